@@ -1,0 +1,3 @@
+from mmnl_cli.commands.main import run
+
+run()

@@ -1,0 +1,94 @@
+"""The `mmnl` command: its subcommands, and how each way of ending becomes an exit status."""
+
+import gc
+import importlib
+import os
+import signal
+import sys
+from contextlib import suppress
+from types import FrameType
+from typing import NoReturn
+
+import click
+
+from mmnl_cli import __version__
+from mmnl_cli.commands import terminal
+from mmnl_cli.errors import MmnlError, UsageError
+
+SUBCOMMANDS = ("prepare", "split", "simulate", "fit", "evaluate", "recommend", "predict", "inspect")
+
+
+class _Subcommands(click.Group):
+    """Lists the subcommands in the order of their use, and imports only the one that runs."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(SUBCOMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in SUBCOMMANDS:
+            return None
+        command: click.Command = getattr(importlib.import_module(f"{__package__}.{cmd_name}"), cmd_name)
+        return command
+
+
+@click.group(cls=_Subcommands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="mmnl")
+def mmnl() -> None:
+    """Learn what each customer type prefers, and which assortment earns most from it.
+
+    A log has a row for each observation: the customer's `type`, the `assortment` on offer (a|b|c) and the
+    `choice` (empty for no purchase). A file name of - is standard input.
+
+    \b
+    Example:
+      mmnl fit visits.csv -o model.parquet
+      mmnl recommend model.parquet --revenues revenues.csv --max-size 5
+    """
+
+
+def main(arguments: list[str]) -> int:
+    """Run a command line and return its exit status."""
+    try:
+        status = mmnl.main(arguments, prog_name="mmnl", standalone_mode=False)
+        sys.stdout.flush()
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except (click.Abort, KeyboardInterrupt):
+        return 130
+    except SystemExit as stop:
+        # Click turns a closed pipe into exit status 1, but `| head` is no failure.
+        return 0 if isinstance(stop.__context__, BrokenPipeError) else int(stop.code or 0)
+    except BrokenPipeError:
+        return 0
+    except MmnlError as error:
+        terminal.show_error(str(error))
+        return 2 if isinstance(error, UsageError) else 1
+    except OSError as error:
+        terminal.show_error(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+        return 1
+    except MemoryError:
+        terminal.show_error("Out of memory. For `fit`, set a lower --memory-limit or --rank.")
+        return 1
+    return status if isinstance(status, int) else 0
+
+
+def run() -> NoReturn:
+    """The entry point of the installed command."""
+    # The matrices that reach BLAS are thin, and its idle threads would spin on the kernels' processors.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(200_000)  # importing Numba and Polars makes many objects and no garbage
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
+            signal.signal(getattr(signal, name), _stop)
+    status = main(sys.argv[1:])
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError):
+            stream.flush()
+    # Every file is closed by now, and unloading the libraries would add a fifth to a short run.
+    os._exit(status)
+
+
+def _stop(number: int, _frame: FrameType | None) -> NoReturn:
+    """Unwind as Ctrl-C does, so that temporary files are removed."""
+    raise SystemExit(128 + number)

@@ -1,0 +1,83 @@
+"""Standard error: warnings, summaries and progress.
+
+The library reports through `logging`. Warnings always show, unless -q; summaries (INFO) show on a terminal or
+with -v; details (DEBUG) show with -v on a terminal, or -vv.
+"""
+
+import logging
+import re
+import shutil
+import sys
+import textwrap
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import click
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+logger = logging.getLogger("mmnl_cli")
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+_LEVELS = (logging.WARNING, logging.INFO, logging.DEBUG)
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that no id can act as an escape sequence."""
+    return _CONTROL.sub(lambda match: ascii(match.group())[1:-1], text)
+
+
+def show_error(message: str) -> None:
+    """Print the one message with which a failed command ends."""
+    _show(message, "Error: ", "red")
+
+
+def _show(message: str, label: str = "", colour: str | None = None) -> None:
+    text = label + printable(message)
+    if sys.stderr.isatty():
+        width = shutil.get_terminal_size().columns
+        wrap = textwrap.TextWrapper(width, break_long_words=False, break_on_hyphens=False)
+        # An indented line is a table row or a command to paste, and stays whole.
+        text = "\n".join(line if line.startswith(" ") else wrap.fill(line) for line in text.split("\n"))
+        text = text.replace(label, click.style(label, fg=colour, bold=True), 1) if label else text
+    print(text, file=sys.stderr)
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING:
+            _show(record.getMessage(), "Warning: ", "yellow")
+        else:
+            _show(record.getMessage())
+
+
+def verbosity_options(command: Command) -> Command:
+    """Add -v and -q, which take effect without being passed to the command."""
+
+    def configure(context: click.Context, option: click.Parameter, value: int) -> None:
+        context.meta[f"mmnl.{option.name}"] = value
+        loudness = min(sys.stderr.isatty() + context.meta.get("mmnl.verbose", 0), 2)
+        logger.setLevel(logging.ERROR if context.meta.get("mmnl.quiet") else _LEVELS[loudness])
+        logger.handlers = [_Handler()]
+
+    shared: dict[str, Any] = {"expose_value": False, "callback": configure}
+    verbose = click.option("-v", "--verbose", count=True, help="Say more on standard error.", **shared)
+    quiet = click.option("-q", "--quiet", is_flag=True, help="Print errors only.", **shared)
+    return verbose(quiet(command))
+
+
+@contextmanager
+def progress(text: str) -> Iterator[Callable[[str], None]]:
+    """Show a spinner on a terminal. The context's value replaces the text beside it."""
+    if not (sys.stderr.isatty() and logger.isEnabledFor(logging.INFO)):
+        yield logger.debug
+        return
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    console = Console(file=sys.stderr, soft_wrap=True)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as display:
+        task = display.add_task(text, total=None)
+        yield lambda update: display.update(task, description=printable(update))

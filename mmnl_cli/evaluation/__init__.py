@@ -1,0 +1,1 @@
+"""What a model gets right: predictions, scores, recovery of a known truth."""

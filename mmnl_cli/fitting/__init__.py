@@ -1,0 +1,1 @@
+"""Logs to a model: shards, the likelihood kernel, solvers and estimators."""

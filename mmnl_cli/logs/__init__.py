@@ -1,0 +1,1 @@
+"""Frames to validated choice logs, and the ways to make a log."""

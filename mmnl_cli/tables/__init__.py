@@ -1,0 +1,1 @@
+"""Bytes to Polars frames and back: formats, encodings, standard input, atomic writes."""
