@@ -1,0 +1,184 @@
+"""Vector operations for kernels, behind ordinary names.
+
+Rows of a factor matrix are padded to a multiple of LANES, and are handled LANES rows at a time, so that the
+loop over a row has no remainder and its loads overlap. The vectors are LLVM's portable ones: it lowers them
+to whatever the processor has, be that AVX, SSE2 or NEON.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numpy.typing import DTypeLike, NDArray
+
+LANES = 8
+_CACHE_LINE = 64
+_INT32, _INT64, _FLOAT32 = ir.IntType(32), ir.IntType(64), ir.FloatType()
+
+
+def padded(length: int) -> int:
+    """The least positive multiple of LANES that holds `length` numbers."""
+    return max(-(-length // LANES), 1) * LANES
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -memory.__array_interface__["data"][0] % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+class _Block:
+    """Emits code for LANES rows of a matrix: those that `rows[at:at + LANES]` name."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def array(position: int) -> Any:
+            return context.make_array(signature.args[position])(context, builder, arguments[position])
+
+        matrix, rows, at = array(0), array(1), arguments[2]
+        self.builder = builder
+        self.scalar = context.get_data_type(signature.args[0].dtype)
+        self.vector_type = ir.VectorType(self.scalar, LANES)
+        self.width = builder.extract_value(matrix.shape, 1)
+        self.vector = array(3).data
+        self.numbers = builder.gep(array(4).data, [at])
+        indices = [builder.load(builder.gep(rows.data, [builder.add(at, _INT64(k))])) for k in range(LANES)]
+        starts = [builder.mul(builder.zext(index, _INT64), self.width) for index in indices]
+        self.rows = [builder.gep(matrix.data, [start]) for start in starts]
+
+    @contextmanager
+    def columns(self) -> Iterator[Any]:
+        with cgutils.for_range_slice(self.builder, _INT64(0), self.width, _INT64(LANES)) as (column, _):
+            yield column
+
+    def load(self, pointer: Any, column: Any) -> Any:
+        return self.builder.load(self._address(pointer, column), align=4)
+
+    def store(self, value: Any, pointer: Any, column: Any) -> None:
+        self.builder.store(value, self._address(pointer, column), align=4)
+
+    def _address(self, pointer: Any, column: Any) -> Any:
+        return self.builder.bitcast(self.builder.gep(pointer, [column]), self.vector_type.as_pointer())
+
+    def fma(self, a: Any, b: Any, c: Any) -> Any:
+        return self.builder.fadd(self.builder.fmul(a, b), c)
+
+    def shuffle(self, a: Any, b: Any, lanes: list[int]) -> Any:
+        return self.builder.shuffle_vector(a, b, ir.VectorType(_INT32, LANES)(lanes))
+
+    def broadcast_numbers(self) -> list[Any]:
+        """Each row's number, in every lane of a vector."""
+        scalars = [self.builder.load(self.builder.gep(self.numbers, [_INT64(k)])) for k in range(LANES)]
+        firsts = [self.builder.insert_element(self.vector_type(None), x, _INT32(0)) for x in scalars]
+        return [self.shuffle(first, first, [0] * LANES) for first in firsts]
+
+    def lane_sums(self, vectors: list[Any]) -> Any:
+        """One vector of the sums of LANES vectors: a transpose that adds as it goes."""
+        for low, gap in (
+            ([0, 8, 1, 9, 4, 12, 5, 13], 2),
+            ([0, 1, 8, 9, 4, 5, 12, 13], 2),
+            ([0, 1, 2, 3, 8, 9, 10, 11], 4),
+        ):
+            high = [lane + gap for lane in low]
+            pairs = zip(vectors[::2], vectors[1::2], strict=True)
+            vectors = [self.builder.fadd(self.shuffle(*pair, low), self.shuffle(*pair, high)) for pair in pairs]
+        return vectors[0]
+
+
+def _block_operation(emit: Any) -> Any:
+    """Make `emit(block)` callable from kernels, as `operation(matrix, rows, at, vector, numbers)`."""
+
+    def operation(_typing: Any, matrix: Any, rows: Any, at: Any, vector: Any, numbers: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            emit(_Block(context, builder, signature, arguments))
+            return context.get_dummy_value()
+
+        return types.void(matrix, rows, types.int64, vector, numbers), generate
+
+    return intrinsic(operation)
+
+
+@_block_operation
+def dot_rows(block: _Block) -> None:
+    """numbers[k] = matrix[rows[k]] · vector"""
+    sums = [cgutils.alloca_once_value(block.builder, block.vector_type(None)) for _ in block.rows]
+    with block.columns() as column:
+        vector = block.load(block.vector, column)
+        for row, total in zip(block.rows, sums, strict=True):
+            block.builder.store(block.fma(block.load(row, column), vector, block.builder.load(total)), total)
+    block.store(block.lane_sums([block.builder.load(total) for total in sums]), block.numbers, _INT64(0))
+
+
+@_block_operation
+def gather_rows(block: _Block) -> None:
+    """vector += Σ numbers[k] × matrix[rows[k]]"""
+    numbers = block.broadcast_numbers()
+    with block.columns() as column:
+        total = block.vector_type(None)
+        for row, number in zip(block.rows, numbers, strict=True):
+            total = block.fma(block.load(row, column), number, total)
+        block.store(block.builder.fadd(block.load(block.vector, column), total), block.vector, column)
+
+
+@_block_operation
+def scatter_rows(block: _Block) -> None:
+    """matrix[rows[k]] += numbers[k] × vector"""
+    numbers = block.broadcast_numbers()
+    with block.columns() as column:
+        vector = block.load(block.vector, column)
+        for row, number in zip(block.rows, numbers, strict=True):
+            block.store(block.fma(vector, number, block.load(row, column)), row, column)
+
+
+def _elementary(name: str) -> Any:
+    """A function that is `emit` for float32, where a loop over it vectorises, and libm's for float64."""
+
+    def decorate(emit: Any) -> Any:
+        def function(_typing: Any, x: Any) -> Any:
+            def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+                if x == types.float32:
+                    return emit(builder, *arguments)
+                return builder.call(builder.module.declare_intrinsic(name, [ir.DoubleType()]), arguments)
+
+            return x(x), generate
+
+        return intrinsic(function)
+
+    return decorate
+
+
+def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    total = _FLOAT32(coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = builder.fadd(builder.fmul(total, x), _FLOAT32(coefficient))
+    return total
+
+
+@_elementary("llvm.exp")
+def exp(builder: Any, x: Any) -> Any:
+    """e^x = 2^k e^r for x below 88. It stops at e^-60, so that products of it are never subnormal."""
+    x = builder.select(builder.fcmp_ordered(">", x, _FLOAT32(-60)), x, _FLOAT32(-60))
+    biased = builder.fptosi(_polynomial(builder, x, [127.5, 1 / math.log(2)]), _INT32)
+    k = builder.sitofp(builder.sub(biased, _INT32(127)), _FLOAT32)
+    r = builder.fsub(x, builder.fmul(k, _FLOAT32(math.log(2))))
+    series = _polynomial(builder, r, [1 / math.factorial(n) for n in range(8)])
+    return builder.fmul(series, builder.bitcast(builder.shl(biased, _INT32(23)), _FLOAT32))
+
+
+@_elementary("llvm.log")
+def log(builder: Any, x: Any) -> Any:
+    """log x = k log 2 + 2 artanh((m - 1) / (m + 1)) for a normal positive x = 2^k m, with m near 1."""
+    bits = builder.bitcast(x, _INT32)
+    root_half = int(np.float32(math.sqrt(0.5)).view(np.int32))
+    k = builder.ashr(builder.sub(bits, _INT32(root_half)), _INT32(23))
+    m = builder.bitcast(builder.sub(bits, builder.shl(k, _INT32(23))), _FLOAT32)
+    s = builder.fdiv(builder.fsub(m, _FLOAT32(1)), builder.fadd(m, _FLOAT32(1)))
+    series = builder.fmul(s, _polynomial(builder, builder.fmul(s, s), [2 / n for n in (1, 3, 5, 7, 9)]))
+    return builder.fadd(builder.fmul(builder.sitofp(k, _FLOAT32), _FLOAT32(math.log(2))), series)

@@ -1,0 +1,241 @@
+"""The likelihood and its derivatives: the one loop over the log that every estimator shares.
+
+    loss = Σ over rows of weight × log Σ over offers of exp(utility)  −  Σ over choices of weight × utility
+
+Its derivative in the utility of a (type, item) pair is the pair's expected less its observed choices. The
+chain rule then adds that number times the item's factors to the type's gradient, and the other way round.
+A feature is one more pair of each type, whose "utility" is the type's sensitivity to it.
+
+Arithmetic has the precision of the factors, float32 as a rule; totals are float64.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmnl_cli.compiled.jit import kernel, step
+from mmnl_cli.compiled.vectors import LANES, dot_rows, exp, gather_rows, log, scatter_rows
+
+Reals = NDArray[Any]  # float32 or float64, alike within a call
+Offsets = NDArray[np.uint64]  # indices are unsigned, which spares a test for negative ones on each access
+
+SCRATCH_ROWS = 6
+LOSS, LOG_SUM, LOG_SUM_SQUARED = range(3)  # the columns of a segment's totals
+
+# While utilities stay within this bound, their exponentials can be summed in float32 without a shift.
+_SAFE_UTILITY = 30.0
+
+
+class Shard(NamedTuple):
+    """A part of a log, indexed for the kernel.
+
+    A *segment* holds observations of one type. Its *pairs* list the features and then each distinct item
+    once, padded to a multiple of LANES; a *slot* is a position in that list. A *row* stands for all of the
+    segment's observations with one assortment, in which no purchase is an offer like any other. A *view* is
+    one weighting of the observations: view 0 is the whole log, and the others each leave out a fold.
+    """
+
+    types: NDArray[np.int32]  # (segments,)
+    pair_offsets: Offsets  # (segments + 1,)
+    row_offsets: Offsets  # (segments + 1,)
+    choice_offsets: Offsets  # (segments + 1,)
+    pairs: NDArray[np.uint32]  # (pairs,) rows of V
+    offer_offsets: Offsets  # (rows + 1,)
+    slots: NDArray[np.uint32]  # (offers,)
+    features: NDArray[np.float32]  # (features, offers), standardised
+    row_weights: NDArray[np.float64]  # (views, rows)
+    choice_slots: NDArray[np.uint32]  # (choices,)
+    choice_weights: NDArray[np.float64]  # (views, choices)
+    chosen_features: NDArray[np.float64]  # (views, segments, features), weighted sums over the choices
+
+
+@kernel
+def sweep(
+    shard: Shard,
+    first: int,
+    last: int,
+    view: int,
+    curvature: bool,
+    u: Reals,
+    v: Reals,
+    left: Reals,
+    right: Reals,
+    segment_sums: Reals,
+    item_sums: Reals,
+    totals: NDArray[np.float64],
+    scratch: Reals,
+) -> None:
+    """Visit segments `first` to `last` at the utilities u vᵀ.
+
+    With D the loss's derivative in the pairs' utilities (its second derivative, if `curvature`), add D right
+    to `segment_sums` and Dᵀ left to `item_sums`. For the gradient, `left` is `u` and `right` is `v`.
+    `scratch` has SCRATCH_ROWS rows, each longer than any segment's pairs and offers.
+    """
+    for segment in range(first, last):
+        pairs = shard.pairs[shard.pair_offsets[segment] : shard.pair_offsets[segment + 1]]
+        start, stop = shard.row_offsets[segment], shard.row_offsets[segment + 1]
+        offsets, weights = shard.offer_offsets[start:], shard.row_weights[view][start:stop]
+        utilities, derivatives = scratch[0][: len(pairs)], scratch[1][: len(pairs)]
+        sums, shifts, work = scratch[2], scratch[3], scratch[4]
+
+        for at in range(0, len(pairs), LANES):
+            dot_rows(v, pairs, at, u[shard.types[segment]], utilities)
+        for slot in range(len(pairs)):
+            derivatives[slot] = 0
+
+        if len(shard.features) or curvature or _any_unsafe(utilities):
+            _exp_by_offer(shard, offsets, len(weights), utilities, work, shifts)
+            _expect_by_offer(shard, offsets, weights, work, curvature, sums, derivatives)
+        else:
+            _expect_by_pair(shard.slots, offsets, weights, utilities, work, sums, shifts, derivatives)
+        _total_log_sums(weights, sums, shifts, totals[segment])
+        observed = _observe(shard, segment, view, utilities, scratch[5] if curvature else derivatives)
+        totals[segment, LOSS] = totals[segment, LOG_SUM] - observed
+
+        for at in range(0, len(pairs), LANES):
+            gather_rows(right, pairs, at, segment_sums[segment], derivatives)
+            scatter_rows(item_sums, pairs, at, left[shard.types[segment]], derivatives)
+
+
+@step
+def _any_unsafe(utilities: Reals) -> bool:
+    safe = 0
+    for slot in range(len(utilities)):
+        safe += abs(utilities[slot]) <= np.float32(_SAFE_UTILITY)
+    return safe < len(utilities)
+
+
+@step
+def _expect_by_pair(
+    slots: NDArray[np.uint32],
+    offsets: Offsets,
+    weights: NDArray[np.float64],
+    utilities: Reals,
+    attractions: Reals,
+    sums: Reals,
+    shifts: Reals,
+    expected: Reals,
+) -> None:
+    """Expected choices where an item's utility is the same in every row: one `exp` serves all its offers."""
+    real = utilities.dtype.type
+    for slot in range(len(utilities)):
+        attractions[slot] = exp(utilities[slot])
+    for row in range(len(weights)):
+        total = real(0)
+        for offer in range(offsets[row], offsets[row + 1]):
+            total += attractions[slots[offer]]
+        sums[row], shifts[row] = total, 0
+        share = real(weights[row]) / total
+        for offer in range(offsets[row], offsets[row + 1]):
+            expected[slots[offer]] += share
+    for slot in range(len(utilities)):
+        expected[slot] *= attractions[slot]
+
+
+@step
+def _exp_by_offer(
+    shard: Shard, offsets: Offsets, rows: int, utilities: Reals, attractions: Reals, shifts: Reals
+) -> None:
+    """exp(utility) for each offer, shifted so that the largest in each row is 1."""
+    start, stop = offsets[0], offsets[rows]
+    slots = shard.slots[start:stop]
+    for offer in range(len(slots)):
+        attractions[offer] = utilities[slots[offer]]
+    for feature in range(len(shard.features)):
+        values, sensitivity = shard.features[feature][start:stop], utilities[feature]
+        for offer in range(len(slots)):
+            attractions[offer] += sensitivity * values[offer]
+    for row in range(rows):
+        top = attractions[offsets[row] - start]
+        for offer in range(offsets[row] - start, offsets[row + 1] - start):
+            top = max(top, attractions[offer])
+        for offer in range(offsets[row] - start, offsets[row + 1] - start):
+            attractions[offer] -= top
+        shifts[row] = top
+    for offer in range(len(slots)):
+        attractions[offer] = exp(attractions[offer])
+
+
+@step
+def _expect_by_offer(
+    shard: Shard,
+    offsets: Offsets,
+    weights: NDArray[np.float64],
+    shares: Reals,
+    curvature: bool,
+    sums: Reals,
+    expected: Reals,
+) -> None:
+    """Expected choices and feature values, or with `curvature` their variances. Normalises `shares`."""
+    real = shares.dtype.type
+    start, stop = offsets[0], offsets[len(weights)]
+    slots = shard.slots[start:stop]
+    for row in range(len(weights)):
+        offers = range(offsets[row] - start, offsets[row + 1] - start)
+        total = real(0)
+        for offer in offers:
+            total += shares[offer]
+        sums[row] = total
+        scale, damping = real(weights[row]) / total, real(curvature) / total
+        for offer in offers:
+            share = shares[offer] * scale
+            expected[slots[offer]] += share - share * shares[offer] * damping  # p, or p (1 − p)
+            shares[offer] = share
+    for feature in range(len(shard.features)):
+        values = shard.features[feature][start:stop]
+        if curvature:
+            expected[feature] = _variance(values, shares, offsets, weights)
+        else:
+            total = real(0)
+            for offer in range(len(values)):
+                total += shares[offer] * values[offer]
+            expected[feature] = total
+
+
+@step
+def _variance(values: Reals, shares: Reals, offsets: Offsets, weights: NDArray[np.float64]) -> float:
+    variance = 0.0
+    for row in range(len(weights)):
+        mean, square = 0.0, 0.0
+        for offer in range(offsets[row] - offsets[0], offsets[row + 1] - offsets[0]):
+            mean += shares[offer] * values[offer]
+            square += shares[offer] * values[offer] * values[offer]
+        if weights[row] > 0:
+            variance += max(square - mean * mean / weights[row], 0.0)
+    return variance
+
+
+@step
+def _total_log_sums(
+    weights: NDArray[np.float64], sums: Reals, shifts: Reals, totals: NDArray[np.float64]
+) -> None:
+    total, square = 0.0, 0.0
+    for row in range(len(weights)):
+        log_sum = np.float64(log(sums[row])) + shifts[row]
+        total += weights[row] * log_sum
+        square += weights[row] * log_sum * log_sum
+    totals[LOG_SUM], totals[LOG_SUM_SQUARED] = total, square
+
+
+@step
+def _observe(shard: Shard, segment: int, view: int, utilities: Reals, derivatives: Reals) -> float:
+    """Subtract the observed choices from `derivatives`, and return their total utility."""
+    total = 0.0
+    for choice in range(shard.choice_offsets[segment], shard.choice_offsets[segment + 1]):
+        slot, weight = shard.choice_slots[choice], shard.choice_weights[view][choice]
+        derivatives[slot] -= weight
+        total += weight * utilities[slot]
+    for feature in range(len(shard.features)):
+        derivatives[feature] -= shard.chosen_features[view, segment, feature]
+        total += shard.chosen_features[view, segment, feature] * utilities[feature]
+    return total
+
+
+@kernel
+def add_segments(type_sums: Reals, types: NDArray[np.int32], segment_sums: Reals) -> None:
+    """Add each segment's row to its type's."""
+    for segment in range(len(types)):
+        target, source = type_sums[types[segment]], segment_sums[segment]
+        for column in range(len(source)):
+            target[column] += source[column]

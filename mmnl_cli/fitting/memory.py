@@ -1,0 +1,46 @@
+"""How much memory a fit may use, and what it needs besides the log."""
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from mmnl_cli.compiled.vectors import padded
+from mmnl_cli.errors import DataError
+
+BASELINE = 500e6  # the interpreter, its libraries and one batch being read
+PACKING = 200e6  # for each thread that turns observations into a shard
+_FACTOR_COPIES = 30  # L-BFGS's history, gradients, penalties and variances
+_ID_BYTES = 150  # a label, its place in the vocabulary and its counts
+
+
+def default_limit() -> float:
+    """Four fifths of the machine's memory, or of the container's if that is less."""
+    sizes = [math.inf]
+    with suppress(ValueError, OSError, AttributeError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for limit in _cgroup_limits():
+        with suppress(ValueError, OSError):
+            sizes.append(int(limit.read_text()))
+    return 0.8 * min(sizes)
+
+
+def _cgroup_limits() -> list[Path]:
+    root = Path("/sys/fs/cgroup")
+    files = [root / "memory.max", root / "memory" / "memory.limit_in_bytes"]
+    with suppress(OSError):
+        own = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
+        files += [root / group / "memory.max" for group in (own, *own.parents)]
+    return files
+
+
+def spare(limit: float, types: int, items: int, rank: int, threads: int) -> float:
+    """The bytes left for the log beside the factors. Raises DataError if not even they fit."""
+    row = 4 * padded(rank + 1)
+    need = BASELINE + (types + items) * (_FACTOR_COPIES * row + _ID_BYTES) + 2 * threads * items * row
+    if need > limit:
+        raise DataError(
+            f"Fitting {types:,} types and {items:,} items at rank {rank} needs {need / 1e9:.2f} GB besides the "
+            f"log, and the memory limit is {limit / 1e9:.2f} GB. Raise --memory-limit or lower --rank."
+        )
+    return limit - need

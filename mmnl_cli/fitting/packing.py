@@ -1,0 +1,183 @@
+"""From observations to a shard: sort by type, merge repeats, and index each type's distinct items."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmnl_cli.compiled.hashing import mix
+from mmnl_cli.compiled.jit import kernel
+from mmnl_cli.compiled.vectors import LANES
+from mmnl_cli.fitting.buckets import copy_rows
+from mmnl_cli.fitting.census import Census
+from mmnl_cli.fitting.folds import Folds
+from mmnl_cli.fitting.kernel import Offsets, Shard
+from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
+from mmnl_cli.model import Floats
+
+Hashes = NDArray[np.uint64]
+Indices = NDArray[np.int64]
+
+# A type with more offers is split, so that threads can share it and its scratch space stays in cache.
+SEGMENT_OFFERS = 1 << 15
+
+
+@dataclass(frozen=True)
+class Packer:
+    """The little that packing needs to know about the whole log."""
+
+    items: int
+    no_purchase: bool
+    item_keys: Hashes  # (items,) from their counts, and so blind to their labels
+    feature_means: Floats
+    feature_scales: Floats
+    folds: Folds
+
+    @classmethod
+    def of(cls, census: Census, folds: Folds) -> "Packer":
+        items = len(census.item_ids)
+        counts = np.column_stack([census.offered, census.chosen[:items]]).astype(np.float32)
+        keys = counts.view(np.uint64).ravel()
+        return cls(items, census.no_purchase, keys, census.feature_means, census.feature_scales, folds)
+
+    def pack(self, log: ChoiceLog) -> Shard:
+        """Index a log, or any part of one."""
+        assortments, contents = np.empty((2, len(log)), np.uint64)
+        chosen_offers = np.empty(len(log), np.int64)
+        bits = log.features.view(np.uint64)
+        _hash(log.choices, log.offsets, log.items, bits, self.item_keys, assortments, contents, chosen_offers)
+
+        # Equal hashes are taken for equal assortments: two of one type agree by chance once in 2^64.
+        order = np.argsort(_sort_keys(log, assortments))
+        new_row = _changes(log.types[order]) | _changes(assortments[order])
+        cell_starts = np.flatnonzero(new_row | _changes(log.choices[order]))
+        cells = order[cell_starts]  # one observation for each distinct (type, assortment, choice)
+        cell_weights = np.add.reduceat(log.weights[order], cell_starts)
+        choice_weights = self.folds.deal(log.types[cells], contents[cells], cell_weights)
+        row_starts = np.flatnonzero(new_row[cell_starts])
+        rows = cells[row_starts]
+
+        offer_offsets = np.zeros(len(rows) + 1, np.uint64)
+        offer_offsets[1:] = np.cumsum(log.sizes[rows] + self.no_purchase)
+        row_offsets = _segment(log.types[rows], offer_offsets)
+        choice_offsets = np.append(row_starts, len(cells))[row_offsets]
+        slots = np.full(int(offer_offsets[-1]), self.items, np.uint32)  # what stays so is no purchase
+        values = (log.features - self.feature_means[:, None]) / self.feature_scales[:, None]
+        features = np.zeros((len(values), len(slots)))
+        copy_rows(rows, log.offsets, log.items, values, offer_offsets.view(int), slots.view(np.int32), features)
+
+        choices = log.choices[cells]
+        choice_slots = np.where(choices == NO_PURCHASE, self.items, choices).astype(np.uint32)
+        segment_offers, choice_offsets = offer_offsets[row_offsets], choice_offsets.astype(np.uint64)
+        pair_offsets = np.zeros(len(row_offsets), np.uint64)
+        pairs = np.empty(len(slots) + len(row_offsets) * (LANES + len(values)), np.uint32)
+        slot_of = np.zeros(self.items + self.no_purchase, np.uint32)
+        _index(segment_offers, slots, choice_offsets, choice_slots, len(values), slot_of, pair_offsets, pairs)
+
+        chosen = values[:, chosen_offers[cells]].T.astype(np.float32) * (choices != NO_PURCHASE)[:, None]
+        return Shard(
+            types=log.types[rows[row_offsets[:-1]]],
+            pair_offsets=pair_offsets,
+            row_offsets=row_offsets.astype(np.uint64),
+            choice_offsets=choice_offsets,
+            pairs=pairs[: pair_offsets[-1]].copy(),
+            offer_offsets=offer_offsets,
+            slots=slots,
+            features=features.astype(np.float32),
+            row_weights=_sum_runs(choice_weights, row_starts),
+            choice_slots=choice_slots,
+            choice_weights=choice_weights,
+            chosen_features=_sum_runs(choice_weights[..., None] * chosen, choice_offsets[:-1].astype(int)),
+        )
+
+
+def _sort_keys(log: ChoiceLog, assortments: Hashes) -> Hashes:
+    """Type, then size (so that the kernel's short loops are predictable), assortment and choice."""
+    spare = 64 - max(int(log.types.max()).bit_length(), 1) - 5
+    keys = log.types.astype(np.uint64) << 5 | (log.sizes & 31).astype(np.uint64)
+    return keys << spare | assortments >> (64 - spare + 10) << 10 | (log.choices & 1023).astype(np.uint64)
+
+
+def _changes(values: NDArray[np.integer]) -> NDArray[np.bool_]:
+    return np.concatenate([[True], values[1:] != values[:-1]])
+
+
+def _sum_runs(weights: Floats, starts: Indices) -> Floats:
+    if len(starts) == weights.shape[1]:
+        return np.ascontiguousarray(weights)
+    return np.ascontiguousarray(np.add.reduceat(weights, starts, axis=1))
+
+
+def _segment(types: NDArray[np.int32], offer_offsets: Offsets) -> Indices:
+    """The first row of each segment, and then the number of rows."""
+    new_type = _changes(types)
+    into_type = offer_offsets[:-1] - np.maximum.accumulate(offer_offsets[:-1] * new_type)
+    return np.append(np.flatnonzero(new_type | _changes(into_type // SEGMENT_OFFERS)), len(types))
+
+
+@kernel
+def _hash(
+    choices: NDArray[np.int32],
+    offsets: Indices,
+    items: NDArray[np.int32],
+    feature_bits: Hashes,
+    item_keys: Hashes,
+    assortments: Hashes,
+    contents: Hashes,
+    chosen_offers: Indices,
+) -> None:
+    """Hash each assortment with its feature values, in any order, and each observation without its labels."""
+    for t in range(len(choices)):
+        assortment, content, chosen = np.uint64(0), np.uint64(0), offsets[t]
+        for offer in range(offsets[t], offsets[t + 1]):
+            key = mix(np.uint64(items[offer]))
+            for feature in range(len(feature_bits)):
+                key = mix(key ^ feature_bits[feature, offer])
+            assortment += key
+            content += mix(item_keys[items[offer]])
+            chosen = offer if items[offer] == choices[t] else chosen
+        if choices[t] != NO_PURCHASE:
+            content = mix(content) ^ item_keys[choices[t]]
+        assortments[t], contents[t], chosen_offers[t] = mix(assortment), mix(content), chosen
+
+
+@kernel
+def _index(
+    offer_offsets: Offsets,
+    offers: NDArray[np.uint32],
+    choice_offsets: Offsets,
+    choices: NDArray[np.uint32],
+    features: int,
+    slot_of: NDArray[np.uint32],
+    pair_offsets: Offsets,
+    all_pairs: NDArray[np.uint32],
+) -> None:
+    """List each segment's pairs, and turn its `offers` and `choices` from options into slots."""
+    options = len(slot_of)
+    for segment in range(len(pair_offsets) - 1):
+        pairs = all_pairs[pair_offsets[segment] :]
+        offered = offers[offer_offsets[segment] : offer_offsets[segment + 1]]
+        for feature in range(features):
+            pairs[feature] = options + feature
+        count = features
+        for option in offered:
+            pairs[count] = option
+            count += slot_of[option] == 0
+            slot_of[option] = 1
+        if count * 16 > options:  # a scan is cheap, and puts the pairs in the order that memory has them
+            count = features
+            for option in range(options):
+                pairs[count] = option
+                count += slot_of[option]
+        for slot in range(features, count):
+            slot_of[pairs[slot]] = slot
+        for offer in range(len(offered)):
+            offered[offer] = slot_of[offered[offer]]
+        for choice in range(choice_offsets[segment], choice_offsets[segment + 1]):
+            choices[choice] = slot_of[choices[choice]]
+        for slot in range(features, count):
+            slot_of[pairs[slot]] = 0
+        padding = -count % LANES
+        for slot in range(count, count + padding):  # pairs that no offer names, and so add nothing
+            pairs[slot] = pairs[(slot - count) % count]
+        pair_offsets[segment + 1] = pair_offsets[segment] + np.uint64(count + padding)

@@ -1,0 +1,131 @@
+"""What a fit was asked to do."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from mmnl_cli.compiled.threads import available_threads
+from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.fitting.census import Census, Tally
+from mmnl_cli.fitting.folds import Folds
+from mmnl_cli.model import Model
+
+METHODS = ("auto", "nuclear", "pooled", "mle")
+SOLVERS = ("lbfgs", "paper")
+
+MAX_RANK = 1000
+NUCLEAR_RANK = 16
+AUTO_FIRST_RANK = 7  # with the intercept, one vector
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The flags of `mmnl fit`. None stands for the method's own default."""
+
+    method: str = "auto"
+    rank: int | None = None
+    penalty: float | None = None  # λ
+    solver: str = "lbfgs"
+    tol: float | None = None
+    max_iter: int | None = None
+    features: tuple[str, ...] = ()
+    freeze_items: bool = False
+    seed: int = 0
+    threads: int | None = None
+    memory_limit: float | None = None  # bytes
+    scratch: str | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        method = f"--method {self.method}"
+        bounds = {"rank": 1, "penalty": 0, "tol": 0, "max_iter": 1, "seed": 0, "threads": 1, "memory_limit": 1}
+        for name, least in bounds.items():
+            if (value := getattr(self, name)) is not None and not least <= value < math.inf:
+                raise UsageError(f"{name} must be a finite number of at least {least}, not {value}.")
+        faults = {
+            f"--method must be one of {', '.join(METHODS)}.": self.method not in METHODS,
+            f"--solver must be one of {', '.join(SOLVERS)}.": self.solver not in SOLVERS,
+            f"--rank can be {MAX_RANK} at most.": (self.rank or 0) > MAX_RANK,
+            f"{method} has no rank to set. Drop --rank.": self.rank and self.method in ("pooled", "mle"),
+            "--method auto finds its own shrinkage. Drop --lambda, or add --method nuclear.": (
+                self.penalty is not None and self.method == "auto"
+            ),
+            "--solver paper solves the paper's problem only. Add --method nuclear.": (
+                self.solver == "paper" and self.method != "nuclear"
+            ),
+            "--solver paper has no features and no frozen items. Use --solver lbfgs.": (
+                self.solver == "paper" and (self.features or self.freeze_items)
+            ),
+            "--method mle shares nothing between types, so it has no population coefficient for a --feature. "
+            "Use --method auto.": self.method == "mle" and self.features,
+            "The same --feature is given twice.": len(set(self.features)) < len(self.features),
+        }
+        for message, at_fault in faults.items():
+            if at_fault:
+                raise UsageError(message)
+
+
+@dataclass(frozen=True)
+class Request:
+    """Settings, with the model to start from and where to report."""
+
+    settings: Settings = field(default_factory=Settings)
+    init: Model | None = None
+    report: Callable[[str], None] = lambda _: None
+
+    def __post_init__(self) -> None:
+        settings, init = self.settings, self.init
+        if init and settings.method == "mle":
+            raise UsageError("--method mle takes no warm start. Drop --init.")
+        if not settings.freeze_items:
+            return
+        if init is None:
+            raise UsageError("--freeze-items needs the model whose items to keep. Add --init MODEL.")
+        if settings.rank or settings.method != init.info["method"] or "state" not in init.info:
+            raise UsageError(
+                "--freeze-items keeps the method and rank of the --init model, which must have been fitted "
+                "with --method auto or nuclear. Drop --method and --rank."
+            )
+        if list(settings.features) != init.features.ids.to_list():
+            raise UsageError("--freeze-items keeps the features of the --init model. Drop --feature.")
+
+    @property
+    def threads(self) -> int:
+        return self.settings.threads or available_threads()
+
+    @property
+    def strength(self) -> float | None:
+        """The strength of shrinkage that an earlier `auto` fit chose, if this one can take it over."""
+        if self.init is None or self.init.info["method"] != "auto":
+            return None
+        strength: float | None = self.init.info.get("state", {}).get("strength")
+        return strength if self.init.rank or self.settings.freeze_items else None
+
+    @property
+    def first_rank(self) -> int:
+        """The rank that the fit starts with, unless the log is too small for it."""
+        default = {"auto": AUTO_FIRST_RANK, "nuclear": NUCLEAR_RANK}.get(self.settings.method, 0)
+        return self.settings.rank or (self.init.rank if self.init and default else 0) or default
+
+    def census(self, name: str, type_ids: pl.Series, item_ids: pl.Series, tally: Tally) -> Census:
+        """The census of a log that has been read, once it is known to be fit for this request."""
+        if not tally.rows:
+            raise DataError(f"{name} has no observations to fit.")
+        frozen = self.init if self.settings.freeze_items else None
+        no_purchase = frozen.no_purchase if frozen else tally.no_purchases > 0
+        if tally.no_purchases and not no_purchase:
+            raise DataError(
+                f"{name} has no-purchase rows, and the --init model has none. Fit without --freeze-items."
+            )
+        census = Census(name, type_ids, item_ids, self.settings.features, tally, no_purchase)
+        if not frozen:
+            census.check()
+        return census
+
+    def folds(self, census: Census) -> Folds:
+        """Only a fit that has a strength to choose holds anything out."""
+        if self.settings.method != "auto" or self.strength is not None:
+            return Folds()
+        return Folds.suited_to(census.observations, self.settings.seed)

@@ -1,0 +1,63 @@
+"""Arrays that stay in memory while a budget lasts, and go to a scratch file after that."""
+
+import mmap
+import tempfile
+import threading
+from collections.abc import Callable
+from typing import IO, Any, TypeVar
+
+import numpy as np
+
+from mmnl_cli.errors import DataError
+
+Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
+
+
+class Store:
+    """Keeps named tuples of arrays. The scratch file has no name, so not even a kill leaves it behind."""
+
+    def __init__(self, budget: float, folder: str | None = None) -> None:
+        self.budget = budget
+        self.held = self.spilled = 0
+        self._folder = folder
+        self._file: IO[bytes] | None = None
+        self._lock = threading.Lock()
+
+    def keep(self, arrays: Arrays) -> Callable[[], Arrays]:
+        """Take the arrays, and return the function that gives them back."""
+        size = sum({id(array): array.nbytes for array in arrays}.values())
+        with self._lock:
+            if self.held + size <= self.budget:
+                self.held += size
+                return lambda: arrays
+            self.spilled += size
+            try:
+                return self._spill(arrays)
+            except OSError as error:
+                raise DataError(
+                    f"Cannot write scratch data to {self._folder or tempfile.gettempdir()}: {error.strerror}. "
+                    "Name a folder with more room in --scratch, or raise --memory-limit."
+                ) from None
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+
+    def _spill(self, arrays: Arrays) -> Callable[[], Arrays]:
+        file = self._file = self._file or tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
+        start = file.seek(-file.tell() % mmap.ALLOCATIONGRANULARITY, 1)
+        places = []
+        for array in arrays:
+            places.append((array.shape, array.dtype, file.seek(-file.tell() % 64, 1) - start))
+            file.write(array.reshape(-1).data)
+        file.write(b"\0")  # so that a last, empty array still lies inside the file
+        file.flush()
+        size, kind = file.tell() - start, type(arrays)
+
+        def load() -> Arrays:
+            # A private mapping is writable, as the arrays were, so Numba compiles nothing new for it.
+            # It is unmapped, and leaves the process's memory, when the arrays are dropped.
+            pages = mmap.mmap(file.fileno(), size, access=mmap.ACCESS_COPY, offset=start)
+            return kind(*(np.ndarray(shape, dtype, pages, offset) for shape, dtype, offset in places))
+
+        return load

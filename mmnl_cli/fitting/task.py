@@ -1,0 +1,20 @@
+"""What an estimator is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mmnl_cli.fitting.factors import Estimate
+from mmnl_cli.fitting.request import Settings
+from mmnl_cli.fitting.shards import Likelihood
+
+
+@dataclass(frozen=True)
+class Task:
+    """An estimator is a function from a Task to an Estimate."""
+
+    likelihood: Likelihood
+    settings: Settings
+    first_rank: int
+    pooled: Estimate  # the baseline, already fitted
+    start: Estimate | None  # an earlier model, lined up with this log
+    observe: Callable[[Estimate, float], None]  # to be told of each iterate and its objective
