@@ -1,0 +1,81 @@
+"""Tables for people to read."""
+
+import io
+import shutil
+from collections.abc import Iterable, Mapping
+from typing import Any, BinaryIO
+
+import polars as pl
+from rich import box
+from rich.console import Console, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from mmnl_cli.commands.terminal import printable
+
+_PREVIEW_ITEMS = 6
+
+
+def show_table(frames: Iterable[pl.DataFrame], file: BinaryIO, *, limit: int | None, terminal: bool) -> None:
+    """Draw the rows, or the first `limit` of them with a note on how to get the rest."""
+    taken: list[pl.DataFrame] = []
+    for frame in frames:
+        taken.append(frame)
+        if limit is not None and sum(map(len, taken)) > limit:
+            break
+    rows = pl.concat(taken, how="vertical_relaxed") if taken else pl.DataFrame()
+    shown = rows if limit is None else rows.head(limit)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    columns = [_cells(column, shorten=limit is not None) for column in shown]
+    for column, cells in zip(shown, columns, strict=True):
+        numeric = column.dtype.is_numeric()
+        # Only text may wrap: a number over two lines reads as two numbers.
+        width = max(map(len, cells), default=0) if numeric else None
+        title = Text(printable(column.name))
+        table.add_column(title, justify="right" if numeric else "left", overflow="fold", min_width=width)
+    for row in zip(*columns, strict=True):
+        table.add_row(*map(Text, row))
+    note = Text(f"The first {limit} rows. For all of them, add -o FILE or --format table.", style="dim")
+    _draw([table, note] if len(shown) < len(rows) else [table], file, terminal)
+
+
+def show_record(record: Mapping[str, Any], file: BinaryIO, *, terminal: bool) -> None:
+    """Draw names beside their values."""
+    table = Table(box=None, show_header=False, pad_edge=False)
+    table.add_column(style="bold", overflow="fold")
+    table.add_column(overflow="fold")
+    for name, value in record.items():
+        whole = isinstance(value, int) and not isinstance(value, bool)
+        table.add_row(Text(printable(name)), Text(f"{value:,}" if whole else _cell(value)))
+    _draw([table], file, terminal)
+
+
+def _cells(column: pl.Series, *, shorten: bool) -> list[str]:
+    if not column.dtype.is_float():
+        return [_cell(value, shorten) for value in column.to_list()]
+    # One number of decimals for the column, so that its points line up.
+    finite = column.filter(column.is_finite()).cast(pl.Float64)
+    most = 2 if (finite.abs() >= 1000).any() else 4
+    decimals = next(
+        (d for d in (0, 2) if ((finite - finite.round(d)).abs() <= 1e-7 * finite.abs()).all()), most
+    )
+    return ["" if x is None else f"{x:.3g}" if abs(x) >= 1e12 else f"{x:.{decimals}f}" for x in column]
+
+
+def _cell(value: Any, shorten: bool = False) -> str:
+    if isinstance(value, list):
+        if shorten and len(value) > _PREVIEW_ITEMS:
+            return f"{_cell(value[: _PREVIEW_ITEMS - 1])} and {len(value) - _PREVIEW_ITEMS + 1} more"
+        return ", ".join(map(_cell, value))
+    if isinstance(value, float):
+        return f"{value:,.2f}" if 1000 <= abs(value) < 1e12 else f"{value:.5g}"
+    return "" if value is None else printable(str(value)).replace("\n", "\\n")
+
+
+def _draw(parts: Iterable[RenderableType], file: BinaryIO, terminal: bool) -> None:
+    text = io.StringIO()
+    width = shutil.get_terminal_size().columns if terminal else 80
+    console = Console(file=text, width=width, force_terminal=terminal, highlight=False)
+    for part in parts:
+        console.print(part)
+    file.write(text.getvalue().encode())

@@ -1,0 +1,23 @@
+"""What the user can say about a log's columns, and what to do with its bad rows."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from mmnl_cli.tables.options import TableOptions
+
+MAX_OFFERS = 1_000_000  # in one observation
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    """How to read a log. An optional column that is None is used if it is there under its usual name."""
+
+    type_col: str = "type"
+    choice_col: str = "choice"
+    assortment_col: str = "assortment"
+    weight_col: str | None = None
+    time_col: str | None = None
+    item_separator: str | None = None
+    on_bad: Literal["error", "skip"] = "error"
+    rejects: str | None = None  # a file for the rows that are skipped; giving one implies skipping
+    table: TableOptions = field(default_factory=TableOptions)

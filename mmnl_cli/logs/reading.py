@@ -1,0 +1,159 @@
+"""Logs in any format to validated batches of observations."""
+
+import itertools
+import logging
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from mmnl_cli.errors import DataError
+from mmnl_cli.logs.choice_log import ChoiceLog
+from mmnl_cli.logs.layouts import require_log
+from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.validation import CAUSES, Batch, Fault
+from mmnl_cli.logs.vocabulary import Vocabulary
+from mmnl_cli.tables.atomic import check_output
+from mmnl_cli.tables.reading import read_batches
+from mmnl_cli.tables.sources import Source, as_list, describe
+from mmnl_cli.tables.writing import flatten, save_frames
+
+__all__ = ["LogOptions", "LogReader"]
+
+logger = logging.getLogger(__name__)
+
+_USUAL = LogOptions()
+
+
+class LogReader:
+    """Iterate once for ChoiceLogs of about `batch_offers` offers or fewer, in the order of the files.
+
+    After a bad row, unless such rows are to be skipped, no more batches come: the reader goes on only to
+    count the others for its error.
+    """
+
+    def __init__(
+        self,
+        sources: Source | Sequence[Source],
+        options: LogOptions = _USUAL,
+        *,
+        features: Sequence[str] = (),
+        need_choice: bool = True,
+        batch_offers: int = 2_000_000,
+    ) -> None:
+        self._sources, self._options = as_list(sources), options
+        self._features, self._need_choice, self._batch_offers = features, need_choice, batch_offers
+        self._types, self._items = Vocabulary(), Vocabulary()
+        self._audit = _Audit(options)
+        self.name = describe(self._sources)
+        self.rows: NDArray[np.int64] = np.empty(
+            0, np.int64
+        )  # of the last batch, from 1, on through all files
+        if options.rejects:
+            check_output(options.rejects, self._sources)
+
+    @property
+    def type_ids(self) -> pl.Series:
+        """The label of each type code so far."""
+        return self._types.ids
+
+    @property
+    def item_ids(self) -> pl.Series:
+        """The label of each item code so far."""
+        return self._items.ids
+
+    def __iter__(self) -> Iterator[ChoiceLog]:
+        rows_before = 0
+        for batch in self._batches():
+            self._audit.add(batch)
+            if not self._audit.failed:
+                log, rows = batch.observations()
+                for start, stop in _cuts(log.offsets, self._batch_offers):
+                    self.rows = rows[start:stop] + rows_before + 1
+                    yield _slice(log, start, stop)
+            rows_before += len(batch.table)
+        self._audit.conclude()
+        if rows_before and not len(self.type_ids):
+            raise DataError(f"{self.name} has no usable row: each is bad or has weight 0. Check the export.")
+
+    def _batches(self) -> Iterator[Batch]:
+        options = self._options
+        names = [options.type_col, options.choice_col, options.assortment_col, options.weight_col or "weight"]
+        names += [*self._features, options.time_col or "time"] if self._features else []
+        for table in read_batches(
+            self._sources, options.table, expect=names, only=not options.rejects, values=self._batch_offers
+        ):
+            require_log(table, options, need_choice=self._need_choice)
+            yield Batch(table, options, self._features, self._need_choice, self._types, self._items)
+
+
+class _Audit:
+    """Keeps count of what was wrong in all batches, to report it once."""
+
+    def __init__(self, options: LogOptions) -> None:
+        self._rejects = options.rejects
+        self._skip = options.on_bad == "skip" or options.rejects is not None
+        self._faults: Counter[Fault] = Counter()
+        self._first_fault = self._first_repeat = ""
+        self._repeats = 0
+        self._rejected: list[pl.DataFrame] = []
+
+    @property
+    def failed(self) -> bool:
+        return bool(self._faults) and not self._skip
+
+    def add(self, batch: Batch) -> None:
+        bad, repeats = np.flatnonzero(batch.faults), np.flatnonzero(batch.repeats)
+        if len(bad) and not self._faults:
+            self._first_fault = f"{batch.table.place(int(bad[0]))}: {batch.explain(int(bad[0]))}"
+        if len(repeats) and not self._repeats:
+            self._first_repeat = batch.table.place(int(repeats[0]))
+        self._repeats += len(repeats)
+        self._faults += {Fault(fault): int(n) for fault, n in enumerate(np.bincount(batch.faults[bad])) if n}
+        if self._rejects and (len(bad) or not self._rejected):
+            causes = pl.Series(batch.faults[bad]).replace_strict(CAUSES, return_dtype=pl.String)
+            rows = flatten(batch.table.frame[bad]).cast(pl.String)
+            self._rejected.append(rows.with_columns(rejected_because=causes))
+
+    def conclude(self) -> None:
+        count = self._faults.total()
+        rows = f"{count:,} bad row{'s' * (count != 1)}"
+        if len(self._faults) > 1:
+            rows += f" ({'; '.join(f'{n:,} where {CAUSES[fault]}' for fault, n in self._faults.items())})"
+        if self.failed:
+            raise DataError(
+                f"{self._first_fault}. The log has {rows}. Correct the log, or go on without bad rows: "
+                "--on-bad skip counts them, and --rejects FILE keeps them."
+            )
+        if self._rejects and self._rejected:
+            save_frames([pl.concat(self._rejected, how="diagonal")], self._rejects)
+        if count:
+            kept = f" They are in {self._rejects}." if self._rejects else ""
+            logger.warning("Skipped %s. The first is %s.%s", rows, self._first_fault, kept)
+        if self._repeats:
+            logger.warning(
+                "An item is listed twice in %s, first in %s. It counts once.",
+                *(f"{self._repeats:,} assortment{'s' * (self._repeats != 1)}", self._first_repeat),
+            )
+
+
+def _cuts(offsets: NDArray[np.int64], offers: int) -> Iterator[tuple[int, int]]:
+    """Ranges of observations with about equal numbers of offers."""
+    count = max(round(offsets[-1] / offers), 1)
+    ends = np.searchsorted(offsets, np.linspace(0, offsets[-1], count + 1)).tolist()
+    return ((start, stop) for start, stop in itertools.pairwise(ends) if start < stop)
+
+
+def _slice(log: ChoiceLog, start: int, stop: int) -> ChoiceLog:
+    rows, offers = slice(start, stop), slice(log.offsets[start], log.offsets[stop])
+    return ChoiceLog(
+        types=log.types[rows],
+        choices=log.choices[rows],
+        weights=log.weights[rows],
+        offsets=log.offsets[start : stop + 1] - log.offsets[start],
+        items=log.items[offers],
+        features=np.ascontiguousarray(log.features[:, offers]),
+        times=None if log.times is None else log.times[rows],
+    )

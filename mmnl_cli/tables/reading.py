@@ -1,0 +1,139 @@
+"""The one reader behind every table that any command takes."""
+
+import bisect
+import dataclasses
+import itertools
+from collections.abc import Collection, Iterable, Iterator
+
+import polars as pl
+
+from mmnl_cli.errors import DataError
+from mmnl_cli.tables.formats import Request, read_parts
+from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.ids import as_text
+from mmnl_cli.tables.lists import join_lists
+from mmnl_cli.tables.options import TableOptions
+from mmnl_cli.tables.sources import File, Source, as_list, describe, expand
+from mmnl_cli.tables.table import Part, Place, Table
+
+__all__ = ["Table", "TableOptions", "read_batches", "read_table"]
+
+_USUAL_NAMES = ("type", "choice", "assortment", "item", "revenue", "group", "weight", "category")
+_DETECT = TableOptions()
+
+
+def read_table(
+    sources: Source | Iterable[Source],
+    options: TableOptions = _DETECT,
+    *,
+    expect: Collection[str] = _USUAL_NAMES,
+    only: bool = False,
+) -> Table:
+    """Read all the sources as one table, which has at least one row.
+
+    The names in `expect` help to tell the header from a title, and the right sheet from the others. With
+    `only`, other columns are dropped to save memory.
+    """
+    sources = as_list(sources)
+    tables = list(_read(sources, Request(options, expect, only, None)))
+    return tables[0] if len(tables) == 1 else _concatenate(tables, describe(sources))
+
+
+def read_batches(
+    sources: Source | Iterable[Source],
+    options: TableOptions = _DETECT,
+    *,
+    expect: Collection[str] = _USUAL_NAMES,
+    only: bool = False,
+    values: int = 2_000_000,
+) -> Iterator[Table]:
+    """Read the sources as tables of bounded size: about `values` list elements, or some megabytes of text.
+
+    A batch has rows of one file, and at least one. What it settles, such as a decimal mark, holds for the
+    rest of that file.
+    """
+    return _read(as_list(sources), Request(options, expect, only, values))
+
+
+def _read(sources: list[Source], request: Request) -> Iterator[Table]:
+    found, header = False, False
+    for source in expand(sources):
+        name, settled = describe(source), dict[tuple[str, str], str]()
+        row = source.rows.start if isinstance(source, File) and source.rows else 0
+        for part in _parts(source, request):
+            header = header or part.frame.width > 0
+            if len(part.frame):
+                frame = part.frame.select(pl.selectors.by_name(request.wanted(part.frame.columns)))
+                yield Table(
+                    frame=_with_partition(frame, source),
+                    name=name,
+                    options=request.options,
+                    place=Place(name, row, _compact(part.lines)),
+                    columns_found=part.all_columns or part.frame.columns,
+                    untyped=part.untyped,
+                    decimal_in_doubt=part.decimal_in_doubt,
+                    settled=settled,
+                )
+                found, row = True, row + len(frame)
+    # A range of rows is one worker's share of a log, and may well be empty.
+    if not found and not any(isinstance(source, File) and source.rows is not None for source in sources):
+        fault = "has a header but no rows" if header else "is empty"
+        raise DataError(f"{describe(sources)} {fault}. Check the step that wrote it.")
+
+
+def _parts(source: File | pl.DataFrame, request: Request) -> Iterator[Part]:
+    parts = read_parts(source, request) if isinstance(source, File) else iter([Part(source)])
+    for part in parts:
+        if request.values is None or part.untyped or len(part.frame) <= 1 << 19:
+            yield part
+        else:
+            yield from (dataclasses.replace(part, frame=rows) for rows in part.frame.iter_slices(1 << 18))
+
+
+def _compact(lines: pl.Series | None) -> pl.Series | range | None:
+    if lines is not None and lines[-1] - lines[0] == len(lines) - 1:
+        return range(lines[0], lines[-1] + 1)
+    return lines
+
+
+def _with_partition(frame: pl.DataFrame, source: File | pl.DataFrame) -> pl.DataFrame:
+    partition = source.partition if isinstance(source, File) else {}
+    return frame.with_columns(
+        pl.lit(value, pl.String).alias(key) for key, value in partition.items() if key not in frame.columns
+    )
+
+
+def _concatenate(tables: list[Table], name: str) -> Table:
+    """Line columns up by name, ignoring case and spacing. Where files differ in a column's type, use text."""
+    spelling: dict[str, str] = {}
+    frames = []
+    for table in tables:
+        keys = [name_key(column) for column in table.frame.columns]
+        names = zip(keys, table.frame.columns, strict=True)
+        frames.append(
+            table.frame.rename({c: spelling.setdefault(k, c) for k, c in names if keys.count(k) == 1})
+        )
+    kinds: dict[str, set[pl.DataType]] = {}
+    for column in itertools.chain.from_iterable(frames):
+        kinds.setdefault(column.name, set()).update({column.dtype} - {pl.Null()})
+    frames = [f.with_columns(_text(column) for column in f if len(kinds[column.name]) > 1) for f in frames]
+    starts = [0, *itertools.accumulate(map(len, frames))]
+    places = [table.place for table in tables]
+
+    def place(index: int) -> str:
+        part = bisect.bisect_right(starts, index) - 1
+        return places[part](index - starts[part])
+
+    return dataclasses.replace(
+        tables[0],
+        frame=pl.concat(frames, how="diagonal_relaxed", rechunk=False),
+        name=name,
+        place=place,
+        untyped=any(table.untyped for table in tables),
+        decimal_in_doubt=any(table.decimal_in_doubt for table in tables),
+        lacking={c: t.name for t, f in zip(tables, frames, strict=True) for c in kinds if c not in f.columns},
+    )
+
+
+def _text(column: pl.Series) -> pl.Series:
+    return join_lists(column) if isinstance(column.dtype, pl.List | pl.Array) else as_text(column)

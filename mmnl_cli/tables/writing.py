@@ -1,0 +1,140 @@
+"""Frames to CSV, TSV, JSON or Parquet, a frame at a time.
+
+Every byte goes through the file's own `write`, so a closed pipe or a full disk raises Python's usual error.
+"""
+
+import codecs
+import io
+import itertools
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import PurePath
+from typing import IO, cast
+
+import polars as pl
+
+from mmnl_cli.errors import UsageError
+from mmnl_cli.tables.atomic import atomic_output
+from mmnl_cli.tables.lists import join_lists
+
+FORMATS = ("csv", "tsv", "json", "jsonl", "parquet")
+
+_SUFFIXES = {f".{name}": name for name in FORMATS} | {".ndjson": "jsonl", ".pq": "parquet", ".tab": "tsv"}
+_READ_ONLY = (".xlsx", ".xls", ".ods", ".arrow", ".feather", ".ipc", ".zip", ".zst", ".bz2", ".xz")
+_TEXT_ROWS = 1 << 17
+_FORMULA = r"^[=+\-@\t\r]"
+_NEGATIVE_NUMBER = r"^-\d+(\.\d+)?$"
+
+
+def write_frames(
+    frames: Iterable[pl.DataFrame], file: IO[bytes], format: str, spreadsheet_safe: bool = False
+) -> None:
+    """Write frames of one schema as one table.
+
+    `spreadsheet_safe` puts an apostrophe before CSV text that a spreadsheet would run as a formula, and marks
+    the file as UTF-8.
+    """
+    if format not in FORMATS:
+        raise UsageError(f"There is no format '{format}'. Choose one of: {', '.join(FORMATS)}.")
+    if format == "parquet":
+        chunks = _parquet(iter(frames))
+    else:
+        slices = (f.slice(at, _TEXT_ROWS) for f in frames for at in range(0, max(len(f), 1), _TEXT_ROWS))
+        if format in ("csv", "tsv"):
+            chunks = _delimited(slices, "," if format == "csv" else "\t", spreadsheet_safe)
+        else:
+            chunks = map(_json_lines, slices) if format == "jsonl" else _json_array(slices)
+    for chunk in chunks:
+        file.write(chunk)
+    file.flush()
+
+
+def save_frames(
+    frames: Iterable[pl.DataFrame],
+    path: str | os.PathLike[str],
+    format: str | None = None,
+    spreadsheet_safe: bool = False,
+) -> None:
+    """Write a file, whole or not at all. The format defaults to the suffix's, or CSV; .gz compresses it."""
+    format = format or format_of(path) or "csv"
+    with atomic_output(path) as file:
+        if not os.fspath(path).lower().endswith(".gz"):
+            write_frames(frames, file, format, spreadsheet_safe)
+            return
+        import gzip
+
+        with gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as packed:
+            write_frames(frames, cast(IO[bytes], packed), format, spreadsheet_safe)
+
+
+def format_of(path: str | os.PathLike[str]) -> str | None:
+    """The format that a file's suffix asks for, if any."""
+    suffix = PurePath(os.fspath(path).lower().removesuffix(".gz")).suffix
+    if suffix in _READ_ONLY:
+        raise UsageError(
+            f"Cannot write {path}: mmnl reads {suffix} but does not write it. Use .csv or .parquet."
+        )
+    return _SUFFIXES.get(suffix)
+
+
+def flatten(frame: pl.DataFrame) -> pl.DataFrame:
+    """The frame with its lists and records as text."""
+    return frame.with_columns(
+        column.struct.json_encode() if column.dtype == pl.Struct else join_lists(column)
+        for column in frame
+        if column.dtype.is_nested()
+    )
+
+
+def _delimited(frames: Iterator[pl.DataFrame], separator: str, spreadsheet_safe: bool) -> Iterator[bytes]:
+    for index, frame in enumerate(frames):
+        frame, buffer = flatten(frame), io.BytesIO()
+        if spreadsheet_safe:
+            frame = frame.with_columns(
+                _defused(c) for c in frame if c.dtype in (pl.String, pl.Categorical, pl.Enum)
+            )
+            frame.columns = _defused(pl.Series(frame.columns)).to_list()
+            buffer.write(b"" if index else codecs.BOM_UTF8)
+        frame.write_csv(
+            buffer, separator=separator, include_header=not index, datetime_format="%Y-%m-%d %H:%M:%S%.f"
+        )
+        yield buffer.getvalue()
+
+
+def _defused(column: pl.Series) -> pl.Series:
+    text = column.cast(pl.String)
+    formula = text.str.contains(_FORMULA) & ~text.str.contains(_NEGATIVE_NUMBER)
+    return ("'" + text).zip_with(formula.fill_null(False), text).alias(column.name)
+
+
+def _json_lines(frame: pl.DataFrame) -> bytes:
+    buffer = io.BytesIO()
+    frame.write_ndjson(buffer)
+    return buffer.getvalue()
+
+
+def _json_array(frames: Iterator[pl.DataFrame]) -> Iterator[bytes]:
+    before = b"[\n"
+    for lines in filter(None, map(_json_lines, frames)):
+        yield before + lines[:-1].replace(b"\n", b",\n")
+        before = b",\n"
+    yield b"\n]\n" if before == b",\n" else b"[]\n"
+
+
+def _parquet(frames: Iterator[pl.DataFrame]) -> Iterator[bytes]:
+    """The footer follows the last frame, so the reader of a failed run's pipe sees a cut-off file."""
+    head, buffer = list(itertools.islice(frames, 2)), io.BytesIO()
+    if len(head) < 2:
+        (head[0] if head else pl.DataFrame()).write_parquet(buffer)
+        yield buffer.getvalue()
+        return
+    import pyarrow.parquet as pq  # Polars cannot add to a file, but is quicker to start
+
+    schema = head[0].head(0).to_arrow().schema
+    with pq.ParquetWriter(buffer, schema, compression="zstd", write_statistics=False) as writer:
+        for frame in itertools.chain((head.pop(0) for _ in range(2)), frames):
+            writer.write_table(frame.to_arrow().cast(schema))
+            yield buffer.getvalue()
+            buffer.seek(0)
+            buffer.truncate()
+    yield buffer.getvalue()
