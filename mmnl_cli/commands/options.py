@@ -39,7 +39,10 @@ def bundle(name: str, build: Callable[..., object], **flags: Decorator) -> Decor
             built = build(**{key: values.pop(key) for key in flags})
             return command(*arguments, **values, **{name: built})
 
-        return functools.reduce(lambda wrapped, flag: flag(wrapped), reversed(flags.values()), bundled)
+        decorated: Command = bundled
+        for flag in reversed(flags.values()):
+            decorated = flag(decorated)
+        return decorated
 
     return decorate
 
@@ -96,27 +99,35 @@ def _log_options(**values: Any) -> LogOptions:
 
 table_options = bundle("table_options", TableOptions, **_TABLE_FLAGS)
 
-log_options = bundle(
-    "log_options",
-    _log_options,
-    type_col=column_option("type", "The log's customer types."),
-    choice_col=column_option("choice", "The item chosen; empty for no purchase."),
-    assortment_col=column_option("assortment", "The items on offer."),
-    weight_col=column_option("weight", "How many observations a row stands for.", required=False),
-    time_col=column_option("time", "When each row was observed.", required=False),
-    item_separator=click.option(
+on_bad_option = click.option(
+    "--on-bad",
+    type=click.Choice(["error", "skip"]),
+    default="error",
+    show_default=True,
+    help="What to do about rows that cannot be used.",
+)
+
+_LOG_FLAGS: dict[str, Decorator] = {
+    "type_col": column_option("type", "The log's customer types."),
+    "choice_col": column_option("choice", "The item chosen; empty for no purchase."),
+    "assortment_col": column_option("assortment", "The items on offer."),
+    "weight_col": column_option("weight", "How many observations a row stands for.", required=False),
+    "time_col": column_option("time", "When each row was observed.", required=False),
+    "item_separator": click.option(
         "--item-separator",
         metavar="TEXT",
         callback=_character,
         help="What parts a list's items, if not detected.",
     ),
-    on_bad=click.option(
-        "--on-bad",
-        type=click.Choice(["error", "skip"]),
-        default="error",
-        show_default=True,
-        help="What to do about rows that cannot be used.",
-    ),
+}
+
+log_column_options = bundle("log_options", _log_options, **_LOG_FLAGS, **_TABLE_FLAGS)
+
+log_options = bundle(
+    "log_options",
+    _log_options,
+    **_LOG_FLAGS,
+    on_bad=on_bad_option,
     rejects=click.option(
         "--rejects", metavar="FILE", help="Skip such rows, and write them here with the cause."
     ),

@@ -8,6 +8,7 @@ import io
 import itertools
 import os
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import PurePath
 from typing import IO, cast
 
@@ -56,15 +57,29 @@ def save_frames(
     spreadsheet_safe: bool = False,
 ) -> None:
     """Write a file, whole or not at all. The format defaults to the suffix's, or CSV; .gz compresses it."""
+    with saved_with(frames, path, format, spreadsheet_safe):
+        pass
+
+
+@contextmanager
+def saved_with(
+    frames: Iterable[pl.DataFrame],
+    path: str | os.PathLike[str],
+    format: str | None = None,
+    spreadsheet_safe: bool = False,
+) -> Iterator[None]:
+    """Like `save_frames`, but the file appears only if the block succeeds too: for outputs in pairs."""
     format = format or format_of(path) or "csv"
     with atomic_output(path) as file:
-        if not os.fspath(path).lower().endswith(".gz"):
-            write_frames(frames, file, format, spreadsheet_safe)
-            return
-        import gzip
+        if os.fspath(path).lower().endswith(".gz"):
+            import gzip
 
-        with gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as packed:
-            write_frames(frames, cast(IO[bytes], packed), format, spreadsheet_safe)
+            with gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as packed:
+                write_frames(frames, cast(IO[bytes], packed), format, spreadsheet_safe)
+            file.flush()
+        else:
+            write_frames(frames, file, format, spreadsheet_safe)
+        yield
 
 
 def format_of(path: str | os.PathLike[str]) -> str | None:
@@ -125,16 +140,26 @@ def _parquet(frames: Iterator[pl.DataFrame]) -> Iterator[bytes]:
     """The footer follows the last frame, so the reader of a failed run's pipe sees a cut-off file."""
     head, buffer = list(itertools.islice(frames, 2)), io.BytesIO()
     if len(head) < 2:
-        (head[0] if head else pl.DataFrame()).write_parquet(buffer)
+        frame = head[0] if head else pl.DataFrame()
+        frame.cast({name: _plain_type(kind) for name, kind in frame.schema.items()}).write_parquet(buffer)
         yield buffer.getvalue()
         return
     import pyarrow.parquet as pq  # Polars cannot add to a file, but is quicker to start
 
     schema = head[0].head(0).to_arrow().schema
-    with pq.ParquetWriter(buffer, schema, compression="zstd", write_statistics=False) as writer:
+    with pq.ParquetWriter(
+        buffer, schema, compression="zstd", write_statistics=False, store_schema=False
+    ) as writer:
         for frame in itertools.chain((head.pop(0) for _ in range(2)), frames):
             writer.write_table(frame.to_arrow().cast(schema))
             yield buffer.getvalue()
             buffer.seek(0)
             buffer.truncate()
     yield buffer.getvalue()
+
+
+def _plain_type(kind: pl.DataType) -> pl.DataType:
+    """Categories only speed up writing. To a file's readers they are text."""
+    if isinstance(kind, pl.List | pl.Array):
+        return pl.List(_plain_type(cast(pl.DataType, kind.inner)))
+    return pl.String() if kind in (pl.Categorical, pl.Enum) else kind

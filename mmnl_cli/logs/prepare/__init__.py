@@ -1,0 +1,1 @@
+"""Other layouts to a log: a row for each offer, columns for each item, or till lines."""

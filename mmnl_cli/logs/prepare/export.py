@@ -1,0 +1,106 @@
+"""What every layout starts with: reading an export, choosing its rows and setting the bad ones aside."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import polars as pl
+
+from mmnl_cli.errors import DataError
+from mmnl_cli.logs.layouts import guess_column
+from mmnl_cli.tables.cells import first
+from mmnl_cli.tables.reading import Table, TableOptions, read_table
+from mmnl_cli.tables.sources import Source
+
+logger = logging.getLogger(__name__)
+
+ONE_TYPE = "all"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExportOptions:
+    """The settings of all layouts. An optional column that is None is used if it has its usual name."""
+
+    type_col: str | None = None
+    time_col: str | None = None
+    where: Sequence[tuple[str, str]] = ()  # (column, value); several values for one column are alternatives
+    on_bad: Literal["error", "skip"] = "error"
+    table: TableOptions = field(default_factory=TableOptions)
+
+
+def read_export(
+    sources: Source | Iterable[Source],
+    options: ExportOptions,
+    names: Iterable[str | None],
+    *,
+    only: bool = True,
+) -> Table:
+    """The rows that `where` asks for. `names` are the layout's own columns."""
+    conditions: dict[str, list[str]] = {}
+    for column, value in options.where:
+        conditions.setdefault(column, []).append(value)
+    expect = [options.type_col or "type", options.time_col or "time", *filter(None, names), *conditions]
+    table = read_table(sources, options.table, expect=expect, only=only)
+    for column, values in conditions.items():
+        table = table.filter(matching(table, column, values, "--where"))
+    return table
+
+
+def matching(table: Table, column: str, values: Sequence[str], flag: str) -> pl.Series:
+    """Where the column has one of the values. A value that it never has is probably misspelled."""
+    table.column(column, flag=flag)
+    ids = table.ids(column)
+    present = ids.drop_nulls().unique().sort()
+    for value in values:
+        if value not in present:
+            shown = ", ".join(present.head(20)) + ", …" * (len(present) > 20)
+            raise DataError(f"{table.name}: '{column}' is never '{value}'. Give {flag} one of: {shown}.")
+    return ids.is_in(values).fill_null(False)
+
+
+def required_column(table: Table, name: str, role: str) -> str:
+    """The name, once it is known to be a column's. The error suggests the likeliest one."""
+    guess = guess_column(table.columns_found, role)
+    table.column(name, flag=f"--{role}-col" + (f", perhaps --{role}-col {guess}" if guess else ""))
+    return name
+
+
+def optional_column(table: Table, name: str | None, role: str) -> str | None:
+    """The column that the user named, or else the one with the role's own name, if there is one."""
+    if name is not None:
+        return required_column(table, name, role)
+    return role if table.has(role) else None
+
+
+def read_types(table: Table, options: ExportOptions) -> pl.Series:
+    """Each row's type. With no type column, all rows are one type."""
+    if name := optional_column(table, options.type_col, "type"):
+        return table.ids(name)
+    logger.info("There is no type column, so all rows are one type. Name one with --type-col.")
+    return pl.repeat(ONE_TYPE, len(table), eager=True)
+
+
+def screen(
+    table: Table, bad: pl.Series, cause: str, options: ExportOptions, fix: str = "Correct it"
+) -> pl.Series:
+    """Refuse the table if it has bad rows, or count them if they are to be skipped. Returns their marks."""
+    bad = bad.fill_null(False)
+    if options.on_bad != "skip":
+        table.refuse(bad, cause, f"{fix}, or leave such rows out with --on-bad skip.")
+    elif count := int(bad.sum()):
+        logger.warning(
+            "Skipped %s: %s. The first is %s.", counted(count, "row"), cause, table.place(first(bad))
+        )
+    return bad
+
+
+def natural_order(ids: pl.Series) -> pl.Series:
+    """The distinct ids: whole numbers by size, then the rest as text."""
+    distinct = ids.drop_nulls().unique().to_frame("id")
+    return distinct.sort(pl.col("id").cast(pl.Int64, strict=False), "id", nulls_last=True).to_series()
+
+
+def counted(count: float, noun: str) -> str:
+    """Such as "1 row" and "1,200 rows"."""
+    return f"{count:,.0f} {noun}{'s' * (count != 1)}"
