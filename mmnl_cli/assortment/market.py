@@ -1,0 +1,179 @@
+"""A model, a catalogue and the rules, lined up so that offers can be valued and optimised."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.assortment.catalogue import Catalogue
+from mmnl_cli.assortment.logit import log_probabilities, offer_utilities, outside_utilities
+from mmnl_cli.assortment.optimum import Flags, Integers, Limits, Offers, Shelf, best_assortments
+from mmnl_cli.assortment.rules import Rules
+from mmnl_cli.assortment.wording import counted, listed
+from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.model import Floats, Model
+
+logger = logging.getLogger(__name__)
+
+_BLOCK_TYPES, _BLOCK_OFFERS = 8192, 2**21
+
+# Against so attractive an outside option, sales do not compete, and the best set is simply the best liked.
+_NO_COMPETITION = 1e9
+
+
+@dataclass(frozen=True)
+class Customers:
+    """Types, and where the model and the catalogue keep each. The last row of either is for strangers."""
+
+    ids: pl.Series
+    in_model: Integers
+    in_catalogue: Integers
+
+    def __len__(self) -> int:
+        return len(self.in_model)
+
+    def __getitem__(self, rows: slice | Integers) -> "Customers":
+        return Customers(self.ids[rows], self.in_model[rows], self.in_catalogue[rows])
+
+
+@dataclass(frozen=True)
+class Market:
+    """Items are numbered as in the catalogue."""
+
+    model: Model
+    catalogue: Catalogue
+    in_model: Integers  # (items,)
+    allowed: Flags  # (items,)
+    limits: Limits
+    outside: Floats  # (the model's types + 1,) the utility of no purchase; minus infinity if unknown
+    assumed_rate: float  # of visits without a purchase, which the model's log left out
+
+    @classmethod
+    def of(cls, model: Model, catalogue: Catalogue, rules: Rules, no_purchase_rate: float | None) -> Self:
+        """Check that the parts fit together, and warn of what is left out or filled in."""
+        if not catalogue.priced and rules.max_size is None:
+            raise UsageError(
+                "Nothing to optimise. Give --revenues FILE (columns item and revenue) to earn most, "
+                "or --max-size K alone for the K items that are likeliest to sell."
+            )
+        in_model = model.items.find(catalogue.items)
+        known = in_model < len(model.items)
+        outside = outside_utilities(model, no_purchase_rate)
+        assumed_rate = 0.0 if model.no_purchase else no_purchase_rate or 0.0
+        market = cls(model, catalogue, in_model, *rules.apply(catalogue, known), outside, assumed_rate)
+        if catalogue.priced:
+            market.require_no_purchase()
+        market._report_unknown(~known)
+        market._report_features()
+        return market
+
+    @property
+    def knows_no_purchase(self) -> bool:
+        """Whether the chance of a sale can be told."""
+        return bool(np.isfinite(self.outside[-1]))
+
+    def require_no_purchase(self) -> None:
+        if not self.knows_no_purchase:
+            raise UsageError(
+                "The model's log had no visits without a purchase, so it believes that everybody buys, however "
+                "poor the offer; the dearest item alone would then earn most. Give --no-purchase-rate P, the "
+                "share of visits that bought nothing under the logged assortments (such as 0.3)."
+            )
+
+    def customers(self, ids: pl.Series) -> Customers:
+        return Customers(ids, self.model.types.find(ids), self.catalogue.find_types(ids))
+
+    def blocks(self, count: int, threads: int = 1) -> Iterator[slice]:
+        """Divide that many types so that the assortments of a block fit in memory."""
+        size = max(min(_BLOCK_OFFERS // self.limits.max_size, _BLOCK_TYPES, -(-count // threads)), 1)
+        return (slice(start, start + size) for start in range(0, count, size))
+
+    def best(self, customers: Customers) -> tuple[Offers, Flags]:
+        """The best assortment for each, and whether the rules allow any."""
+        rows = customers.in_model
+        outside = self.outside[rows] if self.catalogue.priced else np.full(len(rows), _NO_COMPETITION)
+        return best_assortments(
+            self._vectors[0][rows], outside, self._shelf, self._own(customers), self.limits
+        )
+
+    def offers(self, customers: Customers, offsets: Integers, items: Integers) -> Offers:
+        """The given offers, on each customer's terms. The revenue is NaN for an item that they cannot have."""
+        revenues, values = self.terms(np.repeat(customers.in_catalogue, np.diff(offsets)), items)
+        utilities = offer_utilities(self._vectors, customers.in_model, offsets, items, values)
+        return Offers(offsets, items, revenues, utilities)
+
+    def same_offers(self, customers: Customers, items: Integers) -> Offers:
+        """One assortment, offered to each."""
+        return self.offers(
+            customers, np.arange(len(customers) + 1) * len(items), np.tile(items, len(customers))
+        )
+
+    def terms(self, in_catalogue: Integers, items: Integers) -> tuple[Floats, Floats]:
+        """The revenue and the (features, offers) values of each pair of a type and an item."""
+        revenues, values = self.catalogue.terms(in_catalogue, items, list(self.model.features.ids))
+        return revenues, np.where(np.isnan(values), self._latest[:, items], values)
+
+    def sales(self, customers: Customers, offers: Offers) -> tuple[Floats, Floats]:
+        """The probability of each offer, and the revenue that a visit of each customer is expected to bring."""
+        outside = self.outside[customers.in_model]
+        probabilities = np.exp(log_probabilities(offers.offsets, offers.utilities, outside)[0])
+        return probabilities, np.bincount(offers.rows, probabilities * offers.revenues, len(customers))
+
+    def _own(self, customers: Customers) -> Offers:
+        """What the shelf cannot stand for: offers on a type's own terms, and the included items."""
+        width = len(self.allowed)
+        rows, items = self.catalogue.own_items(customers.in_catalogue)
+        pairs = (rows * width + items)[self.allowed[items] & ~self.limits.included[items]]
+        rows, included = np.arange(len(customers)), np.flatnonzero(self.limits.included)
+        rows, items = np.divmod(np.sort(np.append(pairs, rows[:, None] * width + included)), width)
+        available = ~np.isnan(self.catalogue.terms(customers.in_catalogue[rows], items)[0])
+        offsets = np.searchsorted(rows[available], np.arange(len(customers) + 1))
+        return self.offers(customers, offsets, items[available])
+
+    @cached_property
+    def _vectors(self) -> tuple[Floats, Floats, Floats]:
+        types, items, features = self.model.vectors()
+        return types, items[self.in_model], features
+
+    @cached_property
+    def _shelf(self) -> Shelf:
+        items = np.arange(len(self.allowed))
+        revenues, values = self.terms(np.full(len(items), len(self.catalogue.types)), items)
+        vectors = self._vectors[1] + values.T @ self._vectors[2]
+        return Shelf.of(items[self.allowed & ~np.isnan(revenues)], revenues, vectors)
+
+    @cached_property
+    def _latest(self) -> Floats:
+        """The (features, items) values last logged; NaN where there is none."""
+        latest = np.full((len(self.model.features), len(self.model.items) + 1), np.nan)
+        if (logged := self.model.items.details.get("latest")) is not None and logged.size:
+            latest[:, :-1] = logged.T
+        return latest[:, self.in_model]
+
+    def _report_unknown(self, unknown: Flags) -> None:
+        if len(left_out := self.catalogue.items.filter(unknown & ~self.limits.included)):
+            logger.warning(
+                "Left out %s of %s that the model has not seen: %s.",
+                *(counted(len(left_out), "item"), self.catalogue.name, listed(left_out)),
+            )
+        if len(guessed := self.catalogue.items.filter(unknown & self.limits.included)):
+            logger.warning("The model has not seen %s, and assumes an average item.", listed(guessed))
+
+    def _report_features(self) -> None:
+        for name, latest in zip(self.model.features.ids, self._latest, strict=True):
+            lacking = self.catalogue.lacking(name) & self.allowed
+            if len(unknown := self.catalogue.items.filter(lacking & np.isnan(latest))):
+                raise DataError(
+                    f"The model uses the feature '{name}', and has no value of it for {listed(unknown)}. "
+                    f"Give one in a column '{name}' of the revenues table."
+                )
+            if lacking.any():
+                logger.warning(
+                    "Using the latest logged '%s' for %s. To set it, give the revenues table a value in a "
+                    "column of that name.",
+                    *(name, counted(lacking.sum(), "item")),
+                )
