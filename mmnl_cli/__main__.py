@@ -1,3 +1,4 @@
 from mmnl_cli.commands.main import run
 
-run()
+if __name__ == "__main__":  # local Dask workers import this module too
+    run()

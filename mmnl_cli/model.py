@@ -1,7 +1,7 @@
 """The fitted model, and the Parquet file that holds it.
 
-    utility(type, item) = type.intercept + item.intercept + type.factors · item.factors
-                          + Σ value × (feature.intercept + type.factors · feature.factors)
+utility(type, item) = type.intercept + item.intercept + type.factors · item.factors
+                      + Σ value × (feature.intercept + type.factors · feature.factors)
 """
 
 import io
@@ -26,8 +26,8 @@ Floats = NDArray[np.float64]
 # What each kind of row holds beside its id, intercept and factors. docs/model.md explains the columns.
 _DETAILS = {
     "type": ("observations", "log_attraction", "log_attraction_sd"),
-    "item": ("offered", "chosen", "pooled", "latest"),
-    "feature": ("pooled", "standard_error"),
+    "item": ("offered", "chosen", "pooled", "latest", "variance"),
+    "feature": ("pooled", "standard_error", "variance"),
 }
 _REQUIRED = {"kind", "id", "intercept", "factors"}
 
@@ -39,7 +39,7 @@ class Rows:
     ids: pl.Series  # (rows,) text
     intercepts: Floats  # (rows,)
     factors: Floats  # (rows, rank)
-    details: dict[str, Floats] = field(default_factory=dict)  # (rows,) each; "latest" is (rows, features)
+    details: dict[str, Floats] = field(default_factory=dict)  # (rows,) or (rows, k) each
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -144,7 +144,13 @@ def _read_info(content: bytes, name: str) -> dict[str, Any]:
         raise DataError(
             f"{name} has format version {version}, and this mmnl reads up to {FORMAT_VERSION}. Upgrade mmnl."
         )
-    return {"method": "unknown", "no_purchase": False, "settings": {}, "convergence": {}, "statistics": {}} | info
+    return {
+        "method": "unknown",
+        "no_purchase": False,
+        "settings": {},
+        "convergence": {},
+        "statistics": {},
+    } | info
 
 
 def _check_frame(frame: pl.DataFrame, name: str) -> None:

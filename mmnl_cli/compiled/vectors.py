@@ -88,7 +88,9 @@ class _Block:
         ):
             high = [lane + gap for lane in low]
             pairs = zip(vectors[::2], vectors[1::2], strict=True)
-            vectors = [self.builder.fadd(self.shuffle(*pair, low), self.shuffle(*pair, high)) for pair in pairs]
+            vectors = [
+                self.builder.fadd(self.shuffle(*pair, low), self.shuffle(*pair, high)) for pair in pairs
+            ]
         return vectors[0]
 
 

@@ -60,7 +60,9 @@ def bucket(log: ChoiceLog, buckets: int = BUCKETS) -> Bucketed:
     offsets = np.append(0, log.sizes[order].cumsum())
     items, features = np.empty_like(log.items), np.empty_like(log.features)
     copy_rows(order, log.offsets, log.items, log.features, offsets, items, features)
-    return Bucketed(bounds, log.types[order], log.choices[order], log.weights[order], offsets, items, features)
+    return Bucketed(
+        bounds, log.types[order], log.choices[order], log.weights[order], offsets, items, features
+    )
 
 
 def plan(offers: NDArray[np.int64]) -> Iterator[Piece]:

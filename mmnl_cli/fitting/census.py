@@ -102,6 +102,11 @@ class Census:
     def features(self) -> slice:
         return slice(self.options.stop, self.options.stop + len(self.feature_names))
 
+    @cached_property
+    def others(self) -> slice:
+        """All but the types: the rows of V."""
+        return slice(self.types.stop, self.features.stop)
+
     @property
     def rows(self) -> int:
         return int(self.features.stop)

@@ -26,6 +26,7 @@ class Estimate:
     solution: Solution | None = None  # None while the fit is under way
     finding: str = ""
     penalty: float | None = None  # λ
+    intercept_ridge: float | None = None  # on the summed loss; None where items have no intercepts
     variances: Reals | None = None  # like `matrix`
     statistics: dict[str, Any] = field(default_factory=dict)
     state: dict[str, Any] = field(default_factory=dict)  # for a later warm start

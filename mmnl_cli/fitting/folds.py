@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.compiled.hashing import mix
+from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.model import Floats
 
 _ENOUGH_HELD_OUT = 10_000  # observations

@@ -21,7 +21,7 @@ Reals = NDArray[Any]  # float32 or float64, alike within a call
 Offsets = NDArray[np.uint64]  # indices are unsigned, which spares a test for negative ones on each access
 
 SCRATCH_ROWS = 6
-LOSS, LOG_SUM, LOG_SUM_SQUARED = range(3)  # the columns of a segment's totals
+LOSS, WEIGHT, LOG_SUM, LOG_SUM_SQUARED = TOTALS = range(4)  # the columns of a segment's totals
 
 # While utilities stay within this bound, their exponentials can be summed in float32 without a shift.
 _SAFE_UTILITY = 30.0
@@ -210,12 +210,13 @@ def _variance(values: Reals, shares: Reals, offsets: Offsets, weights: NDArray[n
 def _total_log_sums(
     weights: NDArray[np.float64], sums: Reals, shifts: Reals, totals: NDArray[np.float64]
 ) -> None:
-    total, square = 0.0, 0.0
+    weight, total, square = 0.0, 0.0, 0.0
     for row in range(len(weights)):
+        weight += weights[row]
         log_sum = np.float64(log(sums[row])) + shifts[row]
         total += weights[row] * log_sum
         square += weights[row] * log_sum * log_sum
-    totals[LOG_SUM], totals[LOG_SUM_SQUARED] = total, square
+    totals[WEIGHT], totals[LOG_SUM], totals[LOG_SUM_SQUARED] = weight, total, square
 
 
 @step

@@ -25,9 +25,10 @@ def load(reader: LogReader, request: Request) -> Iterator[Likelihood]:
     settings = request.settings
     limit, threads = settings.memory_limit or memory.default_limit(), request.threads
 
-    def spare(rank: int) -> float:
+    def spare() -> float:
         types, items = len(reader.type_ids), len(reader.item_ids)
-        return memory.spare(limit, types, items, min(rank, types, items), threads)
+        request.check_size(reader.name, types, items)
+        return memory.spare(limit, types, items, min(request.first_rank, types, items), threads)
 
     # The factors' size is unknown until the end, so unpacked batches get only a part of the room.
     raw, packed = Store((limit - memory.BASELINE) / 4, settings.scratch), Store(0, settings.scratch)
@@ -35,14 +36,14 @@ def load(reader: LogReader, request: Request) -> Iterator[Likelihood]:
         with closing(raw):
             tally, batches, offers = Tally(len(settings.features)), [], []
             for log in reader:
-                spare(request.first_rank)
+                spare()
                 tally.count(log)
                 batch = bucket(log)
                 batches.append(raw.keep(batch))
                 offers.append(batch.offers)
                 request.report(f"Reading: {tally.rows:,} observations")
             census = request.census(reader.name, reader.type_ids, reader.item_ids, tally)
-            room = spare(request.first_rank) - raw.held
+            room = spare() - raw.held
             packers = int(np.clip(room / 2 / memory.PACKING, 1, threads))
             packed.budget = room - packers * memory.PACKING
             request.report("Indexing")
@@ -50,7 +51,10 @@ def load(reader: LogReader, request: Request) -> Iterator[Likelihood]:
             shards = pack_all(packer, batches, list(plan(np.array(offers))), packed, packers)
             del batches, batch, log
         _describe(census, packed)
-        yield Likelihood(census, packer.folds, ShardSet(shards, threads))
+        rank = memory.affordable_rank(
+            limit - packed.held, len(census.type_ids), len(census.item_ids), threads
+        )
+        yield Likelihood(census, packer.folds, ShardSet(shards, threads), rank)
 
 
 def pack_all(
@@ -59,7 +63,9 @@ def pack_all(
     """Make a shard of each piece, a few at a time."""
 
     def pack(piece: Piece) -> KeptShard:
-        shard = packer.pack(concatenate([batches[b]().select(piece.first, piece.last) for b in piece.batches]))
+        shard = packer.pack(
+            concatenate([batches[b]().select(piece.first, piece.last) for b in piece.batches])
+        )
         return KeptShard.of(shard, store.keep(shard))
 
     return [s for at in range(0, len(pieces), threads) for s in in_parallel(pack, pieces[at : at + threads])]

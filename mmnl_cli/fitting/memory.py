@@ -5,7 +5,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from mmnl_cli.compiled.vectors import padded
+from mmnl_cli.compiled.vectors import LANES, padded
 from mmnl_cli.errors import DataError
 
 BASELINE = 500e6  # the interpreter, its libraries and one batch being read
@@ -36,11 +36,24 @@ def _cgroup_limits() -> list[Path]:
 
 def spare(limit: float, types: int, items: int, rank: int, threads: int) -> float:
     """The bytes left for the log beside the factors. Raises DataError if not even they fit."""
-    row = 4 * padded(rank + 1)
-    need = BASELINE + (types + items) * (_FACTOR_COPIES * row + _ID_BYTES) + 2 * threads * items * row
+    need = _fixed(types, items) + padded(rank + 1) * _per_column(types, items, threads)
     if need > limit:
         raise DataError(
             f"Fitting {types:,} types and {items:,} items at rank {rank} needs {need / 1e9:.2f} GB besides the "
             f"log, and the memory limit is {limit / 1e9:.2f} GB. Raise --memory-limit or lower --rank."
         )
     return limit - need
+
+
+def affordable_rank(limit: float, types: int, items: int, threads: int) -> int:
+    """The highest rank whose factors fit."""
+    columns = min((limit - _fixed(types, items)) / _per_column(types, items, threads), 1e6)
+    return max(int(columns) // LANES, 1) * LANES - 1
+
+
+def _fixed(types: int, items: int) -> float:
+    return BASELINE + (types + items) * _ID_BYTES
+
+
+def _per_column(types: int, items: int, threads: int) -> int:
+    return 4 * (_FACTOR_COPIES * (types + items) + 2 * threads * items)

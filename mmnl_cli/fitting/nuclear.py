@@ -8,9 +8,8 @@ from mmnl_cli.fitting.census import Census
 from mmnl_cli.fitting.factors import Estimate, assemble, balance, gram, penalised
 from mmnl_cli.fitting.kernel import Reals
 from mmnl_cli.fitting.pooled import FEATURE_PRECISION
-from mmnl_cli.fitting.shards import Likelihood
 from mmnl_cli.fitting.solvers import Preconditioner, factored_gradient_descent, lbfgs
-from mmnl_cli.fitting.spectral import leading_residuals
+from mmnl_cli.fitting.spectral import leading_residuals, new_factors
 from mmnl_cli.fitting.task import Task
 
 TOL, MAX_ITER = 1e-6, 1000
@@ -36,7 +35,7 @@ def fit_nuclear(task: Task) -> Estimate:
 
     if settings.solver == "paper":
         # Its τ is far below what float32 resolves.
-        start = _start(task, rank, ridge).astype(float) if task.start else _paper_start(task, rank, penalty)
+        start = _start(task, rank).astype(float) if task.start else _paper_start(task, rank, penalty)
         solution = factored_gradient_descent(
             penalised(likelihood, np.array(ridge)),
             start,
@@ -45,7 +44,7 @@ def fit_nuclear(task: Task) -> Estimate:
             observe=observe,
         )
     else:
-        start = _start(task, rank, ridge)
+        start = _start(task, rank)
         precision = np.zeros(start.shape if census.feature_names else start.shape[1], np.float32)
         precision[..., :rank] = ridge
         if census.feature_names:
@@ -65,7 +64,7 @@ def fit_nuclear(task: Task) -> Estimate:
     return Estimate(matrix, rank, solution, finding, penalty, state={"ridge": ridge})
 
 
-def _start(task: Task, rank: int, ridge: float) -> Reals:
+def _start(task: Task, rank: int) -> Reals:
     """The old factors if there are any, then a rough SVD of the residuals at about the answer's size."""
     likelihood, census = task.likelihood, task.likelihood.census
     intercepts = None
@@ -82,11 +81,9 @@ def _start(task: Task, rank: int, ridge: float) -> Reals:
         factors = factors[:, strengths > 1e-9 * strengths.max()]
         factors = np.vstack([factors, np.zeros((len(census.feature_names), factors.shape[1]))])
     if missing := rank - factors.shape[1]:
-        scales = 1 / np.sqrt(census.information + census.information[census.types].mean() / 10)
-        scales[census.features] = 0
-        matrix, seed = assemble(census, factors, intercepts), task.settings.seed
-        vectors, values = leading_residuals(likelihood, matrix, missing, scales=scales, rounds=2, seed=seed)
-        vectors *= scales[:, None] * np.sqrt(values * census.observations / 2)
+        vectors = new_factors(
+            likelihood, assemble(census, factors, intercepts), missing, seed=task.settings.seed
+        )
         added = np.zeros((census.rows, missing))
         added[: census.options.stop] = np.vstack(balance(vectors[census.types], vectors[census.options]))
         factors = np.hstack([factors, added])

@@ -44,8 +44,10 @@ class Packer:
         """Index a log, or any part of one."""
         assortments, contents = np.empty((2, len(log)), np.uint64)
         chosen_offers = np.empty(len(log), np.int64)
-        bits = log.features.view(np.uint64)
-        _hash(log.choices, log.offsets, log.items, bits, self.item_keys, assortments, contents, chosen_offers)
+        values = (log.features - self.feature_means[:, None]) / self.feature_scales[:, None]
+        _hash(
+            log.choices, log.offsets, log.items, values, self.item_keys, assortments, contents, chosen_offers
+        )
 
         # Equal hashes are taken for equal assortments: two of one type agree by chance once in 2^64.
         order = np.argsort(_sort_keys(log, assortments))
@@ -62,9 +64,10 @@ class Packer:
         row_offsets = _segment(log.types[rows], offer_offsets)
         choice_offsets = np.append(row_starts, len(cells))[row_offsets]
         slots = np.full(int(offer_offsets[-1]), self.items, np.uint32)  # what stays so is no purchase
-        values = (log.features - self.feature_means[:, None]) / self.feature_scales[:, None]
         features = np.zeros((len(values), len(slots)))
-        copy_rows(rows, log.offsets, log.items, values, offer_offsets.view(int), slots.view(np.int32), features)
+        copy_rows(
+            rows, log.offsets, log.items, values, offer_offsets.view(int), slots.view(np.int32), features
+        )
 
         choices = log.choices[cells]
         choice_slots = np.where(choices == NO_PURCHASE, self.items, choices).astype(np.uint32)
@@ -120,7 +123,7 @@ def _hash(
     choices: NDArray[np.int32],
     offsets: Indices,
     items: NDArray[np.int32],
-    feature_bits: Hashes,
+    values: Floats,
     item_keys: Hashes,
     assortments: Hashes,
     contents: Hashes,
@@ -130,11 +133,13 @@ def _hash(
     for t in range(len(choices)):
         assortment, content, chosen = np.uint64(0), np.uint64(0), offsets[t]
         for offer in range(offsets[t], offsets[t + 1]):
-            key = mix(np.uint64(items[offer]))
-            for feature in range(len(feature_bits)):
-                key = mix(key ^ feature_bits[feature, offer])
-            assortment += key
-            content += mix(item_keys[items[offer]])
+            exact, rough = mix(np.uint64(items[offer])), mix(item_keys[items[offer]])
+            for feature in range(len(values)):
+                value = values[feature, offer]
+                exact = mix(exact ^ np.float64(value).view(np.uint64))
+                rough = mix(rough ^ np.uint64(np.int64(value * 1021)))  # blind to the rounding of units
+            assortment += exact
+            content += rough
             chosen = offer if items[offer] == choices[t] else chosen
         if choices[t] != NO_PURCHASE:
             content = mix(content) ^ item_keys[choices[t]]

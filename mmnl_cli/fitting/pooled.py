@@ -6,7 +6,7 @@ from mmnl_cli.fitting.census import Census
 from mmnl_cli.fitting.factors import Estimate, assemble, penalised
 from mmnl_cli.fitting.kernel import Reals
 from mmnl_cli.fitting.shards import Likelihood
-from mmnl_cli.fitting.solvers import Observer, lbfgs
+from mmnl_cli.fitting.solvers import Observer, diagonal, lbfgs
 from mmnl_cli.model import Floats
 
 # A standardised feature's coefficient has a prior standard deviation of 10: no shrinkage to speak of, but a
@@ -38,12 +38,13 @@ def fit_pooled(
     solution = lbfgs(
         penalised(likelihood, precision, view),
         matrix,
-        lambda _, vector: steps * vector,
+        diagonal(steps),
         tol=tol,
         max_iter=max_iter,
         observe=observe,
     )
-    return Estimate(solution.point, 0, solution, "One multinomial logit describes all types.", penalty)
+    finding = "This is the pooled model: one MNL for everybody."
+    return Estimate(solution.point, 0, solution, finding, penalty, penalty * census.observations)
 
 
 def rough_intercepts(census: Census) -> tuple[float, Floats]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import polars as pl
 
@@ -16,6 +17,7 @@ METHODS = ("auto", "nuclear", "pooled", "mle")
 SOLVERS = ("lbfgs", "paper")
 
 MAX_RANK = 1000
+MLE_ITEMS, MLE_UTILITIES = 1000, 500_000
 NUCLEAR_RANK = 16
 AUTO_FIRST_RANK = 7  # with the intercept, one vector
 
@@ -40,7 +42,15 @@ class Settings:
 
     def __post_init__(self) -> None:
         method = f"--method {self.method}"
-        bounds = {"rank": 1, "penalty": 0, "tol": 0, "max_iter": 1, "seed": 0, "threads": 1, "memory_limit": 1}
+        bounds = {
+            "rank": 1,
+            "penalty": 0,
+            "tol": 0,
+            "max_iter": 1,
+            "seed": 0,
+            "threads": 1,
+            "memory_limit": 1,
+        }
         for name, least in bounds.items():
             if (value := getattr(self, name)) is not None and not least <= value < math.inf:
                 raise UsageError(f"{name} must be a finite number of at least {least}, not {value}.")
@@ -75,6 +85,15 @@ class Request:
     init: Model | None = None
     report: Callable[[str], None] = lambda _: None
 
+    @classmethod
+    def of(cls, init: Model | None, report: Callable[[str], None], **flags: Any) -> "Request":
+        """A request with the given settings. A warm start inherits the method and features left unsaid."""
+        inherited: dict[str, Any] = {"features": tuple(init.features.ids)} if init else {}
+        if init and init.info["method"] in ("auto", "nuclear", "pooled"):
+            inherited["method"] = init.info["method"]
+        given = {name: value for name, value in flags.items() if value is not None and value != ()}
+        return cls(Settings(**inherited | given), init, report)
+
     def __post_init__(self) -> None:
         settings, init = self.settings, self.init
         if init and settings.method == "mle":
@@ -83,10 +102,11 @@ class Request:
             return
         if init is None:
             raise UsageError("--freeze-items needs the model whose items to keep. Add --init MODEL.")
-        if settings.rank or settings.method != init.info["method"] or "state" not in init.info:
+        if init.info["method"] not in ("auto", "nuclear"):
+            raise UsageError("--freeze-items needs an --init model fitted with --method auto or nuclear.")
+        if settings.rank or settings.penalty is not None or settings.method != init.info["method"]:
             raise UsageError(
-                "--freeze-items keeps the method and rank of the --init model, which must have been fitted "
-                "with --method auto or nuclear. Drop --method and --rank."
+                "--freeze-items fits as the --init model was. Drop --method, --rank and --lambda."
             )
         if list(settings.features) != init.features.ids.to_list():
             raise UsageError("--freeze-items keeps the features of the --init model. Drop --feature.")
@@ -101,7 +121,7 @@ class Request:
         if self.init is None or self.init.info["method"] != "auto":
             return None
         strength: float | None = self.init.info.get("state", {}).get("strength")
-        return strength if self.init.rank or self.settings.freeze_items else None
+        return strength if 0 < self.init.rank <= (self.settings.rank or MAX_RANK) else None
 
     @property
     def first_rank(self) -> int:
@@ -109,10 +129,20 @@ class Request:
         default = {"auto": AUTO_FIRST_RANK, "nuclear": NUCLEAR_RANK}.get(self.settings.method, 0)
         return self.settings.rank or (self.init.rank if self.init and default else 0) or default
 
+    def check_size(self, name: str, types: int, items: int) -> None:
+        """Refuse, as soon as the ids read so far show it, a log that is too large for the method."""
+        if self.settings.method == "mle" and (items > MLE_ITEMS or types * items > MLE_UTILITIES):
+            raise DataError(
+                f"{name} has at least {types:,} types and {items:,} items. --method mle fits a utility for "
+                f"every pair, and takes {MLE_ITEMS:,} items and {MLE_UTILITIES:,} pairs at most. "
+                "Use --method auto."
+            )
+
     def census(self, name: str, type_ids: pl.Series, item_ids: pl.Series, tally: Tally) -> Census:
         """The census of a log that has been read, once it is known to be fit for this request."""
         if not tally.rows:
             raise DataError(f"{name} has no observations to fit.")
+        self.check_size(name, len(type_ids), len(item_ids))
         frozen = self.init if self.settings.freeze_items else None
         no_purchase = frozen.no_purchase if frozen else tally.no_purchases > 0
         if tally.no_purchases and not no_purchase:
@@ -120,12 +150,17 @@ class Request:
                 f"{name} has no-purchase rows, and the --init model has none. Fit without --freeze-items."
             )
         census = Census(name, type_ids, item_ids, self.settings.features, tally, no_purchase)
+        if self.init and (self.init.items.find(item_ids) == len(self.init.items)).all():
+            raise DataError(
+                f"{name} and the --init model have no item in common: the log has '{item_ids[0]}', and the "
+                f"model '{self.init.items.ids[0]}'. Check that they spell ids alike, or drop --init."
+            )
         if not frozen:
             census.check()
         return census
 
     def folds(self, census: Census) -> Folds:
         """Only a fit that has a strength to choose holds anything out."""
-        if self.settings.method != "auto" or self.strength is not None:
+        if self.settings.method != "auto" or self.strength is not None or self.settings.freeze_items:
             return Folds()
         return Folds.suited_to(census.observations, self.settings.seed)

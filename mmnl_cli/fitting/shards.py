@@ -34,7 +34,7 @@ class Sums(NamedTuple):
 
     rows: Reals  # (types + options + features, width)
     segment_types: NDArray[np.int32]
-    segment_totals: Floats  # (segments, 3)
+    segment_totals: Floats  # (segments, totals)
 
     @property
     def loss(self) -> float:
@@ -49,6 +49,7 @@ class Likelihood:
     census: Census
     folds: Folds
     run: Callable[[Query], Sums]
+    affordable_rank: int  # the highest that fits in memory
     passes: int = 0
 
     def gradient(self, factors: Reals, view: int = 0) -> Sums:
@@ -60,7 +61,9 @@ class Likelihood:
         self.passes += 1
         split = self.census.types.stop
         u, v = factors[:split], factors[split:]
-        return self.run(Query(u, v, *((u, v) if by is factors else (by[:split], by[split:])), view, curvature))
+        return self.run(
+            Query(u, v, *((u, v) if by is factors else (by[:split], by[split:])), view, curvature)
+        )
 
 
 @dataclass(frozen=True)
@@ -94,14 +97,16 @@ class ShardSet:
         u, v, left, right, view, curvature = query
         width, dtype = left.shape[1], u.dtype
         segment_sums = np.zeros((len(self._types), width), dtype)
-        totals = np.empty((len(self._types), 3))
+        totals = np.empty((len(self._types), len(kernel.TOTALS)))
         v, right = (_aligned(v),) * 2 if right is v else (_aligned(v), _aligned(right))
 
         def share(thread: int) -> Reals:
             item_sums, scratch = aligned_zeros(right.shape, dtype), np.zeros(self._scratch, dtype)
             for shard, cuts, start in zip(self._shards, self._cuts, self._starts, strict=False):
                 part = shard.load(), cuts[thread], cuts[thread + 1], view, curvature
-                kernel.sweep(*part, u, v, left, right, segment_sums[start:], item_sums, totals[start:], scratch)
+                kernel.sweep(
+                    *part, u, v, left, right, segment_sums[start:], item_sums, totals[start:], scratch
+                )
             return item_sums
 
         rows = np.zeros((len(u) + len(v), width), dtype)

@@ -29,13 +29,19 @@ class Solution:
     reason: str
 
 
-def _settled(point: Reals, history: list[float]) -> Solution:
+def settled(point: Reals, history: list[float]) -> Solution:
+    """The solution of a solver that met its tolerance."""
     return Solution(point, history, True, "the objective stopped improving")
 
 
 def out_of_iterations(point: Reals, history: list[float]) -> Solution:
     """The solution of a solver that was cut short."""
     return Solution(point, history, False, "it reached the iteration limit")
+
+
+def diagonal(steps: Reals) -> Preconditioner:
+    """The preconditioner that multiplies each entry by its own step."""
+    return lambda _, vector: steps * vector
 
 
 def _dot(a: Reals, b: Reals) -> float:
@@ -63,7 +69,7 @@ def lbfgs(
         step = _direction(point, gradient, pairs, precondition)
         slope, floor = _dot(gradient, step), tol * abs(value) + 1e-300
         if abs(slope) <= floor / 100:
-            return _settled(point, history)
+            return settled(point, history)
         for _ in range(_BACKTRACKS):
             trial = point + step
             new_value, new_gradient = objective(trial)
@@ -89,7 +95,7 @@ def lbfgs(
         if observe:
             observe(point, value)
         if len(gains) == _WINDOW and sum(gains) <= _WINDOW * floor:
-            return _settled(point, history)
+            return settled(point, history)
     return out_of_iterations(point, history)
 
 
@@ -127,11 +133,38 @@ def factored_gradient_descent(
         if observe:
             observe(point, value)
         if history[-2] - value <= tol * value:
-            return _settled(point, history)
+            return settled(point, history)
     return out_of_iterations(point, history)
 
 
-def solve_hessian(objective: Objective, point: Reals, target: Reals, inverse_diagonal: Reals, rtol: float) -> Reals:
+def newton(
+    objective: Objective,
+    point: Reals,
+    inverse_diagonal: Callable[[Reals], Reals],
+    *,
+    tol: float,
+    max_iter: int,
+    observe: Observer | None = None,
+) -> Solution:
+    """Damped Newton steps. It stops when a full one promises less than `tol` of the objective."""
+    value, gradient = objective(point)
+    history = [value]
+    for _ in range(max_iter):
+        step = solve_hessian(objective, point, -gradient, inverse_diagonal(point), rtol=0.1)
+        if -_dot(gradient, step) / 2 <= tol * value:
+            return settled(point, history)
+        while not (trial := objective(point + step))[0] <= value:
+            step /= 2
+        point, (value, gradient) = point + step, trial
+        history.append(value)
+        if observe:
+            observe(point, value)
+    return out_of_iterations(point, history)
+
+
+def solve_hessian(
+    objective: Objective, point: Reals, target: Reals, inverse_diagonal: Reals, rtol: float
+) -> Reals:
     """Solve Hessian × x = target by conjugate gradients, among the entries where `inverse_diagonal` is not 0.
 
     Products with the Hessian are central differences of the gradient, so no more of the log is needed.

@@ -8,6 +8,19 @@ from mmnl_cli.fitting.shards import Likelihood
 from mmnl_cli.model import Floats
 
 
+def new_factors(likelihood: Likelihood, matrix: Reals, count: int, *, seed: int, view: int = 0) -> Floats:
+    """(rows, count) rough factors to add to `matrix`, of about the size that the residuals call for.
+
+    Residuals are divided by their noise first, or the busiest types and items would be all that shows.
+    """
+    census = likelihood.census
+    scales = 1 / np.sqrt(census.information + census.information[census.types].mean() / 10)
+    vectors, values = leading_residuals(
+        likelihood, matrix, count, scales=scales, rounds=2, seed=seed, view=view
+    )
+    return np.asarray(vectors * scales[:, None] * np.sqrt(values * census.observations / 2))
+
+
 def leading_residuals(
     likelihood: Likelihood,
     matrix: Reals,
@@ -25,7 +38,7 @@ def leading_residuals(
     round is two passes; `spare` further vectors speed up the convergence of the last ones.
     """
     census = likelihood.census
-    types, others = census.types, slice(census.types.stop, census.rows)
+    types, others = census.types, census.others
     size = min(padded(count + spare), types.stop, others.stop - others.start)
     scales = scales[:, None].astype(matrix.dtype)
 
@@ -36,9 +49,8 @@ def leading_residuals(
 
     # Probes go to items by their counts, not their codes, so that the order of the log does not matter.
     right = np.random.default_rng(seed).normal(size=(others.stop - others.start, size))
-    right[np.lexsort([census.expected.astype(np.float32), census.chosen.astype(np.float32)])] = right[
-        : len(census.chosen)
-    ].copy()
+    by_counts = np.lexsort([census.expected.astype(np.float32), census.chosen.astype(np.float32)])
+    right[by_counts] = right[: len(by_counts)].copy()
     for _ in range(rounds):
         left = _orthonormal(times(right, others, types))
         product = times(left, types, others)

@@ -15,6 +15,7 @@ class Task:
     likelihood: Likelihood
     settings: Settings
     first_rank: int
+    strength: float | None  # of shrinkage, where an earlier fit has chosen it
     pooled: Estimate  # the baseline, already fitted
     start: Estimate | None  # an earlier model, lined up with this log
     observe: Callable[[Estimate, float], None]  # to be told of each iterate and its objective

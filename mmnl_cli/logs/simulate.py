@@ -118,7 +118,9 @@ class Simulation:
     def _list_prices(self) -> Floats:
         return self._random("prices").uniform(2, 10, self.items).round(2)
 
-    def _offers(self, types: NDArray[np.int64], random: np.random.Generator) -> tuple[NDArray[np.int64], Floats, Floats]:
+    def _offers(
+        self, types: NDArray[np.int64], random: np.random.Generator
+    ) -> tuple[NDArray[np.int64], Floats, Floats]:
         """Random assortments for these types: items, prices and utilities, each (observations, size)."""
         u, v, sensitivity = self._factors
         shape = (len(types), self.assortment_size)
@@ -145,7 +147,10 @@ class Simulation:
         return float(brentq(lambda x: np.mean(1 / (1 + sums * np.exp(x))) - self.no_purchase_rate, -200, 200))
 
     def _attraction(self) -> dict[str, Floats]:
-        random, batch = self._random("attraction"), _BATCH_OFFERS // self.assortment_size // _PILOT_ASSORTMENTS + 1
+        random, batch = (
+            self._random("attraction"),
+            _BATCH_OFFERS // self.assortment_size // _PILOT_ASSORTMENTS + 1,
+        )
         means, deviations = [], []
         for start in range(0, self.types, batch):
             types = np.arange(start, min(start + batch, self.types)).repeat(_PILOT_ASSORTMENTS)

@@ -1,0 +1,168 @@
+"""Empirical Bayes by mean-field variational inference.
+
+The priors are U_ic ~ N(0, 1), V_jc ~ N(0, τ_c) and intercept_j ~ N(0, τ_0), and the posterior gives each
+entry a mean and a variance. With W the loss's second derivative in each (type, item) utility, and a and b the
+variances of U and V, the expected loss is to second order
+
+    loss at the means + ½ Σ_ij W_ij Σ_c (U_ic² b_jc + V_jc² a_ic + a_ic b_jc).
+
+So uncertainty about one side acts as a ridge on the other, and that ridge is what *strength* multiplies.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from mmnl_cli.fitting.census import Census
+from mmnl_cli.fitting.factors import Estimate, assemble, gram, penalised
+from mmnl_cli.fitting.kernel import Reals
+from mmnl_cli.fitting.pooled import FEATURE_PRECISION, intercept_variance, rough_intercepts
+from mmnl_cli.fitting.shards import Likelihood
+from mmnl_cli.fitting.solvers import diagonal, lbfgs
+from mmnl_cli.fitting.spectral import new_factors
+from mmnl_cli.model import Floats
+
+FULL_STRENGTH = 1.0
+_SHARED_TAU = 0.25  # a factor that moves utilities by about ½; results change little from ⅛ to 1
+_STEPS = 4  # of L-BFGS, between updates of the variances
+_COLLAPSED = 1e-3  # a factor is dropped once its means hold less than this share of its second moment
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Means and variances, laid out as an Estimate's matrix, and the priors that they are fitted under."""
+
+    census: Census
+    strength: float
+    means: Reals
+    variances: Reals  # of the factors only; zero in the other columns
+    tau: Floats  # (rank,)
+    intercept_tau: float
+
+    @classmethod
+    def around(cls, census: Census, start: Estimate, strength: float) -> "Posterior":
+        """A posterior with the given means. Variances that are not given are guessed from the counts."""
+        variances = _guess_variances(census, start.factors)
+        if start.variances is not None:
+            known = start.variances[:, : start.rank]
+            variances = np.where(known > 0, known, variances)
+        blank = cls(census, strength, start.matrix, start.matrix, np.ones(0), rough_intercepts(census)[0])
+        return blank._with(start.factors, start.intercepts, variances, np.ones(start.rank)).adapted()
+
+    @property
+    def rank(self) -> int:
+        return len(self.tau)
+
+    @property
+    def signal(self) -> Floats:
+        """(rank,) the share of each factor's second moment that is in its means."""
+        shares = np.ones(self.rank)
+        for side in self.census.types, self.census.others:
+            squares = np.square(self.means[side, : self.rank]).sum(axis=0)
+            shares *= squares / (squares + self.variances[side, : self.rank].sum(axis=0) + 1e-30)
+        return shares
+
+    def estimate(self) -> Estimate:
+        ridge, state = 1 / self.intercept_tau, {"strength": self.strength}
+        return Estimate(self.means, self.rank, intercept_ridge=ridge, variances=self.variances, state=state)
+
+    def widened(self, likelihood: Likelihood, rank: int, view: int, seed: int) -> Self:
+        """With more factors, up to `rank`, along the directions that the residuals suggest."""
+        old = self.rank
+        if rank <= old:
+            return self
+        added = new_factors(likelihood, self.means, rank - old, seed=seed, view=view)
+        factors = np.hstack([self.means[:, :old], added])
+        variances = np.hstack([self.variances[:, :old], _guess_variances(self.census, added)])
+        return self._with(factors, self.means[:, old], variances, np.ones(rank)).adapted()
+
+    def updated(self, likelihood: Likelihood, view: int) -> tuple[Self, list[float]]:
+        """After one round: new variances, then a few steps on the means, whose objectives come with it."""
+        census, rank = self.census, self.rank
+        prior = np.ones_like(self.means)
+        prior[census.others, :rank] = 1 / self.tau
+        prior[census.options, rank] = 1 / self.intercept_tau
+        prior[census.features, rank] = FEATURE_PRECISION
+        variances, ridge = spread(likelihood, self.means, self.variances, prior, self.strength, view)
+        variances[:, rank + 1 :] = variances[census.types, rank] = ridge[census.types, rank] = 0
+
+        steps = diagonal(variances * np.float32(census.observations))
+        solution = lbfgs(penalised(likelihood, ridge, view), self.means, steps, tol=1e-9, max_iter=_STEPS)
+        reliabilities = 1 - variances[census.options, rank] / self.intercept_tau
+        tau = intercept_variance(solution.point[census.options, rank], reliabilities)
+        # Each side's variances answer to the other's old ones, and would swing to and fro if not damped.
+        damped = np.sqrt(variances * self.variances)
+        return replace(self, means=solution.point, variances=damped, intercept_tau=tau), solution.history
+
+    def adapted(self) -> Self:
+        """The same utilities from centred, orthogonal factors, less any collapsed, with τ fitted to them.
+
+        At full strength each factor has its own τ, which drives out those that the data do not support.
+        Below it, all share a fixed one, so that weak ones survive, shrunk. Diagonal variances
+        cannot follow a rotation exactly, so rounds come to rest only once this is no longer applied.
+        """
+        types, others, rank = self.census.types, self.census.others, self.rank
+        m, n = types.stop, others.stop - others.start
+        centre = self.means[types, :rank].mean(axis=0, dtype=float).astype(np.float32)
+        u, v = self.means[types, :rank] - centre, self.means[others, :rank]
+        a, b = self.variances[types, :rank], self.variances[others, :rank]
+        intercepts = np.append(np.zeros(m), self.means[others, rank] + v @ centre)
+
+        u_gram, v_gram = gram(u) / m, gram(v) / n
+        u_moment, v_moment = (g + np.diag(x.mean(axis=0, dtype=float)) for g, x in ((u_gram, a), (v_gram, b)))
+        u_map, v_map, moments = _principal_axes(u_moment, v_moment)
+        signal = np.diag(u_map.T @ u_gram @ u_map) * np.diag(v_map.T @ v_gram @ v_map) / moments
+        kept = (signal > _COLLAPSED) & (moments > 1e-8)
+        tau = moments if self.strength >= FULL_STRENGTH else np.full(rank, _SHARED_TAU)
+        # The priors like U's second moment best at the root of m x² − (m − n) x − n moment / τ.
+        size = np.sqrt((m - n + np.sqrt((m - n) ** 2 + 4 * m * n * moments / tau)) / (2 * m) + 1e-20)
+        u_map, v_map = (u_map * size)[:, kept].astype(np.float32), (v_map / size)[:, kept].astype(np.float32)
+        factors, variances = np.vstack([u @ u_map, v @ v_map]), np.vstack([a @ u_map**2, b @ v_map**2])
+        return self._with(factors, intercepts, variances, tau[kept])
+
+    def distance(self, other: "Posterior") -> float:
+        """About the log loss that a change of utilities amounts to: half its mean square over the log."""
+        census, weights = self.census, self.census.information
+        ours, theirs = self.means[:, : self.rank + 1], other.means[:, : other.rank + 1]
+        u = np.hstack([ours[census.types], -theirs[census.types]], dtype=float)
+        v = np.hstack([ours[census.others], theirs[census.others]], dtype=float)
+        options, shares = v[: len(census.chosen)], weights[census.options]
+        options -= shares @ options / shares.sum()
+        products = gram(u, weights[census.types]) * gram(v, weights[census.others])
+        return float(products.sum() / weights[census.types].sum() / census.observations / 2)
+
+    def _with(self, factors: Reals, intercepts: Reals, variances: Reals, tau: Floats) -> Self:
+        means = assemble(self.census, factors, intercepts)
+        padded = np.zeros_like(means)
+        padded[:, : len(tau)] = variances
+        return replace(self, means=means, variances=padded, tau=tau)
+
+
+def spread(
+    likelihood: Likelihood, means: Reals, variances: Reals, prior: Reals, strength: float, view: int = 0
+) -> tuple[Reals, Reals]:
+    """From one pass for W: each entry's new variance, and the ridge on its mean. `prior` is a precision."""
+    width, moments = means.shape[1], np.hstack([means * means + variances, variances])
+    sums = likelihood.multiply(means, moments, view, curvature=True).rows
+    return 1 / (prior + sums[:, :width]), prior + np.float32(strength) * sums[:, width:]
+
+
+def _guess_variances(census: Census, factors: Reals) -> Reals:
+    """What the variances would be if each row met the other side's average entry."""
+    u_square, v_square = (
+        np.square(factors[side]).mean(axis=0) + 1e-12 for side in (census.types, census.others)
+    )
+    variances = 1 / (1 + census.information[:, None] * u_square * v_square)
+    variances[census.types] *= u_square
+    variances[census.others] *= v_square
+    return np.asarray(variances)
+
+
+def _principal_axes(u_moment: Floats, v_moment: Floats) -> tuple[Floats, Floats, Floats]:
+    """Maps of U and V that keep U Vᵀ and turn the second moments into I and a falling diagonal, and that."""
+    values, vectors = np.linalg.eigh(u_moment)
+    lengths = np.sqrt(np.maximum(values, values.max(initial=0) * 1e-12 + 1e-30))
+    root = vectors * lengths
+    moments, rotation = np.linalg.eigh(root.T @ v_moment @ root)
+    return vectors / lengths @ rotation[:, ::-1], root @ rotation[:, ::-1], np.maximum(moments[::-1], 1e-20)
