@@ -21,7 +21,7 @@ _STOCK_FLAGS = ("in_stock", "available")
 
 @dataclass(frozen=True)
 class Catalogue:
-    """Terms of sale. Entry j has item j's terms for everybody; the entries after those are for single types."""
+    """Terms of sale. Entry j has item j's terms for everybody; later entries are for single types."""
 
     name: str
     priced: bool  # if not, each sale counts as 1
@@ -41,7 +41,7 @@ class Catalogue:
         options: TableOptions,
         features: Sequence[str] = (),
     ) -> Self:
-        """Without revenues, all of the model's items are for sale. Its features are read, and any others named."""
+        """Without revenues, all of the model's items are for sale. `features` are read beside its own."""
         features = list(dict.fromkeys([*model.features.ids, *features]))
         if revenues is None:
             name, rows = "the model", model.items.ids.to_frame("item").with_columns(revenue=1.0)

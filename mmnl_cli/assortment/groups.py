@@ -82,8 +82,8 @@ def shared_assortment(
     pairs = len(members) * candidates.sum()
     if exact and pairs > MAX_EXACT_PAIRS:
         raise UsageError(
-            f"--exact takes groups of up to {MAX_EXACT_PAIRS:,} types × items, and one has {len(members):,} × "
-            f"{candidates.sum():,}. Drop it: local search reports how far from the best it can be."
+            f"--exact takes groups of up to {MAX_EXACT_PAIRS:,} types × items, and one has "
+            f"{len(members):,} × {candidates.sum():,}. Drop it: local search reports its gap to a bound."
         )
     small = exact is None and candidates.sum() <= _SMALL_ITEMS and pairs <= _SMALL_PAIRS
 

@@ -50,10 +50,10 @@ def local_search(mixture: Mixture, starts: Iterable[Flags]) -> Flags | None:
     """
     limits = mixture.limits
     roots = np.exp(mixture.utilities.clip(-UTILITY_RANGE, UTILITY_RANGE) / 4)
-    scratch = np.empty_like(limits.caps), *np.empty((3, len(mixture.shares)))
+    room, scratch = np.empty_like(limits.caps), np.empty((3, len(mixture.shares)))
     optima = [start.copy() for start in starts]
     for chosen in optima:
-        _climb(_Search(mixture.shares, roots, mixture.revenues, chosen, *scratch), limits)
+        _climb(_Search(mixture.shares, roots, mixture.revenues, chosen, room, *scratch), limits)
     return max(
         (chosen for chosen in optima if chosen.sum() >= limits.min_size), key=mixture.revenue, default=None
     )
@@ -74,7 +74,7 @@ def _climb(search: _Search, limits: Limits) -> None:
 
 @step
 def _move(search: _Search, limits: Limits, leaving: int, revenue: float) -> tuple[bool, float]:
-    """Replace `leaving` by the best item or by none, if that gains. Returns whether it did, and the revenue."""
+    """Replace `leaving` by the best item or none, if that gains. Returns whether so, and the revenue."""
     size, without = _tally(search, limits, leaving)
     best, entering = (without if size >= limits.min_size else -math.inf), _NONE
     for item in range(len(search.chosen) if size < limits.max_size else 0):

@@ -79,9 +79,10 @@ class Market:
     def require_no_purchase(self) -> None:
         if not self.knows_no_purchase:
             raise UsageError(
-                "The model's log had no visits without a purchase, so it believes that everybody buys, however "
-                "poor the offer; the dearest item alone would then earn most. Give --no-purchase-rate P, the "
-                "share of visits that bought nothing under the logged assortments (such as 0.3)."
+                "The model's log had no visits without a purchase, so it believes that everybody buys, "
+                "however poor the offer; the dearest item alone would then earn most. Give "
+                "--no-purchase-rate P, the share of visits that bought nothing under the logged "
+                "assortments (such as 0.3)."
             )
 
     def customers(self, ids: pl.Series) -> Customers:
@@ -101,7 +102,7 @@ class Market:
         )
 
     def offers(self, customers: Customers, offsets: Integers, items: Integers) -> Offers:
-        """The given offers, on each customer's terms. The revenue is NaN for an item that they cannot have."""
+        """The given offers on each customer's terms. An item that they cannot have earns NaN."""
         revenues, values = self.terms(np.repeat(customers.in_catalogue, np.diff(offsets)), items)
         utilities = offer_utilities(self._vectors, customers.in_model, offsets, items, values)
         return Offers(offsets, items, revenues, utilities)
@@ -118,10 +119,10 @@ class Market:
         return revenues, np.where(np.isnan(values), self._latest[:, items], values)
 
     def sales(self, customers: Customers, offers: Offers) -> tuple[Floats, Floats]:
-        """The probability of each offer, and the revenue that a visit of each customer is expected to bring."""
+        """The probability of each offer, and the expected revenue of each customer's visit."""
         outside = self.outside[customers.in_model]
         probabilities = np.exp(log_probabilities(offers.offsets, offers.utilities, outside)[0])
-        return probabilities, np.bincount(offers.rows, probabilities * offers.revenues, len(customers))
+        return probabilities, offers.sums(probabilities * offers.revenues)
 
     def _own(self, customers: Customers) -> Offers:
         """What the shelf cannot stand for: offers on a type's own terms, and the included items."""

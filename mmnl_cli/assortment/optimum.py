@@ -1,12 +1,13 @@
 """The exact best assortment of each type.
 
-With weights w = exp(utility) and w0 for no purchase, a set S earns R(S) = Σ r·w / (w0 + Σ w). R(S) ≥ z exactly
-when Σ w·(r − z) ≥ w0·z, so Dinkelbach's method picks the set with the best scores w·(r − z), raises z to that
-set's revenue, and repeats. Size limits and caps on disjoint categories form a matroid, so a greedy pick is exact.
+With weights w = exp(utility), and w0 for no purchase, a set S earns R(S) = Σ r·w / (w0 + Σ w). R(S) ≥ z
+exactly when Σ w·(r − z) ≥ w0·z, so Dinkelbach's method picks the set with the best scores w·(r − z), raises
+z to that set's revenue, and repeats. A size limit and caps on disjoint categories form a matroid, so a
+greedy pick is exact.
 
-Few items need a score. They are visited dearest first, and an item that dearer ones beat at some z is beaten by
-them at every higher z. So only those that could improve the best set so far join a small pool, and the visit
-ends where revenues fall to z. With no limits, that leaves the classic revenue-ordered assortment.
+Few items need a score. They are visited dearest first, and an item that dearer ones beat at some z is beaten
+by them at every higher z. So only those that could improve the best set so far join a small pool, and the
+visit ends where revenues fall to z. With no limits, that leaves the classic revenue-ordered assortment.
 
 A score is held as its signed fourth root, which sorts alike and stays finite where exp(utility) does not.
 """
@@ -72,6 +73,10 @@ class Offers(NamedTuple):
         """The row of each offer."""
         return np.repeat(np.arange(len(self.offsets) - 1), self.sizes)
 
+    def sums(self, values: Floats) -> Floats:
+        """Each row's total of a value for each offer."""
+        return np.bincount(self.rows, values, len(self.offsets) - 1).astype(np.float64)
+
 
 class _Pool(NamedTuple):
     """Scratch space: one type's candidates."""
@@ -98,19 +103,21 @@ def best_assortments(
     `types` is (types, dimensions) and `outside` their utility of no purchase. A type's `own` offers replace
     the shelf's offers of the same items, and must hold every included item that it can have.
     """
-    items, categories, capacity = len(limits.included), len(limits.caps), len(types) * limits.max_size
-    pool = _Pool(
-        *(np.empty(items, dtype) for dtype in (np.int64, *[np.float64] * 4, *[np.int64] * 3)),  # type: ignore[arg-type]
-        room=np.empty(categories, np.int64),
-        bars=np.empty(categories),
-        owner=np.full(items, -1),
-        tile=np.empty(TILE),
-    )
+    pool, capacity = _empty_pool(len(limits.included), len(limits.caps)), len(types) * limits.max_size
     offsets, feasible = np.zeros(len(types) + 1, np.int64), np.empty(len(types), np.bool_)
     found = Offers(offsets, np.empty(capacity, np.int64), np.empty(capacity), np.empty(capacity))
     _solve(types, outside, shelf, own, limits, int(limits.included.sum()), pool, found, feasible)
     end = offsets[-1]
     return Offers(offsets, found.items[:end], found.revenues[:end], found.utilities[:end]), feasible
+
+
+def _empty_pool(items: int, categories: int) -> _Pool:
+    numbers, heap, picked, best = np.empty((4, items), np.int64)
+    revenues, utilities, roots, scores = np.empty((4, items))
+    room, bars, owner = np.empty(categories, np.int64), np.empty(categories), np.full(items, -1)
+    return _Pool(
+        numbers, revenues, utilities, roots, scores, heap, picked, best, room, bars, owner, np.empty(TILE)
+    )
 
 
 @kernel

@@ -127,9 +127,7 @@ def _table(
         {"assortment": of_offers["item"], **dict(zip(market.model.features.ids, values, strict=True))}
     )
     lists = lists.group_by(pl.Series("#", rows), maintain_order=True).agg(pl.all()).drop("#")
-    of_types = of_types.with_columns(
-        purchase_probability=np.bincount(rows, probabilities, len(customers)).astype(float)
-    )
+    of_types = of_types.with_columns(purchase_probability=offers.sums(probabilities))
     table = _without_unknowns(market, of_types.filter(offers.sizes > 0))
     return table.select("type", *lists, pl.exclude("type", *lists.columns))
 

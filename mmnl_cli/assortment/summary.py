@@ -36,7 +36,7 @@ class Summary:
         self._recommended[offers.items] = True
         if self._seldom.any():
             doubtful = probabilities * offers.revenues * self._seldom[offers.items]
-            self._from_seldom[rows] = np.bincount(offers.rows, doubtful, len(expected))
+            self._from_seldom[rows] = offers.sums(doubtful)
 
     def text(self) -> str:
         """The summary in a few lines. It takes a search for the best assortment for everybody."""
@@ -45,11 +45,7 @@ class Summary:
             return "Recommended nothing."
         low, high = self._sizes[served].min(), self._sizes[served].max()
         sizes = f"{low:,.0f} to " * int(low < high) + counted(high, "item")
-        whom = (
-            counted(len(self._gaps), "group")
-            if self._gaps
-            else counted(np.count_nonzero(self._sizes), "type")
-        )
+        whom = counted(len(self._gaps), "group") if self._gaps else counted((self._sizes > 0).sum(), "type")
         opening = f"Recommended {sizes} for {whom}."
         return "\n".join([opening, *_optimality(self._gaps), *self._comparison(served), *self._doubts()])
 
@@ -93,14 +89,14 @@ class Summary:
             total = self._expected @ self._visits
             share = self._from_seldom @ self._visits / total if total > 0 else 0
             doubts.append(
-                f"Caution: {share:.0%} of the prediction rests on {counted(len(seldom), 'item')} that the log "
-                f"offered fewer than {SELDOM} times: {listed(seldom)}."
+                f"Caution: {share:.0%} of the prediction rests on {counted(len(seldom), 'item')} that the "
+                f"log offered fewer than {SELDOM} times: {listed(seldom)}."
             )
         largest = market.model.info.get("statistics", {}).get("max_assortment_size") or np.inf
         if (self._sizes > FAR_LARGER * largest).any():
             doubts.append(
-                f"Caution: assortments hold up to {counted(self._sizes.max(), 'item')}, and no logged one had more "
-                f"than {largest:,.0f}. Customers may not take in so many; see --max-size."
+                f"Caution: assortments hold up to {counted(self._sizes.max(), 'item')}, and no logged one "
+                f"had more than {largest:,.0f}. Customers may not take in so many; see --max-size."
             )
         return doubts
 

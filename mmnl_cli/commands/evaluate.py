@@ -67,8 +67,8 @@ def evaluate(
     if plot and not logs:
         raise UsageError("--plot draws the scores on a log. Name a LOG after the model.")
     rules, model = Rules(min_size, max_size), Model.load(model_path)
-    others = {name: Model.load(path) for name, path in (("against", against), ("truth", truth)) if path}
-    figures = measure(model, logs, rules=rules, options=log_options, **others, **settings)
+    settings |= {name: Model.load(path) for name, path in (("against", against), ("truth", truth)) if path}
+    figures = measure(model, logs, rules=rules, options=log_options, **settings)
     if plot:
         from mmnl_cli.evaluation import plots
 
@@ -77,7 +77,7 @@ def evaluate(
 
     if (comparison := figures.get("against")) and comparison["verdict"] == "worse":
         terminal.logger.warning(
-            "%s is significantly worse than %s: its log loss is higher by %.3g, with a standard error of %.2g.",
+            "%s is significantly worse than %s: its log loss is higher by %.3g (standard error %.2g).",
             *(model_path, against, comparison["difference"], comparison["standard_error"]),
         )
         return QUALITY_CHECK_FAILED

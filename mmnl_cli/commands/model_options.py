@@ -68,7 +68,7 @@ def check_files(output: Output, inputs: Sequence[str | None], plot: str | None =
 
 
 def write_to_the_end(output: Output, batches: Iterable[pl.DataFrame]) -> None:
-    """Write a table. Where a terminal shows only its start, still meet the warnings and errors of the rest."""
+    """Write a table. Where a terminal shows only its start, still hear the rest's warnings and errors."""
     rest = iter(batches)
     output.write(rest)
     deque(rest, maxlen=0)

@@ -49,10 +49,29 @@ def of_evaluation(figures: Record) -> Iterator[Block]:
     if old := figures.get("against"):
         verdicts = {"worse": "significantly worse than", "better": "significantly better than"}
         yield (
-            f"This model is {verdicts.get(old['verdict'], 'not significantly different from')} the other: log loss "
-            f"{figures['log_loss']:.4f} against {old['log_loss']:.4f}, a difference of {old['difference']:+.3g} "
-            f"with a standard error of {old['standard_error']:.2g}."
+            f"This model is {verdicts.get(old['verdict'], 'not significantly different from')} the other: "
+            f"log loss {figures['log_loss']:.4f} against {old['log_loss']:.4f}, a difference of "
+            f"{old['difference']:+.3g} with a standard error of {old['standard_error']:.2g}."
         )
+
+
+def of_log(figures: Record) -> Iterator[Block]:
+    """Sizes, spreads, and what they mean."""
+    yield _plain_values(figures)
+    yield [{"": name, **spread} for name, spread in figures.items() if isinstance(spread, dict)]
+    yield from figures["findings"]
+
+
+def of_model(figures: Record) -> Iterator[Block]:
+    """What was found and how, then the factors and the features."""
+    yield figures["finding"]
+    facts = {name: value for name, value in _plain_values(figures).items() if name != "finding"}
+    for section in ("convergence", "statistics"):
+        facts |= _plain_values(figures[section] or {})
+    settings = [f"{name}={value}" for name, value in _plain_values(figures["settings"] or {}).items()]
+    yield facts | ({"settings": ", ".join(settings)} if settings else {})
+    yield figures["factors"]
+    yield figures["features"]
 
 
 def _plain_values(record: Record) -> dict[str, Any]:

@@ -164,8 +164,8 @@ def _report_mismatch(name: str, unscored: float, missed: float) -> None:
     """Say if only one of the log and the model has visits without a purchase."""
     if unscored:
         logger.warning(
-            "%s has %s without a purchase, which a model fitted on purchases only cannot score. They are left "
-            "out. Give --no-purchase-rate to score them, or --purchases-only to agree.",
+            "%s has %s without a purchase, which a model fitted on purchases only cannot score. They are "
+            "left out. Give --no-purchase-rate to score them, or --purchases-only to agree.",
             *(name, counted(unscored, "observation")),
         )
     if missed > _MISSED:

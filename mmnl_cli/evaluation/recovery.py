@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from mmnl_cli.assortment.market import Market
+from mmnl_cli.assortment.optimum import Integers
 from mmnl_cli.assortment.wording import counted
 from mmnl_cli.errors import DataError
+from mmnl_cli.evaluation.model_profile import latest_values
 from mmnl_cli.model import Floats, Model
 
 logger = logging.getLogger(__name__)
@@ -23,8 +25,8 @@ def recovery(model: Model, truth: Model) -> dict[str, Any]:
     lacking = (type_rows == len(model.types)).sum(), (item_rows == len(model.items)).sum()
     if lacking[1] == len(truth.items):
         raise DataError(
-            f"The model and the truth have no item in common: the first has '{model.items.ids[0]}', the second "
-            f"'{truth.items.ids[0]}'. Give the truth that the model's log was simulated from."
+            f"The model and the truth have no item in common: the first has '{model.items.ids[0]}', "
+            f"the second '{truth.items.ids[0]}'. Give the truth that the model's log was simulated from."
         )
     if any(lacking):
         message = "The model has not seen %s and %s of the truth's. They count as average ones."
@@ -38,7 +40,7 @@ def recovery(model: Model, truth: Model) -> dict[str, Any]:
     both = np.hstack([items, -true_items])
     if not (model.no_purchase and truth.no_purchase):
         both -= both.mean(axis=0)
-    mine, true = np.split(np.linalg.qr(both, mode="r").T / np.sqrt(len(both)), [items.shape[1]])
+    mine, true = np.split(np.linalg.qr(both).R.T / np.sqrt(len(both)), [items.shape[1]])
     figures: dict[str, Any] = {
         name: float(np.linalg.norm(tastes @ mine + true_types[:-1] @ true) / np.sqrt(len(type_rows)))
         for name, tastes in (("rmse", types[type_rows]), ("rmse_pooled", types[-1:]))
@@ -57,9 +59,9 @@ def recovery(model: Model, truth: Model) -> dict[str, Any]:
 
 
 def revenue_share(believed: Market, true: Market) -> dict[str, Any]:
-    """What the model's assortments truly earn from a visit, and the true optimum; means over the truth's types.
+    """What the model's assortments truly earn from a visit, and the true optimum.
 
-    The two markets have one catalogue.
+    Both are means over the truth's types. The two markets share a catalogue.
     """
     ids, earned, optimal = true.model.types.ids, 0.0, 0.0
     as_believed, as_they_are = believed.customers(ids), true.customers(ids)
@@ -77,13 +79,12 @@ def revenue_share(believed: Market, true: Market) -> dict[str, Any]:
 
 def _latest(model: Model) -> dict[str, Floats]:
     """Each feature's latest value for each item, and last their mean, for an unseen item."""
-    latest = model.items.details.get("latest", np.zeros((len(model.items), len(model.features))))
-    latest = np.nan_to_num(latest).reshape(len(model.items), -1)
+    latest = latest_values(model)
     return {name: np.append(latest[:, k], latest[:, k].mean()) for k, name in enumerate(model.features.ids)}
 
 
 def _at_values(
-    model: Model, rows: Any, values: dict[str, Floats]
+    model: Model, rows: Integers, values: dict[str, Floats]
 ) -> tuple[Floats, Floats, dict[str, Floats]]:
     """The model's vectors, with the features folded into those of the given items."""
     types, items, features = model.vectors()
