@@ -163,9 +163,10 @@ def _write(model: Model, output: Output) -> None:
 
 def _summary(model: Model) -> str:
     statistics, convergence = model.info["statistics"], model.info["convergence"]
+    observations = statistics["observations"]
     outcome = "Converged" if convergence["converged"] else "Stopped"
     lines = [
-        f"{len(model.types):,} types, {len(model.items):,} items, {statistics['observations']:,.0f} observations.",
+        f"{len(model.types):,} types, {len(model.items):,} items, {observations:,.0f} observations.",
         model.info["finding"],
         f"{outcome} after {convergence['passes']:,} passes over the log.",
     ]

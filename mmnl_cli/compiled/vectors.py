@@ -6,7 +6,7 @@ to whatever the processor has, be that AVX, SSE2 or NEON.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -139,7 +139,7 @@ def scatter_rows(block: _Block) -> None:
             block.store(block.fma(vector, number, block.load(row, column)), row, column)
 
 
-def _elementary(name: str) -> Any:
+def _elementary(name: str) -> Callable[[Any], Callable[[Any], Any]]:
     """A function that is `emit` for float32, where a loop over it vectorises, and libm's for float64."""
 
     def decorate(emit: Any) -> Any:

@@ -22,7 +22,7 @@ from mmnl_cli.model import Floats, Model, Rows
 def to_model(
     census: Census, estimate: Estimate, pooled: Estimate, details: dict[str, Floats], info: dict[str, Any]
 ) -> Model:
-    """The model, with its rows in the order of their ids. `details` are further columns for types or features."""
+    """The model, with rows in the order of their ids. `details` are more columns for types or features."""
     items, features, origin = _natural(census, estimate)
     pooled_items, pooled_features, _ = _natural(census, pooled)
     u = estimate.factors[census.types].astype(float)
@@ -87,7 +87,7 @@ def log_attraction(census: Census, estimate: Estimate, sums: Sums, *, by_type: b
 
 
 def from_model(census: Census, model: Model) -> Estimate:
-    """Line an earlier model up with a log by label. New types, items and features start at their priors' 0."""
+    """Line an earlier model up with a log by label. New types, items and features start at 0."""
 
     def aligned(rows: Rows, labels: pl.Series, values: Floats) -> Floats:
         return np.vstack([values, np.zeros(values.shape[1])])[rows.find(labels)]

@@ -61,7 +61,7 @@ def _fit_pooled(task: Task) -> Estimate:
         task.likelihood,
         penalty=settings.penalty,
         start=task.pooled.intercepts,
-        observe=lambda matrix, value: task.observe(Estimate(matrix, 0), value),
+        observe=task.observer(0),
         **{name: limit for name, limit in limits.items() if limit is not None},  # type: ignore[arg-type]
     )
 

@@ -39,8 +39,9 @@ def spare(limit: float, types: int, items: int, rank: int, threads: int) -> floa
     need = _fixed(types, items) + padded(rank + 1) * _per_column(types, items, threads)
     if need > limit:
         raise DataError(
-            f"Fitting {types:,} types and {items:,} items at rank {rank} needs {need / 1e9:.2f} GB besides the "
-            f"log, and the memory limit is {limit / 1e9:.2f} GB. Raise --memory-limit or lower --rank."
+            f"Fitting {types:,} types and {items:,} items at rank {rank} needs {need / 1e9:.2f} GB "
+            f"besides the log, and the memory limit is {limit / 1e9:.2f} GB. Raise --memory-limit or lower "
+            "--rank."
         )
     return limit - need
 

@@ -35,7 +35,7 @@ def fit_mle(task: Task) -> Estimate:
         inverse_diagonal,
         tol=TOL if settings.tol is None else settings.tol,
         max_iter=settings.max_iter or MAX_ITER,
-        observe=lambda matrix, value: task.observe(Estimate(matrix, options), value),
+        observe=task.observer(options),
     )
     rank = max(census.max_rank, 1)
     factors = np.vstack(balance(solution.point[types, :options], np.eye(options) - 1 / options))[:, :rank]

@@ -4,15 +4,17 @@ import math
 
 import numpy as np
 
+from mmnl_cli.compiled.vectors import padded
 from mmnl_cli.fitting.census import Census
 from mmnl_cli.fitting.factors import Estimate, assemble, balance, gram, penalised
 from mmnl_cli.fitting.kernel import Reals
 from mmnl_cli.fitting.pooled import FEATURE_PRECISION
-from mmnl_cli.fitting.solvers import Preconditioner, factored_gradient_descent, lbfgs
+from mmnl_cli.fitting.solvers import Preconditioner, Solution, factored_gradient_descent, lbfgs
 from mmnl_cli.fitting.spectral import leading_residuals, new_factors
 from mmnl_cli.fitting.task import Task
 
-TOL, MAX_ITER = 1e-6, 1000
+TOL, MAX_ITER = 2e-6, 1000
+_ROUGH_TOL = 1e-4
 PAPER_TOL, PAPER_MAX_ITER = 1e-10, 100_000
 
 
@@ -25,43 +27,61 @@ def paper_penalty(census: Census) -> float:
 
 def fit_nuclear(task: Task) -> Estimate:
     """Solve problem (10). Features get a population coefficient, and no factors."""
-    likelihood, settings, census = task.likelihood, task.settings, task.likelihood.census
-    rank = max(min(task.first_rank, len(census.type_ids), len(census.chosen) - 1), 1)
+    settings, census = task.settings, task.likelihood.census
+    most = max(min(len(census.type_ids), len(census.chosen) - 1), 1)
+    rank = min(task.first_rank, most)
     penalty = paper_penalty(census) if settings.penalty is None else settings.penalty
-    ridge = penalty * census.observations
-
-    def observe(matrix: Reals, value: float) -> None:
-        task.observe(Estimate(matrix, rank, penalty=penalty), value)
-
     if settings.solver == "paper":
-        # Its τ is far below what float32 resolves.
-        start = _start(task, rank).astype(float) if task.start else _paper_start(task, rank, penalty)
-        solution = factored_gradient_descent(
-            penalised(likelihood, np.array(ridge)),
-            start,
-            tol=PAPER_TOL if settings.tol is None else settings.tol,
-            max_iter=settings.max_iter or PAPER_MAX_ITER,
-            observe=observe,
-        )
+        solution = _by_algorithm_1(task, rank, penalty)
     else:
-        start = _start(task, rank)
-        precision = np.zeros(start.shape if census.feature_names else start.shape[1], np.float32)
-        precision[..., :rank] = ridge
-        if census.feature_names:
-            precision[census.features, rank] = FEATURE_PRECISION
-        solution = lbfgs(
-            penalised(likelihood, precision),
-            start,
-            _preconditioner(census, rank, ridge),
-            tol=TOL if settings.tol is None else settings.tol,
-            max_iter=settings.max_iter or MAX_ITER,
-            observe=observe,
-        )
-    matrix = solution.point.astype(np.float32)
-    u, v = matrix[census.types, :rank], matrix[census.options, :rank]
-    u[:], v[:] = balance(u, v - v.mean(axis=0))
-    finding = f"The paper's estimator at rank {rank}, with λ = {penalty:.3g}."
-    return Estimate(matrix, rank, solution, finding, penalty, state={"ridge": ridge})
+        # Factors beyond the true rank compete for near-equal directions, and can settle on the wrong ones.
+        # The kernel's padding carries spare factors for nothing, so let it, and then keep the strongest.
+        extra = bool(census.feature_names)
+        wide = rank if task.start else min(padded(rank + extra) - extra, most)
+        start = _start(task, wide)
+        if wide > rank:
+            rough = _by_lbfgs(task, start, wide, penalty, _ROUGH_TOL).point
+            start = _strongest(census, Estimate(rough, wide), rank)
+        solution = _by_lbfgs(task, start, rank, penalty, TOL if settings.tol is None else settings.tol)
+    matrix = _strongest(census, Estimate(solution.point, rank), rank)
+    finding = f"This is the paper's estimator, at rank {rank} with λ = {penalty:.3g}."
+    return Estimate(matrix, rank, solution, finding, penalty, state={"ridge": penalty * census.observations})
+
+
+def _by_lbfgs(task: Task, start: Reals, rank: int, penalty: float, tol: float) -> Solution:
+    census = task.likelihood.census
+    precision = np.zeros(start.shape if census.feature_names else start.shape[1], np.float32)
+    precision[..., :rank] = ridge = penalty * census.observations
+    if census.feature_names:
+        precision[census.features, rank] = FEATURE_PRECISION
+    return lbfgs(
+        penalised(task.likelihood, precision),
+        start,
+        _preconditioner(census, rank, ridge),
+        tol=tol,
+        max_iter=task.settings.max_iter or MAX_ITER,
+        observe=task.observer(rank),
+    )
+
+
+def _by_algorithm_1(task: Task, rank: int, penalty: float) -> Solution:
+    """In float64, because its τ is far below what float32 resolves."""
+    settings = task.settings
+    return factored_gradient_descent(
+        penalised(task.likelihood, np.array(penalty * task.likelihood.census.observations)),
+        _start(task, rank).astype(float) if task.start else _paper_start(task, rank, penalty),
+        tol=PAPER_TOL if settings.tol is None else settings.tol,
+        max_iter=settings.max_iter or PAPER_MAX_ITER,
+        observe=task.observer(rank),
+    )
+
+
+def _strongest(census: Census, estimate: Estimate, rank: int) -> Reals:
+    """The matrix of the best approximation at `rank`, centred and balanced."""
+    u, v = estimate.factors[census.types], estimate.factors[census.options]
+    factors = np.zeros((census.rows, rank))
+    factors[: census.options.stop] = np.vstack(balance(u, v - v.mean(axis=0)))[:, :rank]
+    return assemble(census, factors, estimate.intercepts if census.feature_names else None)
 
 
 def _start(task: Task, rank: int) -> Reals:

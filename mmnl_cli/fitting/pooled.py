@@ -62,5 +62,5 @@ def rough_intercepts(census: Census) -> tuple[float, Floats]:
 
 
 def intercept_variance(intercepts: Reals, reliabilities: Reals) -> float:
-    """MacKay's update of a prior variance. One imaginary intercept of 1 keeps it from vanishing."""
-    return float((np.square(intercepts).sum() + 1) / (reliabilities.sum() + 1))
+    """MacKay's update of a prior variance. One small imaginary intercept keeps it from vanishing."""
+    return float((np.square(intercepts).sum() + 0.1) / (reliabilities.sum() + 1))

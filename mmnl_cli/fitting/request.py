@@ -86,7 +86,9 @@ class Request:
     report: Callable[[str], None] = lambda _: None
 
     @classmethod
-    def of(cls, init: Model | None, report: Callable[[str], None], **flags: Any) -> "Request":
+    def of(
+        cls, init: Model | None, report: Callable[[str], None] = lambda _: None, **flags: Any
+    ) -> "Request":
         """A request with the given settings. A warm start inherits the method and features left unsaid."""
         inherited: dict[str, Any] = {"features": tuple(init.features.ids)} if init else {}
         if init and init.info["method"] in ("auto", "nuclear", "pooled"):

@@ -184,5 +184,6 @@ def solve_hessian(
     hessian = LinearOperator(shape, times_hessian, dtype=float)
     preconditioner = LinearOperator(shape, lambda entries: diagonal * entries, dtype=float)
     solution = np.zeros(point.shape)
-    solution[free] = cg(hessian, target[free].astype(float), rtol=rtol, maxiter=100, M=preconditioner)[0]
+    with np.errstate(all="ignore"):  # a singular Hessian shows in the result
+        solution[free] = cg(hessian, target[free].astype(float), rtol=rtol, maxiter=100, M=preconditioner)[0]
     return solution

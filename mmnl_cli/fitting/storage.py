@@ -34,8 +34,9 @@ class Store:
             try:
                 return self._spill(arrays)
             except OSError as error:
+                folder = self._folder or tempfile.gettempdir()
                 raise DataError(
-                    f"Cannot write scratch data to {self._folder or tempfile.gettempdir()}: {error.strerror}. "
+                    f"Cannot write scratch data to {folder}: {error.strerror}. "
                     "Name a folder with more room in --scratch, or raise --memory-limit."
                 ) from None
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from mmnl_cli.fitting.factors import Estimate
 from mmnl_cli.fitting.request import Settings
 from mmnl_cli.fitting.shards import Likelihood
+from mmnl_cli.fitting.solvers import Observer
 
 
 @dataclass(frozen=True)
@@ -19,3 +20,7 @@ class Task:
     pooled: Estimate  # the baseline, already fitted
     start: Estimate | None  # an earlier model, lined up with this log
     observe: Callable[[Estimate, float], None]  # to be told of each iterate and its objective
+
+    def observer(self, rank: int) -> Observer:
+        """`observe`, for a solver whose points are matrices of this rank."""
+        return lambda matrix, objective: self.observe(Estimate(matrix, rank), objective)

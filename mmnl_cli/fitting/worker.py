@@ -7,6 +7,7 @@ import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -104,12 +105,17 @@ def pack(packer: Packer, shares: list[Held]) -> Held:
 
 
 def sweep(query: Query, group: Held) -> Sums:
-    """One pass over a group. Arrays that came over the network may be read-only, which the kernel's are not."""
+    """One pass over a group."""
     store = Store(math.inf)
-    shards = [Shard(*(np.require(array, requirements="CWA") for array in shard)) for shard in group.shards]
-    u, left = (np.require(array, requirements="CWA") for array in (query.u, query.left))
+    shards = [Shard(*map(_writable, shard)) for shard in group.shards]
+    u, left = _writable(query.u), _writable(query.left)
     kept = [KeptShard.of(shard, store.keep(shard)) for shard in shards]
     return ShardSet(kept, _threads())(query._replace(u=u, left=left))
+
+
+def _writable(array: Any) -> NDArray[Any]:
+    """An array that came over the network may be read-only, for which Numba would compile anew."""
+    return np.require(array, requirements=["C", "W", "A"])
 
 
 def _threads() -> int:

@@ -1,0 +1,110 @@
+"""A real scheduler and two worker processes, on loopback."""
+
+import logging
+import os
+import signal
+import socket
+
+import numpy as np
+import polars as pl
+import pytest
+from distributed import Client, LocalCluster
+
+import mmnl_cli
+from mmnl_cli import DataError
+from mmnl_cli.fitting import cluster as client_side
+from mmnl_cli.fitting.fit import fit
+from mmnl_cli.fitting.request import Request, Settings
+from mmnl_cli.logs.options import LogOptions
+from tests.fitting.oracle import simulated, utilities
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with LocalCluster(
+        host="127.0.0.1",
+        n_workers=2,
+        threads_per_worker=1,
+        dashboard_address="127.0.0.1:0",
+        silence_logs=logging.CRITICAL,
+    ) as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("log")
+    log = simulated(60, 40, 2, 15_000, prices=True, no_purchase_rate=0.2)[1]
+    for index, part in enumerate((log[:30], log[30:11_000], log[11_000:])):
+        part.write_parquet(folder / f"part{index}.parquet")
+    return folder
+
+
+def objective(model):
+    return model.info["statistics"]["objective"]
+
+
+@pytest.mark.parametrize("method", ["nuclear", "auto"])
+def test_the_cluster_gives_the_single_machines_fit(cluster, folder, method):
+    here, there = (
+        mmnl_cli.fit(folder, method=method, features=["price"], scheduler=scheduler)
+        for scheduler in (None, cluster.scheduler_address)
+    )
+    assert objective(there) == pytest.approx(objective(here), rel=1e-4)
+    np.testing.assert_allclose(utilities(there), utilities(here), atol=0.05)
+    for name in "offered", "chosen", "latest":
+        np.testing.assert_array_equal(there.items.details[name], here.items.details[name])
+
+
+def test_a_worker_may_be_killed_mid_fit(cluster, folder):
+    with Client(cluster, set_as_default=False) as client:
+        victims = list(client.run(os.getpid).values())[:1]
+
+    def kill_once(status):
+        if status.startswith("Fitting") and victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    settings = Settings(method="nuclear", rank=4, scheduler=cluster.scheduler_address)
+    model = fit([folder], LogOptions(), Request(settings, report=kill_once))
+    assert not victims
+    assert objective(model) == pytest.approx(
+        objective(mmnl_cli.fit(folder, method="nuclear", rank=4)), rel=1e-4
+    )
+
+
+def test_a_bad_row_on_a_worker_is_reported_with_its_number(cluster, tmp_path):
+    log = simulated(5, 12, 1, 100)[1].with_row_index()
+    log.with_columns(choice=pl.when(index=89).then(pl.lit("?")).otherwise("choice")).write_parquet(
+        tmp_path / "l"
+    )
+    with pytest.raises(DataError, match="row 90"):
+        mmnl_cli.fit(tmp_path / "l", scheduler=cluster.scheduler_address)
+
+
+def test_a_file_that_workers_cannot_see_is_named(cluster, folder, tmp_path, monkeypatch):
+    path = tmp_path / "private.parquet"
+    path.write_bytes((folder / "part0.parquet").read_bytes())
+    run = Client.run
+    # On one machine, the way to hide a file from the workers is to remove it after the client has seen it.
+    monkeypatch.setattr(Client, "run", lambda *arguments: path.unlink() or run(*arguments))
+    with pytest.raises(DataError, match=r"cannot see .*private\.parquet"):
+        mmnl_cli.fit(path, scheduler=cluster.scheduler_address)
+
+
+def test_an_unreachable_scheduler_is_an_error(folder, monkeypatch):
+    monkeypatch.setattr(client_side, "_CONNECT_SECONDS", 0.5)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        with pytest.raises(DataError, match="Cannot reach a Dask scheduler"):
+            mmnl_cli.fit(folder, scheduler=f"tcp://127.0.0.1:{closed.getsockname()[1]}")
+
+
+def test_the_command_starts_local_workers_quietly(mmnl, folder, tmp_path):
+    done = mmnl(
+        "fit", folder, "--method", "pooled", "--scheduler", "local", "--threads", 2, "-o", "m.parquet"
+    )
+    assert done.stderr == ""
+    expected = objective(mmnl_cli.fit(folder, method="pooled"))
+    assert objective(mmnl_cli.Model.load(tmp_path / "m.parquet")) == pytest.approx(expected, rel=1e-6)

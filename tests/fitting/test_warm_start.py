@@ -1,0 +1,72 @@
+import logging
+
+import numpy as np
+import polars as pl
+import pytest
+
+import mmnl_cli
+from mmnl_cli import DataError
+from mmnl_cli.fitting.conversion import from_model
+from tests.fitting.oracle import likelihood_of, model_loss, rows_log, simulated, utilities
+
+
+def passes(model):
+    return model.info["convergence"]["passes"]
+
+
+@pytest.mark.parametrize("method", ["auto", "nuclear", "pooled"])
+@pytest.mark.parametrize("no_purchase_rate", [0, 0.3])
+def test_a_model_is_lined_up_by_label_with_its_utilities_intact(method, no_purchase_rate):
+    log = simulated(20, 15, 2, 5000, prices=True, no_purchase_rate=no_purchase_rate)[1]
+    model, other = mmnl_cli.fit(log, method=method, features=["price"]), log.reverse()[:300]
+    with likelihood_of(other, features=("price",)) as likelihood:
+        loss = likelihood.gradient(from_model(likelihood.census, model).matrix).loss
+    assert loss == pytest.approx(model_loss(model, other), rel=1e-5)
+
+
+def test_a_warm_refit_takes_in_new_ids_in_a_third_of_the_passes():
+    log = simulated(200, 150, 3, 60_000)[1]
+    log, later = log[:42_000], log[42_000:]
+    old = log[:40_000].filter(pl.col("type") > "t002", ~pl.col("assortment").list.contains("i001"))
+    cold, warm = mmnl_cli.fit(log), mmnl_cli.fit(log, init=mmnl_cli.fit(old))
+    assert (len(warm.types), len(warm.items), warm.rank) == (200, 150, 3)
+    assert passes(warm) <= passes(cold) / 3
+    assert model_loss(warm, later) == pytest.approx(model_loss(cold, later), rel=2e-3)
+
+
+def test_a_warm_start_inherits_the_method_and_can_add_factors():
+    log = simulated(30, 30, 3, 6000)[1]
+    small, cold = (mmnl_cli.fit(log, method="nuclear", rank=rank) for rank in (2, 6))
+    warm = mmnl_cli.fit(log, init=small, rank=6)
+    assert warm.info["statistics"]["objective"] == pytest.approx(
+        cold.info["statistics"]["objective"], rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("method", ["auto", "nuclear"])
+@pytest.mark.parametrize("no_purchase_rate", [0, 0.3])
+def test_frozen_items_fit_just_the_logs_types(method, no_purchase_rate):
+    log = simulated(40, 30, 2, 16_000, prices=True, no_purchase_rate=no_purchase_rate)[1]
+    old = mmnl_cli.fit(log, method=method, features=["price"])
+    # The same history under a new name should earn the same tastes.
+    newcomer = log.filter(type="t07").with_columns(type=pl.lit("u"))
+    model = mmnl_cli.fit(newcomer, init=old, freeze_items=True)
+    assert model.types.ids.to_list() == [*old.types.ids, "u"]
+    np.testing.assert_array_equal(utilities(model)[:-1], utilities(old))
+    np.testing.assert_allclose(utilities(model)[-1], utilities(old)[6], atol=0.05)
+    for name, values in old.types.details.items():
+        assert model.types.details[name][-1] == pytest.approx(values[6], abs=0.05)
+
+
+def test_frozen_items_stay_as_they_were_when_the_log_has_a_new_one(caplog):
+    old = mmnl_cli.fit(rows_log("a,x,x|y|z b,y,x|y|z " * 15))
+    with caplog.at_level(logging.WARNING):
+        model = mmnl_cli.fit(rows_log("a,y,x|y|new " * 30), init=old, freeze_items=True)
+    assert model.items.ids.to_list() == ["x", "y", "z"]
+    assert utilities(model).argmax(axis=1).tolist() == [1, 1]
+    assert "1 item" in caplog.text
+
+
+def test_a_model_of_other_items_is_refused():
+    with pytest.raises(DataError, match=r"no item in common.*'p'.*'x'"):
+        mmnl_cli.fit(rows_log("a,p,p|q"), init=mmnl_cli.fit(rows_log("a,x,x|y")))
