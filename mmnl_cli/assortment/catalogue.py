@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.assortment.optimum import Flags, Integers
+from mmnl_cli.assortment.offers import Flags, Integers
 from mmnl_cli.assortment.wording import listed
 from mmnl_cli.errors import DataError
 from mmnl_cli.model import Floats, Model

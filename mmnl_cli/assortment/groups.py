@@ -9,7 +9,7 @@ import polars as pl
 from mmnl_cli.assortment.catalogue import refuse_conflicts, require_common
 from mmnl_cli.assortment.local_search import Mixture, local_search
 from mmnl_cli.assortment.market import Customers, Market
-from mmnl_cli.assortment.optimum import Flags, Integers, Offers
+from mmnl_cli.assortment.offers import Flags, Integers, Offers
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Floats, Model
 from mmnl_cli.tables.reading import TableOptions, read_table

@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from mmnl_cli.assortment.local_search import Mixture
-from mmnl_cli.assortment.optimum import Flags
+from mmnl_cli.assortment.offers import Flags
 
 _SOUND_UTILITY = 11.0  # beyond ± this, probabilities sink below the solver's tolerances
 _OBJECTIVE_SCALE = 1e4  # puts HiGHS's absolute gap of 1e-6 out of play

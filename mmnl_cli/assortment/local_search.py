@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmnl_cli.assortment.optimum import UTILITY_RANGE, Flags, Integers, Limits
+from mmnl_cli.assortment.offers import Flags, Integers, Limits
+from mmnl_cli.assortment.optimum import UTILITY_RANGE
 from mmnl_cli.compiled.jit import kernel, step
 from mmnl_cli.model import Floats
 

@@ -4,15 +4,13 @@ import logging
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mmnl_cli.assortment.offers import Integers
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Floats, Model
 
 logger = logging.getLogger(__name__)
-
-Integers = NDArray[np.int64]
 
 _NODES = 24  # of the Gauss-Hermite rule
 _TYPICAL_SIZE = 10.0  # of an assortment, where the model does not say

@@ -11,7 +11,8 @@ import polars as pl
 
 from mmnl_cli.assortment.catalogue import Catalogue
 from mmnl_cli.assortment.logit import log_probabilities, offer_utilities, outside_utilities
-from mmnl_cli.assortment.optimum import Flags, Integers, Limits, Offers, Shelf, best_assortments
+from mmnl_cli.assortment.offers import Flags, Integers, Limits, Offers
+from mmnl_cli.assortment.optimum import Shelf, best_assortments
 from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.assortment.wording import counted, listed
 from mmnl_cli.errors import DataError, UsageError

@@ -13,31 +13,21 @@ A score is held as its signed fourth root, which sorts alike and stays finite wh
 """
 
 import math
-from typing import NamedTuple, Self
+import sys
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mmnl_cli.assortment.offers import Flags, Integers, Limits, Offers
 from mmnl_cli.compiled.jit import kernel, step
 from mmnl_cli.model import Floats
 
-Integers = NDArray[np.int64]
-Flags = NDArray[np.bool_]
-
-TILE = 64  # items whose utilities are computed, and mostly dismissed, together
-UTILITY_RANGE = 2700.0  # within which exp(utility / 4) is a normal number
-INFEASIBLE = -1
-_PRECISION = 1e-13  # a relative gain in revenue below this is rounding
-
-
-class Limits(NamedTuple):
-    """The rules, for items numbered as in the catalogue."""
-
-    min_size: int
-    max_size: int
-    included: Flags  # (items,)
-    categories: Integers  # (items,), into caps
-    caps: Integers  # (categories,); the first is max_size, for all the items under no cap
+TILE = 256  # items whose utilities are computed, and mostly dismissed, together
+UTILITY_RANGE = 2000.0  # within which exp(utility / 4) is far from overflow and underflow
+_FIRST_PICK = 32  # items in the pool
+_FLOAT32_ERROR = 2.0**-22  # generous, for each term of a dot product
+_SMALLEST = sys.float_info.min  # of positive scores
 
 
 class Shelf(NamedTuple):
@@ -45,37 +35,18 @@ class Shelf(NamedTuple):
 
     items: Integers  # (shelved,)
     revenues: Floats  # (shelved,)
-    tiles: Floats  # (tiles, dimensions, TILE): their vectors, transposed
+    vectors: Floats  # (shelved, dimensions)
+    tiles: NDArray[np.float32]  # (tiles, dimensions, TILE): the vectors again, for a first look
+    reach: Floats  # (dimensions,) the largest magnitude in each
 
     @classmethod
     def of(cls, items: Integers, revenues: Floats, vectors: Floats) -> Self:
         """Arrange the given items; `revenues` and `vectors` cover the whole catalogue."""
         items = items[np.argsort(-revenues[items], kind="stable")]
-        padded = np.pad(vectors[items], ((0, -len(items) % TILE), (0, 0)))
-        tiles = padded.reshape(-1, TILE, vectors.shape[1]).transpose(0, 2, 1)
-        return cls(items, revenues[items], tiles.copy())
-
-
-class Offers(NamedTuple):
-    """A list of offers for each of several types: row i has those from offsets[i] to offsets[i + 1]."""
-
-    offsets: Integers
-    items: Integers
-    revenues: Floats
-    utilities: Floats
-
-    @property
-    def sizes(self) -> Integers:
-        return np.diff(self.offsets)
-
-    @property
-    def rows(self) -> Integers:
-        """The row of each offer."""
-        return np.repeat(np.arange(len(self.offsets) - 1), self.sizes)
-
-    def sums(self, values: Floats) -> Floats:
-        """Each row's total of a value for each offer."""
-        return np.bincount(self.rows, values, len(self.offsets) - 1).astype(np.float64)
+        vectors = _padded(vectors[items])
+        tiles = np.pad(vectors, ((0, -len(items) % TILE), (0, 0))).reshape(-1, TILE, vectors.shape[1])
+        reach = np.abs(vectors).max(axis=0, initial=0)
+        return cls(items, revenues[items], vectors, tiles.swapaxes(1, 2).astype(np.float32, order="C"), reach)
 
 
 class _Pool(NamedTuple):
@@ -92,7 +63,15 @@ class _Pool(NamedTuple):
     room: Integers  # (categories,) left under each cap
     bars: Floats  # (categories,) the score that a newcomer has to beat
     owner: Integers  # (items,) the last row with its own offer of that item
-    tile: Floats
+    estimates: NDArray[np.float32]  # (TILE,)
+    lanes: Integers  # (TILE,)
+
+
+class _Best(NamedTuple):
+    """The best set so far, whose places in the pool are `pool.best[:size]`, the included ones first."""
+
+    size: int
+    revenue: float
 
 
 def best_assortments(
@@ -106,18 +85,22 @@ def best_assortments(
     pool, capacity = _empty_pool(len(limits.included), len(limits.caps)), len(types) * limits.max_size
     offsets, feasible = np.zeros(len(types) + 1, np.int64), np.empty(len(types), np.bool_)
     found = Offers(offsets, np.empty(capacity, np.int64), np.empty(capacity), np.empty(capacity))
-    _solve(types, outside, shelf, own, limits, int(limits.included.sum()), pool, found, feasible)
+    _solve(_padded(types), outside, shelf, own, limits, int(limits.included.sum()), pool, found, feasible)
     end = offsets[-1]
     return Offers(offsets, found.items[:end], found.revenues[:end], found.utilities[:end]), feasible
 
 
+def _padded(vectors: Floats) -> Floats:
+    """With a multiple of four dimensions, for `_estimate`."""
+    return np.pad(vectors, ((0, 0), (0, -vectors.shape[1] % 4)))
+
+
 def _empty_pool(items: int, categories: int) -> _Pool:
-    numbers, heap, picked, best = np.empty((4, items), np.int64)
-    revenues, utilities, roots, scores = np.empty((4, items))
-    room, bars, owner = np.empty(categories, np.int64), np.empty(categories), np.full(items, -1)
-    return _Pool(
-        numbers, revenues, utilities, roots, scores, heap, picked, best, room, bars, owner, np.empty(TILE)
-    )
+    arrays: dict[str, Any] = {name: np.empty(items) for name in ("revenues", "utilities", "roots", "scores")}
+    arrays |= {name: np.empty(items, np.int64) for name in ("items", "heap", "picked", "best")}
+    arrays |= {"room": np.empty(categories, np.int64), "bars": np.empty(categories)}
+    arrays |= {"estimates": np.empty(TILE, np.float32), "lanes": np.empty(TILE, np.int64)}
+    return _Pool(**arrays, owner=np.full(items, -1))
 
 
 @kernel
@@ -133,56 +116,122 @@ def _solve(
     feasible: Flags,
 ) -> None:
     for row in range(len(types)):
-        size = INFEASIBLE
+        best = _Best(-1, -math.inf)
         if _admit_own(pool, 0, own, row, limits, True) == included:
-            # A minimum size can call for items that lose revenue, which the dismissal of items rules out.
+            # A minimum size can call for items that lose revenue, which sifting would pass over.
             # So it applies in a second attempt, if the first falls short.
             for least in (0, limits.min_size):
-                size = _search(types[row], outside[row], shelf, own, row, limits, included, least, pool)
-                if size >= limits.min_size:
+                for place in range(included):
+                    pool.picked[place] = place
+                best = _Best(included, -math.inf if least else _revenue(pool, included, outside[row]))
+                count, best = _gather(types[row], outside[row], shelf, row, limits, least == 0, pool, best)
+                count, before = _admit_own(pool, count, own, row, limits, False), -math.inf
+                while before == -math.inf or best.revenue > _just_above(before):
+                    before = best.revenue
+                    best = _improve(pool, count, included, limits, least, outside[row], best)[1]
+                if best.size >= limits.min_size:
                     break
-        feasible[row] = size >= limits.min_size
-        _report(pool, size if feasible[row] else 0, found, row)
+        feasible[row] = best.size >= limits.min_size
+        _report(pool, best.size if feasible[row] else 0, found, row)
 
 
 @step
-def _search(
+def _gather(
     vector: Floats,
     outside: float,
     shelf: Shelf,
-    own: Offers,
     row: int,
     limits: Limits,
-    included: int,
-    least: int,
+    sift: bool,
     pool: _Pool,
-) -> int:
-    """Leave one type's best set in `pool.best`, and return its size."""
-    count, size, start = included, 0, 0
-    revenue = level = -math.inf
-    for category in range(len(pool.bars)):
-        pool.bars[category] = 0.0
-    while True:
-        enough = count + count // 2 + 1 if least == 0 else len(pool.items) + 1
-        while start < len(shelf.items) and shelf.revenues[start] > level and count < enough:
-            count = _admit_tile(pool, count, vector, shelf, start, row, limits, level)
-            start += TILE
-        finished = start >= len(shelf.items) or shelf.revenues[start] <= level
-        if finished:
-            count = _admit_own(pool, count, own, row, limits, False)
-        while True:
-            level = 0.0 if revenue == -math.inf else revenue + _PRECISION * abs(revenue)
-            picked = _pick(pool, count, included, limits, least, level)
-            earned = _revenue(pool, picked, outside)
-            settled = earned <= level and revenue > -math.inf
-            if earned >= revenue:
-                revenue, size = earned, picked
-                for place in range(size):
-                    pool.best[place] = pool.picked[place]
-            if settled:
-                break
-        if finished:
-            return size
+    best: _Best,
+) -> tuple[int, _Best]:
+    """Pool the shelf's items, or with `sift` only those that could improve on the dearer ones.
+
+    Returns the number in the pool, and the best set that was met on the way.
+    """
+    included = count = best.size
+    level, lowest, due = -math.inf, 0.0, included + (_FIRST_PICK if sift else len(shelf.items) + 1)
+    rounding = 0.0  # the most by which an estimate can be out
+    for dimension in range(len(vector)):
+        rounding += abs(vector[dimension]) * shelf.reach[dimension] * len(vector) * _FLOAT32_ERROR
+    for start in range(0, len(shelf.items), TILE):
+        if sift and shelf.revenues[start] <= best.revenue:
+            break
+        _estimate(shelf.tiles[start // TILE], vector, pool.estimates)
+        floor = _utility_needed(lowest, shelf.revenues[start] - level) - rounding
+        hopeful = 0  # listed without a branch, since there are few and they come at random
+        for lane in range(min(TILE, len(shelf.items) - start)):
+            pool.lanes[hopeful] = lane
+            hopeful += pool.estimates[lane] >= floor
+        for lane in pool.lanes[:hopeful]:
+            if pool.estimates[lane] < floor or pool.owner[shelf.items[start + lane]] == row:
+                continue
+            item, revenue, utility = shelf.items[start + lane], shelf.revenues[start + lane], 0.0
+            for dimension in range(len(vector)):
+                utility += vector[dimension] * shelf.vectors[start + lane, dimension]
+            _admit(pool, count, item, revenue, utility)
+            bar = pool.bars[limits.categories[item]]
+            count += level == -math.inf or pool.roots[count] * _root(revenue - level) > bar
+            if count >= due:
+                level, best = _improve(pool, count, included, limits, 0, outside, best)
+                lowest, due = math.inf, count + count // 2
+                for bar in pool.bars:
+                    lowest = min(lowest, bar)
+                floor = _utility_needed(lowest, revenue - level) - rounding
+    return count, best
+
+
+@step
+def _estimate(tile: NDArray[np.float32], vector: Floats, estimates: NDArray[np.float32]) -> None:
+    """A tile's utilities in single precision, four dimensions at a time."""
+    for lane in range(TILE):
+        estimates[lane] = 0
+    for k in range(0, len(vector), 4):
+        a, b = np.float32(vector[k]), np.float32(vector[k + 1])
+        c, d = np.float32(vector[k + 2]), np.float32(vector[k + 3])
+        first, second, third, fourth = tile[k], tile[k + 1], tile[k + 2], tile[k + 3]
+        for lane in range(TILE):
+            estimates[lane] += a * first[lane] + b * second[lane] + c * third[lane] + d * fourth[lane]
+
+
+@step
+def _utility_needed(bar: float, margin: float) -> float:
+    """The utility at which an item with a revenue that far above the level scores as high as the bar."""
+    return math.inf if margin <= 0 else 4 * math.log(bar / _root(margin))
+
+
+@step
+def _improve(
+    pool: _Pool, count: int, included: int, limits: Limits, least: int, outside: float, best: _Best
+) -> tuple[float, _Best]:
+    """One step of Dinkelbach's method. Returns the level that it tried to beat, and the best set since."""
+    level = 0.0 if best.revenue == -math.inf else _just_above(best.revenue)
+    for place in range(count):
+        pool.scores[place] = pool.roots[place] * _root(pool.revenues[place] - level)
+    waiting, cutoff = 0, _cutoff(pool, included, limits, least, best)
+    for place in range(included, count):
+        pool.heap[waiting] = place
+        waiting += pool.scores[place] >= cutoff
+
+    size = _pick(pool, waiting, included, limits, least)
+    revenue = _revenue(pool, size, outside)
+    if revenue < best.revenue:
+        return level, best
+    for place in range(size):
+        pool.best[place] = pool.picked[place]
+    return level, _Best(size, revenue)
+
+
+@step
+def _cutoff(pool: _Pool, included: int, limits: Limits, least: int, best: _Best) -> float:
+    """A score below which no item is picked, since the best set fills as many places without going lower."""
+    if best.size < least:
+        return -math.inf
+    cutoff = math.inf if best.size == limits.max_size else _SMALLEST
+    for place in pool.best[included : best.size]:
+        cutoff = min(cutoff, pool.scores[place])
+    return cutoff if least > included else max(cutoff, _SMALLEST)
 
 
 @step
@@ -203,31 +252,9 @@ def _admit_own(pool: _Pool, count: int, own: Offers, row: int, limits: Limits, i
 
 
 @step
-def _admit_tile(
-    pool: _Pool, count: int, vector: Floats, shelf: Shelf, start: int, row: int, limits: Limits, level: float
-) -> int:
-    """Add the tile's items that could improve on the set that was picked at this level."""
-    tile, utilities = shelf.tiles[start // TILE], pool.tile
-    for lane in range(TILE):
-        utilities[lane] = 0.0
-    for dimension in range(len(vector)):
-        coefficient = vector[dimension]
-        if coefficient != 0:
-            for lane in range(TILE):
-                utilities[lane] += coefficient * tile[dimension, lane]
-    lowest = math.inf
-    for bar in pool.bars:
-        lowest = min(lowest, bar)
-    floor = 4 * math.log(lowest / _root(shelf.revenues[start] - level)) if lowest > 0 else -math.inf
-    hopeful = 0
-    for lane in range(TILE):
-        hopeful += utilities[lane] > floor
-    for lane in range(min(TILE, len(shelf.items) - start) if hopeful else 0):
-        item, revenue = shelf.items[start + lane], shelf.revenues[start + lane]
-        if utilities[lane] > floor and pool.owner[item] != row:
-            _admit(pool, count, item, revenue, utilities[lane])
-            count += pool.roots[count] * _root(revenue - level) > pool.bars[limits.categories[item]]
-    return count
+def _just_above(revenue: float) -> float:
+    """Higher by more than rounding: at its own revenue, an item that takes every sale would still score."""
+    return revenue + 1e-13 * abs(revenue)
 
 
 @step
@@ -236,25 +263,18 @@ def _root(value: float) -> float:
 
 
 @step
-def _pick(pool: _Pool, count: int, included: int, limits: Limits, least: int, level: float) -> int:
-    """Greedily pick the set with the best scores at this level, and note the bars that it sets."""
+def _pick(pool: _Pool, waiting: int, included: int, limits: Limits, least: int) -> int:
+    """Greedily pick the best scores from the heap, and note the bars that they set. Returns the size."""
     for category in range(len(limits.caps)):
         pool.room[category] = limits.caps[category]
     for place in range(included):
-        pool.picked[place] = place
         pool.room[limits.categories[pool.items[place]]] -= 1
     for category in range(len(limits.caps)):
         pool.bars[category] = 0.0 if pool.room[category] else math.inf
-    for place in range(included, count):
-        pool.scores[place] = pool.roots[place] * _root(pool.revenues[place] - level)
-    waiting = 0
-    for place in range(included, count):
-        pool.heap[waiting] = place
-        waiting += pool.scores[place] > 0 or least > 0
     # Where all of them fit, their order is of no account.
     ordered = least > 0 or len(limits.caps) > 1 or included + waiting >= limits.max_size
     for node in range(waiting // 2 - 1 if ordered else -1, -1, -1):
-        _sift(pool, node, waiting)
+        _sink(pool, node, waiting)
 
     size, score = included, math.inf
     while waiting and size < limits.max_size:
@@ -262,7 +282,7 @@ def _pick(pool: _Pool, count: int, included: int, limits: Limits, least: int, le
         place = pool.heap[0]
         pool.heap[0] = pool.heap[waiting]
         if ordered:
-            _sift(pool, 0, waiting)
+            _sink(pool, 0, waiting)
         score, category = pool.scores[place], limits.categories[pool.items[place]]
         if score <= 0 and size >= least:
             break
@@ -278,7 +298,7 @@ def _pick(pool: _Pool, count: int, included: int, limits: Limits, least: int, le
 
 
 @step
-def _sift(pool: _Pool, node: int, length: int) -> None:
+def _sink(pool: _Pool, node: int, length: int) -> None:
     """Sink a node of the heap, which has the highest score on top."""
     heap, scores = pool.heap, pool.scores
     sinking, left = heap[node], 2 * node + 1

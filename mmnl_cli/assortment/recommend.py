@@ -10,7 +10,7 @@ import polars as pl
 from mmnl_cli.assortment.catalogue import Catalogue
 from mmnl_cli.assortment.groups import Shared, read_groups, shared_assortment
 from mmnl_cli.assortment.market import Customers, Market
-from mmnl_cli.assortment.optimum import Offers
+from mmnl_cli.assortment.offers import Offers
 from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.assortment.summary import Summary
 from mmnl_cli.assortment.wording import counted, listed

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.assortment.catalogue import Catalogue
-from mmnl_cli.assortment.optimum import Flags, Integers, Limits
+from mmnl_cli.assortment.offers import Flags, Integers, Limits
 from mmnl_cli.assortment.wording import counted, listed
 from mmnl_cli.errors import UsageError
 

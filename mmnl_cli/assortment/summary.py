@@ -6,7 +6,7 @@ import numpy as np
 
 from mmnl_cli.assortment.groups import shared_assortment
 from mmnl_cli.assortment.market import Customers, Market
-from mmnl_cli.assortment.optimum import Integers, Offers
+from mmnl_cli.assortment.offers import Integers, Offers
 from mmnl_cli.assortment.wording import counted, listed
 from mmnl_cli.model import Floats
 

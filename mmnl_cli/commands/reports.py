@@ -75,4 +75,5 @@ def of_model(figures: Record) -> Iterator[Block]:
 
 
 def _plain_values(record: Record) -> dict[str, Any]:
-    return {name: value for name, value in record.items() if isinstance(value, int | float | str)}
+    plain = {name: value for name, value in record.items() if isinstance(value, int | float | str)}
+    return {name: int(v) if isinstance(v, float) and v.is_integer() else v for name, v in plain.items()}

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.assortment.logit import log_probabilities, offer_utilities
-from mmnl_cli.assortment.optimum import Integers
+from mmnl_cli.assortment.offers import Integers
 from mmnl_cli.assortment.wording import counted, listed
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.model import Floats, Model, Rows

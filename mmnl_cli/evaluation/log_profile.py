@@ -10,7 +10,7 @@ import polars as pl
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from mmnl_cli.assortment.optimum import Integers
+from mmnl_cli.assortment.offers import Integers
 from mmnl_cli.assortment.summary import SELDOM
 from mmnl_cli.assortment.wording import counted, listed
 from mmnl_cli.evaluation.scores import Totals, whole

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from mmnl_cli.assortment.optimum import Integers
+from mmnl_cli.assortment.offers import Integers
 from mmnl_cli.assortment.wording import listed
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import METADATA_KEY, Floats, Model, Rows

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mmnl_cli.assortment.market import Market
-from mmnl_cli.assortment.optimum import Integers
+from mmnl_cli.assortment.offers import Integers
 from mmnl_cli.assortment.wording import counted
 from mmnl_cli.errors import DataError
 from mmnl_cli.evaluation.model_profile import latest_values

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mmnl_cli.assortment.optimum import Integers
+from mmnl_cli.assortment.offers import Integers
 from mmnl_cli.evaluation.forecast import Forecast
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.model import Floats

@@ -69,6 +69,17 @@ def test_dismissing_items_loses_nothing_in_a_long_catalogue(rules, level, dear_i
     assert found["expected_revenue"].to_list() == pytest.approx(expected, rel=1e-6)
 
 
+def test_an_included_loss_leader_makes_cheap_items_worth_adding():
+    random = np.random.default_rng(0)
+    revenues, utilities = np.append(-500, random.uniform(-20, 10, 399)), random.normal(size=(5, 400))
+    utilities[:, 0], rules = 3, Rules(max_size=6, include=["i0"])
+    table = pl.DataFrame({"item": labels("i", 400), "revenue": revenues})
+    found = recommended(model_of(utilities), table, rules).unique("type", maintain_order=True)
+    expected = [linear_program(row, revenues, None, rules) for row in utilities]
+    assert found["expected_revenue"].to_list() == pytest.approx(expected, rel=1e-6)
+    assert found["expected_revenue"].max() < 0
+
+
 def test_a_size_limit_can_pass_over_the_dearest_items():
     revenues = pl.DataFrame({"item": ["i0", "i1", "i2"], "revenue": [10.0, 9.0, 8.0]})
     assert recommended(model_of([[-4, -4, 2]]), revenues, Rules(max_size=1))["item"].to_list() == ["i2"]
