@@ -127,6 +127,11 @@ log_options = bundle(
     "log_options",
     _log_options,
     **_LOG_FLAGS,
+    no_purchase_id=click.option(
+        "--no-purchase-id",
+        metavar="ID",
+        help="The id, such as NA or 0, that means no purchase and is no item.",
+    ),
     on_bad=on_bad_option,
     rejects=click.option(
         "--rejects", metavar="FILE", help="Skip such rows, and write them here with the cause."

@@ -18,6 +18,7 @@ class LogOptions:
     weight_col: str | None = None
     time_col: str | None = None
     item_separator: str | None = None
+    no_purchase_id: str | None = None  # how the log writes no purchase, other than as an empty choice
     on_bad: Literal["error", "skip"] = "error"
     rejects: str | None = None  # a file for the rows that are skipped; giving one implies skipping
     table: TableOptions = field(default_factory=TableOptions)

@@ -16,6 +16,7 @@ from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.validation import CAUSES, Batch, Fault
 from mmnl_cli.logs.vocabulary import Vocabulary
 from mmnl_cli.tables.atomic import check_output
+from mmnl_cli.tables.ids import warn_of_lookalikes
 from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.sources import Source, as_list, describe
 from mmnl_cli.tables.writing import flatten, save_frames
@@ -75,6 +76,8 @@ class LogReader:
                     yield _slice(log, start, stop)
             rows_before += len(batch.table)
         self._audit.conclude()
+        warn_of_lookalikes(self.type_ids, "type", self.name)
+        warn_of_lookalikes(self.item_ids, "item", self.name)
         if rows_before and not len(self.type_ids):
             raise DataError(f"{self.name} has no usable row: each is bad or has weight 0. Check the export.")
 

@@ -76,8 +76,9 @@ def _self_evident(table: Table, options: LogOptions) -> pl.DataFrame:
     columns = [
         table.ids(options.type_col),
         table.as_ids(choices, among=items),
-        assortments["items"].alias(items.name),
     ]
+    if options.item_separator is None:  # else the flag must go on applying to all the lists alike
+        columns.append(assortments["items"].alias(items.name))
     weights = table.column(
         options.weight_col or "weight", required=options.weight_col is not None, flag="--weight-col"
     )

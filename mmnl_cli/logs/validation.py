@@ -101,7 +101,7 @@ class Batch:
             listed = "|".join(labels(keys[keys != EMPTY][:8])) + ("|…" if size > 8 else "")
             hint = ""
             if choice.lower() in ("na", "nan", "null", "none", "\\n", "0", "-1"):
-                hint = "; for no purchase, leave the choice empty"
+                hint = f"; if it means no purchase, say --no-purchase-id={choice}"
             elif size == 1 and choice in listed:
                 hint = "; if those are several items, name the --item-separator"
             return f"the choice '{choice}' is not in the assortment '{listed}'{hint}"
@@ -128,7 +128,7 @@ class Batch:
 
         def clean(values: pl.Series) -> pl.Series:
             nonlocal offered_ids
-            offered_ids = table.as_ids(values)
+            offered_ids = self._item_ids(values)
             return offered_ids
 
         self._items, self._offsets = items.keys(assortments.values, clean), assortments.offsets
@@ -151,14 +151,18 @@ class Batch:
         self._mark(sizes > MAX_OFFERS, Fault.TOO_MANY_OFFERS)
         self._mark(self._row_of_choice[~self._offered], Fault.NOT_OFFERED)
 
+    def _item_ids(self, values: pl.Series, among: pl.Series | None = None) -> pl.Series:
+        ids, nothing = self.table.as_ids(values, among=among), self._options.no_purchase_id
+        return ids if nothing is None else ids.replace(nothing, None)
+
     def _read_choices(self, items: Vocabulary, offered_ids: pl.Series) -> None:
         """A row has one choice, which may be no purchase, or several."""
         table, name = self.table, self._options.choice_col
-        column, clean = table.column(name), functools.partial(table.as_ids, among=offered_ids)
+        column, clean = table.column(name), functools.partial(self._item_ids, among=offered_ids)
         if not column.dtype.is_nested():
             self._choices, self._row_of_choice = items.keys(column, clean), np.arange(len(table))
-            strangers = ~np.isin(self._choices, items.keys(offered_ids, lambda ids: ids), kind="table")
-            strangers &= self._choices != EMPTY
+            known = np.append(items.keys(offered_ids, lambda ids: ids), EMPTY)
+            strangers = ~np.isin(self._choices, known, kind="table")
             if not strangers.any():
                 return
             # Only text that is no offered item can be a list of them.

@@ -1,6 +1,7 @@
 """Ids to dense integer codes, over any number of batches."""
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 import polars as pl
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from mmnl_cli.compiled.jit import kernel
 
 Codes = NDArray[np.int32]
+Slots = NDArray[np.uint32]
 
 EMPTY = -1
 _SMALL_INTEGER = 1 << 22
@@ -34,11 +36,11 @@ class Vocabulary:
 
     def keys(self, values: pl.Series, clean: Callable[[pl.Series], pl.Series]) -> Codes:
         """The key of each value, or EMPTY. Only the distinct values are cleaned and looked up."""
-        distinct, slots, positions = _dictionary(values)
+        distinct, slots, positions, size = _dictionary(values)
         keys = clean(distinct).cast(self._dtype).to_physical().cast(pl.Int32).fill_null(EMPTY).to_numpy()
-        if (needed := keys.max(initial=0) + 1) > len(self._code_of_key):
+        if (needed := int(keys.max(initial=0)) + 1) > len(self._code_of_key):
             self._code_of_key = np.pad(self._code_of_key, (0, needed), constant_values=EMPTY)
-        key_of_slot = np.full(slots.max(initial=0) + 2, EMPTY, np.int32)
+        key_of_slot = np.full(size, EMPTY, np.int32)
         key_of_slot[slots] = keys
         found = np.empty(len(positions), np.int32)
         _look_up(key_of_slot, positions, found)
@@ -58,26 +60,36 @@ class Vocabulary:
         return keys
 
 
-def _dictionary(values: pl.Series) -> tuple[pl.Series, Codes, Codes]:
-    """The distinct values, a small number for each, and that number for every value (EMPTY for null)."""
+def _dictionary(values: pl.Series) -> tuple[pl.Series, NDArray[np.intp], Slots, int]:
+    """The distinct values, a slot for each, the slot of every value, and how many slots there are.
 
-    def numbers(series: pl.Series) -> Codes:
-        return series.to_physical().cast(pl.Int32).fill_null(EMPTY).to_numpy(writable=True)
-
-    coded = values.dtype in (pl.Categorical, pl.Enum)
-    if values.dtype == pl.String or (
-        values.dtype.is_integer() and not values.is_between(0, _SMALL_INTEGER).all()
-    ):
-        values = values.cast(pl.String).cast(pl.Categorical(pl.Categories.random()))
-    elif not coded and not values.dtype.is_integer():
-        positions = np.arange(len(values), dtype=np.int32)
-        return values, positions, positions
-    distinct = values.unique().drop_nulls()
-    return distinct, numbers(distinct), numbers(values)
+    The last slot is for nulls.
+    """
+    small = values.dtype.is_integer() and values.is_between(0, _SMALL_INTEGER).all()
+    if small or values.dtype in (pl.Categorical, pl.Enum):
+        coded = values
+    elif values.dtype == pl.String or values.dtype.is_integer():
+        coded = values.cast(pl.String).cast(pl.Categorical(pl.Categories.random()))
+    else:
+        coded = values.rank("dense") if values.dtype.is_numeric() else pl.int_range(len(values), eager=True)
+    numbers = coded.to_physical().cast(pl.UInt32)
+    size = int(cast(int | None, numbers.max()) or 0) + 2
+    positions = numbers.fill_null(size - 1).to_numpy()
+    positions.flags.writeable = False  # as it is when not copied, so that kernels compile once
+    example = np.full(size, EMPTY)
+    _find_examples(positions, example)
+    slots = np.flatnonzero(example[:-1] != EMPTY)
+    return values.gather(example[slots]), slots, positions, size
 
 
 @kernel
-def _look_up(table: Codes, positions: Codes, found: Codes) -> None:
+def _find_examples(positions: Slots, example: NDArray[np.int64]) -> None:
+    for i in range(len(positions)):
+        example[positions[i]] = i
+
+
+@kernel
+def _look_up(table: Codes, positions: Slots, found: Codes) -> None:
     for i in range(len(positions)):
         found[i] = table[positions[i]]
 

@@ -1,6 +1,7 @@
 """Output files that appear whole or not at all."""
 
 import os
+import shutil
 import stat
 import sys
 from collections.abc import Iterable, Iterator
@@ -50,7 +51,9 @@ def check_output(path: str | os.PathLike[str], inputs: Iterable[Source | None] =
     target = Path(os.path.realpath(path))
     for source in inputs:
         if source is not None and reads_from(source, target):
-            raise UsageError(f"{path} is read as input, and so cannot be the output too. Write it elsewhere.")
+            raise UsageError(
+                f"{path} is among the inputs, so it cannot be the output too. Write it elsewhere."
+            )
     if target.is_dir() or os.fspath(path).endswith(os.sep):
         raise DataError(f"Cannot write {path}: it is a folder. Name a file in it.")
     if target.exists() and not os.access(target, os.W_OK):
@@ -74,8 +77,7 @@ def _replacement(target: Path) -> Iterator[BinaryIO]:
             _inherit(file, target)
             os.fsync(file.fileno())
             if nameless:
-                # Giving a folder, even an ignored one, selects the system call that follows the link.
-                os.link(f"/proc/self/fd/{file.fileno()}", draft, src_dir_fd=file.fileno())
+                _give_name(file, draft)
         draft.replace(target)
     finally:
         with suppress(OSError):
@@ -102,6 +104,17 @@ def _open_draft(draft: Path, target: Path) -> tuple[BinaryIO, bool]:
         return draft.open("xb"), False
     except OSError as error:
         raise _unwritable(target, error) from None
+
+
+def _give_name(file: BinaryIO, draft: Path) -> None:
+    nameless = f"/proc/self/fd/{file.fileno()}"
+    try:
+        # Passing a folder, even one that is ignored, selects the system call that follows the link.
+        os.link(nameless, draft, src_dir_fd=file.fileno())
+    except OSError:  # some sandboxes and file systems forbid it
+        shutil.copy(nameless, draft)
+        with draft.open("rb") as copy:
+            os.fsync(copy.fileno())
 
 
 def _inherit(file: BinaryIO, target: Path) -> None:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import IO, Any
 
 import polars as pl
@@ -31,9 +32,18 @@ def read_parquet(
     if values is None or not rows or (size <= _SMALL_BYTES and length <= _SMALL_ROWS):
         frames = iter([scan.select(pl.selectors.by_name(columns)).slice(rows.start, len(rows)).collect()])
     else:
-        frames = _stream_parquet(file, columns, values, rows)
+        frames = _one_ahead(_stream_parquet(file, columns, values, rows))
     for frame in frames:
         yield Part(frame, all_columns=names)
+
+
+def _one_ahead(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Decode the next frame, and no more than that, while the caller works on this one."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, frames, None)
+        while (frame := coming.result()) is not None:
+            coming = pool.submit(next, frames, None)
+            yield frame
 
 
 def _stream_parquet(file: IO[bytes], columns: list[str], values: int, rows: range) -> Iterator[pl.DataFrame]:
@@ -41,13 +51,8 @@ def _stream_parquet(file: IO[bytes], columns: list[str], values: int, rows: rang
     import pyarrow.parquet as pq
 
     metadata = pq.read_metadata(file)
-    leaves = [metadata.schema.column(i) for i in range(metadata.num_columns)]
-    # Listed ids stay codes into the file's dictionary, which saves making and hashing a string for each.
-    listed = [
-        leaf.path for leaf in leaves if leaf.max_repetition_level and leaf.physical_type == "BYTE_ARRAY"
-    ]
     reader = pq.ParquetFile(
-        file, metadata=metadata, read_dictionary=listed, buffer_size=1 << 20, pre_buffer=False
+        file, metadata=metadata, read_dictionary=_coded_text(metadata), buffer_size=1 << 20, pre_buffer=False
     )
     start = 0
     for index in range(metadata.num_row_groups):
@@ -63,6 +68,18 @@ def _stream_parquet(file: IO[bytes], columns: list[str], values: int, rows: rang
                 yield pl.DataFrame(batch).slice(first, stop - first)
             if (at := at + len(batch)) >= rows.stop:
                 return
+
+
+def _coded_text(metadata: Any) -> list[str]:
+    """Text columns stored as codes into a small dictionary. Keeping them so saves hashing every string."""
+    chunks = map(metadata.row_group(0).column, range(metadata.num_columns))
+    return [
+        chunk.path_in_schema
+        for chunk in chunks
+        if chunk.physical_type == "BYTE_ARRAY"
+        and chunk.has_dictionary_page
+        and chunk.total_uncompressed_size < 5 * chunk.num_values
+    ]
 
 
 def read_arrow(file: IO[bytes], *, stream: bool) -> Iterator[Part]:

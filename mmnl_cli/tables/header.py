@@ -1,4 +1,4 @@
-"""Finding the header among a sheet's first rows, and matching names to it."""
+"""Telling a sheet's header and data from its titles, blank rows and totals."""
 
 import re
 import statistics
@@ -9,6 +9,7 @@ import polars as pl
 Row = Sequence[str | None]
 
 _INVISIBLE = "\ufeff\u200b"
+_TOTAL = re.compile(r"(grand )?totals?:?|sum:?|summe:?|gesamt:?", re.IGNORECASE)
 
 
 def name_key(name: str) -> str:
@@ -62,6 +63,12 @@ def is_data(cells: pl.DataFrame, header: Row) -> pl.Series | None:
     blank = pl.all_horizontal(column == "" for column in columns)
     repeat = pl.all_horizontal(a == b for a, b in zip([first, *columns[1:]], titles, strict=False))
     return cells.select(~(blank | repeat)).to_series()
+
+
+def is_total(row: Row) -> bool:
+    """Whether the row is a report's last line: the word Total among numbers and empty cells."""
+    words = [cell.strip() for cell in row if cell and re.search(r"[^\W\d_]", cell)]
+    return len(words) == 1 and _filled(row) < len(row) and _TOTAL.fullmatch(words[0]) is not None
 
 
 def _filled(row: Row) -> int:

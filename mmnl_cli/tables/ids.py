@@ -1,8 +1,12 @@
 """Ids are text, whatever type a file gives them."""
 
+import logging
+
 import polars as pl
 
 from mmnl_cli.tables.cells import BadCell, first, trimmed
+
+logger = logging.getLogger(__name__)
 
 
 def as_text(values: pl.Series) -> pl.Series:
@@ -36,6 +40,28 @@ def clean_ids(values: pl.Series) -> pl.Series:
     return ids
 
 
-def written_as_floats(ids: pl.Series) -> bool:
-    """Whether every id is like 7.0, as pandas writes whole numbers in a column that has gaps."""
-    return bool(ids.str.ends_with(".0").all() and ids.str.contains(r"^-?(0|[1-9]\d*)\.0$").all())
+def are_whole_numbers(ids: pl.Series) -> bool:
+    """Whether every id is like 7 or 7.0. Pandas writes the latter in a column that has gaps."""
+    whole = r"^-?(0|[1-9]\d*)(\.0)?$"
+    return bool(ids.head(10).str.contains(whole).all() and ids.str.contains(whole).all())
+
+
+def folded(text: pl.Series) -> pl.Series:
+    """The text with one spelling for each character and for each kind of space."""
+    return text.str.normalize("NFKC").str.replace_all("[\u200b\ufeff\xad]", "").str.replace_all(r"\s+", " ")
+
+
+def warn_of_lookalikes(ids: pl.Series, kind: str, name: str) -> None:
+    """Distinct ids stay distinct, but the user should know of two that only a machine can tell apart."""
+    odd = ids.filter(ids.str.contains(r"[^ -~]|  "))
+    if odd.is_empty():
+        return
+    looks = folded(odd)
+    plain = ids.filter(ids.is_in(looks.implode()) & ~ids.is_in(odd.implode()))
+    candidates, looks = pl.concat([odd, plain]), pl.concat([looks, plain])
+    if (twins := looks.is_duplicated()).any():
+        one, other = candidates.filter(looks == looks[first(twins)]).head(2)
+        logger.warning(
+            "%s: the %ss %a and %a look alike, but count as two. If they are one, spell them the same.",
+            *(name, kind, one, other),
+        )

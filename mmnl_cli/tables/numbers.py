@@ -75,7 +75,7 @@ def _undecorated(text: pl.Series) -> pl.Series:
     return (
         text.str.replace(r"^(?i:true)$", "1")
         .str.replace(r"^(?i:false)$", "0")
-        .str.replace("[−–]", "-")
+        .str.replace_many(list("０１２３４５６７８９．，－−–"), list("0123456789.,---"))
         .str.replace(rf"^([-+(]?)\s*{_CURRENCY}\s*", "$1")
         .str.replace(rf"\s*{_CURRENCY}(\)?)$", "$1")
         .str.replace(r"^\((.*)\)$|^(.*\d)-$", "-$1$2")

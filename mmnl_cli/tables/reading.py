@@ -3,13 +3,14 @@
 import bisect
 import dataclasses
 import itertools
+import logging
 from collections.abc import Collection, Iterable, Iterator
 
 import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables.formats import Request, read_parts
-from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.header import is_total, name_key
 from mmnl_cli.tables.ids import as_text
 from mmnl_cli.tables.lists import join_lists
 from mmnl_cli.tables.options import TableOptions
@@ -18,7 +19,10 @@ from mmnl_cli.tables.table import Part, Place, Table
 
 __all__ = ["Table", "TableOptions", "read_batches", "read_table"]
 
+logger = logging.getLogger(__name__)
+
 _USUAL_NAMES = ("type", "choice", "assortment", "item", "revenue", "group", "weight", "category")
+_BATCH_ROWS = 1 << 18
 _DETECT = TableOptions()
 
 
@@ -84,10 +88,13 @@ def _read(sources: list[Source], request: Request) -> Iterator[Table]:
 def _parts(source: File | pl.DataFrame, request: Request) -> Iterator[Part]:
     parts = read_parts(source, request) if isinstance(source, File) else iter([Part(source)])
     for part in parts:
-        if request.values is None or part.untyped or len(part.frame) <= 1 << 19:
+        if part.lines is not None and len(part.frame) and is_total(part.frame.row(-1)):
+            logger.warning("%s, line %d: left out a row of totals.", source, part.lines[-1])
+            yield dataclasses.replace(part, frame=part.frame[:-1], lines=part.lines[:-1])
+        elif request.values is None or part.untyped or len(part.frame) <= 2 * _BATCH_ROWS:
             yield part
         else:
-            yield from (dataclasses.replace(part, frame=rows) for rows in part.frame.iter_slices(1 << 18))
+            yield from (dataclasses.replace(part, frame=rows) for rows in part.frame.iter_slices(_BATCH_ROWS))
 
 
 def _compact(lines: pl.Series | None) -> pl.Series | range | None:

@@ -100,8 +100,10 @@ def reads_from(source: Source, target: Path) -> bool:
         return False
     name = os.fspath(source)
     if not target.exists():
-        folder = Path(name).resolve()
-        return folder.is_dir() and target.is_relative_to(folder) and _is_table(target.relative_to(folder))
+        named = Path(name).resolve()
+        if named.is_dir():
+            return target.is_relative_to(named) and _is_table(target.relative_to(named))
+        return not named.exists() and named != target and target.match(str(named))
     if name == STANDARD_INPUT:
         try:
             return os.path.samestat(os.fstat(0), target.stat())

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables.cells import BadCell, first, trimmed
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.ids import clean_ids, written_as_floats
+from mmnl_cli.tables.ids import are_whole_numbers, clean_ids
 from mmnl_cli.tables.lists import Lists, split_lists
 from mmnl_cli.tables.numbers import is_missing, parse_flags, parse_numbers
 from mmnl_cli.tables.options import TableOptions
@@ -122,11 +122,14 @@ class Table:
         """Values from the column of their name as text ids, spelled alike in all of the file's batches."""
         with self._reading(values.name, located=False):
             ids = clean_ids(values)
-        key = (values.name, "floats")
-        if self.untyped and key not in self.settled and ids.null_count() < len(ids):
-            floats = written_as_floats(ids) and not (among is not None and ids.is_in(among.implode()).any())
-            self.settled[key] = ".0" if floats else ""
-        return ids.str.replace(r"^(-?\d+)\.0$", "$1") if self.settled.get(key) else ids
+        key = (values.name, "suffix")
+        if not self.untyped or ids.null_count() == len(ids):
+            return ids
+        floats = ids.str.ends_with(".0")
+        if key not in self.settled:
+            meant = among is not None and ids.filter(floats).is_in(among.implode()).any()
+            self.settled[key] = ".0" if not meant and are_whole_numbers(ids) else ""
+        return ids.str.replace(r"^(-?\d+)\.0$", "$1") if self.settled[key] and floats.any() else ids
 
     def numbers(self, name: str, allow_missing: bool = False) -> pl.Series:
         """The column as finite floats; null where a cell is empty, if that is allowed."""

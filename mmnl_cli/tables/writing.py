@@ -151,7 +151,8 @@ def _parquet(frames: Iterator[pl.DataFrame]) -> Iterator[bytes]:
         buffer, schema, compression="zstd", write_statistics=False, store_schema=False
     ) as writer:
         for frame in itertools.chain((head.pop(0) for _ in range(2)), frames):
-            writer.write_table(frame.to_arrow().cast(schema))
+            table = frame.to_arrow()
+            writer.write_table(table if table.schema == schema else table.cast(schema))
             yield buffer.getvalue()
             buffer.seek(0)
             buffer.truncate()

@@ -10,6 +10,7 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.layouts import guess_column
 from mmnl_cli.tables.cells import first
+from mmnl_cli.tables.ids import folded
 from mmnl_cli.tables.reading import Table, TableOptions, read_table
 from mmnl_cli.tables.sources import Source
 
@@ -53,10 +54,18 @@ def matching(table: Table, column: str, values: Sequence[str], flag: str) -> pl.
     ids = table.ids(column)
     present = ids.drop_nulls().unique().sort()
     for value in values:
-        if value not in present:
+        if not is_among(present, [value]).any():
             shown = ", ".join(present.head(20)) + ", …" * (len(present) > 20)
             raise DataError(f"{table.name}: '{column}' is never '{value}'. Give {flag} one of: {shown}.")
-    return ids.is_in(values).fill_null(False)
+    return ids.is_in(present.filter(is_among(present, values)).implode()).fill_null(False)
+
+
+def is_among(words: pl.Series, values: Sequence[str]) -> pl.Series:
+    """Categories and the like are typed by people: Tea, TEA and "Tea." are one."""
+    typed, wanted = (
+        folded(text).str.to_lowercase().str.strip_chars_end(".") for text in (words, pl.Series(values))
+    )
+    return typed.is_in(wanted.implode())
 
 
 def required_column(table: Table, name: str, role: str) -> str:

@@ -8,6 +8,7 @@ import polars as pl
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.prepare.export import ExportOptions, counted, natural_order, optional_column
 from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.ids import warn_of_lookalikes
 from mmnl_cli.tables.reading import Table
 
 logger = logging.getLogger(__name__)
@@ -67,7 +68,9 @@ def to_log(offers: pl.DataFrame, details: Sequence[str], features: Sequence[str]
     """The log of offers that have a `case` number, `type`, `item`, `chosen`, details and features."""
     if offers.is_empty():
         raise DataError(f"{name} has no usable row. Check the columns that were named.")
-    in_order = offers.sort("case", pl.col("item").cast(pl.Enum(natural_order(offers["item"]))))
+    items = natural_order(offers["item"])
+    warn_of_lookalikes(items, "item", name)
+    in_order = offers.sort("case", pl.col("item").cast(pl.Enum(items)))
     cases = in_order.group_by("case", maintain_order=True).agg(
         pl.first("type", *details),
         choice=pl.col("item").filter("chosen"),
@@ -80,7 +83,7 @@ def to_log(offers: pl.DataFrame, details: Sequence[str], features: Sequence[str]
         "%s from %s: %s with several choices, %s with no purchase. %s, %s.",
         *(counted(len(log), "observation"), counted(len(cases), "case")),
         *(f"{(choices > 1).sum():,}", f"{(choices == 0).sum():,}"),
-        *(counted(offers["type"].n_unique(), "type"), counted(offers["item"].n_unique(), "item")),
+        *(counted(offers["type"].n_unique(), "type"), counted(len(items), "item")),
     )
     named = {feature: feature_column(index) for index, feature in enumerate(features)}
     return log.select("type", "choice", "assortment", *details, **named)

@@ -11,7 +11,7 @@ from typing import Literal
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.prepare.export import natural_order
+from mmnl_cli.logs.prepare.export import is_among, natural_order
 from mmnl_cli.logs.prepare.till import Till, TransactionOptions, code, day_number
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import Table, read_table
@@ -153,7 +153,7 @@ def _never_sold(
     if options.top is not None or (options.categories and category is None):
         return till.items.clear()
     if options.categories and category is not None:
-        ids = ids.filter(table.ids(category).is_in(options.categories))
+        ids = ids.filter(is_among(table.ids(category), options.categories))
     return natural_order(ids.filter(~ids.is_in(till.items.implode())))
 
 

@@ -19,6 +19,7 @@ from mmnl_cli.logs.prepare.export import (
     required_column,
     screen,
 )
+from mmnl_cli.tables.ids import warn_of_lookalikes
 from mmnl_cli.tables.reading import Table
 from mmnl_cli.tables.sources import Source
 
@@ -110,6 +111,7 @@ def read_till(sources: Source | Iterable[Source], options: TransactionOptions) -
     lines = lines.filter(~bad & ~returned)
 
     item_ids = _items_under_study(lines.filter("studied")["item"], options.top, table.name)
+    warn_of_lookalikes(item_ids, "item", table.name)
     store_ids = natural_order(lines["store"])
     lines = lines.with_columns(
         item=pl.when("studied").then(code(pl.col("item"), item_ids)),

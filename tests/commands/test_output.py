@@ -1,0 +1,53 @@
+import json
+
+import numpy as np
+import polars as pl
+import pytest
+
+from mmnl_cli.commands.output import Output
+from mmnl_cli.errors import UsageError
+
+FRAME = pl.DataFrame({"item": ["[red]x[/red]", "\x1b[2J", "long " * 40] * 30, "share": 1 / 3})
+
+
+@pytest.fixture
+def terminal(monkeypatch):
+    monkeypatch.setattr(Output, "on_terminal", property(lambda output: output.path is None))
+    monkeypatch.setenv("COLUMNS", "80")
+
+
+def test_the_flag_then_the_suffix_then_the_destination_choose_the_format(terminal):
+    assert Output("a.csv", "json").resolve() == "json"
+    assert Output("a.TSV.gz").resolve("parquet") == "tsv"
+    assert Output("a").resolve("parquet") == "parquet"
+    assert Output("-").resolve("parquet") == "table"
+    with pytest.raises(UsageError, match="terminal"):
+        Output(format="parquet").check()
+
+
+def test_a_table_fits_and_shows_ids_as_text(capfd):
+    Output(format="table").write(FRAME)
+    shown = capfd.readouterr().out
+    assert shown.count("[red]x[/red]") == shown.count("\\x1b[2J") == 30
+    assert "0.3333\n" in shown
+    assert max(map(len, shown.splitlines())) <= 80
+
+
+def test_a_terminal_gets_the_first_rows_and_the_way_to_the_rest(terminal, capfd):
+    Output().write(FRAME)
+    shown = capfd.readouterr().out
+    assert shown.count("0.3333") == 50
+    assert "--format table" in shown
+
+
+def test_a_record_is_valid_json_or_one_flat_row(tmp_path):
+    record = {"loss": np.float32(0.5), "rmse": float("nan"), "by": {"n": np.int64(2)}, "bins": [1, 2]}
+    Output(str(tmp_path / "r.json")).write_record(record)
+    Output(str(tmp_path / "r.csv")).write_record(record)
+    assert json.loads((tmp_path / "r.json").read_text()) == {
+        "loss": 0.5,
+        "rmse": None,
+        "by": {"n": 2},
+        "bins": [1, 2],
+    }
+    assert (tmp_path / "r.csv").read_text() == "loss,rmse,by.n\n0.5,,2\n"

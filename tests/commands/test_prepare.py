@@ -1,0 +1,90 @@
+import io
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+from mmnl_cli.model import Model
+
+ROOT = Path(__file__).parents[2]
+TILL = [ROOT / "sample_data" / "till_lines.csv", "--type-col", "card", "--item-col", "product"]
+
+
+@pytest.fixture(scope="module")
+def cooked(real_data, tmp_path_factory):
+    """A folder in which the documented commands for the public exports have been run."""
+    folder = tmp_path_factory.mktemp("recipes")
+    for export in (real_data / "exports").iterdir():
+        (folder / export.name).symlink_to(export)
+    blocks = re.findall(r"```console\n(.*?)```", (ROOT / "docs" / "recipes.md").read_text("utf-8"), re.DOTALL)
+    script = f'mmnl() {{ "{sys.executable}" -m mmnl_cli "$@"; }}\n' + re.sub(r"(?m)^\$ ", "", "".join(blocks))
+    assert all(export.name in script for export in folder.iterdir())
+    subprocess.run(
+        ["bash", "-eo", "pipefail", "-c", script], cwd=folder, stdin=subprocess.DEVNULL, check=True
+    )
+    return folder
+
+
+@pytest.mark.parametrize(("name", "items"), [("yogurt", 4), ("canada", 4), ("swissmetro", 3), ("hotel", 10)])
+def test_each_public_export_becomes_a_model(cooked, name, items):
+    assert len(Model.load(cooked / f"{name}_model.parquet").items) == items
+
+
+def test_long_and_wide_yogurt_give_the_same_log(cooked):
+    long, wide = (pl.read_parquet(cooked / name) for name in ("yogurt.parquet", "yogurt_wide.parquet"))
+    assert len(long) == 2412
+    assert_frame_equal(long, wide, abs_tol=1e-5)  # the wide file writes 6.1 as 6.1000001
+
+
+def test_swissmetro_is_the_published_sample(cooked):
+    sizes = pl.read_parquet(cooked / "swissmetro.parquet")["assortment"].list.len()
+    assert -sizes.log().sum() == pytest.approx(-6964.663, abs=1e-3)  # the log-likelihood of equal shares
+
+
+def test_grocery_lines_reach_recommendations(cooked):
+    offers = pl.read_csv(cooked / "grocery_offers.csv")
+    assert offers["type"].n_unique() > 1000
+    assert offers["position"].max() == 5
+    assert set(offers["item"]) <= set(pl.read_csv(cooked / "grocery_revenues.csv")["item"])
+
+
+def test_a_pipe_gets_parquet_and_cron_gets_no_mail(mmnl):
+    done = mmnl("prepare", "long", "-", input="case,item,chosen\n1,a,no\n1,b,yes\n")
+    assert pl.read_parquet(io.BytesIO(done.stdout)).rows() == [("all", "b", ["a", "b"])]
+    assert done.stderr == ""
+
+
+def test_the_command_that_fit_suggests_works(mmnl, tmp_path):
+    (tmp_path / "w.csv").write_text("person,choice,price_a,price_b\n1,a,2,3\n")
+    advice = mmnl("fit", "w.csv", status=1).stderr.splitlines()[-1]
+    mmnl(*advice.replace("'", "").split()[1:])
+    assert pl.read_parquet(tmp_path / "log.parquet").rows() == [("1", "a", ["a", "b"], [2, 3])]
+
+
+def test_the_sample_s_revenues_are_its_teas(mmnl, tmp_path):
+    done = mmnl(
+        "prepare", "transactions", *TILL, "--category", "tea", "--revenues", "r.csv", "-o", "l.csv.gz", "-v"
+    )
+    assert re.search(r"Left out \d+ lines: returns", done.stderr)
+    revenues, log = pl.read_csv(tmp_path / "r.csv"), pl.read_csv(tmp_path / "l.csv.gz")
+    assert revenues.columns == ["item", "revenue", "price", "category"]
+    assert set(revenues["item"]) == set(log["choice"])
+
+
+@pytest.mark.skipif(not os.access("/dev/full", os.W_OK), reason="needs /dev/full")
+def test_revenues_appear_only_with_their_log(mmnl, tmp_path):
+    done = mmnl("prepare", "transactions", *TILL, "--revenues", "r.csv", "-o", "/dev/full", status=1)
+    assert "No space left" in done.stderr
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    "flags", [["--revenues", "x", "-o", "x"], ["--where", "store"], ["--separator", "ab"], ["-o", "log.xlsx"]]
+)
+def test_wrong_usage(mmnl, flags):
+    mmnl("prepare", "transactions", *TILL, *flags, status=2)

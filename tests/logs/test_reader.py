@@ -1,0 +1,261 @@
+"""LogReader against plain Python lists of what each file means."""
+
+import numpy as np
+import polars as pl
+import pyarrow.parquet as pq
+import pytest
+
+from mmnl_cli.errors import DataError
+from mmnl_cli.logs import validation
+from mmnl_cli.logs.choice_log import NO_PURCHASE
+from mmnl_cli.logs.reading import LogOptions, LogReader
+from mmnl_cli.tables import columnar, formats
+from mmnl_cli.tables.sources import File
+
+HEADER = "type,choice,assortment"
+
+
+def observations(source, options=None, **settings):
+    """Each observation as (type, choice, assortment), in labels."""
+    reader, found = LogReader([source], LogOptions(**options or {}), **settings), []
+    for log in reader:
+        types, items = reader.type_ids.to_list(), reader.item_ids.to_list()
+        for type, choice, offered in zip(
+            log.types, log.choices, np.split(log.items, log.offsets[1:-1]), strict=True
+        ):
+            found.append(
+                (types[type], None if choice == NO_PURCHASE else items[choice], [items[i] for i in offered])
+            )
+    return found
+
+
+@pytest.fixture
+def csv(tmp_path):
+    def write(*rows, header=HEADER):
+        (path := tmp_path / "log.csv").write_text("\n".join([header, *rows]) + "\n", encoding="utf-8")
+        return path
+
+    return write
+
+
+def test_ragged_assortments_and_no_purchase(csv):
+    log = csv("a,x,x|y", "a,z,x|y|z", "b,,y")
+    assert observations(log) == [("a", "x", ["x", "y"]), ("a", "z", ["x", "y", "z"]), ("b", None, ["y"])]
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        *(
+            "x y|z",
+            "x y | z",
+            "x y;z",
+            "x y, z",
+            "['x y', 'z']",
+            "['x y' 'z']",
+            "['x y'\n 'z']",
+            '["x y","z"]',
+        ),
+        *(
+            '{"x y",z}',
+            "{x y,z}",
+            "[x y, z]",
+            "('x y', 'z')",
+            'c("x y", "z")',
+            "[np.str_('x y'), np.str_('z')]",
+        ),
+    ],
+)
+def test_every_spelling_of_a_list(csv, cell):
+    quoted = cell.replace('"', '""')
+    assert observations(csv(f'a,z,"{quoted}"')) == [("a", "z", ["x y", "z"])]
+
+
+@pytest.mark.parametrize("row", ["7.0,1.0,1|2", '7,1,"[1, 2]"', "7,1,[1 2]", "7,1.0,[1. 2.]", "7,1,1.0|2.0"])
+def test_numbers_printed_by_pandas_are_the_same_ids(csv, row):
+    assert observations(csv(row)) == [("7", "1", ["1", "2"])]
+
+
+def test_an_unclear_separator_names_the_flag(csv):
+    log = csv('a,,"x,y;z"')
+    with pytest.raises(DataError, match="--item-separator"):
+        observations(log)
+    assert observations(log, {"item_separator": ";"}) == [("a", None, ["x,y", "z"])]
+    assert observations(csv('a,"x,y","x,y;z"')) == [("a", "x,y", ["x,y", "z"])]
+    assert observations(csv("a,[red],[red]")) == [("a", "[red]", ["[red]"])]
+
+
+def test_awkward_ids_stay_as_they_are(tmp_path):
+    ids = [
+        "0",
+        "-1",
+        "NA",
+        "none",
+        "007",
+        "7",
+        "7.0",
+        "A1",
+        "[red]",
+        "a,b",
+        "=1+1",
+        "緑茶",
+        "1234567890123456789",
+    ]
+    rows = [("7", "7", ["7", "0"])] * 100 + [
+        (id, id, [id, *(other for other in ids if other != id)]) for id in ids
+    ]
+    frame = pl.DataFrame(rows, HEADER.split(","), orient="row")
+    frame.with_columns(pl.col("assortment").list.join("|")).write_csv(tmp_path / "log.csv")
+    assert observations(tmp_path / "log.csv") == observations(frame) == rows
+
+
+def test_files_that_differ_in_their_types_share_ids(tmp_path):
+    frame = pl.DataFrame({"type": [1, 5_000_000_000], "choice": [7, None], "assortment": [[7, 8], [8]]})
+    for index, kind in enumerate([pl.Int64, pl.Float64, pl.String, pl.Categorical]):
+        base = frame.cast({"type": pl.String, "choice": pl.String, "assortment": pl.List(pl.String)})
+        typed = base.cast({"type": kind, "choice": kind, "assortment": pl.List(kind)})
+        typed.write_parquet(tmp_path / f"{index}.parquet")
+    assert observations(tmp_path) == [("1", "7", ["7", "8"]), ("5000000000", None, ["8"])] * 4
+
+
+def test_several_choices_are_an_observation_each(csv):
+    expected = [("a", "x", ["x", "y"]), ("a", "y", ["x", "y"]), ("b", None, ["x"]), ("c", "x", ["x"])]
+    frame = pl.DataFrame(
+        {"type": list("abc"), "choice": [["x", "y"], [], ["x"]], "assortment": ["x|y", "x", "x"]}
+    )
+    assert observations(frame) == expected
+    assert observations(csv("a,x|y,x|y", "b,,x", "c,x,x")) == expected
+    assert observations(csv("a,\"['x', 'y']\",x|y", "b,[],x", "c,['x'],x")) == expected
+
+
+def test_an_id_can_stand_for_no_purchase(csv):
+    log = csv("a,NA,x|y", "a,x,x|NA")
+    with pytest.raises(DataError, match="--no-purchase-id=NA"):
+        observations(log)
+    assert observations(log, {"no_purchase_id": "NA"}) == [("a", None, ["x", "y"]), ("a", "x", ["x"])]
+
+
+def test_an_item_listed_twice_counts_once_with_one_warning(csv, caplog):
+    (log,) = LogReader([csv("a,x,x|y|x,1|2|3", "a,y,y|y|x,4|5|6", header=f"{HEADER},p")], features=["p"])
+    assert (log.items.tolist(), log.features.tolist()) == ([0, 1, 1, 0], [[1, 2, 4, 6]])
+    assert len(caplog.records) == 1
+    assert "2 assortments" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("b,z,x|w,1,1|2", r"the choice 'z' is not in the assortment 'x\|w'"),
+        ("b,,,1,", "the assortment is empty"),
+        (",w,w,1,1", "the type is empty"),
+        ("b,w,w,-1,1", "the weight is '-1'"),
+        ("b,w,w,,1", "the weight is empty"),
+        ("b,w,x|w,1,1", "'price' has 1 values for an assortment of 2"),
+        ("b,w,x|w,1,1|", "'price' has a value that is missing"),
+        ("b,w,x|w,1,1|inf", "'price' has a value that is missing or not a finite"),
+    ],
+)
+def test_a_bad_row_is_named_or_skipped_without_trace(csv, tmp_path, caplog, row, cause):
+    log = csv("a,x,x|y,1,1|2", row, "a,y,y,1,3", row, header=f"{HEADER},weight,price")
+    with pytest.raises(DataError, match=rf"log.csv, row 2 \(line 3\): {cause}.*2 bad rows"):
+        list(LogReader([log], features=["price"]))
+
+    reader = LogReader([log], LogOptions(rejects=str(tmp_path / "bad.csv")), features=["price"])
+    (batch,) = reader
+    assert (reader.type_ids.to_list(), reader.item_ids.to_list()) == (["a"], ["x", "y"])
+    assert (reader.rows.tolist(), batch.features.tolist()) == ([1, 3], [[1, 2, 3]])
+    assert "Skipped 2 bad rows" in caplog.text
+    assert [line.startswith(row) for line in (tmp_path / "bad.csv").read_text().splitlines()[1:]] == [
+        True
+    ] * 2
+
+
+def test_ids_that_only_look_alike_stay_apart_with_a_warning(csv, caplog):
+    assert observations(csv("a,,é|x y|z"))
+    assert not caplog.records
+    assert observations(csv("a,,x y|x\xa0y")) == [("a", None, ["x y", "x\xa0y"])]
+    assert r"'x\xa0y' and 'x y' look alike" in caplog.text
+
+
+def test_weight_zero_is_ignored(csv):
+    reader = LogReader([csv("a,x,x|y,3", "b,z,z,0", header=f"{HEADER},weight")])
+    assert [log.weights.tolist() for log in reader] == [[3]]
+    assert reader.item_ids.to_list() == ["x", "y"]
+    with pytest.raises(DataError, match="no usable row"):
+        observations(csv("b,z,z,0", header=f"{HEADER},weight"))
+
+
+def test_too_many_offers_are_refused(csv, monkeypatch):
+    monkeypatch.setattr(validation, "MAX_OFFERS", 2)
+    with pytest.raises(DataError, match=r"row 2.*limit"):
+        observations(csv("a,x,x|y", "a,x,x|y|z"))
+
+
+def test_times_come_with_features_and_choices_are_optional(csv):
+    log = csv('a,x|y,"1,5|2",13/01/2026', 'a,x,"2,5",02/02/2026', header="type,assortment,price,time")
+    (batch,) = LogReader([log], features=["price"], need_choice=False)
+    assert batch.features.tolist() == [[1.5, 2, 2.5]]
+    assert batch.times[0] < batch.times[1]
+    assert batch.choices.tolist() == [NO_PURCHASE] * 2
+
+
+@pytest.mark.parametrize(
+    ("header", "advice"),
+    [
+        (
+            "chid,alt,choice,id",
+            "prepare long .* --case-col chid --item-col alt --chosen-col choice --type-col id",
+        ),
+        ("id,choice,price.a,price.b", "prepare wide .* --feature 'price.{item}'"),
+        (
+            "date,sku,qty,customer",
+            "prepare transactions .* --item-col sku --time-col date --type-col customer",
+        ),
+        ("kind,id,intercept,factors", "is a model"),
+        ("who,choice,assortment,x", "no column 'type'. Its columns are: who, .*--type-col"),
+    ],
+)
+def test_another_layout_gets_its_command(csv, header, advice):
+    with pytest.raises(DataError, match=advice):
+        observations(csv("1,2,3,4", header=header))
+
+
+@pytest.fixture(scope="module")
+def rows():
+    random = np.random.default_rng(0)
+    offered = [
+        [f"i{i}" for i in random.choice(50, random.integers(1, 9), replace=False)] for _ in range(2000)
+    ]
+    return [
+        (f"t{random.integers(700)}", items[0] if random.random() < 0.8 else None, items) for items in offered
+    ]
+
+
+@pytest.mark.parametrize("dictionary", [True, False])
+def test_streamed_parquet_and_ranges_of_its_rows(tmp_path, monkeypatch, rows, dictionary):
+    monkeypatch.setattr(columnar, "_SMALL_ROWS", 0)
+    (folder := tmp_path / "day=1").mkdir()
+    frame = pl.DataFrame(rows, HEADER.split(","), orient="row")
+    pq.write_table(
+        frame.to_arrow(), path := folder / "a.parquet", row_group_size=900, use_dictionary=dictionary
+    )
+    assert observations(path, batch_offers=500) == rows
+    assert max(len(log.items) for log in LogReader([path], batch_offers=500)) < 800
+    part = File(str(path), {"day": "1"}, range(850, 1850))
+    assert observations(part, {"type_col": "day"}, batch_offers=500) == [
+        ("1", *row[1:]) for row in rows[850:1850]
+    ]
+    assert observations(File(str(path), rows=range(5, 5))) == []
+
+
+def test_codes_and_row_numbers_do_not_depend_on_batches(csv, monkeypatch, rows):
+    lines = [f"{type},{choice or ''},{'|'.join(items)}" for type, choice, items in rows]
+    (whole,) = LogReader([csv(*lines)])
+    monkeypatch.setattr(formats, "_TEXT_BLOCK_BYTES", 5000)
+    reader = LogReader([csv(*lines)], batch_offers=300)
+    types, items, numbers = zip(*((log.types, log.items, reader.rows) for log in reader), strict=True)
+    assert np.array_equal(np.concatenate(types), whole.types)
+    assert np.array_equal(np.concatenate(items), whole.items)
+    assert np.concatenate(numbers).tolist() == list(range(1, 2001))
+    with pytest.raises(DataError, match=r"row 1001 \(line 1002\).*2 bad rows"):
+        observations(csv(*lines[:1000], "a,z,x", *lines[1000:], "a,z,x"))
