@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 
 _NO_RULES, _DETECT = Rules(), TableOptions()
 _INFEASIBLE = "no assortment meets the rules with what is in stock and for sale"
-_WORTHLESS = "nothing on sale is worth offering"
+_WORTHLESS = "nothing is both available and worth offering"
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,9 @@ def recommend(
         market.require_no_purchase()
         return _for_groups(market, read_groups(groups, model, options), exact, nested, threads)
     ids = (
-        pl.concat([model.types.ids, catalogue.types]) if types is None else pl.Series(types, dtype=pl.String)
+        pl.concat([model.types.ids, catalogue.types])
+        if types is None
+        else pl.Series(types, dtype=pl.String, strict=False)
     )
     customers = market.customers(ids.unique(maintain_order=True))
     _report_unseen(market, customers)
@@ -111,7 +113,7 @@ def _table(
     rows = offers.rows
     of_types = pl.DataFrame({"type": customers.ids, "expected_revenue": expected})
     if mark_unseen:
-        of_types = of_types.with_columns(unseen_type=customers.in_model == len(market.model.types))
+        of_types = of_types.with_columns(unseen=customers.in_model == len(market.model.types))
     of_offers = {"item": market.catalogue.items.gather(offers.items)}
     if not nested:
         position = np.arange(len(rows)) - offers.offsets[rows] + 1
@@ -127,7 +129,7 @@ def _table(
         {"assortment": of_offers["item"], **dict(zip(market.model.features.ids, values, strict=True))}
     )
     lists = lists.group_by(pl.Series("#", rows), maintain_order=True).agg(pl.all()).drop("#")
-    of_types = of_types.with_columns(purchase_probability=offers.sums(probabilities))
+    of_types = of_types.with_columns(probability=offers.sums(probabilities))
     table = _without_unknowns(market, of_types.filter(offers.sizes > 0))
     return table.select("type", *lists, pl.exclude("type", *lists.columns))
 
@@ -135,7 +137,7 @@ def _table(
 def _without_unknowns(market: Market, table: pl.DataFrame) -> pl.DataFrame:
     """Empty the columns that hold stand-ins, for want of revenues or of a no-purchase rate."""
     unknown = [] if market.catalogue.priced else ["revenue", "expected_revenue"]
-    unknown += [] if market.knows_no_purchase else ["probability", "purchase_probability"]
+    unknown += [] if market.knows_no_purchase else ["probability"]
     return table.with_columns(
         pl.lit(None, pl.Float64).alias(name) for name in unknown if name in table.columns
     )

@@ -66,7 +66,7 @@ class Summary:
         )
         lines = [f"Predicted {measure} (a forecast, not a measurement):"]
         for name, value in {"these assortments": recommended, **others}.items():
-            change = f"  {value / recommended - 1:+7.1%}" if name in others and recommended > 0 else ""
+            change = f"  {value / recommended - 1:+z7.1%}" if name in others and recommended > 0 else ""
             lines.append(f"  {name:<32}{value:>12{form}}{change}")
         return lines
 
@@ -109,7 +109,5 @@ class Summary:
 def _optimality(gaps: Sequence[float]) -> list[str]:
     if not (unproved := [gap for gap in gaps if gap > 0]):
         return ["Each is proved to be the best possible."] if gaps else []
-    return [
-        f"{len(gaps) - len(unproved):,} of {len(gaps):,} are proved to be the best possible; "
-        f"the others fall short of an upper bound by at most {max(unproved):.2%}."
-    ]
+    proved = f"{len(gaps) - len(unproved):,} of {len(gaps):,}"
+    return [f"Proved the best possible: {proved}. The largest gap to an upper bound is {max(unproved):.2%}."]

@@ -63,7 +63,7 @@ def evaluate(
     from mmnl_cli.model import Model
 
     inputs = model_path, *logs, against, truth, settings["revenues"]
-    model_options.check_files(output, inputs, plot)
+    model_options.check_files(output, inputs, plot, log_options.rejects)
     if plot and not logs:
         raise UsageError("--plot draws the scores on a log. Name a LOG after the model.")
     rules, model = Rules(min_size, max_size), Model.load(model_path)

@@ -54,7 +54,7 @@ def inspect(
     asked |= {"--similar-items": similar_items, "--similar-types": similar_types}
     if len(views := [flag for flag, given in asked.items() if given]) > 1:
         raise UsageError(f"{' and '.join(views)} each give a table of their own. Ask for one at a time.")
-    model_options.check_files(output, paths, plot)
+    model_options.check_files(output, paths, plot, log_options.rejects)
     if (file := model_profile.model_file(paths)) is None:
         if views:
             raise UsageError(

@@ -54,7 +54,7 @@ plot_option = click.option(
 )
 
 
-def check_files(output: Output, inputs: Sequence[str | None], plot: str | None = None) -> None:
+def check_files(output: Output, inputs: Sequence[str | None], *other_outputs: str | None) -> None:
     """Fail now, before any work, if the files cannot all be read and written."""
     from mmnl_cli.tables.atomic import check_output
 
@@ -63,8 +63,8 @@ def check_files(output: Output, inputs: Sequence[str | None], plot: str | None =
             "Standard input (-) is named twice, and can hold one file. Name the other by its path."
         )
     output.check(inputs)
-    if plot:
-        check_output(plot, inputs)
+    for path in filter(None, other_outputs):
+        check_output(path, inputs)
 
 
 def write_to_the_end(output: Output, batches: Iterable[pl.DataFrame]) -> None:

@@ -37,7 +37,7 @@ def predict(
     from mmnl_cli.model import Model
 
     inputs = model_path, *logs, revenues
-    model_options.check_files(output, inputs)
+    model_options.check_files(output, inputs, log_options.rejects)
     model = Model.load(model_path)
     batches = probabilities(model, logs, revenues, no_purchase_rate=no_purchase_rate, options=log_options)
     model_options.write_to_the_end(output, batches)

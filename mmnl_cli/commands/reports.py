@@ -16,8 +16,10 @@ Block = str | Record | list[Record]  # a paragraph; names beside values; a table
 
 def write(output: Output, record: Record, layout: Callable[[Record], Iterator[Block]]) -> None:
     """Write the record as it is for a program, and by the layout for a person."""
-    if output.resolve() != "table":
-        output.write_record(record)
+    if (form := output.resolve()) != "table":
+        # The flat formats leave lists out, and the findings matter most.
+        flat = "findings" in record and form not in ("json", "jsonl")
+        output.write_record({**record, "findings": " ".join(record["findings"])} if flat else record)
         return
     from mmnl_cli.commands.display import show_record, show_table
 

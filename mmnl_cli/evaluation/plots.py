@@ -19,6 +19,8 @@ from mmnl_cli.tables.atomic import atomic_output
 
 _INK, _FAINT = "#1f5fa8", "#9aa0a6"
 _LABELS, _LABEL_LENGTH = 60, 24
+_LABEL_STYLE: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "size": 8}
+_LABEL_STYLE |= {"parse_math": False, "in_layout": False}
 _MOST_POINTS = 2000  # beyond which a vector format holds them as an image
 
 
@@ -57,7 +59,7 @@ def of_model(model: Model) -> Figure:
     panels = figure.subplot_mosaic("cm;sm", width_ratios=[2, 3])
     convergence, spectrum = panels["c"], panels["s"]
     if history := model.info.get("convergence", {}).get("history"):
-        convergence.plot(np.arange(1, len(history) + 1), history, ".-", color=_INK)
+        convergence.plot(history, ".-", color=_INK)
         convergence.ticklabel_format(useOffset=False)
     else:
         _leave_empty(convergence, "no iterations were recorded")
@@ -108,23 +110,21 @@ def _map_items(figure: Figure, axes: Axes, model: Model) -> None:
     axes.margins(0.12)
     _name(axes, "Items: neighbours appeal to the same types" if model.rank else "Items", across, up)
 
-    # The outermost items get labels first, and a label that would cover another is left off.
+    # The outermost items get labels first, and a label that would cover another is moved or left off.
     figure.draw_without_rendering()
     remoteness = np.hypot(*((v - v.mean()) / (v.std() or 1) for v in (x, y)))
     taken: list[Bbox] = []
     for row in np.argsort(-remoteness)[:_LABELS].tolist():
         text = "".join(filter(str.isprintable, items.ids[row]))
         text = text if len(text) <= _LABEL_LENGTH else f"{text[: _LABEL_LENGTH - 1]}…"
-        label = axes.annotate(
-            text, (x[row], y[row]), (0, 4), textcoords="offset points", ha="center", size=8, parse_math=False
-        )
-        label.set_in_layout(False)
-        with warnings.catch_warnings(action="ignore"):  # of glyphs that the font lacks
-            box = label.get_window_extent()
-        if box.count_overlaps(taken):
+        for rise in (4, -10):
+            label = axes.annotate(text, (x[row], y[row]), (0, rise), **_LABEL_STYLE)
+            with warnings.catch_warnings(action="ignore"):  # of glyphs that the font lacks
+                box = label.get_window_extent()
+            if not box.count_overlaps(taken):
+                taken.append(box)
+                break
             label.remove()
-        else:
-            taken.append(box)
 
 
 def _falling(axes: Axes, counts: Floats) -> None:

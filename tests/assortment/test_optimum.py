@@ -97,8 +97,9 @@ def test_utilities_of_800_stay_right():
 
 
 @pytest.mark.parametrize("level", [-800, 0, 800])
-def test_without_revenues_the_best_liked_items_come_in_order(level):
-    utilities = np.random.default_rng(0).normal(level, 3, (4, 300))
+@pytest.mark.parametrize("spread", [3, 1e-6])  # the second is lost in single precision
+def test_without_revenues_the_best_liked_items_come_in_order(level, spread):
+    utilities = np.random.default_rng(0).normal(level, spread, (4, 300))
     table = recommended(model_of(utilities), rules=Rules(max_size=7))
     assert table["item"].to_list() == [f"i{item}" for item in np.argsort(-utilities)[:, :7].ravel()]
 

@@ -25,7 +25,7 @@ def test_a_type_with_nothing_worth_offering_is_reported_and_the_rest_go_on(caplo
     losses = pl.DataFrame({"item": labels("i", 3), "revenue": -1.0, "type": "t0"})
     table = recommended(MODEL, pl.concat([REVENUES, losses], how="diagonal"), nested=nested, threads=2)
     assert set(table["type"]) == {"t1"}
-    assert "nothing on sale is worth offering: 't0'" in caplog.text
+    assert "nothing is both available and worth offering: 't0'" in caplog.text
 
 
 def test_a_type_whose_stock_cannot_meet_the_rules_is_reported(caplog):
@@ -51,7 +51,7 @@ def test_an_item_with_a_revenue_for_one_type_is_for_sale_to_it_alone():
 
 def test_an_unseen_type_gets_the_population_s_assortment_and_a_mark():
     table = recommended(MODEL, REVENUES, ONE, types=["new", "t1"])
-    assert table.select("type", "item", "unseen_type").rows() == [("new", "i1", True), ("t1", "i2", False)]
+    assert table.select("type", "item", "unseen").rows() == [("new", "i1", True), ("t1", "i2", False)]
     assert table["probability"][0] == pytest.approx(expit(2))
 
 

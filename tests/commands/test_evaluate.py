@@ -43,6 +43,11 @@ def test_a_plot_is_drawn_in_the_suffix_s_format(mmnl, tmp_path):
     assert ".png" in mmnl("evaluate", "good.parquet", "log.csv", "--plot", "scores.csv", status=2).stderr
 
 
+def test_no_output_replaces_the_model(mmnl):
+    done = mmnl("evaluate", "good.parquet", "log.csv", "--rejects", "good.parquet", status=2)
+    assert "cannot be the output too" in done.stderr
+
+
 def test_swissmetro_gives_the_published_log_likelihoods(mmnl, real_data):
     log = real_data / "logs" / "swissmetro.parquet"
     model = mmnl("fit", log, "--method", "pooled", "--lambda", 0).stdout

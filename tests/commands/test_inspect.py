@@ -20,6 +20,7 @@ def test_a_log_and_a_model_are_told_apart_in_a_pipe(mmnl, model):
 def test_a_log_s_report_says_what_cannot_be_compared(mmnl, tmp_path):
     report = mmnl("inspect", "-", "--format", "table", "--plot", "log.png", input=LOG).stdout.decode()
     assert "cannot be compared" in " ".join(report.split())
+    assert b"cannot be compared" in mmnl("inspect", "-", input=LOG).stdout
     assert (tmp_path / "log.png").read_bytes().startswith(b"\x89PNG")
 
 

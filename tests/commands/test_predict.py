@@ -14,7 +14,7 @@ def test_nested_recommendations_pipe_in_and_earn_what_was_promised(mmnl, tmp_pat
     done = mmnl("predict", "model.parquet", "-", *shared, input=plan)
     nothing, promised = pl.read_csv(done.stdout).filter(pl.col("item").is_null()), pl.read_csv(plan)
     assert nothing["expected_revenue"].to_list() == pytest.approx(promised["expected_revenue"].to_list())
-    assert nothing["probability"].to_list() == pytest.approx((1 - promised["purchase_probability"]).to_list())
+    assert nothing["probability"].to_list() == pytest.approx((1 - promised["probability"]).to_list())
     assert done.stderr == ""
 
 
