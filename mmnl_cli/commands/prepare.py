@@ -145,7 +145,7 @@ def wide(files: tuple[str, ...], table_options: TableOptions, output: Output, **
 @prepare.command(short_help="From till lines.")
 @_type_option
 @column_option("item", "The item sold.")
-@click.option("--time-col", metavar="COL", help="When it was sold.  [default: time]")
+@click.option("--time-col", metavar="COL", help="When it was sold.  [default: time, or date]")
 @column_option("store", "Where it was sold.", required=False)
 @click.option("--basket-col", "--case-col", metavar="COL", help="The receipt.  [default: basket, if present]")
 @column_option("category", "The item's category.", required=False)

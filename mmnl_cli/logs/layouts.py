@@ -12,12 +12,14 @@ from mmnl_cli.tables.table import Table
 
 # What other software calls each column, likeliest first. These only ever go into advice.
 _ALIASES = {
-    "type": "type customer customerid household householdid user userid person respondent member segment id",
+    "type": "type customer customerid card household householdid user userid person respondent member id",
     "item": "item itemid alt alternative product productid sku article upc ean",
     "case": "case caseid chid obs obsid observation situation task question session",
     "chosen": "chosen choice selected clicked bought purchased",
     "choice": "choice chosen selected",
     "store": "store storeid shop branch",
+    "basket": "basket basketid receipt receiptid transactionid order orderid invoice invoiceno",
+    "category": "category productcategory department",
     "time": "time timestamp date datetime day transactiontimestamp transactiondate",
     "quantity": "quantity qty units",
     "amount": "amount salesvalue sales total",
@@ -63,7 +65,7 @@ def _advice(table: Table) -> str:
         extra = f"{flag} {shlex.quote(pattern)}"
         return "It has columns for each item. Make a log of it:" + command("wide", "choice", "type", extra)
     if "item" in found and found.keys() & {"time", "store", "quantity", "amount"}:
-        roles = ("item time", "type store quantity amount")
+        roles = ("item time", "type store basket category quantity amount")
         return "It looks like till lines. Make a log of them:" + command("transactions", *roles)
     return (
         "If it is a log, name the items on offer with --assortment-col. If not, make a log of it with "

@@ -13,8 +13,10 @@ from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.logs.options import MAX_OFFERS, LogOptions
 from mmnl_cli.logs.vocabulary import EMPTY, Codes, Vocabulary
+from mmnl_cli.tables.ids import as_text
 from mmnl_cli.tables.lists import Lists
 from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.times import looks_like_times
 
 Indices = NDArray[np.int64]
 Marks = NDArray[np.bool_]
@@ -61,7 +63,7 @@ class Batch:
         self._types = types.keys(table.column(options.type_col), table.as_ids)
         self._mark(self._types == EMPTY, Fault.EMPTY_TYPE)
         self._read_offers(need_choice, items)
-        self._weights = self._read_weights()
+        self._weights = self._read_weights(features)
         self._features = {name: self._read_feature(name) for name in features}
         self._times = self._read_times() if features else None
         self.faults[self._weights == 0] = Fault.NONE  # such a row is ignored, whatever it holds
@@ -166,7 +168,7 @@ class Batch:
             if not strangers.any():
                 return
             # Only text that is no offered item can be a list of them.
-            cells = table.frame.with_columns(column.cast(pl.String).set(pl.Series(~strangers), None))
+            cells = table.frame.with_columns(as_text(column).set(pl.Series(~strangers), None))
             separator = table.settled.get((table.column(self._options.assortment_col).name, "separator"))
             listed = table.with_frame(cells).lists(name, self._options.item_separator or separator)
         else:
@@ -180,19 +182,14 @@ class Batch:
         order = np.argsort(rows, kind="stable")
         self._choices, self._row_of_choice = choices[order], rows[order]
 
-    def _read_weights(self) -> NDArray[np.float64]:
+    def _read_weights(self, features: Sequence[str]) -> NDArray[np.float64]:
         name = self._options.weight_col
         column = self.table.column(name or "weight", required=name is not None, flag="--weight-col")
-        if column is None or (name is None and (column.dtype.is_nested() or self._is_feature(column))):
+        if column is None or (name is None and ("weight" in features or _holds_lists(column))):
             return np.ones(len(self.table))
         weights = self.table.as_numbers(column).to_numpy(writable=True)
         self._mark(~(weights >= 0), Fault.WEIGHT)
         return weights
-
-    @staticmethod
-    def _is_feature(column: pl.Series) -> bool:
-        """A column of lists that is called weight or time describes the offers, not the row."""
-        return column.dtype == pl.String and bool(column.str.contains("|", literal=True).any())
 
     def _read_feature(self, name: str) -> "_Feature":
         self.table.column(name, flag="--feature")
@@ -225,7 +222,7 @@ class Batch:
     def _read_times(self) -> NDArray[np.float64] | None:
         name = self._options.time_col
         column = self.table.column(name or "time", required=name is not None, flag="--time-col")
-        if column is None or (name is None and (column.dtype.is_nested() or self._is_feature(column))):
+        if column is None or (name is None and (_holds_lists(column) or not looks_like_times(column))):
             return None
         return self.table.times(column.name).to_physical().cast(pl.Float64).fill_null(-np.inf).to_numpy()
 
@@ -235,6 +232,12 @@ class _Feature:
     values: NDArray[np.float64]  # (offers,), NaN where there is none
     sizes: Indices  # (rows,) as written
     gaps: Marks  # (rows,)
+
+
+def _holds_lists(column: pl.Series) -> bool:
+    """A column of lists that is called weight or time describes the offers, not the row."""
+    listed = column.dtype == pl.String and column.str.contains(r"[|;]|^\s*[\[{]").any()
+    return bool(listed or column.dtype.is_nested())
 
 
 def _aligned(

@@ -14,6 +14,7 @@ Slots = NDArray[np.uint32]
 
 EMPTY = -1
 _SMALL_INTEGER = 1 << 22
+_SAMPLE = 4000
 
 
 class Vocabulary:
@@ -63,15 +64,17 @@ class Vocabulary:
 def _dictionary(values: pl.Series) -> tuple[pl.Series, NDArray[np.intp], Slots, int]:
     """The distinct values, a slot for each, the slot of every value, and how many slots there are.
 
-    The last slot is for nulls.
+    The last slot is for nulls. Where few values repeat, finding those that do would cost more than it saves.
     """
-    small = values.dtype.is_integer() and values.is_between(0, _SMALL_INTEGER).all()
+    small = values.dtype.is_integer() and values.cast(pl.Float32).is_between(0, _SMALL_INTEGER).all()
     if small or values.dtype in (pl.Categorical, pl.Enum):
         coded = values
-    elif values.dtype == pl.String or values.dtype.is_integer():
+    elif values.dtype.is_float():
+        coded = values.rank("dense")
+    elif (values.dtype == pl.String or values.dtype.is_integer()) and _repeats_often(values):
         coded = values.cast(pl.String).cast(pl.Categorical(pl.Categories.random()))
     else:
-        coded = values.rank("dense") if values.dtype.is_numeric() else pl.int_range(len(values), eager=True)
+        coded = pl.int_range(len(values), eager=True)
     numbers = coded.to_physical().cast(pl.UInt32)
     size = int(cast(int | None, numbers.max()) or 0) + 2
     positions = numbers.fill_null(size - 1).to_numpy()
@@ -80,6 +83,12 @@ def _dictionary(values: pl.Series) -> tuple[pl.Series, NDArray[np.intp], Slots, 
     _find_examples(positions, example)
     slots = np.flatnonzero(example[:-1] != EMPTY)
     return values.gather(example[slots]), slots, positions, size
+
+
+def _repeats_often(values: pl.Series) -> bool:
+    """Whether values occur twice or more on average, going by the coincidences in a sample."""
+    sample = values.head(_SAMPLE)
+    return (len(sample) - sample.n_unique()) * len(values) > len(sample) ** 2
 
 
 @kernel

@@ -12,6 +12,7 @@ from mmnl_cli.tables.table import Part
 
 # Up to here Polars reads a file in less time than PyArrow takes to import.
 _SMALL_BYTES, _SMALL_ROWS = 4 << 20, 250_000
+_FRAME_BYTES = 2 << 20
 
 Wanted = Callable[[list[str]], list[str]]
 
@@ -32,9 +33,21 @@ def read_parquet(
     if values is None or not rows or (size <= _SMALL_BYTES and length <= _SMALL_ROWS):
         frames = iter([scan.select(pl.selectors.by_name(columns)).slice(rows.start, len(rows)).collect()])
     else:
-        frames = _one_ahead(_stream_parquet(file, columns, values, rows))
+        frames = _one_ahead(_joined(_stream_parquet(file, columns, values, rows)))
     for frame in frames:
         yield Part(frame, all_columns=names)
+
+
+def _joined(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Join the tiny frames of a file that was written a few rows at a time."""
+    waiting, size = [], 0.0
+    for frame in frames:
+        waiting.append(frame)
+        if (size := size + frame.estimated_size()) >= _FRAME_BYTES:
+            yield pl.concat(waiting, rechunk=True)
+            waiting, size = [], 0
+    if waiting:
+        yield pl.concat(waiting, rechunk=True)
 
 
 def _one_ahead(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
@@ -88,5 +101,5 @@ def read_arrow(file: IO[bytes], *, stream: bool) -> Iterator[Part]:
 
     reader: Any = pa.ipc.open_stream(file) if stream else pa.ipc.open_file(file)
     yield Part(pl.DataFrame(reader.schema.empty_table()))
-    for batch in reader if stream else map(reader.get_batch, range(reader.num_record_batches)):
-        yield Part(pl.DataFrame(batch))
+    batches = reader if stream else map(reader.get_batch, range(reader.num_record_batches))
+    yield from map(Part, _joined(map(pl.DataFrame, batches)))

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from mmnl_cli.tables.cells import BadCell, first, trimmed
 from mmnl_cli.tables.ids import as_text, clean_ids
 
-_BRACKETS = "[]"  # stands for the separator of a column in which every list has brackets around it
 _QUOTED = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
 _QUOTED_LIST = rf"(?s)^[\[({{]\s*(?:{_QUOTED}\s*,?\s*)*[\])}}]$"
 _BRACKETED = rf"""(?s)^(?:\[|\{{|c?\()(?:{_QUOTED}|\([^()]*\)|[^\[\]{{}}()])*[\])}}]$"""
@@ -53,11 +52,11 @@ def split_lists(
         return Lists.of(text.str.split(separator or "|")), separator
     text = text.str.replace_all(_NUMPY_SCALAR, "$1")
     enclosed = text.str.contains(_QUOTED_LIST).fill_null(False)
-    if separator == _BRACKETS or (separator is None and _all_bracketed(text.set(enclosed, None), members)):
-        separator, enclosed = _BRACKETS, text.str.contains(_BRACKETED).fill_null(False)
+    if separator in (None, ","):
+        enclosed |= _bracketed_lists(text.set(enclosed, None), members)
     bare = text.set(enclosed, None)
     separator = separator or _separator(bare, members)
-    split = bare.str.split("|" if separator in (None, _BRACKETS) else str(separator))
+    split = bare.str.split(separator or "|")
     return Lists.of(
         _unwrap(text.set(~enclosed, None)).zip_with(enclosed, split).alias(column.name)
     ), separator
@@ -103,11 +102,13 @@ def _separator(text: pl.Series, members: pl.Series | None) -> str | None:
     return found[0] if found else None
 
 
-def _all_bracketed(text: pl.Series, members: pl.Series | None) -> bool:
-    """Whether brackets enclose lists, rather than belong to ids such as [red]."""
-    if text.null_count() == len(text) or not text.str.contains(_BRACKETED).all():
-        return False
-    return members is None or not (as_text(members) == text).any()
+def _bracketed_lists(text: pl.Series, members: pl.Series | None) -> pl.Series:
+    """Where brackets enclose a list of bare words, rather than belong to an id such as [red]."""
+    bracketed = text.str.contains(_BRACKETED)
+    if members is not None:
+        bracketed = bracketed.set((as_text(members) == text).fill_null(False), False)
+    listing = bracketed & text.str.contains(r"^[^|]*,[^|]*$")
+    return bracketed.fill_null(False) & (bracketed.drop_nulls().all() or listing.any())
 
 
 def _unwrap(text: pl.Series) -> pl.Series:
@@ -122,8 +123,8 @@ def _unwrap(text: pl.Series) -> pl.Series:
     elements = inner.str.extract_all(rf"(?s){_QUOTED}|" + (r"\S+" if spaced else r"[^,\s][^,]*"))
     tokens = Lists.of(elements).values.unique()
     quoted = tokens.str.contains(rf"(?s)^{_QUOTED}$")
-    # NumPy prints 7.0 as "7.", and PostgreSQL a gap as NULL.
-    plain = tokens.str.replace(r"^(-?\d+)\.$", "${1}.0").set(tokens == "NULL", None)
+    # NumPy prints 7.0 as "7.", and a gap is NULL to PostgreSQL and null to JSON.
+    plain = tokens.str.replace(r"^(-?\d+)\.$", "${1}.0").set(tokens.is_in(["NULL", "null"]), None)
     values = tokens.str.slice(1).str.head(-1).zip_with(quoted, plain)
     if len(escaped := (quoted & tokens.str.contains("\\", literal=True)).arg_true()):
         values = values.scatter(escaped, [_unescape(token) for token in tokens.gather(escaped)])

@@ -22,18 +22,18 @@ def parse_numbers(values: pl.Series, mark: str | None, *, in_doubt: bool) -> tup
     Where no value shows which mark is the decimal one, 1,299 is refused. So is 1.299 if `in_doubt`.
     """
     if values.dtype.is_numeric() or values.dtype in (pl.Boolean, pl.Null):
-        return _finite(values.cast(pl.Float64)), mark
+        return finite(values.cast(pl.Float64)), mark
     text = trimmed(values)
     plain = text.cast(pl.Float64, strict=False)
     if mark == "." and plain.null_count() == text.null_count():
-        return _finite(plain), mark
+        return finite(plain), mark
     # Prices repeat, so the patterns run on far fewer values than there are rows.
     spellings = text.drop_nulls().unique(maintain_order=True)
     if plain.null_count() == text.null_count() and mark is None:
         if not spellings.str.contains(".", literal=True).any():
-            return _finite(plain), None
+            return finite(plain), None
         if spellings.head(1000).str.contains(r"\.(\d\d?|\d{4,})$|^-?0\.").any():
-            return _finite(plain), "."
+            return finite(plain), "."
     numerals = _undecorated(spellings)
     try:
         mark = mark or _decimal_mark(numerals, in_doubt)
@@ -43,7 +43,7 @@ def parse_numbers(values: pl.Series, mark: str | None, *, in_doubt: bool) -> tup
     point = mark or "."
     bare = numerals.str.replace_all(_OTHER[point], "", literal=True).str.replace(",", ".", literal=True)
     numbers = bare.set(~numerals.str.contains(_NUMERAL[point]), None).cast(pl.Float64, strict=False)
-    return _finite(text.replace_strict(spellings, numbers, default=None, return_dtype=pl.Float64)), mark
+    return finite(text.replace_strict(spellings, numbers, default=None, return_dtype=pl.Float64)), mark
 
 
 def is_missing(values: pl.Series) -> pl.Series:
@@ -65,9 +65,10 @@ def parse_flags(values: pl.Series) -> pl.Series:
     return text.replace_strict(spellings, yes.set(~(yes | no), None), default=None, return_dtype=pl.Boolean)
 
 
-def _finite(numbers: pl.Series) -> pl.Series:
-    finite = numbers.is_finite()
-    return numbers if finite.all() else numbers.set(~finite.fill_null(True), None)
+def finite(numbers: pl.Series) -> pl.Series:
+    """The floats, with null for NaN and infinity."""
+    usable = numbers.is_finite()
+    return numbers if usable.all() else numbers.set(~usable.fill_null(True), None)
 
 
 def _undecorated(text: pl.Series) -> pl.Series:

@@ -3,11 +3,12 @@
 import polars as pl
 
 from mmnl_cli.tables.cells import BadCell, first, trimmed
-from mmnl_cli.tables.numbers import is_missing
+from mmnl_cli.tables.numbers import finite, is_missing
 
 TIME = pl.Datetime("us")
 
 _ISO_FORMATS = ("%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%d")
+_MONTH_ONLY = r"^(\d{4}-\d\d)$"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _PATTERN = (
     r"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
@@ -27,7 +28,7 @@ def parse_times(values: pl.Series, order: str | None, *, local: bool) -> tuple[p
     if values.dtype == pl.Date:
         return values.cast(TIME), order
     if values.dtype.is_numeric():
-        return values.cast(pl.Float64).fill_nan(None), order
+        return finite(values.cast(pl.Float64)), order
     text = trimmed(values)
     sample = text.drop_nulls().head(1)
     for layout in _ISO_FORMATS if sample.str.contains(r"^\d{4}-").all() else ():
@@ -37,14 +38,22 @@ def parse_times(values: pl.Series, order: str | None, *, local: bool) -> tuple[p
                 return times, order
     text = text.set(is_missing(text), None)
     if (numbers := text.cast(pl.Float64, strict=False)).null_count() == text.null_count():
-        return numbers, order
+        return finite(numbers), order
     spellings = text.drop_nulls().unique(maintain_order=True)
     try:
-        times, order = _parse_spellings(spellings, order, local)
+        times, order = _parse_spellings(spellings.str.replace(_MONTH_ONLY, "$1-01"), order, local)
     except BadCell as bad:
         value = spellings[bad.index]
         raise BadCell(first(text == value), f"is '{value}', {bad.cause}") from None
     return text.replace_strict(spellings, times, default=None, return_dtype=TIME), order
+
+
+def looks_like_times(values: pl.Series) -> bool:
+    """Whether the first values are dates or numbers, as opposed to lists, or words such as "morning"."""
+    if values.dtype != pl.String:
+        return values.dtype.is_numeric() or values.dtype in (pl.Date, pl.Datetime)
+    sample = trimmed(values.drop_nulls().head(100))
+    return bool((sample.str.contains(_PATTERN) | sample.str.contains(r"^-?\d+([.,]\d+)?$")).any())
 
 
 def dates_from_numbers(numbers: pl.Series) -> pl.Series:

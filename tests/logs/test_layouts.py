@@ -52,6 +52,17 @@ def test_long_chosen_may_name_the_item():
     assert long(LONG.with_columns(chosen=pl.Series(["bus", "bus", None, None, "car", "car"]))).rows() == LOG
 
 
+def test_long_ranks_are_not_taken_for_ids():
+    numbered = LONG.with_columns(item=pl.Series([1, 2] * 3))
+    assert long(numbered.with_columns(chosen=pl.Series([1, 1, 2, 2, 2, 2])))["choice"].to_list() == [
+        "1",
+        "2",
+        "2",
+    ]
+    with pytest.raises(DataError, match="row 2: 'chosen' is '2'"):
+        long(numbered.with_columns(chosen=pl.Series([1, 2, 2, 1, 1, 2])))
+
+
 def test_long_two_choices_and_none_are_counted(caplog):
     caplog.set_level(logging.INFO, "mmnl_cli")
     log = long(LONG.with_columns(chosen=pl.Series([1, 1, 0, 0, 0, 1])))
@@ -76,6 +87,7 @@ def test_long_keeps_the_weight_and_time_of_a_case_but_not_of_an_offer():
     log = long(LONG.with_columns(weight=pl.col("case") % 7, time="price"))
     assert log["weight"].to_list() == [1, 3, 2]
     assert "time" not in log.columns
+    assert long(LONG.with_columns(time=pl.lit("morning"))).rows() == LOG
     with pytest.raises(DataError, match="differs within the case"):
         long(LONG, weight_col="price")
 
@@ -86,6 +98,7 @@ def test_long_keeps_the_weight_and_time_of_a_case_but_not_of_an_offer():
         ({"available": pl.Series([0, 1, 0, 1, 1, 1])}, "chosen but not available"),
         ({"price": pl.Series([None, 2, None, 3, 4, 5])}, "'price' has no value"),
         ({"item": pl.Series([None, "car", "bus", "car", "bus", "car"])}, "the item is empty"),
+        ({"type": pl.Series(["ann", None, "bob", "bob", "ann", "ann"])}, "the type is empty"),
     ],
 )
 def test_long_a_bad_row_stops_the_run_or_takes_its_case_along(change, cause):

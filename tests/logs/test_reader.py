@@ -76,6 +76,20 @@ def test_numbers_printed_by_pandas_are_the_same_ids(csv, row):
     assert observations(csv(row)) == [("7", "1", ["1", "2"])]
 
 
+def test_lists_in_brackets_may_stand_among_others(csv):
+    assert observations(csv('a,,"[1, 2]"', "a,1,1|2", "a,,[1]")) == [
+        ("a", None, ["1", "2"]),
+        ("a", "1", ["1", "2"]),
+        ("a", None, ["1"]),
+    ]
+
+
+def test_narrow_integers_are_ids_too():
+    frame = pl.DataFrame({"type": [1], "choice": [2], "assortment": [[2, 3]]})
+    narrow = frame.cast({"type": pl.UInt8, "choice": pl.Int8, "assortment": pl.List(pl.Int16)})
+    assert observations(narrow) == [("1", "2", ["2", "3"])]
+
+
 def test_an_unclear_separator_names_the_flag(csv):
     log = csv('a,,"x,y;z"')
     with pytest.raises(DataError, match="--item-separator"):
@@ -234,6 +248,7 @@ def rows():
 @pytest.mark.parametrize("dictionary", [True, False])
 def test_streamed_parquet_and_ranges_of_its_rows(tmp_path, monkeypatch, rows, dictionary):
     monkeypatch.setattr(columnar, "_SMALL_ROWS", 0)
+    monkeypatch.setattr(columnar, "_FRAME_BYTES", 10_000)
     (folder := tmp_path / "day=1").mkdir()
     frame = pl.DataFrame(rows, HEADER.split(","), orient="row")
     pq.write_table(

@@ -150,6 +150,10 @@ def test_a_sale_that_the_table_does_not_list_is_a_bad_row():
     assert log_of(SALES, availability=LISTED[1:], on_bad="skip")["choice"].to_list() == ["b", "a"]
 
 
+def test_a_date_serves_where_the_time_is_only_of_day():
+    assert log_of(SALES.with_columns(date="time", time=pl.lit("10:15"))).equals(log_of(SALES))
+
+
 def test_plain_numbers_are_periods():
     weekly = SALES.drop("store").with_columns(time=pl.Series([1, 2, 2]))
     assert log_of(weekly)["assortment"].to_list() == [["a"], ["a", "b"], ["a", "b"]]

@@ -56,7 +56,7 @@ def prepare_long(sources: Source | Iterable[Source], options: LongOptions) -> pl
     features = [feature_column(index) for index in range(len(options.features))]
     faults = {
         "the case is empty": pl.col("no_case"),
-        "the type is empty": pl.col("type").is_null(),
+        "the type is empty in a row of this case": pl.col("no_type"),
         "the item is empty": pl.col("item").is_null(),
         "the availability is empty": pl.col("available").is_null(),
         "the item is chosen but not available": pl.col("chosen") & ~pl.col("available"),
@@ -80,31 +80,34 @@ def _read_offers(table: Table, options: LongOptions) -> pl.DataFrame:
     for name in options.features:
         table.column(name, flag="--feature")
     features = [table.numbers(name, allow_missing=True) for name in options.features]
-    return pl.DataFrame(
+    offers = pl.DataFrame(
         {
             "case": cases.cast(pl.Enum(natural_order(cases))).to_physical(),
             "no_case": cases.is_null(),
             "item": items,
-            "chosen": _read_chosen(table, required_column(table, options.chosen_col, "chosen"), items),
             "type": read_types(table, options),
             "available": table.flags(available) if available else True,
             **{feature_column(index): values for index, values in enumerate(features)},
         }
     )
+    return offers.with_columns(
+        chosen=_read_chosen(table, required_column(table, options.chosen_col, "chosen"), offers),
+        no_type=pl.col("type").is_null().any().over("case"),
+    )
 
 
-def _read_chosen(table: Table, name: str, items: pl.Series) -> pl.Series:
+def _read_chosen(table: Table, name: str, offers: pl.DataFrame) -> pl.Series:
     """A flag on each row, or the chosen item's id on all the rows of its case."""
     try:
         return table.flags(name).fill_null(False)
     except DataError:
-        choices = table.ids(name, among=items)
-        # Numbers that are no flags may as well be ranks, or counts of units.
-        if not (
-            choices.is_in(items.implode()).all() and choices.cast(pl.Float64, strict=False).is_null().all()
-        ):
+        choices, choice = table.ids(name, among=offers["item"]), pl.col("choice")
+        # Ranks, or counts of units, can look like ids, but they vary within a case.
+        names_an_item = (choice.n_unique() == 1) & (choice.is_null() | (choice == pl.col("item"))).any()
+        cases = offers.with_columns(choice=choices).group_by("case", "type").agg(named=names_an_item)
+        if not cases["named"].all():
             raise
-        return (choices == items).fill_null(False)
+        return (choices == offers["item"]).fill_null(False)
 
 
 def _check_types_belong_to_cases(table: Table, offers: pl.DataFrame) -> None:

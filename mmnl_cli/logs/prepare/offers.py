@@ -10,6 +10,7 @@ from mmnl_cli.logs.prepare.export import ExportOptions, counted, natural_order, 
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.ids import warn_of_lookalikes
 from mmnl_cli.tables.reading import Table
+from mmnl_cli.tables.times import looks_like_times
 
 logger = logging.getLogger(__name__)
 
@@ -49,6 +50,8 @@ def case_details(
                     f"The log would have two columns named '{role}'. Drop --{role}-col or the feature."
                 )
         elif name := optional_column(table, named, role):
+            if role == "time" and not named and not looks_like_times(table.column(name)):
+                continue
             if cases is not None and (varies := _varies(table.column(name), cases)).any():
                 if named:
                     table.refuse(

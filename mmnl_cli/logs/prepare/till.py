@@ -22,6 +22,7 @@ from mmnl_cli.logs.prepare.export import (
 from mmnl_cli.tables.ids import warn_of_lookalikes
 from mmnl_cli.tables.reading import Table
 from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.times import looks_like_times
 
 logger = logging.getLogger(__name__)
 
@@ -75,9 +76,9 @@ def read_till(sources: Source | Iterable[Source], options: TransactionOptions) -
     """Read the lines, and leave out those that are bad or are returns."""
     roles = ("item", "store", "basket", "category", "quantity", "amount", "price")
     named = {role: getattr(options, f"{role}_col") for role in roles}
-    table = read_export(sources, options, [name or role for role, name in named.items()])
+    table = read_export(sources, options, [*(name or role for role, name in named.items()), "date"])
     items = table.ids(required_column(table, options.item_col, "item"))
-    times = table.times(required_column(table, options.time_col or "time", "time"), local=True)
+    times = table.times(required_column(table, options.time_col or _usual_time(table), "time"), local=True)
     columns = {role: optional_column(table, name, role) for role, name in named.items()}
     if options.price_col and not options.amount_col:
         columns["amount"] = None
@@ -132,6 +133,12 @@ def code(ids: pl.Expr, known: pl.Series) -> pl.Expr:
 def day_number(time: pl.Expr, *, dated: bool) -> pl.Expr:
     """Days since 1970. Where times are plain numbers, each whole number stands for a day."""
     return (time.dt.date().to_physical() if dated else time.floor()).cast(pl.Int64, strict=False)
+
+
+def _usual_time(table: Table) -> str:
+    """Many tills write a date, and in another column only the time of day."""
+    has_time = table.has("time") and looks_like_times(table.column("time"))
+    return "date" if table.has("date") and not has_time else "time"
 
 
 def _in_categories(table: Table, column: str | None, options: TransactionOptions) -> pl.Series | bool:
