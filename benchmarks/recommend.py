@@ -2,7 +2,8 @@
 
     python benchmarks/recommend.py [--types 100000] [--items 10000] [--rank 8]
 
-The models are simulated. The command is timed whole, from start-up to the Parquet file on disk.
+The models are simulated. The command is timed whole, from start-up to the Parquet file on disk, on all
+processors. NumPy's exp runs on one, so the command's processor time is given too.
 """
 
 import argparse

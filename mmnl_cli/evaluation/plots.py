@@ -60,6 +60,8 @@ def of_model(model: Model) -> Figure:
     convergence, spectrum = panels["c"], panels["s"]
     if history := model.info.get("convergence", {}).get("history"):
         convergence.plot(history, ".-", color=_INK)
+        # A fit that started at its optimum should look flat, not show its rounding magnified.
+        convergence.update_datalim([(0, history[-1] + 1e-3 * abs(history[-1]))])
         convergence.ticklabel_format(useOffset=False)
     else:
         _leave_empty(convergence, "no iterations were recorded")
