@@ -85,7 +85,7 @@ class ShardSet:
     """Runs the kernel over shards on this machine. Each thread takes an equal share of each shard."""
 
     def __init__(self, shards: Sequence[KeptShard], threads: int) -> None:
-        self._shards = shards
+        self.shards = shards
         self._threads = int(np.clip(sum(int(s.work[-1]) for s in shards) // _THREAD_WORK, 1, threads))
         shares = np.linspace(0, 1, self._threads + 1)
         self._cuts = [np.searchsorted(shard.work, shares * shard.work[-1]).tolist() for shard in shards]
@@ -102,7 +102,7 @@ class ShardSet:
 
         def share(thread: int) -> Reals:
             item_sums, scratch = aligned_zeros(right.shape, dtype), np.zeros(self._scratch, dtype)
-            for shard, cuts, start in zip(self._shards, self._cuts, self._starts, strict=False):
+            for shard, cuts, start in zip(self.shards, self._cuts, self._starts, strict=False):
                 part = shard.load(), cuts[thread], cuts[thread + 1], view, curvature
                 kernel.sweep(
                     *part, u, v, left, right, segment_sums[start:], item_sums, totals[start:], scratch

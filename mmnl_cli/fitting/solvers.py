@@ -12,9 +12,10 @@ Objective = Callable[[Reals], tuple[float, Reals]]
 Preconditioner = Callable[[Reals, Reals], Reals]  # (point, vector) -> about the inverse Hessian × vector
 Observer = Callable[[Reals, float], None]  # (point, objective), after each iteration
 
-MEMORY = 6  # pairs of steps and gradient changes that L-BFGS keeps
+MEMORY = 5  # pairs of steps and gradient changes that L-BFGS keeps
 _WINDOW = 3  # iterations over which its progress is averaged
 _NOISE = 1e-6  # relative changes of a float32 loss below this may be rounding
+_STALL = 15  # iterations without any fall of the objective, after which the slopes are rounding too
 _BACKTRACKS = 25
 PAPER_BETA = 0.8
 
@@ -94,7 +95,8 @@ def lbfgs(
         gains.append(gain)
         if observe:
             observe(point, value)
-        if len(gains) == _WINDOW and sum(gains) <= _WINDOW * floor:
+        stalled = len(history) > _STALL and value >= history[-_STALL - 1]
+        if stalled or (len(gains) == _WINDOW and sum(gains) <= _WINDOW * floor):
             return settled(point, history)
     return out_of_iterations(point, history)
 

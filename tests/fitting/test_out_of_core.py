@@ -51,7 +51,7 @@ def test_factors_that_cannot_fit_are_refused():
 def test_the_kernel_reads_offers_past_two_to_the_32(tmp_path):
     """A sparse file stands in for four billion earlier offers."""
     with likelihood_of(rows_log("a,x,x|y a,z,y|z|x"), method="pooled") as likelihood:
-        shard = likelihood.run._shards[0].load()
+        shard = likelihood.run.shards[0].load()
     with (tmp_path / "slots").open("w+b") as file:
         file.truncate(4 * (2**32 + len(shard.slots)))
         slots = np.frombuffer(mmap.mmap(file.fileno(), 0), np.uint32)

@@ -1,0 +1,162 @@
+"""One pass of the likelihood kernel, beside a plain parallel loop and the hardware's bounds."""
+
+import numba
+import numpy as np
+import polars as pl
+from harness import quickest, sections, table
+
+from mmnl_cli.compiled.threads import available_threads, in_parallel
+from mmnl_cli.compiled.vectors import aligned_zeros
+from mmnl_cli.fitting.buckets import concatenate
+from mmnl_cli.fitting.factors import assemble
+from mmnl_cli.fitting.loading import load
+from mmnl_cli.fitting.request import Request, Settings
+from mmnl_cli.logs.reading import LogReader
+from mmnl_cli.logs.simulate import Simulation
+
+SHAPES = [(1000, 8, 10**6), (500, 48, 10**6), (4000, 8, 10**6), (4000, 48, 10**6), (50_000, 16, 5 * 10**6)]
+THREADS = available_threads()
+
+
+@numba.njit(parallel=True, fastmath=True)
+def plain_pass(types, choices, offsets, items, u, v, threads):
+    """The obvious float64 loop, over observations sorted by type, with a gradient for each thread."""
+    du, dv = np.zeros((threads, *u.shape)), np.zeros((threads, *v.shape))
+    loss = 0.0
+    for thread in numba.prange(threads):
+        shares = np.empty(np.diff(offsets[:1000]).max())
+        for t in range(len(types) * thread // threads, len(types) * (thread + 1) // threads):
+            i, offered = types[t], items[offsets[t] : offsets[t + 1]]
+            top, total = -1e300, 0.0
+            for k, j in enumerate(offered):
+                utility = 0.0
+                for c in range(u.shape[1]):
+                    utility += u[i, c] * v[j, c]
+                shares[k], top = utility, max(top, utility)
+                if j == choices[t]:
+                    loss += -utility
+            for k in range(len(offered)):
+                shares[k] = np.exp(shares[k] - top)
+                total += shares[k]
+            loss += np.log(total) + top
+            for k, j in enumerate(offered):
+                residual = shares[k] / total - (j == choices[t])
+                for c in range(u.shape[1]):
+                    du[thread, i, c] += residual * v[j, c]
+                    dv[thread, j, c] += residual * u[i, c]
+    return loss, du.sum(axis=0), dv.sum(axis=0)
+
+
+@numba.njit(nogil=True, fastmath=True)
+def stream(source, target, times):
+    for _ in range(times):
+        for k in range(len(source)):
+            target[k] += source[k]
+
+
+@numba.njit(nogil=True)
+def read(words):
+    return words.sum()
+
+
+def simulated(size, observations, **options):
+    return pl.concat(Simulation(size, size, 2, **options).log(observations))
+
+
+def loaded(log, **settings):
+    request = Request(Settings("nuclear", **settings))
+    return load(LogReader([log], features=request.settings.features), request)
+
+
+def random_matrix(likelihood, rank):
+    census = likelihood.census
+    return assemble(census, np.random.default_rng(0).normal(0, rank**-0.25, (census.rows, rank)))
+
+
+def memory_bound(likelihood, matrix):
+    """Seconds to read the shards once, plus to add one row of V to another for each pair, all in order."""
+    shards = [kept.load() for kept in likelihood.run.shards]
+    size, pairs = sum(array.nbytes for s in shards for array in s), sum(len(s.pairs) for s in shards)
+    words = np.array_split(np.ones(size // 8, np.int64), THREADS)
+    v = matrix[likelihood.census.others]
+    buffers = [[aligned_zeros((v.size,), np.float32) for _ in range(2)] for _ in range(THREADS)]
+    return sum(
+        quickest(
+            lambda: in_parallel(read, words),
+            lambda: in_parallel(lambda pair: stream(*pair, pairs // len(v) // THREADS), buffers),
+            repeats=10,
+        )
+    )
+
+
+def one_shape(size, rank, observations):
+    log = simulated(size, observations).sort("type")
+    arrays = concatenate(list(LogReader([log])))
+    with loaded(log) as likelihood:
+        matrix, census = random_matrix(likelihood, rank), likelihood.census
+        u, v = matrix[census.types].astype(float), matrix[census.others].astype(float)
+        plain_arguments = arrays.types, arrays.choices, arrays.offsets, arrays.items, u, v, THREADS
+        assert np.isclose(plain_pass(*plain_arguments)[0], likelihood.gradient(matrix).loss, rtol=1e-6)
+        plain, ours = quickest(
+            lambda: plain_pass(*plain_arguments), lambda: likelihood.gradient(matrix), repeats=9
+        )
+        bound = memory_bound(likelihood, matrix)
+    times = [f"{seconds / len(arrays.items) * 1e9:.2f}" for seconds in (plain, ours, bound)]
+    return (
+        f"{size:,}",
+        rank,
+        f"{observations:,}",
+        *times[:2],
+        f"{plain / ours:.1f}×",
+        times[2],
+        f"{ours / bound:.1f}×",
+    )
+
+
+def shapes():
+    header = (
+        "types = items",
+        "rank",
+        "observations",
+        "plain loop",
+        "mmnl",
+        "speed-up",
+        "memory bound",
+        "over it",
+    )
+    table("A pass, in ns for each offer", header, (one_shape(*shape) for shape in SHAPES))
+
+
+def threads():
+    def row(name, log):
+        with loaded(log, threads=1) as one, loaded(log, threads=2) as two:
+            matrix = random_matrix(one, 16)
+            times = quickest(lambda: one.gradient(matrix), lambda: two.gradient(matrix), repeats=25)
+        return name, *(f"{seconds * 1e3:.1f}" for seconds in times), f"{times[0] / times[1]:.2f}×"
+
+    even = simulated(4000, 10**6)
+    heavy = even.with_columns(
+        type=pl.when(pl.int_range(pl.len()) % 2 == 0).then(pl.lit("big")).otherwise("type")
+    )
+    rows = row("types alike in size", even), row("one type holds half of the log", heavy)
+    table(
+        "Threads: 4,000 × 4,000, rank 16, ms for a pass", ("log", "1 thread", "2 threads", "speed-up"), rows
+    )
+
+
+def features():
+    def row(size):
+        log = simulated(size, 10**6, prices=True).with_columns(other=pl.col("price").list.reverse())
+        with loaded(log) as none, loaded(log, features=("price", "other")) as two:
+            matrices = random_matrix(none, 8), random_matrix(two, 8)
+            times = quickest(
+                lambda: none.gradient(matrices[0]), lambda: two.gradient(matrices[1]), repeats=15
+            )
+        return f"{size:,}", *(f"{seconds * 100:.2f}" for seconds in times), f"{times[1] / times[0]:.1f}×"
+
+    header = "types = items", "no features", "two features", "cost"
+    table("Features: rank 8, ns for each offer", header, map(row, (1000, 4000)))
+
+
+if __name__ == "__main__":
+    sections(shapes=shapes, threads=threads, features=features)
