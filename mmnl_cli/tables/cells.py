@@ -21,8 +21,11 @@ def trimmed(values: pl.Series) -> pl.Series:
     if values.dtype.is_nested() or values.dtype == pl.Object:
         raise BadCell(0, "holds lists or records, where single values belong. Name another column.")
     try:
-        text = values.cast(pl.String).str.strip_chars()
+        text = values.cast(pl.String)
     except pl.exceptions.PolarsError:
         raise BadCell(0, f"holds {values.dtype} values that are not text. Export it as text.") from None
-    empty = text == ""
-    return text.set(empty, None) if empty.any() else text
+    stripped = text.str.strip_chars()
+    lengths = stripped.str.len_bytes()
+    if lengths.min() == 0:
+        return stripped.set((lengths == 0).fill_null(False), None)
+    return text if lengths.equals(text.str.len_bytes()) else stripped  # no second copy of a clean column

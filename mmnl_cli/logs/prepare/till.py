@@ -74,55 +74,62 @@ class Till:
 
 def read_till(sources: Source | Iterable[Source], options: TransactionOptions) -> Till:
     """Read the lines, and leave out those that are bad or are returns."""
-    roles = ("item", "store", "basket", "category", "quantity", "amount", "price")
-    named = {role: getattr(options, f"{role}_col") for role in roles}
-    table = read_export(sources, options, [*(name or role for role, name in named.items()), "date"])
-    items = table.ids(required_column(table, options.item_col, "item"))
-    times = table.times(required_column(table, options.time_col or _usual_time(table), "time"), local=True)
-    columns = {role: optional_column(table, name, role) for role, name in named.items()}
-    if options.price_col and not options.amount_col:
-        columns["amount"] = None
-    stores = columns["store"] if not options.pool_stores else None
-
-    def numbers(role: str) -> pl.Series | None:
-        return table.numbers(name, allow_missing=True) if (name := columns[role]) else None
-
-    def ids(role: str) -> pl.Series | None:
-        return table.ids(name) if (name := columns[role]) else None
-
-    quantity, amount = numbers("quantity"), numbers("amount")
-    if amount is None and (price := numbers("price")) is not None:
-        amount = price if quantity is None else price * quantity.abs()
-    lines = pl.DataFrame({"type": read_types(table, options), "item": items, "time": times}).with_columns(
-        row=pl.int_range(len(table), dtype=pl.UInt32),
-        store=table.ids(stores) if stores else pl.lit(ONE_STORE),
-        branch=pl.lit(ids("store") if options.pool_stores else None, pl.String),
-        basket=pl.lit(ids("basket"), pl.String),
-        category=pl.lit(ids("category"), pl.String),
-        quantity=pl.lit(1.0 if quantity is None else quantity),
-        amount=pl.lit(amount, pl.Float64),
-        studied=pl.lit(_in_categories(table, columns["category"], options)),
-    )
+    table, lines = _read_lines(sources, options)
     bad = pl.repeat(False, len(table), eager=True)
     for role in ("item", "time", "store", "quantity"):
         bad |= screen(table, lines[role].is_null() & ~bad, f"the {role} is empty", options)
     returned = ((lines["quantity"] <= 0) | (lines["amount"] < 0).fill_null(False)) & ~bad
     if count := int((returned & lines["studied"]).sum()):
         logger.info("Left out %s: returns, and lines with a quantity of 0.", counted(count, "line"))
-    lines = lines.filter(~bad & ~returned)
+    sold = ~bad & ~returned
 
-    item_ids = _items_under_study(lines.filter("studied")["item"], options.top, table.name)
-    warn_of_lookalikes(item_ids, "item", table.name)
-    store_ids = natural_order(lines["store"])
+    items = _items_under_study(lines["item"].filter(sold & lines["studied"]), options.top, table.name)
+    warn_of_lookalikes(items, "item", table.name)
+    stores, dated = natural_order(lines["store"]), lines["time"].dtype.is_temporal()
     lines = lines.with_columns(
-        item=pl.when("studied").then(code(pl.col("item"), item_ids)),
-        store=code(pl.col("store"), store_ids),
-        day=day_number(pl.col("time"), dated=times.dtype.is_temporal()),
+        item=pl.when("studied").then(code(pl.col("item"), items)),
+        store=code(pl.col("store"), stores),
+        day=day_number(pl.col("time"), dated=dated),
     )
-    lines = lines.with_columns(period=_period(options, table, dated=times.dtype.is_temporal())).drop(
-        "studied"
+    lines = lines.drop("studied").filter(sold).with_columns(period=_period(options, table, dated=dated))
+    return Till(table, lines, stores, items, priced=not lines["amount"].is_null().all(), dated=dated)
+
+
+def _read_lines(
+    sources: Source | Iterable[Source], options: TransactionOptions
+) -> tuple[Table, pl.DataFrame]:
+    """The lines under standard names, and the table without its cells, which take much memory."""
+    roles = ("item", "store", "basket", "category", "quantity", "amount", "price")
+    named = {role: getattr(options, f"{role}_col") for role in roles}
+    table = read_export(sources, options, [*(name or role for role, name in named.items()), "date"])
+    columns = {role: optional_column(table, name, role) for role, name in named.items()}
+    if options.price_col and not options.amount_col:
+        columns["amount"] = None
+
+    def numbers(role: str) -> pl.Series | None:
+        return table.numbers(name, allow_missing=True) if (name := columns[role]) else None
+
+    def ids(role: str, default: str | None = None) -> pl.Expr:
+        return pl.lit(table.ids(name) if (name := columns[role]) else default, pl.String)
+
+    quantity, amount = numbers("quantity"), numbers("amount")
+    if amount is None and (price := numbers("price")) is not None:
+        amount = price if quantity is None else price * quantity.abs()
+    time_col = required_column(table, options.time_col or _usual_time(table), "time")
+    lines = pl.select(
+        row=pl.int_range(len(table), dtype=pl.UInt32),
+        type=read_types(table, options),
+        item=ids("item"),
+        time=table.times(time_col, local=True),
+        store=pl.lit(ONE_STORE) if options.pool_stores else ids("store", ONE_STORE),
+        branch=ids("store") if options.pool_stores else pl.lit(False),
+        basket=ids("basket"),
+        category=ids("category").cast(pl.Categorical),
+        quantity=pl.lit(1.0 if quantity is None else quantity),
+        amount=pl.lit(amount, pl.Float64),
+        studied=pl.lit(_in_categories(table, columns["category"], options)),
     )
-    return Till(table, lines, store_ids, item_ids, amount is not None, times.dtype.is_temporal())
+    return table.with_frame(lines.select("row")), lines
 
 
 def code(ids: pl.Expr, known: pl.Series) -> pl.Expr:

@@ -203,7 +203,11 @@ def _revenues(till: Till, purchases: pl.DataFrame) -> pl.DataFrame:
         pl.col("price"),
     ]
     if not till.lines["category"].is_null().all():
-        latest = till.lines.drop_nulls("category").group_by("item").agg(pl.col("category").max_by("time"))
+        latest = (
+            till.lines.drop_nulls(["item", "category"])
+            .group_by("item")
+            .agg(pl.col("category").max_by("time").cast(pl.String))
+        )
         prices = prices.join(latest, on="item", how="left")
         columns.append(pl.col("category"))
     return prices.drop_nulls("price").sort("item").select(columns)
