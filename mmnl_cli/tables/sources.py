@@ -2,12 +2,14 @@
 
 import functools
 import glob
+import io
 import os
-import shutil
+import select
 import stat
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO, TypeAlias, cast
@@ -152,6 +154,15 @@ def _spool(path: str) -> BinaryIO:
         raise UsageError("- means standard input, but nothing is piped in. Pipe a file in, or name it.")
     spool = tempfile.TemporaryFile()  # noqa: SIM115
     with sys.stdin.buffer if path == STANDARD_INPUT else Path(path).open("rb") as stream:
-        shutil.copyfileobj(stream, spool, 1 << 20)
+        while chunk := _read_some(cast(io.BufferedReader, stream)):
+            spool.write(chunk)
     spool.flush()
     return cast(BinaryIO, spool)
+
+
+def _read_some(stream: io.BufferedReader) -> bytes:
+    """Wait in short spells: a blocked read would sleep through a signal that came just before it."""
+    with suppress(OSError, ValueError):  # not every stream can be watched
+        while not select.select([stream], [], [], 0.1)[0]:
+            pass
+    return stream.read1(1 << 20)

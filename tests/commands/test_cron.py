@@ -75,12 +75,13 @@ def test_a_signal_while_writing_leaves_the_old_file_and_no_other(start, output, 
     assert_untouched(output)
 
 
-def test_a_signal_while_waiting_for_input_leaves_no_copy_of_it(start, output):
-    process = start([*MMNL, "prepare", "long", "-", "-o", output])
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_while_waiting_for_input_leaves_no_copy_of_it(start, output, number):
+    process = start([*MMNL, "prepare", "long", "-", "-o", output], preexec_fn=hear_ctrl_c)
     process.stdin.write(b"case,item,chosen\n" * 200_000)
     wait_until_writing(process, output.parent)
-    process.terminate()
-    assert process.wait(60) == 143
+    process.send_signal(number)
+    assert process.wait(60) == 128 + number
     assert_untouched(output)
 
 
