@@ -21,16 +21,17 @@ THREADS = available_threads()
 @numba.njit(parallel=True, fastmath=True)
 def plain_pass(types, choices, offsets, items, u, v, threads):
     """The obvious float64 loop, over observations sorted by type, with a gradient for each thread."""
-    du, dv = np.zeros((threads, *u.shape)), np.zeros((threads, *v.shape))
+    rank = u.shape[1]
+    du, dv = np.zeros((threads, len(u), rank)), np.zeros((threads, len(v), rank))
     loss = 0.0
     for thread in numba.prange(threads):
-        shares = np.empty(np.diff(offsets[:1000]).max())
+        shares = np.empty(len(v))
         for t in range(len(types) * thread // threads, len(types) * (thread + 1) // threads):
             i, offered = types[t], items[offsets[t] : offsets[t + 1]]
             top, total = -1e300, 0.0
             for k, j in enumerate(offered):
                 utility = 0.0
-                for c in range(u.shape[1]):
+                for c in range(rank):
                     utility += u[i, c] * v[j, c]
                 shares[k], top = utility, max(top, utility)
                 if j == choices[t]:
@@ -41,7 +42,7 @@ def plain_pass(types, choices, offsets, items, u, v, threads):
             loss += np.log(total) + top
             for k, j in enumerate(offered):
                 residual = shares[k] / total - (j == choices[t])
-                for c in range(u.shape[1]):
+                for c in range(rank):
                     du[thread, i, c] += residual * v[j, c]
                     dv[thread, j, c] += residual * u[i, c]
     return loss, du.sum(axis=0), dv.sum(axis=0)

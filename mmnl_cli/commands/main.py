@@ -7,7 +7,7 @@ import signal
 import sys
 from contextlib import suppress
 from types import FrameType
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import click
 
@@ -29,6 +29,12 @@ class _Subcommands(click.Group):
             return None
         command: click.Command = getattr(importlib.import_module(f"{__package__}.{cmd_name}"), cmd_name)
         return command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        """Click would turn a closed pipe into exit status 1, but `| head` is no failure."""
+        with suppress(BrokenPipeError):
+            return super().invoke(ctx)
+        return 0
 
 
 @click.group(cls=_Subcommands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -57,8 +63,7 @@ def main(arguments: list[str]) -> int:
     except (click.Abort, KeyboardInterrupt):
         return 130
     except SystemExit as stop:
-        # Click turns a closed pipe into exit status 1, but `| head` is no failure.
-        return 0 if isinstance(stop.__context__, BrokenPipeError) else int(stop.code or 0)
+        return int(stop.code or 0)
     except BrokenPipeError:
         return 0
     except MmnlError as error:
