@@ -46,9 +46,7 @@ class Rows:
 
     def find(self, labels: pl.Series) -> NDArray[np.int64]:
         """The row of each label, or `len(self)` for one that the model has not seen."""
-        rows = self.ids.to_frame("id").with_row_index("row")
-        found = labels.cast(pl.String).to_frame("id").join(rows, on="id", how="left", maintain_order="left")
-        return found["row"].fill_null(len(self)).to_numpy().astype(np.int64)
+        return positions(labels, self.ids)
 
 
 @dataclass(frozen=True)
@@ -118,6 +116,13 @@ class Model:
         if not all(np.isfinite(x).all() for r in (types, items, features) for x in (r.intercepts, r.factors)):
             raise DataError(f"{name} has a missing or infinite intercept or factor. Fit the model again.")
         return cls(types, items, features, info)
+
+
+def positions(labels: pl.Series, among: pl.Series) -> NDArray[np.int64]:
+    """Where each label is among distinct ids, or their number for one that is not."""
+    numbered = among.cast(pl.String).to_frame("id").with_row_index("row")
+    found = labels.cast(pl.String).to_frame("id").join(numbered, on="id", how="left", maintain_order="left")
+    return found["row"].fill_null(len(among)).to_numpy().astype(np.int64)
 
 
 def is_model(content: bytes) -> bool:

@@ -9,11 +9,11 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.assortment.offers import Flags, Integers
-from mmnl_cli.assortment.wording import listed
 from mmnl_cli.errors import DataError
-from mmnl_cli.model import Floats, Model
+from mmnl_cli.model import Floats, Model, positions
 from mmnl_cli.tables.reading import Table, TableOptions, read_table
 from mmnl_cli.tables.sources import Source
+from mmnl_cli.wording import listed
 
 _STOCK_LEVELS = ("stock", "quantity", "qty", "on_hand")
 _STOCK_FLAGS = ("in_stock", "available")
@@ -67,7 +67,7 @@ class Catalogue:
             common = common.with_columns(revenue=pl.when(pl.col("item").is_in(everywhere)).then("revenue"))
 
         types = types.drop_nulls().unique(maintain_order=True)
-        keys = _positions(own["type"], types) * len(listing) + own["number"].to_numpy()
+        keys = positions(own["type"], types) * len(listing) + own["number"].to_numpy()
         order = np.argsort(keys)
         entries = {c: pl.concat([common[c], own[c].gather(order)]).to_numpy(writable=True) for c in given}
         values = {column.removeprefix("feature "): entries[column] for column in given if column != "revenue"}
@@ -92,11 +92,11 @@ class Catalogue:
 
     def find_types(self, ids: pl.Series) -> Integers:
         """The number of each type, or `len(self.types)` for one that has no terms of its own."""
-        return _positions(ids, self.types)
+        return positions(ids, self.types)
 
     def find_items(self, ids: pl.Series) -> Integers:
         """The number of each item, or `len(self.items)` for one that is not listed."""
-        return _positions(ids, self.items)
+        return positions(ids, self.items)
 
     def own_items(self, types: Integers) -> tuple[Integers, Integers]:
         """The pairs of a position in `types` and an item that have terms of their own."""
@@ -143,14 +143,6 @@ def require_common(ids: pl.Series, name: str, others: pl.Series, other_name: str
             f"{name} and {other_name} have no {kind} in common: the first has {listed(ids[:1])}, "
             f"the second {listed(others[:1])}. Spell the ids alike."
         )
-
-
-def _positions(ids: pl.Series, among: pl.Series) -> Integers:
-    if among.is_empty():
-        return np.zeros(len(ids), np.int64)
-    numbered = among.to_frame("id").with_row_index("number")
-    found = ids.to_frame("id").join(numbered, on="id", how="left", maintain_order="left")
-    return found["number"].fill_null(len(among)).to_numpy().astype(np.int64)
 
 
 def _pairs(table: Table, model: Model) -> pl.DataFrame:

@@ -14,9 +14,9 @@ from mmnl_cli.assortment.logit import log_probabilities, offer_utilities, outsid
 from mmnl_cli.assortment.offers import Flags, Integers, Limits, Offers
 from mmnl_cli.assortment.optimum import Shelf, best_assortments
 from mmnl_cli.assortment.rules import Rules
-from mmnl_cli.assortment.wording import counted, listed
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.model import Floats, Model
+from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 

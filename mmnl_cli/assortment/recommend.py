@@ -13,12 +13,12 @@ from mmnl_cli.assortment.market import Customers, Market
 from mmnl_cli.assortment.offers import Offers
 from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.assortment.summary import Summary
-from mmnl_cli.assortment.wording import counted, listed
 from mmnl_cli.compiled.threads import available_threads, in_parallel
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Floats, Model
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import Source
+from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ import polars as pl
 
 from mmnl_cli.assortment.catalogue import Catalogue
 from mmnl_cli.assortment.offers import Flags, Integers, Limits
-from mmnl_cli.assortment.wording import counted, listed
 from mmnl_cli.errors import UsageError
+from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ import numpy as np
 from mmnl_cli.assortment.groups import shared_assortment
 from mmnl_cli.assortment.market import Customers, Market
 from mmnl_cli.assortment.offers import Integers, Offers
-from mmnl_cli.assortment.wording import counted, listed
 from mmnl_cli.model import Floats
+from mmnl_cli.wording import counted, listed
 
 SELDOM = 30  # offers in the log, below which an item's utility is little more than a guess
 FAR_LARGER = 1.5  # times the largest logged assortment

@@ -148,7 +148,7 @@ def fit(
     if checkpoints:
         checkpoints.discard(keep=output.path)
     if logger.isEnabledFor(logging.INFO):
-        logger.info("%s", _summary(model))
+        logger.info("%s", _summary(model, frozen=request.settings.freeze_items))
 
 
 def _write(model: Model, output: Output) -> None:
@@ -161,17 +161,20 @@ def _write(model: Model, output: Output) -> None:
         logger.warning("This is a table to look at. For a model that mmnl can use, add -o model.parquet.")
 
 
-def _summary(model: Model) -> str:
+def _summary(model: Model, *, frozen: bool) -> str:
+    from mmnl_cli.wording import counted
+
     statistics, convergence = model.info["statistics"], model.info["convergence"]
-    observations = statistics["observations"]
+    sizes = {"type": len(model.types), "item": len(model.items), "observation": statistics["observations"]}
     outcome = "Converged" if convergence["converged"] else "Stopped"
     lines = [
-        f"{len(model.types):,} types, {len(model.items):,} items, {observations:,.0f} observations.",
+        ", ".join(counted(count, noun) for noun, count in sizes.items()) + ".",
         model.info["finding"],
         f"{outcome} after {convergence['passes']:,} passes over the log.",
     ]
-    if "log_likelihood" in statistics:
-        lines[-1] += f" Log-likelihood {statistics['log_likelihood']:.3f}."
+    if frozen:  # the sizes and coefficients are the earlier fit's
+        return "\n".join(lines[1:])
+    lines[-1] += f" Log-likelihood {statistics['log_likelihood']:.3f}."
     features = model.features
     for name, value, error in zip(
         features.ids, features.intercepts, features.details["standard_error"], strict=True

@@ -134,7 +134,10 @@ log_options = bundle(
     ),
     on_bad=on_bad_option,
     rejects=click.option(
-        "--rejects", metavar="FILE", help="Skip such rows, and write them here with the cause."
+        "--rejects",
+        type=click.Path(),
+        metavar="FILE",
+        help="Skip such rows, and write them here with the cause.",
     ),
     **_TABLE_FLAGS,
 )
@@ -142,7 +145,14 @@ log_options = bundle(
 output_options = bundle(
     "output",
     Output,
-    path=click.option("-o", "--output", "path", metavar="FILE", help="Write here, not to standard output."),
+    path=click.option(
+        "-o",
+        "--output",
+        "path",
+        type=click.Path(),
+        metavar="FILE",
+        help="Write here, not to standard output.",
+    ),
     format=click.option(
         "--format",
         type=click.Choice(["table", "csv", "tsv", "json", "jsonl", "parquet"]),

@@ -10,7 +10,6 @@ from mmnl_cli.assortment.catalogue import Catalogue
 from mmnl_cli.assortment.logit import outside_utilities
 from mmnl_cli.assortment.market import Market
 from mmnl_cli.assortment.rules import Rules
-from mmnl_cli.assortment.wording import counted
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.evaluation import scores
 from mmnl_cli.evaluation.forecast import Forecaster
@@ -19,6 +18,7 @@ from mmnl_cli.logs.choice_log import NO_PURCHASE
 from mmnl_cli.logs.reading import LogOptions, LogReader
 from mmnl_cli.model import Model
 from mmnl_cli.tables.sources import Source, as_list
+from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 

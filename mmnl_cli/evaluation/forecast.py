@@ -8,9 +8,9 @@ import polars as pl
 
 from mmnl_cli.assortment.logit import log_probabilities, offer_utilities
 from mmnl_cli.assortment.offers import Integers
-from mmnl_cli.assortment.wording import counted, listed
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.model import Floats, Model, Rows
+from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 

@@ -12,12 +12,12 @@ from scipy.sparse.csgraph import connected_components
 
 from mmnl_cli.assortment.offers import Integers
 from mmnl_cli.assortment.summary import SELDOM
-from mmnl_cli.assortment.wording import counted, listed
 from mmnl_cli.evaluation.scores import Totals, whole
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.logs.reading import LogOptions, LogReader
 from mmnl_cli.model import Floats
 from mmnl_cli.tables.sources import Source
+from mmnl_cli.wording import counted, listed
 
 _USUAL = LogOptions()
 _USEFUL_ERROR = 0.5  # in utility; tastes that spread by 1 are then told more than guessed

@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.assortment.offers import Integers
-from mmnl_cli.assortment.wording import listed
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import METADATA_KEY, Floats, Model, Rows
 from mmnl_cli.tables.sources import File, Source, expand
+from mmnl_cli.wording import listed
 
 _BLOCK_UTILITIES = 500_000
 

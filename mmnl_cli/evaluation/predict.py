@@ -8,12 +8,12 @@ import polars as pl
 
 from mmnl_cli.assortment.catalogue import Catalogue
 from mmnl_cli.assortment.logit import outside_utilities
-from mmnl_cli.assortment.wording import counted, listed
 from mmnl_cli.evaluation.forecast import Forecaster
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.reading import LogOptions, LogReader
 from mmnl_cli.model import Floats, Model
 from mmnl_cli.tables.sources import Source
+from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 

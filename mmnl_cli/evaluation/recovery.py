@@ -7,10 +7,10 @@ import numpy as np
 
 from mmnl_cli.assortment.market import Market
 from mmnl_cli.assortment.offers import Integers
-from mmnl_cli.assortment.wording import counted
 from mmnl_cli.errors import DataError
 from mmnl_cli.evaluation.model_profile import latest_values
 from mmnl_cli.model import Floats, Model
+from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 

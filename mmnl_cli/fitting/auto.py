@@ -13,6 +13,7 @@ from mmnl_cli.fitting.solvers import Solution, out_of_iterations, settled
 from mmnl_cli.fitting.task import Task
 from mmnl_cli.fitting.validation import Validation
 from mmnl_cli.model import Floats
+from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 
@@ -50,7 +51,7 @@ def fit_auto(task: Task) -> Estimate:
     posterior = posterior.adapted()
     if not posterior.rank:
         return _pooled(task, "No difference between types stood out from the noise", statistics)
-    finding = f"Tastes differ between types along {posterior.rank} factor{'s' * (posterior.rank > 1)}."
+    finding = f"Tastes differ between types along {counted(posterior.rank, 'factor')}."
     finding += _gain_in_words(statistics, earlier=task.strength is not None)
     return replace(posterior.estimate(), solution=solution, finding=finding, statistics=statistics)
 

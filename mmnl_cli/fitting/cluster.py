@@ -26,6 +26,7 @@ from mmnl_cli.fitting.packing import Packer
 from mmnl_cli.fitting.request import Request
 from mmnl_cli.fitting.shards import Likelihood, Query, Sums
 from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.model import positions
 from mmnl_cli.tables.sources import STANDARD_INPUT, File, Source, describe, expand
 
 try:
@@ -56,13 +57,12 @@ def load(sources: Sequence[Source], options: LogOptions, request: Request) -> It
         item_ids = pl.concat([summary.item_ids for summary in summaries]).unique(maintain_order=True)
         limit, sizes = settings.memory_limit or memory.default_limit(), (len(type_ids), len(item_ids))
         memory.spare(limit, *sizes, min(request.first_rank, *sizes), 1)
-        types, items = pl.Enum(type_ids), pl.Enum(item_ids)
         tally, routed, count = Tally(len(settings.features)), [], min(len(workers), len(type_ids))
         for part, summary in zip(parts, summaries, strict=True):
             for warning in summary.warnings:
                 logger.warning("%s", warning)
             if summary.tally.rows:
-                codes = _codes(summary.type_ids, types), _codes(summary.item_ids, items)
+                codes = _codes(summary.type_ids, type_ids), _codes(summary.item_ids, item_ids)
                 tally.absorb(summary.tally, *codes)
                 routed.append(dask.delayed(partial(worker.route, *codes, count), nout=count)(part))
         census = request.census(describe(sources), type_ids, item_ids, tally)
@@ -80,8 +80,8 @@ def load(sources: Sequence[Source], options: LogOptions, request: Request) -> It
         )
 
 
-def _codes(labels: pl.Series, vocabulary: pl.Enum) -> Any:
-    return labels.cast(vocabulary).to_physical().to_numpy().astype(np.int32)
+def _codes(labels: pl.Series, vocabulary: pl.Series) -> Any:
+    return positions(labels, vocabulary).astype(np.int32)
 
 
 def _run(client: Any, groups: list[Any], query: Query) -> Sums:

@@ -11,7 +11,7 @@ from typing import Any
 
 from mmnl_cli import __version__
 from mmnl_cli.errors import DataError
-from mmnl_cli.fitting import conversion, loading
+from mmnl_cli.fitting import conversion, loading, memory
 from mmnl_cli.fitting.auto import fit_auto
 from mmnl_cli.fitting.factors import Estimate
 from mmnl_cli.fitting.frozen import fit_types
@@ -25,6 +25,7 @@ from mmnl_cli.fitting.uncertainty import standard_errors
 from mmnl_cli.logs.reading import LogOptions, LogReader
 from mmnl_cli.model import Model
 from mmnl_cli.tables.sources import Source
+from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 
@@ -95,7 +96,8 @@ def _open(
         from mmnl_cli.fitting import cluster
 
         return cluster.load(sources, options, request)
-    return loading.load(LogReader(sources, options, features=request.settings.features), request)
+    reader = LogReader(sources, options, features=request.settings.features, batch_offers=memory.BATCH_OFFERS)
+    return loading.load(reader, request)
 
 
 def _task(likelihood: Likelihood, request: Request, checkpoints: Checkpoints | None) -> Task:
@@ -132,15 +134,15 @@ def _refit_types(task: Task, init: Model) -> Model:
     census = task.likelihood.census
     if unknown := int((init.items.find(census.item_ids) == len(init.items)).sum()):
         logger.warning(
-            "%s offers %d item(s) that the --init model lacks. With --freeze-items they count as average "
+            "%s offers %s that the --init model lacks. With --freeze-items they count as average "
             "items, and are not added.",
             census.name,
-            unknown,
+            counted(unknown, "item"),
         )
     estimate = fit_types(task)
     model = conversion.with_types(init, census, estimate, task.likelihood.gradient(estimate.matrix))
     added = len(model.types) - len(init.types)
-    finding = f"Fitted {len(census.type_ids):,} type(s), {added:,} of them new, with the items held fixed."
+    finding = f"Fitted {counted(len(census.type_ids), 'type')} ({added:,} new) with the items held fixed."
     return replace(
         model, info=init.info | {"convergence": _info(task, estimate)["convergence"], "finding": finding}
     )

@@ -20,7 +20,9 @@ from mmnl_cli.compiled.vectors import LANES, dot_rows, exp, gather_rows, log, sc
 Reals = NDArray[Any]  # float32 or float64, alike within a call
 Offsets = NDArray[np.uint64]  # indices are unsigned, which spares a test for negative ones on each access
 
-SCRATCH_ROWS = 6
+_TILE = 16  # segments
+_STRETCH = 8192  # numbers of V that a segment reads in one turn
+SCRATCH_ROWS = 2 * _TILE + 4
 LOSS, WEIGHT, LOG_SUM, LOG_SUM_SQUARED = TOTALS = range(4)  # the columns of a segment's totals
 
 # While utilities stay within this bound, their exponentials can be summed in float32 without a shift.
@@ -71,31 +73,67 @@ def sweep(
     With D the loss's derivative in the pairs' utilities (its second derivative, if `curvature`), add D right
     to `segment_sums` and Dᵀ left to `item_sums`. For the gradient, `left` is `u` and `right` is `v`.
     `scratch` has SCRATCH_ROWS rows, each longer than any segment's pairs and offers.
+
+    The segments of a tile take turns through their pairs, a stretch at a time. Where they have many items in
+    common, these are in the same order, so a row of V is fetched into the cache once for all of them.
     """
-    for segment in range(first, last):
-        pairs = shard.pairs[shard.pair_offsets[segment] : shard.pair_offsets[segment + 1]]
-        start, stop = shard.row_offsets[segment], shard.row_offsets[segment + 1]
-        offsets, weights = shard.offer_offsets[start:], shard.row_weights[view][start:stop]
-        utilities, derivatives = scratch[0][: len(pairs)], scratch[1][: len(pairs)]
-        sums, shifts, work = scratch[2], scratch[3], scratch[4]
+    utilities, derivatives, work = scratch[:_TILE], scratch[_TILE : 2 * _TILE], scratch[2 * _TILE :]
+    for start in range(first, last, _TILE):
+        tile = range(start, min(start + _TILE, last))
+        turns = _count_pairs(shard, start) * v.shape[1] // _STRETCH + 1
+        for turn in range(turns):
+            for segment in tile:
+                pairs, own = shard.pairs[shard.pair_offsets[segment] :], segment - start
+                for at in _stretch(shard, segment, turn, turns):
+                    dot_rows(v, pairs, at, u[shard.types[segment]], utilities[own])
+        for segment in tile:
+            own, count = segment - start, _count_pairs(shard, segment)
+            results = derivatives[own][:count], totals[segment]
+            _differentiate(shard, segment, view, curvature, utilities[own][:count], work, *results)
+        for turn in range(turns):
+            for segment in tile:
+                pairs, own = shard.pairs[shard.pair_offsets[segment] :], segment - start
+                for at in _stretch(shard, segment, turn, turns):
+                    gather_rows(right, pairs, at, segment_sums[segment], derivatives[own])
+                    scatter_rows(item_sums, pairs, at, left[shard.types[segment]], derivatives[own])
 
-        for at in range(0, len(pairs), LANES):
-            dot_rows(v, pairs, at, u[shard.types[segment]], utilities)
-        for slot in range(len(pairs)):
-            derivatives[slot] = 0
 
-        if len(shard.features) or curvature or _any_unsafe(utilities):
-            _exp_by_offer(shard, offsets, len(weights), utilities, work, shifts)
-            _expect_by_offer(shard, offsets, weights, work, curvature, sums, derivatives)
-        else:
-            _expect_by_pair(shard.slots, offsets, weights, utilities, work, sums, shifts, derivatives)
-        _total_log_sums(weights, sums, shifts, totals[segment])
-        observed = _observe(shard, segment, view, utilities, scratch[5] if curvature else derivatives)
-        totals[segment, LOSS] = totals[segment, LOG_SUM] - observed
+@step
+def _count_pairs(shard: Shard, segment: int) -> int:
+    return int(np.int64(shard.pair_offsets[segment + 1] - shard.pair_offsets[segment]))
 
-        for at in range(0, len(pairs), LANES):
-            gather_rows(right, pairs, at, segment_sums[segment], derivatives)
-            scatter_rows(item_sums, pairs, at, left[shard.types[segment]], derivatives)
+
+@step
+def _stretch(shard: Shard, segment: int, turn: int, turns: int) -> range:
+    blocks = _count_pairs(shard, segment) // LANES
+    return range(blocks * turn // turns * LANES, blocks * (turn + 1) // turns * LANES, LANES)
+
+
+@step
+def _differentiate(
+    shard: Shard,
+    segment: int,
+    view: int,
+    curvature: bool,
+    utilities: Reals,
+    work: Reals,
+    derivatives: Reals,
+    totals: NDArray[np.float64],
+) -> None:
+    """A segment's totals, and the derivative of its loss in each pair's utility."""
+    start, stop = shard.row_offsets[segment], shard.row_offsets[segment + 1]
+    offsets, weights = shard.offer_offsets[start:], shard.row_weights[view][start:stop]
+    sums, shifts, attractions, unused = work[0], work[1], work[2], work[3]
+    for slot in range(len(derivatives)):
+        derivatives[slot] = 0
+    if len(shard.features) or curvature or _any_unsafe(utilities):
+        _exp_by_offer(shard, offsets, len(weights), utilities, attractions, shifts)
+        _expect_by_offer(shard, offsets, weights, attractions, curvature, sums, derivatives)
+    else:
+        _expect_by_pair(shard.slots, offsets, weights, utilities, attractions, sums, shifts, derivatives)
+    _total_log_sums(weights, sums, shifts, totals)
+    observed = _observe(shard, segment, view, utilities, unused if curvature else derivatives)
+    totals[LOSS] = totals[LOG_SUM] - observed
 
 
 @step

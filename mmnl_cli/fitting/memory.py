@@ -8,6 +8,7 @@ from pathlib import Path
 from mmnl_cli.compiled.vectors import LANES, padded
 from mmnl_cli.errors import DataError
 
+BATCH_OFFERS = 1_000_000
 BASELINE = 500e6  # the interpreter, its libraries and one batch being read
 PACKING = 200e6  # for each thread that turns observations into a shard
 _FACTOR_COPIES = 30  # L-BFGS's history, gradients, penalties and variances

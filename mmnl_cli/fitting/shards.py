@@ -96,12 +96,12 @@ class ShardSet:
     def __call__(self, query: Query) -> Sums:
         u, v, left, right, view, curvature = query
         width, dtype = left.shape[1], u.dtype
-        segment_sums = np.zeros((len(self._types), width), dtype)
+        segment_sums = aligned_zeros((len(self._types), width), dtype)
         totals = np.empty((len(self._types), len(kernel.TOTALS)))
         v, right = (_aligned(v),) * 2 if right is v else (_aligned(v), _aligned(right))
 
         def share(thread: int) -> Reals:
-            item_sums, scratch = aligned_zeros(right.shape, dtype), np.zeros(self._scratch, dtype)
+            item_sums, scratch = aligned_zeros(right.shape, dtype), np.empty(self._scratch, dtype)
             for shard, cuts, start in zip(self.shards, self._cuts, self._starts, strict=False):
                 part = shard.load(), cuts[thread], cuts[thread + 1], view, curvature
                 kernel.sweep(

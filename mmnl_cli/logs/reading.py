@@ -20,6 +20,7 @@ from mmnl_cli.tables.ids import warn_of_lookalikes
 from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.sources import Source, as_list, describe
 from mmnl_cli.tables.writing import flatten, save_frames
+from mmnl_cli.wording import counted
 
 __all__ = ["LogOptions", "LogReader"]
 
@@ -49,9 +50,8 @@ class LogReader:
         self._types, self._items = Vocabulary(), Vocabulary()
         self._audit = _Audit(options)
         self.name = describe(self._sources)
-        self.rows: NDArray[np.int64] = np.empty(
-            0, np.int64
-        )  # of the last batch, from 1, on through all files
+        # The last batch's rows, counted from 1 on through all the files.
+        self.rows: NDArray[np.int64] = np.empty(0, np.int64)
         if options.rejects:
             check_output(options.rejects, self._sources)
 
@@ -122,7 +122,7 @@ class _Audit:
 
     def conclude(self) -> None:
         count = self._faults.total()
-        rows = f"{count:,} bad row{'s' * (count != 1)}"
+        rows = counted(count, "bad row")
         if len(self._faults) > 1:
             rows += f" ({'; '.join(f'{n:,} where {CAUSES[fault]}' for fault, n in self._faults.items())})"
         if self.failed:
@@ -138,7 +138,7 @@ class _Audit:
         if self._repeats:
             logger.warning(
                 "An item is listed twice in %s, first in %s. It counts once.",
-                *(f"{self._repeats:,} assortment{'s' * (self._repeats != 1)}", self._first_repeat),
+                *(counted(self._repeats, "assortment"), self._first_repeat),
             )
 
 

@@ -10,6 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from mmnl_cli.compiled.jit import kernel
+from mmnl_cli.errors import DataError
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.logs.options import MAX_OFFERS, LogOptions
 from mmnl_cli.logs.vocabulary import EMPTY, Codes, Vocabulary
@@ -192,7 +193,11 @@ class Batch:
         return weights
 
     def _read_feature(self, name: str) -> "_Feature":
-        self.table.column(name, flag="--feature")
+        if not self.table.has(name):
+            raise DataError(
+                f"{self.table.name} has no column for the feature '{name}'. {self.table.list_columns()} "
+                "Add it, with a value for each item of the assortment, or fit without it."
+            )
         lists = self.table.lists(name, self._feature_separator(name))
         numbers = self.table.as_numbers(lists.values, lists.offsets).to_numpy()
         sizes = np.diff(self._offsets)

@@ -13,6 +13,7 @@ from mmnl_cli.tables.cells import first
 from mmnl_cli.tables.ids import folded
 from mmnl_cli.tables.reading import Table, TableOptions, read_table
 from mmnl_cli.tables.sources import Source
+from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 
@@ -108,8 +109,3 @@ def natural_order(ids: pl.Series) -> pl.Series:
     """The distinct ids: whole numbers by size, then the rest as text."""
     distinct = ids.drop_nulls().unique().to_frame("id")
     return distinct.sort(pl.col("id").cast(pl.Int64, strict=False), "id", nulls_last=True).to_series()
-
-
-def counted(count: float, noun: str) -> str:
-    """Such as "1 row" and "1,200 rows"."""
-    return f"{count:,.0f} {noun}{'s' * (count != 1)}"

@@ -10,7 +10,6 @@ import polars as pl
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.prepare.export import (
     ExportOptions,
-    counted,
     matching,
     natural_order,
     optional_column,
@@ -23,6 +22,7 @@ from mmnl_cli.tables.ids import warn_of_lookalikes
 from mmnl_cli.tables.reading import Table
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.tables.times import looks_like_times
+from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 

@@ -9,9 +9,10 @@ import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.prepare import shelves
-from mmnl_cli.logs.prepare.export import counted, screen
+from mmnl_cli.logs.prepare.export import screen
 from mmnl_cli.logs.prepare.till import Till, TransactionOptions, read_till
 from mmnl_cli.tables.sources import Source
+from mmnl_cli.wording import counted
 
 __all__ = ["TransactionLog", "TransactionOptions", "prepare_transactions"]
 

@@ -1,6 +1,6 @@
 """Write sample_data/till_lines.csv: eight simulated weeks at the tills of two small grocers.
 
-python benchmarks/make_till_sample.py
+python sample_data/make_till_lines.py
 """
 
 from datetime import datetime, timedelta
@@ -56,5 +56,5 @@ def till_lines(seed: int = 0) -> pl.DataFrame:
 
 
 if __name__ == "__main__":
-    target = Path(__file__).parent.parent / "sample_data" / "till_lines.csv"
+    target = Path(__file__).parent / "till_lines.csv"
     till_lines().write_csv(target, float_precision=2, datetime_format="%Y-%m-%d %H:%M")
