@@ -1,10 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo test docs bench
 
 demo: .venv/installed
-	$(BIN)/mmnl fit sample_data/visits.csv -o .venv/shop.parquet
+	$(BIN)/mmnl fit sample_data/visits.csv --feature price -o .venv/shop.parquet
 	$(BIN)/mmnl evaluate .venv/shop.parquet sample_data/later_visits.csv
 	$(BIN)/mmnl recommend .venv/shop.parquet --revenues sample_data/revenues.csv --max-size 3
 
@@ -14,6 +14,23 @@ test: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/pytest -n 2 --dist loadgroup
+
+docs: .venv/installed
+	$(BIN)/python docs/make_reference.py > docs/commands.md
+
+# The library's own benchmarks run with one BLAS thread, as the command does; peers keep their defaults.
+bench: .venv/installed-bench .venv-bemb/installed
+	for script in kernel scale accuracy; do OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$script.py || exit; done
+	$(BIN)/python benchmarks/recommend.py
+	$(BIN)/python benchmarks/prepare.py
+	BEMB_PYTHON=.venv-bemb/bin/python $(BIN)/python benchmarks/compare.py
+
+# BEMB needs NumPy 1, and torch_scatter needs torch in place before it builds.
+.venv-bemb/installed:
+	$(PYTHON) -m venv .venv-bemb
+	.venv-bemb/bin/pip install --quiet setuptools wheel polars torch torch-choice bemb
+	.venv-bemb/bin/pip install --quiet --no-build-isolation torch_scatter
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -30,9 +30,9 @@ def autodiff():
         optimum, ours = best["statistics"]["objective"], mmnl(*fit, "-o", path, repeats=3)
         gap = Model.load(path).info["statistics"]["objective"] / optimum - 1
         yield f"mmnl, which ended {gap:.0e} above", rank, f"{ours.seconds:.1f}", f"{ours.gigabytes:.2f}", ""
-        for library, form in itertools.product(("jax", "torch"), ("gather", "dense")):
+        for library, form in ("jax", "gather"), ("jax", "dense"), ("torch", "dense"):
             problem = log, rank, best["settings"]["lambda"], optimum * (1 + 1e-4), path
-            peer = run(sys.executable, PEERS / "autodiff.py", library, form, *problem)
+            peer = run(sys.executable, PEERS / "autodiff.py", f"{library}-{form}", *problem)
             name = {"jax": "JAX + optax", "torch": "PyTorch"}[library]
             yield (
                 f"{name}, {form}",

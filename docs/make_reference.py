@@ -18,12 +18,12 @@ INTRODUCTION = """# Commands
 | 3 | `evaluate --against` found the model worse |
 | 130, 143 | stopped by Ctrl-C, by SIGTERM |
 
-Data goes to standard output or `-o`, in the form that `--format` or the file's suffix names. Otherwise a terminal gets
-a table, and a pipe gets CSV, or Parquet for logs and models. Progress and summaries go to standard error, and only on
-a terminal or with `-v`, so a cron job with nothing to warn of is silent.
+Data goes to standard output or `-o`, in the form that `--format` or the file's suffix names. Otherwise a
+terminal gets a table, and a pipe gets CSV, or Parquet for logs and models. Progress and summaries go to
+standard error, and only on a terminal or with `-v`, so a cron job with nothing to warn of is silent.
 
-For shell completion, add `eval "$(_MMNL_COMPLETE=bash_source mmnl)"` to `~/.bashrc`, or the same with `zsh_source` to
-`~/.zshrc`. In fish, use `_MMNL_COMPLETE=fish_source mmnl | source`.
+For shell completion, add `eval "$(_MMNL_COMPLETE=bash_source mmnl)"` to `~/.bashrc`, or the same with
+`zsh_source` to `~/.zshrc`. In fish, use `_MMNL_COMPLETE=fish_source mmnl | source`.
 """
 
 

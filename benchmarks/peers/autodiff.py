@@ -1,6 +1,6 @@
 """Problem (10) by L-BFGS in JAX or PyTorch, as a whole command from a Parquet log to factors on disk.
 
-    autodiff.py jax|torch gather|dense LOG RANK LAMBDA TARGET OUTPUT
+    autodiff.py jax-gather|jax-dense|torch-dense LOG RANK LAMBDA TARGET OUTPUT
 
 It has advantages that a real tool lacks: it stops the moment that the objective reaches TARGET, assumes
 assortments of one size, and validates nothing. `gather` takes a dot product for each offer; `dense` forms the
@@ -8,6 +8,7 @@ whole types × items table, which is quicker while that fits in memory.
 """
 
 import sys
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -79,7 +80,7 @@ def with_jax(dense, types, offered, start, penalty, target):
     sys.exit("JAX did not reach the target")
 
 
-def with_torch(dense, types, offered, start, penalty, target):
+def with_torch(types, offered, start, penalty, target):
     import torch
 
     u, v = (torch.tensor(np.ascontiguousarray(side), requires_grad=True) for side in start)
@@ -96,11 +97,7 @@ def with_torch(dense, types, offered, start, penalty, target):
 
     def closure():
         solver.zero_grad()
-        if dense:
-            utilities = (u @ v.T).ravel().index_select(0, cells).view(offered.shape)
-        else:
-            rows = v.index_select(0, offered.ravel()).view(*offered.shape, -1)
-            utilities = (rows * u.index_select(0, types)[:, None]).sum(dim=2)
+        utilities = (u @ v.T).ravel().index_select(0, cells).view(offered.shape)
         loss = (utilities.logsumexp(dim=1) - utilities[:, 0]).mean()
         value = loss + penalty / 2 * (u.square().sum() + v.square().sum())
         if value <= target:
@@ -117,10 +114,12 @@ def with_torch(dense, types, offered, start, penalty, target):
 
 
 if __name__ == "__main__":
-    library, form, path, rank, penalty, target, output = sys.argv[1:]
+    peer, path, rank, penalty, target, output = sys.argv[1:]
     arrays = read(path)
-    solve = {"jax": with_jax, "torch": with_torch}[library]
-    factors = solve(
-        form == "dense", *arrays, spectral_start(*arrays, int(rank)), float(penalty), float(target)
-    )
+    solve = {
+        "jax-gather": partial(with_jax, False),
+        "jax-dense": partial(with_jax, True),
+        "torch-dense": with_torch,
+    }[peer]
+    factors = solve(*arrays, spectral_start(*arrays, int(rank)), float(penalty), float(target))
     pl.DataFrame({"factors": np.vstack([np.asarray(side) for side in factors])}).write_parquet(output)

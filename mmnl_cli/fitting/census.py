@@ -170,6 +170,13 @@ class Census:
                 f"{self.name} has no purchase at all: every choice is empty, so nothing can be learned "
                 "about the items. Check that --choice-col names the right column."
             )
+        if self.observations < self.tally.rows / 10:
+            logger.warning(
+                "The weights of %s average %.2g. A weight is a number of observations, so this log counts as "
+                "a small one and is shrunk hard. If they are shares, scale them to average 1.",
+                self.name,
+                self.observations / self.tally.rows,
+            )
         for index, feature in enumerate(self.feature_names):
             place, values = f"{self.name}, column '{feature}'", self.tally.values[:, index]
             if self.tally.moments[index, _WITHIN] == 0:

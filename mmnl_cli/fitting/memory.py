@@ -23,7 +23,7 @@ def default_limit() -> float:
     for limit in _cgroup_limits():
         with suppress(ValueError, OSError):
             sizes.append(int(limit.read_text()))
-    return 0.8 * min(sizes)
+    return max(0.8 * min(sizes), 1.2 * BASELINE)  # a small log needs far less than the baseline
 
 
 def _cgroup_limits() -> list[Path]:

@@ -37,7 +37,7 @@ def fit_nuclear(task: Task) -> Estimate:
         # Factors beyond the true rank compete for near-equal directions, and can settle on the wrong ones.
         # The kernel's padding carries spare factors for nothing, so let it, and then keep the strongest.
         extra = bool(census.feature_names)
-        wide = rank if task.start else min(padded(rank + extra) - extra, most)
+        wide = rank if task.start or not settings.rank else min(padded(rank + extra) - extra, most)
         start = _start(task, wide)
         if wide > rank:
             rough = _by_lbfgs(task, start, wide, penalty, _ROUGH_TOL).point

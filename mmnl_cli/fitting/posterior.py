@@ -27,6 +27,7 @@ FULL_STRENGTH = 1.0
 _SHARED_TAU = 0.25  # a factor that moves utilities by about ½; results change little from ⅛ to 1
 _STEPS = 4  # of L-BFGS, between updates of the variances
 _COLLAPSED = 1e-3  # a factor is dropped once its means hold less than this share of its second moment
+_NEGLIGIBLE = 0.02  # or once it moves the log's utilities by less than this
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,10 @@ class Posterior:
         u_moment, v_moment = (g + np.diag(x.mean(axis=0, dtype=float)) for g, x in ((u_gram, a), (v_gram, b)))
         u_map, v_map, moments = _principal_axes(u_moment, v_moment)
         signal = np.diag(u_map.T @ u_gram @ u_map) * np.diag(v_map.T @ v_gram @ v_map) / moments
-        kept = (signal > _COLLAPSED) & (moments > 1e-8)
+        weights = self.census.information / self.census.information[types].sum()
+        u_used, v_used = gram(u, weights[types]), gram(v, weights[others])
+        effects = np.diag(u_map.T @ u_used @ u_map) * np.diag(v_map.T @ v_used @ v_map)
+        kept = (signal > _COLLAPSED) & (effects > _NEGLIGIBLE**2)
         tau = moments if self.strength >= FULL_STRENGTH else np.full(rank, _SHARED_TAU)
         # The priors like U's second moment best at the root of m x² − (m − n) x − n moment / τ.
         size = np.sqrt((m - n + np.sqrt((m - n) ** 2 + 4 * m * n * moments / tau)) / (2 * m) + 1e-20)

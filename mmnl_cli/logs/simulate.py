@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Floats, Model, Rows
+from mmnl_cli.tables.prefetch import one_ahead
 
 _BATCH_OFFERS = 1_000_000
 _PILOT_OBSERVATIONS = 20_000  # to set the level of utilities for a no-purchase rate
@@ -78,6 +79,9 @@ class Simulation:
 
     def log(self, observations: int) -> Iterator[pl.DataFrame]:
         """The log, in batches."""
+        return one_ahead(self._batches(observations))
+
+    def _batches(self, observations: int) -> Iterator[pl.DataFrame]:
         random = self._random("log")
         type_ids, item_ids = _labels("t", self.types), _labels("i", self.items)
         batch = max(_BATCH_OFFERS // self.assortment_size, 1)
@@ -200,6 +204,9 @@ def _draw_offers(
             top = len(v) - size + k
             item = int(uniforms[t, k] * (top + 1))
             item = top if last_seen[item] == t + 1 else item
-            last_seen[item], items[t, k], utilities[t, k] = t + 1, item, 0
-            for factor in range(v.shape[1]):
-                utilities[t, k] += u[types[t], factor] * v[item, factor]
+            last_seen[item], items[t, k] = t + 1, item
+        for k in range(size):
+            tastes, item_factors, utility = u[types[t]], v[items[t, k]], 0.0
+            for factor in range(len(tastes)):
+                utility += tastes[factor] * item_factors[factor]
+            utilities[t, k] = utility

@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import IO, Any
 
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.tables.prefetch import one_ahead
 from mmnl_cli.tables.table import Part
 
 # Up to here Polars reads a file in less time than PyArrow takes to import.
@@ -33,7 +33,7 @@ def read_parquet(
     if values is None or not rows or (size <= _SMALL_BYTES and length <= _SMALL_ROWS):
         frames = iter([scan.select(pl.selectors.by_name(columns)).slice(rows.start, len(rows)).collect()])
     else:
-        frames = _one_ahead(_joined(_stream_parquet(file, columns, values, rows)))
+        frames = one_ahead(_joined(_stream_parquet(file, columns, values, rows)))
     for frame in frames:
         yield Part(frame, all_columns=names)
 
@@ -48,15 +48,6 @@ def _joined(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
             waiting, size = [], 0
     if waiting:
         yield pl.concat(waiting, rechunk=True)
-
-
-def _one_ahead(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Decode the next frame, and no more than that, while the caller works on this one."""
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, frames, None)
-        while (frame := coming.result()) is not None:
-            coming = pool.submit(next, frames, None)
-            yield frame
 
 
 def _stream_parquet(file: IO[bytes], columns: list[str], values: int, rows: range) -> Iterator[pl.DataFrame]:

@@ -48,6 +48,18 @@ def test_types_that_do_not_differ_get_the_pooled_model(seed):
     np.testing.assert_allclose(utilities(model), utilities(mmnl_cli.fit(log, method="pooled")), atol=1e-4)
 
 
+def test_power_law_frequencies_leave_no_idle_factors():
+    truth, random = simulated(150, 150, 3, 1)[0], np.random.default_rng(0)
+    frequencies = 1 / np.arange(1, 151)
+    types = random.choice(150, 30_000, p=frequencies / frequencies.sum())
+    items = (random.exponential(size=(30_000, 150)) / frequencies).argpartition(8, axis=1)[:, :8]
+    best = (utilities(truth)[types[:, None], items] + random.gumbel(size=items.shape)).argmax(axis=1)
+    log = pl.DataFrame(
+        {"type": types, "choice": items[np.arange(30_000), best], "assortment": items.tolist()}
+    )
+    assert mmnl_cli.fit(log).rank == 3
+
+
 def test_a_tiny_log_with_plain_differences_is_personalised():
     table = utilities(mmnl_cli.fit(rows_log("a,x,x|y|z b,y,x|y|z " * 15)))
     assert table.argmax(axis=1).tolist() == [0, 1]

@@ -163,6 +163,12 @@ def test_mle_refuses_a_large_table():
         mmnl_cli.fit(simulated(900, 900, 1, 5000)[1], method="mle")
 
 
+def test_weights_that_look_like_shares_are_warned_of(caplog):
+    with caplog.at_level(logging.WARNING):
+        mmnl_cli.fit(rows_log("a,x,x|y " * 100).with_columns(weight=0.01))
+    assert "average 0.01" in caplog.text
+
+
 def test_a_log_without_a_purchase_is_refused():
     with pytest.raises(DataError, match="no purchase at all"):
         mmnl_cli.fit(rows_log("a,,x|y b,,x"))
