@@ -19,13 +19,15 @@ _MEASURE = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
 """
 
 
 @dataclass(frozen=True)
 class Run:
     seconds: float
+    processor_seconds: float
     gigabytes: float  # peak resident memory
     output: str
 
@@ -37,8 +39,8 @@ def run(*command: object, repeats: int = 1) -> Run:
         arguments = [sys.executable, "-c", _MEASURE, *map(str, command)]
         printed = subprocess.run(arguments, check=True, text=True, stdout=subprocess.PIPE).stdout
         output, _, figures = printed.rstrip().rpartition("\n")
-        seconds, peak = map(float, figures.split())
-        runs.append(Run(seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e9, output))
+        seconds, processor, peak = map(float, figures.split())
+        runs.append(Run(seconds, processor, peak * (1 if sys.platform == "darwin" else 1024) / 1e9, output))
     return min(runs, key=lambda each: each.seconds)
 
 

@@ -1,21 +1,14 @@
 """Time `mmnl recommend --max-size 20` beside NumPy's bare exp(UVᵀ), and beside the linear program in HiGHS.
 
-    python benchmarks/recommend.py [--types 100000] [--items 10000] [--rank 8]
-
 The models are simulated. The command is timed whole, from start-up to the Parquet file on disk, on all
 processors. NumPy's exp runs on one, so the command's processor time is given too.
 """
 
-import argparse
-import os
-import subprocess
-import sys
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 import polars as pl
+from harness import mmnl, scratch, table
 from scipy import sparse
 from scipy.optimize import linprog
 
@@ -39,17 +32,6 @@ def simulate(types, items, rank, level, slope):
 
     parts = rows(types, 0, 1), rows(items, level + slope * revenues, rank**-0.5), rows(0, 0, 0)
     return Model(*parts, {"method": "truth", "no_purchase": True}), revenues
-
-
-def run_command(folder):
-    """Seconds on the clock and on the processors, and the peak memory in MB."""
-    arguments = f"recommend model.parquet --revenues revenues.csv --max-size {MAX_SIZE} -o best.parquet"
-    start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", "mmnl_cli", *arguments.split()], cwd=folder)
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, megabytes
 
 
 def time_numpy(model):
@@ -77,39 +59,30 @@ def linear_program(weights, revenues):
 
 
 def measure(model, revenues):
-    """One row of the table."""
-    with tempfile.TemporaryDirectory() as folder:
-        model.save(Path(folder, "model.parquet"))
-        pl.DataFrame({"item": model.items.ids, "revenue": revenues}).write_csv(Path(folder, "revenues.csv"))
-        seconds, processor, megabytes = min(run_command(folder) for _ in range(2))  # the first may compile
-        best = pl.scan_parquet(Path(folder, "best.parquet")).filter(position=1).head(PROGRAMS).collect()
+    """One column of the table."""
+    with scratch() as folder:
+        path, listed, output = folder / "model.parquet", folder / "revenues.csv", folder / "best.parquet"
+        model.save(path)
+        pl.DataFrame({"item": model.items.ids, "revenue": revenues}).write_csv(listed)
+        done = mmnl("recommend", path, "--revenues", listed, "--max-size", MAX_SIZE, "-o", output, repeats=3)
+        best = pl.scan_parquet(output).filter(position=1).head(PROGRAMS).collect()
     numpy_seconds, start = time_numpy(model), time.perf_counter()
     weights = np.exp(model.types.factors[:PROGRAMS] @ model.items.factors.T + model.items.intercepts)
     optima = [linear_program(row, revenues) for row in weights]
     program = (time.perf_counter() - start) / PROGRAMS
     return {
-        "command": f"{seconds:.2f} s",
-        "processor time": f"{processor:.2f} s",
-        "peak memory": f"{megabytes:.0f} MB",
+        "command": f"{done.seconds:.2f} s",
+        "processor time": f"{done.processor_seconds:.2f} s",
+        "peak memory": f"{done.gigabytes:.2f} GB",
         "NumPy's exp(UVᵀ)": f"{numpy_seconds:.2f} s",
-        "command / NumPy": f"{seconds / numpy_seconds:.2f}×",
+        "command / NumPy": f"{done.seconds / numpy_seconds:.2f}×",
         "HiGHS, each type": f"{program:.2f} s",
-        "HiGHS / command": f"{program * len(model.types) / seconds:,.0f}×",
+        "HiGHS / command": f"{program * len(model.types) / done.seconds:,.0f}×",
         "revenues differ by": f"{np.abs(best['expected_revenue'].to_numpy() / optima - 1).max():.0e}",
     }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    for name, default in (("types", 100_000), ("items", 10_000), ("rank", 8)):
-        parser.add_argument(f"--{name}", type=int, default=default)
-    size = vars(parser.parse_args())
-    columns = [measure(*simulate(**size, level=level, slope=slope)) for level, slope in MARKETS.values()]
-    print("{types:,} types × {items:,} items, rank {rank}\n".format(**size))
-    print(f"| | {' | '.join(MARKETS)} |\n|---|{'--:|' * len(MARKETS)}")
-    for name in columns[0]:
-        print(f"| {name} | {' | '.join(column[name] for column in columns)} |")
-
-
 if __name__ == "__main__":
-    main()
+    columns = [measure(*simulate(100_000, 10_000, 8, level, slope)) for level, slope in MARKETS.values()]
+    rows = ((name, *(column[name] for column in columns)) for name in columns[0])
+    table("recommend: 100,000 types × 10,000 items, rank 8", ("", *MARKETS), rows)

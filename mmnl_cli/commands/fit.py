@@ -1,4 +1,4 @@
-"""`mmnl fit`"""
+"""mmnl fit"""
 
 from __future__ import annotations
 
@@ -129,7 +129,8 @@ def fit(
     """
     if flags["threads"]:
         os.environ.setdefault("POLARS_MAX_THREADS", str(flags["threads"]))
-    from mmnl_cli.fitting.fit import Checkpoints, fit
+    from mmnl_cli.fitting.checkpoints import Checkpoints
+    from mmnl_cli.fitting.fit import fit
     from mmnl_cli.fitting.request import Request
     from mmnl_cli.model import Model
 

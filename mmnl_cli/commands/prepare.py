@@ -1,4 +1,4 @@
-"""`mmnl prepare long`, `wide` and `transactions`."""
+"""mmnl prepare long, wide and transactions"""
 
 import os
 from typing import Any

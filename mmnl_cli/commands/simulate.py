@@ -1,4 +1,4 @@
-"""`mmnl simulate`"""
+"""mmnl simulate"""
 
 import click
 

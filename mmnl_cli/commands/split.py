@@ -1,4 +1,4 @@
-"""`mmnl split`."""
+"""mmnl split"""
 
 import os
 from typing import Literal

@@ -7,7 +7,7 @@ import numpy as np
 
 from mmnl_cli.compiled.vectors import padded
 from mmnl_cli.fitting.factors import Estimate
-from mmnl_cli.fitting.pooled import fit_pooled
+from mmnl_cli.fitting.pooled import BASELINE_TOL
 from mmnl_cli.fitting.posterior import FULL_STRENGTH, Posterior
 from mmnl_cli.fitting.solvers import Solution, out_of_iterations, settled
 from mmnl_cli.fitting.task import Task
@@ -38,7 +38,7 @@ def fit_auto(task: Task) -> Estimate:
     """Choose the strength, unless an earlier fit has, and then fit all rows."""
     census, settings = task.likelihood.census, task.settings
     if task.start and task.strength is not None:
-        posterior, statistics = Posterior.around(census, task.start, task.strength), task.start.statistics
+        posterior, statistics = _around(task, task.start, task.strength), task.start.statistics
     elif len(census.type_ids) == 1 or census.max_rank == 0:
         return _pooled(task, "There are too few types or items to compare", {})
     else:
@@ -58,7 +58,7 @@ def fit_auto(task: Task) -> Estimate:
 
 def _pooled(task: Task, reason: str, statistics: dict[str, float]) -> Estimate:
     finding = f"{reason}, so this is the pooled model, of rank 0.{_gain_in_words(statistics)}"
-    estimate = fit_pooled(task.likelihood, start=task.pooled.intercepts)
+    estimate = task.refit_pooled()
     return replace(estimate, finding=finding, statistics=statistics)
 
 
@@ -75,7 +75,7 @@ def _choose(task: Task) -> tuple[Posterior | None, dict[str, float]]:
     """Weaken the shrinkage for as long as that helps. A simpler model yields only to a clear gain."""
     likelihood, validation = task.likelihood, Validation(task.likelihood, task.pooled.matrix)
     views = validation.views
-    baselines = [fit_pooled(likelihood, start=task.pooled.intercepts, tol=1e-6, view=view) for view in views]
+    baselines = [task.refit_pooled(tol=BASELINE_TOL, view=view) for view in views]
     pooled_losses = validation.losses([baseline.matrix for baseline in baselines])
 
     def trial(posteriors: list[Posterior]) -> _Trial:
@@ -87,9 +87,7 @@ def _choose(task: Task) -> tuple[Posterior | None, dict[str, float]]:
     full = trial([_find_rank(task, baseline, view) for baseline, view in zip(baselines, views, strict=True)])
     wide = min(max(padded(full.posteriors[0].rank * 3 // 2 + 1) - 1, _LEAST_WIDE_RANK), _most_rank(task))
     posteriors = [
-        Posterior.around(likelihood.census, baseline, WEAKER_STRENGTHS[0]).widened(
-            likelihood, wide, view, task.settings.seed
-        )
+        _around(task, baseline, WEAKER_STRENGTHS[0]).widened(likelihood, wide, view, task.settings.seed)
         for baseline, view in zip(baselines, views, strict=True)
     ]
     weak = None
@@ -110,6 +108,10 @@ def _choose(task: Task) -> tuple[Posterior | None, dict[str, float]]:
     return best.posteriors[0] if helps else None, {"validation_gain": gain, "validation_gain_se": error}
 
 
+def _around(task: Task, start: Estimate, strength: float) -> Posterior:
+    return Posterior.around(task.likelihood.census, start, strength, 1 / (task.pooled.intercept_ridge or 1))
+
+
 def _most_rank(task: Task) -> int:
     likelihood = task.likelihood
     return min(task.settings.rank or min(MOST_RANK, likelihood.affordable_rank), likelihood.census.max_rank)
@@ -119,7 +121,7 @@ def _find_rank(task: Task, baseline: Estimate, view: int) -> Posterior:
     """Fit at full strength, doubling the rank until some factor turns out to be spare."""
     likelihood, most = task.likelihood, _most_rank(task)
     start = task.start if task.start and 0 < task.start.rank <= most else baseline
-    posterior = Posterior.around(likelihood.census, start, FULL_STRENGTH)
+    posterior = _around(task, start, FULL_STRENGTH)
     rank = min(padded(task.first_rank + 1) - 1, most)
     while True:
         posterior = posterior.widened(likelihood, rank, view, task.settings.seed)

@@ -17,7 +17,7 @@ import numpy as np
 from mmnl_cli.fitting.census import Census
 from mmnl_cli.fitting.factors import Estimate, assemble, gram, penalised
 from mmnl_cli.fitting.kernel import Reals
-from mmnl_cli.fitting.pooled import FEATURE_PRECISION, intercept_variance, rough_intercepts
+from mmnl_cli.fitting.pooled import FEATURE_PRECISION, intercept_variance
 from mmnl_cli.fitting.shards import Likelihood
 from mmnl_cli.fitting.solvers import diagonal, lbfgs
 from mmnl_cli.fitting.spectral import new_factors
@@ -42,13 +42,13 @@ class Posterior:
     intercept_tau: float
 
     @classmethod
-    def around(cls, census: Census, start: Estimate, strength: float) -> "Posterior":
+    def around(cls, census: Census, start: Estimate, strength: float, intercept_tau: float) -> "Posterior":
         """A posterior with the given means. Variances that are not given are guessed from the counts."""
         variances = _guess_variances(census, start.factors)
         if start.variances is not None:
             known = start.variances[:, : start.rank]
             variances = np.where(known > 0, known, variances)
-        blank = cls(census, strength, start.matrix, start.matrix, np.ones(0), rough_intercepts(census)[0])
+        blank = cls(census, strength, start.matrix, start.matrix, np.ones(0), intercept_tau)
         return blank._with(start.factors, start.intercepts, variances, np.ones(start.rank)).adapted()
 
     @property
