@@ -139,7 +139,10 @@ def _read_info(content: bytes, name: str) -> dict[str, Any]:
     if content.startswith(b"PAR1") and not content.endswith(b"PAR1"):
         raise DataError(f"{name} is a Parquet file that was cut off. Copy it again, or fit the model again.")
     if not is_model(content):
-        raise DataError(f"{name} is not a model. If it is a log, fit it first: mmnl fit LOG -o MODEL")
+        raise DataError(
+            f"{name} is not a model: that is the Parquet file which `fit` writes, with its '{METADATA_KEY}' "
+            "metadata. If this is a log, fit it first: mmnl fit LOG -o MODEL"
+        )
     try:
         info = dict(json.loads(pl.read_parquet_metadata(content)[METADATA_KEY]))
         version = int(info["format_version"])

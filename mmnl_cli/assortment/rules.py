@@ -53,7 +53,18 @@ class Rules:
                 "Check the spelling, or list it there."
             )
         if absent := _absent(self.exclude, catalogue.items):
-            logger.warning("--exclude names %s, not listed in %s anyway.", listed(absent), catalogue.name)
+            folded = catalogue.items.str.to_lowercase()
+            if len(
+                alike := catalogue.items.filter(_flags([name.strip().lower() for name in absent], folded))
+            ):
+                raise UsageError(
+                    f"--exclude names {listed(absent)}, and {catalogue.name} has {listed(alike)}. "
+                    "Spell ids exactly."
+                )
+            logger.warning(
+                "--exclude has no effect for %s, which %s does not list. Check the spelling.",
+                *(listed(absent), catalogue.name),
+            )
         included, excluded = (_flags(names, catalogue.items) for names in (self.include, self.exclude))
         allowed = (known | included) & ~excluded & catalogue.available
         categories, caps = self._categories(catalogue, included)

@@ -46,7 +46,7 @@ class Summary:
         low, high = self._sizes[served].min(), self._sizes[served].max()
         sizes = f"{low:,.0f} to " * int(low < high) + counted(high, "item")
         whom = counted(len(self._gaps), "group") if self._gaps else counted((self._sizes > 0).sum(), "type")
-        opening = f"Recommended {sizes} for {whom}."
+        opening = f"Recommended {sizes} each for {whom}."
         return "\n".join([opening, *_optimality(self._gaps), *self._comparison(served), *self._doubts()])
 
     def _comparison(self, served: Integers) -> list[str]:

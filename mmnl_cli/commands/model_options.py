@@ -45,7 +45,7 @@ def _check_plot(_context: click.Context, _option: click.Parameter, path: str | N
     if path is not None and PurePath(path).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise click.BadParameter("give a file name that ends in .png, .svg or .pdf.")
     if path is not None and find_spec("matplotlib") is None:
-        raise UsageError("--plot needs Matplotlib. Install it with: pip install 'mmnl-cli[plot]'")
+        raise UsageError("--plot needs Matplotlib. In mmnl's folder, run: pip install '.[plot]'")
     return path
 
 

@@ -28,7 +28,7 @@ def write(output: Output, record: Record, layout: Callable[[Record], Iterator[Bl
         for number, block in enumerate(filter(None, layout(record))):
             file.write(b"\n" if number else b"")
             if isinstance(block, str):
-                file.write(f"{textwrap.fill(printable(block), width)}\n".encode())
+                file.write(f"{textwrap.fill(printable(block), width, break_on_hyphens=False)}\n".encode())
             elif isinstance(block, list):
                 show_table(
                     [pl.DataFrame(block, infer_schema_length=None)],

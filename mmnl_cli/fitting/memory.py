@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from mmnl_cli.compiled.vectors import LANES, padded
-from mmnl_cli.errors import DataError
+from mmnl_cli.errors import DataError, UsageError
 
 BATCH_OFFERS = 1_000_000
 BASELINE = 500e6  # the interpreter, its libraries and one batch being read
@@ -38,6 +38,10 @@ def _cgroup_limits() -> list[Path]:
 def spare(limit: float, types: int, items: int, rank: int, threads: int) -> float:
     """The bytes left for the log beside the factors. Raises DataError if not even they fit."""
     need = _fixed(types, items) + padded(rank + 1) * _per_column(types, items, threads)
+    if limit < BASELINE:
+        raise UsageError(
+            f"A fit needs {BASELINE / 1e9} GB for its libraries and buffers. Raise --memory-limit."
+        )
     if need > limit:
         raise DataError(
             f"Fitting {types:,} types and {items:,} items at rank {rank} needs {need / 1e9:.2f} GB "

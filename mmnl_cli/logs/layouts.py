@@ -33,7 +33,10 @@ def require_log(table: Table, options: LogOptions, *, need_choice: bool = True) 
         columns["--choice-col"] = options.choice_col
     if not table.has(options.assortment_col):
         if {"kind", "id", "intercept", "factors"} <= set(table.columns_found):
-            raise DataError(f"{table.name} is a model, where a log belongs. Check the order of the files.")
+            raise DataError(
+                f"{table.name} is a model, or a table of one, where a log belongs. Check the order of the "
+                "files; only the Parquet file that `fit` wrote works as a model."
+            )
         advice = _advice(table)
         raise DataError(
             f"{table.name} has no column '{options.assortment_col}'. {table.list_columns()} {advice}"

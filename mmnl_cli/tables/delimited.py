@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import logging
 import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
@@ -14,6 +15,8 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.tables.header import column_names, expected_names, find_header, is_data, unnamed
 from mmnl_cli.tables.options import MAX_LINE_BYTES
 from mmnl_cli.tables.table import Part
+
+logger = logging.getLogger(__name__)
 
 _SEPARATORS = ",\t;|"
 _SEPARATOR_LINE = re.compile(rb'"?sep=(.)"?[,;\t]*\r*\n', re.IGNORECASE)
@@ -41,6 +44,8 @@ def read_delimited(
     layouts = filter(None, (_layout(head, candidate, expect) for candidate in separator or _SEPARATORS))
     if (layout := max(layouts, key=lambda layout: layout.merit, default=None)) is None:
         raise DataError(f"{name} is empty. Check the step that wrote it.")
+    if not layout.header[-1].strip():
+        logger.warning("%s has values in a last column that has no name. They are not used.", name)
     line += layout.lines
     body = head.split(b"\n", layout.lines)[-1]
     for block in _whole_records(itertools.chain([body], blocks), layout.separator):
@@ -69,9 +74,17 @@ def _layout(head: bytes, separator: str, expect: Collection[str]) -> _Layout | N
     header, body = rows[index], rows[index:]
     while not header[-1].strip() and not any(row[len(header) - 1 :] and row[len(header) - 1] for row in body):
         header = header[:-1]
+    if separator == "," and not header[-1].strip() and _splits_numbers(body[1:], len(header) - 1):
+        header = header[:-1]  # so that those rows are refused as too long
     fitting = sum(len(row) > 1 and not any(row[len(header) :]) for row in body) if len(header) > 1 else 0
     merit = (expected_names(header, expect), fitting, -index, len(header))
     return _Layout(separator, header, ends[index], max(map(len, body)), merit)
+
+
+def _splits_numbers(rows: list[list[str]], last: int) -> bool:
+    """Whether a last column looks like the ends of numbers such as 3,50 that lack their quotes."""
+    pairs = [f"{row[last - 1]},{row[last]}" for row in rows if row[last:] and row[last]]
+    return all(re.search(r"\d,\d+(\.\d+)?\W*$", pair) for pair in pairs)
 
 
 def _lines(text: str) -> Iterator[str]:

@@ -77,6 +77,7 @@ def _undecorated(text: pl.Series) -> pl.Series:
         text.str.replace(r"^(?i:true)$", "1")
         .str.replace(r"^(?i:false)$", "0")
         .str.replace_many(list("０１２３４５６７８９．，－−–"), list("0123456789.,---"))
+        .str.replace(rf"^{_CURRENCY}\s*-$|^-\s*{_CURRENCY}$", "0")  # the Accounting format's zero
         .str.replace(rf"^([-+(]?)\s*{_CURRENCY}\s*", "$1")
         .str.replace(rf"\s*{_CURRENCY}(\)?)$", "$1")
         .str.replace(r"^\((.*)\)$|^(.*\d)-$", "-$1$2")

@@ -66,3 +66,17 @@ def test_a_real_survey_gives_recommendations(mmnl, real_data):
     table = pl.read_csv(mmnl("recommend", "-", "--revenues", revenues, "--max-size", 3, input=model).stdout)
     assert table["type"].n_unique() == 332
     assert table.group_by("type").agg("item")["item"].n_unique() > 1
+
+
+def test_spreadsheet_slips_in_the_revenues_are_never_silent(mmnl, tmp_path):
+    (tmp_path / "log.csv").write_text("type,choice,assortment\n" + "a,x,x|y\na,y,x|y\na,,x|y\n" * 5)
+    mmnl("fit", "log.csv", "-o", "model.parquet")
+
+    def recommend(text, *flags, status=0):
+        (tmp_path / "r.csv").write_text(text)
+        return mmnl("recommend", "model.parquet", "--revenues", "r.csv", *flags, status=status)
+
+    assert "double quotes" in recommend("item,revenue,\nx,3,50\ny,2,20\n", status=1).stderr
+    assert "has no name" in recommend("item,revenue,\nx,3,new\ny,2,\n").stderr
+    assert b"y,0.0," in recommend("item,revenue\nx, $3.50 \ny, $-   \n", "--min-size", 2).stdout
+    assert "has 'x'" in recommend("item,revenue\nx,3\ny,2\n", "--exclude", "X", status=2).stderr
