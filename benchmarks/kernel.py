@@ -132,7 +132,7 @@ def threads():
     def row(name, log):
         with loaded(log, threads=1) as one, loaded(log, threads=2) as two:
             matrix = random_matrix(one, 16)
-            times = quickest(lambda: one.gradient(matrix), lambda: two.gradient(matrix), repeats=25)
+            times = quickest(lambda: one.gradient(matrix), lambda: two.gradient(matrix), repeats=100)
         return name, *(f"{seconds * 1e3:.1f}" for seconds in times), f"{times[0] / times[1]:.2f}×"
 
     even = simulated(4000, 10**6)

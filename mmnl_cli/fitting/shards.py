@@ -15,7 +15,8 @@ from mmnl_cli.fitting.folds import Folds
 from mmnl_cli.fitting.kernel import Reals, Shard
 from mmnl_cli.model import Floats
 
-_THREAD_WORK = 100_000  # with fewer offers and pairs than this, waking a thread costs more than it saves
+_PAIR_WORK = 4  # a pair costs about as much as this many offers
+_THREAD_WORK = 200_000  # with less work than this, waking a thread costs more than it saves
 
 
 class Query(NamedTuple):
@@ -77,8 +78,9 @@ class KeptShard:
 
     @classmethod
     def of(cls, shard: Shard, load: Callable[[], Shard]) -> "KeptShard":
-        work = shard.offer_offsets[shard.row_offsets] + shard.pair_offsets
-        return cls(load, shard.types, work, int(np.diff(work).max()))
+        work = shard.offer_offsets[shard.row_offsets] + _PAIR_WORK * shard.pair_offsets
+        longest = np.diff(shard.offer_offsets[shard.row_offsets] + shard.pair_offsets).max()
+        return cls(load, shard.types, work, int(longest))
 
 
 class ShardSet:
