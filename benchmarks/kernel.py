@@ -132,8 +132,19 @@ def threads():
     def row(name, log):
         with loaded(log, threads=1) as one, loaded(log, threads=2) as two:
             matrix = random_matrix(one, 16)
-            times = quickest(lambda: one.gradient(matrix), lambda: two.gradient(matrix), repeats=100)
-        return name, *(f"{seconds * 1e3:.1f}" for seconds in times), f"{times[0] / times[1]:.2f}×"
+            alone, shared, twice = quickest(
+                lambda: one.gradient(matrix),
+                lambda: two.gradient(matrix),
+                lambda: in_parallel(one.gradient, [matrix, matrix]),
+                repeats=100,
+            )
+        return (
+            name,
+            f"{alone * 1e3:.1f}",
+            f"{shared * 1e3:.1f}",
+            f"{alone / shared:.2f}×",
+            f"{2 * alone / twice:.2f}×",
+        )
 
     even = simulated(4000, 10**6)
     heavy = even.with_columns(
@@ -141,7 +152,9 @@ def threads():
     )
     rows = row("types alike in size", even), row("one type holds half of the log", heavy)
     table(
-        "Threads: 4,000 × 4,000, rank 16, ms for a pass", ("log", "1 thread", "2 threads", "speed-up"), rows
+        "Threads: 4,000 × 4,000, rank 16, ms for a pass",
+        ("log", "1 thread", "2 threads", "speed-up", "two separate passes"),
+        rows,
     )
 
 
