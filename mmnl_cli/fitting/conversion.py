@@ -20,9 +20,14 @@ from mmnl_cli.model import Floats, Model, Rows
 
 
 def to_model(
-    census: Census, estimate: Estimate, pooled: Estimate, details: dict[str, Floats], info: dict[str, Any]
+    census: Census,
+    estimate: Estimate,
+    pooled: Estimate,
+    type_details: dict[str, Floats],
+    feature_details: dict[str, Floats],
+    info: dict[str, Any],
 ) -> Model:
-    """The model, with rows in the order of their ids. `details` are more columns for types or features."""
+    """The model, with rows in the order of their ids. The details are further columns for those rows."""
     items, features, origin = _natural(census, estimate)
     pooled_items, pooled_features, _ = _natural(census, pooled)
     u = estimate.factors[census.types].astype(float)
@@ -37,24 +42,18 @@ def to_model(
         "pooled": pooled_items[:, -1],
         "latest": census.latest,
     }
-    feature_details = details | {"pooled": pooled_features[:, -1]}
+    feature_details = feature_details | {"pooled": pooled_features[:, -1]}
     if estimate.variances is not None:
         item_details["variance"] = estimate.variances[census.items][:, order]
         scales = census.feature_scales[:, None]
         feature_details["variance"] = estimate.variances[census.features][:, order] / scales**2
     names = pl.Series(census.feature_names, dtype=pl.String)
-    type_details = {name: x for name, x in details.items() if name.startswith("log_attraction")}
-    type_details["observations"] = census.tally.types
+    type_details = type_details | {"observations": census.tally.types}
     state = estimate.state | {"origin": [*(origin[order] * signs).tolist(), float(origin[-1])]}
     return Model(
         types=_by_id(Rows(census.type_ids, np.zeros(len(u)), u[:, order] * signs, type_details)),
         items=_by_id(Rows(census.item_ids, items[:, -1], items[:, order] * signs, item_details)),
-        features=Rows(
-            names,
-            features[:, -1],
-            features[:, order] * signs,
-            {name: x for name, x in feature_details.items() if name not in type_details},
-        ),
+        features=Rows(names, features[:, -1], features[:, order] * signs, feature_details),
         info=info | {"no_purchase": census.no_purchase, "state": state},
     )
 

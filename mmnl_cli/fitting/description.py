@@ -8,7 +8,7 @@ from mmnl_cli.fitting import conversion
 from mmnl_cli.fitting.factors import Estimate
 from mmnl_cli.fitting.task import Task
 from mmnl_cli.fitting.uncertainty import standard_errors
-from mmnl_cli.model import Model
+from mmnl_cli.model import Floats, Model
 
 _HISTORY = 1000  # objectives kept
 
@@ -18,14 +18,17 @@ def describe(task: Task, estimate: Estimate) -> Model:
     likelihood, census = task.likelihood, task.likelihood.census
     pooled = task.pooled if estimate.rank else estimate
     sums = likelihood.gradient(estimate.matrix)
-    details = {"standard_error": standard_errors(likelihood, estimate) / census.feature_scales}
+    type_details: dict[str, Floats] = {}
+    feature_details = {"standard_error": standard_errors(likelihood, estimate) / census.feature_scales}
     statistics = {"log_likelihood": -sums.loss, "log_loss": sums.loss / census.observations}
     if not census.no_purchase:
-        details |= conversion.log_attraction(census, estimate, sums, by_type=True)
+        type_details = conversion.log_attraction(census, estimate, sums, by_type=True)
         overall = conversion.log_attraction(census, pooled, likelihood.gradient(pooled.matrix), by_type=False)
         statistics |= {f"pooled_{name}": float(value[0]) for name, value in overall.items()}
     estimate = replace(estimate, statistics=estimate.statistics | statistics)
-    return conversion.to_model(census, estimate, pooled, details, metadata(task, estimate))
+    return conversion.to_model(
+        census, estimate, pooled, type_details, feature_details, metadata(task, estimate)
+    )
 
 
 def metadata(task: Task, estimate: Estimate) -> dict[str, Any]:

@@ -77,7 +77,7 @@ def _task(likelihood: Likelihood, request: Request, checkpoints: Checkpoints | N
         request.report(f"Fitting: pass {likelihood.passes}, rank {estimate.rank}, objective {objective:.6f}")
         if checkpoints:
             checkpoints.offer(
-                lambda: conversion.to_model(census, estimate, pooled, {}, metadata(task, estimate))
+                lambda: conversion.to_model(census, estimate, pooled, {}, {}, metadata(task, estimate))
             )
 
     task = Task(likelihood, request.settings, request.first_rank, request.strength, pooled, start, observe)
