@@ -6,10 +6,8 @@ of files and arguments, which lets Dask rebuild whatever a lost worker held.
 """
 
 import logging
-import os
 from collections.abc import Iterator, Sequence
-from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,9 +16,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from mmnl_cli import __version__
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.fitting import memory, worker
+from mmnl_cli.fitting import connection, memory, worker
 from mmnl_cli.fitting.census import Tally
 from mmnl_cli.fitting.packing import Packer
 from mmnl_cli.fitting.request import Request
@@ -29,16 +26,11 @@ from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.model import positions
 from mmnl_cli.tables.sources import STANDARD_INPUT, File, Source, describe, expand
 
-try:
-    import dask
-    import distributed
-except ImportError:
-    raise UsageError("--scheduler needs Dask. In mmnl's folder, run: pip install '.[cluster]'") from None
+# isort: split
+import dask  # after `connection`, which says what to install if it is missing
 
 logger = logging.getLogger(__name__)
 
-_CONNECT_SECONDS = 5
-_WORKER_SECONDS = 30
 _PART_ROWS = 1_000_000
 
 
@@ -46,12 +38,12 @@ _PART_ROWS = 1_000_000
 def load(sources: Sequence[Source], options: LogOptions, request: Request) -> Iterator[Likelihood]:
     """Have the workers read the log, and keep it there for as long as the context lasts."""
     settings, files = request.settings, _parquet_files(sources, options)
-    with _connect(str(settings.scheduler), request.threads) as client:
-        workers = _check_workers(client, files)
+    with connection.connect(str(settings.scheduler), request.threads) as client:
+        workers = connection.check_workers(client, files)
         request.report("Reading on the cluster")
         read = partial(worker.read, options=options, features=settings.features)
         parts = [client.submit(partial(read, part), pure=False) for part in _parts(files, len(workers))]
-        summaries = _gather(client, client.map(worker.summarise, parts))
+        summaries = connection.gather(client, client.map(worker.summarise, parts))
 
         type_ids = pl.concat([summary.type_ids for summary in summaries]).unique(maintain_order=True)
         item_ids = pl.concat([summary.item_ids for summary in summaries]).unique(maintain_order=True)
@@ -91,71 +83,13 @@ def _run(client: Any, groups: list[Any], query: Query) -> Sums:
         u = query.u[index::count].copy()
         own = query._replace(u=u, left=u if query.left is query.u else query.left[index::count].copy())
         tasks.append(client.submit(partial(worker.sweep, own), group, pure=False))
-    results, split = _gather(client, tasks), len(query.u)
+    results, split = connection.gather(client, tasks), len(query.u)
     rows = np.zeros((split + len(query.v), query.left.shape[1]), query.u.dtype)
     for index, result in enumerate(results):
         rows[index:split:count] = result.rows[: -len(query.v)]
         rows[split:] += result.rows[-len(query.v) :]
     types = np.concatenate([result.segment_types * count + index for index, result in enumerate(results)])
     return Sums(rows, types, np.concatenate([result.segment_totals for result in results]))
-
-
-def _gather(client: Any, futures: list[Any]) -> list[Any]:
-    """The results. Dask would wait for ever on a cluster that has lost all its workers."""
-    while True:
-        try:
-            with client.as_current():
-                distributed.wait(futures, timeout=_WORKER_SECONDS)
-        except TimeoutError:
-            _await_workers(client)
-        else:
-            return list(client.gather(futures))
-
-
-def _await_workers(client: Any) -> None:
-    try:
-        client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-    except TimeoutError:
-        address = client.scheduler.address
-        raise DataError(
-            f"The Dask scheduler has no workers. Start some with: dask worker {address}"
-        ) from None
-
-
-@contextmanager
-def _connect(address: str, threads: int) -> Iterator[Any]:
-    quiet = {"distributed.admin.large-graph-warning-threshold": "1TB"}  # a pass is meant to carry factors
-    with dask.config.set(quiet), ExitStack() as stack:
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)
-        target: Any = address
-        if address == "local":
-            workers = min(threads, 2)
-            target = distributed.LocalCluster(
-                host="127.0.0.1",
-                n_workers=workers,
-                threads_per_worker=threads // workers,
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-                silence_logs=logging.CRITICAL,
-            )
-            stack.enter_context(target)
-        try:
-            client = stack.enter_context(
-                distributed.Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
-            )
-        except (OSError, ValueError, TypeError) as error:
-            raise DataError(
-                f"Cannot reach a Dask scheduler at {address} ({error}). Check the address, which looks like "
-                "tcp://HOST:8786, or use --scheduler local."
-            ) from None
-        try:
-            yield client
-        except distributed.KilledWorker:
-            raise DataError(
-                "Dask workers keep dying on this log. Give them more memory, or add some."
-            ) from None
-        except (CancelledError, distributed.comm.CommClosedError):
-            raise DataError(f"The connection to the Dask scheduler at {address} was lost.") from None
 
 
 def _parquet_files(sources: Sequence[Source], options: LogOptions) -> list[File]:
@@ -190,24 +124,3 @@ def _parts(files: list[File], workers: int) -> Iterator[File]:
     size = min(-(-sum(lengths) // workers), _PART_ROWS)
     for file, length in zip(files, lengths, strict=True):
         yield from (replace(file, rows=range(at, min(at + size, length))) for at in range(0, length, size))
-
-
-def _check_workers(client: Any, files: list[File]) -> list[str]:
-    """The workers' addresses, once each is known to run this version and to see the files."""
-    _await_workers(client)
-    sizes = {file.path: os.path.getsize(file) for file in files}  # noqa: PTH202
-    try:
-        reports = client.run(worker.inspect, sizes)
-    except ImportError:
-        raise DataError(f"A Dask worker lacks mmnl. Install version {__version__} on each.") from None
-    for address, (version, unseen) in reports.items():
-        if version != __version__:
-            raise DataError(
-                f"Dask worker {address} has mmnl {version}. Install version {__version__} on each."
-            )
-        if unseen:
-            raise DataError(
-                f"Dask worker {address} cannot see {unseen[0]}, or sees another file there. Put the log on "
-                "a file system that all workers mount at the same path."
-            )
-    return sorted(reports)

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 import mmnl_cli
 from mmnl_cli import DataError
-from mmnl_cli.fitting import cluster as client_side
+from mmnl_cli.fitting import connection
 from mmnl_cli.fitting.fit import fit
 from mmnl_cli.fitting.request import Request, Settings
 from mmnl_cli.logs.options import LogOptions
@@ -94,7 +94,7 @@ def test_a_file_that_workers_cannot_see_is_named(cluster, folder, tmp_path, monk
 
 
 def test_an_unreachable_scheduler_is_an_error(folder, monkeypatch):
-    monkeypatch.setattr(client_side, "_CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr(connection, "_CONNECT_SECONDS", 0.5)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(DataError, match="Cannot reach a Dask scheduler"):
