@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from mmnl_cli.api import Model, evaluate, fit, predict, recommend
 
 __all__ = ["DataError", "MmnlError", "Model", "UsageError", "evaluate", "fit", "predict", "recommend"]
-__version__ = "1.0.0"
+__version__ = "1.1.0.dev0"
 
 
 def __getattr__(name: str) -> Any:

@@ -11,7 +11,7 @@ from mmnl_cli.evaluation import evaluate as evaluating
 from mmnl_cli.evaluation import predict as predicting
 from mmnl_cli.fitting import fit as fitting
 from mmnl_cli.fitting.request import Request
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import LogOptions, Suspect, WeightKind
 from mmnl_cli.model import Model
 from mmnl_cli.tables.sources import Source, as_list
 
@@ -25,6 +25,9 @@ def fit(
     rank: int | None = None,
     penalty: float | None = None,
     features: Sequence[str] = (),
+    weights: WeightKind | None = None,
+    keep: Sequence[Suspect] = (),
+    purchases_only: bool = False,
     solver: str = "lbfgs",
     tol: float | None = None,
     max_iter: int | None = None,
@@ -42,6 +45,7 @@ def fit(
         rank=rank,
         penalty=penalty,
         features=_names(features),
+        purchases_only=purchases_only,
         solver=solver,
         tol=tol,
         max_iter=max_iter,
@@ -51,7 +55,7 @@ def fit(
         threads=threads,
         seed=seed,
     )
-    return fitting.fit(as_list(log), LogOptions(), request)
+    return fitting.fit(as_list(log), LogOptions(weights=weights, keep=keep), request)
 
 
 def evaluate(
@@ -60,9 +64,13 @@ def evaluate(
     *,
     against: Model | None = None,
     truth: Model | None = None,
+    weights: WeightKind | None = None,
+    keep: Sequence[Suspect] = (),
 ) -> dict[str, Any]:
     """The object that `mmnl evaluate --format json` prints."""
-    return evaluating.evaluate(model, log, against=against, truth=truth)
+    return evaluating.evaluate(
+        model, log, against=against, truth=truth, options=LogOptions(weights=weights, keep=keep)
+    )
 
 
 def recommend(

@@ -9,10 +9,10 @@ from mmnl_cli.assortment.offers import Integers
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Floats, Model
+from mmnl_cli.model.placement import latest_values
 
 logger = logging.getLogger(__name__)
 
-_NODES = 24  # of the Gauss-Hermite rule
 _TYPICAL_SIZE = 10.0  # of an assortment, where the model does not say
 
 
@@ -49,8 +49,8 @@ def log_probabilities(offsets: Integers, utilities: Floats, outside: Floats) -> 
 def outside_utilities(model: Model, rate: float | None) -> Floats:
     """The utility of no purchase for each type and, last, for the population.
 
-    It is 0 where the model has learned it. Otherwise it is the level at which a share `rate` of the type's
-    logged visits would have ended without a purchase, or minus infinity if no rate is given.
+    It is 0 where the model has learned it. Otherwise it is the level at which a share `rate` of all the
+    type's visits, logged or not, end without a purchase, or minus infinity if no rate is given.
     """
     if rate is not None and not 0 < rate < 1:
         raise UsageError(f"--no-purchase-rate is {rate:g}, and must lie between 0 and 1. For 30%, give 0.3.")
@@ -60,39 +60,34 @@ def outside_utilities(model: Model, rate: float | None) -> Floats:
         )
     if model.no_purchase or rate is None:
         return np.full(len(model.types) + 1, 0.0 if model.no_purchase else -np.inf)
-    mean, spread = _logged_attraction(model)
-    # The shift depends on the spread alone, and smoothly, so a grid serves any number of types.
-    grid = np.unique(spread)
-    grid = grid if len(grid) <= 4096 else np.quantile(spread, np.linspace(0, 1, 4096))
-    return mean + np.interp(spread, grid, _shift(grid, rate))
+    # The log lacks the visits that weak assortments lost. Each purchase from an assortment of attraction A
+    # stands for exp(u₀) / A of them, so u₀ solves: the mean over purchases of exp(u₀) / A = rate / (1 −
+    # rate).
+    return _log_harmonic_attraction(model) + math.log(rate / (1 - rate))
 
 
-def _logged_attraction(model: Model) -> tuple[Floats, Floats]:
-    """The mean and standard deviation of log Σ exp(utility) over each type's logged assortments."""
-    statistics, absent = model.info.get("statistics", {}), np.full(len(model.types), np.nan)
-    mean, spread = (
-        np.append(model.types.details.get(name, absent), np.float64(statistics.get(f"pooled_{name}")))
-        for name in ("log_attraction", "log_attraction_sd")
+def _log_harmonic_attraction(model: Model) -> Floats:
+    """−log of the mean of 1 / A over logged purchases, for each type and then the population.
+
+    A is Σ exp(utility) over an assortment. A model that records only the mean and spread of log A has it
+    taken as normal, and one that records nothing has assortments of average items.
+    """
+
+    def recorded(name: str, section: str) -> Floats:
+        of_types = model.types.details.get(name, np.full(len(model.types), np.nan))
+        return np.append(of_types, np.float64(model.info.get(section, {}).get(f"pooled_{name}")))
+
+    exact = recorded("log_harmonic_attraction", "state")
+    variance = np.nan_to_num(recorded("log_attraction_sd", "statistics")) ** 2
+    known = np.where(np.isnan(exact), recorded("log_attraction", "statistics") - variance / 2, exact)
+    if not np.isnan(known).any():
+        return known
+    types, items, features = model.vectors()
+    average_item = items[-1] + np.nan_to_num(latest_values(model)).mean(axis=0) @ features
+    size = model.info.get("statistics", {}).get("mean_assortment_size") or min(
+        _TYPICAL_SIZE, len(model.items)
     )
-    if np.isnan(mean).any():
-        types, items, features = model.vectors()
-        latest = model.items.details.get("latest", np.zeros((1, len(features))))
-        average_item = items[-1] + np.nan_to_num(latest).mean(axis=0) @ features
-        size = statistics.get("mean_assortment_size") or min(_TYPICAL_SIZE, len(model.items))
-        mean = np.where(np.isnan(mean), types @ average_item + math.log(size), mean)
-    return mean, np.nan_to_num(spread)
-
-
-def _shift(spread: Floats, rate: float) -> Floats:
-    """The s at which the mean of 1 / (1 + exp(spread·Z − s)) over a standard normal Z equals the rate."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
-    attraction, odds = np.outer(spread, nodes), math.log(rate / (1 - rate))
-    low, high = attraction[:, 0] + odds, attraction[:, -1] + odds
-    for _ in range(50):  # bisection, since Newton's method overshoots where the spread is wide
-        middle = (low + high) / 2
-        too_rare = (1 + np.tanh((middle[:, None] - attraction) / 2)) @ weights < 2 * rate * weights.sum()
-        low, high = np.where(too_rare, middle, low), np.where(too_rare, high, middle)
-    return (low + high) / 2
+    return np.where(np.isnan(known), types @ average_item + math.log(size), known)
 
 
 @kernel

@@ -15,12 +15,15 @@ from mmnl_cli.assortment.offers import Flags, Integers, Limits, Offers
 from mmnl_cli.assortment.optimum import Shelf, best_assortments
 from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.model import Floats, Model
+from mmnl_cli.model import Floats, LoggedOffers, Model
+from mmnl_cli.model.placement import latest_values, placement_values
 from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 
 _BLOCK_TYPES, _BLOCK_OFFERS = 8192, 2**21
+
+_STILL_FOR_SALE = 0.9  # of logged offers, for their revenue today to be a fair comparison
 
 # Against so attractive an outside option, sales do not compete, and the best set is simply the best liked.
 _NO_COMPETITION = 1e9
@@ -51,7 +54,6 @@ class Market:
     allowed: Flags  # (items,)
     limits: Limits
     outside: Floats  # (the model's types + 1,) the utility of no purchase; minus infinity if unknown
-    assumed_rate: float  # of visits without a purchase, which the model's log left out
 
     @classmethod
     def of(cls, model: Model, catalogue: Catalogue, rules: Rules, no_purchase_rate: float | None) -> Self:
@@ -64,8 +66,7 @@ class Market:
         in_model = model.items.find(catalogue.items)
         known = in_model < len(model.items)
         outside = outside_utilities(model, no_purchase_rate)
-        assumed_rate = 0.0 if model.no_purchase else no_purchase_rate or 0.0
-        market = cls(model, catalogue, in_model, *rules.apply(catalogue, known), outside, assumed_rate)
+        market = cls(model, catalogue, in_model, *rules.apply(catalogue, known), outside)
         if catalogue.priced:
             market.require_no_purchase()
         market._report_unknown(~known)
@@ -125,6 +126,39 @@ class Market:
         probabilities = np.exp(log_probabilities(offers.offsets, offers.utilities, outside)[0])
         return probabilities, offers.sums(probabilities * offers.revenues)
 
+    def logged_revenue(self, logged: LoggedOffers) -> tuple[Floats, Floats] | None:
+        """What each logged assortment earns on today's terms, and the number of visits that it stands for.
+
+        Items that are no longer for sale are taken off it. If that is many of them, there is no answer.
+        """
+        customers = self.customers(logged.types)
+        rows = np.arange(len(customers)).repeat(logged.sizes)
+        listed_items = self.catalogue.find_items(logged.items)
+        is_listed = listed_items < len(self.catalogue.items)
+        items = listed_items * is_listed
+        revenues, values = self.terms(customers.in_catalogue[rows], items)
+        for feature, name in enumerate(self.model.features.ids):
+            if name in self._placement:
+                values[feature] = logged.features[feature]
+        for_sale = is_listed & ~np.isnan(revenues) & ~np.isnan(values).any(axis=0)
+        if np.average(for_sale, weights=logged.weights[rows]) < _STILL_FOR_SALE:
+            return None
+        offsets = np.searchsorted(rows[for_sale], np.arange(len(customers) + 1))
+        utilities = offer_utilities(
+            self._vectors, customers.in_model, offsets, items[for_sale], values[:, for_sale]
+        )
+        earned = self.sales(customers, Offers(offsets, items[for_sale], revenues[for_sale], utilities))[1]
+        if self.model.no_purchase:
+            return earned, logged.weights
+
+        # A log of purchases has lost the more visits, the weaker an assortment was at its prices of the day.
+        in_model = self.model.items.find(logged.items)
+        then = offer_utilities(
+            self.model.vectors(), customers.in_model, logged.offsets, in_model, logged.features
+        )
+        log_no_purchase = log_probabilities(logged.offsets, then, self.outside[customers.in_model])[1]
+        return earned, logged.weights / -np.expm1(log_no_purchase)
+
     def _own(self, customers: Customers) -> Offers:
         """What the shelf cannot stand for: offers on a type's own terms, and the included items."""
         width = len(self.allowed)
@@ -150,11 +184,13 @@ class Market:
 
     @cached_property
     def _latest(self) -> Floats:
-        """The (features, items) values last logged; NaN where there is none."""
-        latest = np.full((len(self.model.features), len(self.model.items) + 1), np.nan)
-        if (logged := self.model.items.details.get("latest")) is not None and logged.size:
-            latest[:, :-1] = logged.T
-        return latest[:, self.in_model]
+        """The (features, items) values last logged, with placement held equal; NaN where there is none."""
+        unseen = [self._placement.get(name, np.nan) for name in self.model.features.ids]
+        return np.vstack([latest_values(self.model, self.limits.max_size), unseen]).T[:, self.in_model]
+
+    @cached_property
+    def _placement(self) -> dict[str, float]:
+        return placement_values(self.model, self.limits.max_size)
 
     def _report_unknown(self, unknown: Flags) -> None:
         if len(left_out := self.catalogue.items.filter(unknown & ~self.limits.included)):
@@ -173,7 +209,13 @@ class Market:
                     f"The model uses the feature '{name}', and has no value of it for {listed(unknown)}. "
                     f"Give one in a column '{name}' of the revenues table."
                 )
-            if lacking.any():
+            if name in self._placement:
+                logger.info(
+                    "'%s' is held at %.3g wherever the revenues table does not set it.",
+                    name,
+                    self._placement[name],
+                )
+            elif lacking.any():
                 logger.warning(
                     "Using the latest logged '%s' for %s. To set it, give the revenues table a value in a "
                     "column of that name.",

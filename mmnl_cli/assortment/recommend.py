@@ -56,7 +56,7 @@ def recommend(
 
     Without `revenues`, they make a purchase likeliest. `types` defaults to the model's and to any others
     that the tables name. With `groups`, the types of a group share an assortment; `exact` then forces or
-    forbids the integer program, which otherwise runs on small cases. `nested` gives a row for each type in
+    forbids the exact search, which otherwise runs on small cases. `nested` gives a row for each type in
     place of one for each item.
     """
     if groups is not None and types is not None:
@@ -99,6 +99,7 @@ def _for_types(
         yield from in_parallel(solve, blocks[start : start + threads])
     _report_unserved(customers.ids.filter(~feasible), "type", _INFEASIBLE)
     _report_unserved(customers.ids.filter(feasible & ~served), "type", _WORTHLESS)
+    summary.warn()
 
 
 def _table(
@@ -174,6 +175,7 @@ def _for_groups(
         else:
             table = _group_table(market, shared)
         tables.append(table.with_columns(group=pl.lit(name), gap=pl.lit(shared.gap, pl.Float64)))
+    summary.warn()
     table = pl.concat(tables)
     return Recommendations(iter([table if nested else table.select("group", pl.exclude("group"))]), summary)
 

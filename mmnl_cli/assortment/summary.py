@@ -1,18 +1,19 @@
 """What the recommendations are predicted to earn, beside simpler policies, and where to doubt it."""
 
 from collections.abc import Sequence
+from threading import Lock
 
 import numpy as np
 
+from mmnl_cli.assortment.cautions import warn_of_doubtful_items
 from mmnl_cli.assortment.groups import shared_assortment
 from mmnl_cli.assortment.market import Customers, Market
 from mmnl_cli.assortment.offers import Integers, Offers
 from mmnl_cli.model import Floats
-from mmnl_cli.wording import counted, listed
+from mmnl_cli.wording import counted
 
-SELDOM = 30  # offers in the log, below which an item's utility is little more than a guess
 FAR_LARGER = 1.5  # times the largest logged assortment
-_PRICED_SHARE = 0.99  # of logged purchases, for their revenue to count as known
+_FEWEST_LOGGED = 10  # observations of these types in the model's sample
 
 
 class Summary:
@@ -22,21 +23,25 @@ class Summary:
         self, market: Market, customers: Customers, weights: Floats | None = None, gaps: Sequence[float] = ()
     ) -> None:
         self._market, self._customers, self._gaps = market, customers, gaps
-        self._expected, self._from_seldom, self._sizes = np.zeros((3, len(customers)))
+        self._expected, self._sizes = np.zeros((2, len(customers)))
         self._recommended = np.zeros(len(market.allowed), np.bool_)
-        self._seldom = self._detail("offered")[market.in_model] < SELDOM
+        self._earnings = np.zeros(len(market.allowed))
+        self._lock = Lock()
         logged = market.model.types.details.get("observations", np.ones(len(market.model.types)))
-        self._visits = (
-            np.append(np.nan_to_num(logged, nan=1), 1)[customers.in_model] if weights is None else weights
-        )
+        self._logged_visits = np.append(np.nan_to_num(logged, nan=1), 1)
+        self._visits = self._logged_visits[customers.in_model] if weights is None else weights
 
     def add(self, rows: slice | Integers, offers: Offers, probabilities: Floats, expected: Floats) -> None:
         """Note the assortments of some of the customers."""
         self._expected[rows], self._sizes[rows] = expected, offers.sizes
         self._recommended[offers.items] = True
-        if self._seldom.any():
-            doubtful = probabilities * offers.revenues * self._seldom[offers.items]
-            self._from_seldom[rows] = offers.sums(doubtful)
+        earnings = (probabilities * offers.revenues).clip(min=0) * self._visits[rows][offers.rows]
+        with self._lock:
+            self._earnings += np.bincount(offers.items, earnings, len(self._earnings))
+
+    def warn(self) -> None:
+        """Say which of the recommended items are in doubt, once all have been noted."""
+        warn_of_doubtful_items(self._market, self._earnings, self._recommended)
 
     def text(self) -> str:
         """The summary in a few lines. It takes a search for the best assortment for everybody."""
@@ -59,8 +64,8 @@ class Summary:
             single := shared_assortment(market, self._customers[served], visits, False, False)
         ):
             others["best found for everybody alike"] = single.expected_revenue
-        if (logged := self._logged()) is not None:
-            others["logged assortments"] = logged
+        if (ratio := self._logged_against_plan(served)) is not None:
+            others["logged assortments"] = ratio * recommended
         measure, form = (
             ("revenue per visit", ",.4f") if market.catalogue.priced else ("chance of a purchase", ".2%")
         )
@@ -70,28 +75,28 @@ class Summary:
             lines.append(f"  {name:<32}{value:>12{form}}{change}")
         return lines
 
-    def _logged(self) -> float | None:
-        """What the log's visits brought at today's revenues, if they are these customers' and all priced."""
-        market, model = self._market, self._market.model
-        visits = model.types.details.get("observations", np.full(1, np.nan))
-        everybody = np.array_equal(self._customers.in_model, np.arange(len(model.types)))
-        if not (everybody and np.array_equal(self._visits, visits)) or len(market.catalogue.keys):
+    def _logged_against_plan(self, served: Integers) -> float | None:
+        """What the logged assortments would earn today, over what the plan earns from the same visits."""
+        logged = self._market.model.logged
+        if logged is None:
             return None
-        chosen = self._detail("chosen")
-        sold, revenues = chosen[market.in_model], market.catalogue.revenues
-        if not sold[~np.isnan(revenues)].sum() >= _PRICED_SHARE * chosen.sum():
+        # A type that is in several groups has several plans, and counts with their mean.
+        ids, members = np.unique(self._customers.in_model[served], return_inverse=True)
+        visits = np.bincount(members, self._visits[served])
+        planned = np.bincount(members, (self._visits * self._expected)[served]) / visits
+        types = self._market.model.types.find(logged.types)
+        logged = logged.filter(np.isin(types, ids))
+        if len(logged.types) < _FEWEST_LOGGED or (valued := self._market.logged_revenue(logged)) is None:
             return None
-        return float(np.nansum(sold * revenues) / visits.sum() * (1 - market.assumed_rate))
+        earned, weights = valued
+        rows = np.searchsorted(ids, self._market.model.types.find(logged.types))
+        # Each type counts as it does in the plan's own figure.
+        weights = weights * visits[rows] / self._logged_visits[ids[rows]]
+        plan = weights @ planned[rows]
+        return float(weights @ earned / plan) if plan > 0 else None
 
     def _doubts(self) -> list[str]:
         market, doubts = self._market, []
-        if len(seldom := market.catalogue.items.filter(self._seldom & self._recommended)):
-            total = self._expected @ self._visits
-            share = self._from_seldom @ self._visits / total if total > 0 else 0
-            doubts.append(
-                f"Caution: {share:.0%} of the prediction rests on {counted(len(seldom), 'item')} that the "
-                f"log offered fewer than {SELDOM} times: {listed(seldom)}."
-            )
         largest = market.model.info.get("statistics", {}).get("max_assortment_size") or np.inf
         if (self._sizes > FAR_LARGER * largest).any():
             doubts.append(
@@ -99,11 +104,6 @@ class Summary:
                 f"had more than {largest:,.0f}. Customers may not take in so many; see --max-size."
             )
         return doubts
-
-    def _detail(self, name: str) -> Floats:
-        """A count for each of the model's items, and 0 for an unseen one."""
-        items = self._market.model.items
-        return np.append(items.details.get(name, np.full(len(items), np.nan)), 0)
 
 
 def _optimality(gaps: Sequence[float]) -> list[str]:

@@ -75,10 +75,4 @@ def evaluate(
         plots.save(plots.of_evaluation(figures), plot)
     reports.write(output, figures, reports.of_evaluation)
 
-    if (comparison := figures.get("against")) and comparison["verdict"] == "worse":
-        terminal.logger.warning(
-            "%s is significantly worse than %s: its log loss is higher by %.3g (standard error %.2g).",
-            *(model_path, against, comparison["difference"], comparison["standard_error"]),
-        )
-        return QUALITY_CHECK_FAILED
-    return 0
+    return QUALITY_CHECK_FAILED if figures.get("against", {}).get("verdict") == "worse" else 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import os
 import re
 from pathlib import Path
@@ -57,6 +58,7 @@ def _size(_context: click.Context, _option: click.Parameter, text: str | None) -
     metavar="COL",
     help="A list column that runs parallel to the assortment, such as price. Repeatable.",
 )
+@click.option("--purchases-only", is_flag=True, help="Leave out the rows with an empty choice.")
 @click.option(
     "--solver",
     type=click.Choice(["lbfgs", "paper"]),
@@ -180,7 +182,6 @@ def _summary(model: Model, *, frozen: bool) -> str:
     for name, value, error in zip(
         features.ids, features.intercepts, features.details["standard_error"], strict=True
     ):
-        lines.append(f"  {name}: {value:.4g} (standard error {error:.3g})")
-    if len(features) and model.rank:
-        lines.append("Standard errors are conditional on the fitted factors.")
+        precision = f"standard error {error:.3g}" if math.isfinite(error) else "no standard error"
+        lines.append(f"  {name}: {value:.4g} ({precision})")
     return "\n".join(lines)

@@ -107,11 +107,29 @@ on_bad_option = click.option(
     help="What to do about rows that cannot be used.",
 )
 
+
+def keep_option(*suspects: str) -> Decorator:
+    """--keep, for the kinds of suspect row that a command looks for."""
+    return click.option(
+        "--keep",
+        type=click.Choice(suspects),
+        multiple=True,
+        help="Keep rows that a warning has called suspect, and say no more of them.",
+    )
+
+
 _LOG_FLAGS: dict[str, Decorator] = {
     "type_col": column_option("type", "The log's customer types."),
     "choice_col": column_option("choice", "The item chosen; empty for no purchase."),
     "assortment_col": column_option("assortment", "The items on offer."),
     "weight_col": column_option("weight", "How many observations a row stands for.", required=False),
+    "weights": click.option(
+        "--weights",
+        type=click.Choice(["counts", "survey"]),
+        help="Whether a weight counts separate visits, or says whom one visit stands for.  [default: counts, "
+        "if whole numbers]",
+    ),
+    "keep": keep_option("overlap", "outliers", "blanks"),
     "time_col": column_option("time", "When each row was observed.", required=False),
     "item_separator": click.option(
         "--item-separator",

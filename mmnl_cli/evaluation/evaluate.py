@@ -12,11 +12,15 @@ from mmnl_cli.assortment.market import Market
 from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.evaluation import scores
-from mmnl_cli.evaluation.forecast import Forecaster
+from mmnl_cli.evaluation.comparison import Comparison
+from mmnl_cli.evaluation.forecast import Forecast, Forecaster
 from mmnl_cli.evaluation.recovery import recovery, revenue_share
-from mmnl_cli.logs.choice_log import NO_PURCHASE
+from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
+from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.reading import LogOptions, LogReader
-from mmnl_cli.model import Model
+from mmnl_cli.logs.review.review import Review
+from mmnl_cli.logs.screening import read_screened
+from mmnl_cli.model import Floats, Model
 from mmnl_cli.tables.sources import Source, as_list
 from mmnl_cli.wording import counted
 
@@ -65,11 +69,7 @@ def evaluate(
     figures: dict[str, Any] = {}
     if logs:
         models = [model] if against is None else [model, against]
-        features = list(dict.fromkeys(name for each in models for name in each.features.ids))
-        reader = LogReader(logs, options, features=features, batch_offers=_BATCH_OFFERS)
-        figures |= _score(
-            reader, _forecasters(models, features, no_purchase_rate, purchases_only), top_k, purchases_only
-        )
+        figures |= _score(models, logs, options, no_purchase_rate, purchases_only, top_k)
     if truth is not None:
         figures |= recovery(model, truth)
     if truth is not None and revenues is not None:
@@ -88,76 +88,108 @@ def _rates(models: list[Model], rate: float | None) -> list[float | None]:
     return [rate if not model.no_purchase or (unneeded and not k) else None for k, model in enumerate(models)]
 
 
-def _forecasters(
-    models: list[Model], features: list[str], rate: float | None, purchases_only: bool
-) -> list[Forecaster]:
+def _no_purchase_utilities(models: list[Model], rate: float | None, purchases_only: bool) -> list[Floats]:
     outsides = [outside_utilities(*pair) for pair in zip(models, _rates(models, rate), strict=True)]
     if not purchases_only and len({np.isfinite(outside[-1]) for outside in outsides}) > 1:
         logger.warning(
             "Only one of the two models knows of visits without a purchase, so both are scored on purchases."
         )
         purchases_only = True
-    return [
-        Forecaster(model, np.full_like(outside, -np.inf) if purchases_only else outside, features)
-        for model, outside in zip(models, outsides, strict=True)
-    ]
+    return [np.full_like(outside, -np.inf) for outside in outsides] if purchases_only else outsides
+
+
+class _Scoring:
+    """Running scores of a model, and its comparison with an older one if there is one."""
+
+    def __init__(self, reader: LogReader, forecasters: list[Forecaster], top_k: int) -> None:
+        self.reader = reader
+        self.forecasters = forecasters
+        self.totals = scores.Totals()
+        self.ranking = scores.Ranking(top_k)
+        self.calibration = scores.Calibration()
+        self.comparison = Comparison(*forecasters) if len(forecasters) > 1 else None
+        self.uniform_loss = 0.0
+        self.no_purchases = 0.0
+        self.expected_no_purchases = 0.0
+
+    def add(self, log: ChoiceLog) -> None:
+        """Score the reader's latest batch."""
+        for each in self.forecasters:
+            each.follow(self.reader.type_ids, self.reader.item_ids)
+        forecaster = self.forecasters[0]
+        scored = (log.choices != NO_PURCHASE) | forecaster.knows_no_purchase
+        weights = log.weights * scored
+        chosen = scores.chosen_offers(log)
+
+        def losses(forecast: Forecast) -> Floats:
+            return np.where(scored, -forecast.of_choices(log, chosen), 0)
+
+        forecast = forecaster.forecast(log)
+        of_choices = forecast.of_choices(log, chosen)
+        self.ranking.add(log, weights, forecast, of_choices)
+        self.calibration.add(log, weights, forecast, of_choices)
+        loss = losses(forecast)
+        pooled_loss = losses(forecaster.forecast(log, pooled=True))
+        self.totals.add(
+            log.types, observations=weights, log_loss=weights * loss, log_loss_pooled=weights * pooled_loss
+        )
+        if self.comparison:
+            self.comparison.add(log, weights, loss - losses(self.forecasters[1].forecast(log)))
+        self.uniform_loss += weights @ np.log(log.sizes + forecaster.knows_no_purchase)
+        self.no_purchases += log.weights[log.choices == NO_PURCHASE].sum()
+        self.expected_no_purchases += weights @ np.exp(forecast.no_purchase)
 
 
 def _score(
-    reader: LogReader, forecasters: list[Forecaster], top_k: int, purchases_only: bool
+    models: list[Model],
+    logs: list[Source],
+    options: LogOptions,
+    rate: float | None,
+    purchases_only: bool,
+    top_k: int,
 ) -> dict[str, Any]:
     """Score the first of the models, and compare it with the second, if there is one."""
-    forecaster, *older = forecasters
-    totals, ranking, calibration = scores.Totals(), scores.Ranking(top_k), scores.Calibration()
-    uniform = left_empty = expected_empty = 0.0
-    for log in reader:
-        for each in forecasters:
-            each.follow(reader.type_ids, reader.item_ids)
-        scored = (log.choices != NO_PURCHASE) | forecaster.knows_no_purchase
-        weights, chosen, forecast = log.weights * scored, scores.chosen_offers(log), forecaster.forecast(log)
-        of_choices = forecast.of_choices(log, chosen)
-        ranking.add(log, weights, forecast, of_choices)
-        calibration.add(log, weights, forecast, of_choices)
+    features = list(dict.fromkeys(name for model in models for name in model.features.ids))
+    outsides = _no_purchase_utilities(models, rate, purchases_only)
 
-        others = [forecaster.forecast(log, pooled=True), *(old.forecast(log) for old in older)]
-        loss, pooled, *old_losses = (
-            np.where(scored, -f.of_choices(log, chosen), 0) for f in (forecast, *others)
-        )
-        totals.add(log.types, observations=weights, log_loss=weights * loss, log_loss_pooled=weights * pooled)
-        for old in old_losses:
-            totals.add(
-                log.types, difference=weights * (loss - old), squared_difference=weights * (loss - old) ** 2
-            )
-        uniform += weights @ np.log(log.sizes + forecaster.knows_no_purchase)
-        left_empty += log.weights[log.choices == NO_PURCHASE].sum()
-        expected_empty += weights @ np.exp(forecast.no_purchase)
+    def read(omissions: Omissions) -> tuple[_Scoring, Review]:
+        reader = LogReader(logs, options, features=features, batch_offers=_BATCH_OFFERS, omissions=omissions)
+        forecasters = [Forecaster(*pair, features) for pair in zip(models, outsides, strict=True)]
+        scoring = _Scoring(reader, forecasters, top_k)
+        for log in reader:
+            scoring.add(log)
+        return scoring, reader.review
 
-    if not (count := float(totals["observations"].sum())):
+    screened = read_screened(read, logs, options)
+    scoring = screened.result
+    forecaster, totals, name = scoring.forecasters[0], scoring.totals, scoring.reader.name
+    count = float(totals["observations"].sum())
+    if not count:
         raise DataError(
-            f"{reader.name} has no purchase to score. For a model fitted on purchases only, give "
+            f"{name} has no purchase to score. For a model fitted on purchases only, give "
             "--no-purchase-rate; otherwise check the column of choices."
         )
-    unscored = 0.0 if forecaster.knows_no_purchase else left_empty
-    _report_mismatch(reader.name, 0.0 if purchases_only else unscored, 0.0 if left_empty else expected_empty)
+    unscored = 0.0 if forecaster.knows_no_purchase else scoring.no_purchases
+    missed = 0.0 if scoring.no_purchases else scoring.expected_no_purchases * screened.scale
+    _report_mismatch(name, 0.0 if purchases_only else unscored, missed)
     forecaster.report_unseen(logging.INFO)
-    known = forecaster.model.types
-    history = np.append(known.details.get("observations", np.full(len(known), np.nan)), 0)[
-        forecaster.types.rows
-    ]
-    return {
+    log_loss = float(totals["log_loss"].sum() / count)
+    figures = {
         "observations": scores.whole(count),
         "log_likelihood": -float(totals["log_loss"].sum()),
-        "log_loss": float(totals["log_loss"].sum() / count),
+        "log_loss": log_loss,
         "log_loss_pooled": float(totals["log_loss_pooled"].sum() / count),
-        "log_loss_uniform": float(uniform / count),
-        **ranking.figures(count),
+        "log_loss_uniform": float(scoring.uniform_loss / count),
+        **scoring.ranking.figures(count),
         "unseen_types": len(forecaster.types.unseen),
         "unseen_items": len(forecaster.items.unseen),
         "unscored_no_purchase": scores.whole(unscored),
-        **calibration.figures(),
-        "by_history": scores.by_history(totals, history),
-        **({"against": scores.paired_comparison(totals)} if older else {}),
+        **scoring.calibration.figures(),
+        "by_history": scores.by_history(totals, forecaster.history),
     }
+    if scoring.comparison:
+        figures["against"] = scoring.comparison.figures(log_loss, scoring.reader.type_ids, screened.weights)
+    return figures
 
 
 def _report_mismatch(name: str, unscored: float, missed: float) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from mmnl_cli.arrays import Flags
 from mmnl_cli.assortment.logit import log_probabilities, offer_utilities
 from mmnl_cli.assortment.offers import Integers
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
@@ -44,9 +45,14 @@ class Alignment:
         return self.rows
 
     @property
+    def known(self) -> Flags:
+        """Whether the model has each code's id."""
+        return self.rows < len(self._known)
+
+    @property
     def unseen(self) -> pl.Series:
         """The ids that the model does not have."""
-        return self._ids.filter(self.rows == len(self._known))
+        return self._ids.filter(~self.known)
 
 
 class Forecaster:
@@ -64,6 +70,12 @@ class Forecaster:
     def knows_no_purchase(self) -> bool:
         """Whether buying nothing is one of the options."""
         return bool(np.isfinite(self._outside[-1]))
+
+    @property
+    def history(self) -> Floats:
+        """For each type's code, its observations in the model's own log: 0 if unseen, NaN if not recorded."""
+        types = self.model.types
+        return np.append(types.details.get("observations", np.full(len(types), np.nan)), 0)[self.types.rows]
 
     def follow(self, type_ids: pl.Series, item_ids: pl.Series) -> None:
         """Take in the ids that the last batch brought."""

@@ -1,8 +1,7 @@
 """What is in a log, and whether it can bear a model."""
 
-import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,17 +9,21 @@ import polars as pl
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from mmnl_cli.arrays import Flags
+from mmnl_cli.assortment.cautions import SELDOM
 from mmnl_cli.assortment.offers import Integers
-from mmnl_cli.assortment.summary import SELDOM
 from mmnl_cli.evaluation.scores import Totals, whole
+from mmnl_cli.evaluation.sufficiency import Sufficiency
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
+from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.reading import LogOptions, LogReader
+from mmnl_cli.logs.review.review import Review
+from mmnl_cli.logs.screening import DOUBTFUL_BLANKS, Screened, read_screened
 from mmnl_cli.model import Floats
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import Source, as_list
 from mmnl_cli.wording import counted, listed
 
 _USUAL = LogOptions()
-_USEFUL_ERROR = 0.5  # in utility; tastes that spread by 1 are then told more than guessed
 _NAMED = 100  # never-chosen items, at most
 
 
@@ -29,39 +32,49 @@ class LogProfile:
     """Counts are weighted."""
 
     types: Floats  # (types,) observations
+    purchases: Floats  # (types,) made among alternatives
     item_ids: pl.Series
     offered: Floats  # (items,)
     chosen: Floats  # (items,)
     sizes: Floats  # observations with each size of assortment
     no_purchase: float
     components: Integers  # (items,) the same for items that a chain of assortments links
+    evidence: float = 1.0  # the observations that a weight of 1 is worth
 
     @classmethod
     def of(cls, logs: Source | Sequence[Source], options: LogOptions = _USUAL) -> Self:
-        """Read the log once, a batch at a time."""
-        reader, totals, components, no_purchase = (
-            LogReader(logs, options),
-            Totals(),
-            np.zeros(0, np.int64),
-            0.0,
-        )
+        """Read the log, a batch at a time."""
+        sources = as_list(logs)
+
+        def read(omissions: Omissions) -> tuple[Self, Review]:
+            reader = LogReader(sources, options, omissions=omissions)
+            return cls._read(reader), reader.review
+
+        screened: Screened[Self] = read_screened(read, sources, options)
+        return replace(screened.result, evidence=screened.scale)
+
+    @classmethod
+    def _read(cls, reader: LogReader) -> Self:
+        totals = Totals()
+        components = np.zeros(0, np.int64)
         for log in reader:
             bought = log.choices != NO_PURCHASE
-            totals.add(log.types, types=log.weights)
+            purchases = log.weights * bought
+            totals.add(log.types, types=log.weights, purchases=purchases, alone=purchases * (log.sizes == 1))
             totals.add(log.sizes, sizes=log.weights)
             totals.add(log.items, offered=log.weights.repeat(log.sizes))
             totals.add(log.choices[bought], chosen=log.weights[bought])
-            no_purchase += log.weights[~bought].sum()
             components = _link(components, log, len(reader.item_ids))
-        chosen = np.pad(totals["chosen"], (0, len(components) - len(totals["chosen"])))
+        no_purchase = reader.review.blanks
         return cls(
-            totals["types"],
-            reader.item_ids,
-            totals["offered"],
-            chosen,
-            totals["sizes"],
-            no_purchase,
-            components,
+            types=totals["types"],
+            purchases=totals["purchases"] - (0 if no_purchase else totals["alone"]),
+            item_ids=reader.item_ids,
+            offered=totals["offered"],
+            chosen=np.pad(totals["chosen"], (0, len(components) - len(totals["chosen"]))),
+            sizes=totals["sizes"],
+            no_purchase=no_purchase,
+            components=components,
         )
 
     def figures(self) -> dict[str, Any]:
@@ -81,44 +94,24 @@ class LogProfile:
             "items": len(self.item_ids),
             "no_purchase_share": float(self.no_purchase / observations),
             "never_chosen_items": len(never_chosen),
-            "seldom_offered_items": int((self.offered < SELDOM).sum()),
+            "seldom_offered_items": int(self._seldom.sum()),
             "disconnected_groups": int(self.components.max()) + 1,
-            "supported_rank": self.supported_rank,
+            "supported_rank": self.sufficiency.supported_rank,
             **spreads,
             "never_chosen": never_chosen.head(_NAMED).to_list(),
-            "findings": [self._sufficiency(), *self._cautions(never_chosen)],
+            "findings": [self.sufficiency.finding(), *self._cautions(never_chosen)],
         }
 
     @property
-    def supported_rank(self) -> int:
-        """The highest rank r whose error, at best √(r·(types + items − r) / information), is still useful."""
-        total, most = len(self.types) + len(self.item_ids), min(len(self.types), len(self.item_ids)) - 1
-        slack = total**2 - 4 * self._information * _USEFUL_ERROR**2
-        return most if slack <= 0 else min(int((total - math.sqrt(slack)) / 2), most)
+    def sufficiency(self) -> Sufficiency:
+        """Σ p (1 − p), with p an item's share of its offers, is divided among types by their purchases."""
+        purchases = self.purchases * self.evidence
+        information = self.evidence * self.chosen @ (1 - self.chosen / self.offered).clip(min=0)
+        return Sufficiency(purchases * information / (purchases.sum() or 1), purchases, len(self.item_ids))
 
     @property
-    def _information(self) -> float:
-        """Σ p·(1 − p) over all offers, were the options of each assortment equally liked."""
-        sizes = np.arange(1, len(self.sizes))
-        options = sizes + bool(self.no_purchase)
-        return float(self.sizes[1:] @ (sizes / options * (1 - 1 / options)))
-
-    def _sufficiency(self) -> str:
-        if not self._information or self.no_purchase == self.types.sum():
-            return "Nothing can be learned: no observation has a purchase made among alternatives."
-        if len(self.item_ids) > self._information * _USEFUL_ERROR**2:
-            return "There is too little data even to rank the items for everybody. Expect mostly guesses."
-        if len(self.types) == 1:
-            return "There is enough data to rank the items. With one type, there is nothing to personalise."
-        if self.supported_rank:
-            return (
-                f"There is enough data to personalise: by a rough rule, for up to "
-                f"{counted(self.supported_rank, 'factor')} of taste. `mmnl fit` tells whether types differ."
-            )
-        return (
-            "There is enough data to rank the items for everybody, but little to personalise with. "
-            "Collect more, or merge types into segments."
-        )
+    def _seldom(self) -> Flags:
+        return self.offered * self.evidence < SELDOM
 
     def _cautions(self, never_chosen: pl.Series) -> Iterator[str]:
         if self.components.max() > 0:
@@ -130,9 +123,11 @@ class LogProfile:
             )
         if not self.no_purchase:
             yield "Every observation is a purchase, so `mmnl recommend` will need --no-purchase-rate."
+        if 0 < self.no_purchase < DOUBTFUL_BLANKS * self.types.sum():
+            yield "So few choices are empty that they may be gaps, and not visits without a purchase."
         if len(never_chosen):
             yield f"Nobody chose {counted(len(never_chosen), 'item')}: {listed(never_chosen)}."
-        if len(seldom := self.item_ids.filter(self.offered < SELDOM)):
+        if len(seldom := self.item_ids.filter(self._seldom)):
             yield f"Offered under {SELDOM} times, too seldom to judge: {listed(seldom)}."
 
 

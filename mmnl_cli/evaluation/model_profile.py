@@ -9,6 +9,7 @@ import polars as pl
 from mmnl_cli.assortment.offers import Integers
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import METADATA_KEY, Floats, Model, Rows
+from mmnl_cli.model.placement import latest_values
 from mmnl_cli.tables.sources import File, Source, expand
 from mmnl_cli.wording import listed
 
@@ -41,7 +42,7 @@ def describe_model(model: Model, top: int = 3) -> dict[str, Any]:
     coefficients = {
         "feature": features.ids,
         "coefficient": features.intercepts,
-        "standard_error": features.details.get("standard_error", np.full(len(features), np.nan)),
+        "standard_error": _standard_errors(model),
         "sd_over_types": sensitivities.std(axis=0),
     }
     return {
@@ -55,6 +56,14 @@ def describe_model(model: Model, top: int = 3) -> dict[str, Any]:
         "factors": factors,
         "features": pl.DataFrame(coefficients).fill_nan(None).to_dicts(),
     }
+
+
+def _standard_errors(model: Model) -> Floats:
+    """(features,). Those that version 1.0.0 recorded beside factors were too small, and so are not shown."""
+    unknown = np.full(len(model.features), np.nan)
+    if model.rank and model.info.get("mmnl_version") == "1.0.0":
+        return unknown
+    return model.features.details.get("standard_error", unknown)
 
 
 def strengths(model: Model) -> Floats:
@@ -130,16 +139,10 @@ def coordinates(factors: Floats, other_factors: Floats) -> Floats:
     return np.asarray((factors - factors.mean(axis=0)) @ triangle.T)
 
 
-def latest_values(model: Model) -> Floats:
-    """The (items, features) values last logged, or 0."""
-    shape = len(model.items), len(model.features)
-    return np.nan_to_num(model.items.details.get("latest", np.zeros(shape))).reshape(shape)
-
-
 def latest_item_vectors(model: Model) -> Floats:
     """The items' vectors with their features folded in."""
     _, items, features = model.vectors()
-    return items[:-1] + latest_values(model) @ features
+    return items[:-1] + np.nan_to_num(latest_values(model)) @ features
 
 
 def _find(rows: Rows, labels: Sequence[str], kind: str) -> Integers:

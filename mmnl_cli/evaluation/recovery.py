@@ -8,8 +8,8 @@ import numpy as np
 from mmnl_cli.assortment.market import Market
 from mmnl_cli.assortment.offers import Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.evaluation.model_profile import latest_values
 from mmnl_cli.model import Floats, Model
+from mmnl_cli.model.placement import latest_values
 from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
@@ -79,7 +79,7 @@ def revenue_share(believed: Market, true: Market) -> dict[str, Any]:
 
 def _latest(model: Model) -> dict[str, Floats]:
     """Each feature's latest value for each item, and last their mean, for an unseen item."""
-    latest = latest_values(model)
+    latest = np.nan_to_num(latest_values(model))
     return {name: np.append(latest[:, k], latest[:, k].mean()) for k, name in enumerate(model.features.ids)}
 
 

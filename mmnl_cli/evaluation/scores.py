@@ -15,10 +15,6 @@ from mmnl_cli.model import Floats
 CALIBRATION_EDGES = np.array([0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
 HISTORY_EDGES = (0, 5, 20, 100, 1000, math.inf)  # observations of a type in the model's own log
 
-_ENOUGH_TYPES = 30  # for their spread to be a fair guide to a standard error
-_SIGNIFICANT = 1.96  # standard errors: an equally good model is called worse one time in forty
-_NEGLIGIBLE = 1e-6  # a difference in log loss that rounding alone can make
-
 
 class Totals:
     """Named sums for each code of a vocabulary that is still growing."""
@@ -130,31 +126,6 @@ def by_history(totals: Totals, history: Floats) -> list[dict[str, Any]]:
         for name, members in bands.items()
         if (count := totals["observations"][members].sum())
     ]
-
-
-def paired_comparison(totals: Totals) -> dict[str, Any]:
-    """The model's log loss minus the old one's, on the same observations.
-
-    Observations of one type tend to err alike, so with enough types the standard error is that of their sums,
-    unless that is the smaller.
-    """
-    counts, differences = totals["observations"], totals["difference"]
-    count, types = counts.sum(), np.count_nonzero(counts)
-    mean = differences.sum() / count
-    variance = (
-        max(totals["squared_difference"].sum() / count - mean**2, 0) / (count - 1) if count > 1 else math.inf
-    )
-    if types >= _ENOUGH_TYPES:
-        variance = max(
-            variance, types / (types - 1) * np.square(differences - mean * counts).sum() / count**2
-        )
-    margin = max(_SIGNIFICANT * math.sqrt(variance), _NEGLIGIBLE)
-    return {
-        "log_loss": float(totals["log_loss"].sum() / count - mean),
-        "difference": float(mean),
-        "standard_error": math.sqrt(variance),
-        "verdict": "worse" if mean > margin else "better" if mean < -margin else "undecided",
-    }
 
 
 def whole(count: float) -> float:

@@ -7,12 +7,12 @@ import numpy as np
 
 from mmnl_cli.compiled.vectors import padded
 from mmnl_cli.fitting.factors import Estimate
+from mmnl_cli.fitting.folds import TimeFolds
 from mmnl_cli.fitting.pooled import BASELINE_TOL
 from mmnl_cli.fitting.posterior import FULL_STRENGTH, Posterior
 from mmnl_cli.fitting.solvers import Solution, out_of_iterations, settled
 from mmnl_cli.fitting.task import Task
-from mmnl_cli.fitting.validation import Validation
-from mmnl_cli.model import Floats
+from mmnl_cli.fitting.validation import Gain, held_out_gain
 from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
@@ -24,88 +24,149 @@ TOL, MAX_ROUNDS = 5e-5, 200
 _TRIAL_TOL, _TRIAL_ROUNDS = 2e-3, 15
 _LEAST_WIDE_RANK = 15
 _FADING = 0.9  # a factor whose signal falls by more than this in a round may be on its way out
+_FAINT = 0.5  # a factor with less signal than this is near the threshold of detection
+_FEW_FACTORS = 3
+_NO_GAIN = Gain(0.0, 0.0)
 
 
 @dataclass(frozen=True)
 class _Trial:
-    """One strength, fitted once for each fold that is held out."""
+    """One strength, fitted once for each view that holds observations out."""
 
     posteriors: list[Posterior]
-    losses: Floats
+    gain: Gain  # over a simpler model
+    faint: bool = False  # whether its factors are so faint that all rows may show more of them
 
 
 def fit_auto(task: Task) -> Estimate:
     """Choose the strength, unless an earlier fit has, and then fit all rows."""
     census, settings = task.likelihood.census, task.settings
     if task.start and task.strength is not None:
-        posterior, statistics = _around(task, task.start, task.strength), task.start.statistics
+        posterior = _around(task, task.start, task.strength)
+        gain = None
     elif len(census.type_ids) == 1 or census.max_rank == 0:
-        return _pooled(task, "There are too few types or items to compare", {})
+        return _pooled(task, "There are too few types or items to compare")
     else:
-        chosen, statistics = _choose(task)
-        if chosen is None:
-            return _pooled(task, "Personalising did not help", statistics)
-        posterior = chosen
+        best = _choose(task)
+        if not best.gain.is_clear:
+            reason = f"Personalising did not help ({_in_words(task, best.gain)})"
+            return replace(_pooled(task, reason), statistics=_statistics(_NO_GAIN))
+        posterior = best.posteriors[0]
+        if best.faint:
+            from_all_rows = _find_rank(task, replace(posterior, strength=FULL_STRENGTH).adapted(), 0)
+            posterior = from_all_rows if from_all_rows.rank else posterior
+        gain = best.gain
     tol = TOL if settings.tol is None else settings.tol
     posterior, solution = _settle(task, posterior, 0, tol, settings.max_iter or MAX_ROUNDS)
     posterior = posterior.adapted()
     if not posterior.rank:
-        return _pooled(task, "No difference between types stood out from the noise", statistics)
-    finding = f"Tastes differ between types along {counted(posterior.rank, 'factor')}."
-    finding += _gain_in_words(statistics, earlier=task.strength is not None)
-    return replace(posterior.estimate(), solution=solution, finding=finding, statistics=statistics)
+        estimate = _pooled(task, "No difference between types stood out from the noise")
+        return replace(estimate, statistics=_statistics(_NO_GAIN))
 
-
-def _pooled(task: Task, reason: str, statistics: dict[str, float]) -> Estimate:
-    finding = f"{reason}, so this is the pooled model, of rank 0.{_gain_in_words(statistics)}"
-    estimate = task.refit_pooled()
-    return replace(estimate, finding=finding, statistics=statistics)
-
-
-def _gain_in_words(statistics: dict[str, float], *, earlier: bool = False) -> str:
-    if not statistics:
-        return ""
-    return (
-        f" On held-out rows{' of an earlier fit' * earlier}, the gain in log loss over one MNL for everybody "
-        f"was {statistics['validation_gain']:.4f} (standard error {statistics['validation_gain_se']:.4f})."
+    estimate = replace(posterior.estimate(), solution=solution, statistics=_statistics(gain))
+    factors = counted(posterior.rank, "factor")
+    if gain is None:
+        assert task.start is not None
+        finding = (
+            f"Refitted {factors} of taste from the earlier model. No rows were held out, so no gain was "
+            "measured."
+        )
+        return replace(
+            estimate,
+            finding=finding,
+            state=estimate.state | {"validated_on": task.start.state["validated_on"]},
+        )
+    measured = _in_words(task, gain)
+    return replace(
+        estimate, finding=f"Tastes differ between types along {factors}. {measured[0].upper()}{measured[1:]}."
     )
 
 
-def _choose(task: Task) -> tuple[Posterior | None, dict[str, float]]:
-    """Weaken the shrinkage for as long as that helps. A simpler model yields only to a clear gain."""
-    likelihood, validation = task.likelihood, Validation(task.likelihood, task.pooled.matrix)
-    views = validation.views
+def _pooled(task: Task, reason: str) -> Estimate:
+    return replace(task.refit_pooled(), finding=f"{reason}, so this is the pooled model, of rank 0.")
+
+
+def _statistics(gain: Gain | None) -> dict[str, float | None]:
+    if gain is None:
+        return {"validation_gain": None, "validation_gain_se": None}
+    return {"validation_gain": gain.mean, "validation_gain_se": gain.standard_error}
+
+
+def _in_words(task: Task, gain: Gain) -> str:
+    rows = "the latest rows, held out" if isinstance(task.likelihood.folds, TimeFolds) else "held-out rows"
+    return (
+        f"on {rows}, the gain in log loss over one MNL for everybody was {gain.mean:.4f}, with a standard "
+        f"error of {gain.standard_error:.4f}"
+    )
+
+
+def _choose(task: Task) -> _Trial:
+    """The best personalised fit, and its gain over the pooled one. Only a clear gain beats a simpler fit."""
+    likelihood = task.likelihood
+    views = range(1, likelihood.folds.held + 1)
     baselines = [task.refit_pooled(tol=BASELINE_TOL, view=view) for view in views]
-    pooled_losses = validation.losses([baseline.matrix for baseline in baselines])
 
-    def trial(posteriors: list[Posterior]) -> _Trial:
-        losses = validation.losses([posterior.means for posterior in posteriors])
-        report = posteriors[0].strength, posteriors[0].rank, validation.mean(losses)[0]
-        logger.debug("Strength %.2f: rank %d, held-out log loss %.5f", *report)
-        return _Trial(posteriors, losses)
+    def over_pooled(posteriors: list[Posterior], *, faint: bool) -> _Trial:
+        gain = held_out_gain(
+            likelihood, [each.means for each in posteriors], [each.matrix for each in baselines]
+        )
+        first = posteriors[0]
+        logger.debug(
+            "Strength %.2f: rank %d, a gain of %.5f over the pooled model",
+            first.strength,
+            first.rank,
+            gain.mean,
+        )
+        return _Trial(posteriors, gain, faint)
 
-    full = trial([_find_rank(task, baseline, view) for baseline, view in zip(baselines, views, strict=True)])
-    wide = min(max(padded(full.posteriors[0].rank * 3 // 2 + 1) - 1, _LEAST_WIDE_RANK), _most_rank(task))
-    posteriors = [
-        _around(task, baseline, WEAKER_STRENGTHS[0]).widened(likelihood, wide, view, task.settings.seed)
-        for baseline, view in zip(baselines, views, strict=True)
+    full = [
+        _find_rank(task, _first_posterior(task, baseline), view) for view, baseline in enumerate(baselines, 1)
     ]
-    weak = None
+    weaker = _weaken(task, baselines, full)
+    if weaker.gain.is_clear:
+        best = over_pooled(weaker.posteriors, faint=False)
+    else:
+        best = over_pooled(full, faint=bool((full[0].signal < _FAINT).any()))
+    if best.gain.is_clear and best.posteriors[0].rank:
+        return best
+
+    # Near the threshold, full strength prunes a factor before it has formed, and many weak ones drown it.
+    few = min(_FEW_FACTORS, _most_rank(task))
+    narrow = [
+        _settle(task, _widened(task, baseline, few, view), view, _TRIAL_TOL / 4, 2 * _TRIAL_ROUNDS)[0]
+        for view, baseline in enumerate(baselines, 1)
+    ]
+    return max(
+        best, over_pooled(narrow, faint=True), key=lambda trial: (trial.gain.is_clear, trial.gain.mean)
+    )
+
+
+def _weaken(task: Task, baselines: list[Estimate], full: list[Posterior]) -> _Trial:
+    """Shrink more factors less and less, for as long as that helps. The gain is over the `full` strength."""
+    likelihood = task.likelihood
+    wider = padded(full[0].rank * 3 // 2 + 1) - 1
+    rank = min(max(wider, _LEAST_WIDE_RANK), _most_rank(task))
+    posteriors = [_widened(task, baseline, rank, view) for view, baseline in enumerate(baselines, 1)]
+    best = None
     for strength in WEAKER_STRENGTHS:
         posteriors = [
             _settle(task, replace(posterior, strength=strength), view, _TRIAL_TOL / 2, _TRIAL_ROUNDS)[0]
-            for posterior, view in zip(posteriors, views, strict=True)
+            for view, posterior in enumerate(posteriors, 1)
         ]
-        latest = trial(posteriors)
-        if weak and latest.losses.sum() >= weak.losses.sum():
+        gain = held_out_gain(likelihood, [each.means for each in posteriors], [each.means for each in full])
+        logger.debug(
+            "Strength %.2f: rank %d, a gain of %.5f over full strength",
+            strength,
+            posteriors[0].rank,
+            gain.mean,
+        )
+        if best and gain.mean <= best.gain.mean:
             break
-        weak = latest
-        if validation.clearly_lower(full.losses, weak.losses):
+        best = _Trial(posteriors, gain)
+        if gain.is_clear_loss:
             break
-    best = weak if weak and validation.clearly_lower(weak.losses, full.losses) else full
-    gain, error = validation.mean(pooled_losses - best.losses)
-    helps = validation.clearly_lower(best.losses, pooled_losses)
-    return best.posteriors[0] if helps else None, {"validation_gain": gain, "validation_gain_se": error}
+    assert best is not None
+    return best
 
 
 def _around(task: Task, start: Estimate, strength: float) -> Posterior:
@@ -117,12 +178,25 @@ def _most_rank(task: Task) -> int:
     return min(task.settings.rank or min(MOST_RANK, likelihood.affordable_rank), likelihood.census.max_rank)
 
 
-def _find_rank(task: Task, baseline: Estimate, view: int) -> Posterior:
+def _widened(task: Task, baseline: Estimate, rank: int, view: int) -> Posterior:
+    """The pooled fit with new factors, at the first of the weaker strengths."""
+    return _around(task, baseline, WEAKER_STRENGTHS[0]).widened(
+        task.likelihood, rank, view, task.settings.seed
+    )
+
+
+def _first_posterior(task: Task, baseline: Estimate) -> Posterior:
+    """The pooled fit, or this fit's own checkpoint. Any other model may have seen the held-out rows."""
+    start = task.start
+    if start and task.resuming and task.likelihood.folds.held == 1 and 0 < start.rank <= _most_rank(task):
+        return _around(task, start, FULL_STRENGTH)
+    return _around(task, baseline, FULL_STRENGTH)
+
+
+def _find_rank(task: Task, posterior: Posterior, view: int) -> Posterior:
     """Fit at full strength, doubling the rank until some factor turns out to be spare."""
     likelihood, most = task.likelihood, _most_rank(task)
-    start = task.start if task.start and 0 < task.start.rank <= most else baseline
-    posterior = _around(task, start, FULL_STRENGTH)
-    rank = min(padded(task.first_rank + 1) - 1, most)
+    rank = min(padded(max(task.first_rank, posterior.rank + 1) + 1) - 1, most)
     while True:
         posterior = posterior.widened(likelihood, rank, view, task.settings.seed)
         for _ in range(_TRIAL_ROUNDS):

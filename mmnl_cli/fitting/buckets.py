@@ -1,6 +1,6 @@
 """The shuffle that brings each type's observations together, without holding the log in one piece."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ class Bucketed(NamedTuple):
     offsets: NDArray[np.int64]
     items: NDArray[np.int32]
     features: Floats
+    times: Floats  # empty where the log has none
 
     @property
     def offers(self) -> NDArray[np.int64]:
@@ -41,6 +42,7 @@ class Bucketed(NamedTuple):
             offsets=self.offsets[start : stop + 1] - offers.start,
             items=self.items[offers].copy(),
             features=self.features[:, offers].copy(),
+            times=self.times[start:stop].copy() if len(self.times) else None,
         )
 
 
@@ -60,8 +62,9 @@ def bucket(log: ChoiceLog, buckets: int = BUCKETS) -> Bucketed:
     offsets = np.append(0, log.sizes[order].cumsum())
     items, features = np.empty_like(log.items), np.empty_like(log.features)
     copy_rows(order, log.offsets, log.items, log.features, offsets, items, features)
+    times = np.zeros(0) if log.times is None else log.times[order]
     return Bucketed(
-        bounds, log.types[order], log.choices[order], log.weights[order], offsets, items, features
+        bounds, log.types[order], log.choices[order], log.weights[order], offsets, items, features, times
     )
 
 
@@ -79,20 +82,6 @@ def plan(offers: NDArray[np.int64]) -> Iterator[Piece]:
         for piece in sorted(set(pieces[sizes > 0].tolist())):
             yield Piece(first, last, np.flatnonzero((pieces == piece) & (sizes > 0)).tolist())
         first = last
-
-
-def concatenate(logs: Sequence[ChoiceLog]) -> ChoiceLog:
-    """One log from several that share their vocabularies."""
-    if len(logs) == 1:
-        return logs[0]
-    return ChoiceLog(
-        types=np.concatenate([log.types for log in logs]),
-        choices=np.concatenate([log.choices for log in logs]),
-        weights=np.concatenate([log.weights for log in logs]),
-        offsets=np.append(0, np.concatenate([log.sizes for log in logs]).cumsum()),
-        items=np.concatenate([log.items for log in logs]),
-        features=np.concatenate([log.features for log in logs], axis=1),
-    )
 
 
 @kernel

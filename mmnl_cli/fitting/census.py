@@ -3,72 +3,18 @@
 import logging
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
+from mmnl_cli.fitting.tally import Tally
+from mmnl_cli.logs.options import WeightKind
 from mmnl_cli.model import Floats
 
 logger = logging.getLogger(__name__)
 
-_OFFERED, _CHOSEN, _EXPECTED = range(3)  # Tally.items
-_LOWEST, _HIGHEST, _LATEST, _TIME = range(4)  # Tally.values
-_SUM, _WITHIN = range(2)  # Tally.moments
-
-
-class Tally:
-    """Weighted counts over the batches of a log, in arrays that grow with the vocabularies."""
-
-    def __init__(self, features: int) -> None:
-        self.types = np.zeros(0)
-        self.items = np.zeros((0, 3))
-        self.values = np.zeros((0, features, 4))
-        self.moments = np.zeros((features, 2))
-        self.rows = self.offers = self.largest = 0
-        self.no_purchases = 0.0
-
-    def count(self, log: ChoiceLog) -> None:
-        """Take in a batch."""
-        self._grow(int(log.types.max()) + 1, int(log.items.max()) + 1)
-        _count_choices(log.types, log.choices, log.weights, log.offsets, log.items, self.types, self.items)
-        if len(log.features):
-            times = np.zeros(len(log)) if log.times is None else log.times
-            _count_values(log.weights, log.offsets, log.items, log.features, times, self.values, self.moments)
-        self.rows += len(log)
-        self.offers += len(log.items)
-        self.largest = max(self.largest, int(log.sizes.max()))
-        self.no_purchases += float(log.weights[log.choices == NO_PURCHASE].sum())
-
-    def absorb(self, later: "Tally", types: NDArray[np.int32], items: NDArray[np.int32]) -> None:
-        """Take in the tally of a later part of the log, whose codes are `types` and `items` here."""
-        self._grow(int(types.max()) + 1, int(items.max()) + 1)
-        self.types[types] += later.types
-        self.items[items] += later.items
-        ours, theirs = self.values[items], later.values
-        merged = np.where(theirs[..., _TIME, None] >= ours[..., _TIME, None], theirs, ours)
-        merged[..., _LOWEST] = np.minimum(ours[..., _LOWEST], theirs[..., _LOWEST])
-        merged[..., _HIGHEST] = np.maximum(ours[..., _HIGHEST], theirs[..., _HIGHEST])
-        self.values[items] = merged
-        self.moments += later.moments
-        self.rows += later.rows
-        self.offers += later.offers
-        self.largest = max(self.largest, later.largest)
-        self.no_purchases += later.no_purchases
-
-    def _grow(self, types: int, items: int) -> None:
-        def extended(array: Floats, length: int, blank: Any) -> Floats:
-            if length <= len(array):
-                return array
-            return np.concatenate([array, np.broadcast_to(blank, (length - len(array), *array.shape[1:]))])
-
-        self.types = extended(self.types, types, 0.0)
-        self.items = extended(self.items, items, 0.0)
-        self.values = extended(self.values, items, [np.inf, -np.inf, np.nan, -np.inf])
+_DECISIVE_PURCHASES = 20  # all of them one way, before a feature is said to decide them
 
 
 @dataclass(frozen=True)
@@ -83,8 +29,11 @@ class Census:
     type_ids: pl.Series
     item_ids: pl.Series
     feature_names: tuple[str, ...]
-    tally: Tally
+    tally: Tally  # survey weights in it are scaled to their effective sample size
     no_purchase: bool
+    weights: WeightKind = "counts"
+    timed: bool = False  # whether the observations' times are known
+    dated: bool = False  # whether those are seconds since 1970, as opposed to plain numbers
 
     @cached_property
     def types(self) -> slice:
@@ -119,11 +68,21 @@ class Census:
     @cached_property
     def observations(self) -> float:
         """The total weight."""
-        return float(self.tally.types.sum())
+        return float(self.tally.types.observations.sum())
+
+    @cached_property
+    def type_weights(self) -> Floats:
+        """(types,) how many types each stands for: its weight, over the evidence that its own rows hold."""
+        types = self.tally.types
+        return (
+            types.squared_weights / types.observations
+            if self.weights == "survey"
+            else np.ones(self.types.stop)
+        )
 
     @property
     def offered(self) -> Floats:
-        return self.tally.items[:, _OFFERED]
+        return self.tally.items.offered
 
     @property
     def mean_size(self) -> float:
@@ -132,59 +91,87 @@ class Census:
     @property
     def chosen(self) -> Floats:
         """(options,) how often each was chosen."""
-        return self._with_no_purchase(self.tally.items[:, _CHOSEN], self.tally.no_purchases)
+        return self._with_no_purchase(self.tally.items.chosen, self.tally.no_purchases)
 
     @property
     def expected(self) -> Floats:
         """(options,) roughly how often each would be chosen at random."""
         share = self.no_purchase / (self.mean_size + 1)
-        return self._with_no_purchase(self.tally.items[:, _EXPECTED] * (1 - share), self.observations * share)
+        return self._with_no_purchase(self.tally.items.expected * (1 - share), self.observations * share)
 
     @cached_property
     def information(self) -> Floats:
         """(rows,) roughly the loss's second derivative in each row's utilities, before any fit."""
         spread = 1 - 1 / max(self.mean_size + self.no_purchase, 2)
         features = np.full(len(self.feature_names), self.observations)
-        return spread * np.concatenate([self.tally.types, (self.chosen + self.expected) / 2, features])
+        return spread * np.concatenate(
+            [self.tally.types.observations, (self.chosen + self.expected) / 2, features]
+        )
 
     @property
     def latest(self) -> Floats:
         """(items, features) the last values logged."""
-        return self.tally.values[..., _LATEST]
+        return self.tally.values.latest
 
     @property
     def feature_means(self) -> Floats:
-        return np.asarray(self.tally.moments[:, _SUM] / self.offered.sum())
+        """(features,) over all offers."""
+        return self.tally.values.sums.sum(axis=0) / self.offered.sum()
 
     @property
     def feature_scales(self) -> Floats:
-        """The standard deviation within assortments, or failing that a quarter of the range."""
-        within = np.sqrt(self.tally.moments[:, _WITHIN] / self.offered.sum())
-        extent = self.tally.values[..., _HIGHEST].max(axis=0) - self.tally.values[..., _LOWEST].min(axis=0)
+        """(features,) the standard deviation within assortments, or failing that a quarter of the range."""
+        within = np.sqrt(self.tally.features.within / self.offered.sum())
+        extent = self.tally.values.highest.max(axis=0) - self.tally.values.lowest.min(axis=0)
         return np.where(within > 0, within, np.where(extent > 0, extent / 4, 1.0))
+
+    @cached_property
+    def usual_values(self) -> Floats:
+        """(options, features) each option's mean value, standardised. That of no purchase is 0."""
+        means = self.tally.values.sums / self.offered[:, None]
+        return np.pad(
+            (means - self.feature_means) / self.feature_scales, ((0, int(self.no_purchase)), (0, 0))
+        )
+
+    @cached_property
+    def variation_within_items(self) -> Floats:
+        """(features,) the variance of each standardised feature about its items' own means."""
+        values = self.tally.values
+        squares = values.squares - values.sums**2 / self.offered[:, None]
+        return np.asarray(squares.sum(axis=0) / self.offered.sum() / self.feature_scales**2)
+
+    @property
+    def decisive_features(self) -> list[str]:
+        """Those for which every purchase was of the highest value on offer, or every one of the lowest."""
+        counts = self.tally.features
+        exceptions = np.minimum(counts.purchases_below_highest, counts.purchases_above_lowest)
+        examples = np.maximum(counts.purchases_below_highest, counts.purchases_above_lowest)
+        decisive = (exceptions == 0) & (examples >= _DECISIVE_PURCHASES)
+        return [name for name, flag in zip(self.feature_names, decisive, strict=True) if flag]
 
     def check(self) -> None:
         """Refuse a log from which nothing, or not every feature's effect, can be learned."""
-        if not self.tally.items[:, _CHOSEN].any():
+        if not self.tally.items.chosen.any():
             raise DataError(
                 f"{self.name} has no purchase at all: every choice is empty, so nothing can be learned "
                 "about the items. Check that --choice-col names the right column."
             )
-        if self.observations < self.tally.rows / 10:
+        if self.weights == "counts" and self.observations < self.tally.rows / 10:
             logger.warning(
-                "The weights of %s average %.2g. A weight is a number of observations, so this log counts as "
-                "a small one and is shrunk hard. If they are shares, scale them to average 1.",
+                "The weights of %s average %.2g. As counts of visits they make this a small log, which is "
+                "shrunk hard. If they are shares, give --weights survey.",
                 self.name,
                 self.observations / self.tally.rows,
             )
+        fixed_for_items = (self.tally.values.lowest == self.tally.values.highest).all(axis=0)
         for index, feature in enumerate(self.feature_names):
-            place, values = f"{self.name}, column '{feature}'", self.tally.values[:, index]
-            if self.tally.moments[index, _WITHIN] == 0:
+            place = f"{self.name}, column '{feature}'"
+            if self.tally.features.within[index] == 0:
                 cause = f"{place}: this feature never varies within an assortment"
                 if not self.no_purchase:
                     raise DataError(f"{cause}, so it cannot explain a choice. Drop --feature {feature}.")
                 logger.warning("%s, so it can explain only whether anything is bought.", cause)
-            if (values[:, _LOWEST] == values[:, _HIGHEST]).all():
+            if fixed_for_items[index]:
                 raise DataError(
                     f"{place}: this feature is fixed for each item, so its effect cannot be told from the "
                     f"item's intercept. Drop --feature {feature}, or add observations in which it changes."
@@ -192,49 +179,3 @@ class Census:
 
     def _with_no_purchase(self, items: Floats, value: float) -> Floats:
         return np.append(items, value) if self.no_purchase else items
-
-
-@kernel
-def _count_choices(
-    types: NDArray[np.int32],
-    choices: NDArray[np.int32],
-    weights: Floats,
-    offsets: NDArray[np.int64],
-    items: NDArray[np.int32],
-    type_counts: Floats,
-    item_counts: Floats,
-) -> None:
-    for t in range(len(types)):
-        offered, weight = items[offsets[t] : offsets[t + 1]], weights[t]
-        type_counts[types[t]] += weight
-        if choices[t] != NO_PURCHASE:
-            item_counts[choices[t], _CHOSEN] += weight
-        for item in offered:
-            item_counts[item, _OFFERED] += weight
-            item_counts[item, _EXPECTED] += weight / len(offered)
-
-
-@kernel
-def _count_values(
-    weights: Floats,
-    offsets: NDArray[np.int64],
-    items: NDArray[np.int32],
-    features: Floats,
-    times: Floats,
-    values: Floats,
-    moments: Floats,
-) -> None:
-    for feature in range(len(features)):
-        for t in range(len(weights)):
-            # Deviations from the first offer are exactly 0 where the feature does not vary.
-            first, size = features[feature, offsets[t]], offsets[t + 1] - offsets[t]
-            total, square = 0.0, 0.0
-            for offer in range(offsets[t], offsets[t + 1]):
-                value, seen = features[feature, offer], values[items[offer], feature]
-                total += value - first
-                square += (value - first) ** 2
-                seen[_LOWEST], seen[_HIGHEST] = min(seen[_LOWEST], value), max(seen[_HIGHEST], value)
-                if not times[t] < seen[_TIME]:
-                    seen[_LATEST], seen[_TIME] = value, times[t]
-            moments[feature, _SUM] += weights[t] * (total + size * first)
-            moments[feature, _WITHIN] += weights[t] * (square - total * total / size)

@@ -8,7 +8,7 @@ of files and arguments, which lets Dask rebuild whatever a lost worker held.
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,11 +18,14 @@ import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.fitting import connection, memory, worker
-from mmnl_cli.fitting.census import Tally
 from mmnl_cli.fitting.packing import Packer
 from mmnl_cli.fitting.request import Request
-from mmnl_cli.fitting.shards import Likelihood, Query, Sums
+from mmnl_cli.fitting.shards import Factors, Likelihood, Query, Segments, Summarise, Sums
+from mmnl_cli.fitting.tally import Tally
+from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.reading import Share
+from mmnl_cli.logs.review.review import Review
 from mmnl_cli.model import positions
 from mmnl_cli.tables.sources import STANDARD_INPUT, File, Source, describe, expand
 
@@ -41,9 +44,10 @@ def load(sources: Sequence[Source], options: LogOptions, request: Request) -> It
     with connection.connect(str(settings.scheduler), request.threads) as client:
         workers = connection.check_workers(client, files)
         request.report("Reading on the cluster")
-        read = partial(worker.read, options=options, features=settings.features)
-        parts = [client.submit(partial(read, part), pure=False) for part in _parts(files, len(workers))]
-        summaries = connection.gather(client, client.map(worker.summarise, parts))
+        screened = request.read(
+            partial(_read, client, files, len(workers), options, settings.features), files, options
+        )
+        parts, summaries = screened.result
 
         type_ids = pl.concat([summary.type_ids for summary in summaries]).unique(maintain_order=True)
         item_ids = pl.concat([summary.item_ids for summary in summaries]).unique(maintain_order=True)
@@ -51,13 +55,11 @@ def load(sources: Sequence[Source], options: LogOptions, request: Request) -> It
         memory.spare(limit, *sizes, min(request.first_rank, *sizes), 1)
         tally, routed, count = Tally(len(settings.features)), [], min(len(workers), len(type_ids))
         for part, summary in zip(parts, summaries, strict=True):
-            for warning in summary.warnings:
-                logger.warning("%s", warning)
             if summary.tally.rows:
                 codes = _codes(summary.type_ids, type_ids), _codes(summary.item_ids, item_ids)
                 tally.absorb(summary.tally, *codes)
                 routed.append(dask.delayed(partial(worker.route, *codes, count), nout=count)(part))
-        census = request.census(describe(sources), type_ids, item_ids, tally)
+        census = request.census(describe(sources), type_ids, item_ids, tally, screened)
 
         request.report("Shuffling by type")
         packer = Packer.of(census, request.folds(census))
@@ -66,30 +68,85 @@ def load(sources: Sequence[Source], options: LogOptions, request: Request) -> It
             with dask.annotate(workers=workers[index], allow_other_workers=True):
                 groups.append(dask.delayed(partial(worker.pack, packer))([part[index] for part in routed]))
         groups = client.compute(groups, optimize_graph=False)
-        del parts, part, routed  # lets the workers drop what they have packed
+        del parts, part, routed, screened  # lets the workers drop what they have packed
         yield Likelihood(
-            census, packer.folds, partial(_run, client, groups), memory.affordable_rank(limit, *sizes, 1)
+            census, packer.folds, _Groups(client, groups), memory.affordable_rank(limit, *sizes, 1)
         )
+
+
+def _read(
+    client: Any,
+    files: list[File],
+    workers: int,
+    options: LogOptions,
+    features: Sequence[str],
+    omissions: Omissions,
+) -> tuple[tuple[list[Any], list[worker.Summary]], Review]:
+    """The parts of the log, which stay on the workers, with their summaries; and the review of them all."""
+    parts = []
+    for number, part in _numbered(files, workers):
+        share = Share(number, len(files), part.rows.start if part.rows else 0)
+        own = replace(
+            omissions, repeats={file: rows for file, rows in omissions.repeats.items() if file == number}
+        )
+        parts.append(client.submit(partial(worker.read, part, share, options, features, own), pure=False))
+    summaries = connection.gather(client, client.map(worker.summarise, parts))
+    review = Review(features, several_files=len(files) > 1)
+    for summary in summaries:
+        review.absorb(summary.review)
+        for warning in summary.warnings:
+            logger.warning("%s", warning)
+    return (parts, summaries), review
+
+
+def _numbered(files: list[File], workers: int) -> Iterator[tuple[int, File]]:
+    """Each part, with the number of its file. One file may be named twice."""
+    number = -1
+    for part in _parts(files, workers):
+        if not part.rows or part.rows.start == 0:
+            number = [file.path for file in files].index(part.path, number + 1)
+        yield number, part
 
 
 def _codes(labels: pl.Series, vocabulary: pl.Series) -> Any:
     return positions(labels, vocabulary).astype(np.int32)
 
 
-def _run(client: Any, groups: list[Any], query: Query) -> Sums:
-    """One pass. The factors go as arguments, which the scheduler keeps until the task is done."""
-    count, tasks = len(groups), []
-    for index, group in enumerate(groups):
-        u = query.u[index::count].copy()
-        own = query._replace(u=u, left=u if query.left is query.u else query.left[index::count].copy())
-        tasks.append(client.submit(partial(worker.sweep, own), group, pure=False))
-    results, split = connection.gather(client, tasks), len(query.u)
-    rows = np.zeros((split + len(query.v), query.left.shape[1]), query.u.dtype)
-    for index, result in enumerate(results):
-        rows[index:split:count] = result.rows[: -len(query.v)]
-        rows[split:] += result.rows[-len(query.v) :]
-    types = np.concatenate([result.segment_types * count + index for index, result in enumerate(results)])
-    return Sums(rows, types, np.concatenate([result.segment_totals for result in results]))
+@dataclass(frozen=True)
+class _Groups:
+    """The shards on the workers. Factors go as arguments, which the scheduler keeps until a task ends."""
+
+    client: Any
+    groups: list[Any]
+
+    def sweep(self, query: Query) -> Sums:
+        """See `Shards`."""
+        count = len(self.groups)
+        tasks = []
+        for index, group in enumerate(self.groups):
+            u = query.u[index::count].copy()
+            left = u if query.left is query.u else query.left[index::count].copy()
+            tasks.append(
+                self.client.submit(partial(worker.sweep, query._replace(u=u, left=left)), group, pure=False)
+            )
+        results = connection.gather(self.client, tasks)
+        types, others = len(query.u), len(query.v)
+        rows = np.zeros((types + others, query.left.shape[1]), query.u.dtype)
+        for index, result in enumerate(results):
+            rows[index:types:count] = result.rows[:-others]
+            rows[types:] += result.rows[-others:]
+        return Sums(rows, sum(result.loss for result in results))
+
+    def score(self, fits: Sequence[Factors], summarise: Summarise) -> Segments:
+        """See `Shards`."""
+        count = len(self.groups)
+        tasks = []
+        for index, group in enumerate(self.groups):
+            own = [(u[index::count].copy(), v) for u, v in fits]
+            tasks.append(self.client.submit(partial(worker.score, own, summarise), group, pure=False))
+        results = connection.gather(self.client, tasks)
+        types = np.concatenate([result.types * count + index for index, result in enumerate(results)])
+        return Segments(types, np.concatenate([result.totals for result in results]))
 
 
 def _parquet_files(sources: Sequence[Source], options: LogOptions) -> list[File]:

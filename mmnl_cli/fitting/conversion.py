@@ -12,11 +12,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from mmnl_cli.fitting.attraction import logged_attraction
 from mmnl_cli.fitting.census import Census
 from mmnl_cli.fitting.factors import Estimate, assemble
-from mmnl_cli.fitting.kernel import LOG_SUM, LOG_SUM_SQUARED
-from mmnl_cli.fitting.shards import Sums
-from mmnl_cli.model import Floats, Model, Rows
+from mmnl_cli.fitting.shards import Likelihood
+from mmnl_cli.fitting.warm_start import validated_on
+from mmnl_cli.model import Floats, LoggedOffers, Model, Rows
 
 
 def to_model(
@@ -42,20 +43,30 @@ def to_model(
         "pooled": pooled_items[:, -1],
         "latest": census.latest,
     }
+    if census.timed:
+        times = {"first_offered": census.tally.items.first_offered, "last_sold": census.tally.items.last_sold}
+        item_details |= {name: np.where(np.isfinite(time), time, np.nan) for name, time in times.items()}
     feature_details = feature_details | {"pooled": pooled_features[:, -1]}
     if estimate.variances is not None:
         item_details["variance"] = estimate.variances[census.items][:, order]
         scales = census.feature_scales[:, None]
         feature_details["variance"] = estimate.variances[census.features][:, order] / scales**2
     names = pl.Series(census.feature_names, dtype=pl.String)
-    type_details = type_details | {"observations": census.tally.types}
-    state = estimate.state | {"origin": [*(origin[order] * signs).tolist(), float(origin[-1])]}
+    type_details = type_details | {"observations": census.tally.types.observations}
+    state = (
+        info["state"] | estimate.state | {"origin": [*(origin[order] * signs).tolist(), float(origin[-1])]}
+    )
     return Model(
         types=_by_id(Rows(census.type_ids, np.zeros(len(u)), u[:, order] * signs, type_details)),
         items=_by_id(Rows(census.item_ids, items[:, -1], items[:, order] * signs, item_details)),
         features=Rows(names, features[:, -1], features[:, order] * signs, feature_details),
         info=info | {"no_purchase": census.no_purchase, "state": state},
+        logged=_logged(census),
     )
+
+
+def _logged(census: Census) -> LoggedOffers | None:
+    return census.tally.sample.offers(census.type_ids, census.item_ids, census.tally.scale)
 
 
 def _natural(census: Census, estimate: Estimate) -> tuple[Floats, Floats, Floats]:
@@ -69,20 +80,20 @@ def _natural(census: Census, estimate: Estimate) -> tuple[Floats, Floats, Floats
     return items - origin, features, origin
 
 
-def log_attraction(census: Census, estimate: Estimate, sums: Sums, *, by_type: bool) -> dict[str, Floats]:
-    """The mean and spread of log Σ exp(utility) over logged assortments, in the model's terms.
+def log_attraction(
+    likelihood: Likelihood, estimate: Estimate, *, by_type: bool, origin: Floats | None = None
+) -> dict[str, Floats]:
+    """The model's columns on log Σ exp(utility) over logged assortments, for each type or for all together.
 
-    A model without no purchase needs them, to place no purchase where a given share of visits would take it.
+    Utilities are measured from `origin`, which defaults to the estimate's own.
     """
-    _, features, origin = _natural(census, estimate)
-    shift = census.feature_means @ features - origin
-    groups = sums.segment_types if by_type else np.zeros_like(sums.segment_types)
-    counts = census.tally.types if by_type else np.array([census.observations])
-    mean, square = (
-        np.bincount(groups, sums.segment_totals[:, c]) / counts for c in (LOG_SUM, LOG_SUM_SQUARED)
+    census = likelihood.census
+    _, features, own_origin = _natural(census, estimate)
+    shift = census.feature_means @ features - (own_origin if origin is None else origin)
+    tastes = estimate.factors[census.types if by_type else slice(1)]
+    return logged_attraction(likelihood, estimate.matrix, by_type=by_type).columns(
+        tastes @ shift[:-1] + shift[-1]
     )
-    level = estimate.factors[: len(counts)] @ shift[:-1] + shift[-1]
-    return {"log_attraction": mean + level, "log_attraction_sd": np.sqrt(np.maximum(square - mean**2, 0))}
 
 
 def from_model(census: Census, model: Model) -> Estimate:
@@ -104,12 +115,8 @@ def from_model(census: Census, model: Model) -> Estimate:
     rows[census.features] = features * scales
     if census.no_purchase and model.no_purchase:
         rows[census.items.stop] = origin - census.feature_means @ features
-    estimate = Estimate(
-        assemble(census, rows[:, :rank], rows[:, rank]),
-        rank,
-        statistics={k: x for k, x in model.info["statistics"].items() if k.startswith("validation_")},
-        state=state,
-    )
+    state = state | {"validated_on": validated_on(model)}
+    estimate = Estimate(assemble(census, rows[:, :rank], rows[:, rank]), rank, state=state)
     if "variance" not in model.items.details:
         return estimate
     variances = np.zeros_like(estimate.matrix)
@@ -121,15 +128,27 @@ def from_model(census: Census, model: Model) -> Estimate:
     return replace(estimate, variances=variances)
 
 
-def with_types(model: Model, census: Census, estimate: Estimate, sums: Sums) -> Model:
-    """The model with the log's types refitted or added, and everything else as it was."""
-    fitted = Rows(census.type_ids, np.zeros(census.types.stop), estimate.factors[census.types].astype(float))
-    details = {"observations": census.tally.types}
+def with_types(model: Model, likelihood: Likelihood, start: Estimate, estimate: Estimate) -> Model:
+    """The model with the log's types refitted or added, and everything else as it was.
+
+    `start` is the model as `from_model` gave it, and `estimate` has the new types.
+    """
+    census = likelihood.census
+    origin = np.array(model.info["state"]["origin"])
+    intercepts = np.zeros(census.types.stop)
+    details = {"observations": census.tally.types.observations}
     if not model.no_purchase:
-        origin = np.array(model.info["state"]["origin"])
-        details |= log_attraction(census, estimate, sums, by_type=True)
-        moved = _natural(census, estimate)[2] - origin  # this log's average item is not the model's
-        details["log_attraction"] += fitted.factors @ moved[:-1] + moved[-1]
+        details |= log_attraction(likelihood, estimate, by_type=True, origin=origin)
+    elif not census.no_purchase:
+        # Purchases alone say which items a type prefers, and not how often it buys. So that stays as it was.
+        before, after = (
+            log_attraction(likelihood, each, by_type=True, origin=origin)["log_harmonic_attraction"]
+            for each in (start, estimate)
+        )
+        rows = model.types.find(census.type_ids)
+        known = rows < len(model.types)
+        intercepts[known] = model.types.intercepts[rows[known]] + (before - after)[known]
+    fitted = Rows(census.type_ids, intercepts, estimate.factors[census.types].astype(float))
     kept = _take(model.types, np.flatnonzero(fitted.find(model.types.ids) == len(fitted)))
     types = Rows(
         pl.concat([kept.ids, fitted.ids]),
@@ -140,7 +159,17 @@ def with_types(model: Model, census: Census, estimate: Estimate, sums: Sums) -> 
             for name, x in details.items()
         },
     )
-    return replace(model, types=_by_id(types))
+    return replace(model, types=_by_id(types), logged=_logged_after_refit(model, census))
+
+
+def _logged_after_refit(model: Model, census: Census) -> LoggedOffers | None:
+    """The old assortments of the types that were kept, and the new log's."""
+    new = _logged(census)
+    if model.logged is None or new is None or model.no_purchase != census.no_purchase:
+        return model.logged
+    return model.logged.filter(~model.logged.types.is_in(census.type_ids.implode()).to_numpy()).followed_by(
+        new
+    )
 
 
 def _by_id(rows: Rows) -> Rows:

@@ -3,27 +3,32 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from mmnl_cli import __version__
 from mmnl_cli.fitting import conversion
 from mmnl_cli.fitting.factors import Estimate
 from mmnl_cli.fitting.task import Task
-from mmnl_cli.fitting.uncertainty import standard_errors
+from mmnl_cli.fitting.uncertainty import population_variances, sampling_variances, widened_for_attenuation
 from mmnl_cli.model import Floats, Model
 
 _HISTORY = 1000  # objectives kept
+_HARMLESS_RIDGE = 0.1  # on the summed loss: a prior standard deviation of about 3
 
 
 def describe(task: Task, estimate: Estimate) -> Model:
     """The finished model, with the statistics that take further passes over the log."""
     likelihood, census = task.likelihood, task.likelihood.census
     pooled = task.pooled if estimate.rank else estimate
-    sums = likelihood.gradient(estimate.matrix)
+    loss = likelihood.gradient(estimate.matrix).loss
     type_details: dict[str, Floats] = {}
-    feature_details = {"standard_error": standard_errors(likelihood, estimate) / census.feature_scales}
-    statistics = {"log_likelihood": -sums.loss, "log_loss": sums.loss / census.observations}
+    feature_details = {"standard_error": _standard_errors(task, estimate)}
+    statistics = {"log_likelihood": -loss, "log_loss": loss / census.observations}
     if not census.no_purchase:
-        type_details = conversion.log_attraction(census, estimate, sums, by_type=True)
-        overall = conversion.log_attraction(census, pooled, likelihood.gradient(pooled.matrix), by_type=False)
+        type_details = conversion.log_attraction(likelihood, estimate, by_type=True)
+        overall = conversion.log_attraction(likelihood, pooled, by_type=False)
+        harmonic = float(overall.pop("log_harmonic_attraction")[0])
+        estimate = replace(estimate, state=estimate.state | {"pooled_log_harmonic_attraction": harmonic})
         statistics |= {f"pooled_{name}": float(value[0]) for name, value in overall.items()}
     estimate = replace(estimate, statistics=estimate.statistics | statistics)
     return conversion.to_model(
@@ -31,10 +36,30 @@ def describe(task: Task, estimate: Estimate) -> Model:
     )
 
 
+def _standard_errors(task: Task, estimate: Estimate) -> Floats:
+    """(features,) in their own units; NaN where an interval about the coefficient would miss the truth."""
+    likelihood, census, settings = task.likelihood, task.likelihood.census, task.settings
+    if not census.feature_names:
+        return np.zeros(0)
+    penalised_by_hand = (
+        settings.penalty is not None and settings.penalty * census.observations > _HARMLESS_RIDGE
+    )
+    if settings.method == "nuclear" or penalised_by_hand:
+        # Such a penalty biases the coefficients by far more than their error. The warnings still apply.
+        return sampling_variances(likelihood, task.pooled) * np.nan
+    variances = sampling_variances(likelihood, estimate)
+    if settings.method == "auto":
+        variances = population_variances(likelihood, estimate, variances)
+        variances = widened_for_attenuation(likelihood, estimate, variances)
+    return np.sqrt(variances) / census.feature_scales
+
+
 def metadata(task: Task, estimate: Estimate) -> dict[str, Any]:
     """The model's metadata. docs/model.md describes it."""
     census, settings, solution = task.likelihood.census, task.settings, estimate.solution
     history = solution.history if solution else []
+    given = {"rank": settings.rank, "penalty": settings.penalty, "weights": task.weights}
+    timeline = census.tally.timeline
     return {
         "mmnl_version": __version__,
         "method": settings.method,
@@ -67,4 +92,11 @@ def metadata(task: Task, estimate: Estimate) -> dict[str, Any]:
             "objective": history[-1] if history else None,
             **estimate.statistics,
         },
+        "log": {
+            "weights": census.weights,
+            "first_time": float(timeline.first) if census.timed else None,
+            "last_time": float(timeline.last) if census.timed else None,
+            "dated": census.dated,
+        },
+        "state": {"given": {name: value for name, value in given.items() if value is not None}},
     }

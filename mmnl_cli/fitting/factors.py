@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 
 from mmnl_cli.compiled.vectors import padded
 from mmnl_cli.fitting.census import Census
+from mmnl_cli.fitting.intercepts import Trend
 from mmnl_cli.fitting.kernel import Reals
 from mmnl_cli.fitting.shards import Likelihood
 from mmnl_cli.fitting.solvers import Objective, Solution
@@ -27,6 +28,7 @@ class Estimate:
     finding: str = ""
     penalty: float | None = None  # λ
     intercept_ridge: float | None = None  # on the summed loss; None where items have no intercepts
+    trend: Trend | None = None  # which that ridge leaves alone
     variances: Reals | None = None  # like `matrix`
     statistics: dict[str, Any] = field(default_factory=dict)
     state: dict[str, Any] = field(default_factory=dict)  # for a later warm start
@@ -54,16 +56,26 @@ def assemble(
     return matrix
 
 
-def penalised(likelihood: Likelihood, precision: Reals, view: int = 0) -> Objective:
+def penalised(
+    likelihood: Likelihood,
+    precision: Reals,
+    view: int = 0,
+    *,
+    trend: Trend | None = None,
+    intercepts: int = 0,
+) -> Objective:
     """The mean over observations of: the summed loss + ½ Σ precision × entry².
 
-    Every estimator minimises this. They differ in `precision`, which broadcasts against the matrix.
+    Every estimator minimises this. They differ in `precision`, which broadcasts against the matrix. With a
+    `trend`, the items' entries in the column `intercepts`, which share one precision, are measured from it.
     """
     scale = 1 / likelihood.census.observations
 
     def objective(matrix: Reals) -> tuple[float, Reals]:
         sums = likelihood.gradient(matrix, view)
         pull = np.multiply(precision, matrix, dtype=matrix.dtype)
+        if trend is not None and trend.basis.size:
+            pull[trend.rows, intercepts] -= trend.along(pull[:, intercepts])
         penalty = float(np.einsum("ij,ij->i", pull, matrix).sum(dtype=np.float64)) / 2
         pull += sums.rows
         pull *= scale

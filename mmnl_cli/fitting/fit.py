@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 
-from mmnl_cli.fitting import conversion, loading, memory
+from mmnl_cli.fitting import conversion, loading, warm_start
 from mmnl_cli.fitting.auto import fit_auto
 from mmnl_cli.fitting.checkpoints import Checkpoints
 from mmnl_cli.fitting.description import describe, metadata
@@ -18,7 +18,7 @@ from mmnl_cli.fitting.pooled import fit_baseline
 from mmnl_cli.fitting.request import Request
 from mmnl_cli.fitting.shards import Likelihood
 from mmnl_cli.fitting.task import Task
-from mmnl_cli.logs.reading import LogOptions, LogReader
+from mmnl_cli.logs.reading import LogOptions
 from mmnl_cli.model import Model
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.wording import counted
@@ -47,8 +47,10 @@ def fit(
     sources: Sequence[Source], options: LogOptions, request: Request, checkpoints: Checkpoints | None = None
 ) -> Model:
     """Fit a model to the log in `sources`."""
+    if request.init and options.weights is None:
+        options = replace(options, weights=warm_start.inherited_weights(request.init))
     with _open(sources, options, request) as likelihood:
-        task = _task(likelihood, request, checkpoints)
+        task = _task(likelihood, options, request, checkpoints)
         if request.init and request.settings.freeze_items:
             model = _refit_types(task, request.init)
         else:
@@ -64,11 +66,12 @@ def _open(
         from mmnl_cli.fitting import cluster
 
         return cluster.load(sources, options, request)
-    reader = LogReader(sources, options, features=request.settings.features, batch_offers=memory.BATCH_OFFERS)
-    return loading.load(reader, request)
+    return loading.load(sources, options, request)
 
 
-def _task(likelihood: Likelihood, request: Request, checkpoints: Checkpoints | None) -> Task:
+def _task(
+    likelihood: Likelihood, options: LogOptions, request: Request, checkpoints: Checkpoints | None
+) -> Task:
     census, init = likelihood.census, request.init
     start = conversion.from_model(census, init) if init else None
     pooled = fit_baseline(likelihood)
@@ -80,7 +83,17 @@ def _task(likelihood: Likelihood, request: Request, checkpoints: Checkpoints | N
                 lambda: conversion.to_model(census, estimate, pooled, {}, {}, metadata(task, estimate))
             )
 
-    task = Task(likelihood, request.settings, request.first_rank, request.strength, pooled, start, observe)
+    task = Task(
+        likelihood=likelihood,
+        settings=request.settings,
+        weights=options.weights,
+        first_rank=request.first_rank,
+        strength=request.strength(census),
+        pooled=pooled,
+        start=start,
+        resuming=bool(init and init.info.get("checkpoint")),
+        observe=observe,
+    )
     return task
 
 
@@ -94,7 +107,8 @@ def _refit_types(task: Task, init: Model) -> Model:
             counted(unknown, "item"),
         )
     estimate = fit_types(task)
-    model = conversion.with_types(init, census, estimate, task.likelihood.gradient(estimate.matrix))
+    assert task.start is not None
+    model = conversion.with_types(init, task.likelihood, task.start, estimate)
     added = len(model.types) - len(init.types)
     finding = f"Fitted {counted(len(census.type_ids), 'type')} ({added:,} new) with the items held fixed."
     return replace(

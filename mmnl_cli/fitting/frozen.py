@@ -20,6 +20,8 @@ def fit_types(task: Task) -> Estimate:
     census, matrix = likelihood.census, start.matrix
     variances = np.zeros_like(matrix) if start.variances is None else start.variances
     prior = np.full_like(matrix, max(start.state.get("ridge", 1.0), 1e-6))
+    if start.variances is not None:
+        prior[census.types] *= census.type_weights[:, None]
     free = np.zeros_like(matrix)
     free[census.types, : start.rank] = 1
     tol, outcome = TOL if settings.tol is None else settings.tol, out_of_iterations

@@ -23,7 +23,6 @@ Offsets = NDArray[np.uint64]  # indices are unsigned, which spares a test for ne
 _TILE = 16  # segments
 _STRETCH = 8192  # numbers of V that a segment reads in one turn
 SCRATCH_ROWS = 2 * _TILE + 4
-LOSS, WEIGHT, LOG_SUM, LOG_SUM_SQUARED = TOTALS = range(4)  # the columns of a segment's totals
 
 # While utilities stay within this bound, their exponentials can be summed in float32 without a shift.
 _SAFE_UTILITY = 30.0
@@ -50,6 +49,9 @@ class Shard(NamedTuple):
     choice_slots: NDArray[np.uint32]  # (choices,)
     choice_weights: NDArray[np.float64]  # (views, choices)
     chosen_features: NDArray[np.float64]  # (views, segments, features), weighted sums over the choices
+    # Only fits that hold observations out have these two; others leave them empty.
+    choice_offers: NDArray[np.uint32]  # (choices,) counted from the segment's first offer
+    choice_grains: NDArray[np.float32]  # (choices,) the weight that one independent choice carries
 
 
 @kernel
@@ -65,14 +67,15 @@ def sweep(
     right: Reals,
     segment_sums: Reals,
     item_sums: Reals,
-    totals: NDArray[np.float64],
+    losses: NDArray[np.float64],
     scratch: Reals,
 ) -> None:
     """Visit segments `first` to `last` at the utilities u vᵀ.
 
     With D the loss's derivative in the pairs' utilities (its second derivative, if `curvature`), add D right
     to `segment_sums` and Dᵀ left to `item_sums`. For the gradient, `left` is `u` and `right` is `v`.
-    `scratch` has SCRATCH_ROWS rows, each longer than any segment's pairs and offers.
+    `losses` gets each segment's. `scratch` has SCRATCH_ROWS rows, each longer than any segment's pairs and
+    offers.
 
     The segments of a tile take turns through their pairs, a stretch at a time. Where they have many items in
     common, these are in the same order, so a row of V is fetched into the cache once for all of them.
@@ -88,8 +91,9 @@ def sweep(
                     dot_rows(v, pairs, at, u[shard.types[segment]], utilities[own])
         for segment in tile:
             own, count = segment - start, _count_pairs(shard, segment)
-            results = derivatives[own][:count], totals[segment]
-            _differentiate(shard, segment, view, curvature, utilities[own][:count], work, *results)
+            losses[segment] = _differentiate(
+                shard, segment, view, curvature, utilities[own][:count], work, derivatives[own][:count]
+            )
         for turn in range(turns):
             for segment in tile:
                 pairs, own = shard.pairs[shard.pair_offsets[segment] :], segment - start
@@ -118,9 +122,8 @@ def _differentiate(
     utilities: Reals,
     work: Reals,
     derivatives: Reals,
-    totals: NDArray[np.float64],
-) -> None:
-    """A segment's totals, and the derivative of its loss in each pair's utility."""
+) -> float:
+    """A segment's loss. `derivatives` gets its derivative in each pair's utility."""
     start, stop = shard.row_offsets[segment], shard.row_offsets[segment + 1]
     offsets, weights = shard.offer_offsets[start:], shard.row_weights[view][start:stop]
     sums, shifts, attractions, unused = work[0], work[1], work[2], work[3]
@@ -131,9 +134,10 @@ def _differentiate(
         _expect_by_offer(shard, offsets, weights, attractions, curvature, sums, derivatives)
     else:
         _expect_by_pair(shard.slots, offsets, weights, utilities, attractions, sums, shifts, derivatives)
-    _total_log_sums(weights, sums, shifts, totals)
-    observed = _observe(shard, segment, view, utilities, unused if curvature else derivatives)
-    totals[LOSS] = totals[LOG_SUM] - observed
+    loss = 0.0
+    for row in range(len(weights)):
+        loss += weights[row] * (np.float64(log(sums[row])) + shifts[row])
+    return loss - _observe(shard, segment, view, utilities, unused if curvature else derivatives)
 
 
 @step
@@ -245,19 +249,6 @@ def _variance(values: Reals, shares: Reals, offsets: Offsets, weights: NDArray[n
 
 
 @step
-def _total_log_sums(
-    weights: NDArray[np.float64], sums: Reals, shifts: Reals, totals: NDArray[np.float64]
-) -> None:
-    weight, total, square = 0.0, 0.0, 0.0
-    for row in range(len(weights)):
-        weight += weights[row]
-        log_sum = np.float64(log(sums[row])) + shifts[row]
-        total += weights[row] * log_sum
-        square += weights[row] * log_sum * log_sum
-    totals[WEIGHT], totals[LOG_SUM], totals[LOG_SUM_SQUARED] = weight, total, square
-
-
-@step
 def _observe(shard: Shard, segment: int, view: int, utilities: Reals, derivatives: Reals) -> float:
     """Subtract the observed choices from `derivatives`, and return their total utility."""
     total = 0.0
@@ -269,6 +260,43 @@ def _observe(shard: Shard, segment: int, view: int, utilities: Reals, derivative
         derivatives[feature] -= shard.chosen_features[view, segment, feature]
         total += shard.chosen_features[view, segment, feature] * utilities[feature]
     return total
+
+
+@kernel
+def score(
+    shard: Shard,
+    first: int,
+    last: int,
+    u: Reals,
+    v: Reals,
+    log_sums: NDArray[np.float64],
+    log_probabilities: NDArray[np.float64],
+    scratch: Reals,
+) -> None:
+    """For segments `first` to `last`: each row's log Σ exp(utility), and each choice's log probability.
+
+    A shard that holds nothing out does not know its choices' offers, and gives only the first.
+    """
+    utilities, attractions, shifts = scratch[0], scratch[1], scratch[2]
+    for segment in range(first, last):
+        pairs = shard.pairs[shard.pair_offsets[segment] :]
+        for at in _stretch(shard, segment, 0, 1):
+            dot_rows(v, pairs, at, u[shard.types[segment]], utilities)
+        first_row = np.int64(shard.row_offsets[segment])
+        rows = int(np.int64(shard.row_offsets[segment + 1]) - first_row)
+        offsets = shard.offer_offsets[first_row:]
+        _exp_by_offer(shard, offsets, rows, utilities, attractions, shifts)
+        for row in range(rows):
+            offers = range(offsets[row] - offsets[0], offsets[row + 1] - offsets[0])
+            total = attractions.dtype.type(0)
+            for offer in offers:
+                total += attractions[offer]
+            log_sums[first_row + row] = np.float64(log(total)) + shifts[row]
+            for offer in offers:
+                attractions[offer] /= total
+        if len(log_probabilities):
+            for choice in range(shard.choice_offsets[segment], shard.choice_offsets[segment + 1]):
+                log_probabilities[choice] = log(attractions[shard.choice_offers[choice]])
 
 
 @kernel

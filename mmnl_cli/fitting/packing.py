@@ -1,6 +1,7 @@
 """From observations to a shard: sort by type, merge repeats, and index each type's distinct items."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,16 +11,25 @@ from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.compiled.vectors import LANES
 from mmnl_cli.fitting.buckets import copy_rows
 from mmnl_cli.fitting.census import Census
-from mmnl_cli.fitting.folds import Folds
+from mmnl_cli.fitting.folds import Cells, Folds, TimeFolds, weight_of_one_choice
 from mmnl_cli.fitting.kernel import Offsets, Shard
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.model import Floats
 
 Hashes = NDArray[np.uint64]
 Indices = NDArray[np.int64]
+Flags = NDArray[np.bool_]
 
 # A type with more offers is split, so that threads can share it and its scratch space stays in cache.
 SEGMENT_OFFERS = 1 << 15
+
+
+class _Hashes(NamedTuple):
+    """Of each observation, whatever the order of its offers."""
+
+    item_sets: Hashes
+    assortments: Hashes  # the items with their features
+    contents: Hashes  # all but its type, and blind to labels
 
 
 @dataclass(frozen=True)
@@ -32,31 +42,41 @@ class Packer:
     feature_means: Floats
     feature_scales: Floats
     folds: Folds
+    survey_scale: float | None  # what brings survey weights to their effective size; None for counts
 
     @classmethod
     def of(cls, census: Census, folds: Folds) -> "Packer":
-        items = len(census.item_ids)
-        counts = np.column_stack([census.offered, census.chosen[:items]]).astype(np.float32)
-        keys = counts.view(np.uint64).ravel()
-        return cls(items, census.no_purchase, keys, census.feature_means, census.feature_scales, folds)
+        counts = np.column_stack([census.offered, census.tally.items.chosen]).astype(np.float32)
+        return cls(
+            items=len(census.item_ids),
+            no_purchase=census.no_purchase,
+            item_keys=counts.view(np.uint64).ravel(),
+            feature_means=census.feature_means,
+            feature_scales=census.feature_scales,
+            folds=folds,
+            survey_scale=census.tally.scale if census.weights == "survey" else None,
+        )
 
     def pack(self, log: ChoiceLog) -> Shard:
         """Index a log, or any part of one."""
-        assortments, contents = np.empty((2, len(log)), np.uint64)
+        hashes = _Hashes(*np.empty((3, len(log)), np.uint64))
         chosen_offers = np.empty(len(log), np.int64)
         values = (log.features - self.feature_means[:, None]) / self.feature_scales[:, None]
-        _hash(
-            log.choices, log.offsets, log.items, values, self.item_keys, assortments, contents, chosen_offers
-        )
+        _hash(log.choices, log.offsets, log.items, values, self.item_keys, hashes, chosen_offers)
 
         # Equal hashes are taken for equal assortments: two of one type agree by chance once in 2^64.
-        order = np.argsort(_sort_keys(log, assortments))
-        new_row = _changes(log.types[order]) | _changes(assortments[order])
-        cell_starts = np.flatnonzero(new_row | _changes(log.choices[order]))
-        cells = order[cell_starts]  # one observation for each distinct (type, assortment, choice)
-        cell_weights = np.add.reduceat(log.weights[order], cell_starts)
-        choice_weights = self.folds.deal(log.types[cells], contents[cells], cell_weights)
-        row_starts = np.flatnonzero(new_row[cell_starts])
+        keys = _sort_keys(log, hashes.assortments)
+        order = np.argsort(keys) if self.survey_scale is None else np.lexsort([log.weights, keys])
+        new_row = _changes(log.types[order]) | _changes(hashes.assortments[order])
+        new_choice = new_row | _changes(log.choices[order])
+        cell_starts, merged = self._merge(log, order, new_row, new_choice, hashes)
+        cells = order[cell_starts]  # an observation of each
+        if isinstance(self.folds, TimeFolds):
+            weights = log.weights[order] * (self.survey_scale or 1)
+            choice_weights = _sum_runs(self.folds.deal(log.times_or_unknown()[order], weights), cell_starts)
+        else:
+            choice_weights = self.folds.deal(merged)
+        row_starts = np.flatnonzero(merged.new_assortment)
         rows = cells[row_starts]
 
         offer_offsets = np.zeros(len(rows) + 1, np.uint64)
@@ -78,6 +98,13 @@ class Packer:
         _index(segment_offers, slots, choice_offsets, choice_slots, len(values), slot_of, pair_offsets, pairs)
 
         chosen = values[:, chosen_offers[cells]].T.astype(np.float32) * (choices != NO_PURCHASE)[:, None]
+        choice_offers, choice_grains = np.zeros(0, np.uint32), np.zeros(0, np.float32)
+        if self.folds.held:
+            row_of_cell = merged.new_assortment.cumsum() - 1
+            places = _places(log, rows[row_of_cell], choices)
+            segment_starts = segment_offers[:-1].repeat(np.diff(choice_offsets).astype(np.int64))
+            choice_offers = (offer_offsets[row_of_cell] - segment_starts + places).astype(np.uint32)
+            choice_grains = weight_of_one_choice(merged).astype(np.float32)
         return Shard(
             types=log.types[rows[row_offsets[:-1]]],
             pair_offsets=pair_offsets,
@@ -91,7 +118,39 @@ class Packer:
             choice_slots=choice_slots,
             choice_weights=choice_weights,
             chosen_features=_sum_runs(choice_weights[..., None] * chosen, choice_offsets[:-1].astype(int)),
+            choice_offers=choice_offers,
+            choice_grains=choice_grains,
         )
+
+    def _merge(
+        self, log: ChoiceLog, order: Indices, new_row: Flags, new_choice: Flags, hashes: _Hashes
+    ) -> tuple[Indices, Cells]:
+        """Where each cell starts among the sorted observations, and the cells.
+
+        Equal observations are one cell, and their counts add up. Rows with survey weights stay apart, since
+        each has to fall in one fold with all its weight.
+        """
+        if self.survey_scale is None:
+            starts = np.flatnonzero(new_choice)
+            weights = visits = np.add.reduceat(log.weights[order], starts)
+            earlier_twins = np.zeros(len(starts), np.uint64)
+        else:
+            starts = np.arange(len(log))
+            weights = log.weights[order] * self.survey_scale
+            visits = np.ones(len(log))
+            earlier_twins = (starts - np.maximum.accumulate(starts * new_choice)).astype(np.uint64)
+        firsts = order[starts]
+        contents = hashes.contents[firsts] + earlier_twins
+        return starts, Cells(
+            log.types[firsts], new_row[starts], hashes.item_sets[firsts], contents, weights, visits
+        )
+
+
+def _places(log: ChoiceLog, observations: Indices, choices: NDArray[np.int32]) -> NDArray[np.uint64]:
+    """Where each choice stands in the assortment of that observation. No purchase comes after the items."""
+    places = np.empty(len(choices), np.uint64)
+    _find_places(observations, log.offsets, log.items, choices, places)
+    return places
 
 
 def _sort_keys(log: ChoiceLog, assortments: Hashes) -> Hashes:
@@ -125,15 +184,16 @@ def _hash(
     items: NDArray[np.int32],
     values: Floats,
     item_keys: Hashes,
-    assortments: Hashes,
-    contents: Hashes,
+    hashes: _Hashes,
     chosen_offers: Indices,
 ) -> None:
-    """Hash each assortment with its feature values, in any order, and each observation without its labels."""
+    """Fill in `hashes`, and the place among all offers of each choice."""
     for t in range(len(choices)):
         assortment, content, chosen = np.uint64(0), np.uint64(0), offsets[t]
+        item_set = np.uint64(0)
         for offer in range(offsets[t], offsets[t + 1]):
             exact, rough = mix(np.uint64(items[offer])), mix(item_keys[items[offer]])
+            item_set += exact
             for feature in range(len(values)):
                 value = values[feature, offer]
                 exact = mix(exact ^ np.float64(value).view(np.uint64))
@@ -143,7 +203,26 @@ def _hash(
             chosen = offer if items[offer] == choices[t] else chosen
         if choices[t] != NO_PURCHASE:
             content = mix(content) ^ item_keys[choices[t]]
-        assortments[t], contents[t], chosen_offers[t] = mix(assortment), mix(content), chosen
+        hashes.item_sets[t] = item_set
+        hashes.assortments[t] = mix(assortment)
+        hashes.contents[t] = mix(content)
+        chosen_offers[t] = chosen
+
+
+@kernel
+def _find_places(
+    observations: Indices,
+    offsets: Indices,
+    items: NDArray[np.int32],
+    choices: NDArray[np.int32],
+    places: NDArray[np.uint64],
+) -> None:
+    for cell in range(len(choices)):
+        start = offsets[observations[cell]]
+        place = 0
+        while start + place < offsets[observations[cell] + 1] and items[start + place] != choices[cell]:
+            place += 1
+        places[cell] = place
 
 
 @kernel

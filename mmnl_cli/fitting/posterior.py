@@ -7,6 +7,9 @@ variances of U and V, the expected loss is to second order
     loss at the means + ½ Σ_ij W_ij Σ_c (U_ic² b_jc + V_jc² a_ic + a_ic b_jc).
 
 So uncertainty about one side acts as a ridge on the other, and that ridge is what *strength* multiplies.
+
+Survey weights make a type stand for several (`Census.type_weights`). All of its terms are multiplied by that
+number, its prior too, so it pulls harder on the items and knows no more about itself.
 """
 
 from dataclasses import dataclass, replace
@@ -16,10 +19,11 @@ import numpy as np
 
 from mmnl_cli.fitting.census import Census
 from mmnl_cli.fitting.factors import Estimate, assemble, gram, penalised
+from mmnl_cli.fitting.intercepts import Trend, decoupled, intercept_variance
 from mmnl_cli.fitting.kernel import Reals
-from mmnl_cli.fitting.pooled import FEATURE_PRECISION, intercept_variance
+from mmnl_cli.fitting.pooled import FEATURE_PRECISION
 from mmnl_cli.fitting.shards import Likelihood
-from mmnl_cli.fitting.solvers import diagonal, lbfgs
+from mmnl_cli.fitting.solvers import lbfgs
 from mmnl_cli.fitting.spectral import new_factors
 from mmnl_cli.model import Floats
 
@@ -40,6 +44,7 @@ class Posterior:
     variances: Reals  # of the factors only; zero in the other columns
     tau: Floats  # (rank,)
     intercept_tau: float
+    trend: Trend
 
     @classmethod
     def around(cls, census: Census, start: Estimate, strength: float, intercept_tau: float) -> "Posterior":
@@ -48,7 +53,7 @@ class Posterior:
         if start.variances is not None:
             known = start.variances[:, : start.rank]
             variances = np.where(known > 0, known, variances)
-        blank = cls(census, strength, start.matrix, start.matrix, np.ones(0), intercept_tau)
+        blank = cls(census, strength, start.matrix, start.matrix, np.ones(0), intercept_tau, Trend.of(census))
         return blank._with(start.factors, start.intercepts, variances, np.ones(start.rank)).adapted()
 
     @property
@@ -65,8 +70,14 @@ class Posterior:
         return shares
 
     def estimate(self) -> Estimate:
-        ridge, state = 1 / self.intercept_tau, {"strength": self.strength}
-        return Estimate(self.means, self.rank, intercept_ridge=ridge, variances=self.variances, state=state)
+        return Estimate(
+            self.means,
+            self.rank,
+            intercept_ridge=1 / self.intercept_tau,
+            trend=self.trend,
+            variances=self.variances,
+            state={"strength": self.strength, "validated_on": self.census.observations},
+        )
 
     def widened(self, likelihood: Likelihood, rank: int, view: int, seed: int) -> Self:
         """With more factors, up to `rank`, along the directions that the residuals suggest."""
@@ -82,16 +93,21 @@ class Posterior:
         """After one round: new variances, then a few steps on the means, whose objectives come with it."""
         census, rank = self.census, self.rank
         prior = np.ones_like(self.means)
+        prior[census.types] = census.type_weights[:, None]
         prior[census.others, :rank] = 1 / self.tau
         prior[census.options, rank] = 1 / self.intercept_tau
         prior[census.features, rank] = FEATURE_PRECISION
         variances, ridge = spread(likelihood, self.means, self.variances, prior, self.strength, view)
         variances[:, rank + 1 :] = variances[census.types, rank] = ridge[census.types, rank] = 0
 
-        steps = diagonal(variances * np.float32(census.observations))
-        solution = lbfgs(penalised(likelihood, ridge, view), self.means, steps, tol=1e-9, max_iter=_STEPS)
+        steps = decoupled(census, variances * np.float32(census.observations), rank)
+        objective = penalised(likelihood, ridge, view, trend=self.trend, intercepts=rank)
+        solution = lbfgs(objective, self.means, steps, tol=1e-9, max_iter=_STEPS)
+        variances[census.types] *= census.type_weights[:, None]
         reliabilities = 1 - variances[census.options, rank] / self.intercept_tau
-        tau = intercept_variance(solution.point[census.options, rank], reliabilities)
+        tau = intercept_variance(
+            self.trend.removed_from(solution.point[:, rank])[census.options], reliabilities
+        )
         # Each side's variances answer to the other's old ones, and would swing to and fro if not damped.
         damped = np.sqrt(variances * self.variances)
         return replace(self, means=solution.point, variances=damped, intercept_tau=tau), solution.history
@@ -104,14 +120,16 @@ class Posterior:
         cannot follow a rotation exactly, so rounds come to rest only once this is no longer applied.
         """
         types, others, rank = self.census.types, self.census.others, self.rank
-        m, n = types.stop, others.stop - others.start
-        centre = self.means[types, :rank].mean(axis=0, dtype=float).astype(np.float32)
+        type_weights = self.census.type_weights
+        m, n = type_weights.sum(), others.stop - others.start
+        centre = (type_weights @ self.means[types, :rank] / m).astype(np.float32)
         u, v = self.means[types, :rank] - centre, self.means[others, :rank]
         a, b = self.variances[types, :rank], self.variances[others, :rank]
-        intercepts = np.append(np.zeros(m), self.means[others, rank] + v @ centre)
+        intercepts = np.append(np.zeros(types.stop), self.means[others, rank] + v @ centre)
 
-        u_gram, v_gram = gram(u) / m, gram(v) / n
-        u_moment, v_moment = (g + np.diag(x.mean(axis=0, dtype=float)) for g, x in ((u_gram, a), (v_gram, b)))
+        u_gram, v_gram = gram(u, type_weights) / m, gram(v) / n
+        u_moment = u_gram + np.diag(type_weights @ a / m)
+        v_moment = v_gram + np.diag(b.mean(axis=0, dtype=float))
         u_map, v_map, moments = _principal_axes(u_moment, v_moment)
         signal = np.diag(u_map.T @ u_gram @ u_map) * np.diag(v_map.T @ v_gram @ v_map) / moments
         weights = self.census.information / self.census.information[types].sum()

@@ -1,17 +1,29 @@
 """What a fit was asked to do."""
 
+import logging
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import polars as pl
 
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.fitting.census import Census, Tally
-from mmnl_cli.fitting.folds import Folds
+from mmnl_cli.fitting import warm_start
+from mmnl_cli.fitting.census import Census
+from mmnl_cli.fitting.folds import Folds, RandomFolds, folds_for
+from mmnl_cli.fitting.tally import Tally
+from mmnl_cli.logs.omissions import Omissions
+from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.review.review import Review
+from mmnl_cli.logs.screening import Screened, read_screened
 from mmnl_cli.model import Model
+from mmnl_cli.tables.sources import Source
+
+logger = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
 
 METHODS = ("auto", "nuclear", "pooled", "mle")
 SOLVERS = ("lbfgs", "paper")
@@ -33,6 +45,7 @@ class Settings:
     tol: float | None = None
     max_iter: int | None = None
     features: tuple[str, ...] = ()
+    purchases_only: bool = False
     freeze_items: bool = False
     seed: int = 0
     threads: int | None = None
@@ -89,11 +102,9 @@ class Request:
     def of(
         cls, init: Model | None, report: Callable[[str], None] = lambda _: None, **flags: Any
     ) -> "Request":
-        """A request with the given settings. A warm start inherits the method and features left unsaid."""
-        inherited: dict[str, Any] = {"features": tuple(init.features.ids)} if init else {}
-        if init and init.info["method"] in ("auto", "nuclear", "pooled"):
-            inherited["method"] = init.info["method"]
+        """A request with the given settings. A warm start inherits those that are left unsaid."""
         given = {name: value for name, value in flags.items() if value is not None and value != ()}
+        inherited = warm_start.inherited_settings(init, given) if init else {}
         return cls(Settings(**inherited | given), init, report)
 
     def __post_init__(self) -> None:
@@ -117,13 +128,11 @@ class Request:
     def threads(self) -> int:
         return self.settings.threads or available_threads()
 
-    @property
-    def strength(self) -> float | None:
+    def strength(self, census: Census) -> float | None:
         """The strength of shrinkage that an earlier `auto` fit chose, if this one can take it over."""
-        if self.init is None or self.init.info["method"] != "auto":
+        if self.init is None or not 0 < self.init.rank <= (self.settings.rank or MAX_RANK):
             return None
-        strength: float | None = self.init.info.get("state", {}).get("strength")
-        return strength if 0 < self.init.rank <= (self.settings.rank or MAX_RANK) else None
+        return warm_start.inherited_strength(self.init, census)
 
     @property
     def first_rank(self) -> int:
@@ -140,29 +149,54 @@ class Request:
                 "Use --method auto."
             )
 
-    def census(self, name: str, type_ids: pl.Series, item_ids: pl.Series, tally: Tally) -> Census:
+    def read(
+        self,
+        read: Callable[[Omissions], tuple[Result, Review]],
+        sources: Sequence[Source],
+        options: LogOptions,
+    ) -> Screened[Result]:
+        """`read_screened`, as a fit needs it."""
+        frozen_with_blanks = self.init is not None and self.settings.freeze_items and self.init.no_purchase
+        return read_screened(
+            read,
+            sources,
+            options,
+            judge_blanks=not frozen_with_blanks,
+            purchases_only=self.settings.purchases_only,
+        )
+
+    def census(
+        self, name: str, type_ids: pl.Series, item_ids: pl.Series, tally: Tally, screened: Screened[Any]
+    ) -> Census:
         """The census of a log that has been read, once it is known to be fit for this request."""
         if not tally.rows:
             raise DataError(f"{name} has no observations to fit.")
         self.check_size(name, len(type_ids), len(item_ids))
-        frozen = self.init if self.settings.freeze_items else None
-        no_purchase = frozen.no_purchase if frozen else tally.no_purchases > 0
-        if tally.no_purchases and not no_purchase:
-            raise DataError(
-                f"{name} has no-purchase rows, and the --init model has none. Fit without --freeze-items."
+        tally.rescale(screened.scale)
+        if screened.review.time_fault:
+            logger.warning("%s Until then, the fit does without times.", screened.review.time_fault)
+        census = Census(
+            name,
+            type_ids,
+            item_ids,
+            self.settings.features,
+            tally,
+            no_purchase=tally.no_purchases > 0,
+            weights=screened.weights,
+            timed=len(tally.timeline.moments) > 0 and not screened.review.time_fault,
+            dated=screened.review.dated,
+        )
+        if self.init:
+            warm_start.check_log(
+                self.init, census, frozen=self.settings.freeze_items, agreed=self.settings.purchases_only
             )
-        census = Census(name, type_ids, item_ids, self.settings.features, tally, no_purchase)
-        if self.init and (self.init.items.find(item_ids) == len(self.init.items)).all():
-            raise DataError(
-                f"{name} and the --init model have no item in common: the log has '{item_ids[0]}', and the "
-                f"model '{self.init.items.ids[0]}'. Check that they spell ids alike, or drop --init."
-            )
-        if not frozen:
-            census.check()
+        if self.init and self.settings.freeze_items:
+            return replace(census, no_purchase=warm_start.shows_no_purchase(self.init, census))
+        census.check()
         return census
 
     def folds(self, census: Census) -> Folds:
         """Only a fit that has a strength to choose holds anything out."""
-        if self.settings.method != "auto" or self.strength is not None or self.settings.freeze_items:
-            return Folds()
-        return Folds.suited_to(census.observations, self.settings.seed)
+        if self.settings.method != "auto" or self.settings.freeze_items or self.strength(census) is not None:
+            return RandomFolds()
+        return folds_for(census, self.settings.seed)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,13 +34,35 @@ class Sums(NamedTuple):
     """What a pass returns."""
 
     rows: Reals  # (types + options + features, width)
-    segment_types: NDArray[np.int32]
-    segment_totals: Floats  # (segments, totals)
+    loss: float  # the negative log-likelihood, summed over observations
 
-    @property
-    def loss(self) -> float:
-        """The negative log-likelihood, summed over observations."""
-        return float(self.segment_totals[:, kernel.LOSS].sum())
+
+class Scores(NamedTuple):
+    """How one fit sees a shard."""
+
+    log_sums: Floats  # (rows,) log Σ exp(utility)
+    choices: Floats  # (choices,) log probabilities; empty if the shard holds nothing out
+
+
+class Segments(NamedTuple):
+    """Totals for each segment of the log."""
+
+    types: NDArray[np.int32]  # (segments,)
+    totals: Floats  # (segments, totals)
+
+
+Factors = tuple[Reals, Reals]  # u and v
+Summarise = Callable[[Shard, Sequence[Scores]], Floats]  # to (segments, totals); it may run on a worker
+
+
+class Shards(Protocol):
+    """A log, wherever it is kept."""
+
+    def sweep(self, query: Query) -> Sums:
+        """One pass of `kernel.sweep`."""
+
+    def score(self, fits: Sequence[Factors], summarise: Summarise) -> Segments:
+        """A pass of `kernel.score` for each of the fits, whose results are summed up a shard at a time."""
 
 
 @dataclass
@@ -49,7 +71,7 @@ class Likelihood:
 
     census: Census
     folds: Folds
-    run: Callable[[Query], Sums]
+    shards: Shards
     affordable_rank: int  # the highest that fits in memory
     passes: int = 0
 
@@ -62,9 +84,14 @@ class Likelihood:
         self.passes += 1
         split = self.census.types.stop
         u, v = factors[:split], factors[split:]
-        return self.run(
-            Query(u, v, *((u, v) if by is factors else (by[:split], by[split:])), view, curvature)
-        )
+        left, right = (u, v) if by is factors else (by[:split], by[split:])
+        return self.shards.sweep(Query(u, v, left, right, view, curvature))
+
+    def score(self, matrices: Sequence[Reals], summarise: Summarise) -> Segments:
+        """Totals of how each of these fits sees each row and choice."""
+        self.passes += len(matrices)
+        split = self.census.types.stop
+        return self.shards.score([(matrix[:split], matrix[split:]) for matrix in matrices], summarise)
 
 
 @dataclass(frozen=True)
@@ -95,11 +122,12 @@ class ShardSet:
         self._types = np.concatenate([shard.types for shard in shards])
         self._scratch = (kernel.SCRATCH_ROWS, max(shard.longest for shard in shards) // 16 * 16 + 16)
 
-    def __call__(self, query: Query) -> Sums:
+    def sweep(self, query: Query) -> Sums:
+        """See `Shards`."""
         u, v, left, right, view, curvature = query
         width, dtype = left.shape[1], u.dtype
         segment_sums = aligned_zeros((len(self._types), width), dtype)
-        totals = np.empty((len(self._types), len(kernel.TOTALS)))
+        losses = np.empty(len(self._types))
         v, right = (_aligned(v),) * 2 if right is v else (_aligned(v), _aligned(right))
 
         def share(thread: int) -> Reals:
@@ -107,7 +135,7 @@ class ShardSet:
             for shard, cuts, start in zip(self.shards, self._cuts, self._starts, strict=False):
                 part = shard.load(), cuts[thread], cuts[thread + 1], view, curvature
                 kernel.sweep(
-                    *part, u, v, left, right, segment_sums[start:], item_sums, totals[start:], scratch
+                    *part, u, v, left, right, segment_sums[start:], item_sums, losses[start:], scratch
                 )
             return item_sums
 
@@ -115,7 +143,26 @@ class ShardSet:
         for item_sums in in_parallel(share, range(self._threads)):
             rows[len(u) :] += item_sums
         kernel.add_segments(rows, self._types, segment_sums)
-        return Sums(rows, self._types, totals)
+        return Sums(rows, float(losses.sum()))
+
+    def score(self, fits: Sequence[Factors], summarise: Summarise) -> Segments:
+        """See `Shards`."""
+        totals = []
+        for kept, cuts in zip(self.shards, self._cuts, strict=True):
+            shard = kept.load()
+            totals.append(summarise(shard, [self._scores(shard, cuts, u, v) for u, v in fits]))
+        return Segments(self._types, np.concatenate(totals))
+
+    def _scores(self, shard: Shard, cuts: list[int], u: Reals, v: Reals) -> Scores:
+        scores = Scores(np.empty(shard.row_weights.shape[1]), np.empty(len(shard.choice_offers)))
+
+        def share(thread: int) -> None:
+            kernel.score(
+                shard, cuts[thread], cuts[thread + 1], u, v, *scores, np.empty(self._scratch, u.dtype)
+            )
+
+        in_parallel(share, range(self._threads))
+        return scores
 
 
 def _aligned(matrix: Reals) -> Reals:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mmnl_cli.fitting.kernel import Reals
+from mmnl_cli.arrays import Flags, Reals
 
 Objective = Callable[[Reals], tuple[float, Reals]]
 Preconditioner = Callable[[Reals, Reals], Reals]  # (point, vector) -> about the inverse Hessian × vector
@@ -152,7 +152,8 @@ def newton(
     value, gradient = objective(point)
     history = [value]
     for _ in range(max_iter):
-        step = solve_hessian(objective, point, -gradient, inverse_diagonal(point), rtol=0.1)
+        steps = inverse_diagonal(point)
+        step = solve_hessian(objective, point, -gradient, steps != 0, diagonal(steps), rtol=0.1)
         if -_dot(gradient, step) / 2 <= tol * value:
             return settled(point, history)
         while not (trial := objective(point + step))[0] <= value:
@@ -165,15 +166,14 @@ def newton(
 
 
 def solve_hessian(
-    objective: Objective, point: Reals, target: Reals, inverse_diagonal: Reals, rtol: float
+    objective: Objective, point: Reals, target: Reals, free: Flags, precondition: Preconditioner, rtol: float
 ) -> Reals:
-    """Solve Hessian × x = target by conjugate gradients, among the entries where `inverse_diagonal` is not 0.
+    """Solve Hessian × x = target by conjugate gradients, among the entries that are `free`.
 
     Products with the Hessian are central differences of the gradient, so no more of the log is needed.
     """
     from scipy.sparse.linalg import LinearOperator, cg
 
-    free = inverse_diagonal != 0
     reach = float(np.finfo(point.dtype).eps) ** (1 / 4)
 
     def times_hessian(entries: Reals) -> Reals:
@@ -182,9 +182,14 @@ def solve_hessian(
         step[free] = size * entries
         return (objective(point + step)[1] - objective(point - step)[1])[free].astype(float) / (2 * size)
 
-    shape, diagonal = (int(free.sum()),) * 2, inverse_diagonal[free]
+    def times_inverse_guess(entries: Reals) -> Reals:
+        vector = np.zeros(point.shape)
+        vector[free] = entries
+        return precondition(point, vector)[free]
+
+    shape = (int(free.sum()),) * 2
     hessian = LinearOperator(shape, times_hessian, dtype=float)
-    preconditioner = LinearOperator(shape, lambda entries: diagonal * entries, dtype=float)
+    preconditioner = LinearOperator(shape, times_inverse_guess, dtype=float)
     solution = np.zeros(point.shape)
     with np.errstate(all="ignore"):  # a singular Hessian shows in the result
         solution[free] = cg(hessian, target[free].astype(float), rtol=rtol, maxiter=100, M=preconditioner)[0]

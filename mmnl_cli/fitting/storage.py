@@ -40,6 +40,12 @@ class Store:
                     "Name a folder with more room in --scratch, or raise --memory-limit."
                 ) from None
 
+    def clear(self) -> None:
+        """Start again. What was kept can no longer be given back."""
+        self.close()
+        self._file = None
+        self.held = self.spilled = 0
+
     def close(self) -> None:
         if self._file:
             self._file.close()

@@ -9,6 +9,7 @@ from mmnl_cli.fitting.pooled import fit_pooled
 from mmnl_cli.fitting.request import Settings
 from mmnl_cli.fitting.shards import Likelihood
 from mmnl_cli.fitting.solvers import Observer
+from mmnl_cli.logs.options import WeightKind
 
 
 @dataclass(frozen=True)
@@ -17,16 +18,22 @@ class Task:
 
     likelihood: Likelihood
     settings: Settings
+    weights: WeightKind | None  # as the user gave it
     first_rank: int
     strength: float | None  # of shrinkage, where an earlier fit has chosen it
     pooled: Estimate  # the baseline, already fitted
     start: Estimate | None  # an earlier model, lined up with this log
+    resuming: bool  # whether that model is a checkpoint
     observe: Callable[[Estimate, float], None]  # to be told of each iterate and its objective
 
     def refit_pooled(self, penalty: float | None = None, **options: Any) -> Estimate:
-        """`fit_pooled` from the baseline, and by default with its penalty."""
-        penalty = self.pooled.penalty if penalty is None else penalty
-        return fit_pooled(self.likelihood, penalty or 0.0, self.pooled.intercepts, **options)
+        """`fit_pooled` from the baseline: under its prior, or under a plain `penalty`."""
+        if penalty is not None:
+            return fit_pooled(self.likelihood, penalty, self.pooled.intercepts, **options)
+        pooled = self.pooled
+        return fit_pooled(
+            self.likelihood, pooled.penalty or 0.0, pooled.intercepts, trend=pooled.trend, **options
+        )
 
     def observer(self, rank: int) -> Observer:
         """`observe`, for a solver whose points are matrices of this rank."""

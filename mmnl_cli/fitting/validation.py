@@ -1,48 +1,56 @@
-"""Comparing fits on the rows that each did not see."""
+"""Comparing two fits on observations that neither has seen."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from mmnl_cli.fitting.kernel import LOSS, WEIGHT, Reals
-from mmnl_cli.fitting.shards import Likelihood
+from mmnl_cli.fitting.kernel import Reals, Shard
+from mmnl_cli.fitting.shards import Likelihood, Scores
 from mmnl_cli.model import Floats
 
-_ENOUGH_CLUSTERS = 8  # to trust a standard error
+_ROUNDING = 1e-6  # in log loss
 
 
-class Validation:
-    """Held-out losses come as one number for each fold of each segment, and these are the clusters."""
+@dataclass(frozen=True)
+class Gain:
+    """By how much one fit's log loss is below another's, for an observation.
 
-    def __init__(self, likelihood: Likelihood, any_matrix: Reals) -> None:
-        self._likelihood = likelihood
-        self.views = range(1, likelihood.folds.held + 1)
-        self._weights = self._held_out([any_matrix] * len(self.views), WEIGHT)
+    The standard error is that of these types' further choices. Treating the types as a sample would hide any
+    effect that only one of them carries, however many observations showed it.
+    """
 
-    def losses(self, matrices: list[Reals]) -> Floats:
-        """The held-out losses of one fit for each view."""
-        return self._held_out(matrices, LOSS)
+    mean: float
+    standard_error: float
 
-    def mean(self, losses: Floats) -> tuple[float, float]:
-        """The mean for an observation, and its standard error."""
-        total, clusters = float(self._weights.sum()), np.count_nonzero(self._weights)
-        if not total:
-            return 0.0, 0.0
-        mean = float(losses.sum()) / total
-        spread = np.square(losses - mean * self._weights).sum() * clusters / max(clusters - 1, 1)
-        return mean, math.sqrt(spread) / total
+    @property
+    def is_clear(self) -> bool:
+        """Whether the first fit is the better by more than a standard error."""
+        return self.mean > self.standard_error + _ROUNDING
 
-    def clearly_lower(self, losses: Floats, than: Floats) -> bool:
-        """Whether the first losses are the lower by more than a standard error."""
-        gain, error = self.mean(than - losses)
-        return gain > 1e-6 + (error if np.count_nonzero(self._weights) >= _ENOUGH_CLUSTERS else 0)
+    @property
+    def is_clear_loss(self) -> bool:
+        """Whether it is the worse by as much."""
+        return -self.mean > self.standard_error + _ROUNDING
 
-    def _held_out(self, matrices: list[Reals], column: int) -> Floats:
-        """The total over all rows, less that over the view's own."""
 
-        def totals(matrix: Reals, view: int) -> Floats:
-            return self._likelihood.gradient(matrix, view).segment_totals[:, column]
+def held_out_gain(likelihood: Likelihood, fits: Sequence[Reals], rivals: Sequence[Reals]) -> Gain:
+    """The gain of `fits` over `rivals`, which each have a matrix for view 1, view 2 and so on."""
+    totals = np.zeros(3)
+    for view, pair in enumerate(zip(fits, rivals, strict=True), 1):
+        paired = partial(_paired_totals, view=view, within=likelihood.folds.scored_within(view))
+        totals += likelihood.score(pair, paired).totals.sum(axis=0)
+    weight, gain, variance = totals
+    return Gain(gain / weight, math.sqrt(variance) / weight) if weight else Gain(0.0, 0.0)
 
-        return np.concatenate(
-            [totals(x, 0) - totals(x, view) for x, view in zip(matrices, self.views, strict=True)]
-        )
+
+def _paired_totals(shard: Shard, scores: Sequence[Scores], *, view: int, within: int) -> Floats:
+    """(segments, 3): the weight held out, the summed gain on it, and that sum's variance."""
+    fit, rival = scores
+    weights = shard.choice_weights[within] - shard.choice_weights[view]
+    gains = weights * (fit.choices - rival.choices)
+    variances = gains * (fit.choices - rival.choices) * shard.choice_grains
+    starts = shard.choice_offsets[:-1].astype(np.int64)
+    return np.column_stack([np.add.reduceat(values, starts) for values in (weights, gains, variances)])

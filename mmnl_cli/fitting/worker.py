@@ -14,16 +14,18 @@ import polars as pl
 from numpy.typing import NDArray
 
 from mmnl_cli import __version__
-from mmnl_cli.fitting.buckets import bucket, concatenate, plan
-from mmnl_cli.fitting.census import Tally
+from mmnl_cli.fitting.buckets import bucket, plan
 from mmnl_cli.fitting.kernel import Shard
 from mmnl_cli.fitting.loading import pack_all
 from mmnl_cli.fitting.packing import Packer
-from mmnl_cli.fitting.shards import KeptShard, Query, ShardSet, Sums
+from mmnl_cli.fitting.shards import Factors, KeptShard, Query, Segments, ShardSet, Summarise, Sums
 from mmnl_cli.fitting.storage import Store
-from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
+from mmnl_cli.fitting.tally import Tally
+from mmnl_cli.logs.choice_log import ChoiceLog, concatenate
+from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions
-from mmnl_cli.logs.reading import LogReader
+from mmnl_cli.logs.reading import LogReader, Share
+from mmnl_cli.logs.review.review import Review
 from mmnl_cli.tables.sources import File
 
 
@@ -34,6 +36,7 @@ class Summary:
     type_ids: pl.Series
     item_ids: pl.Series
     tally: Tally
+    review: Review
     warnings: list[str]
 
 
@@ -69,9 +72,13 @@ def inspect(sizes: dict[str, int]) -> tuple[str, list[str]]:
     return __version__, [path for path, size in sizes.items() if seen[path] != size]
 
 
-def read(file: File, options: LogOptions, features: Sequence[str]) -> Held:
+def read(
+    file: File, share: Share, options: LogOptions, features: Sequence[str], omissions: Omissions
+) -> Held:
     """Read a part of the log, with codes of its own."""
-    reader, tally, warnings = LogReader([file], options, features=features), Tally(len(features)), _Warnings()
+    reader = LogReader([file], options, features=features, omissions=omissions, share=share)
+    tally = Tally(len(features))
+    warnings = _Warnings()
     logging.getLogger("mmnl_cli").addHandler(warnings)
     try:
         logs = list(reader)
@@ -79,7 +86,9 @@ def read(file: File, options: LogOptions, features: Sequence[str]) -> Held:
         logging.getLogger("mmnl_cli").removeHandler(warnings)
     for log in logs:
         tally.count(log)
-    return Held(logs, summary=Summary(reader.type_ids, reader.item_ids, tally, warnings.messages))
+    return Held(
+        logs, summary=Summary(reader.type_ids, reader.item_ids, tally, reader.review, warnings.messages)
+    )
 
 
 def summarise(part: Held) -> Summary | None:
@@ -89,9 +98,7 @@ def summarise(part: Held) -> Summary | None:
 
 def route(types: NDArray[np.int32], items: NDArray[np.int32], groups: int, part: Held) -> list[Held]:
     """Change a part to the whole log's codes, and divide it among the groups."""
-    log = concatenate(part.logs)
-    choices = np.where(log.choices == NO_PURCHASE, log.choices, items[log.choices])
-    batch = bucket(replace(log, types=types[log.types], choices=choices, items=items[log.items]), groups)
+    batch = bucket(concatenate(part.logs).recoded(types, items), groups)
     shares = (batch.select(group, group + 1) for group in range(groups))
     return [Held([replace(share, types=share.types // groups)] if len(share) else []) for share in shares]
 
@@ -106,11 +113,18 @@ def pack(packer: Packer, shares: list[Held]) -> Held:
 
 def sweep(query: Query, group: Held) -> Sums:
     """One pass over a group."""
+    return _shard_set(group).sweep(query._replace(u=_writable(query.u), left=_writable(query.left)))
+
+
+def score(fits: Sequence[Factors], summarise: Summarise, group: Held) -> Segments:
+    """The fits' totals on a group."""
+    return _shard_set(group).score([(_writable(u), _writable(v)) for u, v in fits], summarise)
+
+
+def _shard_set(group: Held) -> ShardSet:
     store = Store(math.inf)
     shards = [Shard(*map(_writable, shard)) for shard in group.shards]
-    u, left = _writable(query.u), _writable(query.left)
-    kept = [KeptShard.of(shard, store.keep(shard)) for shard in shards]
-    return ShardSet(kept, _threads())(query._replace(u=u, left=left))
+    return ShardSet([KeptShard.of(shard, store.keep(shard)) for shard in shards], _threads())
 
 
 def _writable(array: Any) -> NDArray[Any]:

@@ -1,11 +1,15 @@
 """What the user can say about a log's columns, and what to do with its bad rows."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Literal
 
 from mmnl_cli.tables.options import TableOptions
 
 MAX_OFFERS = 1_000_000  # in one observation
+
+WeightKind = Literal["counts", "survey"]
+Suspect = Literal["overlap", "outliers", "blanks"]  # the kinds of row that only the whole log shows up
 
 
 @dataclass(frozen=True)
@@ -16,9 +20,11 @@ class LogOptions:
     choice_col: str = "choice"
     assortment_col: str = "assortment"
     weight_col: str | None = None
+    weights: WeightKind | None = None  # None leaves it to what the weights look like
     time_col: str | None = None
     item_separator: str | None = None
     no_purchase_id: str | None = None  # how the log writes no purchase, other than as an empty choice
     on_bad: Literal["error", "skip"] = "error"
     rejects: str | None = None  # a file for the rows that are skipped; giving one implies skipping
+    keep: Collection[Suspect] = ()  # taken as they stand
     table: TableOptions = field(default_factory=TableOptions)

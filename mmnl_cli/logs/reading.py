@@ -4,6 +4,7 @@ import itertools
 import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -12,28 +13,40 @@ from numpy.typing import NDArray
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.layouts import require_log
+from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions
-from mmnl_cli.logs.validation import CAUSES, Batch, Fault
+from mmnl_cli.logs.review.review import Review
+from mmnl_cli.logs.validation import CAUSES, Batch, Choose, Fault
 from mmnl_cli.logs.vocabulary import Vocabulary
 from mmnl_cli.tables.atomic import check_output
 from mmnl_cli.tables.ids import warn_of_lookalikes
 from mmnl_cli.tables.reading import read_batches
-from mmnl_cli.tables.sources import Source, as_list, describe
+from mmnl_cli.tables.sources import Source, as_list, describe, expand
 from mmnl_cli.tables.writing import flatten, save_frames
 from mmnl_cli.wording import counted
 
-__all__ = ["LogOptions", "LogReader"]
+__all__ = ["LogOptions", "LogReader", "Share"]
 
 logger = logging.getLogger(__name__)
 
 _USUAL = LogOptions()
+_NOTHING = Omissions()
+
+
+@dataclass(frozen=True)
+class Share:
+    """Where a reader's one source lies in a log that several readers divide among them."""
+
+    file: int  # of so many
+    files: int
+    first_row: int  # in that file, from 0
 
 
 class LogReader:
     """Iterate once for ChoiceLogs of about `batch_offers` offers or fewer, in the order of the files.
 
     After a bad row, unless such rows are to be skipped, no more batches come: the reader goes on only to
-    count the others for its error.
+    count the others for its error. A reader that needs choices also keeps a `review` of what it has read.
     """
 
     def __init__(
@@ -44,11 +57,17 @@ class LogReader:
         features: Sequence[str] = (),
         need_choice: bool = True,
         batch_offers: int = 2_000_000,
+        omissions: Omissions = _NOTHING,
+        share: Share | None = None,
     ) -> None:
         self._sources, self._options = as_list(sources), options
         self._features, self._need_choice, self._batch_offers = features, need_choice, batch_offers
         self._types, self._items = Vocabulary(), Vocabulary()
         self._audit = _Audit(options)
+        self._omissions = omissions
+        self._share = share
+        several_files = (share.files if share else len(expand(self._sources))) > 1
+        self.review = Review(features, several_files=several_files)
         self.name = describe(self._sources)
         # The last batch's rows, counted from 1 on through all the files.
         self.rows: NDArray[np.int64] = np.empty(0, np.int64)
@@ -67,24 +86,38 @@ class LogReader:
 
     def __iter__(self) -> Iterator[ChoiceLog]:
         rows_before = 0
+        share = self._share
+        rows_in_file = Counter({share.file: share.first_row} if share else {})
         for batch in self._batches():
+            file = share.file if share else int(batch.table.files[0])
             self._audit.add(batch)
+            self.review.dated |= batch.dated
+            self.review.time_fault = self.review.time_fault or batch.time_fault
             if not self._audit.failed:
-                log, rows = batch.observations()
+                log, rows = batch.observations(self._chooser(file, rows_in_file[file]))
                 for start, stop in _cuts(log.offsets, self._batch_offers):
                     self.rows = rows[start:stop] + rows_before + 1
-                    yield _slice(log, start, stop)
+                    part = _slice(log, start, stop)
+                    if self._need_choice:
+                        self.review.add(part, file, self.type_ids, self.item_ids)
+                    yield part
             rows_before += len(batch.table)
+            rows_in_file[file] += len(batch.table)
         self._audit.conclude()
         warn_of_lookalikes(self.type_ids, "type", self.name)
         warn_of_lookalikes(self.item_ids, "item", self.name)
         if rows_before and not len(self.type_ids):
             raise DataError(f"{self.name} has no usable row: each is bad or has weight 0. Check the export.")
 
+    def _chooser(self, file: int, rows_before: int) -> Choose | None:
+        if not self._omissions:
+            return None
+        return lambda log, rows: self._omissions.kept(log, file, rows + rows_before)
+
     def _batches(self) -> Iterator[Batch]:
         options = self._options
         names = [options.type_col, options.choice_col, options.assortment_col, options.weight_col or "weight"]
-        names += [*self._features, options.time_col or "time"] if self._features else []
+        names += [options.time_col or "time", *self._features]
         for table in read_batches(
             self._sources, options.table, expect=names, only=not options.rejects, values=self._batch_offers
         ):

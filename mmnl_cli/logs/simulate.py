@@ -155,13 +155,18 @@ class Simulation:
             self._random("attraction"),
             _BATCH_OFFERS // self.assortment_size // _PILOT_ASSORTMENTS + 1,
         )
-        means, deviations = [], []
+        means, deviations, harmonics = [], [], []
         for start in range(0, self.types, batch):
             types = np.arange(start, min(start + batch, self.types)).repeat(_PILOT_ASSORTMENTS)
             log_sums = self._log_sums(types, random).reshape(-1, _PILOT_ASSORTMENTS)
             means.append(log_sums.mean(axis=1))
             deviations.append(log_sums.std(axis=1))
-        return {"log_attraction": np.concatenate(means), "log_attraction_sd": np.concatenate(deviations)}
+            harmonics.append(-np.log(np.exp(-log_sums).mean(axis=1)))
+        return {
+            "log_attraction": np.concatenate(means),
+            "log_attraction_sd": np.concatenate(deviations),
+            "log_harmonic_attraction": np.concatenate(harmonics),
+        }
 
 
 def _labels(prefix: str, count: int) -> pl.Series:

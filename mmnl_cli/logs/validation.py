@@ -2,7 +2,7 @@
 
 import enum
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +21,7 @@ from mmnl_cli.tables.times import looks_like_times
 
 Indices = NDArray[np.int64]
 Marks = NDArray[np.bool_]
+Choose = Callable[[ChoiceLog, Indices], Marks]  # from observations and their rows, to those that stay
 
 
 class Fault(enum.IntEnum):
@@ -66,11 +67,16 @@ class Batch:
         self._read_offers(need_choice, items)
         self._weights = self._read_weights(features)
         self._features = {name: self._read_feature(name) for name in features}
-        self._times = self._read_times() if features else None
+        self.dated = False  # whether the times are dates, as opposed to plain numbers
+        self.time_fault = ""  # why a column of times could not be used
+        self._times = self._read_times(features) if need_choice else None
         self.faults[self._weights == 0] = Fault.NONE  # such a row is ignored, whatever it holds
 
-    def observations(self) -> tuple[ChoiceLog, Indices]:
-        """The usable rows, one observation for each choice, and the row that each came from."""
+    def observations(self, choose: Choose | None = None) -> tuple[ChoiceLog, Indices]:
+        """The usable rows, one observation for each choice, and the row that each came from.
+
+        `choose` may rule more of them out. It sees them before their ids are given codes.
+        """
         usable = (self.faults == Fault.NONE) & (self._weights > 0)
         kept = usable[self._row_of_choice]
         rows, items, offsets = self._row_of_choice[kept], self._items, self._offsets
@@ -82,16 +88,23 @@ class Batch:
         features = np.empty((len(self._features), offsets[-1]))
         for values, feature in zip(features, self._features.values(), strict=True):
             values[:] = feature.values[offers]
-        type_vocabulary, item_vocabulary = self._vocabularies
         log = ChoiceLog(
-            types=type_vocabulary.encode(self._types[rows]),
-            items=item_vocabulary.encode(items[offers]),
-            choices=item_vocabulary.encode(self._choices[kept]),
+            types=self._types[rows],
+            items=items[offers],
+            choices=self._choices[kept],
             weights=self._weights[rows],
             offsets=offsets,
             features=features,
             times=None if self._times is None else self._times[rows],
         )
+        if choose and len(log):
+            chosen = choose(log, rows)
+            log = log.filter(chosen)
+            rows = rows[chosen]
+        type_vocabulary, item_vocabulary = self._vocabularies
+        type_vocabulary.encode(log.types)
+        item_vocabulary.encode(log.items)
+        item_vocabulary.encode(log.choices)
         return log, rows
 
     def explain(self, row: int) -> str:
@@ -224,12 +237,22 @@ class Batch:
             "|" if np.diff(self._offsets).max() == 1 and not column.str.contains(r"^[\[{(]").any() else None
         )
 
-    def _read_times(self) -> NDArray[np.float64] | None:
+    def _read_times(self, features: Sequence[str]) -> NDArray[np.float64] | None:
+        """Seconds since 1970, or the column's own numbers. Only features' latest values cannot do without."""
         name = self._options.time_col
-        column = self.table.column(name or "time", required=name is not None, flag="--time-col")
-        if column is None or (name is None and (_holds_lists(column) or not looks_like_times(column))):
+        try:
+            column = self.table.column(name or "time", required=name is not None, flag="--time-col")
+            if column is None or (name is None and not _holds_times(column, features)):
+                return None
+            times = self.table.times(column.name)
+        except DataError as error:
+            if features:
+                raise
+            self.time_fault = str(error)
             return None
-        return self.table.times(column.name).to_physical().cast(pl.Float64).fill_null(-np.inf).to_numpy()
+        self.dated = times.dtype.is_temporal()
+        numbers = times.dt.epoch("us") / 1e6 if self.dated else times
+        return numbers.fill_null(-np.inf).to_numpy(writable=True)
 
 
 @dataclass(frozen=True)
@@ -243,6 +266,11 @@ def _holds_lists(column: pl.Series) -> bool:
     """A column of lists that is called weight or time describes the offers, not the row."""
     listed = column.dtype == pl.String and column.str.contains(r"[|;]|^\s*[\[{]").any()
     return bool(listed or column.dtype.is_nested())
+
+
+def _holds_times(column: pl.Series, features: Sequence[str]) -> bool:
+    """Whether a column that is merely called time says when each row was observed."""
+    return "time" not in features and not _holds_lists(column) and looks_like_times(column)
 
 
 def _aligned(

@@ -61,8 +61,10 @@ def read_batches(
 
 def _read(sources: list[Source], request: Request) -> Iterator[Table]:
     found, header = False, False
-    for source in expand(sources):
-        name, settled = describe(source), dict[tuple[str, str], str]()
+    files = expand(sources)
+    file_names = [describe(file) for file in files]
+    for number, source in enumerate(files):
+        name, settled = file_names[number], dict[tuple[str, str], str]()
         row = source.rows.start if isinstance(source, File) and source.rows else 0
         for part in _parts(source, request):
             header = header or part.frame.width > 0
@@ -74,6 +76,8 @@ def _read(sources: list[Source], request: Request) -> Iterator[Table]:
                     options=request.options,
                     place=Place(name, row, _compact(part.lines)),
                     columns_found=part.all_columns or part.frame.columns,
+                    files=pl.repeat(number, len(frame), dtype=pl.UInt32, eager=True),
+                    file_names=file_names,
                     untyped=part.untyped,
                     decimal_in_doubt=part.decimal_in_doubt,
                     settled=settled,
@@ -136,6 +140,7 @@ def _concatenate(tables: list[Table], name: str) -> Table:
         frame=pl.concat(frames, how="diagonal_relaxed", rechunk=False),
         name=name,
         place=place,
+        files=pl.concat([table.files for table in tables], rechunk=False),
         untyped=any(table.untyped for table in tables),
         decimal_in_doubt=any(table.decimal_in_doubt for table in tables),
         lacking={c: t.name for t, f in zip(tables, frames, strict=True) for c in kinds if c not in f.columns},

@@ -53,6 +53,8 @@ class Table:
     options: TableOptions
     place: Callable[[int], str]  # from an index into the frame to its file and row, for a message
     columns_found: Sequence[str]
+    files: pl.Series  # the number of each row's file, from 0
+    file_names: Sequence[str]  # by number
     untyped: bool = False
     decimal_in_doubt: bool = False
     settled: dict[tuple[str, str], str] = field(default_factory=dict)  # (column, question) -> answer
@@ -97,7 +99,10 @@ class Table:
         """The rows that are marked, which messages still know by their place in the file."""
         place, keep = self.place, keep.fill_null(False)
         return dataclasses.replace(
-            self, frame=self.frame.filter(keep), place=lambda index: place(keep.arg_true()[index])
+            self,
+            frame=self.frame.filter(keep),
+            files=self.files.filter(keep),
+            place=lambda index: place(keep.arg_true()[index]),
         )
 
     def with_frame(self, frame: pl.DataFrame) -> Self:

@@ -1,14 +1,16 @@
 """Small logs, and the model written out densely in float64 NumPy, to check the fitting code against."""
 
 from contextlib import contextmanager
+from unittest.mock import patch
 
 import numpy as np
 import polars as pl
 from scipy.special import logsumexp
 
+from mmnl_cli.fitting import memory
 from mmnl_cli.fitting.loading import load
 from mmnl_cli.fitting.request import Request, Settings
-from mmnl_cli.logs.reading import LogReader
+from mmnl_cli.logs.reading import LogOptions
 from mmnl_cli.logs.simulate import Simulation
 
 
@@ -42,7 +44,10 @@ def rows_log(text):
 @contextmanager
 def likelihood_of(log, **settings):
     request = Request(Settings(**settings))
-    with load(LogReader([log], features=request.settings.features, batch_offers=400), request) as likelihood:
+    with (
+        patch.object(memory, "BATCH_OFFERS", 400),
+        load([log], LogOptions(weights="counts"), request) as likelihood,
+    ):
         yield likelihood
 
 

@@ -1,7 +1,7 @@
 """What every layout starts with: reading an export, choosing its rows and setting the bad ones aside."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -9,6 +9,7 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.layouts import guess_column
+from mmnl_cli.logs.options import Suspect
 from mmnl_cli.tables.cells import first
 from mmnl_cli.tables.ids import folded
 from mmnl_cli.tables.reading import Table, TableOptions, read_table
@@ -28,6 +29,7 @@ class ExportOptions:
     time_col: str | None = None
     where: Sequence[tuple[str, str]] = ()  # (column, value); several values for one column are alternatives
     on_bad: Literal["error", "skip"] = "error"
+    keep: Collection[Suspect] = ()
     table: TableOptions = field(default_factory=TableOptions)
 
 

@@ -7,6 +7,7 @@ utility(type, item) = type.intercept + item.intercept + type.factors · item.fac
 import io
 import json
 import os
+import zlib
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -14,21 +15,27 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from mmnl_cli.arrays import Floats
 from mmnl_cli.errors import DataError
+from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.tables.atomic import atomic_output
 from mmnl_cli.tables.sources import read_bytes
 
 FORMAT_VERSION = 1
 METADATA_KEY = "mmnl"
-
-Floats = NDArray[np.float64]
+_LOGGED_KEY = "mmnl.logged"
 
 # What each kind of row holds beside its id, intercept and factors. docs/model.md explains the columns.
 _DETAILS = {
-    "type": ("observations", "log_attraction", "log_attraction_sd"),
-    "item": ("offered", "chosen", "pooled", "latest", "variance"),
+    "type": ("observations", "log_attraction", "log_attraction_sd", "log_harmonic_attraction"),
+    "item": ("offered", "chosen", "pooled", "latest", "variance", "first_offered", "last_sold"),
     "feature": ("pooled", "standard_error", "variance"),
 }
+_LAST_COLUMNS = (
+    "log_harmonic_attraction",
+    "first_offered",
+    "last_sold",
+)  # so that the others keep their places
 _REQUIRED = {"kind", "id", "intercept", "factors"}
 
 
@@ -57,6 +64,7 @@ class Model:
     items: Rows
     features: Rows
     info: dict[str, Any]
+    logged: LoggedOffers | None = None
 
     @property
     def rank(self) -> int:
@@ -88,13 +96,30 @@ class Model:
     def to_frame(self) -> pl.DataFrame:
         """The table that the model file holds."""
         kinds = {"type": self.types, "item": self.items, "feature": self.features}
-        return pl.concat([_rows_to_frame(kind, rows) for kind, rows in kinds.items()], how="diagonal")
+        frame = pl.concat([_rows_to_frame(kind, rows) for kind, rows in kinds.items()], how="diagonal")
+        return frame.select(sorted(frame.columns, key=lambda name: name in _LAST_COLUMNS))
 
     def to_bytes(self) -> bytes:
         """The contents of the model file."""
-        metadata = json.dumps({**self.info, "format_version": FORMAT_VERSION}, allow_nan=False)
+        import pyarrow.parquet as pq  # Polars writes no checksums
+
+        metadata = {
+            METADATA_KEY: json.dumps({**self.info, "format_version": FORMAT_VERSION}, allow_nan=False)
+        }
+        if self.logged is not None:
+            metadata[_LOGGED_KEY] = self.logged.to_text()
+        table = self.to_frame().to_arrow(compat_level=pl.CompatLevel.oldest())
         buffer = io.BytesIO()
-        self.to_frame().write_parquet(buffer, metadata={METADATA_KEY: metadata})
+        with pq.ParquetWriter(
+            buffer,
+            table.schema,
+            compression="zstd",
+            use_dictionary=False,
+            write_page_checksum=True,
+            store_schema=False,
+        ) as writer:
+            writer.write_table(table)
+            writer.add_key_value_metadata(metadata)
         return buffer.getvalue()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -107,15 +132,12 @@ class Model:
         """Read a model file; `-` is standard input."""
         content, name = read_bytes(path)
         info = _read_info(content, name)
-        try:
-            frame = pl.read_parquet(content)
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-            raise DataError(f"{name} is damaged ({error}). Fit the model again.") from None
+        frame, logged = _read_rows(content, name)
         _check_frame(frame, name)
         types, items, features = (_rows_from_frame(kind, frame) for kind in _DETAILS)
         if not all(np.isfinite(x).all() for r in (types, items, features) for x in (r.intercepts, r.factors)):
             raise DataError(f"{name} has a missing or infinite intercept or factor. Fit the model again.")
-        return cls(types, items, features, info)
+        return cls(types, items, features, info, logged)
 
 
 def positions(labels: pl.Series, among: pl.Series) -> NDArray[np.int64]:
@@ -131,6 +153,26 @@ def is_model(content: bytes) -> bool:
         return METADATA_KEY in pl.read_parquet_metadata(content)
     except (pl.exceptions.PolarsError, OSError):
         return False
+
+
+def _read_rows(content: bytes, name: str) -> tuple[pl.DataFrame, LoggedOffers | None]:
+    import pyarrow as pa
+    import pyarrow.parquet as pq  # Polars checks no checksums
+
+    try:
+        table = pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True).read()
+        logged = pl.read_parquet_metadata(content).get(_LOGGED_KEY)
+        return pl.DataFrame(table), None if logged is None else LoggedOffers.from_text(logged)
+    except (
+        pa.ArrowException,
+        pl.exceptions.PolarsError,
+        pl.exceptions.PanicException,
+        OSError,
+        ValueError,
+        zlib.error,
+    ) as error:
+        cause = str(error).partition("\n")[0]
+        raise DataError(f"{name} is damaged ({cause}). Copy it again, or fit the model again.") from None
 
 
 def _read_info(content: bytes, name: str) -> dict[str, Any]:

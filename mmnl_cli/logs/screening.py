@@ -1,0 +1,154 @@
+"""Reading a log without the rows that its review rules out.
+
+A log is read as a stream, and the review can judge only at its end. So a log that turns out to have such rows
+is read a second time. A healthy one is read once.
+"""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from mmnl_cli.logs.omissions import Omissions
+from mmnl_cli.logs.options import LogOptions, WeightKind
+from mmnl_cli.logs.reading import LogReader
+from mmnl_cli.logs.review.overlap import find_repeats
+from mmnl_cli.logs.review.review import Review, fingerprints
+from mmnl_cli.tables.sources import Source, describe, expand
+from mmnl_cli.wording import counted, listed
+
+logger = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
+
+# Where fewer visits than this have no choice, the blanks are taken for gaps in the record; up to the second
+# share they may be either.
+_STRAY_BLANKS, DOUBTFUL_BLANKS = 0.005, 0.02
+
+
+@dataclass(frozen=True)
+class Screened(Generic[Result]):
+    """What was made of a log's sound rows, with their review and the kind of their weights."""
+
+    result: Result
+    review: Review
+    weights: WeightKind
+
+    @property
+    def scale(self) -> float:
+        """What turns a weight into evidence. Survey weights then sum to Kish's size, (Σ w)² / Σ w²."""
+        return self.review.observations / self.review.squared_weights if self.weights == "survey" else 1.0
+
+
+def read_screened(
+    read: Callable[[Omissions], tuple[Result, Review]],
+    sources: Sequence[Source],
+    options: LogOptions,
+    *,
+    judge_blanks: bool = False,
+    purchases_only: bool = False,
+) -> Screened[Result]:
+    """Call `read`, which goes through the log in `sources`, and again if its review rules anything out.
+
+    `judge_blanks` is for a caller to whom a single empty choice makes a difference. With `purchases_only`,
+    observations without a purchase are left out from the start.
+    """
+    name = describe(sources)
+    result, review = read(Omissions(blanks=purchases_only))
+    omissions = Omissions(
+        repeats={} if "overlap" in options.keep else _repeats(review, sources, options, purchases_only),
+        bounds={} if "outliers" in options.keep else _bounds(review, name),
+        blanks=judge_blanks and _blanks_are_strays(review, name, options),
+    )
+    if omissions:
+        del result
+        with _quietly():
+            result, review = read(replace(omissions, blanks=omissions.blanks or purchases_only))
+    return Screened(result, review, options.weights or review.weights.kind(name))
+
+
+def _repeats(
+    review: Review, sources: Sequence[Source], options: LogOptions, purchases_only: bool
+) -> dict[int, NDArray[np.int64]]:
+    files = expand(sources)
+    rows: dict[int, NDArray[np.int64]] = {}
+    skipping = replace(options, on_bad="skip", rejects=None)  # the first reading has dealt with bad rows
+
+    def fingerprints_of(file: int) -> pl.DataFrame:
+        omissions = Omissions(blanks=purchases_only)
+        reader = LogReader([files[file]], skipping, features=review.features, omissions=omissions)
+        with _quietly():
+            batches = [
+                fingerprints(log, reader.type_ids, reader.item_ids).with_columns(number=reader.rows - 1)
+                for log in reader
+            ]
+        whole = pl.concat(batches)
+        rows[file] = whole["number"].to_numpy()
+        return whole.select("occasion", "row", "telling")
+
+    repeats = find_repeats(review.overlap, fingerprints_of, [describe(file) for file in files])
+    return {file: rows[file][repeated] for file, repeated in repeats.items()}
+
+
+def _bounds(review: Review, name: str) -> dict[int, tuple[float, float]]:
+    bounds = {}
+    for outliers in review.outliers.outliers(review.features):
+        finding = (
+            f"{name}: '{outliers.feature}' is {outliers.most_extreme:.10g}, far beyond its other values, in "
+            f"offers of {listed(outliers.items)}."
+        )
+        if outliers.items_are_dear:
+            logger.warning(
+                "%s That can swamp the feature's effect. Correct it; or, if it is right, add --keep "
+                "outliers.",
+                finding,
+            )
+            continue
+        bounds[review.features.index(outliers.feature)] = outliers.low, outliers.high
+        logger.warning(
+            "%s That is taken for a placeholder, and rows with such an offer are left out. Correct them; "
+            "or, if they are right, add --keep outliers.",
+            finding,
+        )
+    return bounds
+
+
+def _blanks_are_strays(review: Review, name: str, options: LogOptions) -> bool:
+    """Whether to leave the empty choices out. A model that learned from them would expect everyone to buy."""
+    meant = "blanks" in options.keep or options.no_purchase_id is not None
+    if meant or not 0 < review.blanks < DOUBTFUL_BLANKS * review.observations:
+        return False
+    finding = (
+        f"{name} has an empty choice in only {review.blanks:,.0f} of "
+        f"{counted(review.observations, 'observation')}"
+    )
+    if review.blanks < _STRAY_BLANKS * review.observations:
+        logger.warning(
+            "%s. They are taken for gaps and left out, so this is a model of purchases. Add "
+            "--purchases-only to agree; or, if so few visits really buy nothing, --keep blanks.",
+            finding,
+        )
+        return True
+    logger.warning(
+        "%s, so the model expects nearly every visit to end in a purchase. Add --keep blanks to agree; or, "
+        "if they are gaps in a log of purchases, --purchases-only.",
+        finding,
+    )
+    return False
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """For a second reading, whose warnings the first has given."""
+    library = logging.getLogger("mmnl_cli")
+    level = library.level
+    library.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        library.setLevel(level)

@@ -1,0 +1,74 @@
+"""The sample of logged assortments that a model carries, so that a plan can be set beside them."""
+
+import base64
+import json
+import zlib
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Flags, Floats, Integers
+
+
+@dataclass(frozen=True)
+class LoggedOffers:
+    """Observation t offered `items[offsets[t]:offsets[t + 1]]` to `types[t]`. Choices are not kept."""
+
+    types: pl.Series  # (observations,) ids
+    weights: Floats  # (observations,) how many of the log's each stands for
+    offsets: Integers  # (observations + 1,)
+    items: pl.Series  # (offers,) ids
+    features: Floats  # (the model's features, offers)
+
+    @property
+    def sizes(self) -> Integers:
+        """The number of offers in each observation."""
+        return np.diff(self.offsets)
+
+    def filter(self, kept: Flags) -> "LoggedOffers":
+        """The observations that are marked."""
+        offers = kept.repeat(self.sizes)
+        return LoggedOffers(
+            types=self.types.filter(kept),
+            weights=self.weights[kept],
+            offsets=np.append(0, self.sizes[kept].cumsum()),
+            items=self.items.filter(offers),
+            features=self.features[:, offers],
+        )
+
+    def followed_by(self, other: Self) -> "LoggedOffers":
+        """These observations, and then the other's."""
+        return LoggedOffers(
+            types=pl.concat([self.types, other.types]),
+            weights=np.append(self.weights, other.weights),
+            offsets=np.append(self.offsets, self.offsets[-1] + other.offsets[1:]),
+            items=pl.concat([self.items, other.items]),
+            features=np.hstack([self.features, other.features]),
+        )
+
+    def to_text(self) -> str:
+        """The fields as JSON, compressed by zlib, which adds a checksum, and then in Base64."""
+        fields = {
+            "types": self.types.to_list(),
+            "weights": self.weights.tolist(),
+            "sizes": self.sizes.tolist(),
+            "items": self.items.to_list(),
+            "features": self.features.tolist(),
+        }
+        return base64.b64encode(zlib.compress(json.dumps(fields).encode(), 3)).decode()
+
+    @classmethod
+    def from_text(cls, text: str) -> Self:
+        """The reverse of `to_text`. Raises ValueError or zlib.error if the text is damaged."""
+        fields = json.loads(zlib.decompress(base64.b64decode(text, validate=True)))
+        return cls(
+            types=pl.Series(fields["types"], dtype=pl.String),
+            weights=np.array(fields["weights"], float),
+            offsets=np.append(0, np.cumsum(fields["sizes"], dtype=np.int64)),
+            items=pl.Series(fields["items"], dtype=pl.String),
+            features=np.array(fields["features"], float).reshape(
+                len(fields["features"]), len(fields["items"])
+            ),
+        )
