@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from mmnl_cli.assortment.branch_and_bound import branch_and_bound
 from mmnl_cli.assortment.catalogue import refuse_conflicts, require_common
 from mmnl_cli.assortment.local_search import Mixture, local_search
 from mmnl_cli.assortment.market import Customers, Market
@@ -22,9 +23,15 @@ _SAMPLE_TYPES = 128, 2048
 _SHORTLIST = 512
 _ROUND_WORK = 30_000_000  # the types × items × assortment size that a round of swaps should cost
 
-# The program's time grows exponentially. These keep it to about a second, unless the user asks for more.
-_SMALL_ITEMS, _SMALL_PAIRS, _SMALL_NODES = 32, 400, 1000
-MAX_EXACT_PAIRS, _MAX_NODES = 20_000, 200_000
+# Branch and bound can take exponential time. Its work is counted in items looked at, so that runs repeat.
+_SMALL_ITEMS = 32
+_SMALL_PAIRS = 400
+_SMALL_WORK = 300_000_000  # under a second
+MAX_EXACT_PAIRS = 20_000
+_EXACT_WORK = 200_000_000_000  # about five minutes
+
+_ROUNDING = 1e-12  # a relative difference below this is none
+_OVERWHELMING_UTILITY = 700.0  # beside such an item others underflow, and a type's optimum is not certain
 
 
 @dataclass(frozen=True)
@@ -73,7 +80,7 @@ def shared_assortment(
 ) -> Shared | None:
     """The best assortment found for the members, or None if the rules allow none.
 
-    The integer program runs if `exact`, or where that is None, if the case is small.
+    Branch and bound runs if `exact`, or where that is None, if the case is small.
     """
     shares = weights / weights.sum()
     candidates = market.allowed & market.catalogue.available_to_all(members.in_catalogue)
@@ -91,20 +98,22 @@ def shared_assortment(
     if (chosen := local_search(mixture, starts)) is None:
         return None
     bound = _sum_of_optima(market, members, shares) if bounded else np.inf
-    if (exact or small) and not np.isclose(mixture.revenue(chosen), bound, rtol=1e-12, atol=0):
-        from mmnl_cli.assortment.integer_program import solve_mixture  # SciPy is slow to import
-
-        chosen, proved = solve_mixture(mixture, chosen, _MAX_NODES if exact else _SMALL_NODES)
+    if (exact or small) and not np.isclose(mixture.revenue(chosen), bound, rtol=_ROUNDING, atol=0):
+        chosen, proved = branch_and_bound(mixture, chosen, _EXACT_WORK if exact else _SMALL_WORK)
         bound = min(bound, proved)
     return _valued(market, members, shares, items[chosen], bound)
 
 
 def _sum_of_optima(market: Market, members: Customers, shares: Floats) -> float:
-    """What the group would earn if each member had an assortment of its own."""
-    return sum(
-        float(shares[block] @ market.sales(members[block], market.best(members[block])[0])[1])
-        for block in market.blocks(len(members))
-    )
+    """An upper bound: what the group would earn if each member had an assortment of its own."""
+    dearest = max(np.nanmax(market.catalogue.revenues), 0.0)
+    bound = 0.0
+    for block in market.blocks(len(members)):
+        optima = market.best(members[block])[0]
+        earnings = market.sales(members[block], optima)[1]
+        earnings[optima.rows[optima.utilities > _OVERWHELMING_UTILITY]] = dearest
+        bound += float(shares[block] @ earnings)
+    return bound
 
 
 def _search_space(
@@ -178,5 +187,5 @@ def _valued(market: Market, members: Customers, shares: Floats, items: Integers,
     # Clipping keeps a revenue that all members share free of rounding.
     revenues = (earned / np.where(probabilities > 0, probabilities, 1)).clip(lowest, highest)
     order, total = np.lexsort((-probabilities, -revenues)), float(earned.sum())
-    attained = bound - total <= 1e-12 * abs(total)
+    attained = bound - total <= _ROUNDING * np.abs(earned).sum()
     return Shared(items[order], revenues[order], probabilities[order], total, total if attained else bound)

@@ -1,7 +1,12 @@
+import itertools
+
 import numpy as np
 import polars as pl
 import pytest
 
+from mmnl_cli.assortment.branch_and_bound import branch_and_bound
+from mmnl_cli.assortment.local_search import Mixture
+from mmnl_cli.assortment.offers import Limits
 from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.errors import DataError, UsageError
 from tests.assortment.shops import Shop, dense, items_of, labels, model_of, random_model, recommended
@@ -52,6 +57,80 @@ def test_local_search_comes_close_and_its_bound_holds(scale):
 def test_exact_mode_claims_no_proof_that_extreme_utilities_would_spoil():
     for table, earned, best in solved(range(25), 500.0, exact=True):
         assert earned == pytest.approx(best) or table["gap"][0] > 0
+
+
+HARD_UTILITIES = {
+    "loved or loathed": lambda random, shape: random.choice([-10, -10, 10], shape) + random.random(shape),
+    "widely spread": lambda random, shape: random.normal(0, 40, shape),
+    "hardly any sale": lambda random, shape: random.normal(-40, 3, shape),
+    "always a sale": lambda random, shape: random.normal(40, 3, shape),
+    "ties and bans": lambda random, shape: random.choice([-1000.0, 0.0, 250.0], shape),
+}
+
+
+def hard_mixture(seed, draw_utilities, items=10, types=6):
+    """A mixture under every kind of limit, and each set that meets them with its revenue, worst first."""
+    random = np.random.default_rng(seed)
+    utilities = draw_utilities(random, (items, types))
+    revenues = random.integers(random.choice([-4, 1]), 10, (items, random.choice([1, types])))
+    revenues = revenues * np.ones(types)
+    shares = random.dirichlet(np.ones(types))
+    max_size = int(random.integers(3, items + 1))
+    limits = Limits(
+        min_size=int(random.choice([0, 3])),
+        max_size=max_size,
+        included=np.arange(items) < random.integers(2),
+        categories=np.arange(items) % 3,
+        caps=np.array([max_size, *random.integers(1, 4, 2)]),
+    )
+
+    sets = np.array(list(itertools.product([False, True], repeat=items)))
+    sets = sets[(sets.sum(axis=1) >= limits.min_size) & (sets.sum(axis=1) <= max_size)]
+    sets = sets[sets[:, limits.included].all(axis=1)]
+    for category, cap in enumerate(limits.caps):
+        sets = sets[sets[:, limits.categories == category].sum(axis=1) <= cap]
+    weights = np.exp(utilities)
+    earnings = (sets @ (weights * revenues) / (1 + sets @ weights)) @ shares
+    order = np.argsort(earnings)
+    return Mixture(shares, utilities, revenues, limits), sets[order], earnings[order]
+
+
+@pytest.mark.parametrize("kind", HARD_UTILITIES)
+def test_branch_and_bound_finds_and_proves_the_best_set_from_the_worst(kind):
+    for seed in range(100):
+        mixture, sets, earnings = hard_mixture(seed, HARD_UTILITIES[kind])
+        found, bound = branch_and_bound(mixture, sets[0], work_limit=10**8)
+        (earned,) = earnings[(sets == found).all(axis=1)]
+        assert (earned, bound) == pytest.approx((earnings[-1], earnings[-1]), rel=1e-10, abs=1e-100), seed
+
+
+def test_a_search_that_is_cut_short_still_gives_a_bound():
+    missed = 0
+    for kind, seed in itertools.product(HARD_UTILITIES, range(40)):
+        mixture, sets, earnings = hard_mixture(seed, HARD_UTILITIES[kind])
+        best = earnings[-1] - 1e-10 * abs(earnings[-1])
+        for work_limit in 1, 500, 1000, 2000, 4000:
+            found, bound = branch_and_bound(mixture, sets[0], work_limit)
+            assert best <= bound < np.inf, (kind, seed)
+            missed += mixture.revenue(found) < best
+    assert missed > 50
+
+
+def test_small_groups_with_extreme_tastes_are_proved_by_default():
+    results = list(solved(range(25), 12.0, exact=None))
+    assert len(results) > 15
+    for table, earned, best in results:
+        assert earned == pytest.approx(best, rel=1e-9)
+        assert not table["gap"].sum()
+
+
+def test_utilities_too_large_to_compare_prove_nothing():
+    """Beside the included item, only the last would sell. It earns 4 a visit."""
+    revenues = pl.DataFrame({"item": labels("i", 3), "revenue": [1.0, 5.0, 4.0]})
+    table = recommended(
+        model_of([[3000, 2500, 3500]]), revenues, Rules(max_size=2, include=["i0"]), groups=STORE.head(1)
+    )
+    assert table["expected_revenue"][0] / (1 - table["gap"][0]) >= 4
 
 
 def test_a_group_too_large_to_search_whole_is_valued_in_full_and_beats_revenue_order():
