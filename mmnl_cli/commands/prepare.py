@@ -173,7 +173,7 @@ def wide(files: tuple[str, ...], table_options: TableOptions, output: Output, **
     "--drop-own-sales", is_flag=True, help="Leave out choices that only their own sale puts on offer."
 )
 @click.option("--no-purchase", is_flag=True, help="Count a basket with none of the items as no purchase.")
-@click.option("--revenues", metavar="FILE", help="Also write each item's average price, for `recommend`.")
+@click.option("--revenues", metavar="FILE", help="Also write current items' regular prices, for `recommend`.")
 @_layout
 def transactions(
     files: tuple[str, ...], revenues: str | None, table_options: TableOptions, output: Output, **settings: Any

@@ -79,9 +79,6 @@ def test_returns_are_counted_and_the_top_items_kept(lines, caplog):
     assert f"Left out {len(lines) - len(sales)} lines" in caplog.text
     counts = Counter(sales["item"])
     assert sorted(counts[item] for item in log.revenues["item"]) == sorted(counts.values())[-2:]
-    for item, revenue in log.revenues.select("item", "revenue").rows():
-        sold = sales.filter(item=item)
-        assert revenue == pytest.approx(sold["amount"].sum() / sold["quantity"].sum(), abs=1e-4)
 
 
 def test_a_unit_price_stands_in_for_the_amount(lines):

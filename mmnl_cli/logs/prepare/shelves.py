@@ -1,6 +1,6 @@
 """What each store had on offer, and at what price, from its sales or from an availability table.
 
-A shelf is a store at one moment: a period or a day. Each function gives a row for each item on each shelf,
+A shelf is a store at one moment: a period or a day. Offers are a row for each item on each shelf,
 with `store`, `moment`, `item` and `price`. A price is the item's takings over its units in that store and
 period, for chosen and unchosen items alike: the price on a customer's own receipt would give the choice away.
 """
@@ -64,11 +64,44 @@ def sold_in_window(sales: pl.DataFrame, shelves: pl.DataFrame, days: int) -> pl.
     return offers.hstack(total_until(days) - total_until(-days - 1)).with_columns(unit_price())
 
 
-def listed(
-    source: Source, till: Till, sales: pl.DataFrame, shelves: pl.DataFrame, options: TransactionOptions
-) -> tuple[pl.DataFrame, pl.Series]:
-    """What the availability table lists for each day, and item ids: the till's, then those never sold."""
-    spans, items = _read_spans(source, till, options)
+def within_limits(
+    offers: pl.DataFrame, observations: pl.DataFrame, limits: pl.DataFrame
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Take items off the shelves before their `start` and after their `end`, which are days.
+
+    A shelf is divided on each day on which that changes it. Returns the offers and the observations, in which
+    `moment` is now the first day of such a part.
+    """
+    shelf = ["store", "moment"]
+    limited = offers.select(*shelf, "item").join(limits, on=_PAIR)
+    changes = pl.concat(
+        [limited.select(*shelf, day="start"), limited.select(*shelf, day=pl.col("end") + 1)]
+    ).drop_nulls()
+    changes = changes.unique().select(*shelf, "day", change="day").sort("day")
+    days = (
+        observations.select(*shelf, "day")
+        .unique()
+        .sort("day")
+        .join_asof(changes, on="day", by=shelf, check_sortedness=False)
+        .select(*shelf, "day", part=pl.min("day").over(*shelf, "change"))
+    )
+    too_early = (pl.col("part") < pl.col("start")).fill_null(False)
+    too_late = (pl.col("part") > pl.col("end")).fill_null(False)
+    offers = (
+        offers.lazy()
+        .select(*shelf, "item", "price")
+        .join(limits.lazy(), on=_PAIR, how="left")
+        .join(days.lazy().select(*shelf, "part").unique(), on=shelf)
+        .filter(~too_early & ~too_late)
+        .select(*_PAIR, "price", moment="part")
+        .collect(engine="streaming")
+    )
+    observations = observations.join(days, on=[*shelf, "day"]).with_columns(moment="part").drop("part")
+    return offers, observations
+
+
+def listed(spans: pl.DataFrame, till: Till, sales: pl.DataFrame, shelves: pl.DataFrame) -> pl.DataFrame:
+    """What the availability table's `spans` list for each day."""
     # Where two rows cover a day, the one that began later sets the price.
     offers = _cover(spans.sort("start", "price"), shelves).unique([*_PAIR, "moment"], keep="last")
     periods = till.lines.select("period", moment="day").unique()
@@ -80,7 +113,7 @@ def listed(
         .join_asof(paid, on="period", by=_PAIR, strategy="nearest", check_sortedness=False)
         .join(usual, on="item", how="left")
     )
-    return offers.select(*_PAIR, "moment", price=pl.coalesce("price", "paid", "usual")), items
+    return offers.select(*_PAIR, "moment", price=pl.coalesce("price", "paid", "usual"))
 
 
 def _cover(spans: pl.DataFrame, shelves: pl.DataFrame) -> pl.DataFrame:
@@ -99,7 +132,11 @@ def _cover(spans: pl.DataFrame, shelves: pl.DataFrame) -> pl.DataFrame:
     return covered.with_columns(moment=shelves["moment"].gather(covered["shelf"])).drop("shelf")
 
 
-def _read_spans(source: Source, till: Till, options: TransactionOptions) -> tuple[pl.DataFrame, pl.Series]:
+def read_spans(source: Source, till: Till, options: TransactionOptions) -> tuple[pl.DataFrame, pl.Series]:
+    """The availability table, and item ids: the till's, then those never sold.
+
+    The table has `store`, `item`, `price`, and the days `start` and `end`.
+    """
     names = {
         "item": [options.item_col, "item"],
         "store": [options.store_col or "store", "store"],

@@ -9,10 +9,13 @@ import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.prepare import shelves
+from mmnl_cli.logs.prepare.calendar import Calendar
 from mmnl_cli.logs.prepare.export import screen
+from mmnl_cli.logs.prepare.regular_prices import regular_prices
+from mmnl_cli.logs.prepare.shelf_life import ShelfLives, no_longer_listed, shelf_lives
 from mmnl_cli.logs.prepare.till import Till, TransactionOptions, read_till
 from mmnl_cli.tables.sources import Source
-from mmnl_cli.wording import counted
+from mmnl_cli.wording import counted, listed
 
 __all__ = ["TransactionLog", "TransactionOptions", "prepare_transactions"]
 
@@ -22,6 +25,7 @@ _SHELF = ["store", "moment"]
 _BASKET = ["store", "branch", "day", "type", "basket"]  # tills number their receipts afresh each day
 _HIGH_OWN_SALE_SHARE = 0.1
 _FRAME_OFFERS = 2_000_000
+_NAMED = 10  # items in a line of the summary
 
 
 @dataclass(frozen=True)
@@ -54,18 +58,33 @@ def prepare_transactions(sources: Source | Iterable[Source], options: Transactio
     purchases = _purchases(till)
     sales = shelves.total_sales(purchases)
     observations = _observations(till, purchases, options)
-    visited, items, share = observations.select(_SHELF).unique(), till.items, None
+    visited = observations.select(_SHELF).unique()
+    calendar = Calendar.of(till.lines["day"], dated=till.dated)
     if options.availability is not None:
-        offers, items = shelves.listed(options.availability, till, sales, visited, options)
+        spans, items = shelves.read_spans(options.availability, till, options)
+        offers = shelves.listed(spans, till, sales, visited)
         observations = _without_unlisted(observations, offers, till, options)
+        delisted = no_longer_listed(spans, calendar)
+        share = None
     else:
+        items = till.items
         window = options.window
         offers = (
             shelves.sold_in_period(sales)
             if window is None
             else shelves.sold_in_window(sales, visited, window)
         )
-        observations, share = _judge_own_sales(observations, offers, till, options)
+        lives = shelf_lives(purchases, calendar)
+        observations, share = _judge_own_sales(observations, offers, lives, till, options)
+        if len(lives.limits):
+            offers, observations = shelves.within_limits(offers, observations, lives.limits)
+            _report_launches(lives, till)
+        delisted = lives.delisted
+    if len(delisted):
+        logger.info(
+            "Delisted, and so left out of any revenues table: %s (%s).",
+            *(counted(len(delisted), "item"), listed(items.gather(delisted), _NAMED)),
+        )
 
     priced = till.priced or not offers["price"].is_null().all()
     if priced and (unpriced := offers.filter(pl.col("price").is_null())["item"]).len():
@@ -76,7 +95,7 @@ def prepare_transactions(sources: Source | Iterable[Source], options: Transactio
         )
     log = TransactionLog(
         *_assemble(observations, offers, items, priced=priced),
-        revenues=_revenues(till, purchases) if till.priced else None,
+        revenues=_revenues(till, calendar, delisted) if till.priced else None,
         own_sale_share=share,
     )
     if log.observations.is_empty():
@@ -120,7 +139,7 @@ def _purchases(till: Till) -> pl.DataFrame:
 
 def _observations(till: Till, purchases: pl.DataFrame, options: TransactionOptions) -> pl.DataFrame:
     moment = pl.col("period" if options.availability is None else "day").alias("moment")
-    columns = ["row", "type", "store", moment, "item", "time"]
+    columns = ["row", "type", "store", moment, "day", "item", "time"]
     observations = purchases.select(columns)
     if options.no_purchase:
         # With no basket id, a visit is one type's lines at one time.
@@ -145,7 +164,11 @@ def _without_unlisted(
 
 
 def _judge_own_sales(
-    observations: pl.DataFrame, offers: pl.DataFrame, till: Till, options: TransactionOptions
+    observations: pl.DataFrame,
+    offers: pl.DataFrame,
+    lives: ShelfLives,
+    till: Till,
+    options: TransactionOptions,
 ) -> tuple[pl.DataFrame, float]:
     """Count, and drop if asked, the choices that no other purchase shows to have been on offer.
 
@@ -154,6 +177,7 @@ def _judge_own_sales(
     """
     lone = offers.filter(pl.col("purchases") == 1).select(*_SHELF, "item")
     others = observations.join(lone, on=[*_SHELF, "item"], how="anti")
+    others = others.join(lives.lone_sales, on=["store", "item", "day"], how="anti")
     count = len(observations) - len(others)
     share = count / max(observations["item"].count(), 1)
     finding = f"{share:.1%} of choices are on offer only through their own sale"
@@ -170,6 +194,21 @@ def _judge_own_sales(
     else:
         logger.info("%s.", finding)
     return observations, share
+
+
+def _report_launches(lives: ShelfLives, till: Till) -> None:
+    if len(lives.launched):
+        logger.info(
+            "Launched, and so not on offer before the first sale: %s (%s).",
+            *(counted(len(lives.launched), "item"), listed(till.items.gather(lives.launched), _NAMED)),
+        )
+    arrivals = lives.limits.drop_nulls("start")["item"].unique().sort()
+    local = arrivals.filter(~arrivals.is_in(lives.launched.implode()))
+    if len(local):
+        logger.info(
+            "Launched in some stores later than in others: %s (%s).",
+            *(counted(len(local), "item"), listed(till.items.gather(local), _NAMED)),
+        )
 
 
 def _assemble(
@@ -191,13 +230,10 @@ def _assemble(
     )
 
 
-def _revenues(till: Till, purchases: pl.DataFrame) -> pl.DataFrame:
-    """Each item's average unit price, in all stores and periods."""
-    prices = (
-        purchases.group_by("item")
-        .agg(pl.sum("units", "takings"))
-        .select("item", shelves.unit_price().round(4))
-    )
+def _revenues(till: Till, calendar: Calendar, delisted: pl.Series) -> pl.DataFrame:
+    """The regular price of each item that is still for sale."""
+    prices = regular_prices(till.lines, calendar).with_columns(pl.col("price").round(4))
+    prices = prices.filter(~pl.col("item").is_in(delisted.implode()))
     columns = [
         pl.lit(till.items).gather("item").alias("item"),
         pl.col("price").alias("revenue"),
@@ -211,4 +247,4 @@ def _revenues(till: Till, purchases: pl.DataFrame) -> pl.DataFrame:
         )
         prices = prices.join(latest, on="item", how="left")
         columns.append(pl.col("category"))
-    return prices.drop_nulls("price").sort("item").select(columns)
+    return prices.sort("item").select(columns)
