@@ -7,11 +7,11 @@ from harness import quickest, sections, table
 
 from mmnl_cli.compiled.threads import available_threads, in_parallel
 from mmnl_cli.compiled.vectors import aligned_zeros
-from mmnl_cli.fitting.buckets import concatenate
 from mmnl_cli.fitting.factors import assemble
 from mmnl_cli.fitting.loading import load
 from mmnl_cli.fitting.request import Request, Settings
-from mmnl_cli.logs.reading import LogReader
+from mmnl_cli.logs.choice_log import concatenate
+from mmnl_cli.logs.reading import LogOptions, LogReader
 from mmnl_cli.logs.simulate import Simulation
 
 SHAPES = [(1000, 8, 10**6), (500, 48, 10**6), (4000, 8, 10**6), (4000, 48, 10**6), (50_000, 16, 5 * 10**6)]
@@ -66,7 +66,7 @@ def simulated(size, observations, **options):
 
 def loaded(log, **settings):
     request = Request(Settings("nuclear", **settings))
-    return load(LogReader([log], features=request.settings.features), request)
+    return load([log], LogOptions(), request)
 
 
 def random_matrix(likelihood, rank):
@@ -76,7 +76,7 @@ def random_matrix(likelihood, rank):
 
 def memory_bound(likelihood, matrix):
     """Seconds to read the shards once, plus to add one row of V to another for each pair, all in order."""
-    shards = [kept.load() for kept in likelihood.run.shards]
+    shards = [kept.load() for kept in likelihood.shards.shards]
     size, pairs = sum(array.nbytes for s in shards for array in s), sum(len(s.pairs) for s in shards)
     words = np.array_split(np.ones(size // 8, np.int64), THREADS)
     v = matrix[likelihood.census.others]

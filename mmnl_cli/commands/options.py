@@ -123,13 +123,6 @@ _LOG_FLAGS: dict[str, Decorator] = {
     "choice_col": column_option("choice", "The item chosen; empty for no purchase."),
     "assortment_col": column_option("assortment", "The items on offer."),
     "weight_col": column_option("weight", "How many observations a row stands for.", required=False),
-    "weights": click.option(
-        "--weights",
-        type=click.Choice(["counts", "survey"]),
-        help="Whether a weight counts separate visits, or says whom one visit stands for.  [default: counts, "
-        "if whole numbers]",
-    ),
-    "keep": keep_option("overlap", "outliers", "blanks"),
     "time_col": column_option("time", "When each row was observed.", required=False),
     "item_separator": click.option(
         "--item-separator",
@@ -139,12 +132,21 @@ _LOG_FLAGS: dict[str, Decorator] = {
     ),
 }
 
-log_column_options = bundle("log_options", _log_options, **_LOG_FLAGS, **_TABLE_FLAGS)
+log_column_options = bundle(
+    "log_options", _log_options, **_LOG_FLAGS, keep=keep_option("overlap"), **_TABLE_FLAGS
+)
 
 log_options = bundle(
     "log_options",
     _log_options,
     **_LOG_FLAGS,
+    weights=click.option(
+        "--weights",
+        type=click.Choice(["counts", "survey"]),
+        help="Whether a weight counts separate visits, or says whom one visit stands for.  [default: counts, "
+        "if whole numbers]",
+    ),
+    keep=keep_option("overlap", "outliers", "blanks"),
     no_purchase_id=click.option(
         "--no-purchase-id",
         metavar="ID",

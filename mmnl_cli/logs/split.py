@@ -10,6 +10,7 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.layouts import require_log
 from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.review.overlap import repeated_rows
 from mmnl_cli.tables.reading import Table, read_table
 from mmnl_cli.tables.sources import Source
 
@@ -32,6 +33,7 @@ def split_log(
         sources, options.table, expect=[options.type_col, options.choice_col, options.assortment_col]
     )
     require_log(table, options)
+    table = _without_repeats(table, options)
     if len(table) < 2:
         raise DataError(f"{table.name} has only one row, which cannot be split.")
     count = min(max(round(test_share * len(table)), 1), len(table) - 1)
@@ -47,6 +49,16 @@ def split_log(
     train, test = frame.filter(~tested), frame.filter(tested)
     logger.info("%s rows to train on, and %s to test on.", f"{len(train):,}", f"{len(test):,}")
     return train, test
+
+
+def _without_repeats(table: Table, options: LogOptions) -> Table:
+    """A row that two files both have would be trained on and tested on."""
+    when = options.time_col or "time"
+    occasion = [options.type_col, when if table.has(when) else options.assortment_col]
+    names = [table.column(name).name for name in occasion]
+    purchases = table.column(options.choice_col).is_not_null()
+    repeated = repeated_rows(table, table.frame, names, options.keep, telling=purchases)
+    return table.filter(~repeated) if repeated.any() else table
 
 
 def _latest(table: Table, times: pl.Series, count: int) -> pl.Series:

@@ -100,7 +100,7 @@ def test_division_into_shards_segments_and_threads_changes_nothing(
     log = ragged_log(5, no_purchase=no_purchase, features=features)
     with likelihood_of(log, features=features, threads=threads) as likelihood:
         matrix = random_matrix(likelihood.census, 5)
-        assert len(likelihood.gradient(matrix).segment_types) > 3 * likelihood.census.types.stop
+        assert sum(len(shard.types) for shard in likelihood.shards.shards) > 3 * likelihood.census.types.stop
         assert_matches_twin(log, likelihood, matrix, 1e-6)
 
 

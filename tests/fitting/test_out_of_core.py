@@ -7,7 +7,7 @@ import pytest
 import mmnl_cli
 from mmnl_cli import DataError
 from mmnl_cli.fitting import buckets, loading, memory
-from mmnl_cli.fitting.kernel import SCRATCH_ROWS, TOTALS, sweep
+from mmnl_cli.fitting.kernel import SCRATCH_ROWS, sweep
 from mmnl_cli.fitting.storage import Store
 from tests.fitting.oracle import likelihood_of, rows_log, simulated, utilities
 
@@ -51,14 +51,14 @@ def test_factors_that_cannot_fit_are_refused():
 def test_the_kernel_reads_offers_past_two_to_the_32(tmp_path):
     """A sparse file stands in for four billion earlier offers."""
     with likelihood_of(rows_log("a,x,x|y a,z,y|z|x"), method="pooled") as likelihood:
-        shard = likelihood.run.shards[0].load()
+        shard = likelihood.shards.shards[0].load()
     with (tmp_path / "slots").open("w+b") as file:
         file.truncate(4 * (2**32 + len(shard.slots)))
         slots = np.frombuffer(mmap.mmap(file.fileno(), 0), np.uint32)
     slots[2**32 :] = shard.slots
     far = shard._replace(slots=slots, offer_offsets=shard.offer_offsets + 2**32)
-    u, v, totals = np.zeros((1, 8), np.float32), np.zeros((3, 8), np.float32), np.zeros((1, len(TOTALS)))
+    u, v, totals = np.zeros((1, 8), np.float32), np.zeros((3, 8), np.float32), np.zeros(1)
     sweep(
         far, 0, 1, 0, False, u, v, u, v, u.copy(), v.copy(), totals, np.zeros((SCRATCH_ROWS, 16), np.float32)
     )
-    assert totals[0, 0] == pytest.approx(np.log(2 * 3))
+    assert totals[0] == pytest.approx(np.log(2 * 3))

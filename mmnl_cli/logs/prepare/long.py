@@ -17,6 +17,7 @@ from mmnl_cli.logs.prepare.export import (
     screen,
 )
 from mmnl_cli.logs.prepare.offers import case_details, check_feature_names, feature_column, to_log
+from mmnl_cli.logs.review.overlap import repeated_rows
 from mmnl_cli.tables.reading import Table
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.wording import counted
@@ -48,6 +49,10 @@ def prepare_long(sources: Source | Iterable[Source], options: LongOptions) -> pl
         sources, options, [*names, options.available_col or "available", options.weight_col or "weight"]
     )
     offers = _read_offers(table, options)
+    repeated = repeated_rows(table, offers, ["type", "case"], options.keep, telling=offers["chosen"])
+    if repeated.any():
+        table = table.filter(~repeated)
+        offers = offers.filter(~repeated)
     _check_types_belong_to_cases(table, offers)
     offers = offers.with_columns(pl.struct("case", "type").rank("dense").alias("case"))
     details = case_details(table, options, options.weight_col, options.features, offers["case"])

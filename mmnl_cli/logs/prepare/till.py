@@ -18,6 +18,7 @@ from mmnl_cli.logs.prepare.export import (
     required_column,
     screen,
 )
+from mmnl_cli.logs.review.overlap import repeated_rows
 from mmnl_cli.tables.ids import warn_of_lookalikes
 from mmnl_cli.tables.reading import Table
 from mmnl_cli.tables.sources import Source
@@ -73,9 +74,9 @@ class Till:
 
 
 def read_till(sources: Source | Iterable[Source], options: TransactionOptions) -> Till:
-    """Read the lines, and leave out those that are bad or are returns."""
+    """Read the lines, and leave out those that were read twice, are bad or are returns."""
     table, lines = _read_lines(sources, options)
-    bad = pl.repeat(False, len(table), eager=True)
+    bad = repeated_rows(table, lines.drop("row"), ["type", "time", "store", "branch"], options.keep)
     for role in ("item", "time", "store", "quantity"):
         bad |= screen(table, lines[role].is_null() & ~bad, f"the {role} is empty", options)
     returned = ((lines["quantity"] <= 0) | (lines["amount"] < 0).fill_null(False)) & ~bad

@@ -9,6 +9,7 @@ import polars as pl
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.prepare.export import ExportOptions, read_export, read_types, required_column, screen
 from mmnl_cli.logs.prepare.offers import case_details, check_feature_names, feature_column, to_log
+from mmnl_cli.logs.review.overlap import repeated_rows
 from mmnl_cli.tables.cells import first
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import Table
@@ -51,6 +52,8 @@ def prepare_wide(sources: Source | Iterable[Source], options: WideOptions) -> pl
     available = {item: _available(table, availability, item, availability in grids) for item in items}
     values = [{item: _values(table, grid, item, options.fill) for item in items} for grid in grids]
     bad = _screen_rows(table, options, types, choices, available, dict(zip(names, values, strict=True)))
+    situation = [name for name in table.frame.columns if name != table.column(options.choice_col).name]
+    bad |= repeated_rows(table, table.frame, situation, options.keep, telling=choices.is_not_null())
     details = case_details(table, options, options.weight_col, names, None)
     cases = pl.DataFrame([types.alias("type"), *details]).with_row_index("case")
     offers = pl.concat(

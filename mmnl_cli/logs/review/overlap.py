@@ -12,21 +12,19 @@ A row is not telling if it would be equal anyway, as no purchase nearly always i
 
 import functools
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Self
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
+from mmnl_cli.arrays import Flags, Hashes
+from mmnl_cli.logs.options import Suspect
 from mmnl_cli.logs.review.hash_sample import HashSample
 from mmnl_cli.tables.table import Table
 from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
-
-Flags = NDArray[np.bool_]
-Hashes = NDArray[np.uint64]
 
 _RUN = 32  # rows in the shortest run; a power of 2
 _AGREEMENT = 0.9  # of distinct rows. Independent files agree on half at most; loyal customers on more.
@@ -89,17 +87,23 @@ def find_repeats(
     return repeats
 
 
-def repeated_rows(table: Table, cells: pl.DataFrame, occasion: Sequence[str]) -> pl.Series:
-    """Which rows of a table, read whole, repeat an earlier file's.
+def repeated_rows(
+    table: Table,
+    cells: pl.DataFrame,
+    occasion: Sequence[str],
+    keep: Collection[Suspect],
+    telling: pl.Series | bool = True,
+) -> pl.Series:
+    """Which rows of a table, read whole, repeat an earlier file's. None do if the user would `keep` them.
 
     `cells` has the values to compare for each of the table's rows, and `occasion` names those of its columns
     that say who chose and when.
     """
     repeated = np.zeros(len(table), np.bool_)
-    if len(table.file_names) == 1:
+    if len(table.file_names) == 1 or "overlap" in keep:
         return pl.Series(repeated)
     occasions = cells.select(pl.selectors.by_name(occasion)).hash_rows() if occasion else 0
-    fingerprints = pl.select(occasion=pl.lit(occasions, pl.UInt64), row=cells.hash_rows(), telling=True)
+    fingerprints = pl.select(occasion=pl.lit(occasions, pl.UInt64), row=cells.hash_rows(), telling=telling)
     starts = np.searchsorted(table.files.to_numpy(), np.arange(len(table.file_names) + 1)).tolist()
 
     def fingerprints_of(file: int) -> pl.DataFrame:
