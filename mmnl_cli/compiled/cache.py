@@ -1,14 +1,15 @@
-"""Numba's on-disk cache, with three changes that a command-line tool needs.
+"""Numba's on-disk cache, with the changes that a command-line tool needs.
 
 It works for an account that can write to neither the install nor a home folder; it notices edits to the
-vector operations that kernels inline; and a hit skips loading Numba's compiler, which takes longer than a
-small fit.
+vector operations that kernels inline; no failed write or damaged file makes it run the wrong code; and a hit
+skips loading Numba's compiler, which takes longer than a small fit.
 """
 
 import functools
 import hashlib
 import logging
 import os
+import pickle
 import stat
 import tempfile
 from collections.abc import Callable
@@ -17,6 +18,8 @@ from pathlib import Path
 from typing import Any
 
 from numba.core import caching
+
+from mmnl_cli import __version__
 
 logger = logging.getLogger(__name__)
 
@@ -60,13 +63,52 @@ def _announce_compiling() -> None:
     logger.info("Compiling for this processor. Later runs skip this step.")
 
 
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+class _Files(caching.IndexDataCacheFile):  # type: ignore[misc]
+    """One kernel's index, and a data file of machine code for each signature and processor.
+
+    Numba numbers the data files, reuses the numbers after an edit, and writes the index first. A failed
+    write then leaves a new index that points at old code. Here a file's name says what it was compiled from.
+    """
+
+    def __init__(self, folder: str, kernel: str, source_stamp: Any) -> None:
+        super().__init__(folder, kernel, source_stamp)
+        self._kernel = kernel
+        self._prefix = f"{kernel}.{_digest(repr((source_stamp, self._version)).encode())}."
+
+    def save(self, key: Any, data: Any) -> None:
+        name = f"{self._prefix}{_digest(repr(key).encode())}.nbc"
+        code = self._dump(data)
+        self._save_data(name, (key, _digest(code), code))
+        self._save_index(self._load_index() | {key: name})
+        for file in Path(self._cache_path).glob(f"{self._kernel}.*.nbc"):
+            if not file.name.startswith(self._prefix):
+                file.unlink(missing_ok=True)
+
+    def load(self, key: Any) -> Any:
+        if (entry := super().load(key)) is None:
+            return None
+        saved_key, digest, code = entry
+        return pickle.loads(code) if saved_key == key and digest == _digest(code) else None
+
+    def _load_index(self) -> Any:
+        with suppress(Exception):  # a broken index counts as empty, so that the next save replaces it
+            return dict(super()._load_index())
+        return {}
+
+
 class KernelCache(caching.FunctionCache):  # type: ignore[misc]
     """Raises RuntimeError where no folder at all is writable."""
 
     _impl_class = _Storage
 
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
-        return (*super()._index_key(signature, codegen), _inlined_code())
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = (self._impl.locator.get_source_stamp(), _inlined_code(), __version__)
+        self._cache_file = _Files(self._cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):  # whatever is wrong with a cached file, compiling mends it
