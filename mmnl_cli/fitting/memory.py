@@ -1,10 +1,9 @@
 """How much memory a fit may use, and what it needs besides the log."""
 
-import math
 import os
 from contextlib import suppress
-from pathlib import Path
 
+from mmnl_cli.compiled import container
 from mmnl_cli.compiled.vectors import LANES, padded
 from mmnl_cli.errors import DataError, UsageError
 
@@ -17,22 +16,10 @@ _ID_BYTES = 150  # a label, its place in the vocabulary and its counts
 
 def default_limit() -> float:
     """Four fifths of the machine's memory, or of the container's if that is less."""
-    sizes = [math.inf]
+    sizes = [container.memory_limit()]
     with suppress(ValueError, OSError, AttributeError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for limit in _cgroup_limits():
-        with suppress(ValueError, OSError):
-            sizes.append(int(limit.read_text()))
     return max(0.8 * min(sizes), 1.2 * BASELINE)  # a small log needs far less than the baseline
-
-
-def _cgroup_limits() -> list[Path]:
-    root = Path("/sys/fs/cgroup")
-    files = [root / "memory.max", root / "memory" / "memory.limit_in_bytes"]
-    with suppress(OSError):
-        own = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
-        files += [root / group / "memory.max" for group in (own, *own.parents)]
-    return files
 
 
 def spare(limit: float, types: int, items: int, rank: int, threads: int) -> float:

@@ -8,6 +8,9 @@ import polars as pl
 
 def one_ahead(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
     """Make the next frame, and no more than that, while the caller works on this one."""
+    if pl.thread_pool_size() == 1:  # as after --threads 1
+        yield from frames
+        return
     with ThreadPoolExecutor(1) as pool:
         coming = pool.submit(next, frames, None)
         while (frame := coming.result()) is not None:
