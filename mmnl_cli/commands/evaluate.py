@@ -63,6 +63,8 @@ def evaluate(
     from mmnl_cli.model import Model
 
     inputs = model_path, *logs, against, truth, settings["revenues"]
+    if against:
+        output.discard_if_closed()
     model_options.check_files(output, inputs, plot, log_options.rejects)
     if plot and not logs:
         raise UsageError("--plot draws the scores on a log. Name a LOG after the model.")

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import logging
 import math
-import os
 import re
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from mmnl_cli.commands.model_options import threads_option
 from mmnl_cli.commands.options import FiniteFloat, log_options, output_options
 from mmnl_cli.commands.output import Output
 from mmnl_cli.commands.terminal import progress, verbosity_options
 from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.tables.streams import is_stream
 
 if TYPE_CHECKING:
     from mmnl_cli.model import Model
@@ -101,7 +101,7 @@ def _size(_context: click.Context, _option: click.Parameter, text: str | None) -
     help="Where to spill.  [default: the temporary folder]",
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster; `local` starts one.")
-@click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="[default: all processors]")
+@threads_option
 @click.option(
     "--seed",
     type=click.IntRange(0),
@@ -129,8 +129,6 @@ def fit(
       mmnl fit visits.csv -o model.parquet
       mmnl fit logs/ --feature price --init yesterday.parquet -o today.parquet
     """
-    if flags["threads"]:
-        os.environ.setdefault("POLARS_MAX_THREADS", str(flags["threads"]))
     from mmnl_cli.fitting.checkpoints import Checkpoints
     from mmnl_cli.fitting.fit import fit
     from mmnl_cli.fitting.request import Request
@@ -141,7 +139,7 @@ def fit(
     output.check([*logs, init], piped="parquet")
     if checkpoint:
         Output(checkpoint).check(logs)
-    elif output.path and not Path(output.path).resolve().is_relative_to("/dev"):
+    elif output.path and not is_stream(output.path):
         checkpoint = f"{output.path}.checkpoint"
     checkpoints = Checkpoints(checkpoint, checkpoint_every) if checkpoint else None
     with progress("Reading") as report:

@@ -12,8 +12,8 @@ from typing import Any, NoReturn
 import click
 
 from mmnl_cli import __version__
-from mmnl_cli.commands import terminal
-from mmnl_cli.errors import MmnlError, UsageError
+from mmnl_cli.commands import standard_streams, terminal
+from mmnl_cli.errors import DataError, MmnlError, UsageError
 
 SUBCOMMANDS = ("prepare", "split", "simulate", "fit", "evaluate", "recommend", "predict", "inspect")
 
@@ -31,10 +31,11 @@ class _Subcommands(click.Group):
         return command
 
     def invoke(self, ctx: click.Context) -> Any:
-        """Click would turn a closed pipe into exit status 1, but `| head` is no failure."""
-        with suppress(BrokenPipeError):
+        """Outputs see to their own readers, so a broken pipe here is a failure. Click would hide it."""
+        try:
             return super().invoke(ctx)
-        return 0
+        except BrokenPipeError as error:
+            raise DataError(f"A connection broke before the work was done ({error}). Run it again.") from None
 
 
 @click.group(cls=_Subcommands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -64,8 +65,6 @@ def main(arguments: list[str]) -> int:
         return 130
     except SystemExit as stop:
         return int(stop.code or 0)
-    except BrokenPipeError:
-        return 0
     except MmnlError as error:
         terminal.show_error(str(error))
         return 2 if isinstance(error, UsageError) else 1
@@ -80,6 +79,7 @@ def main(arguments: list[str]) -> int:
 
 def run() -> NoReturn:
     """The entry point of the installed command."""
+    standard_streams.secure()
     # The matrices that reach BLAS are thin, and its idle threads would spin on the kernels' processors.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(200_000)  # importing Numba and Polars makes many objects and no garbage

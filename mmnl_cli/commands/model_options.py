@@ -41,6 +41,24 @@ no_purchase_rate_option = click.option(
 )
 
 
+def _limit_pools(_context: click.Context, _option: click.Parameter, threads: int | None) -> int | None:
+    """Runs while the flags are parsed, which is before any library is imported."""
+    if threads is not None:
+        from mmnl_cli.compiled.threads import limit_library_pools
+
+        limit_library_pools(threads)
+    return threads
+
+
+threads_option = click.option(
+    "--threads",
+    metavar="N",
+    type=click.IntRange(1, 1024),
+    callback=_limit_pools,
+    help="[default: all processors]",
+)
+
+
 def _check_plot(_context: click.Context, _option: click.Parameter, path: str | None) -> str | None:
     if path is not None and PurePath(path).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise click.BadParameter("give a file name that ends in .png, .svg or .pdf.")
@@ -67,8 +85,14 @@ def check_files(output: Output, inputs: Sequence[str | None], *other_outputs: st
         check_output(path, inputs)
 
 
-def write_to_the_end(output: Output, batches: Iterable[pl.DataFrame]) -> None:
-    """Write a table. Where a terminal shows only its start, still hear the rest's warnings and errors."""
+def write_to_the_end(output: Output, batches: Iterable[pl.DataFrame], *, must_finish: bool = False) -> None:
+    """Write a table. Where a terminal shows only its start, still hear the rest's warnings and errors.
+
+    If the table's reader leaves, the command ends there, unless it `must_finish` the batches for the sake of
+    another output.
+    """
     rest = iter(batches)
     output.write(rest)
+    if output.reader_left and not must_finish:
+        raise click.exceptions.Exit(0)
     deque(rest, maxlen=0)

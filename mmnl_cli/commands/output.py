@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import json
 import math
+import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from mmnl_cli.errors import UsageError
+from mmnl_cli.tables.streams import ReaderLeft, is_closed, is_standard_output
 
 if TYPE_CHECKING:
     import polars as pl
@@ -25,7 +27,6 @@ class Output:
     def __init__(
         self, path: str | None = None, format: str | None = None, spreadsheet_safe: bool = False
     ) -> None:
-        from mmnl_cli.tables.atomic import is_standard_output
         from mmnl_cli.tables.writing import format_of
 
         if path == "":
@@ -33,6 +34,7 @@ class Output:
         self.path = None if path is None or is_standard_output(path) else path
         self.format = format or (format_of(self.path) if self.path else None)
         self.spreadsheet_safe = spreadsheet_safe
+        self.reader_left = False  # whether a table was cut short, because nobody reads it any more
 
     @property
     def on_terminal(self) -> bool:
@@ -49,8 +51,12 @@ class Output:
 
         if self.on_terminal and self.resolve(piped) == "parquet":
             raise UsageError("Parquet is not for a terminal. Name a file with -o, or pipe it on.")
-        if self.path:
-            check_output(self.path, inputs)
+        check_output(self.path or "-", inputs)
+
+    def discard_if_closed(self) -> None:
+        """Let `>&-` mean that the output is not wanted: for a command whose result is its exit status."""
+        if self.path is None and is_closed("-"):
+            self.path = os.devnull
 
     def open(self) -> AbstractContextManager[BinaryIO]:
         """A file that appears whole or not at all, or standard output."""
@@ -66,7 +72,10 @@ class Output:
 
         frames = [frames] if isinstance(frames, pl.DataFrame) else frames
         if (format := self.resolve(piped)) != "table":
-            save_frames(frames, self.path or "-", format, self.spreadsheet_safe)
+            try:
+                save_frames(frames, self.path or "-", format, self.spreadsheet_safe, may_stop=True)
+            except ReaderLeft:  # `| head` is no failure, and the command's other outputs are still wanted
+                self.reader_left = True
             return
         from mmnl_cli.commands.display import show_table
 

@@ -40,4 +40,4 @@ def predict(
     model_options.check_files(output, inputs, log_options.rejects)
     model = Model.load(model_path)
     batches = probabilities(model, logs, revenues, no_purchase_rate=no_purchase_rate, options=log_options)
-    model_options.write_to_the_end(output, batches)
+    model_options.write_to_the_end(output, batches, must_finish=log_options.rejects is not None)

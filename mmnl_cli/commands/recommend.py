@@ -59,7 +59,7 @@ def _caps(_context: click.Context, _option: click.Parameter, values: tuple[str, 
     help="Search on for a proof for each group.  [default: where they are small]",
 )
 @click.option("--nested", is_flag=True, help="A row for each type, as in a log, to pipe into predict.")
-@click.option("--threads", metavar="N", type=click.IntRange(1, 1024), help="[default: all processors]")
+@model_options.threads_option
 @options.output_options
 @options.table_options
 @terminal.verbosity_options

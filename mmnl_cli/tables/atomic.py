@@ -1,63 +1,56 @@
 """Output files that appear whole or not at all."""
 
+import errno
 import os
 import shutil
-import stat
-import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.tables.permissions import inherit_access, obstacle_to_replacing
 from mmnl_cli.tables.sources import Source, reads_from
-
-_STANDARD_OUTPUT = ("-", "/dev/stdout", "/dev/fd/1")
+from mmnl_cli.tables.streams import is_closed, is_standard_output, is_stream, open_stream
 
 
 @contextmanager
-def atomic_output(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+def atomic_output(path: str | os.PathLike[str], *, may_stop: bool = False) -> Iterator[BinaryIO]:
     """Open a file that replaces `path` only if the block ends without an exception.
 
-    A link keeps pointing where it did, and a replaced file keeps its permissions. Devices and pipes cannot be
-    replaced, and are written directly.
+    A link keeps pointing where it did, and a replaced file keeps its permissions. Descriptors, devices and
+    pipes cannot be replaced, and are written directly. If a pipe's reader leaves, the rest is discarded, or
+    with `may_stop` the write raises ReaderLeft.
     """
     try:
-        if is_standard_output(path):
-            yield sys.stdout.buffer
-            sys.stdout.buffer.flush()
-        elif _is_stream(Path(path)):
-            with Path(path).open("wb") as file:
+        if is_stream(path):
+            with open_stream(path, may_stop=may_stop) as file:
                 yield file
         else:
             with _replacement(Path(os.path.realpath(path))) as file:
                 yield file
     except OSError as error:
         # An error that names another file came from the block's reading, not from our writing.
-        if isinstance(error, BrokenPipeError) or error.filename is not None:
+        if error.filename not in (None, os.fspath(path)):
             raise
         raise _unwritable(path, error) from None
 
 
-def is_standard_output(path: str | os.PathLike[str]) -> bool:
-    """Whether the path is one of the names of standard output."""
-    return os.fspath(path) in _STANDARD_OUTPUT
-
-
 def check_output(path: str | os.PathLike[str], inputs: Iterable[Source | None] = ()) -> None:
     """Fail now, before any work, if `path` cannot be written or is among the inputs."""
-    if is_standard_output(path) or _is_stream(Path(path)):
+    if is_closed(path):
+        raise _unwritable(path, OSError(errno.EBADF, "closed"))
+    if is_standard_output(path):
         return
     target = Path(os.path.realpath(path))
-    for source in inputs:
-        if source is not None and reads_from(source, target):
-            raise UsageError(
-                f"{path} is among the inputs, so it cannot be the output too. Write it elsewhere."
-            )
+    if target.is_file() or not is_stream(path):
+        _check_not_an_input(path, target, inputs)
+    if is_stream(path):
+        return
     if target.is_dir() or os.fspath(path).endswith(os.sep):
         raise DataError(f"Cannot write {path}: it is a folder. Name a file in it.")
-    if target.exists() and not os.access(target, os.W_OK):
-        raise DataError(f"Cannot write {path}: it is read-only. Change its permissions, or write elsewhere.")
+    if target.exists() and (obstacle := obstacle_to_replacing(target)):
+        raise DataError(f"Cannot write {path}: {obstacle}")
     draft = _draft_name(target)
     try:
         _open_draft(draft, target)[0].close()
@@ -66,19 +59,28 @@ def check_output(path: str | os.PathLike[str], inputs: Iterable[Source | None] =
             draft.unlink()
 
 
+def _check_not_an_input(path: str | os.PathLike[str], target: Path, inputs: Iterable[Source | None]) -> None:
+    if any(source is not None and reads_from(source, target) for source in inputs):
+        raise UsageError(f"{path} is among the inputs, so it cannot be the output too. Write it elsewhere.")
+
+
 @contextmanager
 def _replacement(target: Path) -> Iterator[BinaryIO]:
     draft = _draft_name(target)
     try:
         file, nameless = _open_draft(draft, target)
         with file:
+            if not nameless:  # others could open it already
+                inherit_access(file.fileno(), target)
             yield file
-            file.flush()
-            _inherit(file, target)
-            os.fsync(file.fileno())
-            if nameless:
-                _give_name(file, draft)
-        draft.replace(target)
+            try:
+                _settle(file, target)
+                if nameless:
+                    _give_name(file, draft, target)
+                file.close()
+                draft.replace(target)
+            except OSError as error:
+                raise _unwritable(target, error) from None
     finally:
         with suppress(OSError):
             draft.unlink()
@@ -106,35 +108,35 @@ def _open_draft(draft: Path, target: Path) -> tuple[BinaryIO, bool]:
         raise _unwritable(target, error) from None
 
 
-def _give_name(file: BinaryIO, draft: Path) -> None:
-    nameless = f"/proc/self/fd/{file.fileno()}"
+def _settle(file: BinaryIO, target: Path) -> None:
+    """Put a finished draft on the disk, with the access that `target` has."""
+    file.flush()
+    inherit_access(file.fileno(), target)
+    os.fsync(file.fileno())
+
+
+def _give_name(file: BinaryIO, draft: Path, target: Path) -> None:
+    nameless = Path(f"/proc/self/fd/{file.fileno()}")
     try:
         # Passing a folder, even one that is ignored, selects the system call that follows the link.
         os.link(nameless, draft, src_dir_fd=file.fileno())
     except OSError:  # some sandboxes and file systems forbid it
-        shutil.copy(nameless, draft)
-        with draft.open("rb") as copy:
-            os.fsync(copy.fileno())
-
-
-def _inherit(file: BinaryIO, target: Path) -> None:
-    with suppress(OSError, AttributeError):  # there is no old file, or no owners on this system
-        old = target.stat()
-        os.fchmod(file.fileno(), stat.S_IMODE(old.st_mode))
-        os.fchown(file.fileno(), old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
-
-
-def _is_stream(path: Path) -> bool:
-    try:
-        mode = path.stat().st_mode
-    except OSError:
-        return False
-    return not (stat.S_ISREG(mode) or stat.S_ISDIR(mode))
+        with nameless.open("rb") as content, draft.open("xb") as copy:
+            inherit_access(copy.fileno(), target)
+            shutil.copyfileobj(content, copy)
+            _settle(copy, target)
 
 
 def _unwritable(path: str | os.PathLike[str], error: OSError) -> DataError:
     name = "standard output" if is_standard_output(path) else path
+    if error.errno == errno.EBADF:
+        return DataError(f"Cannot write {name}: it is not open for writing. Redirect it, or name a file.")
     if isinstance(error, FileNotFoundError | NotADirectoryError):
         return DataError(f"Cannot write {name}: there is no folder {Path(path).parent}. Create it first.")
-    fix = "Check its folder's permissions" if isinstance(error, PermissionError) else "Make room"
-    return DataError(f"Cannot write {name}: {error.strerror or error}. {fix}, or write elsewhere.")
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        fix = "Make room, or write elsewhere."
+    elif isinstance(error, PermissionError):
+        fix = "Check its folder's permissions, or write elsewhere."
+    else:
+        fix = "Write elsewhere."
+    return DataError(f"Cannot write {name}: {error.strerror or error}. {fix}")

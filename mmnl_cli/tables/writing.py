@@ -1,6 +1,6 @@
 """Frames to CSV, TSV, JSON or Parquet, a frame at a time.
 
-Every byte goes through the file's own `write`, so a closed pipe or a full disk raises Python's usual error.
+Every byte goes through the file's own `write`, so that the file decides what a closed pipe or a full disk does.
 """
 
 import codecs
@@ -55,9 +55,14 @@ def save_frames(
     path: str | os.PathLike[str],
     format: str | None = None,
     spreadsheet_safe: bool = False,
+    *,
+    may_stop: bool = False,
 ) -> None:
-    """Write a file, whole or not at all. The format defaults to the suffix's, or CSV; .gz compresses it."""
-    with saved_with(frames, path, format, spreadsheet_safe):
+    """Write a file, whole or not at all. The format defaults to the suffix's, or CSV; .gz compresses it.
+
+    With `may_stop`, raises ReaderLeft as soon as nobody reads the pipe that `path` names.
+    """
+    with saved_with(frames, path, format, spreadsheet_safe, may_stop=may_stop):
         pass
 
 
@@ -67,10 +72,12 @@ def saved_with(
     path: str | os.PathLike[str],
     format: str | None = None,
     spreadsheet_safe: bool = False,
+    *,
+    may_stop: bool = False,
 ) -> Iterator[None]:
     """Like `save_frames`, but the file appears only if the block succeeds too: for outputs in pairs."""
     format = format or format_of(path) or "csv"
-    with atomic_output(path) as file:
+    with atomic_output(path, may_stop=may_stop) as file:
         if os.fspath(path).lower().endswith(".gz"):
             import gzip
 
