@@ -5,6 +5,7 @@ A limit holds for all groups below its own, so the least on the way to the root 
 
 import math
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -39,8 +40,7 @@ def _folders(controller: str) -> Iterator[Path]:
     """The folders of the groups that hold this process, and may have the controller's files."""
     yield GROUPS
     yield GROUPS / controller
-    for line in _text(MEMBERSHIP).splitlines():
-        _, controllers, group = line.split(":", 2)
+    for controllers, group in re.findall(r"^\d+:([^:]*):(.*)$", _text(MEMBERSHIP), re.MULTILINE):
         if not controllers:  # version 2
             mounts = {GROUPS, GROUPS / "unified"}
         elif controller in controllers.split(","):

@@ -27,6 +27,7 @@ from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.reading import Share
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.model import positions
+from mmnl_cli.tables.formats import count_parquet_rows
 from mmnl_cli.tables.sources import STANDARD_INPUT, File, Source, describe, expand
 
 # isort: split
@@ -164,18 +165,15 @@ def _parquet_files(sources: Sequence[Source], options: LogOptions) -> list[File]
 
 
 def _is_parquet(file: File) -> bool:
+    if not Path(file).is_file():  # a pipe can be read only once
+        return False
     with file.open() as stream:
         return stream.read(4) == b"PAR1"
 
 
 def _parts(files: list[File], workers: int) -> Iterator[File]:
     """The files, cut into ranges of rows so that every worker has some to read."""
-    try:
-        lengths = [pl.scan_parquet(file.path, glob=False).select(pl.len()).collect().item() for file in files]
-    except pl.exceptions.PolarsError as error:
-        raise DataError(
-            f"A file of {describe(files)} is damaged or cut off ({error}). Copy it again."
-        ) from None
+    lengths = [count_parquet_rows(file) for file in files]
     if not any(lengths):
         raise DataError(f"{describe(files)} has no observations to fit.")
     size = min(-(-sum(lengths) // workers), _PART_ROWS)

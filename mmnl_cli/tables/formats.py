@@ -1,12 +1,16 @@
 """Recognising a file's format from its bytes, under any compression."""
 
+import errno
 import importlib
 import itertools
+import re
 import shutil
+import struct
+import sys
 import tempfile
 import zlib
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import IO, cast
@@ -14,7 +18,6 @@ from typing import IO, cast
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.columnar import read_arrow, read_parquet
 from mmnl_cli.tables.delimited import read_delimited
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.json_rows import is_json, read_json
@@ -24,11 +27,26 @@ from mmnl_cli.tables.table import Part
 from mmnl_cli.tables.text import utf8_blocks
 
 _PARQUET, _ARROW_FILE, _ARROW_STREAM = b"PAR1", b"ARROW1", b"\xff\xff\xff\xff"
-_ZIP, _OLD_EXCEL, _ZSTD = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x28\xb5\x2f\xfd"
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ZSTD = re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18")  # pzstd starts with a skippable frame
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\xfd7zXZ\x00": "lzma"} | {
     b"BZh%d1AY" % n: "bz2" for n in range(1, 10)
 }
 _BINARY = (_PARQUET, _ARROW_FILE, _ARROW_STREAM, _ZIP, _OLD_EXCEL)
+_UNSUPPORTED = {
+    re.compile(rb"\x04\x22\x4d\x18"): "compressed with LZ4",
+    re.compile(rb"\xff\x06\x00\x00sNaPpY"): "compressed with Snappy",
+    re.compile(rb"\x1f\x9d"): "compressed with `compress`",
+    re.compile(rb"7z\xbc\xaf\x27\x1c"): "a 7z archive",
+    re.compile(rb"Rar!\x1a\x07"): "a RAR archive",
+    re.compile(rb"(?s).{257}ustar(\x00|  \x00)"): "a tar archive",
+    re.compile(rb"(?s)PARE.*\x00"): "an encrypted Parquet file",
+    re.compile(rb"(?s)FEA1.*\x00"): "a Feather file of version 1",
+    re.compile(rb"(?s)ORC.*\x00"): "an ORC file",
+    re.compile(rb"Obj\x01"): "an Avro file",
+    re.compile(rb"SQLite format 3\x00"): "an SQLite database",
+}
+_HEAD_BYTES = 512
 _TEXT_BLOCK_BYTES = 12 << 20
 
 
@@ -49,41 +67,56 @@ class Request:
 
 def read_parts(source: File, request: Request) -> Iterator[Part]:
     """The rows of one file, in order."""
-    with ExitStack() as stack:
-        file = stack.enter_context(source.open())
-        try:
-            yield from _read(file, source, request, stack)
-        except Exception as error:
-            if not _is_damage(error):
-                raise
-            raise _damaged(source, error) from None
-        except pl.exceptions.PanicException as error:
-            raise _damaged(source, error) from None
+    with source.open() as file, _naming_faults(source), ExitStack() as stack:
+        yield from _read(file, source, request, stack)
+
+
+def count_parquet_rows(source: File) -> int:
+    """The rows of a Parquet file. Raises what `read_parts` would, if its footer cannot be read."""
+    from mmnl_cli.tables.parquet import count_rows
+
+    with source.open() as file, _naming_faults(source):
+        return count_rows(file, str(source))
 
 
 def _read(file: IO[bytes], source: File, request: Request, stack: ExitStack) -> Iterator[Part]:
-    name, magic = str(source), file.read(8)
+    name = str(source)
+    head = file.read(_HEAD_BYTES)
     file.seek(0)
-    if (inner := _unpack(file, magic, name)) is not None:
+    if (inner := _unpack(file, head, name)) is not None:
         stack.enter_context(inner)
-        magic = inner.read(8)
-        if not magic.startswith(_BINARY):
-            yield from _read_text(_Rewound(magic, inner), name, request)
+        head = inner.read(_HEAD_BYTES)
+        if not head.startswith(_BINARY):
+            _check_supported(head, name)
+            yield from _read_text(_Rewound(head, inner), name, request)
             return
         file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        file.write(magic)
+        file.write(head)
         shutil.copyfileobj(inner, file)
         file.seek(0)
-    if magic.startswith(_PARQUET):
+    if head.startswith(_PARQUET):
+        from mmnl_cli.tables.parquet import read_parquet
+
         yield from read_parquet(file, name, request.wanted, request.values, source.rows)
-    elif magic.startswith((_ARROW_FILE, _ARROW_STREAM)):
-        yield from read_arrow(file, stream=magic.startswith(_ARROW_STREAM))
-    elif magic.startswith((_ZIP, _OLD_EXCEL)):
+    elif head.startswith((_ARROW_FILE, _ARROW_STREAM)):
+        from mmnl_cli.tables.arrow_ipc import read_arrow
+
+        yield from read_arrow(
+            file, name, request.wanted, request.values, stream=head.startswith(_ARROW_STREAM)
+        )
+    elif head.startswith((_ZIP, _OLD_EXCEL)):
         from mmnl_cli.tables.workbook import read_workbook
 
-        yield read_workbook(file.read(), name, request.options.sheet, request.expect)
+        yield read_workbook(file.read(), name, request.options.sheet, request.expect, request.wanted)
     else:
+        _check_supported(head, name)
         yield from _read_text(file, name, request)
+
+
+def _check_supported(head: bytes, name: str) -> None:
+    for pattern, kind in _UNSUPPORTED.items():
+        if pattern.match(head):
+            raise DataError(f"{name} is {kind}, which is not supported. Unpack it, or export CSV or Parquet.")
 
 
 def _read_text(stream: "IO[bytes] | _Rewound", name: str, request: Request) -> Iterator[Part]:
@@ -91,7 +124,7 @@ def _read_text(stream: "IO[bytes] | _Rewound", name: str, request: Request) -> I
     head = next(blocks, b"")
     blocks = itertools.chain([head], blocks)
     if is_json(head):
-        return read_json(blocks, name)
+        return read_json(blocks, name, in_pieces=request.values is not None)
     return read_delimited(blocks, name, request.options.separator, request.expect)
 
 
@@ -100,10 +133,8 @@ def _unpack(file: IO[bytes], magic: bytes, name: str) -> IO[bytes] | None:
     for mark, module in _COMPRESSIONS.items():
         if magic.startswith(mark):
             return cast(IO[bytes], importlib.import_module(module).open(file, "rb"))
-    if magic.startswith(_ZSTD):
-        import pyarrow as pa
-
-        return cast(IO[bytes], pa.CompressedInputStream(file, "zstd"))
+    if _ZSTD.match(magic):
+        return _open_zstd(file)
     if not magic.startswith(_ZIP):
         return None
     import zipfile
@@ -122,6 +153,16 @@ def _unpack(file: IO[bytes], magic: bytes, name: str) -> IO[bytes] | None:
         raise DataError(f"{name} has a password, or an unusual compression. Unzip it first.") from None
 
 
+def _open_zstd(file: IO[bytes]) -> IO[bytes]:
+    """Allow the long windows of `zstd --long`, which decoders refuse by default."""
+    if sys.version_info >= (3, 14):
+        from compression import zstd
+    else:
+        from backports import zstd
+    window = zstd.DecompressionParameter.window_log_max
+    return cast(IO[bytes], zstd.ZstdFile(file, options={window: window.bounds()[1]}))
+
+
 @dataclass
 class _Rewound:
     """A stream that cannot seek, with its first bytes put back."""
@@ -134,13 +175,36 @@ class _Rewound:
         return head + self.rest.read(size)
 
 
-def _is_damage(error: Exception) -> bool:
+@contextmanager
+def _naming_faults(source: File) -> Iterator[None]:
+    """Turn the libraries' errors into ones that say whether the file or the machine is at fault."""
+    try:
+        yield
+    except (Exception, pl.exceptions.PanicException) as error:
+        if not _is_from_reading(error):
+            raise
+        cause = str(error).partition("\n")[0]
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            fault = (
+                f"cannot be unpacked in {tempfile.gettempdir()} ({error.strerror}). Make room, or set TMPDIR."
+            )
+        elif isinstance(error, NotImplementedError):
+            fault = f"holds something that is not supported ({cause}). Export it as Parquet or CSV."
+        else:
+            fault = f"is damaged or was cut off ({cause}). Copy or export it again."
+        raise DataError(f"{source} {fault}") from None
+
+
+def _is_from_reading(error: BaseException) -> bool:
     """Libraries are imported on demand, so their errors are known by the module that defines them."""
-    library = type(error).__module__.split(".")[0] in ("pyarrow", "zipfile", "_lzma")
-    damage = library or isinstance(error, OSError | EOFError | zlib.error | pl.exceptions.PolarsError)
-    return damage and not isinstance(error, MemoryError)
-
-
-def _damaged(source: File, error: BaseException) -> DataError:
-    cause = str(error).partition("\n")[0]
-    return DataError(f"{source} is damaged or was cut off ({cause}). Copy or export it again.")
+    libraries = ("pyarrow", "zipfile", "_lzma", "backports", "compression", "_zstd")
+    known = (
+        OSError,
+        EOFError,
+        zlib.error,
+        struct.error,
+        pl.exceptions.PolarsError,
+        pl.exceptions.PanicException,
+    )
+    is_known = type(error).__module__.split(".")[0] in libraries or isinstance(error, known)
+    return is_known and not isinstance(error, MemoryError)

@@ -1,16 +1,19 @@
 """JSON Lines, and a JSON array of objects."""
 
 import io
+import itertools
 import json
 import re
 from collections.abc import Iterator
 
+import numpy as np
 import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables.table import Part
 
 _START = re.compile(rb'\s*(\[\s*)?\{\s*"(?:[^"\\]|\\.)*"\s*:|\s*\[\s*\]\s*$')
+_PIECE_BYTES = 4 << 20
 
 
 def is_json(head: bytes) -> bool:
@@ -18,24 +21,53 @@ def is_json(head: bytes) -> bool:
     return _START.match(head) is not None
 
 
-def read_json(blocks: Iterator[bytes], name: str) -> Iterator[Part]:
-    """The objects as rows. A key that an object leaves out is an empty cell."""
+def read_json(blocks: Iterator[bytes], name: str, *, in_pieces: bool) -> Iterator[Part]:
+    """The objects as rows. A key that an object leaves out is an empty cell.
+
+    An array is read whole, unless `in_pieces`.
+    """
+    head = next(blocks)
+    is_array = head.lstrip().startswith(b"[")
+    texts: Iterator[bytes] = itertools.chain([head], blocks)
+    if is_array:
+        texts = _short_arrays(texts) if in_pieces else iter([b"".join(texts)])
+    read = pl.read_json if is_array else pl.read_ndjson
     line = 0
     columns: dict[str, None] = {}
-    for block in blocks:
-        whole = line == 0 and block.lstrip().startswith(b"[")
-        text = b"".join([block, *blocks]) if whole else block
-        read = pl.read_json if whole else pl.read_ndjson
+    for text in texts:
         try:
             frame = read(io.BytesIO(text), infer_schema_length=None) if text.strip() else pl.DataFrame()
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-            raise DataError(
-                f"{name}{_fault([text] if whole else text.split(b'%c' % 10), line, error)}"
-            ) from None
+            documents = [text] if is_array else text.split(b"\n")
+            raise DataError(f"{name}{_fault(documents, line, error)}") from None
         line += text.count(b"\n")
         columns |= dict.fromkeys(frame.columns)
         if len(frame):
             yield Part(frame.select(pl.col(c) if c in frame else pl.lit(None).alias(c) for c in columns))
+
+
+def _short_arrays(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    """One long array as several, cut at the commas between its objects."""
+    text = b""
+    for block in blocks:
+        for start in range(0, len(block), _PIECE_BYTES):
+            if len(text) >= _PIECE_BYTES and (cut := _last_comma(text)):
+                yield text[:cut] + b"]"
+                text = b"[" + text[cut + 1 :]
+            text += block[start : start + _PIECE_BYTES]
+    yield text
+
+
+def _last_comma(text: bytes) -> int | None:
+    """Where the last comma is that parts two elements of the array with which the text starts."""
+    unescaped = np.frombuffer(text.replace(b"\\\\", b"__").replace(b'\\"', b"__"), np.uint8)
+    places = np.flatnonzero(np.isin(unescaped, list(b'"[]{},'), kind="table"))
+    in_string = np.logical_xor.accumulate(unescaped[places] == ord('"'))
+    places = places[~in_string]
+    marks = unescaped[places]
+    steps = np.isin(marks, list(b"[{")).astype(np.int8) - np.isin(marks, list(b"]}"))
+    commas = places[(marks == ord(",")) & (steps.cumsum(dtype=np.int32) == 1)]
+    return int(commas[-1]) if len(commas) else None
 
 
 def _fault(documents: list[bytes], before: int, error: BaseException) -> str:

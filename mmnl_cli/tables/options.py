@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 MAX_LINE_BYTES = 64 << 20
+TEXT_BYTES_PER_VALUE = 16  # how much text costs as much memory to work on as one element of a list
 
 
 @dataclass(frozen=True)

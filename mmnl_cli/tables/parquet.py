@@ -1,96 +1,178 @@
-"""Parquet and Arrow files."""
+"""Parquet files, with their pages' checksums checked.
 
+PyArrow reads most: it decodes a page at a time, where Polars holds a whole row group, checks no checksums,
+and panics on some valid types even in columns that are not asked for.
+"""
+
+import io
 import os
+import re
 from collections.abc import Callable, Iterator
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.tables.arrow_types import count_values, is_plain, joined, to_frame
 from mmnl_cli.tables.prefetch import one_ahead
 from mmnl_cli.tables.table import Part
 
-# Up to here Polars reads a file in less time than PyArrow takes to import.
-_SMALL_BYTES, _SMALL_ROWS = 4 << 20, 250_000
-_FRAME_BYTES = 2 << 20
-
-Wanted = Callable[[list[str]], list[str]]
+_MAGIC = b"PAR1"
+# A footer does not say how long each row is, so few are decoded at a time, and fewer still at first.
+_FIRST_ROWS = 64
+_MOST_ROWS = 8192
+# A page's header, in Thrift's compact form, starts with three integers. A checksum is a fourth.
+_HEADER_WITH_CHECKSUM = re.compile(rb"(?:\x15[\x80-\xff]*[\x00-\x7f]){3}\x15")
 
 
 def read_parquet(
-    file: IO[bytes], name: str, wanted: Wanted, values: int | None, rows: range | None
+    file: IO[bytes],
+    name: str,
+    wanted: Callable[[list[str]], list[str]],
+    values: int | None,
+    rows: range | None,
 ) -> Iterator[Part]:
-    """The wanted columns, in parts of about `values` cells or list elements, or in one if that is None."""
-    size = file.seek(-4, os.SEEK_END) + 4
-    if file.read(4) != b"PAR1":
-        raise DataError(f"{name} is a Parquet file that was cut off. Copy or export it again.")
-    file.seek(0)
-    scan = pl.scan_parquet(file)
-    names = scan.collect_schema().names()
-    columns = wanted(names)
-    length = scan.select(pl.len()).collect().item()
-    rows = range(length) if rows is None else range(length)[rows.start : rows.stop]
-    if values is None or not rows or (size <= _SMALL_BYTES and length <= _SMALL_ROWS):
-        frames = iter([scan.select(pl.selectors.by_name(columns)).slice(rows.start, len(rows)).collect()])
+    """The wanted columns, in parts of about `values` list elements, or in one if that is None.
+
+    With `rows`, only those are given. There is a first part even if it has none.
+    """
+    metadata, polars_types = _read_footer(file, name)
+    schema = _reader(file, metadata).schema_arrow
+    columns = wanted(schema.names)
+    every_row = range(metadata.num_rows)
+    rows = every_row if rows is None else every_row[rows.start : rows.stop]
+    if not rows:
+        frames = iter([pl.DataFrame(schema=columns)])
+    elif values is None:
+        frames = iter([_read_whole(file, name, metadata, columns).slice(rows.start, len(rows))])
     else:
-        frames = one_ahead(_joined(_stream_parquet(file, columns, values, rows)))
+        batches = joined(_read_batches(file, metadata, columns, values, rows), values)
+        frames = one_ahead(to_frame(batch, name) for batch in batches)
     for frame in frames:
-        yield Part(frame, all_columns=names)
+        if polars_types:
+            frame = frame.with_columns(_restored(column, polars_types[column.name]) for column in frame)
+        yield Part(frame, all_columns=schema.names)
 
 
-def _joined(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Join the tiny frames of a file that was written a few rows at a time."""
-    waiting, size = [], 0.0
-    for frame in frames:
-        waiting.append(frame)
-        if (size := size + frame.estimated_size()) >= _FRAME_BYTES:
-            yield pl.concat(waiting, rechunk=True)
-            waiting, size = [], 0
-    if waiting:
-        yield pl.concat(waiting, rechunk=True)
+def count_rows(file: IO[bytes], name: str) -> int:
+    """The number of rows, from the footer alone."""
+    return int(_read_footer(file, name)[0].num_rows)
 
 
-def _stream_parquet(file: IO[bytes], columns: list[str], values: int, rows: range) -> Iterator[pl.DataFrame]:
-    """PyArrow decodes a page at a time, where Polars holds a whole row group, however large."""
-    import pyarrow.parquet as pq
+def _read_footer(file: IO[bytes], name: str) -> tuple[Any, pl.Schema | None]:
+    """The file's metadata, and its columns' types if only Polars knows them."""
+    file.seek(-len(_MAGIC), os.SEEK_END)
+    if file.read() != _MAGIC:
+        raise DataError(f"{name} is a Parquet file that was cut off. Copy or export it again.")
+    try:
+        return pq.read_metadata(file), None
+    except pa.ArrowNotImplementedError:
+        # Polars notes its 128-bit integers in the stored Arrow schema, for which PyArrow refuses the whole
+        # file. With that schema under another key, it reads them as bytes.
+        file.seek(-8, os.SEEK_END)
+        file.seek(-8 - int.from_bytes(file.read(4), "little"), os.SEEK_END)
+        footer = file.read().replace(b"ARROW:schema", b"ARROW:hidden")
+        file.seek(0)
+        return pq.read_metadata(io.BytesIO(_MAGIC + footer)), pl.scan_parquet(file).collect_schema()
 
-    metadata = pq.read_metadata(file)
-    reader = pq.ParquetFile(
-        file, metadata=metadata, read_dictionary=_coded_text(metadata), buffer_size=1 << 20, pre_buffer=False
+
+def _restored(column: pl.Series, kind: pl.DataType) -> pl.Series:
+    """A column that was read without the stored schema, in the type that Polars wrote."""
+
+    def restore(values: pl.Expr, kind: pl.DataType) -> pl.Expr:
+        if isinstance(kind, pl.List | pl.Array):
+            return values.list.eval(restore(pl.element(), cast(pl.DataType, kind.inner)))
+        if kind in (pl.Int128, pl.UInt128):
+            return values.bin.reinterpret(dtype=kind, endianness="little")
+        return values.cast(kind) if kind.is_temporal() else values
+
+    return column.to_frame().select(restore(pl.first(), kind)).to_series()
+
+
+def _reader(file: IO[bytes], metadata: Any, coded: list[str] | None = None) -> Any:
+    return pq.ParquetFile(
+        file,
+        metadata=metadata,
+        read_dictionary=coded,
+        buffer_size=1 << 20,
+        pre_buffer=False,
+        page_checksum_verification=True,
     )
+
+
+def _read_whole(file: IO[bytes], name: str, metadata: Any, columns: list[str]) -> pl.DataFrame:
+    reader = _reader(file, metadata)
+    indices = range(metadata.num_row_groups)
+    if not all(map(is_plain, reader.schema_arrow.types)):
+        groups = (reader.read_row_group(index, columns).select(columns) for index in indices)
+        return pl.concat(to_frame(group, name) for group in groups)
+    # Here Polars is safe, and so much faster at text that it pays even after PyArrow has checked the pages.
+    for index in indices:
+        group = metadata.row_group(index)
+        if _has_checksums(file, group):
+            for _ in _reader(file, metadata, _coded_text(group)).iter_batches(
+                row_groups=[index], columns=columns
+            ):
+                pass
+    file.seek(0)
+    return pl.scan_parquet(file).select(pl.selectors.by_name(columns)).collect()
+
+
+def _has_checksums(file: IO[bytes], group: Any) -> bool:
+    """Whether the first page of any of the row group's columns has one. The footer does not say."""
+    for chunk in _chunks(group):
+        file.seek(chunk.data_page_offset)
+        if _HEADER_WITH_CHECKSUM.match(file.read(32)):
+            return True
+    return False
+
+
+def _read_batches(
+    file: IO[bytes], metadata: Any, columns: list[str], values: int, rows: range
+) -> Iterator[Any]:
+    """The rows as record batches, each sized by the length of the rows before it."""
+    step = _FIRST_ROWS
+    for index, start in _groups_holding(rows, metadata):
+        group = metadata.row_group(index)
+        longest = max(chunk.num_values for chunk in _chunks(group))
+        most_rows = min(values * group.num_rows // max(longest, 1), _MOST_ROWS)
+        step = max(min(step, most_rows), 1)
+        reader = _reader(file, metadata, _coded_text(group))
+        for batch in reader.iter_batches(step, row_groups=[index], columns=columns, use_threads=False):
+            first = max(rows.start - start, 0)
+            stop = min(rows.stop - start, len(batch))
+            if first < stop:
+                yield batch.select(columns).slice(first, stop - first)
+            start += len(batch)
+            if start >= rows.stop:
+                return
+            fitting_rows = values * len(batch) // count_values(batch)
+            step = max(min(4 * step, fitting_rows, most_rows), 1)
+            reader.reader.set_batch_size(step)
+
+
+def _groups_holding(rows: range, metadata: Any) -> Iterator[tuple[int, int]]:
+    """The index and first row of each row group that has some of the rows."""
     start = 0
     for index in range(metadata.num_row_groups):
-        group = metadata.row_group(index)
-        at, start = start, start + group.num_rows
-        if start <= rows.start or at >= rows.stop or not group.num_rows:
-            continue
-        longest = max(group.column(i).num_values for i in range(group.num_columns))
-        step = min(max(values * group.num_rows // longest, 1), 1 << 19)
-        for batch in reader.iter_batches(step, row_groups=[index], columns=columns, use_threads=False):
-            first, stop = max(rows.start - at, 0), min(rows.stop - at, len(batch))
-            if first < stop:
-                yield pl.DataFrame(batch).slice(first, stop - first)
-            if (at := at + len(batch)) >= rows.stop:
-                return
+        stop = start + metadata.row_group(index).num_rows
+        if max(start, rows.start) < min(stop, rows.stop):
+            yield index, start
+        start = stop
 
 
-def _coded_text(metadata: Any) -> list[str]:
+def _chunks(group: Any) -> Iterator[Any]:
+    return map(group.column, range(group.num_columns))
+
+
+def _coded_text(group: Any) -> list[str]:
     """Text columns stored as codes into a small dictionary. Keeping them so saves hashing every string."""
-    chunks = map(metadata.row_group(0).column, range(metadata.num_columns))
     return [
         chunk.path_in_schema
-        for chunk in chunks
+        for chunk in _chunks(group)
         if chunk.physical_type == "BYTE_ARRAY"
         and chunk.has_dictionary_page
         and chunk.total_uncompressed_size < 5 * chunk.num_values
     ]
-
-
-def read_arrow(file: IO[bytes], *, stream: bool) -> Iterator[Part]:
-    """The record batches of an Arrow IPC file (Feather) or stream."""
-    import pyarrow as pa
-
-    reader: Any = pa.ipc.open_stream(file) if stream else pa.ipc.open_file(file)
-    yield Part(pl.DataFrame(reader.schema.empty_table()))
-    batches = reader if stream else map(reader.get_batch, range(reader.num_record_batches))
-    yield from map(Part, _joined(map(pl.DataFrame, batches)))

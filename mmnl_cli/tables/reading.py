@@ -6,6 +6,7 @@ import itertools
 import logging
 from collections.abc import Collection, Iterable, Iterator
 
+import numpy as np
 import polars as pl
 
 from mmnl_cli.errors import DataError
@@ -22,7 +23,8 @@ __all__ = ["Table", "TableOptions", "read_batches", "read_table"]
 logger = logging.getLogger(__name__)
 
 _USUAL_NAMES = ("type", "choice", "assortment", "item", "revenue", "group", "weight", "category")
-_BATCH_ROWS = 1 << 18
+_BATCH_ROWS = 1 << 19
+_BYTES_PER_ITEM = 6  # in a list that is written as text
 _DETECT = TableOptions()
 
 
@@ -95,10 +97,35 @@ def _parts(source: File | pl.DataFrame, request: Request) -> Iterator[Part]:
         if part.lines is not None and len(part.frame) and is_total(part.frame.row(-1)):
             logger.warning("%s, line %d: left out a row of totals.", source, part.lines[-1])
             yield dataclasses.replace(part, frame=part.frame[:-1], lines=part.lines[:-1])
-        elif request.values is None or part.untyped or len(part.frame) <= 2 * _BATCH_ROWS:
+        elif request.values is None or part.untyped:
             yield part
         else:
-            yield from (dataclasses.replace(part, frame=rows) for rows in part.frame.iter_slices(_BATCH_ROWS))
+            yield from (dataclasses.replace(part, frame=rows) for rows in _slices(part.frame, request.values))
+
+
+def _slices(frame: pl.DataFrame, values: int) -> list[pl.DataFrame]:
+    """Cut a frame that would grow too large once its lists are split. Coded text can be tiny until then."""
+    lengths = [_row_values(column) for column in frame]
+    least = max(values // _BATCH_ROWS, 1)
+    costs = pl.select(pl.max_horizontal(pl.repeat(least, len(frame), dtype=pl.Int64), *lengths)).to_series()
+    if costs.sum() <= 2 * values:
+        return [frame]
+    pieces = costs.cum_sum().to_numpy() // values
+    starts = np.flatnonzero(np.diff(pieces, prepend=-1)).tolist()
+    return [frame[start:stop] for start, stop in itertools.pairwise([*starts, len(frame)])]
+
+
+def _row_values(column: pl.Series) -> pl.Series | int:
+    """How many list elements each cell has, or might have if it is text."""
+    if isinstance(column.dtype, pl.Array):
+        return column.dtype.size
+    if isinstance(column.dtype, pl.List):
+        return column.list.len()
+    if column.dtype == pl.String:
+        return column.str.len_bytes() // _BYTES_PER_ITEM
+    if column.dtype in (pl.Categorical, pl.Enum):
+        return column.cat.len_bytes() // _BYTES_PER_ITEM
+    return 1
 
 
 def _compact(lines: pl.Series | None) -> pl.Series | range | None:

@@ -1,6 +1,6 @@
 """Frames to CSV, TSV, JSON or Parquet, a frame at a time.
 
-Every byte goes through the file's own `write`, so that the file decides what a closed pipe or a full disk does.
+Every byte goes through the file's own `write`, which deals with a closed pipe or a full disk.
 """
 
 import codecs
@@ -23,6 +23,7 @@ FORMATS = ("csv", "tsv", "json", "jsonl", "parquet")
 _SUFFIXES = {f".{name}": name for name in FORMATS} | {".ndjson": "jsonl", ".pq": "parquet", ".tab": "tsv"}
 _READ_ONLY = (".xlsx", ".xls", ".ods", ".arrow", ".feather", ".ipc", ".zip", ".zst", ".bz2", ".xz")
 _TEXT_ROWS = 1 << 17
+_GROUP_ROWS = 1 << 18
 _FORMULA = r"^[=+\-@\t\r]"
 _NEGATIVE_NUMBER = r"^-\d+(\.\d+)?$"
 
@@ -145,25 +146,55 @@ def _json_array(frames: Iterator[pl.DataFrame]) -> Iterator[bytes]:
 
 def _parquet(frames: Iterator[pl.DataFrame]) -> Iterator[bytes]:
     """The footer follows the last frame, so the reader of a failed run's pipe sees a cut-off file."""
-    head, buffer = list(itertools.islice(frames, 2)), io.BytesIO()
-    if len(head) < 2:
-        frame = head[0] if head else pl.DataFrame()
-        frame.cast({name: _plain_type(kind) for name, kind in frame.schema.items()}).write_parquet(buffer)
-        yield buffer.getvalue()
+    head = list(itertools.islice(frames, 2))
+    if len(head) == 2:
+        yield from _checksummed(itertools.chain((head.pop(0) for _ in range(2)), frames), whole=False)
         return
-    import pyarrow.parquet as pq  # Polars cannot add to a file, but is quicker to start
+    frame = head.pop() if head else pl.DataFrame()
+    frame = frame.cast({name: _plain_type(kind) for name, kind in frame.schema.items()})
+    if len(frame) and all(map(_is_common, frame.dtypes)):
+        yield from _checksummed(frame.iter_slices(_GROUP_ROWS), whole=True)
+    else:
+        buffer = io.BytesIO()
+        frame.write_parquet(buffer)
+        yield buffer.getvalue()
 
-    schema = head[0].head(0).to_arrow().schema
+
+def _checksummed(frames: Iterator[pl.DataFrame], *, whole: bool) -> Iterator[bytes]:
+    """Parquet with a checksum on each page, which Polars cannot write.
+
+    The slices of a `whole` table keep their exact types, and get statistics. A stream's categories are text.
+    """
+    import pyarrow.parquet as pq
+
+    buffer = io.BytesIO()
+    tables = (frame.to_arrow() for frame in frames)
+    table = next(tables)
+    schema = table.schema
     with pq.ParquetWriter(
-        buffer, schema, compression="zstd", write_statistics=False, store_schema=False
+        buffer,
+        schema,
+        compression="zstd",
+        write_statistics=[field.name for field in schema if whole and not field.type.num_fields] or False,
+        store_schema=whole,
+        write_page_checksum=True,
     ) as writer:
-        for frame in itertools.chain((head.pop(0) for _ in range(2)), frames):
-            table = frame.to_arrow()
+        while table is not None:
             writer.write_table(table if table.schema == schema else table.cast(schema))
             yield buffer.getvalue()
             buffer.seek(0)
             buffer.truncate()
+            table = next(tables, None)
     yield buffer.getvalue()
+
+
+def _is_common(kind: pl.DataType) -> bool:
+    """Whether PyArrow writes the type as Polars does."""
+    if isinstance(kind, pl.List):
+        return _is_common(cast(pl.DataType, kind.inner))
+    if kind in (pl.Int128, pl.UInt128):
+        return False
+    return kind.is_numeric() or kind.is_temporal() or kind in (pl.String, pl.Binary, pl.Boolean, pl.Null)
 
 
 def _plain_type(kind: pl.DataType) -> pl.DataType:

@@ -7,6 +7,8 @@ import socket
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from distributed import Client, LocalCluster
 
@@ -108,3 +110,24 @@ def test_the_command_starts_local_workers_quietly(mmnl, folder, tmp_path):
     assert done.stderr == ""
     expected = objective(mmnl_cli.fit(folder, method="pooled"))
     assert objective(mmnl_cli.Model.load(tmp_path / "m.parquet")) == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_cluster_reads_and_refuses_the_files_that_one_machine_does(cluster, tmp_path):
+    def outcome(scheduler):
+        try:
+            return round(objective(mmnl_cli.fit(path, method="pooled", scheduler=scheduler)), 4)
+        except DataError as error:
+            return str(error)
+
+    path = tmp_path / "log.parquet"
+    log = simulated(5, 12, 1, 200)[1].to_arrow()
+    views = pa.array([[1]] * len(log), pa.list_view(pa.int8()))  # on which Polars panics
+    pq.write_table(log.append_column("unused", views), path, write_page_checksum=True)
+    whole = path.read_bytes()
+    chunk = pq.read_metadata(path).row_group(0).column(0)
+    end = chunk.dictionary_page_offset + chunk.total_compressed_size
+    flipped = whole[: end - 1] + bytes([whole[end - 1] ^ 1]) + whole[end:]
+    for content, kind in ((whole, float), (whole[:-9], str), (flipped, str)):
+        path.write_bytes(content)
+        assert isinstance(outcome(None), kind)
+        assert outcome(cluster.scheduler_address) == outcome(None)

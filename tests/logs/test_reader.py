@@ -9,7 +9,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.logs import validation
 from mmnl_cli.logs.choice_log import NO_PURCHASE
 from mmnl_cli.logs.reading import LogOptions, LogReader
-from mmnl_cli.tables import columnar, formats
+from mmnl_cli.tables import formats
 from mmnl_cli.tables.sources import File
 
 HEADER = "type,choice,assortment"
@@ -246,9 +246,7 @@ def rows():
 
 
 @pytest.mark.parametrize("dictionary", [True, False])
-def test_streamed_parquet_and_ranges_of_its_rows(tmp_path, monkeypatch, rows, dictionary):
-    monkeypatch.setattr(columnar, "_SMALL_ROWS", 0)
-    monkeypatch.setattr(columnar, "_FRAME_BYTES", 10_000)
+def test_streamed_parquet_and_ranges_of_its_rows(tmp_path, rows, dictionary):
     (folder := tmp_path / "day=1").mkdir()
     frame = pl.DataFrame(rows, HEADER.split(","), orient="row")
     pq.write_table(

@@ -1,0 +1,140 @@
+"""What has to be known about an xlsx workbook's sheets, and that fastexcel does not tell."""
+
+import io
+import posixpath
+import re
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from xml.etree import ElementTree
+
+_CHUNK_BYTES = 4 << 20
+# A cell's tag, with its place. One that closes itself holds nothing but a format.
+_CELL = rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]+)(\d+)["'][^>]*(?<!/)>"""
+_FILLED_CELL = re.compile(_CELL + rb"(?!\s*</)")
+_CELL_WITH_CONTENT = re.compile(_CELL + rb"(.*?)</(?:\w+:)?c>", re.DOTALL)
+_CELL_END = re.compile(rb".*</(?:\w+:)?c>", re.DOTALL)
+_FORMULA = re.compile(rb"[<:]f[\s>/]")
+_VALUE = re.compile(rb"<(?:\w+:)?v(?:\s[^>]*)?/?>([^<]*)")
+_IS_ERROR = re.compile(rb"""t=["']e["']""")
+_IS_TEXT = re.compile(rb"""t=["'](?:str|inlineStr)["']""")
+_MANY_DECIMALS = re.compile(rb"\.\d{10}"), re.compile(rb"[Ee]-\d")
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A place on a sheet."""
+
+    letters: str
+    row: int  # from 1
+
+    @property
+    def column(self) -> int:
+        """Counted from 0."""
+        return sum((ord(letter) - 64) * 26**power for power, letter in enumerate(self.letters[::-1])) - 1
+
+    def __str__(self) -> str:
+        return f"{self.letters}{self.row}"
+
+
+@dataclass
+class Survey:
+    """One sheet's extent, and the cells that would be misread."""
+
+    corner: Cell = Cell("A", 1)  # the last column and the last row that hold anything
+    filled: int = 0
+    uncalculated: list[Cell] = field(default_factory=list)
+    errors: dict[Cell, str] = field(default_factory=dict)
+    has_many_decimals: bool = False
+
+    @property
+    def empty(self) -> int:
+        """The empty cells between A1 and the corner."""
+        return (self.corner.column + 1) * self.corner.row - self.filled
+
+
+class Surveyor:
+    """Looks into the XML of an xlsx file. Of workbooks in other formats, it knows nothing."""
+
+    def __init__(self, content: bytes) -> None:
+        self.hidden: set[str] = set()
+        self._paths: dict[str, str] = {}
+        self._awaits_calculation = False
+        if content.startswith(b"PK"):
+            self._archive = zipfile.ZipFile(io.BytesIO(content))
+            self._members = {name.lower().replace("\\", "/"): name for name in self._archive.namelist()}
+            if {"xl/workbook.xml", "xl/_rels/workbook.xml.rels"} <= self._members.keys():
+                self._list_sheets()
+
+    def survey(self, title: str) -> Survey:
+        """Go through a sheet's cells. Its own note of its extent may be missing or wrong."""
+        if title not in self._paths:
+            return Survey(has_many_decimals=True)
+        survey = Survey()
+        results: dict[Cell, bytes] = {}
+        for chunk in self._chunks(self._paths[title]):
+            _measure(chunk, survey)
+            if _FORMULA.search(chunk) or _IS_ERROR.search(chunk):
+                _note_formulas(chunk, survey, results)
+        # XlsxWriter stores 0 for every formula, and asks for a calculation when the file is opened.
+        if self._awaits_calculation and set(results.values()) == {b"0"}:
+            survey.uncalculated += results
+        return survey
+
+    def _list_sheets(self) -> None:
+        book = self._parse("xl/workbook.xml")
+        targets = {
+            link.get("Id"): link.get("Target", "") for link in self._parse("xl/_rels/workbook.xml.rels")
+        }
+        for sheet in book.iterfind(".//{*}sheet"):
+            title = sheet.get("name", "")
+            link = next((value for key, value in sheet.items() if key.endswith("}id")), None)
+            target = targets.get(link, "").removeprefix("xl/")
+            path = posixpath.normpath(posixpath.join("/xl", target)).lstrip("/").lower()
+            if path in self._members:
+                self._paths[title] = self._members[path]
+            if sheet.get("state", "visible") != "visible":
+                self.hidden.add(title)
+        settings = book.iterfind(".//{*}calcPr")
+        self._awaits_calculation = any(each.get("fullCalcOnLoad") in ("1", "true") for each in settings)
+
+    def _parse(self, path: str) -> ElementTree.Element:
+        return ElementTree.fromstring(self._archive.read(self._members[path]))
+
+    def _chunks(self, path: str) -> Iterator[bytes]:
+        """The sheet's XML, cut between cells. Patterns go through it several times as fast as a parser."""
+        rest = b""
+        with self._archive.open(path) as sheet:
+            while more := sheet.read(_CHUNK_BYTES):
+                text = rest + more
+                whole_cells = _CELL_END.match(text)
+                cut = whole_cells.end() if whole_cells else max(len(text) - _CHUNK_BYTES, 0)
+                yield text[:cut]
+                rest = text[cut:]
+
+
+def _measure(chunk: bytes, survey: Survey) -> None:
+    survey.has_many_decimals |= any(pattern.search(chunk) for pattern in _MANY_DECIMALS)
+    if places := _FILLED_CELL.findall(chunk):
+        columns = {letters.decode() for letters in {place[0] for place in places}} | {survey.corner.letters}
+        rows = {int(row) for row in {place[1] for place in places}} | {survey.corner.row}
+        survey.corner = Cell(max(columns, key=lambda letters: (len(letters), letters)), max(rows))
+        survey.filled += len(places)
+
+
+def _note_formulas(chunk: bytes, survey: Survey, results: dict[Cell, bytes]) -> None:
+    """Add failed and uncalculated formulas to the survey, and the others' stored values to `results`."""
+    for found in _CELL_WITH_CONTENT.finditer(chunk):
+        tag = chunk[found.start() : found.start(3)]
+        is_error = _IS_ERROR.search(tag)
+        if not (is_error or _FORMULA.search(found[3])):
+            continue
+        cell = Cell(found[1].decode(), int(found[2]))
+        stored = _VALUE.search(found[3])
+        value = stored[1].strip() if stored else b""
+        if is_error:
+            survey.errors[cell] = value.decode(errors="replace")
+        elif value or (_IS_TEXT.search(tag) and (stored or b"is>" in found[3])):  # text may well be empty
+            results[cell] = value
+        else:
+            survey.uncalculated.append(cell)
