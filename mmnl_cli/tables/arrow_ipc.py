@@ -10,7 +10,7 @@ import polars as pl
 import pyarrow as pa
 
 from mmnl_cli.tables import arrow_messages
-from mmnl_cli.tables.arrow_types import count_values, joined, to_frame
+from mmnl_cli.tables.arrow_types import check_distinct, count_values, joined, to_frame
 from mmnl_cli.tables.table import Part
 
 _LARGE_BATCH_BYTES = 32 << 20
@@ -27,6 +27,7 @@ def read_arrow(
     open_reader = pa.ipc.open_stream if stream else pa.ipc.open_file
     names = open_reader(file).schema.names
     columns = wanted(names)
+    check_distinct(columns, name)
     yield Part(pl.DataFrame(schema=columns), all_columns=names)
     with ExitStack() as stack:
         pages = None
@@ -39,13 +40,25 @@ def read_arrow(
         file.seek(0)
         reader = open_reader(file if pages is None else pa.py_buffer(pages))
         batches = reader if stream else map(reader.get_batch, range(reader.num_record_batches))
-        batches = (batch.select(columns) for batch in batches)
+        batches = (_checked(batch.select(columns), contents=pages is None) for batch in batches)
         if values is not None:
             batches = (piece for batch in batches for piece in _sliced(batch, values))
         for batch in joined(batches, values or _LARGE_BATCH_BYTES):
-            yield Part(to_frame(batch, name), all_columns=names)
+            yield Part(to_frame(_checked(batch, contents=pages is not None), name), all_columns=names)
             if pages is not None and hasattr(mmap, "MADV_DONTNEED"):
                 pages.madvise(mmap.MADV_DONTNEED)  # or what has been read would count as this process's
+
+
+def _checked(batch: Any, *, contents: bool) -> Any:
+    """PyArrow trusts a file's lengths and offsets, so a damaged one would crash the process.
+
+    Checking the `contents` reads them all, so for a mapped file that waits until a slice is copied out.
+    """
+    batch.validate()
+    for column in batch.columns:
+        has_offsets = not (pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type))
+        column.validate(full=contents and has_offsets)
+    return batch
 
 
 def _sliced(batch: Any, values: int) -> Iterator[Any]:

@@ -202,8 +202,8 @@ class _Stretch:
     def read(self, size: int = -1) -> bytes:
         size = self.length if size < 0 else min(size, self.length)
         self.file.seek(self.start)
-        content = self.file.read(size)
-        if len(content) < size:
+        content = self.file.read(max(size, 0))
+        if len(content) != size:
             raise EOFError("a record batch ends early")
         self.start += size
         self.length -= size

@@ -1,5 +1,6 @@
 """Arrow's record batches to Polars frames, including the types that Polars lacks."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -38,6 +39,13 @@ def to_frame(batch: Any, name: str) -> pl.DataFrame:
             ) from None
         batch = batch.set_column(index, pa.field(field.name, column.type), column)
     return pl.DataFrame(batch)
+
+
+def check_distinct(columns: list[str], name: str) -> None:
+    """Arrow lets columns share a name, and a frame does not."""
+    for column, count in Counter(columns).items():
+        if count > 1:
+            raise DataError(f"{name} has {count} columns named '{column}'. Rename or remove one.")
 
 
 def is_plain(kind: Any) -> bool:

@@ -48,6 +48,7 @@ _UNSUPPORTED = {
 }
 _HEAD_BYTES = 512
 _TEXT_BLOCK_BYTES = 12 << 20
+_TEXT_BLOCK_LINES = 500_000
 
 
 @dataclass(frozen=True)
@@ -121,11 +122,21 @@ def _check_supported(head: bytes, name: str) -> None:
 
 def _read_text(stream: "IO[bytes] | _Rewound", name: str, request: Request) -> Iterator[Part]:
     blocks = utf8_blocks(stream.read, name, request.options.encoding, _TEXT_BLOCK_BYTES)
+    if request.values is not None:
+        blocks = itertools.chain.from_iterable(map(_with_few_lines, blocks))
     head = next(blocks, b"")
     blocks = itertools.chain([head], blocks)
     if is_json(head):
         return read_json(blocks, name, in_pieces=request.values is not None)
     return read_delimited(blocks, name, request.options.separator, request.expect)
+
+
+def _with_few_lines(block: bytes) -> list[bytes]:
+    """Halve a block of very short lines, as often as it takes: a row costs far more memory than its text."""
+    if block.count(b"\n") <= _TEXT_BLOCK_LINES:
+        return [block]
+    cut = block.find(b"\n", len(block) // 2, -1) + 1 or block.rfind(b"\n", 0, -1) + 1
+    return _with_few_lines(block[:cut]) + _with_few_lines(block[cut:])
 
 
 def _unpack(file: IO[bytes], magic: bytes, name: str) -> IO[bytes] | None:
@@ -201,6 +212,7 @@ def _is_from_reading(error: BaseException) -> bool:
     known = (
         OSError,
         EOFError,
+        UnicodeDecodeError,
         zlib.error,
         struct.error,
         pl.exceptions.PolarsError,

@@ -7,6 +7,7 @@ and panics on some valid types even in columns that are not asked for.
 import io
 import os
 import re
+from collections import deque
 from collections.abc import Callable, Iterator
 from typing import IO, Any, cast
 
@@ -15,14 +16,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.arrow_types import count_values, is_plain, joined, to_frame
+from mmnl_cli.tables.arrow_types import check_distinct, count_values, is_plain, joined, to_frame
 from mmnl_cli.tables.prefetch import one_ahead
 from mmnl_cli.tables.table import Part
 
 _MAGIC = b"PAR1"
 # A footer does not say how long each row is, so few are decoded at a time, and fewer still at first.
 _FIRST_ROWS = 64
-_MOST_ROWS = 8192
+_MOST_ROWS = 32_768
+_MOST_ROWS_OF_LARGE_GROUP = 2048  # whose list elements may all be in a few neighbouring rows
 # A page's header, in Thrift's compact form, starts with three integers. A checksum is a fourth.
 _HEADER_WITH_CHECKSUM = re.compile(rb"(?:\x15[\x80-\xff]*[\x00-\x7f]){3}\x15")
 
@@ -41,6 +43,7 @@ def read_parquet(
     metadata, polars_types = _read_footer(file, name)
     schema = _reader(file, metadata).schema_arrow
     columns = wanted(schema.names)
+    check_distinct(columns, name)
     every_row = range(metadata.num_rows)
     rows = every_row if rows is None else every_row[rows.start : rows.stop]
     if not rows:
@@ -110,12 +113,9 @@ def _read_whole(file: IO[bytes], name: str, metadata: Any, columns: list[str]) -
         return pl.concat(to_frame(group, name) for group in groups)
     # Here Polars is safe, and so much faster at text that it pays even after PyArrow has checked the pages.
     for index in indices:
-        group = metadata.row_group(index)
-        if _has_checksums(file, group):
-            for _ in _reader(file, metadata, _coded_text(group)).iter_batches(
-                row_groups=[index], columns=columns
-            ):
-                pass
+        if _has_checksums(file, metadata.row_group(index)):
+            checker = _reader(file, metadata, _coded_text(metadata, index))
+            deque(checker.iter_batches(row_groups=[index], columns=columns), maxlen=0)
     file.seek(0)
     return pl.scan_parquet(file).select(pl.selectors.by_name(columns)).collect()
 
@@ -137,9 +137,10 @@ def _read_batches(
     for index, start in _groups_holding(rows, metadata):
         group = metadata.row_group(index)
         longest = max(chunk.num_values for chunk in _chunks(group))
-        most_rows = min(values * group.num_rows // max(longest, 1), _MOST_ROWS)
+        most_rows = _MOST_ROWS if longest <= 4 * values else _MOST_ROWS_OF_LARGE_GROUP
+        most_rows = min(most_rows, values * group.num_rows // max(longest, 1))
         step = max(min(step, most_rows), 1)
-        reader = _reader(file, metadata, _coded_text(group))
+        reader = _reader(file, metadata, _coded_text(metadata, index))
         for batch in reader.iter_batches(step, row_groups=[index], columns=columns, use_threads=False):
             first = max(rows.start - start, 0)
             stop = min(rows.stop - start, len(batch))
@@ -167,11 +168,11 @@ def _chunks(group: Any) -> Iterator[Any]:
     return map(group.column, range(group.num_columns))
 
 
-def _coded_text(group: Any) -> list[str]:
-    """Text columns stored as codes into a small dictionary. Keeping them so saves hashing every string."""
+def _coded_text(metadata: Any, index: int) -> list[str]:
+    """A row group's text that is stored as codes into a small dictionary. Keeping it so saves hashing it."""
     return [
-        chunk.path_in_schema
-        for chunk in _chunks(group)
+        metadata.schema.column(column).path
+        for column, chunk in enumerate(_chunks(metadata.row_group(index)))
         if chunk.physical_type == "BYTE_ARRAY"
         and chunk.has_dictionary_page
         and chunk.total_uncompressed_size < 5 * chunk.num_values

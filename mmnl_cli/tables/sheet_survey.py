@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from xml.etree import ElementTree
 
+import polars as pl
+
 _CHUNK_BYTES = 4 << 20
 # A cell's tag, with its place. One that closes itself holds nothing but a format.
 _CELL = rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]+)(\d+)["'][^>]*(?<!/)>"""
@@ -18,7 +20,10 @@ _FORMULA = re.compile(rb"[<:]f[\s>/]")
 _VALUE = re.compile(rb"<(?:\w+:)?v(?:\s[^>]*)?/?>([^<]*)")
 _IS_ERROR = re.compile(rb"""t=["']e["']""")
 _IS_TEXT = re.compile(rb"""t=["'](?:str|inlineStr)["']""")
-_MANY_DECIMALS = re.compile(rb"\.\d{10}"), re.compile(rb"[Ee]-\d")
+# These three are tried on every chunk, so they are for Polars, whose search is far faster than Python's.
+_ANY_MANY_DECIMALS = r"\.[0-9]{10}|[Ee]-[0-9]"
+_ANY_FORMULA_OR_ERROR = r"""[<:]f[ \t\r\n>/]|t=["']e["']"""
+_ANY_FAR_CELL = r"""r=["'](?:[A-Z]{2}|[A-Z][0-9]{7})"""  # beyond column Z, or row 999,999
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,10 @@ class Cell:
 
 @dataclass
 class Survey:
-    """One sheet's extent, and the cells that would be misread."""
+    """One sheet's extent, and the cells that would be misread.
+
+    The extent is measured only if it reaches far enough to matter.
+    """
 
     corner: Cell = Cell("A", 1)  # the last column and the last row that hold anything
     filled: int = 0
@@ -72,10 +80,16 @@ class Surveyor:
             return Survey(has_many_decimals=True)
         survey = Survey()
         results: dict[Cell, bytes] = {}
+        reaches_far = False
         for chunk in self._chunks(self._paths[title]):
-            _measure(chunk, survey)
-            if _FORMULA.search(chunk) or _IS_ERROR.search(chunk):
+            text = pl.Series([chunk.decode(errors="replace")]).str
+            reaches_far |= text.contains(_ANY_FAR_CELL).item()
+            survey.has_many_decimals |= text.contains(_ANY_MANY_DECIMALS).item()
+            if text.contains(_ANY_FORMULA_OR_ERROR).item():
                 _note_formulas(chunk, survey, results)
+        if reaches_far:
+            for chunk in self._chunks(self._paths[title]):
+                _measure(chunk, survey)
         # XlsxWriter stores 0 for every formula, and asks for a calculation when the file is opened.
         if self._awaits_calculation and set(results.values()) == {b"0"}:
             survey.uncalculated += results
@@ -114,7 +128,6 @@ class Surveyor:
 
 
 def _measure(chunk: bytes, survey: Survey) -> None:
-    survey.has_many_decimals |= any(pattern.search(chunk) for pattern in _MANY_DECIMALS)
     if places := _FILLED_CELL.findall(chunk):
         columns = {letters.decode() for letters in {place[0] for place in places}} | {survey.corner.letters}
         rows = {int(row) for row in {place[1] for place in places}} | {survey.corner.row}

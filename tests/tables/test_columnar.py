@@ -130,6 +130,23 @@ def test_a_type_that_is_not_supported_is_named_only_if_it_is_read(path, read):
         read(path)
 
 
+@pytest.mark.parametrize("large", [False, True])
+def test_an_arrow_file_with_a_wild_offset_is_refused(path, read, monkeypatch, large):
+    monkeypatch.setattr(arrow_ipc, "_LARGE_BATCH_BYTES", 1 if large else 10**6)
+    write_ipc(pa.table({"item": ["a" * 77, "b", "c"]}), path)
+    offsets, wild = (np.array([0, middle, 78], "<i4").tobytes() for middle in (77, 2**30))
+    path.write_bytes(path.read_bytes().replace(offsets, wild))
+    with pytest.raises(DataError, match="damaged"):
+        read(path)
+
+
+@pytest.mark.parametrize("write", [pq.write_table, write_ipc])
+def test_columns_of_one_name_are_refused(path, read, write):
+    write(pa.table([["a"], ["b"]], ["item", "item"]), path)
+    with pytest.raises(DataError, match="2 columns named 'item'"):
+        read(path)
+
+
 SHELF = [f"item {number}" for number in range(100)]
 
 

@@ -11,7 +11,8 @@ import pyarrow as pa
 import pytest
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.reading import read_table
+from mmnl_cli.tables import formats
+from mmnl_cli.tables.reading import read_batches, read_table
 
 CSV = b"item\nrye\n"
 
@@ -38,6 +39,15 @@ def test_zstd_may_have_a_long_window(read, window_log):
     header = b"\x28\xb5\x2f\xfd\0" + bytes([(window_log - 10) << 3])
     last_raw_block = (len(CSV) << 3 | 1).to_bytes(3, "little") + CSV
     assert read(header + last_raw_block) == ["rye"]
+
+
+def test_very_short_lines_come_in_batches_of_bounded_length(tmp_path, monkeypatch):
+    monkeypatch.setattr(formats, "_TEXT_BLOCK_LINES", 10)
+    items = [*map(str, range(95)), "long" * 500]
+    (tmp_path / "table").write_bytes(gzip.compress("\n".join(["item", *items]).encode()))
+    batches = [table.ids("item") for table in read_batches(tmp_path / "table")]
+    assert max(map(len, batches)) <= 10
+    assert pl.concat(batches).to_list() == items
 
 
 def tarred():
