@@ -22,6 +22,7 @@ from mmnl_cli.tables.delimited import read_delimited
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.json_rows import is_json, read_json
 from mmnl_cli.tables.options import TableOptions
+from mmnl_cli.tables.small_parquet import read_small_parquet, suits_polars
 from mmnl_cli.tables.sources import File
 from mmnl_cli.tables.table import Part
 from mmnl_cli.tables.text import utf8_blocks
@@ -95,7 +96,9 @@ def _read(file: IO[bytes], source: File, request: Request, stack: ExitStack) -> 
         file.write(head)
         shutil.copyfileobj(inner, file)
         file.seek(0)
-    if head.startswith(_PARQUET):
+    if head.startswith(_PARQUET) and suits_polars(file):
+        yield read_small_parquet(file, request.wanted, source.rows)
+    elif head.startswith(_PARQUET):
         from mmnl_cli.tables.parquet import read_parquet
 
         yield from read_parquet(file, name, request.wanted, request.values, source.rows)

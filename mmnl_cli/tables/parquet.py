@@ -6,7 +6,6 @@ and panics on some valid types even in columns that are not asked for.
 
 import io
 import os
-import re
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import IO, Any, cast
@@ -18,6 +17,7 @@ import pyarrow.parquet as pq
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables.arrow_types import check_distinct, count_values, is_plain, joined, to_frame
 from mmnl_cli.tables.prefetch import one_ahead
+from mmnl_cli.tables.small_parquet import has_checksum
 from mmnl_cli.tables.table import Part
 
 _MAGIC = b"PAR1"
@@ -25,8 +25,6 @@ _MAGIC = b"PAR1"
 _FIRST_ROWS = 64
 _MOST_ROWS = 32_768
 _MOST_ROWS_OF_LARGE_GROUP = 2048  # whose list elements may all be in a few neighbouring rows
-# A page's header, in Thrift's compact form, starts with three integers. A checksum is a fourth.
-_HEADER_WITH_CHECKSUM = re.compile(rb"(?:\x15[\x80-\xff]*[\x00-\x7f]){3}\x15")
 
 
 def read_parquet(
@@ -113,20 +111,11 @@ def _read_whole(file: IO[bytes], name: str, metadata: Any, columns: list[str]) -
         return pl.concat(to_frame(group, name) for group in groups)
     # Here Polars is safe, and so much faster at text that it pays even after PyArrow has checked the pages.
     for index in indices:
-        if _has_checksums(file, metadata.row_group(index)):
+        if any(has_checksum(file, chunk.data_page_offset) for chunk in _chunks(metadata.row_group(index))):
             checker = _reader(file, metadata, _coded_text(metadata, index))
             deque(checker.iter_batches(row_groups=[index], columns=columns), maxlen=0)
     file.seek(0)
     return pl.scan_parquet(file).select(pl.selectors.by_name(columns)).collect()
-
-
-def _has_checksums(file: IO[bytes], group: Any) -> bool:
-    """Whether the first page of any of the row group's columns has one. The footer does not say."""
-    for chunk in _chunks(group):
-        file.seek(chunk.data_page_offset)
-        if _HEADER_WITH_CHECKSUM.match(file.read(32)):
-            return True
-    return False
 
 
 def _read_batches(

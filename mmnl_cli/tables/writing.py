@@ -24,6 +24,7 @@ _SUFFIXES = {f".{name}": name for name in FORMATS} | {".ndjson": "jsonl", ".pq":
 _READ_ONLY = (".xlsx", ".xls", ".ods", ".arrow", ".feather", ".ipc", ".zip", ".zst", ".bz2", ".xz")
 _TEXT_ROWS = 1 << 17
 _GROUP_ROWS = 1 << 18
+_CHECKSUMMED_ROWS = 1000  # a smaller table is not worth importing PyArrow for
 _FORMULA = r"^[=+\-@\t\r]"
 _NEGATIVE_NUMBER = r"^-\d+(\.\d+)?$"
 
@@ -152,7 +153,7 @@ def _parquet(frames: Iterator[pl.DataFrame]) -> Iterator[bytes]:
         return
     frame = head.pop() if head else pl.DataFrame()
     frame = frame.cast({name: _plain_type(kind) for name, kind in frame.schema.items()})
-    if len(frame) and all(map(_is_common, frame.dtypes)):
+    if len(frame) >= _CHECKSUMMED_ROWS and all(map(_is_common, frame.dtypes)):
         yield from _checksummed(frame.iter_slices(_GROUP_ROWS), whole=True)
     else:
         buffer = io.BytesIO()

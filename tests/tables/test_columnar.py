@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables import arrow_ipc, json_rows
+from mmnl_cli.tables import arrow_ipc, json_rows, small_parquet
 from mmnl_cli.tables.reading import read_batches, read_table
 from mmnl_cli.tables.writing import save_frames
 
@@ -54,7 +54,7 @@ def test_a_page_that_fails_its_checksum_is_refused(path, read, dictionary):
 
 @pytest.mark.parametrize("frames", [1, 3])
 def test_damage_to_a_table_that_we_wrote_is_noticed(path, read, frames):
-    noise = np.random.default_rng(0).integers(2**63, size=500)  # so that compression leaves it as it is
+    noise = np.random.default_rng(0).integers(2**63, size=1000)  # so that compression leaves it as it is
     save_frames([pl.DataFrame({"weight": noise})] * frames, path, "parquet")
     content = path.read_bytes()
     assert noise[250].tobytes() in content
@@ -77,7 +77,7 @@ def test_damage_to_a_table_that_we_wrote_is_noticed(path, read, frames):
     ids=lambda column: str(column.dtype),
 )
 def test_a_table_that_we_wrote_keeps_its_types(path, column):
-    frame = column.to_frame("x")
+    frame = column.new_from_index(0, 1000).to_frame("x")
     save_frames([frame], path, "parquet")
     for back in (pl.read_parquet(path), read_table(path).frame, in_batches(path)):
         assert back.schema == frame.schema
@@ -92,7 +92,8 @@ def test_list_views_are_lists(path, read, capfd, write, view):
     assert capfd.readouterr().err == ""  # where Polars reports a panic
 
 
-def test_128_bit_integers_are_read_or_passed_over(path, read):
+def test_128_bit_integers_are_read_or_passed_over(path, read, monkeypatch):
+    monkeypatch.setattr(small_parquet, "_MOST_FILE_BYTES", 0)  # as for a large file
     ids = [-(2**100), 7]
     frame = pl.DataFrame(
         {"item": ["a", "b"], "code": ids, "codes": [ids, []]},
@@ -145,6 +146,16 @@ def test_columns_of_one_name_are_refused(path, read, write):
     write(pa.table([["a"], ["b"]], ["item", "item"]), path)
     with pytest.raises(DataError, match="2 columns named 'item'"):
         read(path)
+
+
+@pytest.mark.parametrize(("rows", "suits"), [(10, True), (3000, False)])
+def test_a_file_is_small_only_if_it_unpacks_to_little(path, rows, suits):
+    pl.Series("assortment", [range(1000)]).new_from_index(0, rows).cast(
+        pl.List(pl.Int16)
+    ).to_frame().write_parquet(path)
+    assert path.stat().st_size < 1_000_000
+    with path.open("rb") as file:
+        assert small_parquet.suits_polars(file) == suits
 
 
 SHELF = [f"item {number}" for number in range(100)]
