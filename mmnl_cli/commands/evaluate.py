@@ -77,4 +77,9 @@ def evaluate(
         plots.save(plots.of_evaluation(figures), plot)
     reports.write(output, figures, reports.of_evaluation)
 
-    return QUALITY_CHECK_FAILED if figures.get("against", {}).get("verdict") == "worse" else 0
+    if faults := figures.get("against", {}).get("faults"):
+        terminal.logger.warning(
+            "%s is significantly worse than %s: %s.", model_path, against, "; ".join(faults)
+        )
+        return QUALITY_CHECK_FAILED
+    return 0

@@ -1,6 +1,5 @@
 """The gate: whether a new model is worse than an old one, on a log that neither was fitted on."""
 
-import logging
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -16,8 +15,6 @@ from mmnl_cli.evaluation.scores import Totals
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.options import WeightKind
 from mmnl_cli.wording import listed
-
-logger = logging.getLogger(__name__)
 
 _SIGNIFICANT = 1.96  # standard errors: an equally good model is called worse one time in forty
 _NEGLIGIBLE = 1e-6  # a difference in log loss that rounding alone can make
@@ -59,7 +56,7 @@ class Comparison:
         self._known_offers += [each.items.known[log.items].sum() for each in (self._new, self._old)]
 
     def figures(self, log_loss: float, type_ids: pl.Series, weights: WeightKind) -> dict[str, Any]:
-        """The object `against`, given the new model's log loss. A warning explains a verdict of worse."""
+        """The object `against`, given the new model's log loss."""
         differences = self._differences(weights)
         total = differences.weights.sum()
         mean = float(differences.sums.sum() / total)
@@ -69,17 +66,18 @@ class Comparison:
         margin = _SIGNIFICANT * math.sqrt(error**2 + differences.refit_variances.sum() / total**2)
         margin = max(margin, _NEGLIGIBLE)
 
-        fault = self._of_another_shop(differences.weights)
-        if not fault and mean > margin:
-            fault = f"its log loss is higher by {mean:.3g} (standard error {error:.2g})"
-        fault = fault or _wrecked_types(differences, type_ids)
-        if fault:
-            logger.warning("The model is significantly worse than the one that it is set against: %s.", fault)
+        faults = [
+            self._of_another_shop(differences.weights),
+            f"its log loss is higher by {mean:.3g} (standard error {error:.2g})" if mean > margin else "",
+            _wrecked_types(differences, type_ids),
+        ]
+        faults = [fault for fault in faults if fault]
         return {
             "log_loss": log_loss - mean,
             "difference": mean,
             "standard_error": error,
-            "verdict": "worse" if fault else "better" if mean < -margin else "undecided",
+            "verdict": "worse" if faults else "better" if mean < -margin else "undecided",
+            "faults": faults,
         }
 
     def _differences(self, kind: WeightKind) -> _Differences:
@@ -129,4 +127,4 @@ def _wrecked_types(differences: _Differences, type_ids: pl.Series) -> str:
     if not wrecked.any():
         return ""
     rise = differences.sums[wrecked].sum() / weights[wrecked].sum()
-    return f"its log loss is higher by {rise:.3g} for {listed(type_ids.filter(wrecked))}"
+    return f"for {listed(type_ids.filter(wrecked))} its log loss is higher by {rise:.3g}"

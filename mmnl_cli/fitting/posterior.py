@@ -31,7 +31,11 @@ FULL_STRENGTH = 1.0
 _SHARED_TAU = 0.25  # a factor that moves utilities by about ½; results change little from ⅛ to 1
 _STEPS = 4  # of L-BFGS, between updates of the variances
 _COLLAPSED = 1e-3  # a factor is dropped once its means hold less than this share of its second moment
-_NEGLIGIBLE = 0.02  # or once it moves the log's utilities by less than this
+_NEGLIGIBLE = 0.02  # or once it moves the log's utilities by less than this,
+_NOTICEABLE, _TELLING = (
+    0.1,
+    10,
+)  # unless it moves one type's by this much, and by so many times their variance
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,7 @@ class Posterior:
         added = new_factors(likelihood, self.means, rank - old, seed=seed, view=view)
         factors = np.hstack([self.means[:, :old], added])
         variances = np.hstack([self.variances[:, :old], _guess_variances(self.census, added)])
-        return self._with(factors, self.means[:, old], variances, np.ones(rank)).adapted()
+        return self._with(factors, self.means[:, old], variances, np.ones(rank)).adapted(least_effect=0)
 
     def updated(self, likelihood: Likelihood, view: int) -> tuple[Self, list[float]]:
         """After one round: new variances, then a few steps on the means, whose objectives come with it."""
@@ -112,7 +116,7 @@ class Posterior:
         damped = np.sqrt(variances * self.variances)
         return replace(self, means=solution.point, variances=damped, intercept_tau=tau), solution.history
 
-    def adapted(self) -> Self:
+    def adapted(self, least_effect: float = _NEGLIGIBLE) -> Self:
         """The same utilities from centred, orthogonal factors, less any collapsed, with τ fitted to them.
 
         At full strength each factor has its own τ, which drives out those that the data do not support.
@@ -135,7 +139,12 @@ class Posterior:
         weights = self.census.information / self.census.information[types].sum()
         u_used, v_used = gram(u, weights[types]), gram(v, weights[others])
         effects = np.diag(u_map.T @ u_used @ u_map) * np.diag(v_map.T @ v_used @ v_map)
-        kept = (signal > _COLLAPSED) & (effects > _NEGLIGIBLE**2)
+        matters = effects > least_effect**2
+        if not matters.all():
+            own_effects = np.square(u @ u_map) * np.diag(v_map.T @ v_used @ v_map)
+            evidence = own_effects * self.census.information[types, None]
+            matters |= ((own_effects > _NOTICEABLE**2) & (evidence > _TELLING)).any(axis=0)
+        kept = (signal > _COLLAPSED) & matters
         tau = moments if self.strength >= FULL_STRENGTH else np.full(rank, _SHARED_TAU)
         # The priors like U's second moment best at the root of m x² − (m − n) x − n moment / τ.
         size = np.sqrt((m - n + np.sqrt((m - n) ** 2 + 4 * m * n * moments / tau)) / (2 * m) + 1e-20)

@@ -170,7 +170,7 @@ class Request:
     ) -> Census:
         """The census of a log that has been read, once it is known to be fit for this request."""
         if not tally.rows:
-            raise DataError(f"{name} has no observations to fit.")
+            raise DataError(f"{name} has no usable row: each is bad or has weight 0. Check the export.")
         self.check_size(name, len(type_ids), len(item_ids))
         tally.rescale(screened.scale)
         if screened.review.time_fault:

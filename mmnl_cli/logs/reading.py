@@ -106,7 +106,7 @@ class LogReader:
         self._audit.conclude()
         warn_of_lookalikes(self.type_ids, "type", self.name)
         warn_of_lookalikes(self.item_ids, "item", self.name)
-        if rows_before and not len(self.type_ids):
+        if rows_before and not len(self.type_ids) and not share:
             raise DataError(f"{self.name} has no usable row: each is bad or has weight 0. Check the export.")
 
     def _chooser(self, file: int, rows_before: int) -> Choose | None:

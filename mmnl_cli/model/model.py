@@ -24,6 +24,7 @@ from mmnl_cli.tables.sources import read_bytes
 FORMAT_VERSION = 1
 METADATA_KEY = "mmnl"
 _LOGGED_KEY = "mmnl.logged"
+_CHECKSUM_KEY = "mmnl.checksum"
 
 # What each kind of row holds beside its id, intercept and factors. docs/model.md explains the columns.
 _DETAILS = {
@@ -119,6 +120,9 @@ class Model:
             store_schema=False,
         ) as writer:
             writer.write_table(table)
+            metadata[_CHECKSUM_KEY] = _footer_checksum(
+                buffer.tell(), metadata[METADATA_KEY], table.column_names
+            )
             writer.add_key_value_metadata(metadata)
         return buffer.getvalue()
 
@@ -151,7 +155,7 @@ def is_model(content: bytes) -> bool:
     """Whether the bytes are a Parquet file that carries a model's metadata."""
     try:
         return METADATA_KEY in pl.read_parquet_metadata(content)
-    except (pl.exceptions.PolarsError, OSError):
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
         return False
 
 
@@ -161,7 +165,9 @@ def _read_rows(content: bytes, name: str) -> tuple[pl.DataFrame, LoggedOffers | 
 
     try:
         table = pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True).read()
-        logged = pl.read_parquet_metadata(content).get(_LOGGED_KEY)
+        metadata = pl.read_parquet_metadata(content)
+        _check_footer(content, metadata, table.column_names)
+        logged = metadata.get(_LOGGED_KEY)
         return pl.DataFrame(table), None if logged is None else LoggedOffers.from_text(logged)
     except (
         pa.ArrowException,
@@ -173,6 +179,21 @@ def _read_rows(content: bytes, name: str) -> tuple[pl.DataFrame, LoggedOffers | 
     ) as error:
         cause = str(error).partition("\n")[0]
         raise DataError(f"{name} is damaged ({cause}). Copy it again, or fit the model again.") from None
+
+
+def _footer_checksum(start: int, info: str, columns: list[str]) -> str:
+    """Parquet's checksums cover the pages, and this the footer's part. `start` is where the pages end."""
+    return f"{start}:{zlib.crc32(json.dumps([info, columns]).encode())}"
+
+
+def _check_footer(content: bytes, metadata: dict[str, str], columns: list[str]) -> None:
+    """A file whose pages end elsewhere was written anew by another program, and is taken as it stands."""
+    start = len(content) - 8 - int.from_bytes(content[-8:-4], "little")
+    recorded = metadata.get(_CHECKSUM_KEY, "")
+    if recorded.startswith(f"{start}:") and recorded != _footer_checksum(
+        start, metadata[METADATA_KEY], columns
+    ):
+        raise ValueError("its metadata fail their checksum")
 
 
 def _read_info(content: bytes, name: str) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.model.model import Model
 
 _PLACE = re.compile(
-    r"position|placement|(?<![a-z])(pos|slot)(?![a-z])|^(log\W*)?(rank|place)\W*$", re.IGNORECASE
+    r"position|placement|(?<![a-z])(pos|slot)(?![a-z])|^(log[\W_]*)?(rank|place)\W*$", re.IGNORECASE
 )
 _NOT_A_PLACE = re.compile(r"price|cost|fare|(com|dis|ex|pro)position", re.IGNORECASE)
 

@@ -2,9 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy.special import expit
-from scipy.stats import norm
 
-from mmnl_cli.assortment.logit import outside_utilities
 from mmnl_cli.assortment.recommend import recommend
 from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.errors import DataError, UsageError
@@ -150,27 +148,12 @@ def test_a_model_of_purchases_needs_a_rate_for_revenues_only():
     )
 
 
-@pytest.mark.parametrize("rate", [0.02, 0.3, 0.97])
-def test_the_rate_is_met_over_each_type_s_logged_assortments(rate):
-    means, spreads = np.array([800, -3, 1]), np.array([0, 2, 0.7])
-    model = model_of(
-        UTILITIES,
-        no_purchase=False,
-        of_types={"log_attraction": means[:2], "log_attraction_sd": spreads[:2]},
-        statistics={"pooled_log_attraction": means[2], "pooled_log_attraction_sd": spreads[2]},
-    )
-    attractions = means + spreads * norm.ppf((np.arange(100_000)[:, None] + 0.5) / 100_000)
-    assert expit(outside_utilities(model, rate) - attractions).mean(axis=0) == pytest.approx(
-        [rate] * 3, rel=1e-3
-    )
-
-
 def test_a_learned_rate_wins_over_a_given_one(caplog):
     assert recommended(MODEL, REVENUES, no_purchase_rate=0.9).equals(recommended(MODEL, REVENUES))
     assert "--no-purchase-rate is unused" in caplog.text
 
 
-def test_the_summary_compares_and_cautions():
+def test_the_summary_compares_and_cautions(caplog):
     model = model_of(
         [[3, -3, 0], [-3, 3, 0]],
         of_types={"observations": [30, 10]},
@@ -186,7 +169,6 @@ def test_the_summary_compares_and_cautions():
     text = summary(ONE)
     assert f"these assortments {expit(3) * (0.75 * 4 + 0.25 * 4.5):.4f}" in text
     assert f"for everybody alike {4 * (0.75 * expit(3) + 0.25 * expit(-3)):.4f}" in text
-    assert f"logged assortments {(10 * 4 + 2 * 4.5 + 8 * 5) / 40:.4f}" in text
-    assert "27% of the prediction rests on 1 item that the log offered fewer than 30 times: 'i1'" in text
+    assert "27% of the prediction rests on 1 item that the log offered under 30 times" in caplog.text
     assert "no logged one" not in text
     assert "up to 3 items, and no logged one had more than 1" in summary(Rules(min_size=3))

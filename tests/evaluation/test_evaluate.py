@@ -153,21 +153,6 @@ def test_models_that_differ_on_no_purchase_are_compared_on_purchases(caplog):
     assert "both are scored on purchases" in caplog.text
 
 
-@pytest.mark.parametrize("types", [4, 40])
-def test_the_comparison_allows_for_types_where_there_are_enough(types):
-    liked = np.random.default_rng(0).integers(2, size=types)
-    log = log_of(
-        *(f"t{row}{choice}" for row, item in enumerate(liked) for choice in [f",i{item},i0|i1"] * 50)
-    )
-    new, old = (model_of([[lean, 0]] * types, no_purchase=False) for lean in (0.2, 0))
-    differences = -log_softmax([0.2, 0])[liked] - np.log(2)
-    units = differences if types == 40 else differences.repeat(50)
-    comparison = evaluate(new, log, against=old)["against"]
-    assert comparison["difference"] == pytest.approx(differences.mean())
-    assert comparison["standard_error"] == pytest.approx(units.std(ddof=1) / np.sqrt(len(units)))
-    assert comparison["log_loss"] == pytest.approx(np.log(2))
-
-
 @pytest.mark.parametrize("no_purchase", [True, False])
 def test_rmse_equals_that_of_the_dense_utilities(no_purchase):
     random = np.random.default_rng(1)

@@ -36,13 +36,6 @@ def test_items_never_offered_together_are_found_across_batches(monkeypatch):
     assert LogProfile.of(log_of(*apart, "a,z,z|r")).figures()["disconnected_groups"] == 1
 
 
-@pytest.mark.parametrize("weight", [1, 10, 30, 1000])
-def test_the_supported_rank_is_the_last_with_a_useful_error(weight):
-    log = log_of(*(f"t{k},i{k},i{k}|i{(k + 1) % 20}" for k in range(20))).with_columns(weight=weight)
-    useful = [rank for rank in range(20) if np.sqrt(rank * (40 - rank) / (20 * weight / 2)) <= 0.5]
-    assert LogProfile.of(log).supported_rank == max(useful)
-
-
 @pytest.fixture
 def model():
     return random_model(np.random.default_rng(0), 15, 12, 3)

@@ -131,3 +131,23 @@ def test_the_cluster_reads_and_refuses_the_files_that_one_machine_does(cluster, 
         path.write_bytes(content)
         assert isinstance(outcome(None), kind)
         assert outcome(cluster.scheduler_address) == outcome(None)
+
+
+def test_the_cluster_reviews_the_whole_log_as_one_machine_does(cluster, tmp_path, caplog):
+    """Overlapping files, survey weights, times, a placeholder, and a worker's share with nothing in it."""
+    log = simulated(30, 12, 2, 6000, prices=True)[1].with_row_index("time")
+    log = log.with_columns(
+        weight=pl.when(pl.col("time") < 3500).then(0.0).otherwise(pl.col("time") % 7 + 0.5),
+        price=pl.when(time=5000).then(pl.col("price") * 1e5).otherwise("price"),
+    )
+    log[:5200].write_parquet(tmp_path / "a.parquet")
+    log[4800:].write_parquet(tmp_path / "b.parquet")
+    here, there = (
+        mmnl_cli.fit(tmp_path, features=["price"], scheduler=scheduler)
+        for scheduler in (None, cluster.scheduler_address)
+    )
+    assert caplog.text.count("repeats 400 rows") == caplog.text.count("placeholder") == 2
+    assert there.info["log"] == here.info["log"]
+    for name in "observations", "validation_gain":
+        assert there.info["statistics"][name] == pytest.approx(here.info["statistics"][name], rel=0.01)
+    np.testing.assert_allclose(utilities(there), utilities(here), atol=0.05)

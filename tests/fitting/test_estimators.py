@@ -163,9 +163,9 @@ def test_mle_refuses_a_large_table():
         mmnl_cli.fit(simulated(900, 900, 1, 5000)[1], method="mle")
 
 
-def test_weights_that_look_like_shares_are_warned_of(caplog):
+def test_counts_that_look_like_shares_are_warned_of(caplog):
     with caplog.at_level(logging.WARNING):
-        mmnl_cli.fit(rows_log("a,x,x|y " * 100).with_columns(weight=0.01))
+        mmnl_cli.fit(rows_log("a,x,x|y " * 100).with_columns(weight=0.01), weights="counts")
     assert "average 0.01" in caplog.text
 
 

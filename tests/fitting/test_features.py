@@ -35,7 +35,7 @@ def test_units_change_nothing_but_the_coefficient(method, no_purchase_rate):
 @pytest.mark.parametrize("no_purchase", [False, True])
 def test_pooled_standard_errors_are_those_of_the_dense_hessian(no_purchase):
     log = ragged_log(0, no_purchase=no_purchase, features=("x", "y"), rows=400)
-    model = mmnl_cli.fit(log, method="pooled", penalty=0, features=["x", "y"])
+    model = mmnl_cli.fit(log, method="pooled", penalty=0, features=["x", "y"], weights="counts")
     dense = Dense(log, model.types.ids, model.items.ids, ("x", "y"))
     options = dense.offered.shape[1]
     table = np.tile(np.pad(model.items.intercepts, (0, int(no_purchase))), (len(model.types), 1))

@@ -8,6 +8,7 @@ import mmnl_cli
 from mmnl_cli import DataError
 from mmnl_cli.fitting.conversion import from_model
 from tests.fitting.oracle import likelihood_of, model_loss, rows_log, simulated, utilities
+from tests.truths import Truth
 
 
 def passes(model):
@@ -70,3 +71,58 @@ def test_frozen_items_stay_as_they_were_when_the_log_has_a_new_one(caplog):
 def test_a_model_of_other_items_is_refused():
     with pytest.raises(DataError, match=r"no item in common.*'p'.*'x'"):
         mmnl_cli.fit(rows_log("a,p,p|q"), init=mmnl_cli.fit(rows_log("a,x,x|y")))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"method": "pooled", "penalty": 0.3},
+        {"method": "pooled", "penalty": 0},
+        {"method": "nuclear", "penalty": 0.02},
+        {"rank": 1},
+    ],
+)
+def test_settings_that_were_given_pass_down_a_chain_of_refits(settings):
+    log = simulated(20, 15, 3, 6000)[1]
+    old = mmnl_cli.fit(log[:1500], **settings)
+    new, cold = mmnl_cli.fit(log, init=mmnl_cli.fit(log[:1500], init=old)), mmnl_cli.fit(log, **settings)
+    assert new.rank == cold.rank
+    assert model_loss(new, log) == pytest.approx(model_loss(cold, log), rel=2e-3)
+
+
+@pytest.mark.parametrize("penalty", [None, 0.02])
+def test_a_default_lambda_follows_the_log_and_a_typed_one_stays_even_in_a_version_1_model(penalty):
+    log = simulated(20, 15, 2, 6000)[1]
+    old = mmnl_cli.fit(log[:1500], method="nuclear", penalty=penalty)
+    del old.info["state"]["given"]
+    expected = mmnl_cli.fit(log, method="nuclear", penalty=penalty).info["settings"]["lambda"]
+    assert mmnl_cli.fit(log, init=old).info["settings"]["lambda"] == expected
+
+
+def test_a_refit_claims_only_a_gain_that_it_measured():
+    old = mmnl_cli.fit(Truth.of(0, 30, 10, tastes=1).log(100))
+    assert old.info["statistics"]["validation_gain"] > 0.1
+    much_the_same = mmnl_cli.fit(Truth.of(0, 30, 10, tastes=1).log(110), init=old)
+    assert much_the_same.info["statistics"]["validation_gain"] is None
+    another_shop = mmnl_cli.fit(Truth.of(1, 300, 10).log(10), init=old)
+    assert (another_shop.rank, another_shop.info["statistics"]["validation_gain"]) == (0, 0)
+
+
+def test_frozen_items_keep_each_type_s_chance_of_buying_when_the_log_has_only_purchases():
+    truth = Truth.of(2, 30, 10, tastes=0.7, level=-1, no_purchase=True)
+    truth.utilities += truth.random.normal(size=(30, 1))
+    old, visits = mmnl_cli.fit(truth.log(400)), truth.log(400)
+    model = mmnl_cli.fit(visits.drop_nulls("choice"), init=old, freeze_items=True)
+    forecast = mmnl_cli.predict(model, visits).filter(pl.col("item").is_null())
+    rates = (
+        visits.with_columns(forecast["probability"])
+        .group_by("type")
+        .agg(pl.mean("probability"), pl.col("choice").is_null().mean())
+    )
+    np.testing.assert_allclose(rates["probability"], rates["choice"], atol=0.1)
+
+
+def test_a_refit_that_forgets_no_purchase_says_so(caplog):
+    log = Truth.of(3, 5, 6, no_purchase=True).log(100)
+    mmnl_cli.fit(log.drop_nulls("choice"), init=mmnl_cli.fit(log))
+    assert "no longer knows how often nothing is bought" in caplog.text

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
@@ -78,3 +79,27 @@ def test_other_files_are_refused_with_the_cause(tmp_path, source, end, cause):
     (tmp_path / "model").write_bytes((HERE / source).read_bytes()[:end])
     with pytest.raises(DataError, match=cause):
         Model.load(tmp_path / "model")
+
+
+def test_no_flipped_bit_changes_a_prediction_in_silence(tmp_path):
+    model = mmnl_cli.fit(HERE / "log_v1.parquet", init=Model.load(MODEL))
+    content = model.to_bytes()
+    expected = Model.load(saved(tmp_path, content)).vectors()
+    logged = content.index(model.logged.to_text().encode())
+    refused = 0
+    for place in [*range(4, logged, 3), *range(logged, len(content), 97)]:
+        damaged = content[:place] + bytes([content[place] ^ 1 << place % 8]) + content[place + 1 :]
+        try:
+            loaded = Model.load(saved(tmp_path, damaged))
+        except DataError:
+            refused += 1
+            continue
+        assert loaded.no_purchase == model.no_purchase, place
+        for found, wanted in zip(loaded.vectors(), expected, strict=True):
+            assert np.array_equal(found, wanted), place
+    assert refused > 100
+
+
+def saved(folder, content):
+    (folder / "model").write_bytes(content)
+    return folder / "model"

@@ -205,12 +205,18 @@ def test_too_many_offers_are_refused(csv, monkeypatch):
         observations(csv("a,x,x|y", "a,x,x|y|z"))
 
 
-def test_times_come_with_features_and_choices_are_optional(csv):
+def test_choices_are_optional(csv):
     log = csv('a,x|y,"1,5|2",13/01/2026', 'a,x,"2,5",02/02/2026', header="type,assortment,price,time")
     (batch,) = LogReader([log], features=["price"], need_choice=False)
     assert batch.features.tolist() == [[1.5, 2, 2.5]]
-    assert batch.times[0] < batch.times[1]
     assert batch.choices.tolist() == [NO_PURCHASE] * 2
+
+
+def test_times_are_seconds_since_1970(csv):
+    (batch,) = LogReader(
+        [csv("a,x,x|y,13/01/1970", "a,x,x,02/01/1970", header="type,choice,assortment,time")]
+    )
+    assert batch.times.tolist() == [12 * 86_400, 86_400]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,87 @@
+"""Placeholder values and stray blanks."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import mmnl_cli
+from tests.truths import Truth
+
+
+def priced(seed=0):
+    return Truth.of(seed, 10, 8, slopes=np.full(10, -1.0)).log(300)
+
+
+def with_first_price(log, rows, value):
+    changed = pl.concat_list(pl.lit(value), pl.col("price").list.slice(1))
+    return log.with_columns(
+        price=pl.when(pl.int_range(pl.len()).is_in(rows)).then(changed).otherwise("price")
+    )
+
+
+def fitted(log, **settings):
+    return mmnl_cli.fit(log, method="pooled", features=["price"], **settings)
+
+
+@pytest.mark.parametrize("value", [99999.0, 999.99, 299.0, -9999.0])
+@pytest.mark.parametrize("rows", [[5], list(range(0, 3000, 25))], ids=["one", "many"])
+def test_placeholders_are_left_out_by_fit_and_evaluate(value, rows, caplog):
+    log = priced()
+    dirty, clean = with_first_price(log, rows, value), log.filter(~pl.int_range(pl.len()).is_in(rows))
+    model = fitted(dirty)
+    assert f"'price' is {value:g}" in caplog.text
+    assert model.to_frame().equals(fitted(clean).to_frame())
+    assert model.features.intercepts[0] == pytest.approx(-1, abs=0.1)
+    assert mmnl_cli.evaluate(model, dirty) == mmnl_cli.evaluate(model, clean)
+
+
+def test_outliers_can_be_kept(caplog):
+    model = fitted(with_first_price(priced(), [5], 500.0), keep=["outliers"])
+    assert model.info["statistics"]["observations"] == 3000
+    assert "placeholder" not in caplog.text
+
+
+@pytest.mark.parametrize("draw", ["lognormal", "rare flag", "discounts"])
+def test_skewed_features_are_not_suspected(draw, caplog):
+    random = np.random.default_rng(1)
+    values = {
+        "lognormal": random.lognormal(0, 1.5, (3000, 4)),
+        "rare flag": random.random((3000, 4)) < 0.003,
+        "discounts": random.choice([0, 0.05, 0.5, 2], (3000, 4), p=[0.9, 0.05, 0.04, 0.01]),
+    }[draw]
+    log = priced().with_columns(other=pl.Series(values.astype(float)).arr.to_list())
+    assert mmnl_cli.fit(log, method="pooled", features=["other"]).info["statistics"]["observations"] == 3000
+    assert "beyond" not in caplog.text
+
+
+def test_an_item_that_is_always_dear_is_named_but_kept(caplog):
+    extra = pl.DataFrame({"type": 0, "assortment": [[0, 99]] * 9, "price": [[2.0, 5000.0]] * 9, "choice": 0})
+    model = fitted(pl.concat([priced(), extra], how="diagonal_relaxed"))
+    assert "99" in model.items.ids
+    assert "offers of '99'" in caplog.text
+
+
+def with_blanks(log, count):
+    return log.with_columns(choice=pl.when(pl.int_range(pl.len()) >= count).then("choice"))
+
+
+def test_stray_blanks_are_left_out(caplog):
+    log = priced()
+    model = fitted(with_blanks(log, 7))
+    assert "only 7 of 3,000" in caplog.text
+    assert model.to_frame().equals(fitted(log[7:]).to_frame())
+
+
+def test_a_doubtful_share_of_blanks_is_said_and_either_flag_settles_it(caplog):
+    log = with_blanks(priced(), 40)
+    assert fitted(log, keep=["blanks"]).no_purchase
+    assert not fitted(log, purchases_only=True).no_purchase
+    assert not caplog.text
+    assert fitted(log).no_purchase
+    assert "only 40 of 3,000" in caplog.text
+
+
+def test_times_that_cannot_be_read_cost_a_fit_only_a_warning(caplog):
+    model = mmnl_cli.fit(priced().with_columns(time=pl.lit("03/04/2026")), method="pooled")
+    assert model.info["log"]["last_time"] is None
+    assert "--date-order" in caplog.text

@@ -1,0 +1,56 @@
+"""Shops whose utilities are known, and logs drawn from them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from scipy.special import log_softmax
+
+
+@dataclass
+class Truth:
+    """Types and items are numbered from 0. With `slopes`, offers have prices."""
+
+    utilities: np.ndarray  # (types, items)
+    random: np.random.Generator
+    size: int = 4
+    slopes: np.ndarray | None = None  # (types,)
+    list_prices: np.ndarray | None = None  # (items,), of which offers cost 60 to 100%; else 1 to 5 at random
+    no_purchase: bool = False
+
+    @classmethod
+    def of(cls, seed, types, items, *, tastes=0.0, rank=2, level=0.0, **options):
+        """Items differ in appeal by 1, and types' tastes for them by `tastes`."""
+        random = np.random.default_rng(seed)
+        own = random.normal(size=(types, rank)) @ random.normal(size=(rank, items)) / np.sqrt(rank)
+        return cls(level + random.normal(size=items) + tastes * own, random, **options)
+
+    def log(self, visits):
+        """So many rows for each type (one number, or one each), shuffled."""
+        types = self.random.permutation(np.arange(len(self.utilities)).repeat(visits))
+        offers = self.random.permuted(np.tile(np.arange(self.utilities.shape[1]), (len(types), 1)), axis=1)
+        return self.choose(types, offers[:, : self.size])
+
+    def choose(self, types, offers):
+        """A row for each type, with its choice among that row of offers, and the truth's own `loss`."""
+        utilities = self.utilities[types[:, None], offers]
+        columns = {"type": types, "assortment": pl.Series(offers).arr.to_list()}
+        if self.slopes is not None:
+            low, high = (
+                (1, 5) if self.list_prices is None else np.multiply.outer([0.6, 1], self.list_prices[offers])
+            )
+            prices = self.random.uniform(low, high, offers.shape).round(2)
+            utilities = utilities + self.slopes[types, None] * prices
+            columns["price"] = pl.Series(prices).arr.to_list()
+        if self.no_purchase:
+            utilities = np.pad(utilities, ((0, 0), (0, 1)))
+            offers = np.pad(offers, ((0, 0), (0, 1)), constant_values=-1)
+        chosen = np.arange(len(types)), (utilities + self.random.gumbel(size=utilities.shape)).argmax(axis=1)
+        choices = pl.Series(offers[chosen]).replace(-1, None)
+        return pl.DataFrame(columns | {"choice": choices, "loss": -log_softmax(utilities, axis=1)[chosen]})
+
+
+def repeated(log):
+    """The log with each count written as so many rows."""
+    rows = log.with_row_index().select(pl.col("index").repeat_by("weight")).to_series()
+    return log.drop("weight")[rows.explode(empty_as_null=False)]
