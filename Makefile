@@ -20,7 +20,7 @@ docs: .venv/installed
 
 # The library's own benchmarks run with one BLAS thread, as the command does; peers keep their defaults.
 bench: .venv/installed-bench .venv-bemb/installed
-	for script in kernel scale accuracy; do OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$script.py || exit; done
+	for script in kernel scale accuracy calibration; do OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$script.py || exit; done
 	$(BIN)/python benchmarks/recommend.py
 	$(BIN)/python benchmarks/prepare.py
 	BEMB_PYTHON=.venv-bemb/bin/python $(BIN)/python benchmarks/compare.py

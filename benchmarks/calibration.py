@@ -14,7 +14,7 @@ from harness import MMNL, REAL_LOGS, ROOT, real_data, scratch, sections, simulat
 import mmnl_cli
 from tests.truths import Truth
 
-LOGS = 400  # for each line
+LOGS = 300  # for each line
 
 
 @dataclass(frozen=True)
@@ -99,9 +99,9 @@ def coverage():
         printed = np.isfinite(standard_errors)
         covered = np.abs(errors[printed]) < 1.96 * standard_errors[printed]
         share = f"{covered.mean():.1%}" if printed.any() else ""
-        return f"`{method}`", name, f"{errors.mean():+.3f}", f"{printed.mean():.0%}", share
+        return f"`{method}`", name, f"{errors.mean():+.3f}", printed.sum(), share
 
-    header = "method", "types", "bias", "has a standard error", "95% interval covers"
+    header = "method", "types", "bias", "standard errors given", "95% interval covers"
     table(f"The price coefficient, in {LOGS} logs for each line", header, (row(*line) for line in lines))
 
 
@@ -127,8 +127,8 @@ def false_tastes():
     table(f"Types that are alike, in {LOGS} logs for each line", ("log", "`auto` finds tastes"), rows)
 
 
-def gate_stops(shop, test_visits, wrecked, seed):
-    """Two fits to logs of their own. With `wrecked`, the new one's log had the first type's tastes shuffled."""
+def gate_stops(shop, test_visits, harm, seed):
+    """Two fits to logs of their own. In the new one's, the first type's utilities have come to some `harm`."""
     truth = shop.truth(seed, priced=False)
     shares = np.ones(shop.types)
     shares[0] = (shop.types - 1) / 9  # a tenth of the rows
@@ -137,8 +137,8 @@ def gate_stops(shop, test_visits, wrecked, seed):
         return truth.log(np.ceil(visits * shares).astype(int))
 
     old, test = mmnl_cli.fit(draw(shop.visits), threads=1), draw(test_visits)
-    if wrecked:
-        truth.random.shuffle(truth.utilities[0])
+    own = truth.utilities[0]
+    truth.utilities[0] = {"none": own, "shuffled": truth.random.permutation(own), "reversed": -own}[harm]
     new = mmnl_cli.fit(draw(shop.visits), threads=1)
     return mmnl_cli.evaluate(new, test, against=old)["against"]["verdict"] == "worse"
 
@@ -153,11 +153,19 @@ def gate():
 
     def row(shop, test_visits):
         stops = (
-            over_seeds(partial(gate_stops, shop, test_visits, wrecked)).mean() for wrecked in (False, True)
+            over_seeds(partial(gate_stops, shop, test_visits, harm)).mean()
+            for harm in ("none", "reversed", "shuffled")
         )
         return shop.types, shop.visits, test_visits, *(f"{share:.1%}" for share in stops)
 
-    header = "types", "visits fitted on", "visits tested on", "equally good", "wrecked"
+    header = (
+        "types",
+        "visits fitted on",
+        "visits tested on",
+        "equally good",
+        "tastes reversed",
+        "tastes shuffled",
+    )
     table(
         f"How often `--against` exits 3, in {LOGS} comparisons for each figure",
         header,

@@ -22,7 +22,7 @@ _NEGLIGIBLE = 1e-6  # a difference in log loss that rounding alone can make
 # A model is wrecked for a busy type if its loss there has risen by so much, beyond any doubt.
 _BUSY_SHARE, _BUSY_OBSERVATIONS = 0.01, 30
 _WRECKED = 0.1
-_FALSE_ALARMS = 0.002  # over all the busy types together
+_FALSE_ALARMS = 0.005  # over all the busy types together
 
 
 @dataclass(frozen=True)
@@ -87,15 +87,17 @@ class Comparison:
         # large.
         suffix = "2" if kind == "survey" else ""
         scale, sums, squares = (totals[name + suffix] for name in ("weights", "sums", "squares"))
-        mean = totals["sums"].sum() / weights.sum()
         observations = np.divide(weights**2, scale, out=np.zeros_like(weights), where=scale > 0)
-        count = observations.sum()
-        variances = (squares - 2 * mean * sums + mean**2 * scale).clip(min=0) * count / max(count - 1, 1)
+        # A type's own mean is no part of the noise, but only a busy type's is known well enough to take out.
+        busy = observations >= _BUSY_OBSERVATIONS
+        means = np.divide(totals["sums"], weights, out=np.zeros_like(weights), where=busy)
+        variances = (squares - 2 * means * sums + means**2 * scale).clip(min=0)
+        variances[busy] *= observations[busy] / (observations[busy] - 1)
 
         # Two fits to n observations each err apart, and one is then the better by chance. That adds as much
-        # variance as a test on 2n observations has.
+        # variance as a test on 2n observations has, or somewhat more, since they may differ in rank too.
         fitted_on = np.fmax(self._new.history, self._old.history)
-        ratio = np.divide(observations, 2 * fitted_on, out=np.zeros_like(weights), where=fitted_on > 0)
+        ratio = np.divide(observations, 1.5 * fitted_on, out=np.zeros_like(weights), where=fitted_on > 0)
         return _Differences(weights, observations, totals["sums"], variances, variances * ratio)
 
     def _of_another_shop(self, weights: Floats) -> str:

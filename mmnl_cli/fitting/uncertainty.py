@@ -17,6 +17,9 @@ _COLLINEAR = 1e5  # the factor by which other columns may inflate a coefficient'
 _UNKNOWN = 1.0  # a variance of a standardised coefficient at which hardly anything is known of it
 _MANY_OBSERVATIONS = 100
 _GUMBEL_VARIANCE = np.pi**2 / 6  # of the noise in a logit
+_COEFFICIENT_NOISE = (
+    2  # in simulations, doubt about a coefficient flattens twice as much as doubt about items
+)
 _BIAS_ERROR = 0.5  # how far the estimate of a bias may be out, as a share of it
 _MOST_FLATTENING = 0.05  # beyond which that estimate cannot be trusted
 
@@ -128,6 +131,7 @@ def _utility_variance(likelihood: Likelihood, estimate: Estimate) -> float:
     rank = estimate.rank
     moments = np.zeros((census.rows, padded(2 * rank + 1)), estimate.matrix.dtype)
     moments[:, : 2 * rank] = np.hstack([means**2 + variances, variances])
+    moments[census.features] *= _COEFFICIENT_NOISE
     moments[census.options, 2 * rank] = 1
     sums = likelihood.multiply(estimate.matrix, moments, curvature=True).rows[census.types].astype(float)
     own = np.hstack([variances[census.types], means[census.types] ** 2])
