@@ -128,7 +128,7 @@ def false_tastes():
 
 
 def gate_stops(shop, test_visits, harm, seed):
-    """Two fits to logs of their own. In the new one's, the first type's utilities have come to some `harm`."""
+    """Two fits to logs of their own. In the new one's, the first type has come to some `harm`."""
     truth = shop.truth(seed, priced=False)
     shares = np.ones(shop.types)
     shares[0] = (shop.types - 1) / 9  # a tenth of the rows
