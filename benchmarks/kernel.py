@@ -7,11 +7,12 @@ from harness import quickest, sections, table
 
 from mmnl_cli.compiled.threads import available_threads, in_parallel
 from mmnl_cli.compiled.vectors import aligned_zeros
-from mmnl_cli.fitting.factors import assemble
-from mmnl_cli.fitting.loading import load
-from mmnl_cli.fitting.request import Request, Settings
+from mmnl_cli.fitting.estimators.factors import assemble
+from mmnl_cli.fitting.settings import Request, Settings
+from mmnl_cli.fitting.stores.local import load
 from mmnl_cli.logs.choice_log import concatenate
-from mmnl_cli.logs.reading import LogOptions, LogReader
+from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.logs.simulate import Simulation
 
 SHAPES = [(1000, 8, 10**6), (500, 48, 10**6), (4000, 8, 10**6), (4000, 48, 10**6), (50_000, 16, 5 * 10**6)]

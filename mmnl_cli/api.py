@@ -10,7 +10,7 @@ from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.evaluation import evaluate as evaluating
 from mmnl_cli.evaluation import predict as predicting
 from mmnl_cli.fitting import fit as fitting
-from mmnl_cli.fitting.request import Request
+from mmnl_cli.fitting.settings import Request
 from mmnl_cli.logs.options import LogOptions, Suspect, WeightKind
 from mmnl_cli.model import Model
 from mmnl_cli.tables.sources import Source, as_list

@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.assortment.local_search import Mixture
-from mmnl_cli.assortment.offers import Flags, Integers, Limits
+from mmnl_cli.assortment.offers import Limits
 from mmnl_cli.compiled.jit import kernel, step
-from mmnl_cli.model import Floats
 
 _UTILITY_RANGE = 300.0  # within which neither a weight nor a ratio of two overflows
 _ROUNDING = 1e-13  # more than the relative error of a sum

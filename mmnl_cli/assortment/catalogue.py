@@ -8,11 +8,14 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.assortment.offers import Flags, Integers
+from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.model import Floats, Model, positions
-from mmnl_cli.tables.reading import Table, TableOptions, read_table
+from mmnl_cli.model import Model
+from mmnl_cli.model.rows import positions
+from mmnl_cli.tables.options import TableOptions
+from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.table import Table
 from mmnl_cli.wording import listed
 
 _STOCK_LEVELS = ("stock", "quantity", "qty", "on_hand")

@@ -6,14 +6,16 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.assortment.branch_and_bound import branch_and_bound
 from mmnl_cli.assortment.catalogue import refuse_conflicts, require_common
 from mmnl_cli.assortment.local_search import Mixture, local_search
 from mmnl_cli.assortment.market import Customers, Market
-from mmnl_cli.assortment.offers import Flags, Integers, Offers
+from mmnl_cli.assortment.offers import Offers
 from mmnl_cli.errors import UsageError
-from mmnl_cli.model import Floats, Model
-from mmnl_cli.tables.reading import TableOptions, read_table
+from mmnl_cli.model import Model
+from mmnl_cli.tables.options import TableOptions
+from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.sources import Source
 
 _STARTS = 8  # members whose own optimum is a start

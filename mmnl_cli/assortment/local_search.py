@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmnl_cli.assortment.offers import Flags, Integers, Limits
+from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.assortment.offers import Limits
 from mmnl_cli.assortment.optimum import UTILITY_RANGE
 from mmnl_cli.compiled.jit import kernel, step
-from mmnl_cli.model import Floats
 
 _NONE = -1
 _PRECISION = 1e-12  # a relative gain below this is rounding

@@ -9,14 +9,17 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.assortment.catalogue import Catalogue
-from mmnl_cli.assortment.logit import log_probabilities, offer_utilities, outside_utilities
-from mmnl_cli.assortment.offers import Flags, Integers, Limits, Offers
+from mmnl_cli.assortment.offers import Limits, Offers
 from mmnl_cli.assortment.optimum import Shelf, best_assortments
 from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.model import Floats, LoggedOffers, Model
+from mmnl_cli.model import Model
+from mmnl_cli.model.logged import LoggedOffers
+from mmnl_cli.model.no_purchase import no_purchase_utilities
 from mmnl_cli.model.placement import latest_values, placement_values
+from mmnl_cli.model.probabilities import log_probabilities, offer_utilities
 from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
@@ -65,7 +68,7 @@ class Market:
             )
         in_model = model.items.find(catalogue.items)
         known = in_model < len(model.items)
-        outside = outside_utilities(model, no_purchase_rate)
+        outside = no_purchase_utilities(model, no_purchase_rate)
         market = cls(model, catalogue, in_model, *rules.apply(catalogue, known), outside)
         if catalogue.priced:
             market.require_no_purchase()

@@ -3,12 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mmnl_cli.model import Floats
-
-Integers = NDArray[np.int64]
-Flags = NDArray[np.bool_]
+from mmnl_cli.arrays import Flags, Floats, Integers
 
 
 class Offers(NamedTuple):

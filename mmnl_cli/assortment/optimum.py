@@ -19,9 +19,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from mmnl_cli.assortment.offers import Flags, Integers, Limits, Offers
+from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.assortment.offers import Limits, Offers
 from mmnl_cli.compiled.jit import kernel, step
-from mmnl_cli.model import Floats
 
 TILE = 256  # items whose utilities are computed, and mostly dismissed, together
 UTILITY_RANGE = 2000.0  # within which exp(utility / 4) is far from overflow and underflow

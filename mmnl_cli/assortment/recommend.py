@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from mmnl_cli.arrays import Floats
 from mmnl_cli.assortment.catalogue import Catalogue
 from mmnl_cli.assortment.groups import Shared, read_groups, shared_assortment
 from mmnl_cli.assortment.market import Customers, Market
@@ -15,7 +16,7 @@ from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.assortment.summary import Summary
 from mmnl_cli.compiled.threads import available_threads, in_parallel
 from mmnl_cli.errors import UsageError
-from mmnl_cli.model import Floats, Model
+from mmnl_cli.model import Model
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.wording import counted, listed

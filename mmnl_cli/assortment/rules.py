@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
+from mmnl_cli.arrays import Flags, Integers
 from mmnl_cli.assortment.catalogue import Catalogue
-from mmnl_cli.assortment.offers import Flags, Integers, Limits
+from mmnl_cli.assortment.offers import Limits
 from mmnl_cli.errors import UsageError
 from mmnl_cli.wording import counted, listed
 

@@ -5,11 +5,11 @@ from threading import Lock
 
 import numpy as np
 
+from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.assortment.cautions import warn_of_doubtful_items
 from mmnl_cli.assortment.groups import shared_assortment
 from mmnl_cli.assortment.market import Customers, Market
-from mmnl_cli.assortment.offers import Integers, Offers
-from mmnl_cli.model import Floats
+from mmnl_cli.assortment.offers import Offers
 from mmnl_cli.wording import counted
 
 FAR_LARGER = 1.5  # times the largest logged assortment

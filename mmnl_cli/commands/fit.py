@@ -14,7 +14,7 @@ from mmnl_cli.commands.options import FiniteFloat, log_options, output_options
 from mmnl_cli.commands.output import Output
 from mmnl_cli.commands.terminal import progress, verbosity_options
 from mmnl_cli.logs.options import LogOptions
-from mmnl_cli.tables.streams import is_stream
+from mmnl_cli.tables.output.streams import is_stream
 
 if TYPE_CHECKING:
     from mmnl_cli.model import Model
@@ -131,7 +131,7 @@ def fit(
     """
     from mmnl_cli.fitting.checkpoints import Checkpoints
     from mmnl_cli.fitting.fit import fit
-    from mmnl_cli.fitting.request import Request
+    from mmnl_cli.fitting.settings import Request
     from mmnl_cli.model import Model
 
     if init == "-" and "-" in logs:

@@ -74,7 +74,7 @@ plot_option = click.option(
 
 def check_files(output: Output, inputs: Sequence[str | None], *other_outputs: str | None) -> None:
     """Fail now, before any work, if the files cannot all be read and written."""
-    from mmnl_cli.tables.atomic import check_output
+    from mmnl_cli.tables.output.atomic import check_output
 
     if inputs.count("-") > 1:
         raise UsageError(

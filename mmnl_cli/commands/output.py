@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from mmnl_cli.errors import UsageError
-from mmnl_cli.tables.streams import ReaderLeft, is_closed, is_standard_output
+from mmnl_cli.tables.output.streams import ReaderLeft, is_closed, is_standard_output
 
 if TYPE_CHECKING:
     import polars as pl
@@ -27,7 +27,7 @@ class Output:
     def __init__(
         self, path: str | None = None, format: str | None = None, spreadsheet_safe: bool = False
     ) -> None:
-        from mmnl_cli.tables.writing import format_of
+        from mmnl_cli.tables.output.writing import format_of
 
         if path == "":
             raise UsageError("The output's name is empty. Name a file, or - for standard output.")
@@ -47,7 +47,7 @@ class Output:
 
     def check(self, inputs: Iterable[Source | None] = (), *, piped: str = "csv") -> None:
         """Fail now if the output could not be written later."""
-        from mmnl_cli.tables.atomic import check_output
+        from mmnl_cli.tables.output.atomic import check_output
 
         if self.on_terminal and self.resolve(piped) == "parquet":
             raise UsageError("Parquet is not for a terminal. Name a file with -o, or pipe it on.")
@@ -60,7 +60,7 @@ class Output:
 
     def open(self) -> AbstractContextManager[BinaryIO]:
         """A file that appears whole or not at all, or standard output."""
-        from mmnl_cli.tables.atomic import atomic_output
+        from mmnl_cli.tables.output.atomic import atomic_output
 
         return atomic_output(self.path or "-")
 
@@ -68,7 +68,7 @@ class Output:
         """Write one table. A terminal shows only its first rows, unless --format table was given."""
         import polars as pl
 
-        from mmnl_cli.tables.writing import save_frames
+        from mmnl_cli.tables.output.writing import save_frames
 
         frames = [frames] if isinstance(frames, pl.DataFrame) else frames
         if (format := self.resolve(piped)) != "table":

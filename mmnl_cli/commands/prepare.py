@@ -190,8 +190,9 @@ def transactions(
       mmnl prepare transactions till.csv --type-col card --item-col sku \\
         --category Tea --no-purchase --revenues revenues.csv -o log.parquet
     """
-    from mmnl_cli.logs.prepare.transactions import TransactionOptions, prepare_transactions
-    from mmnl_cli.tables.writing import saved_with
+    from mmnl_cli.logs.prepare.till import TransactionOptions
+    from mmnl_cli.logs.prepare.transactions import prepare_transactions
+    from mmnl_cli.tables.output.writing import saved_with
 
     inputs = [*files, settings["availability"]]
     output.check(inputs, piped="parquet")

@@ -51,7 +51,7 @@ def split(
     """
     from mmnl_cli.commands.output import Output
     from mmnl_cli.logs.split import split_log
-    from mmnl_cli.tables.writing import saved_with
+    from mmnl_cli.tables.output.writing import saved_with
 
     if os.path.realpath(train) == os.path.realpath(test):
         raise UsageError("--train and --test name the same file. Give each its own.")

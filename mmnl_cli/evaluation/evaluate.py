@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from mmnl_cli.arrays import Floats
 from mmnl_cli.assortment.catalogue import Catalogue
-from mmnl_cli.assortment.logit import outside_utilities
 from mmnl_cli.assortment.market import Market
 from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.errors import DataError, UsageError
@@ -17,10 +17,12 @@ from mmnl_cli.evaluation.forecast import Forecast, Forecaster
 from mmnl_cli.evaluation.recovery import recovery, revenue_share
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.logs.omissions import Omissions
-from mmnl_cli.logs.reading import LogOptions, LogReader
+from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.logs.screening import read_screened
-from mmnl_cli.model import Floats, Model
+from mmnl_cli.model import Model
+from mmnl_cli.model.no_purchase import no_purchase_utilities
 from mmnl_cli.tables.sources import Source, as_list
 from mmnl_cli.wording import counted
 
@@ -88,8 +90,8 @@ def _rates(models: list[Model], rate: float | None) -> list[float | None]:
     return [rate if not model.no_purchase or (unneeded and not k) else None for k, model in enumerate(models)]
 
 
-def _no_purchase_utilities(models: list[Model], rate: float | None, purchases_only: bool) -> list[Floats]:
-    outsides = [outside_utilities(*pair) for pair in zip(models, _rates(models, rate), strict=True)]
+def _utilities_of_no_purchase(models: list[Model], rate: float | None, purchases_only: bool) -> list[Floats]:
+    outsides = [no_purchase_utilities(*pair) for pair in zip(models, _rates(models, rate), strict=True)]
     if not purchases_only and len({np.isfinite(outside[-1]) for outside in outsides}) > 1:
         logger.warning(
             "Only one of the two models knows of visits without a purchase, so both are scored on purchases."
@@ -150,7 +152,7 @@ def _score(
 ) -> dict[str, Any]:
     """Score the first of the models, and compare it with the second, if there is one."""
     features = list(dict.fromkeys(name for model in models for name in model.features.ids))
-    outsides = _no_purchase_utilities(models, rate, purchases_only)
+    outsides = _utilities_of_no_purchase(models, rate, purchases_only)
 
     def read(omissions: Omissions) -> tuple[_Scoring, Review]:
         reader = LogReader(logs, options, features=features, batch_offers=_BATCH_OFFERS, omissions=omissions)

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Flags
-from mmnl_cli.assortment.logit import log_probabilities, offer_utilities
-from mmnl_cli.assortment.offers import Integers
+from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
-from mmnl_cli.model import Floats, Model, Rows
+from mmnl_cli.model import Model, Rows
+from mmnl_cli.model.probabilities import log_probabilities, offer_utilities
 from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)

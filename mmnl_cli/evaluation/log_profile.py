@@ -9,17 +9,16 @@ import polars as pl
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from mmnl_cli.arrays import Flags
+from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.assortment.cautions import SELDOM
-from mmnl_cli.assortment.offers import Integers
 from mmnl_cli.evaluation.scores import Totals, whole
 from mmnl_cli.evaluation.sufficiency import Sufficiency
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.logs.omissions import Omissions
-from mmnl_cli.logs.reading import LogOptions, LogReader
+from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.logs.screening import DOUBTFUL_BLANKS, Screened, read_screened
-from mmnl_cli.model import Floats
 from mmnl_cli.tables.sources import Source, as_list
 from mmnl_cli.wording import counted, listed
 

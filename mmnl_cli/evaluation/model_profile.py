@@ -6,9 +6,10 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from mmnl_cli.assortment.offers import Integers
+from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import UsageError
-from mmnl_cli.model import METADATA_KEY, Floats, Model, Rows
+from mmnl_cli.model import Model, Rows
+from mmnl_cli.model.file import METADATA_KEY
 from mmnl_cli.model.placement import latest_values
 from mmnl_cli.tables.sources import File, Source, expand
 from mmnl_cli.wording import listed

@@ -12,10 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox
 
+from mmnl_cli.arrays import Floats
 from mmnl_cli.evaluation.log_profile import LogProfile
 from mmnl_cli.evaluation.model_profile import strengths
-from mmnl_cli.model import Floats, Model
-from mmnl_cli.tables.atomic import atomic_output
+from mmnl_cli.model import Model
+from mmnl_cli.tables.output.atomic import atomic_output
 
 _INK, _FAINT = "#1f5fa8", "#9aa0a6"
 _LABELS, _LABEL_LENGTH = 60, 24

@@ -6,12 +6,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import polars as pl
 
+from mmnl_cli.arrays import Floats
 from mmnl_cli.assortment.catalogue import Catalogue
-from mmnl_cli.assortment.logit import outside_utilities
 from mmnl_cli.evaluation.forecast import Forecaster
 from mmnl_cli.logs.choice_log import ChoiceLog
-from mmnl_cli.logs.reading import LogOptions, LogReader
-from mmnl_cli.model import Floats, Model
+from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.reading import LogReader
+from mmnl_cli.model import Model
+from mmnl_cli.model.no_purchase import no_purchase_utilities
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.wording import counted, listed
 
@@ -34,7 +36,7 @@ def predict(
     The table comes in batches. `observation` is the number of the log's row, from 1.
     """
     features = list(model.features.ids)
-    forecaster = Forecaster(model, outside_utilities(model, no_purchase_rate), features)
+    forecaster = Forecaster(model, no_purchase_utilities(model, no_purchase_rate), features)
     catalogue = None if revenues is None else Catalogue.read(model, revenues, None, options.table)
     if catalogue and not forecaster.knows_no_purchase:
         logger.warning(

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.assortment.market import Market
-from mmnl_cli.assortment.offers import Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.model import Floats, Model
+from mmnl_cli.model import Model
 from mmnl_cli.model.placement import latest_values
 from mmnl_cli.wording import counted
 

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mmnl_cli.assortment.offers import Integers
+from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.evaluation.forecast import Forecast
 from mmnl_cli.logs.choice_log import ChoiceLog
-from mmnl_cli.model import Floats
 
 CALIBRATION_EDGES = np.array([0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
 HISTORY_EDGES = (0, 5, 20, 100, 1000, math.inf)  # observations of a type in the model's own log

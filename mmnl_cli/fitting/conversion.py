@@ -12,12 +12,14 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from mmnl_cli.fitting.attraction import logged_attraction
-from mmnl_cli.fitting.census import Census
-from mmnl_cli.fitting.factors import Estimate, assemble
-from mmnl_cli.fitting.shards import Likelihood
+from mmnl_cli.arrays import Floats
+from mmnl_cli.fitting.estimators.factors import Estimate, assemble
+from mmnl_cli.fitting.likelihood.attraction import logged_attraction
+from mmnl_cli.fitting.likelihood.passes import Likelihood
+from mmnl_cli.fitting.likelihood.summary import Census
 from mmnl_cli.fitting.warm_start import validated_on
-from mmnl_cli.model import Floats, LoggedOffers, Model, Rows
+from mmnl_cli.model import Model, Rows
+from mmnl_cli.model.logged import LoggedOffers
 
 
 def to_model(

@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 
 from mmnl_cli import __version__
+from mmnl_cli.arrays import Floats
 from mmnl_cli.fitting import conversion
-from mmnl_cli.fitting.factors import Estimate
-from mmnl_cli.fitting.task import Task
-from mmnl_cli.fitting.uncertainty import population_variances, sampling_variances, widened_for_attenuation
-from mmnl_cli.model import Floats, Model
+from mmnl_cli.fitting.estimators.factors import Estimate
+from mmnl_cli.fitting.estimators.problem import Task
+from mmnl_cli.fitting.estimators.uncertainty import (
+    population_variances,
+    sampling_variances,
+    widened_for_attenuation,
+)
+from mmnl_cli.model import Model
 
 _HISTORY = 1000  # objectives kept
 _HARMLESS_RIDGE = 0.1  # on the summed loss: a prior standard deviation of about 3

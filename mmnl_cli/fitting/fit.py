@@ -6,19 +6,20 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 
-from mmnl_cli.fitting import conversion, loading, warm_start
-from mmnl_cli.fitting.auto import fit_auto
+from mmnl_cli.fitting import conversion, warm_start
 from mmnl_cli.fitting.checkpoints import Checkpoints
 from mmnl_cli.fitting.description import describe, metadata
-from mmnl_cli.fitting.factors import Estimate
-from mmnl_cli.fitting.frozen import fit_types
-from mmnl_cli.fitting.mle import fit_mle
-from mmnl_cli.fitting.nuclear import fit_nuclear
-from mmnl_cli.fitting.pooled import fit_baseline
-from mmnl_cli.fitting.request import Request
-from mmnl_cli.fitting.shards import Likelihood
-from mmnl_cli.fitting.task import Task
-from mmnl_cli.logs.reading import LogOptions
+from mmnl_cli.fitting.estimators.auto import fit_auto
+from mmnl_cli.fitting.estimators.factors import Estimate
+from mmnl_cli.fitting.estimators.frozen import fit_types
+from mmnl_cli.fitting.estimators.mle import fit_mle
+from mmnl_cli.fitting.estimators.nuclear import fit_nuclear
+from mmnl_cli.fitting.estimators.pooled import fit_baseline
+from mmnl_cli.fitting.estimators.problem import Task
+from mmnl_cli.fitting.likelihood.passes import Likelihood
+from mmnl_cli.fitting.settings import Request
+from mmnl_cli.fitting.stores import local
+from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.model import Model
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.wording import counted
@@ -63,10 +64,10 @@ def _open(
     sources: Sequence[Source], options: LogOptions, request: Request
 ) -> AbstractContextManager[Likelihood]:
     if request.settings.scheduler:
-        from mmnl_cli.fitting import cluster
+        from mmnl_cli.fitting.stores import cluster
 
         return cluster.load(sources, options, request)
-    return loading.load(sources, options, request)
+    return local.load(sources, options, request)
 
 
 def _task(

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.fitting.census import Census
+from mmnl_cli.fitting.likelihood.summary import Census
 from mmnl_cli.logs.options import WeightKind
 from mmnl_cli.model import Model
 

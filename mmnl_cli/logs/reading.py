@@ -18,11 +18,11 @@ from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.logs.validation import CAUSES, Batch, Choose, Fault
 from mmnl_cli.logs.vocabulary import Vocabulary
-from mmnl_cli.tables.atomic import check_output
-from mmnl_cli.tables.ids import warn_of_lookalikes
+from mmnl_cli.tables.cells.ids import warn_of_lookalikes
+from mmnl_cli.tables.output.atomic import check_output
+from mmnl_cli.tables.output.writing import flatten, save_frames
 from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.sources import Source, as_list, describe, expand
-from mmnl_cli.tables.writing import flatten, save_frames
 from mmnl_cli.wording import counted
 
 __all__ = ["LogOptions", "LogReader", "Share"]

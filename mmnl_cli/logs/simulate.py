@@ -8,9 +8,10 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from mmnl_cli.arrays import Floats
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.errors import UsageError
-from mmnl_cli.model import Floats, Model, Rows
+from mmnl_cli.model import Model, Rows
 from mmnl_cli.tables.prefetch import one_ahead
 
 _BATCH_OFFERS = 1_000_000

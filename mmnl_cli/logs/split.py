@@ -11,8 +11,9 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.logs.layouts import require_log
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.review.overlap import repeated_rows
-from mmnl_cli.tables.reading import Table, read_table
+from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
 

@@ -9,19 +9,18 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from mmnl_cli.arrays import Codes, Flags, Integers
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.logs.options import MAX_OFFERS, LogOptions
-from mmnl_cli.logs.vocabulary import EMPTY, Codes, Vocabulary
-from mmnl_cli.tables.ids import as_text
-from mmnl_cli.tables.lists import Lists
+from mmnl_cli.logs.vocabulary import EMPTY, Vocabulary
+from mmnl_cli.tables.cells.ids import as_text
+from mmnl_cli.tables.cells.lists import Lists
+from mmnl_cli.tables.cells.times import looks_like_times
 from mmnl_cli.tables.table import Table
-from mmnl_cli.tables.times import looks_like_times
 
-Indices = NDArray[np.int64]
-Marks = NDArray[np.bool_]
-Choose = Callable[[ChoiceLog, Indices], Marks]  # from observations and their rows, to those that stay
+Choose = Callable[[ChoiceLog, Integers], Flags]  # from observations and their rows, to those that stay
 
 
 class Fault(enum.IntEnum):
@@ -72,7 +71,7 @@ class Batch:
         self._times = self._read_times(features) if need_choice else None
         self.faults[self._weights == 0] = Fault.NONE  # such a row is ignored, whatever it holds
 
-    def observations(self, choose: Choose | None = None) -> tuple[ChoiceLog, Indices]:
+    def observations(self, choose: Choose | None = None) -> tuple[ChoiceLog, Integers]:
         """The usable rows, one observation for each choice, and the row that each came from.
 
         `choose` may rule more of them out. It sees them before their ids are given codes.
@@ -80,7 +79,7 @@ class Batch:
         usable = (self.faults == Fault.NONE) & (self._weights > 0)
         kept = usable[self._row_of_choice]
         rows, items, offsets = self._row_of_choice[kept], self._items, self._offsets
-        offers: Indices | slice = slice(None)
+        offers: Integers | slice = slice(None)
         if not (len(rows) == len(usable) and usable.all() and self._counts.all()):
             before = np.concatenate([[0], np.cumsum(self._counts)])[offsets]
             offsets, places = _ranges(before[rows], np.diff(before)[rows])
@@ -131,7 +130,7 @@ class Batch:
                 return f"'{name}' has a value that is missing or not a finite number"
         return CAUSES[fault]
 
-    def _mark(self, rows: Marks | Indices, fault: Fault) -> None:
+    def _mark(self, rows: Flags | Integers, fault: Fault) -> None:
         faults = self.faults[rows]
         self.faults[rows] = np.where(faults == Fault.NONE, fault, faults)
 
@@ -258,8 +257,8 @@ class Batch:
 @dataclass(frozen=True)
 class _Feature:
     values: NDArray[np.float64]  # (offers,), NaN where there is none
-    sizes: Indices  # (rows,) as written
-    gaps: Marks  # (rows,)
+    sizes: Integers  # (rows,) as written
+    gaps: Flags  # (rows,)
 
 
 def _holds_lists(column: pl.Series) -> bool:
@@ -274,7 +273,7 @@ def _holds_times(column: pl.Series, features: Sequence[str]) -> bool:
 
 
 def _aligned(
-    numbers: NDArray[np.float64], lists: Lists, sizes: Indices, aligned: Marks
+    numbers: NDArray[np.float64], lists: Lists, sizes: Integers, aligned: Flags
 ) -> NDArray[np.float64]:
     """One number for each offer: NaN throughout the rows whose list has another length."""
     values = np.full(sizes.sum(), np.nan)
@@ -282,7 +281,7 @@ def _aligned(
     return values
 
 
-def _ranges(starts: Indices, sizes: Indices) -> tuple[Indices, Indices]:
+def _ranges(starts: Integers, sizes: Integers) -> tuple[Integers, Integers]:
     """The offsets of ranges laid end to end, and all their members."""
     offsets = np.concatenate([[0], np.cumsum(sizes)])
     return offsets, np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], sizes)
@@ -290,15 +289,15 @@ def _ranges(starts: Indices, sizes: Indices) -> tuple[Indices, Indices]:
 
 @kernel
 def _check_offers(
-    offsets: Indices,
+    offsets: Integers,
     items: Codes,
     choices: Codes,
-    row_of_choice: Indices,
-    counts: Marks,  # out, (offers,): neither empty nor a repeat
-    offered: Marks,  # out, (choices,)
-    sizes: Indices,  # out, (rows,): the offers that count
-    repeats: Marks,  # out, (rows,)
-    last_row: Indices,  # scratch, (keys,), all -1: the last row that offered each item
+    row_of_choice: Integers,
+    counts: Flags,  # out, (offers,): neither empty nor a repeat
+    offered: Flags,  # out, (choices,)
+    sizes: Integers,  # out, (rows,): the offers that count
+    repeats: Flags,  # out, (rows,)
+    last_row: Integers,  # scratch, (keys,), all -1: the last row that offered each item
 ) -> None:
     choice = 0
     for row in range(len(sizes)):

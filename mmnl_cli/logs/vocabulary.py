@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from mmnl_cli.arrays import Codes
 from mmnl_cli.compiled.jit import kernel
 
-Codes = NDArray[np.int32]
 Slots = NDArray[np.uint32]
 
 EMPTY = -1

@@ -1,7 +1,6 @@
-"""The fitted model: its rows, its file, and what follows from them."""
+"""The fitted model: its rows, its file, and the probabilities that follow from them."""
 
-from mmnl_cli.arrays import Floats
-from mmnl_cli.model.logged import LoggedOffers
-from mmnl_cli.model.model import METADATA_KEY, Model, Rows, positions
+from mmnl_cli.model.model import Model
+from mmnl_cli.model.rows import Rows
 
-__all__ = ["METADATA_KEY", "Floats", "LoggedOffers", "Model", "Rows", "positions"]
+__all__ = ["Model", "Rows"]

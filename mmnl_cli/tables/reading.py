@@ -10,10 +10,10 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.formats import Request, read_parts
+from mmnl_cli.tables.cells.ids import as_text
+from mmnl_cli.tables.cells.lists import join_lists
+from mmnl_cli.tables.formats.detection import Request, read_parts
 from mmnl_cli.tables.header import is_total, name_key
-from mmnl_cli.tables.ids import as_text
-from mmnl_cli.tables.lists import join_lists
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import File, Source, as_list, describe, expand
 from mmnl_cli.tables.table import Part, Place, Table

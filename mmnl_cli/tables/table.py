@@ -11,13 +11,13 @@ import polars as pl
 from numpy.typing import NDArray
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.cells import BadCell, first, trimmed
+from mmnl_cli.tables.cells.basics import BadCell, first, trimmed
+from mmnl_cli.tables.cells.ids import are_whole_numbers, clean_ids
+from mmnl_cli.tables.cells.lists import Lists, split_lists
+from mmnl_cli.tables.cells.numbers import is_missing, parse_flags, parse_numbers
+from mmnl_cli.tables.cells.times import dates_from_numbers, parse_times
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.ids import are_whole_numbers, clean_ids
-from mmnl_cli.tables.lists import Lists, split_lists
-from mmnl_cli.tables.numbers import is_missing, parse_flags, parse_numbers
 from mmnl_cli.tables.options import TableOptions
-from mmnl_cli.tables.times import dates_from_numbers, parse_times
 
 
 @dataclass(frozen=True)

@@ -84,7 +84,7 @@ def test_only_the_first_run_compiles_even_where_nothing_is_writable(mmnl, tmp_pa
 
 def test_the_kernel_is_right_on_a_generic_processor(tmp_path):
     env = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    tests = "tests/fitting/test_kernel.py", "-k", "twin or extreme", "-p", "no:cacheprovider"
+    tests = "tests/fitting/likelihood/test_kernel.py", "-k", "twin or extreme", "-p", "no:cacheprovider"
     done = subprocess.run(
         [sys.executable, "-m", "pytest", *tests], cwd=ROOT, env=env, capture_output=True, text=True
     )

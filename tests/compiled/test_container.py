@@ -6,7 +6,7 @@ import pytest
 
 from mmnl_cli.compiled import container
 from mmnl_cli.compiled.threads import available_threads
-from mmnl_cli.fitting import memory
+from mmnl_cli.fitting.stores import memory
 
 GB = 10**9
 

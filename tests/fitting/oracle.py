@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 from scipy.special import logsumexp
 
-from mmnl_cli.fitting import memory
-from mmnl_cli.fitting.loading import load
-from mmnl_cli.fitting.request import Request, Settings
-from mmnl_cli.logs.reading import LogOptions
+from mmnl_cli.fitting.settings import Request, Settings
+from mmnl_cli.fitting.stores import memory
+from mmnl_cli.fitting.stores.local import load
+from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.simulate import Simulation
 
 

@@ -8,8 +8,9 @@ import pytest
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs import validation
 from mmnl_cli.logs.choice_log import NO_PURCHASE
-from mmnl_cli.logs.reading import LogOptions, LogReader
-from mmnl_cli.tables import formats
+from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.reading import LogReader
+from mmnl_cli.tables.formats import detection as formats
 from mmnl_cli.tables.sources import File
 
 HEADER = "type,choice,assortment"

@@ -10,10 +10,12 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.layouts import guess_column
 from mmnl_cli.logs.options import Suspect
-from mmnl_cli.tables.cells import first
-from mmnl_cli.tables.ids import folded
-from mmnl_cli.tables.reading import Table, TableOptions, read_table
+from mmnl_cli.tables.cells.basics import first
+from mmnl_cli.tables.cells.ids import folded
+from mmnl_cli.tables.options import TableOptions
+from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.table import Table
 from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
@@ -105,9 +107,3 @@ def screen(
             "Skipped %s: %s. The first is %s.", counted(count, "row"), cause, table.place(first(bad))
         )
     return bad
-
-
-def natural_order(ids: pl.Series) -> pl.Series:
-    """The distinct ids: whole numbers by size, then the rest as text."""
-    distinct = ids.drop_nulls().unique().to_frame("id")
-    return distinct.sort(pl.col("id").cast(pl.Int64, strict=False), "id", nulls_last=True).to_series()

@@ -9,7 +9,6 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.prepare.export import (
     ExportOptions,
-    natural_order,
     optional_column,
     read_export,
     read_types,
@@ -18,8 +17,9 @@ from mmnl_cli.logs.prepare.export import (
 )
 from mmnl_cli.logs.prepare.offers import case_details, check_feature_names, feature_column, to_log
 from mmnl_cli.logs.review.overlap import repeated_rows
-from mmnl_cli.tables.reading import Table
+from mmnl_cli.tables.cells.ids import natural_order
 from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.table import Table
 from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.logs.prepare.export import ExportOptions, natural_order, optional_column
+from mmnl_cli.logs.prepare.export import ExportOptions, optional_column
+from mmnl_cli.tables.cells.ids import natural_order, warn_of_lookalikes
+from mmnl_cli.tables.cells.times import looks_like_times
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.ids import warn_of_lookalikes
-from mmnl_cli.tables.reading import Table
-from mmnl_cli.tables.times import looks_like_times
+from mmnl_cli.tables.table import Table
 from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)

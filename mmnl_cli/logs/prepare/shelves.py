@@ -11,11 +11,13 @@ from typing import Literal
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.prepare.export import is_among, natural_order
+from mmnl_cli.logs.prepare.export import is_among
 from mmnl_cli.logs.prepare.till import Till, TransactionOptions, code, day_number
+from mmnl_cli.tables.cells.ids import natural_order
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.reading import Table, read_table
+from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
 

@@ -11,7 +11,6 @@ from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.prepare.export import (
     ExportOptions,
     matching,
-    natural_order,
     optional_column,
     read_export,
     read_types,
@@ -19,10 +18,10 @@ from mmnl_cli.logs.prepare.export import (
     screen,
 )
 from mmnl_cli.logs.review.overlap import repeated_rows
-from mmnl_cli.tables.ids import warn_of_lookalikes
-from mmnl_cli.tables.reading import Table
+from mmnl_cli.tables.cells.ids import natural_order, warn_of_lookalikes
+from mmnl_cli.tables.cells.times import looks_like_times
 from mmnl_cli.tables.sources import Source
-from mmnl_cli.tables.times import looks_like_times
+from mmnl_cli.tables.table import Table
 from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)

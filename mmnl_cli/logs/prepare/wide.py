@@ -10,10 +10,10 @@ from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.prepare.export import ExportOptions, read_export, read_types, required_column, screen
 from mmnl_cli.logs.prepare.offers import case_details, check_feature_names, feature_column, to_log
 from mmnl_cli.logs.review.overlap import repeated_rows
-from mmnl_cli.tables.cells import first
+from mmnl_cli.tables.cells.basics import first
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.reading import Table
 from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.table import Table
 
 _ITEM = "{item}"
 _JOINT = r"[\s_.:\-]"

@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from mmnl_cli.arrays import Floats
 from mmnl_cli.logs.choice_log import ChoiceLog
-from mmnl_cli.model import Floats
 
 _GAP = 20  # times as far from the median as any usual value
 _MOST_OUTLIERS = 0.1  # as a share of the values that differ from the median

@@ -10,9 +10,9 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from mmnl_cli.arrays import Floats
 from mmnl_cli.logs.options import WeightKind
 from mmnl_cli.logs.review.hash_sample import HashSample
-from mmnl_cli.model import Floats
 
 logger = logging.getLogger(__name__)
 

@@ -1,0 +1,70 @@
+"""The prior on items' intercepts, and how it keeps them apart from the features' coefficients.
+
+Better items tend to cost more. A prior that pulled every intercept towards 0 would therefore blame the price
+for too little. So it pulls them towards a line in the items' usual values instead, whose slope is left free
+(Mundlak 1978). A coefficient then rests on how choices change when an item's own value does.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mmnl_cli.arrays import Floats, Reals
+from mmnl_cli.fitting.likelihood.summary import Census
+from mmnl_cli.fitting.solvers import Preconditioner, diagonal
+
+_SLOPE_SHRINKAGE = 1e-3  # of an intercept's; it keeps them finite where the line passes through them all
+_LEAST_VARIATION = 1e-3  # within items, as a share of that within assortments
+
+
+@dataclass(frozen=True)
+class Trend:
+    """The directions in which intercepts can follow the features at no cost."""
+
+    rows: slice  # of the items, in a matrix of factors
+    basis: Floats  # (items, directions), orthonormal
+
+    @classmethod
+    def of(cls, census: Census) -> Self:
+        """The trend along the items' usual values."""
+        values = census.usual_values[: len(census.item_ids)]
+        basis, lengths, _ = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
+        return cls(census.items, basis[:, lengths > 1e-6])
+
+    def along(self, intercepts: Reals) -> Floats:
+        """(items,) the part of these (rows,) intercepts that the prior leaves alone."""
+        return (1 - _SLOPE_SHRINKAGE) * self.basis @ (self.basis.T @ intercepts[self.rows])
+
+    def removed_from(self, intercepts: Reals) -> Floats:
+        """(rows,) the part that it shrinks."""
+        rest = intercepts.astype(float)
+        rest[self.rows] -= self.along(intercepts)
+        return rest
+
+
+def intercept_variance(intercepts: Reals, reliabilities: Reals) -> float:
+    """MacKay's update of a prior variance. One small imaginary intercept keeps it from vanishing."""
+    return float((np.square(intercepts).sum() + 0.1) / (reliabilities.sum() + 1))
+
+
+def decoupled(census: Census, steps: Reals, column: int) -> Preconditioner:
+    """`diagonal(steps)`, except that a coefficient in `column` moves the intercepts with it.
+
+    Where prices differ more between items than within them, the two trade off along a narrow valley. This
+    takes the step that leaves each item's utility at its usual values as it was, which runs along the valley.
+    """
+    if not census.feature_names:
+        return diagonal(steps)
+    usual = census.usual_values
+    lengthening = 1 / census.variation_within_items.clip(_LEAST_VARIATION, 1)
+    coefficient_steps = steps[census.features, column] * lengthening
+
+    def precondition(_: Reals, vector: Reals) -> Reals:
+        result = steps * vector
+        slopes = vector[census.features, column] - vector[census.options, column] @ usual
+        result[census.features, column] = coefficient_steps * slopes
+        result[census.options, column] -= usual @ (coefficient_steps * slopes)
+        return result
+
+    return precondition

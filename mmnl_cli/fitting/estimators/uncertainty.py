@@ -1,0 +1,167 @@
+"""Standard errors of the features' population coefficients."""
+
+import logging
+
+import numpy as np
+
+from mmnl_cli.arrays import Floats
+from mmnl_cli.compiled.vectors import padded
+from mmnl_cli.fitting.estimators.factors import Estimate, penalised
+from mmnl_cli.fitting.estimators.intercepts import decoupled
+from mmnl_cli.fitting.likelihood.passes import Likelihood
+from mmnl_cli.fitting.solvers import solve_hessian
+
+logger = logging.getLogger(__name__)
+
+_COLLINEAR = 1e5  # the factor by which other columns may inflate a coefficient's variance
+_UNKNOWN = 1.0  # a variance of a standardised coefficient at which hardly anything is known of it
+_MANY_OBSERVATIONS = 100
+_GUMBEL_VARIANCE = np.pi**2 / 6  # of the noise in a logit
+_COEFFICIENT_NOISE = (
+    2  # in simulations, doubt about a coefficient flattens twice as much as doubt about items
+)
+_BIAS_ERROR = 0.5  # how far the estimate of a bias may be out, as a share of it
+_MOST_FLATTENING = 0.05  # beyond which that estimate cannot be trusted
+
+
+def sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
+    """(features,) of the standardised coefficients, given the factors. NaN, with a warning, if there is none.
+
+    They are the diagonal of the inverse Hessian over the coefficients and the items' intercepts, and for the
+    pooled model the classical ones.
+    """
+    census = likelihood.census
+    column = estimate.rank
+    ridge = np.zeros_like(estimate.matrix)
+    ridge[census.options, column] = estimate.intercept_ridge or 0
+    steps = np.zeros(estimate.matrix.shape)
+    steps[census.others, column] = 1 / (census.information + ridge[:, column])[census.others]
+    objective = penalised(likelihood, ridge, trend=estimate.trend, intercepts=column)
+
+    variances = np.full(len(census.feature_names), np.nan)
+    for index, name in enumerate(census.feature_names):
+        if name in census.decisive_features:
+            logger.warning(
+                "'%s' decides every purchase, so its coefficient has no finite estimate and gets no standard "
+                "error. Check that it does not record the choice itself; if it does, drop the feature.",
+                name,
+            )
+            continue
+        entry = census.features.start + index, column
+        unit = np.zeros(steps.shape)
+        unit[entry] = 1
+        solution = solve_hessian(
+            objective, estimate.matrix, unit, steps != 0, decoupled(census, steps, column), 1e-3
+        )
+        inflation = solution[entry]
+        most = (
+            min(_COLLINEAR, _UNKNOWN * census.observations)
+            if census.observations >= _MANY_OBSERVATIONS
+            else _COLLINEAR
+        )
+        if 0 < inflation < most:
+            variances[index] = inflation / census.observations
+        else:
+            logger.warning(
+                "The log does not pin down the coefficient of '%s': it hardly varies for any item, other "
+                "features move in step with it, or it decides the choices. It gets no standard error; "
+                "consider dropping a feature.",
+                name,
+            )
+    return variances
+
+
+def population_variances(likelihood: Likelihood, estimate: Estimate, sampling: Floats) -> Floats:
+    """(features,) of each coefficient as the mean over a population, of which the log's types are a sample.
+
+    This is a random-effects meta-analysis (DerSimonian and Laird 1986), with a type in the place of a study.
+    """
+    from scipy.special import stdtrit
+
+    census = likelihood.census
+    types = census.types.stop
+    if types == 1:
+        return sampling
+    slopes, curvatures = _derivatives_by_type(likelihood, estimate)
+    fitted = estimate.factors[census.types] @ estimate.factors[census.features].T
+    modelled = _modelled_variances(likelihood, estimate)
+    # Few types give a rough idea of their own spread, for which Student's t allows.
+    student = (stdtrit(types - 1, 0.975) / 1.96) ** 2
+    variances = np.full(len(sampling), np.nan)
+    for feature in np.flatnonzero(np.isfinite(sampling)):
+        informed = curvatures[:, feature] > 0
+        curvature = curvatures[informed, feature]
+        own_estimates = fitted[informed, feature] - slopes[informed, feature] / curvature
+        precisions = curvature / census.type_weights[informed]
+        between = max(_excess_variance(own_estimates, precisions), modelled[feature] * types / (types - 1))
+        # Only a part of a type's curvature is left once the items' intercepts are free.
+        precisions /= sampling[feature] * curvature.sum()
+        totals = between * student + 1 / precisions
+        shares = census.type_weights[informed] / (totals if modelled[feature] else 1 / precisions)
+        variances[feature] = np.square(shares) @ totals / shares.sum() ** 2
+    return variances
+
+
+def widened_for_attenuation(likelihood: Likelihood, estimate: Estimate, variances: Floats) -> Floats:
+    """(features,) variances at which a 95% interval about each coefficient allows for its bias too.
+
+    What is unknown about a type's tastes acts as more noise in its choices, and so flattens every
+    coefficient. That is right for predicting, but the population's true coefficient lies further from 0. The
+    interval is the shortest that covers it 95% of the time (Armstrong and Kolesár 2020). Where types are so
+    little known that the bias is large and dominates, there is none: the variance is NaN.
+    """
+    from scipy.special import chndtrix
+
+    coefficients = estimate.intercepts[likelihood.census.features].astype(float)
+    flattening = np.sqrt(1 + _utility_variance(likelihood, estimate) / _GUMBEL_VARIANCE) - 1
+    squared_biases = np.square(coefficients * flattening)
+    if flattening > _MOST_FLATTENING:
+        variances = np.where(squared_biases > variances, np.nan, variances)
+    variances = variances + _BIAS_ERROR**2 * squared_biases
+    return np.asarray(variances * chndtrix(0.95, 1, squared_biases / variances) / 1.96**2)
+
+
+def _utility_variance(likelihood: Likelihood, estimate: Estimate) -> float:
+    """The posterior variance of an offer's utility, averaged by how much each offer's utility matters."""
+    if estimate.variances is None:
+        return 0.0
+    census = likelihood.census
+    means, variances = estimate.factors, estimate.variances[:, : estimate.rank]
+    # Var(u v) = Var(u) (v² + Var v) + u² Var v. A last column adds up the weights.
+    rank = estimate.rank
+    moments = np.zeros((census.rows, padded(2 * rank + 1)), estimate.matrix.dtype)
+    moments[:, : 2 * rank] = np.hstack([means**2 + variances, variances])
+    moments[census.features] *= _COEFFICIENT_NOISE
+    moments[census.options, 2 * rank] = 1
+    sums = likelihood.multiply(estimate.matrix, moments, curvature=True).rows[census.types].astype(float)
+    own = np.hstack([variances[census.types], means[census.types] ** 2])
+    return float((own * sums[:, : 2 * rank]).sum() / sums[:, 2 * rank].sum())
+
+
+def _derivatives_by_type(likelihood: Likelihood, estimate: Estimate) -> tuple[Floats, Floats]:
+    """(types, features) each: the loss's first and second derivatives in a type's own coefficient."""
+    census = likelihood.census
+    count = len(census.feature_names)
+    picker = np.zeros((census.rows, padded(count)), estimate.matrix.dtype)
+    picker[census.features, :count] = np.eye(count)
+    first = likelihood.multiply(estimate.matrix, picker).rows
+    second = likelihood.multiply(estimate.matrix, picker, curvature=True).rows
+    return first[census.types, :count].astype(float), second[census.types, :count].astype(float)
+
+
+def _modelled_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
+    """(features,) the variance over types of their coefficients, counting what is unknown about each."""
+    census = likelihood.census
+    loadings = estimate.factors[census.features].astype(float)
+    squares = np.square(estimate.factors[census.types] @ loadings.T)
+    if estimate.variances is not None:
+        squares += estimate.variances[census.types, : estimate.rank] @ np.square(loadings).T
+    return np.average(squares, axis=0, weights=census.type_weights)
+
+
+def _excess_variance(estimates: Floats, precisions: Floats) -> float:
+    """How much more the estimates vary than their precisions explain, from Cochran's Q."""
+    total = precisions.sum()
+    spread = precisions @ np.square(estimates - precisions @ estimates / total)
+    room = total - precisions @ precisions / total
+    return max(float((spread - (len(estimates) - 1)) / room), 0.0) if room > 0 else 0.0

@@ -1,0 +1,1 @@
+"""The loss and its derivatives over a log, and what one reading of the log tells."""

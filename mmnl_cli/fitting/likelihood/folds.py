@@ -1,0 +1,166 @@
+"""Which observations are held out, to choose how hard to shrink.
+
+A *view* is one weighting of the log. View 0 is all of it; each other view leaves some observations out, and a
+fit to it is then scored on those. With times, these are the latest; otherwise they are drawn at random.
+
+The draw is a hash of what was observed, never of labels or positions. So another row order or spelling of the
+ids gives the same folds, and a count of 3 is dealt out exactly as three rows would be.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmnl_cli.arrays import Floats, Hashes
+from mmnl_cli.compiled.hashing import mix
+from mmnl_cli.compiled.jit import kernel
+from mmnl_cli.fitting.likelihood.summary import Census
+
+_ENOUGH_HELD_OUT = 10_000  # observations
+_MOST_UNITS = 256  # a heavier cell is dealt in this many equal parts
+
+_PERIOD = 0.2  # of the log, on which each view is scored
+_MOST_PERIODS = 2
+_LEAST_RETURNING = 0.25  # of the latest observations, by types that were seen before
+
+_FEW_REPEATS = 8  # visits of one type to one assortment, up to which they may stay together
+
+
+class Cells(NamedTuple):
+    """The distinct observations of a shard, in order of type and assortment. Each array is (cells,)."""
+
+    types: NDArray[np.int32]
+    new_assortment: NDArray[np.bool_]  # whether the cell is the first of its type and assortment
+    item_sets: Hashes  # of the assortment, without its features
+    contents: Hashes
+    weights: Floats
+    visits: Floats  # how many separate choices that weight stands for
+
+
+@dataclass(frozen=True)
+class RandomFolds:
+    """The log is dealt into `parts`, of which the first `held` are left out, one in each view."""
+
+    parts: int = 1
+    held: int = 0
+    seed: int = 0
+
+    def scored_within(self, view: int) -> int:
+        """A fit to `view` is scored on the observations that it lacks and this other view has."""
+        return 0
+
+    def deal(self, cells: Cells) -> Floats:
+        """The (views, cells) weights."""
+        if not self.held:
+            return cells.weights[None]
+        units = np.ceil(np.minimum(cells.visits, _MOST_UNITS) - 1e-9).clip(min=1).astype(np.uint64)
+        histories = self._histories(cells.types, cells.contents * units)
+        whole = _dealt_whole(cells)
+        starts = np.flatnonzero(cells.new_assortment)
+        of_assortments = np.add.reduceat(cells.contents * units, starts)[cells.new_assortment.cumsum() - 1]
+        contents = np.where(whole, of_assortments, cells.contents)
+        views = np.tile(cells.weights, (1 + self.held, 1))
+        _deal(histories, contents, np.where(whole, np.uint64(1), units), self.parts, views)
+        return views
+
+    def _histories(self, types: NDArray[np.int32], contents: Hashes) -> Hashes:
+        """For each cell, a hash of all that its type did."""
+        starts = np.flatnonzero(np.diff(types, prepend=-1))
+        histories = np.add.reduceat(contents, starts)
+        # Types with the very same history are told apart by counting them, or they would leave together.
+        order = np.argsort(histories, kind="stable")
+        twins = np.arange(len(order)) - np.searchsorted(histories[order], histories[order])
+        histories[order] += twins.astype(np.uint64) + np.uint64(self.seed << 32 & 2**64 - 1)
+        return np.repeat(histories, np.diff(starts, append=len(types)))
+
+
+@dataclass(frozen=True)
+class TimeFolds:
+    """Rolling-origin validation: view k has all before `cuts[k - 1]`, and is scored on the next period."""
+
+    cuts: tuple[float, ...]  # falling
+
+    @property
+    def held(self) -> int:
+        """The number of views that leave something out."""
+        return len(self.cuts)
+
+    def scored_within(self, view: int) -> int:
+        """A fit to `view` is scored on the observations that it lacks and this other view has."""
+        return view - 1
+
+    def deal(self, times: Floats, weights: Floats) -> Floats:
+        """The (views, observations) weights."""
+        return weights * (times < np.array([np.inf, *self.cuts])[:, None])
+
+
+Folds = RandomFolds | TimeFolds
+
+
+def folds_for(census: Census, seed: int) -> Folds:
+    """The latest periods where times allow. Else full cross-validation, down to one tenth for a large log."""
+    if cuts := _latest_periods(census):
+        return TimeFolds(cuts)
+    parts = 10 if census.observations >= 10 * _ENOUGH_HELD_OUT else 5
+    return RandomFolds(parts, _views_needed(census.observations / parts, parts), seed)
+
+
+def weight_of_one_choice(cells: Cells) -> Floats:
+    """(cells,) how much of each cell's weight rises and falls with one independent choice."""
+    return np.where(_dealt_whole(cells), cells.weights, cells.weights / np.maximum(cells.visits, 1))
+
+
+def _views_needed(observations_in_each: float, most: int) -> int:
+    return int(np.clip(round(_ENOUGH_HELD_OUT / observations_in_each), 1, most))
+
+
+def _latest_periods(census: Census) -> tuple[float, ...]:
+    """Where each of the last periods starts, latest first; none if the times cannot test a forecast."""
+    timeline = census.tally.timeline
+    if not census.timed or timeline.weights.sum() < census.observations / 2:
+        return ()
+    from_then_on = timeline.weights[::-1].cumsum()[::-1] / census.observations
+    usable = np.flatnonzero((from_then_on >= _PERIOD / 10) & (from_then_on <= (_MOST_PERIODS + 1) * _PERIOD))
+    if not len(usable):
+        return ()
+    periods = np.arange(1, _views_needed(_PERIOD * census.observations, _MOST_PERIODS) + 1)
+    nearest = np.abs(from_then_on[usable] - _PERIOD * periods[:, None]).argmin(axis=1)
+    cuts = np.unique(usable[nearest])[::-1]
+
+    # In a survey each person comes once, so that the latest rows are all by strangers.
+    types = census.tally.types
+    newcomers = types.observations[types.first_seen >= timeline.moments[cuts[0]]].sum() / census.observations
+    returning = 1 - newcomers / from_then_on[cuts[0]]
+    return tuple(timeline.moments[cuts].tolist()) if returning >= _LEAST_RETURNING else ()
+
+
+def _dealt_whole(cells: Cells) -> NDArray[np.bool_]:
+    """Whether each cell stays with the others of its type and assortment.
+
+    Repeats of one choice may be copies of it, or units bought together, and would then be trained on and
+    scored alike. Keeping them together costs nothing while the type has other sets of items to learn from.
+    Where it always meets the same set, its repeats are how its loyalty shows.
+    """
+    new_type = np.diff(cells.types, prepend=-1) != 0
+    starts = np.flatnonzero(new_type)
+    type_numbers = new_type.cumsum() - 1
+    first = np.minimum.reduceat(cells.item_sets, starts)[type_numbers]
+    last = np.maximum.reduceat(cells.item_sets, starts)[type_numbers]
+    has_three_sets = np.logical_or.reduceat((cells.item_sets != first) & (cells.item_sets != last), starts)
+    assortment_numbers = cells.new_assortment.cumsum() - 1
+    visits = np.bincount(assortment_numbers, cells.visits)
+    return has_three_sets[type_numbers] & (visits[assortment_numbers] <= _FEW_REPEATS)
+
+
+@kernel
+def _deal(histories: Hashes, contents: Hashes, units: Hashes, parts: int, views: Floats) -> None:
+    """Take from each view's weights the share of a cell's units that fall in its part."""
+    for cell in range(len(units)):
+        key = mix(histories[cell]) ^ contents[cell]
+        for view in range(1, len(views)):
+            kept = 0
+            for unit in range(units[cell]):
+                kept += mix(key + unit) % np.uint64(parts) != view - 1
+            views[view, cell] *= kept / units[cell]

@@ -1,0 +1,308 @@
+"""The likelihood and its derivatives: the one loop over the log that every estimator shares.
+
+    loss = Σ over rows of weight × log Σ over offers of exp(utility)  −  Σ over choices of weight × utility
+
+Its derivative in the utility of a (type, item) pair is the pair's expected less its observed choices. The
+chain rule then adds that number times the item's factors to the type's gradient, and the other way round.
+A feature is one more pair of each type, whose "utility" is the type's sensitivity to it.
+
+Arithmetic has the precision of the factors, float32 as a rule; totals are float64.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmnl_cli.arrays import Reals
+from mmnl_cli.compiled.jit import kernel, step
+from mmnl_cli.compiled.vectors import LANES, dot_rows, exp, gather_rows, log, scatter_rows
+
+Offsets = NDArray[np.uint64]  # indices are unsigned, which spares a test for negative ones on each access
+
+_TILE = 16  # segments
+_STRETCH = 8192  # numbers of V that a segment reads in one turn
+SCRATCH_ROWS = 2 * _TILE + 4
+
+# While utilities stay within this bound, their exponentials can be summed in float32 without a shift.
+_SAFE_UTILITY = 30.0
+
+
+class Shard(NamedTuple):
+    """A part of a log, indexed for the kernel.
+
+    A *segment* holds observations of one type. Its *pairs* list the features and then each distinct item
+    once, padded to a multiple of LANES; a *slot* is a position in that list. A *row* stands for all of the
+    segment's observations with one assortment, in which no purchase is an offer like any other. A *view* is
+    one weighting of the observations: view 0 is the whole log, and the others each leave out a fold.
+    """
+
+    types: NDArray[np.int32]  # (segments,)
+    pair_offsets: Offsets  # (segments + 1,)
+    row_offsets: Offsets  # (segments + 1,)
+    choice_offsets: Offsets  # (segments + 1,)
+    pairs: NDArray[np.uint32]  # (pairs,) rows of V
+    offer_offsets: Offsets  # (rows + 1,)
+    slots: NDArray[np.uint32]  # (offers,)
+    features: NDArray[np.float32]  # (features, offers), standardised
+    row_weights: NDArray[np.float64]  # (views, rows)
+    choice_slots: NDArray[np.uint32]  # (choices,)
+    choice_weights: NDArray[np.float64]  # (views, choices)
+    chosen_features: NDArray[np.float64]  # (views, segments, features), weighted sums over the choices
+    # Only fits that hold observations out have these two; others leave them empty.
+    choice_offers: NDArray[np.uint32]  # (choices,) counted from the segment's first offer
+    choice_grains: NDArray[np.float32]  # (choices,) the weight that one independent choice carries
+
+
+@kernel
+def sweep(
+    shard: Shard,
+    first: int,
+    last: int,
+    view: int,
+    curvature: bool,
+    u: Reals,
+    v: Reals,
+    left: Reals,
+    right: Reals,
+    segment_sums: Reals,
+    item_sums: Reals,
+    losses: NDArray[np.float64],
+    scratch: Reals,
+) -> None:
+    """Visit segments `first` to `last` at the utilities u vᵀ.
+
+    With D the loss's derivative in the pairs' utilities (its second derivative, if `curvature`), add D right
+    to `segment_sums` and Dᵀ left to `item_sums`. For the gradient, `left` is `u` and `right` is `v`.
+    `losses` gets each segment's. `scratch` has SCRATCH_ROWS rows, each longer than any segment's pairs and
+    offers.
+
+    The segments of a tile take turns through their pairs, a stretch at a time. Where they have many items in
+    common, these are in the same order, so a row of V is fetched into the cache once for all of them.
+    """
+    utilities, derivatives, work = scratch[:_TILE], scratch[_TILE : 2 * _TILE], scratch[2 * _TILE :]
+    for start in range(first, last, _TILE):
+        tile = range(start, min(start + _TILE, last))
+        turns = _count_pairs(shard, start) * v.shape[1] // _STRETCH + 1
+        for turn in range(turns):
+            for segment in tile:
+                pairs, own = shard.pairs[shard.pair_offsets[segment] :], segment - start
+                for at in _stretch(shard, segment, turn, turns):
+                    dot_rows(v, pairs, at, u[shard.types[segment]], utilities[own])
+        for segment in tile:
+            own, count = segment - start, _count_pairs(shard, segment)
+            losses[segment] = _differentiate(
+                shard, segment, view, curvature, utilities[own][:count], work, derivatives[own][:count]
+            )
+        for turn in range(turns):
+            for segment in tile:
+                pairs, own = shard.pairs[shard.pair_offsets[segment] :], segment - start
+                for at in _stretch(shard, segment, turn, turns):
+                    gather_rows(right, pairs, at, segment_sums[segment], derivatives[own])
+                    scatter_rows(item_sums, pairs, at, left[shard.types[segment]], derivatives[own])
+
+
+@step
+def _count_pairs(shard: Shard, segment: int) -> int:
+    return int(np.int64(shard.pair_offsets[segment + 1] - shard.pair_offsets[segment]))
+
+
+@step
+def _stretch(shard: Shard, segment: int, turn: int, turns: int) -> range:
+    blocks = _count_pairs(shard, segment) // LANES
+    return range(blocks * turn // turns * LANES, blocks * (turn + 1) // turns * LANES, LANES)
+
+
+@step
+def _differentiate(
+    shard: Shard,
+    segment: int,
+    view: int,
+    curvature: bool,
+    utilities: Reals,
+    work: Reals,
+    derivatives: Reals,
+) -> float:
+    """A segment's loss. `derivatives` gets its derivative in each pair's utility."""
+    start, stop = shard.row_offsets[segment], shard.row_offsets[segment + 1]
+    offsets, weights = shard.offer_offsets[start:], shard.row_weights[view][start:stop]
+    sums, shifts, attractions, unused = work[0], work[1], work[2], work[3]
+    for slot in range(len(derivatives)):
+        derivatives[slot] = 0
+    if len(shard.features) or curvature or _any_unsafe(utilities):
+        _exp_by_offer(shard, offsets, len(weights), utilities, attractions, shifts)
+        _expect_by_offer(shard, offsets, weights, attractions, curvature, sums, derivatives)
+    else:
+        _expect_by_pair(shard.slots, offsets, weights, utilities, attractions, sums, shifts, derivatives)
+    loss = 0.0
+    for row in range(len(weights)):
+        loss += weights[row] * (np.float64(log(sums[row])) + shifts[row])
+    return loss - _observe(shard, segment, view, utilities, unused if curvature else derivatives)
+
+
+@step
+def _any_unsafe(utilities: Reals) -> bool:
+    safe = 0
+    for slot in range(len(utilities)):
+        safe += abs(utilities[slot]) <= np.float32(_SAFE_UTILITY)
+    return safe < len(utilities)
+
+
+@step
+def _expect_by_pair(
+    slots: NDArray[np.uint32],
+    offsets: Offsets,
+    weights: NDArray[np.float64],
+    utilities: Reals,
+    attractions: Reals,
+    sums: Reals,
+    shifts: Reals,
+    expected: Reals,
+) -> None:
+    """Expected choices where an item's utility is the same in every row: one `exp` serves all its offers."""
+    real = utilities.dtype.type
+    for slot in range(len(utilities)):
+        attractions[slot] = exp(utilities[slot])
+    for row in range(len(weights)):
+        total = real(0)
+        for offer in range(offsets[row], offsets[row + 1]):
+            total += attractions[slots[offer]]
+        sums[row], shifts[row] = total, 0
+        share = real(weights[row]) / total
+        for offer in range(offsets[row], offsets[row + 1]):
+            expected[slots[offer]] += share
+    for slot in range(len(utilities)):
+        expected[slot] *= attractions[slot]
+
+
+@step
+def _exp_by_offer(
+    shard: Shard, offsets: Offsets, rows: int, utilities: Reals, attractions: Reals, shifts: Reals
+) -> None:
+    """exp(utility) for each offer, shifted so that the largest in each row is 1."""
+    start, stop = offsets[0], offsets[rows]
+    slots = shard.slots[start:stop]
+    for offer in range(len(slots)):
+        attractions[offer] = utilities[slots[offer]]
+    for feature in range(len(shard.features)):
+        values, sensitivity = shard.features[feature][start:stop], utilities[feature]
+        for offer in range(len(slots)):
+            attractions[offer] += sensitivity * values[offer]
+    for row in range(rows):
+        top = attractions[offsets[row] - start]
+        for offer in range(offsets[row] - start, offsets[row + 1] - start):
+            top = max(top, attractions[offer])
+        for offer in range(offsets[row] - start, offsets[row + 1] - start):
+            attractions[offer] -= top
+        shifts[row] = top
+    for offer in range(len(slots)):
+        attractions[offer] = exp(attractions[offer])
+
+
+@step
+def _expect_by_offer(
+    shard: Shard,
+    offsets: Offsets,
+    weights: NDArray[np.float64],
+    shares: Reals,
+    curvature: bool,
+    sums: Reals,
+    expected: Reals,
+) -> None:
+    """Expected choices and feature values, or with `curvature` their variances. Normalises `shares`."""
+    real = shares.dtype.type
+    start, stop = offsets[0], offsets[len(weights)]
+    slots = shard.slots[start:stop]
+    for row in range(len(weights)):
+        offers = range(offsets[row] - start, offsets[row + 1] - start)
+        total = real(0)
+        for offer in offers:
+            total += shares[offer]
+        sums[row] = total
+        scale, damping = real(weights[row]) / total, real(curvature) / total
+        for offer in offers:
+            share = shares[offer] * scale
+            expected[slots[offer]] += share - share * shares[offer] * damping  # p, or p (1 − p)
+            shares[offer] = share
+    for feature in range(len(shard.features)):
+        values = shard.features[feature][start:stop]
+        if curvature:
+            expected[feature] = _variance(values, shares, offsets, weights)
+        else:
+            total = real(0)
+            for offer in range(len(values)):
+                total += shares[offer] * values[offer]
+            expected[feature] = total
+
+
+@step
+def _variance(values: Reals, shares: Reals, offsets: Offsets, weights: NDArray[np.float64]) -> float:
+    variance = 0.0
+    for row in range(len(weights)):
+        mean, square = 0.0, 0.0
+        for offer in range(offsets[row] - offsets[0], offsets[row + 1] - offsets[0]):
+            mean += shares[offer] * values[offer]
+            square += shares[offer] * values[offer] * values[offer]
+        if weights[row] > 0:
+            variance += max(square - mean * mean / weights[row], 0.0)
+    return variance
+
+
+@step
+def _observe(shard: Shard, segment: int, view: int, utilities: Reals, derivatives: Reals) -> float:
+    """Subtract the observed choices from `derivatives`, and return their total utility."""
+    total = 0.0
+    for choice in range(shard.choice_offsets[segment], shard.choice_offsets[segment + 1]):
+        slot, weight = shard.choice_slots[choice], shard.choice_weights[view][choice]
+        derivatives[slot] -= weight
+        total += weight * utilities[slot]
+    for feature in range(len(shard.features)):
+        derivatives[feature] -= shard.chosen_features[view, segment, feature]
+        total += shard.chosen_features[view, segment, feature] * utilities[feature]
+    return total
+
+
+@kernel
+def score(
+    shard: Shard,
+    first: int,
+    last: int,
+    u: Reals,
+    v: Reals,
+    log_sums: NDArray[np.float64],
+    log_probabilities: NDArray[np.float64],
+    scratch: Reals,
+) -> None:
+    """For segments `first` to `last`: each row's log Σ exp(utility), and each choice's log probability.
+
+    A shard that holds nothing out does not know its choices' offers, and gives only the first.
+    """
+    utilities, attractions, shifts = scratch[0], scratch[1], scratch[2]
+    for segment in range(first, last):
+        pairs = shard.pairs[shard.pair_offsets[segment] :]
+        for at in _stretch(shard, segment, 0, 1):
+            dot_rows(v, pairs, at, u[shard.types[segment]], utilities)
+        first_row = np.int64(shard.row_offsets[segment])
+        rows = int(np.int64(shard.row_offsets[segment + 1]) - first_row)
+        offsets = shard.offer_offsets[first_row:]
+        _exp_by_offer(shard, offsets, rows, utilities, attractions, shifts)
+        for row in range(rows):
+            offers = range(offsets[row] - offsets[0], offsets[row + 1] - offsets[0])
+            total = attractions.dtype.type(0)
+            for offer in offers:
+                total += attractions[offer]
+            log_sums[first_row + row] = np.float64(log(total)) + shifts[row]
+            for offer in offers:
+                attractions[offer] /= total
+        if len(log_probabilities):
+            for choice in range(shard.choice_offsets[segment], shard.choice_offsets[segment + 1]):
+                log_probabilities[choice] = log(attractions[shard.choice_offers[choice]])
+
+
+@kernel
+def add_segments(type_sums: Reals, types: NDArray[np.int32], segment_sums: Reals) -> None:
+    """Add each segment's row to its type's."""
+    for segment in range(len(types)):
+        target, source = type_sums[types[segment]], segment_sums[segment]
+        for column in range(len(source)):
+            target[column] += source[column]

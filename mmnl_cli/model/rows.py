@@ -1,0 +1,62 @@
+"""A model's rows of one kind: its types, its items or its features."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Flags, Floats, Integers
+
+Detail = Literal[
+    "observations",
+    "log_attraction",
+    "log_attraction_sd",
+    "log_harmonic_attraction",
+    "offered",
+    "chosen",
+    "first_offered",
+    "last_sold",
+    "latest",
+    "pooled",
+    "variance",
+    "standard_error",
+]
+Details = dict[Detail, Floats]  # the further columns of docs/model.md; each is (rows,) or (rows, k)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Ids with their parameters."""
+
+    ids: pl.Series  # (rows,) text
+    intercepts: Floats  # (rows,)
+    factors: Floats  # (rows, rank)
+    details: Details = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def find(self, labels: pl.Series) -> Integers:
+        """The row of each label, or `len(self)` for one that the model has not seen."""
+        return positions(labels, self.ids)
+
+    def knows(self, labels: pl.Series) -> Flags:
+        """Whether there is a row for each label."""
+        return self.find(labels) < len(self)
+
+    def detail(self, name: Detail) -> Floats:
+        """(rows,) a column of single numbers; NaN throughout if the model lacks it."""
+        return self.details.get(name, np.full(len(self), np.nan))
+
+    def take(self, rows: Integers) -> "Rows":
+        """The given rows, in that order."""
+        details = {name: values[rows] for name, values in self.details.items()}
+        return Rows(self.ids.gather(rows), self.intercepts[rows], self.factors[rows], details)
+
+
+def positions(labels: pl.Series, among: pl.Series) -> Integers:
+    """Where each label is among distinct ids, or their number for one that is not."""
+    numbered = among.cast(pl.String).to_frame("id").with_row_index("row")
+    found = labels.cast(pl.String).to_frame("id").join(numbered, on="id", how="left", maintain_order="left")
+    return found["row"].fill_null(len(among)).to_numpy().astype(np.int64)

@@ -1,0 +1,94 @@
+"""Between a model's rows and the one table that its file holds. docs/model.md explains the columns."""
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Floats
+from mmnl_cli.errors import DataError
+from mmnl_cli.model.rows import Detail, Rows
+
+_DETAILS: dict[str, tuple[Detail, ...]] = {
+    "type": ("observations", "log_attraction", "log_attraction_sd", "log_harmonic_attraction"),
+    "item": ("offered", "chosen", "pooled", "latest", "variance", "first_offered", "last_sold"),
+    "feature": ("pooled", "standard_error", "variance"),
+}
+_LAST_COLUMNS = (
+    "log_harmonic_attraction",
+    "first_offered",
+    "last_sold",
+)  # so that older ones keep their places
+_REQUIRED = {"kind", "id", "intercept", "factors"}
+
+
+def to_table(types: Rows, items: Rows, features: Rows) -> pl.DataFrame:
+    """A row for each type, item and feature."""
+    parts = [_of_kind("type", types), _of_kind("item", items), _of_kind("feature", features)]
+    table = pl.concat(parts, how="diagonal")
+    return table.select(sorted(table.columns, key=lambda name: name in _LAST_COLUMNS))
+
+
+def from_table(table: pl.DataFrame, name: str) -> tuple[Rows, Rows, Rows]:
+    """The types, items and features. Raises DataError, which calls the table `name`, if it makes no sense."""
+    if fault := _fault(table):
+        raise DataError(f"{name} is not a usable model: {fault}. Fit the model again.")
+    types, items, features = (_rows(kind, table) for kind in _DETAILS)
+    for rows in types, items, features:
+        if not (np.isfinite(rows.intercepts).all() and np.isfinite(rows.factors).all()):
+            raise DataError(f"{name} has a missing or infinite intercept or factor. Fit the model again.")
+    return types, items, features
+
+
+def _fault(table: pl.DataFrame) -> str | None:
+    if missing := _REQUIRED - set(table.columns):
+        return f"it has no column {', '.join(sorted(missing))}"
+    if not {"type", "item"} <= set(table["kind"].unique()):
+        return "it needs at least one type and one item"
+    if not isinstance(table.schema["factors"], pl.List | pl.Array):
+        return "its factors are not lists"
+    if table["factors"].cast(pl.List(pl.Float64)).list.len().n_unique() > 1:
+        return "its rows differ in their number of factors"
+    if table["id"].has_nulls() or table.select("kind", "id").is_duplicated().any():
+        return "an id is missing or listed twice"
+    return None
+
+
+def _of_kind(kind: str, rows: Rows) -> pl.DataFrame:
+    columns = {
+        "kind": pl.repeat(kind, len(rows), eager=True),
+        "id": rows.ids.cast(pl.String),
+        "intercept": _to_column(rows.intercepts),
+        "factors": _to_column(rows.factors),
+    }
+    for name in _DETAILS[kind]:
+        if name in rows.details:
+            columns[name] = _to_column(rows.details[name])
+    return pl.DataFrame(columns)
+
+
+def _rows(kind: str, table: pl.DataFrame) -> Rows:
+    rows = table.filter(pl.col("kind") == kind)
+    first_factors = table["factors"][0]
+    rank = 0 if first_factors is None else len(first_factors)
+    return Rows(
+        ids=rows["id"].cast(pl.String),
+        intercepts=_from_column(rows["intercept"]),
+        factors=_from_column(rows["factors"]).reshape(len(rows), rank),
+        details={name: _from_column(rows[name]) for name in _DETAILS[kind] if name in rows.columns},
+    )
+
+
+def _to_column(values: Floats) -> pl.Series:
+    """A number in each row, null for NaN; or for a matrix, a list."""
+    if values.ndim == 1:
+        return pl.Series(values, dtype=pl.Float64, nan_to_null=True)
+    if values.size == 0:
+        return pl.Series([[]], dtype=pl.List(pl.Float64)).new_from_index(0, len(values))
+    return pl.Series(np.ascontiguousarray(values, dtype=np.float64)).arr.to_list()
+
+
+def _from_column(column: pl.Series) -> Floats:
+    if not column.dtype.is_nested():
+        return column.cast(pl.Float64).to_numpy(writable=True)
+    flat = column.cast(pl.List(pl.Float64)).explode(empty_as_null=False, keep_nulls=False)
+    width = len(flat) // max(len(column), 1)
+    return flat.to_numpy(writable=True).reshape(len(column), width)

@@ -1,0 +1,143 @@
+"""One sheet of a spreadsheet workbook, every cell as text."""
+
+import logging
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass
+from xml.etree.ElementTree import ParseError
+
+import fastexcel
+import polars as pl
+
+from mmnl_cli.errors import DataError
+from mmnl_cli.tables.formats.sheet_survey import Cell, Survey, Surveyor
+from mmnl_cli.tables.header import column_names, expected_names, find_header, is_data, is_total
+from mmnl_cli.tables.table import Part
+from mmnl_cli.wording import counted
+
+logger = logging.getLogger(__name__)
+
+_SAMPLE_ROWS = 60
+_MOST_EMPTY_CELLS = 30_000_000  # loading a sheet takes 32 bytes for each, and aborts if there is no room
+
+
+@dataclass(frozen=True)
+class _Sheet:
+    part: Part
+    names: dict[int, str]  # of the part's columns, by their number on the sheet
+    header_line: int
+
+
+def read_workbook(
+    content: bytes,
+    name: str,
+    sheet: str | None,
+    expect: Collection[str],
+    wanted: Callable[[list[str]], list[str]],
+) -> Part:
+    """The named sheet, or else the only one that has the expected columns.
+
+    Formulas without a value are reported if they are in the columns that `wanted` picks.
+    """
+    try:
+        book = fastexcel.read_excel(content)
+        surveys = _candidates(book.sheet_names, Surveyor(content), name, sheet)
+        sprawling = [title for title, survey in surveys.items() if survey.empty > _MOST_EMPTY_CELLS]
+        sheets = {}
+        for title, survey in surveys.items():
+            if title not in sprawling and (loaded := _load(book, title, survey, expect, named=bool(sheet))):
+                sheets[title] = loaded
+    except (fastexcel.FastExcelError, ParseError) as error:
+        cause = str(error).splitlines()[0]
+        raise DataError(
+            f"{name} is not a readable workbook ({cause}). Save it again, with no password."
+        ) from None
+    merit = {title: expected_names(each.part.frame.columns, expect) for title, each in sheets.items()}
+    for title in sprawling:
+        fault = f"{name}: the sheet '{title}' reaches to {surveys[title].corner}, and is nearly all empty."
+        if max(merit.values(), default=0) < 2:
+            raise DataError(f"{fault} Delete the stray cells beyond its table.")
+        logger.warning("%s It was passed over. Name the right one with --sheet.", fault)
+    title = _best(merit, name)
+    place = f"{name}, sheet '{title}'"
+    _report_formulas(sheets[title], surveys[title], place, expect, wanted(sheets[title].part.frame.columns))
+    return sheets[title].part
+
+
+def _candidates(titles: list[str], surveyor: Surveyor, name: str, sheet: str | None) -> dict[str, Survey]:
+    if sheet is None:
+        return {title: surveyor.survey(title) for title in titles if title not in surveyor.hidden}
+    named = [title for title in titles if title.casefold() == sheet.casefold()]
+    if not named:
+        raise DataError(f"{name} has no sheet '{sheet}'. Give --sheet one of: {', '.join(titles)}.")
+    return {title: surveyor.survey(title) for title in named}
+
+
+def _best(merit: dict[str, int], name: str) -> str:
+    if not merit:
+        raise DataError(f"{name} is empty. Check the step that wrote it.")
+    best = [title for title in merit if merit[title] == max(merit.values())]
+    if len(best) > 1:
+        raise DataError(
+            f"{name} has several sheets that could be meant: {', '.join(best)}. Choose with --sheet."
+        )
+    return best[0]
+
+
+def _load(
+    book: fastexcel.ExcelReader, title: str, survey: Survey, expect: Collection[str], *, named: bool
+) -> _Sheet | None:
+    """The rows below the sheet's header. None if it is empty, or hidden and not asked for by name."""
+    sheet = book.load_sheet(title, header_row=None, skip_rows=0, dtypes="string")
+    if sheet.visible != "visible" and not named:
+        return None
+    cells = sheet.to_polars()
+    numbers = {column.name: column.absolute_index for column in sheet.selected_columns}
+    del sheet
+    if survey.has_many_decimals:
+        exact = book.load_sheet(title, header_row=None, skip_rows=0, dtypes="float").to_polars()
+        cells = cells.with_columns(map(_with_all_digits, cells, exact))
+    cells = cells.select(column for column in cells if column.null_count() < len(column))
+    if (index := find_header(cells.head(_SAMPLE_ROWS).rows(), expect)) is None:
+        return None
+    header = cells.row(index)
+    names = dict(zip(map(numbers.__getitem__, cells.columns), column_names(header, cells.width), strict=True))
+    body = cells.slice(index + 1)
+    body.columns = list(names.values())
+    lines = pl.int_range(index + 2, len(cells) + 1, eager=True)
+    if (keep := is_data(body, header)) is not None:
+        body = body.filter(keep)
+        lines = lines.filter(keep)
+    return _Sheet(Part(body, lines, untyped=True), names, header_line=index + 1)
+
+
+def _with_all_digits(text: pl.Series, exact: pl.Series) -> pl.Series:
+    """As text, fastexcel rounds a number to 9 decimals."""
+    is_rounded = (text.cast(pl.Float64, strict=False) != exact).fill_null(False)
+    return exact.cast(pl.String).zip_with(is_rounded, text).alias(text.name)
+
+
+def _report_formulas(
+    sheet: _Sheet, survey: Survey, place: str, expect: Collection[str], wanted: list[str]
+) -> None:
+    """Such cells are read as empty or 0, which could pass for no purchase, or for no revenue."""
+    frame, lines = sheet.part.frame, sheet.part.lines
+    total_line = lines[-1] if lines is not None and len(frame) and is_total(frame.row(-1)) else None
+
+    def in_table(cells: Iterable[Cell]) -> list[Cell]:
+        below = (cell for cell in cells if sheet.header_line < cell.row != total_line)
+        return [cell for cell in below if sheet.names.get(cell.column) in wanted]
+
+    def described(cells: list[Cell]) -> str:
+        others = f" (and {counted(len(cells) - 1, 'other cell')})" if len(cells) > 1 else ""
+        return f"{place}, cell {cells[0]}{others}: '{sheet.names[cells[0].column]}'"
+
+    fault = "is a formula that was never calculated. Open the workbook in a spreadsheet program, and save it."
+    uncalculated = in_table(survey.uncalculated)
+    needed = {name for name in wanted if expected_names([name], expect)}
+    if cells := [cell for cell in uncalculated if sheet.names[cell.column] in needed]:
+        raise DataError(f"{described(cells)} {fault}")
+    if uncalculated:
+        logger.warning("%s %s", described(uncalculated), fault)
+    if cells := in_table(survey.errors):
+        error = survey.errors[cells[0]]
+        logger.warning("%s is %s, and was read as empty. Mend the formula.", described(cells), error)

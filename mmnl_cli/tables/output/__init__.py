@@ -1,0 +1,1 @@
+"""Frames to files and streams, whole or not at all."""

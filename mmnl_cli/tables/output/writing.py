@@ -1,0 +1,205 @@
+"""Frames to CSV, TSV, JSON or Parquet, a frame at a time.
+
+Every byte goes through the file's own `write`, which deals with a closed pipe or a full disk.
+"""
+
+import codecs
+import io
+import itertools
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import PurePath
+from typing import IO, cast
+
+import polars as pl
+
+from mmnl_cli.errors import UsageError
+from mmnl_cli.tables.cells.lists import join_lists
+from mmnl_cli.tables.output.atomic import atomic_output
+
+FORMATS = ("csv", "tsv", "json", "jsonl", "parquet")
+
+_SUFFIXES = {f".{name}": name for name in FORMATS} | {".ndjson": "jsonl", ".pq": "parquet", ".tab": "tsv"}
+_READ_ONLY = (".xlsx", ".xls", ".ods", ".arrow", ".feather", ".ipc", ".zip", ".zst", ".bz2", ".xz")
+_TEXT_ROWS = 1 << 17
+_GROUP_ROWS = 1 << 18
+_CHECKSUMMED_ROWS = 1000  # a smaller table is not worth importing PyArrow for
+_FORMULA = r"^[=+\-@\t\r]"
+_NEGATIVE_NUMBER = r"^-\d+(\.\d+)?$"
+
+
+def write_frames(
+    frames: Iterable[pl.DataFrame], file: IO[bytes], format: str, spreadsheet_safe: bool = False
+) -> None:
+    """Write frames of one schema as one table.
+
+    `spreadsheet_safe` puts an apostrophe before CSV text that a spreadsheet would run as a formula, and marks
+    the file as UTF-8.
+    """
+    if format not in FORMATS:
+        raise UsageError(f"There is no format '{format}'. Choose one of: {', '.join(FORMATS)}.")
+    if format == "parquet":
+        chunks = _parquet(iter(frames))
+    else:
+        slices = (f.slice(at, _TEXT_ROWS) for f in frames for at in range(0, max(len(f), 1), _TEXT_ROWS))
+        if format in ("csv", "tsv"):
+            chunks = _delimited(slices, "," if format == "csv" else "\t", spreadsheet_safe)
+        else:
+            chunks = map(_json_lines, slices) if format == "jsonl" else _json_array(slices)
+    for chunk in chunks:
+        file.write(chunk)
+    file.flush()
+
+
+def save_frames(
+    frames: Iterable[pl.DataFrame],
+    path: str | os.PathLike[str],
+    format: str | None = None,
+    spreadsheet_safe: bool = False,
+    *,
+    may_stop: bool = False,
+) -> None:
+    """Write a file, whole or not at all. The format defaults to the suffix's, or CSV; .gz compresses it.
+
+    With `may_stop`, raises ReaderLeft as soon as nobody reads the pipe that `path` names.
+    """
+    with saved_with(frames, path, format, spreadsheet_safe, may_stop=may_stop):
+        pass
+
+
+@contextmanager
+def saved_with(
+    frames: Iterable[pl.DataFrame],
+    path: str | os.PathLike[str],
+    format: str | None = None,
+    spreadsheet_safe: bool = False,
+    *,
+    may_stop: bool = False,
+) -> Iterator[None]:
+    """Like `save_frames`, but the file appears only if the block succeeds too: for outputs in pairs."""
+    format = format or format_of(path) or "csv"
+    with atomic_output(path, may_stop=may_stop) as file:
+        if os.fspath(path).lower().endswith(".gz"):
+            import gzip
+
+            with gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as packed:
+                write_frames(frames, cast(IO[bytes], packed), format, spreadsheet_safe)
+            file.flush()
+        else:
+            write_frames(frames, file, format, spreadsheet_safe)
+        yield
+
+
+def format_of(path: str | os.PathLike[str]) -> str | None:
+    """The format that a file's suffix asks for, if any."""
+    suffix = PurePath(os.fspath(path).lower().removesuffix(".gz")).suffix
+    if suffix in _READ_ONLY:
+        raise UsageError(
+            f"Cannot write {path}: mmnl reads {suffix} but does not write it. Use .csv or .parquet."
+        )
+    return _SUFFIXES.get(suffix)
+
+
+def flatten(frame: pl.DataFrame) -> pl.DataFrame:
+    """The frame with its lists and records as text."""
+    return frame.with_columns(
+        column.struct.json_encode() if column.dtype == pl.Struct else join_lists(column)
+        for column in frame
+        if column.dtype.is_nested()
+    )
+
+
+def _delimited(frames: Iterator[pl.DataFrame], separator: str, spreadsheet_safe: bool) -> Iterator[bytes]:
+    for index, frame in enumerate(frames):
+        frame, buffer = flatten(frame), io.BytesIO()
+        if spreadsheet_safe:
+            frame = frame.with_columns(
+                _defused(c) for c in frame if c.dtype in (pl.String, pl.Categorical, pl.Enum)
+            )
+            frame.columns = _defused(pl.Series(frame.columns)).to_list()
+            buffer.write(b"" if index else codecs.BOM_UTF8)
+        frame.write_csv(
+            buffer, separator=separator, include_header=not index, datetime_format="%Y-%m-%d %H:%M:%S%.f"
+        )
+        yield buffer.getvalue()
+
+
+def _defused(column: pl.Series) -> pl.Series:
+    text = column.cast(pl.String)
+    formula = text.str.contains(_FORMULA) & ~text.str.contains(_NEGATIVE_NUMBER)
+    return ("'" + text).zip_with(formula.fill_null(False), text).alias(column.name)
+
+
+def _json_lines(frame: pl.DataFrame) -> bytes:
+    buffer = io.BytesIO()
+    frame.write_ndjson(buffer)
+    return buffer.getvalue()
+
+
+def _json_array(frames: Iterator[pl.DataFrame]) -> Iterator[bytes]:
+    before = b"[\n"
+    for lines in filter(None, map(_json_lines, frames)):
+        yield before + lines[:-1].replace(b"\n", b",\n")
+        before = b",\n"
+    yield b"\n]\n" if before == b",\n" else b"[]\n"
+
+
+def _parquet(frames: Iterator[pl.DataFrame]) -> Iterator[bytes]:
+    """The footer follows the last frame, so the reader of a failed run's pipe sees a cut-off file."""
+    head = list(itertools.islice(frames, 2))
+    if len(head) == 2:
+        yield from _checksummed(itertools.chain((head.pop(0) for _ in range(2)), frames), whole=False)
+        return
+    frame = head.pop() if head else pl.DataFrame()
+    frame = frame.cast({name: _plain_type(kind) for name, kind in frame.schema.items()})
+    if len(frame) >= _CHECKSUMMED_ROWS and all(map(_is_common, frame.dtypes)):
+        yield from _checksummed(frame.iter_slices(_GROUP_ROWS), whole=True)
+    else:
+        buffer = io.BytesIO()
+        frame.write_parquet(buffer)
+        yield buffer.getvalue()
+
+
+def _checksummed(frames: Iterator[pl.DataFrame], *, whole: bool) -> Iterator[bytes]:
+    """Parquet with a checksum on each page, which Polars cannot write.
+
+    The slices of a `whole` table keep their exact types, and get statistics. A stream's categories are text.
+    """
+    import pyarrow.parquet as pq
+
+    buffer = io.BytesIO()
+    tables = (frame.to_arrow() for frame in frames)
+    table = next(tables)
+    schema = table.schema
+    with pq.ParquetWriter(
+        buffer,
+        schema,
+        compression="zstd",
+        write_statistics=[field.name for field in schema if whole and not field.type.num_fields] or False,
+        store_schema=whole,
+        write_page_checksum=True,
+    ) as writer:
+        while table is not None:
+            writer.write_table(table if table.schema == schema else table.cast(schema))
+            yield buffer.getvalue()
+            buffer.seek(0)
+            buffer.truncate()
+            table = next(tables, None)
+    yield buffer.getvalue()
+
+
+def _is_common(kind: pl.DataType) -> bool:
+    """Whether PyArrow writes the type as Polars does."""
+    if isinstance(kind, pl.List):
+        return _is_common(cast(pl.DataType, kind.inner))
+    if kind in (pl.Int128, pl.UInt128):
+        return False
+    return kind.is_numeric() or kind.is_temporal() or kind in (pl.String, pl.Binary, pl.Boolean, pl.Null)
+
+
+def _plain_type(kind: pl.DataType) -> pl.DataType:
+    """Categories only speed up writing. To a file's readers they are text."""
+    if isinstance(kind, pl.List | pl.Array):
+        return pl.List(_plain_type(cast(pl.DataType, kind.inner)))
+    return pl.String() if kind in (pl.Categorical, pl.Enum) else kind

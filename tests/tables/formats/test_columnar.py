@@ -1,0 +1,215 @@
+"""Parquet and Arrow: checksums, unusual types, and files that unpack to far more than their size."""
+
+import datetime as dt
+import gzip
+import json
+from decimal import Decimal
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from mmnl_cli.errors import DataError
+from mmnl_cli.tables.formats import arrow_ipc, json_rows, small_parquet
+from mmnl_cli.tables.output.writing import save_frames
+from mmnl_cli.tables.reading import read_batches, read_table
+
+LISTS = [["a", "b"], None, [], ["c"]]
+
+
+def in_batches(path, **options):
+    return pl.concat([table.frame for table in read_batches(path, **options)], how="vertical_relaxed")
+
+
+@pytest.fixture(params=["whole", "in batches"])
+def read(request):
+    if request.param == "whole":
+        return lambda path, **options: read_table(path, **options).frame
+    return in_batches
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "table"
+
+
+def write_ipc(table, path, *, stream=False, compression=None, rows=None):
+    new = pa.ipc.new_stream if stream else pa.ipc.new_file
+    with new(str(path), table.schema, options=pa.ipc.IpcWriteOptions(compression=compression)) as writer:
+        writer.write_table(table, rows)
+
+
+@pytest.mark.parametrize("dictionary", [True, False])
+def test_a_page_that_fails_its_checksum_is_refused(path, read, dictionary):
+    table = pa.table({"item": ["rye", "oat", "fig", "nut"]})
+    settings = {"compression": "none", "write_statistics": False, "row_group_size": 2}
+    pq.write_table(table, path, write_page_checksum=True, use_dictionary=dictionary, **settings)
+    assert len(read(path)) == 4
+    path.write_bytes(path.read_bytes().replace(b"nut", b"hut"))
+    with pytest.raises(DataError, match=r"damaged.*checksum"):
+        read(path)
+
+
+@pytest.mark.parametrize("frames", [1, 3])
+def test_damage_to_a_table_that_we_wrote_is_noticed(path, read, frames):
+    noise = np.random.default_rng(0).integers(2**63, size=1000)  # so that compression leaves it as it is
+    save_frames([pl.DataFrame({"weight": noise})] * frames, path, "parquet")
+    content = path.read_bytes()
+    assert noise[250].tobytes() in content
+    path.write_bytes(content.replace(noise[250].tobytes(), bytes(8)))
+    with pytest.raises(DataError, match="checksum"):
+        read(path)
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pl.Series([dt.datetime(2026, 5, 1)]).dt.replace_time_zone("Asia/Tokyo"),
+        pl.Series([dt.timedelta(minutes=3)]),
+        pl.Series([dt.time(9, 30)]),
+        pl.Series([Decimal("1.50")]),
+        pl.Series([None]),
+        pl.Series([2**100], dtype=pl.Int128),
+        pl.Series([{"a": [1]}]),
+    ],
+    ids=lambda column: str(column.dtype),
+)
+def test_a_table_that_we_wrote_keeps_its_types(path, column):
+    frame = column.new_from_index(0, 1000).to_frame("x")
+    save_frames([frame], path, "parquet")
+    for back in (pl.read_parquet(path), read_table(path).frame, in_batches(path)):
+        assert back.schema == frame.schema
+        assert back.equals(frame)
+
+
+@pytest.mark.parametrize("write", [pq.write_table, write_ipc])
+@pytest.mark.parametrize("view", [pa.list_view, pa.large_list_view])
+def test_list_views_are_lists(path, read, capfd, write, view):
+    write(pa.table({"assortment": pa.array(LISTS, view(pa.string()))}), path)
+    assert read(path)["assortment"].to_list() == LISTS
+    assert capfd.readouterr().err == ""  # where Polars reports a panic
+
+
+def test_128_bit_integers_are_read_or_passed_over(path, read, monkeypatch):
+    monkeypatch.setattr(small_parquet, "_MOST_FILE_BYTES", 0)  # as for a large file
+    ids = [-(2**100), 7]
+    frame = pl.DataFrame(
+        {"item": ["a", "b"], "code": ids, "codes": [ids, []]},
+        {"item": None, "code": pl.Int128, "codes": pl.List(pl.Int128)},
+    )
+    frame.write_parquet(path)
+    assert read(path, expect=["item"], only=True).to_dict(as_series=False) == {"item": ["a", "b"]}
+    assert read(path).to_dicts() == frame.to_dicts()
+
+
+def test_types_that_polars_lacks_keep_their_values(path):
+    nepal = dt.timezone(dt.timedelta(hours=5, minutes=45))
+    columns = {
+        "price": pa.array([Decimal("2.5"), Decimal(0), Decimal(100)], pa.decimal256(60, 30)),
+        "time": pa.array([dt.datetime(2026, 5, 1, 6, tzinfo=nepal)] * 3),
+        "item": pa.RunEndEncodedArray.from_arrays([2, 3], ["a", "b"]),
+    }
+    write_ipc(pa.table(columns), path)
+    for table in (read_table(path), *read_batches(path)):
+        assert table.numbers("price").to_list() == [2.5, 0, 100]
+        assert table.times("time")[0] == dt.datetime(2026, 5, 1, 0, 15)
+        assert table.times("time", local=True)[0] == dt.datetime(2026, 5, 1, 6)
+        assert table.ids("item").to_list() == ["a", "a", "b"]
+
+
+def test_a_type_that_is_not_supported_is_named_only_if_it_is_read(path, read):
+    write_ipc(pa.table({"item": ["a"], "wait": [pa.MonthDayNano([1, 2, 3])]}), path)
+    assert read(path, expect=["item"], only=True).columns == ["item"]
+    with pytest.raises(
+        DataError, match=r"'wait' has the type month_day_nano_interval, which is not supported"
+    ):
+        read(path)
+    pl.DataFrame({"item": pl.Series([1], dtype=pl.Int128)}).write_ipc(path)
+    with pytest.raises(DataError, match=r"not supported .*64 bits"):
+        read(path)
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_an_arrow_file_with_a_wild_offset_is_refused(path, read, monkeypatch, large):
+    monkeypatch.setattr(arrow_ipc, "_LARGE_BATCH_BYTES", 1 if large else 10**6)
+    write_ipc(pa.table({"item": ["a" * 77, "b", "c"]}), path)
+    offsets, wild = (np.array([0, middle, 78], "<i4").tobytes() for middle in (77, 2**30))
+    path.write_bytes(path.read_bytes().replace(offsets, wild))
+    with pytest.raises(DataError, match="damaged"):
+        read(path)
+
+
+@pytest.mark.parametrize("write", [pq.write_table, write_ipc])
+def test_columns_of_one_name_are_refused(path, read, write):
+    write(pa.table([["a"], ["b"]], ["item", "item"]), path)
+    with pytest.raises(DataError, match="2 columns named 'item'"):
+        read(path)
+
+
+@pytest.mark.parametrize(("rows", "suits"), [(10, True), (3000, False)])
+def test_a_file_is_small_only_if_it_unpacks_to_little(path, rows, suits):
+    pl.Series("assortment", [range(1000)]).new_from_index(0, rows).cast(
+        pl.List(pl.Int16)
+    ).to_frame().write_parquet(path)
+    assert path.stat().st_size < 1_000_000
+    with path.open("rb") as file:
+        assert small_parquet.suits_polars(file) == suits
+
+
+SHELF = [f"item {number}" for number in range(100)]
+
+
+@pytest.mark.parametrize("write", [pq.write_table, write_ipc])
+@pytest.mark.parametrize("cell", [SHELF, "|".join(SHELF)], ids=["lists", "text"])
+def test_batches_are_bounded_by_what_they_unpack_to(path, write, cell):
+    write(pa.table({"assortment": [cell] * 3000}), path)
+    offers = [len(table.lists("assortment").values) for table in read_batches(path, values=10_000)]
+    assert sum(offers) == 300_000
+    assert max(offers) <= 20_000
+
+
+@pytest.mark.parametrize("compression", [None, "lz4", "zstd"])
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_large_arrow_batch_is_never_held_whole(path, monkeypatch, compression, stream):
+    monkeypatch.setattr(arrow_ipc, "_LARGE_BATCH_BYTES", 100_000)
+    frame = pl.DataFrame({"type": ["x", None] * 4000, "assortment": [SHELF, SHELF[:3]] * 4000})
+    table = frame.with_row_index().cast({"type": pl.Categorical}).to_arrow()
+    write_ipc(table, path, stream=stream, compression=compression, rows=5000)
+    before = pa.total_allocated_bytes()
+    seen = 0
+    for batch in read_batches(path, values=5000):
+        assert pa.total_allocated_bytes() - before < table.nbytes / 10
+        assert batch.frame.drop("index").cast({"type": pl.String}).equals(frame.slice(seen, len(batch)))
+        seen += len(batch)
+    assert seen == len(frame)
+
+
+@pytest.mark.parametrize("compression", ["uncompressed", "zstd"])
+@pytest.mark.parametrize("method", ["write_ipc", "write_ipc_stream"])
+def test_large_arrow_batches_from_polars_are_read_or_found_cut(path, monkeypatch, method, compression):
+    monkeypatch.setattr(arrow_ipc, "_LARGE_BATCH_BYTES", 1000)
+    frame = pl.DataFrame({"item": [f"a rather long name {n}" for n in range(2000)], "shelf": "top"})
+    getattr(frame.cast({"shelf": pl.Categorical}), method)(path, compression=compression)
+    assert in_batches(path, values=500).cast(pl.String).equals(frame)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(DataError, match="cut off"):
+        in_batches(path, values=500)
+
+
+@pytest.mark.parametrize("indent", [None, 1])
+def test_a_json_array_is_read_in_pieces(path, monkeypatch, indent):
+    monkeypatch.setattr(json_rows, "_PIECE_BYTES", 97)
+    rows = [{"item": f'{n}"}},{{\\', "assortment": ["],[", "é,"]} for n in range(60)]
+    path.write_bytes(gzip.compress(json.dumps(rows, indent=indent).encode()))
+    batches = [table.frame for table in read_batches(path)]
+    assert max(map(len, batches)) < 6
+    assert pl.concat(batches).to_dicts() == rows
+
+
+def test_a_fault_in_a_later_piece_of_a_json_array_has_its_line(path, monkeypatch):
+    monkeypatch.setattr(json_rows, "_PIECE_BYTES", 50)
+    path.write_text("[\n" + '{"item": "a"},\n' * 40 + '{"item": }\n]')
+    with pytest.raises(DataError, match="line 42: not valid JSON"):
+        in_batches(path)

@@ -1,0 +1,228 @@
+"""Every way of saving a table gives the clean file's cells, or an error that names the cause."""
+
+import bz2
+import gzip
+import io
+import json
+import lzma
+import os
+import threading
+import zipfile
+
+import polars as pl
+import pyarrow as pa
+import pytest
+import xlsxwriter
+
+from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.tables.formats import detection as formats
+from mmnl_cli.tables.formats import text
+from mmnl_cli.tables.options import TableOptions
+from mmnl_cli.tables.reading import read_batches, read_table
+
+ITEMS, REVENUES = ["Crème", "007", "a,b", 'a 5" nail'], [1299.5, 2.25, 3, 0.5]
+FRAME = pl.DataFrame({"item": ITEMS, "revenue": REVENUES})
+CSV = FRAME.write_csv()
+BODY = CSV.partition("\n")[2]
+
+
+def written(method):
+    buffer = io.BytesIO()
+    getattr(FRAME, method)(buffer)
+    return buffer.getvalue()
+
+
+def zipped(members):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def workbook(**sheets):
+    buffer = io.BytesIO()
+    with xlsxwriter.Workbook(buffer) as book:
+        for name, rows in sheets.items():
+            sheet = book.add_worksheet(name)
+            for index, row in enumerate(rows):
+                sheet.write_row(index, 1, row)
+    return buffer.getvalue()
+
+
+def zstd(content):
+    return pa.compress(content, "zstd", asbytes=True)
+
+
+SHEET = [FRAME.columns, *FRAME.rows()]
+SAVED = {
+    "csv": CSV,
+    "tsv": FRAME.write_csv(separator="\t"),
+    "bars": FRAME.write_csv(separator="|"),
+    "german": FRAME.write_csv(separator=";", decimal_comma=True),
+    "all quoted": FRAME.write_csv(quote_style="always"),
+    "crlf": CSV.replace("\n", "\r\n"),
+    "cr": CSV.replace("\n", "\r"),
+    "cr cr lf": CSV.replace("\n", "\r\r\n"),
+    "no last newline": CSV.rstrip(),
+    "ctrl-z": CSV + "\x1a",
+    "sep line": "sep=:\n" + FRAME.write_csv(separator=":"),
+    "title": "Prices, as of March\n\n" + CSV,
+    "padded title": "Prices,\n,\n" + CSV,
+    "blank rows": "\n\n" + CSV.replace("\n", "\n,\n \n"),
+    "joined files": CSV.replace("007", "item,revenue\n007"),
+    "header case": " ITEM ,Revenue\n" + BODY,
+    "trailing separators": "item,revenue\n" + BODY.replace("\n", ",,\n"),
+    "total row": FRAME.with_columns(note=pl.lit("x")).write_csv() + "Total,1305.25,\n",
+    "row numbers": FRAME.with_row_index("").write_csv(),
+    "typed by hand": 'revenue, item\n1299.5, Crème\n2.25, 007\n3, "a,b" \n.5, a 5" nail\n',
+    "utf-8 mark": CSV.encode("utf-8-sig"),
+    "utf-16": CSV.encode("utf-16"),
+    "utf-16 unmarked": CSV.encode("utf-16-be"),
+    "utf-32": CSV.encode("utf-32"),
+    "cp1252": CSV.encode("cp1252"),
+    "gzip": gzip.compress(CSV.encode("utf-16")),
+    "bzip2": bz2.compress(CSV.encode(), 1),
+    "xz": lzma.compress(CSV.encode()),
+    "zstd": zstd(CSV.encode()),
+    "zip": zipped({"a/b.csv": CSV, "__MACOSX/a/._b.csv": "x"}),
+    "parquet": written("write_parquet"),
+    "gzipped parquet": gzip.compress(written("write_parquet")),
+    "arrow": written("write_ipc"),
+    "arrow stream": written("write_ipc_stream"),
+    "jsonl": FRAME.write_ndjson(),
+    "json": json.dumps(FRAME.to_dicts(), indent=2),
+    "xlsx": workbook(Notes=[["see", "next"], [1, 2]], Prices=[["Price list"], [], *SHEET, [], []]),
+}
+
+
+@pytest.fixture
+def save(tmp_path):
+    def write(content, name="table"):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write
+
+
+@pytest.mark.parametrize("way", SAVED)
+def test_every_way_of_saving_reads_alike(save, way):
+    table = read_table(save(SAVED[way]))
+    assert table.ids("item").to_list() == ITEMS
+    assert table.numbers("revenue").to_list() == REVENUES
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("", "is empty"),
+        ("\n \n", "is empty"),
+        ("item,revenue\n", "header but no rows"),
+        (written("write_parquet")[:-20], "cut off"),
+        (b"PAR1" + bytes(50) + b"PAR1", "damaged"),
+        (written("write_ipc")[:-20], "cut off"),
+        (gzip.compress(CSV.encode())[:-9], "cut off"),
+        (zstd(CSV.encode())[:-5], "cut off"),
+        (SAVED["xlsx"][:-50], "cut off"),
+        (CSV.encode("utf-16")[:-1], "cut off"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a table"),
+        (zipped({"a.csv": CSV, "b.csv": CSV}), "holds 2 files"),
+        ("item,revenue\na,1\nb,2,3\nc,4\n", "line 3: 3 cells, where the header has 2"),
+        ('item,revenue\na,1\n"b,2\nc,4\n', "line 3: a quote is not closed"),
+        ('{"item": "a"}\n{"item": }\n', "line 2: not valid JSON"),
+        ("item,revenue\nМолоко,1\n".encode("cp1251"), "line 2: .* --encoding"),
+        ("item,revenue\né,1\n".encode() + b"\xe9,2\n", "line 3: .* --encoding"),
+        (workbook(March=SHEET, April=SHEET), "March, April. Choose with --sheet"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
+)
+def test_a_fault_is_named(save, content, cause):
+    with pytest.raises(DataError, match=cause):
+        read_table(save(content))
+
+
+def test_flags_settle_what_the_file_does_not(save):
+    japanese = save("item:revenue\n緑茶:1\n".encode("shift_jis"))
+    assert read_table(japanese, TableOptions("shift_jis", ":")).frame.row(0) == ("緑茶", "1")
+    assert len(read_table(save(workbook(March=SHEET, April=SHEET[:2])), TableOptions(sheet="april"))) == 1
+    with pytest.raises(UsageError, match="--encoding"):
+        read_table(save(CSV), TableOptions("klingon"))
+
+
+def test_a_guessed_code_page_is_owned_up_to(save, caplog):
+    read_table(save(SAVED["cp1252"]))
+    assert "--encoding cp1252" in caplog.text
+
+
+def test_a_missing_column_lists_the_others_and_a_repeated_one_is_refused(save):
+    table = read_table(save("item,price,price\na,1,2\n"))
+    with pytest.raises(DataError, match=r"no column 'revenue'. Its columns are: item, price"):
+        table.column("revenue")
+    with pytest.raises(DataError, match="2 columns named 'price'"):
+        table.column("price")
+
+
+def test_a_place_counts_titles_blank_rows_and_line_breaks(save):
+    table = read_table(save('Title\n\nitem,revenue\n"two\nlines",1\n\nb,lots\n'))
+    with pytest.raises(DataError, match=r"table, row 2 \(line 7\): 'revenue' is 'lots'"):
+        table.numbers("revenue")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_blocks_are_never_cut_inside_a_cell(save, monkeypatch, encoding):
+    monkeypatch.setattr(formats, "_TEXT_BLOCK_BYTES", 101)
+    frame = pl.DataFrame({"item": [f'é"{i}\n' * (i % 7) + "x" for i in range(60)], "revenue": "1"})
+    batches = list(read_batches(save(frame.write_csv().encode(encoding))))
+    assert len(batches) > 5
+    assert pl.concat(batch.frame for batch in batches).equals(frame)
+
+
+def test_an_endless_line_is_refused(save, monkeypatch):
+    monkeypatch.setattr(text, "MAX_LINE_BYTES", 1000)
+    with pytest.raises(DataError, match="longer than the limit"):
+        read_table(save("item,revenue\n" + "x" * 5000))
+
+
+def test_json_keeps_long_codes_and_mixed_ids(save):
+    rows = [
+        {"item": 7, "code": 1234567890123456789},
+        {"item": "x", "code": 12345678901234567890123},
+        {"item": 8},
+    ]
+    table = read_table(save("\n".join(map(json.dumps, rows))))
+    assert table.ids("item").to_list() == ["7", "x", "8"]
+    assert table.ids("code").to_list() == ["1234567890123456789", "12345678901234567890123", None]
+
+
+def test_a_folder_joins_files_that_differ_in_format_types_and_headers(save, tmp_path):
+    save("Item,revenue\n007,1\n", "all/store=a%20b/1.csv")
+    pl.DataFrame({"revenue": [2], "item": [7.0]}).write_parquet(save("", "all/store=c/2.parquet"))
+    for clutter in ("_SUCCESS", ".2.parquet.crc", "README.txt", "notes.md"):
+        save("x", f"all/{clutter}")
+    table = read_table(tmp_path / "all")
+    assert table.ids("item").to_list() == ["007", "7"]
+    assert table.ids("store").to_list() == ["a b", "c"]
+    assert table.place(1).endswith("2.parquet, row 1")
+
+
+def test_a_column_that_one_file_lacks_is_not_taken_for_empty(save):
+    table = read_table([save("item,revenue\na,1\n", "1.csv"), save("item,price\nb,2\n", "2.csv")])
+    with pytest.raises(DataError, match=r"2\.csv has no column 'revenue'"):
+        table.numbers("revenue", allow_missing=True)
+
+
+def test_a_name_is_a_file_before_it_is_a_glob(save, tmp_path):
+    save("item\nplain\n", "a1.csv")
+    assert read_table(save("item\nodd\n", "a[1].csv")).ids("item").to_list() == ["odd"]
+    assert read_table(tmp_path / "a*.csv").ids("item").to_list() == ["plain", "odd"]
+    with pytest.raises(DataError, match="does not exist"):
+        read_table(tmp_path / "b*.csv")
+
+
+def test_a_named_pipe_can_be_read_twice(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    threading.Thread(target=pipe.write_bytes, args=[SAVED["parquet"]], daemon=True).start()
+    assert read_table(pipe).frame.equals(FRAME)
+    assert read_table(pipe).frame.equals(FRAME)

@@ -1,0 +1,130 @@
+"""What a sheet holds that its reader would hide."""
+
+import re
+import zipfile
+
+import fastexcel
+import pytest
+import xlsxwriter
+
+from mmnl_cli.errors import DataError
+from mmnl_cli.tables.formats import sheet_survey
+from mmnl_cli.tables.options import TableOptions
+from mmnl_cli.tables.reading import read_table
+
+ROWS = [["item", "revenue", "note"], ["rye", 2, "a"], ["oat", 3, "b"]]
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "book.xlsx"
+
+
+def add_table(book, rows=ROWS):
+    """The table starts at B2, so that its cells' places differ from their places in the frame."""
+    sheet = book.add_worksheet("Prices")
+    for index, row in enumerate(rows, 1):
+        sheet.write_row(index, 1, row)
+    return sheet
+
+
+def rewrite(path, pattern, replacement):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    name = "xl/worksheets/sheet1.xml"
+    members[name], count = re.subn(pattern, replacement, members[name])
+    assert count
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+@pytest.mark.parametrize("stored", [b"<v>0</v>", b"<v></v>", b"<v />", b""])
+def test_a_formula_that_was_never_calculated_is_refused(path, monkeypatch, stored):
+    monkeypatch.setattr(sheet_survey, "_CHUNK_BYTES", 90)
+    with xlsxwriter.Workbook(path) as book:
+        add_table(book).write_formula("C4", "=C3+1")
+    rewrite(path, b"</f><v>0</v>", b"</f>" + stored)
+    with pytest.raises(DataError, match="cell C4: 'revenue' is a formula that was never calculated"):
+        read_table(path)
+
+
+def test_calculated_formulas_are_read_quietly(path, caplog):
+    with xlsxwriter.Workbook(path) as book:
+        sheet = add_table(book)
+        sheet.write_formula("C3", "=1-1", value=0)
+        sheet.write_formula("C4", "=1+4", value=5)
+        sheet.write_formula("D4", '=""', value="blank")
+    rewrite(path, b"<v>blank</v>", b"<v></v>")
+    assert read_table(path).numbers("revenue").to_list() == [0, 5]
+    assert not caplog.text
+
+
+def test_a_formula_matters_only_where_it_is_read(path, caplog):
+    with xlsxwriter.Workbook(path) as book:
+        sheet = add_table(book)
+        sheet.write_formula("C1", "=TODAY()")
+        sheet.write_formula("D3", "=B3")
+        sheet.write_row("B5", ["Total", "=SUM(C3:C4)"])
+    assert len(read_table(path, only=True)) == 2
+    assert "calculated" not in caplog.text
+    read_table(path)
+    assert "cell D3: 'note' is a formula" in caplog.text
+
+
+def test_a_failed_formula_is_a_warning(path, caplog):
+    with xlsxwriter.Workbook(path) as book:
+        add_table(book).write_formula("C3", "=1/0", value="#DIV/0!")
+    read_table(path)
+    assert "cell C3: 'revenue' is #DIV/0!" in caplog.text
+
+
+@pytest.mark.parametrize("number", [4e-11, -1 / 7, 12.0000000005])
+def test_numbers_keep_their_digits(path, number):
+    number = float(f"{number:.15g}")
+    with xlsxwriter.Workbook(path) as book:
+        add_table(book, [["item", "revenue"], ["007", number], [7, "1.50"], [True, 3]])
+    table = read_table(path)
+    assert table.numbers("revenue").to_list() == [number, 1.5, 3]
+    assert table.ids("item").to_list() == ["007", "7", "true"]
+
+
+@pytest.fixture
+def stray(path, monkeypatch):
+    """Add a sheet whose two cells are far apart. To load it would abort the tests, so that fails instead."""
+    load = fastexcel.ExcelReader.load_sheet
+
+    def guarded(book, title, **options):
+        assert title != "Stray"
+        return load(book, title, **options)
+
+    def write(*, hidden):
+        with xlsxwriter.Workbook(path) as book:
+            sheet = book.add_worksheet("Stray")
+            sheet.write("A1", "item")
+            sheet.write("WWW999999", "x")
+            add_table(book).activate()
+            if hidden:
+                sheet.hide()
+        rewrite(path, rb'<dimension ref="[^"]*"', b'<dimension ref="A1"')
+        return path
+
+    monkeypatch.setattr(fastexcel.ExcelReader, "load_sheet", guarded)
+    return write
+
+
+def test_a_sheet_too_vast_to_load_is_refused(stray):
+    with pytest.raises(DataError, match=r"'Stray' reaches to WWW999999.*Delete the stray cells"):
+        read_table(stray(hidden=False), TableOptions(sheet="Stray"))
+
+
+@pytest.mark.parametrize("hidden", [True, False])
+def test_a_vast_sheet_beside_the_table_is_passed_over(stray, caplog, hidden):
+    assert len(read_table(stray(hidden=hidden))) == 2
+    assert ("Stray" in caplog.text) != hidden
+
+
+def test_formats_on_empty_cells_do_not_make_a_sheet_vast(path):
+    with xlsxwriter.Workbook(path) as book:
+        add_table(book).write_blank("WWW999999", None, book.add_format({"bold": True}))
+    assert len(read_table(path)) == 2

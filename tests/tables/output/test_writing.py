@@ -1,0 +1,143 @@
+import csv
+import io
+import json
+import os
+import stat
+import threading
+
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.tables.output.atomic import atomic_output, check_output
+from mmnl_cli.tables.output.writing import FORMATS, save_frames, write_frames
+from mmnl_cli.tables.reading import read_table
+
+IDS = st.text("ab|,;\"'[]{}()\\ \n\tc.=é緑", min_size=1, max_size=5).filter(lambda id: id == id.strip())
+
+
+def written(frames, format, **options):
+    write_frames(frames, buffer := io.BytesIO(), format, **options)
+    return buffer.getvalue()
+
+
+@settings(derandomize=True, deadline=None, max_examples=100, database=None)
+@given(st.lists(st.lists(IDS, min_size=1, max_size=3), min_size=1, max_size=4), st.sampled_from(FORMATS))
+def test_lists_of_any_ids_read_back_exactly(tmp_path_factory, lists, format):
+    path = tmp_path_factory.getbasetemp() / "lists"
+    save_frames([pl.DataFrame({"type": "t", "assortment": lists})], path, format)
+    read = read_table(path).lists("assortment")
+    assert read.sizes.tolist() == list(map(len, lists))
+    assert read.values.to_list() == [id for ids in lists for id in ids]
+
+
+def test_many_frames_make_one_table():
+    frame = pl.DataFrame({"id": ["a", "b"], "ids": [["x"], ["x", "y"]]}, {"id": pl.Categorical, "ids": None})
+    frames, rows = [frame.clear(), frame, frame], frame.to_dicts() * 2
+    assert written(frames, "csv") == b"id,ids\n" + b"a,x\nb,x|y\n" * 2
+    assert json.loads(written(frames, "json")) == rows
+    assert json.loads(written(frames[:1], "json")) == []
+    for some, count in ((frames, 4), (frames[1:2], 2)):
+        parquet = pl.read_parquet(written(some, "parquet"))
+        assert parquet.to_dicts() == rows[:count]
+        assert parquet.schema["id"] == pl.String
+
+
+def test_a_failed_stream_of_parquet_is_not_a_shorter_table():
+    def frames():
+        yield from [pl.DataFrame({"x": [1]})] * 3
+        raise DataError("bad row")
+
+    with pytest.raises(DataError):
+        write_frames(frames(), buffer := io.BytesIO(), "parquet")
+    with pytest.raises(pl.exceptions.PolarsError):
+        pl.read_parquet(buffer.getvalue())
+
+
+def test_formulas_stay_exact_unless_made_safe():
+    frame = pl.DataFrame({"id": ["=1+1", "@a", "-1", "-1+2"], "ids": [["+a", "b"]] * 4, "x": -1.5})
+
+    def rows(**options):
+        return list(csv.reader(io.StringIO(written([frame], "csv", **options).decode("utf-8-sig"))))[1:]
+
+    assert [row[0] for row in rows()] == frame["id"].to_list()
+    assert rows(spreadsheet_safe=True) == [[id, "'+a|b", "-1.5"] for id in ("'=1+1", "'@a", "-1", "'-1+2")]
+
+
+@pytest.fixture(params=["nameless", "named", "no links"])
+def old(request, tmp_path, monkeypatch):
+    """An existing output, on systems with and without nameless files."""
+
+    def refuse(*_, **__):
+        raise PermissionError
+
+    if request.param == "named":
+        monkeypatch.delattr(os, "O_TMPFILE", raising=False)
+    if request.param == "no links":
+        monkeypatch.setattr(os, "link", refuse)
+    (path := tmp_path / "out").write_text("old")
+    return path
+
+
+@pytest.mark.parametrize("stop", [ValueError, KeyboardInterrupt, SystemExit])
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(old, stop):
+    with pytest.raises(stop), atomic_output(old) as file:
+        file.write(b"new")
+        file.flush()
+        raise stop
+    assert old.read_text() == "old"
+    assert list(old.parent.iterdir()) == [old]
+
+
+def test_a_replaced_file_keeps_its_links_and_permissions(old):
+    old.chmod(0o640)
+    (link := old.with_name("link")).symlink_to(old)
+    with atomic_output(link) as file:
+        file.write(b"new")
+    assert (link.is_symlink(), old.read_text(), stat.S_IMODE(old.stat().st_mode)) == (True, "new", 0o640)
+
+
+def test_overlapping_writers_do_not_mix(old):
+    with atomic_output(old) as slow:
+        slow.write(b"slow ")
+        with atomic_output(old) as quick:
+            quick.write(b"quick, and longer")
+        assert old.read_text() == "quick, and longer"
+        slow.write(b"one")
+    assert old.read_text() == "slow one"
+
+
+def test_a_named_pipe_is_written_to_not_replaced(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    received = []
+    (reader := threading.Thread(target=lambda: received.append(pipe.read_bytes()), daemon=True)).start()
+    check_output(pipe)
+    with atomic_output(pipe) as file:
+        file.write(b"data")
+    reader.join()
+    assert received == [b"data"]
+    assert pipe.is_fifo()
+
+
+def test_an_input_is_never_the_output(tmp_path):
+    (folder := tmp_path / "logs").mkdir()
+    (log := folder / "a.csv").write_text("x")
+    (tmp_path / "soft").symlink_to(log)
+    (tmp_path / "hard").hardlink_to(log)
+    for source in (log, tmp_path / "soft", tmp_path / "hard", folder, folder / "*.csv"):
+        with pytest.raises(UsageError, match="among the inputs"):
+            check_output(log, [source])
+    for source in (folder, folder / "*.csv"):  # tomorrow's run would read it
+        with pytest.raises(UsageError, match="among the inputs"):
+            check_output(folder / "new.csv", [source])
+    check_output(folder / "new.csv", [log])
+    assert list(folder.iterdir()) == [log]
+
+
+def test_an_impossible_output_is_found_early(tmp_path):
+    with pytest.raises(DataError, match="there is no folder"):
+        check_output(tmp_path / "absent" / "out")
+    with pytest.raises(DataError, match="it is a folder"):
+        check_output(tmp_path)
