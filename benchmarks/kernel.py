@@ -8,8 +8,8 @@ from harness import quickest, sections, table
 from mmnl_cli.compiled.threads import available_threads, in_parallel
 from mmnl_cli.compiled.vectors import aligned_zeros
 from mmnl_cli.fitting.estimators.factors import assemble
-from mmnl_cli.fitting.settings import Request, Settings
-from mmnl_cli.fitting.stores.local import load
+from mmnl_cli.fitting.fit import open_likelihood
+from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.logs.choice_log import concatenate
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.reading import LogReader
@@ -66,13 +66,12 @@ def simulated(size, observations, **options):
 
 
 def loaded(log, **settings):
-    request = Request(Settings("nuclear", **settings))
-    return load([log], LogOptions(), request)
+    return open_likelihood([log], LogOptions(), Settings("nuclear", **settings))
 
 
 def random_matrix(likelihood, rank):
-    census = likelihood.census
-    return assemble(census, np.random.default_rng(0).normal(0, rank**-0.25, (census.rows, rank)))
+    summary = likelihood.summary
+    return assemble(summary, np.random.default_rng(0).normal(0, rank**-0.25, (summary.row_count, rank)))
 
 
 def memory_bound(likelihood, matrix):
@@ -80,7 +79,7 @@ def memory_bound(likelihood, matrix):
     shards = [kept.load() for kept in likelihood.shards.shards]
     size, pairs = sum(array.nbytes for s in shards for array in s), sum(len(s.pairs) for s in shards)
     words = np.array_split(np.ones(size // 8, np.int64), THREADS)
-    v = matrix[likelihood.census.others]
+    v = matrix[likelihood.summary.v_rows]
     buffers = [[aligned_zeros((v.size,), np.float32) for _ in range(2)] for _ in range(THREADS)]
     return sum(
         quickest(
@@ -95,8 +94,8 @@ def one_shape(size, rank, observations):
     log = simulated(size, observations).sort("type")
     arrays = concatenate(list(LogReader([log])))
     with loaded(log) as likelihood:
-        matrix, census = random_matrix(likelihood, rank), likelihood.census
-        u, v = matrix[census.types].astype(float), matrix[census.others].astype(float)
+        matrix, summary = random_matrix(likelihood, rank), likelihood.summary
+        u, v = matrix[summary.type_rows].astype(float), matrix[summary.v_rows].astype(float)
         plain_arguments = arrays.types, arrays.choices, arrays.offsets, arrays.items, u, v, THREADS
         assert np.isclose(plain_pass(*plain_arguments)[0], likelihood.gradient(matrix).loss, rtol=1e-6)
         plain, ours = quickest(

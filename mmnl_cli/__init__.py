@@ -3,21 +3,42 @@
 The names in `__all__` are the Python API, which docs/python.md describes. Everything else may change.
 """
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from mmnl_cli.errors import DataError, MmnlError, UsageError
 
 if TYPE_CHECKING:
-    from mmnl_cli.api import Model, evaluate, fit, predict, recommend
+    from mmnl_cli.api.evaluate import evaluate
+    from mmnl_cli.api.fit import fit
+    from mmnl_cli.api.inspect import inspect
+    from mmnl_cli.api.predict import predict
+    from mmnl_cli.api.prepare import prepare
+    from mmnl_cli.api.recommend import recommend
+    from mmnl_cli.api.simulate import simulate
+    from mmnl_cli.api.split import split
+    from mmnl_cli.model import Model
 
-__all__ = ["DataError", "MmnlError", "Model", "UsageError", "evaluate", "fit", "predict", "recommend"]
+__all__ = [
+    "DataError",
+    "MmnlError",
+    "Model",
+    "UsageError",
+    "evaluate",
+    "fit",
+    "inspect",
+    "predict",
+    "prepare",
+    "recommend",
+    "simulate",
+    "split",
+]
 __version__ = "1.1.0.dev0"
 
 
 def __getattr__(name: str) -> Any:
-    """Load the library on first use, so that `mmnl --help` need not wait for it."""
+    """Load each part of the library on first use, so that `mmnl --help` need not wait for it."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from mmnl_cli import api
-
-    return getattr(api, name)
+    module = "model" if name == "Model" else f"api.{name}"
+    return getattr(importlib.import_module(f"{__name__}.{module}"), name)

@@ -53,13 +53,23 @@ def show_record(record: Mapping[str, Any], file: BinaryIO, *, terminal: bool) ->
 def _cells(column: pl.Series, *, shorten: bool) -> list[str]:
     if not column.dtype.is_float():
         return [_cell(value, shorten) for value in column.to_list()]
-    # One number of decimals for the column, so that its points line up.
+    decimals = _decimals(column)
+    return [_number(value, decimals) for value in column]
+
+
+def _decimals(column: pl.Series) -> int:
+    """One number of decimals for the whole column, so that its points line up."""
     finite = column.filter(column.is_finite()).cast(pl.Float64)
-    most = 2 if (finite.abs() >= 1000).any() else 4
-    decimals = next(
-        (d for d in (0, 2) if ((finite - finite.round(d)).abs() <= 1e-7 * finite.abs()).all()), most
-    )
-    return ["" if x is None else f"{x:.3g}" if abs(x) >= 1e12 else f"{x:.{decimals}f}" for x in column]
+    for decimals in 0, 2:
+        if ((finite - finite.round(decimals)).abs() <= 1e-7 * finite.abs()).all():
+            return decimals
+    return 2 if (finite.abs() >= 1000).any() else 4
+
+
+def _number(value: float | None, decimals: int) -> str:
+    if value is None:
+        return ""
+    return f"{value:.3g}" if abs(value) >= 1e12 else f"{value:.{decimals}f}"
 
 
 def _cell(value: Any, shorten: bool = False) -> str:

@@ -1,4 +1,4 @@
-"""The flags that several commands share. Each group reaches the command as one object."""
+"""The flags that several commands share. Each is passed on under the name of the API's keyword."""
 
 import functools
 import math
@@ -7,12 +7,13 @@ from typing import Any
 
 import click
 
-from mmnl_cli.commands.output import Output
-from mmnl_cli.logs.options import LogOptions
-from mmnl_cli.tables.options import TableOptions
+from mmnl_cli.commands.help import COLUMNS, OUTPUT, READING, Decorator, section, together
+from mmnl_cli.commands.terminal import verbosity_options
 
-Command = Callable[..., Any]
-Decorator = Callable[[Command], Command]
+# For shell completion alone: the readers give their own errors, and know folders and globs.
+FILE = click.Path(allow_dash=True, readable=False)
+
+_NAMED_CHARACTERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "point": ".", "semicolon": ";"}
 
 
 class FiniteFloat(click.FloatRange):
@@ -30,82 +31,11 @@ class FiniteFloat(click.FloatRange):
         return "" if self.min is None and self.max is None else super()._describe_range()
 
 
-def bundle(name: str, build: Callable[..., object], **flags: Decorator) -> Decorator:
-    """Add the flags to a command, and pass it `build(**their values)` as the one argument `name`."""
-
-    def decorate(command: Command) -> Command:
-        @functools.wraps(command)
-        def bundled(*arguments: Any, **values: Any) -> Any:
-            built = build(**{key: values.pop(key) for key in flags})
-            return command(*arguments, **values, **{name: built})
-
-        decorated: Command = bundled
-        for flag in reversed(flags.values()):
-            decorated = flag(decorated)
-        return decorated
-
-    return decorate
-
-
 def column_option(role: str, text: str, *, required: bool = True) -> Decorator:
     """--ROLE-col. An optional column's flag defaults to None: the column `ROLE`, if the table has one."""
     usual = role if required else f"{role}, if present"
-    help_text = f"{text}  [default: {usual}]"
-    return click.option(f"--{role}-col", metavar="COL", default=role if required else None, help=help_text)
-
-
-def _character(_context: click.Context, _option: click.Parameter, value: str | None) -> str | None:
-    words = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "point": ".", "semicolon": ";"}
-    if value == "":
-        raise click.BadParameter("it cannot be empty.")
-    return words.get(value, value) if value else None
-
-
-def _separator(context: click.Context, option: click.Parameter, value: str | None) -> str | None:
-    separator = _character(context, option, value)
-    if separator and (len(separator.encode()) != 1 or separator in '"\r\n' or separator.isalnum()):
-        raise click.BadParameter("give one punctuation character, or the word tab.")
-    return separator
-
-
-def _decimal(context: click.Context, option: click.Parameter, value: str | None) -> str | None:
-    if (mark := _character(context, option, value)) not in (None, ".", ","):
-        raise click.BadParameter("give point or comma.")
-    return mark
-
-
-_TABLE_FLAGS: dict[str, Decorator] = {
-    "encoding": click.option(
-        "--encoding", metavar="NAME", help="Text encoding, such as cp1252, if not detected."
-    ),
-    "separator": click.option(
-        "--separator", metavar="CHAR", callback=_separator, help="What parts a line's cells, if not detected."
-    ),
-    "decimal": click.option(
-        "--decimal", metavar="[point|comma]", callback=_decimal, help="The decimal mark, to settle 1,299."
-    ),
-    "date_order": click.option(
-        "--date-order",
-        type=click.Choice(["dmy", "mdy", "ymd"]),
-        help="The order in dates, to settle 03/04/2026.",
-    ),
-    "sheet": click.option("--sheet", metavar="NAME", help="The sheet to read from a workbook."),
-}
-
-
-def _log_options(**values: Any) -> LogOptions:
-    return LogOptions(table=TableOptions(**{key: values.pop(key) for key in _TABLE_FLAGS}), **values)
-
-
-table_options = bundle("table_options", TableOptions, **_TABLE_FLAGS)
-
-on_bad_option = click.option(
-    "--on-bad",
-    type=click.Choice(["error", "skip"]),
-    default="error",
-    show_default=True,
-    help="What to do about rows that cannot be used.",
-)
+    default = role if required else None
+    return click.option(f"--{role}-col", metavar="COL", default=default, help=f"{text}  [default: {usual}]")
 
 
 def keep_option(*suspects: str) -> Decorator:
@@ -118,67 +48,159 @@ def keep_option(*suspects: str) -> Decorator:
     )
 
 
-_LOG_FLAGS: dict[str, Decorator] = {
-    "type_col": column_option("type", "The log's customer types."),
-    "choice_col": column_option("choice", "The item chosen; empty for no purchase."),
-    "assortment_col": column_option("assortment", "The items on offer."),
-    "weight_col": column_option("weight", "How many observations a row stands for.", required=False),
-    "time_col": column_option("time", "When each row was observed.", required=False),
-    "item_separator": click.option(
+def _character(_context: click.Context, _option: click.Parameter, value: str | None) -> str | None:
+    if value == "":
+        raise click.BadParameter("it cannot be empty.")
+    return _NAMED_CHARACTERS.get(value, value) if value else None
+
+
+def _separator(context: click.Context, option: click.Parameter, value: str | None) -> str | None:
+    separator = _character(context, option, value)
+    if separator and (len(separator.encode()) != 1 or separator in '"\r\n' or separator.isalnum()):
+        raise click.BadParameter("give one punctuation character, or the word tab.")
+    return separator
+
+
+def _decimal(context: click.Context, option: click.Parameter, value: str | None) -> str | None:
+    mark = _character(context, option, value)
+    if mark not in (None, ".", ","):
+        raise click.BadParameter("give point or comma.")
+    return mark
+
+
+def _limit_pools(_context: click.Context, _option: click.Parameter, threads: int | None) -> int | None:
+    """Runs while the flags are parsed, which is before any library is imported."""
+    if threads is not None:
+        from mmnl_cli.compiled.threads import limit_library_pools
+
+        limit_library_pools(threads)
+    return threads
+
+
+def _as_one_output(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Pass the command -o, --format and --spreadsheet-safe as one `output`."""
+
+    @functools.wraps(command)
+    def with_output(output: str | None, format: str | None, spreadsheet_safe: bool, **flags: Any) -> Any:
+        from mmnl_cli.commands.output import Output
+
+        return command(output=Output(output, format, spreadsheet_safe), **flags)
+
+    return with_output
+
+
+model_argument = click.argument("model", metavar="MODEL", type=FILE)
+
+max_size_option = click.option(
+    "--max-size", metavar="K", type=click.IntRange(min=1), help="The most items in an assortment."
+)
+min_size_option = click.option(
+    "--min-size",
+    metavar="K",
+    type=click.IntRange(min=0),
+    default=0,
+    help="The fewest items in an assortment.",
+)
+no_purchase_rate_option = click.option(
+    "--no-purchase-rate",
+    metavar="P",
+    type=FiniteFloat(0, 1, min_open=True, max_open=True),
+    help="For a model fitted on purchases only: the share of visits that bought nothing.",
+)
+threads_option = click.option(
+    "--threads",
+    metavar="N",
+    type=click.IntRange(1, 1024),
+    callback=_limit_pools,
+    help="[default: all processors]",
+)
+plot_option = click.option(
+    "--plot", metavar="FILE", type=FILE, help="Draw a picture too (.png, .svg or .pdf)."
+)
+on_bad_option = click.option(
+    "--on-bad",
+    type=click.Choice(["error", "skip"]),
+    default="error",
+    show_default=True,
+    help="What to do about rows that cannot be used.",
+)
+
+message_options = section(OUTPUT, verbosity_options)
+
+output_options = together(
+    click.option(
+        "-o", "--output", type=click.Path(), metavar="FILE", help="Write here, not to standard output."
+    ),
+    section(
+        OUTPUT,
+        click.option(
+            "--format",
+            type=click.Choice(["table", "csv", "tsv", "json", "jsonl", "parquet"]),
+            help="The form of the output, if not that of the file's suffix.",
+        ),
+        click.option(
+            "--spreadsheet-safe", is_flag=True, help="In CSV, put ' before text that would run as a formula."
+        ),
+    ),
+    message_options,
+    _as_one_output,
+)
+
+table_options = section(
+    READING,
+    click.option("--encoding", metavar="NAME", help="Text encoding, such as cp1252, if not detected."),
+    click.option(
+        "--separator", metavar="CHAR", callback=_separator, help="What parts a line's cells, if not detected."
+    ),
+    click.option(
+        "--decimal", metavar="[point|comma]", callback=_decimal, help="The decimal mark, to settle 1,299."
+    ),
+    click.option(
+        "--date-order",
+        type=click.Choice(["dmy", "mdy", "ymd"]),
+        help="The order in dates, to settle 03/04/2026.",
+    ),
+    click.option("--sheet", metavar="NAME", help="The sheet to read from a workbook."),
+)
+
+log_column_options = section(
+    COLUMNS,
+    column_option("type", "The log's customer types."),
+    column_option("choice", "The item chosen; empty for no purchase."),
+    column_option("assortment", "The items on offer."),
+    column_option("weight", "How many observations a row stands for.", required=False),
+    column_option("time", "When each row was observed.", required=False),
+    click.option(
         "--item-separator",
         metavar="TEXT",
         callback=_character,
         help="What parts a list's items, if not detected.",
     ),
-}
-
-log_column_options = bundle(
-    "log_options", _log_options, **_LOG_FLAGS, keep=keep_option("overlap"), **_TABLE_FLAGS
 )
 
-log_options = bundle(
-    "log_options",
-    _log_options,
-    **_LOG_FLAGS,
-    weights=click.option(
-        "--weights",
-        type=click.Choice(["counts", "survey"]),
-        help="Whether a weight counts separate visits, or says whom one visit stands for.  [default: counts, "
-        "if whole numbers]",
+log_options = together(
+    log_column_options,
+    section(
+        READING,
+        click.option(
+            "--weights",
+            type=click.Choice(["counts", "survey"]),
+            help="Whether a weight counts separate visits, or says whom one visit stands for.  [default: "
+            "counts, if whole numbers]",
+        ),
+        click.option(
+            "--no-purchase-id",
+            metavar="ID",
+            help="The id, such as NA or 0, that means no purchase and is no item.",
+        ),
+        on_bad_option,
+        click.option(
+            "--rejects",
+            type=click.Path(),
+            metavar="FILE",
+            help="Skip such rows, and write them here with the cause.",
+        ),
+        keep_option("overlap", "outliers", "blanks"),
     ),
-    keep=keep_option("overlap", "outliers", "blanks"),
-    no_purchase_id=click.option(
-        "--no-purchase-id",
-        metavar="ID",
-        help="The id, such as NA or 0, that means no purchase and is no item.",
-    ),
-    on_bad=on_bad_option,
-    rejects=click.option(
-        "--rejects",
-        type=click.Path(),
-        metavar="FILE",
-        help="Skip such rows, and write them here with the cause.",
-    ),
-    **_TABLE_FLAGS,
-)
-
-output_options = bundle(
-    "output",
-    Output,
-    path=click.option(
-        "-o",
-        "--output",
-        "path",
-        type=click.Path(),
-        metavar="FILE",
-        help="Write here, not to standard output.",
-    ),
-    format=click.option(
-        "--format",
-        type=click.Choice(["table", "csv", "tsv", "json", "jsonl", "parquet"]),
-        help="The form of the output, if not that of the file's suffix.",
-    ),
-    spreadsheet_safe=click.option(
-        "--spreadsheet-safe", is_flag=True, help="In CSV, put ' before text that would run as a formula."
-    ),
+    table_options,
 )

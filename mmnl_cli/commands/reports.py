@@ -2,69 +2,66 @@
 
 import shutil
 import textwrap
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, BinaryIO
 
 import polars as pl
 
-from mmnl_cli.commands.output import Output
+from mmnl_cli.commands.display import show_record, show_table
 from mmnl_cli.commands.terminal import printable
 
 Record = Mapping[str, Any]
 Block = str | Record | list[Record]  # a paragraph; names beside values; a table
 
-
-def write(output: Output, record: Record, layout: Callable[[Record], Iterator[Block]]) -> None:
-    """Write the record as it is for a program, and by the layout for a person."""
-    if (form := output.resolve()) != "table":
-        # The flat formats leave lists out, and the findings matter most.
-        flat = "findings" in record and form not in ("json", "jsonl")
-        output.write_record({**record, "findings": " ".join(record["findings"])} if flat else record)
-        return
-    from mmnl_cli.commands.display import show_record, show_table
-
-    width = shutil.get_terminal_size().columns if output.on_terminal else 80
-    with output.open() as file:
-        for number, block in enumerate(filter(None, layout(record))):
-            file.write(b"\n" if number else b"")
-            if isinstance(block, str):
-                file.write(f"{textwrap.fill(printable(block), width, break_on_hyphens=False)}\n".encode())
-            elif isinstance(block, list):
-                show_table(
-                    [pl.DataFrame(block, infer_schema_length=None)],
-                    file,
-                    limit=None,
-                    terminal=output.on_terminal,
-                )
-            else:
-                show_record(block, file, terminal=output.on_terminal)
+_VERDICTS = {
+    "worse": "significantly worse than",
+    "better": "significantly better than",
+    "undecided": "not significantly different from",
+}
 
 
-def of_evaluation(figures: Record) -> Iterator[Block]:
+def show_report(record: Record, file: BinaryIO, *, terminal: bool) -> None:
+    """Draw the figures of an evaluation, a log or a model."""
+    layout = {"log": _of_log, "model": _of_model}.get(record.get("kind", ""), _of_evaluation)
+    width = shutil.get_terminal_size().columns if terminal else 80
+    blocks = [block for block in layout(record) if block]
+    for number, block in enumerate(blocks):
+        if number:
+            file.write(b"\n")
+        if isinstance(block, str):
+            paragraph = textwrap.fill(printable(block), width, break_on_hyphens=False)
+            file.write(f"{paragraph}\n".encode())
+        elif isinstance(block, list):
+            show_table([pl.DataFrame(block, infer_schema_length=None)], file, limit=None, terminal=terminal)
+        else:
+            show_record(block, file, terminal=terminal)
+
+
+def _of_evaluation(figures: Record) -> Iterator[Block]:
     """Scores first, under the names that scripts know them by; then the breakdowns."""
-    yield _plain_values(figures) | {f"rmse of {k}": v for k, v in figures.get("rmse_sensitivity", {}).items()}
+    sensitivities = figures.get("rmse_sensitivity", {})
+    yield _plain_values(figures) | {f"rmse of {feature}": error for feature, error in sensitivities.items()}
     if "by_history" in figures:
         yield "By how many observations of a type the model was fitted on:"
         yield figures["by_history"]
         yield "Options by their predicted probability, and how often they were chosen:"
         yield figures["calibration"]
     if old := figures.get("against"):
-        verdicts = {"worse": "significantly worse than", "better": "significantly better than"}
         yield (
-            f"This model is {verdicts.get(old['verdict'], 'not significantly different from')} the other: "
+            f"This model is {_VERDICTS[old['verdict']]} the other: "
             f"log loss {figures['log_loss']:.4f} against {old['log_loss']:.4f}, a difference of "
             f"{old['difference']:+.3g} with a standard error of {old['standard_error']:.2g}."
         )
 
 
-def of_log(figures: Record) -> Iterator[Block]:
-    """Sizes, spreads, and what they mean."""
+def _of_log(figures: Record) -> Iterator[Block]:
+    """Sizes, quantiles, and what they mean."""
     yield _plain_values(figures)
-    yield [{"": name, **spread} for name, spread in figures.items() if isinstance(spread, dict)]
+    yield [{"": name, **quantiles} for name, quantiles in figures.items() if isinstance(quantiles, dict)]
     yield from figures["findings"]
 
 
-def of_model(figures: Record) -> Iterator[Block]:
+def _of_model(figures: Record) -> Iterator[Block]:
     """What was found and how, then the factors and the features."""
     yield figures["finding"]
     facts = {name: value for name, value in _plain_values(figures).items() if name != "finding"}
@@ -77,5 +74,6 @@ def of_model(figures: Record) -> Iterator[Block]:
 
 
 def _plain_values(record: Record) -> dict[str, Any]:
+    """Those that are one number or one text, with whole numbers as integers."""
     plain = {name: value for name, value in record.items() if isinstance(value, int | float | str)}
     return {name: int(v) if isinstance(v, float) and v.is_integer() else v for name, v in plain.items()}

@@ -1,18 +1,17 @@
 """mmnl split"""
 
-import os
-from typing import Literal
+from typing import Any
 
 import click
 
-from mmnl_cli.commands.options import FiniteFloat, log_column_options
-from mmnl_cli.commands.terminal import progress, verbosity_options
-from mmnl_cli.errors import UsageError
-from mmnl_cli.logs.options import LogOptions
+import mmnl_cli
+from mmnl_cli.commands import options, terminal
+from mmnl_cli.commands.help import READING, SectionedCommand, section
+from mmnl_cli.commands.options import FiniteFloat
 
 
-@click.command(short_help="Divide a log into rows to fit on and rows to test on.")
-@click.argument("logs", metavar="LOG...", nargs=-1, required=True)
+@click.command(cls=SectionedCommand, short_help="Divide a log into rows to fit on and rows to test on.")
+@click.argument("log", metavar="LOG...", nargs=-1, required=True)
 @click.option("--train", metavar="FILE", required=True, help="Where to write the rows to fit on.")
 @click.option("--test", metavar="FILE", required=True, help="Where to write the rows to test on.")
 @click.option(
@@ -30,17 +29,11 @@ from mmnl_cli.logs.options import LogOptions
     help="Test on rows drawn at random, or on the latest.",
 )
 @click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, help="Seed of the draw.")
-@log_column_options
-@verbosity_options
-def split(
-    logs: tuple[str, ...],
-    train: str,
-    test: str,
-    test_share: float,
-    by: Literal["random", "time"],
-    seed: int,
-    log_options: LogOptions,
-) -> None:
+@options.message_options
+@options.log_column_options
+@section(READING, options.keep_option("overlap"))
+@options.table_options
+def split(train: str, test: str, **flags: Any) -> None:
     """Divide a log into rows to fit on and rows to test on.
 
     Rows keep their columns and their order. Each file's suffix chooses its format; Parquet is the default.
@@ -50,15 +43,6 @@ def split(
       mmnl split log.parquet --train train.parquet --test test.parquet --by time
     """
     from mmnl_cli.commands.output import Output
-    from mmnl_cli.logs.split import split_log
-    from mmnl_cli.tables.output.writing import saved_with
 
-    if os.path.realpath(train) == os.path.realpath(test):
-        raise UsageError("--train and --test name the same file. Give each its own.")
-    outputs = Output(train), Output(test)
-    for output in outputs:
-        output.check(logs, piped="parquet")
-    with progress("Splitting"):
-        parts = split_log(logs, log_options, test_share=test_share, by=by, seed=seed)
-    with saved_with([parts[1]], test, outputs[1].format or "parquet"):
-        outputs[0].write(parts[0], piped="parquet")
+    with terminal.progress("Splitting"):
+        mmnl_cli.split(train=Output(train), test=Output(test), **flags)

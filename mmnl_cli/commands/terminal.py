@@ -10,10 +10,12 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import click
+
+from mmnl_cli.progress import logger as progress_logger
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -21,6 +23,8 @@ logger = logging.getLogger("mmnl_cli")
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _LEVELS = (logging.WARNING, logging.INFO, logging.DEBUG)
+
+_spinner = ExitStack()  # holds the display while it runs
 
 
 def printable(text: str) -> str:
@@ -57,8 +61,11 @@ def verbosity_options(command: Command) -> Command:
 
     def configure(context: click.Context, option: click.Parameter, value: int) -> None:
         context.meta[f"mmnl.{option.name}"] = value
-        loudness = min(sys.stderr.isatty() + context.meta.get("mmnl.verbose", 0), 2)
-        logger.setLevel(logging.ERROR if context.meta.get("mmnl.quiet") else _LEVELS[loudness])
+        loudness = context.meta.get("mmnl.verbose", 0)
+        if sys.stderr.isatty():
+            loudness += 1
+        level = _LEVELS[min(loudness, len(_LEVELS) - 1)]
+        logger.setLevel(logging.ERROR if context.meta.get("mmnl.quiet") else level)
         logger.handlers = [_Handler()]
 
     shared: dict[str, Any] = {"expose_value": False, "callback": configure}
@@ -68,16 +75,32 @@ def verbosity_options(command: Command) -> Command:
 
 
 @contextmanager
-def progress(text: str) -> Iterator[Callable[[str], None]]:
-    """Show a spinner on a terminal. The context's value replaces the text beside it."""
+def progress(text: str) -> Iterator[None]:
+    """Show a spinner on a terminal, beside this text and then whatever the library reports."""
     if not (sys.stderr.isatty() and logger.isEnabledFor(logging.INFO)):
-        yield logger.debug
+        yield
         return
     from rich.console import Console
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
     columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     console = Console(file=sys.stderr, soft_wrap=True)
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as display:
-        task = display.add_task(text, total=None)
-        yield lambda update: display.update(task, description=printable(update))
+    display = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    task = display.add_task(text, total=None)
+
+    def show_instead(record: logging.LogRecord) -> bool:
+        display.update(task, description=printable(record.getMessage()))
+        return False
+
+    _spinner.enter_context(display)
+    progress_logger.setLevel(logging.DEBUG)
+    progress_logger.addFilter(show_instead)
+    try:
+        yield
+    finally:
+        end_progress()
+
+
+def end_progress() -> None:
+    """Take the spinner away, if there is one, so that data can be shown."""
+    _spinner.close()

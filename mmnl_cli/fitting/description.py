@@ -1,7 +1,6 @@
-"""What a model records about its fit."""
+"""From a problem and its estimate to a model, with all that the model records about its fit."""
 
-from dataclasses import replace
-from typing import Any
+import math
 
 import numpy as np
 
@@ -9,99 +8,170 @@ from mmnl_cli import __version__
 from mmnl_cli.arrays import Floats
 from mmnl_cli.fitting import conversion
 from mmnl_cli.fitting.estimators.factors import Estimate
-from mmnl_cli.fitting.estimators.problem import Task
+from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.estimators.uncertainty import (
     population_variances,
     sampling_variances,
     widened_for_attenuation,
 )
+from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.model import Model
+from mmnl_cli.model.info import Convergence, GivenSettings, ModelInfo, State, Statistics
+from mmnl_cli.model.rows import Details
+from mmnl_cli.wording import counted
 
 _HISTORY = 1000  # objectives kept
 _HARMLESS_RIDGE = 0.1  # on the summed loss: a prior standard deviation of about 3
 
 
-def describe(task: Task, estimate: Estimate) -> Model:
-    """The finished model, with the statistics that take further passes over the log."""
-    likelihood, census = task.likelihood, task.likelihood.census
-    pooled = task.pooled if estimate.rank else estimate
+def finished_model(problem: Problem, estimate: Estimate) -> Model:
+    """The model, with the statistics that take further passes over the log."""
+    likelihood = problem.likelihood
+    summary = problem.summary
+    pooled = problem.pooled if estimate.rank else estimate
     loss = likelihood.gradient(estimate.matrix).loss
-    type_details: dict[str, Floats] = {}
-    feature_details = {"standard_error": _standard_errors(task, estimate)}
-    statistics = {"log_likelihood": -loss, "log_loss": loss / census.observations}
-    if not census.no_purchase:
+    feature_details: Details = {"standard_error": _standard_errors(problem, estimate)}
+    type_details: Details = {}
+    overall: Details = {}
+    if not summary.no_purchase:
         type_details = conversion.log_attraction(likelihood, estimate, by_type=True)
         overall = conversion.log_attraction(likelihood, pooled, by_type=False)
-        harmonic = float(overall.pop("log_harmonic_attraction")[0])
-        estimate = replace(estimate, state=estimate.state | {"pooled_log_harmonic_attraction": harmonic})
-        statistics |= {f"pooled_{name}": float(value[0]) for name, value in overall.items()}
-    estimate = replace(estimate, statistics=estimate.statistics | statistics)
-    return conversion.to_model(
-        census, estimate, pooled, type_details, feature_details, metadata(task, estimate)
-    )
+
+    info = _info(problem, estimate)
+    info["statistics"]["log_likelihood"] = -loss
+    info["statistics"]["log_loss"] = loss / summary.observations
+    if overall:
+        info["statistics"]["pooled_log_attraction"] = float(overall["log_attraction"][0])
+        info["statistics"]["pooled_log_attraction_sd"] = float(overall["log_attraction_sd"][0])
+        info["state"]["pooled_log_harmonic_attraction"] = float(overall["log_harmonic_attraction"][0])
+    return conversion.to_model(summary, estimate, pooled, info, type_details, feature_details)
 
 
-def _standard_errors(task: Task, estimate: Estimate) -> Floats:
+def unfinished_model(problem: Problem, estimate: Estimate) -> Model:
+    """A checkpoint, which costs no pass."""
+    return conversion.to_model(problem.summary, estimate, problem.pooled, _info(problem, estimate), {}, {})
+
+
+def convergence(problem: Problem, estimate: Estimate) -> Convergence:
+    """How the solver ended, with its history thinned."""
+    solution = estimate.solution
+    history = solution.history if solution else []
+    return {
+        "converged": solution is not None and solution.converged,
+        "reason": solution.reason if solution else "it is still under way",
+        "iterations": max(len(history) - 1, 0),
+        "passes": problem.likelihood.passes,
+        "history": history[:: len(history) // _HISTORY + 1],
+    }
+
+
+def in_words(model: Model, *, frozen: bool) -> str:
+    """A few lines on what a fit found. With `frozen` items, the sizes and coefficients are not this fit's."""
+    statistics = model.info["statistics"]
+    outcome = "Converged" if model.info["convergence"]["converged"] else "Stopped"
+    ending = f"{outcome} after {model.info['convergence']['passes']:,} passes over the log."
+    if frozen:
+        return f"{model.info['finding']}\n{ending}"
+    sizes = [
+        counted(len(model.types), "type"),
+        counted(len(model.items), "item"),
+        counted(statistics["observations"], "observation"),
+    ]
+    lines = [
+        f"{', '.join(sizes)}.",
+        model.info["finding"],
+        f"{ending} Log-likelihood {statistics['log_likelihood']:.3f}.",
+    ]
+    features = model.features
+    for name, value, error in zip(
+        features.ids, features.intercepts, features.detail("standard_error"), strict=True
+    ):
+        precision = f"standard error {error:.3g}" if math.isfinite(error) else "no standard error"
+        lines.append(f"  {name}: {value:.4g} ({precision})")
+    return "\n".join(lines)
+
+
+def _standard_errors(problem: Problem, estimate: Estimate) -> Floats:
     """(features,) in their own units; NaN where an interval about the coefficient would miss the truth."""
-    likelihood, census, settings = task.likelihood, task.likelihood.census, task.settings
-    if not census.feature_names:
+    likelihood = problem.likelihood
+    summary = problem.summary
+    settings = problem.settings
+    if not summary.feature_names:
         return np.zeros(0)
-    penalised_by_hand = (
-        settings.penalty is not None and settings.penalty * census.observations > _HARMLESS_RIDGE
-    )
+    penalised_by_hand = (settings.penalty or 0) * summary.observations > _HARMLESS_RIDGE
     if settings.method == "nuclear" or penalised_by_hand:
-        # Such a penalty biases the coefficients by far more than their error. The warnings still apply.
-        return sampling_variances(likelihood, task.pooled) * np.nan
+        # Such a penalty biases the coefficients by far more than their error.
+        sampling_variances(likelihood, problem.pooled)  # for its warnings
+        return np.full(len(summary.feature_names), np.nan)
     variances = sampling_variances(likelihood, estimate)
     if settings.method == "auto":
         variances = population_variances(likelihood, estimate, variances)
         variances = widened_for_attenuation(likelihood, estimate, variances)
-    return np.sqrt(variances) / census.feature_scales
+    return np.sqrt(variances) / summary.feature_scales
 
 
-def metadata(task: Task, estimate: Estimate) -> dict[str, Any]:
-    """The model's metadata. docs/model.md describes it."""
-    census, settings, solution = task.likelihood.census, task.settings, estimate.solution
-    history = solution.history if solution else []
-    given = {"rank": settings.rank, "penalty": settings.penalty, "weights": task.weights}
-    timeline = census.tally.timeline
+def _info(problem: Problem, estimate: Estimate) -> ModelInfo:
+    summary = problem.summary
+    settings = problem.settings
+    timeline = summary.counts.timeline
     return {
         "mmnl_version": __version__,
         "method": settings.method,
-        "checkpoint": solution is None,
+        "checkpoint": estimate.solution is None,
         "finding": estimate.finding or "This is a checkpoint of an unfinished fit.",
         "settings": {
             "rank": estimate.rank,
             "lambda": estimate.penalty,
-            "strength": estimate.state.get("strength"),
+            "strength": estimate.shrinkage,
             "solver": "newton" if settings.method == "mle" else settings.solver,
             "tol": settings.tol,
             "max_iter": settings.max_iter,
             "features": list(settings.features),
             "seed": settings.seed,
-            "warm_start": task.start is not None,
+            "warm_start": problem.start is not None,
         },
-        "convergence": {
-            "converged": bool(solution and solution.converged),
-            "reason": solution.reason if solution else "it is still under way",
-            "iterations": max(len(history) - 1, 0),
-            "passes": task.likelihood.passes,
-            "history": history[:: len(history) // _HISTORY + 1],
-        },
-        "statistics": {
-            "observations": census.observations,
-            "offers": census.tally.offers,
-            "mean_assortment_size": census.mean_size,
-            "max_assortment_size": census.tally.largest,
-            "no_purchase_share": census.tally.no_purchases / census.observations,
-            "objective": history[-1] if history else None,
-            **estimate.statistics,
-        },
+        "convergence": convergence(problem, estimate),
+        "statistics": _statistics(summary, estimate),
         "log": {
-            "weights": census.weights,
-            "first_time": float(timeline.first) if census.timed else None,
-            "last_time": float(timeline.last) if census.timed else None,
-            "dated": census.dated,
+            "weights": summary.weights,
+            "first_time": float(timeline.first) if summary.timed else None,
+            "last_time": float(timeline.last) if summary.timed else None,
+            "dated": summary.dated,
         },
-        "state": {"given": {name: value for name, value in given.items() if value is not None}},
+        "state": _state(problem, estimate),
     }
+
+
+def _statistics(summary: LogSummary, estimate: Estimate) -> Statistics:
+    statistics: Statistics = {
+        "observations": summary.observations,
+        "offers": summary.counts.offers,
+        "mean_assortment_size": summary.mean_size,
+        "max_assortment_size": summary.counts.largest,
+        "no_purchase_share": summary.counts.no_purchases / summary.observations,
+        "objective": estimate.solution.history[-1] if estimate.solution else None,
+    }
+    if estimate.gain is not None:
+        statistics["validation_gain"] = estimate.gain.mean
+        statistics["validation_gain_se"] = estimate.gain.standard_error
+    elif estimate.solution and estimate.shrinkage is not None:  # a warm `auto` fit, which held nothing out
+        statistics["validation_gain"] = None
+        statistics["validation_gain_se"] = None
+    return statistics
+
+
+def _state(problem: Problem, estimate: Estimate) -> State:
+    given: GivenSettings = {}
+    if problem.settings.rank is not None:
+        given["rank"] = problem.settings.rank
+    if problem.settings.penalty is not None:
+        given["penalty"] = problem.settings.penalty
+    if problem.given_weights is not None:
+        given["weights"] = problem.given_weights
+    state: State = {"given": given}
+    if estimate.shrinkage is not None:
+        state["strength"] = estimate.shrinkage
+        state["validated_on"] = estimate.validated_on or problem.summary.observations
+    if estimate.factor_ridge is not None:
+        state["ridge"] = estimate.factor_ridge
+    return state

@@ -1,124 +1,175 @@
-"""A whole fit: read the log, run the estimator, and describe the result."""
+"""A whole fit: read the log into a store, run the estimator, and describe the result as a model."""
 
 import logging
 import re
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import replace
+from functools import partial
 
-from mmnl_cli.fitting import conversion, warm_start
+from mmnl_cli.compiled.threads import available_threads
+from mmnl_cli.fitting import conversion, description, warm_start
 from mmnl_cli.fitting.checkpoints import Checkpoints
-from mmnl_cli.fitting.description import describe, metadata
-from mmnl_cli.fitting.estimators.auto import fit_auto
+from mmnl_cli.fitting.estimators.auto import AUTO_FIRST_RANK, fit_auto
 from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.estimators.frozen import fit_types
-from mmnl_cli.fitting.estimators.mle import fit_mle
-from mmnl_cli.fitting.estimators.nuclear import fit_nuclear
-from mmnl_cli.fitting.estimators.pooled import fit_baseline
-from mmnl_cli.fitting.estimators.problem import Task
+from mmnl_cli.fitting.estimators.mle import check_mle_size, fit_mle
+from mmnl_cli.fitting.estimators.nuclear import NUCLEAR_RANK, fit_nuclear
+from mmnl_cli.fitting.estimators.pooled import fit_baseline, fit_pooled_method
+from mmnl_cli.fitting.estimators.problem import Problem
+from mmnl_cli.fitting.likelihood.folds import NO_FOLDS, folds_for
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.settings import Request
-from mmnl_cli.fitting.stores import local
+from mmnl_cli.fitting.likelihood.summary import LogSummary
+from mmnl_cli.fitting.settings import Settings
+from mmnl_cli.fitting.stores.local import LocalStore
+from mmnl_cli.fitting.stores.memory import Budget, default_limit
+from mmnl_cli.fitting.stores.store import Store
 from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.screening import read_screened
 from mmnl_cli.model import Model
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.model.info import ModelInfo
+from mmnl_cli.progress import report_progress
+from mmnl_cli.tables.sources import Source, describe
 from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 
+ESTIMATORS: dict[str, Callable[[Problem], Estimate]] = {
+    "auto": fit_auto,
+    "nuclear": fit_nuclear,
+    "pooled": fit_pooled_method,
+    "mle": fit_mle,
+}
+_FIRST_RANKS = {"auto": AUTO_FIRST_RANK, "nuclear": NUCLEAR_RANK}
 _PRICE = re.compile(r"price|cost|fare", re.IGNORECASE)
 
 
-def _fit_pooled(task: Task) -> Estimate:
-    settings = task.settings
-    return task.refit_pooled(
-        settings.penalty, tol=settings.tol, max_iter=settings.max_iter, observe=task.observer(0)
-    )
-
-
-ESTIMATORS: dict[str, Callable[[Task], Estimate]] = {
-    "auto": fit_auto,
-    "nuclear": fit_nuclear,
-    "pooled": _fit_pooled,
-    "mle": fit_mle,
-}
-
-
 def fit(
-    sources: Sequence[Source], options: LogOptions, request: Request, checkpoints: Checkpoints | None = None
+    sources: Sequence[Source],
+    options: LogOptions,
+    settings: Settings,
+    init: Model | None = None,
+    checkpoints: Checkpoints | None = None,
 ) -> Model:
-    """Fit a model to the log in `sources`."""
-    if request.init and options.weights is None:
-        options = replace(options, weights=warm_start.inherited_weights(request.init))
-    with _open(sources, options, request) as likelihood:
-        task = _task(likelihood, options, request, checkpoints)
-        if request.init and request.settings.freeze_items:
-            model = _refit_types(task, request.init)
+    """Fit a model to the log in `sources`, starting from `init` if there is one."""
+    warm_start.check_settings(init, settings)
+    if init and options.weights is None:
+        options = replace(options, weights=warm_start.inherited_weights(init))
+    with open_likelihood(sources, options, settings, init) as likelihood:
+        problem = _problem(likelihood, settings, options, init, checkpoints)
+        if init and settings.freeze_items:
+            model = _refit_types(problem, init)
         else:
-            model = describe(task, ESTIMATORS[request.settings.method](task))
+            estimate = ESTIMATORS[settings.method](problem)
+            model = description.finished_model(problem, estimate)
     _warn(model)
     return model
 
 
-def _open(
-    sources: Sequence[Source], options: LogOptions, request: Request
-) -> AbstractContextManager[Likelihood]:
-    if request.settings.scheduler:
-        from mmnl_cli.fitting.stores import cluster
+@contextmanager
+def open_likelihood(
+    sources: Sequence[Source], options: LogOptions, settings: Settings, init: Model | None = None
+) -> Iterator[Likelihood]:
+    """Read the log, check it, and keep it ready for passes for as long as the context lasts."""
+    frozen = init if settings.freeze_items else None
+    with _open_store(sources, options, settings, _first_rank(settings, init)) as store:
+        screened = read_screened(
+            store.read,
+            sources,
+            options,
+            judge_blanks=not (frozen and frozen.no_purchase),
+            purchases_only=settings.purchases_only,
+        )
+        summary = LogSummary.of(describe(sources), settings.features, screened)
+        if init:
+            warm_start.check_log(init, summary, settings)
+        if frozen:
+            summary = replace(summary, no_purchase=warm_start.shows_no_purchase(frozen, summary))
+        else:
+            summary.check()
 
-        return cluster.load(sources, options, request)
-    return local.load(sources, options, request)
+        chooses_shrinkage = settings.method == "auto" and not frozen
+        if chooses_shrinkage and warm_start.inherited_shrinkage(init, summary, settings) is None:
+            folds = folds_for(summary, settings.seed)
+        else:
+            folds = NO_FOLDS
+        yield store.likelihood(summary, folds)
 
 
-def _task(
-    likelihood: Likelihood, options: LogOptions, request: Request, checkpoints: Checkpoints | None
-) -> Task:
-    census, init = likelihood.census, request.init
-    start = conversion.from_model(census, init) if init else None
-    pooled = fit_baseline(likelihood)
+def _open_store(
+    sources: Sequence[Source], options: LogOptions, settings: Settings, first_rank: int
+) -> AbstractContextManager[Store]:
+    budget = Budget(
+        limit=settings.memory_limit or default_limit(),
+        threads=settings.threads or available_threads(),
+        rank=first_rank,
+        check_size=partial(check_mle_size, describe(sources)) if settings.method == "mle" else None,
+    )
+    if settings.scheduler:
+        from mmnl_cli.fitting.stores.cluster import open_cluster  # only this needs Dask
 
+        return open_cluster(settings.scheduler, sources, options, settings.features, budget)
+    return closing(LocalStore(sources, options, settings.features, budget, settings.scratch))
+
+
+def _first_rank(settings: Settings, init: Model | None) -> int:
+    """The rank that the fit starts with, unless the log is too small for it."""
+    if settings.method not in _FIRST_RANKS:
+        return 0
+    return settings.rank or (init.rank if init else 0) or _FIRST_RANKS[settings.method]
+
+
+def _problem(
+    likelihood: Likelihood,
+    settings: Settings,
+    options: LogOptions,
+    init: Model | None,
+    checkpoints: Checkpoints | None,
+) -> Problem:
     def observe(estimate: Estimate, objective: float) -> None:
-        request.report(f"Fitting: pass {likelihood.passes}, rank {estimate.rank}, objective {objective:.6f}")
+        report_progress(f"Fitting: pass {likelihood.passes}, rank {estimate.rank}, objective {objective:.6f}")
         if checkpoints:
-            checkpoints.offer(
-                lambda: conversion.to_model(census, estimate, pooled, {}, {}, metadata(task, estimate))
-            )
+            checkpoints.offer(lambda: description.unfinished_model(problem, estimate))
 
-    task = Task(
+    problem = Problem(
         likelihood=likelihood,
-        settings=request.settings,
-        weights=options.weights,
-        first_rank=request.first_rank,
-        strength=request.strength(census),
-        pooled=pooled,
-        start=start,
+        settings=settings,
+        given_weights=options.weights,
+        first_rank=_first_rank(settings, init),
+        start=conversion.from_model(likelihood.summary, init) if init else None,
         resuming=bool(init and init.info.get("checkpoint")),
+        shrinkage=warm_start.inherited_shrinkage(init, likelihood.summary, settings),
+        pooled=fit_baseline(likelihood),
         observe=observe,
     )
-    return task
+    return problem
 
 
-def _refit_types(task: Task, init: Model) -> Model:
-    census = task.likelihood.census
-    if unknown := int((init.items.find(census.item_ids) == len(init.items)).sum()):
+def _refit_types(problem: Problem, init: Model) -> Model:
+    """`--freeze-items`: the earlier model, with new rows for this log's types."""
+    summary = problem.summary
+    if unknown := int((~init.items.knows(summary.item_ids)).sum()):
         logger.warning(
             "%s offers %s that the --init model lacks. With --freeze-items they count as average "
             "items, and are not added.",
-            census.name,
+            summary.name,
             counted(unknown, "item"),
         )
-    estimate = fit_types(task)
-    assert task.start is not None
-    model = conversion.with_types(init, task.likelihood, task.start, estimate)
+    assert problem.start is not None
+    estimate = fit_types(problem, problem.start)
+    model = conversion.with_types(init, problem.likelihood, problem.start, estimate)
     added = len(model.types) - len(init.types)
-    finding = f"Fitted {counted(len(census.type_ids), 'type')} ({added:,} new) with the items held fixed."
-    return replace(
-        model, info=init.info | {"convergence": metadata(task, estimate)["convergence"], "finding": finding}
-    )
+    fitted = counted(len(summary.type_ids), "type")
+    changes: ModelInfo = {
+        "convergence": description.convergence(problem, estimate),
+        "finding": f"Fitted {fitted} ({added:,} new) with the items held fixed.",
+    }
+    return replace(model, info=init.info | changes)
 
 
 def _warn(model: Model) -> None:
-    if not (convergence := model.info["convergence"])["converged"]:
+    convergence = model.info["convergence"]
+    if not convergence["converged"]:
         logger.warning(
             "The fit has not converged: %s. Raise --max-iter, or go on from this model with --init.",
             convergence["reason"],

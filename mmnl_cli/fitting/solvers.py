@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ _WINDOW = 3  # iterations over which its progress is averaged
 _NOISE = 1e-6  # relative changes of a float32 loss below this may be rounding
 _STALL = 15  # iterations without any fall of the objective, after which the slopes are rounding too
 _BACKTRACKS = 25
+_ARMIJO = 1e-4  # the least share of the gain that the slope promises
 PAPER_BETA = 0.8
 
 
@@ -30,7 +32,25 @@ class Solution:
     reason: str
 
 
-def settled(point: Reals, history: list[float]) -> Solution:
+class _Update(NamedTuple):
+    """What L-BFGS remembers of an iteration."""
+
+    step: Reals
+    change: Reals  # of the gradient
+    curvature: float  # step · change
+
+
+class _Move(NamedTuple):
+    """A step that the line search accepted, and where it led."""
+
+    step: Reals
+    point: Reals
+    value: float
+    gradient: Reals
+    gain: float
+
+
+def converged(point: Reals, history: list[float]) -> Solution:
     """The solution of a solver that met its tolerance."""
     return Solution(point, history, True, "the objective stopped improving")
 
@@ -38,6 +58,11 @@ def settled(point: Reals, history: list[float]) -> Solution:
 def out_of_iterations(point: Reals, history: list[float]) -> Solution:
     """The solution of a solver that was cut short."""
     return Solution(point, history, False, "it reached the iteration limit")
+
+
+def with_round(history: list[float], objectives: list[float]) -> list[float]:
+    """The history of a fit in rounds, after one more: the first objective, then each round's last."""
+    return [*(history or objectives[:1]), objectives[-1]]
 
 
 def diagonal(steps: Reals) -> Preconditioner:
@@ -64,56 +89,71 @@ def lbfgs(
     that the preconditioner zeroes never moves. SciPy's version takes neither a preconditioner nor float32.
     """
     value, gradient = objective(point)
-    history, gains = [value], deque[float](maxlen=_WINDOW)
-    pairs = deque[tuple[Reals, Reals, float]](maxlen=MEMORY)
+    history = [value]
+    gains = deque[float](maxlen=_WINDOW)
+    updates = deque[_Update](maxlen=MEMORY)
     for _ in range(max_iter):
-        step = _direction(point, gradient, pairs, precondition)
-        slope, floor = _dot(gradient, step), tol * abs(value) + 1e-300
-        if abs(slope) <= floor / 100:
-            return settled(point, history)
-        for _ in range(_BACKTRACKS):
-            trial = point + step
-            new_value, new_gradient = objective(trial)
-            gain = value - new_value
-            if abs(gain) < _NOISE * abs(value):  # slopes still tell what rounded losses cannot
-                gain = -(slope + _dot(new_gradient, step)) / 2
-            if gain >= -1e-4 * slope > 0:
-                break
-            shrink = float(np.clip(slope / (2 * (gain + slope)), 0.1, 0.5)) if gain < 0 else 0.5
-            step *= shrink
-            slope *= shrink
-        else:
-            if not pairs:  # not even the plain gradient leads down: only rounding is left
+        direction = _direction(point, gradient, updates, precondition)
+        least_gain = tol * abs(value) + 1e-300
+        slope = _dot(gradient, direction)
+        if abs(slope) <= least_gain / 100:
+            return converged(point, history)
+        move = _line_search(objective, point, value, direction, slope)
+        if move is None:
+            if not updates:  # not even the plain gradient leads down: only rounding is left
                 return Solution(point, history, bool(np.isfinite(value)), "no step lowers the objective")
-            pairs.clear()
+            updates.clear()
             continue
-        change = new_gradient - gradient
-        if (curvature := _dot(step, change)) > 0:
-            pairs.append((step, change, curvature))
-        point, value, gradient = trial, new_value, new_gradient
+
+        change = move.gradient - gradient
+        curvature = _dot(move.step, change)
+        if curvature > 0:
+            updates.append(_Update(move.step, change, curvature))
+        point = move.point
+        value = move.value
+        gradient = move.gradient
         history.append(value)
-        gains.append(gain)
+        gains.append(move.gain)
         if observe:
             observe(point, value)
         stalled = len(history) > _STALL and value >= history[-_STALL - 1]
-        if stalled or (len(gains) == _WINDOW and sum(gains) <= _WINDOW * floor):
-            return settled(point, history)
+        if stalled or (len(gains) == _WINDOW and sum(gains) <= _WINDOW * least_gain):
+            return converged(point, history)
     return out_of_iterations(point, history)
 
 
-def _direction(
-    point: Reals, gradient: Reals, pairs: deque[tuple[Reals, Reals, float]], precondition: Preconditioner
-) -> Reals:
-    vector, weights = -gradient, []
-    for step, change, curvature in reversed(pairs):
-        weights.append(_dot(step, vector) / curvature)
-        vector -= weights[-1] * change
+def _line_search(objective: Objective, point: Reals, value: float, step: Reals, slope: float) -> _Move | None:
+    """Shorten `step`, in place, until it meets Armijo's condition. `slope` is the gradient along it."""
+    for _ in range(_BACKTRACKS):
+        trial = point + step
+        new_value, new_gradient = objective(trial)
+        gain = value - new_value
+        if abs(gain) < _NOISE * abs(value):  # slopes still tell what rounded losses cannot
+            gain = -(slope + _dot(new_gradient, step)) / 2
+        if gain >= -_ARMIJO * slope > 0:
+            return _Move(step, trial, new_value, new_gradient, gain)
+        # Go to the lowest point of the parabola through what is known, within reason.
+        shortening = float(np.clip(slope / (2 * (gain + slope)), 0.1, 0.5)) if gain < 0 else 0.5
+        step *= shortening
+        slope *= shortening
+    return None
+
+
+def _direction(point: Reals, gradient: Reals, updates: deque[_Update], precondition: Preconditioner) -> Reals:
+    """The two-loop recursion: about −Hessian⁻¹ × gradient."""
+    vector = -gradient
+    weights = []
+    for update in reversed(updates):
+        weights.append(_dot(update.step, vector) / update.curvature)
+        vector -= weights[-1] * update.change
     vector = precondition(point, vector)
-    if pairs:
-        _, change, curvature = pairs[-1]
-        vector *= curvature / max(_dot(change, precondition(point, change)), curvature * 1e-6)
-    for (step, change, curvature), weight in zip(pairs, reversed(weights), strict=True):
-        vector += (weight - _dot(change, vector) / curvature) * step
+    if updates:  # scale the preconditioner to the curvature that was last seen
+        last = updates[-1]
+        vector *= last.curvature / max(
+            _dot(last.change, precondition(point, last.change)), last.curvature * 1e-6
+        )
+    for update, weight in zip(updates, reversed(weights), strict=True):
+        vector += (weight - _dot(update.change, vector) / update.curvature) * update.step
     return vector
 
 
@@ -127,16 +167,26 @@ def factored_gradient_descent(
     value, gradient = objective(point)
     history = [value]
     for _ in range(max_iter):
-        size = 1.0
-        while not (trial := objective(point - size * gradient))[0] <= value:
-            size *= PAPER_BETA
-        point, (value, gradient) = point - size * gradient, trial
+        point, value, gradient = _backtrack(objective, point, value, -gradient, PAPER_BETA)
         history.append(value)
         if observe:
             observe(point, value)
         if history[-2] - value <= tol * value:
-            return settled(point, history)
+            return converged(point, history)
     return out_of_iterations(point, history)
+
+
+def _backtrack(
+    objective: Objective, point: Reals, value: float, step: Reals, factor: float
+) -> tuple[Reals, float, Reals]:
+    """Shorten the step by `factor` until the objective does not rise: (point, value, gradient)."""
+    size = 1.0
+    while True:
+        trial = point + size * step
+        new_value, gradient = objective(trial)
+        if new_value <= value:
+            return trial, new_value, gradient
+        size *= factor
 
 
 def newton(
@@ -155,10 +205,8 @@ def newton(
         steps = inverse_diagonal(point)
         step = solve_hessian(objective, point, -gradient, steps != 0, diagonal(steps), rtol=0.1)
         if -_dot(gradient, step) / 2 <= tol * value:
-            return settled(point, history)
-        while not (trial := objective(point + step))[0] <= value:
-            step /= 2
-        point, (value, gradient) = point + step, trial
+            return converged(point, history)
+        point, value, gradient = _backtrack(objective, point, value, step, 0.5)
         history.append(value)
         if observe:
             observe(point, value)
@@ -180,7 +228,9 @@ def solve_hessian(
         size = reach / max(float(np.abs(entries).max()), 1e-300)
         step = np.zeros_like(point)
         step[free] = size * entries
-        return (objective(point + step)[1] - objective(point - step)[1])[free].astype(float) / (2 * size)
+        _, ahead = objective(point + step)
+        _, behind = objective(point - step)
+        return (ahead - behind)[free].astype(float) / (2 * size)
 
     def times_inverse_guess(entries: Reals) -> Reals:
         vector = np.zeros(point.shape)
@@ -192,5 +242,5 @@ def solve_hessian(
     preconditioner = LinearOperator(shape, times_inverse_guess, dtype=float)
     solution = np.zeros(point.shape)
     with np.errstate(all="ignore"):  # a singular Hessian shows in the result
-        solution[free] = cg(hessian, target[free].astype(float), rtol=rtol, maxiter=100, M=preconditioner)[0]
+        solution[free], _ = cg(hessian, target[free].astype(float), rtol=rtol, maxiter=100, M=preconditioner)
     return solution

@@ -1,30 +1,37 @@
 """What a fit takes over from an earlier model, and when it must not."""
 
 import logging
-from collections.abc import Mapping
 from typing import Any
 
-from mmnl_cli.errors import DataError
-from mmnl_cli.fitting.likelihood.summary import Census
+from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.fitting.likelihood.summary import LogSummary
+from mmnl_cli.fitting.settings import MAX_RANK, Settings
 from mmnl_cli.logs.options import WeightKind
 from mmnl_cli.model import Model
+from mmnl_cli.model.info import GivenSettings
 
 logger = logging.getLogger(__name__)
 
-_MOST_GROWTH = 2  # of the log, or shrinking, since the strength was chosen
+_MOST_GROWTH = 2  # of the log, or shrinking, since the shrinkage was chosen
 _MISSED = 5.0  # visits without a purchase that were expected, above which finding none is no accident
 
 
-def inherited_settings(init: Model, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings that say which model is fitted, as opposed to those of a run, such as when to stop."""
+def settings_after(init: Model | None, **flags: Any) -> Settings:
+    """The settings that the flags give. Those that are None or empty come from `init`, or else are defaults.
+
+    Only the settings that say which model is fitted pass on, and not those of a run, such as when to stop.
+    """
+    given = {name: value for name, value in flags.items() if value is not None and value != ()}
+    if init is None:
+        return Settings(**given)
     inherited: dict[str, Any] = {"features": tuple(init.features.ids)}
     method = init.info["method"]
-    if method not in ("auto", "nuclear", "pooled"):
-        return inherited
-    inherited["method"] = method
-    if given.get("method", method) == method and not given.get("freeze_items"):
-        inherited |= {name: value for name, value in _given(init).items() if name in ("rank", "penalty")}
-    return inherited
+    if method in ("auto", "nuclear", "pooled"):
+        inherited["method"] = method
+        if given.get("method", method) == method and not given.get("freeze_items"):
+            inherited["rank"] = _given(init).get("rank")
+            inherited["penalty"] = _given(init).get("penalty")
+    return Settings(**inherited | given)
 
 
 def inherited_weights(init: Model) -> WeightKind | None:
@@ -32,60 +39,71 @@ def inherited_weights(init: Model) -> WeightKind | None:
     return _given(init).get("weights")
 
 
-def inherited_strength(init: Model, census: Census) -> float | None:
-    """The strength that an `auto` model chose, if this log is enough like the one that it was chosen on."""
-    state = init.info.get("state", {})
-    if init.info["method"] != "auto" or state.get("strength") is None:
+def inherited_shrinkage(init: Model | None, summary: LogSummary, settings: Settings) -> float | None:
+    """The shrinkage that an `auto` model chose, if this log is enough like the one that it was chosen on."""
+    if init is None or init.info["method"] != "auto" or not 0 < init.rank <= (settings.rank or MAX_RANK):
         return None
-    growth = census.observations / validated_on(init)
-    known = init.types.find(census.type_ids) < len(init.types)
-    known_share = census.tally.types.observations[known].sum() / census.observations
-    return (
-        float(state["strength"])
-        if 1 / _MOST_GROWTH <= growth <= _MOST_GROWTH and known_share >= 0.5
-        else None
-    )
+    growth = summary.observations / validated_on(init)
+    by_known_types = summary.counts.types.observations[init.types.knows(summary.type_ids)].sum()
+    is_alike = 1 / _MOST_GROWTH <= growth <= _MOST_GROWTH and by_known_types >= summary.observations / 2
+    return init.info.get("state", {}).get("strength") if is_alike else None
 
 
 def validated_on(init: Model) -> float:
-    """The number of observations on which the model's strength was chosen."""
-    return float(
-        init.info.get("state", {}).get("validated_on") or init.info["statistics"].get("observations") or 1
-    )
+    """The number of observations on which the model's shrinkage was chosen."""
+    return init.info.get("state", {}).get("validated_on") or init.info["statistics"].get("observations") or 1
 
 
-def check_log(init: Model, census: Census, *, frozen: bool, agreed: bool) -> None:
+def check_settings(init: Model | None, settings: Settings) -> None:
+    """Raise UsageError if the settings do not go with the earlier model, or need one."""
+    if init and settings.method == "mle":
+        raise UsageError("--method mle takes no warm start. Drop --init.")
+    if not settings.freeze_items:
+        return
+    if init is None:
+        raise UsageError("--freeze-items needs the model whose items to keep. Add --init MODEL.")
+    if init.info["method"] not in ("auto", "nuclear"):
+        raise UsageError("--freeze-items needs an --init model fitted with --method auto or nuclear.")
+    if settings.rank or settings.penalty is not None or settings.method != init.info["method"]:
+        raise UsageError("--freeze-items fits as the --init model was. Drop --method, --rank and --lambda.")
+    if list(settings.features) != init.features.ids.to_list():
+        raise UsageError("--freeze-items keeps the features of the --init model. Drop --feature.")
+
+
+def check_log(init: Model, summary: LogSummary, settings: Settings) -> None:
     """Refuse a log that the model cannot start, and warn if the fit will lose what it knew of no purchase."""
-    if (init.items.find(census.item_ids) == len(init.items)).all():
+    if not init.items.knows(summary.item_ids).any():
         raise DataError(
-            f"{census.name} and the --init model have no item in common: the log has "
-            f"'{census.item_ids[0]}', and the model '{init.items.ids[0]}'. Check that they spell ids alike, "
-            "or drop --init."
+            f"{summary.name} and the --init model have no item in common: the log has "
+            f"'{summary.item_ids[0]}', and the model '{init.items.ids[0]}'. Check that they spell ids "
+            "alike, or drop --init."
         )
-    if frozen and census.no_purchase and not init.no_purchase:
+    if settings.freeze_items and summary.no_purchase and not init.no_purchase:
         raise DataError(
-            f"{census.name} has no-purchase rows, and the --init model has none. Leave them out with "
+            f"{summary.name} has no-purchase rows, and the --init model has none. Leave them out with "
             "--purchases-only, or fit without --freeze-items."
         )
-    if not frozen and not agreed and init.no_purchase and not census.no_purchase:
+    forgets = init.no_purchase and not summary.no_purchase and not settings.freeze_items
+    if forgets and not settings.purchases_only:
         logger.warning(
             "%s has purchases only, so the new model no longer knows how often nothing is bought, as the "
             "--init model did. Add --purchases-only to agree, or --freeze-items to keep that.",
-            census.name,
+            summary.name,
         )
 
 
-def shows_no_purchase(init: Model, census: Census) -> bool:
+def shows_no_purchase(init: Model, summary: LogSummary) -> bool:
     """Whether a log for frozen items records all visits, as opposed to just those that bought."""
-    expected = census.observations * init.info["statistics"].get("no_purchase_share", 0)
-    return init.no_purchase and (census.no_purchase or expected <= _MISSED)
+    expected = summary.observations * init.info["statistics"].get("no_purchase_share", 0)
+    return init.no_purchase and (summary.no_purchase or expected <= _MISSED)
 
 
-def _given(init: Model) -> dict[str, Any]:
-    """What the user set. An older model records only the λ that it used, and one that was typed is short."""
+def _given(init: Model) -> GivenSettings:
+    """What the user set. 1.0.0 recorded only the λ that it used, but one that was typed is short."""
     state = init.info.get("state", {})
     if "given" in state:
-        return dict(state["given"])
+        return state["given"]
     penalty = init.info["settings"].get("lambda")
-    typed = init.info["method"] != "auto" and penalty is not None and penalty == float(f"{penalty:.9g}")
-    return {"penalty": penalty} if typed else {}
+    if init.info["method"] != "auto" and penalty is not None and penalty == float(f"{penalty:.9g}"):
+        return {"penalty": penalty}
+    return {}

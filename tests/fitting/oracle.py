@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 from scipy.special import logsumexp
 
-from mmnl_cli.fitting.settings import Request, Settings
+from mmnl_cli.fitting.fit import open_likelihood
+from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores import memory
-from mmnl_cli.fitting.stores.local import load
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.simulate import Simulation
 
@@ -43,10 +43,9 @@ def rows_log(text):
 
 @contextmanager
 def likelihood_of(log, **settings):
-    request = Request(Settings(**settings))
     with (
         patch.object(memory, "BATCH_OFFERS", 400),
-        load([log], LogOptions(weights="counts"), request) as likelihood,
+        open_likelihood([log], LogOptions(weights="counts"), Settings(**settings)) as likelihood,
     ):
         yield likelihood
 

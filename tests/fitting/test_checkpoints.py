@@ -8,7 +8,7 @@ from tests.conftest import ROOT
 
 
 def model():
-    return Model.load(ROOT / "tests" / "formats" / "model_v1.parquet")
+    return Model.load(ROOT / "tests" / "released" / "model_v1.parquet")
 
 
 def test_failed_saves_are_one_warning_and_later_ones_are_tried(tmp_path, caplog):

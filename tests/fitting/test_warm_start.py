@@ -21,7 +21,7 @@ def test_a_model_is_lined_up_by_label_with_its_utilities_intact(method, no_purch
     log = simulated(20, 15, 2, 5000, prices=True, no_purchase_rate=no_purchase_rate)[1]
     model, other = mmnl_cli.fit(log, method=method, features=["price"]), log.reverse()[:300]
     with likelihood_of(other, features=("price",)) as likelihood:
-        loss = likelihood.gradient(from_model(likelihood.census, model).matrix).loss
+        loss = likelihood.gradient(from_model(likelihood.summary, model).matrix).loss
     assert loss == pytest.approx(model_loss(model, other), rel=1e-5)
 
 

@@ -1,230 +1,243 @@
-"""The default estimator: empirical Bayes, with the rank found and the strength chosen on held-out rows."""
+"""The default estimator: empirical Bayes, with its rank found and its shrinkage chosen on held-out rows.
+
+Each candidate is fitted once for each fold, on the log without that fold, and scored on it:
+
+1. The pooled model.
+2. Full shrinkage, under which unsupported factors collapse. This finds the rank where tastes have a low one.
+3. Many factors under weaker and weaker shrinkage, for as long as that helps. Real tastes trail off like that.
+4. Only if the pooled model leads: a few factors under weaker shrinkage, for barely detectable tastes.
+
+A simpler candidate yields only to a clear gain. The winner is then fitted to the whole log. All the fitting
+is done in *rounds*; `posterior.variational_round` is one.
+"""
 
 import logging
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from mmnl_cli.arrays import Reals
 from mmnl_cli.compiled.vectors import padded
 from mmnl_cli.fitting.estimators.factors import Estimate
-from mmnl_cli.fitting.estimators.pooled import BASELINE_TOL
-from mmnl_cli.fitting.estimators.posterior import FULL_STRENGTH, Posterior
-from mmnl_cli.fitting.estimators.problem import Task
+from mmnl_cli.fitting.estimators.pooled import BASELINE_TOL, refit_baseline
+from mmnl_cli.fitting.estimators.posterior import FULL_SHRINKAGE, Posterior, Round, variational_round
+from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.estimators.validation import Gain, held_out_gain
 from mmnl_cli.fitting.likelihood.folds import TimeFolds
-from mmnl_cli.fitting.solvers import Solution, out_of_iterations, settled
+from mmnl_cli.fitting.solvers import Solution, converged, out_of_iterations, with_round
 from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 
-# Full strength suits tastes of a truly low rank. Real ones trail off in many weak factors, and want less.
-WEAKER_STRENGTHS = (0.8, 0.6, 0.45, 0.3, 0.2)
+AUTO_FIRST_RANK = 7  # with the intercept, one vector of the kernel
 MOST_RANK = 127
-TOL, MAX_ROUNDS = 5e-5, 200
-_TRIAL_TOL, _TRIAL_ROUNDS = 2e-3, 15
+WEAKER_SHRINKAGES = (0.8, 0.6, 0.45, 0.3, 0.2)
+TOL = 5e-5
+MAX_ROUNDS = 200
+
+_TRIAL_TOL = 2e-3
+_TRIAL_ROUNDS = 15
 _LEAST_WIDE_RANK = 15
+_FEW_FACTORS = 3
 _FADING = 0.9  # a factor whose signal falls by more than this in a round may be on its way out
 _FAINT = 0.5  # a factor with less signal than this is near the threshold of detection
-_FEW_FACTORS = 3
 _NO_GAIN = Gain(0.0, 0.0)
 
 
 @dataclass(frozen=True)
-class _Trial:
-    """One strength, fitted once for each view that holds observations out."""
+class _Candidate:
+    """One way to fit, tried on every fold."""
 
-    posteriors: list[Posterior]
-    gain: Gain  # over a simpler model
-    faint: bool = False  # whether its factors are so faint that all rows may show more of them
+    posteriors: list[Posterior]  # for fold 1, fold 2 and so on
+    gain: Gain  # over a simpler candidate
+    faint: bool = False  # whether its factors are so faint that the whole log may show more of them
 
 
-def fit_auto(task: Task) -> Estimate:
-    """Choose the strength, unless an earlier fit has, and then fit all rows."""
-    census, settings = task.likelihood.census, task.settings
-    if task.start and task.strength is not None:
-        posterior = _around(task, task.start, task.strength)
-        gain = None
-    elif len(census.type_ids) == 1 or census.max_rank == 0:
-        return _pooled(task, "There are too few types or items to compare")
-    else:
-        best = _choose(task)
-        if not best.gain.is_clear:
-            reason = f"Personalising did not help ({_in_words(task, best.gain)})"
-            return replace(_pooled(task, reason), statistics=_statistics(_NO_GAIN))
-        posterior = best.posteriors[0]
-        if best.faint:
-            from_all_rows = _find_rank(task, replace(posterior, strength=FULL_STRENGTH).adapted(), 0)
-            posterior = from_all_rows if from_all_rows.rank else posterior
-        gain = best.gain
+class _Settled(NamedTuple):
+    posterior: Posterior
+    solution: Solution
+
+
+def fit_auto(problem: Problem) -> Estimate:
+    """Choose the shrinkage, unless an earlier fit has, and then fit the whole log."""
+    if problem.start and problem.shrinkage is not None:
+        estimate = _final_fit(problem, _around(problem, problem.start, problem.shrinkage), gain=None)
+        return replace(estimate, validated_on=problem.start.validated_on)
+    if len(problem.summary.type_ids) == 1 or problem.summary.max_rank == 0:
+        return _pooled(problem, "There are too few types or items to compare", gain=None)
+
+    best = _best_candidate(problem)
+    if not best.gain.is_clear:
+        return _pooled(problem, f"Personalising did not help (on {_in_words(problem, best.gain)})", _NO_GAIN)
+    posterior = best.posteriors[0]
+    if best.faint:
+        on_whole_log = _find_rank(problem, replace(posterior, shrinkage=FULL_SHRINKAGE).pruned(), fold=0)
+        if on_whole_log.rank:
+            posterior = on_whole_log
+    return _final_fit(problem, posterior, best.gain)
+
+
+def _final_fit(problem: Problem, start: Posterior, gain: Gain | None) -> Estimate:
+    settings = problem.settings
     tol = TOL if settings.tol is None else settings.tol
-    posterior, solution = _settle(task, posterior, 0, tol, settings.max_iter or MAX_ROUNDS)
-    posterior = posterior.adapted()
+    settled = _settle(problem, start, fold=0, tol=tol, rounds=settings.max_iter or MAX_ROUNDS)
+    posterior = settled.posterior.pruned()
     if not posterior.rank:
-        estimate = _pooled(task, "No difference between types stood out from the noise")
-        return replace(estimate, statistics=_statistics(_NO_GAIN))
-
-    estimate = replace(posterior.estimate(), solution=solution, statistics=_statistics(gain))
+        return _pooled(problem, "No difference between types stood out from the noise", _NO_GAIN)
     factors = counted(posterior.rank, "factor")
     if gain is None:
-        assert task.start is not None
         finding = (
             f"Refitted {factors} of taste from the earlier model. No rows were held out, so no gain was "
             "measured."
         )
-        return replace(
-            estimate,
-            finding=finding,
-            state=estimate.state | {"validated_on": task.start.state["validated_on"]},
-        )
-    measured = _in_words(task, gain)
-    return replace(
-        estimate, finding=f"Tastes differ between types along {factors}. {measured[0].upper()}{measured[1:]}."
-    )
+    else:
+        finding = f"Tastes differ between types along {factors}. On {_in_words(problem, gain)}."
+    return replace(posterior.estimate(), solution=settled.solution, finding=finding, gain=gain)
 
 
-def _pooled(task: Task, reason: str) -> Estimate:
-    return replace(task.refit_pooled(), finding=f"{reason}, so this is the pooled model, of rank 0.")
+def _pooled(problem: Problem, reason: str, gain: Gain | None) -> Estimate:
+    finding = f"{reason}, so this is the pooled model, of rank 0."
+    return replace(refit_baseline(problem), finding=finding, gain=gain)
 
 
-def _statistics(gain: Gain | None) -> dict[str, float | None]:
-    if gain is None:
-        return {"validation_gain": None, "validation_gain_se": None}
-    return {"validation_gain": gain.mean, "validation_gain_se": gain.standard_error}
-
-
-def _in_words(task: Task, gain: Gain) -> str:
-    rows = "the latest rows, held out" if isinstance(task.likelihood.folds, TimeFolds) else "held-out rows"
+def _in_words(problem: Problem, gain: Gain) -> str:
+    rows = "the latest rows, held out" if isinstance(problem.likelihood.folds, TimeFolds) else "held-out rows"
     return (
-        f"on {rows}, the gain in log loss over one MNL for everybody was {gain.mean:.4f}, with a standard "
+        f"{rows}, the gain in log loss over one MNL for everybody was {gain.mean:.4f}, with a standard "
         f"error of {gain.standard_error:.4f}"
     )
 
 
-def _choose(task: Task) -> _Trial:
-    """The best personalised fit, and its gain over the pooled one. Only a clear gain beats a simpler fit."""
-    likelihood = task.likelihood
-    views = range(1, likelihood.folds.held + 1)
-    baselines = [task.refit_pooled(tol=BASELINE_TOL, view=view) for view in views]
+def _best_candidate(problem: Problem) -> _Candidate:
+    """The best personalised candidate, with its gain over the pooled model."""
+    likelihood = problem.likelihood
+    folds = range(1, likelihood.folds.held + 1)
+    pooled = {fold: refit_baseline(problem, tol=BASELINE_TOL, fold=fold) for fold in folds}
 
-    def over_pooled(posteriors: list[Posterior], *, faint: bool) -> _Trial:
-        gain = held_out_gain(
-            likelihood, [each.means for each in posteriors], [each.matrix for each in baselines]
-        )
-        first = posteriors[0]
-        logger.debug(
-            "Strength %.2f: rank %d, a gain of %.5f over the pooled model",
-            first.strength,
-            first.rank,
-            gain.mean,
-        )
-        return _Trial(posteriors, gain, faint)
+    def against_pooled(posteriors: list[Posterior], *, faint: bool) -> _Candidate:
+        gain = held_out_gain(likelihood, _means(posteriors), [pooled[fold].matrix for fold in folds])
+        _report(posteriors[0], gain, "the pooled model")
+        return _Candidate(posteriors, gain, faint)
 
-    full = [
-        _find_rank(task, _first_posterior(task, baseline), view) for view, baseline in enumerate(baselines, 1)
-    ]
-    weaker = _weaken(task, baselines, full)
+    full = [_find_rank(problem, _first_posterior(problem, pooled[fold]), fold) for fold in folds]
+    weaker = _best_weaker_shrinkage(problem, pooled, full)
     if weaker.gain.is_clear:
-        best = over_pooled(weaker.posteriors, faint=False)
+        best = against_pooled(weaker.posteriors, faint=False)
     else:
-        best = over_pooled(full, faint=bool((full[0].signal < _FAINT).any()))
+        best = against_pooled(full, faint=bool((full[0].signal < _FAINT).any()))
     if best.gain.is_clear and best.posteriors[0].rank:
         return best
 
-    # Near the threshold, full strength prunes a factor before it has formed, and many weak ones drown it.
-    few = min(_FEW_FACTORS, _most_rank(task))
-    narrow = [
-        _settle(task, _widened(task, baseline, few, view), view, _TRIAL_TOL / 4, 2 * _TRIAL_ROUNDS)[0]
-        for view, baseline in enumerate(baselines, 1)
-    ]
-    return max(
-        best, over_pooled(narrow, faint=True), key=lambda trial: (trial.gain.is_clear, trial.gain.mean)
-    )
+    # Near the threshold, full shrinkage prunes a factor before it has formed, and many weak factors drown it.
+    few = []
+    for fold in folds:
+        start = _with_new_factors(problem, pooled[fold], _FEW_FACTORS, fold)
+        few.append(_settle(problem, start, fold, tol=_TRIAL_TOL / 4, rounds=2 * _TRIAL_ROUNDS).posterior)
+    last_try = against_pooled(few, faint=True)
+    return max(best, last_try, key=lambda candidate: (candidate.gain.is_clear, candidate.gain.mean))
 
 
-def _weaken(task: Task, baselines: list[Estimate], full: list[Posterior]) -> _Trial:
-    """Shrink more factors less and less, for as long as that helps. The gain is over the `full` strength."""
-    likelihood = task.likelihood
-    wider = padded(full[0].rank * 3 // 2 + 1) - 1
-    rank = min(max(wider, _LEAST_WIDE_RANK), _most_rank(task))
-    posteriors = [_widened(task, baseline, rank, view) for view, baseline in enumerate(baselines, 1)]
+def _best_weaker_shrinkage(
+    problem: Problem, pooled: dict[int, Estimate], full: list[Posterior]
+) -> _Candidate:
+    """Go down the weaker shrinkages, each from the last, while that helps. The gain is over `full`."""
+    rank = max(_free_rank(full[0].rank * 3 // 2), _LEAST_WIDE_RANK)
+    posteriors = [_with_new_factors(problem, baseline, rank, fold) for fold, baseline in pooled.items()]
     best = None
-    for strength in WEAKER_STRENGTHS:
+    for shrinkage in WEAKER_SHRINKAGES:
+        starts = [replace(posterior, shrinkage=shrinkage) for posterior in posteriors]
         posteriors = [
-            _settle(task, replace(posterior, strength=strength), view, _TRIAL_TOL / 2, _TRIAL_ROUNDS)[0]
-            for view, posterior in enumerate(posteriors, 1)
+            _settle(problem, start, fold, tol=_TRIAL_TOL / 2, rounds=_TRIAL_ROUNDS).posterior
+            for fold, start in enumerate(starts, 1)
         ]
-        gain = held_out_gain(likelihood, [each.means for each in posteriors], [each.means for each in full])
-        logger.debug(
-            "Strength %.2f: rank %d, a gain of %.5f over full strength",
-            strength,
-            posteriors[0].rank,
-            gain.mean,
-        )
+        gain = held_out_gain(problem.likelihood, _means(posteriors), _means(full))
+        _report(posteriors[0], gain, "full shrinkage")
         if best and gain.mean <= best.gain.mean:
             break
-        best = _Trial(posteriors, gain)
+        best = _Candidate(posteriors, gain)
         if gain.is_clear_loss:
             break
     assert best is not None
     return best
 
 
-def _around(task: Task, start: Estimate, strength: float) -> Posterior:
-    return Posterior.around(task.likelihood.census, start, strength, 1 / (task.pooled.intercept_ridge or 1))
-
-
-def _most_rank(task: Task) -> int:
-    likelihood = task.likelihood
-    return min(task.settings.rank or min(MOST_RANK, likelihood.affordable_rank), likelihood.census.max_rank)
-
-
-def _widened(task: Task, baseline: Estimate, rank: int, view: int) -> Posterior:
-    """The pooled fit with new factors, at the first of the weaker strengths."""
-    return _around(task, baseline, WEAKER_STRENGTHS[0]).widened(
-        task.likelihood, rank, view, task.settings.seed
-    )
-
-
-def _first_posterior(task: Task, baseline: Estimate) -> Posterior:
-    """The pooled fit, or this fit's own checkpoint. Any other model may have seen the held-out rows."""
-    start = task.start
-    if start and task.resuming and task.likelihood.folds.held == 1 and 0 < start.rank <= _most_rank(task):
-        return _around(task, start, FULL_STRENGTH)
-    return _around(task, baseline, FULL_STRENGTH)
-
-
-def _find_rank(task: Task, posterior: Posterior, view: int) -> Posterior:
-    """Fit at full strength, doubling the rank until some factor turns out to be spare."""
-    likelihood, most = task.likelihood, _most_rank(task)
-    rank = min(padded(max(task.first_rank, posterior.rank + 1) + 1) - 1, most)
+def _find_rank(problem: Problem, posterior: Posterior, fold: int) -> Posterior:
+    """Fit at full shrinkage, pruning after every round. Double the rank until some factor is pruned."""
+    most = _most_rank(problem)
+    rank = min(_free_rank(max(problem.first_rank, posterior.rank + 1)), most)
     while True:
-        posterior = posterior.widened(likelihood, rank, view, task.settings.seed)
+        posterior = posterior.widened(problem.likelihood, rank, fold, problem.settings.seed)
         for _ in range(_TRIAL_ROUNDS):
-            before, posterior = posterior, _round(task, posterior, view)[0].adapted()
+            before = posterior
+            posterior = _observed_round(problem, before, fold).posterior.pruned()
             fading = np.any(posterior.signal < _FADING * before.signal[: posterior.rank])
             if not fading and posterior.distance(before) <= _TRIAL_TOL:
                 break
         if posterior.rank < rank or rank == most:
             return posterior
-        rank = min(padded(2 * rank + 1) - 1, most)
+        rank = min(_free_rank(2 * rank), most)
 
 
-def _settle(
-    task: Task, posterior: Posterior, view: int, tol: float, rounds: int
-) -> tuple[Posterior, Solution]:
-    """Repeat rounds under fixed priors, until one moves the utilities by less than `tol` in log loss."""
+def _settle(problem: Problem, posterior: Posterior, fold: int, tol: float, rounds: int) -> _Settled:
+    """Repeat rounds without pruning, until one moves the utilities by less than `tol` in log loss."""
     history: list[float] = []
     for _ in range(rounds):
-        before, (posterior, values) = posterior, _round(task, posterior, view)
-        history += [values[-1]] if history else [values[0], values[-1]]
+        before = posterior
+        posterior, objectives = _observed_round(problem, before, fold)
+        history = with_round(history, objectives)
         if posterior.distance(before) <= tol:
-            return posterior, settled(posterior.means, history)
-    return posterior, out_of_iterations(posterior.means, history)
+            return _Settled(posterior, converged(posterior.means, history))
+    return _Settled(posterior, out_of_iterations(posterior.means, history))
 
 
-def _round(task: Task, posterior: Posterior, view: int) -> tuple[Posterior, list[float]]:
-    posterior, values = posterior.updated(task.likelihood, view)
-    estimate = posterior.estimate()
-    # A checkpoint records the strength only once it has been chosen.
-    task.observe(replace(estimate, state={}) if view else estimate, values[-1])
-    return posterior, values
+def _observed_round(problem: Problem, posterior: Posterior, fold: int) -> Round:
+    outcome = variational_round(problem.likelihood, posterior, fold)
+    estimate = outcome.posterior.estimate()
+    if fold:  # a checkpoint records the shrinkage only once it has been chosen
+        estimate = replace(estimate, shrinkage=None)
+    problem.observe(estimate, outcome.objectives[-1])
+    return outcome
+
+
+def _first_posterior(problem: Problem, pooled: Estimate) -> Posterior:
+    """The pooled fit, or this fit's own checkpoint. Any other model may have seen the held-out rows."""
+    start = problem.start
+    one_fold = problem.likelihood.folds.held == 1
+    if start and problem.resuming and one_fold and 0 < start.rank <= _most_rank(problem):
+        return _around(problem, start, FULL_SHRINKAGE)
+    return _around(problem, pooled, FULL_SHRINKAGE)
+
+
+def _with_new_factors(problem: Problem, pooled: Estimate, rank: int, fold: int) -> Posterior:
+    posterior = _around(problem, pooled, WEAKER_SHRINKAGES[0])
+    return posterior.widened(problem.likelihood, min(rank, _most_rank(problem)), fold, problem.settings.seed)
+
+
+def _around(problem: Problem, start: Estimate, shrinkage: float) -> Posterior:
+    intercept_tau = 1 / (problem.pooled.intercept_ridge or 1)
+    return Posterior.around(problem.summary, start, shrinkage, intercept_tau)
+
+
+def _most_rank(problem: Problem) -> int:
+    allowed = problem.settings.rank or min(MOST_RANK, problem.likelihood.affordable_rank)
+    return min(allowed, problem.summary.max_rank)
+
+
+def _free_rank(rank: int) -> int:
+    """The highest rank that costs no more than this one, since the kernel pads its rows."""
+    return padded(rank + 1) - 1
+
+
+def _means(posteriors: list[Posterior]) -> list[Reals]:
+    return [posterior.means for posterior in posteriors]
+
+
+def _report(posterior: Posterior, gain: Gain, rival: str) -> None:
+    logger.debug(
+        "Shrinkage %.2f: rank %d, a gain of %.5f over %s",
+        posterior.shrinkage,
+        posterior.rank,
+        gain.mean,
+        rival,
+    )

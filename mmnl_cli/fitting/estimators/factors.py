@@ -1,16 +1,16 @@
-"""What estimators work on and hand back."""
+"""The matrix of factors that every estimator works on, the objective that all minimise, and their result."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mmnl_cli.arrays import Reals
+from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.compiled.vectors import padded
 from mmnl_cli.fitting.estimators.intercepts import Trend
+from mmnl_cli.fitting.estimators.validation import Gain
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.likelihood.summary import Census
+from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.solvers import Objective, Solution
 
 
@@ -18,23 +18,28 @@ from mmnl_cli.fitting.solvers import Objective, Solution
 class Estimate:
     """Factors as the kernel takes them, and how they were reached.
 
-    `matrix` has the census's rows. Its first `rank` columns are the factors. If there are intercepts, they
-    are the next column, in which every type has a 1. The rest is padding, and zero.
+    `matrix` has a row for each type, option and feature, as `LogSummary` lays them out. Its first `rank`
+    columns are the factors. If there are intercepts, they are the next column, in which every type has a 1.
+    The rest is padding, and zero.
     """
 
     matrix: Reals
     rank: int
     solution: Solution | None = None  # None while the fit is under way
-    finding: str = ""
+    finding: str = ""  # in words
     penalty: float | None = None  # λ
     intercept_ridge: float | None = None  # on the summed loss; None where items have no intercepts
     trend: Trend | None = None  # which that ridge leaves alone
-    variances: Reals | None = None  # like `matrix`
-    statistics: dict[str, Any] = field(default_factory=dict)
-    state: dict[str, Any] = field(default_factory=dict)  # for a later warm start
+    factor_ridge: float | None = None  # `nuclear`'s, on the summed loss
+    # The rest are `auto`'s.
+    variances: Reals | None = None  # of the posterior, like `matrix`
+    shrinkage: float | None = None  # None until it has been chosen
+    validated_on: float | None = None  # the observations on which an earlier fit chose it
+    gain: Gain | None = None  # over the pooled model, if it was measured
 
     @property
     def factors(self) -> Reals:
+        """(rows, rank)"""
         return self.matrix[:, : self.rank]
 
     @property
@@ -44,54 +49,56 @@ class Estimate:
 
 
 def assemble(
-    census: Census, factors: Reals, intercepts: Reals | None = None, dtype: DTypeLike = np.float32
+    summary: LogSummary, factors: Reals, intercepts: Reals | None = None, dtype: DTypeLike = np.float32
 ) -> Reals:
-    """The padded matrix of an Estimate."""
+    """The padded matrix of an Estimate, from (rows, rank) factors and perhaps (rows,) intercepts."""
     rank = factors.shape[1]
-    matrix = np.zeros((census.rows, padded(rank + (intercepts is not None))), dtype)
+    columns = rank if intercepts is None else rank + 1
+    matrix = np.zeros((summary.row_count, padded(columns)), dtype)
     matrix[:, :rank] = factors
     if intercepts is not None:
         matrix[:, rank] = intercepts
-        matrix[census.types, rank] = 1
+        matrix[summary.type_rows, rank] = 1
     return matrix
 
 
 def penalised(
     likelihood: Likelihood,
     precision: Reals,
-    view: int = 0,
+    fold: int = 0,
     *,
     trend: Trend | None = None,
-    intercepts: int = 0,
+    intercept_column: int = 0,
 ) -> Objective:
-    """The mean over observations of: the summed loss + ½ Σ precision × entry².
+    """The objective (summed loss + ½ Σ precision × entry²) / observations, on the log without `fold`.
 
-    Every estimator minimises this. They differ in `precision`, which broadcasts against the matrix. With a
-    `trend`, the items' entries in the column `intercepts`, which share one precision, are measured from it.
+    Estimators differ in `precision`, which broadcasts against the matrix. With a `trend`, the items'
+    intercepts, which share one precision, are measured from it.
     """
-    scale = 1 / likelihood.census.observations
+    scale = 1 / likelihood.summary.observations
 
     def objective(matrix: Reals) -> tuple[float, Reals]:
-        sums = likelihood.gradient(matrix, view)
-        pull = np.multiply(precision, matrix, dtype=matrix.dtype)
+        sums = likelihood.gradient(matrix, fold)
+        gradient = np.multiply(precision, matrix, dtype=matrix.dtype)  # the penalty's, so far
         if trend is not None and trend.basis.size:
-            pull[trend.rows, intercepts] -= trend.along(pull[:, intercepts])
-        penalty = float(np.einsum("ij,ij->i", pull, matrix).sum(dtype=np.float64)) / 2
-        pull += sums.rows
-        pull *= scale
-        return (sums.loss + penalty) * scale, pull
+            gradient[trend.rows, intercept_column] -= trend.along(gradient[:, intercept_column])
+        penalty = float(np.einsum("ij,ij->i", gradient, matrix).sum(dtype=np.float64)) / 2
+        gradient += sums.rows
+        gradient *= scale
+        return (sums.loss + penalty) * scale, gradient
 
     return objective
 
 
-def gram(rows: Reals, weights: Reals | None = None) -> Reals:
-    """Σ weight × row rowᵀ, in float64."""
+def gram(rows: Reals, weights: Reals | None = None) -> Floats:
+    """(columns, columns) Σ weight × row rowᵀ."""
     weighted = rows if weights is None else rows * weights[:, None].astype(rows.dtype)
     return np.asarray(weighted.T @ rows, dtype=np.float64)
 
 
-def balance(u: Reals, v: Reals) -> tuple[Reals, Reals]:
-    """Factors of the same u vᵀ with orthogonal columns, strongest first, and equally long on both sides."""
-    (left, left_r), (right, right_r) = np.linalg.qr(u.astype(float)), np.linalg.qr(v.astype(float))
-    a, values, b = np.linalg.svd(left_r @ right_r.T, full_matrices=False)
-    return left @ a * np.sqrt(values), right @ b.T * np.sqrt(values)
+def balanced(u: Reals, v: Reals) -> Floats:
+    """Stacked factors of the same u vᵀ: orthogonal, strongest first, equally long on both sides."""
+    u_basis, u_triangle = np.linalg.qr(u.astype(float))
+    v_basis, v_triangle = np.linalg.qr(v.astype(float))
+    left, values, right = np.linalg.svd(u_triangle @ v_triangle.T, full_matrices=False)
+    return np.vstack([u_basis @ left * np.sqrt(values), v_basis @ right.T * np.sqrt(values)])

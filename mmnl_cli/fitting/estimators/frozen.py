@@ -5,35 +5,41 @@ from dataclasses import replace
 import numpy as np
 
 from mmnl_cli.fitting.estimators.factors import Estimate, penalised
-from mmnl_cli.fitting.estimators.posterior import spread
-from mmnl_cli.fitting.estimators.problem import Task
-from mmnl_cli.fitting.solvers import diagonal, lbfgs, out_of_iterations, settled
+from mmnl_cli.fitting.estimators.posterior import variances_and_ridge
+from mmnl_cli.fitting.estimators.problem import Problem
+from mmnl_cli.fitting.solvers import converged, diagonal, lbfgs, out_of_iterations, with_round
 
-TOL, MAX_ROUNDS = 1e-7, 200
+TOL = 1e-7
+MAX_ROUNDS = 200
 _STEPS = 10  # of L-BFGS, between updates of the ridge
 
 
-def fit_types(task: Task) -> Estimate:
-    """Shrink the types just as the earlier fit shrank its own. Only `auto`'s ridge depends on the fit."""
-    assert task.start is not None
-    likelihood, settings, start = task.likelihood, task.settings, task.start
-    census, matrix = likelihood.census, start.matrix
-    variances = np.zeros_like(matrix) if start.variances is None else start.variances
-    prior = np.full_like(matrix, max(start.state.get("ridge", 1.0), 1e-6))
-    if start.variances is not None:
-        prior[census.types] *= census.type_weights[:, None]
+def fit_types(problem: Problem, start: Estimate) -> Estimate:
+    """`start` with new rows for the types, shrunk just as the earlier fit shrank its own.
+
+    `nuclear`'s ridge is a constant. `auto`'s depends on the fit, so it is updated in rounds.
+    """
+    likelihood = problem.likelihood
+    summary = problem.summary
+    matrix = start.matrix
+    prior = np.full_like(matrix, 1.0 if start.factor_ridge is None else max(start.factor_ridge, 1e-6))
+    if start.variances is None:
+        variances = np.zeros_like(matrix)
+    else:
+        variances = start.variances
+        prior[summary.type_rows] *= summary.type_weights[:, None]
     free = np.zeros_like(matrix)
-    free[census.types, : start.rank] = 1
-    tol, outcome = TOL if settings.tol is None else settings.tol, out_of_iterations
+    free[summary.type_rows, : start.rank] = 1
+
+    tol = TOL if problem.settings.tol is None else problem.settings.tol
     history: list[float] = []
-    for _ in range(settings.max_iter or MAX_ROUNDS):
-        steps, ridge = spread(likelihood, matrix, variances, prior, start.state.get("strength", 0.0))
-        steps *= free * census.observations
-        objective = penalised(likelihood, ridge * free)
+    for _ in range(problem.settings.max_iter or MAX_ROUNDS):
+        curvatures = variances_and_ridge(likelihood, matrix, variances, prior, start.shrinkage or 0.0)
+        objective = penalised(likelihood, curvatures.ridge * free)
+        steps = curvatures.variances * (free * summary.observations)
         solution = lbfgs(objective, matrix, diagonal(steps), tol=tol / 100, max_iter=_STEPS)
-        matrix, values = solution.point, solution.history
-        history += [values[-1]] if history else [values[0], values[-1]]
-        if values[0] - values[-1] <= tol * values[-1]:
-            outcome = settled
-            break
-    return replace(start, matrix=matrix, solution=outcome(matrix, history))
+        matrix = solution.point
+        history = with_round(history, solution.history)
+        if solution.history[0] - solution.history[-1] <= tol * solution.history[-1]:
+            return replace(start, matrix=matrix, solution=converged(matrix, history))
+    return replace(start, matrix=matrix, solution=out_of_iterations(matrix, history))

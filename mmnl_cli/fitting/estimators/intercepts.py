@@ -11,8 +11,12 @@ from typing import Self
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Reals
-from mmnl_cli.fitting.likelihood.summary import Census
+from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.solvers import Preconditioner, diagonal
+
+# A standardised feature's coefficient has a prior standard deviation of 10: no shrinkage to speak of, but a
+# finite answer where the feature alone decides every choice.
+FEATURE_PRECISION = 0.01
 
 _SLOPE_SHRINKAGE = 1e-3  # of an intercept's; it keeps them finite where the line passes through them all
 _LEAST_VARIATION = 1e-3  # within items, as a share of that within assortments
@@ -26,11 +30,11 @@ class Trend:
     basis: Floats  # (items, directions), orthonormal
 
     @classmethod
-    def of(cls, census: Census) -> Self:
+    def of(cls, summary: LogSummary) -> Self:
         """The trend along the items' usual values."""
-        values = census.usual_values[: len(census.item_ids)]
+        values = summary.usual_values[: len(summary.item_ids)]
         basis, lengths, _ = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
-        return cls(census.items, basis[:, lengths > 1e-6])
+        return cls(summary.item_rows, basis[:, lengths > 1e-6])
 
     def along(self, intercepts: Reals) -> Floats:
         """(items,) the part of these (rows,) intercepts that the prior leaves alone."""
@@ -48,23 +52,23 @@ def intercept_variance(intercepts: Reals, reliabilities: Reals) -> float:
     return float((np.square(intercepts).sum() + 0.1) / (reliabilities.sum() + 1))
 
 
-def decoupled(census: Census, steps: Reals, column: int) -> Preconditioner:
+def decoupled(summary: LogSummary, steps: Reals, column: int) -> Preconditioner:
     """`diagonal(steps)`, except that a coefficient in `column` moves the intercepts with it.
 
     Where prices differ more between items than within them, the two trade off along a narrow valley. This
     takes the step that leaves each item's utility at its usual values as it was, which runs along the valley.
     """
-    if not census.feature_names:
+    if not summary.feature_names:
         return diagonal(steps)
-    usual = census.usual_values
-    lengthening = 1 / census.variation_within_items.clip(_LEAST_VARIATION, 1)
-    coefficient_steps = steps[census.features, column] * lengthening
+    usual = summary.usual_values
+    lengthening = 1 / summary.variation_within_items.clip(_LEAST_VARIATION, 1)
+    coefficient_steps = steps[summary.feature_rows, column] * lengthening
 
     def precondition(_: Reals, vector: Reals) -> Reals:
         result = steps * vector
-        slopes = vector[census.features, column] - vector[census.options, column] @ usual
-        result[census.features, column] = coefficient_steps * slopes
-        result[census.options, column] -= usual @ (coefficient_steps * slopes)
+        slopes = vector[summary.feature_rows, column] - vector[summary.option_rows, column] @ usual
+        result[summary.feature_rows, column] = coefficient_steps * slopes
+        result[summary.option_rows, column] -= usual @ (coefficient_steps * slopes)
         return result
 
     return precondition

@@ -1,4 +1,4 @@
-"""Empirical Bayes by mean-field variational inference.
+"""Empirical Bayes by mean-field variational inference (Lim and Teh 2007; Raiko, Ilin and Karhunen 2007).
 
 The priors are U_ic ~ N(0, 1), V_jc ~ N(0, τ_c) and intercept_j ~ N(0, τ_0), and the posterior gives each
 entry a mean and a variance. With W the loss's second derivative in each (type, item) utility, and a and b the
@@ -6,193 +6,222 @@ variances of U and V, the expected loss is to second order
 
     loss at the means + ½ Σ_ij W_ij Σ_c (U_ic² b_jc + V_jc² a_ic + a_ic b_jc).
 
-So uncertainty about one side acts as a ridge on the other, and that ridge is what *strength* multiplies.
+So uncertainty about one side acts as a ridge on the other. *Shrinkage* multiplies that ridge: 1 is what the
+theory says, and less suits tastes that have many weak factors.
 
-Survey weights make a type stand for several (`Census.type_weights`). All of its terms are multiplied by that
-number, its prior too, so it pulls harder on the items and knows no more about itself.
+Survey weights make a type stand for several (`LogSummary.type_weights`). All of its terms are multiplied by
+that number, its prior too, so it pulls harder on the items and knows no more about itself.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.fitting.estimators.factors import Estimate, assemble, gram, penalised
-from mmnl_cli.fitting.estimators.intercepts import Trend, decoupled, intercept_variance
-from mmnl_cli.fitting.estimators.pooled import FEATURE_PRECISION
+from mmnl_cli.fitting.estimators.intercepts import FEATURE_PRECISION, Trend, decoupled, intercept_variance
+from mmnl_cli.fitting.estimators.rotation import principal_factors
 from mmnl_cli.fitting.estimators.spectral import new_factors
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.likelihood.summary import Census
+from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.solvers import lbfgs
 
-FULL_STRENGTH = 1.0
+FULL_SHRINKAGE = 1.0
 _SHARED_TAU = 0.25  # a factor that moves utilities by about ½; results change little from ⅛ to 1
 _STEPS = 4  # of L-BFGS, between updates of the variances
-_COLLAPSED = 1e-3  # a factor is dropped once its means hold less than this share of its second moment
-_NEGLIGIBLE = 0.02  # or once it moves the log's utilities by less than this,
-_NOTICEABLE, _TELLING = (
-    0.1,
-    10,
-)  # unless it moves one type's by this much, and by so many times their variance
 
 
 @dataclass(frozen=True)
 class Posterior:
     """Means and variances, laid out as an Estimate's matrix, and the priors that they are fitted under."""
 
-    census: Census
-    strength: float
+    summary: LogSummary
+    shrinkage: float
     means: Reals
     variances: Reals  # of the factors only; zero in the other columns
-    tau: Floats  # (rank,)
+    tau: Floats  # (rank,) the prior variance of each column of V
     intercept_tau: float
-    trend: Trend
+    trend: Trend  # on which the intercepts' prior is centred
 
     @classmethod
-    def around(cls, census: Census, start: Estimate, strength: float, intercept_tau: float) -> "Posterior":
-        """A posterior with the given means. Variances that are not given are guessed from the counts."""
-        variances = _guess_variances(census, start.factors)
+    def around(
+        cls, summary: LogSummary, start: Estimate, shrinkage: float, intercept_tau: float
+    ) -> "Posterior":
+        """A posterior with the means of `start`. Variances that it lacks are guessed from the counts."""
+        variances = _guess_variances(summary, start.factors)
         if start.variances is not None:
             known = start.variances[:, : start.rank]
             variances = np.where(known > 0, known, variances)
-        blank = cls(census, strength, start.matrix, start.matrix, np.ones(0), intercept_tau, Trend.of(census))
-        return blank._with(start.factors, start.intercepts, variances, np.ones(start.rank)).adapted()
+        means, variances = _padded(summary, start.factors, start.intercepts, variances)
+        return cls(
+            summary, shrinkage, means, variances, np.ones(start.rank), intercept_tau, Trend.of(summary)
+        ).pruned()
 
     @property
     def rank(self) -> int:
+        """The number of factors."""
         return len(self.tau)
 
     @property
     def signal(self) -> Floats:
-        """(rank,) the share of each factor's second moment that is in its means."""
+        """(rank,) the share of each factor's second moment that is in its means, and not doubt."""
         shares = np.ones(self.rank)
-        for side in self.census.types, self.census.others:
+        for side in self.summary.type_rows, self.summary.v_rows:
             squares = np.square(self.means[side, : self.rank]).sum(axis=0)
             shares *= squares / (squares + self.variances[side, : self.rank].sum(axis=0) + 1e-30)
         return shares
 
     def estimate(self) -> Estimate:
+        """The same, in the form that all estimators return."""
         return Estimate(
             self.means,
             self.rank,
             intercept_ridge=1 / self.intercept_tau,
             trend=self.trend,
             variances=self.variances,
-            state={"strength": self.strength, "validated_on": self.census.observations},
+            shrinkage=self.shrinkage,
         )
 
-    def widened(self, likelihood: Likelihood, rank: int, view: int, seed: int) -> Self:
+    def widened(self, likelihood: Likelihood, rank: int, fold: int, seed: int) -> Self:
         """With more factors, up to `rank`, along the directions that the residuals suggest."""
-        old = self.rank
-        if rank <= old:
+        if rank <= self.rank:
             return self
-        added = new_factors(likelihood, self.means, rank - old, seed=seed, view=view)
-        factors = np.hstack([self.means[:, :old], added])
-        variances = np.hstack([self.variances[:, :old], _guess_variances(self.census, added)])
-        return self._with(factors, self.means[:, old], variances, np.ones(rank)).adapted(least_effect=0)
+        added = new_factors(likelihood, self.means, rank - self.rank, seed=seed, fold=fold)
+        factors = np.hstack([self.means[:, : self.rank], added])
+        variances = np.hstack([self.variances[:, : self.rank], _guess_variances(self.summary, added)])
+        means, variances = _padded(self.summary, factors, self.means[:, self.rank], variances)
+        # The new factors are a rough start, and must not be dropped for being small.
+        return replace(self, means=means, variances=variances, tau=np.ones(rank)).pruned(keep_small=True)
 
-    def updated(self, likelihood: Likelihood, view: int) -> tuple[Self, list[float]]:
-        """After one round: new variances, then a few steps on the means, whose objectives come with it."""
-        census, rank = self.census, self.rank
-        prior = np.ones_like(self.means)
-        prior[census.types] = census.type_weights[:, None]
-        prior[census.others, :rank] = 1 / self.tau
-        prior[census.options, rank] = 1 / self.intercept_tau
-        prior[census.features, rank] = FEATURE_PRECISION
-        variances, ridge = spread(likelihood, self.means, self.variances, prior, self.strength, view)
-        variances[:, rank + 1 :] = variances[census.types, rank] = ridge[census.types, rank] = 0
+    def pruned(self, *, keep_small: bool = False) -> Self:
+        """The same utilities from centred, orthogonal factors, less any that do nothing, and with τ to suit.
 
-        steps = decoupled(census, variances * np.float32(census.observations), rank)
-        objective = penalised(likelihood, ridge, view, trend=self.trend, intercepts=rank)
-        solution = lbfgs(objective, self.means, steps, tol=1e-9, max_iter=_STEPS)
-        variances[census.types] *= census.type_weights[:, None]
-        reliabilities = 1 - variances[census.options, rank] / self.intercept_tau
-        tau = intercept_variance(
-            self.trend.removed_from(solution.point[:, rank])[census.options], reliabilities
-        )
-        # Each side's variances answer to the other's old ones, and would swing to and fro if not damped.
-        damped = np.sqrt(variances * self.variances)
-        return replace(self, means=solution.point, variances=damped, intercept_tau=tau), solution.history
-
-    def adapted(self, least_effect: float = _NEGLIGIBLE) -> Self:
-        """The same utilities from centred, orthogonal factors, less any collapsed, with τ fitted to them.
-
-        At full strength each factor has its own τ, which drives out those that the data do not support.
-        Below it, all share a fixed one, so that weak ones survive, shrunk. Diagonal variances
-        cannot follow a rotation exactly, so rounds come to rest only once this is no longer applied.
+        At full shrinkage each factor has its own τ, which drives out those that the data do not support.
+        Below it, all share a fixed one, so that weak ones survive. Diagonal variances cannot follow a
+        rotation exactly, so rounds come to rest only once this is no longer applied.
         """
-        types, others, rank = self.census.types, self.census.others, self.rank
-        type_weights = self.census.type_weights
-        m, n = type_weights.sum(), others.stop - others.start
-        centre = (type_weights @ self.means[types, :rank] / m).astype(np.float32)
-        u, v = self.means[types, :rank] - centre, self.means[others, :rank]
-        a, b = self.variances[types, :rank], self.variances[others, :rank]
-        intercepts = np.append(np.zeros(types.stop), self.means[others, rank] + v @ centre)
-
-        u_gram, v_gram = gram(u, type_weights) / m, gram(v) / n
-        u_moment = u_gram + np.diag(type_weights @ a / m)
-        v_moment = v_gram + np.diag(b.mean(axis=0, dtype=float))
-        u_map, v_map, moments = _principal_axes(u_moment, v_moment)
-        signal = np.diag(u_map.T @ u_gram @ u_map) * np.diag(v_map.T @ v_gram @ v_map) / moments
-        weights = self.census.information / self.census.information[types].sum()
-        u_used, v_used = gram(u, weights[types]), gram(v, weights[others])
-        effects = np.diag(u_map.T @ u_used @ u_map) * np.diag(v_map.T @ v_used @ v_map)
-        matters = effects > least_effect**2
-        if not matters.all():
-            own_effects = np.square(u @ u_map) * np.diag(v_map.T @ v_used @ v_map)
-            evidence = own_effects * self.census.information[types, None]
-            matters |= ((own_effects > _NOTICEABLE**2) & (evidence > _TELLING)).any(axis=0)
-        kept = (signal > _COLLAPSED) & matters
-        tau = moments if self.strength >= FULL_STRENGTH else np.full(rank, _SHARED_TAU)
-        # The priors like U's second moment best at the root of m x² − (m − n) x − n moment / τ.
-        size = np.sqrt((m - n + np.sqrt((m - n) ** 2 + 4 * m * n * moments / tau)) / (2 * m) + 1e-20)
-        u_map, v_map = (u_map * size)[:, kept].astype(np.float32), (v_map / size)[:, kept].astype(np.float32)
-        factors, variances = np.vstack([u @ u_map, v @ v_map]), np.vstack([a @ u_map**2, b @ v_map**2])
-        return self._with(factors, intercepts, variances, tau[kept])
+        rank = self.rank
+        axes = principal_factors(
+            self.summary,
+            self.means[:, :rank],
+            self.variances[:, :rank],
+            tau=None if self.shrinkage >= FULL_SHRINKAGE else _SHARED_TAU,
+            keep_small=keep_small,
+        )
+        # What the types have in common moves into the intercepts.
+        intercepts = np.zeros(self.summary.row_count)
+        v_rows = self.summary.v_rows
+        intercepts[v_rows] = self.means[v_rows, rank] + self.means[v_rows, :rank] @ axes.mean_type
+        means, variances = _padded(self.summary, axes.factors, intercepts, axes.variances)
+        return replace(self, means=means, variances=variances, tau=axes.tau)
 
     def distance(self, other: "Posterior") -> float:
         """About the log loss that a change of utilities amounts to: half its mean square over the log."""
-        census, weights = self.census, self.census.information
-        ours, theirs = self.means[:, : self.rank + 1], other.means[:, : other.rank + 1]
-        u = np.hstack([ours[census.types], -theirs[census.types]], dtype=float)
-        v = np.hstack([ours[census.others], theirs[census.others]], dtype=float)
-        options, shares = v[: len(census.chosen)], weights[census.options]
-        options -= shares @ options / shares.sum()
-        products = gram(u, weights[census.types]) * gram(v, weights[census.others])
-        return float(products.sum() / weights[census.types].sum() / census.observations / 2)
-
-    def _with(self, factors: Reals, intercepts: Reals, variances: Reals, tau: Floats) -> Self:
-        means = assemble(self.census, factors, intercepts)
-        padded = np.zeros_like(means)
-        padded[:, : len(tau)] = variances
-        return replace(self, means=means, variances=padded, tau=tau)
-
-
-def spread(
-    likelihood: Likelihood, means: Reals, variances: Reals, prior: Reals, strength: float, view: int = 0
-) -> tuple[Reals, Reals]:
-    """From one pass for W: each entry's new variance, and the ridge on its mean. `prior` is a precision."""
-    width, moments = means.shape[1], np.hstack([means * means + variances, variances])
-    sums = likelihood.multiply(means, moments, view, curvature=True).rows
-    return 1 / (prior + sums[:, :width]), prior + np.float32(strength) * sums[:, width:]
+        summary = self.summary
+        ours = self.means[:, : self.rank + 1]
+        theirs = other.means[:, : other.rank + 1]
+        # The difference of two products U Vᵀ is one product of wider factors.
+        u = np.hstack([ours[summary.type_rows], -theirs[summary.type_rows]], dtype=float)
+        v = np.hstack([ours[summary.v_rows], theirs[summary.v_rows]], dtype=float)
+        # Raising all of a type's utilities alike changes no choice.
+        option_weights = summary.information[summary.option_rows]
+        options = v[: len(option_weights)]
+        options -= option_weights @ options / option_weights.sum()
+        type_weights = summary.information[summary.type_rows]
+        squares = (gram(u, type_weights) * gram(v, summary.information[summary.v_rows])).sum()
+        return float(squares / type_weights.sum() / summary.observations / 2)
 
 
-def _guess_variances(census: Census, factors: Reals) -> Reals:
-    """What the variances would be if each row met the other side's average entry."""
-    u_square, v_square = (
-        np.square(factors[side]).mean(axis=0) + 1e-12 for side in (census.types, census.others)
+class Round(NamedTuple):
+    """The outcome of one round."""
+
+    posterior: Posterior
+    objectives: list[float]  # before its first step, and after each
+
+
+class Curvatures(NamedTuple):
+    """What the curvature of the loss implies for each entry. Both are laid out as the means are."""
+
+    variances: Reals
+    ridge: Reals  # on its mean, in the summed loss
+
+
+def variational_round(likelihood: Likelihood, posterior: Posterior, fold: int) -> Round:
+    """One round on the log without `fold`: new variances, a few steps on the means, and a new τ_0."""
+    summary = posterior.summary
+    intercept = posterior.rank  # the column
+
+    # 1. One pass finds each entry's variance, and the ridge that the other side's doubt puts on its mean.
+    variances, ridge = variances_and_ridge(
+        likelihood,
+        posterior.means,
+        posterior.variances,
+        _prior_precision(posterior),
+        posterior.shrinkage,
+        fold,
     )
-    variances = 1 / (1 + census.information[:, None] * u_square * v_square)
-    variances[census.types] *= u_square
-    variances[census.others] *= v_square
+    # The padding and the types' column of ones are no parameters. A variance of 0 holds them still.
+    variances[:, intercept + 1 :] = 0
+    variances[summary.type_rows, intercept] = 0
+    ridge[summary.type_rows, intercept] = 0
+
+    # 2. The means take a few steps on the loss plus that ridge, preconditioned by the variances.
+    objective = penalised(likelihood, ridge, fold, trend=posterior.trend, intercept_column=intercept)
+    preconditioner = decoupled(summary, variances * np.float32(summary.observations), intercept)
+    solution = lbfgs(objective, posterior.means, preconditioner, tol=1e-9, max_iter=_STEPS)
+    means = solution.point
+
+    # 3. The intercepts' prior follows their spread.
+    reliabilities = 1 - variances[summary.option_rows, intercept] / posterior.intercept_tau
+    shrunk = posterior.trend.removed_from(means[:, intercept])[summary.option_rows]
+    intercept_tau = intercept_variance(shrunk, reliabilities)
+
+    # Each side's variances answer to the other's old ones, and would swing to and fro if not damped.
+    variances[summary.type_rows] *= summary.type_weights[:, None]
+    damped = np.sqrt(variances * posterior.variances)
+    return Round(
+        replace(posterior, means=means, variances=damped, intercept_tau=intercept_tau), solution.history
+    )
+
+
+def variances_and_ridge(
+    likelihood: Likelihood, means: Reals, variances: Reals, prior: Reals, shrinkage: float, fold: int = 0
+) -> Curvatures:
+    """Minimise the expected loss in each entry's variance, given the other side's. `prior` is a precision.
+
+    For U_ic, the new variance is 1 / (prior + Σ_j W_ij (V_jc² + b_jc)), and the ridge on its mean is
+    prior + shrinkage × Σ_j W_ij b_jc. The same holds for V with the sides exchanged.
+    """
+    width = means.shape[1]
+    moments = np.hstack([means * means + variances, variances])
+    sums = likelihood.multiply(means, moments, fold, curvature=True).rows
+    return Curvatures(1 / (prior + sums[:, :width]), prior + np.float32(shrinkage) * sums[:, width:])
+
+
+def _prior_precision(posterior: Posterior) -> Reals:
+    summary = posterior.summary
+    precision = np.ones_like(posterior.means)
+    precision[summary.type_rows] = summary.type_weights[:, None]
+    precision[summary.v_rows, : posterior.rank] = 1 / posterior.tau
+    precision[summary.option_rows, posterior.rank] = 1 / posterior.intercept_tau
+    precision[summary.feature_rows, posterior.rank] = FEATURE_PRECISION
+    return precision
+
+
+def _padded(summary: LogSummary, factors: Reals, intercepts: Reals, variances: Reals) -> tuple[Reals, Reals]:
+    """The means and the variances as matrices of the kernel's width."""
+    means = assemble(summary, factors, intercepts)
+    wide = np.zeros_like(means)
+    wide[:, : factors.shape[1]] = variances
+    return means, wide
+
+
+def _guess_variances(summary: LogSummary, factors: Reals) -> Reals:
+    """(rows, rank) what the variances would be if each row met the other side's average entry."""
+    u_square = np.square(factors[summary.type_rows]).mean(axis=0) + 1e-12
+    v_square = np.square(factors[summary.v_rows]).mean(axis=0) + 1e-12
+    variances = 1 / (1 + summary.information[:, None] * u_square * v_square)
+    variances[summary.type_rows] *= u_square
+    variances[summary.v_rows] *= v_square
     return np.asarray(variances)
-
-
-def _principal_axes(u_moment: Floats, v_moment: Floats) -> tuple[Floats, Floats, Floats]:
-    """Maps of U and V that keep U Vᵀ and turn the second moments into I and a falling diagonal, and that."""
-    values, vectors = np.linalg.eigh(u_moment)
-    lengths = np.sqrt(np.maximum(values, values.max(initial=0) * 1e-12 + 1e-30))
-    root = vectors * lengths
-    moments, rotation = np.linalg.eigh(root.T @ v_moment @ root)
-    return vectors / lengths @ rotation[:, ::-1], root @ rotation[:, ::-1], np.maximum(moments[::-1], 1e-20)

@@ -30,37 +30,35 @@ def sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
     They are the diagonal of the inverse Hessian over the coefficients and the items' intercepts, and for the
     pooled model the classical ones.
     """
-    census = likelihood.census
+    summary = likelihood.summary
     column = estimate.rank
     ridge = np.zeros_like(estimate.matrix)
-    ridge[census.options, column] = estimate.intercept_ridge or 0
+    ridge[summary.option_rows, column] = estimate.intercept_ridge or 0
     steps = np.zeros(estimate.matrix.shape)
-    steps[census.others, column] = 1 / (census.information + ridge[:, column])[census.others]
-    objective = penalised(likelihood, ridge, trend=estimate.trend, intercepts=column)
+    steps[summary.v_rows, column] = 1 / (summary.information + ridge[:, column])[summary.v_rows]
+    objective = penalised(likelihood, ridge, trend=estimate.trend, intercept_column=column)
 
-    variances = np.full(len(census.feature_names), np.nan)
-    for index, name in enumerate(census.feature_names):
-        if name in census.decisive_features:
+    most = _COLLINEAR
+    if summary.observations >= _MANY_OBSERVATIONS:
+        most = min(most, _UNKNOWN * summary.observations)
+    variances = np.full(len(summary.feature_names), np.nan)
+    for index, name in enumerate(summary.feature_names):
+        if name in summary.decisive_features:
             logger.warning(
                 "'%s' decides every purchase, so its coefficient has no finite estimate and gets no standard "
                 "error. Check that it does not record the choice itself; if it does, drop the feature.",
                 name,
             )
             continue
-        entry = census.features.start + index, column
+        entry = summary.feature_rows.start + index, column
         unit = np.zeros(steps.shape)
         unit[entry] = 1
         solution = solve_hessian(
-            objective, estimate.matrix, unit, steps != 0, decoupled(census, steps, column), 1e-3
+            objective, estimate.matrix, unit, steps != 0, decoupled(summary, steps, column), 1e-3
         )
         inflation = solution[entry]
-        most = (
-            min(_COLLINEAR, _UNKNOWN * census.observations)
-            if census.observations >= _MANY_OBSERVATIONS
-            else _COLLINEAR
-        )
         if 0 < inflation < most:
-            variances[index] = inflation / census.observations
+            variances[index] = inflation / summary.observations
         else:
             logger.warning(
                 "The log does not pin down the coefficient of '%s': it hardly varies for any item, other "
@@ -78,12 +76,12 @@ def population_variances(likelihood: Likelihood, estimate: Estimate, sampling: F
     """
     from scipy.special import stdtrit
 
-    census = likelihood.census
-    types = census.types.stop
+    summary = likelihood.summary
+    types = summary.type_rows.stop
     if types == 1:
         return sampling
     slopes, curvatures = _derivatives_by_type(likelihood, estimate)
-    fitted = estimate.factors[census.types] @ estimate.factors[census.features].T
+    fitted = estimate.factors[summary.type_rows] @ estimate.factors[summary.feature_rows].T
     modelled = _modelled_variances(likelihood, estimate)
     # Few types give a rough idea of their own spread, for which Student's t allows.
     student = (stdtrit(types - 1, 0.975) / 1.96) ** 2
@@ -92,12 +90,12 @@ def population_variances(likelihood: Likelihood, estimate: Estimate, sampling: F
         informed = curvatures[:, feature] > 0
         curvature = curvatures[informed, feature]
         own_estimates = fitted[informed, feature] - slopes[informed, feature] / curvature
-        precisions = curvature / census.type_weights[informed]
+        precisions = curvature / summary.type_weights[informed]
         between = max(_excess_variance(own_estimates, precisions), modelled[feature] * types / (types - 1))
         # Only a part of a type's curvature is left once the items' intercepts are free.
         precisions /= sampling[feature] * curvature.sum()
         totals = between * student + 1 / precisions
-        shares = census.type_weights[informed] / (totals if modelled[feature] else 1 / precisions)
+        shares = summary.type_weights[informed] / (totals if modelled[feature] else 1 / precisions)
         variances[feature] = np.square(shares) @ totals / shares.sum() ** 2
     return variances
 
@@ -112,7 +110,7 @@ def widened_for_attenuation(likelihood: Likelihood, estimate: Estimate, variance
     """
     from scipy.special import chndtrix
 
-    coefficients = estimate.intercepts[likelihood.census.features].astype(float)
+    coefficients = estimate.intercepts[likelihood.summary.feature_rows].astype(float)
     flattening = np.sqrt(1 + _utility_variance(likelihood, estimate) / _GUMBEL_VARIANCE) - 1
     squared_biases = np.square(coefficients * flattening)
     if flattening > _MOST_FLATTENING:
@@ -125,43 +123,44 @@ def _utility_variance(likelihood: Likelihood, estimate: Estimate) -> float:
     """The posterior variance of an offer's utility, averaged by how much each offer's utility matters."""
     if estimate.variances is None:
         return 0.0
-    census = likelihood.census
-    means, variances = estimate.factors, estimate.variances[:, : estimate.rank]
-    # Var(u v) = Var(u) (v² + Var v) + u² Var v. A last column adds up the weights.
+    summary = likelihood.summary
     rank = estimate.rank
-    moments = np.zeros((census.rows, padded(2 * rank + 1)), estimate.matrix.dtype)
+    means = estimate.factors
+    variances = estimate.variances[:, :rank]
+    # Var(u v) = Var(u) (v² + Var v) + u² Var v. A last column adds up the weights.
+    moments = np.zeros((summary.row_count, padded(2 * rank + 1)), estimate.matrix.dtype)
     moments[:, : 2 * rank] = np.hstack([means**2 + variances, variances])
-    moments[census.features] *= _COEFFICIENT_NOISE
-    moments[census.options, 2 * rank] = 1
-    sums = likelihood.multiply(estimate.matrix, moments, curvature=True).rows[census.types].astype(float)
-    own = np.hstack([variances[census.types], means[census.types] ** 2])
+    moments[summary.feature_rows] *= _COEFFICIENT_NOISE
+    moments[summary.option_rows, 2 * rank] = 1
+    sums = likelihood.multiply(estimate.matrix, moments, curvature=True).rows[summary.type_rows].astype(float)
+    own = np.hstack([variances[summary.type_rows], means[summary.type_rows] ** 2])
     return float((own * sums[:, : 2 * rank]).sum() / sums[:, 2 * rank].sum())
 
 
 def _derivatives_by_type(likelihood: Likelihood, estimate: Estimate) -> tuple[Floats, Floats]:
     """(types, features) each: the loss's first and second derivatives in a type's own coefficient."""
-    census = likelihood.census
-    count = len(census.feature_names)
-    picker = np.zeros((census.rows, padded(count)), estimate.matrix.dtype)
-    picker[census.features, :count] = np.eye(count)
+    summary = likelihood.summary
+    count = len(summary.feature_names)
+    picker = np.zeros((summary.row_count, padded(count)), estimate.matrix.dtype)
+    picker[summary.feature_rows, :count] = np.eye(count)
     first = likelihood.multiply(estimate.matrix, picker).rows
     second = likelihood.multiply(estimate.matrix, picker, curvature=True).rows
-    return first[census.types, :count].astype(float), second[census.types, :count].astype(float)
+    return first[summary.type_rows, :count].astype(float), second[summary.type_rows, :count].astype(float)
 
 
 def _modelled_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
     """(features,) the variance over types of their coefficients, counting what is unknown about each."""
-    census = likelihood.census
-    loadings = estimate.factors[census.features].astype(float)
-    squares = np.square(estimate.factors[census.types] @ loadings.T)
+    summary = likelihood.summary
+    loadings = estimate.factors[summary.feature_rows].astype(float)
+    squares = np.square(estimate.factors[summary.type_rows] @ loadings.T)
     if estimate.variances is not None:
-        squares += estimate.variances[census.types, : estimate.rank] @ np.square(loadings).T
-    return np.average(squares, axis=0, weights=census.type_weights)
+        squares += estimate.variances[summary.type_rows, : estimate.rank] @ np.square(loadings).T
+    return np.average(squares, axis=0, weights=summary.type_weights)
 
 
 def _excess_variance(estimates: Floats, precisions: Floats) -> float:
     """How much more the estimates vary than their precisions explain, from Cochran's Q."""
     total = precisions.sum()
-    spread = precisions @ np.square(estimates - precisions @ estimates / total)
+    q = precisions @ np.square(estimates - precisions @ estimates / total)
     room = total - precisions @ precisions / total
-    return max(float((spread - (len(estimates) - 1)) / room), 0.0) if room > 0 else 0.0
+    return max(float((q - (len(estimates) - 1)) / room), 0.0) if room > 0 else 0.0

@@ -37,20 +37,20 @@ class Gain:
 
 
 def held_out_gain(likelihood: Likelihood, fits: Sequence[Reals], rivals: Sequence[Reals]) -> Gain:
-    """The gain of `fits` over `rivals`, which each have a matrix for view 1, view 2 and so on."""
+    """The gain of `fits` over `rivals`, which each have a matrix for fold 1, fold 2 and so on."""
     totals = np.zeros(3)
-    for view, pair in enumerate(zip(fits, rivals, strict=True), 1):
-        paired = partial(_paired_totals, view=view, within=likelihood.folds.scored_within(view))
+    for fold, pair in enumerate(zip(fits, rivals, strict=True), 1):
+        paired = partial(_paired_totals, fold=fold, within=likelihood.folds.scored_within(fold))
         totals += likelihood.score(pair, paired).totals.sum(axis=0)
     weight, gain, variance = totals
     return Gain(gain / weight, math.sqrt(variance) / weight) if weight else Gain(0.0, 0.0)
 
 
-def _paired_totals(shard: Shard, scores: Sequence[Scores], *, view: int, within: int) -> Floats:
+def _paired_totals(shard: Shard, scores: Sequence[Scores], *, fold: int, within: int) -> Floats:
     """(segments, 3): the weight held out, the summed gain on it, and that sum's variance."""
     fit, rival = scores
-    weights = shard.choice_weights[within] - shard.choice_weights[view]
+    weights = shard.choice_weights[within] - shard.choice_weights[fold]
     gains = weights * (fit.choices - rival.choices)
-    variances = gains * (fit.choices - rival.choices) * shard.choice_grains
+    variances = gains * (fit.choices - rival.choices) * shard.choice_unit_weights
     starts = shard.choice_offsets[:-1].astype(np.int64)
     return np.column_stack([np.add.reduceat(values, starts) for values in (weights, gains, variances)])

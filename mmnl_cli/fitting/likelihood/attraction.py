@@ -21,14 +21,6 @@ class Attraction:
     standard_deviation: Floats
     harmonic: Floats  # −log of the mean of 1 / A
 
-    def columns(self, levels: Floats) -> dict[str, Floats]:
-        """The model's columns, once each group's utilities are raised by its level."""
-        return {
-            "log_attraction": self.mean + levels,
-            "log_attraction_sd": self.standard_deviation,
-            "log_harmonic_attraction": self.harmonic + levels,
-        }
-
 
 def logged_attraction(likelihood: Likelihood, matrix: Reals, *, by_type: bool) -> Attraction:
     """The summaries for each type, or for one group of them all."""

@@ -1,8 +1,10 @@
 """Weighted counts over the batches of a log, in arrays that grow with the vocabularies."""
 
+from dataclasses import dataclass
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from mmnl_cli.arrays import Codes, Floats
@@ -49,14 +51,14 @@ class FeatureCounts(NamedTuple):
     purchases_above_lowest: Floats
 
 
-Counts = TypeVar("Counts", TypeCounts, ItemCounts, ItemValues)
+Columns = TypeVar("Columns", TypeCounts, ItemCounts, ItemValues)
 
 _NO_TYPE = (0.0, 0.0, np.inf)
 _NO_ITEM = (0.0, 0.0, 0.0, np.inf, -np.inf)
 _NO_VALUE = (np.inf, -np.inf, np.nan, -np.inf, 0.0, 0.0)
 
 
-class Tally:
+class Counts:
     """What has been counted so far. An unknown time is minus infinity."""
 
     def __init__(self, features: int) -> None:
@@ -72,7 +74,7 @@ class Tally:
         self.no_purchases = 0.0
         self.scale = 1.0  # by which the log's own weights have been multiplied
 
-    def count(self, log: ChoiceLog) -> None:
+    def add(self, log: ChoiceLog) -> None:
         """Take in a batch."""
         self._grow(int(log.types.max()) + 1, int(log.items.max()) + 1)
         times = log.times_or_unknown()
@@ -99,7 +101,7 @@ class Tally:
         self.no_purchases += float(log.weights[log.choices == NO_PURCHASE].sum())
 
     def absorb(self, later: Self, types: Codes, items: Codes) -> None:
-        """Take in the tally of a later part of the log, whose codes are `types` and `items` here."""
+        """Take in the counts of a later part of the log, whose codes are `types` and `items` here."""
         self._grow(int(types.max()) + 1, int(items.max()) + 1)
         self.types.observations[types] += later.types.observations
         self.types.squared_weights[types] += later.types.squared_weights
@@ -146,7 +148,16 @@ class Tally:
         self.values = _extended(self.values, items, _NO_VALUE)
 
 
-def _extended(counts: Counts, length: int, blanks: tuple[float, ...]) -> Counts:
+@dataclass(frozen=True)
+class CountedLog:
+    """The counts of a log that has been read, with the id of each code."""
+
+    type_ids: pl.Series
+    item_ids: pl.Series
+    counts: Counts
+
+
+def _extended(counts: Columns, length: int, blanks: tuple[float, ...]) -> Columns:
     added = length - len(counts[0])
     if added <= 0:
         return counts

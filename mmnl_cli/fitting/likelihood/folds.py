@@ -1,7 +1,8 @@
 """Which observations are held out, to choose how hard to shrink.
 
-A *view* is one weighting of the log. View 0 is all of it; each other view leaves some observations out, and a
-fit to it is then scored on those. With times, these are the latest; otherwise they are drawn at random.
+A *fold* is a part of the log that a fit leaves out, and is then scored on. Folds are numbered from 1, and
+fold 0 leaves out nothing. With times, the folds are the latest observations; otherwise they are drawn at
+random.
 
 The draw is a hash of what was observed, never of labels or positions. So another row order or spelling of the
 ids gives the same folds, and a count of 3 is dealt out exactly as three rows would be.
@@ -16,12 +17,12 @@ from numpy.typing import NDArray
 from mmnl_cli.arrays import Floats, Hashes
 from mmnl_cli.compiled.hashing import mix
 from mmnl_cli.compiled.jit import kernel
-from mmnl_cli.fitting.likelihood.summary import Census
+from mmnl_cli.fitting.likelihood.summary import LogSummary
 
 _ENOUGH_HELD_OUT = 10_000  # observations
 _MOST_UNITS = 256  # a heavier cell is dealt in this many equal parts
 
-_PERIOD = 0.2  # of the log, on which each view is scored
+_PERIOD = 0.2  # of the log, in each fold
 _MOST_PERIODS = 2
 _LEAST_RETURNING = 0.25  # of the latest observations, by types that were seen before
 
@@ -41,18 +42,18 @@ class Cells(NamedTuple):
 
 @dataclass(frozen=True)
 class RandomFolds:
-    """The log is dealt into `parts`, of which the first `held` are left out, one in each view."""
+    """The log is dealt into `parts`, of which the first `held` are used as folds."""
 
     parts: int = 1
     held: int = 0
     seed: int = 0
 
-    def scored_within(self, view: int) -> int:
-        """A fit to `view` is scored on the observations that it lacks and this other view has."""
+    def scored_within(self, fold: int) -> int:
+        """A fit without `fold` is scored on what it lacks of the log without this other fold."""
         return 0
 
     def deal(self, cells: Cells) -> Floats:
-        """The (views, cells) weights."""
+        """(1 + held, cells) the weights that remain without each fold."""
         if not self.held:
             return cells.weights[None]
         units = np.ceil(np.minimum(cells.visits, _MOST_UNITS) - 1e-9).clip(min=1).astype(np.uint64)
@@ -61,9 +62,9 @@ class RandomFolds:
         starts = np.flatnonzero(cells.new_assortment)
         of_assortments = np.add.reduceat(cells.contents * units, starts)[cells.new_assortment.cumsum() - 1]
         contents = np.where(whole, of_assortments, cells.contents)
-        views = np.tile(cells.weights, (1 + self.held, 1))
-        _deal(histories, contents, np.where(whole, np.uint64(1), units), self.parts, views)
-        return views
+        remaining = np.tile(cells.weights, (1 + self.held, 1))
+        _deal(histories, contents, np.where(whole, np.uint64(1), units), self.parts, remaining)
+        return remaining
 
     def _histories(self, types: NDArray[np.int32], contents: Hashes) -> Hashes:
         """For each cell, a hash of all that its type did."""
@@ -78,33 +79,34 @@ class RandomFolds:
 
 @dataclass(frozen=True)
 class TimeFolds:
-    """Rolling-origin validation: view k has all before `cuts[k - 1]`, and is scored on the next period."""
+    """Rolling-origin validation: fit k has all before `cuts[k - 1]`, and is scored on the next period."""
 
     cuts: tuple[float, ...]  # falling
 
     @property
     def held(self) -> int:
-        """The number of views that leave something out."""
+        """The number of folds."""
         return len(self.cuts)
 
-    def scored_within(self, view: int) -> int:
-        """A fit to `view` is scored on the observations that it lacks and this other view has."""
-        return view - 1
+    def scored_within(self, fold: int) -> int:
+        """A fit without `fold` is scored on what it lacks of the log without this other fold."""
+        return fold - 1
 
     def deal(self, times: Floats, weights: Floats) -> Floats:
-        """The (views, observations) weights."""
+        """(1 + held, observations) the weights that remain without each fold."""
         return weights * (times < np.array([np.inf, *self.cuts])[:, None])
 
 
 Folds = RandomFolds | TimeFolds
+NO_FOLDS = RandomFolds()
 
 
-def folds_for(census: Census, seed: int) -> Folds:
+def folds_for(summary: LogSummary, seed: int) -> Folds:
     """The latest periods where times allow. Else full cross-validation, down to one tenth for a large log."""
-    if cuts := _latest_periods(census):
+    if cuts := _latest_periods(summary):
         return TimeFolds(cuts)
-    parts = 10 if census.observations >= 10 * _ENOUGH_HELD_OUT else 5
-    return RandomFolds(parts, _views_needed(census.observations / parts, parts), seed)
+    parts = 10 if summary.observations >= 10 * _ENOUGH_HELD_OUT else 5
+    return RandomFolds(parts, _folds_needed(summary.observations / parts, parts), seed)
 
 
 def weight_of_one_choice(cells: Cells) -> Floats:
@@ -112,26 +114,26 @@ def weight_of_one_choice(cells: Cells) -> Floats:
     return np.where(_dealt_whole(cells), cells.weights, cells.weights / np.maximum(cells.visits, 1))
 
 
-def _views_needed(observations_in_each: float, most: int) -> int:
+def _folds_needed(observations_in_each: float, most: int) -> int:
     return int(np.clip(round(_ENOUGH_HELD_OUT / observations_in_each), 1, most))
 
 
-def _latest_periods(census: Census) -> tuple[float, ...]:
+def _latest_periods(summary: LogSummary) -> tuple[float, ...]:
     """Where each of the last periods starts, latest first; none if the times cannot test a forecast."""
-    timeline = census.tally.timeline
-    if not census.timed or timeline.weights.sum() < census.observations / 2:
+    timeline = summary.counts.timeline
+    if not summary.timed or timeline.weights.sum() < summary.observations / 2:
         return ()
-    from_then_on = timeline.weights[::-1].cumsum()[::-1] / census.observations
+    from_then_on = timeline.weights[::-1].cumsum()[::-1] / summary.observations
     usable = np.flatnonzero((from_then_on >= _PERIOD / 10) & (from_then_on <= (_MOST_PERIODS + 1) * _PERIOD))
     if not len(usable):
         return ()
-    periods = np.arange(1, _views_needed(_PERIOD * census.observations, _MOST_PERIODS) + 1)
+    periods = np.arange(1, _folds_needed(_PERIOD * summary.observations, _MOST_PERIODS) + 1)
     nearest = np.abs(from_then_on[usable] - _PERIOD * periods[:, None]).argmin(axis=1)
     cuts = np.unique(usable[nearest])[::-1]
 
     # In a survey each person comes once, so that the latest rows are all by strangers.
-    types = census.tally.types
-    newcomers = types.observations[types.first_seen >= timeline.moments[cuts[0]]].sum() / census.observations
+    types = summary.counts.types
+    newcomers = types.observations[types.first_seen >= timeline.moments[cuts[0]]].sum() / summary.observations
     returning = 1 - newcomers / from_then_on[cuts[0]]
     return tuple(timeline.moments[cuts].tolist()) if returning >= _LEAST_RETURNING else ()
 
@@ -155,12 +157,12 @@ def _dealt_whole(cells: Cells) -> NDArray[np.bool_]:
 
 
 @kernel
-def _deal(histories: Hashes, contents: Hashes, units: Hashes, parts: int, views: Floats) -> None:
-    """Take from each view's weights the share of a cell's units that fall in its part."""
+def _deal(histories: Hashes, contents: Hashes, units: Hashes, parts: int, remaining: Floats) -> None:
+    """Take from each fold's row of weights the share of a cell's units that fall in that fold."""
     for cell in range(len(units)):
         key = mix(histories[cell]) ^ contents[cell]
-        for view in range(1, len(views)):
+        for fold in range(1, len(remaining)):
             kept = 0
             for unit in range(units[cell]):
-                kept += mix(key + unit) % np.uint64(parts) != view - 1
-            views[view, cell] *= kept / units[cell]
+                kept += mix(key + unit) % np.uint64(parts) != fold - 1
+            remaining[fold, cell] *= kept / units[cell]

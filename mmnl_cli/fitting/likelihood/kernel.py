@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mmnl_cli.arrays import Reals
+from mmnl_cli.arrays import Codes, Floats, Reals
 from mmnl_cli.compiled.jit import kernel, step
 from mmnl_cli.compiled.vectors import LANES, dot_rows, exp, gather_rows, log, scatter_rows
 
@@ -33,11 +33,11 @@ class Shard(NamedTuple):
 
     A *segment* holds observations of one type. Its *pairs* list the features and then each distinct item
     once, padded to a multiple of LANES; a *slot* is a position in that list. A *row* stands for all of the
-    segment's observations with one assortment, in which no purchase is an offer like any other. A *view* is
-    one weighting of the observations: view 0 is the whole log, and the others each leave out a fold.
+    segment's observations with one assortment, in which no purchase is an offer like any other. Weights come
+    once for each *fold* that can be left out, and first for the whole log.
     """
 
-    types: NDArray[np.int32]  # (segments,)
+    types: Codes  # (segments,)
     pair_offsets: Offsets  # (segments + 1,)
     row_offsets: Offsets  # (segments + 1,)
     choice_offsets: Offsets  # (segments + 1,)
@@ -45,13 +45,13 @@ class Shard(NamedTuple):
     offer_offsets: Offsets  # (rows + 1,)
     slots: NDArray[np.uint32]  # (offers,)
     features: NDArray[np.float32]  # (features, offers), standardised
-    row_weights: NDArray[np.float64]  # (views, rows)
+    row_weights: Floats  # (folds, rows)
     choice_slots: NDArray[np.uint32]  # (choices,)
-    choice_weights: NDArray[np.float64]  # (views, choices)
-    chosen_features: NDArray[np.float64]  # (views, segments, features), weighted sums over the choices
+    choice_weights: Floats  # (folds, choices)
+    chosen_features: Floats  # (folds, segments, features), weighted sums over the choices
     # Only fits that hold observations out have these two; others leave them empty.
     choice_offers: NDArray[np.uint32]  # (choices,) counted from the segment's first offer
-    choice_grains: NDArray[np.float32]  # (choices,) the weight that one independent choice carries
+    choice_unit_weights: NDArray[np.float32]  # (choices,) the weight that one independent choice carries
 
 
 @kernel
@@ -59,7 +59,7 @@ def sweep(
     shard: Shard,
     first: int,
     last: int,
-    view: int,
+    fold: int,
     curvature: bool,
     u: Reals,
     v: Reals,
@@ -67,7 +67,7 @@ def sweep(
     right: Reals,
     segment_sums: Reals,
     item_sums: Reals,
-    losses: NDArray[np.float64],
+    losses: Floats,
     scratch: Reals,
 ) -> None:
     """Visit segments `first` to `last` at the utilities u vᵀ.
@@ -80,23 +80,28 @@ def sweep(
     The segments of a tile take turns through their pairs, a stretch at a time. Where they have many items in
     common, these are in the same order, so a row of V is fetched into the cache once for all of them.
     """
-    utilities, derivatives, work = scratch[:_TILE], scratch[_TILE : 2 * _TILE], scratch[2 * _TILE :]
+    utilities = scratch[:_TILE]  # a row for each segment of a tile
+    derivatives = scratch[_TILE : 2 * _TILE]
+    work = scratch[2 * _TILE :]
     for start in range(first, last, _TILE):
         tile = range(start, min(start + _TILE, last))
         turns = _count_pairs(shard, start) * v.shape[1] // _STRETCH + 1
         for turn in range(turns):
             for segment in tile:
-                pairs, own = shard.pairs[shard.pair_offsets[segment] :], segment - start
+                pairs = shard.pairs[shard.pair_offsets[segment] :]
+                own = segment - start
                 for at in _stretch(shard, segment, turn, turns):
                     dot_rows(v, pairs, at, u[shard.types[segment]], utilities[own])
         for segment in tile:
-            own, count = segment - start, _count_pairs(shard, segment)
+            own = segment - start
+            count = _count_pairs(shard, segment)
             losses[segment] = _differentiate(
-                shard, segment, view, curvature, utilities[own][:count], work, derivatives[own][:count]
+                shard, segment, fold, curvature, utilities[own][:count], work, derivatives[own][:count]
             )
         for turn in range(turns):
             for segment in tile:
-                pairs, own = shard.pairs[shard.pair_offsets[segment] :], segment - start
+                pairs = shard.pairs[shard.pair_offsets[segment] :]
+                own = segment - start
                 for at in _stretch(shard, segment, turn, turns):
                     gather_rows(right, pairs, at, segment_sums[segment], derivatives[own])
                     scatter_rows(item_sums, pairs, at, left[shard.types[segment]], derivatives[own])
@@ -109,6 +114,7 @@ def _count_pairs(shard: Shard, segment: int) -> int:
 
 @step
 def _stretch(shard: Shard, segment: int, turn: int, turns: int) -> range:
+    """Where the blocks of pairs start that the segment visits in this turn."""
     blocks = _count_pairs(shard, segment) // LANES
     return range(blocks * turn // turns * LANES, blocks * (turn + 1) // turns * LANES, LANES)
 
@@ -117,16 +123,21 @@ def _stretch(shard: Shard, segment: int, turn: int, turns: int) -> range:
 def _differentiate(
     shard: Shard,
     segment: int,
-    view: int,
+    fold: int,
     curvature: bool,
     utilities: Reals,
     work: Reals,
     derivatives: Reals,
 ) -> float:
     """A segment's loss. `derivatives` gets its derivative in each pair's utility."""
-    start, stop = shard.row_offsets[segment], shard.row_offsets[segment + 1]
-    offsets, weights = shard.offer_offsets[start:], shard.row_weights[view][start:stop]
-    sums, shifts, attractions, unused = work[0], work[1], work[2], work[3]
+    start = shard.row_offsets[segment]
+    stop = shard.row_offsets[segment + 1]
+    offsets = shard.offer_offsets[start:]
+    weights = shard.row_weights[fold][start:stop]
+    sums = work[0]  # for each row, Σ exp(utility − shift)
+    shifts = work[1]
+    attractions = work[2]  # exp(utility), for each pair or offer
+    unused = work[3]  # takes the choices, which are no part of the curvature
     for slot in range(len(derivatives)):
         derivatives[slot] = 0
     if len(shard.features) or curvature or _any_unsafe(utilities):
@@ -137,7 +148,7 @@ def _differentiate(
     loss = 0.0
     for row in range(len(weights)):
         loss += weights[row] * (np.float64(log(sums[row])) + shifts[row])
-    return loss - _observe(shard, segment, view, utilities, unused if curvature else derivatives)
+    return loss - _observe(shard, segment, fold, utilities, unused if curvature else derivatives)
 
 
 @step
@@ -152,7 +163,7 @@ def _any_unsafe(utilities: Reals) -> bool:
 def _expect_by_pair(
     slots: NDArray[np.uint32],
     offsets: Offsets,
-    weights: NDArray[np.float64],
+    weights: Floats,
     utilities: Reals,
     attractions: Reals,
     sums: Reals,
@@ -167,7 +178,8 @@ def _expect_by_pair(
         total = real(0)
         for offer in range(offsets[row], offsets[row + 1]):
             total += attractions[slots[offer]]
-        sums[row], shifts[row] = total, 0
+        sums[row] = total
+        shifts[row] = 0
         share = real(weights[row]) / total
         for offer in range(offsets[row], offsets[row + 1]):
             expected[slots[offer]] += share
@@ -180,12 +192,14 @@ def _exp_by_offer(
     shard: Shard, offsets: Offsets, rows: int, utilities: Reals, attractions: Reals, shifts: Reals
 ) -> None:
     """exp(utility) for each offer, shifted so that the largest in each row is 1."""
-    start, stop = offsets[0], offsets[rows]
+    start = offsets[0]
+    stop = offsets[rows]
     slots = shard.slots[start:stop]
     for offer in range(len(slots)):
         attractions[offer] = utilities[slots[offer]]
     for feature in range(len(shard.features)):
-        values, sensitivity = shard.features[feature][start:stop], utilities[feature]
+        values = shard.features[feature][start:stop]
+        sensitivity = utilities[feature]
         for offer in range(len(slots)):
             attractions[offer] += sensitivity * values[offer]
     for row in range(rows):
@@ -203,7 +217,7 @@ def _exp_by_offer(
 def _expect_by_offer(
     shard: Shard,
     offsets: Offsets,
-    weights: NDArray[np.float64],
+    weights: Floats,
     shares: Reals,
     curvature: bool,
     sums: Reals,
@@ -211,7 +225,8 @@ def _expect_by_offer(
 ) -> None:
     """Expected choices and feature values, or with `curvature` their variances. Normalises `shares`."""
     real = shares.dtype.type
-    start, stop = offsets[0], offsets[len(weights)]
+    start = offsets[0]
+    stop = offsets[len(weights)]
     slots = shard.slots[start:stop]
     for row in range(len(weights)):
         offers = range(offsets[row] - start, offsets[row + 1] - start)
@@ -219,7 +234,8 @@ def _expect_by_offer(
         for offer in offers:
             total += shares[offer]
         sums[row] = total
-        scale, damping = real(weights[row]) / total, real(curvature) / total
+        scale = real(weights[row]) / total
+        damping = real(curvature) / total  # a factor, since a branch would slow the loop below
         for offer in offers:
             share = shares[offer] * scale
             expected[slots[offer]] += share - share * shares[offer] * damping  # p, or p (1 − p)
@@ -236,10 +252,12 @@ def _expect_by_offer(
 
 
 @step
-def _variance(values: Reals, shares: Reals, offsets: Offsets, weights: NDArray[np.float64]) -> float:
+def _variance(values: Reals, shares: Reals, offsets: Offsets, weights: Floats) -> float:
+    """Σ over rows of weight × the variance of a feature under the choice probabilities."""
     variance = 0.0
     for row in range(len(weights)):
-        mean, square = 0.0, 0.0
+        mean = 0.0
+        square = 0.0
         for offer in range(offsets[row] - offsets[0], offsets[row + 1] - offsets[0]):
             mean += shares[offer] * values[offer]
             square += shares[offer] * values[offer] * values[offer]
@@ -249,16 +267,17 @@ def _variance(values: Reals, shares: Reals, offsets: Offsets, weights: NDArray[n
 
 
 @step
-def _observe(shard: Shard, segment: int, view: int, utilities: Reals, derivatives: Reals) -> float:
+def _observe(shard: Shard, segment: int, fold: int, utilities: Reals, derivatives: Reals) -> float:
     """Subtract the observed choices from `derivatives`, and return their total utility."""
     total = 0.0
     for choice in range(shard.choice_offsets[segment], shard.choice_offsets[segment + 1]):
-        slot, weight = shard.choice_slots[choice], shard.choice_weights[view][choice]
+        slot = shard.choice_slots[choice]
+        weight = shard.choice_weights[fold][choice]
         derivatives[slot] -= weight
         total += weight * utilities[slot]
     for feature in range(len(shard.features)):
-        derivatives[feature] -= shard.chosen_features[view, segment, feature]
-        total += shard.chosen_features[view, segment, feature] * utilities[feature]
+        derivatives[feature] -= shard.chosen_features[fold, segment, feature]
+        total += shard.chosen_features[fold, segment, feature] * utilities[feature]
     return total
 
 
@@ -269,15 +288,17 @@ def score(
     last: int,
     u: Reals,
     v: Reals,
-    log_sums: NDArray[np.float64],
-    log_probabilities: NDArray[np.float64],
+    log_sums: Floats,
+    log_probabilities: Floats,
     scratch: Reals,
 ) -> None:
     """For segments `first` to `last`: each row's log Σ exp(utility), and each choice's log probability.
 
     A shard that holds nothing out does not know its choices' offers, and gives only the first.
     """
-    utilities, attractions, shifts = scratch[0], scratch[1], scratch[2]
+    utilities = scratch[0]
+    attractions = scratch[1]
+    shifts = scratch[2]
     for segment in range(first, last):
         pairs = shard.pairs[shard.pair_offsets[segment] :]
         for at in _stretch(shard, segment, 0, 1):
@@ -300,9 +321,10 @@ def score(
 
 
 @kernel
-def add_segments(type_sums: Reals, types: NDArray[np.int32], segment_sums: Reals) -> None:
+def add_segments(type_sums: Reals, types: Codes, segment_sums: Reals) -> None:
     """Add each segment's row to its type's."""
     for segment in range(len(types)):
-        target, source = type_sums[types[segment]], segment_sums[segment]
+        target = type_sums[types[segment]]
+        source = segment_sums[segment]
         for column in range(len(source)):
             target[column] += source[column]

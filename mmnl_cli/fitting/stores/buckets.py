@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mmnl_cli.arrays import Floats
+from mmnl_cli.arrays import Codes, Floats, Integers
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.logs.choice_log import ChoiceLog
 
@@ -17,23 +16,24 @@ SHARD_OFFERS = 2_500_000
 class Bucketed(NamedTuple):
     """A batch of a log, sorted by the bucket of its type: the type's code, modulo the number of buckets."""
 
-    bounds: NDArray[np.int64]  # (buckets + 1,) observations
-    types: NDArray[np.int32]
-    choices: NDArray[np.int32]
+    bounds: Integers  # (buckets + 1,) observations
+    types: Codes
+    choices: Codes
     weights: Floats
-    offsets: NDArray[np.int64]
-    items: NDArray[np.int32]
+    offsets: Integers
+    items: Codes
     features: Floats
     times: Floats  # empty where the log has none
 
     @property
-    def offers(self) -> NDArray[np.int64]:
+    def offers(self) -> Integers:
         """The number of offers in each bucket."""
         return np.diff(self.offsets[self.bounds])
 
     def select(self, first: int, last: int) -> ChoiceLog:
         """A copy of the observations in a range of buckets."""
-        start, stop = self.bounds[first], self.bounds[last]
+        start = self.bounds[first]
+        stop = self.bounds[last]
         offers = slice(self.offsets[start], self.offsets[stop])
         return ChoiceLog(
             types=self.types[start:stop].copy(),
@@ -60,7 +60,8 @@ def bucket(log: ChoiceLog, buckets: int = BUCKETS) -> Bucketed:
     order = np.argsort(keys, kind="stable")
     bounds = np.append(0, np.bincount(keys, minlength=buckets).cumsum())
     offsets = np.append(0, log.sizes[order].cumsum())
-    items, features = np.empty_like(log.items), np.empty_like(log.features)
+    items = np.empty_like(log.items)
+    features = np.empty_like(log.features)
     copy_rows(order, log.offsets, log.items, log.features, offsets, items, features)
     times = np.zeros(0) if log.times is None else log.times[order]
     return Bucketed(
@@ -68,35 +69,39 @@ def bucket(log: ChoiceLog, buckets: int = BUCKETS) -> Bucketed:
     )
 
 
-def plan(offers: NDArray[np.int64]) -> Iterator[Piece]:
+def divide_into_pieces(offers: Integers) -> Iterator[Piece]:
     """Divide a log with these (batches, buckets) offers into pieces of about SHARD_OFFERS at most.
 
     Small buckets go together. A large one is cut between batches, which is harmless: the loss is a sum, and
     keeping a type in one shard only saves work.
     """
-    first, totals = 0, offers.sum(axis=0)
+    totals = offers.sum(axis=0)
+    first = 0
     while first < len(totals):
-        last = first + max(int(np.searchsorted(totals[first:].cumsum(), SHARD_OFFERS, side="right")), 1)
+        buckets_that_fit = int(np.searchsorted(totals[first:].cumsum(), SHARD_OFFERS, side="right"))
+        last = first + max(buckets_that_fit, 1)
         sizes = offers[:, first:last].sum(axis=1)
-        pieces = (sizes.cumsum() - sizes) // SHARD_OFFERS
-        for piece in sorted(set(pieces[sizes > 0].tolist())):
-            yield Piece(first, last, np.flatnonzero((pieces == piece) & (sizes > 0)).tolist())
+        batches = np.flatnonzero(sizes)
+        piece_of_batch = ((sizes.cumsum() - sizes) // SHARD_OFFERS)[batches]
+        for piece in np.unique(piece_of_batch):
+            yield Piece(first, last, batches[piece_of_batch == piece].tolist())
         first = last
 
 
 @kernel
 def copy_rows(
-    rows: NDArray[np.int64],
-    offsets: NDArray[np.int64],
-    items: NDArray[np.int32],
+    rows: Integers,
+    offsets: Integers,
+    items: Codes,
     features: Floats,
-    new_offsets: NDArray[np.int64],
-    new_items: NDArray[np.int32],
+    new_offsets: Integers,
+    new_items: Codes,
     new_features: Floats,
 ) -> None:
     """Copy the offers of observation `rows[k]` to the new arrays, from `new_offsets[k]` on."""
     for row in range(len(rows)):
-        source, target = np.uint64(offsets[rows[row]]), np.uint64(new_offsets[row])
+        source = np.uint64(offsets[rows[row]])
+        target = np.uint64(new_offsets[row])
         for k in range(np.uint64(offsets[rows[row] + 1]) - source):
             new_items[target + k] = items[source + k]
             for feature in range(len(features)):

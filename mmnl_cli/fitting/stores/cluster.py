@@ -1,14 +1,15 @@
-"""Shards on a Dask cluster. This is the client's side; `worker.py` holds the tasks.
+"""A log on a Dask cluster. This is the client's side; `worker.py` holds the tasks.
 
-Workers read the files and shuffle them into one *group* of types for each worker. Type i belongs to group
-i mod G, as its type i div G, so a pass sends each group only its own rows of U. Every task is a pure function
-of files and arguments, which lets Dask rebuild whatever a lost worker held.
+Workers read the files in *parts*, and shuffle them into one *group* of types for each worker. Type i belongs
+to group i mod G, as its type i div G, so a pass sends each group only its own rows of U. Every task is a pure
+function of files and arguments, which lets Dask rebuild whatever a lost worker held.
 """
 
 import logging
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,17 +17,21 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from mmnl_cli.arrays import Codes
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.fitting.likelihood.counts import Tally
+from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
+from mmnl_cli.fitting.likelihood.folds import Folds
 from mmnl_cli.fitting.likelihood.passes import Factors, Likelihood, Query, Segments, Summarise, Sums
-from mmnl_cli.fitting.settings import Request
-from mmnl_cli.fitting.stores import connection, memory, worker
+from mmnl_cli.fitting.likelihood.summary import LogSummary
+from mmnl_cli.fitting.stores import connection, worker
+from mmnl_cli.fitting.stores.memory import Budget
 from mmnl_cli.fitting.stores.packing import Packer
 from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.reading import Share
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.model.rows import positions
+from mmnl_cli.progress import report_progress
 from mmnl_cli.tables.formats.detection import count_parquet_rows
 from mmnl_cli.tables.sources import STANDARD_INPUT, File, Source, describe, expand
 
@@ -39,78 +44,89 @@ _PART_ROWS = 1_000_000
 
 
 @contextmanager
-def load(sources: Sequence[Source], options: LogOptions, request: Request) -> Iterator[Likelihood]:
-    """Have the workers read the log, and keep it there for as long as the context lasts."""
-    settings, files = request.settings, _parquet_files(sources, options)
-    with connection.connect(str(settings.scheduler), request.threads) as client:
+def open_cluster(
+    address: str, sources: Sequence[Source], options: LogOptions, features: Sequence[str], budget: Budget
+) -> Iterator["ClusterStore"]:
+    """Connect to the scheduler, and check that its workers can read the log."""
+    if options.rejects:
+        raise UsageError("Workers cannot write --rejects. With --scheduler, use --on-bad skip.")
+    files = [_parquet_file(file) for file in expand(sources)]
+    with connection.connect(address, budget.threads) as client:
         workers = connection.check_workers(client, files)
-        request.report("Reading on the cluster")
-        screened = request.read(
-            partial(_read, client, files, len(workers), options, settings.features), files, options
-        )
-        parts, summaries = screened.result
+        # The passes run elsewhere, so the client needs no room for threads.
+        yield ClusterStore(client, workers, files, options, features, replace(budget, threads=1))
 
-        type_ids = pl.concat([summary.type_ids for summary in summaries]).unique(maintain_order=True)
-        item_ids = pl.concat([summary.item_ids for summary in summaries]).unique(maintain_order=True)
-        limit, sizes = settings.memory_limit or memory.default_limit(), (len(type_ids), len(item_ids))
-        memory.spare(limit, *sizes, min(request.first_rank, *sizes), 1)
-        tally, routed, count = Tally(len(settings.features)), [], min(len(workers), len(type_ids))
-        for part, summary in zip(parts, summaries, strict=True):
-            if summary.tally.rows:
-                codes = _codes(summary.type_ids, type_ids), _codes(summary.item_ids, item_ids)
-                tally.absorb(summary.tally, *codes)
-                routed.append(dask.delayed(partial(worker.route, *codes, count), nout=count)(part))
-        census = request.census(describe(sources), type_ids, item_ids, tally, screened)
 
-        request.report("Shuffling by type")
-        packer = Packer.of(census, request.folds(census))
+@dataclass(frozen=True)
+class _Part:
+    """A part that a worker has read, and the whole log's code for each of its own."""
+
+    future: Any
+    types: Codes
+    items: Codes
+
+
+@dataclass
+class ClusterStore:
+    """See `Store`."""
+
+    client: Any
+    workers: list[str]  # addresses
+    files: list[File]
+    options: LogOptions
+    features: Sequence[str]
+    budget: Budget
+    _parts: list[_Part] = field(default_factory=list)
+
+    def read(self, omissions: Omissions) -> tuple[CountedLog, Review]:
+        """See `Store`."""
+        report_progress("Reading on the cluster")
+        self._parts = []
+        futures = [
+            self._submit(file, share, omissions) for file, share in _shares(self.files, len(self.workers))
+        ]
+        reports = connection.gather(self.client, self.client.map(worker.report, futures))
+
+        type_ids = pl.concat([report.log.type_ids for report in reports]).unique(maintain_order=True)
+        item_ids = pl.concat([report.log.item_ids for report in reports]).unique(maintain_order=True)
+        self.budget.spare(len(type_ids), len(item_ids))
+        counts = Counts(len(self.features))
+        review = Review(self.features, several_files=len(self.files) > 1)
+        for future, report in zip(futures, reports, strict=True):
+            for warning in report.warnings:
+                logger.warning("%s", warning)
+            review.absorb(report.review)
+            if report.log.counts.rows:
+                types = positions(report.log.type_ids, type_ids).astype(np.int32)
+                items = positions(report.log.item_ids, item_ids).astype(np.int32)
+                counts.absorb(report.log.counts, types, items)
+                self._parts.append(_Part(future, types, items))
+        return CountedLog(type_ids, item_ids, counts), review
+
+    def likelihood(self, summary: LogSummary, folds: Folds) -> Likelihood:
+        """See `Store`."""
+        report_progress("Shuffling by type")
+        count = min(len(self.workers), len(summary.type_ids))
+        routed = [
+            dask.delayed(partial(worker.route, part.types, part.items, count), nout=count)(part.future)
+            for part in self._parts
+        ]
+        pack = partial(worker.pack, Packer.of(summary, folds))
         groups = []
         for index in range(count):
-            with dask.annotate(workers=workers[index], allow_other_workers=True):
-                groups.append(dask.delayed(partial(worker.pack, packer))([part[index] for part in routed]))
-        groups = client.compute(groups, optimize_graph=False)
-        del parts, part, routed, screened  # lets the workers drop what they have packed
-        yield Likelihood(
-            census, packer.folds, _Groups(client, groups), memory.affordable_rank(limit, *sizes, 1)
+            with dask.annotate(workers=self.workers[index], allow_other_workers=True):
+                groups.append(dask.delayed(pack)([shares[index] for shares in routed]))
+        futures = self.client.compute(groups, optimize_graph=False)
+        self._parts = []  # lets the workers drop what they have packed
+        rank = self.budget.affordable_rank(len(summary.type_ids), len(summary.item_ids))
+        return Likelihood(summary, folds, _Groups(self.client, futures), rank)
+
+    def _submit(self, file: File, share: Share, omissions: Omissions) -> Any:
+        repeats = {number: rows for number, rows in omissions.repeats.items() if number == share.file}
+        task = partial(
+            worker.read, file, share, self.options, self.features, replace(omissions, repeats=repeats)
         )
-
-
-def _read(
-    client: Any,
-    files: list[File],
-    workers: int,
-    options: LogOptions,
-    features: Sequence[str],
-    omissions: Omissions,
-) -> tuple[tuple[list[Any], list[worker.Summary]], Review]:
-    """The parts of the log, which stay on the workers, with their summaries; and the review of them all."""
-    parts = []
-    for number, part in _numbered(files, workers):
-        share = Share(number, len(files), part.rows.start if part.rows else 0)
-        own = replace(
-            omissions, repeats={file: rows for file, rows in omissions.repeats.items() if file == number}
-        )
-        parts.append(client.submit(partial(worker.read, part, share, options, features, own), pure=False))
-    summaries = connection.gather(client, client.map(worker.summarise, parts))
-    review = Review(features, several_files=len(files) > 1)
-    for summary in summaries:
-        review.absorb(summary.review)
-        for warning in summary.warnings:
-            logger.warning("%s", warning)
-    return (parts, summaries), review
-
-
-def _numbered(files: list[File], workers: int) -> Iterator[tuple[int, File]]:
-    """Each part, with the number of its file. One file may be named twice."""
-    number = -1
-    for part in _parts(files, workers):
-        if not part.rows or part.rows.start == 0:
-            number = [file.path for file in files].index(part.path, number + 1)
-        yield number, part
-
-
-def _codes(labels: pl.Series, vocabulary: pl.Series) -> Any:
-    return positions(labels, vocabulary).astype(np.int32)
+        return self.client.submit(task, pure=False)
 
 
 @dataclass(frozen=True)
@@ -118,64 +134,64 @@ class _Groups:
     """The shards on the workers. Factors go as arguments, which the scheduler keeps until a task ends."""
 
     client: Any
-    groups: list[Any]
+    futures: list[Any]  # one for each group
 
     def sweep(self, query: Query) -> Sums:
         """See `Shards`."""
-        count = len(self.groups)
+        count = len(self.futures)
         tasks = []
-        for index, group in enumerate(self.groups):
+        for index in range(count):
             u = query.u[index::count].copy()
             left = u if query.left is query.u else query.left[index::count].copy()
-            tasks.append(
-                self.client.submit(partial(worker.sweep, query._replace(u=u, left=left)), group, pure=False)
-            )
-        results = connection.gather(self.client, tasks)
-        types, others = len(query.u), len(query.v)
-        rows = np.zeros((types + others, query.left.shape[1]), query.u.dtype)
+            tasks.append(partial(worker.sweep, query._replace(u=u, left=left)))
+        results = self._run(tasks)
+
+        u_rows = len(query.u)
+        v_rows = len(query.v)
+        rows = np.zeros((u_rows + v_rows, query.left.shape[1]), query.u.dtype)
         for index, result in enumerate(results):
-            rows[index:types:count] = result.rows[:-others]
-            rows[types:] += result.rows[-others:]
+            rows[index:u_rows:count] = result.rows[:-v_rows]
+            rows[u_rows:] += result.rows[-v_rows:]
         return Sums(rows, sum(result.loss for result in results))
 
     def score(self, fits: Sequence[Factors], summarise: Summarise) -> Segments:
         """See `Shards`."""
-        count = len(self.groups)
+        count = len(self.futures)
         tasks = []
-        for index, group in enumerate(self.groups):
+        for index in range(count):
             own = [(u[index::count].copy(), v) for u, v in fits]
-            tasks.append(self.client.submit(partial(worker.score, own, summarise), group, pure=False))
-        results = connection.gather(self.client, tasks)
+            tasks.append(partial(worker.score, own, summarise))
+        results = self._run(tasks)
         types = np.concatenate([result.types * count + index for index, result in enumerate(results)])
         return Segments(types, np.concatenate([result.totals for result in results]))
 
-
-def _parquet_files(sources: Sequence[Source], options: LogOptions) -> list[File]:
-    if options.rejects:
-        raise UsageError("Workers cannot write --rejects. With --scheduler, use --on-bad skip.")
-    files = []
-    for file in expand(sources):
-        if not isinstance(file, File) or file.path == STANDARD_INPUT or not _is_parquet(file):
-            raise DataError(
-                f"Workers read the log themselves, from Parquet files, and {describe(file)} is not one. "
-                "Save the log as Parquet where all workers can see it."
-            )
-        files.append(replace(file, path=str(Path(file.path).absolute())))
-    return files
+    def _run(self, tasks: Sequence[Callable[..., Any]]) -> list[Any]:
+        """Call each task on its group."""
+        pairs = zip(tasks, self.futures, strict=True)
+        return connection.gather(
+            self.client, [self.client.submit(task, group, pure=False) for task, group in pairs]
+        )
 
 
-def _is_parquet(file: File) -> bool:
-    if not Path(file).is_file():  # a pipe can be read only once
-        return False
-    with file.open() as stream:
-        return stream.read(4) == b"PAR1"
+def _parquet_file(file: File | pl.DataFrame) -> File:
+    """The file under a path that holds on the workers too."""
+    if isinstance(file, File) and file.path != STANDARD_INPUT and Path(file).is_file():  # a pipe is read once
+        with file.open() as stream:
+            if stream.read(4) == b"PAR1":
+                return replace(file, path=str(Path(file.path).absolute()))
+    raise DataError(
+        f"Workers read the log themselves, from Parquet files, and {describe(file)} is not one. "
+        "Save the log as Parquet where all workers can see it."
+    )
 
 
-def _parts(files: list[File], workers: int) -> Iterator[File]:
+def _shares(files: list[File], workers: int) -> Iterator[tuple[File, Share]]:
     """The files, cut into ranges of rows so that every worker has some to read."""
     lengths = [count_parquet_rows(file) for file in files]
     if not any(lengths):
         raise DataError(f"{describe(files)} has no observations to fit.")
-    size = min(-(-sum(lengths) // workers), _PART_ROWS)
-    for file, length in zip(files, lengths, strict=True):
-        yield from (replace(file, rows=range(at, min(at + size, length))) for at in range(0, length, size))
+    size = min(math.ceil(sum(lengths) / workers), _PART_ROWS)
+    for number, (file, length) in enumerate(zip(files, lengths, strict=True)):
+        for start in range(0, length, size):
+            rows = range(start, min(start + size, length))
+            yield replace(file, rows=rows), Share(number, len(files), start)

@@ -6,18 +6,23 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mmnl_cli.arrays import Flags, Floats, Hashes, Integers
+from mmnl_cli.arrays import Codes, Floats, Hashes, Integers
 from mmnl_cli.compiled.hashing import mix
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.compiled.vectors import LANES
 from mmnl_cli.fitting.likelihood.folds import Cells, Folds, TimeFolds, weight_of_one_choice
 from mmnl_cli.fitting.likelihood.kernel import Offsets, Shard
-from mmnl_cli.fitting.likelihood.summary import Census
+from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.stores.buckets import copy_rows
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 
+Slots = NDArray[np.uint32]
+
 # A type with more offers is split, so that threads can share it and its scratch space stays in cache.
 SEGMENT_OFFERS = 1 << 15
+
+_SIZE_BITS = 5
+_CHOICE_BITS = 10
 
 
 class _Hashes(NamedTuple):
@@ -26,6 +31,24 @@ class _Hashes(NamedTuple):
     item_sets: Hashes
     assortments: Hashes  # the items with their features
     contents: Hashes  # all but its type, and blind to labels
+
+
+class _Merged(NamedTuple):
+    order: Integers  # (observations,) sorted by type, assortment and choice
+    starts: Integers  # (cells,) where each begins in that order
+    examples: Integers  # (cells,) an observation of each
+    cells: Cells
+
+
+class _Offers(NamedTuple):
+    offsets: Offsets  # (rows + 1,)
+    slots: Slots  # (offers,) options, until they have been indexed
+    features: NDArray[np.float32]  # (features, offers)
+
+
+class _Pairs(NamedTuple):
+    offsets: Offsets  # (segments + 1,)
+    v_rows: Slots  # (pairs,)
 
 
 @dataclass(frozen=True)
@@ -41,91 +64,81 @@ class Packer:
     survey_scale: float | None  # what brings survey weights to their effective size; None for counts
 
     @classmethod
-    def of(cls, census: Census, folds: Folds) -> "Packer":
-        counts = np.column_stack([census.offered, census.tally.items.chosen]).astype(np.float32)
+    def of(cls, summary: LogSummary, folds: Folds) -> "Packer":
+        """The packer for a log and its folds."""
+        counts = np.column_stack([summary.offered, summary.counts.items.chosen]).astype(np.float32)
         return cls(
-            items=len(census.item_ids),
-            no_purchase=census.no_purchase,
+            items=len(summary.item_ids),
+            no_purchase=summary.no_purchase,
             item_keys=counts.view(np.uint64).ravel(),
-            feature_means=census.feature_means,
-            feature_scales=census.feature_scales,
+            feature_means=summary.feature_means,
+            feature_scales=summary.feature_scales,
             folds=folds,
-            survey_scale=census.tally.scale if census.weights == "survey" else None,
+            survey_scale=summary.counts.scale if summary.weights == "survey" else None,
         )
 
     def pack(self, log: ChoiceLog) -> Shard:
-        """Index a log, or any part of one."""
+        """Index a log, or any part of one. `Shard` explains segments, rows, pairs and slots."""
+        values = (log.features - self.feature_means[:, None]) / self.feature_scales[:, None]
         hashes = _Hashes(*np.empty((3, len(log)), np.uint64))
         chosen_offers = np.empty(len(log), np.int64)
-        values = (log.features - self.feature_means[:, None]) / self.feature_scales[:, None]
         _hash(log.choices, log.offsets, log.items, values, self.item_keys, hashes, chosen_offers)
 
+        merged = self._merge(log, hashes)
+        cells = merged.cells
+        row_starts = np.flatnonzero(cells.new_assortment)  # among the cells
+        rows = merged.examples[row_starts]  # an observation of each
+        offers = self._offers(log, rows, values)
+        row_offsets = _segment(log.types[rows], offers.offsets)
+        segment_offers = offers.offsets[row_offsets]
+        choice_offsets = np.append(row_starts, len(merged.examples))[row_offsets].astype(np.uint64)
+
+        choices = log.choices[merged.examples]
+        bought = choices != NO_PURCHASE
+        choice_slots = np.where(bought, choices, self.items).astype(np.uint32)
+        pairs = self._index_pairs(segment_offers, offers.slots, choice_offsets, choice_slots)
+
+        choice_weights = self._weights_by_fold(log, merged)
+        chosen_values = values[:, chosen_offers[merged.examples]].T.astype(np.float32) * bought[:, None]
+        chosen_features = _sum_runs(
+            choice_weights[..., None] * chosen_values, choice_offsets[:-1].astype(int)
+        )
+
+        choice_offers = np.zeros(0, np.uint32)
+        choice_unit_weights = np.zeros(0, np.float32)
+        if self.folds.held:
+            row_of_cell = cells.new_assortment.cumsum() - 1
+            segment_starts = segment_offers[:-1].repeat(np.diff(choice_offsets).astype(np.int64))
+            places = _places(log, rows[row_of_cell], choices)
+            choice_offers = (offers.offsets[row_of_cell] - segment_starts + places).astype(np.uint32)
+            choice_unit_weights = weight_of_one_choice(cells).astype(np.float32)
+        return Shard(
+            types=log.types[rows[row_offsets[:-1]]],
+            pair_offsets=pairs.offsets,
+            row_offsets=row_offsets.astype(np.uint64),
+            choice_offsets=choice_offsets,
+            pairs=pairs.v_rows,
+            offer_offsets=offers.offsets,
+            slots=offers.slots,
+            features=offers.features,
+            row_weights=_sum_runs(choice_weights, row_starts),
+            choice_slots=choice_slots,
+            choice_weights=choice_weights,
+            chosen_features=chosen_features,
+            choice_offers=choice_offers,
+            choice_unit_weights=choice_unit_weights,
+        )
+
+    def _merge(self, log: ChoiceLog, hashes: _Hashes) -> _Merged:
+        """Sort the observations, and make equal ones one cell, whose counts add up.
+
+        Rows with survey weights stay apart, since each has to fall in one fold with all its weight.
+        """
         # Equal hashes are taken for equal assortments: two of one type agree by chance once in 2^64.
         keys = _sort_keys(log, hashes.assortments)
         order = np.argsort(keys) if self.survey_scale is None else np.lexsort([log.weights, keys])
         new_row = _changes(log.types[order]) | _changes(hashes.assortments[order])
         new_choice = new_row | _changes(log.choices[order])
-        cell_starts, merged = self._merge(log, order, new_row, new_choice, hashes)
-        cells = order[cell_starts]  # an observation of each
-        if isinstance(self.folds, TimeFolds):
-            weights = log.weights[order] * (self.survey_scale or 1)
-            choice_weights = _sum_runs(self.folds.deal(log.times_or_unknown()[order], weights), cell_starts)
-        else:
-            choice_weights = self.folds.deal(merged)
-        row_starts = np.flatnonzero(merged.new_assortment)
-        rows = cells[row_starts]
-
-        offer_offsets = np.zeros(len(rows) + 1, np.uint64)
-        offer_offsets[1:] = np.cumsum(log.sizes[rows] + self.no_purchase)
-        row_offsets = _segment(log.types[rows], offer_offsets)
-        choice_offsets = np.append(row_starts, len(cells))[row_offsets]
-        slots = np.full(int(offer_offsets[-1]), self.items, np.uint32)  # what stays so is no purchase
-        features = np.zeros((len(values), len(slots)))
-        copy_rows(
-            rows, log.offsets, log.items, values, offer_offsets.view(int), slots.view(np.int32), features
-        )
-
-        choices = log.choices[cells]
-        choice_slots = np.where(choices == NO_PURCHASE, self.items, choices).astype(np.uint32)
-        segment_offers, choice_offsets = offer_offsets[row_offsets], choice_offsets.astype(np.uint64)
-        pair_offsets = np.zeros(len(row_offsets), np.uint64)
-        pairs = np.empty(len(slots) + len(row_offsets) * (LANES + len(values)), np.uint32)
-        slot_of = np.zeros(self.items + self.no_purchase, np.uint32)
-        _index(segment_offers, slots, choice_offsets, choice_slots, len(values), slot_of, pair_offsets, pairs)
-
-        chosen = values[:, chosen_offers[cells]].T.astype(np.float32) * (choices != NO_PURCHASE)[:, None]
-        choice_offers, choice_grains = np.zeros(0, np.uint32), np.zeros(0, np.float32)
-        if self.folds.held:
-            row_of_cell = merged.new_assortment.cumsum() - 1
-            places = _places(log, rows[row_of_cell], choices)
-            segment_starts = segment_offers[:-1].repeat(np.diff(choice_offsets).astype(np.int64))
-            choice_offers = (offer_offsets[row_of_cell] - segment_starts + places).astype(np.uint32)
-            choice_grains = weight_of_one_choice(merged).astype(np.float32)
-        return Shard(
-            types=log.types[rows[row_offsets[:-1]]],
-            pair_offsets=pair_offsets,
-            row_offsets=row_offsets.astype(np.uint64),
-            choice_offsets=choice_offsets,
-            pairs=pairs[: pair_offsets[-1]].copy(),
-            offer_offsets=offer_offsets,
-            slots=slots,
-            features=features.astype(np.float32),
-            row_weights=_sum_runs(choice_weights, row_starts),
-            choice_slots=choice_slots,
-            choice_weights=choice_weights,
-            chosen_features=_sum_runs(choice_weights[..., None] * chosen, choice_offsets[:-1].astype(int)),
-            choice_offers=choice_offers,
-            choice_grains=choice_grains,
-        )
-
-    def _merge(
-        self, log: ChoiceLog, order: Integers, new_row: Flags, new_choice: Flags, hashes: _Hashes
-    ) -> tuple[Integers, Cells]:
-        """Where each cell starts among the sorted observations, and the cells.
-
-        Equal observations are one cell, and their counts add up. Rows with survey weights stay apart, since
-        each has to fall in one fold with all its weight.
-        """
         if self.survey_scale is None:
             starts = np.flatnonzero(new_choice)
             weights = visits = np.add.reduceat(log.weights[order], starts)
@@ -135,14 +148,42 @@ class Packer:
             weights = log.weights[order] * self.survey_scale
             visits = np.ones(len(log))
             earlier_twins = (starts - np.maximum.accumulate(starts * new_choice)).astype(np.uint64)
-        firsts = order[starts]
-        contents = hashes.contents[firsts] + earlier_twins
-        return starts, Cells(
-            log.types[firsts], new_row[starts], hashes.item_sets[firsts], contents, weights, visits
+        examples = order[starts]
+        contents = hashes.contents[examples] + earlier_twins
+        cells = Cells(
+            log.types[examples], new_row[starts], hashes.item_sets[examples], contents, weights, visits
         )
+        return _Merged(order, starts, examples, cells)
+
+    def _weights_by_fold(self, log: ChoiceLog, merged: _Merged) -> Floats:
+        """(1 + folds, cells)"""
+        if not isinstance(self.folds, TimeFolds):
+            return self.folds.deal(merged.cells)
+        weights = log.weights[merged.order] * (self.survey_scale or 1)
+        return _sum_runs(self.folds.deal(log.times_or_unknown()[merged.order], weights), merged.starts)
+
+    def _offers(self, log: ChoiceLog, rows: Integers, values: Floats) -> _Offers:
+        """The offers of these observations, each assortment followed by no purchase if that is an option."""
+        offsets = np.zeros(len(rows) + 1, np.uint64)
+        offsets[1:] = np.cumsum(log.sizes[rows] + int(self.no_purchase))
+        options = np.full(int(offsets[-1]), self.items, np.uint32)  # what stays so is no purchase
+        features = np.zeros((len(values), len(options)))
+        copy_rows(rows, log.offsets, log.items, values, offsets.view(int), options.view(np.int32), features)
+        return _Offers(offsets, options, features.astype(np.float32))
+
+    def _index_pairs(
+        self, segment_offers: Offsets, offers: Slots, choice_offsets: Offsets, choices: Slots
+    ) -> _Pairs:
+        """Each segment's pairs. This turns `offers` and `choices` from options into slots, in place."""
+        features = len(self.feature_means)
+        offsets = np.zeros(len(segment_offers), np.uint64)
+        v_rows = np.empty(len(offers) + len(offsets) * (LANES + features), np.uint32)
+        slot_of = np.zeros(self.items + int(self.no_purchase), np.uint32)
+        _index(segment_offers, offers, choice_offsets, choices, features, slot_of, offsets, v_rows)
+        return _Pairs(offsets, v_rows[: offsets[-1]].copy())
 
 
-def _places(log: ChoiceLog, observations: Integers, choices: NDArray[np.int32]) -> NDArray[np.uint64]:
+def _places(log: ChoiceLog, observations: Integers, choices: Codes) -> NDArray[np.uint64]:
     """Where each choice stands in the assortment of that observation. No purchase comes after the items."""
     places = np.empty(len(choices), np.uint64)
     _find_places(observations, log.offsets, log.items, choices, places)
@@ -150,13 +191,20 @@ def _places(log: ChoiceLog, observations: Integers, choices: NDArray[np.int32]) 
 
 
 def _sort_keys(log: ChoiceLog, assortments: Hashes) -> Hashes:
-    """Type, then size (so that the kernel's short loops are predictable), assortment and choice."""
-    spare = 64 - max(int(log.types.max()).bit_length(), 1) - 5
-    keys = log.types.astype(np.uint64) << 5 | (log.sizes & 31).astype(np.uint64)
-    return keys << spare | assortments >> (64 - spare + 10) << 10 | (log.choices & 1023).astype(np.uint64)
+    """One key for each observation, with these fields from the highest bits to the lowest.
+
+    The type; the size, so that the kernel's short loops are predictable; the assortment; and the choice.
+    """
+    type_bits = max(int(log.types.max()).bit_length(), 1)
+    assortment_bits = 64 - type_bits - _SIZE_BITS - _CHOICE_BITS
+    keys = log.types.astype(np.uint64)
+    keys = keys << _SIZE_BITS | (log.sizes % 2**_SIZE_BITS).astype(np.uint64)
+    keys = keys << assortment_bits | assortments >> (64 - assortment_bits)
+    return keys << _CHOICE_BITS | (log.choices % 2**_CHOICE_BITS).astype(np.uint64)
 
 
 def _changes(values: NDArray[np.integer]) -> NDArray[np.bool_]:
+    """Whether each value differs from the one before it."""
     return np.concatenate([[True], values[1:] != values[:-1]])
 
 
@@ -166,7 +214,7 @@ def _sum_runs(weights: Floats, starts: Integers) -> Floats:
     return np.ascontiguousarray(np.add.reduceat(weights, starts, axis=1))
 
 
-def _segment(types: NDArray[np.int32], offer_offsets: Offsets) -> Integers:
+def _segment(types: Codes, offer_offsets: Offsets) -> Integers:
     """The first row of each segment, and then the number of rows."""
     new_type = _changes(types)
     into_type = offer_offsets[:-1] - np.maximum.accumulate(offer_offsets[:-1] * new_type)
@@ -175,9 +223,9 @@ def _segment(types: NDArray[np.int32], offer_offsets: Offsets) -> Integers:
 
 @kernel
 def _hash(
-    choices: NDArray[np.int32],
+    choices: Codes,
     offsets: Integers,
-    items: NDArray[np.int32],
+    items: Codes,
     values: Floats,
     item_keys: Hashes,
     hashes: _Hashes,
@@ -185,10 +233,11 @@ def _hash(
 ) -> None:
     """Fill in `hashes`, and the place among all offers of each choice."""
     for t in range(len(choices)):
-        assortment, content, chosen = np.uint64(0), np.uint64(0), offsets[t]
-        item_set = np.uint64(0)
+        item_set = assortment = content = np.uint64(0)  # sums over the offers, and so blind to their order
+        chosen = offsets[t]
         for offer in range(offsets[t], offsets[t + 1]):
-            exact, rough = mix(np.uint64(items[offer])), mix(item_keys[items[offer]])
+            exact = mix(np.uint64(items[offer]))
+            rough = mix(item_keys[items[offer]])
             item_set += exact
             for feature in range(len(values)):
                 value = values[feature, offer]
@@ -209,8 +258,8 @@ def _hash(
 def _find_places(
     observations: Integers,
     offsets: Integers,
-    items: NDArray[np.int32],
-    choices: NDArray[np.int32],
+    items: Codes,
+    choices: Codes,
     places: NDArray[np.uint64],
 ) -> None:
     for cell in range(len(choices)):
@@ -224,13 +273,13 @@ def _find_places(
 @kernel
 def _index(
     offer_offsets: Offsets,
-    offers: NDArray[np.uint32],
+    offers: Slots,
     choice_offsets: Offsets,
-    choices: NDArray[np.uint32],
+    choices: Slots,
     features: int,
-    slot_of: NDArray[np.uint32],
+    slot_of: Slots,
     pair_offsets: Offsets,
-    all_pairs: NDArray[np.uint32],
+    all_pairs: Slots,
 ) -> None:
     """List each segment's pairs, and turn its `offers` and `choices` from options into slots."""
     options = len(slot_of)
@@ -240,7 +289,7 @@ def _index(
         for feature in range(features):
             pairs[feature] = options + feature
         count = features
-        for option in offered:
+        for option in offered:  # list each once, without a branch
             pairs[count] = option
             count += slot_of[option] == 0
             slot_of[option] = 1

@@ -10,17 +10,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import polars as pl
 from numpy.typing import NDArray
 
 from mmnl_cli import __version__
-from mmnl_cli.fitting.likelihood.counts import Tally
+from mmnl_cli.arrays import Codes
+from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
 from mmnl_cli.fitting.likelihood.kernel import Shard
-from mmnl_cli.fitting.likelihood.passes import Factors, KeptShard, Query, Segments, ShardSet, Summarise, Sums
-from mmnl_cli.fitting.stores.buckets import bucket, plan
-from mmnl_cli.fitting.stores.local import pack_all
+from mmnl_cli.fitting.likelihood.passes import Factors, Query, Segments, Summarise, Sums
+from mmnl_cli.fitting.stores.buckets import bucket
+from mmnl_cli.fitting.stores.local import KeptBatch, pack_all
 from mmnl_cli.fitting.stores.packing import Packer
-from mmnl_cli.fitting.stores.storage import Store
+from mmnl_cli.fitting.stores.shard_set import KeptShard, ShardSet
+from mmnl_cli.fitting.stores.spilling import SpillingStore
 from mmnl_cli.logs.choice_log import ChoiceLog, concatenate
 from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions
@@ -30,12 +31,10 @@ from mmnl_cli.tables.sources import File
 
 
 @dataclass(frozen=True)
-class Summary:
+class Report:
     """What the client needs to know of a part of the log."""
 
-    type_ids: pl.Series
-    item_ids: pl.Series
-    tally: Tally
+    log: CountedLog
     review: Review
     warnings: list[str]
 
@@ -46,11 +45,11 @@ class Held:
 
     logs: Sequence[ChoiceLog] = ()
     shards: Sequence[Shard] = ()
-    summary: Summary | None = None
+    report: Report | None = None
 
     def __sizeof__(self) -> int:
-        groups = [*(vars(log).values() for log in self.logs), *self.shards]
-        return sum(array.nbytes for arrays in groups for array in arrays if array is not None)
+        of_logs = sum(array.nbytes for log in self.logs for array in vars(log).values() if array is not None)
+        return int(of_logs + sum(array.nbytes for shard in self.shards for array in shard))
 
 
 class _Warnings(logging.Handler):
@@ -77,7 +76,7 @@ def read(
 ) -> Held:
     """Read a part of the log, with codes of its own."""
     reader = LogReader([file], options, features=features, omissions=omissions, share=share)
-    tally = Tally(len(features))
+    counts = Counts(len(features))
     warnings = _Warnings()
     logging.getLogger("mmnl_cli").addHandler(warnings)
     try:
@@ -85,30 +84,32 @@ def read(
     finally:
         logging.getLogger("mmnl_cli").removeHandler(warnings)
     for log in logs:
-        tally.count(log)
-    return Held(
-        logs, summary=Summary(reader.type_ids, reader.item_ids, tally, reader.review, warnings.messages)
-    )
+        counts.add(log)
+    counted = CountedLog(reader.type_ids, reader.item_ids, counts)
+    return Held(logs, report=Report(counted, reader.review, warnings.messages))
 
 
-def summarise(part: Held) -> Summary | None:
+def report(part: Held) -> Report | None:
     """The small part of what `read` returned."""
-    return part.summary
+    return part.report
 
 
-def route(types: NDArray[np.int32], items: NDArray[np.int32], groups: int, part: Held) -> list[Held]:
+def route(types: Codes, items: Codes, groups: int, part: Held) -> list[Held]:
     """Change a part to the whole log's codes, and divide it among the groups."""
     batch = bucket(concatenate(part.logs).recoded(types, items), groups)
-    shares = (batch.select(group, group + 1) for group in range(groups))
-    return [Held([replace(share, types=share.types // groups)] if len(share) else []) for share in shares]
+    routed = []
+    for group in range(groups):
+        share = batch.select(group, group + 1)
+        logs = [replace(share, types=share.types // groups)] if len(share) else []
+        routed.append(Held(logs))
+    return routed
 
 
 def pack(packer: Packer, shares: list[Held]) -> Held:
     """Make a group's shards."""
-    store, batches = Store(math.inf), [bucket(log) for share in shares for log in share.logs]
-    pieces = list(plan(np.array([batch.offers for batch in batches])))
-    kept = pack_all(packer, [store.keep(batch) for batch in batches], pieces, store, _threads())
-    return Held(shards=[shard.load() for shard in kept])
+    store = SpillingStore(math.inf)
+    batches = [KeptBatch.of(bucket(log), store) for share in shares for log in share.logs]
+    return Held(shards=[shard.load() for shard in pack_all(packer, batches, store, _threads())])
 
 
 def sweep(query: Query, group: Held) -> Sums:
@@ -122,7 +123,7 @@ def score(fits: Sequence[Factors], summarise: Summarise, group: Held) -> Segment
 
 
 def _shard_set(group: Held) -> ShardSet:
-    store = Store(math.inf)
+    store = SpillingStore(math.inf)
     shards = [Shard(*map(_writable, shard)) for shard in group.shards]
     return ShardSet([KeptShard.of(shard, store.keep(shard)) for shard in shards], _threads())
 

@@ -3,8 +3,7 @@ import polars as pl
 import pytest
 
 from mmnl_cli.fitting.estimators.factors import assemble
-from mmnl_cli.fitting.likelihood import passes
-from mmnl_cli.fitting.stores import buckets, packing
+from mmnl_cli.fitting.stores import buckets, packing, shard_set
 from tests.fitting.oracle import Dense, likelihood_of, ragged_log
 
 VARIANTS = pytest.mark.parametrize(
@@ -12,14 +11,14 @@ VARIANTS = pytest.mark.parametrize(
 )
 
 
-def twin(log, census, matrix):
+def twin(log, summary, matrix):
     """The loss, and its first and second derivatives in each type's utilities and sensitivities."""
-    dense = Dense(log, census.type_ids, census.item_ids, census.feature_names)
-    items = slice(len(census.item_ids))
-    dense.values[..., items] -= census.feature_means[:, None, None]
-    dense.values /= census.feature_scales[:, None, None]
+    dense = Dense(log, summary.type_ids, summary.item_ids, summary.feature_names)
+    items = slice(len(summary.item_ids))
+    dense.values[..., items] -= summary.feature_means[:, None, None]
+    dense.values /= summary.feature_scales[:, None, None]
     u, options, features = (
-        matrix[rows].astype(float) for rows in (census.types, census.options, census.features)
+        matrix[rows].astype(float) for rows in (summary.type_rows, summary.option_rows, summary.feature_rows)
     )
     loss, p = dense.evaluate(u @ options.T, u @ features.T)
     means = (dense.values * p).sum(axis=2).T
@@ -28,17 +27,19 @@ def twin(log, census, matrix):
     return loss, dense.by_type(first, len(u)), dense.by_type(second, len(u))
 
 
-def products(derivatives, census, by):
-    return np.vstack([derivatives @ by[census.others], derivatives.T @ by[census.types]])
+def products(derivatives, summary, by):
+    return np.vstack([derivatives @ by[summary.v_rows], derivatives.T @ by[summary.type_rows]])
 
 
-def random_matrix(census, rank, scale=0.5, dtype=np.float32):
-    return assemble(census, np.random.default_rng(rank).normal(0, scale, (census.rows, rank)), dtype=dtype)
+def random_matrix(summary, rank, scale=0.5, dtype=np.float32):
+    return assemble(
+        summary, np.random.default_rng(rank).normal(0, scale, (summary.row_count, rank)), dtype=dtype
+    )
 
 
 def assert_matches_twin(log, likelihood, matrix, tolerance):
-    loss, first, _ = twin(log, likelihood.census, matrix)
-    expected, sums = products(first, likelihood.census, matrix), likelihood.gradient(matrix)
+    loss, first, _ = twin(log, likelihood.summary, matrix)
+    expected, sums = products(first, likelihood.summary, matrix), likelihood.gradient(matrix)
     assert sums.loss == pytest.approx(loss, rel=tolerance)
     np.testing.assert_allclose(sums.rows, expected, atol=10 * tolerance * np.abs(expected).max())
 
@@ -48,7 +49,7 @@ def assert_matches_twin(log, likelihood, matrix, tolerance):
 def test_loss_and_gradient_match_the_twin(no_purchase, features, rank):
     log = ragged_log(1, no_purchase=no_purchase, features=features)
     with likelihood_of(log, features=features) as likelihood:
-        assert_matches_twin(log, likelihood, random_matrix(likelihood.census, rank), 1e-6)
+        assert_matches_twin(log, likelihood, random_matrix(likelihood.summary, rank), 1e-6)
 
 
 @VARIANTS
@@ -56,7 +57,7 @@ def test_gradient_matches_finite_differences(no_purchase, features):
     with likelihood_of(
         ragged_log(2, no_purchase=no_purchase, features=features), features=features
     ) as likelihood:
-        matrix = random_matrix(likelihood.census, 3, dtype=float)
+        matrix = random_matrix(likelihood.summary, 3, dtype=float)
         differences = np.zeros_like(matrix)
         for entry in np.ndindex(len(matrix), 3):
             step = np.zeros_like(matrix)
@@ -71,9 +72,9 @@ def test_gradient_matches_finite_differences(no_purchase, features):
 def test_curvature_matches_the_twin(no_purchase, features):
     log = ragged_log(3, no_purchase=no_purchase, features=features)
     with likelihood_of(log, features=features) as likelihood:
-        census = likelihood.census
-        matrix, by = random_matrix(census, 3), random_matrix(census, 12)
-        expected = products(twin(log, census, matrix)[2], census, by)
+        summary = likelihood.summary
+        matrix, by = random_matrix(summary, 3), random_matrix(summary, 12)
+        expected = products(twin(log, summary, matrix)[2], summary, by)
         np.testing.assert_allclose(likelihood.multiply(matrix, by, curvature=True).rows, expected, atol=1e-3)
 
 
@@ -83,10 +84,10 @@ def test_extreme_utilities_stay_right(no_purchase, features, size):
     """Some assortments hold only items at −size, whose plain exponentials would sum to zero."""
     log = ragged_log(4, no_purchase=no_purchase, features=features)
     with likelihood_of(log, features=features) as likelihood:
-        census, random = likelihood.census, np.random.default_rng(0)
-        matrix = random_matrix(census, 2, scale=0.2)
-        matrix[census.types, 2] = random.choice([-1, 1], census.types.stop)
-        matrix[census.options, 2] = random.choice([-size, size], len(census.chosen))
+        summary, random = likelihood.summary, np.random.default_rng(0)
+        matrix = random_matrix(summary, 2, scale=0.2)
+        matrix[summary.type_rows, 2] = random.choice([-1, 1], summary.type_rows.stop)
+        matrix[summary.option_rows, 2] = random.choice([-size, size], len(summary.chosen))
         assert_matches_twin(log, likelihood, matrix, 1e-5)
 
 
@@ -97,11 +98,14 @@ def test_division_into_shards_segments_and_threads_changes_nothing(
 ):
     monkeypatch.setattr(buckets, "SHARD_OFFERS", 150)
     monkeypatch.setattr(packing, "SEGMENT_OFFERS", 20)
-    monkeypatch.setattr(passes, "_THREAD_WORK", 1)
+    monkeypatch.setattr(shard_set, "_THREAD_WORK", 1)
     log = ragged_log(5, no_purchase=no_purchase, features=features)
     with likelihood_of(log, features=features, threads=threads) as likelihood:
-        matrix = random_matrix(likelihood.census, 5)
-        assert sum(len(shard.types) for shard in likelihood.shards.shards) > 3 * likelihood.census.types.stop
+        matrix = random_matrix(likelihood.summary, 5)
+        assert (
+            sum(len(shard.types) for shard in likelihood.shards.shards)
+            > 3 * likelihood.summary.type_rows.stop
+        )
         assert_matches_twin(log, likelihood, matrix, 1e-6)
 
 
@@ -114,15 +118,15 @@ def test_sparse_pairs_match_the_twin():
         (pl.col("assortment").list.join("#|") + "#").str.split("#").list.join(pl.col("shelf")).str.split("|"),
     )
     with likelihood_of(log) as likelihood:
-        assert len(likelihood.census.item_ids) > 500
-        assert_matches_twin(log, likelihood, random_matrix(likelihood.census, 4), 1e-6)
+        assert len(likelihood.summary.item_ids) > 500
+        assert_matches_twin(log, likelihood, random_matrix(likelihood.summary, 4), 1e-6)
 
 
 def test_each_observation_is_held_out_in_exactly_one_fold():
     with likelihood_of(ragged_log(7, no_purchase=True, features=("x",)), features=("x",)) as likelihood:
-        matrix, folds = random_matrix(likelihood.census, 3), likelihood.folds
+        matrix, folds = random_matrix(likelihood.summary, 3), likelihood.folds
         whole = likelihood.gradient(matrix).loss
-        held = np.array([whole - likelihood.gradient(matrix, view).loss for view in range(1, folds.held + 1)])
+        held = np.array([whole - likelihood.gradient(matrix, fold).loss for fold in range(1, folds.held + 1)])
         assert folds.held == folds.parts
         assert held.sum() == pytest.approx(whole)
         np.testing.assert_allclose(held / whole, 1 / folds.parts, atol=0.06)

@@ -14,10 +14,8 @@ from distributed import Client, LocalCluster
 
 import mmnl_cli
 from mmnl_cli import DataError
-from mmnl_cli.fitting.fit import fit
-from mmnl_cli.fitting.settings import Request, Settings
+from mmnl_cli.commands.terminal import progress
 from mmnl_cli.fitting.stores import connection
-from mmnl_cli.logs.options import LogOptions
 from tests.fitting.oracle import simulated, utilities
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -60,16 +58,17 @@ def test_the_cluster_gives_the_single_machines_fit(cluster, folder, method):
         np.testing.assert_array_equal(there.items.details[name], here.items.details[name])
 
 
-def test_a_worker_may_be_killed_mid_fit(cluster, folder):
+def test_a_worker_may_be_killed_mid_fit(cluster, folder, caplog, monkeypatch):
     with Client(cluster, set_as_default=False) as client:
         victims = list(client.run(os.getpid).values())[:1]
 
-    def kill_once(status):
-        if status.startswith("Fitting") and victims:
+    def kill_once(record):
+        if record.getMessage().startswith("Fitting") and victims:
             os.kill(victims.pop(), signal.SIGKILL)
 
-    settings = Settings(method="nuclear", rank=4, scheduler=cluster.scheduler_address)
-    model = fit([folder], LogOptions(), Request(settings, report=kill_once))
+    caplog.set_level(logging.DEBUG, progress.logger.name)
+    monkeypatch.setattr(progress.logger, "filters", [kill_once])
+    model = mmnl_cli.fit(folder, method="nuclear", rank=4, scheduler=cluster.scheduler_address)
     assert not victims
     assert objective(model) == pytest.approx(
         objective(mmnl_cli.fit(folder, method="nuclear", rank=4)), rel=1e-4

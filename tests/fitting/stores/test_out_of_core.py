@@ -8,7 +8,7 @@ import mmnl_cli
 from mmnl_cli import DataError
 from mmnl_cli.fitting.likelihood.kernel import SCRATCH_ROWS, sweep
 from mmnl_cli.fitting.stores import buckets, local, memory
-from mmnl_cli.fitting.stores.storage import Store
+from mmnl_cli.fitting.stores.spilling import SpillingStore
 from tests.fitting.oracle import likelihood_of, rows_log, simulated, utilities
 
 
@@ -18,7 +18,7 @@ class Pair(NamedTuple):
 
 
 def test_spilled_arrays_come_back_and_leave_no_file(tmp_path):
-    store = Store(budget=100, folder=tmp_path)
+    store = SpillingStore(budget=100, folder=tmp_path)
     pairs = [Pair(np.arange(size).reshape(-1, 2), np.zeros((0, 3), np.float32)) for size in (10, 5000, 6)]
     loaders = [store.keep(pair) for pair in pairs]
     assert (store.held, store.spilled) == (80, 8 * 5006)
@@ -34,7 +34,9 @@ def test_a_fit_from_disk_equals_the_fit_in_memory(monkeypatch, method):
     log = simulated(50, 40, 2, 10_000, prices=True, no_purchase_rate=0.2)[1]
     stores = []
     monkeypatch.setattr(buckets, "SHARD_OFFERS", 20_000)
-    monkeypatch.setattr(local, "Store", lambda *arguments: stores.append(Store(*arguments)) or stores[-1])
+    monkeypatch.setattr(
+        local, "SpillingStore", lambda *arguments: stores.append(SpillingStore(*arguments)) or stores[-1]
+    )
     in_memory, on_disk = (
         mmnl_cli.fit(log, method=method, features=["price"], memory_limit=limit)
         for limit in (None, memory.BASELINE + 2e6)

@@ -1,6 +1,7 @@
 """Arrays that stay in memory while a budget lasts, and go to a scratch file after that."""
 
 import mmap
+import os
 import tempfile
 import threading
 from collections.abc import Callable
@@ -11,9 +12,10 @@ import numpy as np
 from mmnl_cli.errors import DataError
 
 Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
+_CACHE_LINE = 64
 
 
-class Store:
+class SpillingStore:
     """Keeps named tuples of arrays. The scratch file has no name, so not even a kill leaves it behind."""
 
     def __init__(self, budget: float, folder: str | None = None) -> None:
@@ -47,19 +49,23 @@ class Store:
         self.held = self.spilled = 0
 
     def close(self) -> None:
+        """Give up the scratch file."""
         if self._file:
             self._file.close()
 
     def _spill(self, arrays: Arrays) -> Callable[[], Arrays]:
-        file = self._file = self._file or tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
-        start = file.seek(-file.tell() % mmap.ALLOCATIONGRANULARITY, 1)
+        if self._file is None:
+            self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
+        file = self._file
+        start = _align(file, mmap.ALLOCATIONGRANULARITY)
         places = []
         for array in arrays:
-            places.append((array.shape, array.dtype, file.seek(-file.tell() % 64, 1) - start))
+            places.append((array.shape, array.dtype, _align(file, _CACHE_LINE) - start))
             file.write(array.reshape(-1).data)
         file.write(b"\0")  # so that a last, empty array still lies inside the file
         file.flush()
-        size, kind = file.tell() - start, type(arrays)
+        size = file.tell() - start
+        kind = type(arrays)  # so that `load` keeps no hold on the arrays themselves
 
         def load() -> Arrays:
             # A private mapping is writable, as the arrays were, so Numba compiles nothing new for it.
@@ -68,3 +74,8 @@ class Store:
             return kind(*(np.ndarray(shape, dtype, pages, offset) for shape, dtype, offset in places))
 
         return load
+
+
+def _align(file: IO[bytes], multiple: int) -> int:
+    """Move on to the next position that is a multiple of this, and return it."""
+    return file.seek(-file.tell() % multiple, os.SEEK_CUR)

@@ -1,0 +1,70 @@
+"""`evaluate`"""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+from mmnl_cli.api.files import check_files, check_plot, loaded
+from mmnl_cli.api.keywords import (
+    LogKeywords,
+    ModelOrPath,
+    Path,
+    check_at_least,
+    check_keywords,
+    destination,
+    reading_options,
+)
+from mmnl_cli.assortment.rules import Rules
+from mmnl_cli.compiled.blas import one_blas_thread
+from mmnl_cli.errors import UsageError
+from mmnl_cli.evaluation import evaluate as evaluation
+from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.tables.sources import Source, as_list
+
+
+@one_blas_thread()
+def evaluate(
+    model: ModelOrPath,
+    log: Source | Sequence[Source] = (),
+    *,
+    against: ModelOrPath | None = None,
+    top_k: int = 3,
+    purchases_only: bool = False,
+    no_purchase_rate: float | None = None,
+    truth: ModelOrPath | None = None,
+    revenues: Source | None = None,
+    max_size: int | None = None,
+    min_size: int = 0,
+    plot: Path | None = None,
+    **keywords: Unpack[LogKeywords],
+) -> dict[str, Any]:
+    """Score a model on held-out choices, or against a known truth. Returns what `--format json` prints."""
+    check_keywords(keywords, LogKeywords)
+    check_at_least(1, top_k=top_k)
+    check_plot(plot)
+    sources = as_list(log)
+    options = reading_options(LogOptions, keywords)
+    output = destination(keywords)
+    check_files(output, [model, *sources, against, truth, revenues], [plot, options.rejects])
+    if plot and not sources:
+        raise UsageError("--plot draws the scores on a log. Name a LOG after the model.")
+
+    rules = Rules(min_size, max_size)
+    figures = evaluation.evaluate(
+        loaded(model),
+        sources,
+        against=loaded(against) if against else None,
+        truth=loaded(truth) if truth else None,
+        revenues=revenues,
+        rules=rules,
+        no_purchase_rate=no_purchase_rate,
+        purchases_only=purchases_only,
+        top_k=top_k,
+        options=options,
+    )
+    if plot:
+        from mmnl_cli.evaluation import plots  # only this needs Matplotlib
+
+        plots.save(plots.of_evaluation(figures), plot)
+    if output:
+        output.write_record(figures)
+    return dict(figures)

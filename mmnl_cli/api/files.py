@@ -1,0 +1,77 @@
+"""What the functions do with files before and after their work."""
+
+import os
+from collections import deque
+from collections.abc import Iterable
+from importlib.util import find_spec
+from pathlib import PurePath
+
+import polars as pl
+
+from mmnl_cli.api.keywords import ModelOrPath, Path
+from mmnl_cli.errors import UsageError
+from mmnl_cli.model import Model
+from mmnl_cli.tables.output.atomic import check_output
+from mmnl_cli.tables.output.destination import Destination
+from mmnl_cli.tables.sources import STANDARD_INPUT, Source
+
+_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+def check_files(
+    output: Destination | None,
+    inputs: Iterable[Source | Model | None],
+    other_outputs: Iterable[Path | None] = (),
+    *,
+    piped: str = "csv",
+) -> None:
+    """Fail now, before any work, if the files cannot all be read and written."""
+    paths = [source for source in inputs if isinstance(source, str | os.PathLike)]
+    if paths.count(STANDARD_INPUT) > 1:
+        raise UsageError(
+            "Standard input (-) is named twice, and can hold one file. Name the other by its path."
+        )
+    if output:
+        output.check(paths, piped=piped)
+    for path in other_outputs:
+        if path:
+            check_output(path, paths)
+
+
+def check_plot(path: Path | None) -> None:
+    """Fail now if a plot is asked for that could not be drawn."""
+    if path is None:
+        return
+    if PurePath(path).suffix.lower() not in _PLOT_SUFFIXES:
+        raise UsageError("Give --plot a file name that ends in .png, .svg or .pdf.")
+    if find_spec("matplotlib") is None:
+        raise UsageError("--plot needs Matplotlib. In mmnl's folder, run: pip install '.[plot]'")
+
+
+def loaded(model: ModelOrPath) -> Model:
+    """The model, read from its file if need be."""
+    return model if isinstance(model, Model) else Model.load(model)
+
+
+def deliver(
+    batches: Iterable[pl.DataFrame], output: Destination | None, *, piped: str = "csv"
+) -> pl.DataFrame:
+    """The batches as one frame. With an `output` they are written there instead, and the frame is empty."""
+    if output is None:
+        return pl.concat(batches)
+    output.write(batches, piped=piped)
+    return pl.DataFrame()
+
+
+def deliver_to_the_end(
+    batches: Iterable[pl.DataFrame], output: Destination | None, *, must_finish: bool = False
+) -> pl.DataFrame:
+    """`deliver`, for batches that end in warnings, which a terminal that shows ten rows must hear too.
+
+    If the output's reader leaves, the rest are dropped, unless they `must_finish` for another output.
+    """
+    rest = iter(batches)
+    table = deliver(rest, output)
+    if must_finish or not (output and output.reader_left):
+        deque(rest, maxlen=0)
+    return table

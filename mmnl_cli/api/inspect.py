@@ -1,0 +1,111 @@
+"""`inspect`"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
+
+import polars as pl
+
+from mmnl_cli.api.files import check_files, check_plot, deliver
+from mmnl_cli.api.keywords import (
+    LogKeywords,
+    Path,
+    check_at_least,
+    check_keywords,
+    destination,
+    names,
+    reading_options,
+)
+from mmnl_cli.compiled.blas import one_blas_thread
+from mmnl_cli.errors import UsageError
+from mmnl_cli.evaluation import model_profile
+from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.model import Model
+from mmnl_cli.tables.output.destination import Destination
+from mmnl_cli.tables.sources import Source, as_list, describe
+
+_RANKING_LENGTH = 10
+_FACTOR_ENDS = 3  # items
+
+
+@one_blas_thread()
+def inspect(
+    subject: Model | Source | Sequence[Source],
+    *,
+    types: Sequence[str] = (),
+    similar_items: str | None = None,
+    similar_types: str | None = None,
+    utilities: bool = False,
+    top: int | None = None,
+    plot: Path | None = None,
+    **keywords: Unpack[LogKeywords],
+) -> dict[str, Any] | pl.DataFrame:
+    """Show what is in a model or a log, as `mmnl inspect` does.
+
+    Returns what `--format json` prints; or with `types`, `similar_items`, `similar_types` or `utilities`, a
+    table.
+    """
+    check_keywords(keywords, LogKeywords)
+    check_at_least(1, top=top)
+    check_plot(plot)
+    tables = {
+        "--utilities": utilities,
+        "--type": bool(types) and not utilities,
+        "--similar-items": bool(similar_items),
+        "--similar-types": bool(similar_types),
+    }
+    asked = [flag for flag, given in tables.items() if given]
+    if len(asked) > 1:
+        raise UsageError(f"{' and '.join(asked)} each give a table of their own. Ask for one at a time.")
+    sources = [] if isinstance(subject, Model) else as_list(subject)
+    options = reading_options(LogOptions, keywords)
+    output = destination(keywords)
+    check_files(output, sources, [plot, options.rejects])
+
+    if isinstance(subject, Model):
+        model = subject
+    elif file := model_profile.model_file(sources):
+        model = Model.load(file)
+    elif asked:
+        raise UsageError(
+            f"{asked[0]} looks into a model, and {describe(sources[0])} is not one. Make one with mmnl fit."
+        )
+    else:
+        return _inspect_log(sources, options, output, plot)
+
+    result: dict[str, Any] | pl.DataFrame
+    length = top or _RANKING_LENGTH
+    if utilities:
+        result = deliver(model_profile.utilities(model, names(types) or None), output)
+    elif types:
+        result = deliver([model_profile.favourites(model, names(types), length)], output)
+    elif similar_items:
+        result = deliver([model_profile.similar(model, "item", str(similar_items), length)], output)
+    elif similar_types:
+        result = deliver([model_profile.similar(model, "type", str(similar_types), length)], output)
+    else:
+        result = _deliver_record(model_profile.describe_model(model, top or _FACTOR_ENDS), output)
+    if plot:
+        from mmnl_cli.evaluation import plots  # only this needs Matplotlib
+
+        plots.save(plots.of_model(model), plot)
+    return result
+
+
+def _inspect_log(
+    sources: list[Source], options: LogOptions, output: Destination | None, plot: Path | None
+) -> dict[str, Any]:
+    from mmnl_cli.evaluation.log_profile import LogProfile  # only this needs SciPy
+
+    profile = LogProfile.of(sources, options)
+    figures = _deliver_record(profile.figures(), output)
+    if plot:
+        from mmnl_cli.evaluation import plots
+
+        plots.save(plots.of_log(profile), plot)
+    return figures
+
+
+def _deliver_record(record: Mapping[str, Any], output: Destination | None) -> dict[str, Any]:
+    if output:
+        output.write_record(record)
+    return dict(record)

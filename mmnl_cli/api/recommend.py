@@ -1,0 +1,71 @@
+"""`recommend`"""
+
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Unpack
+
+import polars as pl
+
+from mmnl_cli.api.files import check_files, deliver_to_the_end, loaded
+from mmnl_cli.api.keywords import (
+    ModelOrPath,
+    TableAndOutputKeywords,
+    check_at_least,
+    check_keywords,
+    destination,
+    names,
+    table_options,
+)
+from mmnl_cli.assortment import recommend as planning
+from mmnl_cli.assortment.rules import Rules
+from mmnl_cli.compiled.blas import one_blas_thread
+from mmnl_cli.tables.sources import Source
+
+logger = logging.getLogger(__name__)
+
+
+@one_blas_thread()
+def recommend(
+    model: ModelOrPath,
+    revenues: Source | None = None,
+    *,
+    max_size: int | None = None,
+    min_size: int = 0,
+    include: Sequence[str] = (),
+    exclude: Sequence[str] = (),
+    caps: Mapping[str, int] | None = None,
+    types: Sequence[str] | None = None,
+    stock: Source | None = None,
+    groups: Source | None = None,
+    exact: bool | None = None,
+    no_purchase_rate: float | None = None,
+    nested: bool = False,
+    threads: int | None = None,
+    **keywords: Unpack[TableAndOutputKeywords],
+) -> pl.DataFrame:
+    """The assortment that earns most from each type: the plan that `mmnl recommend` writes.
+
+    `caps` maps categories to the most items from each.
+    """
+    check_keywords(keywords, TableAndOutputKeywords)
+    check_at_least(1, threads=threads)
+    output = destination(keywords)
+    check_files(output, [model, revenues, stock, groups])
+    rules = Rules(min_size, max_size, names(include), names(exclude), caps or {})
+    recommendations = planning.recommend(
+        loaded(model),
+        revenues,
+        rules,
+        no_purchase_rate=no_purchase_rate,
+        types=None if types is None else names(types),
+        stock=stock,
+        groups=groups,
+        exact=exact,
+        nested=nested,
+        threads=threads,
+        options=table_options(keywords),
+    )
+    plan = deliver_to_the_end(recommendations, output)
+    if logger.isEnabledFor(logging.INFO) and not (output and output.reader_left):
+        logger.info("%s", recommendations.summary.text())
+    return plan
