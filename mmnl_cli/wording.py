@@ -6,13 +6,16 @@ import polars as pl
 
 
 def counted(count: float, noun: str) -> str:
-    """`1 item`, `1,200 items`."""
-    return f"{count:,.0f} {noun}{'' if round(count) == 1 else 's'}"
+    """Write a rounded count with its noun, whose plural must end in a plain s: `1 item`, `1,200 items`."""
+    word = noun if round(count) == 1 else f"{noun}s"
+    return f"{count:,.0f} {word}"
 
 
 def listed(ids: Sequence[str] | pl.Series, most: int = 5) -> str:
-    """`'a', 'b' and 3 more`."""
+    """Quote the first `most` ids, and count the rest: `'a', 'b' and 3 more`. There must be at least one."""
     names = [f"'{name}'" for name in ids[:most]]
     if len(ids) > most:
         names.append(f"{len(ids) - most:,} more")
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    if len(names) == 1:
+        return names[0]
+    return f"{', '.join(names[:-1])} and {names[-1]}"

@@ -13,6 +13,9 @@ def one_ahead(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         return
     with ThreadPoolExecutor(1) as pool:
         coming = pool.submit(next, frames, None)
-        while (frame := coming.result()) is not None:
+        while True:
+            frame = coming.result()
+            if frame is None:
+                return
             coming = pool.submit(next, frames, None)
             yield frame

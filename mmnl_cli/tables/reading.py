@@ -12,11 +12,11 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables.cells.ids import as_text
 from mmnl_cli.tables.cells.lists import join_lists
-from mmnl_cli.tables.formats.detection import Request, read_parts
+from mmnl_cli.tables.formats.detection import ReadSettings, read_parts
 from mmnl_cli.tables.header import is_total, name_key
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import File, Source, as_list, describe, expand
-from mmnl_cli.tables.table import Part, Place, Table
+from mmnl_cli.tables.table import Conventions, Part, Place, Table
 
 __all__ = ["Table", "TableOptions", "read_batches", "read_table"]
 
@@ -38,10 +38,10 @@ def read_table(
     """Read all the sources as one table, which has at least one row.
 
     The names in `expect` help to tell the header from a title, and the right sheet from the others. With
-    `only`, other columns are dropped to save memory.
+    `only`, other columns are dropped to save memory. Raises DataError if a source cannot be read.
     """
     sources = as_list(sources)
-    tables = list(_read(sources, Request(options, expect, only, None)))
+    tables = list(_read(sources, ReadSettings(options, expect, only, values=None)))
     return tables[0] if len(tables) == 1 else _concatenate(tables, describe(sources))
 
 
@@ -58,25 +58,28 @@ def read_batches(
     A batch has rows of one file, and at least one. What it settles, such as a decimal mark, holds for the
     rest of that file.
     """
-    return _read(as_list(sources), Request(options, expect, only, values))
+    return _read(as_list(sources), ReadSettings(options, expect, only, values))
 
 
-def _read(sources: list[Source], request: Request) -> Iterator[Table]:
-    found, header = False, False
+def _read(sources: list[Source], settings: ReadSettings) -> Iterator[Table]:
+    """Yield a table for each part of each file that has rows. Raises DataError if none has."""
+    has_rows = False
+    has_header = False
     files = expand(sources)
     file_names = [describe(file) for file in files]
     for number, source in enumerate(files):
-        name, settled = file_names[number], dict[tuple[str, str], str]()
-        row = source.rows.start if isinstance(source, File) and source.rows else 0
-        for part in _parts(source, request):
-            header = header or part.frame.width > 0
+        name = file_names[number]
+        settled = Conventions()
+        rows_before = source.rows.start if isinstance(source, File) and source.rows else 0
+        for part in _parts(source, settings):
+            has_header = has_header or part.frame.width > 0
             if len(part.frame):
-                frame = part.frame.select(pl.selectors.by_name(request.wanted(part.frame.columns)))
+                frame = part.frame.select(pl.selectors.by_name(settings.wanted(part.frame.columns)))
                 yield Table(
                     frame=_with_partition(frame, source),
                     name=name,
-                    options=request.options,
-                    place=Place(name, row, _compact(part.lines)),
+                    options=settings.options,
+                    place=Place(name, rows_before, _as_range_if_consecutive(part.lines)),
                     columns_found=part.all_columns or part.frame.columns,
                     files=pl.repeat(number, len(frame), dtype=pl.UInt32, eager=True),
                     file_names=file_names,
@@ -84,29 +87,34 @@ def _read(sources: list[Source], request: Request) -> Iterator[Table]:
                     decimal_in_doubt=part.decimal_in_doubt,
                     settled=settled,
                 )
-                found, row = True, row + len(frame)
+                has_rows = True
+                rows_before += len(frame)
     # A range of rows is one worker's share of a log, and may well be empty.
-    if not found and not any(isinstance(source, File) and source.rows is not None for source in sources):
-        fault = "has a header but no rows" if header else "is empty"
+    is_share = any(isinstance(source, File) and source.rows is not None for source in sources)
+    if not has_rows and not is_share:
+        fault = "has a header but no rows" if has_header else "is empty"
         raise DataError(f"{describe(sources)} {fault}. Check the step that wrote it.")
 
 
-def _parts(source: File | pl.DataFrame, request: Request) -> Iterator[Part]:
-    parts = read_parts(source, request) if isinstance(source, File) else iter([Part(source)])
+def _parts(source: File | pl.DataFrame, settings: ReadSettings) -> Iterator[Part]:
+    """Yield a source's parts, without a last row of totals, and cut to the size asked for."""
+    parts = read_parts(source, settings) if isinstance(source, File) else iter([Part(source)])
     for part in parts:
         if part.lines is not None and len(part.frame) and is_total(part.frame.row(-1)):
             logger.warning("%s, line %d: left out a row of totals.", source, part.lines[-1])
             yield dataclasses.replace(part, frame=part.frame[:-1], lines=part.lines[:-1])
-        elif request.values is None or part.untyped:
+        elif settings.values is None or part.untyped:
             yield part
         else:
-            yield from (dataclasses.replace(part, frame=rows) for rows in _slices(part.frame, request.values))
+            yield from (
+                dataclasses.replace(part, frame=rows) for rows in _slices(part.frame, settings.values)
+            )
 
 
 def _slices(frame: pl.DataFrame, values: int) -> list[pl.DataFrame]:
     """Cut a frame that would grow too large once its lists are split. Coded text can be tiny until then."""
     lengths = [_row_values(column) for column in frame]
-    least = max(values // _BATCH_ROWS, 1)
+    least = max(values // _BATCH_ROWS, 1)  # the cost of a short row, which bounds the rows in a slice
     costs = pl.select(pl.max_horizontal(pl.repeat(least, len(frame), dtype=pl.Int64), *lengths)).to_series()
     if costs.sum() <= 2 * values:
         return [frame]
@@ -128,13 +136,14 @@ def _row_values(column: pl.Series) -> pl.Series | int:
     return 1
 
 
-def _compact(lines: pl.Series | None) -> pl.Series | range | None:
+def _as_range_if_consecutive(lines: pl.Series | None) -> pl.Series | range | None:
     if lines is not None and lines[-1] - lines[0] == len(lines) - 1:
         return range(lines[0], lines[-1] + 1)
     return lines
 
 
 def _with_partition(frame: pl.DataFrame, source: File | pl.DataFrame) -> pl.DataFrame:
+    """Add the columns that the file's key=value folders stand for."""
     partition = source.partition if isinstance(source, File) else {}
     return frame.with_columns(
         pl.lit(value, pl.String).alias(key) for key, value in partition.items() if key not in frame.columns
@@ -143,18 +152,17 @@ def _with_partition(frame: pl.DataFrame, source: File | pl.DataFrame) -> pl.Data
 
 def _concatenate(tables: list[Table], name: str) -> Table:
     """Line columns up by name, ignoring case and spacing. Where files differ in a column's type, use text."""
-    spelling: dict[str, str] = {}
-    frames = []
-    for table in tables:
-        keys = [name_key(column) for column in table.frame.columns]
-        names = zip(keys, table.frame.columns, strict=True)
-        frames.append(
-            table.frame.rename({c: spelling.setdefault(k, c) for k, c in names if keys.count(k) == 1})
-        )
-    kinds: dict[str, set[pl.DataType]] = {}
+    frames = _with_same_names([table.frame for table in tables])
+    dtypes: dict[str, set[pl.DataType]] = {}
     for column in itertools.chain.from_iterable(frames):
-        kinds.setdefault(column.name, set()).update({column.dtype} - {pl.Null()})
-    frames = [f.with_columns(_text(column) for column in f if len(kinds[column.name]) > 1) for f in frames]
+        dtypes.setdefault(column.name, set()).update({column.dtype} - {pl.Null()})
+    mixed = {column for column in dtypes if len(dtypes[column]) > 1}
+    frames = [
+        frame.with_columns(_text(column) for column in frame if column.name in mixed) for frame in frames
+    ]
+    lacking: dict[str, str] = {}
+    for table, frame in zip(tables, frames, strict=True):
+        lacking |= {column: table.name for column in dtypes if column not in frame.columns}
     starts = [0, *itertools.accumulate(map(len, frames))]
     places = [table.place for table in tables]
 
@@ -170,8 +178,22 @@ def _concatenate(tables: list[Table], name: str) -> Table:
         files=pl.concat([table.files for table in tables], rechunk=False),
         untyped=any(table.untyped for table in tables),
         decimal_in_doubt=any(table.decimal_in_doubt for table in tables),
-        lacking={c: t.name for t, f in zip(tables, frames, strict=True) for c in kinds if c not in f.columns},
+        lacking=lacking,
     )
+
+
+def _with_same_names(frames: list[pl.DataFrame]) -> list[pl.DataFrame]:
+    """Spell each column's name as the first frame that has it does."""
+    spellings: dict[str, str] = {}
+    renamed = []
+    for frame in frames:
+        keys = [name_key(column) for column in frame.columns]
+        new_names = {}
+        for key, column in zip(keys, frame.columns, strict=True):
+            if keys.count(key) == 1:  # two columns of one frame must stay distinct
+                new_names[column] = spellings.setdefault(key, column)
+        renamed.append(frame.rename(new_names))
+    return renamed
 
 
 def _text(column: pl.Series) -> pl.Series:

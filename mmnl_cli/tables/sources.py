@@ -8,7 +8,7 @@ import select
 import stat
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,6 +18,7 @@ from urllib.parse import unquote
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.tables.frames import FRAME_NAME, Frame, is_frame, not_a_table, to_polars
 
 STANDARD_INPUT = "-"
 
@@ -55,15 +56,20 @@ class File:
             raise DataError(f"Cannot read {self}: {error.strerror}.") from None
 
 
-Source: TypeAlias = str | os.PathLike[str] | pl.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | Frame
 
 
 def expand(sources: Source | Iterable[Source]) -> list[File | pl.DataFrame]:
-    """The files of each source in turn, those of a folder or glob sorted. Frames pass through."""
+    """Replace each path by the files that it names, in sorted order, and each frame by a Polars DataFrame.
+
+    Raises DataError for a path that names no table, and UsageError if there are no sources.
+    """
     found: list[File | pl.DataFrame] = []
-    for source in as_list(sources):
-        if isinstance(source, File | pl.DataFrame):
+    for source in _checked_list(sources):
+        if isinstance(source, File):
             found.append(source)
+        elif not isinstance(source, str | os.PathLike):
+            found.append(to_polars(source))
         elif files := _files(os.fspath(source)):
             found.extend(files)
         elif Path(source).is_dir():
@@ -76,36 +82,46 @@ def expand(sources: Source | Iterable[Source]) -> list[File | pl.DataFrame]:
 
 
 def as_list(sources: Source | Iterable[Source]) -> list[Source]:
-    """Let one source stand for a list of one."""
-    return [sources] if isinstance(sources, str | os.PathLike | pl.DataFrame) else list(sources)
+    """Return one source, or several, as a list of paths and Polars DataFrames.
+
+    Other frames are read here. A stream can be read only once, so pass on the result and not the argument.
+    Raises UsageError for anything that is no table, and DataError for a frame that cannot be read.
+    """
+    return [
+        source if isinstance(source, str | os.PathLike) else to_polars(source)
+        for source in _checked_list(sources)
+    ]
 
 
 def describe(sources: Source | Iterable[Source]) -> str:
-    """What to call the sources in a message."""
+    """Return what a message should call the sources, without reading any."""
     names = [
-        "the data frame" if isinstance(source, pl.DataFrame) else str(File(os.fspath(source)))
-        for source in as_list(sources)
+        str(File(os.fspath(source))) if isinstance(source, str | os.PathLike) else FRAME_NAME
+        for source in _checked_list(sources)
     ]
-    return " and ".join(names) if len(names) <= 2 else f"{names[0]} and {len(names) - 1} other files"
+    if len(names) <= 2:
+        return " and ".join(names)
+    return f"{names[0]} and {len(names) - 1} other files"
 
 
 def read_bytes(path: str | os.PathLike[str]) -> tuple[bytes, str]:
-    """The whole of one file, and its name for messages."""
+    """Return the whole content of one file, and its name for messages."""
     source = File(os.fspath(path))
     with source.open() as file:
         return file.read(), str(source)
 
 
 def reads_from(source: Source, target: Path) -> bool:
-    """Whether reading the source reads `target`, or would once it exists."""
-    if isinstance(source, pl.DataFrame):
+    """Return whether reading the source reads the file `target`, or would once that exists."""
+    if not isinstance(source, str | os.PathLike):
         return False
     name = os.fspath(source)
     if not target.exists():
         named = Path(name).resolve()
         if named.is_dir():
             return target.is_relative_to(named) and _is_table(target.relative_to(named))
-        return not named.exists() and named != target and target.match(str(named))
+        is_pattern = not named.exists() and named != target
+        return is_pattern and target.match(str(named))
     if name == STANDARD_INPUT:
         try:
             return os.path.samestat(os.fstat(0), target.stat())
@@ -114,13 +130,32 @@ def reads_from(source: Source, target: Path) -> bool:
     return any(target.samefile(file) for file in _files(name))
 
 
+def _checked_list(sources: Source | Iterable[Source]) -> list[Source]:
+    """List the sources without reading any. Raises UsageError for anything that is no table."""
+    if isinstance(sources, str | os.PathLike) or is_frame(sources):
+        return [sources]
+    # Going through these would take keys, bytes or lines for the names of files.
+    if isinstance(sources, Mapping | bytes | io.IOBase) or not isinstance(sources, Iterable):
+        raise not_a_table(sources)
+    listed = list(sources)
+    for source in listed:
+        if not (isinstance(source, str | os.PathLike) or is_frame(source)):
+            raise not_a_table(source)
+    return listed
+
+
 def _files(name: str) -> list[File]:
-    if name == STANDARD_INPUT or (name and os.path.exists(name) and not Path(name).is_dir()):  # noqa: PTH110
+    """List the files that a name means: itself, the tables in a folder, or the matches of a glob."""
+    if name == STANDARD_INPUT:
         return [File(name)]
-    if name and os.path.isdir(name):  # noqa: PTH112
+    # Unlike Path's, these tests do not raise on a name that is too long, nor take "" for ".".
+    if os.path.isdir(name):  # noqa: PTH112
         return [File(str(path), _partition(path.relative_to(name))) for path in _walk(Path(name))]
-    matches = [Path(match) for match in sorted(glob.glob(name, recursive=True))]  # noqa: PTH207
-    paths = (path for match in matches for path in (_walk(match) if match.is_dir() else [match]))
+    if os.path.exists(name):  # noqa: PTH110
+        return [File(name)]
+    paths: list[Path] = []
+    for match in map(Path, sorted(glob.glob(name, recursive=True))):  # noqa: PTH207
+        paths.extend(_walk(match) if match.is_dir() else [match])
     return [File(str(path), _partition(path)) for path in dict.fromkeys(paths) if not _is_hidden(path.name)]
 
 
@@ -133,8 +168,9 @@ def _walk(folder: Path) -> Iterator[Path]:
 
 
 def _is_table(path: Path) -> bool:
-    about = path.stem.upper() in {"README", "LICENSE", "LICENCE"}
-    return path.suffix.lower() in _TABLE_SUFFIXES and not about and not any(map(_is_hidden, path.parts))
+    is_document = path.stem.upper() in {"README", "LICENSE", "LICENCE"}
+    is_hidden = any(map(_is_hidden, path.parts))
+    return path.suffix.lower() in _TABLE_SUFFIXES and not is_document and not is_hidden
 
 
 def _is_hidden(name: str) -> bool:
@@ -143,6 +179,7 @@ def _is_hidden(name: str) -> bool:
 
 
 def _partition(path: Path) -> dict[str, str | None]:
+    """Read the columns that Hive's layout keeps in folder names, such as store=12."""
     pairs = (part.split("=", 1) for part in path.parent.parts if "=" in part)
     return {unquote(key): None if value == _HIVE_NULL else unquote(value) for key, value in pairs}
 

@@ -8,8 +8,8 @@ from typing import Literal, Self, overload
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
+from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables.cells.basics import BadCell, first, trimmed
 from mmnl_cli.tables.cells.ids import are_whole_numbers, clean_ids
@@ -18,6 +18,10 @@ from mmnl_cli.tables.cells.numbers import is_missing, parse_flags, parse_numbers
 from mmnl_cli.tables.cells.times import dates_from_numbers, parse_times
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.options import TableOptions
+
+_WHOLE_FLOAT = r"^(-?\d+)\.0$"
+_DECIMAL_COMMA = r"^\d+,\d+$"
+_MOST_COLUMNS_LISTED = 60
 
 
 @dataclass(frozen=True)
@@ -45,8 +49,30 @@ class Place:
 
 
 @dataclass(frozen=True)
+class Conventions:
+    """How a file writes its cells, by column, as far as the rows read so far have shown.
+
+    All batches of a file share one of these, so that a batch which is ambiguous is read like those before it.
+    """
+
+    decimal_marks: dict[str, str] = field(default_factory=dict)
+    date_orders: dict[str, str] = field(default_factory=dict)
+    separators: dict[str, str] = field(default_factory=dict)  # between the elements of a list
+    ids_are_numbers: dict[str, bool] = field(default_factory=dict)  # so that 7.0 is the id 7
+
+    def get(self, key: tuple[str, Literal["separator", "order"]]) -> str | None:
+        """Look up a column's entry in `separators` or in `date_orders`."""
+        column, question = key
+        answers = self.separators if question == "separator" else self.date_orders
+        return answers.get(column)
+
+
+@dataclass(frozen=True)
 class Table:
-    """Rows as they were read. Columns are found whatever their case and spacing."""
+    """Rows as they were read. Columns are found whatever their case and spacing.
+
+    A method that cannot read a cell raises DataError, which names the file, the row and the column.
+    """
 
     frame: pl.DataFrame
     name: str
@@ -57,16 +83,14 @@ class Table:
     file_names: Sequence[str]  # by number
     untyped: bool = False
     decimal_in_doubt: bool = False
-    settled: dict[tuple[str, str], str] = field(default_factory=dict)  # (column, question) -> answer
-    lacking: dict[str, str] = field(
-        default_factory=dict
-    )  # column -> one of the files, which does not have it
+    settled: Conventions = field(default_factory=Conventions)
+    lacking: dict[str, str] = field(default_factory=dict)  # column -> a file that does not have it
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def has(self, name: str) -> bool:
-        """Whether there is such a column."""
+        """Return whether there is such a column."""
         return name_key(name) in map(name_key, self.frame.columns)
 
     @overload
@@ -74,7 +98,11 @@ class Table:
     @overload
     def column(self, name: str, required: bool, *, flag: str = "") -> pl.Series | None: ...
     def column(self, name: str, required: bool = True, *, flag: str = "") -> pl.Series | None:
-        """The column as it was read. `flag` is the option, if any, with which the user can name another."""
+        """Return the column as it was read, or None if it is absent and not required.
+
+        `flag` is the option, if any, with which the user can name another column. Raises DataError if
+        several columns have the name, or if only some of the files have it.
+        """
         matches = [column for column in self.frame.columns if name_key(column) == name_key(name)]
         if len(matches) > 1:
             matches = [column for column in matches if column.strip() == name] or matches
@@ -84,20 +112,24 @@ class Table:
             raise DataError(
                 f"{self.lacking[matches[0]]} has no column '{name}', as the other files do. Add it."
             )
-        if matches or not required:
-            return self.frame[matches[0]] if matches else None
+        if matches:
+            return self.frame[matches[0]]
+        if not required:
+            return None
         fix = f"Name the right one with {flag}." if flag else "Rename the right one, or add it."
         raise DataError(f"{self.name} has no column '{name}'. {self.list_columns()} {fix}")
 
     def list_columns(self) -> str:
-        """A sentence that lists the file's columns."""
-        names = [name[:40] for name in self.columns_found]
-        more = f" and {len(names) - 60} more" if len(names) > 60 else ""
-        return f"Its columns are: {', '.join(names[:60])}{more}."
+        """Return a sentence that lists the file's columns."""
+        names = [name[:40] for name in self.columns_found[:_MOST_COLUMNS_LISTED]]
+        unlisted = len(self.columns_found) - len(names)
+        more = f" and {unlisted} more" if unlisted else ""
+        return f"Its columns are: {', '.join(names)}{more}."
 
     def filter(self, keep: pl.Series) -> Self:
-        """The rows that are marked, which messages still know by their place in the file."""
-        place, keep = self.place, keep.fill_null(False)
+        """Keep the rows that are marked. Messages still name each by its place in the file."""
+        keep = keep.fill_null(False)
+        place = self.place  # so that the new table does not keep this one's frame in memory
         return dataclasses.replace(
             self,
             frame=self.frame.filter(keep),
@@ -106,17 +138,17 @@ class Table:
         )
 
     def with_frame(self, frame: pl.DataFrame) -> Self:
-        """The same rows with other cells."""
+        """Return the table with other cells in the same rows."""
         return dataclasses.replace(self, frame=frame)
 
     def refuse(self, bad: pl.Series, cause: str, fix: str) -> None:
-        """Fail if any row is marked as bad, naming the first and counting the rest."""
+        """Raise DataError if any row is marked as bad, naming the first and counting the rest."""
         if count := int(bad.sum()):
             others = f" ({count:,} such rows in all)" if count > 1 else ""
             raise DataError(f"{self.place(first(bad))}: {cause}{others}. {fix}")
 
     def ids(self, name: str, *, among: pl.Series | None = None, allow_missing: bool = True) -> pl.Series:
-        """The column as text ids; null where a cell is empty. `among` has ids that it is likely to hold."""
+        """Return the column as text ids, with null for an empty cell. For `among`, see `as_ids`."""
         column = self.column(name)
         ids = self.as_ids(column, among=among)
         if not allow_missing:
@@ -124,78 +156,91 @@ class Table:
         return ids
 
     def as_ids(self, values: pl.Series, *, among: pl.Series | None = None) -> pl.Series:
-        """Values from the column of their name as text ids, spelled alike in all of the file's batches."""
+        """Turn values from the column of their name into text ids, spelled alike in all of a file's batches.
+
+        In a text file whose ids are all whole numbers, 7.0 becomes 7. That is not done if `among`, the ids
+        that the column is likely to hold, spells one of them with the .0 too.
+        """
         with self._reading(values.name, located=False):
             ids = clean_ids(values)
-        key = (values.name, "suffix")
         if not self.untyped or ids.null_count() == len(ids):
             return ids
-        floats = ids.str.ends_with(".0")
-        if key not in self.settled:
-            meant = among is not None and ids.filter(floats).is_in(among.implode()).any()
-            self.settled[key] = ".0" if not meant and are_whole_numbers(ids) else ""
-        return ids.str.replace(r"^(-?\d+)\.0$", "$1") if self.settled[key] and floats.any() else ids
+        has_suffix = ids.str.ends_with(".0")
+        are_numbers = self.settled.ids_are_numbers
+        if values.name not in are_numbers:
+            suffix_is_meant = among is not None and ids.filter(has_suffix).is_in(among.implode()).any()
+            are_numbers[values.name] = not suffix_is_meant and are_whole_numbers(ids)
+        if are_numbers[values.name] and has_suffix.any():
+            return ids.str.replace(_WHOLE_FLOAT, "$1")
+        return ids
 
     def numbers(self, name: str, allow_missing: bool = False) -> pl.Series:
-        """The column as finite floats; null where a cell is empty, if that is allowed."""
+        """Return the column as finite floats, with null for an empty cell if that is allowed."""
         column = self.column(name)
         numbers = self.as_numbers(column)
         if numbers.has_nulls():
             missing = is_missing(column)
-            if (bad := numbers.is_null() & ~missing).any():
+            bad = numbers.is_null() & ~missing
+            if bad.any():
                 cause = f"'{column.name}' is '{column[first(bad)]}', which is not a finite number"
                 self.refuse(bad, cause, "Correct it, or remove the row.")
             if not allow_missing:
                 self.refuse(missing, f"'{column.name}' has no value", "Fill it in, or remove the row.")
         return numbers
 
-    def as_numbers(self, values: pl.Series, offsets: NDArray[np.int64] | None = None) -> pl.Series:
-        """Values of a column, or of its lists, as floats; null for whatever is not a finite number."""
-        key = (values.name, "decimal")
+    def as_numbers(self, values: pl.Series, offsets: Integers | None = None) -> pl.Series:
+        """Turn a column's values into floats, with null for whatever is not a finite number.
+
+        If they are the elements of its lists, `offsets` (rows + 1) says which row each is in.
+        """
         with self._reading(values.name, offsets):
-            mark = self.options.decimal or self.settled.get(key)
+            mark = self.options.decimal or self.settled.decimal_marks.get(values.name)
             numbers, mark = parse_numbers(values, mark, in_doubt=self.decimal_in_doubt)
         if mark:
-            self.settled[key] = mark
+            self.settled.decimal_marks[values.name] = mark
         return numbers
 
     def flags(self, name: str) -> pl.Series:
-        """The column as booleans, from 1/0, true/false or yes/no; null where a cell is empty."""
+        """Return the column as booleans, from 1/0, true/false or yes/no, with null for an empty cell."""
         with self._reading(name):
             return parse_flags(self.column(name))
 
     def times(self, name: str, *, local: bool = False) -> pl.Series:
-        """The column as datetimes, or as floats where it holds plain numbers; null where a cell is empty.
+        """Return the column as datetimes, or as floats if it holds plain numbers. An empty cell is null.
 
         Times with a zone are given in UTC. With `local` they keep their clock time instead, and numbers that
         can only be dates (20240131, Unix times, Excel's day numbers) become datetimes too.
         """
         column = self.column(name)
-        key = (column.name, "order")
         with self._reading(column.name):
-            if column.dtype == pl.String and trimmed(column.head(1000)).str.contains(r"^\d+,\d+$").any():
+            if column.dtype == pl.String and trimmed(column.head(1000)).str.contains(_DECIMAL_COMMA).any():
                 column = self.numbers(name, allow_missing=True)
-            times, order = parse_times(column, self.options.date_order or self.settled.get(key), local=local)
+            order = self.options.date_order or self.settled.date_orders.get(column.name)
+            times, order = parse_times(column, order, local=local)
         if order:
-            self.settled[key] = order
+            self.settled.date_orders[column.name] = order
         return dates_from_numbers(times) if local and times.dtype.is_float() else times
 
     def lists(self, name: str, separator: str | None = None, *, members: pl.Series | None = None) -> Lists:
-        """The column's lists, however they are written. `members` has an element of each, where known."""
+        """Return the column's lists, however they are written.
+
+        `members` has one element of each row's list, where that is known, such as the choice from an
+        assortment. It helps to tell the list's punctuation from that within an id.
+        """
         column = self.column(name)
-        key = (column.name, "separator")
         with self._reading(column.name):
-            lists, separator = split_lists(column, separator or self.settled.get(key), members)
+            separator = separator or self.settled.separators.get(column.name)
+            lists, separator = split_lists(column, separator, members)
         if separator:
-            self.settled[key] = separator
+            self.settled.separators[column.name] = separator
         return lists
 
     @contextmanager
-    def _reading(
-        self, name: str, offsets: NDArray[np.int64] | None = None, located: bool = True
-    ) -> Iterator[None]:
+    def _reading(self, name: str, offsets: Integers | None = None, located: bool = True) -> Iterator[None]:
+        """Turn a BadCell into a DataError that names the file and column, and the row if `located`."""
         try:
             yield
         except BadCell as bad:
             index = bad.index if offsets is None else int(np.searchsorted(offsets, bad.index, "right")) - 1
-            raise DataError(f"{self.place(index) if located else self.name}: '{name}' {bad.cause}") from None
+            place = self.place(index) if located else self.name
+            raise DataError(f"{place}: '{name}' {bad.cause}") from None

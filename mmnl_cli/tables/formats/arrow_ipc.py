@@ -9,8 +9,8 @@ from typing import IO, Any
 import polars as pl
 import pyarrow as pa
 
+from mmnl_cli.tables.arrow_types import check_distinct, count_values, joined, to_frame
 from mmnl_cli.tables.formats import arrow_messages
-from mmnl_cli.tables.formats.arrow_types import check_distinct, count_values, joined, to_frame
 from mmnl_cli.tables.table import Part
 
 _LARGE_BATCH_BYTES = 32 << 20

@@ -8,6 +8,7 @@ import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import polars as pl
 
@@ -19,30 +20,50 @@ from mmnl_cli.tables.table import Part
 logger = logging.getLogger(__name__)
 
 _SEPARATORS = ",\t;|"
-_SEPARATOR_LINE = re.compile(rb'"?sep=(.)"?[,;\t]*\r*\n', re.IGNORECASE)
+_SEPARATOR_LINE = re.compile(rb'"?sep=(.)"?[,;\t]*\r*\n', re.IGNORECASE)  # Excel's hint
 _SAMPLE_ROWS = 60
+_SAMPLE_BYTES = 1 << 18
+_ENDS_IN_NUMBER_WITH_COMMA = re.compile(r"\d,\d+(\.\d+)?\W*$")
 
 csv.field_size_limit(MAX_LINE_BYTES)
 
 
+class _Merit(NamedTuple):
+    """How well a separator fits. More is better, and each field only breaks ties in those before it."""
+
+    expected_names: int
+    fitting_rows: int
+    earliness: int  # of the header
+    columns: int
+
+
 @dataclass(frozen=True)
 class _Layout:
+    """How a file's first rows look under one separator."""
+
     separator: str
     header: list[str]
     lines: int  # up to and including the header
     width: int  # of the widest row sampled; cells beyond the header's must be empty
-    merit: tuple[int, ...]
+    merit: _Merit
 
 
 def read_delimited(
     blocks: Iterator[bytes], name: str, separator: str | None, expect: Collection[str]
 ) -> Iterator[Part]:
-    """The rows below the header. The first part comes even if it has none."""
-    head, line = next(blocks), 0
+    """Yield the rows below the header, a part for each block of UTF-8 lines, even one with no rows.
+
+    Without a `separator`, the one that fits best is used. Raises DataError for a line that cannot be parsed.
+    """
+    head = next(blocks)
+    line = 0  # the last that has been read
     if declared := _SEPARATOR_LINE.match(head):
-        head, line, separator = head[declared.end() :], 1, declared[1].decode()
+        separator = declared[1].decode()
+        head = head[declared.end() :]
+        line = 1
     layouts = filter(None, (_layout(head, candidate, expect) for candidate in separator or _SEPARATORS))
-    if (layout := max(layouts, key=lambda layout: layout.merit, default=None)) is None:
+    layout = max(layouts, key=lambda layout: layout.merit, default=None)
+    if layout is None:
         raise DataError(f"{name} is empty. Check the step that wrote it.")
     if not layout.header[-1].strip():
         logger.warning("%s has values in a last column that has no name. They are not used.", name)
@@ -54,37 +75,55 @@ def read_delimited(
             cells = _parse_leniently(block, layout, name, line)
         count = block.count(b"\n")
         lines = _line_numbers(cells, line, multiline=count != len(cells))
-        if (keep := is_data(cells, layout.header)) is not None:
-            cells, lines = cells.filter(keep), lines.filter(keep)
+        keep = is_data(cells, layout.header)
+        if keep is not None:
+            cells = cells.filter(keep)
+            lines = lines.filter(keep)
         line += count
         yield Part(cells, lines, untyped=True, decimal_in_doubt=layout.separator == ";")
 
 
 def _layout(head: bytes, separator: str, expect: Collection[str]) -> _Layout | None:
-    """How the first rows look if this is the separator."""
-    sample = head[: head.find(b"\n", 1 << 18) + 1 or None].decode()
-    rows, ends = [], []
-    reader = csv.reader(_lines(sample), delimiter=separator, skipinitialspace=separator != " ")
+    """Work out how the first rows look if this is the separator. Returns None if they are all blank."""
+    line_end = head.find(b"\n", _SAMPLE_BYTES)
+    sample = head if line_end == -1 else head[: line_end + 1]
+    rows = []
+    last_lines = []  # of each row, since a quoted cell may span several
+    reader = csv.reader(_lines(sample.decode()), delimiter=separator, skipinitialspace=separator != " ")
     with suppress(csv.Error):  # the parser proper says what is wrong
         for row in itertools.islice(reader, _SAMPLE_ROWS):
             rows.append(row)
-            ends.append(reader.line_num)
-    if (index := find_header(rows, expect)) is None:
+            last_lines.append(reader.line_num)
+    index = find_header(rows, expect)
+    if index is None:
         return None
-    header, body = rows[index], rows[index:]
-    while not header[-1].strip() and not any(row[len(header) - 1 :] and row[len(header) - 1] for row in body):
+    rows = rows[index:]
+    header = _trimmed_header(rows, separator)
+    fitting_rows = 0
+    if len(header) > 1:
+        fitting_rows = sum(len(row) > 1 and not any(row[len(header) :]) for row in rows)
+    merit = _Merit(expected_names(header, expect), fitting_rows, earliness=-index, columns=len(header))
+    return _Layout(separator, header, lines=last_lines[index], width=max(map(len, rows)), merit=merit)
+
+
+def _trimmed_header(rows: list[list[str]], separator: str) -> list[str]:
+    """Return the first row without the nameless columns at its end that hold no data."""
+    header = rows[0]
+    while not header[-1].strip() and not any(_has_cell(row, len(header) - 1) for row in rows):
         header = header[:-1]
-    if separator == "," and not header[-1].strip() and _splits_numbers(body[1:], len(header) - 1):
+    if separator == "," and not header[-1].strip() and _splits_numbers(rows[1:], len(header) - 1):
         header = header[:-1]  # so that those rows are refused as too long
-    fitting = sum(len(row) > 1 and not any(row[len(header) :]) for row in body) if len(header) > 1 else 0
-    merit = (expected_names(header, expect), fitting, -index, len(header))
-    return _Layout(separator, header, ends[index], max(map(len, body)), merit)
+    return header
+
+
+def _has_cell(row: list[str], position: int) -> bool:
+    return position < len(row) and row[position] != ""
 
 
 def _splits_numbers(rows: list[list[str]], last: int) -> bool:
     """Whether a last column looks like the ends of numbers such as 3,50 that lack their quotes."""
-    pairs = [f"{row[last - 1]},{row[last]}" for row in rows if row[last:] and row[last]]
-    return all(re.search(r"\d,\d+(\.\d+)?\W*$", pair) for pair in pairs)
+    pairs = [f"{row[last - 1]},{row[last]}" for row in rows if _has_cell(row, last)]
+    return all(_ENDS_IN_NUMBER_WITH_COMMA.search(pair) for pair in pairs)
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -93,12 +132,16 @@ def _lines(text: str) -> Iterator[str]:
 
 def _whole_records(blocks: Iterator[bytes], separator: str) -> Iterator[bytes]:
     """Move the cuts between blocks out of quoted cells."""
-    cell = rf'(?: *"(?:[^"]++|"")*+"|(?! *"))[^{re.escape(separator)}\n]*+'
-    records = re.compile(rf"(?:{cell}(?:{re.escape(separator)}{cell})*+\n)*+".encode())
+    mark = re.escape(separator)
+    quoted = r' *"(?:[^"]++|"")*+"'
+    not_quoted = r'(?! *")'
+    cell = rf"(?:{quoted}|{not_quoted})[^{mark}\n]*+"
+    records = re.compile(rf"(?:{cell}(?:{mark}{cell})*+\n)*+".encode())
     rest = b""
     for block in blocks:
         text = rest + block
-        whole = records.match(text) if text.count(b'"') % 2 else None
+        has_open_quote = text.count(b'"') % 2 == 1
+        whole = records.match(text) if has_open_quote else None
         cut = whole.end() if whole else len(text)
         rest = text[cut:]
         yield text[:cut]
@@ -109,9 +152,9 @@ def _whole_records(blocks: Iterator[bytes], separator: str) -> Iterator[bytes]:
 
 
 def _parse_strictly(block: bytes, layout: _Layout) -> pl.DataFrame | None:
-    """The fast way, or None for a block that does not follow RFC 4180."""
-    separator = layout.separator.encode()
-    if b' "' in block and re.search(re.escape(separator) + rb' +"(?!")', block):
+    """Parse a block with Polars, which is fast. Returns None if it does not follow RFC 4180."""
+    space_before_quote = re.escape(layout.separator.encode()) + rb' +"(?!")'
+    if b' "' in block and re.search(space_before_quote, block):
         return None
     names = column_names(layout.header, layout.width)
     try:
@@ -126,10 +169,11 @@ def _parse_strictly(block: bytes, layout: _Layout) -> pl.DataFrame | None:
 
 def _parse_leniently(block: bytes, layout: _Layout, name: str, line: int) -> pl.DataFrame:
     """Allow inch marks in bare cells and spaces around quoted ones, or say which line is at fault."""
-    separator, width = layout.separator, len(layout.header)
-    text = re.sub(
-        rf'(?<=[^"{re.escape(separator)}\n])" +(?=[{re.escape(separator)}\r\n])', '"', block.decode()
-    )
+    separator = layout.separator
+    width = len(layout.header)
+    mark = re.escape(separator)
+    space_after_quote = rf'(?<=[^"{mark}\n])" +(?=[{mark}\r\n])'
+    text = re.sub(space_after_quote, '"', block.decode())
     reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=separator != " ", strict=True)
     rows: list[list[str | None]] = []
     start = line + 1
@@ -153,6 +197,7 @@ def _parse_leniently(block: bytes, layout: _Layout, name: str, line: int) -> pl.
 
 
 def _line_numbers(cells: pl.DataFrame, before: int, *, multiline: bool) -> pl.Series:
+    """Number the line on which each row starts. `multiline` says that some cells hold line breaks."""
     lines = pl.int_range(before + 1, before + 1 + len(cells), eager=True)
     if not multiline:
         return lines

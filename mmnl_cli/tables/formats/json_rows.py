@@ -12,19 +12,22 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables.table import Part
 
-_START = re.compile(rb'\s*(\[\s*)?\{\s*"(?:[^"\\]|\\.)*"\s*:|\s*\[\s*\]\s*$')
+_START = re.compile(
+    rb'\s*(\[\s*)?\{\s*"(?:[^"\\]|\\.)*"\s*:'  # an object's first key, perhaps within an array
+    rb"|\s*\[\s*\]\s*$"  # an empty array
+)
 _PIECE_BYTES = 4 << 20
 
 
 def is_json(head: bytes) -> bool:
-    """Whether the text starts with an object, alone or in an array."""
+    """Return whether the text starts with an object, alone or in an array."""
     return _START.match(head) is not None
 
 
 def read_json(blocks: Iterator[bytes], name: str, *, in_pieces: bool) -> Iterator[Part]:
-    """The objects as rows. A key that an object leaves out is an empty cell.
+    """Yield the objects as rows. A key that an object leaves out is an empty cell.
 
-    An array is read whole, unless `in_pieces`.
+    An array is read whole, unless `in_pieces`. Raises DataError for text that is no table in JSON.
     """
     head = next(blocks)
     is_array = head.lstrip().startswith(b"[")
@@ -43,7 +46,8 @@ def read_json(blocks: Iterator[bytes], name: str, *, in_pieces: bool) -> Iterato
         line += text.count(b"\n")
         columns |= dict.fromkeys(frame.columns)
         if len(frame):
-            yield Part(frame.select(pl.col(c) if c in frame else pl.lit(None).alias(c) for c in columns))
+            cells = [pl.col(key) if key in frame else pl.lit(None).alias(key) for key in columns]
+            yield Part(frame.select(cells))
 
 
 def _short_arrays(blocks: Iterator[bytes]) -> Iterator[bytes]:
@@ -51,7 +55,8 @@ def _short_arrays(blocks: Iterator[bytes]) -> Iterator[bytes]:
     text = b""
     for block in blocks:
         for start in range(0, len(block), _PIECE_BYTES):
-            if len(text) >= _PIECE_BYTES and (cut := _last_comma(text)):
+            cut = _last_comma(text) if len(text) >= _PIECE_BYTES else None
+            if cut:
                 yield text[:cut] + b"]"
                 text = b"[" + text[cut + 1 :]
             text += block[start : start + _PIECE_BYTES]
@@ -65,12 +70,15 @@ def _last_comma(text: bytes) -> int | None:
     in_string = np.logical_xor.accumulate(unescaped[places] == ord('"'))
     places = places[~in_string]
     marks = unescaped[places]
-    steps = np.isin(marks, list(b"[{")).astype(np.int8) - np.isin(marks, list(b"]}"))
-    commas = places[(marks == ord(",")) & (steps.cumsum(dtype=np.int32) == 1)]
+    opens = np.isin(marks, list(b"[{")).astype(np.int8)
+    closes = np.isin(marks, list(b"]}"))
+    depth = (opens - closes).cumsum(dtype=np.int32)
+    commas = places[(marks == ord(",")) & (depth == 1)]
     return int(commas[-1]) if len(commas) else None
 
 
 def _fault(documents: list[bytes], before: int, error: BaseException) -> str:
+    """Word what follows the file's name in the error. Python's parser, unlike Polars', tells the line."""
     for index, document in enumerate(documents):
         try:
             json.loads(document.strip() or b"{}")

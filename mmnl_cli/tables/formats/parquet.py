@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.formats.arrow_types import check_distinct, count_values, is_plain, joined, to_frame
+from mmnl_cli.tables.arrow_types import check_distinct, count_values, is_plain, joined, to_frame
 from mmnl_cli.tables.formats.small_parquet import has_checksum
 from mmnl_cli.tables.prefetch import one_ahead
 from mmnl_cli.tables.table import Part
