@@ -43,7 +43,9 @@ def _private_folder() -> Path:
     folder.mkdir(mode=0o700, exist_ok=True)
     status = folder.lstat()
     # The cache holds machine code, so nobody else may have had a hand in it.
-    if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.getuid() or status.st_mode & 0o077:
+    is_own_folder = stat.S_ISDIR(status.st_mode) and status.st_uid == os.getuid()
+    is_shared = status.st_mode & (stat.S_IRWXG | stat.S_IRWXO)
+    if is_shared or not is_own_folder:
         raise PermissionError(folder)
     return folder
 
@@ -53,7 +55,8 @@ class _Storage(caching.CompileResultCacheImpl):  # type: ignore[misc]
 
 
 @functools.cache
-def _inlined_code() -> str:
+def _inlined_code_digest() -> str:
+    """Hash this folder's sources, any of which a kernel may have inlined."""
     sources = sorted(Path(__file__).parent.glob("*.py"))
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
@@ -77,7 +80,8 @@ class _Files(caching.IndexDataCacheFile):  # type: ignore[misc]
     def __init__(self, folder: str, kernel: str, source_stamp: Any) -> None:
         super().__init__(folder, kernel, source_stamp)
         self._kernel = kernel
-        self._prefix = f"{kernel}.{_digest(repr((source_stamp, self._version)).encode())}."
+        version = _digest(repr((source_stamp, self._version)).encode())
+        self._prefix = f"{kernel}.{version}."
 
     def save(self, key: Any, data: Any) -> None:
         name = f"{self._prefix}{_digest(repr(key).encode())}.nbc"
@@ -89,7 +93,8 @@ class _Files(caching.IndexDataCacheFile):  # type: ignore[misc]
                 file.unlink(missing_ok=True)
 
     def load(self, key: Any) -> Any:
-        if (entry := super().load(key)) is None:
+        entry = super().load(key)
+        if entry is None:
             return None
         saved_key, digest, code = entry
         return pickle.loads(code) if saved_key == key and digest == _digest(code) else None
@@ -101,18 +106,19 @@ class _Files(caching.IndexDataCacheFile):  # type: ignore[misc]
 
 
 class KernelCache(caching.FunctionCache):  # type: ignore[misc]
-    """Raises RuntimeError where no folder at all is writable."""
+    """The cache of one kernel. Making it raises RuntimeError where no folder at all is writable."""
 
     _impl_class = _Storage
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        stamp = (self._impl.locator.get_source_stamp(), _inlined_code(), __version__)
+        stamp = (self._impl.locator.get_source_stamp(), _inlined_code_digest(), __version__)
         self._cache_file = _Files(self._cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):  # whatever is wrong with a cached file, compiling mends it
-            if (compiled := self._load_overload(signature, context)) is not None:
+            compiled = self._load_overload(signature, context)
+            if compiled is not None:
                 return compiled
         _announce_compiling()
         return None

@@ -12,9 +12,11 @@ from pathlib import Path, PurePosixPath
 GROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
 
+_MEMBERSHIP_LINE = re.compile(r"^\d+:(?P<controllers>[^:]*):(?P<group>.*)$", re.MULTILINE)
+
 
 def processor_limit() -> float:
-    """How many processors' worth of time the process may use; infinite if there is no quota."""
+    """Return how many processors' worth of time the process may use, or infinity if there is no quota."""
     limits = [math.inf]
     for folder in _folders("cpu"):
         version_1 = _words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us")
@@ -25,14 +27,15 @@ def processor_limit() -> float:
 
 
 def memory_limit() -> float:
-    """The bytes beyond which the process is killed or throttled; infinite if there is no limit."""
+    """Return the bytes beyond which the process is killed or throttled, or infinity if there is no limit."""
     sizes = []
     for folder in _folders("memory"):
         for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
             sizes += _words(folder / name)
         # Version 1 also tells the limit of the groups above, which a container cannot see.
         words = _words(folder / "memory.stat")
-        sizes.append(dict(zip(words[::2], words[1::2], strict=False)).get("hierarchical_memory_limit", ""))
+        statistics = dict(zip(words[::2], words[1::2], strict=False))
+        sizes.append(statistics.get("hierarchical_memory_limit", ""))
     return min((int(size) for size in sizes if size.isdecimal()), default=math.inf)
 
 
@@ -40,7 +43,7 @@ def _folders(controller: str) -> Iterator[Path]:
     """The folders of the groups that hold this process, and may have the controller's files."""
     yield GROUPS
     yield GROUPS / controller
-    for controllers, group in re.findall(r"^\d+:([^:]*):(.*)$", _text(MEMBERSHIP), re.MULTILINE):
+    for controllers, group in _MEMBERSHIP_LINE.findall(_text(MEMBERSHIP)):
         if not controllers:  # version 2
             mounts = {GROUPS, GROUPS / "unified"}
         elif controller in controllers.split(","):
@@ -54,8 +57,11 @@ def _folders(controller: str) -> Iterator[Path]:
 
 def _visible_part(mount: Path, group: PurePosixPath) -> Path:
     """The group's path below the mount. A container's mount starts at its own group, not at the root."""
-    endings = (Path(*group.parts[start:]) for start in range(1, len(group.parts)))
-    return next((ending for ending in endings if os.path.isdir(mount / ending)), Path())  # noqa: PTH112
+    for start in range(1, len(group.parts)):
+        ending = Path(*group.parts[start:])
+        if os.path.isdir(mount / ending):  # noqa: PTH112
+            return ending
+    return Path()
 
 
 def _words(file: Path) -> list[str]:

@@ -20,14 +20,14 @@ _OPTIONS = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},  # not the flags that assume away NaN and infinity
     "no_cfunc_wrapper": True,
-    "_nrt": False,
+    "_nrt": False,  # Numba's runtime, which allocates and counts references
 }
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
     dispatcher = numba.njit(**_OPTIONS)(function)
-    with suppress(RuntimeError):
+    with suppress(RuntimeError):  # with no writable folder, every run compiles
         dispatcher._cache = KernelCache(function)
     return cast(Function, dispatcher)
 

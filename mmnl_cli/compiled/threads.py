@@ -28,7 +28,7 @@ _POOL_SIZES = (
 
 
 def available_threads() -> int:
-    """The number of processors that this process may use, or that its container's quota amounts to."""
+    """Count the processors that this process may use, or that its container's quota amounts to."""
     processors = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return math.ceil(min(processors, container.processor_limit()))
 
@@ -46,8 +46,9 @@ def limit_library_pools(threads: int) -> None:
 
 def in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
     """Run each task on a thread of its own, the first on the caller's, and return the results in order."""
-    others = [_pool(os.getpid()).submit(work, task) for task in tasks[1:]]
-    return [*map(work, tasks[:1]), *(other.result() for other in others)]
+    futures = [_pool(os.getpid()).submit(work, task) for task in tasks[1:]]
+    results = [work(task) for task in tasks[:1]]
+    return results + [future.result() for future in futures]
 
 
 @functools.cache

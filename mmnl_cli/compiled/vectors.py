@@ -19,19 +19,26 @@ from numpy.typing import DTypeLike, NDArray
 
 LANES = 8
 _CACHE_LINE = 64
-_INT32, _INT64, _FLOAT32 = ir.IntType(32), ir.IntType(64), ir.FloatType()
+_INT32 = ir.IntType(32)
+_INT64 = ir.IntType(64)
+_FLOAT32 = ir.FloatType()
+_MANTISSA_BITS = 23  # of a float32
+_EXPONENT_BIAS = 127
+_LEAST_EXPONENT = -60  # of `exp`
 
 
 def padded(length: int) -> int:
-    """The least positive multiple of LANES that holds `length` numbers."""
-    return max(-(-length // LANES), 1) * LANES
+    """Return the least positive multiple of LANES that holds `length` numbers."""
+    vectors = (length + LANES - 1) // LANES
+    return max(vectors, 1) * LANES
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    """Zeros that start on a cache line, so that no vector straddles two."""
+    """Return zeros that start on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + _CACHE_LINE, np.uint8)
-    start = -memory.__array_interface__["data"][0] % _CACHE_LINE
+    address = memory.__array_interface__["data"][0]
+    start = -address % _CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
@@ -42,7 +49,9 @@ class _Block:
         def array(position: int) -> Any:
             return context.make_array(signature.args[position])(context, builder, arguments[position])
 
-        matrix, rows, at = array(0), array(1), arguments[2]
+        matrix = array(0)
+        rows = array(1)
+        at = arguments[2]
         self.builder = builder
         self.scalar = context.get_data_type(signature.args[0].dtype)
         self.vector_type = ir.VectorType(self.scalar, LANES)
@@ -55,6 +64,7 @@ class _Block:
 
     @contextmanager
     def columns(self) -> Iterator[Any]:
+        """Emit a loop along the rows, LANES columns at a time. Yields the first of those columns."""
         with cgutils.for_range_slice(self.builder, _INT64(0), self.width, _INT64(LANES)) as (column, _):
             yield column
 
@@ -68,9 +78,11 @@ class _Block:
         return self.builder.bitcast(self.builder.gep(pointer, [column]), self.vector_type.as_pointer())
 
     def fma(self, a: Any, b: Any, c: Any) -> Any:
+        """Emit a × b + c."""
         return self.builder.fadd(self.builder.fmul(a, b), c)
 
     def shuffle(self, a: Any, b: Any, lanes: list[int]) -> Any:
+        """Emit a vector of the given lanes. Those of `b` are numbered after those of `a`."""
         return self.builder.shuffle_vector(a, b, ir.VectorType(_INT32, LANES)(lanes))
 
     def broadcast_numbers(self) -> list[Any]:
@@ -95,7 +107,11 @@ class _Block:
 
 
 def _block_operation(emit: Any) -> Any:
-    """Make `emit(block)` callable from kernels, as `operation(matrix, rows, at, vector, numbers)`."""
+    """Make `emit(block)` callable from kernels, as `operation(matrix, rows, at, vector, numbers)`.
+
+    `matrix` is (any, width) and `vector` is (width,), where the width is a multiple of LANES. `rows` and
+    `numbers` are flat, and k runs from `at` to `at + LANES - 1` in both. No bounds are checked.
+    """
 
     def operation(_typing: Any, matrix: Any, rows: Any, at: Any, vector: Any, numbers: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -109,18 +125,20 @@ def _block_operation(emit: Any) -> Any:
 
 @_block_operation
 def dot_rows(block: _Block) -> None:
-    """numbers[k] = matrix[rows[k]] · vector"""
+    """Set numbers[k] = matrix[rows[k]] · vector. `_block_operation` gives the arguments."""
     sums = [cgutils.alloca_once_value(block.builder, block.vector_type(None)) for _ in block.rows]
     with block.columns() as column:
         vector = block.load(block.vector, column)
         for row, total in zip(block.rows, sums, strict=True):
-            block.builder.store(block.fma(block.load(row, column), vector, block.builder.load(total)), total)
-    block.store(block.lane_sums([block.builder.load(total) for total in sums]), block.numbers, _INT64(0))
+            updated = block.fma(block.load(row, column), vector, block.builder.load(total))
+            block.builder.store(updated, total)
+    products = block.lane_sums([block.builder.load(total) for total in sums])
+    block.store(products, block.numbers, _INT64(0))
 
 
 @_block_operation
 def gather_rows(block: _Block) -> None:
-    """vector += Σ numbers[k] × matrix[rows[k]]"""
+    """Add Σ numbers[k] × matrix[rows[k]] to vector. `_block_operation` gives the arguments."""
     numbers = block.broadcast_numbers()
     with block.columns() as column:
         total = block.vector_type(None)
@@ -131,7 +149,7 @@ def gather_rows(block: _Block) -> None:
 
 @_block_operation
 def scatter_rows(block: _Block) -> None:
-    """matrix[rows[k]] += numbers[k] × vector"""
+    """Add numbers[k] × vector to matrix[rows[k]]. `_block_operation` gives the arguments."""
     numbers = block.broadcast_numbers()
     with block.columns() as column:
         vector = block.load(block.vector, column)
@@ -157,6 +175,7 @@ def _elementary(name: str) -> Callable[[Any], Callable[[Any], Any]]:
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    """Emit Σ coefficients[n] × x^n by Horner's rule."""
     total = _FLOAT32(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = builder.fadd(builder.fmul(total, x), _FLOAT32(coefficient))
@@ -165,22 +184,31 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
 
 @_elementary("llvm.exp")
 def exp(builder: Any, x: Any) -> Any:
-    """e^x = 2^k e^r for x below 88. It stops at e^-60, so that products of it are never subnormal."""
-    x = builder.select(builder.fcmp_ordered(">", x, _FLOAT32(-60)), x, _FLOAT32(-60))
-    biased = builder.fptosi(_polynomial(builder, x, [127.5, 1 / math.log(2)]), _INT32)
-    k = builder.sitofp(builder.sub(biased, _INT32(127)), _FLOAT32)
+    """Return e^x. In float32, x must be below 88, and counts as -60 if less, so that no product is subnormal.
+
+    It is computed as 2^k e^r, where k is the integer nearest to x / log 2, and e^r is a Taylor series.
+    """
+    least = _FLOAT32(_LEAST_EXPONENT)
+    x = builder.select(builder.fcmp_ordered(">", x, least), x, least)
+    # With the bias the number is positive, so adding a half and truncating rounds it.
+    biased_k = builder.fptosi(_polynomial(builder, x, [_EXPONENT_BIAS + 0.5, 1 / math.log(2)]), _INT32)
+    k = builder.sitofp(builder.sub(biased_k, _INT32(_EXPONENT_BIAS)), _FLOAT32)
     r = builder.fsub(x, builder.fmul(k, _FLOAT32(math.log(2))))
     series = _polynomial(builder, r, [1 / math.factorial(n) for n in range(8)])
-    return builder.fmul(series, builder.bitcast(builder.shl(biased, _INT32(23)), _FLOAT32))
+    power_of_two = builder.bitcast(builder.shl(biased_k, _INT32(_MANTISSA_BITS)), _FLOAT32)
+    return builder.fmul(series, power_of_two)
 
 
 @_elementary("llvm.log")
 def log(builder: Any, x: Any) -> Any:
-    """log x = k log 2 + 2 artanh((m - 1) / (m + 1)) for a normal positive x = 2^k m, with m near 1."""
+    """Return log x. In float32, x must be positive and not subnormal.
+
+    With x = 2^k m and m between √½ and √2, it is k log 2 + 2 artanh(s), where s = (m - 1) / (m + 1).
+    """
     bits = builder.bitcast(x, _INT32)
     root_half = int(np.float32(math.sqrt(0.5)).view(np.int32))
-    k = builder.ashr(builder.sub(bits, _INT32(root_half)), _INT32(23))
-    m = builder.bitcast(builder.sub(bits, builder.shl(k, _INT32(23))), _FLOAT32)
+    k = builder.ashr(builder.sub(bits, _INT32(root_half)), _INT32(_MANTISSA_BITS))
+    m = builder.bitcast(builder.sub(bits, builder.shl(k, _INT32(_MANTISSA_BITS))), _FLOAT32)
     s = builder.fdiv(builder.fsub(m, _FLOAT32(1)), builder.fadd(m, _FLOAT32(1)))
     series = builder.fmul(s, _polynomial(builder, builder.fmul(s, s), [2 / n for n in (1, 3, 5, 7, 9)]))
     return builder.fadd(builder.fmul(builder.sitofp(k, _FLOAT32), _FLOAT32(math.log(2))), series)
