@@ -12,6 +12,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.tables.options import TEXT_BYTES_PER_VALUE
 
 _MOST_JOINED_ROWS = 1 << 19
+_NEEDLESS_ZEROS = r"^(0)E-\d+$|\.0*$|(\.\d*[1-9])0+$"  # 0E-9, 7.00, 7.50; the groups have what to keep
 _PLAIN = (
     pa.types.is_null,
     pa.types.is_boolean,
@@ -25,7 +26,7 @@ _PLAIN = (
 
 
 def to_frame(batch: Any, name: str) -> pl.DataFrame:
-    """A record batch or table as a frame. A column that has no form in Polars is an error that names it."""
+    """Convert a record batch or table. Raises DataError for a column that has no form in Polars."""
     for index, field in enumerate(batch.schema):
         if is_plain(field.type):
             continue
@@ -42,39 +43,43 @@ def to_frame(batch: Any, name: str) -> pl.DataFrame:
 
 
 def check_distinct(columns: list[str], name: str) -> None:
-    """Arrow lets columns share a name, and a frame does not."""
+    """Raise DataError if columns share a name, which Arrow allows and a frame does not."""
     for column, count in Counter(columns).items():
         if count > 1:
             raise DataError(f"{name} has {count} columns named '{column}'. Rename or remove one.")
 
 
 def is_plain(kind: Any) -> bool:
-    """Whether Polars takes the Arrow type as it is."""
+    """Return whether Polars takes the Arrow type as it is."""
     if isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType | pa.DictionaryType):
         return is_plain(kind.value_type)
     if isinstance(kind, pa.StructType):
         return all(is_plain(field.type) for field in kind)
     if isinstance(kind, pa.TimestampType):
-        return not (kind.tz or "").startswith(("+", "-")) or kind.tz.endswith(":00")
+        zone = kind.tz or ""
+        is_offset = zone.startswith(("+", "-"))
+        return not is_offset or zone.endswith(":00")
     return any(check(kind) for check in _PLAIN) or _is_text(kind)
 
 
 def count_values(batch: Any) -> int:
-    """What a batch costs to work on: the list elements of its fullest column, or their like in text."""
+    """Estimate what a batch costs to work on: its fullest column's list elements, or their like in text."""
     return max(1, len(batch), *map(_count, batch.columns))
 
 
 def joined(batches: Iterable[Any], values: int) -> Iterator[Any]:
     """Copy small batches together into ones of up to `values`. A copy holds on to none of the file."""
     waiting: list[Any] = []
-    held_values = held_rows = 0
+    held_values = 0
+    held_rows = 0
     for batch in batches:
         count = count_values(batch)
         is_full = held_values + count > values or held_rows >= _MOST_JOINED_ROWS
         if waiting and (is_full or batch.schema != waiting[0].schema):
             yield from _concatenated(waiting)
             waiting = []
-            held_values = held_rows = 0
+            held_values = 0
+            held_rows = 0
         waiting.append(batch)
         held_values += count
         held_rows += len(batch)
@@ -132,13 +137,13 @@ def _converted(column: Any) -> Any:
         return column.cast(pa.large_binary())
     if pa.types.is_decimal256(kind):  # as text, which keeps every digit, and with no zeros after them
         text = column.cast(pa.string())
-        return pc.replace_substring_regex(text, r"^(0)E-\d+$|\.0*$|(\.\d*[1-9])0+$", r"\1\2")
+        return pc.replace_substring_regex(text, _NEEDLESS_ZEROS, r"\1\2")
     if pa.types.is_timestamp(kind):  # Polars knows no zone such as +05:30, but text can hold one
         return column.cast(pa.string())
     if pa.types.is_struct(kind):
         fields = [_converted(field) for field in column.flatten()]
         return pa.StructArray.from_arrays(fields, [field.name for field in kind], mask=column.is_null())
-    if hasattr(column, "value_lengths"):
+    if hasattr(column, "value_lengths"):  # any kind of list
         # Not a cast: PyArrow's cast of a list view loses the last list.
         ends = pc.cumulative_sum(column.value_lengths().fill_null(0).cast(pa.int64()))
         offsets = pa.concat_arrays([pa.repeat(0, 1), ends])

@@ -191,7 +191,7 @@ def _spool(path: str) -> BinaryIO:
         raise UsageError("- means standard input, but nothing is piped in. Pipe a file in, or name it.")
     spool = tempfile.TemporaryFile()  # noqa: SIM115
     with sys.stdin.buffer if path == STANDARD_INPUT else Path(path).open("rb") as stream:
-        while chunk := _read_some(cast(io.BufferedReader, stream)):
+        for chunk in iter(lambda: _read_some(cast(io.BufferedReader, stream)), b""):
             spool.write(chunk)
     spool.flush()
     return cast(BinaryIO, spool)

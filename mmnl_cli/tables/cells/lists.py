@@ -7,23 +7,41 @@ from typing import Self
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
+from mmnl_cli.arrays import Integers
 from mmnl_cli.tables.cells.basics import BadCell, first, trimmed
 from mmnl_cli.tables.cells.ids import as_text, clean_ids
 
-_QUOTED = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
-_QUOTED_LIST = rf"(?s)^[\[({{]\s*(?:{_QUOTED}\s*,?\s*)*[\])}}]$"
-_BRACKETED = rf"""(?s)^(?:\[|\{{|c?\()(?:{_QUOTED}|\([^()]*\)|[^\[\]{{}}()])*[\])}}]$"""
-_NUMPY_SCALAR = rf"np\.\w+\(({_QUOTED}|[^()]*)\)"
+_OPENS_LIST = r"^(?:[\[({]|c\()"  # any bracket, or R's c(
+_OPENING_BRACKET = r"^c?."  # of text that is known to open a list
+_DOUBLE_QUOTED = r'"(?:[^"\\]|\\.)*"'
+_SINGLE_QUOTED = r"'(?:[^'\\]|\\.)*'"
+_QUOTED = f"(?:{_DOUBLE_QUOTED}|{_SINGLE_QUOTED})"
+_QUOTED_LIST = (
+    r"(?s)^[\[({]\s*"  # an opening bracket
+    rf"(?:{_QUOTED}\s*,?\s*)*"  # quoted elements, with or without commas
+    r"[\])}]$"
+)
+_BRACKETED = (
+    r"(?s)^(?:\[|\{|c?\()"  # an opening bracket
+    rf"(?:{_QUOTED}|\([^()]*\)|[^\[\]{{}}()])*"  # no others, except in quotes or as a pair of parentheses
+    r"[\])}]$"
+)
+_NUMPY_SCALAR = rf"np\.\w+\(({_QUOTED}|[^()]*)\)"  # np.int64(7), whose value is the group
+_NUMPY_WHOLE_FLOAT = r"^(-?\d+)\.$"  # NumPy prints 7.0 as "7."
+_COMMA_BUT_NO_BAR = r"^[^|]*,[^|]*$"
+_ELLIPSIS = r"(^|[\s,])\.\.\.([\s,]|$)"
+_ELEMENT_BETWEEN_SPACES = rf"(?s){_QUOTED}|\S+"
+_ELEMENT_BETWEEN_COMMAS = rf"(?s){_QUOTED}|[^,\s][^,]*"
+_GAPS = ["NULL", "null"]  # of PostgreSQL and of JSON
 
 
 @dataclass(frozen=True)
 class Lists:
-    """Row r holds `values[offsets[r]:offsets[r + 1]]`."""
+    """A column of lists, laid end to end. Row r holds `values[offsets[r]:offsets[r + 1]]`."""
 
     values: pl.Series
-    offsets: NDArray[np.int64]
+    offsets: Integers  # (rows + 1,)
 
     @classmethod
     def of(cls, column: pl.Series) -> Self:
@@ -33,7 +51,7 @@ class Lists:
         return cls(column.explode(empty_as_null=False, keep_nulls=False), offsets)
 
     @property
-    def sizes(self) -> NDArray[np.int64]:
+    def sizes(self) -> Integers:
         """The length of each list."""
         return np.diff(self.offsets)
 
@@ -41,13 +59,17 @@ class Lists:
 def split_lists(
     column: pl.Series, separator: str | None, members: pl.Series | None
 ) -> tuple[Lists, str | None]:
-    """The lists, and their separator if it was given or is now known."""
+    """Return a column's lists, and their separator if it was given or is now known.
+
+    `members` has one element of each row's list, where that is known. Raises BadCell if the separator is in
+    doubt, or a list was printed only in part.
+    """
     if isinstance(column.dtype, pl.Array):
         column = column.arr.to_list()
     if isinstance(column.dtype, pl.List):
         return Lists.of(column), separator
     text = clean_ids(column) if column.dtype.is_numeric() else trimmed(column)
-    if not text.str.contains(r"^(?:[\[({]|c\()").any():
+    if not text.str.contains(_OPENS_LIST).any():
         separator = separator or _separator(text, members)
         return Lists.of(text.str.split(separator or "|")), separator
     text = text.str.replace_all(_NUMPY_SCALAR, "$1")
@@ -56,14 +78,14 @@ def split_lists(
         enclosed |= _bracketed_lists(text.set(enclosed, None), members)
     bare = text.set(enclosed, None)
     separator = separator or _separator(bare, members)
-    split = bare.str.split(separator or "|")
-    return Lists.of(
-        _unwrap(text.set(~enclosed, None)).zip_with(enclosed, split).alias(column.name)
-    ), separator
+    bare_lists = bare.str.split(separator or "|")
+    enclosed_lists = _unwrap(text.set(~enclosed, None))
+    lists = enclosed_lists.zip_with(enclosed, bare_lists).alias(column.name)
+    return Lists.of(lists), separator
 
 
 def join_lists(column: pl.Series) -> pl.Series:
-    """Each list as a|b|c, or as JSON where that would not read back as it was."""
+    """Write each list as a|b|c, or as JSON where that would not read back as it was."""
     lists = column.arr.to_list() if isinstance(column.dtype, pl.Array) else column
     values = Lists.of(lists).values
     if values.dtype.is_nested():
@@ -73,15 +95,17 @@ def join_lists(column: pl.Series) -> pl.Series:
     lists = lists.cast(pl.List(pl.String))
     joined = lists.list.join("|")
     sizes = lists.list.len()
-    awkward = (
-        (joined.str.count_matches("|", literal=True) >= sizes)
-        | joined.str.contains(r"^(?:[\[({]|c\()")
-        | ((sizes == 1) & joined.str.contains("[,;]"))
-    ) & (sizes > 0)
-    return _as_json(lists).zip_with(awkward.fill_null(False), joined) if awkward.any() else joined
+    holds_bar = joined.str.count_matches("|", literal=True) >= sizes
+    looks_enclosed = joined.str.contains(_OPENS_LIST)
+    looks_like_several = (sizes == 1) & joined.str.contains("[,;]")
+    awkward = (holds_bar | looks_enclosed | looks_like_several) & (sizes > 0)
+    if not awkward.any():
+        return joined
+    return _as_json(lists).zip_with(awkward.fill_null(False), joined)
 
 
 def _as_json(lists: pl.Series) -> pl.Series:
+    """Polars encodes only records as JSON, so each list is wrapped in one, which is then cut off."""
     objects = lists.to_frame("_").select(pl.struct("_").struct.json_encode()).to_series()
     return objects.str.strip_prefix('{"_":').str.strip_suffix("}").alias(lists.name)
 
@@ -107,33 +131,41 @@ def _bracketed_lists(text: pl.Series, members: pl.Series | None) -> pl.Series:
     bracketed = text.str.contains(_BRACKETED)
     if members is not None:
         bracketed = bracketed.set((as_text(members) == text).fill_null(False), False)
-    listing = bracketed & text.str.contains(r"^[^|]*,[^|]*$")
-    return bracketed.fill_null(False) & (bracketed.drop_nulls().all() or listing.any())
+    has_commas = bracketed & text.str.contains(_COMMA_BUT_NO_BAR)
+    column_has_lists = bracketed.drop_nulls().all() or has_commas.any()
+    return bracketed.fill_null(False) & column_has_lists
 
 
 def _unwrap(text: pl.Series) -> pl.Series:
     """The elements of lists in brackets. Commas part them; in a column with no comma, spaces do."""
-    inner = text.str.replace(r"^c?.", "").str.head(-1)
+    inner = text.str.replace(_OPENING_BRACKET, "").str.head(-1)
     unquoted = inner.str.replace_all(_QUOTED, "")
-    if (elided := unquoted.str.contains(r"(^|[\s,])\.\.\.([\s,]|$)")).any():
+    elided = unquoted.str.contains(_ELLIPSIS)
+    if elided.any():
         raise BadCell(
             first(elided), "was shortened with ... when it was printed. Export it as a|b|c, or as Parquet."
         )
     spaced = not unquoted.str.contains(",", literal=True).any() and not text.str.starts_with("{").any()
-    elements = inner.str.extract_all(rf"(?s){_QUOTED}|" + (r"\S+" if spaced else r"[^,\s][^,]*"))
+    elements = inner.str.extract_all(_ELEMENT_BETWEEN_SPACES if spaced else _ELEMENT_BETWEEN_COMMAS)
     tokens = Lists.of(elements).values.unique()
-    quoted = tokens.str.contains(rf"(?s)^{_QUOTED}$")
-    # NumPy prints 7.0 as "7.", and a gap is NULL to PostgreSQL and null to JSON.
-    plain = tokens.str.replace(r"^(-?\d+)\.$", "${1}.0").set(tokens.is_in(["NULL", "null"]), None)
-    values = tokens.str.slice(1).str.head(-1).zip_with(quoted, plain)
-    if len(escaped := (quoted & tokens.str.contains("\\", literal=True)).arg_true()):
-        values = values.scatter(escaped, [_unescape(token) for token in tokens.gather(escaped)])
+    values = _token_values(tokens)
     return elements.list.eval(pl.element().replace_strict(tokens, values, return_dtype=pl.String))
+
+
+def _token_values(tokens: pl.Series) -> pl.Series:
+    """Return what each printed element stands for: its text without quotes and escapes, or a gap."""
+    is_quoted = tokens.str.contains(rf"(?s)^{_QUOTED}$")
+    bare = tokens.str.replace(_NUMPY_WHOLE_FLOAT, "${1}.0").set(tokens.is_in(_GAPS), None)
+    values = tokens.str.slice(1).str.head(-1).zip_with(is_quoted, bare)
+    escaped = (is_quoted & tokens.str.contains("\\", literal=True)).arg_true()
+    if len(escaped):
+        values = values.scatter(escaped, [_unescape(token) for token in tokens.gather(escaped)])
+    return values
 
 
 def _unescape(token: str) -> str:
     try:
         text = str(json.loads(token) if token.startswith('"') else ast.literal_eval(token))
-        return text.encode().decode()
+        return text.encode().decode()  # fails on half a surrogate pair, which Polars would not take
     except (ValueError, SyntaxError):
         return token[1:-1]

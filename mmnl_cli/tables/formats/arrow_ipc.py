@@ -19,7 +19,7 @@ _LARGE_BATCH_BYTES = 32 << 20
 def read_arrow(
     file: IO[bytes], name: str, wanted: Callable[[list[str]], list[str]], values: int | None, *, stream: bool
 ) -> Iterator[Part]:
-    """The wanted columns, in parts of about `values` list elements, or of any size if that is None.
+    """Yield the wanted columns, in parts of about `values` list elements, or of any size if that is None.
 
     PyArrow unpacks a record batch whole, and a writer may put the whole table in one. So a file with a large
     batch is mapped into memory, after unpacking it to a temporary file, and copied out a slice at a time.
@@ -32,11 +32,7 @@ def read_arrow(
     with ExitStack() as stack:
         pages = None
         if values is not None and arrow_messages.largest_batch(file, stream=stream) > _LARGE_BATCH_BYTES:
-            if any(message.codec for message in arrow_messages.messages(file, stream=stream)):
-                unpacked = stack.enter_context(tempfile.TemporaryFile())
-                arrow_messages.unpack(file, unpacked, stream=stream)
-                file = unpacked
-            pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            pages = _mapped(file, stack, stream=stream)
         file.seek(0)
         reader = open_reader(file if pages is None else pa.py_buffer(pages))
         batches = reader if stream else map(reader.get_batch, range(reader.num_record_batches))
@@ -47,6 +43,15 @@ def read_arrow(
             yield Part(to_frame(_checked(batch, contents=pages is not None), name), all_columns=names)
             if pages is not None and hasattr(mmap, "MADV_DONTNEED"):
                 pages.madvise(mmap.MADV_DONTNEED)  # or what has been read would count as this process's
+
+
+def _mapped(file: IO[bytes], stack: ExitStack, *, stream: bool) -> mmap.mmap:
+    """Map the file into memory, or if it is compressed, an unpacked copy that lasts as long as `stack`."""
+    if any(message.codec for message in arrow_messages.messages(file, stream=stream)):
+        unpacked = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        arrow_messages.unpack(file, unpacked, stream=stream)
+        file = unpacked
+    return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
 
 
 def _checked(batch: Any, *, contents: bool) -> Any:
@@ -70,4 +75,6 @@ def _sliced(batch: Any, values: int) -> Iterator[Any]:
         if count <= values or len(piece) == 1:
             yield piece
             batch = batch.slice(len(piece))
-        step = max(min(len(piece) * values // count * 7 // 8, 16 * step), 1)
+        fitting_rows = len(piece) * values // count
+        step = min(fitting_rows * 7 // 8, 16 * step)  # leave a margin, since the next rows may be longer
+        step = max(step, 1)

@@ -14,7 +14,6 @@ import pyarrow as pa
 
 _CONTINUATION = b"\xff\xff\xff\xff"
 _RECORD_BATCH = 3  # among the kinds of message
-_CODECS = ("lz4", "zstd")
 _NOT_COMPRESSED = -1  # in the place of a buffer's unpacked length
 _LONG = struct.Struct("<q")
 _BUFFER = struct.Struct("<qq")  # its offset in the body, and its length
@@ -22,9 +21,18 @@ _BLOCK = struct.Struct("<qi4xq")  # a message's offset in the file, and the leng
 _TRAILER = struct.Struct("<i6s")  # the footer's length, and the magic word
 _PIECE_BYTES = 1 << 20
 
+# The numbers of fields, each named after its table.
+_FOOTER_RECORD_BATCHES = 3
+_MESSAGE_KIND = 1
+_MESSAGE_HEADER = 2
+_MESSAGE_BODY_LENGTH = 3
+_BATCH_BUFFERS = 2
+_BATCH_COMPRESSION = 3
+_COMPRESSION_CODEC = 0
+
 
 @dataclass(frozen=True)
-class _Table:
+class _FlatTable:
     """A table of a FlatBuffer, which is a list of fields that may each be absent."""
 
     content: bytes
@@ -34,30 +42,36 @@ class _Table:
         return int(struct.unpack_from(format, self.content, at)[0])
 
     def place(self, field: int) -> int | None:
-        """Where the field's value is."""
+        """Return where the field's value is, or None if it is absent."""
+        # The directory (vtable) has its own size, the table's, and then each field's offset: 2 bytes each.
         directory = self.start - self.number("<i", self.start)
         entry = 4 + 2 * field
-        offset = self.number("<H", directory + entry) if entry < self.number("<H", directory) else 0
+        if entry >= self.number("<H", directory):
+            return None
+        offset = self.number("<H", directory + entry)
         return self.start + offset if offset else None
 
     def scalar(self, field: int, format: str) -> int:
         at = self.place(field)
         return 0 if at is None else self.number(format, at)
 
-    def table(self, field: int) -> "_Table | None":
+    def table(self, field: int) -> "_FlatTable | None":
         at = self.place(field)
-        return None if at is None else _Table(self.content, at + self.number("<I", at))
+        return None if at is None else _FlatTable(self.content, at + self.number("<I", at))
 
     def vector(self, field: int, item: struct.Struct) -> range:
         """Where each of the field's items is."""
-        if (at := self.place(field)) is None:
+        at = self.place(field)
+        if at is None:
             return range(0)
-        first = at + self.number("<I", at) + 4
-        return range(first, first + item.size * self.number("<I", first - 4), item.size)
+        length_at = at + self.number("<I", at)
+        length = self.number("<I", length_at)
+        first = length_at + 4
+        return range(first, first + item.size * length, item.size)
 
 
-def _root(content: bytes, start: int = 0) -> _Table:
-    return _Table(content, start + struct.unpack_from("<I", content, start)[0])
+def _root(content: bytes, start: int = 0) -> _FlatTable:
+    return _FlatTable(content, start + struct.unpack_from("<I", content, start)[0])
 
 
 @dataclass(frozen=True)
@@ -73,22 +87,24 @@ class Message:
 
 
 def messages(file: IO[bytes], *, stream: bool) -> Iterator[Message]:
-    """All the messages of a stream, or the record batches of a file."""
+    """Yield all the messages of a stream, or the record batches of a file."""
     if stream:
-        start = 0
-        while message := _message_at(file, start):
+        message = _message_at(file, 0)
+        while message is not None:
             yield message
-            start = message.body_start + message.body_length
+            message = _message_at(file, message.body_start + message.body_length)
     else:
         footer = _footer(file)
-        for at in _root(footer).vector(3, _BLOCK):
-            if (message := _message_at(file, _BLOCK.unpack_from(footer, at)[0])) is None:
+        for at in _root(footer).vector(_FOOTER_RECORD_BATCHES, _BLOCK):
+            start = _BLOCK.unpack_from(footer, at)[0]
+            message = _message_at(file, start)
+            if message is None:
                 raise EOFError("a record batch is missing")
             yield message
 
 
 def largest_batch(file: IO[bytes], *, stream: bool) -> int:
-    """The most bytes that one record batch takes when it is unpacked."""
+    """Return the most bytes that one record batch takes when it is unpacked."""
     return max((_unpacked_size(file, message) for message in messages(file, stream=stream)), default=0)
 
 
@@ -101,15 +117,20 @@ def unpack(file: IO[bytes], copy: IO[bytes], *, stream: bool) -> None:
         # The dictionaries stay where they are. The batches are added after them, with a footer that says so.
         file.seek(0)
         shutil.copyfileobj(file, copy)
-        copy.write(bytes(-copy.tell() % 8))
+        _align(copy)
         footer = bytearray(_footer(file))
-        blocks = _root(bytes(footer)).vector(3, _BLOCK)
+        blocks = _root(bytes(footer)).vector(_FOOTER_RECORD_BATCHES, _BLOCK)
         for at, message in zip(blocks, messages(file, stream=False), strict=True):
             start = copy.tell()
             body_length = _write_unpacked(file, message, copy)
             _BLOCK.pack_into(footer, at, start, len(message.header), body_length)
         copy.write(footer + _TRAILER.pack(len(footer), b"ARROW1"))
     copy.flush()
+
+
+def _align(copy: IO[bytes]) -> None:
+    """Pad with zeros to a multiple of 8 bytes, as Arrow demands."""
+    copy.write(bytes(-copy.tell() % 8))
 
 
 def _footer(file: IO[bytes]) -> bytes:
@@ -120,7 +141,7 @@ def _footer(file: IO[bytes]) -> bytes:
 
 
 def _message_at(file: IO[bytes], start: int) -> Message | None:
-    """None at the end of a stream."""
+    """Read the message that starts there. Returns None at the end of a stream."""
     file.seek(start)
     prefix = file.read(4)
     if prefix == _CONTINUATION:
@@ -130,16 +151,20 @@ def _message_at(file: IO[bytes], start: int) -> Message | None:
         return None
     header = prefix + file.read(length)
     root = _root(header, len(prefix))
-    batch = root.table(2) if root.scalar(1, "<B") == _RECORD_BATCH else None
-    compression = batch.table(3) if batch else None
+    batch = root.table(_MESSAGE_HEADER) if root.scalar(_MESSAGE_KIND, "<B") == _RECORD_BATCH else None
+    compression = batch.table(_BATCH_COMPRESSION) if batch else None
     return Message(
         header=header,
         body_start=start + len(header),
-        body_length=root.scalar(3, "<Q"),
-        body_length_at=root.place(3),
-        buffers=batch.vector(2, _BUFFER) if batch else range(0),
-        codec=_CODECS[bool(compression.scalar(0, "<B"))] if compression else None,
+        body_length=root.scalar(_MESSAGE_BODY_LENGTH, "<Q"),
+        body_length_at=root.place(_MESSAGE_BODY_LENGTH),
+        buffers=batch.vector(_BATCH_BUFFERS, _BUFFER) if batch else range(0),
+        codec=_codec(compression) if compression else None,
     )
+
+
+def _codec(compression: _FlatTable) -> str:
+    return "lz4" if compression.scalar(_COMPRESSION_CODEC, "<B") == 0 else "zstd"
 
 
 def _unpacked_size(file: IO[bytes], message: Message) -> int:
@@ -166,7 +191,7 @@ def _write_unpacked(file: IO[bytes], message: Message, copy: IO[bytes]) -> int:
             if length:
                 _unpack_buffer(_Stretch(file, message.body_start + offset, length), message.codec, copy)
             _BUFFER.pack_into(header, at, buffer_start - body_start, copy.tell() - buffer_start)
-            copy.write(bytes(-copy.tell() % 8))
+            _align(copy)
     else:
         shutil.copyfileobj(_Stretch(file, message.body_start, message.body_length), copy)
     body_length = copy.tell() - body_start

@@ -6,7 +6,6 @@ and panics on some valid types even in columns that are not asked for.
 
 import io
 import os
-from collections import deque
 from collections.abc import Callable, Iterator
 from typing import IO, Any, cast
 
@@ -16,11 +15,11 @@ import pyarrow.parquet as pq
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables.arrow_types import check_distinct, count_values, is_plain, joined, to_frame
+from mmnl_cli.tables.formats.signatures import PARQUET
 from mmnl_cli.tables.formats.small_parquet import has_checksum
 from mmnl_cli.tables.prefetch import one_ahead
 from mmnl_cli.tables.table import Part
 
-_MAGIC = b"PAR1"
 # A footer does not say how long each row is, so few are decoded at a time, and fewer still at first.
 _FIRST_ROWS = 64
 _MOST_ROWS = 32_768
@@ -34,9 +33,10 @@ def read_parquet(
     values: int | None,
     rows: range | None,
 ) -> Iterator[Part]:
-    """The wanted columns, in parts of about `values` list elements, or in one if that is None.
+    """Yield the wanted columns, in parts of about `values` list elements, or in one if that is None.
 
-    With `rows`, only those are given. There is a first part even if it has none.
+    With `rows`, only those are given. There is a first part even if it has none. Raises DataError if the
+    file was cut off, or a wanted column cannot be used.
     """
     metadata, polars_types = _read_footer(file, name)
     schema = _reader(file, metadata).schema_arrow
@@ -58,14 +58,14 @@ def read_parquet(
 
 
 def count_rows(file: IO[bytes], name: str) -> int:
-    """The number of rows, from the footer alone."""
+    """Count the rows, from the footer alone."""
     return int(_read_footer(file, name)[0].num_rows)
 
 
 def _read_footer(file: IO[bytes], name: str) -> tuple[Any, pl.Schema | None]:
     """The file's metadata, and its columns' types if only Polars knows them."""
-    file.seek(-len(_MAGIC), os.SEEK_END)
-    if file.read() != _MAGIC:
+    file.seek(-len(PARQUET), os.SEEK_END)
+    if file.read() != PARQUET:
         raise DataError(f"{name} is a Parquet file that was cut off. Copy or export it again.")
     try:
         return pq.read_metadata(file), None
@@ -73,10 +73,11 @@ def _read_footer(file: IO[bytes], name: str) -> tuple[Any, pl.Schema | None]:
         # Polars notes its 128-bit integers in the stored Arrow schema, for which PyArrow refuses the whole
         # file. With that schema under another key, it reads them as bytes.
         file.seek(-8, os.SEEK_END)
-        file.seek(-8 - int.from_bytes(file.read(4), "little"), os.SEEK_END)
+        footer_bytes = int.from_bytes(file.read(4), "little")
+        file.seek(-8 - footer_bytes, os.SEEK_END)
         footer = file.read().replace(b"ARROW:schema", b"ARROW:hidden")
         file.seek(0)
-        return pq.read_metadata(io.BytesIO(_MAGIC + footer)), pl.scan_parquet(file).collect_schema()
+        return pq.read_metadata(io.BytesIO(PARQUET + footer)), pl.scan_parquet(file).collect_schema()
 
 
 def _restored(column: pl.Series, kind: pl.DataType) -> pl.Series:
@@ -113,7 +114,8 @@ def _read_whole(file: IO[bytes], name: str, metadata: Any, columns: list[str]) -
     for index in indices:
         if any(has_checksum(file, chunk.data_page_offset) for chunk in _chunks(metadata.row_group(index))):
             checker = _reader(file, metadata, _coded_text(metadata, index))
-            deque(checker.iter_batches(row_groups=[index], columns=columns), maxlen=0)
+            for _ in checker.iter_batches(row_groups=[index], columns=columns):
+                pass  # reading a page checks it
     file.seek(0)
     return pl.scan_parquet(file).select(pl.selectors.by_name(columns)).collect()
 
@@ -125,9 +127,7 @@ def _read_batches(
     step = _FIRST_ROWS
     for index, start in _groups_holding(rows, metadata):
         group = metadata.row_group(index)
-        longest = max(chunk.num_values for chunk in _chunks(group))
-        most_rows = _MOST_ROWS if longest <= 4 * values else _MOST_ROWS_OF_LARGE_GROUP
-        most_rows = min(most_rows, values * group.num_rows // max(longest, 1))
+        most_rows = _most_rows_in_batch(group, values)
         step = max(min(step, most_rows), 1)
         reader = _reader(file, metadata, _coded_text(metadata, index))
         for batch in reader.iter_batches(step, row_groups=[index], columns=columns, use_threads=False):
@@ -141,6 +141,13 @@ def _read_batches(
             fitting_rows = values * len(batch) // count_values(batch)
             step = max(min(4 * step, fitting_rows, most_rows), 1)
             reader.reader.set_batch_size(step)
+
+
+def _most_rows_in_batch(group: Any, values: int) -> int:
+    """Return how many of a row group's rows may be decoded at once, going by their average length."""
+    group_values = max(chunk.num_values for chunk in _chunks(group))
+    limit = _MOST_ROWS if group_values <= 4 * values else _MOST_ROWS_OF_LARGE_GROUP
+    return min(limit, values * group.num_rows // max(group_values, 1))
 
 
 def _groups_holding(rows: range, metadata: Any) -> Iterator[tuple[int, int]]:

@@ -12,9 +12,13 @@ import polars as pl
 
 _CHUNK_BYTES = 4 << 20
 # A cell's tag, with its place. One that closes itself holds nothing but a format.
-_CELL = rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]+)(\d+)["'][^>]*(?<!/)>"""
+_CELL = (
+    rb"<(?:\w+:)?c\s"  # in any namespace
+    rb"""[^>]*?\br=["'](?P<letters>[A-Z]+)(?P<row>\d+)["']"""
+    rb"[^>]*(?<!/)>"
+)
 _FILLED_CELL = re.compile(_CELL + rb"(?!\s*</)")
-_CELL_WITH_CONTENT = re.compile(_CELL + rb"(.*?)</(?:\w+:)?c>", re.DOTALL)
+_CELL_WITH_CONTENT = re.compile(_CELL + rb"(?P<content>.*?)</(?:\w+:)?c>", re.DOTALL)
 _CELL_END = re.compile(rb".*</(?:\w+:)?c>", re.DOTALL)
 _FORMULA = re.compile(rb"[<:]f[\s>/]")
 _VALUE = re.compile(rb"<(?:\w+:)?v(?:\s[^>]*)?/?>([^<]*)")
@@ -35,8 +39,11 @@ class Cell:
 
     @property
     def column(self) -> int:
-        """Counted from 0."""
-        return sum((ord(letter) - 64) * 26**power for power, letter in enumerate(self.letters[::-1])) - 1
+        """The column's number, counted from 0."""
+        number = 0
+        for letter in self.letters:
+            number = 26 * number + ord(letter) - ord("A") + 1
+        return number - 1
 
     def __str__(self) -> str:
         return f"{self.letters}{self.row}"
@@ -119,7 +126,7 @@ class Surveyor:
         """The sheet's XML, cut between cells. Patterns go through it several times as fast as a parser."""
         rest = b""
         with self._archive.open(path) as sheet:
-            while more := sheet.read(_CHUNK_BYTES):
+            for more in iter(lambda: sheet.read(_CHUNK_BYTES), b""):
                 text = rest + more
                 whole_cells = _CELL_END.match(text)
                 cut = whole_cells.end() if whole_cells else max(len(text) - _CHUNK_BYTES, 0)
@@ -128,26 +135,31 @@ class Surveyor:
 
 
 def _measure(chunk: bytes, survey: Survey) -> None:
-    if places := _FILLED_CELL.findall(chunk):
-        columns = {letters.decode() for letters in {place[0] for place in places}} | {survey.corner.letters}
-        rows = {int(row) for row in {place[1] for place in places}} | {survey.corner.row}
-        survey.corner = Cell(max(columns, key=lambda letters: (len(letters), letters)), max(rows))
-        survey.filled += len(places)
+    """Count the chunk's filled cells, and move the survey's corner out to hold them."""
+    places = _FILLED_CELL.findall(chunk)
+    columns = {letters for letters, _ in places} | {survey.corner.letters.encode()}
+    rows = {row for _, row in places}
+    last_column = max(columns, key=lambda letters: (len(letters), letters))
+    last_row = max([survey.corner.row, *map(int, rows)])
+    survey.corner = Cell(last_column.decode(), last_row)
+    survey.filled += len(places)
 
 
 def _note_formulas(chunk: bytes, survey: Survey, results: dict[Cell, bytes]) -> None:
     """Add failed and uncalculated formulas to the survey, and the others' stored values to `results`."""
     for found in _CELL_WITH_CONTENT.finditer(chunk):
-        tag = chunk[found.start() : found.start(3)]
+        tag = chunk[found.start() : found.start("content")]
+        content = found["content"]
         is_error = _IS_ERROR.search(tag)
-        if not (is_error or _FORMULA.search(found[3])):
+        if not (is_error or _FORMULA.search(content)):
             continue
-        cell = Cell(found[1].decode(), int(found[2]))
-        stored = _VALUE.search(found[3])
+        cell = Cell(found["letters"].decode(), int(found["row"]))
+        stored = _VALUE.search(content)
         value = stored[1].strip() if stored else b""
+        is_text = _IS_TEXT.search(tag) and (stored or b"is>" in content)  # <is> holds an inline string
         if is_error:
             survey.errors[cell] = value.decode(errors="replace")
-        elif value or (_IS_TEXT.search(tag) and (stored or b"is>" in found[3])):  # text may well be empty
+        elif value or is_text:  # text may well be empty
             results[cell] = value
         else:
             survey.uncalculated.append(cell)

@@ -12,43 +12,63 @@ from typing import IO, Any
 
 import polars as pl
 
+from mmnl_cli.tables.formats.signatures import PARQUET
 from mmnl_cli.tables.table import Part
 
 _MOST_FILE_BYTES = 4 << 20
 _MOST_FOOTER_BYTES = 32 << 10
 _MOST_UNPACKED_BYTES = 32 << 20
 _MOST_VALUES = 2_500_000
-_ROW_GROUPS, _CREATED_BY = 4, 6  # of the file
-_COLUMNS = 1  # of a row group
-_METADATA = 3  # of a column
-_VALUES, _UNPACKED_BYTES, _FIRST_PAGE = 5, 6, 9  # of its metadata
+
+# The numbers of fields, each named after its struct.
+_FILE_ROW_GROUPS = 4
+_FILE_CREATED_BY = 6
+_GROUP_COLUMNS = 1
+_COLUMN_METADATA = 3
+_METADATA_VALUES = 5
+_METADATA_UNPACKED_BYTES = 6
+_METADATA_FIRST_PAGE = 9
+
+# Thrift's types.
+_STOP = 0  # ends a struct
+_TRUE = 1
+_FALSE = 2
+_BYTE = 3
+_INTEGERS = (4, 5, 6)
+_TEXT = 8
+_LIST = 9
+_STRUCT = 12
+_LONG_LIST = 15  # in the place of a length that does not fit in four bits
+
 # A page's header starts with three integers. A checksum is a fourth.
 _HEADER_WITH_CHECKSUM = re.compile(rb"(?:\x15[\x80-\xff]*[\x00-\x7f]){3}\x15")
 
 
 def suits_polars(file: IO[bytes]) -> bool:
-    """Whether the file is small even when unpacked, has no checksums, and has only Polars' own types."""
+    """Return whether Polars wrote the file, it has no checksums, and it is small even when unpacked."""
     size = file.seek(0, os.SEEK_END)
     file.seek(max(size - 8, 0))
     footer_bytes = int.from_bytes(file.read(4), "little")
-    if size > _MOST_FILE_BYTES or footer_bytes > _MOST_FOOTER_BYTES or file.read() != b"PAR1":
+    if size > _MOST_FILE_BYTES or footer_bytes > _MOST_FOOTER_BYTES or file.read() != PARQUET:
         return False
     try:
         file.seek(size - 8 - footer_bytes)
         footer = _struct(io.BytesIO(file.read(footer_bytes)))
-        chunks = [column[_METADATA] for group in footer[_ROW_GROUPS] for column in group[_COLUMNS]]
+        chunks = [
+            column[_COLUMN_METADATA] for group in footer[_FILE_ROW_GROUPS] for column in group[_GROUP_COLUMNS]
+        ]
         return (
-            footer[_CREATED_BY].startswith(b"Polars")
-            and sum(chunk[_VALUES] for chunk in chunks) <= _MOST_VALUES
-            and sum(chunk[_UNPACKED_BYTES] for chunk in chunks) <= _MOST_UNPACKED_BYTES
-            and not any(has_checksum(file, chunk[_FIRST_PAGE]) for chunk in chunks)
+            footer[_FILE_CREATED_BY].startswith(b"Polars")
+            and sum(chunk[_METADATA_VALUES] for chunk in chunks) <= _MOST_VALUES
+            and sum(chunk[_METADATA_UNPACKED_BYTES] for chunk in chunks) <= _MOST_UNPACKED_BYTES
+            and not any(has_checksum(file, chunk[_METADATA_FIRST_PAGE]) for chunk in chunks)
         )
     except Exception:  # the full reader says what is wrong with the footer
         return False
 
 
 def read_small_parquet(file: IO[bytes], wanted: Callable[[list[str]], list[str]], rows: range | None) -> Part:
-    """The wanted columns of a file that suits Polars. With `rows`, only those."""
+    """Read the wanted columns of a file that suits Polars. With `rows`, only those."""
     file.seek(0)
     scan = pl.scan_parquet(file)
     names = scan.collect_schema().names()
@@ -57,7 +77,7 @@ def read_small_parquet(file: IO[bytes], wanted: Callable[[list[str]], list[str]]
 
 
 def has_checksum(file: IO[bytes], page_start: int) -> bool:
-    """Whether the page has one. The footer does not say."""
+    """Return whether the page that starts there has a checksum. The footer does not say."""
     file.seek(page_start)
     return _HEADER_WITH_CHECKSUM.match(file.read(32)) is not None
 
@@ -65,30 +85,37 @@ def has_checksum(file: IO[bytes], page_start: int) -> bool:
 def _struct(data: io.BytesIO) -> dict[int, Any]:
     fields: dict[int, Any] = {}
     number = 0
-    while header := data.read(1)[0]:
+    while True:
+        header = data.read(1)[0]
+        if header == _STOP:
+            return fields
         step, kind = divmod(header, 16)
         number = number + step if step else _signed(data)
-        fields[number] = kind == 1 if kind in (1, 2) else _value(data, kind)  # a flag is all in its header
-    return fields
+        if kind in (_TRUE, _FALSE):  # a flag is all in its header
+            fields[number] = kind == _TRUE
+        else:
+            fields[number] = _value(data, kind)
 
 
 def _value(data: io.BytesIO, kind: int) -> Any:
-    match kind:
-        case 1 | 2 | 3:  # a flag in a list, or a byte
-            return data.read(1)[0]
-        case 4 | 5 | 6:  # integers
-            return _signed(data)
-        case 8:  # text
-            return data.read(_unsigned(data))
-        case 9:  # a list
-            length, inner = divmod(data.read(1)[0], 16)
-            return [_value(data, inner) for _ in range(_unsigned(data) if length == 15 else length)]
-        case 12:
-            return _struct(data)
+    if kind in (_TRUE, _FALSE, _BYTE):  # within a list, a flag takes a byte
+        return data.read(1)[0]
+    if kind in _INTEGERS:
+        return _signed(data)
+    if kind == _TEXT:
+        return data.read(_unsigned(data))
+    if kind == _LIST:
+        length, inner = divmod(data.read(1)[0], 16)
+        if length == _LONG_LIST:
+            length = _unsigned(data)
+        return [_value(data, inner) for _ in range(length)]
+    if kind == _STRUCT:
+        return _struct(data)
     raise ValueError(f"Thrift type {kind}")
 
 
 def _signed(data: io.BytesIO) -> int:
+    """Read an integer in zigzag form, where 0, 1, 2, 3 stand for 0, -1, 1, -2."""
     half, is_negative = divmod(_unsigned(data), 2)
     return -half - 1 if is_negative else half
 

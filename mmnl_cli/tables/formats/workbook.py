@@ -34,9 +34,10 @@ def read_workbook(
     expect: Collection[str],
     wanted: Callable[[list[str]], list[str]],
 ) -> Part:
-    """The named sheet, or else the only one that has the expected columns.
+    """Read the named sheet, or else the only one that has the expected columns.
 
-    Formulas without a value are reported if they are in the columns that `wanted` picks.
+    Formulas without a value are reported if they are in the columns that `wanted` picks. Raises DataError
+    if the workbook cannot be read, or it is not clear which sheet is meant.
     """
     try:
         book = fastexcel.read_excel(content)
@@ -44,7 +45,9 @@ def read_workbook(
         sprawling = [title for title, survey in surveys.items() if survey.empty > _MOST_EMPTY_CELLS]
         sheets = {}
         for title, survey in surveys.items():
-            if title not in sprawling and (loaded := _load(book, title, survey, expect, named=bool(sheet))):
+            if title in sprawling:
+                continue
+            if loaded := _load(book, title, survey, expect, named=bool(sheet)):
                 sheets[title] = loaded
     except (fastexcel.FastExcelError, ParseError) as error:
         cause = str(error).splitlines()[0]
@@ -59,8 +62,9 @@ def read_workbook(
         logger.warning("%s It was passed over. Name the right one with --sheet.", fault)
     title = _best(merit, name)
     place = f"{name}, sheet '{title}'"
-    _report_formulas(sheets[title], surveys[title], place, expect, wanted(sheets[title].part.frame.columns))
-    return sheets[title].part
+    chosen = sheets[title]
+    _report_formulas(chosen, surveys[title], place, expect, wanted(chosen.part.frame.columns))
+    return chosen.part
 
 
 def _candidates(titles: list[str], surveyor: Surveyor, name: str, sheet: str | None) -> dict[str, Survey]:
@@ -92,19 +96,22 @@ def _load(
         return None
     cells = sheet.to_polars()
     numbers = {column.name: column.absolute_index for column in sheet.selected_columns}
-    del sheet
+    del sheet  # to free its memory before the sheet is loaded again
     if survey.has_many_decimals:
         exact = book.load_sheet(title, header_row=None, skip_rows=0, dtypes="float").to_polars()
         cells = cells.with_columns(map(_with_all_digits, cells, exact))
     cells = cells.select(column for column in cells if column.null_count() < len(column))
-    if (index := find_header(cells.head(_SAMPLE_ROWS).rows(), expect)) is None:
+    index = find_header(cells.head(_SAMPLE_ROWS).rows(), expect)
+    if index is None:
         return None
     header = cells.row(index)
-    names = dict(zip(map(numbers.__getitem__, cells.columns), column_names(header, cells.width), strict=True))
+    kept_numbers = [numbers[column] for column in cells.columns]
+    names = dict(zip(kept_numbers, column_names(header, cells.width), strict=True))
     body = cells.slice(index + 1)
     body.columns = list(names.values())
     lines = pl.int_range(index + 2, len(cells) + 1, eager=True)
-    if (keep := is_data(body, header)) is not None:
+    keep = is_data(body, header)
+    if keep is not None:
         body = body.filter(keep)
         lines = lines.filter(keep)
     return _Sheet(Part(body, lines, untyped=True), names, header_line=index + 1)
@@ -119,12 +126,16 @@ def _with_all_digits(text: pl.Series, exact: pl.Series) -> pl.Series:
 def _report_formulas(
     sheet: _Sheet, survey: Survey, place: str, expect: Collection[str], wanted: list[str]
 ) -> None:
-    """Such cells are read as empty or 0, which could pass for no purchase, or for no revenue."""
-    frame, lines = sheet.part.frame, sheet.part.lines
+    """Warn of formulas that failed or were never calculated, and refuse the latter in an expected column.
+
+    Such cells are read as empty or 0, which could pass for no purchase, or for no revenue.
+    """
+    frame = sheet.part.frame
+    lines = sheet.part.lines
     total_line = lines[-1] if lines is not None and len(frame) and is_total(frame.row(-1)) else None
 
     def in_table(cells: Iterable[Cell]) -> list[Cell]:
-        below = (cell for cell in cells if sheet.header_line < cell.row != total_line)
+        below = (cell for cell in cells if cell.row > sheet.header_line and cell.row != total_line)
         return [cell for cell in below if sheet.names.get(cell.column) in wanted]
 
     def described(cells: list[Cell]) -> str:
@@ -134,8 +145,9 @@ def _report_formulas(
     fault = "is a formula that was never calculated. Open the workbook in a spreadsheet program, and save it."
     uncalculated = in_table(survey.uncalculated)
     needed = {name for name in wanted if expected_names([name], expect)}
-    if cells := [cell for cell in uncalculated if sheet.names[cell.column] in needed]:
-        raise DataError(f"{described(cells)} {fault}")
+    fatal = [cell for cell in uncalculated if sheet.names[cell.column] in needed]
+    if fatal:
+        raise DataError(f"{described(fatal)} {fault}")
     if uncalculated:
         logger.warning("%s %s", described(uncalculated), fault)
     if cells := in_table(survey.errors):

@@ -20,7 +20,7 @@ def atomic_output(path: str | os.PathLike[str], *, may_stop: bool = False) -> It
 
     A link keeps pointing where it did, and a replaced file keeps its permissions. Descriptors, devices and
     pipes cannot be replaced, and are written directly. If a pipe's reader leaves, the rest is discarded, or
-    with `may_stop` the write raises ReaderLeft.
+    with `may_stop` the write raises ReaderLeft. Raises DataError if the file cannot be written.
     """
     try:
         if is_stream(path):
@@ -37,7 +37,7 @@ def atomic_output(path: str | os.PathLike[str], *, may_stop: bool = False) -> It
 
 
 def check_output(path: str | os.PathLike[str], inputs: Iterable[Source | None] = ()) -> None:
-    """Fail now, before any work, if `path` cannot be written or is among the inputs."""
+    """Fail before any work: with DataError if `path` cannot be written, with UsageError if it is an input."""
     if is_closed(path):
         raise _unwritable(path, OSError(errno.EBADF, "closed"))
     if is_standard_output(path):
@@ -49,11 +49,13 @@ def check_output(path: str | os.PathLike[str], inputs: Iterable[Source | None] =
         return
     if target.is_dir() or os.fspath(path).endswith(os.sep):
         raise DataError(f"Cannot write {path}: it is a folder. Name a file in it.")
-    if target.exists() and (obstacle := obstacle_to_replacing(target)):
+    obstacle = obstacle_to_replacing(target) if target.exists() else None
+    if obstacle:
         raise DataError(f"Cannot write {path}: {obstacle}")
     draft = _draft_name(target)
     try:
-        _open_draft(draft, target)[0].close()
+        file, _ = _open_draft(draft, target)
+        file.close()
     finally:
         with suppress(OSError):
             draft.unlink()
@@ -66,6 +68,7 @@ def _check_not_an_input(path: str | os.PathLike[str], target: Path, inputs: Iter
 
 @contextmanager
 def _replacement(target: Path) -> Iterator[BinaryIO]:
+    """Open a draft beside `target`, and rename it onto that when the block succeeds."""
     draft = _draft_name(target)
     try:
         file, nameless = _open_draft(draft, target)
@@ -74,7 +77,7 @@ def _replacement(target: Path) -> Iterator[BinaryIO]:
                 inherit_access(file.fileno(), target)
             yield file
             try:
-                _settle(file, target)
+                _flush_to_disk(file, target)
                 if nameless:
                     _give_name(file, draft, target)
                 file.close()
@@ -84,8 +87,13 @@ def _replacement(target: Path) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             draft.unlink()
-    with suppress(OSError):  # makes the new name outlast a power cut, where folders can be opened
-        folder = os.open(target.parent, os.O_RDONLY)
+    _flush_folder(target.parent)
+
+
+def _flush_folder(path: Path) -> None:
+    """Make a new name outlast a power cut, on systems where folders can be opened."""
+    with suppress(OSError):
+        folder = os.open(path, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:
@@ -108,7 +116,7 @@ def _open_draft(draft: Path, target: Path) -> tuple[BinaryIO, bool]:
         raise _unwritable(target, error) from None
 
 
-def _settle(file: BinaryIO, target: Path) -> None:
+def _flush_to_disk(file: BinaryIO, target: Path) -> None:
     """Put a finished draft on the disk, with the access that `target` has."""
     file.flush()
     inherit_access(file.fileno(), target)
@@ -124,7 +132,7 @@ def _give_name(file: BinaryIO, draft: Path, target: Path) -> None:
         with nameless.open("rb") as content, draft.open("xb") as copy:
             inherit_access(copy.fileno(), target)
             shutil.copyfileobj(content, copy)
-            _settle(copy, target)
+            _flush_to_disk(copy, target)
 
 
 def _unwritable(path: str | os.PathLike[str], error: OSError) -> DataError:

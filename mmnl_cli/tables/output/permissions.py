@@ -9,10 +9,11 @@ from pathlib import Path
 
 _POSIX_ACL = "system.posix_acl_access"
 _OTHER_ACCESS_ATTRIBUTES = ("system.nfs4_acl", "security.selinux")
+_MOUNT_ID = re.compile(r"mnt_id:\s*(\d+)")
 
 
 def obstacle_to_replacing(target: Path) -> str | None:
-    """Why another file could not be renamed onto this existing one, and the fix. None if it could."""
+    """Say why no file could be renamed onto this existing one, and the fix. Returns None if one could."""
     if not os.access(target, os.W_OK):
         return "it is read-only. Change its permissions, or write elsewhere."
     if _mount_of(target) != _mount_of(target.parent):
@@ -39,7 +40,8 @@ def inherit_access(descriptor: int, target: Path) -> None:
     mode = stat.S_IMODE(old.st_mode)
     if not (same_group and same_acl):
         # The group's bits now apply to other people, who get no more than everybody does.
-        mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
+        everybodys_as_group_bits = (mode & stat.S_IRWXO) << 3
+        mode &= ~stat.S_IRWXG | everybodys_as_group_bits
     with suppress(OSError):
         os.fchmod(descriptor, mode)
     with suppress(OSError):
@@ -71,7 +73,7 @@ def _mount_of(path: Path) -> str | None:
     with suppress(OSError, AttributeError):
         descriptor = os.open(path, os.O_PATH)
         try:
-            found = re.search(r"mnt_id:\s*(\d+)", Path(f"/proc/self/fdinfo/{descriptor}").read_text())
+            found = _MOUNT_ID.search(Path(f"/proc/self/fdinfo/{descriptor}").read_text())
         finally:
             os.close(descriptor)
         return found[1] if found else None

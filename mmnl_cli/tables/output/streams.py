@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, cast
 
 _STANDARD_OUTPUT = ("-", "/dev/stdout", "/dev/fd/1")
+# /dev/fd/3, /proc/12/fd/3 or /proc/12/task/13/fd/3
 _DESCRIPTOR = re.compile(r"(?:/dev|/proc/(?P<process>\d+)(?:/task/\d+)?)/fd/(?P<number>\d+)")
 _MOST_LINKS = 40
 
@@ -45,7 +46,8 @@ class StreamWriter(io.RawIOBase):
         size = len(rest)
         while rest:
             try:
-                rest = rest[os.write(self._descriptor, rest) :]
+                written = os.write(self._descriptor, rest)
+                rest = rest[written:]
             except BlockingIOError:  # whoever shares the pipe has made it non-blocking
                 select.select([], [self._descriptor], [])
             except (BrokenPipeError, ConnectionResetError):
@@ -56,12 +58,12 @@ class StreamWriter(io.RawIOBase):
 
 
 def is_standard_output(path: str | os.PathLike[str]) -> bool:
-    """Whether the path is one of the usual names of standard output."""
+    """Return whether the path is one of the usual names of standard output."""
     return os.fspath(path) in _STANDARD_OUTPUT
 
 
 def is_stream(path: str | os.PathLike[str]) -> bool:
-    """Whether the path names a pipe, a device, or a descriptor, even one that leads to a file."""
+    """Return whether the path names a pipe, a device, or a descriptor, even one that leads to a file."""
     if _descriptor_name(path):
         return True
     try:
@@ -72,7 +74,7 @@ def is_stream(path: str | os.PathLike[str]) -> bool:
 
 
 def is_closed(path: str | os.PathLike[str]) -> bool:
-    """Whether the path names one of this process's descriptors, and that is not open for writing."""
+    """Return whether the path names one of this process's descriptors, and that is not open for writing."""
     descriptor = _own_descriptor(path)
     if descriptor is None or sys.platform == "win32":
         return False

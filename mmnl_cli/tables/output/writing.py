@@ -25,6 +25,8 @@ _READ_ONLY = (".xlsx", ".xls", ".ods", ".arrow", ".feather", ".ipc", ".zip", ".z
 _TEXT_ROWS = 1 << 17
 _GROUP_ROWS = 1 << 18
 _CHECKSUMMED_ROWS = 1000  # a smaller table is not worth importing PyArrow for
+_TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
+_TIME_FORMAT = "%Y-%m-%d %H:%M:%S%.f"
 _FORMULA = r"^[=+\-@\t\r]"
 _NEGATIVE_NUMBER = r"^-\d+(\.\d+)?$"
 
@@ -35,18 +37,19 @@ def write_frames(
     """Write frames of one schema as one table.
 
     `spreadsheet_safe` puts an apostrophe before CSV text that a spreadsheet would run as a formula, and marks
-    the file as UTF-8.
+    the file as UTF-8. Raises UsageError if `format` is not one of FORMATS.
     """
     if format not in FORMATS:
         raise UsageError(f"There is no format '{format}'. Choose one of: {', '.join(FORMATS)}.")
     if format == "parquet":
         chunks = _parquet(iter(frames))
+    elif format == "json":
+        chunks = _json_array(_slices(frames))
+    elif format == "jsonl":
+        chunks = map(_json_lines, _slices(frames))
     else:
-        slices = (f.slice(at, _TEXT_ROWS) for f in frames for at in range(0, max(len(f), 1), _TEXT_ROWS))
-        if format in ("csv", "tsv"):
-            chunks = _delimited(slices, "," if format == "csv" else "\t", spreadsheet_safe)
-        else:
-            chunks = map(_json_lines, slices) if format == "jsonl" else _json_array(slices)
+        separator = "," if format == "csv" else "\t"
+        chunks = _delimited(_slices(frames), separator, spreadsheet_safe)
     for chunk in chunks:
         file.write(chunk)
     file.flush()
@@ -92,7 +95,7 @@ def saved_with(
 
 
 def format_of(path: str | os.PathLike[str]) -> str | None:
-    """The format that a file's suffix asks for, if any."""
+    """Return the format that a file's suffix asks for, if any. Raises UsageError if mmnl only reads it."""
     suffix = PurePath(os.fspath(path).lower().removesuffix(".gz")).suffix
     if suffix in _READ_ONLY:
         raise UsageError(
@@ -102,7 +105,7 @@ def format_of(path: str | os.PathLike[str]) -> str | None:
 
 
 def flatten(frame: pl.DataFrame) -> pl.DataFrame:
-    """The frame with its lists and records as text."""
+    """Return the frame with its lists and records as text."""
     return frame.with_columns(
         column.struct.json_encode() if column.dtype == pl.Struct else join_lists(column)
         for column in frame
@@ -110,22 +113,29 @@ def flatten(frame: pl.DataFrame) -> pl.DataFrame:
     )
 
 
+def _slices(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Cut frames so that their text fits in memory. An empty one is kept, for its header."""
+    for frame in frames:
+        for start in range(0, max(len(frame), 1), _TEXT_ROWS):
+            yield frame.slice(start, _TEXT_ROWS)
+
+
 def _delimited(frames: Iterator[pl.DataFrame], separator: str, spreadsheet_safe: bool) -> Iterator[bytes]:
     for index, frame in enumerate(frames):
-        frame, buffer = flatten(frame), io.BytesIO()
+        is_first = index == 0
+        frame = flatten(frame)
+        buffer = io.BytesIO()
         if spreadsheet_safe:
-            frame = frame.with_columns(
-                _defused(c) for c in frame if c.dtype in (pl.String, pl.Categorical, pl.Enum)
-            )
+            frame = frame.with_columns(_defused(column) for column in frame if column.dtype in _TEXT_TYPES)
             frame.columns = _defused(pl.Series(frame.columns)).to_list()
-            buffer.write(b"" if index else codecs.BOM_UTF8)
-        frame.write_csv(
-            buffer, separator=separator, include_header=not index, datetime_format="%Y-%m-%d %H:%M:%S%.f"
-        )
+            if is_first:
+                buffer.write(codecs.BOM_UTF8)
+        frame.write_csv(buffer, separator=separator, include_header=is_first, datetime_format=_TIME_FORMAT)
         yield buffer.getvalue()
 
 
 def _defused(column: pl.Series) -> pl.Series:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     text = column.cast(pl.String)
     formula = text.str.contains(_FORMULA) & ~text.str.contains(_NEGATIVE_NUMBER)
     return ("'" + text).zip_with(formula.fill_null(False), text).alias(column.name)
@@ -138,18 +148,20 @@ def _json_lines(frame: pl.DataFrame) -> bytes:
 
 
 def _json_array(frames: Iterator[pl.DataFrame]) -> Iterator[bytes]:
-    before = b"[\n"
+    is_open = False
     for lines in filter(None, map(_json_lines, frames)):
+        before = b",\n" if is_open else b"[\n"
         yield before + lines[:-1].replace(b"\n", b",\n")
-        before = b",\n"
-    yield b"\n]\n" if before == b",\n" else b"[]\n"
+        is_open = True
+    yield b"\n]\n" if is_open else b"[]\n"
 
 
 def _parquet(frames: Iterator[pl.DataFrame]) -> Iterator[bytes]:
     """The footer follows the last frame, so the reader of a failed run's pipe sees a cut-off file."""
     head = list(itertools.islice(frames, 2))
     if len(head) == 2:
-        yield from _checksummed(itertools.chain((head.pop(0) for _ in range(2)), frames), whole=False)
+        first_two = (head.pop(0) for _ in range(2))  # popped, so that each is freed once it is written
+        yield from _checksummed(itertools.chain(first_two, frames), whole=False)
         return
     frame = head.pop() if head else pl.DataFrame()
     frame = frame.cast({name: _plain_type(kind) for name, kind in frame.schema.items()})
@@ -172,11 +184,12 @@ def _checksummed(frames: Iterator[pl.DataFrame], *, whole: bool) -> Iterator[byt
     tables = (frame.to_arrow() for frame in frames)
     table = next(tables)
     schema = table.schema
+    unnested = [field.name for field in schema if not field.type.num_fields]
     with pq.ParquetWriter(
         buffer,
         schema,
         compression="zstd",
-        write_statistics=[field.name for field in schema if whole and not field.type.num_fields] or False,
+        write_statistics=unnested if whole and unnested else False,
         store_schema=whole,
         write_page_checksum=True,
     ) as writer:

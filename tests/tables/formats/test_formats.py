@@ -15,12 +15,12 @@ import pytest
 import xlsxwriter
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.tables.formats import detection as formats
-from mmnl_cli.tables.formats import text
+from mmnl_cli.tables.formats import detection, text
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_batches, read_table
 
-ITEMS, REVENUES = ["Crème", "007", "a,b", 'a 5" nail'], [1299.5, 2.25, 3, 0.5]
+ITEMS = ["Crème", "007", "a,b", 'a 5" nail']
+REVENUES = [1299.5, 2.25, 3, 0.5]
 FRAME = pl.DataFrame({"item": ITEMS, "revenue": REVENUES})
 CSV = FRAME.write_csv()
 BODY = CSV.partition("\n")[2]
@@ -172,11 +172,24 @@ def test_a_place_counts_titles_blank_rows_and_line_breaks(save):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_blocks_are_never_cut_inside_a_cell(save, monkeypatch, encoding):
-    monkeypatch.setattr(formats, "_TEXT_BLOCK_BYTES", 101)
+    monkeypatch.setattr(detection, "_TEXT_BLOCK_BYTES", 101)
     frame = pl.DataFrame({"item": [f'é"{i}\n' * (i % 7) + "x" for i in range(60)], "revenue": "1"})
     batches = list(read_batches(save(frame.write_csv().encode(encoding))))
     assert len(batches) > 5
     assert pl.concat(batch.frame for batch in batches).equals(frame)
+
+
+def test_what_one_batch_settles_holds_for_the_rest_of_its_file(save, monkeypatch):
+    monkeypatch.setattr(detection, "_TEXT_BLOCK_LINES", 2)
+    path = save("revenue\tday\tshelf\n2,5\t13/04/2026\ta;b\n" + "1,299\t03/04/2026\ta,b;c\n" * 4)
+    rows = []
+    for batch in read_batches(path):
+        rows += zip(
+            batch.numbers("revenue"), batch.times("day").dt.day(), batch.lists("shelf").sizes, strict=True
+        )
+    assert rows == [(2.5, 13, 2)] + [(1.299, 3, 2)] * 4
+    assert batch.settled.separators == {"shelf": ";"}
+    assert batch.settled.date_orders == {"day": "dmy"}
 
 
 def test_an_endless_line_is_refused(save, monkeypatch):
@@ -222,7 +235,8 @@ def test_a_name_is_a_file_before_it_is_a_glob(save, tmp_path):
 
 
 def test_a_named_pipe_can_be_read_twice(tmp_path):
-    os.mkfifo(pipe := tmp_path / "pipe")
+    pipe = tmp_path / "pipe"
+    os.mkfifo(pipe)
     threading.Thread(target=pipe.write_bytes, args=[SAVED["parquet"]], daemon=True).start()
     assert read_table(pipe).frame.equals(FRAME)
     assert read_table(pipe).frame.equals(FRAME)

@@ -16,7 +16,8 @@ from mmnl_cli.tables.output.atomic import atomic_output, check_output
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="sets up Linux's mounts and ACLs")
 
-ACCESS, DEFAULT = "system.posix_acl_access", "system.posix_acl_default"
+ACCESS = "system.posix_acl_access"
+DEFAULT = "system.posix_acl_default"
 GUEST = 54321
 # Tag, rights and id: the owner and the guest may write, and the group and everybody else may do nothing.
 ENTRIES = [(1, 6, -1), (2, 6, GUEST), (4, 0, -1), (16, 6, -1), (32, 0, -1)]

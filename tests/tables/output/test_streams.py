@@ -21,7 +21,8 @@ def write(path, content):
 @pytest.mark.parametrize("folder", ["/dev/fd", "/proc/self/fd", "/proc/thread-self/fd", "/dev/../dev/fd/"])
 @pytest.mark.parametrize("mode", ["ab", "wb"])
 def test_a_descriptor_is_written_where_it_stands(tmp_path, folder, mode):
-    journal, link = tmp_path / "journal", tmp_path / "link"
+    journal = tmp_path / "journal"
+    link = tmp_path / "link"
     with journal.open(mode, buffering=0) as file:
         name = f"{folder}/{file.fileno()}"
         link.symlink_to(name)

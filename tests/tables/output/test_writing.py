@@ -1,3 +1,5 @@
+"""Tables that read back as they were written, in files that appear whole or not at all."""
+
 import csv
 import io
 import json
@@ -19,7 +21,8 @@ IDS = st.text("ab|,;\"'[]{}()\\ \n\tc.=é緑", min_size=1, max_size=5).filter(la
 
 
 def written(frames, format, **options):
-    write_frames(frames, buffer := io.BytesIO(), format, **options)
+    buffer = io.BytesIO()
+    write_frames(frames, buffer, format, **options)
     return buffer.getvalue()
 
 
@@ -35,7 +38,8 @@ def test_lists_of_any_ids_read_back_exactly(tmp_path_factory, lists, format):
 
 def test_many_frames_make_one_table():
     frame = pl.DataFrame({"id": ["a", "b"], "ids": [["x"], ["x", "y"]]}, {"id": pl.Categorical, "ids": None})
-    frames, rows = [frame.clear(), frame, frame], frame.to_dicts() * 2
+    frames = [frame.clear(), frame, frame]
+    rows = frame.to_dicts() * 2
     assert written(frames, "csv") == b"id,ids\n" + b"a,x\nb,x|y\n" * 2
     assert json.loads(written(frames, "json")) == rows
     assert json.loads(written(frames[:1], "json")) == []
@@ -50,8 +54,9 @@ def test_a_failed_stream_of_parquet_is_not_a_shorter_table():
         yield from [pl.DataFrame({"x": [1]})] * 3
         raise DataError("bad row")
 
+    buffer = io.BytesIO()
     with pytest.raises(DataError):
-        write_frames(frames(), buffer := io.BytesIO(), "parquet")
+        write_frames(frames(), buffer, "parquet")
     with pytest.raises(pl.exceptions.PolarsError):
         pl.read_parquet(buffer.getvalue())
 
@@ -77,7 +82,8 @@ def old(request, tmp_path, monkeypatch):
         monkeypatch.delattr(os, "O_TMPFILE", raising=False)
     if request.param == "no links":
         monkeypatch.setattr(os, "link", refuse)
-    (path := tmp_path / "out").write_text("old")
+    path = tmp_path / "out"
+    path.write_text("old")
     return path
 
 
@@ -93,7 +99,8 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(old, stop):
 
 def test_a_replaced_file_keeps_its_links_and_permissions(old):
     old.chmod(0o640)
-    (link := old.with_name("link")).symlink_to(old)
+    link = old.with_name("link")
+    link.symlink_to(old)
     with atomic_output(link) as file:
         file.write(b"new")
     assert (link.is_symlink(), old.read_text(), stat.S_IMODE(old.stat().st_mode)) == (True, "new", 0o640)
@@ -110,9 +117,11 @@ def test_overlapping_writers_do_not_mix(old):
 
 
 def test_a_named_pipe_is_written_to_not_replaced(tmp_path):
-    os.mkfifo(pipe := tmp_path / "pipe")
+    pipe = tmp_path / "pipe"
+    os.mkfifo(pipe)
     received = []
-    (reader := threading.Thread(target=lambda: received.append(pipe.read_bytes()), daemon=True)).start()
+    reader = threading.Thread(target=lambda: received.append(pipe.read_bytes()), daemon=True)
+    reader.start()
     check_output(pipe)
     with atomic_output(pipe) as file:
         file.write(b"data")
@@ -122,8 +131,10 @@ def test_a_named_pipe_is_written_to_not_replaced(tmp_path):
 
 
 def test_an_input_is_never_the_output(tmp_path):
-    (folder := tmp_path / "logs").mkdir()
-    (log := folder / "a.csv").write_text("x")
+    folder = tmp_path / "logs"
+    folder.mkdir()
+    log = folder / "a.csv"
+    log.write_text("x")
     (tmp_path / "soft").symlink_to(log)
     (tmp_path / "hard").hardlink_to(log)
     for source in (log, tmp_path / "soft", tmp_path / "hard", folder, folder / "*.csv"):
