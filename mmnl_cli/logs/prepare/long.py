@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.prepare.export import (
+from mmnl_cli.logs.prepare.cases import case_details, check_feature_names, feature_column, to_log
+from mmnl_cli.logs.prepare.input_table import (
     ExportOptions,
     optional_column,
     read_export,
     read_types,
     required_column,
-    screen,
+    screen_rows,
 )
-from mmnl_cli.logs.prepare.offers import case_details, check_feature_names, feature_column, to_log
 from mmnl_cli.logs.review.overlap import repeated_rows
 from mmnl_cli.tables.cells.ids import natural_order
 from mmnl_cli.tables.sources import Source
@@ -38,16 +38,21 @@ class LongOptions(ExportOptions):
 
 
 def prepare_long(sources: Source | Iterable[Source], options: LongOptions) -> pl.DataFrame:
-    """The log, in order of case, whatever the order of the rows.
+    """Return the log, in order of case, whatever the order of the rows.
 
     A case is known by its type and its id together, so ids may start again for each type. A case with several
     chosen rows gives an observation for each, and a case with none is no purchase.
     """
     check_feature_names(options.features)
-    names = [options.case_col, options.item_col, options.chosen_col, *options.features]
-    table = read_export(
-        sources, options, [*names, options.available_col or "available", options.weight_col or "weight"]
-    )
+    names = [
+        options.case_col,
+        options.item_col,
+        options.chosen_col,
+        *options.features,
+        options.available_col or "available",
+        options.weight_col or "weight",
+    ]
+    table = read_export(sources, options, names)
     offers = _read_offers(table, options)
     repeated = repeated_rows(table, offers, ["type", "case"], options.keep, telling=offers["chosen"])
     if repeated.any():
@@ -58,27 +63,20 @@ def prepare_long(sources: Source | Iterable[Source], options: LongOptions) -> pl
     details = case_details(table, options, options.weight_col, options.features, offers["case"])
     offers = offers.with_columns(details)
 
-    features = [feature_column(index) for index in range(len(options.features))]
-    faults = {
-        "the case is empty": pl.col("no_case"),
-        "the type is empty in a row of this case": pl.col("no_type"),
-        "the item is empty": pl.col("item").is_null(),
-        "the availability is empty": pl.col("available").is_null(),
-        "the item is chosen but not available": pl.col("chosen") & ~pl.col("available"),
-        "no item of the case is available": ~pl.col("available").any().over("case"),
-    }
-    for name, feature in zip(options.features, features, strict=True):
-        faults[f"'{name}' has no value"] = pl.col("available") & pl.col(feature).is_null()
-    bad = pl.repeat(False, len(table), eager=True)
-    for cause, fault in faults.items():
-        bad |= screen(table, offers.select(fault).to_series() & ~bad, cause, options)
+    bad = _bad_rows(table, offers, options)
     # The rest of a case would be a different choice, so a bad row takes its case with it.
-    keep = offers["available"] & ~offers["case"].is_in(offers["case"].filter(bad).implode())
-    offers = _merge_repeats(table.filter(keep), offers.filter(keep), features)
+    bad_cases = offers["case"].filter(bad)
+    kept = offers["available"] & ~offers["case"].is_in(bad_cases.implode())
+    features = [feature_column(index) for index in range(len(options.features))]
+    offers = _merge_duplicates(table.filter(kept), offers.filter(kept), features)
     return to_log(offers, [column.name for column in details], options.features, table.name)
 
 
 def _read_offers(table: Table, options: LongOptions) -> pl.DataFrame:
+    """Return the rows as `case` (a number), `item`, `type`, `available`, `chosen` and the features.
+
+    `no_case` marks a row with no case, and `no_type` all the rows of a case in which a type is empty.
+    """
     cases = table.ids(required_column(table, options.case_col, "case"))
     items = table.ids(required_column(table, options.item_col, "item"))
     available = optional_column(table, options.available_col, "available")
@@ -102,21 +100,50 @@ def _read_offers(table: Table, options: LongOptions) -> pl.DataFrame:
 
 
 def _read_chosen(table: Table, name: str, offers: pl.DataFrame) -> pl.Series:
-    """A flag on each row, or the chosen item's id on all the rows of its case."""
+    """Mark the chosen offers. The column has flags, or the chosen item's id on all the rows of its case."""
     try:
         return table.flags(name).fill_null(False)
     except DataError:
-        choices, choice = table.ids(name, among=offers["item"]), pl.col("choice")
+        choices = table.ids(name, among=offers["item"])
+        choice = pl.col("choice")
         # Ranks, or counts of units, can look like ids, but they vary within a case.
-        names_an_item = (choice.n_unique() == 1) & (choice.is_null() | (choice == pl.col("item"))).any()
-        cases = offers.with_columns(choice=choices).group_by("case", "type").agg(named=names_an_item)
-        if not cases["named"].all():
+        constant = choice.n_unique() == 1
+        empty_or_offered = (choice.is_null() | (choice == pl.col("item"))).any()
+        cases = (
+            offers.with_columns(choice=choices)
+            .group_by("case", "type")
+            .agg(is_id=constant & empty_or_offered)
+        )
+        if not cases["is_id"].all():
             raise
         return (choices == offers["item"]).fill_null(False)
 
 
+def _bad_rows(table: Table, offers: pl.DataFrame, options: LongOptions) -> pl.Series:
+    """Refuse or mark the rows that cannot be used. Each is reported under its first fault."""
+    bad = pl.repeat(False, len(table), eager=True)
+
+    def check(fault: pl.Expr, cause: str) -> None:
+        nonlocal bad
+        bad |= screen_rows(table, offers.select(fault).to_series() & ~bad, cause, options)
+
+    available = pl.col("available")
+    check(pl.col("no_case"), "the case is empty")
+    check(pl.col("no_type"), "the type is empty in a row of this case")
+    check(pl.col("item").is_null(), "the item is empty")
+    check(available.is_null(), "the availability is empty")
+    check(pl.col("chosen") & ~available, "the item is chosen but not available")
+    check(~available.any().over("case"), "no item of the case is available")
+    for index, name in enumerate(options.features):
+        check(available & pl.col(feature_column(index)).is_null(), f"'{name}' has no value")
+    return bad
+
+
 def _check_types_belong_to_cases(table: Table, offers: pl.DataFrame) -> None:
-    """Cases that types share are numbered for each type, and then each type makes a choice of its own."""
+    """Refuse a type column that seems to describe the items.
+
+    Types may share a case's id if ids start again for each type, but then some id has several choices.
+    """
     shared = pl.col("type").drop_nulls().n_unique().over("case") > 1
     cases = offers.select(shared=shared, choices=pl.col("chosen").sum().over("case"))
     if not (cases["shared"] & (cases["choices"] > 1)).any():
@@ -127,18 +154,24 @@ def _check_types_belong_to_cases(table: Table, offers: pl.DataFrame) -> None:
         )
 
 
-def _merge_repeats(table: Table, offers: pl.DataFrame, features: list[str]) -> pl.DataFrame:
-    repeats = offers.select(~pl.struct("case", "item").is_first_distinct()).to_series()
-    if not repeats.any():
+def _merge_duplicates(table: Table, offers: pl.DataFrame, features: list[str]) -> pl.DataFrame:
+    """Keep one offer of an item that a case lists twice, unless that is a sign of two cases with one id."""
+    duplicate = offers.select(~pl.struct("case", "item").is_first_distinct()).to_series()
+    if not duplicate.any():
         return offers
-    same = offers.select(~pl.struct("case", "item", *features).is_first_distinct()).to_series()
+    if duplicate.sum() * 2 >= len(duplicate):  # too many to be slips
+        refused = duplicate
+    else:
+        has_new_values = offers.select(pl.struct("case", "item", *features).is_first_distinct()).to_series()
+        refused = duplicate & has_new_values
     table.refuse(
-        repeats if repeats.sum() * 2 >= len(repeats) else repeats & ~same,
+        refused,
         "the case lists this item a second time",
         "If cases are numbered for each customer, name the customer's column with --type-col.",
     )
     logger.warning(
         "An item is listed twice in its case in %s, first in %s. It counts once.",
-        *(counted(int(repeats.sum()), "row"), table.place(repeats.arg_true()[0])),
+        counted(int(duplicate.sum()), "row"),
+        table.place(duplicate.arg_true()[0]),
     )
-    return offers.with_columns(pl.col("chosen").any().over("case", "item")).filter(~repeats)
+    return offers.with_columns(pl.col("chosen").any().over("case", "item")).filter(~duplicate)

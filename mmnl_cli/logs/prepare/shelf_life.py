@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from mmnl_cli.logs.prepare.calendar import Calendar
+from mmnl_cli.logs.prepare.sales_calendar import Calendar
 
 _CHANCE = 1e-4  # a silence that is less likely than this has a cause
 _ONE_VISIT = 10  # up to this many sales on an item's only day may be one customer's, and show no rate
@@ -49,16 +49,17 @@ def shelf_lives(purchases: pl.DataFrame, calendar: Calendar) -> ShelfLives:
         start=pl.coalesce("start", "start_overall"),
         end=pl.coalesce("end", "end_overall"),
     )
+    days_of_ended_items = daily_overall.join(overall.drop_nulls("end"), on="item", how="semi")
     return ShelfLives(
         limits=limits.filter(pl.col("start").is_not_null() | pl.col("end").is_not_null()),
         lone_sales=_lone_sales(lives),
         launched=overall.drop_nulls("start")["item"].sort(),
-        delisted=_long_gone(daily_overall.join(overall.drop_nulls("end"), on="item", how="semi"), calendar),
+        delisted=_long_gone(days_of_ended_items, calendar),
     )
 
 
 def no_longer_listed(spans: pl.DataFrame, calendar: Calendar) -> pl.Series:
-    """The items that an availability table, with `item` and `end`, has long ceased to list in any store."""
+    """Return the items that `spans`, with `item` and `end`, have long ceased to list in any store."""
     recent = calendar.days.filter(pl.col("weeks_ago") < _out_of_stock_weeks(calendar))
     ends = spans.group_by("item").agg(pl.max("end"))
     return ends.filter(pl.col("end") < recent["day"].min())["item"].sort()
@@ -69,12 +70,13 @@ def _out_of_stock_weeks(calendar: Calendar) -> float:
 
 
 def _long_gone(days: pl.DataFrame, calendar: Calendar) -> pl.Series:
-    """Of the `item`s that sold on these `day`s, those absent for too long to be merely out of stock."""
+    """Return those of the `item`s, sold on these `day`s, that are absent too long to be out of stock."""
     age = pl.col("weeks_ago")
+    longest_pause = (age.sort().diff().max() - calendar.day_in_weeks).fill_null(0)
     absences = (
         days.join(calendar.days, on="day")
         .group_by("item")
-        .agg(absence=age.min(), longest_pause=(age.sort().diff().max() - calendar.day).fill_null(0))
+        .agg(absence=age.min(), longest_pause=longest_pause)
     )
     least = _out_of_stock_weeks(calendar)
     enough = (_TIMES_LONGEST_PAUSE * pl.col("longest_pause")).clip(least, _OUT_OF_SEASON_WEEKS)
@@ -82,11 +84,12 @@ def _long_gone(days: pl.DataFrame, calendar: Calendar) -> pl.Series:
 
 
 def _lives(daily: pl.DataFrame) -> pl.DataFrame:
-    """From the `sales` of each `store`, `item` and `day`, a row for each store and item.
+    """Reduce the `sales` of each `store`, `item` and `day` to a row for each store and item.
 
     It has the `first` and `last` day with a sale, and `sales_on_first` and `sales_on_last`. `start` and `end`
     repeat those days where the silence beyond them is not chance, and are otherwise null.
     """
+    # A store's traffic is its sales of all items: on a day, on earlier and later days, and in total.
     traffic = (
         daily.group_by("store", "day")
         .agg(traffic=pl.sum("sales"))
@@ -98,6 +101,7 @@ def _lives(daily: pl.DataFrame) -> pl.DataFrame:
             trading_day=pl.int_range(pl.len()).over("store"),
         )
     )
+    # `before`, `during` and `after` divide that traffic at the item's first and last day.
     lives = (
         daily.join(traffic, on=["store", "day"])
         .with_columns(squares=pl.col("sales") ** 2 / pl.col("traffic"))
@@ -116,14 +120,19 @@ def _lives(daily: pl.DataFrame) -> pl.DataFrame:
         .with_columns(during=pl.col("total") - pl.col("before") - pl.col("after"))
     )
     return lives.select(
-        *("store", "item", "first", "last", "sales_on_first", "sales_on_last"),
+        "store",
+        "item",
+        "first",
+        "last",
+        "sales_on_first",
+        "sales_on_last",
         start=pl.when(_chance_of(pl.col("before")) < _CHANCE).then("first"),
         end=pl.when(_chance_of(pl.col("after")) < _CHANCE).then("last"),
     )
 
 
 def _chance_of(silence: pl.Expr) -> pl.Expr:
-    """The chance that an item on offer throughout would be in none of the `silence` purchases.
+    """Return the chance that an item on offer throughout would be in none of the `silence` purchases.
 
     One sale marks the far end of its life. Each of the others would fall `during` the life with the chance
     during / (during + silence). Sales that come in bursts, as under promotions, are less evidence: with a
@@ -136,13 +145,14 @@ def _chance_of(silence: pl.Expr) -> pl.Expr:
     dispersion = chi_squared / (pl.col("days") - 1).clip(lower_bound=1)
     evidence = pl.when(dispersion > 1.001).then(dispersion.log() / (dispersion - 1)).otherwise(1.0)
     chance = (during / (during + silence)) ** ((sales - 1) * evidence)
-    return pl.when((pl.col("days") > 1) | (sales > _ONE_VISIT)).then(chance).otherwise(1.0)
+    shows_a_rate = (pl.col("days") > 1) | (sales > _ONE_VISIT)
+    return pl.when(shows_a_rate).then(chance).otherwise(1.0)
 
 
 def _lone_sales(lives: pl.DataFrame) -> pl.DataFrame:
-    """The `store`, `item` and `day` of each purchase without which a limit would leave out its day."""
+    """Return the `store`, `item` and `day` of each purchase without which a limit would leave out its day."""
     lone = []
-    for edge, limit in ("first", "start"), ("last", "end"):
+    for edge, limit in [("first", "start"), ("last", "end")]:
         in_store = (pl.col(edge) == pl.col(limit)) & (pl.col(f"sales_on_{edge}") == 1)
         overall = (pl.col(edge) == pl.col(f"{limit}_overall")) & (pl.col(f"sales_on_{edge}_overall") == 1)
         lone.append(lives.filter(in_store | overall).select("store", "item", day=edge))

@@ -8,14 +8,14 @@ from typing import Literal
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.logs.prepare.export import (
+from mmnl_cli.logs.prepare.input_table import (
     ExportOptions,
     matching,
     optional_column,
     read_export,
     read_types,
     required_column,
-    screen,
+    screen_rows,
 )
 from mmnl_cli.logs.review.overlap import repeated_rows
 from mmnl_cli.tables.cells.ids import natural_order, warn_of_lookalikes
@@ -54,9 +54,15 @@ class TransactionOptions(ExportOptions):
 class Till:
     """The lines that are sales, of any item.
 
-    `lines` has: row (of the table), type (null if anonymous), store and item (codes; the item is null if it
-    is not under study), branch (the store, where stores are pooled), basket, category, time, day and period
-    (numbers), quantity and amount (null if unknown).
+    The columns of `lines` are:
+
+    - `row`: the line's row in the table.
+    - `type`: null if the customer is anonymous.
+    - `store`, `item`: codes. The item is null if it is not under study.
+    - `branch`: where stores are pooled, the real one, which still tells baskets apart.
+    - `basket`, `category`: null if unknown.
+    - `time`, and the numbers of its `day` and `period`.
+    - `quantity`, and the `amount` paid for it, which is null if unknown.
     """
 
     table: Table
@@ -77,18 +83,20 @@ def read_till(sources: Source | Iterable[Source], options: TransactionOptions) -
     table, lines = _read_lines(sources, options)
     bad = repeated_rows(table, lines.drop("row"), ["type", "time", "store", "branch"], options.keep)
     for role in ("item", "time", "store", "quantity"):
-        bad |= screen(table, lines[role].is_null() & ~bad, f"the {role} is empty", options)
-    returned = ((lines["quantity"] <= 0) | (lines["amount"] < 0).fill_null(False)) & ~bad
+        bad |= screen_rows(table, lines[role].is_null() & ~bad, f"the {role} is empty", options)
+    refunded = (lines["amount"] < 0).fill_null(False)
+    returned = ((lines["quantity"] <= 0) | refunded) & ~bad
     if count := int((returned & lines["studied"]).sum()):
         logger.info("Left out %s: returns, and lines with a quantity of 0.", counted(count, "line"))
     sold = ~bad & ~returned
 
     items = _items_under_study(lines["item"].filter(sold & lines["studied"]), options.top, table.name)
     warn_of_lookalikes(items, "item", table.name)
-    stores, dated = natural_order(lines["store"]), lines["time"].dtype.is_temporal()
+    stores = natural_order(lines["store"])
+    dated = lines["time"].dtype.is_temporal()
     lines = lines.with_columns(
-        item=pl.when("studied").then(code(pl.col("item"), items)),
-        store=code(pl.col("store"), stores),
+        item=pl.when("studied").then(to_codes(pl.col("item"), items)),
+        store=to_codes(pl.col("store"), stores),
         day=day_number(pl.col("time"), dated=dated),
     )
     lines = lines.drop("studied").filter(sold).with_columns(period=_period(options, table, dated=dated))
@@ -98,22 +106,34 @@ def read_till(sources: Source | Iterable[Source], options: TransactionOptions) -
 def _read_lines(
     sources: Source | Iterable[Source], options: TransactionOptions
 ) -> tuple[Table, pl.DataFrame]:
-    """The lines under standard names, and the table without its cells, which take much memory."""
-    roles = ("item", "store", "basket", "category", "quantity", "amount", "price")
-    named = {role: getattr(options, f"{role}_col") for role in roles}
-    table = read_export(sources, options, [*(name or role for role, name in named.items()), "date"])
+    """Return the table without its cells, which take much memory, and the lines under standard names."""
+    named = {
+        "item": options.item_col,
+        "store": options.store_col,
+        "basket": options.basket_col,
+        "category": options.category_col,
+        "quantity": options.quantity_col,
+        "amount": options.amount_col,
+        "price": options.price_col,
+    }
+    expected = [name or role for role, name in named.items()]
+    table = read_export(sources, options, [*expected, "date"])
     columns = {role: optional_column(table, name, role) for role, name in named.items()}
     if options.price_col and not options.amount_col:
-        columns["amount"] = None
+        columns["amount"] = None  # a column that the user named comes before one that we found
 
     def numbers(role: str) -> pl.Series | None:
-        return table.numbers(name, allow_missing=True) if (name := columns[role]) else None
+        name = columns[role]
+        return table.numbers(name, allow_missing=True) if name else None
 
     def ids(role: str, default: str | None = None) -> pl.Expr:
-        return pl.lit(table.ids(name) if (name := columns[role]) else default, pl.String)
+        name = columns[role]
+        return pl.lit(table.ids(name) if name else default, pl.String)
 
-    quantity, amount = numbers("quantity"), numbers("amount")
-    if amount is None and (price := numbers("price")) is not None:
+    quantity = numbers("quantity")
+    amount = numbers("amount")
+    price = numbers("price") if amount is None else None
+    if price is not None:
         amount = price if quantity is None else price * quantity.abs()
     time_col = required_column(table, options.time_col or _usual_time(table), "time")
     lines = pl.select(
@@ -132,18 +152,19 @@ def _read_lines(
     return table.with_frame(lines.select("row")), lines
 
 
-def code(ids: pl.Expr, known: pl.Series) -> pl.Expr:
-    """Each id's position among the known ones; null for any other."""
+def to_codes(ids: pl.Expr, known: pl.Series) -> pl.Expr:
+    """Return each id's position among the known ones, or null for any other."""
     return ids.cast(pl.Enum(known), strict=False).to_physical().cast(pl.UInt32)
 
 
 def day_number(time: pl.Expr, *, dated: bool) -> pl.Expr:
-    """Days since 1970. Where times are plain numbers, each whole number stands for a day."""
-    return (time.dt.date().to_physical() if dated else time.floor()).cast(pl.Int64, strict=False)
+    """Return days since 1970. Where times are plain numbers, each whole number stands for a day."""
+    day = time.dt.date().to_physical() if dated else time.floor()
+    return day.cast(pl.Int64, strict=False)
 
 
 def _usual_time(table: Table) -> str:
-    """Many tills write a date, and in another column only the time of day."""
+    """Pick the column of times. Many tills write a date, and under `time` only the time of day."""
     has_time = table.has("time") and looks_like_times(table.column("time"))
     return "date" if table.has("date") and not has_time else "time"
 
@@ -151,12 +172,12 @@ def _usual_time(table: Table) -> str:
 def _in_categories(table: Table, column: str | None, options: TransactionOptions) -> pl.Series | bool:
     if not options.categories:
         return True
-    return matching(
-        table, required_column(table, column or "category", "category"), options.categories, "--category"
-    )
+    column = required_column(table, column or "category", "category")
+    return matching(table, column, options.categories, "--category")
 
 
 def _items_under_study(sold: pl.Series, top: int | None, name: str) -> pl.Series:
+    """Return the distinct ids among the items of the lines `sold`, or the `top` best sellers."""
     if sold.is_empty():
         raise DataError(
             f"{name} has no sales, once returns are left out. Check --quantity-col and --amount-col."
@@ -173,6 +194,7 @@ def _items_under_study(sold: pl.Series, top: int | None, name: str) -> pl.Series
 
 
 def _period(options: TransactionOptions, table: Table, *, dated: bool) -> pl.Expr:
+    """Return the number of each line's period. A window is made of days."""
     if options.period and not dated:
         raise UsageError(
             f"{table.name}: the times are plain numbers, not dates, so each is a period of its own. "

@@ -6,7 +6,7 @@ from typing import Self
 import polars as pl
 
 _DAYS_A_WEEK = 7
-_SHORT_EXPORT_WEEKS = 14
+_SHORT_EXPORT_WEEKS = 14  # plain numbers are taken to span at least so many, if there are enough of them
 
 
 @dataclass(frozen=True)
@@ -14,12 +14,12 @@ class Calendar:
     """The days with a sale, on a scale of weeks."""
 
     days: pl.DataFrame  # day, and weeks_ago: 0 on the last
-    day: float  # the length of one, in weeks
+    day_in_weeks: float  # the length of one day
     weeks: float  # the length of the export
 
     @classmethod
     def of(cls, days: pl.Series, *, dated: bool) -> Self:
-        """From each line's day number.
+        """Make the calendar from each line's day number.
 
         Plain numbers do not say whether they count days or weeks, and may jump, as from 202552 to 202601.
         They are counted off in order: a few stand for a week each, and many for as little as a day.
@@ -34,4 +34,4 @@ class Calendar:
         # Rounded, so that whole weeks are whole numbers.
         weeks_ago = (days_ago / per_week).round(9)
         frame = pl.DataFrame({"day": days, "weeks_ago": weeks_ago})
-        return cls(frame, day=1 / per_week, weeks=(days_ago[-1] + 1) / per_week)
+        return cls(frame, day_in_weeks=1 / per_week, weeks=(days_ago[-1] + 1) / per_week)
