@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
+
+from mmnl_cli.arrays import Codes, Flags, Floats, Integers
 
 NO_PURCHASE = -1
 
@@ -17,47 +18,65 @@ class ChoiceLog:
     one of them, or NO_PURCHASE. All arrays are contiguous and writable, so that kernels compile only once.
     """
 
-    types: NDArray[np.int32]  # (observations,)
-    choices: NDArray[np.int32]  # (observations,)
-    weights: NDArray[np.float64]  # (observations,), positive
-    offsets: NDArray[np.int64]  # (observations + 1,), from 0
-    items: NDArray[np.int32]  # (offers,)
-    features: NDArray[np.float64]  # (features, offers), finite
-    times: NDArray[np.float64] | None = None  # (observations,), larger when later; -inf where unknown
+    types: Codes  # (observations,)
+    choices: Codes  # (observations,)
+    weights: Floats  # (observations,), positive
+    offsets: Integers  # (observations + 1,), from 0
+    items: Codes  # (offers,)
+    features: Floats  # (features, offers), finite
+    times: Floats | None = None  # (observations,), larger when later; -inf where unknown
 
     def __len__(self) -> int:
         return len(self.types)
 
     @property
-    def sizes(self) -> NDArray[np.int64]:
+    def sizes(self) -> Integers:
         """The number of offers in each observation."""
         return np.diff(self.offsets)
 
-    def filter(self, kept: NDArray[np.bool_]) -> "ChoiceLog":
-        """The observations that are marked."""
+    def filter(self, kept: Flags) -> "ChoiceLog":
+        """Return the observations that are marked in `kept`, (observations,)."""
         offers = kept.repeat(self.sizes)
         return ChoiceLog(
             types=self.types[kept],
             choices=self.choices[kept],
             weights=self.weights[kept],
-            offsets=np.append(0, self.sizes[kept].cumsum()),
+            offsets=offsets_of(self.sizes[kept]),
             items=self.items[offers],
             features=np.ascontiguousarray(self.features[:, offers]),
             times=None if self.times is None else self.times[kept],
         )
 
-    def recoded(self, types: NDArray[np.int32], items: NDArray[np.int32]) -> "ChoiceLog":
-        """The same observations in another vocabulary, given its code for each of ours."""
+    def slice(self, start: int, stop: int) -> "ChoiceLog":
+        """Return the observations from `start` up to `stop`, sharing memory where that is possible."""
+        offers = slice(self.offsets[start], self.offsets[stop])
+        return ChoiceLog(
+            types=self.types[start:stop],
+            choices=self.choices[start:stop],
+            weights=self.weights[start:stop],
+            offsets=self.offsets[start : stop + 1] - self.offsets[start],
+            items=self.items[offers],
+            features=np.ascontiguousarray(self.features[:, offers]),
+            times=None if self.times is None else self.times[start:stop],
+        )
+
+    def recoded(self, types: Codes, items: Codes) -> "ChoiceLog":
+        """Return the same observations in other vocabularies, given the new code for each present one."""
         choices = np.where(self.choices == NO_PURCHASE, self.choices, items[self.choices])
         return replace(self, types=types[self.types], choices=choices, items=items[self.items])
 
-    def times_or_unknown(self) -> NDArray[np.float64]:
-        """The times, or minus infinity throughout where there are none."""
+    def times_or_unknown(self) -> Floats:
+        """Return the times, (observations,), or minus infinity throughout if there are none."""
         return np.full(len(self), -np.inf) if self.times is None else self.times
 
 
+def offsets_of(sizes: Integers) -> Integers:
+    """Return where lists of these sizes start when laid end to end, and then where the last one ends."""
+    return np.append(0, sizes.cumsum())
+
+
 def concatenate(logs: Sequence[ChoiceLog]) -> ChoiceLog:
-    """One log from several that share their vocabularies."""
+    """Join logs that share their vocabularies into one."""
     if len(logs) == 1:
         return logs[0]
     timed = any(log.times is not None for log in logs)
@@ -65,7 +84,7 @@ def concatenate(logs: Sequence[ChoiceLog]) -> ChoiceLog:
         types=np.concatenate([log.types for log in logs]),
         choices=np.concatenate([log.choices for log in logs]),
         weights=np.concatenate([log.weights for log in logs]),
-        offsets=np.append(0, np.concatenate([log.sizes for log in logs]).cumsum()),
+        offsets=offsets_of(np.concatenate([log.sizes for log in logs])),
         items=np.concatenate([log.items for log in logs]),
         features=np.concatenate([log.features for log in logs], axis=1),
         times=np.concatenate([log.times_or_unknown() for log in logs]) if timed else None,

@@ -10,10 +10,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
-import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
+from mmnl_cli.arrays import Integers
 from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions, WeightKind
 from mmnl_cli.logs.reading import LogReader
@@ -26,9 +25,9 @@ logger = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
 
-# Where fewer visits than this have no choice, the blanks are taken for gaps in the record; up to the second
-# share they may be either.
-_STRAY_BLANKS, DOUBTFUL_BLANKS = 0.005, 0.02
+# Shares of the observations that have an empty choice.
+_STRAY_BLANKS = 0.005  # below this, the blanks are taken for gaps in the record
+DOUBTFUL_BLANKS = 0.02  # below this, they may be gaps or visits with no purchase
 
 
 @dataclass(frozen=True)
@@ -41,8 +40,10 @@ class Screened(Generic[Result]):
 
     @property
     def scale(self) -> float:
-        """What turns a weight into evidence. Survey weights then sum to Kish's size, (Σ w)² / Σ w²."""
-        return self.review.observations / self.review.squared_weights if self.weights == "survey" else 1.0
+        """The factor from weights to evidence. Survey weights then sum to Kish's size, (Σ w)² / Σ w²."""
+        if self.weights == "survey":
+            return self.review.observations / self.review.squared_weights
+        return 1.0
 
 
 def read_screened(
@@ -66,17 +67,19 @@ def read_screened(
         blanks=judge_blanks and _blanks_are_strays(review, name, options),
     )
     if omissions:
-        del result
+        del result  # or two copies of the log would be in memory at once
+        omissions = replace(omissions, blanks=omissions.blanks or purchases_only, second_reading=True)
         with _quietly():
-            result, review = read(replace(omissions, blanks=omissions.blanks or purchases_only))
+            result, review = read(omissions)
     return Screened(result, review, options.weights or review.weights.kind(name))
 
 
 def _repeats(
     review: Review, sources: Sequence[Source], options: LogOptions, purchases_only: bool
-) -> dict[int, NDArray[np.int64]]:
+) -> dict[int, Integers]:
+    """Return, by file number, the rows that repeat an earlier file's. Suspect files are read again."""
     files = expand(sources)
-    rows: dict[int, NDArray[np.int64]] = {}
+    rows_of_file: dict[int, Integers] = {}
     skipping = replace(options, on_bad="skip", rejects=None)  # the first reading has dealt with bad rows
 
     def fingerprints_of(file: int) -> pl.DataFrame:
@@ -88,21 +91,22 @@ def _repeats(
                 for log in reader
             ]
         whole = pl.concat(batches)
-        rows[file] = whole["number"].to_numpy()
+        rows_of_file[file] = whole["number"].to_numpy()
         return whole.select("occasion", "row", "telling")
 
     repeats = find_repeats(review.overlap, fingerprints_of, [describe(file) for file in files])
-    return {file: rows[file][repeated] for file, repeated in repeats.items()}
+    return {file: rows_of_file[file][repeated] for file, repeated in repeats.items()}
 
 
 def _bounds(review: Review, name: str) -> dict[int, tuple[float, float]]:
+    """Warn of outliers, and return, by feature number, the bounds that shut out placeholders."""
     bounds = {}
     for outliers in review.outliers.outliers(review.features):
         finding = (
             f"{name}: '{outliers.feature}' is {outliers.most_extreme:.10g}, far beyond its other values, in "
             f"offers of {listed(outliers.items)}."
         )
-        if outliers.items_are_dear:
+        if outliers.may_be_real:
             logger.warning(
                 "%s That can swamp the feature's effect. Correct it; or, if it is right, add --keep "
                 "outliers.",
@@ -119,7 +123,7 @@ def _bounds(review: Review, name: str) -> dict[int, tuple[float, float]]:
 
 
 def _blanks_are_strays(review: Review, name: str, options: LogOptions) -> bool:
-    """Whether to leave the empty choices out. A model that learned from them would expect everyone to buy."""
+    """Say whether to leave out the empty choices, from which a model would learn that everyone buys."""
     meant = "blanks" in options.keep or options.no_purchase_id is not None
     if meant or not 0 < review.blanks < DOUBTFUL_BLANKS * review.observations:
         return False
@@ -144,7 +148,7 @@ def _blanks_are_strays(review: Review, name: str, options: LogOptions) -> bool:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """For a second reading, whose warnings the first has given."""
+    """Silence the warnings of a second reading, since the first has given them."""
     library = logging.getLogger("mmnl_cli")
     level = library.level
     library.setLevel(logging.ERROR)

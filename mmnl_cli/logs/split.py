@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
+from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.layouts import require_log
 from mmnl_cli.logs.options import LogOptions
@@ -17,18 +18,22 @@ from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
 
-_USUAL = LogOptions()
+_DEFAULT_OPTIONS = LogOptions()
+_NUMBER_WITH_MARK = r"^[\d ]*[.,][\d.,]+$"  # the mark may be a decimal one, or part the thousands
 
 
 def split_log(
     sources: Source | Iterable[Source],
-    options: LogOptions = _USUAL,
+    options: LogOptions = _DEFAULT_OPTIONS,
     *,
     test_share: float = 0.2,
     by: Literal["random", "time"] = "random",
     seed: int = 0,
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The training rows and the test rows, with all their columns and in their old order."""
+    """Return the training rows and the test rows, with all their columns and in their old order.
+
+    About `test_share` of the rows are for testing: a random draw, or the latest. Neither part is empty.
+    """
     time_col = options.time_col or "time"
     table = read_table(
         sources, options.table, expect=[options.type_col, options.choice_col, options.assortment_col]
@@ -37,8 +42,9 @@ def split_log(
     table = _without_repeats(table, options)
     if len(table) < 2:
         raise DataError(f"{table.name} has only one row, which cannot be split.")
-    count = min(max(round(test_share * len(table)), 1), len(table) - 1)
-    frame = _self_evident(table, options) if table.untyped else table.frame
+    wanted = round(test_share * len(table))
+    count = min(max(wanted, 1), len(table) - 1)
+    frame = _with_doubts_settled(table, options) if table.untyped else table.frame
     if by == "time":
         column = table.column(time_col, flag="--time-col")
         times = table.times(time_col)
@@ -53,9 +59,9 @@ def split_log(
 
 
 def _without_repeats(table: Table, options: LogOptions) -> Table:
-    """A row that two files both have would be trained on and tested on."""
-    when = options.time_col or "time"
-    occasion = [options.type_col, when if table.has(when) else options.assortment_col]
+    """Drop the rows that an earlier file has too, or they could be both trained and tested on."""
+    time_col = options.time_col or "time"
+    occasion = [options.type_col, time_col if table.has(time_col) else options.assortment_col]
     names = [table.column(name).name for name in occasion]
     purchases = table.column(options.choice_col).is_not_null()
     repeated = repeated_rows(table, table.frame, names, options.keep, telling=purchases)
@@ -63,38 +69,38 @@ def _without_repeats(table: Table, options: LogOptions) -> Table:
 
 
 def _latest(table: Table, times: pl.Series, count: int) -> pl.Series:
-    """About the latest `count` rows. Rows of one moment stay together, so that no test row is as old."""
+    """Mark about the latest `count` rows. Rows of one moment stay together."""
     table.refuse(times.is_null(), "the time is empty", "Fill it in, or split --by random.")
-    cut = times.sort()[-count]
-    cuts = [marks for marks in (times >= cut, times > cut) if 0 < marks.sum() < len(times)]
-    if not cuts:
+    boundary = times.sort()[-count]
+    candidates = [times >= boundary, times > boundary]
+    splits = [marks for marks in candidates if marks.any() and not marks.all()]
+    if not splits:
         raise DataError(
             f"{table.name}: all rows have the same time. Name another --time-col, or split --by random."
         )
-    tested: pl.Series = min(cuts, key=lambda marks: abs(int(marks.sum()) - count))
+    tested: pl.Series = min(splits, key=lambda marks: abs(int(marks.sum()) - count))
     logger.info("The test rows start at %s.", times.filter(tested).min())
     return tested
 
 
-def _self_evident(table: Table, options: LogOptions) -> pl.DataFrame:
-    """Settle what only the whole column shows, so that each part reads as it did in the whole."""
+def _with_doubts_settled(table: Table, options: LogOptions) -> pl.DataFrame:
+    """Settle what only a whole column shows, so that each part of the cells reads as it did in the whole."""
     choices = table.column(options.choice_col)
     lists = table.lists(options.assortment_col, options.item_separator, members=choices)
     items = table.as_ids(lists.values)
-    rows = pl.DataFrame({"row": np.repeat(np.arange(len(table)), lists.sizes), "items": items})
-    grouped = rows.group_by("row", maintain_order=True).agg("items")
-    assortments = pl.select(row=pl.int_range(len(table))).join(
-        grouped, on="row", how="left", maintain_order="left"
-    )
-    columns = [
-        table.ids(options.type_col),
-        table.as_ids(choices, among=items),
-    ]
+    columns = [table.ids(options.type_col), table.as_ids(choices, among=items)]
     if options.item_separator is None:  # else the flag must go on applying to all the lists alike
-        columns.append(assortments["items"].alias(items.name))
-    weights = table.column(
-        options.weight_col or "weight", required=options.weight_col is not None, flag="--weight-col"
-    )
-    if weights is not None and weights.cast(pl.String).str.contains(r"^[\d ]*[.,][\d.,]+$").any():
+        columns.append(_as_lists(items, lists.sizes))
+    named = options.weight_col is not None
+    weights = table.column(options.weight_col or "weight", required=named, flag="--weight-col")
+    if weights is not None and weights.cast(pl.String).str.contains(_NUMBER_WITH_MARK).any():
         columns.append(table.as_numbers(weights))
     return table.frame.with_columns(columns)
+
+
+def _as_lists(values: pl.Series, sizes: Integers) -> pl.Series:
+    """Gather consecutive values into lists of these sizes, with null for a size of 0."""
+    members = pl.DataFrame({"row": np.repeat(np.arange(len(sizes)), sizes), "values": values})
+    lists = members.group_by("row", maintain_order=True).agg("values")
+    all_rows = pl.select(row=pl.int_range(len(sizes)))
+    return all_rows.join(lists, on="row", how="left", maintain_order="left")["values"].alias(values.name)

@@ -1,20 +1,22 @@
 """Ids to dense integer codes, over any number of batches."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from mmnl_cli.arrays import Codes
+from mmnl_cli.arrays import Codes, Integers
 from mmnl_cli.compiled.jit import kernel
 
 Slots = NDArray[np.uint32]
 
-EMPTY = -1
-_SMALL_INTEGER = 1 << 22
-_SAMPLE = 4000
+EMPTY = -1  # the key, and the code, of an empty cell
+_SMALL_INTEGER = 1 << 22  # integers up to this serve as their own slots
+_SAMPLE = 4000  # values, to tell whether they repeat often
+_MOST_CHUNKS = 32  # of the series of ids, before it is made contiguous again
 
 
 class Vocabulary:
@@ -36,36 +38,44 @@ class Vocabulary:
         return self._ids
 
     def keys(self, values: pl.Series, clean: Callable[[pl.Series], pl.Series]) -> Codes:
-        """The key of each value, or EMPTY. Only the distinct values are cleaned and looked up."""
-        distinct, slots, positions, size = _dictionary(values)
-        keys = clean(distinct).cast(self._dtype).to_physical().cast(pl.Int32).fill_null(EMPTY).to_numpy()
-        if (needed := int(keys.max(initial=0)) + 1) > len(self._code_of_key):
+        """Return the key of each value, or EMPTY. `clean` is given the distinct values, to make ids of."""
+        dictionary = _dictionary(values)
+        ids = clean(dictionary.distinct).cast(self._dtype)
+        distinct_keys = ids.to_physical().cast(pl.Int32).fill_null(EMPTY).to_numpy()
+        needed = int(distinct_keys.max(initial=0)) + 1
+        if needed > len(self._code_of_key):
             self._code_of_key = np.pad(self._code_of_key, (0, needed), constant_values=EMPTY)
-        key_of_slot = np.full(size, EMPTY, np.int32)
-        key_of_slot[slots] = keys
-        found = np.empty(len(positions), np.int32)
-        _look_up(key_of_slot, positions, found)
-        return found
+        key_of_slot = np.full(dictionary.slot_count, EMPTY, np.int32)
+        key_of_slot[dictionary.slot_of_distinct] = distinct_keys
+        keys = np.empty(len(values), np.int32)
+        _look_up(key_of_slot, dictionary.slot_of_value, keys)
+        return keys
 
     def labels(self, keys: Codes) -> pl.Series:
-        """The id of each key."""
+        """Return the id of each key."""
         return pl.Series("id", keys).cast(pl.UInt32).cat.to(self._dtype).cast(pl.String)
 
     def encode(self, keys: Codes) -> Codes:
         """Turn keys into codes, in place. EMPTY stays as it is."""
         new_keys = np.empty(min(len(keys), len(self._code_of_key)), np.int32)
-        if count := _number(keys, self._code_of_key, len(self._ids), new_keys):
-            self._ids = pl.concat(
-                [self._ids, self.labels(new_keys[:count])], rechunk=self._ids.n_chunks() > 32
-            )
+        if count := _assign_codes(keys, self._code_of_key, len(self._ids), new_keys):
+            new_ids = self.labels(new_keys[:count])
+            self._ids = pl.concat([self._ids, new_ids], rechunk=self._ids.n_chunks() > _MOST_CHUNKS)
         return keys
 
 
-def _dictionary(values: pl.Series) -> tuple[pl.Series, NDArray[np.intp], Slots, int]:
-    """The distinct values, a slot for each, the slot of every value, and how many slots there are.
+@dataclass(frozen=True)
+class _Dictionary:
+    """A dictionary encoding: values that share a slot are equal. The last slot is for nulls."""
 
-    The last slot is for nulls. Where few values repeat, finding those that do would cost more than it saves.
-    """
+    distinct: pl.Series  # the value in each slot that is in use
+    slot_of_distinct: NDArray[np.intp]  # (distinct,)
+    slot_of_value: Slots  # (values,)
+    slot_count: int
+
+
+def _dictionary(values: pl.Series) -> _Dictionary:
+    """Encode the values in the cheapest way that their type allows."""
     small = values.dtype.is_integer() and values.cast(pl.Float32).is_between(0, _SMALL_INTEGER).all()
     if small or values.dtype in (pl.Categorical, pl.Enum):
         coded = values
@@ -74,37 +84,42 @@ def _dictionary(values: pl.Series) -> tuple[pl.Series, NDArray[np.intp], Slots, 
     elif (values.dtype == pl.String or values.dtype.is_integer()) and _repeats_often(values):
         coded = values.cast(pl.String).cast(pl.Categorical(pl.Categories.random()))
     else:
+        # Where few values repeat, finding those that do would cost more than it saves.
         coded = pl.int_range(len(values), eager=True)
-    numbers = coded.to_physical().cast(pl.UInt32)
-    size = int(cast(int | None, numbers.max()) or 0) + 2
-    positions = numbers.fill_null(size - 1).to_numpy()
-    positions.flags.writeable = False  # as it is when not copied, so that kernels compile once
-    example = np.full(size, EMPTY)
-    _find_examples(positions, example)
-    slots = np.flatnonzero(example[:-1] != EMPTY)
-    return values.gather(example[slots]), slots, positions, size
+    slots = coded.to_physical().cast(pl.UInt32)
+    highest_slot = cast(int | None, slots.max()) or 0
+    null_slot = highest_slot + 1
+    slot_of_value = slots.fill_null(null_slot).to_numpy()
+    slot_of_value.flags.writeable = False  # as it is when not copied, so that kernels compile once
+    example_of_slot = np.full(null_slot + 1, EMPTY)
+    _find_examples(slot_of_value, example_of_slot)
+    used_slots = np.flatnonzero(example_of_slot[:null_slot] != EMPTY)
+    distinct = values.gather(example_of_slot[used_slots])
+    return _Dictionary(distinct, used_slots, slot_of_value, slot_count=null_slot + 1)
 
 
 def _repeats_often(values: pl.Series) -> bool:
     """Whether values occur twice or more on average, going by the coincidences in a sample."""
     sample = values.head(_SAMPLE)
-    return (len(sample) - sample.n_unique()) * len(values) > len(sample) ** 2
+    coincidences = len(sample) - sample.n_unique()
+    return coincidences * len(values) > len(sample) ** 2
 
 
 @kernel
-def _find_examples(positions: Slots, example: NDArray[np.int64]) -> None:
-    for i in range(len(positions)):
-        example[positions[i]] = i
+def _find_examples(slot_of_value: Slots, example_of_slot: Integers) -> None:
+    for i in range(len(slot_of_value)):
+        example_of_slot[slot_of_value[i]] = i
 
 
 @kernel
-def _look_up(table: Codes, positions: Slots, found: Codes) -> None:
-    for i in range(len(positions)):
-        found[i] = table[positions[i]]
+def _look_up(key_of_slot: Codes, slot_of_value: Slots, keys: Codes) -> None:
+    for i in range(len(slot_of_value)):
+        keys[i] = key_of_slot[slot_of_value[i]]
 
 
 @kernel
-def _number(keys: Codes, code_of_key: Codes, known: int, new_keys: Codes) -> int:
+def _assign_codes(keys: Codes, code_of_key: Codes, known: int, new_keys: Codes) -> int:
+    """Replace keys by codes. New ones are numbered from `known` and put in `new_keys`; return how many."""
     count = 0
     for i in range(len(keys)):
         key = keys[i]

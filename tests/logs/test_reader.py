@@ -6,7 +6,6 @@ import pyarrow.parquet as pq
 import pytest
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs import validation
 from mmnl_cli.logs.choice_log import NO_PURCHASE
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.reading import LogReader
@@ -17,23 +16,24 @@ HEADER = "type,choice,assortment"
 
 
 def observations(source, options=None, **settings):
-    """Each observation as (type, choice, assortment), in labels."""
-    reader, found = LogReader([source], LogOptions(**options or {}), **settings), []
+    """Return each observation as (type, choice, assortment), in labels."""
+    reader = LogReader([source], LogOptions(**options or {}), **settings)
+    found = []
     for log in reader:
-        types, items = reader.type_ids.to_list(), reader.item_ids.to_list()
-        for type, choice, offered in zip(
-            log.types, log.choices, np.split(log.items, log.offsets[1:-1]), strict=True
-        ):
-            found.append(
-                (types[type], None if choice == NO_PURCHASE else items[choice], [items[i] for i in offered])
-            )
+        types = reader.type_ids.to_list()
+        items = reader.item_ids.to_list()
+        assortments = np.split(log.items, log.offsets[1:-1])
+        for type, choice, assortment in zip(log.types, log.choices, assortments, strict=True):
+            chosen = None if choice == NO_PURCHASE else items[choice]
+            found.append((types[type], chosen, [items[item] for item in assortment]))
     return found
 
 
 @pytest.fixture
 def csv(tmp_path):
     def write(*rows, header=HEADER):
-        (path := tmp_path / "log.csv").write_text("\n".join([header, *rows]) + "\n", encoding="utf-8")
+        path = tmp_path / "log.csv"
+        path.write_text("\n".join([header, *rows]) + "\n", encoding="utf-8")
         return path
 
     return write
@@ -47,24 +47,20 @@ def test_ragged_assortments_and_no_purchase(csv):
 @pytest.mark.parametrize(
     "cell",
     [
-        *(
-            "x y|z",
-            "x y | z",
-            "x y;z",
-            "x y, z",
-            "['x y', 'z']",
-            "['x y' 'z']",
-            "['x y'\n 'z']",
-            '["x y","z"]',
-        ),
-        *(
-            '{"x y",z}',
-            "{x y,z}",
-            "[x y, z]",
-            "('x y', 'z')",
-            'c("x y", "z")',
-            "[np.str_('x y'), np.str_('z')]",
-        ),
+        "x y|z",
+        "x y | z",
+        "x y;z",
+        "x y, z",
+        "['x y', 'z']",
+        "['x y' 'z']",
+        "['x y'\n 'z']",
+        '["x y","z"]',
+        '{"x y",z}',
+        "{x y,z}",
+        "[x y, z]",
+        "('x y', 'z')",
+        'c("x y", "z")',
+        "[np.str_('x y'), np.str_('z')]",
     ],
 )
 def test_every_spelling_of_a_list(csv, cell):
@@ -180,9 +176,9 @@ def test_a_bad_row_is_named_or_skipped_without_trace(csv, tmp_path, caplog, row,
     assert (reader.type_ids.to_list(), reader.item_ids.to_list()) == (["a"], ["x", "y"])
     assert (reader.rows.tolist(), batch.features.tolist()) == ([1, 3], [[1, 2, 3]])
     assert "Skipped 2 bad rows" in caplog.text
-    assert [line.startswith(row) for line in (tmp_path / "bad.csv").read_text().splitlines()[1:]] == [
-        True
-    ] * 2
+    rejected = (tmp_path / "bad.csv").read_text().splitlines()[1:]
+    assert len(rejected) == 2
+    assert all(line.startswith(row) for line in rejected)
 
 
 def test_ids_that_only_look_alike_stay_apart_with_a_warning(csv, caplog):
@@ -201,7 +197,7 @@ def test_weight_zero_is_ignored(csv):
 
 
 def test_too_many_offers_are_refused(csv, monkeypatch):
-    monkeypatch.setattr(validation, "MAX_OFFERS", 2)
+    monkeypatch.setattr("mmnl_cli.logs.validation.batch.MAX_OFFERS", 2)
     with pytest.raises(DataError, match=r"row 2.*limit"):
         observations(csv("a,x,x|y", "a,x,x|y|z"))
 
@@ -254,11 +250,11 @@ def rows():
 
 @pytest.mark.parametrize("dictionary", [True, False])
 def test_streamed_parquet_and_ranges_of_its_rows(tmp_path, rows, dictionary):
-    (folder := tmp_path / "day=1").mkdir()
+    folder = tmp_path / "day=1"
+    folder.mkdir()
+    path = folder / "a.parquet"
     frame = pl.DataFrame(rows, HEADER.split(","), orient="row")
-    pq.write_table(
-        frame.to_arrow(), path := folder / "a.parquet", row_group_size=900, use_dictionary=dictionary
-    )
+    pq.write_table(frame.to_arrow(), path, row_group_size=900, use_dictionary=dictionary)
     assert observations(path, batch_offers=500) == rows
     assert max(len(log.items) for log in LogReader([path], batch_offers=500)) < 800
     part = File(str(path), {"day": "1"}, range(850, 1850))

@@ -85,3 +85,14 @@ def test_times_that_cannot_be_read_cost_a_fit_only_a_warning(caplog):
     model = mmnl_cli.fit(priced().with_columns(time=pl.lit("03/04/2026")), method="pooled")
     assert model.info["log"]["last_time"] is None
     assert "--date-order" in caplog.text
+
+
+@pytest.mark.parametrize("flags", [[], ["--purchases-only"]])
+def test_rejects_reach_a_stream_once_though_the_log_is_read_twice(mmnl, tmp_path, flags):
+    log = with_first_price(priced(), [5], 99999.0)
+    bad_row = log.head(1).with_columns(choice=pl.lit(777))
+    pl.concat([log, bad_row], how="vertical_relaxed").write_parquet(tmp_path / "log.parquet")
+    settings = ["--method", "pooled", "--feature", "price", *flags]
+    done = mmnl("fit", "log.parquet", *settings, "--rejects", "-", "-o", "model.parquet")
+    assert "placeholder" in done.stderr
+    assert pl.read_csv(done.stdout)["choice"].to_list() == [777]

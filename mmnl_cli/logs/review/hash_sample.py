@@ -30,13 +30,14 @@ class HashSample:
         self._trim()
 
     def rows(self) -> pl.DataFrame | None:
-        """The sample, or None if nothing was ever added."""
+        """Return the distinct rows of the sample with their `count`, or None if nothing was ever added."""
         if not self._frames:
             return None
         sampled = pl.concat(self._frames).filter(pl.col("key") <= self._threshold)
         return sampled.group_by(pl.exclude("count")).agg(pl.sum("count"))
 
     def _trim(self) -> None:
+        """Once the sample has twice the rows that it should, halve the threshold until it fits."""
         if sum(map(len, self._frames)) <= 2 * _MOST_ROWS:
             return
         rows = self.rows()

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Floats
+from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.logs.choice_log import ChoiceLog
 
 _GAP = 20  # times as far from the median as any usual value
@@ -28,29 +28,31 @@ class Outliers:
     high: float
     most_extreme: float
     items: list[str]  # that have them
-    items_are_dear: bool  # the items have no other values, so these may be real
+    may_be_real: bool  # because the items have no other values
 
 
 class OutlierSearch:
     """Keeps each item's extremes of each feature, and a sample of all the values."""
 
-    def __init__(self, features: int) -> None:
-        self._extremes: pl.DataFrame | None = None
-        self._sample = np.zeros((features, 0))
-        self._stride = 1
+    def __init__(self, feature_count: int) -> None:
+        self._extremes: pl.DataFrame | None = None  # feature (its number), item, low, high
+        self._sample = np.zeros((feature_count, 0))  # (features, sampled offers)
+        self._stride = 1  # one offer in so many is sampled
 
     def add(self, log: ChoiceLog, item_ids: pl.Series) -> None:
         """Take in a batch, whose item codes have these labels."""
         frames = []
         for feature, values in enumerate(log.features):
-            lowest, highest = np.full(len(item_ids), np.inf), np.full(len(item_ids), -np.inf)
+            lowest = np.full(len(item_ids), np.inf)
+            highest = np.full(len(item_ids), -np.inf)
             np.minimum.at(lowest, log.items, values)
             np.maximum.at(highest, log.items, values)
             frames.append(
                 pl.DataFrame({"feature": feature, "item": item_ids, "low": lowest, "high": highest})
             )
         if frames:
-            self._merge(pl.concat(frames), log.features[:, _scattered(len(log.items), self._stride)])
+            sampled = _scattered(len(log.items), self._stride)
+            self._merge(pl.concat(frames), log.features[:, sampled])
 
     def absorb(self, other: Self) -> None:
         """Take in the search of another part of the log."""
@@ -58,20 +60,14 @@ class OutlierSearch:
             self._merge(other._extremes, other._sample)
 
     def outliers(self, features: list[str]) -> list[Outliers]:
-        """Those of each feature that has any."""
+        """Return the outliers of each feature that has any, given the features' names in order."""
+        if self._extremes is None:
+            return []
         found = []
-        for number, name in enumerate(features if self._extremes is not None else []):
-            assert self._extremes is not None
+        for number, feature in enumerate(features):
             items = self._extremes.filter(pl.col("low").is_finite(), feature=number)
-            extremes = np.concatenate([items["low"], items["high"]])
-            median = float(np.median(self._sample[number]))
-            reach = _usual_reach(np.abs(self._sample[number] - median), np.abs(extremes - median))
-            low, high = median - reach, median + reach
-            outlying = items.filter((pl.col("low") < low) | (pl.col("high") > high)).sort("item")
-            if len(outlying):
-                most_extreme = float(extremes[np.abs(extremes - median).argmax()])
-                dear = bool(((outlying["low"] > high) | (outlying["high"] < low)).all())
-                found.append(Outliers(name, low, high, most_extreme, outlying["item"].to_list(), dear))
+            if outliers := _find_outliers(feature, items, self._sample[number]):
+                found.append(outliers)
         return found
 
     def _merge(self, extremes: pl.DataFrame, sample: Floats) -> None:
@@ -84,14 +80,40 @@ class OutlierSearch:
             self._stride *= 2
 
 
-def _scattered(length: int, stride: int) -> np.ndarray:
-    """One position in each `stride`. A fixed step would meet the same place of every assortment."""
+def _find_outliers(feature: str, items: pl.DataFrame, sample: Floats) -> Outliers | None:
+    """Judge one feature, from the `low` and `high` of each `item` and a sample of its values."""
+    median = float(np.median(sample))
+    extremes = np.concatenate([items["low"], items["high"]])
+    extreme_distances = np.abs(extremes - median)
+    reach = _usual_reach(np.abs(sample - median), extreme_distances)
+    low = median - reach
+    high = median + reach
+    outlying = items.filter((pl.col("low") < low) | (pl.col("high") > high)).sort("item")
+    if outlying.is_empty():
+        return None
+    always_outside = (outlying["low"] > high) | (outlying["high"] < low)
+    return Outliers(
+        feature=feature,
+        low=low,
+        high=high,
+        most_extreme=float(extremes[extreme_distances.argmax()]),
+        items=outlying["item"].to_list(),
+        may_be_real=always_outside.all(),
+    )
+
+
+def _scattered(length: int, stride: int) -> Integers:
+    """Pick one position in each `stride`. A fixed step would meet the same place of every assortment."""
     starts = np.arange(0, length, stride)
-    return np.minimum(starts + np.random.default_rng(length).integers(stride, size=len(starts)), length - 1)
+    steps = np.random.default_rng(length).integers(stride, size=len(starts))
+    return np.minimum(starts + steps, length - 1)
 
 
 def _usual_reach(sampled: Floats, extremes: Floats) -> float:
-    """A distance from the median that lies in the gap below the outliers, or infinity if there is none."""
+    """Return a distance from the median that lies in the gap below the outliers, or infinity if none does.
+
+    Both arguments are distances from the median: of the sampled values, and of the items' extremes.
+    """
     sampled = np.sort(sampled[sampled > 0])
     if not len(sampled):
         return math.inf

@@ -29,7 +29,7 @@ logger = logging.getLogger(__name__)
 _RUN = 32  # rows in the shortest run; a power of 2
 _AGREEMENT = 0.9  # of distinct rows. Independent files agree on half at most; loyal customers on more.
 _EVIDENCE_BITS = 24  # so that a few equal rows in small files are not enough
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio; odd, so it loses no bits
 
 
 class OverlapSearch:
@@ -51,30 +51,35 @@ class OverlapSearch:
         self._runs.absorb(other._runs)
 
     def suspects(self) -> list[tuple[int, int]]:
-        """Pairs of an earlier and a later file."""
-        cells, runs = self._occasions.rows(), self._runs.rows()
-        if cells is None or runs is None:
+        """Return the pairs of an earlier and a later file that may overlap."""
+        row_counts = self._occasions.rows()
+        runs = self._runs.rows()
+        if row_counts is None or runs is None:
             return []
         by_runs = _neighbours(runs.filter(count=1)).select("earlier", "file")
         # A sample cannot hold all the evidence, so agreement alone makes a suspect.
-        by_occasions = _agreement(cells).filter(pl.col("share") >= _AGREEMENT).select("earlier", "file")
+        by_occasions = _agreement(row_counts).filter(pl.col("share") >= _AGREEMENT).select("earlier", "file")
         return pl.concat([by_runs, by_occasions]).unique().sort("file", "earlier").rows()
 
 
 def find_repeats(
     search: OverlapSearch, fingerprints_of: Callable[[int], pl.DataFrame], names: Sequence[str]
 ) -> dict[int, Flags]:
-    """For each file that repeats an earlier one's rows, which of its fingerprints they are. It warns."""
+    """Check the suspects in full, and warn of any overlap.
+
+    `fingerprints_of` gives all the fingerprints of the file with a number, and `names` has the files' names.
+    The result marks, for each file that repeats an earlier one's rows, which of its fingerprints those are.
+    """
     fingerprints_of = functools.lru_cache(maxsize=2)(fingerprints_of)
     repeats: dict[int, Flags] = {}
     example = ""
     for earlier, later in search.suspects():
         repeated = _repeated(fingerprints_of(earlier), fingerprints_of(later))
-        if repeated.any():
-            repeats[later] = repeats.get(later, False) | repeated
-            example = (
-                example or f"{names[later]} repeats {counted(repeated.sum(), 'row')} of {names[earlier]}"
-            )
+        if not repeated.any():
+            continue
+        if not repeats:
+            example = f"{names[later]} repeats {counted(repeated.sum(), 'row')} of {names[earlier]}"
+        repeats[later] = repeats.get(later, False) | repeated
     if len(repeats) > 1:
         total = sum(int(repeated.sum()) for repeated in repeats.values())
         example += f", and {counted(len(repeats), 'file')} repeat {total:,} in all"
@@ -94,7 +99,7 @@ def repeated_rows(
     keep: Collection[Suspect],
     telling: pl.Series | bool = True,
 ) -> pl.Series:
-    """Which rows of a table, read whole, repeat an earlier file's. None do if the user would `keep` them.
+    """Mark the rows of a table, read whole, that repeat an earlier file's, unless the user would `keep` them.
 
     `cells` has the values to compare for each of the table's rows, and `occasion` names those of its columns
     that say who chose and when.
@@ -118,7 +123,7 @@ def repeated_rows(
 
 
 def _repeated(earlier: pl.DataFrame, later: pl.DataFrame) -> Flags:
-    """Which rows of the later file repeat the earlier one's; none, unless the two overlap."""
+    """Mark the rows of the later file that repeat the earlier one's: none, unless the two overlap."""
     repeated = np.zeros(len(later), np.bool_)
     run = _common_run(earlier["row"].to_numpy(), later["row"].to_numpy())
     if run is not None:
@@ -126,8 +131,9 @@ def _repeated(earlier: pl.DataFrame, later: pl.DataFrame) -> Flags:
         return repeated
 
     both = pl.concat([earlier.with_columns(file=0), later.with_columns(file=1)])
-    cells = both.filter("telling").group_by("file", "row", key="occasion").agg(count=pl.len())
-    if _agreement(cells).filter(pl.col("share") >= _AGREEMENT, pl.col("bits") >= _EVIDENCE_BITS).is_empty():
+    row_counts = both.filter("telling").group_by("file", "row", key="occasion").agg(count=pl.len())
+    beyond_chance = (pl.col("share") >= _AGREEMENT) & (pl.col("bits") >= _EVIDENCE_BITS)
+    if _agreement(row_counts).filter(beyond_chance).is_empty():
         return repeated
     # A row that the later file has three times and the earlier one twice was bought three times.
     counted_before = later.join(earlier["row"].value_counts(), on="row", how="left", maintain_order="left")
@@ -135,15 +141,15 @@ def _repeated(earlier: pl.DataFrame, later: pl.DataFrame) -> Flags:
     return counted_before.select(is_repeat).to_series().to_numpy()
 
 
-def _agreement(cells: pl.DataFrame) -> pl.DataFrame:
-    """For pairs of files, `earlier` and `file`: how alike they are on the occasions that both cover.
+def _agreement(row_counts: pl.DataFrame) -> pl.DataFrame:
+    """Measure how alike pairs of files, `earlier` and `file`, are on the occasions that both cover.
 
-    `cells` has the `count` of each distinct `row` of each `file`, and its occasion as `key`. The result has
-    the `share` of those rows that the two files have equally often, and how unlikely that is, in `bits`.
+    `row_counts` has the `count` of each distinct `row` of each `file`, and its occasion as `key`. The result
+    has the `share` of those rows that the two files have equally often, and how unlikely that is, in `bits`.
     """
-    pairs = _neighbours(cells)
-    later = pairs.join(cells, on=["key", "file"])
-    earlier = pairs.join(cells.rename({"file": "earlier"}), on=["key", "earlier"])
+    pairs = _neighbours(row_counts)
+    later = pairs.join(row_counts, on=["key", "file"])
+    earlier = pairs.join(row_counts.rename({"file": "earlier"}), on=["key", "earlier"])
     compared = later.join(earlier, on=["earlier", "file", "row"], how="full", coalesce=True)
     agrees = pl.col("count").eq_missing(pl.col("count_right"))
     # Two Poisson counts with a mean of c are equal with a chance of about 1 / √(4πc).
@@ -152,34 +158,39 @@ def _agreement(cells: pl.DataFrame) -> pl.DataFrame:
 
 
 def _neighbours(rows: pl.DataFrame) -> pl.DataFrame:
-    """Each `key` and `file`, with the last `earlier` file that has the same key."""
+    """Return each `key` and `file` with the last `earlier` file that has the same key, where there is one."""
     holders = rows.select("key", "file").unique().sort("key", "file")
     return holders.with_columns(earlier=pl.col("file").shift()).filter(pl.col("key") == pl.col("key").shift())
 
 
 def _common_run(earlier: Hashes, later: Hashes) -> slice | None:
-    """The later file's rows that the earlier one has too, if the files are two stretches of one sequence."""
-    ours, theirs = (_runs(rows).filter(pl.col("key").is_unique()) for rows in (later, earlier))
-    matches = ours.join(theirs, on="key")
+    """Return the later file's rows that the earlier one has too, if both are stretches of one sequence."""
+    later_runs = _runs(later).filter(pl.col("key").is_unique())
+    earlier_runs = _runs(earlier).filter(pl.col("key").is_unique())
+    matches = later_runs.join(earlier_runs, on="key", suffix="_earlier")
     if matches.is_empty():
         return None
-    shift = int((matches["start_right"] - matches["start"]).mode().sort()[0])
+    # Line the files up as most matches do. They must then agree wherever both have rows.
+    shifts = matches["start_earlier"] - matches["start"]
+    shift = int(shifts.mode().sort()[0])
     start = max(-shift, 0)
     stop = min(len(earlier) - shift, len(later))
-    return (
-        slice(start, stop)
-        if np.array_equal(later[start:stop], earlier[start + shift : stop + shift])
-        else None
-    )
+    if np.array_equal(later[start:stop], earlier[start + shift : stop + shift]):
+        return slice(start, stop)
+    return None
 
 
 def _runs(rows: Hashes) -> pl.DataFrame:
-    """A hash, `key`, of the _RUN rows from each `start`, where they are varied enough to be no accident."""
+    """Return a hash, `key`, of the _RUN rows from each `start`, if they are too varied to be chance."""
     keys = rows
     span = 1
     while span < _RUN:
-        keys = (keys[:-span] ^ keys[:-span] >> np.uint64(29)) * _ODD + keys[span:]
+        # The hashes of two adjacent stretches make the hash of one that is twice as long.
+        first_half = keys[:-span]
+        second_half = keys[span:]
+        keys = (first_half ^ (first_half >> np.uint64(29))) * _HASH_MULTIPLIER + second_half
         span *= 2
-    changes = np.append(0, np.cumsum(rows[1:] != rows[:-1]))
-    varied = changes[_RUN - 1 :][: len(keys)] - changes[: len(keys)] >= _RUN // 2
+    changes_so_far = np.append(0, np.cumsum(rows[1:] != rows[:-1]))
+    changes_in_run = changes_so_far[_RUN - 1 :] - changes_so_far[: len(keys)]
+    varied = changes_in_run >= _RUN // 2
     return pl.DataFrame({"key": keys[varied], "start": np.flatnonzero(varied)})

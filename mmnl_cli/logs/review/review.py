@@ -41,6 +41,11 @@ class Review:
         if self._several_files:
             self.overlap.add(file, hashes)
 
+    def note_times(self, *, dated: bool, fault: str) -> None:
+        """Take in whether some rows' times are dates, and why they could not be read, if so."""
+        self.dated |= dated
+        self.time_fault = self.time_fault or fault
+
     def absorb(self, other: Self) -> None:
         """Take in the review of another part of the log."""
         self.overlap.absorb(other.overlap)
@@ -49,12 +54,11 @@ class Review:
         self.observations += other.observations
         self.squared_weights += other.squared_weights
         self.blanks += other.blanks
-        self.dated |= other.dated
-        self.time_fault = self.time_fault or other.time_fault
+        self.note_times(dated=other.dated, fault=other.time_fault)
 
 
 def fingerprints(log: ChoiceLog, type_ids: pl.Series, item_ids: pl.Series) -> pl.DataFrame:
-    """Hashes of each observation, which depend on its labels and not on its file's format.
+    """Return hashes of each observation, which depend on its labels and not on its file's format.
 
     `type` and `choice` are what they say, and the `situation` is all that came before the choice. The
     `occasion` is the type and the time, or the situation where there is no time: two exports of one sale may
@@ -63,15 +67,15 @@ def fingerprints(log: ChoiceLog, type_ids: pl.Series, item_ids: pl.Series) -> pl
     item_hashes = item_ids.hash().to_numpy()
     offers = item_hashes[log.items]
     for values in log.features:
-        offers = (offers ^ offers >> np.uint64(31)) * (
-            2 * values.astype(np.float32).view(np.uint32) + np.uint64(1)
-        )
+        # Single precision hides the last digits, in which formats differ. An odd factor loses no bits.
+        odd_factor = 2 * values.astype(np.float32).view(np.uint32) + np.uint64(1)
+        offers = (offers ^ (offers >> np.uint64(31))) * odd_factor
     bought = log.choices != NO_PURCHASE
     rows = pl.DataFrame(
         {
             "type": type_ids.gather(log.types).hash(),
-            "choice": item_hashes[log.choices] * bought,
-            "assortment": np.add.reduceat(offers, log.offsets[:-1]),
+            "choice": np.where(bought, item_hashes[log.choices], np.uint64(0)),
+            "assortment": np.add.reduceat(offers, log.offsets[:-1]),  # a sum, so that order does not matter
             "time": log.times_or_unknown(),
             "weight": log.weights.astype(np.float32),
             "telling": bought & (log.sizes > 1),

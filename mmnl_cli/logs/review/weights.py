@@ -40,7 +40,10 @@ class WeightEvidence:
         self._rows.absorb(other._rows)
 
     def kind(self, name: str) -> WeightKind:
-        """Whole numbers are counts, unless they cannot be; that is a guess, and so gets a warning."""
+        """Return the kind of the weights of the log with this name.
+
+        Whole numbers are counts, unless they cannot well be. That is a guess, and so gets a warning.
+        """
         if self._fractions:
             logger.info("The weights are not whole numbers, so they are taken for survey weights.")
             return "survey"
@@ -58,21 +61,41 @@ class WeightEvidence:
 
 
 def _sign_of_a_survey(rows: pl.DataFrame) -> str | None:
+    """Word what shows whole numbers to be survey weights, if anything does.
+
+    `rows` has the `count` of each `type`, `choice`, `weight` and situation, which is its `key`.
+    """
     if rows["count"].sum() < _ENOUGH_ROWS:
         return None
-    types = rows.group_by("type").agg(pl.min("weight"), pl.sum("count"), weights=pl.n_unique("weight"))
-    weighted = types.filter(pl.col("weight") > 1)
-    repeated = int(weighted["count"].sum()) - len(weighted)
-    if (types["weights"] == 1).all() and types["weight"].n_unique() > 1 and repeated >= _ENOUGH_ROWS / 5:
+    if _belong_to_types(rows):
         return "the weights are the same in all of a type's rows"
-
-    situations = rows.group_by("key").agg(pl.max("weight"), choices=pl.n_unique("choice"))
-    heavy = situations.filter(pl.col("weight") > _MANY_VISITS)
-    mostly_heavy = 2 * len(heavy) > len(situations) >= _ENOUGH_ROWS
-    if mostly_heavy and 2 * (heavy["choices"] == 1).sum() > len(heavy):
+    if _are_large_with_one_choice(rows):
         return "the weights are large, yet the visits that a row would stand for never differ in their choice"
-
-    totalled = 2 * rows.select("key", "choice").n_unique() > rows["count"].sum()
-    if (rows["weight"] >= _EXPANSION).all() and not totalled:
+    if _are_expansion_factors(rows):
         return f"the weights are all {_EXPANSION} or more, and equal rows are not added up"
     return None
+
+
+def _belong_to_types(rows: pl.DataFrame) -> bool:
+    types = rows.group_by("type").agg(pl.min("weight"), pl.sum("count"), weights=pl.n_unique("weight"))
+    same_within_types = (types["weights"] == 1).all()
+    differ_between_types = types["weight"].n_unique() > 1
+    # A type's first row cannot show that its weight stays the same, and nor can a weight of 1.
+    weighted = types.filter(pl.col("weight") > 1)
+    confirming_rows = int(weighted["count"].sum()) - len(weighted)
+    return same_within_types and differ_between_types and confirming_rows >= _ENOUGH_ROWS / 5
+
+
+def _are_large_with_one_choice(rows: pl.DataFrame) -> bool:
+    situations = rows.group_by("key").agg(pl.max("weight"), choices=pl.n_unique("choice"))
+    if len(situations) < _ENOUGH_ROWS:
+        return False
+    heavy = situations.filter(pl.col("weight") > _MANY_VISITS)
+    unanimous = heavy.filter(choices=1)
+    return len(heavy) > len(situations) / 2 and len(unanimous) > len(heavy) / 2
+
+
+def _are_expansion_factors(rows: pl.DataFrame) -> bool:
+    distinct_rows = rows.select("key", "choice").n_unique()
+    added_up = distinct_rows > int(rows["count"].sum()) / 2
+    return (rows["weight"] >= _EXPANSION).all() and not added_up

@@ -46,9 +46,8 @@ def test_survey_weights_set_whom_the_population_is():
     stranger = pl.DataFrame({"type": "new", "assortment": [[0, 1]]})
     share = np.average(log["choice"] == 0, weights=log["weight"])
     for method in "auto", "pooled":
-        assert mmnl_cli.predict(mmnl_cli.fit(log, method=method), stranger)["probability"][
-            0
-        ] == pytest.approx(share, abs=0.01)
+        predicted = mmnl_cli.predict(mmnl_cli.fit(log, method=method), stranger)
+        assert predicted["probability"][0] == pytest.approx(share, abs=0.01)
 
 
 def test_true_counts_are_counts_and_bring_no_warning(caplog):
@@ -62,9 +61,9 @@ def test_true_counts_are_counts_and_bring_no_warning(caplog):
 
 def test_a_guess_about_whole_numbers_is_said_and_the_flag_settles_it(caplog):
     truth = Truth.of(4, 150, 8)
-    log = by_type(truth.log(5), truth.random.integers(1, 4, 150))
-    effective = log["weight"].sum() ** 2 / (log["weight"] ** 2).sum()
-    for weights, observations in ("counts", log["weight"].sum()), ("survey", effective):
+    log = by_type(truth.log(5), [1, 3] * 75)
+    # These weights have a mean of 2 and a variance of 1, so a design effect of 1.25: 750 rows are worth 600.
+    for weights, observations in [("counts", 1500), ("survey", 600)]:
         model = mmnl_cli.fit(log, method="pooled", weights=weights)
         assert model.info["statistics"]["observations"] == pytest.approx(observations)
         assert mmnl_cli.fit(log, init=model).info["log"]["weights"] == weights

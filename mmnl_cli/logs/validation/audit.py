@@ -1,0 +1,126 @@
+"""Counting a log's bad rows over all its batches, and telling the user of them once."""
+
+import logging
+from collections import Counter
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Integers
+from mmnl_cli.errors import DataError
+from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.validation.batch import Batch
+from mmnl_cli.logs.validation.faults import CAUSES, Fault
+from mmnl_cli.logs.vocabulary import EMPTY
+from mmnl_cli.tables.output.writing import flatten, save_frames
+from mmnl_cli.wording import counted
+
+logger = logging.getLogger(__name__)
+
+_ITEMS_SHOWN = 8  # of an assortment, in a message
+_USUAL_NO_PURCHASE_IDS = ("na", "nan", "null", "none", "\\n", "0", "-1")
+
+
+class Audit:
+    """The bad rows of the batches so far, and the assortments that list an item twice."""
+
+    def __init__(self, options: LogOptions, *, write_rejects: bool) -> None:
+        self._options = options
+        self._skip = options.on_bad == "skip" or options.rejects is not None
+        self._rejects = options.rejects if write_rejects else None
+        self._rejected: list[pl.DataFrame] = []
+        self._faults: Counter[Fault] = Counter()
+        self._first_fault = ""
+        self._duplicates = 0
+        self._first_duplicate = ""
+
+    @property
+    def failed(self) -> bool:
+        """Whether there is a bad row that may not be skipped."""
+        return bool(self._faults) and not self._skip
+
+    def add(self, batch: Batch) -> None:
+        """Take in the next batch."""
+        bad_rows = np.flatnonzero(batch.faults)
+        if len(bad_rows) and not self._faults:
+            row = int(bad_rows[0])
+            self._first_fault = f"{batch.table.place(row)}: {_explain(batch, row, self._options)}"
+        for fault, count in enumerate(np.bincount(batch.faults[bad_rows])):
+            if count:
+                self._faults[Fault(fault)] += int(count)
+        # The first batch is kept even with no bad row, so that the file always has its header.
+        if self._rejects and (len(bad_rows) or not self._rejected):
+            self._rejected.append(_with_causes(batch, bad_rows))
+
+        duplicate_rows = np.flatnonzero(batch.offers.has_duplicate)
+        if len(duplicate_rows) and not self._duplicates:
+            self._first_duplicate = batch.table.place(int(duplicate_rows[0]))
+        self._duplicates += len(duplicate_rows)
+
+    def conclude(self) -> None:
+        """Raise the error for bad rows; or, if they are to be skipped, write them out and warn."""
+        if self.failed:
+            raise DataError(
+                f"{self._first_fault}. The log has {self._count_in_words()}. Correct the log, or go on "
+                "without bad rows: --on-bad skip counts them, and --rejects FILE keeps them."
+            )
+        if self._rejects and self._rejected:
+            save_frames([pl.concat(self._rejected, how="diagonal")], self._rejects)
+        if self._faults:
+            where = f" They are in {self._rejects}." if self._rejects else ""
+            logger.warning("Skipped %s. The first is %s.%s", self._count_in_words(), self._first_fault, where)
+        if self._duplicates:
+            logger.warning(
+                "An item is listed twice in %s, first in %s. It counts once.",
+                counted(self._duplicates, "assortment"),
+                self._first_duplicate,
+            )
+
+    def _count_in_words(self) -> str:
+        total = counted(self._faults.total(), "bad row")
+        if len(self._faults) == 1:
+            return total
+        by_cause = "; ".join(f"{count:,} where {CAUSES[fault]}" for fault, count in self._faults.items())
+        return f"{total} ({by_cause})"
+
+
+def _with_causes(batch: Batch, rows: Integers) -> pl.DataFrame:
+    """Return the rows as text, with a column `rejected_because`."""
+    causes = pl.Series(batch.faults[rows]).replace_strict(CAUSES, return_dtype=pl.String)
+    return flatten(batch.table.frame[rows]).cast(pl.String).with_columns(rejected_because=causes)
+
+
+def _explain(batch: Batch, row: int, options: LogOptions) -> str:
+    """Word a row's fault, with the values at fault."""
+    fault = Fault(batch.faults[row])
+    if fault == Fault.NOT_OFFERED:
+        return _explain_choice(batch, row)
+    if fault == Fault.WEIGHT:
+        weight = batch.table.column(options.weight_col or "weight")[row]
+        shown = "empty" if weight is None else repr(weight)
+        return f"the weight is {shown}, not a number of 0 or more"
+    size = batch.offers.offsets[row + 1] - batch.offers.offsets[row]
+    for feature in batch.features:
+        if fault == Fault.FEATURE_LENGTH and feature.wrong_length[row]:
+            return f"'{feature.name}' has {feature.sizes[row]} values for an assortment of {size}"
+        if fault == Fault.FEATURE_VALUE and feature.has_gap[row]:
+            return f"'{feature.name}' has a value that is missing or not a finite number"
+    return CAUSES[fault]
+
+
+def _explain_choice(batch: Batch, row: int) -> str:
+    """Word a choice that is not on offer, with the flag that may be missing."""
+    at_fault = (batch.choices.rows == row) & ~batch.choices.offered
+    choice = batch.item_vocabulary.labels(batch.choices.items[at_fault])[0]
+    offsets = batch.offers.offsets
+    items = batch.offers.items[offsets[row] : offsets[row + 1]]
+    assortment = "|".join(batch.item_vocabulary.labels(items[items != EMPTY][:_ITEMS_SHOWN]))
+    if len(items) > _ITEMS_SHOWN:
+        assortment += "|…"
+
+    finding = f"the choice '{choice}' is not in the assortment '{assortment}'"
+    if choice.lower() in _USUAL_NO_PURCHASE_IDS:
+        return f"{finding}; if it means no purchase, say --no-purchase-id={choice}"
+    if len(items) == 1 and choice in assortment:
+        return f"{finding}; if those are several items, name the --item-separator"
+    return finding
