@@ -34,14 +34,80 @@ def test_the_shell_blocks_run(page, tmp_path):
     assert "log_loss" in (printed := shell("\n".join(blocks(page, "sh")), tmp_path)) or "rmse" in printed
 
 
-def test_the_readmes_commands_print_what_it_shows(tmp_path):
-    for block in blocks("README.md", "console"):
-        commands = re.findall(r"^\$ (.*)", block, re.MULTILINE)
-        printed = shell("\n".join([*commands[:-1], f"{commands[-1]} --format table"]), tmp_path)
-        shown = re.findall(r"^ ?(\w[\w ]*?) +(\d) +(\w[\w ]*?) +\d+\.\d+ ", block, re.MULTILINE)
-        assert shown
-        for row in shown:
-            assert re.search(" +".join(row), printed)
+def transcript(page):
+    """Each command of the page's console blocks, with the output that is shown under it."""
+    for block in blocks(page, "console"):
+        for step in re.split(r"^\$ ", block.replace("\\\n", ""), flags=re.MULTILINE)[1:]:
+            command, _, shown = step.partition("\n")
+            yield command, shown
+
+
+def as_on_a_terminal(command):
+    """The command, with the flags that make it print to a pipe what it prints to a terminal."""
+    if not command.startswith("mmnl "):
+        return command
+    writes_files = " -o " in command or command.startswith("mmnl split")
+    flags = "-v" if writes_files else "-v --format table"
+    return f"{command} {flags} 2>&1"
+
+
+def words(output):
+    """The words and numbers of an output, without its layout or what depends on the machine."""
+    output = re.sub(r"Compiling for this processor.*|\d+ passes", "", output)
+    return re.findall(r"\.\.\.|-?\d+(?:\.\d+)?|[^\W\d]+", output)
+
+
+def agree(shown, printed):
+    """Words must be equal. Numbers may differ by 1%, by 0.005, or by one in the last decimal shown."""
+    if not (shown[-1].isdigit() and printed[-1].isdigit()):
+        return shown == printed
+    decimals = len(shown.partition(".")[2])
+    rounding = 1.5 * 10**-decimals if decimals else 0
+    return float(printed) == pytest.approx(float(shown), rel=0.01, abs=max(0.005, rounding))
+
+
+def matches(shown, printed):
+    """Whether `printed` is what a page shows, where `...` stands for any text."""
+    found = words(printed)
+    places = {0}  # where in `found` the next word may be
+    for word in words(shown):
+        if word == "...":
+            places = set(range(min(places), len(found) + 1))
+        else:
+            places = {place + 1 for place in places if place < len(found) and agree(word, found[place])}
+        if not places:
+            return False
+    return len(found) in places
+
+
+@pytest.mark.parametrize(
+    ("shown", "expected"),
+    [
+        ("tea 1.6150\n...", True),
+        ("...\ncocoa -0.2", True),
+        ("tea 1.6542\n...", False),
+        ("...\ncocoa 0.1", False),
+        ("coffee 1.6142\n...", False),
+        ("tea 1.6142", False),
+    ],
+)
+def test_shown_output_may_differ_only_slightly(shown, expected):
+    assert matches(shown, "tea   1.6142\ncocoa   -0.1\n") == expected
+
+
+@pytest.mark.parametrize(
+    "page",
+    ["README.md", "docs/tutorial.md", "docs/recommending.md", "docs/evaluating.md", "docs/inspecting.md"],
+)
+def test_the_commands_print_what_the_page_shows(page, tmp_path):
+    steps = list(transcript(page))
+    assert steps
+    for command, shown in steps:
+        printed = shell(as_on_a_terminal(command), tmp_path)
+        assert matches(shown, printed), f"{command}\n{printed}"
+
+    drawn = {plot.name for plot in tmp_path.glob("*.png")}
+    assert drawn == set(re.findall(r"\(figures/(.*?)\)", (ROOT / page).read_text()))
 
 
 def test_make_demo_fits_evaluates_and_recommends(tmp_path):
