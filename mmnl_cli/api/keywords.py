@@ -11,7 +11,7 @@ from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.output.destination import Destination
 
 if TYPE_CHECKING:
-    from mmnl_cli.logs.prepare.export import ExportOptions
+    from mmnl_cli.logs.prepare.input_table import ExportOptions
 
 Options = TypeVar("Options", bound="LogOptions | ExportOptions")
 Path = str | os.PathLike[str]

@@ -50,6 +50,13 @@ class _Move(NamedTuple):
     gain: float
 
 
+class _Resting(NamedTuple):
+    """A point at which the objective has all but stopped falling."""
+
+    steepness: float  # the squared length of the gradient, as the preconditioner measures it
+    point: Reals
+
+
 def converged(point: Reals, history: list[float]) -> Solution:
     """The solution of a solver that met its tolerance."""
     return Solution(point, history, True, "the objective stopped improving")
@@ -92,6 +99,7 @@ def lbfgs(
     history = [value]
     gains = deque[float](maxlen=_WINDOW)
     updates = deque[_Update](maxlen=MEMORY)
+    flattest = _Resting(np.inf, point)
     for _ in range(max_iter):
         direction = _direction(point, gradient, updates, precondition)
         least_gain = tol * abs(value) + 1e-300
@@ -116,9 +124,16 @@ def lbfgs(
         gains.append(move.gain)
         if observe:
             observe(point, value)
-        stalled = len(history) > _STALL and value >= history[-_STALL - 1]
-        if stalled or (len(gains) == _WINDOW and sum(gains) <= _WINDOW * least_gain):
+        if len(gains) == _WINDOW and sum(gains) <= _WINDOW * least_gain:
             return converged(point, history)
+
+        # Once the gradient is mostly rounding, the steps wander. The flattest point on the way is the best.
+        is_resting = move.gain < _NOISE * abs(value)
+        steepness = _dot(gradient, precondition(point, gradient)) if is_resting else np.inf
+        if not is_resting or steepness < flattest.steepness:
+            flattest = _Resting(steepness, point)
+        if len(history) > _STALL and value >= history[-_STALL - 1]:
+            return converged(flattest.point, history)
     return out_of_iterations(point, history)
 
 

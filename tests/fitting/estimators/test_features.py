@@ -118,7 +118,9 @@ def test_swissmetro_matches_larchs_published_fit(real_data):
         )
         for mode in ("TRAIN", "SM", "CAR")
     )
-    log = offers.group_by("index", "choice").agg(pl.all()).with_columns(type=pl.lit("all"))
+    log = (
+        offers.group_by("index", "choice", maintain_order=True).agg(pl.all()).with_columns(type=pl.lit("all"))
+    )
     model = mmnl_cli.fit(log, method="pooled", penalty=0, features=["minutes", "cost"])
     assert model.info["statistics"]["log_likelihood"] == pytest.approx(-5331.252, abs=0.01)
     assert model.features.intercepts == pytest.approx([-1.2779, -1.0838], abs=3e-4)
