@@ -1,94 +1,118 @@
 """Recommended items about which the log says too little, or says it too long ago."""
 
 import logging
+from typing import NamedTuple
 
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats
-from mmnl_cli.assortment.market import Market
+from mmnl_cli.assortment.problem import AssortmentProblem
 from mmnl_cli.model import Model
 from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 
-SELDOM = 30  # offers in the log, below which an item's utility is little more than a guess
+FEW_OFFERS = 30  # in the log, below which an item's utility is little more than a guess
 _FEW_SALES = 5
-_MATERIAL = 0.01  # of the predicted revenue
-
-_DAY = 86_400
-_LONG_SILENCE = 0.25, 56 * _DAY  # a share of the log's span, or with dates this if it is less
+_MATERIAL_SHARE = 0.01  # of the predicted revenue
 _MISSED_SALES = 7  # at an item's own rate; a silence so long comes by chance once in a thousand
-_JUST_NOW = 0.1, 7 * _DAY
+_DAY = 86_400
 
 
-def warn_of_doubtful_items(market: Market, earnings: Floats, recommended: Flags) -> None:
-    """One warning for each cause. `earnings` has what each of the catalogue's items is predicted to bring."""
-    model = market.model
+class _Period(NamedTuple):
+    """A share of the log's span, but no more than so many days if its times are dates."""
+
+    share: float
+    most_days: int
+
+
+_LONG_SILENCE = _Period(share=0.25, most_days=56)
+_JUST_NOW = _Period(share=0.1, most_days=7)
+
+
+def warn_of_doubtful_items(problem: AssortmentProblem, earnings: Floats, recommended: Flags) -> None:
+    """Give one warning for each cause of doubt, and name an item under the first cause that it has.
+
+    `earnings` is what each of the catalogue's items is predicted to bring, and `recommended` marks those
+    that are in the plan.
+    """
+    model = problem.model
     shares = earnings / earnings.sum() if earnings.sum() > 0 else np.zeros_like(earnings)
 
-    def among_recommended(of_model: Flags) -> Flags:
-        return np.append(of_model, False)[market.in_model] & recommended
+    def among_recommended(in_model: Flags) -> Flags:
+        with_unseen_item = np.append(in_model, False)
+        return with_unseen_item[problem.items_in_model] & recommended
 
-    def warn(items: Flags, cause: str, fix: str, least_share: float = 0.0) -> None:
-        share = shares[items].sum()
-        if items.any() and share >= least_share:
-            order = np.flatnonzero(items)[np.argsort(-shares[items], kind="stable")]
-            logger.warning(
-                "%s of the prediction rests on %s that %s: %s. %s",
-                f"{share:.0%}" if share >= 0.005 else "Some",
-                counted(len(order), "item"),
-                cause,
-                listed(market.catalogue.items.gather(order)),
-                fix,
-            )
+    def warn(doubtful: Flags, cause: str, fix: str, least_share: float) -> None:
+        share = shares[doubtful].sum()
+        if not doubtful.any() or share < least_share:
+            return
+        largest_first = np.flatnonzero(doubtful)[np.argsort(-shares[doubtful], kind="stable")]
+        logger.warning(
+            "%s of the prediction rests on %s that %s: %s. %s",
+            f"{share:.0%}" if share >= 0.005 else "Some",  # rather than 0%
+            counted(len(largest_first), "item"),
+            cause,
+            listed(problem.catalogue.items.gather(largest_first)),
+            fix,
+        )
 
     delisted = among_recommended(_delisted(model))
     launched = among_recommended(_just_launched(model)) & ~delisted
     rare = among_recommended(_rare(model)) & ~delisted & ~launched
     warn(
         delisted,
-        "stopped selling long before the log ends",
-        "If no longer for sale, take them off the revenues table.",
+        cause="stopped selling long before the log ends",
+        fix="If no longer for sale, take them off the revenues table.",
+        least_share=0.0,
     )
     warn(
         launched,
-        "first came on offer as the log ended",
-        "A launch's sales may not last, so refit soon.",
-        _MATERIAL,
+        cause="first came on offer as the log ended",
+        fix="A launch's sales may not last, so refit soon.",
+        least_share=_MATERIAL_SHARE,
     )
     warn(
         rare,
-        f"the log offered under {SELDOM} times, or sold under {_FEW_SALES}",
-        "That is little more than a guess: test them, or leave them out with --exclude.",
-        _MATERIAL,
+        cause=f"the log offered under {FEW_OFFERS} times, or sold under {_FEW_SALES}",
+        fix="That is little more than a guess: test them, or leave them out with --exclude.",
+        least_share=_MATERIAL_SHARE,
     )
 
 
+# What a model has not recorded is NaN below. That fails every comparison, and so raises no doubt.
+
+
 def _rare(model: Model) -> Flags:
-    return (_detail(model, "offered") < SELDOM) | (_detail(model, "chosen") < _FEW_SALES)
+    return (model.items.detail("offered") < FEW_OFFERS) | (model.items.detail("chosen") < _FEW_SALES)
 
 
 def _delisted(model: Model) -> Flags:
-    end, long_silence = _end_and_stretch(model, *_LONG_SILENCE)
-    silence = end - _detail(model, "last_sold")
-    selling = _detail(model, "last_sold") - _detail(model, "first_offered")
-    later_sales = _detail(model, "chosen") - 1
-    return (silence > long_silence) & (later_sales * silence > _MISSED_SALES * selling) & ~_rare(model)
+    """Tell which items sold steadily, and then not at all for too long to be chance."""
+    last_sold = model.items.detail("last_sold")
+    silence = _end_of_log(model) - last_sold
+    time_selling = last_sold - model.items.detail("first_offered")
+    earlier_sales = model.items.detail("chosen") - 1  # the last one only marks the end of that time
+    # The rate earlier_sales / time_selling is multiplied out, since that time may be 0.
+    sales_were_due = earlier_sales * silence > _MISSED_SALES * time_selling
+    return (silence > _length(_LONG_SILENCE, model)) & sales_were_due & ~_rare(model)
 
 
 def _just_launched(model: Model) -> Flags:
-    end, just_now = _end_and_stretch(model, *_JUST_NOW)
-    return end - _detail(model, "first_offered") < just_now
+    time_on_offer = _end_of_log(model) - model.items.detail("first_offered")
+    return time_on_offer < _length(_JUST_NOW, model)
 
 
-def _end_and_stretch(model: Model, share: float, most_seconds: float) -> tuple[float, float]:
-    """When the log ends, and that share of its span. Both are NaN for a model that knows no times."""
+def _end_of_log(model: Model) -> float:
+    last_time = model.info.get("log", {}).get("last_time")
+    return np.nan if last_time is None else last_time
+
+
+def _length(period: _Period, model: Model) -> float:
+    """Return the period's length in the units of the log's times."""
     log = model.info.get("log", {})
-    if log.get("last_time") is None:
-        return np.nan, np.nan
-    stretch = share * (log["last_time"] - log["first_time"])
-    return log["last_time"], min(stretch, most_seconds) if log["dated"] else stretch
-
-
-def _detail(model: Model, name: str) -> Floats:
-    return model.items.details.get(name, np.full(len(model.items), np.nan))
+    first_time, last_time = log.get("first_time"), log.get("last_time")
+    if first_time is None or last_time is None:
+        return np.nan
+    length = period.share * (last_time - first_time)
+    return min(length, period.most_days * _DAY) if log["dated"] else length

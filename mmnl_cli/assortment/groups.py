@@ -1,27 +1,23 @@
 """One assortment for all the types of a group, with a bound on how much better any other could do."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
-import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.assortment.branch_and_bound import branch_and_bound
-from mmnl_cli.assortment.catalogue import refuse_conflicts, require_common
-from mmnl_cli.assortment.local_search import Mixture, local_search
-from mmnl_cli.assortment.market import Customers, Market
-from mmnl_cli.assortment.offers import Offers
+from mmnl_cli.assortment.assortments import Assortments
+from mmnl_cli.assortment.problem import AssortmentProblem, Types
+from mmnl_cli.assortment.search.branch_and_bound import branch_and_bound
+from mmnl_cli.assortment.search.local_search import local_search
+from mmnl_cli.assortment.search.mixture import Mixture
 from mmnl_cli.errors import UsageError
-from mmnl_cli.model import Model
-from mmnl_cli.tables.options import TableOptions
-from mmnl_cli.tables.reading import read_table
-from mmnl_cli.tables.sources import Source
 
 _STARTS = 8  # members whose own optimum is a start
 
 # A large group is searched on a sample of its types and a shortlist of items, and then valued in full.
-_SAMPLE_TYPES = 128, 2048
+_SMALLEST_SAMPLE = 128
+_LARGEST_SAMPLE = 2048
 _SHORTLIST = 512
 _ROUND_WORK = 30_000_000  # the types × items × assortment size that a round of swaps should cost
 
@@ -29,7 +25,7 @@ _ROUND_WORK = 30_000_000  # the types × items × assortment size that a round o
 _SMALL_ITEMS = 32
 _SMALL_PAIRS = 400
 _SMALL_WORK = 300_000_000  # under a second
-MAX_EXACT_PAIRS = 20_000
+_EXACT_PAIRS = 20_000
 _EXACT_WORK = 200_000_000_000  # about five minutes
 
 _ROUNDING = 1e-12  # a relative difference below this is none
@@ -37,157 +33,179 @@ _OVERWHELMING_UTILITY = 700.0  # beside such an item others underflow, and a typ
 
 
 @dataclass(frozen=True)
-class Shared:
+class GroupAssortment:
     """A group's assortment, dearest first. Figures are for one visit, averaged over the members."""
 
-    items: Integers
-    revenues: Floats  # of a sale, where members differ
-    probabilities: Floats
+    items: Integers  # (offers,)
+    revenues: Floats  # (offers,) of a sale; a mean where members differ
+    probabilities: Floats  # (offers,)
     expected_revenue: float
     bound: float  # no assortment within the rules earns more
 
     @classmethod
-    def nothing(cls) -> Self:
-        """The empty assortment."""
-        return cls(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), 0.0, 0.0)
+    def empty(cls) -> Self:
+        """Return the assortment without items."""
+        return cls(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), expected_revenue=0.0, bound=0.0)
 
     @property
     def gap(self) -> float:
         """How far the revenue falls short of the bound, as a share of it. At 0 it is proved the best."""
         shortfall = self.bound - self.expected_revenue
-        return shortfall and shortfall / max(abs(self.bound), abs(self.expected_revenue))
+        if shortfall == 0:
+            return 0.0
+        return shortfall / max(abs(self.bound), abs(self.expected_revenue))
 
 
-def read_groups(source: Source, model: Model, options: TableOptions) -> pl.DataFrame:
-    """The columns group, type and weight, a row for each member."""
-    table = read_table(source, options, expect=("type", "group", "weight"))
-    members = pl.DataFrame(
-        {
-            "group": table.ids("group", allow_missing=False),
-            "type": table.ids("type", among=model.types.ids, allow_missing=False),
-        }
-    ).with_columns(weight=table.numbers("weight") if table.has("weight") else 1.0)
-    table.refuse(
-        members["weight"] < 0, "'weight' is negative", "Give the type's share of the group's visits."
-    )
-    weightless = members.select(pl.col("weight").sum().over("group") == 0).to_series()
-    table.refuse(weightless, "all the weights of this row's group are 0", "Give one of its types a weight.")
-    refuse_conflicts(table, members, ["type", "group"], ["weight"])
-    require_common(members["type"], table.name, model.types.ids, "the model", "type")
-    return members.unique(maintain_order=True)
+@dataclass(frozen=True)
+class _Group:
+    members: Types
+    shares: Floats  # (members,) of the group's visits, summing to 1
 
 
-def shared_assortment(
-    market: Market, members: Customers, weights: Floats, exact: bool | None, bounded: bool = True
-) -> Shared | None:
-    """The best assortment found for the members, or None if the rules allow none.
+class _SearchSpace(NamedTuple):
+    mixture: Mixture
+    items: Integers  # the catalogue's number for each of the mixture's items
+    starts: list[Flags]
 
-    Branch and bound runs if `exact`, or where that is None, if the case is small.
+
+def group_assortment(
+    problem: AssortmentProblem, members: Types, visits: Floats, *, exact: bool | None, bounded: bool = True
+) -> GroupAssortment | None:
+    """Return the best assortment found for the members together, or None if the rules allow none.
+
+    Args:
+        visits: (members,) how much each counts.
+        exact: Whether branch and bound follows local search. With None, it does if the case is small.
+        bounded: Whether to work out an upper bound, which costs an optimum for every member.
     """
-    shares = weights / weights.sum()
-    candidates = market.allowed & market.catalogue.available_to_all(members.in_catalogue)
-    if not candidates[market.limits.included].all() or not candidates.any():
+    group = _Group(members, shares=visits / visits.sum())
+    candidates = problem.allowed & problem.catalogue.available_to_all(members.in_catalogue)
+    if not candidates[problem.limits.included].all() or not candidates.any():
         return None
-    pairs = len(members) * candidates.sum()
-    if exact and pairs > MAX_EXACT_PAIRS:
-        raise UsageError(
-            f"--exact takes groups of up to {MAX_EXACT_PAIRS:,} types × items, and one has "
-            f"{len(members):,} × {candidates.sum():,}. Drop it: local search reports its gap to a bound."
-        )
-    small = exact is None and candidates.sum() <= _SMALL_ITEMS and pairs <= _SMALL_PAIRS
+    work_limit = _work_limit(len(members), candidates.sum(), exact)
 
-    mixture, items, starts = _search_space(market, members, shares, candidates, whole=bool(exact or small))
-    if (chosen := local_search(mixture, starts)) is None:
+    space = _search_space(problem, group, candidates, whole=work_limit > 0)
+    offered = local_search(space.mixture, space.starts)
+    if offered is None:
         return None
-    bound = _sum_of_optima(market, members, shares) if bounded else np.inf
-    if (exact or small) and not np.isclose(mixture.revenue(chosen), bound, rtol=_ROUNDING, atol=0):
-        chosen, proved = branch_and_bound(mixture, chosen, _EXACT_WORK if exact else _SMALL_WORK)
-        bound = min(bound, proved)
-    return _valued(market, members, shares, items[chosen], bound)
+    bound = _mean_of_own_optima(problem, group) if bounded else np.inf
+    if work_limit > 0 and not np.isclose(space.mixture.revenue(offered), bound, rtol=_ROUNDING, atol=0):
+        searched = branch_and_bound(space.mixture, offered, work_limit)
+        offered = searched.offered
+        bound = min(bound, searched.bound)
+    return _valued(problem, group, space.items[offered], bound)
 
 
-def _sum_of_optima(market: Market, members: Customers, shares: Floats) -> float:
-    """An upper bound: what the group would earn if each member had an assortment of its own."""
-    dearest = max(np.nanmax(market.catalogue.revenues), 0.0)
+def _work_limit(types: int, items: int, exact: bool | None) -> int:
+    """Return the work that branch and bound may do, which is 0 if it is not to run."""
+    if exact:
+        if types * items > _EXACT_PAIRS:
+            raise UsageError(
+                f"--exact takes groups of up to {_EXACT_PAIRS:,} types × items, and one has "
+                f"{types:,} × {items:,}. Drop it: local search reports its gap to a bound."
+            )
+        return _EXACT_WORK
+    if exact is None and items <= _SMALL_ITEMS and types * items <= _SMALL_PAIRS:
+        return _SMALL_WORK
+    return 0
+
+
+def _mean_of_own_optima(problem: AssortmentProblem, group: _Group) -> float:
+    """Return an upper bound: what the group would earn if each member had an assortment of its own."""
+    dearest = max(np.nanmax(problem.catalogue.revenues), 0.0)
     bound = 0.0
-    for block in market.blocks(len(members)):
-        optima = market.best(members[block])[0]
-        earnings = market.sales(members[block], optima)[1]
-        earnings[optima.rows[optima.utilities > _OVERWHELMING_UTILITY]] = dearest
-        bound += float(shares[block] @ earnings)
+    for block in problem.blocks(len(group.members)):
+        members = group.members[block]
+        optima = problem.optima(members)
+        expected_revenues = problem.sales(members, optima.assortments).expected_revenues
+        uncertain = optima.assortments.rows[optima.utilities > _OVERWHELMING_UTILITY]
+        expected_revenues[uncertain] = dearest
+        bound += float(group.shares[block] @ expected_revenues)
     return bound
 
 
-def _search_space(
-    market: Market, members: Customers, shares: Floats, candidates: Flags, whole: bool
-) -> tuple[Mixture, Integers, list[Flags]]:
-    """The mixture to search, the catalogue's number for each of its items, and where to start."""
-    limits = market.limits
-    rows, _ = _sample(shares, _STARTS)
-    optima = market.best(members[rows])[0]
+def _search_space(problem: AssortmentProblem, group: _Group, candidates: Flags, whole: bool) -> _SearchSpace:
+    """Set up the search: over all members and candidates if `whole`, and else over as many as is quick."""
+    own_optima = problem.optima(_sample(group, _STARTS).members).assortments
     items = np.flatnonzero(candidates)
     if not whole:
-        size = max(int(optima.sizes.max()), 1)
+        size = max(int(own_optima.sizes.max()), 1)
         length = min(max(_SHORTLIST, 2 * size), len(items))
-        rows, shares = _sample(shares, int(np.clip(_ROUND_WORK // (length * size), *_SAMPLE_TYPES)))
-        members = members[rows]
+        affordable_types = _ROUND_WORK // (length * size)
+        group = _sample(group, int(np.clip(affordable_types, _SMALLEST_SAMPLE, _LARGEST_SAMPLE)))
         if length < len(items):
-            items = _shortlist(market, members, shares, candidates, length, optima)
+            items = _shortlist(problem, group, candidates, length, own_optima)
 
-    offers = market.same_offers(members, items)
-    utilities = offers.utilities.reshape(len(members), -1) - market.outside[members.in_model, None]
+    mixture = _mixture(problem, group, items)
+    included = mixture.limits.included
+    starts = [included]
+    for own_items in np.split(own_optima.items, own_optima.offsets[1:-1]):
+        starts.append(np.isin(items, own_items) | included)
+    return _SearchSpace(mixture, items, starts)
+
+
+def _mixture(problem: AssortmentProblem, group: _Group, items: Integers) -> Mixture:
+    members = group.members
+    offers = problem.offers(members, Assortments.repeated(items, len(members)))
+    no_purchase = problem.no_purchase_utilities[members.in_model]
+    utilities = offers.utilities.reshape(len(members), -1) - no_purchase[:, None]
     revenues = offers.revenues.reshape(len(members), -1)
-    limits = limits._replace(included=limits.included[items], categories=limits.categories[items])
-    starts = [np.isin(items, own) | limits.included for own in np.split(optima.items, optima.offsets[1:-1])]
-    return Mixture(shares, utilities.T.copy(), revenues.T.copy(), limits), items, [limits.included, *starts]
+    return Mixture(group.shares, utilities.T.copy(), revenues.T.copy(), problem.limits.among(items))
 
 
-def _sample(shares: Floats, count: int) -> tuple[Integers, Floats]:
-    """Up to `count` members, evenly spaced by weight, with the shares that they stand for."""
-    if len(shares) <= count:
-        return np.arange(len(shares)), shares
-    rows, hits = np.unique(
-        np.searchsorted(shares.cumsum(), (np.arange(count) + 0.5) / count), return_counts=True
-    )
-    return rows, hits / count
+def _sample(group: _Group, count: int) -> _Group:
+    """Return up to `count` members, by systematic sampling, with the shares that they stand for."""
+    if len(group.members) <= count:
+        return group
+    evenly_spaced = (np.arange(count) + 0.5) / count
+    rows, hits = np.unique(np.searchsorted(group.shares.cumsum(), evenly_spaced), return_counts=True)
+    return _Group(group.members[rows], shares=hits / count)
 
 
 def _shortlist(
-    market: Market, members: Customers, shares: Floats, candidates: Flags, length: int, starts: Offers
+    problem: AssortmentProblem, group: _Group, candidates: Flags, length: int, starts: Assortments
 ) -> Integers:
-    """The items that earn most in the members' own optima, then the dearest; and enough to meet the rules."""
+    """Return the `length` most promising candidates, and any more that the rules or the starts need.
+
+    Those come first that earn most in the members' own optima, and then the dearest.
+    """
     earned = np.zeros(len(candidates))
-    for block in market.blocks(len(members)):
-        optima = market.best(members[block])[0]
-        sales = market.sales(members[block], optima)[0] * optima.revenues * shares[block][optima.rows]
-        earned += np.bincount(optima.items, sales, len(earned))
+    for block in problem.blocks(len(group.members)):
+        members = group.members[block]
+        optima = problem.optima(members).assortments
+        earnings = problem.sales(members, optima).earnings * group.shares[block][optima.rows]
+        earned += np.bincount(optima.items, earnings, len(earned))
     items = np.flatnonzero(candidates)
-    items = items[np.lexsort((-market.same_offers(members[:1], items).revenues, -earned[items]))]
-    limits = market.limits
-    fillers = [
-        items[limits.categories[items] == number][: limits.min_size] for number in range(len(limits.caps))
-    ]
-    needed = np.concatenate(
-        [np.flatnonzero(limits.included), starts.items[candidates[starts.items]], *fillers]
-    )
-    return np.union1d(items[:length], needed)
+    revenues = problem.terms(group.members[:1], Assortments.repeated(items, 1)).revenues
+    ranked = items[np.lexsort((-revenues, -earned[items]))]
+
+    limits = problem.limits
+    needed = [np.flatnonzero(limits.included), starts.items[candidates[starts.items]]]
+    for category in range(len(limits.caps)):  # so that the minimum size can be met under the caps
+        needed.append(ranked[limits.categories[ranked] == category][: limits.min_size])
+    return np.union1d(ranked[:length], np.concatenate(needed))
 
 
-def _valued(market: Market, members: Customers, shares: Floats, items: Integers, bound: float) -> Shared:
-    probabilities, earned = np.zeros((2, len(items)))
-    lowest, highest = np.full(len(items), np.inf), np.full(len(items), -np.inf)
-    for block in market.blocks(len(members)):
-        offers = market.same_offers(members[block], items)
-        shape = len(shares[block]), len(items)
-        sold, revenues = (
-            market.sales(members[block], offers)[0].reshape(shape),
-            offers.revenues.reshape(shape),
-        )
-        probabilities += shares[block] @ sold
-        earned += shares[block] @ (sold * revenues)
-        lowest, highest = np.minimum(lowest, revenues.min(axis=0)), np.maximum(highest, revenues.max(axis=0))
+def _valued(problem: AssortmentProblem, group: _Group, items: Integers, bound: float) -> GroupAssortment:
+    """Forecast the sales of these items over all the members."""
+    probabilities = np.zeros(len(items))
+    earnings = np.zeros(len(items))
+    lowest_revenues = np.full(len(items), np.inf)
+    highest_revenues = np.full(len(items), -np.inf)
+    for block in problem.blocks(len(group.members)):
+        members = group.members[block]
+        sales = problem.sales(members, Assortments.repeated(items, len(members)))
+        shape = (len(members), len(items))
+        probabilities += group.shares[block] @ sales.probabilities.reshape(shape)
+        earnings += group.shares[block] @ sales.earnings.reshape(shape)
+        lowest_revenues = np.minimum(lowest_revenues, sales.revenues.reshape(shape).min(axis=0))
+        highest_revenues = np.maximum(highest_revenues, sales.revenues.reshape(shape).max(axis=0))
+
+    mean_revenues = earnings / np.where(probabilities > 0, probabilities, 1)
     # Clipping keeps a revenue that all members share free of rounding.
-    revenues = (earned / np.where(probabilities > 0, probabilities, 1)).clip(lowest, highest)
-    order, total = np.lexsort((-probabilities, -revenues)), float(earned.sum())
-    attained = bound - total <= _ROUNDING * np.abs(earned).sum()
-    return Shared(items[order], revenues[order], probabilities[order], total, total if attained else bound)
+    revenues = mean_revenues.clip(lowest_revenues, highest_revenues)
+    expected_revenue = float(earnings.sum())
+    if bound - expected_revenue <= _ROUNDING * np.abs(earnings).sum():
+        bound = expected_revenue
+    order = np.lexsort((-probabilities, -revenues))
+    return GroupAssortment(items[order], revenues[order], probabilities[order], expected_revenue, bound)

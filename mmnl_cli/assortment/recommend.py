@@ -1,4 +1,4 @@
-"""Recommendations as tables: an assortment for each type, or for each group of types."""
+"""A plan: an assortment for each type, or for each group of types."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -7,13 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Floats
-from mmnl_cli.assortment.catalogue import Catalogue
-from mmnl_cli.assortment.groups import Shared, read_groups, shared_assortment
-from mmnl_cli.assortment.market import Customers, Market
-from mmnl_cli.assortment.offers import Offers
-from mmnl_cli.assortment.rules import Rules
-from mmnl_cli.assortment.summary import Summary
+from mmnl_cli.arrays import Integers
+from mmnl_cli.assortment.assortments import Assortments
+from mmnl_cli.assortment.groups import GroupAssortment, group_assortment
+from mmnl_cli.assortment.inputs.members import read_members
+from mmnl_cli.assortment.inputs.revenues import read_catalogue
+from mmnl_cli.assortment.plan_tables import group_table, long_table, nested_table
+from mmnl_cli.assortment.problem import AssortmentProblem, Types, report_unseen_types
+from mmnl_cli.assortment.rules import NO_RULES, Rules
+from mmnl_cli.assortment.summary import PlanSummary
 from mmnl_cli.compiled.threads import available_threads, in_parallel
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model
@@ -23,7 +25,7 @@ from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 
-_NO_RULES, _DETECT = Rules(), TableOptions()
+_DEFAULT_OPTIONS = TableOptions()
 _INFEASIBLE = "no assortment meets the rules with what is in stock and for sale"
 _WORTHLESS = "nothing is both available and worth offering"
 
@@ -33,7 +35,7 @@ class Recommendations:
     """One table, in at least one batch. Iterate once; after that, `summary.text()` describes it."""
 
     batches: Iterator[pl.DataFrame]
-    summary: Summary
+    summary: PlanSummary
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
         return self.batches
@@ -42,7 +44,7 @@ class Recommendations:
 def recommend(
     model: Model,
     revenues: Source | None = None,
-    rules: Rules = _NO_RULES,
+    rules: Rules = NO_RULES,
     *,
     no_purchase_rate: float | None = None,
     types: Sequence[str] | None = None,
@@ -51,9 +53,9 @@ def recommend(
     exact: bool | None = None,
     nested: bool = False,
     threads: int | None = None,
-    options: TableOptions = _DETECT,
+    options: TableOptions = _DEFAULT_OPTIONS,
 ) -> Recommendations:
-    """The assortments that earn most within the rules.
+    """Find the assortments that earn most within the rules.
 
     Without `revenues`, they make a purchase likeliest. `types` defaults to the model's and to any others
     that the tables name. With `groups`, the types of a group share an assortment; `exact` then forces or
@@ -64,140 +66,93 @@ def recommend(
         raise UsageError("--type and --groups both say whom to recommend for. Drop one of the two.")
     if groups is None and exact:
         raise UsageError("--exact is for --groups. A single type's assortment is always exact, so drop it.")
-    catalogue = Catalogue.read(model, revenues, stock, options)
-    market = Market.of(model, catalogue, rules, no_purchase_rate)
+    catalogue = read_catalogue(model, revenues, stock, options)
+    problem = AssortmentProblem.of(model, catalogue, rules, no_purchase_rate)
     threads = threads or available_threads()
     if groups is not None:
-        market.require_no_purchase()
-        return _for_groups(market, read_groups(groups, model, options), exact, nested, threads)
-    ids = (
-        pl.concat([model.types.ids, catalogue.types])
-        if types is None
-        else pl.Series(types, dtype=pl.String, strict=False)
-    )
-    customers = market.customers(ids.unique(maintain_order=True))
-    _report_unseen(market, customers)
+        problem.require_no_purchase()
+        return _for_groups(problem, read_members(model, groups, options), exact, nested, threads)
+
+    if types is None:
+        ids = pl.concat([model.types.ids, catalogue.types])
+    else:
+        ids = pl.Series(types, dtype=pl.String, strict=False)
+    wanted = problem.find_types(ids.unique(maintain_order=True))
+    report_unseen_types(wanted.ids.filter(problem.unseen(wanted)))
     # Which columns there are depends on the request alone, so that a script can rely on them.
-    mark_unseen, summary = types is not None or len(catalogue.types) > 0, Summary(market, customers)
-    return Recommendations(_for_types(market, customers, summary, nested, mark_unseen, threads), summary)
+    mark_unseen = types is not None or len(catalogue.types) > 0
+    summary = PlanSummary(problem, wanted)
+    return Recommendations(_for_types(problem, wanted, summary, nested, mark_unseen, threads), summary)
 
 
 def _for_types(
-    market: Market, customers: Customers, summary: Summary, nested: bool, mark_unseen: bool, threads: int
-) -> Iterator[pl.DataFrame]:
-    feasible, served = np.ones((2, len(customers)), np.bool_)
-
-    def solve(block: slice) -> pl.DataFrame:
-        some = customers[block]
-        offers, feasible[block] = market.best(some)
-        served[block] = offers.sizes > 0
-        probabilities, expected = market.sales(some, offers)
-        summary.add(block, offers, probabilities, expected)
-        return _table(market, some, offers, probabilities, expected, nested, mark_unseen)
-
-    blocks = list(market.blocks(len(customers), threads)) or [slice(0)]
-    for start in range(0, len(blocks), threads):
-        yield from in_parallel(solve, blocks[start : start + threads])
-    _report_unserved(customers.ids.filter(~feasible), "type", _INFEASIBLE)
-    _report_unserved(customers.ids.filter(feasible & ~served), "type", _WORTHLESS)
-    summary.warn()
-
-
-def _table(
-    market: Market,
-    customers: Customers,
-    offers: Offers,
-    probabilities: Floats,
-    expected: Floats,
+    problem: AssortmentProblem,
+    types: Types,
+    summary: PlanSummary,
     nested: bool,
     mark_unseen: bool,
-) -> pl.DataFrame:
-    rows = offers.rows
-    of_types = pl.DataFrame({"type": customers.ids, "expected_revenue": expected})
-    if mark_unseen:
-        of_types = of_types.with_columns(unseen=customers.in_model == len(market.model.types))
-    of_offers = {"item": market.catalogue.items.gather(offers.items)}
-    if not nested:
-        position = np.arange(len(rows)) - offers.offsets[rows] + 1
-        table = of_types[rows].with_columns(
-            position=position, **of_offers, revenue=offers.revenues, probability=probabilities
-        )
-        columns = "type", "position", "item", "revenue", "probability"
-        return _without_unknowns(market, table.select(*columns, pl.exclude(columns)))
+    threads: int,
+) -> Iterator[pl.DataFrame]:
+    feasible = np.ones(len(types), np.bool_)
+    served = np.ones(len(types), np.bool_)
+    to_table = nested_table if nested else long_table
 
-    # With the features' values, each row is a whole observation for `predict`.
-    values = market.terms(customers.in_catalogue[rows], offers.items)[1]
-    lists = pl.DataFrame(
-        {"assortment": of_offers["item"], **dict(zip(market.model.features.ids, values, strict=True))}
-    )
-    lists = lists.group_by(pl.Series("#", rows), maintain_order=True).agg(pl.all()).drop("#")
-    of_types = of_types.with_columns(probability=offers.sums(probabilities))
-    table = _without_unknowns(market, of_types.filter(offers.sizes > 0))
-    return table.select("type", *lists, pl.exclude("type", *lists.columns))
+    def solve(block: slice) -> pl.DataFrame:
+        block_types = types[block]
+        optima = problem.optima(block_types)
+        feasible[block] = optima.feasible
+        served[block] = optima.assortments.sizes > 0
+        sales = problem.sales(block_types, optima.assortments)
+        summary.add(block, sales)
+        return to_table(problem, block_types, sales, mark_unseen=mark_unseen)
 
-
-def _without_unknowns(market: Market, table: pl.DataFrame) -> pl.DataFrame:
-    """Empty the columns that hold stand-ins, for want of revenues or of a no-purchase rate."""
-    unknown = [] if market.catalogue.priced else ["revenue", "expected_revenue"]
-    unknown += [] if market.knows_no_purchase else ["probability"]
-    return table.with_columns(
-        pl.lit(None, pl.Float64).alias(name) for name in unknown if name in table.columns
-    )
+    # Even without types there is one block, so that the table has its columns.
+    blocks = list(problem.blocks(len(types), threads)) or [slice(0)]
+    for start in range(0, len(blocks), threads):
+        yield from in_parallel(solve, blocks[start : start + threads])
+    _report_unserved(types.ids.filter(~feasible), "type", _INFEASIBLE)
+    _report_unserved(types.ids.filter(feasible & ~served), "type", _WORTHLESS)
+    summary.warn()
 
 
 def _for_groups(
-    market: Market, members: pl.DataFrame, exact: bool | None, nested: bool, threads: int
+    problem: AssortmentProblem, members: pl.DataFrame, exact: bool | None, nested: bool, threads: int
 ) -> Recommendations:
+    types = problem.find_types(members["type"])
+    visits = members["weight"].to_numpy()
+    report_unseen_types(types.ids.filter(problem.unseen(types)))
     groups = members.with_row_index("row").group_by("group", maintain_order=True).agg("row")
-    names, rows = groups["group"], [group.to_numpy().astype(np.int64) for group in groups["row"]]
-    customers, weights = market.customers(members["type"]), members["weight"].to_numpy()
-    _report_unseen(market, customers)
+    names = groups["group"]
+    rows_of_groups = [rows.to_numpy().astype(np.int64) for rows in groups["row"]]
 
-    found: list[Shared | None] = [None] * len(names)
+    def solve(rows: Integers) -> GroupAssortment | None:
+        return group_assortment(problem, types[rows], visits[rows], exact=exact)
 
-    def solve(number: int) -> None:
-        found[number] = shared_assortment(market, customers[rows[number]], weights[rows[number]], exact)
-
+    found: list[GroupAssortment | None] = []
     for start in range(0, len(names), threads):
-        in_parallel(solve, range(len(names))[start : start + threads])
-    _report_unserved(names.filter([shared is None for shared in found]), "group", _INFEASIBLE)
-    _report_unserved(names.filter([s is not None and not len(s.items) for s in found]), "group", _WORTHLESS)
+        found += in_parallel(solve, rows_of_groups[start : start + threads])
+    assortments = [assortment or GroupAssortment.empty() for assortment in found]
+    feasible = np.array([assortment is not None for assortment in found])
+    served = np.array([len(assortment.items) > 0 for assortment in assortments])
+    _report_unserved(names.filter(~feasible), "group", _INFEASIBLE)
+    _report_unserved(names.filter(feasible & ~served), "group", _WORTHLESS)
 
-    gaps = [shared.gap for shared in found if shared is not None and len(shared.items)]
-    summary, tables = Summary(market, customers, weights, gaps), []
-    for name, group, shared in zip(names, rows, [s or Shared.nothing() for s in found], strict=True):
-        offers = market.same_offers(customers[group], shared.items)
-        probabilities, expected = market.sales(customers[group], offers)
-        summary.add(group, offers, probabilities, expected)
+    gaps = [assortment.gap for assortment in assortments if len(assortment.items)]
+    summary = PlanSummary(problem, types, visits, gaps)
+    tables = []
+    for name, rows, assortment in zip(names, rows_of_groups, assortments, strict=True):
+        sales = problem.sales(types[rows], Assortments.repeated(assortment.items, len(rows)))
+        summary.add(rows, sales)
         if nested:
-            table = _table(
-                market, customers[group], offers, probabilities, expected, nested, mark_unseen=True
-            )
+            table = nested_table(problem, types[rows], sales, mark_unseen=True)
         else:
-            table = _group_table(market, shared)
-        tables.append(table.with_columns(group=pl.lit(name), gap=pl.lit(shared.gap, pl.Float64)))
+            table = group_table(problem, assortment)
+        tables.append(table.with_columns(group=pl.lit(name), gap=pl.lit(assortment.gap, pl.Float64)))
     summary.warn()
-    table = pl.concat(tables)
-    return Recommendations(iter([table if nested else table.select("group", pl.exclude("group"))]), summary)
-
-
-def _group_table(market: Market, shared: Shared) -> pl.DataFrame:
-    columns = {
-        "position": np.arange(len(shared.items)) + 1,
-        "item": market.catalogue.items.gather(shared.items),
-        "revenue": shared.revenues,
-        "probability": shared.probabilities,
-        "expected_revenue": np.full(len(shared.items), shared.expected_revenue),
-    }
-    return _without_unknowns(market, pl.DataFrame(columns))
-
-
-def _report_unseen(market: Market, customers: Customers) -> None:
-    if len(unseen := customers.ids.filter(customers.in_model == len(market.model.types))):
-        logger.warning(
-            "The model has not seen %s, and assumes the population's tastes: %s.",
-            *(counted(len(unseen), "type"), listed(unseen)),
-        )
+    plan = pl.concat(tables)
+    if not nested:
+        plan = plan.select("group", pl.exclude("group"))
+    return Recommendations(iter([plan]), summary)
 
 
 def _report_unserved(ids: pl.Series, noun: str, cause: str) -> None:

@@ -1,4 +1,8 @@
-"""The business rules that an assortment has to meet, and the ways in which they can contradict each other."""
+"""The business rules that an assortment has to meet, and the ways in which they can contradict each other.
+
+A rule about single items changes which are `allowed`. A rule about the set as a whole is a field of `Limits`,
+which every optimiser in search/ has to honour.
+"""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -9,7 +13,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Integers
 from mmnl_cli.assortment.catalogue import Catalogue
-from mmnl_cli.assortment.offers import Limits
+from mmnl_cli.assortment.search.limits import Limits
 from mmnl_cli.errors import UsageError
 from mmnl_cli.wording import counted, listed
 
@@ -24,90 +28,117 @@ class Rules:
     max_size: int | None = None
     include: Sequence[str] = ()
     exclude: Sequence[str] = ()
-    caps: Mapping[str, int] = field(default_factory=dict)  # category: the most items from it
+    caps: Mapping[str, int] = field(default_factory=dict)  # the most items from each category
 
     def __post_init__(self) -> None:
-        if min(self.min_size, 0, *self.caps.values()) < 0 or (
-            self.max_size is not None and self.max_size < 1
-        ):
+        any_negative = self.min_size < 0 or any(cap < 0 for cap in self.caps.values())
+        if any_negative or (self.max_size is not None and self.max_size < 1):
             raise UsageError("--min-size and --cap cannot be negative, and --max-size must be at least 1.")
-        if both := [item for item in dict.fromkeys(self.include) if item in self.exclude]:
+        included = list(dict.fromkeys(self.include))
+        if both := [item for item in included if item in self.exclude]:
             raise UsageError(f"--include and --exclude both name {listed(both)}. Drop one of the two.")
         if self.max_size is None:
             return
         if self.min_size > self.max_size:
             raise UsageError(f"--min-size {self.min_size} is above --max-size {self.max_size}. Change one.")
-        if len(included := list(dict.fromkeys(self.include))) > self.max_size:
+        if len(included) > self.max_size:
             raise UsageError(
                 f"--include names {len(included)} items ({listed(included)}), and --max-size is "
                 f"{self.max_size}. Include fewer, or raise --max-size."
             )
 
-    def apply(self, catalogue: Catalogue, known: Flags) -> tuple[Flags, Limits]:
-        """Which of the catalogue's items may be offered, and the limits on a set of them.
+    def allowed(self, catalogue: Catalogue, known: Flags) -> Flags:
+        """Tell which of the catalogue's items may be offered.
 
         An item that is not `known` to the model is offered only if it is included.
         """
+        self._check_include(catalogue)
+        self._check_exclude(catalogue)
+        included = _is_in(catalogue.items, self.include)
+        excluded = _is_in(catalogue.items, self.exclude)
+        return (known | included) & ~excluded & catalogue.available
+
+    def limits(self, catalogue: Catalogue, allowed: Flags) -> Limits:
+        """Return the limits on a set of the allowed items, or raise UsageError if no set can meet them."""
+        included = _is_in(catalogue.items, self.include)
+        categories = self._number_categories(catalogue, included)
+        no_cap = len(catalogue.items)
+        caps = np.array([no_cap, *(min(cap, no_cap) for cap in self.caps.values())])
+
+        allowed_in_category = np.bincount(categories[allowed], minlength=len(caps))
+        largest = int(np.minimum(allowed_in_category, caps).sum())
+        self._check_size(largest)
+        max_size = int(min(self.max_size or largest, largest))
+        caps[0] = max_size
+        return Limits(int(self.min_size), max_size, included, categories, caps)
+
+    def _check_include(self, catalogue: Catalogue) -> None:
         if absent := _absent(self.include, catalogue.items.filter(catalogue.available)):
             raise UsageError(
                 f"--include names {listed(absent)}, not for sale according to {catalogue.name}. "
                 "Check the spelling, or list it there."
             )
-        if absent := _absent(self.exclude, catalogue.items):
-            folded = catalogue.items.str.to_lowercase()
-            if len(
-                alike := catalogue.items.filter(_flags([name.strip().lower() for name in absent], folded))
-            ):
-                raise UsageError(
-                    f"--exclude names {listed(absent)}, and {catalogue.name} has {listed(alike)}. "
-                    "Spell ids exactly."
-                )
-            logger.warning(
-                "--exclude has no effect for %s, which %s does not list. Check the spelling.",
-                *(listed(absent), catalogue.name),
-            )
-        included, excluded = (_flags(names, catalogue.items) for names in (self.include, self.exclude))
-        allowed = (known | included) & ~excluded & catalogue.available
-        categories, caps = self._categories(catalogue, included)
 
-        most = int(np.minimum(np.bincount(categories[allowed], minlength=len(caps)), caps).sum())
-        if most < max(self.min_size, 1):
-            binding = [flag for flag, used in (("--exclude", self.exclude), ("--cap", self.caps)) if used]
+    def _check_exclude(self, catalogue: Catalogue) -> None:
+        absent = _absent(self.exclude, catalogue.items)
+        if not absent:
+            return
+        in_lower_case = [name.strip().lower() for name in absent]
+        alike = catalogue.items.filter(_is_in(catalogue.items.str.to_lowercase(), in_lower_case))
+        if len(alike):
             raise UsageError(
-                f"{f'--min-size is {self.min_size}, but an' if self.min_size else 'An'} assortment can hold "
-                f"{counted(most, 'item')} at most, given {' and '.join(['what is for sale', *binding])}. "
-                "Loosen the rules, or put more on sale."
+                f"--exclude names {listed(absent)}, and {catalogue.name} has {listed(alike)}. "
+                "Spell ids exactly."
             )
-        caps[0] = max_size = min(self.max_size or most, most)
-        return allowed, Limits(int(self.min_size), int(max_size), included, categories, caps)
+        logger.warning(
+            "--exclude has no effect for %s, which %s does not list. Check the spelling.",
+            listed(absent),
+            catalogue.name,
+        )
 
-    def _categories(self, catalogue: Catalogue, included: Flags) -> tuple[Integers, Integers]:
-        """Number the capped categories from 1, leaving 0 for all other items."""
+    def _check_size(self, largest: int) -> None:
+        if largest >= max(self.min_size, 1):
+            return
+        causes = ["what is for sale"]
+        if self.exclude:
+            causes.append("--exclude")
+        if self.caps:
+            causes.append("--cap")
+        opening = f"--min-size is {self.min_size}, but an" if self.min_size else "An"
+        raise UsageError(
+            f"{opening} assortment can hold {counted(largest, 'item')} at most, given "
+            f"{' and '.join(causes)}. Loosen the rules, or put more on sale."
+        )
+
+    def _number_categories(self, catalogue: Catalogue, included: Flags) -> Integers:
+        """Return each item's category: the capped ones count from 1, and 0 is for all other items."""
         categories = np.zeros(len(catalogue.items), np.int64)
         for number, (name, cap) in enumerate(self.caps.items(), 1):
-            members = _flags([name], catalogue.categories)
+            members = _is_in(catalogue.categories, [name])
             if not members.any():
                 found = catalogue.categories.drop_nulls().unique(maintain_order=True)
+                instead = f"only {listed(found, 10)}" if len(found) else "no column `category` with values"
                 raise UsageError(
-                    f"--cap names the category '{name}', and {catalogue.name} has "
-                    + (f"only {listed(found, 10)}." if len(found) else "no column `category` with values.")
-                    + " Check the spelling, or add it to the revenues table."
+                    f"--cap names the category '{name}', and {catalogue.name} has {instead}. "
+                    "Check the spelling, or add it to the revenues table."
                 )
-            if len(forced := catalogue.items.filter(members & included)) > cap:
+            forced = catalogue.items.filter(members & included)
+            if len(forced) > cap:
                 raise UsageError(
                     f"--include names {listed(forced)} from '{name}', which is more than --cap {name}={cap} "
                     "allows. Include fewer, or raise the cap."
                 )
             categories[members] = number
-        return categories, np.array(
-            [len(categories), *(min(cap, len(categories)) for cap in self.caps.values())]
-        )
+        return categories
 
 
-def _flags(names: Sequence[str], labels: pl.Series) -> Flags:
-    return labels.is_in(list(names)).fill_null(False).to_numpy(writable=True)
+NO_RULES = Rules()
 
 
-def _absent(names: Sequence[str], labels: pl.Series) -> list[str]:
-    present = set(labels.filter(_flags(names, labels)))
+def _is_in(ids: pl.Series, names: Sequence[str]) -> Flags:
+    return ids.is_in(list(names)).fill_null(False).to_numpy(writable=True)
+
+
+def _absent(names: Sequence[str], ids: pl.Series) -> list[str]:
+    present = set(ids.filter(_is_in(ids, names)))
     return [name for name in dict.fromkeys(names) if name not in present]

@@ -1,4 +1,4 @@
-"""What the recommendations are predicted to earn, beside simpler policies, and where to doubt it."""
+"""What a plan is predicted to earn, beside simpler policies, and where to doubt it."""
 
 from collections.abc import Sequence
 from threading import Lock
@@ -6,108 +6,154 @@ from threading import Lock
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.assortment.assortments import Sales
 from mmnl_cli.assortment.cautions import warn_of_doubtful_items
-from mmnl_cli.assortment.groups import shared_assortment
-from mmnl_cli.assortment.market import Customers, Market
-from mmnl_cli.assortment.offers import Offers
+from mmnl_cli.assortment.groups import group_assortment
+from mmnl_cli.assortment.logged_revenue import logged_revenue
+from mmnl_cli.assortment.problem import AssortmentProblem, Types
 from mmnl_cli.wording import counted
 
-FAR_LARGER = 1.5  # times the largest logged assortment
-_FEWEST_LOGGED = 10  # observations of these types in the model's sample
+_FAR_LARGER = 1.5  # times the largest logged assortment
+_FEWEST_LOGGED = 10  # observations of the plan's types in the model's sample, for a baseline
 
 
-class Summary:
-    """Takes note of recommendations, from any thread. Types count by `weights`, or by their logged visits."""
+class PlanSummary:
+    """Takes note of a plan block by block, from any thread, and then describes it.
+
+    Args:
+        types: Those that the plan is for. A type in several groups is there once for each.
+        visits: (types,) how much each counts. By default that is its number of logged observations.
+        gaps: For a plan of groups, the gap of each group that has an assortment.
+    """
 
     def __init__(
-        self, market: Market, customers: Customers, weights: Floats | None = None, gaps: Sequence[float] = ()
+        self,
+        problem: AssortmentProblem,
+        types: Types,
+        visits: Floats | None = None,
+        gaps: Sequence[float] = (),
     ) -> None:
-        self._market, self._customers, self._gaps = market, customers, gaps
-        self._expected, self._sizes = np.zeros((2, len(customers)))
-        self._recommended = np.zeros(len(market.allowed), np.bool_)
-        self._earnings = np.zeros(len(market.allowed))
-        self._lock = Lock()
-        logged = market.model.types.details.get("observations", np.ones(len(market.model.types)))
-        self._logged_visits = np.append(np.nan_to_num(logged, nan=1), 1)
-        self._visits = self._logged_visits[customers.in_model] if weights is None else weights
+        self._problem = problem
+        self._types = types
+        self._gaps = gaps
+        # A type with no record counts as one visit, and so does an unseen one.
+        observations = np.nan_to_num(problem.model.types.detail("observations"), nan=1)
+        self._logged_visits = np.append(observations, 1)  # (the model's types + 1,)
+        self._visits = self._logged_visits[types.in_model] if visits is None else visits
 
-    def add(self, rows: slice | Integers, offers: Offers, probabilities: Floats, expected: Floats) -> None:
-        """Note the assortments of some of the customers."""
-        self._expected[rows], self._sizes[rows] = expected, offers.sizes
-        self._recommended[offers.items] = True
-        earnings = (probabilities * offers.revenues).clip(min=0) * self._visits[rows][offers.rows]
+        self._expected_revenues = np.zeros(len(types))
+        self._sizes = np.zeros(len(types))
+        self._recommended = np.zeros(len(problem.allowed), np.bool_)
+        self._item_earnings = np.zeros(len(problem.allowed))
+        self._lock = Lock()
+
+    def add(self, rows: slice | Integers, sales: Sales) -> None:
+        """Note the assortments of the types in these rows."""
+        assortments = sales.assortments
+        self._expected_revenues[rows] = sales.expected_revenues
+        self._sizes[rows] = assortments.sizes
+        self._recommended[assortments.items] = True
+        earnings = sales.earnings.clip(min=0) * self._visits[rows][assortments.rows]
         with self._lock:
-            self._earnings += np.bincount(offers.items, earnings, len(self._earnings))
+            self._item_earnings += np.bincount(assortments.items, earnings, len(self._item_earnings))
 
     def warn(self) -> None:
         """Say which of the recommended items are in doubt, once all have been noted."""
-        warn_of_doubtful_items(self._market, self._earnings, self._recommended)
+        warn_of_doubtful_items(self._problem, self._item_earnings, self._recommended)
 
     def text(self) -> str:
-        """The summary in a few lines. It takes a search for the best assortment for everybody."""
+        """Return the summary in a few lines. It takes a search for the best assortment for everybody."""
         served = np.flatnonzero((self._sizes > 0) & (self._visits > 0))
         if not len(served):
             return "Recommended nothing."
-        low, high = self._sizes[served].min(), self._sizes[served].max()
-        sizes = f"{low:,.0f} to " * int(low < high) + counted(high, "item")
-        whom = counted(len(self._gaps), "group") if self._gaps else counted((self._sizes > 0).sum(), "type")
-        opening = f"Recommended {sizes} each for {whom}."
-        return "\n".join([opening, *_optimality(self._gaps), *self._comparison(served), *self._doubts()])
+        lines = [self._opening(served), *self._optimality(), *self._forecasts(served), *self._size_caution()]
+        return "\n".join(lines)
 
-    def _comparison(self, served: Integers) -> list[str]:
-        market, visits = self._market, self._visits[served]
-        if not market.knows_no_purchase:
+    def _opening(self, served: Integers) -> str:
+        smallest, largest = self._sizes[served].min(), self._sizes[served].max()
+        sizes = counted(largest, "item")
+        if smallest < largest:
+            sizes = f"{smallest:,.0f} to {sizes}"
+        whom = counted(len(self._gaps), "group") if self._gaps else counted((self._sizes > 0).sum(), "type")
+        return f"Recommended {sizes} each for {whom}."
+
+    def _optimality(self) -> list[str]:
+        if not self._gaps:
+            return []
+        unproved = [gap for gap in self._gaps if gap > 0]
+        if not unproved:
+            return ["Each is proved to be the best possible."]
+        proved = len(self._gaps) - len(unproved)
+        return [
+            f"Proved the best possible: {proved:,} of {len(self._gaps):,}. "
+            f"The largest gap to an upper bound is {max(unproved):.2%}."
+        ]
+
+    def _forecasts(self, served: Integers) -> list[str]:
+        if not self._problem.knows_no_purchase:
             return ["Give --no-purchase-rate to see the chance of a purchase."]
-        recommended = float(np.average(self._expected[served], weights=visits))
-        others = {}
-        if len(served) > 1 and (
-            single := shared_assortment(market, self._customers[served], visits, False, False)
-        ):
-            others["best found for everybody alike"] = single.expected_revenue
-        if (ratio := self._logged_against_plan(served)) is not None:
-            others["logged assortments"] = ratio * recommended
-        measure, form = (
-            ("revenue per visit", ",.4f") if market.catalogue.priced else ("chance of a purchase", ".2%")
-        )
-        lines = [f"Predicted {measure} (a forecast, not a measurement):"]
-        for name, value in {"these assortments": recommended, **others}.items():
-            change = f"  {value / recommended - 1:+z7.1%}" if name in others and recommended > 0 else ""
-            lines.append(f"  {name:<32}{value:>12{form}}{change}")
+        priced = self._problem.catalogue.priced
+        measure = "revenue per visit" if priced else "chance of a purchase"
+        number_format = ",.4f" if priced else ".2%"
+        planned = float(np.average(self._expected_revenues[served], weights=self._visits[served]))
+
+        def line(name: str, value: float) -> str:
+            return f"  {name:<32}{value:>12{number_format}}"
+
+        def baseline(name: str, value: float) -> str:
+            change = f"  {value / planned - 1:+z7.1%}" if planned > 0 else ""
+            return line(name, value) + change
+
+        lines = [f"Predicted {measure} (a forecast, not a measurement):", line("these assortments", planned)]
+        one_for_all = self._revenue_of_one_for_all(served)
+        if one_for_all is not None:
+            lines.append(baseline("best found for everybody alike", one_for_all))
+        logged_ratio = self._logged_over_planned(served)
+        if logged_ratio is not None:
+            lines.append(baseline("logged assortments", logged_ratio * planned))
         return lines
 
-    def _logged_against_plan(self, served: Integers) -> float | None:
-        """What the logged assortments would earn today, over what the plan earns from the same visits."""
-        logged = self._market.model.logged
+    def _revenue_of_one_for_all(self, served: Integers) -> float | None:
+        if len(served) == 1:
+            return None
+        members = self._types[served]
+        found = group_assortment(self._problem, members, self._visits[served], exact=False, bounded=False)
+        return None if found is None else found.expected_revenue
+
+    def _logged_over_planned(self, served: Integers) -> float | None:
+        """Return what the logged assortments would earn today, over what the plan earns from those visits.
+
+        The model has only a sample of the log. Which types happen to be in it cancels out of this ratio.
+        """
+        model = self._problem.model
+        if model.logged is None:
+            return None
+        # A type that is in several groups has several assortments, and counts with their mean.
+        distinct_types, which = np.unique(self._types.in_model[served], return_inverse=True)
+        visits = np.bincount(which, self._visits[served])
+        planned = np.bincount(which, (self._visits * self._expected_revenues)[served]) / visits
+
+        logged_types = model.types.find(model.logged.types)
+        in_plan = np.isin(logged_types, distinct_types)
+        if in_plan.sum() < _FEWEST_LOGGED:
+            return None
+        logged = logged_revenue(self._problem, model.logged.filter(in_plan))
         if logged is None:
             return None
-        # A type that is in several groups has several plans, and counts with their mean.
-        ids, members = np.unique(self._customers.in_model[served], return_inverse=True)
-        visits = np.bincount(members, self._visits[served])
-        planned = np.bincount(members, (self._visits * self._expected)[served]) / visits
-        types = self._market.model.types.find(logged.types)
-        logged = logged.filter(np.isin(types, ids))
-        if len(logged.types) < _FEWEST_LOGGED or (valued := self._market.logged_revenue(logged)) is None:
-            return None
-        earned, weights = valued
-        rows = np.searchsorted(ids, self._market.model.types.find(logged.types))
-        # Each type counts as it does in the plan's own figure.
-        weights = weights * visits[rows] / self._logged_visits[ids[rows]]
-        plan = weights @ planned[rows]
-        return float(weights @ earned / plan) if plan > 0 else None
 
-    def _doubts(self) -> list[str]:
-        market, doubts = self._market, []
-        largest = market.model.info.get("statistics", {}).get("max_assortment_size") or np.inf
-        if (self._sizes > FAR_LARGER * largest).any():
-            doubts.append(
-                f"Caution: assortments hold up to {counted(self._sizes.max(), 'item')}, and no logged one "
-                f"had more than {largest:,.0f}. Customers may not take in so many; see --max-size."
-            )
-        return doubts
+        # Reweight the observations, so that each type counts as it does in the plan's own figure.
+        logged_types = logged_types[in_plan]
+        rows = np.searchsorted(distinct_types, logged_types)
+        weights = logged.visits * visits[rows] / self._logged_visits[logged_types]
+        planned_total = weights @ planned[rows]
+        return float(weights @ logged.expected_revenues / planned_total) if planned_total > 0 else None
 
-
-def _optimality(gaps: Sequence[float]) -> list[str]:
-    if not (unproved := [gap for gap in gaps if gap > 0]):
-        return ["Each is proved to be the best possible."] if gaps else []
-    proved = f"{len(gaps) - len(unproved):,} of {len(gaps):,}"
-    return [f"Proved the best possible: {proved}. The largest gap to an upper bound is {max(unproved):.2%}."]
+    def _size_caution(self) -> list[str]:
+        largest_logged = self._problem.model.info.get("statistics", {}).get("max_assortment_size")
+        largest = self._sizes.max()
+        if not largest_logged or largest <= _FAR_LARGER * largest_logged:
+            return []
+        return [
+            f"Caution: assortments hold up to {counted(largest, 'item')}, and no logged one had more than "
+            f"{largest_logged:,.0f}. Customers may not take in so many; see --max-size."
+        ]

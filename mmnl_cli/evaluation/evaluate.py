@@ -2,34 +2,31 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.assortment.catalogue import Catalogue
-from mmnl_cli.assortment.market import Market
-from mmnl_cli.assortment.rules import Rules
+from mmnl_cli.assortment.inputs.revenues import read_catalogue
+from mmnl_cli.assortment.problem import AssortmentProblem
+from mmnl_cli.assortment.rules import NO_RULES, Rules
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.evaluation import scores
-from mmnl_cli.evaluation.comparison import Comparison
-from mmnl_cli.evaluation.forecast import Forecast, Forecaster
-from mmnl_cli.evaluation.recovery import recovery, revenue_share
-from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
+from mmnl_cli.evaluation.figures import Evaluation
+from mmnl_cli.evaluation.forecast import BATCH_OFFERS, Forecaster
+from mmnl_cli.evaluation.recovery import revenue_share, utility_errors
+from mmnl_cli.evaluation.scoring.log_scores import LogScores
 from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.logs.screening import read_screened
 from mmnl_cli.model import Model
-from mmnl_cli.model.no_purchase import no_purchase_utilities
+from mmnl_cli.model.no_purchase import allows_no_purchase, no_purchase_utilities
 from mmnl_cli.tables.sources import Source, as_list
 from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 
-_NO_RULES, _USUAL = Rules(), LogOptions()
-_BATCH_OFFERS = 500_000
+_DEFAULT_OPTIONS = LogOptions()
 _MISSED = 5.0  # visits without a purchase that were expected, above which finding none is no accident
 
 
@@ -40,171 +37,116 @@ def evaluate(
     against: Model | None = None,
     truth: Model | None = None,
     revenues: Source | None = None,
-    rules: Rules = _NO_RULES,
+    rules: Rules = NO_RULES,
     no_purchase_rate: float | None = None,
     purchases_only: bool = False,
     top_k: int = 3,
-    options: LogOptions = _USUAL,
-) -> dict[str, Any]:
-    """The figures that docs/evaluating.md lists, as a JSON object.
+    options: LogOptions = _DEFAULT_OPTIONS,
+) -> Evaluation:
+    """Return the figures that docs/evaluating.md lists, as a JSON object.
 
     `logs` give the scores, and with `against` a paired comparison. `truth` gives the error in utilities, and
     with `revenues` the share of the true optimum that the model's assortments earn within the `rules`.
     """
     logs = as_list(logs)
-    if not logs and (truth is None or against is not None):
-        wanted = "Nothing to evaluate on" if against is None else "--against compares two models on a log"
-        raise UsageError(
-            f"{wanted}. Name a held-out LOG (see mmnl split){', or give --truth' * (against is None)}."
-        )
+    if not logs and against is not None:
+        raise UsageError("--against compares two models on a log. Name a held-out LOG (see mmnl split).")
+    if not logs and truth is None:
+        raise UsageError("Nothing to evaluate on. Name a held-out LOG (see mmnl split), or give --truth.")
     if revenues is not None and truth is None:
         raise UsageError(
             "--revenues needs --truth, to tell what assortments truly earn. Else see mmnl recommend."
         )
-    if revenues is None and rules != _NO_RULES:
+    if revenues is None and rules != NO_RULES:
         raise UsageError(
             "--max-size and --min-size limit the assortments of --truth with --revenues. Give those."
         )
     if purchases_only and no_purchase_rate is not None and revenues is None:
         raise UsageError("--purchases-only leaves --no-purchase-rate nothing to do. Drop one of the two.")
 
-    figures: dict[str, Any] = {}
+    figures = Evaluation()
     if logs:
         models = [model] if against is None else [model, against]
         figures |= _score(models, logs, options, no_purchase_rate, purchases_only, top_k)
     if truth is not None:
-        figures |= recovery(model, truth)
+        figures |= utility_errors(model, truth)
     if truth is not None and revenues is not None:
-        catalogue = Catalogue.read(truth, revenues, None, options.table, list(model.features.ids))
-        rates = _rates([model, truth], no_purchase_rate)
-        markets = (
-            Market.of(each, catalogue, rules, rate) for each, rate in zip((model, truth), rates, strict=True)
-        )
-        figures |= revenue_share(*markets)
+        catalogue = read_catalogue(truth, revenues, None, options.table, list(model.features.ids))
+        believed_rate, true_rate = _rate_for_each([model, truth], no_purchase_rate)
+        believed = AssortmentProblem.of(model, catalogue, rules, believed_rate)
+        true = AssortmentProblem.of(truth, catalogue, rules, true_rate)
+        figures |= revenue_share(believed, true)
     return figures
-
-
-def _rates(models: list[Model], rate: float | None) -> list[float | None]:
-    """The rate for those models that need one. If none does, the first gets it, and says so."""
-    unneeded = all(model.no_purchase for model in models)
-    return [rate if not model.no_purchase or (unneeded and not k) else None for k, model in enumerate(models)]
-
-
-def _utilities_of_no_purchase(models: list[Model], rate: float | None, purchases_only: bool) -> list[Floats]:
-    outsides = [no_purchase_utilities(*pair) for pair in zip(models, _rates(models, rate), strict=True)]
-    if not purchases_only and len({np.isfinite(outside[-1]) for outside in outsides}) > 1:
-        logger.warning(
-            "Only one of the two models knows of visits without a purchase, so both are scored on purchases."
-        )
-        purchases_only = True
-    return [np.full_like(outside, -np.inf) for outside in outsides] if purchases_only else outsides
-
-
-class _Scoring:
-    """Running scores of a model, and its comparison with an older one if there is one."""
-
-    def __init__(self, reader: LogReader, forecasters: list[Forecaster], top_k: int) -> None:
-        self.reader = reader
-        self.forecasters = forecasters
-        self.totals = scores.Totals()
-        self.ranking = scores.Ranking(top_k)
-        self.calibration = scores.Calibration()
-        self.comparison = Comparison(*forecasters) if len(forecasters) > 1 else None
-        self.uniform_loss = 0.0
-        self.no_purchases = 0.0
-        self.expected_no_purchases = 0.0
-
-    def add(self, log: ChoiceLog) -> None:
-        """Score the reader's latest batch."""
-        for each in self.forecasters:
-            each.follow(self.reader.type_ids, self.reader.item_ids)
-        forecaster = self.forecasters[0]
-        scored = (log.choices != NO_PURCHASE) | forecaster.knows_no_purchase
-        weights = log.weights * scored
-        chosen = scores.chosen_offers(log)
-
-        def losses(forecast: Forecast) -> Floats:
-            return np.where(scored, -forecast.of_choices(log, chosen), 0)
-
-        forecast = forecaster.forecast(log)
-        of_choices = forecast.of_choices(log, chosen)
-        self.ranking.add(log, weights, forecast, of_choices)
-        self.calibration.add(log, weights, forecast, of_choices)
-        loss = losses(forecast)
-        pooled_loss = losses(forecaster.forecast(log, pooled=True))
-        self.totals.add(
-            log.types, observations=weights, log_loss=weights * loss, log_loss_pooled=weights * pooled_loss
-        )
-        if self.comparison:
-            self.comparison.add(log, weights, loss - losses(self.forecasters[1].forecast(log)))
-        self.uniform_loss += weights @ np.log(log.sizes + forecaster.knows_no_purchase)
-        self.no_purchases += log.weights[log.choices == NO_PURCHASE].sum()
-        self.expected_no_purchases += weights @ np.exp(forecast.no_purchase)
 
 
 def _score(
     models: list[Model],
     logs: list[Source],
     options: LogOptions,
-    rate: float | None,
+    no_purchase_rate: float | None,
     purchases_only: bool,
     top_k: int,
-) -> dict[str, Any]:
+) -> Evaluation:
     """Score the first of the models, and compare it with the second, if there is one."""
     features = list(dict.fromkeys(name for model in models for name in model.features.ids))
-    outsides = _utilities_of_no_purchase(models, rate, purchases_only)
+    no_purchase = _comparable_no_purchase_utilities(models, no_purchase_rate, purchases_only)
 
-    def read(omissions: Omissions) -> tuple[_Scoring, Review]:
-        reader = LogReader(logs, options, features=features, batch_offers=_BATCH_OFFERS, omissions=omissions)
-        forecasters = [Forecaster(*pair, features) for pair in zip(models, outsides, strict=True)]
-        scoring = _Scoring(reader, forecasters, top_k)
+    def read(omissions: Omissions) -> tuple[LogScores, Review]:
+        reader = LogReader(logs, options, features=features, batch_offers=BATCH_OFFERS, omissions=omissions)
+        forecaster = Forecaster(models[0], no_purchase[0], features)
+        against = Forecaster(models[1], no_purchase[1], features) if len(models) > 1 else None
+        scores = LogScores(reader, forecaster, top_k, against)
         for log in reader:
-            scoring.add(log)
-        return scoring, reader.review
+            scores.add(log)
+        return scores, reader.review
 
     screened = read_screened(read, logs, options)
-    scoring = screened.result
-    forecaster, totals, name = scoring.forecasters[0], scoring.totals, scoring.reader.name
-    count = float(totals["observations"].sum())
-    if not count:
+    scores = screened.result
+    name = scores.reader.name
+    if not scores.observations:
         raise DataError(
             f"{name} has no purchase to score. For a model fitted on purchases only, give "
             "--no-purchase-rate; otherwise check the column of choices."
         )
-    unscored = 0.0 if forecaster.knows_no_purchase else scoring.no_purchases
-    missed = 0.0 if scoring.no_purchases else scoring.expected_no_purchases * screened.scale
-    _report_mismatch(name, 0.0 if purchases_only else unscored, missed)
-    forecaster.report_unseen(logging.INFO)
-    log_loss = float(totals["log_loss"].sum() / count)
-    figures = {
-        "observations": scores.whole(count),
-        "log_likelihood": -float(totals["log_loss"].sum()),
-        "log_loss": log_loss,
-        "log_loss_pooled": float(totals["log_loss_pooled"].sum() / count),
-        "log_loss_uniform": float(scoring.uniform_loss / count),
-        **scoring.ranking.figures(count),
-        "unseen_types": len(forecaster.types.unseen),
-        "unseen_items": len(forecaster.items.unseen),
-        "unscored_no_purchase": scores.whole(unscored),
-        **scoring.calibration.figures(),
-        "by_history": scores.by_history(totals, forecaster.history),
-    }
-    if scoring.comparison:
-        figures["against"] = scoring.comparison.figures(log_loss, scoring.reader.type_ids, screened.weights)
-    return figures
-
-
-def _report_mismatch(name: str, unscored: float, missed: float) -> None:
-    """Say if only one of the log and the model has visits without a purchase."""
-    if unscored:
+    if scores.unscored and not purchases_only:
         logger.warning(
             "%s has %s without a purchase, which a model fitted on purchases only cannot score. They are "
             "left out. Give --no-purchase-rate to score them, or --purchases-only to agree.",
-            *(name, counted(unscored, "observation")),
+            name,
+            counted(scores.unscored, "observation"),
         )
-    if missed > _MISSED:
+    expected_no_purchases = scores.expected_no_purchases * screened.scale
+    if not scores.no_purchases and expected_no_purchases > _MISSED:
         logger.warning(
             "%s has no observation without a purchase, where the model expects about %s. If it records "
             "purchases only, give --purchases-only.",
-            *(name, f"{missed:,.0f}"),
+            name,
+            f"{expected_no_purchases:,.0f}",
         )
+    scores.forecaster.report_unseen(logging.INFO)
+    return scores.figures(screened.weights)
+
+
+def _rate_for_each(models: list[Model], no_purchase_rate: float | None) -> list[float | None]:
+    """Give the rate to those models that need one. If none does, the first gets it, and warns of that."""
+    rates = [None if model.no_purchase else no_purchase_rate for model in models]
+    if all(model.no_purchase for model in models):
+        rates[0] = no_purchase_rate
+    return rates
+
+
+def _comparable_no_purchase_utilities(
+    models: list[Model], no_purchase_rate: float | None, purchases_only: bool
+) -> list[Floats]:
+    """Return each model's utilities of no purchase, such that it is an option in all of them or in none."""
+    rates = _rate_for_each(models, no_purchase_rate)
+    utilities = [no_purchase_utilities(model, rate) for model, rate in zip(models, rates, strict=True)]
+    allowed = [allows_no_purchase(of_model) for of_model in utilities]
+    if not purchases_only and any(allowed) and not all(allowed):
+        logger.warning(
+            "Only one of the two models knows of visits without a purchase, so both are scored on purchases."
+        )
+        purchases_only = True
+    if purchases_only:
+        return [np.full_like(of_model, -np.inf) for of_model in utilities]
+    return utilities

@@ -1,13 +1,15 @@
 """Views into a model: how it was fitted, what its factors mean, and who likes what."""
 
+import math
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import UsageError
+from mmnl_cli.evaluation.figures import FactorFigures, FeatureFigures, ModelFigures
 from mmnl_cli.model import Model, Rows
 from mmnl_cli.model.file import METADATA_KEY
 from mmnl_cli.model.placement import latest_values
@@ -18,7 +20,7 @@ _BLOCK_UTILITIES = 500_000
 
 
 def model_file(sources: Sequence[Source]) -> File | None:
-    """The file that the sources name, if that is a single model. Only its footer is read."""
+    """Return the file that the sources name, if that is a single model. Only its footer is read."""
     first, *others = expand(sources)
     if others or not isinstance(first, File):
         return None
@@ -29,79 +31,108 @@ def model_file(sources: Sequence[Source]) -> File | None:
             return None
 
 
-def describe_model(model: Model, top: int = 3) -> dict[str, Any]:
-    """A JSON object, with the `top` items at each end of each factor."""
-    features, factors = model.features, []
-    for number, (strength, loadings) in enumerate(
-        zip(strengths(model), model.items.factors.T, strict=True), 1
-    ):
-        order, count = np.argsort(-loadings, kind="stable"), min(top, max(len(loadings) // 2, 1))
-        ends = {"high": order[:count], "low": order[::-1][:count]}
-        named = {end: model.items.ids.gather(rows).to_list() for end, rows in ends.items()}
-        factors.append({"factor": number, "strength": float(strength), **named})
-    sensitivities = features.intercepts + model.types.factors @ features.factors.T
-    coefficients = {
-        "feature": features.ids,
-        "coefficient": features.intercepts,
-        "standard_error": _standard_errors(model),
-        "sd_over_types": sensitivities.std(axis=0),
-    }
-    return {
-        "kind": "model",
-        "method": model.info.get("method"),
-        "types": len(model.types),
-        "items": len(model.items),
-        "rank": model.rank,
-        "no_purchase": model.no_purchase,
-        **{name: model.info.get(name) for name in ("finding", "settings", "convergence", "statistics")},
-        "factors": factors,
-        "features": pl.DataFrame(coefficients).fill_nan(None).to_dicts(),
-    }
-
-
-def _standard_errors(model: Model) -> Floats:
-    """(features,). Those that version 1.0.0 recorded beside factors were too small, and so are not shown."""
-    unknown = np.full(len(model.features), np.nan)
-    if model.rank and model.info.get("mmnl_version") == "1.0.0":
-        return unknown
-    return model.features.details.get("standard_error", unknown)
-
-
-def strengths(model: Model) -> Floats:
-    """The root mean square of each factor's part in the utilities."""
-    return np.asarray(np.sqrt((model.types.factors**2).mean(axis=0) * (model.items.factors**2).mean(axis=0)))
-
-
-def utilities(model: Model, types: Sequence[str] | None = None) -> Iterator[pl.DataFrame]:
-    """Each item's utility for the given types, or for all, in batches; features at their latest values."""
-    rows = np.arange(len(model.types)) if types is None else _find(model.types, types, "type")
-    tastes, traits = model.vectors()[0], latest_item_vectors(model)
-    step = max(_BLOCK_UTILITIES // len(traits), 1)
-    return (
-        pl.DataFrame(
-            {
-                "type": model.types.ids.gather(block.repeat(len(traits))),
-                "item": model.items.ids.gather(np.tile(np.arange(len(traits)), len(block))),
-                "utility": (tastes[block] @ traits.T).ravel(),
-            }
-        )
-        for block in np.split(rows, range(step, len(rows), step))
+def describe_model(model: Model, top: int = 3) -> ModelFigures:
+    """Return the model's record as a JSON object, with the `top` items at each end of each factor."""
+    return ModelFigures(
+        kind="model",
+        method=model.info.get("method"),
+        types=len(model.types),
+        items=len(model.items),
+        rank=model.rank,
+        no_purchase=model.no_purchase,
+        finding=model.info.get("finding"),
+        settings=model.info.get("settings"),
+        convergence=model.info.get("convergence"),
+        statistics=model.info.get("statistics"),
+        factors=_describe_factors(model, top),
+        features=_describe_features(model),
     )
 
 
+def _describe_factors(model: Model, top: int) -> list[FactorFigures]:
+    half = max(len(model.items) // 2, 1)
+    count = min(top, half)  # so that no item is at both ends
+    factors = []
+    for factor, strength in enumerate(strengths(model)):
+        highest_first = np.argsort(-model.items.factors[:, factor], kind="stable")
+        high = model.items.ids.gather(highest_first[:count]).to_list()
+        low = model.items.ids.gather(highest_first[::-1][:count]).to_list()
+        factors.append(FactorFigures(factor=factor + 1, strength=float(strength), high=high, low=low))
+    return factors
+
+
+def _describe_features(model: Model) -> list[FeatureFigures]:
+    features = model.features
+    coefficients = features.intercepts + model.types.factors @ features.factors.T  # (types, features)
+    deviations = coefficients.std(axis=0)
+    standard_errors = _standard_errors(model)
+    return [
+        FeatureFigures(
+            feature=name,
+            coefficient=_none_for_nan(features.intercepts[row]),
+            standard_error=_none_for_nan(standard_errors[row]),
+            sd_over_types=_none_for_nan(deviations[row]),
+        )
+        for row, name in enumerate(features.ids)
+    ]
+
+
+def _standard_errors(model: Model) -> Floats:
+    """Return those of the features. What version 1.0.0 recorded beside factors was too small to be shown."""
+    if model.rank and model.info.get("mmnl_version") == "1.0.0":
+        return np.full(len(model.features), np.nan)
+    return model.features.detail("standard_error")
+
+
+def _none_for_nan(value: float) -> float | None:
+    return None if math.isnan(value) else float(value)
+
+
+def strengths(model: Model) -> Floats:
+    """Return the (rank,) root mean square of each factor's part in the utilities."""
+    return np.sqrt((model.types.factors**2).mean(axis=0) * (model.items.factors**2).mean(axis=0))
+
+
+def utilities(model: Model, types: Sequence[str] | None = None) -> Iterator[pl.DataFrame]:
+    """Return each item's utility for the given types, or for all, in batches.
+
+    Features are at their latest values.
+    """
+    rows = np.arange(len(model.types)) if types is None else _find(model.types, types, "type")
+    type_vectors = model.vectors().types
+    item_vectors = _latest_item_vectors(model)
+    items = np.arange(len(model.items))
+
+    def table(block: Integers) -> pl.DataFrame:
+        return pl.DataFrame(
+            {
+                "type": model.types.ids.gather(block.repeat(len(items))),
+                "item": model.items.ids.gather(np.tile(items, len(block))),
+                "utility": (type_vectors[block] @ item_vectors.T).ravel(),
+            }
+        )
+
+    size = max(_BLOCK_UTILITIES // len(items), 1)
+    return (table(block) for block in np.split(rows, range(size, len(rows), size)))
+
+
 def favourites(model: Model, types: Sequence[str], top: int = 10) -> pl.DataFrame:
-    """Each type's best-liked items, with how far above the average type's its utility for them is."""
-    tastes, traits = model.vectors()[0][:-1], latest_item_vectors(model)
-    average, tables = traits @ tastes.mean(axis=0), []
+    """Return each type's best-liked items, with how far above the average type's its utility for them is."""
+    type_vectors = model.vectors().types[:-1]
+    item_vectors = _latest_item_vectors(model)
+    average = item_vectors @ type_vectors.mean(axis=0)
+    tables = []
     for row in _find(model.types, types, "type"):
-        own = traits @ tastes[row]
-        above = own - average if model.no_purchase else own - average - (own - average).mean()
+        own = item_vectors @ type_vectors[row]
+        above_average = own - average
+        if not model.no_purchase:  # then a type's level means nothing
+            above_average -= above_average.mean()
         table = pl.DataFrame(
             {
                 "type": model.types.ids[int(row)],
                 "item": model.items.ids,
                 "utility": own,
-                "above_average": above,
+                "above_average": above_average,
             }
         )
         tables.append(table.sort("utility", descending=True, maintain_order=True).head(top))
@@ -109,7 +140,7 @@ def favourites(model: Model, types: Sequence[str], top: int = 10) -> pl.DataFram
 
 
 def similar(model: Model, kind: Literal["type", "item"], label: str, top: int = 10) -> pl.DataFrame:
-    """The types that depart from the average as this one does, or the items that the same types like.
+    """Return the types that depart from the average as this one does, or the items that the same types like.
 
     `correlation` is between the two rows (or columns) of the utilities, less their row and column means.
     `distance` is the root mean square difference between them, and settles ties.
@@ -120,8 +151,9 @@ def similar(model: Model, kind: Literal["type", "item"], label: str, top: int = 
         )
     rows, others = (model.types, model.items) if kind == "type" else (model.items, model.types)
     (row,) = _find(rows, [label], kind)
-    points = coordinates(rows.factors, others.factors)
+    points = _coordinates(rows.factors, others.factors)
     lengths = np.linalg.norm(points, axis=1) * np.linalg.norm(points[row])
+    # Rounding lets figures that are equal in theory tie.
     table = pl.DataFrame(
         {
             kind: rows.ids,
@@ -133,22 +165,23 @@ def similar(model: Model, kind: Literal["type", "item"], label: str, top: int = 
     return table.sort("correlation", "distance", descending=[True, False], maintain_order=True).head(top)
 
 
-def coordinates(factors: Floats, other_factors: Floats) -> Floats:
-    """Points as far apart as the rows of the centred utilities, whatever the factors' rotation."""
+def _coordinates(factors: Floats, other_factors: Floats) -> Floats:
+    """Return points as far apart as the rows of the centred utilities, whatever the factors' rotation."""
     others = other_factors - other_factors.mean(axis=0)
     triangle = np.linalg.qr(others / np.sqrt(len(others))).R
-    return np.asarray((factors - factors.mean(axis=0)) @ triangle.T)
+    return (factors - factors.mean(axis=0)) @ triangle.T
 
 
-def latest_item_vectors(model: Model) -> Floats:
-    """The items' vectors with their features folded in."""
-    _, items, features = model.vectors()
-    return items[:-1] + np.nan_to_num(latest_values(model)) @ features
+def _latest_item_vectors(model: Model) -> Floats:
+    """Return the items' vectors, with their features folded in at the latest values."""
+    vectors = model.vectors()
+    return vectors.items[:-1] + np.nan_to_num(latest_values(model)) @ vectors.features
 
 
 def _find(rows: Rows, labels: Sequence[str], kind: str) -> Integers:
     ids = pl.Series(labels, dtype=pl.String).unique(maintain_order=True)
     found = rows.find(ids)
-    if len(absent := ids.filter(found == len(rows))):
+    absent = ids.filter(found == len(rows))
+    if len(absent):
         raise UsageError(f"The model has no {kind} {listed(absent)}. It has {listed(rows.ids, 3)}.")
     return found

@@ -8,7 +8,8 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.assortment.catalogue import Catalogue
-from mmnl_cli.evaluation.forecast import Forecaster
+from mmnl_cli.assortment.inputs.revenues import read_catalogue
+from mmnl_cli.evaluation.forecast import BATCH_OFFERS, Forecaster
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.reading import LogReader
@@ -19,8 +20,7 @@ from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 
-_USUAL = LogOptions()
-_BATCH_OFFERS = 500_000
+_DEFAULT_OPTIONS = LogOptions()
 
 
 def predict(
@@ -29,21 +29,21 @@ def predict(
     revenues: Source | None = None,
     *,
     no_purchase_rate: float | None = None,
-    options: LogOptions = _USUAL,
+    options: LogOptions = _DEFAULT_OPTIONS,
 ) -> Iterator[pl.DataFrame]:
-    """A row for each offer of the log, and one with a null item for no purchase where the model can tell.
+    """Return a row for each offer of the log, and one with a null item for no purchase if the model can tell.
 
     The table comes in batches. `observation` is the number of the log's row, from 1.
     """
     features = list(model.features.ids)
     forecaster = Forecaster(model, no_purchase_utilities(model, no_purchase_rate), features)
-    catalogue = None if revenues is None else Catalogue.read(model, revenues, None, options.table)
+    catalogue = None if revenues is None else read_catalogue(model, revenues, None, options.table)
     if catalogue and not forecaster.knows_no_purchase:
         logger.warning(
             "The model's log had no visits without a purchase, so expected_revenue is that of a visit which "
             "ends in one. For that of any visit, give --no-purchase-rate."
         )
-    reader = LogReader(logs, options, features=features, need_choice=False, batch_offers=_BATCH_OFFERS)
+    reader = LogReader(logs, options, features=features, need_choice=False, batch_offers=BATCH_OFFERS)
     return _tables(forecaster, reader, catalogue)
 
 
@@ -51,38 +51,52 @@ def _tables(forecaster: Forecaster, reader: LogReader, catalogue: Catalogue | No
     unpriced = pl.Series(dtype=pl.String)
     for log in reader:
         forecaster.follow(reader.type_ids, reader.item_ids)
-        forecast = forecaster.forecast(log)
-        rows = np.repeat(np.arange(len(log)), log.sizes)
-        of_rows = pl.DataFrame({"observation": reader.rows, "type": reader.type_ids.gather(log.types)})
-        offers = pl.DataFrame(
-            {"item": reader.item_ids.gather(log.items), "probability": np.exp(forecast.offers)}
-        )
-        nothing = pl.DataFrame({"probability": np.exp(forecast.no_purchase)})
+        revenues = None
         if catalogue:
             revenues = _revenues(catalogue, reader, log)
-            offers, nothing = offers.with_columns(revenue=revenues), nothing.with_columns(revenue=0.0)
-            expected = np.bincount(rows, np.exp(forecast.offers) * revenues)
-            of_rows = of_rows.with_columns(expected_revenue=expected)
-            unpriced = pl.concat([unpriced, offers["item"].filter(np.isnan(revenues))]).unique(
-                maintain_order=True
-            )
-        if forecaster.knows_no_purchase:
-            order = np.insert(np.arange(len(rows)), log.offsets[1:], len(rows) + np.arange(len(log)))
-            offers = pl.concat([offers, nothing], how="diagonal")[order]
-            rows = np.repeat(np.arange(len(log)), log.sizes + 1)
-        table = of_rows[rows].with_columns(offers).fill_nan(None)
-        yield table.select(pl.exclude("expected_revenue"), pl.col("^expected_revenue$"))
+            without_revenue = reader.item_ids.gather(log.items[np.isnan(revenues)])
+            unpriced = pl.concat([unpriced, without_revenue]).unique(maintain_order=True)
+        yield _table(forecaster, reader, log, revenues)
     forecaster.report_unseen(logging.WARNING)
     if catalogue and len(unpriced):
         logger.warning(
             "%s has no revenue for %s: %s. Where one is offered, expected_revenue is empty.",
-            *(catalogue.name, counted(len(unpriced), "item"), listed(unpriced)),
+            catalogue.name,
+            counted(len(unpriced), "item"),
+            listed(unpriced),
         )
 
 
+def _table(
+    forecaster: Forecaster, reader: LogReader, log: ChoiceLog, revenues: Floats | None
+) -> pl.DataFrame:
+    """Return the rows for the reader's latest batch."""
+    forecast = forecaster.forecast(log)
+    probabilities = np.exp(forecast.offers)
+    rows = np.repeat(np.arange(len(log)), log.sizes)
+    observations = pl.DataFrame({"observation": reader.rows, "type": reader.type_ids.gather(log.types)})
+    options = pl.DataFrame({"item": reader.item_ids.gather(log.items), "probability": probabilities})
+    no_purchases = pl.DataFrame({"probability": np.exp(forecast.no_purchase)})
+    if revenues is not None:
+        options = options.with_columns(revenue=revenues)
+        no_purchases = no_purchases.with_columns(revenue=0.0)
+        observations = observations.with_columns(expected_revenue=np.bincount(rows, probabilities * revenues))
+    if forecaster.knows_no_purchase:
+        # Each observation's no purchase goes after its last offer.
+        offers = len(log.items)
+        order = np.insert(np.arange(offers), log.offsets[1:], offers + np.arange(len(log)))
+        options = pl.concat([options, no_purchases], how="diagonal")[order]
+        rows = np.repeat(np.arange(len(log)), log.sizes + 1)
+    table = observations[rows].with_columns(options).fill_nan(None)
+    if revenues is None:
+        return table
+    return table.select(pl.exclude("expected_revenue"), "expected_revenue")
+
+
 def _revenues(catalogue: Catalogue, reader: LogReader, log: ChoiceLog) -> Floats:
-    """The revenue of each offer, or NaN."""
+    """Return the (offers,) revenue of each offer, or NaN where it has none."""
     types = catalogue.find_types(reader.type_ids)[log.types].repeat(log.sizes)
     items = catalogue.find_items(reader.item_ids)[log.items]
-    known = items < len(catalogue.items)
-    return np.where(known, catalogue.terms(types, items * known)[0], np.nan)
+    is_listed = items < len(catalogue.items)
+    terms = catalogue.terms(types, np.where(is_listed, items, 0))  # any listed item will do as a stand-in
+    return np.where(is_listed, terms.revenues, np.nan)

@@ -1,4 +1,4 @@
-"""The utility of buying nothing, where the model has not learned it."""
+"""The utility of no purchase, u₀, where the model has not learned it."""
 
 import logging
 import math
@@ -9,51 +9,69 @@ from mmnl_cli.arrays import Floats
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.placement import latest_values
+from mmnl_cli.model.rows import Detail
 
 logger = logging.getLogger(__name__)
 
 _TYPICAL_SIZE = 10.0  # of an assortment, where the model does not say
 
 
-def no_purchase_utilities(model: Model, rate: float | None) -> Floats:
-    """The utility of no purchase for each type and, last, for the population.
+def no_purchase_utilities(model: Model, no_purchase_rate: float | None) -> Floats:
+    """Return the (types + 1,) utility of no purchase for each type and, last, for the population.
 
-    It is 0 where the model has learned it. Otherwise it is the level at which a share `rate` of all the
+    It is 0 where the model has learned it. Otherwise it is the level at which the given share of all the
     type's visits, logged or not, end without a purchase, or minus infinity if no rate is given.
     """
-    if rate is not None and not 0 < rate < 1:
-        raise UsageError(f"--no-purchase-rate is {rate:g}, and must lie between 0 and 1. For 30%, give 0.3.")
-    if model.no_purchase and rate is not None:
-        logger.warning(
-            "The model has learned how often each type buys nothing, so --no-purchase-rate is unused."
+    if no_purchase_rate is not None and not 0 < no_purchase_rate < 1:
+        raise UsageError(
+            f"--no-purchase-rate is {no_purchase_rate:g}, and must lie between 0 and 1. For 30%, give 0.3."
         )
-    if model.no_purchase or rate is None:
-        return np.full(len(model.types) + 1, 0.0 if model.no_purchase else -np.inf)
+    if model.no_purchase:
+        if no_purchase_rate is not None:
+            logger.warning(
+                "The model has learned how often each type buys nothing, so --no-purchase-rate is unused."
+            )
+        return np.zeros(len(model.types) + 1)
+    if no_purchase_rate is None:
+        return np.full(len(model.types) + 1, -np.inf)
     # The log lacks the visits that weak assortments lost. Each purchase from an assortment of attraction A
-    # stands for exp(u₀) / A of them, so u₀ solves: the mean over purchases of exp(u₀) / A = rate / (1 −
-    # rate).
-    return _log_harmonic_attraction(model) + math.log(rate / (1 - rate))
+    # stands for exp(u₀) / A of them, so the mean of that over purchases has to equal the odds.
+    odds = no_purchase_rate / (1 - no_purchase_rate)
+    return _log_harmonic_attraction(model) + math.log(odds)
+
+
+def allows_no_purchase(no_purchase_utilities: Floats) -> bool:
+    """Tell whether no purchase is an option under these utilities, so that a sale has a known chance."""
+    return bool(np.isfinite(no_purchase_utilities[-1]))
 
 
 def _log_harmonic_attraction(model: Model) -> Floats:
-    """−log of the mean of 1 / A over logged purchases, for each type and then the population.
+    """Return −log of the mean of 1 / A over logged purchases, for each type and then the population.
 
-    A is Σ exp(utility) over an assortment. A model that records only the mean and spread of log A has it
-    taken as normal, and one that records nothing has assortments of average items.
+    The attraction A is Σ exp(utility) over an assortment. A model that records only the mean and standard
+    deviation of log A has it taken as normal, and one that records nothing has assortments of average items.
     """
 
-    def recorded(name: str, section: str) -> Floats:
-        of_types = model.types.details.get(name, np.full(len(model.types), np.nan))
-        return np.append(of_types, np.float64(model.info.get(section, {}).get(f"pooled_{name}")))
+    def recorded(of_types: Detail, of_population: float | None) -> Floats:
+        return np.append(model.types.detail(of_types), np.nan if of_population is None else of_population)
 
-    exact = recorded("log_harmonic_attraction", "state")
-    variance = np.nan_to_num(recorded("log_attraction_sd", "statistics")) ** 2
-    known = np.where(np.isnan(exact), recorded("log_attraction", "statistics") - variance / 2, exact)
+    state = model.info.get("state", {})
+    statistics = model.info.get("statistics", {})
+    exact = recorded("log_harmonic_attraction", state.get("pooled_log_harmonic_attraction"))
+    mean = recorded("log_attraction", statistics.get("pooled_log_attraction"))
+    deviation = recorded("log_attraction_sd", statistics.get("pooled_log_attraction_sd"))
+
+    if_normal = mean - np.nan_to_num(deviation) ** 2 / 2
+    known = np.where(np.isnan(exact), if_normal, exact)
     if not np.isnan(known).any():
         return known
-    types, items, features = model.vectors()
-    average_item = items[-1] + np.nan_to_num(latest_values(model)).mean(axis=0) @ features
-    size = model.info.get("statistics", {}).get("mean_assortment_size") or min(
-        _TYPICAL_SIZE, len(model.items)
-    )
-    return np.where(np.isnan(known), types @ average_item + math.log(size), known)
+    return np.where(np.isnan(known), _log_attraction_of_average_items(model), known)
+
+
+def _log_attraction_of_average_items(model: Model) -> Floats:
+    vectors = model.vectors()
+    average_values = np.nan_to_num(latest_values(model)).mean(axis=0)
+    average_item = vectors.items[-1] + average_values @ vectors.features
+    logged_size = model.info.get("statistics", {}).get("mean_assortment_size")
+    size = logged_size or min(_TYPICAL_SIZE, len(model.items))
+    return vectors.types @ average_item + math.log(size)

@@ -8,60 +8,89 @@ import re
 
 import numpy as np
 
-from mmnl_cli.arrays import Floats
+from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.model.model import Model
 
 _PLACE = re.compile(
-    r"position|placement|(?<![a-z])(pos|slot)(?![a-z])|^(log[\W_]*)?(rank|place)\W*$", re.IGNORECASE
+    r"""
+    position | placement                  # anywhere in the name
+    | (?<![a-z]) (pos|slot) (?![a-z])     # as a word of its own
+    | ^ (log[\W_]*)? (rank|place) \W* $   # as the whole name, or its logarithm
+    """,
+    re.IGNORECASE | re.VERBOSE,
 )
 _NOT_A_PLACE = re.compile(r"price|cost|fare|(com|dis|ex|pro)position", re.IGNORECASE)
 
 
-def placement_values(model: Model, size: int | None = None) -> dict[str, float]:
-    """For each feature of placement, the value that every item is given.
+def placement_values(model: Model, max_size: int | None = None) -> dict[str, float]:
+    """Return the value that every item is given, for each feature of placement by name.
 
-    That is the mean over the best `size` places of the logged assortments, or over all of them.
+    That is the mean over the best `max_size` places of the logged assortments, or over all of them. A model
+    without logged assortments has the mean of its items' latest values.
     """
+    latest = model.items.details.get("latest", np.zeros(0))
     held = {}
-    for index, name in enumerate(model.features.ids):
-        logged = model.logged
-        numbers_places = logged is not None and _numbers_the_offers(logged, logged.features[index])
-        if _NOT_A_PLACE.search(name) or not (numbers_places or _PLACE.search(name)):
+    for feature, name in enumerate(model.features.ids):
+        if not _is_placement(model, feature):
             continue
-        if logged is not None:
-            best_first = logged.features[index] * -np.sign(model.features.intercepts[index] or -1)
-            held[name] = _mean_of_first(logged, logged.features[index], best_first, size)
-        elif (latest := model.items.details.get("latest")) is not None and latest.size:
-            held[name] = float(np.nanmean(latest[:, index]))
+        if model.logged is not None:
+            higher_is_better = model.features.intercepts[feature] > 0
+            held[name] = _mean_of_best_places(model.logged, feature, higher_is_better, max_size)
+        elif latest.size:
+            held[name] = float(np.nanmean(latest[:, feature]))
     return held
 
 
-def latest_values(model: Model, size: int | None = None) -> Floats:
-    """(items, features) the values last logged, with placement held equal; NaN where there is none."""
-    shape = len(model.items), len(model.features)
+def latest_values(model: Model, max_size: int | None = None) -> Floats:
+    """Return the (items, features) values last logged, or NaN where there is none.
+
+    Features of placement are held equal, at their `placement_values`.
+    """
+    shape = (len(model.items), len(model.features))
     latest = model.items.details.get("latest", np.zeros(0))
     values = latest.reshape(shape).copy() if latest.size else np.full(shape, np.nan)
-    held = placement_values(model, size)
-    for index, name in enumerate(model.features.ids):
+    held = placement_values(model, max_size)
+    for feature, name in enumerate(model.features.ids):
         if name in held:
-            values[:, index] = held[name]
+            values[:, feature] = held[name]
     return values
 
 
-def _numbers_the_offers(logged: LoggedOffers, values: Floats) -> bool:
-    """Whether the values of every assortment are 1, 2, 3 and so on, or 0, 1, 2, in some order."""
-    rows, places = _rows_and_places(logged)
-    starts = values[np.lexsort([values, rows])] - places
-    return bool(logged.sizes.max() > 2 and starts[0] in (0, 1) and (starts == starts[0]).all())
+def _is_placement(model: Model, feature: int) -> bool:
+    name = model.features.ids[feature]
+    if _NOT_A_PLACE.search(name):
+        return False
+    if _PLACE.search(name):
+        return True
+    return model.logged is not None and _numbers_the_offers(model.logged, feature)
 
 
-def _mean_of_first(logged: LoggedOffers, values: Floats, keys: Floats, size: int | None) -> float:
-    rows, places = _rows_and_places(logged)
-    first = places < (size or np.inf)
-    return float(np.average(values[np.lexsort([keys, rows])][first], weights=logged.weights[rows][first]))
+def _numbers_the_offers(logged: LoggedOffers, feature: int) -> bool:
+    """Tell whether the values of every assortment are 1, 2, 3 and so on, or 0, 1, 2, in some order."""
+    if logged.sizes.max() <= 2:  # a flag would pass for the numbers 0 and 1
+        return False
+    values = logged.features[feature]
+    rising = values[np.lexsort([values, _rows(logged)])]
+    counted_from = rising - _places(logged)
+    return bool((counted_from == 0).all() or (counted_from == 1).all())
 
 
-def _rows_and_places(logged: LoggedOffers) -> tuple[np.ndarray, np.ndarray]:
-    rows = np.arange(len(logged.types)).repeat(logged.sizes)
-    return rows, np.arange(len(rows)) - logged.offsets[rows]
+def _mean_of_best_places(
+    logged: LoggedOffers, feature: int, higher_is_better: bool, max_size: int | None
+) -> float:
+    values = logged.features[feature]
+    rows = _rows(logged)
+    best_first = values[np.lexsort([-values if higher_is_better else values, rows])]
+    among_best = _places(logged) < (max_size or np.inf)
+    return float(np.average(best_first[among_best], weights=logged.weights[rows][among_best]))
+
+
+def _rows(logged: LoggedOffers) -> Integers:
+    """Return the observation that each offer belongs to."""
+    return np.arange(len(logged.types)).repeat(logged.sizes)
+
+
+def _places(logged: LoggedOffers) -> Integers:
+    """Return the place of each offer within its observation, from 0."""
+    return np.arange(len(logged.items)) - logged.offsets[:-1].repeat(logged.sizes)

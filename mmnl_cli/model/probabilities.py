@@ -1,6 +1,7 @@
-"""From a model to choice probabilities, for any lists of offers."""
+"""The multinomial logit formula. Every probability that a command reports comes from `log_probabilities`."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,34 +10,53 @@ from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.model.model import Vectors
 
 
-def offer_utilities(
+@dataclass(frozen=True)
+class LogProbabilities:
+    """The log probability of every option in a list of assortments."""
+
+    offers: Floats  # (offers,)
+    no_purchase: Floats  # (assortments,) minus infinity where it is no option
+
+
+def log_probabilities(
     vectors: Vectors,
     types: Integers,
     offsets: Integers,
     items: Integers,
-    values: Floats,
+    feature_values: Floats,
+    no_purchase_utilities: Floats,
+) -> LogProbabilities:
+    """Apply the multinomial logit (McFadden, 1974): P(j) = exp(uⱼ) / (exp(u₀) + Σ exp(uₖ)).
+
+    Assortment t offers `items[offsets[t]:offsets[t + 1]]` to `types[t]`.
+
+    Args:
+        vectors: The model, as `Model.vectors` gives it.
+        types: (assortments,) rows of `vectors.types`.
+        offsets: (assortments + 1,) where each assortment starts among the offers.
+        items: (offers,) rows of `vectors.items`.
+        feature_values: (features, offers).
+        no_purchase_utilities: u₀ for each row of `vectors.types`. Minus infinity rules no purchase out.
+    """
+    utilities = offer_utilities(vectors, types, offsets, items, feature_values)
+    result = LogProbabilities(offers=np.empty(len(items)), no_purchase=np.empty(len(types)))
+    _log_softmax(offsets, utilities, no_purchase_utilities[types], result.offers, result.no_purchase)
+    return result
+
+
+def offer_utilities(
+    vectors: Vectors, types: Integers, offsets: Integers, items: Integers, feature_values: Floats
 ) -> Floats:
-    """The utility of each offer, where `types[i]` is offered `items[offsets[i]:offsets[i + 1]]`.
+    """Return the (offers,) utilities, by the formula in docs/model.md.
 
-    `vectors` are laid out as `Model.vectors` has them, and `values` is (features, offers).
+    The arguments are those of `log_probabilities`. Only a search for assortments needs bare utilities.
     """
-    type_vectors, item_vectors, feature_vectors = vectors
     utilities = np.empty(len(items))
-    _dot_products(type_vectors, item_vectors, types, offsets, items, utilities)
-    if len(feature_vectors):
-        sensitivities = feature_vectors @ type_vectors[types].T
-        utilities += (values * np.repeat(sensitivities, np.diff(offsets), axis=1)).sum(axis=0)
+    _dot_products(vectors.types, vectors.items, types, offsets, items, utilities)
+    if len(vectors.features):
+        coefficients = vectors.features @ vectors.types[types].T  # (features, assortments)
+        utilities += (feature_values * np.repeat(coefficients, np.diff(offsets), axis=1)).sum(axis=0)
     return utilities
-
-
-def log_probabilities(offsets: Integers, utilities: Floats, outside: Floats) -> tuple[Floats, Floats]:
-    """The log probability of each offer, and of no purchase in each row.
-
-    `outside` is each row's utility of no purchase; minus infinity rules it out.
-    """
-    of_offers, of_nothing = np.empty_like(utilities), np.empty_like(outside)
-    _log_softmax(offsets, utilities, outside, of_offers, of_nothing)
-    return of_offers, of_nothing
 
 
 @kernel
@@ -49,26 +69,28 @@ def _dot_products(
     out: Floats,
 ) -> None:
     for row in range(len(types)):
-        tastes = type_vectors[types[row]]
+        type_vector = type_vectors[types[row]]
         for offer in range(offsets[row], offsets[row + 1]):
-            traits, total = item_vectors[items[offer]], 0.0
-            for dimension in range(len(tastes)):
-                total += tastes[dimension] * traits[dimension]
+            item_vector = item_vectors[items[offer]]
+            total = 0.0
+            for dimension in range(len(type_vector)):
+                total += type_vector[dimension] * item_vector[dimension]
             out[offer] = total
 
 
 @kernel
 def _log_softmax(
-    offsets: Integers, utilities: Floats, outside: Floats, of_offers: Floats, of_nothing: Floats
+    offsets: Integers, utilities: Floats, no_purchase: Floats, out_offers: Floats, out_no_purchase: Floats
 ) -> None:
-    for row in range(len(outside)):
-        start, end, peak = offsets[row], offsets[row + 1], outside[row]
+    for row in range(len(no_purchase)):
+        start, end = offsets[row], offsets[row + 1]
+        peak = no_purchase[row]  # taken off before exp, so that nothing overflows
         for offer in range(start, end):
             peak = max(peak, utilities[offer])
-        total = math.exp(outside[row] - peak)
+        total = math.exp(no_purchase[row] - peak)
         for offer in range(start, end):
             total += math.exp(utilities[offer] - peak)
         normaliser = peak + math.log(total)
         for offer in range(start, end):
-            of_offers[offer] = utilities[offer] - normaliser
-        of_nothing[row] = outside[row] - normaliser
+            out_offers[offer] = utilities[offer] - normaliser
+        out_no_purchase[row] = no_purchase[row] - normaliser

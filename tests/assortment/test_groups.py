@@ -4,10 +4,10 @@ import numpy as np
 import polars as pl
 import pytest
 
-from mmnl_cli.assortment.branch_and_bound import branch_and_bound
-from mmnl_cli.assortment.local_search import Mixture
-from mmnl_cli.assortment.offers import Limits
 from mmnl_cli.assortment.rules import Rules
+from mmnl_cli.assortment.search.branch_and_bound import branch_and_bound
+from mmnl_cli.assortment.search.limits import Limits
+from mmnl_cli.assortment.search.mixture import Mixture
 from mmnl_cli.errors import DataError, UsageError
 from tests.assortment.shops import Shop, dense, items_of, labels, model_of, random_model, recommended
 

@@ -57,7 +57,7 @@ def case():
 
 @pytest.mark.parametrize("batch", [50, 10**6])
 def test_scores_equal_a_plain_twin_in_batches_of_any_size(case, batch, monkeypatch):
-    monkeypatch.setattr(evaluation, "_BATCH_OFFERS", batch)
+    monkeypatch.setattr(evaluation, "BATCH_OFFERS", batch)
     model, log = case
     figures, weights = evaluate(model, log, top_k=2), log["weight"].to_numpy()
     rows = list(twin(model, log))

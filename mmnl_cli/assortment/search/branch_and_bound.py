@@ -19,8 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.assortment.local_search import Mixture
-from mmnl_cli.assortment.offers import Limits
+from mmnl_cli.assortment.search.limits import Limits
+from mmnl_cli.assortment.search.mixture import Mixture
 from mmnl_cli.compiled.jit import kernel, step
 
 _UTILITY_RANGE = 300.0  # within which neither a weight nor a ratio of two overflows
@@ -29,8 +29,14 @@ _PRECISION = 1e-11  # a node that can gain less than this share is not searched
 _WORK_PER_CALL = 10_000_000  # between calls of the kernel, Python can answer Ctrl-C
 
 _FREE, _IN, _OUT = 0, 1, 2
-_NO_ITEM = -1
 _FINISHED = -1  # as a depth
+
+
+class BoundedAssortment(NamedTuple):
+    """The outcome of a search."""
+
+    offered: Flags  # (items,) the best assortment found
+    bound: float  # no assortment within the limits earns more
 
 
 class _Problem(NamedTuple):
@@ -53,7 +59,7 @@ class _Tree(NamedTuple):
 class _Scratch(NamedTuple):
     """Lists of items are as long as the `_Node` says."""
 
-    chosen: Integers  # (items,) those that are in
+    offered: Integers  # (items,) those that are in
     free: Integers  # (items,) those that are free and have room
     room: Integers  # (categories,) left under each cap
     room_in_pick: Integers  # (categories,)
@@ -65,17 +71,17 @@ class _Scratch(NamedTuple):
 
 
 class _Node(NamedTuple):
-    chosen: int  # items that are in
-    free: int
-    least: int  # of the free items must be added
-    most: int  # may be
+    offered: int  # the number of items that are in
+    free: int  # the number that may join them
+    least: int  # so many of the free items must be added
+    most: int  # so many may be
 
 
-def branch_and_bound(mixture: Mixture, incumbent: Flags, work_limit: int) -> tuple[Flags, float]:
+def branch_and_bound(mixture: Mixture, incumbent: Flags, work_limit: int) -> BoundedAssortment:
     """Search for a better assortment than `incumbent`, which is (items,) and meets the limits.
 
-    Returns the best one found, and a bound on the revenue of any. The bound is that assortment's revenue if
-    the search ended before it had looked at `work_limit` items, and is infinite if a utility is too high.
+    The bound is the revenue of the best one found if the search ended before it had looked at `work_limit`
+    items, and is infinite if a utility is too high.
     """
     items = len(incumbent)
     limits = mixture.limits
@@ -98,16 +104,17 @@ def branch_and_bound(mixture: Mixture, incumbent: Flags, work_limit: int) -> tup
 
     best = max(incumbent, tree.best, key=mixture.revenue)
     if mixture.utilities.max() > _UTILITY_RANGE:
-        return best, np.inf
-    # A utility that was raised to the range moves a probability by less than its new weight.
-    clipping = 2 * items * math.exp(-_UTILITY_RANGE) * np.abs(mixture.revenues).max()
+        return BoundedAssortment(best, np.inf)
     bound = max(revenue, _open_bound(tree, depth))
-    return best, bound + clipping * (mixture.utilities.min() < -_UTILITY_RANGE)
+    if mixture.utilities.min() < -_UTILITY_RANGE:
+        # A utility that was raised to the range moves a probability by less than its new weight.
+        bound += 2 * items * math.exp(-_UTILITY_RANGE) * np.abs(mixture.revenues).max()
+    return BoundedAssortment(best, bound)
 
 
 def _empty_scratch(items: int, categories: int) -> _Scratch:
     return _Scratch(
-        chosen=np.empty(items, np.int64),
+        offered=np.empty(items, np.int64),
         free=np.empty(items, np.int64),
         room=np.empty(categories, np.int64),
         room_in_pick=np.empty(categories, np.int64),
@@ -120,7 +127,7 @@ def _empty_scratch(items: int, categories: int) -> _Scratch:
 
 
 def _open_bound(tree: _Tree, depth: int) -> float:
-    """A bound on the nodes not yet visited: the one at `depth`, and the other branches on the way to it."""
+    """Bound the nodes not yet visited: the one at `depth`, and the other branches on the way to it."""
     if depth == _FINISHED:
         return -np.inf
     if depth == 0:
@@ -163,20 +170,20 @@ def _enter(limits: Limits, tree: _Tree, scratch: _Scratch) -> _Node:
     """List the items that are in, and those that may still join them."""
     for category in range(len(limits.caps)):
         scratch.room[category] = limits.caps[category]
-    chosen = 0
+    offered = 0
     for item in range(len(tree.status)):
         if tree.status[item] == _IN:
-            scratch.chosen[chosen] = item
+            scratch.offered[offered] = item
             scratch.room[limits.categories[item]] -= 1
-            chosen += 1
+            offered += 1
     free = 0
-    if chosen < limits.max_size:
+    if offered < limits.max_size:
         for item in range(len(tree.status)):
             if tree.status[item] == _FREE and scratch.room[limits.categories[item]] > 0:
                 scratch.free[free] = item
                 free += 1
     scratch.work[0] += len(tree.status)
-    return _Node(chosen, free, limits.min_size - chosen, limits.max_size - chosen)
+    return _Node(offered, free, limits.min_size - offered, limits.max_size - offered)
 
 
 @step
@@ -194,7 +201,7 @@ def _backtrack(tree: _Tree, depth: int) -> int:
 
 @step
 def _bound(problem: _Problem, scratch: _Scratch, node: _Node) -> tuple[float, int]:
-    """The linear bound at the node, and the length of the pick that attains it."""
+    """Return the linear bound at the node, and the length of the pick that attains it."""
     for place in range(node.free):
         scratch.slopes[place] = 0.0
         scratch.stakes[place] = 0.0
@@ -218,7 +225,7 @@ def _bound(problem: _Problem, scratch: _Scratch, node: _Node) -> tuple[float, in
 
 @step
 def _own_optimum(weights: Floats, revenues: Floats, limits: Limits, scratch: _Scratch, node: _Node) -> float:
-    """A level just above the most that one type can earn at the node, by Dinkelbach's method."""
+    """Return a level just above the most that one type can earn at the node, by Dinkelbach's method."""
     level = _level_above(weights, revenues, scratch, node, 0)
     reached = node.least <= 0  # whether the level is that of a set within the limits
     while True:
@@ -235,13 +242,13 @@ def _own_optimum(weights: Floats, revenues: Floats, limits: Limits, scratch: _Sc
 
 @step
 def _level_above(weights: Floats, revenues: Floats, scratch: _Scratch, node: _Node, count: int) -> float:
-    """More, despite rounding, than one type earns from the items that are in and the first `count` picked.
+    """Return just over what one type earns from the items that are in and the first `count` picked.
 
     At exactly its own revenue, an item that takes nearly every sale could hide a better set.
     """
     earned = 0.0
     total = 1.0
-    for number in range(node.chosen + count):
+    for number in range(node.offered + count):
         item = _item_of_set(scratch, node, number)
         earned += weights[item] * (revenues[item] + _ROUNDING * abs(revenues[item]))
         total += weights[item]
@@ -250,29 +257,29 @@ def _level_above(weights: Floats, revenues: Floats, scratch: _Scratch, node: _No
 
 @step
 def _item_of_set(scratch: _Scratch, node: _Node, number: int) -> int:
-    """Counting first the items that are in, and then those picked."""
-    if number < node.chosen:
-        return int(scratch.chosen[number])
-    return int(scratch.free[scratch.picked[number - node.chosen]])
+    """Return the item with this number, counting first those that are in and then those picked."""
+    if number < node.offered:
+        return int(scratch.offered[number])
+    return int(scratch.free[scratch.picked[number - node.offered]])
 
 
 @step
 def _surplus(weights: Floats, revenues: Floats, scratch: _Scratch, node: _Node, level: float) -> float:
-    """Of the items that are in."""
+    """Return one type's surplus at this level from the items that are in."""
     surplus = -level
-    for item in scratch.chosen[: node.chosen]:
+    for item in scratch.offered[: node.offered]:
         surplus += weights[item] * (revenues[item] - level)
     return surplus
 
 
 @step
 def _largest_denominator(weights: Floats, limits: Limits, scratch: _Scratch, node: _Node) -> float:
-    """The most that one type's 1 + Σ w can be at the node."""
+    """Return the most that one type's 1 + Σ w can be at the node."""
     for place in range(node.free):
         scratch.scores[place] = weights[scratch.free[place]]
     count = _pick(scratch.scores, limits, scratch, node)
     total = 1.0
-    for number in range(node.chosen + count):
+    for number in range(node.offered + count):
         total += weights[_item_of_set(scratch, node, number)]
     return total
 
@@ -287,8 +294,8 @@ def _pick(scores: Floats, limits: Limits, scratch: _Scratch, node: _Node) -> int
     waiting = 0
     for place in range(node.free):
         picked[waiting] = place
-        waiting += scores[place] > 0 or node.least > 0
-    scratch.work[0] += node.free + node.chosen
+        waiting += scores[place] > 0 or node.least > 0  # without a branch, which would be unpredictable
+    scratch.work[0] += node.free + node.offered
     if node.least <= 0 and waiting <= node.most and len(limits.caps) == 1:
         return waiting
 
@@ -320,12 +327,12 @@ def _pick(scores: Floats, limits: Limits, scratch: _Scratch, node: _Node) -> int
 
 @step
 def _revenue(problem: _Problem, scratch: _Scratch, node: _Node, count: int) -> float:
-    """What the mixture earns from the items that are in and the first `count` picked."""
+    """Return what the mixture earns from the items that are in and the first `count` picked."""
     revenue = 0.0
     for member in range(len(problem.shares)):
         earned = 0.0
         total = 1.0
-        for number in range(node.chosen + count):
+        for number in range(node.offered + count):
             item = _item_of_set(scratch, node, number)
             earned += problem.weights[member, item] * problem.revenues[member, item]
             total += problem.weights[member, item]
@@ -344,7 +351,7 @@ def _keep(tree: _Tree, scratch: _Scratch, count: int) -> None:
 
 @step
 def _place_to_branch(scratch: _Scratch, node: _Node) -> int:
-    """The place in `free` of the item with most at stake."""
+    """Return the place in `free` of the item with most at stake."""
     top = 0
     for place in range(1, node.free):
         if scratch.stakes[place] > scratch.stakes[top]:

@@ -1,0 +1,19 @@
+"""The rules in the form that the optimisers take."""
+
+from typing import NamedTuple
+
+from mmnl_cli.arrays import Flags, Integers
+
+
+class Limits(NamedTuple):
+    """The limits on a set of items. It is a named tuple because kernels can take those."""
+
+    min_size: int
+    max_size: int
+    included: Flags  # (items,)
+    categories: Integers  # (items,) places in `caps`
+    caps: Integers  # (categories,) the first is max_size, for all the items under no cap
+
+    def among(self, items: Integers) -> "Limits":
+        """Return the limits for the given items alone, numbered in that order."""
+        return self._replace(included=self.included[items], categories=self.categories[items])
