@@ -18,11 +18,15 @@ MAX_SIZE = 20
 PROGRAMS = 3  # types for which the linear program is solved
 
 # The less that items attract, the more of them stay in the running, and the fewer can be skipped.
-MARKETS = {"strong demand": (-1.5, 0.0), "weak demand": (-7.0, 0.0), "dear is disliked": (0.0, -0.7)}
+DEMANDS = {
+    "strong demand": {"level": -1.5, "slope": 0.0},
+    "weak demand": {"level": -7.0, "slope": 0.0},
+    "dear is disliked": {"level": 0.0, "slope": -0.7},
+}
 
 
 def simulate(types, items, rank, level, slope):
-    """A model whose utilities spread by 1 about `level + slope × revenue`, and the revenues."""
+    """Return a model whose utilities vary by 1 about `level + slope × revenue`, and the revenues."""
     random = np.random.default_rng(0)
     revenues = random.uniform(1, 10, items)
 
@@ -30,22 +34,30 @@ def simulate(types, items, rank, level, slope):
         ids = pl.int_range(count, eager=True).cast(pl.String)
         return Rows(ids, np.zeros(count) + intercepts, random.normal(size=(count, rank)) * scale)
 
-    parts = rows(types, 0, 1), rows(items, level + slope * revenues, rank**-0.5), rows(0, 0, 0)
-    return Model(*parts, {"method": "truth", "no_purchase": True}), revenues
+    model = Model(
+        types=rows(types, intercepts=0, scale=1),
+        items=rows(items, intercepts=level + slope * revenues, scale=rank**-0.5),
+        features=rows(0, intercepts=0, scale=0),
+        info={"method": "truth", "no_purchase": True},
+    )
+    return model, revenues
 
 
 def time_numpy(model):
     """Seconds for exp(UVᵀ) in float32, at the best of several block sizes, with nothing kept."""
-    u, v = model.types.factors.astype(np.float32), model.items.factors.T.astype(np.float32, order="C")
+    u = model.types.factors.astype(np.float32)
+    v = model.items.factors.T.astype(np.float32, order="C")
 
     def seconds(block, rows):
-        weights, start = np.empty((block, v.shape[1]), np.float32), time.perf_counter()
+        weights = np.empty((block, v.shape[1]), np.float32)
+        start = time.perf_counter()
         for first in range(0, rows, block):
             out = weights[: len(u[first : first + block])]
             np.exp(np.matmul(u[first : first + block], v, out=out), out=out)
         return time.perf_counter() - start
 
-    return seconds(min((8, 32, 128, 512), key=lambda block: seconds(block, 2048)), len(u))
+    fastest_block = min((8, 32, 128, 512), key=lambda block: seconds(block, rows=2048))
+    return seconds(fastest_block, rows=len(u))
 
 
 def linear_program(weights, revenues):
@@ -54,19 +66,23 @@ def linear_program(weights, revenues):
     limits = sparse.block_array(
         [[sparse.eye_array(count), -np.ones((count, 1))], [np.ones((1, count)), np.full((1, 1), -MAX_SIZE)]]
     )
-    objective, total = np.append(-revenues * weights, 0), [np.append(weights, 1)]
+    objective = np.append(-revenues * weights, 0)
+    total = [np.append(weights, 1)]
     return -linprog(objective, limits, np.zeros(count + 1), total, [1], method="highs").fun
 
 
 def measure(model, revenues):
     """One column of the table."""
     with scratch() as folder:
-        path, listed, output = folder / "model.parquet", folder / "revenues.csv", folder / "best.parquet"
+        path = folder / "model.parquet"
+        listed = folder / "revenues.csv"
+        output = folder / "best.parquet"
         model.save(path)
         pl.DataFrame({"item": model.items.ids, "revenue": revenues}).write_csv(listed)
         done = mmnl("recommend", path, "--revenues", listed, "--max-size", MAX_SIZE, "-o", output, repeats=3)
         best = pl.scan_parquet(output).filter(position=1).head(PROGRAMS).collect()
-    numpy_seconds, start = time_numpy(model), time.perf_counter()
+    numpy_seconds = time_numpy(model)
+    start = time.perf_counter()
     weights = np.exp(model.types.factors[:PROGRAMS] @ model.items.factors.T + model.items.intercepts)
     optima = [linear_program(row, revenues) for row in weights]
     program = (time.perf_counter() - start) / PROGRAMS
@@ -83,6 +99,6 @@ def measure(model, revenues):
 
 
 if __name__ == "__main__":
-    columns = [measure(*simulate(100_000, 10_000, 8, level, slope)) for level, slope in MARKETS.values()]
+    columns = [measure(*simulate(100_000, 10_000, 8, **demand)) for demand in DEMANDS.values()]
     rows = ((name, *(column[name] for column in columns)) for name in columns[0])
-    table("recommend: 100,000 types × 10,000 items, rank 8", ("", *MARKETS), rows)
+    table("recommend: 100,000 types × 10,000 items, rank 8", ("", *DEMANDS), rows)

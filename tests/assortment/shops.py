@@ -30,7 +30,7 @@ def model_of(
     return Model(
         rows(labels("t", types), np.eye(types), of_types),
         rows(items or labels("i", count), utilities.T.copy(), of_items),
-        rows(["price"][: len(features)], features, ()),
+        rows([] if sensitivities is None else ["price"], features, ()),
         {"method": "truth", "no_purchase": no_purchase, **info},
     )
 
@@ -42,7 +42,7 @@ def random_model(random, types, items, rank, *, no_purchase=True, price=False):
         factors = random.normal(size=(len(ids), rank)) * scale
         return Rows(pl.Series(ids, dtype=pl.String), random.normal(size=len(ids)) * scale, factors, details)
 
-    features = ["price"][:price]
+    features = ["price"] if price else []
     return Model(
         rows(labels("t", types), 1, observations=random.integers(1, 50, types).astype(float)),
         rows(
@@ -58,7 +58,8 @@ def random_model(random, types, items, rank, *, no_purchase=True, price=False):
 
 def dense(model):
     """The (types, items) utilities, without features."""
-    types, items = model.types, model.items
+    types = model.types
+    items = model.items
     return types.intercepts[:, None] + items.intercepts + types.factors @ items.factors.T
 
 
@@ -73,11 +74,13 @@ def items_of(table, **match):
 
 @dataclass
 class Shop:
+    """A problem in dense form, with the tables and rules that put it to `recommend`."""
+
     utilities: np.ndarray  # (types, items)
     revenues: np.ndarray  # (types, items); NaN where out of stock
     categories: list
     rules: dict
-    tables: dict = field(default_factory=dict)
+    tables: dict = field(default_factory=dict)  # the arguments `revenues` and perhaps `stock`
 
     @classmethod
     def random(cls, seed, *, types=3, scale=2.0, sizes=(2, 9), stock=0.3):
@@ -85,19 +88,26 @@ class Shop:
         count = int(random.integers(*sizes))
         utilities = random.normal(size=(types, count)) * scale
         common = random.uniform(-2 if random.random() < 0.3 else 1, 10, count).round(random.choice([0, 2]))
-        items, categories = labels("i", count), random.choice(list("abc"), count).tolist()
+        items = labels("i", count)
+        categories = random.choice(list("abc"), count).tolist()
         table = pl.DataFrame({"item": items, "revenue": common, "category": categories})
-        revenues, tables = np.tile(common, (types, 1)), {}
+        revenues = np.tile(common, (types, 1))
+        tables = {}
 
         def pairs(marked):
             rows, columns = np.nonzero(marked)
             return pl.DataFrame({"type": [f"t{k}" for k in rows], "item": [f"i{k}" for k in columns]})
 
-        if random.random() < 0.4 and (own := random.random(revenues.shape) < 0.3).any():
-            revenues[own] = random.uniform(-1, 12, own.sum())
-            table = pl.concat([table, pairs(own).with_columns(revenue=revenues[own])], how="diagonal")
-        if random.random() < stock and (held := random.random(revenues.shape) < 0.85).any():
-            revenues[~held], tables["stock"] = np.nan, pairs(held)
+        if random.random() < 0.4:
+            own = random.random(revenues.shape) < 0.3
+            if own.any():
+                revenues[own] = random.uniform(-1, 12, own.sum())
+                table = pl.concat([table, pairs(own).with_columns(revenue=revenues[own])], how="diagonal")
+        if random.random() < stock:
+            in_stock = random.random(revenues.shape) < 0.85
+            if in_stock.any():
+                revenues[~in_stock] = np.nan
+                tables["stock"] = pairs(in_stock)
 
         shuffled = random.permutation(items).tolist()
         rules = {
@@ -116,7 +126,8 @@ class Shop:
         return recommended(model_of(self.utilities), rules=Rules(**self.rules), **self.tables, **settings)
 
     def meets_rules(self, chosen):
-        names, rules = {f"i{item}" for item in chosen}, self.rules
+        rules = self.rules
+        names = {f"i{item}" for item in chosen}
         categories = [self.categories[item] for item in chosen]
         return (
             rules.get("min_size", 0) <= len(chosen) <= rules.get("max_size", np.inf)
@@ -127,7 +138,8 @@ class Shop:
 
     def earnings(self, chosen):
         """Each type's expected revenue; NaN if an item is out of stock for it."""
-        utilities, revenues = self.utilities[:, list(chosen)], self.revenues[:, list(chosen)]
+        utilities = self.utilities[:, list(chosen)]
+        revenues = self.revenues[:, list(chosen)]
         log_total = np.logaddexp.reduce(utilities, axis=1, initial=0, keepdims=True)
         return (np.exp(utilities - log_total) * revenues).sum(axis=1)
 
@@ -135,6 +147,5 @@ class Shop:
         """A row for each assortment that meets the rules."""
         types, count = self.utilities.shape
         sets = (chosen for size in range(count + 1) for chosen in itertools.combinations(range(count), size))
-        return np.array([self.earnings(chosen) for chosen in sets if self.meets_rules(chosen)]).reshape(
-            -1, types
-        )
+        earnings = [self.earnings(chosen) for chosen in sets if self.meets_rules(chosen)]
+        return np.array(earnings).reshape(-1, types)

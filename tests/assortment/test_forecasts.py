@@ -54,7 +54,8 @@ def takings(log, revenues):
 @pytest.mark.parametrize("purchases_only", [False, True])
 def test_logged_assortments_are_valued_at_the_plan_s_prices(purchases_only):
     """The log's offers were up to 40% off. What they earn at list prices is drawn from the truth."""
-    prices, random = np.linspace(3, 7, 8), np.random.default_rng(1)
+    prices = np.linspace(3, 7, 8)
+    random = np.random.default_rng(1)
     quality = np.tile(0.7 * prices + random.normal(0, 0.7, 8), (4, 1))
     log = Truth(quality, random, size=3, slopes=-np.ones(4), list_prices=prices, no_purchase=True).log(8000)
     expected = takings(Truth(quality - prices, random, size=3, no_purchase=True).log(20_000), prices)
@@ -66,7 +67,8 @@ def test_logged_assortments_are_valued_at_the_plan_s_prices(purchases_only):
 
 
 def test_logged_assortments_follow_a_refit_of_some_types_and_a_choice_of_types(tmp_path):
-    truth, revenues = Truth.of(2, 6, 8, tastes=1, level=-1, no_purchase=True), np.linspace(1, 8, 8)
+    truth = Truth.of(2, 6, 8, tastes=1, level=-1, no_purchase=True)
+    revenues = np.linspace(1, 8, 8)
     mmnl_cli.fit(truth.log(3000)).save(tmp_path / "old")
     model = mmnl_cli.fit(
         truth.log([600, 600, 0, 0, 0, 0]), init=mmnl_cli.Model.load(tmp_path / "old"), freeze_items=True
@@ -83,7 +85,8 @@ def test_logged_assortments_follow_a_refit_of_some_types_and_a_choice_of_types(t
     [("position", [1, 2, 3, 4]), ("ordinal", [0, 1, 2, 3]), ("log_rank", np.log([1, 2, 3, 4]))],
 )
 def test_where_items_last_stood_does_not_decide_among_them(name, values, caplog):
-    random, appeal = np.random.default_rng(3), np.array([0.9, 0.3, -0.3, -0.9])
+    random = np.random.default_rng(3)
+    appeal = np.array([0.9, 0.3, -0.3, -0.9])
     pages = np.vstack([random.permuted(np.tile(np.arange(4), (3000, 1)), axis=1), [[3, 2, 1, 0]]])
     picks = (appeal[pages] - 1.5 * np.array(values) + random.gumbel(size=pages.shape)).argmax(axis=1)
     columns = {

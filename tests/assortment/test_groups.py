@@ -1,4 +1,5 @@
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -13,6 +14,12 @@ from tests.assortment.shops import Shop, dense, items_of, labels, model_of, rand
 
 SHARES = np.array([0.1, 0.2, 0.3, 0.4])
 STORE = pl.DataFrame({"type": labels("t", 4), "group": "store", "weight": 10 * SHARES})
+
+
+class Solved(NamedTuple):
+    table: pl.DataFrame
+    earned: float  # truly, by the table's assortment
+    best: float  # by brute force
 
 
 def solved(seeds, scale, exact):
@@ -33,7 +40,7 @@ def solved(seeds, scale, exact):
         earned = shop.earnings(chosen) @ SHARES
         assert table["expected_revenue"].to_list() == pytest.approx([earned] * len(chosen))
         assert (table["revenue"] * table["probability"]).sum() == pytest.approx(earned)
-        yield table, earned, np.nanmax(possible)
+        yield Solved(table, earned, np.nanmax(possible))
 
 
 def test_exact_mode_equals_brute_force_and_prints_nothing(capfd):
@@ -47,7 +54,7 @@ def test_exact_mode_equals_brute_force_and_prints_nothing(capfd):
 
 @pytest.mark.parametrize("scale", [2.0, 500.0])
 def test_local_search_comes_close_and_its_bound_holds(scale):
-    results = [result for result in solved(range(100), scale, exact=False) if result[2] > 1e-9]
+    results = [result for result in solved(range(100), scale, exact=False) if result.best > 1e-9]
     assert len(results) > 60
     assert np.mean([1 - earned / best for _, earned, best in results]) < 0.005
     assert all(earned / (1 - table["gap"][0]) >= best * (1 - 1e-9) for table, earned, best in results)
@@ -135,7 +142,8 @@ def test_utilities_too_large_to_compare_prove_nothing():
 
 def test_a_group_too_large_to_search_whole_is_valued_in_full_and_beats_revenue_order():
     random = np.random.default_rng(0)
-    model, prices = random_model(random, 3000, 700, 2), random.uniform(1, 10, 700)
+    model = random_model(random, 3000, 700, 2)
+    prices = random.uniform(1, 10, 700)
     model.items.intercepts[:] -= 4
     revenues = pl.DataFrame({"item": labels("i", 700), "revenue": prices})
     groups = pl.DataFrame({"type": model.types.ids, "group": "all"})

@@ -35,7 +35,8 @@ def test_any_mix_of_rules_equals_brute_force(scale):
 
 def linear_program(utilities, revenues, categories, rules):
     """Over x = P(item) / weight and y = P(no purchase). The rules are totally unimodular, so it is exact."""
-    weights, count = np.exp(utilities), len(utilities)
+    weights = np.exp(utilities)
+    count = len(utilities)
     limits = [(np.ones(count), rules.max_size or count), (-np.ones(count), -rules.min_size)]
     limits += [(categories == name, cap) for name, cap in rules.caps.items()]
     limits += [(-np.eye(count)[int(item[1:])], -1) for item in rules.include]
@@ -61,7 +62,8 @@ def linear_program(utilities, revenues, categories, rules):
 @pytest.mark.parametrize("dear_is_disliked", [0, 0.6])
 def test_dismissing_items_loses_nothing_in_a_long_catalogue(rules, level, dear_is_disliked):
     random = np.random.default_rng(level + 6)
-    revenues, categories = random.uniform(1, 10, 400).round(1), random.choice(list("abc"), 400)
+    revenues = random.uniform(1, 10, 400).round(1)
+    categories = random.choice(list("abc"), 400)
     utilities = random.normal(level, 1, (3, 400)) - dear_is_disliked * (revenues - 5)
     table = pl.DataFrame({"item": labels("i", 400), "revenue": revenues, "category": categories})
     found = recommended(model_of(utilities), table, rules).unique("type", maintain_order=True)
@@ -71,8 +73,10 @@ def test_dismissing_items_loses_nothing_in_a_long_catalogue(rules, level, dear_i
 
 def test_an_included_loss_leader_makes_cheap_items_worth_adding():
     random = np.random.default_rng(0)
-    revenues, utilities = np.append(-500, random.uniform(-20, 10, 399)), random.normal(size=(5, 400))
-    utilities[:, 0], rules = 3, Rules(max_size=6, include=["i0"])
+    revenues = np.append(-500, random.uniform(-20, 10, 399))
+    utilities = random.normal(size=(5, 400))
+    utilities[:, 0] = 3
+    rules = Rules(max_size=6, include=["i0"])
     table = pl.DataFrame({"item": labels("i", 400), "revenue": revenues})
     found = recommended(model_of(utilities), table, rules).unique("type", maintain_order=True)
     expected = [linear_program(row, revenues, None, rules) for row in utilities]
@@ -106,8 +110,10 @@ def test_without_revenues_the_best_liked_items_come_in_order(level, spread):
 
 def test_rows_are_dearest_first_with_the_model_s_probabilities_on_any_number_of_threads():
     random = np.random.default_rng(1)
-    model, prices = random_model(random, 50, 200, 3), random.integers(1, 30, 200).astype(float)
-    revenues, rules = pl.DataFrame({"item": labels("i", 200), "revenue": prices}), Rules(include=["i7"])
+    model = random_model(random, 50, 200, 3)
+    prices = random.integers(1, 30, 200).astype(float)
+    revenues = pl.DataFrame({"item": labels("i", 200), "revenue": prices})
+    rules = Rules(include=["i7"])
     table = recommended(model, revenues, rules, threads=1)
     assert table.equals(recommended(model, revenues, rules, threads=3))
     assert table["type"].unique(maintain_order=True).equals(model.types.ids)

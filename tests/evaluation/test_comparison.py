@@ -31,7 +31,8 @@ def test_the_standard_error_is_the_spread_over_further_choices_of_these_types():
 def test_a_count_is_so_many_rows():
     truth = Truth.of(1, 5, 8, tastes=1)
     log = named(truth.log(30)).with_columns(weight=pl.int_range(pl.len()) % 3 + 1)
-    new, old = model_with(truth.utilities), model_with(truth.utilities / 2)
+    new = model_with(truth.utilities)
+    old = model_with(truth.utilities / 2)
     assert against(new, old, log)["standard_error"] == pytest.approx(
         against(new, old, repeated(log))["standard_error"]
     )
@@ -62,7 +63,8 @@ def test_two_fits_of_one_shop_pass_however_long_the_test_log():
 @pytest.mark.parametrize("unknown", ["items", "types"])
 def test_a_model_of_another_shop_is_worse_than_even_a_poor_one(unknown):
     truth = Truth.of(3, 20, 8)
-    log, poor = named(truth.log(50)), model_with(-truth.utilities)
+    log = named(truth.log(50))
+    poor = model_with(-truth.utilities)
     if unknown == "items":
         foreign = model_with(truth.utilities, "sku")
     else:

@@ -36,10 +36,12 @@ def random_log(random, types, items, count=400):
 
 def twin(model, log, pooled=False):
     """Each observation's log probabilities, no purchase last, straight from the formula; and its choice."""
-    utilities, items = dense(model), {item: k for k, item in enumerate(model.items.ids)}
+    utilities = dense(model)
+    items = {item: k for k, item in enumerate(model.items.ids)}
     for row in log.iter_rows(named=True):
         if pooled or row["type"] not in model.types.ids:
-            own, slope = model.items.details["pooled"], model.features.details["pooled"][0]
+            own = model.items.details["pooled"]
+            slope = model.features.details["pooled"][0]
         else:
             number = int(row["type"][1:])
             own = utilities[number]
@@ -59,7 +61,8 @@ def case():
 def test_scores_equal_a_plain_twin_in_batches_of_any_size(case, batch, monkeypatch):
     monkeypatch.setattr(evaluation, "BATCH_OFFERS", batch)
     model, log = case
-    figures, weights = evaluate(model, log, top_k=2), log["weight"].to_numpy()
+    figures = evaluate(model, log, top_k=2)
+    weights = log["weight"].to_numpy()
     rows = list(twin(model, log))
     losses, ranks = np.array([(-logs[choice], (logs >= logs[choice]).sum()) for logs, choice in rows]).T
     means = {
@@ -117,7 +120,8 @@ def test_ties_score_as_a_random_guess_would():
 
 
 def test_utilities_of_800_stay_right():
-    model, log = model_of([[800, -800, 800]]), log_of("t0,i1,i0|i1", "t0,,i1", "t0,i0,i0|i2")
+    model = model_of([[800, -800, 800]])
+    log = log_of("t0,i1,i0|i1", "t0,,i1", "t0,i0,i0|i2")
     assert evaluate(model, log)["log_likelihood"] == pytest.approx(-1600 - np.log(2))
     assert pl.concat(predict(model, log))["probability"].to_list() == pytest.approx(
         [1, 0, 0, 0, 1, 0.5, 0.5, 0]
@@ -125,7 +129,8 @@ def test_utilities_of_800_stay_right():
 
 
 def test_a_model_of_purchases_says_what_it_cannot_score(caplog):
-    model, log = model_of([[1, -1]], no_purchase=False), log_of("t0,i0,i0|i1", "t0,,i0|i1")
+    model = model_of([[1, -1]], no_purchase=False)
+    log = log_of("t0,i0,i0|i1", "t0,,i0|i1")
     figures = evaluate(model, log)
     assert [figures["observations"], figures["unscored_no_purchase"], figures["accuracy"]] == [1, 1, 1]
     assert figures["log_loss"] == pytest.approx(-np.log(expit(2)))
@@ -138,7 +143,8 @@ def test_a_model_of_purchases_says_what_it_cannot_score(caplog):
 
 
 def test_a_log_of_purchases_is_noticed(caplog):
-    model, log = model_of([[0, 0]]), log_of(*["t0,i0,i0|i1"] * 30)
+    model = model_of([[0, 0]])
+    log = log_of(*["t0,i0,i0|i1"] * 30)
     assert evaluate(model, log, purchases_only=True)["log_loss"] == pytest.approx(np.log(2))
     assert not caplog.text
     assert evaluate(model, log)["log_loss"] == pytest.approx(np.log(3))
@@ -178,12 +184,14 @@ def test_rmse_equals_that_of_the_dense_utilities(no_purchase):
 
 def test_the_revenue_share_equals_brute_force():
     random = np.random.default_rng(2)
-    prices, true = random.uniform(1, 9, 7), random.normal(size=(6, 7))
+    prices = random.uniform(1, 9, 7)
+    true = random.normal(size=(6, 7))
     believed = true + random.normal(size=true.shape)
-    earnings = [
+    believed_earnings, true_earnings = [
         Shop(u, np.tile(prices, (6, 1)), [None] * 7, {"max_size": 2}).all_earnings() for u in (believed, true)
     ]
-    earned, best = earnings[1][earnings[0].argmax(axis=0), range(6)].mean(), earnings[1].max(axis=0).mean()
+    earned = true_earnings[believed_earnings.argmax(axis=0), range(6)].mean()
+    best = true_earnings.max(axis=0).mean()
     revenues = pl.DataFrame({"item": labels("i", 7), "revenue": prices})
     figures = evaluate(model_of(believed), truth=model_of(true), revenues=revenues, rules=Rules(max_size=2))
     assert figures["revenue_optimal"] == pytest.approx(best)

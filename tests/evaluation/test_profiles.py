@@ -46,7 +46,8 @@ def test_utilities_and_favourites_are_those_of_the_formula(model, monkeypatch):
     table = pl.concat(model_profile.utilities(model))
     assert table["utility"].to_numpy() == pytest.approx(dense(model).ravel())
     assert table.row(13)[:2] == ("t1", "i1")
-    best, favourites = np.argsort(-dense(model)[4])[:3], model_profile.favourites(model, ["t4"], 3)
+    best = np.argsort(-dense(model)[4])[:3]
+    favourites = model_profile.favourites(model, ["t4"], 3)
     assert favourites["item"].to_list() == [f"i{item}" for item in best]
     assert favourites["above_average"].to_numpy() == pytest.approx(
         (dense(model)[4] - dense(model).mean(0))[best]
@@ -89,8 +90,10 @@ def test_a_model_with_few_factors_can_be_drawn(tmp_path, rank):
 
 
 def test_nothing_of_size_types_by_items_is_held():
-    random, size = np.random.default_rng(0), 100_000
-    model, log = random_model(random, size, size, 2), log_of("t5,i9,i9|i99999")
+    random = np.random.default_rng(0)
+    size = 100_000
+    model = random_model(random, size, size, 2)
+    log = log_of("t5,i9,i9|i99999")
     revenues = pl.DataFrame({"item": labels("i", size), "revenue": random.uniform(1, 10, size)})
     tracemalloc.start()
     try:
