@@ -1,6 +1,7 @@
 """Tables for people to read."""
 
 import io
+import os
 import shutil
 from collections.abc import Iterable, Mapping
 from typing import Any, BinaryIO
@@ -14,6 +15,7 @@ from rich.text import Text
 from mmnl_cli.commands.terminal import printable
 
 _PREVIEW_ITEMS = 6
+_PAGE_WIDTH = 80
 
 
 def show_table(frames: Iterable[pl.DataFrame], file: BinaryIO, *, limit: int | None, terminal: bool) -> None:
@@ -50,6 +52,13 @@ def show_record(record: Mapping[str, Any], file: BinaryIO, *, terminal: bool) ->
     _draw([table], file, terminal)
 
 
+def page_width(terminal: bool) -> int:
+    """The terminal's width. A file or a pipe gets 80 columns, unless `COLUMNS` says otherwise."""
+    if terminal or "COLUMNS" in os.environ:
+        return shutil.get_terminal_size().columns
+    return _PAGE_WIDTH
+
+
 def _cells(column: pl.Series, *, shorten: bool) -> list[str]:
     if not column.dtype.is_float():
         return [_cell(value, shorten) for value in column.to_list()]
@@ -84,8 +93,7 @@ def _cell(value: Any, shorten: bool = False) -> str:
 
 def _draw(parts: Iterable[RenderableType], file: BinaryIO, terminal: bool) -> None:
     text = io.StringIO()
-    width = shutil.get_terminal_size().columns if terminal else 80
-    console = Console(file=text, width=width, force_terminal=terminal, highlight=False)
+    console = Console(file=text, width=page_width(terminal), force_terminal=terminal, highlight=False)
     for part in parts:
         console.print(part)
     file.write(text.getvalue().encode())

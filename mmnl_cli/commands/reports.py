@@ -1,13 +1,12 @@
 """The figures of `evaluate` and `inspect`, laid out for people to read."""
 
-import shutil
 import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO
 
 import polars as pl
 
-from mmnl_cli.commands.display import show_record, show_table
+from mmnl_cli.commands.display import page_width, show_record, show_table
 from mmnl_cli.commands.terminal import printable
 
 Record = Mapping[str, Any]
@@ -18,12 +17,13 @@ _VERDICTS = {
     "better": "significantly better than",
     "undecided": "not significantly different from",
 }
+_SETTING_NAMES = {"strength": "shrinkage"}  # the file's name for it is also that of a factor's size
 
 
 def show_report(record: Record, file: BinaryIO, *, terminal: bool) -> None:
     """Draw the figures of an evaluation, a log or a model."""
     layout = {"log": _of_log, "model": _of_model}.get(record.get("kind", ""), _of_evaluation)
-    width = shutil.get_terminal_size().columns if terminal else 80
+    width = page_width(terminal)
     blocks = [block for block in layout(record) if block]
     for number, block in enumerate(blocks):
         if number:
@@ -67,7 +67,10 @@ def _of_model(figures: Record) -> Iterator[Block]:
     facts = {name: value for name, value in _plain_values(figures).items() if name != "finding"}
     for section in ("convergence", "statistics"):
         facts |= _plain_values(figures[section] or {})
-    settings = [f"{name}={value}" for name, value in _plain_values(figures["settings"] or {}).items()]
+    settings = [
+        f"{_SETTING_NAMES.get(name, name)}={value}"
+        for name, value in _plain_values(figures["settings"] or {}).items()
+    ]
     yield facts | ({"settings": ", ".join(settings)} if settings else {})
     yield figures["factors"]
     yield figures["features"]

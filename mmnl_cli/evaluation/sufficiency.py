@@ -35,6 +35,8 @@ class Sufficiency:
         total = self.information.sum()
         if not total:
             return "Nothing can be learned: no observation has a purchase made among alternatives."
+        if not _can_estimate(self.items, total) and self.supported_rank is None:
+            return "There is too little data to rank the items well. Only very strong tastes would show."
         if not _can_estimate(self.items, total):
             return "There is too little data even to rank the items for everybody. Expect mostly guesses."
         if len(self.information) == 1:

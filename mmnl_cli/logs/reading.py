@@ -101,7 +101,7 @@ class LogReader:
                     self.rows = rows[start:stop] + rows_read + 1
                     part = log.slice(start, stop)
                     if self._need_choice:
-                        self.review.add(part, file, self.type_ids, self.item_ids)
+                        self.review.add(part, file, self.type_ids, self.item_ids, weighted=batch.weighted)
                     yield part
             rows_read += len(batch.table)
             rows_read_of_file[file] += len(batch.table)

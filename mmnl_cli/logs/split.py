@@ -49,7 +49,7 @@ def split_log(
         column = table.column(time_col, flag="--time-col")
         times = table.times(time_col)
         tested = _latest(table, times, count)
-        if table.settled.get((column.name, "order")):  # one part alone might not show which number is the day
+        if column.name in table.settled.date_orders:  # one part alone might not show which number is the day
             frame = frame.with_columns(times.alias(column.name))
     else:
         tested = pl.Series(np.random.default_rng(seed).permutation(len(table)) < count)

@@ -60,12 +60,6 @@ class Conventions:
     separators: dict[str, str] = field(default_factory=dict)  # between the elements of a list
     ids_are_numbers: dict[str, bool] = field(default_factory=dict)  # so that 7.0 is the id 7
 
-    def get(self, key: tuple[str, Literal["separator", "order"]]) -> str | None:
-        """Look up a column's entry in `separators` or in `date_orders`."""
-        column, question = key
-        answers = self.separators if question == "separator" else self.date_orders
-        return answers.get(column)
-
 
 @dataclass(frozen=True)
 class Table:

@@ -27,13 +27,14 @@ class Review:
         self.time_fault = ""  # why a column of times could not be read
         self._several_files = several_files
 
-    def add(self, log: ChoiceLog, file: int, type_ids: pl.Series, item_ids: pl.Series) -> None:
+    def add(
+        self, log: ChoiceLog, file: int, type_ids: pl.Series, item_ids: pl.Series, *, weighted: bool
+    ) -> None:
         """Take in a batch from the file with this number, whose codes have these labels."""
         self.observations += float(log.weights.sum())
         self.squared_weights += float(log.weights @ log.weights)
         self.blanks += float(log.weights[log.choices == NO_PURCHASE].sum())
         self.outliers.add(log, item_ids)
-        weighted = bool((log.weights != 1).any())
         if not (weighted or self._several_files):
             return
         hashes = fingerprints(log, type_ids, item_ids)

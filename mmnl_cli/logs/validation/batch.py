@@ -30,6 +30,7 @@ class Batch:
     offers: Offers
     choices: Choices
     weights: Floats  # (rows,)
+    weighted: bool  # whether the table has a column for them
     features: Sequence[Feature]
     times: Times
     faults: NDArray[np.int8]  # (rows,) values of Fault
@@ -89,7 +90,8 @@ def read_batch(
     """Parse a table that has a log's columns, and find the fault of each row."""
     types = type_vocabulary.keys(table.column(options.type_col), table.as_ids)
     offers, choices = read_offers_and_choices(table, options, item_vocabulary, need_choice=need_choice)
-    weights = read_weights(table, options, features)
+    given_weights = read_weights(table, options, features)
+    weights = np.ones(len(table)) if given_weights is None else given_weights
     parsed_features = [read_feature(table, options, name, offers) for name in dict.fromkeys(features)]
     return Batch(
         table=table,
@@ -99,6 +101,7 @@ def read_batch(
         offers=offers,
         choices=choices,
         weights=weights,
+        weighted=given_weights is not None,
         features=parsed_features,
         times=read_times(table, options, features) if need_choice else Times(),
         faults=_find_faults(types, offers, choices, weights, parsed_features),

@@ -121,7 +121,7 @@ def _split_choices(table: Table, options: LogOptions, marked: Flags) -> Lists:
     """Split the marked rows' choices as the assortments were split. The other rows get empty lists."""
     cells = as_text(table.column(options.choice_col)).set(pl.Series(~marked), None)
     assortment_col = table.column(options.assortment_col).name
-    separator = options.item_separator or table.settled.get((assortment_col, "separator"))
+    separator = options.item_separator or table.settled.separators.get(assortment_col)
     return table.with_frame(table.frame.with_columns(cells)).lists(options.choice_col, separator)
 
 

@@ -34,12 +34,12 @@ class Times:
     fault: str = ""  # why a column of times could not be used
 
 
-def read_weights(table: Table, options: LogOptions, features: Sequence[str]) -> Floats:
-    """Return each row's weight, (rows,): NaN where it is no number, and 1 if the log has no weights."""
+def read_weights(table: Table, options: LogOptions, features: Sequence[str]) -> Floats | None:
+    """Return each row's weight, (rows,), which is NaN where it is no number; or None if the log has none."""
     named = options.weight_col is not None
     column = table.column(options.weight_col or "weight", required=named, flag="--weight-col")
     if column is None or (not named and _describes_offers(column, "weight", features)):
-        return np.ones(len(table))
+        return None
     return table.as_numbers(column).to_numpy(writable=True)
 
 
