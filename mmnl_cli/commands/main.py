@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 import click
 
 from mmnl_cli import __version__
-from mmnl_cli.commands import standard_streams, terminal
+from mmnl_cli.commands.console import standard_streams, terminal
 from mmnl_cli.errors import DataError, MmnlError, UsageError
 
 SUBCOMMANDS = ("prepare", "split", "simulate", "fit", "evaluate", "recommend", "predict", "inspect")

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
+from mmnl_cli.commands.console.terminal import verbosity_options
 from mmnl_cli.commands.help import COLUMNS, OUTPUT, READING, Decorator, section, together
-from mmnl_cli.commands.terminal import verbosity_options
 
 # For shell completion alone: the readers give their own errors, and know folders and globs.
 FILE = click.Path(allow_dash=True, readable=False)
@@ -82,7 +82,7 @@ def _as_one_output(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(command)
     def with_output(output: str | None, format: str | None, spreadsheet_safe: bool, **flags: Any) -> Any:
-        from mmnl_cli.commands.output import Output
+        from mmnl_cli.commands.console.output import Output
 
         return command(output=Output(output, format, spreadsheet_safe), **flags)
 

@@ -5,7 +5,8 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import options, terminal
+from mmnl_cli.commands import options
+from mmnl_cli.commands.console import terminal
 from mmnl_cli.commands.help import SectionedCommand
 from mmnl_cli.commands.options import FiniteFloat
 

@@ -5,7 +5,8 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import options, terminal
+from mmnl_cli.commands import options
+from mmnl_cli.commands.console import terminal
 from mmnl_cli.commands.help import READING, SectionedCommand, section
 from mmnl_cli.commands.options import FiniteFloat
 
@@ -42,7 +43,7 @@ def split(train: str, test: str, **flags: Any) -> None:
     Example:
       mmnl split log.parquet --train train.parquet --test test.parquet --by time
     """
-    from mmnl_cli.commands.output import Output
+    from mmnl_cli.commands.console.output import Output
 
     with terminal.progress("Splitting"):
         mmnl_cli.split(train=Output(train), test=Output(test), **flags)

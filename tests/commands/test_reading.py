@@ -136,7 +136,7 @@ def test_the_shared_flags_reach_the_reader(mmnl, tmp_path):
 def test_small_files_need_no_slow_import(tmp_path):
     script = """
 import sys, polars as pl
-from mmnl_cli.commands.output import Output
+from mmnl_cli.commands.console.output import Output
 from mmnl_cli.logs.reading import LogReader
 for path in ("log.csv", "log.parquet"):
     Output(path).write(pl.DataFrame({"type": ["a"], "choice": ["x"], "assortment": [["x", "y"]]}))

@@ -17,9 +17,10 @@ _COLLINEAR = 1e5  # the factor by which other columns may inflate a coefficient'
 _UNKNOWN = 1.0  # a variance of a standardised coefficient at which hardly anything is known of it
 _MANY_OBSERVATIONS = 100
 _GUMBEL_VARIANCE = np.pi**2 / 6  # of the noise in a logit
-_COEFFICIENT_NOISE = (
-    2  # in simulations, doubt about a coefficient flattens twice as much as doubt about items
-)
+# Doubt about a coefficient is noise in proportion to the feature itself, and so flattens it more than other
+# noise does: by the feature's kurtosis to first order, which is 3 if it is normal, and by about 4 in
+# simulations.
+_COEFFICIENT_NOISE = 4
 _BIAS_ERROR = 0.5  # how far the estimate of a bias may be out, as a share of it
 _MOST_FLATTENING = 0.05  # beyond which that estimate cannot be trusted
 
@@ -74,8 +75,6 @@ def population_variances(likelihood: Likelihood, estimate: Estimate, sampling: F
 
     This is a random-effects meta-analysis (DerSimonian and Laird 1986), with a type in the place of a study.
     """
-    from scipy.special import stdtrit
-
     summary = likelihood.summary
     types = summary.type_rows.stop
     if types == 1:
@@ -83,8 +82,6 @@ def population_variances(likelihood: Likelihood, estimate: Estimate, sampling: F
     slopes, curvatures = _derivatives_by_type(likelihood, estimate)
     fitted = estimate.factors[summary.type_rows] @ estimate.factors[summary.feature_rows].T
     modelled = _modelled_variances(likelihood, estimate)
-    # Few types give a rough idea of their own spread, for which Student's t allows.
-    student = (stdtrit(types - 1, 0.975) / 1.96) ** 2
     variances = np.full(len(sampling), np.nan)
     for feature in np.flatnonzero(np.isfinite(sampling)):
         informed = curvatures[:, feature] > 0
@@ -94,8 +91,9 @@ def population_variances(likelihood: Likelihood, estimate: Estimate, sampling: F
         between = max(_excess_variance(own_estimates, precisions), modelled[feature] * types / (types - 1))
         # Only a part of a type's curvature is left once the items' intercepts are free.
         precisions /= sampling[feature] * curvature.sum()
-        totals = between * student + 1 / precisions
-        shares = summary.type_weights[informed] / (totals if modelled[feature] else 1 / precisions)
+        # The fit weighs the types by the spread that it modelled, whatever the true one is.
+        shares = summary.type_weights[informed] / (modelled[feature] + 1 / precisions)
+        totals = between * _student_factor(shares) + 1 / precisions
         variances[feature] = np.square(shares) @ totals / shares.sum() ** 2
     return variances
 
@@ -117,6 +115,14 @@ def widened_for_attenuation(likelihood: Likelihood, estimate: Estimate, variance
         variances = np.where(squared_biases > variances, np.nan, variances)
     variances = variances + _BIAS_ERROR**2 * squared_biases
     return np.asarray(variances * chndtrix(0.95, 1, squared_biases / variances) / 1.96**2)
+
+
+def _student_factor(shares: Floats) -> float:
+    """How much wider in variance Student's t makes an interval, since few types show their spread roughly."""
+    from scipy.special import stdtrit
+
+    effective_types = shares.sum() ** 2 / np.square(shares).sum()
+    return float(stdtrit(max(effective_types - 1, 1), 0.975) / 1.96) ** 2
 
 
 def _utility_variance(likelihood: Likelihood, estimate: Estimate) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from mmnl_cli.commands import terminal
+from mmnl_cli.commands.console import terminal
 from mmnl_cli.errors import UsageError
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.output.streams import is_closed
@@ -46,7 +46,7 @@ class Output(Destination):
         if self.resolve(piped) != "table":
             super().write(frames, piped=piped)
             return
-        from mmnl_cli.commands.display import show_table  # only this needs Rich
+        from mmnl_cli.commands.console.display import show_table  # only this needs Rich
 
         limit = None if self.format else _PREVIEW_ROWS
         with self.open() as file:
@@ -57,7 +57,7 @@ class Output(Destination):
         if self.resolve() != "table":
             super().write_record(record)
             return
-        from mmnl_cli.commands.reports import show_report
+        from mmnl_cli.commands.console.reports import show_report
 
         with self.open() as file:
             show_report(record, file, terminal=self.on_terminal)

@@ -12,7 +12,7 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from mmnl_cli.commands.terminal import printable
+from mmnl_cli.commands.console.terminal import printable
 
 _PREVIEW_ITEMS = 6
 _PAGE_WIDTH = 80

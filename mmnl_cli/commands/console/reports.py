@@ -6,8 +6,8 @@ from typing import Any, BinaryIO
 
 import polars as pl
 
-from mmnl_cli.commands.display import page_width, show_record, show_table
-from mmnl_cli.commands.terminal import printable
+from mmnl_cli.commands.console.display import page_width, show_record, show_table
+from mmnl_cli.commands.console.terminal import printable
 
 Record = Mapping[str, Any]
 Block = str | Record | list[Record]  # a paragraph; names beside values; a table

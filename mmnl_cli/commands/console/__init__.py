@@ -1,0 +1,1 @@
+"""What a command shows: tables and reports on standard output, and words on standard error."""
