@@ -93,7 +93,7 @@ def check_at_least(least: int, **values: int | None) -> None:
 
 def table_options(keywords: Mapping[str, Any]) -> TableOptions:
     """The options that these keywords give for reading any table."""
-    return TableOptions(**_among(keywords, TableKeywords.__annotations__))
+    return TableOptions(**_among(keywords, TableOptions.__dataclass_fields__))
 
 
 def reading_options(kind: type[Options], keywords: Mapping[str, Any]) -> Options:

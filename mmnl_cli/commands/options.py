@@ -48,6 +48,23 @@ def keep_option(*suspects: str) -> Decorator:
     )
 
 
+def as_pairs(
+    _context: click.Context, option: click.Parameter, values: tuple[str, ...]
+) -> list[tuple[str, str]]:
+    """The callback of a repeatable flag that takes NAME=VALUE."""
+    pairs = []
+    for text in values:
+        name, equals, value = text.partition("=")
+        if not (name and equals):
+            raise click.BadParameter(f"write '{text}' as {option.metavar}.")
+        pairs.append((name.strip(), value.strip()))
+    return pairs
+
+
+def _column_names(_context: click.Context, _option: click.Parameter, text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",")]
+
+
 def _character(_context: click.Context, _option: click.Parameter, value: str | None) -> str | None:
     if value == "":
         raise click.BadParameter("it cannot be empty.")
@@ -116,6 +133,19 @@ threads_option = click.option(
 )
 plot_option = click.option(
     "--plot", metavar="FILE", type=FILE, help="Draw a picture too (.png, .svg or .pdf)."
+)
+where_option = click.option(
+    "--where",
+    metavar="COL=VALUE",
+    multiple=True,
+    callback=as_pairs,
+    help="Read only such rows. Repeat it for more values or columns.",
+)
+columns_option = click.option(
+    "--columns",
+    metavar="A,B,C",
+    callback=_column_names,
+    help="Name the columns of a file that has no header.",
 )
 on_bad_option = click.option(
     "--on-bad",

@@ -51,6 +51,8 @@ USUAL_NAMES: dict[str, tuple[str, ...]] = {
     "time": ("time", "timestamp", "date", "datetime", "day", "transactiontimestamp", "transactiondate"),
     "quantity": ("quantity", "qty", "units"),
     "amount": ("amount", "salesvalue", "sales", "total"),
+    "event": ("event", "eventname", "eventtype", "action"),
+    "position": ("position", "index", "itemlistindex", "slot"),
 }
 
 

@@ -1,7 +1,8 @@
 """What the user can say about a table that the file does not settle itself, and the limits on any table."""
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
 MAX_LINE_BYTES = 64 << 20
 TEXT_BYTES_PER_VALUE = 16  # how much text costs as much memory to work on as one element of a list
@@ -16,3 +17,8 @@ class TableOptions:
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     sheet: str | None = None
+    columns: Sequence[str] | None = None  # the names of the columns, if the file has no header
+
+    def for_side_tables(self) -> Self:
+        """The options for a table beside the log or the export, which has a header of its own."""
+        return replace(self, columns=None)

@@ -9,7 +9,7 @@ from typing import Literal
 
 import polars as pl
 
-from mmnl_cli.logs.prepare.till import Till
+from mmnl_cli.logs.prepare.till.lines import Till
 
 SHELF = ["store", "moment"]
 _STORE_ITEM = ["store", "item"]

@@ -5,7 +5,7 @@ An average will not do, since promotions sell most units. So every day counts al
 
 import polars as pl
 
-from mmnl_cli.logs.prepare.sales_calendar import Calendar
+from mmnl_cli.logs.prepare.till.sales_calendar import Calendar
 
 _RECENT_WEEKS = 4  # a lower price that has held for this many is no promotion
 _ABOVE_DISCOUNTS = 0.65  # a quantile above the median, since coupons and promotions only ever lower a price

@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.logs.prepare.till import TransactionOptions
-from mmnl_cli.logs.prepare.transactions import prepare_transactions
+from mmnl_cli.logs.prepare.till.lines import TransactionOptions
+from mmnl_cli.logs.prepare.till.transactions import prepare_transactions
 
 COLUMNS = ["basket", "type", "store", "time", "item", "category", "quantity", "amount"]
 START = datetime(2025, 12, 20, 9)

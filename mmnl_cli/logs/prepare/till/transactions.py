@@ -8,12 +8,13 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.logs.prepare.availability import read_availability
 from mmnl_cli.logs.prepare.input_table import screen_rows
-from mmnl_cli.logs.prepare.regular_prices import regular_prices
-from mmnl_cli.logs.prepare.sales_calendar import Calendar
-from mmnl_cli.logs.prepare.shelf_life import ShelfLives, no_longer_listed, shelf_lives
-from mmnl_cli.logs.prepare.shelves import (
+from mmnl_cli.logs.prepare.till.availability import read_availability
+from mmnl_cli.logs.prepare.till.lines import Till, TransactionOptions, read_till
+from mmnl_cli.logs.prepare.till.regular_prices import regular_prices
+from mmnl_cli.logs.prepare.till.sales_calendar import Calendar
+from mmnl_cli.logs.prepare.till.shelf_life import ShelfLives, no_longer_listed, shelf_lives
+from mmnl_cli.logs.prepare.till.shelves import (
     SHELF,
     listed_offers,
     sold_in_period,
@@ -21,7 +22,6 @@ from mmnl_cli.logs.prepare.shelves import (
     total_sales,
     within_limits,
 )
-from mmnl_cli.logs.prepare.till import Till, TransactionOptions, read_till
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.wording import counted, listed
 

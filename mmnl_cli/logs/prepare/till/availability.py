@@ -7,7 +7,7 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.prepare.input_table import is_among
-from mmnl_cli.logs.prepare.till import Till, TransactionOptions, day_number, to_codes
+from mmnl_cli.logs.prepare.till.lines import Till, TransactionOptions, day_number, to_codes
 from mmnl_cli.tables.cells.ids import natural_order
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_table

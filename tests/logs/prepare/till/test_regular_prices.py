@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tests.logs.prepare.tills import prepared, till_lines
+from tests.logs.prepare.till.tills import prepared, till_lines
 
 ITEMS = 30
 

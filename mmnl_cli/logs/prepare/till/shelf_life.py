@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from mmnl_cli.logs.prepare.sales_calendar import Calendar
+from mmnl_cli.logs.prepare.till.sales_calendar import Calendar
 
 _CHANCE = 1e-4  # a silence that is less likely than this has a cause
 _ONE_VISIT = 10  # up to this many sales on an item's only day may be one customer's, and show no rate

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tests.logs.prepare.tills import MONDAY, fitted_shares, log_of, prepared, till_lines
+from tests.logs.prepare.till.tills import MONDAY, fitted_shares, log_of, prepared, till_lines
 
 INFERENCES = [{}, {"period": "day"}, {"period": "month"}, {"window": 5}, {"drop_own_sales": True}]
 

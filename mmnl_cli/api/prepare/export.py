@@ -1,0 +1,30 @@
+"""What the layouts have in common: their keywords, and the delivery of the log."""
+
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
+import polars as pl
+
+from mmnl_cli.api.files import deliver
+from mmnl_cli.api.keywords import (
+    Pairs,
+    TableAndOutputKeywords,
+)
+from mmnl_cli.tables.output.destination import Destination
+
+
+class ExportKeywords(TableAndOutputKeywords, total=False):
+    """Those of every layout."""
+
+    type_col: str | None
+    time_col: str | None
+    where: Pairs
+    columns: Sequence[str] | None
+    on_bad: Literal["error", "skip"]
+    keep: Sequence[Literal["overlap"]]
+
+
+def deliver_log(frames: Iterable[pl.DataFrame], output: Destination | None) -> pl.DataFrame:
+    """Write the log as it comes, or without an output return it whole."""
+    log = deliver(frames, output, piped="parquet")
+    return log if output else log.cast({"choice": pl.String, "assortment": pl.List(pl.String)})

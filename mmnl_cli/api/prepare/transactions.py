@@ -1,0 +1,61 @@
+"""`prepare("transactions", …)`"""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import polars as pl
+
+from mmnl_cli.api.files import check_files
+from mmnl_cli.api.keywords import (
+    Path,
+    check_at_least,
+    reading_options,
+)
+from mmnl_cli.api.prepare.export import ExportKeywords, deliver_log
+from mmnl_cli.errors import UsageError
+from mmnl_cli.logs.prepare.till.lines import TransactionOptions
+from mmnl_cli.logs.prepare.till.transactions import prepare_transactions
+from mmnl_cli.tables.output.destination import Destination
+from mmnl_cli.tables.output.writing import saved_with
+from mmnl_cli.tables.sources import Source
+
+
+class TransactionKeywords(ExportKeywords, total=False):
+    """Those of till lines."""
+
+    item_col: str
+    store_col: str | None
+    basket_col: str | None
+    category_col: str | None
+    quantity_col: str | None
+    amount_col: str | None
+    price_col: str | None
+    categories: Sequence[str]
+    top: int | None
+    period: Literal["day", "week", "month"] | None
+    window: int | None
+    availability: Source | None
+    pool_stores: bool
+    drop_own_sales: bool
+    no_purchase: bool
+    revenues: Path | None
+
+
+def run(sources: list[Source], keywords: dict[str, Any], output: Destination | None) -> pl.DataFrame:
+    """Prepare and deliver the log."""
+    inputs = [*sources, keywords.get("availability")]
+    check_files(output, inputs, piped="parquet")
+    options = reading_options(TransactionOptions, keywords)
+    check_at_least(1, top=options.top)
+    check_at_least(0, window=options.window)
+    revenues = keywords.get("revenues")
+    if revenues is None:
+        return deliver_log(prepare_transactions(sources, options).frames(), output)
+    if output and output.is_same_place(Destination(revenues)):
+        raise UsageError("--revenues names the same place as the log. Give it a file of its own.")
+    check_files(Destination(revenues), inputs)
+    log = prepare_transactions(sources, options)
+    if log.revenues is None:
+        raise UsageError("--revenues needs prices. Name their column with --amount-col or --price-col.")
+    with saved_with([log.revenues], revenues, spreadsheet_safe=bool(output and output.spreadsheet_safe)):
+        return deliver_log(log.frames(), output)

@@ -1,0 +1,33 @@
+"""`prepare("wide", …)`"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import polars as pl
+
+from mmnl_cli.api.keywords import (
+    Pairs,
+    reading_options,
+)
+from mmnl_cli.api.prepare.export import ExportKeywords, deliver_log
+from mmnl_cli.logs.prepare.wide import WideOptions, prepare_wide
+from mmnl_cli.tables.output.destination import Destination
+from mmnl_cli.tables.sources import Source
+
+
+class WideKeywords(ExportKeywords, total=False):
+    """Those of a table with columns for each item."""
+
+    choice_col: str
+    item_col: str | None
+    available_col: str | None
+    weight_col: str | None
+    features: Sequence[str]
+    items: Sequence[str]
+    codes: Pairs
+    fill: float | None
+
+
+def run(sources: list[Source], keywords: dict[str, Any], output: Destination | None) -> pl.DataFrame:
+    """Prepare and deliver the log."""
+    return deliver_log([prepare_wide(sources, reading_options(WideOptions, keywords))], output)

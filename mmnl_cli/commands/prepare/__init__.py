@@ -1,0 +1,17 @@
+"""mmnl prepare, with a module for each layout."""
+
+import click
+
+from mmnl_cli.commands.prepare.long import long
+from mmnl_cli.commands.prepare.transactions import transactions
+from mmnl_cli.commands.prepare.wide import wide
+
+
+@click.group(
+    commands=[long, wide, transactions], short_help="Make a log of a long table, a wide table or till lines."
+)
+def prepare() -> None:
+    """Make a log of a long table, a wide table or till lines.
+
+    The log goes to -o or to a pipe, as Parquet unless a suffix or --format says otherwise.
+    """

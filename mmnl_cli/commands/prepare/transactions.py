@@ -1,0 +1,67 @@
+"""mmnl prepare transactions"""
+
+from typing import Any
+
+import click
+
+import mmnl_cli
+from mmnl_cli.commands.console import terminal
+from mmnl_cli.commands.help import COLUMNS, SectionedCommand, section
+from mmnl_cli.commands.options import column_option
+from mmnl_cli.commands.prepare.flags import export_options, type_option
+
+
+@click.command(cls=SectionedCommand, short_help="From till lines.")
+@click.option(
+    "--category", "categories", metavar="NAME", multiple=True, help="Keep this category. Repeatable."
+)
+@click.option("--top", metavar="N", type=click.IntRange(min=1), help="Keep the N items sold most often.")
+@click.option("--no-purchase", is_flag=True, help="Count a basket with none of the items as no purchase.")
+@click.option("--revenues", metavar="FILE", help="Also write current items' regular prices, for `recommend`.")
+@section(
+    "What was on offer",
+    click.option(
+        "--period",
+        type=click.Choice(["day", "week", "month"]),
+        help="On offer is what the store sold in the same period.  [default: week]",
+    ),
+    click.option(
+        "--window",
+        metavar="DAYS",
+        type=click.IntRange(0, 100_000),
+        help="Or what it sold within this many days, before or after.",
+    ),
+    click.option("--availability", metavar="FILE", help="Or what this table lists: store, item, start, end."),
+    click.option("--pool-stores", is_flag=True, help="Take all stores to have the same items and prices."),
+    click.option(
+        "--drop-own-sales", is_flag=True, help="Leave out choices that only their own sale puts on offer."
+    ),
+)
+@section(
+    COLUMNS,
+    type_option,
+    column_option("item", "The item sold."),
+    click.option("--time-col", metavar="COL", help="When it was sold.  [default: time, or date]"),
+    column_option("store", "Where it was sold.", required=False),
+    click.option(
+        "--basket-col", "--case-col", metavar="COL", help="The receipt.  [default: basket, if present]"
+    ),
+    column_option("category", "The item's category.", required=False),
+    column_option("quantity", "Units sold; 0 or less is a return.", required=False),
+    column_option("amount", "What was paid for the whole line.", required=False),
+    column_option("price", "What was paid for one unit, if there is no amount.", required=False),
+)
+@export_options
+def transactions(**flags: Any) -> None:
+    """Make a log of till lines, which record what sold but not what was on offer.
+
+    Each item in a basket is one observation. Where lines have an amount or a price, the log gets a `price`
+    for every offer: the item's average in that store and period.
+
+    \b
+    Example:
+      mmnl prepare transactions till.csv --type-col card --item-col sku \\
+        --category Tea --no-purchase --revenues revenues.csv -o log.parquet
+    """
+    with terminal.progress("Preparing"):
+        mmnl_cli.prepare("transactions", **flags)

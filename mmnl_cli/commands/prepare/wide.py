@@ -1,0 +1,67 @@
+"""mmnl prepare wide"""
+
+from typing import Any
+
+import click
+
+import mmnl_cli
+from mmnl_cli.commands.console import terminal
+from mmnl_cli.commands.help import COLUMNS, SectionedCommand, section
+from mmnl_cli.commands.options import FiniteFloat, as_pairs, column_option
+from mmnl_cli.commands.prepare.flags import export_options, time_option, type_option, weight_option
+
+
+@click.command(
+    cls=SectionedCommand, short_help="From a row for each observation, with columns for each item."
+)
+@click.option(
+    "--feature",
+    "features",
+    metavar="[NAME=]PATTERN",
+    multiple=True,
+    help="Carry these columns over, such as 'price.{item}'. Repeatable.",
+)
+@click.option(
+    "--available-col",
+    "--available",
+    metavar="PATTERN",
+    help="Whether each item was on offer, such as '{item}_AV'.",
+)
+@click.option(
+    "--code",
+    "codes",
+    metavar="CODE=ITEM",
+    multiple=True,
+    callback=as_pairs,
+    help="What a coded choice means; CODE= is no purchase. Repeatable.",
+)
+@section(
+    "Items",
+    click.option(
+        "--item-col", metavar="PATTERN", help="Columns that name the items, and are not carried over."
+    ),
+    click.option(
+        "--item", "items", metavar="ITEM", multiple=True, help="Name the items outright. Repeatable."
+    ),
+    click.option("--fill", type=FiniteFloat(), help="A feature's value where an item has none."),
+)
+@section(
+    COLUMNS,
+    column_option("choice", "The item chosen, or its code; empty for no purchase."),
+    type_option,
+    weight_option,
+    time_option,
+)
+@export_options
+def wide(**flags: Any) -> None:
+    """Make a log of a table with a row for each observation and columns for each item.
+
+    A pattern stands for a column for each item: 'price.{item}' finds price.bus and price.car.
+
+    \b
+    Example:
+      mmnl prepare wide trips.csv --type-col person --feature 'price.{item}' \\
+        --available-col '{item}_ok' --code 1=bus --code 2=car -o log.parquet
+    """
+    with terminal.progress("Preparing"):
+        mmnl_cli.prepare("wide", **flags)
