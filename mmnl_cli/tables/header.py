@@ -2,9 +2,12 @@
 
 import re
 import statistics
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import polars as pl
+
+from mmnl_cli.errors import DataError
+from mmnl_cli.wording import counted
 
 Row = Sequence[str | None]
 
@@ -19,9 +22,31 @@ def name_key(name: str) -> str:
     return _SPACING.sub("", name).casefold()
 
 
+def path_starts(path: str, names: Iterable[str]) -> list[tuple[str, str]]:
+    """Return each name with which a path such as a.b.c starts, and the rest of the path.
+
+    The longest come first, and among those the one that is spelled exactly.
+    """
+    steps = path.split(".")
+    names = list(names)
+    starts = []
+    for length in range(len(steps), 0, -1):
+        start = ".".join(steps[:length])
+        matches = [name for name in names if name_key(name) == name_key(start)]
+        matches.sort(key=start.__ne__)
+        starts += [(name, ".".join(steps[length:])) for name in matches]
+    return starts
+
+
+def expected_keys(expect: Collection[str]) -> set[str]:
+    """Return the keys of the expected names, and of the columns that they may be fields of."""
+    paths = [name_key(name).split(".") for name in expect]
+    return {".".join(steps[: length + 1]) for steps in paths for length in range(len(steps))}
+
+
 def expected_names(row: Row, expect: Collection[str]) -> int:
     """Count the expected column names that the row holds."""
-    return len({name_key(cell) for cell in row if cell} & set(map(name_key, expect)))
+    return len({name_key(cell) for cell in row if cell} & expected_keys(expect))
 
 
 def find_header(rows: Sequence[Row], expect: Collection[str]) -> int | None:
@@ -49,6 +74,31 @@ def find_header(rows: Sequence[Row], expect: Collection[str]) -> int | None:
         return names, index == first_full
 
     return max(filled, key=merit)
+
+
+def repeats_names(row: Row, names: Sequence[str], table: str) -> bool:
+    """Return whether a table's first row is a header that says what --columns does.
+
+    Raises DataError if it is a header that says something else.
+    """
+    cells = [name_key(cell) for cell in row if cell and cell.strip()]
+    keys = [name_key(name) for name in names]
+    if cells == keys:
+        return True
+    if len(set(cells) & set(keys)) >= max(2, len(keys) / 2):
+        raise DataError(
+            f"{table} has a header of its own, which differs from --columns: "
+            f"{', '.join(map(_title, row))}. Leave --columns out."
+        )
+    return False
+
+
+def wrong_count(names: Sequence[str], width: int, table: str) -> DataError:
+    """Make the error for --columns with more or fewer names than the table has columns."""
+    return DataError(
+        f"{table} has {counted(width, 'column')}, but --columns gives {counted(len(names), 'name')}. "
+        "Name every column, in order, even those that are not used."
+    )
 
 
 def column_names(header: Row, width: int) -> list[str]:

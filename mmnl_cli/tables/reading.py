@@ -98,6 +98,8 @@ def _read(sources: list[Source], settings: ReadSettings) -> Iterator[Table]:
 
 def _parts(source: File | pl.DataFrame, settings: ReadSettings) -> Iterator[Part]:
     """Yield a source's parts, without a last row of totals, and cut to the size asked for."""
+    if not isinstance(source, File):
+        settings.refuse_columns(describe(source), "a table in memory")
     parts = read_parts(source, settings) if isinstance(source, File) else iter([Part(source)])
     for part in parts:
         if part.lines is not None and len(part.frame) and is_total(part.frame.row(-1)):
@@ -197,4 +199,6 @@ def _with_same_names(frames: list[pl.DataFrame]) -> list[pl.DataFrame]:
 
 
 def _text(column: pl.Series) -> pl.Series:
+    if isinstance(column.dtype, pl.Struct):
+        return column.struct.json_encode()  # in which its fields can still be found
     return join_lists(column) if isinstance(column.dtype, pl.List | pl.Array) else as_text(column)

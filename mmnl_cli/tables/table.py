@@ -12,11 +12,12 @@ import polars as pl
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables.cells.basics import BadCell, first, trimmed
+from mmnl_cli.tables.cells.fields import field_paths, find_field
 from mmnl_cli.tables.cells.ids import are_whole_numbers, clean_ids
 from mmnl_cli.tables.cells.lists import Lists, split_lists
 from mmnl_cli.tables.cells.numbers import is_missing, parse_flags, parse_numbers
 from mmnl_cli.tables.cells.times import dates_from_numbers, parse_times
-from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.header import name_key, path_starts
 from mmnl_cli.tables.options import TableOptions
 
 _WHOLE_FLOAT = r"^(-?\d+)\.0$"
@@ -59,11 +60,14 @@ class Conventions:
     date_orders: dict[str, str] = field(default_factory=dict)
     separators: dict[str, str] = field(default_factory=dict)  # between the elements of a list
     ids_are_numbers: dict[str, bool] = field(default_factory=dict)  # so that 7.0 is the id 7
+    fields: dict[str, pl.DataType] = field(default_factory=dict)  # nested ones, which a batch may lack
 
 
 @dataclass(frozen=True)
 class Table:
     """Rows as they were read. Columns are found whatever their case and spacing.
+
+    Wherever a column is named, a.b is the field b inside the column a, unless a column has that very name.
 
     A method that cannot read a cell raises DataError, which names the file, the row and the column.
     """
@@ -84,8 +88,12 @@ class Table:
         return len(self.frame)
 
     def has(self, name: str) -> bool:
-        """Return whether there is such a column."""
-        return name_key(name) in map(name_key, self.frame.columns)
+        """Return whether there is such a column, or such a field inside one."""
+        return name_key(name) in map(name_key, self.frame.columns) or self._field(name) is not None
+
+    def nested_names(self) -> list[str]:
+        """Return a name such as a.b for each field inside the columns that were read."""
+        return [path for column in self.frame for path in field_paths(column)]
 
     @overload
     def column(self, name: str, required: Literal[True] = True, *, flag: str = "") -> pl.Series: ...
@@ -108,15 +116,32 @@ class Table:
             )
         if matches:
             return self.frame[matches[0]]
+        if (nested := self._field(name)) is not None:
+            return nested
         if not required:
             return None
         fix = f"Name the right one with {flag}." if flag else "Rename the right one, or add it."
         raise DataError(f"{self.name} has no column '{name}'. {self.list_columns()} {fix}")
 
+    def _field(self, path: str) -> pl.Series | None:
+        """Return the field that the path names inside a column, or None."""
+        roots = [name for name, rest in path_starts(path, self.frame.columns) if rest]
+        if not roots:
+            return None
+        with self._reading(roots[0]):
+            found = find_field(map(self.column, roots), path)
+        if found is not None:
+            self.settled.fields[path] = found.dtype
+            return found.alias(path)
+        if path in self.settled.fields:
+            return pl.Series(path, dtype=self.settled.fields[path]).extend_constant(None, len(self))
+        return None
+
     def list_columns(self) -> str:
-        """Return a sentence that lists the file's columns."""
-        names = [name[:40] for name in self.columns_found[:_MOST_COLUMNS_LISTED]]
-        unlisted = len(self.columns_found) - len(names)
+        """Return a sentence that lists the file's columns, and then the fields inside them."""
+        found = [*self.columns_found, *self.nested_names()]
+        names = [name[:60] for name in found[:_MOST_COLUMNS_LISTED]]
+        unlisted = len(found) - len(names)
         more = f" and {unlisted} more" if unlisted else ""
         return f"Its columns are: {', '.join(names)}{more}."
 

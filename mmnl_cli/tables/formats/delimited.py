@@ -5,7 +5,7 @@ import io
 import itertools
 import logging
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,8 +13,16 @@ from typing import NamedTuple
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.header import column_names, expected_names, find_header, is_data, unnamed
-from mmnl_cli.tables.options import MAX_LINE_BYTES
+from mmnl_cli.tables.header import (
+    column_names,
+    expected_names,
+    find_header,
+    is_data,
+    repeats_names,
+    unnamed,
+    wrong_count,
+)
+from mmnl_cli.tables.options import MAX_LINE_BYTES, TableOptions
 from mmnl_cli.tables.table import Part
 
 logger = logging.getLogger(__name__)
@@ -49,20 +57,25 @@ class _Layout:
 
 
 def read_delimited(
-    blocks: Iterator[bytes], name: str, separator: str | None, expect: Collection[str]
+    blocks: Iterator[bytes], name: str, options: TableOptions, expect: Collection[str]
 ) -> Iterator[Part]:
     """Yield the rows below the header, a part for each block of UTF-8 lines, even one with no rows.
 
-    Without a `separator`, the one that fits best is used. Raises DataError for a line that cannot be parsed.
+    If none is given, the separator that fits best is used. Raises DataError for a malformed line.
     """
     head = next(blocks)
+    separator = options.separator
     line = 0  # the last that has been read
     if declared := _SEPARATOR_LINE.match(head):
         separator = declared[1].decode()
         head = head[declared.end() :]
         line = 1
-    layouts = filter(None, (_layout(head, candidate, expect) for candidate in separator or _SEPARATORS))
-    layout = max(layouts, key=lambda layout: layout.merit, default=None)
+    separators = separator or _SEPARATORS
+    if options.columns:
+        layout = _named_layout(head, separators, options.columns, name)
+    else:
+        layouts = filter(None, (_layout(head, candidate, expect) for candidate in separators))
+        layout = max(layouts, key=lambda layout: layout.merit, default=None)
     if layout is None:
         raise DataError(f"{name} is empty. Check the step that wrote it.")
     if not layout.header[-1].strip():
@@ -83,17 +96,43 @@ def read_delimited(
         yield Part(cells, lines, untyped=True, decimal_in_doubt=layout.separator == ";")
 
 
-def _layout(head: bytes, separator: str, expect: Collection[str]) -> _Layout | None:
-    """Work out how the first rows look if this is the separator. Returns None if they are all blank."""
+def _first_rows(head: bytes, separator: str) -> tuple[list[list[str]], list[int]]:
+    """Return the first rows, and the last line of each, since a quoted cell may span several."""
     line_end = head.find(b"\n", _SAMPLE_BYTES)
     sample = head if line_end == -1 else head[: line_end + 1]
     rows = []
-    last_lines = []  # of each row, since a quoted cell may span several
+    last_lines = []
     reader = csv.reader(_lines(sample.decode()), delimiter=separator, skipinitialspace=separator != " ")
     with suppress(csv.Error):  # the parser proper says what is wrong
         for row in itertools.islice(reader, _SAMPLE_ROWS):
             rows.append(row)
             last_lines.append(reader.line_num)
+    return rows, last_lines
+
+
+def _named_layout(head: bytes, separators: str, names: Sequence[str], table: str) -> _Layout | None:
+    """Find the separator that gives a cell for each of the names. Returns None if all rows are blank."""
+
+    def fit(separator: str) -> tuple[int, int, int]:
+        widths = [len(row) for row in _first_rows(head, separator)[0] if len(row) > 1]
+        return len(widths), widths.count(len(names)), -len(set(widths))
+
+    separator = max(separators, key=fit)
+    rows, last_lines = _first_rows(head, separator)
+    filled = [index for index, row in enumerate(rows) if any(row)]
+    if not filled:
+        return None
+    has_header = repeats_names(rows[filled[0]], names, table)
+    width = max(map(len, rows))
+    if width < len(names) or any(rows[filled[0]][len(names) :]):
+        raise wrong_count(names, width, table)
+    lines = last_lines[filled[0]] if has_header else 0
+    return _Layout(separator, list(names), lines, width, _Merit(0, 0, 0, 0))
+
+
+def _layout(head: bytes, separator: str, expect: Collection[str]) -> _Layout | None:
+    """Work out how the first rows look if this is the separator. Returns None if they are all blank."""
+    rows, last_lines = _first_rows(head, separator)
     index = find_header(rows, expect)
     if index is None:
         return None

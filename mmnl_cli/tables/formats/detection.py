@@ -11,6 +11,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import IO
 
+from mmnl_cli.errors import UsageError
 from mmnl_cli.tables.formats import signatures
 from mmnl_cli.tables.formats.decompression import Rewound, open_compressed
 from mmnl_cli.tables.formats.delimited import read_delimited
@@ -18,7 +19,7 @@ from mmnl_cli.tables.formats.faults import naming_faults
 from mmnl_cli.tables.formats.json_rows import is_json, read_json
 from mmnl_cli.tables.formats.small_parquet import read_small_parquet, suits_polars
 from mmnl_cli.tables.formats.text import utf8_blocks
-from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.header import expected_keys, name_key
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import File
 from mmnl_cli.tables.table import Part
@@ -40,9 +41,17 @@ class ReadSettings:
         """Pick the columns to read from those that a file has."""
         if not self.only:
             return columns
-        keys = set(map(name_key, self.expect))
+        keys = expected_keys(self.expect)
         expected = [column for column in columns if name_key(column) in keys]
         return expected or columns  # with none of those expected, an error will want to list the others
+
+    def refuse_columns(self, name: str, kind: str) -> None:
+        """Raise UsageError if --columns was given for a table of a kind that names its own."""
+        if self.options.columns:
+            raise UsageError(
+                f"{name} is {kind}, which names its own columns. Leave out --columns, which is for text "
+                "files and workbooks with no header."
+            )
 
 
 def read_parts(source: File, settings: ReadSettings) -> Iterator[Part]:
@@ -79,6 +88,8 @@ def count_parquet_rows(source: File) -> int:
 
 def _read_binary(file: IO[bytes], head: bytes, source: File, settings: ReadSettings) -> Iterator[Part]:
     name = str(source)
+    if not head.startswith((signatures.ZIP, signatures.OLD_EXCEL)):
+        settings.refuse_columns(name, "Parquet" if head.startswith(signatures.PARQUET) else "Arrow")
     if head.startswith(signatures.PARQUET) and suits_polars(file):
         yield read_small_parquet(file, settings.wanted, source.rows)
     elif head.startswith(signatures.PARQUET):
@@ -93,7 +104,7 @@ def _read_binary(file: IO[bytes], head: bytes, source: File, settings: ReadSetti
     else:
         from mmnl_cli.tables.formats.workbook import read_workbook
 
-        yield read_workbook(file.read(), name, settings.options.sheet, settings.expect, settings.wanted)
+        yield read_workbook(file.read(), name, settings.options, settings.expect, settings.wanted)
 
 
 def _read_text(read: Callable[[int], bytes], name: str, settings: ReadSettings) -> Iterator[Part]:
@@ -103,8 +114,9 @@ def _read_text(read: Callable[[int], bytes], name: str, settings: ReadSettings) 
     head = next(blocks, b"")
     blocks = itertools.chain([head], blocks)
     if is_json(head):
+        settings.refuse_columns(name, "JSON")
         return read_json(blocks, name, in_pieces=settings.values is not None)
-    return read_delimited(blocks, name, settings.options.separator, settings.expect)
+    return read_delimited(blocks, name, settings.options, settings.expect)
 
 
 def _with_few_lines(block: bytes) -> list[bytes]:

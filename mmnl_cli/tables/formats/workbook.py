@@ -1,7 +1,7 @@
 """One sheet of a spreadsheet workbook, every cell as text."""
 
 import logging
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from xml.etree.ElementTree import ParseError
 
@@ -10,7 +10,16 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables.formats.sheet_survey import Cell, Survey, Surveyor
-from mmnl_cli.tables.header import column_names, expected_names, find_header, is_data, is_total
+from mmnl_cli.tables.header import (
+    column_names,
+    expected_names,
+    find_header,
+    is_data,
+    is_total,
+    repeats_names,
+    wrong_count,
+)
+from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.table import Part
 from mmnl_cli.wording import counted
 
@@ -30,7 +39,7 @@ class _Sheet:
 def read_workbook(
     content: bytes,
     name: str,
-    sheet: str | None,
+    options: TableOptions,
     expect: Collection[str],
     wanted: Callable[[list[str]], list[str]],
 ) -> Part:
@@ -39,6 +48,7 @@ def read_workbook(
     Formulas without a value are reported if they are in the columns that `wanted` picks. Raises DataError
     if the workbook cannot be read, or it is not clear which sheet is meant.
     """
+    sheet = options.sheet
     try:
         book = fastexcel.read_excel(content)
         surveys = _candidates(book.sheet_names, Surveyor(content), name, sheet)
@@ -47,8 +57,13 @@ def read_workbook(
         for title, survey in surveys.items():
             if title in sprawling:
                 continue
-            if loaded := _load(book, title, survey, expect, named=bool(sheet)):
-                sheets[title] = loaded
+            cells = _load(book, title, survey, named=bool(sheet))
+            if not cells:
+                continue
+            if options.columns:
+                sheets[title] = _with_names(cells, options.columns, f"{name}, sheet '{title}'")
+            elif found := _below_header(cells, expect):
+                sheets[title] = found
     except (fastexcel.FastExcelError, ParseError) as error:
         cause = str(error).splitlines()[0]
         raise DataError(
@@ -87,34 +102,53 @@ def _best(merit: dict[str, int], name: str) -> str:
     return best[0]
 
 
-def _load(
-    book: fastexcel.ExcelReader, title: str, survey: Survey, expect: Collection[str], *, named: bool
-) -> _Sheet | None:
-    """The rows below the sheet's header. None if it is empty, or hidden and not asked for by name."""
+def _load(book: fastexcel.ExcelReader, title: str, survey: Survey, *, named: bool) -> dict[int, pl.Series]:
+    """The columns that hold anything, by number. There are none if the sheet is hidden and not `named`."""
     sheet = book.load_sheet(title, header_row=None, skip_rows=0, dtypes="string")
     if sheet.visible != "visible" and not named:
-        return None
+        return {}
     cells = sheet.to_polars()
     numbers = {column.name: column.absolute_index for column in sheet.selected_columns}
     del sheet  # to free its memory before the sheet is loaded again
     if survey.has_many_decimals:
         exact = book.load_sheet(title, header_row=None, skip_rows=0, dtypes="float").to_polars()
         cells = cells.with_columns(map(_with_all_digits, cells, exact))
-    cells = cells.select(column for column in cells if column.null_count() < len(column))
-    index = find_header(cells.head(_SAMPLE_ROWS).rows(), expect)
-    if index is None:
-        return None
-    header = cells.row(index)
-    kept_numbers = [numbers[column] for column in cells.columns]
-    names = dict(zip(kept_numbers, column_names(header, cells.width), strict=True))
-    body = cells.slice(index + 1)
+    return {numbers[column.name]: column for column in cells if column.null_count() < len(column)}
+
+
+def _below_header(columns: dict[int, pl.Series], expect: Collection[str]) -> _Sheet | None:
+    """The rows below the sheet's header. None if all are blank."""
+    rows = pl.DataFrame(list(columns.values())).head(_SAMPLE_ROWS).rows()
+    index = find_header(rows, expect)
+    return None if index is None else _body(columns, rows[index], index + 1)
+
+
+def _with_names(columns: dict[int, pl.Series], names: Sequence[str], place: str) -> _Sheet:
+    """The rows of a sheet whose columns --columns names. Empty columns within the table count."""
+    first = min(columns)
+    width = max(columns) - first + 1
+    if width != len(names):
+        raise wrong_count(names, width, place)
+    blank = columns[first].clear(len(columns[first]))
+    columns = {
+        number: columns.get(number, blank).alias(str(number)) for number in range(first, first + width)
+    }
+    top = min(column.is_not_null().arg_max() or 0 for column in columns.values() if column.count())
+    has_header = repeats_names([column[top] for column in columns.values()], names, place)
+    return _body(columns, names, top + 1 if has_header else 0)
+
+
+def _body(columns: dict[int, pl.Series], header: Sequence[str | None], header_line: int) -> _Sheet:
+    cells = pl.DataFrame(list(columns.values()))
+    names = dict(zip(columns, column_names(header, cells.width), strict=True))
+    body = cells.slice(header_line)
     body.columns = list(names.values())
-    lines = pl.int_range(index + 2, len(cells) + 1, eager=True)
+    lines = pl.int_range(header_line + 1, len(cells) + 1, eager=True)
     keep = is_data(body, header)
     if keep is not None:
         body = body.filter(keep)
         lines = lines.filter(keep)
-    return _Sheet(Part(body, lines, untyped=True), names, header_line=index + 1)
+    return _Sheet(Part(body, lines, untyped=True), names, header_line)
 
 
 def _with_all_digits(text: pl.Series, exact: pl.Series) -> pl.Series:
