@@ -38,8 +38,10 @@ class OutputKeywords(TypedDict, total=False):
 
 
 class ColumnKeywords(TableKeywords, total=False):
-    """What a log's columns are called."""
+    """What a log's columns are called, and which of its rows to read."""
 
+    columns: Sequence[str] | None
+    where: Pairs
     type_col: str
     choice_col: str
     assortment_col: str
@@ -52,6 +54,7 @@ class ColumnKeywords(TableKeywords, total=False):
 class LogKeywords(ColumnKeywords, OutputKeywords, total=False):
     """Those of a function that reads a log's observations."""
 
+    offset_col: str | None
     weights: WeightKind | None
     no_purchase_id: str | None
     on_bad: Literal["error", "skip"]
@@ -101,6 +104,8 @@ def reading_options(kind: type[Options], keywords: Mapping[str, Any]) -> Options
     own = _among(keywords, kind.__dataclass_fields__)
     if "keep" in own:
         own["keep"] = names(own["keep"])
+    if "where" in own:
+        own["where"] = pairs(own["where"] or ())
     if own.get("rejects") is not None:
         own["rejects"] = os.fspath(own["rejects"])
     return kind(table=table_options(keywords), **own)

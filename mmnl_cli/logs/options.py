@@ -1,6 +1,6 @@
 """What the user can say about a log's columns, and what to do with its bad rows."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -22,6 +22,8 @@ class LogOptions:
     weight_col: str | None = None
     weights: WeightKind | None = None  # None leaves it to what the weights look like
     time_col: str | None = None
+    offset_col: str | None = None
+    where: Sequence[tuple[str, str]] = ()  # (column, value); several values for one column are alternatives
     item_separator: str | None = None
     no_purchase_id: str | None = None  # how the log writes no purchase, other than as an empty choice
     on_bad: Literal["error", "skip"] = "error"

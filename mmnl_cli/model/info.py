@@ -19,6 +19,18 @@ FitSettings = TypedDict(
 )
 
 
+FeatureKind = Literal["number", "log", "flag", "levels"]
+
+
+class FeatureColumnRecord(TypedDict):
+    """How one `--feature` reads its column."""
+
+    name: str
+    column: str
+    kind: FeatureKind
+    levels: list[str]  # the base level first
+
+
 class Convergence(TypedDict, total=False):
     """How the solver ended."""
 
@@ -53,6 +65,7 @@ class LogFacts(TypedDict, total=False):
     first_time: float | None
     last_time: float | None
     dated: bool
+    sampled: Literal["no_purchases", "alternatives"]  # what its sampling offsets undid, if it had any
 
 
 class GivenSettings(TypedDict, total=False):
@@ -83,6 +96,7 @@ class ModelInfo(TypedDict, total=False):
     checkpoint: bool
     finding: str
     settings: FitSettings
+    feature_columns: list[FeatureColumnRecord]
     convergence: Convergence
     statistics: Statistics
     log: LogFacts

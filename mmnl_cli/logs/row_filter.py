@@ -1,0 +1,105 @@
+"""`--where`: reading only the rows that have certain values, in one table or over any number of batches."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import polars as pl
+
+from mmnl_cli.errors import DataError
+from mmnl_cli.tables.cells.ids import folded
+from mmnl_cli.tables.table import Table
+
+_VALUES_SHOWN = 20  # of a column, in a message
+
+
+class RowFilter:
+    """Marks the rows that meet the conditions, and remembers which of the values it has met.
+
+    Args:
+        where: Pairs of a column and a value. Several values for one column are alternatives.
+        flag: The one that gave them, for messages.
+    """
+
+    def __init__(self, where: Sequence[tuple[str, str]], flag: str = "--where") -> None:
+        self._flag = flag
+        self._values: dict[str, list[str]] = {}
+        for column, value in where:
+            self._values.setdefault(column, []).append(value)
+        self._met: set[tuple[str, str]] = set()
+        self._examples: dict[str, list[str]] = {column: [] for column in self._values}
+        self._kept_any = False
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that have to be read."""
+        return list(self._values)
+
+    def marks(self, table: Table) -> pl.Series:
+        """Mark the rows of this table or batch that meet all the conditions."""
+        kept = pl.repeat(True, len(table), eager=True)
+        for column, values in self._values.items():
+            table.column(column, flag=self._flag)
+            ids = table.ids(column)
+            present = ids.drop_nulls().unique()
+            spellings = present.filter(is_among(present, values))
+            self._met |= {(column, value) for value in values if is_among(spellings, [value]).any()}
+            self._add_examples(column, present.bottom_k(_VALUES_SHOWN + 1).to_list())
+            kept &= ids.is_in(spellings.implode()).fill_null(False)
+        self._kept_any |= kept.any()
+        return kept
+
+    def absorb(self, other: Self) -> None:
+        """Take in what the same filter has met in another part of the table."""
+        self._met |= other._met
+        self._kept_any |= other._kept_any
+        for column, examples in other._examples.items():
+            self._add_examples(column, examples)
+
+    def conclude(self, name: str) -> None:
+        """Raise DataError if the table of this name never had one of the values, or no row was kept."""
+        for column, values in self._values.items():
+            for value in values:
+                if (column, value) not in self._met:
+                    raise DataError(f"{name}: '{column}' is never '{value}'. {self._advice(column)}")
+        if self._values and not self._kept_any:
+            raise DataError(f"{name} has no row that meets every {self._flag} at once. Drop one of them.")
+
+    def _add_examples(self, column: str, values: list[str]) -> None:
+        self._examples[column] = sorted({*self._examples[column], *values})[: _VALUES_SHOWN + 1]
+
+    def _advice(self, column: str) -> str:
+        examples = self._examples[column]
+        if not examples:
+            return f"It is always empty, so give {self._flag} another column."
+        more = ", …" if len(examples) > _VALUES_SHOWN else ""
+        return f"Give {self._flag} one of: {', '.join(examples[:_VALUES_SHOWN])}{more}."
+
+
+def rows_where(table: Table, where: Sequence[tuple[str, str]]) -> Table:
+    """Return the rows of a whole table that `--where` asks for."""
+    if not where:
+        return table
+    row_filter = RowFilter(where)
+    kept = row_filter.marks(table)
+    row_filter.conclude(table.name)
+    return table.filter(kept)
+
+
+def matching(table: Table, column: str, values: Sequence[str], flag: str) -> pl.Series:
+    """Mark the rows of a whole table where the column has one of the values.
+
+    A value that it never has is probably misspelled, and is an error that names `flag`.
+    """
+    row_filter = RowFilter([(column, value) for value in values], flag)
+    kept = row_filter.marks(table)
+    row_filter.conclude(table.name)
+    return kept
+
+
+def is_among(words: pl.Series, values: Sequence[str]) -> pl.Series:
+    """Mark the words that are among the values. People type them, so Tea, TEA and "Tea." are one."""
+
+    def plain(text: pl.Series) -> pl.Series:
+        return folded(text).str.to_lowercase().str.strip_chars_end(".")
+
+    return plain(words).is_in(plain(pl.Series(values)).implode())

@@ -1,0 +1,176 @@
+"""How a table's columns become the values of a model's features, and the way back.
+
+Logs, revenues tables and plans all give a column in the user's own terms, such as a price or the name of a
+level. The formula in docs/model.md takes numbers, one for each feature.
+"""
+
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.model.info import FeatureColumnRecord, FeatureKind
+from mmnl_cli.model.model import Model
+from mmnl_cli.model.rows import positions
+from mmnl_cli.tables.cells.basics import BadCell, distinct_spellings, first
+from mmnl_cli.tables.cells.ids import folded
+from mmnl_cli.tables.cells.numbers import is_missing, parse_flags
+from mmnl_cli.tables.table import Table
+from mmnl_cli.wording import listed
+
+logger = logging.getLogger(__name__)
+
+_GAPS_THAT_ARE_LEVELS = ["none", "-"]  # among numbers they mean no value, but a display can well be "none"
+_DIGITS = 12  # that survive a logarithm and its inverse
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """Cells as the values of features."""
+
+    numbers: Floats  # (features, cells) NaN where a cell is empty or cannot be used
+    unseen_levels: Sequence[str] = ()  # which count as the base level
+
+
+@dataclass(frozen=True)
+class FeatureColumn:
+    """One `--feature`: the column that it reads, and what it makes of the cells."""
+
+    name: str  # as it was given to --feature
+    column: str
+    kind: FeatureKind = "number"
+    levels: tuple[str, ...] = ()  # the base level first, which has no feature of its own
+
+    @property
+    def ids(self) -> list[str]:
+        """The ids of its features in the model."""
+        if self.kind == "levels":
+            return [f"{self.column}={level}" for level in self.levels[1:]]
+        return [self.name]
+
+    @property
+    def expects(self) -> str:
+        """What a cell has to hold, for a message."""
+        return {
+            "number": "a finite number",
+            "log": f"a number above 0, as {self.name} needs",
+            "flag": "yes or no",
+            "levels": "the name of a level",
+        }[self.kind]
+
+    def encode(self, table: Table, cells: pl.Series, offsets: Integers | None = None) -> Encoded:
+        """Turn cells of the table into numbers. `offsets` is for elements of lists, as in `as_numbers`."""
+        if self.kind == "levels":
+            return self._indicators(as_levels(table, cells))
+        numbers = table.as_numbers(cells, offsets)
+        if self.kind == "flag" and numbers.has_nulls():
+            numbers = numbers.fill_null(yes_or_no(cells.cast(pl.String)))
+        values = numbers.to_numpy()
+        if self.kind == "log":
+            values = np.log(np.where(values > 0, values, np.nan))
+        return Encoded(values[None])
+
+    def read(self, table: Table) -> dict[str, pl.Series]:
+        """Return each feature's values by its id, from a table that has one offer in a row.
+
+        An empty cell gives null. Raises DataError for one that cannot be used, and warns of unseen levels.
+        """
+        cells = table.column(self.column)
+        encoded = self.encode(table, cells)
+        unusable = pl.Series(np.isnan(encoded.numbers[0])) & ~is_missing(cells)
+        if unusable.any():
+            cause = f"'{cells.name}' is '{cells[first(unusable)]}', which is not {self.expects}"
+            table.refuse(unusable, cause, "Correct it, or remove the row.")
+        self.warn_of_unseen(encoded.unseen_levels, table.name)
+        rows = zip(self.ids, encoded.numbers, strict=True)
+        return {feature: pl.Series(feature, values, nan_to_null=True) for feature, values in rows}
+
+    def decode(self, numbers: Floats) -> pl.Series:
+        """Return the cells that give these (features, cells) numbers."""
+        if self.kind == "levels":
+            level_numbers = np.arange(1, len(self.levels)) @ (numbers == 1)
+            return pl.Series(self.column, self.levels).gather(level_numbers)
+        if self.kind == "log":
+            return pl.Series(self.column, np.exp(numbers[0])).round_sig_figs(_DIGITS)
+        return pl.Series(self.column, numbers[0])
+
+    def warn_of_unseen(self, levels: Sequence[str], table_name: str) -> None:
+        """Say that the model lacks these levels, if there are any."""
+        if levels:
+            logger.warning(
+                "%s: the model has not seen %s as a level of '%s', and takes that for the base level, '%s'. "
+                "Check the spelling, or refit.",
+                table_name,
+                listed(sorted(levels)),
+                self.column,
+                self.levels[0],
+            )
+
+    def record(self) -> FeatureColumnRecord:
+        """Return what a model's metadata keep of it."""
+        return {"name": self.name, "column": self.column, "kind": self.kind, "levels": list(self.levels)}
+
+    def _indicators(self, cells: pl.Series) -> Encoded:
+        spellings = distinct_spellings(cells)
+        level_of_spelling = positions(level_keys(spellings), level_keys(pl.Series(self.levels)))
+        unseen = spellings.filter(level_of_spelling == len(self.levels))
+        level_of_cell = np.append(level_of_spelling, np.nan)[positions(cells, spellings)]
+        numbers = (level_of_cell == np.arange(1, len(self.levels))[:, None]).astype(float)
+        numbers[:, np.isnan(level_of_cell)] = np.nan
+        return Encoded(numbers, unseen.to_list())
+
+
+def feature_columns(model: Model) -> list[FeatureColumn]:
+    """Return the columns of a model's features, in their order. By default, a feature's id is its column."""
+    if "feature_columns" not in model.info:
+        return [FeatureColumn(name, name) for name in model.features.ids]
+    return [
+        FeatureColumn(record["name"], record["column"], record["kind"], tuple(record["levels"]))
+        for record in model.info["feature_columns"]
+    ]
+
+
+def feature_ids(columns: Iterable[FeatureColumn]) -> list[str]:
+    """Return the ids of all the columns' features, in order."""
+    return [feature for column in columns for feature in column.ids]
+
+
+def column_of_each_feature(columns: Iterable[FeatureColumn]) -> list[FeatureColumn]:
+    """Return the columns with each repeated once for each of its features."""
+    return [column for column in columns for _ in column.ids]
+
+
+def logarithms(columns: Iterable[FeatureColumn]) -> Flags:
+    """Mark the (features,) that are the logarithms of their columns."""
+    return np.array([column.kind == "log" for column in column_of_each_feature(columns)], np.bool_)
+
+
+def as_levels(table: Table, cells: pl.Series) -> pl.Series:
+    """Return cells as the names of levels, with null for an empty one, NA and the like."""
+    names = table.as_ids(cells)
+    spellings = distinct_spellings(names)
+    gaps = spellings.filter(is_missing(spellings) & ~level_keys(spellings).is_in(_GAPS_THAT_ARE_LEVELS))
+    return names.set(names.is_in(gaps.implode()).fill_null(False), None)
+
+
+def level_keys(levels: pl.Series) -> pl.Series:
+    """Return the form in which levels are compared. People type them, so End and end are one."""
+    return folded(levels).str.to_lowercase()
+
+
+def yes_or_no(words: pl.Series) -> pl.Series:
+    """Return 1 for each yes and 0 for each no, however they are spelled, and null for anything else."""
+
+    def meaning(word: str) -> bool | None:
+        try:
+            flag: bool | None = parse_flags(pl.Series([word]))[0]
+        except BadCell:
+            return None
+        return flag
+
+    spellings = distinct_spellings(words)
+    meanings = pl.Series([meaning(word) for word in spellings], dtype=pl.Boolean).cast(pl.Float64)
+    return words.replace_strict(spellings, meanings, default=None, return_dtype=pl.Float64)
