@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 import click
 
 from mmnl_cli import __version__
-from mmnl_cli.commands.console import standard_streams, terminal
+from mmnl_cli.commands.console import standard_streams, suggestion, terminal
 from mmnl_cli.errors import DataError, MmnlError, UsageError
 
 SUBCOMMANDS = ("prepare", "split", "simulate", "fit", "evaluate", "recommend", "predict", "inspect")
@@ -66,7 +66,7 @@ def main(arguments: list[str]) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     except MmnlError as error:
-        terminal.show_error(str(error))
+        terminal.show_error(suggestion.explained(error, mmnl, arguments))
         return 2 if isinstance(error, UsageError) else 1
     except OSError as error:
         terminal.show_error(f"{error.filename}: {error.strerror}" if error.filename else str(error))

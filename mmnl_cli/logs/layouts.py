@@ -1,13 +1,12 @@
 """Telling a log from the tables that `prepare` makes one of, and saying what to run."""
 
 import re
-import shlex
 from collections import Counter
 from collections.abc import Sequence
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.options import LogOptions
-from mmnl_cli.tables.column_names import USUAL_NAMES, guess_column
+from mmnl_cli.tables.column_names import guess_column
 from mmnl_cli.tables.table import Table
 
 _MODEL_COLUMNS = {"kind", "id", "intercept", "factors"}
@@ -21,51 +20,59 @@ def require_log(table: Table, options: LogOptions, *, need_choice: bool = True) 
                 f"{table.name} is a model, or a table of one, where a log belongs. Check the order of the "
                 "files; only the Parquet file that `fit` wrote works as a model."
             )
-        advice = _advice(table)
-        raise DataError(
-            f"{table.name} has no column '{options.assortment_col}'. {table.list_columns()} {advice}"
-        )
-    table.column(options.assortment_col, flag="--assortment-col")
-    table.column(options.type_col, flag="--type-col")
+        if _has(table, "item") or not _has(table, "assortment"):
+            raise _not_a_log(table, options)
+    needed = {"assortment": options.assortment_col, "type": options.type_col}
     if need_choice:
-        table.column(options.choice_col, flag="--choice-col")
+        needed["choice"] = options.choice_col
+    missing = [role for role, name in needed.items() if not table.has(name)]
+    if missing and (flags := _flags(table, missing)):
+        cause = f"{table.name} has no column '{needed[missing[0]]}'. {table.list_columns()}"
+        raise DataError(f"{cause} It seems to be a log under other names.", flags=flags)
+    for role, name in needed.items():
+        table.column(name, flag=f"--{role}-col")
 
 
-def _advice(table: Table) -> str:
+def _not_a_log(table: Table, options: LogOptions) -> DataError:
     """Say which layout the table seems to have, and how to make a log of it."""
-    columns = table.columns_found
-    roles = {role for role in USUAL_NAMES if guess_column(columns, role)}
-    if {"item", "chosen"} <= roles:
-        command = _command(table, "long", needed=["case", "item", "chosen"], optional=["type"])
-        return f"It has a row for each offer. Make a log of it:\n  {command}"
-    pattern = _item_pattern(columns)
-    if "choice" in roles and pattern:
+    cause = f"{table.name} has no column '{options.assortment_col}'. {table.list_columns()}"
+
+    def advice(finding: str, layout: str, flags: Sequence[str] = ()) -> DataError:
+        return DataError(f"{cause} {finding}", command=["prepare", layout], flags=flags)
+
+    if _has(table, "item") and _has(table, "chosen") and _has(table, "case"):
+        named = options.type_col != "type"
+        roles = ["case", "item", "chosen", *(["type"] if _has(table, "type") and not named else [])]
+        return advice("It has a row for each offer, so make a log of it.", "long", _flags(table, roles))
+    pattern = _item_pattern(table.columns_found)
+    if _has(table, "choice") and pattern:
         flag = "--available-col" if _suggests_availability(pattern) else "--feature"
-        command = _command(table, "wide", needed=["choice"], optional=["type"], extra=[flag, pattern])
-        return f"It has columns for each item. Make a log of it:\n  {command}"
-    if "item" in roles and roles & {"time", "store", "quantity", "amount"}:
-        optional = ["type", "store", "basket", "category", "quantity", "amount"]
-        command = _command(table, "transactions", needed=["item", "time"], optional=optional)
-        return f"It looks like till lines. Make a log of them:\n  {command}"
-    return (
-        "If it is a log, name the items on offer with --assortment-col. If not, make a log of it with "
-        "mmnl prepare long, mmnl prepare wide or mmnl prepare transactions."
+        roles = ["choice", *(["type"] if _has(table, "type") and options.type_col == "type" else [])]
+        flags = [*_flags(table, roles), flag, pattern]
+        return advice("It has columns for each item, so make a log of it.", "wide", flags)
+    if _has(table, "item") and _has(table, "time") and not _has(table, "chosen"):
+        # Which columns hold units and money takes their values to tell, and `prepare` will read those.
+        return advice("It looks like till lines, so make a log of them.", "transactions")
+    return DataError(
+        f"{cause} If it is a log, name the items on offer with --assortment-col. If not, make a log of it "
+        "with mmnl prepare long, mmnl prepare wide, mmnl prepare transactions or mmnl prepare events."
     )
 
 
-def _command(
-    table: Table, layout: str, *, needed: Sequence[str], optional: Sequence[str], extra: Sequence[str] = ()
-) -> str:
-    """Write the `prepare` command, with a flag for each role whose column has another name."""
-    file = "-" if table.name == "standard input" else table.name
-    words = ["mmnl", "prepare", layout, file]
-    for role in [*needed, *optional]:
+def _has(table: Table, role: str) -> bool:
+    return guess_column(table.columns_found, role) is not None
+
+
+def _flags(table: Table, roles: Sequence[str]) -> list[str]:
+    """Return a flag for each role whose column has another name; or none, if a role has no column."""
+    flags = []
+    for role in roles:
         column = guess_column(table.columns_found, role)
-        if column is None and role in needed:
-            column = "COLUMN"
-        if column is not None and column != role:
-            words += [f"--{role}-col", column]
-    return shlex.join([*words, *extra, "-o", "log.parquet"])
+        if column is None:
+            return []
+        if column != role:
+            flags += [f"--{role}-col", column]
+    return flags
 
 
 def _item_pattern(columns: Sequence[str]) -> str | None:

@@ -1,65 +1,145 @@
-"""The names that other software gives to the columns that we look for."""
+"""The names that other software gives to the columns that we look for. `columns.find_column` uses them."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal
 
 from mmnl_cli.tables.header import name_key
 
-# For each role that a column can have, its usual names, likeliest first and spelled as by `name_key`.
-USUAL_NAMES: dict[str, tuple[str, ...]] = {
-    "type": (
-        "type",
-        "customer",
-        "customerid",
-        "card",
-        "household",
-        "householdid",
-        "user",
-        "userid",
-        "person",
-        "respondent",
-        "member",
-        "id",
+Values = Literal["ids", "numbers", "times", "clock times", "flags", "anything"]
+
+_UNIT = re.compile(
+    r"""(?x) \s* (?: \( [^()]* \) | \[ [^\[\]]* \]                      # Price ($), Weight [kg]
+                   | [$€£¥₹]                                            # Price €
+                   | [\s_] (?i: (?:in[\s_])? (?:usd|eur|gbp|cad|aud|chf|jpy|inr) )
+                 ) \s* $"""
+)
+_PUNCTUATION = re.compile(r"[.:/'’]")
+
+
+@dataclass(frozen=True)
+class Role:
+    """What a column can be for. Names are parted by spaces, likeliest first, and spelled as by `bare_key`."""
+
+    values: Values
+    sure: str  # names that mean nothing else
+    possible: str = ""  # names that may well mean something else
+
+
+ROLES: dict[str, Role] = {
+    "type": Role(
+        "ids",
+        "type customerid customerno customernumber customercode custid householdid householdkey userid "
+        "memberid membernumber loyaltyid loyaltycard loyaltynumber cardid shopperid buyerid respondentid "
+        "respid sysrespnum respnum personid panelistid customer household user member shopper respondent "
+        "customeremail buyeremail email emailbilling billingemail userpseudoid anonymousid domainuserid "
+        "visitorid clientid",
+        "card cardnumber cardno customername buyername person individual responseid segment client id",
     ),
-    "item": ("item", "itemid", "alt", "alternative", "product", "productid", "sku", "article", "upc", "ean"),
-    "case": (
-        "case",
-        "caseid",
-        "chid",
-        "obs",
-        "obsid",
-        "observation",
-        "situation",
-        "task",
-        "question",
-        "session",
+    "item": Role(
+        "ids",
+        "item itemid productid sku lineitemsku itemsku productsku variantsku skuid stockcode productcode "
+        "itemcode itemno itemnumber articleid articleno articlenumber upc ean gtin barcode plu asin alt "
+        "altid alternative product article lineitemname itemname productname producttitle",
+        "concept option brand description title",
     ),
-    "chosen": ("chosen", "choice", "selected", "clicked", "bought", "purchased"),
-    "choice": ("choice", "chosen", "selected"),
-    "store": ("store", "storeid", "shop", "branch"),
-    "basket": (
-        "basket",
-        "basketid",
-        "receipt",
-        "receiptid",
-        "transactionid",
-        "order",
-        "orderid",
-        "invoice",
-        "invoiceno",
+    "case": Role(
+        "ids",
+        "case caseid chid obsid obs observation observationid situation choicesituation choiceset task "
+        "taskid impressionid requestid searchid srchid",
+        "question set scenario session sessionid",
     ),
-    "category": ("category", "productcategory", "department"),
-    "time": ("time", "timestamp", "date", "datetime", "day", "transactiontimestamp", "transactiondate"),
-    "quantity": ("quantity", "qty", "units"),
-    "amount": ("amount", "salesvalue", "sales", "total"),
-    "event": ("event", "eventname", "eventtype", "action"),
-    "position": ("position", "index", "itemlistindex", "slot"),
+    "chosen": Role(
+        "anything", "chosen choice selected ischosen isselected clicked bought purchased", "response click"
+    ),
+    "choice": Role("ids", "choice chosen selected chosenitem selecteditem", "response answer"),
+    "assortment": Role("anything", "assortment choiceset offerset offered", "offers items alternatives"),
+    "weight": Role("numbers", "weight sampleweight surveyweight caseweight", "weights wgt wt"),
+    "store": Role(
+        "ids",
+        "store storeid storeno storenumber storecode storename shopid shop branchid branch outletid outlet "
+        "locationid locationname poslocationname",
+        "location site",
+    ),
+    "basket": Role(
+        "ids",
+        "basket basketid receiptid receiptno receiptnumber receipt orderid orderno ordernumber ordername "
+        "amazonorderid incrementid transactionid transactionno transactionnumber invoiceno invoicenumber "
+        "invoiceid invoice saleid ticketid ticketnumber billno order transaction",
+    ),
+    "category": Role(
+        "ids",
+        "category productcategory itemcategory categoryname categoryid producttype productsubclass "
+        "subcategory subclass productgroup commoditydesc department",
+    ),
+    "time": Role(
+        "times",
+        "time timestamp datetime transactiontimestamp transactiondatetime transactiontime eventtimestamp "
+        "eventtime derivedtstamp collectortstamp ordertime date transactiondate transactiondt orderdate "
+        "invoicedate purchasedate saledate salesdate receiptdate businessdate eventdate createdat orderedat "
+        "datecreated day",
+        "paidat week weekno period month",
+    ),
+    "clock": Role("clock times", "time timeofday transtime transactiontime saletime ordertime receipttime"),
+    "quantity": Role(
+        "numbers",
+        "quantity qty lineitemquantity itemquantity productquantity quantityordered qtyordered "
+        "quantitypurchased quantitysold qtysold orderquantity orderqty salesquantity salesqty unitssold "
+        "netquantity netitemssold units",
+        "count pieces pcs",
+    ),
+    "amount": Role(  # paid for a whole line
+        "numbers",
+        "amount linetotal lineamount rowtotal lineitemtotal itemtotal netsales salesvalue salesamount "
+        "netamount extendedprice itemrevenue sales grosssales",
+        "subtotal total totalprice totalamount revenue value",
+    ),
+    "price": Role(  # of one unit
+        "numbers",
+        "price unitprice priceperunit priceeach lineitemprice itemprice productprice salesprice saleprice "
+        "sellingprice retailprice itemcost",  # an item's "cost" in WooCommerce is to the customer
+        "listprice regularprice",
+    ),
+    "cost": Role("numbers", "cost unitcost costprice costperitem costofgoods cogs"),
+    "revenue": Role("numbers", "revenue unitrevenue margin unitmargin profit unitprofit"),
+    "stock": Role(
+        "numbers",
+        "stock stocklevel stockquantity stockqty stockonhand qtyonhand quantityonhand onhand unitsinstock "
+        "inventory inventoryquantity inventoryqty variantinventoryqty quantityavailable availablequantity "
+        "qtyavailable currentquantity quantity qty units",
+    ),
+    "group": Role("ids", "group groupid groupname", "segment cluster region"),
+    "available": Role("flags", "available availability isavailable avail av instock"),
+    "rank": Role("numbers", "rank ranking"),
+    "event": Role("ids", "event eventname eventtype seaction action"),
+    "position": Role("numbers", "position itemlistindex listposition slot", "index pos rank"),
+    "session": Role("ids", "session sessionid gasessionid domainsessionid usersession visitid"),
 }
 
 
+def bare_key(name: str) -> str:
+    """Return a name as `name_key` does, but also without its unit or punctuation: `Price ($)` is `price`."""
+    return _plain_key(_UNIT.sub("", name))
+
+
+def usual_names(*roles: str) -> list[str]:
+    """Return all the names of these roles, to `expect` when reading a table."""
+    return [name for role in roles for name in f"{ROLES[role].sure} {ROLES[role].possible}".split()]
+
+
+def columns_called(columns: Iterable[str], names: Iterable[str]) -> list[str]:
+    """Return the columns that have one of the names, in the order of the names."""
+    keys = {column: (_plain_key(column), bare_key(column)) for column in columns}
+    found = [column for name in names for column in keys if name in keys[column]]
+    return list(dict.fromkeys(found))
+
+
 def guess_column(columns: Sequence[str], role: str) -> str | None:
-    """Return the column whose name best suggests the role, or None. A guess only ever goes into advice."""
-    by_key = {name_key(column): column for column in columns}
-    for name in USUAL_NAMES.get(role, ()):
-        if name in by_key:
-            return by_key[name]
-    return None
+    """Return the column whose name alone best suggests the role, or None. Such a guess is only for advice."""
+    return next(iter(columns_called(columns, usual_names(role))), None)
+
+
+def _plain_key(name: str) -> str:
+    spelled_out = name.replace("#", "no").replace("(", "").replace(")", "")
+    return name_key(_PUNCTUATION.sub("", spelled_out))

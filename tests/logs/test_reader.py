@@ -224,10 +224,7 @@ def test_times_are_seconds_since_1970(csv):
             "prepare long .* --case-col chid --item-col alt --chosen-col choice --type-col id",
         ),
         ("id,choice,price.a,price.b", "prepare wide .* --feature 'price.{item}'"),
-        (
-            "date,sku,qty,customer",
-            "prepare transactions .* --item-col sku --time-col date --type-col customer",
-        ),
+        ("date,sku,qty,customer", "till lines.* prepare transactions FILE$"),
         ("kind,id,intercept,factors", "is a model"),
         ("who,choice,assortment,x", "no column 'type'. Its columns are: who, .*--type-col"),
     ],
