@@ -24,8 +24,11 @@ class LoggedRevenue(NamedTuple):
 def logged_revenue(problem: AssortmentProblem, logged: LoggedOffers) -> LoggedRevenue | None:
     """Value each logged assortment on the catalogue's terms, with its items placed where they were.
 
-    Items that are no longer for sale are taken off it. If that is many of them, the answer is None.
+    Items that are excluded or no longer for sale are taken off it. If that is many of them, the answer is
+    None, as it is if the log had only a sample of each assortment.
     """
+    if problem.model.info.get("log", {}).get("sampled") == "alternatives":
+        return None
     types = problem.find_types(logged.types)
     items = problem.catalogue.find_items(logged.items)
     is_listed = items < len(problem.catalogue.items)
@@ -37,7 +40,12 @@ def logged_revenue(problem: AssortmentProblem, logged: LoggedOffers) -> LoggedRe
             feature_values[feature] = logged.features[feature]
 
     rows = assortments.rows
-    for_sale = is_listed & ~np.isnan(revenues) & ~np.isnan(feature_values).any(axis=0)
+    for_sale = (
+        is_listed
+        & problem.allowed[assortments.items]
+        & ~np.isnan(revenues)
+        & ~np.isnan(feature_values).any(axis=0)
+    )
     if np.average(for_sale, weights=logged.weights[rows]) < _STILL_FOR_SALE:
         return None
     remaining = Assortments.from_pairs(rows[for_sale], items[for_sale], len(types))

@@ -3,9 +3,11 @@
 import numpy as np
 import polars as pl
 
+from mmnl_cli.arrays import Integers
 from mmnl_cli.assortment.assortments import Sales
 from mmnl_cli.assortment.groups import GroupAssortment
 from mmnl_cli.assortment.problem import AssortmentProblem, Types
+from mmnl_cli.model.features import as_columns, feature_columns
 
 
 def long_table(problem: AssortmentProblem, types: Types, sales: Sales, *, mark_unseen: bool) -> pl.DataFrame:
@@ -28,14 +30,16 @@ def nested_table(
 ) -> pl.DataFrame:
     """Return a row for each type that has an assortment. With its features, it is a log for `predict`."""
     assortments = sales.assortments
-    features = dict(zip(problem.model.features.ids, sales.feature_values, strict=True))
-    offers = pl.DataFrame({"assortment": problem.catalogue.items.gather(assortments.items), **features})
-    lists = offers.group_by(pl.Series("#", assortments.rows), maintain_order=True).agg(pl.all()).drop("#")
+    offers = {"assortment": problem.catalogue.items.gather(assortments.items)}
+    offers |= as_columns(feature_columns(problem.model), sales.feature_values)
+    lists = {name: _gathered(values, assortments.rows).alias(name) for name, values in offers.items()}
 
     of_types = _type_columns(problem, types, sales, mark_unseen)
     of_types = of_types.with_columns(probability=assortments.sums(sales.probabilities))
     table = _without_unknowns(problem, of_types.filter(assortments.sizes > 0))
-    return table.select("type", *lists, pl.exclude("type", *lists.columns))
+    # Built from series, since a feature's name could pass for a pattern of names.
+    others = [column for column in table if column.name not in ("type", *lists)]
+    return pl.DataFrame([table["type"], *lists.values(), *others])
 
 
 def group_table(problem: AssortmentProblem, assortment: GroupAssortment) -> pl.DataFrame:
@@ -48,6 +52,12 @@ def group_table(problem: AssortmentProblem, assortment: GroupAssortment) -> pl.D
         "expected_revenue": np.full(len(assortment.items), assortment.expected_revenue),
     }
     return _without_unknowns(problem, pl.DataFrame(columns))
+
+
+def _gathered(values: pl.Series, rows: Integers) -> pl.Series:
+    """Return a list of the values for each of the rows that has any."""
+    offers = pl.DataFrame({"row": rows, "values": values})
+    return offers.group_by("row", maintain_order=True).agg("values")["values"]
 
 
 def _type_columns(problem: AssortmentProblem, types: Types, sales: Sales, mark_unseen: bool) -> pl.DataFrame:

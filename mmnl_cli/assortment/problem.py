@@ -18,6 +18,7 @@ from mmnl_cli.assortment.search.limits import Limits
 from mmnl_cli.assortment.search.optimum import CommonOffers, Offers, Optima, best_assortments
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.model import Model
+from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.model import Vectors
 from mmnl_cli.model.no_purchase import allows_no_purchase, no_purchase_utilities
 from mmnl_cli.model.placement import latest_values, placement_values
@@ -213,25 +214,33 @@ class AssortmentProblem:
             logger.warning("The model has not seen %s, and assumes an average item.", listed(guessed))
 
     def _report_features(self) -> None:
-        for name, latest in zip(self.model.features.ids, self._latest_values, strict=True):
+        features = self.model.features.ids.to_list()
+        reported = set()
+        for column in feature_columns(self.model):
+            name = column.ids[0]  # the levels of a column are given or missing together
+            if column.column in reported:
+                continue
+            reported.add(column.column)
+            latest = self._latest_values[features.index(name)]
             lacking = self.catalogue.lacking(name) & self.allowed
             without_value = self.catalogue.items.filter(lacking & np.isnan(latest))
             if len(without_value):
                 raise DataError(
-                    f"The model uses the feature '{name}', and has no value of it for "
-                    f"{listed(without_value)}. Give one in a column '{name}' of the revenues table."
+                    f"The model uses the feature '{column.name}', and has no value of it for "
+                    f"{listed(without_value)}. Give one in a column '{column.column}' of the revenues table."
                 )
             if name in self.placement_values:
+                held = column.decode(np.array([[self.placement_values[one]] for one in column.ids]))[0]
                 logger.info(
-                    "'%s' is held at %.3g wherever the revenues table does not set it.",
-                    name,
-                    self.placement_values[name],
+                    "'%s' is held at %s wherever the revenues table does not set it.",
+                    column.column,
+                    held if column.levels else f"{held:.3g}",
                 )
             elif lacking.any():
                 logger.warning(
                     "Using the latest logged '%s' for %s. To set it, give the revenues table a value in a "
                     "column of that name.",
-                    name,
+                    column.column,
                     counted(lacking.sum(), "item"),
                 )
 

@@ -22,7 +22,7 @@ class PlanSummary:
 
     Args:
         types: Those that the plan is for. A type in several groups is there once for each.
-        visits: (types,) how much each counts. By default that is its number of logged observations.
+        visits: (types,) how much each counts. By default that is its number of visits in the log.
         gaps: For a plan of groups, the gap of each group that has an assortment.
     """
 
@@ -38,6 +38,8 @@ class PlanSummary:
         self._gaps = gaps
         # A type with no record counts as one visit, and so does an unseen one.
         observations = np.nan_to_num(problem.model.types.detail("observations"), nan=1)
+        unsampled = problem.model.types.detail("visits")
+        observations = np.where(np.isnan(unsampled), observations, unsampled)
         self._logged_visits = np.append(observations, 1)  # (the model's types + 1,)
         self._visits = self._logged_visits[types.in_model] if visits is None else visits
 
@@ -151,7 +153,8 @@ class PlanSummary:
     def _size_caution(self) -> list[str]:
         largest_logged = self._problem.model.info.get("statistics", {}).get("max_assortment_size")
         largest = self._sizes.max()
-        if not largest_logged or largest <= _FAR_LARGER * largest_logged:
+        only_samples = self._problem.model.info.get("log", {}).get("sampled") == "alternatives"
+        if only_samples or not largest_logged or largest <= _FAR_LARGER * largest_logged:
             return []
         return [
             f"Caution: assortments hold up to {counted(largest, 'item')}, and no logged one had more than "

@@ -32,7 +32,8 @@ def _size(_context: click.Context, _option: click.Parameter, text: str | None) -
     "features",
     multiple=True,
     metavar="COL",
-    help="A list column that runs parallel to the assortment, such as price. Repeatable.",
+    help="A list column that runs parallel to the assortment, such as price or display; or "
+    "'log(price)'. Repeatable.",
 )
 @click.option("--init", type=click.Path(), metavar="MODEL", help="Start from this model or checkpoint.")
 @section(

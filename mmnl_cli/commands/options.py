@@ -211,7 +211,18 @@ log_column_options = section(
 log_options = together(
     log_column_options,
     section(
+        COLUMNS,
+        click.option(
+            "--offset-col",
+            metavar="COL",
+            help="What fit and evaluate add to utilities, to undo sampling.  [default: sampling_offset, if "
+            "present]",
+        ),
+        columns_option,
+    ),
+    section(
         READING,
+        where_option,
         click.option(
             "--weights",
             type=click.Choice(["counts", "survey"]),

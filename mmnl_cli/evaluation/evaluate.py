@@ -20,6 +20,7 @@ from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.logs.screening import read_screened
 from mmnl_cli.model import Model
+from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.no_purchase import allows_no_purchase, no_purchase_utilities
 from mmnl_cli.tables.sources import Source, as_list
 from mmnl_cli.wording import counted
@@ -71,7 +72,9 @@ def evaluate(
     if truth is not None:
         figures |= utility_errors(model, truth)
     if truth is not None and revenues is not None:
-        catalogue = read_catalogue(truth, revenues, None, options.table, list(model.features.ids))
+        catalogue = read_catalogue(
+            truth, revenues, None, options.table.for_side_tables(), list(model.features.ids)
+        )
         believed_rate, true_rate = _rate_for_each([model, truth], no_purchase_rate)
         believed = AssortmentProblem.of(model, catalogue, rules, believed_rate)
         true = AssortmentProblem.of(truth, catalogue, rules, true_rate)
@@ -88,7 +91,7 @@ def _score(
     top_k: int,
 ) -> Evaluation:
     """Score the first of the models, and compare it with the second, if there is one."""
-    features = list(dict.fromkeys(name for model in models for name in model.features.ids))
+    features = list(dict.fromkeys(column for model in models for column in feature_columns(model)))
     no_purchase = _comparable_no_purchase_utilities(models, no_purchase_rate, purchases_only)
 
     def read(omissions: Omissions) -> tuple[LogScores, Review]:

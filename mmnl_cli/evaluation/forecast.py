@@ -9,6 +9,7 @@ from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.assortment.problem import report_unseen_types
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.model import Model, Rows
+from mmnl_cli.model.features import FeatureColumn, feature_columns
 from mmnl_cli.model.no_purchase import allows_no_purchase
 from mmnl_cli.model.probabilities import LogProbabilities, log_probabilities
 from mmnl_cli.wording import counted, listed
@@ -52,13 +53,15 @@ class Forecaster:
         features: Those that the log is read with, in order. They include the model's.
     """
 
-    def __init__(self, model: Model, no_purchase_utilities: Floats, features: list[str]) -> None:
+    def __init__(self, model: Model, no_purchase_utilities: Floats, features: list[FeatureColumn]) -> None:
         self.model = model
         self.types = Alignment(model.types)
         self.items = Alignment(model.items)
         self._no_purchase_utilities = no_purchase_utilities
         self._vectors = model.vectors()
-        self._features_in_log = [features.index(name) for name in model.features.ids]
+        in_log = [(column, name) for column in features for name in column.ids]
+        own = [(column, name) for column in feature_columns(model) for name in column.ids]
+        self._features_in_log = [in_log.index(feature) for feature in own]
 
     @property
     def knows_no_purchase(self) -> bool:
@@ -87,6 +90,7 @@ class Forecaster:
             self.items.rows[log.items],
             log.features[self._features_in_log],
             self._no_purchase_utilities,
+            log.sampling_offsets,
         )
 
     def report_unseen(self, level: int) -> None:

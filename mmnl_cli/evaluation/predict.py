@@ -14,6 +14,7 @@ from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.model import Model
+from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.no_purchase import no_purchase_utilities
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.wording import counted, listed
@@ -35,9 +36,10 @@ def predict(
 
     The table comes in batches. `observation` is the number of the log's row, from 1.
     """
-    features = list(model.features.ids)
+    features = feature_columns(model)
     forecaster = Forecaster(model, no_purchase_utilities(model, no_purchase_rate), features)
-    catalogue = None if revenues is None else read_catalogue(model, revenues, None, options.table)
+    side_options = options.table.for_side_tables()
+    catalogue = None if revenues is None else read_catalogue(model, revenues, None, side_options)
     if catalogue and not forecaster.knows_no_purchase:
         logger.warning(
             "The model's log had no visits without a purchase, so expected_revenue is that of a visit which "

@@ -21,6 +21,7 @@ from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.warm_start import validated_on
 from mmnl_cli.model import Model
+from mmnl_cli.model.features import in_own_units
 from mmnl_cli.model.info import ModelInfo, State
 from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.model.rows import Details, Rows
@@ -55,7 +56,7 @@ def to_model(
     # A factor's sign is arbitrary; fix it, so that refits can be compared by eye.
     signs = np.where((own.items[:, order] ** 3).sum(axis=0) < 0, -1, 1)
 
-    type_details = type_details | {"observations": summary.counts.types.observations}
+    type_details = type_details | _type_counts(summary)
     item_details: Details = _item_counts(summary) | {"pooled": baseline.items[:, -1]}
     feature_details = feature_details | {"pooled": baseline.features[:, -1]}
     if estimate.variances is not None:
@@ -139,7 +140,9 @@ def with_types(model: Model, likelihood: Likelihood, start: Estimate, estimate: 
         log_attraction, likelihood, by_type=True, origin=np.array(model.info["state"]["origin"])
     )
     intercepts = np.zeros(len(summary.type_ids))
-    details: Details = {"observations": summary.counts.types.observations}
+    details = _type_counts(summary)
+    if "visits" in model.types.details:
+        details.setdefault("visits", details["observations"])
     if not model.no_purchase:
         details |= attraction(estimate)
     elif not summary.no_purchase:
@@ -171,12 +174,19 @@ def _in_user_terms(summary: LogSummary, estimate: Estimate) -> _UserTerms:
     return _UserTerms(items - origin, features, origin)
 
 
+def _type_counts(summary: LogSummary) -> Details:
+    counts = summary.counts.types
+    if summary.sampled == "no_purchases" and summary.no_purchase:
+        return {"observations": counts.observations, "visits": counts.observations + counts.unlogged}
+    return {"observations": counts.observations}
+
+
 def _item_counts(summary: LogSummary) -> Details:
     counts = summary.counts.items
     details: Details = {
         "offered": counts.offered,
         "chosen": counts.chosen,
-        "latest": summary.counts.values.latest,
+        "latest": in_own_units(summary.feature_columns, summary.counts.values.latest.T).T,
     }
     if summary.timed:
         details["first_offered"] = np.where(np.isfinite(counts.first_offered), counts.first_offered, np.nan)

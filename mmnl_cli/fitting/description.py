@@ -16,7 +16,8 @@ from mmnl_cli.fitting.estimators.uncertainty import (
 )
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.model import Model
-from mmnl_cli.model.info import Convergence, GivenSettings, ModelInfo, State, Statistics
+from mmnl_cli.model.features import column_of_each_feature, feature_columns
+from mmnl_cli.model.info import Convergence, GivenSettings, LogFacts, ModelInfo, State, Statistics
 from mmnl_cli.model.rows import Details
 from mmnl_cli.wording import counted
 
@@ -83,11 +84,13 @@ def in_words(model: Model, *, frozen: bool) -> str:
         f"{ending} Log-likelihood {statistics['log_likelihood']:.3f}.",
     ]
     features = model.features
-    for name, value, error in zip(
-        features.ids, features.intercepts, features.detail("standard_error"), strict=True
+    columns = column_of_each_feature(feature_columns(model))
+    for name, column, value, error in zip(
+        features.ids, columns, features.intercepts, features.detail("standard_error"), strict=True
     ):
         precision = f"standard error {error:.3g}" if math.isfinite(error) else "no standard error"
-        lines.append(f"  {name}: {value:.4g} ({precision})")
+        base = f" against {column.levels[0]}" if column.levels else ""
+        lines.append(f"  {name}: {value:.4g}{base} ({precision})")
     return "\n".join(lines)
 
 
@@ -113,7 +116,6 @@ def _standard_errors(problem: Problem, estimate: Estimate) -> Floats:
 def _info(problem: Problem, estimate: Estimate) -> ModelInfo:
     summary = problem.summary
     settings = problem.settings
-    timeline = summary.counts.timeline
     return {
         "mmnl_version": __version__,
         "method": settings.method,
@@ -130,16 +132,25 @@ def _info(problem: Problem, estimate: Estimate) -> ModelInfo:
             "seed": settings.seed,
             "warm_start": problem.start is not None,
         },
+        "feature_columns": [column.record() for column in summary.feature_columns],
         "convergence": convergence(problem, estimate),
         "statistics": _statistics(summary, estimate),
-        "log": {
-            "weights": summary.weights,
-            "first_time": float(timeline.first) if summary.timed else None,
-            "last_time": float(timeline.last) if summary.timed else None,
-            "dated": summary.dated,
-        },
+        "log": _log_facts(summary),
         "state": _state(problem, estimate),
     }
+
+
+def _log_facts(summary: LogSummary) -> LogFacts:
+    timeline = summary.counts.timeline
+    facts: LogFacts = {
+        "weights": summary.weights,
+        "first_time": float(timeline.first) if summary.timed else None,
+        "last_time": float(timeline.last) if summary.timed else None,
+        "dated": summary.dated,
+    }
+    if summary.sampled and summary.needs_sampling_offsets:
+        facts["sampled"] = summary.sampled
+    return facts
 
 
 def _statistics(summary: LogSummary, estimate: Estimate) -> Statistics:

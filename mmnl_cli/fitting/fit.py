@@ -1,7 +1,6 @@
 """A whole fit: read the log into a store, run the estimator, and describe the result as a model."""
 
 import logging
-import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import replace
@@ -24,9 +23,11 @@ from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores.local import LocalStore
 from mmnl_cli.fitting.stores.memory import Budget, default_limit
 from mmnl_cli.fitting.stores.store import Store
+from mmnl_cli.logs.feature_survey import survey_features
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.screening import read_screened
 from mmnl_cli.model import Model
+from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_columns
 from mmnl_cli.model.info import ModelInfo
 from mmnl_cli.progress import report_progress
 from mmnl_cli.tables.sources import Source, describe
@@ -41,7 +42,6 @@ ESTIMATORS: dict[str, Callable[[Problem], Estimate]] = {
     "mle": fit_mle,
 }
 _FIRST_RANKS = {"auto": AUTO_FIRST_RANK, "nuclear": NUCLEAR_RANK}
-_PRICE = re.compile(r"price|cost|fare", re.IGNORECASE)
 
 
 def fit(
@@ -72,7 +72,9 @@ def open_likelihood(
 ) -> Iterator[Likelihood]:
     """Read the log, check it, and keep it ready for passes for as long as the context lasts."""
     frozen = init if settings.freeze_items else None
-    with _open_store(sources, options, settings, _first_rank(settings, init)) as store:
+    earlier = feature_columns(init) if init else []
+    features = earlier if frozen else survey_features(sources, options, settings.features, earlier)
+    with _open_store(sources, options, features, settings, _first_rank(settings, init)) as store:
         screened = read_screened(
             store.read,
             sources,
@@ -80,7 +82,7 @@ def open_likelihood(
             judge_blanks=not (frozen and frozen.no_purchase),
             purchases_only=settings.purchases_only,
         )
-        summary = LogSummary.of(describe(sources), settings.features, screened)
+        summary = LogSummary.of(describe(sources), screened)
         if init:
             warm_start.check_log(init, summary, settings)
         if frozen:
@@ -97,7 +99,11 @@ def open_likelihood(
 
 
 def _open_store(
-    sources: Sequence[Source], options: LogOptions, settings: Settings, first_rank: int
+    sources: Sequence[Source],
+    options: LogOptions,
+    features: Sequence[FeatureColumn],
+    settings: Settings,
+    first_rank: int,
 ) -> AbstractContextManager[Store]:
     budget = Budget(
         limit=settings.memory_limit or default_limit(),
@@ -108,8 +114,8 @@ def _open_store(
     if settings.scheduler:
         from mmnl_cli.fitting.stores.cluster import open_cluster  # only this needs Dask
 
-        return open_cluster(settings.scheduler, sources, options, settings.features, budget)
-    return closing(LocalStore(sources, options, settings.features, budget, settings.scratch))
+        return open_cluster(settings.scheduler, sources, options, features, budget)
+    return closing(LocalStore(sources, options, features, budget, settings.scratch))
 
 
 def _first_rank(settings: Settings, init: Model | None) -> int:
@@ -164,6 +170,8 @@ def _refit_types(problem: Problem, init: Model) -> Model:
         "convergence": description.convergence(problem, estimate),
         "finding": f"Fitted {fitted} ({added:,} new) with the items held fixed.",
     }
+    if summary.sampled == "alternatives":  # the model's sample of the log now has such assortments
+        changes["log"] = init.info.get("log", {}) | {"sampled": "alternatives"}
     return replace(model, info=init.info | changes)
 
 
@@ -174,8 +182,9 @@ def _warn(model: Model) -> None:
             "The fit has not converged: %s. Raise --max-iter, or go on from this model with --init.",
             convergence["reason"],
         )
-    for name, coefficient in zip(model.features.ids, model.features.intercepts, strict=True):
-        if coefficient > 0 and _PRICE.search(name):
+    columns = column_of_each_feature(feature_columns(model))
+    for name, coefficient, column in zip(model.features.ids, model.features.intercepts, columns, strict=True):
+        if coefficient > 0 and column.is_price:
             logger.warning(
                 "The coefficient of '%s' is positive (%.3g): in this log, dearer offers are chosen more. "
                 "Prices were probably raised when demand was high, so do not use this model to set them.",

@@ -8,6 +8,7 @@ from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.settings import MAX_RANK, Settings
 from mmnl_cli.logs.options import WeightKind
 from mmnl_cli.model import Model
+from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.info import GivenSettings
 
 logger = logging.getLogger(__name__)
@@ -24,7 +25,7 @@ def settings_after(init: Model | None, **flags: Any) -> Settings:
     given = {name: value for name, value in flags.items() if value is not None and value != ()}
     if init is None:
         return Settings(**given)
-    inherited: dict[str, Any] = {"features": tuple(init.features.ids)}
+    inherited: dict[str, Any] = {"features": _feature_names(init)}
     method = init.info["method"]
     if method in ("auto", "nuclear", "pooled"):
         inherited["method"] = method
@@ -66,7 +67,7 @@ def check_settings(init: Model | None, settings: Settings) -> None:
         raise UsageError("--freeze-items needs an --init model fitted with --method auto or nuclear.")
     if settings.rank or settings.penalty is not None or settings.method != init.info["method"]:
         raise UsageError("--freeze-items fits as the --init model was. Drop --method, --rank and --lambda.")
-    if list(settings.features) != init.features.ids.to_list():
+    if settings.features != _feature_names(init):
         raise UsageError("--freeze-items keeps the features of the --init model. Drop --feature.")
 
 
@@ -96,6 +97,11 @@ def shows_no_purchase(init: Model, summary: LogSummary) -> bool:
     """Whether a log for frozen items records all visits, as opposed to just those that bought."""
     expected = summary.observations * init.info["statistics"].get("no_purchase_share", 0)
     return init.no_purchase and (summary.no_purchase or expected <= _MISSED)
+
+
+def _feature_names(init: Model) -> tuple[str, ...]:
+    """What was given to --feature."""
+    return tuple(column.name for column in feature_columns(init))
 
 
 def _given(init: Model) -> GivenSettings:

@@ -25,6 +25,7 @@ class ChoiceLog:
     items: Codes  # (offers,)
     features: Floats  # (features, offers), finite
     times: Floats | None = None  # (observations,), larger when later; -inf where unknown
+    sampling_offsets: Floats | None = None  # (offers,) added to their utilities
 
     def __len__(self) -> int:
         return len(self.types)
@@ -45,6 +46,7 @@ class ChoiceLog:
             items=self.items[offers],
             features=np.ascontiguousarray(self.features[:, offers]),
             times=None if self.times is None else self.times[kept],
+            sampling_offsets=None if self.sampling_offsets is None else self.sampling_offsets[offers],
         )
 
     def slice(self, start: int, stop: int) -> "ChoiceLog":
@@ -58,6 +60,7 @@ class ChoiceLog:
             items=self.items[offers],
             features=np.ascontiguousarray(self.features[:, offers]),
             times=None if self.times is None else self.times[start:stop],
+            sampling_offsets=None if self.sampling_offsets is None else self.sampling_offsets[offers],
         )
 
     def recoded(self, types: Codes, items: Codes) -> "ChoiceLog":
@@ -68,6 +71,10 @@ class ChoiceLog:
     def times_or_unknown(self) -> Floats:
         """Return the times, (observations,), or minus infinity throughout if there are none."""
         return np.full(len(self), -np.inf) if self.times is None else self.times
+
+    def sampling_offsets_or_zero(self) -> Floats:
+        """Return the sampling offsets, (offers,), or 0 throughout if there are none."""
+        return np.zeros(len(self.items)) if self.sampling_offsets is None else self.sampling_offsets
 
 
 def offsets_of(sizes: Integers) -> Integers:
@@ -80,6 +87,7 @@ def concatenate(logs: Sequence[ChoiceLog]) -> ChoiceLog:
     if len(logs) == 1:
         return logs[0]
     timed = any(log.times is not None for log in logs)
+    sampled = any(log.sampling_offsets is not None for log in logs)
     return ChoiceLog(
         types=np.concatenate([log.types for log in logs]),
         choices=np.concatenate([log.choices for log in logs]),
@@ -88,4 +96,7 @@ def concatenate(logs: Sequence[ChoiceLog]) -> ChoiceLog:
         items=np.concatenate([log.items for log in logs]),
         features=np.concatenate([log.features for log in logs], axis=1),
         times=np.concatenate([log.times_or_unknown() for log in logs]) if timed else None,
+        sampling_offsets=np.concatenate([log.sampling_offsets_or_zero() for log in logs])
+        if sampled
+        else None,
     )

@@ -7,6 +7,8 @@ from typing import Literal
 from mmnl_cli.tables.options import TableOptions
 
 MAX_OFFERS = 1_000_000  # in one observation
+MAX_OFFSET = 100  # either way; no sampling is as uneven as e to this power
+OFFSET_COLUMN = "sampling_offset"
 
 WeightKind = Literal["counts", "survey"]
 Suspect = Literal["overlap", "outliers", "blanks"]  # the kinds of row that only the whole log shows up

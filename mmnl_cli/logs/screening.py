@@ -5,6 +5,7 @@ is read a second time. A healthy one is read once.
 """
 
 import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -15,9 +16,10 @@ import polars as pl
 from mmnl_cli.arrays import Integers
 from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions, WeightKind
-from mmnl_cli.logs.reading import LogReader
+from mmnl_cli.logs.reading import LogReader, Share
 from mmnl_cli.logs.review.overlap import find_repeats
 from mmnl_cli.logs.review.review import Review, fingerprints
+from mmnl_cli.model.features import column_of_each_feature
 from mmnl_cli.tables.sources import Source, describe, expand
 from mmnl_cli.wording import counted, listed
 
@@ -69,7 +71,7 @@ def read_screened(
     if omissions:
         del result  # or two copies of the log would be in memory at once
         omissions = replace(omissions, blanks=omissions.blanks or purchases_only, second_reading=True)
-        with _quietly():
+        with quietly():
             result, review = read(omissions)
     return Screened(result, review, options.weights or review.weights.kind(name))
 
@@ -84,8 +86,11 @@ def _repeats(
 
     def fingerprints_of(file: int) -> pl.DataFrame:
         omissions = Omissions(blanks=purchases_only)
-        reader = LogReader([files[file]], skipping, features=review.features, omissions=omissions)
-        with _quietly():
+        share = Share(file=0, files=1, first_row=0)  # so that it need not have every value of --where
+        reader = LogReader(
+            [files[file]], skipping, features=review.features, omissions=omissions, share=share
+        )
+        with quietly():
             batches = [
                 fingerprints(log, reader.type_ids, reader.item_ids).with_columns(number=reader.rows - 1)
                 for log in reader
@@ -101,7 +106,10 @@ def _repeats(
 def _bounds(review: Review, name: str) -> dict[int, tuple[float, float]]:
     """Warn of outliers, and return, by feature number, the bounds that shut out placeholders."""
     bounds = {}
-    for outliers in review.outliers.outliers(review.features):
+    columns = column_of_each_feature(review.features)
+    names = [column.column for column in columns]
+    by_column = {outliers.feature: outliers for outliers in review.outliers.outliers(names)}
+    for outliers in by_column.values():
         finding = (
             f"{name}: '{outliers.feature}' is {outliers.most_extreme:.10g}, far beyond its other values, in "
             f"offers of {listed(outliers.items)}."
@@ -113,7 +121,12 @@ def _bounds(review: Review, name: str) -> dict[int, tuple[float, float]]:
                 finding,
             )
             continue
-        bounds[review.features.index(outliers.feature)] = outliers.low, outliers.high
+        feature = names.index(outliers.feature)
+        low, high = outliers.low, outliers.high
+        if columns[feature].kind == "log":
+            low = math.log(low) if low > 0 else -math.inf
+            high = math.log(high)
+        bounds[feature] = low, high
         logger.warning(
             "%s That is taken for a placeholder, and rows with such an offer are left out. Correct them; "
             "or, if they are right, add --keep outliers.",
@@ -124,7 +137,7 @@ def _bounds(review: Review, name: str) -> dict[int, tuple[float, float]]:
 
 def _blanks_are_strays(review: Review, name: str, options: LogOptions) -> bool:
     """Say whether to leave out the empty choices, from which a model would learn that everyone buys."""
-    meant = "blanks" in options.keep or options.no_purchase_id is not None
+    meant = "blanks" in options.keep or options.no_purchase_id is not None or review.sampled == "no_purchases"
     if meant or not 0 < review.blanks < DOUBTFUL_BLANKS * review.observations:
         return False
     finding = (
@@ -147,8 +160,8 @@ def _blanks_are_strays(review: Review, name: str, options: LogOptions) -> bool:
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
-    """Silence the warnings of a second reading, since the first has given them."""
+def quietly() -> Iterator[None]:
+    """Silence the warnings of one reading of a log, since another gives them."""
     library = logging.getLogger("mmnl_cli")
     level = library.level
     library.setLevel(logging.ERROR)

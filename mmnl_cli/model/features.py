@@ -5,6 +5,7 @@ level. The formula in docs/model.md takes numbers, one for each feature.
 """
 
 import logging
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -24,6 +25,7 @@ from mmnl_cli.wording import listed
 logger = logging.getLogger(__name__)
 
 _GAPS_THAT_ARE_LEVELS = ["none", "-"]  # among numbers they mean no value, but a display can well be "none"
+_PRICE = re.compile(r"price|cost|fare", re.IGNORECASE)
 _DIGITS = 12  # that survive a logarithm and its inverse
 
 
@@ -50,6 +52,11 @@ class FeatureColumn:
         if self.kind == "levels":
             return [f"{self.column}={level}" for level in self.levels[1:]]
         return [self.name]
+
+    @property
+    def is_price(self) -> bool:
+        """Whether it is an amount that the customer pays, going by its name."""
+        return self.kind in ("number", "log") and _PRICE.search(self.column) is not None
 
     @property
     def expects(self) -> str:
@@ -94,7 +101,7 @@ class FeatureColumn:
             level_numbers = np.arange(1, len(self.levels)) @ (numbers == 1)
             return pl.Series(self.column, self.levels).gather(level_numbers)
         if self.kind == "log":
-            return pl.Series(self.column, np.exp(numbers[0])).round_sig_figs(_DIGITS)
+            return _exp(numbers[0]).alias(self.column)
         return pl.Series(self.column, numbers[0])
 
     def warn_of_unseen(self, levels: Sequence[str], table_name: str) -> None:
@@ -148,6 +155,28 @@ def logarithms(columns: Iterable[FeatureColumn]) -> Flags:
     return np.array([column.kind == "log" for column in column_of_each_feature(columns)], np.bool_)
 
 
+def in_own_units(columns: Iterable[FeatureColumn], values: Floats) -> Floats:
+    """Undo the logarithms among (features, offers) values, so that log(price) has the price."""
+    marked = logarithms(columns)
+    if not marked.any():
+        return values
+    undone = values.copy()
+    for feature in np.flatnonzero(marked):
+        undone[feature] = _exp(values[feature]).to_numpy()
+    return undone
+
+
+def as_columns(columns: Iterable[FeatureColumn], values: Floats) -> dict[str, pl.Series]:
+    """Return the cells that give these (features, offers) values, by the name of their column."""
+    cells: dict[str, pl.Series] = {}
+    start = 0
+    for column in columns:
+        stop = start + len(column.ids)
+        cells.setdefault(column.column, column.decode(values[start:stop]))
+        start = stop
+    return cells
+
+
 def as_levels(table: Table, cells: pl.Series) -> pl.Series:
     """Return cells as the names of levels, with null for an empty one, NA and the like."""
     names = table.as_ids(cells)
@@ -174,3 +203,8 @@ def yes_or_no(words: pl.Series) -> pl.Series:
     spellings = distinct_spellings(words)
     meanings = pl.Series([meaning(word) for word in spellings], dtype=pl.Boolean).cast(pl.Float64)
     return words.replace_strict(spellings, meanings, default=None, return_dtype=pl.Float64)
+
+
+def _exp(logarithms: Floats) -> pl.Series:
+    """Undo a logarithm, without the rounding error that would turn 2.4 into 2.4000000000000004."""
+    return pl.Series(np.exp(logarithms)).round_sig_figs(_DIGITS)

@@ -19,6 +19,7 @@ FitSettings = TypedDict(
 )
 
 
+Sampling = Literal["no_purchases", "alternatives"]  # what a log has only a sample of
 FeatureKind = Literal["number", "log", "flag", "levels"]
 
 
@@ -65,7 +66,7 @@ class LogFacts(TypedDict, total=False):
     first_time: float | None
     last_time: float | None
     dated: bool
-    sampled: Literal["no_purchases", "alternatives"]  # what its sampling offsets undid, if it had any
+    sampled: Sampling  # if it had sampling offsets
 
 
 class GivenSettings(TypedDict, total=False):

@@ -34,6 +34,11 @@ def no_purchase_utilities(model: Model, no_purchase_rate: float | None) -> Float
         return np.zeros(len(model.types) + 1)
     if no_purchase_rate is None:
         return np.full(len(model.types) + 1, -np.inf)
+    if model.info.get("log", {}).get("sampled") == "alternatives":
+        logger.warning(
+            "The model's log had sampled alternatives, so --no-purchase-rate holds only if each sampling "
+            "offset was minus the log of the item's chance of being kept, with no constant added."
+        )
     # The log lacks the visits that weak assortments lost. Each purchase from an assortment of attraction A
     # stands for exp(u₀) / A of them, so the mean of that over purchases has to equal the odds.
     odds = no_purchase_rate / (1 - no_purchase_rate)

@@ -9,6 +9,7 @@ import re
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_columns, logarithms
 from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.model.model import Model
 
@@ -27,17 +28,21 @@ def placement_values(model: Model, max_size: int | None = None) -> dict[str, flo
     """Return the value that every item is given, for each feature of placement by name.
 
     That is the mean over the best `max_size` places of the logged assortments, or over all of them. A model
-    without logged assortments has the mean of its items' latest values.
+    without logged assortments has the mean of its items' latest values. Named places are all held at their
+    base level.
     """
-    latest = model.items.details.get("latest", np.zeros(0))
+    latest = _last_logged(model)
+    columns = column_of_each_feature(feature_columns(model))
     held = {}
-    for feature, name in enumerate(model.features.ids):
-        if not _is_placement(model, feature):
+    for feature, (name, column) in enumerate(zip(model.features.ids, columns, strict=True)):
+        if not _is_placement(model, feature, column):
             continue
-        if model.logged is not None:
+        if column.kind == "levels":
+            held[name] = 0.0
+        elif model.logged is not None:
             higher_is_better = model.features.intercepts[feature] > 0
             held[name] = _mean_of_best_places(model.logged, feature, higher_is_better, max_size)
-        elif latest.size:
+        elif not np.isnan(latest).all():
             held[name] = float(np.nanmean(latest[:, feature]))
     return held
 
@@ -47,9 +52,7 @@ def latest_values(model: Model, max_size: int | None = None) -> Floats:
 
     Features of placement are held equal, at their `placement_values`.
     """
-    shape = (len(model.items), len(model.features))
-    latest = model.items.details.get("latest", np.zeros(0))
-    values = latest.reshape(shape).copy() if latest.size else np.full(shape, np.nan)
+    values = _last_logged(model)
     held = placement_values(model, max_size)
     for feature, name in enumerate(model.features.ids):
         if name in held:
@@ -57,20 +60,28 @@ def latest_values(model: Model, max_size: int | None = None) -> Floats:
     return values
 
 
-def _is_placement(model: Model, feature: int) -> bool:
-    name = model.features.ids[feature]
+def _last_logged(model: Model) -> Floats:
+    """Return the model's `latest`, which is in the columns' own units, as (items, features) values."""
+    shape = (len(model.items), len(model.features))
+    latest = model.items.details.get("latest", np.zeros(0))
+    values = latest.reshape(shape).copy() if latest.size else np.full(shape, np.nan)
+    return np.log(values, out=values, where=logarithms(feature_columns(model)))
+
+
+def _is_placement(model: Model, feature: int, column: FeatureColumn) -> bool:
+    name = column.column
     if _NOT_A_PLACE.search(name):
         return False
     if _PLACE.search(name):
         return True
-    return model.logged is not None and _numbers_the_offers(model.logged, feature)
+    return model.logged is not None and _numbers_the_offers(model.logged, feature, column)
 
 
-def _numbers_the_offers(logged: LoggedOffers, feature: int) -> bool:
+def _numbers_the_offers(logged: LoggedOffers, feature: int, column: FeatureColumn) -> bool:
     """Tell whether the values of every assortment are 1, 2, 3 and so on, or 0, 1, 2, in some order."""
-    if logged.sizes.max() <= 2:  # a flag would pass for the numbers 0 and 1
+    if column.kind == "levels" or logged.sizes.max() <= 2:  # a flag would pass for the numbers 0 and 1
         return False
-    values = logged.features[feature]
+    values = column.decode(logged.features[[feature]]).to_numpy()
     rising = values[np.lexsort([values, _rows(logged)])]
     counted_from = rising - _places(logged)
     return bool((counted_from == 0).all() or (counted_from == 1).all())

@@ -25,6 +25,7 @@ def log_probabilities(
     items: Integers,
     feature_values: Floats,
     no_purchase_utilities: Floats,
+    sampling_offsets: Floats | None = None,
 ) -> LogProbabilities:
     """Apply the multinomial logit (McFadden, 1974): P(j) = exp(uⱼ) / (exp(u₀) + Σ exp(uₖ)).
 
@@ -37,8 +38,11 @@ def log_probabilities(
         items: (offers,) rows of `vectors.items`.
         feature_values: (features, offers).
         no_purchase_utilities: u₀ for each row of `vectors.types`. Minus infinity rules no purchase out.
+        sampling_offsets: (offers,) to add to the utilities, for a log that is a sample (McFadden, 1978).
     """
     utilities = offer_utilities(vectors, types, offsets, items, feature_values)
+    if sampling_offsets is not None:
+        utilities += sampling_offsets
     result = LogProbabilities(offers=np.empty(len(items)), no_purchase=np.empty(len(types)))
     _log_softmax(offsets, utilities, no_purchase_utilities[types], result.offers, result.no_purchase)
     return result

@@ -10,6 +10,7 @@ from mmnl_cli.arrays import Flags, Floats, Integers
 
 Detail = Literal[
     "observations",
+    "visits",
     "log_attraction",
     "log_attraction_sd",
     "log_harmonic_attraction",

@@ -8,7 +8,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.model.rows import Detail, Rows
 
 _DETAILS: dict[str, tuple[Detail, ...]] = {
-    "type": ("observations", "log_attraction", "log_attraction_sd", "log_harmonic_attraction"),
+    "type": ("observations", "log_attraction", "log_attraction_sd", "log_harmonic_attraction", "visits"),
     "item": ("offered", "chosen", "pooled", "latest", "variance", "first_offered", "last_sold"),
     "feature": ("pooled", "standard_error", "variance"),
 }
@@ -16,6 +16,7 @@ _LAST_COLUMNS = (
     "log_harmonic_attraction",
     "first_offered",
     "last_sold",
+    "visits",
 )  # so that older ones keep their places
 _REQUIRED = {"kind", "id", "intercept", "factors"}
 

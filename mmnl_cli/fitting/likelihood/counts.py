@@ -1,6 +1,6 @@
 """Weighted counts over the batches of a log, in arrays that grow with the vocabularies."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -20,6 +20,7 @@ class TypeCounts(NamedTuple):
     observations: Floats  # Σ weight
     squared_weights: Floats
     first_seen: Floats  # a time
+    unlogged: Floats  # visits without a purchase that the sampling of such rows left out
 
 
 class ItemCounts(NamedTuple):
@@ -27,7 +28,7 @@ class ItemCounts(NamedTuple):
 
     offered: Floats
     chosen: Floats
-    expected: Floats  # how often it would be chosen if every visit bought something at random
+    expected: Floats  # how often it would be chosen if every visit bought something, and all were liked alike
     first_offered: Floats  # a time
     last_sold: Floats  # a time
 
@@ -53,7 +54,7 @@ class FeatureCounts(NamedTuple):
 
 Columns = TypeVar("Columns", TypeCounts, ItemCounts, ItemValues)
 
-_NO_TYPE = (0.0, 0.0, np.inf)
+_NO_TYPE = (0.0, 0.0, np.inf, 0.0)
 _NO_ITEM = (0.0, 0.0, 0.0, np.inf, -np.inf)
 _NO_VALUE = (np.inf, -np.inf, np.nan, -np.inf, 0.0, 0.0)
 
@@ -72,6 +73,7 @@ class Counts:
         self.offers = 0
         self.largest = 0  # assortment
         self.no_purchases = 0.0
+        self.sampling_offsets = 0.0  # Σ weight × log of the mean of exp(offset) over the assortment
         self.scale = 1.0  # by which the log's own weights have been multiplied
 
     def add(self, log: ChoiceLog) -> None:
@@ -94,7 +96,7 @@ class Counts:
             )
         if log.times is not None:
             self.timeline.add(log.times, log.weights)
-        self.sample.add(log)
+        self.sample.add(log if log.sampling_offsets is None else self._add_sampling(log))
         self.rows += len(log)
         self.offers += len(log.items)
         self.largest = max(self.largest, int(log.sizes.max()))
@@ -105,6 +107,7 @@ class Counts:
         self._grow(int(types.max()) + 1, int(items.max()) + 1)
         self.types.observations[types] += later.types.observations
         self.types.squared_weights[types] += later.types.squared_weights
+        self.types.unlogged[types] += later.types.unlogged
         for ours, theirs in zip(self._item_sums(), later._item_sums(), strict=True):
             ours[items] += theirs
         for ours, theirs in zip(self.features, later.features, strict=True):
@@ -123,15 +126,29 @@ class Counts:
         self.offers += later.offers
         self.largest = max(self.largest, later.largest)
         self.no_purchases += later.no_purchases
+        self.sampling_offsets += later.sampling_offsets
 
     def rescale(self, factor: float) -> None:
         """Count as if every weight had been that many times as large."""
-        for sums in self.types.observations, *self._item_sums(), *self.features:
+        for sums in self.types.observations, self.types.unlogged, *self._item_sums(), *self.features:
             sums *= factor
         self.types.squared_weights[:] *= factor**2
         self.timeline.weights *= factor
         self.no_purchases *= factor
+        self.sampling_offsets *= factor
         self.scale *= factor
+
+    def _add_sampling(self, log: ChoiceLog) -> ChoiceLog:
+        """Allow for a batch's sampling offsets, and return it weighted as it was before it was sampled."""
+        sizes = log.sizes
+        boosts = np.exp(log.sampling_offsets_or_zero())
+        mean_boosts = np.add.reduceat(boosts, log.offsets[:-1]) / sizes
+        even_shares = (log.weights / sizes).repeat(sizes)
+        np.add.at(self.items.expected, log.items, even_shares * (boosts / mean_boosts.repeat(sizes) - 1))
+        self.sampling_offsets += float(log.weights @ np.log(mean_boosts))
+        visits = np.where(log.choices == NO_PURCHASE, log.weights * mean_boosts, log.weights)
+        np.add.at(self.types.unlogged, log.types, visits - log.weights)
+        return replace(log, weights=visits, sampling_offsets=None)
 
     def _item_sums(self) -> list[Floats]:
         return [

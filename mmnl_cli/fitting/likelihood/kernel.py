@@ -4,7 +4,8 @@
 
 Its derivative in the utility of a (type, item) pair is the pair's expected less its observed choices. The
 chain rule then adds that number times the item's factors to the type's gradient, and the other way round.
-A feature is one more pair of each type, whose "utility" is the type's sensitivity to it.
+A feature is one more pair of each type, whose "utility" is the type's sensitivity to it. A sampling
+offset is a known part of an offer's utility.
 
 Arithmetic has the precision of the factors, float32 as a rule; totals are float64.
 """
@@ -45,10 +46,12 @@ class Shard(NamedTuple):
     offer_offsets: Offsets  # (rows + 1,)
     slots: NDArray[np.uint32]  # (offers,)
     features: NDArray[np.float32]  # (features, offers), standardised
+    sampling_offsets: NDArray[np.float32]  # (offers,), or empty if the log has none
     row_weights: Floats  # (folds, rows)
     choice_slots: NDArray[np.uint32]  # (choices,)
     choice_weights: Floats  # (folds, choices)
     chosen_features: Floats  # (folds, segments, features), weighted sums over the choices
+    chosen_offsets: Floats  # (folds, segments), likewise; empty if the log has no sampling offsets
     # Only fits that hold observations out have these two; others leave them empty.
     choice_offers: NDArray[np.uint32]  # (choices,) counted from the segment's first offer
     choice_unit_weights: NDArray[np.float32]  # (choices,) the weight that one independent choice carries
@@ -140,7 +143,7 @@ def _differentiate(
     unused = work[3]  # takes the choices, which are no part of the curvature
     for slot in range(len(derivatives)):
         derivatives[slot] = 0
-    if len(shard.features) or curvature or _any_unsafe(utilities):
+    if len(shard.features) or len(shard.sampling_offsets) or curvature or _any_unsafe(utilities):
         _exp_by_offer(shard, offsets, len(weights), utilities, attractions, shifts)
         _expect_by_offer(shard, offsets, weights, attractions, curvature, sums, derivatives)
     else:
@@ -202,6 +205,9 @@ def _exp_by_offer(
         sensitivity = utilities[feature]
         for offer in range(len(slots)):
             attractions[offer] += sensitivity * values[offer]
+    sampling_offsets = shard.sampling_offsets[start:stop]
+    for offer in range(len(sampling_offsets)):
+        attractions[offer] += sampling_offsets[offer]
     for row in range(rows):
         top = attractions[offsets[row] - start]
         for offer in range(offsets[row] - start, offsets[row + 1] - start):
@@ -278,6 +284,8 @@ def _observe(shard: Shard, segment: int, fold: int, utilities: Reals, derivative
     for feature in range(len(shard.features)):
         derivatives[feature] -= shard.chosen_features[fold, segment, feature]
         total += shard.chosen_features[fold, segment, feature] * utilities[feature]
+    if len(shard.sampling_offsets):
+        total += shard.chosen_offsets[fold, segment]
     return total
 
 

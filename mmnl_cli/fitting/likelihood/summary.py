@@ -1,6 +1,7 @@
 """What one reading of a log tells: its ids, counts and feature scales, and so the layout of the factors."""
 
 import logging
+import shlex
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -13,6 +14,8 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
 from mmnl_cli.logs.options import WeightKind
 from mmnl_cli.logs.screening import Screened
+from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_ids
+from mmnl_cli.model.info import Sampling
 from mmnl_cli.model.logged import LoggedOffers
 
 logger = logging.getLogger(__name__)
@@ -32,15 +35,16 @@ class LogSummary:
     name: str
     type_ids: pl.Series
     item_ids: pl.Series
-    feature_names: tuple[str, ...]
+    feature_columns: tuple[FeatureColumn, ...]
     counts: Counts  # survey weights in it are scaled to their effective sample size
     no_purchase: bool
     weights: WeightKind = "counts"
     timed: bool = False  # whether the observations' times are known
     dated: bool = False  # whether those are seconds since 1970, as opposed to plain numbers
+    sampled: Sampling | None = None
 
     @classmethod
-    def of(cls, name: str, features: tuple[str, ...], screened: Screened[CountedLog]) -> Self:
+    def of(cls, name: str, screened: Screened[CountedLog]) -> Self:
         """The summary of a log that has been read. Raises DataError if it has no observation."""
         log = screened.result
         review = screened.review
@@ -53,13 +57,24 @@ class LogSummary:
             name,
             log.type_ids,
             log.item_ids,
-            features,
+            tuple(review.features),
             log.counts,
             no_purchase=log.counts.no_purchases > 0,
             weights=screened.weights,
             timed=len(log.counts.timeline.moments) > 0 and not review.time_fault,
             dated=review.dated,
+            sampled=review.sampled,
         )
+
+    @cached_property
+    def feature_names(self) -> tuple[str, ...]:
+        """The features' ids."""
+        return tuple(feature_ids(self.feature_columns))
+
+    @property
+    def needs_sampling_offsets(self) -> bool:
+        """Whether there are any that matter. Among purchases alone, one for a whole row cancels out."""
+        return self.sampled == "alternatives" or (self.sampled is not None and self.no_purchase)
 
     @cached_property
     def type_rows(self) -> slice:
@@ -134,7 +149,8 @@ class LogSummary:
     @property
     def expected(self) -> Floats:
         """(options,) roughly how often each would be chosen at random."""
-        share = 1 / (self.mean_size + 1) if self.no_purchase else 0
+        attraction = self.mean_size * np.exp(self.counts.sampling_offsets / self.observations)
+        share = 1 / (attraction + 1) if self.no_purchase else 0
         return self._with_no_purchase(self.counts.items.expected * (1 - share), self.observations * share)
 
     @cached_property
@@ -201,8 +217,10 @@ class LogSummary:
                 self.observations / self.counts.rows,
             )
         fixed_for_items = (self.counts.values.lowest == self.counts.values.highest).all(axis=0)
-        for index, feature in enumerate(self.feature_names):
-            place = f"{self.name}, column '{feature}'"
+        for index, column in enumerate(column_of_each_feature(self.feature_columns)):
+            noun = "column" if self.feature_names[index] == column.column else "feature"
+            place = f"{self.name}, {noun} '{self.feature_names[index]}'"
+            feature = shlex.quote(column.name)
             if self.counts.features.within[index] == 0:
                 cause = f"{place}: this feature never varies within an assortment"
                 if not self.no_purchase:

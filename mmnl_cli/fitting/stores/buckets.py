@@ -24,6 +24,7 @@ class Bucketed(NamedTuple):
     items: Codes
     features: Floats
     times: Floats  # empty where the log has none
+    sampling_offsets: Floats  # likewise
 
     @property
     def offers(self) -> Integers:
@@ -43,6 +44,7 @@ class Bucketed(NamedTuple):
             items=self.items[offers].copy(),
             features=self.features[:, offers].copy(),
             times=self.times[start:stop].copy() if len(self.times) else None,
+            sampling_offsets=self.sampling_offsets[offers].copy() if len(self.sampling_offsets) else None,
         )
 
 
@@ -64,8 +66,22 @@ def bucket(log: ChoiceLog, buckets: int = BUCKETS) -> Bucketed:
     features = np.empty_like(log.features)
     copy_rows(order, log.offsets, log.items, log.features, offsets, items, features)
     times = np.zeros(0) if log.times is None else log.times[order]
+    sampling_offsets = np.zeros(0)
+    if log.sampling_offsets is not None:
+        sampling_offsets = np.empty(len(items))
+        copy_rows(
+            order, log.offsets, log.items, log.sampling_offsets[None], offsets, items, sampling_offsets[None]
+        )
     return Bucketed(
-        bounds, log.types[order], log.choices[order], log.weights[order], offsets, items, features, times
+        bounds,
+        log.types[order],
+        log.choices[order],
+        log.weights[order],
+        offsets,
+        items,
+        features,
+        times,
+        sampling_offsets,
     )
 
 

@@ -30,6 +30,7 @@ from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.reading import Share
 from mmnl_cli.logs.review.review import Review
+from mmnl_cli.model.features import FeatureColumn, feature_ids
 from mmnl_cli.model.rows import positions
 from mmnl_cli.progress import report_progress
 from mmnl_cli.tables.formats.detection import count_parquet_rows
@@ -45,7 +46,11 @@ _PART_ROWS = 1_000_000
 
 @contextmanager
 def open_cluster(
-    address: str, sources: Sequence[Source], options: LogOptions, features: Sequence[str], budget: Budget
+    address: str,
+    sources: Sequence[Source],
+    options: LogOptions,
+    features: Sequence[FeatureColumn],
+    budget: Budget,
 ) -> Iterator["ClusterStore"]:
     """Connect to the scheduler, and check that its workers can read the log."""
     if options.rejects:
@@ -74,7 +79,7 @@ class ClusterStore:
     workers: list[str]  # addresses
     files: list[File]
     options: LogOptions
-    features: Sequence[str]
+    features: Sequence[FeatureColumn]
     budget: Budget
     _parts: list[_Part] = field(default_factory=list)
 
@@ -90,8 +95,8 @@ class ClusterStore:
         type_ids = pl.concat([report.log.type_ids for report in reports]).unique(maintain_order=True)
         item_ids = pl.concat([report.log.item_ids for report in reports]).unique(maintain_order=True)
         self.budget.spare(len(type_ids), len(item_ids))
-        counts = Counts(len(self.features))
-        review = Review(self.features, several_files=len(self.files) > 1)
+        counts = Counts(len(feature_ids(self.features)))
+        review = Review(self.features, self.options.where, several_files=len(self.files) > 1)
         for future, report in zip(futures, reports, strict=True):
             for warning in report.warnings:
                 logger.warning("%s", warning)
@@ -101,6 +106,7 @@ class ClusterStore:
                 items = positions(report.log.item_ids, item_ids).astype(np.int32)
                 counts.absorb(report.log.counts, types, items)
                 self._parts.append(_Part(future, types, items))
+        review.row_filter.conclude(describe(self.files))
         return CountedLog(type_ids, item_ids, counts), review
 
     def likelihood(self, summary: LogSummary, folds: Folds) -> Likelihood:

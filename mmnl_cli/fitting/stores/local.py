@@ -25,6 +25,7 @@ from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.logs.review.review import Review
+from mmnl_cli.model.features import FeatureColumn, feature_ids
 from mmnl_cli.progress import report_progress
 from mmnl_cli.tables.sources import Source
 
@@ -38,14 +39,14 @@ class LocalStore:
         self,
         sources: Sequence[Source],
         options: LogOptions,
-        features: Sequence[str],
+        features: Sequence[FeatureColumn],
         budget: Budget,
         scratch: str | None,
     ) -> None:
         self._open_reader = partial(
             LogReader, sources, options, features=features, batch_offers=memory.BATCH_OFFERS
         )
-        self._feature_count = len(features)
+        self._feature_count = len(feature_ids(features))
         self._budget = budget
         # The factors' size is unknown until the end, so unpacked batches get only a part of the room.
         self._unpacked = SpillingStore((budget.limit - memory.BASELINE) / 4, scratch)

@@ -43,7 +43,7 @@ class _Merged(NamedTuple):
 class _Offers(NamedTuple):
     offsets: Offsets  # (rows + 1,)
     slots: Slots  # (offers,) options, until they have been indexed
-    features: NDArray[np.float32]  # (features, offers)
+    values: NDArray[np.float32]  # (features, offers), and one more row if there are sampling offsets
 
 
 class _Pairs(NamedTuple):
@@ -62,6 +62,7 @@ class Packer:
     feature_scales: Floats
     folds: Folds
     survey_scale: float | None  # what brings survey weights to their effective size; None for counts
+    with_sampling_offsets: bool
 
     @classmethod
     def of(cls, summary: LogSummary, folds: Folds) -> "Packer":
@@ -75,11 +76,15 @@ class Packer:
             feature_scales=summary.feature_scales,
             folds=folds,
             survey_scale=summary.counts.scale if summary.weights == "survey" else None,
+            with_sampling_offsets=summary.needs_sampling_offsets,
         )
 
     def pack(self, log: ChoiceLog) -> Shard:
         """Index a log, or any part of one. `Shard` explains segments, rows, pairs and slots."""
         values = (log.features - self.feature_means[:, None]) / self.feature_scales[:, None]
+        features = len(values)
+        if self.with_sampling_offsets:  # they are merged, copied and summed just as a feature's values are
+            values = np.vstack([values, log.sampling_offsets_or_zero()])
         hashes = _Hashes(*np.empty((3, len(log)), np.uint64))
         chosen_offers = np.empty(len(log), np.int64)
         _hash(log.choices, log.offsets, log.items, values, self.item_keys, hashes, chosen_offers)
@@ -100,9 +105,7 @@ class Packer:
 
         choice_weights = self._weights_by_fold(log, merged)
         chosen_values = values[:, chosen_offers[merged.examples]].T.astype(np.float32) * bought[:, None]
-        chosen_features = _sum_runs(
-            choice_weights[..., None] * chosen_values, choice_offsets[:-1].astype(int)
-        )
+        chosen_sums = _sum_runs(choice_weights[..., None] * chosen_values, choice_offsets[:-1].astype(int))
 
         choice_offers = np.zeros(0, np.uint32)
         choice_unit_weights = np.zeros(0, np.float32)
@@ -120,11 +123,13 @@ class Packer:
             pairs=pairs.v_rows,
             offer_offsets=offers.offsets,
             slots=offers.slots,
-            features=offers.features,
+            features=offers.values[:features],
+            sampling_offsets=offers.values[features:].ravel(),
             row_weights=_sum_runs(choice_weights, row_starts),
             choice_slots=choice_slots,
             choice_weights=choice_weights,
-            chosen_features=chosen_features,
+            chosen_features=np.ascontiguousarray(chosen_sums[..., :features]),
+            chosen_offsets=chosen_sums[..., features:].reshape(len(chosen_sums), -1).copy(),
             choice_offers=choice_offers,
             choice_unit_weights=choice_unit_weights,
         )

@@ -27,6 +27,7 @@ from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.reading import LogReader, Share
 from mmnl_cli.logs.review.review import Review
+from mmnl_cli.model.features import FeatureColumn, feature_ids
 from mmnl_cli.tables.sources import File
 
 
@@ -72,11 +73,11 @@ def inspect(sizes: dict[str, int]) -> tuple[str, list[str]]:
 
 
 def read(
-    file: File, share: Share, options: LogOptions, features: Sequence[str], omissions: Omissions
+    file: File, share: Share, options: LogOptions, features: Sequence[FeatureColumn], omissions: Omissions
 ) -> Held:
     """Read a part of the log, with codes of its own."""
     reader = LogReader([file], options, features=features, omissions=omissions, share=share)
-    counts = Counts(len(features))
+    counts = Counts(len(feature_ids(features)))
     warnings = _Warnings()
     logging.getLogger("mmnl_cli").addHandler(warnings)
     try:

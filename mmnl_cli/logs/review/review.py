@@ -1,6 +1,7 @@
 """One look at a whole log, as it is read, for what no single row shows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -10,21 +11,28 @@ from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.logs.review.outliers import OutlierSearch
 from mmnl_cli.logs.review.overlap import OverlapSearch
 from mmnl_cli.logs.review.weights import WeightEvidence
+from mmnl_cli.logs.row_filter import RowFilter
+from mmnl_cli.model.features import FeatureColumn, feature_ids, in_own_units
+from mmnl_cli.model.info import Sampling
 
 
 class Review:
     """What has been seen of a log so far. It can be pickled, and joined with that of another part."""
 
-    def __init__(self, features: Sequence[str], *, several_files: bool) -> None:
+    def __init__(
+        self, features: Sequence[FeatureColumn], where: Sequence[tuple[str, str]], *, several_files: bool
+    ) -> None:
         self.features = list(features)
+        self.row_filter = RowFilter(where)
         self.overlap = OverlapSearch()
-        self.outliers = OutlierSearch(len(features))
+        self.outliers = OutlierSearch(len(feature_ids(features)))
         self.weights = WeightEvidence()
         self.observations = 0.0
         self.squared_weights = 0.0
         self.blanks = 0.0  # observations with an empty choice
         self.dated = False  # whether the times are seconds since 1970, as opposed to plain numbers
         self.time_fault = ""  # why a column of times could not be read
+        self.sampled: Sampling | None = None
         self._several_files = several_files
 
     def add(
@@ -34,7 +42,7 @@ class Review:
         self.observations += float(log.weights.sum())
         self.squared_weights += float(log.weights @ log.weights)
         self.blanks += float(log.weights[log.choices == NO_PURCHASE].sum())
-        self.outliers.add(log, item_ids)
+        self.outliers.add(replace(log, features=in_own_units(self.features, log.features)), item_ids)
         if not (weighted or self._several_files):
             return
         hashes = fingerprints(log, type_ids, item_ids)
@@ -47,8 +55,15 @@ class Review:
         self.dated |= dated
         self.time_fault = self.time_fault or fault
 
+    def note_sampling(self, sampled: Sampling | None) -> None:
+        """Take in what some rows' offsets undo. Lists, which are for alternatives, can undo both kinds."""
+        if self.sampled != "alternatives":
+            self.sampled = sampled or self.sampled
+
     def absorb(self, other: Self) -> None:
         """Take in the review of another part of the log."""
+        self.row_filter.absorb(other.row_filter)
+        self.note_sampling(other.sampled)
         self.overlap.absorb(other.overlap)
         self.outliers.absorb(other.outliers)
         self.weights.absorb(other.weights)

@@ -8,21 +8,24 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import MAX_OFFSET, LogOptions
 from mmnl_cli.logs.validation.batch import Batch
 from mmnl_cli.logs.validation.faults import CAUSES, Fault
+from mmnl_cli.logs.validation.parallel_lists import Feature
 from mmnl_cli.logs.vocabulary import EMPTY
+from mmnl_cli.model.features import FeatureColumn, as_levels
+from mmnl_cli.tables.cells.ids import as_text
 from mmnl_cli.tables.output.writing import flatten, save_frames
 from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 
 _ITEMS_SHOWN = 8  # of an assortment, in a message
-_USUAL_NO_PURCHASE_IDS = ("na", "nan", "null", "none", "\\n", "0", "-1")
+_USUAL_NO_PURCHASE_IDS = ("na", "nan", "null", "none", "0", "-1")
 
 
 class Audit:
-    """The bad rows of the batches so far, and the assortments that list an item twice."""
+    """The bad rows of the batches so far, the items that are listed twice, and the levels that are new."""
 
     def __init__(self, options: LogOptions, *, write_rejects: bool) -> None:
         self._options = options
@@ -33,6 +36,7 @@ class Audit:
         self._first_fault = ""
         self._duplicates = 0
         self._first_duplicate = ""
+        self._unseen_levels: dict[FeatureColumn, set[str]] = {}
 
     @property
     def failed(self) -> bool:
@@ -52,12 +56,15 @@ class Audit:
         if self._rejects and (len(bad_rows) or not self._rejected):
             self._rejected.append(_with_causes(batch, bad_rows))
 
-        duplicate_rows = np.flatnonzero(batch.offers.has_duplicate)
+        duplicate_rows = np.flatnonzero(batch.offers.has_duplicate & (batch.faults != Fault.FEATURE_CONFLICT))
         if len(duplicate_rows) and not self._duplicates:
             self._first_duplicate = batch.table.place(int(duplicate_rows[0]))
         self._duplicates += len(duplicate_rows)
 
-    def conclude(self) -> None:
+        for feature in batch.features:
+            self._unseen_levels.setdefault(feature.column, set()).update(_unseen_levels(batch, feature))
+
+    def conclude(self, log_name: str) -> None:
         """Raise the error for bad rows; or, if they are to be skipped, write them out and warn."""
         if self.failed:
             raise DataError(
@@ -75,6 +82,8 @@ class Audit:
                 counted(self._duplicates, "assortment"),
                 self._first_duplicate,
             )
+        for column, levels in self._unseen_levels.items():
+            column.warn_of_unseen(list(levels), log_name)
 
     def _count_in_words(self) -> str:
         total = counted(self._faults.total(), "bad row")
@@ -82,6 +91,14 @@ class Audit:
             return total
         by_cause = "; ".join(f"{count:,} where {CAUSES[fault]}" for fault, count in self._faults.items())
         return f"{total} ({by_cause})"
+
+
+def _unseen_levels(batch: Batch, feature: Feature) -> set[str]:
+    """Return the levels that the model lacks, leaving out any that only unused offers have."""
+    if not feature.unseen_levels:
+        return set()
+    in_use = as_levels(batch.table, feature.written.elements_of(batch.offers_in_use).unique())
+    return set(feature.unseen_levels) & set(in_use)
 
 
 def _with_causes(batch: Batch, rows: Integers) -> pl.DataFrame:
@@ -99,13 +116,37 @@ def _explain(batch: Batch, row: int, options: LogOptions) -> str:
         weight = batch.table.column(options.weight_col or "weight")[row]
         shown = "empty" if weight is None else repr(weight)
         return f"the weight is {shown}, not a number of 0 or more"
-    size = batch.offers.offsets[row + 1] - batch.offers.offsets[row]
-    for feature in batch.features:
-        if fault == Fault.FEATURE_LENGTH and feature.wrong_length[row]:
-            return f"'{feature.name}' has {feature.sizes[row]} values for an assortment of {size}"
-        if fault == Fault.FEATURE_VALUE and feature.has_gap[row]:
-            return f"'{feature.name}' has a value that is missing or not a finite number"
-    return CAUSES[fault]
+    if fault == Fault.OFFSET and batch.sampling_offsets:
+        return (
+            f"'{batch.sampling_offsets.name}' must be a number from -{MAX_OFFSET} to {MAX_OFFSET}, or a list "
+            "of one for each item; write 0 where nothing was sampled"
+        )
+    explanations = (_explain_feature(batch, row, feature) for feature in batch.features)
+    return next(filter(None, explanations), CAUSES[fault])
+
+
+def _explain_feature(batch: Batch, row: int, feature: Feature) -> str | None:
+    """Word the row's fault, if it lies in this feature."""
+    fault = batch.faults[row]
+    offers = batch.offers
+    written = feature.written
+    if fault == Fault.FEATURE_LENGTH and written.wrong_length[row]:
+        size = offers.offsets[row + 1] - offers.offsets[row]
+        return f"'{written.name}' has {written.lists.sizes[row]} values for an assortment of {size}"
+    gaps = feature.gaps[offers.rows_of(feature.gaps) == row]
+    if fault == Fault.FEATURE_VALUE and len(gaps):
+        value = as_text(written.elements_of(gaps)).fill_null("")[0].strip()
+        if not value:
+            return f"'{written.name}' has a value that is missing or not {feature.column.expects}"
+        return f"'{written.name}' has the value '{value}', which is not {feature.column.expects}"
+    conflicts = feature.conflicts[offers.rows_of(feature.conflicts) == row]
+    if fault == Fault.FEATURE_CONFLICT and len(conflicts):
+        item = batch.item_vocabulary.labels(offers.items[conflicts])[0]
+        return (
+            f"'{item}' is listed twice with different values of '{written.name}'; keep one of the offers, or "
+            "give each an id of its own"
+        )
+    return None
 
 
 def _explain_choice(batch: Batch, row: int) -> str:

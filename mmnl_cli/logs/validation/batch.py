@@ -11,8 +11,15 @@ from mmnl_cli.logs.choice_log import ChoiceLog, offsets_of
 from mmnl_cli.logs.options import MAX_OFFERS, LogOptions
 from mmnl_cli.logs.validation.faults import Fault
 from mmnl_cli.logs.validation.offers import Choices, Offers, read_offers_and_choices
-from mmnl_cli.logs.validation.optional_columns import Feature, Times, read_feature, read_times, read_weights
+from mmnl_cli.logs.validation.optional_columns import Times, read_times, read_weights
+from mmnl_cli.logs.validation.parallel_lists import (
+    Feature,
+    SamplingOffsets,
+    read_feature,
+    read_sampling_offsets,
+)
 from mmnl_cli.logs.vocabulary import EMPTY, Vocabulary
+from mmnl_cli.model.features import FeatureColumn
 from mmnl_cli.tables.table import Table
 
 # Given observations and the row of each, says which of them stay.
@@ -32,8 +39,19 @@ class Batch:
     weights: Floats  # (rows,)
     weighted: bool  # whether the table has a column for them
     features: Sequence[Feature]
+    sampling_offsets: SamplingOffsets | None
     times: Times
     faults: NDArray[np.int8]  # (rows,) values of Fault
+
+    @property
+    def usable(self) -> Flags:
+        """Whether each row gives observations."""
+        return np.asarray((self.faults == Fault.NONE) & (self.weights > 0))
+
+    @property
+    def offers_in_use(self) -> Flags:
+        """Whether each offer becomes part of an observation."""
+        return self.offers.valid & self.usable[self.offers.rows]
 
     def observations(self, keep: ObservationFilter | None = None) -> tuple[ChoiceLog, Integers]:
         """Return an observation for each choice of a usable row, and the row that each came from.
@@ -51,7 +69,7 @@ class Batch:
         return log, rows
 
     def _usable_observations(self) -> tuple[ChoiceLog, Integers]:
-        usable = (self.faults == Fault.NONE) & (self.weights > 0)
+        usable = self.usable
         usable_choices = usable[self.choices.rows]
         rows = self.choices.rows[usable_choices]
 
@@ -63,9 +81,10 @@ class Batch:
         else:
             offsets, offers = _valid_offers_of(rows, self.offers)
 
-        features = np.empty((len(self.features), offsets[-1]))
-        for number, feature in enumerate(self.features):
-            features[number] = feature.values[offers]
+        all_values = [values for feature in self.features for values in feature.values]
+        features = np.empty((len(all_values), offsets[-1]))
+        for number, values in enumerate(all_values):
+            features[number] = values[offers]
         log = ChoiceLog(
             types=self.types[rows],
             items=self.offers.items[offers],
@@ -74,6 +93,7 @@ class Batch:
             offsets=offsets,
             features=features,
             times=None if self.times.values is None else self.times.values[rows],
+            sampling_offsets=self.sampling_offsets.values[offers] if self.sampling_offsets else None,
         )
         return log, rows
 
@@ -84,15 +104,21 @@ def read_batch(
     type_vocabulary: Vocabulary,
     item_vocabulary: Vocabulary,
     *,
-    features: Sequence[str],
+    features: Sequence[FeatureColumn],
+    taken: Sequence[str],
     need_choice: bool,
 ) -> Batch:
-    """Parse a table that has a log's columns, and find the fault of each row."""
+    """Parse a table that has a log's columns, and find the fault of each row.
+
+    The columns that are `taken` for features are not the log's weights or times, whatever they are called.
+    Without `need_choice`, there are no choices, times or sampling offsets.
+    """
     types = type_vocabulary.keys(table.column(options.type_col), table.as_ids)
     offers, choices = read_offers_and_choices(table, options, item_vocabulary, need_choice=need_choice)
-    given_weights = read_weights(table, options, features)
+    given_weights = read_weights(table, options, taken)
     weights = np.ones(len(table)) if given_weights is None else given_weights
-    parsed_features = [read_feature(table, options, name, offers) for name in dict.fromkeys(features)]
+    parsed_features = [read_feature(table, options, column, offers) for column in features]
+    sampling_offsets = read_sampling_offsets(table, options, offers, taken) if need_choice else None
     return Batch(
         table=table,
         type_vocabulary=type_vocabulary,
@@ -103,13 +129,19 @@ def read_batch(
         weights=weights,
         weighted=given_weights is not None,
         features=parsed_features,
-        times=read_times(table, options, features) if need_choice else Times(),
-        faults=_find_faults(types, offers, choices, weights, parsed_features),
+        sampling_offsets=sampling_offsets,
+        times=read_times(table, options, taken) if need_choice else Times(),
+        faults=_find_faults(types, offers, choices, weights, parsed_features, sampling_offsets),
     )
 
 
 def _find_faults(
-    types: Codes, offers: Offers, choices: Choices, weights: Floats, features: Sequence[Feature]
+    types: Codes,
+    offers: Offers,
+    choices: Choices,
+    weights: Floats,
+    features: Sequence[Feature],
+    sampling_offsets: SamplingOffsets | None,
 ) -> NDArray[np.int8]:
     """Return the first fault of each row, (rows,)."""
     faults = np.zeros(len(types), np.int8)
@@ -124,8 +156,11 @@ def _find_faults(
     mark(choices.rows[~choices.offered], Fault.NOT_OFFERED)
     mark(np.isnan(weights) | (weights < 0), Fault.WEIGHT)
     for feature in features:
-        mark(feature.wrong_length, Fault.FEATURE_LENGTH)
-        mark(feature.has_gap, Fault.FEATURE_VALUE)
+        mark(feature.written.wrong_length, Fault.FEATURE_LENGTH)
+        mark(offers.rows_of(feature.gaps), Fault.FEATURE_VALUE)
+        mark(offers.rows_of(feature.conflicts), Fault.FEATURE_CONFLICT)
+    if sampling_offsets:
+        mark(sampling_offsets.unusable, Fault.OFFSET)
     faults[weights == 0] = Fault.NONE  # such a row is ignored, whatever it holds
     return faults
 

@@ -16,6 +16,8 @@ class Fault(enum.IntEnum):
     WEIGHT = enum.auto()
     FEATURE_LENGTH = enum.auto()
     FEATURE_VALUE = enum.auto()
+    FEATURE_CONFLICT = enum.auto()
+    OFFSET = enum.auto()
 
 
 # How each fault reads in a message, and in the column `rejected_because`.
@@ -26,5 +28,7 @@ CAUSES = {
     Fault.NOT_OFFERED: "the choice is not in the assortment",
     Fault.WEIGHT: "the weight is not a number of 0 or more",
     Fault.FEATURE_LENGTH: "a feature's list is not as long as the assortment",
-    Fault.FEATURE_VALUE: "a feature's value is missing or not a finite number",
+    Fault.FEATURE_VALUE: "a feature's value is missing or cannot be used",
+    Fault.FEATURE_CONFLICT: "an item is listed twice with different values of a feature",
+    Fault.OFFSET: "the sampling offset is neither a number nor a list of one for each item",
 }

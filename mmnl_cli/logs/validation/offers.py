@@ -15,6 +15,8 @@ from mmnl_cli.tables.cells.ids import as_text
 from mmnl_cli.tables.cells.lists import Lists
 from mmnl_cli.tables.table import Table
 
+_DATABASE_NULL = "\\N"  # as MySQL, PostgreSQL and Hive write it
+
 
 @dataclass(frozen=True)
 class Offers:
@@ -25,6 +27,15 @@ class Offers:
     valid: Flags  # (offers,) neither empty nor a second listing of an item
     valid_sizes: Integers  # (rows,) the number of valid offers
     has_duplicate: Flags  # (rows,) whether an item is listed twice
+
+    @functools.cached_property
+    def rows(self) -> Integers:
+        """The row of each offer."""
+        return np.arange(len(self.valid_sizes)).repeat(np.diff(self.offsets))
+
+    def rows_of(self, offers: Integers) -> Integers:
+        """Return the rows of a few offers, without working out all `rows`."""
+        return np.searchsorted(self.offsets, offers, "right") - 1
 
 
 @dataclass(frozen=True)
@@ -82,7 +93,7 @@ def _item_ids(
     table: Table, options: LogOptions, values: pl.Series, among: pl.Series | None = None
 ) -> pl.Series:
     """Turn cells into ids, with null for the one that stands for no purchase."""
-    ids = table.as_ids(values, among=among)
+    ids = table.as_ids(values, among=among).replace(_DATABASE_NULL, None)
     if options.no_purchase_id is None:
         return ids
     return ids.replace(options.no_purchase_id, None)
