@@ -1,6 +1,7 @@
 """A plan: an assortment for each type, or for each group of types."""
 
 import logging
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -18,8 +19,13 @@ from mmnl_cli.assortment.rules import NO_RULES, Rules
 from mmnl_cli.assortment.summary import PlanSummary
 from mmnl_cli.compiled.threads import available_threads, in_parallel
 from mmnl_cli.errors import UsageError
+from mmnl_cli.logs.screening import quietly
 from mmnl_cli.model import Model
+from mmnl_cli.model.features import feature_columns
+from mmnl_cli.tables.column_names import usual_names
+from mmnl_cli.tables.columns import sure_columns
 from mmnl_cli.tables.options import TableOptions
+from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.wording import counted, listed
 
@@ -68,6 +74,8 @@ def recommend(
         raise UsageError("--exact is for --groups. A single type's assortment is always exact, so drop it.")
     catalogue = read_catalogue(model, revenues, stock, options)
     problem = AssortmentProblem.of(model, catalogue, rules, no_purchase_rate)
+    if logger.isEnabledFor(logging.INFO):
+        _report_unused_prices(model, revenues, options)
     threads = threads or available_threads()
     if groups is not None:
         problem.require_no_purchase()
@@ -153,6 +161,23 @@ def _for_groups(
     if not nested:
         plan = plan.select("group", pl.exclude("group"))
     return Recommendations(iter([plan]), summary)
+
+
+def _report_unused_prices(model: Model, revenues: Source | None, options: TableOptions) -> None:
+    """Say so if the revenues table has prices that the model cannot respond to."""
+    if any(column.is_price for column in feature_columns(model)):
+        return
+    if not isinstance(revenues, str | os.PathLike | pl.DataFrame):  # other frames can be read only once
+        return
+    with quietly():
+        table = next(read_batches(revenues, options, expect=usual_names("item", "revenue", "price")))
+    if prices := sure_columns(table, "price", taken=model.features.ids.to_list()):
+        logger.info(
+            "The model has no price feature, so a higher '%s' in %s would seem to cost no sales. To allow "
+            "for prices, fit with --feature price.",
+            prices[0],
+            table.name,
+        )
 
 
 def _report_unserved(ids: pl.Series, noun: str, cause: str) -> None:

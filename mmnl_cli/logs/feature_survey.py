@@ -18,7 +18,7 @@ from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.logs.screening import quietly
 from mmnl_cli.logs.validation.batch import read_batch
-from mmnl_cli.logs.validation.parallel_lists import ParallelLists, require_feature
+from mmnl_cli.logs.validation.parallel_lists import feature_lists
 from mmnl_cli.logs.vocabulary import Vocabulary
 from mmnl_cli.model.features import FeatureColumn, as_levels, level_keys, yes_or_no
 from mmnl_cli.progress import report_progress
@@ -52,7 +52,7 @@ def survey_features(
     with quietly():  # the reading proper gives the warnings
         logs = _tables(sources, options, wanted)
         first = next(logs)
-        columns = {name: inherited.get(name) or _named(name, first.table) for name in names}
+        columns = {name: inherited.get(name) or _named(name, first) for name in names}
         tallies = {
             name: _Tally(known_to_be_levels=column.kind == "levels")
             for name, column in columns.items()
@@ -120,10 +120,10 @@ def _tables(sources: Sequence[Source], options: LogOptions, wanted: Sequence[str
     row_filter.conclude(describe(sources))
 
 
-def _named(name: str, table: Table) -> FeatureColumn:
+def _named(name: str, log: LogTable) -> FeatureColumn:
     """Read a name such as log(price), unless the table has a column that is called just that."""
     match = _FUNCTION.fullmatch(name)
-    if not match or table.has(name):
+    if not match or log.table.has(name) or name in log.options.feature_cols:
         return FeatureColumn(name, name)
     return FeatureColumn(name, match["column"], "log" if match["function"].lower() == "log" else "levels")
 
@@ -134,8 +134,7 @@ def _cells_in_use(log: LogTable, names: Sequence[str]) -> Iterator[pl.Series]:
         log.table, log.options, Vocabulary(), Vocabulary(), features=(), need_choice=True, taken=log.wanted
     )
     for name in names:
-        require_feature(log.table, name)
-        written = ParallelLists.read(log.table, log.options, name, batch.offers)
+        written = feature_lists(log.table, log.options, name, batch.offers)
         yield written.elements_of(batch.offers_in_use)
 
 

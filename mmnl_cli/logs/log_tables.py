@@ -7,8 +7,15 @@ import numpy as np
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.logs.layouts import require_log
-from mmnl_cli.logs.options import OFFSET_COLUMN, LogOptions
+from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.row_filter import RowFilter
+from mmnl_cli.logs.validation.log_columns import (
+    expected_columns,
+    find_log_columns,
+    report_columns,
+    report_unused,
+    with_records_decoded,
+)
 from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.tables.table import Table
@@ -36,24 +43,25 @@ def read_log_tables(
     need_choice: bool = True,
 ) -> Iterator[LogTable]:
     """Yield batches of about so many `values`. Raises DataError for a table that is no log."""
-    columns = [
-        options.type_col,
-        options.choice_col,
-        options.assortment_col,
-        options.weight_col or "weight",
-        options.time_col or "time",
-        options.offset_col or OFFSET_COLUMN,
-        *wanted,
-        *row_filter.columns,
-    ]
+    expect = [*expected_columns(options, wanted), *row_filter.columns]
     only = not options.rejects  # rejected rows are written with all their columns
-    for table in read_batches(sources, options.table, expect=columns, only=only, values=values):
-        require_log(table, options, need_choice=need_choice)
-        file = int(table.files[0])
+    file = -1
+    found = options
+    for table in read_batches(sources, options.table, expect=expect, only=only, values=values):
+        if table.files[0] != file:
+            earlier = found
+            found = find_log_columns(table, options, wanted, need_choice=need_choice)
+            require_log(table, found, need_choice=need_choice)
+            if found != earlier:
+                report_columns(options, found, need_choice=need_choice)
+            if file < 0 and need_choice:
+                report_unused(table, found, [found.type_col, *wanted, *row_filter.columns])
+            file = int(table.files[0])
+        table = with_records_decoded(table, found.assortment_col)
         rows_read = len(table)
         rows = np.arange(rows_read)
         if row_filter.columns:
             kept = row_filter.marks(table)
             rows = rows[kept.to_numpy()]
             table = table.filter(kept)
-        yield LogTable(table, options, wanted, file, rows, rows_read)
+        yield LogTable(table, found, wanted, file, rows, rows_read)

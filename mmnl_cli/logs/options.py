@@ -1,6 +1,6 @@
 """What the user can say about a log's columns, and what to do with its bad rows."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -16,7 +16,7 @@ Suspect = Literal["overlap", "outliers", "blanks"]  # the kinds of row that only
 
 @dataclass(frozen=True)
 class LogOptions:
-    """How to read a log. An optional column that is None is used if it is there under its usual name."""
+    """How to read a log. An optional column that is None is used if it is there under its own name."""
 
     type_col: str = "type"
     choice_col: str = "choice"
@@ -25,6 +25,7 @@ class LogOptions:
     weights: WeightKind | None = None  # None leaves it to what the weights look like
     time_col: str | None = None
     offset_col: str | None = None
+    feature_cols: Mapping[str, str] = field(default_factory=dict)  # any that are not under their own names
     where: Sequence[tuple[str, str]] = ()  # (column, value); several values for one column are alternatives
     item_separator: str | None = None
     no_purchase_id: str | None = None  # how the log writes no purchase, other than as an empty choice

@@ -147,7 +147,7 @@ def test_an_id_can_stand_for_no_purchase(csv):
 
 
 def test_an_item_listed_twice_counts_once_with_one_warning(csv, caplog):
-    (log,) = LogReader([csv("a,x,x|y|x,1|2|3", "a,y,y|y|x,4|5|6", header=f"{HEADER},p")], features=["p"])
+    (log,) = LogReader([csv("a,x,x|y|x,1|2|1", "a,y,y|y|x,4|4|6", header=f"{HEADER},p")], features=["p"])
     assert (log.items.tolist(), log.features.tolist()) == ([0, 1, 1, 0], [[1, 2, 4, 6]])
     assert len(caplog.records) == 1
     assert "2 assortments" in caplog.text
@@ -163,7 +163,8 @@ def test_an_item_listed_twice_counts_once_with_one_warning(csv, caplog):
         ("b,w,w,,1", "the weight is empty"),
         ("b,w,x|w,1,1", "'price' has 1 values for an assortment of 2"),
         ("b,w,x|w,1,1|", "'price' has a value that is missing"),
-        ("b,w,x|w,1,1|inf", "'price' has a value that is missing or not a finite"),
+        ("b,w,x|w,1,1|inf", "'price' has the value 'inf', which is not a finite"),
+        ("b,w,x|w|x,1,1|2|3", "'x' is listed twice with different values of 'price'"),
     ],
 )
 def test_a_bad_row_is_named_or_skipped_without_trace(csv, tmp_path, caplog, row, cause):

@@ -74,6 +74,7 @@ class Counts:
         self.largest = 0  # assortment
         self.no_purchases = 0.0
         self.sampling_offsets = 0.0  # Σ weight × log of the mean of exp(offset) over the assortment
+        self.offset_purchases = 0  # rows with a purchase and a sampling offset other than 0
         self.scale = 1.0  # by which the log's own weights have been multiplied
 
     def add(self, log: ChoiceLog) -> None:
@@ -127,6 +128,7 @@ class Counts:
         self.largest = max(self.largest, later.largest)
         self.no_purchases += later.no_purchases
         self.sampling_offsets += later.sampling_offsets
+        self.offset_purchases += later.offset_purchases
 
     def rescale(self, factor: float) -> None:
         """Count as if every weight had been that many times as large."""
@@ -146,6 +148,7 @@ class Counts:
         even_shares = (log.weights / sizes).repeat(sizes)
         np.add.at(self.items.expected, log.items, even_shares * (boosts / mean_boosts.repeat(sizes) - 1))
         self.sampling_offsets += float(log.weights @ np.log(mean_boosts))
+        self.offset_purchases += int(((log.choices != NO_PURCHASE) & (mean_boosts != 1)).sum())
         visits = np.where(log.choices == NO_PURCHASE, log.weights * mean_boosts, log.weights)
         np.add.at(self.types.unlogged, log.types, visits - log.weights)
         return replace(log, weights=visits, sampling_offsets=None)

@@ -209,6 +209,11 @@ class LogSummary:
                 f"{self.name} has no purchase at all: every choice is empty, so nothing can be learned "
                 "about the items. Check that --choice-col names the right column."
             )
+        if self.counts.sampling_offsets and not self.counts.offset_purchases:
+            raise DataError(
+                f"{self.name} has sampling offsets only on its rows without a purchase, so they would give "
+                "the choice away. An offset says how such rows were sampled: give the purchases the same one."
+            )
         if self.weights == "counts" and self.observations < self.counts.rows / 10:
             logger.warning(
                 "The weights of %s average %.2g. As counts of visits they make this a small log, which is "

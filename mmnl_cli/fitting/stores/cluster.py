@@ -97,9 +97,9 @@ class ClusterStore:
         self.budget.spare(len(type_ids), len(item_ids))
         counts = Counts(len(feature_ids(self.features)))
         review = Review(self.features, self.options.where, several_files=len(self.files) > 1)
+        for warning in dict.fromkeys(warning for report in reports for warning in report.warnings):
+            logger.warning("%s", warning)
         for future, report in zip(futures, reports, strict=True):
-            for warning in report.warnings:
-                logger.warning("%s", warning)
             review.absorb(report.review)
             if report.log.counts.rows:
                 types = positions(report.log.type_ids, type_ids).astype(np.int32)

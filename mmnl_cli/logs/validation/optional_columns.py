@@ -10,6 +10,7 @@ from mmnl_cli.arrays import Floats
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.tables.cells.times import looks_like_times
+from mmnl_cli.tables.columns import NO_COLUMN
 from mmnl_cli.tables.table import Table
 
 
@@ -24,6 +25,8 @@ class Times:
 
 def read_weights(table: Table, options: LogOptions, features: Sequence[str]) -> Floats | None:
     """Return each row's weight, (rows,), which is NaN where it is no number; or None if the log has none."""
+    if options.weight_col == NO_COLUMN:
+        return None
     named = options.weight_col is not None
     column = table.column(options.weight_col or "weight", required=named, flag="--weight-col")
     if column is None or (not named and _describes_offers(column, "weight", features)):
@@ -36,6 +39,8 @@ def read_times(table: Table, options: LogOptions, features: Sequence[str]) -> Ti
 
     Times that cannot be read are an error only with features, whose latest values depend on them.
     """
+    if options.time_col == NO_COLUMN:
+        return Times()
     named = options.time_col is not None
     try:
         column = table.column(options.time_col or "time", required=named, flag="--time-col")

@@ -14,6 +14,7 @@ from mmnl_cli.logs.validation.offers import Offers
 from mmnl_cli.logs.vocabulary import EMPTY
 from mmnl_cli.model.features import FeatureColumn
 from mmnl_cli.tables.cells.lists import Lists
+from mmnl_cli.tables.columns import NO_COLUMN
 from mmnl_cli.tables.table import Table
 
 
@@ -78,27 +79,30 @@ class SamplingOffsets:
 
 def read_feature(table: Table, options: LogOptions, column: FeatureColumn, offers: Offers) -> Feature:
     """Parse a column of lists into numbers for each offer."""
-    require_feature(table, column.column)
-    written = ParallelLists.read(table, options, column.column, offers)
+    written = feature_lists(table, options, column.column, offers)
     encoded = column.encode(table, written.lists.values, written.lists.offsets)
     values = written.by_offer(encoded.numbers)
     gaps = np.flatnonzero(np.isnan(values[0]) & offers.valid)
     return Feature(column, written, values, gaps, _conflicts(values, offers), encoded.unseen_levels)
 
 
-def require_feature(table: Table, name: str) -> None:
-    """Raise DataError unless the log has this column."""
+def feature_lists(table: Table, options: LogOptions, name: str, offers: Offers) -> ParallelLists:
+    """Split a feature's column, wherever the log has it."""
+    name = options.feature_cols.get(name, name)
     if not table.has(name):
         raise DataError(
             f"{table.name} has no column for the feature '{name}'. {table.list_columns()} "
             "Add it, with a value for each item of the assortment, or fit without it."
         )
+    return ParallelLists.read(table, options, name, offers)
 
 
 def read_sampling_offsets(
     table: Table, options: LogOptions, offers: Offers, taken: Sequence[str]
 ) -> SamplingOffsets | None:
     """Parse the offsets, if the log has any. A row has one number, or a list parallel to its assortment."""
+    if options.offset_col == NO_COLUMN:
+        return None
     named = options.offset_col is not None
     column = table.column(options.offset_col or OFFSET_COLUMN, required=named, flag="--offset-col")
     if column is None or (not named and OFFSET_COLUMN in taken):

@@ -58,6 +58,26 @@ def test_the_cluster_gives_the_single_machines_fit(cluster, folder, method):
         np.testing.assert_array_equal(there.items.details[name], here.items.details[name])
 
 
+def test_the_cluster_takes_levels_logarithms_offsets_and_where(cluster, folder, tmp_path):
+    log = pl.read_parquet(folder).with_columns(
+        late=pl.int_range(pl.len()) > 9000,  # so that one worker's share has no such row
+        deal=pl.col("price").list.eval(
+            pl.when(pl.element() * 100 % 3 < 1).then(pl.lit("end")).otherwise(pl.lit("none"))
+        ),
+        sampling_offset=pl.col("price") / 4,
+    )
+    log.write_parquet(tmp_path / "log.parquet")
+    settings = {"method": "pooled", "features": ["log(price)", "deal"]}
+    here = mmnl_cli.fit(log.filter("late"), **settings)
+    settings["scheduler"] = cluster.scheduler_address
+    there = mmnl_cli.fit(tmp_path / "log.parquet", where={"late": "true"}, **settings)
+    assert objective(there) == pytest.approx(objective(here), rel=1e-5)
+    assert there.features.intercepts == pytest.approx(here.features.intercepts, abs=1e-3)
+    assert there.info["log"]["sampled"] == "alternatives"
+    with pytest.raises(DataError, match="never 'maybe'"):
+        mmnl_cli.fit(folder, where={"type": "maybe"}, scheduler=cluster.scheduler_address)
+
+
 def test_a_worker_may_be_killed_mid_fit(cluster, folder, caplog, monkeypatch):
     with Client(cluster, set_as_default=False) as client:
         victims = list(client.run(os.getpid).values())[:1]
