@@ -2,16 +2,18 @@
 
 import click
 
+from mmnl_cli.commands.prepare.events import events
 from mmnl_cli.commands.prepare.long import long
 from mmnl_cli.commands.prepare.transactions import transactions
 from mmnl_cli.commands.prepare.wide import wide
 
 
 @click.group(
-    commands=[long, wide, transactions], short_help="Make a log of a long table, a wide table or till lines."
+    commands=[long, wide, transactions, events],
+    short_help="Make a log of a long or wide table, till lines or clicks.",
 )
 def prepare() -> None:
-    """Make a log of a long table, a wide table or till lines.
+    """Make a log of a long table, a wide table, till lines or a clickstream.
 
     The log goes to -o or to a pipe, as Parquet unless a suffix or --format says otherwise.
     """

@@ -1,0 +1,122 @@
+"""From a stream of events to a log, in memory that does not grow with the stream.
+
+The events are read a batch at a time and set aside by visitor. Each group of visitors then has all the views
+that its clicks could belong to, and becomes one piece of the log.
+"""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+
+import polars as pl
+
+from mmnl_cli.errors import DataError
+from mmnl_cli.logs.prepare.events.attribution import Outcome, attribute
+from mmnl_cli.logs.prepare.events.groups import VisitorGroups
+from mmnl_cli.logs.prepare.events.options import EventOptions, Window
+from mmnl_cli.logs.prepare.events.reading import EventReader
+from mmnl_cli.logs.prepare.events.report import Findings, report_outcome
+from mmnl_cli.logs.prepare.events.selection import EventTable
+from mmnl_cli.progress import report_progress
+from mmnl_cli.tables.cells.ids import natural_order, warn_of_lookalikes
+from mmnl_cli.tables.sources import Source
+from mmnl_cli.wording import counted
+
+logger = logging.getLogger(__name__)
+
+
+def prepare_events(sources: Sequence[Source], options: EventOptions) -> Iterator[pl.DataFrame]:
+    """Yield the log in pieces: `type`, `choice`, `assortment`, `time`, `position` and the features.
+
+    All events are read and checked before the first piece. Raises DataError if they cannot be used.
+    """
+    window = Window.parse(options.within)
+    findings = Findings(skips_bad_rows=options.on_bad == "skip")
+    tables = _open(sources, options, findings)
+    export = tables[-1]
+    reader = EventReader(options, findings, tables)
+    with closing(VisitorGroups()) as groups:
+        items = _read(tables, reader, groups, findings)
+        names = reader.values.conclude(export.name)
+        span = reader.clock.span(window) if all(table.columns.time for table in tables) else None
+        repeated_cases = reader.row_cases.repeated().implode()
+        findings.report()
+        warn_of_lookalikes(items, "item", export.name)
+
+        outcome = Outcome()
+        rows_done = 0
+        for rows in groups.groups():
+            report_progress(f"Matching clicks to views, {rows_done / groups.rows:.0%}")
+            rows_done += len(rows)
+            rows = rows.filter(~pl.col("case").is_in(repeated_cases).fill_null(False))
+            log, group_outcome = attribute(rows, items, list(names), span)
+            outcome += group_outcome
+            if len(log):
+                yield _finished(log, reader, names, has_time=export.columns.time is not None)
+    if not outcome.observations:
+        raise DataError(f"{export.name} has no assortment whose items all have their values. Fill them in.")
+    report_outcome(outcome, len(items), str(options.within), export.likely_case)
+
+
+def _open(sources: Sequence[Source], options: EventOptions, findings: Findings) -> list[EventTable]:
+    """Return the table of choices, if there is one, and then the export. Checks that they can be matched."""
+    export = EventTable(sources, options)
+    tables = [EventTable(options.choices, options, export.columns), export] if options.choices else [export]
+    for table in tables:
+        lacks_type = table.columns.type is None and any(other.columns.type for other in tables)
+        lacks_time = table.columns.time is None
+        if (lacks_type or lacks_time) and (options.choices or not options.rows_hold_choices):
+            _require_cases(tables, table, "type" if lacks_type else "time")
+        findings.took(table.columns.type, "type")
+        findings.took(table.columns.time, "time")
+        findings.took(table.columns.event if options.shown or options.chosen else None, "event")
+    if export.columns.type is None and options.type_col is None:
+        is_harmless = options.rows_hold_choices or export.columns.case
+        logger.log(
+            logging.INFO if is_harmless else logging.WARNING,
+            "There is no type column, so all events are one visitor's. Name one with --type-col.",
+        )
+    return tables
+
+
+def _require_cases(tables: list[EventTable], lacking: EventTable, role: str) -> None:
+    """Without a type or a time, only a case can tie a click to a view."""
+    is_export = lacking is tables[-1]
+    if all(table.columns.case for table in tables) and not (role == "type" and is_export):
+        return
+    shared_case = lacking.likely_case if len({table.likely_case for table in tables}) == 1 else None
+    raise DataError(
+        f"{lacking.name} has no column '{role}', so clicks cannot be matched to views. {lacking.column_list} "
+        f"Name it with --{role}-col, or what a click shares with its view with --case-col.",
+        flags=["--case-col", shared_case] if shared_case else [],
+    )
+
+
+def _read(
+    tables: list[EventTable], reader: EventReader, groups: VisitorGroups, findings: Findings
+) -> pl.Series:
+    """Put all the events' rows into the groups. Returns the items that were shown, in natural order."""
+    items = pl.Series("item", dtype=pl.String)
+    for table in tables:
+        for events in table.events():
+            rows = reader.read(events)
+            report_progress(f"Read {counted(findings.events, 'event')}")
+            if rows is not None:
+                groups.add(rows)
+                items = pl.concat([items, rows["item"].filter(~rows["chosen"]).unique()]).unique()
+    export = tables[-1]
+    if items.is_empty() and findings.without_type:
+        raise DataError(f"{export.name}: '{export.columns.type}' is always empty. Name another --type-col.")
+    if items.is_empty():
+        raise DataError(f"{export.name} shows no item. {export.column_list} Name theirs with --item-col.")
+    return natural_order(items)
+
+
+def _finished(
+    log: pl.DataFrame, reader: EventReader, names: dict[str, str], *, has_time: bool
+) -> pl.DataFrame:
+    """Give a piece of the log its columns' own names and types."""
+    if "position" in names:
+        log = log.cast({"position": pl.List(reader.values.position_type)})
+    log = log.with_columns(reader.clock.restored(pl.col("time"))) if has_time else log.drop("time")
+    return log.rename(names)

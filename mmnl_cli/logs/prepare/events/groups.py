@@ -1,0 +1,86 @@
+"""Rows sorted into groups of visitors, on disk once they are many, so that each group fits in memory."""
+
+import io
+import tempfile
+from collections.abc import Iterator
+from typing import IO
+
+import polars as pl
+
+from mmnl_cli.errors import DataError
+
+GROUP_ROWS = 500_000
+_BUCKETS = 256
+
+
+class VisitorGroups:
+    """Takes rows in any order, and gives them back in groups that each hold all the rows of their visitors.
+
+    Rows have a hash, `visitor`. Frames need not have the same columns: one that a frame lacks is null.
+    """
+
+    def __init__(self) -> None:
+        self.rows = 0
+        self._pending: list[pl.DataFrame] = []
+        self._file: IO[bytes] | None = None
+        self._pieces: list[list[tuple[int, int]]] = [[] for _ in range(_BUCKETS)]  # offsets and sizes
+        self._bucket_rows = [0] * _BUCKETS
+
+    def add(self, rows: pl.DataFrame) -> None:
+        """Take in some rows."""
+        self.rows += len(rows)
+        self._pending.append(rows)
+        if sum(map(len, self._pending)) > GROUP_ROWS:
+            self._spill()
+
+    def groups(self) -> Iterator[pl.DataFrame]:
+        """Yield groups of about GROUP_ROWS rows, or of more where one visitor has more."""
+        if self._file is None:
+            yield _stacked(self._pending)
+            return
+        self._spill()
+        pieces: list[pl.DataFrame] = []
+        for bucket, rows in zip(self._pieces, self._bucket_rows, strict=True):
+            if pieces and sum(map(len, pieces)) + rows > GROUP_ROWS:
+                yield _stacked(pieces)
+            for offset, size in bucket:
+                self._file.seek(offset)
+                pieces.append(pl.read_ipc_stream(io.BytesIO(self._file.read(size))))
+        yield _stacked(pieces)
+
+    def close(self) -> None:
+        """Remove the temporary file."""
+        if self._file is not None:
+            self._file.close()
+
+    def _spill(self) -> None:
+        """Move the pending rows to the temporary file, as a piece for each bucket."""
+        if not self._pending:
+            return
+        rows = _stacked(self._pending).with_columns(bucket=pl.col("visitor") % _BUCKETS)
+        for (bucket,), piece in rows.partition_by("bucket", as_dict=True, include_key=False).items():
+            buffer = io.BytesIO()
+            piece.write_ipc_stream(buffer, compression="lz4")
+            self._pieces[bucket].append(self._append(buffer.getvalue()))
+            self._bucket_rows[bucket] += len(piece)
+
+    def _append(self, piece: bytes) -> tuple[int, int]:
+        """Write to the end of the file, and return the offset and the size."""
+        try:
+            self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
+            offset = self._file.tell()
+            self._file.write(piece)
+            self._file.flush()
+        except OSError as error:
+            raise DataError(
+                f"Cannot set events aside in {tempfile.gettempdir()}: {error.strerror}. Make room there, or "
+                "name another folder in TMPDIR."
+            ) from None
+        return offset, len(piece)
+
+
+def _stacked(frames: list[pl.DataFrame]) -> pl.DataFrame:
+    """Return the frames as one, and empty the list so that they are not held twice."""
+    stacked = pl.concat(frames, how="diagonal_relaxed", rechunk=True)
+    frames.clear()
+    return stacked

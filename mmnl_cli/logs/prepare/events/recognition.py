@@ -1,0 +1,64 @@
+"""Telling a table of events from other tables, and its views and clicks from its other events."""
+
+from collections.abc import Sequence
+
+from mmnl_cli.logs.prepare.events.columns import find_event_column
+from mmnl_cli.logs.prepare.events.item_columns import own_choice_column, shown_column
+from mmnl_cli.logs.prepare.events.item_lists import has_marks, is_filled
+from mmnl_cli.logs.prepare.events.options import EventOptions
+from mmnl_cli.tables.column_names import columns_called
+from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.table import Table
+
+# Likeliest first. Where lists are viewed, a plain view is that of one item's page.
+_SHOWN = (
+    *("view_item_list", "Product List Viewed", "list_view", "product_list_view", "impression", "impressions"),
+    *("product_impression", "item_impression", "shown", "show", "display", "view", "viewed"),
+)
+_CHOSEN = (
+    *("select_item", "Product Clicked", "list_click", "product_click", "item_click", "click", "clicked"),
+    *("chosen", "select", "add_to_cart", "Product Added", "cart", "purchase", "buy", "Order Completed"),
+)
+
+
+def event_flags(table: Table) -> list[str] | None:
+    """Return the flags with which `prepare events` reads the table, or None if it does not look like events.
+
+    They are words, such as `["--shown", "view", "--chosen", "click"]`. There are none for rows that hold
+    their own choice. The table must have been read with all its columns.
+    """
+    event_col = find_event_column(table, [*_SHOWN, *_CHOSEN])
+    if event_col and (flags := flags_for(table.ids(event_col).drop_nulls().unique().to_list())):
+        return flags
+    item_col = shown_column(table, None)
+    if item_col is None:
+        return None
+    is_impression_log = name_key(item_col) == "impressions" or has_marks(table.column(item_col))
+    return [] if is_impression_log and holds_own_choices(table, event_col, EventOptions()) else None
+
+
+def holds_own_choices(table: Table, event_col: str | None, options: EventOptions) -> bool:
+    """Return whether the rows that show items also say which was chosen."""
+    item_col = shown_column(table, options.item_col)
+    if item_col is None:
+        return False
+    if options.choice_col or has_marks(table.column(item_col)):
+        return True
+    choice_col = own_choice_column(table, None, item_col)
+    if choice_col is None or event_col is None:
+        return choice_col is not None
+    # Among events of several kinds, a view and the click that repeats its list are one assortment, not two.
+    showing = table.filter(is_filled(table.column(item_col)))
+    return showing.ids(event_col).n_unique() == 1 and is_filled(showing.column(choice_col)).any()
+
+
+def flags_for(event_names: Sequence[str]) -> list[str]:
+    """Return --shown and --chosen with the likeliest of these names, or nothing if either has none."""
+    shown = columns_called(event_names, map(name_key, _SHOWN))
+    chosen = columns_called(event_names, map(name_key, _CHOSEN))
+    return ["--shown", shown[0], "--chosen", chosen[0]] if shown and chosen else []
+
+
+def usual_event_names() -> list[str]:
+    """Return the names that trackers give to views and clicks."""
+    return [*_SHOWN, *_CHOSEN]
