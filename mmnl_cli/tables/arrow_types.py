@@ -9,6 +9,7 @@ import polars as pl
 import pyarrow as pa
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.tables.extension_types import decode, unreadable
 from mmnl_cli.tables.options import TEXT_BYTES_PER_VALUE
 
 _MOST_JOINED_ROWS = 1 << 19
@@ -26,7 +27,7 @@ _PLAIN = (
 
 
 def to_frame(batch: Any, name: str) -> pl.DataFrame:
-    """Convert a record batch or table. Raises DataError for a column that has no form in Polars."""
+    """Convert a record batch or table. A column that has no form in Polars gets a stand-in."""
     for index, field in enumerate(batch.schema):
         if is_plain(field.type):
             continue
@@ -34,10 +35,11 @@ def to_frame(batch: Any, name: str) -> pl.DataFrame:
         try:
             column = _converted(column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column)
         except pa.ArrowNotImplementedError:
-            raise DataError(
+            fault = (
                 f"{name}: the column '{field.name}' has the type {field.type}, which is not supported. "
                 "Export it as text or numbers, or leave it out."
-            ) from None
+            )
+            column = unreadable(field.name, len(batch), fault).to_arrow()
         batch = batch.set_column(index, pa.field(field.name, column.type), column)
     return pl.DataFrame(batch)
 
@@ -126,7 +128,11 @@ def _converted(column: Any) -> Any:
     if is_plain(kind) or pa.types.is_map(kind) or pa.types.is_decimal32(kind) or pa.types.is_decimal64(kind):
         return column
     if isinstance(kind, pa.BaseExtensionType):
-        return _converted(column.storage)
+        storage = _converted(column.storage)
+        if kind.extension_name not in ("arrow.uuid", "pandas.period"):
+            return storage
+        metadata = kind.__arrow_ext_serialize__().decode() if isinstance(kind, pa.ExtensionType) else ""
+        return decode(pl.Series(storage), kind.extension_name, metadata).to_arrow()
     import pyarrow.compute as pc
 
     if pa.types.is_dictionary(kind):

@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeAlias, TypeGuard
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.tables.extension_types import unreadable
 
 FRAME_NAME = "the data frame"  # in messages
 
@@ -87,7 +88,8 @@ def _read_pandas(frame: Any) -> Any:
         try:
             arrays.append(pa.array(values, from_pandas=True))  # which takes NaN for a gap
         except (pa.ArrowInvalid, pa.ArrowTypeError, pa.ArrowNotImplementedError, OverflowError) as error:
-            raise _unreadable(error, f"Make the column '{name}' all text or all numbers.") from None
+            fault = _unreadable(error, f"Make the column '{name}' all text or all numbers.")
+            arrays.append(unreadable(str(name), len(frame), str(fault)).to_arrow())
     return pa.table(arrays, names=[str(name) for name, _ in columns])
 
 

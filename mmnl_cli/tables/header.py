@@ -1,4 +1,4 @@
-"""Telling a sheet's header and data from its titles, blank rows and totals."""
+"""Telling a sheet's header and data from its titles and blank rows."""
 
 import re
 import statistics
@@ -13,8 +13,12 @@ Row = Sequence[str | None]
 
 _INVISIBLE = "\ufeff\u200b"
 _SPACING = re.compile(rf"[\s_\-{_INVISIBLE}]+")
+_PATTERN = re.compile(r"\*|\^.*\$", re.DOTALL)
+_NO_PATTERN = "\u200b"  # a space of no width, which `name_key` drops
 _LETTER = re.compile(r"[^\W\d_]")
-_TOTAL = re.compile(r"(grand )?totals?:?|sum:?|summe:?|gesamt:?", re.IGNORECASE)
+_NUMBER_OR_DATE = re.compile(r"[\d\W]*\d[\d\WT]*")
+_NO_VALUE = re.compile(r"(?i)n/?a|nan|null|none|#.*")
+_QUALTRICS_ID = re.compile(r"""\{\s*["']ImportId["']""")
 
 
 def name_key(name: str) -> str:
@@ -109,11 +113,22 @@ def column_names(header: Row, width: int) -> list[str]:
     names: dict[str, None] = {}
     for position in range(width):
         cell = header[position] if position < len(header) else None
-        name = _title(cell) or unnamed(position)
+        name = literal(_title(cell)) or unnamed(position)
         while name in names:
             name += " "
         names[name] = None
     return list(names)
+
+
+def literal(name: str) -> str:
+    """Return a name that Polars will not take for a pattern, as it would * and ^a$. It looks the same."""
+    return name + _NO_PATTERN if _PATTERN.fullmatch(name) else name
+
+
+def original(name: str) -> str:
+    """Undo `literal`."""
+    bare = name.removesuffix(_NO_PATTERN)
+    return bare if _PATTERN.fullmatch(bare) else name
 
 
 def unnamed(position: int) -> str:
@@ -138,10 +153,28 @@ def is_data(cells: pl.DataFrame, header: Row) -> pl.Series | None:
     return cells.select(~(blank | repeat)).to_series()
 
 
-def is_total(row: Row) -> bool:
-    """Return whether the row is a report's last line: the word Total among numbers and empty cells."""
-    words = [cell.strip() for cell in row if cell and _LETTER.search(cell)]
-    return len(words) == 1 and _filled(row) < len(row) and _TOTAL.fullmatch(words[0]) is not None
+def import_id_rows(rows: Sequence[Row]) -> int:
+    """Count the first rows that are the rest of a Qualtrics header: the questions, and then their ids."""
+    for index, row in enumerate(rows[:2]):
+        if any(cell and _QUALTRICS_ID.match(cell) for cell in row):
+            return index + 1
+    return 0
+
+
+def is_second_header(rows: Sequence[Row]) -> bool:
+    """Return whether the first row has no number, and words in several columns that are otherwise numbers.
+
+    That is how a row of units or of questions differs from the data.
+    """
+    if len(rows) < 3 or any(cell and _NUMBER_OR_DATE.fullmatch(cell) for cell in rows[0]):
+        return False
+    labels = 0
+    for top, *below in zip(*rows, strict=True):
+        values = [cell for cell in below if cell]
+        is_label = bool(top and _LETTER.search(top) and not _NO_VALUE.fullmatch(top))
+        has_numbers = bool(values) and all(map(_NUMBER_OR_DATE.fullmatch, values))
+        labels += is_label and has_numbers
+    return labels >= 2
 
 
 def _title(cell: str | None) -> str:

@@ -3,7 +3,6 @@
 import bisect
 import dataclasses
 import itertools
-import logging
 from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
@@ -12,15 +11,15 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables.cells.ids import as_text
 from mmnl_cli.tables.cells.lists import join_lists
-from mmnl_cli.tables.formats.detection import ReadSettings, read_parts
-from mmnl_cli.tables.header import is_total, name_key
+from mmnl_cli.tables.extension_types import is_unreadable, unlabelled, unreadable_faults
+from mmnl_cli.tables.formats.data_rows import data_parts
+from mmnl_cli.tables.formats.detection import ReadSettings
+from mmnl_cli.tables.header import literal, name_key
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import File, Source, as_list, describe, expand
 from mmnl_cli.tables.table import Conventions, Part, Place, Table
 
 __all__ = ["Table", "TableOptions", "read_batches", "read_table"]
-
-logger = logging.getLogger(__name__)
 
 _USUAL_NAMES = ("type", "choice", "assortment", "item", "revenue", "group", "weight", "category")
 _BATCH_ROWS = 1 << 19
@@ -74,18 +73,21 @@ def _read(sources: list[Source], settings: ReadSettings) -> Iterator[Table]:
         for part in _parts(source, settings):
             has_header = has_header or part.frame.width > 0
             if len(part.frame):
-                frame = part.frame.select(pl.selectors.by_name(settings.wanted(part.frame.columns)))
+                columns = list(part.all_columns)
+                frame = part.frame
+                partition = _partition_columns(source, columns, len(frame))
                 yield Table(
-                    frame=_with_partition(frame, source),
+                    frame=frame.hstack(partition),
                     name=name,
                     options=settings.options,
                     place=Place(name, rows_before, _as_range_if_consecutive(part.lines)),
-                    columns_found=part.all_columns or part.frame.columns,
+                    columns_found=columns + [column.name for column in partition],
                     files=pl.repeat(number, len(frame), dtype=pl.UInt32, eager=True),
                     file_names=file_names,
                     untyped=part.untyped,
                     decimal_in_doubt=part.decimal_in_doubt,
                     settled=settled,
+                    faults=part.faults | unreadable_faults(frame),
                 )
                 has_rows = True
                 rows_before += len(frame)
@@ -97,15 +99,12 @@ def _read(sources: list[Source], settings: ReadSettings) -> Iterator[Table]:
 
 
 def _parts(source: File | pl.DataFrame, settings: ReadSettings) -> Iterator[Part]:
-    """Yield a source's parts, without a last row of totals, and cut to the size asked for."""
+    """Yield a source's parts, with the wanted columns and cut to the size asked for."""
     if not isinstance(source, File):
         settings.refuse_columns(describe(source), "a table in memory")
-    parts = read_parts(source, settings) if isinstance(source, File) else iter([Part(source)])
-    for part in parts:
-        if part.lines is not None and len(part.frame) and is_total(part.frame.row(-1)):
-            logger.warning("%s, line %d: left out a row of totals.", source, part.lines[-1])
-            yield dataclasses.replace(part, frame=part.frame[:-1], lines=part.lines[:-1])
-        elif settings.values is None or part.untyped:
+    for whole in data_parts(source, settings) if isinstance(source, File) else [Part(source)]:
+        part = _with_wanted_columns(whole, settings)
+        if settings.values is None or part.untyped or part.frame.is_empty():
             yield part
         else:
             yield from (
@@ -144,12 +143,21 @@ def _as_range_if_consecutive(lines: pl.Series | None) -> pl.Series | range | Non
     return lines
 
 
-def _with_partition(frame: pl.DataFrame, source: File | pl.DataFrame) -> pl.DataFrame:
-    """Add the columns that the file's key=value folders stand for."""
+def _with_wanted_columns(part: Part, settings: ReadSettings) -> Part:
+    names = part.frame.columns
+    columns = (part.frame[name].alias(literal(name)) for name in settings.wanted(names))
+    frame = pl.DataFrame([unlabelled(column) for column in columns])
+    return dataclasses.replace(part, frame=frame, all_columns=part.all_columns or names)
+
+
+def _partition_columns(source: File | pl.DataFrame, present: list[str], rows: int) -> list[pl.Series]:
+    """Make the columns that the file's key=value folders stand for."""
     partition = source.partition if isinstance(source, File) else {}
-    return frame.with_columns(
-        pl.lit(value, pl.String).alias(key) for key, value in partition.items() if key not in frame.columns
-    )
+    return [
+        pl.repeat(value, rows, eager=True).alias(key)
+        for key, value in partition.items()
+        if key not in present
+    ]
 
 
 def _concatenate(tables: list[Table], name: str) -> Table:
@@ -159,6 +167,7 @@ def _concatenate(tables: list[Table], name: str) -> Table:
     for column in itertools.chain.from_iterable(frames):
         dtypes.setdefault(column.name, set()).update({column.dtype} - {pl.Null()})
     mixed = {column for column in dtypes if len(dtypes[column]) > 1}
+    faults = {column: fault for table in reversed(tables) for column, fault in table.faults.items()}
     frames = [
         frame.with_columns(_text(column) for column in frame if column.name in mixed) for frame in frames
     ]
@@ -181,6 +190,7 @@ def _concatenate(tables: list[Table], name: str) -> Table:
         untyped=any(table.untyped for table in tables),
         decimal_in_doubt=any(table.decimal_in_doubt for table in tables),
         lacking=lacking,
+        faults=faults,
     )
 
 
@@ -199,6 +209,8 @@ def _with_same_names(frames: list[pl.DataFrame]) -> list[pl.DataFrame]:
 
 
 def _text(column: pl.Series) -> pl.Series:
+    if is_unreadable(column):  # its fault is in the table's
+        return column.is_null().cast(pl.String).clear(len(column))
     if isinstance(column.dtype, pl.Struct):
         return column.struct.json_encode()  # in which its fields can still be found
     return join_lists(column) if isinstance(column.dtype, pl.List | pl.Array) else as_text(column)

@@ -1,31 +1,25 @@
 """From what the user names (a file, a folder, a glob, standard input) to the files that are meant."""
 
 import functools
-import glob
 import io
 import os
 import select
 import stat
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import BinaryIO, TypeAlias, cast
-from urllib.parse import unquote
 
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.tables import folders, lakes
 from mmnl_cli.tables.frames import FRAME_NAME, Frame, is_frame, not_a_table, to_polars
 
 STANDARD_INPUT = "-"
-
-_TABLE_SUFFIXES = {".parquet", ".pq", ".parq", ".csv", ".tsv", ".tab", ".txt", ".json", ".jsonl", ".ndjson"}
-_TABLE_SUFFIXES |= {".arrow", ".arrows", ".ipc", ".feather", ".xlsx", ".xlsm", ".xls", ".ods"}
-_TABLE_SUFFIXES |= {".gz", ".zst", ".zstd", ".bz2", ".xz", ".zip", ""}
-_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 @dataclass(frozen=True)
@@ -35,6 +29,7 @@ class File:
     path: str
     partition: dict[str, str | None] = field(default_factory=dict, hash=False)  # from key=value folders
     rows: range | None = None  # read only these, counted from 0; for Parquet files
+    deleted: pl.Series | None = field(default=None, compare=False)  # rows that a Delta table has dropped
 
     def __fspath__(self) -> str:
         return self.path
@@ -65,7 +60,8 @@ def expand(sources: Source | Iterable[Source]) -> list[File | pl.DataFrame]:
     Raises DataError for a path that names no table, and UsageError if there are no sources.
     """
     found: list[File | pl.DataFrame] = []
-    for source in _checked_list(sources):
+    listed = _without_markers(_checked_list(sources))
+    for source in listed:
         if isinstance(source, File):
             found.append(source)
         elif not isinstance(source, str | os.PathLike):
@@ -78,6 +74,8 @@ def expand(sources: Source | Iterable[Source]) -> list[File | pl.DataFrame]:
             raise DataError(f"{source} does not exist. Check the name and the current folder.")
     if not found:
         raise UsageError("No input was given. Name a file, a folder, or - for standard input.")
+    if len(listed) > 1 and all(isinstance(source, str | Path) for source in listed):
+        return list(_as_one_table(cast(list[File], found)))
     return found
 
 
@@ -119,7 +117,7 @@ def reads_from(source: Source, target: Path) -> bool:
     if not target.exists():
         named = Path(name).resolve()
         if named.is_dir():
-            return target.is_relative_to(named) and _is_table(target.relative_to(named))
+            return target.is_relative_to(named) and folders.is_table(target.relative_to(named))
         is_pattern = not named.exists() and named != target
         return is_pattern and target.match(str(named))
     if name == STANDARD_INPUT:
@@ -127,7 +125,7 @@ def reads_from(source: Source, target: Path) -> bool:
             return os.path.samestat(os.fstat(0), target.stat())
         except OSError:
             return False
-    return any(target.samefile(file) for file in _files(name))
+    return any(Path(file).exists() and target.samefile(file) for file in _files(name))
 
 
 def _checked_list(sources: Source | Iterable[Source]) -> list[Source]:
@@ -144,44 +142,69 @@ def _checked_list(sources: Source | Iterable[Source]) -> list[Source]:
     return listed
 
 
+def _without_markers(sources: list[Source]) -> list[Source]:
+    """Drop what a shell's * finds beside a job's output, such as _SUCCESS."""
+    paths = [Path(source).absolute() for source in sources if isinstance(source, str | Path)]
+    if len(paths) < max(len(sources), 2):
+        return sources
+    common = os.path.commonpath(paths)
+    named = zip(sources, paths, strict=True)
+    return [source for source, path in named if not folders.is_marker(path.relative_to(common))] or sources
+
+
+def _as_one_table(files: list[File]) -> list[File]:
+    """Treat files that a shell's * listed as if the glob had been quoted."""
+    partitions = [folders.partition(Path(file.path)) for file in files]
+    if any(partition != partitions[0] for partition in partitions):
+        pairs = zip(files, partitions, strict=True)
+        files = [replace(file, partition=partition | file.partition) for file, partition in pairs]
+    return _still_live(files)
+
+
 def _files(name: str) -> list[File]:
     """List the files that a name means: itself, the tables in a folder, or the matches of a glob."""
     if name == STANDARD_INPUT:
         return [File(name)]
     # Unlike Path's, these tests do not raise on a name that is too long, nor take "" for ".".
     if os.path.isdir(name):  # noqa: PTH112
-        return [File(str(path), _partition(path.relative_to(name))) for path in _walk(Path(name))]
+        if lakes.is_delta(Path(name)):
+            return _delta_files(Path(name))
+        paths = list(folders.walk(Path(name)))
+        return _still_live([File(str(path), folders.partition(path.relative_to(name))) for path in paths])
     if os.path.exists(name):  # noqa: PTH110
         return [File(name)]
-    paths: list[Path] = []
-    for match in map(Path, sorted(glob.glob(name, recursive=True))):  # noqa: PTH207
-        paths.extend(_walk(match) if match.is_dir() else [match])
-    return [File(str(path), _partition(path)) for path in dict.fromkeys(paths) if not _is_hidden(path.name)]
+    paths = []
+    for match in folders.matches(name):
+        paths.extend(folders.walk(match) if match.is_dir() else [match])
+    return _still_live([File(str(path), folders.partition(path)) for path in dict.fromkeys(paths)])
 
 
-def _walk(folder: Path) -> Iterator[Path]:
-    for path in sorted(folder.iterdir()):
-        if path.is_dir() and not _is_hidden(path.name):
-            yield from _walk(path)
-        elif path.is_file() and _is_table(Path(path.name)):
-            yield path
+def _delta_files(table: Path) -> list[File]:
+    return [File(str(live.path), live.columns, deleted=live.deleted) for live in lakes.live_files(table)]
 
 
-def _is_table(path: Path) -> bool:
-    is_document = path.stem.upper() in {"README", "LICENSE", "LICENCE"}
-    is_hidden = any(map(_is_hidden, path.parts))
-    return path.suffix.lower() in _TABLE_SUFFIXES and not is_document and not is_hidden
+def _still_live(files: list[File]) -> list[File]:
+    """Of the files that belong to a Delta table, keep those of its current version."""
+    table_around = functools.cache(lakes.table_around)
 
+    @functools.cache
+    def live_in(table: Path) -> dict[Path, File]:
+        return {Path(file.path): file for file in _delta_files(table)}
 
-def _is_hidden(name: str) -> bool:
-    """Dot files, Spark's _SUCCESS and _temporary, and Excel's lock files."""
-    return name.startswith((".", "_", "~$")) and "=" not in name
-
-
-def _partition(path: Path) -> dict[str, str | None]:
-    """Read the columns that Hive's layout keeps in folder names, such as store=12."""
-    pairs = (part.split("=", 1) for part in path.parent.parts if "=" in part)
-    return {unquote(key): None if value == _HIVE_NULL else unquote(value) for key, value in pairs}
+    kept = []
+    for file in files:
+        path = Path(os.path.abspath(file.path))  # noqa: PTH100
+        is_vector = path.name.startswith("deletion_vector_")
+        table = table_around(path.parent) if path.suffix == ".parquet" or is_vector else None
+        if table is None:
+            kept.append(file)
+        elif live := live_in(table).get(path):
+            kept.append(replace(live, path=file.path))
+    if files and not kept:
+        raise DataError(
+            f"{files[0]} lies in a Delta table, but is no part of its current version. Name the table."
+        )
+    return kept
 
 
 @functools.cache

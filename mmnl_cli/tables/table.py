@@ -34,6 +34,7 @@ class Part:
     untyped: bool = False  # the format has nothing but text, so 7.0 may once have been a number
     decimal_in_doubt: bool = False  # the format is a sign of a locale in which 1.299 is a thousand and more
     all_columns: Sequence[str] = ()  # where the frame has only some
+    faults: dict[str, str] = field(default_factory=dict)  # column -> why it cannot be used
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,7 @@ class Table:
     decimal_in_doubt: bool = False
     settled: Conventions = field(default_factory=Conventions)
     lacking: dict[str, str] = field(default_factory=dict)  # column -> a file that does not have it
+    faults: dict[str, str] = field(default_factory=dict)  # column -> why it cannot be used
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -93,7 +95,8 @@ class Table:
 
     def nested_names(self) -> list[str]:
         """Return a name such as a.b for each field inside the columns that were read."""
-        return [path for column in self.frame for path in field_paths(column)]
+        usable = (column for column in self.frame if column.name not in self.faults)
+        return [path for column in usable for path in field_paths(column)]
 
     @overload
     def column(self, name: str, required: Literal[True] = True, *, flag: str = "") -> pl.Series: ...
@@ -114,6 +117,8 @@ class Table:
             raise DataError(
                 f"{self.lacking[matches[0]]} has no column '{name}', as the other files do. Add it."
             )
+        if matches and matches[0] in self.faults:
+            raise DataError(self.faults[matches[0]])
         if matches:
             return self.frame[matches[0]]
         if (nested := self._field(name)) is not None:
@@ -169,18 +174,21 @@ class Table:
     def ids(self, name: str, *, among: pl.Series | None = None, allow_missing: bool = True) -> pl.Series:
         """Return the column as text ids, with null for an empty cell. For `among`, see `as_ids`."""
         column = self.column(name)
-        ids = self.as_ids(column, among=among)
+        ids = self.as_ids(column, among=among, located=True)
         if not allow_missing:
             self.refuse(ids.is_null(), f"'{column.name}' is empty", "Fill it in, or remove the row.")
         return ids
 
-    def as_ids(self, values: pl.Series, *, among: pl.Series | None = None) -> pl.Series:
+    def as_ids(
+        self, values: pl.Series, *, among: pl.Series | None = None, located: bool = False
+    ) -> pl.Series:
         """Turn values from the column of their name into text ids, spelled alike in all of a file's batches.
 
         In a text file whose ids are all whole numbers, 7.0 becomes 7. That is not done if `among`, the ids
-        that the column is likely to hold, spells one of them with the .0 too.
+        that the column is likely to hold, spells one of them with the .0 too. `located` says that
+        there is a value for each row, so that an error can name it.
         """
-        with self._reading(values.name, located=False):
+        with self._reading(values.name, located=located):
             ids = clean_ids(values)
         if not self.untyped or ids.null_count() == len(ids):
             return ids

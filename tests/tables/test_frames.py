@@ -41,7 +41,7 @@ def test_a_stream_is_read_once_and_not_to_describe_it(tmp_path):
 def test_types_that_polars_lacks_are_converted_or_named():
     assert cells(pa.table({"item": pa.array([Decimal(7)], pa.decimal256(50, 2))})) == {"item": ["7"]}
     with pytest.raises(DataError, match="the data frame: the column 'wait' has the type"):
-        as_list(pa.table({"wait": pa.array([(1, 2, 3)], pa.month_day_nano_interval())}))
+        read_table(pa.table({"wait": pa.array([(1, 2, 3)], pa.month_day_nano_interval())})).column("wait")
 
 
 def test_frames_that_cannot_be_read_are_data_errors():
@@ -80,7 +80,7 @@ def test_nan_in_pandas_text_is_a_gap(pandas, dtype):
 
 def test_a_pandas_column_of_mixed_values_is_named(pandas):
     with pytest.raises(DataError, match="Make the column 'item' all text"):
-        as_list(pandas.DataFrame({"item": ["rye", 7]}))
+        read_table(pandas.DataFrame({"item": ["rye", 7]})).column("item")
 
 
 def test_a_duckdb_relation_is_read():

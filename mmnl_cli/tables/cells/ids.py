@@ -7,11 +7,16 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.tables.cells.basics import BadCell, first, trimmed
+from mmnl_cli.tables.extension_types import uuid_text
 
 logger = logging.getLogger(__name__)
 
 _TRAILING_ZEROS = r"\.0*$|(\.\d*[1-9])0+$"  # the group has the decimals to keep
-_ROUNDED_CODE = r"^\d[.,]\d+E\+\d\d$"  # a barcode, as a spreadsheet shows it: 4.00638E+12
+_ROUNDED_CODE = (  # a barcode, as a spreadsheet shows it: 4.00638E+12, 4E+12
+    r"^\d[.,]\d+E\+\d\d$|^\dE\+[1-9]\d$|^\d[.,]\d+e\+(1[5-9]|[2-9]\d)$"
+)
+_ZEROS_AFTER_15_DIGITS = r"^\d{15}0+$"
+_FAILED_FORMULAS = ["#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!"]
 _WHOLE_NUMBER = r"^-?(0|[1-9]\d*)(\.0)?$"
 _INVISIBLE = "[\u200b\ufeff\xad]"  # zero-width space, byte-order mark, soft hyphen
 _NOT_PLAIN = r"[^ -~]|  "  # anything but printable ASCII with single spaces
@@ -29,7 +34,7 @@ def as_text(values: pl.Series) -> pl.Series:
 def clean_ids(values: pl.Series) -> pl.Series:
     """Return the values as ids: text with no space around it, and null for an empty cell.
 
-    Raises BadCell for an id that has lost digits, as a large float or in a spreadsheet.
+    Raises BadCell for an id that has lost digits, as a float or in a spreadsheet, or is a failed formula.
     """
     if values.dtype.is_integer():
         return values.cast(pl.String)
@@ -42,8 +47,14 @@ def clean_ids(values: pl.Series) -> pl.Series:
                 first(rounded),
                 f"holds {value}, a float too large to keep all of an id's digits. Export it as text.",
             )
+    if values.dtype == pl.Binary and _are_uuids(values):
+        return uuid_text(values)
     ids = trimmed(as_text(values) if values.dtype.is_numeric() else values)
-    if ids.str.contains("E+", literal=True).any():  # far quicker than the pattern
+    if ids.str.contains_any(["E+", "e+", "#"]).any():  # far quicker than the patterns
+        failed = ids.is_in(_FAILED_FORMULAS)
+        if failed.any():
+            cause = f"holds {ids[first(failed)]}, from a formula that failed. Mend it, or remove the row."
+            raise BadCell(first(failed), cause)
         rounded = ids.str.contains(_ROUNDED_CODE)
         if rounded.any():
             raise BadCell(
@@ -52,6 +63,17 @@ def clean_ids(values: pl.Series) -> pl.Series:
                 "with the column formatted as text.",
             )
     return ids
+
+
+def _are_uuids(values: pl.Series) -> bool:
+    """Whether binary values are all 16 bytes long, and are not text."""
+    if not (values.bin.size() == 16).all():
+        return False
+    try:
+        values.cast(pl.String)
+    except pl.exceptions.PolarsError:
+        return True
+    return False
 
 
 def are_whole_numbers(ids: pl.Series) -> bool:
@@ -67,26 +89,38 @@ def folded(text: pl.Series) -> pl.Series:
 
 
 def warn_of_lookalikes(ids: pl.Series, kind: str, name: str) -> None:
-    """Warn if two of the distinct `ids` look the same to a person. They stay distinct.
+    """Warn if two of the distinct `ids` differ only in case, a final full stop or what cannot be seen.
+
+    They stay distinct. Also warns of long ids that a spreadsheet seems to have rounded.
 
     `kind` is what they are ids of, such as "item", and `name` is that of their table.
     """
-    odd = ids.filter(ids.str.contains(_NOT_PLAIN))
-    if odd.is_empty():
+    _warn_of_rounding(ids, kind, name)
+    looks = folded(ids) if ids.str.contains(_NOT_PLAIN).any() else ids
+    looks = looks.str.to_lowercase().str.strip_suffix(".")
+    if looks.equals(ids) or looks.n_unique() == len(looks):
         return
-    looks = folded(odd)
-    plain = ids.filter(ids.is_in(looks.implode()) & ~ids.is_in(odd.implode()))
-    candidates = pl.concat([odd, plain])
-    looks = pl.concat([looks, plain])
     twins = looks.is_duplicated()
-    if twins.any():
-        one, other = candidates.filter(looks == looks[first(twins)]).head(2)
+    one, other = ids.filter(looks == looks[first(twins)]).head(2)
+    logger.warning(
+        "%s: the %ss %a and %a look alike, but count as two. If they are one, spell them the same.",
+        name,
+        kind,
+        one,
+        other,
+    )
+
+
+def _warn_of_rounding(ids: pl.Series, kind: str, name: str) -> None:
+    long = ids.filter(ids.str.len_bytes() > 15)
+    zeros = (long.str.len_bytes() - 15).sum()  # which are unlikely to be there by chance if they are many
+    if zeros >= 4 and long.str.contains(_ZEROS_AFTER_15_DIGITS).all():
         logger.warning(
-            "%s: the %ss %a and %a look alike, but count as two. If they are one, spell them the same.",
+            "%s: long %s ids, such as %s, all end in zeros, as when a spreadsheet keeps only 15 digits. "
+            "If so, export them again as text.",
             name,
             kind,
-            one,
-            other,
+            long[0],
         )
 
 

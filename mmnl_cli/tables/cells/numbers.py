@@ -3,12 +3,12 @@
 import polars as pl
 
 from mmnl_cli.tables.cells.basics import BadCell, distinct_spellings, first, locating_spellings, trimmed
+from mmnl_cli.tables.cells.currencies import AFTER_AMOUNT, BEFORE_AMOUNT
 
 _MISSING = ["na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "-", "."]
 _TRUE = ["true", "t", "yes", "y", "x", "wahr", "ja", "vrai", "oui", "verdadero", "sí", "si"]
 _FALSE = ["false", "f", "no", "n", "falsch", "nein", "faux", "non", "falso"]
 
-_CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|[A-Z]{3}|kr\.?|zł|Kč|Fr\.|Rs\.?|円|元)"
 _NUMERAL_WITH_POINT = r"""(?x) ^ -?
     (?:
         (?: \d+
@@ -31,9 +31,9 @@ _THOUSANDS_MARK = {".": ",", ",": "."}  # by decimal mark
 _SURELY_DECIMAL_POINT = r"\.(\d\d?|\d{4,})$|^-?0\."  # not before three digits, or else after a lone 0
 _ONE_OR_ZERO_AS_FLOAT = r"^([01])[.,]0+$"
 
-_ACCOUNTING_ZERO = rf"^{_CURRENCY}\s*-$|^-\s*{_CURRENCY}$"  # $ -
-_CURRENCY_IN_FRONT = rf"^([-+(]?)\s*{_CURRENCY}\s*"
-_CURRENCY_BEHIND = rf"\s*{_CURRENCY}(\)?)$"
+_ACCOUNTING_ZERO = rf"^{BEFORE_AMOUNT}\s*-$|^-\s*{AFTER_AMOUNT}$"  # $ -
+_CURRENCY_IN_FRONT = rf"^([-+(]?)\s*{BEFORE_AMOUNT}\s*"
+_CURRENCY_BEHIND = rf"\s*{AFTER_AMOUNT}(\)?)$"
 _ACCOUNTING_NEGATIVE = r"^\((.*)\)$|^(.*\d)-$"  # (5) or 5-
 _NEEDLESS_PREFIX = r"^['+]|^(-)\s+"  # a spreadsheet's apostrophe, a plus, or space after a minus
 _SPACED_THOUSANDS = r"[\s'’](\d{3})\b"  # 1 234 or 1'234

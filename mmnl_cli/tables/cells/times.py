@@ -8,6 +8,8 @@ from mmnl_cli.tables.cells.numbers import finite, is_missing
 TIME = pl.Datetime("us")
 
 _ISO_FORMATS = ("%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%d")
+_UTC_MARKS = ("Z", " UTC", "+00:00", "+00")
+_OFFSET = r"(:\d\d(?:\.\d+)?) ?[+-]\d\d(?::?\d\d)?$"  # the group is the end of the clock time
 _MONTH_ONLY = r"^(\d{4}-\d\d)$"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 # Which of a date's three parts is the day depends on the column, so they are named by position.
@@ -21,7 +23,8 @@ _DATE_AND_TIME = r"""(?ix) ^
         (?<hour> \d{1,2} ) [:.] (?<minute> \d\d ) (?: [:.] (?<second> \d\d (?:[.,]\d+)? ) )?
         \s* (?<half> [ap]\.?m\.? )?
         \s* (?:Z|UTC|GMT)?                              # the zone
-        \s* (?: (?<sign> [+-] ) (?<zone_hours> \d\d ) :? (?<zone_minutes> \d\d )? )?
+        \s* (?: (?<sign> [+-] ) (?<zone_hours> \d\d? ) :? (?<zone_minutes> \d\d )? )?
+        (?: \[ [\w/+-]+ \] )?                           # its name, which Java adds to the offset
     )? $"""
 _PLAIN_NUMBER = r"^-?\d+([.,]\d+)?$"
 _YEAR_MONTH_DAY = {  # where each order has them
@@ -47,7 +50,7 @@ def parse_times(values: pl.Series, order: str | None, *, local: bool) -> tuple[p
     if values.dtype.is_numeric():
         return finite(values.cast(pl.Float64)), order
     text = trimmed(values)
-    times = _parse_iso(text)
+    times = _parse_iso(text, local)
     if times is not None:
         return times, order
     text = text.set(is_missing(text), None)
@@ -89,16 +92,24 @@ def dates_from_numbers(numbers: pl.Series) -> pl.Series:
     return numbers
 
 
-def _parse_iso(text: pl.Series) -> pl.Series | None:
+def _parse_iso(text: pl.Series, local: bool) -> pl.Series | None:
     """Read a column that is all in one ISO layout, which is fast. Returns None for any other."""
     sample = text.drop_nulls().head(1)
     if not sample.str.contains(r"^\d{4}-").all():
         return None
-    for layout in _ISO_FORMATS:
+    layouts: tuple[str, ...] = _ISO_FORMATS
+    if mark := next((mark for mark in _UTC_MARKS if sample.str.ends_with(mark).any()), None):
+        text = text.str.strip_suffix(mark)
+    elif sample.str.contains(_OFFSET).any() and local:
+        text = text.str.replace(_OFFSET, "$1")
+    elif sample.str.contains(_OFFSET).any():
+        layouts = tuple(f"{layout}%#z" for layout in _ISO_FORMATS[:2])
+    sample = text.drop_nulls().head(1)
+    for layout in layouts:
         if not sample.str.to_datetime(layout, strict=False).has_nulls():
             times = text.str.to_datetime(layout, time_unit="us", strict=False)
             if times.null_count() == text.null_count():
-                return times
+                return times.dt.replace_time_zone(None)
     return None
 
 

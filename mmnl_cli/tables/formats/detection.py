@@ -14,11 +14,11 @@ from typing import IO
 from mmnl_cli.errors import UsageError
 from mmnl_cli.tables.formats import signatures
 from mmnl_cli.tables.formats.decompression import Rewound, open_compressed
-from mmnl_cli.tables.formats.delimited import read_delimited
 from mmnl_cli.tables.formats.faults import naming_faults
-from mmnl_cli.tables.formats.json_rows import is_json, read_json
 from mmnl_cli.tables.formats.small_parquet import read_small_parquet, suits_polars
-from mmnl_cli.tables.formats.text import utf8_blocks
+from mmnl_cli.tables.formats.text.delimited import read_delimited
+from mmnl_cli.tables.formats.text.encodings import utf8_blocks
+from mmnl_cli.tables.formats.text.json_rows import is_json, read_json
 from mmnl_cli.tables.header import expected_keys, name_key
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import File
@@ -102,7 +102,7 @@ def _read_binary(file: IO[bytes], head: bytes, source: File, settings: ReadSetti
         is_stream = head.startswith(signatures.ARROW_STREAM)
         yield from read_arrow(file, name, settings.wanted, settings.values, stream=is_stream)
     else:
-        from mmnl_cli.tables.formats.workbook import read_workbook
+        from mmnl_cli.tables.formats.sheets.workbook import read_workbook
 
         yield read_workbook(file.read(), name, settings.options, settings.expect, settings.wanted)
 

@@ -12,6 +12,10 @@ import polars as pl
 from mmnl_cli.errors import DataError
 
 
+class EmptyFile(DataError):
+    """A file with not even a header."""
+
+
 @contextmanager
 def naming_faults(name: str) -> Iterator[None]:
     """Turn a library's error into a DataError that says whether the file or the machine is at fault."""

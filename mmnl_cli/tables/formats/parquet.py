@@ -101,6 +101,7 @@ def _reader(file: IO[bytes], metadata: Any, coded: list[str] | None = None) -> A
         buffer_size=1 << 20,
         pre_buffer=False,
         page_checksum_verification=True,
+        arrow_extensions_enabled=True,  # or a UUID would be mere bytes
     )
 
 

@@ -7,15 +7,17 @@ import codecs
 import io
 import itertools
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import PurePath
 from typing import IO, cast
 
 import polars as pl
 
-from mmnl_cli.errors import UsageError
+from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.tables.cells.lists import join_lists
+from mmnl_cli.tables.extension_types import unreadable_faults
+from mmnl_cli.tables.header import literal, original
 from mmnl_cli.tables.output.atomic import atomic_output
 
 FORMATS = ("csv", "tsv", "json", "jsonl", "parquet")
@@ -41,8 +43,9 @@ def write_frames(
     """
     if format not in FORMATS:
         raise UsageError(f"There is no format '{format}'. Choose one of: {', '.join(FORMATS)}.")
+    frames = map(_readable, frames)
     if format == "parquet":
-        chunks = _parquet(iter(frames))
+        chunks = _parquet(frames)
     elif format == "json":
         chunks = _json_array(_slices(frames))
     elif format == "jsonl":
@@ -113,6 +116,19 @@ def flatten(frame: pl.DataFrame) -> pl.DataFrame:
     )
 
 
+def _readable(frame: pl.DataFrame) -> pl.DataFrame:
+    """Raise DataError if a column that could not be read is about to be copied. Make names literal."""
+    for fault in unreadable_faults(frame).values():
+        raise DataError(fault)
+    return _renamed(frame, literal)
+
+
+def _renamed(frame: pl.DataFrame, rename: Callable[[str], str]) -> pl.DataFrame:
+    renamed = frame.clone()
+    renamed.columns = [rename(name) for name in frame.columns]
+    return renamed
+
+
 def _slices(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
     """Cut frames so that their text fits in memory. An empty one is kept, for its header."""
     for frame in frames:
@@ -127,6 +143,8 @@ def _delimited(frames: Iterator[pl.DataFrame], separator: str, spreadsheet_safe:
         buffer = io.BytesIO()
         if spreadsheet_safe:
             frame = frame.with_columns(_defused(column) for column in frame if column.dtype in _TEXT_TYPES)
+        frame = _renamed(frame, original)
+        if spreadsheet_safe:
             frame.columns = _defused(pl.Series(frame.columns)).to_list()
             if is_first:
                 buffer.write(codecs.BOM_UTF8)
@@ -143,7 +161,7 @@ def _defused(column: pl.Series) -> pl.Series:
 
 def _json_lines(frame: pl.DataFrame) -> bytes:
     buffer = io.BytesIO()
-    frame.write_ndjson(buffer)
+    _renamed(frame, original).write_ndjson(buffer)
     return buffer.getvalue()
 
 
@@ -169,7 +187,7 @@ def _parquet(frames: Iterator[pl.DataFrame]) -> Iterator[bytes]:
         yield from _checksummed(frame.iter_slices(_GROUP_ROWS), whole=True)
     else:
         buffer = io.BytesIO()
-        frame.write_parquet(buffer)
+        _renamed(frame, original).write_parquet(buffer)
         yield buffer.getvalue()
 
 
@@ -181,7 +199,7 @@ def _checksummed(frames: Iterator[pl.DataFrame], *, whole: bool) -> Iterator[byt
     import pyarrow.parquet as pq
 
     buffer = io.BytesIO()
-    tables = (frame.to_arrow() for frame in frames)
+    tables = (_renamed(frame, original).to_arrow() for frame in frames)
     table = next(tables)
     schema = table.schema
     unnested = [field.name for field in schema if not field.type.num_fields]

@@ -12,7 +12,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.formats import arrow_ipc, json_rows, small_parquet
+from mmnl_cli.tables.formats import arrow_ipc, small_parquet
+from mmnl_cli.tables.formats.text import json_rows
 from mmnl_cli.tables.output.writing import save_frames
 from mmnl_cli.tables.reading import read_batches, read_table
 
@@ -119,13 +120,16 @@ def test_types_that_polars_lacks_keep_their_values(path):
         assert table.ids("item").to_list() == ["a", "a", "b"]
 
 
-def test_a_type_that_is_not_supported_is_named_only_if_it_is_read(path, read):
+def test_a_type_that_is_not_supported_is_named_only_if_it_is_used(path, read):
     write_ipc(pa.table({"item": ["a"], "wait": [pa.MonthDayNano([1, 2, 3])]}), path)
     assert read(path, expect=["item"], only=True).columns == ["item"]
     with pytest.raises(
         DataError, match=r"'wait' has the type month_day_nano_interval, which is not supported"
     ):
-        read(path)
+        read_table(path).column("wait")
+    assert read(path)["item"].to_list() == ["a"]
+    with pytest.raises(DataError, match="'wait' has the type"):
+        save_frames([read(path)], path.with_name("copy.csv"))
     pl.DataFrame({"item": pl.Series([1], dtype=pl.Int128)}).write_ipc(path)
     with pytest.raises(DataError, match=r"not supported .*64 bits"):
         read(path)

@@ -15,7 +15,8 @@ import pytest
 import xlsxwriter
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.tables.formats import detection, text
+from mmnl_cli.tables.formats import detection
+from mmnl_cli.tables.formats.text import encodings as text
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_batches, read_table
 

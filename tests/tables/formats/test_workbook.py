@@ -8,7 +8,7 @@ import pytest
 import xlsxwriter
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.formats import sheet_survey
+from mmnl_cli.tables.formats.sheets import survey as sheet_survey
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
 
@@ -72,11 +72,13 @@ def test_a_formula_matters_only_where_it_is_read(path, caplog):
     assert "cell D3: 'note' is a formula" in caplog.text
 
 
-def test_a_failed_formula_is_a_warning(path, caplog):
+def test_a_failed_formula_is_refused_where_it_is_used(path):
     with xlsxwriter.Workbook(path) as book:
         add_table(book).write_formula("C3", "=1/0", value="#DIV/0!")
-    read_table(path)
-    assert "cell C3: 'revenue' is #DIV/0!" in caplog.text
+    table = read_table(path)
+    assert table.ids("item").to_list() == ["rye", "oat"]
+    with pytest.raises(DataError, match="cell C3: 'revenue' is #DIV/0!"):
+        table.numbers("revenue", allow_missing=True)
 
 
 @pytest.mark.parametrize("number", [4e-11, -1 / 7, 12.0000000005])
@@ -128,3 +130,51 @@ def test_formats_on_empty_cells_do_not_make_a_sheet_vast(path):
     with xlsxwriter.Workbook(path) as book:
         add_table(book).write_blank("WWW999999", None, book.add_format({"bold": True}))
     assert len(read_table(path)) == 2
+
+
+@pytest.mark.parametrize("cell", ["XFD1048576", "B900000", "B40", "AZ300"])
+def test_a_stray_cell_is_left_out(path, caplog, cell):
+    with xlsxwriter.Workbook(path) as book:
+        add_table(book).write(cell, "checked")
+    assert read_table(path).ids("item").to_list() == ["rye", "oat"]
+    assert "left out what is outside the table" in caplog.text
+
+
+def test_merged_cells_hold_for_their_whole_range(path, monkeypatch):
+    monkeypatch.setattr(sheet_survey, "_CHUNK_BYTES", 90)
+    with xlsxwriter.Workbook(path) as book:
+        sheet = book.add_worksheet()
+        sheet.merge_range("B1:E1", "March", None)
+        sheet.write_row("B2", ["type", "item", "revenue", "price"])
+        sheet.merge_range("B3:B4", "ann", None)
+        sheet.write_column("C3", ["rye", "oat", "bun"])
+        sheet.merge_range("D3:E4", 2, None)
+        sheet.write_row("D5", [3, 4])
+        sheet.merge_range("B6:C6", "Total", None)
+        sheet.write("D6", 7)
+    rows = [("ann", "rye", "2", "2"), ("ann", "oat", "2", "2"), (None, "bun", "3", "4")]
+    assert read_table(path).frame.rows() == rows
+
+
+def test_a_header_of_two_merged_rows(path):
+    with xlsxwriter.Workbook(path) as book:
+        sheet = book.add_worksheet()
+        for cells, name in {"A1:A2": "type", "B1:B2": "choice", "C1:D1": "price", "E1:F1": "time"}.items():
+            sheet.merge_range(cells, name, None)
+        sheet.write_row("C2", ["bus", "car", "bus", "car"])
+        sheet.write_row("A3", ["ann", "bus", 1, 2, 3, 4])
+    frame = read_table(path).frame
+    assert frame.columns == ["type", "choice", "price_bus", "price_car", "time_bus", "time_car"]
+    assert frame.rows() == [("ann", "bus", "1", "2", "3", "4")]
+
+
+@pytest.mark.parametrize("number", [6331101234567890123, 4000123412341230])
+def test_a_rounded_number_is_no_id(path, number):
+    with xlsxwriter.Workbook(path) as book:
+        add_table(book, [["item", "type", "group"], [number, str(number), 1234567890123456]])
+    table = read_table(path)
+    assert table.numbers("item").to_list() == [pytest.approx(number, rel=1e-15)]
+    assert table.ids("type").to_list() == [str(number)]
+    assert table.ids("group").to_list() == ["1234567890123456"]
+    with pytest.raises(DataError, match=r"line 3\): 'item' .* rounded"):
+        table.ids("item")

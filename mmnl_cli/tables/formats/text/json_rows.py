@@ -16,6 +16,8 @@ _START = re.compile(
     rb'\s*(\[\s*)?\{\s*"(?:[^"\\]|\\.)*"\s*:'  # an object's first key, perhaps within an array
     rb"|\s*\[\s*\]\s*$"  # an empty array
 )
+# All up to the next NaN or Infinity outside a string. They are not JSON, but Python writes them.
+_NOT_FINITE = re.compile(rb'((?:[^"NI-]++|"(?:[^"\\]++|\\.)*+"|-(?!I))*+)(NaN|-?Infinity|.|\Z)', re.DOTALL)
 _PIECE_BYTES = 4 << 20
 
 
@@ -37,17 +39,53 @@ def read_json(blocks: Iterator[bytes], name: str, *, in_pieces: bool) -> Iterato
     read = pl.read_json if is_array else pl.read_ndjson
     line = 0
     columns: dict[str, None] = {}
-    for text in texts:
+    for text in map(_with_finite_numbers, texts):
         try:
             frame = read(io.BytesIO(text), infer_schema_length=None) if text.strip() else pl.DataFrame()
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
             documents = [text] if is_array else text.split(b"\n")
-            raise DataError(f"{name}{_fault(documents, line, error)}") from None
+            by_key = _read_key_by_key(documents)
+            if by_key is None:
+                raise DataError(f"{name}{_fault(documents, line, error)}") from None
+            frame = by_key
         line += text.count(b"\n")
         columns |= dict.fromkeys(frame.columns)
         if len(frame):
-            cells = [pl.col(key) if key in frame else pl.lit(None).alias(key) for key in columns]
-            yield Part(frame.select(cells))
+            gaps = pl.repeat(None, len(frame), eager=True)
+            yield Part(pl.DataFrame([frame.get_column(key, default=gaps).alias(key) for key in columns]))
+
+
+def _with_finite_numbers(text: bytes) -> bytes:
+    """Make NaN a gap. Make Infinity text, so that it is refused where a number is needed."""
+    if b"NaN" not in text and b"Infinity" not in text:
+        return text
+    spellings = {b"NaN": b"null", b"Infinity": b'"Infinity"', b"-Infinity": b'"-Infinity"'}
+    return _NOT_FINITE.sub(lambda found: found[1] + spellings.get(found[2], found[2]), text)
+
+
+def _read_key_by_key(documents: list[bytes]) -> pl.DataFrame | None:
+    """Read objects in which a key has values of several shapes, which are then kept as JSON text.
+
+    Returns None if the documents are not objects, or arrays of them.
+    """
+    try:
+        parsed = [json.loads(document) for document in documents if document.strip()]
+        rows = parsed[0] if len(parsed) == 1 and isinstance(parsed[0], list) else parsed
+        if not all(isinstance(row, dict) for row in rows):
+            return None
+        keys = dict.fromkeys(itertools.chain.from_iterable(rows))
+        return pl.DataFrame([_column([row.get(key) for row in rows]).alias(key) for key in keys])
+    except (ValueError, RecursionError):
+        return None
+
+
+def _column(values: list[object]) -> pl.Series:
+    try:
+        objects = json.dumps([{"value": value} for value in values]).encode()
+        return pl.read_json(io.BytesIO(objects), infer_schema_length=None).to_series()
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+        texts = [value if isinstance(value, str | None) else json.dumps(value) for value in values]
+        return pl.Series(texts, dtype=pl.String)
 
 
 def _short_arrays(blocks: Iterator[bytes]) -> Iterator[bytes]:

@@ -17,14 +17,19 @@ _CELL = (
     rb"""[^>]*?\br=["'](?P<letters>[A-Z]+)(?P<row>\d+)["']"""
     rb"[^>]*(?<!/)>"
 )
-_FILLED_CELL = re.compile(_CELL + rb"(?!\s*</)")
-_CELL_WITH_CONTENT = re.compile(_CELL + rb"(?P<content>.*?)</(?:\w+:)?c>", re.DOTALL)
+FILLED_CELL = re.compile(_CELL + rb"(?!\s*</)")
+CELL_WITH_CONTENT = re.compile(_CELL + rb"(?P<content>.*?)</(?:\w+:)?c>", re.DOTALL)
 _CELL_END = re.compile(rb".*</(?:\w+:)?c>", re.DOTALL)
 _FORMULA = re.compile(rb"[<:]f[\s>/]")
 _VALUE = re.compile(rb"<(?:\w+:)?v(?:\s[^>]*)?/?>([^<]*)")
 _IS_ERROR = re.compile(rb"""t=["']e["']""")
 _IS_TEXT = re.compile(rb"""t=["'](?:str|inlineStr)["']""")
-# These three are tried on every chunk, so they are for Polars, whose search is far faster than Python's.
+_MERGE = re.compile(rb"""mergeCell\s[^>]*?ref=["']([A-Z]+)(\d+):([A-Z]+)(\d+)""")
+_LONG_NUMBER = r"v>(?:[0-9]{16}|[0-9.]+[Ee]\+?(?:1[5-9]|[2-9][0-9]))"
+_CELL_WITH_LONG_NUMBER = re.compile(
+    _CELL + rb"\s*(?:<[^>]*f\b[^<]*</[^>]*>)?<(?:\w+:)?" + _LONG_NUMBER.encode()
+)
+# These are tried on every chunk, so they are for Polars, whose search is far faster than Python's.
 _ANY_MANY_DECIMALS = r"\.[0-9]{10}|[Ee]-[0-9]"
 _ANY_FORMULA_OR_ERROR = r"""[<:]f[ \t\r\n>/]|t=["']e["']"""
 _ANY_FAR_CELL = r"""r=["'](?:[A-Z]{2}|[A-Z][0-9]{7})"""  # beyond column Z, or row 999,999
@@ -49,6 +54,19 @@ class Cell:
         return f"{self.letters}{self.row}"
 
 
+@dataclass(frozen=True)
+class Merge:
+    """A range of cells that are shown as one."""
+
+    first: Cell
+    last: Cell
+
+    @property
+    def columns(self) -> range:
+        """The numbers of the columns that it covers."""
+        return range(self.first.column, self.last.column + 1)
+
+
 @dataclass
 class Survey:
     """One sheet's extent, and the cells that would be misread.
@@ -56,11 +74,15 @@ class Survey:
     The extent is measured only if it reaches far enough to matter.
     """
 
+    path: str = ""  # of the sheet's XML in the archive
     corner: Cell = Cell("A", 1)  # the last column and the last row that hold anything
     filled: int = 0
     uncalculated: list[Cell] = field(default_factory=list)
     errors: dict[Cell, str] = field(default_factory=dict)
     has_many_decimals: bool = False
+    merges: list[Merge] = field(default_factory=list)
+    long_numbers: set[int] = field(default_factory=set)  # the columns that have numbers of 16 digits or more
+    strays: list[Cell] = field(default_factory=list)  # that were taken out before the sheet was loaded
 
     @property
     def empty(self) -> int:
@@ -85,7 +107,7 @@ class Surveyor:
         """Go through a sheet's cells. Its own note of its extent may be missing or wrong."""
         if title not in self._paths:
             return Survey(has_many_decimals=True)
-        survey = Survey()
+        survey = Survey(self._paths[title])
         results: dict[Cell, bytes] = {}
         reaches_far = False
         for chunk in self._chunks(self._paths[title]):
@@ -94,6 +116,13 @@ class Surveyor:
             survey.has_many_decimals |= text.contains(_ANY_MANY_DECIMALS).item()
             if text.contains(_ANY_FORMULA_OR_ERROR).item():
                 _note_formulas(chunk, survey, results)
+            if text.contains(_LONG_NUMBER).item():
+                found = (
+                    cell for cell in _CELL_WITH_LONG_NUMBER.finditer(chunk) if not _IS_TEXT.search(cell[0])
+                )
+                survey.long_numbers |= {Cell(cell["letters"].decode(), 1).column for cell in found}
+            if b"mergeCell" in chunk:
+                survey.merges += _merges(chunk)
         if reaches_far:
             for chunk in self._chunks(self._paths[title]):
                 _measure(chunk, survey)
@@ -129,14 +158,24 @@ class Surveyor:
             for more in iter(lambda: sheet.read(_CHUNK_BYTES), b""):
                 text = rest + more
                 whole_cells = _CELL_END.match(text)
-                cut = whole_cells.end() if whole_cells else max(len(text) - _CHUNK_BYTES, 0)
+                cut = whole_cells.end() if whole_cells else _last_tag(text, len(text) - _CHUNK_BYTES)
                 yield text[:cut]
                 rest = text[cut:]
+        yield rest
+
+
+def _last_tag(text: bytes, before: int) -> int:
+    return max(text.rfind(b"<", 0, max(before, 0)), 0)
+
+
+def _merges(chunk: bytes) -> Iterator[Merge]:
+    for left, top, right, bottom in _MERGE.findall(chunk):
+        yield Merge(Cell(left.decode(), int(top)), Cell(right.decode(), int(bottom)))
 
 
 def _measure(chunk: bytes, survey: Survey) -> None:
     """Count the chunk's filled cells, and move the survey's corner out to hold them."""
-    places = _FILLED_CELL.findall(chunk)
+    places = FILLED_CELL.findall(chunk)
     columns = {letters for letters, _ in places} | {survey.corner.letters.encode()}
     rows = {row for _, row in places}
     last_column = max(columns, key=lambda letters: (len(letters), letters))
@@ -147,7 +186,7 @@ def _measure(chunk: bytes, survey: Survey) -> None:
 
 def _note_formulas(chunk: bytes, survey: Survey, results: dict[Cell, bytes]) -> None:
     """Add failed and uncalculated formulas to the survey, and the others' stored values to `results`."""
-    for found in _CELL_WITH_CONTENT.finditer(chunk):
+    for found in CELL_WITH_CONTENT.finditer(chunk):
         tag = chunk[found.start() : found.start("content")]
         content = found["content"]
         is_error = _IS_ERROR.search(tag)

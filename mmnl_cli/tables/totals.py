@@ -1,0 +1,122 @@
+"""Finding the lines of totals in a report, which would otherwise pass for a large sale."""
+
+import math
+import re
+
+import polars as pl
+
+from mmnl_cli.tables.cells.basics import BadCell
+from mmnl_cli.tables.cells.numbers import parse_numbers
+from mmnl_cli.tables.header import Row
+
+_WORD = (
+    r"(?:(?:grand|overall|net|report|sub)[ -]?)?totals?|sum|(?:gesamt|zwischen)?summe|gesamt(?:ergebnis)?"
+    r"|insgesamt|totaal|totale|totalt|summa|suma|razem|(?:sous-)?total (?:général|general|geral)"
+    r"|итого|всего|合計|合计|総計|总计|總計|합계"
+)
+_LABEL = re.compile(rf"(?i)[\s*=-]*(?:{_WORD})(?:\s*\(.*\))?[\s:*=-]*")
+_WITHIN_LABEL = rf"(?i)^\W*(?:{_WORD})\b|\b(?:{_WORD})\W*$"  # Total for March, or York Total
+_ROW_COUNT = re.compile(r"\(\d+ rows?( affected)?\)|\d+ rows? selected\.")  # from a database's console
+_AMOUNT = re.compile(r"\W*(?:[^\W\d]{1,3}\W+)?\d[\d\W]*(?:\s[^\W\d]+\W*)?|\W*")  # 12, USD 12, 12 items, -
+_MOST_FOOTNOTES = 5
+_MOST_ROWS_SEARCHED = 200_000  # a report with subtotals is no longer than this, or else ends in a total
+
+
+def is_total(row: Row) -> bool:
+    """Return whether the row is the word Total, or the like, among numbers and empty cells."""
+    words = _words(row)
+    has_gap = not all(cell and cell.strip() for cell in row)
+    return has_gap and len(words) == 1 and _LABEL.fullmatch(words.pop()) is not None
+
+
+def find_totals(cells: pl.DataFrame, *, continued: bool) -> list[int]:
+    """Return the rows of text cells that are totals or subtotals, or notes below the last total.
+
+    An item may be called Total too, so anything but a plain last line has to add up. `continued` says that
+    the table began before these rows, so that their sums fall short.
+    """
+    last = len(cells) - 1
+    if _ROW_COUNT.fullmatch("".join(filter(None, cells.row(last))).strip()):
+        return [last]
+    end = last
+    while end > max(last - _MOST_FOOTNOTES, 0) and _is_note(cells.row(end)):
+        end -= 1
+    found = []
+    if is_total(cells.row(end)) or _is_last_total(cells, end, continued):
+        found = list(range(end, last + 1))
+    if found or len(cells) <= _MOST_ROWS_SEARCHED:
+        found += _subtotals(cells[:end] if found or not _words(cells.row(end)) else cells)
+    if found and end not in found and _is_last_total(_without(cells[: end + 1], found), -1, continued):
+        found += range(end, last + 1)
+    return sorted(set(found))
+
+
+def _words(row: Row) -> set[str]:
+    return {cell.strip() for cell in row if cell and not _AMOUNT.fullmatch(cell)}
+
+
+def _is_note(row: Row) -> bool:
+    filled = [cell for cell in row if cell and cell.strip()]
+    return len(row) > 1 and len(filled) == 1 and bool(_words(row)) and not is_total(row)
+
+
+def _without(cells: pl.DataFrame, rows: list[int]) -> pl.DataFrame:
+    return cells.filter(~pl.int_range(pl.len()).is_in(rows))
+
+
+def _is_last_total(cells: pl.DataFrame, index: int, continued: bool) -> bool:
+    """Whether a row sums up those above it, and has a label or lacks what they all have."""
+    row = cells.row(index)
+    above = cells[:index]
+    words = pl.Series(list(_words(row)), dtype=pl.String)
+    if len(above) < 2 or not words.str.contains(_WITHIN_LABEL).all():
+        return False
+    gaps = _gaps(row, above)
+    if words.is_empty():  # ids may be numbers too, and small ones add up by chance
+        stands_out = gaps >= 2 or (gaps == 1 and not row[0] and _words(above.row(-1)) != set())
+    else:
+        stands_out = gaps >= 1 or _LABEL.fullmatch(words[0]) is not None
+    return stands_out and _adds_up(row, above, at_least=continued and gaps >= 2)
+
+
+def _subtotals(cells: pl.DataFrame) -> list[int]:
+    """Find the labelled rows that sum up the rows since the last such, or at the top, all the others."""
+    is_labelled = pl.any_horizontal(pl.all().str.contains(_WITHIN_LABEL))
+    has_gap = pl.any_horizontal(pl.all().is_null())
+    labelled = cells.select(is_labelled & has_gap).to_series().fill_null(False)
+    if not labelled.any():
+        return []
+    others = cells.filter(~labelled)
+    found = []
+    start = 0
+    for index in labelled.arg_true():
+        row = cells.row(index)
+        if not _gaps(row, others):
+            continue
+        groups = [cells[start:index], others]
+        if not any(len(group) and _adds_up(row, group) for group in groups):
+            break
+        found.append(index)
+        start = index + 1
+    return found
+
+
+def _gaps(row: Row, others: pl.DataFrame) -> int:
+    """Count the row's empty cells in columns that the other rows all fill."""
+    return sum(not cell and not column.has_nulls() for cell, column in zip(row, others, strict=True))
+
+
+def _adds_up(row: Row, rows: pl.DataFrame, *, at_least: bool = False) -> bool:
+    """Whether one of the row's cells is the sum of its column in `rows`."""
+    for cell, column in zip(row, rows, strict=True):
+        if not cell or not _AMOUNT.fullmatch(cell):
+            continue
+        try:
+            numbers, _ = parse_numbers(column.extend_constant(cell, 1), None, in_doubt=False)
+        except BadCell:
+            continue
+        stated = numbers[-1]
+        total = float(numbers[:-1].sum())
+        if stated and total and (math.isclose(stated, total, abs_tol=0.011) or (at_least and stated > total)):
+            return True
+    return False
