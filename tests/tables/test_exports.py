@@ -184,7 +184,7 @@ def test_what_a_spreadsheet_has_spoiled_is_no_id(value):
 @pytest.mark.parametrize(
     ("ids", "warning"),
     [
-        (["Tea", "jam", "tea"], "'Tea' and 'tea' look alike"),
+        (["Tea", "jam", "tea"], "'tea' and 'Tea' look alike"),
         (["Acme Inc.", "Acme Inc"], "look alike"),
         (["6331101234567890000", "7"], "only 15 digits"),
         (["Tea", "Jam.", "6331101234567890"], None),

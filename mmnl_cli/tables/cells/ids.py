@@ -101,7 +101,7 @@ def warn_of_lookalikes(ids: pl.Series, kind: str, name: str) -> None:
     if looks.equals(ids) or looks.n_unique() == len(looks):
         return
     twins = looks.is_duplicated()
-    one, other = ids.filter(looks == looks[first(twins)]).head(2)
+    one, other = ids.filter(looks == looks[first(twins)]).sort(descending=True).head(2)
     logger.warning(
         "%s: the %ss %a and %a look alike, but count as two. If they are one, spell them the same.",
         name,
