@@ -33,7 +33,8 @@ def split(
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """Divide a log into rows to fit on and rows to test on, as `mmnl split` does.
 
-    If `train` and `test` name files, the two parts are saved there too: both, or neither.
+    If `train` and `test` name files, the two parts are written there in pieces, both or neither, and the
+    frames that come back are empty.
     """
     check_keywords(keywords, ColumnKeywords)
     check_choice("by", by, ["random", "time"])
@@ -54,9 +55,10 @@ def split(
         place.check(sources, piped="parquet")
 
     options = reading_options(LogOptions, keywords)
-    train_rows, test_rows = split_log(sources, options, test_share=test_share, by=by, seed=seed)
-    if places:
+    with split_log(sources, options, test_share=test_share, by=by, seed=seed) as parts:
+        if not places:
+            return pl.concat(parts.train()), pl.concat(parts.test())
         for_train, for_test = places
-        with saved_with([test_rows], for_test.path or "-", for_test.format or "parquet"):
-            for_train.write([train_rows], piped="parquet")
-    return train_rows, test_rows
+        with saved_with(parts.test(), for_test.path or "-", for_test.format or "parquet"):
+            for_train.write(parts.train(), piped="parquet")
+    return pl.DataFrame(), pl.DataFrame()

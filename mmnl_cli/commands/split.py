@@ -32,7 +32,7 @@ from mmnl_cli.commands.options import FiniteFloat
 @click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, help="Seed of the draw.")
 @options.message_options
 @options.log_column_options
-@section(READING, options.keep_option("overlap"))
+@section(READING, options.where_option, options.columns_option, options.keep_option("overlap"))
 @options.table_options
 def split(train: str, test: str, **flags: Any) -> None:
     """Divide a log into rows to fit on and rows to test on.

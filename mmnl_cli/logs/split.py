@@ -1,7 +1,10 @@
 """Dividing a log's rows into a part to fit on and a part to test on."""
 
+import dataclasses
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -9,19 +12,52 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
+from mmnl_cli.logs.compact_table import kept_rows, numbers_or_gaps, parse_column, read_compactly, spellings_of
 from mmnl_cli.logs.layouts import require_log
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.review.overlap import repeated_rows
-from mmnl_cli.tables.reading import read_table
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.logs.spilled_frames import SpilledFrames
+from mmnl_cli.progress import report_progress
+from mmnl_cli.tables.reading import _concatenate, read_batches
+from mmnl_cli.tables.sources import Source, as_list, describe
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
 
 _DEFAULT_OPTIONS = LogOptions()
 _NUMBER_WITH_MARK = r"^[\d ]*[.,][\d.,]+$"  # the mark may be a decimal one, or part the thousands
+_BYTES_WRITTEN_AT_ONCE = 16 << 20
 
 
+@dataclass(frozen=True)
+class Split:
+    """A log's rows, and the part that each belongs to. Rows keep all their columns and their old order."""
+
+    frames: Iterable[pl.DataFrame]
+    tested: pl.Series  # null for a row that is in neither part
+
+    def train(self) -> Iterator[pl.DataFrame]:
+        """Yield the rows to fit on."""
+        return self._rows(~self.tested, "training")
+
+    def test(self) -> Iterator[pl.DataFrame]:
+        """Yield the rows to test on."""
+        return self._rows(self.tested, "test")
+
+    def _rows(self, marks: pl.Series, part: str) -> Iterator[pl.DataFrame]:
+        waiting: list[pl.DataFrame] = []
+        start = 0
+        for frame in self.frames:
+            waiting.append(frame.filter(marks.slice(start, len(frame))))
+            start += len(frame)
+            is_enough = sum(rows.estimated_size() for rows in waiting) >= _BYTES_WRITTEN_AT_ONCE
+            if is_enough or start == len(marks):
+                report_progress(f"Writing the {part} rows: {start / len(marks):.0%}")
+                yield pl.concat(waiting)
+                waiting = []
+
+
+@contextmanager
 def split_log(
     sources: Source | Iterable[Source],
     options: LogOptions = _DEFAULT_OPTIONS,
@@ -29,43 +65,103 @@ def split_log(
     test_share: float = 0.2,
     by: Literal["random", "time"] = "random",
     seed: int = 0,
-) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Return the training rows and the test rows, with all their columns and in their old order.
+) -> Iterator[Split]:
+    """Read the log once, and give its two parts, which wait in scratch files until the block ends.
 
     About `test_share` of the rows are for testing: a random draw, or the latest. Neither part is empty.
     """
-    time_col = options.time_col or "time"
-    table = read_table(
-        sources, options.table, expect=[options.type_col, options.choice_col, options.assortment_col]
-    )
-    require_log(table, options)
-    table = _without_repeats(table, options)
-    if len(table) < 2:
-        raise DataError(f"{table.name} has only one row, which cannot be split.")
-    wanted = round(test_share * len(table))
-    count = min(max(wanted, 1), len(table) - 1)
-    frame = _with_doubts_settled(table, options) if table.untyped else table.frame
-    if by == "time":
-        column = table.column(time_col, flag="--time-col")
-        times = table.times(time_col)
-        tested = _latest(table, times, count)
-        if column.name in table.settled.date_orders:  # one part alone might not show which number is the day
-            frame = frame.with_columns(times.alias(column.name))
-    else:
-        tested = pl.Series(np.random.default_rng(seed).permutation(len(table)) < count)
-    train, test = frame.filter(~tested), frame.filter(tested)
-    logger.info("%s rows to train on, and %s to test on.", f"{len(train):,}", f"{len(test):,}")
-    return train, test
+    with closing(_StoredLog(as_list(sources), options, by_time=by == "time")) as log:
+        repeated = _repeated(log, options)
+        table = log.outline.filter(~repeated)
+        if len(table) < 2:
+            raise DataError(f"{table.name} has only one row, which cannot be split.")
+        count = min(max(round(test_share * len(table)), 1), len(table) - 1)
+        rewritten = _weights_in_doubt(log.outline, options)
+        if by == "time":
+            time_col = table.column(options.time_col or "time").name
+            times = parse_column(log.outline, time_col, Table.times)
+            drawn = _latest(table, times.filter(~repeated), count)
+            if time_col in table.settled.date_orders:  # one part alone might not show which number is the day
+                rewritten.append(times.alias(time_col))
+        else:
+            drawn = pl.Series(np.random.default_rng(seed).permutation(len(table)) < count)
+        tested = pl.repeat(None, len(repeated), dtype=pl.Boolean, eager=True)
+        tested = tested.scatter((~repeated).arg_true(), drawn)
+
+        with closing(SpilledFrames()) as frames:
+            start = 0
+            for batch in log.batches():
+                frame = _with_doubts_settled(batch, options) if table.untyped else batch.frame
+                frames.append(frame.with_columns(column.slice(start, len(frame)) for column in rewritten))
+                start += len(frame)
+            log.close()
+            logger.info("%s rows to train on, and %s to test on.", f"{(~drawn).sum():,}", f"{drawn.sum():,}")
+            yield Split(frames, tested)
 
 
-def _without_repeats(table: Table, options: LogOptions) -> Table:
-    """Drop the rows that an earlier file has too, or they could be both trained and tested on."""
-    time_col = options.time_col or "time"
-    occasion = [options.type_col, time_col if table.has(time_col) else options.assortment_col]
-    names = [table.column(name).name for name in occasion]
-    purchases = table.column(options.choice_col).is_not_null()
-    repeated = repeated_rows(table, table.frame, names, options.keep, telling=purchases)
-    return table.filter(~repeated) if repeated.any() else table
+class _StoredLog:
+    """A log's batches, which can be gone through again even if they came from a pipe.
+
+    `outline` is a table of all the rows, with only those columns that have to be read whole.
+    """
+
+    def __init__(self, sources: list[Source], options: LogOptions, *, by_time: bool) -> None:
+        self._frames = SpilledFrames()
+        self._batches: list[Table] = []  # each without its rows
+        expect = [options.type_col, options.choice_col, options.assortment_col]
+        batches = read_batches(sources, options.table, expect=expect, values=1_000_000)
+        kept = kept_rows(batches, options.where, describe(sources))
+        outlines = (self._store(batch, options, by_time) for batch in kept)
+        self.outline = read_compactly(outlines, describe(sources))
+
+    def _store(self, batch: Table, options: LogOptions, by_time: bool) -> Table:
+        require_log(batch, options)
+        self._frames.append(batch.frame)
+        self._batches.append(dataclasses.replace(batch, frame=batch.frame.clear(), files=batch.files.clear()))
+        whole = [batch.column(options.weight_col or "weight", bool(options.weight_col), flag="--weight-col")]
+        if by_time:
+            whole.append(batch.column(options.time_col or "time", flag="--time-col"))
+        columns = {column.name: column for column in whole if column is not None}
+        return batch.with_frame(pl.DataFrame({"(file)": batch.files, **columns}))
+
+    def batches(self) -> Iterator[Table]:
+        """Yield the batches, all with the same columns and types, as if the files had been read as one."""
+        layouts = list({str(batch.frame.schema): batch for batch in self._batches}.values())
+        for batch, frame in zip(self._batches, self._frames, strict=True):
+            lined_up = _concatenate([*layouts, batch.with_frame(frame)], batch.name)
+            yield batch.with_frame(lined_up.frame)
+
+    def close(self) -> None:
+        """Give up the batches."""
+        self._frames.close()
+
+
+def _repeated(log: _StoredLog, options: LogOptions) -> pl.Series:
+    """Mark the rows that an earlier file has too, which could be both trained and tested on."""
+    if len(log.outline.file_names) == 1:
+        return pl.repeat(False, len(log.outline), eager=True)
+
+    def fingerprints(batch: Table) -> pl.DataFrame:
+        time_col = options.time_col or "time"
+        occasion = [options.type_col, time_col if batch.has(time_col) else options.assortment_col]
+        return pl.select(
+            occasion=pl.DataFrame([batch.column(name) for name in occasion]).hash_rows(),
+            row=batch.frame.hash_rows(),
+            purchase=batch.column(options.choice_col).is_not_null(),
+        )
+
+    rows = pl.concat(map(fingerprints, log.batches()))
+    return repeated_rows(log.outline, rows, ["occasion"], options.keep, telling=rows["purchase"])
+
+
+def _weights_in_doubt(outline: Table, options: LogOptions) -> list[pl.Series]:
+    """Return the weights as numbers, if they are text in which one part alone might misread a mark."""
+    name = options.weight_col or "weight"
+    if not (outline.untyped and outline.has(name)):
+        return []
+    if not spellings_of(outline, name).column(name).cast(pl.String).str.contains(_NUMBER_WITH_MARK).any():
+        return []
+    return [parse_column(outline, name, numbers_or_gaps)]
 
 
 def _latest(table: Table, times: pl.Series, count: int) -> pl.Series:
@@ -84,17 +180,13 @@ def _latest(table: Table, times: pl.Series, count: int) -> pl.Series:
 
 
 def _with_doubts_settled(table: Table, options: LogOptions) -> pl.DataFrame:
-    """Settle what only a whole column shows, so that each part of the cells reads as it did in the whole."""
+    """Settle how ids and lists are written, so that each part reads as it did in the whole."""
     choices = table.column(options.choice_col)
     lists = table.lists(options.assortment_col, options.item_separator, members=choices)
     items = table.as_ids(lists.values)
     columns = [table.ids(options.type_col), table.as_ids(choices, among=items)]
     if options.item_separator is None:  # else the flag must go on applying to all the lists alike
         columns.append(_as_lists(items, lists.sizes))
-    named = options.weight_col is not None
-    weights = table.column(options.weight_col or "weight", required=named, flag="--weight-col")
-    if weights is not None and weights.cast(pl.String).str.contains(_NUMBER_WITH_MARK).any():
-        columns.append(table.as_numbers(weights))
     return table.frame.with_columns(columns)
 
 

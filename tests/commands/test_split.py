@@ -1,8 +1,8 @@
 import polars as pl
 import pytest
 
+from mmnl_cli import split
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.split import split_log
 
 LOG = pl.DataFrame({"type": range(100), "choice": 1, "assortment": [[1, 2]] * 100}).with_columns(
     time=pl.col("type") * 7 % 100 // 8
@@ -10,28 +10,28 @@ LOG = pl.DataFrame({"type": range(100), "choice": 1, "assortment": [[1, 2]] * 10
 
 
 def test_a_random_split_is_a_seeded_partition():
-    train, test = split_log(LOG, test_share=0.3, seed=1)
+    train, test = split(LOG, test_share=0.3, seed=1)
     assert len(test) == 30
     assert pl.concat([train, test]).sort("type").equals(LOG)
     assert test["type"].is_sorted()
-    assert test.equals(split_log(LOG, test_share=0.3, seed=1)[1])
-    assert not test.equals(split_log(LOG, test_share=0.3, seed=2)[1])
+    assert test.equals(split(LOG, test_share=0.3, seed=1)[1])
+    assert not test.equals(split(LOG, test_share=0.3, seed=2)[1])
 
 
 def test_a_split_by_time_keeps_each_moment_together():
-    train, test = split_log(LOG, by="time", test_share=0.22)
+    train, test = split(LOG, by="time", test_share=0.22)
     assert train["time"].max() < test["time"].min()
     assert len(test) == 20
 
 
 def test_neither_part_is_ever_empty():
-    assert list(map(len, split_log(LOG.head(2), test_share=0.01))) == [1, 1]
+    assert list(map(len, split(LOG.head(2), test_share=0.01))) == [1, 1]
     with pytest.raises(DataError, match="only one row"):
-        split_log(LOG.head(1))
+        split(LOG.head(1))
     with pytest.raises(DataError, match="same time"):
-        split_log(LOG.with_columns(time=1), by="time")
+        split(LOG.with_columns(time=1), by="time")
     with pytest.raises(DataError, match="--time-col"):
-        split_log(LOG.drop("time"), by="time")
+        split(LOG.drop("time"), by="time")
 
 
 def test_each_part_reads_as_it_did_in_the_whole(mmnl, tmp_path):

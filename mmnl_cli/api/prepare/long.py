@@ -9,7 +9,7 @@ from mmnl_cli.api.keywords import (
     reading_options,
 )
 from mmnl_cli.api.prepare.export import ExportKeywords, deliver_log
-from mmnl_cli.logs.prepare.long import LongOptions, prepare_long
+from mmnl_cli.logs.prepare.surveys.long import LongOptions, prepare_long
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.sources import Source
 
@@ -22,9 +22,12 @@ class LongKeywords(ExportKeywords, total=False):
     chosen_col: str
     available_col: str | None
     weight_col: str | None
+    rank_col: str | None
+    offset_col: str | None
+    no_purchase_id: str | None
     features: Sequence[str]
 
 
 def run(sources: list[Source], keywords: dict[str, Any], output: Destination | None) -> pl.DataFrame:
     """Prepare and deliver the log."""
-    return deliver_log([prepare_long(sources, reading_options(LongOptions, keywords))], output)
+    return deliver_log(prepare_long(sources, reading_options(LongOptions, keywords)), output)

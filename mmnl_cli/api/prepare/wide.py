@@ -10,7 +10,7 @@ from mmnl_cli.api.keywords import (
     reading_options,
 )
 from mmnl_cli.api.prepare.export import ExportKeywords, deliver_log
-from mmnl_cli.logs.prepare.wide import WideOptions, prepare_wide
+from mmnl_cli.logs.prepare.surveys.wide import WideOptions, prepare_wide
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.sources import Source
 
@@ -22,6 +22,9 @@ class WideKeywords(ExportKeywords, total=False):
     item_col: str | None
     available_col: str | None
     weight_col: str | None
+    rank_col: str | None
+    offset_col: str | None
+    no_purchase_id: str | None
     features: Sequence[str]
     items: Sequence[str]
     codes: Pairs
@@ -30,4 +33,4 @@ class WideKeywords(ExportKeywords, total=False):
 
 def run(sources: list[Source], keywords: dict[str, Any], output: Destination | None) -> pl.DataFrame:
     """Prepare and deliver the log."""
-    return deliver_log([prepare_wide(sources, reading_options(WideOptions, keywords))], output)
+    return deliver_log(prepare_wide(sources, reading_options(WideOptions, keywords)), output)

@@ -1,5 +1,6 @@
 """From the revenues table, and the stock table if there is one, to a `Catalogue`."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,15 +9,20 @@ import polars as pl
 from mmnl_cli.arrays import Floats
 from mmnl_cli.assortment.catalogue import Catalogue
 from mmnl_cli.assortment.inputs.checks import refuse_conflicts, require_common
+from mmnl_cli.assortment.inputs.columns import item_column, took, type_column
+from mmnl_cli.assortment.inputs.stock import read_stock, warn_of_stock_in_revenues
+from mmnl_cli.errors import DataError
 from mmnl_cli.model import Model
+from mmnl_cli.model.features import FeatureColumn, feature_columns, feature_ids
 from mmnl_cli.model.rows import positions
+from mmnl_cli.tables.column_names import ROLES, bare_key, columns_called, usual_names
+from mmnl_cli.tables.columns import find_column, sure_columns
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.tables.table import Table
+from mmnl_cli.wording import listed
 
-_STOCK_LEVELS = ("stock", "quantity", "qty", "on_hand")
-_STOCK_FLAGS = ("in_stock", "available")
 _FEATURE = "feature "  # starts the name of a feature's column, so that it cannot clash with another
 _NO_ID = pl.lit(None, pl.String)
 
@@ -26,24 +32,29 @@ def read_catalogue(
     revenues: Source | None,
     stock: Source | None,
     options: TableOptions,
-    other_features: Sequence[str] = (),
+    other_features: Sequence[str | FeatureColumn] = (),
 ) -> Catalogue:
     """Read the tables that docs/recommending.md describes.
 
     Without `revenues`, all of the model's items are for sale, and a sale counts as 1. The values of
     `other_features` are read beside those of the model's own.
     """
-    features = list(dict.fromkeys([*model.features.ids, *other_features]))
+    features = feature_columns(model)
+    for other in other_features:
+        feature = FeatureColumn(other, other) if isinstance(other, str) else other
+        if not set(feature.ids) <= set(feature_ids(features)):
+            features.append(feature)
     if revenues is None:
         name = "the model"
         rows = model.items.ids.to_frame("item").with_columns(revenue=1.0, type=_NO_ID, category=_NO_ID)
     else:
-        table = read_table(revenues, options, expect=("item", "revenue", "type", "category", *features))
+        expect = [*usual_names("item", "revenue", "price", "type", "category"), *(f.column for f in features)]
+        table = read_table(revenues, options.for_side_tables(), expect=expect)
         name = table.name
-        rows = _revenue_rows(table, model, features)
+        rows = _revenue_rows(table, model, features, has_stock=stock is not None)
         require_common(rows["item"], name, model.items.ids, "the model", "item")
-    feature_columns = [column for column in rows.columns if column.startswith(_FEATURE)]
-    terms = ["revenue", *feature_columns]
+    value_columns = [column for column in rows.columns if column.startswith(_FEATURE)]
+    terms = ["revenue", *value_columns]
 
     listing = rows.group_by("item", maintain_order=True).agg(pl.col("category").drop_nulls().first())
     for_everybody = rows.filter(pl.col("type").is_null()).select("item", *terms)
@@ -53,7 +64,7 @@ def read_catalogue(
     if stock is None:
         own = _completed(own, common, terms)
     else:
-        stock_rows = _stock_rows(stock, options, model, listing["item"], name)
+        stock_rows = read_stock(stock, options, model, listing["item"], name)
         own = _completed(_own_in_stock(own, stock_rows), common, terms)
         common = _common_in_stock(common, stock_rows)
         types = pl.concat([types, stock_rows["type"]])
@@ -73,28 +84,79 @@ def read_catalogue(
         types=types,
         own_keys=own_keys[order],
         revenues=entries("revenue"),
-        feature_values={column.removeprefix(_FEATURE): entries(column) for column in feature_columns},
+        feature_values={column.removeprefix(_FEATURE): entries(column) for column in value_columns},
     )
 
 
-def _types_and_items(table: Table, model: Model) -> pl.DataFrame:
-    """Return the columns item and type. A row without a type is for everybody."""
-    types = table.ids("type", among=model.types.ids) if table.has("type") else _NO_ID
-    items = table.ids("item", among=model.items.ids, allow_missing=False)
-    return items.to_frame("item").with_columns(type=types)
+def _revenue_rows(
+    table: Table, model: Model, features: Sequence[FeatureColumn], *, has_stock: bool
+) -> pl.DataFrame:
+    """Return one row for each item and type, with its revenue, category and features.
 
+    A row without a type is for everybody.
+    """
+    item_col = item_column(table, model.items.ids)
+    columns = {name: _feature_column(table, name) for name in dict.fromkeys(f.column for f in features)}
+    revenue_col = _revenue_column(table)
+    taken = [item_col, revenue_col, *columns.values()]
+    type_col = type_column(table, model.types.ids, taken)
+    category_col = find_column(table, "category", taken=[*taken, type_col], flag="")
+    if not has_stock:
+        warn_of_stock_in_revenues(table, taken)
 
-def _revenue_rows(table: Table, model: Model, features: Sequence[str]) -> pl.DataFrame:
-    """Return one row for each item and type, with its revenue, category and features."""
-    values = {
-        _FEATURE + name: table.numbers(name, allow_missing=True) for name in features if table.has(name)
-    }
-    category = table.ids("category") if table.has("category") else _NO_ID
-    rows = _types_and_items(table, model)
-    rows = rows.with_columns(revenue=table.numbers("revenue"), category=category, **values)
-    refuse_conflicts(table, rows, ["item", "type"], ["revenue", *values])
+    values: dict[str, pl.Series] = {}
+    compared = {}  # the cells, as a message should quote them
+    for feature in features:
+        if column := columns[feature.column]:
+            by_id = dataclasses.replace(feature, column=column).read(table).values()
+            named = {_FEATURE + name: numbers for name, numbers in zip(feature.ids, by_id, strict=True)}
+            values |= named
+            cells = feature.decode(np.array([numbers.to_numpy() for numbers in by_id]))
+            compared[_FEATURE + feature.column] = cells.set(next(iter(by_id)).is_null(), None)
+    rows = table.ids(item_col, among=model.items.ids, allow_missing=False).to_frame("item")
+    rows = rows.with_columns(
+        type=table.ids(type_col, among=model.types.ids) if type_col else _NO_ID,
+        revenue=table.numbers(revenue_col),
+        category=table.ids(category_col) if category_col else _NO_ID,
+    )
+    refuse_conflicts(table, rows.with_columns(**compared), ["item", "type"], ["revenue", *compared])
+    categories = rows.select("item", "category").drop_nulls().unique()
+    if category_col != "category" and categories["item"].is_duplicated().any():  # then it is something else
+        rows = rows.with_columns(category=_NO_ID)
     refuse_conflicts(table, rows, ["item"], ["category"])
+    rows = rows.with_columns(**values)
     return rows.group_by("item", "type", maintain_order=True).agg(pl.all().drop_nulls().first())
+
+
+def _revenue_column(table: Table) -> str:
+    """Return the column that says what a sale is worth: a revenue or a margin, but not a percentage."""
+    if table.has("revenue"):
+        return "revenue"
+    money = [name for name in sure_columns(table, "revenue") if "%" not in name]
+    if money:
+        return _only(table, columns_called(money, ["revenue"]) or money, "revenue")
+    fix = "Rename the right one, or add it."
+    if prices := sure_columns(table, "price"):
+        fix = f"If a sale is worth its whole '{prices[0]}', copy that to a column 'revenue'. Or give margins."
+    raise DataError(f"{table.name} has no column 'revenue'. {table.list_columns()} {fix}")
+
+
+def _feature_column(table: Table, name: str) -> str | None:
+    """Return the column that the log called `name`, whatever its unit, or under another usual name."""
+    if table.has(name):
+        return name
+    key = bare_key(name)
+    columns = columns_called(table.frame.columns, [key]) if key else []
+    if not columns and key in ROLES["price"].sure.split():
+        columns = sure_columns(table, "price")
+    return _only(table, columns, name) if columns else None
+
+
+def _only(table: Table, columns: Sequence[str], role: str) -> str:
+    """Return the one column that has the role. Between several, only the user can decide."""
+    if len(columns) > 1:
+        raise DataError(f"{table.name}: {listed(columns)} could each be the {role}. Rename one to '{role}'.")
+    return took(table, columns[0], role)
 
 
 def _completed(own: pl.DataFrame, common: pl.DataFrame, terms: Sequence[str]) -> pl.DataFrame:
@@ -102,23 +164,6 @@ def _completed(own: pl.DataFrame, common: pl.DataFrame, terms: Sequence[str]) ->
     both = own.join(common.with_row_index("item number"), on="item", suffix=" for all")
     filled = both.with_columns(pl.coalesce(column, f"{column} for all") for column in terms)
     return filled.drop_nulls("revenue")
-
-
-def _stock_rows(
-    stock: Source, options: TableOptions, model: Model, items: pl.Series, revenues_name: str
-) -> pl.DataFrame:
-    """Return the columns item, type and in_stock. Either every row has a type, or none has."""
-    table = read_table(stock, options, expect=("type", "item", *_STOCK_LEVELS, *_STOCK_FLAGS))
-    rows = _types_and_items(table, model).with_columns(in_stock=True)
-    require_common(rows["item"], table.name, items, revenues_name, "item")
-    for column in filter(table.has, _STOCK_LEVELS):
-        rows = rows.with_columns(in_stock=pl.col("in_stock") & (table.numbers(column) > 0))
-    for column in filter(table.has, _STOCK_FLAGS):
-        rows = rows.with_columns(in_stock=pl.col("in_stock") & table.flags(column).fill_null(False))
-    untyped = rows["type"].is_null()
-    if untyped.any() and not untyped.all():
-        table.refuse(untyped, "'type' is empty", "Give every row a type, or none.")
-    return rows
 
 
 def _own_in_stock(own: pl.DataFrame, stock_rows: pl.DataFrame) -> pl.DataFrame:

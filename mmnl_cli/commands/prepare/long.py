@@ -13,23 +13,31 @@ from mmnl_cli.commands.prepare.flags import export_options, time_option, type_op
 
 @click.command(cls=SectionedCommand, short_help="From a row for each offer.")
 @click.option(
-    "--feature", "features", metavar="COL", multiple=True, help="Carry this value over. Repeatable."
+    "--feature", "features", metavar="COL", multiple=True, help="Carry this number or level over. Repeatable."
 )
+@click.option("--no-purchase-id", metavar="ID", help='The item that stands for "none of these".')
 @section(
     COLUMNS,
     column_option("case", "What the rows of one observation share."),
     column_option("item", "The item on offer."),
-    column_option("chosen", "Whether it was chosen: 1/0, true/false or yes/no."),
+    column_option("chosen", "Whether it was chosen (1/0, true/false, yes/no), or by how many."),
+    click.option("--rank-col", metavar="COL", help="Or its rank: 1 is best, and 0 or empty is unranked."),
     type_option,
     column_option("available", "Whether it was really on offer.", required=False),
     weight_option,
     time_option,
+    click.option(
+        "--offset-col",
+        metavar="COL",
+        help="What undoes the sampling of offers.  [default: sampling_offset, if present]",
+    ),
 )
 @export_options
 def long(**flags: Any) -> None:
     """Make a log of a table with a row for each offer.
 
     A case with several chosen rows gives an observation for each. A case with none is no purchase.
+    Counts of buyers become weights, and a ranking becomes a run of choices among what is left.
 
     \b
     Example:

@@ -35,6 +35,7 @@ from mmnl_cli.commands.prepare.flags import export_options, time_option, type_op
     callback=as_pairs,
     help="What a coded choice means; CODE= is no purchase. Repeatable.",
 )
+@click.option("--no-purchase-id", metavar="ID", help='The item or choice that stands for "none of these".')
 @section(
     "Items",
     click.option(
@@ -47,10 +48,18 @@ from mmnl_cli.commands.prepare.flags import export_options, time_option, type_op
 )
 @section(
     COLUMNS,
-    column_option("choice", "The item chosen, or its code; empty for no purchase."),
+    column_option("choice", "The items chosen, or their codes; empty for no purchase."),
+    click.option(
+        "--rank-col", metavar="PATTERN", help="Or each item's rank, such as 'rank.{item}'; 1 is best."
+    ),
     type_option,
     weight_option,
     time_option,
+    click.option(
+        "--offset-col",
+        metavar="COL",
+        help="What undoes sampling: a column or a pattern.  [default: sampling_offset, if present]",
+    ),
 )
 @export_options
 def wide(**flags: Any) -> None:

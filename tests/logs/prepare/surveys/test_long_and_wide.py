@@ -6,8 +6,8 @@ import polars as pl
 import pytest
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.logs.prepare.long import LongOptions, prepare_long
-from mmnl_cli.logs.prepare.wide import WideOptions, prepare_wide
+from mmnl_cli.logs.prepare.surveys.long import LongOptions, prepare_long
+from mmnl_cli.logs.prepare.surveys.wide import WideOptions, prepare_wide
 
 LOG = [
     ("ann", "bus", ["bus", "car"], [1.0, 2.0]),
@@ -34,12 +34,12 @@ WIDE = pl.DataFrame(
 
 
 def long(frame, **options):
-    return prepare_long(frame, LongOptions(**{"features": ["price"], **options}))
+    return pl.concat(prepare_long(frame, LongOptions(**{"features": ["price"], **options})))
 
 
 def wide(frame, **options):
     usual = {"features": ["price.{item}"], "available_col": "{item}_AV"}
-    return prepare_wide(frame, WideOptions(**usual | options))
+    return pl.concat(prepare_wide(frame, WideOptions(**usual | options)))
 
 
 @pytest.mark.parametrize("words", [("0", "1"), ("FALSE", "TRUE"), ("no", "yes"), (None, "x")])
