@@ -45,14 +45,14 @@ def write_flat(path: Path, events: int) -> None:
 
 
 def write_nested(path: Path, events: int) -> None:
-    """JSON Lines with a list of records in each event."""
-    with path.open("wb") as file:
-        for piece in pieces(round(events / 1.5)):
-            offers = piece.with_row_index().explode("item", "price")
-            records = offers.group_by("index", maintain_order=True).agg(
-                pl.first("type", "time", "event"), items=pl.struct("price", item_id="item")
-            )
-            records.drop("index").write_ndjson(file)
+    """A folder of Parquet files with a list of records in each event, as a warehouse exports them."""
+    path.mkdir(exist_ok=True)
+    for number, piece in enumerate(pieces(round(events / 1.5))):
+        offers = piece.with_row_index().explode("item", "price")
+        records = offers.group_by("index", maintain_order=True).agg(
+            pl.first("type", "time", "event"), items=pl.struct("price", item_id="item")
+        )
+        records.drop("index").write_parquet(path / f"{number:03}.parquet")
 
 
 def rows(write, export: Path):
@@ -76,5 +76,5 @@ def measure(title: str, write, name: str) -> None:
 if __name__ == "__main__":
     sections(
         flat=lambda: measure("a row for each item", write_flat, "events.csv"),
-        nested=lambda: measure("lists of records", write_nested, "events.jsonl"),
+        nested=lambda: measure("lists of records", write_nested, "events"),
     )

@@ -21,7 +21,7 @@ TEAS = [
     ("Peppermint", 1.90, 0.0),
 ]
 VISITORS, PAGES, PAGE_SIZE = 60, 900, 4
-COST_OF_A_PLACE = 0.8  # the utility that an item loses for each place further down
+COST_OF_A_PLACE = 1.0  # the utility that an item loses for each place further down
 OPENING = datetime(2026, 2, 2)
 
 
@@ -34,10 +34,10 @@ def clicks(seed: int = 0) -> pl.DataFrame:
         visitor = f"V{random.integers(VISITORS) + 1:02}"
         time = OPENING + timedelta(seconds=int(second))
         stocked = random.choice(len(TEAS), PAGE_SIZE, replace=False)
-        page = stocked[np.argsort(random.normal(-prices[stocked], 0.6))]
+        page = stocked[np.argsort(random.normal(-prices[stocked], 0.5))]
         events.append((time, visitor, "view_item_list", "|".join(names[page])))
 
-        utilities = np.append(liking[page] - COST_OF_A_PLACE * np.arange(PAGE_SIZE), 0)
+        utilities = np.append(0.5 + liking[page] - COST_OF_A_PLACE * np.arange(PAGE_SIZE), 0)
         place = np.argmax(utilities + random.gumbel(size=len(utilities)))
         time += timedelta(seconds=int(random.integers(3, 90)))
         if place < PAGE_SIZE:

@@ -41,8 +41,10 @@ def _column_option(role: str, text: str) -> Decorator:
     _column_option("type", "The customer or segment; without one, all rows are one type."),
     _column_option("time", "When the event happened."),
     _column_option("event", "The event's name."),
-    _column_option("item", "The item, or a list of them."),
-    _column_option("choice", "The item chosen, if it has a column of its own."),
+    click.option("--item-col", "--assortment-col", metavar="COL", help="The item, or a list of them."),
+    click.option(
+        "--choice-col", "--chosen-col", metavar="COL", help="The item chosen, if it has a column of its own."
+    ),
     _column_option("position", "Where the item stood.  [default: position, or its place in the list]"),
     _column_option("case", "What the events of one assortment share.  [default: case, or their time]"),
     click.option(

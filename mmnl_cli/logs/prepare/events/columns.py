@@ -49,7 +49,7 @@ def find_columns(
 
     event = named("event") or find_event_column(table, event_names)
     type_ = None if options.type_col == NO_COLUMN else named("type") or _type_column(table, event)
-    time = None if options.time_col == NO_COLUMN else named("time") or _time_column(table)
+    time = None if options.time_col == NO_COLUMN else named("time") or _time_column(table, like is not None)
     case = named("case") or ("case" if table.has("case") and options.case_col is None else None)
     return EventColumns(type_, time, _date_column(table, time, options), event, case)
 
@@ -106,8 +106,11 @@ def _type_column(table: Table, event: str | None) -> str | None:
     return min(_single_valued(table, candidates), key=lambda name: table.ids(name).null_count(), default=None)
 
 
-def _time_column(table: Table) -> str | None:
-    """A time of day is worth more than a date, even under an unusual name such as `clicked_at`."""
+def _time_column(table: Table, is_expected: bool) -> str | None:
+    """An instant is worth more than a date, even under an unusual name such as `clicked_at`.
+
+    Small numbers under such a name may be durations, and count only if a time `is_expected`.
+    """
     usual = sure_columns(table, "time")
     exact = [name for name in usual if not _NAMES_A_DAY.search(name)]
     if exact:
@@ -115,7 +118,8 @@ def _time_column(table: Table) -> str | None:
     unusual = [
         name
         for name in _single_valued(table, filter(_ENDS_LIKE_A_TIME.search, all_names(table)))
-        if holds(table.column(name), "times") and not holds(table.column(name), "clock times")
+        if holds(table.column(name), "times")
+        and ((is_expected and not usual) or not holds(table.column(name), "clock times"))
     ]
     if len(unusual) > 1:
         raise DataError(

@@ -6,10 +6,15 @@ from dataclasses import dataclass
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.prepare.events import item_columns
 from mmnl_cli.logs.prepare.events.clock import Clock
 from mmnl_cli.logs.prepare.events.columns import EventColumns
-from mmnl_cli.logs.prepare.events.item_lists import (
+from mmnl_cli.logs.prepare.events.items.columns import (
+    chosen_column,
+    is_marked,
+    own_choice_column,
+    shown_column,
+)
+from mmnl_cli.logs.prepare.events.items.lists import (
     Items,
     find_separator,
     is_filled,
@@ -19,11 +24,11 @@ from mmnl_cli.logs.prepare.events.item_lists import (
     ticked_items,
     without_placeholders,
 )
+from mmnl_cli.logs.prepare.events.items.values import OfferValues
 from mmnl_cli.logs.prepare.events.options import EventOptions
 from mmnl_cli.logs.prepare.events.report import Findings
 from mmnl_cli.logs.prepare.events.row_cases import RowCases
 from mmnl_cli.logs.prepare.events.selection import Events, EventTable
-from mmnl_cli.logs.prepare.events.values import OfferValues
 from mmnl_cli.logs.prepare.input_table import ONE_TYPE
 from mmnl_cli.tables.table import Table
 
@@ -83,13 +88,14 @@ class EventReader:
         if kind in self._layouts:
             return self._layouts[kind]
         if events.role == "chosen":
-            column = item_columns.chosen_column(table, self._options.choice_col, self._shown_column)
+            column = chosen_column(table, self._options.choice_col, self._shown_column)
         else:
-            column = item_columns.shown_column(table, self._options.item_col)
+            column = shown_column(table, self._options.item_col)
         if column is None:
             return None
-        self._findings.took(column, "choice" if events.role == "chosen" else "item")
-        marked = events.role == "both" and item_columns.is_marked(table, column, self._options.choice_col)
+        is_apart = events.role == "chosen" and column != self._shown_column
+        self._findings.took(column, "choice" if is_apart else "item")
+        marked = events.role == "both" and is_marked(table, column, self._options.choice_col)
         self._layouts[kind] = _Layout(column, marked, self._options.item_separator)
         return self._layouts[kind]
 
@@ -147,7 +153,7 @@ class EventReader:
         return pl.concat([shown, chosen.drop_nulls("item").with_columns(chosen=True)], how="diagonal")
 
     def _own_choice_column(self, table: Table, item_col: str) -> str:
-        name = item_columns.own_choice_column(table, self._options.choice_col, item_col)
+        name = own_choice_column(table, self._options.choice_col, item_col)
         if name is None:
             raise DataError(
                 f"{table.name} does not say which of the items in '{item_col}' was chosen. Name another "

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from mmnl_cli.logs.prepare.events.columns import find_event_column
-from mmnl_cli.logs.prepare.events.item_columns import own_choice_column, shown_column
-from mmnl_cli.logs.prepare.events.item_lists import has_marks, is_filled
+from mmnl_cli.logs.prepare.events.items.columns import own_choice_column, shown_column
+from mmnl_cli.logs.prepare.events.items.lists import has_marks, is_filled
 from mmnl_cli.logs.prepare.events.options import EventOptions
 from mmnl_cli.tables.column_names import columns_called
 from mmnl_cli.tables.header import name_key

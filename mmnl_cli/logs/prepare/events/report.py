@@ -93,12 +93,12 @@ def _report_unmatched(outcome: Outcome, within: str) -> None:
     if outcome.late_choices:
         message += f" ({outcome.late_choices:,} came more than {within} after one)"
     if unmatched <= _USUAL_LOSS * outcome.choices:
-        logger.info("%s%s.", message, ", and are left out" if unmatched else "")
+        logger.info("%s.", message)
         return
     fix = "Check that both kinds of event have the same ids and time zone, and that no --shown is missing."
     if 2 * outcome.late_choices > unmatched:
         fix = "Give a longer --within, or check that both kinds of event have the same time zone."
-    logger.warning("%s, and are left out. %s", message, fix)
+    logger.warning("%s. Those are left out. %s", message, fix)
 
 
 def _report_grouping(outcome: Outcome, item_count: int, likely_case: str | None) -> None:

@@ -8,8 +8,8 @@ from typing import Literal, NoReturn
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.prepare.events import recognition
 from mmnl_cli.logs.prepare.events.columns import EventColumns, find_columns, likely_case_column
-from mmnl_cli.logs.prepare.events.item_columns import shown_column
-from mmnl_cli.logs.prepare.events.item_lists import LIST_NAMES
+from mmnl_cli.logs.prepare.events.items.columns import shown_column
+from mmnl_cli.logs.prepare.events.items.lists import LIST_NAMES
 from mmnl_cli.logs.prepare.events.options import EventOptions
 from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.tables.column_names import usual_names

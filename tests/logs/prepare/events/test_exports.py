@@ -198,6 +198,8 @@ def test_marks_in_a_file_with_no_header(prepare):
             ("U2", "N4", ["N4", "N1"]),
             ("U2", None, ["N2", "N1"]),
         ]
+    with pytest.raises(DataError, match="Name its 5 columns with --columns"):
+        prepare(text)
     with pytest.raises(DataError, match=r"row 3 .*no mark"):
         prepare(text.replace("N4-1", "N4"), columns=["id", "user", "time", "history", "impressions"])
 
@@ -294,8 +296,8 @@ def test_features_of_text_and_a_choice_of_rows(prepare):
 @pytest.mark.parametrize("gap", [("c,2,5.5", "c,2,"), ("c,2,5.5", "c,,5.5")])
 def test_a_gap_is_refused_or_takes_its_whole_assortment_out(prepare, gap):
     with pytest.raises(DataError, match=r"row 5 .*--on-bad skip"):
-        prepare(FLAT.replace(*gap), features=["price"], **VIEW_AND_CLICK)
-    log = prepare(FLAT.replace(*gap), features=["price"], on_bad="skip", **VIEW_AND_CLICK)
+        prepare(FLAT.replace(*gap), features=["price", "position"], **VIEW_AND_CLICK)
+    log = prepare(FLAT.replace(*gap), features=["price", "position"], on_bad="skip", **VIEW_AND_CLICK)
     assert log["type"].to_list() == ["ann"]
 
 
@@ -322,6 +324,12 @@ def test_bad_input_is_named_and_nothing_is_written(prepare, tmp_path, text, keyw
     with pytest.raises(error, match=message):
         prepare(text, output="log.parquet", **VIEW_AND_CLICK | keywords)
     assert [path.name for path in tmp_path.iterdir()] == ["events.txt"]
+
+
+def test_positions_with_gaps_are_dropped_with_a_warning_if_nobody_asked_for_them(prepare, caplog):
+    log = prepare(FLAT.replace("c,2,5.5", "c,,5.5"), **VIEW_AND_CLICK)
+    assert log.drop("time").rows() == [("ann", "b", ["a", "b"]), ("bob", None, ["b", "c"])]
+    assert "row 5" in caplog.text
 
 
 def test_items_that_are_stamped_apart_get_a_warning_that_names_the_case(prepare, caplog):

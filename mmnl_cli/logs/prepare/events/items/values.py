@@ -1,12 +1,14 @@
 """What is known of each item that was shown: its position, and the features that the user asks for."""
 
+import logging
+
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.prepare.cases import check_feature_names, feature_column
 from mmnl_cli.logs.prepare.events.columns import last_part
-from mmnl_cli.logs.prepare.events.item_columns import position_column, value_column
-from mmnl_cli.logs.prepare.events.item_lists import Items, holds_lists, parallel_values
+from mmnl_cli.logs.prepare.events.items.columns import position_column, value_column
+from mmnl_cli.logs.prepare.events.items.lists import Items, holds_lists, parallel_values
 from mmnl_cli.logs.prepare.events.options import EventOptions
 from mmnl_cli.logs.prepare.events.report import Findings
 from mmnl_cli.model.features import as_levels
@@ -16,6 +18,8 @@ from mmnl_cli.tables.columns import NO_COLUMN
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.table import Table
 
+logger = logging.getLogger(__name__)
+
 
 class OfferValues:
     """Reads the values of shown items alike in all batches. Features get the names of `feature_column`."""
@@ -23,7 +27,7 @@ class OfferValues:
     def __init__(self, options: EventOptions, findings: Findings) -> None:
         self._findings = findings
         positions = [name for name in options.features if name_key(last_part(name)) == "position"]
-        self._needs_position = bool(positions)
+        self._needs_position = bool(positions or options.position_col)
         self._position_col = options.position_col
         if positions and "." in positions[0]:
             self._position_col = self._position_col or positions[0]
@@ -50,12 +54,14 @@ class OfferValues:
             raise DataError(
                 f"{table_name} does not say where items stood. Name a column with --position-col."
             )
-        if self._has_positions and self._first_without_position and not self._findings.skips_bad_rows:
-            raise DataError(
-                f"{self._first_without_position}: the item has no position, as others do. Fill it in, leave "
-                "such assortments out with --on-bad skip, or do without positions with --position-col ''."
-            )
         names = {"position": "position"} if self._has_positions else {}
+        if self._has_positions and self._first_without_position:
+            fault = f"{self._first_without_position}: the item has no position, as others do"
+            if not self._needs_position:
+                logger.warning("%s, so the log gets none. Fill it in, or add --position-col ''.", fault)
+                names = {}
+            elif not self._findings.skips_bad_rows:
+                raise DataError(f"{fault}. Fill it in, or leave such assortments out with --on-bad skip.")
         return names | {feature_column(index): last_part(name) for index, name in enumerate(self._features)}
 
     @property

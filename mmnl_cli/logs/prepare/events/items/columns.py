@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import polars as pl
 
 from mmnl_cli.logs.prepare.events.columns import all_names, fields_called, last_part
-from mmnl_cli.logs.prepare.events.item_lists import LIST_NAMES, has_marks, is_filled
+from mmnl_cli.logs.prepare.events.items.lists import LIST_NAMES, has_marks, is_filled
 from mmnl_cli.tables.column_names import ROLES, usual_names
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.table import Table
@@ -28,6 +28,8 @@ def shown_column(table: Table, named: str | None) -> str | None:
     if named:
         table.column(named, flag="--item-col")
     names = all_names(table)
+    if named and name_key(named) in _CHOICE_NAMES and _first_filled(table, _list_columns(table, names)):
+        named = None  # it names the item that was chosen from the list
     marked = (name for name in table.frame.columns if has_marks(table.frame[name].drop_nulls().head(100)))
     return (
         _first_filled(table, _ids_within(named, names))

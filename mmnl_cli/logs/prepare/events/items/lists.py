@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Integers
+from mmnl_cli.errors import DataError
 from mmnl_cli.tables.cells.basics import BadCell
 from mmnl_cli.tables.cells.lists import Lists
 from mmnl_cli.tables.cells.numbers import parse_flags
@@ -100,6 +101,11 @@ def read_items(table: Table, name: str, separator: str | None) -> Items:
 
 def read_marked_items(table: Table, name: str) -> tuple[Items, Items]:
     """Return the shown and chosen items of cells like `N1-0 N2-1`. Raises DataError for a missing mark."""
+    if pl.Series([name]).str.contains(_MARKED_LIST).any():
+        raise DataError(
+            f"{table.name} has no header. Name its {len(table.columns_found)} columns with --columns, and "
+            "call the visitor's 'type', the time 'time' and the marked items 'impressions'."
+        )
     cells = table.column(name).cast(pl.String).str.strip_chars()
     unmarked = ~cells.str.contains(_MARKED_LIST) & (cells != "")
     table.refuse(unmarked, f"an item in '{name}' has no mark", "End each in -1 if it was chosen, or in -0.")

@@ -1,0 +1,1 @@
+"""The items that an event names, and their positions and features."""
