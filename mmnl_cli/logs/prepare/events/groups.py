@@ -41,7 +41,7 @@ class VisitorGroups:
         self._spill()
         pieces: list[pl.DataFrame] = []
         for bucket, rows in zip(self._pieces, self._bucket_rows, strict=True):
-            if pieces and sum(map(len, pieces)) + rows > GROUP_ROWS:
+            if rows and pieces and sum(map(len, pieces)) + rows > GROUP_ROWS:
                 yield _stacked(pieces)
             for offset, size in bucket:
                 self._file.seek(offset)

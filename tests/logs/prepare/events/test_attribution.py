@@ -102,7 +102,9 @@ def by_brute_force(events, within):
 
 
 @pytest.mark.parametrize("within", [0, 2, 7, 100])
-def test_crowded_events_are_matched_as_by_brute_force(within):
+@pytest.mark.parametrize("group_rows", [20, 1000])
+def test_crowded_events_are_matched_as_by_brute_force(within, group_rows, monkeypatch):
+    monkeypatch.setattr(groups, "GROUP_ROWS", group_rows)
     rng = random.Random(within)
     events = [
         (rng.choice("abcd"), rng.randrange(40), rng.choice(["view", "view", "click"]), rng.choice("uvwxyz"))
