@@ -15,9 +15,9 @@ _INVISIBLE = "\ufeff\u200b"
 _SPACING = re.compile(rf"[\s_\-{_INVISIBLE}]+")
 _PATTERN = re.compile(r"\*|\^.*\$", re.DOTALL)
 _NO_PATTERN = "\u200b"  # a space of no width, which `name_key` drops
-_LETTER = re.compile(r"[^\W\d_]")
 _NUMBER_OR_DATE = re.compile(r"[\d\W]*\d[\d\WT]*")
-_NO_VALUE = re.compile(r"(?i)n/?a|nan|null|none|#.*")
+_AMOUNT = re.compile(r"[^\d]{0,4}\d[\d\WTEe]*[^\d]{0,4}")  # 12, USD 12, 1e3, SKU12: not a heading
+_NO_VALUE = re.compile(r"(?i)<?n/?a>?|nan|null|none|#.*|[\s.?-]*")
 _QUALTRICS_ID = re.compile(r"""\{\s*["']ImportId["']""")
 
 
@@ -162,19 +162,19 @@ def import_id_rows(rows: Sequence[Row]) -> int:
 
 
 def is_second_header(rows: Sequence[Row]) -> bool:
-    """Return whether the first row has no number, and words in several columns that are otherwise numbers.
+    """Return whether the first row has no number, but labels in columns that are otherwise numbers.
 
-    That is how a row of units or of questions differs from the data.
+    That is how a row of units or of questions differs from the data. One label is enough if it stands alone.
     """
-    if len(rows) < 3 or any(cell and _NUMBER_OR_DATE.fullmatch(cell) for cell in rows[0]):
+    if len(rows) < 3 or any(cell and _AMOUNT.fullmatch(cell) for cell in rows[0]):
         return False
     labels = 0
     for top, *below in zip(*rows, strict=True):
         values = [cell for cell in below if cell]
-        is_label = bool(top and _LETTER.search(top) and not _NO_VALUE.fullmatch(top))
+        is_label = bool(top and not _NO_VALUE.fullmatch(top))
         has_numbers = bool(values) and all(map(_NUMBER_OR_DATE.fullmatch, values))
         labels += is_label and has_numbers
-    return labels >= 2
+    return labels >= 2 or labels == _filled(rows[0]) == 1 < len(rows[0])
 
 
 def _title(cell: str | None) -> str:

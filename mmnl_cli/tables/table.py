@@ -13,7 +13,7 @@ from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables.cells.basics import BadCell, first, trimmed
 from mmnl_cli.tables.cells.fields import field_paths, find_field
-from mmnl_cli.tables.cells.ids import are_whole_numbers, clean_ids
+from mmnl_cli.tables.cells.ids import are_whole_numbers, clean_ids, spelled_like
 from mmnl_cli.tables.cells.lists import Lists, split_lists
 from mmnl_cli.tables.cells.numbers import is_missing, parse_flags, parse_numbers
 from mmnl_cli.tables.cells.times import dates_from_numbers, parse_times
@@ -185,11 +185,13 @@ class Table:
         """Turn values from the column of their name into text ids, spelled alike in all of a file's batches.
 
         In a text file whose ids are all whole numbers, 7.0 becomes 7. That is not done if `among`, the ids
-        that the column is likely to hold, spells one of them with the .0 too. `located` says that
-        there is a value for each row, so that an error can name it.
+        that the column is likely to hold, spells one of them with the .0 too. Accents are encoded as in
+        `among`. `located` says that there is a value for each row, so that an error can name it.
         """
         with self._reading(values.name, located=located):
             ids = clean_ids(values)
+        if among is not None:
+            ids = spelled_like(ids, among)
         if not self.untyped or ids.null_count() == len(ids):
             return ids
         has_suffix = ids.str.ends_with(".0")

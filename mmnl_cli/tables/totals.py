@@ -19,7 +19,7 @@ _WITHIN_LABEL = rf"(?i)^\W*(?:{_WORD})\b|\b(?:{_WORD})\W*$"  # Total for March, 
 _ROW_COUNT = re.compile(r"\(\d+ rows?( affected)?\)|\d+ rows? selected\.")  # from a database's console
 _AMOUNT = re.compile(r"\W*(?:[^\W\d]{1,3}\W+)?\d[\d\W]*(?:\s[^\W\d]+\W*)?|\W*")  # 12, USD 12, 12 items, -
 _MOST_FOOTNOTES = 5
-_MOST_ROWS_SEARCHED = 200_000  # a report with subtotals is no longer than this, or else ends in a total
+_MOST_LABEL_BYTES = 60
 
 
 def is_total(row: Row) -> bool:
@@ -44,8 +44,9 @@ def find_totals(cells: pl.DataFrame, *, continued: bool) -> list[int]:
     found = []
     if is_total(cells.row(end)) or _is_last_total(cells, end, continued):
         found = list(range(end, last + 1))
-    if found or len(cells) <= _MOST_ROWS_SEARCHED:
-        found += _subtotals(cells[:end] if found or not _words(cells.row(end)) else cells)
+    if found or not continued:
+        body = cells[:end] if found or not _words(cells.row(end)) else cells
+        found += _subtotals(body, has_total=bool(found))
     if found and end not in found and _is_last_total(_without(cells[: end + 1], found), -1, continued):
         found += range(end, last + 1)
     return sorted(set(found))
@@ -76,25 +77,30 @@ def _is_last_total(cells: pl.DataFrame, index: int, continued: bool) -> bool:
         stands_out = gaps >= 2 or (gaps == 1 and not row[0] and _words(above.row(-1)) != set())
     else:
         stands_out = gaps >= 1 or _LABEL.fullmatch(words[0]) is not None
-    return stands_out and _adds_up(row, above, at_least=continued and gaps >= 2)
+    return stands_out and any(_sums_match(row, above, at_least=continued and gaps >= 2))
 
 
-def _subtotals(cells: pl.DataFrame) -> list[int]:
+def _subtotals(cells: pl.DataFrame, *, has_total: bool) -> list[int]:
     """Find the labelled rows that sum up the rows since the last such, or at the top, all the others."""
-    is_labelled = pl.any_horizontal(pl.all().str.contains(_WITHIN_LABEL))
-    has_gap = pl.any_horizontal(pl.all().is_null())
-    labelled = cells.select(is_labelled & has_gap).to_series().fill_null(False)
+    short = (
+        pl.when(pl.nth(i).str.len_bytes() <= _MOST_LABEL_BYTES).then(pl.nth(i)) for i in range(cells.width)
+    )
+    labelled = cells.select(pl.any_horizontal(text.str.contains(_WITHIN_LABEL) for text in short)).to_series()
+    labelled = labelled.fill_null(False)
     if not labelled.any():
         return []
     others = cells.filter(~labelled)
+    gaps = [cells[column.name].is_null() for column in others if not column.has_nulls()]
+    if not gaps:
+        return []
     found = []
     start = 0
-    for index in labelled.arg_true():
+    for index in (labelled & pl.select(pl.any_horizontal(gaps)).to_series()).arg_true():
         row = cells.row(index)
-        if not _gaps(row, others):
-            continue
-        groups = [cells[start:index], others]
-        if not any(len(group) and _adds_up(row, group) for group in groups):
+        is_plain = has_total or is_total(row)  # unlike a sale of Total Care, in which one number may add up
+        groups = [group for group in (cells[start:index], others) if len(group) > (0 if is_plain else 1)]
+        checks = (_sums_match(row, group) for group in groups)
+        if not any(any(matches) and (is_plain or all(matches)) for matches in checks):
             break
         found.append(index)
         start = index + 1
@@ -106,8 +112,9 @@ def _gaps(row: Row, others: pl.DataFrame) -> int:
     return sum(not cell and not column.has_nulls() for cell, column in zip(row, others, strict=True))
 
 
-def _adds_up(row: Row, rows: pl.DataFrame, *, at_least: bool = False) -> bool:
-    """Whether one of the row's cells is the sum of its column in `rows`."""
+def _sums_match(row: Row, rows: pl.DataFrame, *, at_least: bool = False) -> list[bool]:
+    """Say for each of the row's numbers whether it is the sum of its column in `rows`."""
+    matches = []
     for cell, column in zip(row, rows, strict=True):
         if not cell or not _AMOUNT.fullmatch(cell):
             continue
@@ -115,8 +122,7 @@ def _adds_up(row: Row, rows: pl.DataFrame, *, at_least: bool = False) -> bool:
             numbers, _ = parse_numbers(column.extend_constant(cell, 1), None, in_doubt=False)
         except BadCell:
             continue
-        stated = numbers[-1]
-        total = float(numbers[:-1].sum())
-        if stated and total and (math.isclose(stated, total, abs_tol=0.011) or (at_least and stated > total)):
-            return True
-    return False
+        if stated := numbers[-1]:
+            total = float(numbers[:-1].sum())
+            matches.append(math.isclose(stated, total, abs_tol=0.011) or (at_least and stated > total > 0))
+    return matches

@@ -79,7 +79,7 @@ def test_a_sale_is_no_total(read, line):
 
 
 @pytest.mark.parametrize(
-    "more", [",,pcs,EUR\n", 'Who?,What?,How many?,Paid?\n"{""ImportId"":""QID1""}",,,\n']
+    "more", [",,pcs,EUR\n", ",,,$\n", 'Who?,What?,How many?,Paid?\n"{""ImportId"":""QID1""}",,,\n']
 )
 def test_further_header_rows_are_left_out(read, more):
     table = read(SALES.replace("\n", "\n" + more, 1))
@@ -169,6 +169,17 @@ def test_times_with_offsets(zones, hours):
 def test_a_code_is_not_money(code):
     with pytest.raises(DataError, match=f"'{code}', which is not a finite number"):
         column(["2.50", code]).numbers("x")
+
+
+def test_accents_are_encoded_as_in_the_known_ids():
+    known = pl.Series(["cr\u00e8me", "cafe\u0301"])
+    ids = column(["cre\u0300me", "caf\u00e9", "th\u00e9", None]).ids("x", among=known)
+    assert ids.to_list() == [*known, "th\u00e9", None]
+
+
+def test_an_early_sale_is_no_subtotal(read):
+    table = read(SALES.replace("ann,jam", ",Total Care,1,2.50\nann,jam"))
+    assert table.numbers("amount").to_list() == [2.5, 2.5, 6, 10]
 
 
 def test_currencies_are_money():

@@ -76,6 +76,19 @@ def _are_uuids(values: pl.Series) -> bool:
     return False
 
 
+def spelled_like(ids: pl.Series, known: pl.Series) -> pl.Series:
+    """Spell accents as the `known` ids do. macOS stores é as two characters, and other systems as one."""
+    if ids.str.len_bytes().equals(ids.str.len_chars()):
+        return ids
+    known = known.cast(pl.String).drop_nulls().unique()
+    forms = known.str.normalize("NFC")
+    is_clear = forms.is_unique()
+    respelled = ids.str.normalize("NFC").replace_strict(
+        forms.filter(is_clear), known.filter(is_clear), default=None, return_dtype=pl.String
+    )
+    return respelled.fill_null(ids)
+
+
 def are_whole_numbers(ids: pl.Series) -> bool:
     """Return whether every id is like 7 or 7.0. Pandas writes the latter in a column that has gaps."""
     if not ids.head(10).str.contains(_WHOLE_NUMBER).all():  # spares a pass over a column of words
