@@ -94,3 +94,20 @@ def test_groups_under_other_names(model):
     assert plan(model, groups="Store,Region,Weight" + rows).equals(
         plan(model, groups="type,group,weight" + rows)
     )
+
+
+def test_levels_and_logarithms_are_given_as_the_log_gave_them():
+    log = pl.DataFrame(
+        {"type": "all", "choice": choice, "assortment": ["tea", "jam"], "price": [2 + visit % 4, 3]}
+        | {"shelf": [["end", "top", "low"][visit % 3], "low"]}
+        for visit, choice in enumerate(["tea", "jam", None, "tea", "tea", None, "jam"] * 3)
+    )
+    model = mmnl_cli.fit(log, method="pooled", features=["log(price)", "shelf"])
+    rows = plan(model, "SKU,revenue,Price ($),Shelf\ntea,1,5,END\njam,1,3,low")
+    offer = log[:1].with_columns(price=pl.lit([5, 3]), shelf=pl.lit(["end", "low"]))
+    expected = mmnl_cli.predict(model, offer).drop_nulls("item")
+    assert dict(rows.select("item", "probability").rows()) == pytest.approx(
+        dict(expected.select("item", "probability").rows())
+    )
+    with pytest.raises(DataError, match="shelf end and low"):
+        plan(model, "item,revenue,shelf\ntea,1,end\ntea,1,low")

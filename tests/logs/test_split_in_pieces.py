@@ -5,7 +5,8 @@ import polars as pl
 import pytest
 
 import mmnl_cli
-from mmnl_cli.logs import spilled_frames, split
+from mmnl_cli.logs.split import parts, spilled_frames
+from mmnl_cli.tables.extension_types import unreadable
 
 LOG = pl.DataFrame({"type": range(300), "choice": "a", "assortment": [["a", "b"]] * 300}).with_columns(
     pl.col("type").cast(pl.String), store=pl.col("type") % 2
@@ -15,7 +16,7 @@ LOG = pl.DataFrame({"type": range(300), "choice": "a", "assortment": [["a", "b"]
 @pytest.fixture(autouse=True)
 def no_room(monkeypatch):
     monkeypatch.setattr(spilled_frames, "_BYTES_IN_MEMORY", 1000)
-    monkeypatch.setattr(split, "_BYTES_WRITTEN_AT_ONCE", 1)
+    monkeypatch.setattr(parts, "_BYTES_WRITTEN_AT_ONCE", 1)
 
 
 def test_the_draw_is_one_permutation_of_all_the_distinct_rows(tmp_path):
@@ -43,3 +44,9 @@ def test_where_and_columns(tmp_path):
     train, test = mmnl_cli.split(tmp_path / "log.csv", columns=LOG.columns, where={"store": "1"})
     assert len(test) == 30
     assert sorted(map(int, [*train["type"], *test["type"]])) == list(range(1, 300, 2))
+
+
+def test_a_column_that_cannot_be_read_is_left_out(caplog):
+    train, _ = mmnl_cli.split(LOG.with_columns(unreadable("gap", len(LOG), "Its type is not supported.")))
+    assert train.columns == LOG.columns
+    assert "left out 'gap'" in caplog.text

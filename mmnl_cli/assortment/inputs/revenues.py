@@ -108,11 +108,8 @@ def _revenue_rows(
     compared = {}  # the cells, as a message should quote them
     for feature in features:
         if column := columns[feature.column]:
-            by_id = dataclasses.replace(feature, column=column).read(table).values()
-            named = {_FEATURE + name: numbers for name, numbers in zip(feature.ids, by_id, strict=True)}
-            values |= named
-            cells = feature.decode(np.array([numbers.to_numpy() for numbers in by_id]))
-            compared[_FEATURE + feature.column] = cells.set(next(iter(by_id)).is_null(), None)
+            values |= _feature_values(table, feature, column)
+            compared[_FEATURE + feature.column] = _as_cells(feature, values)
     rows = table.ids(item_col, among=model.items.ids, allow_missing=False).to_frame("item")
     rows = rows.with_columns(
         type=table.ids(type_col, among=model.types.ids) if type_col else _NO_ID,
@@ -126,6 +123,19 @@ def _revenue_rows(
     refuse_conflicts(table, rows, ["item"], ["category"])
     rows = rows.with_columns(**values)
     return rows.group_by("item", "type", maintain_order=True).agg(pl.all().drop_nulls().first())
+
+
+def _feature_values(table: Table, feature: FeatureColumn, column: str) -> dict[str, pl.Series]:
+    """Return the numbers that the model makes of the column, under their working names."""
+    read = dataclasses.replace(feature, column=column).read(table).values()
+    names = [_FEATURE + name for name in feature.ids]
+    return {name: numbers.alias(name) for name, numbers in zip(names, read, strict=True)}
+
+
+def _as_cells(feature: FeatureColumn, values: dict[str, pl.Series]) -> pl.Series:
+    """Turn a feature's numbers back into prices or levels, with null where the table has none."""
+    numbers = np.array([values[_FEATURE + name].to_numpy() for name in feature.ids])
+    return feature.decode(numbers).alias("cells").set(pl.Series(np.isnan(numbers[0])), None)
 
 
 def _revenue_column(table: Table) -> str:

@@ -7,6 +7,7 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.compact_table import distinct_ids, parse_column, read_ids, read_numbers
+from mmnl_cli.logs.prepare.surveys.no_purchase import reads_as_none
 from mmnl_cli.logs.prepare.surveys.reading import differs_within, read_weights
 from mmnl_cli.logs.prepare.surveys.ticks import split_ticks
 from mmnl_cli.tables.table import Table
@@ -93,7 +94,8 @@ def _named_items(
         return None
 
     spellings = distinct_ids(cells)
-    ticks = split_ticks(spellings, {*items, no_purchase_id or ""} - {""})
+    no_purchase = [cell for cell in spellings if cell == no_purchase_id or reads_as_none(cell)]
+    ticks = split_ticks(spellings, {*items, *no_purchase})
     if len(ticks) < len(spellings):
         return None
     pairs = [(cell, item) for cell, named in ticks.items() for item in set(named) if item in items]

@@ -14,7 +14,7 @@ from mmnl_cli.logs.prepare.input_table import optional_column, required_column
 from mmnl_cli.logs.prepare.surveys import long_checks
 from mmnl_cli.logs.prepare.surveys.chosen import Chosen, read_chosen, read_offer_weights
 from mmnl_cli.logs.prepare.surveys.features import read_feature, without_logarithm
-from mmnl_cli.logs.prepare.surveys.no_purchase import find_no_purchase
+from mmnl_cli.logs.prepare.surveys.no_purchase import find_no_purchase, warn_of_absent_id
 from mmnl_cli.logs.prepare.surveys.observations import OFFSET, LogShape, case_ranges, to_log
 from mmnl_cli.logs.prepare.surveys.rankings import read_ranks
 from mmnl_cli.logs.prepare.surveys.reading import (
@@ -200,6 +200,10 @@ def _no_purchase_rows(
 
     items = distinct_ids(offers["item"])
     ids = find_no_purchase(items, options.no_purchase_id, has_no_features, table.name)
+    if options.no_purchase_id is not None and not ids:
+        buying_cases = offers["case"].filter(offers["chosen"]).n_unique()
+        if buying_cases == offers["case"].n_unique():  # or else the chosen column may have had the id
+            warn_of_absent_id(options.no_purchase_id, table.name)
     return offers["item"].is_in(ids).fill_null(False)
 
 

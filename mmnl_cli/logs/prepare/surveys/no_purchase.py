@@ -28,6 +28,16 @@ _USUAL_IDS = (
 )
 
 
+def reads_as_none(word: str) -> bool:
+    """Return whether the word is a usual name for no purchase."""
+    return name_key(word).strip("().") in _USUAL_IDS
+
+
+def warn_of_absent_id(named: str, table_name: str) -> None:
+    """Say that the id which the user gave for no purchase had no effect."""
+    logger.warning("%s never has the --no-purchase-id '%s'. Check its spelling.", table_name, named)
+
+
 def find_no_purchase(
     ids: pl.Series, named: str | None, has_no_features: Callable[[str], bool], table_name: str
 ) -> list[str]:
@@ -37,12 +47,9 @@ def find_no_purchase(
     "none" and `has_no_features` where the items have some. A name alone only earns a warning.
     """
     if named is not None:
-        found = [named] if named in ids else ids.filter(is_among(ids, [named])).to_list()
-        if not found:
-            logger.warning("%s never has the --no-purchase-id '%s'. Check its spelling.", table_name, named)
-        return found
+        return [named] if named in ids else ids.filter(is_among(ids, [named])).to_list()
     found = []
-    for candidate in (item for item in ids if name_key(item).strip("().") in _USUAL_IDS):
+    for candidate in (item for item in ids if reads_as_none(item)):
         if has_no_features(candidate):
             logger.info("'%s' has no features, and is taken for no purchase.", candidate)
             found.append(candidate)

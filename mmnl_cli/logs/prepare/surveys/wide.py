@@ -11,7 +11,7 @@ from mmnl_cli.logs.compact_table import distinct_ids, parse_column, read_ids, re
 from mmnl_cli.logs.prepare.cases import check_feature_names, feature_column
 from mmnl_cli.logs.prepare.input_table import required_column, screen_rows
 from mmnl_cli.logs.prepare.surveys.features import read_feature
-from mmnl_cli.logs.prepare.surveys.no_purchase import find_no_purchase
+from mmnl_cli.logs.prepare.surveys.no_purchase import find_no_purchase, warn_of_absent_id
 from mmnl_cli.logs.prepare.surveys.observations import OFFSET, LogShape, case_ranges, to_log
 from mmnl_cli.logs.prepare.surveys.patterns import ItemColumns, find_columns, parse_feature
 from mmnl_cli.logs.prepare.surveys.rankings import read_ranks
@@ -94,6 +94,10 @@ def _read_offers(
     ids = pl.Series([*listed, *uncoded], dtype=pl.String).unique(maintain_order=True)
     no_purchase = find_no_purchase(ids, options.no_purchase_id, has_no_features, table.name)
     items = [item for item in listed if item not in no_purchase]
+    if not items:
+        raise DataError(f"{table.name} has no item but no purchase. Check the patterns, or add --item.")
+    if options.no_purchase_id is not None and not no_purchase:
+        warn_of_absent_id(options.no_purchase_id, table.name)
 
     ticks = decode_choices(cells, options.codes, items, no_purchase)
     ranks = {}

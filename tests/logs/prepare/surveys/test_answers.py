@@ -81,6 +81,14 @@ def test_a_none_row_in_doubt_is_pointed_out(caplog):
         long(WITH_NONE, {"features": ["price"]}, item=[1, 2, 3] * 2, chosen=[0, 0, 1, 0, 1, 0])
 
 
+def test_none_may_stand_in_the_chosen_column_alone(caplog):
+    assert long(chosen=["rye"] * 3 + ["Neither"] * 3)["choice"].to_list() == ["rye", None]
+    assert long(keywords={"no_purchase_id": "0"}, chosen=["rye"] * 3 + ["0"] * 3)["choice"][1] is None
+    assert not caplog.text
+    long(keywords={"no_purchase_id": "0"}, chosen=["rye"] * 6)
+    assert "never has the --no-purchase-id '0'" in caplog.text
+
+
 def test_a_skipped_task_is_not_no_purchase(caplog):
     log = long(WITH_NONE, {"features": ["price"]}, chosen=[0, 0, 1, 0, 0, 0])
     assert len(log) == 1

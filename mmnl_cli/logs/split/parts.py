@@ -1,6 +1,5 @@
 """Dividing a log's rows into a part to fit on and a part to test on."""
 
-import dataclasses
 import logging
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
@@ -12,14 +11,13 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.compact_table import kept_rows, numbers_or_gaps, parse_column, read_compactly, spellings_of
-from mmnl_cli.logs.layouts import require_log
+from mmnl_cli.logs.compact_table import numbers_or_gaps, parse_column, spellings_of
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.review.overlap import repeated_rows
-from mmnl_cli.logs.spilled_frames import SpilledFrames
+from mmnl_cli.logs.split.spilled_frames import SpilledFrames
+from mmnl_cli.logs.split.stored_log import StoredLog
 from mmnl_cli.progress import report_progress
-from mmnl_cli.tables.reading import _concatenate, read_batches
-from mmnl_cli.tables.sources import Source, as_list, describe
+from mmnl_cli.tables.sources import Source, as_list
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
@@ -70,7 +68,7 @@ def split_log(
 
     About `test_share` of the rows are for testing: a random draw, or the latest. Neither part is empty.
     """
-    with closing(_StoredLog(as_list(sources), options, by_time=by == "time")) as log:
+    with closing(StoredLog(as_list(sources), options, by_time=by == "time")) as log:
         repeated = _repeated(log, options)
         table = log.outline.filter(~repeated)
         if len(table) < 2:
@@ -99,44 +97,7 @@ def split_log(
             yield Split(frames, tested)
 
 
-class _StoredLog:
-    """A log's batches, which can be gone through again even if they came from a pipe.
-
-    `outline` is a table of all the rows, with only those columns that have to be read whole.
-    """
-
-    def __init__(self, sources: list[Source], options: LogOptions, *, by_time: bool) -> None:
-        self._frames = SpilledFrames()
-        self._batches: list[Table] = []  # each without its rows
-        expect = [options.type_col, options.choice_col, options.assortment_col]
-        batches = read_batches(sources, options.table, expect=expect, values=1_000_000)
-        kept = kept_rows(batches, options.where, describe(sources))
-        outlines = (self._store(batch, options, by_time) for batch in kept)
-        self.outline = read_compactly(outlines, describe(sources))
-
-    def _store(self, batch: Table, options: LogOptions, by_time: bool) -> Table:
-        require_log(batch, options)
-        self._frames.append(batch.frame)
-        self._batches.append(dataclasses.replace(batch, frame=batch.frame.clear(), files=batch.files.clear()))
-        whole = [batch.column(options.weight_col or "weight", bool(options.weight_col), flag="--weight-col")]
-        if by_time:
-            whole.append(batch.column(options.time_col or "time", flag="--time-col"))
-        columns = {column.name: column for column in whole if column is not None}
-        return batch.with_frame(pl.DataFrame({"(file)": batch.files, **columns}))
-
-    def batches(self) -> Iterator[Table]:
-        """Yield the batches, all with the same columns and types, as if the files had been read as one."""
-        layouts = list({str(batch.frame.schema): batch for batch in self._batches}.values())
-        for batch, frame in zip(self._batches, self._frames, strict=True):
-            lined_up = _concatenate([*layouts, batch.with_frame(frame)], batch.name)
-            yield batch.with_frame(lined_up.frame)
-
-    def close(self) -> None:
-        """Give up the batches."""
-        self._frames.close()
-
-
-def _repeated(log: _StoredLog, options: LogOptions) -> pl.Series:
+def _repeated(log: StoredLog, options: LogOptions) -> pl.Series:
     """Mark the rows that an earlier file has too, which could be both trained and tested on."""
     if len(log.outline.file_names) == 1:
         return pl.repeat(False, len(log.outline), eager=True)

@@ -1,0 +1,1 @@
+"""Dividing a log in two, however large it is."""
