@@ -61,20 +61,21 @@ def expand(sources: Source | Iterable[Source]) -> list[File | pl.DataFrame]:
     """
     found: list[File | pl.DataFrame] = []
     listed = _without_markers(_checked_list(sources))
+    are_many_paths = len(listed) > 1 and all(isinstance(source, str | Path) for source in listed)
     for source in listed:
         if isinstance(source, File):
             found.append(source)
         elif not isinstance(source, str | os.PathLike):
             found.append(to_polars(source))
         elif files := _files(os.fspath(source)):
-            found.extend(files)
+            found.extend(files if are_many_paths else _still_live(files, os.fspath(source)))
         elif Path(source).is_dir():
             raise DataError(f"The folder {source} holds no tables (Parquet, CSV, JSON Lines, Arrow, xlsx).")
         else:
             raise DataError(f"{source} does not exist. Check the name and the current folder.")
     if not found:
         raise UsageError("No input was given. Name a file, a folder, or - for standard input.")
-    if len(listed) > 1 and all(isinstance(source, str | Path) for source in listed):
+    if are_many_paths:
         return list(_as_one_table(cast(list[File], found)))
     return found
 
@@ -170,21 +171,26 @@ def _files(name: str) -> list[File]:
         if lakes.is_delta(Path(name)):
             return _delta_files(Path(name))
         paths = list(folders.walk(Path(name)))
-        return _still_live([File(str(path), folders.partition(path.relative_to(name))) for path in paths])
+        return [File(str(path), folders.partition(path.relative_to(name))) for path in paths]
     if os.path.exists(name):  # noqa: PTH110
         return [File(name)]
     paths = []
     for match in folders.matches(name):
         paths.extend(folders.walk(match) if match.is_dir() else [match])
-    return _still_live([File(str(path), folders.partition(path)) for path in dict.fromkeys(paths)])
+    return [File(str(path), folders.partition(path)) for path in dict.fromkeys(paths)]
 
 
 def _delta_files(table: Path) -> list[File]:
     return [File(str(live.path), live.columns, deleted=live.deleted) for live in lakes.live_files(table)]
 
 
-def _still_live(files: list[File]) -> list[File]:
-    """Of the files that belong to a Delta table, keep those of its current version."""
+def _still_live(files: list[File], name: str = "") -> list[File]:
+    """Of the files that belong to a Delta table, keep those of its current version.
+
+    If they came from one `name`, and that is a file or the table itself, they are kept as they are.
+    """
+    if name and (files[0].path == name or (os.path.isdir(name) and lakes.is_delta(Path(name)))):  # noqa: PTH112
+        return files
     table_around = functools.cache(lakes.table_around)
 
     @functools.cache

@@ -75,6 +75,13 @@ def test_a_delta_table_is_its_current_version(pattern, by):
     assert sorted(rows) == [("jam", "c/d", None), ("pie", "a b", 2), ("tea", "a b", None)]
 
 
+def test_a_shell_glob_may_list_a_partition_that_was_deleted():
+    rows = pl.DataFrame({"item": ["tea", "jam"], "store": [1, 2]})
+    rows.write_delta("t", delta_write_options={"partition_by": "store"})
+    deltalake.DeltaTable("t").delete("store = 1")
+    assert read_table(named("t/*", "shell")).frame.rows() == [("jam", "2")]
+
+
 def test_a_deletion_vector_is_applied():
     pl.DataFrame({"item": ["tea", "jam", "bun", "pie"]}).write_delta("t")
     actions = map(json.loads, Path(f"t/_delta_log/{0:020}.json").read_text().splitlines())
