@@ -73,7 +73,7 @@ def evaluate(
         figures |= utility_errors(model, truth)
     if truth is not None and revenues is not None:
         catalogue = read_catalogue(
-            truth, revenues, None, options.table.for_side_tables(), list(model.features.ids)
+            truth, revenues, None, options.table.for_side_tables(), feature_columns(model)
         )
         believed_rate, true_rate = _rate_for_each([model, truth], no_purchase_rate)
         believed = AssortmentProblem.of(model, catalogue, rules, believed_rate)

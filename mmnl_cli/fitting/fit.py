@@ -184,7 +184,9 @@ def _warn(model: Model) -> None:
         )
     columns = column_of_each_feature(feature_columns(model))
     for name, coefficient, column in zip(model.features.ids, model.features.intercepts, columns, strict=True):
-        if coefficient > 0 and column.is_price:
+        # With both price and log(price), neither sign means anything alone.
+        stands_alone = sum(other.column == column.column for other in columns) == 1
+        if coefficient > 0 and column.is_price and stands_alone:
             logger.warning(
                 "The coefficient of '%s' is positive (%.3g): in this log, dearer offers are chosen more. "
                 "Prices were probably raised when demand was high, so do not use this model to set them.",

@@ -93,16 +93,16 @@ class FeatureColumn:
             table.refuse(unusable, cause, "Correct it, or remove the row.")
         self.warn_of_unseen(encoded.unseen_levels, table.name)
         rows = zip(self.ids, encoded.numbers, strict=True)
-        return {feature: pl.Series(feature, values, nan_to_null=True) for feature, values in rows}
+        return {feature: pl.Series(values, nan_to_null=True) for feature, values in rows}
 
     def decode(self, numbers: Floats) -> pl.Series:
         """Return the cells that give these (features, cells) numbers."""
         if self.kind == "levels":
             level_numbers = np.arange(1, len(self.levels)) @ (numbers == 1)
-            return pl.Series(self.column, self.levels).gather(level_numbers)
+            return pl.Series(self.levels).gather(level_numbers)
         if self.kind == "log":
-            return _exp(numbers[0]).alias(self.column)
-        return pl.Series(self.column, numbers[0])
+            return _exp(numbers[0])
+        return pl.Series(numbers[0])
 
     def warn_of_unseen(self, levels: Sequence[str], table_name: str) -> None:
         """Say that the model lacks these levels, if there are any."""

@@ -1,6 +1,7 @@
 """Logarithms and levels, held to fits on columns that were worked out beforehand. The logs are simulated."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -81,6 +82,7 @@ def test_the_coefficients_are_the_truth_s_and_the_twin_s(log, by_hand, model, tw
 
 
 def test_a_column_called_log_price_is_taken_as_it_stands(by_hand, twin):
+    twin = replace(twin, info=twin.info.copy())
     del twin.info["feature_columns"]  # which version 1.0.0 did not write
     with pytest.raises(DataError, match=r"no column for the feature 'log\(price\)'"):
         mmnl_cli.predict(twin, by_hand.drop("log(price)"))
@@ -100,6 +102,32 @@ def test_a_plan_has_the_user_s_own_values_and_goes_into_predict(log, model):
     assert plan["display"][0].to_list() == last["display"].gather(order).to_list()
     forecast = mmnl_cli.predict(model, plan, revenues)
     assert forecast["expected_revenue"][0] == pytest.approx(plan["expected_revenue"][0])
+
+
+def test_a_revenues_table_gives_prices_and_levels(model, twin):
+    prices = np.linspace(2, 4, 5)
+    displays = np.array(["end", "none", "aisle", "none", "end"])
+    revenues = pl.DataFrame({"item": range(5), "revenue": prices})
+    worked_out = {"log(price)": np.log(prices), **{f"display={one}": displays == one for one in DISPLAYS}}
+    assert_frame_equal(
+        mmnl_cli.recommend(model, revenues.with_columns(price=prices, display=displays)),
+        mmnl_cli.recommend(twin, revenues.with_columns(**worked_out)),
+        abs_tol=1e-3,
+    )
+    with pytest.raises(DataError, match=r"row 1: 'price' is '0.0', which is not a number above 0"):
+        mmnl_cli.recommend(model, revenues.with_columns(price=prices - 2))
+
+
+@pytest.mark.parametrize("name", ["^price$", "*"])
+def test_a_feature_s_name_is_no_pattern(log, name):
+    def plan(feature):
+        named = pl.DataFrame([*log.drop("price"), log["price"].alias(feature)])
+        revenues = pl.DataFrame({"item": range(5), "revenue": 1.0, feature: np.linspace(1, 3, 5)})
+        return mmnl_cli.recommend(pooled(named, feature), revenues, nested=True)
+
+    found = plan(name)
+    assert found.columns == ["type", "assortment", name, "expected_revenue", "probability"]
+    assert found.rows() == plan("price").rows()
 
 
 def test_a_price_of_zero_has_no_logarithm(log):
