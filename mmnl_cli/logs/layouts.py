@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.options import LogOptions
-from mmnl_cli.tables.column_names import guess_column
+from mmnl_cli.tables.column_names import columns_called, guess_column
 from mmnl_cli.tables.table import Table
 
 _MODEL_COLUMNS = {"kind", "id", "intercept", "factors"}
@@ -40,6 +40,10 @@ def _not_a_log(table: Table, options: LogOptions) -> DataError:
     def advice(finding: str, layout: str, flags: Sequence[str] = ()) -> DataError:
         return DataError(f"{cause} {finding}", command=["prepare", layout], flags=flags)
 
+    # Some tills have an "event type" too, which tells payments from refunds.
+    is_till = _has(table, "quantity") and not columns_called(table.columns_found, ["event", "eventname"])
+    if _has(table, "event") and _has(table, "time") and not is_till:
+        return advice("It looks like a stream of events, so make a log of it.", "events")
     if _has(table, "item") and _has(table, "chosen") and _has(table, "case"):
         named = options.type_col != "type"
         roles = ["case", "item", "chosen", *(["type"] if _has(table, "type") and not named else [])]

@@ -111,6 +111,11 @@ ROLES: dict[str, Role] = {
     ),
     "group": Role("ids", "group groupid groupname", "segment cluster region"),
     "available": Role("flags", "available availability isavailable avail av instock"),
+    "status": Role(  # of a sale, which may be void
+        "ids",
+        "status orderstatus financialstatus itemstatus linestatus transactionstatus salestatus void voided "
+        "isvoid isvoided voidflag cancelled canceled iscancelled cancelledat canceledat",
+    ),
     "rank": Role("numbers", "rank ranking"),
     "event": Role("ids", "event eventname eventtype seaction action"),
     "position": Role("numbers", "position itemlistindex listposition slot", "index pos rank"),

@@ -95,7 +95,9 @@ def _fitting(table: Table, role: str, names: str, taken: Collection[str | None])
     used = {name_key(name) for name in taken if name}
     free = [column for column in table.frame.columns if name_key(column) not in used]
     called = columns_called(free, names.split())
-    return [column for column in called if holds(table.frame[column], ROLES[role].values)]
+    values = ROLES[role].values
+    # A column that cannot be read keeps its place, so that its fault is reported.
+    return [column for column in called if column in table.faults or holds(table.frame[column], values)]
 
 
 def holds(column: pl.Series, values: Values) -> bool:

@@ -9,11 +9,12 @@ from mmnl_cli.api.files import check_files
 from mmnl_cli.api.keywords import (
     Path,
     check_at_least,
+    names,
     reading_options,
 )
 from mmnl_cli.api.prepare.export import ExportKeywords, deliver_log
 from mmnl_cli.errors import UsageError
-from mmnl_cli.logs.prepare.till.lines import TransactionOptions
+from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.transactions import prepare_transactions
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.output.writing import saved_with
@@ -24,12 +25,15 @@ class TransactionKeywords(ExportKeywords, total=False):
     """Those of till lines."""
 
     item_col: str
+    clock_col: str | None
     store_col: str | None
     basket_col: str | None
     category_col: str | None
     quantity_col: str | None
     amount_col: str | None
     price_col: str | None
+    status_col: str | None
+    guests: Sequence[str]
     categories: Sequence[str]
     top: int | None
     period: Literal["day", "week", "month"] | None
@@ -38,6 +42,7 @@ class TransactionKeywords(ExportKeywords, total=False):
     pool_stores: bool
     drop_own_sales: bool
     no_purchase: bool
+    max_offers: int
     revenues: Path | None
 
 
@@ -45,10 +50,11 @@ def run(sources: list[Source], keywords: dict[str, Any], output: Destination | N
     """Prepare and deliver the log."""
     inputs = [*sources, keywords.get("availability")]
     check_files(output, inputs, piped="parquet")
-    options = reading_options(TransactionOptions, keywords)
-    check_at_least(1, top=options.top)
-    check_at_least(0, window=options.window)
     revenues = keywords.get("revenues")
+    derived = {"guests": names(keywords.get("guests", ())), "needs_prices": revenues is not None}
+    options = reading_options(TransactionOptions, keywords | derived)
+    check_at_least(1, top=options.top, max_offers=options.max_offers)
+    check_at_least(0, window=options.window)
     if revenues is None:
         return deliver_log(prepare_transactions(sources, options).frames(), output)
     if output and output.is_same_place(Destination(revenues)):

@@ -18,6 +18,17 @@ from mmnl_cli.commands.prepare.flags import export_options, type_option
 @click.option("--top", metavar="N", type=click.IntRange(min=1), help="Keep the N items sold most often.")
 @click.option("--no-purchase", is_flag=True, help="Count a basket with none of the items as no purchase.")
 @click.option("--revenues", metavar="FILE", help="Also write current items' regular prices, for `recommend`.")
+@click.option(
+    "--guest", "guests", metavar="ID", multiple=True, help="A type that stands for no customer. Repeatable."
+)
+@click.option(
+    "--max-offers",
+    metavar="N",
+    type=click.IntRange(min=1),
+    default=1_000_000_000,
+    show_default=True,
+    help="Refuse to write a log with more offers.",
+)
 @section(
     "What was on offer",
     click.option(
@@ -42,6 +53,7 @@ from mmnl_cli.commands.prepare.flags import export_options, type_option
     type_option,
     column_option("item", "The item sold."),
     click.option("--time-col", metavar="COL", help="When it was sold.  [default: time, or date]"),
+    click.option("--clock-col", metavar="COL", help="The time of day, if --time-col has only dates."),
     column_option("store", "Where it was sold.", required=False),
     click.option(
         "--basket-col", "--case-col", metavar="COL", help="The receipt.  [default: basket, if present]"
@@ -50,6 +62,7 @@ from mmnl_cli.commands.prepare.flags import export_options, type_option
     column_option("quantity", "Units sold; 0 or less is a return.", required=False),
     column_option("amount", "What was paid for the whole line.", required=False),
     column_option("price", "What was paid for one unit, if there is no amount.", required=False),
+    column_option("status", "Says whether a line is void or cancelled.", required=False),
 )
 @export_options
 def transactions(**flags: Any) -> None:
@@ -58,9 +71,12 @@ def transactions(**flags: Any) -> None:
     Each item in a basket is one observation. Where lines have an amount or a price, the log gets a `price`
     for every offer: the item's average in that store and period.
 
+    Columns are found by their usual names, such as SKU, Qty or Customer ID. An empty name, as in
+    --store-col '', says that there is no such column.
+
     \b
     Example:
-      mmnl prepare transactions till.csv --type-col card --item-col sku \\
+      mmnl prepare transactions till.csv --type-col card \\
         --category Tea --no-purchase --revenues revenues.csv -o log.parquet
     """
     with terminal.progress("Preparing"):

@@ -1,28 +1,27 @@
 """What every layout starts with: reading an export, choosing its rows and setting the bad ones aside."""
 
+import itertools
 import logging
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Literal
 
 import polars as pl
 
-from mmnl_cli.errors import DataError
 from mmnl_cli.logs.options import Suspect
 from mmnl_cli.tables.cells.basics import first
-from mmnl_cli.tables.cells.ids import folded
-from mmnl_cli.tables.column_names import ROLES, columns_called, usual_names
+from mmnl_cli.tables.column_names import columns_called
 from mmnl_cli.tables.columns import find_column
 from mmnl_cli.tables.options import TableOptions
-from mmnl_cli.tables.reading import read_table
-from mmnl_cli.tables.sources import Source, as_list
+from mmnl_cli.tables.reading import read_batches
+from mmnl_cli.tables.sources import Source
 from mmnl_cli.tables.table import Table
 from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 
 ONE_TYPE = "all"
-_VALUES_SHOWN = 20  # of a column, in a message
+_BATCH_VALUES = 2_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,32 +45,20 @@ class Export(Table):
     by_hand: bool = False  # and there are flags, so a column that has none may be unwanted
 
 
-def read_export(
-    sources: Source | Iterable[Source],
-    options: ExportOptions,
-    names: Iterable[str | None],
-    *,
-    only: bool = True,
-) -> Export:
-    """Read the rows that `where` asks for.
+def export_batches(
+    sources: list[Source], options: TableOptions, names: Sequence[str], usual: Sequence[str]
+) -> Iterator[Table]:
+    """Read in batches the columns with these `names`, and any with one of the `usual` names of a role."""
 
-    `names` are the layout's own columns. One that is a role, such as "item", stands for all the role's usual
-    names. With `only`, the columns that nobody named need not be read.
-    """
-    conditions: dict[str, list[str]] = {}
-    for column, value in options.where:
-        conditions.setdefault(column, []).append(value)
-    asked = [options.type_col or "type", options.time_col or "time", *filter(None, names)]
-    usual = usual_names(*(name for name in asked if name in ROLES))
-    expect = [*asked, *usual, *conditions]
-    sources = as_list(sources)
-    table = read_table(sources, options.table, expect=expect, only=only)
+    def read(expect: list[str]) -> Iterator[Table]:
+        return read_batches(sources, options, expect=expect, only=True, values=_BATCH_VALUES)
+
+    batches = read([*names, *usual])
+    batch = next(batches)
     # The reader knows a name only as it is written, and not with a unit: Price ($).
-    if unread := [name for name in columns_called(table.columns_found, usual) if not table.has(name)]:
-        table = read_table(sources, options.table, expect=[*expect, *unread], only=only)
-    for column, values in conditions.items():
-        table = table.filter(matching(table, column, values, "--where"))
-    return _as_export(table, options)
+    if unread := [name for name in columns_called(batch.columns_found, usual) if not batch.has(name)]:
+        return read([*names, *usual, *unread])
+    return itertools.chain([batch], batches)
 
 
 def _as_export(table: Table, options: ExportOptions) -> Export:
@@ -83,33 +70,6 @@ def _as_export(table: Table, options: ExportOptions) -> Export:
     spelled_out = all(map(table.has, needed))
     parts = {part.name: getattr(table, part.name) for part in fields(table)}
     return Export(**parts, taken=taken, spelled_out=spelled_out, by_hand=spelled_out and any(given))
-
-
-def matching(table: Table, column: str, values: Sequence[str], flag: str) -> pl.Series:
-    """Mark the rows where the column has one of the values.
-
-    A value that it never has is probably misspelled, and is an error that names `flag`.
-    """
-    table.column(column, flag=flag)
-    ids = table.ids(column)
-    present = ids.drop_nulls().unique().sort()
-    for value in values:
-        if not is_among(present, [value]).any():
-            shown = ", ".join(present.head(_VALUES_SHOWN))
-            if len(present) > _VALUES_SHOWN:
-                shown += ", …"
-            raise DataError(f"{table.name}: '{column}' is never '{value}'. Give {flag} one of: {shown}.")
-    spellings = present.filter(is_among(present, values))
-    return ids.is_in(spellings.implode()).fill_null(False)
-
-
-def is_among(words: pl.Series, values: Sequence[str]) -> pl.Series:
-    """Mark the words that are among the values. People type them, so Tea, TEA and "Tea." are one."""
-
-    def plain(text: pl.Series) -> pl.Series:
-        return folded(text).str.to_lowercase().str.strip_chars_end(".")
-
-    return plain(words).is_in(plain(pl.Series(values)).implode())
 
 
 def required_column(table: Table, name: str, role: str) -> str:
@@ -131,14 +91,6 @@ def optional_column(table: Table, name: str | None, role: str) -> str | None:
         return role if table.has(role) else None
     as_written = table.spelled_out if role == "weight" else table.by_hand
     return find_column(table, role, name, taken=table.taken, assume=not as_written)
-
-
-def read_types(table: Table, options: ExportOptions) -> pl.Series:
-    """Return each row's type. With no type column, all rows are one type."""
-    if name := optional_column(table, options.type_col, "type"):
-        return table.ids(name)
-    logger.info("There is no type column, so all rows are one type. Name one with --type-col.")
-    return pl.repeat(ONE_TYPE, len(table), eager=True)
 
 
 def screen_rows(

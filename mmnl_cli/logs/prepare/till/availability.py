@@ -6,9 +6,13 @@ from dataclasses import astuple, dataclass
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.prepare.input_table import is_among
-from mmnl_cli.logs.prepare.till.lines import Till, TransactionOptions, day_number, to_codes
+from mmnl_cli.logs.prepare.till.lines import Till
+from mmnl_cli.logs.prepare.till.options import TransactionOptions
+from mmnl_cli.logs.prepare.till.reading.cells import day_number, to_codes
+from mmnl_cli.logs.row_filter import is_among
 from mmnl_cli.tables.cells.ids import natural_order
+from mmnl_cli.tables.column_names import usual_names
+from mmnl_cli.tables.columns import sure_columns
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.sources import Source
@@ -86,12 +90,19 @@ def _read_columns(source: Source, options: TransactionOptions) -> tuple[Table, _
         "available": ["available"],
     }
     expected = [name for names in candidates.values() for name in names]
-    table = read_table(source, options.table, expect=expected)
+    expected += usual_names("item", "store")
+    table = read_table(source, options.table.for_side_tables(), expect=expected)
 
-    def first_present(names: list[str]) -> str | None:
-        return next(filter(table.has, names), None)
+    def first_present(role: str) -> str | None:
+        if name := next(filter(table.has, candidates[role]), None):
+            return name
+        # The till's items and stores are found by their usual names, so these must be too.
+        if role in ("item", "store", "available") and (usual := sure_columns(table, role)):
+            logger.info("%s: took '%s' for the column '%s'.", table.name, usual[0], role)
+            return usual[0]
+        return None
 
-    columns = _Columns(**{role: first_present(names) for role, names in candidates.items()})
+    columns = _Columns(**{role: first_present(role) for role in candidates})
     used = {name_key(name) for name in astuple(columns) if name}
     unused = [column for column in table.frame.columns if name_key(column) not in used]
     has_all_dates = columns.date or (columns.start and columns.end)
@@ -124,4 +135,4 @@ def _days(table: Table, column: str | None, till: Till) -> pl.Expr:
         raise DataError(
             f"{table.name}: of '{column}' and the till's times, only one holds dates. Write both alike."
         )
-    return day_number(pl.lit(times), dated=till.dated)
+    return day_number(pl.lit(times), dated=till.dated).cast(pl.Int64)

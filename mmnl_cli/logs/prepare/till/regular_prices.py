@@ -5,6 +5,7 @@ An average will not do, since promotions sell most units. So every day counts al
 
 import polars as pl
 
+from mmnl_cli.logs.prepare.till.parts import in_parts
 from mmnl_cli.logs.prepare.till.sales_calendar import Calendar
 
 _RECENT_WEEKS = 4  # a lower price that has held for this many is no promotion
@@ -16,10 +17,15 @@ _ITEM_STORE = ["item", "store"]
 
 
 def regular_prices(lines: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
-    """Return the `item` and `price` of each item that has a price in `lines`, laid out as `Till.lines`.
+    """Return the `item` and `price` of each item that has a price in `lines`, as `read_till` gives them.
 
     Where stores differ, it is the price of the store of the median recent sale.
     """
+    lines = lines.select("item", "store", "day", "amount", "quantity")
+    return pl.concat(_regular_prices(items, calendar) for items in in_parts(lines, "item"))
+
+
+def _regular_prices(lines: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
     sales = _pool_thin_stores(_priced_sales(lines, calendar))
     price = pl.col("price")
     daily = sales.group_by(*_ITEM_STORE, "week", "day").agg(_typical(price), pl.sum("recent"))
@@ -43,7 +49,9 @@ def _priced_sales(lines: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
     price = pl.col("price")
     weeks = calendar.days.select("day", week=pl.col("weeks_ago").floor().cast(pl.Int32))
     sales = (
-        lines.select("item", "store", "day", price=pl.col("amount") / pl.col("quantity"))
+        lines.select(
+            "item", "store", pl.col("day").cast(pl.Int64), price=pl.col("amount") / pl.col("quantity")
+        )
         .drop_nulls()
         .filter((price > 0) | (price.max().over("item") == 0))  # a gift has no price
     )

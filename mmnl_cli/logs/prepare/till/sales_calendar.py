@@ -24,7 +24,7 @@ class Calendar:
         Plain numbers do not say whether they count days or weeks, and may jump, as from 202552 to 202601.
         They are counted off in order: a few stand for a week each, and many for as little as a day.
         """
-        days = days.unique().sort(descending=True)
+        days = days.unique().drop_nulls().cast(pl.Int64).sort(descending=True)
         if dated:
             days_ago = days[0] - days
             per_week = _DAYS_A_WEEK

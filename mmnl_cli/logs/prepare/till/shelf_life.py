@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from mmnl_cli.logs.prepare.till.parts import in_parts
 from mmnl_cli.logs.prepare.till.sales_calendar import Calendar
 
 _CHANCE = 1e-4  # a silence that is less likely than this has a cause
@@ -24,7 +25,7 @@ _OUT_OF_SEASON_WEEKS = 13.0  # enough, whatever its pauses
 
 @dataclass(frozen=True)
 class ShelfLives:
-    """What the silences show. Days are numbered as in `Till.lines`, and items and stores are codes."""
+    """What the silences show. Days are numbered as by `read_till`, and items and stores are codes."""
 
     limits: pl.DataFrame  # store, item, start, end: its first and last day on offer; one of them may be null
     lone_sales: pl.DataFrame  # store, item, day: the purchases that alone put their own day within the limits
@@ -32,14 +33,13 @@ class ShelfLives:
     delisted: pl.Series  # items that no store has had for long
 
 
-def shelf_lives(purchases: pl.DataFrame, calendar: Calendar) -> ShelfLives:
-    """Judge the silences in `purchases`, which has a `store`, an `item` and a `day` for each.
+def shelf_lives(daily: pl.DataFrame, calendar: Calendar) -> ShelfLives:
+    """Judge the silences in `daily`, which has the `sales` of each `store`, `item` and `day`.
 
     They are judged in each store, and in all together, which finds a launch in stores too thin to show it.
     """
-    daily = purchases.group_by("store", "item", "day").agg(sales=pl.len().cast(pl.Int64))
     daily_overall = daily.group_by("item", "day").agg(pl.sum("sales")).with_columns(store=_ALL_STORES)
-    in_store = _lives(daily)
+    in_store = pl.concat(_lives(stores) for stores in in_parts(daily, "store"))
     overall = _lives(daily_overall)
 
     lives = in_store.join(overall, on="item", suffix="_overall")

@@ -9,7 +9,7 @@ from typing import Literal
 
 import polars as pl
 
-from mmnl_cli.logs.prepare.till.lines import Till
+from mmnl_cli.logs.prepare.till.parts import in_parts
 
 SHELF = ["store", "moment"]
 _STORE_ITEM = ["store", "item"]
@@ -22,12 +22,9 @@ def _unit_price() -> pl.Expr:
     return pl.when(pl.col("units") > 1e-9).then(price).alias("price")
 
 
-def total_sales(purchases: pl.DataFrame) -> pl.DataFrame:
-    """Return the `purchases`, `units` and `takings` of each `store`, `item` and period, as `moment`."""
-    totals = purchases.group_by(*_STORE_ITEM, "period").agg(
-        pl.sum("units", "takings"), purchases=pl.len().cast(pl.Int64)
-    )
-    return totals.rename({"period": "moment"})
+def distinct(observations: pl.DataFrame, *columns: str) -> pl.DataFrame:
+    """Return each combination of values that the observations have in these columns."""
+    return observations.lazy().select(columns).unique().collect(engine="streaming")
 
 
 def sold_in_period(sales: pl.DataFrame) -> pl.DataFrame:
@@ -38,7 +35,7 @@ def sold_in_period(sales: pl.DataFrame) -> pl.DataFrame:
 def sold_in_window(sales: pl.DataFrame, shelves: pl.DataFrame, days: int) -> pl.DataFrame:
     """Return offers of what sold within `days` of each shelf's day, with the number of `purchases`.
 
-    `sales` is as `total_sales` gives it, and `shelves` has a `store` and a `moment` for each shelf.
+    `sales` is as in `Purchases`, and `shelves` has a `store` and a `moment` for each shelf.
     """
     running = sales.sort(*_STORE_ITEM, "moment").with_columns(pl.col(_TOTALS).cum_sum().over(_STORE_ITEM))
     # A sale vouches only for days that the one before it does not, so that no offer is made twice.
@@ -72,8 +69,7 @@ def within_limits(
     changes = changes.select(*SHELF, "day", change="day").sort("day")
     # The days of a shelf that follow the same change are one part of it.
     days = (
-        observations.select(*SHELF, "day")
-        .unique()
+        distinct(observations, *SHELF, "day")
         .sort("day")
         .join_asof(changes, on="day", by=SHELF, check_sortedness=False)
         .select(*SHELF, "day", part=pl.min("day").over(*SHELF, "change"))
@@ -89,12 +85,12 @@ def within_limits(
         .select(*_STORE_ITEM, "price", moment="part")
         .collect(engine="streaming")
     )
-    observations = observations.join(days, on=[*SHELF, "day"]).with_columns(moment="part").drop("part")
-    return offers, observations
+    moved = [part.join(days, on=[*SHELF, "day"]) for part in in_parts(observations, "day")]
+    return offers, pl.concat(moved, rechunk=False).with_columns(moment="part").drop("part")
 
 
 def listed_offers(
-    spans: pl.DataFrame, till: Till, sales: pl.DataFrame, shelves: pl.DataFrame
+    spans: pl.DataFrame, periods: pl.DataFrame, sales: pl.DataFrame, shelves: pl.DataFrame
 ) -> pl.DataFrame:
     """Return offers of what the availability table's `spans` list for each shelf's day.
 
@@ -102,7 +98,6 @@ def listed_offers(
     """
     # Where two rows cover a day, the one that began later sets the price.
     offers = _cover(spans.sort("start", "price"), shelves).unique([*_STORE_ITEM, "moment"], keep="last")
-    periods = till.lines.select("period", moment="day").unique()
     paid = (
         sales.select(*_STORE_ITEM, _unit_price().alias("paid"), period="moment").drop_nulls().sort("period")
     )

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.logs.prepare.till.lines import TransactionOptions
+from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.transactions import prepare_transactions
 
 COLUMNS = ["basket", "type", "store", "time", "item", "category", "quantity", "amount"]
@@ -37,8 +37,16 @@ def lines():
     return pl.DataFrame(rows, COLUMNS, orient="row")
 
 
+def sales_among(lines):
+    """No two lines have the same amount, so an item's sales stand unless its basket returns all the units."""
+    units = Counter()
+    for line in lines.to_dicts():
+        units[line["basket"], line["item"]] += line["quantity"]
+    return [line for line in lines.to_dicts() if line["quantity"] > 0 < units[line["basket"], line["item"]]]
+
+
 def by_the_rules(lines, near):
-    sales = [line for line in lines.to_dicts() if line["quantity"] > 0]
+    sales = sales_among(lines)
     tea = [line for line in sales if line["category"] == "tea"]
     expected = []
     for visit in {line["basket"]: line for line in sales if line["type"]}.values():
@@ -78,7 +86,7 @@ def test_returns_are_counted_and_the_top_items_kept(lines, caplog):
     log = prepare(lines, top=2)
     sales = lines.filter(pl.col("quantity") > 0)
     assert f"Left out {len(lines) - len(sales)} lines" in caplog.text
-    counts = Counter(sales["item"])
+    counts = Counter(line["item"] for line in sales_among(lines))
     assert sorted(counts[item] for item in log.revenues["item"]) == sorted(counts.values())[-2:]
 
 
@@ -146,10 +154,6 @@ def test_a_sale_that_the_table_does_not_list_is_a_bad_row():
     with pytest.raises(DataError, match="row 1: the availability table does not list"):
         prepare(SALES, availability=LISTED[1:])
     assert log_of(SALES, availability=LISTED[1:], on_bad="skip")["choice"].to_list() == ["b", "a"]
-
-
-def test_a_date_serves_where_the_time_is_only_of_day():
-    assert log_of(SALES.with_columns(date="time", time=pl.lit("10:15"))).equals(log_of(SALES))
 
 
 def test_plain_numbers_are_periods():

@@ -5,7 +5,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from mmnl_cli.logs.prepare.till.lines import TransactionOptions
+from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.transactions import prepare_transactions
 
 MONDAY = date(2026, 3, 2)

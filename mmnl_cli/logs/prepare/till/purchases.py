@@ -1,0 +1,87 @@
+"""Till lines summed up, some days at a time, into all that the log is made of."""
+
+import logging
+from dataclasses import dataclass
+
+import polars as pl
+
+from mmnl_cli.logs.prepare.till.lines import Till
+from mmnl_cli.logs.prepare.till.options import TransactionOptions
+from mmnl_cli.logs.prepare.till.parts import in_parts
+from mmnl_cli.progress import report_progress
+from mmnl_cli.wording import counted
+
+logger = logging.getLogger(__name__)
+
+_BASKET = ["store", "branch", "day", "type", "basket"]  # tills number their receipts afresh each day
+_SHELF_ITEM = ["store", "item", "moment"]
+
+
+@dataclass(frozen=True)
+class Purchases:
+    """A purchase is one item in one basket. A line with no basket is a purchase of its own.
+
+    An observation's `moment` is its period, or with an availability table its day.
+    """
+
+    observations: pl.DataFrame  # row, type, store, moment, day, time, and item, which is null for no purchase
+    sales: pl.DataFrame  # store, item, moment (a period), and its purchases, units and takings
+    daily: pl.DataFrame  # store, item, day, and its purchases as `sales`
+    periods: pl.DataFrame  # the period of each day, which is called moment
+
+
+def sum_up(lines: pl.DataFrame, till: Till, options: TransactionOptions) -> Purchases:
+    """Sum up the lines, which are as `read_till` gives them."""
+    observations, sales, daily, periods = [], [], [], []
+    anonymous = 0
+    done = 0
+    for part in in_parts(lines, "day"):
+        report_progress(f"Gathering baskets: {done / lines['day'].count():.0%}")
+        done += len(part)
+        part = part.with_columns(period=till.period)
+        purchases = _purchases(part)
+        observed = _observations(part, purchases, options)
+        anonymous += observed["type"].null_count()
+        observations.append(observed.drop_nulls("type"))
+        totals = [pl.sum("units", "takings"), pl.len().cast(pl.Int64).alias("purchases")]
+        sales.append(purchases.rename({"period": "moment"}).group_by(_SHELF_ITEM).agg(totals))
+        daily.append(purchases.group_by("store", "item", "day").agg(sales=pl.len().cast(pl.Int64)))
+        periods.append(part.select("period", moment=pl.col("day").cast(pl.Int64)).unique())
+    if anonymous:
+        logger.info(
+            "Left out %s with no type; they still show what was on offer.", counted(anonymous, "observation")
+        )
+    return Purchases(
+        observations=pl.concat(observations, rechunk=False),
+        sales=pl.concat(sales).group_by(_SHELF_ITEM).sum(),  # a period may span two parts
+        daily=pl.concat(daily).cast({"day": pl.Int64}),
+        periods=pl.concat(periods),
+    )
+
+
+def _purchases(lines: pl.DataFrame) -> pl.DataFrame:
+    """Return a row for each purchase, with its `takings` and the `units` that they were paid for."""
+    known = pl.col("amount").is_not_null()
+    lines = lines.filter(pl.col("item").is_not_null()).with_columns(
+        units=pl.when(known).then("quantity").otherwise(0.0), takings=pl.col("amount").fill_null(0)
+    )
+    columns = ["row", "type", "store", "item", "time", "day", "period", "units", "takings"]
+    merged = (
+        lines.filter(pl.col("basket").is_not_null())
+        .group_by(*_BASKET, "item", "period")
+        .agg(pl.min("row", "time"), pl.sum("units", "takings"))
+    )
+    return pl.concat([merged.select(columns), lines.filter(pl.col("basket").is_null()).select(columns)])
+
+
+def _observations(lines: pl.DataFrame, purchases: pl.DataFrame, options: TransactionOptions) -> pl.DataFrame:
+    day = pl.col("day").cast(pl.Int64)
+    moment = pl.col("period") if options.availability is None else day
+    columns = ["row", "type", "store", moment.alias("moment"), day, "item", "time"]
+    observations = purchases.select(columns)
+    if not options.no_purchase:
+        return observations
+    # With no basket id, a visit is one type's lines at one time.
+    visit_time = pl.when(pl.col("basket").is_null()).then("time").alias("visit_time")
+    visits = lines.group_by(*_BASKET, "period", visit_time).agg(pl.min("row", "time", "item"))
+    return pl.concat([observations, visits.filter(pl.col("item").is_null()).select(columns)])

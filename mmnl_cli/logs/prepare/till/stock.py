@@ -1,0 +1,151 @@
+"""What was on offer to each observation: inferred from the sales, or listed by an availability table."""
+
+import logging
+from dataclasses import dataclass
+
+import polars as pl
+
+from mmnl_cli.logs.prepare.input_table import screen_rows
+from mmnl_cli.logs.prepare.till.availability import read_availability
+from mmnl_cli.logs.prepare.till.lines import Till
+from mmnl_cli.logs.prepare.till.options import TransactionOptions
+from mmnl_cli.logs.prepare.till.parts import in_parts
+from mmnl_cli.logs.prepare.till.purchases import Purchases
+from mmnl_cli.logs.prepare.till.sales_calendar import Calendar
+from mmnl_cli.logs.prepare.till.shelf_life import ShelfLives, no_longer_listed, shelf_lives
+from mmnl_cli.logs.prepare.till.shelves import (
+    SHELF,
+    distinct,
+    listed_offers,
+    sold_in_period,
+    sold_in_window,
+    within_limits,
+)
+from mmnl_cli.tables.sources import Source
+from mmnl_cli.wording import counted, listed
+
+logger = logging.getLogger(__name__)
+
+_OWN_SALES = "{:.1%} of choices are on offer only through their own sale"
+_HIGH_OWN_SALE_SHARE = 0.1  # above this, the user is warned
+_NAMED = 10  # items in a line of the summary
+
+
+@dataclass(frozen=True)
+class Stock:
+    """What was on the shelves, and the observations that were made at them."""
+
+    observations: pl.DataFrame  # as in `Purchases`
+    offers: pl.DataFrame  # store, moment, item, price
+    items: pl.Series  # code -> id
+    delisted: pl.Series  # codes
+    own_sale_share: float | None = None
+
+
+def find_stock(till: Till, purchases: Purchases, calendar: Calendar, options: TransactionOptions) -> Stock:
+    """Find what was on offer to each observation."""
+    if options.availability is None:
+        stock = _inferred_stock(till, purchases, calendar, options)
+    else:
+        stock = _listed_stock(options.availability, till, purchases, calendar, options)
+    _report_items("Delisted, and so left out of any revenues table", stock.delisted, stock.items)
+    return stock
+
+
+def _inferred_stock(
+    till: Till, purchases: Purchases, calendar: Calendar, options: TransactionOptions
+) -> Stock:
+    """Take what sold for what was on offer, from each item's launch to its withdrawal."""
+    sales = purchases.sales
+    observations = purchases.observations
+    if options.window is None:
+        offers = sold_in_period(sales)
+    else:
+        offers = sold_in_window(sales, distinct(observations, *SHELF), options.window)
+    lives = shelf_lives(purchases.daily, calendar)
+    observations, own_sale_share = _judge_own_sales(observations, offers, lives, options)
+    if len(lives.limits):
+        offers, observations = within_limits(offers, observations, lives.limits)
+        _report_launches(lives, till)
+    return Stock(observations, offers, till.items, lives.delisted, own_sale_share)
+
+
+def _listed_stock(
+    source: Source, till: Till, purchases: Purchases, calendar: Calendar, options: TransactionOptions
+) -> Stock:
+    """Take what was on offer from the availability table in `source`."""
+    sales = purchases.sales
+    observations = purchases.observations
+    availability = read_availability(source, till, options)
+    offers = listed_offers(availability.spans, purchases.periods, sales, distinct(observations, *SHELF))
+    observations = _without_unlisted(observations, offers, till, options)
+    return Stock(observations, offers, availability.items, no_longer_listed(availability.spans, calendar))
+
+
+def _without_unlisted(
+    observations: pl.DataFrame, offers: pl.DataFrame, till: Till, options: TransactionOptions
+) -> pl.DataFrame:
+    """Refuse or drop the purchases of items that were not on offer."""
+    listed_items = offers.select(*SHELF, "item")
+    unlisted = observations.drop_nulls("item").join(listed_items, on=[*SHELF, "item"], how="anti")["row"]
+    marks = pl.repeat(False, len(till.table), eager=True).scatter(unlisted, True)
+    cause = "the availability table does not list this item for that store and day"
+    screen_rows(till.table, marks, cause, options, "Add it there")
+    return observations.filter(~marks.gather(observations["row"]))
+
+
+def _judge_own_sales(
+    observations: pl.DataFrame,
+    offers: pl.DataFrame,
+    lives: ShelfLives,
+    options: TransactionOptions,
+) -> tuple[pl.DataFrame, float]:
+    """Count, and drop if asked, the choices that no other purchase shows to have been on offer.
+
+    What others bought does not depend on this customer's choice, and a logit restricted to a subset of the
+    items is the same logit. So the observations that remain are a fair sample of it.
+
+    Returns the observations, and the share of such choices among the purchases.
+    """
+    lone = offers.filter(pl.col("purchases") == 1).select(*SHELF, "item")
+    others = []
+    count = 0
+    for part in in_parts(observations, "day"):
+        rest = part.join(lone, on=[*SHELF, "item"], how="anti")
+        rest = rest.join(lives.lone_sales, on=["store", "item", "day"], how="anti")
+        count += len(part) - len(rest)
+        others.append(rest if options.drop_own_sales else rest.clear())
+    share = count / max(observations["item"].count(), 1)
+    if not options.drop_own_sales:
+        return observations, share
+    logger.info("%s. Left out those %s.", _OWN_SALES.format(share), f"{count:,}")
+    return pl.concat(others, rechunk=False), share
+
+
+def report_own_sales(share: float, till: Till) -> None:
+    """Say what share of the choices only their own sale puts on offer, with a warning if it is high."""
+    if share <= _HIGH_OWN_SALE_SHARE:
+        logger.info("%s.", _OWN_SALES.format(share))
+        return
+    wider = "a longer --period or --window, fewer items with --top"
+    if till.by_store:
+        wider += ", --pool-stores"
+    logger.warning(
+        "%s, so the assortments give them away and rare items will look too popular. Leave them out with "
+        "--drop-own-sales. To keep more, use %s or --availability.",
+        _OWN_SALES.format(share),
+        wider,
+    )
+
+
+def _report_launches(lives: ShelfLives, till: Till) -> None:
+    _report_items("Launched, and so not on offer before the first sale", lives.launched, till.items)
+    arrivals = lives.limits.drop_nulls("start")["item"].unique().sort()
+    local = arrivals.filter(~arrivals.is_in(lives.launched.implode()))
+    _report_items("Launched in some stores later than in others", local, till.items)
+
+
+def _report_items(finding: str, codes: pl.Series, items: pl.Series) -> None:
+    """Name the items with these codes in the summary, if there are any."""
+    if len(codes):
+        logger.info("%s: %s (%s).", finding, counted(len(codes), "item"), listed(items.gather(codes), _NAMED))
