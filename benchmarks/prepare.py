@@ -33,18 +33,20 @@ def write_till_lines(path: Path, count: int) -> None:
 
 
 def rows(folder):
-    export, log, first = folder / "till.csv", folder / "log.parquet", None
+    export, log = folder / "till.csv", folder / "log.parquet"
+    first = {}
     for count in 10**6, 10**7:
         write_till_lines(export, count)
-        flags = "--category", "C0", "--no-purchase", "-q", "-o", log
-        done = mmnl("prepare", "transactions", export, *flags, repeats=2)
-        offers = pl.scan_parquet(log).select(pl.col("assortment").list.len().cast(pl.Int64).sum())
-        first = first or done.seconds
-        figures = f"{done.seconds:.1f}", f"{done.seconds / first:.1f}×", f"{done.gigabytes:.2f}"
-        yield f"{count:,}", f"{offers.collect(engine='streaming').item():,}", *figures
+        for items in "--category C0", "--top 100":
+            flags = *items.split(), "--no-purchase", "-q", "-o", log
+            done = mmnl("prepare", "transactions", export, *flags, repeats=2)
+            offers = pl.scan_parquet(log).select(pl.col("assortment").list.len().cast(pl.Int64).sum())
+            ratio = done.seconds / first.setdefault(items, done.seconds)
+            figures = f"{done.seconds:.1f}", f"{ratio:.1f}×", f"{done.gigabytes:.2f}"
+            yield f"{count:,}", f"`{items}`", f"{offers.collect(engine='streaming').item():,}", *figures
 
 
 if __name__ == "__main__":
     with scratch() as temporary:
-        header = "till lines", "offers written", "seconds", "against the first", "GB"
+        header = "till lines", "items", "offers written", "seconds", "against a million", "GB"
         table("prepare transactions", header, rows(temporary))

@@ -149,7 +149,7 @@ def _coded_ids(
 ) -> tuple[pl.Series, pl.Series]:
     """Return each row's code, and the ids that the codes stand for. With no column, all have the default."""
     if name is None:
-        codes = pl.repeat(None if default is None else 0, len(table.rows), dtype=pl.UInt32, eager=True)
+        codes = pl.repeat(None if default is None else 0, len(table.rows.files), dtype=pl.UInt32, eager=True)
         return codes, pl.Series([default], dtype=pl.String).drop_nulls()
     spellings = table.distinct(name).ids(name)
     ids = natural_order(spellings) if natural else spellings.drop_nulls().unique().sort()

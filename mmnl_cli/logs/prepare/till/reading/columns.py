@@ -10,7 +10,7 @@ from mmnl_cli.logs.prepare.till.reading.coded_table import CodedTable
 from mmnl_cli.logs.prepare.till.reading.times import TimeColumns, find_time_columns
 from mmnl_cli.logs.row_filter import is_among
 from mmnl_cli.tables.column_names import columns_called, usual_names
-from mmnl_cli.tables.columns import find_column, sure_columns
+from mmnl_cli.tables.columns import find_column, sure_columns, warn_of_unused
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.sources import Source, as_list, describe
 from mmnl_cli.tables.table import Table
@@ -66,7 +66,7 @@ def find_columns(table: CodedTable, options: TransactionOptions) -> TillColumns:
         return column
 
     for role, column in _against_the_usual(table, sample, taken).items():
-        if role not in named and not by_hand:
+        if role not in named and (role == "basket" or not by_hand):  # orders are lost without it
             logger.info("Took '%s' for the %s.", column, role)
             named[role] = column
     item = find("item", required=True) or "item"
@@ -77,12 +77,16 @@ def find_columns(table: CodedTable, options: TransactionOptions) -> TillColumns:
     statuses = sure_columns(sample, "status", [*taken, *(column for column, _ in options.where)])
     if "status" in named:
         statuses = list(filter(None, [find("status")]))
+    basket = find("basket")
+    if options.no_purchase and not (basket or times.clock or "clock" in named):
+        for clock in sure_columns(sample, "clock", taken)[:1]:  # it would tell a day's visits apart
+            warn_of_unused(sample, clock, "time of day", "--clock-col")
     return TillColumns(
         item=item,
         times=times,
         type=find("type"),
         store=find("store"),
-        basket=find("basket"),
+        basket=basket,
         category=find("category", required=bool(options.categories)),
         statuses=statuses,
         sample=sample,

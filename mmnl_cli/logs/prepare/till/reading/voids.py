@@ -33,15 +33,19 @@ def reversed_rows(lines: pl.DataFrame) -> pl.Series:
     """Return the `row` of each sale that another line of its basket takes back.
 
     A reversal cancels one sale of the same units and money. Any others cancel an item's sales together, if
-    they take back all of its units. With no basket id, a basket is one type's lines at one time.
+    they take back all of its units. With no basket id, a basket is one type's lines at one time of day: a
+    date alone does not tell a void from a return.
     """
     quantity, amount = pl.col("quantity"), pl.col("amount")
     is_reversal = (quantity < 0) | (amount < 0).fill_null(False)
     visit_time = pl.when(pl.col("basket").is_null()).then("time")
+    is_dated = lines["time"].dtype.is_temporal()
+    has_time_of_day = pl.col("time") != pl.col("time").dt.truncate("1d") if is_dated else pl.lit(False)
     rows = [lines["row"].clear()]
     if not lines.select(is_reversal.any()).item():
         return rows[0]
     for part in in_parts(lines, "day"):
+        part = part.filter(pl.col("basket").is_not_null() | has_time_of_day)
         part = part.with_columns(visit_time=visit_time, is_reversal=is_reversal)
         part = part.join(part.filter("is_reversal"), on=_SAME_SALE, how="semi", nulls_equal=True)
         twins = [
