@@ -1,6 +1,6 @@
-"""From the shown and the chosen items of some visitors to their observations.
+"""From shown and chosen items to observations, in two steps: `match`, and then `gather`.
 
-Both come as a row for each item that an event names, with these columns.
+Items come as a row for each item that an event names, with these columns.
 
 - `chosen`, which tells the two apart.
 - `visitor`, a hash of what ties a choice to an assortment. That is the type, wherever choices have one.
@@ -35,68 +35,68 @@ class Outcome:
         return Outcome(*map(sum, zip(astuple(self), astuple(other), strict=True)))
 
 
-def attribute(
-    rows: pl.DataFrame, items: pl.Series, values: Sequence[str], window: float | None
-) -> tuple[pl.DataFrame, Outcome]:
-    """Return the observations, in order of time: `type`, `choice`, `assortment`, `time` and the `values`.
+def match(rows: pl.DataFrame, values: Sequence[str], window: float | None) -> tuple[pl.DataFrame, Outcome]:
+    """Return a row for each offer, with a hash of its assortment as `number`, and whether it was `chosen`.
 
-    `items` has all that were ever shown, in the order in which to list those that have no position. A choice
-    may come up to `window` after its item was shown. If that is None, only cases tie the two.
+    `rows` must have all the rows of each pair of a visitor and an item that it has any of. A choice may come
+    up to `window` after its item was shown. If that is None, only cases tie the two.
     """
-    if rows["chosen"].all():
-        unmatched_count = rows.n_unique()
-        return pl.DataFrame(), Outcome(choices=unmatched_count, unmatched_choices=unmatched_count)
-    coded = rows.with_columns(pl.col("item").cast(pl.Enum(items), strict=False))
-    showings = _numbered(coded.filter(~pl.col("chosen")), values)
-    offers = showings.filter(pl.struct("number", "item").is_first_distinct())
+    moment = pl.when(pl.col("case").is_null()).then("time")
+    number = pl.struct("visitor", "type", "case", moment).hash()
+    showings = rows.filter(~pl.col("chosen")).drop("chosen").with_columns(number=number)
     chosen = rows.filter("chosen").select("visitor", "case", "time", "item")
-    clicks = chosen.unique().cast({"item": coded["item"].dtype}, strict=False)
+    clicks = chosen.unique()
     matched = _matched(clicks, showings, window)
-    choices = matched.drop_nulls("number").select("number", choice="item").unique()
-
-    in_order = offers.sort("number", *_position(values), "item")
-    assortments = in_order.group_by("number", maintain_order=True).agg(
-        pl.first("type"),
-        pl.first("case"),
-        pl.min("time"),
-        pl.col("item").alias("assortment"),
-        *values,
-    )
-    with_gaps = offers.filter(pl.any_horizontal(False, *(pl.col(name).is_null() for name in values)))
-    complete = assortments.join(with_gaps, on="number", how="anti")
-    log = complete.join(choices, on="number", how="left")
-    log = log.sort("time", "type", "case", "choice")
+    choices = matched.drop_nulls("number").select("number", "item", chosen=True).unique()
+    offers = _first_showings(showings, values).join(choices, on=["number", "item"], how="left")
 
     unmatched = matched.filter(pl.col("number").is_null())
     outcome = Outcome(
-        observations=len(log),
-        assortments=len(complete),
-        no_purchases=log["choice"].null_count(),
-        lone_items=int((complete["assortment"].list.len() == 1).sum()),
-        incomplete=len(assortments) - len(complete),
         repeated_offers=len(showings) - len(offers),
         choices=len(clicks),
         repeated_choices=len(chosen) - len(unmatched) - len(choices),
         unmatched_choices=len(unmatched),
         late_choices=int(unmatched["late"].sum()),
     )
-    log = log.cast({"choice": pl.String, "assortment": pl.List(pl.String)})
+    return offers.drop("visitor", "case").with_columns(pl.col("chosen").fill_null(False)), outcome
+
+
+def gather(offers: pl.DataFrame, items: pl.Series, values: Sequence[str]) -> tuple[pl.DataFrame, Outcome]:
+    """Return the observations, in order of time: `type`, `choice`, `assortment`, `time` and the `values`.
+
+    `offers`, from `match`, must be whole assortments. `items` has all that were ever shown, in the order in
+    which to list those that have no position.
+    """
+    position = ["position"] if "position" in values else []
+    in_order = offers.sort("number", *position, pl.col("item").cast(pl.Enum(items)))
+    assortments = in_order.group_by("number", maintain_order=True).agg(
+        pl.first("type"),
+        pl.min("time"),
+        pl.col("item").alias("assortment"),
+        *values,
+    )
+    with_gaps = offers.filter(pl.any_horizontal(False, *(pl.col(name).is_null() for name in values)))
+    complete = assortments.join(with_gaps, on="number", how="anti")
+    choices = offers.filter("chosen").select("number", choice="item")
+    log = complete.join(choices, on="number", how="left").sort("time", "type", "number", "choice")
+    outcome = Outcome(
+        observations=len(log),
+        assortments=len(complete),
+        no_purchases=log["choice"].null_count(),
+        lone_items=int((complete["assortment"].list.len() == 1).sum()),
+        incomplete=len(assortments) - len(complete),
+    )
     return log.select("type", "choice", "assortment", "time", *values), outcome
 
 
-def _position(values: Sequence[str]) -> list[str]:
-    return ["position"] if "position" in values else []
-
-
-def _numbered(shown: pl.DataFrame, values: Sequence[str]) -> pl.DataFrame:
-    """Give each shown item its assortment's `number`, and put an item's first showing in it first.
-
-    Ties are broken by the values, so that the order of the events never matters.
-    """
-    moment = pl.when(pl.col("case").is_null()).then("time")
-    keyed = shown.with_columns(number=pl.struct("visitor", "type", "case", moment).hash())
-    in_order = keyed.sort("number", "time", *values, nulls_last=True)
-    return in_order.with_columns(pl.col("number").rle_id())
+def _first_showings(showings: pl.DataFrame, values: Sequence[str]) -> pl.DataFrame:
+    """Keep one row for each item of an assortment. The values break ties, so the events' order never does."""
+    offer = pl.struct("number", "item").hash()
+    is_repeated = showings.select(offer.is_duplicated()).to_series()
+    if not is_repeated.any():
+        return showings
+    repeated = showings.filter(is_repeated).sort("time", *values, nulls_last=True)
+    return pl.concat([showings.filter(~is_repeated), repeated.filter(offer.is_first_distinct())])
 
 
 def _matched(clicks: pl.DataFrame, showings: pl.DataFrame, window: float | None) -> pl.DataFrame:

@@ -1,7 +1,8 @@
 """From a stream of events to a log, in memory that does not grow with the stream.
 
-The events are read a batch at a time and set aside by visitor. Each group of visitors then has all the views
-that its clicks could belong to, and becomes one piece of the log.
+The events are read a batch at a time and set aside by visitor and item, so that each group has all the views
+that its clicks could belong to. The offers that come of this are set aside by assortment, and each group of
+those becomes one piece of the log.
 """
 
 import logging
@@ -11,8 +12,8 @@ from contextlib import closing
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.prepare.events.attribution import Outcome, attribute
-from mmnl_cli.logs.prepare.events.groups import VisitorGroups
+from mmnl_cli.logs.prepare.events.attribution import Outcome, gather, match
+from mmnl_cli.logs.prepare.events.groups import RowGroups
 from mmnl_cli.logs.prepare.events.options import EventOptions, Window
 from mmnl_cli.logs.prepare.events.reading import EventReader
 from mmnl_cli.logs.prepare.events.report import Findings, report_outcome
@@ -35,21 +36,22 @@ def prepare_events(sources: Sequence[Source], options: EventOptions) -> Iterator
     tables = _open(sources, options, findings)
     export = tables[-1]
     reader = EventReader(options, findings, tables)
-    with closing(VisitorGroups()) as groups:
-        items = _read(tables, reader, groups, findings)
+    with closing(RowGroups("visitor", "item")) as event_rows, closing(RowGroups("number")) as offers:
+        items = _read(tables, reader, event_rows, findings)
         names = reader.values.conclude(export.name)
         span = reader.clock.span(window) if all(table.columns.time for table in tables) else None
-        repeated_cases = reader.row_cases.repeated().implode()
+        is_repeat = pl.col("case").is_in(reader.row_cases.repeated().implode()).fill_null(False)
         findings.report()
         warn_of_lookalikes(items, "item", export.name)
 
         outcome = Outcome()
-        rows_done = 0
-        for rows in groups.groups():
-            report_progress(f"Matching clicks to views, {rows_done / groups.rows:.0%}")
-            rows_done += len(rows)
-            rows = rows.filter(~pl.col("case").is_in(repeated_cases).fill_null(False))
-            log, group_outcome = attribute(rows, items, list(names), span)
+        for rows in _with_progress(event_rows, "Matching clicks to views"):
+            matched, group_outcome = match(rows.filter(~is_repeat), list(names), span)
+            outcome += group_outcome
+            offers.add(matched)
+        event_rows.close()
+        for rows in _with_progress(offers, "Writing the log"):
+            log, group_outcome = gather(rows, items, list(names))
             outcome += group_outcome
             if len(log):
                 yield _finished(log, reader, names, has_time=export.columns.time is not None)
@@ -92,9 +94,7 @@ def _require_cases(tables: list[EventTable], lacking: EventTable, role: str) -> 
     )
 
 
-def _read(
-    tables: list[EventTable], reader: EventReader, groups: VisitorGroups, findings: Findings
-) -> pl.Series:
+def _read(tables: list[EventTable], reader: EventReader, groups: RowGroups, findings: Findings) -> pl.Series:
     """Put all the events' rows into the groups. Returns the items that were shown, in natural order."""
     items = pl.Series("item", dtype=pl.String)
     for table in tables:
@@ -110,6 +110,14 @@ def _read(
     if items.is_empty():
         raise DataError(f"{export.name} shows no item. {export.column_list} Name theirs with --item-col.")
     return natural_order(items)
+
+
+def _with_progress(groups: RowGroups, activity: str) -> Iterator[pl.DataFrame]:
+    done = 0
+    for rows in groups.groups():
+        report_progress(f"{activity}, {done / groups.rows:.0%}")
+        done += len(rows)
+        yield rows
 
 
 def _finished(

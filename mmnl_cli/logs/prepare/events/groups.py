@@ -1,4 +1,4 @@
-"""Rows sorted into groups of visitors, on disk once they are many, so that each group fits in memory."""
+"""Rows sorted into groups, on disk once they are many, so that each group fits in memory."""
 
 import io
 import tempfile
@@ -13,14 +13,17 @@ GROUP_ROWS = 500_000
 _BUCKETS = 256
 
 
-class VisitorGroups:
-    """Takes rows in any order, and gives them back in groups that each hold all the rows of their visitors.
+class RowGroups:
+    """Takes rows in any order, and gives them back in groups that each hold all the rows of their keys.
 
-    Rows have a hash, `visitor`. Frames need not have the same columns: one that a frame lacks is null.
+    Frames need not have the same columns. Every group has them all, with null where a frame lacked one.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *key: str) -> None:
+        """`key` names the columns whose values must stay together."""
+        self._key = key
         self.rows = 0
+        self._all_columns = pl.DataFrame()  # with no rows
         self._pending: list[pl.DataFrame] = []
         self._file: IO[bytes] | None = None
         self._pieces: list[list[tuple[int, int]]] = [[] for _ in range(_BUCKETS)]  # offsets and sizes
@@ -29,12 +32,13 @@ class VisitorGroups:
     def add(self, rows: pl.DataFrame) -> None:
         """Take in some rows."""
         self.rows += len(rows)
+        self._all_columns = _stacked([self._all_columns, rows.clear()])
         self._pending.append(rows)
         if sum(map(len, self._pending)) > GROUP_ROWS:
             self._spill()
 
     def groups(self) -> Iterator[pl.DataFrame]:
-        """Yield groups of about GROUP_ROWS rows, or of more where one visitor has more."""
+        """Yield groups of about GROUP_ROWS rows, or of more where one key has more."""
         if self._file is None:
             yield _stacked(self._pending)
             return
@@ -42,11 +46,11 @@ class VisitorGroups:
         pieces: list[pl.DataFrame] = []
         for bucket, rows in zip(self._pieces, self._bucket_rows, strict=True):
             if rows and pieces and sum(map(len, pieces)) + rows > GROUP_ROWS:
-                yield _stacked(pieces)
+                yield _stacked([self._all_columns, _stacked(pieces)])
             for offset, size in bucket:
                 self._file.seek(offset)
                 pieces.append(pl.read_ipc_stream(io.BytesIO(self._file.read(size))))
-        yield _stacked(pieces)
+        yield _stacked([self._all_columns, _stacked(pieces)])
 
     def close(self) -> None:
         """Remove the temporary file."""
@@ -57,7 +61,7 @@ class VisitorGroups:
         """Move the pending rows to the temporary file, as a piece for each bucket."""
         if not self._pending:
             return
-        rows = _stacked(self._pending).with_columns(bucket=pl.col("visitor") % _BUCKETS)
+        rows = _stacked(self._pending).with_columns(bucket=pl.struct(*self._key).hash() % _BUCKETS)
         for (bucket,), piece in rows.partition_by("bucket", as_dict=True, include_key=False).items():
             buffer = io.BytesIO()
             piece.write_ipc_stream(buffer, compression="lz4")
