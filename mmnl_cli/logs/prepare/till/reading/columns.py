@@ -75,6 +75,7 @@ def find_columns(table: CodedTable, options: TransactionOptions) -> TillColumns:
     if by_hand and not options.categories and "category" not in named and not sample.has("category"):
         named["category"] = ""  # it would change nothing in the log
     statuses = sure_columns(sample, "status", [*taken, *(column for column, _ in options.where)])
+    statuses = [name for name in statuses if not sample.frame[name].dtype.is_nested()]
     if "status" in named:
         statuses = list(filter(None, [find("status")]))
     basket = find("basket")

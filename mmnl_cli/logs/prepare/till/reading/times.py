@@ -102,7 +102,7 @@ def read_times(table: CodedTable, columns: TimeColumns) -> pl.Series:
 
 def _read_clock(cells: Table, date: str) -> pl.Series:
     """Return the table's one column as durations since midnight."""
-    column = cells.frame.to_series()
+    column = cells.ids(cells.frame.columns[0])
     seconds = _seconds(column)
     bad = seconds.is_null() & ~is_missing(column)
     if bad.any():

@@ -4,7 +4,6 @@ import polars as pl
 
 from mmnl_cli.logs.prepare.till.parts import in_parts
 from mmnl_cli.logs.row_filter import is_among
-from mmnl_cli.tables.cells.basics import trimmed
 from mmnl_cli.tables.cells.numbers import is_missing
 from mmnl_cli.tables.column_names import bare_key
 from mmnl_cli.tables.table import Table
@@ -22,7 +21,7 @@ def says_void(cells: Table) -> pl.Series:
     The mark is null for an empty cell.
     """
     column = cells.frame.to_series()
-    text = trimmed(column)
+    text = cells.ids(column.name)
     void = is_among(text, _VOID)
     if "status" not in bare_key(column.name):
         void |= is_among(text, _YES) | text.str.contains(r"^[1-9]\d{0,3}[-/.]\d\d?[-/.]\d|^0\d[-/.]\d")

@@ -195,7 +195,7 @@ def test_whole_amounts_beside_a_price_are_money(prepared):
 
 
 def test_a_price_that_may_be_a_total_is_asked_about(prepared):
-    with pytest.raises(DataError, match="do not show which.*--price-col SALES_PRICE"):
+    with pytest.raises(DataError, match=r"do not show which.*--price-col SALES_PRICE"):
         prepared(export(EXPORTS["Ta Feng"].replace("AMOUNT", "QTY"), SALES[:2]))
 
 
@@ -224,3 +224,10 @@ def test_typed_dates_and_times_of_day_are_joined():
     lines = pl.DataFrame(SALES, ["basket", "type", "at", "item", "quantity", "price"], orient="row")
     lines = lines.with_columns(date=pl.col("at").dt.date(), time=pl.col("at").dt.time())
     assert mmnl_cli.prepare("transactions", lines).rows() == LOG
+
+
+def test_a_status_of_lists_is_passed_over_unless_it_is_named():
+    lines = pl.DataFrame({"time": [1], "item": ["tea"], "status": [["new"]]})
+    assert len(mmnl_cli.prepare("transactions", lines)) == 1
+    with pytest.raises(DataError, match="'status' holds lists"):
+        mmnl_cli.prepare("transactions", lines, status_col="status")
