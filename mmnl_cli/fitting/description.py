@@ -9,11 +9,7 @@ from mmnl_cli.arrays import Floats
 from mmnl_cli.fitting import conversion
 from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.estimators.problem import Problem
-from mmnl_cli.fitting.estimators.uncertainty import (
-    population_variances,
-    sampling_variances,
-    widened_for_attenuation,
-)
+from mmnl_cli.fitting.estimators.uncertainty import population_variances, sampling_variances
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import column_of_each_feature, feature_columns
@@ -109,7 +105,6 @@ def _standard_errors(problem: Problem, estimate: Estimate) -> Floats:
     variances = sampling_variances(likelihood, estimate)
     if settings.method == "auto":
         variances = population_variances(likelihood, estimate, variances)
-        variances = widened_for_attenuation(likelihood, estimate, variances)
     return np.sqrt(variances) / summary.feature_scales
 
 

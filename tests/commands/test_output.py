@@ -22,11 +22,11 @@ def test_the_flag_then_the_suffix_then_the_destination_choose_the_format(termina
     assert Output("a").resolve("parquet") == "parquet"
     assert Output("-").resolve("parquet") == "table"
     with pytest.raises(UsageError, match="terminal"):
-        Output(format="parquet").check()
+        Output(None, format="parquet").check()
 
 
 def test_a_table_fits_and_shows_ids_as_text(capfd):
-    Output(format="table").write(FRAME)
+    Output(None, format="table").write([FRAME])
     shown = capfd.readouterr().out
     assert shown.count("[red]x[/red]") == shown.count("\\x1b[2J") == 30
     assert "0.3333\n" in shown
@@ -34,7 +34,7 @@ def test_a_table_fits_and_shows_ids_as_text(capfd):
 
 
 def test_a_terminal_gets_the_first_rows_and_the_way_to_the_rest(terminal, capfd):
-    Output().write(FRAME)
+    Output(None).write([FRAME])
     shown = capfd.readouterr().out
     assert shown.count("0.3333") == 50
     assert "--format table" in shown

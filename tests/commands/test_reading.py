@@ -12,7 +12,7 @@ import xlsxwriter
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mmnl_cli import api
+import mmnl_cli
 from mmnl_cli.tables.output.writing import flatten, save_frames
 
 TYPES, ITEMS, ROWS = 12, 8, 1500
@@ -48,7 +48,7 @@ def log_of(type_ids=tuple(range(TYPES)), item_ids=tuple(range(ITEMS))):
 
 
 def utilities(source, method, type_ids=range(TYPES), item_ids=range(ITEMS)):
-    model = api.fit(source, method=method, threads=1)
+    model = mmnl_cli.fit(source, method=method, threads=1)
     assert (len(model.types), len(model.items)) == (TYPES, ITEMS)
     types, items, _ = model.vectors()
     return types[model.types.find(pl.Series(type_ids))] @ items[model.items.find(pl.Series(item_ids))].T
@@ -129,7 +129,7 @@ def test_the_shared_flags_reach_the_reader(mmnl, tmp_path):
         "fit", "-", "--method", "pooled", *columns, *dialect, "--rejects", "bad.csv", "-o", "m", input=log
     )
     assert "Skipped 1 bad row" in done.stderr
-    assert api.Model.load(tmp_path / "m").no_purchase
+    assert mmnl_cli.Model.load(tmp_path / "m").no_purchase
     assert pl.read_csv(tmp_path / "bad.csv")["что"].to_list() == ["z"]
 
 
@@ -139,7 +139,7 @@ import sys, polars as pl
 from mmnl_cli.commands.console.output import Output
 from mmnl_cli.logs.reading import LogReader
 for path in ("log.csv", "log.parquet"):
-    Output(path).write(pl.DataFrame({"type": ["a"], "choice": ["x"], "assortment": [["x", "y"]]}))
+    Output(path).write([pl.DataFrame({"type": ["a"], "choice": ["x"], "assortment": [["x", "y"]]})])
     assert len(list(LogReader([path]))) == 1
 assert not {"pyarrow", "pandas", "rich", "fastexcel"} & set(sys.modules)
 """

@@ -36,8 +36,8 @@ def measure(*arguments, env=None):
 @pytest.mark.parametrize(
     "arguments",
     [
-        ["fit", ROOT / "tests/formats/log_v1.parquet", "--method", "pooled"],
-        ["recommend", ROOT / "tests/formats/model_v1.parquet", "--max-size", 2],
+        ["fit", ROOT / "tests/released/log_v1.parquet", "--method", "pooled"],
+        ["recommend", ROOT / "tests/released/model_v1.parquet", "--max-size", 2],
     ],
     ids=["fit", "recommend"],
 )

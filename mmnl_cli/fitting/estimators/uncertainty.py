@@ -16,13 +16,15 @@ logger = logging.getLogger(__name__)
 _COLLINEAR = 1e5  # the factor by which other columns may inflate a coefficient's variance
 _UNKNOWN = 1.0  # a variance of a standardised coefficient at which hardly anything is known of it
 _MANY_OBSERVATIONS = 100
-_GUMBEL_VARIANCE = np.pi**2 / 6  # of the noise in a logit
+# Normal noise of variance s² in a difference of two utilities divides a logit's coefficients by √(1 + c² s²)
+# (Zeger, Liang and Albert 1988).
+_C = 16 * np.sqrt(3) / (15 * np.pi)
 # Doubt about a coefficient is noise in proportion to the feature itself, and so flattens it more than other
 # noise does: by the feature's kurtosis to first order, which is 3 if it is normal, and by about 4 in
 # simulations.
 _COEFFICIENT_NOISE = 4
-_BIAS_ERROR = 0.5  # how far the estimate of a bias may be out, as a share of it
-_MOST_FLATTENING = 0.05  # beyond which that estimate cannot be trusted
+_BIAS_ERROR = 0.3  # how far the estimate of a bias may be out, as a share of it
+_MOST_FLATTENING = 0.08  # beyond which that estimate cannot be trusted
 
 
 def sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
@@ -74,14 +76,17 @@ def population_variances(likelihood: Likelihood, estimate: Estimate, sampling: F
     """(features,) of each coefficient as the mean over a population, of which the log's types are a sample.
 
     This is a random-effects meta-analysis (DerSimonian and Laird 1986), with a type in the place of a study.
+    The result is widened for the coefficient's bias, and is NaN where that cannot be done.
     """
     summary = likelihood.summary
     types = summary.type_rows.stop
     if types == 1:
         return sampling
+    coefficients = estimate.intercepts[summary.feature_rows].astype(float)
     slopes, curvatures = _derivatives_by_type(likelihood, estimate)
     fitted = estimate.factors[summary.type_rows] @ estimate.factors[summary.feature_rows].T
     modelled = _modelled_variances(likelihood, estimate)
+    doubts = _utility_variances(likelihood, estimate)
     variances = np.full(len(sampling), np.nan)
     for feature in np.flatnonzero(np.isfinite(sampling)):
         informed = curvatures[:, feature] > 0
@@ -93,28 +98,28 @@ def population_variances(likelihood: Likelihood, estimate: Estimate, sampling: F
         precisions /= sampling[feature] * curvature.sum()
         # The fit weighs the types by the spread that it modelled, whatever the true one is.
         shares = summary.type_weights[informed] / (modelled[feature] + 1 / precisions)
-        totals = between * _student_factor(shares) + 1 / precisions
-        variances[feature] = np.square(shares) @ totals / shares.sum() ** 2
+        shares /= shares.sum()
+        variance = np.square(shares) @ (between * _student_factor(shares) + 1 / precisions)
+        variances[feature] = _widened_for_bias(variance, coefficients[feature], shares @ doubts[informed])
     return variances
 
 
-def widened_for_attenuation(likelihood: Likelihood, estimate: Estimate, variances: Floats) -> Floats:
-    """(features,) variances at which a 95% interval about each coefficient allows for its bias too.
+def _widened_for_bias(variance: float, coefficient: float, doubt: float) -> float:
+    """The variance at which a 95% interval about the coefficient allows for its bias too.
 
-    What is unknown about a type's tastes acts as more noise in its choices, and so flattens every
-    coefficient. That is right for predicting, but the population's true coefficient lies further from 0. The
-    interval is the shortest that covers it 95% of the time (Armstrong and Kolesár 2020). Where types are so
-    little known that the bias is large and dominates, there is none: the variance is NaN.
+    What is unknown about a type's tastes, a variance of `doubt` in each utility, acts as more noise in its
+    choices, and so flattens every coefficient. That is right for predicting, but the population's true
+    coefficient lies further from 0. The interval is the shortest that covers it 95% of the time (Armstrong
+    and Kolesár 2020). Where types are so little known that the bias is large and dominates, there is none.
     """
     from scipy.special import chndtrix
 
-    coefficients = estimate.intercepts[likelihood.summary.feature_rows].astype(float)
-    flattening = np.sqrt(1 + _utility_variance(likelihood, estimate) / _GUMBEL_VARIANCE) - 1
-    squared_biases = np.square(coefficients * flattening)
-    if flattening > _MOST_FLATTENING:
-        variances = np.where(squared_biases > variances, np.nan, variances)
-    variances = variances + _BIAS_ERROR**2 * squared_biases
-    return np.asarray(variances * chndtrix(0.95, 1, squared_biases / variances) / 1.96**2)
+    flattening = np.sqrt(1 + _C**2 * 2 * doubt) - 1
+    squared_bias = (coefficient * flattening) ** 2
+    if flattening > _MOST_FLATTENING and squared_bias > variance:
+        return np.nan
+    variance += _BIAS_ERROR**2 * squared_bias
+    return float(variance * chndtrix(0.95, 1, squared_bias / variance) / 1.96**2)
 
 
 def _student_factor(shares: Floats) -> float:
@@ -125,11 +130,11 @@ def _student_factor(shares: Floats) -> float:
     return float(stdtrit(max(effective_types - 1, 1), 0.975) / 1.96) ** 2
 
 
-def _utility_variance(likelihood: Likelihood, estimate: Estimate) -> float:
-    """The posterior variance of an offer's utility, averaged by how much each offer's utility matters."""
-    if estimate.variances is None:
-        return 0.0
+def _utility_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
+    """(types,) the posterior variance of an offer's utility, averaged by how much each offer matters."""
     summary = likelihood.summary
+    if estimate.variances is None:
+        return np.zeros(summary.type_rows.stop)
     rank = estimate.rank
     means = estimate.factors
     variances = estimate.variances[:, :rank]
@@ -140,7 +145,7 @@ def _utility_variance(likelihood: Likelihood, estimate: Estimate) -> float:
     moments[summary.option_rows, 2 * rank] = 1
     sums = likelihood.multiply(estimate.matrix, moments, curvature=True).rows[summary.type_rows].astype(float)
     own = np.hstack([variances[summary.type_rows], means[summary.type_rows] ** 2])
-    return float((own * sums[:, : 2 * rank]).sum() / sums[:, 2 * rank].sum())
+    return np.asarray((own * sums[:, : 2 * rank]).sum(axis=1) / sums[:, 2 * rank].clip(min=1e-30))
 
 
 def _derivatives_by_type(likelihood: Likelihood, estimate: Estimate) -> tuple[Floats, Floats]:

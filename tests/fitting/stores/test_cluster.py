@@ -13,8 +13,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import mmnl_cli
-from mmnl_cli import DataError
-from mmnl_cli.commands.console.terminal import progress
+from mmnl_cli import DataError, progress
 from mmnl_cli.fitting.stores import connection
 from tests.fitting.oracle import simulated, utilities
 

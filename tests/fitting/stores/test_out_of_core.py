@@ -33,15 +33,25 @@ def test_spilled_arrays_come_back_and_leave_no_file(tmp_path):
 def test_a_fit_from_disk_equals_the_fit_in_memory(monkeypatch, method):
     log = simulated(50, 40, 2, 10_000, prices=True, no_purchase_rate=0.2)[1]
     stores = []
+
+    class Watched(SpillingStore):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            self.has_spilled = False
+            stores.append(self)
+
+        def keep(self, arrays):
+            load = super().keep(arrays)
+            self.has_spilled |= self.spilled > 0
+            return load
+
     monkeypatch.setattr(buckets, "SHARD_OFFERS", 20_000)
-    monkeypatch.setattr(
-        local, "SpillingStore", lambda *arguments: stores.append(SpillingStore(*arguments)) or stores[-1]
-    )
+    monkeypatch.setattr(local, "SpillingStore", Watched)
     in_memory, on_disk = (
         mmnl_cli.fit(log, method=method, features=["price"], memory_limit=limit)
         for limit in (None, memory.BASELINE + 2e6)
     )
-    assert [store.spilled > 0 for store in stores] == [False, False, True, True]
+    assert [store.has_spilled for store in stores] == [False, False, True, True]
     np.testing.assert_array_equal(utilities(on_disk), utilities(in_memory))
 
 
