@@ -86,6 +86,7 @@ def coverage():
         ("auto", "the same, with no purchase", Shop(spread=0.3, tastes=0.7, no_purchase=True)),
         ("auto", "the same, with survey weights", Shop(spread=0.3, tastes=0.7, weights="by type")),
         ("auto", "the same, with uneven visits", Shop(spread=0.3, tastes=0.7, uneven=True)),
+        ("auto", "the same; 150 with 25 visits each", Shop(types=150, visits=25, spread=0.3, tastes=0.7)),
         (
             "auto",
             "the same; 500 with 10 visits each",

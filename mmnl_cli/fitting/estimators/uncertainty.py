@@ -24,7 +24,8 @@ _C = 16 * np.sqrt(3) / (15 * np.pi)
 # simulations.
 _COEFFICIENT_NOISE = 4
 _BIAS_ERROR = 0.3  # how far the estimate of a bias may be out, as a share of it
-_MOST_FLATTENING = 0.08  # beyond which that estimate cannot be trusted
+_MOST_FLATTENING = 0.05  # beyond which that estimate cannot be trusted
+_DOMINANT_BIAS = 2  # standard errors, beyond which an interval rests on that estimate
 
 
 def sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
@@ -116,7 +117,7 @@ def _widened_for_bias(variance: float, coefficient: float, doubt: float) -> floa
 
     flattening = np.sqrt(1 + _C**2 * 2 * doubt) - 1
     squared_bias = (coefficient * flattening) ** 2
-    if flattening > _MOST_FLATTENING and squared_bias > variance:
+    if flattening > _MOST_FLATTENING and squared_bias > _DOMINANT_BIAS**2 * variance:
         return np.nan
     variance += _BIAS_ERROR**2 * squared_bias
     return float(variance * chndtrix(0.95, 1, squared_bias / variance) / 1.96**2)
