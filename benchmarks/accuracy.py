@@ -63,6 +63,20 @@ def simulated():
     table("RMSE as a multiple of the limit, over 3 seeds", header, (row(*case) for case in CASES))
 
 
+def threshold():
+    def row(size, rank, observations):
+        errors = []
+        for seed in SEEDS:
+            simulation, log = draw(size, rank, observations, seed)
+            fits = {"method": "pooled"}, {"method": "nuclear", "rank": 2 * rank}, {}
+            errors.append([rmse(mmnl_cli.fit(log, **settings), simulation.truth()) for settings in fits])
+        return f"{size:,}", rank, f"{observations:,}", *(f"{error:.2f}" for error in np.mean(errors, axis=0))
+
+    header = "types = items", "rank", "observations", "`pooled`", "`nuclear`", "`auto`"
+    cases = (4000, 2, 30_000), (100, 25, 10_000)
+    table(f"RMSE near the threshold, over {len(SEEDS)} seeds", header, (row(*case) for case in cases))
+
+
 def real():
     logs = real_data() / "logs"
     references = json.loads((logs / "references.json").read_text())
@@ -157,4 +171,11 @@ def sensitivities():
 
 
 if __name__ == "__main__":
-    sections(simulated=simulated, real=real, awkward=awkward, revenue=revenue, sensitivities=sensitivities)
+    sections(
+        simulated=simulated,
+        threshold=threshold,
+        real=real,
+        awkward=awkward,
+        revenue=revenue,
+        sensitivities=sensitivities,
+    )
