@@ -23,6 +23,9 @@ _C = 16 * np.sqrt(3) / (15 * np.pi)
 # noise does: by the feature's kurtosis to first order, which is 3 if it is normal, and by about 4 in
 # simulations.
 _COEFFICIENT_NOISE = 4
+_SPREAD_SEEN = (
+    0.8  # of the types' true variance in a coefficient; in simulations other tastes absorb the rest
+)
 _BIAS_ERROR = 0.3  # how far the estimate of a bias may be out, as a share of it
 _MOST_FLATTENING = 0.05  # beyond which that estimate cannot be trusted
 _DOMINANT_BIAS = 2  # standard errors, beyond which an interval rests on that estimate
@@ -95,6 +98,7 @@ def population_variances(likelihood: Likelihood, estimate: Estimate, sampling: F
         own_estimates = fitted[informed, feature] - slopes[informed, feature] / curvature
         precisions = curvature / summary.type_weights[informed]
         between = max(_excess_variance(own_estimates, precisions), modelled[feature] * types / (types - 1))
+        between /= _SPREAD_SEEN
         # Only a part of a type's curvature is left once the items' intercepts are free.
         precisions /= sampling[feature] * curvature.sum()
         # The fit weighs the types by the spread that it modelled, whatever the true one is.

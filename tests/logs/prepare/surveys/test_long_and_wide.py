@@ -7,7 +7,8 @@ import pytest
 
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.prepare.surveys.long import LongOptions, prepare_long
-from mmnl_cli.logs.prepare.surveys.wide import WideOptions, prepare_wide
+from mmnl_cli.logs.prepare.surveys.wide import prepare_wide
+from mmnl_cli.logs.prepare.surveys.wide_items import WideOptions
 
 LOG = [
     ("ann", "bus", ["bus", "car"], [1.0, 2.0]),
