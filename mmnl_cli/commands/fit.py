@@ -64,9 +64,7 @@ def _size(_context: click.Context, _option: click.Parameter, text: str | None) -
         show_default=True,
         help="For nuclear. paper is the paper's Algorithm 1, for small problems.",
     ),
-    click.option(
-        "--tol", type=FiniteFloat(0), metavar="X", help="Stop when an iteration gains less than this share."
-    ),
+    click.option("--tol", type=FiniteFloat(0), metavar="X", help="Stop when progress falls below this."),
     click.option("--max-iter", type=click.IntRange(1), metavar="N", help="Stop after this many iterations."),
     click.option("--purchases-only", is_flag=True, help="Leave out the rows with an empty choice."),
     click.option(

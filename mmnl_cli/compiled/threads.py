@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from mmnl_cli.compiled import container
+from mmnl_cli.compiled import cgroups
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -30,7 +30,7 @@ _POOL_SIZES = (
 def available_threads() -> int:
     """Count the processors that this process may use, or that its container's quota amounts to."""
     processors = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return math.ceil(min(processors, container.processor_limit()))
+    return math.ceil(min(processors, cgroups.processor_limit()))
 
 
 def limit_library_pools(threads: int) -> None:

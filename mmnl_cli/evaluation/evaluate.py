@@ -10,9 +10,9 @@ from mmnl_cli.assortment.inputs.revenues import read_catalogue
 from mmnl_cli.assortment.problem import AssortmentProblem
 from mmnl_cli.assortment.rules import NO_RULES, Rules
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.evaluation.figures import Evaluation
 from mmnl_cli.evaluation.forecast import BATCH_OFFERS, Forecaster
 from mmnl_cli.evaluation.recovery import revenue_share, utility_errors
+from mmnl_cli.evaluation.report_types import Evaluation
 from mmnl_cli.evaluation.scoring.log_scores import LogScores
 from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions

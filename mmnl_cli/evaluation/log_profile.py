@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.assortment.cautions import FEW_OFFERS
-from mmnl_cli.evaluation.figures import LogFigures, Quantiles, whole
+from mmnl_cli.evaluation.report_types import LogFigures, Quantiles, whole
 from mmnl_cli.evaluation.sufficiency import Sufficiency
 from mmnl_cli.evaluation.totals import Totals
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog

@@ -9,7 +9,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import UsageError
-from mmnl_cli.evaluation.figures import FactorFigures, FeatureFigures, ModelFigures
+from mmnl_cli.evaluation.report_types import FactorFigures, FeatureFigures, ModelFigures
 from mmnl_cli.model import Model, Rows
 from mmnl_cli.model.file import METADATA_KEY
 from mmnl_cli.model.placement import latest_values

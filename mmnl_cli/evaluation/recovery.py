@@ -7,7 +7,7 @@ import numpy as np
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.assortment.problem import AssortmentProblem
 from mmnl_cli.errors import DataError
-from mmnl_cli.evaluation.figures import Evaluation
+from mmnl_cli.evaluation.report_types import Evaluation
 from mmnl_cli.model import Model
 from mmnl_cli.model.model import Vectors
 from mmnl_cli.model.placement import latest_values

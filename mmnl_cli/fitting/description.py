@@ -11,6 +11,7 @@ from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.estimators.uncertainty import population_variances, sampling_variances
 from mmnl_cli.fitting.likelihood.summary import LogSummary
+from mmnl_cli.fitting.methods import METHODS
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import column_of_each_feature, feature_columns
 from mmnl_cli.model.info import Convergence, GivenSettings, LogFacts, ModelInfo, State, Statistics
@@ -98,12 +99,12 @@ def _standard_errors(problem: Problem, estimate: Estimate) -> Floats:
     if not summary.feature_names:
         return np.zeros(0)
     penalised_by_hand = (settings.penalty or 0) * summary.observations > _HARMLESS_RIDGE
-    if settings.method == "nuclear" or penalised_by_hand:
-        # Such a penalty biases the coefficients by far more than their error.
+    kind = METHODS[settings.method].standard_errors
+    if kind is None or penalised_by_hand:
         sampling_variances(likelihood, problem.pooled)  # for its warnings
         return np.full(len(summary.feature_names), np.nan)
     variances = sampling_variances(likelihood, estimate)
-    if settings.method == "auto":
+    if kind == "population":
         variances = population_variances(likelihood, estimate, variances)
     return np.sqrt(variances) / summary.feature_scales
 

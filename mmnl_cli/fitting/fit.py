@@ -9,16 +9,17 @@ from functools import partial
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.fitting import conversion, description, warm_start
 from mmnl_cli.fitting.checkpoints import Checkpoints
-from mmnl_cli.fitting.estimators.auto import AUTO_FIRST_RANK, fit_auto
+from mmnl_cli.fitting.estimators.auto import fit_auto
 from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.estimators.frozen import fit_types
 from mmnl_cli.fitting.estimators.mle import check_mle_size, fit_mle
-from mmnl_cli.fitting.estimators.nuclear import NUCLEAR_RANK, fit_nuclear
+from mmnl_cli.fitting.estimators.nuclear import fit_nuclear
 from mmnl_cli.fitting.estimators.pooled import fit_baseline, fit_pooled_method
 from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.likelihood.folds import NO_FOLDS, folds_for
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
+from mmnl_cli.fitting.methods import METHODS
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores.local import LocalStore
 from mmnl_cli.fitting.stores.memory import Budget, default_limit
@@ -41,7 +42,6 @@ ESTIMATORS: dict[str, Callable[[Problem], Estimate]] = {
     "pooled": fit_pooled_method,
     "mle": fit_mle,
 }
-_FIRST_RANKS = {"auto": AUTO_FIRST_RANK, "nuclear": NUCLEAR_RANK}
 
 
 def fit(
@@ -120,9 +120,10 @@ def _open_store(
 
 def _first_rank(settings: Settings, init: Model | None) -> int:
     """The rank that the fit starts with, unless the log is too small for it."""
-    if settings.method not in _FIRST_RANKS:
+    usual = METHODS[settings.method].first_rank
+    if not usual:
         return 0
-    return settings.rank or (init.rank if init else 0) or _FIRST_RANKS[settings.method]
+    return settings.rank or (init.rank if init else 0) or usual
 
 
 def _problem(

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 from mmnl_cli.errors import UsageError
+from mmnl_cli.fitting.methods import METHODS
 
-METHODS = ("auto", "nuclear", "pooled", "mle")
 SOLVERS = ("lbfgs", "paper")
 MAX_RANK = 1000
 
@@ -46,7 +46,7 @@ class Settings:
             return f"--solver must be one of {', '.join(SOLVERS)}."
         if self.rank and self.rank > MAX_RANK:
             return f"--rank can be {MAX_RANK} at most."
-        if self.rank and self.method in ("pooled", "mle"):
+        if self.rank and not METHODS[self.method].first_rank:
             return f"--method {self.method} has no rank to set. Drop --rank."
         if self.penalty is not None and self.method == "auto":
             return "--method auto finds its own shrinkage. Drop --lambda, or add --method nuclear."

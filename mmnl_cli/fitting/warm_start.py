@@ -5,6 +5,7 @@ from typing import Any
 
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.fitting.likelihood.summary import LogSummary
+from mmnl_cli.fitting.methods import METHODS
 from mmnl_cli.fitting.settings import MAX_RANK, Settings
 from mmnl_cli.logs.options import WeightKind
 from mmnl_cli.model import Model
@@ -27,7 +28,7 @@ def settings_after(init: Model | None, **flags: Any) -> Settings:
         return Settings(**given)
     inherited: dict[str, Any] = {"features": _feature_names(init)}
     method = init.info["method"]
-    if method in ("auto", "nuclear", "pooled"):
+    if method in METHODS and METHODS[method].warm_starts:
         inherited["method"] = method
         if given.get("method", method) == method and not given.get("freeze_items"):
             inherited["rank"] = _given(init).get("rank")
@@ -57,14 +58,17 @@ def validated_on(init: Model) -> float:
 
 def check_settings(init: Model | None, settings: Settings) -> None:
     """Raise UsageError if the settings do not go with the earlier model, or need one."""
-    if init and settings.method == "mle":
-        raise UsageError("--method mle takes no warm start. Drop --init.")
+    if init and not METHODS[settings.method].warm_starts:
+        raise UsageError(f"--method {settings.method} takes no warm start. Drop --init.")
     if not settings.freeze_items:
         return
     if init is None:
         raise UsageError("--freeze-items needs the model whose items to keep. Add --init MODEL.")
-    if init.info["method"] not in ("auto", "nuclear"):
-        raise UsageError("--freeze-items needs an --init model fitted with --method auto or nuclear.")
+    freezing = [name for name, method in METHODS.items() if method.freezes]
+    if init.info["method"] not in freezing:
+        raise UsageError(
+            f"--freeze-items needs an --init model fitted with --method {' or '.join(freezing)}."
+        )
     if settings.rank or settings.penalty is not None or settings.method != init.info["method"]:
         raise UsageError("--freeze-items fits as the --init model was. Drop --method, --rank and --lambda.")
     if settings.features != _feature_names(init):

@@ -118,8 +118,8 @@ def best_assortments(
     )
     feasible = np.empty(count, np.bool_)
     pool = _empty_pool(len(limits.included), len(limits.caps))
-    included = int(limits.included.sum())
-    _solve(_padded(type_vectors), no_purchase, common, own, limits, included, pool, found, feasible)
+    included_count = int(limits.included.sum())
+    _solve(_padded(type_vectors), no_purchase, common, own, limits, included_count, pool, found, feasible)
     end = found.offsets[-1]
     return Optima(Assortments(found.offsets, found.items[:end]), found.utilities[:end], feasible)
 
@@ -154,28 +154,29 @@ def _solve(
     common: CommonOffers,
     own: Offers,
     limits: Limits,
-    included: int,
+    included_count: int,
     pool: _Pool,
     found: Offers,
     feasible: Flags,
 ) -> None:
-    """Fill `found` and `feasible`. The `included` items take the first places of the pool."""
+    """Fill `found` and `feasible`. The included items take the first places of the pool."""
     for row in range(len(type_vectors)):
         best = _Best(-1, -math.inf)
-        included_for_sale = _admit_own(pool, 0, own, row, limits, included=True)
-        if included_for_sale == included:
+        included_for_sale = _admit_own(pool, 0, own, row, limits, of_included=True)
+        if included_for_sale == included_count:
             # A minimum size can call for items that lose revenue, which sifting would pass over.
             # So it applies in a second attempt, if the first falls short.
             for min_size in (0, limits.min_size):
                 sift = min_size == 0
-                for place in range(included):
+                for place in range(included_count):
                     pool.picked[place] = place
-                best = _Best(included, _revenue(pool, included, no_purchase[row]) if sift else -math.inf)
+                revenue = _revenue(pool, included_count, no_purchase[row]) if sift else -math.inf
+                best = _Best(included_count, revenue)
                 count, best = _gather(
                     type_vectors[row], no_purchase[row], common, row, limits, sift, pool, best
                 )
-                count = _admit_own(pool, count, own, row, limits, included=False)
-                best = _dinkelbach(pool, count, included, limits, min_size, no_purchase[row], best)
+                count = _admit_own(pool, count, own, row, limits, of_included=False)
+                best = _dinkelbach(pool, count, included_count, limits, min_size, no_purchase[row], best)
                 if best.size >= limits.min_size:
                     break
         feasible[row] = best.size >= limits.min_size
@@ -197,13 +198,16 @@ def _gather(
 ) -> tuple[int, _Best]:
     """Pool the common offers, or with `sift` only those that could improve on the dearer ones.
 
-    Returns the number in the pool, and the best set that was met on the way.
+    Returns the number in the pool, and the best set that was met on the way. The *level* is the revenue z
+    to beat. A category's *bar* is the score that a newcomer needs at that level, and the *floor* is the
+    utility that the lowest bar comes to. A *lane* is a position within a tile.
     """
-    included = best.size
-    count = included
+    included_count = best.size
+    count = included_count
     level = -math.inf  # at which the bars were set; until then every item is kept
     lowest_bar = 0.0
-    next_pick = included + (_FIRST_PICK if sift else len(common.items) + 1)  # the count at which it is due
+    never = len(common.items) + 1
+    next_pick = count + (_FIRST_PICK if sift else never)  # the count at which it is due
     rounding = _estimate_error(vector, common)
     for start in range(0, len(common.items), TILE):
         if sift and common.revenues[start] <= best.revenue:
@@ -224,10 +228,11 @@ def _gather(
             _admit(pool, count, item, revenue, utility)
             bar = pool.bars[limits.categories[item]]
             # Without a branch: an item that fails the bar is overwritten by the next.
-            count += level == -math.inf or pool.roots[count] * _root(revenue - level) > bar
+            clears_bar = level == -math.inf or pool.roots[count] * _root(revenue - level) > bar
+            count += clears_bar
             if count >= next_pick:
                 level = _level_to_beat(best)
-                best = _dinkelbach_step(pool, count, included, limits, 0, no_purchase, level, best)
+                best = _dinkelbach_step(pool, count, included_count, limits, 0, no_purchase, level, best)
                 next_pick = count + count // 2
                 lowest_bar = math.inf
                 for bar in pool.bars:
@@ -276,14 +281,20 @@ def _utility_needed(bar: float, margin: float) -> float:
 
 @step
 def _dinkelbach(
-    pool: _Pool, count: int, included: int, limits: Limits, min_size: int, no_purchase: float, best: _Best
+    pool: _Pool,
+    count: int,
+    included_count: int,
+    limits: Limits,
+    min_size: int,
+    no_purchase: float,
+    best: _Best,
 ) -> _Best:
     """Take steps until the revenue stops rising. Returns the best set of the `count` items in the pool."""
     before = -math.inf
     while before == -math.inf or best.revenue > _just_above(before):
         before = best.revenue
         level = _level_to_beat(best)
-        best = _dinkelbach_step(pool, count, included, limits, min_size, no_purchase, level, best)
+        best = _dinkelbach_step(pool, count, included_count, limits, min_size, no_purchase, level, best)
     return best
 
 
@@ -296,7 +307,7 @@ def _level_to_beat(best: _Best) -> float:
 def _dinkelbach_step(
     pool: _Pool,
     count: int,
-    included: int,
+    included_count: int,
     limits: Limits,
     min_size: int,
     no_purchase: float,
@@ -306,13 +317,13 @@ def _dinkelbach_step(
     """Pick the set with the best scores at this level. Returns it, or `best` if that earns more."""
     for place in range(count):
         pool.scores[place] = pool.roots[place] * _root(pool.revenues[place] - level)
-    cutoff = _cutoff(pool, included, limits, min_size, best)
+    cutoff = _cutoff(pool, included_count, limits, min_size, best)
     waiting = 0
-    for place in range(included, count):
+    for place in range(included_count, count):
         pool.heap[waiting] = place
         waiting += pool.scores[place] >= cutoff  # without a branch, as in `_list_hopeful`
 
-    size = _pick(pool, waiting, included, limits, min_size)
+    size = _pick(pool, waiting, included_count, limits, min_size)
     revenue = _revenue(pool, size, no_purchase)
     if revenue < best.revenue:
         return best
@@ -322,14 +333,14 @@ def _dinkelbach_step(
 
 
 @step
-def _cutoff(pool: _Pool, included: int, limits: Limits, min_size: int, best: _Best) -> float:
+def _cutoff(pool: _Pool, included_count: int, limits: Limits, min_size: int, best: _Best) -> float:
     """Return a score below which no item is picked, since the best set fills its places without one."""
     if best.size < min_size:
         return -math.inf
     cutoff = math.inf if best.size == limits.max_size else _SMALLEST
-    for place in pool.best[included : best.size]:
+    for place in pool.best[included_count : best.size]:
         cutoff = min(cutoff, pool.scores[place])
-    return cutoff if min_size > included else max(cutoff, _SMALLEST)
+    return cutoff if min_size > included_count else max(cutoff, _SMALLEST)
 
 
 @step
@@ -341,12 +352,12 @@ def _admit(pool: _Pool, place: int, item: int, revenue: float, utility: float) -
 
 
 @step
-def _admit_own(pool: _Pool, count: int, own: Offers, row: int, limits: Limits, included: bool) -> int:
+def _admit_own(pool: _Pool, count: int, own: Offers, row: int, limits: Limits, of_included: bool) -> int:
     """Pool those of the row's own offers that are included, or those that are not. Returns the new count."""
     for offer in range(own.offsets[row], own.offsets[row + 1]):
         item = own.items[offer]
         pool.owner[item] = row
-        if limits.included[item] == included:
+        if limits.included[item] == of_included:
             _admit(pool, count, item, own.revenues[offer], own.utilities[offer])
             count += 1
     return count
@@ -365,21 +376,21 @@ def _root(value: float) -> float:
 
 
 @step
-def _pick(pool: _Pool, waiting: int, included: int, limits: Limits, min_size: int) -> int:
+def _pick(pool: _Pool, waiting: int, included_count: int, limits: Limits, min_size: int) -> int:
     """Greedily pick the best scores from the heap, and note the bars that they set. Returns the size."""
     for category in range(len(limits.caps)):
         pool.room[category] = limits.caps[category]
-    for place in range(included):
+    for place in range(included_count):
         pool.room[limits.categories[pool.items[place]]] -= 1
     for category in range(len(limits.caps)):
         pool.bars[category] = 0.0 if pool.room[category] else math.inf
     # Where all of them fit, their order is of no account.
-    ordered = min_size > 0 or len(limits.caps) > 1 or included + waiting >= limits.max_size
+    ordered = min_size > 0 or len(limits.caps) > 1 or included_count + waiting >= limits.max_size
     if ordered:
         for node in range(waiting // 2 - 1, -1, -1):
             _sink(pool, node, waiting)
 
-    size = included
+    size = included_count
     score = math.inf
     while waiting and size < limits.max_size:
         waiting -= 1

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.evaluation.figures import CalibrationBin, whole
+from mmnl_cli.evaluation.report_types import CalibrationBin, whole
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.model.probabilities import LogProbabilities
 

@@ -12,8 +12,8 @@ import polars as pl
 
 from mmnl_cli.arrays import Codes, Floats
 from mmnl_cli.errors import DataError
-from mmnl_cli.evaluation.figures import ComparisonFigures, Verdict
 from mmnl_cli.evaluation.forecast import Alignment, Forecaster
+from mmnl_cli.evaluation.report_types import ComparisonFigures, Verdict
 from mmnl_cli.evaluation.totals import Totals
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.options import WeightKind

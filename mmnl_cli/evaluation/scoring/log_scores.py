@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.evaluation.figures import Evaluation, HistoryBand, whole
 from mmnl_cli.evaluation.forecast import Forecaster
+from mmnl_cli.evaluation.report_types import Evaluation, HistoryBand, whole
 from mmnl_cli.evaluation.scoring.calibration import Calibration
 from mmnl_cli.evaluation.scoring.comparison import Comparison
 from mmnl_cli.evaluation.scoring.ranking import Ranking

@@ -20,17 +20,16 @@ import numpy as np
 from mmnl_cli.arrays import Reals
 from mmnl_cli.compiled.vectors import padded
 from mmnl_cli.fitting.estimators.factors import Estimate
+from mmnl_cli.fitting.estimators.held_out import Gain, held_out_gain
 from mmnl_cli.fitting.estimators.pooled import BASELINE_TOL, refit_baseline
 from mmnl_cli.fitting.estimators.posterior import FULL_SHRINKAGE, Posterior, Round, variational_round
 from mmnl_cli.fitting.estimators.problem import Problem
-from mmnl_cli.fitting.estimators.validation import Gain, held_out_gain
 from mmnl_cli.fitting.likelihood.folds import TimeFolds
 from mmnl_cli.fitting.solvers import Solution, converged, out_of_iterations, with_round
 from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 
-AUTO_FIRST_RANK = 7  # with the intercept, one vector of the kernel
 MOST_RANK = 127
 WEAKER_SHRINKAGES = (0.8, 0.6, 0.45, 0.3, 0.2)
 TOL = 5e-5
@@ -72,7 +71,7 @@ def fit_auto(problem: Problem) -> Estimate:
         return _pooled(problem, f"Personalising did not help (on {_in_words(problem, best.gain)})", _NO_GAIN)
     posterior = best.posteriors[0]
     if best.faint:
-        on_whole_log = _find_rank(problem, replace(posterior, shrinkage=FULL_SHRINKAGE).pruned(), fold=0)
+        on_whole_log = _find_rank(problem, replace(posterior, shrinkage=FULL_SHRINKAGE).realigned(), fold=0)
         if on_whole_log.rank:
             posterior = on_whole_log
     return _final_fit(problem, posterior, best.gain)
@@ -82,7 +81,7 @@ def _final_fit(problem: Problem, start: Posterior, gain: Gain | None) -> Estimat
     settings = problem.settings
     tol = TOL if settings.tol is None else settings.tol
     settled = _settle(problem, start, fold=0, tol=tol, rounds=settings.max_iter or MAX_ROUNDS)
-    posterior = settled.posterior.pruned()
+    posterior = settled.posterior.realigned()
     if not posterior.rank:
         return _pooled(problem, "No difference between types stood out from the noise", _NO_GAIN)
     factors = counted(posterior.rank, "factor")
@@ -142,7 +141,8 @@ def _best_weaker_shrinkage(
     problem: Problem, pooled: dict[int, Estimate], full: list[Posterior]
 ) -> _Candidate:
     """Go down the weaker shrinkages, each from the last, while that helps. The gain is over `full`."""
-    rank = max(_free_rank(full[0].rank * 3 // 2), _LEAST_WIDE_RANK)
+    half_as_many_again = full[0].rank * 3 // 2
+    rank = max(_rank_filling_padding(half_as_many_again), _LEAST_WIDE_RANK)
     posteriors = [_with_new_factors(problem, baseline, rank, fold) for fold, baseline in pooled.items()]
     best = None
     for shrinkage in WEAKER_SHRINKAGES:
@@ -165,18 +165,18 @@ def _best_weaker_shrinkage(
 def _find_rank(problem: Problem, posterior: Posterior, fold: int) -> Posterior:
     """Fit at full shrinkage, pruning after every round. Double the rank until some factor is pruned."""
     most = _most_rank(problem)
-    rank = min(_free_rank(max(problem.first_rank, posterior.rank + 1)), most)
+    rank = min(_rank_filling_padding(max(problem.first_rank, posterior.rank + 1)), most)
     while True:
         posterior = posterior.widened(problem.likelihood, rank, fold, problem.settings.seed)
         for _ in range(_TRIAL_ROUNDS):
             before = posterior
-            posterior = _observed_round(problem, before, fold).posterior.pruned()
+            posterior = _observed_round(problem, before, fold).posterior.realigned()
             fading = np.any(posterior.signal < _FADING * before.signal[: posterior.rank])
             if not fading and posterior.distance(before) <= _TRIAL_TOL:
                 break
         if posterior.rank < rank or rank == most:
             return posterior
-        rank = min(_free_rank(2 * rank), most)
+        rank = min(_rank_filling_padding(2 * rank), most)
 
 
 def _settle(problem: Problem, posterior: Posterior, fold: int, tol: float, rounds: int) -> _Settled:
@@ -224,7 +224,7 @@ def _most_rank(problem: Problem) -> int:
     return min(allowed, problem.summary.max_rank)
 
 
-def _free_rank(rank: int) -> int:
+def _rank_filling_padding(rank: int) -> int:
     """The highest rank that costs no more than this one, since the kernel pads its rows."""
     return padded(rank + 1) - 1
 

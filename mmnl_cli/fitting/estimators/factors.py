@@ -7,8 +7,8 @@ from numpy.typing import DTypeLike
 
 from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.compiled.vectors import padded
+from mmnl_cli.fitting.estimators.held_out import Gain
 from mmnl_cli.fitting.estimators.intercepts import Trend
-from mmnl_cli.fitting.estimators.validation import Gain
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.solvers import Objective, Solution

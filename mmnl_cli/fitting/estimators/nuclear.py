@@ -13,7 +13,6 @@ from mmnl_cli.fitting.estimators.spectral import leading_residuals, new_factors
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.solvers import Preconditioner, Solution, factored_gradient_descent, lbfgs
 
-NUCLEAR_RANK = 16
 TOL = 2e-6
 MAX_ITER = 1000
 PAPER_TOL = 1e-10
@@ -145,7 +144,7 @@ def _paper_start(problem: Problem, rank: int, penalty: float) -> Reals:
     zero = assemble(summary, np.zeros((summary.row_count, 1)), dtype=float)
     unscaled = np.ones(summary.row_count)
     svd = leading_residuals(
-        likelihood, zero, rank, scales=unscaled, rounds=50, seed=problem.settings.seed, spare=8
+        likelihood, zero, rank, scales=unscaled, iterations=50, seed=problem.settings.seed, spare=8
     )
 
     # Only the first type's row of ∇L differs between the two points. The paper's Θ is minus the utility.

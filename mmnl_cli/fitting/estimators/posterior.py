@@ -56,7 +56,7 @@ class Posterior:
         means, variances = _padded(summary, start.factors, start.intercepts, variances)
         return cls(
             summary, shrinkage, means, variances, np.ones(start.rank), intercept_tau, Trend.of(summary)
-        ).pruned()
+        ).realigned()
 
     @property
     def rank(self) -> int:
@@ -65,7 +65,7 @@ class Posterior:
 
     @property
     def signal(self) -> Floats:
-        """(rank,) the share of each factor's second moment that is in its means, and not doubt."""
+        """(rank,) the share of each factor's second moment that is in its means, not its variances."""
         shares = np.ones(self.rank)
         for side in self.summary.type_rows, self.summary.v_rows:
             squares = np.square(self.means[side, : self.rank]).sum(axis=0)
@@ -92,10 +92,10 @@ class Posterior:
         variances = np.hstack([self.variances[:, : self.rank], _guess_variances(self.summary, added)])
         means, variances = _padded(self.summary, factors, self.means[:, self.rank], variances)
         # The new factors are a rough start, and must not be dropped for being small.
-        return replace(self, means=means, variances=variances, tau=np.ones(rank)).pruned(keep_small=True)
+        return replace(self, means=means, variances=variances, tau=np.ones(rank)).realigned(keep_small=True)
 
-    def pruned(self, *, keep_small: bool = False) -> Self:
-        """The same utilities from centred, orthogonal factors, less any that do nothing, and with τ to suit.
+    def realigned(self, *, keep_small: bool = False) -> Self:
+        """The same utilities from centred, orthogonal factors, pruned of any that do nothing, and a new τ.
 
         At full shrinkage each factor has its own τ, which drives out those that the data do not support.
         Below it, all share a fixed one, so that weak ones survive. Diagonal variances cannot follow a
@@ -148,11 +148,14 @@ class Curvatures(NamedTuple):
 
 
 def variational_round(likelihood: Likelihood, posterior: Posterior, fold: int) -> Round:
-    """One round on the log without `fold`: new variances, a few steps on the means, and a new τ_0."""
+    """One round on the log without `fold`: new variances, a few steps on the means, and a new τ_0.
+
+    The factors' own priors, τ_c, stay as they are. `Posterior.realigned` updates those, between rounds.
+    """
     summary = posterior.summary
     intercept = posterior.rank  # the column
 
-    # 1. One pass finds each entry's variance, and the ridge that the other side's doubt puts on its mean.
+    # 1. One pass finds each entry's variance, and the ridge that the other side's variances put on its mean.
     variances, ridge = variances_and_ridge(
         likelihood,
         posterior.means,
@@ -177,8 +180,9 @@ def variational_round(likelihood: Likelihood, posterior: Posterior, fold: int) -
     shrunk = posterior.trend.removed_from(means[:, intercept])[summary.option_rows]
     intercept_tau = intercept_variance(shrunk, reliabilities)
 
-    # Each side's variances answer to the other's old ones, and would swing to and fro if not damped.
+    # 4. A survey weight has multiplied all of a type's terms, but tells no more about the type.
     variances[summary.type_rows] *= summary.type_weights[:, None]
+    # Each side's variances answer to the other's old ones, and would swing to and fro if not damped.
     damped = np.sqrt(variances * posterior.variances)
     return Round(
         replace(posterior, means=means, variances=damped, intercept_tau=intercept_tau), solution.history
@@ -194,7 +198,7 @@ def variances_and_ridge(
     prior + shrinkage × Σ_j W_ij b_jc. The same holds for V with the sides exchanged.
     """
     width = means.shape[1]
-    moments = np.hstack([means * means + variances, variances])
+    moments = np.hstack([means * means + variances, variances])  # (rows, 2 × width)
     sums = likelihood.multiply(means, moments, fold, curvature=True).rows
     return Curvatures(1 / (prior + sums[:, :width]), prior + np.float32(shrinkage) * sums[:, width:])
 

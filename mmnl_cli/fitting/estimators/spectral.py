@@ -23,7 +23,7 @@ def new_factors(likelihood: Likelihood, matrix: Reals, count: int, *, seed: int,
     """
     summary = likelihood.summary
     scales = 1 / np.sqrt(summary.information + summary.information[summary.type_rows].mean() / 10)
-    svd = leading_residuals(likelihood, matrix, count, scales=scales, rounds=2, seed=seed, fold=fold)
+    svd = leading_residuals(likelihood, matrix, count, scales=scales, iterations=2, seed=seed, fold=fold)
     return np.asarray(svd.vectors * scales[:, None] * np.sqrt(svd.values * summary.observations / 2))
 
 
@@ -33,15 +33,15 @@ def leading_residuals(
     count: int,
     *,
     scales: Floats,
-    rounds: int,
+    iterations: int,
     seed: int,
     fold: int = 0,
     spare: int = 0,
 ) -> Svd:
     """A randomised SVD of −∇L at `matrix`, with each row and column of it multiplied by its scale.
 
-    This is subspace iteration (Halko, Martinsson and Tropp 2011). Each round is two passes; `spare` further
-    vectors speed up the convergence of the last ones.
+    This is subspace iteration (Halko, Martinsson and Tropp 2011). Each iteration is two passes; `spare`
+    further vectors speed up the convergence of the last ones.
     """
     summary = likelihood.summary
     types = summary.type_rows
@@ -57,8 +57,9 @@ def leading_residuals(
     # Probes go to items by their counts, not their codes, so that the order of the log does not matter.
     right = np.random.default_rng(seed).normal(size=(others.stop - others.start, size))
     by_counts = np.lexsort([summary.expected.astype(np.float32), summary.chosen.astype(np.float32)])
-    right[by_counts] = right[: len(by_counts)].copy()
-    for _ in range(rounds):
+    probes_in_turn = right[: len(by_counts)].copy()
+    right[by_counts] = probes_in_turn
+    for _ in range(iterations):
         left = _orthonormal(times(right, others, types))
         product = times(left, types, others)
         right = _orthonormal(product)

@@ -40,7 +40,13 @@ def _totals(shard: Shard, scores: Sequence[Scores]) -> Floats:
     log_sums = scores[0].log_sums
     weights = shard.row_weights[0]
     starts = shard.row_offsets[:-1].astype(np.int64)
+    lengths = np.diff(starts, append=len(weights))
+
+    def total(values: Floats | int) -> Floats:
+        return np.add.reduceat(weights * values, starts)
+
+    # 1 / A is taken relative to the segment's weakest assortment, so that it cannot overflow.
     weakest = np.minimum.reduceat(log_sums, starts)
-    inverses = np.exp(weakest.repeat(np.diff(starts, append=len(weights))) - log_sums)
-    sums = [np.add.reduceat(weights * values, starts) for values in (1, log_sums, log_sums**2, inverses)]
-    return np.column_stack([*sums[:3], np.log(sums[3]) - weakest])
+    relative_inverses = np.exp(weakest.repeat(lengths) - log_sums)
+    log_inverses = np.log(total(relative_inverses)) - weakest
+    return np.column_stack([total(1), total(log_sums), total(log_sums**2), log_inverses])

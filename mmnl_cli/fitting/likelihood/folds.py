@@ -60,8 +60,9 @@ class RandomFolds:
         histories = self._histories(cells.types, cells.contents * units)
         whole = _dealt_whole(cells)
         starts = np.flatnonzero(cells.new_assortment)
-        of_assortments = np.add.reduceat(cells.contents * units, starts)[cells.new_assortment.cumsum() - 1]
-        contents = np.where(whole, of_assortments, cells.contents)
+        assortment_hashes = np.add.reduceat(cells.contents * units, starts)
+        assortments = cells.new_assortment.cumsum() - 1  # of each cell
+        contents = np.where(whole, assortment_hashes[assortments], cells.contents)
         remaining = np.tile(cells.weights, (1 + self.held, 1))
         _deal(histories, contents, np.where(whole, np.uint64(1), units), self.parts, remaining)
         return remaining
@@ -73,7 +74,8 @@ class RandomFolds:
         # Types with the very same history are told apart by counting them, or they would leave together.
         order = np.argsort(histories, kind="stable")
         twins = np.arange(len(order)) - np.searchsorted(histories[order], histories[order])
-        histories[order] += twins.astype(np.uint64) + np.uint64(self.seed << 32 & 2**64 - 1)
+        salt = np.uint64((self.seed << 32) % 2**64)  # in the high bits, clear of that count
+        histories[order] += twins.astype(np.uint64) + salt
         return np.repeat(histories, np.diff(starts, append=len(types)))
 
 

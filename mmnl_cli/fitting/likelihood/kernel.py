@@ -241,10 +241,10 @@ def _expect_by_offer(
             total += shares[offer]
         sums[row] = total
         scale = real(weights[row]) / total
-        damping = real(curvature) / total  # a factor, since a branch would slow the loop below
+        switch = real(curvature) / total  # 0 without curvature; a branch would slow the loop below
         for offer in offers:
             share = shares[offer] * scale
-            expected[slots[offer]] += share - share * shares[offer] * damping  # p, or p (1 − p)
+            expected[slots[offer]] += share - share * shares[offer] * switch  # p, or p (1 − p)
             shares[offer] = share
     for feature in range(len(shard.features)):
         values = shard.features[feature][start:stop]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
-from mmnl_cli.compiled import container
+from mmnl_cli.compiled import cgroups
 from mmnl_cli.compiled.vectors import LANES, padded
 from mmnl_cli.errors import DataError, UsageError
 
@@ -59,7 +59,7 @@ def _fixed_bytes(types: int, items: int) -> float:
 
 def default_limit() -> float:
     """Four fifths of the machine's memory, or of the container's if that is less."""
-    sizes = [container.memory_limit()]
+    sizes = [cgroups.memory_limit()]
     with suppress(ValueError, OSError, AttributeError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     return max(0.8 * min(sizes), 1.2 * BASELINE)  # a small log needs far less than the baseline

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from mmnl_cli.compiled import container
+from mmnl_cli.compiled import cgroups
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.fitting.stores import memory
 
@@ -14,15 +14,15 @@ GB = 10**9
 @pytest.fixture
 def groups(tmp_path, monkeypatch):
     """Put a process on a machine of 64 processors and 64 GB into these groups."""
-    monkeypatch.setattr(container, "GROUPS", tmp_path / "groups")
-    monkeypatch.setattr(container, "MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(cgroups, "GROUPS", tmp_path / "groups")
+    monkeypatch.setattr(cgroups, "MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     monkeypatch.setattr(os, "sysconf", {"SC_PAGE_SIZE": 64, "SC_PHYS_PAGES": GB}.get)
 
     def build(membership, files):
-        container.MEMBERSHIP.write_text(membership + "\n")
+        cgroups.MEMBERSHIP.write_text(membership + "\n")
         for name, content in files.items():
-            path = container.GROUPS / name
+            path = cgroups.GROUPS / name
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(f"{content}\n")
 
