@@ -111,3 +111,24 @@ def test_levels_and_logarithms_are_given_as_the_log_gave_them():
     )
     with pytest.raises(DataError, match="shelf end and low"):
         plan(model, "item,revenue,shelf\ntea,1,end\ntea,1,low")
+
+
+@pytest.mark.parametrize("twin", ["NORTH", "north."])
+def test_groups_that_look_alike_stay_apart_with_a_warning(model, twin, caplog):
+    rows = plan(model, groups=f"type,group\nBath,north\nHull,{twin}")
+    assert set(rows["group"]) == {"north", twin}
+    (warning,) = (message for message in caplog.messages if "look alike" in message)
+    assert "the groups" in warning
+    assert "'north'" in warning
+    assert f"'{twin}'" in warning
+
+
+def test_categories_that_look_alike_get_a_warning(model, caplog):
+    plan(model, "item,revenue,price,category\ntea,2,2.5,food\njam,3,3.5,Food")
+    assert "the category names 'food' and 'Food' look alike" in caplog.text
+
+
+def test_a_repeated_group_or_category_is_no_lookalike(model, caplog):
+    revenues = "item,revenue,price,category\ntea,2,2.5,Food\njam,3,3.5,Food"
+    plan(model, revenues, groups="type,group\nBath,North\nHull,North")
+    assert "look alike" not in caplog.text

@@ -5,6 +5,7 @@ import polars as pl
 from mmnl_cli.assortment.inputs.checks import refuse_conflicts, require_common
 from mmnl_cli.assortment.inputs.columns import columns_for, took, type_column
 from mmnl_cli.model import Model
+from mmnl_cli.tables.cells.ids import warn_of_lookalikes
 from mmnl_cli.tables.column_names import columns_called, usual_names
 from mmnl_cli.tables.columns import find_column, holds, sure_columns, warn_of_unused
 from mmnl_cli.tables.options import TableOptions
@@ -37,6 +38,7 @@ def read_members(model: Model, groups: Source, options: TableOptions) -> pl.Data
     table.refuse(weightless, "all the weights of this row's group are 0", "Give one of its types a weight.")
     refuse_conflicts(table, members, ["type", "group"], ["weight"])
     require_common(members["type"], table.name, model.types.ids, "the model", "type")
+    warn_of_lookalikes(members["group"].unique().sort(), "group", table.name)
     return members.unique(maintain_order=True)
 
 

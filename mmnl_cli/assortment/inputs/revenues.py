@@ -15,6 +15,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import FeatureColumn, feature_columns, feature_ids
 from mmnl_cli.model.rows import positions
+from mmnl_cli.tables.cells.ids import warn_of_lookalikes
 from mmnl_cli.tables.column_names import ROLES, bare_key, columns_called, usual_names
 from mmnl_cli.tables.columns import find_column, sure_columns
 from mmnl_cli.tables.options import TableOptions
@@ -121,6 +122,7 @@ def _revenue_rows(
     if category_col != "category" and categories["item"].is_duplicated().any():  # then it is something else
         rows = rows.with_columns(category=_NO_ID)
     refuse_conflicts(table, rows, ["item"], ["category"])
+    warn_of_lookalikes(rows["category"].drop_nulls().unique().sort(), "category name", table.name)
     rows = rows.with_columns(**values)
     return rows.group_by("item", "type", maintain_order=True).agg(pl.all().drop_nulls().first())
 
