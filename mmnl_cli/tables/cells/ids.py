@@ -47,7 +47,7 @@ def clean_ids(values: pl.Series) -> pl.Series:
                 first(rounded),
                 f"holds {value}, a float too large to keep all of an id's digits. Export it as text.",
             )
-    if values.dtype == pl.Binary and _are_uuids(values):
+    if values.dtype == pl.Binary and are_uuids(values):
         return uuid_text(values)
     ids = trimmed(as_text(values) if values.dtype.is_numeric() else values)
     if ids.str.contains_any(["E+", "e+", "#"]).any():  # far quicker than the patterns
@@ -65,7 +65,7 @@ def clean_ids(values: pl.Series) -> pl.Series:
     return ids
 
 
-def _are_uuids(values: pl.Series) -> bool:
+def are_uuids(values: pl.Series) -> bool:
     """Whether binary values are all 16 bytes long, and are not text."""
     if not (values.bin.size() == 16).all():
         return False

@@ -5,7 +5,6 @@ Every byte goes through the file's own `write`, which deals with a closed pipe o
 
 import codecs
 import io
-import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -19,14 +18,14 @@ from mmnl_cli.tables.cells.lists import join_lists
 from mmnl_cli.tables.extension_types import unreadable_faults
 from mmnl_cli.tables.header import literal, original
 from mmnl_cli.tables.output.atomic import atomic_output
+from mmnl_cli.tables.output.column_types import fit_for_text
+from mmnl_cli.tables.output.parquet import parquet_chunks
 
 FORMATS = ("csv", "tsv", "json", "jsonl", "parquet")
 
 _SUFFIXES = {f".{name}": name for name in FORMATS} | {".ndjson": "jsonl", ".pq": "parquet", ".tab": "tsv"}
 _READ_ONLY = (".xlsx", ".xls", ".ods", ".arrow", ".feather", ".ipc", ".zip", ".zst", ".bz2", ".xz")
 _TEXT_ROWS = 1 << 17
-_GROUP_ROWS = 1 << 18
-_CHECKSUMMED_ROWS = 1000  # a smaller table is not worth importing PyArrow for
 _TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
 _TIME_FORMAT = "%Y-%m-%d %H:%M:%S%.f"
 _FORMULA = r"^[=+\-@\t\r]"
@@ -45,7 +44,7 @@ def write_frames(
         raise UsageError(f"There is no format '{format}'. Choose one of: {', '.join(FORMATS)}.")
     frames = map(_readable, frames)
     if format == "parquet":
-        chunks = _parquet(frames)
+        chunks = parquet_chunks(_renamed(frame, original) for frame in frames)
     elif format == "json":
         chunks = _json_array(_slices(frames))
     elif format == "jsonl":
@@ -108,7 +107,8 @@ def format_of(path: str | os.PathLike[str]) -> str | None:
 
 
 def flatten(frame: pl.DataFrame) -> pl.DataFrame:
-    """Return the frame with its lists and records as text."""
+    """Return the frame with its lists, records, bytes and durations as text."""
+    frame = fit_for_text(frame)
     return frame.with_columns(
         column.struct.json_encode() if column.dtype == pl.Struct else join_lists(column)
         for column in frame
@@ -161,7 +161,7 @@ def _defused(column: pl.Series) -> pl.Series:
 
 def _json_lines(frame: pl.DataFrame) -> bytes:
     buffer = io.BytesIO()
-    _renamed(frame, original).write_ndjson(buffer)
+    _renamed(fit_for_text(frame), original).write_ndjson(buffer)
     return buffer.getvalue()
 
 
@@ -172,65 +172,3 @@ def _json_array(frames: Iterator[pl.DataFrame]) -> Iterator[bytes]:
         yield before + lines[:-1].replace(b"\n", b",\n")
         is_open = True
     yield b"\n]\n" if is_open else b"[]\n"
-
-
-def _parquet(frames: Iterator[pl.DataFrame]) -> Iterator[bytes]:
-    """The footer follows the last frame, so the reader of a failed run's pipe sees a cut-off file."""
-    head = list(itertools.islice(frames, 2))
-    if len(head) == 2:
-        first_two = (head.pop(0) for _ in range(2))  # popped, so that each is freed once it is written
-        yield from _checksummed(itertools.chain(first_two, frames), whole=False)
-        return
-    frame = head.pop() if head else pl.DataFrame()
-    frame = frame.cast({name: _plain_type(kind) for name, kind in frame.schema.items()})
-    if len(frame) >= _CHECKSUMMED_ROWS and all(map(_is_common, frame.dtypes)):
-        yield from _checksummed(frame.iter_slices(_GROUP_ROWS), whole=True)
-    else:
-        buffer = io.BytesIO()
-        _renamed(frame, original).write_parquet(buffer)
-        yield buffer.getvalue()
-
-
-def _checksummed(frames: Iterator[pl.DataFrame], *, whole: bool) -> Iterator[bytes]:
-    """Parquet with a checksum on each page, which Polars cannot write.
-
-    The slices of a `whole` table keep their exact types, and get statistics. A stream's categories are text.
-    """
-    import pyarrow.parquet as pq
-
-    buffer = io.BytesIO()
-    tables = (_renamed(frame, original).to_arrow() for frame in frames)
-    table = next(tables)
-    schema = table.schema
-    unnested = [field.name for field in schema if not field.type.num_fields]
-    with pq.ParquetWriter(
-        buffer,
-        schema,
-        compression="zstd",
-        write_statistics=unnested if whole and unnested else False,
-        store_schema=whole,
-        write_page_checksum=True,
-    ) as writer:
-        while table is not None:
-            writer.write_table(table if table.schema == schema else table.cast(schema))
-            yield buffer.getvalue()
-            buffer.seek(0)
-            buffer.truncate()
-            table = next(tables, None)
-    yield buffer.getvalue()
-
-
-def _is_common(kind: pl.DataType) -> bool:
-    """Whether PyArrow writes the type as Polars does."""
-    if isinstance(kind, pl.List):
-        return _is_common(cast(pl.DataType, kind.inner))
-    if kind in (pl.Int128, pl.UInt128):
-        return False
-    return kind.is_numeric() or kind.is_temporal() or kind in (pl.String, pl.Binary, pl.Boolean, pl.Null)
-
-
-def _plain_type(kind: pl.DataType) -> pl.DataType:
-    """Categories only speed up writing. To a file's readers they are text."""
-    if isinstance(kind, pl.List | pl.Array):
-        return pl.List(_plain_type(cast(pl.DataType, kind.inner)))
-    return pl.String() if kind in (pl.Categorical, pl.Enum) else kind

@@ -6,6 +6,9 @@ import json
 import os
 import stat
 import threading
+import uuid
+from datetime import datetime, timedelta
+from decimal import Decimal
 
 import polars as pl
 import pytest
@@ -152,3 +155,41 @@ def test_an_impossible_output_is_found_early(tmp_path):
         check_output(tmp_path / "absent" / "out")
     with pytest.raises(DataError, match="it is a folder"):
         check_output(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("value", "in_json", "in_csv"),
+    [
+        ("thé".encode(), "thé", "thé"),
+        (b"\xff\x00", "ff00", "ff00"),
+        (uuid.UUID(int=255).bytes, str(uuid.UUID(int=255)), str(uuid.UUID(int=255))),
+        (timedelta(seconds=90.5), "PT1M30.5S", "PT1M30.5S"),
+        ([b"a", b"b"], ["a", "b"], "a|b"),
+        ([{"id": b"\xff", "n": 1}], [{"id": "ff", "n": 1}], '[{"id":"ff","n":1}]'),
+    ],
+)
+def test_bytes_and_durations_are_spelled_out_in_text(value, in_json, in_csv):
+    frame = pl.DataFrame({"row": [1, 2], "cell": [value, None]})
+    assert [row["cell"] for row in json.loads(written([frame], "json"))] == [in_json, None]
+    rows = csv.DictReader(io.StringIO(written([frame], "csv").decode()))
+    assert [row["cell"] for row in rows] == [in_csv, "null" if "{" in in_csv else ""]  # records are JSON
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pl.Series([timedelta(seconds=90)], dtype=pl.Duration("ms")),
+        pl.Series([[{"wait": timedelta(days=1)}]]),
+        pl.Series([datetime(2024, 1, 1)]).dt.replace_time_zone("Asia/Tokyo"),
+        pl.Series([Decimal("1.50")], dtype=pl.Decimal(9, 2)),
+        pl.Series([2**100], dtype=pl.Int128),
+        pl.Series([None]),
+    ],
+    ids=lambda column: str(column.dtype),
+)
+def test_parquet_in_several_frames_keeps_types(column):
+    frame = pl.DataFrame({"cell": column, "item": "a"})
+    coded = frame.cast({"item": pl.Categorical})
+    read = pl.read_parquet(written([coded] * 3, "parquet"))
+    assert read.schema == frame.schema
+    assert read.equals(pl.concat([frame] * 3))
