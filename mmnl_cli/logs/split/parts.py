@@ -69,6 +69,7 @@ def split_log(
     About `test_share` of the rows are for testing: a random draw, or the latest. Neither part is empty.
     """
     with closing(StoredLog(as_list(sources), options, by_time=by == "time")) as log:
+        options = log.options
         repeated = _repeated(log, options)
         table = log.outline.filter(~repeated)
         if len(table) < 2:
@@ -148,7 +149,8 @@ def _with_doubts_settled(table: Table, options: LogOptions) -> pl.DataFrame:
     columns = [table.ids(options.type_col), table.as_ids(choices, among=items)]
     if options.item_separator is None:  # else the flag must go on applying to all the lists alike
         columns.append(_as_lists(items, lists.sizes))
-    return table.frame.with_columns(columns)
+    # A field stays inside its records, where it is in step with the other fields.
+    return table.frame.with_columns(column for column in columns if column.name in table.frame.columns)
 
 
 def _as_lists(values: pl.Series, sizes: Integers) -> pl.Series:

@@ -10,6 +10,7 @@ from mmnl_cli.logs.compact_table import kept_rows, read_compactly
 from mmnl_cli.logs.layouts import require_log
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.split.spilled_frames import SpilledFrames
+from mmnl_cli.logs.validation.log_columns import expected_columns, find_log_columns, report_columns
 from mmnl_cli.tables.extension_types import is_unreadable
 from mmnl_cli.tables.reading import _concatenate, read_batches
 from mmnl_cli.tables.sources import Source, describe
@@ -25,16 +26,18 @@ class StoredLog:
     """A log's batches, which can be gone through again even if they came from a pipe.
 
     `outline` is a table of all the rows, with only those columns that have to be read whole.
+    `options` name the columns as the first file has them. The others must agree, as all become one table.
     """
 
     def __init__(self, sources: list[Source], options: LogOptions, *, by_time: bool) -> None:
+        self.options = options
         self._frames = SpilledFrames()
         self._batches: list[Table] = []  # each without its rows
         self._unreadable: set[str] = set()
-        expect = [options.type_col, options.choice_col, options.assortment_col]
+        expect = expected_columns(options, features=())
         batches = read_batches(sources, options.table, expect=expect, values=_BATCH_VALUES)
         kept = kept_rows(batches, options.where, describe(sources))
-        outlines = (self._store(batch, options, by_time) for batch in kept)
+        outlines = (self._store(batch, by_time) for batch in kept)
         self.outline = read_compactly(outlines, describe(sources))
         if self._unreadable:
             names = listed(sorted(self._unreadable))
@@ -42,7 +45,12 @@ class StoredLog:
                 "%s: left out %s, whose type cannot be read. Export it as text.", self.outline.name, names
             )
 
-    def _store(self, batch: Table, options: LogOptions, by_time: bool) -> Table:
+    def _store(self, batch: Table, by_time: bool) -> Table:
+        if not self._batches:
+            found = find_log_columns(batch, self.options)
+            report_columns(self.options, found, need_choice=True)
+            self.options = found
+        options = self.options
         require_log(batch, options)
         self._unreadable |= {column.name for column in batch.frame if is_unreadable(column)}
         frame = pl.DataFrame([column for column in batch.frame if not is_unreadable(column)])
