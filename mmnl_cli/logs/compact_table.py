@@ -2,6 +2,9 @@
 
 Only a whole column shows its decimal mark or which number is the day, so cells are parsed after the last row
 has been read, and then only once for each spelling.
+
+The result is an ordinary `Table`, in which every other column stays as it was read.
+A till's export is far longer, so `prepare.till.reading.coded_table` gives that up to code every column.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,7 +15,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.progress import report_progress
 from mmnl_cli.tables.cells.ids import natural_order
-from mmnl_cli.tables.reading import _concatenate
+from mmnl_cli.tables.reading import concatenate
 from mmnl_cli.tables.table import Table
 from mmnl_cli.wording import counted
 
@@ -43,7 +46,7 @@ def read_compactly(batches: Iterable[Table], name: str) -> Table:
                 repeats[column.name] = column.n_unique() < _MOST_DISTINCT * len(column)
         coded = [column.cast(pl.Categorical) for column in texts if repeats[column.name]]
         tables.append(batch.with_frame(batch.frame.with_columns(coded)))
-    return _concatenate(tables, name)
+    return concatenate(tables, name)
 
 
 def spellings_of(table: Table, name: str) -> Table:

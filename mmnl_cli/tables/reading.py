@@ -19,7 +19,7 @@ from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import File, Source, as_list, describe, expand
 from mmnl_cli.tables.table import Conventions, Part, Place, Table
 
-__all__ = ["Table", "TableOptions", "read_batches", "read_table"]
+__all__ = ["Table", "TableOptions", "concatenate", "read_batches", "read_table"]
 
 _USUAL_NAMES = ("type", "choice", "assortment", "item", "revenue", "group", "weight", "category")
 _BATCH_ROWS = 1 << 19
@@ -41,7 +41,7 @@ def read_table(
     """
     sources = as_list(sources)
     tables = list(_read(sources, ReadSettings(options, expect, only, values=None)))
-    return tables[0] if len(tables) == 1 else _concatenate(tables, describe(sources))
+    return tables[0] if len(tables) == 1 else concatenate(tables, describe(sources))
 
 
 def read_batches(
@@ -160,8 +160,11 @@ def _partition_columns(source: File | pl.DataFrame, present: list[str], rows: in
     ]
 
 
-def _concatenate(tables: list[Table], name: str) -> Table:
-    """Line columns up by name, ignoring case and spacing. Where files differ in a column's type, use text."""
+def concatenate(tables: list[Table], name: str) -> Table:
+    """Join the tables into one called `name`, whose messages still give each row's own file and line.
+
+    Columns are lined up by name, ignoring case and spacing. Where their types differ, they become text.
+    """
     frames = _with_same_names([table.frame for table in tables])
     dtypes: dict[str, set[pl.DataType]] = {}
     for column in itertools.chain.from_iterable(frames):

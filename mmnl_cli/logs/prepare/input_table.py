@@ -61,8 +61,11 @@ def export_batches(
     return itertools.chain([batch], batches)
 
 
-def _as_export(table: Table, options: ExportOptions) -> Export:
-    """Note which columns the flags name, and whether they are all that the layout needs."""
+def as_export(table: Table, options: ExportOptions) -> Export:
+    """Return the table with a note of which columns the flags name, and whether the layout needs no others.
+
+    `required_column` and `optional_column` go by that note.
+    """
     flags = [flag for flag in fields(options) if flag.name.endswith("_col")]
     given = [getattr(options, flag.name) for flag in flags if getattr(options, flag.name) != flag.default]
     needed = [getattr(options, flag.name) for flag in flags if flag.default is not None]

@@ -1,29 +1,23 @@
 """Frames that are needed again, but may be too large to keep in memory until then."""
 
 import io
-import os
-import tempfile
 from collections.abc import Iterator
-from typing import IO
 
 import polars as pl
 
-from mmnl_cli.errors import DataError
+from mmnl_cli.logs.scratch_file import Piece, ScratchFile
 
 _BYTES_IN_MEMORY = 64 << 20
 
 
 class SpilledFrames:
-    """Frames that can be gone through any number of times. Those beyond the first few wait in a scratch file.
-
-    The file has no name, so not even a kill leaves it behind.
-    """
+    """Frames that can be gone through any number of times. All but the first few wait on disk."""
 
     def __init__(self) -> None:
         self._held: list[pl.DataFrame] = []
         self._bytes = 0.0
-        self._file: IO[bytes] | None = None
-        self._places: list[tuple[int, int]] = []  # the start and size of each frame in the file
+        self._file = ScratchFile()
+        self._pieces: list[Piece] = []
 
     def append(self, frame: pl.DataFrame) -> None:
         """Keep one more frame."""
@@ -32,28 +26,14 @@ class SpilledFrames:
             self._held.append(frame)
             return
         packed = frame.write_ipc(None, compression="lz4").getvalue()
-        try:
-            self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
-            start = self._file.seek(0, os.SEEK_END)
-            self._file.write(packed)
-            self._file.flush()
-        except OSError as error:
-            raise DataError(
-                f"Cannot write scratch data to {tempfile.gettempdir()}: {error.strerror}. "
-                "Set TMPDIR to a folder with more room."
-            ) from None
-        self._places.append((start, len(packed)))
+        self._pieces.append(self._file.append(packed))
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
         yield from self._held
-        if self._file is None:
-            return
-        for start, size in self._places:
-            self._file.seek(start)
-            yield pl.read_ipc(io.BytesIO(self._file.read(size)))
+        for piece in self._pieces:
+            yield pl.read_ipc(io.BytesIO(self._file.read(piece)))
 
     def close(self) -> None:
         """Give up the frames and their file."""
         self._held.clear()
-        if self._file:
-            self._file.close()
+        self._file.close()

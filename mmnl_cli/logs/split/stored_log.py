@@ -12,7 +12,7 @@ from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.split.spilled_frames import SpilledFrames
 from mmnl_cli.logs.validation.log_columns import expected_columns, find_log_columns, report_columns
 from mmnl_cli.tables.extension_types import is_unreadable
-from mmnl_cli.tables.reading import _concatenate, read_batches
+from mmnl_cli.tables.reading import concatenate, read_batches
 from mmnl_cli.tables.sources import Source, describe
 from mmnl_cli.tables.table import Table
 from mmnl_cli.wording import listed
@@ -66,7 +66,7 @@ class StoredLog:
         """Yield the batches, all with the same columns and types, as if the files had been read as one."""
         layouts = list({str(batch.frame.schema): batch for batch in self._batches}.values())
         for batch, frame in zip(self._batches, self._frames, strict=True):
-            lined_up = _concatenate([*layouts, batch.with_frame(frame)], batch.name)
+            lined_up = concatenate([*layouts, batch.with_frame(frame)], batch.name)
             yield batch.with_frame(lined_up.frame)
 
     def close(self) -> None:

@@ -10,7 +10,7 @@ from pathlib import PurePosixPath
 from typing import IO, cast
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.formats import signatures
+from mmnl_cli.tables.sources import signatures
 
 _WORKBOOK_MEMBERS = {"[Content_Types].xml", "content.xml"}  # of xlsx and of ods
 

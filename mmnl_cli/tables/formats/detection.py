@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from typing import IO
 
 from mmnl_cli.errors import UsageError
-from mmnl_cli.tables.formats import signatures
 from mmnl_cli.tables.formats.decompression import Rewound, open_compressed
 from mmnl_cli.tables.formats.faults import naming_faults
 from mmnl_cli.tables.formats.small_parquet import read_small_parquet, suits_polars
@@ -21,7 +20,7 @@ from mmnl_cli.tables.formats.text.encodings import utf8_blocks
 from mmnl_cli.tables.formats.text.json_rows import is_json, read_json
 from mmnl_cli.tables.header import expected_keys, name_key
 from mmnl_cli.tables.options import TableOptions
-from mmnl_cli.tables.sources import File
+from mmnl_cli.tables.sources import File, signatures
 from mmnl_cli.tables.table import Part
 
 _TEXT_BLOCK_BYTES = 12 << 20
@@ -88,23 +87,26 @@ def count_parquet_rows(source: File) -> int:
 
 def _read_binary(file: IO[bytes], head: bytes, source: File, settings: ReadSettings) -> Iterator[Part]:
     name = str(source)
-    if not head.startswith((signatures.ZIP, signatures.OLD_EXCEL)):
-        settings.refuse_columns(name, "Parquet" if head.startswith(signatures.PARQUET) else "Arrow")
-    if head.startswith(signatures.PARQUET) and suits_polars(file):
-        yield read_small_parquet(file, settings.wanted, source.rows)
-    elif head.startswith(signatures.PARQUET):
-        from mmnl_cli.tables.formats.parquet import read_parquet
+    if head.startswith(signatures.PARQUET):
+        settings.refuse_columns(name, "Parquet")
+        if suits_polars(file):
+            yield read_small_parquet(file, settings.wanted, source.rows)
+        else:
+            from mmnl_cli.tables.formats.parquet import read_parquet
 
-        yield from read_parquet(file, name, settings.wanted, settings.values, source.rows)
+            yield from read_parquet(file, name, settings.wanted, settings.values, source.rows)
     elif head.startswith((signatures.ARROW_FILE, signatures.ARROW_STREAM)):
         from mmnl_cli.tables.formats.arrow_ipc import read_arrow
 
+        settings.refuse_columns(name, "Arrow")
         is_stream = head.startswith(signatures.ARROW_STREAM)
         yield from read_arrow(file, name, settings.wanted, settings.values, stream=is_stream)
-    else:
+    elif head.startswith((signatures.ZIP, signatures.OLD_EXCEL)):
         from mmnl_cli.tables.formats.sheets.workbook import read_workbook
 
         yield read_workbook(file.read(), name, settings.options, settings.expect, settings.wanted)
+    else:
+        raise AssertionError(f"signatures.BINARY_TABLES has {head[:8]!r}, but no reader is chosen for it.")
 
 
 def _read_text(read: Callable[[int], bytes], name: str, settings: ReadSettings) -> Iterator[Part]:

@@ -15,9 +15,9 @@ import pyarrow.parquet as pq
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables.arrow_types import check_distinct, count_values, is_plain, joined, to_frame
-from mmnl_cli.tables.formats.signatures import PARQUET
 from mmnl_cli.tables.formats.small_parquet import has_checksum
 from mmnl_cli.tables.prefetch import one_ahead
+from mmnl_cli.tables.sources.signatures import PARQUET
 from mmnl_cli.tables.table import Part
 
 # A footer does not say how long each row is, so few are decoded at a time, and fewer still at first.

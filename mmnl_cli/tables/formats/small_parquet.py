@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import polars as pl
 
-from mmnl_cli.tables.formats.signatures import PARQUET
+from mmnl_cli.tables.sources.signatures import PARQUET
 from mmnl_cli.tables.table import Part
 
 _MOST_FILE_BYTES = 4 << 20

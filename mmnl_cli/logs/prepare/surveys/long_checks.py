@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from mmnl_cli.logs.prepare.cases import feature_column
+from mmnl_cli.logs.prepare.feature_names import feature_column
 from mmnl_cli.logs.prepare.input_table import screen_rows
 from mmnl_cli.logs.prepare.surveys.observations import OFFSET
 from mmnl_cli.logs.prepare.surveys.reading import SurveyOptions

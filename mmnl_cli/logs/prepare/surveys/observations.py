@@ -19,7 +19,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.prepare.cases import feature_column
+from mmnl_cli.logs.prepare.feature_names import feature_column
 from mmnl_cli.logs.prepare.surveys.rankings import as_choices
 from mmnl_cli.progress import report_progress
 from mmnl_cli.tables.cells.ids import warn_of_lookalikes

@@ -15,7 +15,7 @@ from mmnl_cli.logs.compact_table import (
     read_numbers,
     spellings_of,
 )
-from mmnl_cli.logs.prepare.input_table import ONE_TYPE, ExportOptions, _as_export, optional_column
+from mmnl_cli.logs.prepare.input_table import ONE_TYPE, ExportOptions, as_export, optional_column
 from mmnl_cli.tables.cells.times import looks_like_times
 from mmnl_cli.tables.column_names import ROLES, usual_names
 from mmnl_cli.tables.header import name_key
@@ -43,14 +43,18 @@ class SurveyOptions(ExportOptions):
 def read_survey(
     sources: Source | Iterable[Source], options: SurveyOptions, names: Iterable[str | None], *, only: bool
 ) -> Table:
-    """Do as `read_export` does, in a fraction of the memory."""
+    """Read the rows that `--where` keeps as one compact table. With `only`, keep just the columns asked for.
+
+    Unlike `export_batches`, this does not go back for a usual name with a unit: in a survey, Weight (kg) or
+    Time (min) describes an offer.
+    """
     sources = as_list(sources)
     asked = [options.type_col or "type", options.time_col or "time", *filter(None, names)]
     usual = usual_names(*(name for name in asked if name in ROLES))
     expect = [*asked, *usual, *(column for column, _ in options.where)]
     batches = read_batches(sources, options.table, expect=expect, only=only, values=_BATCH_VALUES)
     table = read_compactly(kept_rows(batches, options.where, describe(sources)), describe(sources))
-    return _as_export(table, options)
+    return as_export(table, options)
 
 
 def read_types(table: Table, options: SurveyOptions) -> pl.Series:

@@ -8,7 +8,7 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.compact_table import distinct_ids, parse_column, read_ids, read_numbers
-from mmnl_cli.logs.prepare.cases import check_feature_names, feature_column
+from mmnl_cli.logs.prepare.feature_names import check_feature_names, feature_column
 from mmnl_cli.logs.prepare.input_table import required_column, screen_rows
 from mmnl_cli.logs.prepare.surveys.features import read_feature
 from mmnl_cli.logs.prepare.surveys.no_purchase import find_no_purchase, warn_of_absent_id

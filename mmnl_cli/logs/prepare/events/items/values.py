@@ -5,12 +5,12 @@ import logging
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.logs.prepare.cases import check_feature_names, feature_column
 from mmnl_cli.logs.prepare.events.columns import last_part
 from mmnl_cli.logs.prepare.events.items.columns import position_column, value_column
 from mmnl_cli.logs.prepare.events.items.lists import Items, holds_lists, parallel_values
 from mmnl_cli.logs.prepare.events.options import EventOptions
 from mmnl_cli.logs.prepare.events.report import Findings
+from mmnl_cli.logs.prepare.feature_names import check_feature_names, feature_column
 from mmnl_cli.model.features import as_levels
 from mmnl_cli.tables.cells.basics import first
 from mmnl_cli.tables.cells.numbers import is_missing

@@ -2,6 +2,9 @@
 
 Only a whole column shows its decimal mark, or which number is the day. So cells are parsed after the last row
 has been read, and then once for each spelling.
+
+`logs.compact_table` has the same aim, but codes only text that repeats, so that its result is an ordinary
+`Table`. Here every column is coded, in a block of its own that is given back once the column has been parsed.
 """
 
 from collections import defaultdict
@@ -16,7 +19,7 @@ from mmnl_cli.progress import report_progress
 from mmnl_cli.tables.cells.basics import first
 from mmnl_cli.tables.cells.ids import as_text
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.reading import _concatenate
+from mmnl_cli.tables.reading import concatenate
 from mmnl_cli.tables.table import Table
 from mmnl_cli.wording import counted
 
@@ -56,7 +59,7 @@ class CodedTable:
             tables.append(batch.with_frame(pl.DataFrame([_blank(column) for column in cells])))
             count += len(batch)
             report_progress(f"Reading: {counted(count, 'line')}")
-        rows = _concatenate(tables, name)
+        rows = concatenate(tables, name)
         codes = [coders[name_key(column)].codes(count).alias(column) for column in rows.frame.columns]
         rows = replace(rows, frame=pl.DataFrame(codes), files=rows.files.rechunk())
         return cls(rows, {key: coder.spellings() for key, coder in coders.items()})

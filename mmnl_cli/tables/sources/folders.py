@@ -7,9 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import unquote
 
-_TABLE_SUFFIXES = {".parquet", ".pq", ".parq", ".csv", ".tsv", ".tab", ".txt", ".json", ".jsonl", ".ndjson"}
-_TABLE_SUFFIXES |= {".arrow", ".arrows", ".ipc", ".feather", ".xlsx", ".xlsm", ".xls", ".ods"}
-_TABLE_SUFFIXES |= {".gz", ".zst", ".zstd", ".bz2", ".xz", ".zip", ""}
+from mmnl_cli.tables.sources.signatures import TABLE_SUFFIXES
+
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _MARKER = re.compile(
     r"_SUCCESS|_temporary|_(common_|spark_)?metadata|_(started|committed)_.*|_delta_log|_change_data"
@@ -43,7 +42,7 @@ def is_table(path: Path) -> bool:
     """Return whether a file would be read, going by its path within a folder."""
     is_document = path.stem.upper() in {"README", "LICENSE", "LICENCE"}
     is_hidden = any(map(_is_hidden, path.parts)) or is_marker(path)
-    return path.suffix.lower() in _TABLE_SUFFIXES and not is_document and not is_hidden
+    return path.suffix.lower() in TABLE_SUFFIXES and not is_document and not is_hidden
 
 
 def is_marker(path: Path) -> bool:

@@ -1,4 +1,8 @@
-"""The first bytes by which formats are recognised. A file that has none of them is taken for text."""
+"""How formats are recognised: a suffix picks a file from a folder, and its first bytes pick the reader.
+
+A file that has none of these signatures is taken for text. `formats.detection` has a branch for each of
+BINARY_TABLES.
+"""
 
 import re
 
@@ -17,6 +21,14 @@ GZIP = b"\x1f\x8b"
 XZ = b"\xfd7zXZ\x00"
 BZIP2 = re.compile(rb"BZh[1-9]1AY")
 ZSTD = re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18")  # pzstd starts with a skippable frame
+
+TABLE_SUFFIXES = {
+    *(".parquet", ".pq", ".parq"),
+    *(".arrow", ".arrows", ".ipc", ".feather"),
+    *(".xlsx", ".xlsm", ".xls", ".ods"),
+    *(".csv", ".tsv", ".tab", ".txt", ".json", ".jsonl", ".ndjson", ""),
+    *(".gz", ".zst", ".zstd", ".bz2", ".xz", ".zip"),
+}
 
 _UNSUPPORTED = {
     re.compile(rb"\x04\x22\x4d\x18"): "compressed with LZ4",

@@ -16,8 +16,8 @@ from typing import BinaryIO, TypeAlias, cast
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.tables import folders, lakes
-from mmnl_cli.tables.frames import FRAME_NAME, Frame, is_frame, not_a_table, to_polars
+from mmnl_cli.tables.sources import folders, lakes
+from mmnl_cli.tables.sources.frames import FRAME_NAME, Frame, is_frame, not_a_table, to_polars
 
 STANDARD_INPUT = "-"
 
