@@ -65,21 +65,22 @@ def _column_names(_context: click.Context, _option: click.Parameter, text: str |
     return None if text is None else [name.strip() for name in text.split(",")]
 
 
-def _character(_context: click.Context, _option: click.Parameter, value: str | None) -> str | None:
+def as_character(_context: click.Context, _option: click.Parameter, value: str | None) -> str | None:
+    """The callback of a flag that takes a character, or its name."""
     if value == "":
         raise click.BadParameter("it cannot be empty.")
     return _NAMED_CHARACTERS.get(value, value) if value else None
 
 
 def _separator(context: click.Context, option: click.Parameter, value: str | None) -> str | None:
-    separator = _character(context, option, value)
+    separator = as_character(context, option, value)
     if separator and (len(separator.encode()) != 1 or separator in '"\r\n' or separator.isalnum()):
         raise click.BadParameter("give one punctuation character, or the word tab.")
     return separator
 
 
 def _decimal(context: click.Context, option: click.Parameter, value: str | None) -> str | None:
-    mark = _character(context, option, value)
+    mark = as_character(context, option, value)
     if mark not in (None, ".", ","):
         raise click.BadParameter("give point or comma.")
     return mark
@@ -203,7 +204,7 @@ log_column_options = section(
     click.option(
         "--item-separator",
         metavar="TEXT",
-        callback=_character,
+        callback=as_character,
         help="What parts a list's items, if not detected.",
     ),
 )

@@ -50,7 +50,7 @@ def _column_option(role: str, text: str) -> Decorator:
     click.option(
         "--item-separator",
         metavar="TEXT",
-        callback=options._character,
+        callback=options.as_character,
         help="What parts a list's items, if not detected.",
     ),
 )

@@ -1,8 +1,7 @@
-"""Telling a table of events from other tables, and its views and clicks from its other events."""
+"""Telling a table's views and clicks from its other events."""
 
 from collections.abc import Sequence
 
-from mmnl_cli.logs.prepare.events.columns import find_event_column
 from mmnl_cli.logs.prepare.events.items.columns import own_choice_column, shown_column
 from mmnl_cli.logs.prepare.events.items.lists import has_marks, is_filled
 from mmnl_cli.logs.prepare.events.options import EventOptions
@@ -19,22 +18,6 @@ _CHOSEN = (
     *("select_item", "Product Clicked", "list_click", "product_click", "item_click", "click", "clicked"),
     *("chosen", "select", "add_to_cart", "Product Added", "cart", "purchase", "buy", "Order Completed"),
 )
-
-
-def event_flags(table: Table) -> list[str] | None:
-    """Return the flags with which `prepare events` reads the table, or None if it does not look like events.
-
-    They are words, such as `["--shown", "view", "--chosen", "click"]`. There are none for rows that hold
-    their own choice. The table must have been read with all its columns.
-    """
-    event_col = find_event_column(table, [*_SHOWN, *_CHOSEN])
-    if event_col and (flags := flags_for(table.ids(event_col).drop_nulls().unique().to_list())):
-        return flags
-    item_col = shown_column(table, None)
-    if item_col is None:
-        return None
-    is_impression_log = name_key(item_col) == "impressions" or has_marks(table.column(item_col))
-    return [] if is_impression_log and holds_own_choices(table, event_col, EventOptions()) else None
 
 
 def holds_own_choices(table: Table, event_col: str | None, options: EventOptions) -> bool:

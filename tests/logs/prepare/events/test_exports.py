@@ -10,8 +10,6 @@ import pytest
 
 import mmnl_cli
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.logs.prepare.events.recognition import event_flags
-from mmnl_cli.tables.reading import read_table
 
 NINE = datetime(2026, 3, 2, 9)
 PAGES = [  # who, when, what at which prices, and the click
@@ -135,7 +133,6 @@ def test_nested_exports_need_only_the_flags_that_are_suggested(export, form, tmp
         frame.with_columns(texts).write_csv(path)
     with pytest.raises(DataError) as refusal:
         mmnl_cli.prepare("events", path)
-    assert list(refusal.value.flags) == event_flags(read_table(path))
     _, shown, _, chosen = refusal.value.flags
     log = mmnl_cli.prepare("events", path, shown=shown, chosen=chosen, features=["price"])
     assert log.drop("position").rows() == LOG
@@ -227,7 +224,6 @@ def test_rows_with_parallel_lists_and_their_own_choice(prepare, events, caplog):
         ("bob", "53", ["53", "51"], [1, 2], [72, 81]),
     ]
     assert not caplog.records
-    assert event_flags(read_table("events.txt")) == []
 
 
 def test_such_rows_take_other_events_as_choices_too(prepare):
@@ -339,10 +335,12 @@ def test_items_that_are_stamped_apart_get_a_warning_that_names_the_case(prepare,
     assert "--case-col request_id" in caplog.text
 
 
-@pytest.mark.parametrize(
-    "text",
-    ["type,choice,assortment\nann,a,a|b\n", "user,time,item,action\nann,1,a,purchase\nann,2,a,return\n"],
-)
-def test_other_tables_are_not_taken_for_events(text, tmp_path):
-    (tmp_path / "table.csv").write_text(text)
-    assert event_flags(read_table("table.csv")) is None
+def test_a_rare_id_in_brackets_is_no_list(prepare):
+    text = "type,time,event,item\nann,1,view,[NEW]\nann,1,view,a\nann,1,view,b\n"
+    text += "ann,2,click,[NEW]\nann,3,click,a\nann,4,click,b\n"
+    assert prepare(text, **VIEW_AND_CLICK)["choice"].sort().to_list() == ["[NEW]", "a", "b"]
+
+
+def test_a_logarithm_is_left_to_the_fit(prepare):
+    log = prepare(CLICKOUTS, features=["log(price)"])
+    assert log["price"].to_list() == [[80, 95, 70], [72, 81]]

@@ -92,11 +92,18 @@ def read_items(table: Table, name: str, separator: str | None) -> Items:
     """Return a column's items. Text is split only at the `separator`, or if it is in brackets."""
     column = table.column(name)
     is_text = column.dtype in (pl.String, pl.Categorical, pl.Enum)
-    in_brackets = is_text and column.cast(pl.String).str.contains(_IN_BRACKETS).any()
+    in_brackets = is_text and _are_in_brackets(column.cast(pl.String))
     are_lists = isinstance(column.dtype, pl.List | pl.Array) or in_brackets or bool(separator)
     lists = table.lists(name, separator) if are_lists else Lists(column, np.arange(len(table) + 1))
     ids = without_placeholders(table.as_ids(lists.values.alias(name)))
     return Items(ids, lists.offsets, are_lists, separator)
+
+
+def _are_in_brackets(cells: pl.Series) -> bool:
+    """Return whether the cells are lists. A few lone words in brackets, such as [NEW], are ids."""
+    bracketed = cells.filter(cells.str.contains(_IN_BRACKETS))
+    has_plain_lists = bracketed.str.contains(r"""[,"']|^\W*$""").any()
+    return has_plain_lists or 2 * len(bracketed) > is_filled(cells).sum()
 
 
 def read_marked_items(table: Table, name: str) -> tuple[Items, Items]:

@@ -11,6 +11,7 @@ from mmnl_cli.logs.prepare.events.items.lists import Items, holds_lists, paralle
 from mmnl_cli.logs.prepare.events.options import EventOptions
 from mmnl_cli.logs.prepare.events.report import Findings
 from mmnl_cli.logs.prepare.feature_names import check_feature_names, feature_column
+from mmnl_cli.logs.prepare.surveys.features import without_logarithm
 from mmnl_cli.model.features import as_levels
 from mmnl_cli.tables.cells.basics import first
 from mmnl_cli.tables.cells.numbers import is_missing
@@ -31,7 +32,7 @@ class OfferValues:
         self._position_col = options.position_col
         if positions and "." in positions[0]:
             self._position_col = self._position_col or positions[0]
-        self._features = [name for name in options.features if name not in positions]
+        self._features = [without_logarithm(name) for name in options.features if name not in positions]
         check_feature_names([last_part(name) for name in self._features])
         if any(name_key(last_part(name)) == "time" for name in self._features):
             raise UsageError("The log would have two columns named 'time'. Rename the --feature.")
