@@ -23,6 +23,7 @@ bench: .venv/installed-bench .venv-bemb/installed
 	for script in kernel scale accuracy calibration; do OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$script.py || exit; done
 	$(BIN)/python benchmarks/recommend.py
 	$(BIN)/python benchmarks/prepare.py
+	$(BIN)/python benchmarks/events.py
 	BEMB_PYTHON=.venv-bemb/bin/python $(BIN)/python benchmarks/compare.py
 
 # BEMB needs NumPy 1, and torch_scatter needs torch in place before it builds.

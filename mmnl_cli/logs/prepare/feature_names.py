@@ -1,5 +1,6 @@
 """The names of the features' columns, while offers are gathered into cases and in the log."""
 
+import re
 from collections.abc import Sequence
 
 from mmnl_cli.errors import UsageError
@@ -20,3 +21,9 @@ def check_feature_names(names: Sequence[str]) -> None:
                 f"The log would have two columns named '{name}'. Give each --feature its own name."
             )
         taken.add(name_key(name))
+
+
+def without_logarithm(feature: str) -> str:
+    """Return `price` for `log(price)`. The log carries the price, and `fit` takes its logarithm."""
+    match = re.fullmatch(r"log\((.+)\)", feature.strip(), re.IGNORECASE)
+    return match[1].strip() if match else feature

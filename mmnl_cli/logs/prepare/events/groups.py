@@ -1,13 +1,11 @@
 """Rows sorted into groups, on disk once they are many, so that each group fits in memory."""
 
 import io
-import tempfile
 from collections.abc import Iterator
-from typing import IO
 
 import polars as pl
 
-from mmnl_cli.errors import DataError
+from mmnl_cli.logs.scratch_file import Piece, ScratchFile
 
 GROUP_ROWS = 500_000
 _BUCKETS = 256
@@ -25,8 +23,8 @@ class RowGroups:
         self.rows = 0
         self._all_columns = pl.DataFrame()  # with no rows
         self._pending: list[pl.DataFrame] = []
-        self._file: IO[bytes] | None = None
-        self._pieces: list[list[tuple[int, int]]] = [[] for _ in range(_BUCKETS)]  # offsets and sizes
+        self._file = ScratchFile()
+        self._pieces: list[list[Piece]] = [[] for _ in range(_BUCKETS)]
         self._bucket_rows = [0] * _BUCKETS
 
     def add(self, rows: pl.DataFrame) -> None:
@@ -39,7 +37,7 @@ class RowGroups:
 
     def groups(self) -> Iterator[pl.DataFrame]:
         """Yield groups of about GROUP_ROWS rows, or of more where one key has more."""
-        if self._file is None:
+        if not any(self._pieces):
             yield _stacked(self._pending)
             return
         self._spill()
@@ -47,15 +45,12 @@ class RowGroups:
         for bucket, rows in zip(self._pieces, self._bucket_rows, strict=True):
             if rows and pieces and sum(map(len, pieces)) + rows > GROUP_ROWS:
                 yield _stacked([self._all_columns, _stacked(pieces)])
-            for offset, size in bucket:
-                self._file.seek(offset)
-                pieces.append(pl.read_ipc_stream(io.BytesIO(self._file.read(size))))
+            pieces.extend(pl.read_ipc_stream(io.BytesIO(self._file.read(piece))) for piece in bucket)
         yield _stacked([self._all_columns, _stacked(pieces)])
 
     def close(self) -> None:
         """Remove the temporary file."""
-        if self._file is not None:
-            self._file.close()
+        self._file.close()
 
     def _spill(self) -> None:
         """Move the pending rows to the temporary file, as a piece for each bucket."""
@@ -65,22 +60,8 @@ class RowGroups:
         for (bucket,), piece in rows.partition_by("bucket", as_dict=True, include_key=False).items():
             buffer = io.BytesIO()
             piece.write_ipc_stream(buffer, compression="lz4")
-            self._pieces[bucket].append(self._append(buffer.getvalue()))
+            self._pieces[bucket].append(self._file.append(buffer.getvalue()))
             self._bucket_rows[bucket] += len(piece)
-
-    def _append(self, piece: bytes) -> tuple[int, int]:
-        """Write to the end of the file, and return the offset and the size."""
-        try:
-            self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
-            offset = self._file.tell()
-            self._file.write(piece)
-            self._file.flush()
-        except OSError as error:
-            raise DataError(
-                f"Cannot set events aside in {tempfile.gettempdir()}: {error.strerror}. Make room there, or "
-                "name another folder in TMPDIR."
-            ) from None
-        return offset, len(piece)
 
 
 def _stacked(frames: list[pl.DataFrame]) -> pl.DataFrame:

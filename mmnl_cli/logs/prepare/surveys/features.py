@@ -1,7 +1,6 @@
 """The features that a survey carries into its log: numbers, or the names of levels."""
 
 import logging
-import re
 from collections.abc import Sequence
 
 import polars as pl
@@ -19,12 +18,6 @@ from mmnl_cli.tables.table import Table
 from mmnl_cli.wording import listed
 
 logger = logging.getLogger(__name__)
-
-
-def without_logarithm(feature: str) -> str:
-    """Return `price` for `log(price)`. The log carries the price, and `fit` takes its logarithm."""
-    match = re.fullmatch(r"log\((.+)\)", feature.strip(), re.IGNORECASE)
-    return match[1].strip() if match else feature
 
 
 def read_feature(table: Table, name: str, columns: Sequence[str], *, lenient: bool) -> list[pl.Series]:

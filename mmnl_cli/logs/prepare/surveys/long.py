@@ -9,11 +9,11 @@ import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.compact_table import distinct_ids, parse_column, read_ids, read_numbers
-from mmnl_cli.logs.prepare.feature_names import check_feature_names, feature_column
+from mmnl_cli.logs.prepare.feature_names import check_feature_names, feature_column, without_logarithm
 from mmnl_cli.logs.prepare.input_table import optional_column, required_column
 from mmnl_cli.logs.prepare.surveys import long_checks
 from mmnl_cli.logs.prepare.surveys.chosen import Chosen, read_chosen, read_offer_weights
-from mmnl_cli.logs.prepare.surveys.features import read_feature, without_logarithm
+from mmnl_cli.logs.prepare.surveys.features import read_feature
 from mmnl_cli.logs.prepare.surveys.no_purchase import find_no_purchase, warn_of_absent_id
 from mmnl_cli.logs.prepare.surveys.observations import OFFSET, LogShape, case_ranges, to_log
 from mmnl_cli.logs.prepare.surveys.rankings import read_ranks

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.logs.prepare.surveys.features import without_logarithm
+from mmnl_cli.logs.prepare.feature_names import without_logarithm
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.table import Table
 

@@ -10,8 +10,7 @@ from mmnl_cli.logs.prepare.events.items.columns import position_column, value_co
 from mmnl_cli.logs.prepare.events.items.lists import Items, holds_lists, parallel_values
 from mmnl_cli.logs.prepare.events.options import EventOptions
 from mmnl_cli.logs.prepare.events.report import Findings
-from mmnl_cli.logs.prepare.feature_names import check_feature_names, feature_column
-from mmnl_cli.logs.prepare.surveys.features import without_logarithm
+from mmnl_cli.logs.prepare.feature_names import check_feature_names, feature_column, without_logarithm
 from mmnl_cli.model.features import as_levels
 from mmnl_cli.tables.cells.basics import first
 from mmnl_cli.tables.cells.numbers import is_missing
