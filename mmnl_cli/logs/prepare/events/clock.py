@@ -1,11 +1,15 @@
 """Events' times on one scale, whichever batch, file or table they come from."""
 
+import logging
+
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.prepare.events.options import Window
 from mmnl_cli.tables.cells.times import TIME, dates_from_numbers
 from mmnl_cli.tables.table import Table
+
+logger = logging.getLogger(__name__)
 
 _MICROSECONDS = 1e6  # in a second
 _DAY = 86_400 * _MICROSECONDS
@@ -18,6 +22,7 @@ class Clock:
     def __init__(self) -> None:
         self.has_dates: bool | None = None  # None until a time has been read
         self._unix_tick: float | None = None  # in microseconds, where dates are written as Unix times
+        self._may_count_days = True  # until a plain number is read that is none of Excel's days
 
     def read(self, table: Table, name: str, date_col: str | None = None) -> pl.Series:
         """Return the column's times, with null for an empty cell. Raises DataError if their kind changes.
@@ -31,7 +36,7 @@ class Clock:
         if written.null_count() == len(written):
             return written.cast(pl.Float64)
         times = written
-        if written.dtype.is_float() and self.has_dates is not False and (written >= _LEAST_DATE).any():
+        if written.dtype.is_float() and self._may_be_dates(written):
             times = self._as_dates(table, name, written)
         has_dates = times.dtype == TIME
         if self.has_dates not in (None, has_dates):
@@ -41,6 +46,8 @@ class Clock:
                 f"{kinds[not has_dates]}. Write all times one way."
             )
         self.has_dates = has_dates
+        if self._may_count_days and not has_dates:
+            self._may_count_days = dates_from_numbers(times).dtype == TIME
         return times.to_physical().cast(pl.Float64)
 
     def is_exact(self, times: pl.Series) -> pl.Series:
@@ -49,7 +56,15 @@ class Clock:
 
     def span(self, window: Window) -> float:
         """Return the window's length on this scale. Plain numbers are taken to count seconds."""
-        if not self.has_dates or window.length in (0, float("inf")):
+        if window.length in (0, float("inf")):
+            return window.length
+        if not self.has_dates:
+            if self.has_dates is False and self._may_count_days and window.in_seconds:
+                logger.warning(
+                    "The times are read as seconds, but may be a spreadsheet's days. If so, format them as "
+                    "dates. If not, give --within %g, with no unit.",
+                    window.length,
+                )
             return window.length
         if window.in_seconds:
             return window.length * _MICROSECONDS
@@ -62,8 +77,15 @@ class Clock:
         """Turn times on this scale into those of a log."""
         return times.cast(pl.Int64).cast(TIME) if self.has_dates else times
 
+    def _may_be_dates(self, numbers: pl.Series) -> bool:
+        if self.has_dates is not None:
+            return self.has_dates
+        # Excel's times of day are long fractions, where a counter of seconds stops at milliseconds.
+        has_long_fractions = ((numbers - numbers.round(3)).abs() > 1e-6).any()
+        return (numbers >= _LEAST_DATE).any() or has_long_fractions
+
     def _as_dates(self, table: Table, name: str, numbers: pl.Series) -> pl.Series:
-        """Return datetimes if the numbers are Unix times or dates in digits, and otherwise the numbers."""
+        """Return datetimes if the numbers are Unix times, Excel's or dates in digits, or else the numbers."""
         dates = dates_from_numbers(numbers)
         if dates.dtype != TIME:
             # A few stray times must not turn the microseconds of all the others into seconds.

@@ -15,6 +15,7 @@ from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.table import Table
 
 _SEGMENT_CALLS = ["track", "page", "screen", "identify", "group", "alias"]  # Segment's own column `type`
+_TRACKERS_IDS = ["uid", "visitor", "distinctid", "deviceid"]
 _ENDS_LIKE_A_TIME = re.compile(r"(?i:time|stamp|(^|[\s_])(ts|at))$|[a-z]At$")
 _NAMES_A_DAY = re.compile(r"(date|day|dt)$", re.IGNORECASE)
 
@@ -97,7 +98,7 @@ def _type_column(table: Table, event: str | None) -> str | None:
         kinds = table.ids("type").drop_nulls()
         if kinds.is_empty() or not kinds.is_in(_SEGMENT_CALLS).all():
             return "type"
-    names = [name for name in ROLES["type"].sure.split() if name != "type"] + ["uid", "visitor", "deviceid"]
+    names = [name for name in ROLES["type"].sure.split() if name != "type"] + _TRACKERS_IDS
     candidates = (
         columns_called(all_names(table), names)
         or fields_called(table.nested_names(), names)

@@ -42,7 +42,6 @@ def prepare_events(sources: Sequence[Source], options: EventOptions) -> Iterator
         span = reader.clock.span(window) if all(table.columns.time for table in tables) else None
         is_repeat = pl.col("case").is_in(reader.row_cases.repeated().implode()).fill_null(False)
         findings.report()
-        warn_of_lookalikes(items, "item", export.name)
 
         outcome = Outcome()
         for rows in _with_progress(event_rows, "Matching clicks to views"):
@@ -78,6 +77,12 @@ def _open(sources: Sequence[Source], options: EventOptions, findings: Findings) 
             logging.INFO if is_harmless else logging.WARNING,
             "There is no type column, so all events are one visitor's. Name one with --type-col.",
         )
+    if export.has_weights and options.rows_hold_choices:
+        logger.warning(
+            "%s: 'weight' is not used, so each row counts once. To weigh the rows, use `mmnl prepare long`. "
+            "If it describes the items, rename it.",
+            export.name,
+        )
     return tables
 
 
@@ -96,19 +101,21 @@ def _require_cases(tables: list[EventTable], lacking: EventTable, role: str) -> 
 
 def _read(tables: list[EventTable], reader: EventReader, groups: RowGroups, findings: Findings) -> pl.Series:
     """Put all the events' rows into the groups. Returns the items that were shown, in natural order."""
-    items = pl.Series("item", dtype=pl.String)
+    ids = pl.DataFrame(schema={"item": pl.String, "chosen": pl.Boolean})
     for table in tables:
         for events in table.events():
             rows = reader.read(events)
             report_progress(f"Read {counted(findings.events, 'event')}")
             if rows is not None:
                 groups.add(rows)
-                items = pl.concat([items, rows["item"].filter(~rows["chosen"]).unique()]).unique()
+                ids = pl.concat([ids, rows.select(ids.columns).unique()]).unique()
     export = tables[-1]
+    items = ids["item"].filter(~ids["chosen"])
     if items.is_empty() and findings.without_type:
         raise DataError(f"{export.name}: '{export.columns.type}' is always empty. Name another --type-col.")
     if items.is_empty():
         raise DataError(f"{export.name} shows no item. {export.column_list} Name theirs with --item-col.")
+    warn_of_lookalikes(ids["item"].unique().sort(), "item", export.name)
     return natural_order(items)
 
 

@@ -21,6 +21,7 @@ from mmnl_cli.logs.prepare.events.items.lists import (
     read_items,
     read_marked_items,
     read_own_choices,
+    separator_of_choices,
     ticked_items,
     without_placeholders,
 )
@@ -51,7 +52,7 @@ class EventReader:
         """`tables` has the table of choices, if there is one, and then the export."""
         export = tables[-1]
         self.clock = Clock()
-        self.values = OfferValues(options, findings)
+        self.values = OfferValues(options, findings, has_offsets=export.has_offsets)
         self.row_cases = RowCases(keep_overlap="overlap" in options.keep)
         self._options = options
         self._findings = findings
@@ -142,6 +143,8 @@ class EventReader:
             choices = read_own_choices(table, name)
             self._remember_chosen(choices.ids)
             items = self._items(table, layout)
+            if separator := separator_of_choices(choices, items):
+                choices = read_items(table, name, separator)
             choices = ticked_items(items, choices) or choices
         if items.are_lists:
             exact = self.clock.is_exact(keys["time"]) & (columns.type is not None)

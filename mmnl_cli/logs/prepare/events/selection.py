@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal, NoReturn
 
@@ -10,6 +11,7 @@ from mmnl_cli.logs.prepare.events import recognition
 from mmnl_cli.logs.prepare.events.columns import EventColumns, find_columns, likely_case_column
 from mmnl_cli.logs.prepare.events.items.columns import shown_column
 from mmnl_cli.logs.prepare.events.items.lists import LIST_NAMES
+from mmnl_cli.logs.prepare.events.items.values import OFFSETS
 from mmnl_cli.logs.prepare.events.options import EventOptions
 from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.tables.column_names import usual_names
@@ -51,6 +53,12 @@ class EventTable:
         first = next(batches)
         event_names = [*options.shown, *options.chosen] or recognition.usual_event_names()
         self.columns = find_columns(first, options, event_names, shown_columns)
+        # Any kind of event may be the one that shows which part of a date is the day.
+        if dates := self.columns.date or self.columns.time:
+            with suppress(DataError):  # a bad time matters only in an event that is used
+                first.times(dates)
+        self.has_offsets = first.has(OFFSETS)
+        self.has_weights = first.has("weight")
         self.column_list = first.list_columns()
         self.likely_case = None if self.columns.case else likely_case_column(first)
         self.likely_items = None if self._holds_choices else shown_column(first, options.item_col)

@@ -16,6 +16,7 @@ logger = logging.getLogger(__name__)
 
 _MOST = 0.9  # of the cases, so that a few slips do not hide what a column holds
 _CODES_FOR_NO_ANSWER = {9, 98, 99, 998, 999, 9999}
+_NUMERAL = r"^[\d.,]*$"
 _HIGHEST_RATING = 10
 _ROWS_THAT_SHOW_RATINGS = 50
 _ROUNDED_WHOLE = 1.02  # the most that rounded shares add up to
@@ -40,6 +41,8 @@ def read_chosen(table: Table, name: str, offers: pl.DataFrame, no_purchase_id: s
         try:
             counts = read_numbers(table, name).fill_null(0)
         except DataError:
+            if distinct_ids(read_ids(table, name)).str.contains(_NUMERAL).all():
+                raise  # such as 1,200, which needs --decimal
             raise not_flags from None
     _refuse_what_is_not_counts(table, name, offers.select("case", count=counts))
     logger.info("'%s' counts the buyers of each offer, and becomes the weight.", name)

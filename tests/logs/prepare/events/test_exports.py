@@ -344,3 +344,44 @@ def test_a_rare_id_in_brackets_is_no_list(prepare):
 def test_a_logarithm_is_left_to_the_fit(prepare):
     log = prepare(CLICKOUTS, features=["log(price)"])
     assert log["price"].to_list() == [[80, 95, 70], [72, 81]]
+
+
+def test_excels_times_count_days(prepare):
+    rows = ["u,45352.4166667,view,a|b", "u,45352.4173611,click,b", "v,45352.5,view,a|b", "v,45355.5,click,a"]
+    log = prepare("\n".join(["type,time,event,item", *rows]), **VIEW_AND_CLICK)
+    assert log["choice"].to_list() == ["b", None]
+    assert log["time"].to_list() == [datetime(2024, 3, 1, 10), datetime(2024, 3, 1, 12)]
+
+
+def test_whole_numbers_that_may_be_excels_days_get_a_warning(prepare, caplog):
+    prepare("type,time,event,item\nu,45352,view,a|b\nu,45355,click,b", **VIEW_AND_CLICK)
+    assert "a spreadsheet's days" in caplog.text
+
+
+def test_views_show_the_order_of_the_clicks_dates(prepare):
+    rows = ["u,01/03/2024 23:59,view,a|b", "u,02/03/2024 00:01,click,b", "v,13/03/2024 10:00,view,a|b"]
+    log = prepare("\n".join(["type,time,event,item", *rows]), **VIEW_AND_CLICK)
+    assert log["choice"].to_list() == ["b", None]
+
+
+def test_sampling_offsets_are_carried(prepare):
+    text = "type,time,event,item,sampling_offset\nu,1,view,b,1.5\nu,1,view,a,0.5\nu,2,click,b,"
+    log = prepare(text, **VIEW_AND_CLICK)
+    assert log.select("assortment", "sampling_offset").rows() == [(["a", "b"], [0.5, 1.5])]
+
+
+@pytest.mark.parametrize("clicks", ["b,c", "b, c", "b;c", "b c", "0,1,1", "0 1 1"])
+def test_a_row_may_part_its_clicks_in_any_way(prepare, clicks):
+    log = prepare(f'type,impressions,clicked\nu,a|b|c,"{clicks}"\nv,a|b,\n')
+    assert log.select("type", "choice").rows() == [("u", "b"), ("u", "c"), ("v", None)]
+
+
+def test_an_impression_logs_weights_get_a_warning(prepare, caplog):
+    prepare("type,impressions,clicked,weight\nu,a|b,a,5\n")
+    assert "'weight' is not used" in caplog.text
+
+
+def test_a_click_that_looks_like_a_shown_item_gets_a_warning(prepare, caplog):
+    prepare("distinct_id,time,event,item\nu,1,view,A1|B2\nu,2,click,b2", **VIEW_AND_CLICK)
+    assert "'b2' and 'B2' look alike" in caplog.text
+    assert "no type column" not in caplog.text

@@ -185,3 +185,10 @@ def test_a_table_read_and_written_in_pieces_gives_the_log_that_it_was_made_from(
 
     prepare("long", tmp_path / "offers.csv", features=["price"], output=tmp_path / "log.parquet")
     assert pl.read_parquet(tmp_path / "log.parquet").equals(log)
+
+
+def test_counts_with_a_thousands_mark_ask_for_the_decimal_mark():
+    counts = ["1,200", "0", "30", "0", "45", "0"]
+    with pytest.raises(DataError, match="--decimal point"):
+        long(chosen=counts)
+    assert long(keywords={"decimal": "."}, chosen=counts)["weight"].to_list() == [1200, 30, 45]

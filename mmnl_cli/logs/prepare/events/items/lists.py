@@ -137,10 +137,25 @@ def ticked_items(items: Items, choices: Items) -> Items | None:
 
 
 def read_own_choices(table: Table, name: str) -> Items:
-    """Return the cells in which rows say what they chose. Only a bar parts several."""
+    """Return the cells in which rows say what they chose, parted at bars if they have any."""
     column = table.column(name)
     has_bars = column.dtype == pl.String and column.str.contains(r"\S\|\S").any()
     return read_items(table, name, "|" if has_bars else None)
+
+
+def separator_of_choices(choices: Items, items: Items) -> str | None:
+    """Return what parts several choices in one cell, such as `2, 3`: a mark that no item's id has."""
+    if choices.are_lists or not items.are_lists:
+        return None
+    for mark in ";, ":
+        parted = choices.ids.filter(choices.ids.str.contains(mark, literal=True))
+        if parted.is_empty() or items.ids.str.contains(mark, literal=True).any():
+            continue
+        pieces = Lists.of(parted.str.split(mark)).values.str.strip_chars()
+        names_items = pieces.is_in(items.ids.implode()) | pieces.is_in(["0", "1"])
+        if 2 * names_items.sum() > len(pieces):
+            return mark
+    return None
 
 
 def find_separator(cells: pl.Series, chosen: pl.Series) -> str | None:

@@ -20,11 +20,13 @@ from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
 
+OFFSETS = "sampling_offset"
+
 
 class OfferValues:
     """Reads the values of shown items alike in all batches. Features get the names of `feature_column`."""
 
-    def __init__(self, options: EventOptions, findings: Findings) -> None:
+    def __init__(self, options: EventOptions, findings: Findings, *, has_offsets: bool) -> None:
         self._findings = findings
         positions = [name for name in options.features if name_key(last_part(name)) == "position"]
         self._needs_position = bool(positions or options.position_col)
@@ -35,7 +37,9 @@ class OfferValues:
         check_feature_names([last_part(name) for name in self._features])
         if any(name_key(last_part(name)) == "time" for name in self._features):
             raise UsageError("The log would have two columns named 'time'. Rename the --feature.")
-        self._are_numbers: dict[str, bool] = {}
+        self._are_numbers = {OFFSETS: True}
+        if has_offsets and OFFSETS not in self._features:
+            self._features.append(OFFSETS)
         self._has_positions = False
         self._positions_are_whole = True
         self._first_without_position: str | None = None
