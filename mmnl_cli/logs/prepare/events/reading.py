@@ -150,7 +150,10 @@ class EventReader:
             exact = self.clock.is_exact(keys["time"]) & (columns.type is not None)
             keys = self.row_cases.completed(table, keys, exact, items, choices)
         elif not (columns.time or columns.case):
-            raise DataError(f"{table.name} does not say which rows belong together. Name the --case-col.")
+            raise DataError(
+                f"{table.name} does not say which rows belong together. Name the --case-col, or if a cell of "
+                f"'{layout.column}' lists several items, the --item-separator."
+            )
         shown = self._shown(table, layout.column, items, keys)
         chosen = self._rows(choices, keys)
         return pl.concat([shown, chosen.drop_nulls("item").with_columns(chosen=True)], how="diagonal")

@@ -2,12 +2,16 @@
 
 import polars as pl
 
-from mmnl_cli.logs.compact_table import read_numbers
+from mmnl_cli.logs.compact_table import parse_column, read_numbers
 from mmnl_cli.tables.table import Table
+
+_ORDINAL = r"(?i)^\s*(\d+)(?:st|nd|rd|th)(?: choice| place)?\s*$"  # as forms label the columns of a grid
 
 
 def read_ranks(table: Table, name: str) -> pl.Series:
     """Return the column's ranks, of which the lowest is best. 0 or a gap is unranked, and so last of all."""
+    if table.column(name).dtype in (pl.String, pl.Categorical):
+        table = table.with_frame(parse_column(table, name, _as_numerals).to_frame(name))
     ranks = read_numbers(table, name)
     fix = "Rank the best as 1, and write 0 or nothing for an item that is not ranked."
     table.refuse(ranks < 0, f"'{name}' is negative", fix)
@@ -27,3 +31,8 @@ def as_choices(offers: pl.DataFrame) -> pl.DataFrame:
     steps = offers.filter(is_step).select("case", step="rank").unique().sort("case", "step")
     left = steps.with_row_index("new case").join(offers, on="case", maintain_order="left_right")
     return left.filter(rank >= pl.col("step")).with_columns(case="new case", chosen=rank == pl.col("step"))
+
+
+def _as_numerals(table: Table, name: str) -> pl.Series:
+    """Write `2nd` as `2`, and leave other cells as they are."""
+    return table.column(name).cast(pl.String).str.replace(_ORDINAL, "$1").cast(pl.Categorical)

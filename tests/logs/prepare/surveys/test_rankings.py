@@ -90,3 +90,8 @@ def test_wide_rankings_keep_features_and_weights_with_their_items():
         ("a", ["a", "c"], 5, [1, 3]),
         (None, ["c"], 5, [3]),
     ]
+
+
+def test_ranks_may_be_ordinals():
+    table = pl.DataFrame({"case": 1, "item": list("abcd"), "rank": ["11th", "1st", "2nd choice", None]})
+    assert prepare("long", table, rank_col="rank")["choice"].to_list() == ["b", "c", "a"]
