@@ -12,10 +12,12 @@ Values = Literal["ids", "numbers", "times", "clock times", "flags", "anything"]
 _UNIT = re.compile(
     r"""(?x) \s* (?: \( [^()]* \) | \[ [^\[\]]* \]                      # Price ($), Weight [kg]
                    | [$€£¥₹]                                            # Price €
-                   | [\s_] (?i: (?:in[\s_])? (?:usd|eur|gbp|cad|aud|chf|jpy|inr) )
+                   | [\s_] (?i: (?:in[\s_])? (?:usd|eur|gbp|cad|aud|chf|jpy|inr|cents|pence) )
                  ) \s* $"""
 )
-_PUNCTUATION = re.compile(r"[.:/'’]")
+_PUNCTUATION = re.compile(r"[.:/'’?]")
+
+_KEY_SUFFIXES = ("id", "uuid", "guid", "key", "sk", "no", "nbr", "num", "number")
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,11 @@ class Role:
     possible: str = ""  # names that may well mean something else
 
 
+def _keys_of(things: str) -> str:
+    """Return the names that databases give to the keys of these things, such as CUST_NBR or ProductKey."""
+    return " ".join(thing + suffix for thing in things.split() for suffix in _KEY_SUFFIXES)
+
+
 ROLES: dict[str, Role] = {
     "type": Role(
         "ids",
@@ -34,14 +41,15 @@ ROLES: dict[str, Role] = {
         "memberid membernumber loyaltyid loyaltycard loyaltynumber cardid shopperid buyerid respondentid "
         "respid sysrespnum respnum personid panelistid customer household user member shopper respondent "
         "customeremail buyeremail email emailbilling billingemail userpseudoid anonymousid domainuserid "
-        "visitorid clientid",
-        "card cardnumber cardno customername buyername person individual responseid segment client id",
+        f"visitorid clientid {_keys_of('customer cust user member')} contactemail kundennummer",
+        "card cardnumber cardno customername buyername person individual responseid segment client buyer id",
     ),
     "item": Role(
         "ids",
         "item itemid productid sku lineitemsku itemsku productsku variantsku skuid stockcode productcode "
         "itemcode itemno itemnumber articleid articleno articlenumber upc ean gtin barcode plu asin alt "
-        "altid alternative product article lineitemname itemname productname producttitle",
+        "altid alternative product article lineitemname itemname productname producttitle "
+        f"{_keys_of('product prod item article sku')} menuitem orderlinesproduct artikelnummer",
         "concept option brand description title",
     ),
     "case": Role(
@@ -59,14 +67,15 @@ ROLES: dict[str, Role] = {
     "store": Role(
         "ids",
         "store storeid storeno storenumber storecode storename shopid shop branchid branch outletid outlet "
-        "locationid locationname poslocationname",
+        f"locationid locationname poslocationname {_keys_of('store shop branch')} filiale",
         "location site",
     ),
     "basket": Role(
         "ids",
         "basket basketid receiptid receiptno receiptnumber receipt orderid orderno ordernumber ordername "
         "amazonorderid incrementid transactionid transactionno transactionnumber invoiceno invoicenumber "
-        "invoiceid invoice saleid ticketid ticketnumber billno order transaction",
+        "invoiceid invoice saleid ticketid ticketnumber billno order transaction "
+        f"{_keys_of('salesorder order receipt transaction trans txn')} orderreference bonnr",
     ),
     "category": Role(
         "ids",
@@ -78,43 +87,52 @@ ROLES: dict[str, Role] = {
         "time timestamp datetime transactiontimestamp transactiondatetime transactiontime eventtimestamp "
         "eventtime derivedtstamp collectortstamp ordertime date transactiondate transactiondt orderdate "
         "invoicedate purchasedate saledate salesdate receiptdate businessdate eventdate createdat orderedat "
-        "datecreated day",
+        "datecreated day soldat purchasedat placedat ordertimestamp orderdatetime orderts transactionts "
+        "transdate transdt txndate orderdt orderdatekey datekey lineitemdate datum",
         "paidat week weekno period month",
     ),
-    "clock": Role("clock times", "time timeofday transtime transactiontime saletime ordertime receipttime"),
+    "clock": Role(
+        "clock times",
+        "time timeofday transtime transactiontime saletime ordertime receipttime transtm uhrzeit",
+    ),
     "quantity": Role(
         "numbers",
         "quantity qty lineitemquantity itemquantity productquantity quantityordered qtyordered "
         "quantitypurchased quantitysold qtysold orderquantity orderqty salesquantity salesqty unitssold "
-        "netquantity netitemssold units",
-        "count pieces pcs",
+        "netquantity netitemssold units itemqty lineqty linequantity orderlinesquantity menge",
+        "count pieces pcs noofitems numberofitems itemcount",
     ),
     "amount": Role(  # paid for a whole line
         "numbers",
         "amount linetotal lineamount rowtotal lineitemtotal itemtotal netsales salesvalue salesamount "
-        "netamount extendedprice itemrevenue sales grosssales",
-        "subtotal total totalprice totalamount revenue value",
+        "netamount extendedprice itemrevenue sales grosssales salesamt lineamt netamt",
+        "subtotal total totalprice totalamount revenue value netprice grossprice",
     ),
     "price": Role(  # of one unit
         "numbers",
         "price unitprice priceperunit priceeach lineitemprice itemprice productprice salesprice saleprice "
-        "sellingprice retailprice itemcost",  # an item's "cost" in WooCommerce is to the customer
+        "sellingprice retailprice itemcost "  # an item's "cost" in WooCommerce is to the customer
+        "variantprice orderlinesunitprice einzelpreis",
         "listprice regularprice",
     ),
     "cost": Role("numbers", "cost unitcost costprice costperitem costofgoods cogs"),
-    "revenue": Role("numbers", "revenue unitrevenue margin unitmargin profit unitprofit"),
+    "revenue": Role(
+        "numbers", "revenue unitrevenue margin unitmargin profit unitprofit grossmargin grossprofit"
+    ),
     "stock": Role(
         "numbers",
         "stock stocklevel stockquantity stockqty stockonhand qtyonhand quantityonhand onhand unitsinstock "
         "inventory inventoryquantity inventoryqty variantinventoryqty quantityavailable availablequantity "
-        "qtyavailable currentquantity quantity qty units",
+        "qtyavailable currentquantity soh qoh afnfulfillablequantity quantity qty units",
     ),
     "group": Role("ids", "group groupid groupname", "segment cluster region"),
     "available": Role("flags", "available availability isavailable avail av instock"),
-    "status": Role(  # of a sale, which may be void
+    "status": Role(  # of a line, which may be void or a return
         "ids",
         "status orderstatus financialstatus itemstatus linestatus transactionstatus salestatus void voided "
-        "isvoid isvoided voidflag cancelled canceled iscancelled cancelledat canceledat",
+        "isvoid isvoided voidflag cancelled canceled iscancelled cancelledat canceledat voidflg voidind "
+        "voidedat iscanceled storno isreturn isrefund transactiontype transtype txntype receipttype linetype "
+        "saletype documenttype",
     ),
     "rank": Role("numbers", "rank ranking"),
     "event": Role("ids", "event eventname eventtype seaction action"),

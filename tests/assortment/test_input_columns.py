@@ -132,3 +132,10 @@ def test_a_repeated_group_or_category_is_no_lookalike(model, caplog):
     revenues = "item,revenue,price,category\ntea,2,2.5,Food\njam,3,3.5,Food"
     plan(model, revenues, groups="type,group\nBath,North\nHull,North")
     assert "look alike" not in caplog.text
+
+
+@pytest.mark.parametrize("level", ["", "0"])
+def test_a_flag_decides_where_units_are_not_counted(model, level, caplog):
+    stock = f"SKU,In stock?,Stock\ntea,1,\njam,0,{level}"
+    assert offered(model, stock) == [("Bath", "tea"), ("Hull", "tea")]
+    assert "is not used" not in caplog.text

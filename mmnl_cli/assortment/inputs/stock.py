@@ -66,10 +66,21 @@ def _in_stock(table: Table, taken: Collection[str | None]) -> pl.Series:
     used = [table.column(name).name for name in (*_OWN_LEVELS, *_OWN_FLAGS) if table.has(name)]
     used = used or [took(table, name, "stock") for name in usual]
     in_stock = pl.repeat(True, len(table), eager=True)
+    flags = columns_called(usual, [*usual_names("available"), *_STATUS_NAMES])
+    fallbacks = []
     for name in used:
-        in_stock &= _read_stock_column(table, name)
+        untracked = table.column(name).is_null()
+        if flags and untracked.any() and columns_called([name], usual_names("stock")):
+            in_stock &= _levels_or_flags(table, name, flags[0], untracked)
+            fallbacks = flags[:1]
+        else:
+            in_stock &= _read_stock_column(table, name)
 
-    others = usual if used else [name for name in table.frame.columns if _could_be_stock(table.frame[name])]
+    others = (
+        [name for name in usual if name not in fallbacks]
+        if used
+        else [name for name in table.frame.columns if _could_be_stock(table.frame[name])]
+    )
     for name in others:
         if name not in (*used, *taken) and _rules_out(table.filter(in_stock), name):
             logger.warning(
@@ -79,6 +90,14 @@ def _in_stock(table: Table, taken: Collection[str | None]) -> pl.Series:
                 name,
             )
     return in_stock
+
+
+def _levels_or_flags(table: Table, levels: str, flags: str, untracked: pl.Series) -> pl.Series:
+    """Mark the rows in stock. A shop that does not count an item's units says only whether it has any."""
+    marks = _read_stock_column(table, took(table, flags, "stock where it is not counted")).clone()
+    if untracked.all():
+        return marks
+    return marks.scatter((~untracked).arg_true(), _read_stock_column(table.filter(~untracked), levels))
 
 
 def _stock_columns(table: Table) -> list[str]:

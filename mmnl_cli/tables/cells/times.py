@@ -22,10 +22,15 @@ _DATE_AND_TIME = r"""(?ix) ^
         (?: T | ,?\s+ )
         (?<hour> \d{1,2} ) [:.] (?<minute> \d\d ) (?: [:.] (?<second> \d\d (?:[.,]\d+)? ) )?
         \s* (?<half> [ap]\.?m\.? )?
-        \s* (?:Z|UTC|GMT)?                              # the zone
+        \s* (?: Z | UTC | GMT | (?<zone> [a-z]{2,3} T ) )?  # the zone
         \s* (?: (?<sign> [+-] ) (?<zone_hours> \d\d? ) :? (?<zone_minutes> \d\d )? )?
         (?: \[ [\w/+-]+ \] )?                           # its name, which Java adds to the offset
     )? $"""
+# Hours ahead of UTC. Names that several zones share, such as CST, IST and BST, have no entry.
+_ZONE_HOURS = {
+    "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
+    "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11,
+}  # fmt: skip
 _PLAIN_NUMBER = r"^-?\d+([.,]\d+)?$"
 _YEAR_MONTH_DAY = {  # where each order has them
     "dmy": ("right", "middle", "left"),
@@ -190,6 +195,8 @@ def _clock(local: bool) -> pl.Expr:
     if not local:
         sign = pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
         minutes -= (number("zone_hours") * 60 + number("zone_minutes")) * sign
+        named_hours = pl.col("zone").str.to_uppercase().replace_strict(_ZONE_HOURS, default=None)
+        minutes -= pl.when(pl.col("zone").is_null()).then(0).otherwise(named_hours * 60)
     seconds = minutes * 60 + second
     shown = (hour <= 24) & (minute < 60) & (second < 61)
     return pl.when(shown).then((seconds * 1e6).round().cast(pl.Int64).cast(pl.Duration("us")))

@@ -1,6 +1,7 @@
 """A file's rows without those that are no data: more header, totals, and what a Delta table has deleted."""
 
 import logging
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +20,7 @@ from mmnl_cli.wording import counted
 logger = logging.getLogger(__name__)
 
 _SAMPLE_ROWS = 60
+_RULE = re.compile(r"\s*-+\s*")  # with which a database's console underlines each heading
 
 
 def data_parts(file: File, settings: ReadSettings) -> Iterator[Part]:
@@ -45,6 +47,8 @@ def _more_header(cells: pl.DataFrame, lines: pl.Series, file: File) -> list[int]
     rows = cells.head(_SAMPLE_ROWS).rows()
     if count := import_id_rows(rows):
         return list(range(count))
+    if rows and all(cell and _RULE.fullmatch(cell) for cell in rows[0]):
+        return [0]
     if is_second_header(rows):
         logger.warning("%s, line %d: left out a second row of headings.", file, lines[0])
         return [0]

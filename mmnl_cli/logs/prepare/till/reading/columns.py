@@ -4,9 +4,12 @@ import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import polars as pl
+
 from mmnl_cli.logs.prepare.input_table import export_batches
 from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.reading.coded_table import CodedTable
+from mmnl_cli.logs.prepare.till.reading.line_items import LIST_NAMES, with_a_row_for_each_line
 from mmnl_cli.logs.prepare.till.reading.times import TimeColumns, find_time_columns
 from mmnl_cli.logs.row_filter import is_among
 from mmnl_cli.tables.column_names import columns_called, usual_names
@@ -48,8 +51,10 @@ def read_coded(sources: Source | Iterable[Source], options: TransactionOptions) 
     """Read every column that a flag names, or that may have a role."""
     sources = as_list(sources)
     named = [*filter(None, options.named_columns().values()), *(column for column, _ in options.where)]
-    usual = [*usual_names(*_ROLES, "status"), "name"]
-    return CodedTable.read(export_batches(sources, options.table, named, usual), describe(sources), named)
+    usual = [*usual_names(*_ROLES, "status"), "name", *LIST_NAMES]
+    batches = export_batches(sources, options.table, named, usual)
+    lines = (with_a_row_for_each_line(batch, options) for batch in batches)
+    return CodedTable.read(lines, describe(sources), named)
 
 
 def find_columns(table: CodedTable, options: TransactionOptions) -> TillColumns:
@@ -74,8 +79,8 @@ def find_columns(table: CodedTable, options: TransactionOptions) -> TillColumns:
     taken.extend(filter(None, [times.time, times.clock]))
     if by_hand and not options.categories and "category" not in named and not sample.has("category"):
         named["category"] = ""  # it would change nothing in the log
-    statuses = sure_columns(sample, "status", [*taken, *(column for column, _ in options.where)])
-    statuses = [name for name in statuses if not sample.frame[name].dtype.is_nested()]
+    in_use = [*taken, *(column for column, _ in options.where)]
+    statuses = _statuses(sample, in_use, has_other_type="type" in named)
     if "status" in named:
         statuses = list(filter(None, [find("status")]))
     basket = find("basket")
@@ -119,13 +124,26 @@ def _against_the_usual(table: CodedTable, sample: Table, taken: list[str]) -> di
     if len(items) > 1 and not sample.has("item") and _has_gaps(table, items[0]):
         complete = [column for column in items[1:] if not _has_gaps(table, column)]
         better |= {"item": complete[0]} if complete else {}
-    # A column called `type` may say what kind of line it is.
     customers = sure_columns(sample, "type", [*taken, "type"])
-    if customers and sample.has("type"):
-        kinds = sample.ids("type").drop_nulls()
-        if is_among(kinds, _KINDS_OF_LINE).all():
-            better["type"] = customers[0]
+    if customers and _type_is_kind_of_line(sample):
+        better["type"] = customers[0]
     return better
+
+
+def _statuses(sample: Table, in_use: list[str], *, has_other_type: bool) -> list[str]:
+    """Return the columns that may say that a line is no sale."""
+    statuses = sure_columns(sample, "status", in_use)
+    if has_other_type and "type" not in map(name_key, in_use) and _type_is_kind_of_line(sample):
+        statuses.append(sample.column("type").name)
+    return [name for name in statuses if not sample.frame[name].dtype.is_nested()]
+
+
+def _type_is_kind_of_line(sample: Table) -> bool:
+    """Return whether there is a column called `type` that says what kind of line each is."""
+    if not sample.has("type") or "type" in map(name_key, sample.faults):
+        return False
+    cells = sample.column("type")
+    return cells.dtype == pl.String and is_among(cells.drop_nulls(), _KINDS_OF_LINE).all()
 
 
 def _has_gaps(table: CodedTable, name: str) -> bool:

@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 
 _GUEST = r"""(?ix) ^ (?: (?: guest | walk.?in | anonymous | unknown | cash | no | none | n/?a | null | nan )
                          (?: \s (?: customer | user | sale | checkout ) )?
-                       | not \s logged \s in | \(not \s set\) ) $"""
+                       | not \s logged \s in | \( (?: not \s set | none | blank | guest ) \) | -+ ) $"""
 _NO_NUMBER = r"^(0+|-1|9{5,})$"
 _TIMES_AS_BUSY = 5  # as the median customer, before such a number is taken for no customer
 _FEWEST_CUSTOMERS = 2  # beside the guests; with fewer, the types are segments, such as member and guest

@@ -71,6 +71,8 @@ def find_money_columns(
         if kind := _settled_kind(evidence, MoneyColumns(quantity, column, candidate.kind), columns, options):
             if name_key(column) != kind and not _is_named(candidate, options):
                 logger.info("Took '%s' for %s.", column, _MEANINGS[kind])
+            if kind == "amount" and quantity is None and options.quantity_col is None:
+                _warn_of_missing_units(evidence, column, columns)
             return MoneyColumns(quantity, column, kind)
     if candidates:
         warn_of_unused(sample, candidates[0].money or "", candidates[0].kind, f"--{candidates[0].kind}-col")
@@ -137,6 +139,22 @@ def _units_called_amount(
         )
     logger.info("Took '%s' for the quantity, since it holds small whole numbers.", name)
     return name
+
+
+def _warn_of_missing_units(evidence: _Evidence, amount: str, columns: TillColumns) -> None:
+    """Warn if each item's amounts are whole multiples of its least, since the prices would be too high."""
+    if possible_columns(columns.sample, "quantity", columns.taken):
+        return  # that column has had its own warning
+    money = pl.col("money")
+    multiples = evidence.with_numbers(money=amount).select(money / money.min().over("item")).to_series()
+    whole = multiples.round().filter((multiples - multiples.round()).abs() < 0.01)
+    several = whole.filter(whole > 1)
+    if len(whole) >= 0.9 * len(multiples) and len(several) >= _TO_SUSPECT_UNITS and several.n_unique() > 1:
+        logger.warning(
+            "%s: each line counts as one unit, but '%s' is often a multiple of the item's price. Name the "
+            "column of units with --quantity-col; if there is none, add --quantity-col ''.",
+            *[columns.sample.name, amount],
+        )
 
 
 def _is_order_total(evidence: _Evidence, candidates: list[MoneyColumns]) -> bool:

@@ -11,19 +11,27 @@ from mmnl_cli.tables.table import Table
 TOTAL = r"(?i)^(sub|grand|net)?[\s-]*(totals?|sum|summe|gesamt)\b[\s:]*(\(.*\)|(for|of)\b.*)?$"
 
 _VOID = ("void", "voided", "cancelled", "canceled", "failed", "wc-cancelled", "wc-failed")
-_YES = ("1", "1.0", "true", "t", "yes", "y", "x")
+_YES = ("1", "1.0", "true", "t", "yes", "y", "x", "ja")
+_RETURN = (
+    "return",
+    "refund",
+    "credit note",
+    "credit memo",
+)  # as a kind of line, whatever the sign of its units
 _SAME_SALE = ["store", "day", "type", "basket", "visit_time", "item"]
 
 
 def says_void(cells: Table) -> pl.Series:
     """Mark where the table's one column calls a line void, by a status, a yes or the date it was cancelled.
 
-    The mark is null for an empty cell.
+    A column of the kinds of line may also call it a return. The mark is null for an empty cell.
     """
     column = cells.frame.to_series()
     text = cells.ids(column.name)
     void = is_among(text, _VOID)
-    if "status" not in bare_key(column.name):
+    if bare_key(column.name).endswith("type"):
+        void |= is_among(text, _RETURN)
+    elif "status" not in bare_key(column.name):
         void |= is_among(text, _YES) | text.str.contains(r"^[1-9]\d{0,3}[-/.]\d\d?[-/.]\d|^0\d[-/.]\d")
     return void.set(is_missing(text), None)
 
