@@ -8,11 +8,13 @@ demo: .venv/installed
 	$(BIN)/mmnl evaluate .venv/shop.parquet sample_data/later_visits.csv
 	$(BIN)/mmnl recommend .venv/shop.parquet --revenues sample_data/revenues.csv --max-size 3
 
+# Compiling first speeds up the many tests that start the command, where Python may not write bytecode itself.
 test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python -m compileall -q mmnl_cli
 	$(BIN)/pytest -n 2 --dist loadgroup
 
 docs: .venv/installed
