@@ -10,6 +10,7 @@ from mmnl_cli.tables.column_names import columns_called, guess_column
 from mmnl_cli.tables.table import Table
 
 _MODEL_COLUMNS = {"kind", "id", "intercept", "factors"}
+_FLAT_PLAN_COLUMNS = {"position", "item", "probability"}
 
 
 def require_log(table: Table, options: LogOptions, *, need_choice: bool = True) -> None:
@@ -19,6 +20,11 @@ def require_log(table: Table, options: LogOptions, *, need_choice: bool = True) 
             raise DataError(
                 f"{table.name} is a model, or a table of one, where a log belongs. Check the order of the "
                 "files; only the Parquet file that `fit` wrote works as a model."
+            )
+        if set(table.columns_found) >= _FLAT_PLAN_COLUMNS:
+            raise DataError(
+                f"{table.name} is a plan with a row for each item, where one with a row for each assortment "
+                "belongs. Add --nested to mmnl recommend."
             )
         if _has(table, "item") or not _has(table, "assortment"):
             raise _not_a_log(table, options)

@@ -62,3 +62,15 @@ def test_blas_has_one_thread_during_a_fit_and_its_own_number_after(log, monkeypa
             pytest.skip("this BLAS has only one thread anyway")
         mmnl_cli.fit(log, method="pooled")
         assert (during, max(blas_threads())) == ({1}, 2)
+
+
+def test_a_plan_with_a_row_for_each_item_is_told_from_a_log(log):
+    model = mmnl_cli.fit(log, method="pooled")
+    with pytest.raises(mmnl_cli.DataError, match="Add --nested"):
+        mmnl_cli.predict(model, mmnl_cli.recommend(model, max_size=2))
+
+
+@pytest.mark.parametrize("words", [["Not selected", "Selected"], ["Unchecked", "Checked"]])
+def test_a_survey_tool_s_words_for_a_tick_are_understood(words):
+    offers = pl.DataFrame({"case": 1, "item": ["a", "b"], "chosen": words})
+    assert mmnl_cli.prepare("long", offers)["choice"].to_list() == ["b"]

@@ -7,7 +7,9 @@ from mmnl_cli.tables.cells.currencies import AFTER_AMOUNT, BEFORE_AMOUNT
 
 _MISSING = ["na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "-", "."]
 _TRUE = ["true", "t", "yes", "y", "x", "wahr", "ja", "vrai", "oui", "verdadero", "sí", "si"]
+_TRUE += ["selected", "checked"]  # as survey tools write a tick
 _FALSE = ["false", "f", "no", "n", "falsch", "nein", "faux", "non", "falso"]
+_FALSE += ["not selected", "unselected", "unchecked"]
 
 _NUMERAL_WITH_POINT = r"""(?x) ^ -?
     (?:
