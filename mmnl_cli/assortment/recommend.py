@@ -19,9 +19,9 @@ from mmnl_cli.assortment.rules import NO_RULES, Rules
 from mmnl_cli.assortment.summary import PlanSummary
 from mmnl_cli.compiled.threads import available_threads, in_parallel
 from mmnl_cli.errors import UsageError
-from mmnl_cli.logs.screening import quietly
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
+from mmnl_cli.progress import quietly
 from mmnl_cli.tables.column_names import usual_names
 from mmnl_cli.tables.columns import sure_columns
 from mmnl_cli.tables.options import TableOptions

@@ -16,12 +16,11 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.logs.log_tables import LogTable, read_log_tables
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.row_filter import RowFilter
-from mmnl_cli.logs.screening import quietly
 from mmnl_cli.logs.validation.batch import read_batch
 from mmnl_cli.logs.validation.parallel_lists import feature_lists
 from mmnl_cli.logs.vocabulary import Vocabulary
 from mmnl_cli.model.features import FeatureColumn, as_levels, level_keys, yes_or_no
-from mmnl_cli.progress import report_progress
+from mmnl_cli.progress import quietly, report_progress
 from mmnl_cli.tables.cells.numbers import is_missing, parse_numbers
 from mmnl_cli.tables.sources import Source, describe
 from mmnl_cli.tables.table import Table

@@ -6,8 +6,7 @@ is read a second time. A healthy one is read once.
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
@@ -20,6 +19,7 @@ from mmnl_cli.logs.reading import LogReader, Share
 from mmnl_cli.logs.review.overlap import find_repeats
 from mmnl_cli.logs.review.review import Review, fingerprints
 from mmnl_cli.model.features import column_of_each_feature
+from mmnl_cli.progress import quietly
 from mmnl_cli.tables.sources import Source, describe, expand
 from mmnl_cli.wording import counted, listed
 
@@ -157,15 +157,3 @@ def _blanks_are_strays(review: Review, name: str, options: LogOptions) -> bool:
         finding,
     )
     return False
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Silence the warnings of one reading of a log, since another gives them."""
-    library = logging.getLogger("mmnl_cli")
-    level = library.level
-    library.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        library.setLevel(level)

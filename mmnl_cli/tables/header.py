@@ -1,5 +1,6 @@
 """Telling a sheet's header and data from its titles and blank rows."""
 
+import functools
 import re
 import statistics
 from collections.abc import Collection, Iterable, Sequence
@@ -42,15 +43,16 @@ def path_starts(path: str, names: Iterable[str]) -> list[tuple[str, str]]:
     return starts
 
 
-def expected_keys(expect: Collection[str]) -> set[str]:
+@functools.lru_cache(16)  # every row that may be the header asks for the same
+def expected_keys(*expect: str) -> frozenset[str]:
     """Return the keys of the expected names, and of the columns that they may be fields of."""
     paths = [name_key(name).split(".") for name in expect]
-    return {".".join(steps[: length + 1]) for steps in paths for length in range(len(steps))}
+    return frozenset(".".join(steps[: length + 1]) for steps in paths for length in range(len(steps)))
 
 
 def expected_names(row: Row, expect: Collection[str]) -> int:
     """Count the expected column names that the row holds."""
-    return len({name_key(cell) for cell in row if cell} & expected_keys(expect))
+    return len({name_key(cell) for cell in row if cell} & expected_keys(*expect))
 
 
 def find_header(rows: Sequence[Row], expect: Collection[str]) -> int | None:

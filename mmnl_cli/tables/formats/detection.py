@@ -40,7 +40,7 @@ class ReadSettings:
         """Pick the columns to read from those that a file has."""
         if not self.only:
             return columns
-        keys = expected_keys(self.expect)
+        keys = expected_keys(*self.expect)
         expected = [column for column in columns if name_key(column) in keys]
         return expected or columns  # with none of those expected, an error will want to list the others
 
