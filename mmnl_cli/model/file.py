@@ -1,11 +1,13 @@
 """The model's Parquet file: its checksums, its metadata and its version.
 
-PyArrow reads and writes it, because Polars neither writes page checksums nor checks them.
+Each page has Parquet's own checksum, which only PyArrow writes and checks. The metadata has one more, of the
+whole file. A file that passes that is read by Polars, in less time than PyArrow takes to import.
 """
 
 import io
 import json
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import cast
 
@@ -19,7 +21,9 @@ FORMAT_VERSION = 1
 METADATA_KEY = "mmnl"
 _LOGGED_KEY = "mmnl.logged"
 _CHECKSUM_KEY = "mmnl.checksum"
+_KEYS = (METADATA_KEY, _LOGGED_KEY)
 _MAGIC = b"PAR1"
+_BLANK_CRC = "00000000"  # stands in the file while its checksum is worked out
 
 
 @dataclass(frozen=True)
@@ -50,35 +54,57 @@ def encode(contents: Contents) -> bytes:
         store_schema=False,
     ) as writer:
         writer.write_table(table)
-        metadata[_CHECKSUM_KEY] = _footer_checksum(buffer.tell(), info, table.column_names)
+        metadata[_CHECKSUM_KEY] = _checksum_prefix(buffer.tell()) + _BLANK_CRC
         writer.add_key_value_metadata(metadata)
-    return buffer.getvalue()
+    content = buffer.getvalue()
+    place = _place_of_crc(content)
+    assert place is not None
+    return content[: place.start] + _crc(content, place) + content[place.stop :]
 
 
 def decode(content: bytes, name: str) -> Contents:
     """The contents of a file of any released version. If it is none, a DataError calls it `name`."""
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
     if not content:
         raise DataError(f"{name} is empty, where a model belongs. Make one with: mmnl fit LOG -o MODEL")
     if not content.startswith(_MAGIC):
         raise _not_a_model(name)
     if not content.endswith(_MAGIC):
         raise DataError(f"{name} is a Parquet file that was cut off. Copy it again, or fit the model again.")
+    place = _place_of_crc(content)
+    if place is None:  # it is from 1.0.0, or another program has written it anew
+        return _decode_with_page_checksums(content, name)
+    if content[place] != _crc(content, place):
+        raise _damaged(name, "it fails its checksum")
+    metadata = pl.read_parquet_metadata(io.BytesIO(content))
+    return _contents(pl.read_parquet(io.BytesIO(content)), metadata, name)
+
+
+def _decode_with_page_checksums(content: bytes, name: str) -> Contents:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
     try:
         file = pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True)
-        metadata = {key.decode(): value for key, value in (file.metadata.metadata or {}).items()}
-        if METADATA_KEY not in metadata:
+        entries = file.metadata.metadata or {}
+        if METADATA_KEY.encode() not in entries:
             raise _not_a_model(name)
-        info = _read_info(metadata[METADATA_KEY], name)
+        metadata = {key: entries[key.encode()].decode() for key in _KEYS if key.encode() in entries}
         table = file.read(use_threads=False)
-        _check_footer(content, metadata, table.column_names)
-        logged = LoggedOffers.from_text(metadata[_LOGGED_KEY].decode()) if _LOGGED_KEY in metadata else None
-        return Contents(pl.DataFrame(table), info, logged)
+        # Polars panics on names or metadata that are not UTF-8. This raises ValueError, or drops them.
+        table = pa.Table.from_arrays(table.columns, names=table.column_names)
+        return _contents(pl.DataFrame(table), metadata, name)
     except (pa.ArrowException, pl.exceptions.PolarsError, OSError, ValueError, zlib.error) as error:
-        cause = str(error).partition("\n")[0]
-        raise DataError(f"{name} is damaged ({cause}). Copy it again, or fit the model again.") from None
+        raise _damaged(name, str(error).partition("\n")[0]) from None
+
+
+def _contents(table: pl.DataFrame, metadata: Mapping[str, str], name: str) -> Contents:
+    info = _read_info(metadata[METADATA_KEY], name)
+    logged = LoggedOffers.from_text(metadata[_LOGGED_KEY]) if _LOGGED_KEY in metadata else None
+    return Contents(table, info, logged)
+
+
+def _damaged(name: str, cause: str) -> DataError:
+    return DataError(f"{name} is damaged ({cause}). Copy it again, or fit the model again.")
 
 
 def _not_a_model(name: str) -> DataError:
@@ -88,7 +114,7 @@ def _not_a_model(name: str) -> DataError:
     )
 
 
-def _read_info(text: bytes, name: str) -> ModelInfo:
+def _read_info(text: str, name: str) -> ModelInfo:
     try:
         info = dict(json.loads(text))
         version = int(info["format_version"])
@@ -108,16 +134,24 @@ def _read_info(text: bytes, name: str) -> ModelInfo:
     return cast(ModelInfo, defaults | info)
 
 
-def _footer_checksum(end_of_pages: int, info: str, columns: list[str]) -> str:
-    """Parquet's own checksums cover the pages, and this covers what matters in the footer."""
-    return f"{end_of_pages}:{zlib.crc32(json.dumps([info, columns]).encode())}"
+def _checksum_prefix(end_of_pages: int) -> str:
+    """Ties a checksum to this file's layout, since other programs copy the metadata when they rewrite it."""
+    return f"pages end at {end_of_pages}, crc32 "
 
 
-def _check_footer(content: bytes, metadata: dict[str, bytes], columns: list[str]) -> None:
-    """A file whose pages end elsewhere was written anew by another program, and is taken as it stands."""
+def _place_of_crc(content: bytes) -> slice | None:
+    """Where the file's own checksum stands in it, if it has one."""
     footer_length = int.from_bytes(content[-8:-4], "little")
     end_of_pages = len(content) - 8 - footer_length
-    recorded = metadata.get(_CHECKSUM_KEY, b"").decode()
-    is_ours = recorded.startswith(f"{end_of_pages}:")
-    if is_ours and recorded != _footer_checksum(end_of_pages, metadata[METADATA_KEY].decode(), columns):
-        raise ValueError("its metadata fail their checksum")
+    prefix = _checksum_prefix(end_of_pages).encode()
+    start = content.rfind(prefix, max(end_of_pages, 0))
+    return None if start < 0 else slice(start + len(prefix), start + len(prefix) + len(_BLANK_CRC))
+
+
+def _crc(content: bytes, place: slice) -> bytes:
+    """The CRC-32 of the file with a blank in that place, in hexadecimal."""
+    view = memoryview(content)
+    crc = 0
+    for part in view[: place.start], _BLANK_CRC.encode(), view[place.stop :]:
+        crc = zlib.crc32(part, crc)
+    return b"%08x" % crc
