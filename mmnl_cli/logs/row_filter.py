@@ -75,16 +75,6 @@ class RowFilter:
         return f"Give {self._flag} one of: {', '.join(examples[:_VALUES_SHOWN])}{more}."
 
 
-def rows_where(table: Table, where: Sequence[tuple[str, str]]) -> Table:
-    """Return the rows of a whole table that `--where` asks for."""
-    if not where:
-        return table
-    row_filter = RowFilter(where)
-    kept = row_filter.marks(table)
-    row_filter.conclude(table.name)
-    return table.filter(kept)
-
-
 def matching(table: Table, column: str, values: Sequence[str], flag: str) -> pl.Series:
     """Mark the rows of a whole table where the column has one of the values.
 

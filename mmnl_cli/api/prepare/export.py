@@ -24,6 +24,17 @@ class ExportKeywords(TableAndOutputKeywords, total=False):
     keep: Sequence[Literal["overlap"]]
 
 
+class SurveyKeywords(ExportKeywords, total=False):
+    """Those that long and wide tables share."""
+
+    available_col: str | None
+    weight_col: str | None
+    rank_col: str | None
+    offset_col: str | None
+    no_purchase_id: str | None
+    features: Sequence[str]
+
+
 def deliver_log(frames: Iterable[pl.DataFrame], output: Destination | None) -> pl.DataFrame:
     """Write the log as it comes, or without an output return it whole."""
     log = deliver(frames, output, piped="parquet")

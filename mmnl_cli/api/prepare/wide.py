@@ -9,24 +9,18 @@ from mmnl_cli.api.keywords import (
     Pairs,
     reading_options,
 )
-from mmnl_cli.api.prepare.export import ExportKeywords, deliver_log
+from mmnl_cli.api.prepare.export import SurveyKeywords, deliver_log
 from mmnl_cli.logs.prepare.surveys.wide import prepare_wide
 from mmnl_cli.logs.prepare.surveys.wide_items import WideOptions
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.sources import Source
 
 
-class WideKeywords(ExportKeywords, total=False):
+class WideKeywords(SurveyKeywords, total=False):
     """Those of a table with columns for each item."""
 
     choice_col: str
     item_col: str | None
-    available_col: str | None
-    weight_col: str | None
-    rank_col: str | None
-    offset_col: str | None
-    no_purchase_id: str | None
-    features: Sequence[str]
     items: Sequence[str]
     codes: Pairs
     fill: float | None
