@@ -7,7 +7,7 @@ import click
 import mmnl_cli
 from mmnl_cli.commands import options
 from mmnl_cli.commands.console import terminal
-from mmnl_cli.commands.help import SectionedCommand
+from mmnl_cli.commands.help import SectionedCommand, section
 from mmnl_cli.commands.options import FiniteFloat
 
 _COUNT = click.IntRange(1, 2**31 - 1)
@@ -34,11 +34,39 @@ _COUNT = click.IntRange(1, 2**31 - 1)
 )
 @click.option("--truth", type=click.Path(), metavar="MODEL", help="Write the true model here.")
 @click.option("--revenues", type=click.Path(), metavar="FILE", help="Write each item's revenue here.")
+@section(
+    "Attributes",
+    click.option(
+        "--item-attributes", type=click.Path(), metavar="FILE", help="Write what each item is here."
+    ),
+    click.option(
+        "--type-attributes", type=click.Path(), metavar="FILE", help="Write what each type is here."
+    ),
+    click.option(
+        "--attribute-share",
+        type=FiniteFloat(0, 1),
+        metavar="P",
+        help="How much of the tastes and the items' appeal follows them; 0 makes them noise.  [default: 0.8]",
+    ),
+    click.option(
+        "--brands", type=_COUNT, default=8, show_default=True, metavar="N", help="Levels of the items' brand."
+    ),
+    click.option(
+        "--new-types", type=click.IntRange(0), default=0, metavar="M", help="More types, which the log lacks."
+    ),
+    click.option(
+        "--new-items", type=click.IntRange(0), default=0, metavar="N", help="More items, which the log lacks."
+    ),
+    click.option(
+        "--new-log", type=click.Path(), metavar="FILE", help="Write a second log, of just the new ones, here."
+    ),
+)
 @options.output_options
 def simulate(**flags: Any) -> None:
     """Draw a log from a random low-rank model.
 
-    The true utilities have variance 1, and types and assortments are drawn uniformly.
+    The true utilities have variance 1, and types and assortments are drawn uniformly. With attributes,
+    items also have intercepts, of variance 1/4.
 
     \b
     Example:

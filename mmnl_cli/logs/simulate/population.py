@@ -1,32 +1,56 @@
 """The recipe for the true tastes and prices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
+from mmnl_cli.logs.simulate.attributes import ITEM_COLUMNS, TYPE_COLUMNS, Attributes, draw_attributes
 
 MEAN_PRICE_SENSITIVITY = -0.5
 _PRICE_SENSITIVITY_SD = 0.15  # between types
+_APPEAL_SD = 0.5  # between items, if they have attributes
+_REGIONS = 5
 
 
 @dataclass(frozen=True)
 class Population:
     """Types and items with their true parameters."""
 
+    type_ids: pl.Series  # such as t001
+    item_ids: pl.Series  # such as i001
     type_factors: Floats  # (types, rank)
     item_factors: Floats  # (items, rank)
     price_factors: Floats  # (rank,) times a type's factors, they give its own part of the price sensitivity
     list_prices: Floats  # (items,)
+    appeal: Floats  # (items,) what each adds to the intercept that all items share
 
-    def type_ids(self) -> pl.Series:
-        """Return the types' labels, such as t001."""
-        return _labels("t", len(self.type_factors))
+    def part(self, types: slice, items: slice) -> "Population":
+        """Return only these types and items."""
+        return replace(
+            self,
+            type_ids=self.type_ids[types],
+            item_ids=self.item_ids[items],
+            type_factors=self.type_factors[types],
+            item_factors=self.item_factors[items],
+            list_prices=self.list_prices[items],
+            appeal=self.appeal[items],
+        )
 
-    def item_ids(self) -> pl.Series:
-        """Return the items' labels, such as i001."""
-        return _labels("i", len(self.item_factors))
+
+@dataclass(frozen=True)
+class PopulationAttributes:
+    """What the types and items are, and how much that matters."""
+
+    types: Attributes
+    items: Attributes
+    share: float  # of the variance of the factors and of the appeal
+
+    def blend(self, own: Floats, attributes: Attributes, random: np.random.Generator) -> Floats:
+        """Mix (ids, columns) standard Gaussians with effects of the attributes, keeping the variance."""
+        effects = attributes.draw_effects(own.shape[1], random)
+        return np.sqrt(1 - self.share) * own + np.sqrt(self.share) * effects
 
 
 def random_stream(seed: int, purpose: str) -> np.random.Generator:
@@ -34,22 +58,48 @@ def random_stream(seed: int, purpose: str) -> np.random.Generator:
     return np.random.default_rng([seed, *purpose.encode()])
 
 
-def draw_population(types: int, items: int, rank: int, seed: int) -> Population:
+def draw_population_attributes(
+    types: int, items: int, brands: int, share: float, seed: int
+) -> PopulationAttributes:
+    """Draw the attributes of all types and items."""
+    return PopulationAttributes(
+        types=draw_attributes(TYPE_COLUMNS, types, _REGIONS, random_stream(seed, "type attributes")),
+        items=draw_attributes(ITEM_COLUMNS, items, brands, random_stream(seed, "item attributes")),
+        share=share,
+    )
+
+
+def draw_population(
+    types: int, items: int, rank: int, seed: int, attributes: PopulationAttributes | None = None
+) -> Population:
     """Draw utilities as the best low-rank approximation of a Gaussian matrix, centred, with unit variance.
 
-    Its singular vectors are uniformly random frames, so the matrix itself is never needed.
+    Its singular vectors are uniformly random frames, so the matrix itself is never needed. With `attributes`,
+    the frames lean towards them, and the items differ in their appeal to the average type too.
     """
     random = random_stream(seed, "factors")
-    type_frame = np.linalg.qr(random.normal(size=(types, rank))).Q
-    gaussian = random.normal(size=(items, rank))
-    item_frame = np.linalg.qr(gaussian - gaussian.mean(axis=0)).Q
+    tastes = random.normal(size=(types, rank))
+    traits = random.normal(size=(items, rank))
+    appeal = np.zeros(items)
+    if attributes:
+        effects = random_stream(seed, "effects")
+        tastes = attributes.blend(tastes, attributes.types, effects)
+        traits = attributes.blend(traits, attributes.items, effects)
+        appeal = (
+            _APPEAL_SD * attributes.blend(effects.normal(size=(items, 1)), attributes.items, effects)[:, 0]
+        )
+    type_frame = np.linalg.qr(tastes).Q
+    item_frame = np.linalg.qr(traits - traits.mean(axis=0)).Q
     singular_values = top_singular_values(types, items - 1, rank, random)  # centring takes one dimension
     price_direction = random.normal(size=rank)
     return Population(
+        type_ids=_labels("t", types),
+        item_ids=_labels("i", items),
         type_factors=type_frame * np.sqrt(types),
         item_factors=item_frame * np.sqrt(items) * _unit(singular_values),
         price_factors=_unit(price_direction) * _PRICE_SENSITIVITY_SD,
         list_prices=random_stream(seed, "prices").uniform(2, 10, items).round(2),
+        appeal=appeal - appeal.mean(),
     )
 
 

@@ -43,6 +43,7 @@ class Visits:
             random.random(shape),
             population.type_factors,
             population.item_factors,
+            population.appeal,
             last_visit,
             items,
             utilities,
@@ -63,8 +64,8 @@ class Visits:
         self, observations: int, random: np.random.Generator, *, intercept: float, no_purchase: bool
     ) -> Iterator[pl.DataFrame]:
         """Yield a log in batches, with `type`, `choice`, `assortment` and perhaps `price`."""
-        type_ids = self.population.type_ids()
-        item_ids = self.population.item_ids()
+        type_ids = self.population.type_ids
+        item_ids = self.population.item_ids
         batch_size = max(BATCH_OFFERS // self.assortment_size, 1)
         for start in range(0, observations, batch_size):
             count = min(batch_size, observations - start)
@@ -96,6 +97,7 @@ def _draw_offers(
     uniforms: Floats,  # (visits, size), from [0, 1)
     type_factors: Floats,
     item_factors: Floats,
+    appeal: Floats,
     last_visit: Integers,  # scratch, (items,), all -1: the last visit that was offered each item
     items: Integers,  # out, (visits, size)
     utilities: Floats,  # out, (visits, size)
@@ -113,7 +115,7 @@ def _draw_offers(
         tastes = type_factors[types[visit]]
         for place in range(size):
             traits = item_factors[items[visit, place]]
-            utility = 0.0
+            utility = appeal[items[visit, place]]
             for factor in range(len(tastes)):
                 utility += tastes[factor] * traits[factor]
             utilities[visit, place] = utility
