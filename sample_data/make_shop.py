@@ -1,4 +1,4 @@
-"""Write the simulated snack shop: visits.csv, later_visits.csv and revenues.csv."""
+"""Write the simulated snack shop: its visits, its revenues, and what its items and customers are."""
 
 from pathlib import Path
 
@@ -37,6 +37,45 @@ TYPES = [
     ("students", 0.8, -0.9),
     ("teenagers", 1.3, -1.1),
 ]
+# What the shop knows of its items: grams of sugar, whether it is a wholefood, and tags. Like the customers'
+# attributes, these hint at the tastes above, and do not settle them.
+ITEM_ATTRIBUTES = {
+    "espresso": (0, "no", "hot|coffee"),
+    "flat white": (9, "no", "hot|coffee"),
+    "hot chocolate": (32, "no", "hot|chocolate"),
+    "green tea": (0, "yes", "hot"),
+    "berry smoothie": (27, "yes", "fruit"),
+    "lemonade": (29, "no", "fruit"),
+    "croissant": (12, "no", "pastry"),
+    "brownie": (36, "no", "chocolate"),
+    "cinnamon bun": (28, "no", "pastry"),
+    "oat bar": (18, "yes", "oats"),
+    "cheese toastie": (3, "no", "hot"),
+    "bacon roll": (2, "no", "hot"),
+    "lentil soup": (4, "yes", "hot"),
+    "falafel wrap": (5, "yes", "hot"),
+    "fruit salad": (24, "yes", "fruit"),
+    "granola pot": (21, "yes", "oats|fruit"),
+}
+# Their usual age, when they come in, and whether they do sport.
+TYPE_ATTRIBUTES = {
+    "builders": (44, "morning", "no"),
+    "commuters": (41, "morning", "no"),
+    "cyclists": (34, "midday", "yes"),
+    "families": (26, "afternoon", "no"),
+    "nurses": (33, "midday", "no"),
+    "office staff": (39, "midday", "yes"),
+    "pensioners": (70, "midday", "no"),
+    "runners": (36, "morning", "yes"),
+    "students": (21, "afternoon", "no"),
+    "teenagers": (15, "afternoon", "no"),
+}
+# Never yet on sale: name, category, list price, margin, and the attributes.
+NEW_ITEMS = [
+    ("fudge slice", "bakery", 3.40, 2.50, 34, "no", "chocolate"),
+    ("quinoa salad", "meal", 5.20, 3.60, 3, "yes", None),
+    ("apple porridge", "meal", 3.60, 2.70, 19, "yes", "hot|oats|fruit"),
+]
 VISITS, LATER_VISITS, SHELF = 3000, 1000, 4
 PRICE_SENSITIVITY, LEVEL = -0.6, 0.6
 
@@ -65,7 +104,26 @@ def main() -> None:
     )
     log[:VISITS].write_csv(folder / "visits.csv")
     log[VISITS:].write_csv(folder / "later_visits.csv")
-    items.select("item", "revenue", "category", "price").write_csv(folder / "revenues.csv", float_precision=2)
+    write_tables(items, folder)
+
+
+def write_tables(items: pl.DataFrame, folder: Path) -> None:
+    """Write the revenues and the attributes, of today's range and of the launch."""
+    attributes = ["sugar", "wholefood", "tags"]
+    rows = [ITEM_ATTRIBUTES[item] for item in items["item"]]
+    items = items.drop("sweet", "wholesome").hstack(pl.DataFrame(rows, attributes, orient="row"))
+    new_items = pl.DataFrame(NEW_ITEMS, items.columns, orient="row")
+    items.select("item", "category", *attributes).write_csv(folder / "items.csv")
+    new_items.select("item", "category", *attributes).write_csv(folder / "new_items.csv")
+
+    for name, on_sale in ("revenues", items), ("launch_revenues", pl.concat([items, new_items])):
+        revenues = on_sale.select("item", "revenue", "category", "price")
+        revenues.write_csv(folder / f"{name}.csv", float_precision=2)
+
+    customers = [(name, *values) for name, values in TYPE_ATTRIBUTES.items()]
+    pl.DataFrame(customers, ["type", "age", "comes", "sporty"], orient="row").write_csv(
+        folder / "customers.csv"
+    )
 
 
 if __name__ == "__main__":
