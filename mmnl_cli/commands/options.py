@@ -159,6 +159,12 @@ on_bad_option = click.option(
     help="What to do about rows that cannot be used.",
 )
 
+attribute_options = together(
+    click.option("--item-attributes", metavar="FILE", type=FILE, help="A table of what each item is."),
+    click.option("--type-attributes", metavar="FILE", type=FILE, help="A table of what each type is."),
+)
+new_id_options = section("Ids that are new to the model", attribute_options)
+
 message_options = section(OUTPUT, verbosity_options)
 
 output_options = together(

@@ -13,6 +13,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.model import file, table
+from mmnl_cli.model.attributes.effects import AttributeEffects
 from mmnl_cli.model.info import ModelInfo
 from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.model.rows import Rows
@@ -41,6 +42,8 @@ class Model:
     features: Rows
     info: ModelInfo
     logged: LoggedOffers | None = None
+    item_attributes: AttributeEffects | None = None
+    type_attributes: AttributeEffects | None = None
 
     @property
     def rank(self) -> int:

@@ -78,15 +78,20 @@ def parse_flags(values: pl.Series) -> pl.Series:
         return values
     text = trimmed(values)
     spellings = distinct_spellings(text)
-    words = spellings.str.to_lowercase().str.replace(_ONE_OR_ZERO_AS_FLOAT, "$1")
-    yes = words.is_in(["1", *_TRUE])
-    no = words.is_in(["0", *_FALSE])
-    other = ~(yes | no | is_missing(spellings))
+    flags = flags_or_null(spellings)
+    other = flags.is_null() & ~is_missing(spellings)
     if other.any():
         value = spellings[first(other)]
         raise BadCell(first(text == value), f"is '{value}'. Write 1 or 0, true or false, yes or no.")
-    flags = yes.set(~(yes | no), None)
     return text.replace_strict(spellings, flags, default=None, return_dtype=pl.Boolean)
+
+
+def flags_or_null(text: pl.Series) -> pl.Series:
+    """Return trimmed text as booleans, with null for whatever is not yes or no."""
+    words = text.str.to_lowercase().str.replace(_ONE_OR_ZERO_AS_FLOAT, "$1")
+    yes = words.is_in(["1", *_TRUE])
+    no = words.is_in(["0", *_FALSE])
+    return yes.set(~(yes | no).fill_null(False), None)
 
 
 def finite(numbers: pl.Series) -> pl.Series:

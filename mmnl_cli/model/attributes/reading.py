@@ -1,0 +1,129 @@
+"""From the files of --item-attributes and --type-attributes to `AttributeTable`s."""
+
+import logging
+from collections.abc import Sequence
+
+import polars as pl
+
+from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.model.attributes.plain_text import plain_text
+from mmnl_cli.model.attributes.table import AttributeTable, IdKind
+from mmnl_cli.tables.cells.basics import first
+from mmnl_cli.tables.column_names import columns_called, usual_names
+from mmnl_cli.tables.columns import possible_columns, sure_columns
+from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.options import TableOptions
+from mmnl_cli.tables.reading import read_table
+from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.table import Table
+
+logger = logging.getLogger(__name__)
+
+_DETECT = TableOptions()
+
+
+def read_attribute_tables(
+    item_source: Source | None,
+    type_source: Source | None,
+    columns: Sequence[str] = (),
+    options: TableOptions = _DETECT,
+) -> tuple[AttributeTable | None, AttributeTable | None]:
+    """Read the table of items and that of types, either of which may be absent.
+
+    Args:
+        item_source: The table of --item-attributes.
+        type_source: The table of --type-attributes.
+        columns: The names of --attribute, which may be in either table. A table that has none of them is used
+            whole.
+        options: The command's own, of which those that hold for side tables are used.
+    """
+    items = _read(item_source, "item", options)
+    types = _read(type_source, "type", options)
+    _check_named(columns, [table for table in (items, types) if table is not None])
+    return (
+        None if items is None else _attribute_table(items, "item", columns),
+        None if types is None else _attribute_table(types, "type", columns),
+    )
+
+
+def _read(source: Source | None, kind: IdKind, options: TableOptions) -> Table | None:
+    if source is None:
+        return None
+    return read_table(source, options.for_side_tables(), expect=[*usual_names(kind), "id"])
+
+
+def _check_named(columns: Sequence[str], tables: Sequence[Table]) -> None:
+    if columns and not tables:
+        raise UsageError("--attribute names a column of --item-attributes or --type-attributes. Give one.")
+    for name in columns:
+        if not any(table.has(name) for table in tables):
+            found = " ".join(
+                f"{table.name} has no column '{name}'. {table.list_columns()}" for table in tables
+            )
+            raise DataError(f"{found} Name one of them with --attribute.")
+
+
+def _attribute_table(table: Table, kind: IdKind, columns: Sequence[str]) -> AttributeTable:
+    id_column = table.column(_id_column(table, kind)).name
+    ids = table.ids(id_column, allow_missing=False).alias("id")
+    named = list(dict.fromkeys(table.column(name).name for name in columns if table.has(name)))
+    if id_column in named:
+        raise UsageError(f"'{id_column}' has the ids of {table.name}, and is no --attribute. Name another.")
+    others = [
+        name for name in _plain_columns(table, text_only=bool(named)) if name not in [id_column, *named]
+    ]
+    if not named and not others:
+        raise DataError(
+            f"{table.name} has no usable attribute, but only ids. Add a column that says what the {kind}s "
+            f"have in common, or leave out --{kind}-attributes."
+        )
+    cells = pl.DataFrame(
+        [plain_text(table, name, as_written=bool(named) and name not in named) for name in [*named, *others]]
+    )
+    _refuse_conflicts(table, kind, ids, cells[named or others])
+    is_first = ids.is_first_distinct()
+    return AttributeTable(kind, table.name, ids.filter(is_first), cells.filter(is_first), tuple(named))
+
+
+def _id_column(table: Table, kind: IdKind) -> str:
+    """The column of ids: the one called `kind`, or the likeliest of its usual names that tells rows apart."""
+    if table.has(kind):
+        return kind
+    sure = [*sure_columns(table, kind), *columns_called(table.frame.columns, ["id"])]
+    possible = [*(sure_columns(table, "store") if kind == "type" else []), *possible_columns(table, kind)]
+    rows = table.frame.n_unique() if sure or possible else 0
+    keys = [name for name in sure or possible if table.column(name).n_unique() == rows]
+    if not (keys or sure):
+        return kind
+    name = (keys or sure)[0]
+    logger.info("%s: took '%s' for the %s.", table.name, name, kind)
+    return name
+
+
+def _plain_columns(table: Table, *, text_only: bool) -> list[str]:
+    """The columns that can be read as attributes, with the fields of any record in place of that."""
+    usable = [column for column in table.frame if column.name not in table.faults and name_key(column.name)]
+    if text_only:
+        return [column.name for column in usable if column.dtype == pl.String]
+    columns = [*usable, *map(table.column, table.nested_names())]
+    return [column.name for column in columns if _is_plain(column.dtype)]
+
+
+def _is_plain(dtype: pl.DataType) -> bool:
+    inner = dtype.inner if isinstance(dtype, pl.List | pl.Array) else dtype
+    return not inner.is_nested() and inner not in (pl.Binary, pl.Object)
+
+
+def _refuse_conflicts(table: Table, kind: IdKind, ids: pl.Series, cells: pl.DataFrame) -> None:
+    """Refuse an id whose rows differ. Rows that are merely repeated count once."""
+    if not ids.is_duplicated().any():
+        return
+    for column in cells:
+        rows = pl.DataFrame({"id": ids, "cell": column.fill_null("")})
+        earlier = rows.select(pl.col("cell").first().over("id")).to_series()
+        differs = rows["cell"] != earlier
+        if differs.any():
+            row = first(differs)
+            values = f"'{earlier[row]}' and '{rows['cell'][row]}'"
+            cause = f"{kind} '{ids[row]}' is listed twice, with {column.name} {values}"
+            table.refuse(differs, cause, "Keep one row for each, with any list of tags written as a|b.")
