@@ -52,6 +52,11 @@ ROLES: dict[str, Role] = {
         f"{_keys_of('product prod item article sku')} menuitem orderlinesproduct artikelnummer",
         "concept option brand description title",
     ),
+    "item name": Role(
+        "ids",
+        "productname itemname lineitemname producttitle itemtitle articlename productdescription "
+        "itemdescription productdesc itemdesc product article description title name bezeichnung",
+    ),
     "case": Role(
         "ids",
         "case caseid chid obsid obs observation observationid situation choicesituation choiceset task "

@@ -32,9 +32,13 @@ class TransactionKeywords(ExportKeywords, total=False):
     quantity_col: str | None
     amount_col: str | None
     price_col: str | None
+    cost_col: str | None
+    cost_per: Literal["unit", "line"] | None
     status_col: str | None
     guests: Sequence[str]
     categories: Sequence[str]
+    by_category: bool
+    exclude: Sequence[str]
     top: int | None
     period: Literal["day", "week", "month"] | None
     window: int | None
@@ -42,6 +46,8 @@ class TransactionKeywords(ExportKeywords, total=False):
     pool_stores: bool
     drop_own_sales: bool
     no_purchase: bool
+    no_purchase_sample: int | None
+    seed: int
     max_offers: int
     revenues: Path | None
 
@@ -51,10 +57,17 @@ def run(sources: list[Source], keywords: dict[str, Any], output: Destination | N
     inputs = [*sources, keywords.get("availability")]
     check_files(output, inputs, piped="parquet")
     revenues = keywords.get("revenues")
-    derived = {"guests": names(keywords.get("guests", ())), "needs_prices": revenues is not None}
+    derived = {
+        "guests": names(keywords.get("guests", ())),
+        "exclude": names(keywords.get("exclude", ())),
+        "no_purchase": keywords.get("no_purchase", False) or keywords.get("no_purchase_sample") is not None,
+        "needs_prices": revenues is not None,
+    }
     options = reading_options(TransactionOptions, keywords | derived)
-    check_at_least(1, top=options.top, max_offers=options.max_offers)
-    check_at_least(0, window=options.window)
+    check_at_least(
+        1, top=options.top, max_offers=options.max_offers, no_purchase_sample=options.no_purchase_sample
+    )
+    check_at_least(0, window=options.window, seed=options.seed)
     if revenues is None:
         return deliver_log(prepare_transactions(sources, options).frames(), output)
     if output and output.is_same_place(Destination(revenues)):

@@ -15,19 +15,40 @@ from mmnl_cli.commands.prepare.flags import export_options, type_option
 @click.option(
     "--category", "categories", metavar="NAME", multiple=True, help="Keep this category. Repeatable."
 )
+@click.option("--by-category", is_flag=True, help="Make each category a choice of its own.")
 @click.option("--top", metavar="N", type=click.IntRange(min=1), help="Keep the N items sold most often.")
+@click.option(
+    "--exclude", metavar="ITEM", multiple=True, help="Leave out this item, such as a bag. Repeatable."
+)
 @click.option("--no-purchase", is_flag=True, help="Count a basket with none of the items as no purchase.")
 @click.option("--revenues", metavar="FILE", help="Also write current items' regular prices, for `recommend`.")
 @click.option(
     "--guest", "guests", metavar="ID", multiple=True, help="A type that stands for no customer. Repeatable."
 )
-@click.option(
-    "--max-offers",
-    metavar="N",
-    type=click.IntRange(min=1),
-    default=1_000_000_000,
-    show_default=True,
-    help="Refuse to write a log with more offers.",
+@section(
+    "The size of the log",
+    click.option(
+        "--no-purchase-sample",
+        metavar="N",
+        type=click.IntRange(min=1),
+        help="--no-purchase, but keep only about N such rows for each purchase.",
+    ),
+    click.option(
+        "--seed",
+        metavar="S",
+        type=click.IntRange(min=0),
+        default=0,
+        show_default=True,
+        help="Seed of that sample.",
+    ),
+    click.option(
+        "--max-offers",
+        metavar="N",
+        type=click.IntRange(min=1),
+        default=1_000_000_000,
+        show_default=True,
+        help="Refuse to write a log with more offers.",
+    ),
 )
 @section(
     "What was on offer",
@@ -62,6 +83,12 @@ from mmnl_cli.commands.prepare.flags import export_options, type_option
     column_option("quantity", "Units sold; 0 or less is a return.", required=False),
     column_option("amount", "What was paid for the whole line.", required=False),
     column_option("price", "What was paid for one unit, if there is no amount.", required=False),
+    click.option("--cost-col", metavar="COL", help="What the shop paid, so that --revenues gives margins."),
+    click.option(
+        "--cost-per",
+        type=click.Choice(["unit", "line"]),
+        help="What that cost is for.  [default: as the values show]",
+    ),
     column_option("status", "Says whether a line is void or cancelled.", required=False),
 )
 @export_options

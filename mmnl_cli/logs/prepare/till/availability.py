@@ -10,7 +10,7 @@ from mmnl_cli.logs.prepare.till.lines import Till
 from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.reading.cells import day_number, to_codes
 from mmnl_cli.logs.row_filter import is_among
-from mmnl_cli.tables.cells.ids import natural_order
+from mmnl_cli.tables.cells.ids import natural_ranking
 from mmnl_cli.tables.column_names import usual_names
 from mmnl_cli.tables.columns import sure_columns
 from mmnl_cli.tables.header import name_key
@@ -29,6 +29,7 @@ class Availability:
 
     spans: pl.DataFrame  # store and item (codes), price (null if not given), start and end (days, inclusive)
     items: pl.Series  # code -> id: the till's items, and then those that never sold
+    item_categories: pl.Series  # the id of each one's category, or null
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ def read_availability(source: Source, till: Till, options: TransactionOptions) -
     if columns.available:
         table = table.filter(table.flags(columns.available))
     ids = table.ids(columns.item or "item", among=till.items, allow_missing=False)
-    items = pl.concat([till.items, _never_sold(table, ids, columns.category, till, options)])
+    unsold = _never_sold(table, ids, columns.category, till, options)
+    items = pl.concat([till.items, unsold["item"]])
 
     if columns.start or columns.end:
         start = _days(table, columns.start, till)
@@ -74,7 +76,9 @@ def read_availability(source: Source, till: Till, options: TransactionOptions) -
     else:
         every_store = pl.select(store=pl.int_range(len(till.stores), dtype=pl.UInt32))
         spans = spans.join(every_store, how="cross")
-    return Availability(spans.drop_nulls(["store", "item"]), items)
+    return Availability(
+        spans.drop_nulls(["store", "item"]), items, pl.concat([till.item_categories, unsold["category"]])
+    )
 
 
 def _read_columns(source: Source, options: TransactionOptions) -> tuple[Table, _Columns]:
@@ -117,13 +121,19 @@ def _read_columns(source: Source, options: TransactionOptions) -> tuple[Table, _
 
 def _never_sold(
     table: Table, ids: pl.Series, category: str | None, till: Till, options: TransactionOptions
-) -> pl.Series:
-    """Return the listed items that nobody bought, if we can tell that they are among those under study."""
-    if options.top is not None or (options.categories and category is None):
-        return till.items.clear()
-    if options.categories and category is not None:
-        ids = ids.filter(is_among(table.ids(category), options.categories))
-    return natural_order(ids.filter(~ids.is_in(till.items.implode())))
+) -> pl.DataFrame:
+    """Return the `item` and `category` of what nobody bought, if we can tell that it is under study."""
+    unsold = ids.to_frame("item").with_columns(
+        category=table.ids(category) if category else pl.lit(None, pl.String)
+    )
+    if options.top is not None or (options.needs_categories and category is None):
+        return unsold.clear()
+    if options.categories:
+        unsold = unsold.filter(is_among(unsold["category"], options.categories))
+    if options.exclude:
+        unsold = unsold.filter(~is_among(unsold["item"], options.exclude))
+    unsold = unsold.filter(~pl.col("item").is_in(till.items.implode())).group_by("item").min()
+    return unsold[natural_ranking(unsold["item"])]
 
 
 def _days(table: Table, column: str | None, till: Till) -> pl.Expr:

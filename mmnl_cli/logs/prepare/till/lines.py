@@ -11,6 +11,7 @@ from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.prepare.input_table import screen_rows
 from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.reading.cells import ONE_STORE, Cells, read_cells, to_codes
+from mmnl_cli.logs.prepare.till.reading.selection import excluded_items, latest_categories, one_category_each
 from mmnl_cli.logs.prepare.till.reading.voids import TOTAL, basket_totals, closing_totals, reversed_rows
 from mmnl_cli.logs.review.overlap import repeated_rows
 from mmnl_cli.progress import report_progress
@@ -31,6 +32,8 @@ class Till:
     stores: pl.Series
     items: pl.Series
     categories: pl.Series
+    item_categories: pl.Series  # for each item, the id of the one in which it last sold, or null
+    item_names: pl.Series | None
     priced: bool
     dated: bool  # as opposed to times that are plain numbers
     period: pl.Expr  # the number of a line's period
@@ -50,18 +53,31 @@ def read_till(sources: Source | Iterable[Source], options: TransactionOptions) -
     - `branch`: the real store, which tells baskets apart even where stores are pooled.
     - `time`, and the number of its `day`. The day and the item are null if the line is no sale.
     - `quantity`, and the `amount` paid for it, which is null if unknown.
+    - `cost`, if costs were asked for: that of the whole line.
     """
     cells = read_cells(sources, options)
     report_progress("Looking for voids and returns")
     table, ids = cells.table, cells.ids
-    sold = _sales(cells, options)
-    lines = cells.lines.drop("void")
+    excluded = excluded_items(ids.items, options.exclude, table.name).gather(cells.lines["item"])
+    sold = _sales(cells, excluded.fill_null(False), options)
+    lines = cells.lines.drop("void").with_columns(studied=pl.col("studied") & sold & ~excluded)
     del cells
-    items = _items_under_study(lines["item"].filter(sold & lines["studied"]), ids.items, options, table.name)
+    if count := int((sold & excluded).sum()):
+        logger.info("Left out %s of excluded items; they still show a visit.", counted(count, "line"))
+    _check_any_sales(lines["studied"], options, table.name)
+    sales = lines.select("time", "item", "category", day=pl.when("studied").then("day"))
+    if options.by_category:
+        item_categories = one_category_each(sales, ids.items, ids.categories, options, table.name)
+        lines = lines.with_columns(pl.col("studied") & item_categories.is_not_null().gather(lines["item"]))
+    else:
+        item_categories = latest_categories(sales, len(ids.items), ids.categories)
+    del sales
+    items = _items_under_study(lines["item"].filter(lines["studied"]), ids.items, item_categories, options)
+    old_codes = pl.select(to_codes(pl.lit(items), ids.items)).to_series()
     warn_of_lookalikes(items, "item", table.name)
     new_codes = pl.select(to_codes(pl.lit(ids.items), items)).to_series()
     # To take the other lines out would copy them all, so they only lose their item and day.
-    item = pl.when(pl.col("studied") & sold).then(new_codes.gather(lines["item"]))
+    item = pl.when("studied").then(new_codes.gather(lines["item"]))
     lines = lines.with_columns(item=item, day=pl.when(sold).then("day")).drop("studied")
     store = pl.lit(0, pl.UInt32) if options.pool_stores else pl.col("store")
     lines = lines.with_columns(branch="store", store=store)
@@ -72,6 +88,8 @@ def read_till(sources: Source | Iterable[Source], options: TransactionOptions) -
         stores=pl.Series([ONE_STORE]) if options.pool_stores else ids.stores,
         items=items,
         categories=ids.categories,
+        item_categories=item_categories.gather(old_codes),
+        item_names=None if ids.item_names is None else ids.item_names.gather(old_codes),
         priced=(lines["amount"].is_not_null() & sold).any(),
         dated=dated,
         period=_period(options, table, dated=dated).cast(pl.Int64),
@@ -79,7 +97,7 @@ def read_till(sources: Source | Iterable[Source], options: TransactionOptions) -
     return till, lines
 
 
-def _sales(cells: Cells, options: TransactionOptions) -> pl.Series:
+def _sales(cells: Cells, excluded: pl.Series, options: TransactionOptions) -> pl.Series:
     """Mark the lines that are not read twice, totals, bad, void, taken back or returns."""
     table, lines = cells.table, cells.lines
     out = repeated_rows(table, lines.drop("row"), ["type", "time", "store"], options.keep)
@@ -91,6 +109,8 @@ def _sales(cells: Cells, options: TransactionOptions) -> pl.Series:
     needed = ["item", "time", "quantity"] if options.pool_stores else ["item", "time", "store", "quantity"]
     for role in needed:
         gaps = lines[role].is_null() & ~out & ~lines["void"]
+        if role == "quantity":
+            gaps &= ~excluded  # postage often has none
         out |= screen_rows(table, gaps, f"the {role} is empty", options)
 
     # A void line may be the reversal of a sale that has no mark, so reversals are looked for among all.
@@ -111,16 +131,25 @@ def _sales(cells: Cells, options: TransactionOptions) -> pl.Series:
     return ~out
 
 
-def _items_under_study(sold: pl.Series, ids: pl.Series, options: TransactionOptions, name: str) -> pl.Series:
-    """Return the ids of the items whose codes are `sold`, or of the `top` best sellers among them."""
-    if sold.is_empty():
+def _check_any_sales(sales: pl.Series, options: TransactionOptions, name: str) -> None:
+    if sales.any():
+        return
+    if options.exclude:
         raise DataError(
-            f"{name} has no sales, once returns are left out. Check --quantity-col and --amount-col."
+            f"{name} has no sales, once returns and excluded items are left out. Check --exclude."
         )
-    counts = pl.DataFrame({"item": ids, "count": np.bincount(sold.to_numpy(), minlength=len(ids))})
-    best = counts.filter(pl.col("count") > 0)
+    raise DataError(f"{name} has no sales, once returns are left out. Check --quantity-col and --amount-col.")
+
+
+def _items_under_study(
+    sold: pl.Series, ids: pl.Series, categories: pl.Series, options: TransactionOptions
+) -> pl.Series:
+    """Return the ids of the items whose codes are `sold`, or of the `top` best sellers of each choice."""
+    counts = np.bincount(sold.to_numpy(), minlength=len(ids))
+    best = pl.DataFrame({"item": ids, "category": categories, "count": counts}).filter(pl.col("count") > 0)
     if options.top is not None:
-        best = best.sort("count", "item", descending=[True, False]).head(options.top)
+        best = best.sort("count", "item", descending=[True, False])
+        best = (best.group_by("category") if options.by_category else best).head(options.top)
         share = best["count"].sum() / len(sold)
         logger.info("The top %s make up %.0f%% of sales.", counted(len(best), "item"), 100 * share)
     return natural_order(best["item"])

@@ -12,6 +12,7 @@ import polars as pl
 from mmnl_cli.logs.prepare.till.parts import in_parts
 
 SHELF = ["store", "moment"]
+CATEGORY_SHELF = [*SHELF, "category"]  # where each category is a choice of its own
 _STORE_ITEM = ["store", "item"]
 _TOTALS = ["purchases", "units", "takings"]
 

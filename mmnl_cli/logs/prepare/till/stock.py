@@ -3,8 +3,10 @@
 import logging
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
+from mmnl_cli.arrays import Integers
 from mmnl_cli.logs.prepare.input_table import screen_rows
 from mmnl_cli.logs.prepare.till.availability import read_availability
 from mmnl_cli.logs.prepare.till.lines import Till
@@ -38,8 +40,16 @@ class Stock:
     observations: pl.DataFrame  # as in `Purchases`
     offers: pl.DataFrame  # store, moment, item, price
     items: pl.Series  # code -> id
+    item_categories: pl.Series  # the id of each one's category, or null
     delisted: pl.Series  # codes
-    own_sale_share: float | None = None
+    own_sales: pl.DataFrame | None = None  # if inferred: each item's `purchases`, and its `own` among them
+
+    @property
+    def own_sale_share(self) -> float | None:
+        """The share of the choices that were on offer only through their own sale, if that was inferred."""
+        if self.own_sales is None:
+            return None
+        return int(self.own_sales["own"].sum()) / max(int(self.own_sales["purchases"].sum()), 1)
 
 
 def find_stock(till: Till, purchases: Purchases, calendar: Calendar, options: TransactionOptions) -> Stock:
@@ -63,11 +73,11 @@ def _inferred_stock(
     else:
         offers = sold_in_window(sales, distinct(observations, *SHELF), options.window)
     lives = shelf_lives(purchases.daily, calendar)
-    observations, own_sale_share = _judge_own_sales(observations, offers, lives, options)
+    observations, own_sales = _judge_own_sales(observations, offers, lives, len(till.items), options)
     if len(lives.limits):
         offers, observations = within_limits(offers, observations, lives.limits)
         _report_launches(lives, till)
-    return Stock(observations, offers, till.items, lives.delisted, own_sale_share)
+    return Stock(observations, offers, till.items, till.item_categories, lives.delisted, own_sales)
 
 
 def _listed_stock(
@@ -79,7 +89,8 @@ def _listed_stock(
     availability = read_availability(source, till, options)
     offers = listed_offers(availability.spans, purchases.periods, sales, distinct(observations, *SHELF))
     observations = _without_unlisted(observations, offers, till, options)
-    return Stock(observations, offers, availability.items, no_longer_listed(availability.spans, calendar))
+    delisted = no_longer_listed(availability.spans, calendar)
+    return Stock(observations, offers, availability.items, availability.item_categories, delisted)
 
 
 def _without_unlisted(
@@ -91,41 +102,57 @@ def _without_unlisted(
     marks = pl.repeat(False, len(till.table), eager=True).scatter(unlisted, True)
     cause = "the availability table does not list this item for that store and day"
     screen_rows(till.table, marks, cause, options, "Add it there")
-    return observations.filter(~marks.gather(observations["row"]))
+    return observations.filter(pl.col("item").is_null() | ~marks.gather(observations["row"]))
 
 
 def _judge_own_sales(
     observations: pl.DataFrame,
     offers: pl.DataFrame,
     lives: ShelfLives,
+    item_count: int,
     options: TransactionOptions,
-) -> tuple[pl.DataFrame, float]:
+) -> tuple[pl.DataFrame, pl.DataFrame]:
     """Count, and drop if asked, the choices that no other purchase shows to have been on offer.
 
     What others bought does not depend on this customer's choice, and a logit restricted to a subset of the
     items is the same logit. So the observations that remain are a fair sample of it.
 
-    Returns the observations, and the share of such choices among the purchases.
+    Returns the observations, and the `own_sales` of a `Stock`.
     """
+
+    def by_item(rows: pl.DataFrame) -> Integers:
+        return np.bincount(rows["item"].drop_nulls().to_numpy(), minlength=item_count)
+
     lone = offers.filter(pl.col("purchases") == 1).select(*SHELF, "item")
     others = []
-    count = 0
+    purchases = by_item(observations)
+    own = purchases.copy()
     for part in in_parts(observations, "day"):
         rest = part.join(lone, on=[*SHELF, "item"], how="anti")
         rest = rest.join(lives.lone_sales, on=["store", "item", "day"], how="anti")
-        count += len(part) - len(rest)
+        own -= by_item(rest)
         others.append(rest if options.drop_own_sales else rest.clear())
-    share = count / max(observations["item"].count(), 1)
+    own_sales = pl.DataFrame({"purchases": purchases, "own": own})
     if not options.drop_own_sales:
-        return observations, share
-    logger.info("%s. Left out those %s.", _OWN_SALES.format(share), f"{count:,}")
-    return pl.concat(others, rechunk=False), share
+        return observations, own_sales
+    logger.info(
+        "%s. Left out those %s.", _OWN_SALES.format(own.sum() / max(purchases.sum(), 1)), f"{own.sum():,}"
+    )
+    return pl.concat(others, rechunk=False), own_sales
 
 
-def report_own_sales(share: float, till: Till) -> None:
+def report_own_sales(stock: Stock, till: Till, options: TransactionOptions) -> None:
     """Say what share of the choices only their own sale puts on offer, with a warning if it is high."""
-    if share <= _HIGH_OWN_SALE_SHARE:
-        logger.info("%s.", _OWN_SALES.format(share))
+    share = stock.own_sale_share
+    if stock.own_sales is None or share is None or options.drop_own_sales:
+        return
+    finding = _OWN_SALES.format(share)
+    is_high = share > _HIGH_OWN_SALE_SHARE
+    if options.by_category and len(thin := _thin_categories(stock.own_sales, stock.item_categories)):
+        finding += f", and over {_HIGH_OWN_SALE_SHARE:.0%} in the categories {listed(thin)}"
+        is_high = True
+    if not is_high:
+        logger.info("%s.", finding)
         return
     wider = "a longer --period or --window, fewer items with --top"
     if till.by_store:
@@ -133,9 +160,16 @@ def report_own_sales(share: float, till: Till) -> None:
     logger.warning(
         "%s, so the assortments give them away and rare items will look too popular. Leave them out with "
         "--drop-own-sales. To keep more, use %s or --availability.",
-        _OWN_SALES.format(share),
+        finding,
         wider,
     )
+
+
+def _thin_categories(own_sales: pl.DataFrame, item_categories: pl.Series) -> pl.Series:
+    """Return the categories with a high share of own sales, first those that have most of them."""
+    totals = own_sales.with_columns(category=item_categories).group_by("category").sum()
+    thin = totals.filter(pl.col("own") > _HIGH_OWN_SALE_SHARE * pl.col("purchases"))
+    return thin.sort("own", "category", descending=[True, False])["category"]
 
 
 def _report_launches(lives: ShelfLives, till: Till) -> None:

@@ -12,8 +12,10 @@ from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.reading import orders
 from mmnl_cli.logs.prepare.till.reading.coded_table import CodedTable
 from mmnl_cli.logs.prepare.till.reading.columns import TillColumns, find_columns, read_coded
+from mmnl_cli.logs.prepare.till.reading.costs import line_costs
 from mmnl_cli.logs.prepare.till.reading.guests import without_guests
 from mmnl_cli.logs.prepare.till.reading.money import MoneyColumns, find_money_columns
+from mmnl_cli.logs.prepare.till.reading.names import item_names
 from mmnl_cli.logs.prepare.till.reading.times import read_times
 from mmnl_cli.logs.prepare.till.reading.voids import TOTAL, says_void
 from mmnl_cli.logs.row_filter import RowFilter, matching
@@ -36,6 +38,7 @@ class Ids:
     stores: pl.Series  # these and the next in natural order
     items: pl.Series
     categories: pl.Series
+    item_names: pl.Series | None  # if they are wanted, and the export has them
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Cells:
     """Every line that `--where` asks for, be it a sale or not.
 
     `lines` has `row`; the codes `type`, `store`, `basket`, `item` and `category`; `time` and its `day`;
-    `quantity` and `amount`; and the marks `studied` (in a category that was asked for) and `void`.
+    `quantity`, `amount` and any `cost`; and the marks `studied` (in a category asked for) and `void`.
     """
 
     table: Table  # with no cells, to name rows by
@@ -64,6 +67,9 @@ def read_cells(sources: Source | Iterable[Source], options: TransactionOptions) 
     lines = pl.select(item=items, basket=_baskets(table, columns.basket)).with_row_index("row")
     rows = table.rows.with_frame(lines.select("row"))
     money = find_money_columns(table, columns, lines, options)
+    names = item_names(table, columns, items, len(item_ids)) if options.wants_names else None
+    if options.cost_col:
+        lines = lines.with_columns(cost=line_costs(table, options.cost_col, items, money.quantity, options))
 
     # The cells take as much memory as the lines do, so each column goes as soon as it has been read.
     of_ids = (columns.type, columns.store, columns.category)
@@ -79,7 +85,7 @@ def read_cells(sources: Source | Iterable[Source], options: TransactionOptions) 
     lines = lines.with_columns(type=types, store=stores, category=categories, studied=studied)
     del table, types, stores
 
-    ids = Ids(type_ids, store_ids, item_ids, category_ids)
+    ids = Ids(type_ids, store_ids, item_ids, category_ids, names)
     return Cells(rows, _with_order_details(lines, statuses, files, columns), ids, columns)
 
 
@@ -172,7 +178,8 @@ def _types(table: CodedTable, name: str | None, options: TransactionOptions) -> 
 
 
 def _in_categories(table: CodedTable, name: str | None, options: TransactionOptions) -> pl.Series | bool:
-    if not (name and options.categories):
+    """Mark the lines of the categories asked for. With --by-category, their items decide that later."""
+    if options.by_category or not (name and options.categories):
         return True
     return table.parse(name, lambda cells: matching(cells, name, options.categories, "--category"))
 

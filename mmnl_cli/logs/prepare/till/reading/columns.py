@@ -52,6 +52,8 @@ def read_coded(sources: Source | Iterable[Source], options: TransactionOptions) 
     sources = as_list(sources)
     named = [*filter(None, options.named_columns().values()), *(column for column, _ in options.where)]
     usual = [*usual_names(*_ROLES, "status"), "name", *LIST_NAMES]
+    if options.wants_names:
+        usual += usual_names("item name")
     batches = export_batches(sources, options.table, named, usual)
     lines = (with_a_row_for_each_line(batch, options) for batch in batches)
     return CodedTable.read(lines, describe(sources), named)
@@ -77,7 +79,7 @@ def find_columns(table: CodedTable, options: TransactionOptions) -> TillColumns:
     item = find("item", required=True) or "item"
     times = find_time_columns(table, sample, options, taken)
     taken.extend(filter(None, [times.time, times.clock]))
-    if by_hand and not options.categories and "category" not in named and not sample.has("category"):
+    if by_hand and not options.needs_categories and "category" not in named and not sample.has("category"):
         named["category"] = ""  # it would change nothing in the log
     in_use = [*taken, *(column for column, _ in options.where)]
     statuses = _statuses(sample, in_use, has_other_type="type" in named)
@@ -93,7 +95,7 @@ def find_columns(table: CodedTable, options: TransactionOptions) -> TillColumns:
         type=find("type"),
         store=find("store"),
         basket=basket,
-        category=find("category", required=bool(options.categories)),
+        category=find("category", required=options.needs_categories),
         statuses=statuses,
         sample=sample,
         taken=taken,
@@ -104,8 +106,9 @@ def find_columns(table: CodedTable, options: TransactionOptions) -> TillColumns:
 def _picked_by_hand(sample: Table, options: TransactionOptions) -> bool:
     """Return whether some columns are named, and every column that is needed has a flag or its own name."""
     named = options.named_columns()
+    named.pop("cost", None)  # it is never found without its flag, so the flag says nothing of the others
     needs = [("item",), ("time", "date")]
-    if options.categories:
+    if options.needs_categories:
         needs.append(("category",))
     if options.needs_prices:
         needs.append(("amount", "price"))

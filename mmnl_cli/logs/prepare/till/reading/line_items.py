@@ -29,6 +29,7 @@ def with_a_row_for_each_line(orders: Table, options: TransactionOptions) -> Tabl
     place_of_order = orders.place  # which, unlike the table, holds no cells
     fields = lines["line"].struct.unnest()
     own = columns_called(fields.columns, usual_names(*_OF_A_LINE))
+    own += [field for field in fields.columns if field == options.cost_col and field not in own]
     named = [*options.named_columns().values(), *(column for column, _ in options.where)]
     sums = columns_called(orders.frame.columns, usual_names("quantity", "amount", "price"))
     replaced = {*map(name_key, own)} | ({*map(name_key, sums)} - {*map(name_key, named)})

@@ -21,9 +21,9 @@ Kind = Literal["amount", "price"]
 
 _MEANINGS = {"amount": "the total of a line", "price": "the price of one unit"}
 _EITHER_KIND = ("salesprice", "saleprice", "itemprice")  # names that tills use for both
-_LINES_JUDGED = 200_000
+LINES_JUDGED = 200_000
 _NEAR = 0.15  # how far a price may stray from its item's, as a share of it
-_TO_OVERRULE_A_NAME = 5  # lines
+TO_OVERRULE_A_NAME = 5  # lines
 _TO_SUSPECT_UNITS = 20  # lines, where there is no other column to compare with
 
 
@@ -54,7 +54,7 @@ def find_money_columns(
 ) -> MoneyColumns:
     """Find the columns of units and of money. `lines` has the `item` and `basket` of the table's rows."""
     sample = columns.sample
-    evidence = _Evidence(table.head(_LINES_JUDGED), lines.select("item", "basket").head(_LINES_JUDGED))
+    evidence = _Evidence(table.head(LINES_JUDGED), lines.select("item", "basket").head(LINES_JUDGED))
     quantity = find_column(sample, "quantity", options.quantity_col, taken=columns.taken)
     candidates = _candidates(columns, options, quantity)
     if candidates and quantity is None and options.quantity_col is None:
@@ -178,7 +178,7 @@ def _settled_kind(
     name = candidate.money or ""
     is_own = name_key(name) == candidate.kind
     if _is_named(candidate, options):
-        kind = _kind_by_values(evidence, candidate, _TO_OVERRULE_A_NAME)
+        kind = _kind_by_values(evidence, candidate, TO_OVERRULE_A_NAME)
         if kind and kind != candidate.kind:
             logger.warning(
                 "%s: '%s' is taken for %s, but looks like %s. If it is, name it with --%s-col instead.",
@@ -189,7 +189,7 @@ def _settled_kind(
         return None
     is_sure = is_own or name in sure_columns(columns.sample, candidate.kind)
     if is_sure and bare_key(name) not in _EITHER_KIND:
-        return _kind_by_values(evidence, candidate, _TO_OVERRULE_A_NAME) or candidate.kind
+        return _kind_by_values(evidence, candidate, TO_OVERRULE_A_NAME) or candidate.kind
     kind = _kind_by_values(evidence, candidate, least=1)
     if kind or not is_sure:
         return kind
@@ -206,8 +206,12 @@ def _kind_by_values(evidence: _Evidence, candidate: MoneyColumns, least: int) ->
     """Tell the kind by whether an item's money grows with its units, if at least so many lines show it."""
     if candidate.quantity is None:
         return None
+    return kind_of_money(evidence.with_numbers(units=candidate.quantity, money=candidate.money or ""), least)
+
+
+def kind_of_money(lines: pl.DataFrame, least: int) -> Kind | None:
+    """Tell the kind of the positive `money` of `lines`, which also have an `item` and its `units`."""
     units, money = pl.col("units"), pl.col("money")
-    lines = evidence.with_numbers(units=candidate.quantity, money=candidate.money or "")
     fewest = units.min().over("item")
     money_for_fewest = money.filter(units == units.min()).median().over("item")
     ratios = lines.select(units=units / fewest, money=money / money_for_fewest).filter(units >= 1.5)
