@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
-from mmnl_cli.api.files import check_files, check_plot, loaded
+from mmnl_cli.api.files import check_files, check_plot, loaded, loaded_with_new_ids
 from mmnl_cli.api.keywords import (
     LogKeywords,
     ModelOrPath,
@@ -35,6 +35,8 @@ def evaluate(
     max_size: int | None = None,
     min_size: int = 0,
     plot: Path | None = None,
+    item_attributes: Source | None = None,
+    type_attributes: Source | None = None,
     **keywords: Unpack[LogKeywords],
 ) -> dict[str, Any]:
     """Score a model on held-out choices, or against a known truth. Returns what `--format json` prints."""
@@ -44,15 +46,18 @@ def evaluate(
     sources = as_list(log)
     options = reading_options(LogOptions, keywords)
     output = destination(keywords)
-    check_files(output, [model, *sources, against, truth, revenues], [plot, options.rejects])
+    inputs = [model, *sources, against, truth, revenues, item_attributes, type_attributes]
+    check_files(output, inputs, [plot, options.rejects])
     if plot and not sources:
         raise UsageError("--plot draws the scores on a log. Name a LOG after the model.")
 
     rules = Rules(min_size, max_size)
+    compared = [model, against] if against else [model]
+    models = loaded_with_new_ids(compared, item_attributes, type_attributes, options.table)
     figures = evaluation.evaluate(
-        loaded(model),
+        models[0],
         sources,
-        against=loaded(against) if against else None,
+        against=models[1] if against else None,
         truth=loaded(truth) if truth else None,
         revenues=revenues,
         rules=rules,

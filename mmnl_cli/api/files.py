@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
 from pathlib import PurePath
 
@@ -11,6 +11,9 @@ import polars as pl
 from mmnl_cli.api.keywords import ModelOrPath, Path
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model
+from mmnl_cli.model.attributes.cold_start import with_new_ids
+from mmnl_cli.model.attributes.reading import read_attribute_tables
+from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.output.atomic import check_output
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.sources import STANDARD_INPUT, Source
@@ -51,6 +54,26 @@ def check_plot(path: Path | None) -> None:
 def loaded(model: ModelOrPath) -> Model:
     """The model, read from its file if need be."""
     return model if isinstance(model, Model) else Model.load(model)
+
+
+def loaded_with_new_ids(
+    models: Sequence[ModelOrPath],
+    item_attributes: Source | None,
+    type_attributes: Source | None,
+    options: TableOptions,
+) -> list[Model]:
+    """The models, with rows for the tables' new ids. Each table must be of use to at least one of them."""
+    found = [loaded(model) for model in models]
+    if item_attributes is None and type_attributes is None:
+        return found
+    items, types = read_attribute_tables(item_attributes, type_attributes, options=options)
+    takes_items = [place for place, model in enumerate(found) if model.item_attributes] or [0]
+    takes_types = [place for place, model in enumerate(found) if model.type_attributes] or [0]
+    for place in takes_items:
+        found[place] = with_new_ids(found[place], item_table=items, warn=place == takes_items[0])
+    for place in takes_types:
+        found[place] = with_new_ids(found[place], type_table=types, warn=place == takes_types[0])
+    return found
 
 
 def deliver(

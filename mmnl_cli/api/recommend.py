@@ -6,7 +6,7 @@ from typing import Unpack
 
 import polars as pl
 
-from mmnl_cli.api.files import check_files, deliver_to_the_end, loaded
+from mmnl_cli.api.files import check_files, deliver_to_the_end, loaded_with_new_ids
 from mmnl_cli.api.keywords import (
     ModelOrPath,
     TableAndOutputKeywords,
@@ -41,6 +41,8 @@ def recommend(
     no_purchase_rate: float | None = None,
     nested: bool = False,
     threads: int | None = None,
+    item_attributes: Source | None = None,
+    type_attributes: Source | None = None,
     **keywords: Unpack[TableAndOutputKeywords],
 ) -> pl.DataFrame:
     """The assortment that earns most from each type: the plan that `mmnl recommend` writes.
@@ -50,10 +52,12 @@ def recommend(
     check_keywords(keywords, TableAndOutputKeywords)
     check_at_least(1, threads=threads)
     output = destination(keywords)
-    check_files(output, [model, revenues, stock, groups])
+    check_files(output, [model, revenues, stock, groups, item_attributes, type_attributes])
     rules = Rules(min_size, max_size, names(include), names(exclude), caps or {})
+    options = table_options(keywords)
+    [model] = loaded_with_new_ids([model], item_attributes, type_attributes, options)
     recommendations = planning.recommend(
-        loaded(model),
+        model,
         revenues,
         rules,
         no_purchase_rate=no_purchase_rate,
@@ -63,7 +67,7 @@ def recommend(
         exact=exact,
         nested=nested,
         threads=threads,
-        options=table_options(keywords),
+        options=options,
     )
     plan = deliver_to_the_end(recommendations, output)
     if logger.isEnabledFor(logging.INFO) and not (output and output.reader_left):

@@ -57,9 +57,17 @@ def warn_of_doubtful_items(problem: AssortmentProblem, earnings: Floats, recomme
             fix,
         )
 
+    untried = among_recommended(model.cold_items)
     delisted = among_recommended(_delisted(model))
     launched = among_recommended(_just_launched(model)) & ~delisted
-    rare = among_recommended(_rare(model)) & ~delisted & ~launched
+    rare = among_recommended(_rare(model)) & ~delisted & ~launched & ~untried
+    if untried.any():  # which is what the user asked for, so there is nothing to act on
+        logger.info(
+            "%.0f%% of the prediction rests on %s known by attributes alone: %s.",
+            100 * shares[untried].sum(),
+            counted(untried.sum(), "item"),
+            listed(problem.catalogue.items.filter(untried)),
+        )
     warn(
         delisted,
         cause="stopped selling long before the log ends",

@@ -42,6 +42,8 @@ class PlanSummary:
         observations = np.where(np.isnan(unsampled), observations, unsampled)
         self._logged_visits = np.append(observations, 1)  # (the model's types + 1,)
         self._visits = self._logged_visits[types.in_model] if visits is None else visits
+        if not self._visits.any():  # all are cold; beside types from the log, those count for nothing
+            self._visits = np.ones(len(types))
 
         self._expected_revenues = np.zeros(len(types))
         self._sizes = np.zeros(len(types))
@@ -68,15 +70,16 @@ class PlanSummary:
         served = np.flatnonzero((self._sizes > 0) & (self._visits > 0))
         if not len(served):
             return "Recommended nothing."
-        lines = [self._opening(served), *self._optimality(), *self._forecasts(served), *self._size_caution()]
+        lines = [self._opening(), *self._optimality(), *self._forecasts(served), *self._size_caution()]
         return "\n".join(lines)
 
-    def _opening(self, served: Integers) -> str:
+    def _opening(self) -> str:
+        served = self._sizes > 0
         smallest, largest = self._sizes[served].min(), self._sizes[served].max()
         sizes = counted(largest, "item")
         if smallest < largest:
             sizes = f"{smallest:,.0f} to {sizes}"
-        whom = counted(len(self._gaps), "group") if self._gaps else counted((self._sizes > 0).sum(), "type")
+        whom = counted(len(self._gaps), "group") if self._gaps else counted(served.sum(), "type")
         return f"Recommended {sizes} each for {whom}."
 
     def _optimality(self) -> list[str]:

@@ -45,6 +45,7 @@ QUALITY_CHECK_FAILED = 3
     options.max_size_option,
     options.min_size_option,
 )
+@options.new_id_options
 @options.log_options
 @options.output_options
 def evaluate(**flags: Any) -> int:

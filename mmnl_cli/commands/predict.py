@@ -15,6 +15,7 @@ from mmnl_cli.commands.options import FILE
 @click.argument("log", metavar="LOG...", nargs=-1, required=True, type=FILE)
 @click.option("--revenues", metavar="FILE", type=FILE, help="Add each assortment's expected revenue.")
 @options.no_purchase_rate_option
+@options.new_id_options
 @options.log_options
 @options.output_options
 def predict(**flags: Any) -> None:

@@ -63,6 +63,7 @@ def _caps(_context: click.Context, _option: click.Parameter, values: tuple[str, 
         help="Search on for a proof for each group.  [default: where they are small]",
     ),
 )
+@options.new_id_options
 @section(
     OUTPUT,
     click.option("--nested", is_flag=True, help="A row for each type, as in a log, to pipe into predict."),

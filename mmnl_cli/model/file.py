@@ -21,7 +21,8 @@ FORMAT_VERSION = 1
 METADATA_KEY = "mmnl"
 _LOGGED_KEY = "mmnl.logged"
 _CHECKSUM_KEY = "mmnl.checksum"
-_KEYS = (METADATA_KEY, _LOGGED_KEY)
+_ATTRIBUTES_KEY = "mmnl.attributes"
+_KEYS = (METADATA_KEY, _LOGGED_KEY, _ATTRIBUTES_KEY)
 _MAGIC = b"PAR1"
 _BLANK_CRC = "00000000"  # stands in the file while its checksum is worked out
 
@@ -33,6 +34,7 @@ class Contents:
     table: pl.DataFrame
     info: ModelInfo
     logged: LoggedOffers | None
+    attributes: str | None = None  # their encodings, as JSON
 
 
 def encode(contents: Contents) -> bytes:
@@ -43,6 +45,8 @@ def encode(contents: Contents) -> bytes:
     metadata = {METADATA_KEY: info}
     if contents.logged is not None:
         metadata[_LOGGED_KEY] = contents.logged.to_text()
+    if contents.attributes is not None:
+        metadata[_ATTRIBUTES_KEY] = contents.attributes
     table = contents.table.to_arrow(compat_level=pl.CompatLevel.oldest())
     buffer = io.BytesIO()
     with pq.ParquetWriter(
@@ -100,7 +104,7 @@ def _decode_with_page_checksums(content: bytes, name: str) -> Contents:
 def _contents(table: pl.DataFrame, metadata: Mapping[str, str], name: str) -> Contents:
     info = _read_info(metadata[METADATA_KEY], name)
     logged = LoggedOffers.from_text(metadata[_LOGGED_KEY]) if _LOGGED_KEY in metadata else None
-    return Contents(table, info, logged)
+    return Contents(table, info, logged, metadata.get(_ATTRIBUTES_KEY))
 
 
 def _damaged(name: str, cause: str) -> DataError:

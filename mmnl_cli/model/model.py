@@ -11,8 +11,9 @@ from typing import NamedTuple, Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Floats
+from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.model import file, table
+from mmnl_cli.model.attributes import stored
 from mmnl_cli.model.attributes.effects import AttributeEffects
 from mmnl_cli.model.info import ModelInfo
 from mmnl_cli.model.logged import LoggedOffers
@@ -25,7 +26,7 @@ class Vectors(NamedTuple):
     """The model as dot products: a type's with an item's is a utility, and with a feature's a coefficient.
 
     Types and items each have one more row than the model, where `Rows.find` points for an unseen id. The last
-    type is the population, whose utilities are the pooled model's; the last item is the average item.
+    type is the population, whose utilities are the pooled model's; the last item is the average of the log's.
     """
 
     types: Floats  # (types + 1, rank + 3)
@@ -55,6 +56,16 @@ class Model:
         """Whether utilities are relative to buying nothing. If not, only their differences mean anything."""
         return bool(self.info["no_purchase"])
 
+    @property
+    def cold_items(self) -> Flags:
+        """Whether each item was in no log, and has its row from its attributes alone."""
+        return (self.items.detail("offered") == 0) & (self.item_attributes is not None)
+
+    @property
+    def cold_types(self) -> Flags:
+        """Whether each type was in no log, and has its row from its attributes alone."""
+        return (self.types.detail("observations") == 0) & (self.type_attributes is not None)
+
     def vectors(self) -> Vectors:
         """The rows as vectors, whose columns are for two intercepts, the factors and the pooled fit."""
         count = len(self.types)
@@ -70,17 +81,24 @@ class Model:
         items = facing_types(self.items, takes_type_intercept=True)
         return Vectors(
             types=np.vstack([types, population]),
-            items=np.vstack([items, items.mean(axis=0)]),
+            items=np.vstack([items, items[~self.cold_items].mean(axis=0)]),
             features=facing_types(self.features, takes_type_intercept=False),
         )
 
     def to_frame(self) -> pl.DataFrame:
         """The table that the model file holds."""
-        return table.to_table(self.types, self.items, self.features)
+        frame = table.to_table(self.types, self.items, self.features)
+        for effects in self._effects():
+            frame = stored.add_to_table(frame, effects)
+        return frame
 
     def to_bytes(self) -> bytes:
         """The contents of the model file."""
-        return file.encode(file.Contents(self.to_frame(), self.info, self.logged))
+        encodings = stored.to_text(self._effects())
+        return file.encode(file.Contents(self.to_frame(), self.info, self.logged, encodings))
+
+    def _effects(self) -> list[AttributeEffects]:
+        return [effects for effects in (self.item_attributes, self.type_attributes) if effects]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, whole or not at all."""
@@ -92,4 +110,10 @@ class Model:
         """Read a model file; `-` is standard input. Raises DataError if it is not a sound model."""
         content, name = read_bytes(path)
         contents = file.decode(content, name)
-        return cls(*table.from_table(contents.table, name), contents.info, contents.logged)
+        return cls(
+            *table.from_table(contents.table, name),
+            info=contents.info,
+            logged=contents.logged,
+            item_attributes=stored.from_file("item", contents.table, contents.attributes, name),
+            type_attributes=stored.from_file("type", contents.table, contents.attributes, name),
+        )

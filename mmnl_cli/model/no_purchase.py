@@ -5,8 +5,9 @@ import math
 
 import numpy as np
 
-from mmnl_cli.arrays import Floats
+from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import UsageError
+from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.placement import latest_values
 from mmnl_cli.model.rows import Detail
@@ -14,6 +15,9 @@ from mmnl_cli.model.rows import Detail
 logger = logging.getLogger(__name__)
 
 _TYPICAL_SIZE = 10.0  # of an assortment, where the model does not say
+_SAMPLED_OFFERS = 4000  # of the log's, that stand for those which a cold type will meet
+_FEWEST_SAMPLED = 20  # assortments
+_BLOCK_UTILITIES = 2**20
 
 
 def no_purchase_utilities(model: Model, no_purchase_rate: float | None) -> Floats:
@@ -55,6 +59,7 @@ def _log_harmonic_attraction(model: Model) -> Floats:
 
     The attraction A is Σ exp(utility) over an assortment. A model that records only the mean and standard
     deviation of log A has it taken as normal, and one that records nothing has assortments of average items.
+    A cold type has no assortments of its own, and meets a sample of the log's.
     """
 
     def recorded(of_types: Detail, of_population: float | None) -> Floats:
@@ -68,15 +73,36 @@ def _log_harmonic_attraction(model: Model) -> Floats:
 
     if_normal = mean - np.nan_to_num(deviation) ** 2 / 2
     known = np.where(np.isnan(exact), if_normal, exact)
-    if not np.isnan(known).any():
-        return known
-    return np.where(np.isnan(known), _log_attraction_of_average_items(model), known)
+    if np.isnan(known).any():
+        known = np.where(np.isnan(known), _log_attraction_of_average_items(model), known)
+    cold = np.flatnonzero(model.cold_types)
+    if len(cold) and model.logged is not None:
+        # The sample's own error is much the same for all tastes, so only the difference is taken from it.
+        sampled = _log_harmonic_attraction_of_sample(model, model.logged, np.append(cold, len(model.types)))
+        known[cold] = known[-1] + sampled[:-1] - sampled[-1]
+    return known
+
+
+def _log_harmonic_attraction_of_sample(model: Model, logged: LoggedOffers, types: Integers) -> Floats:
+    """Return what `_log_harmonic_attraction` would be for these types, if they met others' assortments."""
+    step = max(min(len(logged.items) // _SAMPLED_OFFERS, len(logged.types) // _FEWEST_SAMPLED), 1)
+    sample = logged.filter(np.arange(len(logged.types)) % step == 0)
+    vectors = model.vectors()
+    offers = vectors.items[model.items.find(sample.items)] + sample.features.T @ vectors.features
+    results = []
+    for block in np.array_split(types, math.ceil(len(types) * len(offers) / _BLOCK_UTILITIES)):
+        utilities = vectors.types[block] @ offers.T
+        peak = utilities.max(axis=1)  # taken off before exp, so that nothing overflows
+        attractions = np.add.reduceat(np.exp(utilities - peak[:, None]), sample.offsets[:-1], axis=1)
+        results.append(peak - np.log(np.average(1 / attractions, axis=1, weights=sample.weights)))
+    return np.concatenate(results)
 
 
 def _log_attraction_of_average_items(model: Model) -> Floats:
     vectors = model.vectors()
-    average_values = np.nan_to_num(latest_values(model)).mean(axis=0)
+    logged_items = ~model.cold_items
+    average_values = np.nan_to_num(latest_values(model)[logged_items]).mean(axis=0)
     average_item = vectors.items[-1] + average_values @ vectors.features
     logged_size = model.info.get("statistics", {}).get("mean_assortment_size")
-    size = logged_size or min(_TYPICAL_SIZE, len(model.items))
+    size = logged_size or min(_TYPICAL_SIZE, int(logged_items.sum()))
     return vectors.types @ average_item + math.log(size)

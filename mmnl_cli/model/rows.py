@@ -55,6 +55,15 @@ class Rows:
         details = {name: values[rows] for name, values in self.details.items()}
         return Rows(self.ids.gather(rows), self.intercepts[rows], self.factors[rows], details)
 
+    def followed_by(self, other: "Rows") -> "Rows":
+        """These rows and then the other's, which must have the same details."""
+        return Rows(
+            ids=pl.concat([self.ids, other.ids]),
+            intercepts=np.append(self.intercepts, other.intercepts),
+            factors=np.vstack([self.factors, other.factors]),
+            details={name: np.concatenate([own, other.details[name]]) for name, own in self.details.items()},
+        )
+
 
 def positions(labels: pl.Series, among: pl.Series) -> Integers:
     """Where each label is among distinct ids, or their number for one that is not."""

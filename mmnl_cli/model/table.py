@@ -12,6 +12,7 @@ _DETAILS: dict[str, tuple[Detail, ...]] = {
     "item": ("offered", "chosen", "pooled", "latest", "variance", "first_offered", "last_sold"),
     "feature": ("pooled", "standard_error", "variance"),
 }
+_DETAILS_OF_EFFECTS: tuple[Detail, ...] = ("pooled", "standard_error", "variance")  # of any other kind
 _LAST_COLUMNS = (
     "log_harmonic_attraction",
     "first_offered",
@@ -23,7 +24,7 @@ _REQUIRED = {"kind", "id", "intercept", "factors"}
 
 def to_table(types: Rows, items: Rows, features: Rows) -> pl.DataFrame:
     """A row for each type, item and feature."""
-    parts = [_of_kind("type", types), _of_kind("item", items), _of_kind("feature", features)]
+    parts = [of_kind("type", types), of_kind("item", items), of_kind("feature", features)]
     table = pl.concat(parts, how="diagonal")
     return table.select(sorted(table.columns, key=lambda name: name in _LAST_COLUMNS))
 
@@ -32,10 +33,7 @@ def from_table(table: pl.DataFrame, name: str) -> tuple[Rows, Rows, Rows]:
     """The types, items and features. Raises DataError, which calls the table `name`, if it makes no sense."""
     if fault := _fault(table):
         raise DataError(f"{name} is not a usable model: {fault}. Fit the model again.")
-    types, items, features = (_rows(kind, table) for kind in _DETAILS)
-    for rows in types, items, features:
-        if not (np.isfinite(rows.intercepts).all() and np.isfinite(rows.factors).all()):
-            raise DataError(f"{name} has a missing or infinite intercept or factor. Fit the model again.")
+    types, items, features = (rows_of_kind(kind, table, name) for kind in _DETAILS)
     return types, items, features
 
 
@@ -53,29 +51,37 @@ def _fault(table: pl.DataFrame) -> str | None:
     return None
 
 
-def _of_kind(kind: str, rows: Rows) -> pl.DataFrame:
+def of_kind(kind: str, rows: Rows) -> pl.DataFrame:
+    """The table's rows of one kind."""
     columns = {
         "kind": pl.repeat(kind, len(rows), eager=True),
         "id": rows.ids.cast(pl.String),
         "intercept": _to_column(rows.intercepts),
         "factors": _to_column(rows.factors),
     }
-    for name in _DETAILS[kind]:
+    for name in _DETAILS.get(kind, _DETAILS_OF_EFFECTS):
         if name in rows.details:
             columns[name] = _to_column(rows.details[name])
     return pl.DataFrame(columns)
 
 
-def _rows(kind: str, table: pl.DataFrame) -> Rows:
-    rows = table.filter(pl.col("kind") == kind)
+def rows_of_kind(kind: str, table: pl.DataFrame, name: str) -> Rows:
+    """The reverse of `of_kind`. Raises DataError, which calls the table `name`, if a number is missing."""
+    part = table.filter(pl.col("kind") == kind)
     first_factors = table["factors"][0]
     rank = 0 if first_factors is None else len(first_factors)
-    return Rows(
-        ids=rows["id"].cast(pl.String),
-        intercepts=_from_column(rows["intercept"]),
-        factors=_from_column(rows["factors"]).reshape(len(rows), rank),
-        details={name: _from_column(rows[name]) for name in _DETAILS[kind] if name in rows.columns},
+    details = [detail for detail in _DETAILS.get(kind, _DETAILS_OF_EFFECTS) if detail in part.columns]
+    if kind not in _DETAILS:  # effects share these columns with items, and need not have them
+        details = [detail for detail in details if part[detail].count()]
+    rows = Rows(
+        ids=part["id"].cast(pl.String),
+        intercepts=_from_column(part["intercept"]),
+        factors=_from_column(part["factors"]).reshape(len(part), rank),
+        details={detail: _from_column(part[detail]) for detail in details},
     )
+    if not (np.isfinite(rows.intercepts).all() and np.isfinite(rows.factors).all()):
+        raise DataError(f"{name} has a missing or infinite intercept or factor. Fit the model again.")
+    return rows
 
 
 def _to_column(values: Floats) -> pl.Series:

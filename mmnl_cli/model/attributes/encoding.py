@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -65,7 +65,7 @@ class Encoding:
             terms += [Term(f"{name}={level.name}", name, level) for level in attribute.levels_with_terms]
             if attribute.slope:
                 terms.append(Term(f"log({name})" if attribute.slope.logarithm else name, name, None))
-        return tuple(terms)
+        return tuple(_with_distinct_ids(terms))
 
     @property
     def ids(self) -> pl.Series:
@@ -139,6 +139,17 @@ class Encoding:
                 listed(unused),
                 table.kind,
             )
+
+
+def _with_distinct_ids(terms: list[Term]) -> Iterator[Term]:
+    """Mark an id that is taken, as when a column `price` has a logarithm and another is `log(price)`."""
+    taken = set()
+    for term in terms:
+        distinct = term.id
+        while distinct in taken:
+            distinct += "'"
+        taken.add(distinct)
+        yield dataclasses.replace(term, id=distinct)
 
 
 def _described(attribute: Attribute) -> str:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, Self
@@ -9,7 +10,7 @@ from typing import Literal, Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Integers
+from mmnl_cli.arrays import Flags, Integers
 from mmnl_cli.errors import DataError
 from mmnl_cli.model.attributes.cells import is_called_a_label, is_label
 from mmnl_cli.model.rows import positions
@@ -79,12 +80,29 @@ class AttributeTable:
         places = np.flatnonzero(rows < len(self.ids))
         return places, self.cells[rows[places]]
 
-    def without_unused_text(self) -> Self:
-        """The table with its attributes and its label alone: without addresses, say, or descriptions."""
-        kept = [*self.attribute_names, self.label_column]
+    def filter(self, kept: Flags) -> Self:
+        """The rows that are marked."""
+        return dataclasses.replace(self, ids=self.ids.filter(kept), cells=self.cells.filter(kept))
+
+    def with_columns(self, names: Collection[str | None]) -> Self:
+        """The table with those of its columns that have these names."""
         return dataclasses.replace(
-            self, cells=self.cells[[name for name in self.cells.columns if name in kept]]
+            self, cells=self.cells[[name for name in self.cells.columns if name in names]]
         )
+
+    def differs_from(self, other: Self) -> Flags:
+        """(rows,) whether the other table lacks each id, or has another cell for it in a shared column."""
+        differs = np.ones(len(self.ids), bool)
+        places, cells = other.cells_of(self.ids)
+        differs[places] = False
+        for name in set(cells.columns) & set(self.cells.columns):
+            differs[places] |= cells[name].ne_missing(self.cells[name].gather(places)).to_numpy()
+        return differs
+
+    def with_ids_like(self, ids: pl.Series) -> Self:
+        """The table with accents encoded as they are in these ids."""
+        respelled = dataclasses.replace(self, ids=spelled_like(self.ids, ids))
+        return respelled.filter(respelled.ids.is_first_distinct().to_numpy())
 
     def spelled_like(self, other: Self) -> Self:
         """The table with the other's spelling of the ids and the columns that they share."""
@@ -94,10 +112,10 @@ class AttributeTable:
             for name in self.cells.columns
             if name not in other.cells.columns
         }
+        table = self.with_ids_like(other.ids)
         return dataclasses.replace(
-            self,
-            ids=spelled_like(self.ids, other.ids),
-            cells=self.cells.rename(names),
+            table,
+            cells=table.cells.rename(names),
             named=tuple(names.get(name, name) for name in self.named),
         )
 
