@@ -68,7 +68,9 @@ def options(survey: Survey) -> pl.DataFrame:
     keys = "held_out", "respondent", "task"
     offers = (
         tasks.explode("assortment", *survey.features)
-        .select(*keys, item="assortment", chosen=pl.col("assortment").eq_missing(pl.col("choice")), **features)
+        .select(
+            *keys, item="assortment", chosen=pl.col("assortment").eq_missing(pl.col("choice")), **features
+        )
         .join(dummies.with_columns(items["item"]), on="item", how="left", maintain_order="left")
     )
     if tasks["choice"].has_nulls():

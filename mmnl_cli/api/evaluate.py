@@ -18,6 +18,7 @@ from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation import evaluate as evaluation
 from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.model.attributes.table import IdKind
 from mmnl_cli.tables.sources import Source, as_list
 
 
@@ -54,6 +55,7 @@ def evaluate(
     rules = Rules(min_size, max_size)
     compared = [model, against] if against else [model]
     models = loaded_with_new_ids(compared, item_attributes, type_attributes, options.table)
+    tables: dict[IdKind, Source | None] = {"item": item_attributes, "type": type_attributes}
     figures = evaluation.evaluate(
         models[0],
         sources,
@@ -64,6 +66,7 @@ def evaluate(
         no_purchase_rate=no_purchase_rate,
         purchases_only=purchases_only,
         top_k=top_k,
+        described=[kind for kind, table in tables.items() if table is not None],
         options=options,
     )
     if plot:

@@ -66,7 +66,8 @@ def loaded_with_new_ids(
     found = [loaded(model) for model in models]
     if item_attributes is None and type_attributes is None:
         return found
-    items, types = read_attribute_tables(item_attributes, type_attributes, options=options)
+    earlier = [effects.table for model in found for effects in model.attribute_effects]
+    items, types = read_attribute_tables(item_attributes, type_attributes, options=options, earlier=earlier)
     takes_items = [place for place, model in enumerate(found) if model.item_attributes] or [0]
     takes_types = [place for place, model in enumerate(found) if model.type_attributes] or [0]
     for place in takes_items:

@@ -1,7 +1,7 @@
 """A model's report card: on a log, beside an older model, and against a known truth."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.logs.screening import read_screened
 from mmnl_cli.model import Model
+from mmnl_cli.model.attributes.table import IdKind
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.no_purchase import allows_no_purchase, no_purchase_utilities
 from mmnl_cli.tables.sources import Source, as_list
@@ -42,12 +43,14 @@ def evaluate(
     no_purchase_rate: float | None = None,
     purchases_only: bool = False,
     top_k: int = 3,
+    described: Collection[IdKind] = (),
     options: LogOptions = _DEFAULT_OPTIONS,
 ) -> Evaluation:
     """Return the figures that docs/evaluating.md lists, as a JSON object.
 
     `logs` give the scores, and with `against` a paired comparison. `truth` gives the error in utilities, and
     with `revenues` the share of the true optimum that the model's assortments earn within the `rules`.
+    `described` are the kinds of id that a table of new ones was given for, so that one unseen is a surprise.
     """
     logs = as_list(logs)
     if not logs and against is not None:
@@ -68,7 +71,7 @@ def evaluate(
     figures = Evaluation()
     if logs:
         models = [model] if against is None else [model, against]
-        figures |= _score(models, logs, options, no_purchase_rate, purchases_only, top_k)
+        figures |= _score(models, logs, options, no_purchase_rate, purchases_only, top_k, described)
     if truth is not None:
         figures |= utility_errors(model, truth)
     if truth is not None and revenues is not None:
@@ -89,6 +92,7 @@ def _score(
     no_purchase_rate: float | None,
     purchases_only: bool,
     top_k: int,
+    described: Collection[IdKind],
 ) -> Evaluation:
     """Score the first of the models, and compare it with the second, if there is one."""
     features = list(dict.fromkeys(column for model in models for column in feature_columns(model)))
@@ -126,7 +130,7 @@ def _score(
             name,
             f"{expected_no_purchases:,.0f}",
         )
-    scores.forecaster.report_unseen(logging.INFO)
+    scores.forecaster.report_unseen(warn_of=described)
     return scores.figures(screened.weights)
 
 

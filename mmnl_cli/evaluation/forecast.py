@@ -1,6 +1,7 @@
 """A model's probabilities for the observations of a log, batch by batch."""
 
 import logging
+from collections.abc import Collection
 
 import numpy as np
 import polars as pl
@@ -9,6 +10,7 @@ from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.assortment.problem import report_unseen_types
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.model import Model, Rows
+from mmnl_cli.model.attributes.table import IdKind
 from mmnl_cli.model.features import FeatureColumn, feature_columns
 from mmnl_cli.model.no_purchase import allows_no_purchase
 from mmnl_cli.model.probabilities import LogProbabilities, log_probabilities
@@ -93,14 +95,15 @@ class Forecaster:
             log.sampling_offsets,
         )
 
-    def report_unseen(self, level: int) -> None:
-        """Say which ids were new to the model. If all the items were, that is a warning at any level."""
-        report_unseen_types(self.types.unseen, level)
+    def report_unseen(self, warn_of: Collection[IdKind]) -> None:
+        """Say which ids were new to the model: in a warning for these kinds, or if all the items were."""
+        report_unseen_types(self.types.unseen, logging.WARNING if "type" in warn_of else logging.INFO)
         items = self.items.unseen
         if not len(items):
             return
         if self.items.known.any():
             message = "The model has not seen %s, and assumes an average one: %s."
+            level = logging.WARNING if "item" in warn_of else logging.INFO
             logger.log(level, message, counted(len(items), "item"), listed(items))
         else:
             logger.warning(

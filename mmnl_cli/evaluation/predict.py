@@ -59,7 +59,7 @@ def _tables(forecaster: Forecaster, reader: LogReader, catalogue: Catalogue | No
             without_revenue = reader.item_ids.gather(log.items[np.isnan(revenues)])
             unpriced = pl.concat([unpriced, without_revenue]).unique(maintain_order=True)
         yield _table(forecaster, reader, log, revenues)
-    forecaster.report_unseen(logging.WARNING)
+    forecaster.report_unseen(warn_of=("type", "item"))
     if catalogue and len(unpriced):
         logger.warning(
             "%s has no revenue for %s: %s. Where one is offered, expected_revenue is empty.",

@@ -57,6 +57,11 @@ class Model:
         return bool(self.info["no_purchase"])
 
     @property
+    def attribute_effects(self) -> list[AttributeEffects]:
+        """Those of the two that the model has."""
+        return [effects for effects in (self.item_attributes, self.type_attributes) if effects]
+
+    @property
     def cold_items(self) -> Flags:
         """Whether each item was in no log, and has its row from its attributes alone."""
         return (self.items.detail("offered") == 0) & (self.item_attributes is not None)
@@ -88,17 +93,14 @@ class Model:
     def to_frame(self) -> pl.DataFrame:
         """The table that the model file holds."""
         frame = table.to_table(self.types, self.items, self.features)
-        for effects in self._effects():
+        for effects in self.attribute_effects:
             frame = stored.add_to_table(frame, effects)
         return frame
 
     def to_bytes(self) -> bytes:
         """The contents of the model file."""
-        encodings = stored.to_text(self._effects())
+        encodings = stored.to_text(self.attribute_effects)
         return file.encode(file.Contents(self.to_frame(), self.info, self.logged, encodings))
-
-    def _effects(self) -> list[AttributeEffects]:
-        return [effects for effects in (self.item_attributes, self.type_attributes) if effects]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, whole or not at all."""

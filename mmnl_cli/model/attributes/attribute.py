@@ -52,7 +52,8 @@ class Reading:
 
     def _meanings(self, cells: pl.Series) -> pl.DataFrame:
         number = self.unit.numbers(cells) if self.unit else pl.lit(None, pl.Float64)
-        read = pl.DataFrame({"cell": cells, "key": keys(cells)}).with_columns(number=number)
+        read = cells.to_frame("cell").with_columns(number=number)
+        read = read.with_columns(key=keys(cells.set(read["number"].is_not_null(), None)))
         key = pl.col("key")
         if self.kind == "flag":
             key = pl.lit(flags_or_null(cells)).replace_strict({True: YES, False: NO}, default=key)

@@ -14,6 +14,9 @@ LEADING_ZERO = r"^0\d"  # which makes a numeral a code
 
 _AROUND_A_NUMBER = r"^(?<before>\D*?)(?<number>(?:^-)?(?:\d+(?:\.\d+)?|^\.\d+)(?:e[+-]?\d+)?)(?<after>\D*)$"
 _NAME_OF_A_LABEL = re.compile(r"(name|title|label|description|desc)$")
+_NAME_OF_OWN_LABEL = re.compile(
+    r"^((item|product|article|type|customer|full|display) ?)?(name|title|label|description|desc)$"
+)
 _NAME_OF_A_CODE = re.compile(
     r"""(?x) (^|\ ) (id|code|key|no|nr|nbr|zip|zipcode|postcode|pincode|plz|sku|upc|ean|gtin|isbn|barcode
         | (sub)?(class|category)
@@ -22,6 +25,7 @@ _NAME_OF_A_CODE = re.compile(
 _NAME_OF_TAGS = re.compile(r"(tags|keywords|genres|labels|categories|interests|allergens)$")
 _MOSTLY = 0.8  # of a column's cells: if so many are numbers, the rest are words such as "unknown"
 _NEARLY_UNIQUE = 0.9  # distinct values for each cell
+_SMALL_TABLE = 30  # rows, among which a real attribute can be nearly unique
 _DAYS_PER_YEAR = 365.25
 
 
@@ -46,6 +50,8 @@ class Unit:
         parts = _parts(cells)
         is_bare = (parts["before"] == "") & (parts["after"] == "")
         fits = (parts["before"] == self.before) & (parts["after"] == self.after)
+        if self == Unit():
+            fits = (parts["before"] + parts["after"]).str.contains(r"^\p{Sc}$")  # a currency's sign
         return parts["number"].set(~(fits | is_bare).fill_null(False), None)
 
 
@@ -61,6 +67,8 @@ def number_keys(numbers: pl.Series) -> pl.Series:
 
 def unit_of(cells: pl.Series) -> Unit | None:
     """The unit, if most of these filled cells are dates, or numbers in one unit, and are not codes."""
+    if cells.str.contains(r"\d").sum() < _MOSTLY * len(cells):
+        return None
     counted = cells.alias("cell").value_counts(name="count")
     enough = _MOSTLY * len(cells)
     if counted.filter(_dates(counted["cell"]).is_not_null())["count"].sum() >= enough:
@@ -107,12 +115,15 @@ def split_tags(cells: pl.Series, separator: str) -> pl.DataFrame:
 def is_label(cells: pl.Series) -> bool:
     """Whether the column tells ids apart, as names and barcodes do, rather than saying what they share."""
     filled = cells.drop_nulls()
-    is_called_so = is_called_a_label(cells.name)
-    most_distinct = 0.5 if is_called_so else _NEARLY_UNIQUE
-    if filled.n_unique() <= max(1, most_distinct * len(filled)):
+    distinct = filled.n_unique()
+    if _NAME_OF_OWN_LABEL.search(_words(cells.name)):  # which the sizes of one product may share
+        return distinct > max(1, len(filled) / 2)
+    if len(filled) > _SMALL_TABLE:
+        is_unique = distinct >= _NEARLY_UNIQUE * len(filled)
+    else:
+        is_unique = distinct == len(filled) > max(1, len(cells) / 2)
+    if not is_unique:
         return False
-    if is_called_so:
-        return True
     if unit := unit_of(filled):
         return unit.is_name
     if separator := separator_of(filled):
@@ -138,6 +149,9 @@ def _dates(cells: pl.Series) -> pl.Series:
 
 def _parts(cells: pl.Series) -> pl.DataFrame:
     """Each cell's one number, with what is `before` and `after` it. "1 day" and "2 days" have one unit."""
+    plain = cells.cast(pl.Float64, strict=False)
+    if plain.null_count() == cells.null_count():  # which is far quicker than the pattern
+        return finite(plain).to_frame("number").with_columns(before=pl.lit(""), after=pl.lit(""))
     parts = keys(cells).str.extract_groups(_AROUND_A_NUMBER).struct.unnest()
     return parts.with_columns(
         before=pl.col("before").str.strip_chars(),

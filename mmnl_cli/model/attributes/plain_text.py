@@ -2,14 +2,16 @@
 
 import polars as pl
 
-from mmnl_cli.model.attributes.cells import ISO_DATE, LEADING_ZERO
+from mmnl_cli.model.attributes.cells import ISO_DATE, LEADING_ZERO, unit_of
 from mmnl_cli.tables.cells.basics import trimmed
 from mmnl_cli.tables.cells.ids import as_text
 from mmnl_cli.tables.cells.numbers import finite, is_missing
+from mmnl_cli.tables.columns import holds
 from mmnl_cli.tables.table import Table
 
 _AROUND_A_NUMERAL = r"^(?<before>\D*)(?<numeral>\d(?:[\d.,'’]|\s\d{3}\b)*\d|\d)(?<after>\D*)$"
 _GROUPED_OR_FRACTION = r"\d[.,'’\s]\d"
+_DECORATED_SIGN = r"^([+−–(]|-[^\d.,]|\p{Sc}-)|\d-$"  # +5, (5), -$5 and the like
 _PRINTED_LIST = r"^(\[.*\]|\{[^:]*\}|c\(.*\))$"
 _DATE = r"""(?ix) ^ (?: \d{4} [-/.] \d\d? [-/.] \d\d?
     | \d\d? [-/] \d\d? [-/] \d\d(?:\d\d)? | \d\d? \. \d\d? \. \d{4}
@@ -40,8 +42,12 @@ def plain_text(table: Table, name: str, *, as_written: bool = False) -> pl.Serie
     if is_date.sum() >= _MOSTLY * len(filled):
         dates = table.with_frame(text.set(~is_date, None).to_frame()).times(name, local=True)
         return dates.dt.strftime(ISO_DATE).fill_null(text)
+    if filled.str.contains(_DECORATED_SIGN).any() and holds(filled, "numbers"):
+        numbers = table.as_numbers(text)
+        if numbers.count() == len(filled):
+            return as_text(numbers).fill_null(text)
     if filled.str.contains(_GROUPED_OR_FRACTION).any():
-        return _with_plain_numerals(table, text, len(filled))
+        return _with_plain_numerals(table, text)
     return text
 
 
@@ -54,12 +60,13 @@ def _joined(table: Table, name: str) -> pl.Series:
     return rows.replace_strict(joined["row"], joined["tag"], default=None, return_dtype=pl.String).alias(name)
 
 
-def _with_plain_numerals(table: Table, text: pl.Series, filled: int) -> pl.Series:
+def _with_plain_numerals(table: Table, text: pl.Series) -> pl.Series:
     """Turn "1.299,50 €" into "1299.5 €", if the column is mostly of numbers."""
     parts = text.str.extract_groups(_AROUND_A_NUMERAL).struct.unnest()
     numerals = parts["numeral"].alias(text.name)
-    is_code = numerals.str.contains(LEADING_ZERO).any()
-    if is_code or numerals.count() < _MOSTLY * filled:
+    # With 1 for each numeral, the cells show whether they are amounts, and not names such as "Cola 1.5 l".
+    shapes = (parts["before"] + "1" + parts["after"]).fill_null(text).filter(~is_missing(text))
+    if numerals.str.contains(LEADING_ZERO).any() or unit_of(shapes.alias(text.name)) is None:
         return text
     plain = as_text(table.as_numbers(numerals))
     has_marks = numerals.str.contains(r"\D").fill_null(False)  # so that a long code keeps all its digits

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.model.attributes.cells import is_called_a_label
 from mmnl_cli.model.attributes.plain_text import plain_text
 from mmnl_cli.model.attributes.table import AttributeTable, IdKind
 from mmnl_cli.tables.cells.basics import first
@@ -27,6 +28,7 @@ def read_attribute_tables(
     type_source: Source | None,
     columns: Sequence[str] = (),
     options: TableOptions = _DETECT,
+    earlier: Sequence[AttributeTable] = (),
 ) -> tuple[AttributeTable | None, AttributeTable | None]:
     """Read the table of items and that of types, either of which may be absent.
 
@@ -36,13 +38,14 @@ def read_attribute_tables(
         columns: The names of --attribute, which may be in either table. A table that has none of them is used
             whole.
         options: The command's own, of which those that hold for side tables are used.
+        earlier: A model's own tables. Of several columns that could have the ids, theirs is then taken.
     """
     items = _read(item_source, "item", options)
     types = _read(type_source, "type", options)
     _check_named(columns, [table for table in (items, types) if table is not None])
     return (
-        None if items is None else _attribute_table(items, "item", columns),
-        None if types is None else _attribute_table(types, "type", columns),
+        None if items is None else _attribute_table(items, "item", columns, earlier),
+        None if types is None else _attribute_table(types, "type", columns, earlier),
     )
 
 
@@ -63,8 +66,11 @@ def _check_named(columns: Sequence[str], tables: Sequence[Table]) -> None:
             raise DataError(f"{found} Name one of them with --attribute.")
 
 
-def _attribute_table(table: Table, kind: IdKind, columns: Sequence[str]) -> AttributeTable:
-    id_column = table.column(_id_column(table, kind)).name
+def _attribute_table(
+    table: Table, kind: IdKind, columns: Sequence[str], earlier: Sequence[AttributeTable]
+) -> AttributeTable:
+    as_before = [old.id_column for old in earlier if old.kind == kind and old.id_column]
+    id_column = table.column(_id_column(table, kind, as_before)).name
     ids = table.ids(id_column, allow_missing=False).alias("id")
     named = list(dict.fromkeys(table.column(name).name for name in columns if table.has(name)))
     if id_column in named:
@@ -82,15 +88,21 @@ def _attribute_table(table: Table, kind: IdKind, columns: Sequence[str]) -> Attr
     )
     _refuse_conflicts(table, kind, ids, cells[named or others])
     is_first = ids.is_first_distinct()
-    return AttributeTable(kind, table.name, ids.filter(is_first), cells.filter(is_first), tuple(named))
+    return AttributeTable(
+        kind, table.name, ids.filter(is_first), cells.filter(is_first), tuple(named), id_column
+    )
 
 
-def _id_column(table: Table, kind: IdKind) -> str:
+def _id_column(table: Table, kind: IdKind, as_before: Sequence[str]) -> str:
     """The column of ids: the one called `kind`, or the likeliest of its usual names that tells rows apart."""
-    if table.has(kind):
-        return kind
-    sure = [*sure_columns(table, kind), *columns_called(table.frame.columns, ["id"])]
-    possible = [*(sure_columns(table, "store") if kind == "type" else []), *possible_columns(table, kind)]
+    for name in kind, *as_before:
+        if table.has(name):
+            return name
+    sure = sorted(
+        [*sure_columns(table, kind), *columns_called(table.frame.columns, ["id"])], key=is_called_a_label
+    )
+    possible = sure_columns(table, "store") if kind == "type" else []
+    possible += [name for name in possible_columns(table, kind) if name_key(name) != "brand"]
     rows = table.frame.n_unique() if sure or possible else 0
     keys = [name for name in sure or possible if table.column(name).n_unique() == rows]
     if not (keys or sure):

@@ -35,6 +35,7 @@ def to_text(all_effects: Sequence[AttributeEffects]) -> str | None:
     records = {
         effects.table.kind: {
             "label": effects.table.label_column,
+            "id_column": effects.table.id_column,
             "named": effects.table.named,
             "attributes": effects.encoding.to_records(),
         }
@@ -54,7 +55,9 @@ def from_file(kind: IdKind, table: pl.DataFrame, text: str | None, name: str) ->
         column = f"{kind}_attributes"
         listed = table.select("id", column).drop_nulls()
         cells = listed[column].struct.unnest()
-        own_table = AttributeTable(kind, name, listed["id"], cells, tuple(record["named"]))
+        own_table = AttributeTable(
+            kind, name, listed["id"], cells, tuple(record["named"]), record["id_column"]
+        )
     except (ValueError, TypeError, KeyError, AttributeError, pl.exceptions.PolarsError):
         raise damaged from None
     terms = model_table.rows_of_kind(f"{kind}_attribute", table, name)

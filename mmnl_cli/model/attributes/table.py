@@ -38,6 +38,7 @@ class AttributeTable:
     ids: pl.Series  # (rows,) text
     cells: pl.DataFrame  # text, as `attributes.cells` describes it, with null for a gap
     named: tuple[str, ...] = ()  # the columns of --attribute, if it named any
+    id_column: str | None = None  # as the file called it
 
     @cached_property
     def _label_columns(self) -> list[str]:
@@ -130,7 +131,9 @@ class AttributeTable:
         for column in newer.cells:
             cells = column.extend_constant(None, 1).gather(new_rows)
             columns[column.name] = cells.zip_with(is_new, columns.get(column.name, cells))
-        return type(self)(self.kind, newer.name, ids, pl.DataFrame(columns), newer.named or self.named)
+        return dataclasses.replace(
+            newer, ids=ids, cells=pl.DataFrame(columns), named=newer.named or self.named
+        )
 
     def check_matches(self, ids: pl.Series, log_name: str) -> None:
         """Raise DataError if the table has none of the log's ids, and warn if it has few."""
