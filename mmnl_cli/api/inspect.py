@@ -1,11 +1,12 @@
 """`inspect`"""
 
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import polars as pl
 
-from mmnl_cli.api.files import check_files, check_plot, deliver
+from mmnl_cli.api.files import check_files, check_plot, deliver, loaded_with_new_ids
 from mmnl_cli.api.keywords import (
     LogKeywords,
     Path,
@@ -18,10 +19,14 @@ from mmnl_cli.api.keywords import (
 from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation import model_profile
+from mmnl_cli.evaluation.attributes import part_worths
+from mmnl_cli.evaluation.attributes.traits import taste_shifts
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.model import Model
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.sources import Source, as_list, describe
+
+logger = logging.getLogger(__name__)
 
 _RANKING_LENGTH = 10
 _FACTOR_ENDS = 3  # items
@@ -35,14 +40,17 @@ def inspect(
     similar_items: str | None = None,
     similar_types: str | None = None,
     utilities: bool = False,
+    attributes: bool = False,
     top: int | None = None,
     plot: Path | None = None,
+    item_attributes: Source | None = None,
+    type_attributes: Source | None = None,
     **keywords: Unpack[LogKeywords],
 ) -> dict[str, Any] | pl.DataFrame:
     """Show what is in a model or a log, as `mmnl inspect` does.
 
-    Returns what `--format json` prints; or with `types`, `similar_items`, `similar_types` or `utilities`, a
-    table.
+    Returns what `--format json` prints; or with `types`, `similar_items`, `similar_types`, `utilities` or
+    `attributes`, a table.
     """
     check_keywords(keywords, LogKeywords)
     check_at_least(1, top=top)
@@ -52,26 +60,33 @@ def inspect(
         "--type": bool(types) and not utilities,
         "--similar-items": bool(similar_items),
         "--similar-types": bool(similar_types),
+        "--attributes": attributes,
     }
     asked = [flag for flag, given in tables.items() if given]
     if len(asked) > 1:
         raise UsageError(f"{' and '.join(asked)} each give a table of their own. Ask for one at a time.")
+    new_ids = {"--item-attributes": item_attributes, "--type-attributes": type_attributes}
+    for_a_model = asked + [flag for flag, table in new_ids.items() if table is not None]
     sources = [] if isinstance(subject, Model) else as_list(subject)
     options = reading_options(LogOptions, keywords)
     output = destination(keywords)
-    check_files(output, sources, [plot, options.rejects])
+    check_files(output, [*sources, item_attributes, type_attributes], [plot, options.rejects])
 
     if isinstance(subject, Model):
         model = subject
     elif file := model_profile.model_file(sources):
         model = Model.load(file)
-    elif asked:
+    elif for_a_model:
         raise UsageError(
-            f"{asked[0]} looks into a model, and {describe(sources[0])} is not one. Make one with mmnl fit."
+            f"{for_a_model[0]} looks into a model, and {describe(sources[0])} is not one. "
+            "Make one with mmnl fit."
         )
     else:
         return _inspect_log(sources, options, output, plot)
 
+    [model] = loaded_with_new_ids([model], item_attributes, type_attributes, options.table)
+    if attributes:
+        return _inspect_attributes(model, output, plot)
     result: dict[str, Any] | pl.DataFrame
     length = top or _RANKING_LENGTH
     if utilities:
@@ -88,6 +103,18 @@ def inspect(
         from mmnl_cli.evaluation import plots  # only this needs Matplotlib
 
         plots.save(plots.of_model(model), plot)
+    return result
+
+
+def _inspect_attributes(model: Model, output: Destination | None, plot: Path | None) -> pl.DataFrame:
+    table = part_worths.part_worths(model)
+    result = deliver([table.select(part_worths.COLUMNS)], output)
+    for sentence in taste_shifts(model):
+        logger.info("%s", sentence)
+    if plot:
+        from mmnl_cli.evaluation import plots
+
+        plots.save(plots.of_part_worths(table), plot)
     return result
 
 

@@ -22,12 +22,16 @@ from mmnl_cli.commands.options import FILE
     click.option("--similar-types", metavar="ID", help="List the types with the same tastes."),
     click.option("--utilities", is_flag=True, help="List every item's utility, for each --type or for all."),
     click.option(
+        "--attributes", is_flag=True, help="List each level's part-worth, and each attribute's importance."
+    ),
+    click.option(
         "--top",
         metavar="N",
         type=click.IntRange(min=1),
         help="The length of lists.  [default: 10; 3 for a factor's ends]",
     ),
 )
+@options.new_id_options
 @options.log_options
 @options.output_options
 def inspect(**flags: Any) -> None:

@@ -9,10 +9,12 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import UsageError
+from mmnl_cli.evaluation.attributes.traits import Traits
+from mmnl_cli.evaluation.new_ids import latest_or_average, without_new_ids
 from mmnl_cli.evaluation.report_types import FactorFigures, FeatureFigures, ModelFigures
 from mmnl_cli.model import Model, Rows
+from mmnl_cli.model.attributes.effects import AttributeEffects
 from mmnl_cli.model.file import METADATA_KEY
-from mmnl_cli.model.placement import latest_values
 from mmnl_cli.tables.sources import File, Source, expand
 from mmnl_cli.wording import listed
 
@@ -33,7 +35,8 @@ def model_file(sources: Sequence[Source]) -> File | None:
 
 def describe_model(model: Model, top: int = 3) -> ModelFigures:
     """Return the model's record as a JSON object, with the `top` items at each end of each factor."""
-    return ModelFigures(
+    logged = without_new_ids(model)
+    figures = ModelFigures(
         kind="model",
         method=model.info.get("method"),
         types=len(model.types),
@@ -44,20 +47,44 @@ def describe_model(model: Model, top: int = 3) -> ModelFigures:
         settings=model.info.get("settings"),
         convergence=model.info.get("convergence"),
         statistics=model.info.get("statistics"),
-        factors=_describe_factors(model, top),
-        features=_describe_features(model),
+        factors=_describe_factors(logged, top),
+        features=_describe_features(logged),
     )
+    if model.type_attributes:
+        figures["new_types"] = len(model.types) - len(logged.types)
+    if model.item_attributes:
+        figures["new_items"] = len(model.items) - len(logged.items)
+    return figures
 
 
 def _describe_factors(model: Model, top: int) -> list[FactorFigures]:
     half = max(len(model.items) // 2, 1)
     count = min(top, half)  # so that no item is at both ends
+    item_traits = Traits.of(model.item_attributes, model.items)
+    type_traits = Traits.of(model.type_attributes, model.types)
+    labels = labels_of(model.items.ids, model.item_attributes)
     factors = []
     for factor, strength in enumerate(strengths(model)):
         highest_first = np.argsort(-model.items.factors[:, factor], kind="stable")
-        high = model.items.ids.gather(highest_first[:count]).to_list()
-        low = model.items.ids.gather(highest_first[::-1][:count]).to_list()
-        factors.append(FactorFigures(factor=factor + 1, strength=float(strength), high=high, low=low))
+        high = highest_first[:count]
+        low = highest_first[::-1][:count]
+        figures = FactorFigures(
+            factor=factor + 1,
+            strength=float(strength),
+            high=model.items.ids.gather(high).to_list(),
+            low=model.items.ids.gather(low).to_list(),
+        )
+        if labels is not None:
+            figures["high_labels"] = labels.gather(high).to_list()
+            figures["low_labels"] = labels.gather(low).to_list()
+        direction = np.eye(model.rank)[factor]
+        if model.item_attributes:
+            figures["high_attributes"] = item_traits.towards(direction)
+            figures["low_attributes"] = item_traits.towards(-direction)
+        if model.type_attributes:
+            figures["high_types"] = type_traits.towards(direction)
+            figures["low_types"] = type_traits.towards(-direction)
+        factors.append(figures)
     return factors
 
 
@@ -120,13 +147,15 @@ def favourites(model: Model, types: Sequence[str], top: int = 10) -> pl.DataFram
     """Return each type's best-liked items, with how far above the average type's its utility for them is."""
     type_vectors = model.vectors().types[:-1]
     item_vectors = _latest_item_vectors(model)
-    average = item_vectors @ type_vectors.mean(axis=0)
+    logged = without_new_ids(model)
+    logged_items = model.items.find(logged.items.ids)
+    average = item_vectors @ logged.vectors().types[:-1].mean(axis=0)
     tables = []
     for row in _find(model.types, types, "type"):
         own = item_vectors @ type_vectors[row]
         above_average = own - average
         if not model.no_purchase:  # then a type's level means nothing
-            above_average -= above_average.mean()
+            above_average -= above_average[logged_items].mean()
         table = pl.DataFrame(
             {
                 "type": model.types.ids[int(row)],
@@ -136,7 +165,7 @@ def favourites(model: Model, types: Sequence[str], top: int = 10) -> pl.DataFram
             }
         )
         tables.append(table.sort("utility", descending=True, maintain_order=True).head(top))
-    return pl.concat(tables)
+    return _with_labels(pl.concat(tables), model.item_attributes, "item")
 
 
 def similar(model: Model, kind: Literal["type", "item"], label: str, top: int = 10) -> pl.DataFrame:
@@ -149,9 +178,11 @@ def similar(model: Model, kind: Literal["type", "item"], label: str, top: int = 
         raise UsageError(
             "This model has no factors: it holds all types alike, so nothing stands out as similar."
         )
-    rows, others = (model.types, model.items) if kind == "type" else (model.items, model.types)
+    logged = without_new_ids(model)
+    rows = model.types if kind == "type" else model.items
+    own, others = (logged.types, logged.items) if kind == "type" else (logged.items, logged.types)
     (row,) = _find(rows, [label], kind)
-    points = _coordinates(rows.factors, others.factors)
+    points = _coordinates(rows.factors - own.factors.mean(axis=0), others.factors)
     lengths = np.linalg.norm(points, axis=1) * np.linalg.norm(points[row])
     # Rounding lets figures that are equal in theory tie.
     table = pl.DataFrame(
@@ -162,20 +193,33 @@ def similar(model: Model, kind: Literal["type", "item"], label: str, top: int = 
         }
     )
     table = table.filter(pl.col(kind) != label)
-    return table.sort("correlation", "distance", descending=[True, False], maintain_order=True).head(top)
+    nearest = table.sort("correlation", "distance", descending=[True, False], maintain_order=True).head(top)
+    return _with_labels(nearest, model.type_attributes if kind == "type" else model.item_attributes, kind)
 
 
-def _coordinates(factors: Floats, other_factors: Floats) -> Floats:
+def labels_of(ids: pl.Series, effects: AttributeEffects | None) -> pl.Series | None:
+    """Return the name to show for each id, if the attributes include names. An id stands in for a gap."""
+    if effects is None or (labels := effects.table.labels) is None:
+        return None
+    return labels.extend_constant(None, 1).gather(effects.table.find(ids)).fill_null(ids)
+
+
+def _with_labels(table: pl.DataFrame, effects: AttributeEffects | None, column: str) -> pl.DataFrame:
+    labels = labels_of(table[column], effects)
+    return table if labels is None else table.with_columns(label=labels)
+
+
+def _coordinates(centred_factors: Floats, other_factors: Floats) -> Floats:
     """Return points as far apart as the rows of the centred utilities, whatever the factors' rotation."""
     others = other_factors - other_factors.mean(axis=0)
     triangle = np.linalg.qr(others / np.sqrt(len(others))).R
-    return (factors - factors.mean(axis=0)) @ triangle.T
+    return centred_factors @ triangle.T
 
 
 def _latest_item_vectors(model: Model) -> Floats:
     """Return the items' vectors, with their features folded in at the latest values."""
     vectors = model.vectors()
-    return vectors.items[:-1] + np.nan_to_num(latest_values(model)) @ vectors.features
+    return vectors.items[:-1] + latest_or_average(model) @ vectors.features
 
 
 def _find(rows: Rows, labels: Sequence[str], kind: str) -> Integers:

@@ -1,4 +1,4 @@
-"""Pictures of an evaluation, a model and a log. Only this module needs Matplotlib."""
+"""Pictures of an evaluation, a model, its part-worths and a log. Only this module needs Matplotlib."""
 
 import os
 import warnings
@@ -14,7 +14,8 @@ from matplotlib.transforms import Bbox
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.evaluation.log_profile import LogProfile
-from mmnl_cli.evaluation.model_profile import strengths
+from mmnl_cli.evaluation.model_profile import labels_of, strengths
+from mmnl_cli.evaluation.new_ids import without_new_ids
 from mmnl_cli.evaluation.report_types import CalibrationBin, Evaluation, HistoryBand
 from mmnl_cli.model import Model
 from mmnl_cli.tables.output.atomic import atomic_output
@@ -25,6 +26,9 @@ _MOST_LABELS = 60
 _LABEL_LENGTH = 24
 _LABEL_RISES = (4, -10)  # in points: above the item, or else below it
 _MOST_POINTS = 2000  # beyond which a vector format holds them as an image
+_MOST_ATTRIBUTES = 12
+_MOST_LEVELS = 10  # of one attribute
+_LEVEL_LENGTH = 40
 
 
 class _Coordinate(NamedTuple):
@@ -42,7 +46,8 @@ def of_evaluation(figures: Evaluation) -> Figure:
 
 
 def of_model(model: Model) -> Figure:
-    """Draw the convergence, the spectrum, and a map of items."""
+    """Draw the convergence, the spectrum, and a map of the log's items."""
+    model = without_new_ids(model)
     figure = Figure(figsize=(11, 6), layout="constrained")
     panels = figure.subplot_mosaic([["convergence", "map"], ["spectrum", "map"]], width_ratios=[2, 3])
     _draw_convergence(panels["convergence"], model)
@@ -59,6 +64,24 @@ def of_log(profile: LogProfile) -> Figure:
     _name(types, "History of types", "types, busiest first", "observations")
     _draw_largest_first(items, profile.offered)
     _name(items, "Exposure of items", "items, most offered first", "times offered")
+    return figure
+
+
+def of_part_worths(table: pl.DataFrame) -> Figure:
+    """Draw each level's part-worth and its spread, beside its attribute's importance."""
+    table = table.sort("importance", descending=True, maintain_order=True)
+    attributes = table.partition_by("attribute", maintain_order=True)[:_MOST_ATTRIBUTES]
+    heights = [min(len(levels), _MOST_LEVELS) + 0.6 for levels in attributes]
+    figure = Figure(figsize=(10, 1.2 + 0.27 * sum(heights)), layout="constrained")
+    panels = figure.subplots(
+        len(attributes), 2, sharex="col", squeeze=False, width_ratios=[1, 3], height_ratios=heights
+    )
+    for levels, (left, right) in zip(attributes, panels, strict=True):
+        _draw_importance(left, levels["attribute"][0], levels["importance"][0])
+        _draw_levels(right, levels)
+    panels[0, 0].set_title("Importance", loc="left")
+    panels[0, 1].set_title("Part-worths: the mean over types, ± one standard deviation", loc="left")
+    panels[-1, 1].set_xlabel("utility")
     return figure
 
 
@@ -124,7 +147,8 @@ def _draw_item_map(figure: Figure, axes: Axes, model: Model) -> None:
     title = "Items: neighbours appeal to the same types" if model.rank else "Items"
     _name(axes, title, across.name, up.name)
     figure.draw_without_rendering()  # settles the layout, so that labels can be measured
-    _label_points(axes, model.items.ids, across.values, up.values)
+    labels = labels_of(model.items.ids, model.item_attributes)
+    _label_points(axes, model.items.ids if labels is None else labels, across.values, up.values)
 
 
 def _map_coordinates(model: Model) -> list[_Coordinate]:
@@ -146,12 +170,9 @@ def _label_points(axes: Axes, ids: pl.Series, x: Floats, y: Floats) -> None:
     remoteness = np.hypot(_standardised(x), _standardised(y))
     taken: list[Bbox] = []
     for row in np.argsort(-remoteness)[:_MOST_LABELS].tolist():
-        text = "".join(filter(str.isprintable, ids[row]))
-        if len(text) > _LABEL_LENGTH:
-            text = f"{text[: _LABEL_LENGTH - 1]}…"
         for rise in _LABEL_RISES:
             label = axes.annotate(
-                text,
+                _shortened(ids[row]),
                 xy=(x[row], y[row]),
                 xytext=(0, rise),
                 textcoords="offset points",
@@ -168,8 +189,43 @@ def _label_points(axes: Axes, ids: pl.Series, x: Floats, y: Floats) -> None:
             label.remove()
 
 
+def _shortened(text: str, length: int = _LABEL_LENGTH) -> str:
+    text = "".join(filter(str.isprintable, text))
+    return text if len(text) <= length else f"{text[: length - 1]}…"
+
+
 def _standardised(values: Floats) -> Floats:
     return (values - values.mean()) / (values.std() or 1)
+
+
+def _draw_importance(axes: Axes, attribute: str, importance: float) -> None:
+    axes.plot([0, importance], [0, 0], color=_INK, linewidth=10, solid_capstyle="butt")
+    axes.annotate(f"{importance:.0%}", (importance, 0), (4, 0), textcoords="offset points", va="center")
+    axes.set_yticks([0], [_shortened(attribute)], parse_math=False, weight="bold")
+    axes.margins(x=0.2)
+    axes.tick_params(left=False, bottom=False, labelbottom=False)
+    axes.spines[:].set_visible(False)
+
+
+def _draw_levels(axes: Axes, levels: pl.DataFrame) -> None:
+    """Of many levels, draw the best and the worst. Draw a slope over its usual range, to be comparable."""
+    if len(levels) > _MOST_LEVELS:
+        axes.set_ylabel(f"{_MOST_LEVELS} of {len(levels):,}", color=_FAINT)
+        levels = levels.sort("utility", descending=True)
+        levels = pl.concat([levels.head(_MOST_LEVELS // 2), levels.tail(_MOST_LEVELS // 2)])
+    names = [
+        _shortened(level, _LEVEL_LENGTH) if steps is None else f"+{steps:,.4g} {level.removeprefix('per ')}s"
+        for level, steps in levels.select("level", "steps").iter_rows()
+    ]
+    steps = levels["steps"].fill_null(1)
+    rows = np.arange(len(levels))
+    axes.axvline(0, color=_FAINT, linewidth=1)
+    axes.errorbar(
+        levels["utility"] * steps, rows, xerr=levels["spread"] * steps, fmt="o", color=_INK, ecolor=_FAINT
+    )
+    axes.set_yticks(rows, names, parse_math=False)
+    axes.set_ylim(len(levels) - 0.3, -0.7)
+    axes.spines[["top", "right"]].set_visible(False)
 
 
 def _draw_largest_first(axes: Axes, counts: Floats) -> None:

@@ -7,10 +7,10 @@ import numpy as np
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.assortment.problem import AssortmentProblem
 from mmnl_cli.errors import DataError
+from mmnl_cli.evaluation.new_ids import latest_or_average
 from mmnl_cli.evaluation.report_types import Evaluation
 from mmnl_cli.model import Model
 from mmnl_cli.model.model import Vectors
-from mmnl_cli.model.placement import latest_values
 from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
@@ -98,7 +98,7 @@ def _check_ids(model: Model, truth: Model) -> None:
 
 def _latest_by_feature(model: Model, item_rows: Integers) -> dict[str, Floats]:
     """Return each feature's latest values for these items. An unseen item has the mean of the others'."""
-    latest = np.nan_to_num(latest_values(model))
+    latest = latest_or_average(model)
     return {
         name: np.append(values, values.mean())[item_rows]
         for name, values in zip(model.features.ids, latest.T, strict=True)

@@ -1,6 +1,6 @@
 """The objects that `evaluate` and `inspect` report. docs/evaluating.md says what each key means."""
 
-from typing import Literal, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 from mmnl_cli.model.info import Convergence, FitSettings, Statistics
 
@@ -98,6 +98,15 @@ class FactorFigures(TypedDict):
     strength: float
     high: list[str]
     low: list[str]
+    # If the items have labels.
+    high_labels: NotRequired[list[str]]
+    low_labels: NotRequired[list[str]]
+    # If the items have attributes: what those at each end are like.
+    high_attributes: NotRequired[list[str]]
+    low_attributes: NotRequired[list[str]]
+    # If the types have attributes: what those are like who prefer each end.
+    high_types: NotRequired[list[str]]
+    low_types: NotRequired[list[str]]
 
 
 class FeatureFigures(TypedDict):
@@ -116,6 +125,8 @@ class ModelFigures(TypedDict):
     method: str | None
     types: int
     items: int
+    new_types: NotRequired[int]  # how many of them only a table of attributes had
+    new_items: NotRequired[int]
     rank: int
     no_purchase: bool
     finding: str | None

@@ -72,8 +72,27 @@ def _of_model(figures: Record) -> Iterator[Block]:
         for name, value in _plain_values(figures["settings"] or {}).items()
     ]
     yield facts | ({"settings": ", ".join(settings)} if settings else {})
-    yield figures["factors"]
+    yield [
+        {name: factor.get(f"{name}_labels", factor[name]) for name in ("factor", "strength", "high", "low")}
+        for factor in figures["factors"]
+    ]
+    yield from map(_factor_in_words, figures["factors"])
     yield figures["features"]
+
+
+def _factor_in_words(factor: Record) -> str:
+    """What the items at its two ends are like, and the types that prefer them. Empty if nothing is known."""
+    sides = []
+    for subject, key in ("Items", "attributes"), ("Types", "types"):
+        high = factor.get(f"high_{key}")
+        low = factor.get(f"low_{key}")
+        if high or low:
+            sides.append(f"{subject}: {_all_of(high)}, against {_all_of(low)}.")
+    return f"Factor {factor['factor']}. {' '.join(sides)}" if sides else ""
+
+
+def _all_of(traits: list[str] | None) -> str:
+    return " and ".join(traits) if traits else "the rest"
 
 
 def _plain_values(record: Record) -> dict[str, Any]:
