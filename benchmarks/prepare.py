@@ -37,7 +37,7 @@ def rows(folder):
     first = {}
     for count in 10**6, 10**7:
         write_till_lines(export, count)
-        for items in "--category C0", "--top 100":
+        for items in "--category C0", "--top 100", "--by-category --top 10 --no-purchase-sample 4":
             flags = *items.split(), "--no-purchase", "-q", "-o", log
             done = mmnl("prepare", "transactions", export, *flags, repeats=2)
             offers = pl.scan_parquet(log).select(pl.col("assortment").list.len().cast(pl.Int64).sum())

@@ -12,6 +12,8 @@ _TOPS = (100, 50, 20, 10, 5, 2, 1)  # the numbers of items to suggest
 _SAMPLE_ADVICE = (
     "A sample of the visits that buy nothing in a category teaches nearly as much as all of them."
 )
+_MOST_ROWS = 50_000_000  # of no purchase; unlike their offers, all are in memory at once
+_OFFERS_A_ROW = 20  # a higher --max-offers raises that limit in proportion
 _SAMPLE_FLAGS = ("--no-purchase-sample", "4")
 
 
@@ -55,9 +57,17 @@ def check_no_purchases(rows: pl.Series, sizes: pl.Series, till: Till, options: T
     Each shelf would have so many `rows`, with so many offers (`sizes`) in each.
     """
     offers = float((rows * sizes).sum())
-    if offers <= options.max_offers:
+    count = float(rows.sum())
+    most_rows = max(_MOST_ROWS, options.max_offers // _OFFERS_A_ROW)
+    if offers > options.max_offers:
+        cause = _too_large(offers, count, till, options)
+    elif count > most_rows:
+        cause = (
+            f"{till.table.name} would make a log with {counted(count, 'row')} of no purchase. The limit is "
+            f"{most_rows:,}, which a --max-offers of {_OFFERS_A_ROW} for each row raises."
+        )
+    else:
         return
-    cause = _too_large(offers, float(rows.sum()), till, options)
     if options.no_purchase_sample is None:
         raise DataError(f"{cause} {_SAMPLE_ADVICE}", flags=_SAMPLE_FLAGS)
     raise DataError(f"{cause} Lower --no-purchase-sample, or keep fewer items with --category or --top.")

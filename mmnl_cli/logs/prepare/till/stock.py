@@ -149,7 +149,7 @@ def report_own_sales(stock: Stock, till: Till, options: TransactionOptions) -> N
     finding = _OWN_SALES.format(share)
     is_high = share > _HIGH_OWN_SALE_SHARE
     if options.by_category and len(thin := _thin_categories(stock.own_sales, stock.item_categories)):
-        finding += f", and over {_HIGH_OWN_SALE_SHARE:.0%} in the categories {listed(thin)}"
+        finding += f", and over {_HIGH_OWN_SALE_SHARE:.0%} in {listed(thin)}"
         is_high = True
     if not is_high:
         logger.info("%s.", finding)

@@ -213,9 +213,12 @@ def test_an_excluded_item_is_never_on_offer_but_shows_a_visit():
         prepare(lines, exclude=["007", "POST"])
 
 
-def test_too_many_no_purchases_are_refused_with_a_fix_that_works():
+def test_too_many_no_purchases_are_refused_with_a_fix_that_works(monkeypatch):
     lines = shop(2000, 20)
     options = {"by_category": True, "no_purchase": True, "categories": ["tea", "jam"], "max_offers": 4000}
     with pytest.raises(DataError, match="Add --no-purchase-sample 4"):
         prepare(lines, **options)
     assert prepare(lines, no_purchase_sample=4, **options)["assortment"].list.len().sum() <= 4000
+    monkeypatch.setattr("mmnl_cli.logs.prepare.till.size._MOST_ROWS", 1000)
+    with pytest.raises(DataError, match=r"rows of no purchase.*Add --no-purchase-sample 4"):
+        prepare(lines, **options | {"max_offers": 20_000})
