@@ -6,7 +6,7 @@ to whatever the processor has, be that AVX, SSE2 or NEON.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -21,10 +21,6 @@ LANES = 8
 _CACHE_LINE = 64
 _INT32 = ir.IntType(32)
 _INT64 = ir.IntType(64)
-_FLOAT32 = ir.FloatType()
-_MANTISSA_BITS = 23  # of a float32
-_EXPONENT_BIAS = 127
-_LEAST_EXPONENT = -60  # of `exp`
 
 
 def padded(length: int) -> int:
@@ -155,60 +151,3 @@ def scatter_rows(block: _Block) -> None:
         vector = block.load(block.vector, column)
         for row, number in zip(block.rows, numbers, strict=True):
             block.store(block.fma(vector, number, block.load(row, column)), row, column)
-
-
-def _elementary(name: str) -> Callable[[Any], Callable[[Any], Any]]:
-    """A function that is `emit` for float32, where a loop over it vectorises, and libm's for float64."""
-
-    def decorate(emit: Any) -> Any:
-        def function(_typing: Any, x: Any) -> Any:
-            def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-                if x == types.float32:
-                    return emit(builder, *arguments)
-                return builder.call(builder.module.declare_intrinsic(name, [ir.DoubleType()]), arguments)
-
-            return x(x), generate
-
-        return intrinsic(function)
-
-    return decorate
-
-
-def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    """Emit Σ coefficients[n] × x^n by Horner's rule."""
-    total = _FLOAT32(coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = builder.fadd(builder.fmul(total, x), _FLOAT32(coefficient))
-    return total
-
-
-@_elementary("llvm.exp")
-def exp(builder: Any, x: Any) -> Any:
-    """Return e^x. In float32, x must be below 88, and counts as -60 if less, so that no product is subnormal.
-
-    It is computed as 2^k e^r, where k is the integer nearest to x / log 2, and e^r is a Taylor series.
-    """
-    least = _FLOAT32(_LEAST_EXPONENT)
-    x = builder.select(builder.fcmp_ordered(">", x, least), x, least)
-    # With the bias the number is positive, so adding a half and truncating rounds it.
-    biased_k = builder.fptosi(_polynomial(builder, x, [_EXPONENT_BIAS + 0.5, 1 / math.log(2)]), _INT32)
-    k = builder.sitofp(builder.sub(biased_k, _INT32(_EXPONENT_BIAS)), _FLOAT32)
-    r = builder.fsub(x, builder.fmul(k, _FLOAT32(math.log(2))))
-    series = _polynomial(builder, r, [1 / math.factorial(n) for n in range(8)])
-    power_of_two = builder.bitcast(builder.shl(biased_k, _INT32(_MANTISSA_BITS)), _FLOAT32)
-    return builder.fmul(series, power_of_two)
-
-
-@_elementary("llvm.log")
-def log(builder: Any, x: Any) -> Any:
-    """Return log x. In float32, x must be positive and not subnormal.
-
-    With x = 2^k m and m between √½ and √2, it is k log 2 + 2 artanh(s), where s = (m - 1) / (m + 1).
-    """
-    bits = builder.bitcast(x, _INT32)
-    root_half = int(np.float32(math.sqrt(0.5)).view(np.int32))
-    k = builder.ashr(builder.sub(bits, _INT32(root_half)), _INT32(_MANTISSA_BITS))
-    m = builder.bitcast(builder.sub(bits, builder.shl(k, _INT32(_MANTISSA_BITS))), _FLOAT32)
-    s = builder.fdiv(builder.fsub(m, _FLOAT32(1)), builder.fadd(m, _FLOAT32(1)))
-    series = builder.fmul(s, _polynomial(builder, builder.fmul(s, s), [2 / n for n in (1, 3, 5, 7, 9)]))
-    return builder.fadd(builder.fmul(builder.sitofp(k, _FLOAT32), _FLOAT32(math.log(2))), series)

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Reals
-from mmnl_cli.fitting.likelihood.kernel import Shard
-from mmnl_cli.fitting.likelihood.passes import Likelihood, Scores
+from mmnl_cli.fitting.likelihood.passes import AnyShard, Likelihood, Scores
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ def logged_attraction(likelihood: Likelihood, matrix: Reals, *, by_type: bool) -
     return Attraction(mean, np.sqrt(variance.clip(min=0)), np.log(weight) - log_inverse)
 
 
-def _totals(shard: Shard, scores: Sequence[Scores]) -> Floats:
+def _totals(shard: AnyShard, scores: Sequence[Scores]) -> Floats:
     """(segments, 4): Σ w, Σ w log A, Σ w (log A)² and log Σ w / A."""
     log_sums = scores[0].log_sums
     weights = shard.row_weights[0]

@@ -16,8 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmnl_cli.arrays import Codes, Floats, Reals
+from mmnl_cli.compiled.elementary import exp, log
 from mmnl_cli.compiled.jit import kernel, step
-from mmnl_cli.compiled.vectors import LANES, dot_rows, exp, gather_rows, log, scatter_rows
+from mmnl_cli.compiled.vectors import LANES, dot_rows, gather_rows, scatter_rows
 
 Offsets = NDArray[np.uint64]  # indices are unsigned, which spares a test for negative ones on each access
 

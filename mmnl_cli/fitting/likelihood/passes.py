@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.fitting.likelihood.folds import Folds
 from mmnl_cli.fitting.likelihood.kernel import Shard
+from mmnl_cli.fitting.likelihood.shelf_kernel import ShelfShard
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 
 
@@ -46,7 +47,9 @@ class Segments(NamedTuple):
 
 
 Factors = tuple[Reals, Reals]  # u and v
-Summarise = Callable[[Shard, Sequence[Scores]], Floats]  # to (segments, totals); it may run on a worker
+AnyShard = Shard | ShelfShard
+# From a shard to its (segments, totals). It may run on a worker, and reads only what both layouts have.
+Summarise = Callable[[Any, Sequence[Scores]], Floats]
 
 
 class Shards(Protocol):

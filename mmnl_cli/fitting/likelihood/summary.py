@@ -12,6 +12,7 @@ import polars as pl
 from mmnl_cli.arrays import Floats
 from mmnl_cli.errors import DataError
 from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
+from mmnl_cli.fitting.likelihood.derived import DerivedFeature
 from mmnl_cli.logs.options import WeightKind
 from mmnl_cli.logs.screening import Screened
 from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_ids
@@ -42,6 +43,7 @@ class LogSummary:
     timed: bool = False  # whether the observations' times are known
     dated: bool = False  # whether those are seconds since 1970, as opposed to plain numbers
     sampled: Sampling | None = None
+    derived: tuple[DerivedFeature, ...] = ()  # features that come after the columns', and are not in `counts`
 
     @classmethod
     def of(cls, name: str, screened: Screened[CountedLog]) -> Self:
@@ -69,7 +71,7 @@ class LogSummary:
     @cached_property
     def feature_names(self) -> tuple[str, ...]:
         """The features' ids."""
-        return tuple(feature_ids(self.feature_columns))
+        return (*feature_ids(self.feature_columns), *(feature.name for feature in self.derived))
 
     @property
     def needs_sampling_offsets(self) -> bool:
@@ -164,30 +166,32 @@ class LogSummary:
 
     @property
     def feature_means(self) -> Floats:
-        """(features,) over all offers."""
-        return self.counts.values.sums.sum(axis=0) / self.offered.sum()
+        """(features,) over all offers. Derived features are not centred, and have 0."""
+        return np.pad(self.counts.values.sums.sum(axis=0) / self.offered.sum(), (0, len(self.derived)))
 
     @property
     def feature_scales(self) -> Floats:
         """(features,) the standard deviation within assortments, or failing that a quarter of the range."""
         within = np.sqrt(self.counts.features.within / self.offered.sum())
         extent = self.counts.values.highest.max(axis=0) - self.counts.values.lowest.min(axis=0)
-        return np.where(within > 0, within, np.where(extent > 0, extent / 4, 1.0))
+        of_columns = np.where(within > 0, within, np.where(extent > 0, extent / 4, 1.0))
+        return np.append(of_columns, [feature.scale for feature in self.derived])
 
     @cached_property
     def usual_values(self) -> Floats:
-        """(options, features) each option's mean value, standardised. That of no purchase is 0."""
-        means = self.counts.values.sums / self.offered[:, None]
+        """(options, features) each option's mean value, standardised; 0 for no purchase, or if derived."""
+        means = np.pad(self.counts.values.sums / self.offered[:, None], ((0, 0), (0, len(self.derived))))
         return np.pad(
             (means - self.feature_means) / self.feature_scales, ((0, int(self.no_purchase)), (0, 0))
         )
 
     @cached_property
     def variation_within_items(self) -> Floats:
-        """(features,) the variance of each standardised feature about its items' own means."""
+        """(features,) each standardised feature's variance about its items' own means; 1 if derived."""
         values = self.counts.values
         squares = values.squares - values.sums**2 / self.offered[:, None]
-        return np.asarray(squares.sum(axis=0) / self.offered.sum() / self.feature_scales**2)
+        scales = self.feature_scales[: squares.shape[1]]
+        return np.append(squares.sum(axis=0) / self.offered.sum() / scales**2, np.ones(len(self.derived)))
 
     @property
     def decisive_features(self) -> list[str]:
@@ -196,7 +200,7 @@ class LogSummary:
         exceptions = np.minimum(counts.purchases_below_highest, counts.purchases_above_lowest)
         examples = np.maximum(counts.purchases_below_highest, counts.purchases_above_lowest)
         decisive = (exceptions == 0) & (examples >= _DECISIVE_PURCHASES)
-        return [name for name, flag in zip(self.feature_names, decisive, strict=True) if flag]
+        return [self.feature_names[index] for index in np.flatnonzero(decisive)]
 
     def logged_offers(self) -> LoggedOffers | None:
         """The sample of assortments for the model to keep."""

@@ -1,51 +1,83 @@
 """The shuffle that brings each type's observations together, without holding the log in one piece."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from mmnl_cli.arrays import Codes, Floats, Integers
+from mmnl_cli.arrays import Codes, Floats, Hashes, Integers
 from mmnl_cli.compiled.jit import kernel
-from mmnl_cli.logs.choice_log import ChoiceLog
+from mmnl_cli.fitting.stores.hashes import hash_shelves
+from mmnl_cli.fitting.stores.spilling import SpillingStore
+from mmnl_cli.logs.choice_log import ChoiceLog, offsets_of
 
 BUCKETS = 64
 SHARD_OFFERS = 2_500_000
+_PROBE_ROWS = 4096  # among which one of even a million common shelves comes twice
 
 
 class Bucketed(NamedTuple):
-    """A batch of a log, sorted by the bucket of its type: the type's code, modulo the number of buckets."""
+    """A batch of a log, sorted by the bucket of its type: the type's code, modulo the number of buckets.
+
+    Where shelves repeat, the offers of each are held once. Otherwise every observation has its own.
+    """
 
     bounds: Integers  # (buckets + 1,) observations
     types: Codes
     choices: Codes
     weights: Floats
-    offsets: Integers
+    times: Floats  # empty where the log has none
+    hashes: Hashes  # (observations,) of their shelves; empty if none was seen to repeat
+    shelves: Integers  # (observations,) the number of each one's shelf; empty if each has its own
+    offsets: Integers  # (shelves + 1,)
     items: Codes
     features: Floats
-    times: Floats  # empty where the log has none
-    sampling_offsets: Floats  # likewise
+    sampling_offsets: Floats  # empty where the log has none
 
     @property
     def offers(self) -> Integers:
         """The number of offers in each bucket."""
-        return np.diff(self.offsets[self.bounds])
+        offsets = offsets_of(self._sizes(slice(None))) if len(self.shelves) else self.offsets
+        return np.diff(offsets[self.bounds])
 
     def select(self, first: int, last: int) -> ChoiceLog:
         """A copy of the observations in a range of buckets."""
-        start = self.bounds[first]
-        stop = self.bounds[last]
-        offers = slice(self.offsets[start], self.offsets[stop])
+        rows = slice(self.bounds[first], self.bounds[last])
+        sampling_offsets = self.sampling_offsets if len(self.sampling_offsets) else None
+        offers = _Offers(self.offsets, self.items, self.features, sampling_offsets)
         return ChoiceLog(
-            types=self.types[start:stop].copy(),
-            choices=self.choices[start:stop].copy(),
-            weights=self.weights[start:stop].copy(),
-            offsets=self.offsets[start : stop + 1] - offers.start,
-            items=self.items[offers].copy(),
-            features=self.features[:, offers].copy(),
-            times=self.times[start:stop].copy() if len(self.times) else None,
-            sampling_offsets=self.sampling_offsets[offers].copy() if len(self.sampling_offsets) else None,
+            types=self.types[rows].copy(),
+            choices=self.choices[rows].copy(),
+            weights=self.weights[rows].copy(),
+            times=self.times[rows].copy() if len(self.times) else None,
+            **(offers.take(self.shelves[rows]) if len(self.shelves) else offers.copy(rows))._asdict(),
         )
+
+    def shelves_met(self, first: int, last: int) -> tuple[Codes, Hashes, Integers]:
+        """In a range of buckets, each observation's type, its shelf's hash (0 if unknown) and its size."""
+        rows = slice(self.bounds[first], self.bounds[last])
+        types = self.types[rows].copy()
+        hashes = self.hashes[rows].copy() if len(self.hashes) else np.zeros(len(types), np.uint64)
+        return types, hashes, self._sizes(rows)
+
+    def _sizes(self, rows: slice) -> Integers:
+        return np.diff(self.offsets)[self.shelves[rows] if len(self.shelves) else rows]
+
+
+@dataclass(frozen=True)
+class KeptBatch:
+    """A bucketed batch, in memory or on disk."""
+
+    load: Callable[[], Bucketed]
+    rows: Integers  # (buckets,)
+    offers: Integers  # (buckets,)
+    repeats: bool  # whether any shelf was seen to
+
+    @classmethod
+    def of(cls, batch: Bucketed, store: SpillingStore) -> Self:
+        """Hand the batch to the store."""
+        return cls(store.keep(batch), np.diff(batch.bounds), batch.offers, len(batch.hashes) > 0)
 
 
 class Piece(NamedTuple):
@@ -56,49 +88,97 @@ class Piece(NamedTuple):
     batches: list[int]
 
 
+class _Offers(NamedTuple):
+    """Those fields of a ChoiceLog."""
+
+    offsets: Integers
+    items: Codes
+    features: Floats
+    sampling_offsets: Floats | None
+
+    @classmethod
+    def of(cls, log: ChoiceLog) -> Self:
+        return cls(log.offsets, log.items, log.features, log.sampling_offsets)
+
+    def take(self, rows: Integers) -> "_Offers":
+        offsets = offsets_of(self.offsets[rows + 1] - self.offsets[rows])
+        items = np.empty(offsets[-1], np.int32)
+
+        def taken(values: Floats) -> Floats:
+            copied = np.empty((len(values), len(items)))
+            copy_rows(rows, self.offsets, self.items, values, offsets, items, copied)
+            return copied
+
+        sampling_offsets = None if self.sampling_offsets is None else taken(self.sampling_offsets[None])[0]
+        return _Offers(offsets, items, taken(self.features), sampling_offsets)
+
+    def copy(self, rows: slice) -> "_Offers":
+        offsets = self.offsets[rows.start : rows.stop + 1]
+        offers = slice(offsets[0], offsets[-1])
+        sampling_offsets = None if self.sampling_offsets is None else self.sampling_offsets[offers].copy()
+        features = self.features[:, offers].copy()
+        return _Offers(offsets - offsets[0], self.items[offers].copy(), features, sampling_offsets)
+
+
+def take(log: ChoiceLog, rows: Integers) -> ChoiceLog:
+    """A copy of these observations, in this order."""
+    return ChoiceLog(
+        types=log.types[rows],
+        choices=log.choices[rows],
+        weights=log.weights[rows],
+        times=None if log.times is None else log.times[rows],
+        **_Offers.of(log).take(rows)._asdict(),
+    )
+
+
 def bucket(log: ChoiceLog, buckets: int = BUCKETS) -> Bucketed:
     """Sort a batch by bucket."""
     keys = (log.types % buckets).astype(np.uint16)
     order = np.argsort(keys, kind="stable")
-    bounds = np.append(0, np.bincount(keys, minlength=buckets).cumsum())
-    offsets = np.append(0, log.sizes[order].cumsum())
-    items = np.empty_like(log.items)
-    features = np.empty_like(log.features)
-    copy_rows(order, log.offsets, log.items, log.features, offsets, items, features)
-    times = np.zeros(0) if log.times is None else log.times[order]
-    sampling_offsets = np.zeros(0)
-    if log.sampling_offsets is not None:
-        sampling_offsets = np.empty(len(items))
-        copy_rows(
-            order, log.offsets, log.items, log.sampling_offsets[None], offsets, items, sampling_offsets[None]
-        )
+    hashes = np.zeros(0, np.uint64)
+    shelves = np.zeros(0, np.int64)
+    examples = order  # an observation of each shelf that is held
+    if _any_shelf_repeats(log.slice(0, min(len(log), _PROBE_ROWS))):
+        hashes = hash_shelves(log)[order]
+        _, firsts, numbers = np.unique(hashes, return_index=True, return_inverse=True)
+        if 2 * len(firsts) <= len(log):
+            shelves = numbers
+            examples = order[firsts]
+    offers = _Offers.of(log).take(examples)
     return Bucketed(
-        bounds,
-        log.types[order],
-        log.choices[order],
-        log.weights[order],
-        offsets,
-        items,
-        features,
-        times,
-        sampling_offsets,
+        bounds=offsets_of(np.bincount(keys, minlength=buckets)),
+        types=log.types[order],
+        choices=log.choices[order],
+        weights=log.weights[order],
+        times=np.zeros(0) if log.times is None else log.times[order],
+        hashes=hashes,
+        shelves=shelves,
+        offsets=offers.offsets,
+        items=offers.items,
+        features=offers.features,
+        sampling_offsets=np.zeros(0) if offers.sampling_offsets is None else offers.sampling_offsets,
     )
 
 
-def divide_into_pieces(offers: Integers) -> Iterator[Piece]:
-    """Divide a log with these (batches, buckets) offers into pieces of about SHARD_OFFERS at most.
+def _any_shelf_repeats(log: ChoiceLog) -> bool:
+    hashes = np.sort(hash_shelves(log))
+    return bool((hashes[1:] == hashes[:-1]).any())
+
+
+def divide_into_pieces(sizes: Integers, most: int) -> Iterator[Piece]:
+    """Divide a log with these (batches, buckets) sizes into pieces of about `most` or less.
 
     Small buckets go together. A large one is cut between batches, which is harmless: the loss is a sum, and
     keeping a type in one shard only saves work.
     """
-    totals = offers.sum(axis=0)
+    totals = sizes.sum(axis=0)
     first = 0
     while first < len(totals):
-        buckets_that_fit = int(np.searchsorted(totals[first:].cumsum(), SHARD_OFFERS, side="right"))
+        buckets_that_fit = int(np.searchsorted(totals[first:].cumsum(), most, side="right"))
         last = first + max(buckets_that_fit, 1)
-        sizes = offers[:, first:last].sum(axis=1)
-        batches = np.flatnonzero(sizes)
-        piece_of_batch = ((sizes.cumsum() - sizes) // SHARD_OFFERS)[batches]
+        of_batches = sizes[:, first:last].sum(axis=1)
+        batches = np.flatnonzero(of_batches)
+        piece_of_batch = ((of_batches.cumsum() - of_batches) // most)[batches]
         for piece in np.unique(piece_of_batch):
             yield Piece(first, last, batches[piece_of_batch == piece].tolist())
         first = last

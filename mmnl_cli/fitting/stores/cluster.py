@@ -20,12 +20,13 @@ import polars as pl
 from mmnl_cli.arrays import Codes
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
+from mmnl_cli.fitting.likelihood.derived import Provider
 from mmnl_cli.fitting.likelihood.folds import Folds
 from mmnl_cli.fitting.likelihood.passes import Factors, Likelihood, Query, Segments, Summarise, Sums
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.stores import connection, worker
 from mmnl_cli.fitting.stores.memory import Budget
-from mmnl_cli.fitting.stores.packing import Packer
+from mmnl_cli.fitting.stores.packing.packer import Packer
 from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.reading import Share
@@ -109,7 +110,7 @@ class ClusterStore:
         review.row_filter.conclude(describe(self.files))
         return CountedLog(type_ids, item_ids, counts), review
 
-    def likelihood(self, summary: LogSummary, folds: Folds) -> Likelihood:
+    def likelihood(self, summary: LogSummary, folds: Folds, provider: Provider | None = None) -> Likelihood:
         """See `Store`."""
         report_progress("Shuffling by type")
         count = min(len(self.workers), len(summary.type_ids))
@@ -117,9 +118,10 @@ class ClusterStore:
             dask.delayed(partial(worker.route, part.types, part.items, count), nout=count)(part.future)
             for part in self._parts
         ]
-        pack = partial(worker.pack, Packer.of(summary, folds))
+        packer = Packer.of(summary, folds, provider)
         groups = []
         for index in range(count):
+            pack = partial(worker.pack, packer, index, count)
             with dask.annotate(workers=self.workers[index], allow_other_workers=True):
                 groups.append(dask.delayed(pack)([shares[index] for shares in routed]))
         futures = self.client.compute(groups, optimize_graph=False)

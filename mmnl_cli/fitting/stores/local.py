@@ -1,26 +1,21 @@
 """A log on this machine: in memory as far as the limit allows, and on disk beyond it."""
 
 import logging
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
-from typing import Self
 
-import numpy as np
-
-from mmnl_cli.arrays import Integers
-from mmnl_cli.compiled.threads import in_parallel
 from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
+from mmnl_cli.fitting.likelihood.derived import Provider
 from mmnl_cli.fitting.likelihood.folds import Folds
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.stores import memory
-from mmnl_cli.fitting.stores.buckets import Bucketed, Piece, bucket, divide_into_pieces
+from mmnl_cli.fitting.stores.buckets import KeptBatch, bucket
 from mmnl_cli.fitting.stores.memory import Budget
-from mmnl_cli.fitting.stores.packing import Packer
-from mmnl_cli.fitting.stores.shard_set import KeptShard, ShardSet
+from mmnl_cli.fitting.stores.packing.layout import plan_packing
+from mmnl_cli.fitting.stores.packing.packer import Packer
+from mmnl_cli.fitting.stores.shard_set import shard_set
 from mmnl_cli.fitting.stores.spilling import SpillingStore
-from mmnl_cli.logs.choice_log import concatenate
 from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.reading import LogReader
@@ -65,16 +60,16 @@ class LocalStore:
             report_progress(f"Reading: {counts.rows:,} observations")
         return CountedLog(reader.type_ids, reader.item_ids, counts), reader.review
 
-    def likelihood(self, summary: LogSummary, folds: Folds) -> Likelihood:
+    def likelihood(self, summary: LogSummary, folds: Folds, provider: Provider | None = None) -> Likelihood:
         """See `Store`."""
         report_progress("Indexing")
         budget = self._budget
         types = len(summary.type_ids)
         items = len(summary.item_ids)
         room = budget.spare(types, items) - self._unpacked.held
-        packing_threads = int(np.clip(room / 2 / memory.PACKING, 1, budget.threads))
-        self._packed.budget = room - packing_threads * memory.PACKING
-        shards = pack_all(Packer.of(summary, folds), self._batches, self._packed, packing_threads)
+        packing = plan_packing(Packer.of(summary, folds, provider), self._batches, room, budget.threads)
+        self._packed.budget = room - packing.working_bytes
+        shards = packing.run(self._packed)
         self._forget_batches()
         logger.debug(
             "%s offers take %.0f MB in memory and %.0f MB on disk.",
@@ -83,7 +78,7 @@ class LocalStore:
             self._packed.spilled / 1e6,
         )
         rank = budget.affordable_rank(types, items, log_bytes=self._packed.held)
-        return Likelihood(summary, folds, ShardSet(shards, budget.threads), rank)
+        return Likelihood(summary, folds, shard_set(shards, budget.threads), rank)
 
     def close(self) -> None:
         """Give up the scratch files."""
@@ -93,33 +88,3 @@ class LocalStore:
     def _forget_batches(self) -> None:
         self._batches = []
         self._unpacked.clear()
-
-
-@dataclass(frozen=True)
-class KeptBatch:
-    """A bucketed batch, in memory or on disk."""
-
-    load: Callable[[], Bucketed]
-    offers: Integers  # (buckets,)
-
-    @classmethod
-    def of(cls, batch: Bucketed, store: SpillingStore) -> Self:
-        """Hand the batch to the store."""
-        return cls(store.keep(batch), batch.offers)
-
-
-def pack_all(
-    packer: Packer, batches: Sequence[KeptBatch], store: SpillingStore, threads: int
-) -> list[KeptShard]:
-    """Make the batches into shards, `threads` at a time, and hand those to the store."""
-
-    def pack(piece: Piece) -> KeptShard:
-        log = concatenate([batches[batch].load().select(piece.first, piece.last) for batch in piece.batches])
-        shard = packer.pack(log)
-        return KeptShard.of(shard, store.keep(shard))
-
-    pieces = list(divide_into_pieces(np.array([batch.offers for batch in batches])))
-    shards = []
-    for start in range(0, len(pieces), threads):
-        shards += in_parallel(pack, pieces[start : start + threads])
-    return shards

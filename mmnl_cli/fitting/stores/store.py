@@ -3,6 +3,7 @@
 from typing import Protocol
 
 from mmnl_cli.fitting.likelihood.counts import CountedLog
+from mmnl_cli.fitting.likelihood.derived import Provider
 from mmnl_cli.fitting.likelihood.folds import Folds
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
@@ -16,5 +17,8 @@ class Store(Protocol):
     def read(self, omissions: Omissions) -> tuple[CountedLog, Review]:
         """Read the log without the `omissions`, in place of any earlier reading."""
 
-    def likelihood(self, summary: LogSummary, folds: Folds) -> Likelihood:
-        """Pack what was read into shards. The result works until the store is closed."""
+    def likelihood(self, summary: LogSummary, folds: Folds, provider: Provider | None = None) -> Likelihood:
+        """Pack what was read into shards. The result works until the store is closed.
+
+        A `provider` gives the values of the summary's derived features.
+        """

@@ -4,8 +4,10 @@ import logging
 import math
 import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +17,13 @@ from numpy.typing import NDArray
 from mmnl_cli import __version__
 from mmnl_cli.arrays import Codes
 from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
-from mmnl_cli.fitting.likelihood.kernel import Shard
-from mmnl_cli.fitting.likelihood.passes import Factors, Query, Segments, Summarise, Sums
-from mmnl_cli.fitting.stores.buckets import bucket
-from mmnl_cli.fitting.stores.local import KeptBatch, pack_all
-from mmnl_cli.fitting.stores.packing import Packer
-from mmnl_cli.fitting.stores.shard_set import KeptShard, ShardSet
+from mmnl_cli.fitting.likelihood.derived import DerivedValues, Provider
+from mmnl_cli.fitting.likelihood.passes import AnyShard, Factors, Query, Segments, Shards, Summarise, Sums
+from mmnl_cli.fitting.stores import memory
+from mmnl_cli.fitting.stores.buckets import KeptBatch, bucket
+from mmnl_cli.fitting.stores.packing.layout import plan_packing
+from mmnl_cli.fitting.stores.packing.packer import Packer
+from mmnl_cli.fitting.stores.shard_set import KeptShard, shard_set
 from mmnl_cli.fitting.stores.spilling import SpillingStore
 from mmnl_cli.logs.choice_log import ChoiceLog, concatenate
 from mmnl_cli.logs.omissions import Omissions
@@ -29,6 +32,8 @@ from mmnl_cli.logs.reading import LogReader, Share
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.model.features import FeatureColumn, feature_ids
 from mmnl_cli.tables.sources import File
+
+_PACKING_ROOM = 1e9  # bytes for each thread, of which packing takes half at most
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ class Held:
     """Observations or shards on a worker. Dask places and spills results by the size that they report."""
 
     logs: Sequence[ChoiceLog] = ()
-    shards: Sequence[Shard] = ()
+    shards: Sequence[AnyShard] = ()
     report: Report | None = None
 
     def __sizeof__(self) -> int:
@@ -106,11 +111,15 @@ def route(types: Codes, items: Codes, groups: int, part: Held) -> list[Held]:
     return routed
 
 
-def pack(packer: Packer, shares: list[Held]) -> Held:
+def pack(packer: Packer, group: int, groups: int, shares: list[Held]) -> Held:
     """Make a group's shards."""
+    if packer.provider:
+        packer = replace(packer, provider=partial(_provide, packer.provider, group, groups))
     store = SpillingStore(math.inf)
-    batches = [KeptBatch.of(bucket(log), store) for share in shares for log in share.logs]
-    return Held(shards=[shard.load() for shard in pack_all(packer, batches, store, _threads())])
+    logs = [part for share in shares for log in share.logs for part in _in_batches(log)]
+    batches = [KeptBatch.of(bucket(log), store) for log in logs]
+    packing = plan_packing(packer, batches, _threads() * _PACKING_ROOM, _threads())
+    return Held(shards=[shard.load() for shard in packing.run(store)])
 
 
 def sweep(query: Query, group: Held) -> Sums:
@@ -123,10 +132,22 @@ def score(fits: Sequence[Factors], summarise: Summarise, group: Held) -> Segment
     return _shard_set(group).score([(_writable(u), _writable(v)) for u, v in fits], summarise)
 
 
-def _shard_set(group: Held) -> ShardSet:
+def _in_batches(log: ChoiceLog) -> Iterator[ChoiceLog]:
+    """Parts of about the size that a local store reads, which bounds the memory that packing takes."""
+    batches = log.offsets[:-1] // memory.BATCH_OFFERS
+    starts = np.flatnonzero(np.diff(batches, prepend=-1)).tolist()
+    return (log.slice(start, stop) for start, stop in pairwise([*starts, len(log)]))
+
+
+def _provide(provider: Provider, group: int, groups: int, log: ChoiceLog) -> DerivedValues:
+    """Call the provider with the whole log's codes for a group's types."""
+    return provider(replace(log, types=log.types * groups + group))
+
+
+def _shard_set(group: Held) -> Shards:
     store = SpillingStore(math.inf)
-    shards = [Shard(*map(_writable, shard)) for shard in group.shards]
-    return ShardSet([KeptShard.of(shard, store.keep(shard)) for shard in shards], _threads())
+    shards = [type(shard)(*map(_writable, shard)) for shard in group.shards]
+    return shard_set([KeptShard.of(shard, store.keep(shard)) for shard in shards], _threads())
 
 
 def _writable(array: Any) -> NDArray[Any]:

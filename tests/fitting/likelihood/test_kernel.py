@@ -3,7 +3,8 @@ import polars as pl
 import pytest
 
 from mmnl_cli.fitting.estimators.factors import assemble
-from mmnl_cli.fitting.stores import buckets, packing, shard_set
+from mmnl_cli.fitting.stores import buckets, shard_set
+from mmnl_cli.fitting.stores.packing import pairs
 from tests.fitting.oracle import Dense, likelihood_of, ragged_log
 
 VARIANTS = pytest.mark.parametrize(
@@ -97,7 +98,7 @@ def test_division_into_shards_segments_and_threads_changes_nothing(
     monkeypatch, no_purchase, features, threads
 ):
     monkeypatch.setattr(buckets, "SHARD_OFFERS", 150)
-    monkeypatch.setattr(packing, "SEGMENT_OFFERS", 20)
+    monkeypatch.setattr(pairs, "SEGMENT_OFFERS", 20)
     monkeypatch.setattr(shard_set, "_THREAD_WORK", 1)
     log = ragged_log(5, no_purchase=no_purchase, features=features)
     with likelihood_of(log, features=features, threads=threads) as likelihood:

@@ -14,8 +14,15 @@ from distributed import Client, LocalCluster
 
 import mmnl_cli
 from mmnl_cli import DataError, progress
+from mmnl_cli.fitting.fit import open_likelihood
+from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores import connection
+from mmnl_cli.fitting.stores.cluster import ClusterStore
+from mmnl_cli.logs.options import LogOptions
+from tests.fitting.likelihood.test_kernel import random_matrix
+from tests.fitting.likelihood.test_shelf_kernel import assert_matches_twin
 from tests.fitting.oracle import simulated, utilities
+from tests.fitting.shelves import shelved_log, with_derived_features
 
 pytestmark = pytest.mark.xdist_group("cluster")
 
@@ -75,6 +82,17 @@ def test_the_cluster_takes_levels_logarithms_offsets_and_where(cluster, folder, 
     assert there.info["log"]["sampled"] == "alternatives"
     with pytest.raises(DataError, match="never 'maybe'"):
         mmnl_cli.fit(folder, where={"type": "maybe"}, scheduler=cluster.scheduler_address)
+
+
+def test_the_cluster_works_out_derived_features(cluster, tmp_path):
+    log = shelved_log(1, no_purchase=True, timed=True)
+    log.write_parquet(tmp_path / "log.parquet")
+    settings = Settings(features=("x",), scheduler=cluster.scheduler_address)
+    with (
+        with_derived_features(ClusterStore),
+        open_likelihood([tmp_path / "log.parquet"], LogOptions(weights="counts"), settings) as likelihood,
+    ):
+        assert_matches_twin(log, likelihood, random_matrix(likelihood.summary, 3))
 
 
 def test_a_worker_may_be_killed_mid_fit(cluster, folder, caplog, monkeypatch):

@@ -1,0 +1,1 @@
+"""From observations to shards, in whichever of the two layouts suits the log."""

@@ -1,0 +1,114 @@
+"""Choosing the layout that makes a log's passes quicker, and packing all its batches in that."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from mmnl_cli.compiled.threads import in_parallel
+from mmnl_cli.compiled.vectors import LANES
+from mmnl_cli.fitting.likelihood.passes import AnyShard
+from mmnl_cli.fitting.stores import buckets, memory
+from mmnl_cli.fitting.stores.buckets import KeptBatch, Piece, divide_into_pieces
+from mmnl_cli.fitting.stores.packing.merging import changes
+from mmnl_cli.fitting.stores.packing.packer import Packer
+from mmnl_cli.fitting.stores.packing.pairs import pack_pairs
+from mmnl_cli.fitting.stores.packing.shelves import pack_shelves
+from mmnl_cli.fitting.stores.shard_set import KeptShard
+from mmnl_cli.fitting.stores.spilling import SpillingStore
+from mmnl_cli.logs.choice_log import concatenate
+
+_FEWEST_OFFERS = 500_000  # with fewer, passes are too quick to repay compiling a second kernel
+_LEAST_FILL = 0.6  # of the tiles' lanes
+_MOST_OFFERS_A_PAIR = 4  # beyond this, a log without features gains more from one `exp` for each pair
+_MOST_SHARD_BYTES = 2e9  # that packing one shard of shelves takes
+_ROW_BYTES = 400  # of those, for an observation
+_OFFER_BYTES = 80  # likewise, for an offer of a distinct shelf
+
+
+@dataclass(frozen=True)
+class _Repeats:
+    """How a piece of the log would fill a shard of shelves. All but `types` are numbers of offers."""
+
+    types: int
+    observed: int
+    merged: int  # with each type's repeats of a shelf once
+    tiled: int  # with the empty lanes of the tiles too
+    distinct: int  # with each shelf once
+
+    @classmethod
+    def of(cls, batches: Sequence[KeptBatch], piece: Piece) -> Self:
+        parts = [batches[batch].load().shelves_met(piece.first, piece.last) for batch in piece.batches]
+        types, hashes, sizes = map(np.concatenate, zip(*parts, strict=True))
+        # A batch in which no shelf was seen to repeat has no hashes.
+        hashes = np.where(hashes, hashes, np.arange(len(hashes), dtype=np.uint64))
+        type_bits = int(types.max()).bit_length()
+        keys = hashes << type_bits | types.astype(np.uint64)
+        order = np.argsort(keys)
+        rows = order[changes(keys[order])]
+        starts = np.flatnonzero(changes(keys[rows] >> type_bits))
+        tiles = -(-np.diff(starts, append=len(rows)) // LANES)
+        shelf_sizes = sizes[rows[starts]]
+        return cls(
+            types=int(np.count_nonzero(np.bincount(types))),
+            observed=sizes.sum(),
+            merged=sizes[rows].sum(),
+            tiled=tiles @ shelf_sizes * LANES,
+            distinct=shelf_sizes.sum(),
+        )
+
+    def favour_shelves(self, packer: Packer) -> bool:
+        needs_exp_by_offer = len(packer.feature_means) > 0 or packer.with_sampling_offsets
+        has_few_pairs = self.types * packer.items * _MOST_OFFERS_A_PAIR < self.merged
+        return self.merged >= _LEAST_FILL * self.tiled and (needs_exp_by_offer or not has_few_pairs)
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How a log's batches are to become shards."""
+
+    packer: Packer
+    batches: Sequence[KeptBatch]
+    by_shelf: bool
+    pieces: list[Piece]
+    threads: int
+    working_bytes: float  # that it takes besides the batches and the shards
+
+    def run(self, store: SpillingStore) -> list[KeptShard]:
+        """Make the shards, `threads` at a time, and hand them to the store."""
+        shards = []
+        for start in range(0, len(self.pieces), self.threads):
+            shards += in_parallel(partial(self._pack, store), self.pieces[start : start + self.threads])
+        return shards
+
+    def _pack(self, store: SpillingStore, piece: Piece) -> KeptShard:
+        parts = (self.batches[batch].load().select(piece.first, piece.last) for batch in piece.batches)
+        shard: AnyShard
+        if self.by_shelf:
+            shard = pack_shelves(self.packer, parts)
+        else:
+            shard = pack_pairs(self.packer, concatenate(list(parts)))
+        return KeptShard.of(shard, store.keep(shard))
+
+
+def plan_packing(packer: Packer, batches: Sequence[KeptBatch], room: float, threads: int) -> Packing:
+    """Choose the layout and the shards, so that packing takes about half of `room` at most."""
+    offers = np.array([batch.offers for batch in batches])
+    may_repay = offers.sum() >= _FEWEST_OFFERS and any(batch.repeats for batch in batches)
+    if packer.provider or may_repay:
+        # Shards of shelves are as large as may be, so that a shelf has many rows in each.
+        shard_bytes = int(np.clip(room / 2, memory.PACKING, _MOST_SHARD_BYTES))
+        row_bytes = np.array([batch.rows for batch in batches]) * _ROW_BYTES
+        repeats = _Repeats.of(batches, next(divide_into_pieces(row_bytes, shard_bytes)))
+        if packer.provider or repeats.favour_shelves(packer):  # only that layout has derived features
+            costs = row_bytes + offers * math.ceil(_OFFER_BYTES * repeats.distinct / repeats.observed)
+            pieces = list(divide_into_pieces(costs, shard_bytes))
+            threads = int(np.clip(room / 2 / shard_bytes, 1, threads))
+            working_bytes = max(min(threads * shard_bytes, costs.sum()), memory.PACKING)
+            return Packing(packer, batches, True, pieces, threads, working_bytes)
+    threads = int(np.clip(room / 2 / memory.PACKING, 1, threads))
+    pieces = list(divide_into_pieces(offers, buckets.SHARD_OFFERS))
+    return Packing(packer, batches, False, pieces, threads, threads * memory.PACKING)
