@@ -13,6 +13,7 @@ import polars as pl
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.assortment.assortments import Assortments, Sales
 from mmnl_cli.assortment.catalogue import Catalogue, Terms
+from mmnl_cli.assortment.cold_items import cold_items_without_values
 from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.assortment.search.limits import Limits
 from mmnl_cli.assortment.search.optimum import CommonOffers, Offers, Optima, best_assortments
@@ -74,7 +75,7 @@ class AssortmentProblem:
         items_in_model = model.items.find(catalogue.items)
         known = items_in_model < len(model.items)
         no_purchase = no_purchase_utilities(model, no_purchase_rate)
-        unvalued = _cold_items_without_values(model, catalogue, items_in_model, rules)
+        unvalued = cold_items_without_values(model, catalogue, items_in_model, rules)
         allowed = rules.allowed(catalogue, known & ~unvalued)
         problem = cls(
             model, catalogue, items_in_model, allowed, rules.limits(catalogue, allowed), no_purchase
@@ -244,33 +245,6 @@ class AssortmentProblem:
                     column.column,
                     counted(lacking.sum(), "item"),
                 )
-
-
-def _cold_items_without_values(
-    model: Model, catalogue: Catalogue, items_in_model: Integers, rules: Rules
-) -> Flags:
-    """Find, and warn of, the items that have a feature's value neither from the catalogue nor from a log."""
-    unvalued = np.zeros(len(items_in_model), np.bool_)
-    if not model.cold_items.any():
-        return unvalued
-    is_named = catalogue.items.is_in([*rules.include, *rules.exclude]).to_numpy()
-    cold = np.append(model.cold_items, False)[items_in_model] & ~is_named
-    held = placement_values(model)
-    columns = []
-    for column in feature_columns(model):
-        lacking = cold & catalogue.lacking(column.ids[0])
-        if column.ids[0] not in held and lacking.any():
-            unvalued |= lacking
-            columns.append(column.column)
-    if columns:
-        logger.warning(
-            "Left out %s for which no log has given %s: %s. Give the revenues table a value in a column of "
-            "that name.",
-            counted(unvalued.sum(), "new item"),
-            listed(columns),
-            listed(catalogue.items.filter(unvalued)),
-        )
-    return unvalued
 
 
 def report_unseen_types(ids: pl.Series, level: int = logging.WARNING) -> None:

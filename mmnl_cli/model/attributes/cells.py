@@ -7,7 +7,7 @@ import polars as pl
 
 from mmnl_cli.tables.cells.currencies import BEFORE_AMOUNT
 from mmnl_cli.tables.cells.ids import as_text, folded
-from mmnl_cli.tables.cells.numbers import finite
+from mmnl_cli.tables.cells.numbers import is_missing
 
 ISO_DATE = "%Y-%m-%d"
 LEADING_ZERO = r"^0\d"  # which makes a numeral a code
@@ -22,10 +22,14 @@ _NAME_OF_A_CODE = re.compile(
         | (sub)?(class|category)
         | (brand|manufacturer|supplier|vendor|store|department|region|phone) (\ ?(id|num|number))? ) $"""
 )
+_NAME_OF_AN_AMOUNT = re.compile(
+    r"\b(price|cost|revenue|margin|amount|sales|spend|income|age|year|weight|volume|length|width|height|count)s?\b"
+)
 _NAME_OF_TAGS = re.compile(r"(tags|keywords|genres|labels|categories|interests|allergens)$")
 _MOSTLY = 0.8  # of a column's cells: if so many are numbers, the rest are words such as "unknown"
 _NEARLY_UNIQUE = 0.9  # distinct values for each cell
 _SMALL_TABLE = 30  # rows, among which a real attribute can be nearly unique
+_LARGEST = 1e100  # of numbers, so that their squares are finite
 _DAYS_PER_YEAR = 365.25
 
 
@@ -114,7 +118,7 @@ def split_tags(cells: pl.Series, separator: str) -> pl.DataFrame:
 
 def is_label(cells: pl.Series) -> bool:
     """Whether the column tells ids apart, as names and barcodes do, rather than saying what they share."""
-    filled = cells.drop_nulls()
+    filled = cells.filter(~is_missing(cells))
     distinct = filled.n_unique()
     if _NAME_OF_OWN_LABEL.search(_words(cells.name)):  # which the sizes of one product may share
         return distinct > max(1, len(filled) / 2)
@@ -137,6 +141,11 @@ def is_called_a_label(name: str) -> bool:
     return bool(_NAME_OF_A_LABEL.search(_words(name)))
 
 
+def is_called_an_amount(name: str) -> bool:
+    """Whether a column's name is such as `price` or `age`, whose numbers are surely not codes."""
+    return bool(_NAME_OF_AN_AMOUNT.search(_words(name)))
+
+
 def _words(name: str) -> str:
     """A column's name as words in lower case: `BrandID` is `brand id`."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", name)
@@ -147,14 +156,18 @@ def _dates(cells: pl.Series) -> pl.Series:
     return cells.set(cells.str.len_bytes().fill_null(0) != 10, None).str.to_date(ISO_DATE, strict=False)
 
 
+def _usable(numbers: pl.Series) -> pl.Series:
+    return numbers.set(~(numbers.abs() < _LARGEST).fill_null(False), None)
+
+
 def _parts(cells: pl.Series) -> pl.DataFrame:
     """Each cell's one number, with what is `before` and `after` it. "1 day" and "2 days" have one unit."""
     plain = cells.cast(pl.Float64, strict=False)
     if plain.null_count() == cells.null_count():  # which is far quicker than the pattern
-        return finite(plain).to_frame("number").with_columns(before=pl.lit(""), after=pl.lit(""))
+        return _usable(plain).to_frame("number").with_columns(before=pl.lit(""), after=pl.lit(""))
     parts = keys(cells).str.extract_groups(_AROUND_A_NUMBER).struct.unnest()
     return parts.with_columns(
         before=pl.col("before").str.strip_chars(),
-        number=finite(parts["number"].cast(pl.Float64)),
+        number=_usable(parts["number"].cast(pl.Float64, strict=False)),
         after=pl.col("after").str.strip_chars().str.replace(r"(\pL{2})s\b", "$1"),
     )

@@ -21,7 +21,7 @@ _DATE = r"""(?ix) ^ (?: \d{4} [-/.] \d\d? [-/.] \d\d?
 _MOSTLY = 0.8  # of a column's filled cells
 
 
-def plain_text(table: Table, name: str, *, as_written: bool = False) -> pl.Series:
+def plain_text(table: Table, name: str) -> pl.Series:
     """The column's cells, with null for a gap. Raises DataError if its numerals or dates are in doubt."""
     column = table.column(name)
     if isinstance(column.dtype, pl.List | pl.Array):
@@ -34,7 +34,7 @@ def plain_text(table: Table, name: str, *, as_written: bool = False) -> pl.Serie
         return as_text(finite(column) if column.dtype.is_float() else column)
     text = trimmed(column)
     filled = text.filter(~is_missing(text))
-    if as_written or filled.is_empty():
+    if filled.is_empty():
         return text
     if filled.str.contains(_PRINTED_LIST).all():
         return _joined(table.with_frame(text.set(is_missing(text), None).to_frame()), name)

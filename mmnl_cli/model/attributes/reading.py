@@ -1,6 +1,7 @@
 """From the files of --item-attributes and --type-attributes to `AttributeTable`s."""
 
 import logging
+import re
 from collections.abc import Sequence
 
 import polars as pl
@@ -9,7 +10,7 @@ from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.model.attributes.cells import is_called_a_label
 from mmnl_cli.model.attributes.plain_text import plain_text
 from mmnl_cli.model.attributes.table import AttributeTable, IdKind
-from mmnl_cli.tables.cells.basics import first
+from mmnl_cli.tables.cells.basics import first, trimmed
 from mmnl_cli.tables.column_names import columns_called, usual_names
 from mmnl_cli.tables.columns import possible_columns, sure_columns
 from mmnl_cli.tables.header import name_key
@@ -21,6 +22,7 @@ from mmnl_cli.tables.table import Table
 logger = logging.getLogger(__name__)
 
 _DETECT = TableOptions()
+_ROW_NUMBERS = re.compile(r"|\(column 1\)|Unnamed: 0|__index_level_0__")  # as R and pandas write them
 
 
 def read_attribute_tables(
@@ -38,7 +40,7 @@ def read_attribute_tables(
         columns: The names of --attribute, which may be in either table. A table that has none of them is used
             whole.
         options: The command's own, of which those that hold for side tables are used.
-        earlier: A model's own tables. Of several columns that could have the ids, theirs is then taken.
+        earlier: A model's own tables, which then settle the column of ids and which others matter.
     """
     items = _read(item_source, "item", options)
     types = _read(type_source, "type", options)
@@ -69,28 +71,32 @@ def _check_named(columns: Sequence[str], tables: Sequence[Table]) -> None:
 def _attribute_table(
     table: Table, kind: IdKind, columns: Sequence[str], earlier: Sequence[AttributeTable]
 ) -> AttributeTable:
-    as_before = [old.id_column for old in earlier if old.kind == kind and old.id_column]
-    id_column = table.column(_id_column(table, kind, as_before)).name
+    earlier = [old for old in earlier if old.kind == kind]
+    id_column = table.column(
+        _id_column(table, kind, [old.id_column for old in earlier if old.id_column])
+    ).name
     ids = table.ids(id_column, allow_missing=False).alias("id")
     named = list(dict.fromkeys(table.column(name).name for name in columns if table.has(name)))
     if id_column in named:
         raise UsageError(f"'{id_column}' has the ids of {table.name}, and is no --attribute. Name another.")
-    others = [
-        name for name in _plain_columns(table, text_only=bool(named)) if name not in [id_column, *named]
-    ]
+    others = [name for name in _plain_columns(table) if name not in [id_column, *named]]
     if not named and not others:
         raise DataError(
             f"{table.name} has no usable attribute, but only ids. Add a column that says what the {kind}s "
             f"have in common, or leave out --{kind}-attributes."
         )
-    cells = pl.DataFrame(
-        [plain_text(table, name, as_written=bool(named) and name not in named) for name in [*named, *others]]
-    )
-    _refuse_conflicts(table, kind, ids, cells[named or others])
+    wanted = named or others
+    if earlier:
+        known = {name_key(name) for old in earlier for name in old.cells.columns}
+        wanted = [name for name in wanted if name_key(name) in known]
+    # The rest may serve as a label, and a fault in them is no reason to stop.
+    text = [name for name in others if name not in wanted and table.column(name).dtype == pl.String]
+    read = [plain_text(table, name) for name in wanted]
+    _refuse_conflicts(table, kind, ids, read)
+    read += [trimmed(table.column(name)) for name in text]
     is_first = ids.is_first_distinct()
-    return AttributeTable(
-        kind, table.name, ids.filter(is_first), cells.filter(is_first), tuple(named), id_column
-    )
+    cells = pl.DataFrame([column.filter(is_first) for column in read])
+    return AttributeTable(kind, table.name, ids.filter(is_first), cells, tuple(named), id_column)
 
 
 def _id_column(table: Table, kind: IdKind, as_before: Sequence[str]) -> str:
@@ -112,11 +118,10 @@ def _id_column(table: Table, kind: IdKind, as_before: Sequence[str]) -> str:
     return name
 
 
-def _plain_columns(table: Table, *, text_only: bool) -> list[str]:
-    """The columns that can be read as attributes, with the fields of any record in place of that."""
-    usable = [column for column in table.frame if column.name not in table.faults and name_key(column.name)]
-    if text_only:
-        return [column.name for column in usable if column.dtype == pl.String]
+def _plain_columns(table: Table) -> list[str]:
+    """The columns that can be attributes, with the fields of any record in place of that."""
+    usable = [column for column in table.frame if column.name not in table.faults]
+    usable = [column for column in usable if not _ROW_NUMBERS.fullmatch(column.name)]
     columns = [*usable, *map(table.column, table.nested_names())]
     return [column.name for column in columns if _is_plain(column.dtype)]
 
@@ -126,11 +131,11 @@ def _is_plain(dtype: pl.DataType) -> bool:
     return not inner.is_nested() and inner not in (pl.Binary, pl.Object)
 
 
-def _refuse_conflicts(table: Table, kind: IdKind, ids: pl.Series, cells: pl.DataFrame) -> None:
+def _refuse_conflicts(table: Table, kind: IdKind, ids: pl.Series, columns: Sequence[pl.Series]) -> None:
     """Refuse an id whose rows differ. Rows that are merely repeated count once."""
     if not ids.is_duplicated().any():
         return
-    for column in cells:
+    for column in columns:
         rows = pl.DataFrame({"id": ids, "cell": column.fill_null("")})
         earlier = rows.select(pl.col("cell").first().over("id")).to_series()
         differs = rows["cell"] != earlier

@@ -5,7 +5,7 @@ import logging
 import polars as pl
 
 from mmnl_cli.model.attributes.attribute import ANY_NUMBER, GAP, NO, YES, Attribute, Level, Reading
-from mmnl_cli.model.attributes.cells import Unit, keys, separator_of, unit_of
+from mmnl_cli.model.attributes.cells import Unit, is_called_an_amount, keys, separator_of, unit_of
 from mmnl_cli.model.attributes.slope import Slope
 from mmnl_cli.tables.cells.numbers import flags_or_null, is_missing
 
@@ -15,7 +15,7 @@ MOST_LEVELS = 10_000  # of one attribute
 
 _FEW_LEVELS = 50  # among more, a level of a single id is left to that id's own part
 _FEW_NUMBERS = 20  # distinct ones, which are then levels too
-_IDS_PER_CODE = 5  # whole numbers that recur so often may be codes, and so are levels however many they are
+_IDS_PER_CODE = 3  # whole numbers that recur so often may be codes, and so are levels however many they are
 _NAMES = {GAP: "(blank)", ANY_NUMBER: "(a number)"}
 
 
@@ -56,7 +56,8 @@ def _reading_of_numbers(filled: pl.Series, unit: Unit) -> Reading:
     if unit.is_name and len(numbers) <= 2:
         return Reading("text")
     are_few = len(numbers) <= min(_FEW_NUMBERS, len(filled) / 2)
-    may_be_codes = (numbers == numbers.round()).all() and len(numbers) <= len(filled) / _IDS_PER_CODE
+    is_amount = unit != Unit() or is_called_an_amount(filled.name) or (numbers != numbers.round()).any()
+    may_be_codes = not is_amount and len(numbers) <= len(filled) / _IDS_PER_CODE
     are_levels = len(numbers) > 2 and (are_few or may_be_codes or unit.is_name)  # a slope says all of two
     return Reading("number", unit=unit, numbers_are_levels=are_levels)
 

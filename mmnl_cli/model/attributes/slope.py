@@ -9,6 +9,7 @@ from mmnl_cli.arrays import Floats
 
 _FENCE = 3.0  # interquartile ranges beyond a quartile: Tukey's "far out"
 _EXTRAPOLATION = 0.5  # of the range of the log's values, on either side
+_LARGEST_TERM = 4.0  # which a rare value among equal ones would far exceed
 _LONG_TAIL = 3.0  # how much further the top values are from the median than the bottom ones
 _FEWEST_FOR_A_TAIL = 10  # distinct values
 
@@ -35,7 +36,9 @@ class Slope:
         held = values.clip(low, high)
         if logarithm:
             low, high = np.exp([low, high])
-        return cls(float(low), float(high), logarithm, float(held.mean()), float(2 * held.std()))
+        centre = held.mean()
+        scale = max(2 * held.std(), np.abs(held - centre).max() / _LARGEST_TERM)
+        return cls(float(low), float(high), logarithm, float(centre), float(scale))
 
     def term(self, numbers: Floats) -> Floats:
         """The term's value at each number."""

@@ -50,6 +50,10 @@ def test_a_numeral_in_doubt_is_refused(read):
         read('item,weight\na,"1,299"\nb,5\n')
 
 
+def test_row_numbers_are_no_attribute(read):
+    assert read(",item,brand\n0,a,x\n1,b,x\n").attribute_names == ["brand"]
+
+
 def test_the_fields_of_a_record_are_columns():
     frame = pl.DataFrame({"item": ["a", "b"], "spec": [{"size": 1}, {"size": 2}]})
     assert read_attribute_tables(frame, None)[0].cells.to_dict(as_series=False) == {"spec.size": ["1", "2"]}

@@ -116,6 +116,24 @@ def test_a_new_table_has_its_ids_where_the_models_had_them(model):
     assert utility(model, "r", "new", item_attributes=table) == pytest.approx(-2.5)
 
 
+def test_a_column_that_the_model_does_not_use_is_not_judged(model):
+    table = NEW_ITEM.with_columns(launch=pl.lit("03/04/2026"))
+    assert utility(model, "r", "new", item_attributes=table) == pytest.approx(-2.5)
+    with pytest.raises(DataError, match="none of the model's attributes"):
+        utility(model, "r", "new", item_attributes=pl.DataFrame({"item": ["new"], "rating": [5]}))
+
+
+def test_a_pooled_model_keeps_its_attributes(model, tmp_path):
+    def pooled(rows):
+        return dataclasses.replace(rows, factors=rows.factors[:, :0])
+
+    old = model.item_attributes
+    effects = dataclasses.replace(old, rows=pooled(old.rows), base=pooled(old.base))
+    parts = map(pooled, (model.types, model.items, model.features))
+    Model(*parts, model.info, item_attributes=effects).save(tmp_path / "model.parquet")
+    assert utility(tmp_path / "model.parquet", "r", "new", item_attributes=NEW_ITEM) == pytest.approx(-1)
+
+
 def test_a_table_that_the_model_cannot_use_is_refused(model):
     with pytest.raises(UsageError, match="fitted without --item-attributes"):
         extended(dataclasses.replace(model, item_attributes=None))

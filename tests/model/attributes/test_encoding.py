@@ -56,6 +56,7 @@ def slope_at(encoding, *values):
         (["$5 each", "$6 each", "$9 each"], [""]),
         (["500g", "1kg", "2kg", "250g"] * 2, ["=1kg", "=250g", "=2kg", "=500g"]),
         (["18-24", "25-34", "35+"] * 2, ["=18-24", "=25-34", "=35+"]),
+        (["٣", "٤"] * 2, ["=٤"]),
         (["007", "7", "12"] * 2, ["=007", "=12", "=7"]),
         ([datetime.date(2020, month, 1) for month in (1, 2, 5)], [""]),
         (["13/01/2020", "14/02/2021", "01/03/2019"], [""]),
@@ -129,6 +130,11 @@ def test_an_outlier_does_not_flatten_the_slope_and_a_far_value_is_held():
     assert -4 < far < low
 
 
+def test_a_rare_number_among_equal_ones_makes_no_huge_term():
+    encoding, _ = encoded(x=[0] * 5000 + [10])
+    assert slope_at(encoding, "10") == pytest.approx(4)
+
+
 def test_a_long_tail_is_taken_by_ratios():
     encoding, _ = encoded(x=np.random.default_rng(0).lognormal(2, 1.2, 300))
     assert encoding.ids.to_list() == ["log(x)"]
@@ -137,9 +143,9 @@ def test_a_long_tail_is_taken_by_ratios():
 
 def test_numbers_that_may_be_codes_are_never_only_a_slope():
     codes = np.arange(300) % 30 + 100
-    encoding, _ = encoded(x=codes, BrandID=codes, postcode=codes * 100)
-    assert [len(attribute.levels) for attribute in encoding.attributes] == [30, 30, 30]
-    assert [bool(attribute.slope) for attribute in encoding.attributes] == [True, False, False]
+    encoding, _ = encoded(x=codes, BrandID=codes, postcode=codes * 100, price=codes)
+    assert [len(attribute.levels_with_terms) for attribute in encoding.attributes] == [30, 30, 30, 0]
+    assert [bool(attribute.slope) for attribute in encoding.attributes] == [True, False, False, True]
 
 
 def test_names_are_labels_and_not_attributes():
