@@ -1,0 +1,23 @@
+"""What history needs of a log."""
+
+from typing import Protocol
+
+from mmnl_cli.arrays import Codes, Floats, Integers
+
+
+class Observations(Protocol):
+    """Any part of a log, as a `ChoiceLog` holds it. A negative choice is no purchase."""
+
+    @property
+    def types(self) -> Codes: ...
+    @property
+    def choices(self) -> Codes: ...
+    @property
+    def weights(self) -> Floats: ...
+    @property
+    def offsets(self) -> Integers: ...
+    @property
+    def items(self) -> Codes: ...
+    @property
+    def sampling_offsets(self) -> Floats | None: ...
+    def times_or_unknown(self) -> Floats: ...
