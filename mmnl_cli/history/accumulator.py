@@ -56,9 +56,7 @@ class Accumulator:
         times = log.times_or_unknown()
         first_offers = log.offsets[:-1]
         bought = log.choices >= 0
-        offsets = np.zeros(len(times))
-        if sampled_visits and log.sampling_offsets is not None:
-            offsets = log.sampling_offsets[first_offers]
+        offsets = log.sampling_offsets if sampled_visits else None
         unknown = np.full(len(times), np.nan)
         columns = {
             "type": log.types,
@@ -67,8 +65,9 @@ class Accumulator:
             "time": times,
             "weight": log.weights,
             "rows": np.ones(len(times)),
-            "certain": bought | (offsets <= 0),
-            "stands_for": np.exp(offsets),
+            # Not even an offset of 0 makes a visit certain, as it may depend on which other rows were kept.
+            "certain": bought | (offsets is None),
+            "stands_for": np.ones(len(times)) if offsets is None else np.exp(offsets[first_offers]),
             "earlier": np.asarray(unknown if earlier_visits is None else earlier_visits, float),
             "total": np.asarray(unknown if total_visits is None else total_visits, float),
         }

@@ -25,8 +25,8 @@ class Ledger:
     period: float  # its length; see `periods`
     purchases: pl.DataFrame
     expected_sales: pl.DataFrame  # by period: what an item would have sold if all offers were equal
-    visits: pl.DataFrame  # those that no sampling could have left out
-    # The visits that were kept by chance, with the no-purchase rows that they stand for, in all categories.
+    visits: pl.DataFrame  # all of them, or in a sampled log those with a purchase
+    # The rest of a sampled log's visits, with the no-purchase rows that they stand for, in all categories.
     # The type is null where `other_visits` has the true number.
     sampled_visits: pl.DataFrame
     other_visits: pl.DataFrame  # the true number of those not in `visits`, since the type's row before

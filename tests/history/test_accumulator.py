@@ -77,6 +77,16 @@ def test_sampling_biases_neither_visits_nor_everybodys_rates(shares, dropped):
     assert np.mean([state.visits for state in states]) == pytest.approx(truth.visits.mean(), rel=0.02)
 
 
+def test_a_row_that_is_kept_because_its_visit_has_no_other_does_not_bias_the_visits():
+    drawn = sampled(LARGE, SHARES)
+    alone = LARGE.filter(category="c0").join(drawn.filter(category="c1"), on=["type", "time"], how="anti")
+    rest = drawn.join(alone, on=["type", "time", "category"], how="anti").select(
+        *LARGE.columns, "sampling_offset"
+    )
+    ledger = ledger_of(pl.concat([rest, alone.with_columns(sampling_offset=0.0)]))
+    assert ledger.visit_counts()["count"].sum() == pytest.approx(LARGE.n_unique(["type", "time"]), rel=0.03)
+
+
 def test_offsets_of_sampled_offers_share_out_the_sale_and_do_not_count_visits():
     frame = pl.DataFrame(
         {"type": "ann", "time": [1.0, 2.0], "choice": ["a", None], "assortment": [["a", "b"]] * 2}
