@@ -1,5 +1,9 @@
 """One pass of the likelihood kernel, beside a plain parallel loop and the hardware's bounds."""
 
+from contextlib import ExitStack
+from functools import partial
+from unittest.mock import patch
+
 import numba
 import numpy as np
 import polars as pl
@@ -10,6 +14,7 @@ from mmnl_cli.compiled.vectors import aligned_zeros
 from mmnl_cli.fitting.estimators.factors import assemble
 from mmnl_cli.fitting.fit import open_likelihood
 from mmnl_cli.fitting.settings import Settings
+from mmnl_cli.fitting.stores.packing import layout
 from mmnl_cli.logs.choice_log import concatenate
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.reading import LogReader
@@ -172,5 +177,39 @@ def features():
     table("Features: rank 8, ns for each offer", header, map(row, (1000, 4000)))
 
 
+def shelved(shelves, observations=250_000, types=25_000, items=2000, size=50):
+    """A simulated log like a till's: few shelves, with prices, and about ten rows for each type."""
+    random = np.random.default_rng(0)
+    offered = (random.integers(items, size=(shelves, 1)) + np.arange(size)) % items
+    met = random.integers(shelves, size=observations)
+    return pl.DataFrame(
+        {
+            "type": random.integers(types, size=observations),
+            "choice": offered[met, random.integers(size, size=observations)],
+            "assortment": pl.Series(offered).arr.to_list().gather(met),
+            "price": pl.Series(random.uniform(1, 5, offered.shape)).arr.to_list().gather(met),
+        }
+    )
+
+
+def layouts():
+    def rows(shelves):
+        log = shelved(shelves)
+        with ExitStack() as stack:
+            likelihoods = []
+            for least_fill in np.inf, 0:  # by type, and then by shelf
+                with patch.object(layout, "_LEAST_FILL", least_fill):
+                    likelihoods.append(stack.enter_context(loaded(log, features=("price",))))
+            for rank in 8, 32:
+                matrix = random_matrix(likelihoods[0], rank)
+                times = quickest(*(partial(each.gradient, matrix) for each in likelihoods), repeats=9)
+                milliseconds = [f"{seconds * 1e3:.0f}" for seconds in times]
+                yield f"{len(log) / shelves:.0f}", rank, *milliseconds, f"{times[0] / times[1]:.1f}×"
+
+    header = "rows for a shelf", "rank", "by type", "by shelf", "speed-up"
+    title = "Layouts: 250,000 simulated rows of 50 offers with prices, ms for a pass"
+    table(title, header, (row for shelves in (500, 25_000, 60_000, 125_000) for row in rows(shelves)))
+
+
 if __name__ == "__main__":
-    sections(shapes=shapes, threads=threads, features=features)
+    sections(shapes=shapes, threads=threads, features=features, layouts=layouts)

@@ -38,6 +38,13 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
+def aligned(matrix: NDArray[Any]) -> NDArray[Any]:
+    """Return a copy that starts on a cache line."""
+    copy = aligned_zeros(matrix.shape, matrix.dtype)
+    copy[:] = matrix
+    return copy
+
+
 class _Block:
     """Emits code for LANES rows of a matrix: those that `rows[at:at + LANES]` name."""
 

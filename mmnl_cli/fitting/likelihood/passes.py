@@ -23,6 +23,7 @@ class Query(NamedTuple):
     right: Reals
     fold: int
     curvature: bool
+    pooled: bool = False  # see `Likelihood.gradient`
 
 
 class Sums(NamedTuple):
@@ -40,7 +41,7 @@ class Scores(NamedTuple):
 
 
 class Segments(NamedTuple):
-    """Totals for each segment of the log."""
+    """Totals for parts of the log, each of one type. A type may have several."""
 
     types: NDArray[np.int32]  # (segments,)
     totals: Floats  # (segments, totals)
@@ -48,7 +49,8 @@ class Segments(NamedTuple):
 
 Factors = tuple[Reals, Reals]  # u and v
 AnyShard = Shard | ShelfShard
-# From a shard to its (segments, totals). It may run on a worker, and reads only what both layouts have.
+# From a shard to its (segments, totals), which must be such that those of one type may be added up.
+# It may run on a worker, and reads only what both layouts have.
 Summarise = Callable[[Any, Sequence[Scores]], Floats]
 
 
@@ -72,9 +74,15 @@ class Likelihood:
     affordable_rank: int  # the highest that fits in memory
     passes: int = 0
 
-    def gradient(self, matrix: Reals, fold: int = 0) -> Sums:
-        """The loss on the log without `fold`, and its gradient in the (rows, width) matrix of factors."""
-        return self.multiply(matrix, matrix, fold)
+    def gradient(self, matrix: Reals, fold: int = 0, *, pooled: bool = False) -> Sums:
+        """The loss on the log without `fold`, and its gradient in the (rows, width) matrix of factors.
+
+        `pooled` promises that all types' rows of `matrix` are equal, and that theirs of the gradient will not
+        be used. One row can then stand for all who met a shelf.
+        """
+        self.passes += 1
+        u, v = self._sides(matrix)
+        return self.shards.sweep(Query(u, v, u, v, fold, curvature=False, pooled=pooled))
 
     def multiply(self, matrix: Reals, by: Reals, fold: int = 0, *, curvature: bool = False) -> Sums:
         """Products with D, the loss's derivative at `matrix` in each (type, row of V) utility.

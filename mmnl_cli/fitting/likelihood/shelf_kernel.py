@@ -83,17 +83,19 @@ def sweep(
     log_sums: Floats,
     log_probabilities: Floats,
     scratch: Reals,
+    sum_rows: Codes,
 ) -> float:
     """Visit tiles `first` to `last` at the utilities u vᵀ, and return their loss.
 
-    With D as in `kernel.sweep`, add Dᵀ left to `item_sums`, and each row's D right to the row of `type_sums`
-    that `targets` names. `scratch` has SCRATCH_ROWS rows, each with room for any tile.
+    With D as in `kernel.sweep`, add Dᵀ left to `item_sums`, and D right to `type_sums`, in the row that
+    `targets` has for each type. `scratch` has SCRATCH_ROWS rows, each with room for any tile, and
+    `sum_rows` is scratch space for LANES codes.
 
     If `log_sums` is not empty, fill it and `log_probabilities` instead, as `kernel.score` does.
     """
     utilities = scratch[0]
     shares = scratch[1]  # probabilities, and then derivatives
-    weights = scratch[2]  # this and the next three have a number for each lane
+    weights = scratch[2]  # this and the rest have a number for each lane
     levels = scratch[3]
     tops = scratch[4]
     log_totals = scratch[5]
@@ -146,14 +148,10 @@ def sweep(
                 shares[shard.choice_places[choice]] -= shard.choice_weights[fold, choice]
             _differentiate_features(shard.features, base, places, personal, first_offer, slots, shares)
         if shard.no_purchase[shelf]:
-            for feature in range(len(shard.row_values)):
-                for lane in range(stop - start):
-                    value = shard.row_values[feature, start + lane]
-                    chain = value * value if curvature else -value
-                    shares[(first_row_wide + feature) * LANES + lane] = (
-                        chain * shares[(slots - 1) * LANES + lane]
-                    )
-        _chain(shares, left, types, right, v_rows, type_sums, targets[start:stop], item_sums)
+            _differentiate_row_wide(shard.row_values, start, stop, curvature, first_row_wide, slots, shares)
+        for lane in range(LANES):
+            sum_rows[lane] = targets[types[min(lane, len(types) - 1)]]
+        _chain(shares, left, types, right, v_rows, type_sums, sum_rows, item_sums)
     return loss
 
 
@@ -303,6 +301,19 @@ def _differentiate_features(
 
 
 @step
+def _differentiate_row_wide(
+    values: Values, start: int, stop: int, curvature: bool, first_slot: int, slots: int, derivatives: Reals
+) -> None:
+    """A row-wide feature acts as if no purchase, in the last slot, had minus its value and the items 0."""
+    for feature in range(len(values)):
+        for lane in range(min(stop - start, LANES)):
+            value = -values[feature, start + lane]
+            of_no_purchase = derivatives[(slots - 1) * LANES + lane]
+            factor = value * value if curvature else value
+            derivatives[(first_slot + feature) * LANES + lane] = factor * of_no_purchase
+
+
+@step
 def _chain(
     derivatives: Reals,
     left: Reals,
@@ -310,7 +321,7 @@ def _chain(
     right: Reals,
     v_rows: Indices,
     type_sums: Reals,
-    targets: Codes,
+    sum_rows: Codes,
     item_sums: Reals,
 ) -> None:
     """Add D right to the types' sums, and Dᵀ left to those of the shelf's rows of V."""
@@ -319,7 +330,7 @@ def _chain(
         totals = square_of(splat(left.dtype.type(0)))
         for slot in range(len(v_rows)):
             totals = plus_outer(totals, derivatives, slot, load(right[v_rows[np.uint64(slot)]], columns))
-        add_square(type_sums, targets, columns, totals)
+        add_square(type_sums, sum_rows, columns, totals)
         for slot in range(len(v_rows)):
             sums = item_sums[v_rows[np.uint64(slot)]]
             store(sums, columns, load(sums, columns) + times_square(derivatives, slot, tastes))

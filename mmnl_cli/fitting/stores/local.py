@@ -3,18 +3,21 @@
 import logging
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
 from mmnl_cli.fitting.likelihood.derived import Provider
 from mmnl_cli.fitting.likelihood.folds import Folds
-from mmnl_cli.fitting.likelihood.passes import Likelihood
+from mmnl_cli.fitting.likelihood.passes import AnyShard, Likelihood, Shards
+from mmnl_cli.fitting.likelihood.shelf_kernel import ShelfShard
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.stores import memory
 from mmnl_cli.fitting.stores.buckets import KeptBatch, bucket
 from mmnl_cli.fitting.stores.memory import Budget
 from mmnl_cli.fitting.stores.packing.layout import plan_packing
 from mmnl_cli.fitting.stores.packing.packer import Packer
-from mmnl_cli.fitting.stores.shard_set import shard_set
+from mmnl_cli.fitting.stores.shard_set import KeptShard, ShardSet
+from mmnl_cli.fitting.stores.shelf_set import KeptShelves, ShelfSet
 from mmnl_cli.fitting.stores.spilling import SpillingStore
 from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions
@@ -69,7 +72,7 @@ class LocalStore:
         room = budget.spare(types, items) - self._unpacked.held
         packing = plan_packing(Packer.of(summary, folds, provider), self._batches, room, budget.threads)
         self._packed.budget = room - packing.working_bytes
-        shards = packing.run(self._packed)
+        shards = packing.run(partial(keep, self._packed))
         self._forget_batches()
         logger.debug(
             "%s offers take %.0f MB in memory and %.0f MB on disk.",
@@ -88,3 +91,15 @@ class LocalStore:
     def _forget_batches(self) -> None:
         self._batches = []
         self._unpacked.clear()
+
+
+def keep(store: SpillingStore, shard: AnyShard) -> KeptShard | KeptShelves:
+    """Hand a shard of either layout to the store."""
+    if isinstance(shard, ShelfShard):
+        return KeptShelves.of(shard, store)
+    return KeptShard.of(shard, store.keep(shard))
+
+
+def shard_set(shards: Sequence[Any], threads: int) -> Shards:
+    """What `keep` gave for the shards of one log, which have one layout, ready for passes."""
+    return ShelfSet(shards, threads) if isinstance(shards[0], KeptShelves) else ShardSet(shards, threads)

@@ -10,6 +10,7 @@ from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,9 +22,9 @@ from mmnl_cli.fitting.likelihood.derived import DerivedValues, Provider
 from mmnl_cli.fitting.likelihood.passes import AnyShard, Factors, Query, Segments, Shards, Summarise, Sums
 from mmnl_cli.fitting.stores import memory
 from mmnl_cli.fitting.stores.buckets import KeptBatch, bucket
+from mmnl_cli.fitting.stores.local import keep, shard_set
 from mmnl_cli.fitting.stores.packing.layout import plan_packing
 from mmnl_cli.fitting.stores.packing.packer import Packer
-from mmnl_cli.fitting.stores.shard_set import KeptShard, shard_set
 from mmnl_cli.fitting.stores.spilling import SpillingStore
 from mmnl_cli.logs.choice_log import ChoiceLog, concatenate
 from mmnl_cli.logs.omissions import Omissions
@@ -45,7 +46,7 @@ class Report:
     warnings: list[str]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Held:
     """Observations or shards on a worker. Dask places and spills results by the size that they report."""
 
@@ -56,6 +57,10 @@ class Held:
     def __sizeof__(self) -> int:
         of_logs = sum(array.nbytes for log in self.logs for array in vars(log).values() if array is not None)
         return int(of_logs + sum(array.nbytes for shard in self.shards for array in shard))
+
+
+# Kept beside the groups rather than in them, since Dask may move a group to a worker with other threads.
+_shard_sets: WeakKeyDictionary[Held, Shards] = WeakKeyDictionary()
 
 
 class _Warnings(logging.Handler):
@@ -119,7 +124,7 @@ def pack(packer: Packer, group: int, groups: int, shares: list[Held]) -> Held:
     logs = [part for share in shares for log in share.logs for part in _in_batches(log)]
     batches = [KeptBatch.of(bucket(log), store) for log in logs]
     packing = plan_packing(packer, batches, _threads() * _PACKING_ROOM, _threads())
-    return Held(shards=[shard.load() for shard in packing.run(store)])
+    return Held(shards=packing.run(lambda shard: shard))
 
 
 def sweep(query: Query, group: Held) -> Sums:
@@ -145,9 +150,11 @@ def _provide(provider: Provider, group: int, groups: int, log: ChoiceLog) -> Der
 
 
 def _shard_set(group: Held) -> Shards:
-    store = SpillingStore(math.inf)
-    shards = [type(shard)(*map(_writable, shard)) for shard in group.shards]
-    return shard_set([KeptShard.of(shard, store.keep(shard)) for shard in shards], _threads())
+    if group not in _shard_sets:
+        store = SpillingStore(math.inf)
+        shards = [type(shard)(*map(_writable, shard)) for shard in group.shards]
+        _shard_sets[group] = shard_set([keep(store, shard) for shard in shards], _threads())
+    return _shard_sets[group]
 
 
 def _writable(array: Any) -> NDArray[Any]:

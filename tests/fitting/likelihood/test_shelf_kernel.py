@@ -13,6 +13,7 @@ from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores import memory, shard_set
 from mmnl_cli.fitting.stores.local import LocalStore
 from mmnl_cli.fitting.stores.packing import layout
+from mmnl_cli.fitting.stores.shelf_set import ShelfSet
 from mmnl_cli.logs.options import LogOptions
 from tests.fitting.likelihood.test_kernel import random_matrix
 from tests.fitting.oracle import likelihood_of, ragged_log, simulated, utilities
@@ -34,7 +35,7 @@ def shop(variant, seed, **settings):
         with_derived_features(LocalStore) if "derived" in variant else by_shelf(),
         likelihood_of(log, features=("x", "y") if "features" in variant else (), **settings) as likelihood,
     ):
-        assert likelihood.shards.shards[0].by_shelf
+        assert isinstance(likelihood.shards, ShelfSet)
         yield log, likelihood
 
 
@@ -85,6 +86,20 @@ def test_extreme_utilities_stay_right(variant):
 
 
 @VARIANTS
+def test_a_pooled_pass_gives_the_same_loss_and_rows_of_v(variant):
+    with shop(variant, 11) as (_, likelihood):
+        summary = likelihood.summary
+        matrix = random_matrix(summary, 2)
+        matrix[summary.type_rows] = matrix[0]
+        for fold in 0, 1:
+            expected = likelihood.gradient(matrix, fold)
+            sums = likelihood.gradient(matrix, fold, pooled=True)
+            assert sums.loss == pytest.approx(expected.loss, rel=1e-6)
+            assert_close(sums.rows[summary.v_rows], expected.rows[summary.v_rows], 1e-6)
+            assert sums.rows[1 : summary.type_rows.stop].any() == ("derived" in variant)
+
+
+@VARIANTS
 def test_scores_match_the_twin(variant):
     def totals(shard, scores):
         chosen = np.add.reduceat(shard.choice_weights[0] * scores[0].choices, shard.choice_offsets[:-1])
@@ -110,7 +125,7 @@ def test_division_into_shards_and_threads_changes_nothing(monkeypatch, threads, 
     ):
         shards = likelihood.shards.shards
         assert len(shards) > 2
-        assert (shards[0].load() is not shards[0].load()) == spilled
+        assert (shards[0]() is not shards[0]()) == spilled
         assert_matches_twin(log, likelihood, random_matrix(likelihood.summary, 5))
 
 
@@ -126,13 +141,13 @@ def test_derived_features_need_no_shelf_to_repeat():
     log = ragged_log(7, no_purchase=True, features=("x",)).unique("x", maintain_order=True)
     log = log.with_columns(time=pl.int_range(pl.len()) % 7)
     with with_derived_features(LocalStore), likelihood_of(log, features=("x",)) as likelihood:
-        assert len(likelihood.shards.shards[0].load().tile_shelves) == len(log)
+        assert len(likelihood.shards.shards[0]().tile_shelves) == len(log)
         assert_matches_twin(log, likelihood, random_matrix(likelihood.summary, 3))
 
 
 def test_each_shelf_is_held_once():
     with shop("features", 8) as (log, likelihood):
-        shard = likelihood.shards.shards[0].load()
+        shard = likelihood.shards.shards[0]()
         shelves = log.select("type", pl.col("x").list.sort())
         assert len(shard.shelf_offsets) - 1 == shelves["x"].n_unique()
         assert len(shard.types) == shelves.n_unique()
@@ -184,4 +199,4 @@ def test_the_layout_is_chosen_from_the_log(monkeypatch, types, shelves, own_shel
     if own_shelves:
         log = log.with_columns(type=pl.col("x").list.max().rank("dense"))
     with open_likelihood([log], LogOptions(), Settings(features=features)) as likelihood:
-        assert likelihood.shards.shards[0].by_shelf == expected
+        assert isinstance(likelihood.shards, ShelfSet) == expected

@@ -1,10 +1,9 @@
 """Choosing the layout that makes a log's passes quicker, and packing all its batches in that."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -17,9 +16,9 @@ from mmnl_cli.fitting.stores.packing.merging import changes
 from mmnl_cli.fitting.stores.packing.packer import Packer
 from mmnl_cli.fitting.stores.packing.pairs import pack_pairs
 from mmnl_cli.fitting.stores.packing.shelves import pack_shelves
-from mmnl_cli.fitting.stores.shard_set import KeptShard
-from mmnl_cli.fitting.stores.spilling import SpillingStore
 from mmnl_cli.logs.choice_log import concatenate
+
+Kept = TypeVar("Kept")
 
 _FEWEST_OFFERS = 500_000  # with fewer, passes are too quick to repay compiling a second kernel
 _LEAST_FILL = 0.6  # of the tiles' lanes
@@ -77,21 +76,19 @@ class Packing:
     threads: int
     working_bytes: float  # that it takes besides the batches and the shards
 
-    def run(self, store: SpillingStore) -> list[KeptShard]:
-        """Make the shards, `threads` at a time, and hand them to the store."""
+    def run(self, keep: Callable[[AnyShard], Kept]) -> list[Kept]:
+        """Make the shards, `threads` at a time, and hand each to `keep` as soon as it is made."""
         shards = []
         for start in range(0, len(self.pieces), self.threads):
-            shards += in_parallel(partial(self._pack, store), self.pieces[start : start + self.threads])
+            pieces = self.pieces[start : start + self.threads]
+            shards += in_parallel(lambda piece: keep(self._pack(piece)), pieces)
         return shards
 
-    def _pack(self, store: SpillingStore, piece: Piece) -> KeptShard:
+    def _pack(self, piece: Piece) -> AnyShard:
         parts = (self.batches[batch].load().select(piece.first, piece.last) for batch in piece.batches)
-        shard: AnyShard
         if self.by_shelf:
-            shard = pack_shelves(self.packer, parts)
-        else:
-            shard = pack_pairs(self.packer, concatenate(list(parts)))
-        return KeptShard.of(shard, store.keep(shard))
+            return pack_shelves(self.packer, parts)
+        return pack_pairs(self.packer, concatenate(list(parts)))
 
 
 def plan_packing(packer: Packer, batches: Sequence[KeptBatch], room: float, threads: int) -> Packing:
