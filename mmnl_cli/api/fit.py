@@ -21,6 +21,7 @@ from mmnl_cli.fitting import fit as fitting
 from mmnl_cli.fitting.checkpoints import Checkpoints
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.model import Model
+from mmnl_cli.model.attributes.reading import read_attribute_tables
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.output.streams import is_stream
 from mmnl_cli.tables.sources import Source, as_list
@@ -36,6 +37,9 @@ def fit(
     rank: int | None = None,
     penalty: float | None = None,
     features: Sequence[str] = (),
+    item_attributes: Source | None = None,
+    type_attributes: Source | None = None,
+    attributes: Sequence[str] = (),
     purchases_only: bool = False,
     solver: str = "lbfgs",
     tol: float | None = None,
@@ -59,19 +63,21 @@ def fit(
     sources = as_list(log)
     options = reading_options(LogOptions, keywords)
     output = destination(keywords)
-    check_files(output, [*sources, init], piped="parquet")
+    check_files(output, [*sources, init, item_attributes, type_attributes], piped="parquet")
     check_files(None, sources, [checkpoint])  # it may well be the model to start from
     if not checkpoint and output and output.path and not is_stream(output.path):
         checkpoint = f"{output.path}.checkpoint"
     checkpoints = Checkpoints(os.fspath(checkpoint), checkpoint_every) if checkpoint else None
 
     start = loaded(init) if init else None
+    tables = read_attribute_tables(item_attributes, type_attributes, names(attributes), options.table)
     settings = warm_start.settings_after(
         start,
         method=method,
         rank=rank,
         penalty=penalty,
         features=names(features),
+        attributes=tuple(table for table in tables if table is not None),
         purchases_only=purchases_only,
         solver=solver,
         tol=tol,

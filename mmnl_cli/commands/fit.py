@@ -37,6 +37,17 @@ def _size(_context: click.Context, _option: click.Parameter, text: str | None) -
 )
 @click.option("--init", type=click.Path(), metavar="MODEL", help="Start from this model or checkpoint.")
 @section(
+    "What items and types are",
+    options.attribute_options,
+    click.option(
+        "--attribute",
+        "attributes",
+        multiple=True,
+        metavar="COL",
+        help="Use only these columns of its table. Repeatable.",
+    ),
+)
+@section(
     "Estimator",
     click.option(
         "--method",

@@ -15,12 +15,15 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
+from mmnl_cli.fitting import attribute_rows
+from mmnl_cli.fitting.estimators.attributes.regression import Regression
 from mmnl_cli.fitting.estimators.factors import Estimate, assemble
 from mmnl_cli.fitting.likelihood.attraction import logged_attraction
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.warm_start import validated_on
 from mmnl_cli.model import Model
+from mmnl_cli.model.attributes.cold_start import with_new_ids
 from mmnl_cli.model.features import in_own_units
 from mmnl_cli.model.info import ModelInfo, State
 from mmnl_cli.model.logged import LoggedOffers
@@ -55,6 +58,7 @@ def to_model(
     order = np.argsort(-squared_strengths, kind="stable")
     # A factor's sign is arbitrary; fix it, so that refits can be compared by eye.
     signs = np.where((own.items[:, order] ** 3).sum(axis=0) < 0, -1, 1)
+    arrangement = attribute_rows.Arrangement(order, signs)
 
     type_details = type_details | _type_counts(summary)
     item_details: Details = _item_counts(summary) | {"pooled": baseline.items[:, -1]}
@@ -64,32 +68,53 @@ def to_model(
         item_details["variance"] = variances[summary.item_rows]
         feature_details["variance"] = variances[summary.feature_rows] / summary.feature_scales[:, None] ** 2
 
-    types = Rows(summary.type_ids, np.zeros(len(type_factors)), type_factors[:, order] * signs, type_details)
-    items = Rows(summary.item_ids, own.items[:, -1], own.items[:, order] * signs, item_details)
-    features = Rows(
-        _feature_ids(summary), own.features[:, -1], own.features[:, order] * signs, feature_details
-    )
-    origin: State = {"origin": [*(own.origin[order] * signs).tolist(), float(own.origin[-1])]}
+    types = Rows(summary.type_ids, np.zeros(len(type_factors)), arrangement.of(type_factors), type_details)
+    items = Rows(summary.item_ids, own.items[:, -1], arrangement.of(own.items), item_details)
+    features = Rows(_feature_ids(summary), own.features[:, -1], arrangement.of(own.features), feature_details)
+    origin: State = {"origin": [*arrangement.of(own.origin).tolist(), float(own.origin[-1])]}
     additions: ModelInfo = {"no_purchase": summary.no_purchase, "state": info["state"] | origin}
-    return Model(_in_order(types), _in_order(items), features, info | additions, summary.logged_offers())
+    model = Model(
+        _in_order(types),
+        _in_order(items),
+        features,
+        info | additions,
+        summary.logged_offers(),
+        attribute_rows.item_effects(summary, estimate, own.origin, pooled, baseline.origin, arrangement),
+        attribute_rows.type_effects(estimate, arrangement),
+    )
+    return with_new_ids(
+        model,
+        *(effects.table if effects else None for effects in (model.item_attributes, model.type_attributes)),
+    )
 
 
-def from_model(summary: LogSummary, model: Model) -> Estimate:
-    """An earlier model, lined up with a log by its ids. New types, items and features start at 0."""
+def from_model(summary: LogSummary, model: Model, regressions: tuple[Regression, ...]) -> Estimate:
+    """An earlier model, lined up with a log by its ids, and with this fit's regressions by their terms.
+
+    New types, items and features start at 0, or at what their attributes predict.
+    """
     rank = model.rank
     state = model.info.get("state", {})
     feature_ids = _feature_ids(summary)
     scales = summary.feature_scales[:, None]
-    origin = np.array(state["origin"]) if "origin" in state else -_parameters(model.items).mean(axis=0)
-    features = _lined_up(_parameters(model.features), model.features, feature_ids)
+    origin = np.array(state["origin"]) if "origin" in state else -model.items.parameters.mean(axis=0)
+    features = model.features.parameters_of(feature_ids)
 
     rows = np.zeros((summary.row_count, rank + 1))
     rows[summary.type_rows, :rank] = _lined_up(model.types.factors, model.types, summary.type_ids)
-    rows[summary.item_rows] = _lined_up(_parameters(model.items) + origin, model.items, summary.item_ids)
+    rows[summary.item_rows] = _lined_up(model.items.parameters + origin, model.items, summary.item_ids)
     rows[summary.feature_rows] = features * scales
     if summary.no_purchase and model.no_purchase:
         rows[summary.no_purchase_row] = origin - summary.feature_means @ features
     matrix = assemble(summary, rows[:, :rank], rows[:, rank])
+    regressions = tuple(attribute_rows.from_model(regression, model) for regression in regressions)
+    for regression in regressions:
+        known = (
+            model.items.knows(summary.item_ids)
+            if regression.is_of_items
+            else model.types.knows(summary.type_ids)
+        )
+        matrix[regression.rows][~known] += regression.design.times(regression.effects)[~known]
 
     variances = None
     if "variance" in model.items.details:
@@ -103,7 +128,9 @@ def from_model(summary: LogSummary, model: Model) -> Estimate:
     return Estimate(
         matrix,
         rank,
+        regressions=regressions,
         variances=variances,
+        by_mcmc=model.info["settings"].get("solver") == "mcmc",
         factor_ridge=state.get("ridge"),
         shrinkage=state.get("strength"),
         validated_on=validated_on(model),
@@ -201,10 +228,6 @@ def _logged_after_refit(model: Model, summary: LogSummary) -> LoggedOffers | Non
         return model.logged
     refitted = model.logged.types.is_in(summary.type_ids.implode()).to_numpy()
     return model.logged.filter(~refitted).followed_by(new)
-
-
-def _parameters(rows: Rows) -> Floats:
-    return np.column_stack([rows.factors, rows.intercepts])
 
 
 def _lined_up(values: Floats, rows: Rows, ids: pl.Series) -> Floats:

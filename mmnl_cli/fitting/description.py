@@ -12,6 +12,7 @@ from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.estimators.uncertainty import population_variances, sampling_variances
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.methods import METHODS
+from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import column_of_each_feature, feature_columns
 from mmnl_cli.model.info import Convergence, GivenSettings, LogFacts, ModelInfo, State, Statistics
@@ -71,8 +72,8 @@ def in_words(model: Model, *, frozen: bool) -> str:
     if frozen:
         return f"{model.info['finding']}\n{ending}"
     sizes = [
-        counted(len(model.types), "type"),
-        counted(len(model.items), "item"),
+        counted(int((~model.cold_types).sum()), "type"),
+        counted(int((~model.cold_items).sum()), "item"),
         counted(statistics["observations"], "observation"),
     ]
     lines = [
@@ -80,6 +81,7 @@ def in_words(model: Model, *, frozen: bool) -> str:
         model.info["finding"],
         f"{ending} Log-likelihood {statistics['log_likelihood']:.3f}.",
     ]
+    lines += _attributes_in_words(model)
     features = model.features
     columns = column_of_each_feature(feature_columns(model))
     for name, column, value, error in zip(
@@ -89,6 +91,20 @@ def in_words(model: Model, *, frozen: bool) -> str:
         base = f" against {column.levels[0]}" if column.levels else ""
         lines.append(f"  {name}: {value:.4g}{base} ({precision})")
     return "\n".join(lines)
+
+
+def _attributes_in_words(model: Model) -> list[str]:
+    own_shares = model.info.get("state", {}).get("own_shares", {})
+    lines = []
+    for kind, cold in ("item", model.cold_items), ("type", model.cold_types):
+        if kind in own_shares:
+            lines.append(f"The {kind}s' attributes explain {1 - own_shares[kind]:.0%} of their factors.")
+        if cold.any():
+            lines.append(
+                f"The model also has {counted(int(cold.sum()), kind)} that the log lacks, by their "
+                "attributes."
+            )
+    return lines
 
 
 def _standard_errors(problem: Problem, estimate: Estimate) -> Floats:
@@ -121,7 +137,7 @@ def _info(problem: Problem, estimate: Estimate) -> ModelInfo:
             "rank": estimate.rank,
             "lambda": estimate.penalty,
             "strength": estimate.shrinkage,
-            "solver": "newton" if settings.method == "mle" else settings.solver,
+            "solver": _solver(settings, estimate),
             "tol": settings.tol,
             "max_iter": settings.max_iter,
             "features": list(settings.features),
@@ -134,6 +150,12 @@ def _info(problem: Problem, estimate: Estimate) -> ModelInfo:
         "log": _log_facts(summary),
         "state": _state(problem, estimate),
     }
+
+
+def _solver(settings: Settings, estimate: Estimate) -> str:
+    if estimate.by_mcmc:
+        return "mcmc"
+    return "newton" if settings.method == "mle" else settings.solver
 
 
 def _log_facts(summary: LogSummary) -> LogFacts:
@@ -179,6 +201,10 @@ def _state(problem: Problem, estimate: Estimate) -> State:
     if estimate.shrinkage is not None:
         state["strength"] = estimate.shrinkage
         state["validated_on"] = estimate.validated_on or problem.summary.observations
+    if estimate.rank and estimate.regressions:
+        state["own_shares"] = {
+            regression.table.kind: regression.own_share for regression in estimate.regressions
+        }
     if estimate.factor_ridge is not None:
         state["ridge"] = estimate.factor_ridge
     return state

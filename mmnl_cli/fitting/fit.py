@@ -9,7 +9,8 @@ from functools import partial
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.fitting import conversion, description, warm_start
 from mmnl_cli.fitting.checkpoints import Checkpoints
-from mmnl_cli.fitting.estimators.auto import fit_auto
+from mmnl_cli.fitting.estimators.attributes.regression import Regression
+from mmnl_cli.fitting.estimators.auto.selection import fit_auto
 from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.estimators.frozen import fit_types
 from mmnl_cli.fitting.estimators.mle import check_mle_size, fit_mle
@@ -28,6 +29,8 @@ from mmnl_cli.logs.feature_survey import survey_features
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.screening import read_screened
 from mmnl_cli.model import Model
+from mmnl_cli.model.attributes.cold_start import with_new_ids
+from mmnl_cli.model.attributes.encoding import Encoding
 from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_columns
 from mmnl_cli.model.info import ModelInfo
 from mmnl_cli.progress import report_progress
@@ -55,6 +58,9 @@ def fit(
     warm_start.check_settings(init, settings)
     if init and options.weights is None:
         options = replace(options, weights=warm_start.inherited_weights(init))
+    if init and settings.freeze_items:
+        tables = {table.kind: table for table in settings.attributes}
+        init = with_new_ids(init, tables.get("item"), tables.get("type"))
     with open_likelihood(sources, options, settings, init) as likelihood:
         problem = _problem(likelihood, settings, options, init, checkpoints)
         if init and settings.freeze_items:
@@ -138,18 +144,39 @@ def _problem(
         if checkpoints:
             checkpoints.offer(lambda: description.unfinished_model(problem, estimate))
 
+    summary = likelihood.summary
+    pooled = fit_baseline(likelihood, _regressions(summary, settings, init))
+    start = conversion.from_model(summary, init, pooled.regressions) if init else None
     problem = Problem(
         likelihood=likelihood,
         settings=settings,
         given_weights=options.weights,
         first_rank=_first_rank(settings, init),
-        start=conversion.from_model(likelihood.summary, init) if init else None,
+        start=start and replace(start, trend=pooled.trend),
         resuming=bool(init and init.info.get("checkpoint")),
-        shrinkage=warm_start.inherited_shrinkage(init, likelihood.summary, settings),
-        pooled=fit_baseline(likelihood),
+        shrinkage=warm_start.inherited_shrinkage(init, summary, settings),
+        pooled=pooled,
         observe=observe,
     )
     return problem
+
+
+def _regressions(summary: LogSummary, settings: Settings, init: Model | None) -> tuple[Regression, ...]:
+    """One for each table of attributes. With frozen items, only the types' matter, as the model has them."""
+    if init and settings.freeze_items:
+        effects = init.type_attributes
+        return (
+            (Regression.of(effects.table, effects.encoding, summary.type_ids, summary.type_rows),)
+            if effects
+            else ()
+        )
+    regressions = []
+    for table in settings.attributes:
+        ids = summary.item_ids if table.kind == "item" else summary.type_ids
+        rows = summary.item_rows if table.kind == "item" else summary.type_rows
+        table.check_matches(ids, summary.name)
+        regressions.append(Regression.of(table, Encoding.of(table, ids), ids, rows))
+    return tuple(regressions)
 
 
 def _refit_types(problem: Problem, init: Model) -> Model:

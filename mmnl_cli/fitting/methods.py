@@ -11,14 +11,23 @@ class Method:
     first_rank: int  # that it starts with if --rank is not given; 0 if it has no rank to set
     warm_starts: bool  # whether it takes --init, and passes itself on through that
     freezes: bool  # whether --freeze-items can fit new types against its items
+    attributes: tuple[str, ...]  # whose attributes it can learn from: "item", "type"
     # Of the features' coefficients. None is for a penalty that biases them by far more than their error.
     standard_errors: Literal["classical", "population"] | None
 
 
 METHODS = {
     # Seven factors and the intercept make one vector of the kernel.
-    "auto": Method(first_rank=7, warm_starts=True, freezes=True, standard_errors="population"),
-    "nuclear": Method(first_rank=16, warm_starts=True, freezes=True, standard_errors=None),
-    "pooled": Method(first_rank=0, warm_starts=True, freezes=False, standard_errors="classical"),
-    "mle": Method(first_rank=0, warm_starts=False, freezes=False, standard_errors=None),
+    "auto": Method(
+        first_rank=7,
+        warm_starts=True,
+        freezes=True,
+        attributes=("item", "type"),
+        standard_errors="population",
+    ),
+    "nuclear": Method(first_rank=16, warm_starts=True, freezes=True, attributes=(), standard_errors=None),
+    "pooled": Method(
+        first_rank=0, warm_starts=True, freezes=False, attributes=("item",), standard_errors="classical"
+    ),
+    "mle": Method(first_rank=0, warm_starts=False, freezes=False, attributes=(), standard_errors=None),
 }

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from mmnl_cli.errors import UsageError
 from mmnl_cli.fitting.methods import METHODS
+from mmnl_cli.model.attributes.table import AttributeTable
 
 SOLVERS = ("lbfgs", "paper")
 MAX_RANK = 1000
@@ -23,6 +24,7 @@ class Settings:
     tol: float | None = None
     max_iter: int | None = None
     features: tuple[str, ...] = ()
+    attributes: tuple[AttributeTable, ...] = ()  # of items, of types, or of both in that order
     purchases_only: bool = False
     freeze_items: bool = False
     seed: int = 0
@@ -59,6 +61,13 @@ class Settings:
                 "--method mle shares nothing between types, so it has no population coefficient for a "
                 "--feature. Use --method auto."
             )
+        for table in self.attributes:
+            if table.kind not in METHODS[self.method].attributes:
+                return (
+                    f"--method {self.method} cannot learn from --{table.kind}-attributes. Use --method auto."
+                )
+        if self.attributes and self.penalty is not None:
+            return "With attributes, the priors are learned from the log. Drop --lambda."
         if len(set(self.features)) < len(self.features):
             return "The same --feature is given twice."
         return None

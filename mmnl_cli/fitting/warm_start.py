@@ -1,6 +1,7 @@
 """What a fit takes over from an earlier model, and when it must not."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 from mmnl_cli.errors import DataError, UsageError
@@ -9,6 +10,7 @@ from mmnl_cli.fitting.methods import METHODS
 from mmnl_cli.fitting.settings import MAX_RANK, Settings
 from mmnl_cli.logs.options import WeightKind
 from mmnl_cli.model import Model
+from mmnl_cli.model.attributes.table import AttributeTable
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.info import GivenSettings
 
@@ -33,7 +35,23 @@ def settings_after(init: Model | None, **flags: Any) -> Settings:
         if given.get("method", method) == method and not given.get("freeze_items"):
             inherited["rank"] = _given(init).get("rank")
             inherited["penalty"] = _given(init).get("penalty")
-    return Settings(**inherited | given)
+    settings = Settings(**inherited | given)
+    if settings.freeze_items:  # the model stays as it is, and tables only describe new ids
+        return settings
+    return replace(settings, attributes=_attribute_tables(init, settings))
+
+
+def _attribute_tables(init: Model, settings: Settings) -> tuple[AttributeTable, ...]:
+    """The tables that are given, with the model's own for any id that they lack, or in their place."""
+    tables = {table.kind: table for table in settings.attributes}
+    for effects in init.attribute_effects:
+        earlier = effects.table
+        if given := tables.get(earlier.kind):
+            given = given.spelled_like(earlier)
+            tables[earlier.kind] = earlier.with_columns(given.cells.columns).updated_by(given)
+        elif earlier.kind in METHODS[settings.method].attributes and settings.penalty is None:
+            tables[earlier.kind] = earlier
+    return tuple(tables[kind] for kind in sorted(tables))
 
 
 def inherited_weights(init: Model) -> WeightKind | None:
@@ -45,8 +63,11 @@ def inherited_shrinkage(init: Model | None, summary: LogSummary, settings: Setti
     """The shrinkage that an `auto` model chose, if this log is enough like the one that it was chosen on."""
     if init is None or init.info["method"] != "auto" or not 0 < init.rank <= (settings.rank or MAX_RANK):
         return None
+    if len(settings.attributes) != len(init.attribute_effects):
+        return None
     growth = summary.observations / validated_on(init)
-    by_known_types = summary.counts.types.observations[init.types.knows(summary.type_ids)].sum()
+    known = summary.type_ids.is_in(init.types.ids.filter(~init.cold_types).implode()).to_numpy()
+    by_known_types = summary.counts.types.observations[known].sum()
     is_alike = 1 / _MOST_GROWTH <= growth <= _MOST_GROWTH and by_known_types >= summary.observations / 2
     return init.info.get("state", {}).get("strength") if is_alike else None
 
@@ -77,7 +98,8 @@ def check_settings(init: Model | None, settings: Settings) -> None:
 
 def check_log(init: Model, summary: LogSummary, settings: Settings) -> None:
     """Refuse a log that the model cannot start, and warn if the fit will lose what it knew of no purchase."""
-    if not init.items.knows(summary.item_ids).any():
+    by_attributes = init.item_attributes and not settings.freeze_items
+    if not init.items.knows(summary.item_ids).any() and not by_attributes:
         raise DataError(
             f"{summary.name} and the --init model have no item in common: the log has "
             f"'{summary.item_ids[0]}', and the model '{init.items.ids[0]}'. Check that they spell ids "

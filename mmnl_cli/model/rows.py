@@ -38,6 +38,15 @@ class Rows:
     def __len__(self) -> int:
         return len(self.ids)
 
+    @property
+    def parameters(self) -> Floats:
+        """(rows, rank + 1) each row's factors, and then its intercept."""
+        return np.column_stack([self.factors, self.intercepts])
+
+    def parameters_of(self, labels: pl.Series) -> Floats:
+        """Those of each label, with zeros for one that the model has not seen."""
+        return np.pad(self.parameters, ((0, 1), (0, 0)))[self.find(labels)]
+
     def find(self, labels: pl.Series) -> Integers:
         """The row of each label, or `len(self)` for one that the model has not seen."""
         return positions(labels, self.ids)

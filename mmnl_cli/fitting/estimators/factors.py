@@ -1,4 +1,4 @@
-"""The matrix of factors that every estimator works on, the objective that all minimise, and their result."""
+"""The matrix of factors that every estimator works on, and the result that each returns."""
 
 from dataclasses import dataclass
 
@@ -7,11 +7,11 @@ from numpy.typing import DTypeLike
 
 from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.compiled.vectors import padded
+from mmnl_cli.fitting.estimators.attributes.regression import Regression
 from mmnl_cli.fitting.estimators.held_out import Gain
 from mmnl_cli.fitting.estimators.intercepts import Trend
-from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
-from mmnl_cli.fitting.solvers import Objective, Solution
+from mmnl_cli.fitting.solvers import Solution
 
 
 @dataclass(frozen=True)
@@ -31,10 +31,13 @@ class Estimate:
     intercept_ridge: float | None = None  # on the summed loss; None where items have no intercepts
     trend: Trend | None = None  # which that ridge leaves alone
     factor_ridge: float | None = None  # `nuclear`'s, on the summed loss
+    regressions: tuple[Regression, ...] = ()  # on attributes; the ridge is then on the items' own parts
     # The rest are `auto`'s.
     variances: Reals | None = None  # of the posterior, like `matrix`
     shrinkage: float | None = None  # None until it has been chosen
     validated_on: float | None = None  # the observations on which an earlier fit chose it
+    by_mcmc: bool = False  # whether the tastes are the means of a chain's draws
+    new_type: Floats | None = None  # (rank,) the factors of one whose attributes are average
     gain: Gain | None = None  # over the pooled model, if it was measured
 
     @property
@@ -60,34 +63,6 @@ def assemble(
         matrix[:, rank] = intercepts
         matrix[summary.type_rows, rank] = 1
     return matrix
-
-
-def penalised(
-    likelihood: Likelihood,
-    precision: Reals,
-    fold: int = 0,
-    *,
-    trend: Trend | None = None,
-    intercept_column: int = 0,
-) -> Objective:
-    """The objective (summed loss + ½ Σ precision × entry²) / observations, on the log without `fold`.
-
-    Estimators differ in `precision`, which broadcasts against the matrix. With a `trend`, the items'
-    intercepts, which share one precision, are measured from it.
-    """
-    scale = 1 / likelihood.summary.observations
-
-    def objective(matrix: Reals) -> tuple[float, Reals]:
-        sums = likelihood.gradient(matrix, fold)
-        gradient = np.multiply(precision, matrix, dtype=matrix.dtype)  # the penalty's, so far
-        if trend is not None and trend.basis.size:
-            gradient[trend.rows, intercept_column] -= trend.along(gradient[:, intercept_column])
-        penalty = float(np.einsum("ij,ij->i", gradient, matrix).sum(dtype=np.float64)) / 2
-        gradient += sums.rows
-        gradient *= scale
-        return (sums.loss + penalty) * scale, gradient
-
-    return objective
 
 
 def gram(rows: Reals, weights: Reals | None = None) -> Floats:

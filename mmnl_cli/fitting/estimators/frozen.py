@@ -4,8 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mmnl_cli.fitting.estimators.factors import Estimate, penalised
-from mmnl_cli.fitting.estimators.posterior import variances_and_ridge
+from mmnl_cli.fitting.estimators.attributes.hierarchy import Hierarchy
+from mmnl_cli.fitting.estimators.attributes.regression import of_types
+from mmnl_cli.fitting.estimators.auto.posterior import curvatures
+from mmnl_cli.fitting.estimators.factors import Estimate
+from mmnl_cli.fitting.estimators.penalties import penalised
 from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.solvers import converged, diagonal, lbfgs, out_of_iterations, with_round
 
@@ -28,17 +31,30 @@ def fit_types(problem: Problem, start: Estimate) -> Estimate:
     else:
         variances = start.variances
         prior[summary.type_rows] *= summary.type_weights[:, None]
+    regression = of_types(start.regressions)
+    if regression:
+        prior[summary.type_rows] /= regression.own_share
     free = np.zeros_like(matrix)
     free[summary.type_rows, : start.rank] = 1
 
     tol = TOL if problem.settings.tol is None else problem.settings.tol
     history: list[float] = []
     for _ in range(problem.settings.max_iter or MAX_ROUNDS):
-        curvatures = variances_and_ridge(likelihood, matrix, variances, prior, start.shrinkage or 0.0)
-        objective = penalised(likelihood, curvatures.ridge * free)
-        steps = curvatures.variances * (free * summary.observations)
-        solution = lbfgs(objective, matrix, diagonal(steps), tol=tol / 100, max_iter=_STEPS)
-        matrix = solution.point
+        steps, doubt = curvatures(likelihood, matrix, variances, prior, start.shrinkage or 0.0)
+        steps *= free
+        hierarchy = Hierarchy.of(
+            [regression] if regression else [], np.ones(start.rank), prior, steps
+        ).frozen()
+        solution = lbfgs(
+            penalised(likelihood, hierarchy.penalty(prior * free, doubt * free)),
+            hierarchy.stacked(matrix),
+            hierarchy.preconditioner(
+                diagonal(steps * np.float32(summary.observations)), summary.observations
+            ),
+            tol=tol / 100,
+            max_iter=_STEPS,
+        )
+        matrix = solution.point[: summary.row_count]
         history = with_round(history, solution.history)
         if solution.history[0] - solution.history[-1] <= tol * solution.history[-1]:
             return replace(start, matrix=matrix, solution=converged(matrix, history))

@@ -13,12 +13,14 @@ import numpy as np
 from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.solvers import Preconditioner, diagonal
+from mmnl_cli.model.attributes.design import Design
 
 # A standardised feature's coefficient has a prior standard deviation of 10: no shrinkage to speak of, but a
 # finite answer where the feature alone decides every choice.
 FEATURE_PRECISION = 0.01
 
 _SLOPE_SHRINKAGE = 1e-3  # of an intercept's; it keeps them finite where the line passes through them all
+_EXPLAINED = 0.05  # residuals below this share of the usual values are no trend
 _LEAST_VARIATION = 1e-3  # within items, as a share of that within assortments
 
 
@@ -30,11 +32,19 @@ class Trend:
     basis: Floats  # (items, directions), orthonormal
 
     @classmethod
-    def of(cls, summary: LogSummary) -> Self:
-        """The trend along the items' usual values."""
+    def of(cls, summary: LogSummary, attributes: Design | None = None) -> Self:
+        """The trend along the items' usual values, or along what their attributes leave of those.
+
+        Otherwise the trend would take the credit for a dear brand, and a new item of it would get none.
+        """
         values = summary.usual_values[: len(summary.item_ids)]
-        basis, lengths, _ = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
-        return cls(summary.item_rows, basis[:, lengths > 1e-6])
+        values = values - values.mean(axis=0)
+        least = 1e-6
+        if attributes is not None and values.size:
+            least += _EXPLAINED * float(np.linalg.norm(values, axis=0).min())
+            values = np.column_stack([_residuals(attributes, column) for column in values.T])
+        basis, lengths, _ = np.linalg.svd(values, full_matrices=False)
+        return cls(summary.item_rows, basis[:, lengths > least])
 
     def along(self, intercepts: Reals) -> Floats:
         """(items,) the part of these (rows,) intercepts that the prior leaves alone."""
@@ -47,9 +57,33 @@ class Trend:
         return rest
 
 
+def _residuals(design: Design, values: Floats) -> Floats:
+    """(ids,) what is left of the values after least squares on the design."""
+    from scipy.sparse.linalg import LinearOperator, lsqr
+
+    operator = LinearOperator(design.shape, design.times, rmatvec=design.transposed_times, dtype=float)
+    return np.asarray(values - design.times(lsqr(operator, values, atol=1e-4, btol=1e-4, iter_lim=100)[0]))
+
+
+def prior_variance(squares: float, reliabilities: float) -> float:
+    """MacKay's update of a prior variance. One small imaginary value keeps it from vanishing."""
+    return float((squares + 0.1) / (reliabilities + 1))
+
+
 def intercept_variance(intercepts: Reals, reliabilities: Reals) -> float:
-    """MacKay's update of a prior variance. One small imaginary intercept keeps it from vanishing."""
-    return float((np.square(intercepts).sum() + 0.1) / (reliabilities.sum() + 1))
+    """The prior variance that these intercepts call for."""
+    return prior_variance(np.square(intercepts).sum(), reliabilities.sum())
+
+
+def intercept_precisions(summary: LogSummary, ridge: float, *, item_attributes: bool) -> Floats:
+    """(rows,) the prior precision of the options' intercepts, and 0 for the other rows.
+
+    Where attributes explain the items' intercepts, what is left says nothing of how far off no purchase is.
+    """
+    precisions = np.zeros(summary.row_count)
+    precisions[summary.option_rows] = min(ridge, FEATURE_PRECISION) if item_attributes else ridge
+    precisions[summary.item_rows] = ridge
+    return precisions
 
 
 def decoupled(summary: LogSummary, steps: Reals, column: int) -> Preconditioner:

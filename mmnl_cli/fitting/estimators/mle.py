@@ -4,7 +4,8 @@ import numpy as np
 
 from mmnl_cli.arrays import Reals
 from mmnl_cli.errors import DataError
-from mmnl_cli.fitting.estimators.factors import Estimate, assemble, balanced, penalised
+from mmnl_cli.fitting.estimators.factors import Estimate, assemble, balanced
+from mmnl_cli.fitting.estimators.penalties import penalised, ridge_penalty
 from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.solvers import newton
 
@@ -48,7 +49,7 @@ def fit_mle(problem: Problem) -> Estimate:
         return inverse
 
     solution = newton(
-        penalised(likelihood, ridge),
+        penalised(likelihood, ridge_penalty(ridge)),
         start,
         inverse_diagonal,
         tol=TOL if settings.tol is None else settings.tol,

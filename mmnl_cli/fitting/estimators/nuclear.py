@@ -6,10 +6,11 @@ import numpy as np
 
 from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.compiled.vectors import padded
-from mmnl_cli.fitting.estimators.factors import Estimate, assemble, balanced, gram, penalised
+from mmnl_cli.fitting.estimators.factors import Estimate, assemble, balanced, gram
 from mmnl_cli.fitting.estimators.intercepts import FEATURE_PRECISION
+from mmnl_cli.fitting.estimators.penalties import penalised, ridge_penalty
 from mmnl_cli.fitting.estimators.problem import Problem
-from mmnl_cli.fitting.estimators.spectral import leading_residuals, new_factors
+from mmnl_cli.fitting.estimators.spectral import Scaling, leading_residuals, new_factors
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.solvers import Preconditioner, Solution, factored_gradient_descent, lbfgs
 
@@ -60,7 +61,7 @@ def _by_lbfgs(problem: Problem, start: Reals, rank: int, penalty: float, tol: fl
     if summary.feature_names:
         precision[summary.feature_rows, rank] = FEATURE_PRECISION
     return lbfgs(
-        penalised(problem.likelihood, precision),
+        penalised(problem.likelihood, ridge_penalty(precision)),
         start,
         _preconditioner(summary, rank, ridge),
         tol=tol,
@@ -75,7 +76,7 @@ def _by_algorithm_1(problem: Problem, rank: int, penalty: float) -> Solution:
     ridge = np.array(penalty * problem.summary.observations)
     start = _start(problem, rank).astype(float) if problem.start else _paper_start(problem, rank, penalty)
     return factored_gradient_descent(
-        penalised(problem.likelihood, ridge),
+        penalised(problem.likelihood, ridge_penalty(ridge)),
         start,
         tol=PAPER_TOL if settings.tol is None else settings.tol,
         max_iter=settings.max_iter or PAPER_MAX_ITER,
@@ -118,7 +119,7 @@ def _start(problem: Problem, rank: int) -> Reals:
     )
     if missing := rank - factors.shape[1]:
         matrix = assemble(summary, factors, intercepts)
-        added = new_factors(problem.likelihood, matrix, missing, seed=problem.settings.seed)
+        added = new_factors(problem.likelihood, matrix, missing, seed=problem.settings.seed).rows
         added = balanced(added[summary.type_rows], added[summary.option_rows])
         factors = np.hstack([factors, _with_feature_rows(summary, added)])
     return assemble(summary, factors, intercepts)
@@ -142,9 +143,11 @@ def _paper_start(problem: Problem, rank: int, penalty: float) -> Reals:
     likelihood = problem.likelihood
     summary = problem.summary
     zero = assemble(summary, np.zeros((summary.row_count, 1)), dtype=float)
-    unscaled = np.ones(summary.row_count)
+    unscaled = [
+        Scaling(rows, np.ones((rows.stop - rows.start, 1))) for rows in (summary.type_rows, summary.v_rows)
+    ]
     svd = leading_residuals(
-        likelihood, zero, rank, scales=unscaled, iterations=50, seed=problem.settings.seed, spare=8
+        likelihood, zero, rank, unscaled, iterations=50, seed=problem.settings.seed, spare=8
     )
 
     # Only the first type's row of ∇L differs between the two points. The paper's Θ is minus the utility.
@@ -156,7 +159,11 @@ def _paper_start(problem: Problem, rank: int, penalty: float) -> Reals:
     change = change[summary.option_rows, 0] / summary.observations
     change[first_item] -= penalty
     gamma = max(float(np.linalg.norm(change)), 1e-12)
-    return assemble(summary, svd.vectors * np.sqrt(svd.values / summary.observations / gamma), dtype=float)
+    return assemble(
+        summary,
+        np.vstack([svd.left, svd.right]) * np.sqrt(svd.values / summary.observations / gamma),
+        dtype=float,
+    )
 
 
 def _preconditioner(summary: LogSummary, rank: int, ridge: float) -> Preconditioner:

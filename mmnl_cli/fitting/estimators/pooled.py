@@ -1,12 +1,22 @@
 """One multinomial logit for all types: a method of its own, and the baseline that every model carries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Reals
-from mmnl_cli.fitting.estimators.factors import Estimate, assemble, penalised
-from mmnl_cli.fitting.estimators.intercepts import FEATURE_PRECISION, Trend, decoupled, intercept_variance
+from mmnl_cli.fitting.estimators.attributes.hierarchy import Hierarchy
+from mmnl_cli.fitting.estimators.attributes.regression import Regression, of_items
+from mmnl_cli.fitting.estimators.auto.posterior import FULL_SHRINKAGE, Posterior, variational_round
+from mmnl_cli.fitting.estimators.factors import Estimate, assemble
+from mmnl_cli.fitting.estimators.intercepts import (
+    FEATURE_PRECISION,
+    Trend,
+    decoupled,
+    intercept_precisions,
+    intercept_variance,
+)
+from mmnl_cli.fitting.estimators.penalties import penalised
 from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
@@ -16,6 +26,8 @@ TOL = 1e-12  # tight, because its coefficients are quoted to several digits
 MAX_ITER = 1000
 BASELINE_TOL = 1e-6
 
+_MOST_ROUNDS = 30
+_ROUND_TOL = 2e-5
 _WIDE_VARIANCE = 100.0
 _WIDE_TOL = 1e-4
 _WELL_COMPARED = 3  # purchases of a typical item, below which a wide prior could only overfit
@@ -38,6 +50,7 @@ def fit_pooled_method(problem: Problem) -> Estimate:
         (baseline.penalty or 0.0) if settings.penalty is None else settings.penalty,
         baseline.intercepts,
         trend=baseline.trend if settings.penalty is None else None,
+        regressions=baseline.regressions,
         tol=settings.tol,
         max_iter=settings.max_iter,
         observe=problem.observer(0),
@@ -52,13 +65,45 @@ def refit_baseline(problem: Problem, *, tol: float = TOL, fold: int = 0) -> Esti
         baseline.penalty or 0.0,
         baseline.intercepts,
         trend=baseline.trend,
+        regressions=baseline.regressions,
         tol=tol,
         fold=fold,
     )
 
 
-def fit_baseline(likelihood: Likelihood) -> Estimate:
-    """The pooled model, under the prior variance that suits the items (MacKay 1992).
+def fit_baseline(likelihood: Likelihood, regressions: tuple[Regression, ...] = ()) -> Estimate:
+    """The pooled model, under the priors that suit the log."""
+    by_ids = replace(_fit_by_ids(likelihood), regressions=regressions)
+    if items := of_items(regressions):
+        return _with_item_attributes(
+            likelihood, replace(by_ids, trend=Trend.of(likelihood.summary, items.design))
+        )
+    return by_ids
+
+
+def _with_item_attributes(likelihood: Likelihood, start: Estimate) -> Estimate:
+    """Learn how much of the intercepts the attributes explain, by `auto`'s rounds at rank 0."""
+    summary = likelihood.summary
+    posterior = Posterior.around(summary, start, FULL_SHRINKAGE, 1 / (start.intercept_ridge or 1))
+    for _ in range(_MOST_ROUNDS):
+        before = posterior
+        posterior = variational_round(likelihood, before, fold=0).posterior
+        if posterior.distance(before) <= _ROUND_TOL:
+            break
+    penalty = 1 / posterior.intercept_tau / summary.observations
+    intercepts = posterior.means[:, 0]
+    return _fit_pooled(
+        likelihood,
+        penalty,
+        intercepts,
+        trend=posterior.trend,
+        regressions=posterior.regressions,
+        tol=BASELINE_TOL,
+    )
+
+
+def _fit_by_ids(likelihood: Likelihood) -> Estimate:
+    """The pooled model without attributes, under the prior variance that suits the items (MacKay 1992).
 
     The counts of choices give a first guess of it. But where each item meets only its neighbours on a ladder,
     all are chosen about equally often however far apart the ends are. So a wide prior is tried too.
@@ -80,30 +125,44 @@ def _fit_pooled(
     start: Reals,
     *,
     trend: Trend | None = None,
+    regressions: tuple[Regression, ...] = (),
     tol: float | None = None,
     max_iter: int | None = None,
     fold: int = 0,
     observe: Observer | None = None,
 ) -> Estimate:
-    """Minimise the mean loss + λ/2 ‖intercepts − their `trend`‖², from the (rows,) intercepts `start`."""
+    """Minimise the mean loss + λ/2 ‖own intercepts − their `trend`‖², from the (rows,) `start`."""
     summary = likelihood.summary
     matrix = assemble(summary, np.zeros((summary.row_count, 0)), start)
     ridge = penalty * summary.observations
-    precision = np.zeros((summary.row_count, 1))
-    precision[summary.option_rows] = ridge
+    precision = intercept_precisions(summary, ridge, item_attributes=of_items(regressions) is not None)[
+        :, None
+    ]
     precision[summary.feature_rows] = FEATURE_PRECISION if penalty else 0
-    steps = np.zeros_like(matrix)
-    steps[summary.v_rows, 0] = summary.observations / (summary.information + precision[:, 0])[summary.v_rows]
+    variances = np.zeros_like(matrix)
+    variances[summary.v_rows, 0] = 1 / (summary.information + precision[:, 0])[summary.v_rows]
+    hierarchy = Hierarchy.of(regressions, np.zeros(0), precision.astype(np.float32), variances)
+    steps = decoupled(summary, variances * np.float32(summary.observations), 0)
     solution = lbfgs(
-        penalised(likelihood, precision, fold, trend=trend),
-        matrix,
-        decoupled(summary, steps, 0),
+        penalised(likelihood, hierarchy.penalty(precision, trend=trend), fold),
+        hierarchy.stacked(matrix),
+        hierarchy.preconditioner(steps, summary.observations),
         tol=TOL if tol is None else tol,
         max_iter=max_iter or MAX_ITER,
         observe=observe,
     )
     finding = "This is the pooled model: one MNL for everybody."
-    return Estimate(solution.point, 0, solution, finding, penalty, ridge, trend)
+    matrix = solution.point[: summary.row_count]
+    return Estimate(
+        matrix,
+        0,
+        solution,
+        finding,
+        penalty,
+        ridge,
+        trend,
+        regressions=hierarchy.regressions_at(solution.point),
+    )
 
 
 def _guess_from_counts(summary: LogSummary) -> tuple[Floats, float]:

@@ -32,4 +32,5 @@ class Problem:
 
     def observer(self, rank: int) -> Observer:
         """`observe`, for a solver whose points are matrices of this rank."""
-        return lambda matrix, objective: self.observe(Estimate(matrix, rank), objective)
+        rows = slice(self.summary.row_count)  # below which are any attributes' effects
+        return lambda point, objective: self.observe(Estimate(point[rows], rank), objective)

@@ -6,8 +6,10 @@ import numpy as np
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.compiled.vectors import padded
-from mmnl_cli.fitting.estimators.factors import Estimate, penalised
-from mmnl_cli.fitting.estimators.intercepts import decoupled
+from mmnl_cli.fitting.estimators.attributes.hierarchy import Hierarchy
+from mmnl_cli.fitting.estimators.factors import Estimate
+from mmnl_cli.fitting.estimators.intercepts import decoupled, intercept_precisions
+from mmnl_cli.fitting.estimators.penalties import penalised
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.solvers import solve_hessian
 
@@ -34,16 +36,24 @@ _DOMINANT_BIAS = 2  # standard errors, beyond which an interval rests on that es
 def sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
     """(features,) of the standardised coefficients, given the factors. NaN, with a warning, if there is none.
 
-    They are the diagonal of the inverse Hessian over the coefficients and the items' intercepts, and for the
-    pooled model the classical ones.
+    They are the diagonal of the inverse Hessian over the coefficients, the items' intercepts and any
+    attributes' effects on those. For the pooled model they are the classical ones.
     """
     summary = likelihood.summary
     column = estimate.rank
+    regressions = tuple(regression for regression in estimate.regressions if regression.is_of_items)
     ridge = np.zeros_like(estimate.matrix)
-    ridge[summary.option_rows, column] = estimate.intercept_ridge or 0
+    ridge[:, column] = intercept_precisions(
+        summary, estimate.intercept_ridge or 0, item_attributes=bool(regressions)
+    )
     steps = np.zeros(estimate.matrix.shape)
     steps[summary.v_rows, column] = 1 / (summary.information + ridge[:, column])[summary.v_rows]
-    objective = penalised(likelihood, ridge, trend=estimate.trend, intercept_column=column)
+    hierarchy = Hierarchy.of(regressions, np.ones(column), ridge, steps)
+    objective = penalised(likelihood, hierarchy.penalty(ridge, trend=estimate.trend))
+    precondition = hierarchy.preconditioner(decoupled(summary, steps, column), 1)
+    point = hierarchy.stacked(estimate.matrix)
+    free = np.zeros(point.shape, bool)
+    free[summary.v_rows.start :, column] = True
 
     most = _COLLINEAR
     if summary.observations >= _MANY_OBSERVATIONS:
@@ -58,11 +68,9 @@ def sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
             )
             continue
         entry = summary.feature_rows.start + index, column
-        unit = np.zeros(steps.shape)
+        unit = np.zeros(point.shape)
         unit[entry] = 1
-        solution = solve_hessian(
-            objective, estimate.matrix, unit, steps != 0, decoupled(summary, steps, column), 1e-3
-        )
+        solution = solve_hessian(objective, point, unit, free, precondition, 1e-3)
         inflation = solution[entry]
         if 0 < inflation < most:
             variances[index] = inflation / summary.observations

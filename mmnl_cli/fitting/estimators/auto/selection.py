@@ -6,6 +6,7 @@ Each candidate is fitted once for each fold, on the log without that fold, and s
 2. Full shrinkage, under which unsupported factors collapse. This finds the rank where tastes have a low one.
 3. Many factors under weaker and weaker shrinkage, for as long as that helps. Real tastes trail off like that.
 4. Only if the pooled model leads: a few factors under weaker shrinkage, for barely detectable tastes.
+5. Only if attributes explain the tastes, and types have few rows: hierarchical Bayes by `mcmc`, on one fold.
 
 A simpler candidate yields only to a clear gain. The winner is then fitted to the whole log. All the fitting
 is done in *rounds*; `posterior.variational_round` is one.
@@ -19,10 +20,13 @@ import numpy as np
 
 from mmnl_cli.arrays import Reals
 from mmnl_cli.compiled.vectors import padded
+from mmnl_cli.fitting.estimators.attributes.cold_start import new_type_factors
+from mmnl_cli.fitting.estimators.attributes.regression import of_types
+from mmnl_cli.fitting.estimators.auto.posterior import FULL_SHRINKAGE, Posterior, Round, variational_round
 from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.estimators.held_out import Gain, held_out_gain
+from mmnl_cli.fitting.estimators.mcmc import run as mcmc
 from mmnl_cli.fitting.estimators.pooled import BASELINE_TOL, refit_baseline
-from mmnl_cli.fitting.estimators.posterior import FULL_SHRINKAGE, Posterior, Round, variational_round
 from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.likelihood.folds import TimeFolds
 from mmnl_cli.fitting.solvers import Solution, converged, out_of_iterations, with_round
@@ -61,12 +65,33 @@ class _Settled(NamedTuple):
 def fit_auto(problem: Problem) -> Estimate:
     """Choose the shrinkage, unless an earlier fit has, and then fit the whole log."""
     if problem.start and problem.shrinkage is not None:
-        estimate = _final_fit(problem, _around(problem, problem.start, problem.shrinkage), gain=None)
-        return replace(estimate, validated_on=problem.start.validated_on)
+        estimate = _refit(problem, problem.start, problem.shrinkage)
+    else:
+        estimate = _choose_and_fit(problem)
+    if estimate.rank and (types := of_types(estimate.regressions)):
+        estimate = replace(estimate, new_type=new_type_factors(problem.likelihood, estimate, types))
+    return estimate
+
+
+def _refit(problem: Problem, start: Estimate, shrinkage: float) -> Estimate:
+    """Go on from an earlier model, in the way that was chosen for it."""
+    start = replace(start, intercept_ridge=problem.pooled.intercept_ridge)
+    if start.by_mcmc and mcmc.is_promising(problem, start):
+        estimate = _described(problem, mcmc.final(problem, mcmc.burnt_in(problem, start, fold=0)), gain=None)
+    else:
+        estimate = _final_fit(problem, _around(problem, start, shrinkage), gain=None)
+    return replace(estimate, validated_on=start.validated_on)
+
+
+def _choose_and_fit(problem: Problem) -> Estimate:
     if len(problem.summary.type_ids) == 1 or problem.summary.max_rank == 0:
         return _pooled(problem, "There are too few types or items to compare", gain=None)
 
-    best = _best_candidate(problem)
+    folds = range(1, problem.likelihood.folds.held + 1)
+    pooled = {fold: refit_baseline(problem, tol=BASELINE_TOL, fold=fold) for fold in folds}
+    best = _best_candidate(problem, pooled)
+    if by_mcmc := _by_mcmc(problem, best, pooled[1]):
+        return by_mcmc
     if not best.gain.is_clear:
         return _pooled(problem, f"Personalising did not help (on {_in_words(problem, best.gain)})", _NO_GAIN)
     posterior = best.posteriors[0]
@@ -81,10 +106,34 @@ def _final_fit(problem: Problem, start: Posterior, gain: Gain | None) -> Estimat
     settings = problem.settings
     tol = TOL if settings.tol is None else settings.tol
     settled = _settle(problem, start, fold=0, tol=tol, rounds=settings.max_iter or MAX_ROUNDS)
-    posterior = settled.posterior.realigned()
-    if not posterior.rank:
+    return _described(
+        problem, replace(settled.posterior.realigned().estimate(), solution=settled.solution), gain
+    )
+
+
+def _by_mcmc(problem: Problem, rival: _Candidate, pooled: Estimate) -> Estimate | None:
+    """The chain's fit, unless it is not worth trying or fails on the first fold.
+
+    It approximates less than its rival does, so it has the benefit of any doubt between the two.
+    """
+    likelihood = problem.likelihood
+    start = rival.posteriors[0].estimate()
+    if not mcmc.is_promising(problem, start):
+        return None
+    chain = mcmc.burnt_in(problem, start, fold=1)
+    trial = mcmc.trial(problem, chain, fold=1)
+    over_rival = held_out_gain(likelihood, [trial.means], [start.matrix])
+    _report(trial, over_rival, "the best without a chain")
+    gain = held_out_gain(likelihood, [trial.means], [pooled.matrix])
+    if over_rival.is_clear_loss or not (gain.is_clear or (rival.gain.is_clear and gain.mean > 0)):
+        return None
+    return _described(problem, mcmc.final(problem, chain), gain)
+
+
+def _described(problem: Problem, estimate: Estimate, gain: Gain | None) -> Estimate:
+    if not estimate.rank:
         return _pooled(problem, "No difference between types stood out from the noise", _NO_GAIN)
-    factors = counted(posterior.rank, "factor")
+    factors = counted(estimate.rank, "factor")
     if gain is None:
         finding = (
             f"Refitted {factors} of taste from the earlier model. No rows were held out, so no gain was "
@@ -92,7 +141,7 @@ def _final_fit(problem: Problem, start: Posterior, gain: Gain | None) -> Estimat
         )
     else:
         finding = f"Tastes differ between types along {factors}. On {_in_words(problem, gain)}."
-    return replace(posterior.estimate(), solution=settled.solution, finding=finding, gain=gain)
+    return replace(estimate, finding=finding, gain=gain)
 
 
 def _pooled(problem: Problem, reason: str, gain: Gain | None) -> Estimate:
@@ -108,11 +157,10 @@ def _in_words(problem: Problem, gain: Gain) -> str:
     )
 
 
-def _best_candidate(problem: Problem) -> _Candidate:
+def _best_candidate(problem: Problem, pooled: dict[int, Estimate]) -> _Candidate:
     """The best personalised candidate, with its gain over the pooled model."""
     likelihood = problem.likelihood
-    folds = range(1, likelihood.folds.held + 1)
-    pooled = {fold: refit_baseline(problem, tol=BASELINE_TOL, fold=fold) for fold in folds}
+    folds = list(pooled)
 
     def against_pooled(posteriors: list[Posterior], *, faint: bool) -> _Candidate:
         gain = held_out_gain(likelihood, _means(posteriors), [pooled[fold].matrix for fold in folds])

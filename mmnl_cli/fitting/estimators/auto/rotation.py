@@ -25,6 +25,8 @@ class PrincipalFactors(NamedTuple):
     variances: Reals  # (rows, kept)
     tau: Floats  # (kept,) the prior variance of each column of V
     mean_type: Reals  # (rank,) which was taken off every row of U first
+    u_map: Reals  # (rank, kept) by which U was then multiplied
+    v_map: Reals  # and V
 
 
 class _Axes(NamedTuple):
@@ -40,12 +42,18 @@ class _Axes(NamedTuple):
 
 
 def principal_factors(
-    summary: LogSummary, means: Reals, variances: Reals, *, tau: float | None, keep_small: bool
+    summary: LogSummary,
+    means: Reals,
+    variances: Reals,
+    *,
+    tau: float | None,
+    keep_small: bool,
+    free_rows: float,
 ) -> PrincipalFactors:
     """Centre, turn, prune and scale the (rows, rank) factors.
 
     Each factor gets the prior variance `tau`, or if that is None its own second moment. With `keep_small`,
-    only factors that are all doubt are dropped.
+    only factors that are all doubt are dropped. `free_rows` is how many independent rows V amounts to.
     """
     type_weights = summary.type_weights
     type_count = type_weights.sum()
@@ -65,7 +73,7 @@ def principal_factors(
     kept = (signal > _COLLAPSED) & _moves_utilities(summary, u, v, axes, 0 if keep_small else _NEGLIGIBLE)
 
     taus = axes.moments if tau is None else np.full(len(kept), tau)
-    sizes = _best_sizes(type_count, len(v), axes.moments, taus)
+    sizes = _best_sizes(type_count, free_rows, axes.moments, taus)
     u_map = (axes.u_map * sizes)[:, kept].astype(np.float32)
     v_map = (axes.v_map / sizes)[:, kept].astype(np.float32)
     return PrincipalFactors(
@@ -73,6 +81,8 @@ def principal_factors(
         variances=np.vstack([u_variances @ u_map**2, v_variances @ v_map**2]),
         tau=taus[kept],
         mean_type=mean_type,
+        u_map=u_map,
+        v_map=v_map,
     )
 
 

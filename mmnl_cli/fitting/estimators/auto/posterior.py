@@ -9,6 +9,8 @@ variances of U and V, the expected loss is to second order
 So uncertainty about one side acts as a ridge on the other. *Shrinkage* multiplies that ridge: 1 is what the
 theory says, and less suits tastes that have many weak factors.
 
+With attributes, a row's prior is centred on what they predict, and keeps only its own share of the variance.
+
 Survey weights make a type stand for several (`LogSummary.type_weights`). All of its terms are multiplied by
 that number, its prior too, so it pulls harder on the items and knows no more about itself.
 """
@@ -19,9 +21,18 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Reals
-from mmnl_cli.fitting.estimators.factors import Estimate, assemble, gram, penalised
-from mmnl_cli.fitting.estimators.intercepts import FEATURE_PRECISION, Trend, decoupled, intercept_variance
-from mmnl_cli.fitting.estimators.rotation import principal_factors
+from mmnl_cli.fitting.estimators.attributes.hierarchy import Hierarchy
+from mmnl_cli.fitting.estimators.attributes.regression import Regression, of_items
+from mmnl_cli.fitting.estimators.auto.rotation import PrincipalFactors, principal_factors
+from mmnl_cli.fitting.estimators.factors import Estimate, assemble, gram
+from mmnl_cli.fitting.estimators.intercepts import (
+    FEATURE_PRECISION,
+    Trend,
+    decoupled,
+    intercept_precisions,
+    intercept_variance,
+)
+from mmnl_cli.fitting.estimators.penalties import penalised
 from mmnl_cli.fitting.estimators.spectral import new_factors
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
@@ -43,6 +54,7 @@ class Posterior:
     tau: Floats  # (rank,) the prior variance of each column of V
     intercept_tau: float
     trend: Trend  # on which the intercepts' prior is centred
+    regressions: tuple[Regression, ...]  # on attributes
 
     @classmethod
     def around(
@@ -54,8 +66,10 @@ class Posterior:
             known = start.variances[:, : start.rank]
             variances = np.where(known > 0, known, variances)
         means, variances = _padded(summary, start.factors, start.intercepts, variances)
+        tau = np.ones(start.rank)
+        trend = start.trend or Trend.of(summary)
         return cls(
-            summary, shrinkage, means, variances, np.ones(start.rank), intercept_tau, Trend.of(summary)
+            summary, shrinkage, means, variances, tau, intercept_tau, trend, start.regressions
         ).realigned()
 
     @property
@@ -79,6 +93,7 @@ class Posterior:
             self.rank,
             intercept_ridge=1 / self.intercept_tau,
             trend=self.trend,
+            regressions=self.regressions,
             variances=self.variances,
             shrinkage=self.shrinkage,
         )
@@ -87,12 +102,23 @@ class Posterior:
         """With more factors, up to `rank`, along the directions that the residuals suggest."""
         if rank <= self.rank:
             return self
-        added = new_factors(likelihood, self.means, rank - self.rank, seed=seed, fold=fold)
-        factors = np.hstack([self.means[:, : self.rank], added])
-        variances = np.hstack([self.variances[:, : self.rank], _guess_variances(self.summary, added)])
+        old = np.s_[:, : self.rank]
+        count = rank - self.rank
+        added = new_factors(likelihood, self.means, count, seed=seed, fold=fold, regressions=self.regressions)
+        factors = np.hstack([self.means[old], added.rows])
+        variances = np.hstack([self.variances[old], _guess_variances(self.summary, added.rows)])
         means, variances = _padded(self.summary, factors, self.means[:, self.rank], variances)
+        regressions = tuple(
+            regression.with_columns(
+                np.hstack([regression.effects[old], effects]),
+                np.hstack([regression.variances[old], np.zeros_like(effects)]),
+                regression.effects[:, self.rank],
+            )
+            for regression, effects in zip(self.regressions, added.effects, strict=True)
+        )
+        wider = replace(self, means=means, variances=variances, tau=np.ones(rank), regressions=regressions)
         # The new factors are a rough start, and must not be dropped for being small.
-        return replace(self, means=means, variances=variances, tau=np.ones(rank)).realigned(keep_small=True)
+        return wider.realigned(keep_small=True)
 
     def realigned(self, *, keep_small: bool = False) -> Self:
         """The same utilities from centred, orthogonal factors, pruned of any that do nothing, and a new τ.
@@ -108,13 +134,24 @@ class Posterior:
             self.variances[:, :rank],
             tau=None if self.shrinkage >= FULL_SHRINKAGE else _SHARED_TAU,
             keep_small=keep_small,
+            free_rows=self._free_rows,
         )
         # What the types have in common moves into the intercepts.
         intercepts = np.zeros(self.summary.row_count)
         v_rows = self.summary.v_rows
         intercepts[v_rows] = self.means[v_rows, rank] + self.means[v_rows, :rank] @ axes.mean_type
         means, variances = _padded(self.summary, axes.factors, intercepts, axes.variances)
-        return replace(self, means=means, variances=variances, tau=axes.tau)
+        regressions = tuple(_turned(regression, axes) for regression in self.regressions)
+        return replace(self, means=means, variances=variances, tau=axes.tau, regressions=regressions)
+
+    @property
+    def _free_rows(self) -> float:
+        """How many independent rows V amounts to. Items that follow their attributes count for fewer."""
+        rows: float = self.summary.v_rows.stop - self.summary.v_rows.start
+        if regression := of_items(self.regressions):
+            items, terms = regression.design.shape
+            rows -= (1 - regression.own_share) * max(items - terms, 0)
+        return rows
 
     def distance(self, other: "Posterior") -> float:
         """About the log loss that a change of utilities amounts to: half its mean square over the log."""
@@ -143,12 +180,12 @@ class Round(NamedTuple):
 class Curvatures(NamedTuple):
     """What the curvature of the loss implies for each entry. Both are laid out as the means are."""
 
-    variances: Reals
-    ridge: Reals  # on its mean, in the summed loss
+    variances: Reals  # given the attributes' effects
+    doubt: Reals  # the ridge that the other side's variances put on its mean, in the summed loss
 
 
 def variational_round(likelihood: Likelihood, posterior: Posterior, fold: int) -> Round:
-    """One round on the log without `fold`: new variances, a few steps on the means, and a new τ_0.
+    """One round on the log without `fold`: new variances, a few steps on the means, and new priors.
 
     The factors' own priors, τ_c, stay as they are. `Posterior.realigned` updates those, between rounds.
     """
@@ -156,61 +193,111 @@ def variational_round(likelihood: Likelihood, posterior: Posterior, fold: int) -
     intercept = posterior.rank  # the column
 
     # 1. One pass finds each entry's variance, and the ridge that the other side's variances put on its mean.
-    variances, ridge = variances_and_ridge(
-        likelihood,
-        posterior.means,
-        posterior.variances,
-        _prior_precision(posterior),
-        posterior.shrinkage,
-        fold,
+    prior, variances, doubt = _curvatures_of_parameters(likelihood, posterior, fold)
+
+    # 2. The means take a few steps on the loss plus the prior and that ridge, preconditioned by the
+    # variances.
+    hierarchy = Hierarchy.of(posterior.regressions, posterior.tau, prior, variances)
+    penalty = hierarchy.penalty(prior, doubt, posterior.trend)
+    steps = decoupled(summary, variances * np.float32(summary.observations), intercept)
+    solution = lbfgs(
+        penalised(likelihood, penalty, fold),
+        hierarchy.stacked(posterior.means),
+        hierarchy.preconditioner(steps, summary.observations),
+        tol=1e-9,
+        max_iter=_STEPS,
+    )
+    means = solution.point[: summary.row_count]
+
+    # 3. The priors of the intercepts and of the attributes follow their spread.
+    regressions = hierarchy.learned(solution.point)
+    intercept_tau = hierarchy.intercept_tau(solution.point, posterior.trend)
+    if intercept_tau is None:
+        reliabilities = 1 - variances[summary.option_rows, intercept] / posterior.intercept_tau
+        shrunk = posterior.trend.removed_from(means[:, intercept])[summary.option_rows]
+        intercept_tau = intercept_variance(shrunk, reliabilities)
+
+    # 4. Each side's variances answer to the other's old ones, and would swing to and fro if not damped.
+    damped = np.sqrt(_whole_variances(summary, hierarchy, variances) * posterior.variances)
+    revised = replace(
+        posterior, means=means, variances=damped, intercept_tau=intercept_tau, regressions=regressions
+    )
+    return Round(revised, solution.history)
+
+
+def with_new_variances(likelihood: Likelihood, posterior: Posterior, fold: int) -> Posterior:
+    """The same means, with the variances that the curvature there implies."""
+    prior, variances, _ = _curvatures_of_parameters(likelihood, posterior, fold)
+    hierarchy = Hierarchy.of(posterior.regressions, posterior.tau, prior, variances)
+    regressions = hierarchy.regressions_at(hierarchy.stacked(posterior.means))
+    variances = _whole_variances(posterior.summary, hierarchy, variances)
+    variances[:, posterior.rank] = 0
+    return replace(posterior, variances=variances, regressions=regressions)
+
+
+def _curvatures_of_parameters(
+    likelihood: Likelihood, posterior: Posterior, fold: int
+) -> tuple[Reals, Reals, Reals]:
+    """The prior's precision, and the `Curvatures` under it."""
+    prior = _prior_precision(posterior)
+    variances, doubt = curvatures(
+        likelihood, posterior.means, posterior.variances, prior, posterior.shrinkage, fold
     )
     # The padding and the types' column of ones are no parameters. A variance of 0 holds them still.
-    variances[:, intercept + 1 :] = 0
-    variances[summary.type_rows, intercept] = 0
-    ridge[summary.type_rows, intercept] = 0
+    variances[:, posterior.rank + 1 :] = 0
+    for values in prior, variances, doubt:
+        values[posterior.summary.type_rows, posterior.rank] = 0
+    return prior, variances, doubt
 
-    # 2. The means take a few steps on the loss plus that ridge, preconditioned by the variances.
-    objective = penalised(likelihood, ridge, fold, trend=posterior.trend, intercept_column=intercept)
-    preconditioner = decoupled(summary, variances * np.float32(summary.observations), intercept)
-    solution = lbfgs(objective, posterior.means, preconditioner, tol=1e-9, max_iter=_STEPS)
-    means = solution.point
 
-    # 3. The intercepts' prior follows their spread.
-    reliabilities = 1 - variances[summary.option_rows, intercept] / posterior.intercept_tau
-    shrunk = posterior.trend.removed_from(means[:, intercept])[summary.option_rows]
-    intercept_tau = intercept_variance(shrunk, reliabilities)
-
-    # 4. A survey weight has multiplied all of a type's terms, but tells no more about the type.
+def _whole_variances(summary: LogSummary, hierarchy: Hierarchy, variances: Reals) -> Reals:
+    """Turn those of `Curvatures`, in place, into the posterior's."""
+    # A survey weight has multiplied all of a type's terms, but tells no more about the type.
     variances[summary.type_rows] *= summary.type_weights[:, None]
-    # Each side's variances answer to the other's old ones, and would swing to and fro if not damped.
-    damped = np.sqrt(variances * posterior.variances)
-    return Round(
-        replace(posterior, means=means, variances=damped, intercept_tau=intercept_tau), solution.history
-    )
+    hierarchy.add_doubt(variances)
+    return variances
 
 
-def variances_and_ridge(
+def curvatures(
     likelihood: Likelihood, means: Reals, variances: Reals, prior: Reals, shrinkage: float, fold: int = 0
 ) -> Curvatures:
     """Minimise the expected loss in each entry's variance, given the other side's. `prior` is a precision.
 
     For U_ic, the new variance is 1 / (prior + Σ_j W_ij (V_jc² + b_jc)), and the ridge on its mean is
-    prior + shrinkage × Σ_j W_ij b_jc. The same holds for V with the sides exchanged.
+    shrinkage × Σ_j W_ij b_jc. The same holds for V with the sides exchanged.
     """
     width = means.shape[1]
     moments = np.hstack([means * means + variances, variances])  # (rows, 2 × width)
     sums = likelihood.multiply(means, moments, fold, curvature=True).rows
-    return Curvatures(1 / (prior + sums[:, :width]), prior + np.float32(shrinkage) * sums[:, width:])
+    return Curvatures(1 / (prior + sums[:, :width]), np.float32(shrinkage) * sums[:, width:])
 
 
 def _prior_precision(posterior: Posterior) -> Reals:
+    """Of each entry's own part, which without attributes is all of it."""
     summary = posterior.summary
+    rank = posterior.rank
     precision = np.ones_like(posterior.means)
     precision[summary.type_rows] = summary.type_weights[:, None]
-    precision[summary.v_rows, : posterior.rank] = 1 / posterior.tau
-    precision[summary.option_rows, posterior.rank] = 1 / posterior.intercept_tau
-    precision[summary.feature_rows, posterior.rank] = FEATURE_PRECISION
+    precision[summary.v_rows, :rank] = 1 / posterior.tau
+    for regression in posterior.regressions:
+        precision[regression.rows, :rank] /= regression.own_share
+    item_attributes = of_items(posterior.regressions) is not None
+    intercepts = intercept_precisions(summary, 1 / posterior.intercept_tau, item_attributes=item_attributes)
+    precision[summary.option_rows, rank] = intercepts[summary.option_rows]
+    precision[summary.feature_rows, rank] = FEATURE_PRECISION
     return precision
+
+
+def _turned(regression: Regression, axes: PrincipalFactors) -> Regression:
+    """The regression of the realigned rows."""
+    rank = len(axes.mean_type)
+    factors = regression.effects[:, :rank]
+    intercepts = regression.effects[:, rank]
+    turn = axes.u_map
+    if regression.is_of_items:
+        intercepts = intercepts + factors @ axes.mean_type
+        turn = axes.v_map
+    return regression.with_columns(factors @ turn, regression.variances[:, :rank] @ turn**2, intercepts)
 
 
 def _padded(summary: LogSummary, factors: Reals, intercepts: Reals, variances: Reals) -> tuple[Reals, Reals]:

@@ -1,0 +1,185 @@
+"""Fitting the rows and their attributes' effects together.
+
+The solver's *point* is the matrix of factors with each regression's effects B stacked below it. The kernel
+sees the matrix alone. B enters only the penalty, which measures each row from Z B.
+
+With h the loss's curvature in an entry and p the prior precision of its own part, a change of Z B moves the
+entry by p / (h + p) of that change. This share is what it *follows*: all for an item that was never offered,
+and nothing for a best seller. Eliminating the rows leaves B with the curvature Zᵀ diag(h × follows) Z, the
+Schur complement, whose diagonal gives the effects' variances and their steps.
+
+Without regressions, every method here gives back what it was given.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from mmnl_cli.arrays import Floats, Reals
+from mmnl_cli.fitting.estimators.attributes.regression import Regression
+from mmnl_cli.fitting.estimators.intercepts import Trend, prior_variance
+from mmnl_cli.fitting.estimators.penalties import Penalty, ridge_penalty
+from mmnl_cli.fitting.solvers import Preconditioner
+
+
+@dataclass(frozen=True)
+class _Level:
+    """A regression at one curvature of the loss."""
+
+    regression: Regression
+    place: slice  # of its effects, in the point
+    own_precision: Reals  # (ids, width)
+    follows: Reals  # (ids, width)
+    precision: Reals  # (terms, width) of the effects' prior
+    variances: Reals  # (terms, width) of their posterior; 0 holds an effect still
+
+    @cached_property
+    def doubt(self) -> Reals:
+        """(ids, width) the posterior variance of Z B."""
+        return self.regression.design.squared_times(self.variances)
+
+    @property
+    def own_reliabilities(self) -> Reals:
+        """(ids, width) how far each own part is set by the log, net of what the effects have used up."""
+        unfollowed = 1 - self.follows
+        return np.maximum(unfollowed - self.own_precision * unfollowed**2 * self.doubt, 0)
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """The regressions of a fit, ready for some steps of a solver."""
+
+    row_count: int
+    rank: int
+    levels: Sequence[_Level]
+
+    @classmethod
+    def of(cls, regressions: Sequence[Regression], tau: Floats, precision: Reals, variances: Reals) -> Self:
+        """Set the regressions up.
+
+        Args:
+            regressions: None, one or both.
+            tau: (rank,) the prior variances of V's columns.
+            precision: (rows, width) p, the prior precision of the rows' own parts.
+            variances: (rows, width) 1 / (h + p), or 0 for an entry that is held still.
+        """
+        levels = []
+        start = len(variances)
+        for regression in regressions:
+            own_precision = precision[regression.rows]
+            follows = own_precision * variances[regression.rows]
+            information = regression.design.squared_transposed_times(own_precision * (1 - follows))
+            prior = regression.prior_precision(tau)
+            free = follows.any(axis=0)
+            place = slice(start, start + len(prior))
+            levels.append(
+                _Level(regression, place, own_precision, follows, prior, free / (information + prior))
+            )
+            start = place.stop
+        return cls(len(variances), len(tau), levels)
+
+    def frozen(self) -> Self:
+        """With the effects held still."""
+        return replace(self, levels=[replace(level, variances=0 * level.variances) for level in self.levels])
+
+    def stacked(self, matrix: Reals) -> Reals:
+        """The point of this matrix and the present effects."""
+        if not self.levels:
+            return matrix
+        return np.vstack([matrix, *(level.regression.effects for level in self.levels)], dtype=matrix.dtype)
+
+    def own_parts(self, point: Reals) -> Reals:
+        """(rows, width) the matrix, less what the attributes predict."""
+        own = point[: self.row_count].copy()
+        for level in self.levels:
+            own[level.regression.rows] -= level.regression.design.times(point[level.place])
+        return own
+
+    def penalty(self, precision: Reals, doubt: Reals | float = 0, trend: Trend | None = None) -> Penalty:
+        """The priors of the own parts and of the effects, with a ridge of `doubt` on the rows as a whole."""
+        if not self.levels:
+            return ridge_penalty(precision + doubt, trend, self.rank)
+        on_own_parts = ridge_penalty(precision, trend, self.rank)
+
+        def gradient(point: Reals) -> Reals:
+            result = np.empty_like(point)
+            rows = result[: self.row_count]
+            rows[:] = on_own_parts(self.own_parts(point))
+            for level in self.levels:
+                pulled = level.regression.design.transposed_times(rows[level.regression.rows])
+                result[level.place] = level.precision * point[level.place] - pulled
+            rows += doubt * point[: self.row_count]
+            return result
+
+        return gradient
+
+    def preconditioner(self, of_rows: Preconditioner, observations: float) -> Preconditioner:
+        """The step in which the effects answer to the rows' gradients, and the rows follow them."""
+        if not self.levels:
+            return of_rows
+
+        def precondition(point: Reals, vector: Reals) -> Reals:
+            result = np.empty_like(vector)
+            result[: self.row_count] = of_rows(point, vector[: self.row_count])
+            for level in self.levels:
+                rows = level.regression.rows
+                design = level.regression.design
+                gradient = vector[level.place] + design.transposed_times(level.follows * vector[rows])
+                result[level.place] = level.variances * gradient * observations
+                result[rows] += level.follows * design.times(result[level.place])
+            return result
+
+        return precondition
+
+    def regressions_at(self, point: Reals) -> tuple[Regression, ...]:
+        """The regressions with the point's effects."""
+        return tuple(
+            replace(level.regression, effects=point[level.place].copy(), variances=level.variances)
+            for level in self.levels
+        )
+
+    def add_doubt(self, variances: Reals) -> None:
+        """Add to the (rows, width) variances what each entry inherits from the effects that it follows."""
+        for level in self.levels:
+            variances[level.regression.rows] += level.follows**2 * level.doubt
+
+    def learned(self, point: Reals) -> tuple[Regression, ...]:
+        """The regressions with the point's effects, and the priors that those and the own parts call for."""
+        if not self.levels:
+            return ()
+        own = self.own_parts(point)
+        regressions = []
+        for level, regression in zip(self.levels, self.regressions_at(point), strict=True):
+            # Each square is in units of its prior variance.
+            squares = level.precision * regression.effects**2
+            reliabilities = 1 - level.precision * level.variances
+            if regression.is_of_items:
+                taus = regression.group_variances(
+                    regression.intercept_taus * squares[:, self.rank], reliabilities[:, self.rank]
+                )
+                regression = replace(regression, intercept_taus=taus)
+            if self.rank:
+                factors = np.s_[:, : self.rank]
+                own_squares = (level.own_precision * own[regression.rows] ** 2)[factors].sum(dtype=float)
+                own_share = prior_variance(
+                    regression.own_share * own_squares, level.own_reliabilities[factors].sum(dtype=float)
+                )
+                shares = regression.group_variances(
+                    regression.shares * squares[factors].sum(axis=1), reliabilities[factors].sum(axis=1)
+                )
+                regression = regression.with_shares(own_share, shares)
+            regressions.append(regression)
+        return tuple(regressions)
+
+    def intercept_tau(self, point: Reals, trend: Trend) -> float | None:
+        """The prior variance that the items' own intercepts call for; None if items have no attributes."""
+        for level in self.levels:
+            if level.regression.is_of_items:
+                shrunk = trend.removed_from(self.own_parts(point)[:, self.rank])[trend.rows]
+                return prior_variance(
+                    float(shrunk @ shrunk), level.own_reliabilities[:, self.rank].sum(dtype=float)
+                )
+        return None

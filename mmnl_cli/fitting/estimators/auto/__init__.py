@@ -1,0 +1,1 @@
+"""The default estimator. `selection` is the place to start reading."""

@@ -1,0 +1,170 @@
+"""A Markov chain over every type's part-worths, which needs only the kernel's gradient.
+
+The kernel's V is held at a *basis*: the items' design, and a column of its own for no purchase and for each
+feature. Its U is then the table of part-worths. These and the items' own intercepts move by underdamped
+Langevin dynamics, in the BAOAB scheme (Leimkuhler and Matthews 2013). That is exact for a normal posterior,
+and close enough to one here to need no step that rejects. Every few steps, the `Population` is drawn anew.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Integers, Reals
+from mmnl_cli.fitting.estimators.attributes.regression import of_items, of_types
+from mmnl_cli.fitting.estimators.factors import Estimate, assemble
+from mmnl_cli.fitting.estimators.mcmc.population import Population
+from mmnl_cli.fitting.likelihood.passes import Likelihood
+from mmnl_cli.fitting.likelihood.summary import LogSummary
+
+_STEP = 0.9  # in posterior standard deviations along the stiffest direction; the dynamics are stable up to 2
+_FRICTION = 0.5
+_STEPS = 4  # between draws of the population
+_DRAWS = 6  # of the population in an epoch, for which the masses stay as they are
+_CONTENDERS = 4  # options of an assortment that a type takes seriously, at most
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """What the chain did while its masses stayed the same."""
+
+    tastes: Reals  # (types, part-worths) their mean over the epoch
+    own_intercepts: Reals  # (items,) likewise
+    last_tastes: Reals  # one draw
+    population: Population  # one draw
+    loss: float  # at the last draw
+
+
+class Chain:
+    """The state of the chain. It can go on from a part of the log to the whole."""
+
+    def __init__(self, likelihood: Likelihood, start: Estimate, seed: int) -> None:
+        """Start from an estimate with item attributes, which also gives the prior of the own intercepts."""
+        summary = likelihood.summary
+        items = of_items(start.regressions)
+        assert items and start.intercept_ridge and start.trend
+        terms = len(items.encoding)
+        others = summary.v_rows.stop - summary.item_rows.stop
+        self.likelihood = likelihood
+        self.items = items
+        self.trend = start.trend
+        self.own_precision = start.intercept_ridge
+        self.basis = np.zeros((summary.row_count, terms + others), np.float32)
+        self.basis[summary.item_rows, :terms] = items.design.times(np.eye(terms, dtype=np.float32))
+        self.basis[summary.item_rows.stop :, terms:] = np.eye(others)
+
+        columns = start.rank + 1
+        loadings = np.vstack([items.effects, start.matrix[summary.item_rows.stop :]])[:, :columns]
+        tastes = start.matrix[summary.type_rows, :columns] @ loadings.T
+        explained = items.design.times(items.effects[:, start.rank])
+        self._matrix = self.matrix(tastes, start.intercepts[summary.item_rows] - explained)
+        self._recent_tastes = tastes
+        groups = np.append(items.encoding.groups, items.encoding.groups.max() + 1 + np.arange(others))
+        self._population = Population.around(
+            tastes, summary.type_weights, groups, of_types(start.regressions)
+        )
+        self._random = np.random.default_rng(seed)
+        # Noise goes to ids by their labels, so that the order of the log does not matter.
+        self.type_places = _places(summary.type_ids)
+        self._item_places = _places(summary.item_ids)
+
+    def matrix(self, tastes: Reals, own_intercepts: Reals) -> Reals:
+        """The kernel's matrix for these (types, part-worths) tastes and (items,) intercepts."""
+        summary = self.likelihood.summary
+        matrix = assemble(summary, self.basis, np.zeros(summary.row_count))
+        matrix[summary.type_rows, : tastes.shape[1]] = tastes
+        matrix[summary.item_rows, tastes.shape[1]] = own_intercepts
+        return matrix
+
+    def epoch(self, fold: int) -> Epoch:
+        """Go on for an epoch, on the log without `fold`."""
+        summary = self.likelihood.summary
+        size = self.basis.shape[1]
+        of_tastes = np.s_[summary.type_rows, :size]
+        of_intercepts = np.s_[summary.item_rows, size]
+        tastes = self._matrix[of_tastes]  # views, which move the matrix
+        intercepts = self._matrix[of_intercepts]
+        weights = summary.type_weights[:, None].astype(np.float32)
+
+        # A type's mass is diagonal along the population's principal axes.
+        precisions, axes = np.linalg.eigh(self._population.precision.astype(np.float32))
+        curvature = self._curvature(axes, fold)
+        of_types = curvature[of_tastes] / weights
+        masses = of_types + precisions
+        type_motion = _Motion(masses, self._type_steps(of_types / masses), self.type_places, self._random)
+        item_masses = curvature[of_intercepts] + self.own_precision
+        item_motion = _Motion(item_masses, _STEP / 2, self._item_places, self._random)
+
+        taste_sum = np.zeros_like(tastes)
+        intercept_sum = np.zeros_like(intercepts)
+        for _ in range(_DRAWS):
+            precision = self._population.precision.astype(np.float32)
+            for _ in range(_STEPS):
+                sums = self.likelihood.gradient(self._matrix, fold)
+                gradient = sums.rows[of_tastes] / weights + (tastes - self._population.centres) @ precision
+                tastes += type_motion.step(gradient @ axes) @ axes.T
+                intercepts += item_motion.step(sums.rows[of_intercepts] + self.own_precision * intercepts)
+            self._population = self._population.drawn(tastes, self._random)
+            taste_sum += tastes
+            intercept_sum += intercepts
+        self._recent_tastes = taste_sum / _DRAWS
+        return Epoch(self._recent_tastes, intercept_sum / _DRAWS, tastes.copy(), self._population, sums.loss)
+
+    def _curvature(self, axes: Reals, fold: int) -> Reals:
+        """About the most that the loss curves along these axes of the tastes, and in the own intercepts.
+
+        That is where choices are in doubt: with no tastes, or for large assortments with half of them.
+        """
+        summary = self.likelihood.summary
+        own_intercepts = self._matrix[summary.item_rows, len(axes)]
+        squares = assemble(summary, np.square(self.basis @ axes), np.zeros(summary.row_count))
+        points = [self.matrix(share * self._recent_tastes, own_intercepts) for share in (0, 0.5)]
+        return np.maximum(
+            *(self.likelihood.multiply(at, squares, fold, curvature=True).rows for at in points)
+        )
+
+    def _type_steps(self, informed: Reals) -> Reals:
+        """(types, 1) from the (types, part-worths) share of each mass that is due to the log.
+
+        A type's few comparisons curve the loss in few directions, and more sharply than its masses show. The
+        largest frequency is then about the edge of the Marchenko-Pastur law.
+        """
+        summary = self.likelihood.summary
+        options = np.clip(summary.mean_size + summary.no_purchase, 2, _CONTENDERS)
+        comparisons = summary.counts.types.observations / summary.type_weights * (options - 1)
+        frequencies = 1 + np.sqrt(informed.sum(axis=1) / comparisons.clip(min=1))
+        return np.asarray(_STEP / frequencies[:, None], np.float32)
+
+
+def part_worth_count(summary: LogSummary, terms: int) -> int:
+    """How many a type has, where the items' attributes have so many terms."""
+    return terms + int(summary.v_rows.stop - summary.item_rows.stop)
+
+
+class _Motion:
+    """The momentum of some parameters, which have a row for each id."""
+
+    def __init__(
+        self, masses: Reals, step: Reals | float, places: Integers, random: np.random.Generator
+    ) -> None:
+        self._steps = step / np.sqrt(masses)
+        self._persistence = np.exp(-_FRICTION * step, dtype=np.float32)
+        self._renewal = np.sqrt(1 - self._persistence**2)
+        self._places = places
+        self._random = random
+        self._momentum = self._noise()
+
+    def step(self, gradient: Reals) -> Reals:
+        """How far the parameters move next, given the gradient of minus their log posterior."""
+        kicked = self._momentum - self._steps * gradient
+        self._momentum = self._persistence * kicked + self._renewal * self._noise()
+        return self._steps * (kicked + self._momentum) / 2
+
+    def _noise(self) -> Reals:
+        return self._random.standard_normal(self._steps.shape, np.float32)[self._places]
+
+
+def _places(ids: pl.Series) -> Integers:
+    """Where each id stands in their sorted order."""
+    return ids.rank("ordinal").to_numpy().astype(np.int64) - 1
