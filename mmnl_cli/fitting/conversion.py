@@ -88,7 +88,7 @@ def to_model(
     )
 
 
-def from_model(summary: LogSummary, model: Model, regressions: tuple[Regression, ...]) -> Estimate:
+def from_model(summary: LogSummary, model: Model, regressions: tuple[Regression, ...] = ()) -> Estimate:
     """An earlier model, lined up with a log by its ids, and with this fit's regressions by their terms.
 
     New types, items and features start at 0, or at what their attributes predict.

@@ -1,6 +1,7 @@
 """One multinomial logit for all types: a method of its own, and the baseline that every model carries."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -114,9 +115,12 @@ def _fit_by_ids(likelihood: Likelihood) -> Estimate:
     if np.median(summary.chosen) < _WELL_COMPARED or narrow.variance > _WIDE_VARIANCE / 10:
         return narrow.estimate
     wide = _fit(likelihood, narrow.estimate.intercepts, _WIDE_VARIANCE, _WIDE_TOL)
-    if _log_evidence(summary, wide) <= _log_evidence(summary, narrow):
+    evidence = partial(_log_evidence, summary)
+    # A very long ladder may need a prior that is wider still, before it beats the narrow one.
+    if evidence(wide) <= evidence(narrow) and _revised_variance(summary, wide) <= _WIDE_VARIANCE:
         return narrow.estimate
-    return _with_revised_prior(likelihood, wide.estimate.intercepts, _WIDE_VARIANCE, rounds=12).estimate
+    wide = _with_revised_prior(likelihood, wide.estimate.intercepts, _WIDE_VARIANCE, rounds=12)
+    return max(wide, narrow, key=evidence).estimate
 
 
 def _fit_pooled(
@@ -181,15 +185,18 @@ def _with_revised_prior(
     likelihood: Likelihood, intercepts: Reals, variance: float, rounds: int = 5
 ) -> _Candidate:
     """Fit, and widen the prior for as long as the fitted intercepts call for it."""
-    summary = likelihood.summary
     for _ in range(rounds):
         candidate = _fit(likelihood, intercepts, variance, BASELINE_TOL)
         intercepts = candidate.estimate.intercepts
-        shrunk = Trend.of(summary).removed_from(intercepts)[summary.option_rows]
-        variance = intercept_variance(shrunk, _reliabilities(summary, variance))
+        variance = _revised_variance(likelihood.summary, candidate)
         if variance < 1.25 * candidate.variance:
             break
     return candidate
+
+
+def _revised_variance(summary: LogSummary, candidate: _Candidate) -> float:
+    shrunk = Trend.of(summary).removed_from(candidate.estimate.intercepts)[summary.option_rows]
+    return intercept_variance(shrunk, _reliabilities(summary, candidate.variance))
 
 
 def _fit(likelihood: Likelihood, start: Reals, variance: float, tol: float) -> _Candidate:

@@ -19,8 +19,9 @@ def excess_loss(model, log):
 @pytest.mark.parametrize(
     ("items", "step", "reach"), [(40, 2.0, 2), (200, 1.0, 2), (50, 0.6, 3), (12, 1.5, 2)]
 )
-def test_items_that_meet_only_their_neighbours(method, items, step, reach):
-    random = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_items_that_meet_only_their_neighbours(method, items, step, reach, seed):
+    random = np.random.default_rng(seed)
     truth = Truth(np.tile(step * np.arange(items), (5, 1)), random)
 
     def draw():

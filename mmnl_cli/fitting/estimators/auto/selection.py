@@ -118,7 +118,8 @@ def _by_mcmc(problem: Problem, rival: _Candidate, pooled: Estimate) -> Estimate 
     """
     likelihood = problem.likelihood
     start = rival.posteriors[0].estimate()
-    if not mcmc.is_promising(problem, start):
+    has_low_rank = start.shrinkage == FULL_SHRINKAGE and rival.gain.is_clear and not rival.faint
+    if has_low_rank or not mcmc.is_promising(problem, start):
         return None
     chain = mcmc.burnt_in(problem, start, fold=1)
     trial = mcmc.trial(problem, chain, fold=1)
