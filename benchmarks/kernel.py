@@ -197,8 +197,8 @@ def layouts():
         log = shelved(shelves)
         with ExitStack() as stack:
             likelihoods = []
-            for least_fill in np.inf, 0:  # by type, and then by shelf
-                with patch.object(layout, "_LEAST_FILL", least_fill):
+            for cost in -np.inf, np.inf:  # by type, and then by shelf
+                with patch.object(layout, "_PAIR_COLUMN", cost):
                     likelihoods.append(stack.enter_context(loaded(log, features=("price",))))
             for rank in 8, 32:
                 matrix = random_matrix(likelihoods[0], rank)

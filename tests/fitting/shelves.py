@@ -49,7 +49,7 @@ def provide(log):
 @contextmanager
 def by_shelf():
     """Lay out by shelf even a small log."""
-    with patch.multiple(layout, _FEWEST_OFFERS=0, _LEAST_FILL=0, _MOST_OFFERS_A_PAIR=np.inf):
+    with patch.multiple(layout, _FEWEST_OFFERS=0, _PAIR_COLUMN=np.inf):
         yield
 
 

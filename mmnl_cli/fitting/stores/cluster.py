@@ -121,7 +121,7 @@ class ClusterStore:
         packer = Packer.of(summary, folds, provider)
         groups = []
         for index in range(count):
-            pack = partial(worker.pack, packer, index, count)
+            pack = partial(worker.pack, packer, self.budget.rank, index, count)
             with dask.annotate(workers=self.workers[index], allow_other_workers=True):
                 groups.append(dask.delayed(pack)([shares[index] for shares in routed]))
         futures = self.client.compute(groups, optimize_graph=False)

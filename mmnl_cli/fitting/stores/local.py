@@ -70,7 +70,8 @@ class LocalStore:
         types = len(summary.type_ids)
         items = len(summary.item_ids)
         room = budget.spare(types, items) - self._unpacked.held
-        packing = plan_packing(Packer.of(summary, folds, provider), self._batches, room, budget.threads)
+        packer = Packer.of(summary, folds, provider)
+        packing = plan_packing(packer, self._batches, room, budget.threads, budget.rank)
         self._packed.budget = room - packing.working_bytes
         shards = packing.run(partial(keep, self._packed))
         self._forget_batches()

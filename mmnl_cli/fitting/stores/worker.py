@@ -116,14 +116,14 @@ def route(types: Codes, items: Codes, groups: int, part: Held) -> list[Held]:
     return routed
 
 
-def pack(packer: Packer, group: int, groups: int, shares: list[Held]) -> Held:
+def pack(packer: Packer, rank: int, group: int, groups: int, shares: list[Held]) -> Held:
     """Make a group's shards."""
     if packer.provider:
         packer = replace(packer, provider=partial(_provide, packer.provider, group, groups))
     store = SpillingStore(math.inf)
     logs = [part for share in shares for log in share.logs for part in _in_batches(log)]
     batches = [KeptBatch.of(bucket(log), store) for log in logs]
-    packing = plan_packing(packer, batches, _threads() * _PACKING_ROOM, _threads())
+    packing = plan_packing(packer, batches, _threads() * _PACKING_ROOM, _threads(), rank)
     return Held(shards=packing.run(lambda shard: shard))
 
 

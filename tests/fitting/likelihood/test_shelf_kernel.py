@@ -186,11 +186,11 @@ def test_both_layouts_give_the_same_fit():
 @pytest.mark.parametrize(
     ("types", "shelves", "own_shelves", "features", "expected"),
     [
-        (300, 5, False, (), True),
+        (3000, 5, False, (), True),
         (300, 400, False, ("x",), False),  # too few rows for each shelf
         (20, 20, True, ("x",), False),  # each type repeats a shelf of its own
-        (16, 25, False, ("x",), True),
-        (16, 25, False, (), False),  # one exp for a pair serves many offers
+        (16, 10, False, ("x",), True),
+        (16, 10, False, (), False),  # one exp for a pair serves many offers
     ],
 )
 def test_the_layout_is_chosen_from_the_log(monkeypatch, types, shelves, own_shelves, features, expected):

@@ -8,7 +8,7 @@ from typing import Self, TypeVar
 import numpy as np
 
 from mmnl_cli.compiled.threads import in_parallel
-from mmnl_cli.compiled.vectors import LANES
+from mmnl_cli.compiled.vectors import LANES, padded
 from mmnl_cli.fitting.likelihood.passes import AnyShard
 from mmnl_cli.fitting.stores import buckets, memory
 from mmnl_cli.fitting.stores.buckets import KeptBatch, Piece, divide_into_pieces
@@ -21,11 +21,17 @@ from mmnl_cli.logs.choice_log import concatenate
 Kept = TypeVar("Kept")
 
 _FEWEST_OFFERS = 500_000  # with fewer, passes are too quick to repay compiling a second kernel
-_LEAST_FILL = 0.6  # of the tiles' lanes
-_MOST_OFFERS_A_PAIR = 4  # beyond this, a log without features gains more from one `exp` for each pair
 _MOST_SHARD_BYTES = 2e9  # that packing one shard of shelves takes
 _ROW_BYTES = 400  # of those, for an observation
 _OFFER_BYTES = 80  # likewise, for an offer of a distinct shelf
+
+# Rough costs of a pass, in ns with AVX2. Only their ratios matter; see `benchmarks/kernel.py layouts`.
+_TILED_OFFER = 0.6
+_TILED_COLUMN = 0.135  # for each offer in a tile
+_OFFER = 1.3
+_OFFER_WITH_EXP = 4.0
+_PAIR_COLUMN = 0.17
+_USUAL_COLUMNS = 24  # that the search for a rank spends its time at
 
 
 @dataclass(frozen=True)
@@ -59,10 +65,14 @@ class _Repeats:
             distinct=shelf_sizes.sum(),
         )
 
-    def favour_shelves(self, packer: Packer) -> bool:
+    def favour_shelves(self, packer: Packer, rank: int) -> bool:
+        """Whether a pass by shelf should be the quicker, for a fit that starts at this rank."""
+        columns = max(padded(rank + 1), _USUAL_COLUMNS)
+        by_shelf = self.tiled * (_TILED_OFFER + _TILED_COLUMN * columns)
         needs_exp_by_offer = len(packer.feature_means) > 0 or packer.with_sampling_offsets
-        has_few_pairs = self.types * packer.items * _MOST_OFFERS_A_PAIR < self.merged
-        return self.merged >= _LEAST_FILL * self.tiled and (needs_exp_by_offer or not has_few_pairs)
+        offer = _OFFER_WITH_EXP if needs_exp_by_offer else _OFFER
+        most_pairs = min(self.types * packer.items, self.merged)
+        return bool(by_shelf < self.merged * offer + most_pairs * _PAIR_COLUMN * columns)
 
 
 @dataclass(frozen=True)
@@ -91,7 +101,9 @@ class Packing:
         return pack_pairs(self.packer, concatenate(list(parts)))
 
 
-def plan_packing(packer: Packer, batches: Sequence[KeptBatch], room: float, threads: int) -> Packing:
+def plan_packing(
+    packer: Packer, batches: Sequence[KeptBatch], room: float, threads: int, rank: int
+) -> Packing:
     """Choose the layout and the shards, so that packing takes about half of `room` at most."""
     offers = np.array([batch.offers for batch in batches])
     may_repay = offers.sum() >= _FEWEST_OFFERS and any(batch.repeats for batch in batches)
@@ -100,7 +112,7 @@ def plan_packing(packer: Packer, batches: Sequence[KeptBatch], room: float, thre
         shard_bytes = int(np.clip(room / 2, memory.PACKING, _MOST_SHARD_BYTES))
         row_bytes = np.array([batch.rows for batch in batches]) * _ROW_BYTES
         repeats = _Repeats.of(batches, next(divide_into_pieces(row_bytes, shard_bytes)))
-        if packer.provider or repeats.favour_shelves(packer):  # only that layout has derived features
+        if packer.provider or repeats.favour_shelves(packer, rank):  # derived features need shelves
             costs = row_bytes + offers * math.ceil(_OFFER_BYTES * repeats.distinct / repeats.observed)
             pieces = list(divide_into_pieces(costs, shard_bytes))
             threads = int(np.clip(room / 2 / shard_bytes, 1, threads))
