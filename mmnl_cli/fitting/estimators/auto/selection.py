@@ -114,7 +114,8 @@ def _final_fit(problem: Problem, start: Posterior, gain: Gain | None) -> Estimat
 def _by_mcmc(problem: Problem, rival: _Candidate, pooled: Estimate) -> Estimate | None:
     """The chain's fit, unless it is not worth trying or fails on the first fold.
 
-    It approximates less than its rival does, so it has the benefit of any doubt between the two.
+    It approximates less than its rival does, but gives items no factors of their own. So only where they have
+    some can one fold, and a short chain, count against it.
     """
     likelihood = problem.likelihood
     start = rival.posteriors[0].estimate()
@@ -126,7 +127,9 @@ def _by_mcmc(problem: Problem, rival: _Candidate, pooled: Estimate) -> Estimate 
     over_rival = held_out_gain(likelihood, [trial.means], [start.matrix])
     _report(trial, over_rival, "the best without a chain")
     gain = held_out_gain(likelihood, [trial.means], [pooled.matrix])
-    if over_rival.is_clear_loss or not (gain.is_clear or (rival.gain.is_clear and gain.mean > 0)):
+    is_beaten = over_rival.is_clear_loss and mcmc.lacks_own_parts(start)
+    personalises = gain.is_clear or (rival.gain.is_clear and gain.mean > 0)
+    if is_beaten or not personalises:
         return None
     return _described(problem, mcmc.final(problem, chain), gain)
 

@@ -1,33 +1,31 @@
 """A Markov chain over every type's part-worths, which needs only the kernel's gradient.
 
 The kernel's V is held at a *basis*: the items' design, and a column of its own for no purchase and for each
-feature. Its U is then the table of part-worths. These and the items' own intercepts move by underdamped
-Langevin dynamics, in the BAOAB scheme (Leimkuhler and Matthews 2013). That is exact for a normal posterior,
-and close enough to one here to need no step that rejects. Every few steps, the `Population` is drawn anew.
+feature. Its U is then the table of part-worths. These and the items' own intercepts move by `langevin`
+dynamics, and every few steps the `Population` is drawn anew.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
-from mmnl_cli.arrays import Integers, Reals
+from mmnl_cli.arrays import Reals
 from mmnl_cli.fitting.estimators.attributes.regression import of_items, of_types
 from mmnl_cli.fitting.estimators.factors import Estimate, assemble
+from mmnl_cli.fitting.estimators.mcmc.langevin import Momentum, Motion
 from mmnl_cli.fitting.estimators.mcmc.population import Population
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 
 _STEP = 0.9  # in posterior standard deviations along the stiffest direction; the dynamics are stable up to 2
-_FRICTION = 0.5
 _STEPS = 4  # between draws of the population
-_DRAWS = 6  # of the population in an epoch, for which the masses stay as they are
+_DRAWS = 6  # of the population in an epoch, for which the loss's curvature is measured once
 _CONTENDERS = 4  # options of an assortment that a type takes seriously, at most
 
 
 @dataclass(frozen=True)
 class Epoch:
-    """What the chain did while its masses stayed the same."""
+    """What the chain did in some steps."""
 
     tastes: Reals  # (types, part-worths) their mean over the epoch
     own_intercepts: Reals  # (items,) likewise
@@ -65,9 +63,8 @@ class Chain:
             tastes, summary.type_weights, groups, of_types(start.regressions)
         )
         self._random = np.random.default_rng(seed)
-        # Noise goes to ids by their labels, so that the order of the log does not matter.
-        self.type_places = _places(summary.type_ids)
-        self._item_places = _places(summary.item_ids)
+        self._type_momentum = Momentum(summary.type_ids, tastes.shape[1], self._random)
+        self._item_momentum = Momentum(summary.item_ids, 1, self._random)
 
     def matrix(self, tastes: Reals, own_intercepts: Reals) -> Reals:
         """The kernel's matrix for these (types, part-worths) tastes and (items,) intercepts."""
@@ -82,34 +79,34 @@ class Chain:
         summary = self.likelihood.summary
         size = self.basis.shape[1]
         of_tastes = np.s_[summary.type_rows, :size]
-        of_intercepts = np.s_[summary.item_rows, size]
+        of_intercepts = np.s_[summary.item_rows, size : size + 1]
         tastes = self._matrix[of_tastes]  # views, which move the matrix
         intercepts = self._matrix[of_intercepts]
         weights = summary.type_weights[:, None].astype(np.float32)
 
-        # A type's mass is diagonal along the population's principal axes.
-        precisions, axes = np.linalg.eigh(self._population.precision.astype(np.float32))
-        curvature = self._curvature(axes, fold)
-        of_types = curvature[of_tastes] / weights
-        masses = of_types + precisions
-        type_motion = _Motion(masses, self._type_steps(of_types / masses), self.type_places, self._random)
+        _, first_axes = np.linalg.eigh(self._population.precision.astype(np.float32))
+        curvature = self._curvature(first_axes, fold)
         item_masses = curvature[of_intercepts] + self.own_precision
-        item_motion = _Motion(item_masses, _STEP / 2, self._item_places, self._random)
+        item_motion = Motion(item_masses, _STEP / 2, np.ones((1, 1), np.float32))
 
         taste_sum = np.zeros_like(tastes)
         intercept_sum = np.zeros_like(intercepts)
         for _ in range(_DRAWS):
             precision = self._population.precision.astype(np.float32)
+            type_motion = self._type_motion(precision, curvature[of_tastes] / weights, first_axes)
             for _ in range(_STEPS):
                 sums = self.likelihood.gradient(self._matrix, fold)
                 gradient = sums.rows[of_tastes] / weights + (tastes - self._population.centres) @ precision
-                tastes += type_motion.step(gradient @ axes) @ axes.T
-                intercepts += item_motion.step(sums.rows[of_intercepts] + self.own_precision * intercepts)
+                tastes += type_motion.step(gradient, self._type_momentum)
+                gradient = sums.rows[of_intercepts] + self.own_precision * intercepts
+                intercepts += item_motion.step(gradient, self._item_momentum)
             self._population = self._population.drawn(tastes, self._random)
             taste_sum += tastes
             intercept_sum += intercepts
         self._recent_tastes = taste_sum / _DRAWS
-        return Epoch(self._recent_tastes, intercept_sum / _DRAWS, tastes.copy(), self._population, sums.loss)
+        return Epoch(
+            self._recent_tastes, intercept_sum[:, 0] / _DRAWS, tastes.copy(), self._population, sums.loss
+        )
 
     def _curvature(self, axes: Reals, fold: int) -> Reals:
         """About the most that the loss curves along these axes of the tastes, and in the own intercepts.
@@ -124,8 +121,8 @@ class Chain:
             *(self.likelihood.multiply(at, squares, fold, curvature=True).rows for at in points)
         )
 
-    def _type_steps(self, informed: Reals) -> Reals:
-        """(types, 1) from the (types, part-worths) share of each mass that is due to the log.
+    def _type_motion(self, precision: Reals, curvature: Reals, curvature_axes: Reals) -> Motion:
+        """With masses that are diagonal along the population's present principal axes.
 
         A type's few comparisons curve the loss in few directions, and more sharply than its masses show. The
         largest frequency is then about the edge of the Marchenko-Pastur law.
@@ -133,38 +130,15 @@ class Chain:
         summary = self.likelihood.summary
         options = np.clip(summary.mean_size + summary.no_purchase, 2, _CONTENDERS)
         comparisons = summary.counts.types.observations / summary.type_weights * (options - 1)
-        frequencies = 1 + np.sqrt(informed.sum(axis=1) / comparisons.clip(min=1))
-        return np.asarray(_STEP / frequencies[:, None], np.float32)
+        precisions, axes = np.linalg.eigh(precision)
+        curvature = curvature @ np.square(curvature_axes.T @ axes)
+        masses = curvature + precisions
+        frequencies = 1 + np.sqrt(
+            (curvature / masses).sum(axis=1) / comparisons.clip(min=1), dtype=np.float32
+        )
+        return Motion(masses, _STEP / frequencies[:, None], axes)
 
 
 def part_worth_count(summary: LogSummary, terms: int) -> int:
     """How many a type has, where the items' attributes have so many terms."""
     return terms + int(summary.v_rows.stop - summary.item_rows.stop)
-
-
-class _Motion:
-    """The momentum of some parameters, which have a row for each id."""
-
-    def __init__(
-        self, masses: Reals, step: Reals | float, places: Integers, random: np.random.Generator
-    ) -> None:
-        self._steps = step / np.sqrt(masses)
-        self._persistence = np.exp(-_FRICTION * step, dtype=np.float32)
-        self._renewal = np.sqrt(1 - self._persistence**2)
-        self._places = places
-        self._random = random
-        self._momentum = self._noise()
-
-    def step(self, gradient: Reals) -> Reals:
-        """How far the parameters move next, given the gradient of minus their log posterior."""
-        kicked = self._momentum - self._steps * gradient
-        self._momentum = self._persistence * kicked + self._renewal * self._noise()
-        return self._steps * (kicked + self._momentum) / 2
-
-    def _noise(self) -> Reals:
-        return self._random.standard_normal(self._steps.shape, np.float32)[self._places]
-
-
-def _places(ids: pl.Series) -> Integers:
-    """Where each id stands in their sorted order."""
-    return ids.rank("ordinal").to_numpy().astype(np.int64) - 1

@@ -83,7 +83,9 @@ def _temperature(chain: Chain, tastes: Reals, own_intercepts: Reals, draws: Sequ
     """
     likelihood = chain.likelihood
     types = likelihood.summary.type_rows
-    neighbours = np.argsort(chain.type_places)[chain.type_places - 1]
+    by_label = likelihood.summary.type_ids.arg_sort().to_numpy()
+    neighbours = np.empty_like(by_label)
+    neighbours[by_label] = np.roll(by_label, 1)
     at_means = chain.matrix(tastes[neighbours], own_intercepts)
 
     def expected_utility(tastes: Reals, own_intercepts: Reals) -> float:

@@ -18,6 +18,7 @@ _MOST_TYPE_TERMS = 300
 _MOST_TASTES = 1_000_000  # types × part-worths
 _WELL_KNOWN = 10  # observations of a type for each part-worth, from which its posterior is all but normal
 _MOST_OWN_SHARE = 0.75  # of the items' factors, of which the chain has no own parts
+_SLIGHT_OWN_SHARE = 0.05
 
 _BURN_IN = 8  # epochs
 _TRIAL = 6
@@ -40,6 +41,12 @@ def is_promising(problem: Problem, start: Estimate) -> bool:
         and tastes <= _MOST_TASTES
         and (types is None or len(types.encoding) <= _MOST_TYPE_TERMS)
     )
+
+
+def lacks_own_parts(start: Estimate) -> bool:
+    """Whether the chain would drop a part of the items' factors that may matter."""
+    items = of_items(start.regressions)
+    return items is None or items.own_share > _SLIGHT_OWN_SHARE
 
 
 def burnt_in(problem: Problem, start: Estimate, fold: int) -> Chain:
