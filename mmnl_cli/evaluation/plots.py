@@ -80,8 +80,8 @@ def of_part_worths(table: pl.DataFrame) -> Figure:
         _draw_importance(left, levels["attribute"][0], levels["importance"][0])
         _draw_levels(right, levels)
     panels[0, 0].set_title("Importance", loc="left")
-    panels[0, 1].set_title("Part-worths: the mean over types, ± one standard deviation", loc="left")
-    panels[-1, 1].set_xlabel("utility")
+    panels[0, 1].set_title("Part-worths", loc="left")
+    panels[-1, 1].set_xlabel("utility: mean and spread over types")
     return figure
 
 

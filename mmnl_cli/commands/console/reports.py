@@ -17,6 +17,7 @@ _VERDICTS = {
     "better": "significantly better than",
     "undecided": "not significantly different from",
 }
+_FACTORS_IN_WORDS = 4  # the strongest; JSON has the words for all
 _SETTING_NAMES = {"strength": "shrinkage"}  # the file's name for it is also that of a factor's size
 
 
@@ -76,7 +77,7 @@ def _of_model(figures: Record) -> Iterator[Block]:
         {name: factor.get(f"{name}_labels", factor[name]) for name in ("factor", "strength", "high", "low")}
         for factor in figures["factors"]
     ]
-    yield from map(_factor_in_words, figures["factors"])
+    yield from map(_factor_in_words, figures["factors"][:_FACTORS_IN_WORDS])
     yield figures["features"]
 
 

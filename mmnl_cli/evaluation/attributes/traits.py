@@ -68,9 +68,10 @@ def taste_shifts(model: Model) -> Iterator[str]:
     types = Traits.of(model.type_attributes, model.types)
     notable = [trait for trait in types.traits if not trait.is_mirror and shift(trait) > _SMALLEST_SHIFT]
     for trait in _first_of_each_attribute(sorted(notable, key=shift, reverse=True))[:_MOST_SHIFTS]:
-        leanings = {"more": items.towards(trait.factors), "less": items.towards(-trait.factors)}
-        if said := [f"{way} liking for {' and '.join(words)}" for way, words in leanings.items() if words]:
-            yield f"Among types, {trait.words} goes with {', and '.join(said)}."
+        if liked := items.towards(trait.factors):
+            yield f"Among types, {trait.words} goes with a liking for {' and '.join(liked)}."
+        elif disliked := items.towards(-trait.factors):
+            yield f"Among types, {trait.words} goes with a dislike of {' and '.join(disliked)}."
     if model.type_attributes and not notable:
         yield "The types' attributes say little about which items they like."
 

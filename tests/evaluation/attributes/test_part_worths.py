@@ -149,8 +149,7 @@ def test_factors_are_described_by_attributes_and_labels(grocer):
 def test_the_summary_says_how_types_attributes_shift_tastes(grocer, caplog, tmp_path):
     with caplog.at_level(logging.INFO):
         mmnl_cli.inspect(grocer, attributes=True, plot=tmp_path / "worths.png")
-    (message,) = caplog.messages
-    assert message.startswith("Among types, member goes with more liking for low price and organic, and less")
+    assert caplog.messages == ["Among types, member goes with a liking for low price and organic."]
     assert (tmp_path / "worths.png").stat().st_size
 
 
