@@ -29,12 +29,19 @@ class LoggedOffers:
 
     def filter(self, kept: Flags) -> "LoggedOffers":
         """The observations that are marked."""
-        offers = kept.repeat(self.sizes)
+        return self.take(np.flatnonzero(kept))
+
+    def take(self, observations: Integers) -> "LoggedOffers":
+        """The given observations, in that order."""
+        starts = self.offsets[observations]
+        sizes = self.offsets[observations + 1] - starts
+        offsets = np.append(0, sizes.cumsum())
+        offers = np.arange(offsets[-1]) + (starts - offsets[:-1]).repeat(sizes)
         return LoggedOffers(
-            types=self.types.filter(kept),
-            weights=self.weights[kept],
-            offsets=np.append(0, self.sizes[kept].cumsum()),
-            items=self.items.filter(offers),
+            types=self.types.gather(observations),
+            weights=self.weights[observations],
+            offsets=offsets,
+            items=self.items.gather(offers),
             features=self.features[:, offers],
         )
 

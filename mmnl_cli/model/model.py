@@ -2,11 +2,14 @@
 
 utility(type, item) = type.intercept + item.intercept + type.factors · item.factors
                       + Σ value × (feature.intercept + type.factors · feature.factors)
+
+Categories and history add terms to that, which docs/model.md gives.
 """
 
 import os
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -18,8 +21,14 @@ from mmnl_cli.model.attributes.effects import AttributeEffects
 from mmnl_cli.model.info import ModelInfo
 from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.model.rows import Rows
+from mmnl_cli.model.shop.categories import Categories
+from mmnl_cli.model.shop.purchase_history import PurchaseHistory
+from mmnl_cli.model.shop.views import PlainViews
 from mmnl_cli.tables.output.atomic import atomic_output
 from mmnl_cli.tables.sources import read_bytes
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class Vectors(NamedTuple):
@@ -32,6 +41,7 @@ class Vectors(NamedTuple):
     types: Floats  # (types + 1, rank + 3)
     items: Floats  # (items + 1, rank + 3)
     features: Floats  # (features, rank + 3)
+    bonuses: "csr_array | None" = None  # (types + 1, items + 1) to add to the utilities; indices are sorted
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,11 @@ class Model:
     logged: LoggedOffers | None = None
     item_attributes: AttributeEffects | None = None
     type_attributes: AttributeEffects | None = None
+    categories: Categories | None = None
+    history: PurchaseHistory | None = None
+    # Only in a plain view of a model with history: (types, items) utilities, with an entry, even if it is 0,
+    # for each item that a type has bought and for no other.
+    bonuses: "csr_array | None" = None
 
     @property
     def rank(self) -> int:
@@ -71,23 +86,58 @@ class Model:
         """Whether each type was in no log, and has its row from its attributes alone."""
         return (self.types.detail("observations") == 0) & (self.type_attributes is not None)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has neither categories nor history, so that `vectors` is all there is to it."""
+        return self.categories is None and self.history is None
+
+    @cached_property
+    def all_features(self) -> Rows:
+        """The features that are read from columns, and then those of history."""
+        return self.features if self.history is None else self.features.followed_by(self.history.features)
+
+    def of_category(self, name: str) -> "Model":
+        """A plain view of one category: its items alone, with all types. Raises KeyError if there is none."""
+        place = None if self.categories is None else self.categories.ids.index_of(name)
+        if place is None:
+            raise KeyError(name)
+        return self._views.of_category(place)
+
+    def flattened(self) -> "Model":
+        """A plain view of a model without categories, in which any history is folded into the rows."""
+        if self.categories is not None:
+            raise ValueError("A model with categories has a plain view of each: use of_category.")
+        return self if self.history is None else self._views.of_category(0)
+
+    @cached_property
+    def _views(self) -> PlainViews:
+        return PlainViews(self)
+
     def vectors(self) -> Vectors:
-        """The rows as vectors, whose columns are for two intercepts, the factors and the pooled fit."""
+        """The rows as vectors, whose columns are for two intercepts, the factors and the pooled fit.
+
+        They leave out categories and history, so take a plain view first.
+        """
         count = len(self.types)
         types = np.column_stack([self.types.intercepts, np.ones(count), self.types.factors, np.zeros(count)])
         population = np.append(np.zeros(self.rank + 2), 1)
 
         def facing_types(rows: Rows, takes_type_intercept: bool) -> Floats:
-            pooled = rows.details.get("pooled", rows.intercepts)
             return np.column_stack(
-                [np.full(len(rows), takes_type_intercept), rows.intercepts, rows.factors, pooled]
+                [np.full(len(rows), takes_type_intercept), rows.intercepts, rows.factors, rows.pooled]
             )
 
         items = facing_types(self.items, takes_type_intercept=True)
+        logged = items if self.cold_items.all() else items[~self.cold_items]
+        bonuses = None
+        if self.bonuses is not None:
+            bonuses = self.bonuses.copy()
+            bonuses.resize(count + 1, len(items) + 1)
         return Vectors(
             types=np.vstack([types, population]),
-            items=np.vstack([items, items[~self.cold_items].mean(axis=0)]),
+            items=np.vstack([items, logged.mean(axis=0)]),
             features=facing_types(self.features, takes_type_intercept=False),
+            bonuses=bonuses,
         )
 
     def to_frame(self) -> pl.DataFrame:

@@ -75,7 +75,7 @@ def _log_harmonic_attraction(model: Model) -> Floats:
     known = np.where(np.isnan(exact), if_normal, exact)
     if np.isnan(known).any():
         known = np.where(np.isnan(known), _log_attraction_of_average_items(model), known)
-    cold = np.flatnonzero(model.cold_types)
+    cold = np.flatnonzero(model.cold_types & np.isnan(exact[:-1]))
     if len(cold) and model.logged is not None:
         # The sample's own error is much the same for all tastes, so only the difference is taken from it.
         sampled = _log_harmonic_attraction_of_sample(model, model.logged, np.append(cold, len(model.types)))

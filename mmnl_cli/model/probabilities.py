@@ -60,7 +60,31 @@ def offer_utilities(
     if len(vectors.features):
         coefficients = vectors.features @ vectors.types[types].T  # (features, assortments)
         utilities += (feature_values * np.repeat(coefficients, np.diff(offsets), axis=1)).sum(axis=0)
+    if (bonuses := vectors.bonuses) is not None:
+        starts = bonuses.indptr.astype(np.int64, copy=False)
+        bought = bonuses.indices.astype(np.int64, copy=False)
+        _add_bonuses(starts, bought, bonuses.data, types, offsets, items, utilities)
     return utilities
+
+
+@kernel
+def _add_bonuses(
+    starts: Integers,
+    bought: Integers,
+    bonuses: Floats,
+    types: Integers,
+    offsets: Integers,
+    items: Integers,
+    utilities: Floats,
+) -> None:
+    for row in range(len(types)):
+        start, end = starts[types[row]], starts[types[row] + 1]
+        if start == end:
+            continue
+        for offer in range(offsets[row], offsets[row + 1]):
+            place = start + np.searchsorted(bought[start:end], items[offer])
+            if place < end and bought[place] == items[offer]:
+                utilities[offer] += bonuses[place]
 
 
 @kernel

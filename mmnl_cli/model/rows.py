@@ -11,6 +11,7 @@ from mmnl_cli.arrays import Flags, Floats, Integers
 Detail = Literal[
     "observations",
     "visits",
+    "purchases",
     "log_attraction",
     "log_attraction_sd",
     "log_harmonic_attraction",
@@ -43,6 +44,11 @@ class Rows:
         """(rows, rank + 1) each row's factors, and then its intercept."""
         return np.column_stack([self.factors, self.intercepts])
 
+    @property
+    def pooled(self) -> Floats:
+        """(rows,) the values in the pooled model, which are the intercepts if the model is pooled itself."""
+        return self.details.get("pooled", self.intercepts)
+
     def parameters_of(self, labels: pl.Series) -> Floats:
         """Those of each label, with zeros for one that the model has not seen."""
         return np.pad(self.parameters, ((0, 1), (0, 0)))[self.find(labels)]
@@ -65,12 +71,20 @@ class Rows:
         return Rows(self.ids.gather(rows), self.intercepts[rows], self.factors[rows], details)
 
     def followed_by(self, other: "Rows") -> "Rows":
-        """These rows and then the other's, which must have the same details."""
+        """These rows and then the other's, with NaN for any of these rows' details that it lacks."""
+
+        def others(name: Detail, own: Floats) -> Floats:
+            if name == "pooled":
+                return other.pooled
+            return other.details.get(name, np.full((len(other), *own.shape[1:]), np.nan))
+
+        if not len(self):  # a detail that is a list has no known width here
+            return other
         return Rows(
             ids=pl.concat([self.ids, other.ids]),
             intercepts=np.append(self.intercepts, other.intercepts),
             factors=np.vstack([self.factors, other.factors]),
-            details={name: np.concatenate([own, other.details[name]]) for name, own in self.details.items()},
+            details={name: np.concatenate([own, others(name, own)]) for name, own in self.details.items()},
         )
 
 

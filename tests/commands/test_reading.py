@@ -50,7 +50,7 @@ def log_of(type_ids=tuple(range(TYPES)), item_ids=tuple(range(ITEMS))):
 def utilities(source, method, type_ids=range(TYPES), item_ids=range(ITEMS)):
     model = mmnl_cli.fit(source, method=method, threads=1)
     assert (len(model.types), len(model.items)) == (TYPES, ITEMS)
-    types, items, _ = model.vectors()
+    types, items, *_ = model.vectors()
     return types[model.types.find(pl.Series(type_ids))] @ items[model.items.find(pl.Series(item_ids))].T
 
 

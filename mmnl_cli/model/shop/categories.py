@@ -1,0 +1,109 @@
+"""A model's categories, each of which is a choice of its own."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.model.rows import Details, positions
+
+
+@dataclass(frozen=True)
+class Members:
+    """Types in categories, by category and then by type. One that is not listed has factors of 0."""
+
+    categories: Integers  # (members,)
+    types: Integers  # (members,) rows of the model's
+    factors: Floats  # (members, category rank)
+
+    @classmethod
+    def in_order(cls, categories: Integers, types: Integers, factors: Floats) -> Self:
+        """Sort members that are in any order."""
+        order = np.argsort(_keys(categories, types), kind="stable")
+        return cls(categories[order], types[order], factors[order])
+
+    def factors_of(self, categories: Integers, types: Integers) -> Floats:
+        """Return the (pairs, category rank) factors of each type in the category that goes with it."""
+        factors = np.zeros((len(types), self.factors.shape[1]))
+        if len(self.types):
+            sought = _keys(categories, types)
+            places = np.searchsorted(self._sorted_keys, sought).clip(max=len(self.types) - 1)
+            found = self._sorted_keys[places] == sought
+            factors[found] = self.factors[places[found]]
+        return factors
+
+    def within(self, category: int) -> slice:
+        """Return where the members of one category are."""
+        return slice(*np.searchsorted(self.categories, [category, category + 1]))
+
+    @cached_property
+    def _sorted_keys(self) -> Integers:
+        return _keys(self.categories, self.types)
+
+
+@dataclass(frozen=True)
+class Categories:
+    """Here, the features are the model's and then its history's."""
+
+    ids: pl.Series  # (categories,) text
+    of_items: Integers  # (items,) each one's category
+    item_factors: Floats  # (items, category rank)
+    feature_factors: Floats  # (features, category rank)
+    deviations: Floats  # (categories, features) added to the coefficients, the pooled ones too
+    members: Members
+    # `observations` and `purchases`, and for a log of purchases only the three details of attraction
+    details: Details = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        ids: pl.Series,
+        *,
+        details: Details,
+        item_categories: pl.Series,
+        item_factors: Floats,
+        feature_factors: Floats,
+        deviations: Floats,
+        type_ids: pl.Series,
+        member_types: pl.Series,
+        member_categories: pl.Series,
+        member_factors: Floats,
+    ) -> Self:
+        """Make them from ids. `type_ids` are the model's, and the items are in the model's order.
+
+        Raises:
+            ValueError: If an item or a member names a category or a type that is not there.
+        """
+        of_items = positions(item_categories, ids)
+        types = positions(member_types, type_ids)
+        categories = positions(member_categories, ids)
+        if (of_items == len(ids)).any():
+            raise ValueError("an item's category has no row")
+        if (types == len(type_ids)).any() or (categories == len(ids)).any():
+            raise ValueError("a member's type or category has no row")
+        members = Members.in_order(categories, types, member_factors)
+        return cls(ids, of_items, item_factors, feature_factors, deviations, members, details)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def rank(self) -> int:
+        """The number of category factors."""
+        return int(self.item_factors.shape[1])
+
+    def find(self, labels: pl.Series) -> Integers:
+        """Return the place of each label, or `len(self)` for one that the model has not seen."""
+        return positions(labels, self.ids)
+
+    def with_types_at(self, new_rows: Integers) -> Self:
+        """Follow the model's types to their (old types,) new rows."""
+        old = self.members
+        return replace(self, members=Members.in_order(old.categories, new_rows[old.types], old.factors))
+
+
+def _keys(categories: Integers, types: Integers) -> Integers:
+    return (categories.astype(np.int64) << 32) + types

@@ -1,0 +1,52 @@
+import numpy as np
+import polars as pl
+import pytest
+
+from mmnl_cli.model.no_purchase import no_purchase_utilities
+from mmnl_cli.model.probabilities import offer_utilities
+from tests.model.shop.shop_models import RandomShop
+
+SHOPS = [
+    RandomShop(),
+    RandomShop(no_purchase=False),
+    RandomShop(history=False),
+    RandomShop(by_category=False),
+    RandomShop(rank=0, category_rank=0),
+]
+
+
+def views_of(model):
+    if model.categories is None:
+        return [model.flattened()]
+    return [model.of_category(name) for name in model.categories.ids]
+
+
+@pytest.mark.parametrize("shop", SHOPS)
+def test_a_plain_view_has_the_utilities_of_the_formula(shop):
+    for view in views_of(shop.model):
+        assert view.is_plain
+        items = np.arange(len(view.items))[::-1].copy()
+        prices = np.linspace(0.5, 2, len(items))
+        for row, type_id in enumerate([*view.types.ids, "a newcomer"]):
+            offsets = np.array([0, len(items)])
+            found = offer_utilities(view.vectors(), np.array([row]), offsets, items, prices[None])
+            assert found == pytest.approx(shop.utilities(type_id, view.items.ids.gather(items), prices))
+
+
+def test_a_view_has_its_own_items_purchases_and_logged_assortments():
+    shop = RandomShop()
+    view = shop.model.of_category("c1")
+    log = shop.log.filter(category="c1")
+    assert sorted(view.items.ids) == [f"c1-{item}" for item in range(5)]
+    assert view.logged.items.to_list() == [item for items in log["assortment"] for item in items]
+    types, items = view.bonuses.tocoo().coords
+    bought = set(zip(view.types.ids.gather(types), view.items.ids.gather(items), strict=True))
+    assert bought == set(log.filter(pl.col("choice").is_not_null()).select("type", "choice").iter_rows())
+
+
+def test_a_rate_of_no_purchase_is_met_in_each_category():
+    model = RandomShop(no_purchase=False).model
+    for name, attraction in zip(
+        model.categories.ids, model.categories.details["log_harmonic_attraction"], strict=True
+    ):
+        assert no_purchase_utilities(model.of_category(name), 0.5) == pytest.approx(attraction)
