@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Unpack
 
 from mmnl_cli.api.files import check_files, loaded
@@ -40,6 +41,9 @@ def fit(
     item_attributes: Source | None = None,
     type_attributes: Source | None = None,
     attributes: Sequence[str] = (),
+    history: bool = False,
+    by_category: bool = False,
+    category_col: str | None = None,
     purchases_only: bool = False,
     solver: str = "lbfgs",
     tol: float | None = None,
@@ -61,7 +65,7 @@ def fit(
     """
     check_keywords(keywords, LogKeywords)
     sources = as_list(log)
-    options = reading_options(LogOptions, keywords)
+    options = replace(reading_options(LogOptions, keywords), category_col=category_col)
     output = destination(keywords)
     check_files(output, [*sources, init, item_attributes, type_attributes], piped="parquet")
     check_files(None, sources, [checkpoint])  # it may well be the model to start from
@@ -78,6 +82,8 @@ def fit(
         penalty=penalty,
         features=names(features),
         attributes=tuple(table for table in tables if table is not None),
+        history=history,
+        by_category=by_category,
         purchases_only=purchases_only,
         solver=solver,
         tol=tol,

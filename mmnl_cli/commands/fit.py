@@ -37,6 +37,12 @@ def _size(_context: click.Context, _option: click.Parameter, text: str | None) -
 )
 @click.option("--init", type=click.Path(), metavar="MODEL", help="Start from this model or checkpoint.")
 @section(
+    "A shop's till lines",
+    click.option("--history", is_flag=True, help="Learn from what each type bought before. It needs times."),
+    click.option("--by-category", is_flag=True, help="Make each category a choice of its own, in one model."),
+    click.option("--category-col", metavar="COL", help="Each row's category.  [default: category]"),
+)
+@section(
     "What items and types are",
     options.attribute_options,
     click.option(

@@ -28,6 +28,7 @@ from mmnl_cli.model.features import in_own_units
 from mmnl_cli.model.info import ModelInfo, State
 from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.model.rows import Details, Rows
+from mmnl_cli.model.shop.purchase_history import PurchaseHistory
 from mmnl_cli.tables.cells.ids import natural_ranking
 
 
@@ -76,15 +77,21 @@ def to_model(
     model = Model(
         _in_order(types),
         _in_order(items),
-        features,
+        features.take(np.arange(summary.column_count)),
         info | additions,
         summary.logged_offers(),
         attribute_rows.item_effects(summary, estimate, own.origin, pooled, baseline.origin, arrangement),
         attribute_rows.type_effects(estimate, arrangement),
     )
-    return with_new_ids(
+    model = with_new_ids(
         model,
         *(effects.table if effects else None for effects in (model.item_attributes, model.type_attributes)),
+    )
+    if summary.ledger is None:
+        return model
+    derived = features.take(np.arange(summary.column_count, len(features)))
+    return replace(
+        model, history=PurchaseHistory.of(derived, summary.ledger, model.types.ids, model.items.ids)
     )
 
 
@@ -98,7 +105,7 @@ def from_model(summary: LogSummary, model: Model, regressions: tuple[Regression,
     feature_ids = _feature_ids(summary)
     scales = summary.feature_scales[:, None]
     origin = np.array(state["origin"]) if "origin" in state else -model.items.parameters.mean(axis=0)
-    features = model.features.parameters_of(feature_ids)
+    features = model.all_features.parameters_of(feature_ids)
 
     rows = np.zeros((summary.row_count, rank + 1))
     rows[summary.type_rows, :rank] = _lined_up(model.types.factors, model.types, summary.type_ids)
@@ -122,8 +129,8 @@ def from_model(summary: LogSummary, model: Model, regressions: tuple[Regression,
         variances[summary.item_rows, :rank] = _lined_up(
             model.items.details["variance"], model.items, summary.item_ids
         )
-        if len(model.features):
-            of_features = _lined_up(model.features.details["variance"], model.features, feature_ids)
+        if len(model.all_features):
+            of_features = _lined_up(model.all_features.details["variance"], model.all_features, feature_ids)
             variances[summary.feature_rows, :rank] = of_features * scales**2
     return Estimate(
         matrix,

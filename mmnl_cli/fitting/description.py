@@ -16,11 +16,18 @@ from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import column_of_each_feature, feature_columns
 from mmnl_cli.model.info import Convergence, GivenSettings, LogFacts, ModelInfo, State, Statistics
-from mmnl_cli.model.rows import Details
+from mmnl_cli.model.rows import Details, Rows
 from mmnl_cli.wording import counted
 
 _HISTORY = 1000  # objectives kept
 _HARMLESS_RIDGE = 0.1  # on the summed loss: a prior standard deviation of about 3
+_MEANINGS = {
+    "lately": "how well the item has been selling",
+    "times": "how often the type has bought the item",
+    "loyalty": "how much it prefers the item to what others buy",
+    "habit": "how often it buys in the category",
+    "visits": "how often it has come",
+}
 
 
 def finished_model(problem: Problem, estimate: Estimate) -> Model:
@@ -90,7 +97,16 @@ def in_words(model: Model, *, frozen: bool) -> str:
         precision = f"standard error {error:.3g}" if math.isfinite(error) else "no standard error"
         base = f" against {column.levels[0]}" if column.levels else ""
         lines.append(f"  {name}: {value:.4g}{base} ({precision})")
+    if model.history:
+        lines += _history_in_words(model.history.features)
     return "\n".join(lines)
+
+
+def _history_in_words(features: Rows) -> list[str]:
+    return [
+        f"  {name}: {value:.3g} (for {_MEANINGS[name]})"
+        for name, value in zip(features.ids, features.intercepts, strict=True)
+    ]
 
 
 def _attributes_in_words(model: Model) -> list[str]:
@@ -112,8 +128,8 @@ def _standard_errors(problem: Problem, estimate: Estimate) -> Floats:
     likelihood = problem.likelihood
     summary = problem.summary
     settings = problem.settings
-    if not summary.feature_names:
-        return np.zeros(0)
+    if not summary.column_count:
+        return np.full(len(summary.derived), np.nan)
     penalised_by_hand = (settings.penalty or 0) * summary.observations > _HARMLESS_RIDGE
     kind = METHODS[settings.method].standard_errors
     if kind is None or penalised_by_hand:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from mmnl_cli.compiled.threads import available_threads
+from mmnl_cli.errors import UsageError
 from mmnl_cli.fitting import conversion, description, warm_start
 from mmnl_cli.fitting.checkpoints import Checkpoints
 from mmnl_cli.fitting.estimators.attributes.regression import Regression
@@ -18,6 +19,7 @@ from mmnl_cli.fitting.estimators.nuclear import fit_nuclear
 from mmnl_cli.fitting.estimators.pooled import fit_baseline, fit_pooled_method
 from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.likelihood.folds import NO_FOLDS, folds_for
+from mmnl_cli.fitting.likelihood.log_history import with_history
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.methods import METHODS
@@ -78,6 +80,8 @@ def open_likelihood(
 ) -> Iterator[Likelihood]:
     """Read the log, check it, and keep it ready for passes for as long as the context lasts."""
     frozen = init if settings.freeze_items else None
+    options = _for_settings(options, settings)
+    earlier_ledger = warm_start.inherited_ledger(init, settings)
     earlier = feature_columns(init) if init else []
     features = earlier if frozen else survey_features(sources, options, settings.features, earlier)
     with _open_store(sources, options, features, settings, _first_rank(settings, init)) as store:
@@ -89,6 +93,12 @@ def open_likelihood(
             purchases_only=settings.purchases_only,
         )
         summary = LogSummary.of(describe(sources), screened)
+        provider = None
+        if settings.history:
+            report_progress("Working out the history")
+            summary, provider = with_history(summary, screened, earlier_ledger)
+        elif screened.review.time_fault:
+            logger.warning("%s Until then, the fit does without times.", screened.review.time_fault)
         if init:
             warm_start.check_log(init, summary, settings)
         if frozen:
@@ -101,7 +111,16 @@ def open_likelihood(
             folds = folds_for(summary, settings.seed)
         else:
             folds = NO_FOLDS
-        yield store.likelihood(summary, folds)
+        del screened
+        yield store.likelihood(summary, folds, provider)
+
+
+def _for_settings(options: LogOptions, settings: Settings) -> LogOptions:
+    """With the further columns that the settings need."""
+    if options.category_col and not settings.by_category:
+        raise UsageError("--category-col is for a fit by category. Add --by-category.")
+    category_col = (options.category_col or "category") if settings.by_category else None
+    return replace(options, category_col=category_col, with_visits=settings.history)
 
 
 def _open_store(

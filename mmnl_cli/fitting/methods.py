@@ -12,6 +12,7 @@ class Method:
     warm_starts: bool  # whether it takes --init, and passes itself on through that
     freezes: bool  # whether --freeze-items can fit new types against its items
     attributes: tuple[str, ...]  # whose attributes it can learn from: "item", "type"
+    fits_shops: bool  # whether it takes --history and --by-category
     # Of the features' coefficients. None is for a penalty that biases them by far more than their error.
     standard_errors: Literal["classical", "population"] | None
 
@@ -23,11 +24,21 @@ METHODS = {
         warm_starts=True,
         freezes=True,
         attributes=("item", "type"),
+        fits_shops=True,
         standard_errors="population",
     ),
-    "nuclear": Method(first_rank=16, warm_starts=True, freezes=True, attributes=(), standard_errors=None),
-    "pooled": Method(
-        first_rank=0, warm_starts=True, freezes=False, attributes=("item",), standard_errors="classical"
+    "nuclear": Method(
+        first_rank=16, warm_starts=True, freezes=True, attributes=(), fits_shops=False, standard_errors=None
     ),
-    "mle": Method(first_rank=0, warm_starts=False, freezes=False, attributes=(), standard_errors=None),
+    "pooled": Method(
+        first_rank=0,
+        warm_starts=True,
+        freezes=False,
+        attributes=("item",),
+        fits_shops=True,
+        standard_errors="classical",
+    ),
+    "mle": Method(
+        first_rank=0, warm_starts=False, freezes=False, attributes=(), fits_shops=False, standard_errors=None
+    ),
 }

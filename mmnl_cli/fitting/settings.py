@@ -25,6 +25,8 @@ class Settings:
     max_iter: int | None = None
     features: tuple[str, ...] = ()
     attributes: tuple[AttributeTable, ...] = ()  # of items, of types, or of both in that order
+    history: bool = False
+    by_category: bool = False
     purchases_only: bool = False
     freeze_items: bool = False
     seed: int = 0
@@ -66,6 +68,13 @@ class Settings:
                 return (
                     f"--method {self.method} cannot learn from --{table.kind}-attributes. Use --method auto."
                 )
+        for flag, is_given in ("--history", self.history), ("--by-category", self.by_category):
+            if is_given and not METHODS[self.method].fits_shops:
+                return f"--method {self.method} cannot fit {flag}. Use --method auto or pooled."
+            if is_given and self.freeze_items:
+                return f"--freeze-items cannot refit a model with {flag}. Use --init without it."
+        if self.by_category and self.penalty is not None:
+            return "With --by-category, the priors are learned from the log. Drop --lambda."
         if self.attributes and self.penalty is not None:
             return "With attributes, the priors are learned from the log. Drop --lambda."
         if len(set(self.features)) < len(self.features):

@@ -8,6 +8,7 @@ from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.methods import METHODS
 from mmnl_cli.fitting.settings import MAX_RANK, Settings
+from mmnl_cli.history.ledger import Ledger
 from mmnl_cli.logs.options import WeightKind
 from mmnl_cli.model import Model
 from mmnl_cli.model.attributes.table import AttributeTable
@@ -35,6 +36,10 @@ def settings_after(init: Model | None, **flags: Any) -> Settings:
         if given.get("method", method) == method and not given.get("freeze_items"):
             inherited["rank"] = _given(init).get("rank")
             inherited["penalty"] = _given(init).get("penalty")
+    if init.history:
+        given["history"] = True
+    if init.categories:
+        given["by_category"] = True
     settings = Settings(**inherited | given)
     if settings.freeze_items:  # the model stays as it is, and tables only describe new ids
         return settings
@@ -59,11 +64,25 @@ def inherited_weights(init: Model) -> WeightKind | None:
     return _given(init).get("weights")
 
 
+def inherited_ledger(init: Model | None, settings: Settings) -> Ledger | None:
+    """The history that the earlier model carries, if it has any."""
+    if init is None or init.history is None:
+        return None
+    if settings.by_category and not init.categories:
+        raise UsageError(
+            "The history of the --init model has no categories, so --by-category cannot carry it on. "
+            "Fit the whole log without --init."
+        )
+    return init.history.ledger()
+
+
 def inherited_shrinkage(init: Model | None, summary: LogSummary, settings: Settings) -> float | None:
     """The shrinkage that an `auto` model chose, if this log is enough like the one that it was chosen on."""
     if init is None or init.info["method"] != "auto" or not 0 < init.rank <= (settings.rank or MAX_RANK):
         return None
     if len(settings.attributes) != len(init.attribute_effects):
+        return None
+    if settings.history != bool(init.history) or settings.by_category != bool(init.categories):
         return None
     growth = summary.observations / validated_on(init)
     known = summary.type_ids.is_in(init.types.ids.filter(~init.cold_types).implode()).to_numpy()

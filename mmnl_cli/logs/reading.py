@@ -17,6 +17,7 @@ from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.logs.validation.audit import Audit
 from mmnl_cli.logs.validation.batch import ObservationFilter, read_batch
+from mmnl_cli.logs.validation.shop_columns import ShopColumns
 from mmnl_cli.logs.vocabulary import Vocabulary
 from mmnl_cli.model.features import FeatureColumn
 from mmnl_cli.tables.cells.ids import warn_of_lookalikes
@@ -59,7 +60,7 @@ class LogReader:
         share: Share | None = None,
     ) -> None:
         self._sources = as_list(sources)
-        self._options = options
+        self.options = options
         self._features = [FeatureColumn(one, one) if isinstance(one, str) else one for one in features]
         self._need_choice = need_choice
         self._batch_offers = batch_offers
@@ -73,6 +74,7 @@ class LogReader:
         self.name = describe(self._sources)
         # The last batch's rows, counted from 1 on through all the files.
         self.rows: Integers = np.empty(0, np.int64)
+        self.shop_columns = ShopColumns()  # of the last batch's observations
         if options.rejects:
             check_output(options.rejects, self._sources)
 
@@ -94,7 +96,7 @@ class LogReader:
             rows_read_of_file[share.file] = share.first_row
         for log_table in read_log_tables(
             self._sources,
-            self._options,
+            self.options,
             self.review.row_filter,
             [feature.column for feature in self._features],
             values=self._batch_offers,
@@ -134,8 +136,10 @@ class LogReader:
         if self._audit.failed:
             return
         log, rows = batch.observations(self._omission_filter(file, log_table.rows + rows_before_in_file))
+        shop_columns = ShopColumns.of(log_table.table, log_table.options)
         for start, stop in _even_ranges(log.offsets, self._batch_offers):
             self.rows = log_table.rows[rows[start:stop]] + rows_before + 1
+            self.shop_columns = shop_columns.take(rows[start:stop])
             part = log.slice(start, stop)
             if self._need_choice:
                 self.review.add(part, file, self.type_ids, self.item_ids, weighted=batch.weighted)

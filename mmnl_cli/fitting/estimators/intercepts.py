@@ -19,6 +19,9 @@ from mmnl_cli.model.attributes.design import Design
 # finite answer where the feature alone decides every choice.
 FEATURE_PRECISION = 0.01
 
+# The history's are of about 1 in size. In a short log they are seldom other than 0, and must not run away.
+_DERIVED_PRECISION = 1.0
+
 _SLOPE_SHRINKAGE = 1e-3  # of an intercept's; it keeps them finite where the line passes through them all
 _EXPLAINED = 0.05  # residuals below this share of the usual values are no trend
 _LEAST_VARIATION = 1e-3  # within items, as a share of that within assortments
@@ -84,6 +87,11 @@ def intercept_precisions(summary: LogSummary, ridge: float, *, item_attributes: 
     precisions[summary.option_rows] = min(ridge, FEATURE_PRECISION) if item_attributes else ridge
     precisions[summary.item_rows] = ridge
     return precisions
+
+
+def coefficient_precisions(summary: LogSummary) -> Floats:
+    """(features,) the prior precision of their coefficients."""
+    return np.repeat([FEATURE_PRECISION, _DERIVED_PRECISION], [summary.column_count, len(summary.derived)])
 
 
 def decoupled(summary: LogSummary, steps: Reals, column: int) -> Preconditioner:

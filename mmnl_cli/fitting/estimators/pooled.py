@@ -11,8 +11,8 @@ from mmnl_cli.fitting.estimators.attributes.regression import Regression, of_ite
 from mmnl_cli.fitting.estimators.auto.posterior import FULL_SHRINKAGE, Posterior, variational_round
 from mmnl_cli.fitting.estimators.factors import Estimate, assemble
 from mmnl_cli.fitting.estimators.intercepts import (
-    FEATURE_PRECISION,
     Trend,
+    coefficient_precisions,
     decoupled,
     intercept_precisions,
     intercept_variance,
@@ -142,7 +142,7 @@ def _fit_pooled(
     precision = intercept_precisions(summary, ridge, item_attributes=of_items(regressions) is not None)[
         :, None
     ]
-    precision[summary.feature_rows] = FEATURE_PRECISION if penalty else 0
+    precision[summary.feature_rows, 0] = coefficient_precisions(summary) if penalty else 0
     variances = np.zeros_like(matrix)
     variances[summary.v_rows, 0] = 1 / (summary.information + precision[:, 0])[summary.v_rows]
     hierarchy = Hierarchy.of(regressions, np.zeros(0), precision.astype(np.float32), variances)

@@ -8,13 +8,15 @@ from mmnl_cli.arrays import Floats
 from mmnl_cli.compiled.vectors import padded
 from mmnl_cli.fitting.estimators.attributes.hierarchy import Hierarchy
 from mmnl_cli.fitting.estimators.factors import Estimate
-from mmnl_cli.fitting.estimators.intercepts import decoupled, intercept_precisions
+from mmnl_cli.fitting.estimators.intercepts import coefficient_precisions, decoupled, intercept_precisions
 from mmnl_cli.fitting.estimators.penalties import penalised
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.solvers import solve_hessian
 
 logger = logging.getLogger(__name__)
 
+_RTOL = 1e-3
+_ROUGH_RTOL = 0.03  # for a shop's long passes; a variance's error goes with its square
 _COLLINEAR = 1e5  # the factor by which other columns may inflate a coefficient's variance
 _UNKNOWN = 1.0  # a variance of a standardised coefficient at which hardly anything is known of it
 _MANY_OBSERVATIONS = 100
@@ -37,7 +39,8 @@ def sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
     """(features,) of the standardised coefficients, given the factors. NaN, with a warning, if there is none.
 
     They are the diagonal of the inverse Hessian over the coefficients, the items' intercepts and any
-    attributes' effects on those. For the pooled model they are the classical ones.
+    attributes' effects on those. For the pooled model they are the classical ones. Derived features get none,
+    and no warning: each would take many passes, and they overlap too much to be judged one by one.
     """
     summary = likelihood.summary
     column = estimate.rank
@@ -46,6 +49,8 @@ def sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
     ridge[:, column] = intercept_precisions(
         summary, estimate.intercept_ridge or 0, item_attributes=bool(regressions)
     )
+    derived_rows = slice(summary.feature_rows.start + summary.column_count, None)
+    ridge[derived_rows, column] = coefficient_precisions(summary)[summary.column_count :]
     steps = np.zeros(estimate.matrix.shape)
     steps[summary.v_rows, column] = 1 / (summary.information + ridge[:, column])[summary.v_rows]
     hierarchy = Hierarchy.of(regressions, np.ones(column), ridge, steps)
@@ -55,11 +60,12 @@ def sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
     free = np.zeros(point.shape, bool)
     free[summary.v_rows.start :, column] = True
 
+    is_shop = bool(summary.derived or summary.categories)
     most = _COLLINEAR
     if summary.observations >= _MANY_OBSERVATIONS:
         most = min(most, _UNKNOWN * summary.observations)
     variances = np.full(len(summary.feature_names), np.nan)
-    for index, name in enumerate(summary.feature_names):
+    for index, name in enumerate(summary.feature_names[: summary.column_count]):
         if name in summary.decisive_features:
             logger.warning(
                 "'%s' decides every purchase, so its coefficient has no finite estimate and gets no standard "
@@ -70,7 +76,9 @@ def sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
         entry = summary.feature_rows.start + index, column
         unit = np.zeros(point.shape)
         unit[entry] = 1
-        solution = solve_hessian(objective, point, unit, free, precondition, 1e-3)
+        solution = solve_hessian(
+            objective, point, unit, free, precondition, _ROUGH_RTOL if is_shop else _RTOL
+        )
         inflation = solution[entry]
         if 0 < inflation < most:
             variances[index] = inflation / summary.observations

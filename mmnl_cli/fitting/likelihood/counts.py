@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from mmnl_cli.arrays import Codes, Floats
 from mmnl_cli.compiled.jit import kernel
+from mmnl_cli.fitting.likelihood.shop_counts import ShopCounts
 from mmnl_cli.fitting.likelihood.timeline import Timeline
 from mmnl_cli.fitting.likelihood.visit_sample import VisitSample
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
@@ -175,6 +176,7 @@ class CountedLog:
     type_ids: pl.Series
     item_ids: pl.Series
     counts: Counts
+    shop: ShopCounts
 
 
 def _extended(counts: Columns, length: int, blanks: tuple[float, ...]) -> Columns:

@@ -11,8 +11,10 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.errors import DataError
+from mmnl_cli.fitting.likelihood.categories import LogCategories
 from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
 from mmnl_cli.fitting.likelihood.derived import DerivedFeature
+from mmnl_cli.history.ledger import Ledger
 from mmnl_cli.logs.options import WeightKind
 from mmnl_cli.logs.screening import Screened
 from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_ids
@@ -44,6 +46,8 @@ class LogSummary:
     dated: bool = False  # whether those are seconds since 1970, as opposed to plain numbers
     sampled: Sampling | None = None
     derived: tuple[DerivedFeature, ...] = ()  # features that come after the columns', and are not in `counts`
+    ledger: Ledger | None = None  # from which those come, in a fit with history
+    categories: LogCategories | None = None
 
     @classmethod
     def of(cls, name: str, screened: Screened[CountedLog]) -> Self:
@@ -53,8 +57,6 @@ class LogSummary:
         if not log.counts.rows:
             raise DataError(f"{name} has no usable row: each is bad or has weight 0. Check the export.")
         log.counts.rescale(screened.scale)
-        if review.time_fault:
-            logger.warning("%s Until then, the fit does without times.", review.time_fault)
         return cls(
             name,
             log.type_ids,
@@ -66,12 +68,18 @@ class LogSummary:
             timed=len(log.counts.timeline.moments) > 0 and not review.time_fault,
             dated=review.dated,
             sampled=review.sampled,
+            categories=LogCategories.of(log.shop.offers, log.item_ids, name) if log.shop.offers else None,
         )
 
     @cached_property
     def feature_names(self) -> tuple[str, ...]:
         """The features' ids."""
         return (*feature_ids(self.feature_columns), *(feature.name for feature in self.derived))
+
+    @property
+    def column_count(self) -> int:
+        """The number of features that are read from columns, which come first."""
+        return len(self.feature_names) - len(self.derived)
 
     @property
     def needs_sampling_offsets(self) -> bool:

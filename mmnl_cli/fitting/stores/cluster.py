@@ -23,6 +23,7 @@ from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
 from mmnl_cli.fitting.likelihood.derived import Provider
 from mmnl_cli.fitting.likelihood.folds import Folds
 from mmnl_cli.fitting.likelihood.passes import Factors, Likelihood, Query, Segments, Summarise, Sums
+from mmnl_cli.fitting.likelihood.shop_counts import ShopCounts
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.stores import connection, worker
 from mmnl_cli.fitting.stores.memory import Budget
@@ -97,6 +98,7 @@ class ClusterStore:
         item_ids = pl.concat([report.log.item_ids for report in reports]).unique(maintain_order=True)
         self.budget.spare(len(type_ids), len(item_ids))
         counts = Counts(len(feature_ids(self.features)))
+        shop = ShopCounts()
         review = Review(self.features, self.options.where, several_files=len(self.files) > 1)
         for warning in dict.fromkeys(warning for report in reports for warning in report.warnings):
             logger.warning("%s", warning)
@@ -106,9 +108,10 @@ class ClusterStore:
                 types = positions(report.log.type_ids, type_ids).astype(np.int32)
                 items = positions(report.log.item_ids, item_ids).astype(np.int32)
                 counts.absorb(report.log.counts, types, items)
+                shop.absorb(report.log.shop, types, items)
                 self._parts.append(_Part(future, types, items))
         review.row_filter.conclude(describe(self.files))
-        return CountedLog(type_ids, item_ids, counts), review
+        return CountedLog(type_ids, item_ids, counts, shop), review
 
     def likelihood(self, summary: LogSummary, folds: Folds, provider: Provider | None = None) -> Likelihood:
         """See `Store`."""

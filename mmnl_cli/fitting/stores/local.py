@@ -10,6 +10,7 @@ from mmnl_cli.fitting.likelihood.derived import Provider
 from mmnl_cli.fitting.likelihood.folds import Folds
 from mmnl_cli.fitting.likelihood.passes import AnyShard, Likelihood, Shards
 from mmnl_cli.fitting.likelihood.shelf_kernel import ShelfShard
+from mmnl_cli.fitting.likelihood.shop_counts import ShopCounts
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.stores import memory
 from mmnl_cli.fitting.stores.buckets import KeptBatch, bucket
@@ -56,12 +57,14 @@ class LocalStore:
         self._forget_batches()
         reader = self._open_reader(omissions=omissions)
         counts = Counts(self._feature_count)
+        shop = ShopCounts()
         for log in reader:
             self._budget.spare(len(reader.type_ids), len(reader.item_ids))  # so as to give up early
             counts.add(log)
+            shop.add(log, reader)
             self._batches.append(KeptBatch.of(bucket(log), self._unpacked))
             report_progress(f"Reading: {counts.rows:,} observations")
-        return CountedLog(reader.type_ids, reader.item_ids, counts), reader.review
+        return CountedLog(reader.type_ids, reader.item_ids, counts, shop), reader.review
 
     def likelihood(self, summary: LogSummary, folds: Folds, provider: Provider | None = None) -> Likelihood:
         """See `Store`."""

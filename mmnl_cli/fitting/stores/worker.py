@@ -20,6 +20,7 @@ from mmnl_cli.arrays import Codes
 from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
 from mmnl_cli.fitting.likelihood.derived import DerivedValues, Provider
 from mmnl_cli.fitting.likelihood.passes import AnyShard, Factors, Query, Segments, Shards, Summarise, Sums
+from mmnl_cli.fitting.likelihood.shop_counts import ShopCounts
 from mmnl_cli.fitting.stores import memory
 from mmnl_cli.fitting.stores.buckets import KeptBatch, bucket
 from mmnl_cli.fitting.stores.local import keep, shard_set
@@ -88,15 +89,18 @@ def read(
     """Read a part of the log, with codes of its own."""
     reader = LogReader([file], options, features=features, omissions=omissions, share=share)
     counts = Counts(len(feature_ids(features)))
+    shop = ShopCounts()
+    logs = []
     warnings = _Warnings()
     logging.getLogger("mmnl_cli").addHandler(warnings)
     try:
-        logs = list(reader)
+        for log in reader:
+            counts.add(log)
+            shop.add(log, reader)
+            logs.append(log)
     finally:
         logging.getLogger("mmnl_cli").removeHandler(warnings)
-    for log in logs:
-        counts.add(log)
-    counted = CountedLog(reader.type_ids, reader.item_ids, counts)
+    counted = CountedLog(reader.type_ids, reader.item_ids, counts, shop)
     return Held(logs, report=Report(counted, reader.review, warnings.messages))
 
 

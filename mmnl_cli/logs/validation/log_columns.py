@@ -9,6 +9,7 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.options import OFFSET_COLUMN, LogOptions
+from mmnl_cli.logs.validation.shop_columns import expected_shop_columns
 from mmnl_cli.tables.cells.basics import BadCell
 from mmnl_cli.tables.cells.fields import as_records, field_paths
 from mmnl_cli.tables.column_names import ROLES, columns_called, usual_names
@@ -31,6 +32,7 @@ def expected_columns(options: LogOptions, features: Sequence[str]) -> list[str]:
         options.weight_col or "weight",
         options.time_col or "time",
         options.offset_col or OFFSET_COLUMN,
+        *expected_shop_columns(options),
         *features,
     ]
     if options.type_col == "type":

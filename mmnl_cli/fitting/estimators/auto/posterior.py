@@ -26,8 +26,8 @@ from mmnl_cli.fitting.estimators.attributes.regression import Regression, of_ite
 from mmnl_cli.fitting.estimators.auto.rotation import PrincipalFactors, principal_factors
 from mmnl_cli.fitting.estimators.factors import Estimate, assemble, gram
 from mmnl_cli.fitting.estimators.intercepts import (
-    FEATURE_PRECISION,
     Trend,
+    coefficient_precisions,
     decoupled,
     intercept_precisions,
     intercept_variance,
@@ -284,7 +284,7 @@ def _prior_precision(posterior: Posterior) -> Reals:
     item_attributes = of_items(posterior.regressions) is not None
     intercepts = intercept_precisions(summary, 1 / posterior.intercept_tau, item_attributes=item_attributes)
     precision[summary.option_rows, rank] = intercepts[summary.option_rows]
-    precision[summary.feature_rows, rank] = FEATURE_PRECISION
+    precision[summary.feature_rows, rank] = coefficient_precisions(summary)
     return precision
 
 

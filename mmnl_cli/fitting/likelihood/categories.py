@@ -1,0 +1,93 @@
+"""Which category each of a log's items is in, and so each of its assortments."""
+
+import logging
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Codes, Floats
+from mmnl_cli.errors import DataError
+from mmnl_cli.logs.choice_log import ChoiceLog
+from mmnl_cli.model.rows import positions
+from mmnl_cli.tables.cells.ids import natural_ranking
+from mmnl_cli.wording import counted, listed
+
+logger = logging.getLogger(__name__)
+
+NO_CATEGORY = "(none)"
+
+
+@dataclass(frozen=True)
+class LogCategories:
+    """Every category has an item."""
+
+    ids: pl.Series
+    of_items: Codes  # (items,)
+
+    @classmethod
+    def of(cls, offers: list[pl.DataFrame], item_ids: pl.Series, log_name: str) -> Self:
+        """Put each item where it is mostly offered. `ShopCounts` has the `offers`."""
+        totals = pl.concat(offers).drop_nulls("category").group_by("item", "category").sum()
+        if totals.is_empty():
+            raise DataError(
+                f"{log_name}: every row's category is empty. Name the right column in --category-col, or "
+                "drop --by-category."
+            )
+        ranked = totals.sort("weight", "category", descending=[True, False])
+        homes = ranked.group_by("item").agg(pl.first("category"), pl.len())
+        every = pl.DataFrame({"item": np.arange(len(item_ids), dtype=np.int32), "id": item_ids})
+        items = every.join(homes, on="item", how="left", maintain_order="left")
+        _warn(items, log_name)
+        labels = items["category"].fill_null(NO_CATEGORY)
+        ids = labels.unique()
+        ids = ids.gather(natural_ranking(ids))
+        return cls(ids, positions(labels, ids).astype(np.int32))
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def item_labels(self) -> pl.Series:
+        """(items,) the id of each one's category."""
+        return self.ids.gather(self.of_items)
+
+    def totals(self, of_items: Floats) -> Floats:
+        """From (items, ...) to (categories, ...)."""
+        totals = np.zeros((len(self), *of_items.shape[1:]))
+        np.add.at(totals, self.of_items, of_items)
+        return totals
+
+    def of_assortments(self, log: ChoiceLog) -> Codes:
+        """(observations,) the category that most of each one's items are in."""
+        of_offers = self.of_items[log.items]
+        lowest = np.minimum.reduceat(of_offers, log.offsets[:-1])
+        mixed = lowest != np.maximum.reduceat(of_offers, log.offsets[:-1])
+        if mixed.any():
+            rows = np.flatnonzero(mixed).repeat(log.sizes[mixed])
+            offers = pl.DataFrame({"row": rows, "category": of_offers[mixed.repeat(log.sizes)]})
+            commonest = offers.group_by("row").agg(pl.col("category").mode().min())
+            lowest[commonest["row"].to_numpy()] = commonest["category"].to_numpy()
+        return lowest
+
+
+def _warn(items: pl.DataFrame, log_name: str) -> None:
+    torn = items.filter(pl.col("len") > 1)["id"].sort()
+    if len(torn):
+        logger.warning(
+            "%s has %s in more than one category: %s. Each is put in the one in which it is mostly "
+            "offered. To keep them apart, give an item another id in each category.",
+            log_name,
+            counted(len(torn), "item"),
+            listed(torn),
+        )
+    homeless = items.filter(pl.col("category").is_null())["id"].sort()
+    if len(homeless):
+        logger.warning(
+            "%s has %s only in rows with an empty category: %s. They are fitted as the category '%s'.",
+            log_name,
+            counted(len(homeless), "item"),
+            listed(homeless),
+            NO_CATEGORY,
+        )
