@@ -19,8 +19,8 @@ from mmnl_cli.fitting.estimators.nuclear import fit_nuclear
 from mmnl_cli.fitting.estimators.pooled import fit_baseline, fit_pooled_method
 from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.likelihood.folds import NO_FOLDS, folds_for
-from mmnl_cli.fitting.likelihood.log_history import with_history
 from mmnl_cli.fitting.likelihood.passes import Likelihood
+from mmnl_cli.fitting.likelihood.shop.history import with_history
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.methods import METHODS
 from mmnl_cli.fitting.settings import Settings

@@ -58,7 +58,7 @@ def with_derived_features(store):
     """Have this class of store add the made-up features to any log."""
     plain = store.likelihood
 
-    def likelihood(self, summary, folds):
+    def likelihood(self, summary, folds, _provider):
         return plain(self, replace(summary, derived=DERIVED), folds, provide)
 
     with patch.object(store, "likelihood", likelihood):

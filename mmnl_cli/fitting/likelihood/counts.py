@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mmnl_cli.arrays import Codes, Floats
 from mmnl_cli.compiled.jit import kernel
-from mmnl_cli.fitting.likelihood.shop_counts import ShopCounts
+from mmnl_cli.fitting.likelihood.shop.counts import ShopCounts
 from mmnl_cli.fitting.likelihood.timeline import Timeline
 from mmnl_cli.fitting.likelihood.visit_sample import VisitSample
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog

@@ -11,9 +11,9 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.errors import DataError
-from mmnl_cli.fitting.likelihood.categories import LogCategories
 from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
 from mmnl_cli.fitting.likelihood.derived import DerivedFeature
+from mmnl_cli.fitting.likelihood.shop.categories import LogCategories
 from mmnl_cli.history.ledger import Ledger
 from mmnl_cli.logs.options import WeightKind
 from mmnl_cli.logs.screening import Screened

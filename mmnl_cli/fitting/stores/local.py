@@ -10,7 +10,7 @@ from mmnl_cli.fitting.likelihood.derived import Provider
 from mmnl_cli.fitting.likelihood.folds import Folds
 from mmnl_cli.fitting.likelihood.passes import AnyShard, Likelihood, Shards
 from mmnl_cli.fitting.likelihood.shelf_kernel import ShelfShard
-from mmnl_cli.fitting.likelihood.shop_counts import ShopCounts
+from mmnl_cli.fitting.likelihood.shop.counts import ShopCounts
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.stores import memory
 from mmnl_cli.fitting.stores.buckets import KeptBatch, bucket

@@ -20,7 +20,7 @@ from mmnl_cli.arrays import Codes
 from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
 from mmnl_cli.fitting.likelihood.derived import DerivedValues, Provider
 from mmnl_cli.fitting.likelihood.passes import AnyShard, Factors, Query, Segments, Shards, Summarise, Sums
-from mmnl_cli.fitting.likelihood.shop_counts import ShopCounts
+from mmnl_cli.fitting.likelihood.shop.counts import ShopCounts
 from mmnl_cli.fitting.stores import memory
 from mmnl_cli.fitting.stores.buckets import KeptBatch, bucket
 from mmnl_cli.fitting.stores.local import keep, shard_set

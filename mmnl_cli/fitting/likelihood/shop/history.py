@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.fitting.likelihood.categories import LogCategories
 from mmnl_cli.fitting.likelihood.counts import CountedLog
 from mmnl_cli.fitting.likelihood.derived import DerivedFeature, DerivedValues, Provider
+from mmnl_cli.fitting.likelihood.shop.categories import LogCategories
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.history.carrying import carried_on
 from mmnl_cli.history.history import History
