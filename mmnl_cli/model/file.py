@@ -7,8 +7,8 @@ whole file. A file that passes that is read by Polars, in less time than PyArrow
 import io
 import json
 import zlib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import cast
 
 import polars as pl
@@ -17,12 +17,15 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.model.info import ModelInfo
 from mmnl_cli.model.logged import LoggedOffers
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the latest. A model that needs no more than format 1 is written in that.
 METADATA_KEY = "mmnl"
 _LOGGED_KEY = "mmnl.logged"
 _CHECKSUM_KEY = "mmnl.checksum"
 _ATTRIBUTES_KEY = "mmnl.attributes"
-_KEYS = (METADATA_KEY, _LOGGED_KEY, _ATTRIBUTES_KEY)
+_SHOP_KEY = "mmnl.shop"
+_KEYS = (METADATA_KEY, _LOGGED_KEY, _ATTRIBUTES_KEY, _SHOP_KEY)
+_BULK_KINDS = ("member", "pair", "ledger")
+_BULK_GROUP = 250_000  # rows
 _MAGIC = b"PAR1"
 _BLANK_CRC = "00000000"  # stands in the file while its checksum is worked out
 
@@ -35,29 +38,43 @@ class Contents:
     info: ModelInfo
     logged: LoggedOffers | None
     attributes: str | None = None  # their encodings, as JSON
+    shop: str | None = None  # in format 2, which of categories and history it has, as JSON
+    # In format 2, the rest of the table by kind. Each kind has row groups of its own, to be read apart.
+    bulk: Mapping[str, pl.LazyFrame] = field(default_factory=dict)
+
+    def parts(self) -> Iterator[pl.DataFrame]:
+        """The whole table, in pieces that have all of its columns."""
+        yield self.table
+        for kind, rows in self.bulk.items():
+            for part in rows.collect().iter_slices(_BULK_GROUP):
+                yield pl.concat([self.table.clear(), part.with_columns(kind=pl.lit(kind))], how="diagonal")
 
 
 def encode(contents: Contents) -> bytes:
     """The bytes of the file."""
     import pyarrow.parquet as pq
 
-    info = json.dumps({**contents.info, "format_version": FORMAT_VERSION}, allow_nan=False)
+    version = 1 if contents.shop is None else 2
+    info = json.dumps({**contents.info, "format_version": version}, allow_nan=False)
     metadata = {METADATA_KEY: info}
     if contents.logged is not None:
         metadata[_LOGGED_KEY] = contents.logged.to_text()
     if contents.attributes is not None:
         metadata[_ATTRIBUTES_KEY] = contents.attributes
-    table = contents.table.to_arrow(compat_level=pl.CompatLevel.oldest())
+    if contents.shop is not None:
+        metadata[_SHOP_KEY] = contents.shop
+    oldest = pl.CompatLevel.oldest()
     buffer = io.BytesIO()
     with pq.ParquetWriter(
         buffer,
-        table.schema,
+        contents.table.clear().to_arrow(compat_level=oldest).schema,
         compression="zstd",
-        use_dictionary=False,
+        use_dictionary=version > 1 and ["kind", "id", "type", "item", "category"],
         write_page_checksum=True,
         store_schema=False,
     ) as writer:
-        writer.write_table(table)
+        for part in contents.parts():
+            writer.write_table(part.to_arrow(compat_level=oldest))
         metadata[_CHECKSUM_KEY] = _checksum_prefix(buffer.tell()) + _BLANK_CRC
         writer.add_key_value_metadata(metadata)
     content = buffer.getvalue()
@@ -80,7 +97,7 @@ def decode(content: bytes, name: str) -> Contents:
     if content[place] != _crc(content, place):
         raise _damaged(name, "it fails its checksum")
     metadata = pl.read_parquet_metadata(io.BytesIO(content))
-    return _contents(pl.read_parquet(io.BytesIO(content)), metadata, name)
+    return _contents(pl.scan_parquet(content), metadata, name)
 
 
 def _decode_with_page_checksums(content: bytes, name: str) -> Contents:
@@ -96,15 +113,21 @@ def _decode_with_page_checksums(content: bytes, name: str) -> Contents:
         table = file.read(use_threads=False)
         # Polars panics on names or metadata that are not UTF-8. This raises ValueError, or drops them.
         table = pa.Table.from_arrays(table.columns, names=table.column_names)
-        return _contents(pl.DataFrame(table), metadata, name)
+        return _contents(pl.DataFrame(table).lazy(), metadata, name)
     except (pa.ArrowException, pl.exceptions.PolarsError, OSError, ValueError, zlib.error) as error:
         raise _damaged(name, str(error).partition("\n")[0]) from None
 
 
-def _contents(table: pl.DataFrame, metadata: Mapping[str, str], name: str) -> Contents:
+def _contents(rows: pl.LazyFrame, metadata: Mapping[str, str], name: str) -> Contents:
     info = _read_info(metadata[METADATA_KEY], name)
     logged = LoggedOffers.from_text(metadata[_LOGGED_KEY]) if _LOGGED_KEY in metadata else None
-    return Contents(table, info, logged, metadata.get(_ATTRIBUTES_KEY))
+    bulk = {}
+    if info["format_version"] > 1:
+        bulk = {kind: rows.filter(kind=kind) for kind in _BULK_KINDS}
+        rows = rows.filter(pl.col("kind") != kind for kind in _BULK_KINDS)
+    return Contents(
+        rows.collect(), info, logged, metadata.get(_ATTRIBUTES_KEY), metadata.get(_SHOP_KEY), bulk
+    )
 
 
 def _damaged(name: str, cause: str) -> DataError:
@@ -135,7 +158,7 @@ def _read_info(text: str, name: str) -> ModelInfo:
         "convergence": {},
         "statistics": {},
     }
-    return cast(ModelInfo, defaults | info)
+    return cast(ModelInfo, defaults | info | {"format_version": version})
 
 
 def _checksum_prefix(end_of_pages: int) -> str:

@@ -22,7 +22,9 @@ from mmnl_cli.model.info import ModelInfo
 from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.model.rows import Rows
 from mmnl_cli.model.shop.categories import Categories
+from mmnl_cli.model.shop.loading import read_shop
 from mmnl_cli.model.shop.purchase_history import PurchaseHistory
+from mmnl_cli.model.shop.stored import added_to
 from mmnl_cli.model.shop.views import PlainViews
 from mmnl_cli.tables.output.atomic import atomic_output
 from mmnl_cli.tables.sources import read_bytes
@@ -142,15 +144,22 @@ class Model:
 
     def to_frame(self) -> pl.DataFrame:
         """The table that the model file holds."""
-        frame = table.to_table(self.types, self.items, self.features)
-        for effects in self.attribute_effects:
-            frame = stored.add_to_table(frame, effects)
-        return frame
+        return pl.concat(self._contents().parts())
 
     def to_bytes(self) -> bytes:
         """The contents of the model file."""
-        encodings = stored.to_text(self.attribute_effects)
-        return file.encode(file.Contents(self.to_frame(), self.info, self.logged, encodings))
+        return file.encode(self._contents())
+
+    def _contents(self) -> file.Contents:
+        if self.bonuses is not None:
+            raise ValueError("A plain view of a model with history has no file. Save the model itself.")
+        frame = table.to_table(self.types, self.items, self.features)
+        for effects in self.attribute_effects:
+            frame = stored.add_to_table(frame, effects)
+        contents = file.Contents(frame, self.info, self.logged, stored.to_text(self.attribute_effects))
+        if self.is_plain:
+            return contents
+        return added_to(contents, self.types, self.items, self.categories, self.history)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, whole or not at all."""
@@ -162,8 +171,14 @@ class Model:
         """Read a model file; `-` is standard input. Raises DataError if it is not a sound model."""
         content, name = read_bytes(path)
         contents = file.decode(content, name)
+        types, items, features = table.from_table(contents.table, name)
+        categories, history = read_shop(contents, types, items, name)
         return cls(
-            *table.from_table(contents.table, name),
+            types,
+            items,
+            features,
+            categories=categories,
+            history=history,
             info=contents.info,
             logged=contents.logged,
             item_attributes=stored.from_file("item", contents.table, contents.attributes, name),

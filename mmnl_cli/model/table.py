@@ -19,6 +19,7 @@ _LAST_COLUMNS = (
     "last_sold",
     "visits",
 )  # so that older ones keep their places
+_WITHOUT_FACTORS = ["category", "feature_deviation", "history_deviation"]  # kinds of row, in format 2
 _REQUIRED = {"kind", "id", "intercept", "factors"}
 
 
@@ -44,6 +45,7 @@ def _fault(table: pl.DataFrame) -> str | None:
         return "it needs at least one type and one item"
     if not isinstance(table.schema["factors"], pl.List | pl.Array):
         return "its factors are not lists"
+    table = table.filter(~pl.col("kind").is_in(_WITHOUT_FACTORS))
     if table["factors"].cast(pl.List(pl.Float64)).list.len().n_unique() > 1:
         return "its rows differ in their number of factors"
     if table["id"].has_nulls() or table.select("kind", "id").is_duplicated().any():
@@ -56,35 +58,35 @@ def of_kind(kind: str, rows: Rows) -> pl.DataFrame:
     columns = {
         "kind": pl.repeat(kind, len(rows), eager=True),
         "id": rows.ids.cast(pl.String),
-        "intercept": _to_column(rows.intercepts),
-        "factors": _to_column(rows.factors),
+        "intercept": to_column(rows.intercepts),
+        "factors": to_column(rows.factors),
     }
     for name in _DETAILS.get(kind, _DETAILS_OF_EFFECTS):
         if name in rows.details:
-            columns[name] = _to_column(rows.details[name])
+            columns[name] = to_column(rows.details[name])
     return pl.DataFrame(columns)
 
 
 def rows_of_kind(kind: str, table: pl.DataFrame, name: str) -> Rows:
     """The reverse of `of_kind`. Raises DataError, which calls the table `name`, if a number is missing."""
     part = table.filter(pl.col("kind") == kind)
-    first_factors = table["factors"][0]
+    first_factors = table["factors"][table["kind"].index_of("type") or 0]
     rank = 0 if first_factors is None else len(first_factors)
     details = [detail for detail in _DETAILS.get(kind, _DETAILS_OF_EFFECTS) if detail in part.columns]
-    if kind not in _DETAILS:  # effects share these columns with items, and need not have them
+    if kind not in _DETAILS or "category" in table.columns:  # the column may be there for another kind's sake
         details = [detail for detail in details if part[detail].count()]
     rows = Rows(
         ids=part["id"].cast(pl.String),
-        intercepts=_from_column(part["intercept"]),
-        factors=_from_column(part["factors"]).reshape(len(part), rank),
-        details={detail: _from_column(part[detail]) for detail in details},
+        intercepts=from_column(part["intercept"]),
+        factors=from_column(part["factors"]).reshape(len(part), rank),
+        details={detail: from_column(part[detail]) for detail in details},
     )
     if not (np.isfinite(rows.intercepts).all() and np.isfinite(rows.factors).all()):
         raise DataError(f"{name} has a missing or infinite intercept or factor. Fit the model again.")
     return rows
 
 
-def _to_column(values: Floats) -> pl.Series:
+def to_column(values: Floats) -> pl.Series:
     """A number in each row, null for NaN; or for a matrix, a list."""
     if values.ndim == 1:
         return pl.Series(values, dtype=pl.Float64, nan_to_null=True)
@@ -93,7 +95,8 @@ def _to_column(values: Floats) -> pl.Series:
     return pl.Series(np.ascontiguousarray(values, dtype=np.float64)).arr.to_list()
 
 
-def _from_column(column: pl.Series) -> Floats:
+def from_column(column: pl.Series) -> Floats:
+    """The reverse of `to_column`."""
     if not column.dtype.is_nested():
         return column.cast(pl.Float64).to_numpy(writable=True)
     flat = column.cast(pl.List(pl.Float64)).explode(empty_as_null=False, keep_nulls=False)

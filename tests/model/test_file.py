@@ -45,8 +45,8 @@ def rewritten(path, frame=None, **changes):
 
 
 def test_a_newer_version_is_refused_by_name(tmp_path):
-    with pytest.raises(DataError, match=r"format version 2.*Upgrade"):
-        Model.load(rewritten(tmp_path / "model", format_version=2))
+    with pytest.raises(DataError, match=r"format version 3.*Upgrade"):
+        Model.load(rewritten(tmp_path / "model", format_version=3))
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,10 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.model.rows import Details, positions
+from mmnl_cli.history.timelines import pair_keys
+from mmnl_cli.model.rows import Detail, Details, positions
+
+ATTRACTION: tuple[Detail, ...] = ("log_attraction", "log_attraction_sd", "log_harmonic_attraction")
 
 
 @dataclass(frozen=True)
@@ -22,14 +25,14 @@ class Members:
     @classmethod
     def in_order(cls, categories: Integers, types: Integers, factors: Floats) -> Self:
         """Sort members that are in any order."""
-        order = np.argsort(_keys(categories, types), kind="stable")
+        order = np.argsort(pair_keys(categories, types), kind="stable")
         return cls(categories[order], types[order], factors[order])
 
     def factors_of(self, categories: Integers, types: Integers) -> Floats:
         """Return the (pairs, category rank) factors of each type in the category that goes with it."""
         factors = np.zeros((len(types), self.factors.shape[1]))
         if len(self.types):
-            sought = _keys(categories, types)
+            sought = pair_keys(categories, types)
             places = np.searchsorted(self._sorted_keys, sought).clip(max=len(self.types) - 1)
             found = self._sorted_keys[places] == sought
             factors[found] = self.factors[places[found]]
@@ -41,7 +44,7 @@ class Members:
 
     @cached_property
     def _sorted_keys(self) -> Integers:
-        return _keys(self.categories, self.types)
+        return pair_keys(self.categories, self.types)
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class Categories:
     """Here, the features are the model's and then its history's."""
 
     ids: pl.Series  # (categories,) text
-    of_items: Integers  # (items,) each one's category
+    of_items: Integers  # (items,) each one's category, or their number for a cold item that has none
     item_factors: Floats  # (items, category rank)
     feature_factors: Floats  # (features, category rank)
     deviations: Floats  # (categories, features) added to the coefficients, the pooled ones too
@@ -87,6 +90,19 @@ class Categories:
         members = Members.in_order(categories, types, member_factors)
         return cls(ids, of_items, item_factors, feature_factors, deviations, members, details)
 
+    @classmethod
+    def single(cls, items: int, features: int) -> Self:
+        """Return what a model without categories amounts to: one, with an empty id and nothing of its own."""
+        nobody = np.zeros(0, np.int64)
+        return cls(
+            ids=pl.Series([""]),
+            of_items=np.zeros(items, np.int64),
+            item_factors=np.zeros((items, 0)),
+            feature_factors=np.zeros((features, 0)),
+            deviations=np.zeros((1, features)),
+            members=Members(nobody, nobody, np.zeros((0, 0))),
+        )
+
     def __len__(self) -> int:
         return len(self.ids)
 
@@ -103,7 +119,3 @@ class Categories:
         """Follow the model's types to their (old types,) new rows."""
         old = self.members
         return replace(self, members=Members.in_order(old.categories, new_rows[old.types], old.factors))
-
-
-def _keys(categories: Integers, types: Integers) -> Integers:
-    return (categories.astype(np.int64) << 32) + types

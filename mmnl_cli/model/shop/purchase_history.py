@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from mmnl_cli.errors import DataError
 from mmnl_cli.history.history import History
 from mmnl_cli.history.ledger import Ledger
 from mmnl_cli.history.values import FinalState
@@ -50,7 +51,10 @@ class PurchaseHistory:
 
     def ledger(self) -> Ledger:
         """Read the ledger, for a later fit to carry on from."""
-        return Ledger.from_table(self.ledger_table.collect())
+        try:
+            return Ledger.from_table(self.ledger_table.collect())
+        except (ValueError, pl.exceptions.PolarsError):
+            raise DataError("The model in --init has lost its ledger rows. Fit without --init.") from None
 
 
 def _by_category_of(state: FinalState, own_ids: pl.Series, ids: pl.Series) -> FinalState:

@@ -11,13 +11,11 @@ from mmnl_cli.history import formulas
 from mmnl_cli.model.info import ModelInfo
 from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.model.rows import Detail, Details, Rows
-from mmnl_cli.model.shop.categories import Categories
+from mmnl_cli.model.shop.categories import ATTRACTION, Categories
 from mmnl_cli.model.shop.purchase_history import PurchaseHistory
 
 if TYPE_CHECKING:
     from mmnl_cli.model.model import Model
-
-ATTRACTION: tuple[Detail, ...] = ("log_attraction", "log_attraction_sd", "log_harmonic_attraction")
 
 
 @dataclass(frozen=True)

@@ -170,3 +170,18 @@ class RandomShop:
 
 def _floats(column):
     return column.cast(pl.Float64).to_numpy(writable=True)
+
+
+SHOPS = [
+    RandomShop(),
+    RandomShop(no_purchase=False),
+    RandomShop(history=False),
+    RandomShop(by_category=False),
+    RandomShop(rank=0, category_rank=0),
+]
+
+
+def views_of(model):
+    if model.categories is None:
+        return [model.flattened()]
+    return [model.of_category(name) for name in model.categories.ids]

@@ -4,21 +4,7 @@ import pytest
 
 from mmnl_cli.model.no_purchase import no_purchase_utilities
 from mmnl_cli.model.probabilities import offer_utilities
-from tests.model.shop.shop_models import RandomShop
-
-SHOPS = [
-    RandomShop(),
-    RandomShop(no_purchase=False),
-    RandomShop(history=False),
-    RandomShop(by_category=False),
-    RandomShop(rank=0, category_rank=0),
-]
-
-
-def views_of(model):
-    if model.categories is None:
-        return [model.flattened()]
-    return [model.of_category(name) for name in model.categories.ids]
+from tests.model.shop.shop_models import SHOPS, RandomShop, views_of
 
 
 @pytest.mark.parametrize("shop", SHOPS)
