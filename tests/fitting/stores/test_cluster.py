@@ -64,6 +64,19 @@ def test_the_cluster_gives_the_single_machines_fit(cluster, folder, method):
         np.testing.assert_array_equal(there.items.details[name], here.items.details[name])
 
 
+def test_the_cluster_learns_from_attributes(cluster, tmp_path):
+    tables = {name: tmp_path / f"{name}.parquet" for name in ("item_attributes", "type_attributes")}
+    log = tmp_path / "log.parquet"
+    mmnl_cli.simulate(types=60, items=40, rank=2, observations=12_000, output=log, **tables)
+    here, there = (
+        mmnl_cli.fit(log, scheduler=where, **tables) for where in (None, cluster.scheduler_address)
+    )
+    np.testing.assert_allclose(utilities(there), utilities(here), atol=0.05)
+    np.testing.assert_allclose(
+        there.item_attributes.rows.factors, here.item_attributes.rows.factors, atol=0.05
+    )
+
+
 def test_the_cluster_takes_levels_logarithms_offsets_and_where(cluster, folder, tmp_path):
     log = pl.read_parquet(folder).with_columns(
         late=pl.int_range(pl.len()) > 9000,  # so that one worker's share has no such row
