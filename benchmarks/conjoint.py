@@ -26,6 +26,7 @@ HEADER = (
     "bayesm's log loss",
     "mmnl's",
     "difference",
+    "mmnl without its chain",
     "bayesm's time",
     "mmnl's",
     "mmnl's processor time",
@@ -102,6 +103,8 @@ def compare(survey: Survey, draws: int) -> tuple[str, ...]:
         # The first of the two runs may have to compile.
         ours = mmnl("fit", survey.file("train.parquet"), *flags, "-o", model, repeats=2)
         scores = mmnl("evaluate", model, survey.file("test.parquet"), "--format", "json")
+        mmnl("fit", survey.file("train.parquet"), *flags, "--rank", 15, "-o", model)
+        by_rounds = mmnl("evaluate", model, survey.file("test.parquet"), "--format", "json")
         peer_seconds, peer_loss = fit_bayesm(survey, draws, folder)
     loss = json.loads(scores.output)["log_loss"]
     return (
@@ -109,6 +112,7 @@ def compare(survey: Survey, draws: int) -> tuple[str, ...]:
         f"{peer_loss:.4f}",
         f"{loss:.4f}",
         f"{loss / peer_loss - 1:+.1%}",
+        f"{json.loads(by_rounds.output)['log_loss']:.4f}",
         f"{peer_seconds:.0f} s",
         f"{ours.seconds:.1f} s",
         f"{ours.processor_seconds:.1f} s",

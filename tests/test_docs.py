@@ -97,7 +97,14 @@ def test_shown_output_may_differ_only_slightly(shown, expected):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/tutorial.md", "docs/recommending.md", "docs/evaluating.md", "docs/inspecting.md"],
+    [
+        "README.md",
+        "docs/tutorial.md",
+        "docs/recommending.md",
+        "docs/evaluating.md",
+        "docs/inspecting.md",
+        "docs/attributes.md",
+    ],
 )
 def test_the_commands_print_what_the_page_shows(page, tmp_path):
     steps = list(transcript(page))

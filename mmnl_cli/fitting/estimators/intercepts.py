@@ -23,7 +23,6 @@ FEATURE_PRECISION = 0.01
 _DERIVED_PRECISION = 1.0
 
 _SLOPE_SHRINKAGE = 1e-3  # of an intercept's; it keeps them finite where the line passes through them all
-_EXPLAINED = 0.05  # residuals below this share of the usual values are no trend
 _LEAST_VARIATION = 1e-3  # within items, as a share of that within assortments
 
 
@@ -33,25 +32,41 @@ class Trend:
 
     rows: slice  # of the items, in a matrix of factors
     basis: Floats  # (items, directions), orthonormal
+    of_effects: Floats | None = None  # (terms, directions) what attributes predict of the basis
+    of_own_parts: Floats | None = None  # (items, directions) the rest of it
 
     @classmethod
     def of(cls, summary: LogSummary, attributes: Design | None = None) -> Self:
-        """The trend along the items' usual values, or along what their attributes leave of those.
+        """The trend along the items' usual values.
 
-        Otherwise the trend would take the credit for a dear brand, and a new item of it would get none.
+        As much of it as their attributes explain goes to the effects, and the own parts keep the rest.
+        Otherwise those would take the credit for a dear brand, and a new item of it would get none.
         """
         values = summary.usual_values[: len(summary.item_ids)]
         values = values - values.mean(axis=0)
-        least = 1e-6
-        if attributes is not None and values.size:
-            least += _EXPLAINED * float(np.linalg.norm(values, axis=0).min())
-            values = np.column_stack([_residuals(attributes, column) for column in values.T])
         basis, lengths, _ = np.linalg.svd(values, full_matrices=False)
-        return cls(summary.item_rows, basis[:, lengths > least])
+        basis = basis[:, lengths > 1e-6]
+        if attributes is None or not basis.size:
+            return cls(summary.item_rows, basis)
+        of_effects = np.column_stack([_ridge_regression(attributes, column) for column in basis.T])
+        return cls(summary.item_rows, basis, of_effects, basis - attributes.times(of_effects))
 
     def along(self, intercepts: Reals) -> Floats:
         """(items,) the part of these (rows,) intercepts that the prior leaves alone."""
         return (1 - _SLOPE_SHRINKAGE) * self.basis @ (self.basis.T @ intercepts[self.rows])
+
+    def remove_from_parts(self, own: Reals, own_precisions: Reals, effects: Reals, precisions: Reals) -> None:
+        """Take the trend, in place, out of the (items,) own intercepts and the (terms,) effects on them."""
+        if self.of_effects is None or self.of_own_parts is None:
+            return
+        weighted_own = self.of_own_parts.T * own_precisions
+        weighted_effects = self.of_effects.T * precisions
+        information = weighted_own @ self.of_own_parts + weighted_effects @ self.of_effects
+        slopes = (1 - _SLOPE_SHRINKAGE) * np.linalg.solve(
+            information, weighted_own @ own + weighted_effects @ effects
+        )
+        own -= self.of_own_parts @ slopes
+        effects -= self.of_effects @ slopes
 
     def removed_from(self, intercepts: Reals) -> Floats:
         """(rows,) the part that it shrinks."""
@@ -60,12 +75,13 @@ class Trend:
         return rest
 
 
-def _residuals(design: Design, values: Floats) -> Floats:
-    """(ids,) what is left of the values after least squares on the design."""
+def _ridge_regression(design: Design, values: Floats) -> Floats:
+    """(terms,) effects for these (ids,) values, under a prior by which attributes explain half of them."""
     from scipy.sparse.linalg import LinearOperator, lsqr
 
     operator = LinearOperator(design.shape, design.times, rmatvec=design.transposed_times, dtype=float)
-    return np.asarray(values - design.times(lsqr(operator, values, atol=1e-4, btol=1e-4, iter_lim=100)[0]))
+    damping = np.sqrt(design.squared_times(np.ones(design.shape[1])).mean())
+    return np.asarray(lsqr(operator, values, damping, atol=1e-4, btol=1e-4, iter_lim=100)[0])
 
 
 def prior_variance(squares: float, reliabilities: float) -> float:

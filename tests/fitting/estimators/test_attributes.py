@@ -128,6 +128,21 @@ def test_a_dear_brand_gets_the_credit_for_its_appeal_and_the_price_its_true_coef
     assert abs(model.features.intercepts[0] + 1) < 2.5 * error < 0.1
 
 
+def test_shrinking_the_brands_does_not_flatten_the_price_where_better_brands_cost_more():
+    coefficients = []
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        brands = random.integers(20, size=60)
+        appeal = random.normal(scale=0.7, size=20)[brands] + random.normal(scale=0.3, size=60)
+        prices = (3 + appeal + random.normal(scale=0.2, size=60)).clip(min=0.5)
+        log = Truth(appeal[None], random, slopes=np.array([-1.0]), list_prices=prices).log(1500)
+        table = pl.DataFrame({"item": np.arange(60), "brand": [chr(ord("a") + brand) for brand in brands]})
+        coefficients += [
+            *mmnl_cli.fit(log, method="pooled", features=["price"], item_attributes=table).features.intercepts
+        ]
+    assert np.mean(coefficients) == pytest.approx(-1, abs=0.07)
+
+
 def test_the_saved_rows_have_the_likelihood_that_the_fit_reports(shop, model, tmp_path):
     model.save(tmp_path / "model.parquet")
     saved = Model.load(tmp_path / "model.parquet")

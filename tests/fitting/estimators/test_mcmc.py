@@ -73,7 +73,8 @@ def test_the_plain_formula_is_about_as_good_as_knowing_the_population(survey, mo
 
 
 def test_its_probabilities_are_neither_too_sure_nor_too_shy(survey, model):
-    offers = mmnl_cli.predict(model, survey.test)
+    choices = survey.test["choice"].cast(pl.String).gather(np.arange(len(survey.test)).repeat(3))
+    offers = mmnl_cli.predict(model, survey.test).with_columns(chosen=pl.col("item") == choices)
     favourites = offers.filter(pl.col("probability") > 0.5)
     assert favourites["chosen"].mean() == pytest.approx(favourites["probability"].mean(), abs=0.025)
 

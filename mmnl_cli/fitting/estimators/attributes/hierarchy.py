@@ -91,30 +91,38 @@ class Hierarchy:
             return matrix
         return np.vstack([matrix, *(level.regression.effects for level in self.levels)], dtype=matrix.dtype)
 
-    def own_parts(self, point: Reals) -> Reals:
-        """(rows, width) the matrix, less what the attributes predict."""
-        own = point[: self.row_count].copy()
-        for level in self.levels:
-            own[level.regression.rows] -= level.regression.design.times(point[level.place])
-        return own
-
     def penalty(self, precision: Reals, doubt: Reals | float = 0, trend: Trend | None = None) -> Penalty:
         """The priors of the own parts and of the effects, with a ridge of `doubt` on the rows as a whole."""
         if not self.levels:
             return ridge_penalty(precision + doubt, trend, self.rank)
-        on_own_parts = ridge_penalty(precision, trend, self.rank)
+        has_item_attributes = any(level.regression.is_of_items for level in self.levels)
+        on_own_parts = ridge_penalty(precision, None if has_item_attributes else trend, self.rank)
 
         def gradient(point: Reals) -> Reals:
-            result = np.empty_like(point)
+            result = self._parts(point, trend)
             rows = result[: self.row_count]
-            rows[:] = on_own_parts(self.own_parts(point))
+            rows[:] = on_own_parts(rows)
             for level in self.levels:
-                pulled = level.regression.design.transposed_times(rows[level.regression.rows])
-                result[level.place] = level.precision * point[level.place] - pulled
+                result[level.place] *= level.precision
+                result[level.place] -= level.regression.design.transposed_times(rows[level.regression.rows])
             rows += doubt * point[: self.row_count]
             return result
 
         return gradient
+
+    def _parts(self, point: Reals, trend: Trend | None) -> Reals:
+        """What the priors shrink: the point with the rows' own parts, less any trend through attributes."""
+        parts = point.copy()
+        for level in self.levels:
+            own = parts[level.regression.rows]
+            effects = parts[level.place]
+            own -= level.regression.design.times(effects)
+            if trend is not None and level.regression.is_of_items:
+                column = np.s_[:, self.rank]
+                trend.remove_from_parts(
+                    own[column], level.own_precision[column], effects[column], level.precision[column]
+                )
+        return parts
 
     def preconditioner(self, of_rows: Preconditioner, observations: float) -> Preconditioner:
         """The step in which the effects answer to the rows' gradients, and the rows follow them."""
@@ -146,15 +154,15 @@ class Hierarchy:
         for level in self.levels:
             variances[level.regression.rows] += level.follows**2 * level.doubt
 
-    def learned(self, point: Reals) -> tuple[Regression, ...]:
+    def learned(self, point: Reals, trend: Trend) -> tuple[Regression, ...]:
         """The regressions with the point's effects, and the priors that those and the own parts call for."""
         if not self.levels:
             return ()
-        own = self.own_parts(point)
+        parts = self._parts(point, trend)
         regressions = []
         for level, regression in zip(self.levels, self.regressions_at(point), strict=True):
             # Each square is in units of its prior variance.
-            squares = level.precision * regression.effects**2
+            squares = level.precision * parts[level.place] ** 2
             reliabilities = 1 - level.precision * level.variances
             if regression.is_of_items:
                 taus = regression.group_variances(
@@ -163,7 +171,7 @@ class Hierarchy:
                 regression = replace(regression, intercept_taus=taus)
             if self.rank:
                 factors = np.s_[:, : self.rank]
-                own_squares = (level.own_precision * own[regression.rows] ** 2)[factors].sum(dtype=float)
+                own_squares = (level.own_precision * parts[regression.rows] ** 2)[factors].sum(dtype=float)
                 own_share = prior_variance(
                     regression.own_share * own_squares, level.own_reliabilities[factors].sum(dtype=float)
                 )
@@ -178,7 +186,7 @@ class Hierarchy:
         """The prior variance that the items' own intercepts call for; None if items have no attributes."""
         for level in self.levels:
             if level.regression.is_of_items:
-                shrunk = trend.removed_from(self.own_parts(point)[:, self.rank])[trend.rows]
+                shrunk = self._parts(point, trend)[trend.rows, self.rank].astype(float)
                 return prior_variance(
                     float(shrunk @ shrunk), level.own_reliabilities[:, self.rank].sum(dtype=float)
                 )

@@ -210,7 +210,7 @@ def variational_round(likelihood: Likelihood, posterior: Posterior, fold: int) -
     means = solution.point[: summary.row_count]
 
     # 3. The priors of the intercepts and of the attributes follow their spread.
-    regressions = hierarchy.learned(solution.point)
+    regressions = hierarchy.learned(solution.point, posterior.trend)
     intercept_tau = hierarchy.intercept_tau(solution.point, posterior.trend)
     if intercept_tau is None:
         reliabilities = 1 - variances[summary.option_rows, intercept] / posterior.intercept_tau
