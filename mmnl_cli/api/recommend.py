@@ -31,15 +31,20 @@ def recommend(
     *,
     max_size: int | None = None,
     min_size: int = 0,
+    total_size: int | None = None,
     include: Sequence[str] = (),
     exclude: Sequence[str] = (),
     caps: Mapping[str, int] | None = None,
+    categories: Sequence[str] = (),
+    skip_bought: bool = False,
     types: Sequence[str] | None = None,
     stock: Source | None = None,
     groups: Source | None = None,
+    one_for_all: bool = False,
     exact: bool | None = None,
     no_purchase_rate: float | None = None,
     nested: bool = False,
+    details: bool = False,
     threads: int | None = None,
     item_attributes: Source | None = None,
     type_attributes: Source | None = None,
@@ -47,13 +52,22 @@ def recommend(
 ) -> pl.DataFrame:
     """The assortment that earns most from each type: the plan that `mmnl recommend` writes.
 
-    `caps` maps categories to the most items from each.
+    `caps` maps categories to the most items from each, and `categories` names those to plan.
     """
     check_keywords(keywords, TableAndOutputKeywords)
     check_at_least(1, threads=threads)
     output = destination(keywords)
     check_files(output, [model, revenues, stock, groups, item_attributes, type_attributes])
-    rules = Rules(min_size, max_size, names(include), names(exclude), caps or {})
+    rules = Rules(
+        min_size,
+        max_size,
+        names(include),
+        names(exclude),
+        caps or {},
+        names(categories),
+        total_size,
+        skip_bought,
+    )
     options = table_options(keywords)
     [model] = loaded_with_new_ids([model], item_attributes, type_attributes, options)
     recommendations = planning.recommend(
@@ -64,8 +78,10 @@ def recommend(
         types=None if types is None else names(types),
         stock=stock,
         groups=groups,
+        one_for_all=one_for_all,
         exact=exact,
         nested=nested,
+        details=details,
         threads=threads,
         options=options,
     )

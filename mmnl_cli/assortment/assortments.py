@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.arrays import Flags, Floats, Integers
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,10 @@ class Assortments:
         """The (offers,) row of each offer."""
         return np.repeat(np.arange(len(self.offsets) - 1), self.sizes)
 
+    def filter(self, kept: Flags) -> Self:
+        """Return the assortments with only the (offers,) that are marked."""
+        return self.from_pairs(self.rows[kept], self.items[kept], len(self.sizes))
+
     def sums(self, values: Floats) -> Floats:
         """Return each row's total of the (offers,) values."""
         return np.bincount(self.rows, values, len(self.offsets) - 1).astype(np.float64)
@@ -54,3 +58,11 @@ class Sales:
     def earnings(self) -> Floats:
         """The (offers,) revenue that each offer is expected to bring."""
         return self.probabilities * self.revenues
+
+
+def spans(starts: Integers, ends: Integers) -> tuple[Integers, Integers]:
+    """Return, for all the numbers from each start up to its end, which span they are in, and the numbers."""
+    counts = ends - starts
+    rows = np.repeat(np.arange(len(counts)), counts)
+    firsts = np.cumsum(counts) - counts
+    return rows, np.arange(len(rows)) + (starts - firsts)[rows]

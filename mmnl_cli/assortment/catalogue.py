@@ -1,7 +1,7 @@
 """What is for sale to whom, and on what terms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.assortment.assortments import spans
 from mmnl_cli.model.rows import positions
 
 
@@ -38,6 +39,7 @@ class Catalogue:
     priced: bool  # if not, each sale counts as 1
     items: pl.Series  # (items,) ids
     categories: pl.Series  # (items,)
+    labels: pl.Series  # (items,) their names, or null
     types: pl.Series  # the ids that the tables name
     own_keys: Integers  # (entries − items,) type × items + item for each later entry, rising
     revenues: Floats  # (entries,) NaN for an item that is not for sale to everybody
@@ -71,10 +73,7 @@ class Catalogue:
         """Return the items for which each of these types has terms of its own."""
         starts = np.searchsorted(self.own_keys, types * len(self.items))
         ends = np.searchsorted(self.own_keys, (types + 1) * len(self.items))
-        counts = ends - starts
-        rows = np.repeat(np.arange(len(types)), counts)
-        first_pairs = np.cumsum(counts) - counts
-        places = np.arange(len(rows)) + (starts - first_pairs)[rows]
+        rows, places = spans(starts, ends)
         return Pairs(rows, self.own_keys[places] % len(self.items))
 
     def terms(self, types: Integers, items: Integers, features: Sequence[str] = ()) -> Terms:
@@ -85,6 +84,38 @@ class Catalogue:
             if feature in self.feature_values:
                 values[row] = self.feature_values[feature][entries]
         return Terms(self.revenues[entries], values)
+
+    def filled(self, defaults: dict[str, Floats]) -> "Catalogue":
+        """Return the catalogue with each feature's (items,) defaults wherever it has no value."""
+        items = np.append(np.arange(len(self.items)), self.own_keys % len(self.items))
+        filled = {}
+        for feature, of_items in defaults.items():
+            given = self.feature_values.get(feature, np.nan)
+            filled[feature] = np.where(np.isnan(given), of_items[items], given)
+        return replace(self, feature_values=self.feature_values | filled)
+
+    def among(self, items: Integers) -> "Catalogue":
+        """Return the terms of these items alone. They must be in rising order; types keep their numbers."""
+        order, offsets = self._own_by_item
+        own = np.sort(order[spans(offsets[items], offsets[items + 1])[1]])
+        types, own_items = np.divmod(self.own_keys[own], len(self.items))
+        entries = np.append(items, len(self.items) + own)
+        return replace(
+            self,
+            items=self.items.gather(items),
+            categories=self.categories.gather(items),
+            labels=self.labels.gather(items),
+            own_keys=types * len(items) + np.searchsorted(items, own_items),
+            revenues=self.revenues[entries],
+            feature_values={feature: values[entries] for feature, values in self.feature_values.items()},
+        )
+
+    @cached_property
+    def _own_by_item(self) -> tuple[Integers, Integers]:
+        """The places in `own_keys`, ordered by item, and the (items + 1,) offsets of the items among them."""
+        items = self.own_keys % len(self.items)
+        order = np.argsort(items, kind="stable")
+        return order, np.searchsorted(items[order], np.arange(len(self.items) + 1))
 
     def _entries(self, types: Integers, items: Integers) -> Integers:
         """Return the type's own entry for each item if it has one, and otherwise the common entry."""

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmnl_cli.arrays import Flags, Floats
-from mmnl_cli.assortment.problem import AssortmentProblem
+from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.assortment.catalogue import Catalogue
 from mmnl_cli.model import Model
+from mmnl_cli.model.features import feature_columns
+from mmnl_cli.model.placement import latest_values
 from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
@@ -28,20 +30,49 @@ class _Period(NamedTuple):
 
 _LONG_SILENCE = _Period(share=0.25, most_days=56)
 _JUST_NOW = _Period(share=0.1, most_days=7)
+_LATELY = _Period(share=0.25, most_days=28)
+_FAR_PRICE = 1.5  # times the highest that the model has on record, or as far below the lowest
 
 
-def warn_of_doubtful_items(problem: AssortmentProblem, earnings: Floats, recommended: Flags) -> None:
+def in_present_range(model: Model) -> Flags:
+    """Tell which of the model's items were on offer as its log ended: with times, those that sold lately."""
+    silence = _end_of_log(model) - model.items.detail("last_sold")
+    if np.isnan(silence).all():
+        return ~model.cold_items
+    return silence <= _length(_LATELY, model)
+
+
+def doubts(model: Model, catalogue: Catalogue) -> dict[str, Flags]:
+    """Return which of the catalogue's items each caution applies to, under its words."""
+    rows = model.items.find(catalogue.items)
+
+    def listed_items(in_model: Flags, unseen: bool = False) -> Flags:
+        return np.append(in_model, unseen)[rows]
+
+    logged = ~model.cold_items
+    silence = _end_of_log(model) - model.items.detail("last_sold")
+    return {
+        "not in the log": listed_items(~logged, unseen=True),
+        "few sales": listed_items(_rare(model) & logged),
+        "no recent sale": listed_items(silence > _length(_LATELY, model)),
+        "new": listed_items(_just_launched(model)),
+        "untried price": _untried_prices(model, catalogue, rows),
+        "loses money": catalogue.revenues[: len(rows)] < 0,
+    }
+
+
+def warn_of_doubtful_items(model: Model, catalogue: Catalogue, earnings: Floats, recommended: Flags) -> None:
     """Give one warning for each cause of doubt, and name an item under the first cause that it has.
 
     `earnings` is what each of the catalogue's items is predicted to bring, and `recommended` marks those
     that are in the plan.
     """
-    model = problem.model
+    items_in_model = model.items.find(catalogue.items)
     shares = earnings / earnings.sum() if earnings.sum() > 0 else np.zeros_like(earnings)
 
     def among_recommended(in_model: Flags) -> Flags:
         with_unseen_item = np.append(in_model, False)
-        return with_unseen_item[problem.items_in_model] & recommended
+        return with_unseen_item[items_in_model] & recommended
 
     def warn(doubtful: Flags, cause: str, fix: str, least_share: float) -> None:
         share = shares[doubtful].sum()
@@ -53,7 +84,7 @@ def warn_of_doubtful_items(problem: AssortmentProblem, earnings: Floats, recomme
             f"{share:.0%}" if share >= 0.005 else "Some",  # rather than 0%
             counted(len(largest_first), "item"),
             cause,
-            listed(problem.catalogue.items.gather(largest_first)),
+            listed(catalogue.items.gather(largest_first)),
             fix,
         )
 
@@ -66,7 +97,7 @@ def warn_of_doubtful_items(problem: AssortmentProblem, earnings: Floats, recomme
             "%.0f%% of the prediction rests on %s known by attributes alone: %s.",
             100 * shares[untried].sum(),
             counted(untried.sum(), "item"),
-            listed(problem.catalogue.items.filter(untried)),
+            listed(catalogue.items.filter(untried)),
         )
     warn(
         delisted,
@@ -89,6 +120,26 @@ def warn_of_doubtful_items(problem: AssortmentProblem, earnings: Floats, recomme
 
 
 # What a model has not recorded is NaN below. That fails every comparison, and so raises no doubt.
+
+
+def _untried_prices(model: Model, catalogue: Catalogue, rows: Integers) -> Flags:
+    """Tell which prices are far from the item's latest, and from those in the model's sample of the log."""
+    untried = np.zeros(len(rows), np.bool_)
+    features = model.features.ids.to_list()
+    for column in feature_columns(model):
+        if not column.is_price or column.ids[0] not in catalogue.feature_values:
+            continue
+        feature = features.index(column.ids[0])
+        lowest = np.append(latest_values(model)[:, feature], np.nan)
+        highest = lowest.copy()
+        if model.logged is not None:
+            logged_rows = model.items.find(model.logged.items)
+            np.fmin.at(lowest, logged_rows, model.logged.features[feature])
+            np.fmax.at(highest, logged_rows, model.logged.features[feature])
+        values = np.array([lowest[rows], catalogue.feature_values[column.ids[0]][: len(rows)], highest[rows]])
+        low, price, high = np.exp(values) if column.kind == "log" else values
+        untried |= (price > _FAR_PRICE * high) | (price < low / _FAR_PRICE)
+    return untried
 
 
 def _rare(model: Model) -> Flags:

@@ -11,18 +11,21 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.assortment.assortments import Assortments, Sales
-from mmnl_cli.assortment.catalogue import Catalogue, Terms
-from mmnl_cli.assortment.cold_items import cold_items_without_values
+from mmnl_cli.assortment.assortments import Assortments, Sales, spans
+from mmnl_cli.assortment.catalogue import Catalogue, Pairs, Terms
+from mmnl_cli.assortment.offering import (
+    allowed_items,
+    report_unseen_items,
+    require_no_purchase,
+    require_objective,
+    with_all_values,
+)
 from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.assortment.search.limits import Limits
 from mmnl_cli.assortment.search.optimum import CommonOffers, Offers, Optima, best_assortments
-from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.model import Model
-from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.model import Vectors
 from mmnl_cli.model.no_purchase import allows_no_purchase, no_purchase_utilities
-from mmnl_cli.model.placement import latest_values, placement_values
 from mmnl_cli.model.probabilities import log_probabilities, offer_utilities
 from mmnl_cli.wording import counted, listed
 
@@ -43,6 +46,11 @@ class Types:
     in_model: Integers
     in_catalogue: Integers
 
+    @classmethod
+    def of(cls, ids: pl.Series, model: Model, catalogue: Catalogue) -> Self:
+        """Look the ids up. Their numbers hold for every category's problem too."""
+        return cls(ids, model.types.find(ids), catalogue.find_types(ids))
+
     def __len__(self) -> int:
         return len(self.in_model)
 
@@ -54,74 +62,64 @@ class Types:
 class AssortmentProblem:
     """Everything that decides what an assortment earns, and which ones may be offered.
 
-    Items are numbered as in the catalogue.
+    It is one choice, so the model is plain. Items are numbered as in the catalogue, which has a value of
+    every feature for the allowed ones.
     """
 
     model: Model
     catalogue: Catalogue
-    items_in_model: Integers  # (items,) the model's row for each
     allowed: Flags  # (items,)
     limits: Limits
     no_purchase_utilities: Floats  # (the model's types + 1,) minus infinity if unknown
+    skips_bought: bool = False  # whether a type may be offered only what it has not bought, or is included
 
     @classmethod
     def of(cls, model: Model, catalogue: Catalogue, rules: Rules, no_purchase_rate: float | None) -> Self:
-        """Check that the parts fit together, and warn of what is left out or filled in."""
-        if not catalogue.priced and rules.max_size is None:
-            raise UsageError(
-                "Nothing to optimise. Give --revenues FILE (columns item and revenue) to earn most, "
-                "or --max-size K alone for the K items that are likeliest to sell."
-            )
-        items_in_model = model.items.find(catalogue.items)
-        known = items_in_model < len(model.items)
+        """Check that the parts fit together, and warn of what is left out or filled in.
+
+        The model must have no categories; `Shop` takes any.
+        """
+        require_objective(catalogue, rules.max_size is not None)
+        model = model.flattened()
         no_purchase = no_purchase_utilities(model, no_purchase_rate)
-        unvalued = cold_items_without_values(model, catalogue, items_in_model, rules)
-        allowed = rules.allowed(catalogue, known & ~unvalued)
-        problem = cls(
-            model, catalogue, items_in_model, allowed, rules.limits(catalogue, allowed), no_purchase
-        )
+        rules.check_categories(catalogue.categories, catalogue.name, ", or add it to the revenues table")
+        allowed = allowed_items(model, catalogue, rules)
+        limits = rules.limits(catalogue, allowed)
         if catalogue.priced:
-            problem.require_no_purchase()
-        problem._report_unseen_items(~known)
-        problem._report_features()
-        return problem
+            require_no_purchase(allows_no_purchase(no_purchase))
+        report_unseen_items(model, catalogue, rules, allowed)
+        catalogue = with_all_values(model, catalogue, allowed, limits.max_size)
+        return cls(model, catalogue, allowed, limits, no_purchase)
 
     @property
     def knows_no_purchase(self) -> bool:
         """Whether the chance of a sale can be told."""
         return allows_no_purchase(self.no_purchase_utilities)
 
-    def require_no_purchase(self) -> None:
-        """Raise UsageError unless the chance of a sale can be told."""
-        if not self.knows_no_purchase:
-            raise UsageError(
-                "The model's log had no visits without a purchase, so it believes that everybody buys, "
-                "however poor the offer; the dearest item alone would then earn most. Give "
-                "--no-purchase-rate P, the share of visits that bought nothing under the logged "
-                "assortments (such as 0.3)."
-            )
-
     @cached_property
-    def placement_values(self) -> dict[str, float]:
-        """The value of each feature of placement, wherever the catalogue does not set it."""
-        return placement_values(self.model, self.limits.max_size)
+    def items_in_model(self) -> Integers:
+        """The (items,) row that each has in the model."""
+        return self.model.items.find(self.catalogue.items)
 
     def find_types(self, ids: pl.Series) -> Types:
         """Look the ids up in the model and in the catalogue."""
-        return Types(ids, self.model.types.find(ids), self.catalogue.find_types(ids))
+        return Types.of(ids, self.model, self.catalogue)
 
     def unseen(self, types: Types) -> Flags:
         """Tell whether each type is new to the model, and so has the population's tastes."""
         return types.in_model == len(self.model.types)
 
-    def blocks(self, count: int, threads: int = 1) -> Iterator[slice]:
-        """Divide that many types so that a block's assortments fit in memory, and each thread has work."""
-        fitting_in_memory = min(_BLOCK_OFFERS // self.limits.max_size, _BLOCK_TYPES)
-        size = max(min(fitting_in_memory, math.ceil(count / threads)), 1)
-        return (slice(start, start + size) for start in range(0, count, size))
+    def blocks(self, count: int, threads: int = 1, size: int = 0) -> Iterator[slice]:
+        """Divide that many types so that a block's assortments fit in memory, and each thread has work.
+
+        The assortments have `size` items, or by default the most that the rules allow.
+        """
+        fitting_in_memory = min(_BLOCK_OFFERS // (size or self.limits.max_size or 1), _BLOCK_TYPES)
+        length = max(min(fitting_in_memory, math.ceil(count / threads)), 1)
+        return (slice(start, start + length) for start in range(0, count, length))
 
     def terms(self, types: Types, assortments: Assortments) -> Terms:
-        """Return the terms of each type's assortment. A feature without a value is as last logged."""
+        """Return the terms of each type's assortment."""
         types_of_offers = np.repeat(types.in_catalogue, assortments.sizes)
         return self._terms(types_of_offers, assortments.items)
 
@@ -136,7 +134,7 @@ class AssortmentProblem:
             self._vectors,
             types.in_model,
             assortments.offsets,
-            assortments.items,
+            self.items_in_model[assortments.items],
             terms.feature_values,
             self.no_purchase_utilities,
         )
@@ -147,104 +145,109 @@ class AssortmentProblem:
     def offers(self, types: Types, assortments: Assortments) -> Offers:
         """Return each type's assortment with its revenues and utilities, for a search."""
         terms = self.terms(types, assortments)
+        items = self.items_in_model[assortments.items]
         utilities = offer_utilities(
-            self._vectors, types.in_model, assortments.offsets, assortments.items, terms.feature_values
+            self._vectors, types.in_model, assortments.offsets, items, terms.feature_values
         )
         return Offers(assortments.offsets, assortments.items, terms.revenues, utilities)
 
-    def optima(self, types: Types) -> Optima:
-        """Find each type's best assortment within the rules."""
+    def table(self, types: Types, items: Integers) -> tuple[Floats, Floats]:
+        """Return the (types, items) revenues, and utilities above no purchase, for a search of few types.
+
+        The items must be in rising order, and for sale to all the types.
+        """
+        revenues = np.tile(self.catalogue.revenues[items], (len(types), 1))
+        utilities = self._vectors.types[types.in_model] @ self._common_vectors[items].T
+        special = self._special(types)
+        own = self.offers(types, special.filter(np.isin(special.items, items)))
+        cells = Assortments(own.offsets, own.items).rows, np.searchsorted(items, own.items)
+        revenues[cells] = own.revenues
+        utilities[cells] = own.utilities
+        utilities -= self.no_purchase_utilities[types.in_model, None]
+        return revenues, utilities
+
+    def open_to_all(self, types: Types) -> Flags:
+        """Tell whether each item may be offered to every one of these types."""
+        items = self.allowed & self.catalogue.available_to_all(types.in_catalogue)
+        if self.skips_bought:
+            bought = self._bought(types).items
+            items[bought] &= self.limits.included[bought]
+        return items
+
+    def optima(self, types: Types, max_sizes: Integers | None = None) -> Optima:
+        """Find each type's best assortment within the rules, and within its own of the (types,) sizes."""
         if self.catalogue.priced:
             no_purchase = self.no_purchase_utilities[types.in_model]
         else:
             no_purchase = np.full(len(types), _NO_COMPETITION)
+        if max_sizes is None:
+            max_sizes = np.full(len(types), self.limits.max_size)
         type_vectors = self._vectors.types[types.in_model]
         own = self._own_offers(types)
-        return best_assortments(type_vectors, no_purchase, self._common_offers, own, self.limits)
+        return best_assortments(type_vectors, no_purchase, self._common_offers, own, self.limits, max_sizes)
 
     def _terms(self, types_in_catalogue: Integers, items: Integers) -> Terms:
-        given = self.catalogue.terms(types_in_catalogue, items, list(self.model.features.ids))
-        missing = np.isnan(given.feature_values)
-        return Terms(given.revenues, np.where(missing, self._latest_values[:, items], given.feature_values))
+        return self.catalogue.terms(types_in_catalogue, items, list(self.model.features.ids))
 
-    def _own_offers(self, types: Types) -> Offers:
-        """Return what the common offers cannot stand for: those on a type's own terms, and included items."""
-        # A pair is coded as row × width + item, so that one sort puts both kinds in order.
+    def _bought(self, types: Types) -> Pairs:
+        """Return the allowed items that each type has bought, and so has a bonus for."""
+        bonuses = self._vectors.bonuses
+        if bonuses is None:
+            return Pairs(np.zeros(0, np.int64), np.zeros(0, np.int64))
+        rows, places = spans(bonuses.indptr[types.in_model], bonuses.indptr[types.in_model + 1])
+        items = self._allowed_of_model_items[bonuses.indices[places]]
+        return Pairs(rows[items >= 0], items[items >= 0])
+
+    def _special(self, types: Types) -> Assortments:
+        """Return what the common offers cannot stand for: items on own terms, bought before, or included."""
+        # A pair is coded as row × width + item, so that one sort puts all kinds in order.
         width = len(self.allowed)
         own = self.catalogue.own_pairs(types.in_catalogue)
-        optional = self.allowed[own.items] & ~self.limits.included[own.items]
-        own_codes = (own.rows * width + own.items)[optional]
-        included_codes = np.arange(len(types))[:, None] * width + np.flatnonzero(self.limits.included)
-        rows, items = np.divmod(np.sort(np.append(own_codes, included_codes)), width)
+        bought = self._bought(types)
+        codes = [
+            (own.rows * width + own.items)[self.allowed[own.items]],
+            bought.rows * width + bought.items,
+            (np.arange(len(types))[:, None] * width + np.flatnonzero(self.limits.included)).ravel(),
+        ]
+        in_order = np.sort(np.concatenate(codes))
+        rows, items = np.divmod(in_order[np.diff(in_order, prepend=-1) > 0], width)
+        return Assortments.from_pairs(rows, items, len(types))
 
-        for_sale = ~np.isnan(self.catalogue.terms(types.in_catalogue[rows], items).revenues)
-        return self.offers(types, Assortments.from_pairs(rows[for_sale], items[for_sale], len(types)))
+    def _own_offers(self, types: Types) -> Offers:
+        """Return the special offers, with a revenue of NaN where the type may not have the item."""
+        special = self._special(types)
+        offers = self.offers(types, special)
+        if self.skips_bought:
+            width = len(self.allowed)
+            bought = self._bought(types)
+            places = np.searchsorted(special.rows * width + special.items, bought.rows * width + bought.items)
+            offers.revenues[places[~self.limits.included[bought.items]]] = np.nan
+        return offers
 
     @cached_property
     def _common_offers(self) -> CommonOffers:
+        revenues = self.catalogue.revenues[: len(self.allowed)]
+        for_sale = np.flatnonzero(self.allowed & ~np.isnan(revenues))
+        return CommonOffers.of(for_sale, revenues, self._common_vectors)
+
+    @cached_property
+    def _common_vectors(self) -> Floats:
+        """The (items, dimensions) vectors, with the features at their common values."""
         items = np.arange(len(self.allowed))
         without_own_terms = np.full(len(items), len(self.catalogue.types))
-        terms = self._terms(without_own_terms, items)
-        with_features = self._vectors.items + terms.feature_values.T @ self._vectors.features
-        for_sale = self.allowed & ~np.isnan(terms.revenues)
-        return CommonOffers.of(items[for_sale], terms.revenues, with_features)
+        values = self._terms(without_own_terms, items).feature_values
+        return self._vectors.items[self.items_in_model] + values.T @ self._vectors.features
+
+    @cached_property
+    def _allowed_of_model_items(self) -> Integers:
+        """The catalogue's number for each of the model's items, or −1 if it is not allowed."""
+        numbers = np.full(len(self.model.items) + 1, -1)
+        numbers[self.items_in_model[self.allowed]] = np.flatnonzero(self.allowed)
+        return numbers
 
     @cached_property
     def _vectors(self) -> Vectors:
-        """The model's vectors, with items in the catalogue's order."""
-        vectors = self.model.vectors()
-        return vectors._replace(items=vectors.items[self.items_in_model])
-
-    @cached_property
-    def _latest_values(self) -> Floats:
-        """The (features, items) values last logged, with placement held equal; NaN where there is none."""
-        of_seen_items = latest_values(self.model, self.limits.max_size)
-        of_unseen_item = [self.placement_values.get(name, np.nan) for name in self.model.features.ids]
-        return np.vstack([of_seen_items, of_unseen_item]).T[:, self.items_in_model]
-
-    def _report_unseen_items(self, unseen: Flags) -> None:
-        left_out = self.catalogue.items.filter(unseen & ~self.limits.included)
-        if len(left_out):
-            logger.warning(
-                "Left out %s of %s that the model has not seen: %s.",
-                counted(len(left_out), "item"),
-                self.catalogue.name,
-                listed(left_out),
-            )
-        guessed = self.catalogue.items.filter(unseen & self.limits.included)
-        if len(guessed):
-            logger.warning("The model has not seen %s, and assumes an average item.", listed(guessed))
-
-    def _report_features(self) -> None:
-        features = self.model.features.ids.to_list()
-        reported = set()
-        for column in feature_columns(self.model):
-            name = column.ids[0]  # the levels of a column are given or missing together
-            if column.column in reported:
-                continue
-            reported.add(column.column)
-            latest = self._latest_values[features.index(name)]
-            lacking = self.catalogue.lacking(name) & self.allowed
-            without_value = self.catalogue.items.filter(lacking & np.isnan(latest))
-            if len(without_value):
-                raise DataError(
-                    f"The model uses the feature '{column.name}', and has no value of it for "
-                    f"{listed(without_value)}. Give one in a column '{column.column}' of the revenues table."
-                )
-            if name in self.placement_values:
-                held = column.decode(np.array([[self.placement_values[one]] for one in column.ids]))[0]
-                logger.info(
-                    "'%s' is held at %s wherever the revenues table does not set it.",
-                    column.column,
-                    held if column.levels else f"{held:.3g}",
-                )
-            elif lacking.any():
-                logger.warning(
-                    "Using the latest logged '%s' for %s. To set it, give the revenues table a value in a "
-                    "column of that name.",
-                    column.column,
-                    counted(lacking.sum(), "item"),
-                )
+        return self.model.vectors()
 
 
 def report_unseen_types(ids: pl.Series, level: int = logging.WARNING) -> None:

@@ -5,19 +5,23 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Integers
-from mmnl_cli.assortment.assortments import Assortments
-from mmnl_cli.assortment.groups import GroupAssortment, group_assortment
+from mmnl_cli.arrays import Floats
 from mmnl_cli.assortment.inputs.members import read_members
 from mmnl_cli.assortment.inputs.revenues import read_catalogue
-from mmnl_cli.assortment.plan_tables import group_table, long_table, nested_table
-from mmnl_cli.assortment.problem import AssortmentProblem, Types, report_unseen_types
+from mmnl_cli.assortment.offering import require_no_purchase
+from mmnl_cli.assortment.plans.for_groups import Membership, plan_for_groups
+from mmnl_cli.assortment.plans.for_types import plan_for_types
+from mmnl_cli.assortment.problem import Types, report_unseen_types
+from mmnl_cli.assortment.report.choice_summary import ChoiceSummary
+from mmnl_cli.assortment.report.details import item_details
+from mmnl_cli.assortment.report.plan_tables import Layout
+from mmnl_cli.assortment.report.range_summary import RangeSummary
+from mmnl_cli.assortment.report.summary import Summary
 from mmnl_cli.assortment.rules import NO_RULES, Rules
-from mmnl_cli.assortment.summary import PlanSummary
-from mmnl_cli.compiled.threads import available_threads, in_parallel
+from mmnl_cli.assortment.shop import Shop
+from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
@@ -27,13 +31,10 @@ from mmnl_cli.tables.columns import sure_columns
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.sources import Source
-from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 
 _DEFAULT_OPTIONS = TableOptions()
-_INFEASIBLE = "no assortment meets the rules with what is in stock and for sale"
-_WORTHLESS = "nothing is both available and worth offering"
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Recommendations:
     """One table, in at least one batch. Iterate once; after that, `summary.text()` describes it."""
 
     batches: Iterator[pl.DataFrame]
-    summary: PlanSummary
+    summary: Summary
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
         return self.batches
@@ -56,111 +57,68 @@ def recommend(
     types: Sequence[str] | None = None,
     stock: Source | None = None,
     groups: Source | None = None,
+    one_for_all: bool = False,
     exact: bool | None = None,
     nested: bool = False,
+    details: bool = False,
     threads: int | None = None,
     options: TableOptions = _DEFAULT_OPTIONS,
 ) -> Recommendations:
     """Find the assortments that earn most within the rules.
 
     Without `revenues`, they make a purchase likeliest. `types` defaults to the model's and to any others
-    that the tables name. With `groups`, the types of a group share an assortment; `exact` then forces or
-    forbids the exact search, which otherwise runs on small cases. `nested` gives a row for each type in
-    place of one for each item.
+    that the tables name. With `groups` the types of a group share an assortment, and with `one_for_all` all
+    do; `exact` then forces or forbids the exact search, which otherwise runs on small cases. `nested` gives
+    a row for each assortment in place of one for each item, and `details` adds what is known of each item.
     """
-    if groups is not None and types is not None:
-        raise UsageError("--type and --groups both say whom to recommend for. Drop one of the two.")
-    if groups is None and exact:
-        raise UsageError("--exact is for --groups. A single type's assortment is always exact, so drop it.")
-    catalogue = read_catalogue(model, revenues, stock, options)
-    problem = AssortmentProblem.of(model, catalogue, rules, no_purchase_rate)
+    _check_audience(types is not None, groups is not None, one_for_all, exact, rules)
+    if nested and details:
+        raise UsageError(
+            "--details describes each item, and --nested has no row for each. Drop one of the two."
+        )
+    shop = Shop.of(model, read_catalogue(model, revenues, stock, options), rules, no_purchase_rate)
     if logger.isEnabledFor(logging.INFO):
         _report_unused_prices(model, revenues, options)
     threads = threads or available_threads()
-    if groups is not None:
-        problem.require_no_purchase()
-        return _for_groups(problem, read_members(model, groups, options), exact, nested, threads)
+    shared = one_for_all or groups is not None
+    mark_unseen = shared or types is not None or len(shop.catalogue.types) > 0
+    layout = Layout(shop, nested, mark_unseen, item_details(shop) if details else None)
+
+    def start_summary(wanted: Types, visits: Floats) -> Summary:
+        report_unseen_types(wanted.ids.filter(wanted.in_model == len(model.types)))
+        if shop.by_category or one_for_all:
+            return RangeSummary(shop, wanted, visits, threads)
+        return ChoiceSummary(shop, wanted, visits)
+
+    if shared:
+        require_no_purchase(shop.knows_no_purchase)
+        if groups is None:
+            membership = Membership.of_everybody(shop)
+        else:
+            membership = Membership.of(shop, read_members(model, groups, options))
+        summary = start_summary(membership.types, membership.visits)
+        return Recommendations(plan_for_groups(shop, membership, layout, summary, exact, threads), summary)
 
     if types is None:
-        ids = pl.concat([model.types.ids, catalogue.types])
+        ids = pl.concat([model.types.ids, shop.catalogue.types])
     else:
         ids = pl.Series(types, dtype=pl.String, strict=False)
-    wanted = problem.find_types(ids.unique(maintain_order=True))
-    report_unseen_types(wanted.ids.filter(problem.unseen(wanted)))
-    # Which columns there are depends on the request alone, so that a script can rely on them.
-    mark_unseen = types is not None or len(catalogue.types) > 0
-    summary = PlanSummary(problem, wanted)
-    return Recommendations(_for_types(problem, wanted, summary, nested, mark_unseen, threads), summary)
+    wanted = shop.find_types(ids.unique(maintain_order=True))
+    summary = start_summary(wanted, shop.visits(wanted))
+    return Recommendations(plan_for_types(shop, wanted, layout, summary, threads), summary)
 
 
-def _for_types(
-    problem: AssortmentProblem,
-    types: Types,
-    summary: PlanSummary,
-    nested: bool,
-    mark_unseen: bool,
-    threads: int,
-) -> Iterator[pl.DataFrame]:
-    feasible = np.ones(len(types), np.bool_)
-    served = np.ones(len(types), np.bool_)
-    to_table = nested_table if nested else long_table
-
-    def solve(block: slice) -> pl.DataFrame:
-        block_types = types[block]
-        optima = problem.optima(block_types)
-        feasible[block] = optima.feasible
-        served[block] = optima.assortments.sizes > 0
-        sales = problem.sales(block_types, optima.assortments)
-        summary.add(block, sales)
-        return to_table(problem, block_types, sales, mark_unseen=mark_unseen)
-
-    # Even without types there is one block, so that the table has its columns.
-    blocks = list(problem.blocks(len(types), threads)) or [slice(0)]
-    for start in range(0, len(blocks), threads):
-        yield from in_parallel(solve, blocks[start : start + threads])
-    _report_unserved(types.ids.filter(~feasible), "type", _INFEASIBLE)
-    _report_unserved(types.ids.filter(feasible & ~served), "type", _WORTHLESS)
-    summary.warn()
-
-
-def _for_groups(
-    problem: AssortmentProblem, members: pl.DataFrame, exact: bool | None, nested: bool, threads: int
-) -> Recommendations:
-    types = problem.find_types(members["type"])
-    visits = members["weight"].to_numpy()
-    report_unseen_types(types.ids.filter(problem.unseen(types)))
-    groups = members.with_row_index("row").group_by("group", maintain_order=True).agg("row")
-    names = groups["group"]
-    rows_of_groups = [rows.to_numpy().astype(np.int64) for rows in groups["row"]]
-
-    def solve(rows: Integers) -> GroupAssortment | None:
-        return group_assortment(problem, types[rows], visits[rows], exact=exact)
-
-    found: list[GroupAssortment | None] = []
-    for start in range(0, len(names), threads):
-        found += in_parallel(solve, rows_of_groups[start : start + threads])
-    assortments = [assortment or GroupAssortment.empty() for assortment in found]
-    feasible = np.array([assortment is not None for assortment in found])
-    served = np.array([len(assortment.items) > 0 for assortment in assortments])
-    _report_unserved(names.filter(~feasible), "group", _INFEASIBLE)
-    _report_unserved(names.filter(feasible & ~served), "group", _WORTHLESS)
-
-    gaps = [assortment.gap for assortment in assortments if len(assortment.items)]
-    summary = PlanSummary(problem, types, visits, gaps)
-    tables = []
-    for name, rows, assortment in zip(names, rows_of_groups, assortments, strict=True):
-        sales = problem.sales(types[rows], Assortments.repeated(assortment.items, len(rows)))
-        summary.add(rows, sales)
-        if nested:
-            table = nested_table(problem, types[rows], sales, mark_unseen=True)
-        else:
-            table = group_table(problem, assortment)
-        tables.append(table.with_columns(group=pl.lit(name), gap=pl.lit(assortment.gap, pl.Float64)))
-    summary.warn()
-    plan = pl.concat(tables)
-    if not nested:
-        plan = plan.select("group", pl.exclude("group"))
-    return Recommendations(iter([plan]), summary)
+def _check_audience(types: bool, groups: bool, one_for_all: bool, exact: bool | None, rules: Rules) -> None:
+    flags = {"--type": types, "--groups": groups, "--one-for-all": one_for_all}
+    given = [flag for flag, is_given in flags.items() if is_given]
+    if len(given) > 1:
+        raise UsageError(f"{given[0]} and {given[1]} both say whom to recommend for. Drop one of the two.")
+    if exact and not (groups or one_for_all):
+        raise UsageError("--exact is for --groups. A single type's assortment is always exact, so drop it.")
+    if one_for_all and rules.skip_bought:
+        raise UsageError(
+            "--skip-bought with --one-for-all would leave out all that anybody has bought. Drop one of them."
+        )
 
 
 def _report_unused_prices(model: Model, revenues: Source | None, options: TableOptions) -> None:
@@ -178,8 +136,3 @@ def _report_unused_prices(model: Model, revenues: Source | None, options: TableO
             prices[0],
             table.name,
         )
-
-
-def _report_unserved(ids: pl.Series, noun: str, cause: str) -> None:
-    if len(ids):
-        logger.warning("Left out %s for which %s: %s.", counted(len(ids), noun), cause, listed(ids, 10))

@@ -29,23 +29,20 @@ class Rules:
     include: Sequence[str] = ()
     exclude: Sequence[str] = ()
     caps: Mapping[str, int] = field(default_factory=dict)  # the most items from each category
+    categories: Sequence[str] = ()  # if any, only their items are offered
+    total_size: int | None = None  # the most items in all the categories together
+    skip_bought: bool = False  # whether to leave out what a type has bought before
 
     def __post_init__(self) -> None:
         any_negative = self.min_size < 0 or any(cap < 0 for cap in self.caps.values())
         if any_negative or (self.max_size is not None and self.max_size < 1):
             raise UsageError("--min-size and --cap cannot be negative, and --max-size must be at least 1.")
-        included = list(dict.fromkeys(self.include))
-        if both := [item for item in included if item in self.exclude]:
+        if self.total_size is not None and self.total_size < 1:
+            raise UsageError("--total-size must be at least 1.")
+        if both := [item for item in dict.fromkeys(self.include) if item in self.exclude]:
             raise UsageError(f"--include and --exclude both name {listed(both)}. Drop one of the two.")
-        if self.max_size is None:
-            return
-        if self.min_size > self.max_size:
+        if self.max_size is not None and self.min_size > self.max_size:
             raise UsageError(f"--min-size {self.min_size} is above --max-size {self.max_size}. Change one.")
-        if len(included) > self.max_size:
-            raise UsageError(
-                f"--include names {len(included)} items ({listed(included)}), and --max-size is "
-                f"{self.max_size}. Include fewer, or raise --max-size."
-            )
 
     def allowed(self, catalogue: Catalogue, known: Flags) -> Flags:
         """Tell which of the catalogue's items may be offered.
@@ -56,11 +53,34 @@ class Rules:
         self._check_exclude(catalogue)
         included = _is_in(catalogue.items, self.include)
         excluded = _is_in(catalogue.items, self.exclude)
-        return (known | included) & ~excluded & catalogue.available
+        return ((known & self.wanted(catalogue)) | included) & ~excluded & catalogue.available
+
+    def wanted(self, catalogue: Catalogue) -> Flags:
+        """Tell which of the catalogue's items are in the categories to plan."""
+        if not self.categories:
+            return np.ones(len(catalogue.items), np.bool_)
+        return _is_in(catalogue.categories, self.categories)
+
+    def check_categories(self, known: pl.Series, source: str, fix: str = "") -> None:
+        """Raise UsageError if a rule names a category that is not among those which the source has."""
+        found = known.drop_nulls().unique(maintain_order=True)
+        for flag, names in ("--category", self.categories), ("--cap", list(self.caps)):
+            if absent := _absent(names, found):
+                instead = f"only {listed(found, 10)}" if len(found) else "no column `category` with values"
+                raise UsageError(
+                    f"{flag} names the category '{absent[0]}', and {source} has {instead}. "
+                    f"Check the spelling{fix}."
+                )
 
     def limits(self, catalogue: Catalogue, allowed: Flags) -> Limits:
         """Return the limits on a set of the allowed items, or raise UsageError if no set can meet them."""
         included = _is_in(catalogue.items, self.include)
+        if self.max_size is not None and included.sum() > self.max_size:
+            names = list(dict.fromkeys(self.include))
+            raise UsageError(
+                f"--include names {len(names)} items ({listed(names)}), and --max-size is "
+                f"{self.max_size}. Include fewer, or raise --max-size."
+            )
         categories = self._number_categories(catalogue, included)
         no_cap = len(catalogue.items)
         caps = np.array([no_cap, *(min(cap, no_cap) for cap in self.caps.values())])
@@ -102,6 +122,8 @@ class Rules:
         causes = ["what is for sale"]
         if self.exclude:
             causes.append("--exclude")
+        if self.categories:
+            causes.append("--category")
         if self.caps:
             causes.append("--cap")
         opening = f"--min-size is {self.min_size}, but an" if self.min_size else "An"
@@ -115,13 +137,6 @@ class Rules:
         categories = np.zeros(len(catalogue.items), np.int64)
         for number, (name, cap) in enumerate(self.caps.items(), 1):
             members = _is_in(catalogue.categories, [name])
-            if not members.any():
-                found = catalogue.categories.drop_nulls().unique(maintain_order=True)
-                instead = f"only {listed(found, 10)}" if len(found) else "no column `category` with values"
-                raise UsageError(
-                    f"--cap names the category '{name}', and {catalogue.name} has {instead}. "
-                    "Check the spelling, or add it to the revenues table."
-                )
             forced = catalogue.items.filter(members & included)
             if len(forced) > cap:
                 raise UsageError(

@@ -34,6 +34,15 @@ def _caps(_context: click.Context, _option: click.Parameter, values: tuple[str, 
 @section(
     "Rules",
     options.min_size_option,
+    click.option(
+        "--total-size",
+        metavar="N",
+        type=click.IntRange(min=1),
+        help="At most N items in all categories together.",
+    ),
+    click.option(
+        "--category", "categories", metavar="NAME", multiple=True, help="Plan only this category. Repeatable."
+    ),
     click.option("--include", metavar="ITEM", multiple=True, help="Always offer this item. Repeatable."),
     click.option("--exclude", metavar="ITEM", multiple=True, help="Never offer this item. Repeatable."),
     click.option(
@@ -45,6 +54,7 @@ def _caps(_context: click.Context, _option: click.Parameter, values: tuple[str, 
         help="At most K items of this category. Repeatable.",
     ),
     click.option("--stock", metavar="FILE", type=FILE, help="What each type can have: type, item."),
+    click.option("--skip-bought", is_flag=True, help="Leave out what a type has bought before."),
 )
 @section(
     "For whom",
@@ -57,6 +67,7 @@ def _caps(_context: click.Context, _option: click.Parameter, values: tuple[str, 
         type=FILE,
         help="One assortment for each group: type, group, optionally weight.",
     ),
+    click.option("--one-for-all", is_flag=True, help="One assortment for all types, as on a shop's shelves."),
     click.option(
         "--exact/--no-exact",
         default=None,
@@ -67,6 +78,7 @@ def _caps(_context: click.Context, _option: click.Parameter, values: tuple[str, 
 @section(
     OUTPUT,
     click.option("--nested", is_flag=True, help="A row for each type, as in a log, to pipe into predict."),
+    click.option("--details", is_flag=True, help="Add each item's name, sales, last sale and any caution."),
 )
 @section(
     "Speed",
@@ -78,12 +90,14 @@ def recommend(types: tuple[str, ...], **flags: Any) -> None:
     """Find the assortment that earns most from each type.
 
     The result is the exact optimum within all the rules given. With --max-size and no revenues, it is the
-    assortment that makes a purchase likeliest.
+    assortment that makes a purchase likeliest. With a model by category, each type gets one in each category.
 
     \b
     Examples:
       mmnl recommend model.parquet --revenues revenues.csv --max-size 5
       mmnl recommend model.parquet --revenues revenues.csv --cap snacks=2
       mmnl recommend model.parquet --revenues revenues.csv --groups stores.csv
+      mmnl recommend shop.parquet --revenues revenues.csv --one-for-all \\
+        --total-size 500 --details
     """
     mmnl_cli.recommend(types=types or None, **flags)

@@ -1,7 +1,7 @@
 """From the revenues table, and the stock table if there is one, to a `Catalogue`."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import polars as pl
@@ -25,6 +25,7 @@ from mmnl_cli.tables.table import Table
 from mmnl_cli.wording import listed
 
 _FEATURE = "feature "  # starts the name of a feature's column, so that it cannot clash with another
+_LABEL_NAMES = ("name", "itemname", "productname", "label", "title", "description", "productdescription")
 _NO_ID = pl.lit(None, pl.String)
 
 
@@ -47,7 +48,9 @@ def read_catalogue(
             features.append(feature)
     if revenues is None:
         name = "the model"
-        rows = model.items.ids.to_frame("item").with_columns(revenue=1.0, type=_NO_ID, category=_NO_ID)
+        rows = model.items.ids.to_frame("item").with_columns(
+            revenue=1.0, type=_NO_ID, category=_NO_ID, label=_NO_ID
+        )
     else:
         expect = [*usual_names("item", "revenue", "price", "type", "category"), *(f.column for f in features)]
         table = read_table(revenues, options.for_side_tables(), expect=expect)
@@ -57,7 +60,7 @@ def read_catalogue(
     value_columns = [column for column in rows.columns if column.startswith(_FEATURE)]
     terms = ["revenue", *value_columns]
 
-    listing = rows.group_by("item", maintain_order=True).agg(pl.col("category").drop_nulls().first())
+    listing = rows.group_by("item", maintain_order=True).agg(pl.col("category", "label").drop_nulls().first())
     for_everybody = rows.filter(pl.col("type").is_null()).select("item", *terms)
     common = listing.select("item").join(for_everybody, on="item", how="left", maintain_order="left")
     own = rows.filter(pl.col("type").is_not_null()).select("type", "item", *terms)
@@ -82,6 +85,7 @@ def read_catalogue(
         priced=revenues is not None,
         items=listing["item"],
         categories=listing["category"],
+        labels=listing["label"],
         types=types,
         own_keys=own_keys[order],
         revenues=entries("revenue"),
@@ -116,6 +120,7 @@ def _revenue_rows(
         type=table.ids(type_col, among=model.types.ids) if type_col else _NO_ID,
         revenue=table.numbers(revenue_col),
         category=table.ids(category_col) if category_col else _NO_ID,
+        label=_labels(table, taken=[*taken, type_col, category_col]),
     )
     refuse_conflicts(table, rows.with_columns(**compared), ["item", "type"], ["revenue", *compared])
     categories = rows.select("item", "category").drop_nulls().unique()
@@ -125,6 +130,13 @@ def _revenue_rows(
     warn_of_lookalikes(rows["category"].drop_nulls().unique().sort(), "category name", table.name)
     rows = rows.with_columns(**values)
     return rows.group_by("item", "type", maintain_order=True).agg(pl.all().drop_nulls().first())
+
+
+def _labels(table: Table, taken: Collection[str | None]) -> pl.Series | pl.Expr:
+    """Return the items' names, if a column of text is called that or the like."""
+    texts = [column.name for column in table.frame if column.dtype in (pl.String, pl.Categorical, pl.Enum)]
+    names = [name for name in columns_called(texts, _LABEL_NAMES) if name not in taken]
+    return table.frame[names[0]].cast(pl.String) if names else _NO_ID
 
 
 def _feature_values(table: Table, feature: FeatureColumn, column: str) -> dict[str, pl.Series]:

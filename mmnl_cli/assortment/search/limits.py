@@ -14,6 +14,11 @@ class Limits(NamedTuple):
     categories: Integers  # (items,) places in `caps`
     caps: Integers  # (categories,) the first is max_size, for all the items under no cap
 
+    @property
+    def fewest(self) -> int:
+        """The size of the smallest set that can meet them."""
+        return max(self.min_size, int(self.included.sum()))
+
     def among(self, items: Integers) -> "Limits":
         """Return the limits for the given items alone, numbered in that order."""
         return self._replace(included=self.included[items], categories=self.categories[items])

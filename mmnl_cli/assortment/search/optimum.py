@@ -97,7 +97,12 @@ class _Best(NamedTuple):
 
 
 def best_assortments(
-    type_vectors: Floats, no_purchase: Floats, common: CommonOffers, own: Offers, limits: Limits
+    type_vectors: Floats,
+    no_purchase: Floats,
+    common: CommonOffers,
+    own: Offers,
+    limits: Limits,
+    max_sizes: Integers,
 ) -> Optima:
     """Find each type's best assortment within the limits.
 
@@ -106,10 +111,12 @@ def best_assortments(
         no_purchase: (types,) the utility of no purchase.
         common: What is offered to all.
         own: Each type's own offers, which replace the common ones of the same items. They must hold every
-            included item that the type can have.
+            included item that the type can have. One whose revenue is NaN only withdraws the common one.
+        max_sizes: (types,) each type's own, which is at most that of the limits, and leaves room for the
+            included items.
     """
     count = len(type_vectors)
-    capacity = count * limits.max_size
+    capacity = int(max_sizes.sum())
     found = Offers(
         offsets=np.zeros(count + 1, np.int64),
         items=np.empty(capacity, np.int64),
@@ -119,7 +126,18 @@ def best_assortments(
     feasible = np.empty(count, np.bool_)
     pool = _empty_pool(len(limits.included), len(limits.caps))
     included_count = int(limits.included.sum())
-    _solve(_padded(type_vectors), no_purchase, common, own, limits, included_count, pool, found, feasible)
+    _solve(
+        _padded(type_vectors),
+        no_purchase,
+        common,
+        own,
+        limits,
+        max_sizes,
+        included_count,
+        pool,
+        found,
+        feasible,
+    )
     end = found.offsets[-1]
     return Optima(Assortments(found.offsets, found.items[:end]), found.utilities[:end], feasible)
 
@@ -153,7 +171,8 @@ def _solve(
     no_purchase: Floats,
     common: CommonOffers,
     own: Offers,
-    limits: Limits,
+    shared: Limits,
+    max_sizes: Integers,
     included_count: int,
     pool: _Pool,
     found: Offers,
@@ -161,6 +180,7 @@ def _solve(
 ) -> None:
     """Fill `found` and `feasible`. The included items take the first places of the pool."""
     for row in range(len(type_vectors)):
+        limits = Limits(shared.min_size, max_sizes[row], shared.included, shared.categories, shared.caps)
         best = _Best(-1, -math.inf)
         included_for_sale = _admit_own(pool, 0, own, row, limits, of_included=True)
         if included_for_sale == included_count:
@@ -357,7 +377,7 @@ def _admit_own(pool: _Pool, count: int, own: Offers, row: int, limits: Limits, o
     for offer in range(own.offsets[row], own.offsets[row + 1]):
         item = own.items[offer]
         pool.owner[item] = row
-        if limits.included[item] == of_included:
+        if limits.included[item] == of_included and not math.isnan(own.revenues[offer]):
             _admit(pool, count, item, own.revenues[offer], own.utilities[offer])
             count += 1
     return count

@@ -1,16 +1,65 @@
 """A plan as a table, in each of the layouts that docs/recommending.md describes."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Integers
-from mmnl_cli.assortment.assortments import Sales
-from mmnl_cli.assortment.groups import GroupAssortment
+from mmnl_cli.assortment.assortments import Sales, spans
+from mmnl_cli.assortment.categories import Category
+from mmnl_cli.assortment.groups.ranges import Range
 from mmnl_cli.assortment.problem import AssortmentProblem, Types
+from mmnl_cli.assortment.shop import Shop
 from mmnl_cli.model.features import as_columns, feature_columns
 
 
-def long_table(problem: AssortmentProblem, types: Types, sales: Sales, *, mark_unseen: bool) -> pl.DataFrame:
+@dataclass(frozen=True)
+class Layout:
+    """Which rows and columns a plan has. That depends on the request alone, so a script can rely on it."""
+
+    shop: Shop
+    nested: bool
+    mark_unseen: bool
+    details: pl.DataFrame | None  # a row for each of the shop's items
+
+    def of_types(
+        self, category: Category, problem: AssortmentProblem, types: Types, sales: Sales
+    ) -> pl.DataFrame:
+        """Return the rows of some types in one category."""
+        to_table = _nested_table if self.nested else _long_table
+        table = to_table(problem, types, sales, mark_unseen=self.mark_unseen)
+        if self.shop.by_category:
+            table = table.insert_column(1, pl.repeat(category.name, len(table), eager=True).alias("category"))
+        return self._with_details(table, category.items[sales.assortments.items])
+
+    def of_group(self, name: str, found: Range) -> pl.DataFrame:
+        """Return a row for each offer to one group."""
+        categories = self.shop.categories
+        assortments = found.assortments
+        sizes = np.array([len(assortment.items) for assortment in assortments])
+        places, positions = spans(np.ones_like(sizes), sizes + 1)
+        items = np.concatenate(
+            [one.items[chosen.items] for one, chosen in zip(categories, assortments, strict=True)]
+        )
+        columns = {
+            "group": pl.repeat(name, len(items), eager=True),
+            "category": pl.Series([category.name for category in categories]).gather(places),
+            "position": positions,
+            "item": self.shop.catalogue.items.gather(items),
+            "revenue": np.concatenate([assortment.revenues for assortment in assortments]),
+            "probability": np.concatenate([assortment.probabilities for assortment in assortments]),
+            "expected_revenue": np.array([assortment.expected_revenue for assortment in assortments])[places],
+            "gap": np.array(found.gaps)[places],
+        }
+        table = pl.DataFrame(columns).drop([] if self.shop.by_category else ["category"])
+        return self._with_details(_without_unknowns(self.shop, table), items)
+
+    def _with_details(self, table: pl.DataFrame, items: Integers) -> pl.DataFrame:
+        return table if self.details is None else table.hstack(self.details[items])
+
+
+def _long_table(problem: AssortmentProblem, types: Types, sales: Sales, *, mark_unseen: bool) -> pl.DataFrame:
     """Return a row for each offer to each type."""
     assortments = sales.assortments
     rows = assortments.rows
@@ -25,7 +74,7 @@ def long_table(problem: AssortmentProblem, types: Types, sales: Sales, *, mark_u
     return _without_unknowns(problem, table.select(*leading, pl.exclude(leading)))
 
 
-def nested_table(
+def _nested_table(
     problem: AssortmentProblem, types: Types, sales: Sales, *, mark_unseen: bool
 ) -> pl.DataFrame:
     """Return a row for each type that has an assortment. With its features, it is a log for `predict`."""
@@ -42,18 +91,6 @@ def nested_table(
     return pl.DataFrame([table["type"], *lists.values(), *others])
 
 
-def group_table(problem: AssortmentProblem, assortment: GroupAssortment) -> pl.DataFrame:
-    """Return a row for each offer to one group."""
-    columns = {
-        "position": np.arange(len(assortment.items)) + 1,
-        "item": problem.catalogue.items.gather(assortment.items),
-        "revenue": assortment.revenues,
-        "probability": assortment.probabilities,
-        "expected_revenue": np.full(len(assortment.items), assortment.expected_revenue),
-    }
-    return _without_unknowns(problem, pl.DataFrame(columns))
-
-
 def _gathered(values: pl.Series, rows: Integers) -> pl.Series:
     """Return a list of the values for each of the rows that has any."""
     offers = pl.DataFrame({"row": rows, "values": values})
@@ -65,7 +102,7 @@ def _type_columns(problem: AssortmentProblem, types: Types, sales: Sales, mark_u
     return table.with_columns(unseen=problem.unseen(types)) if mark_unseen else table
 
 
-def _without_unknowns(problem: AssortmentProblem, table: pl.DataFrame) -> pl.DataFrame:
+def _without_unknowns(problem: AssortmentProblem | Shop, table: pl.DataFrame) -> pl.DataFrame:
     """Empty the columns that hold stand-ins, for want of revenues or of a no-purchase rate."""
     unknown = []
     if not problem.catalogue.priced:

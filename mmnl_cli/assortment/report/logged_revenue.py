@@ -9,6 +9,7 @@ from mmnl_cli.assortment.assortments import Assortments
 from mmnl_cli.assortment.catalogue import Terms
 from mmnl_cli.assortment.problem import AssortmentProblem, Types
 from mmnl_cli.model.logged import LoggedOffers
+from mmnl_cli.model.placement import placement_values
 from mmnl_cli.model.probabilities import log_probabilities
 
 _STILL_FOR_SALE = 0.9  # of logged offers, for their revenue today to be a fair comparison
@@ -35,8 +36,9 @@ def logged_revenue(problem: AssortmentProblem, logged: LoggedOffers) -> LoggedRe
     # Any listed item will do in place of an unlisted one, which is dropped below.
     assortments = Assortments(logged.offsets, np.where(is_listed, items, 0))
     revenues, feature_values = problem.terms(types, assortments)
+    held = placement_values(problem.model)
     for feature, name in enumerate(problem.model.features.ids):
-        if name in problem.placement_values:
+        if name in held:
             feature_values[feature] = logged.features[feature]
 
     rows = assortments.rows

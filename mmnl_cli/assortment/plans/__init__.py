@@ -1,0 +1,1 @@
+"""Making a plan, for each type or for each group, as a stream of tables."""

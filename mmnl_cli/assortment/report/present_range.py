@@ -1,0 +1,42 @@
+"""The range that a shop has now, as a baseline for a plan."""
+
+import numpy as np
+
+from mmnl_cli.arrays import Flags, Floats
+from mmnl_cli.assortment.assortments import Assortments
+from mmnl_cli.assortment.catalogue import Terms
+from mmnl_cli.assortment.categories import Category
+from mmnl_cli.assortment.cautions import in_present_range
+from mmnl_cli.assortment.problem import AssortmentProblem, Types
+from mmnl_cli.assortment.shop import Shop
+
+
+def present_range(shop: Shop) -> Flags:
+    """Tell which of the items for sale in the planned categories were on offer as the log ended."""
+    planned = np.zeros(len(shop.catalogue.items), np.bool_)
+    planned[np.concatenate([category.items for category in shop.categories])] = True
+    rows = shop.model.items.find(shop.catalogue.items)
+    for_sale = planned & shop.rules.wanted(shop.catalogue) & shop.catalogue.available
+    return for_sale & np.append(in_present_range(shop.model), False)[rows]
+
+
+def revenue_of_range(shop: Shop, items: Flags, types: Types, visits: Floats, threads: int) -> float:
+    """Return what a visit earns if each type is offered all of these items that are for sale to it."""
+
+    def earnings(category: Category, problem: AssortmentProblem) -> float:
+        offered = np.flatnonzero(items[category.items])
+        if not len(offered):
+            return 0.0
+        total = 0.0
+        for block in problem.blocks(len(types), size=len(offered)):
+            members = types[block]
+            assortments = Assortments.repeated(offered, len(members))
+            terms = problem.terms(members, assortments)
+            for_sale = ~np.isnan(terms.revenues)
+            if not for_sale.all():
+                assortments = assortments.filter(for_sale)
+                terms = Terms(terms.revenues[for_sale], terms.feature_values[:, for_sale])
+            total += float(visits[block] @ problem.sales(members, assortments, terms).expected_revenues)
+        return category.weight * total
+
+    return float(sum(shop.in_each_category(earnings, "Valuing the present range", threads)) / visits.sum())
