@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
+import polars as pl
+
 from mmnl_cli.api.files import check_files, check_plot, loaded, loaded_with_new_ids
 from mmnl_cli.api.keywords import (
     LogKeywords,
@@ -28,6 +30,7 @@ def evaluate(
     log: Source | Sequence[Source] = (),
     *,
     against: ModelOrPath | None = None,
+    by_category: bool = False,
     top_k: int = 3,
     purchases_only: bool = False,
     no_purchase_rate: float | None = None,
@@ -40,7 +43,10 @@ def evaluate(
     type_attributes: Source | None = None,
     **keywords: Unpack[LogKeywords],
 ) -> dict[str, Any]:
-    """Score a model on held-out choices, or against a known truth. Returns what `--format json` prints."""
+    """Score a model on held-out choices, or against a known truth. Returns what `--format json` prints.
+
+    With `by_category`, the `output` gets the list of that name alone, as a table.
+    """
     check_keywords(keywords, LogKeywords)
     check_at_least(1, top_k=top_k)
     check_plot(plot)
@@ -55,6 +61,8 @@ def evaluate(
     rules = Rules(min_size, max_size)
     compared = [model, against] if against else [model]
     models = loaded_with_new_ids(compared, item_attributes, type_attributes, options.table)
+    if by_category and not (sources and models[0].categories):
+        raise UsageError("--by-category needs a LOG, and a model that was fitted with --by-category.")
     tables: dict[IdKind, Source | None] = {"item": item_attributes, "type": type_attributes}
     figures = evaluation.evaluate(
         models[0],
@@ -73,6 +81,8 @@ def evaluate(
         from mmnl_cli.evaluation import plots  # only this needs Matplotlib
 
         plots.save(plots.of_evaluation(figures), plot)
-    if output:
+    if output and by_category:
+        output.write([pl.DataFrame(figures["by_category"], infer_schema_length=None)])
+    elif output:
         output.write_record(figures)
     return dict(figures)

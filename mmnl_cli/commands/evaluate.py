@@ -32,6 +32,7 @@ QUALITY_CHECK_FAILED = 3
     ),
     click.option("--purchases-only", is_flag=True, help="Score which item is bought, given that one is."),
     options.no_purchase_rate_option,
+    click.option("--by-category", is_flag=True, help="Give a table instead, with a row for each category."),
 )
 @section(
     "Against a known truth",

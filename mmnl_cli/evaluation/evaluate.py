@@ -10,13 +10,13 @@ from mmnl_cli.assortment.inputs.revenues import read_catalogue
 from mmnl_cli.assortment.problem import AssortmentProblem
 from mmnl_cli.assortment.rules import NO_RULES, Rules
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.evaluation.forecast import BATCH_OFFERS, Forecaster
+from mmnl_cli.evaluation.forecast import BATCH_OFFERS, forecaster_of
 from mmnl_cli.evaluation.recovery import revenue_share, utility_errors
 from mmnl_cli.evaluation.report_types import Evaluation
 from mmnl_cli.evaluation.scoring.log_scores import LogScores
+from mmnl_cli.evaluation.shop_log import CategoryReader, options_for
 from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions
-from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.logs.screening import read_screened
 from mmnl_cli.model import Model
@@ -67,12 +67,18 @@ def evaluate(
         )
     if purchases_only and no_purchase_rate is not None and revenues is None:
         raise UsageError("--purchases-only leaves --no-purchase-rate nothing to do. Drop one of the two.")
+    if truth is not None and (model.categories or not truth.is_plain):
+        raise UsageError(
+            "--truth compares utilities over one set of items, which a model with categories does not have, "
+            "nor a truth with history. Compare the two on a held-out LOG instead, with --against."
+        )
 
     figures = Evaluation()
     if logs:
         models = [model] if against is None else [model, against]
         figures |= _score(models, logs, options, no_purchase_rate, purchases_only, top_k, described)
     if truth is not None:
+        model = model.flattened()
         figures |= utility_errors(model, truth)
     if truth is not None and revenues is not None:
         catalogue = read_catalogue(
@@ -99,9 +105,15 @@ def _score(
     no_purchase = _comparable_no_purchase_utilities(models, no_purchase_rate, purchases_only)
 
     def read(omissions: Omissions) -> tuple[LogScores, Review]:
-        reader = LogReader(logs, options, features=features, batch_offers=BATCH_OFFERS, omissions=omissions)
-        forecaster = Forecaster(models[0], no_purchase[0], features)
-        against = Forecaster(models[1], no_purchase[1], features) if len(models) > 1 else None
+        reader = CategoryReader(
+            logs,
+            options_for(models, options),
+            features=features,
+            batch_offers=BATCH_OFFERS,
+            omissions=omissions,
+        )
+        forecaster = forecaster_of(models[0], no_purchase[0], features)
+        against = forecaster_of(models[1], no_purchase[1], features) if len(models) > 1 else None
         scores = LogScores(reader, forecaster, top_k, against)
         for log in reader:
             scores.add(log)
@@ -130,6 +142,7 @@ def _score(
             name,
             f"{expected_no_purchases:,.0f}",
         )
+    scores.seen_rows.warn(name)
     scores.forecaster.report_unseen(warn_of=described)
     return scores.figures(screened.weights)
 

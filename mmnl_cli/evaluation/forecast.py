@@ -9,11 +9,14 @@ import polars as pl
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.assortment.problem import report_unseen_types
 from mmnl_cli.logs.choice_log import ChoiceLog
+from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.model import Model, Rows
+from mmnl_cli.model.attributes.cold_categories import with_categories
 from mmnl_cli.model.attributes.table import IdKind
 from mmnl_cli.model.features import FeatureColumn, feature_columns
 from mmnl_cli.model.no_purchase import allows_no_purchase
-from mmnl_cli.model.probabilities import LogProbabilities, log_probabilities
+from mmnl_cli.model.probabilities import LogProbabilities, log_probabilities, logit
+from mmnl_cli.model.shop.vectors import ShopVectors
 from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
@@ -76,24 +79,29 @@ class Forecaster:
         with_unseen_type = np.append(self.model.types.detail("observations"), 0)
         return with_unseen_type[self.types.rows]
 
-    def follow(self, type_ids: pl.Series, item_ids: pl.Series) -> None:
-        """Take in the reader's vocabularies. This must come before each batch is forecast."""
-        self.types.follow(type_ids)
-        self.items.follow(item_ids)
+    def take_in(self, log: ChoiceLog, reader: LogReader) -> None:
+        """Make the reader's latest batch the one to forecast."""
+        self.types.follow(reader.type_ids)
+        self.items.follow(reader.item_ids)
+        self._log = log
+        self._types = self.types.rows[log.types]
+        self._items = self.items.rows[log.items]
+        self._values = log.features[self._features_in_log]
 
-    def forecast(self, log: ChoiceLog, pooled: bool = False) -> LogProbabilities:
-        """Return the log probabilities of a batch. With `pooled`, every type has the population's tastes."""
-        population = len(self.model.types)
-        types = np.full(len(log), population) if pooled else self.types.rows[log.types]
+    def forecast(self, pooled: bool = False) -> LogProbabilities:
+        """Return the batch's log probabilities. With `pooled`, every type has the population's tastes."""
         return log_probabilities(
             self._vectors,
-            types,
-            log.offsets,
-            self.items.rows[log.items],
-            log.features[self._features_in_log],
+            self._tastes(pooled),
+            self._log.offsets,
+            self._items,
+            self._values,
             self._no_purchase_utilities,
-            log.sampling_offsets,
+            self._log.sampling_offsets,
         )
+
+    def _tastes(self, pooled: bool) -> Integers:
+        return np.full_like(self._types, len(self.model.types)) if pooled else self._types
 
     def report_unseen(self, warn_of: Collection[IdKind]) -> None:
         """Say which ids were new to the model: in a warning for these kinds, or if all the items were."""
@@ -111,3 +119,50 @@ class Forecaster:
                 listed(self.model.items.ids[:1]),
                 listed(items[:1]),
             )
+
+
+class ShopForecaster(Forecaster):
+    """The same for a model with categories or history."""
+
+    def __init__(self, model: Model, no_purchase_utilities: Floats, features: list[FeatureColumn]) -> None:
+        super().__init__(model, no_purchase_utilities, features)
+        self._shop = ShopVectors(model)
+        self.categories: Integers = np.zeros(0, np.int64)  # of the batch's observations
+
+    def take_in(self, log: ChoiceLog, reader: LogReader) -> None:
+        """See `Forecaster`. An observation's category is its items', or failing that the log's."""
+        super().take_in(log, reader)
+        known = self._shop.categories
+        self.categories = self._shop.categories_of(log.offsets, self._items)
+        if self.model.categories is None:
+            self.categories[:] = 0
+        elif (named := reader.shop_columns.categories) is not None:
+            unknown = np.flatnonzero(self.categories == len(known))
+            self.categories[unknown] = known.find(named.gather(unknown))
+        self._place_cold_items()
+        self._runs = self._shop.runs(self._types, log.offsets, self._items, self._values, self.categories)
+
+    def forecast(self, pooled: bool = False) -> LogProbabilities:
+        """See `Forecaster`. The pooled model too has the type's history, and the category's deviations."""
+        utilities = self._shop.comparable_utilities(self._runs, pooled=pooled)
+        no_purchase = self._no_purchase_utilities[self._tastes(pooled)]
+        return logit(utilities, self._log.offsets, no_purchase, self._log.sampling_offsets)
+
+    def _place_cold_items(self) -> None:
+        """Put each cold item that has no category in the first that it is offered in."""
+        known = self._shop.categories
+        unplaced = np.append(known.of_items == len(known), False)
+        if not unplaced.any():
+            return
+        categories = self.categories.repeat(self._log.sizes)
+        offers = np.flatnonzero(unplaced[self._items] & (categories < len(known)))
+        if len(offers):
+            ids = self.model.items.ids.gather(self._items[offers])
+            self.model = with_categories(self.model, ids, known.ids.gather(categories[offers]))
+            self._shop = ShopVectors(self.model)
+
+
+def forecaster_of(model: Model, no_purchase_utilities: Floats, features: list[FeatureColumn]) -> Forecaster:
+    """Return the kind of forecaster that the model needs."""
+    kind = Forecaster if model.is_plain else ShopForecaster
+    return kind(model, no_purchase_utilities, features)

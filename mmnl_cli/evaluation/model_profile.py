@@ -10,11 +10,12 @@ import polars as pl
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation.attributes.traits import Traits
-from mmnl_cli.evaluation.new_ids import latest_or_average, without_new_ids
+from mmnl_cli.evaluation.new_ids import without_new_ids
 from mmnl_cli.evaluation.report_types import FactorFigures, FeatureFigures, ModelFigures
 from mmnl_cli.model import Model, Rows
 from mmnl_cli.model.attributes.effects import AttributeEffects
 from mmnl_cli.model.file import METADATA_KEY
+from mmnl_cli.model.placement import latest_or_average
 from mmnl_cli.tables.sources import File, Source, expand
 from mmnl_cli.wording import listed
 

@@ -4,9 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mmnl_cli.arrays import Floats
 from mmnl_cli.model import Model
-from mmnl_cli.model.placement import latest_values
 
 
 def without_new_ids(model: Model) -> Model:
@@ -16,9 +14,3 @@ def without_new_ids(model: Model) -> Model:
         types=model.types.take(np.flatnonzero(~model.cold_types)),
         items=model.items.take(np.flatnonzero(~model.cold_items)),
     )
-
-
-def latest_or_average(model: Model) -> Floats:
-    """Return the (items, features) values last logged. A new item is not free: it has the others' mean."""
-    latest = np.ma.masked_invalid(latest_values(model))
-    return np.where(latest.mask, latest.mean(axis=0).filled(0), latest.data)

@@ -16,7 +16,7 @@ from mmnl_cli.arrays import Floats
 from mmnl_cli.evaluation.log_profile import LogProfile
 from mmnl_cli.evaluation.model_profile import labels_of, strengths
 from mmnl_cli.evaluation.new_ids import without_new_ids
-from mmnl_cli.evaluation.report_types import CalibrationBin, Evaluation, HistoryBand
+from mmnl_cli.evaluation.report_types import CalibrationBin, CategoryScores, Evaluation, HistoryBand
 from mmnl_cli.model import Model
 from mmnl_cli.tables.output.atomic import atomic_output
 
@@ -37,11 +37,14 @@ class _Coordinate(NamedTuple):
 
 
 def of_evaluation(figures: Evaluation) -> Figure:
-    """Draw the calibration, and the log loss by a type's history."""
-    figure = Figure(figsize=(10, 4.4), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    _draw_calibration(left, figures["calibration"])
-    _draw_history(right, figures["by_history"])
+    """Draw the calibration, and the log loss by a type's history and by any categories."""
+    count = 3 if "by_category" in figures else 2
+    figure = Figure(figsize=(5 * count, 4.4), layout="constrained")
+    panels = figure.subplots(1, count)
+    _draw_calibration(panels[0], figures["calibration"])
+    _draw_history(panels[1], figures["by_history"])
+    if "by_category" in figures:
+        _draw_categories(panels[2], figures["by_category"])
     return figure
 
 
@@ -115,6 +118,14 @@ def _draw_history(axes: Axes, bands: list[HistoryBand]) -> None:
     axes.tick_params("x", labelsize=8)
     _name(axes, "Log loss by history", "a type's observations in the fit", "log loss (lower is better)")
     axes.legend(frameon=False)
+
+
+def _draw_categories(axes: Axes, categories: list[CategoryScores]) -> None:
+    sold = [scores for scores in categories if scores["purchases"]]
+    gains = [scores["log_loss_pooled"] - scores["log_loss"] for scores in sold]
+    axes.axhline(0, color=_FAINT, linewidth=1)
+    axes.semilogx([scores["purchases"] for scores in sold], gains, "o", color=_INK, alpha=0.5, markersize=4)
+    _name(axes, "Categories", "purchases scored", "gain in log loss over the pooled model")
 
 
 def _draw_convergence(axes: Axes, model: Model) -> None:

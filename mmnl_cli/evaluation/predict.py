@@ -9,7 +9,8 @@ import polars as pl
 from mmnl_cli.arrays import Floats
 from mmnl_cli.assortment.catalogue import Catalogue
 from mmnl_cli.assortment.inputs.revenues import read_catalogue
-from mmnl_cli.evaluation.forecast import BATCH_OFFERS, Forecaster
+from mmnl_cli.evaluation.forecast import BATCH_OFFERS, Forecaster, forecaster_of
+from mmnl_cli.evaluation.shop_log import CategoryReader, options_for
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.reading import LogReader
@@ -37,7 +38,7 @@ def predict(
     The table comes in batches. `observation` is the number of the log's row, from 1.
     """
     features = feature_columns(model)
-    forecaster = Forecaster(model, no_purchase_utilities(model, no_purchase_rate), features)
+    forecaster = forecaster_of(model, no_purchase_utilities(model, no_purchase_rate), features)
     side_options = options.table.for_side_tables()
     catalogue = None if revenues is None else read_catalogue(model, revenues, None, side_options)
     if catalogue and not forecaster.knows_no_purchase:
@@ -45,14 +46,15 @@ def predict(
             "The model's log had no visits without a purchase, so expected_revenue is that of a visit which "
             "ends in one. For that of any visit, give --no-purchase-rate."
         )
-    reader = LogReader(logs, options, features=features, need_choice=False, batch_offers=BATCH_OFFERS)
+    options = options_for([model], options)
+    reader = CategoryReader(logs, options, features=features, need_choice=False, batch_offers=BATCH_OFFERS)
     return _tables(forecaster, reader, catalogue)
 
 
 def _tables(forecaster: Forecaster, reader: LogReader, catalogue: Catalogue | None) -> Iterator[pl.DataFrame]:
     unpriced = pl.Series(dtype=pl.String)
     for log in reader:
-        forecaster.follow(reader.type_ids, reader.item_ids)
+        forecaster.take_in(log, reader)
         revenues = None
         if catalogue:
             revenues = _revenues(catalogue, reader, log)
@@ -73,7 +75,7 @@ def _table(
     forecaster: Forecaster, reader: LogReader, log: ChoiceLog, revenues: Floats | None
 ) -> pl.DataFrame:
     """Return the rows for the reader's latest batch."""
-    forecast = forecaster.forecast(log)
+    forecast = forecaster.forecast()
     probabilities = np.exp(forecast.offers)
     rows = np.repeat(np.arange(len(log)), log.sizes)
     observations = pl.DataFrame({"observation": reader.rows, "type": reader.type_ids.gather(log.types)})

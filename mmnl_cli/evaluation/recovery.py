@@ -7,10 +7,10 @@ import numpy as np
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.assortment.problem import AssortmentProblem
 from mmnl_cli.errors import DataError
-from mmnl_cli.evaluation.new_ids import latest_or_average
 from mmnl_cli.evaluation.report_types import Evaluation
 from mmnl_cli.model import Model
 from mmnl_cli.model.model import Vectors
+from mmnl_cli.model.placement import latest_or_average
 from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
@@ -35,14 +35,24 @@ def utility_errors(model: Model, truth: Model) -> Evaluation:
     # The (types, items) errors are one product of thin matrices: [believed types, true types] @ itemsᵀ.
     # The triangle of a QR gives the same norm in place of `items`, so nothing so large is formed.
     items = np.hstack([believed.items, -true.items])
-    if not (model.no_purchase and truth.no_purchase):
+    centred = not (model.no_purchase and truth.no_purchase)
+    if centred:
         items -= items.mean(axis=0)
     triangle = np.linalg.qr(items).R.T / np.sqrt(len(items))
     believed_part, true_part = np.split(triangle, [believed.items.shape[1]])
 
-    def rmse(type_vectors: Floats) -> float:
+    def rmse(type_vectors: Floats, more_squares: float = 0) -> float:
         errors = type_vectors @ believed_part + true_types @ true_part
-        return float(np.linalg.norm(errors) / np.sqrt(len(true_types)))
+        return float(np.sqrt(((errors**2).sum() + more_squares / len(items)) / len(true_types)))
+
+    def squares_from_bonuses(type_vectors: Floats) -> float:
+        """Return what history's sparse bonuses b add to the sum of squared errors e: Σ (e + b)² − e²."""
+        if believed.bonuses is None:
+            return 0
+        bonuses = believed.bonuses[type_rows][:, item_rows]
+        products = (np.hstack([type_vectors, true_types]) * (bonuses @ items)).sum()
+        of_means = (bonuses.sum(axis=1) ** 2).sum() / len(items) if centred else 0
+        return float(2 * products + (bonuses.data**2).sum() - of_means)
 
     def rmse_of_coefficients(feature: str) -> float:
         estimates = believed_types @ _feature_vector(model, believed, feature)
@@ -50,7 +60,9 @@ def utility_errors(model: Model, truth: Model) -> Evaluation:
         return float(np.sqrt(np.mean(errors**2)))
 
     population = believed.types[-1:]
-    figures = Evaluation(rmse=rmse(believed_types), rmse_pooled=rmse(population))
+    figures = Evaluation(
+        rmse=rmse(believed_types, squares_from_bonuses(believed_types)), rmse_pooled=rmse(population)
+    )
     if values:
         figures["rmse_sensitivity"] = {feature: rmse_of_coefficients(feature) for feature in values}
     return figures

@@ -20,6 +20,17 @@ class HistoryBand(TypedDict):
     log_loss_pooled: float
 
 
+class CategoryScores(TypedDict):
+    """The scores of the observations in one category."""
+
+    category: str | None  # None for those whose category is not known
+    observations: float
+    purchases: float
+    log_loss: float
+    log_loss_pooled: float
+    log_loss_against: NotRequired[float]  # of the older model
+
+
 class ComparisonFigures(TypedDict):
     """How a model does against an older one."""
 
@@ -49,6 +60,8 @@ class Evaluation(TypedDict, total=False):
     calibration_error: float
     calibration: list[CalibrationBin]
     by_history: list[HistoryBand]
+    # With a log and a model with categories.
+    by_category: list[CategoryScores]
     # With a log and an older model.
     against: ComparisonFigures
     # With a truth.

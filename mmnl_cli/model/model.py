@@ -25,12 +25,13 @@ from mmnl_cli.model.shop.categories import Categories
 from mmnl_cli.model.shop.loading import read_shop
 from mmnl_cli.model.shop.purchase_history import PurchaseHistory
 from mmnl_cli.model.shop.stored import added_to
-from mmnl_cli.model.shop.views import PlainViews
 from mmnl_cli.tables.output.atomic import atomic_output
 from mmnl_cli.tables.sources import read_bytes
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+    from mmnl_cli.model.shop.views import PlainViews
 
 
 class Vectors(NamedTuple):
@@ -112,7 +113,9 @@ class Model:
         return self if self.history is None else self._views.of_category(0)
 
     @cached_property
-    def _views(self) -> PlainViews:
+    def _views(self) -> "PlainViews":
+        from mmnl_cli.model.shop.views import PlainViews  # which is built on this module
+
         return PlainViews(self)
 
     def vectors(self) -> Vectors:

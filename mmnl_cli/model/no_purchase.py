@@ -25,6 +25,8 @@ def no_purchase_utilities(model: Model, no_purchase_rate: float | None) -> Float
 
     It is 0 where the model has learned it. Otherwise it is the level at which the given share of all the
     type's visits, logged or not, end without a purchase, or minus infinity if no rate is given.
+
+    For a model with categories, it goes with `ShopVectors.comparable_utilities`. A plain view has its own.
     """
     if no_purchase_rate is not None and not 0 < no_purchase_rate < 1:
         raise UsageError(
@@ -46,6 +48,8 @@ def no_purchase_utilities(model: Model, no_purchase_rate: float | None) -> Float
     # The log lacks the visits that weak assortments lost. Each purchase from an assortment of attraction A
     # stands for exp(u₀) / A of them, so the mean of that over purchases has to equal the odds.
     odds = no_purchase_rate / (1 - no_purchase_rate)
+    if model.categories is not None:
+        return np.full(len(model.types) + 1, math.log(odds))
     return _log_harmonic_attraction(model) + math.log(odds)
 
 

@@ -60,6 +60,12 @@ def latest_values(model: Model, max_size: int | None = None) -> Floats:
     return values
 
 
+def latest_or_average(model: Model) -> Floats:
+    """Return the (items, features) values last logged. A new item is not free: it has the others' mean."""
+    latest = np.ma.masked_invalid(latest_values(model))
+    return np.where(latest.mask, latest.mean(axis=0).filled(0), latest.data)
+
+
 def _last_logged(model: Model) -> Floats:
     """Return the model's `latest`, which is in the columns' own units, as (items, features) values."""
     shape = (len(model.items), len(model.features))

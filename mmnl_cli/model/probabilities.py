@@ -1,4 +1,4 @@
-"""The multinomial logit formula. Every probability that a command reports comes from `log_probabilities`."""
+"""The multinomial logit formula. Every probability that a command reports comes from `logit`."""
 
 import math
 from dataclasses import dataclass
@@ -41,10 +41,17 @@ def log_probabilities(
         sampling_offsets: (offers,) to add to the utilities, for a log that is a sample (McFadden, 1978).
     """
     utilities = offer_utilities(vectors, types, offsets, items, feature_values)
+    return logit(utilities, offsets, no_purchase_utilities[types], sampling_offsets)
+
+
+def logit(
+    utilities: Floats, offsets: Integers, no_purchase: Floats, sampling_offsets: Floats | None = None
+) -> LogProbabilities:
+    """The last step of `log_probabilities`, given the (offers,) utilities and the (assortments,) u₀."""
     if sampling_offsets is not None:
-        utilities += sampling_offsets
-    result = LogProbabilities(offers=np.empty(len(items)), no_purchase=np.empty(len(types)))
-    _log_softmax(offsets, utilities, no_purchase_utilities[types], result.offers, result.no_purchase)
+        utilities = utilities + sampling_offsets
+    result = LogProbabilities(offers=np.empty(len(utilities)), no_purchase=np.empty(len(no_purchase)))
+    _log_softmax(offsets, utilities, no_purchase, result.offers, result.no_purchase)
     return result
 
 
@@ -53,7 +60,7 @@ def offer_utilities(
 ) -> Floats:
     """Return the (offers,) utilities, by the formula in docs/model.md.
 
-    The arguments are those of `log_probabilities`. Only a search for assortments needs bare utilities.
+    The arguments are those of `log_probabilities`.
     """
     utilities = np.empty(len(items))
     _dot_products(vectors.types, vectors.items, types, offsets, items, utilities)

@@ -18,6 +18,7 @@ _VERDICTS = {
     "undecided": "not significantly different from",
 }
 _FACTORS_IN_WORDS = 4  # the strongest; JSON has the words for all
+_CATEGORIES_SHOWN = 15
 _SETTING_NAMES = {"strength": "shrinkage"}  # the file's name for it is also that of a factor's size
 
 
@@ -47,12 +48,26 @@ def _of_evaluation(figures: Record) -> Iterator[Block]:
         yield figures["by_history"]
         yield "Options by their predicted probability, and how often they were chosen:"
         yield figures["calibration"]
+    if "by_category" in figures:
+        yield from _largest_categories(figures["by_category"], "--by-category")
     if old := figures.get("against"):
         yield (
             f"This model is {_VERDICTS[old['verdict']]} the other: "
             f"log loss {figures['log_loss']:.4f} against {old['log_loss']:.4f}, a difference of "
             f"{old['difference']:+.3g} with a standard error of {old['standard_error']:.2g}."
         )
+
+
+def _largest_categories(categories: list[Record], flag_for_all: str) -> Iterator[Block]:
+    """The first of them, under a line that says how to see the rest."""
+    if len(categories) <= _CATEGORIES_SHOWN:
+        yield "By category:"
+    else:
+        yield (
+            f"The {_CATEGORIES_SHOWN} categories with the most purchases, of {len(categories):,}. "
+            f"For all of them, add {flag_for_all}."
+        )
+    yield categories[:_CATEGORIES_SHOWN]
 
 
 def _of_log(figures: Record) -> Iterator[Block]:

@@ -6,11 +6,13 @@ import math
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.evaluation.forecast import Forecaster
+from mmnl_cli.evaluation.forecast import Forecaster, ShopForecaster
 from mmnl_cli.evaluation.report_types import Evaluation, HistoryBand, whole
+from mmnl_cli.evaluation.scoring.by_category import ByCategory
 from mmnl_cli.evaluation.scoring.calibration import Calibration
 from mmnl_cli.evaluation.scoring.comparison import Comparison
 from mmnl_cli.evaluation.scoring.ranking import Ranking
+from mmnl_cli.evaluation.shop_log import SeenRows
 from mmnl_cli.evaluation.totals import Totals
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.logs.options import WeightKind
@@ -37,6 +39,9 @@ class LogScores:
         self._ranking = Ranking(top_k)
         self._calibration = Calibration()
         self._comparison = None if against is None else Comparison(new=forecaster, old=against)
+        categories = forecaster.model.categories
+        self._by_category = None if categories is None else ByCategory(categories.ids)
+        self.seen_rows = SeenRows([one.model for one in (forecaster, against) if one])
 
     @property
     def observations(self) -> float:
@@ -51,7 +56,8 @@ class LogScores:
     def add(self, log: ChoiceLog) -> None:
         """Score the reader's latest batch."""
         forecaster = self.forecaster
-        forecaster.follow(self.reader.type_ids, self.reader.item_ids)
+        forecaster.take_in(log, self.reader)
+        self.seen_rows.add(log, self.reader.review.dated)
         bought = log.choices != NO_PURCHASE
         scored = bought | forecaster.knows_no_purchase
         weights = np.where(scored, log.weights, 0.0)
@@ -60,24 +66,29 @@ class LogScores:
         def losses(forecast: LogProbabilities) -> Floats:
             return np.where(scored, -_of_choices(forecast, bought, chosen_offers), 0)
 
-        forecast = forecaster.forecast(log)
+        forecast = forecaster.forecast()
         of_choices = _of_choices(forecast, bought, chosen_offers)
         self._ranking.add(log, weights, forecast, of_choices)
         self._calibration.add(log, weights, forecast, of_choices)
 
         loss = losses(forecast)
+        pooled_loss = losses(forecaster.forecast(pooled=True))
         self._observations.add(log.types, weights)
         self._loss.add(log.types, weights * loss)
-        self._pooled_loss.add(log.types, weights * losses(forecaster.forecast(log, pooled=True)))
+        self._pooled_loss.add(log.types, weights * pooled_loss)
         options = log.sizes + 1 if forecaster.knows_no_purchase else log.sizes
         self._uniform_loss += weights @ np.log(options)
         self.no_purchases += log.weights[~bought].sum()
         self.expected_no_purchases += weights @ np.exp(forecast.no_purchase)
 
+        by_key = {"log_loss": loss, "log_loss_pooled": pooled_loss}
         if self._comparison:
             old = self._comparison.old
-            old.follow(self.reader.type_ids, self.reader.item_ids)
-            self._comparison.add(log, weights, loss - losses(old.forecast(log)))
+            old.take_in(log, self.reader)
+            by_key["log_loss_against"] = losses(old.forecast())
+            self._comparison.add(log, weights, loss - by_key["log_loss_against"])
+        if self._by_category and isinstance(forecaster, ShopForecaster):
+            self._by_category.add(forecaster.categories, weights, bought, **by_key)
 
     def figures(self, weight_kind: WeightKind) -> Evaluation:
         """Return the scores of all the batches. At least one observation must have been scored."""
@@ -101,6 +112,8 @@ class LogScores:
             calibration=self._calibration.bins(),
             by_history=self._by_history(),
         )
+        if self._by_category:
+            figures["by_category"] = self._by_category.figures()
         if self._comparison:
             figures["against"] = self._comparison.figures(
                 figures["log_loss"], self.reader.type_ids, weight_kind

@@ -9,6 +9,7 @@ import polars as pl
 from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.model.attributes.attribute import ANY_NUMBER, GAP, Attribute
+from mmnl_cli.model.attributes.cold_categories import with_items, with_types
 from mmnl_cli.model.attributes.effects import AttributeEffects
 from mmnl_cli.model.attributes.table import AttributeTable
 from mmnl_cli.model.model import Model
@@ -40,11 +41,13 @@ def with_new_ids(
         kept, new, effects = _split(model.items, model.cold_items, effects, item_table, warn)
         if "pooled" in kept.details and "pooled" not in new.details:
             new.details["pooled"] = _pooled_utilities(model, new)
-        model = dataclasses.replace(model, items=_joined(kept, new, "offered"), item_attributes=effects)
+        model = dataclasses.replace(model, item_attributes=effects)
+        model = with_items(model, _joined(kept, new, "offered"), new.ids, item_table)
     if type_table is not None:
         effects = _effects_for(type_table, model.type_attributes)
         kept, new, effects = _split(model.types, model.cold_types, effects, type_table, warn)
-        model = dataclasses.replace(model, types=_joined(kept, new, "observations"), type_attributes=effects)
+        model = dataclasses.replace(model, type_attributes=effects)
+        model = with_types(model, _joined(kept, new, "observations"))
     return model
 
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.history.timelines import pair_keys
 from mmnl_cli.model.rows import Detail, Details, positions
 
@@ -83,7 +83,7 @@ class Categories:
         of_items = positions(item_categories, ids)
         types = positions(member_types, type_ids)
         categories = positions(member_categories, ids)
-        if (of_items == len(ids)).any():
+        if (item_categories.is_not_null() & pl.Series(of_items == len(ids))).any():
             raise ValueError("an item's category has no row")
         if (types == len(type_ids)).any() or (categories == len(ids)).any():
             raise ValueError("a member's type or category has no row")
@@ -115,7 +115,29 @@ class Categories:
         """Return the place of each label, or `len(self)` for one that the model has not seen."""
         return positions(labels, self.ids)
 
+    def detail(self, name: Detail) -> Floats:
+        """Return a (categories,) column, which is NaN throughout if the model lacks it."""
+        return self.details.get(name, np.full(len(self), np.nan))
+
+    def means(self, rows: Floats, weights: Flags | Floats) -> Floats:
+        """Average (items, k) rows in each category, and last in all, which also serves one with no weight."""
+        sums = np.zeros((len(self) + 1, rows.shape[1]))
+        np.add.at(sums, self.of_items, rows * weights[:, None])
+        totals = np.bincount(self.of_items, weights, len(self) + 1)
+        overall = np.append(totals[:-1] == 0, True)
+        sums[overall] = sums.sum(axis=0)
+        totals[overall] = totals.sum()
+        return np.asarray(sums / totals[:, None])
+
+    def with_items_at(self, new_rows: Integers, count: int) -> Self:
+        """Follow the model's items to their (old items,) new rows. The rest of `count` have no category."""
+        of_items = np.full(count, len(self))
+        of_items[new_rows] = self.of_items
+        item_factors = np.zeros((count, self.rank))
+        item_factors[new_rows] = self.item_factors
+        return replace(self, of_items=of_items, item_factors=item_factors)
+
     def with_types_at(self, new_rows: Integers) -> Self:
-        """Follow the model's types to their (old types,) new rows."""
+        """Do the same for its types."""
         old = self.members
         return replace(self, members=Members.in_order(old.categories, new_rows[old.types], old.factors))

@@ -2,20 +2,18 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.history import formulas
-from mmnl_cli.model.info import ModelInfo
 from mmnl_cli.model.logged import LoggedOffers
-from mmnl_cli.model.rows import Detail, Details, Rows
+from mmnl_cli.model.model import Model
+from mmnl_cli.model.rows import Details, Rows
 from mmnl_cli.model.shop.categories import ATTRACTION, Categories
 from mmnl_cli.model.shop.purchase_history import PurchaseHistory
-
-if TYPE_CHECKING:
-    from mmnl_cli.model.model import Model
+from mmnl_cli.model.shop.vectors import ShopVectors
 
 
 @dataclass(frozen=True)
@@ -37,13 +35,13 @@ class _Grouped:
 class PlainViews:
     """A model, indexed by category. One without categories has all its items in category 0."""
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, model: Model) -> None:
         self._model = model
         categories = model.categories
         self._of_items = np.zeros(len(model.items), np.int64) if categories is None else categories.of_items
         self._items = _Grouped.of(self._of_items)
 
-    def of_category(self, category: int) -> "Model":
+    def of_category(self, category: int) -> Model:
         """Return a model of that category's items alone, with the same utilities and no further terms."""
         model = self._model
         item_rows = self._items[category]
@@ -57,13 +55,18 @@ class PlainViews:
         if model.categories is not None:
             view = _with_category_folded_in(view, model.categories, category, item_rows)
             view = replace(view, logged=self._logged(category))
+            if not model.no_purchase:
+                types = np.arange(len(model.types) + 1)
+                view = _with_attraction(
+                    view, self._vectors.log_attraction(types, np.full_like(types, category))
+                )
         if model.history is not None:
             view = self._with_history_folded_in(view, model.history, category, item_rows)
         return view
 
     def _with_history_folded_in(
-        self, view: "Model", history: PurchaseHistory, category: int, item_rows: Integers
-    ) -> "Model":
+        self, view: Model, history: PurchaseHistory, category: int, item_rows: Integers
+    ) -> Model:
         from scipy.sparse import csr_array
 
         state = history.state
@@ -102,6 +105,10 @@ class PlainViews:
         return logged.take(observations) if len(observations) else None
 
     @cached_property
+    def _vectors(self) -> ShopVectors:
+        return ShopVectors(self._model)
+
+    @cached_property
     def _observations(self) -> _Grouped:
         logged = self._model.logged
         assert logged is not None
@@ -120,8 +127,8 @@ class PlainViews:
 
 
 def _with_category_folded_in(
-    view: "Model", categories: Categories, category: int, item_rows: Integers
-) -> "Model":
+    view: Model, categories: Categories, category: int, item_rows: Integers
+) -> Model:
     """Put the category factors after the shared ones, if the category has any, and add its deviations."""
     deviations = categories.deviations[category]
     types = view.types
@@ -134,24 +141,16 @@ def _with_category_folded_in(
         types = _widened(types, member_factors)
         items = _widened(items, categories.item_factors[item_rows])
         features = _widened(features, categories.feature_factors)
-    own = {
-        name: float(categories.details[name][category]) for name in ATTRACTION if name in categories.details
-    }
-    details: Details = {name: values for name, values in types.details.items() if name not in ATTRACTION}
-    details |= {name: np.full(len(types), value) for name, value in own.items()}
-    types = replace(types, details=details)
-    return replace(view, types=types, items=items, features=features, info=_with_attraction(view.info, own))
+    return replace(view, types=types, items=items, features=features)
 
 
-def _with_attraction(info: ModelInfo, attraction: dict[Detail, float]) -> ModelInfo:
-    """Give the population a category's attraction in place of the whole log's."""
-    mean, deviation, harmonic = (attraction.get(name, np.nan) for name in ATTRACTION)
-    statistics = info.get("statistics", {}).copy()
-    statistics["pooled_log_attraction"] = mean
-    statistics["pooled_log_attraction_sd"] = deviation
-    state = info.get("state", {}).copy()
-    state["pooled_log_harmonic_attraction"] = harmonic
-    return {**info, "statistics": statistics, "state": state}
+def _with_attraction(view: Model, attraction: Floats) -> Model:
+    """Give the types, and last the population, a category's attraction in place of the whole log's."""
+    details: Details = {name: values for name, values in view.types.details.items() if name not in ATTRACTION}
+    details["log_harmonic_attraction"] = attraction[:-1]
+    state = view.info.get("state", {}).copy()
+    state["pooled_log_harmonic_attraction"] = float(attraction[-1])
+    return replace(view, types=replace(view.types, details=details), info={**view.info, "state": state})
 
 
 def _widened(rows: Rows, factors: Floats) -> Rows:

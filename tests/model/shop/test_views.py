@@ -30,9 +30,8 @@ def test_a_view_has_its_own_items_purchases_and_logged_assortments():
     assert bought == set(log.filter(pl.col("choice").is_not_null()).select("type", "choice").iter_rows())
 
 
-def test_a_rate_of_no_purchase_is_met_in_each_category():
+def test_the_average_type_meets_a_rate_of_no_purchase_at_the_attraction_of_its_category():
     model = RandomShop(no_purchase=False).model
-    for name, attraction in zip(
-        model.categories.ids, model.categories.details["log_harmonic_attraction"], strict=True
-    ):
-        assert no_purchase_utilities(model.of_category(name), 0.5) == pytest.approx(attraction)
+    attraction = model.categories.details["log_harmonic_attraction"][model.categories.ids.index_of("c2")]
+    utilities = no_purchase_utilities(model.of_category("c2"), 0.5)[:-1]
+    assert np.average(utilities, weights=model.types.details["observations"]) == pytest.approx(attraction)

@@ -1,0 +1,70 @@
+"""What a model with categories or history needs of a log, beyond what any model does."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mmnl_cli.logs.choice_log import ChoiceLog
+from mmnl_cli.logs.log_tables import LogTable
+from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.reading import LogReader
+from mmnl_cli.model import Model
+from mmnl_cli.wording import counted
+
+logger = logging.getLogger(__name__)
+
+_CATEGORY = "category"
+
+
+class CategoryReader(LogReader):
+    """A reader that does without the column of categories where a file has none."""
+
+    def _observations(
+        self, log_table: LogTable, file: int, rows_before: int, rows_before_in_file: int
+    ) -> Iterator[ChoiceLog]:
+        name = log_table.options.category_col
+        column = log_table.table.column(name, required=False) if name else None
+        if column is None or column.dtype.is_nested():
+            log_table = replace(log_table, options=replace(log_table.options, category_col=None))
+        return super()._observations(log_table, file, rows_before, rows_before_in_file)
+
+
+def options_for(models: list[Model], options: LogOptions) -> LogOptions:
+    """Return options that ask for the log's categories, if any of the models has a use for them."""
+    if any(model.categories for model in models):
+        return replace(options, category_col=_CATEGORY)
+    return options
+
+
+class SeenRows:
+    """Counts a log's rows that are no later than the last one in the history of any of some models."""
+
+    def __init__(self, models: list[Model]) -> None:
+        self._ends = [
+            (model.history.last_time, model.info.get("log", {})) for model in models if model.history
+        ]
+        self._seen = 0
+        self._rows = 0
+
+    def add(self, log: ChoiceLog, dated: bool) -> None:
+        """Take in a batch. Dates and plain numbers cannot be compared."""
+        last = max(
+            (time for time, facts in self._ends if facts.get("dated", dated) == dated), default=-np.inf
+        )
+        times = log.times_or_unknown()
+        self._seen += int(np.count_nonzero(np.isfinite(times) & (times <= last)))
+        self._rows += len(log)
+
+    def warn(self, log_name: str) -> None:
+        """Say how many there were, if any."""
+        if self._seen:
+            logger.warning(
+                "%s has %s (of %s) from no later than the last row of the model's history. The history may "
+                "hold those very purchases, or later ones, which flatters the scores. Fit on earlier rows "
+                "only: mmnl split LOG --by time --train FILE --test FILE",
+                log_name,
+                counted(self._seen, "row"),
+                f"{self._rows:,}",
+            )
