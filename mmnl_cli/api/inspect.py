@@ -18,7 +18,7 @@ from mmnl_cli.api.keywords import (
 )
 from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.errors import UsageError
-from mmnl_cli.evaluation import model_profile
+from mmnl_cli.evaluation import model_profile, shop_profile, utility_tables
 from mmnl_cli.evaluation.attributes import part_worths
 from mmnl_cli.evaluation.attributes.traits import taste_shifts
 from mmnl_cli.logs.options import LogOptions
@@ -41,6 +41,8 @@ def inspect(
     similar_types: str | None = None,
     utilities: bool = False,
     attributes: bool = False,
+    category: str | None = None,
+    by_category: bool = False,
     top: int | None = None,
     plot: Path | None = None,
     item_attributes: Source | None = None,
@@ -49,8 +51,8 @@ def inspect(
 ) -> dict[str, Any] | pl.DataFrame:
     """Show what is in a model or a log, as `mmnl inspect` does.
 
-    Returns what `--format json` prints; or with `types`, `similar_items`, `similar_types`, `utilities` or
-    `attributes`, a table.
+    Returns what `--format json` prints; or with `types`, `similar_items`, `similar_types`, `utilities`,
+    `attributes` or `by_category`, a table.
     """
     check_keywords(keywords, LogKeywords)
     check_at_least(1, top=top)
@@ -61,12 +63,20 @@ def inspect(
         "--similar-items": bool(similar_items),
         "--similar-types": bool(similar_types),
         "--attributes": attributes,
+        "--by-category": by_category,
     }
     asked = [flag for flag, given in tables.items() if given]
     if len(asked) > 1:
         raise UsageError(f"{' and '.join(asked)} each give a table of their own. Ask for one at a time.")
-    new_ids = {"--item-attributes": item_attributes, "--type-attributes": type_attributes}
-    for_a_model = asked + [flag for flag, table in new_ids.items() if table is not None]
+    if attributes and category is not None:
+        raise UsageError("All categories share the part-worths of --attributes. Leave out --category.")
+    category = None if category is None else str(category)
+    others = {
+        "--item-attributes": item_attributes,
+        "--type-attributes": type_attributes,
+        "--category": category,
+    }
+    for_a_model = asked + [flag for flag, value in others.items() if value is not None]
     sources = [] if isinstance(subject, Model) else as_list(subject)
     options = reading_options(LogOptions, keywords)
     output = destination(keywords)
@@ -90,19 +100,23 @@ def inspect(
     result: dict[str, Any] | pl.DataFrame
     length = top or _RANKING_LENGTH
     if utilities:
-        result = deliver(model_profile.utilities(model, names(types) or None), output)
+        result = deliver(utility_tables.utilities(model, names(types) or None, category), output)
     elif types:
-        result = deliver([model_profile.favourites(model, names(types), length)], output)
+        result = deliver([utility_tables.favourites(model, names(types), length, category)], output)
     elif similar_items:
-        result = deliver([model_profile.similar(model, "item", str(similar_items), length)], output)
+        view = shop_profile.narrowed(model, category, str(similar_items))
+        result = deliver([model_profile.similar(view, "item", str(similar_items), length)], output)
     elif similar_types:
-        result = deliver([model_profile.similar(model, "type", str(similar_types), length)], output)
+        view = shop_profile.narrowed(model, category)
+        result = deliver([model_profile.similar(view, "type", str(similar_types), length)], output)
+    elif by_category:
+        result = deliver([shop_profile.by_category(model, top or _FACTOR_ENDS, category)], output)
     else:
-        result = _deliver_record(model_profile.describe_model(model, top or _FACTOR_ENDS), output)
+        result = _deliver_record(shop_profile.describe_shop(model, top or _FACTOR_ENDS, category), output)
     if plot:
         from mmnl_cli.evaluation import plots  # only this needs Matplotlib
 
-        plots.save(plots.of_model(model), plot)
+        plots.save(plots.of_model(shop_profile.narrowed(model, category)), plot)
     return result
 
 

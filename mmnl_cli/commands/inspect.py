@@ -24,11 +24,13 @@ from mmnl_cli.commands.options import FILE
     click.option(
         "--attributes", is_flag=True, help="List each level's part-worth, and each attribute's importance."
     ),
+    click.option("--by-category", is_flag=True, help="List each category's size, sales and best sellers."),
+    click.option("--category", metavar="NAME", help="Look at this category alone."),
     click.option(
         "--top",
         metavar="N",
         type=click.IntRange(min=1),
-        help="The length of lists.  [default: 10; 3 for a factor's ends]",
+        help="The length of lists.  [default: 10; 3 for a factor's ends and best sellers]",
     ),
 )
 @options.new_id_options

@@ -1,7 +1,7 @@
-"""Views into a model: how it was fitted, what its factors mean, and who likes what."""
+"""Views into a model: how it was fitted, what its factors mean, and what is alike."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -15,11 +15,8 @@ from mmnl_cli.evaluation.report_types import FactorFigures, FeatureFigures, Mode
 from mmnl_cli.model import Model, Rows
 from mmnl_cli.model.attributes.effects import AttributeEffects
 from mmnl_cli.model.file import METADATA_KEY
-from mmnl_cli.model.placement import latest_or_average
 from mmnl_cli.tables.sources import File, Source, expand
 from mmnl_cli.wording import listed
-
-_BLOCK_UTILITIES = 500_000
 
 
 def model_file(sources: Sequence[Source]) -> File | None:
@@ -97,9 +94,9 @@ def _describe_features(model: Model) -> list[FeatureFigures]:
     return [
         FeatureFigures(
             feature=name,
-            coefficient=_none_for_nan(features.intercepts[row]),
-            standard_error=_none_for_nan(standard_errors[row]),
-            sd_over_types=_none_for_nan(deviations[row]),
+            coefficient=none_for_nan(features.intercepts[row]),
+            standard_error=none_for_nan(standard_errors[row]),
+            sd_over_types=none_for_nan(deviations[row]),
         )
         for row, name in enumerate(features.ids)
     ]
@@ -112,7 +109,8 @@ def _standard_errors(model: Model) -> Floats:
     return model.features.detail("standard_error")
 
 
-def _none_for_nan(value: float) -> float | None:
+def none_for_nan(value: float) -> float | None:
+    """Return a number as JSON can hold it."""
     return None if math.isnan(value) else float(value)
 
 
@@ -121,60 +119,14 @@ def strengths(model: Model) -> Floats:
     return np.sqrt((model.types.factors**2).mean(axis=0) * (model.items.factors**2).mean(axis=0))
 
 
-def utilities(model: Model, types: Sequence[str] | None = None) -> Iterator[pl.DataFrame]:
-    """Return each item's utility for the given types, or for all, in batches.
-
-    Features are at their latest values.
-    """
-    rows = np.arange(len(model.types)) if types is None else _find(model.types, types, "type")
-    type_vectors = model.vectors().types
-    item_vectors = _latest_item_vectors(model)
-    items = np.arange(len(model.items))
-
-    def table(block: Integers) -> pl.DataFrame:
-        return pl.DataFrame(
-            {
-                "type": model.types.ids.gather(block.repeat(len(items))),
-                "item": model.items.ids.gather(np.tile(items, len(block))),
-                "utility": (type_vectors[block] @ item_vectors.T).ravel(),
-            }
-        )
-
-    size = max(_BLOCK_UTILITIES // len(items), 1)
-    return (table(block) for block in np.split(rows, range(size, len(rows), size)))
-
-
-def favourites(model: Model, types: Sequence[str], top: int = 10) -> pl.DataFrame:
-    """Return each type's best-liked items, with how far above the average type's its utility for them is."""
-    type_vectors = model.vectors().types[:-1]
-    item_vectors = _latest_item_vectors(model)
-    logged = without_new_ids(model)
-    logged_items = model.items.find(logged.items.ids)
-    average = item_vectors @ logged.vectors().types[:-1].mean(axis=0)
-    tables = []
-    for row in _find(model.types, types, "type"):
-        own = item_vectors @ type_vectors[row]
-        above_average = own - average
-        if not model.no_purchase:  # then a type's level means nothing
-            above_average -= above_average[logged_items].mean()
-        table = pl.DataFrame(
-            {
-                "type": model.types.ids[int(row)],
-                "item": model.items.ids,
-                "utility": own,
-                "above_average": above_average,
-            }
-        )
-        tables.append(table.sort("utility", descending=True, maintain_order=True).head(top))
-    return _with_labels(pl.concat(tables), model.item_attributes, "item")
-
-
 def similar(model: Model, kind: Literal["type", "item"], label: str, top: int = 10) -> pl.DataFrame:
     """Return the types that depart from the average as this one does, or the items that the same types like.
 
     `correlation` is between the two rows (or columns) of the utilities, less their row and column means.
     `distance` is the root mean square difference between them, and settles ties.
     """
+    if not model.rank and model.categories and model.categories.rank:
+        raise UsageError("This model has factors only within categories. Name one with --category.")
     if not model.rank:
         raise UsageError(
             "This model has no factors: it holds all types alike, so nothing stands out as similar."
@@ -182,7 +134,7 @@ def similar(model: Model, kind: Literal["type", "item"], label: str, top: int = 
     logged = without_new_ids(model)
     rows = model.types if kind == "type" else model.items
     own, others = (logged.types, logged.items) if kind == "type" else (logged.items, logged.types)
-    (row,) = _find(rows, [label], kind)
+    (row,) = find_rows(rows, [label], kind)
     points = _coordinates(rows.factors - own.factors.mean(axis=0), others.factors)
     lengths = np.linalg.norm(points, axis=1) * np.linalg.norm(points[row])
     # Rounding lets figures that are equal in theory tie.
@@ -195,7 +147,7 @@ def similar(model: Model, kind: Literal["type", "item"], label: str, top: int = 
     )
     table = table.filter(pl.col(kind) != label)
     nearest = table.sort("correlation", "distance", descending=[True, False], maintain_order=True).head(top)
-    return _with_labels(nearest, model.type_attributes if kind == "type" else model.item_attributes, kind)
+    return with_labels(nearest, model.type_attributes if kind == "type" else model.item_attributes, kind)
 
 
 def labels_of(ids: pl.Series, effects: AttributeEffects | None) -> pl.Series | None:
@@ -205,7 +157,8 @@ def labels_of(ids: pl.Series, effects: AttributeEffects | None) -> pl.Series | N
     return labels.extend_constant(None, 1).gather(effects.table.find(ids)).fill_null(ids)
 
 
-def _with_labels(table: pl.DataFrame, effects: AttributeEffects | None, column: str) -> pl.DataFrame:
+def with_labels(table: pl.DataFrame, effects: AttributeEffects | None, column: str) -> pl.DataFrame:
+    """Add a `label` for the ids in the column, if the attributes include names."""
     labels = labels_of(table[column], effects)
     return table if labels is None else table.with_columns(label=labels)
 
@@ -217,13 +170,8 @@ def _coordinates(centred_factors: Floats, other_factors: Floats) -> Floats:
     return centred_factors @ triangle.T
 
 
-def _latest_item_vectors(model: Model) -> Floats:
-    """Return the items' vectors, with their features folded in at the latest values."""
-    vectors = model.vectors()
-    return vectors.items[:-1] + latest_or_average(model) @ vectors.features
-
-
-def _find(rows: Rows, labels: Sequence[str], kind: str) -> Integers:
+def find_rows(rows: Rows, labels: Sequence[str], kind: str) -> Integers:
+    """Return the row of each distinct label. Raises UsageError if one has none."""
     ids = pl.Series(labels, dtype=pl.String).unique(maintain_order=True)
     found = rows.find(ids)
     absent = ids.filter(found == len(rows))

@@ -1,6 +1,6 @@
 """The objects that `evaluate` and `inspect` report. docs/evaluating.md says what each key means."""
 
-from typing import Literal, NotRequired, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 from mmnl_cli.model.info import Convergence, FitSettings, Statistics
 
@@ -131,6 +131,15 @@ class FeatureFigures(TypedDict):
     sd_over_types: float | None
 
 
+class HistoryFigures(TypedDict):
+    """The coefficient of one feature of history."""
+
+    feature: str
+    coefficient: float
+    standard_error: float | None
+    in_words: str
+
+
 class ModelFigures(TypedDict):
     """What `inspect` reports of a model."""
 
@@ -148,6 +157,13 @@ class ModelFigures(TypedDict):
     statistics: Statistics | None
     factors: list[FactorFigures]
     features: list[FeatureFigures]
+    history: NotRequired[list[HistoryFigures]]
+    # With categories: the one that the figures are about, or else the three counts.
+    category: NotRequired[str]
+    categories: NotRequired[int]
+    categories_with_own_factors: NotRequired[int]
+    category_rank: NotRequired[int]
+    by_category: NotRequired[list[dict[str, Any]]]  # the rows of `shop_profile.by_category`
 
 
 def whole(count: float) -> float:

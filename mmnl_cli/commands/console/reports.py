@@ -19,6 +19,7 @@ _VERDICTS = {
 }
 _FACTORS_IN_WORDS = 4  # the strongest; JSON has the words for all
 _CATEGORIES_SHOWN = 15
+_BRIEF = {"price_coefficient": "price", "own_factors": "factors"}
 _SETTING_NAMES = {"strength": "shrinkage"}  # the file's name for it is also that of a factor's size
 
 
@@ -49,7 +50,7 @@ def _of_evaluation(figures: Record) -> Iterator[Block]:
         yield "Options by their predicted probability, and how often they were chosen:"
         yield figures["calibration"]
     if "by_category" in figures:
-        yield from _largest_categories(figures["by_category"], "--by-category")
+        yield from _largest_categories(figures["by_category"])
     if old := figures.get("against"):
         yield (
             f"This model is {_VERDICTS[old['verdict']]} the other: "
@@ -58,14 +59,12 @@ def _of_evaluation(figures: Record) -> Iterator[Block]:
         )
 
 
-def _largest_categories(categories: list[Record], flag_for_all: str) -> Iterator[Block]:
+def _largest_categories(categories: list[Record]) -> Iterator[Block]:
     """The first of them, under a line that says how to see the rest."""
-    if len(categories) <= _CATEGORIES_SHOWN:
-        yield "By category:"
-    else:
+    if len(categories) > _CATEGORIES_SHOWN:
         yield (
             f"The {_CATEGORIES_SHOWN} categories with the most purchases, of {len(categories):,}. "
-            f"For all of them, add {flag_for_all}."
+            "For all of them, add --by-category."
         )
     yield categories[:_CATEGORIES_SHOWN]
 
@@ -78,7 +77,7 @@ def _of_log(figures: Record) -> Iterator[Block]:
 
 
 def _of_model(figures: Record) -> Iterator[Block]:
-    """What was found and how, then the factors and the features."""
+    """What was found and how, then the factors, the features, and any history and categories."""
     yield figures["finding"]
     facts = {name: value for name, value in _plain_values(figures).items() if name != "finding"}
     for section in ("convergence", "statistics"):
@@ -94,6 +93,21 @@ def _of_model(figures: Record) -> Iterator[Block]:
     ]
     yield from map(_factor_in_words, figures["factors"][:_FACTORS_IN_WORDS])
     yield figures["features"]
+    if history := figures.get("history"):
+        yield [_without("in_words", feature) for feature in history]
+        yield " ".join(["With all else equal:", *(feature["in_words"] for feature in history)])
+    if "by_category" in figures:
+        yield from _largest_categories([_in_brief(category) for category in figures["by_category"]])
+
+
+def _in_brief(category: Record) -> Record:
+    """A category's row with short headings, to leave room for the names of its best sellers."""
+    brief = {_BRIEF.get(name, name): value for name, value in _without("observations", category).items()}
+    return brief | {"factors": "own" if category["own_factors"] else "shared"}
+
+
+def _without(name: str, record: Record) -> Record:
+    return {key: value for key, value in record.items() if key != name}
 
 
 def _factor_in_words(factor: Record) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.history import formulas
+from mmnl_cli.model.attributes.effects import AttributeEffects
 from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.rows import Details, Rows
@@ -141,6 +142,11 @@ def _with_category_folded_in(
         types = _widened(types, member_factors)
         items = _widened(items, categories.item_factors[item_rows])
         features = _widened(features, categories.feature_factors)
+        view = replace(
+            view,
+            item_attributes=_with_more_factors(view.item_attributes, categories.rank),
+            type_attributes=_with_more_factors(view.type_attributes, categories.rank),
+        )
     return replace(view, types=types, items=items, features=features)
 
 
@@ -159,6 +165,14 @@ def _widened(rows: Rows, factors: Floats) -> Rows:
     if "variance" in details:
         details["variance"] = np.insert(details["variance"], [rows.factors.shape[1]] * factors.shape[1], 0, 1)
     return replace(rows, factors=np.hstack([rows.factors, factors]), details=details)
+
+
+def _with_more_factors(effects: AttributeEffects | None, count: int) -> AttributeEffects | None:
+    """Attributes say nothing of category factors."""
+    if effects is None:
+        return None
+    rows, base = (_widened(own, np.zeros((len(own), count))) for own in (effects.rows, effects.base))
+    return replace(effects, rows=rows, base=base)
 
 
 def _shifted(rows: Rows, intercepts: Floats, pooled: Floats) -> Rows:
