@@ -18,7 +18,7 @@ from mmnl_cli.api.keywords import (
 )
 from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.errors import UsageError
-from mmnl_cli.evaluation import model_profile, shop_profile, utility_tables
+from mmnl_cli.evaluation import model_profile, shop_profile
 from mmnl_cli.evaluation.attributes import part_worths
 from mmnl_cli.evaluation.attributes.traits import taste_shifts
 from mmnl_cli.logs.options import LogOptions
@@ -100,9 +100,9 @@ def inspect(
     result: dict[str, Any] | pl.DataFrame
     length = top or _RANKING_LENGTH
     if utilities:
-        result = deliver(utility_tables.utilities(model, names(types) or None, category), output)
+        result = deliver(model_profile.utilities(model, names(types) or None, category), output)
     elif types:
-        result = deliver([utility_tables.favourites(model, names(types), length, category)], output)
+        result = deliver([model_profile.favourites(model, names(types), length, category)], output)
     elif similar_items:
         view = shop_profile.narrowed(model, category, str(similar_items))
         result = deliver([model_profile.similar(view, "item", str(similar_items), length)], output)

@@ -1,7 +1,7 @@
-"""Views into a model: how it was fitted, what its factors mean, and what is alike."""
+"""Views into a model: how it was fitted, what its factors mean, and who likes what."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import numpy as np
@@ -10,6 +10,7 @@ import polars as pl
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation.attributes.traits import Traits
+from mmnl_cli.evaluation.item_utilities import ItemUtilities
 from mmnl_cli.evaluation.new_ids import without_new_ids
 from mmnl_cli.evaluation.report_types import FactorFigures, FeatureFigures, ModelFigures
 from mmnl_cli.model import Model, Rows
@@ -17,6 +18,8 @@ from mmnl_cli.model.attributes.effects import AttributeEffects
 from mmnl_cli.model.file import METADATA_KEY
 from mmnl_cli.tables.sources import File, Source, expand
 from mmnl_cli.wording import listed
+
+_BLOCK_UTILITIES = 500_000
 
 
 def model_file(sources: Sequence[Source]) -> File | None:
@@ -119,6 +122,52 @@ def strengths(model: Model) -> Floats:
     return np.sqrt((model.types.factors**2).mean(axis=0) * (model.items.factors**2).mean(axis=0))
 
 
+def utilities(
+    model: Model, types: Sequence[str] | None = None, category: str | None = None
+) -> Iterator[pl.DataFrame]:
+    """Return each item's utility for the given types, or for all, in batches."""
+    rows = np.arange(len(model.types)) if types is None else find_rows(model.types, types, "type")
+    found = ItemUtilities(model, category)
+    items = np.arange(len(found.items))
+
+    def table(block: Integers) -> pl.DataFrame:
+        of_types = pl.DataFrame({"type": model.types.ids.gather(block.repeat(len(items)))})
+        return of_types.with_columns(
+            *found.items[np.tile(items, len(block))], utility=found.of(block).ravel()
+        )
+
+    size = max(_BLOCK_UTILITIES // len(items), 1)
+    return (table(block) for block in np.split(rows, range(size, len(rows), size)))
+
+
+def favourites(
+    model: Model, types: Sequence[str], top: int = 10, category: str | None = None
+) -> pl.DataFrame:
+    """Return each type's best-liked items, with how far above the average type's its utility for them is."""
+    if model.categories and not model.no_purchase and category is None:
+        raise UsageError(
+            "This model has seen purchases only, so it cannot rank the items of one category against those "
+            "of another. Name one with --category; --by-category lists them."
+        )
+    found = ItemUtilities(model, category)
+    average = found.of_average_type()
+    logged_items = ~model.cold_items[found.rows]
+    tables = []
+    for row in find_rows(model.types, types, "type"):
+        own = found.of(np.array([row])).ravel()
+        above_average = own - average
+        if not model.no_purchase:  # then a type's level means nothing
+            above_average -= above_average[logged_items].mean()
+        table = found.items.select(
+            pl.lit(model.types.ids[int(row)]).alias("type"),
+            pl.all(),
+            utility=own,
+            above_average=above_average,
+        )
+        tables.append(table.sort("utility", descending=True, maintain_order=True).head(top))
+    return _with_labels(pl.concat(tables), model.item_attributes, "item")
+
+
 def similar(model: Model, kind: Literal["type", "item"], label: str, top: int = 10) -> pl.DataFrame:
     """Return the types that depart from the average as this one does, or the items that the same types like.
 
@@ -147,7 +196,7 @@ def similar(model: Model, kind: Literal["type", "item"], label: str, top: int = 
     )
     table = table.filter(pl.col(kind) != label)
     nearest = table.sort("correlation", "distance", descending=[True, False], maintain_order=True).head(top)
-    return with_labels(nearest, model.type_attributes if kind == "type" else model.item_attributes, kind)
+    return _with_labels(nearest, model.type_attributes if kind == "type" else model.item_attributes, kind)
 
 
 def labels_of(ids: pl.Series, effects: AttributeEffects | None) -> pl.Series | None:
@@ -157,7 +206,7 @@ def labels_of(ids: pl.Series, effects: AttributeEffects | None) -> pl.Series | N
     return labels.extend_constant(None, 1).gather(effects.table.find(ids)).fill_null(ids)
 
 
-def with_labels(table: pl.DataFrame, effects: AttributeEffects | None, column: str) -> pl.DataFrame:
+def _with_labels(table: pl.DataFrame, effects: AttributeEffects | None, column: str) -> pl.DataFrame:
     """Add a `label` for the ids in the column, if the attributes include names."""
     labels = labels_of(table[column], effects)
     return table if labels is None else table.with_columns(label=labels)

@@ -1,18 +1,16 @@
 """Views into a model's categories and its history."""
 
-import difflib
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.errors import UsageError
+from mmnl_cli.evaluation.item_utilities import categories_of, find_category
 from mmnl_cli.evaluation.model_profile import describe_model, find_rows, labels_of, none_for_nan
 from mmnl_cli.evaluation.report_types import HistoryFigures, ModelFigures
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import column_of_each_feature, feature_columns
 from mmnl_cli.model.shop.categories import Categories
-from mmnl_cli.wording import listed
 
 # Each feature of history is a logarithm, so doubling what is inside it multiplies the odds by 2^coefficient.
 _IN_WORDS = {
@@ -33,7 +31,7 @@ def describe_shop(model: Model, top: int, category: str | None = None) -> ModelF
         place = find_category(model, category)
         figures = _describe_category(model.of_category(category), top)
         figures["category"] = category
-        deviations = _categories(model).deviations[place]
+        deviations = categories_of(model).deviations[place]
     if model.categories is not None:
         table = by_category(model, top, category)
         if category is None:
@@ -48,7 +46,7 @@ def describe_shop(model: Model, top: int, category: str | None = None) -> ModelF
 
 def by_category(model: Model, top: int, only: str | None = None) -> pl.DataFrame:
     """Return a row for each category, those with the most purchases first, with its `top` best sellers."""
-    categories = _categories(model)
+    categories = categories_of(model)
     labels = labels_of(model.items.ids, model.item_attributes)
     items = pl.DataFrame(
         {
@@ -91,23 +89,6 @@ def narrowed(model: Model, category: str | None, item: str | None = None) -> Mod
     [row] = find_rows(model.items, [item], "item")
     name = model.categories.ids.extend_constant(None, 1)[int(model.categories.of_items[row])]
     return model if name is None else model.of_category(name)
-
-
-def find_category(model: Model, name: str) -> int:
-    """Return the place of a category. Raises UsageError, with the nearest names, if there is none."""
-    ids = _categories(model).ids
-    place = ids.index_of(name)
-    if place is None:
-        nearest = difflib.get_close_matches(name, ids.to_list())
-        hint = f"The nearest is '{nearest[0]}'." if nearest else f"It has {listed(ids, 3)}."
-        raise UsageError(f"The model has no category '{name}'. {hint} --by-category lists them all.")
-    return place
-
-
-def _categories(model: Model) -> Categories:
-    if model.categories is None:
-        raise UsageError("This model has no categories. Fit it with --by-category.")
-    return model.categories
 
 
 def _price_coefficients(model: Model, categories: Categories) -> dict[str, Floats]:

@@ -42,8 +42,8 @@ def model():
 
 
 def test_utilities_and_favourites_are_those_of_the_formula(model, monkeypatch):
-    monkeypatch.setattr(utility_tables, "_BLOCK_UTILITIES", 50)
-    table = pl.concat(utility_tables.utilities(model))
+    monkeypatch.setattr(model_profile, "_BLOCK_UTILITIES", 50)
+    table = pl.concat(model_profile.utilities(model))
     assert table["utility"].to_numpy() == pytest.approx(dense(model).ravel())
     assert table.row(13)[:2] == ("t1", "i1")
     best = np.argsort(-dense(model)[4])[:3]
@@ -101,7 +101,7 @@ def test_nothing_of_size_types_by_items_is_held():
         assert sum(batch["type"].n_unique() for batch in found) == size
         assert "everybody alike" in found.summary.text()
         assert evaluate(model, log, truth=model)["rmse"] < 1e-9
-        assert len(next(utility_tables.utilities(model))) < 10**6
+        assert len(next(model_profile.utilities(model))) < 10**6
         assert len(model_profile.similar(model, "item", "i0")) == 10
         peak = tracemalloc.get_traced_memory()[1]
     finally:
