@@ -66,6 +66,7 @@ def to_model(
     feature_details = feature_details | {"pooled": baseline.features[:, -1]}
     if estimate.variances is not None:
         variances = estimate.variances[:, order]
+        type_details["variance"] = variances[summary.type_rows]
         item_details["variance"] = variances[summary.item_rows]
         feature_details["variance"] = variances[summary.feature_rows] / summary.feature_scales[:, None] ** 2
 
@@ -141,6 +142,7 @@ def from_model(summary: LogSummary, model: Model, regressions: tuple[Regression,
         factor_ridge=state.get("ridge"),
         shrinkage=state.get("strength"),
         validated_on=validated_on(model),
+        unseen_variance=model.info["statistics"].get("unseen_variance"),
     )
 
 
@@ -175,6 +177,8 @@ def with_types(model: Model, likelihood: Likelihood, start: Estimate, estimate: 
     )
     intercepts = np.zeros(len(summary.type_ids))
     details = _type_counts(summary)
+    if estimate.variances is not None:
+        details["variance"] = estimate.variances[summary.type_rows, : estimate.rank].astype(float)
     if "visits" in model.types.details:
         details.setdefault("visits", details["observations"])
     if not model.no_purchase:
@@ -187,12 +191,7 @@ def with_types(model: Model, likelihood: Likelihood, start: Estimate, estimate: 
 
     fitted = Rows(summary.type_ids, intercepts, estimate.factors[summary.type_rows].astype(float), details)
     kept = model.types.take(np.flatnonzero(~fitted.knows(model.types.ids)))
-    types = Rows(
-        ids=pl.concat([kept.ids, fitted.ids]),
-        intercepts=np.append(kept.intercepts, fitted.intercepts),
-        factors=np.vstack([kept.factors, fitted.factors]),
-        details={name: np.append(kept.detail(name), values) for name, values in details.items()},
-    )
+    types = fitted.followed_by(kept)
     return replace(model, types=_in_order(types), logged=_logged_after_refit(model, summary))
 
 
@@ -217,15 +216,25 @@ def _type_counts(summary: LogSummary) -> Details:
 
 def _item_counts(summary: LogSummary) -> Details:
     counts = summary.counts.items
+    values = summary.counts.values
     details: Details = {
         "offered": counts.offered,
         "chosen": counts.chosen,
-        "latest": in_own_units(summary.feature_columns, summary.counts.values.latest.T).T,
+        "latest": _own_units(summary, values.latest),
     }
+    if summary.feature_columns:
+        details["lowest"] = _own_units(summary, values.lowest)
+        details["usual"] = _own_units(summary, values.sums / counts.offered[:, None])
+        details["highest"] = _own_units(summary, values.highest)
     if summary.timed:
         details["first_offered"] = np.where(np.isfinite(counts.first_offered), counts.first_offered, np.nan)
         details["last_sold"] = np.where(np.isfinite(counts.last_sold), counts.last_sold, np.nan)
     return details
+
+
+def _own_units(summary: LogSummary, values: Floats) -> Floats:
+    """(items, features) as their columns have them: for a logarithm, the number itself."""
+    return in_own_units(summary.feature_columns, values.T).T
 
 
 def _logged_after_refit(model: Model, summary: LogSummary) -> LoggedOffers | None:

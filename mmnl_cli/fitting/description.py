@@ -196,6 +196,8 @@ def _statistics(summary: LogSummary, estimate: Estimate) -> Statistics:
         "no_purchase_share": summary.counts.no_purchases / summary.observations,
         "objective": estimate.solution.history[-1] if estimate.solution else None,
     }
+    if estimate.unseen_variance is not None:
+        statistics["unseen_variance"] = estimate.unseen_variance
     if estimate.gain is not None:
         statistics["validation_gain"] = estimate.gain.mean
         statistics["validation_gain_se"] = estimate.gain.standard_error

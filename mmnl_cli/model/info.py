@@ -53,6 +53,7 @@ class Statistics(TypedDict, total=False):
     objective: float | None
     validation_gain: float | None
     validation_gain_se: float | None
+    unseen_variance: float
     log_likelihood: float
     log_loss: float
     pooled_log_attraction: float

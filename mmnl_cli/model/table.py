@@ -8,17 +8,35 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.model.rows import Detail, Rows
 
 _DETAILS: dict[str, tuple[Detail, ...]] = {
-    "type": ("observations", "log_attraction", "log_attraction_sd", "log_harmonic_attraction", "visits"),
-    "item": ("offered", "chosen", "pooled", "latest", "variance", "first_offered", "last_sold"),
+    "type": (
+        "observations",
+        "log_attraction",
+        "log_attraction_sd",
+        "log_harmonic_attraction",
+        "visits",
+        "variance",
+    ),
+    "item": (
+        "offered",
+        "chosen",
+        "pooled",
+        "latest",
+        "variance",
+        "first_offered",
+        "last_sold",
+        "lowest",
+        "usual",
+        "highest",
+    ),
     "feature": ("pooled", "standard_error", "variance"),
 }
 _DETAILS_OF_EFFECTS: tuple[Detail, ...] = ("pooled", "standard_error", "variance")  # of any other kind
-_LAST_COLUMNS = (
-    "log_harmonic_attraction",
-    "first_offered",
-    "last_sold",
-    "visits",
-)  # so that older ones keep their places
+# In the order of the file. A new one goes at the end, so that the others keep their places.
+_COLUMNS = [
+    *("kind", "id", "intercept", "factors", "observations", "log_attraction", "log_attraction_sd"),
+    *("offered", "chosen", "pooled", "latest", "variance", "standard_error", "log_harmonic_attraction"),
+    *("visits", "first_offered", "last_sold", "lowest", "usual", "highest"),
+]
 _WITHOUT_FACTORS = ["category", "feature_deviation", "history_deviation"]  # kinds of row, in format 2
 _REQUIRED = {"kind", "id", "intercept", "factors"}
 
@@ -27,7 +45,7 @@ def to_table(types: Rows, items: Rows, features: Rows) -> pl.DataFrame:
     """A row for each type, item and feature."""
     parts = [of_kind("type", types), of_kind("item", items), of_kind("feature", features)]
     table = pl.concat(parts, how="diagonal")
-    return table.select(sorted(table.columns, key=lambda name: name in _LAST_COLUMNS))
+    return table.select(sorted(table.columns, key=_COLUMNS.index))
 
 
 def from_table(table: pl.DataFrame, name: str) -> tuple[Rows, Rows, Rows]:
@@ -73,8 +91,12 @@ def rows_of_kind(kind: str, table: pl.DataFrame, name: str) -> Rows:
     first_factors = table["factors"][table["kind"].index_of("type") or 0]
     rank = 0 if first_factors is None else len(first_factors)
     details = [detail for detail in _DETAILS.get(kind, _DETAILS_OF_EFFECTS) if detail in part.columns]
-    if kind not in _DETAILS or "category" in table.columns:  # the column may be there for another kind's sake
-        details = [detail for detail in details if part[detail].count()]
+    # A column may be there for another kind's sake.
+    is_optional = kind not in _DETAILS or "category" in table.columns
+    empty = [
+        detail for detail in details if (is_optional or detail == "variance") and not part[detail].count()
+    ]
+    details = [detail for detail in details if detail not in empty]
     rows = Rows(
         ids=part["id"].cast(pl.String),
         intercepts=from_column(part["intercept"]),

@@ -38,6 +38,7 @@ class Estimate:
     validated_on: float | None = None  # the observations on which an earlier fit chose it
     by_mcmc: bool = False  # whether the tastes are the means of a chain's draws
     new_type: Floats | None = None  # (rank,) the factors of one whose attributes are average
+    unseen_variance: float | None = None  # in a utility, of the factors that the log cannot show yet
     gain: Gain | None = None  # over the pooled model, if it was measured
 
     @property

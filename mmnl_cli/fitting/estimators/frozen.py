@@ -29,7 +29,8 @@ def fit_types(problem: Problem, start: Estimate) -> Estimate:
     if start.variances is None:
         variances = np.zeros_like(matrix)
     else:
-        variances = start.variances
+        variances = start.variances.copy()
+        start = replace(start, variances=variances)  # the types' own are filled in below
         prior[summary.type_rows] *= summary.type_weights[:, None]
     regression = of_types(start.regressions)
     if regression:
@@ -42,6 +43,8 @@ def fit_types(problem: Problem, start: Estimate) -> Estimate:
     for _ in range(problem.settings.max_iter or MAX_ROUNDS):
         steps, doubt = curvatures(likelihood, matrix, variances, prior, start.shrinkage or 0.0)
         steps *= free
+        if start.variances is not None:
+            variances[summary.type_rows] = steps[summary.type_rows] * summary.type_weights[:, None]
         hierarchy = Hierarchy.of(
             [regression] if regression else [], np.ones(start.rank), prior, steps
         ).frozen()

@@ -6,6 +6,7 @@ import pytest
 
 import mmnl_cli
 from tests.fitting.oracle import rows_log, simulated, utilities
+from tests.truths import Truth
 
 
 def rmse(model, truth):
@@ -79,3 +80,17 @@ def test_real_logs_are_within_two_percent_of_the_best_reference(real_data, name)
     scores = mmnl_cli.evaluate(mmnl_cli.fit(logs / f"{name}.train.parquet"), logs / f"{name}.test.parquet")
     assert scores["log_loss"] < 1.02 * best
     assert scores["log_loss"] < scores["log_loss_pooled"]
+
+
+@pytest.mark.parametrize(("rank", "rows"), [(2, 150), (20, 25)])
+def test_the_posterior_and_the_unseen_variance_together_account_for_the_error(rank, rows):
+    truth = Truth.of(0, 200, 30, tastes=1.0, rank=rank, level=-1, size=6, no_purchase=True)
+    model = mmnl_cli.fit(truth.log(rows))
+    types, items = model.types, model.items
+    error = utilities(model) - truth.utilities[types.ids.cast(int)][:, items.ids.cast(int)]
+    variance = model.info["statistics"]["unseen_variance"]
+    if model.rank:
+        variance += (
+            types.details["variance"] @ (items.factors**2).T + types.factors**2 @ items.details["variance"].T
+        )
+    assert np.mean(variance) == pytest.approx(np.mean(error**2), rel=0.4)

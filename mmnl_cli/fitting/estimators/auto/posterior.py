@@ -134,7 +134,7 @@ class Posterior:
             self.variances[:, :rank],
             tau=None if self.shrinkage >= FULL_SHRINKAGE else _SHARED_TAU,
             keep_small=keep_small,
-            free_rows=self._free_rows,
+            free_rows=self.free_rows,
         )
         # What the types have in common moves into the intercepts.
         intercepts = np.zeros(self.summary.row_count)
@@ -145,7 +145,7 @@ class Posterior:
         return replace(self, means=means, variances=variances, tau=axes.tau, regressions=regressions)
 
     @property
-    def _free_rows(self) -> float:
+    def free_rows(self) -> float:
         """How many independent rows V amounts to. Items that follow their attributes count for fewer."""
         rows: float = self.summary.v_rows.stop - self.summary.v_rows.start
         if regression := of_items(self.regressions):

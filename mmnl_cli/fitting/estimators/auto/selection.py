@@ -23,6 +23,7 @@ from mmnl_cli.compiled.vectors import padded
 from mmnl_cli.fitting.estimators.attributes.cold_start import new_type_factors
 from mmnl_cli.fitting.estimators.attributes.regression import of_types
 from mmnl_cli.fitting.estimators.auto.posterior import FULL_SHRINKAGE, Posterior, Round, variational_round
+from mmnl_cli.fitting.estimators.auto.unseen import unseen_variance
 from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.estimators.held_out import Gain, held_out_gain
 from mmnl_cli.fitting.estimators.mcmc import run as mcmc
@@ -80,7 +81,7 @@ def _refit(problem: Problem, start: Estimate, shrinkage: float) -> Estimate:
         estimate = _described(problem, mcmc.final(problem, mcmc.burnt_in(problem, start, fold=0)), gain=None)
     else:
         estimate = _final_fit(problem, _around(problem, start, shrinkage), gain=None)
-    return replace(estimate, validated_on=start.validated_on)
+    return replace(estimate, validated_on=start.validated_on, unseen_variance=start.unseen_variance)
 
 
 def _choose_and_fit(problem: Problem) -> Estimate:
@@ -90,8 +91,13 @@ def _choose_and_fit(problem: Problem) -> Estimate:
     folds = range(1, problem.likelihood.folds.held + 1)
     pooled = {fold: refit_baseline(problem, tol=BASELINE_TOL, fold=fold) for fold in folds}
     best = _best_candidate(problem, pooled)
-    if by_mcmc := _by_mcmc(problem, best, pooled[1]):
-        return by_mcmc
+    estimate = _by_mcmc(problem, best, pooled[1]) or _fit_winner(problem, best)
+    fits = _means(best.posteriors) if estimate.rank else [baseline.matrix for baseline in pooled.values()]
+    unseen = unseen_variance(problem.likelihood, fits, best.posteriors[0].free_rows, problem.settings.seed)
+    return replace(estimate, unseen_variance=unseen)
+
+
+def _fit_winner(problem: Problem, best: _Candidate) -> Estimate:
     if not best.gain.is_clear:
         return _pooled(problem, f"Personalising did not help (on {_in_words(problem, best.gain)})", _NO_GAIN)
     posterior = best.posteriors[0]
