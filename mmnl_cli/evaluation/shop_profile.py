@@ -1,6 +1,5 @@
 """Views into a model's categories and its history."""
 
-
 import numpy as np
 import polars as pl
 

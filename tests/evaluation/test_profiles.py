@@ -8,7 +8,7 @@ import pytest
 from mmnl_cli.assortment.recommend import recommend
 from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.errors import UsageError
-from mmnl_cli.evaluation import log_profile, model_profile, plots, utility_tables
+from mmnl_cli.evaluation import log_profile, model_profile, plots
 from mmnl_cli.evaluation.evaluate import evaluate
 from mmnl_cli.evaluation.log_profile import LogProfile
 from mmnl_cli.logs.reading import LogReader
