@@ -15,13 +15,14 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.fitting import attribute_rows
+from mmnl_cli.fitting import attribute_rows, category_rows
 from mmnl_cli.fitting.estimators.attributes.regression import Regression
 from mmnl_cli.fitting.estimators.factors import Estimate, assemble
 from mmnl_cli.fitting.likelihood.attraction import logged_attraction
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.warm_start import validated_on
+from mmnl_cli.history.ledger import Ledger
 from mmnl_cli.model import Model
 from mmnl_cli.model.attributes.cold_start import with_new_ids
 from mmnl_cli.model.features import in_own_units
@@ -41,17 +42,19 @@ class _UserTerms(NamedTuple):
 
 
 def to_model(
-    summary: LogSummary,
+    likelihood: Likelihood,
     estimate: Estimate,
     pooled: Estimate,
     info: ModelInfo,
     type_details: Details,
     feature_details: Details,
+    category_details: Details,
 ) -> Model:
     """The model of an estimate, with its rows in the order of their ids and its strongest factor first.
 
-    `pooled` is the baseline that it carries, and the details are further columns for its types and features.
+    `pooled` is the baseline that it carries, and the details are further columns for its rows.
     """
+    summary = likelihood.summary
     own = _in_user_terms(summary, estimate)
     baseline = _in_user_terms(summary, pooled)
     type_factors = estimate.factors[summary.type_rows].astype(float)
@@ -78,21 +81,19 @@ def to_model(
     model = Model(
         _in_order(types),
         _in_order(items),
-        features.take(np.arange(summary.column_count)),
+        features,
         info | additions,
         summary.logged_offers(),
         attribute_rows.item_effects(summary, estimate, own.origin, pooled, baseline.origin, arrangement),
         attribute_rows.type_effects(estimate, arrangement),
     )
-    model = with_new_ids(
+    if summary.categories:
+        model = category_rows.with_categories(model, likelihood, estimate, category_details)
+    if summary.ledger:
+        model = _with_history(model, summary, summary.ledger)
+    return with_new_ids(
         model,
         *(effects.table if effects else None for effects in (model.item_attributes, model.type_attributes)),
-    )
-    if summary.ledger is None:
-        return model
-    derived = features.take(np.arange(summary.column_count, len(features)))
-    return replace(
-        model, history=PurchaseHistory.of(derived, summary.ledger, model.types.ids, model.items.ids)
     )
 
 
@@ -111,6 +112,8 @@ def from_model(summary: LogSummary, model: Model, regressions: tuple[Regression,
     rows = np.zeros((summary.row_count, rank + 1))
     rows[summary.type_rows, :rank] = _lined_up(model.types.factors, model.types, summary.type_ids)
     rows[summary.item_rows] = _lined_up(model.items.parameters + origin, model.items, summary.item_ids)
+    known = model.items.knows(summary.item_ids)[:, None]
+    rows[summary.item_rows] += known * ((summary.centres - summary.feature_means) @ features)
     rows[summary.feature_rows] = features * scales
     if summary.no_purchase and model.no_purchase:
         rows[summary.no_purchase_row] = origin - summary.feature_means @ features
@@ -195,6 +198,16 @@ def with_types(model: Model, likelihood: Likelihood, start: Estimate, estimate: 
     return replace(model, types=_in_order(types), logged=_logged_after_refit(model, summary))
 
 
+def _with_history(model: Model, summary: LogSummary, ledger: Ledger) -> Model:
+    """Move the derived features from the model's own to a record of the history."""
+    of_columns, derived = map(
+        model.features.take, np.split(np.arange(len(model.features)), [summary.column_count])
+    )
+    category_ids = model.categories.ids if model.categories else None
+    history = PurchaseHistory.of(derived, ledger, model.types.ids, model.items.ids, category_ids)
+    return replace(model, features=of_columns, history=history)
+
+
 def _in_user_terms(summary: LogSummary, estimate: Estimate) -> _UserTerms:
     rows = np.column_stack([estimate.factors, estimate.intercepts])
     items = rows[summary.item_rows].astype(float)
@@ -202,8 +215,9 @@ def _in_user_terms(summary: LogSummary, estimate: Estimate) -> _UserTerms:
     if summary.no_purchase:
         # To the kernel, no purchase has the features' mean values; to a model, it has 0.
         origin = rows[summary.no_purchase_row] + summary.feature_means @ features
-    else:
-        origin = items.mean(axis=0)
+    else:  # with categories, utilities keep the kernel's level, which is about the same for all types
+        origin = summary.feature_means @ features if summary.categories else items.mean(axis=0)
+    items -= (summary.centres - summary.feature_means) @ features
     return _UserTerms(items - origin, features, origin)
 
 

@@ -6,10 +6,12 @@ import numpy as np
 
 from mmnl_cli import __version__
 from mmnl_cli.arrays import Floats
-from mmnl_cli.fitting import conversion
+from mmnl_cli.fitting import category_rows, conversion
 from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.estimators.uncertainty import population_variances, sampling_variances
+from mmnl_cli.fitting.likelihood.passes import Likelihood
+from mmnl_cli.fitting.likelihood.shop.deviations import deviating_shards
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.methods import METHODS
 from mmnl_cli.fitting.settings import Settings
@@ -35,11 +37,14 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
     likelihood = problem.likelihood
     summary = problem.summary
     pooled = problem.pooled if estimate.rank else estimate
-    loss = likelihood.gradient(estimate.matrix).loss
+    loss = _loss(likelihood, estimate)
     feature_details: Details = {"standard_error": _standard_errors(problem, estimate)}
     type_details: Details = {}
     overall: Details = {}
-    if not summary.no_purchase:
+    category_details: Details = {}
+    if summary.categories and not summary.no_purchase:
+        category_details = category_rows.log_attraction(likelihood, estimate)
+    elif not summary.no_purchase:
         type_details = conversion.log_attraction(likelihood, estimate, by_type=True)
         overall = conversion.log_attraction(likelihood, pooled, by_type=False)
 
@@ -50,12 +55,16 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
         info["statistics"]["pooled_log_attraction"] = float(overall["log_attraction"][0])
         info["statistics"]["pooled_log_attraction_sd"] = float(overall["log_attraction_sd"][0])
         info["state"]["pooled_log_harmonic_attraction"] = float(overall["log_harmonic_attraction"][0])
-    return conversion.to_model(summary, estimate, pooled, info, type_details, feature_details)
+    return conversion.to_model(
+        likelihood, estimate, pooled, info, type_details, feature_details, category_details
+    )
 
 
 def unfinished_model(problem: Problem, estimate: Estimate) -> Model:
     """A checkpoint, which costs no pass."""
-    return conversion.to_model(problem.summary, estimate, problem.pooled, _info(problem, estimate), {}, {})
+    return conversion.to_model(
+        problem.likelihood, estimate, problem.pooled, _info(problem, estimate), {}, {}, {}
+    )
 
 
 def convergence(problem: Problem, estimate: Estimate) -> Convergence:
@@ -123,6 +132,15 @@ def _attributes_in_words(model: Model) -> list[str]:
     return lines
 
 
+def _loss(likelihood: Likelihood, estimate: Estimate) -> float:
+    """On the whole log, with what any categories' own factors take off it."""
+    loss = likelihood.gradient(estimate.matrix).loss
+    if own := estimate.own:
+        loss += own.likelihood.gradient(own.estimate.matrix).loss
+        loss -= own.likelihood.gradient(np.zeros_like(own.estimate.matrix)).loss
+    return loss
+
+
 def _standard_errors(problem: Problem, estimate: Estimate) -> Floats:
     """(features,) in their own units; NaN where an interval about the coefficient would miss the truth."""
     likelihood = problem.likelihood
@@ -138,6 +156,8 @@ def _standard_errors(problem: Problem, estimate: Estimate) -> Floats:
     variances = sampling_variances(likelihood, estimate)
     if kind == "population":
         variances = population_variances(likelihood, estimate, variances)
+    if summary.categories:
+        variances = variances + deviating_shards(likelihood).deviations.variances_of_means
     return np.sqrt(variances) / summary.feature_scales
 
 

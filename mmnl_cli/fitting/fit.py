@@ -12,6 +12,7 @@ from mmnl_cli.fitting import conversion, description, warm_start
 from mmnl_cli.fitting.checkpoints import Checkpoints
 from mmnl_cli.fitting.estimators.attributes.regression import Regression
 from mmnl_cli.fitting.estimators.auto.selection import fit_auto
+from mmnl_cli.fitting.estimators.categories.own_factors import fit_by_category
 from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.estimators.frozen import fit_types
 from mmnl_cli.fitting.estimators.mle import check_mle_size, fit_mle
@@ -20,6 +21,7 @@ from mmnl_cli.fitting.estimators.pooled import fit_baseline, fit_pooled_method
 from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.likelihood.folds import NO_FOLDS, folds_for
 from mmnl_cli.fitting.likelihood.passes import Likelihood
+from mmnl_cli.fitting.likelihood.shop.deviations import without_deviations
 from mmnl_cli.fitting.likelihood.shop.history import with_history
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.methods import METHODS
@@ -68,7 +70,8 @@ def fit(
         if init and settings.freeze_items:
             model = _refit_types(problem, init)
         else:
-            estimate = ESTIMATORS[settings.method](problem)
+            has_own_factors = settings.by_category and settings.method == "auto"
+            estimate = (fit_by_category if has_own_factors else ESTIMATORS[settings.method])(problem)
             model = description.finished_model(problem, estimate)
     _warn(model)
     return model
@@ -112,7 +115,8 @@ def open_likelihood(
         else:
             folds = NO_FOLDS
         del screened
-        yield store.likelihood(summary, folds, provider)
+        likelihood = store.likelihood(summary, folds, provider)
+        yield without_deviations(likelihood) if summary.categories else likelihood
 
 
 def _for_settings(options: LogOptions, settings: Settings) -> LogOptions:

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mmnl_cli.arrays import Floats, Reals
+from mmnl_cli.arrays import Flags, Floats, Reals
 from mmnl_cli.compiled.vectors import padded
 from mmnl_cli.fitting.estimators.attributes.regression import Regression
 from mmnl_cli.fitting.estimators.held_out import Gain
 from mmnl_cli.fitting.estimators.intercepts import Trend
+from mmnl_cli.fitting.likelihood.shop.members import MemberLikelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.solvers import Solution
 
@@ -40,6 +41,8 @@ class Estimate:
     new_type: Floats | None = None  # (rank,) the factors of one whose attributes are average
     unseen_variance: float | None = None  # in a utility, of the factors that the log cannot show yet
     gain: Gain | None = None  # over the pooled model, if it was measured
+    by_fold: tuple[Reals, ...] = ()  # the same fit's matrix without fold 1, without fold 2 and so on
+    own: "OwnFactors | None" = None  # in a fit by category, where the rest is what the categories share
 
     @property
     def factors(self) -> Reals:
@@ -50,6 +53,15 @@ class Estimate:
     def intercepts(self) -> Reals:
         """(rows,), of which the types' mean nothing."""
         return self.matrix[:, self.rank] if self.rank < self.matrix.shape[1] else np.zeros(len(self.matrix))
+
+
+@dataclass(frozen=True)
+class OwnFactors:
+    """What a fit to the members of some categories adds to their utilities, its intercepts too."""
+
+    likelihood: MemberLikelihood
+    categories: Flags  # (categories,) which those are
+    estimate: Estimate
 
 
 def assemble(

@@ -41,7 +41,7 @@ def held_out_gain(likelihood: Likelihood, fits: Sequence[Reals], rivals: Sequenc
     totals = np.zeros(3)
     for fold, pair in enumerate(zip(fits, rivals, strict=True), 1):
         paired = partial(_paired_totals, fold=fold, within=likelihood.folds.scored_within(fold))
-        totals += likelihood.score(pair, paired).totals.sum(axis=0)
+        totals += likelihood.score(pair, paired, fold).totals.sum(axis=0)
     weight, gain, variance = totals
     return Gain(gain / weight, math.sqrt(variance) / weight) if weight else Gain(0.0, 0.0)
 

@@ -9,6 +9,7 @@ from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.fitting.estimators.attributes.hierarchy import Hierarchy
 from mmnl_cli.fitting.estimators.attributes.regression import Regression, of_items
 from mmnl_cli.fitting.estimators.auto.posterior import FULL_SHRINKAGE, Posterior, variational_round
+from mmnl_cli.fitting.estimators.categories.baseline import fit_deviations
 from mmnl_cli.fitting.estimators.factors import Estimate, assemble
 from mmnl_cli.fitting.estimators.intercepts import (
     Trend,
@@ -20,13 +21,16 @@ from mmnl_cli.fitting.estimators.intercepts import (
 from mmnl_cli.fitting.estimators.penalties import penalised
 from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.likelihood.passes import Likelihood
+from mmnl_cli.fitting.likelihood.shop.deviations import deviating_shards
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.solvers import Observer, lbfgs
 
 TOL = 1e-12  # tight, because its coefficients are quoted to several digits
 MAX_ITER = 1000
 BASELINE_TOL = 1e-6
+_SHOP_TOL = 1e-8  # with history or categories, passes are long and coefficients are for predicting
 
+_LEAST_INFORMATION = 0.1
 _MOST_ROUNDS = 30
 _ROUND_TOL = 2e-5
 _WIDE_VARIANCE = 100.0
@@ -58,7 +62,7 @@ def fit_pooled_method(problem: Problem) -> Estimate:
     )
 
 
-def refit_baseline(problem: Problem, *, tol: float = TOL, fold: int = 0) -> Estimate:
+def refit_baseline(problem: Problem, *, tol: float | None = None, fold: int = 0) -> Estimate:
     """The baseline again, under its own prior: to another tolerance, or without a fold."""
     baseline = problem.pooled
     return _fit_pooled(
@@ -73,8 +77,13 @@ def refit_baseline(problem: Problem, *, tol: float = TOL, fold: int = 0) -> Esti
 
 
 def fit_baseline(likelihood: Likelihood, regressions: tuple[Regression, ...] = ()) -> Estimate:
-    """The pooled model, under the priors that suit the log."""
-    by_ids = replace(_fit_by_ids(likelihood), regressions=regressions)
+    """The pooled model, under the priors that suit the log. It gives any categories their deviations."""
+    if likelihood.summary.categories:
+        by_ids, deviations = fit_deviations(likelihood)
+        likelihood.shards = replace(deviating_shards(likelihood), deviations=deviations)
+    else:
+        by_ids = _fit_by_ids(likelihood)
+    by_ids = replace(by_ids, regressions=regressions)
     if items := of_items(regressions):
         return _with_item_attributes(
             likelihood, replace(by_ids, trend=Trend.of(likelihood.summary, items.design))
@@ -143,15 +152,20 @@ def _fit_pooled(
         :, None
     ]
     precision[summary.feature_rows, 0] = coefficient_precisions(summary) if penalty else 0
+    information = summary.information
+    if summary.is_of_shop:  # whose features are often 0, and whose categories differ in size
+        information = (
+            likelihood.multiply(matrix, matrix, fold, curvature=True).rows[:, 0] + _LEAST_INFORMATION
+        )
     variances = np.zeros_like(matrix)
-    variances[summary.v_rows, 0] = 1 / (summary.information + precision[:, 0])[summary.v_rows]
+    variances[summary.v_rows, 0] = 1 / (information + precision[:, 0])[summary.v_rows]
     hierarchy = Hierarchy.of(regressions, np.zeros(0), precision.astype(np.float32), variances)
     steps = decoupled(summary, variances * np.float32(summary.observations), 0)
     solution = lbfgs(
         penalised(likelihood, hierarchy.penalty(precision, trend=trend), fold),
         hierarchy.stacked(matrix),
         hierarchy.preconditioner(steps, summary.observations),
-        tol=TOL if tol is None else tol,
+        tol=(_SHOP_TOL if summary.is_of_shop else TOL) if tol is None else tol,
         max_iter=max_iter or MAX_ITER,
         observe=observe,
     )

@@ -60,7 +60,6 @@ def sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
     free = np.zeros(point.shape, bool)
     free[summary.v_rows.start :, column] = True
 
-    is_shop = bool(summary.derived or summary.categories)
     most = _COLLINEAR
     if summary.observations >= _MANY_OBSERVATIONS:
         most = min(most, _UNKNOWN * summary.observations)
@@ -77,7 +76,7 @@ def sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
         unit = np.zeros(point.shape)
         unit[entry] = 1
         solution = solve_hessian(
-            objective, point, unit, free, precondition, _ROUGH_RTOL if is_shop else _RTOL
+            objective, point, unit, free, precondition, _ROUGH_RTOL if summary.is_of_shop else _RTOL
         )
         inflation = solution[entry]
         if 0 < inflation < most:

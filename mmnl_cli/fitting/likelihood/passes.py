@@ -80,9 +80,7 @@ class Likelihood:
         `pooled` promises that all types' rows of `matrix` are equal, and that theirs of the gradient will not
         be used. One row can then stand for all who met a shelf.
         """
-        self.passes += 1
-        u, v = self._sides(matrix)
-        return self.shards.sweep(Query(u, v, u, v, fold, curvature=False, pooled=pooled))
+        return self._sweep(matrix, matrix, fold, curvature=False, pooled=pooled)
 
     def multiply(self, matrix: Reals, by: Reals, fold: int = 0, *, curvature: bool = False) -> Sums:
         """Products with D, the loss's derivative at `matrix` in each (type, row of V) utility.
@@ -90,15 +88,25 @@ class Likelihood:
         With `curvature`, D is the second derivative. `by` has the same rows as `matrix`, in any padded width.
         The result has D @ its rows of V for the types, and then Dᵀ @ its rows of U.
         """
-        self.passes += 1
-        u, v = self._sides(matrix)
-        left, right = (u, v) if by is matrix else self._sides(by)
-        return self.shards.sweep(Query(u, v, left, right, fold, curvature))
+        return self._sweep(matrix, by, fold, curvature=curvature, pooled=False)
 
-    def score(self, matrices: Sequence[Reals], summarise: Summarise) -> Segments:
-        """Each segment's totals, as `summarise` makes them of how these fits see its rows and choices."""
+    def score(self, matrices: Sequence[Reals], summarise: Summarise, fold: int = 0) -> Segments:
+        """Each segment's totals, as `summarise` makes them of how these fits see its rows and choices.
+
+        The fits were made without `fold`.
+        """
         self.passes += len(matrices)
-        return self.shards.score([self._sides(matrix) for matrix in matrices], summarise)
+        return self.shards.score([self.utility_sides(matrix, fold) for matrix in matrices], summarise)
+
+    def utility_sides(self, matrix: Reals, fold: int = 0) -> Factors:
+        """The u and v whose product is the utilities, for a matrix that was fitted without `fold`."""
+        return self._sides(matrix)
+
+    def _sweep(self, matrix: Reals, by: Reals, fold: int, *, curvature: bool, pooled: bool) -> Sums:
+        self.passes += 1
+        u, v = self.utility_sides(matrix, fold)
+        left, right = (u, v) if by is matrix else self._sides(by)
+        return self.shards.sweep(Query(u, v, left, right, fold, curvature, pooled))
 
     def _sides(self, matrix: Reals) -> Factors:
         return matrix[self.summary.type_rows], matrix[self.summary.v_rows]

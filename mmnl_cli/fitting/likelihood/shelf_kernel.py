@@ -44,6 +44,7 @@ class ShelfShard(NamedTuple):
 
     shelf_offsets: Integers  # (shelves + 1,) slots
     no_purchase: Flags  # (shelves,) whether the last slot is that
+    categories: Codes  # (shelves,), or empty if the log has none
     v_rows: Indices  # (slots,)
     features: Values  # (dense features, slots), standardised; 0 in the slots of features
     sampling_offsets: Values  # (slots,), or empty if the log has none
@@ -64,6 +65,11 @@ class ShelfShard(NamedTuple):
     def row_offsets(self) -> Integers:
         """(segments + 1,) as in `Shard`."""
         return np.arange(len(self.types) + 1)
+
+    @property
+    def row_categories(self) -> Codes:
+        """(rows,) in a log that has categories."""
+        return self.categories[self.tile_shelves].repeat(np.diff(self.tile_offsets))
 
 
 @kernel

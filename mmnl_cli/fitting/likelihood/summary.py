@@ -82,6 +82,11 @@ class LogSummary:
         return len(self.feature_names) - len(self.derived)
 
     @property
+    def is_of_shop(self) -> bool:
+        """Whether it has history or categories."""
+        return bool(self.derived or self.categories)
+
+    @property
     def needs_sampling_offsets(self) -> bool:
         """Whether there are any that matter. Among purchases alone, one for a whole row cancels out."""
         return self.sampled == "alternatives" or (self.sampled is not None and self.no_purchase)
@@ -158,7 +163,12 @@ class LogSummary:
 
     @property
     def expected(self) -> Floats:
-        """(options,) roughly how often each would be chosen at random."""
+        """(options,) roughly how often each would be chosen at random, or within its category."""
+        if self.categories:
+            items = self.counts.items
+            rates = self.categories.totals(items.chosen) / self.categories.totals(items.expected).clip(1e-300)
+            expected = items.expected * rates[self.categories.of_items]
+            return self._with_no_purchase(expected, self.counts.no_purchases)
         attraction = self.mean_size * np.exp(self.counts.sampling_offsets / self.observations)
         share = 1 / (attraction + 1) if self.no_purchase else 0
         return self._with_no_purchase(self.counts.items.expected * (1 - share), self.observations * share)
@@ -177,6 +187,19 @@ class LogSummary:
         """(features,) over all offers. Derived features are not centred, and have 0."""
         return np.pad(self.counts.values.sums.sum(axis=0) / self.offered.sum(), (0, len(self.derived)))
 
+    @cached_property
+    def category_means(self) -> Floats:
+        """(categories, features) likewise, over each category's offers."""
+        assert self.categories is not None
+        offered = self.categories.totals(self.offered).clip(1e-300)
+        means = self.categories.totals(self.counts.values.sums) / offered[:, None]
+        return np.pad(means, ((0, 0), (0, len(self.derived))))
+
+    @property
+    def centres(self) -> Floats:
+        """(items or 1, features) from which the kernel measures an item's values: its category's means."""
+        return self.category_means[self.categories.of_items] if self.categories else self.feature_means[None]
+
     @property
     def feature_scales(self) -> Floats:
         """(features,) the standard deviation within assortments, or failing that a quarter of the range."""
@@ -189,9 +212,7 @@ class LogSummary:
     def usual_values(self) -> Floats:
         """(options, features) each option's mean value, standardised; 0 for no purchase, or if derived."""
         means = np.pad(self.counts.values.sums / self.offered[:, None], ((0, 0), (0, len(self.derived))))
-        return np.pad(
-            (means - self.feature_means) / self.feature_scales, ((0, int(self.no_purchase)), (0, 0))
-        )
+        return np.pad((means - self.centres) / self.feature_scales, ((0, int(self.no_purchase)), (0, 0)))
 
     @cached_property
     def variation_within_items(self) -> Floats:

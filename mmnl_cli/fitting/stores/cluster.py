@@ -7,7 +7,7 @@ function of files and arguments, which lets Dask rebuild whatever a lost worker 
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -22,10 +22,11 @@ from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
 from mmnl_cli.fitting.likelihood.derived import Provider
 from mmnl_cli.fitting.likelihood.folds import Folds
-from mmnl_cli.fitting.likelihood.passes import Factors, Likelihood, Query, Segments, Summarise, Sums
+from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.shop.counts import ShopCounts
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.stores import connection, worker
+from mmnl_cli.fitting.stores.groups import Groups
 from mmnl_cli.fitting.stores.memory import Budget
 from mmnl_cli.fitting.stores.packing.packer import Packer
 from mmnl_cli.logs.omissions import Omissions
@@ -130,7 +131,8 @@ class ClusterStore:
         futures = self.client.compute(groups, optimize_graph=False)
         self._parts = []  # lets the workers drop what they have packed
         rank = self.budget.affordable_rank(len(summary.type_ids), len(summary.item_ids))
-        return Likelihood(summary, folds, _Groups(self.client, futures), rank)
+        rows = [slice(index, None, count) for index in range(count)]
+        return Likelihood(summary, folds, Groups(self.client, futures, rows), rank)
 
     def _submit(self, file: File, share: Share, omissions: Omissions) -> Any:
         repeats = {number: rows for number, rows in omissions.repeats.items() if number == share.file}
@@ -138,50 +140,6 @@ class ClusterStore:
             worker.read, file, share, self.options, self.features, replace(omissions, repeats=repeats)
         )
         return self.client.submit(task, pure=False)
-
-
-@dataclass(frozen=True)
-class _Groups:
-    """The shards on the workers. Factors go as arguments, which the scheduler keeps until a task ends."""
-
-    client: Any
-    futures: list[Any]  # one for each group
-
-    def sweep(self, query: Query) -> Sums:
-        """See `Shards`."""
-        count = len(self.futures)
-        tasks = []
-        for index in range(count):
-            u = query.u[index::count].copy()
-            left = u if query.left is query.u else query.left[index::count].copy()
-            tasks.append(partial(worker.sweep, query._replace(u=u, left=left)))
-        results = self._run(tasks)
-
-        u_rows = len(query.u)
-        v_rows = len(query.v)
-        rows = np.zeros((u_rows + v_rows, query.left.shape[1]), query.u.dtype)
-        for index, result in enumerate(results):
-            rows[index:u_rows:count] = result.rows[:-v_rows]
-            rows[u_rows:] += result.rows[-v_rows:]
-        return Sums(rows, sum(result.loss for result in results))
-
-    def score(self, fits: Sequence[Factors], summarise: Summarise) -> Segments:
-        """See `Shards`."""
-        count = len(self.futures)
-        tasks = []
-        for index in range(count):
-            own = [(u[index::count].copy(), v) for u, v in fits]
-            tasks.append(partial(worker.score, own, summarise))
-        results = self._run(tasks)
-        types = np.concatenate([result.types * count + index for index, result in enumerate(results)])
-        return Segments(types, np.concatenate([result.totals for result in results]))
-
-    def _run(self, tasks: Sequence[Callable[..., Any]]) -> list[Any]:
-        """Call each task on its group."""
-        pairs = zip(tasks, self.futures, strict=True)
-        return connection.gather(
-            self.client, [self.client.submit(task, group, pure=False) for task, group in pairs]
-        )
 
 
 def _parquet_file(file: File | pl.DataFrame) -> File:

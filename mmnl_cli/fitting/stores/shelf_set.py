@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from mmnl_cli.arrays import Codes, Reals
+from mmnl_cli.arrays import Codes, Flags, Reals
 from mmnl_cli.compiled.threads import in_parallel
 from mmnl_cli.compiled.vectors import LANES, aligned, aligned_zeros
 from mmnl_cli.fitting.likelihood import shelf_kernel
@@ -15,6 +15,8 @@ from mmnl_cli.fitting.likelihood.kernel import add_segments
 from mmnl_cli.fitting.likelihood.passes import Factors, Query, Scores, Segments, Summarise, Sums
 from mmnl_cli.fitting.likelihood.pooling import can_pool, pooled
 from mmnl_cli.fitting.likelihood.shelf_kernel import ShelfShard
+from mmnl_cli.fitting.likelihood.shop.deviations import Members
+from mmnl_cli.fitting.likelihood.shop.member_shards import member_shards
 from mmnl_cli.fitting.stores.shard_set import share_out
 from mmnl_cli.fitting.stores.spilling import SpillingStore
 from mmnl_cli.logs.choice_log import offsets_of
@@ -30,16 +32,17 @@ class KeptShelves:
     """A shard of shelves, in memory or on disk."""
 
     load: Load
+    store: SpillingStore
     load_pooled: Load | None = None  # None if its rows cannot be pooled
 
     @classmethod
     def of(cls, shard: ShelfShard, store: SpillingStore) -> Self:
         """Hand the shard to the store."""
-        return cls(store.keep(shard), store.keep(pooled(shard)) if can_pool(shard) else None)
+        return cls(store.keep(shard), store, store.keep(pooled(shard)) if can_pool(shard) else None)
 
 
 class ShelfSet:
-    """See `Shards`. Each thread takes an equal share of each shard's work.
+    """See `CategoryShards`. Each thread takes an equal share of each shard's work.
 
     The first thread that meets a type adds straight to that type's sums. Any other gets a *spare* row for it,
     so that no thread needs a copy of all the types' sums.
@@ -47,7 +50,9 @@ class ShelfSet:
 
     def __init__(self, shards: Sequence[KeptShelves], threads: int) -> None:
         self.shards = [shard.load for shard in shards]
-        pooled_shards = [KeptShelves(shard.load_pooled) for shard in shards if shard.load_pooled]
+        self._store = shards[0].store
+        self._most_threads = threads
+        pooled_shards = [KeptShelves(shard.load_pooled, shard.store) for shard in shards if shard.load_pooled]
         self._pooled = ShelfSet(pooled_shards, threads) if pooled_shards else None
         work = []
         longest = 0
@@ -88,14 +93,30 @@ class ShelfSet:
 
     def score(self, fits: Sequence[Factors], summarise: Summarise) -> Segments:
         """See `Shards`. Rows are added up by type, or the result would be as long as the log."""
+        return self._score(fits, summarise, lambda shard: shard.types)
+
+    def score_categories(self, fits: Sequence[Factors], summarise: Summarise) -> Segments:
+        """See `CategoryShards`."""
+        return self._score(fits, summarise, lambda shard: shard.row_categories)
+
+    def by_member(self, categories: Flags) -> tuple["ShelfSet", Members]:
+        """See `CategoryShards`."""
+        shards, members = member_shards(self.shards, categories)
+        kept = [KeptShelves(self._store.keep(shard), self._store) for shard in shards]
+        return ShelfSet(kept, self._most_threads), members
+
+    def _score(
+        self, fits: Sequence[Factors], summarise: Summarise, groups_of: Callable[[ShelfShard], Codes]
+    ) -> Segments:
         types = []
         totals = []
         for load, cuts in zip(self.shards, self._cuts, strict=True):
             shard = load()
             of_rows = summarise(shard, [self._scores(shard, cuts, u, v) for u, v in fits])
-            met = np.flatnonzero(np.bincount(shard.types))
+            groups = groups_of(shard)
+            met = np.flatnonzero(np.bincount(groups))
             types.append(met.astype(np.int32))
-            totals.append(np.column_stack([np.bincount(shard.types, column)[met] for column in of_rows.T]))
+            totals.append(np.column_stack([np.bincount(groups, column)[met] for column in of_rows.T]))
         return Segments(np.concatenate(types), np.concatenate(totals))
 
     def _scores(self, shard: ShelfShard, cuts: list[int], u: Reals, v: Reals) -> Scores:

@@ -9,23 +9,26 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mmnl_cli import __version__
-from mmnl_cli.arrays import Codes
+from mmnl_cli.arrays import Codes, Flags
 from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
 from mmnl_cli.fitting.likelihood.derived import DerivedValues, Provider
 from mmnl_cli.fitting.likelihood.passes import AnyShard, Factors, Query, Segments, Shards, Summarise, Sums
 from mmnl_cli.fitting.likelihood.shop.counts import ShopCounts
+from mmnl_cli.fitting.likelihood.shop.deviations import CategoryShards, Members
+from mmnl_cli.fitting.likelihood.shop.member_shards import member_shards
 from mmnl_cli.fitting.stores import memory
 from mmnl_cli.fitting.stores.buckets import KeptBatch, bucket
 from mmnl_cli.fitting.stores.local import keep, shard_set
 from mmnl_cli.fitting.stores.packing.layout import plan_packing
 from mmnl_cli.fitting.stores.packing.packer import Packer
+from mmnl_cli.fitting.stores.shelf_set import ShelfSet
 from mmnl_cli.fitting.stores.spilling import SpillingStore
 from mmnl_cli.logs.choice_log import ChoiceLog, concatenate
 from mmnl_cli.logs.omissions import Omissions
@@ -54,6 +57,7 @@ class Held:
     logs: Sequence[ChoiceLog] = ()
     shards: Sequence[AnyShard] = ()
     report: Report | None = None
+    members: Members | None = None  # for which the shards' types stand
 
     def __sizeof__(self) -> int:
         of_logs = sum(array.nbytes for log in self.logs for array in vars(log).values() if array is not None)
@@ -139,6 +143,23 @@ def sweep(query: Query, group: Held) -> Sums:
 def score(fits: Sequence[Factors], summarise: Summarise, group: Held) -> Segments:
     """The fits' totals on a group."""
     return _shard_set(group).score([(_writable(u), _writable(v)) for u, v in fits], summarise)
+
+
+def score_categories(fits: Sequence[Factors], summarise: Summarise, group: Held) -> Segments:
+    """Likewise, by category."""
+    shards = cast(CategoryShards, _shard_set(group))
+    return shards.score_categories([(_writable(u), _writable(v)) for u, v in fits], summarise)
+
+
+def by_member(categories: Flags, group: Held) -> Held:
+    """A group's shelves of the marked categories, with members in the place of its types."""
+    shards, members = member_shards(cast(ShelfSet, _shard_set(group)).shards, categories)
+    return Held(shards=list(shards), members=members)
+
+
+def members_of(group: Held) -> Members | None:
+    """The small part of what `by_member` returned."""
+    return group.members
 
 
 def _in_batches(log: ChoiceLog) -> Iterator[ChoiceLog]:

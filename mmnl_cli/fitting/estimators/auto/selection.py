@@ -99,13 +99,15 @@ def _choose_and_fit(problem: Problem) -> Estimate:
 
 def _fit_winner(problem: Problem, best: _Candidate) -> Estimate:
     if not best.gain.is_clear:
-        return _pooled(problem, f"Personalising did not help (on {_in_words(problem, best.gain)})", _NO_GAIN)
+        reason = f"Personalising did not help (on {_in_words(problem, best.gain)})"
+        by_fold = tuple(estimate.matrix for estimate in pooled.values())
+        return replace(_pooled(problem, reason, _NO_GAIN), by_fold=by_fold)
     posterior = best.posteriors[0]
     if best.faint:
         on_whole_log = _find_rank(problem, replace(posterior, shrinkage=FULL_SHRINKAGE).realigned(), fold=0)
         if on_whole_log.rank:
             posterior = on_whole_log
-    return _final_fit(problem, posterior, best.gain)
+    return replace(_final_fit(problem, posterior, best.gain), by_fold=tuple(_means(best.posteriors)))
 
 
 def _final_fit(problem: Problem, start: Posterior, gain: Gain | None) -> Estimate:

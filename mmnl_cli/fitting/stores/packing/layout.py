@@ -69,7 +69,7 @@ class _Repeats:
         """Whether a pass by shelf should be the quicker, for a fit that starts at this rank."""
         columns = max(padded(rank + 1), _USUAL_COLUMNS)
         by_shelf = self.tiled * (_TILED_OFFER + _TILED_COLUMN * columns)
-        needs_exp_by_offer = len(packer.feature_means) > 0 or packer.with_sampling_offsets
+        needs_exp_by_offer = len(packer.feature_scales) > 0 or packer.with_sampling_offsets
         offer = _OFFER_WITH_EXP if needs_exp_by_offer else _OFFER
         most_pairs = min(self.types * packer.items, self.merged)
         return bool(by_shelf < self.merged * offer + most_pairs * _PAIR_COLUMN * columns)
@@ -107,12 +107,12 @@ def plan_packing(
     """Choose the layout and the shards, so that packing takes about half of `room` at most."""
     offers = np.array([batch.offers for batch in batches])
     may_repay = offers.sum() >= _FEWEST_OFFERS and any(batch.repeats for batch in batches)
-    if packer.provider or may_repay:
+    if packer.needs_shelves or may_repay:
         # Shards of shelves are as large as may be, so that a shelf has many rows in each.
         shard_bytes = int(np.clip(room / 2, memory.PACKING, _MOST_SHARD_BYTES))
         row_bytes = np.array([batch.rows for batch in batches]) * _ROW_BYTES
         repeats = _Repeats.of(batches, next(divide_into_pieces(row_bytes, shard_bytes)))
-        if packer.provider or repeats.favour_shelves(packer, rank):  # derived features need shelves
+        if packer.needs_shelves or repeats.favour_shelves(packer, rank):
             costs = row_bytes + offers * math.ceil(_OFFER_BYTES * repeats.distinct / repeats.observed)
             pieces = list(divide_into_pieces(costs, shard_bytes))
             threads = int(np.clip(room / 2 / shard_bytes, 1, threads))

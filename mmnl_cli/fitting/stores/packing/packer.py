@@ -8,6 +8,7 @@ import numpy as np
 from mmnl_cli.arrays import Floats, Hashes
 from mmnl_cli.fitting.likelihood.derived import DerivedValues, Provider
 from mmnl_cli.fitting.likelihood.folds import Folds
+from mmnl_cli.fitting.likelihood.shop.categories import LogCategories
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.logs.choice_log import ChoiceLog
 
@@ -19,12 +20,13 @@ class Packer:
     items: int
     no_purchase: bool
     item_keys: Hashes  # (items,) from their counts, and so blind to their labels
-    feature_means: Floats
+    centres: Floats  # (features, items), or (features, 1) without categories
     feature_scales: Floats
     folds: Folds
     survey_scale: float | None  # what brings survey weights to their effective size; None for counts
     with_sampling_offsets: bool
     provider: Provider | None  # of the derived features
+    categories: LogCategories | None
 
     @classmethod
     def of(cls, summary: LogSummary, folds: Folds, provider: Provider | None = None) -> Self:
@@ -34,12 +36,13 @@ class Packer:
             items=len(summary.item_ids),
             no_purchase=summary.no_purchase,
             item_keys=counts.view(np.uint64).ravel(),
-            feature_means=summary.feature_means,
+            centres=np.ascontiguousarray(summary.centres.T),
             feature_scales=summary.feature_scales,
             folds=folds,
             survey_scale=summary.counts.scale if summary.weights == "survey" else None,
             with_sampling_offsets=summary.needs_sampling_offsets,
             provider=provider,
+            categories=summary.categories,
         )
 
     @property
@@ -47,10 +50,16 @@ class Packer:
         """The number of rows of V before the features'."""
         return self.items + int(self.no_purchase)
 
+    @property
+    def needs_shelves(self) -> bool:
+        """Whether the log has what only the layout by shelf can hold."""
+        return bool(self.provider or self.categories)
+
     def standardised(self, log: ChoiceLog) -> ChoiceLog:
         """The log with its features in the kernel's units, and with sampling offsets only if they matter."""
         columns = slice(len(log.features))
-        features = (log.features - self.feature_means[columns, None]) / self.feature_scales[columns, None]
+        centres = self.centres[columns].take(log.items, axis=1) if self.categories else self.centres[columns]
+        features = (log.features - centres) / self.feature_scales[columns, None]
         sampling_offsets = log.sampling_offsets_or_zero() if self.with_sampling_offsets else None
         return replace(log, features=features, sampling_offsets=sampling_offsets)
 

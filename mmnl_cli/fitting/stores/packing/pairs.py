@@ -93,7 +93,7 @@ def _index_pairs(
     packer: Packer, segment_offers: Offsets, offers: Slots, choice_offsets: Offsets, choices: Slots
 ) -> _Pairs:
     """Each segment's pairs. This turns `offers` and `choices` from options into slots, in place."""
-    features = len(packer.feature_means)
+    features = len(packer.feature_scales)
     offsets = np.zeros(len(segment_offers), np.uint64)
     v_rows = np.empty(len(offers) + len(offsets) * (LANES + features), np.uint32)
     slot_of = np.zeros(packer.options, np.uint32)

@@ -25,12 +25,17 @@ def pack_shelves(packer: Packer, parts: Iterable[ChoiceLog]) -> ShelfShard:
     """Index the parts of a log as one shard. `ShelfShard` explains shelves, slots and rows."""
     log = shelve(packer, parts)
     merged = merge(packer, log.observations)
-    features = len(packer.feature_means)
+    features = len(packer.feature_scales)
 
     # Shelves with items in common become neighbours, so that a thread meets few rows of U and V at a time.
     shelf_order = np.argsort(np.minimum.reduceat(log.shelves.items, log.shelves.offsets[:-1]), kind="stable")
     shelves = take(log.shelves, shelf_order)
-    slots = _slots(packer, shelves, feature_starts=np.full(len(shelves), packer.options))
+    categories = np.zeros(0, np.int32)
+    feature_starts = np.full(len(shelves), packer.options)
+    if packer.categories:  # each has rows of V of its own for the features
+        categories = packer.categories.of_assortments(shelves)
+        feature_starts += categories * features
+    slots = _slots(packer, shelves, feature_starts)
 
     row_shelves = np.argsort(shelf_order)[log.shelf_numbers[merged.examples[merged.row_starts]]]
     row_order = np.argsort(row_shelves, kind="stable")
@@ -52,6 +57,7 @@ def pack_shelves(packer: Packer, parts: Iterable[ChoiceLog]) -> ShelfShard:
     return ShelfShard(
         shelf_offsets=slots.offsets,
         no_purchase=np.full(len(shelves), packer.no_purchase),
+        categories=categories,
         v_rows=slots.v_rows,
         features=slots.values[:dense],
         sampling_offsets=slots.values[dense:].ravel(),
@@ -72,7 +78,7 @@ def pack_shelves(packer: Packer, parts: Iterable[ChoiceLog]) -> ShelfShard:
 
 def _slots(packer: Packer, shelves: ChoiceLog, feature_starts: Integers) -> _Slots:
     """Lay out the shelves. The features of each have the rows of V from its `feature_starts` on."""
-    features = np.arange(len(packer.feature_means))
+    features = np.arange(len(packer.feature_scales))
     offsets = offsets_of(len(features) + shelves.sizes + int(packer.no_purchase))
     v_rows = np.full(offsets[-1], packer.items, np.int32)  # what stays so is no purchase
     v_rows[offsets[:-1, None] + features] = feature_starts[:, None] + features
