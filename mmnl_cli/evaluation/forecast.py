@@ -144,8 +144,11 @@ class ShopForecaster(Forecaster):
 
     def forecast(self, pooled: bool = False) -> LogProbabilities:
         """See `Forecaster`. The pooled model too has the type's history, and the category's deviations."""
-        utilities = self._shop.comparable_utilities(self._runs, pooled=pooled)
-        no_purchase = self._no_purchase_utilities[self._tastes(pooled)]
+        utilities = self._shop.utilities(self._runs, pooled=pooled)
+        tastes = self._tastes(pooled)
+        no_purchase = self._no_purchase_utilities[tastes]
+        if self.model.categories and self.knows_no_purchase and not self.model.no_purchase:
+            no_purchase += self._shop.log_attraction(tastes, self.categories)
         return logit(utilities, self._log.offsets, no_purchase, self._log.sampling_offsets)
 
     def _place_cold_items(self) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogFormatter, MaxNLocator
 from matplotlib.transforms import Bbox
 
 from mmnl_cli.arrays import Floats
@@ -125,6 +125,8 @@ def _draw_categories(axes: Axes, categories: list[CategoryScores]) -> None:
     gains = [scores["log_loss_pooled"] - scores["log_loss"] for scores in sold]
     axes.axhline(0, color=_FAINT, linewidth=1)
     axes.semilogx([scores["purchases"] for scores in sold], gains, "o", color=_INK, alpha=0.5, markersize=4)
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
     _name(axes, "Categories", "purchases scored", "gain in log loss over the pooled model")
 
 

@@ -26,7 +26,8 @@ def no_purchase_utilities(model: Model, no_purchase_rate: float | None) -> Float
     It is 0 where the model has learned it. Otherwise it is the level at which the given share of all the
     type's visits, logged or not, end without a purchase, or minus infinity if no rate is given.
 
-    For a model with categories, it goes with `ShopVectors.comparable_utilities`. A plain view has its own.
+    For a model with categories, a level from a rate still lacks the category's `ShopVectors.log_attraction`.
+    That of a plain view is complete.
     """
     if no_purchase_rate is not None and not 0 < no_purchase_rate < 1:
         raise UsageError(

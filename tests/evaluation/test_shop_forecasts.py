@@ -78,12 +78,14 @@ def test_rows_of_no_known_category_are_scored_apart(shop):
         assert scores["category"] is None and np.isfinite(scores["log_loss"])
 
 
-@pytest.mark.parametrize(("shop", "rate"), [(SHOP, None), (PURCHASES, 0.3)])
-def test_an_item_has_the_same_odds_in_a_row_of_another_category(shop, rate):
-    items = ["c0-1", "c1-2", "c0-3", "c2-0"]
-    mixed = predicted(shop.model, "0002", items, rate)
-    alone = np.array([predicted(shop.model, "0002", [item], rate) for item in items])
-    assert mixed[:-1] / mixed[-1] == pytest.approx(alone[:, 0] / alone[:, 1])
+@pytest.mark.parametrize("shop", [SHOP, PURCHASES])
+def test_an_item_keeps_its_utility_in_a_row_of_another_category(shop):
+    items = ["c1-2", "c0-1", "c2-0", "c0-3"]
+    utilities = [shop.utilities("0002", [item], [1.0])[0] for item in items]
+    expected = softmax([*utilities, 0] if shop.no_purchase else utilities)
+    assert predicted(shop.model, "0002", items) == pytest.approx(expected)
+    log = pl.DataFrame([{"type": "0002", "assortment": items, "price": [1.0] * 4, "choice": "c1-2"}])
+    assert mmnl_cli.evaluate(shop.model, log)["by_category"][0]["category"] == "c0"
 
 
 def test_a_rate_of_no_purchase_does_not_depend_on_a_types_arbitrary_level():

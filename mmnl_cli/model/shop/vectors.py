@@ -109,23 +109,12 @@ class ShopVectors:
 
     def utilities(self, runs: Runs, *, pooled: bool = False) -> Floats:
         """Return the (offers,) utilities. With `pooled`, each type has its history but everybody's tastes."""
-        members = self._members(self._tastes(runs, pooled), runs.categories)
+        types = np.full_like(runs.types, len(self._model.types)) if pooled else runs.types
+        members = self._members(types, runs.categories)
         vectors = Vectors(members, self.items, self._features)
         utilities = offer_utilities(vectors, np.arange(len(members)), runs.offsets, runs.items, runs.values)
         of_runs = (runs.row_wide * (self._row_wide @ members.T)).sum(axis=0)
         return utilities + of_runs.repeat(np.diff(runs.offsets))
-
-    def comparable_utilities(self, runs: Runs, *, pooled: bool = False) -> Floats:
-        """Return the same, on one scale for all categories.
-
-        Purchases alone do not tell how one category's utilities stand to another's. Those of a model that
-        has seen no more are therefore measured from their category's `log_attraction`.
-        """
-        utilities = self.utilities(runs, pooled=pooled)
-        if self._model.categories is None or self._model.no_purchase:
-            return utilities
-        levels = self.log_attraction(self._tastes(runs, pooled), runs.categories)
-        return utilities - levels.repeat(np.diff(runs.offsets))
 
     def log_attraction(self, types: Integers, categories: Integers) -> Floats:
         """Return the log harmonic attraction of a category's logged assortments, for the type beside it.
@@ -145,9 +134,6 @@ class ShopVectors:
         above_typical = np.nan_to_num(recorded - of_average_type, nan=np.log(size))
         typical = np.einsum("ij,ij->i", self._members(types, categories), offers[categories])
         return np.asarray(typical + above_typical[categories])
-
-    def _tastes(self, runs: Runs, pooled: bool) -> Integers:
-        return np.full_like(runs.types, len(self._model.types)) if pooled else runs.types
 
     def _members(self, types: Integers, categories: Integers) -> Floats:
         factors = self.categories.members.factors_of(categories, types)
