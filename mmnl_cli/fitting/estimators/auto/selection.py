@@ -94,20 +94,19 @@ def _choose_and_fit(problem: Problem) -> Estimate:
     estimate = _by_mcmc(problem, best, pooled[1]) or _fit_winner(problem, best)
     fits = _means(best.posteriors) if estimate.rank else [baseline.matrix for baseline in pooled.values()]
     unseen = unseen_variance(problem.likelihood, fits, best.posteriors[0].free_rows, problem.settings.seed)
-    return replace(estimate, unseen_variance=unseen)
+    return replace(estimate, unseen_variance=unseen, by_fold=tuple(fits))
 
 
 def _fit_winner(problem: Problem, best: _Candidate) -> Estimate:
     if not best.gain.is_clear:
         reason = f"Personalising did not help (on {_in_words(problem, best.gain)})"
-        by_fold = tuple(estimate.matrix for estimate in pooled.values())
-        return replace(_pooled(problem, reason, _NO_GAIN), by_fold=by_fold)
+        return _pooled(problem, reason, _NO_GAIN)
     posterior = best.posteriors[0]
     if best.faint:
         on_whole_log = _find_rank(problem, replace(posterior, shrinkage=FULL_SHRINKAGE).realigned(), fold=0)
         if on_whole_log.rank:
             posterior = on_whole_log
-    return replace(_final_fit(problem, posterior, best.gain), by_fold=tuple(_means(best.posteriors)))
+    return _final_fit(problem, posterior, best.gain)
 
 
 def _final_fit(problem: Problem, start: Posterior, gain: Gain | None) -> Estimate:
