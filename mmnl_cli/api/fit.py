@@ -17,8 +17,8 @@ from mmnl_cli.api.keywords import (
     reading_options,
 )
 from mmnl_cli.compiled.blas import one_blas_thread
-from mmnl_cli.fitting import description, warm_start
 from mmnl_cli.fitting import fit as fitting
+from mmnl_cli.fitting import warm_start, words
 from mmnl_cli.fitting.checkpoints import Checkpoints
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.model import Model
@@ -101,7 +101,7 @@ def fit(
     if checkpoints:
         checkpoints.discard(keep=output.path if output else None)
     if logger.isEnabledFor(logging.INFO):
-        logger.info("%s", description.in_words(model, frozen=freeze_items))
+        logger.info("%s", words.in_words(model, frozen=freeze_items))
     return model
 
 

@@ -5,21 +5,32 @@ every coefficient, the deviations and the members' too, moves something into the
 """
 
 from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.fitting.estimators.factors import Estimate, OwnFactors
+from mmnl_cli.fitting.estimators.factors import Estimate, OwnFactors, assemble
+from mmnl_cli.fitting.estimators.problem import EarlierOwnFactors
 from mmnl_cli.fitting.likelihood.attraction import category_attraction
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.shop.deviations import deviating_shards
+from mmnl_cli.fitting.likelihood.shop.members import MemberLikelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.model import Model
+from mmnl_cli.model.info import State
 from mmnl_cli.model.rows import Details, Rows, positions
 from mmnl_cli.model.shop.categories import Categories
 
 _NEGLIGIBLE = 0.01  # a member whose factors move its utilities by less than this gets no row
+
+
+class CategoryState(State, total=False):
+    """The state of a model whose categories have factors of their own."""
+
+    category_strength: float  # their shrinkage
 
 
 def with_categories(model: Model, likelihood: Likelihood, estimate: Estimate, details: Details) -> Model:
@@ -56,7 +67,46 @@ def with_categories(model: Model, likelihood: Likelihood, estimate: Estimate, de
         member_factors=member_factors,
     )
     features = _shifted(model.features, own_features[:, -1], np.zeros(len(own_features)))
-    return replace(model, items=items, features=features, categories=record)
+    info = model.info.copy()
+    if own and own.estimate.shrinkage is not None:
+        info["state"] = CategoryState(**info["state"], category_strength=own.estimate.shrinkage)
+    return replace(model, items=items, features=features, info=info, categories=record)
+
+
+def from_model(summary: LogSummary, model: Model) -> EarlierOwnFactors | None:
+    """The own factors that an earlier model has for any of this log's categories."""
+    earlier = model.categories
+    shrinkage = cast(CategoryState, model.info.get("state", {})).get("category_strength")
+    if summary.categories is None or earlier is None or shrinkage is None:
+        return None
+    categories = np.isin(earlier.find(summary.categories.ids), earlier.members.categories)
+    if not categories.any():
+        return None
+    return EarlierOwnFactors(categories, shrinkage, partial(_own_start, summary, model, earlier))
+
+
+def _own_start(
+    whole: LogSummary, model: Model, earlier: Categories, likelihood: MemberLikelihood
+) -> Estimate:
+    """Undo `_own_rows`. New members and items start at 0, and so do the intercepts."""
+    summary = likelihood.summary
+    categories = summary.categories
+    assert categories is not None
+    features = np.pad(earlier.feature_factors, ((0, 1), (0, 0)))[
+        model.all_features.find(pl.Series(summary.feature_names, dtype=pl.String))
+    ]
+    items = np.pad(earlier.item_factors, ((0, 1), (0, 0)))[model.items.find(summary.item_ids)]
+    items += model.items.knows(summary.item_ids)[:, None] * (summary.centres @ features)
+
+    factors = np.zeros((summary.row_count, earlier.rank))
+    members = likelihood.members
+    factors[summary.type_rows] = earlier.members.factors_of(
+        earlier.find(categories.ids)[members.categories], model.types.find(whole.type_ids)[members.types]
+    )
+    factors[summary.item_rows] = items
+    factors[summary.option_rows] -= factors[summary.option_rows].mean(axis=0)
+    factors[summary.feature_rows] = features * summary.feature_scales[:, None]
+    return Estimate(assemble(summary, factors, np.zeros(summary.row_count)), earlier.rank)
 
 
 def log_attraction(likelihood: Likelihood, estimate: Estimate) -> Details:

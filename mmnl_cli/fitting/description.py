@@ -1,7 +1,5 @@
 """From a problem and its estimate to a model, with all that the model records about its fit."""
 
-import math
-
 import numpy as np
 
 from mmnl_cli import __version__
@@ -16,20 +14,11 @@ from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.methods import METHODS
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.model import Model
-from mmnl_cli.model.features import column_of_each_feature, feature_columns
 from mmnl_cli.model.info import Convergence, GivenSettings, LogFacts, ModelInfo, State, Statistics
-from mmnl_cli.model.rows import Details, Rows
-from mmnl_cli.wording import counted
+from mmnl_cli.model.rows import Details
 
 _HISTORY = 1000  # objectives kept
 _HARMLESS_RIDGE = 0.1  # on the summed loss: a prior standard deviation of about 3
-_MEANINGS = {
-    "lately": "how well the item has been selling",
-    "times": "how often the type has bought the item",
-    "loyalty": "how much it prefers the item to what others buy",
-    "habit": "how often it buys in the category",
-    "visits": "how often it has come",
-}
 
 
 def finished_model(problem: Problem, estimate: Estimate) -> Model:
@@ -78,58 +67,6 @@ def convergence(problem: Problem, estimate: Estimate) -> Convergence:
         "passes": problem.likelihood.passes,
         "history": history[:: len(history) // _HISTORY + 1],
     }
-
-
-def in_words(model: Model, *, frozen: bool) -> str:
-    """A few lines on what a fit found. With `frozen` items, the sizes and coefficients are not this fit's."""
-    statistics = model.info["statistics"]
-    outcome = "Converged" if model.info["convergence"]["converged"] else "Stopped"
-    ending = f"{outcome} after {model.info['convergence']['passes']:,} passes over the log."
-    if frozen:
-        return f"{model.info['finding']}\n{ending}"
-    sizes = [
-        counted(int((~model.cold_types).sum()), "type"),
-        counted(int((~model.cold_items).sum()), "item"),
-        counted(statistics["observations"], "observation"),
-    ]
-    lines = [
-        f"{', '.join(sizes)}.",
-        model.info["finding"],
-        f"{ending} Log-likelihood {statistics['log_likelihood']:.3f}.",
-    ]
-    lines += _attributes_in_words(model)
-    features = model.features
-    columns = column_of_each_feature(feature_columns(model))
-    for name, column, value, error in zip(
-        features.ids, columns, features.intercepts, features.detail("standard_error"), strict=True
-    ):
-        precision = f"standard error {error:.3g}" if math.isfinite(error) else "no standard error"
-        base = f" against {column.levels[0]}" if column.levels else ""
-        lines.append(f"  {name}: {value:.4g}{base} ({precision})")
-    if model.history:
-        lines += _history_in_words(model.history.features)
-    return "\n".join(lines)
-
-
-def _history_in_words(features: Rows) -> list[str]:
-    return [
-        f"  {name}: {value:.3g} (for {_MEANINGS[name]})"
-        for name, value in zip(features.ids, features.intercepts, strict=True)
-    ]
-
-
-def _attributes_in_words(model: Model) -> list[str]:
-    own_shares = model.info.get("state", {}).get("own_shares", {})
-    lines = []
-    for kind, cold in ("item", model.cold_items), ("type", model.cold_types):
-        if kind in own_shares:
-            lines.append(f"The {kind}s' attributes explain {1 - own_shares[kind]:.0%} of their factors.")
-        if cold.any():
-            lines.append(
-                f"The model also has {counted(int(cold.sum()), kind)} that the log lacks, by their "
-                "attributes."
-            )
-    return lines
 
 
 def _loss(likelihood: Likelihood, estimate: Estimate) -> float:
@@ -218,9 +155,9 @@ def _statistics(summary: LogSummary, estimate: Estimate) -> Statistics:
     }
     if estimate.unseen_variance is not None:
         statistics["unseen_variance"] = estimate.unseen_variance
-    if estimate.gain is not None:
-        statistics["validation_gain"] = estimate.gain.mean
-        statistics["validation_gain_se"] = estimate.gain.standard_error
+    if gain := estimate.whole_gain(summary):
+        statistics["validation_gain"] = gain.mean
+        statistics["validation_gain_se"] = gain.standard_error
     elif estimate.solution and estimate.shrinkage is not None:  # a warm `auto` fit, which held nothing out
         statistics["validation_gain"] = None
         statistics["validation_gain_se"] = None

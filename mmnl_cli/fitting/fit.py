@@ -8,12 +8,12 @@ from functools import partial
 
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.errors import UsageError
-from mmnl_cli.fitting import conversion, description, warm_start
+from mmnl_cli.fitting import category_rows, conversion, description, warm_start
 from mmnl_cli.fitting.checkpoints import Checkpoints
 from mmnl_cli.fitting.estimators.attributes.regression import Regression
 from mmnl_cli.fitting.estimators.auto.selection import fit_auto
-from mmnl_cli.fitting.estimators.categories.own_factors import fit_by_category
-from mmnl_cli.fitting.estimators.factors import Estimate
+from mmnl_cli.fitting.estimators.categories.stages import fit_by_category
+from mmnl_cli.fitting.estimators.factors import Estimate, assemble
 from mmnl_cli.fitting.estimators.frozen import fit_types
 from mmnl_cli.fitting.estimators.mle import check_mle_size, fit_mle
 from mmnl_cli.fitting.estimators.nuclear import fit_nuclear
@@ -170,6 +170,8 @@ def _problem(
     summary = likelihood.summary
     pooled = fit_baseline(likelihood, _regressions(summary, settings, init))
     start = conversion.from_model(summary, init, pooled.regressions) if init else None
+    if start and summary.categories:  # the model's intercepts hold its deviations, which are fitted anew
+        start = replace(start, matrix=assemble(summary, start.factors, pooled.intercepts))
     problem = Problem(
         likelihood=likelihood,
         settings=settings,
@@ -180,6 +182,7 @@ def _problem(
         shrinkage=warm_start.inherited_shrinkage(init, summary, settings),
         pooled=pooled,
         observe=observe,
+        earlier_own=category_rows.from_model(summary, init) if init else None,
     )
     return problem
 

@@ -82,7 +82,7 @@ def inherited_shrinkage(init: Model | None, summary: LogSummary, settings: Setti
         return None
     if len(settings.attributes) != len(init.attribute_effects):
         return None
-    if settings.history != bool(init.history) or settings.by_category:
+    if settings.history != bool(init.history) or settings.by_category != bool(init.categories):
         return None
     growth = summary.observations / validated_on(init)
     known = summary.type_ids.is_in(init.types.ids.filter(~init.cold_types).implode()).to_numpy()

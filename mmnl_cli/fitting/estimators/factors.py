@@ -1,5 +1,6 @@
 """The matrix of factors that every estimator works on, and the result that each returns."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,6 +54,14 @@ class Estimate:
     def intercepts(self) -> Reals:
         """(rows,), of which the types' mean nothing."""
         return self.matrix[:, self.rank] if self.rank < self.matrix.shape[1] else np.zeros(len(self.matrix))
+
+    def whole_gain(self, summary: LogSummary) -> Gain | None:
+        """`gain`, together with that of any categories' own factors."""
+        if self.own is None or self.gain is None or (own := self.own.estimate.gain) is None:
+            return self.gain
+        share = self.own.likelihood.summary.observations / summary.observations
+        error = math.hypot(self.gain.standard_error, share * own.standard_error)
+        return Gain(self.gain.mean + share * own.mean, error)
 
 
 @dataclass(frozen=True)

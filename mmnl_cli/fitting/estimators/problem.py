@@ -3,12 +3,23 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from mmnl_cli.arrays import Flags
 from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.likelihood.passes import Likelihood
+from mmnl_cli.fitting.likelihood.shop.members import MemberLikelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.solvers import Observer
 from mmnl_cli.logs.options import WeightKind
+
+
+@dataclass(frozen=True)
+class EarlierOwnFactors:
+    """Those that an earlier model's categories have, for a warm start."""
+
+    categories: Flags  # (the log's categories,) which have them
+    shrinkage: float
+    start: Callable[[MemberLikelihood], Estimate]  # lines them up with those categories' members
 
 
 @dataclass(frozen=True)
@@ -24,6 +35,7 @@ class Problem:
     resuming: bool  # whether that model is a checkpoint
     shrinkage: float | None  # `auto`'s, where that model has chosen it on a log like this one
     observe: Callable[[Estimate, float], None]  # to be told of each iterate and its objective
+    earlier_own: EarlierOwnFactors | None = None
 
     @property
     def summary(self) -> LogSummary:

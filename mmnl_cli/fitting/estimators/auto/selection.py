@@ -99,7 +99,7 @@ def _choose_and_fit(problem: Problem) -> Estimate:
 
 def _fit_winner(problem: Problem, best: _Candidate) -> Estimate:
     if not best.gain.is_clear:
-        reason = f"Personalising did not help (on {_in_words(problem, best.gain)})"
+        reason = f"Personalising did not help (on {gain_in_words(problem, best.gain)})"
         return _pooled(problem, reason, _NO_GAIN)
     posterior = best.posteriors[0]
     if best.faint:
@@ -151,7 +151,7 @@ def _described(problem: Problem, estimate: Estimate, gain: Gain | None) -> Estim
             "measured."
         )
     else:
-        finding = f"Tastes differ between types along {factors}. On {_in_words(problem, gain)}."
+        finding = f"Tastes differ between types along {factors}. On {gain_in_words(problem, gain)}."
     return replace(estimate, finding=finding, gain=gain)
 
 
@@ -160,7 +160,7 @@ def _pooled(problem: Problem, reason: str, gain: Gain | None) -> Estimate:
     return replace(refit_baseline(problem), finding=finding, gain=gain)
 
 
-def _in_words(problem: Problem, gain: Gain) -> str:
+def gain_in_words(problem: Problem, gain: Gain) -> str:
     rows = "the latest rows, held out" if isinstance(problem.likelihood.folds, TimeFolds) else "held-out rows"
     return (
         f"{rows}, the gain in log loss over one MNL for everybody was {gain.mean:.4f}, with a standard "
