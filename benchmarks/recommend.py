@@ -126,7 +126,7 @@ def simulate_ledger(random, types, of_items, shares, purchases):
 
 
 def simulate_shop(types, items, categories, purchases, rank=4):
-    """Return a model by category with history, whose categories hold 1 to some 300 items, and its revenues."""
+    """Return a model by category with history, whose categories are of very uneven sizes, and revenues."""
     random = np.random.default_rng(0)
     sizes = random.lognormal(0, 1.2, categories)
     of_items = np.append(

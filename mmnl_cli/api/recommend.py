@@ -37,6 +37,7 @@ def recommend(
     caps: Mapping[str, int] | None = None,
     categories: Sequence[str] = (),
     skip_bought: bool = False,
+    skip_doubtful: bool = False,
     types: Sequence[str] | None = None,
     stock: Source | None = None,
     groups: Source | None = None,
@@ -59,14 +60,15 @@ def recommend(
     output = destination(keywords)
     check_files(output, [model, revenues, stock, groups, item_attributes, type_attributes])
     rules = Rules(
-        min_size,
-        max_size,
-        names(include),
-        names(exclude),
-        caps or {},
-        names(categories),
-        total_size,
-        skip_bought,
+        min_size=min_size,
+        max_size=max_size,
+        include=names(include),
+        exclude=names(exclude),
+        caps=caps or {},
+        categories=names(categories),
+        total_size=total_size,
+        skip_bought=skip_bought,
+        skip_doubtful=skip_doubtful,
     )
     options = table_options(keywords)
     [model] = loaded_with_new_ids([model], item_attributes, type_attributes, options)

@@ -9,14 +9,13 @@ from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.assortment.catalogue import Catalogue
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
-from mmnl_cli.model.placement import latest_values
 from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 
 FEW_OFFERS = 30  # in the log, below which an item's utility is little more than a guess
 _FEW_SALES = 5
-_MATERIAL_SHARE = 0.01  # of the predicted revenue
+MATERIAL_SHARE = 0.01  # of the predicted revenue
 _MISSED_SALES = 7  # at an item's own rate; a silence so long comes by chance once in a thousand
 _DAY = 86_400
 
@@ -31,7 +30,7 @@ class _Period(NamedTuple):
 _LONG_SILENCE = _Period(share=0.25, most_days=56)
 _JUST_NOW = _Period(share=0.1, most_days=7)
 _LATELY = _Period(share=0.25, most_days=28)
-_FAR_PRICE = 1.5  # times the highest that the model has on record, or as far below the lowest
+_PRICE_SLACK = 1.05  # since a logged price may be an average, a little under the regular one
 
 
 def in_present_range(model: Model) -> Flags:
@@ -42,6 +41,15 @@ def in_present_range(model: Model) -> Flags:
     return silence <= _length(_LATELY, model)
 
 
+def doubtful_items(model: Model, catalogue: Catalogue) -> Flags:
+    """Tell which of the catalogue's items have few sales, or no recent one.
+
+    A till log has an item on offer only around the time that it sold, so these tend to look too popular.
+    """
+    doubtful = (_rare(model) & ~model.cold_items) | _quiet(model)
+    return np.append(doubtful, False)[model.items.find(catalogue.items)]
+
+
 def doubts(model: Model, catalogue: Catalogue) -> dict[str, Flags]:
     """Return which of the catalogue's items each caution applies to, under its words."""
     rows = model.items.find(catalogue.items)
@@ -50,11 +58,10 @@ def doubts(model: Model, catalogue: Catalogue) -> dict[str, Flags]:
         return np.append(in_model, unseen)[rows]
 
     logged = ~model.cold_items
-    silence = _end_of_log(model) - model.items.detail("last_sold")
     return {
         "not in the log": listed_items(~logged, unseen=True),
         "few sales": listed_items(_rare(model) & logged),
-        "no recent sale": listed_items(silence > _length(_LATELY, model)),
+        "no recent sale": listed_items(_quiet(model)),
         "new": listed_items(_just_launched(model)),
         "untried price": _untried_prices(model, catalogue, rows),
         "loses money": catalogue.revenues[: len(rows)] < 0,
@@ -109,13 +116,13 @@ def warn_of_doubtful_items(model: Model, catalogue: Catalogue, earnings: Floats,
         launched,
         cause="first came on offer as the log ended",
         fix="A launch's sales may not last, so refit soon.",
-        least_share=_MATERIAL_SHARE,
+        least_share=MATERIAL_SHARE,
     )
     warn(
         rare,
         cause=f"the log offered under {FEW_OFFERS} times, or sold under {_FEW_SALES}",
-        fix="That is little more than a guess: test them, or leave them out with --exclude.",
-        least_share=_MATERIAL_SHARE,
+        fix="That is little more than a guess: test them, or leave them out with --skip-doubtful.",
+        least_share=MATERIAL_SHARE,
     )
 
 
@@ -123,23 +130,23 @@ def warn_of_doubtful_items(model: Model, catalogue: Catalogue, earnings: Floats,
 
 
 def _untried_prices(model: Model, catalogue: Catalogue, rows: Integers) -> Flags:
-    """Tell which prices are far from the item's latest, and from those in the model's sample of the log."""
+    """Tell which prices are outside the range that the log saw for the item."""
     untried = np.zeros(len(rows), np.bool_)
-    features = model.features.ids.to_list()
+    if "lowest" not in model.items.details:
+        return untried
     for column in feature_columns(model):
-        if not column.is_price or column.ids[0] not in catalogue.feature_values:
-            continue
-        feature = features.index(column.ids[0])
-        lowest = np.append(latest_values(model)[:, feature], np.nan)
-        highest = lowest.copy()
-        if model.logged is not None:
-            logged_rows = model.items.find(model.logged.items)
-            np.fmin.at(lowest, logged_rows, model.logged.features[feature])
-            np.fmax.at(highest, logged_rows, model.logged.features[feature])
-        values = np.array([lowest[rows], catalogue.feature_values[column.ids[0]][: len(rows)], highest[rows]])
-        low, price, high = np.exp(values) if column.kind == "log" else values
-        untried |= (price > _FAR_PRICE * high) | (price < low / _FAR_PRICE)
+        if column.is_price:
+            feature = model.features.ids.index_of(column.ids[0])
+            lowest = np.append(model.items.details["lowest"][:, feature], np.nan)[rows]
+            highest = np.append(model.items.details["highest"][:, feature], np.nan)[rows]
+            values = catalogue.feature_values[column.ids[0]][: len(rows)]
+            prices = np.exp(values) if column.kind == "log" else values
+            untried |= (prices > highest * _PRICE_SLACK) | (prices < lowest / _PRICE_SLACK)
     return untried
+
+
+def _quiet(model: Model) -> Flags:
+    return _end_of_log(model) - model.items.detail("last_sold") > _length(_LATELY, model)
 
 
 def _rare(model: Model) -> Flags:

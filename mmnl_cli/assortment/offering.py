@@ -6,6 +6,7 @@ import numpy as np
 
 from mmnl_cli.arrays import Flags, Integers
 from mmnl_cli.assortment.catalogue import Catalogue
+from mmnl_cli.assortment.cautions import doubtful_items
 from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.model import Model
@@ -40,8 +41,10 @@ def allowed_items(model: Model, catalogue: Catalogue, rules: Rules) -> Flags:
     """Tell which of the catalogue's items the rules allow and the model can value."""
     items_in_model = model.items.find(catalogue.items)
     known = items_in_model < len(model.items)
-    unvalued = _cold_items_without_values(model, catalogue, items_in_model, rules)
-    return rules.allowed(catalogue, known & ~unvalued)
+    known &= ~_cold_items_without_values(model, catalogue, items_in_model, rules)
+    if rules.skip_doubtful:
+        known &= ~doubtful_items(model, catalogue)
+    return rules.allowed(catalogue, known)
 
 
 def report_unseen_items(model: Model, catalogue: Catalogue, rules: Rules, allowed: Flags) -> None:

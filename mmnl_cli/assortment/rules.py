@@ -32,6 +32,7 @@ class Rules:
     categories: Sequence[str] = ()  # if any, only their items are offered
     total_size: int | None = None  # the most items in all the categories together
     skip_bought: bool = False  # whether to leave out what a type has bought before
+    skip_doubtful: bool = False  # whether to leave out items with few sales, or no recent one
 
     def __post_init__(self) -> None:
         any_negative = self.min_size < 0 or any(cap < 0 for cap in self.caps.values())
@@ -122,6 +123,8 @@ class Rules:
         causes = ["what is for sale"]
         if self.exclude:
             causes.append("--exclude")
+        if self.skip_doubtful:
+            causes.append("--skip-doubtful")
         if self.categories:
             causes.append("--category")
         if self.caps:

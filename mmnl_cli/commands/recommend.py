@@ -55,6 +55,7 @@ def _caps(_context: click.Context, _option: click.Parameter, values: tuple[str, 
     ),
     click.option("--stock", metavar="FILE", type=FILE, help="What each type can have: type, item."),
     click.option("--skip-bought", is_flag=True, help="Leave out what a type has bought before."),
+    click.option("--skip-doubtful", is_flag=True, help="Leave out items with few sales, or no recent one."),
 )
 @section(
     "For whom",
@@ -98,6 +99,6 @@ def recommend(types: tuple[str, ...], **flags: Any) -> None:
       mmnl recommend model.parquet --revenues revenues.csv --cap snacks=2
       mmnl recommend model.parquet --revenues revenues.csv --groups stores.csv
       mmnl recommend shop.parquet --revenues revenues.csv --one-for-all \\
-        --total-size 500 --details
+        --total-size 500 --skip-doubtful --details
     """
     mmnl_cli.recommend(types=types or None, **flags)

@@ -6,11 +6,11 @@ from datetime import date, timedelta
 import numpy as np
 import polars as pl
 import pytest
-from mmnl_cli.evaluation.utility_tables import favourites
 
 import mmnl_cli
 from mmnl_cli.assortment.recommend import recommend
 from mmnl_cli.assortment.rules import Rules
+from mmnl_cli.evaluation.model_profile import favourites
 from tests.truths import Truth
 
 

@@ -25,6 +25,8 @@ PLAIN = model_of(
         "first_offered": np.array([0, 0, 0, 0, 198]) * DAY,
         "last_sold": np.array([200, 200, 199, 100, 200]) * DAY,
         "latest": [[10]] * 5,
+        "lowest": [[9]] * 5,
+        "highest": [[12]] * 5,
     },
     log={"first_time": 0, "last_time": 200 * DAY, "dated": True},
 )
@@ -129,4 +131,13 @@ def test_the_summary_sets_the_plan_beside_the_present_range(caplog):
         "adds 1, highest earning first: 'stale'",
         "drops 2, best selling first: 'Salt' and 'Mate'",
     ]
-    assert lines[-2:] == ["these assortments 6.7500", "the present range 4.6000 -31.9%"]  # 27/4 and 23/5
+    assert lines[6:8] == ["these assortments 6.7500", "the present range 4.6000 -31.9%"]  # 27/4 and 23/5
+    assert lines[8].startswith("Caution: 70% of the forecast is from 2 items")  # 19/27
+    assert lines[9].startswith("Caution: the plan drops 1 best seller, with 64% of")  # 200/312
+
+
+def test_skip_doubtful_leaves_out_thin_and_stale_items_unless_they_are_included():
+    plan = mmnl_cli.recommend(PLAIN, REVENUES, one_for_all=True, skip_doubtful=True)
+    assert plan["item"].to_list() == ["steady", "fresh"]
+    plan = mmnl_cli.recommend(PLAIN, REVENUES, one_for_all=True, skip_doubtful=True, include=["rare"])
+    assert plan["item"].to_list() == ["rare", "steady", "fresh"]

@@ -1,9 +1,12 @@
 """A whole shop's plan beside its present range."""
 
+from functools import cached_property
+
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.assortment.categories import counted_categories
+from mmnl_cli.assortment.cautions import MATERIAL_SHARE, doubtful_items
 from mmnl_cli.assortment.problem import Types
 from mmnl_cli.assortment.report.details import item_labels
 from mmnl_cli.assortment.report.present_range import present_range, revenue_of_range
@@ -12,6 +15,7 @@ from mmnl_cli.assortment.shop import Shop
 from mmnl_cli.wording import counted, listed
 
 _NAMED = 3  # of the items that are added, and of those dropped
+_BEST_SELLERS = 0.01  # of the present range
 
 
 class RangeSummary(Summary):
@@ -20,6 +24,15 @@ class RangeSummary(Summary):
     def __init__(self, shop: Shop, types: Types, visits: Floats, threads: int) -> None:
         super().__init__(shop, types, visits)
         self._threads = threads
+
+    @cached_property
+    def _present(self) -> Flags:
+        return present_range(self._shop)
+
+    @cached_property
+    def _logged_sales(self) -> Floats:
+        rows = self._shop.model.items.find(self._shop.catalogue.items)
+        return np.nan_to_num(np.append(self._shop.model.items.detail("chosen"), 0)[rows])
 
     def _opening(self) -> list[str]:
         shop = self._shop
@@ -38,27 +51,54 @@ class RangeSummary(Summary):
         return [f"It is not proved the best possible: the gap to an upper bound is {100 * gap:.2g}%."]
 
     def _changes(self) -> list[str]:
-        shop = self._shop
-        present = present_range(shop)
-        rows = shop.model.items.find(shop.catalogue.items)
-        sales = np.nan_to_num(np.append(shop.model.items.detail("chosen"), 0)[rows])
-        names = item_labels(shop).fill_null(shop.catalogue.items)
+        added = self._recommended & ~self._present
+        dropped = self._present & ~self._recommended
+        adds = drops = "none"
+        if added.any():
+            adds = f"{added.sum():,}, highest earning first: {self._named(added, self._item_earnings)}"
+        if dropped.any():
+            drops = f"{dropped.sum():,}, best selling first: {self._named(dropped, self._logged_sales)}"
+        opening = f"Against the present range of {counted(self._present.sum(), 'item')}, the plan"
+        return [opening, f"  adds {adds}", f"  drops {drops}"]
 
-        def line(change: str, items: Flags, importance: Floats, order: str) -> str:
-            if not items.any():
-                return f"  {change} none"
-            ranked = np.flatnonzero(items)[np.argsort(-importance[items], kind="stable")]
-            return f"  {change} {len(ranked):,}, {order} first: {listed(names.gather(ranked), _NAMED)}"
+    def _named(self, items: Flags, importance: Floats) -> str:
+        names = item_labels(self._shop).fill_null(self._shop.catalogue.items)
+        ranked = np.flatnonzero(items)[np.argsort(-importance[items], kind="stable")]
+        return listed(names.gather(ranked), _NAMED)
 
+    def _cautions(self) -> list[str]:
+        return [*self._doubtful_caution(), *self._best_seller_caution(), *super()._cautions()]
+
+    def _doubtful_caution(self) -> list[str]:
+        doubtful = doubtful_items(self._shop.model, self._shop.catalogue) & self._recommended
+        earnings = self._item_earnings
+        if self._shop.rules.skip_doubtful or earnings[doubtful].sum() <= MATERIAL_SHARE * earnings.sum():
+            return []
         return [
-            f"Against the present range of {counted(present.sum(), 'item')}, the plan",
-            line("adds", self._recommended & ~present, self._item_earnings, "highest earning"),
-            line("drops", present & ~self._recommended, sales, "best selling"),
+            f"Caution: {earnings[doubtful].sum() / earnings.sum():.0%} of the forecast is from "
+            f"{counted(doubtful.sum(), 'item')} with few sales or no recent one, which a model tends to "
+            "overrate. --skip-doubtful leaves them out."
+        ]
+
+    def _best_seller_caution(self) -> list[str]:
+        sales = self._logged_sales * self._present
+        if not sales.any():
+            return []
+        best_sellers = sales >= np.quantile(sales[self._present], 1 - _BEST_SELLERS)
+        excluded = self._shop.catalogue.items.is_in(list(self._shop.rules.exclude)).to_numpy()
+        dropped = best_sellers & self._present & ~self._recommended & ~excluded
+        if not dropped.any():
+            return []
+        return [
+            f"Caution: the plan drops {counted(dropped.sum(), 'best seller')}, with "
+            f"{sales[dropped].sum() / sales.sum():.0%} of the present range's sales: "
+            f"{self._named(dropped, sales)}. The model cannot see that an item brings customers in; "
+            "--include keeps it."
         ]
 
     def _forecasts(self) -> list[str]:
         shop = self._shop
-        present = present_range(shop)
+        present = self._present
         baseline = (
             revenue_of_range(shop, present, self._types, self._visits, self._threads)
             if present.any()

@@ -64,7 +64,7 @@ class Summary(ABC):
             forecasts = self._forecasts()
         else:
             forecasts = ["Give --no-purchase-rate to see the chance of a purchase."]
-        return "\n".join([*self._opening(), *self._optimality(), *forecasts, *self._size_caution()])
+        return "\n".join([*self._opening(), *self._optimality(), *forecasts, *self._cautions()])
 
     @abstractmethod
     def _opening(self) -> list[str]: ...
@@ -117,7 +117,7 @@ class Summary(ABC):
                 lines.append(line(name, value) + (f"  {value / planned - 1:+z7.1%}" if planned > 0 else ""))
         return lines
 
-    def _size_caution(self) -> list[str]:
+    def _cautions(self) -> list[str]:
         info = self._shop.model.info
         largest_logged = info.get("statistics", {}).get("max_assortment_size")
         only_samples = info.get("log", {}).get("sampled") == "alternatives"
