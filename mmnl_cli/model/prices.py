@@ -1,0 +1,113 @@
+"""Which of a model's features are the price, and how utility moves with it.
+
+A price p adds a × p + b × log(p) to a type's utility, where the model has `price`, `log(price)` or both.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.errors import UsageError
+from mmnl_cli.model.features import column_of_each_feature, feature_columns, in_own_units
+from mmnl_cli.model.model import Model, Vectors
+from mmnl_cli.model.placement import latest_values
+from mmnl_cli.tables.column_names import ROLES, bare_key
+from mmnl_cli.wording import listed
+
+
+class PriceCoefficients(NamedTuple):
+    """Some types' (types,) coefficients, with zeros for a feature that the model lacks."""
+
+    of_price: Floats
+    of_log_price: Floats
+
+    def slopes(self, prices: Floats | float) -> Floats:
+        """Return the derivative of each type's utility in the price, at the price beside it."""
+        if not self.of_log_price.any():  # then a price may be 0
+            return self.of_price
+        return self.of_price + self.of_log_price / prices
+
+
+class PriceRange(NamedTuple):
+    """The (items + 1,) prices that the log has seen. NaN is for a cold item and, last, for an unseen one."""
+
+    lowest: Floats
+    highest: Floats
+
+
+@dataclass(frozen=True)
+class PriceFeatures:
+    """The places of the price among a model's features. They hold for its plain views too."""
+
+    column: str  # as the log called it
+    linear: int | None
+    log: int | None
+
+    @classmethod
+    def of(cls, model: Model, asked_by: str) -> Self:
+        """Find the price, or raise UsageError. `asked_by` is the command or flag that needs it."""
+        columns = price_columns(model)
+        if not columns:
+            raise UsageError(
+                f"{asked_by} needs to know how demand moves with price, and the model has no price feature. "
+                "Refit with --feature price, on a log in which prices vary."
+            )
+        if len(columns) > 1:
+            raise UsageError(
+                f"{asked_by} needs one price, and the model's features {listed(columns)} could each be it. "
+                "Call the right one 'price' in the log, and refit."
+            )
+        features = column_of_each_feature(feature_columns(model))
+        places = {one.kind: place for place, one in enumerate(features) if one.column == columns[0]}
+        return cls(columns[0], places.get("number"), places.get("log"))
+
+    @property
+    def places(self) -> list[int]:
+        """Those of the two that the model has."""
+        return [place for place in (self.linear, self.log) if place is not None]
+
+    def prices(self, feature_values: Floats) -> Floats:
+        """Return the (offers,) prices that these (features, offers) values stand for."""
+        values = feature_values[self.places[0]]
+        return values if self.linear is not None else np.exp(values)
+
+    def values(self, prices: Floats) -> dict[int, Floats]:
+        """Return the values that the prices give to each of these features, by its place."""
+        return {place: np.log(prices) if place == self.log else prices for place in self.places}
+
+    def coefficients(self, vectors: Vectors, types: Integers) -> PriceCoefficients:
+        """Return those of these rows of `vectors.types`, which must come from a plain view."""
+
+        def of_feature(place: int | None) -> Floats:
+            return np.zeros(len(types)) if place is None else vectors.types[types] @ vectors.features[place]
+
+        return PriceCoefficients(of_feature(self.linear), of_feature(self.log))
+
+    def logged_range(self, model: Model) -> PriceRange:
+        """Return each item's range. An old model has only its latest price, and any sample of its log."""
+        place = self.places[0]
+        details = model.items.details
+        if "lowest" in details and "highest" in details:
+            lowest = details["lowest"].reshape(len(model.items), -1)[:, place]
+            highest = details["highest"].reshape(len(model.items), -1)[:, place]
+            return PriceRange(np.append(lowest, np.nan), np.append(highest, np.nan))
+        columns = feature_columns(model)
+        lowest = np.append(in_own_units(columns, latest_values(model).T)[place], np.nan)
+        highest = lowest.copy()
+        if model.logged is not None:
+            rows = model.items.find(model.logged.items)
+            prices = in_own_units(columns, model.logged.features)[place]
+            np.fmin.at(lowest, rows, prices)
+            np.fmax.at(highest, rows, prices)
+        return PriceRange(lowest, highest)
+
+
+def price_columns(model: Model) -> list[str]:
+    """Return the columns that could be the price. `price` beats `unit_price`, which beats `fuel_cost`."""
+    columns = list(dict.fromkeys(one.column for one in feature_columns(model) if one.is_price))
+    for names in ["price"], ROLES["price"].sure.split():
+        if called := [column for column in columns if bare_key(column) in names]:
+            return called
+    return columns
