@@ -1,0 +1,212 @@
+"""Draws from a plain model's posterior.
+
+A draw is `Vectors` like the model's own, so the one formula and every optimiser apply to it. An error that
+differs for each type and item takes a few more factors: standard normals for a type, and for an item its
+standard deviation times a random unit vector.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.errors import UsageError
+from mmnl_cli.model.model import Model, Vectors
+from mmnl_cli.model.posterior.normals import keys_of, standard_normals
+from mmnl_cli.model.posterior.variances import Variances
+from mmnl_cli.model.rows import positions
+
+_RANDOM_FACTORS = 8
+_WIDEST_INTERVAL = 0.99
+_FEWEST_DRAWS = 200
+_DRAWS_OUTSIDE = 20  # an interval, so that its ends are steady
+
+# The columns of `Vectors`, which the random factors follow.
+_LEVEL = 0
+_INTERCEPT = 1
+_FACTORS = slice(2, -1)
+_POOLED = -1
+
+_STREAMS = _OF_TYPES, _OF_ITEMS, _OF_DIRECTIONS, _OF_FEATURES = range(4)
+
+
+class Posterior:
+    """The same number always gives the same draw, and a type's part of it does not depend on the others.
+
+    Views of one model's categories agree on the errors of the types and features that they share.
+    """
+
+    def __init__(self, model: Model, items: pl.Series | None = None) -> None:
+        """Take a plain model or view that passes `require_posterior`.
+
+        Each of `items` that it has not seen gets a row of its own in a draw, after the average item's.
+        """
+        self._model = model
+        self._variances = Variances.of(model)
+        self._means = model.vectors()
+        known = model.items.ids
+        unseen = known.clear() if items is None else items.filter(~model.items.knows(items))
+        self._item_keys = np.concatenate([keys_of(known), [-1], keys_of(unseen)])
+        self._item_rows = np.arange(len(self._item_keys)).clip(max=len(known))
+        self._feature_keys = keys_of(model.features.ids)
+        self._unseen_items = unseen
+
+    def find_items(self, ids: pl.Series) -> Integers:
+        """Return the row that each has in a draw."""
+        rows = self._model.items.find(ids)
+        own_row = ids.is_in(self._unseen_items.implode()).to_numpy()
+        rows[own_row] += 1 + positions(ids.filter(own_row), self._unseen_items)
+        return rows
+
+    def draw(self, number: int, types: Integers | None = None, keys: Integers | None = None) -> Vectors:
+        """Return one world that the log allows. All types share its errors of items and coefficients.
+
+        Args:
+            number: Which draw.
+            types: The rows of `Model.vectors().types` that it is to have, in order. By default, all.
+            keys: What tells their errors apart, by default their rows. So unseen types share theirs.
+        """
+        variances = self._variances
+        rows = self._item_rows
+        of_items = self._errors(
+            standard_normals(self._item_keys, _stream(number, _OF_ITEMS), self._model.rank + 1),
+            variances.item_intercepts[rows],
+            variances.item_factors[rows],
+        )
+        of_features = self._errors(
+            standard_normals(self._feature_keys, _stream(number, _OF_FEATURES), self._model.rank + 1),
+            variances.feature_intercepts,
+            variances.feature_factors,
+        )
+        # The log shows an item's utility at its usual values, whatever the coefficients are.
+        items = self._item_means + of_items - variances.usual[rows] @ of_features
+        features = self._means.features + of_features
+        return self._with_types(number, types, keys, items, features, np.full(len(rows), variances.unseen))
+
+    def separate_draws(
+        self, number: int, types: Integers | None = None, keys: Integers | None = None
+    ) -> Vectors:
+        """Like `draw`, but each type has errors of the items to itself, so that types try different items.
+
+        Those errors have the variance that they have for the average type.
+        """
+        variances = self._variances
+        of_items = variances.item_intercepts + variances.item_factors @ self._type_moments + variances.unseen
+        return self._with_types(
+            number, types, keys, self._item_means, self._means.features, of_items[self._item_rows]
+        )
+
+    def _with_types(
+        self,
+        number: int,
+        types: Integers | None,
+        keys: Integers | None,
+        items: Floats,
+        features: Floats,
+        pair_variances: Floats,
+    ) -> Vectors:
+        """Complete a draw with the types' factors, and with random ones of these (items,) variances."""
+        rank = self._model.rank
+        rows = np.arange(len(self._means.types)) if types is None else types
+        normals = standard_normals(
+            rows if keys is None else keys, _stream(number, _OF_TYPES), rank + _RANDOM_FACTORS
+        )
+        means = self._means.types[rows]
+        drawn = np.hstack([means, normals[:, rank:]])
+        drawn[:, 2 : 2 + rank] += normals[:, :rank] * self._type_deviations[rows]
+
+        directions = standard_normals(self._item_keys, _stream(number, _OF_DIRECTIONS), _RANDOM_FACTORS)
+        directions *= np.sqrt(pair_variances / np.square(directions).sum(axis=1))[:, None]
+        items = np.hstack([items, directions])
+        features = np.hstack([features, np.zeros((len(features), _RANDOM_FACTORS))])
+        if not self._model.no_purchase:
+            # The no-purchase rate is given, so no draw may change how a type likes the log's typical offer.
+            logged = self._typical_offer(self._means.items, self._means.features)
+            drawn[:, _LEVEL] += means @ logged - drawn @ self._typical_offer(items, features)
+
+        bonuses = self._means.bonuses
+        if bonuses is not None and types is not None:
+            bonuses = bonuses[types]
+        return Vectors(drawn, items, features, bonuses)
+
+    def _errors(self, normals: Floats, of_intercepts: Floats, of_factors: Floats) -> Floats:
+        """Scale (rows, rank + 1) normals to these variances, and lay them out as vectors of items are."""
+        errors = np.zeros((len(normals), self._model.rank + 3))
+        errors[:, _INTERCEPT] = errors[:, _POOLED] = normals[:, 0] * np.sqrt(of_intercepts)
+        errors[:, _FACTORS] = normals[:, 1:] * np.sqrt(of_factors)
+        return errors
+
+    def _typical_offer(self, items: Floats, features: Floats) -> Floats:
+        """Average the items' vectors at their usual values, by how often they were chosen."""
+        weights = self._purchase_shares
+        count = len(weights)
+        return np.asarray(weights @ items[:count] + weights @ self._variances.usual[:count] @ features)
+
+    @cached_property
+    def _purchase_shares(self) -> Floats:
+        chosen = np.nan_to_num(self._model.items.detail("chosen")) + 1e-9
+        return np.asarray(chosen / chosen.sum())
+
+    @cached_property
+    def _type_deviations(self) -> Floats:
+        return np.sqrt(self._variances.type_factors)
+
+    @cached_property
+    def _type_weights(self) -> Floats:
+        observations = np.nan_to_num(self._model.types.detail("observations"), nan=1)
+        return np.asarray(observations / observations.sum())
+
+    @cached_property
+    def _type_moments(self) -> Floats:
+        """The (rank,) mean square of the true factors."""
+        return self._type_weights @ (np.square(self._model.types.factors) + self._variances.type_factors[:-1])
+
+    @cached_property
+    def _item_means(self) -> Floats:
+        """The items' vectors, on which draws are centred.
+
+        Turning out well gains an item more share than turning out badly loses it: to second order, a variance
+        of s² in its utility is worth ½ (1 − 2 p) s² at the share p. The model's own utilities already give
+        the logged shares, so they include that much, and it is taken off here.
+        """
+        model = self._model
+        variances = self._variances
+        factors = model.items.factors + variances.usual[:-1] @ model.features.factors
+        doubt = (
+            variances.item_intercepts[:-1]
+            + variances.item_factors[:-1] @ self._type_moments
+            + np.square(factors) @ (self._type_weights @ variances.type_factors[:-1])
+            + variances.unseen
+        )
+        chosen = np.nan_to_num(model.items.detail("chosen"))
+        offered = np.nan_to_num(model.items.detail("offered"))
+        shares = (chosen + chosen.sum() / max(offered.sum(), 1)) / (offered + 1)
+        lifts = (1 - 2 * shares) * doubt / 2
+        lifts = np.append(lifts, np.average(lifts, weights=offered + 1e-9))
+        means = self._means.items.copy()
+        means[:, [_INTERCEPT, _POOLED]] -= lifts[:, None]
+        return means[self._item_rows]
+
+
+def draws_for(level: float) -> int:
+    """Return how many draws an interval takes. Raises UsageError if that is no level for `--interval`."""
+    if not 0 < level <= _WIDEST_INTERVAL:
+        raise UsageError(
+            f"--interval is {level:g}, and must be above 0 and at most {_WIDEST_INTERVAL}. For 90%, give 0.9."
+        )
+    return max(math.ceil(round(_DRAWS_OUTSIDE / (1 - level), 6)), _FEWEST_DRAWS)
+
+
+def interval_of(values: Floats, level: float) -> tuple[Floats, Floats]:
+    """Return the ends of the central interval of (draws, ...) values.
+
+    With Weibull's plotting positions, a further draw falls between them with just that probability.
+    """
+    low, high = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+    return low, high
+
+
+def _stream(number: int, part: int) -> int:
+    return number * len(_STREAMS) + part
