@@ -208,5 +208,16 @@ def interval_of(values: Floats, level: float) -> tuple[Floats, Floats]:
     return low, high
 
 
+def interval_of_total(values: Floats, forecast: Floats | float, level: float) -> tuple[Floats, Floats]:
+    """Like `interval_of`, for a total over types of which the model itself gives this forecast.
+
+    The types' own errors average out of a total, but they move the mean of its draws away from the forecast,
+    by as much as their variances say. Those are approximate, so the interval holds for either centre.
+    """
+    low, high = interval_of(values, level)
+    shift = forecast - values.mean(axis=0)
+    return low + np.minimum(shift, 0), high + np.maximum(shift, 0)
+
+
 def _stream(number: int, part: int) -> int:
     return number * len(_STREAMS) + part
