@@ -132,8 +132,16 @@ def test_the_summary_sets_the_plan_beside_the_present_range(caplog):
         "drops 2, best selling first: 'Salt' and 'Mate'",
     ]
     assert lines[6:8] == ["these assortments 6.7500", "the present range 4.6000 -31.9%"]  # 27/4 and 23/5
-    assert lines[8].startswith("Caution: 70% of the forecast is from 2 items")  # 19/27
+    assert lines[8].startswith("Caution: 70% of the plan's forecast is from 2 items")  # 19/27
     assert lines[9].startswith("Caution: the plan drops 1 best seller, with 64% of")  # 200/312
+
+
+def test_the_present_range_is_valued_in_each_category(caplog):
+    caplog.set_level(logging.INFO, "mmnl_cli")
+    SHOP.recommend(max_size=1, caps={"c0": 0})
+    everything = sum(SHOP.earnings(name, SHOP.revenues["item"]) for name in ("c0", "c1", "c2"))
+    [line] = [line for line in caplog.text.splitlines() if line.startswith("  the present range")]
+    assert float(line.split()[3]) == pytest.approx(np.average(everything, weights=SHOP.visits), abs=1e-4)
 
 
 def test_skip_doubtful_leaves_out_thin_and_stale_items_unless_they_are_included():

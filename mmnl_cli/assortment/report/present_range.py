@@ -20,14 +20,13 @@ def present_range(shop: Shop) -> Flags:
     return for_sale & np.append(in_present_range(shop.model), False)[rows]
 
 
-def revenue_of_range(shop: Shop, items: Flags, types: Types, visits: Floats, threads: int) -> float:
-    """Return what a visit earns if each type is offered all of these items that are for sale to it."""
+def earnings_of_range(shop: Shop, items: Flags, types: Types, visits: Floats, threads: int) -> Floats:
+    """Return what each item earns from a visit, if each type is offered all of these that it can have."""
+    shares = visits / visits.sum()
 
-    def earnings(category: Category, problem: AssortmentProblem) -> float:
+    def in_category(category: Category, problem: AssortmentProblem) -> Floats:
         offered = np.flatnonzero(items[category.items])
-        if not len(offered):
-            return 0.0
-        total = 0.0
+        earnings = np.zeros(len(category.items))
         for block in problem.blocks(len(types), size=len(offered)):
             members = types[block]
             assortments = Assortments.repeated(offered, len(members))
@@ -36,7 +35,14 @@ def revenue_of_range(shop: Shop, items: Flags, types: Types, visits: Floats, thr
             if not for_sale.all():
                 assortments = assortments.filter(for_sale)
                 terms = Terms(terms.revenues[for_sale], terms.feature_values[:, for_sale])
-            total += float(visits[block] @ problem.sales(members, assortments, terms).expected_revenues)
-        return category.weight * total
+            of_offers = problem.sales(members, assortments, terms).earnings * shares[block].repeat(
+                assortments.sizes
+            )
+            earnings += np.bincount(assortments.items, of_offers, len(earnings))
+        return earnings
 
-    return float(sum(shop.in_each_category(earnings, "Valuing the present range", threads)) / visits.sum())
+    earnings = np.zeros(len(items))
+    found = shop.in_each_category(in_category, "Valuing the present range", threads)
+    for category, of_items in zip(shop.categories, found, strict=True):
+        earnings[category.items] = category.weight * of_items
+    return earnings

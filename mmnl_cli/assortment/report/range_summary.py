@@ -9,7 +9,7 @@ from mmnl_cli.assortment.categories import counted_categories
 from mmnl_cli.assortment.cautions import MATERIAL_SHARE, doubtful_items
 from mmnl_cli.assortment.problem import Types
 from mmnl_cli.assortment.report.details import item_labels
-from mmnl_cli.assortment.report.present_range import present_range, revenue_of_range
+from mmnl_cli.assortment.report.present_range import earnings_of_range, present_range
 from mmnl_cli.assortment.report.summary import Summary
 from mmnl_cli.assortment.shop import Shop
 from mmnl_cli.wording import counted, listed
@@ -28,6 +28,10 @@ class RangeSummary(Summary):
     @cached_property
     def _present(self) -> Flags:
         return present_range(self._shop)
+
+    @cached_property
+    def _present_earnings(self) -> Floats:
+        return earnings_of_range(self._shop, self._present, self._types, self._visits, self._threads)
 
     @cached_property
     def _logged_sales(self) -> Floats:
@@ -70,19 +74,26 @@ class RangeSummary(Summary):
         return [*self._doubtful_caution(), *self._best_seller_caution(), *super()._cautions()]
 
     def _doubtful_caution(self) -> list[str]:
-        doubtful = doubtful_items(self._shop.model, self._shop.catalogue) & self._recommended
-        earnings = self._item_earnings
-        if self._shop.rules.skip_doubtful or earnings[doubtful].sum() <= MATERIAL_SHARE * earnings.sum():
+        """Say how much of the plan rests on doubtful items, or of the present range if it skips them."""
+        shop = self._shop
+        if not shop.rules.skip_doubtful:
+            whose, earnings, fix = "plan", self._item_earnings, " --skip-doubtful leaves them out."
+        elif shop.knows_no_purchase:
+            whose, earnings, fix = "present range", self._present_earnings.clip(min=0), ""
+        else:
+            return []
+        doubtful = doubtful_items(shop.model, shop.catalogue) & (earnings > 0)
+        if earnings[doubtful].sum() <= MATERIAL_SHARE * earnings.sum():
             return []
         return [
-            f"Caution: {earnings[doubtful].sum() / earnings.sum():.0%} of the forecast is from "
+            f"Caution: {earnings[doubtful].sum() / earnings.sum():.0%} of the {whose}'s forecast is from "
             f"{counted(doubtful.sum(), 'item')} with few sales or no recent one, which a model tends to "
-            "overrate. --skip-doubtful leaves them out."
+            f"overrate.{fix}"
         ]
 
     def _best_seller_caution(self) -> list[str]:
         sales = self._logged_sales * self._present
-        if not sales.any():
+        if not self._gaps or not sales.any():  # only a group's shelves can lack one
             return []
         best_sellers = sales >= np.quantile(sales[self._present], 1 - _BEST_SELLERS)
         excluded = self._shop.catalogue.items.is_in(list(self._shop.rules.exclude)).to_numpy()
@@ -97,12 +108,6 @@ class RangeSummary(Summary):
         ]
 
     def _forecasts(self) -> list[str]:
-        shop = self._shop
-        present = self._present
-        baseline = (
-            revenue_of_range(shop, present, self._types, self._visits, self._threads)
-            if present.any()
-            else None
-        )
-        measure = "revenue per visit" if shop.catalogue.priced else "purchases per visit"
+        baseline = float(self._present_earnings.sum()) if self._present.any() else None
+        measure = "revenue per visit" if self._shop.catalogue.priced else "purchases per visit"
         return self._comparison(measure, self._earned / self._visits.sum(), {"the present range": baseline})
