@@ -1,0 +1,1 @@
+"""The prices that earn most, when all types pay the same."""
