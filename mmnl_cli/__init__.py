@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mmnl_cli.api.predict import predict
     from mmnl_cli.api.prepare import prepare
     from mmnl_cli.api.recommend import recommend
+    from mmnl_cli.api.reprice import reprice
     from mmnl_cli.api.simulate import simulate
     from mmnl_cli.api.split import split
     from mmnl_cli.model import Model
@@ -30,6 +31,7 @@ __all__ = [
     "predict",
     "prepare",
     "recommend",
+    "reprice",
     "simulate",
     "split",
 ]

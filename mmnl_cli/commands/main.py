@@ -15,7 +15,17 @@ from mmnl_cli import __version__
 from mmnl_cli.commands.console import standard_streams, suggestion, terminal
 from mmnl_cli.errors import DataError, MmnlError, UsageError
 
-SUBCOMMANDS = ("prepare", "split", "simulate", "fit", "evaluate", "recommend", "predict", "inspect")
+SUBCOMMANDS = (
+    "prepare",
+    "split",
+    "simulate",
+    "fit",
+    "evaluate",
+    "recommend",
+    "reprice",
+    "predict",
+    "inspect",
+)
 
 
 class _Subcommands(click.Group):

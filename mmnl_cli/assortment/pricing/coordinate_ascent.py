@@ -54,8 +54,18 @@ class CoordinateAscent:
         for _ in range(_MOST_SWEEPS):
             before = profit
             profit = _sweep(
-                *(self._utilities, self._revenues, table.coefficients, table.visits, table.prices),
-                *(self._held, self.lower, self.upper, order, prices, later, scratch),
+                self._utilities,
+                self._revenues,
+                table.coefficients,
+                table.visits,
+                table.prices,
+                self._held,
+                self.lower,
+                self.upper,
+                order,
+                prices,
+                later,
+                scratch,
             )
             if profit - before <= _TOLERANCE * abs(profit):
                 break

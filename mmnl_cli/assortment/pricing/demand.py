@@ -1,7 +1,7 @@
 """Profit as a function of the prices, for a search. What is reported comes from `model.probabilities`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -74,6 +74,7 @@ class Demand:
     visits: Floats  # (types,)
     offers: Callable[[Integers], tuple[Floats, Floats]]  # some types' revenues and utilities, as in a table
     threads: int = 1
+    _last: dict[bytes, Profit] = field(default_factory=dict, init=False)
 
     def table(self, types: Integers, visits: Floats | None = None) -> OfferTable:
         """Return the offers to these types, who may stand for other visits than their own."""
@@ -89,11 +90,23 @@ class Demand:
             self.prices, coefficients, self.visits[types], lambda rows: self.offers(types[rows]), self.threads
         )
 
-    def profit(self, prices: Floats) -> Profit:
-        """Make a pass over all the types."""
+    def slopes(self, prices: Floats) -> Floats:
+        """Return each type's (types,) ∂utility / ∂price, averaged over the items."""
+        return self.coefficients[0] + self.coefficients[1] * np.exp(-_log(prices)).mean()
 
+    def profit(self, prices: Floats) -> Profit:
+        """Make a pass over all the types, unless the last was at these prices."""
+        key = prices.tobytes()
+        if key not in self._last:
+            self._last.clear()
+            self._last[key] = self._pass(prices)
+        return self._last[key]
+
+    def _pass(self, prices: Floats) -> Profit:
         def of_blocks(blocks: Integers) -> list[Profit]:
-            tables = (self._kept[block] if self._kept else self.table(self._blocks[block]) for block in blocks)
+            tables = (
+                self._kept[block] if self._kept else self.table(self._blocks[block]) for block in blocks
+            )
             return [table.profit(prices) for table in tables]
 
         shares = np.array_split(np.arange(len(self._blocks)), min(self.threads, len(self._blocks)))

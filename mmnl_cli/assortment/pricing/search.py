@@ -47,7 +47,7 @@ def best_prices(demand: Demand, lower: Floats, upper: Floats) -> Floats:
 
 
 def _importance(demand: Demand, upper: Floats) -> Floats:
-    """Return how much each type matters: by its visits, and by what it brings now and at the highest prices."""
+    """Return how much each type matters: by its visits, and by its profit now and at the highest prices."""
     measures = [demand.visits, *(np.abs(demand.profit(prices).of_types) for prices in (demand.prices, upper))]
     return np.sum([measure / measure.sum() for measure in measures if measure.any()], axis=0)
 
@@ -56,7 +56,7 @@ def _sample(demand: Demand, importance: Floats, size: int) -> OfferTable:
     """Draw types in proportion to their importance, at even steps along their sensitivity to price."""
     if len(importance) <= size:
         return demand.table(np.arange(len(importance)))
-    order = np.argsort(np.array([np.median(demand.prices), 1]) @ demand.coefficients, kind="stable")
+    order = np.argsort(demand.slopes(demand.prices), kind="stable")
     expected_draws = importance * size / importance.sum()
     drawn = order[np.searchsorted(expected_draws[order].cumsum(), np.arange(size) + 0.5)]
     types, draws = np.unique(drawn, return_counts=True)
@@ -71,14 +71,18 @@ def _peaks(ascent: CoordinateAscent, table: OfferTable, random: np.random.Genera
         *(ascent.spread(share) for share in np.linspace(0, 1, _EVEN_STARTS)),
         *(ascent.spread(random.random(count)) for _ in range(_RANDOM_STARTS)),
     ]
-    peaks = _distinct([_Peak(ascent.climb(start, random.permutation(ascent.free)), start) for start in starts])
+    peaks = _distinct(
+        [_Peak(ascent.climb(start, random.permutation(ascent.free)), start) for start in starts]
+    )
     if len(peaks) == 1:
         return peaks
 
     # Iterated local search (Lourenço, Martin and Stützle, 2003). Which item is the cheap one matters, and no
     # single move changes that. So a few prices are kicked, and the others respond before those may return.
     best = peaks[0]
-    kicks = min(_KICKS_FOR_AN_ITEM * len(ascent.free), _KICKED_OFFERS // (len(ascent.free) * len(table.visits)))
+    kicks = min(
+        _KICKS_FOR_AN_ITEM * len(ascent.free), _KICKED_OFFERS // (len(ascent.free) * len(table.visits))
+    )
     for _ in range(kicks):
         order = random.permutation(ascent.free)
         kicked = order[-random.integers(1, 4) :]
@@ -116,11 +120,17 @@ def _polished(demand: Demand, start: Floats, lower: Floats, upper: Floats, toler
         return start
     scales = np.sqrt(np.maximum(first.sensitivity / unit, 1e-30))
 
+    bounds = Bounds((lower - start) * scales, (upper - start) * scales)
+
+    def prices(steps: Floats) -> Floats:
+        return np.select([steps <= bounds.lb, steps >= bounds.ub], [lower, upper], start + steps / scales)
+
     def loss(steps: Floats) -> tuple[float, Floats]:
-        profit = demand.profit(start + steps / scales) if steps.any() else first
+        profit = demand.profit(prices(steps))
         return -profit.total / unit, -profit.gradient / scales / unit
 
-    bounds = Bounds((lower - start) * scales, (upper - start) * scales)
     options = {"ftol": tolerance, "gtol": tolerance, "maxfun": _MOST_PASSES}
-    steps = minimize(loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
-    return np.select([steps <= bounds.lb, steps >= bounds.ub], [lower, upper], start + steps / scales)
+    steps = minimize(
+        loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    ).x
+    return prices(steps)

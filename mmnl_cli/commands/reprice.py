@@ -1,0 +1,56 @@
+"""mmnl reprice"""
+
+from typing import Any
+
+import click
+
+import mmnl_cli
+from mmnl_cli.commands import options
+from mmnl_cli.commands.help import SectionedCommand, section
+from mmnl_cli.commands.options import FILE
+
+
+@click.command(cls=SectionedCommand)
+@options.model_argument
+@click.option(
+    "--revenues",
+    metavar="FILE",
+    type=FILE,
+    required=True,
+    help="What is for sale: item, revenue (the margin), price, and optionally min_price and max_price.",
+)
+@click.option("--item", "items", metavar="ITEM", multiple=True, help="Reprice only this item. Repeatable.")
+@click.option(
+    "--max-change", metavar="SHARE", type=float, help="Move no price by more than this share, such as 0.1."
+)
+@options.no_purchase_rate_option
+@section(
+    "What is offered, and to whom",
+    click.option(
+        "--plan", metavar="FILE", type=FILE, help="The assortments on offer.  [default: all that is for sale]"
+    ),
+    click.option(
+        "--category", "categories", metavar="NAME", multiple=True, help="Only this category. Repeatable."
+    ),
+    click.option("--type", "types", metavar="ID", multiple=True, help="Count only this type. Repeatable."),
+    click.option(
+        "--groups", metavar="FILE", type=FILE, help="The table of groups that a plan was made with."
+    ),
+)
+@options.new_id_options
+@section("Speed", options.threads_option)
+@options.table_options
+@options.output_options
+def reprice(types: tuple[str, ...], **flags: Any) -> None:
+    """Find the prices that earn most.
+
+    All types pay one price. It stays within min_price and max_price, or else within what the log has seen for
+    the item. The result is a revenues table, for recommend or whatif --after.
+
+    \b
+    Examples:
+      mmnl reprice model.parquet --revenues revenues.csv --max-change 0.1
+      mmnl reprice model.parquet --revenues revenues.csv |
+        mmnl recommend model.parquet --revenues - --max-size 5
+    """
+    mmnl_cli.reprice(types=types or None, **flags)
