@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from mmnl_cli.api.reprice import reprice
     from mmnl_cli.api.simulate import simulate
     from mmnl_cli.api.split import split
+    from mmnl_cli.api.whatif import whatif
     from mmnl_cli.model import Model
 
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "reprice",
     "simulate",
     "split",
+    "whatif",
 ]
 __version__ = "1.1.0.dev0"
 

@@ -22,6 +22,7 @@ SUBCOMMANDS = (
     "fit",
     "evaluate",
     "recommend",
+    "whatif",
     "reprice",
     "predict",
     "inspect",

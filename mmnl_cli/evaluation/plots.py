@@ -1,4 +1,4 @@
-"""Pictures of an evaluation, a model, its part-worths and a log. Only this module needs Matplotlib."""
+"""Pictures of an evaluation, a model, its part-worths and a log. They need Matplotlib."""
 
 import os
 import warnings
@@ -20,8 +20,8 @@ from mmnl_cli.evaluation.report_types import CalibrationBin, CategoryScores, Eva
 from mmnl_cli.model import Model
 from mmnl_cli.tables.output.atomic import atomic_output
 
-_INK = "#1f5fa8"
-_FAINT = "#9aa0a6"
+INK = "#1f5fa8"
+FAINT = "#9aa0a6"
 _MOST_LABELS = 60
 _LABEL_LENGTH = 24
 _LABEL_RISES = (4, -10)  # in points: above the item, or else below it
@@ -64,9 +64,9 @@ def of_log(profile: LogProfile) -> Figure:
     figure = Figure(figsize=(10, 4), layout="constrained")
     types, items = figure.subplots(1, 2)
     _draw_largest_first(types, profile.observations)
-    _name(types, "History of types", "types, busiest first", "observations")
+    name_axes(types, "History of types", "types, busiest first", "observations")
     _draw_largest_first(items, profile.offered)
-    _name(items, "Exposure of items", "items, most offered first", "times offered")
+    name_axes(items, "Exposure of items", "items, most offered first", "times offered")
     return figure
 
 
@@ -100,54 +100,54 @@ def _draw_calibration(axes: Axes, bins: list[CalibrationBin]) -> None:
     observed = np.array([row["observed"] for row in bins])
     options = np.array([row["options"] for row in bins])
     margin = 2 * np.sqrt(predicted * (1 - predicted).clip(0) / options)  # two binomial standard errors
-    axes.axline((0, 0), slope=1, color=_FAINT, linewidth=1, label="perfect")
-    axes.vlines(predicted, predicted - margin, predicted + margin, _FAINT, label="range of chance")
-    axes.plot(predicted, observed, "o", color=_INK, label="model")
+    axes.axline((0, 0), slope=1, color=FAINT, linewidth=1, label="perfect")
+    axes.vlines(predicted, predicted - margin, predicted + margin, FAINT, label="range of chance")
+    axes.plot(predicted, observed, "o", color=INK, label="model")
     limit = min(1.08 * max(predicted.max(), observed.max()), 1.02)
     axes.set(xlim=(0, limit), ylim=(0, limit))
-    _name(axes, "Calibration", "predicted probability", "share chosen")
+    name_axes(axes, "Calibration", "predicted probability", "share chosen")
     axes.legend(frameon=False)
 
 
 def _draw_history(axes: Axes, bands: list[HistoryBand]) -> None:
     names = [f"{band['history']}\n({band['observations']:,.0f} scored)" for band in bands]
-    axes.plot(names, [band["log_loss_pooled"] for band in bands], "s", color=_FAINT, label="pooled")
-    axes.plot(names, [band["log_loss"] for band in bands], "o", color=_INK, label="model")
+    axes.plot(names, [band["log_loss_pooled"] for band in bands], "s", color=FAINT, label="pooled")
+    axes.plot(names, [band["log_loss"] for band in bands], "o", color=INK, label="model")
     axes.margins(y=0.2)
     axes.set_xlim(-0.5, len(bands) - 0.5)
     axes.tick_params("x", labelsize=8)
-    _name(axes, "Log loss by history", "a type's observations in the fit", "log loss (lower is better)")
+    name_axes(axes, "Log loss by history", "a type's observations in the fit", "log loss (lower is better)")
     axes.legend(frameon=False)
 
 
 def _draw_categories(axes: Axes, categories: list[CategoryScores]) -> None:
     sold = [scores for scores in categories if scores["purchases"]]
     gains = [scores["log_loss_pooled"] - scores["log_loss"] for scores in sold]
-    axes.axhline(0, color=_FAINT, linewidth=1)
-    axes.semilogx([scores["purchases"] for scores in sold], gains, "o", color=_INK, alpha=0.5, markersize=4)
+    axes.axhline(0, color=FAINT, linewidth=1)
+    axes.semilogx([scores["purchases"] for scores in sold], gains, "o", color=INK, alpha=0.5, markersize=4)
     axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
-    _name(axes, "Categories", "purchases scored", "gain in log loss over the pooled model")
+    name_axes(axes, "Categories", "purchases scored", "gain in log loss over the pooled model")
 
 
 def _draw_convergence(axes: Axes, model: Model) -> None:
     if history := model.info.get("convergence", {}).get("history"):
-        axes.plot(history, ".-", color=_INK)
+        axes.plot(history, ".-", color=INK)
         # A fit that started at its optimum should look flat, not show its rounding magnified.
         axes.update_datalim([(0, history[-1] + 1e-3 * abs(history[-1]))])
         axes.ticklabel_format(useOffset=False)
     else:
         _leave_empty(axes, "no iterations were recorded")
-    _name(axes, "Convergence", "iteration", "objective")
+    name_axes(axes, "Convergence", "iteration", "objective")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
 def _draw_spectrum(axes: Axes, model: Model) -> None:
     if model.rank:
-        axes.bar(np.arange(1, model.rank + 1), strengths(model), color=_INK)
+        axes.bar(np.arange(1, model.rank + 1), strengths(model), color=INK)
     else:
         _leave_empty(axes, "no factors: all types are alike")
-    _name(axes, "Spectrum", "factor", "strength (utility)")
+    name_axes(axes, "Spectrum", "factor", "strength (utility)")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
@@ -155,10 +155,10 @@ def _draw_item_map(figure: Figure, axes: Axes, model: Model) -> None:
     across, up = _map_coordinates(model)
     crowded = len(model.items) > _MOST_POINTS
     area = 4 if crowded else 18
-    axes.scatter(across.values, up.values, s=area, color=_INK, alpha=0.6, linewidths=0, rasterized=crowded)
+    axes.scatter(across.values, up.values, s=area, color=INK, alpha=0.6, linewidths=0, rasterized=crowded)
     axes.margins(0.12)
     title = "Items: neighbours appeal to the same types" if model.rank else "Items"
-    _name(axes, title, across.name, up.name)
+    name_axes(axes, title, across.name, up.name)
     figure.draw_without_rendering()  # settles the layout, so that labels can be measured
     labels = labels_of(model.items.ids, model.item_attributes)
     _label_points(axes, model.items.ids if labels is None else labels, across.values, up.values)
@@ -185,7 +185,7 @@ def _label_points(axes: Axes, ids: pl.Series, x: Floats, y: Floats) -> None:
     for row in np.argsort(-remoteness)[:_MOST_LABELS].tolist():
         for rise in _LABEL_RISES:
             label = axes.annotate(
-                _shortened(ids[row]),
+                shortened(ids[row]),
                 xy=(x[row], y[row]),
                 xytext=(0, rise),
                 textcoords="offset points",
@@ -202,7 +202,8 @@ def _label_points(axes: Axes, ids: pl.Series, x: Floats, y: Floats) -> None:
             label.remove()
 
 
-def _shortened(text: str, length: int = _LABEL_LENGTH) -> str:
+def shortened(text: str, length: int = _LABEL_LENGTH) -> str:
+    """Make a user's text fit for a label."""
     text = "".join(filter(str.isprintable, text))
     return text if len(text) <= length else f"{text[: length - 1]}…"
 
@@ -212,9 +213,9 @@ def _standardised(values: Floats) -> Floats:
 
 
 def _draw_importance(axes: Axes, attribute: str, importance: float) -> None:
-    axes.plot([0, importance], [0, 0], color=_INK, linewidth=10, solid_capstyle="butt")
+    axes.plot([0, importance], [0, 0], color=INK, linewidth=10, solid_capstyle="butt")
     axes.annotate(f"{importance:.0%}", (importance, 0), (4, 0), textcoords="offset points", va="center")
-    axes.set_yticks([0], [_shortened(attribute)], parse_math=False, weight="bold")
+    axes.set_yticks([0], [shortened(attribute)], parse_math=False, weight="bold")
     axes.margins(x=0.2)
     axes.tick_params(left=False, bottom=False, labelbottom=False)
     axes.spines[:].set_visible(False)
@@ -223,18 +224,18 @@ def _draw_importance(axes: Axes, attribute: str, importance: float) -> None:
 def _draw_levels(axes: Axes, levels: pl.DataFrame) -> None:
     """Of many levels, draw the best and the worst. Draw a slope over its usual range, to be comparable."""
     if len(levels) > _MOST_LEVELS:
-        axes.set_ylabel(f"{_MOST_LEVELS} of {len(levels):,}", color=_FAINT)
+        axes.set_ylabel(f"{_MOST_LEVELS} of {len(levels):,}", color=FAINT)
         levels = levels.sort("utility", descending=True)
         levels = pl.concat([levels.head(_MOST_LEVELS // 2), levels.tail(_MOST_LEVELS // 2)])
     names = [
-        _shortened(level, _LEVEL_LENGTH) if steps is None else f"+{steps:,.4g} {level.removeprefix('per ')}s"
+        shortened(level, _LEVEL_LENGTH) if steps is None else f"+{steps:,.4g} {level.removeprefix('per ')}s"
         for level, steps in levels.select("level", "steps").iter_rows()
     ]
     steps = levels["steps"].fill_null(1)
     rows = np.arange(len(levels))
-    axes.axvline(0, color=_FAINT, linewidth=1)
+    axes.axvline(0, color=FAINT, linewidth=1)
     axes.errorbar(
-        levels["utility"] * steps, rows, xerr=levels["spread"] * steps, fmt="o", color=_INK, ecolor=_FAINT
+        levels["utility"] * steps, rows, xerr=levels["spread"] * steps, fmt="o", color=INK, ecolor=FAINT
     )
     axes.set_yticks(rows, names, parse_math=False)
     axes.set_ylim(len(levels) - 0.3, -0.7)
@@ -243,18 +244,19 @@ def _draw_levels(axes: Axes, levels: pl.DataFrame) -> None:
 
 def _draw_largest_first(axes: Axes, counts: Floats) -> None:
     values, repeats = np.unique(counts, return_counts=True)
-    axes.stairs(values[::-1], np.append(0, repeats[::-1].cumsum()), fill=True, color=_INK)
+    axes.stairs(values[::-1], np.append(0, repeats[::-1].cumsum()), fill=True, color=INK)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     if values[-1] > 100 * values[0]:
         axes.set_yscale("log")
 
 
-def _name(axes: Axes, title: str, across: str, up: str) -> None:
+def name_axes(axes: Axes, title: str, across: str, up: str) -> None:
+    """Give a panel its title and its axes' labels."""
     axes.set_title(title, loc="left")
     axes.set(xlabel=across, ylabel=up)
     axes.spines[["top", "right"]].set_visible(False)
 
 
 def _leave_empty(axes: Axes, reason: str) -> None:
-    axes.text(0.5, 0.5, reason, color=_FAINT, ha="center", transform=axes.transAxes)
+    axes.text(0.5, 0.5, reason, color=FAINT, ha="center", transform=axes.transAxes)
     axes.tick_params(left=False, bottom=False, labelleft=False, labelbottom=False)

@@ -1,6 +1,6 @@
 """A plan as it is read back: a table that `recommend` wrote, or a bare list of items."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 import numpy as np
@@ -37,6 +37,42 @@ class Plan:
         """Return the plan that offers these distinct items to all."""
         numbers = np.arange(len(items))
         return cls(name, "everybody", pl.Series([EVERYBODY]), items, np.zeros_like(numbers), numbers)
+
+    def without(self, items: pl.Series) -> Self:
+        """Return the plan in which nobody is offered these items."""
+        stays = ~self.items.is_in(items.implode()).to_numpy()
+        kept = stays[self.offer_items]
+        return replace(
+            self,
+            items=self.items.filter(stays),
+            offer_audiences=self.offer_audiences[kept],
+            offer_items=(stays.cumsum() - 1)[self.offer_items[kept]],
+        )
+
+    def including(self, items: pl.Series) -> Self:
+        """Return the plan in which every audience is offered these distinct items too."""
+        others = self.without(items)
+        audiences, added = np.indices((len(self.audiences), len(items))).reshape(2, -1)
+        return replace(
+            self,
+            items=pl.concat([others.items, items]),
+            offer_audiences=np.append(others.offer_audiences, audiences),
+            offer_items=np.append(others.offer_items, len(others.items) + added),
+        )
+
+    def differences(self, other: "Plan") -> pl.Series:
+        """Return the items that the two plans may offer to different people."""
+        if self.made_for != other.made_for:
+            return pl.concat([self.items, other.items]).unique()
+        items = pl.concat([self.items, other.items]).unique()
+        audiences = pl.concat([self.audiences, other.audiences]).unique()
+        codes = [
+            positions(plan.audiences, audiences)[plan.offer_audiences] * len(items)
+            + positions(plan.items, items)[plan.offer_items]
+            for plan in (self, other)
+        ]
+        in_one_alone = np.setxor1d(codes[0], codes[1], assume_unique=True)
+        return items.filter(np.bincount(in_one_alone % len(items), minlength=len(items)) > 0)
 
 
 def read_plan(model: Model, source: Source, options: TableOptions) -> Plan:

@@ -133,19 +133,24 @@ def shop_for(
     plan: Plan | None,
     categories: Sequence[str],
     no_purchase_rate: float | None,
+    later: pl.Series | None = None,
 ) -> Shop:
     """Return the shop that sells the plan's items, or without a plan all that the model can value.
 
-    Placement is held at that of as many places as the plan fills, as it was when `recommend` made it.
+    It also sells the items that are to be offered `later`. Placement is held at that of as many places as the
+    plan fills, as it was when `recommend` made it.
     """
+    named = catalogue.items.clear() if later is None else later
+    if plan is not None:
+        require_revenues(plan, catalogue)
+        named = pl.concat([plan.items, named])
+    unseen = named.filter(~model.items.knows(named)).unique(maintain_order=True).to_list()
     if plan is None:
-        return Shop.of(model, catalogue, Rules(categories=categories), no_purchase_rate)
-    _require_revenues(plan, catalogue)
-    unseen = plan.items.filter(~model.items.knows(plan.items))
+        return Shop.of(model, catalogue, Rules(include=unseen, categories=categories), no_purchase_rate)
     rules = Rules(
         max_size=max(_largest_assortment(model, plan), len(unseen)),
-        include=unseen.to_list(),
-        exclude=catalogue.items.filter(~catalogue.items.is_in(plan.items.implode())).to_list(),
+        include=unseen,
+        exclude=catalogue.items.filter(~catalogue.items.is_in(named.implode())).to_list(),
         categories=categories,
     )
     return Shop.of(model, catalogue, rules, no_purchase_rate)
@@ -159,7 +164,8 @@ def _largest_assortment(model: Model, plan: Plan) -> int:
     return int(offers.group_by(offers.columns).len()["len"].to_numpy().max())
 
 
-def _require_revenues(plan: Plan, catalogue: Catalogue) -> None:
+def require_revenues(plan: Plan, catalogue: Catalogue) -> None:
+    """Raise DataError if the plan has an item that is for sale to nobody."""
     for_sale = np.append(catalogue.available, False)[catalogue.find_items(plan.items)]
     if not for_sale.all():
         lacking = plan.items.filter(~for_sale)

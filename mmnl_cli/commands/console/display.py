@@ -29,12 +29,14 @@ def show_table(frames: Iterable[pl.DataFrame], file: BinaryIO, *, limit: int | N
     shown = rows if limit is None else rows.head(limit)
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     columns = [_cells(column, shorten=limit is not None) for column in shown]
-    for column, cells in zip(shown, columns, strict=True):
+    titles = _titles(shown, columns, page_width(terminal))
+    for column, title, cells in zip(shown, titles, columns, strict=True):
         numeric = column.dtype.is_numeric()
         # Only text may wrap: a number over two lines reads as two numbers.
         width = max(map(len, cells), default=0) if numeric else None
-        title = Text(printable(column.name))
-        table.add_column(title, justify="right" if numeric else "left", overflow="fold", min_width=width)
+        table.add_column(
+            Text(title), justify="right" if numeric else "left", overflow="fold", min_width=width
+        )
     for row in zip(*columns, strict=True):
         table.add_row(*map(Text, row))
     note = Text(f"The first {limit} rows. For all of them, add -o FILE or --format table.", style="dim")
@@ -57,6 +59,18 @@ def page_width(terminal: bool) -> int:
     if terminal or "COLUMNS" in os.environ:
         return shutil.get_terminal_size().columns
     return _PAGE_WIDTH
+
+
+def _titles(table: pl.DataFrame, columns: list[list[str]], width: int) -> list[str]:
+    """The columns' names. On too narrow a page, those over numbers break between their words."""
+    titles = [printable(name) for name in table.columns]
+    widths = [max(map(len, cells), default=0) for cells in columns]
+    if sum(map(max, widths, map(len, titles))) + 2 * (len(titles) - 1) <= width:
+        return titles
+    return [
+        "_\n".join(title.rsplit("_", 1)) if dtype.is_numeric() and len(title) > of_cells else title
+        for title, dtype, of_cells in zip(titles, table.dtypes, widths, strict=True)
+    ]
 
 
 def _cells(column: pl.Series, *, shorten: bool) -> list[str]:

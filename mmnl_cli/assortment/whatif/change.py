@@ -1,0 +1,193 @@
+"""A change that is asked about, checked and turned into two scenarios in one shop."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import polars as pl
+
+from mmnl_cli.arrays import Flags
+from mmnl_cli.assortment.catalogue import Catalogue
+from mmnl_cli.assortment.categories import Category
+from mmnl_cli.assortment.inputs.revenues import read_catalogue
+from mmnl_cli.assortment.problem import AssortmentProblem
+from mmnl_cli.assortment.whatif import terms
+from mmnl_cli.assortment.whatif.after import read_after, unmodelled_prices
+from mmnl_cli.assortment.whatif.names import require_among
+from mmnl_cli.assortment.whatif.plan import Plan, read_plan
+from mmnl_cli.assortment.whatif.purchases import CategoryOffers
+from mmnl_cli.assortment.whatif.scenario import Scenario, require_revenues, shop_for
+from mmnl_cli.assortment.whatif.visitors import Visitors
+from mmnl_cli.errors import UsageError
+from mmnl_cli.model import Model
+from mmnl_cli.tables.options import TableOptions
+from mmnl_cli.tables.sources import Source
+from mmnl_cli.wording import counted, listed
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Change:
+    """The flags that say what is to be different. The others apply on top of `after`."""
+
+    drop: Sequence[str] = ()
+    add: Sequence[str] = ()
+    prices: Mapping[str, float] = field(default_factory=dict)
+    after: Source | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.drop or self.add or self.prices) and self.after is None:
+            raise UsageError(
+                "Nothing changes. Say what should, with --drop ITEM, --add ITEM, --price ITEM=VALUE or "
+                "--after FILE."
+            )
+        for flag, items in ("--add", self.add), ("--price", self.prices):
+            if both := [item for item in items if item in self.drop]:
+                raise UsageError(f"--drop and {flag} both name {listed(both)}. Leave out one of the two.")
+
+
+@dataclass(frozen=True)
+class Side:
+    """Before or after: the offers, and their terms."""
+
+    plan: Plan
+    catalogue: Catalogue
+
+    @cached_property
+    def offered(self) -> Flags:
+        """Whether the plan has each of the catalogue's items, and that is for sale."""
+        return self.catalogue.items.is_in(self.plan.items.implode()).to_numpy() & self.catalogue.available
+
+    @property
+    def offered_items(self) -> pl.Series:
+        """Those items."""
+        return self.catalogue.items.filter(self.offered)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The same visitors in the same shop, before and after. Both catalogues are numbered as the shop's."""
+
+    before: Scenario
+    after: Scenario
+    terms_before: Catalogue
+    terms_after: Catalogue
+    categories: list[Category]  # those that the change touches
+
+    @classmethod
+    def read(
+        cls,
+        model: Model,
+        revenues: Source,
+        plan: Source | None,
+        change: Change,
+        *,
+        types: Sequence[str] | None,
+        groups: Source | None,
+        categories: Sequence[str],
+        no_purchase_rate: float | None,
+        options: TableOptions,
+    ) -> Self:
+        """Read the tables and apply the change. Raises UsageError for one that cannot be made."""
+        given = None if plan is None else read_plan(model, plan, options)
+        second = None if change.after is None else read_after(model, change.after, options)
+        other_features = unmodelled_prices(model) if isinstance(second, Catalogue) else []
+        catalogue = read_catalogue(model, revenues, None, options, other_features)
+        before, after = _sides(model, catalogue, given, second, change)
+
+        named = given is not None or isinstance(second, Plan)
+        later = after.offered_items if named else pl.Series(change.add, dtype=pl.String)
+        both = terms.with_newcomers(before.catalogue, after.catalogue, after.offered & ~before.offered)
+        shop = shop_for(model, both, given, categories, no_purchase_rate, later)
+        terms_before = replace(shop.catalogue, revenues=before.catalogue.revenues)
+        terms_after = terms.filled_from(after.catalogue, shop.catalogue)
+        terms.check_prices(model, terms_before, terms_after, after.offered, list(change.prices))
+
+        changed = shop.catalogue.items.is_in(before.plan.differences(after.plan).implode()).to_numpy()
+        on_other_terms = terms.on_other_terms(terms_before, terms_after, model.features.ids.to_list())
+        changed = changed | (on_other_terms & (before.offered | after.offered))
+        touched = [category for category in shop.categories if changed[category.items].any()]
+        visitors = Visitors.of(shop, [before.plan, after.plan], types, groups, options)
+        scenarios = Scenario(shop, before.plan, visitors), Scenario(shop, after.plan, visitors)
+        return cls(*scenarios, terms_before, terms_after, touched)
+
+    def for_visitors(self, visitors: Visitors) -> Self:
+        """Return the same change, as others meet it."""
+        return replace(
+            self, before=replace(self.before, visitors=visitors), after=replace(self.after, visitors=visitors)
+        )
+
+    def offers(self, category: Category, problem: AssortmentProblem) -> tuple[CategoryOffers, CategoryOffers]:
+        """Return what is on offer in one category, before and after."""
+
+        def of(scenario: Scenario, catalogue: Catalogue) -> CategoryOffers:
+            return CategoryOffers.of(
+                scenario, category, replace(problem, catalogue=catalogue.among(category.items))
+            )
+
+        return of(self.before, self.terms_before), of(self.after, self.terms_after)
+
+
+def _sides(
+    model: Model,
+    catalogue: Catalogue,
+    given: Plan | None,
+    second: Plan | Catalogue | dict[str, float] | None,
+    change: Change,
+) -> tuple[Side, Side]:
+    """Work out what is on offer before and after. Without a plan, an added item is not on offer before."""
+    if given is not None:
+        require_revenues(given, catalogue)
+    later_terms = catalogue
+    if isinstance(second, Catalogue):
+        catalogue, later_terms = terms.numbered_alike(catalogue, second)
+        _warn_of_unmodelled_prices(model, catalogue, later_terms)
+        later_terms = terms.filled_from(later_terms, catalogue)
+    elif isinstance(second, Plan):
+        require_revenues(second, catalogue)
+    elif second:
+        unlisted = f"{catalogue.name} does not list"
+        require_among(second, catalogue.items, "--after", unlisted, "Give it a revenue there.")
+        later_terms = terms.repriced(model, catalogue, second, "--after")
+
+    def everything_in(table: Catalogue) -> Plan:
+        return Plan.for_everybody(table.name, table.items.filter(table.available))
+
+    added = pl.Series(change.add, dtype=pl.String).unique(maintain_order=True)
+    for_sale = later_terms.items.filter(later_terms.available)
+    require_among(added, for_sale, "--add", f"{later_terms.name} does not list", "Give it a revenue there.")
+    before = Side(given or everything_in(catalogue).without(added), catalogue)
+    plan = second if isinstance(second, Plan) else given or everything_in(later_terms)
+
+    on_offer = Side(plan, later_terms).offered_items
+    require_among(
+        change.drop, on_offer, "--drop", f"{plan.name} does not offer", "Name an item that it does."
+    )
+    plan = plan.without(pl.Series(change.drop, dtype=pl.String)).including(added)
+    on_offer = Side(plan, later_terms).offered_items
+    if not (model.items.knows(on_offer).any() or len(added)):
+        raise UsageError("The change leaves nothing on offer, so every sale would be lost. Keep an item.")
+    if change.prices:
+        require_among(
+            change.prices, on_offer, "--price", f"{plan.name} does not offer", "Name one that it does."
+        )
+        later_terms = terms.repriced(model, later_terms, change.prices, "--price")
+    return before, Side(plan, later_terms)
+
+
+def _warn_of_unmodelled_prices(model: Model, before: Catalogue, after: Catalogue) -> None:
+    if not all(name in one.feature_values for one in (before, after) for name in unmodelled_prices(model)):
+        return
+    changed = terms.on_other_terms(before, after, unmodelled_prices(model), revenues=False)
+    items = before.items.filter(changed & before.available & after.available)
+    if len(items):
+        logger.warning(
+            "The model has no price feature, so the new prices of %s in %s neither cost nor win sales: %s. "
+            "To allow for prices, fit with --feature price.",
+            counted(len(items), "item"),
+            after.name,
+            listed(items),
+        )
