@@ -21,6 +21,7 @@ from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation import model_profile, shop_profile
 from mmnl_cli.evaluation.attributes import part_worths
 from mmnl_cli.evaluation.attributes.traits import taste_shifts
+from mmnl_cli.evaluation.decisions import willingness
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.model import Model
 from mmnl_cli.tables.output.destination import Destination
@@ -29,6 +30,7 @@ from mmnl_cli.tables.sources import Source, as_list, describe
 logger = logging.getLogger(__name__)
 
 _RANKING_LENGTH = 10
+_RIVALS = 20  # of each item, in the table of elasticities
 _FACTOR_ENDS = 3  # items
 
 
@@ -41,6 +43,12 @@ def inspect(
     similar_types: str | None = None,
     utilities: bool = False,
     attributes: bool = False,
+    willingness_to_pay: bool = False,
+    at_price: float | None = None,
+    elasticities: bool = False,
+    items: Sequence[str] = (),
+    revenues: Source | None = None,
+    no_purchase_rate: float | None = None,
     category: str | None = None,
     by_category: bool = False,
     top: int | None = None,
@@ -52,23 +60,34 @@ def inspect(
     """Show what is in a model or a log, as `mmnl inspect` does.
 
     Returns what `--format json` prints; or with `types`, `similar_items`, `similar_types`, `utilities`,
-    `attributes` or `by_category`, a table.
+    `attributes`, `willingness_to_pay`, `elasticities` or `by_category`, a table.
     """
     check_keywords(keywords, LogKeywords)
     check_at_least(1, top=top)
     check_plot(plot)
     tables = {
         "--utilities": utilities,
-        "--type": bool(types) and not utilities,
+        "--type": bool(types) and not (utilities or elasticities),
         "--similar-items": bool(similar_items),
         "--similar-types": bool(similar_types),
-        "--attributes": attributes,
+        "--attributes": attributes and not willingness_to_pay,
+        "--willingness-to-pay": willingness_to_pay,
+        "--elasticities": elasticities,
         "--by-category": by_category,
     }
     asked = [flag for flag, given in tables.items() if given]
     if len(asked) > 1:
         raise UsageError(f"{' and '.join(asked)} each give a table of their own. Ask for one at a time.")
-    if attributes and category is not None:
+    _check_needs(asked, "--willingness-to-pay", {"--at-price": at_price})
+    of_elasticities = {
+        "--item": items or None,
+        "--revenues": revenues,
+        "--no-purchase-rate": no_purchase_rate,
+    }
+    _check_needs(asked, "--elasticities", of_elasticities)
+    if plot and (willingness_to_pay or elasticities):
+        raise UsageError(f"{asked[0]} has no picture. Leave out --plot.")
+    if asked == ["--attributes"] and category is not None:
         raise UsageError("All categories share the part-worths of --attributes. Leave out --category.")
     category = None if category is None else str(category)
     others = {
@@ -80,7 +99,7 @@ def inspect(
     sources = [] if isinstance(subject, Model) else as_list(subject)
     options = reading_options(LogOptions, keywords)
     output = destination(keywords)
-    check_files(output, [*sources, item_attributes, type_attributes], [plot, options.rejects])
+    check_files(output, [*sources, revenues, item_attributes, type_attributes], [plot, options.rejects])
 
     if isinstance(subject, Model):
         model = subject
@@ -95,6 +114,23 @@ def inspect(
         return _inspect_log(sources, options, output, plot)
 
     [model] = loaded_with_new_ids([model], item_attributes, type_attributes, options.table)
+    if willingness_to_pay:
+        table = willingness.willingness_to_pay(shop_profile.narrowed(model, category), at_price)
+        return deliver([table], output)
+    if elasticities:
+        from mmnl_cli.evaluation.decisions.elasticities import elasticities_of  # only this needs a shop
+
+        batches = elasticities_of(
+            model,
+            revenues,
+            items=names(items),
+            types=names(types) or None,
+            category=category,
+            top=top or _RIVALS,
+            no_purchase_rate=no_purchase_rate,
+            options=options.table,
+        )
+        return deliver(batches, output)
     if attributes:
         return _inspect_attributes(model, output, plot)
     result: dict[str, Any] | pl.DataFrame
@@ -118,6 +154,12 @@ def inspect(
 
         plots.save(plots.of_model(shop_profile.narrowed(model, category)), plot)
     return result
+
+
+def _check_needs(asked: list[str], needed: str, flags: Mapping[str, object]) -> None:
+    given = [flag for flag, value in flags.items() if value is not None]
+    if given and needed not in asked:
+        raise UsageError(f"{given[0]} is for {needed}. Add that, or leave it out.")
 
 
 def _inspect_attributes(model: Model, output: Destination | None, plot: Path | None) -> pl.DataFrame:

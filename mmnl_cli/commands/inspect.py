@@ -30,7 +30,29 @@ from mmnl_cli.commands.options import FILE
         "--top",
         metavar="N",
         type=click.IntRange(min=1),
-        help="The length of lists.  [default: 10; 3 for a factor's ends and best sellers]",
+        help="The length of lists.  [default: 10; 3 for a factor's ends and best sellers; 20 for rivals]",
+    ),
+)
+@section(
+    "Prices",
+    click.option(
+        "--elasticities", is_flag=True, help="List how each item's price moves its own and rivals' sales."
+    ),
+    click.option(
+        "--item", "items", metavar="ITEM", multiple=True, help="Only for this item's price. Repeatable."
+    ),
+    click.option(
+        "--revenues", metavar="FILE", type=FILE, help="The items and prices at which to take elasticities."
+    ),
+    options.no_purchase_rate_option,
+    click.option(
+        "--willingness-to-pay", is_flag=True, help="List what each level and feature is worth in money."
+    ),
+    click.option(
+        "--at-price",
+        metavar="P",
+        type=options.FiniteFloat(0, min_open=True),
+        help="The price at which to value them, with log(price).  [default: the usual one]",
     ),
 )
 @options.new_id_options

@@ -10,7 +10,7 @@ import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import UsageError
-from mmnl_cli.model.features import column_of_each_feature, feature_columns, in_own_units
+from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_columns, in_own_units
 from mmnl_cli.model.model import Model, Vectors
 from mmnl_cli.model.placement import latest_values
 from mmnl_cli.tables.column_names import ROLES, bare_key
@@ -49,6 +49,13 @@ class PriceFeatures:
     def of(cls, model: Model, asked_by: str) -> Self:
         """Find the price, or raise UsageError. `asked_by` is the command or flag that needs it."""
         columns = price_columns(model)
+        attributes = model.item_attributes.encoding.attributes if model.item_attributes else ()
+        if not columns and (names := likeliest_prices([attribute.name for attribute in attributes])):
+            raise UsageError(
+                f"{asked_by} needs the price as a feature of each offer, and in this model '{names[0]}' is "
+                "an attribute, so that another price makes another item. Compare such items with whatif "
+                "--drop and --add, or refit with --feature price."
+            )
         if not columns:
             raise UsageError(
                 f"{asked_by} needs to know how demand moves with price, and the model has no price feature. "
@@ -105,9 +112,14 @@ class PriceFeatures:
 
 
 def price_columns(model: Model) -> list[str]:
-    """Return the columns that could be the price. `price` beats `unit_price`, which beats `fuel_cost`."""
-    columns = list(dict.fromkeys(one.column for one in feature_columns(model) if one.is_price))
-    for names in ["price"], ROLES["price"].sure.split():
-        if called := [column for column in columns if bare_key(column) in names]:
+    """Return the columns of those features that could be the price."""
+    return likeliest_prices([one.column for one in feature_columns(model) if one.is_price])
+
+
+def likeliest_prices(names: list[str]) -> list[str]:
+    """Return those that could be the price. `price` beats `unit_price`, which beats `fuel_cost`."""
+    prices = [name for name in dict.fromkeys(names) if FeatureColumn(name, name).is_price]
+    for usual in ["price"], ROLES["price"].sure.split():
+        if called := [name for name in prices if bare_key(name) in usual]:
             return called
-    return columns
+    return prices

@@ -8,26 +8,21 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.errors import UsageError
-from mmnl_cli.evaluation.attributes.effect import Effect, Line, as_vectors, effects_among
-from mmnl_cli.evaluation.attributes.importance import TAIL, importances, typical_offers
+from mmnl_cli.evaluation.attributes.effect import as_vectors, effects_among
+from mmnl_cli.evaluation.attributes.importance import importances, typical_offers
+from mmnl_cli.evaluation.attributes.levels import (
+    FEW_LEVELS,
+    LevelWorth,
+    attribute_levels,
+    feature_levels,
+    root_of_tastes,
+)
 from mmnl_cli.evaluation.new_ids import without_new_ids
 from mmnl_cli.model import Model
-from mmnl_cli.model.features import FeatureColumn, feature_columns
+from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.placement import placement_values
 
 COLUMNS = ("attribute", "level", "utility", "spread", "importance")
-
-_FEW_LEVELS = 20  # which a person can read as a list
-_STRAIGHT = 0.8  # the share of the part-worths' variance that a line must explain to stand for them
-
-
-@dataclass(frozen=True)
-class _Level:
-    """A row of the table."""
-
-    name: str
-    vector: Floats  # (rank + 1,) as in `effect`
-    steps: float | None = None  # for a slope: how many of its units the usual offers span
 
 
 @dataclass(frozen=True)
@@ -35,7 +30,7 @@ class _Subject:
     """An attribute or a feature."""
 
     name: str
-    levels: list[_Level]
+    levels: list[LevelWorth]
     offers: Floats  # its `typical_offers`
 
 
@@ -54,10 +49,13 @@ def part_worths(model: Model) -> pl.DataFrame:
             f"Fit it with --item-attributes FILE.{hint}"
         )
     tastes = np.column_stack([np.ones(len(model.types)), model.types.factors])
-    # A vector's product with this has the norm of its part-worths' root mean square over the types.
-    root = np.linalg.qr(tastes / np.sqrt(len(tastes))).R.T
+    root = root_of_tastes(tastes)
     subjects = [
-        _Subject(effect.attribute.name, _levels(effect, root), typical_offers(effect.vectors, effect.weights))
+        _Subject(
+            effect.attribute.name,
+            attribute_levels(effect, root),
+            typical_offers(effect.vectors, effect.weights),
+        )
         for effect in effects_among(model.item_attributes, model.items)
     ]
     subjects += _features(model, taken=[subject.name for subject in subjects])
@@ -77,7 +75,7 @@ def part_worths(model: Model) -> pl.DataFrame:
             "steps": pl.Series([level.steps for level in subject.levels], dtype=pl.Float64),
         }
         tables.append(pl.DataFrame(table))
-    is_short = pl.len().over("attribute") <= _FEW_LEVELS
+    is_short = pl.len().over("attribute") <= FEW_LEVELS
     best_first = pl.when(~is_short).then("utility")
     return pl.concat(tables).sort(
         is_short,
@@ -87,46 +85,6 @@ def part_worths(model: Model) -> pl.DataFrame:
         descending=[True, True, False, True],
         maintain_order=True,
     )
-
-
-def _levels(effect: Effect, root: Floats) -> list[_Level]:
-    """Return an attribute's rows: its tags, its levels about their mean, or its slope."""
-    reading = effect.attribute.reading
-    names = [level.name for level in effect.levels]
-    vectors = effect.of_levels()
-    if reading.kind == "tags":
-        return list(map(_Level, names, vectors))
-    line = effect.line
-    if line is None:
-        return _centred(names, vectors)
-
-    words = [place for place, level in enumerate(effect.levels) if level.number is None]  # such as a gap
-    distinct, first_cells = np.unique(effect.numbers, return_index=True)
-    first_cells = first_cells[~np.isnan(distinct)]
-    if len(first_cells) <= 2 and not reading.numbers_are_levels:
-        cells = [*effect.cells.gather(first_cells), *(names[place] for place in words)]
-        return _centred(cells, np.vstack([effect.vectors[first_cells], vectors[words]]))
-    if reading.numbers_are_levels and (len(first_cells) <= _FEW_LEVELS or not _is_straight(line, root)):
-        return _centred(names, vectors)
-
-    slope = line.slope
-    values = line.numbers.clip(slope.low, slope.high)
-    row = _slope(
-        line.per_term / slope.scale,
-        np.log(values) if slope.logarithm else values,
-        line.weights,
-        logarithm=slope.logarithm,
-        unit="year" if reading.unit and reading.unit.dated else "unit",
-    )
-    return [row, *(_Level(names[place], vectors[place] - line.centre) for place in words)]
-
-
-def _is_straight(line: Line, root: Floats) -> bool:
-    """Tell whether the numbers act as amounts, and not as codes."""
-    terms = line.slope.term(line.numbers)
-    explained = np.cov(terms, aweights=line.weights, bias=True) * np.square(line.per_term @ root).sum()
-    unexplained = np.average(np.square(line.residuals @ root).sum(axis=1), weights=line.weights)
-    return bool(explained >= _STRAIGHT * (explained + unexplained))
 
 
 def _features(model: Model, taken: Sequence[str]) -> Iterator[_Subject]:
@@ -142,23 +100,5 @@ def _features(model: Model, taken: Sequence[str]) -> Iterator[_Subject]:
         vectors = as_vectors(model.features)[rows]
         values = model.logged.features[rows]
         name = f"{column.name} (feature)" if column.name in taken else column.name
-        levels = _feature_levels(column, vectors, values[0], weights)
+        levels = feature_levels(column, vectors, values[0], weights)
         yield _Subject(name, levels, typical_offers(values.T @ vectors, weights))
-
-
-def _feature_levels(column: FeatureColumn, vectors: Floats, values: Floats, weights: Floats) -> list[_Level]:
-    if column.kind in ("number", "log"):
-        return [_slope(vectors[0], values, weights, logarithm=column.kind == "log")]
-    base = np.zeros(vectors.shape[1])
-    return _centred(column.levels if column.kind == "levels" else ("no", "yes"), np.vstack([base, vectors]))
-
-
-def _centred(names: Sequence[str], vectors: Floats) -> list[_Level]:
-    return list(map(_Level, names, vectors - vectors.mean(axis=0)))
-
-
-def _slope(vector: Floats, values: Floats, weights: Floats, *, logarithm: bool, unit: str = "unit") -> _Level:
-    """Return the row of a coefficient on `values`, which are natural logarithms if `logarithm`."""
-    low, high = np.quantile(values, [TAIL, 1 - TAIL], weights=weights, method="inverted_cdf")
-    step = np.log(2) if logarithm else 1.0
-    return _Level("per doubling" if logarithm else f"per {unit}", vector * step, (high - low) / step)
