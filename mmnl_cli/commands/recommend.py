@@ -6,6 +6,7 @@ import click
 
 import mmnl_cli
 from mmnl_cli.commands import options
+from mmnl_cli.commands.console import terminal
 from mmnl_cli.commands.help import OUTPUT, SectionedCommand, section
 from mmnl_cli.commands.options import FILE
 
@@ -101,4 +102,5 @@ def recommend(types: tuple[str, ...], **flags: Any) -> None:
       mmnl recommend shop.parquet --revenues revenues.csv --one-for-all \\
         --total-size 500 --skip-doubtful --details
     """
-    mmnl_cli.recommend(types=types or None, **flags)
+    with terminal.progress("Recommending"):
+        mmnl_cli.recommend(types=types or None, **flags)
