@@ -17,7 +17,8 @@ from mmnl_cli.api.keywords import (
     names,
     table_options,
 )
-from mmnl_cli.assortment.whatif.change import Change, Comparison
+from mmnl_cli.assortment.whatif.change import Change
+from mmnl_cli.assortment.whatif.comparison import Comparison
 from mmnl_cli.assortment.whatif.outcome import Outcome
 from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.compiled.threads import available_threads

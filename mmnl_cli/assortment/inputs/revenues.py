@@ -31,7 +31,7 @@ _NO_ID = pl.lit(None, pl.String)
 
 def read_catalogue(
     model: Model,
-    revenues: Source | None,
+    revenues: Source | Table | None,
     stock: Source | None,
     options: TableOptions,
     other_features: Sequence[str | FeatureColumn] = (),
@@ -53,7 +53,8 @@ def read_catalogue(
         )
     else:
         expect = [*usual_names("item", "revenue", "price", "type", "category"), *(f.column for f in features)]
-        table = read_table(revenues, options.for_side_tables(), expect=expect)
+        side_options = options.for_side_tables()
+        table = revenues if isinstance(revenues, Table) else read_table(revenues, side_options, expect=expect)
         name = table.name
         rows = _revenue_rows(table, model, features, has_stock=stock is not None)
         require_common(rows["item"], name, model.items.ids, "the model", "item")

@@ -1,7 +1,5 @@
 """The table of `--after`, which may be a plan, a revenues table or a list of prices."""
 
-from dataclasses import replace
-
 import polars as pl
 
 from mmnl_cli.assortment.catalogue import Catalogue
@@ -29,9 +27,7 @@ def read_after(model: Model, source: Source, options: TableOptions) -> Plan | Ca
     if is_nested(table) or table.has("expected_revenue"):  # which `recommend` wrote
         return plan_in(table, model)
     if table.has("revenue") or sure_columns(table, "revenue"):
-        return replace(
-            read_catalogue(model, table.frame, None, options, unmodelled_prices(model)), name=table.name
-        )
+        return read_catalogue(model, table, None, options, unmodelled_prices(model))
     if prices := [*filter(table.has, price_columns(model)), *sure_columns(table, "price")]:
         return _prices(table, prices[0], model)
     if unused := [name for name in features if table.has(name)]:

@@ -1,28 +1,21 @@
-"""A change that is asked about, checked and turned into two scenarios in one shop."""
+"""A change that is asked about, checked and applied to the plan and its terms."""
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self
 
 import polars as pl
 
 from mmnl_cli.arrays import Flags
 from mmnl_cli.assortment.catalogue import Catalogue
-from mmnl_cli.assortment.categories import Category
-from mmnl_cli.assortment.inputs.revenues import read_catalogue
-from mmnl_cli.assortment.problem import AssortmentProblem
 from mmnl_cli.assortment.whatif import terms
-from mmnl_cli.assortment.whatif.after import read_after, unmodelled_prices
+from mmnl_cli.assortment.whatif.after import unmodelled_prices
 from mmnl_cli.assortment.whatif.names import require_among
-from mmnl_cli.assortment.whatif.plan import Plan, read_plan
-from mmnl_cli.assortment.whatif.purchases import CategoryOffers
-from mmnl_cli.assortment.whatif.scenario import Scenario, require_revenues, shop_for
-from mmnl_cli.assortment.whatif.visitors import Visitors
+from mmnl_cli.assortment.whatif.plan import Plan
+from mmnl_cli.assortment.whatif.scenario import require_revenues
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model
-from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.wording import counted, listed
 
@@ -67,71 +60,7 @@ class Side:
         return self.catalogue.items.filter(self.offered)
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """The same visitors in the same shop, before and after. Both catalogues are numbered as the shop's."""
-
-    before: Scenario
-    after: Scenario
-    terms_before: Catalogue
-    terms_after: Catalogue
-    categories: list[Category]  # those that the change touches
-
-    @classmethod
-    def read(
-        cls,
-        model: Model,
-        revenues: Source,
-        plan: Source | None,
-        change: Change,
-        *,
-        types: Sequence[str] | None,
-        groups: Source | None,
-        categories: Sequence[str],
-        no_purchase_rate: float | None,
-        options: TableOptions,
-    ) -> Self:
-        """Read the tables and apply the change. Raises UsageError for one that cannot be made."""
-        given = None if plan is None else read_plan(model, plan, options)
-        second = None if change.after is None else read_after(model, change.after, options)
-        other_features = unmodelled_prices(model) if isinstance(second, Catalogue) else []
-        catalogue = read_catalogue(model, revenues, None, options, other_features)
-        before, after = _sides(model, catalogue, given, second, change)
-
-        named = given is not None or isinstance(second, Plan)
-        later = after.offered_items if named else pl.Series(change.add, dtype=pl.String)
-        both = terms.with_newcomers(before.catalogue, after.catalogue, after.offered & ~before.offered)
-        shop = shop_for(model, both, given, categories, no_purchase_rate, later)
-        terms_before = replace(shop.catalogue, revenues=before.catalogue.revenues)
-        terms_after = terms.filled_from(after.catalogue, shop.catalogue)
-        terms.check_prices(model, terms_before, terms_after, after.offered, list(change.prices))
-
-        changed = shop.catalogue.items.is_in(before.plan.differences(after.plan).implode()).to_numpy()
-        on_other_terms = terms.on_other_terms(terms_before, terms_after, model.features.ids.to_list())
-        changed = changed | (on_other_terms & (before.offered | after.offered))
-        touched = [category for category in shop.categories if changed[category.items].any()]
-        visitors = Visitors.of(shop, [before.plan, after.plan], types, groups, options)
-        scenarios = Scenario(shop, before.plan, visitors), Scenario(shop, after.plan, visitors)
-        return cls(*scenarios, terms_before, terms_after, touched)
-
-    def for_visitors(self, visitors: Visitors) -> Self:
-        """Return the same change, as others meet it."""
-        return replace(
-            self, before=replace(self.before, visitors=visitors), after=replace(self.after, visitors=visitors)
-        )
-
-    def offers(self, category: Category, problem: AssortmentProblem) -> tuple[CategoryOffers, CategoryOffers]:
-        """Return what is on offer in one category, before and after."""
-
-        def of(scenario: Scenario, catalogue: Catalogue) -> CategoryOffers:
-            return CategoryOffers.of(
-                scenario, category, replace(problem, catalogue=catalogue.among(category.items))
-            )
-
-        return of(self.before, self.terms_before), of(self.after, self.terms_after)
-
-
-def _sides(
+def before_and_after(
     model: Model,
     catalogue: Catalogue,
     given: Plan | None,

@@ -5,7 +5,7 @@ import numpy as np
 from mmnl_cli.arrays import Floats
 from mmnl_cli.assortment.categories import Category
 from mmnl_cli.assortment.groups.group import systematic_sample
-from mmnl_cli.assortment.whatif.change import Comparison
+from mmnl_cli.assortment.whatif.comparison import Comparison
 from mmnl_cli.assortment.whatif.purchases import Purchases, Tastes
 from mmnl_cli.assortment.whatif.visitors import Visitors
 from mmnl_cli.compiled.threads import in_parallel

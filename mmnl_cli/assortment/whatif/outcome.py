@@ -8,7 +8,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.assortment.categories import Category, counted_categories
-from mmnl_cli.assortment.whatif.change import Comparison
+from mmnl_cli.assortment.whatif.comparison import Comparison
 from mmnl_cli.assortment.whatif.interval import change_interval
 from mmnl_cli.assortment.whatif.purchases import Purchases, Tastes
 from mmnl_cli.errors import UsageError
@@ -16,6 +16,7 @@ from mmnl_cli.progress import report_progress
 from mmnl_cli.wording import counted
 
 _NAMED = 3  # items on each side, in the summary
+_WORTH_NAMING = 0.01  # of the demand that moves
 _FIGURES = ("share_before", "share_after", "revenue_before", "revenue_after")
 
 
@@ -143,10 +144,12 @@ def _rows(comparison: Comparison, category: Category, before: Purchases, after: 
 def _parts(changes: pl.DataFrame, no_purchase: str, total: float) -> str:
     """List the main items' parts of the total, the other items', and that of no purchase."""
     items = changes.drop_nulls("name").sort("share", descending=True)
-    named = _NAMED + (len(items) == _NAMED + 1)
+    named = min(_NAMED, int((items["share"] >= _WORTH_NAMING * total).sum()))
     parts = [(f"'{name}'", share) for name, share in items.head(named).select("name", "share").iter_rows()]
     if len(items) > named:
-        parts.append((f"{len(items) - named:,} other items", items["share"][named:].sum()))
+        parts.append(
+            (counted(len(items) - named, "other item" if named else "item"), items["share"][named:].sum())
+        )
     parts += [(no_purchase, share) for share in changes.filter(pl.col("name").is_null())["share"]]
     return ", ".join(f"{name} {share / total:.0%}" for name, share in parts)
 

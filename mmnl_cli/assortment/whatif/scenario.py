@@ -133,23 +133,24 @@ def shop_for(
     plan: Plan | None,
     categories: Sequence[str],
     no_purchase_rate: float | None,
-    later: pl.Series | None = None,
+    later: Sequence[str] = (),
+    added: Sequence[str] = (),
 ) -> Shop:
     """Return the shop that sells the plan's items, or without a plan all that the model can value.
 
-    It also sells the items that are to be offered `later`. Placement is held at that of as many places as the
-    plan fills, as it was when `recommend` made it.
+    It also sells what it can of the items that are to be offered `later`, and all that are `added`. Placement
+    is held at that of as many places as the plan fills, as it was when `recommend` made it.
     """
-    named = catalogue.items.clear() if later is None else later
+    named = pl.Series([*later, *added], dtype=pl.String)
     if plan is not None:
         require_revenues(plan, catalogue)
         named = pl.concat([plan.items, named])
-    unseen = named.filter(~model.items.knows(named)).unique(maintain_order=True).to_list()
+    include = list(dict.fromkeys([*added, *named.filter(~model.items.knows(named))]))
     if plan is None:
-        return Shop.of(model, catalogue, Rules(include=unseen, categories=categories), no_purchase_rate)
+        return Shop.of(model, catalogue, Rules(include=include, categories=categories), no_purchase_rate)
     rules = Rules(
-        max_size=max(_largest_assortment(model, plan), len(unseen)),
-        include=unseen,
+        max_size=max(_largest_assortment(model, plan), len(include)),
+        include=include,
         exclude=catalogue.items.filter(~catalogue.items.is_in(named.implode())).to_list(),
         categories=categories,
     )

@@ -208,6 +208,15 @@ def test_a_change_that_cannot_be_made_is_refused(plain, keywords, message, tmp_p
     assert not list(tmp_path.iterdir())
 
 
+def test_a_change_to_an_item_that_is_left_out_is_refused(plain):
+    revenues = pl.concat([plain.revenues, plain.revenues[0].with_columns(item=pl.lit("tea"))])
+    with pytest.raises(mmnl_cli.UsageError, match="'tea', which the model has not seen"):
+        plain.whatif(revenues=revenues, drop=["c0-0", "tea"])
+    revenues = plain.revenues.with_columns(category=pl.Series(list("aaabb")))
+    with pytest.raises(mmnl_cli.UsageError, match="'c0-4', outside --category"):
+        plain.whatif(revenues=revenues, drop=["c0-0", "c0-4"], categories=["a"])
+
+
 def test_the_same_terms_again_change_nothing(case):
     for keywords in {"after": case.revenues.reverse()}, {"prices": {"c0-0": case.revenues["price"][0]}}:
         with pytest.raises(mmnl_cli.UsageError, match="changes nothing"):
