@@ -106,7 +106,11 @@ def _own_start(
     factors[summary.item_rows] = items
     factors[summary.option_rows] -= factors[summary.option_rows].mean(axis=0)
     factors[summary.feature_rows] = features * summary.feature_scales[:, None]
-    return Estimate(assemble(summary, factors, np.zeros(summary.row_count)), earlier.rank)
+    # The model keeps no variances of these. But a member's prior has a second moment of 1.
+    variances = np.zeros_like(factors)
+    variances[summary.type_rows] = 1 - np.square(factors[summary.type_rows]).mean(axis=0)
+    matrix = assemble(summary, factors, np.zeros(summary.row_count))
+    return Estimate(matrix, earlier.rank, variances=variances)
 
 
 def log_attraction(likelihood: Likelihood, estimate: Estimate) -> Details:

@@ -49,8 +49,7 @@ def sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
     ridge[:, column] = intercept_precisions(
         summary, estimate.intercept_ridge or 0, item_attributes=bool(regressions)
     )
-    derived_rows = slice(summary.feature_rows.start + summary.column_count, None)
-    ridge[derived_rows, column] = coefficient_precisions(summary)[summary.column_count :]
+    ridge[summary.derived_rows, column] = coefficient_precisions(summary)[summary.column_count :]
     steps = np.zeros(estimate.matrix.shape)
     steps[summary.v_rows, column] = 1 / (summary.information + ridge[:, column])[summary.v_rows]
     hierarchy = Hierarchy.of(regressions, np.ones(column), ridge, steps)

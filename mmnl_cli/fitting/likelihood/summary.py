@@ -119,6 +119,11 @@ class LogSummary:
         return slice(self.option_rows.stop, self.row_count)
 
     @property
+    def derived_rows(self) -> slice:
+        """The last of the features'."""
+        return slice(self.row_count - len(self.derived), self.row_count)
+
+    @property
     def option_count(self) -> int:
         return len(self.item_ids) + 1 if self.no_purchase else len(self.item_ids)
 

@@ -72,18 +72,26 @@ class Shop:
         return pl.DataFrame(columns)
 
 
+def utilities(view, rows):
+    """Each offer's, under a plain view of a model whose one feature is log(price)."""
+    offers = rows.explode("assortment", "price", empty_as_null=False)
+    values = np.log(offers["price"].to_numpy())[None]
+    items = view.items.find(offers["assortment"])
+    return offer_utilities(view.vectors(), view.types.find(rows["type"]), _offsets(rows), items, values)
+
+
 def losses(model, log):
-    """Each row's −log probability, category by category, for a model whose one feature is log(price)."""
+    """Each row's −log probability, category by category."""
     results = []
     for (category,), rows in log.group_by("category", maintain_order=True):
-        view = model.of_category(category) if model.categories else model.flattened()
-        offers = rows.with_row_index().explode("assortment", "price", empty_as_null=False)
-        offsets = np.append(0, rows["assortment"].list.len().cum_sum()).astype(np.int64)
-        values = np.log(offers["price"].to_numpy())[None]
-        items = view.items.find(offers["assortment"])
-        utilities = offer_utilities(view.vectors(), view.types.find(rows["type"]), offsets, items, values)
-        chosen = (offers["assortment"] == offers["choice"]).fill_null(False).to_numpy()
-        sums = np.logaddexp.reduceat(utilities, offsets[:-1])
-        sums = np.logaddexp(sums, 0) if model.no_purchase else sums
-        results.append(sums - np.add.reduceat(utilities * chosen, offsets[:-1]))
+        values = utilities(model.of_category(category) if model.categories else model.flattened(), rows)
+        starts = _offsets(rows)[:-1]
+        offers = rows.explode("assortment", empty_as_null=False)
+        chosen = offers["assortment"].eq_missing(offers["choice"]).to_numpy()
+        log_sums = np.logaddexp(np.logaddexp.reduceat(values, starts), 0 if model.no_purchase else -np.inf)
+        results.append(log_sums - np.add.reduceat(values * chosen, starts))
     return np.concatenate(results)
+
+
+def _offsets(rows):
+    return np.append(0, rows["assortment"].list.len().cum_sum()).astype(np.int64)

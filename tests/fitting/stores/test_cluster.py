@@ -23,6 +23,7 @@ from tests.fitting.likelihood.test_kernel import random_matrix
 from tests.fitting.likelihood.test_shelf_kernel import assert_matches_twin
 from tests.fitting.oracle import simulated, utilities
 from tests.fitting.shelves import shelved_log, with_derived_features
+from tests.fitting.shop.shops import Shop, losses
 
 pytestmark = pytest.mark.xdist_group("cluster")
 
@@ -50,6 +51,18 @@ def folder(tmp_path_factory):
 
 def objective(model):
     return model.info["statistics"]["objective"]
+
+
+def test_the_cluster_fits_a_shop_as_one_machine_does(cluster, tmp_path):
+    log = Shop(categories=6, types=100, taste=2, no_purchase=True).log
+    log.write_parquet(tmp_path / "log.parquet")
+    flags = {"features": ["log(price)"], "by_category": True, "history": True, "rank": 1}
+    here, there = (
+        mmnl_cli.fit(tmp_path / "log.parquet", scheduler=scheduler, **flags)
+        for scheduler in (None, cluster.scheduler_address)
+    )
+    assert there.categories.rank == 1
+    assert losses(there, log) == pytest.approx(losses(here, log), abs=0.05)
 
 
 @pytest.mark.parametrize("method", ["nuclear", "auto"])

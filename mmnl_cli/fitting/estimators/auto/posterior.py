@@ -40,6 +40,9 @@ from mmnl_cli.fitting.solvers import lbfgs
 
 FULL_SHRINKAGE = 1.0
 _SHARED_TAU = 0.25  # a factor that moves utilities by about ½; results change little from ⅛ to 1
+# Of τ, for the history's features. They are made of a type's own choices, so coefficients of its own would
+# explain when it happened to buy. That predicts worse, and crowds out its tastes.
+_DERIVED_SHARE = 1e-4
 _STEPS = 4  # of L-BFGS, between updates of the variances
 
 
@@ -279,6 +282,7 @@ def _prior_precision(posterior: Posterior) -> Reals:
     precision = np.ones_like(posterior.means)
     precision[summary.type_rows] = summary.type_weights[:, None]
     precision[summary.v_rows, :rank] = 1 / posterior.tau
+    precision[summary.derived_rows, :rank] /= _DERIVED_SHARE
     for regression in posterior.regressions:
         precision[regression.rows, :rank] /= regression.own_share
     item_attributes = of_items(posterior.regressions) is not None

@@ -9,13 +9,13 @@ The levels, the items' own parts, and each feature's deviations have prior varia
 (MacKay 1992). So a category with few rows gets about the common coefficients, and an average level.
 """
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.compiled.vectors import LANES
+from mmnl_cli.fitting.estimators.categories.layout import Layout, Parameters
 from mmnl_cli.fitting.estimators.factors import Estimate, assemble
 from mmnl_cli.fitting.estimators.intercepts import (
     FEATURE_PRECISION,
@@ -25,80 +25,14 @@ from mmnl_cli.fitting.estimators.intercepts import (
 )
 from mmnl_cli.fitting.likelihood.passes import Likelihood, Query, Sums
 from mmnl_cli.fitting.likelihood.shop.deviations import Deviations, deviating_shards
-from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.solvers import Solution, lbfgs
 from mmnl_cli.progress import report_progress
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 _ROUNDS = 12
 _STEPS = 6  # of L-BFGS, between updates of the priors
 _TOL = 1e-5
 _SETTLED = 0.1  # a relative change of every prior variance
 _FIRST_DEVIATION = 0.01  # the variance of a standardised coefficient's
-_LEAST_VARIATION = 1e-3  # within items, as a share of that within the category
-
-
-class _Parameters(NamedTuple):
-    """The parts of the solver's point, or of anything that is laid out like it."""
-
-    items: Floats  # (items,) their own parts
-    levels: Floats  # (categories,) which count for nothing without no purchase
-    deviations: Floats  # (categories × features,)
-    coefficients: Floats  # (features,)
-    trend: Floats  # (features,)
-    no_purchase: Floats  # (1,), or (0,) if the log has none
-
-
-@dataclass(frozen=True)
-class _Layout:
-    """The linear map from the parameters to the intercepts of the shards' rows of V."""
-
-    summary: LogSummary
-    to_rows: "csr_array"
-    sizes: list[int]  # of the parts
-    within_items: Floats  # (categories × features,) the share of a feature's variance
-
-    @classmethod
-    def of(cls, summary: LogSummary) -> Self:
-        from scipy.sparse import block_array, csr_array, eye_array, kron
-
-        categories = summary.categories
-        assert categories is not None
-        items, features = len(summary.item_ids), len(summary.feature_names)
-        usual = summary.usual_values[:items]
-        places = np.arange(items), categories.of_items
-        levels = csr_array((np.full(items, float(summary.no_purchase)), places), (items, len(categories)))
-        columns = categories.of_items[:, None] * features + np.arange(features)
-        places = np.arange(items).repeat(features), columns.ravel()
-        own_usual = csr_array((usual.ravel(), places), (items, len(categories) * features))
-        common = kron(np.ones((len(categories), 1)), eye_array(features))
-        blocks = [
-            [eye_array(items), levels, -own_usual, -csr_array(usual), csr_array(usual), None],
-            [None, None, None, None, None, eye_array(int(summary.no_purchase))],
-            [None, None, eye_array(own_usual.shape[1]), common, None, None],
-        ]
-        sizes = [items, len(categories), own_usual.shape[1], features, features, int(summary.no_purchase)]
-        return cls(summary, block_array(blocks, format="csr"), sizes, _shares_within_items(summary).ravel())
-
-    def split(self, point: Floats) -> _Parameters:
-        return _Parameters(*np.split(point, np.cumsum(self.sizes)[:-1]))
-
-    def curvature(self, of_rows: Floats) -> "csr_array":
-        """About the Hessian of the loss, from its diagonal in the rows' intercepts."""
-        from scipy.sparse import diags_array
-
-        # A coefficient leaves an item's utility at its usual values alone, so only its own row counts.
-        options = self.summary.option_count
-        moves_options = np.repeat([1.0, 1, 0, 0, 1, 1], self.sizes)
-        of_options = self.to_rows[:options] @ diags_array(moves_options)
-        of_features = self.to_rows[options:]
-        within = of_rows[options:] * self.within_items
-        return (
-            of_options.T @ diags_array(of_rows[:options]) @ of_options
-            + of_features.T @ diags_array(within) @ of_features
-        )
 
 
 class _Variances(NamedTuple):
@@ -112,7 +46,7 @@ class _Variances(NamedTuple):
 def fit_deviations(likelihood: Likelihood) -> tuple[Estimate, Deviations]:
     """What the categories have in common, as a pooled estimate, and what each adds to that."""
     summary = likelihood.summary
-    layout = _Layout.of(summary)
+    layout = Layout.of(summary)
     point = _guess_from_counts(layout)
     revised = _Variances(1.0, 1.0, np.full(len(summary.feature_names), _FIRST_DEVIATION))
     for _ in range(_ROUNDS):
@@ -150,7 +84,7 @@ def fit_deviations(likelihood: Likelihood) -> tuple[Estimate, Deviations]:
 
 
 def _steps(
-    likelihood: Likelihood, layout: _Layout, point: Floats, curvatures: Floats, precisions: Floats
+    likelihood: Likelihood, layout: Layout, point: Floats, curvatures: Floats, precisions: Floats
 ) -> Solution:
     """A few, under these priors. The preconditioner knows how the parts trade off against each other."""
     from scipy.sparse import diags_array
@@ -181,7 +115,7 @@ def _sweep(likelihood: Likelihood, intercepts: Floats, *, curvature: bool) -> Su
     return Sums(sums.rows[len(u) :, 0], sums.loss)
 
 
-def _guess_from_counts(layout: _Layout) -> Floats:
+def _guess_from_counts(layout: Layout) -> Floats:
     """Intercepts from how often each item was chosen, against chance. Each category starts at its level."""
     summary = layout.summary
     categories = summary.categories
@@ -201,7 +135,7 @@ def _guess_from_counts(layout: _Layout) -> Floats:
     return point
 
 
-def _precisions(layout: _Layout, variances: _Variances) -> Floats:
+def _precisions(layout: Layout, variances: _Variances) -> Floats:
     precisions = np.full(sum(layout.sizes), FEATURE_PRECISION)
     parts = layout.split(precisions)
     parts.items[:] = 1 / variances.items
@@ -219,7 +153,7 @@ class _Reliabilities(NamedTuple):
     deviations: Floats  # (categories, features)
 
 
-def _reliabilities(layout: _Layout, curvatures: Floats, variances: _Variances) -> _Reliabilities:
+def _reliabilities(layout: Layout, curvatures: Floats, variances: _Variances) -> _Reliabilities:
     summary = layout.summary
     categories = summary.categories
     assert categories is not None
@@ -237,23 +171,10 @@ def _reliabilities(layout: _Layout, curvatures: Floats, variances: _Variances) -
     )
 
 
-def _revised(parts: _Parameters, reliabilities: _Reliabilities) -> _Variances:
+def _revised(parts: Parameters, reliabilities: _Reliabilities) -> _Variances:
     squares = np.square(parts.deviations).reshape(reliabilities.deviations.shape).sum(axis=0)
     return _Variances(
         items=prior_variance(np.square(parts.items).sum(), reliabilities.items.sum()),
         levels=prior_variance(np.square(parts.levels).sum(), reliabilities.levels.sum()),
         deviations=(squares + _FIRST_DEVIATION) / (reliabilities.deviations.sum(axis=0) + 1),
     )
-
-
-def _shares_within_items(summary: LogSummary) -> Floats:
-    """(categories, features) of a feature's variance in the category; all of a derived one's."""
-    categories = summary.categories
-    assert categories is not None
-    values = summary.counts.values
-    offered = summary.offered[:, None]
-    within = categories.totals(values.squares - values.sums**2 / offered).clip(min=0)
-    usual = (summary.usual_values * summary.feature_scales)[: len(offered), : summary.column_count]
-    between = categories.totals(offered * usual**2)
-    shares = (within / (within + between + 1e-300)).clip(min=_LEAST_VARIATION)
-    return np.pad(shares, ((0, 0), (0, len(summary.derived))), constant_values=1)
