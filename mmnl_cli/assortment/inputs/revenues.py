@@ -102,8 +102,8 @@ def _revenue_rows(
     A row without a type is for everybody.
     """
     item_col = item_column(table, model.items.ids)
-    columns = {name: _feature_column(table, name) for name in dict.fromkeys(f.column for f in features)}
-    revenue_col = _revenue_column(table)
+    columns = {name: feature_column(table, name) for name in dict.fromkeys(f.column for f in features)}
+    revenue_col = revenue_column(table)
     taken = [item_col, revenue_col, *columns.values()]
     type_col = type_column(table, model.types.ids, taken)
     category_col = find_column(table, "category", taken=[*taken, type_col], flag="")
@@ -153,7 +153,7 @@ def _as_cells(feature: FeatureColumn, values: dict[str, pl.Series]) -> pl.Series
     return feature.decode(numbers).alias("cells").set(pl.Series(np.isnan(numbers[0])), None)
 
 
-def _revenue_column(table: Table) -> str:
+def revenue_column(table: Table) -> str:
     """Return the column that says what a sale is worth: a revenue or a margin, but not a percentage."""
     if table.has("revenue"):
         return "revenue"
@@ -166,7 +166,7 @@ def _revenue_column(table: Table) -> str:
     raise DataError(f"{table.name} has no column 'revenue'. {table.list_columns()} {fix}")
 
 
-def _feature_column(table: Table, name: str) -> str | None:
+def feature_column(table: Table, name: str) -> str | None:
     """Return the column that the log called `name`, whatever its unit, or under another usual name."""
     if table.has(name):
         return name

@@ -50,12 +50,13 @@ class OfferTable:
         weights = self.weights(prices)
         earnings = self.revenues + (prices - self.prices)
         earnings *= weights
-        totals = 1 + weights.sum(axis=1)
-        of_visit = earnings.sum(axis=1) / totals
+        ones = np.ones(len(prices))  # a product sums short rows several times as fast as `sum`
+        totals = 1 + weights @ ones
+        of_visit = earnings @ ones / totals
         scales = self.visits / totals  # which turn a weight into sales
 
         # A slope ∂u/∂p is the first coefficient, plus the second over the price.
-        slope_terms = np.array([np.ones(len(prices)), np.exp(-_log(prices))])
+        slope_terms = np.array([ones, np.exp(-_log(prices))])
         scaled = self.coefficients * scales
         through_choices = scaled @ earnings - (scaled * of_visit) @ weights
         return Profit(

@@ -1,6 +1,6 @@
 """A revenues table, read so that it can be written back with other prices."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -10,9 +10,7 @@ from mmnl_cli.arrays import Floats
 from mmnl_cli.assortment.catalogue import Catalogue
 from mmnl_cli.assortment.inputs.checks import refuse_conflicts
 from mmnl_cli.assortment.inputs.columns import item_column
-from mmnl_cli.assortment.inputs.revenues import _feature_column as feature_column
-from mmnl_cli.assortment.inputs.revenues import _revenue_column as revenue_column
-from mmnl_cli.assortment.inputs.revenues import read_catalogue
+from mmnl_cli.assortment.inputs.revenues import feature_column, read_catalogue, revenue_column
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.prices import PriceFeatures
@@ -43,7 +41,7 @@ class PriceList:
         features = feature_columns(model)
         expect = [*usual_names("item", "revenue", "price", "type", "category"), *(f.column for f in features)]
         table = read_table(source, options.for_side_tables(), expect=expect)
-        catalogue = replace(read_catalogue(model, table.frame, None, options), name=table.name)
+        catalogue = read_catalogue(model, table, None, options)
         with quietly():  # reading the catalogue has said which columns it took
             item_col = item_column(table, model.items.ids)
             revenue_col = revenue_column(table)

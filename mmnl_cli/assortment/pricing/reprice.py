@@ -1,7 +1,7 @@
 """From a model, a revenues table and a plan to the same table with the prices that earn most."""
 
-import difflib
 import logging
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,6 +16,7 @@ from mmnl_cli.assortment.pricing.limits import PriceLimits
 from mmnl_cli.assortment.pricing.price_list import DIGITS, PriceList
 from mmnl_cli.assortment.pricing.rounding import usual_decimals
 from mmnl_cli.assortment.pricing.summary import Summary
+from mmnl_cli.assortment.whatif.names import require_among
 from mmnl_cli.assortment.whatif.scenario import Scenario
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.errors import DataError, UsageError
@@ -27,6 +28,7 @@ from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 
+_LOGARITHM = re.compile(r"^(log|ln)[\W_]*price|(?<![a-z])(log|ln)(?![a-z])", re.IGNORECASE)
 _WHY_DEMAND_RISES = (
     "That happens when prices followed demand, or hardly varied. Refit on a log in which they were varied "
     "on purpose, or add what moved them as a --feature."
@@ -59,6 +61,11 @@ def reprice(
     if max_change is not None and not 0 < max_change < 1:
         raise UsageError(f"--max-change is {max_change:g}, and must lie between 0 and 1. For 10%, give 0.1.")
     price = PriceFeatures.of(model, "reprice")
+    if _LOGARITHM.search(price.column):
+        raise UsageError(
+            f"The model has a column of logarithms, '{price.column}', and reprice needs the price in money. "
+            "Give the log a column 'price' in its place, and refit with --feature 'log(price)'."
+        )
     price_list = PriceList.read(model, price, revenues, options)
     scenario = Scenario.read(
         model,
@@ -115,18 +122,10 @@ def _wanted(scenario: Scenario, named: Sequence[str], has_plan: bool) -> Flags:
     on_offer = valued & shop.rules.wanted(shop.catalogue)
     if not named:
         return on_offer
-    for item in named:
-        if item not in ids:
-            nearest = difflib.get_close_matches(item, ids.to_list(), n=1)
-            fix = f"Did you mean '{nearest[0]}'?" if nearest else "Check the spelling, or list it there."
-            raise UsageError(f"--item names '{item}', which {shop.catalogue.name} does not list. {fix}")
-    is_named = ids.is_in(list(named)).to_numpy()
-    if len(idle := ids.filter(is_named & ~on_offer)):
-        raise UsageError(
-            f"--item names {listed(idle)}, which nobody is offered. Name items that the model knows, "
-            "within any --plan and --category."
-        )
-    return is_named
+    require_among(named, ids, "--item", f"{shop.catalogue.name} does not list", "Spell ids exactly.")
+    fix = "Name items that the model knows, within any --plan and --category."
+    require_among(named, ids.filter(on_offer), "--item", "nobody is offered", fix)
+    return ids.is_in(list(named)).to_numpy()
 
 
 def _require_one_price(catalogue: Catalogue, has_several: Flags) -> None:

@@ -80,11 +80,14 @@ def test_a_fault_in_the_table_is_placed(tmp_path):
         DataError, match=r"list.csv, row 2.*'i1' has a min_price of 4, above its max_price of 3"
     ):
         shop.reprice(path)
+    shop.table(revenue=["1", "1", "much"]).write_csv(path)
+    with pytest.raises(DataError, match=r"list.csv, row 3"):
+        shop.reprice(path)
 
 
 @pytest.mark.parametrize(
     ("keywords", "message"),
-    [({"items": ["i11"]}, "Did you mean 'i1'"), ({"max_change": 10}, "For 10%, give 0.1")],
+    [({"items": ["i11"]}, "nearest is 'i1'"), ({"max_change": 10}, "For 10%, give 0.1")],
 )
 def test_bad_flags(keywords, message):
     with pytest.raises(UsageError, match=message):
@@ -106,6 +109,11 @@ def test_models_that_cannot_set_a_price():
         mmnl_cli.reprice(model_of(LIKED), shop.table())
     with pytest.raises(UsageError, match="does not fall as prices rise"):
         market(LIKED, of_price=0.1).reprice()
+    column = {"name": "price", "column": "ln_price", "kind": "number", "levels": []}
+    with pytest.raises(UsageError, match="column of logarithms"):
+        mmnl_cli.reprice(
+            replace(shop.model, info=shop.model.info | {"feature_columns": [column]}), shop.table()
+        )
     purchases_only = replace(shop.model, info=shop.model.info | {"no_purchase": False})
     with pytest.raises(UsageError, match="--no-purchase-rate"):
         mmnl_cli.reprice(purchases_only, shop.table())
@@ -154,3 +162,6 @@ def test_the_table_pipes_on_with_the_same_meaning(mmnl, tmp_path):
     profit = shop.profit(np.array([3.25, 3, 3]))
     plan = mmnl("recommend", "model.parquet", "--revenues", "-", "--min-size", 3, input=done.stdout)
     assert pl.read_csv(io.BytesIO(plan.stdout))["expected_revenue"][0] == pytest.approx(profit)
+    shop.table().write_csv(tmp_path / "before.csv")
+    change = mmnl("whatif", "model.parquet", "--revenues", "before.csv", "--after", "-", input=done.stdout)
+    assert pl.read_csv(io.BytesIO(change.stdout))["revenue_after"].sum() == pytest.approx(profit)
