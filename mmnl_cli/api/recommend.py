@@ -46,6 +46,9 @@ def recommend(
     no_purchase_rate: float | None = None,
     nested: bool = False,
     details: bool = False,
+    interval: float | None = None,
+    explore: bool = False,
+    seed: int = 0,
     threads: int | None = None,
     item_attributes: Source | None = None,
     type_attributes: Source | None = None,
@@ -57,6 +60,7 @@ def recommend(
     """
     check_keywords(keywords, TableAndOutputKeywords)
     check_at_least(1, threads=threads)
+    check_at_least(0, seed=seed)
     output = destination(keywords)
     check_files(output, [model, revenues, stock, groups, item_attributes, type_attributes])
     rules = Rules(
@@ -84,6 +88,9 @@ def recommend(
         exact=exact,
         nested=nested,
         details=details,
+        interval=interval,
+        explore=explore,
+        seed=seed,
         threads=threads,
         options=options,
     )

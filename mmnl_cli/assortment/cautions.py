@@ -68,11 +68,13 @@ def doubts(model: Model, catalogue: Catalogue) -> dict[str, Flags]:
     }
 
 
-def warn_of_doubtful_items(model: Model, catalogue: Catalogue, earnings: Floats, recommended: Flags) -> None:
+def warn_of_doubtful_items(
+    model: Model, catalogue: Catalogue, earnings: Floats, recommended: Flags, *, exploring: bool
+) -> None:
     """Give one warning for each cause of doubt, and name an item under the first cause that it has.
 
     `earnings` is what each of the catalogue's items is predicted to bring, and `recommended` marks those
-    that are in the plan.
+    that are in the plan. One that is `exploring` is meant to have items of which little is known.
     """
     items_in_model = model.items.find(catalogue.items)
     shares = earnings / earnings.sum() if earnings.sum() > 0 else np.zeros_like(earnings)
@@ -112,6 +114,8 @@ def warn_of_doubtful_items(model: Model, catalogue: Catalogue, earnings: Floats,
         fix="If no longer for sale, take them off the revenues table.",
         least_share=0.0,
     )
+    if exploring:
+        return
     warn(
         launched,
         cause="first came on offer as the log ended",

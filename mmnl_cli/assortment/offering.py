@@ -41,7 +41,9 @@ def allowed_items(model: Model, catalogue: Catalogue, rules: Rules) -> Flags:
     """Tell which of the catalogue's items the rules allow and the model can value."""
     items_in_model = model.items.find(catalogue.items)
     known = items_in_model < len(model.items)
-    known &= ~_cold_items_without_values(model, catalogue, items_in_model, rules)
+    if rules.try_unseen:  # in a model by category, if the revenues table gives them one
+        known |= catalogue.categories.is_not_null().to_numpy() | (model.categories is None)
+    known &= ~_new_items_without_values(model, catalogue, items_in_model, rules)
     if rules.skip_doubtful:
         known &= ~doubtful_items(model, catalogue)
     return rules.allowed(catalogue, known)
@@ -50,6 +52,9 @@ def allowed_items(model: Model, catalogue: Catalogue, rules: Rules) -> Flags:
 def report_unseen_items(model: Model, catalogue: Catalogue, rules: Rules, allowed: Flags) -> None:
     """Say which items are new to the model, and whether they are offered all the same."""
     unseen = ~model.items.knows(catalogue.items)
+    if rules.try_unseen:
+        _report_unseen_items_on_trial(model, catalogue, rules, unseen, allowed)
+        return
     left_out = catalogue.items.filter(unseen & ~allowed & rules.wanted(catalogue))
     if len(left_out):
         logger.warning(
@@ -100,19 +105,40 @@ def with_all_values(model: Model, catalogue: Catalogue, allowed: Flags, max_size
     return filled
 
 
-def _cold_items_without_values(
+def _report_unseen_items_on_trial(
+    model: Model, catalogue: Catalogue, rules: Rules, unseen: Flags, allowed: Flags
+) -> None:
+    if len(on_trial := catalogue.items.filter(unseen & allowed)):
+        logger.info(
+            "Exploring %s that the model has not seen: %s.", counted(len(on_trial), "item"), listed(on_trial)
+        )
+    wanted = (
+        rules.wanted(catalogue) & catalogue.available & ~catalogue.items.is_in(list(rules.exclude)).to_numpy()
+    )
+    homeless = catalogue.items.filter(unseen & wanted & catalogue.categories.is_null().to_numpy())
+    if model.categories is not None and len(homeless):
+        logger.warning(
+            "Left out %s that the model has not seen: %s. To explore them, give %s a column 'category' with "
+            "one of the model's.",
+            counted(len(homeless), "item"),
+            listed(homeless),
+            catalogue.name,
+        )
+
+
+def _new_items_without_values(
     model: Model, catalogue: Catalogue, items_in_model: Integers, rules: Rules
 ) -> Flags:
     """Find, and warn of, the items that have a feature's value neither from the catalogue nor from a log."""
     unvalued = np.zeros(len(items_in_model), np.bool_)
-    if not model.cold_items.any():
+    is_new = np.append(model.cold_items, rules.try_unseen)[items_in_model]
+    if not is_new.any():
         return unvalued
     is_named = catalogue.items.is_in([*rules.include, *rules.exclude]).to_numpy()
-    cold = np.append(model.cold_items, False)[items_in_model] & ~is_named
     held = placement_values(model)
     columns = []
     for column in feature_columns(model):
-        lacking = cold & catalogue.lacking(column.ids[0])
+        lacking = is_new & ~is_named & catalogue.lacking(column.ids[0])
         if column.ids[0] not in held and lacking.any():
             unvalued |= lacking
             columns.append(column.column)

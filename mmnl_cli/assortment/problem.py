@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -58,6 +58,13 @@ class Types:
         return Types(self.ids[rows], self.in_model[rows], self.in_catalogue[rows])
 
 
+class Draw(NamedTuple):
+    """Utilities that stand in for the model's."""
+
+    vectors: Vectors
+    items: Integers  # (the catalogue's items,) the row that each has there
+
+
 @dataclass(frozen=True)
 class AssortmentProblem:
     """Everything that decides what an assortment earns, and which ones may be offered.
@@ -72,6 +79,7 @@ class AssortmentProblem:
     limits: Limits
     no_purchase_utilities: Floats  # (the model's types + 1,) minus infinity if unknown
     skips_bought: bool = False  # whether a type may be offered only what it has not bought, or is included
+    draw: Draw | None = None
 
     @classmethod
     def of(cls, model: Model, catalogue: Catalogue, rules: Rules, no_purchase_rate: float | None) -> Self:
@@ -98,8 +106,8 @@ class AssortmentProblem:
 
     @cached_property
     def items_in_model(self) -> Integers:
-        """The (items,) row that each has in the model."""
-        return self.model.items.find(self.catalogue.items)
+        """The (items,) row that each has in the model, or in the draw."""
+        return self.draw.items if self.draw else self.model.items.find(self.catalogue.items)
 
     def find_types(self, ids: pl.Series) -> Types:
         """Look the ids up in the model and in the catalogue."""
@@ -241,13 +249,13 @@ class AssortmentProblem:
     @cached_property
     def _allowed_of_model_items(self) -> Integers:
         """The catalogue's number for each of the model's items, or −1 if it is not allowed."""
-        numbers = np.full(len(self.model.items) + 1, -1)
+        numbers = np.full(len(self._vectors.items), -1)
         numbers[self.items_in_model[self.allowed]] = np.flatnonzero(self.allowed)
         return numbers
 
     @cached_property
     def _vectors(self) -> Vectors:
-        return self.model.vectors()
+        return self.draw.vectors if self.draw else self.model.vectors()
 
 
 def report_unseen_types(ids: pl.Series, level: int = logging.WARNING) -> None:

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
@@ -21,10 +21,14 @@ from mmnl_cli.assortment.report.range_summary import RangeSummary
 from mmnl_cli.assortment.report.summary import Summary
 from mmnl_cli.assortment.rules import NO_RULES, Rules
 from mmnl_cli.assortment.shop import Shop
+from mmnl_cli.assortment.uncertainty.exploration import Exploration
+from mmnl_cli.assortment.uncertainty.intervals import Intervals
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
+from mmnl_cli.model.posterior.draws import draws_for
+from mmnl_cli.model.posterior.variances import require_posterior
 from mmnl_cli.progress import quietly
 from mmnl_cli.tables.column_names import usual_names
 from mmnl_cli.tables.columns import sure_columns
@@ -61,6 +65,9 @@ def recommend(
     exact: bool | None = None,
     nested: bool = False,
     details: bool = False,
+    interval: float | None = None,
+    explore: bool = False,
+    seed: int = 0,
     threads: int | None = None,
     options: TableOptions = _DEFAULT_OPTIONS,
 ) -> Recommendations:
@@ -70,12 +77,20 @@ def recommend(
     that the tables name. With `groups` the types of a group share an assortment, and with `one_for_all` all
     do; `exact` then forces or forbids the exact search, which otherwise runs on small cases. `nested` gives
     a row for each assortment in place of one for each item, and `details` adds what is known of each item.
+    `interval` is the level of one for each expected revenue, and `explore` optimises under a draw from the
+    posterior. `seed` chooses the draws of both.
     """
     _check_audience(types is not None, groups is not None, one_for_all, exact, rules)
     if nested and details:
         raise UsageError(
             "--details describes each item, and --nested has no row for each. Drop one of the two."
         )
+    intervals = None if interval is None else _intervals(model, revenues, interval, seed)
+    exploration = None
+    if explore:
+        require_posterior(model, "--explore")
+        exploration = Exploration.of(model, seed)
+        rules = replace(rules, try_unseen=True)
     shop = Shop.of(model, read_catalogue(model, revenues, stock, options), rules, no_purchase_rate)
     if logger.isEnabledFor(logging.INFO):
         _report_unused_prices(model, revenues, options)
@@ -87,8 +102,8 @@ def recommend(
     def start_summary(wanted: Types, visits: Floats) -> Summary:
         report_unseen_types(wanted.ids.filter(wanted.in_model == len(model.types)))
         if shop.by_category or one_for_all:
-            return RangeSummary(shop, wanted, visits, threads)
-        return ChoiceSummary(shop, wanted, visits)
+            return RangeSummary(shop, wanted, visits, intervals, threads)
+        return ChoiceSummary(shop, wanted, visits, intervals)
 
     if shared:
         require_no_purchase(shop.knows_no_purchase)
@@ -97,7 +112,10 @@ def recommend(
         else:
             membership = Membership.of(shop, read_members(model, groups, options))
         summary = start_summary(membership.types, membership.visits)
-        return Recommendations(plan_for_groups(shop, membership, layout, summary, exact, threads), summary)
+        plan = plan_for_groups(
+            shop, membership, layout, summary, exact, threads, exploration=exploration, intervals=intervals
+        )
+        return Recommendations(plan, summary)
 
     if types is None:
         ids = pl.concat([model.types.ids, shop.catalogue.types])
@@ -105,7 +123,20 @@ def recommend(
         ids = pl.Series(types, dtype=pl.String, strict=False)
     wanted = shop.find_types(ids.unique(maintain_order=True))
     summary = start_summary(wanted, shop.visits(wanted))
-    return Recommendations(plan_for_types(shop, wanted, layout, summary, threads), summary)
+    plan = plan_for_types(
+        shop, wanted, layout, summary, threads, exploration=exploration, intervals=intervals
+    )
+    return Recommendations(plan, summary)
+
+
+def _intervals(model: Model, revenues: Source | None, level: float, seed: int) -> Intervals:
+    draws_for(level)  # for its check
+    if revenues is None:
+        raise UsageError("--interval is for the expected revenue, and there are no revenues. Add --revenues.")
+    require_posterior(model, "--interval")
+    if model.info["method"] == "pooled" and len(model.types) > 1:
+        logger.info("A pooled model takes all types to be alike, so each interval is the average type's.")
+    return Intervals(level, seed)
 
 
 def _check_audience(types: bool, groups: bool, one_for_all: bool, exact: bool | None, rules: Rules) -> None:

@@ -76,6 +76,26 @@ def _caps(_context: click.Context, _option: click.Parameter, values: tuple[str, 
         help="Search on for a proof for each group.  [default: where they are small]",
     ),
 )
+@section(
+    "Uncertainty",
+    click.option(
+        "--interval",
+        metavar="LEVEL",
+        type=float,
+        help="Add an interval for the expected revenue, such as 0.9.",
+    ),
+    click.option(
+        "--explore", is_flag=True, help="Also try what might sell, and unseen items, to keep learning."
+    ),
+    click.option(
+        "--seed",
+        metavar="S",
+        type=click.IntRange(min=0),
+        default=0,
+        show_default=True,
+        help="For the draws of those two.",
+    ),
+)
 @options.new_id_options
 @section(
     OUTPUT,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mmnl_cli.arrays import Floats
 from mmnl_cli.assortment.categories import Category
 from mmnl_cli.assortment.groups.best import group_assortment, work_for_proof
 from mmnl_cli.assortment.groups.demand import SAMPLE
@@ -26,6 +27,11 @@ class Range:
     feasible: list[bool]  # whether the rules allow any assortment
     gaps: list[float]  # each category's own, or if they share slots the whole range's
     gap: float  # of the whole range
+
+    @property
+    def expected_revenues(self) -> Floats:
+        """What a visit to each category earns."""
+        return np.array([assortment.expected_revenue for assortment in self.assortments])
 
 
 def best_ranges(shop: Shop, groups: list[Group], exact: bool | None, threads: int) -> list[Range]:

@@ -16,6 +16,8 @@ from mmnl_cli.assortment.problem import Types
 from mmnl_cli.assortment.report.plan_tables import Layout
 from mmnl_cli.assortment.report.summary import Summary
 from mmnl_cli.assortment.shop import Shop
+from mmnl_cli.assortment.uncertainty.exploration import Exploration
+from mmnl_cli.assortment.uncertainty.intervals import Ends, Intervals
 
 
 @dataclass(frozen=True)
@@ -42,11 +44,22 @@ class Membership:
 
 
 def plan_for_groups(
-    shop: Shop, membership: Membership, layout: Layout, summary: Summary, exact: bool | None, threads: int
+    shop: Shop,
+    membership: Membership,
+    layout: Layout,
+    summary: Summary,
+    exact: bool | None,
+    threads: int,
+    *,
+    exploration: Exploration | None,
+    intervals: Intervals | None,
 ) -> Iterator[pl.DataFrame]:
     """Search and warn now, and return the plan's tables, which are made as they are asked for."""
     groups = [Group.of(membership.types[rows], membership.visits[rows]) for rows in membership.rows]
-    ranges = best_ranges(shop, groups, exact, threads)
+    if exploration:
+        ranges = exploration.ranges(shop, membership.names.to_list(), groups, exact, threads)
+    else:
+        ranges = best_ranges(shop, groups, exact, threads)
 
     unserved = Unserved(shop, membership.names, "group")
     for place, category in enumerate(shop.categories):
@@ -57,13 +70,25 @@ def plan_for_groups(
         summary.add_group(rows, found)
     unserved.warn()
     summary.warn()
+
+    ends: list[Ends | None] = [None] * len(groups)
+    if intervals:
+        for number, errors in enumerate(intervals.errors_of_groups(shop, groups, ranges, threads)):
+            ends[number] = intervals.ends_of_totals(ranges[number].expected_revenues, errors)
+            for place, category in enumerate(shop.categories):
+                summary.add_errors(category, membership.rows[number], errors[:, [place]])
     if layout.nested:
-        return _nested(shop, membership.names, groups, ranges, layout)
-    return (layout.of_group(name, found) for name, found in zip(membership.names, ranges, strict=True))
+        return _nested(shop, membership.names, groups, ranges, layout, intervals)
+    return map(layout.of_group, membership.names, ranges, ends)
 
 
 def _nested(
-    shop: Shop, names: pl.Series, groups: list[Group], ranges: list[Range], layout: Layout
+    shop: Shop,
+    names: pl.Series,
+    groups: list[Group],
+    ranges: list[Range],
+    layout: Layout,
+    intervals: Intervals | None,
 ) -> Iterator[pl.DataFrame]:
     for place, category in enumerate(shop.categories):
         shop.report_progress("Writing", place)
@@ -74,5 +99,9 @@ def _nested(
                 sales = problem.sales(
                     members, Assortments.repeated(found.assortments[place].items, len(members))
                 )
-                table = layout.of_types(category, problem, members, sales)
+                ends = None
+                if intervals:
+                    errors = intervals.errors_of_types(problem, members, sales)
+                    ends = intervals.ends(sales.expected_revenues, errors)
+                table = layout.of_types(category, problem, members, sales, ends)
                 yield table.with_columns(group=pl.lit(name), gap=pl.lit(found.gaps[place], pl.Float64))

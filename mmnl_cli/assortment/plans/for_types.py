@@ -13,32 +13,50 @@ from mmnl_cli.assortment.problem import Types
 from mmnl_cli.assortment.report.plan_tables import Layout
 from mmnl_cli.assortment.report.summary import Summary
 from mmnl_cli.assortment.shop import Shop
+from mmnl_cli.assortment.uncertainty.exploration import Exploration
+from mmnl_cli.assortment.uncertainty.intervals import Intervals
 from mmnl_cli.compiled.threads import in_parallel
 
 
 def plan_for_types(
-    shop: Shop, types: Types, layout: Layout, summary: Summary, threads: int
+    shop: Shop,
+    types: Types,
+    layout: Layout,
+    summary: Summary,
+    threads: int,
+    *,
+    exploration: Exploration | None,
+    intervals: Intervals | None,
 ) -> Iterator[pl.DataFrame]:
     """Yield the plan a category and a block of types at a time, and then warn of what is amiss."""
     unserved = Unserved(shop, types.ids, "type")
+    searched_shop, searched_types = exploration.for_types(shop, types) if exploration else (shop, types)
 
     def in_category(category: Category, rows: Integers, max_sizes: Integers | None) -> Iterator[pl.DataFrame]:
         problem = shop.problem(category)
+        searched = searched_shop.problem(category) if exploration else problem
 
         def solve(block: slice) -> pl.DataFrame:
             block_types = types[rows[block]]
-            optima = problem.optima(block_types, None if max_sizes is None else max_sizes[block])
+            optima = searched.optima(
+                searched_types[rows[block]], None if max_sizes is None else max_sizes[block]
+            )
             unserved.add(category, rows[block], optima.feasible, optima.assortments.sizes > 0)
             sales = problem.sales(block_types, optima.assortments)
             summary.add(category, rows[block], sales)
-            return layout.of_types(category, problem, block_types, sales)
+            ends = None
+            if intervals:
+                errors = intervals.errors_of_types(problem, block_types, sales)
+                summary.add_errors(category, rows[block], errors)
+                ends = intervals.ends(sales.expected_revenues, errors)
+            return layout.of_types(category, problem, block_types, sales, ends)
 
         # Even without types there is one block, so that the table has its columns.
         blocks = list(problem.blocks(len(rows), threads)) or [slice(0)]
         for start in range(0, len(blocks), threads):
             yield from in_parallel(solve, blocks[start : start + threads])
 
-    for block, sizes in sizes_by_block(shop, types, threads):
+    for block, sizes in sizes_by_block(searched_shop, searched_types, threads):
         rows = np.arange(block.start, block.stop)
         for place, category in enumerate(shop.categories):
             shop.report_progress("Choosing", place)

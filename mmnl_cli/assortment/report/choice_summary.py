@@ -12,6 +12,7 @@ from mmnl_cli.assortment.problem import Types
 from mmnl_cli.assortment.report.logged_revenue import logged_revenue
 from mmnl_cli.assortment.report.summary import Summary
 from mmnl_cli.assortment.shop import Shop
+from mmnl_cli.assortment.uncertainty.intervals import Intervals
 
 _FEWEST_LOGGED = 10  # observations of the plan's types in the model's sample, for a baseline
 
@@ -19,8 +20,8 @@ _FEWEST_LOGGED = 10  # observations of the plan's types in the model's sample, f
 class ChoiceSummary(Summary):
     """The summary of a plan for a model without categories."""
 
-    def __init__(self, shop: Shop, types: Types, visits: Floats) -> None:
-        super().__init__(shop, types, visits)
+    def __init__(self, shop: Shop, types: Types, visits: Floats, intervals: Intervals | None) -> None:
+        super().__init__(shop, types, visits, intervals)
         self._problem = shop.problem(shop.categories[0])
         self._expected_revenues = np.zeros(len(types))
 
@@ -52,7 +53,7 @@ class ChoiceSummary(Summary):
             "logged assortments": None if logged_ratio is None else logged_ratio * planned,
         }
         measure = "revenue per visit" if self._shop.catalogue.priced else "chance of a purchase"
-        return self._comparison(measure, planned, baselines)
+        return self._comparison(measure, planned, self._visits[served].sum(), baselines)
 
     def _revenue_of_one_for_all(self, served: Integers) -> float | None:
         if len(served) == 1:

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Integers
+from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.assortment.assortments import Sales, spans
 from mmnl_cli.assortment.categories import Category
 from mmnl_cli.assortment.groups.ranges import Range
 from mmnl_cli.assortment.problem import AssortmentProblem, Types
 from mmnl_cli.assortment.shop import Shop
+from mmnl_cli.assortment.uncertainty.intervals import Ends
 from mmnl_cli.model.features import as_columns, feature_columns
 
 
@@ -24,17 +25,20 @@ class Layout:
     details: pl.DataFrame | None  # a row for each of the shop's items
 
     def of_types(
-        self, category: Category, problem: AssortmentProblem, types: Types, sales: Sales
+        self, category: Category, problem: AssortmentProblem, types: Types, sales: Sales, ends: Ends | None
     ) -> pl.DataFrame:
         """Return the rows of some types in one category."""
         to_table = _nested_table if self.nested else _long_table
-        table = to_table(problem, types, sales, mark_unseen=self.mark_unseen)
+        of_types = pl.DataFrame({"type": types.ids} | _revenue_columns(sales.expected_revenues, ends))
+        if self.mark_unseen:
+            of_types = of_types.with_columns(unseen=problem.unseen(types))
+        table = to_table(problem, of_types, sales)
         if self.shop.by_category:
             table = table.insert_column(1, pl.repeat(category.name, len(table), eager=True).alias("category"))
         return self._with_details(table, category.items[sales.assortments.items])
 
-    def of_group(self, name: str, found: Range) -> pl.DataFrame:
-        """Return a row for each offer to one group."""
+    def of_group(self, name: str, found: Range, ends: Ends | None) -> pl.DataFrame:
+        """Return a row for each offer to one group, which has an interval in each category or in none."""
         categories = self.shop.categories
         assortments = found.assortments
         sizes = np.array([len(assortment.items) for assortment in assortments])
@@ -42,6 +46,7 @@ class Layout:
         items = np.concatenate(
             [one.items[chosen.items] for one, chosen in zip(categories, assortments, strict=True)]
         )
+        revenues = _revenue_columns(found.expected_revenues, ends)
         columns = {
             "group": pl.repeat(name, len(items), eager=True),
             "category": pl.Series([category.name for category in categories]).gather(places),
@@ -49,7 +54,7 @@ class Layout:
             "item": self.shop.catalogue.items.gather(items),
             "revenue": np.concatenate([assortment.revenues for assortment in assortments]),
             "probability": np.concatenate([assortment.probabilities for assortment in assortments]),
-            "expected_revenue": np.array([assortment.expected_revenue for assortment in assortments])[places],
+            **{column: values[places] for column, values in revenues.items()},
             "gap": np.array(found.gaps)[places],
         }
         table = pl.DataFrame(columns).drop([] if self.shop.by_category else ["category"])
@@ -59,11 +64,10 @@ class Layout:
         return table if self.details is None else table.hstack(self.details[items])
 
 
-def _long_table(problem: AssortmentProblem, types: Types, sales: Sales, *, mark_unseen: bool) -> pl.DataFrame:
+def _long_table(problem: AssortmentProblem, of_types: pl.DataFrame, sales: Sales) -> pl.DataFrame:
     """Return a row for each offer to each type."""
     assortments = sales.assortments
     rows = assortments.rows
-    of_types = _type_columns(problem, types, sales, mark_unseen)
     table = of_types[rows].with_columns(
         position=np.arange(len(rows)) - assortments.offsets[rows] + 1,
         item=problem.catalogue.items.gather(assortments.items),
@@ -74,16 +78,13 @@ def _long_table(problem: AssortmentProblem, types: Types, sales: Sales, *, mark_
     return _without_unknowns(problem, table.select(*leading, pl.exclude(leading)))
 
 
-def _nested_table(
-    problem: AssortmentProblem, types: Types, sales: Sales, *, mark_unseen: bool
-) -> pl.DataFrame:
+def _nested_table(problem: AssortmentProblem, of_types: pl.DataFrame, sales: Sales) -> pl.DataFrame:
     """Return a row for each type that has an assortment. With its features, it is a log for `predict`."""
     assortments = sales.assortments
     offers = {"assortment": problem.catalogue.items.gather(assortments.items)}
     offers |= as_columns(feature_columns(problem.model), sales.feature_values)
     lists = {name: _gathered(values, assortments.rows).alias(name) for name, values in offers.items()}
 
-    of_types = _type_columns(problem, types, sales, mark_unseen)
     of_types = of_types.with_columns(probability=assortments.sums(sales.probabilities))
     table = _without_unknowns(problem, of_types.filter(assortments.sizes > 0))
     # Built from series, since a feature's name could pass for a pattern of names.
@@ -97,9 +98,11 @@ def _gathered(values: pl.Series, rows: Integers) -> pl.Series:
     return offers.group_by("row", maintain_order=True).agg("values")["values"]
 
 
-def _type_columns(problem: AssortmentProblem, types: Types, sales: Sales, mark_unseen: bool) -> pl.DataFrame:
-    table = pl.DataFrame({"type": types.ids, "expected_revenue": sales.expected_revenues})
-    return table.with_columns(unseen=problem.unseen(types)) if mark_unseen else table
+def _revenue_columns(expected_revenues: Floats, ends: Ends | None) -> dict[str, Floats]:
+    columns = {"expected_revenue": expected_revenues}
+    if ends is not None:
+        columns |= {"expected_revenue_low": ends.low, "expected_revenue_high": ends.high}
+    return columns
 
 
 def _without_unknowns(problem: AssortmentProblem | Shop, table: pl.DataFrame) -> pl.DataFrame:

@@ -12,6 +12,7 @@ from mmnl_cli.assortment.report.details import item_labels
 from mmnl_cli.assortment.report.present_range import earnings_of_range, present_range
 from mmnl_cli.assortment.report.summary import Summary
 from mmnl_cli.assortment.shop import Shop
+from mmnl_cli.assortment.uncertainty.intervals import Intervals
 from mmnl_cli.wording import counted, listed
 
 _NAMED = 3  # of the items that are added, and of those dropped
@@ -21,8 +22,10 @@ _BEST_SELLERS = 0.01  # of the present range
 class RangeSummary(Summary):
     """The summary of a plan by category, or of one range for all."""
 
-    def __init__(self, shop: Shop, types: Types, visits: Floats, threads: int) -> None:
-        super().__init__(shop, types, visits)
+    def __init__(
+        self, shop: Shop, types: Types, visits: Floats, intervals: Intervals | None, threads: int
+    ) -> None:
+        super().__init__(shop, types, visits, intervals)
         self._threads = threads
 
     @cached_property
@@ -110,4 +113,5 @@ class RangeSummary(Summary):
     def _forecasts(self) -> list[str]:
         baseline = float(self._present_earnings.sum()) if self._present.any() else None
         measure = "revenue per visit" if self._shop.catalogue.priced else "purchases per visit"
-        return self._comparison(measure, self._earned / self._visits.sum(), {"the present range": baseline})
+        visits = self._visits.sum()
+        return self._comparison(measure, self._earned / visits, visits, {"the present range": baseline})

@@ -12,9 +12,11 @@ from mmnl_cli.assortment.cautions import warn_of_doubtful_items
 from mmnl_cli.assortment.groups.ranges import Range
 from mmnl_cli.assortment.problem import Types
 from mmnl_cli.assortment.shop import Shop
+from mmnl_cli.assortment.uncertainty.intervals import Intervals
 from mmnl_cli.wording import counted
 
 _FAR_LARGER = 1.5  # times the largest logged assortment
+_EXPLORING = "The plan explores: it gives up some predicted revenue now, to learn what sells."
 
 
 class Summary(ABC):
@@ -23,16 +25,19 @@ class Summary(ABC):
     Args:
         types: Those that the plan is for. A type in several groups is there once for each.
         visits: (types,) how much each counts.
+        intervals: Those that were asked for, if any.
     """
 
-    def __init__(self, shop: Shop, types: Types, visits: Floats) -> None:
+    def __init__(self, shop: Shop, types: Types, visits: Floats, intervals: Intervals | None) -> None:
         self._shop = shop
+        self._intervals = intervals
         self._types = types
         self._visits = visits
         self._sizes = np.zeros(len(types))  # in all categories together
         self._largest = 0  # of the assortments
         self._gaps: list[float] = []  # of each group that has an assortment
         self._earned = 0.0  # from all the visits
+        self._errors = np.zeros(1)  # of that, in each draw
         self._recommended = np.zeros(len(shop.catalogue.items), np.bool_)
         self._item_earnings = np.zeros(len(shop.catalogue.items))  # with losses counted as 0
         self._lock = Lock()
@@ -52,9 +57,23 @@ class Summary(ABC):
         if self._sizes[rows].any():
             self._gaps.append(found.gap)
 
+    def add_errors(self, category: Category, rows: Integers, errors: Floats) -> None:
+        """Note the (draws, rows) errors of what these types earn, or the (draws, 1) of their mean."""
+        visits = self._visits[rows]
+        total = errors @ (visits.sum(keepdims=True) if errors.shape[1] == 1 else visits)
+        with self._lock:
+            self._errors = self._errors + category.weight * total
+
     def warn(self) -> None:
         """Say which of the recommended items are in doubt, once all have been noted."""
-        warn_of_doubtful_items(self._shop.model, self._shop.catalogue, self._item_earnings, self._recommended)
+        shop = self._shop
+        warn_of_doubtful_items(
+            shop.model,
+            shop.catalogue,
+            self._item_earnings,
+            self._recommended,
+            exploring=shop.rules.try_unseen,
+        )
 
     def text(self) -> str:
         """Return the summary in a few lines. Its baselines can take about as long as the plan did."""
@@ -64,7 +83,8 @@ class Summary(ABC):
             forecasts = self._forecasts()
         else:
             forecasts = ["Give --no-purchase-rate to see the chance of a purchase."]
-        return "\n".join([*self._opening(), *self._optimality(), *forecasts, *self._cautions()])
+        basis = [_EXPLORING] if self._shop.rules.try_unseen else self._optimality()
+        return "\n".join([*self._opening(), *basis, *forecasts, *self._cautions()])
 
     @abstractmethod
     def _opening(self) -> list[str]: ...
@@ -104,14 +124,21 @@ class Summary(ABC):
             f"The largest gap to an upper bound is {max(unproved):.2%}."
         ]
 
-    def _comparison(self, measure: str, planned: float, baselines: dict[str, float | None]) -> list[str]:
-        """Return a line for the plan, and one for each baseline that is known."""
+    def _comparison(
+        self, measure: str, planned: float, visits: float, baselines: dict[str, float | None]
+    ) -> list[str]:
+        """Return a line for the plan's mean over so many visits, and one for each known baseline."""
         number_format = ".2%" if measure.startswith("chance") else ",.4f"
 
         def line(name: str, value: float) -> str:
             return f"  {name:<32}{value:>12{number_format}}"
 
         lines = [f"Predicted {measure} (a forecast, not a measurement):", line("these assortments", planned)]
+        if self._intervals:
+            [low], [high] = self._intervals.ends_of_totals(
+                np.array([planned]), self._errors[:, None] / visits
+            )
+            lines[-1] += f"  ({100 * self._intervals.level:g}% interval: {low:,.4f} to {high:,.4f})"
         for name, value in baselines.items():
             if value is not None:
                 lines.append(line(name, value) + (f"  {value / planned - 1:+z7.1%}" if planned > 0 else ""))

@@ -1,0 +1,1 @@
+"""What the posterior adds to a plan: intervals for its revenue, and exploration."""
