@@ -103,6 +103,7 @@ def test_shown_output_may_differ_only_slightly(shown, expected):
         "docs/recommending.md",
         "docs/evaluating.md",
         "docs/inspecting.md",
+        "docs/decisions.md",
         "docs/attributes.md",
     ],
 )

@@ -1,5 +1,6 @@
 """What a change does to each item's sales and to the revenue, as a table and in words."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -156,4 +157,5 @@ def _parts(changes: pl.DataFrame, no_purchase: str, total: float) -> str:
 
 def _figure(value: float, digits: int = 3, sign: bool = False) -> str:
     """Write so many significant digits, without an exponent."""
-    return np.format_float_positional(value, digits, fractional=False, trim="-", sign=sign)
+    decimals = max(digits - 1 - math.floor(math.log10(abs(value) or 1)), 0)
+    return f"{value:+,.{decimals}f}" if sign else f"{value:,.{decimals}f}"
