@@ -82,6 +82,7 @@ def with_newcomers(before: Catalogue, after: Catalogue, newcomers: Flags) -> Cat
     }
     return replace(
         before,
+        name=" or ".join(dict.fromkeys([before.name, after.name])),
         revenues=merged(before.revenues, after.revenues),
         feature_values=before.feature_values | values,
     )
@@ -140,19 +141,22 @@ def check_prices(model: Model, before: Catalogue, after: Catalogue, offered: Fla
     is_new = offered & (is_typed | on_other_terms(before, after, price_names, revenues=False))
     logged = features.logged_range(model)
     rows = model.items.find(after.items)[items]
-    lowest = np.nan_to_num(logged.lowest[rows], nan=np.fmin.reduce(logged.lowest))  # a new item has anybody's
+    if "lowest" not in model.items.details:
+        rows[:] = len(model.items)
+    # An item whose own range is not known, as in an old model, has that of all the items.
+    lowest = np.nan_to_num(logged.lowest[rows], nan=np.fmin.reduce(logged.lowest))
     highest = np.nan_to_num(logged.highest[rows], nan=np.fmax.reduce(logged.highest))
 
     def beyond(factor: float) -> Flags:
         return is_new[items] & ((prices > highest * factor) | (prices < lowest / factor))
 
     def example(entry: int) -> str:
-        return f"{prices[entry]:g}, and the log has {lowest[entry]:g} to {highest[entry]:g}"
+        return f"{prices[entry]:g}, where the model knows of {lowest[entry]:g} to {highest[entry]:g}"
 
     for entry in np.flatnonzero(beyond(_IMPLAUSIBLE) & is_typed[items])[:1]:
         raise UsageError(
-            f"--price sets '{after.items[int(items[entry])]}' at {example(entry)}. The model knows nothing "
-            "of such a price. Check the unit and the decimal point."
+            f"--price sets '{after.items[int(items[entry])]}' at {example(entry)}. It cannot forecast "
+            "so different a price. Check the unit and the decimal point."
         )
     if len(far := np.flatnonzero(beyond(_FAR))):
         ids = after.items.gather(items[far]).unique(maintain_order=True)
