@@ -10,14 +10,15 @@ from mmnl_cli.assortment.pricing.price_list import DIGITS
 
 _CENTS = 2
 _MOST_USUAL_DECIMALS = 4
+_USUAL_SHARE = 0.75  # of the prices; the others may be averages
 _AFFORDABLE = 7e-4  # the share of the profit that rounding may cost
 
 
 def usual_decimals(prices: Floats) -> int:
-    """Return the decimals that the prices have. A list of 2.5 and 3.2 is taken to be in cents."""
+    """Return the decimals that most prices have. A list of 2.5 and 3.2 is taken to be in cents."""
     known = prices[~np.isnan(prices)]
     for decimals in 0, *range(_CENTS, _MOST_USUAL_DECIMALS):
-        if np.allclose(known, known.round(decimals), rtol=1e-7, atol=0):
+        if np.isclose(known, known.round(decimals), rtol=1e-7, atol=0).sum() >= _USUAL_SHARE * len(known):
             return decimals
     return _MOST_USUAL_DECIMALS
 
@@ -25,7 +26,8 @@ def usual_decimals(prices: Floats) -> int:
 def rounded(demand: Demand, best: Floats, lower: Floats, upper: Floats, decimals: int) -> Floats:
     """Round the best prices within their limits, to more decimals only if these would cost too much."""
     profit = demand.profit(best).total
-    for prices in _roundings(best, lower, upper, decimals):
+    for rounding in _roundings(best, lower, upper, decimals):
+        prices = np.where(best == demand.prices, best, rounding)  # a price that stays is left as it is
         if profit - demand.profit(prices).total <= _AFFORDABLE * abs(profit):
             return prices
     return best

@@ -69,7 +69,7 @@ class Summary:
             return []
         return [
             f"Kept the price of {counted(len(items), 'item')} with no range of prices in the log: "
-            f"{listed(items)}. To let it move, give min_price and max_price."
+            f"{listed(items)}. To let one move, give min_price and max_price."
         ]
 
     def _limits(self) -> list[str]:

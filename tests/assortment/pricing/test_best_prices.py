@@ -114,6 +114,13 @@ def test_whole_prices_stay_whole_unless_that_costs_too_much():
     assert (prices == prices.round(2)).all()
 
 
+def test_an_averaged_price_sets_no_precision_and_stays_exact():
+    prices = [250, 250, 250, 200.625]
+    highest = [3000, 3000, 3000, 200.625]
+    shop = market([UTILITIES], -0.008, costs=100 * COSTS, prices=prices, lowest=100, highest=highest)
+    assert (shop.reprice()["price"] % 1).to_list() == [0, 0, 0, 0.625]
+
+
 def test_an_item_that_nearly_everybody_buys_overflows_nothing():
     shop = market([[60.0, 0.0]], of_price=-3)
     prices = shop.reprice()["price"].to_numpy()
