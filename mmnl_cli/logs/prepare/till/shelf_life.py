@@ -5,7 +5,7 @@ is. So a silence counts only if it is too long to be chance at the item's own ra
 purchases of the items under study, so that days on which a store was shut or quiet say nothing.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
@@ -21,6 +21,10 @@ _OUT_OF_STOCK_WEEKS = 3.0
 _OUT_OF_STOCK_SHARE = 1 / 3  # of a short export, in place of that
 _TIMES_LONGEST_PAUSE = 2.0  # for an item that has come back before
 _OUT_OF_SEASON_WEEKS = 13.0  # enough, whatever its pauses
+
+# The silence after which a slow seller is given up, though it may be chance.
+_DORMANT_WEEKS = 8.0
+_USUAL_WAITS = 0.99  # or this quantile of the waits between an item's sales, in a shop where all is slow
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,38 @@ def shelf_lives(daily: pl.DataFrame, calendar: Calendar) -> ShelfLives:
         launched=overall.drop_nulls("start")["item"].sort(),
         delisted=_long_gone(days_of_ended_items, calendar),
     )
+
+
+def until_delisted(lives: ShelfLives, daily: pl.DataFrame, calendar: Calendar) -> ShelfLives:
+    """Bring the lives into step with what is for sale, for offers that stand whether or not they sell.
+
+    The test of silences cannot delist a slow seller, so one that is long dormant is delisted too, and its
+    life ends when it became so. An item that is not delisted has not been withdrawn from all stores.
+    """
+    sold = daily.select("item", "day").unique().join(calendar.days, on="day").sort("item", "day")
+    waits = sold.select(-pl.col("weeks_ago").diff().over("item")).to_series()
+    dormancy = max(_DORMANT_WEEKS, waits.quantile(_USUAL_WAITS) or 0)
+    last_sales = sold.unique("item", keep="last").sort("weeks_ago")
+    days = calendar.days.select("weeks_ago", given_up="day").sort("weeks_ago")
+    dormant = (
+        last_sales.select("item", weeks_ago=pl.col("weeks_ago") - dormancy)
+        .filter(pl.col("weeks_ago") >= 0)
+        .join_asof(days, on="weeks_ago", strategy="forward")
+    )
+    delisted = pl.concat([lives.delisted, dormant["item"]]).unique().sort()
+
+    is_listed = ~pl.col("item").is_in(delisted.implode())
+    may_return = is_listed & (pl.col("end") == pl.col("last_sale"))
+    limits = (
+        daily.select("store", "item")
+        .unique()
+        .join(lives.limits, on=["store", "item"], how="left")
+        .join(last_sales.select("item", last_sale="day"), on="item")
+        .join(dormant, on="item", how="left")
+        .select("store", "item", "start", end=pl.coalesce(pl.when(~may_return).then("end"), "given_up"))
+        .filter(pl.col("start").is_not_null() | pl.col("end").is_not_null())
+    )
+    return replace(lives, limits=limits, delisted=delisted)
 
 
 def no_longer_listed(spans: pl.DataFrame, calendar: Calendar) -> pl.Series:
@@ -132,21 +168,25 @@ def _lives(daily: pl.DataFrame) -> pl.DataFrame:
 
 
 def _chance_of(silence: pl.Expr) -> pl.Expr:
-    """Return the chance that an item on offer throughout would be in none of the `silence` purchases.
-
-    One sale marks the far end of its life. Each of the others would fall `during` the life with the chance
-    during / (during + silence). Sales that come in bursts, as under promotions, are less evidence: with a
-    variance of φ times the mean, a negative binomial's chance of none is a Poisson's to the power
-    log φ / (φ − 1). Here φ is Pearson's χ² over the days of the life, for each degree of freedom.
-    """
+    """Return the chance of a silence beyond a life, whose dispersion is Pearson's χ² over its days."""
     sales = pl.col("sales")
     during = pl.col("during")
     chi_squared = pl.col("squares") * during / sales - sales
     dispersion = chi_squared / (pl.col("days") - 1).clip(lower_bound=1)
-    evidence = pl.when(dispersion > 1.001).then(dispersion.log() / (dispersion - 1)).otherwise(1.0)
-    chance = (during / (during + silence)) ** ((sales - 1) * evidence)
     shows_a_rate = (pl.col("days") > 1) | (sales > _ONE_VISIT)
-    return pl.when(shows_a_rate).then(chance).otherwise(1.0)
+    return pl.when(shows_a_rate).then(chance_of_silence(silence, during, sales, dispersion)).otherwise(1.0)
+
+
+def chance_of_silence(silence: pl.Expr, during: pl.Expr, sales: pl.Expr, dispersion: pl.Expr) -> pl.Expr:
+    """Return the chance that an item on offer throughout would be in none of the `silence` purchases.
+
+    One of its `sales` marks the edge of the silence. Each of the others would fall among the purchases
+    `during` the rest of its life with the chance during / (during + silence). Sales that come in bursts, as
+    under promotions, are less evidence: with a variance of φ times the mean, where φ is the `dispersion`, a
+    negative binomial's chance of none is a Poisson's to the power log φ / (φ − 1).
+    """
+    evidence = pl.when(dispersion > 1.001).then(dispersion.log() / (dispersion - 1)).otherwise(1.0)
+    return (during / (during + silence)) ** ((sales - 1) * evidence)
 
 
 def _lone_sales(lives: pl.DataFrame) -> pl.DataFrame:

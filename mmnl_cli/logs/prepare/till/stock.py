@@ -14,7 +14,7 @@ from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.parts import in_parts
 from mmnl_cli.logs.prepare.till.purchases import Purchases
 from mmnl_cli.logs.prepare.till.sales_calendar import Calendar
-from mmnl_cli.logs.prepare.till.shelf_life import ShelfLives, no_longer_listed, shelf_lives
+from mmnl_cli.logs.prepare.till.shelf_life import ShelfLives, no_longer_listed, shelf_lives, until_delisted
 from mmnl_cli.logs.prepare.till.shelves import (
     SHELF,
     distinct,
@@ -23,6 +23,7 @@ from mmnl_cli.logs.prepare.till.shelves import (
     sold_in_window,
     within_limits,
 )
+from mmnl_cli.logs.prepare.till.standing_offers import standing_offers
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.wording import counted, listed
 
@@ -52,9 +53,13 @@ class Stock:
         return int(self.own_sales["own"].sum()) / max(int(self.own_sales["purchases"].sum()), 1)
 
 
-def find_stock(till: Till, purchases: Purchases, calendar: Calendar, options: TransactionOptions) -> Stock:
-    """Find what was on offer to each observation."""
-    if options.availability is None:
+def find_stock(
+    till: Till, purchases: Purchases, prices: pl.DataFrame, calendar: Calendar, options: TransactionOptions
+) -> Stock:
+    """Find what was on offer to each observation. `prices` has each `item`'s regular `price`."""
+    if options.offers_stand:
+        stock = _standing_stock(till, purchases, prices, calendar, options)
+    elif options.availability is None:
         stock = _inferred_stock(till, purchases, calendar, options)
     else:
         stock = _listed_stock(options.availability, till, purchases, calendar, options)
@@ -74,6 +79,33 @@ def _inferred_stock(
         offers = sold_in_window(sales, distinct(observations, *SHELF), options.window)
     lives = shelf_lives(purchases.daily, calendar)
     observations, own_sales = _judge_own_sales(observations, offers, lives, len(till.items), options)
+    return _stock_within(lives, offers, observations, own_sales, till)
+
+
+def _standing_stock(
+    till: Till, purchases: Purchases, prices: pl.DataFrame, calendar: Calendar, options: TransactionOptions
+) -> Stock:
+    """Take an item to be on offer through all its shelf life, in each store that has sold it."""
+    observations = purchases.observations
+    lives = until_delisted(shelf_lives(purchases.daily, calendar), purchases.daily, calendar)
+    period = pl.col("start", "end").replace_strict(purchases.periods["moment"], purchases.periods["period"])
+    limits = lives.limits.with_columns(period)
+    offers = standing_offers(purchases.sales, distinct(observations, *SHELF), limits, prices)
+    own_sales = None
+    if till.by_store:  # where an item's one sale in a store still puts it on offer there and not in others
+        in_store = purchases.sales.with_columns(pl.sum("purchases").over("store", "item"))
+        _, own_sales = _judge_own_sales(observations, in_store, lives, len(till.items), options)
+    return _stock_within(lives, offers, observations, own_sales, till)
+
+
+def _stock_within(
+    lives: ShelfLives,
+    offers: pl.DataFrame,
+    observations: pl.DataFrame,
+    own_sales: pl.DataFrame | None,
+    till: Till,
+) -> Stock:
+    """Cut the offers of whole periods to the days of each item's life."""
     if len(lives.limits):
         offers, observations = within_limits(offers, observations, lives.limits)
         _report_launches(lives, till)
@@ -157,11 +189,11 @@ def report_own_sales(stock: Stock, till: Till, options: TransactionOptions) -> N
     wider = "a longer --period or --window, fewer items with --top"
     if till.by_store:
         wider += ", --pool-stores"
+    fix = f"Leave them out with --drop-own-sales. To keep more, use {wider} or --availability"
+    if options.offers_stand:
+        fix = "If the stores have much the same range, add --pool-stores. If not, give --availability"
     logger.warning(
-        "%s, so the assortments give them away and rare items will look too popular. Leave them out with "
-        "--drop-own-sales. To keep more, use %s or --availability.",
-        finding,
-        wider,
+        "%s, so the assortments give them away and rare items will look too popular. %s.", finding, fix
     )
 
 

@@ -68,7 +68,7 @@ def prepare_transactions(sources: Source | Iterable[Source], options: Transactio
     purchases = sum_up(lines, till, options)
     del lines
     report_progress("Finding what was on offer")
-    stock = find_stock(till, purchases, calendar, options)
+    stock = find_stock(till, purchases, prices, calendar, options)
     visits = visit_rows(purchases, stock, till, options) if options.by_visit else None
     del purchases
 

@@ -69,7 +69,12 @@ def chances_in(log):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"no_purchase": True}, {"no_purchase": True, "drop_own_sales": True, "window": 2}, {"top": 1}],
+    [
+        {"drop_own_sales": True},
+        {"no_purchase": True, "window": 3},
+        {"no_purchase": True, "drop_own_sales": True, "window": 2},
+        {"top": 1},
+    ],
 )
 def test_each_category_gets_the_log_that_it_would_get_alone(options):
     lines = shop(1500, 40, stores=2).filter(pl.col("category") != "bags")
