@@ -105,6 +105,7 @@ def test_shown_output_may_differ_only_slightly(shown, expected):
         "docs/inspecting.md",
         "docs/decisions.md",
         "docs/attributes.md",
+        "docs/pricing.md",
     ],
 )
 def test_the_commands_print_what_the_page_shows(page, tmp_path):

@@ -23,7 +23,7 @@ class PriceLimits:
 
     lower: Floats
     upper: Floats
-    lower_names: pl.Series  # what `at_limit` calls each; null if the item keeps its price
+    lower_names: pl.Series  # what `binding_limit` calls each; null if the item keeps its price
     upper_names: pl.Series
     without_range: Flags  # whether an item keeps its price because the log has no two for it
 

@@ -58,7 +58,17 @@ class PriceList:
 
         # Numbers are written afresh, as the output may have another decimal mark than the table.
         rewritten = {name_key(name) for name in (*numeric, *_LIMITS) if name}
-        own = (item_col, revenue_col, price_col, price.column, "item", "price", "price_before", "at_limit")
+        own = (
+            item_col,
+            revenue_col,
+            price_col,
+            price.column,
+            "item",
+            "price",
+            "price_before",
+            "at_limit",
+            "binding_limit",
+        )
         replaced = {name_key(name) for name in own if name}
         others = {
             column.name: _numbers(table, column.name) if name_key(column.name) in rewritten else column
@@ -73,7 +83,7 @@ class PriceList:
         in_order = self.catalogue.items.to_frame("item").join(values, "item", "left", maintain_order="left")
         return in_order[column].to_numpy()
 
-    def with_prices(self, before: Floats, after: Floats, at_limit: pl.Series) -> pl.DataFrame:
+    def with_prices(self, before: Floats, after: Floats, binding_limits: pl.Series) -> pl.DataFrame:
         """Return the table with these (items,) prices, and revenues that have moved by as much."""
         items = self.catalogue.find_items(self.rows["item"])
         changes = pl.Series(np.nan_to_num(after - before)[items])
@@ -83,7 +93,8 @@ class PriceList:
             revenue=_moved(pl.col("revenue"), changes),
             price=_moved(price_before, changes),
             price_before=price_before,
-            at_limit=at_limit.gather(items),
+            at_limit=binding_limits.gather(items).is_not_null(),
+            binding_limit=binding_limits.gather(items),
         )
         # A model that calls its price `fare` looks for that name.
         return table.with_columns(**{self.price_column: "price"}, **self.others)

@@ -78,7 +78,7 @@ class Summary:
         at_upper = int(((self.best == limits.upper) & (self.best > limits.lower)).sum())
         if not at_lower + at_upper:
             return []
-        lines = [f"At a limit: {at_upper:,} at the upper and {at_lower:,} at the lower; see at_limit."]
+        lines = [f"At a limit: {at_upper:,} at the upper and {at_lower:,} at the lower; see binding_limit."]
         if 2 * (at_lower + at_upper) > (~np.isnan(self.best)).sum():
             lines.append(
                 "The limits set most of these prices, so the model gives a direction and not a best price. "

@@ -26,7 +26,7 @@ def test_one_type_gets_one_markup_by_lambert_w():
     table = shop.reprice()
     assert table["price"].to_numpy() == pytest.approx(COSTS + markup, abs=2e-4)
     assert table["revenue"].to_numpy() == pytest.approx(markup, abs=2e-4)
-    assert table["at_limit"].is_null().all()
+    assert not table["at_limit"].any()
 
 
 def test_one_type_with_log_price_marks_up_the_cost_plus_the_profit():

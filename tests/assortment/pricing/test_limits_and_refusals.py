@@ -21,12 +21,20 @@ def eager():
     return market(LIKED, of_price=-0.05, lowest=2, highest=3)
 
 
-def test_at_limit_names_the_limit_that_binds(caplog):
+def test_the_table_names_the_limit_that_binds(caplog):
     shop = eager()
     with caplog.at_level("INFO", "mmnl_cli"):
         table = shop.reprice(shop.table(max_price=[None, 3.2, 9.0]), max_change=0.4)
-    assert table.columns == ["item", "revenue", "price", "price_before", "at_limit", "max_price"]
-    assert table.select("revenue", "price", "at_limit").rows() == [
+    assert table.columns == [
+        "item",
+        "revenue",
+        "price",
+        "price_before",
+        "at_limit",
+        "binding_limit",
+        "max_price",
+    ]
+    assert table.select("revenue", "price", "binding_limit").rows() == [
         (2.0, 3.0, "logged_max"),
         (2.2, 3.2, "max_price"),
         (2.5, 3.5, "max_change"),
@@ -38,7 +46,7 @@ def test_at_limit_names_the_limit_that_binds(caplog):
 def test_lower_limits():
     shop = market(LIKED - 5, of_price=-4, lowest=2, highest=3)
     table = shop.reprice(shop.table(min_price=[None, 1.8, 3.5]))
-    assert table.select("price", "at_limit").rows() == [
+    assert table.select("price", "binding_limit").rows() == [
         (2, "logged_min"),
         (1.8, "min_price"),
         (3.5, "min_price"),
@@ -60,7 +68,8 @@ def test_an_item_without_a_range_keeps_its_price_unless_it_has_limits(caplog):
     with caplog.at_level("INFO", "mmnl_cli"):
         result = shop.reprice(table)
     assert result["price"].to_list() == [3, 2.5, 4, 9]
-    assert result["at_limit"].to_list() == ["logged_max", None, "max_price", None]
+    assert result["binding_limit"].to_list() == ["logged_max", None, "max_price", None]
+    assert result["at_limit"].to_list() == [True, False, True, False]
     assert "Kept the price of 1 item with no range of prices in the log: 'i1'" in caplog.text
 
 
@@ -126,7 +135,7 @@ def test_models_that_cannot_set_a_price():
 
 def test_types_with_rising_demand_are_named_only_if_they_drive_the_prices(caplog):
     shop = market(np.zeros((2, 3)), of_price=[-1, 0.1], visits=[1000, 1])
-    assert shop.reprice()["at_limit"].is_null().all()
+    assert shop.reprice()["binding_limit"].is_null().all()
     assert not caplog.messages
     assert replace(shop, visits=np.array([10.0, 1.0])).reprice()["price"].max() == 30
     [warning] = caplog.messages
@@ -156,8 +165,8 @@ def test_the_table_pipes_on_with_the_same_meaning(mmnl, tmp_path):
     done = mmnl("reprice", "model.parquet", "--revenues", "-", input=export)
     assert done.stderr == ""
     assert done.stdout.decode().splitlines()[:2] == [
-        "item,revenue,price,price_before,at_limit,Name,max_price",
-        "i0,2.25,3.25,2.5,max_price,007,3.25",
+        "item,revenue,price,price_before,at_limit,binding_limit,Name,max_price",
+        "i0,2.25,3.25,2.5,true,max_price,007,3.25",
     ]
     profit = shop.profit(np.array([3.25, 3, 3]))
     plan = mmnl("recommend", "model.parquet", "--revenues", "-", "--min-size", 3, input=done.stdout)
