@@ -41,10 +41,15 @@ def in_present_range(model: Model) -> Flags:
     return silence <= _length(_LATELY, model)
 
 
+def too_slow_to_tell(model: Model) -> Flags:
+    """Tell which of the log's items sell so seldom that their silence does not show them to be gone."""
+    return ~model.cold_items & ~_sales_are_overdue(model)
+
+
 def doubtful_items(model: Model, catalogue: Catalogue) -> Flags:
     """Tell which of the catalogue's items have few sales, or no recent one.
 
-    A till log has an item on offer only around the time that it sold, so these tend to look too popular.
+    These tend to look too popular, most of all if a log has them on offer only around the time of a sale.
     """
     doubtful = (_rare(model) & ~model.cold_items) | _quiet(model)
     return np.append(doubtful, False)[model.items.find(catalogue.items)]
@@ -158,6 +163,11 @@ def _rare(model: Model) -> Flags:
 
 
 def _delisted(model: Model) -> Flags:
+    silence = _end_of_log(model) - model.items.detail("last_sold")
+    return (silence > _length(_LONG_SILENCE, model)) & _sales_are_overdue(model)
+
+
+def _sales_are_overdue(model: Model) -> Flags:
     """Tell which items sold steadily, and then not at all for too long to be chance."""
     last_sold = model.items.detail("last_sold")
     silence = _end_of_log(model) - last_sold
@@ -165,7 +175,7 @@ def _delisted(model: Model) -> Flags:
     earlier_sales = model.items.detail("chosen") - 1  # the last one only marks the end of that time
     # The rate earlier_sales / time_selling is multiplied out, since that time may be 0.
     sales_were_due = earlier_sales * silence > _MISSED_SALES * time_selling
-    return (silence > _length(_LONG_SILENCE, model)) & sales_were_due & ~_rare(model)
+    return sales_were_due & ~_rare(model)
 
 
 def _just_launched(model: Model) -> Flags:

@@ -6,18 +6,22 @@ from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.assortment.assortments import Assortments
 from mmnl_cli.assortment.catalogue import Terms
 from mmnl_cli.assortment.categories import Category
-from mmnl_cli.assortment.cautions import in_present_range
+from mmnl_cli.assortment.cautions import in_present_range, too_slow_to_tell
 from mmnl_cli.assortment.problem import AssortmentProblem, Types
 from mmnl_cli.assortment.shop import Shop
 
 
 def present_range(shop: Shop) -> Flags:
-    """Tell which of the items for sale in the planned categories were on offer as the log ended."""
+    """Tell which of the items for sale in the planned categories were on offer as the log ended.
+
+    Where the log cannot tell, the revenues table is taken at its word.
+    """
     planned = np.zeros(len(shop.catalogue.items), np.bool_)
     planned[np.concatenate([category.items for category in shop.categories])] = True
     rows = shop.model.items.find(shop.catalogue.items)
     for_sale = planned & shop.rules.wanted(shop.catalogue) & shop.catalogue.available
-    return for_sale & np.append(in_present_range(shop.model), False)[rows]
+    stocked = in_present_range(shop.model) | too_slow_to_tell(shop.model)
+    return for_sale & np.append(stocked, False)[rows]
 
 
 def earnings_of_range(shop: Shop, items: Flags, types: Types, visits: Floats, threads: int) -> Floats:

@@ -96,7 +96,8 @@ def transactions(**flags: Any) -> None:
     """Make a log of till lines, which record what sold but not what was on offer.
 
     Each item in a basket is one observation. Where lines have an amount or a price, the log gets a `price`
-    for every offer: the item's average in that store and period.
+    for every offer: the item's average in that store and period. With --by-category, a slow seller stays on
+    offer between its sales, at its regular price.
 
     Columns are found by their usual names, such as SKU, Qty or Customer ID. An empty name, as in
     --store-col '', says that there is no such column.

@@ -1,0 +1,69 @@
+"""Time the three commands from all of Ta Feng's till lines to a plan, and score two parts of the shop.
+
+python benchmarks/whole_shop.py [tafeng.csv]
+
+Without a path, the export is looked for in the folder MMNL_DATA. docs/whole-shop.md says where it is from.
+The losses need the logs tafeng_within, tafeng_shop and tafeng_lines.train beside it, and are else left out.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import polars as pl
+from harness import mmnl, real_data, scratch, table
+
+COLUMNS = (
+    *("--type-col", "CUSTOMER_ID", "--item-col", "PRODUCT_ID", "--time-col", "TRANSACTION_DT"),
+    *("--category-col", "PRODUCT_SUBCLASS", "--quantity-col", "AMOUNT"),
+    *("--amount-col", "SALES_PRICE", "--cost-col", "ASSET"),
+)
+PREPARE = "--by-category", "--no-purchase-sample", 4, "-q"
+FIT = "--feature", "log(price)", "--history", "--by-category", "-q"
+
+
+def timings(export: Path, folder: Path):
+    log, model, revenues = folder / "log.parquet", folder / "model.parquet", folder / "revenues.csv"
+    plan = "--revenues", revenues, "--one-for-all", "--details", "-q", "-o", folder / "plan.csv"
+    commands = {
+        "prepare": ("prepare", "transactions", export, *COLUMNS, *PREPARE, "--revenues", revenues, "-o", log),
+        "fit": ("fit", log, *FIT, "-o", model),
+        "recommend": ("recommend", model, *plan),
+        "recommend --total-size 8000": ("recommend", model, *plan, "--total-size", 8000),
+    }
+    for name, arguments in commands.items():
+        done = mmnl(*arguments)
+        yield f"`{name}`", f"{done.seconds:.0f}", f"{done.processor_seconds:.0f}", f"{done.gigabytes:.2f}"
+
+
+def losses(data: Path, folder: Path):
+    train, test = data / "tafeng_within.train.parquet", data / "tafeng_within.test.parquet"
+    if train.exists() and test.exists():
+        yield "which item, in 40 categories", *scored(train, test, folder)
+
+    lines, test = data / "tafeng_lines.train.parquet", data / "tafeng_shop.test.parquet"
+    if lines.exists() and test.exists():
+        categories = pl.read_parquet(test, columns=["category"])["category"].unique().sort()
+        chosen = [f"--category={category}" for category in categories]
+        train = folder / "train.parquet"
+        mmnl("prepare", "transactions", lines, *chosen, *PREPARE, "--drop-own-sales", "-o", train)
+        yield "whether and which, in 12 categories", *scored(train, test, folder)
+
+
+def scored(train: Path, test: Path, folder: Path) -> tuple[str, str, str]:
+    """The training rows, the seconds of their fit, and its log loss on the test rows."""
+    model = folder / "part.parquet"
+    fit = mmnl("fit", train, *FIT, "-o", model)
+    scores = json.loads(mmnl("evaluate", model, test, "--format", "json", "-q").output)
+    rows = pl.scan_parquet(train).select(pl.len()).collect().item()
+    return f"{rows:,}", f"{fit.seconds:.0f}", f"{scores['log_loss']:.4f}"
+
+
+if __name__ == "__main__":
+    export = Path(sys.argv[1]) if sys.argv[1:] else real_data() / "tafeng.csv"
+    if not export.is_file():
+        sys.exit(f"There is no {export}. Give the path of tafeng.csv.")
+    with scratch() as temporary:
+        table("A whole shop", ("command", "seconds", "processor seconds", "GB"), timings(export, temporary))
+        header = "choice", "training rows", "seconds to fit", "held-out log loss"
+        table("Later weeks", header, losses(export.parent, temporary))
