@@ -14,7 +14,7 @@ import mmnl_cli
 from mmnl_cli.model import Model, Rows
 
 SHOPS = 10  # for each size of log
-CHANGES = 8  # of each kind, in each shop
+CHANGES = 5  # of each kind, in each shop
 
 
 def large_shop(folder, types=100_000, items=1_000, rank=8):
