@@ -40,11 +40,6 @@ class Shares:
     items: Floats  # (items,) the chance that each is bought
     revenues: Floats  # (items,) what each is expected to earn
 
-    @property
-    def no_purchase(self) -> float:
-        """The chance that nothing is bought."""
-        return max(1 - float(self.items.sum()), 0.0)
-
 
 @dataclass(frozen=True)
 class Scenario:
