@@ -21,7 +21,7 @@ TYPES, ITEMS, RANK, SIZE = 200, 40, 3, 4
 FIRST_ITEMS, VISITS, NIGHTS = 13, 10, 10
 LEVEL = 0.9
 SEEDS = range(4)
-CONSTANTS = 0.05, 0.1, 0.2, 0.4
+CONSTANTS = 0.01, 0.025, 0.05, 0.1
 TRUTHS = {
     "rank 3": {},
     "rank 3, logged in tens": {"logged_size": 10},

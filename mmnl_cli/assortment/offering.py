@@ -41,7 +41,7 @@ def allowed_items(model: Model, catalogue: Catalogue, rules: Rules) -> Flags:
     """Tell which of the catalogue's items the rules allow and the model can value."""
     items_in_model = model.items.find(catalogue.items)
     known = items_in_model < len(model.items)
-    if rules.try_unseen:  # in a model by category, if the revenues table gives them one
+    if rules.explore:  # in a model by category, if the revenues table gives them one
         known |= catalogue.categories.is_not_null().to_numpy() | (model.categories is None)
     known &= ~_new_items_without_values(model, catalogue, items_in_model, rules)
     if rules.skip_doubtful:
@@ -52,7 +52,7 @@ def allowed_items(model: Model, catalogue: Catalogue, rules: Rules) -> Flags:
 def report_unseen_items(model: Model, catalogue: Catalogue, rules: Rules, allowed: Flags) -> None:
     """Say which items are new to the model, and whether they are offered all the same."""
     unseen = ~model.items.knows(catalogue.items)
-    if rules.try_unseen:
+    if rules.explore:
         _report_unseen_items_on_trial(model, catalogue, rules, unseen, allowed)
         return
     left_out = catalogue.items.filter(unseen & ~allowed & rules.wanted(catalogue))
@@ -131,7 +131,7 @@ def _new_items_without_values(
 ) -> Flags:
     """Find, and warn of, the items that have a feature's value neither from the catalogue nor from a log."""
     unvalued = np.zeros(len(items_in_model), np.bool_)
-    is_new = np.append(model.cold_items, rules.try_unseen)[items_in_model]
+    is_new = np.append(model.cold_items, rules.explore)[items_in_model]
     if not is_new.any():
         return unvalued
     is_named = catalogue.items.is_in([*rules.include, *rules.exclude]).to_numpy()

@@ -90,7 +90,7 @@ def recommend(
     if explore:
         require_posterior(model, "--explore")
         exploration = Exploration.of(model, seed)
-        rules = replace(rules, try_unseen=True)
+        rules = replace(rules, explore=True)
     shop = Shop.of(model, read_catalogue(model, revenues, stock, options), rules, no_purchase_rate)
     if logger.isEnabledFor(logging.INFO):
         _report_unused_prices(model, revenues, options)

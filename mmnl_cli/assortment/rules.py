@@ -33,7 +33,7 @@ class Rules:
     total_size: int | None = None  # the most items in all the categories together
     skip_bought: bool = False  # whether to leave out what a type has bought before
     skip_doubtful: bool = False  # whether to leave out items with few sales, or no recent one
-    try_unseen: bool = False  # whether items that the model has not seen take part
+    explore: bool = False  # whether the plan is to learn, so that unseen items take part
 
     def __post_init__(self) -> None:
         any_negative = self.min_size < 0 or any(cap < 0 for cap in self.caps.values())

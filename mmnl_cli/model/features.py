@@ -15,7 +15,7 @@ import polars as pl
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.model.info import FeatureColumnRecord, FeatureKind
 from mmnl_cli.model.model import Model
-from mmnl_cli.model.rows import positions
+from mmnl_cli.model.rows import Detail, positions
 from mmnl_cli.tables.cells.basics import BadCell, distinct_spellings, first
 from mmnl_cli.tables.cells.ids import folded
 from mmnl_cli.tables.cells.numbers import is_missing, parse_flags
@@ -153,6 +153,14 @@ def column_of_each_feature(columns: Iterable[FeatureColumn]) -> list[FeatureColu
 def logarithms(columns: Iterable[FeatureColumn]) -> Flags:
     """Mark the (features,) that are the logarithms of their columns."""
     return np.array([column.kind == "log" for column in column_of_each_feature(columns)], np.bool_)
+
+
+def item_values(model: Model, name: Detail) -> Floats:
+    """Return a column that the model has in the columns' own units as (items, features) values, or NaN."""
+    shape = (len(model.items), len(model.features))
+    stored = model.items.details.get(name, np.zeros(0))
+    values = stored.reshape(shape).copy() if stored.size else np.full(shape, np.nan)
+    return np.log(values, out=values, where=logarithms(feature_columns(model)))
 
 
 def in_own_units(columns: Iterable[FeatureColumn], values: Floats) -> Floats:

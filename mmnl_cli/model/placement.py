@@ -9,7 +9,7 @@ import re
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_columns, logarithms
+from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_columns, item_values
 from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.model.model import Model
 
@@ -31,7 +31,7 @@ def placement_values(model: Model, max_size: int | None = None) -> dict[str, flo
     without logged assortments has the mean of its items' latest values. Named places are all held at their
     base level.
     """
-    latest = _last_logged(model)
+    latest = item_values(model, "latest")
     columns = column_of_each_feature(feature_columns(model))
     held = {}
     for feature, (name, column) in enumerate(zip(model.features.ids, columns, strict=True)):
@@ -52,7 +52,7 @@ def latest_values(model: Model, max_size: int | None = None) -> Floats:
 
     Features of placement are held equal, at their `placement_values`.
     """
-    values = _last_logged(model)
+    values = item_values(model, "latest")
     held = placement_values(model, max_size)
     for feature, name in enumerate(model.features.ids):
         if name in held:
@@ -64,14 +64,6 @@ def latest_or_average(model: Model) -> Floats:
     """Return the (items, features) values last logged. A new item is not free: it has the others' mean."""
     latest = np.ma.masked_invalid(latest_values(model))
     return np.where(latest.mask, latest.mean(axis=0).filled(0), latest.data)
-
-
-def _last_logged(model: Model) -> Floats:
-    """Return the model's `latest`, which is in the columns' own units, as (items, features) values."""
-    shape = (len(model.items), len(model.features))
-    latest = model.items.details.get("latest", np.zeros(0))
-    values = latest.reshape(shape).copy() if latest.size else np.full(shape, np.nan)
-    return np.log(values, out=values, where=logarithms(feature_columns(model)))
 
 
 def _is_placement(model: Model, feature: int, column: FeatureColumn) -> bool:

@@ -72,7 +72,7 @@ class Summary(ABC):
             shop.catalogue,
             self._item_earnings,
             self._recommended,
-            exploring=shop.rules.try_unseen,
+            exploring=shop.rules.explore,
         )
 
     def text(self) -> str:
@@ -83,7 +83,7 @@ class Summary(ABC):
             forecasts = self._forecasts()
         else:
             forecasts = ["Give --no-purchase-rate to see the chance of a purchase."]
-        basis = [_EXPLORING] if self._shop.rules.try_unseen else self._optimality()
+        basis = [_EXPLORING] if self._shop.rules.explore else self._optimality()
         return "\n".join([*self._opening(), *basis, *forecasts, *self._cautions()])
 
     @abstractmethod

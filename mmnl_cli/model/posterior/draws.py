@@ -14,11 +14,13 @@ import polars as pl
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model.model import Model, Vectors
+from mmnl_cli.model.posterior.lifts import lifts
 from mmnl_cli.model.posterior.normals import keys_of, standard_normals
 from mmnl_cli.model.posterior.variances import Variances
 from mmnl_cli.model.rows import positions
 
 _RANDOM_FACTORS = 8
+_BEST_SELLERS = 32  # items that stand for the logged assortments
 _WIDEST_INTERVAL = 0.99
 _FEWEST_DRAWS = 200
 _DRAWS_OUTSIDE = 20  # an interval, so that its ends are steady
@@ -92,8 +94,7 @@ class Posterior:
 
         Those errors have the variance that they have for the average type.
         """
-        variances = self._variances
-        of_items = variances.item_intercepts + variances.item_factors @ self._type_moments + variances.unseen
+        of_items = self._variances.of_item_utilities(self._model)
         return self._with_types(
             number, types, keys, self._item_means, self._means.features, of_items[self._item_rows]
         )
@@ -122,9 +123,9 @@ class Posterior:
         items = np.hstack([items, directions])
         features = np.hstack([features, np.zeros((len(features), _RANDOM_FACTORS))])
         if not self._model.no_purchase:
-            # The no-purchase rate is given, so no draw may change how a type likes the log's typical offer.
-            logged = self._typical_offer(self._means.items, self._means.features)
-            drawn[:, _LEVEL] += means @ logged - drawn @ self._typical_offer(items, features)
+            # The no-purchase rate is given, so no draw may change how much the log's offers attract a type.
+            logged = self._log_attraction(means, self._means.items, self._means.features)
+            drawn[:, _LEVEL] += logged - self._log_attraction(drawn, items, features)
 
         bonuses = self._means.bonuses
         if bonuses is not None and types is not None:
@@ -138,55 +139,27 @@ class Posterior:
         errors[:, _FACTORS] = normals[:, 1:] * np.sqrt(of_factors)
         return errors
 
-    def _typical_offer(self, items: Floats, features: Floats) -> Floats:
-        """Average the items' vectors at their usual values, by how often they were chosen."""
-        weights = self._purchase_shares
-        count = len(weights)
-        return np.asarray(weights @ items[:count] + weights @ self._variances.usual[:count] @ features)
+    def _log_attraction(self, types: Floats, items: Floats, features: Floats) -> Floats:
+        """Return each type's log Σ exp(utility) over the best sellers, as often as the log offered each."""
+        rows = self._best_sellers
+        utilities = (items[rows] + self._variances.usual[rows] @ features) @ types.T
+        peak = utilities.max(axis=0)  # taken off before exp, so that nothing overflows
+        offered = np.nan_to_num(self._model.items.detail("offered")[rows]) + 1e-9
+        return np.asarray(peak + np.log(offered @ np.exp(utilities - peak)))
 
     @cached_property
-    def _purchase_shares(self) -> Floats:
-        chosen = np.nan_to_num(self._model.items.detail("chosen")) + 1e-9
-        return np.asarray(chosen / chosen.sum())
+    def _best_sellers(self) -> Integers:
+        return np.argsort(-self._model.items.detail("chosen"), kind="stable")[:_BEST_SELLERS]
 
     @cached_property
     def _type_deviations(self) -> Floats:
         return np.sqrt(self._variances.type_factors)
 
     @cached_property
-    def _type_weights(self) -> Floats:
-        observations = np.nan_to_num(self._model.types.detail("observations"), nan=1)
-        return np.asarray(observations / observations.sum())
-
-    @cached_property
-    def _type_moments(self) -> Floats:
-        """The (rank,) mean square of the true factors."""
-        return self._type_weights @ (np.square(self._model.types.factors) + self._variances.type_factors[:-1])
-
-    @cached_property
     def _item_means(self) -> Floats:
-        """The items' vectors, on which draws are centred.
-
-        Turning out well gains an item more share than turning out badly loses it: to second order, a variance
-        of s² in its utility is worth ½ (1 − 2 p) s² at the share p. The model's own utilities already give
-        the logged shares, so they include that much, and it is taken off here.
-        """
-        model = self._model
-        variances = self._variances
-        factors = model.items.factors + variances.usual[:-1] @ model.features.factors
-        doubt = (
-            variances.item_intercepts[:-1]
-            + variances.item_factors[:-1] @ self._type_moments
-            + np.square(factors) @ (self._type_weights @ variances.type_factors[:-1])
-            + variances.unseen
-        )
-        chosen = np.nan_to_num(model.items.detail("chosen"))
-        offered = np.nan_to_num(model.items.detail("offered"))
-        shares = (chosen + chosen.sum() / max(offered.sum(), 1)) / (offered + 1)
-        lifts = (1 - 2 * shares) * doubt / 2
-        lifts = np.append(lifts, np.average(lifts, weights=offered + 1e-9))
+        """The items' vectors, on which draws are centred."""
         means = self._means.items.copy()
-        means[:, [_INTERCEPT, _POOLED]] -= lifts[:, None]
+        means[:, [_INTERCEPT, _POOLED]] -= lifts(self._model, self._variances)[:, None]
         return means[self._item_rows]
 
 

@@ -10,12 +10,15 @@ import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.errors import UsageError
-from mmnl_cli.model.features import feature_columns, logarithms
+from mmnl_cli.model.features import item_values
 from mmnl_cli.model.model import Model
-from mmnl_cli.model.rows import Detail, Rows
+from mmnl_cli.model.rows import Rows
 
 _IMAGINED_ITEMS = 2  # with a variance of 1, so that a few items that are alike do not make the prior narrow
 _BIAS = 0.15  # of a coefficient that has no standard error, as a share of it
+# `unseen_variance` errs on the high side, since it counts a whole factor at the threshold of detection. This
+# share of it gives intervals about their level in simulated shops, with few factors and with many weak ones.
+UNSEEN_SHARE = 0.75
 
 
 @dataclass(frozen=True)
@@ -42,9 +45,19 @@ class Variances:
             item_intercepts=_of_item_intercepts(model),
             feature_factors=np.nan_to_num(_factor_variances(model.features)),
             feature_intercepts=_of_coefficients(model, usual[:-1]),
-            unseen=model.info.get("statistics", {}).get("unseen_variance", 0.0),
+            unseen=UNSEEN_SHARE * model.info.get("statistics", {}).get("unseen_variance", 0.0),
             usual=usual,
         )
+
+    def of_item_utilities(self, model: Model) -> Floats:
+        """Return the (items + 1,) variance for the average type, apart from that of its own factors."""
+        moments = mean_over_types(model, np.square(model.types.factors) + self.type_factors[:-1])
+        return self.item_intercepts + self.item_factors @ moments + self.unseen
+
+
+def mean_over_types(model: Model, values: Floats) -> Floats:
+    """Average (types, k) values by the types' observations."""
+    return np.asarray(np.average(values, 0, np.nan_to_num(model.types.detail("observations"), nan=1)))
 
 
 def require_posterior(model: Model, flag: str) -> None:
@@ -131,7 +144,7 @@ def _of_coefficients(model: Model, usual: Floats) -> Floats:
     if "lowest" not in model.items.details:
         return of_population
     # No variable has more variance than this within its range (Bhatia and Davis, 2000).
-    variation = (_values(model, "highest") - usual) * (usual - _values(model, "lowest"))
+    variation = (item_values(model, "highest") - usual) * (usual - item_values(model, "lowest"))
     information = np.nan_to_num(model.items.detail("chosen")) @ np.nan_to_num(variation).clip(min=0)
     prior = np.square(coefficients)
     return np.maximum(of_population, prior / (1 + prior * information))
@@ -139,14 +152,6 @@ def _of_coefficients(model: Model, usual: Floats) -> Floats:
 
 def _usual_values(model: Model) -> Floats:
     """An item that no log has shown has the others' mean."""
-    values = np.ma.masked_invalid(_values(model, "usual" if "usual" in model.items.details else "latest"))
+    values = np.ma.masked_invalid(item_values(model, "usual" if "usual" in model.items.details else "latest"))
     mean = values.mean(axis=0).filled(0)
     return np.vstack([np.where(values.mask, mean, values.data), mean])
-
-
-def _values(model: Model, name: Detail) -> Floats:
-    """Return a column that is in the features' own units as (items, features) values."""
-    shape = (len(model.items), len(model.features))
-    stored = model.items.details.get(name, np.zeros(0))
-    values = stored.reshape(shape).copy() if stored.size else np.full(shape, np.nan)
-    return np.log(values, out=values, where=logarithms(feature_columns(model)))

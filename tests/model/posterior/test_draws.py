@@ -3,12 +3,13 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
+from scipy.special import softmax
 
 import mmnl_cli
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model, Rows
 from mmnl_cli.model.posterior.draws import Posterior
-from mmnl_cli.model.posterior.variances import require_posterior
+from mmnl_cli.model.posterior.variances import UNSEEN_SHARE, require_posterior
 from tests.model.test_file import MODEL
 from tests.truths import Truth
 
@@ -57,7 +58,7 @@ def test_offers_without_a_sale_are_evidence_too():
 def test_errors_of_items_are_shared_by_all_types_and_unseen_tastes_are_not():
     model = pooled_model([100, 100], [20, 20], unseen=0.5, types=400)
     drawn = utilities(model)[:, :-1, 0]
-    assert drawn.var(axis=1).mean() == pytest.approx(0.5, rel=0.05)
+    assert drawn.var(axis=1).mean() == pytest.approx(UNSEEN_SHARE * 0.5, rel=0.05)
     assert drawn.mean(axis=1).var() == pytest.approx(1 / 20 + 1 / 80, rel=0.2)
     assert utilities(model, separate=True)[:, :-1, 0].mean(axis=1).var() < 0.005
 
@@ -69,7 +70,7 @@ def test_draws_of_a_rare_purchase_average_to_the_models_own_chance():
 
 def test_a_given_no_purchase_rate_is_not_in_doubt():
     drawn = utilities(pooled_model([100, 100], [50, 50], no_purchase=False, unseen=0.5))
-    assert drawn[:, 0, :2].mean(axis=1) == pytest.approx(-1)
+    assert np.exp(drawn[:, 0, :2]).mean(axis=1) == pytest.approx(np.exp(-1))
     assert drawn[:, 0, 0].std() > 0.3
 
 
@@ -81,3 +82,14 @@ def test_a_model_without_a_posterior_is_to_be_refitted():
     released = Model.load(MODEL)
     with pytest.raises(UsageError, match="Refit it, without --init"):
         require_posterior(replace(released, info=released.info | {"method": "auto"}), "--explore")
+
+
+def test_draws_keep_the_items_shares_where_tastes_are_strong_and_little_known():
+    model = mmnl_cli.fit(Truth.of(0, 300, 8, tastes=3, rank=4, size=8).log(6))
+    posterior = Posterior(model)
+
+    def shares(vectors):
+        return softmax(vectors.types[:-1] @ vectors.items[:-1].T, axis=1).mean(axis=0)
+
+    drawn = np.mean([shares(posterior.draw(number)) for number in range(50)], axis=0)
+    assert drawn == pytest.approx(shares(model.vectors()), rel=0.15)
