@@ -20,7 +20,7 @@ from mmnl_cli.model.posterior.variances import Variances
 from mmnl_cli.model.rows import positions
 
 _RANDOM_FACTORS = 8
-_BEST_SELLERS = 32  # items that stand for the logged assortments
+_BEST_SELLERS = 16  # items that stand for the logged assortments
 _WIDEST_INTERVAL = 0.99
 _FEWEST_DRAWS = 200
 _DRAWS_OUTSIDE = 20  # an interval, so that its ends are steady
@@ -145,7 +145,8 @@ class Posterior:
         utilities = (items[rows] + self._variances.usual[rows] @ features) @ types.T
         peak = utilities.max(axis=0)  # taken off before exp, so that nothing overflows
         offered = np.nan_to_num(self._model.items.detail("offered")[rows]) + 1e-9
-        return np.asarray(peak + np.log(offered @ np.exp(utilities - peak)))
+        utilities -= peak
+        return np.asarray(peak + np.log(offered @ np.exp(utilities, out=utilities)))
 
     @cached_property
     def _best_sellers(self) -> Integers:
