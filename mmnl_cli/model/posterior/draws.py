@@ -114,8 +114,7 @@ class Posterior:
         normals = standard_normals(
             rows if keys is None else keys, _stream(number, _OF_TYPES), rank + _RANDOM_FACTORS
         )
-        means = self._means.types[rows]
-        drawn = np.hstack([means, normals[:, rank:]])
+        drawn = np.hstack([self._means.types[rows], normals[:, rank:]])
         drawn[:, 2 : 2 + rank] += normals[:, :rank] * self._type_deviations[rows]
 
         directions = standard_normals(self._item_keys, _stream(number, _OF_DIRECTIONS), _RANDOM_FACTORS)
@@ -124,8 +123,7 @@ class Posterior:
         features = np.hstack([features, np.zeros((len(features), _RANDOM_FACTORS))])
         if not self._model.no_purchase:
             # The no-purchase rate is given, so no draw may change how much the log's offers attract a type.
-            logged = self._log_attraction(means, self._means.items, self._means.features)
-            drawn[:, _LEVEL] += logged - self._log_attraction(drawn, items, features)
+            drawn[:, _LEVEL] += self._logged_attraction[rows] - self._log_attraction(drawn, items, features)
 
         bonuses = self._means.bonuses
         if bonuses is not None and types is not None:
@@ -147,6 +145,10 @@ class Posterior:
         offered = np.nan_to_num(self._model.items.detail("offered")[rows]) + 1e-9
         utilities -= peak
         return np.asarray(peak + np.log(offered @ np.exp(utilities, out=utilities)))
+
+    @cached_property
+    def _logged_attraction(self) -> Floats:
+        return self._log_attraction(self._means.types, self._means.items, self._means.features)
 
     @cached_property
     def _best_sellers(self) -> Integers:
