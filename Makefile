@@ -22,10 +22,11 @@ docs: .venv/installed
 
 # The library's own benchmarks run with one BLAS thread, as the command does; peers keep their defaults.
 bench: .venv/installed-bench .venv-bemb/installed
-	for script in kernel scale accuracy calibration; do OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$script.py || exit; done
+	for script in kernel scale accuracy calibration attributes exploration pricing decisions; do OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$script.py || exit; done
 	$(BIN)/python benchmarks/recommend.py
 	$(BIN)/python benchmarks/prepare.py
 	$(BIN)/python benchmarks/events.py
+	$(BIN)/python benchmarks/conjoint.py
 	BEMB_PYTHON=.venv-bemb/bin/python $(BIN)/python benchmarks/compare.py
 
 # BEMB needs NumPy 1, and torch_scatter needs torch in place before it builds.

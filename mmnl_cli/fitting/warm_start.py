@@ -84,6 +84,8 @@ def inherited_shrinkage(init: Model | None, summary: LogSummary, settings: Setti
         return None
     if settings.history != bool(init.history) or settings.by_category != bool(init.categories):
         return None
+    if "unseen_variance" not in init.info["statistics"] and not init.info.get("checkpoint"):
+        return None  # it is from 1.0.0, and only held-out rows can show that variance
     growth = summary.observations / validated_on(init)
     known = summary.type_ids.is_in(init.types.ids.filter(~init.cold_types).implode()).to_numpy()
     by_known_types = summary.counts.types.observations[known].sum()
