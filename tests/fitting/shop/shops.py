@@ -58,16 +58,15 @@ class Shop:
         utilities += (self.coefficients[category] + sensitivities[types, None]) * log_prices[days]
         utilities = np.c_[utilities, np.full(len(days), 0 if self.no_purchase else -np.inf)]
         picks = (utilities + random.gumbel(size=utilities.shape)).argmax(axis=1)
-        names = np.array([f"c{category}-{item}" for item in range(self.items)])[offered].tolist()
+        names = pl.Series([*(f"c{category}-{item}" for item in range(self.items)), None])
+        chosen = np.c_[offered, np.full(len(days), self.items)][np.arange(len(days)), picks]
         columns = {
-            "type": [f"{number:04}" for number in types],
+            "type": pl.Series(types).cast(str).str.zfill(4),
             "time": days,
             "category": f"c{category}",
-            "choice": pl.Series(
-                [[*row, None][pick] for row, pick in zip(names, picks, strict=True)], dtype=str
-            ),
-            "assortment": names,
-            "price": np.exp(log_prices[days] + random.normal(2, 1)).tolist(),
+            "choice": names.gather(chosen),
+            "assortment": names.gather(offered.ravel()).reshape(offered.shape).arr.to_list(),
+            "price": pl.Series(np.exp(log_prices[days] + random.normal(2, 1))).arr.to_list(),
         }
         return pl.DataFrame(columns)
 
