@@ -100,6 +100,7 @@ def test_shown_output_may_differ_only_slightly(shown, expected):
     [
         "README.md",
         "docs/tutorial.md",
+        "docs/whole-shop.md",
         "docs/recommending.md",
         "docs/evaluating.md",
         "docs/inspecting.md",
@@ -135,6 +136,14 @@ def test_the_nightly_recipe_promotes_a_model_and_keeps_it_going(tmp_path):
         shell(script, tmp_path)
     assert mmnl_cli.Model.load(tmp_path / "model.parquet").info["settings"]["warm_start"]
     assert (tmp_path / "offers.csv").read_text().startswith("type,position,item")
+
+
+def test_a_whole_shops_nightly_recipe_starts_from_yesterdays_model(tmp_path):
+    (script,) = blocks("docs/whole-shop.md", "sh")
+    for _ in range(2):
+        shell(script, tmp_path)
+    assert mmnl_cli.Model.load(tmp_path / "shop.parquet").info["settings"]["warm_start"]
+    assert (tmp_path / "plan.csv").read_text().startswith("group,category,position,item")
 
 
 def test_the_python_example_runs(tmp_path):
