@@ -5,7 +5,7 @@ is. So a silence counts only if it is too long to be chance at the item's own ra
 purchases of the items under study, so that days on which a store was shut or quiet say nothing.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import polars as pl
 
@@ -21,10 +21,6 @@ _OUT_OF_STOCK_WEEKS = 3.0
 _OUT_OF_STOCK_SHARE = 1 / 3  # of a short export, in place of that
 _TIMES_LONGEST_PAUSE = 2.0  # for an item that has come back before
 _OUT_OF_SEASON_WEEKS = 13.0  # enough, whatever its pauses
-
-# The silence after which a slow seller is given up, though it may be chance.
-_DORMANT_WEEKS = 8.0
-_USUAL_WAITS = 0.99  # or this quantile of the waits between an item's sales, in a shop where all is slow
 
 
 @dataclass(frozen=True)
@@ -60,38 +56,6 @@ def shelf_lives(daily: pl.DataFrame, calendar: Calendar) -> ShelfLives:
         launched=overall.drop_nulls("start")["item"].sort(),
         delisted=_long_gone(days_of_ended_items, calendar),
     )
-
-
-def until_delisted(lives: ShelfLives, daily: pl.DataFrame, calendar: Calendar) -> ShelfLives:
-    """Bring the lives into step with what is for sale, for offers that stand whether or not they sell.
-
-    The test of silences cannot delist a slow seller, so one that is long dormant is delisted too, and its
-    life ends when it became so. An item that is not delisted has not been withdrawn from all stores.
-    """
-    sold = daily.select("item", "day").unique().join(calendar.days, on="day").sort("item", "day")
-    waits = sold.select(-pl.col("weeks_ago").diff().over("item")).to_series()
-    dormancy = max(_DORMANT_WEEKS, waits.quantile(_USUAL_WAITS) or 0)
-    last_sales = sold.unique("item", keep="last").sort("weeks_ago")
-    days = calendar.days.select("weeks_ago", given_up="day").sort("weeks_ago")
-    dormant = (
-        last_sales.select("item", weeks_ago=pl.col("weeks_ago") - dormancy)
-        .filter(pl.col("weeks_ago") >= 0)
-        .join_asof(days, on="weeks_ago", strategy="forward")
-    )
-    delisted = pl.concat([lives.delisted, dormant["item"]]).unique().sort()
-
-    is_listed = ~pl.col("item").is_in(delisted.implode())
-    may_return = is_listed & (pl.col("end") == pl.col("last_sale"))
-    limits = (
-        daily.select("store", "item")
-        .unique()
-        .join(lives.limits, on=["store", "item"], how="left")
-        .join(last_sales.select("item", last_sale="day"), on="item")
-        .join(dormant, on="item", how="left")
-        .select("store", "item", "start", end=pl.coalesce(pl.when(~may_return).then("end"), "given_up"))
-        .filter(pl.col("start").is_not_null() | pl.col("end").is_not_null())
-    )
-    return replace(lives, limits=limits, delisted=delisted)
 
 
 def no_longer_listed(spans: pl.DataFrame, calendar: Calendar) -> pl.Series:

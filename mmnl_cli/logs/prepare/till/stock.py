@@ -9,12 +9,13 @@ import polars as pl
 from mmnl_cli.arrays import Integers
 from mmnl_cli.logs.prepare.input_table import screen_rows
 from mmnl_cli.logs.prepare.till.availability import read_availability
+from mmnl_cli.logs.prepare.till.dormancy import until_delisted
 from mmnl_cli.logs.prepare.till.lines import Till
 from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.parts import in_parts
 from mmnl_cli.logs.prepare.till.purchases import Purchases
 from mmnl_cli.logs.prepare.till.sales_calendar import Calendar
-from mmnl_cli.logs.prepare.till.shelf_life import ShelfLives, no_longer_listed, shelf_lives, until_delisted
+from mmnl_cli.logs.prepare.till.shelf_life import ShelfLives, no_longer_listed, shelf_lives
 from mmnl_cli.logs.prepare.till.shelves import (
     SHELF,
     distinct,

@@ -97,7 +97,8 @@ def test_what_is_on_offer_at_the_end_is_what_the_revenues_table_lists(tmp_path):
     bags = lines.filter(item="bag").with_columns(category=pl.lit("tea"))
     dormant = bags[[700, 4 * 700]].with_columns(item=pl.lit("dormant"))
     slow = bags[[700, 10 * 700]].with_columns(item=pl.lit("slow"))
-    log = prepare(pl.concat([lines, dormant, slow]), revenues=tmp_path / "revenues.parquet")
+    seasonal = bags[[9 * 700, *range(10 * 700, 10 * 700 + 6)]].with_columns(item=pl.lit("seasonal"))
+    log = prepare(pl.concat([lines, dormant, slow, seasonal]), revenues=tmp_path / "revenues.parquet")
     listed = pl.read_parquet(tmp_path / "revenues.parquet")["item"]
     assert set(listed) == set(log["assortment"][-1]) == {"0", "1", "3", "slow"}
     assert weeks_on_offer(log, "1") == list(range(6, WEEKS))
