@@ -4,7 +4,8 @@ import numpy as np
 
 from mmnl_cli import __version__
 from mmnl_cli.arrays import Floats
-from mmnl_cli.fitting import category_rows, conversion
+from mmnl_cli.fitting.conversion import category_rows
+from mmnl_cli.fitting.conversion.to_model import log_attraction, to_model
 from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.estimators.uncertainty import population_variances, sampling_variances
@@ -34,8 +35,8 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
     if summary.categories and not summary.no_purchase:
         category_details = category_rows.log_attraction(likelihood, estimate)
     elif not summary.no_purchase:
-        type_details = conversion.log_attraction(likelihood, estimate, by_type=True)
-        overall = conversion.log_attraction(likelihood, pooled, by_type=False)
+        type_details = log_attraction(likelihood, estimate, by_type=True)
+        overall = log_attraction(likelihood, pooled, by_type=False)
 
     info = _info(problem, estimate)
     info["statistics"]["log_likelihood"] = -loss
@@ -44,16 +45,12 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
         info["statistics"]["pooled_log_attraction"] = float(overall["log_attraction"][0])
         info["statistics"]["pooled_log_attraction_sd"] = float(overall["log_attraction_sd"][0])
         info["state"]["pooled_log_harmonic_attraction"] = float(overall["log_harmonic_attraction"][0])
-    return conversion.to_model(
-        likelihood, estimate, pooled, info, type_details, feature_details, category_details
-    )
+    return to_model(likelihood, estimate, pooled, info, type_details, feature_details, category_details)
 
 
 def unfinished_model(problem: Problem, estimate: Estimate) -> Model:
     """A checkpoint, which costs no pass."""
-    return conversion.to_model(
-        problem.likelihood, estimate, problem.pooled, _info(problem, estimate), {}, {}, {}
-    )
+    return to_model(problem.likelihood, estimate, problem.pooled, _info(problem, estimate), {}, {}, {})
 
 
 def convergence(problem: Problem, estimate: Estimate) -> Convergence:

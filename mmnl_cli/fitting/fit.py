@@ -8,8 +8,11 @@ from functools import partial
 
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.errors import UsageError
-from mmnl_cli.fitting import category_rows, conversion, description, warm_start
+from mmnl_cli.fitting import description, warm_start
 from mmnl_cli.fitting.checkpoints import Checkpoints
+from mmnl_cli.fitting.conversion import category_rows
+from mmnl_cli.fitting.conversion.from_model import from_model
+from mmnl_cli.fitting.conversion.refitted_types import with_types
 from mmnl_cli.fitting.estimators.attributes.regression import Regression
 from mmnl_cli.fitting.estimators.auto.selection import fit_auto
 from mmnl_cli.fitting.estimators.categories.stages import fit_by_category
@@ -19,6 +22,7 @@ from mmnl_cli.fitting.estimators.mle import check_mle_size, fit_mle
 from mmnl_cli.fitting.estimators.nuclear import fit_nuclear
 from mmnl_cli.fitting.estimators.pooled import fit_baseline, fit_pooled_method
 from mmnl_cli.fitting.estimators.problem import Problem
+from mmnl_cli.fitting.learnable import check_learnable
 from mmnl_cli.fitting.likelihood.folds import NO_FOLDS, folds_for
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.shop.deviations import without_deviations
@@ -107,7 +111,7 @@ def open_likelihood(
         if frozen:
             summary = replace(summary, no_purchase=warm_start.shows_no_purchase(frozen, summary))
         else:
-            summary.check()
+            check_learnable(summary)
 
         chooses_shrinkage = settings.method == "auto" and not frozen
         if chooses_shrinkage and warm_start.inherited_shrinkage(init, summary, settings) is None:
@@ -169,7 +173,7 @@ def _problem(
 
     summary = likelihood.summary
     pooled = fit_baseline(likelihood, _regressions(summary, settings, init))
-    start = conversion.from_model(summary, init, pooled.regressions) if init else None
+    start = from_model(summary, init, pooled.regressions) if init else None
     if start and summary.categories:  # the model's intercepts hold its deviations, which are fitted anew
         start = replace(start, matrix=assemble(summary, start.factors, pooled.intercepts))
     problem = Problem(
@@ -217,7 +221,7 @@ def _refit_types(problem: Problem, init: Model) -> Model:
         )
     assert problem.start is not None
     estimate = fit_types(problem, problem.start)
-    model = conversion.with_types(init, problem.likelihood, problem.start, estimate)
+    model = with_types(init, problem.likelihood, problem.start, estimate)
     added = len(model.types) - len(init.types)
     fitted = counted(len(summary.type_ids), "type")
     changes: ModelInfo = {

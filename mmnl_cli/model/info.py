@@ -84,6 +84,7 @@ class State(TypedDict, total=False):
     given: GivenSettings
     origin: list[float]  # the factors, then the intercept, from which the model's utilities are measured
     strength: float  # `auto`'s shrinkage
+    category_strength: float  # that of the categories' own factors
     validated_on: float  # the number of observations on which that was chosen
     own_shares: dict[str, float]  # for items and for types: of their factors' variance, what attributes leave
     ridge: float  # `nuclear`'s, on the summed loss

@@ -6,7 +6,7 @@ import pytest
 
 import mmnl_cli
 from mmnl_cli import DataError
-from mmnl_cli.fitting.conversion import from_model
+from mmnl_cli.fitting.conversion.from_model import from_model
 from tests.fitting.oracle import likelihood_of, model_loss, rows_log, simulated, utilities
 from tests.truths import Truth
 

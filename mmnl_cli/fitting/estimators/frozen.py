@@ -6,7 +6,7 @@ import numpy as np
 
 from mmnl_cli.fitting.estimators.attributes.hierarchy import Hierarchy
 from mmnl_cli.fitting.estimators.attributes.regression import of_types
-from mmnl_cli.fitting.estimators.auto.posterior import curvatures
+from mmnl_cli.fitting.estimators.auto.rounds import curvatures
 from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.estimators.penalties import penalised
 from mmnl_cli.fitting.estimators.problem import Problem

@@ -8,7 +8,8 @@ import numpy as np
 from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.fitting.estimators.attributes.hierarchy import Hierarchy
 from mmnl_cli.fitting.estimators.attributes.regression import Regression, of_items
-from mmnl_cli.fitting.estimators.auto.posterior import FULL_SHRINKAGE, Posterior, variational_round
+from mmnl_cli.fitting.estimators.auto.posterior import FULL_SHRINKAGE, Posterior
+from mmnl_cli.fitting.estimators.auto.rounds import variational_round
 from mmnl_cli.fitting.estimators.categories.baseline import fit_deviations
 from mmnl_cli.fitting.estimators.factors import Estimate, assemble
 from mmnl_cli.fitting.estimators.intercepts import (

@@ -1,7 +1,5 @@
 """What one reading of a log tells: its ids, counts and feature scales, and so the layout of the factors."""
 
-import logging
-import shlex
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -17,11 +15,9 @@ from mmnl_cli.fitting.likelihood.shop.categories import LogCategories
 from mmnl_cli.history.ledger import Ledger
 from mmnl_cli.logs.options import WeightKind
 from mmnl_cli.logs.screening import Screened
-from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_ids
+from mmnl_cli.model.features import FeatureColumn, feature_ids
 from mmnl_cli.model.info import Sampling
 from mmnl_cli.model.logged import LoggedOffers
-
-logger = logging.getLogger(__name__)
 
 _DECISIVE_PURCHASES = 20  # all of them one way, before a feature is said to decide them
 
@@ -239,41 +235,6 @@ class LogSummary:
     def logged_offers(self) -> LoggedOffers | None:
         """The sample of assortments for the model to keep."""
         return self.counts.sample.offers(self.type_ids, self.item_ids, self.counts.scale)
-
-    def check(self) -> None:
-        """Refuse a log from which nothing, or not every feature's effect, can be learned."""
-        if not self.counts.items.chosen.any():
-            raise DataError(
-                f"{self.name} has no purchase at all: every choice is empty, so nothing can be learned "
-                "about the items. Check that --choice-col names the right column."
-            )
-        if self.counts.sampling_offsets and not self.counts.offset_purchases:
-            raise DataError(
-                f"{self.name} has sampling offsets only on its rows without a purchase, so they would give "
-                "the choice away. An offset says how such rows were sampled: give the purchases the same one."
-            )
-        if self.weights == "counts" and self.observations < self.counts.rows / 10:
-            logger.warning(
-                "The weights of %s average %.2g. As counts of visits they make this a small log, which is "
-                "shrunk hard. If they are shares, give --weights survey.",
-                self.name,
-                self.observations / self.counts.rows,
-            )
-        fixed_for_items = (self.counts.values.lowest == self.counts.values.highest).all(axis=0)
-        for index, column in enumerate(column_of_each_feature(self.feature_columns)):
-            noun = "column" if self.feature_names[index] == column.column else "feature"
-            place = f"{self.name}, {noun} '{self.feature_names[index]}'"
-            feature = shlex.quote(column.name)
-            if self.counts.features.within[index] == 0:
-                cause = f"{place}: this feature never varies within an assortment"
-                if not self.no_purchase:
-                    raise DataError(f"{cause}, so it cannot explain a choice. Drop --feature {feature}.")
-                logger.warning("%s, so it can explain only whether anything is bought.", cause)
-            if fixed_for_items[index]:
-                raise DataError(
-                    f"{place}: this feature is fixed for each item, so its effect cannot be told from the "
-                    f"item's intercept. Drop --feature {feature}, or add observations in which it changes."
-                )
 
     def _with_no_purchase(self, items: Floats, value: float) -> Floats:
         return np.append(items, value) if self.no_purchase else items

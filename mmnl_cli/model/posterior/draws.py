@@ -92,9 +92,12 @@ class Posterior:
     ) -> Vectors:
         """Like `draw`, but each type has errors of the items to itself, so that types try different items.
 
-        Those errors have the variance that they have for the average type.
+        Those errors have the variance that they have for the average type. Once the model has factors, the
+        unseen ones are left out: a few visits could not show them, so trying for their sake would not pay.
         """
         of_items = self._variances.of_item_utilities(self._model)
+        if self._model.rank:
+            of_items = of_items - self._variances.unseen
         return self._with_types(
             number, types, keys, self._item_means, self._means.features, of_items[self._item_rows]
         )

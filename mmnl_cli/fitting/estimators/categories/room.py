@@ -6,7 +6,7 @@ import numpy as np
 
 from mmnl_cli.arrays import Flags
 from mmnl_cli.compiled.vectors import LANES
-from mmnl_cli.fitting.estimators.auto.selection import MOST_RANK
+from mmnl_cli.fitting.estimators.auto.settling import MOST_RANK
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.shop.deviations import deviating_shards
 from mmnl_cli.fitting.likelihood.shop.member_shards import members_and_repeats

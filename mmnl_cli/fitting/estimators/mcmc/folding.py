@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Reals
-from mmnl_cli.fitting.estimators.auto.posterior import Posterior, with_new_variances
+from mmnl_cli.fitting.estimators.auto.posterior import Posterior
+from mmnl_cli.fitting.estimators.auto.rounds import with_new_variances
 from mmnl_cli.fitting.estimators.factors import assemble, gram
 from mmnl_cli.fitting.estimators.mcmc.chain import Chain, Epoch
 

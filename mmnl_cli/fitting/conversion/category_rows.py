@@ -1,4 +1,4 @@
-"""Between a fit by category and a model's record of it. `conversion` has the rows that all categories share.
+"""Between a fit by category and a model's record of it. `to_model` has the rows that all categories share.
 
 To the kernel, a feature is measured from its mean in the item's category. A model takes it as it stands, so
 every coefficient, the deviations and the members' too, moves something into the items' rows.
@@ -6,7 +6,6 @@ every coefficient, the deviations and the members' too, moves something into the
 
 from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import numpy as np
 import polars as pl
@@ -20,17 +19,10 @@ from mmnl_cli.fitting.likelihood.shop.deviations import deviating_shards
 from mmnl_cli.fitting.likelihood.shop.members import MemberLikelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.model import Model
-from mmnl_cli.model.info import State
 from mmnl_cli.model.rows import Details, Rows, positions
 from mmnl_cli.model.shop.categories import Categories
 
 _NEGLIGIBLE = 0.01  # a member whose factors move its utilities by less than this gets no row
-
-
-class CategoryState(State, total=False):
-    """The state of a model whose categories have factors of their own."""
-
-    category_strength: float  # their shrinkage
 
 
 def with_categories(model: Model, likelihood: Likelihood, estimate: Estimate, details: Details) -> Model:
@@ -69,14 +61,14 @@ def with_categories(model: Model, likelihood: Likelihood, estimate: Estimate, de
     features = _shifted(model.features, own_features[:, -1], np.zeros(len(own_features)))
     info = model.info.copy()
     if own and own.estimate.shrinkage is not None:
-        info["state"] = CategoryState(**info["state"], category_strength=own.estimate.shrinkage)
+        info["state"] = info["state"] | {"category_strength": own.estimate.shrinkage}
     return replace(model, items=items, features=features, info=info, categories=record)
 
 
 def from_model(summary: LogSummary, model: Model) -> EarlierOwnFactors | None:
     """The own factors that an earlier model has for any of this log's categories."""
     earlier = model.categories
-    shrinkage = cast(CategoryState, model.info.get("state", {})).get("category_strength")
+    shrinkage = model.info.get("state", {}).get("category_strength")
     if summary.categories is None or earlier is None or shrinkage is None:
         return None
     categories = np.isin(earlier.find(summary.categories.ids), earlier.members.categories)

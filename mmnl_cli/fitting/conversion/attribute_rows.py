@@ -1,4 +1,4 @@
-"""Between a fit's regressions on attributes and a model's record of them. `conversion` has the other rows."""
+"""Between a fit's regressions on attributes and a model's record of them. `to_model` has the other rows."""
 
 from dataclasses import replace
 from typing import NamedTuple

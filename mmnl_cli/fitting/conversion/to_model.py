@@ -1,33 +1,22 @@
-"""Between an Estimate, which is in the kernel's terms, and a Model, which is in the user's.
-
-The kernel sees standardised features and no purchase as one more option. A model has features in their own
-units, and utilities measured from an *origin*: no purchase, or else the average item. The origin is kept in
-the model's `state`, so that a warm start can undo the change.
-
-Here a row's *parameters* are its factors and then its intercept: rank + 1 numbers.
-"""
+"""From an estimate to a model."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.fitting import attribute_rows, category_rows
-from mmnl_cli.fitting.estimators.attributes.regression import Regression
-from mmnl_cli.fitting.estimators.factors import Estimate, assemble
+from mmnl_cli.fitting.conversion import attribute_rows, category_rows
+from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.likelihood.attraction import logged_attraction
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
-from mmnl_cli.fitting.warm_start import validated_on
 from mmnl_cli.history.ledger import Ledger
 from mmnl_cli.model import Model
 from mmnl_cli.model.attributes.cold_start import with_new_ids
 from mmnl_cli.model.features import in_own_units
 from mmnl_cli.model.info import ModelInfo, State
-from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.model.rows import Details, Rows
 from mmnl_cli.model.shop.purchase_history import PurchaseHistory
 from mmnl_cli.tables.cells.ids import natural_ranking
@@ -64,7 +53,7 @@ def to_model(
     signs = np.where((own.items[:, order] ** 3).sum(axis=0) < 0, -1, 1)
     arrangement = attribute_rows.Arrangement(order, signs)
 
-    type_details = type_details | _type_counts(summary)
+    type_details = type_details | type_counts(summary)
     item_details: Details = _item_counts(summary) | {"pooled": baseline.items[:, -1]}
     feature_details = feature_details | {"pooled": baseline.features[:, -1]}
     if estimate.variances is not None:
@@ -75,12 +64,17 @@ def to_model(
 
     types = Rows(summary.type_ids, np.zeros(len(type_factors)), arrangement.of(type_factors), type_details)
     items = Rows(summary.item_ids, own.items[:, -1], arrangement.of(own.items), item_details)
-    features = Rows(_feature_ids(summary), own.features[:, -1], arrangement.of(own.features), feature_details)
+    features = Rows(
+        pl.Series(summary.feature_names, dtype=pl.String),
+        own.features[:, -1],
+        arrangement.of(own.features),
+        feature_details,
+    )
     origin: State = {"origin": [*arrangement.of(own.origin).tolist(), float(own.origin[-1])]}
     additions: ModelInfo = {"no_purchase": summary.no_purchase, "state": info["state"] | origin}
     model = Model(
-        _in_order(types),
-        _in_order(items),
+        in_order(types),
+        in_order(items),
         features,
         info | additions,
         summary.logged_offers(),
@@ -94,58 +88,6 @@ def to_model(
     return with_new_ids(
         model,
         *(effects.table if effects else None for effects in (model.item_attributes, model.type_attributes)),
-    )
-
-
-def from_model(summary: LogSummary, model: Model, regressions: tuple[Regression, ...] = ()) -> Estimate:
-    """An earlier model, lined up with a log by its ids, and with this fit's regressions by their terms.
-
-    New types, items and features start at 0, or at what their attributes predict.
-    """
-    rank = model.rank
-    state = model.info.get("state", {})
-    feature_ids = _feature_ids(summary)
-    scales = summary.feature_scales[:, None]
-    origin = np.array(state["origin"]) if "origin" in state else -model.items.parameters.mean(axis=0)
-    features = model.all_features.parameters_of(feature_ids)
-
-    rows = np.zeros((summary.row_count, rank + 1))
-    rows[summary.type_rows, :rank] = _lined_up(model.types.factors, model.types, summary.type_ids)
-    rows[summary.item_rows] = _lined_up(model.items.parameters + origin, model.items, summary.item_ids)
-    known = model.items.knows(summary.item_ids)[:, None]
-    rows[summary.item_rows] += known * ((summary.centres - summary.feature_means) @ features)
-    rows[summary.feature_rows] = features * scales
-    if summary.no_purchase and model.no_purchase:
-        rows[summary.no_purchase_row] = origin - summary.feature_means @ features
-    matrix = assemble(summary, rows[:, :rank], rows[:, rank])
-    regressions = tuple(attribute_rows.from_model(regression, model) for regression in regressions)
-    for regression in regressions:
-        known = (
-            model.items.knows(summary.item_ids)
-            if regression.is_of_items
-            else model.types.knows(summary.type_ids)
-        )
-        matrix[regression.rows][~known] += regression.design.times(regression.effects)[~known]
-
-    variances = None
-    if "variance" in model.items.details:
-        variances = np.zeros_like(matrix)
-        variances[summary.item_rows, :rank] = _lined_up(
-            model.items.details["variance"], model.items, summary.item_ids
-        )
-        if len(model.all_features):
-            of_features = _lined_up(model.all_features.details["variance"], model.all_features, feature_ids)
-            variances[summary.feature_rows, :rank] = of_features * scales**2
-    return Estimate(
-        matrix,
-        rank,
-        regressions=regressions,
-        variances=variances,
-        by_mcmc=model.info["settings"].get("solver") == "mcmc",
-        factor_ridge=state.get("ridge"),
-        shrinkage=state.get("strength"),
-        validated_on=validated_on(model),
-        unseen_variance=model.info["statistics"].get("unseen_variance"),
     )
 
 
@@ -167,35 +109,6 @@ def log_attraction(
         "log_attraction_sd": attraction.standard_deviation,
         "log_harmonic_attraction": attraction.harmonic + levels,
     }
-
-
-def with_types(model: Model, likelihood: Likelihood, start: Estimate, estimate: Estimate) -> Model:
-    """The model with the log's types refitted or added, and everything else as it was.
-
-    `start` is the model as `from_model` gave it, and `estimate` has the new types.
-    """
-    summary = likelihood.summary
-    attraction = partial(
-        log_attraction, likelihood, by_type=True, origin=np.array(model.info["state"]["origin"])
-    )
-    intercepts = np.zeros(len(summary.type_ids))
-    details = _type_counts(summary)
-    if estimate.variances is not None:
-        details["variance"] = estimate.variances[summary.type_rows, : estimate.rank].astype(float)
-    if "visits" in model.types.details:
-        details.setdefault("visits", details["observations"])
-    if not model.no_purchase:
-        details |= attraction(estimate)
-    elif not summary.no_purchase:
-        # Purchases alone say which items a type prefers, and not how often it buys. So that stays as it was.
-        lost = attraction(start)["log_harmonic_attraction"] - attraction(estimate)["log_harmonic_attraction"]
-        known = model.types.knows(summary.type_ids)
-        intercepts[known] = model.types.intercepts[model.types.find(summary.type_ids)[known]] + lost[known]
-
-    fitted = Rows(summary.type_ids, intercepts, estimate.factors[summary.type_rows].astype(float), details)
-    kept = model.types.take(np.flatnonzero(~fitted.knows(model.types.ids)))
-    types = fitted.followed_by(kept)
-    return replace(model, types=_in_order(types), logged=_logged_after_refit(model, summary))
 
 
 def _with_history(model: Model, summary: LogSummary, ledger: Ledger) -> Model:
@@ -221,7 +134,8 @@ def _in_user_terms(summary: LogSummary, estimate: Estimate) -> _UserTerms:
     return _UserTerms(items - origin, features, origin)
 
 
-def _type_counts(summary: LogSummary) -> Details:
+def type_counts(summary: LogSummary) -> Details:
+    """The types' columns of counts."""
     counts = summary.counts.types
     if summary.sampled == "no_purchases" and summary.no_purchase:
         return {"observations": counts.observations, "visits": counts.observations + counts.unlogged}
@@ -251,23 +165,6 @@ def _own_units(summary: LogSummary, values: Floats) -> Floats:
     return in_own_units(summary.feature_columns, values.T).T
 
 
-def _logged_after_refit(model: Model, summary: LogSummary) -> LoggedOffers | None:
-    """The old assortments of the types that were kept, and the new log's."""
-    new = summary.logged_offers()
-    if model.logged is None or new is None or model.no_purchase != summary.no_purchase:
-        return model.logged
-    refitted = model.logged.types.is_in(summary.type_ids.implode()).to_numpy()
-    return model.logged.filter(~refitted).followed_by(new)
-
-
-def _lined_up(values: Floats, rows: Rows, ids: pl.Series) -> Floats:
-    """The row of `values` for each id; zeros for one that `rows` lacks."""
-    return np.vstack([values, np.zeros(values.shape[1])])[rows.find(ids)]
-
-
-def _feature_ids(summary: LogSummary) -> pl.Series:
-    return pl.Series(summary.feature_names, dtype=pl.String)
-
-
-def _in_order(rows: Rows) -> Rows:
+def in_order(rows: Rows) -> Rows:
+    """The rows in the natural order of their ids."""
     return rows.take(natural_ranking(rows.ids))

@@ -1,0 +1,80 @@
+"""Repeating rounds until the posterior comes to rest, at a given rank or while finding one."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mmnl_cli.compiled.vectors import padded
+from mmnl_cli.fitting.estimators.auto.posterior import Posterior
+from mmnl_cli.fitting.estimators.auto.rounds import Round, variational_round
+from mmnl_cli.fitting.estimators.factors import Estimate
+from mmnl_cli.fitting.estimators.problem import Problem
+from mmnl_cli.fitting.solvers import Solution, converged, out_of_iterations, with_round
+
+MOST_RANK = 127
+TRIAL_TOL = 2e-3
+TRIAL_ROUNDS = 15
+_FADING = 0.9  # a factor whose signal falls by more than this in a round may be on its way out
+
+
+class Settled(NamedTuple):
+    """Where rounds came to rest."""
+
+    posterior: Posterior
+    solution: Solution
+
+
+def around(problem: Problem, start: Estimate, shrinkage: float) -> Posterior:
+    """The posterior of an estimate, under the pooled fit's prior on the intercepts."""
+    intercept_tau = 1 / (problem.pooled.intercept_ridge or 1)
+    return Posterior.around(problem.summary, start, shrinkage, intercept_tau)
+
+
+def settle(problem: Problem, posterior: Posterior, fold: int, tol: float, rounds: int) -> Settled:
+    """Repeat rounds without pruning, until one moves the utilities by less than `tol` in log loss."""
+    history: list[float] = []
+    for _ in range(rounds):
+        before = posterior
+        posterior, objectives = _observed_round(problem, before, fold)
+        history = with_round(history, objectives)
+        if posterior.distance(before) <= tol:
+            return Settled(posterior, converged(posterior.means, history))
+    return Settled(posterior, out_of_iterations(posterior.means, history))
+
+
+def find_rank(problem: Problem, posterior: Posterior, fold: int) -> Posterior:
+    """Fit at full shrinkage, pruning after every round. Double the rank until some factor is pruned."""
+    most = most_rank(problem)
+    rank = min(rank_filling_padding(max(problem.first_rank, posterior.rank + 1)), most)
+    while True:
+        posterior = posterior.widened(problem.likelihood, rank, fold, problem.settings.seed)
+        for _ in range(TRIAL_ROUNDS):
+            before = posterior
+            posterior = _observed_round(problem, before, fold).posterior.realigned()
+            fading = np.any(posterior.signal < _FADING * before.signal[: posterior.rank])
+            if not fading and posterior.distance(before) <= TRIAL_TOL:
+                break
+        if posterior.rank < rank or rank == most:
+            return posterior
+        rank = min(rank_filling_padding(2 * rank), most)
+
+
+def _observed_round(problem: Problem, posterior: Posterior, fold: int) -> Round:
+    outcome = variational_round(problem.likelihood, posterior, fold)
+    estimate = outcome.posterior.estimate()
+    if fold:  # a checkpoint records the shrinkage only once it has been chosen
+        estimate = replace(estimate, shrinkage=None)
+    problem.observe(estimate, outcome.objectives[-1])
+    return outcome
+
+
+def most_rank(problem: Problem) -> int:
+    """The highest that the settings, the memory and the log allow."""
+    allowed = problem.settings.rank or min(MOST_RANK, problem.likelihood.affordable_rank)
+    return min(allowed, problem.summary.max_rank)
+
+
+def rank_filling_padding(rank: int) -> int:
+    """The highest rank that costs no more than this one, since the kernel pads its rows."""
+    return padded(rank + 1) - 1
