@@ -78,7 +78,7 @@ def evaluate(
         options=options,
     )
     if plot:
-        from mmnl_cli.evaluation import plots  # only this needs Matplotlib
+        from mmnl_cli.evaluation.profiles import plots  # only this needs Matplotlib
 
         plots.save(plots.of_evaluation(figures), plot)
     if output and by_category:

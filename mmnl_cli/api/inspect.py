@@ -18,10 +18,10 @@ from mmnl_cli.api.keywords import (
 )
 from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.errors import UsageError
-from mmnl_cli.evaluation import model_profile, shop_profile
 from mmnl_cli.evaluation.attributes import part_worths
 from mmnl_cli.evaluation.attributes.traits import taste_shifts
 from mmnl_cli.evaluation.decisions import willingness
+from mmnl_cli.evaluation.profiles import model_profile, shop_profile
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.model import Model
 from mmnl_cli.tables.output.destination import Destination
@@ -150,7 +150,7 @@ def inspect(
     else:
         result = _deliver_record(shop_profile.describe_shop(model, top or _FACTOR_ENDS, category), output)
     if plot:
-        from mmnl_cli.evaluation import plots  # only this needs Matplotlib
+        from mmnl_cli.evaluation.profiles import plots  # only this needs Matplotlib
 
         plots.save(plots.of_model(shop_profile.narrowed(model, category)), plot)
     return result
@@ -168,7 +168,7 @@ def _inspect_attributes(model: Model, output: Destination | None, plot: Path | N
     for sentence in taste_shifts(model):
         logger.info("%s", sentence)
     if plot:
-        from mmnl_cli.evaluation import plots
+        from mmnl_cli.evaluation.profiles import plots
 
         plots.save(plots.of_part_worths(table), plot)
     return result
@@ -177,12 +177,12 @@ def _inspect_attributes(model: Model, output: Destination | None, plot: Path | N
 def _inspect_log(
     sources: list[Source], options: LogOptions, output: Destination | None, plot: Path | None
 ) -> dict[str, Any]:
-    from mmnl_cli.evaluation.log_profile import LogProfile  # only this needs SciPy
+    from mmnl_cli.evaluation.profiles.log_profile import LogProfile  # only this needs SciPy
 
     profile = LogProfile.of(sources, options)
     figures = _deliver_record(profile.figures(), output)
     if plot:
-        from mmnl_cli.evaluation import plots
+        from mmnl_cli.evaluation.profiles import plots
 
         plots.save(plots.of_log(profile), plot)
     return figures

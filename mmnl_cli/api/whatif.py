@@ -82,8 +82,8 @@ def whatif(
     table = deliver([outcome.table()], output)
     logger.info("%s", outcome.text())
     if plot:
-        from mmnl_cli.evaluation import plots  # only this needs Matplotlib
         from mmnl_cli.evaluation.decisions.change_plot import of_change
+        from mmnl_cli.evaluation.profiles import plots  # only this needs Matplotlib
 
         plots.save(of_change(outcome), plot)
     return table

@@ -10,7 +10,7 @@ import pytest
 import mmnl_cli
 from mmnl_cli.assortment.recommend import recommend
 from mmnl_cli.assortment.rules import Rules
-from mmnl_cli.evaluation.model_profile import favourites
+from mmnl_cli.evaluation.profiles.model_profile import favourites
 from tests.truths import Truth
 
 

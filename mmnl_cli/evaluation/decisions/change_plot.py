@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.assortment.whatif.outcome import Outcome
-from mmnl_cli.evaluation.plots import FAINT, INK, name_axes, shortened
+from mmnl_cli.evaluation.profiles.plots import FAINT, INK, name_axes, shortened
 
 _LOSS = "#c8553d"
 _MOST_ITEMS = 18

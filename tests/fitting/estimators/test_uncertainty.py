@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mmnl_cli
-from mmnl_cli.evaluation.model_profile import describe_model
+from mmnl_cli.evaluation.profiles.model_profile import describe_model
 from tests.model.test_file import MODEL
 from tests.truths import Truth
 

@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import connected_components
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.assortment.cautions import FEW_OFFERS
+from mmnl_cli.evaluation.profiles.sufficiency import Sufficiency
 from mmnl_cli.evaluation.report_types import LogFigures, Quantiles, whole
-from mmnl_cli.evaluation.sufficiency import Sufficiency
 from mmnl_cli.evaluation.totals import Totals
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.logs.omissions import Omissions

@@ -13,9 +13,9 @@ from matplotlib.ticker import LogFormatter, MaxNLocator
 from matplotlib.transforms import Bbox
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.evaluation.log_profile import LogProfile
-from mmnl_cli.evaluation.model_profile import labels_of, strengths
 from mmnl_cli.evaluation.new_ids import without_new_ids
+from mmnl_cli.evaluation.profiles.log_profile import LogProfile
+from mmnl_cli.evaluation.profiles.model_profile import labels_of, strengths
 from mmnl_cli.evaluation.report_types import CalibrationBin, CategoryScores, Evaluation, HistoryBand
 from mmnl_cli.model import Model
 from mmnl_cli.tables.output.atomic import atomic_output

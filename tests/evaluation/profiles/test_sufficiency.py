@@ -3,7 +3,7 @@
 import pytest
 
 import mmnl_cli
-from mmnl_cli.evaluation.log_profile import LogProfile
+from mmnl_cli.evaluation.profiles.log_profile import LogProfile
 from tests.fitting.oracle import utilities
 from tests.truths import Truth
 

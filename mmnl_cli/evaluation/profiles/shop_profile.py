@@ -5,7 +5,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.evaluation.item_utilities import categories_of, find_category
-from mmnl_cli.evaluation.model_profile import describe_model, find_rows, labels_of, none_for_nan
+from mmnl_cli.evaluation.profiles.model_profile import describe_model, find_rows, labels_of, none_for_nan
 from mmnl_cli.evaluation.report_types import HistoryFigures, ModelFigures
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import column_of_each_feature, feature_columns

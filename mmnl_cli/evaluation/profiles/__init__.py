@@ -1,0 +1,1 @@
+"""What is in a log or a model, as figures and as pictures."""
