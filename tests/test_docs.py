@@ -13,6 +13,7 @@ import mmnl_cli
 from tests.conftest import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "sample_data" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FIGURES_OF_BENCHMARKS = {"exploration.png"}  # which no command of the page draws
 
 
 def blocks(page, language):
@@ -107,6 +108,7 @@ def test_shown_output_may_differ_only_slightly(shown, expected):
         "docs/decisions.md",
         "docs/attributes.md",
         "docs/pricing.md",
+        "docs/uncertainty.md",
     ],
 )
 def test_the_commands_print_what_the_page_shows(page, tmp_path):
@@ -117,7 +119,8 @@ def test_the_commands_print_what_the_page_shows(page, tmp_path):
         assert matches(shown, printed), f"{command}\n{printed}"
 
     drawn = {plot.name for plot in tmp_path.glob("*.png")}
-    assert drawn == set(re.findall(r"\(figures/(.*?)\)", (ROOT / page).read_text()))
+    figures = set(re.findall(r"\(figures/(.*?)\)", (ROOT / page).read_text()))
+    assert drawn == figures - FIGURES_OF_BENCHMARKS
 
 
 def test_make_demo_fits_evaluates_and_recommends(tmp_path):

@@ -13,7 +13,7 @@ from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.assortment.search.limits import Limits
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model
-from mmnl_cli.wording import listed
+from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 
@@ -39,8 +39,21 @@ def with_categories_of(model: Model, catalogue: Catalogue, rules: Rules) -> Cata
     homeless = catalogue.items.filter(categories.is_null() & catalogue.items.is_in(list(rules.include)))
     if len(homeless):
         raise UsageError(
-            f"--include names {listed(homeless)}, which the model has not seen. Give the revenues table a "
-            f"column 'category' with one of the model's for it, such as '{names[0]}'."
+            f"The model has not seen {listed(homeless)}, and needs a category to offer it in. Give the "
+            f"revenues table a column 'category' with one of the model's, such as '{names[0]}'."
+        )
+    is_cold = np.append(model.cold_items, False)[model.items.find(catalogue.items)]
+    is_excluded = catalogue.items.is_in(list(rules.exclude)).to_numpy()
+    unplaced = catalogue.items.filter(
+        categories.is_null().to_numpy() & is_cold & catalogue.available & ~is_excluded
+    )
+    if len(unplaced) and not rules.categories:
+        logger.warning(
+            "Left out %s in none of the model's categories: %s. Give the revenues table a column "
+            "'category' with one of them, such as '%s'.",
+            counted(len(unplaced), "new item"),
+            listed(unplaced),
+            names[0],
         )
     return replace(catalogue, categories=categories)
 
@@ -86,7 +99,7 @@ def categories_to_plan(model: Model, catalogue: Catalogue, rules: Rules, allowed
             counted_categories(len(too_small)),
             listed(too_small),
         )
-    _report_unlisted(model, catalogue, rules)
+    _report_unlisted(pl.Series(rules.categories, dtype=pl.String).unique(maintain_order=True), catalogue)
     if not any(category.limits.max_size for category in categories):
         raise UsageError("No category has an assortment within the rules. Loosen them, or put more on sale.")
     return categories
@@ -110,11 +123,14 @@ def _weights(model: Model) -> Floats:
     return purchases / purchases.sum()
 
 
-def _report_unlisted(model: Model, catalogue: Catalogue, rules: Rules) -> None:
-    """Warn of categories with nothing for sale, if they were asked for or were still selling."""
+def report_unlisted_sellers(model: Model, catalogue: Catalogue) -> None:
+    """Warn of categories that were still selling and have nothing for sale, which a whole plan would drop."""
     assert model.categories is not None
     selling = model.categories.ids.gather(np.unique(model.categories.of_items[in_present_range(model)]))
-    expected = pl.Series(rules.categories).unique(maintain_order=True) if rules.categories else selling
+    _report_unlisted(selling, catalogue)
+
+
+def _report_unlisted(expected: pl.Series, catalogue: Catalogue) -> None:
     unlisted = expected.filter(~expected.is_in(catalogue.categories.filter(catalogue.available).implode()))
     if len(unlisted):
         logger.warning(

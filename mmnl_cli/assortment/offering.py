@@ -40,9 +40,9 @@ def require_no_purchase(known: bool) -> None:
 def allowed_items(model: Model, catalogue: Catalogue, rules: Rules) -> Flags:
     """Tell which of the catalogue's items the rules allow and the model can value."""
     items_in_model = model.items.find(catalogue.items)
-    known = items_in_model < len(model.items)
-    if rules.explore:  # in a model by category, if the revenues table gives them one
-        known |= catalogue.categories.is_not_null().to_numpy() | (model.categories is None)
+    known = (items_in_model < len(model.items)) | rules.explore
+    if model.categories is not None:
+        known &= catalogue.categories.is_not_null().to_numpy()
     known &= ~_new_items_without_values(model, catalogue, items_in_model, rules)
     if rules.skip_doubtful:
         known &= ~doubtful_items(model, catalogue)

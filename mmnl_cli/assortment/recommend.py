@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from mmnl_cli.arrays import Floats
+from mmnl_cli.assortment.categories import report_unlisted_sellers
 from mmnl_cli.assortment.inputs.members import read_members
 from mmnl_cli.assortment.inputs.revenues import read_catalogue
 from mmnl_cli.assortment.offering import require_no_purchase
@@ -92,6 +93,8 @@ def recommend(
         exploration = Exploration.of(model, seed)
         rules = replace(rules, explore=True)
     shop = Shop.of(model, read_catalogue(model, revenues, stock, options), rules, no_purchase_rate)
+    if shop.by_category and not rules.categories:
+        report_unlisted_sellers(model, shop.catalogue)
     if logger.isEnabledFor(logging.INFO):
         _report_unused_prices(model, revenues, options)
     threads = threads or available_threads()

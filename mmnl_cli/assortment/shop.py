@@ -27,6 +27,7 @@ from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.compiled.threads import in_parallel
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model
+from mmnl_cli.model.attributes.cold_categories import with_categories
 from mmnl_cli.model.no_purchase import allows_no_purchase, no_purchase_utilities
 from mmnl_cli.progress import report_progress
 from mmnl_cli.wording import counted
@@ -64,6 +65,7 @@ class Shop:
         if catalogue.priced or rules.total_size:
             require_no_purchase(knows_no_purchase)
         rules.check_categories(model.categories.ids, "the model")
+        model = with_categories(model, catalogue.items, catalogue.categories)
         catalogue = with_categories_of(model, catalogue, rules)
         allowed = allowed_items(model, catalogue, rules)
         if rules.categories:  # an included item is no reason to plan its category

@@ -3,6 +3,7 @@
 A price p adds a × p + b × log(p) to a type's utility, where the model has `price`, `log(price)` or both.
 """
 
+import re
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -15,6 +16,8 @@ from mmnl_cli.model.model import Model, Vectors
 from mmnl_cli.model.placement import latest_values
 from mmnl_cli.tables.column_names import ROLES, bare_key
 from mmnl_cli.wording import listed
+
+_LOGARITHM = re.compile(r"(?<![a-z])(log|ln)(?:\d*(?![a-z])|(?=price|cost|fare))", re.IGNORECASE)
 
 
 class PriceCoefficients(NamedTuple):
@@ -66,6 +69,7 @@ class PriceFeatures:
                 f"{asked_by} needs one price, and the model's features {listed(columns)} could each be it. "
                 "Call the right one 'price' in the log, and refit."
             )
+        refuse_logarithms(_price_logarithms(model), asked_by)
         features = column_of_each_feature(feature_columns(model))
         places = {one.kind: place for place, one in enumerate(features) if one.column == columns[0]}
         return cls(columns[0], places.get("number"), places.get("log"))
@@ -114,6 +118,27 @@ class PriceFeatures:
 def price_columns(model: Model) -> list[str]:
     """Return the columns of those features that could be the price."""
     return likeliest_prices([one.column for one in feature_columns(model) if one.is_price])
+
+
+def has_price_in_money(model: Model) -> bool:
+    """Tell whether `PriceFeatures.of` will find the price."""
+    return len(price_columns(model)) == 1 and not _price_logarithms(model)
+
+
+def refuse_logarithms(columns: list[str], asked_by: str) -> None:
+    """Raise UsageError if the name of one of these columns of prices says that it holds logarithms."""
+    if logarithms := [name for name in columns if _LOGARITHM.search(name)]:
+        raise UsageError(
+            f"The model has a column of logarithms, '{logarithms[0]}', and {asked_by} needs the price in "
+            "money. Give the log a column 'price' in its place, and refit with --feature 'log(price)'."
+        )
+
+
+def _price_logarithms(model: Model) -> list[str]:
+    """Return the columns that hold the price's logarithm, which would not move with a price beside them."""
+    prices = {bare_key(_LOGARITHM.sub("", name)) for name in price_columns(model)}
+    columns = [one.column for one in feature_columns(model) if _LOGARITHM.search(one.column)]
+    return [name for name in columns if bare_key(_LOGARITHM.sub("", name)) in prices]
 
 
 def likeliest_prices(names: list[str]) -> list[str]:

@@ -51,3 +51,17 @@ def test_a_record_is_valid_json_or_one_flat_row(tmp_path):
         "bins": [1, 2],
     }
     assert (tmp_path / "r.csv").read_text() == "loss,rmse,by.n\n0.5,,2\n"
+
+
+@pytest.mark.parametrize("item", ["Lapsang Souchong", "0b9f6c1e-5d0a-4b53-9a57-3f1f2f6f7c11"])
+def test_a_wide_table_is_stacked_and_breaks_no_id(item, terminal, capfd):
+    numbers = {f"expected_{name}": (place + 1) / 11 for place, name in enumerate("abcdefgh")}
+    row = {"group": "all", "position": 1, "item": item, **numbers, "last_sold": "2026-02-28"}
+    Output(None).write([pl.DataFrame([row])])
+    lines = capfd.readouterr().out.splitlines()
+    rows = [line for line in lines if item in line]
+    assert len(rows) > 1
+    assert all(line.startswith("all ") for line in rows)
+    assert all(sum(f"{number:.4f}" in line for line in rows) == 1 for number in numbers.values())
+    assert "2026-02-28" in rows[-1]
+    assert max(map(len, lines)) <= 80

@@ -1,7 +1,6 @@
 """From a model, a revenues table and a plan to the same table with the prices that earn most."""
 
 import logging
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -28,7 +27,6 @@ from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 
-_LOGARITHM = re.compile(r"^(log|ln)[\W_]*price|(?<![a-z])(log|ln)(?![a-z])", re.IGNORECASE)
 _WHY_DEMAND_RISES = (
     "That happens when prices followed demand, or hardly varied. Refit on a log in which they were varied "
     "on purpose, or add what moved them as a --feature."
@@ -61,11 +59,6 @@ def reprice(
     if max_change is not None and not 0 < max_change < 1:
         raise UsageError(f"--max-change is {max_change:g}, and must lie between 0 and 1. For 10%, give 0.1.")
     price = PriceFeatures.of(model, "reprice")
-    if _LOGARITHM.search(price.column):
-        raise UsageError(
-            f"The model has a column of logarithms, '{price.column}', and reprice needs the price in money. "
-            "Give the log a column 'price' in its place, and refit with --feature 'log(price)'."
-        )
     price_list = PriceList.read(model, price, revenues, options)
     scenario = Scenario.read(
         model,
@@ -120,6 +113,8 @@ def _wanted(scenario: Scenario, named: Sequence[str], has_plan: bool) -> Flags:
     ids = shop.catalogue.items
     valued = ids.is_in(scenario.plan.items.implode()).to_numpy() if has_plan else shop.model.items.knows(ids)
     on_offer = valued & shop.rules.wanted(shop.catalogue)
+    if shop.by_category:
+        on_offer &= shop.catalogue.categories.is_not_null().to_numpy()
     if not named:
         return on_offer
     require_among(named, ids, "--item", f"{shop.catalogue.name} does not list", "Spell ids exactly.")

@@ -99,6 +99,12 @@ def _require_in_shop(items: Sequence[str], shop: Shop) -> None:
             f"The change is to {listed(unseen)}, which the model has not seen. Describe it with "
             "--item-attributes, or refit on a log that has it."
         )
+    no_category = shop.catalogue.categories.is_null().to_numpy()
+    if shop.by_category and len(unplaced := shop.catalogue.items.filter(named & no_category)):
+        raise UsageError(
+            f"The change is to {listed(unplaced)}, in none of the model's categories. Name one in a column "
+            f"'category' of {shop.catalogue.name}."
+        )
     if len(outside := shop.catalogue.items.filter(named & ~shop.rules.wanted(shop.catalogue))):
         raise UsageError(
             f"The change is to {listed(outside)}, outside --category. Add its category, or name none."

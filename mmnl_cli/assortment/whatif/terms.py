@@ -12,7 +12,7 @@ from mmnl_cli.assortment.catalogue import Catalogue
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model
 from mmnl_cli.model.placement import latest_values
-from mmnl_cli.model.prices import PriceFeatures, price_columns
+from mmnl_cli.model.prices import PriceFeatures, has_price_in_money
 from mmnl_cli.model.rows import positions
 from mmnl_cli.wording import counted, listed
 
@@ -130,7 +130,7 @@ def on_other_terms(before: Catalogue, after: Catalogue, features: list[str], rev
 
 def check_prices(model: Model, before: Catalogue, after: Catalogue, offered: Flags, typed: list[str]) -> None:
     """Warn of new prices that are far from those in the log, and refuse `typed` ones that are implausible."""
-    if len(price_columns(model)) != 1:
+    if not has_price_in_money(model):
         return
     features = PriceFeatures.of(model, "whatif")
     names = model.features.ids.to_list()

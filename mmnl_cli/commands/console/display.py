@@ -12,6 +12,7 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from mmnl_cli.commands.console.layout import Column, panels, widths
 from mmnl_cli.commands.console.terminal import printable
 
 _PREVIEW_ITEMS = 6
@@ -27,20 +28,16 @@ def show_table(frames: Iterable[pl.DataFrame], file: BinaryIO, *, limit: int | N
             break
     rows = pl.concat(taken, how="vertical_relaxed") if taken else pl.DataFrame()
     shown = rows if limit is None else rows.head(limit)
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    columns = [_cells(column, shorten=limit is not None) for column in shown]
-    titles = _titles(shown, columns, page_width(terminal))
-    for column, title, cells in zip(shown, titles, columns, strict=True):
-        numeric = column.dtype.is_numeric()
-        # Only text may wrap: a number over two lines reads as two numbers.
-        width = max(map(len, cells), default=0) if numeric else None
-        table.add_column(
-            Text(title), justify="right" if numeric else "left", overflow="fold", min_width=width
-        )
-    for row in zip(*columns, strict=True):
-        table.add_row(*map(Text, row))
-    note = Text(f"The first {limit} rows. For all of them, add -o FILE or --format table.", style="dim")
-    _draw([table, note] if len(shown) < len(rows) else [table], file, terminal)
+    cells = [_cells(column, shorten=limit is not None) for column in shown]
+    titles = _titles(shown, cells, page_width(terminal))
+    columns = list(map(Column, titles, cells, shown.dtypes))
+    parts: list[RenderableType] = []
+    for panel in panels(columns, page_width(terminal)):
+        parts += ["", _table(panel, page_width(terminal))]
+    if len(shown) < len(rows):
+        note = f"The first {limit} rows. For all of them, add -o FILE or --format table."
+        parts.append(Text(note, style="dim"))
+    _draw(parts[1:], file, terminal)
 
 
 def show_record(record: Mapping[str, Any], file: BinaryIO, *, terminal: bool) -> None:
@@ -61,15 +58,27 @@ def page_width(terminal: bool) -> int:
     return _PAGE_WIDTH
 
 
+def _table(columns: list[Column], page: int) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for column, width in zip(columns, widths(columns, page), strict=True):
+        numeric = column.dtype.is_numeric()
+        table.add_column(
+            Text(column.title), justify="right" if numeric else "left", overflow="fold", width=width
+        )
+    for row in zip(*(column.cells for column in columns), strict=True):
+        table.add_row(*map(Text, row))
+    return table
+
+
 def _titles(table: pl.DataFrame, columns: list[list[str]], width: int) -> list[str]:
     """The columns' names. On too narrow a page, those over numbers break between their words."""
     titles = [printable(name) for name in table.columns]
-    widths = [max(map(len, cells), default=0) for cells in columns]
-    if sum(map(max, widths, map(len, titles))) + 2 * (len(titles) - 1) <= width:
+    longest = [max(map(len, cells), default=0) for cells in columns]
+    if sum(map(max, longest, map(len, titles))) + 2 * (len(titles) - 1) <= width:
         return titles
     return [
         "_\n".join(title.rsplit("_", 1)) if dtype.is_numeric() and len(title) > of_cells else title
-        for title, dtype, of_cells in zip(titles, table.dtypes, widths, strict=True)
+        for title, dtype, of_cells in zip(titles, table.dtypes, longest, strict=True)
     ]
 
 

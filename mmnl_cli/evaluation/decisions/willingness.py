@@ -20,7 +20,7 @@ from mmnl_cli.evaluation.new_ids import without_new_ids
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns, yes_or_no
 from mmnl_cli.model.placement import placement_values
-from mmnl_cli.model.prices import PriceFeatures, likeliest_prices, price_columns
+from mmnl_cli.model.prices import PriceFeatures, likeliest_prices, price_columns, refuse_logarithms
 from mmnl_cli.wording import listed
 
 logger = logging.getLogger(__name__)
@@ -107,6 +107,7 @@ def _attribute_price(effects: list[Effect], at_price: float | None) -> _Price:
             f"{_FLAG} needs one price, and the attributes {listed(names)} could each be it. Call the right "
             "one 'price', and refit."
         )
+    refuse_logarithms(names, _FLAG)
     [effect] = [effect for effect in effects if effect.attribute.name == names[0]]
     line = effect.line
     if line is None:

@@ -54,6 +54,8 @@ class Posterior:
         self._item_rows = np.arange(len(self._item_keys)).clip(max=len(known))
         self._feature_keys = keys_of(model.features.ids)
         self._unseen_items = unseen
+        if self._means.bonuses is not None:  # nobody has bought an unseen item
+            self._means.bonuses.resize(len(self._means.types), len(self._item_keys))
 
     def find_items(self, ids: pl.Series) -> Integers:
         """Return the row that each has in a draw."""

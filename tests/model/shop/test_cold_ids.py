@@ -6,6 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import mmnl_cli
+from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model, Rows
 from mmnl_cli.model.attributes.cold_start import with_new_ids
 from mmnl_cli.model.attributes.effects import AttributeEffects
@@ -72,3 +73,36 @@ def test_a_new_item_with_no_category_takes_that_of_its_row(model):
     unplaced = with_items(model, item=["x"], organic=[True])
     assert probabilities(unplaced, ["c1-2", "x"]) == pytest.approx(probabilities(placed, ["c1-2", "x"]))
     assert probabilities(unplaced, ["x"], category="c1") == pytest.approx(probabilities(placed, ["x"]))
+
+
+NEW_ITEM = pl.DataFrame({"item": ["x"], "organic": [True]})
+
+
+def for_sale(category):
+    return pl.DataFrame(
+        {"item": ["c1-2", "x"], "revenue": [1.0, 2.0], "price": 1.0, "category": ["c1", category]}
+    )
+
+
+@pytest.mark.parametrize(
+    ("command", "keywords"), [(mmnl_cli.recommend, {"min_size": 2}), (mmnl_cli.whatif, {"add": ["x"]})]
+)
+def test_the_revenues_table_may_give_a_new_items_category(model, command, keywords):
+    placed = command(
+        model, for_sale("c1"), item_attributes=NEW_ITEM.with_columns(category=pl.lit("c1")), **keywords
+    )
+    assert "x" in placed["item"]
+    assert_frame_equal(command(model, for_sale("c1"), item_attributes=NEW_ITEM, **keywords), placed)
+
+
+@pytest.mark.parametrize("category", [None, "no such"])
+def test_a_new_item_with_no_category_is_not_left_out_in_silence(model, category, caplog):
+    assert "x" not in mmnl_cli.recommend(model, for_sale(category), item_attributes=NEW_ITEM)["item"]
+    assert caplog.text.count("in none of the model's categories: 'x'") == 1
+    with pytest.raises(UsageError, match="none of the model's categories"):
+        mmnl_cli.whatif(model, for_sale(category), item_attributes=NEW_ITEM, drop=["x"])
+
+
+def test_a_what_if_says_nothing_of_other_categories(model, caplog):
+    mmnl_cli.whatif(model, for_sale("c1"), item_attributes=NEW_ITEM, drop=["x"])
+    assert not [record for record in caplog.records if record.levelname == "WARNING"]
