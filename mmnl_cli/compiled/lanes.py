@@ -173,6 +173,17 @@ def load_square(_typing: Any, matrix: Any, rows: Any, index: Any) -> Any:
 
 
 @_operation
+def store_square(_typing: Any, matrix: Any, rows: Any, index: Any, square: Any) -> Any:
+    """Set the part of the matrix that `load_square` reads."""
+
+    def emit(code: _Code) -> None:
+        for start, row in zip(code.row_starts(0, 1, 2), code.unpack(3), strict=True):
+            code.store(row, start)
+
+    return _emitted(types.void(matrix, rows, types.int64, _square_of(matrix.dtype)), emit)
+
+
+@_operation
 def add_square(_typing: Any, matrix: Any, rows: Any, index: Any, square: Any) -> Any:
     """Add a square to the part of the matrix that `load_square` reads. A row may be named twice."""
 

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from mmnl_cli.arrays import Codes, Floats, Reals
 from mmnl_cli.compiled.elementary import exp, log
 from mmnl_cli.compiled.jit import kernel, step
+from mmnl_cli.compiled.tiles import Rows, add_table_products, multiply_tile
 from mmnl_cli.compiled.vectors import LANES, dot_rows, gather_rows, scatter_rows
 
 Offsets = NDArray[np.uint64]  # indices are unsigned, which spares a test for negative ones on each access
@@ -25,6 +26,7 @@ Offsets = NDArray[np.uint64]  # indices are unsigned, which spares a test for ne
 _TILE = 16  # segments
 _STRETCH = 8192  # numbers of V that a segment reads in one turn
 SCRATCH_ROWS = 2 * _TILE + 4
+DENSE_SCRATCH_ROWS = 2 * LANES + 4
 
 # While utilities stay within this bound, their exponentials can be summed in float32 without a shift.
 _SAFE_UTILITY = 30.0
@@ -37,6 +39,8 @@ class Shard(NamedTuple):
     once, padded to a multiple of LANES; a *slot* is a position in that list. A *row* stands for all of the
     segment's observations with one assortment, in which no purchase is an offer like any other. Weights come
     once for each *fold* that can be left out, and first for the whole log.
+
+    In a *dense* shard every segment has all features and all options for its pairs, and `pairs` is empty.
     """
 
     types: Codes  # (segments,)
@@ -111,6 +115,43 @@ def sweep(
                     scatter_rows(item_sums, pairs, at, left[shard.types[segment]], derivatives[own])
 
 
+@kernel
+def sweep_dense(
+    shard: Shard,
+    first: int,
+    last: int,
+    fold: int,
+    curvature: bool,
+    u_tiles: Reals,
+    v: Reals,
+    left_tiles: Reals,
+    right: Reals,
+    tile_sums: Reals,
+    item_sums: Reals,
+    losses: Floats,
+    scratch: Reals,
+    lanes: Rows,
+) -> None:
+    """`sweep` for a dense shard, as matrix products for LANES segments at a time.
+
+    All matrices are in the panels of `compiled/tiles.py`. Those called tiles have a row for each segment from
+    `first` on, and the others have one for each slot. `lanes` counts from 0 to LANES − 1.
+    """
+    utilities = scratch[:LANES]
+    derivatives = scratch[LANES : 2 * LANES]
+    work = scratch[2 * LANES :]
+    slots = len(v) * LANES
+    for tile in range(len(u_tiles)):
+        start = first + tile * LANES
+        rows = lanes[: last - start]
+        multiply_tile(u_tiles[tile], v, utilities, lanes)
+        for own in range(len(rows)):
+            losses[start + own] = _differentiate(
+                shard, start + own, fold, curvature, utilities[own][:slots], work, derivatives[own][:slots]
+            )
+        add_table_products(derivatives, rows, left_tiles[tile], right, tile_sums[tile], item_sums)
+
+
 @step
 def _count_pairs(shard: Shard, segment: int) -> int:
     return int(np.int64(shard.pair_offsets[segment + 1] - shard.pair_offsets[segment]))
@@ -144,11 +185,12 @@ def _differentiate(
     unused = work[3]  # takes the choices, which are no part of the curvature
     for slot in range(len(derivatives)):
         derivatives[slot] = 0
-    if len(shard.features) or len(shard.sampling_offsets) or curvature or _any_unsafe(utilities):
+    if curvature or _needs_exp_by_offer(shard, utilities):
         _exp_by_offer(shard, offsets, len(weights), utilities, attractions, shifts)
         _expect_by_offer(shard, offsets, weights, attractions, curvature, sums, derivatives)
     else:
-        _expect_by_pair(shard.slots, offsets, weights, utilities, attractions, sums, shifts, derivatives)
+        _sum_by_pair(shard.slots, offsets, len(weights), utilities, attractions, sums, shifts)
+        _expect_by_pair(shard.slots, offsets, weights, attractions, sums, derivatives)
     loss = 0.0
     for row in range(len(weights)):
         loss += weights[row] * (np.float64(log(sums[row])) + shifts[row])
@@ -156,11 +198,35 @@ def _differentiate(
 
 
 @step
-def _any_unsafe(utilities: Reals) -> bool:
-    safe = 0
+def _needs_exp_by_offer(shard: Shard, utilities: Reals) -> bool:
+    """Whether an item's utility differs from row to row, or some are too large to do without a shift."""
+    if len(shard.features) or len(shard.sampling_offsets):
+        return True
+    unsafe = False
     for slot in range(len(utilities)):
-        safe += abs(utilities[slot]) <= np.float32(_SAFE_UTILITY)
-    return safe < len(utilities)
+        unsafe |= not abs(utilities[slot]) <= np.float32(_SAFE_UTILITY)
+    return unsafe
+
+
+@step
+def _sum_by_pair(
+    slots: NDArray[np.uint32],
+    offsets: Offsets,
+    rows: int,
+    utilities: Reals,
+    attractions: Reals,
+    sums: Reals,
+    shifts: Reals,
+) -> None:
+    """Each row's Σ exp(utility), where one `exp` serves all the offers of a pair."""
+    for slot in range(len(utilities)):
+        attractions[slot] = exp(utilities[slot])
+    for row in range(rows):
+        total = utilities.dtype.type(0)
+        for offer in range(offsets[row], offsets[row + 1]):
+            total += attractions[slots[offer]]
+        sums[row] = total
+        shifts[row] = 0
 
 
 @step
@@ -168,26 +234,16 @@ def _expect_by_pair(
     slots: NDArray[np.uint32],
     offsets: Offsets,
     weights: Floats,
-    utilities: Reals,
     attractions: Reals,
     sums: Reals,
-    shifts: Reals,
     expected: Reals,
 ) -> None:
-    """Expected choices where an item's utility is the same in every row: one `exp` serves all its offers."""
-    real = utilities.dtype.type
-    for slot in range(len(utilities)):
-        attractions[slot] = exp(utilities[slot])
+    """Each pair's expected choices, from what `_sum_by_pair` left."""
     for row in range(len(weights)):
-        total = real(0)
-        for offer in range(offsets[row], offsets[row + 1]):
-            total += attractions[slots[offer]]
-        sums[row] = total
-        shifts[row] = 0
-        share = real(weights[row]) / total
+        share = sums.dtype.type(weights[row]) / sums[row]
         for offer in range(offsets[row], offsets[row + 1]):
             expected[slots[offer]] += share
-    for slot in range(len(utilities)):
+    for slot in range(len(expected)):
         expected[slot] *= attractions[slot]
 
 
@@ -306,27 +362,63 @@ def score(
     A shard that holds nothing out does not know its choices' offers, and gives only the first.
     """
     utilities = scratch[0]
-    attractions = scratch[1]
-    shifts = scratch[2]
     for segment in range(first, last):
         pairs = shard.pairs[shard.pair_offsets[segment] :]
         for at in _stretch(shard, segment, 0, 1):
             dot_rows(v, pairs, at, u[shard.types[segment]], utilities)
-        first_row = np.int64(shard.row_offsets[segment])
-        rows = int(np.int64(shard.row_offsets[segment + 1]) - first_row)
-        offsets = shard.offer_offsets[first_row:]
+        count = _count_pairs(shard, segment)
+        _score_segment(shard, segment, utilities[:count], scratch[1:], log_sums, log_probabilities)
+
+
+@kernel
+def score_dense(
+    shard: Shard,
+    first: int,
+    last: int,
+    u_tiles: Reals,
+    v: Reals,
+    log_sums: Floats,
+    log_probabilities: Floats,
+    scratch: Reals,
+    lanes: Rows,
+) -> None:
+    """`score` for a dense shard, with the matrices as `sweep_dense` takes them."""
+    for tile in range(len(u_tiles)):
+        start = first + tile * LANES
+        multiply_tile(u_tiles[tile], v, scratch, lanes)
+        for own in range(min(LANES, last - start)):
+            utilities = scratch[own][: len(v) * LANES]
+            _score_segment(shard, start + own, utilities, scratch[LANES:], log_sums, log_probabilities)
+
+
+@step
+def _score_segment(
+    shard: Shard, segment: int, utilities: Reals, work: Reals, log_sums: Floats, log_probabilities: Floats
+) -> None:
+    attractions = work[0]
+    shifts = work[1]
+    sums = work[2]
+    first_row = np.int64(shard.row_offsets[segment])
+    rows = int(np.int64(shard.row_offsets[segment + 1]) - first_row)
+    offsets = shard.offer_offsets[first_row:]
+    if len(log_probabilities) or _needs_exp_by_offer(shard, utilities):
         _exp_by_offer(shard, offsets, rows, utilities, attractions, shifts)
         for row in range(rows):
             offers = range(offsets[row] - offsets[0], offsets[row + 1] - offsets[0])
             total = attractions.dtype.type(0)
             for offer in offers:
                 total += attractions[offer]
-            log_sums[first_row + row] = np.float64(log(total)) + shifts[row]
+            sums[row] = total
             for offer in offers:
                 attractions[offer] /= total
-        if len(log_probabilities):
-            for choice in range(shard.choice_offsets[segment], shard.choice_offsets[segment + 1]):
-                log_probabilities[choice] = log(attractions[shard.choice_offers[choice]])
+    else:
+        _sum_by_pair(shard.slots, offsets, rows, utilities, attractions, sums, shifts)
+    own_log_sums = log_sums[first_row:]
+    for row in range(rows):
+        own_log_sums[row] = np.float64(log(sums[row])) + shifts[row]
+    if len(log_probabilities):
+        for choice in range(shard.choice_offsets[segment], shard.choice_offsets[segment + 1]):
+            log_probabilities[choice] = log(attractions[shard.choice_offers[choice]])
 
 
 @kernel

@@ -14,6 +14,7 @@ from mmnl_cli.fitting.likelihood.shop.counts import ShopCounts
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.stores import memory
 from mmnl_cli.fitting.stores.buckets import KeptBatch, bucket
+from mmnl_cli.fitting.stores.dense_set import DenseSet
 from mmnl_cli.fitting.stores.memory import Budget
 from mmnl_cli.fitting.stores.packing.layout import plan_packing
 from mmnl_cli.fitting.stores.packing.packer import Packer
@@ -106,4 +107,6 @@ def keep(store: SpillingStore, shard: AnyShard) -> KeptShard | KeptShelves:
 
 def shard_set(shards: Sequence[Any], threads: int) -> Shards:
     """What `keep` gave for the shards of one log, which have one layout, ready for passes."""
-    return ShelfSet(shards, threads) if isinstance(shards[0], KeptShelves) else ShardSet(shards, threads)
+    if isinstance(shards[0], KeptShelves):
+        return ShelfSet(shards, threads)
+    return DenseSet(shards, threads) if shards[0].is_dense else ShardSet(shards, threads)

@@ -26,6 +26,7 @@ class KeptShard:
     types: Codes  # (segments,)
     work: NDArray[np.uint64]  # (segments + 1,) running total
     longest: int  # the most pairs and offers in one segment
+    is_dense: bool
 
     @classmethod
     def of(cls, shard: Shard, load: Callable[[], Shard]) -> Self:
@@ -33,7 +34,7 @@ class KeptShard:
         offer_offsets = shard.offer_offsets[shard.row_offsets]
         work = offer_offsets + _PAIR_WORK * shard.pair_offsets
         longest = np.diff(offer_offsets + shard.pair_offsets).max()
-        return cls(load, shard.types, work, int(longest))
+        return cls(load, shard.types, work, int(longest), not len(shard.pairs))
 
 
 class ShardSet:

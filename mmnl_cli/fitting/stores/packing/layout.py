@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self, TypeVar
+from typing import Literal, Self, TypeVar
 
 import numpy as np
 
@@ -19,11 +19,14 @@ from mmnl_cli.fitting.stores.packing.shelves import pack_shelves
 from mmnl_cli.logs.choice_log import concatenate
 
 Kept = TypeVar("Kept")
+Layout = Literal["pairs", "dense", "shelves"]
 
 _FEWEST_OFFERS = 500_000  # with fewer, passes are too quick to repay compiling a second kernel
 _MOST_SHARD_BYTES = 2e9  # that packing one shard of shelves takes
 _ROW_BYTES = 400  # of those, for an observation
 _OFFER_BYTES = 80  # likewise, for an offer of a distinct shelf
+_LEAST_DENSITY = 0.25  # the share of all pairs above which matrix products are the quicker, at any rank
+_MOST_DENSE_OPTIONS = 16_384  # with more, a tile's utilities leave the cache, and no segment has most of them
 
 # Rough costs of a pass, in ns with AVX2. Only their ratios matter; see `benchmarks/kernel.py layouts`.
 _TILED_OFFER = 0.6
@@ -81,7 +84,7 @@ class Packing:
 
     packer: Packer
     batches: Sequence[KeptBatch]
-    by_shelf: bool
+    layout: Layout
     pieces: list[Piece]
     threads: int
     working_bytes: float  # that it takes besides the batches and the shards
@@ -96,9 +99,9 @@ class Packing:
 
     def _pack(self, piece: Piece) -> AnyShard:
         parts = (self.batches[batch].load().select(piece.first, piece.last) for batch in piece.batches)
-        if self.by_shelf:
+        if self.layout == "shelves":
             return pack_shelves(self.packer, parts)
-        return pack_pairs(self.packer, concatenate(list(parts)))
+        return pack_pairs(self.packer, concatenate(list(parts)), dense=self.layout == "dense")
 
 
 def plan_packing(
@@ -117,7 +120,25 @@ def plan_packing(
             pieces = list(divide_into_pieces(costs, shard_bytes))
             threads = int(np.clip(room / 2 / shard_bytes, 1, threads))
             working_bytes = max(min(threads * shard_bytes, costs.sum()), memory.PACKING)
-            return Packing(packer, batches, True, pieces, threads, working_bytes)
+            return Packing(packer, batches, "shelves", pieces, threads, working_bytes)
     threads = int(np.clip(room / 2 / memory.PACKING, 1, threads))
     pieces = list(divide_into_pieces(offers, buckets.SHARD_OFFERS))
-    return Packing(packer, batches, False, pieces, threads, threads * memory.PACKING)
+    is_dense = offers.sum() >= _FEWEST_OFFERS and _has_dense_pairs(packer, batches, pieces[0])
+    layout: Layout = "dense" if is_dense else "pairs"
+    return Packing(packer, batches, layout, pieces, threads, threads * memory.PACKING)
+
+
+def _has_dense_pairs(packer: Packer, batches: Sequence[KeptBatch], piece: Piece) -> bool:
+    """Whether types were offered a good share of all items, going by the first bucket of the piece."""
+    if packer.options > _MOST_DENSE_OPTIONS:
+        return False
+    members = [batches[batch] for batch in piece.batches]
+    first = piece.first + int(np.flatnonzero(sum(batch.offers[piece.first :] for batch in members))[0])
+    sample = concatenate([batch.load().select(first, first + 1) for batch in members])
+    types, rows = np.unique(sample.types, return_inverse=True)
+    enough = _LEAST_DENSITY * len(types) * packer.items
+    if len(sample.items) < enough:  # which also bounds the size of the table below
+        return False
+    is_offered = np.zeros((len(types), packer.items), bool)
+    is_offered[rows.repeat(sample.sizes), sample.items] = True
+    return bool(np.count_nonzero(is_offered) >= enough)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from mmnl_cli.arrays import Codes, Integers
 from mmnl_cli.compiled.jit import kernel
-from mmnl_cli.compiled.vectors import LANES
+from mmnl_cli.compiled.vectors import LANES, padded
 from mmnl_cli.fitting.likelihood.kernel import Offsets, Shard
 from mmnl_cli.fitting.stores.buckets import copy_rows
 from mmnl_cli.fitting.stores.hashes import hash_rows, with_offsets_as_feature
@@ -32,7 +32,7 @@ class _Pairs(NamedTuple):
     v_rows: Slots  # (pairs,)
 
 
-def pack_pairs(packer: Packer, log: ChoiceLog) -> Shard:
+def pack_pairs(packer: Packer, log: ChoiceLog, *, dense: bool) -> Shard:
     """Index a log, or any part of one. `Shard` explains segments, rows, pairs and slots."""
     features = len(log.features)
     log = with_offsets_as_feature(packer.standardised(log))
@@ -48,7 +48,8 @@ def pack_pairs(packer: Packer, log: ChoiceLog) -> Shard:
     choices = log.choices[merged.examples]
     bought = choices != NO_PURCHASE
     choice_slots = np.where(bought, choices, packer.items).astype(np.uint32)
-    pairs = _index_pairs(packer, segment_offers, offers.slots, choice_offsets, choice_slots)
+    index = _all_pairs if dense else _index_pairs
+    pairs = index(packer, segment_offers, offers.slots, choice_offsets, choice_slots)
 
     chosen_values = log.features[:, chosen_offers[merged.examples]].T.astype(np.float32) * bought[:, None]
     chosen_sums = sum_runs(merged.weights[..., None] * chosen_values, choice_offsets[:-1].astype(int))
@@ -99,6 +100,18 @@ def _index_pairs(
     slot_of = np.zeros(packer.options, np.uint32)
     _index(segment_offers, offers, choice_offsets, choices, features, slot_of, offsets, v_rows)
     return _Pairs(offsets, v_rows[: offsets[-1]].copy())
+
+
+def _all_pairs(
+    packer: Packer, segment_offers: Offsets, offers: Slots, _choice_offsets: Offsets, choices: Slots
+) -> _Pairs:
+    """`_index_pairs` for a dense shard, whose pairs need no list."""
+    features = len(packer.feature_scales)
+    if features:
+        offers += features
+        choices += features
+    offsets = np.arange(len(segment_offers), dtype=np.uint64) * padded(features + packer.options)
+    return _Pairs(offsets, np.zeros(0, np.uint32))
 
 
 def _segment(types: Codes, offer_offsets: Offsets) -> Integers:
