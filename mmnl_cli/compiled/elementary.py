@@ -16,6 +16,7 @@ from numba.extending import intrinsic
 _MANTISSA_BITS = 23  # of a float32
 _EXPONENT_BIAS = 127
 _LEAST_EXPONENT = -60  # of `exp`
+_ROUNDER = 1.5 * 2**_MANTISSA_BITS  # float32 numbers near this one are whole
 
 
 def _elementary(name: str) -> Callable[[Any], Callable[[Any], Any]]:
@@ -45,11 +46,17 @@ def _integers_like(real: Any) -> Any:
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    """Emit Σ coefficients[n] × x^n by Horner's rule."""
-    total = x.type(coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = builder.fadd(builder.fmul(total, x), x.type(coefficient))
-    return total
+    """Emit Σ coefficients[n] × x^n by Estrin's scheme, whose steps overlap where Horner's would wait."""
+    terms = [x.type(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        sums = [
+            builder.fadd(low, builder.fmul(high, x, flags=["contract"]), flags=["contract"])
+            for low, high in pairs
+        ]
+        terms = sums + terms[2 * len(sums) :]
+        x = builder.fmul(x, x, flags=["contract"])
+    return terms[0]
 
 
 @_elementary("llvm.exp")
@@ -62,13 +69,15 @@ def exp(builder: Any, x: Any) -> Any:
     integer = _integers_like(real)
     least = real(_LEAST_EXPONENT)
     x = builder.select(builder.fcmp_ordered(">", x, least), x, least)
-    # With the bias the number is positive, so adding a half and truncating rounds it.
-    biased_k = builder.fptosi(_polynomial(builder, x, [_EXPONENT_BIAS + 0.5, 1 / math.log(2)]), integer)
-    k = builder.sitofp(builder.sub(biased_k, integer(_EXPONENT_BIAS)), real)
-    r = builder.fsub(x, builder.fmul(k, real(math.log(2))))
+    # Adding _ROUNDER leaves k + the bias in the low bits. The flag keeps LLVM from cancelling it out again.
+    exactly = ["contract"]
+    rounder = real(_ROUNDER + _EXPONENT_BIAS)
+    rounded = builder.fadd(builder.fmul(x, real(1 / math.log(2)), flags=exactly), rounder, flags=exactly)
+    k = builder.fsub(rounded, rounder, flags=exactly)
+    r = builder.fsub(x, builder.fmul(k, real(math.log(2)), flags=exactly), flags=exactly)
     series = _polynomial(builder, r, [1 / math.factorial(n) for n in range(8)])
-    power_of_two = builder.bitcast(builder.shl(biased_k, integer(_MANTISSA_BITS)), real)
-    return builder.fmul(series, power_of_two)
+    power_of_two = builder.shl(builder.bitcast(rounded, integer), integer(_MANTISSA_BITS))
+    return builder.fmul(series, builder.bitcast(power_of_two, real))
 
 
 @_elementary("llvm.log")

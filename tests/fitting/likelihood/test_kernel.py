@@ -3,13 +3,27 @@ import polars as pl
 import pytest
 
 from mmnl_cli.fitting.estimators.factors import assemble
-from mmnl_cli.fitting.stores import buckets, shard_set
-from mmnl_cli.fitting.stores.packing import pairs
-from tests.fitting.oracle import Dense, likelihood_of, ragged_log
+from mmnl_cli.fitting.likelihood.attraction import logged_attraction
+from mmnl_cli.fitting.stores import buckets, dense_set, shard_set
+from mmnl_cli.fitting.stores.dense_set import DenseSet
+from mmnl_cli.fitting.stores.packing import layout, pairs
+from tests.fitting.oracle import Dense, likelihood_of, ragged_log, simulated
 
 VARIANTS = pytest.mark.parametrize(
     ("no_purchase", "features"), [(False, ()), (True, ()), (False, ("x",)), (True, ("x", "y"))]
 )
+
+
+@pytest.fixture(params=["pairs", "dense"])
+def either_layout(request, monkeypatch):
+    """Small logs are packed by pairs, unless this says otherwise."""
+    if request.param == "dense":
+        monkeypatch.setattr(layout, "_FEWEST_OFFERS", 0)
+        monkeypatch.setattr(layout, "_PAIR_COLUMN", -np.inf)  # never by shelves
+        monkeypatch.setattr(layout, "_LEAST_DENSITY", 0)
+
+
+LAYOUTS = pytest.mark.usefixtures("either_layout")
 
 
 def twin(log, summary, matrix):
@@ -46,6 +60,7 @@ def assert_matches_twin(log, likelihood, matrix, tolerance):
 
 
 @VARIANTS
+@LAYOUTS
 @pytest.mark.parametrize("rank", [1, 8, 19])
 def test_loss_and_gradient_match_the_twin(no_purchase, features, rank):
     log = ragged_log(1, no_purchase=no_purchase, features=features)
@@ -70,6 +85,7 @@ def test_gradient_matches_finite_differences(no_purchase, features):
 
 
 @VARIANTS
+@LAYOUTS
 def test_curvature_matches_the_twin(no_purchase, features):
     log = ragged_log(3, no_purchase=no_purchase, features=features)
     with likelihood_of(log, features=features) as likelihood:
@@ -80,6 +96,7 @@ def test_curvature_matches_the_twin(no_purchase, features):
 
 
 @VARIANTS
+@LAYOUTS
 @pytest.mark.parametrize("size", [29, 31, 800])
 def test_extreme_utilities_stay_right(no_purchase, features, size):
     """Some assortments hold only items at −size, whose plain exponentials would sum to zero."""
@@ -93,6 +110,7 @@ def test_extreme_utilities_stay_right(no_purchase, features, size):
 
 
 @VARIANTS
+@LAYOUTS
 @pytest.mark.parametrize("threads", [1, 2, 5])
 def test_division_into_shards_segments_and_threads_changes_nothing(
     monkeypatch, no_purchase, features, threads
@@ -123,6 +141,7 @@ def test_sparse_pairs_match_the_twin():
         assert_matches_twin(log, likelihood, random_matrix(likelihood.summary, 4), 1e-6)
 
 
+@LAYOUTS
 def test_each_observation_is_held_out_in_exactly_one_fold():
     with likelihood_of(ragged_log(7, no_purchase=True, features=("x",)), features=("x",)) as likelihood:
         matrix, folds = random_matrix(likelihood.summary, 3), likelihood.folds
@@ -131,3 +150,69 @@ def test_each_observation_is_held_out_in_exactly_one_fold():
         assert folds.held == folds.parts
         assert held.sum() == pytest.approx(whole)
         np.testing.assert_allclose(held / whole, 1 / folds.parts, atol=0.06)
+
+
+@LAYOUTS
+@VARIANTS
+def test_products_with_one_side_match_the_twin(no_purchase, features):
+    """As the spectral start takes them: at no factors, and with zeros on the other side."""
+    log = ragged_log(8, no_purchase=no_purchase, features=features, types=19, items=21)
+    with likelihood_of(log, features=features) as likelihood:
+        summary = likelihood.summary
+        matrix = random_matrix(summary, 0)
+        first = twin(log, summary, matrix)[1]
+        for side in summary.type_rows, summary.v_rows:
+            by = random_matrix(summary, 11)
+            by[side] = 0
+            expected = products(first, summary, by)
+            np.testing.assert_allclose(likelihood.multiply(matrix, by).rows, expected, atol=1e-3)
+
+
+@LAYOUTS
+@VARIANTS
+def test_a_pooled_pass_matches_the_twin(monkeypatch, no_purchase, features):
+    monkeypatch.setattr(dense_set, "_POOLED_OFFERS", 300)
+    log = ragged_log(9, no_purchase=no_purchase, features=features, types=19)
+    with likelihood_of(log, features=features) as likelihood:
+        summary = likelihood.summary
+        matrix = random_matrix(summary, 2)
+        matrix[summary.type_rows] = matrix[0]
+        loss, first, _ = twin(log, summary, matrix)
+        sums = likelihood.gradient(matrix, pooled=True)
+        assert sums.loss == pytest.approx(loss, rel=1e-6)
+        expected = products(first, summary, matrix)
+        np.testing.assert_allclose(sums.rows[summary.v_rows], expected[summary.v_rows], atol=1e-3)
+
+
+@LAYOUTS
+def test_the_scores_of_choices_add_up_to_the_twins_loss():
+    def totals(shard, scores):
+        terms = shard.choice_weights[0] * scores[0].choices
+        return np.add.reduceat(terms, shard.choice_offsets[:-1].astype(int))[:, None]
+
+    log = ragged_log(10, features=("x",), types=19)
+    with likelihood_of(log, features=("x",)) as likelihood:
+        matrix = random_matrix(likelihood.summary, 3)
+        log_likelihood = likelihood.score([matrix], totals).totals.sum()
+        assert -log_likelihood == pytest.approx(twin(log, likelihood.summary, matrix)[0], rel=1e-6)
+
+
+@LAYOUTS
+def test_each_types_mean_log_attraction_matches_the_twin():
+    log = ragged_log(11, types=19)
+    with likelihood_of(log, method="nuclear") as likelihood:
+        summary = likelihood.summary
+        matrix = random_matrix(summary, 3)
+        means = logged_attraction(likelihood, matrix, by_type=True).mean
+    dense = Dense(log, summary.type_ids, summary.item_ids)
+    attractions = np.exp(matrix[summary.type_rows] @ matrix[summary.option_rows].T)
+    log_sums = np.log((attractions[dense.types] * dense.offered).sum(axis=1))
+    expected = np.bincount(dense.types, dense.weights * log_sums) / np.bincount(dense.types, dense.weights)
+    np.testing.assert_allclose(means, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("items", "is_dense"), [(100, True), (2000, False)])
+def test_a_large_log_is_dense_if_its_types_met_many_of_the_items(monkeypatch, items, is_dense):
+    monkeypatch.setattr(layout, "_FEWEST_OFFERS", 1000)
+    with likelihood_of(simulated(100, items, 1, 1000)[1]) as likelihood:
+        assert isinstance(likelihood.shards, DenseSet) == is_dense
