@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from mmnl_cli.errors import DataError, MmnlError, UsageError
 
 if TYPE_CHECKING:
+    from mmnl_cli.api.compile import compile
     from mmnl_cli.api.evaluate import evaluate
     from mmnl_cli.api.fit import fit
     from mmnl_cli.api.inspect import inspect
@@ -26,6 +27,7 @@ __all__ = [
     "MmnlError",
     "Model",
     "UsageError",
+    "compile",
     "evaluate",
     "fit",
     "inspect",

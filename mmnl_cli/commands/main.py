@@ -26,6 +26,7 @@ SUBCOMMANDS = (
     "reprice",
     "predict",
     "inspect",
+    "compile",
 )
 
 

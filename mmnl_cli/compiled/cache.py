@@ -1,44 +1,127 @@
-"""Numba's on-disk cache, with the changes that a command-line tool needs.
+"""The on-disk cache of machine code. It stands in for Numba's, with what a command-line tool needs.
 
-It works for an account that can write to neither the install nor a home folder; it notices edits to the
-vector operations that kernels inline; no failed write or damaged file makes it run the wrong code; and a hit
-skips loading Numba's compiler, which takes longer than a small fit.
+It reads a folder that it cannot write to, as in a container's image; it notices edits to the vector
+operations that kernels inline; no failed write or damaged file makes it run the wrong code; and a hit skips
+loading Numba's compiler, which takes longer than a small fit.
 """
 
 import functools
 import hashlib
+import inspect
 import logging
 import os
 import pickle
 import stat
+import sys
 import tempfile
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from numba.core import caching
+import numba
+from numba.core import caching, serialize
+from numba.core.compiler import CompileResult
+from numba.core.registry import cpu_target
 
 from mmnl_cli import __version__
 
 logger = logging.getLogger(__name__)
 
 
-class _TemporaryLocator(caching.UserWideCacheLocator):  # type: ignore[misc]
-    """The last resort: a folder of this account's own among the temporary files."""
+class KernelCache(caching.NullCache):  # type: ignore[misc]
+    """One kernel's machine code, in a file for each signature and processor.
 
-    def __init__(self, function: Callable[..., Any], file: str) -> None:
-        super().__init__(function, file)
-        self._cache_path = str(_private_folder() / self.get_suitable_cache_subpath(file))
+    A file's name says all that it was compiled from, so there is no index to fall out of step.
+    """
 
-    @classmethod
-    def from_function(cls, function: Callable[..., Any], file: str) -> Any:
-        with suppress(OSError, AttributeError):  # Windows has no user ids, and always has a home
-            return super().from_function(function, file)
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._source = Path(inspect.getfile(function))
+        self.kernel = f"{self._source.stem}.{function.__name__}.{sys.implementation.cache_tag}"
+        # Now, and not at the first call, when an upgrade may have replaced the sources that were imported.
+        sources = self._source.read_bytes() + _inlined_sources()
+        self._version = _digest(sources + f"{__version__} {numba.__version__}".encode())
+        self.files: dict[Any, Path | None] = {}  # of each signature in use; None if it could not be saved
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Look in each folder, as far as the one that new code would be written to."""
+        name = self._file_name(signature, context.codegen())
+        for folder in self._folders():
+            with suppress(Exception):  # whatever is wrong with a cached file, compiling mends it
+                compiled = CompileResult._rebuild(context, *_read(folder / name))
+                self.files[signature] = folder / name
+                return compiled
+            if _is_writable(folder):
+                break
+        _announce_compiling()
         return None
 
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Write to the first folder that allows it, and remove older versions' code from there."""
+        self.files[signature] = None
+        if compiled.library.has_dynamic_globals:  # addresses in this process
+            return
+        with suppress(Exception):  # a full disk costs the next run a compilation, not this one its result
+            folder = next(filter(_is_writable, self._folders()))
+            file = folder / self._file_name(signature, compiled.codegen)
+            _write(file, compiled._reduce())
+            self.files[signature] = file
+            for other in folder.glob(f"{self.kernel}.*.nbc"):
+                if self._version not in other.name:
+                    other.unlink(missing_ok=True)
 
-def _private_folder() -> Path:
+    def _file_name(self, signature: Any, codegen: Any) -> str:
+        closure = [cell.cell_contents for cell in self._function.__closure__ or ()]
+        variant = repr((signature, codegen.magic_tuple(), closure))
+        return f"{self.kernel}.{self._version}.{_digest(variant.encode())}.nbc"
+
+    def _folders(self) -> Iterator[Path]:
+        """In order: NUMBA_CACHE_DIR, the install, the home folder, and the temporary folder."""
+        locators = [caching.InTreeCacheLocator, caching.UserWideCacheLocator]
+        if numba.config.CACHE_DIR:
+            locators.insert(0, caching.UserProvidedCacheLocator)
+        for locator in locators:
+            folder = Path(locator(self._function, str(self._source)).get_cache_path())
+            yield folder
+        with suppress(OSError, AttributeError):  # Windows has no user ids, and always has a home
+            yield _private_temporary_folder() / folder.name
+
+
+def processor_name() -> str:
+    """LLVM's name for the processor that code is compiled for."""
+    return str(cpu_target.target_context.codegen().magic_tuple()[1])
+
+
+def _read(file: Path) -> Any:
+    """Raises ValueError unless the file is as `_write` left it, under this name."""
+    digest, _, code = file.read_bytes().partition(b"\n")
+    if digest.decode() != _digest(file.name.encode() + code):
+        raise ValueError(f"{file} is damaged.")
+    return pickle.loads(code)
+
+
+def _write(file: Path, compiled: Any) -> None:
+    code = serialize.dumps(compiled)
+    draft = file.with_suffix(f".{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        draft.write_bytes(_digest(file.name.encode() + code).encode() + b"\n" + code)
+        draft.replace(file)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _is_writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def _private_temporary_folder() -> Path:
     folder = Path(tempfile.gettempdir(), f"mmnl-cache-{os.getuid()}")
     folder.mkdir(mode=0o700, exist_ok=True)
     status = folder.lstat()
@@ -50,15 +133,11 @@ def _private_folder() -> Path:
     return folder
 
 
-class _Storage(caching.CompileResultCacheImpl):  # type: ignore[misc]
-    _locator_classes = (*caching.CompileResultCacheImpl._locator_classes, _TemporaryLocator)
-
-
 @functools.cache
-def _inlined_code_digest() -> str:
-    """Hash this folder's sources, any of which a kernel may have inlined."""
+def _inlined_sources() -> bytes:
+    """A hash of this folder's sources, any of which a kernel may have inlined."""
     sources = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()
 
 
 @functools.cache
@@ -68,61 +147,3 @@ def _announce_compiling() -> None:
 
 def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
-
-
-class _Files(caching.IndexDataCacheFile):  # type: ignore[misc]
-    """One kernel's index, and a data file of machine code for each signature and processor.
-
-    Numba numbers the data files, reuses the numbers after an edit, and writes the index first. A failed
-    write then leaves a new index that points at old code. Here a file's name says what it was compiled from.
-    """
-
-    def __init__(self, folder: str, kernel: str, source_stamp: Any) -> None:
-        super().__init__(folder, kernel, source_stamp)
-        self._kernel = kernel
-        version = _digest(repr((source_stamp, self._version)).encode())
-        self._prefix = f"{kernel}.{version}."
-
-    def save(self, key: Any, data: Any) -> None:
-        name = f"{self._prefix}{_digest(repr(key).encode())}.nbc"
-        code = self._dump(data)
-        self._save_data(name, (key, _digest(code), code))
-        self._save_index(self._load_index() | {key: name})
-        for file in Path(self._cache_path).glob(f"{self._kernel}.*.nbc"):
-            if not file.name.startswith(self._prefix):
-                file.unlink(missing_ok=True)
-
-    def load(self, key: Any) -> Any:
-        entry = super().load(key)
-        if entry is None:
-            return None
-        saved_key, digest, code = entry
-        return pickle.loads(code) if saved_key == key and digest == _digest(code) else None
-
-    def _load_index(self) -> Any:
-        with suppress(Exception):  # a broken index counts as empty, so that the next save replaces it
-            return dict(super()._load_index())
-        return {}
-
-
-class KernelCache(caching.FunctionCache):  # type: ignore[misc]
-    """The cache of one kernel. Making it raises RuntimeError where no folder at all is writable."""
-
-    _impl_class = _Storage
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        stamp = (self._impl.locator.get_source_stamp(), _inlined_code_digest(), __version__)
-        self._cache_file = _Files(self._cache_path, self._impl.filename_base, stamp)
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(Exception):  # whatever is wrong with a cached file, compiling mends it
-            compiled = self._load_overload(signature, context)
-            if compiled is not None:
-                return compiled
-        _announce_compiling()
-        return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(Exception):  # a full disk costs the next run a compilation, not this one its result
-            super().save_overload(signature, compiled)

@@ -23,12 +23,15 @@ _OPTIONS = {
     "_nrt": False,  # Numba's runtime, which allocates and counts references
 }
 
+CACHES: list[KernelCache] = []  # of the kernels that have been imported
+
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
     dispatcher = numba.njit(**_OPTIONS)(function)
-    with suppress(RuntimeError):  # with no writable folder, every run compiles
+    with suppress(OSError):  # without its source file, as in a zipped install, every run compiles
         dispatcher._cache = KernelCache(function)
+        CACHES.append(dispatcher._cache)
     return cast(Function, dispatcher)
 
 
