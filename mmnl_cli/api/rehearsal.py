@@ -33,7 +33,8 @@ def rehearse(folder: Path) -> None:
         revenues=revenues,
     )
     report_progress("Compiling: fit")
-    mmnl_cli.fit(log, method="nuclear", rank=2, solver="paper", max_iter=2)
+    _fit_in_double_precision(log)
+    _fit_in_double_precision(_log_of_few_shelves())
     model = mmnl_cli.fit(log, features=["price"])
     _use(model, log, revenues)
 
@@ -43,6 +44,10 @@ def rehearse(folder: Path) -> None:
     )
     shop = mmnl_cli.fit(shop_log, features=["log(price)"], history=True, by_category=True)
     _use(shop, shop_log, revenues)
+
+
+def _fit_in_double_precision(log: pl.DataFrame) -> None:
+    mmnl_cli.fit(log, method="nuclear", solver="paper", rank=2, max_iter=2)
 
 
 def _use(model: Model, log: pl.DataFrame, revenues: Path) -> None:
@@ -55,6 +60,12 @@ def _use(model: Model, log: pl.DataFrame, revenues: Path) -> None:
         mmnl_cli.recommend(model, revenues, total_size=3, one_for_all=True)
     report_progress("Compiling: reprice")
     mmnl_cli.reprice(model, revenues, max_change=0.1)
+
+
+def _log_of_few_shelves() -> pl.DataFrame:
+    """Enough offers, and enough types who meet each shelf, for the layout by shelves."""
+    shelves = mmnl_cli.simulate(types=2, items=1000, rank=1, observations=20).drop("type")
+    return shelves.join(pl.DataFrame({"type": range(3000)}), how="cross")
 
 
 def _till_lines() -> pl.DataFrame:

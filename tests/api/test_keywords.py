@@ -20,8 +20,8 @@ def keywords_of(name, layout=None):
     named = set(inspect.signature(function).parameters) - {"keywords"}
     if layout:
         return named | set(get_type_hints(KEYWORDS[layout]))
-    (others,) = get_args(get_type_hints(function)["keywords"])
-    return named | set(get_type_hints(others))
+    others = get_args(get_type_hints(function).get("keywords"))
+    return named.union(*map(get_type_hints, others))
 
 
 @pytest.mark.parametrize("path", COMMANDS)

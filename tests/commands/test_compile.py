@@ -9,6 +9,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import polars as pl
+
 import mmnl_cli
 from mmnl_cli.commands.main import main
 from mmnl_cli.compiled import jit
@@ -47,8 +49,6 @@ COMMAND_LINES = [
     f"recommend {SHOP} --max-size 2 --details",
     f"recommend {SHOP} --one-for-all --total-size 6",
     "prepare events samples/clicks.csv --shown view_item_list --chosen select_item -o clicks.parquet",
-    # So many offers on so few shelves that the layout is by shelves.
-    "simulate --types 2000 --items 12 --rank 1 --observations 50000 --assortment-size 11 -o shelves.parquet",
     "fit shelves.parquet --method nuclear --rank 2 --max-iter 2 -o shelves.model.parquet",
     "fit shelves.parquet --method nuclear --rank 2 --max-iter 2 --solver paper -o shelves.model.parquet",
 ]
@@ -75,6 +75,9 @@ def what_compile_missed():
 def test_it_covers_every_kernel_as_every_command_calls_it(tmp_path):
     (tmp_path / "samples").symlink_to(ROOT / "sample_data")
     (tmp_path / "groups.csv").write_text("type,group\nt01,north\nt02,north\nt03,south\n")
+    # So many offers on so few shelves that the layout is by shelves.
+    shelves = mmnl_cli.simulate(types=2, items=1000, rank=1, observations=20).drop("type")
+    shelves.join(pl.DataFrame({"type": range(2600)}), how="cross").write_parquet(tmp_path / "shelves.parquet")
     # In a process of its own, where no other test has called a kernel.
     env = os.environ | {"PYTHONPATH": str(ROOT), "OPENBLAS_NUM_THREADS": "1"}
     command = sys.executable, "-m", "tests.commands.test_compile"
