@@ -9,11 +9,13 @@ import numpy as np
 import polars as pl
 from harness import quickest, sections, table
 
+from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.compiled.threads import available_threads, in_parallel
 from mmnl_cli.compiled.vectors import aligned_zeros
 from mmnl_cli.fitting.estimators.factors import assemble
 from mmnl_cli.fitting.fit import open_likelihood
 from mmnl_cli.fitting.settings import Settings
+from mmnl_cli.fitting.stores.dense_set import DenseSet
 from mmnl_cli.fitting.stores.packing import layout
 from mmnl_cli.logs.choice_log import concatenate
 from mmnl_cli.logs.options import LogOptions
@@ -79,20 +81,29 @@ def random_matrix(likelihood, rank):
     return assemble(summary, np.random.default_rng(0).normal(0, rank**-0.25, (summary.row_count, rank)))
 
 
-def memory_bound(likelihood, matrix):
-    """Seconds to read the shards once, plus to add one row of V to another for each pair, all in order."""
+def hardware_bound(likelihood, matrix):
+    """Seconds to read the shards once, in order, plus the least that the factors' part of a pass can take."""
     shards = [kept.load() for kept in likelihood.shards.shards]
-    size, pairs = sum(array.nbytes for s in shards for array in s), sum(len(s.pairs) for s in shards)
+    size = sum(array.nbytes for shard in shards for array in shard)
     words = np.array_split(np.ones(size // 8, np.int64), THREADS)
+    [reading] = quickest(lambda: in_parallel(read, words), repeats=10)
+    pairs = sum(int(shard.pair_offsets[-1]) for shard in shards)
     v = matrix[likelihood.summary.v_rows]
+    if isinstance(likelihood.shards, DenseSet):
+        return reading + 3 * pairs * v.shape[1] * multiply_add_seconds()
     buffers = [[aligned_zeros((v.size,), np.float32) for _ in range(2)] for _ in range(THREADS)]
-    return sum(
-        quickest(
-            lambda: in_parallel(read, words),
-            lambda: in_parallel(lambda pair: stream(*pair, pairs // len(v) // THREADS), buffers),
-            repeats=10,
-        )
+    [adding] = quickest(
+        lambda: in_parallel(lambda pair: stream(*pair, pairs // len(v) // THREADS), buffers), repeats=10
     )
+    return reading + adding
+
+
+@one_blas_thread()
+def multiply_add_seconds(size=1000):
+    """What one takes in BLAS's product of square float32 matrices, with all threads at work."""
+    squares = [np.ones((size, size), np.float32)] * THREADS
+    [seconds] = quickest(lambda: in_parallel(lambda square: square @ square, squares), repeats=10)
+    return seconds / size**3 / THREADS
 
 
 def one_shape(size, rank, observations):
@@ -106,7 +117,7 @@ def one_shape(size, rank, observations):
         plain, ours = quickest(
             lambda: plain_pass(*plain_arguments), lambda: likelihood.gradient(matrix), repeats=9
         )
-        bound = memory_bound(likelihood, matrix)
+        bound = hardware_bound(likelihood, matrix)
     times = [f"{seconds / len(arrays.items) * 1e9:.2f}" for seconds in (plain, ours, bound)]
     return (
         f"{size:,}",
@@ -127,7 +138,7 @@ def shapes():
         "plain loop",
         "mmnl",
         "speed-up",
-        "memory bound",
+        "bound",
         "over it",
     )
     table("A pass, in ns for each offer", header, (one_shape(*shape) for shape in SHAPES))
@@ -193,6 +204,31 @@ def shelved(shelves, observations=250_000, types=25_000, items=2000, size=50):
 
 
 def layouts():
+    by_shelves()
+    dense()
+
+
+def dense():
+    def rows(observations):
+        log = simulated(4000, observations)
+        with ExitStack() as stack:
+            likelihoods = []
+            for density in np.inf, 0:  # by pairs, and then dense
+                with patch.object(layout, "_LEAST_DENSITY", density):
+                    likelihoods.append(stack.enter_context(loaded(log)))
+            pairs = sum(len(kept.load().pairs) for kept in likelihoods[0].shards.shards)
+            for rank in 4, 16, 50:
+                matrix = random_matrix(likelihoods[0], rank)
+                times = quickest(*(partial(each.gradient, matrix) for each in likelihoods), repeats=9)
+                milliseconds = [f"{seconds * 1e3:.0f}" for seconds in times]
+                yield f"{pairs / 4000**2:.0%}", rank, *milliseconds, f"{times[0] / times[1]:.1f}×"
+
+    header = "pairs that occur", "rank", "by pairs", "dense", "speed-up"
+    title = "Layouts: 4,000 × 4,000, ms for a pass"
+    table(title, header, (row for thousands in (400, 1000, 2500) for row in rows(thousands * 1000)))
+
+
+def by_shelves():
     def rows(shelves):
         log = shelved(shelves)
         with ExitStack() as stack:

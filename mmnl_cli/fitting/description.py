@@ -68,6 +68,8 @@ def convergence(problem: Problem, estimate: Estimate) -> Convergence:
 
 def _loss(likelihood: Likelihood, estimate: Estimate) -> float:
     """On the whole log, with what any categories' own factors take off it."""
+    if estimate.loss is not None:
+        return estimate.loss
     loss = likelihood.gradient(estimate.matrix).loss
     if own := estimate.own:
         loss += own.likelihood.gradient(own.estimate.matrix).loss

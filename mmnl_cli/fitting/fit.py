@@ -172,7 +172,8 @@ def _problem(
             checkpoints.offer(lambda: description.unfinished_model(problem, estimate))
 
     summary = likelihood.summary
-    pooled = fit_baseline(likelihood, _regressions(summary, settings, init))
+    earlier_spread = warm_start.pooled_spread(init, summary)
+    pooled = fit_baseline(likelihood, _regressions(summary, settings, init), earlier_spread)
     start = from_model(summary, init, pooled.regressions) if init else None
     if start and summary.categories:  # the model's intercepts hold its deviations, which are fitted anew
         start = replace(start, matrix=assemble(summary, start.factors, pooled.intercepts))
@@ -186,6 +187,7 @@ def _problem(
         shrinkage=warm_start.inherited_shrinkage(init, summary, settings),
         pooled=pooled,
         observe=observe,
+        unfinished_passes=warm_start.unfinished_passes(init),
         earlier_own=category_rows.from_model(summary, init) if init else None,
     )
     return problem

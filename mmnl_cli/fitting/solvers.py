@@ -1,8 +1,10 @@
 """Minimisers. They see only "loss and gradient at these factors", and know nothing of choices."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ Observer = Callable[[Reals, float], None]  # (point, objective), after each iter
 
 MEMORY = 5  # pairs of steps and gradient changes that L-BFGS keeps
 _WINDOW = 3  # iterations over which its progress is averaged
+_GAP_WINDOW = 4  # the fewest from which the remaining gap is estimated
 _NOISE = 1e-6  # relative changes of a float32 loss below this may be rounding
 _STALL = 15  # iterations without any fall of the objective, after which the slopes are rounding too
 _BACKTRACKS = 25
@@ -32,12 +35,63 @@ class Solution:
     reason: str
 
 
-class _Update(NamedTuple):
-    """What L-BFGS remembers of an iteration."""
+class _Memory:
+    """The last few steps and gradient changes, as the rows of two matrices, which BLAS reads in one go."""
 
-    step: Reals
-    change: Reals  # of the gradient
-    curvature: float  # step · change
+    def __init__(self, gradient: Reals) -> None:
+        self._steps = np.empty((MEMORY, gradient.size), gradient.dtype)
+        self._changes = np.empty_like(self._steps)
+        self._products = np.zeros((MEMORY, MEMORY))  # of each step with its own change and the later ones
+        self._order = deque[int]()  # the rows in use, oldest first
+
+    def __len__(self) -> int:
+        return len(self._order)
+
+    def clear(self) -> None:
+        self._order.clear()
+
+    def add(self, step: Reals, change: Reals) -> None:
+        """Remember an iteration, if it showed a positive curvature."""
+        curvature = _dot(step, change)
+        if not curvature > 0:
+            return
+        row = self._order.popleft() if len(self) == MEMORY else len(self)
+        self._order.append(row)
+        self._steps[row] = step.ravel()
+        self._changes[row] = change.ravel()
+        self._products[: len(self), row] = self._steps[: len(self)] @ self._changes[row]
+        self._products[row, row] = curvature
+
+    def direction(self, gradient: Reals, precondition: Callable[[Reals], Reals]) -> Reals:
+        """About −Hessian⁻¹ × gradient: the two-loop recursion, run on the vectors' coefficients."""
+        vector = -gradient
+        if not self._order:
+            return precondition(vector)
+        steps = self._steps[: len(self)]
+        changes = self._changes[: len(self)]
+        products = self._products[: len(self), : len(self)]
+
+        along_steps = steps @ vector.ravel()
+        weights = np.zeros(len(self))
+        for row in reversed(self._order):
+            weights[row] = (along_steps[row] - products[row] @ weights) / products[row, row]
+        vector -= (weights.astype(changes.dtype) @ changes).reshape(vector.shape)
+
+        # Scale the preconditioner to the curvature that was last seen.
+        last = self._order[-1]
+        change = changes[last].reshape(vector.shape)
+        curvature = float(products[last, last])
+        vector = precondition(vector)
+        vector *= curvature / max(_dot(change, precondition(change)), curvature * 1e-6)
+
+        along_changes = changes @ vector.ravel()
+        lengths = np.zeros(len(self))
+        for row in self._order:
+            lengths[row] = (
+                weights[row] - (along_changes[row] + lengths @ products[:, row]) / products[row, row]
+            )
+        vector += (lengths.astype(steps.dtype) @ steps).reshape(vector.shape)
+        return vector
 
 
 class _Move(NamedTuple):
@@ -72,6 +126,20 @@ def with_round(history: list[float], objectives: list[float]) -> list[float]:
     return [*(history or objectives[:1]), objectives[-1]]
 
 
+def remaining_gap(history: list[float], earlier_iterations: int = 0) -> float:
+    """An estimate of how far the objective is above its minimum, as a share of itself.
+
+    After k iterations the gap is taken to fall as 1 / k², the rate of accelerated methods on convex problems.
+    It is then k / 2 times an iteration's gain. `earlier_iterations` led up to the start of this history.
+    """
+    iterations = earlier_iterations + len(history) - 1
+    if len(history) <= _GAP_WINDOW:
+        return math.inf
+    window = int(np.clip(iterations // 10, _GAP_WINDOW, len(history) - 1))
+    gain = (history[-window - 1] - history[-1]) / window
+    return iterations / 2 * gain / (abs(history[-1]) + 1e-300)
+
+
 def diagonal(steps: Reals) -> Preconditioner:
     """The preconditioner that multiplies each entry by its own step."""
     return lambda _, vector: steps * vector
@@ -89,34 +157,33 @@ def lbfgs(
     tol: float,
     max_iter: int,
     observe: Observer | None = None,
+    is_close: Callable[[list[float]], bool] | None = None,
 ) -> Solution:
     """Preconditioned L-BFGS (Nocedal and Wright, algorithm 7.4) with a backtracking line search.
 
-    It stops when the last few iterations each gained less than `tol` of the objective, on average. An entry
-    that the preconditioner zeroes never moves. SciPy's version takes neither a preconditioner nor float32.
+    It stops when the last few iterations each gained less than `tol` of the objective, on average, or when
+    `is_close` says so of the history. An entry that the preconditioner zeroes never moves. SciPy's version
+    takes neither a preconditioner nor float32.
     """
     value, gradient = objective(point)
     history = [value]
     gains = deque[float](maxlen=_WINDOW)
-    updates = deque[_Update](maxlen=MEMORY)
+    memory = _Memory(gradient)
     flattest = _Resting(np.inf, point)
     for _ in range(max_iter):
-        direction = _direction(point, gradient, updates, precondition)
+        direction = memory.direction(gradient, partial(precondition, point))
         least_gain = tol * abs(value) + 1e-300
         slope = _dot(gradient, direction)
         if abs(slope) <= least_gain / 100:
             return converged(point, history)
         move = _line_search(objective, point, value, direction, slope)
         if move is None:
-            if not updates:  # not even the plain gradient leads down: only rounding is left
+            if not memory:  # not even the plain gradient leads down: only rounding is left
                 return Solution(point, history, bool(np.isfinite(value)), "no step lowers the objective")
-            updates.clear()
+            memory.clear()
             continue
 
-        change = move.gradient - gradient
-        curvature = _dot(move.step, change)
-        if curvature > 0:
-            updates.append(_Update(move.step, change, curvature))
+        memory.add(move.step, move.gradient - gradient)
         point = move.point
         value = move.value
         gradient = move.gradient
@@ -125,6 +192,8 @@ def lbfgs(
         if observe:
             observe(point, value)
         if len(gains) == _WINDOW and sum(gains) <= _WINDOW * least_gain:
+            return converged(point, history)
+        if is_close and is_close(history):
             return converged(point, history)
 
         # Once the gradient is mostly rounding, the steps wander. The flattest point on the way is the best.
@@ -152,24 +221,6 @@ def _line_search(objective: Objective, point: Reals, value: float, step: Reals, 
         step *= shortening
         slope *= shortening
     return None
-
-
-def _direction(point: Reals, gradient: Reals, updates: deque[_Update], precondition: Preconditioner) -> Reals:
-    """The two-loop recursion: about −Hessian⁻¹ × gradient."""
-    vector = -gradient
-    weights = []
-    for update in reversed(updates):
-        weights.append(_dot(update.step, vector) / update.curvature)
-        vector -= weights[-1] * update.change
-    vector = precondition(point, vector)
-    if updates:  # scale the preconditioner to the curvature that was last seen
-        last = updates[-1]
-        vector *= last.curvature / max(
-            _dot(last.change, precondition(point, last.change)), last.curvature * 1e-6
-        )
-    for update, weight in zip(updates, reversed(weights), strict=True):
-        vector += (weight - _dot(update.change, vector) / update.curvature) * update.step
-    return vector
 
 
 def factored_gradient_descent(

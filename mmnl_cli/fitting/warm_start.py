@@ -18,6 +18,7 @@ from mmnl_cli.model.info import GivenSettings
 logger = logging.getLogger(__name__)
 
 _MOST_GROWTH = 2  # of the log, or shrinking, since the shrinkage was chosen
+_MOSTLY = 0.9  # the share of the items that a log like the earlier one has in common with it
 _MISSED = 5.0  # visits without a purchase that were expected, above which finding none is no accident
 
 
@@ -91,6 +92,24 @@ def inherited_shrinkage(init: Model | None, summary: LogSummary, settings: Setti
     by_known_types = summary.counts.types.observations[known].sum()
     is_alike = 1 / _MOST_GROWTH <= growth <= _MOST_GROWTH and by_known_types >= summary.observations / 2
     return init.info.get("state", {}).get("strength") if is_alike else None
+
+
+def pooled_spread(init: Model | None, summary: LogSummary) -> float | None:
+    """The standard deviation of the earlier model's pooled intercepts, if its log was much like this one."""
+    if init is None:
+        return None
+    has_grown = summary.observations > _MOST_GROWTH * init.info["statistics"].get("observations", 0)
+    known = init.items.knows(summary.item_ids)
+    if has_grown or known.mean() < _MOSTLY:
+        return None
+    return float(init.items.pooled[init.items.find(summary.item_ids)[known]].std())
+
+
+def unfinished_passes(init: Model | None) -> int:
+    """The passes that the earlier fit had made, if it stopped before it converged."""
+    if init is None or "convergence" not in init.info or init.info["convergence"]["converged"]:
+        return 0
+    return init.info["convergence"]["passes"]
 
 
 def validated_on(init: Model) -> float:

@@ -7,6 +7,9 @@ import pytest
 import mmnl_cli
 from mmnl_cli import DataError
 from mmnl_cli.fitting.conversion.from_model import from_model
+from mmnl_cli.fitting.estimators import nuclear
+from mmnl_cli.fitting.estimators.pooled import fit_baseline
+from mmnl_cli.fitting.warm_start import pooled_spread
 from tests.fitting.oracle import likelihood_of, model_loss, rows_log, simulated, utilities
 from tests.truths import Truth
 
@@ -33,6 +36,18 @@ def test_a_warm_refit_takes_in_new_ids_in_a_third_of_the_passes():
     assert (len(warm.types), len(warm.items), warm.rank) == (200, 150, 3)
     assert passes(warm) <= passes(cold) / 3
     assert model_loss(warm, later) == pytest.approx(model_loss(cold, later), rel=2e-3)
+
+
+def test_a_warm_baseline_is_that_of_a_cold_fit_in_fewer_passes():
+    log = simulated(50, 40, 2, 5000)[1]
+    cold = mmnl_cli.fit(log, method="nuclear", rank=2)
+    with likelihood_of(log) as likelihood:
+        fit_baseline(likelihood)
+        cold_passes = likelihood.passes
+        fit_baseline(likelihood, earlier_spread=pooled_spread(cold, likelihood.summary))
+        assert likelihood.passes - cold_passes < cold_passes
+    warm = mmnl_cli.fit(log, init=cold)
+    np.testing.assert_allclose(warm.items.pooled, cold.items.pooled, atol=1e-6)
 
 
 def test_a_warm_start_inherits_the_method_and_can_add_factors():
@@ -126,3 +141,11 @@ def test_a_refit_that_forgets_no_purchase_says_so(caplog):
     log = Truth.of(3, 5, 6, no_purchase=True).log(100)
     mmnl_cli.fit(log.drop_nulls("choice"), init=mmnl_cli.fit(log))
     assert "no longer knows how often nothing is bought" in caplog.text
+
+
+def test_a_nuclear_fit_that_was_cut_short_goes_on_to_the_optimum(monkeypatch):
+    monkeypatch.setattr(nuclear, "_SMALL_LOG", 0)
+    log = simulated(200, 200, 2, 40_000)[1]
+    cut_short = mmnl_cli.fit(log, method="nuclear", rank=8, max_iter=8)
+    resumed, best = (mmnl_cli.fit(log, init=cut_short, tol=tol).info["statistics"] for tol in (None, 1e-8))
+    assert resumed["objective"] == pytest.approx(best["objective"], rel=1e-4)

@@ -33,6 +33,7 @@ class Estimate:
     intercept_ridge: float | None = None  # on the summed loss; None where items have no intercepts
     trend: Trend | None = None  # which that ridge leaves alone
     factor_ridge: float | None = None  # `nuclear`'s, on the summed loss
+    loss: float | None = None  # summed over the whole log, where that is known without a further pass
     regressions: tuple[Regression, ...] = ()  # on attributes; the ridge is then on the items' own parts
     # The rest are `auto`'s.
     variances: Reals | None = None  # of the posterior, like `matrix`

@@ -12,13 +12,18 @@ from mmnl_cli.fitting.estimators.penalties import penalised, ridge_penalty
 from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.estimators.spectral import Scaling, leading_residuals, new_factors
 from mmnl_cli.fitting.likelihood.summary import LogSummary
-from mmnl_cli.fitting.solvers import Preconditioner, Solution, factored_gradient_descent, lbfgs
+from mmnl_cli.fitting.solvers import Solution, factored_gradient_descent, lbfgs, remaining_gap
 
-TOL = 2e-6
+GAP = 1e-4  # to the minimum, as a share of the objective
 MAX_ITER = 1000
 PAPER_TOL = 1e-10
 PAPER_MAX_ITER = 100_000
 _ROUGH_TOL = 1e-4
+_LEAST_TOL = 1e-8  # about what float32 resolves
+# With fewer offers, passes cost next to nothing. They are spent on outlasting the plateaus of thin data.
+_SMALL_LOG = 1_000_000
+_SMALL_LOG_GAP = 1e-5
+_REFRESH = 4  # iterations between updates of the preconditioner, after as many at the start
 
 
 def paper_penalty(summary: LogSummary) -> float:
@@ -41,33 +46,49 @@ def fit_nuclear(problem: Problem) -> Estimate:
     if settings.solver == "paper":
         solution = _by_algorithm_1(problem, rank, penalty)
     else:
-        tol = TOL if settings.tol is None else settings.tol
-        solution = _by_lbfgs(problem, _refined_start(problem, rank, penalty), rank, penalty, tol)
+        start, iterations = _refined_start(problem, rank, penalty)
+        solution = _by_lbfgs(problem, start, rank, penalty, settings.tol, iterations)
     matrix = _strongest(summary, Estimate(solution.point, rank), rank)
     finding = f"This is the paper's estimator, at rank {rank} with λ = {penalty:.3g}."
-    return Estimate(matrix, rank, solution, finding, penalty, factor_ridge=penalty * summary.observations)
+    ridge = penalty * summary.observations
+    squares = _precision(summary, solution.point, rank, ridge) * np.square(solution.point)
+    loss = solution.history[-1] * summary.observations - float(squares.sum(dtype=float)) / 2
+    return Estimate(matrix, rank, solution, finding, penalty, factor_ridge=ridge, loss=loss)
 
 
 def _most_rank(summary: LogSummary) -> int:
     return max(min(len(summary.type_ids), summary.option_count - 1), 1)
 
 
-def _by_lbfgs(problem: Problem, start: Reals, rank: int, penalty: float, tol: float) -> Solution:
+def _by_lbfgs(
+    problem: Problem, start: Reals, rank: int, penalty: float, tol: float | None, earlier_iterations: int = 0
+) -> Solution:
+    """Without a `tol`, it stops by the estimated gap to the minimum."""
     summary = problem.summary
+    gap = _SMALL_LOG_GAP if summary.counts.offers < _SMALL_LOG else GAP
+
+    def is_close(history: list[float]) -> bool:
+        return tol is None and remaining_gap(history, earlier_iterations) <= gap
+
     ridge = penalty * summary.observations
-    # Without features, every row has the same precisions.
-    precision = np.zeros(start.shape if summary.feature_names else start.shape[1], np.float32)
-    precision[..., :rank] = ridge
-    if summary.feature_names:
-        precision[summary.feature_rows, rank] = FEATURE_PRECISION
     return lbfgs(
-        penalised(problem.likelihood, ridge_penalty(precision)),
+        penalised(problem.likelihood, ridge_penalty(_precision(summary, start, rank, ridge))),
         start,
-        _preconditioner(summary, rank, ridge),
-        tol=tol,
+        _GramPreconditioner(summary, rank, ridge),
+        tol=_LEAST_TOL if tol is None else tol,
+        is_close=is_close,
         max_iter=problem.settings.max_iter or MAX_ITER,
         observe=problem.observer(rank),
     )
+
+
+def _precision(summary: LogSummary, matrix: Reals, rank: int, ridge: float) -> Reals:
+    """The prior precision of the matrix's entries. Without features, one row serves for all."""
+    precision = np.zeros(matrix.shape if summary.feature_names else matrix.shape[1], matrix.dtype)
+    precision[..., :rank] = ridge
+    if summary.feature_names:
+        precision[summary.feature_rows, rank] = FEATURE_PRECISION
+    return precision
 
 
 def _by_algorithm_1(problem: Problem, rank: int, penalty: float) -> Solution:
@@ -84,19 +105,19 @@ def _by_algorithm_1(problem: Problem, rank: int, penalty: float) -> Solution:
     )
 
 
-def _refined_start(problem: Problem, rank: int, penalty: float) -> Reals:
-    """A start at `rank`, taken from a rough fit of a higher one where that costs nothing.
+def _refined_start(problem: Problem, rank: int, penalty: float) -> tuple[Reals, int]:
+    """A start at `rank`, and the iterations that it took: those of a rough fit at a slightly higher rank.
 
     Factors beyond the true rank compete for near-equal directions, and can settle on the wrong ones. The
-    kernel's padding carries spare factors for free, so let it, and then keep the strongest.
+    matrix's padding has room for spare factors, so use it, and then keep the strongest.
     """
     summary = problem.summary
     intercept_columns = 1 if summary.feature_names else 0
     wide = min(padded(rank + intercept_columns) - intercept_columns, _most_rank(summary))
     if problem.start or not problem.settings.rank or wide <= rank:
-        return _start(problem, rank)
+        return _start(problem, rank), problem.unfinished_passes
     rough = _by_lbfgs(problem, _start(problem, wide), wide, penalty, _ROUGH_TOL)
-    return _strongest(summary, Estimate(rough.point, wide), rank)
+    return _strongest(summary, Estimate(rough.point, wide), rank), len(rough.history) - 1
 
 
 def _strongest(summary: LogSummary, estimate: Estimate, rank: int) -> Reals:
@@ -166,25 +187,45 @@ def _paper_start(problem: Problem, rank: int, penalty: float) -> Reals:
     )
 
 
-def _preconditioner(summary: LogSummary, rank: int, ridge: float) -> Preconditioner:
-    """Take a row's Hessian to be its share of the data × the other side's Gram matrix, plus the ridge."""
-    information = summary.information.astype(np.float32)
-    total = float(information[summary.type_rows].sum())
-    floor = max(ridge, 1e-6 * total / len(information))
-    sides = (summary.type_rows, summary.option_rows), (summary.option_rows, summary.type_rows)
+class _GramPreconditioner:
+    """Takes a row's Hessian to be its share of the data × the other side's Gram matrix, plus the ridge."""
 
-    def precondition(matrix: Reals, vector: Reals) -> Reals:
-        result = np.zeros_like(vector)
-        for side, other in sides:
-            # In the Gram matrix's eigenvectors, every row's Hessian is diagonal.
-            values, rotation = np.linalg.eigh(gram(matrix[other, :rank], information[other]) / total)
-            values = values.clip(min=0).astype(np.float32)
-            rotation = rotation.astype(np.float32)
-            rotated = vector[side, :rank] @ rotation
-            rotated /= (information[side, None] * values + floor) / summary.observations
-            result[side, :rank] = rotated @ rotation.T
+    def __init__(self, summary: LogSummary, rank: int, ridge: float) -> None:
+        self._summary = summary
+        self._rank = rank
+        self._ridge = ridge
+        self._information = summary.information.astype(np.float32)
+        self._point: Reals | None = None
+        self._iterations = 0
+        self._sides: list[tuple[slice, Reals, Reals]] = []
+
+    def __call__(self, point: Reals, vector: Reals) -> Reals:
+        summary = self._summary
+        if point is not self._point:
+            if self._iterations < _REFRESH or self._iterations % _REFRESH == 0:
+                sides = summary.type_rows, summary.option_rows
+                self._sides = [
+                    (side, *self._inverse(point, side, other)) for side, other in (sides, sides[::-1])
+                ]
+            self._point = point
+            self._iterations += 1
+        result = np.empty_like(vector)
+        for side, rotation, steps in self._sides:
+            rotated = vector[side] @ rotation
+            rotated *= steps
+            np.matmul(rotated, rotation.T, out=result[side])
         if summary.feature_names:
-            result[summary.feature_rows, rank] = vector[summary.feature_rows, rank]
+            result[summary.feature_rows] = 0
+            result[summary.feature_rows, self._rank] = vector[summary.feature_rows, self._rank]
         return result
 
-    return precondition
+    def _inverse(self, point: Reals, side: slice, other: slice) -> tuple[Reals, Reals]:
+        """The (width, rank) rotation that makes every row's Hessian diagonal, and the diagonals' inverses."""
+        information = self._information
+        total = float(information[self._summary.type_rows].sum())
+        floor = max(self._ridge, 1e-6 * total / len(information))
+        values, vectors = np.linalg.eigh(gram(point[other, : self._rank], information[other]) / total)
+        rotation = np.zeros((point.shape[1], self._rank), np.float32)
+        rotation[: self._rank] = vectors
+        diagonals = information[side, None] * values.clip(min=0).astype(np.float32) + floor
+        return rotation, self._summary.observations / diagonals

@@ -36,6 +36,7 @@ _MOST_ROUNDS = 30
 _ROUND_TOL = 2e-5
 _WIDE_VARIANCE = 100.0
 _WIDE_TOL = 1e-4
+_MUCH_WIDER = 1.25
 _WELL_COMPARED = 3  # purchases of a typical item, below which a wide prior could only overfit
 
 
@@ -77,13 +78,18 @@ def refit_baseline(problem: Problem, *, tol: float | None = None, fold: int = 0)
     )
 
 
-def fit_baseline(likelihood: Likelihood, regressions: tuple[Regression, ...] = ()) -> Estimate:
-    """The pooled model, under the priors that suit the log. It gives any categories their deviations."""
+def fit_baseline(
+    likelihood: Likelihood, regressions: tuple[Regression, ...] = (), earlier_spread: float | None = None
+) -> Estimate:
+    """The pooled model, under the priors that suit the log. It gives any categories their deviations.
+
+    `earlier_spread` is the standard deviation that the items' intercepts had on a log much like this one.
+    """
     if likelihood.summary.categories:
         by_ids, deviations = fit_deviations(likelihood)
         likelihood.shards = replace(deviating_shards(likelihood), deviations=deviations)
     else:
-        by_ids = _fit_by_ids(likelihood)
+        by_ids = _fit_by_ids(likelihood, earlier_spread)
     by_ids = replace(by_ids, regressions=regressions)
     if items := of_items(regressions):
         return _with_item_attributes(
@@ -113,7 +119,7 @@ def _with_item_attributes(likelihood: Likelihood, start: Estimate) -> Estimate:
     )
 
 
-def _fit_by_ids(likelihood: Likelihood) -> Estimate:
+def _fit_by_ids(likelihood: Likelihood, earlier_spread: float | None) -> Estimate:
     """The pooled model without attributes, under the prior variance that suits the items (MacKay 1992).
 
     The counts of choices give a first guess of it. But where each item meets only its neighbours on a ladder,
@@ -123,6 +129,9 @@ def _fit_by_ids(likelihood: Likelihood) -> Estimate:
     guess, variance = _guess_from_counts(summary)
     narrow = _with_revised_prior(likelihood, guess, variance)
     if np.median(summary.chosen) < _WELL_COMPARED or narrow.variance > _WIDE_VARIANCE / 10:
+        return narrow.estimate
+    spread = narrow.estimate.intercepts[summary.item_rows].std()
+    if earlier_spread is not None and earlier_spread <= _MUCH_WIDER * spread:  # it found no ladder
         return narrow.estimate
     wide = _fit(likelihood, narrow.estimate.intercepts, _WIDE_VARIANCE, _WIDE_TOL)
     evidence = partial(_log_evidence, summary)

@@ -36,6 +36,7 @@ class Problem:
     shrinkage: float | None  # `auto`'s, where that model has chosen it on a log like this one
     observe: Callable[[Estimate, float], None]  # to be told of each iterate and its objective
     earlier_own: EarlierOwnFactors | None = None
+    unfinished_passes: int = 0  # that the earlier model had made, if it was cut short
 
     @property
     def summary(self) -> LogSummary:

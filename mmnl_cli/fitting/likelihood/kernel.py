@@ -28,8 +28,9 @@ _STRETCH = 8192  # numbers of V that a segment reads in one turn
 SCRATCH_ROWS = 2 * _TILE + 4
 DENSE_SCRATCH_ROWS = 2 * LANES + 4
 
-# While utilities stay within this bound, their exponentials can be summed in float32 without a shift.
-_SAFE_UTILITY = 30.0
+# While a row's Σ exp(utility) stays between this and its inverse, float32 needs no shift to compute it.
+_SAFE_SUM = 1e13
+_MOST_UTILITY = 80.0  # where `exp` is cut off: too large for a safe sum, and too small to overflow
 
 
 class Shard(NamedTuple):
@@ -87,7 +88,10 @@ def sweep(
 
     The segments of a tile take turns through their pairs, a stretch at a time. Where they have many items in
     common, these are in the same order, so a row of V is fetched into the cache once for all of them.
+
+    A `v` of one column holds utilities that all types share. `item_sums` then gets the sums of D alone.
     """
+    is_pooled = v.shape[1] == 1
     utilities = scratch[:_TILE]  # a row for each segment of a tile
     derivatives = scratch[_TILE : 2 * _TILE]
     work = scratch[2 * _TILE :]
@@ -99,7 +103,11 @@ def sweep(
                 pairs = shard.pairs[shard.pair_offsets[segment] :]
                 own = segment - start
                 for at in _stretch(shard, segment, turn, turns):
-                    dot_rows(v, pairs, at, u[shard.types[segment]], utilities[own])
+                    if is_pooled:
+                        for slot in range(at, at + LANES):
+                            utilities[own, slot] = v[pairs[slot], 0]
+                    else:
+                        dot_rows(v, pairs, at, u[shard.types[segment]], utilities[own])
         for segment in tile:
             own = segment - start
             count = _count_pairs(shard, segment)
@@ -111,8 +119,12 @@ def sweep(
                 pairs = shard.pairs[shard.pair_offsets[segment] :]
                 own = segment - start
                 for at in _stretch(shard, segment, turn, turns):
-                    gather_rows(right, pairs, at, segment_sums[segment], derivatives[own])
-                    scatter_rows(item_sums, pairs, at, left[shard.types[segment]], derivatives[own])
+                    if is_pooled:
+                        for slot in range(at, at + LANES):
+                            item_sums[pairs[slot], 0] += derivatives[own, slot]
+                    else:
+                        gather_rows(right, pairs, at, segment_sums[segment], derivatives[own])
+                        scatter_rows(item_sums, pairs, at, left[shard.types[segment]], derivatives[own])
 
 
 @kernel
@@ -185,12 +197,11 @@ def _differentiate(
     unused = work[3]  # takes the choices, which are no part of the curvature
     for slot in range(len(derivatives)):
         derivatives[slot] = 0
-    if curvature or _needs_exp_by_offer(shard, utilities):
+    if not curvature and _sum_by_pair(shard, offsets, len(weights), utilities, attractions, sums, shifts):
+        _expect_by_pair(shard.slots, offsets, weights, attractions, sums, derivatives)
+    else:
         _exp_by_offer(shard, offsets, len(weights), utilities, attractions, shifts)
         _expect_by_offer(shard, offsets, weights, attractions, curvature, sums, derivatives)
-    else:
-        _sum_by_pair(shard.slots, offsets, len(weights), utilities, attractions, sums, shifts)
-        _expect_by_pair(shard.slots, offsets, weights, attractions, sums, derivatives)
     loss = 0.0
     for row in range(len(weights)):
         loss += weights[row] * (np.float64(log(sums[row])) + shifts[row])
@@ -198,35 +209,36 @@ def _differentiate(
 
 
 @step
-def _needs_exp_by_offer(shard: Shard, utilities: Reals) -> bool:
-    """Whether an item's utility differs from row to row, or some are too large to do without a shift."""
-    if len(shard.features) or len(shard.sampling_offsets):
-        return True
-    unsafe = False
-    for slot in range(len(utilities)):
-        unsafe |= not abs(utilities[slot]) <= np.float32(_SAFE_UTILITY)
-    return unsafe
-
-
-@step
 def _sum_by_pair(
-    slots: NDArray[np.uint32],
+    shard: Shard,
     offsets: Offsets,
     rows: int,
     utilities: Reals,
     attractions: Reals,
     sums: Reals,
     shifts: Reals,
-) -> None:
-    """Each row's Σ exp(utility), where one `exp` serves all the offers of a pair."""
+) -> bool:
+    """Each row's Σ exp(utility), with one `exp` for all the offers of a pair. Returns whether that will do.
+
+    It will not where an item's utility differs from row to row, or a sum is so extreme as to need a shift.
+    """
+    if len(shard.features) or len(shard.sampling_offsets):
+        return False
+    real = utilities.dtype.type
+    slots = shard.slots
     for slot in range(len(utilities)):
-        attractions[slot] = exp(utilities[slot])
+        utility = utilities[slot]
+        attractions[slot] = exp(utility if utility < real(_MOST_UTILITY) else real(_MOST_UTILITY))
     for row in range(rows):
-        total = utilities.dtype.type(0)
+        total = real(0)
         for offer in range(offsets[row], offsets[row + 1]):
             total += attractions[slots[offer]]
         sums[row] = total
+    safe = 0
+    for row in range(rows):
+        safe += (sums[row] > real(1 / _SAFE_SUM)) & (sums[row] < real(_SAFE_SUM))
         shifts[row] = 0
+    return safe == rows
 
 
 @step
@@ -401,7 +413,7 @@ def _score_segment(
     first_row = np.int64(shard.row_offsets[segment])
     rows = int(np.int64(shard.row_offsets[segment + 1]) - first_row)
     offsets = shard.offer_offsets[first_row:]
-    if len(log_probabilities) or _needs_exp_by_offer(shard, utilities):
+    if len(log_probabilities) or not _sum_by_pair(shard, offsets, rows, utilities, attractions, sums, shifts):
         _exp_by_offer(shard, offsets, rows, utilities, attractions, shifts)
         for row in range(rows):
             offers = range(offsets[row] - offsets[0], offsets[row + 1] - offsets[0])
@@ -411,8 +423,6 @@ def _score_segment(
             sums[row] = total
             for offer in offers:
                 attractions[offer] /= total
-    else:
-        _sum_by_pair(shard.slots, offsets, rows, utilities, attractions, sums, shifts)
     own_log_sums = log_sums[first_row:]
     for row in range(rows):
         own_log_sums[row] = np.float64(log(sums[row])) + shifts[row]

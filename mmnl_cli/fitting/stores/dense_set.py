@@ -21,10 +21,10 @@ _POOLED_OFFERS = 1 << 15  # in a segment, roughly: few enough to be summed in fl
 class DenseSet(ShardSet):
     """See `Shards`. Columns of zeros, such as the padding, are left out of the products."""
 
-    def sweep(self, query: Query) -> Sums:
-        """See `Shards`."""
-        if query.pooled:
-            return self._pooled.sweep(query._replace(pooled=False))
+    def _sweep_pooled(self, query: Query) -> Sums:
+        return self._pooled.sweep(query._replace(pooled=False))
+
+    def _sweep(self, query: Query) -> Sums:
         u, v = _trimmed(query.u, query.v)
         v_panels = self._slot_panels(v)
         if query.left is query.u and query.right is query.v:

@@ -51,6 +51,17 @@ class ShardSet:
 
     def sweep(self, query: Query) -> Sums:
         """See `Shards`."""
+        return self._sweep_pooled(query) if query.pooled else self._sweep(query)
+
+    def _sweep_pooled(self, query: Query) -> Sums:
+        """With one utility for each item, in the place of its factors."""
+        everybody = query.u[:1]
+        utilities = query.v @ everybody.T
+        ones = np.ones((len(query.u), 1), query.u.dtype)
+        sums = self._sweep(query._replace(u=ones, v=utilities, left=ones, right=utilities))
+        return Sums(sums.rows * everybody, sums.loss)
+
+    def _sweep(self, query: Query) -> Sums:
         u = query.u
         v = aligned(query.v)
         right = v if query.right is query.v else aligned(query.right)

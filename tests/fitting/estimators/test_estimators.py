@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 
 import mmnl_cli
 from mmnl_cli import DataError, UsageError
+from mmnl_cli.fitting.estimators import nuclear
 from tests.fitting.oracle import Dense, model_loss, ragged_log, rows_log, simulated, utilities
 
 EVERY_METHOD = pytest.mark.parametrize("method", ["auto", "nuclear", "pooled", "mle"])
@@ -131,9 +132,11 @@ def test_the_papers_solver_starts_and_steps_as_printed():
     np.testing.assert_allclose(model.info["convergence"]["history"], history, rtol=1e-7)
 
 
-def test_the_default_tolerance_ends_within_a_ten_thousandth_of_the_optimum():
+@pytest.mark.parametrize("rank", [4, 16])
+def test_the_default_tolerance_ends_within_a_ten_thousandth_of_the_optimum(monkeypatch, rank):
+    monkeypatch.setattr(nuclear, "_SMALL_LOG", 0)  # so that it stops as early as on a large log
     log = simulated(300, 300, 2, 30_000)[1]
-    usual, tight = (mmnl_cli.fit(log, method="nuclear", rank=4, tol=tol) for tol in (None, 1e-9))
+    usual, tight = (mmnl_cli.fit(log, method="nuclear", rank=rank, tol=tol) for tol in (None, 1e-9))
     assert usual.info["convergence"]["passes"] < tight.info["convergence"]["passes"]
     assert usual.info["statistics"]["objective"] == pytest.approx(
         tight.info["statistics"]["objective"], rel=1e-4

@@ -28,7 +28,12 @@ def test_items_that_meet_only_their_neighbours(method, items, step, reach, seed)
         lowest = random.integers(items - reach + 1, size=(80 * items, 1))
         return truth.choose(random.integers(5, size=len(lowest)), lowest + np.arange(reach))
 
-    assert excess_loss(mmnl_cli.fit(draw(), method=method), draw()) < 0.015
+    log = draw()
+    model = mmnl_cli.fit(log, method=method)
+    test = draw()
+    assert excess_loss(model, test) < 0.015
+    if method == "pooled":  # a warm start may skip the search for a ladder only where it found none
+        assert excess_loss(mmnl_cli.fit(log, init=model), test) < 0.015
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+
+from mmnl_cli.fitting import solvers
+
+
+def test_the_direction_is_that_of_the_dense_bfgs_updates():
+    random = np.random.default_rng(0)
+    root = random.normal(size=(12, 12))
+    hessian = root @ root.T + np.eye(12)
+    scales = random.uniform(0.5, 2, 12)
+    steps = random.normal(size=(solvers.MEMORY + 3, 12))
+    gradient = random.normal(size=12)
+    memory = solvers._Memory(gradient)
+    for step in steps:
+        memory.add(step, hessian @ step)
+    memory.add(steps[0], -steps[0])  # which shows a negative curvature
+
+    change = hessian @ steps[-1]
+    inverse = np.diag(scales) * (steps[-1] @ change) / (change @ (scales * change))
+    for step in steps[-solvers.MEMORY :]:
+        change = hessian @ step
+        projection = np.eye(12) - np.outer(step, change) / (step @ change)
+        inverse = projection @ inverse @ projection.T + np.outer(step, step) / (step @ change)
+    np.testing.assert_allclose(
+        memory.direction(gradient, lambda vector: scales * vector), -inverse @ gradient
+    )
+
+
+@pytest.mark.parametrize("earlier", [0, 30])
+def test_the_remaining_gap_is_a_little_above_one_that_falls_as_one_over_k_squared(earlier):
+    history = 2 + 1 / np.arange(1, 61) ** 2
+    gap = history[-1] / 2 - 1
+    assert gap < solvers.remaining_gap(history[earlier:].tolist(), earlier) < 1.25 * gap
