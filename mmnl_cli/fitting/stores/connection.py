@@ -6,7 +6,7 @@ import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import CancelledError, Future, wait
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
@@ -54,7 +54,8 @@ def check_workers(client: Any, files: list[File]) -> list[str]:
     _await_workers(client)
     sizes = {file.path: os.path.getsize(file) for file in files}  # noqa: PTH202
     try:
-        for address, versions in _within(_WORKER_SECONDS, client.get_versions)["workers"].items():
+        versions_of_all = _in_background(client.get_versions).result(_WORKER_SECONDS)
+        for address, versions in versions_of_all["workers"].items():
             _check_dask_version(f"Dask worker {address}", versions)
         reports = client.run(worker.inspect, sizes)
     except TimeoutError:
@@ -76,23 +77,24 @@ def check_workers(client: Any, files: list[File]) -> list[str]:
 
 def gather(client: Any, futures: list[Any]) -> list[Any]:
     """The results. Dask would wait for ever for workers that are all lost, or for one that stays paused."""
+
+    def fetch() -> list[Any]:
+        with client.as_current():
+            distributed.wait(futures)  # for all, so that the first task's error is raised, not the quickest
+        return list(client.gather(futures))  # this waits too, if a result is lost with its worker
+
+    outcome = _in_background(fetch)
     was_stalled = False
-    while True:
-        try:
-            with client.as_current():
-                distributed.wait(futures, timeout=_WORKER_SECONDS)
-        except TimeoutError:
-            _await_workers(client)
-            workers = _workers(client)
-            is_idle = not any(
-                each["metrics"].get("task_counts", {}).get("executing") for each in workers.values()
-            )
-            is_stalled = is_idle and bool(_paused(workers))
-            if is_stalled and was_stalled:
-                raise _out_of_memory(_paused(workers)) from None
-            was_stalled = is_stalled
-        else:
-            return list(client.gather(futures))
+    while not wait([outcome], _WORKER_SECONDS).done:
+        _await_workers(client)
+        workers = _workers(client)
+        task_counts = [each["metrics"].get("task_counts", {}) for each in workers.values()]
+        is_idle = not any(counts.get("executing") for counts in task_counts)
+        is_stalled = is_idle and bool(_paused(workers))
+        if is_stalled and was_stalled:
+            raise _out_of_memory(_paused(workers))
+        was_stalled = is_stalled
+    return outcome.result()
 
 
 def _local_cluster(threads: int) -> Any:
@@ -117,7 +119,7 @@ def _client(address: str) -> Any:
     try:
         with warnings.catch_warnings():  # the versions that matter are compared here
             warnings.simplefilter("ignore", distributed.versions.VersionMismatchWarning)
-            return _within(_CONNECT_SECONDS, open_client)
+            return _in_background(open_client).result(_CONNECT_SECONDS)
     except DataError:
         raise
     except Exception as error:  # another kind of server can make Dask fail in any way
@@ -149,18 +151,18 @@ def _check_dask_version(who: str, versions: dict[str, Any]) -> None:
             )
 
 
-def _within(seconds: float, work: Callable[[], Result]) -> Result:
-    """The result of `work`, or TimeoutError. Its thread cannot be stopped, but does not hold up the exit."""
+def _in_background(work: Callable[[], Result]) -> Future[Result]:
+    """Start `work` in a thread, which cannot be stopped but does not hold up the exit."""
     outcome: Future[Result] = Future()
 
     def run() -> None:
         try:
             outcome.set_result(work())
-        except Exception as error:
+        except BaseException as error:  # such as a panic of Polars on a worker
             outcome.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()
-    return outcome.result(seconds)
+    return outcome
 
 
 def _await_workers(client: Any) -> None:

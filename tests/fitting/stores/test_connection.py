@@ -13,19 +13,23 @@ from mmnl_cli.fitting.stores import connection
 pytestmark = pytest.mark.xdist_group("cluster")
 
 
-@pytest.fixture(scope="module")
-def cluster():
-    """Its two workers run in this process, so that tests can reach into them."""
-    with distributed.LocalCluster(
+def start_cluster(workers):
+    """Its workers run in this process, so that tests can reach into them."""
+    return distributed.LocalCluster(
         host="127.0.0.1",
         protocol="tcp",
         processes=False,
-        n_workers=2,
+        n_workers=workers,
         threads_per_worker=1,
         memory_limit=0,
         dashboard_address="127.0.0.1:0",
         silence_logs=logging.CRITICAL,
-    ) as running:
+    )
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with start_cluster(workers=2) as running:
         yield running
 
 
@@ -89,3 +93,17 @@ def test_a_task_is_not_left_waiting_on_one_paused_worker(cluster, pause):
         task = client.submit(abs, -1, workers=pause(1))
         with pytest.raises(DataError, match="paused 1 worker for lack of memory"):
             connection.gather(client, [task])
+
+
+def test_the_last_worker_may_be_lost_before_its_result_is_fetched(monkeypatch):
+    with start_cluster(workers=1) as cluster, connection.connect(cluster.scheduler_address, 1) as client:
+        fetch = client.gather
+
+        def fetch_too_late(futures):
+            cluster.sync(cluster.workers[0].close)
+            return fetch(futures)
+
+        monkeypatch.setattr(client, "gather", fetch_too_late)
+        monkeypatch.setattr(connection, "_WORKER_SECONDS", 0.3)
+        with pytest.raises(DataError, match="has no workers"):
+            connection.gather(client, [client.submit(abs, -1)])
