@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test docs bench
+.PHONY: demo test test-oldest docs bench
 
 demo: .venv/installed
 	$(BIN)/mmnl fit sample_data/visits.csv --feature price -o .venv/shop.parquet
@@ -17,6 +17,14 @@ test: .venv/installed-dev
 	$(BIN)/python -m compileall -q mmnl_cli
 	$(BIN)/pytest -n 2 --dist loadgroup
 
+# With each dependency at its lower bound. Only uv can resolve to those; the tools of `dev` stay at their newest.
+test-oldest: .venv/installed-dev
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-oldest
+	$(BIN)/uv pip compile --quiet --python .venv-oldest --resolution lowest-direct \
+		--extra plot --extra cluster --extra delta pyproject.toml > .venv-oldest/bounds.txt
+	$(BIN)/uv pip install --quiet --python .venv-oldest --constraint .venv-oldest/bounds.txt --editable ".[dev]"
+	.venv-oldest/bin/pytest -n 2 --dist loadgroup $(TESTS)
+
 docs: .venv/installed
 	$(BIN)/python docs/make_reference.py > docs/commands.md
 
@@ -27,6 +35,7 @@ bench: .venv/installed-bench .venv-bemb/installed
 	$(BIN)/python benchmarks/prepare.py
 	$(BIN)/python benchmarks/events.py
 	$(BIN)/python benchmarks/conjoint.py
+	$(BIN)/python benchmarks/cluster.py
 	BEMB_PYTHON=.venv-bemb/bin/python $(BIN)/python benchmarks/compare.py
 
 # BEMB needs NumPy 1, and torch_scatter needs torch in place before it builds.
