@@ -33,8 +33,9 @@ def rehearse(folder: Path) -> None:
         revenues=revenues,
     )
     report_progress("Compiling: fit")
-    _fit_in_double_precision(log)
-    _fit_in_double_precision(_log_of_few_shelves())
+    for log_of_one_layout in log, _log_of_few_shelves(), _log_of_dense_pairs():
+        mmnl_cli.fit(log_of_one_layout, method="nuclear", rank=2, max_iter=1)
+        mmnl_cli.fit(log_of_one_layout, method="nuclear", rank=2, max_iter=1, solver="paper")  # in float64
     model = mmnl_cli.fit(log, features=["price"])
     _use(model, log, revenues)
 
@@ -44,10 +45,6 @@ def rehearse(folder: Path) -> None:
     )
     shop = mmnl_cli.fit(shop_log, features=["log(price)"], history=True, by_category=True)
     _use(shop, shop_log, revenues)
-
-
-def _fit_in_double_precision(log: pl.DataFrame) -> None:
-    mmnl_cli.fit(log, method="nuclear", solver="paper", rank=2, max_iter=2)
 
 
 def _use(model: Model, log: pl.DataFrame, revenues: Path) -> None:
@@ -66,6 +63,11 @@ def _log_of_few_shelves() -> pl.DataFrame:
     """Enough offers, and enough types who meet each shelf, for the layout by shelves."""
     shelves = mmnl_cli.simulate(types=2, items=1000, rank=1, observations=20).drop("type")
     return shelves.join(pl.DataFrame({"type": range(3000)}), how="cross")
+
+
+def _log_of_dense_pairs() -> pl.DataFrame:
+    """Enough offers, among few enough types and items, for the dense layout."""
+    return mmnl_cli.simulate(types=_TYPES, items=100, rank=1, observations=12_000, assortment_size=50)
 
 
 def _till_lines() -> pl.DataFrame:

@@ -37,15 +37,16 @@ class ChoiceLog:
 
     def filter(self, kept: Flags) -> "ChoiceLog":
         """Return the observations that are marked in `kept`, (observations,)."""
-        offers = kept.repeat(self.sizes)
+        rows = np.flatnonzero(kept)
+        offsets, offers = pick_lists(self.offsets, rows)
         return ChoiceLog(
-            types=self.types[kept],
-            choices=self.choices[kept],
-            weights=self.weights[kept],
-            offsets=offsets_of(self.sizes[kept]),
+            types=self.types[rows],
+            choices=self.choices[rows],
+            weights=self.weights[rows],
+            offsets=offsets,
             items=self.items[offers],
-            features=np.ascontiguousarray(self.features[:, offers]),
-            times=None if self.times is None else self.times[kept],
+            features=self.features.take(offers, axis=1),
+            times=None if self.times is None else self.times[rows],
             sampling_offsets=None if self.sampling_offsets is None else self.sampling_offsets[offers],
         )
 
@@ -79,7 +80,17 @@ class ChoiceLog:
 
 def offsets_of(sizes: Integers) -> Integers:
     """Return where lists of these sizes start when laid end to end, and then where the last one ends."""
-    return np.append(0, sizes.cumsum())
+    offsets = np.zeros(len(sizes) + 1, np.int64)
+    np.cumsum(sizes, out=offsets[1:])
+    return offsets
+
+
+def pick_lists(offsets: Integers, picked: Integers) -> tuple[Integers, Integers]:
+    """Pick some of the lists that start at `offsets`: their new offsets, and their elements' old places."""
+    starts = offsets[picked]
+    sizes = offsets[picked + 1] - starts
+    new_offsets = offsets_of(sizes)
+    return new_offsets, np.arange(new_offsets[-1]) + (starts - new_offsets[:-1]).repeat(sizes)
 
 
 def concatenate(logs: Sequence[ChoiceLog]) -> ChoiceLog:

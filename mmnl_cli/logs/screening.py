@@ -108,7 +108,7 @@ def _bounds(review: Review, name: str) -> dict[int, tuple[float, float]]:
     bounds = {}
     columns = column_of_each_feature(review.features)
     names = [column.column for column in columns]
-    by_column = {outliers.feature: outliers for outliers in review.outliers.outliers(names)}
+    by_column = {outliers.feature: outliers for outliers in review.outliers.outliers()}
     for outliers in by_column.values():
         finding = (
             f"{name}: '{outliers.feature}' is {outliers.most_extreme:.10g}, far beyond its other values, in "

@@ -122,8 +122,8 @@ def _assign_codes(keys: Codes, code_of_key: Codes, known: int, new_keys: Codes) 
     """Replace keys by codes. New ones are numbered from `known` and put in `new_keys`; return how many."""
     count = 0
     for i in range(len(keys)):
-        key = keys[i]
-        if key != EMPTY:
+        key = np.uint32(keys[i])
+        if keys[i] != EMPTY:
             if code_of_key[key] == EMPTY:
                 code_of_key[key] = known + count
                 new_keys[count] = key

@@ -77,7 +77,7 @@ class FeatureColumn:
             numbers = numbers.fill_null(yes_or_no(cells.cast(pl.String)))
         values = numbers.to_numpy()
         if self.kind == "log":
-            values = np.log(np.where(values > 0, values, np.nan))
+            values = np.log(values, out=np.full(len(values), np.nan), where=values > 0)
         return Encoded(values[None])
 
     def read(self, table: Table) -> dict[str, pl.Series]:

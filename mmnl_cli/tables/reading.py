@@ -114,12 +114,14 @@ def _parts(source: File | pl.DataFrame, settings: ReadSettings) -> Iterator[Part
 
 def _slices(frame: pl.DataFrame, values: int) -> list[pl.DataFrame]:
     """Cut a frame that would grow too large once its lists are split. Coded text can be tiny until then."""
-    lengths = [_row_values(column) for column in frame]
     least = max(values // _BATCH_ROWS, 1)  # the cost of a short row, which bounds the rows in a slice
-    costs = pl.select(pl.max_horizontal(pl.repeat(least, len(frame), dtype=pl.Int64), *lengths)).to_series()
+    costs = np.full(len(frame), least)
+    for column in frame:
+        lengths = _row_values(column)
+        np.maximum(costs, lengths if isinstance(lengths, int) else lengths.fill_null(0).to_numpy(), out=costs)
     if costs.sum() <= 2 * values:
         return [frame]
-    pieces = costs.cum_sum().to_numpy() // values
+    pieces = costs.cumsum() // values
     starts = np.flatnonzero(np.diff(pieces, prepend=-1)).tolist()
     return [frame[start:stop] for start, stop in itertools.pairwise([*starts, len(frame)])]
 

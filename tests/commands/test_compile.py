@@ -49,6 +49,8 @@ COMMAND_LINES = [
     f"recommend {SHOP} --max-size 2 --details",
     f"recommend {SHOP} --one-for-all --total-size 6",
     "prepare events samples/clicks.csv --shown view_item_list --chosen select_item -o clicks.parquet",
+    "simulate --types 99 --items 99 --rank 1 --observations 51000 --prices -o dense.parquet",
+    "fit dense.parquet --feature price --max-iter 2 -o dense.model.parquet",
     "fit shelves.parquet --method nuclear --rank 2 --max-iter 2 -o shelves.model.parquet",
     "fit shelves.parquet --method nuclear --rank 2 --max-iter 2 --solver paper -o shelves.model.parquet",
 ]

@@ -212,10 +212,13 @@ def _count_choices(
             by_item.chosen[choice] += weight
             by_item.last_sold[choice] = max(by_item.last_sold[choice], time)
         assortment = items[offsets[row] : offsets[row + 1]]
-        for item in assortment:
+        share = weight / len(assortment)
+        for code in assortment:
+            item = np.uint32(code)  # an unsigned index needs no check for counting from the end
             by_item.offered[item] += weight
-            by_item.expected[item] += weight / len(assortment)
-            by_item.first_offered[item] = min(by_item.first_offered[item], time)
+            by_item.expected[item] += share
+            if time < by_item.first_offered[item]:
+                by_item.first_offered[item] = time
 
 
 @kernel
@@ -236,16 +239,18 @@ def _count_values(
             first = features[feature, offsets[row]]
             lowest = highest = chosen = first
             total = square = 0.0
-            for offer in range(offsets[row], offsets[row + 1]):
+            for offer in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
                 value = features[feature, offer]
-                item = items[offer]
+                item = np.uint32(items[offer])
                 total += value - first
                 square += (value - first) ** 2
                 lowest = min(lowest, value)
                 highest = max(highest, value)
                 chosen = value if item == choices[row] else chosen
-                by_item.lowest[item, feature] = min(by_item.lowest[item, feature], value)
-                by_item.highest[item, feature] = max(by_item.highest[item, feature], value)
+                if value < by_item.lowest[item, feature]:
+                    by_item.lowest[item, feature] = value
+                if value > by_item.highest[item, feature]:
+                    by_item.highest[item, feature] = value
                 by_item.sums[item, feature] += weight * value
                 by_item.squares[item, feature] += weight * value * value
                 if times[row] >= by_item.latest_time[item, feature]:

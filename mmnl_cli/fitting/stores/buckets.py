@@ -198,7 +198,9 @@ def copy_rows(
     for row in range(len(rows)):
         source = np.uint64(offsets[rows[row]])
         target = np.uint64(new_offsets[row])
-        for k in range(np.uint64(offsets[rows[row] + 1]) - source):
+        size = np.uint64(offsets[rows[row] + 1]) - source
+        for k in range(size):
             new_items[target + k] = items[source + k]
-            for feature in range(len(features)):
+        for feature in range(len(features)):
+            for k in range(size):
                 new_features[feature, target + k] = features[feature, source + k]

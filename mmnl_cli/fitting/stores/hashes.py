@@ -26,14 +26,16 @@ def hash_rows(log: ChoiceLog, item_keys: Hashes) -> tuple[RowHashes, Integers]:
     """The hashes, and the place among all offers of each choice. `item_keys` stand for the items' labels."""
     hashes = RowHashes(*np.empty((3, len(log)), np.uint64))
     chosen_offers = np.empty(len(log), np.int64)
-    _hash(log.choices, log.offsets, log.items, log.features, item_keys, hashes, chosen_offers)
+    of_items = np.empty((len(item_keys), 2), np.uint64)
+    _hash(log.choices, log.offsets, log.items, log.features, item_keys, of_items, hashes, chosen_offers)
     return hashes, chosen_offers
 
 
 def hash_shelves(log: ChoiceLog) -> Hashes:
     """(observations,) of each one's items, features and sampling offsets."""
-    no_keys = np.zeros(log.items.max() + 1, np.uint64)
-    return hash_rows(with_offsets_as_feature(log), no_keys)[0].assortments
+    hashes = np.empty(len(log), np.uint64)
+    _hash_shelves(log.offsets, log.items, with_offsets_as_feature(log).features, hashes)
+    return hashes
 
 
 def with_offsets_as_feature(log: ChoiceLog) -> ChoiceLog:
@@ -50,16 +52,20 @@ def _hash(
     items: Codes,
     values: Floats,
     item_keys: Hashes,
+    of_items: Hashes,  # scratch, (items, 2)
     hashes: RowHashes,
     chosen_offers: Integers,
 ) -> None:
     """Fill in `hashes`, and the place among all offers of each choice."""
+    for item in range(len(item_keys)):
+        of_items[item, 0] = mix(np.uint64(item))
+        of_items[item, 1] = mix(item_keys[item])
     for t in range(len(choices)):
         item_set = assortment = content = np.uint64(0)  # sums over the offers, and so blind to their order
-        chosen = offsets[t]
-        for offer in range(offsets[t], offsets[t + 1]):
-            exact = mix(np.uint64(items[offer]))
-            rough = mix(item_keys[items[offer]])
+        chosen = np.uint64(offsets[t])
+        for offer in range(np.uint64(offsets[t]), np.uint64(offsets[t + 1])):
+            exact = of_items[np.uint32(items[offer]), 0]
+            rough = of_items[np.uint32(items[offer]), 1]
             item_set += exact
             for feature in range(len(values)):
                 value = values[feature, offer]
@@ -74,3 +80,15 @@ def _hash(
         hashes.assortments[t] = mix(assortment)
         hashes.contents[t] = mix(content)
         chosen_offers[t] = chosen
+
+
+@kernel
+def _hash_shelves(offsets: Integers, items: Codes, values: Floats, hashes: Hashes) -> None:
+    for t in range(len(hashes)):
+        total = np.uint64(0)
+        for offer in range(np.uint64(offsets[t]), np.uint64(offsets[t + 1])):
+            exact = mix(np.uint64(items[offer]))
+            for feature in range(len(values)):
+                exact = mix(exact ^ np.float64(values[feature, offer]).view(np.uint64))
+            total += exact
+        hashes[t] = mix(total)

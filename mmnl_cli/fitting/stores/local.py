@@ -21,12 +21,14 @@ from mmnl_cli.fitting.stores.packing.packer import Packer
 from mmnl_cli.fitting.stores.shard_set import KeptShard, ShardSet
 from mmnl_cli.fitting.stores.shelf_set import KeptShelves, ShelfSet
 from mmnl_cli.fitting.stores.spilling import SpillingStore
+from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.model.features import FeatureColumn, feature_ids
 from mmnl_cli.progress import report_progress
+from mmnl_cli.tables.prefetch import one_behind
 from mmnl_cli.tables.sources import Source
 
 logger = logging.getLogger(__name__)
@@ -59,12 +61,17 @@ class LocalStore:
         reader = self._open_reader(omissions=omissions)
         counts = Counts(self._feature_count)
         shop = ShopCounts()
-        for log in reader:
-            self._budget.spare(len(reader.type_ids), len(reader.item_ids))  # so as to give up early
+
+        def take_in(log: ChoiceLog) -> None:
             counts.add(log)
-            shop.add(log, reader)
             self._batches.append(KeptBatch.of(bucket(log), self._unpacked))
-            report_progress(f"Reading: {counts.rows:,} observations")
+
+        with one_behind(take_in, threads=self._budget.threads) as hand_over:
+            for log in reader:
+                self._budget.spare(len(reader.type_ids), len(reader.item_ids))  # so as to give up early
+                shop.add(log, reader)
+                hand_over(log)
+                report_progress(f"Reading: {counts.rows:,} observations")
         return CountedLog(reader.type_ids, reader.item_ids, counts, shop), reader.review
 
     def likelihood(self, summary: LogSummary, folds: Folds, provider: Provider | None = None) -> Likelihood:

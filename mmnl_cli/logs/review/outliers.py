@@ -5,6 +5,7 @@ that parts it from the rest, which depends on neither the feature's units nor it
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,6 +14,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.logs.choice_log import ChoiceLog
+from mmnl_cli.model.features import FeatureColumn, column_of_each_feature
 
 _GAP = 20  # times as far from the median as any usual value
 _MOST_OUTLIERS = 0.1  # as a share of the values that differ from the median
@@ -34,9 +36,10 @@ class Outliers:
 class OutlierSearch:
     """Keeps each item's extremes of each feature, and a sample of all the values."""
 
-    def __init__(self, feature_count: int) -> None:
+    def __init__(self, features: Sequence[FeatureColumn]) -> None:
+        self._columns = column_of_each_feature(features)
         self._extremes: pl.DataFrame | None = None  # feature (its number), item, low, high
-        self._sample = np.zeros((feature_count, 0))  # (features, sampled offers)
+        self._sample = np.zeros((len(self._columns), 0))  # (features, sampled offers)
         self._stride = 1  # one offer in so many is sampled
 
     def add(self, log: ChoiceLog, item_ids: pl.Series) -> None:
@@ -59,14 +62,19 @@ class OutlierSearch:
         if other._extremes is not None:
             self._merge(other._extremes, other._sample)
 
-    def outliers(self, features: list[str]) -> list[Outliers]:
-        """Return the outliers of each feature that has any, given the features' names in order."""
+    def outliers(self) -> list[Outliers]:
+        """Return the outliers of each feature that has any, in its column's own units."""
         if self._extremes is None:
             return []
         found = []
-        for number, feature in enumerate(features):
+        for number, column in enumerate(self._columns):
             items = self._extremes.filter(pl.col("low").is_finite(), feature=number)
-            if outliers := _find_outliers(feature, items, self._sample[number]):
+            sample = self._sample[number]
+            if column.kind == "log":  # which keeps the order, so it is enough to undo it for these few
+                low, high = (column.decode(items[end].to_numpy()[None]) for end in ("low", "high"))
+                items = items.with_columns(low=low, high=high)
+                sample = column.decode(sample[None]).to_numpy()
+            if outliers := _find_outliers(column.column, items, sample):
                 found.append(outliers)
         return found
 

@@ -1,7 +1,6 @@
 """One look at a whole log, as it is read, for what no single row shows."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -12,7 +11,7 @@ from mmnl_cli.logs.review.outliers import OutlierSearch
 from mmnl_cli.logs.review.overlap import OverlapSearch
 from mmnl_cli.logs.review.weights import WeightEvidence
 from mmnl_cli.logs.row_filter import RowFilter
-from mmnl_cli.model.features import FeatureColumn, feature_ids, in_own_units
+from mmnl_cli.model.features import FeatureColumn
 from mmnl_cli.model.info import Sampling
 
 
@@ -25,7 +24,7 @@ class Review:
         self.features = list(features)
         self.row_filter = RowFilter(where)
         self.overlap = OverlapSearch()
-        self.outliers = OutlierSearch(len(feature_ids(features)))
+        self.outliers = OutlierSearch(features)
         self.weights = WeightEvidence()
         self.observations = 0.0
         self.squared_weights = 0.0
@@ -42,7 +41,7 @@ class Review:
         self.observations += float(log.weights.sum())
         self.squared_weights += float(log.weights @ log.weights)
         self.blanks += float(log.weights[log.choices == NO_PURCHASE].sum())
-        self.outliers.add(replace(log, features=in_own_units(self.features, log.features)), item_ids)
+        self.outliers.add(log, item_ids)
         if not (weighted or self._several_files):
             return
         hashes = fingerprints(log, type_ids, item_ids)

@@ -153,9 +153,9 @@ def _check_offers(
     for row in range(len(valid_sizes)):
         size = 0
         duplicate = False
-        for offer in range(offsets[row], offsets[row + 1]):
-            item = items[offer]
-            if item == EMPTY:
+        for offer in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
+            item = np.uint32(items[offer])
+            if items[offer] == EMPTY:
                 valid[offer] = False
             elif last_row[item] == row:
                 valid[offer] = False

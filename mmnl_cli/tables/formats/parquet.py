@@ -166,11 +166,17 @@ def _chunks(group: Any) -> Iterator[Any]:
 
 
 def _coded_text(metadata: Any, index: int) -> list[str]:
-    """A row group's text that is stored as codes into a small dictionary. Keeping it so saves hashing it."""
+    """A row group's text that has few distinct values, and so is best read as codes into a dictionary."""
     return [
         metadata.schema.column(column).path
         for column, chunk in enumerate(_chunks(metadata.row_group(index)))
-        if chunk.physical_type == "BYTE_ARRAY"
-        and chunk.has_dictionary_page
-        and chunk.total_uncompressed_size < 5 * chunk.num_values
+        if chunk.physical_type == "BYTE_ARRAY" and _has_few_values(chunk)
     ]
+
+
+def _has_few_values(chunk: Any) -> bool:
+    """Whether the text is stored as such codes, or else packs smaller than distinct values could."""
+    if chunk.has_dictionary_page:
+        return bool(chunk.total_uncompressed_size < 5 * chunk.num_values)
+    is_plain_text = {"PLAIN"} <= set(chunk.encodings) <= {"PLAIN", "RLE"}  # PyArrow can code no other
+    return is_plain_text and bool(chunk.total_compressed_size < chunk.num_values / 2)

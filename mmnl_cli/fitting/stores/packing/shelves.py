@@ -12,7 +12,7 @@ from mmnl_cli.fitting.stores.buckets import copy_rows, take
 from mmnl_cli.fitting.stores.packing.merging import find_places, merge, sum_runs
 from mmnl_cli.fitting.stores.packing.packer import Packer
 from mmnl_cli.fitting.stores.packing.shelving import shelve
-from mmnl_cli.logs.choice_log import ChoiceLog, offsets_of
+from mmnl_cli.logs.choice_log import ChoiceLog, offsets_of, pick_lists
 
 
 class _Slots(NamedTuple):
@@ -50,9 +50,9 @@ def pack_shelves(packer: Packer, parts: Iterable[ChoiceLog]) -> ShelfShard:
         positions = find_places(shelves, row_shelves.repeat(counts), items)
         return ((features + positions) * LANES + lanes.repeat(counts)).astype(np.uint32)
 
-    choice_offsets, cells = _lists(np.append(merged.row_starts, len(merged.examples)), row_order)
+    choice_offsets, cells = pick_lists(np.append(merged.row_starts, len(merged.examples)), row_order)
     choice_weights = merged.weights.take(cells, axis=1)
-    entry_offsets, entries = _lists(offsets_of(log.sparse.counts), rows)
+    entry_offsets, entries = pick_lists(offsets_of(log.sparse.counts), rows)
     dense = len(slots.values) - int(packer.with_sampling_offsets)
     return ShelfShard(
         shelf_offsets=slots.offsets,
@@ -88,10 +88,3 @@ def _slots(packer: Packer, shelves: ChoiceLog, feature_starts: Integers) -> _Slo
         every, shelves.offsets, shelves.items, shelves.features, offsets + len(features), v_rows, values
     )
     return _Slots(offsets, v_rows.view(np.uint32), values.astype(np.float32))
-
-
-def _lists(offsets: Integers, picked: Integers) -> tuple[Integers, Integers]:
-    """Pick some of the lists that start at `offsets`: their new offsets, and their elements' old places."""
-    sizes = np.diff(offsets)[picked]
-    new_offsets = offsets_of(sizes)
-    return new_offsets, np.arange(new_offsets[-1]) + (offsets[picked] - new_offsets[:-1]).repeat(sizes)
