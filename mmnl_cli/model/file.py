@@ -1,7 +1,7 @@
 """The model's Parquet file: its checksums, its metadata and its version.
 
-Each page has Parquet's own checksum, which only PyArrow writes and checks. The metadata has one more, of the
-whole file. A file that passes that is read by Polars, in less time than PyArrow takes to import.
+The metadata has a checksum of the whole file. A file that passes that is read by Polars, in less time than
+PyArrow takes to import. The pages of a large model have Parquet's own too, which only PyArrow writes.
 """
 
 import io
@@ -16,6 +16,7 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.model.info import ModelInfo
 from mmnl_cli.model.logged import LoggedOffers
+from mmnl_cli.tables.output.parquet import CHECKSUMMED_ROWS
 
 FORMAT_VERSION = 2  # the latest. A model that needs no more than format 1 is written in that.
 METADATA_KEY = "mmnl"
@@ -52,8 +53,6 @@ class Contents:
 
 def encode(contents: Contents) -> bytes:
     """The bytes of the file."""
-    import pyarrow.parquet as pq
-
     version = 1 if contents.shop is None else 2
     info = json.dumps({**contents.info, "format_version": version}, allow_nan=False)
     metadata = {METADATA_KEY: info}
@@ -63,24 +62,42 @@ def encode(contents: Contents) -> bytes:
         metadata[_ATTRIBUTES_KEY] = contents.attributes
     if contents.shop is not None:
         metadata[_SHOP_KEY] = contents.shop
+    is_small = version == 1 and len(contents.table) < CHECKSUMMED_ROWS
+    content = _by_polars(contents.table, metadata) if is_small else _by_pyarrow(contents, metadata)
+    place = _place_of_crc(content)
+    assert place is not None
+    return content[: place.start] + _crc(content, place) + content[place.stop :]
+
+
+def _by_polars(table: pl.DataFrame, metadata: dict[str, str]) -> bytes:
+    """The file with a blank checksum. Only a first writing shows where its pages end."""
+    draft = io.BytesIO()
+    table.write_parquet(draft)
+    blank = _checksum_prefix(_end_of_pages(draft.getvalue())) + _BLANK_CRC
+    buffer = io.BytesIO()
+    table.write_parquet(buffer, metadata=metadata | {_CHECKSUM_KEY: blank})
+    return buffer.getvalue()
+
+
+def _by_pyarrow(contents: Contents, metadata: dict[str, str]) -> bytes:
+    """The file with a blank checksum."""
+    import pyarrow.parquet as pq
+
     oldest = pl.CompatLevel.oldest()
     buffer = io.BytesIO()
     with pq.ParquetWriter(
         buffer,
         contents.table.clear().to_arrow(compat_level=oldest).schema,
         compression="zstd",
-        use_dictionary=version > 1 and ["kind", "id", "type", "item", "category"],
+        use_dictionary=contents.shop is not None and ["kind", "id", "type", "item", "category"],
         write_page_checksum=True,
         store_schema=False,
     ) as writer:
         for part in contents.parts():
             writer.write_table(part.to_arrow(compat_level=oldest))
-        metadata[_CHECKSUM_KEY] = _checksum_prefix(buffer.tell()) + _BLANK_CRC
-        writer.add_key_value_metadata(metadata)
-    content = buffer.getvalue()
-    place = _place_of_crc(content)
-    assert place is not None
-    return content[: place.start] + _crc(content, place) + content[place.stop :]
+        blank = _checksum_prefix(buffer.tell()) + _BLANK_CRC
+        writer.add_key_value_metadata(metadata | {_CHECKSUM_KEY: blank})
+    return buffer.getvalue()
 
 
 def decode(content: bytes, name: str) -> Contents:
@@ -166,10 +183,14 @@ def _checksum_prefix(end_of_pages: int) -> str:
     return f"pages end at {end_of_pages}, crc32 "
 
 
+def _end_of_pages(content: bytes) -> int:
+    footer_length = int.from_bytes(content[-8:-4], "little")
+    return len(content) - 8 - footer_length
+
+
 def _place_of_crc(content: bytes) -> slice | None:
     """Where the file's own checksum stands in it, if it has one."""
-    footer_length = int.from_bytes(content[-8:-4], "little")
-    end_of_pages = len(content) - 8 - footer_length
+    end_of_pages = _end_of_pages(content)
     prefix = _checksum_prefix(end_of_pages).encode()
     start = content.rfind(prefix, max(end_of_pages, 0))
     return None if start < 0 else slice(start + len(prefix), start + len(prefix) + len(_BLANK_CRC))

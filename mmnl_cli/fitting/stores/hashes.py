@@ -73,7 +73,7 @@ def _hash(
                 rough = mix(rough ^ np.uint64(np.int64(value * 1021)))  # blind to the rounding of units
             assortment += exact
             content += rough
-            chosen = offer if items[offer] == choices[t] else chosen
+            chosen = np.uint64(offer) if items[offer] == choices[t] else chosen
         if choices[t] != NO_PURCHASE:
             content = mix(content) ^ item_keys[choices[t]]
         hashes.item_sets[t] = item_set

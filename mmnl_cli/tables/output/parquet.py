@@ -10,7 +10,7 @@ import polars as pl
 from mmnl_cli.tables.output.column_types import leaf_types
 
 _GROUP_ROWS = 1 << 18
-_CHECKSUMMED_ROWS = 1000  # a smaller table is not worth importing PyArrow for
+CHECKSUMMED_ROWS = 1000  # a smaller table is not worth importing PyArrow for
 _NOT_IN_PYARROW = (pl.Int128, pl.UInt128)
 
 
@@ -24,7 +24,7 @@ def parquet_chunks(frames: Iterator[pl.DataFrame]) -> Iterator[bytes]:
         yield from _checksummed(itertools.chain(first_two, frames), whole=False)
         return
     frame = _plain(head.pop() if head else pl.DataFrame())
-    if len(frame) >= _CHECKSUMMED_ROWS and all(map(_is_common, frame.dtypes)):
+    if len(frame) >= CHECKSUMMED_ROWS and all(map(_is_common, frame.dtypes)):
         yield from _checksummed(frame.iter_slices(_GROUP_ROWS), whole=True)
     else:
         buffer = io.BytesIO()
