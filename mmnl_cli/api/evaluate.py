@@ -1,7 +1,7 @@
 """`evaluate`"""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import polars as pl
 
@@ -20,8 +20,10 @@ from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation import evaluate as evaluation
 from mmnl_cli.logs.options import LogOptions
-from mmnl_cli.model.attributes.table import IdKind
 from mmnl_cli.tables.sources import Source, as_list
+
+if TYPE_CHECKING:
+    from mmnl_cli.model.attributes.table import IdKind
 
 
 @one_blas_thread()

@@ -11,8 +11,6 @@ import polars as pl
 from mmnl_cli.api.keywords import ModelOrPath, Path
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model
-from mmnl_cli.model.attributes.cold_start import with_new_ids
-from mmnl_cli.model.attributes.reading import read_attribute_tables
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.output.atomic import check_output
 from mmnl_cli.tables.output.destination import Destination
@@ -66,6 +64,9 @@ def loaded_with_new_ids(
     found = [loaded(model) for model in models]
     if item_attributes is None and type_attributes is None:
         return found
+    from mmnl_cli.model.attributes.cold_start import with_new_ids
+    from mmnl_cli.model.attributes.reading import read_attribute_tables
+
     earlier = [effects.table for model in found for effects in model.attribute_effects]
     items, types = read_attribute_tables(item_attributes, type_attributes, options=options, earlier=earlier)
     takes_items = [place for place, model in enumerate(found) if model.item_attributes] or [0]

@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import binding as llvm
 from numba.core import caching, serialize
 from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
@@ -66,7 +67,7 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
         with suppress(Exception):  # a full disk costs the next run a compilation, not this one its result
             folder = next(filter(_is_writable, self._folders()))
             file = folder / self._file_name(signature, compiled.codegen)
-            _write(file, compiled._reduce())
+            _write(file, _reduced(compiled))
             self.files[signature] = file
             for other in folder.glob(f"{self.kernel}.*.nbc"):
                 if self._version not in other.name:
@@ -92,6 +93,17 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
 def processor_name() -> str:
     """LLVM's name for the processor that code is compiled for."""
     return str(cpu_target.target_context.codegen().magic_tuple()[1])
+
+
+def _reduced(compiled: Any) -> Any:
+    """What `CompileResult._rebuild` takes, with just the entry point's name in place of the bitcode.
+
+    Bitcode serves to inline a function into others, as no kernel is, and takes most of a load's time.
+    """
+    (name, kind, (machine_code, _bitcode)), *rest = compiled._reduce()
+    entry = compiled.fndesc.llvm_cpython_wrapper_name
+    outline = llvm.parse_assembly(f'define void @"{entry}"() {{ ret void }}')
+    return (name, kind, (machine_code, outline.as_bitcode())), *rest
 
 
 def _read(file: Path) -> Any:

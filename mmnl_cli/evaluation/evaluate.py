@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,11 +21,13 @@ from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.logs.screening import read_screened
 from mmnl_cli.model import Model
-from mmnl_cli.model.attributes.table import IdKind
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.no_purchase import allows_no_purchase, no_purchase_utilities
 from mmnl_cli.tables.sources import Source, as_list
 from mmnl_cli.wording import counted
+
+if TYPE_CHECKING:
+    from mmnl_cli.model.attributes.table import IdKind
 
 logger = logging.getLogger(__name__)
 
@@ -43,7 +46,7 @@ def evaluate(
     no_purchase_rate: float | None = None,
     purchases_only: bool = False,
     top_k: int = 3,
-    described: Collection[IdKind] = (),
+    described: Collection["IdKind"] = (),
     options: LogOptions = _DEFAULT_OPTIONS,
 ) -> Evaluation:
     """Return the figures that docs/evaluating.md lists, as a JSON object.
@@ -98,7 +101,7 @@ def _score(
     no_purchase_rate: float | None,
     purchases_only: bool,
     top_k: int,
-    described: Collection[IdKind],
+    described: Collection["IdKind"],
 ) -> Evaluation:
     """Score the first of the models, and compare it with the second, if there is one."""
     features = list(dict.fromkeys(column for model in models for column in feature_columns(model)))

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Collection
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -11,13 +12,13 @@ from mmnl_cli.assortment.problem import report_unseen_types
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.model import Model, Rows
-from mmnl_cli.model.attributes.cold_categories import with_categories
-from mmnl_cli.model.attributes.table import IdKind
 from mmnl_cli.model.features import FeatureColumn, feature_columns
 from mmnl_cli.model.no_purchase import allows_no_purchase
-from mmnl_cli.model.probabilities import LogProbabilities, log_probabilities, logit
-from mmnl_cli.model.shop.vectors import ShopVectors
+from mmnl_cli.model.probabilities import LogProbabilities, log_probabilities
 from mmnl_cli.wording import counted, listed
+
+if TYPE_CHECKING:
+    from mmnl_cli.model.attributes.table import IdKind
 
 logger = logging.getLogger(__name__)
 
@@ -62,6 +63,7 @@ class Forecaster:
         self.model = model
         self.types = Alignment(model.types)
         self.items = Alignment(model.items)
+        self.categories: Integers = np.zeros(0, np.int64)  # of the batch's observations, in a shop
         self._no_purchase_utilities = no_purchase_utilities
         self._vectors = model.vectors()
         in_log = [(column, name) for column in features for name in column.ids]
@@ -103,7 +105,7 @@ class Forecaster:
     def _tastes(self, pooled: bool) -> Integers:
         return np.full_like(self._types, len(self.model.types)) if pooled else self._types
 
-    def report_unseen(self, warn_of: Collection[IdKind]) -> None:
+    def report_unseen(self, warn_of: Collection["IdKind"]) -> None:
         """Say which ids were new to the model: in a warning for these kinds, or if all the items were."""
         report_unseen_types(self.types.unseen, logging.WARNING if "type" in warn_of else logging.INFO)
         items = self.items.unseen
@@ -121,51 +123,10 @@ class Forecaster:
             )
 
 
-class ShopForecaster(Forecaster):
-    """The same for a model with categories or history."""
-
-    def __init__(self, model: Model, no_purchase_utilities: Floats, features: list[FeatureColumn]) -> None:
-        super().__init__(model, no_purchase_utilities, features)
-        self._shop = ShopVectors(model)
-        self.categories: Integers = np.zeros(0, np.int64)  # of the batch's observations
-
-    def take_in(self, log: ChoiceLog, reader: LogReader) -> None:
-        """See `Forecaster`. An observation's category is its items', or failing that the log's."""
-        super().take_in(log, reader)
-        known = self._shop.categories
-        self.categories = self._shop.categories_of(log.offsets, self._items)
-        if self.model.categories is None:
-            self.categories[:] = 0
-        elif (named := reader.shop_columns.categories) is not None:
-            unknown = np.flatnonzero(self.categories == len(known))
-            self.categories[unknown] = known.find(named.gather(unknown))
-        self._place_cold_items()
-        self._runs = self._shop.runs(self._types, log.offsets, self._items, self._values, self.categories)
-
-    def forecast(self, pooled: bool = False) -> LogProbabilities:
-        """See `Forecaster`. The pooled model too has the type's history, and the category's deviations."""
-        utilities = self._shop.utilities(self._runs, pooled=pooled)
-        tastes = self._tastes(pooled)
-        no_purchase = self._no_purchase_utilities[tastes]
-        if self.model.categories and self.knows_no_purchase and not self.model.no_purchase:
-            no_purchase += self._shop.log_attraction(tastes, self.categories)
-        return logit(utilities, self._log.offsets, no_purchase, self._log.sampling_offsets)
-
-    def _place_cold_items(self) -> None:
-        """Put each cold item that has no category in the first that it is offered in."""
-        known = self._shop.categories
-        unplaced = np.append(known.of_items == len(known), False)
-        if not unplaced.any():
-            return
-        categories = self.categories.repeat(self._log.sizes)
-        offers = np.flatnonzero(unplaced[self._items] & (categories < len(known)))
-        if len(offers):
-            ids = self.model.items.ids.gather(self._items[offers])
-            self.model = with_categories(self.model, ids, known.ids.gather(categories[offers]))
-            self._shop = ShopVectors(self.model)
-
-
 def forecaster_of(model: Model, no_purchase_utilities: Floats, features: list[FeatureColumn]) -> Forecaster:
     """Return the kind of forecaster that the model needs."""
-    kind = Forecaster if model.is_plain else ShopForecaster
-    return kind(model, no_purchase_utilities, features)
+    if model.is_plain:
+        return Forecaster(model, no_purchase_utilities, features)
+    from mmnl_cli.evaluation.shop_forecast import ShopForecaster  # which is built on this module
+
+    return ShopForecaster(model, no_purchase_utilities, features)

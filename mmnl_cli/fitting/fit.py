@@ -15,7 +15,6 @@ from mmnl_cli.fitting.conversion.from_model import from_model
 from mmnl_cli.fitting.conversion.refitted_types import with_types
 from mmnl_cli.fitting.estimators.attributes.regression import Regression
 from mmnl_cli.fitting.estimators.auto.selection import fit_auto
-from mmnl_cli.fitting.estimators.categories.stages import fit_by_category
 from mmnl_cli.fitting.estimators.factors import Estimate, assemble
 from mmnl_cli.fitting.estimators.frozen import fit_types
 from mmnl_cli.fitting.estimators.mle import check_mle_size, fit_mle
@@ -26,7 +25,6 @@ from mmnl_cli.fitting.learnable import check_learnable
 from mmnl_cli.fitting.likelihood.folds import NO_FOLDS, folds_for
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.shop.deviations import without_deviations
-from mmnl_cli.fitting.likelihood.shop.history import with_history
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.methods import METHODS
 from mmnl_cli.fitting.settings import Settings
@@ -74,9 +72,7 @@ def fit(
         if init and settings.freeze_items:
             model = _refit_types(problem, init)
         else:
-            has_own_factors = settings.by_category and settings.method == "auto"
-            estimate = (fit_by_category if has_own_factors else ESTIMATORS[settings.method])(problem)
-            model = description.finished_model(problem, estimate)
+            model = description.finished_model(problem, _estimate(problem))
     _warn(model)
     return model
 
@@ -102,6 +98,8 @@ def open_likelihood(
         summary = LogSummary.of(describe(sources), screened)
         provider = None
         if settings.history:
+            from mmnl_cli.fitting.likelihood.shop.history import with_history
+
             report_progress("Working out the history")
             summary, provider = with_history(summary, screened, earlier_ledger)
         elif screened.review.time_fault:
@@ -121,6 +119,15 @@ def open_likelihood(
         del screened
         likelihood = store.likelihood(summary, folds, provider)
         yield without_deviations(likelihood) if summary.categories else likelihood
+
+
+def _estimate(problem: Problem) -> Estimate:
+    settings = problem.settings
+    if settings.by_category and settings.method == "auto":
+        from mmnl_cli.fitting.estimators.categories.stages import fit_by_category
+
+        return fit_by_category(problem)
+    return ESTIMATORS[settings.method](problem)
 
 
 def _for_settings(options: LogOptions, settings: Settings) -> LogOptions:

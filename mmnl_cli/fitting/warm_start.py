@@ -2,18 +2,20 @@
 
 import logging
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.methods import METHODS
 from mmnl_cli.fitting.settings import MAX_RANK, Settings
-from mmnl_cli.history.ledger import Ledger
 from mmnl_cli.logs.options import WeightKind
 from mmnl_cli.model import Model
 from mmnl_cli.model.attributes.table import AttributeTable
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.info import GivenSettings
+
+if TYPE_CHECKING:
+    from mmnl_cli.history.ledger import Ledger
 
 logger = logging.getLogger(__name__)
 
@@ -65,7 +67,7 @@ def inherited_weights(init: Model) -> WeightKind | None:
     return _given(init).get("weights")
 
 
-def inherited_ledger(init: Model | None, settings: Settings) -> Ledger | None:
+def inherited_ledger(init: Model | None, settings: Settings) -> "Ledger | None":
     """The history that the earlier model carries, if it has any."""
     if init is None or init.history is None:
         return None

@@ -3,11 +3,12 @@
 utility(type, item) = type.intercept + item.intercept + type.factors · item.factors
                       + Σ value × (feature.intercept + type.factors · feature.factors)
 
-Categories and history add terms to that, which docs/model.md gives.
+Categories and history add terms to that, which docs/model.md gives. Their code, and that of attributes, is
+imported only for a model that has them, since importing is most of a small command's time.
 """
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self
 
@@ -16,21 +17,18 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.model import file, table
-from mmnl_cli.model.attributes import stored
-from mmnl_cli.model.attributes.effects import AttributeEffects
 from mmnl_cli.model.info import ModelInfo
 from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.model.rows import Rows
-from mmnl_cli.model.shop.categories import Categories
-from mmnl_cli.model.shop.loading import read_shop
-from mmnl_cli.model.shop.purchase_history import PurchaseHistory
-from mmnl_cli.model.shop.stored import added_to
 from mmnl_cli.tables.output.atomic import atomic_output
 from mmnl_cli.tables.sources import read_bytes
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+    from mmnl_cli.model.attributes.effects import AttributeEffects
+    from mmnl_cli.model.shop.categories import Categories
+    from mmnl_cli.model.shop.purchase_history import PurchaseHistory
     from mmnl_cli.model.shop.views import PlainViews
 
 
@@ -56,10 +54,10 @@ class Model:
     features: Rows
     info: ModelInfo
     logged: LoggedOffers | None = None
-    item_attributes: AttributeEffects | None = None
-    type_attributes: AttributeEffects | None = None
-    categories: Categories | None = None
-    history: PurchaseHistory | None = None
+    item_attributes: "AttributeEffects | None" = None
+    type_attributes: "AttributeEffects | None" = None
+    categories: "Categories | None" = None
+    history: "PurchaseHistory | None" = None
     # Only in a plain view of a model with history: (types, items) utilities, with an entry, even if it is 0,
     # for each item that a type has bought and for no other.
     bonuses: "csr_array | None" = None
@@ -75,7 +73,7 @@ class Model:
         return bool(self.info["no_purchase"])
 
     @property
-    def attribute_effects(self) -> list[AttributeEffects]:
+    def attribute_effects(self) -> list["AttributeEffects"]:
         """Those of the two that the model has."""
         return [effects for effects in (self.item_attributes, self.type_attributes) if effects]
 
@@ -157,11 +155,18 @@ class Model:
         if self.bonuses is not None:
             raise ValueError("A plain view of a model with history has no file. Save the model itself.")
         frame = table.to_table(self.types, self.items, self.features)
-        for effects in self.attribute_effects:
-            frame = stored.add_to_table(frame, effects)
-        contents = file.Contents(frame, self.info, self.logged, stored.to_text(self.attribute_effects))
+        attributes = None
+        if self.attribute_effects:
+            from mmnl_cli.model.attributes import stored
+
+            for effects in self.attribute_effects:
+                frame = stored.add_to_table(frame, effects)
+            attributes = stored.to_text(self.attribute_effects)
+        contents = file.Contents(frame, self.info, self.logged, attributes)
         if self.is_plain:
             return contents
+        from mmnl_cli.model.shop.stored import added_to
+
         return added_to(contents, self.types, self.items, self.categories, self.history)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -175,15 +180,18 @@ class Model:
         content, name = read_bytes(path)
         contents = file.decode(content, name)
         types, items, features = table.from_table(contents.table, name)
-        categories, history = read_shop(contents, types, items, name)
-        return cls(
-            types,
-            items,
-            features,
-            categories=categories,
-            history=history,
-            info=contents.info,
-            logged=contents.logged,
-            item_attributes=stored.from_file("item", contents.table, contents.attributes, name),
-            type_attributes=stored.from_file("type", contents.table, contents.attributes, name),
-        )
+        model = cls(types, items, features, contents.info, contents.logged)
+        if contents.info["format_version"] > 1:
+            from mmnl_cli.model.shop.loading import read_shop
+
+            categories, history = read_shop(contents, types, items, name)
+            model = replace(model, categories=categories, history=history)
+        if contents.attributes:
+            from mmnl_cli.model.attributes import stored
+
+            model = replace(
+                model,
+                item_attributes=stored.from_file("item", contents.table, contents.attributes, name),
+                type_attributes=stored.from_file("type", contents.table, contents.attributes, name),
+            )
+        return model

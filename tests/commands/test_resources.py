@@ -67,3 +67,19 @@ def test_the_memory_limit_holds_for_a_tiny_file_of_many_offers(tmp_path, form):
     measure(*fit)  # compiles, if no test has yet
     save(80_000)
     assert measure(*fit)["peak"] < 600e6
+
+
+def test_plain_commands_on_small_files_import_nothing_that_only_others_need(mmnl):
+    """Importing is most of their time."""
+    samples = ROOT / "sample_data"
+    commands = [
+        ("fit", samples / "visits.csv", "-o", "model.parquet"),
+        ("recommend", "model.parquet", "--revenues", samples / "revenues.csv", "--max-size", 3),
+        ("evaluate", "model.parquet", samples / "later_visits.csv"),
+    ]
+    needless = {"pyarrow", "rich", "scipy.linalg", "scipy.sparse", "mmnl_cli.history.history"}
+    for command in commands:
+        mmnl(*command)  # compiling imports more
+        imported = set(mmnl(*command, env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr.split())
+        assert "polars" in imported
+        assert not imported & needless

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.evaluation.forecast import Forecaster, ShopForecaster
+from mmnl_cli.evaluation.forecast import Forecaster
 from mmnl_cli.evaluation.report_types import Evaluation, HistoryBand, whole
 from mmnl_cli.evaluation.scoring.by_category import ByCategory
 from mmnl_cli.evaluation.scoring.calibration import Calibration
@@ -87,7 +87,7 @@ class LogScores:
             old.take_in(log, self.reader)
             by_key["log_loss_against"] = losses(old.forecast())
             self._comparison.add(log, weights, loss - by_key["log_loss_against"])
-        if self._by_category and isinstance(forecaster, ShopForecaster):
+        if self._by_category and not forecaster.model.is_plain:
             self._by_category.add(forecaster.categories, weights, bought, **by_key)
 
     def figures(self, weight_kind: WeightKind) -> Evaluation:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import polars as pl
@@ -12,12 +12,14 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
 from mmnl_cli.fitting.likelihood.derived import DerivedFeature
 from mmnl_cli.fitting.likelihood.shop.categories import LogCategories
-from mmnl_cli.history.ledger import Ledger
 from mmnl_cli.logs.options import WeightKind
 from mmnl_cli.logs.screening import Screened
 from mmnl_cli.model.features import FeatureColumn, feature_ids
 from mmnl_cli.model.info import Sampling
 from mmnl_cli.model.logged import LoggedOffers
+
+if TYPE_CHECKING:
+    from mmnl_cli.history.ledger import Ledger
 
 _DECISIVE_PURCHASES = 20  # all of them one way, before a feature is said to decide them
 
@@ -42,7 +44,7 @@ class LogSummary:
     dated: bool = False  # whether those are seconds since 1970, as opposed to plain numbers
     sampled: Sampling | None = None
     derived: tuple[DerivedFeature, ...] = ()  # features that come after the columns', and are not in `counts`
-    ledger: Ledger | None = None  # from which those come, in a fit with history
+    ledger: "Ledger | None" = None  # from which those come, in a fit with history
     categories: LogCategories | None = None
 
     @classmethod

@@ -1,15 +1,18 @@
 """The categories and the history of the ids that no log has had."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.model.attributes.table import AttributeTable
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.rows import Rows
 from mmnl_cli.tables.column_names import columns_called, usual_names
+
+if TYPE_CHECKING:
+    from mmnl_cli.model.attributes.table import AttributeTable
 
 
 def with_types(model: Model, types: Rows) -> Model:
@@ -23,7 +26,7 @@ def with_types(model: Model, types: Rows) -> Model:
     )
 
 
-def with_items(model: Model, items: Rows, new_ids: pl.Series, table: AttributeTable) -> Model:
+def with_items(model: Model, items: Rows, new_ids: pl.Series, table: "AttributeTable") -> Model:
     """The same for items. Those of `new_ids` have rows straight from the table, which may give a category."""
     new_rows = items.find(model.items.ids)
     old = model.categories

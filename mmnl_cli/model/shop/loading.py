@@ -26,9 +26,7 @@ class _Nonsense(Exception):
 def read_shop(
     contents: Contents, types: Rows, items: Rows, name: str
 ) -> tuple[Categories | None, PurchaseHistory | None]:
-    """Return whichever of the two the file has. Raises DataError, which calls it `name`, for nonsense."""
-    if contents.info.get("format_version", 1) < 2:
-        return None, None
+    """Return whichever of the two a format 2 file has. Raises DataError, calling it `name`, for nonsense."""
     try:
         return _read(contents, types, items, name)
     except _Nonsense as error:

@@ -1,14 +1,16 @@
 """What a fit with history or with categories gathers of a log, beside its `Counts`."""
 
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Codes
-from mmnl_cli.history.accumulator import Accumulator
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.reading import LogReader
+
+if TYPE_CHECKING:
+    from mmnl_cli.history.accumulator import Accumulator
 
 
 class ShopCounts:
@@ -38,8 +40,10 @@ class ShopCounts:
         if other.history:
             self._accumulator(dated=other._dated).absorb(other.history, types, items)
 
-    def _accumulator(self, *, dated: bool) -> Accumulator:
+    def _accumulator(self, *, dated: bool) -> "Accumulator":
         if self.history is None:
+            from mmnl_cli.history.accumulator import Accumulator
+
             self.history = Accumulator(dated=dated)
             self._dated = dated
         return self.history
