@@ -98,7 +98,8 @@ def worker(host: str, folder: Path, kill_at: list[str]):
 
 
 def plain(folder: Path) -> list[object]:
-    simulate(folder / "log.parquet", 1000, 500, 2, 200_000)
+    """Each type meets few of the items, so that the three logs differ in their layout."""
+    simulate(folder / "log.parquet", 5000, 1000, 2, 200_000)
     return []
 
 
