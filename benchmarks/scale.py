@@ -19,27 +19,29 @@ def passes(path):
 def startup():
     samples = ROOT / "sample_data"
     with scratch() as folder:
-        os.environ["NUMBA_CACHE_DIR"] = str(folder / "cache")
         model = folder / "model.parquet"
         commands = {
             "`fit`": ("fit", samples / "visits.csv", "-o", model),
             "`recommend`": ("recommend", model, "--revenues", samples / "revenues.csv", "--max-size", 3),
         }
+        os.environ["NUMBA_CACHE_DIR"] = str(folder / "cache")
         firsts = [mmnl(*command).seconds for command in commands.values()]
+
+        os.environ["NUMBA_CACHE_DIR"] = str(folder / "image")
+        compiling = mmnl("compile").seconds
+        compiled = [mmnl(*command).seconds for command in commands.values()]
         times = np.full(3, np.inf)
         for _ in range(15):
             runs = [run(sys.executable, "-c", "import polars, numba"), *(mmnl(*c) for c in commands.values())]
             times = np.minimum(times, [each.seconds for each in runs])
         del os.environ["NUMBA_CACHE_DIR"]
-    rows = [("`import polars, numba`", "", f"{times[0]:.2f}", "")] + [
-        (name, f"{first:.1f}", f"{later:.2f}", f"{later / times[0]:.2f}×")
-        for name, first, later in zip(commands, firsts, times[1:], strict=True)
+    rows = [("`import polars, numba`", "", "", f"{times[0]:.2f}", "")] + [
+        (name, f"{first:.1f}", f"{after:.2f}", f"{later:.2f}", f"{later / times[0]:.2f}×")
+        for name, first, after, later in zip(commands, firsts, compiled, times[1:], strict=True)
     ]
-    table(
-        "Start-up on the sample, in seconds",
-        ("command", "first run", "later runs", "against the import"),
-        rows,
-    )
+    header = "command", "first run", "first after `mmnl compile`", "later runs", "against the import"
+    table("Start-up on the sample, in seconds", header, rows)
+    print(f"\n`mmnl compile` took {compiling:.0f} s.")
 
 
 def methods():

@@ -1,16 +1,19 @@
 """Options binned by their probability, beside how often they were chosen."""
 
 import itertools
+import math
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.evaluation.report_types import CalibrationBin, whole
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.model.probabilities import LogProbabilities
 
 _EDGES = np.array([0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
 _BINS = len(_EDGES) - 1
+_INNER_LOG_EDGES = np.log(_EDGES[1:-1])
 
 
 class Calibration:
@@ -23,9 +26,11 @@ class Calibration:
 
     def add(self, log: ChoiceLog, weights: Floats, forecast: LogProbabilities, of_choices: Floats) -> None:
         """Take in a batch, with each observation's weight and the log probability of its choice."""
-        self._add_options(forecast.offers, weights.repeat(log.sizes))
-        self._add_options(forecast.no_purchase, np.where(np.isfinite(forecast.no_purchase), weights, 0.0))
-        self._chosen += np.bincount(_bin_of(of_choices), weights, _BINS)
+        one_each = np.arange(len(log) + 1)
+        no_purchase_weights = np.where(np.isfinite(forecast.no_purchase), weights, 0.0)
+        self._add_options(log.offsets, forecast.offers, weights)
+        self._add_options(one_each, forecast.no_purchase, no_purchase_weights)
+        self._chosen += np.bincount(np.searchsorted(_INNER_LOG_EDGES, of_choices, "right"), weights, _BINS)
 
     def error(self) -> float:
         """Return the expected calibration error: the mean distance of predicted from observed."""
@@ -45,11 +50,26 @@ class Calibration:
             if self._options[number]
         ]
 
-    def _add_options(self, log_probabilities: Floats, weights: Floats) -> None:
-        bins = _bin_of(log_probabilities)
-        self._options += np.bincount(bins, weights, _BINS)
-        self._expected += np.bincount(bins, weights * np.exp(log_probabilities), _BINS)
+    def _add_options(self, offsets: Integers, log_probabilities: Floats, weights: Floats) -> None:
+        options, expected = np.zeros((2, _BINS))  # a batch's own sums, which keeps the rounding small
+        _add_to_bins(_INNER_LOG_EDGES, offsets, log_probabilities, weights, options, expected)
+        self._options += options
+        self._expected += expected
 
 
-def _bin_of(log_probabilities: Floats) -> Integers:
-    return np.searchsorted(np.log(_EDGES[1:-1]), log_probabilities, "right")
+@kernel
+def _add_to_bins(
+    edges: Floats,
+    offsets: Integers,
+    log_probabilities: Floats,
+    weights: Floats,
+    options: Floats,
+    expected: Floats,
+) -> None:
+    for row in range(len(weights)):
+        for value in log_probabilities[offsets[row] : offsets[row + 1]]:
+            number = 0
+            for edge in range(_BINS - 1):  # without a branch, which would be mispredicted
+                number += value >= edges[edge]
+            options[number] += weights[row]
+            expected[number] += weights[row] * math.exp(value)

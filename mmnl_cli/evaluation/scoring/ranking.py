@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmnl_cli.arrays import Floats
+from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.model.probabilities import LogProbabilities
 
@@ -26,11 +27,9 @@ class Ranking:
 
     def add(self, log: ChoiceLog, weights: Floats, forecast: LogProbabilities, of_choices: Floats) -> None:
         """Take in a batch, with each observation's weight and the log probability of its choice."""
-        of_choices_by_offer = of_choices.repeat(log.sizes)
-        starts = log.offsets[:-1]
-        above = np.add.reduceat(forecast.offers > of_choices_by_offer, starts, dtype=np.int64)
+        above, tied = np.zeros((2, len(log)), np.int64)
+        _count_rivals(log.offsets, forecast.offers, of_choices, above, tied)
         above += forecast.no_purchase > of_choices
-        tied = np.add.reduceat(forecast.offers == of_choices_by_offer, starts, dtype=np.int64)
         tied += forecast.no_purchase == of_choices  # the choice is tied with itself, so this is at least 1
 
         # The choice has each rank from above + 1 to above + tied with chance 1 / tied. Sum over those ranks.
@@ -43,3 +42,14 @@ class Ranking:
     def means(self, observations: float) -> RankScores:
         """Return the scores, given the total weight that was added."""
         return RankScores(*(self._sums / observations).tolist())
+
+
+@kernel
+def _count_rivals(
+    offsets: Integers, of_offers: Floats, of_choices: Floats, above: Integers, tied: Integers
+) -> None:
+    """Count each row's offers that are likelier than its choice, and those that are just as likely."""
+    for row in range(len(of_choices)):
+        for value in of_offers[offsets[row] : offsets[row + 1]]:
+            above[row] += value > of_choices[row]
+            tied[row] += value == of_choices[row]

@@ -5,6 +5,7 @@ and panics on some valid types even in columns that are not asked for.
 """
 
 import io
+import math
 import os
 from collections.abc import Callable, Iterator
 from typing import IO, Any, cast
@@ -129,7 +130,7 @@ def _read_batches(
     for index, start in _groups_holding(rows, metadata):
         group = metadata.row_group(index)
         most_rows = _most_rows_in_batch(group, values)
-        step = max(min(step, most_rows), 1)
+        step = min(step, most_rows)
         reader = _reader(file, metadata, _coded_text(metadata, index))
         for batch in reader.iter_batches(step, row_groups=[index], columns=columns, use_threads=False):
             first = max(rows.start - start, 0)
@@ -140,7 +141,8 @@ def _read_batches(
             if start >= rows.stop:
                 return
             fitting_rows = values * len(batch) // count_values(batch)
-            step = max(min(4 * step, fitting_rows, most_rows), 1)
+            steps_to_fill = max(math.ceil(fitting_rows / most_rows), 1)  # equal ones, so that parts are full
+            step = max(min(4 * step, fitting_rows // steps_to_fill), 1)
             reader.reader.set_batch_size(step)
 
 
@@ -148,7 +150,7 @@ def _most_rows_in_batch(group: Any, values: int) -> int:
     """Return how many of a row group's rows may be decoded at once, going by their average length."""
     group_values = max(chunk.num_values for chunk in _chunks(group))
     limit = _MOST_ROWS if group_values <= 4 * values else _MOST_ROWS_OF_LARGE_GROUP
-    return min(limit, values * group.num_rows // max(group_values, 1))
+    return max(min(limit, values * group.num_rows // max(group_values, 1)), 1)
 
 
 def _groups_holding(rows: range, metadata: Any) -> Iterator[tuple[int, int]]:

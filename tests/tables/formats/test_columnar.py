@@ -217,3 +217,14 @@ def test_a_fault_in_a_later_piece_of_a_json_array_has_its_line(path, monkeypatch
     path.write_text("[\n" + '{"item": "a"},\n' * 40 + '{"item": }\n]')
     with pytest.raises(DataError, match="line 42: not valid JSON"):
         in_batches(path)
+
+
+@pytest.mark.parametrize("encoding", ["PLAIN", "DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
+def test_repetitive_text_that_is_stored_without_a_dictionary_reads_as_it_was(path, encoding):
+    shelves = [["tea", "coffee", None], None, [], [f"item {number}" for number in range(50)]] * 500
+    column_encoding = {"shelf.list.element": encoding}
+    table = pa.table({"shelf": shelves})
+    pq.write_table(table, path, use_dictionary=False, column_encoding=column_encoding, compression="zstd")
+    shelf = in_batches(path, values=5000)["shelf"]
+    assert shelf.to_list() == shelves
+    assert (shelf.dtype.inner == pl.Categorical) == (encoding == "PLAIN")
