@@ -1,5 +1,6 @@
 import json
 
+import click
 import numpy as np
 import polars as pl
 import pytest
@@ -58,7 +59,7 @@ def test_a_wide_table_is_stacked_and_breaks_no_id(item, terminal, capfd):
     numbers = {f"expected_{name}": (place + 1) / 11 for place, name in enumerate("abcdefgh")}
     row = {"group": "all", "position": 1, "item": item, **numbers, "last_sold": "2026-02-28"}
     Output(None).write([pl.DataFrame([row])])
-    lines = capfd.readouterr().out.splitlines()
+    lines = click.unstyle(capfd.readouterr().out).splitlines()  # whether it has styles depends on TERM
     rows = [line for line in lines if item in line]
     assert len(rows) > 1
     assert all(line.startswith("all ") for line in rows)
