@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Reals
+from mmnl_cli.compiled.threads import available_threads, in_parallel
 from mmnl_cli.compiled.vectors import padded
 from mmnl_cli.fitting.estimators.factors import Estimate, assemble, balanced, gram
 from mmnl_cli.fitting.estimators.intercepts import FEATURE_PRECISION
@@ -23,6 +24,7 @@ _LEAST_TOL = 1e-8  # about what float32 resolves
 # With fewer offers, passes cost next to nothing. They are spent on outlasting the plateaus of thin data.
 _SMALL_LOG = 1_000_000
 _SMALL_LOG_GAP = 1e-5
+_THREAD_ENTRIES = 200_000  # of a matrix, from which its two sides repay a thread each
 _REFRESH = 4  # iterations between updates of the preconditioner, after as many at the start
 
 
@@ -74,7 +76,7 @@ def _by_lbfgs(
     return lbfgs(
         penalised(problem.likelihood, ridge_penalty(_precision(summary, start, rank, ridge))),
         start,
-        _GramPreconditioner(summary, rank, ridge),
+        _GramPreconditioner(summary, rank, ridge, problem.settings.threads or available_threads()),
         tol=_LEAST_TOL if tol is None else tol,
         is_close=is_close,
         max_iter=problem.settings.max_iter or MAX_ITER,
@@ -190,30 +192,40 @@ def _paper_start(problem: Problem, rank: int, penalty: float) -> Reals:
 class _GramPreconditioner:
     """Takes a row's Hessian to be its share of the data × the other side's Gram matrix, plus the ridge."""
 
-    def __init__(self, summary: LogSummary, rank: int, ridge: float) -> None:
+    def __init__(self, summary: LogSummary, rank: int, ridge: float, threads: int) -> None:
         self._summary = summary
         self._rank = rank
         self._ridge = ridge
+        self._threads = threads
         self._information = summary.information.astype(np.float32)
         self._point: Reals | None = None
         self._iterations = 0
-        self._sides: list[tuple[slice, Reals, Reals]] = []
+        self._inverses: dict[int, tuple[Reals, Reals]] = {}  # of the types' side, and of the options'
 
     def __call__(self, point: Reals, vector: Reals) -> Reals:
         summary = self._summary
+        is_stale = False
         if point is not self._point:
-            if self._iterations < _REFRESH or self._iterations % _REFRESH == 0:
-                sides = summary.type_rows, summary.option_rows
-                self._sides = [
-                    (side, *self._inverse(point, side, other)) for side, other in (sides, sides[::-1])
-                ]
+            is_stale = self._iterations < _REFRESH or self._iterations % _REFRESH == 0
             self._point = point
             self._iterations += 1
+        sides = summary.type_rows, summary.option_rows
         result = np.empty_like(vector)
-        for side, rotation, steps in self._sides:
-            rotated = vector[side] @ rotation
+
+        def precondition(side: int) -> None:
+            rows = sides[side]
+            if is_stale:
+                self._inverses[side] = self._inverse(point, rows, other=sides[1 - side])
+            rotation, steps = self._inverses[side]
+            rotated = vector[rows] @ rotation
             rotated *= steps
-            np.matmul(rotated, rotation.T, out=result[side])
+            np.matmul(rotated, rotation.T, out=result[rows])
+
+        if self._threads > 1 and vector.size >= _THREAD_ENTRIES:
+            in_parallel(precondition, range(2))
+        else:
+            precondition(0)
+            precondition(1)
         if summary.feature_names:
             result[summary.feature_rows] = 0
             result[summary.feature_rows, self._rank] = vector[summary.feature_rows, self._rank]

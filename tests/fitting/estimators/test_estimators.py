@@ -135,6 +135,7 @@ def test_the_papers_solver_starts_and_steps_as_printed():
 @pytest.mark.parametrize("rank", [4, 16])
 def test_the_default_tolerance_ends_within_a_ten_thousandth_of_the_optimum(monkeypatch, rank):
     monkeypatch.setattr(nuclear, "_SMALL_LOG", 0)  # so that it stops as early as on a large log
+    monkeypatch.setattr(nuclear, "_THREAD_ENTRIES", 600 * 16)
     log = simulated(300, 300, 2, 30_000)[1]
     usual, tight = (mmnl_cli.fit(log, method="nuclear", rank=rank, tol=tol) for tol in (None, 1e-9))
     assert usual.info["convergence"]["passes"] < tight.info["convergence"]["passes"]
