@@ -56,6 +56,7 @@ def read_parquet(
         if polars_types:
             frame = frame.with_columns(_restored(column, polars_types[column.name]) for column in frame)
         yield Part(frame, all_columns=schema.names)
+    pa.default_memory_pool().release_unused()  # which NumPy could not use
 
 
 def count_rows(file: IO[bytes], name: str) -> int:
