@@ -244,7 +244,7 @@ class AssortmentProblem:
         items = np.arange(len(self.allowed))
         without_own_terms = np.full(len(items), len(self.catalogue.types))
         values = self._terms(without_own_terms, items).feature_values
-        return self._vectors.items[self.items_in_model] + values.T @ self._vectors.features
+        return self._vectors.offers(self.items_in_model, values.T)
 
     @cached_property
     def _allowed_of_model_items(self) -> Integers:

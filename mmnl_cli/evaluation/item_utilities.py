@@ -30,7 +30,7 @@ class ItemUtilities:
         self._shop = None if model.is_plain else ShopVectors(model)
         vectors = model.vectors()
         self._type_vectors = vectors.types
-        self._item_vectors = vectors.items[self.rows] + self._values @ vectors.features
+        self._item_vectors = vectors.offers(self.rows, self._values)
 
     def of(self, types: Integers) -> Floats:
         """Return the (types, items) utilities."""

@@ -120,9 +120,8 @@ def _latest_by_feature(model: Model, item_rows: Integers) -> dict[str, Floats]:
 def _with_features_folded_in(model: Model, item_rows: Integers, values: dict[str, Floats]) -> Vectors:
     """Return the model's vectors for these items alone, with their features at the given values."""
     vectors = model.vectors()
-    features = zip(model.features.ids, vectors.features, strict=True)
-    from_features = sum(np.outer(values[name], vector) for name, vector in features)
-    return vectors._replace(items=vectors.items[item_rows] + from_features)
+    of_items = np.reshape([values[name] for name in model.features.ids], (-1, len(item_rows))).T
+    return vectors._replace(items=vectors.offers(item_rows, of_items), trend=None)
 
 
 def _feature_vector(model: Model, vectors: Vectors, feature: str) -> Floats:

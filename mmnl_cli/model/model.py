@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Flags, Floats
+from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.model import file, table
 from mmnl_cli.model.info import ModelInfo
 from mmnl_cli.model.logged import LoggedOffers
@@ -32,17 +32,34 @@ if TYPE_CHECKING:
     from mmnl_cli.model.shop.views import PlainViews
 
 
+class Trend(NamedTuple):
+    """What the values of an unseen item's features say of the item itself, beside their usual effect."""
+
+    first_unseen: int  # among the rows of `Vectors.items`
+    features: Floats  # (features, rank + 3)
+
+
 class Vectors(NamedTuple):
     """The model as dot products: a type's with an item's is a utility, and with a feature's a coefficient.
 
     Types and items each have one more row than the model, where `Rows.find` points for an unseen id. The last
-    type is the population, whose utilities are the pooled model's; the last item is the average of the log's.
+    type is the population, whose utilities are the pooled model's. The last item is the average of the log's,
+    less any trend, which an offer of it gets back at its own values.
     """
 
     types: Floats  # (types + 1, rank + 3)
     items: Floats  # (items + 1, rank + 3)
     features: Floats  # (features, rank + 3)
     bonuses: "csr_array | None" = None  # (types + 1, items + 1) to add to the utilities; indices are sorted
+    trend: Trend | None = None
+
+    def offers(self, items: Integers, values: Floats) -> Floats:
+        """Return the vectors of these rows of `items`, with their (offers, features) values folded in."""
+        offers = self.items[items] + values @ self.features
+        if self.trend:
+            unseen = items >= self.trend.first_unseen
+            offers[unseen] += values[unseen] @ self.trend.features
+        return offers
 
 
 @dataclass(frozen=True)
@@ -92,6 +109,11 @@ class Model:
         """Whether it has neither categories nor history, so that `vectors` is all there is to it."""
         return self.categories is None and self.history is None
 
+    @property
+    def has_trend(self) -> bool:
+        """Whether the features of an unseen item say something of its intercept."""
+        return "trend" in self.features.details
+
     @cached_property
     def all_features(self) -> Rows:
         """The features that are read from columns, and then those of history."""
@@ -131,7 +153,8 @@ class Model:
             )
 
         items = facing_types(self.items, takes_type_intercept=True)
-        logged = items if self.cold_items.all() else items[~self.cold_items]
+        untrended = items - trend_vectors(self.items)
+        logged = untrended if self.cold_items.all() else untrended[~self.cold_items]
         bonuses = None
         if self.bonuses is not None:
             bonuses = self.bonuses.copy()
@@ -141,6 +164,7 @@ class Model:
             items=np.vstack([items, logged.mean(axis=0)]),
             features=facing_types(self.features, takes_type_intercept=False),
             bonuses=bonuses,
+            trend=Trend(len(items), trend_vectors(self.features)) if self.has_trend else None,
         )
 
     def to_frame(self) -> pl.DataFrame:
@@ -195,3 +219,11 @@ class Model:
                 type_attributes=stored.from_file("type", contents.table, contents.attributes, name),
             )
         return model
+
+
+def trend_vectors(rows: Rows) -> Floats:
+    """The trend of items or features, laid out as their `Vectors` are. It is 0 where there is none."""
+    vectors = np.zeros((len(rows), rows.factors.shape[1] + 3))
+    vectors[:, 1] = rows.detail("trend")
+    vectors[:, -1] = rows.detail("pooled_trend")
+    return np.nan_to_num(vectors, copy=False)

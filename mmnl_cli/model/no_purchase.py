@@ -93,7 +93,7 @@ def _log_harmonic_attraction_of_sample(model: Model, logged: LoggedOffers, types
     step = max(min(len(logged.items) // _SAMPLED_OFFERS, len(logged.types) // _FEWEST_SAMPLED), 1)
     sample = logged.filter(np.arange(len(logged.types)) % step == 0)
     vectors = model.vectors()
-    offers = vectors.items[model.items.find(sample.items)] + sample.features.T @ vectors.features
+    offers = vectors.offers(model.items.find(sample.items), sample.features.T)
     results = []
     for block in np.array_split(types, math.ceil(len(types) * len(offers) / _BLOCK_UTILITIES)):
         utilities = vectors.types[block] @ offers.T
@@ -107,7 +107,7 @@ def _log_attraction_of_average_items(model: Model) -> Floats:
     vectors = model.vectors()
     logged_items = ~model.cold_items
     average_values = np.nan_to_num(latest_values(model)[logged_items]).mean(axis=0)
-    average_item = vectors.items[-1] + average_values @ vectors.features
+    (average_item,) = vectors.offers(np.array([len(model.items)]), average_values[None])
     logged_size = model.info.get("statistics", {}).get("mean_assortment_size")
     size = logged_size or min(_TYPICAL_SIZE, int(logged_items.sum()))
     return vectors.types @ average_item + math.log(size)

@@ -67,6 +67,10 @@ def offer_utilities(
     if len(vectors.features):
         coefficients = vectors.features @ vectors.types[types].T  # (features, assortments)
         utilities += (feature_values * np.repeat(coefficients, np.diff(offsets), axis=1)).sum(axis=0)
+    if vectors.trend:
+        unseen = np.flatnonzero(items >= vectors.trend.first_unseen)
+        of_types = vectors.types[types[np.searchsorted(offsets, unseen, side="right") - 1]]
+        utilities[unseen] += (feature_values[:, unseen] * (vectors.trend.features @ of_types.T)).sum(axis=0)
     if (bonuses := vectors.bonuses) is not None:
         starts = bonuses.indptr.astype(np.int64, copy=False)
         bought = bonuses.indices.astype(np.int64, copy=False)

@@ -26,6 +26,8 @@ Detail = Literal[
     "pooled",
     "variance",
     "standard_error",
+    "trend",
+    "pooled_trend",
 ]
 Details = dict[Detail, Floats]  # the further columns of docs/model.md; each is (rows,) or (rows, k)
 

@@ -27,15 +27,17 @@ _DETAILS: dict[str, tuple[Detail, ...]] = {
         "lowest",
         "usual",
         "highest",
+        "trend",
+        "pooled_trend",
     ),
-    "feature": ("pooled", "standard_error", "variance"),
+    "feature": ("pooled", "standard_error", "variance", "trend", "pooled_trend"),
 }
 _DETAILS_OF_EFFECTS: tuple[Detail, ...] = ("pooled", "standard_error", "variance")  # of any other kind
 # In the order of the file. A new one goes at the end, so that the others keep their places.
 _COLUMNS = [
     *("kind", "id", "intercept", "factors", "observations", "log_attraction", "log_attraction_sd"),
     *("offered", "chosen", "pooled", "latest", "variance", "standard_error", "log_harmonic_attraction"),
-    *("visits", "first_offered", "last_sold", "lowest", "usual", "highest"),
+    *("visits", "first_offered", "last_sold", "lowest", "usual", "highest", "trend", "pooled_trend"),
 ]
 _WITHOUT_FACTORS = ["category", "feature_deviation", "history_deviation"]  # kinds of row, in format 2
 _REQUIRED = {"kind", "id", "intercept", "factors"}

@@ -111,8 +111,9 @@ def _wanted(scenario: Scenario, named: Sequence[str], has_plan: bool) -> Flags:
     """Tell which of the catalogue's items are on offer and, if any are named, among those."""
     shop = scenario.shop
     ids = shop.catalogue.items
-    valued = ids.is_in(scenario.plan.items.implode()).to_numpy() if has_plan else shop.model.items.knows(ids)
-    on_offer = valued & shop.rules.wanted(shop.catalogue)
+    on_offer = shop.model.items.knows(ids) & shop.rules.wanted(shop.catalogue)
+    if has_plan:
+        on_offer &= ids.is_in(scenario.plan.items.implode()).to_numpy()
     if shop.by_category:
         on_offer &= shop.catalogue.categories.is_not_null().to_numpy()
     if not named:

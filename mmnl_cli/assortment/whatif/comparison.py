@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+from mmnl_cli.arrays import Flags
 from mmnl_cli.assortment.catalogue import Catalogue
 from mmnl_cli.assortment.categories import Category
 from mmnl_cli.assortment.inputs.revenues import read_catalogue
@@ -61,6 +62,8 @@ class Comparison:
         terms_before = replace(shop.catalogue, revenues=before.catalogue.revenues)
         terms_after = terms.filled_from(after.catalogue, shop.catalogue)
         terms.check_prices(model, terms_before, terms_after, after.offered, list(change.prices))
+        if model.has_trend:
+            _require_seen(model, terms_before, terms_after, before.offered & after.offered)
 
         changed = shop.catalogue.items.is_in(before.plan.differences(after.plan).implode()).to_numpy()
         on_other_terms = terms.on_other_terms(terms_before, terms_after, model.features.ids.to_list())
@@ -85,6 +88,16 @@ class Comparison:
             )
 
         return of(self.before, self.terms_before), of(self.after, self.terms_after)
+
+
+def _require_seen(model: Model, before: Catalogue, after: Catalogue, kept: Flags) -> None:
+    """Refuse new values for an unseen item that is kept on offer. Its values are what it is judged by."""
+    changed = kept & terms.on_other_terms(before, after, model.features.ids.to_list(), revenues=False)
+    if len(unseen := before.items.filter(changed & ~model.items.knows(before.items))):
+        raise UsageError(
+            f"The change is to the price or another feature of {listed(unseen)}, which the model has not "
+            "seen. Describe it with --item-attributes, or refit on a log that has it."
+        )
 
 
 def _require_in_shop(items: Sequence[str], shop: Shop) -> None:

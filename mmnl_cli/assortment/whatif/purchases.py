@@ -95,7 +95,7 @@ class BlockOffers:
         vectors = tastes.vectors
         types = tastes.types[self.visitors]
         items = tastes.items[self.common]
-        offers = vectors.items[items] + self.common_terms.feature_values.T @ vectors.features
+        offers = vectors.offers(items, self.common_terms.feature_values.T)
         utilities = vectors.types[types] @ offers.T
         if vectors.bonuses is not None:
             bonuses = vectors.bonuses[types][:, items].tocoo()

@@ -8,6 +8,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.fitting.conversion import attribute_rows, category_rows
+from mmnl_cli.fitting.conversion.item_trend import with_trend
 from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.likelihood.attraction import logged_attraction
 from mmnl_cli.fitting.likelihood.passes import Likelihood
@@ -87,7 +88,7 @@ def to_model(
     if summary.ledger:
         model = _with_history(model, summary, summary.ledger)
     return with_new_ids(
-        model,
+        with_trend(model, summary),
         *(effects.table if effects else None for effects in (model.item_attributes, model.type_attributes)),
     )
 

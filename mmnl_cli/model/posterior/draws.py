@@ -133,7 +133,9 @@ class Posterior:
         bonuses = self._means.bonuses
         if bonuses is not None and types is not None:
             bonuses = bonuses[types]
-        return Vectors(drawn, items, features, bonuses)
+        if trend := self._means.trend:
+            trend = trend._replace(features=np.pad(trend.features, ((0, 0), (0, _RANDOM_FACTORS))))
+        return Vectors(drawn, items, features, bonuses, trend)
 
     def _errors(self, normals: Floats, of_intercepts: Floats, of_factors: Floats) -> Floats:
         """Scale (rows, rank + 1) normals to these variances, and lay them out as vectors of items are."""

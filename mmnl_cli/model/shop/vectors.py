@@ -8,7 +8,7 @@ import polars as pl
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.history import formulas
 from mmnl_cli.history.timelines import pair_keys
-from mmnl_cli.model.model import Model, Vectors
+from mmnl_cli.model.model import Model, Trend, Vectors, trend_vectors
 from mmnl_cli.model.placement import latest_or_average
 from mmnl_cli.model.probabilities import offer_utilities
 from mmnl_cli.model.shop.categories import Categories
@@ -52,9 +52,13 @@ class ShopVectors:
             items += state.dense.T @ dense
             self._state = replace(state, rates=np.append(state.rates, 0))
             self._pairs = np.append(pair_keys(state.personal_types, state.personal_items), np.iinfo(int).max)
-        self.items = np.vstack(
-            [items, self._means(items, np.ones(len(items)))]
-        )  # then each category's average
+        further = ((0, 0), (0, items.shape[1] - shared.items.shape[1]))
+        averages = self._means(items - np.pad(trend_vectors(model.items), further), np.ones(len(items)))
+        self.items = np.vstack([items, averages])  # one for each category, which stands for its unseen items
+        self._trend = None
+        if model.has_trend:
+            of_columns_alone = np.pad(trend_vectors(model.features), ((0, len(personal)), further[1]))
+            self._trend = Trend(len(items), of_columns_alone)
         sold = np.nan_to_num(model.items.detail("chosen")) + 1
         self._typical_offers = self._means(items + latest_or_average(model) @ of_columns, sold)
 
@@ -111,7 +115,7 @@ class ShopVectors:
         """Return the (offers,) utilities. With `pooled`, each type has its history but everybody's tastes."""
         types = np.full_like(runs.types, len(self._model.types)) if pooled else runs.types
         members = self._members(types, runs.categories)
-        vectors = Vectors(members, self.items, self._features)
+        vectors = Vectors(members, self.items, self._features, trend=self._trend)
         utilities = offer_utilities(vectors, np.arange(len(members)), runs.offsets, runs.items, runs.values)
         of_runs = (runs.row_wide * (self._row_wide @ members.T)).sum(axis=0)
         return utilities + of_runs.repeat(np.diff(runs.offsets))
