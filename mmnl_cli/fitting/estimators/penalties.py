@@ -27,16 +27,17 @@ def ridge_penalty(precision: Reals, trend: Trend | None = None, intercept_column
     return gradient
 
 
-def penalised(likelihood: Likelihood, penalty: Penalty, fold: int = 0) -> Objective:
+def penalised(likelihood: Likelihood, penalty: Penalty, fold: int = 0, *, pooled: bool = False) -> Objective:
     """The objective (summed loss + penalty) / observations, on the log without `fold`.
 
     Its point is a matrix of factors, below which there may be further rows that only the penalty sees.
+    `pooled` is the promise of `Likelihood.gradient`.
     """
     scale = 1 / likelihood.summary.observations
     rows = slice(likelihood.summary.row_count)
 
     def objective(point: Reals) -> tuple[float, Reals]:
-        sums = likelihood.gradient(point[rows], fold)
+        sums = likelihood.gradient(point[rows], fold, pooled=pooled)
         gradient = penalty(point)
         value = float(np.einsum("ij,ij->i", gradient, point).sum(dtype=np.float64)) / 2
         gradient[rows] += sums.rows

@@ -172,7 +172,7 @@ def _fit_pooled(
     hierarchy = Hierarchy.of(regressions, np.zeros(0), precision.astype(np.float32), variances)
     steps = decoupled(summary, variances * np.float32(summary.observations), 0)
     solution = lbfgs(
-        penalised(likelihood, hierarchy.penalty(precision, trend=trend), fold),
+        penalised(likelihood, hierarchy.penalty(precision, trend=trend), fold, pooled=True),
         hierarchy.stacked(matrix),
         hierarchy.preconditioner(steps, summary.observations),
         tol=(_SHOP_TOL if summary.is_of_shop else TOL) if tol is None else tol,
