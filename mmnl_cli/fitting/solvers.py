@@ -22,6 +22,7 @@ _NOISE = 1e-6  # relative changes of a float32 loss below this may be rounding
 _STALL = 15  # iterations without any fall of the objective, after which the slopes are rounding too
 _BACKTRACKS = 25
 _ARMIJO = 1e-4  # the least share of the gain that the slope promises
+_MOST_CONJUGATE_STEPS = 100
 PAPER_BETA = 0.8
 
 
@@ -284,29 +285,32 @@ def solve_hessian(
 ) -> Reals:
     """Solve Hessian × x = target by conjugate gradients, among the entries that are `free`.
 
-    Products with the Hessian are central differences of the gradient, so no more of the log is needed.
+    Products with the Hessian are central differences of the gradient, so no more of the log is needed. The
+    residual is measured through the preconditioner. SciPy's version takes its plain length, in which the
+    busiest rows drown all others, and so needs many times the passes.
     """
-    from scipy.sparse.linalg import LinearOperator, cg
-
     reach = float(np.finfo(point.dtype).eps) ** (1 / 4)
 
-    def times_hessian(entries: Reals) -> Reals:
-        size = reach / max(float(np.abs(entries).max()), 1e-300)
-        step = np.zeros_like(point)
-        step[free] = size * entries
+    def times_hessian(vector: Reals) -> Reals:
+        size = reach / max(float(np.abs(vector).max()), 1e-300)
+        step = (size * vector).astype(point.dtype)
         _, ahead = objective(point + step)
         _, behind = objective(point - step)
-        return (ahead - behind)[free].astype(float) / (2 * size)
+        return free * (ahead - behind).astype(float) / (2 * size)
 
-    def times_inverse_guess(entries: Reals) -> Reals:
-        vector = np.zeros(point.shape)
-        vector[free] = entries
-        return precondition(point, vector)[free]
-
-    shape = (int(free.sum()),) * 2
-    hessian = LinearOperator(shape, times_hessian, dtype=float)
-    preconditioner = LinearOperator(shape, times_inverse_guess, dtype=float)
     solution = np.zeros(point.shape)
-    with np.errstate(all="ignore"):  # a singular Hessian shows in the result
-        solution[free], _ = cg(hessian, target[free].astype(float), rtol=rtol, maxiter=100, M=preconditioner)
+    residual = free * target.astype(float)
+    direction = free * precondition(point, residual)
+    error = _dot(residual, direction)
+    small_enough = rtol**2 * error
+    for _ in range(_MOST_CONJUGATE_STEPS):
+        if not error > small_enough:
+            break
+        change = times_hessian(direction)
+        length = error / (_dot(direction, change) or math.nan)  # a singular Hessian shows in the result
+        solution += length * direction
+        residual -= length * change
+        steepest = free * precondition(point, residual)
+        earlier_error, error = error, _dot(residual, steepest)
+        direction = steepest + error / earlier_error * direction
     return solution

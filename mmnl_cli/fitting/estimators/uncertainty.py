@@ -16,7 +16,7 @@ from mmnl_cli.fitting.solvers import solve_hessian
 logger = logging.getLogger(__name__)
 
 _RTOL = 1e-3
-_ROUGH_RTOL = 0.03  # for a shop's long passes; a variance's error goes with its square
+_ROUGH_RTOL = 0.1  # where a fit has factors or is of a shop; a variance's error goes with its square
 _COLLINEAR = 1e5  # the factor by which other columns may inflate a coefficient's variance
 _UNKNOWN = 1.0  # a variance of a standardised coefficient at which hardly anything is known of it
 _MANY_OBSERVATIONS = 100
@@ -53,12 +53,14 @@ def sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
     steps = np.zeros(estimate.matrix.shape)
     steps[summary.v_rows, column] = 1 / (summary.information + ridge[:, column])[summary.v_rows]
     hierarchy = Hierarchy.of(regressions, np.ones(column), ridge, steps)
-    objective = penalised(likelihood, hierarchy.penalty(ridge, trend=estimate.trend))
+    penalty = hierarchy.penalty(ridge, trend=estimate.trend)
+    objective = penalised(likelihood, penalty, pooled=not estimate.rank)
     precondition = hierarchy.preconditioner(decoupled(summary, steps, column), 1)
     point = hierarchy.stacked(estimate.matrix)
     free = np.zeros(point.shape, bool)
     free[summary.v_rows.start :, column] = True
 
+    rtol = _ROUGH_RTOL if estimate.rank or summary.is_of_shop else _RTOL
     most = _COLLINEAR
     if summary.observations >= _MANY_OBSERVATIONS:
         most = min(most, _UNKNOWN * summary.observations)
@@ -74,10 +76,7 @@ def sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
         entry = summary.feature_rows.start + index, column
         unit = np.zeros(point.shape)
         unit[entry] = 1
-        solution = solve_hessian(
-            objective, point, unit, free, precondition, _ROUGH_RTOL if summary.is_of_shop else _RTOL
-        )
-        inflation = solution[entry]
+        inflation = solve_hessian(objective, point, unit, free, precondition, rtol)[entry]
         if 0 < inflation < most:
             variances[index] = inflation / summary.observations
         else:

@@ -9,6 +9,7 @@ import pytest
 from scipy.special import log_softmax, logsumexp
 
 import mmnl_cli
+from mmnl_cli.fitting.estimators.auto import candidates
 from mmnl_cli.fitting.estimators.mcmc.langevin import Momentum, Motion
 from mmnl_cli.fitting.estimators.mcmc.population import Population
 from tests.truths import Truth
@@ -97,7 +98,8 @@ def test_people_who_come_later_are_fitted_nearly_as_well_against_frozen_items(su
     assert loss(refitted, survey.test.with_columns(newcomers)) < 1.01 * loss(model, survey.test)
 
 
-def test_people_who_never_waver_among_many_levels_do_not_break_the_chain():
+def test_people_who_never_waver_among_many_levels_do_not_break_the_chain(monkeypatch):
+    monkeypatch.setattr(candidates, "_FAINT", 1)  # or their one clear factor would spare them the chain
     random = np.random.default_rng(0)
     table = pl.DataFrame(
         {"price": random.uniform(1, 9, 400), "shade": random.integers(60, size=400)}

@@ -1,15 +1,18 @@
 """The personalised candidates of `selection`, each fitted without a fold and scored on it."""
 
 import logging
+import math
 from dataclasses import dataclass, replace
 
 from mmnl_cli.arrays import Reals
 from mmnl_cli.fitting.estimators.auto.posterior import FULL_SHRINKAGE, Posterior
 from mmnl_cli.fitting.estimators.auto.settling import (
+    MANY_FACTORS,
     TRIAL_ROUNDS,
     TRIAL_TOL,
     around,
     find_rank,
+    has_many_factors,
     most_rank,
     rank_filling_padding,
     settle,
@@ -21,7 +24,8 @@ from mmnl_cli.fitting.estimators.problem import Problem
 logger = logging.getLogger(__name__)
 
 WEAKER_SHRINKAGES = (0.8, 0.6, 0.45, 0.3, 0.2)
-_LEAST_WIDE_RANK = 15
+_ROUNDS_BETWEEN_SCORES = 2
+_MOST_TO_COME = 2  # of a gain, as a multiple of what the last of those rounds added
 _FEW_FACTORS = 3
 _FAINT = 0.5  # a factor with less signal than this is near the threshold of detection
 
@@ -50,7 +54,8 @@ def best_candidate(problem: Problem, pooled: dict[int, Estimate]) -> Candidate:
     if weaker.gain.is_clear:
         best = against_pooled(weaker.posteriors, faint=False)
     else:
-        best = against_pooled(full, faint=bool((full[0].signal < _FAINT).any()))
+        is_faint = bool((full[0].signal < _FAINT).any())
+        best = against_pooled(full, faint=is_faint and not has_many_factors(full[0]))
     if best.gain.is_clear and best.posteriors[0].rank:
         return best
 
@@ -65,25 +70,42 @@ def best_candidate(problem: Problem, pooled: dict[int, Estimate]) -> Candidate:
 
 def _best_weaker_shrinkage(problem: Problem, pooled: dict[int, Estimate], full: list[Posterior]) -> Candidate:
     """Go down the weaker shrinkages, each from the last, while that helps. The gain is over `full`."""
-    half_as_many_again = full[0].rank * 3 // 2
-    rank = max(rank_filling_padding(half_as_many_again), _LEAST_WIDE_RANK)
-    posteriors = [_with_new_factors(problem, baseline, rank, fold) for fold, baseline in pooled.items()]
+    if has_many_factors(full[0]):
+        posteriors = [replace(posterior, shrinkage=WEAKER_SHRINKAGES[0]).realigned() for posterior in full]
+        last = Candidate(posteriors, Gain(0.0, 0.0))
+    else:
+        rank = max(rank_filling_padding(full[0].rank * 3 // 2), MANY_FACTORS)
+        posteriors = [_with_new_factors(problem, baseline, rank, fold) for fold, baseline in pooled.items()]
+        last = Candidate(posteriors, Gain(-math.inf, 0.0))
     best = None
     for shrinkage in WEAKER_SHRINKAGES:
-        starts = [replace(posterior, shrinkage=shrinkage) for posterior in posteriors]
-        posteriors = [
-            settle(problem, start, fold, tol=TRIAL_TOL / 2, rounds=TRIAL_ROUNDS).posterior
-            for fold, start in enumerate(starts, 1)
-        ]
-        gain = held_out_gain(problem.likelihood, means_of(posteriors), means_of(full))
-        report(posteriors[0], gain, "full shrinkage")
-        if best and gain.mean <= best.gain.mean:
+        last = _under(problem, shrinkage, last, full)
+        report(last.posteriors[0], last.gain, "full shrinkage")
+        if best and last.gain.mean <= best.gain.mean:
             break
-        best = Candidate(posteriors, gain)
-        if gain.is_clear_loss:
+        best = last
+        if last.gain.is_clear_loss:
             break
     assert best is not None
     return best
+
+
+def _under(problem: Problem, shrinkage: float, start: Candidate, rivals: list[Posterior]) -> Candidate:
+    """Settle a candidate under another shrinkage, unless it shows on the way that it cannot catch up."""
+    posteriors = [replace(posterior, shrinkage=shrinkage) for posterior in start.posteriors]
+    unsettled = list(range(len(posteriors)))
+    gain = start.gain
+    for _ in range(0, TRIAL_ROUNDS, _ROUNDS_BETWEEN_SCORES):
+        for index in list(unsettled):
+            settled = settle(problem, posteriors[index], index + 1, TRIAL_TOL / 2, _ROUNDS_BETWEEN_SCORES)
+            posteriors[index] = settled.posterior
+            if settled.solution.converged:
+                unsettled.remove(index)
+        earlier, gain = gain, held_out_gain(problem.likelihood, means_of(posteriors), means_of(rivals))
+        still_to_come = _MOST_TO_COME * max(gain.mean - earlier.mean, 0)
+        if not unsettled or replace(gain, mean=gain.mean + still_to_come).is_clear_loss:
+            break
+    return Candidate(posteriors, gain)
 
 
 def _first_posterior(problem: Problem, pooled: Estimate) -> Posterior:

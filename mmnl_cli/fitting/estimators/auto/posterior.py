@@ -78,6 +78,19 @@ class Posterior:
             shares *= squares / (squares + self.variances[side, : self.rank].sum(axis=0) + 1e-30)
         return shares
 
+    @property
+    def doubt(self) -> float:
+        """The `distance` to expect between the means and the truth, as far as these factors go."""
+        summary = self.summary
+        squares = []
+        moments = []
+        for side in summary.type_rows, summary.v_rows:
+            weights = summary.information[side]
+            squares.append(weights @ np.square(self.means[side, : self.rank]))
+            moments.append(squares[-1] + weights @ self.variances[side, : self.rank])
+        variance = (moments[0] @ moments[1] - squares[0] @ squares[1]) / summary.observations
+        return float(variance / summary.information[summary.type_rows].sum() / 2)
+
     def estimate(self) -> Estimate:
         """The same, in the form that all estimators return."""
         return Estimate(

@@ -8,6 +8,7 @@ import numpy as np
 from mmnl_cli.arrays import Reals
 from mmnl_cli.fitting.estimators.attributes.hierarchy import Hierarchy
 from mmnl_cli.fitting.estimators.attributes.regression import of_items
+from mmnl_cli.fitting.estimators.auto.damping import damped, evaluated_at
 from mmnl_cli.fitting.estimators.auto.posterior import Posterior
 from mmnl_cli.fitting.estimators.intercepts import (
     coefficient_precisions,
@@ -55,14 +56,11 @@ def variational_round(likelihood: Likelihood, posterior: Posterior, fold: int) -
     # variances.
     hierarchy = Hierarchy.of(posterior.regressions, posterior.tau, prior, variances)
     penalty = hierarchy.penalty(prior, doubt, posterior.trend)
-    steps = decoupled(summary, variances * np.float32(summary.observations), intercept)
-    solution = lbfgs(
-        penalised(likelihood, penalty, fold),
-        hierarchy.stacked(posterior.means),
-        hierarchy.preconditioner(steps, summary.observations),
-        tol=1e-9,
-        max_iter=_STEPS,
-    )
+    start = hierarchy.stacked(posterior.means)
+    objective, gradient = evaluated_at(penalised(likelihood, penalty, fold), start)
+    steps = damped(posterior, variances * np.float32(summary.observations), gradient[: summary.row_count])
+    precondition = hierarchy.preconditioner(decoupled(summary, steps, intercept), summary.observations)
+    solution = lbfgs(objective, start, precondition, tol=1e-9, max_iter=_STEPS)
     means = solution.point[: summary.row_count]
 
     # 3. The priors of the intercepts and of the attributes follow their spread.
@@ -73,10 +71,10 @@ def variational_round(likelihood: Likelihood, posterior: Posterior, fold: int) -
         shrunk = posterior.trend.removed_from(means[:, intercept])[summary.option_rows]
         intercept_tau = intercept_variance(shrunk, reliabilities)
 
-    # 4. Each side's variances answer to the other's old ones, and would swing to and fro if not damped.
-    damped = np.sqrt(_whole_variances(summary, hierarchy, variances) * posterior.variances)
+    # 4. Each side's variances answer to the other's old ones, and whole steps would swing to and fro.
+    halfway = np.sqrt(_whole_variances(summary, hierarchy, variances) * posterior.variances)
     revised = replace(
-        posterior, means=means, variances=damped, intercept_tau=intercept_tau, regressions=regressions
+        posterior, means=means, variances=halfway, intercept_tau=intercept_tau, regressions=regressions
     )
     return Round(revised, solution.history)
 

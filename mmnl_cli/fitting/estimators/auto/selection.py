@@ -30,6 +30,8 @@ from mmnl_cli.wording import counted
 
 TOL = 5e-5
 MAX_ROUNDS = 200
+_QUICK_PASS = 16_000_000  # offers × columns
+_SHARE_OF_DOUBT = 0.005
 _NO_GAIN = Gain(0.0, 0.0)
 
 
@@ -81,11 +83,17 @@ def _fit_winner(problem: Problem, best: Candidate) -> Estimate:
 
 def _final_fit(problem: Problem, start: Posterior, gain: Gain | None) -> Estimate:
     settings = problem.settings
-    tol = TOL if settings.tol is None else settings.tol
+    tol = _tolerance(start) if settings.tol is None else settings.tol
     settled = settle(problem, start, fold=0, tol=tol, rounds=settings.max_iter or MAX_ROUNDS)
     return _described(
         problem, replace(settled.posterior.realigned().estimate(), solution=settled.solution), gain
     )
+
+
+def _tolerance(start: Posterior) -> float:
+    """A large log's rounds are dear, and stop once they move the utilities by far less than the doubt."""
+    affordable = TOL * start.summary.counts.offers * start.means.shape[1] / _QUICK_PASS
+    return max(TOL, min(affordable, start.doubt * _SHARE_OF_DOUBT))
 
 
 def _by_mcmc(problem: Problem, rival: Candidate, pooled: Estimate) -> Estimate | None:

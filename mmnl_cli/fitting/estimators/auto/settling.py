@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from mmnl_cli.compiled.vectors import padded
 from mmnl_cli.fitting.estimators.auto.posterior import Posterior
 from mmnl_cli.fitting.estimators.auto.rounds import Round, variational_round
@@ -13,9 +11,12 @@ from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.solvers import Solution, converged, out_of_iterations, with_round
 
 MOST_RANK = 127
+MANY_FACTORS = 15
 TRIAL_TOL = 2e-3
 TRIAL_ROUNDS = 15
-_FADING = 0.9  # a factor whose signal falls by more than this in a round may be on its way out
+_FADING = 0.85  # a factor that keeps less of its signal in a round may be on its way out,
+_COLLAPSING = 0.6  # and with less than this, it is about to be pruned
+_SPARE = 0.02  # the signal of a factor that has found nothing to do
 
 
 class Settled(NamedTuple):
@@ -44,18 +45,24 @@ def settle(problem: Problem, posterior: Posterior, fold: int, tol: float, rounds
 
 
 def find_rank(problem: Problem, posterior: Posterior, fold: int) -> Posterior:
-    """Fit at full shrinkage, pruning after every round. Double the rank until some factor is pruned."""
+    """Fit at full shrinkage, pruning after every round. Double the rank until a factor is to spare."""
     most = most_rank(problem)
     rank = min(rank_filling_padding(max(problem.first_rank, posterior.rank + 1)), most)
     while True:
         posterior = posterior.widened(problem.likelihood, rank, fold, problem.settings.seed)
-        for _ in range(TRIAL_ROUNDS):
+        for number in range(TRIAL_ROUNDS):
             before = posterior
             posterior = _observed_round(problem, before, fold).posterior.realigned()
-            fading = np.any(posterior.signal < _FADING * before.signal[: posterior.rank])
-            if not fading and posterior.distance(before) <= TRIAL_TOL:
+            signal = posterior.signal
+            wants_more = posterior.rank == rank < most and signal.min() >= _SPARE
+            least_kept = (signal / before.signal[: posterior.rank]).min(initial=1)
+            if wants_more and number and least_kept >= _FADING:
                 break
-        if posterior.rank < rank or rank == most:
+            # Among many factors, some are always fading, and are not worth waiting for.
+            is_steady = least_kept >= (_COLLAPSING if has_many_factors(posterior) else _FADING)
+            if is_steady and posterior.distance(before) <= TRIAL_TOL:
+                break
+        if not wants_more:
             return posterior
         rank = min(rank_filling_padding(2 * rank), most)
 
@@ -67,6 +74,11 @@ def _observed_round(problem: Problem, posterior: Posterior, fold: int) -> Round:
         estimate = replace(estimate, shrinkage=None)
     problem.observe(estimate, outcome.objectives[-1])
     return outcome
+
+
+def has_many_factors(posterior: Posterior) -> bool:
+    """Whether it has so many that a few faint ones more or less make no difference."""
+    return posterior.rank >= MANY_FACTORS
 
 
 def most_rank(problem: Problem) -> int:
