@@ -78,6 +78,11 @@ def real_data() -> Path:
     return folder
 
 
+def till_data() -> Path:
+    """Where the Ta Feng files are looked for. docs/whole-shop.md says where they are from."""
+    return Path(os.environ["MMNL_TILL_DATA"]) if "MMNL_TILL_DATA" in os.environ else real_data()
+
+
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print each row as soon as it has been measured."""
     print(f"\n### {title}\n\n| {' | '.join(header)} |\n|---|{'--:|' * (len(header) - 1)}", flush=True)

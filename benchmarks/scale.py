@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 from harness import ROOT, mmnl, quickest, run, scratch, sections, simulate, table
 from kernel import loaded, random_matrix
+from prepare import write_till_lines
 
 import mmnl_cli
 from mmnl_cli import Model
@@ -104,6 +105,27 @@ def wide():
     table("A million types × 100,000 items, 10 million observations", ("command", "seconds", "GB"), rows)
 
 
+def shop():
+    def rows(folder):
+        export, log, model = folder / "till.csv", folder / "log.parquet", folder / "model.parquet"
+        first = {}
+        for lines in 100_000, 1_000_000:
+            write_till_lines(export, lines)
+            sampled = "--by-category", "--top", 20, "--no-purchase-sample", 4
+            mmnl("prepare", "transactions", export, *sampled, "-q", "-o", log)
+            observations = pl.scan_parquet(log).select(pl.len()).collect().item()
+            for flags in "--history", "--history --by-category":
+                arguments = "fit", log, "--feature", "log(price)", *flags.split(), "-q", "-o", model
+                fit = mmnl(*arguments, repeats=2)
+                ratio = fit.seconds / first.setdefault(flags, fit.seconds)
+                figures = f"{fit.seconds:.1f}", f"{ratio:.1f}×", f"{fit.gigabytes:.2f}", passes(model)
+                yield f"{observations:,}", f"`{flags}`", *figures
+
+    with scratch() as folder:
+        header = "observations", "fit", "seconds", "against the first", "GB", "passes"
+        table("Ten times the rows of a till log", header, rows(folder))
+
+
 def warm():
     with scratch() as folder:
         log = pl.read_parquet(simulate(folder / "log.parquet", 4000, 4000, 2, 1_200_000))
@@ -124,4 +146,4 @@ def warm():
 
 
 if __name__ == "__main__":
-    sections(startup=startup, methods=methods, large=large, wide=wide, warm=warm)
+    sections(startup=startup, methods=methods, large=large, wide=wide, shop=shop, warm=warm)

@@ -1,17 +1,14 @@
 """Time the three commands from all of Ta Feng's till lines to a plan, and score two parts of the shop.
 
-python benchmarks/whole_shop.py [tafeng.csv]
-
-Without a path, the export is looked for in the folder MMNL_DATA. docs/whole-shop.md says where it is from.
+The export, tafeng.csv, is looked for in the folder MMNL_TILL_DATA. docs/whole-shop.md says where it is from.
 The losses need the logs tafeng_within, tafeng_shop and tafeng_lines.train beside it, and are else left out.
 """
 
 import json
-import sys
 from pathlib import Path
 
 import polars as pl
-from harness import mmnl, real_data, scratch, table
+from harness import mmnl, scratch, table, till_data
 
 COLUMNS = (
     *("--type-col", "CUSTOMER_ID", "--item-col", "PRODUCT_ID", "--time-col", "TRANSACTION_DT"),
@@ -59,11 +56,16 @@ def scored(train: Path, test: Path, folder: Path) -> tuple[str, str, str]:
     return f"{rows:,}", f"{fit.seconds:.0f}", f"{scores['log_loss']:.4f}"
 
 
-if __name__ == "__main__":
-    export = Path(sys.argv[1]) if sys.argv[1:] else real_data() / "tafeng.csv"
+def main() -> None:
+    export = till_data() / "tafeng.csv"
     if not export.is_file():
-        sys.exit(f"There is no {export}. Give the path of tafeng.csv.")
-    with scratch() as temporary:
-        table("A whole shop", ("command", "seconds", "processor seconds", "GB"), timings(export, temporary))
+        print(f"\nThe whole shop is left out: there is no {export}. Set MMNL_TILL_DATA to its folder.")
+        return
+    with scratch() as folder:
+        table("A whole shop", ("command", "seconds", "processor seconds", "GB"), timings(export, folder))
         header = "choice", "training rows", "seconds to fit", "held-out log loss"
-        table("Later weeks", header, losses(export.parent, temporary))
+        table("Later weeks", header, losses(export.parent, folder))
+
+
+if __name__ == "__main__":
+    main()

@@ -5,6 +5,8 @@ import polars as pl
 import pytest
 
 import mmnl_cli
+from mmnl_cli.fitting.estimators.auto import candidates, rounds
+from mmnl_cli.fitting.estimators.auto.damping import damped
 from tests.fitting.oracle import rows_log, simulated, utilities
 from tests.truths import Truth
 
@@ -94,3 +96,32 @@ def test_the_posterior_and_the_unseen_variance_together_account_for_the_error(ra
             types.details["variance"] @ (items.factors**2).T + types.factors**2 @ items.details["variance"].T
         )
     assert np.mean(variance) == pytest.approx(np.mean(error**2), rel=0.4)
+
+
+def test_an_items_step_moves_its_utilities_by_a_bounded_amount(monkeypatch):
+    """A quarter of the types buy one item almost always, which a fit's first rounds do not expect."""
+    truth = Truth.of(0, 40, 60, size=30)
+    truth.utilities[np.arange(10), np.arange(10)] += 8
+    largest = {"plain": 0, "damped": 0}
+
+    def watched(posterior, steps, gradient):
+        summary = posterior.summary
+        shortened = damped(posterior, steps, gradient)
+        for name, own in ("plain", steps), ("damped", shortened):
+            moves = (own * gradient)[summary.item_rows] @ posterior.means[summary.type_rows].T
+            squares = np.average(moves**2, axis=1, weights=summary.information[summary.type_rows])
+            largest[name] = max(largest[name], np.sqrt(squares.max()))
+        return shortened
+
+    monkeypatch.setattr(rounds, "damped", watched)
+    mmnl_cli.fit(truth.log([150] * 10 + [10] * 30))
+    assert largest["damped"] < 1 < largest["plain"]
+
+
+def test_a_hopeless_shrinkage_is_given_up_early(monkeypatch):
+    log = Truth.of(0, 500, 500, tastes=1, size=10).log(200)
+    model = mmnl_cli.fit(log)
+    monkeypatch.setattr(candidates, "_ROUNDS_BETWEEN_SCORES", candidates.TRIAL_ROUNDS)
+    patient = mmnl_cli.fit(log)
+    assert model.to_frame().equals(patient.to_frame())
+    assert model.info["convergence"]["passes"] < patient.info["convergence"]["passes"]
