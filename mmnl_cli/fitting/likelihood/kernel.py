@@ -378,8 +378,7 @@ def score(
         pairs = shard.pairs[shard.pair_offsets[segment] :]
         for at in _stretch(shard, segment, 0, 1):
             dot_rows(v, pairs, at, u[shard.types[segment]], utilities)
-        count = _count_pairs(shard, segment)
-        _score_segment(shard, segment, utilities[:count], scratch[1:], log_sums, log_probabilities)
+        _score_by_offer(shard, segment, utilities, scratch[1:], log_sums, log_probabilities)
 
 
 @kernel
@@ -395,37 +394,49 @@ def score_dense(
     lanes: Rows,
 ) -> None:
     """`score` for a dense shard, with the matrices as `sweep_dense` takes them."""
+    work = scratch[LANES:]
     for tile in range(len(u_tiles)):
         start = first + tile * LANES
         multiply_tile(u_tiles[tile], v, scratch, lanes)
         for own in range(min(LANES, last - start)):
+            segment = start + own
             utilities = scratch[own][: len(v) * LANES]
-            _score_segment(shard, start + own, utilities, scratch[LANES:], log_sums, log_probabilities)
+            if len(log_probabilities) or not _score_by_pair(shard, segment, utilities, work, log_sums):
+                _score_by_offer(shard, segment, utilities, work, log_sums, log_probabilities)
 
 
 @step
-def _score_segment(
+def _score_by_pair(shard: Shard, segment: int, utilities: Reals, work: Reals, log_sums: Floats) -> bool:
+    """A segment's log sums alone. Returns whether they are right; see `_sum_by_pair`."""
+    start = shard.row_offsets[segment]
+    own_log_sums = log_sums[start : shard.row_offsets[segment + 1]]
+    sums = work[0]
+    offsets = shard.offer_offsets[start:]
+    if not _sum_by_pair(shard, offsets, len(own_log_sums), utilities, work[1], sums, work[2]):
+        return False
+    for row in range(len(own_log_sums)):
+        own_log_sums[row] = log(sums[row])
+    return True
+
+
+@step
+def _score_by_offer(
     shard: Shard, segment: int, utilities: Reals, work: Reals, log_sums: Floats, log_probabilities: Floats
 ) -> None:
     attractions = work[0]
     shifts = work[1]
-    sums = work[2]
     first_row = np.int64(shard.row_offsets[segment])
     rows = int(np.int64(shard.row_offsets[segment + 1]) - first_row)
     offsets = shard.offer_offsets[first_row:]
-    if len(log_probabilities) or not _sum_by_pair(shard, offsets, rows, utilities, attractions, sums, shifts):
-        _exp_by_offer(shard, offsets, rows, utilities, attractions, shifts)
-        for row in range(rows):
-            offers = range(offsets[row] - offsets[0], offsets[row + 1] - offsets[0])
-            total = attractions.dtype.type(0)
-            for offer in offers:
-                total += attractions[offer]
-            sums[row] = total
-            for offer in offers:
-                attractions[offer] /= total
-    own_log_sums = log_sums[first_row:]
+    _exp_by_offer(shard, offsets, rows, utilities, attractions, shifts)
     for row in range(rows):
-        own_log_sums[row] = np.float64(log(sums[row])) + shifts[row]
+        offers = range(offsets[row] - offsets[0], offsets[row + 1] - offsets[0])
+        total = attractions.dtype.type(0)
+        for offer in offers:
+            total += attractions[offer]
+        log_sums[first_row + row] = np.float64(log(total)) + shifts[row]
+        for offer in offers:
+            attractions[offer] /= total
     if len(log_probabilities):
         for choice in range(shard.choice_offsets[segment], shard.choice_offsets[segment + 1]):
             log_probabilities[choice] = log(attractions[shard.choice_offers[choice]])
