@@ -105,10 +105,12 @@ def _with_own_factors(
 
 
 def _finding(problem: Problem, estimate: Estimate, own: OwnFactors) -> str:
-    finding = (
-        f"Tastes differ between types along {counted(estimate.rank, 'factor')} that all categories share, "
-        f"and {own.estimate.rank} more within {own.categories.sum():,} of them."
-    )
+    if estimate.rank:
+        shared = f"{counted(estimate.rank, 'factor')} that all categories share"
+        factors = f"{shared}, and {own.estimate.rank} more within {own.categories.sum():,} of them"
+    else:
+        factors = f"{counted(own.estimate.rank, 'factor')} within {own.categories.sum():,} of the categories"
+    finding = f"Tastes differ between types along {factors}."
     if own.estimate.gain and (gain := estimate.whole_gain(problem.summary)):
         return f"{finding} On {gain_in_words(problem, gain)}."
     return f"{finding} They were refitted from the earlier model, so no gain was measured."
