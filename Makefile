@@ -28,15 +28,22 @@ test-oldest: .venv/installed-dev
 docs: .venv/installed
 	$(BIN)/python docs/make_reference.py > docs/commands.md
 
-# The library's own benchmarks run with one BLAS thread, as the command does; peers keep their defaults.
-bench: .venv/installed-bench .venv-bemb/installed
-	for script in kernel scale accuracy calibration attributes exploration pricing decisions; do OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$script.py || exit; done
-	$(BIN)/python benchmarks/recommend.py
-	$(BIN)/python benchmarks/prepare.py
-	$(BIN)/python benchmarks/events.py
-	$(BIN)/python benchmarks/conjoint.py
-	$(BIN)/python benchmarks/cluster.py
-	BEMB_PYTHON=.venv-bemb/bin/python $(BIN)/python benchmarks/compare.py
+# Benchmarks that call the library run with one BLAS thread, as the command does; peers keep their defaults.
+OF_THE_LIBRARY := kernel scale accuracy figures calibration attributes exploration pricing decisions
+OF_COMMANDS := release whole_shop recommend prepare events conjoint cluster compare
+
+bench: export OLD_MMNL := .venv-1.0.0/bin/mmnl
+bench: export BEMB_PYTHON := .venv-bemb/bin/python
+bench: .venv/installed-bench .venv-1.0.0/installed .venv-bemb/installed
+	$(BIN)/python -m compileall -q mmnl_cli
+	$(BIN)/mmnl compile -q
+	for script in $(OF_THE_LIBRARY); do OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$script.py || exit; done
+	for script in $(OF_COMMANDS); do $(BIN)/python benchmarks/$$script.py || exit; done
+
+.venv-1.0.0/installed:
+	$(PYTHON) -m venv .venv-1.0.0
+	.venv-1.0.0/bin/pip install --quiet "git+file://$(CURDIR)@38e8262"
+	touch $@
 
 # BEMB needs NumPy 1, and torch_scatter needs torch in place before it builds.
 .venv-bemb/installed:
