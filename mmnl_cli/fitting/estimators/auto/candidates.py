@@ -13,6 +13,7 @@ from mmnl_cli.fitting.estimators.auto.settling import (
     around,
     find_rank,
     has_many_factors,
+    has_spare_factor,
     most_rank,
     rank_filling_padding,
     settle,
@@ -55,7 +56,8 @@ def best_candidate(problem: Problem, pooled: dict[int, Estimate]) -> Candidate:
         best = against_pooled(weaker.posteriors, faint=False)
     else:
         is_faint = bool((full[0].signal < _FAINT).any())
-        best = against_pooled(full, faint=is_faint and not has_many_factors(full[0]))
+        is_trailing_off = has_many_factors(full[0]) and has_spare_factor(full[0])  # it has room for more
+        best = against_pooled(full, faint=is_faint and not is_trailing_off)
     if best.gain.is_clear and best.posteriors[0].rank:
         return best
 

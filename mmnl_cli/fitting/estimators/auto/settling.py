@@ -53,9 +53,8 @@ def find_rank(problem: Problem, posterior: Posterior, fold: int) -> Posterior:
         for number in range(TRIAL_ROUNDS):
             before = posterior
             posterior = _observed_round(problem, before, fold).posterior.realigned()
-            signal = posterior.signal
-            wants_more = posterior.rank == rank < most and signal.min() >= _SPARE
-            least_kept = (signal / before.signal[: posterior.rank]).min(initial=1)
+            wants_more = posterior.rank == rank < most and not has_spare_factor(posterior)
+            least_kept = (posterior.signal / before.signal[: posterior.rank]).min(initial=1)
             if wants_more and number and least_kept >= _FADING:
                 break
             # Among many factors, some are always fading, and are not worth waiting for.
@@ -77,8 +76,13 @@ def _observed_round(problem: Problem, posterior: Posterior, fold: int) -> Round:
 
 
 def has_many_factors(posterior: Posterior) -> bool:
-    """Whether it has so many that a few faint ones more or less make no difference."""
+    """Whether it has as many as the search for weak factors would start with."""
     return posterior.rank >= MANY_FACTORS
+
+
+def has_spare_factor(posterior: Posterior) -> bool:
+    """Whether one has found nothing to do, and is not pruned yet."""
+    return bool((posterior.signal < _SPARE).any())
 
 
 def most_rank(problem: Problem) -> int:
