@@ -15,9 +15,10 @@ from mmnl_cli.evaluation.forecast import BATCH_OFFERS, forecaster_of
 from mmnl_cli.evaluation.recovery import revenue_share, utility_errors
 from mmnl_cli.evaluation.report_types import Evaluation
 from mmnl_cli.evaluation.scoring.log_scores import LogScores
-from mmnl_cli.evaluation.shop_log import CategoryReader, options_for
+from mmnl_cli.evaluation.shop_log import options_for
 from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.logs.screening import read_screened
 from mmnl_cli.model import Model
@@ -108,7 +109,7 @@ def _score(
     no_purchase = _comparable_no_purchase_utilities(models, no_purchase_rate, purchases_only)
 
     def read(omissions: Omissions) -> tuple[LogScores, Review]:
-        reader = CategoryReader(
+        reader = LogReader(
             logs,
             options_for(models, options),
             features=features,

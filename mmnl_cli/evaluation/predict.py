@@ -10,7 +10,7 @@ from mmnl_cli.arrays import Floats
 from mmnl_cli.assortment.catalogue import Catalogue
 from mmnl_cli.assortment.inputs.revenues import read_catalogue
 from mmnl_cli.evaluation.forecast import BATCH_OFFERS, Forecaster, forecaster_of
-from mmnl_cli.evaluation.shop_log import CategoryReader, options_for
+from mmnl_cli.evaluation.shop_log import options_for
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.reading import LogReader
@@ -47,7 +47,7 @@ def predict(
             "ends in one. For that of any visit, give --no-purchase-rate."
         )
     options = options_for([model], options)
-    reader = CategoryReader(logs, options, features=features, need_choice=False, batch_offers=BATCH_OFFERS)
+    reader = LogReader(logs, options, features=features, need_choice=False, batch_offers=BATCH_OFFERS)
     return _tables(forecaster, reader, catalogue)
 
 

@@ -1,15 +1,12 @@
 """What a model with categories or history needs of a log, beyond what any model does."""
 
 import logging
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from mmnl_cli.logs.choice_log import ChoiceLog
-from mmnl_cli.logs.log_tables import LogTable
 from mmnl_cli.logs.options import LogOptions
-from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.model import Model
 from mmnl_cli.wording import counted
 
@@ -18,23 +15,10 @@ logger = logging.getLogger(__name__)
 _CATEGORY = "category"
 
 
-class CategoryReader(LogReader):
-    """A reader that does without the column of categories where a file has none."""
-
-    def _observations(
-        self, log_table: LogTable, file: int, rows_before: int, rows_before_in_file: int
-    ) -> Iterator[ChoiceLog]:
-        name = log_table.options.category_col
-        column = log_table.table.column(name, required=False) if name else None
-        if column is None or column.dtype.is_nested():
-            log_table = replace(log_table, options=replace(log_table.options, category_col=None))
-        return super()._observations(log_table, file, rows_before, rows_before_in_file)
-
-
 def options_for(models: list[Model], options: LogOptions) -> LogOptions:
     """Return options that ask for the log's categories, if any of the models has a use for them."""
     if any(model.categories for model in models):
-        return replace(options, category_col=_CATEGORY)
+        return replace(options, category_col=_CATEGORY, category_is_optional=True)
     return options
 
 

@@ -8,12 +8,13 @@ import polars as pl
 
 from mmnl_cli.arrays import Codes, Floats, Integers
 from mmnl_cli.history import formulas
+from mmnl_cli.history.final_state import FinalState
 from mmnl_cli.history.item_sales import FadingCounts, ItemPeriods
 from mmnl_cli.history.ledger import Ledger
 from mmnl_cli.history.observations import Observations
 from mmnl_cli.history.periods import by_period, period_starts
 from mmnl_cli.history.timelines import Timelines, pair_keys, split_keys
-from mmnl_cli.history.values import FinalState, Values
+from mmnl_cli.history.values import DerivedValues
 
 
 @dataclass(frozen=True)
@@ -80,15 +81,14 @@ class History:
         """The names of the dense features, the personal ones and the row-wide ones."""
         return formulas.DENSE + formulas.PERSONAL + (formulas.ROW_WIDE if self.no_purchase else ())
 
-    def values(self, log: Observations, *, final: bool = False, categories: Codes | None = None) -> Values:
+    def values(self, log: Observations, *, categories: Codes | None = None) -> DerivedValues:
         """Return the features of any rows. A code that has no id has no history.
 
         Args:
             log: The rows. One whose time is unknown has no history.
-            final: Whether to pass over their times, and use the history as of the last row.
             categories: (observations,) places in `category_ids`, if the rows' items may not agree on one.
         """
-        times = np.full(len(log.types), np.inf) if final else log.times_or_unknown()
+        times = log.times_or_unknown()
         starts = period_starts(times, self.period)
         pairs = ItemPeriods.of(starts, log.offsets, log.items)
         dense = self._dense(pairs.items, pairs.starts).take(pairs.of_offers, axis=1)
@@ -101,7 +101,7 @@ class History:
             purchases[offers], log.types.repeat(counts), log.items[offers], times.repeat(counts), shares
         )
         if not self.no_purchase:
-            return Values(dense, offers, personal, np.zeros((0, len(times))))
+            return DerivedValues(dense, offers, personal, np.zeros((0, len(times))))
 
         if categories is None:
             categories = np.maximum.reduceat(self._categories(log.items), log.offsets[:-1])
@@ -110,10 +110,10 @@ class History:
             self.visits.total_before(log.types, times),
             self._rates(categories, starts),
         )
-        return Values(dense, offers, personal, row_wide)
+        return DerivedValues(dense, offers, personal, row_wide)
 
     def final_state(self) -> FinalState:
-        """Return the features after the last row, as `values` gives them with `final`."""
+        """Return the features after the last row, as `values` gives them for a time of infinity."""
         types, items = split_keys(self.purchases.keys)
         ends = np.full(len(items), np.inf)
         last_purchases = self.purchases.starts[1:] - 1
@@ -136,9 +136,9 @@ class History:
         return np.pad(self.item_categories, 1, constant_values=-1).take(items + 1, mode="clip")
 
     def _dense(self, items: Codes, starts: Floats) -> Floats:
-        return formulas.lately(self.sales.before(items, starts), self.expected_sales.before(items, starts))[
-            None
-        ]
+        sales = self.sales.before(items, starts)
+        expected_sales = self.expected_sales.before(items, starts)
+        return formulas.lately(sales, expected_sales)[None]
 
     def _shares(self, items: Codes, starts: Floats) -> Floats:
         category_sales = self.category_sales.total_before(self._categories(items), starts)

@@ -1,42 +1,18 @@
-"""The features' values: for rows of a log, and after its last row. `formulas` names them, in order."""
+"""The features of some rows of a log, in the form that the kernel takes them."""
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from mmnl_cli.arrays import Codes, Floats, Integers
-from mmnl_cli.history import formulas
-from mmnl_cli.history.timelines import pair_keys
+from mmnl_cli.arrays import Floats, Integers
 
 
 @dataclass(frozen=True)
-class Values:
-    """The features of some rows."""
+class DerivedValues:
+    """The dense features, the personal ones and the row-wide ones, in the order of `formulas`.
 
-    dense: Floats  # (features, offers) equal for all of a period's offers of an item
-    personal_offers: Integers  # (entries,) rising: the offers of items that the type had bought
+    There may be none of a kind. All are 0 for no purchase.
+    """
+
+    dense: Floats  # (features, offers) part of the shelf, and alike for all of a period's offers of an item
+    personal_offers: Integers  # (entries,) rising: the few offers of items that the type had bought
     personal: Floats  # (features, entries)
-    row_wide: Floats  # (features, observations), with no features if the log has only purchases
-
-
-@dataclass(frozen=True)
-class FinalState:
-    """The features after the last row. Pairs are in rising order, and the rest have bought nothing."""
-
-    dense: Floats  # (features, items)
-    personal_types: Codes  # (pairs of a type and an item,)
-    personal_items: Codes
-    personal: Floats  # (features, pairs)
-    visits: Floats  # (types,)
-    rates: Floats  # (categories,) everybody's purchases for each visit
-    habit_types: Codes  # (pairs of a type and a category,)
-    habit_categories: Codes
-    habit_purchases: Floats
-
-    def row_wide(self, types: Codes, categories: Codes) -> Floats:
-        """Return the row-wide features, (features, rows), of known categories. A type of -1 is unseen."""
-        keys = np.append(pair_keys(self.habit_types, self.habit_categories), np.iinfo(np.int64).max)
-        sought = pair_keys(types, categories)
-        places = np.searchsorted(keys, sought)
-        purchases = np.where(keys[places] == sought, np.append(self.habit_purchases, 0)[places], 0)
-        return formulas.row_wide(purchases, np.append(self.visits, 0)[types], self.rates[categories])
+    row_wide: Floats  # (features, observations) alike for all the items of an assortment

@@ -26,6 +26,7 @@ class LogOptions:
     time_col: str | None = None
     offset_col: str | None = None
     category_col: str | None = None  # None reads no categories
+    category_is_optional: bool = False  # whether a file may lack that column
     with_visits: bool = False  # whether to read a sampled log's counts of visits, for history
     feature_cols: Mapping[str, str] = field(default_factory=dict)  # any that are not under their own names
     where: Sequence[tuple[str, str]] = ()  # (column, value); several values for one column are alternatives

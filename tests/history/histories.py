@@ -1,6 +1,7 @@
 """From a table of a log to its history: through the library, and by a plain loop."""
 
 from collections import Counter
+from dataclasses import replace
 from math import log as ln
 
 import numpy as np
@@ -77,7 +78,9 @@ def features(ledger, frame, ids=None, final=False):
     """The features of the frame's offers, (offers, 5)."""
     ids = ids or ids_of(frame)
     log = coded(frame, *ids)
-    values = History.of(ledger, *ids, no_purchase=True).values(log, final=final)
+    if final:
+        log = replace(log, times=np.full(len(log), np.inf))
+    values = History.of(ledger, *ids, no_purchase=True).values(log)
     personal = np.zeros((2, len(log.items)))
     personal[:, values.personal_offers] = values.personal
     return np.vstack([values.dense, personal, values.row_wide.repeat(log.sizes, axis=1)]).T

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from mmnl_cli import __version__
 from mmnl_cli.arrays import Codes, Flags
 from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
-from mmnl_cli.fitting.likelihood.derived import DerivedValues, Provider
+from mmnl_cli.fitting.likelihood.derived import Provider
 from mmnl_cli.fitting.likelihood.passes import AnyShard, Factors, Query, Segments, Shards, Summarise, Sums
 from mmnl_cli.fitting.likelihood.shop.counts import ShopCounts
 from mmnl_cli.fitting.likelihood.shop.deviations import CategoryShards, Members
@@ -30,6 +30,7 @@ from mmnl_cli.fitting.stores.packing.layout import plan_packing
 from mmnl_cli.fitting.stores.packing.packer import Packer
 from mmnl_cli.fitting.stores.shelf_set import ShelfSet
 from mmnl_cli.fitting.stores.spilling import SpillingStore
+from mmnl_cli.history.values import DerivedValues
 from mmnl_cli.logs.choice_log import ChoiceLog, concatenate
 from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions

@@ -1,4 +1,4 @@
-"""Parsing the columns that only a fit with categories or with history reads."""
+"""Parsing the columns that only a model with categories or with history needs."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -24,10 +24,8 @@ class ShopColumns:
 
     @classmethod
     def of(cls, table: Table, options: LogOptions) -> Self:
-        """Read those that the options call for. Raises DataError if there is no column of categories."""
-        categories = None
-        if options.category_col:
-            categories = table.as_ids(table.column(options.category_col, flag="--category-col"))
+        """Read those that the options call for. Raises DataError if one that is needed is missing."""
+        categories = _categories(table, options)
         if not options.with_visits:
             return cls(categories)
         return cls(categories, _counts(table, _EARLIER_VISITS), _counts(table, _TOTAL_VISITS))
@@ -45,6 +43,15 @@ def expected_shop_columns(options: LogOptions) -> list[str]:
     """Return the names of the columns that `ShopColumns` may read."""
     categories = [options.category_col] if options.category_col else []
     return categories + ([_EARLIER_VISITS, _TOTAL_VISITS] if options.with_visits else [])
+
+
+def _categories(table: Table, options: LogOptions) -> pl.Series | None:
+    if not options.category_col:
+        return None
+    if not options.category_is_optional:
+        return table.as_ids(table.column(options.category_col, flag="--category-col"))
+    column = table.column(options.category_col, required=False)
+    return None if column is None or column.dtype.is_nested() else table.as_ids(column)
 
 
 def _counts(table: Table, name: str) -> Floats | None:

@@ -30,8 +30,8 @@ def add_to_table(table: pl.DataFrame, effects: AttributeEffects) -> pl.DataFrame
     return pl.concat([table.with_columns(records), terms, base], how="diagonal")
 
 
-def to_text(all_effects: Sequence[AttributeEffects]) -> str | None:
-    """The metadata for these effects, or None if there are none."""
+def to_text(all_effects: Sequence[AttributeEffects]) -> str:
+    """The metadata for these effects."""
     records = {
         effects.table.kind: {
             "label": effects.table.label_column,
@@ -41,14 +41,14 @@ def to_text(all_effects: Sequence[AttributeEffects]) -> str | None:
         }
         for effects in all_effects
     }
-    return json.dumps(records, allow_nan=False) if records else None
+    return json.dumps(records, allow_nan=False)
 
 
-def from_file(kind: IdKind, table: pl.DataFrame, text: str | None, name: str) -> AttributeEffects | None:
+def from_file(kind: IdKind, table: pl.DataFrame, text: str, name: str) -> AttributeEffects | None:
     """The effects for items or for types, if the file has any. If they are damaged, it is called `name`."""
     damaged = DataError(f"{name} has damaged {kind} attributes. Fit the model again.")
     try:
-        record = json.loads(text or "{}").get(kind)
+        record = json.loads(text).get(kind)
         if record is None:
             return None
         encoding = Encoding.from_records(record["attributes"])

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.history import formulas
@@ -12,6 +11,7 @@ from mmnl_cli.model.model import Model, Trend, Vectors, trend_vectors
 from mmnl_cli.model.placement import latest_or_average
 from mmnl_cli.model.probabilities import offer_utilities
 from mmnl_cli.model.shop.categories import Categories
+from mmnl_cli.model.shop.majority import commonest_categories
 
 
 @dataclass(frozen=True)
@@ -65,15 +65,8 @@ class ShopVectors:
     def categories_of(self, offsets: Integers, items: Integers) -> Integers:
         """Return the category that most of each assortment's items are in, of those that are in one."""
         unknown = len(self.categories)
-        of_offers = np.append(self.categories.of_items, unknown)[items]
-        lowest = np.minimum.reduceat(of_offers, offsets[:-1])
-        highest = np.maximum.reduceat(np.where(of_offers < unknown, of_offers, -1), offsets[:-1])
-        if (mixed := highest > lowest).any():
-            sizes = np.diff(offsets)
-            offers = {"row": np.flatnonzero(mixed).repeat(sizes[mixed]), "of": of_offers[mixed.repeat(sizes)]}
-            known = pl.DataFrame(offers).filter(pl.col("of") < unknown)
-            lowest[mixed] = known.group_by("row", maintain_order=True).agg(pl.col("of").mode().min())["of"]
-        return lowest
+        of_offers: Integers = np.append(self.categories.of_items, unknown)[items]
+        return commonest_categories(of_offers, offsets, unknown)
 
     def runs(
         self,
@@ -130,9 +123,8 @@ class ShopVectors:
         average = np.average(self._types[:-1], axis=0, weights=weights)
         offers = self._typical_offers
         of_average_type = offers[:, : len(average)] @ average
-        of_average_type += (offers[:, offers.shape[1] - self._deviations.shape[1] :] * self._deviations).sum(
-            axis=1
-        )
+        first_deviation = offers.shape[1] - self._deviations.shape[1]
+        of_average_type += (offers[:, first_deviation:] * self._deviations).sum(axis=1)
         recorded = np.append(self.categories.detail("log_harmonic_attraction"), np.nan)
         size = self._model.info.get("statistics", {}).get("mean_assortment_size", 1)
         above_typical = np.nan_to_num(recorded - of_average_type, nan=np.log(size))

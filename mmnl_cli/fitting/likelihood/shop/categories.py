@@ -11,6 +11,7 @@ from mmnl_cli.arrays import Codes, Floats
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.model.rows import positions
+from mmnl_cli.model.shop.majority import commonest_categories
 from mmnl_cli.tables.cells.ids import natural_ranking
 from mmnl_cli.wording import counted, listed
 
@@ -61,15 +62,7 @@ class LogCategories:
 
     def of_assortments(self, log: ChoiceLog) -> Codes:
         """(observations,) the category that most of each one's items are in."""
-        of_offers = self.of_items[log.items]
-        lowest = np.minimum.reduceat(of_offers, log.offsets[:-1])
-        mixed = lowest != np.maximum.reduceat(of_offers, log.offsets[:-1])
-        if mixed.any():
-            rows = np.flatnonzero(mixed).repeat(log.sizes[mixed])
-            offers = pl.DataFrame({"row": rows, "category": of_offers[mixed.repeat(log.sizes)]})
-            commonest = offers.group_by("row").agg(pl.col("category").mode().min())
-            lowest[commonest["row"].to_numpy()] = commonest["category"].to_numpy()
-        return lowest
+        return commonest_categories(self.of_items[log.items], log.offsets, unknown=len(self))
 
 
 def _warn(items: pl.DataFrame, log_name: str) -> None:

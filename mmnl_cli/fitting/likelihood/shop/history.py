@@ -8,12 +8,13 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.fitting.likelihood.counts import CountedLog
-from mmnl_cli.fitting.likelihood.derived import DerivedFeature, DerivedValues, Provider
+from mmnl_cli.fitting.likelihood.derived import DerivedFeature, Provider
 from mmnl_cli.fitting.likelihood.shop.categories import LogCategories
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.history.carrying import carried_on
 from mmnl_cli.history.history import History
 from mmnl_cli.history.ledger import Ledger
+from mmnl_cli.history.values import DerivedValues
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.screening import Screened
 from mmnl_cli.model.rows import positions
@@ -75,5 +76,4 @@ class _HistoryProvider:
         categories = None
         if self.categories and self.history.no_purchase:
             categories = self.categories.of_assortments(log)
-        values = self.history.values(log, categories=categories)
-        return DerivedValues(values.dense, values.personal_offers, values.personal, values.row_wide)
+        return self.history.values(log, categories=categories)

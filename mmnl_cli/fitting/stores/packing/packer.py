@@ -6,10 +6,11 @@ from typing import Self
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Hashes
-from mmnl_cli.fitting.likelihood.derived import DerivedValues, Provider
+from mmnl_cli.fitting.likelihood.derived import Provider
 from mmnl_cli.fitting.likelihood.folds import Folds
 from mmnl_cli.fitting.likelihood.shop.categories import LogCategories
 from mmnl_cli.fitting.likelihood.summary import LogSummary
+from mmnl_cli.history.values import DerivedValues
 from mmnl_cli.logs.choice_log import ChoiceLog
 
 
