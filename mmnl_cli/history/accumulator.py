@@ -86,10 +86,10 @@ class Accumulator:
             return
         codes = {"type": pl.Series(types, dtype=pl.Int32), "item": pl.Series(items, dtype=pl.Int32)}
         self._make_room(other._starts, at_least=other._period)
-        self._purchases.add(_relabelled(other._purchases.frame(), codes))
-        self._expected.add(by_period(_relabelled(other._expected.frame(), codes), self._period))
-        self._visits.add(_relabelled(other._visits.frame(), codes))
-        self._openings.add(_relabelled(other._openings.frame(), codes))
+        self._purchases.add(_recoded(other._purchases.frame(), codes))
+        self._expected.add(by_period(_recoded(other._expected.frame(), codes), self._period))
+        self._visits.add(_recoded(other._visits.frame(), codes))
+        self._openings.add(_recoded(other._openings.frame(), codes))
 
     def ledger(
         self,
@@ -109,18 +109,18 @@ class Accumulator:
         """
         ids = {"type": type_ids, "item": item_ids}
         count = pl.col("rows" if survey_weights else "weight").alias("count")
-        visits = _relabelled(self._visits.frame(), ids)
+        visits = _recoded(self._visits.frame(), ids)
         items = item_ids.to_frame("item").with_columns(
             category=pl.lit("") if item_categories is None else item_categories
         )
-        items = items.join(_relabelled(self._openings.frame(), ids), on="item", how="left")
+        items = items.join(_recoded(self._openings.frame(), ids), on="item", how="left")
         sampled = visits.filter(~pl.col("certain")).select(
             type=pl.when(pl.col("earlier").is_null()).then("type"), time="time", count="stands_for"
         )
         return Ledger(
             period=self._period,
-            purchases=_relabelled(self._purchases.frame(), ids).select("type", "item", "time", count),
-            expected_sales=_relabelled(self._expected.frame(), ids).select("item", "time", count),
+            purchases=_recoded(self._purchases.frame(), ids).select("type", "item", "time", count),
+            expected_sales=_recoded(self._expected.frame(), ids).select("item", "time", count),
             visits=visits.filter("certain").select("type", "time"),
             sampled_visits=summed(sampled, "type", "time"),
             other_visits=_other_visits(visits),
@@ -155,10 +155,10 @@ class _Groups:
         return self.parts[0]
 
 
-def _relabelled(frame: pl.DataFrame, labels: dict[str, pl.Series]) -> pl.DataFrame:
-    """Replace the codes in each column that has labels."""
-    columns = [column for column in labels if column in frame.columns]
-    return frame.with_columns(labels[column].gather(frame[column]).alias(column) for column in columns)
+def _recoded(frame: pl.DataFrame, lookups: dict[str, pl.Series]) -> pl.DataFrame:
+    """Replace the codes in each column that has a lookup, by ids or by other codes."""
+    columns = [column for column in lookups if column in frame.columns]
+    return frame.with_columns(lookups[column].gather(frame[column]).alias(column) for column in columns)
 
 
 def _other_visits(visits: pl.DataFrame) -> pl.DataFrame:

@@ -91,7 +91,7 @@ class Model:
 
     @property
     def attribute_effects(self) -> list["AttributeEffects"]:
-        """Those of the two that the model has."""
+        """The effects of the items' attributes and of the types', as far as the model has them."""
         return [effects for effects in (self.item_attributes, self.type_attributes) if effects]
 
     @property

@@ -61,7 +61,7 @@ def latest_values(model: Model, max_size: int | None = None) -> Floats:
 
 
 def latest_or_average(model: Model) -> Floats:
-    """Return the (items, features) values last logged. A new item is not free: it has the others' mean."""
+    """Return the (items, features) values last logged. A cold item has none, and gets the others' mean."""
     latest = np.ma.masked_invalid(latest_values(model))
     return np.where(latest.mask, latest.mean(axis=0).filled(0), latest.data)
 

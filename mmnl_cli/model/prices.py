@@ -76,7 +76,7 @@ class PriceFeatures:
 
     @property
     def places(self) -> list[int]:
-        """Those of the two that the model has."""
+        """The places of the price and of its logarithm, as far as the model has them."""
         return [place for place in (self.linear, self.log) if place is not None]
 
     def prices(self, feature_values: Floats) -> Floats:
@@ -97,7 +97,7 @@ class PriceFeatures:
         return PriceCoefficients(of_feature(self.linear), of_feature(self.log))
 
     def logged_range(self, model: Model) -> PriceRange:
-        """Return each item's range. An old model has only its latest price, and any sample of its log."""
+        """Each item's range. A model from 1.0.0 has only its latest price, and any sample of its log."""
         place = self.places[0]
         details = model.items.details
         if "lowest" in details and "highest" in details:

@@ -54,17 +54,17 @@ class Rows:
         """(rows,) the values in the pooled model, which are the intercepts if the model is pooled itself."""
         return self.details.get("pooled", self.intercepts)
 
-    def parameters_of(self, labels: pl.Series) -> Floats:
-        """Those of each label, with zeros for one that the model has not seen."""
-        return np.pad(self.parameters, ((0, 1), (0, 0)))[self.find(labels)]
+    def parameters_of(self, ids: pl.Series) -> Floats:
+        """The `parameters` of each id, with zeros for one that the model has not seen."""
+        return np.pad(self.parameters, ((0, 1), (0, 0)))[self.find(ids)]
 
-    def find(self, labels: pl.Series) -> Integers:
-        """The row of each label, or `len(self)` for one that the model has not seen."""
-        return positions(labels, self.ids)
+    def find(self, ids: pl.Series) -> Integers:
+        """The row of each id, or `len(self)` for one that the model has not seen."""
+        return positions(ids, self.ids)
 
-    def knows(self, labels: pl.Series) -> Flags:
-        """Whether there is a row for each label."""
-        return self.find(labels) < len(self)
+    def knows(self, ids: pl.Series) -> Flags:
+        """Whether there is a row for each id."""
+        return self.find(ids) < len(self)
 
     def detail(self, name: Detail) -> Floats:
         """(rows,) a column of single numbers; NaN throughout if the model lacks it."""
@@ -93,8 +93,8 @@ class Rows:
         )
 
 
-def positions(labels: pl.Series, among: pl.Series) -> Integers:
-    """Where each label is among distinct ids, or their number for one that is not."""
+def positions(ids: pl.Series, among: pl.Series) -> Integers:
+    """The place of each id `among` distinct ones, or the number of those for one that is not there."""
     numbered = among.cast(pl.String).to_frame("id").with_row_index("row")
-    found = labels.cast(pl.String).to_frame("id").join(numbered, on="id", how="left", maintain_order="left")
+    found = ids.cast(pl.String).to_frame("id").join(numbered, on="id", how="left", maintain_order="left")
     return found["row"].fill_null(len(among)).to_numpy().astype(np.int64)

@@ -49,7 +49,7 @@ def with_categories(model: Model, likelihood: Likelihood, estimate: Estimate, de
     record = Categories.of(
         categories.ids,
         details=_counts(summary) | details,
-        item_categories=categories.item_labels.gather(order),
+        item_categories=categories.ids_of_items.gather(order),
         item_factors=own_items[order, :-1],
         feature_factors=own_features[:, :-1],
         deviations=deviations,

@@ -27,7 +27,7 @@ def with_types(model: Model, types: Rows) -> Model:
 
 
 def with_items(model: Model, items: Rows, new_ids: pl.Series, table: "AttributeTable") -> Model:
-    """The same for items. Those of `new_ids` have rows straight from the table, which may give a category."""
+    """The model with these items. Those of `new_ids` are fresh from the table, which may give a category."""
     new_rows = items.find(model.items.ids)
     old = model.categories
     history = model.history.with_items_at(new_rows, len(items)) if model.history else None

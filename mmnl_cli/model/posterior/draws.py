@@ -35,8 +35,9 @@ _STREAMS = _OF_TYPES, _OF_ITEMS, _OF_DIRECTIONS, _OF_FEATURES = range(4)
 
 
 class Posterior:
-    """The same number always gives the same draw, and a type's part of it does not depend on the others.
+    """The source of a model's draws.
 
+    The same number always gives the same draw, and a type's part of it does not depend on the others.
     Views of one model's categories agree on the errors of the types and features that they share.
     """
 

@@ -20,7 +20,7 @@ def keys_of(ids: pl.Series) -> Integers:
 
 
 def standard_normals(keys: Integers, stream: int, width: int) -> Floats:
-    """Return (keys, width) of them. Those of different keys or streams are independent."""
+    """Return (keys, width) standard normals. Those of different keys or streams are independent."""
     normals = np.empty((len(keys), width))
     _look_up(_quantiles(), keys, np.uint64(stream % 2**64), normals)
     return normals

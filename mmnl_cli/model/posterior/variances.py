@@ -23,7 +23,7 @@ UNSEEN_SHARE = 0.75
 
 @dataclass(frozen=True)
 class Variances:
-    """Of independent normal errors. An item's are those of its utility at its `usual` values."""
+    """The variances of independent normal errors. An item's are of its utility at its `usual` values."""
 
     type_factors: Floats  # (types + 1, rank)
     item_factors: Floats  # (items + 1, rank)
@@ -35,7 +35,7 @@ class Variances:
 
     @classmethod
     def of(cls, model: Model) -> Self:
-        """Work them out for a plain model or view, which must pass `require_posterior`."""
+        """The variances of a plain model or view, which must pass `require_posterior`."""
         item_factors = _factor_variances(model.items)
         spread = _spread(model.items.factors, item_factors, ~model.cold_items)
         usual = _usual_values(model)
@@ -83,7 +83,7 @@ def require_posterior(model: Model, flag: str) -> None:
 
 
 def _factor_variances(rows: Rows) -> Floats:
-    """Return the (rows, rank) that are stored, or NaN."""
+    """Return the (rows, rank) variances that are stored, or NaN."""
     stored = rows.details.get("variance", np.zeros(0))
     return stored if stored.shape == rows.factors.shape else np.full(rows.factors.shape, np.nan)
 

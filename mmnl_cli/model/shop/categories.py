@@ -49,7 +49,7 @@ class Members:
 
 @dataclass(frozen=True)
 class Categories:
-    """Here, the features are the model's and then its history's."""
+    """The categories, with their own factors and deviations. Features are the model's, then its history's."""
 
     ids: pl.Series  # (categories,) text
     of_items: Integers  # (items,) each one's category, or their number for a cold item that has none
@@ -75,7 +75,7 @@ class Categories:
         member_categories: pl.Series,
         member_factors: Floats,
     ) -> Self:
-        """Make them from ids. `type_ids` are the model's, and the items are in the model's order.
+        """Make the categories from ids. `type_ids` are the model's, and the items are in its order.
 
         Raises:
             ValueError: If an item or a member names a category or a type that is not there.
@@ -111,9 +111,9 @@ class Categories:
         """The number of category factors."""
         return int(self.item_factors.shape[1])
 
-    def find(self, labels: pl.Series) -> Integers:
-        """Return the place of each label, or `len(self)` for one that the model has not seen."""
-        return positions(labels, self.ids)
+    def find(self, ids: pl.Series) -> Integers:
+        """Return the place of each id, or `len(self)` for one that the model has not seen."""
+        return positions(ids, self.ids)
 
     def detail(self, name: Detail) -> Floats:
         """Return a (categories,) column, which is NaN throughout if the model lacks it."""

@@ -41,7 +41,8 @@ def _read(
 ) -> tuple[Categories | None, PurchaseHistory | None]:
     try:
         record = json.loads(contents.shop or "")
-        has_categories, has_history = record["categories"], record["history"]
+        has_categories = record["categories"]
+        has_history = record["history"]
         last_time = -np.inf if record["last_time"] is None else float(record["last_time"])
     except (ValueError, TypeError, KeyError):
         raise _Nonsense("its metadata do not say whether it has categories and history") from None
@@ -95,7 +96,8 @@ def _categories(
     ]
     rank = int(of_items["category_factors"].list.len().fill_null(0)[0])
     members = members.drop_nulls("category_factors")
-    member_categories, member_types = members["category"].to_numpy(), members["type"].to_numpy()
+    member_categories = members["category"].to_numpy()
+    member_types = members["type"].to_numpy()
     order = _order(member_categories, member_types, "a member")
     details = [name for name in ("observations", "purchases", *ATTRACTION) if name in rows.columns]
     return Categories(
@@ -141,12 +143,12 @@ def _state(
     )
 
 
-def _places(labels: pl.Series, ids: pl.Series, owner: str) -> Integers:
-    places = positions(labels, ids)
-    if len(unknown := labels.filter(places == len(ids))):
+def _places(ids: pl.Series, among: pl.Series, owner: str) -> Integers:
+    places = positions(ids, among)
+    if len(unknown := ids.filter(places == len(among))):
         if unknown[0] is None:
-            raise _Nonsense(f"{owner} has no {labels.name}")
-        raise _Nonsense(f"{owner} has the {labels.name} '{unknown[0]}', which has no row")
+            raise _Nonsense(f"{owner} has no {ids.name}")
+        raise _Nonsense(f"{owner} has the {ids.name} '{unknown[0]}', which has no row")
     return places
 
 

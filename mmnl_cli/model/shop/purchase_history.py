@@ -17,7 +17,7 @@ from mmnl_cli.model.rows import Rows, positions
 
 @dataclass(frozen=True)
 class PurchaseHistory:
-    """The state's codes are the model's rows. In a model without categories, all are in category 0."""
+    """A model's history, whose codes are the model's rows. Without categories, all are in category 0."""
 
     features: Rows  # the dense ones, the personal ones and any row-wide ones, as `History.features` has them
     state: FinalState

@@ -26,8 +26,8 @@ from mmnl_cli.fitting.solvers import Preconditioner
 
 
 @dataclass(frozen=True)
-class _Level:
-    """A regression at one curvature of the loss."""
+class _Side:
+    """The items' regression or the types', at one curvature of the loss."""
 
     regression: Regression
     place: slice  # of its effects, in the point
@@ -54,7 +54,7 @@ class Hierarchy:
 
     row_count: int
     rank: int
-    levels: Sequence[_Level]
+    sides: Sequence[_Side]
 
     @classmethod
     def of(cls, regressions: Sequence[Regression], tau: Floats, precision: Reals, variances: Reals) -> Self:
@@ -66,7 +66,7 @@ class Hierarchy:
             precision: (rows, width) p, the prior precision of the rows' own parts.
             variances: (rows, width) 1 / (h + p), or 0 for an entry that is held still.
         """
-        levels = []
+        sides = []
         start = len(variances)
         for regression in regressions:
             own_precision = precision[regression.rows]
@@ -75,36 +75,36 @@ class Hierarchy:
             prior = regression.prior_precision(tau)
             free = follows.any(axis=0)
             place = slice(start, start + len(prior))
-            levels.append(
-                _Level(regression, place, own_precision, follows, prior, free / (information + prior))
+            sides.append(
+                _Side(regression, place, own_precision, follows, prior, free / (information + prior))
             )
             start = place.stop
-        return cls(len(variances), len(tau), levels)
+        return cls(len(variances), len(tau), sides)
 
     def frozen(self) -> Self:
         """With the effects held still."""
-        return replace(self, levels=[replace(level, variances=0 * level.variances) for level in self.levels])
+        return replace(self, sides=[replace(side, variances=0 * side.variances) for side in self.sides])
 
     def stacked(self, matrix: Reals) -> Reals:
         """The point of this matrix and the present effects."""
-        if not self.levels:
+        if not self.sides:
             return matrix
-        return np.vstack([matrix, *(level.regression.effects for level in self.levels)], dtype=matrix.dtype)
+        return np.vstack([matrix, *(side.regression.effects for side in self.sides)], dtype=matrix.dtype)
 
     def penalty(self, precision: Reals, doubt: Reals | float = 0, trend: Trend | None = None) -> Penalty:
         """The priors of the own parts and of the effects, with a ridge of `doubt` on the rows as a whole."""
-        if not self.levels:
+        if not self.sides:
             return ridge_penalty(precision + doubt, trend, self.rank)
-        has_item_attributes = any(level.regression.is_of_items for level in self.levels)
+        has_item_attributes = any(side.regression.is_of_items for side in self.sides)
         on_own_parts = ridge_penalty(precision, None if has_item_attributes else trend, self.rank)
 
         def gradient(point: Reals) -> Reals:
             result = self._parts(point, trend)
             rows = result[: self.row_count]
             rows[:] = on_own_parts(rows)
-            for level in self.levels:
-                result[level.place] *= level.precision
-                result[level.place] -= level.regression.design.transposed_times(rows[level.regression.rows])
+            for side in self.sides:
+                result[side.place] *= side.precision
+                result[side.place] -= side.regression.design.transposed_times(rows[side.regression.rows])
             rows += doubt * point[: self.row_count]
             return result
 
@@ -113,31 +113,31 @@ class Hierarchy:
     def _parts(self, point: Reals, trend: Trend | None) -> Reals:
         """What the priors shrink: the point with the rows' own parts, less any trend through attributes."""
         parts = point.copy()
-        for level in self.levels:
-            own = parts[level.regression.rows]
-            effects = parts[level.place]
-            own -= level.regression.design.times(effects)
-            if trend is not None and level.regression.is_of_items:
+        for side in self.sides:
+            own = parts[side.regression.rows]
+            effects = parts[side.place]
+            own -= side.regression.design.times(effects)
+            if trend is not None and side.regression.is_of_items:
                 column = np.s_[:, self.rank]
                 trend.remove_from_parts(
-                    own[column], level.own_precision[column], effects[column], level.precision[column]
+                    own[column], side.own_precision[column], effects[column], side.precision[column]
                 )
         return parts
 
     def preconditioner(self, of_rows: Preconditioner, observations: float) -> Preconditioner:
         """The step in which the effects answer to the rows' gradients, and the rows follow them."""
-        if not self.levels:
+        if not self.sides:
             return of_rows
 
         def precondition(point: Reals, vector: Reals) -> Reals:
             result = np.empty_like(vector)
             result[: self.row_count] = of_rows(point, vector[: self.row_count])
-            for level in self.levels:
-                rows = level.regression.rows
-                design = level.regression.design
-                gradient = vector[level.place] + design.transposed_times(level.follows * vector[rows])
-                result[level.place] = level.variances * gradient * observations
-                result[rows] += level.follows * design.times(result[level.place])
+            for side in self.sides:
+                rows = side.regression.rows
+                design = side.regression.design
+                gradient = vector[side.place] + design.transposed_times(side.follows * vector[rows])
+                result[side.place] = side.variances * gradient * observations
+                result[rows] += side.follows * design.times(result[side.place])
             return result
 
         return precondition
@@ -145,25 +145,25 @@ class Hierarchy:
     def regressions_at(self, point: Reals) -> tuple[Regression, ...]:
         """The regressions with the point's effects."""
         return tuple(
-            replace(level.regression, effects=point[level.place].copy(), variances=level.variances)
-            for level in self.levels
+            replace(side.regression, effects=point[side.place].copy(), variances=side.variances)
+            for side in self.sides
         )
 
     def add_doubt(self, variances: Reals) -> None:
         """Add to the (rows, width) variances what each entry inherits from the effects that it follows."""
-        for level in self.levels:
-            variances[level.regression.rows] += level.follows**2 * level.doubt
+        for side in self.sides:
+            variances[side.regression.rows] += side.follows**2 * side.doubt
 
     def learned(self, point: Reals, trend: Trend) -> tuple[Regression, ...]:
         """The regressions with the point's effects, and the priors that those and the own parts call for."""
-        if not self.levels:
+        if not self.sides:
             return ()
         parts = self._parts(point, trend)
         regressions = []
-        for level, regression in zip(self.levels, self.regressions_at(point), strict=True):
+        for side, regression in zip(self.sides, self.regressions_at(point), strict=True):
             # Each square is in units of its prior variance.
-            squares = level.precision * parts[level.place] ** 2
-            reliabilities = 1 - level.precision * level.variances
+            squares = side.precision * parts[side.place] ** 2
+            reliabilities = 1 - side.precision * side.variances
             if regression.is_of_items:
                 taus = regression.group_variances(
                     regression.intercept_taus * squares[:, self.rank], reliabilities[:, self.rank]
@@ -171,9 +171,9 @@ class Hierarchy:
                 regression = replace(regression, intercept_taus=taus)
             if self.rank:
                 factors = np.s_[:, : self.rank]
-                own_squares = (level.own_precision * parts[regression.rows] ** 2)[factors].sum(dtype=float)
+                own_squares = (side.own_precision * parts[regression.rows] ** 2)[factors].sum(dtype=float)
                 own_share = prior_variance(
-                    regression.own_share * own_squares, level.own_reliabilities[factors].sum(dtype=float)
+                    regression.own_share * own_squares, side.own_reliabilities[factors].sum(dtype=float)
                 )
                 shares = regression.group_variances(
                     regression.shares * squares[factors].sum(axis=1), reliabilities[factors].sum(axis=1)
@@ -184,10 +184,10 @@ class Hierarchy:
 
     def intercept_tau(self, point: Reals, trend: Trend) -> float | None:
         """The prior variance that the items' own intercepts call for; None if items have no attributes."""
-        for level in self.levels:
-            if level.regression.is_of_items:
+        for side in self.sides:
+            if side.regression.is_of_items:
                 shrunk = self._parts(point, trend)[trend.rows, self.rank].astype(float)
                 return prior_variance(
-                    float(shrunk @ shrunk), level.own_reliabilities[:, self.rank].sum(dtype=float)
+                    float(shrunk @ shrunk), side.own_reliabilities[:, self.rank].sum(dtype=float)
                 )
         return None

@@ -45,11 +45,11 @@ class Regression:
 
     @property
     def is_of_items(self) -> bool:
-        """As opposed to types."""
+        """Whether its rows are items, as opposed to types."""
         return self.table.kind == "item"
 
     def prior_precision(self, tau: Floats) -> Reals:
-        """(terms, width) of the effects, given the (rank,) prior variances of V's columns."""
+        """(terms, width) that of the effects, given the (rank,) prior variances of V's columns."""
         rank = len(tau)
         precision = np.ones_like(self.effects)
         precision[:, :rank] = 1 / np.outer(self.shares, tau if self.is_of_items else np.ones(rank))
@@ -91,6 +91,6 @@ def of_types(regressions: tuple[Regression, ...]) -> Regression | None:
 
 
 def _mean_squares(design: Design) -> Floats:
-    """(terms,) over the ids."""
+    """(terms,) the mean square of each column of the design."""
     count = design.shape[0]
     return design.squared_transposed_times(np.full(count, 1 / count))

@@ -112,7 +112,7 @@ def _by_mcmc(problem: Problem, rival: Candidate, pooled: Estimate) -> Estimate |
     over_rival = held_out_gain(likelihood, [trial.means], [start.matrix])
     report(trial, over_rival, "the best without a chain")
     gain = held_out_gain(likelihood, [trial.means], [pooled.matrix])
-    is_beaten = over_rival.is_clear_loss and mcmc.lacks_own_parts(start)
+    is_beaten = over_rival.is_clear_loss and mcmc.would_drop_own_parts(start)
     personalises = gain.is_clear or (rival.gain.is_clear and gain.mean > 0)
     if is_beaten or not personalises:
         return None

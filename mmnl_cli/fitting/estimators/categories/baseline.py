@@ -15,7 +15,7 @@ import numpy as np
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.compiled.vectors import LANES
-from mmnl_cli.fitting.estimators.categories.layout import Layout, Parameters
+from mmnl_cli.fitting.estimators.categories.parameters import ParameterMap, Parameters
 from mmnl_cli.fitting.estimators.factors import Estimate, assemble
 from mmnl_cli.fitting.estimators.intercepts import (
     FEATURE_PRECISION,
@@ -36,7 +36,7 @@ _FIRST_DEVIATION = 0.01  # the variance of a standardised coefficient's
 
 
 class _Variances(NamedTuple):
-    """Of the priors."""
+    """The variances of the priors."""
 
     items: float
     levels: float
@@ -46,23 +46,23 @@ class _Variances(NamedTuple):
 def fit_deviations(likelihood: Likelihood) -> tuple[Estimate, Deviations]:
     """What the categories have in common, as a pooled estimate, and what each adds to that."""
     summary = likelihood.summary
-    layout = Layout.of(summary)
-    point = _guess_from_counts(layout)
+    mapping = ParameterMap.of(summary)
+    point = _guess_from_counts(mapping)
     revised = _Variances(1.0, 1.0, np.full(len(summary.feature_names), _FIRST_DEVIATION))
     for _ in range(_ROUNDS):
         variances = revised
-        curvatures = _sweep(likelihood, layout.to_rows @ point, curvature=True).rows.astype(float)
-        solution = _steps(likelihood, layout, point, curvatures, _precisions(layout, variances))
+        curvatures = _sweep(likelihood, mapping.to_rows @ point, curvature=True).rows.astype(float)
+        solution = _steps(likelihood, mapping, point, curvatures, _precisions(mapping, variances))
         point = solution.point
-        reliabilities = _reliabilities(layout, curvatures, variances)
-        revised = _revised(layout.split(point), reliabilities)
+        reliabilities = _reliabilities(mapping, curvatures, variances)
+        revised = _revised(mapping.split(point), reliabilities)
         changes = np.hstack(revised) / np.hstack(variances) - 1
         if solution.converged and np.abs(changes).max() < _SETTLED:
             break
 
-    parts = layout.split(point)
+    parts = mapping.split(point)
     common = np.concatenate(parts._replace(levels=0 * parts.levels, deviations=0 * parts.deviations))
-    intercepts = (layout.to_rows @ common)[: summary.row_count - len(summary.type_ids)]
+    intercepts = (mapping.to_rows @ common)[: summary.row_count - len(summary.type_ids)]
     matrix = assemble(
         summary, np.zeros((summary.row_count, 0)), np.pad(intercepts, (len(summary.type_ids), 0))
     )
@@ -76,7 +76,7 @@ def fit_deviations(likelihood: Likelihood) -> tuple[Estimate, Deviations]:
         trend=Trend.of(summary),
     )
     deviations = Deviations(
-        options=(layout.to_rows @ (point - common))[: summary.option_count],
+        options=(mapping.to_rows @ (point - common))[: summary.option_count],
         coefficients=parts.deviations.reshape(reliabilities.deviations.shape),
         variances_of_means=variances.deviations / reliabilities.deviations.sum(axis=0).clip(min=1),
     )
@@ -84,21 +84,21 @@ def fit_deviations(likelihood: Likelihood) -> tuple[Estimate, Deviations]:
 
 
 def _steps(
-    likelihood: Likelihood, layout: Layout, point: Floats, curvatures: Floats, precisions: Floats
+    likelihood: Likelihood, mapping: ParameterMap, point: Floats, curvatures: Floats, precisions: Floats
 ) -> Solution:
-    """A few, under these priors. The preconditioner knows how the parts trade off against each other."""
+    """Take a few steps under these priors. The preconditioner knows how the parts trade off."""
     from scipy.sparse import diags_array
     from scipy.sparse.linalg import splu
 
     scale = 1 / likelihood.summary.observations
-    hessian = (layout.curvature(curvatures) + diags_array(precisions)) * scale
+    hessian = (mapping.curvature(curvatures) + diags_array(precisions)) * scale
     factored = splu(hessian.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0)  # its dense rows come last
 
     def objective(point: Floats) -> tuple[float, Floats]:
-        sums = _sweep(likelihood, layout.to_rows @ point, curvature=False)
+        sums = _sweep(likelihood, mapping.to_rows @ point, curvature=False)
         prior = precisions * point
         value = sums.loss + float(prior @ point) / 2
-        return value * scale, (layout.to_rows.T @ sums.rows + prior) * scale
+        return value * scale, (mapping.to_rows.T @ sums.rows + prior) * scale
 
     return lbfgs(objective, point, lambda _, vector: factored.solve(vector), tol=_TOL, max_iter=_STEPS)
 
@@ -115,13 +115,13 @@ def _sweep(likelihood: Likelihood, intercepts: Floats, *, curvature: bool) -> Su
     return Sums(sums.rows[len(u) :, 0], sums.loss)
 
 
-def _guess_from_counts(layout: Layout) -> Floats:
+def _guess_from_counts(mapping: ParameterMap) -> Floats:
     """Intercepts from how often each item was chosen, against chance. Each category starts at its level."""
-    summary = layout.summary
+    summary = mapping.summary
     categories = summary.categories
     assert categories is not None
-    point = np.zeros(sum(layout.sizes))
-    parts = layout.split(point)
+    point = np.zeros(sum(mapping.sizes))
+    parts = mapping.split(point)
     counts = summary.counts.items
     parts.items[:] = np.log((summary.chosen + 1) / (summary.expected + 1))[: len(counts.chosen)]
     if summary.no_purchase:
@@ -135,13 +135,13 @@ def _guess_from_counts(layout: Layout) -> Floats:
     return point
 
 
-def _precisions(layout: Layout, variances: _Variances) -> Floats:
-    precisions = np.full(sum(layout.sizes), FEATURE_PRECISION)
-    parts = layout.split(precisions)
+def _precisions(mapping: ParameterMap, variances: _Variances) -> Floats:
+    precisions = np.full(sum(mapping.sizes), FEATURE_PRECISION)
+    parts = mapping.split(precisions)
     parts.items[:] = 1 / variances.items
     parts.levels[:] = 1 / variances.levels
     parts.deviations[:] = np.tile(1 / variances.deviations, len(parts.levels))
-    parts.coefficients[:] = coefficient_precisions(layout.summary)
+    parts.coefficients[:] = coefficient_precisions(mapping.summary)
     return precisions
 
 
@@ -153,8 +153,8 @@ class _Reliabilities(NamedTuple):
     deviations: Floats  # (categories, features)
 
 
-def _reliabilities(layout: Layout, curvatures: Floats, variances: _Variances) -> _Reliabilities:
-    summary = layout.summary
+def _reliabilities(mapping: ParameterMap, curvatures: Floats, variances: _Variances) -> _Reliabilities:
+    summary = mapping.summary
     categories = summary.categories
     assert categories is not None
 
@@ -165,7 +165,7 @@ def _reliabilities(layout: Layout, curvatures: Floats, variances: _Variances) ->
     levels = reliability(categories.totals(items) / variances.items, variances.levels)
     # A category's items lose one degree of freedom between them: to its level, or since it has none.
     lost = (levels if summary.no_purchase else 1) / categories.totals(items).clip(min=1)
-    within = (curvatures[summary.option_count :] * layout.within_items).reshape(len(categories), -1)
+    within = (curvatures[summary.option_count :] * mapping.within_items).reshape(len(categories), -1)
     return _Reliabilities(
         items * (1 - lost[categories.of_items]), levels, reliability(within, variances.deviations)
     )

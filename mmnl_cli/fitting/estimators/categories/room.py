@@ -17,7 +17,10 @@ _FEWEST_REPEATS = 10  # purchases by types that had bought in the category, belo
 
 
 def with_most_repeats(likelihood: Likelihood) -> Flags:
-    """(categories,) as many as there is room for. Picking members by what they bought would bias the fit."""
+    """(categories,) those with the most repeat purchases, as many as there is room for.
+
+    They are taken whole, since picking members by what they bought would bias the fit.
+    """
     summary = likelihood.summary
     assert summary.categories is not None
     count = partial(members_and_repeats, survey=summary.weights == "survey")

@@ -22,7 +22,7 @@ from mmnl_cli.progress import report_progress
 from mmnl_cli.wording import counted
 
 _SHARED_RANK = 7
-_MOST_PURCHASES = 0.5
+_LEAST_COVERED = 0.5  # the share of purchases with own factors, from which one shared factor is tried too
 _CORRECTION_RIDGE = 100.0  # at first, on what the members' fit adds to the intercepts
 
 
@@ -35,7 +35,7 @@ def fit_by_category(problem: Problem) -> Estimate:
     categories = with_most_repeats(problem.likelihood)
     estimate = _in_two_stages(problem, categories, problem.settings.rank or _SHARED_RANK)
     purchases = summary.categories.totals(summary.counts.items.chosen)
-    if estimate.rank > 1 and purchases[categories].sum() >= _MOST_PURCHASES * purchases.sum():
+    if estimate.rank > 1 and purchases[categories].sum() >= _LEAST_COVERED * purchases.sum():
         rival = _in_two_stages(problem, categories, 1)
         estimate = max(estimate, rival, key=lambda fit: _whole_gain(problem, fit))
     return estimate

@@ -27,9 +27,9 @@ _CONTENDERS = 4  # options of an assortment that a type takes seriously, at most
 class Epoch:
     """What the chain did in some steps."""
 
-    tastes: Reals  # (types, part-worths) their mean over the epoch
+    part_worths: Reals  # (types, part-worths) their mean over the epoch
     own_intercepts: Reals  # (items,) likewise
-    last_tastes: Reals  # one draw
+    last_part_worths: Reals  # one draw
     population: Population  # one draw
     loss: float  # at the last draw
 
@@ -54,33 +54,33 @@ class Chain:
 
         columns = start.rank + 1
         loadings = np.vstack([items.effects, start.matrix[summary.item_rows.stop :]])[:, :columns]
-        tastes = start.matrix[summary.type_rows, :columns] @ loadings.T
+        part_worths = start.matrix[summary.type_rows, :columns] @ loadings.T
         explained = items.design.times(items.effects[:, start.rank])
-        self._matrix = self.matrix(tastes, start.intercepts[summary.item_rows] - explained)
-        self._recent_tastes = tastes
+        self._matrix = self.matrix(part_worths, start.intercepts[summary.item_rows] - explained)
+        self._recent_part_worths = part_worths
         groups = np.append(items.encoding.groups, items.encoding.groups.max() + 1 + np.arange(others))
         self._population = Population.around(
-            tastes, summary.type_weights, groups, of_types(start.regressions)
+            part_worths, summary.type_weights, groups, of_types(start.regressions)
         )
         self._random = np.random.default_rng(seed)
-        self._type_momentum = Momentum(summary.type_ids, tastes.shape[1], self._random)
+        self._type_momentum = Momentum(summary.type_ids, part_worths.shape[1], self._random)
         self._item_momentum = Momentum(summary.item_ids, 1, self._random)
 
-    def matrix(self, tastes: Reals, own_intercepts: Reals) -> Reals:
-        """The kernel's matrix for these (types, part-worths) tastes and (items,) intercepts."""
+    def matrix(self, part_worths: Reals, own_intercepts: Reals) -> Reals:
+        """The kernel's matrix for these (types, part-worths) values and (items,) intercepts."""
         summary = self.likelihood.summary
         matrix = assemble(summary, self.basis, np.zeros(summary.row_count))
-        matrix[summary.type_rows, : tastes.shape[1]] = tastes
-        matrix[summary.item_rows, tastes.shape[1]] = own_intercepts
+        matrix[summary.type_rows, : part_worths.shape[1]] = part_worths
+        matrix[summary.item_rows, part_worths.shape[1]] = own_intercepts
         return matrix
 
     def epoch(self, fold: int) -> Epoch:
         """Go on for an epoch, on the log without `fold`."""
         summary = self.likelihood.summary
         size = self.basis.shape[1]
-        of_tastes = np.s_[summary.type_rows, :size]
+        of_part_worths = np.s_[summary.type_rows, :size]
         of_intercepts = np.s_[summary.item_rows, size : size + 1]
-        tastes = self._matrix[of_tastes]  # views, which move the matrix
+        part_worths = self._matrix[of_part_worths]  # views, which move the matrix
         intercepts = self._matrix[of_intercepts]
         weights = summary.type_weights[:, None].astype(np.float32)
 
@@ -89,34 +89,39 @@ class Chain:
         item_masses = curvature[of_intercepts] + self.own_precision
         item_motion = Motion(item_masses, _STEP / 2, np.ones((1, 1), np.float32))
 
-        taste_sum = np.zeros_like(tastes)
+        part_worth_sum = np.zeros_like(part_worths)
         intercept_sum = np.zeros_like(intercepts)
         for _ in range(_DRAWS):
             precision = self._population.precision.astype(np.float32)
-            type_motion = self._type_motion(precision, curvature[of_tastes] / weights, first_axes)
+            type_motion = self._type_motion(precision, curvature[of_part_worths] / weights, first_axes)
             for _ in range(_STEPS):
                 sums = self.likelihood.gradient(self._matrix, fold)
-                gradient = sums.rows[of_tastes] / weights + (tastes - self._population.centres) @ precision
-                tastes += type_motion.step(gradient, self._type_momentum)
+                of_prior = (part_worths - self._population.centres) @ precision
+                gradient = sums.rows[of_part_worths] / weights + of_prior
+                part_worths += type_motion.step(gradient, self._type_momentum)
                 gradient = sums.rows[of_intercepts] + self.own_precision * intercepts
                 intercepts += item_motion.step(gradient, self._item_momentum)
-            self._population = self._population.drawn(tastes, self._random)
-            taste_sum += tastes
+            self._population = self._population.drawn(part_worths, self._random)
+            part_worth_sum += part_worths
             intercept_sum += intercepts
-        self._recent_tastes = taste_sum / _DRAWS
+        self._recent_part_worths = part_worth_sum / _DRAWS
         return Epoch(
-            self._recent_tastes, intercept_sum[:, 0] / _DRAWS, tastes.copy(), self._population, sums.loss
+            self._recent_part_worths,
+            intercept_sum[:, 0] / _DRAWS,
+            part_worths.copy(),
+            self._population,
+            sums.loss,
         )
 
     def _curvature(self, axes: Reals, fold: int) -> Reals:
-        """About the most that the loss curves along these axes of the tastes, and in the own intercepts.
+        """About the most that the loss curves along these axes of the part-worths, and in the own intercepts.
 
-        That is where choices are in doubt: with no tastes, or for large assortments with half of them.
+        That is where choices are in doubt: at part-worths of 0 or, for large assortments, of half their size.
         """
         summary = self.likelihood.summary
         own_intercepts = self._matrix[summary.item_rows, len(axes)]
         squares = assemble(summary, np.square(self.basis @ axes), np.zeros(summary.row_count))
-        points = [self.matrix(share * self._recent_tastes, own_intercepts) for share in (0, 0.5)]
+        points = [self.matrix(share * self._recent_part_worths, own_intercepts) for share in (0, 0.5)]
         return np.maximum(
             *(self.likelihood.multiply(at, squares, fold, curvature=True).rows for at in points)
         )
@@ -140,5 +145,5 @@ class Chain:
 
 
 def part_worth_count(summary: LogSummary, terms: int) -> int:
-    """How many a type has, where the items' attributes have so many terms."""
+    """How many part-worths a type has, where the items' attributes have so many terms."""
     return terms + int(summary.v_rows.stop - summary.item_rows.stop)

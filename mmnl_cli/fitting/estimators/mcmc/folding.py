@@ -23,26 +23,26 @@ _HALVINGS = 9  # of the temperature's range
 def folded(chain: Chain, epochs: Sequence[Epoch], fold: int) -> Posterior:
     """The posterior of these epochs in `auto`'s own form, with the temperature as its shrinkage."""
     summary = chain.likelihood.summary
-    tastes = np.mean([epoch.tastes for epoch in epochs], axis=0)
+    part_worths = np.mean([epoch.part_worths for epoch in epochs], axis=0)
     own_intercepts = np.mean([epoch.own_intercepts for epoch in epochs], axis=0)
-    temperature = _temperature(chain, tastes, own_intercepts, [epoch.last_tastes for epoch in epochs])
+    draws = [epoch.last_part_worths for epoch in epochs]
+    temperature = _temperature(chain, part_worths, own_intercepts, draws)
 
     populations = [epoch.population for epoch in epochs]
     covariance = np.mean([np.linalg.inv(population.precision) for population in populations], axis=0)
     regression = populations[-1].regression
     if regression:
-        regression = regression.with_shares(
-            1, np.mean([p.regression.shares for p in populations if p.regression], axis=0)
-        )
+        shares = [population.regression.shares for population in populations if population.regression]
+        regression = regression.with_shares(1, np.mean(shares, axis=0))
         covariance /= regression.own_share
-    mean = np.average(tastes, axis=0, weights=summary.type_weights)
-    to_factors, loadings = _principal_axes(chain, tastes - mean, covariance)
+    mean = np.average(part_worths, axis=0, weights=summary.type_weights)
+    to_factors, loadings = _principal_axes(chain, part_worths - mean, covariance)
 
     # U and V take equal parts of the temperature. A new type is then fitted well under U's usual prior.
     to_factors *= np.sqrt(temperature)
     loadings *= np.sqrt(temperature)
     factors = chain.basis @ loadings
-    factors[summary.type_rows] = (tastes - mean) @ to_factors
+    factors[summary.type_rows] = (part_worths - mean) @ to_factors
     intercepts = chain.basis @ mean
     intercepts[summary.item_rows] += own_intercepts
     means = assemble(summary, factors, temperature * intercepts)
@@ -76,22 +76,22 @@ def _principal_axes(chain: Chain, deviations: Reals, covariance: Floats) -> tupl
     return to_factors[:, kept], (root @ rotation)[:, kept]
 
 
-def _temperature(chain: Chain, tastes: Reals, own_intercepts: Reals, draws: Sequence[Reals]) -> float:
-    """The one that minimises the cross-entropy between the mean over the draws and the plain formula.
+def _temperature(chain: Chain, part_worths: Reals, own_intercepts: Reals, draws: Sequence[Reals]) -> float:
+    """The temperature with the least cross-entropy between the mean over the draws and the plain formula.
 
     There, both expect the same utility of a choice. Each type is shown its neighbour's assortments, because
     its own are the very ones about which most is known.
     """
     likelihood = chain.likelihood
     types = likelihood.summary.type_rows
-    by_label = likelihood.summary.type_ids.arg_sort().to_numpy()
-    neighbours = np.empty_like(by_label)
-    neighbours[by_label] = np.roll(by_label, 1)
-    at_means = chain.matrix(tastes[neighbours], own_intercepts)
+    by_id = likelihood.summary.type_ids.arg_sort().to_numpy()
+    neighbours = np.empty_like(by_id)
+    neighbours[by_id] = np.roll(by_id, 1)
+    at_means = chain.matrix(part_worths[neighbours], own_intercepts)
 
-    def expected_utility(tastes: Reals, own_intercepts: Reals) -> float:
+    def expected_utility(part_worths: Reals, own_intercepts: Reals) -> float:
         """Summed over the log, as the means judge it, less a constant."""
-        sums = likelihood.multiply(chain.matrix(tastes[neighbours], own_intercepts), at_means)
+        sums = likelihood.multiply(chain.matrix(part_worths[neighbours], own_intercepts), at_means)
         return float((sums.rows[types] * at_means[types]).sum(dtype=float))
 
     target = np.mean([expected_utility(draw, own_intercepts) for draw in draws])
@@ -99,7 +99,7 @@ def _temperature(chain: Chain, tastes: Reals, own_intercepts: Reals, draws: Sequ
     high = 1.0
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        if expected_utility(middle * tastes, middle * own_intercepts) > target:
+        if expected_utility(middle * part_worths, middle * own_intercepts) > target:
             high = middle
         else:
             low = middle

@@ -12,12 +12,12 @@ _FRICTION = 0.5
 
 
 class Momentum:
-    """That of some parameters with a row for each id, in units in which it is standard normal."""
+    """The momentum of parameters with a row for each id, in units in which it is standard normal."""
 
     def __init__(self, ids: pl.Series, columns: int, random: np.random.Generator) -> None:
         self._shape = len(ids), columns
         self._random = random
-        # Noise goes to ids by their labels, so that the order of the log does not matter.
+        # Noise is dealt out in the order of the ids, so that the order of the log does not matter.
         self._places = ids.rank("ordinal").to_numpy().astype(np.int64) - 1
         self.values = self.noise()
 

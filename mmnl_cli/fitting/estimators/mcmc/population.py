@@ -15,8 +15,8 @@ from mmnl_cli.arrays import Floats, Integers, Reals
 from mmnl_cli.fitting.estimators.attributes.regression import Regression
 from mmnl_cli.fitting.estimators.factors import gram
 
-# Their ν. At 2, all correlations are equally likely. More pulls them gently towards 0, as noisy ones should
-# be.
+# Huang and Wand's ν. At 2, all correlations are equally likely.
+# More pulls them gently towards 0, as noisy ones should be.
 _DEGREES = 16
 _LARGEST_SCALE = 50.0  # the prior mean of a scale, which only keeps it finite
 _LEAST_SHARE = 1e-6
@@ -36,7 +36,9 @@ class Population:
     effects: Floats  # (their terms, part-worths) Γ
 
     @classmethod
-    def around(cls, tastes: Reals, weights: Floats, groups: Integers, regression: Regression | None) -> Self:
+    def around(
+        cls, part_worths: Reals, weights: Floats, groups: Integers, regression: Regression | None
+    ) -> Self:
         """A start that is wider than these (types, part-worths) estimates, which have been shrunk."""
         size = len(groups)
         design = np.zeros((len(weights), 0))
@@ -44,8 +46,8 @@ class Population:
             design = regression.design.times(np.eye(len(regression.shares)))
         scales = np.full(size, float(_DEGREES))
         effects = np.zeros((design.shape[1], size))
-        mean = np.average(tastes, axis=0, weights=weights)
-        covariance = 2 * gram(tastes - mean, weights) / weights.sum() + np.eye(size) / 2
+        mean = np.average(part_worths, axis=0, weights=weights)
+        covariance = 2 * gram(part_worths - mean, weights) / weights.sum() + np.eye(size) / 2
         return cls(weights, groups, mean, np.linalg.inv(covariance), scales, regression, design, effects)
 
     @cached_property
@@ -53,13 +55,13 @@ class Population:
         """(types, part-worths) each type's prior mean."""
         return np.asarray(self.mean + self.design @ self.effects, np.float32)
 
-    def drawn(self, tastes: Reals, random: np.random.Generator) -> Self:
+    def drawn(self, part_worths: Reals, random: np.random.Generator) -> Self:
         """The next draw, given the types' (types, part-worths) θ."""
-        return self._with_covariance(tastes, random)._with_centres(tastes, random)
+        return self._with_covariance(part_worths, random)._with_centres(part_worths, random)
 
-    def _with_covariance(self, tastes: Reals, random: np.random.Generator) -> Self:
+    def _with_covariance(self, part_worths: Reals, random: np.random.Generator) -> Self:
         prior_degrees = _DEGREES + len(self.groups) - 1
-        scatter = gram(tastes - self.centres, self.weights) + np.diag(self.scales)
+        scatter = gram(part_worths - self.centres, self.weights) + np.diag(self.scales)
         if self.regression:
             scatter += gram(self.effects, 1 / self.regression.shares)
         precision = _wishart(prior_degrees + self.weights.sum() + len(self.effects), scatter, random)
@@ -67,12 +69,12 @@ class Population:
         scales = (prior_degrees * np.bincount(self.groups) + 1) / rates  # their conditional mean
         return replace(self, precision=precision, scales=scales[self.groups])
 
-    def _with_centres(self, tastes: Reals, random: np.random.Generator) -> Self:
+    def _with_centres(self, part_worths: Reals, random: np.random.Generator) -> Self:
         """A multivariate regression, whose first coefficient is the mean."""
-        regressors = np.column_stack([np.ones(len(tastes)), self.design])
+        regressors = np.column_stack([np.ones(len(part_worths)), self.design])
         prior = np.append(0, 1 / self.regression.shares if self.regression else [])
         covariance = np.linalg.inv(gram(regressors, self.weights) + np.diag(prior))
-        expected = covariance @ ((regressors.T * self.weights) @ tastes)
+        expected = covariance @ ((regressors.T * self.weights) @ part_worths)
         whitening = np.linalg.cholesky(self.precision)
         noise = np.linalg.solve(whitening.T, random.standard_normal(expected.shape).T).T
         coefficients = expected + np.linalg.cholesky(covariance) @ noise

@@ -13,9 +13,9 @@ from mmnl_cli.progress import report_progress
 
 # The chain takes about a thousand passes, and gives each type every part-worth.
 _MOST_OFFERS = 1_000_000
-_MOST_PART_WORTHS = 127
+_MOST_PART_WORTHS = 127  # of one type
 _MOST_TYPE_TERMS = 300
-_MOST_TASTES = 1_000_000  # types × part-worths
+_MOST_IN_ALL = 1_000_000  # types × part-worths
 _WELL_KNOWN = 10  # observations of a type for each part-worth, from which its posterior is all but normal
 _MOST_OWN_SHARE = 0.75  # of the items' factors, of which the chain has no own parts
 _SLIGHT_OWN_SHARE = 0.05
@@ -33,17 +33,17 @@ def is_promising(problem: Problem, start: Estimate) -> bool:
     if items is None or items.own_share > _MOST_OWN_SHARE or problem.settings.rank:
         return False
     count = part_worth_count(summary, len(items.encoding))
-    tastes = count * len(summary.type_ids)
+    in_all = count * len(summary.type_ids)
     return (
-        summary.observations < _WELL_KNOWN * tastes
+        summary.observations < _WELL_KNOWN * in_all
         and summary.counts.offers <= _MOST_OFFERS
         and count <= min(_MOST_PART_WORTHS, problem.likelihood.affordable_rank)
-        and tastes <= _MOST_TASTES
+        and in_all <= _MOST_IN_ALL
         and (types is None or len(types.encoding) <= _MOST_TYPE_TERMS)
     )
 
 
-def lacks_own_parts(start: Estimate) -> bool:
+def would_drop_own_parts(start: Estimate) -> bool:
     """Whether the chain would drop a part of the items' factors that may matter."""
     items = of_items(start.regressions)
     return items is None or items.own_share > _SLIGHT_OWN_SHARE

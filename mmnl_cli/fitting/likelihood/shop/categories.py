@@ -22,7 +22,7 @@ NO_CATEGORY = "(none)"
 
 @dataclass(frozen=True)
 class LogCategories:
-    """Every category has an item."""
+    """The categories of a log, each of which has at least one item."""
 
     ids: pl.Series
     of_items: Codes  # (items,)
@@ -40,22 +40,22 @@ class LogCategories:
         homes = ranked.group_by("item").agg(pl.first("category"), pl.len())
         every = pl.DataFrame({"item": np.arange(len(item_ids), dtype=np.int32), "id": item_ids})
         items = every.join(homes, on="item", how="left", maintain_order="left")
-        _warn(items, log_name)
-        labels = items["category"].fill_null(NO_CATEGORY)
-        ids = labels.unique()
+        _warn_of_unclear_categories(items, log_name)
+        item_categories = items["category"].fill_null(NO_CATEGORY)
+        ids = item_categories.unique()
         ids = ids.gather(natural_ranking(ids))
-        return cls(ids, positions(labels, ids).astype(np.int32))
+        return cls(ids, positions(item_categories, ids).astype(np.int32))
 
     def __len__(self) -> int:
         return len(self.ids)
 
     @property
-    def item_labels(self) -> pl.Series:
+    def ids_of_items(self) -> pl.Series:
         """(items,) the id of each one's category."""
         return self.ids.gather(self.of_items)
 
     def totals(self, of_items: Floats) -> Floats:
-        """From (items, ...) to (categories, ...)."""
+        """Add up (items, ...) values in each category, to give (categories, ...)."""
         totals = np.zeros((len(self), *of_items.shape[1:]))
         np.add.at(totals, self.of_items, of_items)
         return totals
@@ -65,22 +65,22 @@ class LogCategories:
         return commonest_categories(self.of_items[log.items], log.offsets, unknown=len(self))
 
 
-def _warn(items: pl.DataFrame, log_name: str) -> None:
-    torn = items.filter(pl.col("len") > 1)["id"].sort()
-    if len(torn):
+def _warn_of_unclear_categories(items: pl.DataFrame, log_name: str) -> None:
+    in_several = items.filter(pl.col("len") > 1)["id"].sort()
+    if len(in_several):
         logger.warning(
             "%s has %s in more than one category: %s. Each is put in the one in which it is mostly "
             "offered. To keep them apart, give an item another id in each category.",
             log_name,
-            counted(len(torn), "item"),
-            listed(torn),
+            counted(len(in_several), "item"),
+            listed(in_several),
         )
-    homeless = items.filter(pl.col("category").is_null())["id"].sort()
-    if len(homeless):
+    in_none = items.filter(pl.col("category").is_null())["id"].sort()
+    if len(in_none):
         logger.warning(
             "%s has %s only in rows with an empty category: %s. They are fitted as the category '%s'.",
             log_name,
-            counted(len(homeless), "item"),
-            listed(homeless),
+            counted(len(in_none), "item"),
+            listed(in_none),
             NO_CATEGORY,
         )

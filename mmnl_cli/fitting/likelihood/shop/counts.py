@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class ShopCounts:
-    """It stays empty unless the reader's options ask for categories, or for visits."""
+    """A log's history and its offers by category, each only if the reader's options ask for it."""
 
     def __init__(self) -> None:
         self.history: Accumulator | None = None  # from the first row that has a time

@@ -94,6 +94,6 @@ def without_deviations(packed: Likelihood) -> Likelihood:
 
 
 def deviating_shards(likelihood: Likelihood) -> DeviatingShards:
-    """Those of a log with categories."""
+    """The shards of a log with categories."""
     assert isinstance(likelihood.shards, DeviatingShards)
     return likelihood.shards

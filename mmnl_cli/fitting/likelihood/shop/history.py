@@ -52,7 +52,7 @@ def _ledger(summary: LogSummary, screened: Screened[CountedLog]) -> Ledger:
     return log.shop.history.ledger(
         log.type_ids,
         log.item_ids,
-        summary.categories.item_labels if summary.categories else None,
+        summary.categories.ids_of_items if summary.categories else None,
         survey_weights=screened.weights == "survey",
     )
 
@@ -70,7 +70,7 @@ class _HistoryProvider:
         if categories is None:
             return cls(history, None)
         ids = pl.Series(history.category_ids, dtype=pl.String)
-        return cls(history, LogCategories(ids, positions(categories.item_labels, ids).astype(np.int32)))
+        return cls(history, LogCategories(ids, positions(categories.ids_of_items, ids).astype(np.int32)))
 
     def __call__(self, log: ChoiceLog) -> DerivedValues:
         categories = None

@@ -22,7 +22,7 @@ from mmnl_cli.fitting.likelihood.summary import LogSummary
 
 @dataclass(kw_only=True)
 class MemberLikelihood(Likelihood):
-    """Its summary has only the members and the items of some categories."""
+    """The likelihood of some categories. Its summary has only their members and their items."""
 
     members: Members
     v_rows: Integers  # the whole log's row of V for each of the summary's

@@ -26,7 +26,7 @@ class Parameters(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class ParameterMap:
     """The linear map from the parameters to the intercepts of the shards' rows of V."""
 
     summary: LogSummary
@@ -36,11 +36,13 @@ class Layout:
 
     @classmethod
     def of(cls, summary: LogSummary) -> Self:
+        """The map for a log with categories."""
         from scipy.sparse import block_array, csr_array, eye_array, kron
 
         categories = summary.categories
         assert categories is not None
-        items, features = len(summary.item_ids), len(summary.feature_names)
+        items = len(summary.item_ids)
+        features = len(summary.feature_names)
         usual = summary.usual_values[:items]
         places = np.arange(items), categories.of_items
         levels = csr_array((np.full(items, float(summary.no_purchase)), places), (items, len(categories)))
@@ -48,6 +50,7 @@ class Layout:
         places = np.arange(items).repeat(features), columns.ravel()
         own_usual = csr_array((usual.ravel(), places), (items, len(categories) * features))
         common = kron(np.ones((len(categories), 1)), eye_array(features))
+        # A row of blocks each for the items, no purchase and the features; a column for each of `Parameters`.
         blocks = [
             [eye_array(items), levels, -own_usual, -csr_array(usual), csr_array(usual), None],
             [None, None, None, None, None, eye_array(int(summary.no_purchase))],
@@ -57,6 +60,7 @@ class Layout:
         return cls(summary, block_array(blocks, format="csr"), sizes, _shares_within_items(summary).ravel())
 
     def split(self, point: Floats) -> Parameters:
+        """The parts of a point, as views of it."""
         return Parameters(*np.split(point, np.cumsum(self.sizes)[:-1]))
 
     def curvature(self, of_rows: Floats) -> "csr_array":
