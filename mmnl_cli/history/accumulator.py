@@ -99,7 +99,7 @@ class Accumulator:
         *,
         survey_weights: bool = False,
     ) -> Ledger:
-        """Return the ledger of the batches so far, of which there must be at least one.
+        """The ledger of the batches so far, of which there must be at least one.
 
         Args:
             type_ids: The id of each code.
@@ -162,7 +162,7 @@ def _recoded(frame: pl.DataFrame, lookups: dict[str, pl.Series]) -> pl.DataFrame
 
 
 def _other_visits(visits: pl.DataFrame) -> pl.DataFrame:
-    """Return the visits that a log's own counts show, beyond its certain ones.
+    """The visits that a log's own counts show, beyond its certain ones.
 
     Each is dated as late as it can be: just before the row that first counts it, or else at the log's end.
     """

@@ -13,7 +13,7 @@ _PURCHASE = ["type", "item", "time"]
 
 
 def carried_on(old: Ledger, new: Ledger) -> Ledger:
-    """Return the ledger of one long log. Purchases of one item by one type at one time are the same in both.
+    """The ledger of one long log. Purchases of one item by one type at one time are the same in both.
 
     Raises:
         DataError: If one has dates and the other plain numbers.
@@ -78,7 +78,7 @@ def _expected_sales(
 
 
 def _lost_visits(old: Ledger, new: Ledger, joined: Ledger) -> pl.DataFrame:
-    """Return the visits from before the new log that the old one dated later, and that `joined` so lacks.
+    """The visits from before the new log that the old one dated later, and that `joined` so lacks.
 
     Both logs know a type's true number of visits before one that they share. For a type with no shared
     visit, all that is known is that its total cannot have fallen.

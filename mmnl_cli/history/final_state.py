@@ -24,7 +24,7 @@ class FinalState:
     habit_purchases: Floats
 
     def row_wide(self, types: Codes, categories: Codes) -> Floats:
-        """Return the row-wide features, (features, rows), of known categories. A type of -1 is unseen."""
+        """The row-wide features, (features, rows), of known categories. A type of -1 is unseen."""
         keys = np.append(pair_keys(self.habit_types, self.habit_categories), np.iinfo(np.int64).max)
         sought = pair_keys(types, categories)
         places = np.searchsorted(keys, sought)

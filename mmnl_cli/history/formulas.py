@@ -20,12 +20,12 @@ def lately(sales: Floats, expected_sales: Floats) -> Floats:
 
 
 def item_share(item_sales: Floats, category_sales: Floats) -> Floats:
-    """Return an item's share of everybody's purchases in its category."""
+    """An item's share of everybody's purchases in its category."""
     return (item_sales + 1) / (category_sales + _PRIOR_SALES)
 
 
 def personal(purchases: Floats, decayed: Floats, share: Floats) -> Floats:
-    """Return `times` and `loyalty`, (2, pairs), from a type's purchases of an item, and its share.
+    """`times` and `loyalty`, (2, pairs), from a type's purchases of an item, and its share.
 
     Loyalty is what a Dirichlet-multinomial adds to the item's log share. Its counts decay from one purchase
     to the next, as in Guadagni and Little (1983).
@@ -34,10 +34,10 @@ def personal(purchases: Floats, decayed: Floats, share: Floats) -> Floats:
 
 
 def purchase_rate(category_sales: Floats, all_visits: Floats) -> Floats:
-    """Return everybody's purchases in a category for each visit."""
+    """Everybody's purchases in a category for each visit."""
     return (category_sales + 0.5) / (all_visits + 1)
 
 
 def row_wide(purchases: Floats, visits: Floats, rate: Floats) -> Floats:
-    """Return `habit` and `visits`, (2, rows), from a type's purchases in a category and its visits."""
+    """`habit` and `visits`, (2, rows), from a type's purchases in a category and its visits."""
     return np.log([(purchases + 0.5) / (visits * rate + 0.5), 1 + visits])

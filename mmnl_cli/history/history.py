@@ -82,7 +82,7 @@ class History:
         return formulas.DENSE + formulas.PERSONAL + (formulas.ROW_WIDE if self.no_purchase else ())
 
     def values(self, log: Observations, *, categories: Codes | None = None) -> DerivedValues:
-        """Return the features of any rows. A code that has no id has no history.
+        """The features of any rows. A code that has no id has no history.
 
         Args:
             log: The rows. One whose time is unknown has no history.
@@ -113,7 +113,7 @@ class History:
         return DerivedValues(dense, offers, personal, row_wide)
 
     def final_state(self) -> FinalState:
-        """Return the features after the last row, as `values` gives them for a time of infinity."""
+        """The features after the last row, as `values` gives them for a time of infinity."""
         types, items = split_keys(self.purchases.keys)
         ends = np.full(len(items), np.inf)
         last_purchases = self.purchases.starts[1:] - 1
@@ -132,7 +132,7 @@ class History:
         )
 
     def _categories(self, items: Codes) -> Codes:
-        """Return each item's category, or -1 for a code that has no id."""
+        """Each item's category, or -1 for a code that has no id."""
         return np.pad(self.item_categories, 1, constant_values=-1).take(items + 1, mode="clip")
 
     def _dense(self, items: Codes, starts: Floats) -> Floats:
@@ -147,7 +147,7 @@ class History:
     def _personal(
         self, purchases: Codes | Integers, types: Codes, items: Codes, times: Floats, shares: Floats
     ) -> Floats:
-        """Return the personal features of some offers, given the event of each one's last purchase."""
+        """The personal features of some offers, given the event of each one's last purchase."""
         occasions = self.occasions.last_before(pair_keys(types, self.item_categories[items]), times)
         age = occasions - self.purchase_occasions[purchases]
         decayed = self.decayed_purchases[purchases] * formulas.LOYALTY_DECAY**age
@@ -175,5 +175,5 @@ def _timelines(events: pl.DataFrame, *keys: str) -> Timelines:
 
 
 def _each_at_end(count: int) -> tuple[Codes, Floats]:
-    """Return all the codes, each with a time that is later than any."""
+    """All the codes, each with a time that is later than any."""
     return np.arange(count, dtype=np.int32), np.full(count, np.inf)

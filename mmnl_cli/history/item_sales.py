@@ -29,7 +29,7 @@ class FadingCounts:
         return cls(counts, periods, ticks, counts.decayed_totals(ticks, formulas.SALES_DECAY))
 
     def before(self, items: Codes, starts: Floats) -> Floats:
-        """Return what is left of each item's counts at the start of the period that goes with it."""
+        """What is left of each item's counts at the start of the period that goes with it."""
         events = self.counts.last_before(items, starts)
         age = np.searchsorted(self.periods, starts) - self.ticks[events]
         return self.decayed[events] * formulas.SALES_DECAY**age

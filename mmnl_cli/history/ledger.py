@@ -43,7 +43,7 @@ class Ledger:
         return float(self._times().to_numpy().max(initial=-float("inf")))
 
     def visit_counts(self) -> pl.DataFrame:
-        """Return `type`, `time` and `count`: visits as logged, and unbiased estimates of those sampled.
+        """`type`, `time` and `count`: visits as logged, and unbiased estimates of those sampled.
 
         A visit that buys nothing has a no-purchase row in each category, so the rows are divided by those.
         """
@@ -53,11 +53,11 @@ class Ledger:
         return pl.concat([self.visits.with_columns(count=1.0), estimates])
 
     def own_visit_counts(self) -> pl.DataFrame:
-        """Return the same for each type's own history, with true numbers where the log gave them."""
+        """The `visit_counts` for each type's own history, with true numbers where the log gave them."""
         return pl.concat([self.visit_counts().drop_nulls("type"), self.other_visits])
 
     def to_table(self) -> pl.DataFrame:
-        """Return one table, of `kind`, `type`, `item`, `category`, `time` and `count`, in a fixed order."""
+        """One table, of `kind`, `type`, `item`, `category`, `time` and `count`, in a fixed order."""
         parts = [
             getattr(self, kind).sort(columns).with_columns(kind=pl.lit(kind))
             for kind, columns in _COLUMNS.items()

@@ -17,7 +17,7 @@ _MOST_PERIODS = 500
 
 
 def period_starts(times: Floats, period: float) -> Floats:
-    """Return the start of the period that each time is in."""
+    """The start of the period that each time is in."""
     return times if period == EACH_TIME else np.floor(times / period) * period
 
 
@@ -27,7 +27,7 @@ def by_period(frame: pl.DataFrame, period: float) -> pl.DataFrame:
 
 
 def long_enough(period: float, times: Floats) -> float:
-    """Return the shortest period, from `period` up, that does not split the times into too many."""
+    """The shortest period, from `period` up, that does not split the times into too many."""
     if period == DAY:
         return period
     starts = np.unique(period_starts(times, period))

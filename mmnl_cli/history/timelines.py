@@ -50,23 +50,23 @@ class Timelines:
         )
 
     def event_keys(self) -> Integers:
-        """Return the key of each event."""
+        """The key of each event."""
         return self.keys.repeat(np.diff(self.starts))
 
     def decayed_totals(self, ticks: Integers, decay: float) -> Floats:
-        """Return totals, (events + 1,), in which counts shrink by `decay` for each of the events' `ticks`."""
+        """The (events + 1,) totals in which counts shrink by `decay` for each of the events' `ticks`."""
         decayed = np.zeros(len(self.totals))
         _decay(self.starts, self.totals, ticks, decay, decayed)
         return decayed
 
     def last_before(self, keys: Codes | Integers, times: Floats) -> Integers:
-        """Return each key's last event strictly before the time that goes with it."""
+        """Each key's last event strictly before the time that goes with it."""
         events = np.empty(len(keys), np.int64)
         _search_keys(self.keys, self.starts, self.times, keys.astype(np.int64), times, events)
         return events
 
     def total_before(self, keys: Codes | Integers, times: Floats) -> Floats:
-        """Return each key's counts strictly before the time that goes with it."""
+        """Each key's counts strictly before the time that goes with it."""
         return self.totals[self.last_before(keys, times)]
 
     def last_before_offers(self, types: Codes, times: Floats, offsets: Integers, items: Codes) -> Codes:
@@ -91,7 +91,7 @@ def _decay(starts: Integers, totals: Floats, ticks: Integers, decay: float, deca
 
 @step
 def _first_from(values: Floats | Integers, low: int, high: int, value: float) -> int:
-    """Return the first index from `low` whose value is at least `value`, or else `high`."""
+    """The first index from `low` whose value is at least `value`, or else `high`."""
     while low < high:
         middle = (low + high) // 2
         if values[middle] < value:

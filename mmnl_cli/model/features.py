@@ -81,7 +81,7 @@ class FeatureColumn:
         return Encoded(values[None])
 
     def read(self, table: Table) -> dict[str, pl.Series]:
-        """Return each feature's values by its id, from a table that has one offer in a row.
+        """Each feature's values by its id, from a table that has one offer in a row.
 
         An empty cell gives null. Raises DataError for one that cannot be used, and warns of unseen levels.
         """
@@ -96,7 +96,7 @@ class FeatureColumn:
         return {feature: pl.Series(values, nan_to_null=True) for feature, values in rows}
 
     def decode(self, numbers: Floats) -> pl.Series:
-        """Return the cells that give these (features, cells) numbers."""
+        """The cells that give these (features, cells) numbers."""
         if self.kind == "levels":
             level_numbers = np.arange(1, len(self.levels)) @ (numbers == 1)
             return pl.Series(self.levels).gather(level_numbers)
@@ -117,7 +117,7 @@ class FeatureColumn:
             )
 
     def record(self) -> FeatureColumnRecord:
-        """Return what a model's metadata keep of it."""
+        """What a model's metadata keep of it."""
         return {"name": self.name, "column": self.column, "kind": self.kind, "levels": list(self.levels)}
 
     def _indicators(self, cells: pl.Series) -> Encoded:
@@ -131,7 +131,7 @@ class FeatureColumn:
 
 
 def feature_columns(model: Model) -> list[FeatureColumn]:
-    """Return the columns of a model's features, in their order. By default, a feature's id is its column."""
+    """The columns of a model's features, in their order. By default, a feature's id is its column."""
     if "feature_columns" not in model.info:
         return [FeatureColumn(name, name) for name in model.features.ids]
     return [
@@ -141,12 +141,12 @@ def feature_columns(model: Model) -> list[FeatureColumn]:
 
 
 def feature_ids(columns: Iterable[FeatureColumn]) -> list[str]:
-    """Return the ids of all the columns' features, in order."""
+    """The ids of all the columns' features, in order."""
     return [feature for column in columns for feature in column.ids]
 
 
 def column_of_each_feature(columns: Iterable[FeatureColumn]) -> list[FeatureColumn]:
-    """Return the columns with each repeated once for each of its features."""
+    """The columns with each repeated once for each of its features."""
     return [column for column in columns for _ in column.ids]
 
 
@@ -156,7 +156,7 @@ def logarithms(columns: Iterable[FeatureColumn]) -> Flags:
 
 
 def item_values(model: Model, name: Detail) -> Floats:
-    """Return a column that the model has in the columns' own units as (items, features) values, or NaN."""
+    """A column that the model has in the columns' own units as (items, features) values, or NaN."""
     shape = (len(model.items), len(model.features))
     stored = model.items.details.get(name, np.zeros(0))
     values = stored.reshape(shape).copy() if stored.size else np.full(shape, np.nan)
@@ -175,7 +175,7 @@ def in_own_units(columns: Iterable[FeatureColumn], values: Floats) -> Floats:
 
 
 def as_columns(columns: Iterable[FeatureColumn], values: Floats) -> dict[str, pl.Series]:
-    """Return the cells that give these (features, offers) values, by the name of their column."""
+    """The cells that give these (features, offers) values, by the name of their column."""
     cells: dict[str, pl.Series] = {}
     start = 0
     for column in columns:
@@ -186,7 +186,7 @@ def as_columns(columns: Iterable[FeatureColumn], values: Floats) -> dict[str, pl
 
 
 def as_levels(table: Table, cells: pl.Series) -> pl.Series:
-    """Return cells as the names of levels, with null for an empty one, NA and the like."""
+    """The cells as the names of levels, with null for an empty one, NA and the like."""
     names = table.as_ids(cells)
     spellings = distinct_spellings(names)
     gaps = spellings.filter(is_missing(spellings) & ~level_keys(spellings).is_in(_GAPS_THAT_ARE_LEVELS))
@@ -194,12 +194,12 @@ def as_levels(table: Table, cells: pl.Series) -> pl.Series:
 
 
 def level_keys(levels: pl.Series) -> pl.Series:
-    """Return the form in which levels are compared. People type them, so End and end are one."""
+    """The form in which levels are compared. People type them, so End and end are one."""
     return folded(levels).str.to_lowercase()
 
 
 def yes_or_no(words: pl.Series) -> pl.Series:
-    """Return 1 for each yes and 0 for each no, however they are spelled, and null for anything else."""
+    """A 1 for each yes and a 0 for each no, however they are spelled, and null for anything else."""
 
     def meaning(word: str) -> bool | None:
         try:

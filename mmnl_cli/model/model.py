@@ -54,7 +54,7 @@ class Vectors(NamedTuple):
     trend: Trend | None = None
 
     def offers(self, items: Integers, values: Floats) -> Floats:
-        """Return the vectors of these rows of `items`, with their (offers, features) values folded in."""
+        """The vectors of these rows of `items`, with their (offers, features) values folded in."""
         offers = self.items[items] + values @ self.features
         if self.trend:
             unseen = items >= self.trend.first_unseen

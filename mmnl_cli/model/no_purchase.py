@@ -21,7 +21,7 @@ _BLOCK_UTILITIES = 2**20
 
 
 def no_purchase_utilities(model: Model, no_purchase_rate: float | None) -> Floats:
-    """Return the (types + 1,) utility of no purchase for each type and, last, for the population.
+    """The (types + 1,) utility of no purchase for each type and, last, for the population.
 
     It is 0 where the model has learned it. Otherwise it is the level at which the given share of all the
     type's visits, logged or not, end without a purchase, or minus infinity if no rate is given.
@@ -55,12 +55,12 @@ def no_purchase_utilities(model: Model, no_purchase_rate: float | None) -> Float
 
 
 def allows_no_purchase(no_purchase_utilities: Floats) -> bool:
-    """Tell whether no purchase is an option under these utilities, so that a sale has a known chance."""
+    """Whether no purchase is an option under these utilities, so that a sale has a known chance."""
     return bool(np.isfinite(no_purchase_utilities[-1]))
 
 
 def _log_harmonic_attraction(model: Model) -> Floats:
-    """Return −log of the mean of 1 / A over logged purchases, for each type and then the population.
+    """Minus the log of the mean of 1 / A over logged purchases, for each type and then the population.
 
     The attraction A is Σ exp(utility) over an assortment. A model that records only the mean and standard
     deviation of log A has it taken as normal, and one that records nothing has assortments of average items.
@@ -89,7 +89,7 @@ def _log_harmonic_attraction(model: Model) -> Floats:
 
 
 def _log_harmonic_attraction_of_sample(model: Model, logged: LoggedOffers, types: Integers) -> Floats:
-    """Return what `_log_harmonic_attraction` would be for these types, if they met others' assortments."""
+    """What `_log_harmonic_attraction` would be for these types, if they met others' assortments."""
     step = max(min(len(logged.items) // _SAMPLED_OFFERS, len(logged.types) // _FEWEST_SAMPLED), 1)
     sample = logged.filter(np.arange(len(logged.types)) % step == 0)
     vectors = model.vectors()

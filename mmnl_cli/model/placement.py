@@ -25,7 +25,7 @@ _NOT_A_PLACE = re.compile(r"price|cost|fare|(com|dis|ex|pro)position", re.IGNORE
 
 
 def placement_values(model: Model, max_size: int | None = None) -> dict[str, float]:
-    """Return the value that every item is given, for each feature of placement by name.
+    """The value that every item is given, for each feature of placement by name.
 
     That is the mean over the best `max_size` places of the logged assortments, or over all of them. A model
     without logged assortments has the mean of its items' latest values. Named places are all held at their
@@ -48,7 +48,7 @@ def placement_values(model: Model, max_size: int | None = None) -> dict[str, flo
 
 
 def latest_values(model: Model, max_size: int | None = None) -> Floats:
-    """Return the (items, features) values last logged, or NaN where there is none.
+    """The (items, features) values last logged, or NaN where there is none.
 
     Features of placement are held equal, at their `placement_values`.
     """
@@ -61,7 +61,7 @@ def latest_values(model: Model, max_size: int | None = None) -> Floats:
 
 
 def latest_or_average(model: Model) -> Floats:
-    """Return the (items, features) values last logged. A cold item has none, and gets the others' mean."""
+    """The (items, features) values last logged. A cold item has none, and gets the others' mean."""
     latest = np.ma.masked_invalid(latest_values(model))
     return np.where(latest.mask, latest.mean(axis=0).filled(0), latest.data)
 
@@ -76,7 +76,7 @@ def _is_placement(model: Model, feature: int, column: FeatureColumn) -> bool:
 
 
 def _numbers_the_offers(logged: LoggedOffers, feature: int, column: FeatureColumn) -> bool:
-    """Tell whether the values of every assortment are 1, 2, 3 and so on, or 0, 1, 2, in some order."""
+    """Whether the values of every assortment are 1, 2, 3 and so on, or 0, 1, 2, in some order."""
     if column.kind == "levels" or logged.sizes.max() <= 2:  # a flag would pass for the numbers 0 and 1
         return False
     values = column.decode(logged.features[[feature]]).to_numpy()
@@ -96,10 +96,10 @@ def _mean_of_best_places(
 
 
 def _rows(logged: LoggedOffers) -> Integers:
-    """Return the observation that each offer belongs to."""
+    """The observation that each offer belongs to."""
     return np.arange(len(logged.types)).repeat(logged.sizes)
 
 
 def _places(logged: LoggedOffers) -> Integers:
-    """Return the place of each offer within its observation, from 0."""
+    """The place of each offer within its observation, from 0."""
     return np.arange(len(logged.items)) - logged.offsets[:-1].repeat(logged.sizes)

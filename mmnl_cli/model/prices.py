@@ -27,7 +27,7 @@ class PriceCoefficients(NamedTuple):
     of_log_price: Floats
 
     def slopes(self, prices: Floats | float) -> Floats:
-        """Return the derivative of each type's utility in the price, at the price beside it."""
+        """The derivative of each type's utility in the price, at the price beside it."""
         if not self.of_log_price.any():  # then a price may be 0
             return self.of_price
         return self.of_price + self.of_log_price / prices
@@ -80,16 +80,16 @@ class PriceFeatures:
         return [place for place in (self.linear, self.log) if place is not None]
 
     def prices(self, feature_values: Floats) -> Floats:
-        """Return the (offers,) prices that these (features, offers) values stand for."""
+        """The (offers,) prices that these (features, offers) values stand for."""
         values = feature_values[self.places[0]]
         return values if self.linear is not None else np.exp(values)
 
     def values(self, prices: Floats) -> dict[int, Floats]:
-        """Return the values that the prices give to each of these features, by its place."""
+        """The values that the prices give to each of these features, by its place."""
         return {place: np.log(prices) if place == self.log else prices for place in self.places}
 
     def coefficients(self, vectors: Vectors, types: Integers) -> PriceCoefficients:
-        """Return those of these rows of `vectors.types`, which must come from a plain view."""
+        """The coefficients of these rows of `vectors.types`, which must come from a plain view."""
 
         def of_feature(place: int | None) -> Floats:
             return np.zeros(len(types)) if place is None else vectors.types[types] @ vectors.features[place]
@@ -116,12 +116,12 @@ class PriceFeatures:
 
 
 def price_columns(model: Model) -> list[str]:
-    """Return the columns of those features that could be the price."""
+    """The columns of those features that could be the price."""
     return likeliest_prices([one.column for one in feature_columns(model) if one.is_price])
 
 
 def has_price_in_money(model: Model) -> bool:
-    """Tell whether `PriceFeatures.of` will find the price."""
+    """Whether `PriceFeatures.of` will find the price."""
     return len(price_columns(model)) == 1 and not _price_logarithms(model)
 
 
@@ -135,14 +135,14 @@ def refuse_logarithms(columns: list[str], asked_by: str) -> None:
 
 
 def _price_logarithms(model: Model) -> list[str]:
-    """Return the columns that hold the price's logarithm, which would not move with a price beside them."""
+    """The columns that hold the price's logarithm, which would not move with a price beside them."""
     prices = {bare_key(_LOGARITHM.sub("", name)) for name in price_columns(model)}
     columns = [one.column for one in feature_columns(model) if _LOGARITHM.search(one.column)]
     return [name for name in columns if bare_key(_LOGARITHM.sub("", name)) in prices]
 
 
 def likeliest_prices(names: list[str]) -> list[str]:
-    """Return those that could be the price. `price` beats `unit_price`, which beats `fuel_cost`."""
+    """Those that could be the price. `price` beats `unit_price`, which beats `fuel_cost`."""
     prices = [name for name in dict.fromkeys(names) if FeatureColumn(name, name).is_price]
     for usual in ["price"], ROLES["price"].sure.split():
         if called := [name for name in prices if bare_key(name) in usual]:

@@ -58,7 +58,7 @@ def logit(
 def offer_utilities(
     vectors: Vectors, types: Integers, offsets: Integers, items: Integers, feature_values: Floats
 ) -> Floats:
-    """Return the (offers,) utilities, by the formula in docs/model.md.
+    """The (offers,) utilities, by the formula in docs/model.md.
 
     The arguments are those of `log_probabilities`.
     """

@@ -52,7 +52,7 @@ def check_distinct(columns: list[str], name: str) -> None:
 
 
 def is_plain(kind: Any) -> bool:
-    """Return whether Polars takes the Arrow type as it is."""
+    """Whether Polars takes the Arrow type as it is."""
     if isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType | pa.DictionaryType):
         return is_plain(kind.value_type)
     if isinstance(kind, pa.StructType):

@@ -30,7 +30,7 @@ class Role:
 
 
 def _keys_of(things: str) -> str:
-    """Return the names that databases give to the keys of these things, such as CUST_NBR or ProductKey."""
+    """The names that databases give to the keys of these things, such as CUST_NBR or ProductKey."""
     return " ".join(thing + suffix for thing in things.split() for suffix in _KEY_SUFFIXES)
 
 
@@ -147,24 +147,24 @@ ROLES: dict[str, Role] = {
 
 
 def bare_key(name: str) -> str:
-    """Return a name as `name_key` does, but also without its unit or punctuation: `Price ($)` is `price`."""
+    """A name as `name_key` gives it, but also without its unit or punctuation: `Price ($)` is `price`."""
     return _plain_key(_UNIT.sub("", name))
 
 
 def usual_names(*roles: str) -> list[str]:
-    """Return all the names of these roles, to `expect` when reading a table."""
+    """All the names of these roles, to `expect` when reading a table."""
     return [name for role in roles for name in f"{ROLES[role].sure} {ROLES[role].possible}".split()]
 
 
 def columns_called(columns: Iterable[str], names: Iterable[str]) -> list[str]:
-    """Return the columns that have one of the names, in the order of the names."""
+    """The columns that have one of the names, in the order of the names."""
     keys = {column: (_plain_key(column), bare_key(column)) for column in columns}
     found = [column for name in names for column in keys if name in keys[column]]
     return list(dict.fromkeys(found))
 
 
 def guess_column(columns: Sequence[str], role: str) -> str | None:
-    """Return the column whose name alone best suggests the role, or None. Such a guess is only for advice."""
+    """The column whose name alone best suggests the role, or None. Such a guess is only for advice."""
     return next(iter(columns_called(columns, usual_names(role))), None)
 
 

@@ -33,7 +33,7 @@ def find_column(
     flag: str | None = None,
     assume: bool = True,
 ) -> str | None:
-    """Return the name of the table's column that has the role, or None if none has.
+    """The name of the table's column that has the role, or None if none has.
 
     It is the one that the user `named`; or else the one called as the role is; or else one whose name and
     values leave no doubt, which the summary then reports. A column that may have the role gets a warning, or
@@ -74,12 +74,12 @@ def find_column(
 
 
 def sure_columns(table: Table, role: str, taken: Collection[str | None] = ()) -> list[str]:
-    """Return the columns whose names mean the role and whose values fit it, likeliest first."""
+    """The columns whose names mean the role and whose values fit it, likeliest first."""
     return _fitting(table, role, ROLES[role].sure, taken)
 
 
 def possible_columns(table: Table, role: str, taken: Collection[str | None] = ()) -> list[str]:
-    """Return the columns whose values fit the role, but whose names may mean something else."""
+    """The columns whose values fit the role, but whose names may mean something else."""
     return _fitting(table, role, ROLES[role].possible, taken)
 
 
@@ -101,7 +101,7 @@ def _fitting(table: Table, role: str, names: str, taken: Collection[str | None])
 
 
 def holds(column: pl.Series, values: Values) -> bool:
-    """Return whether most of the column's first values are of this kind. An empty column holds nothing.
+    """Whether most of the column's first values are of this kind. An empty column holds nothing.
 
     A few that are not do not change what the column is for, and are reported when it is read.
     """

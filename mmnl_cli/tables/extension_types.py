@@ -12,14 +12,14 @@ _UNREADABLE = "unreadable: "
 
 
 def unlabelled(column: pl.Series) -> pl.Series:
-    """Return a column of an extension type as what it stands for, and any other as it is."""
+    """A column of an extension type as what it stands for, and any other as it is."""
     if not isinstance(column.dtype, pl.BaseExtension):
         return column
     return decode(column.ext.storage(), column.dtype.ext_name(), column.dtype.ext_metadata() or "")
 
 
 def decode(storage: pl.Series, extension: str, metadata: str) -> pl.Series:
-    """Return UUIDs as text, periods as their start, and the values of other extensions as they are stored."""
+    """UUIDs as text, periods as their start, and the values of other extensions as they are stored."""
     if extension == "arrow.uuid":
         return uuid_text(storage)
     if extension == "pandas.period":
@@ -41,13 +41,13 @@ def unreadable(name: str, length: int, fault: str) -> pl.Series:
 
 
 def is_unreadable(column: pl.Series) -> bool:
-    """Return whether the column is a stand-in."""
+    """Whether the column is a stand-in."""
     fields = column.dtype.fields if isinstance(column.dtype, pl.Struct) else []
     return len(fields) == 1 and fields[0].name.startswith(_UNREADABLE)
 
 
 def unreadable_faults(frame: pl.DataFrame) -> dict[str, str]:
-    """Return the message of each stand-in, by the name of its column."""
+    """The message of each stand-in, by the name of its column."""
     stand_ins = filter(is_unreadable, frame)
     return {column.name: column.struct.fields[0].removeprefix(_UNREADABLE) for column in stand_ins}
 

@@ -23,12 +23,12 @@ _QUALTRICS_ID = re.compile(r"""\{\s*["']ImportId["']""")
 
 
 def name_key(name: str) -> str:
-    """Return a column's name without case or spacing, which is how names are compared."""
+    """A column's name without case or spacing, which is how names are compared."""
     return _SPACING.sub("", name).casefold()
 
 
 def path_starts(path: str, names: Iterable[str]) -> list[tuple[str, str]]:
-    """Return each name with which a path such as a.b.c starts, and the rest of the path.
+    """Each name with which a path such as a.b.c starts, and the rest of the path.
 
     The longest come first, and among those the one that is spelled exactly.
     """
@@ -45,7 +45,7 @@ def path_starts(path: str, names: Iterable[str]) -> list[tuple[str, str]]:
 
 @functools.lru_cache(16)  # every row that may be the header asks for the same
 def expected_keys(*expect: str) -> frozenset[str]:
-    """Return the keys of the expected names, and of the columns that they may be fields of."""
+    """The keys of the expected names, and of the columns that they may be fields of."""
     paths = [name_key(name).split(".") for name in expect]
     return frozenset(".".join(steps[: length + 1]) for steps in paths for length in range(len(steps)))
 
@@ -56,7 +56,7 @@ def expected_names(row: Row, expect: Collection[str]) -> int:
 
 
 def find_header(rows: Sequence[Row], expect: Collection[str]) -> int | None:
-    """Return the index of the header, or None if all rows are blank.
+    """The index of the header, or None if all rows are blank.
 
     The header is the row with most of the expected names, or else the first that is as full as most rows.
     """
@@ -83,7 +83,7 @@ def find_header(rows: Sequence[Row], expect: Collection[str]) -> int | None:
 
 
 def repeats_names(row: Row, names: Sequence[str], table: str) -> bool:
-    """Return whether a table's first row is a header that says what --columns does.
+    """Whether a table's first row is a header that says what --columns does.
 
     Raises DataError if it is a header that says something else.
     """
@@ -108,7 +108,7 @@ def wrong_count(names: Sequence[str], width: int, table: str) -> DataError:
 
 
 def column_names(header: Row, width: int) -> list[str]:
-    """Return `width` distinct names for the header's columns.
+    """`width` distinct names for the header's columns.
 
     A repeated name gets a trailing space, so that asking for the name finds both columns and fails.
     """
@@ -123,7 +123,7 @@ def column_names(header: Row, width: int) -> list[str]:
 
 
 def literal(name: str) -> str:
-    """Return a name that Polars will not take for a pattern, as it would * and ^a$. It looks the same."""
+    """A name that Polars will not take for a pattern, as it would * and ^a$. It looks the same."""
     return name + _NO_PATTERN if _PATTERN.fullmatch(name) else name
 
 
@@ -134,7 +134,7 @@ def original(name: str) -> str:
 
 
 def unnamed(position: int) -> str:
-    """Return the name for a column that has none. Positions count from 0."""
+    """The name for a column that has none. Positions count from 0."""
     return f"(column {position + 1})"
 
 
@@ -164,7 +164,7 @@ def import_id_rows(rows: Sequence[Row]) -> int:
 
 
 def is_second_header(rows: Sequence[Row]) -> bool:
-    """Return whether the first row has no number, but labels in columns that are otherwise numbers.
+    """Whether the first row has no number, but labels in columns that are otherwise numbers.
 
     That is how a row of units or of questions differs from the data. One label is enough if it stands alone.
     """

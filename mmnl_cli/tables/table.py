@@ -90,11 +90,11 @@ class Table:
         return len(self.frame)
 
     def has(self, name: str) -> bool:
-        """Return whether there is such a column, or such a field inside one."""
+        """Whether there is such a column, or such a field inside one."""
         return name_key(name) in map(name_key, self.frame.columns) or self._field(name) is not None
 
     def nested_names(self) -> list[str]:
-        """Return a name such as a.b for each field inside the columns that were read."""
+        """A name such as a.b for each field inside the columns that were read."""
         usable = (column for column in self.frame if column.name not in self.faults)
         return [path for column in usable for path in field_paths(column)]
 
@@ -103,7 +103,7 @@ class Table:
     @overload
     def column(self, name: str, required: bool, *, flag: str = "") -> pl.Series | None: ...
     def column(self, name: str, required: bool = True, *, flag: str = "") -> pl.Series | None:
-        """Return the column as it was read, or None if it is absent and not required.
+        """The column as it was read, or None if it is absent and not required.
 
         `flag` is the option, if any, with which the user can name another column. Raises DataError if
         several columns have the name, or if only some of the files have it.
@@ -129,7 +129,7 @@ class Table:
         raise DataError(f"{self.name} has no column '{name}'. {self.list_columns()} {fix}")
 
     def _field(self, path: str) -> pl.Series | None:
-        """Return the field that the path names inside a column, or None."""
+        """The field that the path names inside a column, or None."""
         roots = [name for name, rest in path_starts(path, self.frame.columns) if rest]
         if not roots:
             return None
@@ -143,7 +143,7 @@ class Table:
         return None
 
     def list_columns(self) -> str:
-        """Return a sentence that lists the file's columns, and then the fields inside them."""
+        """A sentence that lists the file's columns, and then the fields inside them."""
         found = [*self.columns_found, *self.nested_names()]
         names = [name[:60] for name in found[:_MOST_COLUMNS_LISTED]]
         unlisted = len(found) - len(names)
@@ -162,7 +162,7 @@ class Table:
         )
 
     def with_frame(self, frame: pl.DataFrame) -> Self:
-        """Return the table with other cells in the same rows."""
+        """The table with other cells in the same rows."""
         return dataclasses.replace(self, frame=frame)
 
     def refuse(self, bad: pl.Series, cause: str, fix: str) -> None:
@@ -172,7 +172,7 @@ class Table:
             raise DataError(f"{self.place(first(bad))}: {cause}{others}. {fix}")
 
     def ids(self, name: str, *, among: pl.Series | None = None, allow_missing: bool = True) -> pl.Series:
-        """Return the column as text ids, with null for an empty cell. For `among`, see `as_ids`."""
+        """The column as text ids, with null for an empty cell. For `among`, see `as_ids`."""
         column = self.column(name)
         ids = self.as_ids(column, among=among, located=True)
         if not allow_missing:
@@ -204,7 +204,7 @@ class Table:
         return ids
 
     def numbers(self, name: str, allow_missing: bool = False) -> pl.Series:
-        """Return the column as finite floats, with null for an empty cell if that is allowed."""
+        """The column as finite floats, with null for an empty cell if that is allowed."""
         column = self.column(name)
         numbers = self.as_numbers(column)
         if numbers.has_nulls():
@@ -230,12 +230,12 @@ class Table:
         return numbers
 
     def flags(self, name: str) -> pl.Series:
-        """Return the column as booleans, from 1/0, true/false or yes/no, with null for an empty cell."""
+        """The column as booleans, from 1/0, true/false or yes/no, with null for an empty cell."""
         with self._reading(name):
             return parse_flags(self.column(name))
 
     def times(self, name: str, *, local: bool = False) -> pl.Series:
-        """Return the column as datetimes, or as floats if it holds plain numbers. An empty cell is null.
+        """The column as datetimes, or as floats if it holds plain numbers. An empty cell is null.
 
         Times with a zone are given in UTC. With `local` they keep their clock time instead, and numbers that
         can only be dates (20240131, Unix times, Excel's day numbers) become datetimes too.
@@ -251,7 +251,7 @@ class Table:
         return dates_from_numbers(times) if local and times.dtype.is_float() else times
 
     def lists(self, name: str, separator: str | None = None, *, members: pl.Series | None = None) -> Lists:
-        """Return the column's lists, however they are written.
+        """The column's lists, however they are written.
 
         `members` has one element of each row's list, where that is known, such as the choice from an
         assortment. It helps to tell the list's punctuation from that within an id.

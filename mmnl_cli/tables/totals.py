@@ -23,14 +23,14 @@ _MOST_LABEL_BYTES = 60
 
 
 def is_total(row: Row) -> bool:
-    """Return whether the row is the word Total, or the like, among numbers and empty cells."""
+    """Whether the row is the word Total, or the like, among numbers and empty cells."""
     words = _words(row)
     has_gap = not all(cell and cell.strip() for cell in row)
     return has_gap and len(words) == 1 and _LABEL.fullmatch(words.pop()) is not None
 
 
 def find_totals(cells: pl.DataFrame, *, continued: bool) -> list[int]:
-    """Return the rows of text cells that are totals or subtotals, or notes below the last total.
+    """The rows of text cells that are totals or subtotals, or notes below the last total.
 
     An item may be called Total too, so anything but a plain last line has to add up. `continued` says that
     the table began before these rows, so that their sums fall short.

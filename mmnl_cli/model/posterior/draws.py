@@ -59,14 +59,14 @@ class Posterior:
             self._means.bonuses.resize(len(self._means.types), len(self._item_keys))
 
     def find_items(self, ids: pl.Series) -> Integers:
-        """Return the row that each has in a draw."""
+        """The row that each has in a draw."""
         rows = self._model.items.find(ids)
         own_row = ids.is_in(self._unseen_items.implode()).to_numpy()
         rows[own_row] += 1 + positions(ids.filter(own_row), self._unseen_items)
         return rows
 
     def draw(self, number: int, types: Integers | None = None, keys: Integers | None = None) -> Vectors:
-        """Return one world that the log allows. All types share its errors of items and coefficients.
+        """One world that the log allows. All types share its errors of items and coefficients.
 
         Args:
             number: Which draw.
@@ -146,7 +146,7 @@ class Posterior:
         return errors
 
     def _log_attraction(self, types: Floats, items: Floats, features: Floats) -> Floats:
-        """Return each type's log Σ exp(utility) over the best sellers, as often as the log offered each."""
+        """Each type's log Σ exp(utility) over the best sellers, as often as the log offered each."""
         rows = self._best_sellers
         utilities = (items[rows] + self._variances.usual[rows] @ features) @ types.T
         peak = utilities.max(axis=0)  # taken off before exp, so that nothing overflows
@@ -175,7 +175,7 @@ class Posterior:
 
 
 def draws_for(level: float) -> int:
-    """Return how many draws an interval takes. Raises UsageError if that is no level for `--interval`."""
+    """How many draws an interval takes. Raises UsageError if that is no level for `--interval`."""
     if not 0 < level <= _WIDEST_INTERVAL:
         raise UsageError(
             f"--interval is {level:g}, and must be above 0 and at most {_WIDEST_INTERVAL}. For 90%, give 0.9."
@@ -184,7 +184,7 @@ def draws_for(level: float) -> int:
 
 
 def interval_of(values: Floats, level: float) -> tuple[Floats, Floats]:
-    """Return the ends of the central interval of (draws, ...) values.
+    """The ends of the central interval of (draws, ...) values.
 
     With Weibull's plotting positions, a further draw falls between them with just that probability.
     """

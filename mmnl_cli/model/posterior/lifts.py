@@ -12,7 +12,7 @@ from mmnl_cli.model.posterior.variances import Variances, mean_over_types
 
 
 def lifts(model: Model, variances: Variances) -> Floats:
-    """Return the (items + 1,) gains as utilities. An unseen item has the mean of the others'."""
+    """The (items + 1,) gains as utilities. An unseen item has the mean of the others'."""
     chosen = np.nan_to_num(model.items.detail("chosen"))
     offered = np.nan_to_num(model.items.detail("offered"))
     overall = (chosen.sum() + 0.5) / (offered.sum() + 1)

@@ -15,12 +15,12 @@ _QUANTILES = 4096
 
 
 def keys_of(ids: pl.Series) -> Integers:
-    """Return a number for each id that is the same in every version and on every machine."""
+    """A number for each id that is the same in every version and on every machine."""
     return np.array([zlib.crc32(one.encode()) for one in ids], np.int64)
 
 
 def standard_normals(keys: Integers, stream: int, width: int) -> Floats:
-    """Return (keys, width) standard normals. Those of different keys or streams are independent."""
+    """(keys, width) standard normals. Those of different keys or streams are independent."""
     normals = np.empty((len(keys), width))
     _look_up(_quantiles(), keys, np.uint64(stream % 2**64), normals)
     return normals

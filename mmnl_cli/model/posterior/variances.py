@@ -50,7 +50,7 @@ class Variances:
         )
 
     def of_item_utilities(self, model: Model) -> Floats:
-        """Return the (items + 1,) variance for the average type, apart from that of its own factors."""
+        """The (items + 1,) variance for the average type, apart from that of its own factors."""
         moments = mean_over_types(model, np.square(model.types.factors) + self.type_factors[:-1])
         return self.item_intercepts + self.item_factors @ moments + self.unseen
 
@@ -83,13 +83,13 @@ def require_posterior(model: Model, flag: str) -> None:
 
 
 def _factor_variances(rows: Rows) -> Floats:
-    """Return the (rows, rank) variances that are stored, or NaN."""
+    """The (rows, rank) variances that are stored, or NaN."""
     stored = rows.details.get("variance", np.zeros(0))
     return stored if stored.shape == rows.factors.shape else np.full(rows.factors.shape, np.nan)
 
 
 def _spread(means: Floats, variances: Floats, logged: Flags) -> Floats:
-    """Return the (rank,) variance over the logged rows of their true factors: the law of total variance."""
+    """The (rank,) variance over the logged rows of their true factors: the law of total variance."""
     rows = logged if logged.any() else ~logged
     return np.asarray(means[rows].var(axis=0) + np.nan_to_num(variances[rows]).mean(axis=0))
 

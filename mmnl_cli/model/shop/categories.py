@@ -29,7 +29,7 @@ class Members:
         return cls(categories[order], types[order], factors[order])
 
     def factors_of(self, categories: Integers, types: Integers) -> Floats:
-        """Return the (pairs, category rank) factors of each type in the category that goes with it."""
+        """The (pairs, category rank) factors of each type in the category that goes with it."""
         factors = np.zeros((len(types), self.factors.shape[1]))
         if len(self.types):
             sought = pair_keys(categories, types)
@@ -39,7 +39,7 @@ class Members:
         return factors
 
     def within(self, category: int) -> slice:
-        """Return where the members of one category are."""
+        """Where the members of one category are."""
         return slice(*np.searchsorted(self.categories, [category, category + 1]))
 
     @cached_property
@@ -92,7 +92,7 @@ class Categories:
 
     @classmethod
     def single(cls, items: int, features: int) -> Self:
-        """Return what a model without categories amounts to: one, with an empty id and nothing of its own."""
+        """What a model without categories amounts to: one, with an empty id and nothing of its own."""
         nobody = np.zeros(0, np.int64)
         return cls(
             ids=pl.Series([""]),
@@ -112,11 +112,11 @@ class Categories:
         return int(self.item_factors.shape[1])
 
     def find(self, ids: pl.Series) -> Integers:
-        """Return the place of each id, or `len(self)` for one that the model has not seen."""
+        """The place of each id, or `len(self)` for one that the model has not seen."""
         return positions(ids, self.ids)
 
     def detail(self, name: Detail) -> Floats:
-        """Return a (categories,) column, which is NaN throughout if the model lacks it."""
+        """A (categories,) column, which is NaN throughout if the model lacks it."""
         return self.details.get(name, np.full(len(self), np.nan))
 
     def means(self, rows: Floats, weights: Flags | Floats) -> Floats:

@@ -26,7 +26,7 @@ class _Nonsense(Exception):
 def read_shop(
     contents: Contents, types: Rows, items: Rows, name: str
 ) -> tuple[Categories | None, PurchaseHistory | None]:
-    """Return whichever of the two a format 2 file has. Raises DataError, calling it `name`, for nonsense."""
+    """A format 2 file's categories and history. Raises DataError, calling it `name`, for nonsense."""
     try:
         return _read(contents, types, items, name)
     except _Nonsense as error:
@@ -153,7 +153,7 @@ def _places(ids: pl.Series, among: pl.Series, owner: str) -> Integers:
 
 
 def _order(first: Integers, second: Integers, owner: str) -> Integers:
-    """Return the order that sorts these pairs of codes, which must be distinct."""
+    """The order that sorts these pairs of codes, which must be distinct."""
     keys = pair_keys(first, second)
     order = np.argsort(keys, kind="stable")
     if (np.diff(keys[order]) == 0).any():

@@ -41,7 +41,7 @@ def added_to(
     categories: Categories | None,
     history: PurchaseHistory | None,
 ) -> Contents:
-    """Return the contents of a format 1 file with the rows and the columns of format 2."""
+    """The contents of a format 1 file with the rows and the columns of format 2."""
     record = {"categories": categories is not None, "history": history is not None}
     table = contents.table
     if history is not None:

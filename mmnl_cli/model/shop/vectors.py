@@ -63,7 +63,7 @@ class ShopVectors:
         self._typical_offers = self._means(items + latest_or_average(model) @ of_columns, sold)
 
     def categories_of(self, offsets: Integers, items: Integers) -> Integers:
-        """Return the category that most of each assortment's items are in, of those that are in one."""
+        """The category that most of each assortment's items are in, of those that are in one."""
         unknown = len(self.categories)
         of_offers: Integers = np.append(self.categories.of_items, unknown)[items]
         return commonest_categories(of_offers, offsets, unknown)
@@ -105,7 +105,7 @@ class ShopVectors:
         return runs
 
     def utilities(self, runs: Runs, *, pooled: bool = False) -> Floats:
-        """Return the (offers,) utilities. With `pooled`, each type has its history but everybody's tastes."""
+        """The (offers,) utilities. With `pooled`, each type has its history but everybody's tastes."""
         types = np.full_like(runs.types, len(self._model.types)) if pooled else runs.types
         members = self._members(types, runs.categories)
         vectors = Vectors(members, self.items, self._features, trend=self._trend)
@@ -114,7 +114,7 @@ class ShopVectors:
         return utilities + of_runs.repeat(np.diff(runs.offsets))
 
     def log_attraction(self, types: Integers, categories: Integers) -> Floats:
-        """Return the log harmonic attraction of a category's logged assortments, for the type beside it.
+        """The log harmonic attraction of a category's logged assortments, for the type beside it.
 
         The model records it for all types together. One that likes the category's typical offer more than
         the average type does has that much more, so that its utilities' level, which is arbitrary, cancels.

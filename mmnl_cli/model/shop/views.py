@@ -43,7 +43,7 @@ class PlainViews:
         self._items = _Grouped.of(self._of_items)
 
     def of_category(self, category: int) -> Model:
-        """Return a model of that category's items alone, with the same utilities and no further terms."""
+        """A model of that category's items alone, with the same utilities and no further terms."""
         model = self._model
         item_rows = self._items[category]
         view = replace(
@@ -187,5 +187,5 @@ def _with_values(items: Rows, features: Rows, values: Floats) -> Rows:
 
 
 def _coefficients(features: Rows, type_factors: Floats) -> Floats:
-    """Return the (features, types) coefficients."""
+    """The (features, types) coefficients."""
     return features.intercepts[:, None] + features.factors @ type_factors.T

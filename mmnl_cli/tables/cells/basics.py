@@ -16,12 +16,12 @@ class BadCell(Exception):
 
 
 def first(marks: pl.Series) -> int:
-    """Return the index of the first true value. There must be one."""
+    """The index of the first true value. There must be one."""
     return int(marks.arg_true()[0])
 
 
 def trimmed(values: pl.Series) -> pl.Series:
-    """Return the values as text with no space around it, and null where nothing is left.
+    """The values as text with no space around it, and null where nothing is left.
 
     Raises BadCell for lists, records and whatever else has no form as text.
     """
@@ -39,7 +39,7 @@ def trimmed(values: pl.Series) -> pl.Series:
 
 
 def distinct_spellings(text: pl.Series) -> pl.Series:
-    """Return each value once, in order. Cells repeat, so parsing these takes far less than parsing all."""
+    """Each value once, in order. Cells repeat, so parsing these takes far less than parsing all."""
     return text.drop_nulls().unique(maintain_order=True)
 
 

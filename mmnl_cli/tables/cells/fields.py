@@ -17,7 +17,7 @@ _SAMPLE_ROWS = 2000
 
 
 def find_field(columns: Iterable[pl.Series], path: str) -> pl.Series | None:
-    """Return what a path such as a.b.c names among the columns, or None. Case and spacing do not matter.
+    """What a path such as a.b.c names among the columns, or None. Case and spacing do not matter.
 
     A field of a list of records is a list. Raises BadCell for text that only starts like JSON.
     """
@@ -47,7 +47,7 @@ def field_paths(column: pl.Series) -> Iterator[str]:
 
 
 def as_records(values: pl.Series) -> pl.Series:
-    """Return JSON text as records or lists of them, arrays and maps as lists, and anything else as it is."""
+    """JSON text as records or lists of them, arrays and maps as lists, and anything else as it is."""
     if isinstance(values.dtype, pl.Array):
         return values.arr.to_list()
     if isinstance(values.dtype, pl.Map):
@@ -106,7 +106,7 @@ def _is_keyed(values: pl.Series) -> bool:
 
 
 def _under_key(lists: Lists, path: str) -> pl.Series | None:
-    """Return each row's value for the key that the path starts with."""
+    """Each row's value for the key that the path starts with."""
     keys, values = lists.values.struct.unnest()
     keys = keys.cast(pl.String)
     for key, rest in path_starts(path, distinct_spellings(keys)):
@@ -132,7 +132,7 @@ def _filled_slot(values: pl.Series) -> pl.Series:
 
 
 def _regrouped(elements: pl.Series, lists: Lists) -> pl.Series:
-    """Return lists of the same lengths as `lists`, which hold these elements."""
+    """Lists of the same lengths as `lists`, which hold these elements."""
     import pyarrow as pa  # slow to import
 
     return pl.Series(pa.LargeListArray.from_arrays(lists.offsets, elements.rechunk().to_arrow()))

@@ -23,7 +23,7 @@ _NOT_PLAIN = r"[^ -~]|  "  # anything but printable ASCII with single spaces
 
 
 def as_text(values: pl.Series) -> pl.Series:
-    """Return the values as text, with whole numbers written without a fraction, and NaN as null."""
+    """The values as text, with whole numbers written without a fraction, and NaN as null."""
     if values.dtype.is_float():
         return values.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
     if values.dtype.is_decimal():
@@ -32,7 +32,7 @@ def as_text(values: pl.Series) -> pl.Series:
 
 
 def clean_ids(values: pl.Series) -> pl.Series:
-    """Return the values as ids: text with no space around it, and null for an empty cell.
+    """The values as ids: text with no space around it, and null for an empty cell.
 
     Raises BadCell for an id that has lost digits, as a float or in a spreadsheet, or is a failed formula.
     """
@@ -90,14 +90,14 @@ def spelled_like(ids: pl.Series, known: pl.Series) -> pl.Series:
 
 
 def are_whole_numbers(ids: pl.Series) -> bool:
-    """Return whether every id is like 7 or 7.0. Pandas writes the latter in a column that has gaps."""
+    """Whether every id is like 7 or 7.0. Pandas writes the latter in a column that has gaps."""
     if not ids.head(10).str.contains(_WHOLE_NUMBER).all():  # spares a pass over a column of words
         return False
     return bool(ids.str.contains(_WHOLE_NUMBER).all())
 
 
 def folded(text: pl.Series) -> pl.Series:
-    """Return the text with one spelling for each character and for each kind of space."""
+    """The text with one spelling for each character and for each kind of space."""
     return text.str.normalize("NFKC").str.replace_all(_INVISIBLE, "").str.replace_all(r"\s+", " ")
 
 
@@ -138,13 +138,13 @@ def _warn_of_rounding(ids: pl.Series, kind: str, name: str) -> None:
 
 
 def natural_ranking(ids: pl.Series) -> Integers:
-    """Return the indices that put the ids in natural order: whole numbers by size, then the rest as text."""
+    """The indices that put the ids in natural order: whole numbers by size, then the rest as text."""
     numbers = pl.col("id").cast(pl.Int64, strict=False)
     ranking = ids.to_frame("id").select(pl.arg_sort_by(numbers, "id", nulls_last=True))
     return ranking.to_series().to_numpy().astype(np.int64)
 
 
 def natural_order(ids: pl.Series) -> pl.Series:
-    """Return the distinct ids in natural order: whole numbers by size, then the rest as text."""
+    """The distinct ids in natural order: whole numbers by size, then the rest as text."""
     distinct = ids.drop_nulls().unique().alias("id")
     return distinct.gather(natural_ranking(distinct))

@@ -59,7 +59,7 @@ class Lists:
 def split_lists(
     column: pl.Series, separator: str | None, members: pl.Series | None
 ) -> tuple[Lists, str | None]:
-    """Return a column's lists, and their separator if it was given or is now known.
+    """A column's lists, and their separator if it was given or is now known.
 
     `members` has one element of each row's list, where that is known. Raises BadCell if the separator is in
     doubt, or a list was printed only in part.
@@ -153,7 +153,7 @@ def _unwrap(text: pl.Series) -> pl.Series:
 
 
 def _token_values(tokens: pl.Series) -> pl.Series:
-    """Return what each printed element stands for: its text without quotes and escapes, or a gap."""
+    """What each printed element stands for: its text without quotes and escapes, or a gap."""
     is_quoted = tokens.str.contains(rf"(?s)^{_QUOTED}$")
     bare = tokens.str.replace(_NUMPY_WHOLE_FLOAT, "${1}.0").set(tokens.is_in(_GAPS), None)
     values = tokens.str.slice(1).str.head(-1).zip_with(is_quoted, bare)

@@ -42,7 +42,7 @@ _SPACED_THOUSANDS = r"[\s'’](\d{3})\b"  # 1 234 or 1'234
 
 
 def parse_numbers(values: pl.Series, mark: str | None, *, in_doubt: bool) -> tuple[pl.Series, str | None]:
-    """Return the values as floats, and the decimal mark if it was given or is now known.
+    """The values as floats, and the decimal mark if it was given or is now known.
 
     Whatever is not a finite number becomes null. Raises BadCell if the values use both marks, or if none
     shows which is the decimal one and there is a value such as 1,299 (or 1.299, if `in_doubt`).
@@ -73,7 +73,7 @@ def is_missing(values: pl.Series) -> pl.Series:
 
 
 def parse_flags(values: pl.Series) -> pl.Series:
-    """Return the values as booleans, with null for a gap. Raises BadCell for one that is not yes or no."""
+    """The values as booleans, with null for a gap. Raises BadCell for one that is not yes or no."""
     if values.dtype == pl.Boolean:
         return values
     text = trimmed(values)
@@ -87,7 +87,7 @@ def parse_flags(values: pl.Series) -> pl.Series:
 
 
 def flags_or_null(text: pl.Series) -> pl.Series:
-    """Return trimmed text as booleans, with null for whatever is not yes or no."""
+    """Trimmed text as booleans, with null for whatever is not yes or no."""
     words = text.str.to_lowercase().str.replace(_ONE_OR_ZERO_AS_FLOAT, "$1")
     yes = words.is_in(["1", *_TRUE])
     no = words.is_in(["0", *_FALSE])
@@ -95,7 +95,7 @@ def flags_or_null(text: pl.Series) -> pl.Series:
 
 
 def finite(numbers: pl.Series) -> pl.Series:
-    """Return the floats, with null for NaN and infinity."""
+    """The floats, with null for NaN and infinity."""
     usable = numbers.is_finite()
     return numbers if usable.all() else numbers.set(~usable.fill_null(True), None)
 

@@ -42,7 +42,7 @@ _SECONDS_PER_DAY = 86_400
 
 
 def parse_times(values: pl.Series, order: str | None, *, local: bool) -> tuple[pl.Series, str | None]:
-    """Return the values as datetimes, and the order of day and month if it was given or is now known.
+    """The values as datetimes, and the order of day and month if it was given or is now known.
 
     Plain numbers come back as floats. Times with a zone are given in UTC, or with `local` keep their clock
     time. Raises BadCell for a value that is no date, or if no date shows which part is the day.
@@ -69,7 +69,7 @@ def parse_times(values: pl.Series, order: str | None, *, local: bool) -> tuple[p
 
 
 def looks_like_times(values: pl.Series) -> bool:
-    """Return whether the first values are dates or numbers, and not lists, or words such as "morning"."""
+    """Whether the first values are dates or numbers, and not lists, or words such as "morning"."""
     if values.dtype != pl.String:
         return values.dtype.is_numeric() or values.dtype in (pl.Date, pl.Datetime)
     sample = trimmed(values.drop_nulls().head(100))
@@ -77,7 +77,7 @@ def looks_like_times(values: pl.Series) -> bool:
 
 
 def dates_from_numbers(numbers: pl.Series) -> pl.Series:
-    """Return datetimes if all the numbers are of a size that only dates have, or else the numbers."""
+    """Datetimes if all the numbers are of a size that only dates have, or else the numbers."""
 
     def within(low: float, high: float) -> bool:
         return bool(numbers.is_between(low, high).all())

@@ -42,7 +42,7 @@ class _FlatTable:
         return int(struct.unpack_from(format, self.content, at)[0])
 
     def place(self, field: int) -> int | None:
-        """Return where the field's value is, or None if it is absent."""
+        """Where the field's value is, or None if it is absent."""
         # The directory (vtable) has its own size, the table's, and then each field's offset: 2 bytes each.
         directory = self.start - self.number("<i", self.start)
         entry = 4 + 2 * field
@@ -104,7 +104,7 @@ def messages(file: IO[bytes], *, stream: bool) -> Iterator[Message]:
 
 
 def largest_batch(file: IO[bytes], *, stream: bool) -> int:
-    """Return the most bytes that one record batch takes when it is unpacked."""
+    """The most bytes that one record batch takes when it is unpacked."""
     return max((_unpacked_size(file, message) for message in messages(file, stream=stream)), default=0)
 
 

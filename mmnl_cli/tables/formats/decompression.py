@@ -16,7 +16,7 @@ _WORKBOOK_MEMBERS = {"[Content_Types].xml", "content.xml"}  # of xlsx and of ods
 
 
 def open_compressed(file: IO[bytes], head: bytes, name: str) -> IO[bytes] | None:
-    """Return the stream inside a file that starts with `head`, or None if it is not compressed.
+    """The stream inside a file that starts with `head`, or None if it is not compressed.
 
     A workbook counts as not compressed. Raises DataError for an archive of several files, or with a password.
     """

@@ -148,7 +148,7 @@ def _read_batches(
 
 
 def _most_rows_in_batch(group: Any, values: int) -> int:
-    """Return how many of a row group's rows may be decoded at once, going by their average length."""
+    """How many of a row group's rows may be decoded at once, going by their average length."""
     group_values = max(chunk.num_values for chunk in _chunks(group))
     limit = _MOST_ROWS if group_values <= 4 * values else _MOST_ROWS_OF_LARGE_GROUP
     return max(min(limit, values * group.num_rows // max(group_values, 1)), 1)

@@ -45,7 +45,7 @@ _HEADER_WITH_CHECKSUM = re.compile(rb"(?:\x15[\x80-\xff]*[\x00-\x7f]){3}\x15")
 
 
 def suits_polars(file: IO[bytes]) -> bool:
-    """Return whether Polars wrote the file, it has no checksums, and it is small even when unpacked."""
+    """Whether Polars wrote the file, it has no checksums, and it is small even when unpacked."""
     size = file.seek(0, os.SEEK_END)
     file.seek(max(size - 8, 0))
     footer_bytes = int.from_bytes(file.read(4), "little")
@@ -77,7 +77,7 @@ def read_small_parquet(file: IO[bytes], wanted: Callable[[list[str]], list[str]]
 
 
 def has_checksum(file: IO[bytes], page_start: int) -> bool:
-    """Return whether the page that starts there has a checksum. The footer does not say."""
+    """Whether the page that starts there has a checksum. The footer does not say."""
     file.seek(page_start)
     return _HEADER_WITH_CHECKSUM.match(file.read(32)) is not None
 

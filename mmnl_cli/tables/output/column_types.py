@@ -23,7 +23,7 @@ def leaf_types(kind: pl.DataType) -> Iterator[pl.DataType]:
 
 
 def fit_for_text(frame: pl.DataFrame) -> pl.DataFrame:
-    """Return the frame with its bytes and durations spelled out, since CSV and JSON have neither."""
+    """The frame with its bytes and durations spelled out, since CSV and JSON have neither."""
     kinds = enumerate(frame.dtypes)
     return frame.with_columns(_spelled(pl.nth(index), kind) for index, kind in kinds if _needs_spelling(kind))
 

@@ -58,12 +58,12 @@ class StreamWriter(io.RawIOBase):
 
 
 def is_standard_output(path: str | os.PathLike[str]) -> bool:
-    """Return whether the path is one of the usual names of standard output."""
+    """Whether the path is one of the usual names of standard output."""
     return os.fspath(path) in _STANDARD_OUTPUT
 
 
 def is_stream(path: str | os.PathLike[str]) -> bool:
-    """Return whether the path names a pipe, a device, or a descriptor, even one that leads to a file."""
+    """Whether the path names a pipe, a device, or a descriptor, even one that leads to a file."""
     if _descriptor_name(path):
         return True
     try:
@@ -74,7 +74,7 @@ def is_stream(path: str | os.PathLike[str]) -> bool:
 
 
 def is_closed(path: str | os.PathLike[str]) -> bool:
-    """Return whether the path names one of this process's descriptors, and that is not open for writing."""
+    """Whether the path names one of this process's descriptors, and that is not open for writing."""
     descriptor = _own_descriptor(path)
     if descriptor is None or sys.platform == "win32":
         return False

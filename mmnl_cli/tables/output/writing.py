@@ -97,7 +97,7 @@ def saved_with(
 
 
 def format_of(path: str | os.PathLike[str]) -> str | None:
-    """Return the format that a file's suffix asks for, if any. Raises UsageError if mmnl only reads it."""
+    """The format that a file's suffix asks for, if any. Raises UsageError if mmnl only reads it."""
     suffix = PurePath(os.fspath(path).lower().removesuffix(".gz")).suffix
     if suffix in _READ_ONLY:
         raise UsageError(
@@ -107,7 +107,7 @@ def format_of(path: str | os.PathLike[str]) -> str | None:
 
 
 def flatten(frame: pl.DataFrame) -> pl.DataFrame:
-    """Return the frame with its lists, records, bytes and durations as text."""
+    """The frame with its lists, records, bytes and durations as text."""
     frame = fit_for_text(frame)
     return frame.with_columns(
         column.struct.json_encode() if column.dtype == pl.Struct else join_lists(column)

@@ -81,7 +81,7 @@ def expand(sources: Source | Iterable[Source]) -> list[File | pl.DataFrame]:
 
 
 def as_list(sources: Source | Iterable[Source]) -> list[Source]:
-    """Return one source, or several, as a list of paths and Polars DataFrames.
+    """One source, or several, as a list of paths and Polars DataFrames.
 
     Other frames are read here. A stream can be read only once, so pass on the result and not the argument.
     Raises UsageError for anything that is no table, and DataError for a frame that cannot be read.
@@ -93,7 +93,7 @@ def as_list(sources: Source | Iterable[Source]) -> list[Source]:
 
 
 def describe(sources: Source | Iterable[Source]) -> str:
-    """Return what a message should call the sources, without reading any."""
+    """What a message should call the sources, without reading any."""
     names = [
         str(File(os.fspath(source))) if isinstance(source, str | os.PathLike) else FRAME_NAME
         for source in _checked_list(sources)
@@ -104,14 +104,14 @@ def describe(sources: Source | Iterable[Source]) -> str:
 
 
 def read_bytes(path: str | os.PathLike[str]) -> tuple[bytes, str]:
-    """Return the whole content of one file, and its name for messages."""
+    """The whole content of one file, and its name for messages."""
     source = File(os.fspath(path))
     with source.open() as file:
         return file.read(), str(source)
 
 
 def reads_from(source: Source, target: Path) -> bool:
-    """Return whether reading the source reads the file `target`, or would once that exists."""
+    """Whether reading the source reads the file `target`, or would once that exists."""
     if not isinstance(source, str | os.PathLike):
         return False
     name = os.fspath(source)

@@ -39,19 +39,19 @@ def matches(pattern: str) -> list[Path]:
 
 
 def is_table(path: Path) -> bool:
-    """Return whether a file would be read, going by its path within a folder."""
+    """Whether a file would be read, going by its path within a folder."""
     is_document = path.stem.upper() in {"README", "LICENSE", "LICENCE"}
     is_hidden = any(map(_is_hidden, path.parts)) or is_marker(path)
     return path.suffix.lower() in TABLE_SUFFIXES and not is_document and not is_hidden
 
 
 def is_marker(path: Path) -> bool:
-    """Return whether the path is, or leads through, the bookkeeping of Spark, Hadoop or Excel."""
+    """Whether the path is, or leads through, the bookkeeping of Spark, Hadoop or Excel."""
     return any(map(_MARKER.fullmatch, path.parts))
 
 
 def is_part(path: Path) -> bool:
-    """Return whether a file is one of those that a job's workers wrote, of which some may well be empty."""
+    """Whether a file is one of those that a job's workers wrote, of which some may well be empty."""
     return bool(_PART.fullmatch(path.name)) or (path.parent / "_SUCCESS").exists()
 
 

@@ -21,7 +21,7 @@ Frame: TypeAlias = pl.DataFrame | pl.LazyFrame | ArrowStream
 
 
 def is_frame(value: object) -> TypeGuard[Frame]:
-    """Return whether the value is one for `to_polars`, without reading it."""
+    """Whether the value is one for `to_polars`, without reading it."""
     kind = type(value)
     is_series = hasattr(kind, "dtype")  # it offers a stream too, but is one column, perhaps of file names
     return isinstance(value, pl.LazyFrame) or (hasattr(kind, "__arrow_c_stream__") and not is_series)

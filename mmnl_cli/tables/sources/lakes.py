@@ -35,12 +35,12 @@ class LiveFile:
 
 
 def is_delta(folder: Path) -> bool:
-    """Return whether the folder is the top of a Delta table."""
+    """Whether the folder is the top of a Delta table."""
     return (folder / "_delta_log").is_dir()
 
 
 def table_around(folder: Path) -> Path | None:
-    """Return the Delta table within which the folder lies, or None.
+    """The Delta table within which the folder lies, or None.
 
     Raises DataError if it belongs to a table of another such format.
     """
@@ -89,7 +89,7 @@ def live_files(folder: Path) -> list[LiveFile]:
 
 
 def _reader_features(table: Any, folder: Path) -> set[str]:
-    """Return what the table asks of its readers. Raises DataError if that is too much."""
+    """What the table asks of its readers. Raises DataError if that is too much."""
     if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
         raise DataError(f"{folder} is a Delta table with column mapping, which is not supported. {_EXPORT}")
     features = set(table.protocol().reader_features or ())

@@ -57,7 +57,7 @@ def fill_merged(columns: Columns, merges: Sequence[Merge]) -> Columns:
 
 
 def header_rows(line: int, merges: Sequence[Merge]) -> range:
-    """Return the indices of the header's rows: that on `line`, and any with which it shares merged cells."""
+    """The indices of the header's rows: that on `line`, and any with which it shares merged cells."""
     spanning = [merge for merge in merges if merge.first.row <= line <= merge.last.row]
     top = min((merge.first.row for merge in spanning), default=line)
     bottom = max((merge.last.row for merge in spanning), default=line)

@@ -16,7 +16,7 @@ _FAR_COLUMNS = 50
 
 
 def without_strays(content: bytes, path: str) -> tuple[bytes, list[Cell]]:
-    """Return an xlsx file without the few cells that lie far from the rest of one sheet, and those cells."""
+    """An xlsx file without the few cells that lie far from the rest of one sheet, and those cells."""
     archive = zipfile.ZipFile(io.BytesIO(content))
     sheet = archive.read(path)
     cells = [Cell(letters.decode(), int(row)) for letters, row in FILLED_CELL.findall(sheet)]

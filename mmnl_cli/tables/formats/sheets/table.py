@@ -31,7 +31,7 @@ class SheetTable:
 
 
 def below_header(columns: Columns, survey: Survey, expect: Collection[str]) -> SheetTable | None:
-    """Return the table under the sheet's header, or None if all cells are blank."""
+    """The table under the sheet's header, or None if all cells are blank."""
     index = header.find_header(_first_rows(columns), expect)
     if index is None:
         return None
@@ -43,7 +43,7 @@ def below_header(columns: Columns, survey: Survey, expect: Collection[str]) -> S
 
 
 def with_names(columns: Columns, survey: Survey, names: Sequence[str], place: str) -> SheetTable:
-    """Return the table of a sheet whose columns --columns names. Empty columns within it count."""
+    """The table of a sheet whose columns --columns names. Empty columns within it count."""
     numbers = range(min(columns), max(columns) + 1)
     if len(numbers) != len(names):
         raise header.wrong_count(names, len(numbers), place)
@@ -57,7 +57,7 @@ def with_names(columns: Columns, survey: Survey, names: Sequence[str], place: st
 def checked_part(
     table: SheetTable, survey: Survey, place: str, expect: Collection[str], wanted: list[str]
 ) -> Part:
-    """Return the table's rows, without stray cells, and with a fault for each column that has an error cell.
+    """The table's rows, without stray cells, and with a fault for each column that has an error cell.
 
     Formulas that failed or were never calculated come in as empty or 0, which could pass for no purchase, or
     for no revenue. Raises DataError for the latter kind in an expected column, and warns of it in another.

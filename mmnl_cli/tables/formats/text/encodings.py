@@ -61,13 +61,13 @@ def utf8_blocks(read: Callable[[int], bytes], name: str, encoding: str | None, s
 
 
 def _line_ending(text: bytes) -> bytes:
-    """Return a line feed, or a carriage return if lines end in that alone, as on old Macs."""
+    """A line feed, or a carriage return if lines end in that alone, as on old Macs."""
     sample = text[: 1 << 16]
     return b"\r" if sample.count(b"\r") > 3 * sample.count(b"\n") else b"\n"
 
 
 def _known_encoding(head: bytes, encoding: str | None) -> str | None:
-    """Return the encoding if the first bytes or the flag tell it.
+    """The encoding if the first bytes or the flag tell it.
 
     A byte-order mark outranks the flag, which applies to all of a command's files.
     """
@@ -111,7 +111,7 @@ class _Recoder:
             ) from None
 
     def ensure_utf8(self, block: bytes) -> bytes:
-        """Return whole lines as UTF-8, recoding them from Windows-1252 if that is what they seem to be."""
+        """Whole lines as UTF-8, recoding them from Windows-1252 if that is what they seem to be."""
         if b"\0" in block:
             raise DataError(
                 f"{self.name} is damaged, or is not a table: it has a zero byte in line "

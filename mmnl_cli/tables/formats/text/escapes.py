@@ -23,7 +23,7 @@ class Escapes:
     in_use: bool = False
 
     def mask(self, block: bytes) -> bytes:
-        """Return a block of whole lines with its escapes masked."""
+        """A block of whole lines with its escapes masked."""
         if b"\\" not in block:
             return block
         if block.endswith(_END_OF_COPY):

@@ -22,7 +22,7 @@ _PIECE_BYTES = 4 << 20
 
 
 def is_json(head: bytes) -> bool:
-    """Return whether the text starts with an object, alone or in an array."""
+    """Whether the text starts with an object, alone or in an array."""
     return _START.match(head) is not None
 
 

@@ -49,7 +49,7 @@ class Layout:
 def find_layout(
     head: bytes, separator: str | None, names: Sequence[str] | None, expect: Collection[str], table: str
 ) -> Layout:
-    """Return the layout that fits best. `names` are those of the columns, if the file has no header.
+    """The layout that fits best. `names` are those of the columns, if the file has no header.
 
     Raises DataError if all rows are blank, or there are not as many names as columns.
     """
@@ -65,7 +65,7 @@ def find_layout(
 
 
 def _first_rows(head: bytes, separator: str) -> tuple[list[list[str]], list[int]]:
-    """Return the first rows, and the last line of each, since a quoted cell may span several."""
+    """The first rows, and the last line of each, since a quoted cell may span several."""
     line_end = head.find(b"\n", _SAMPLE_BYTES)
     sample = head if line_end == -1 else head[: line_end + 1]
     rows = []
@@ -114,7 +114,7 @@ def _layout(head: bytes, separator: str, expect: Collection[str]) -> Layout | No
 
 
 def _trimmed_header(rows: list[list[str]], separator: str) -> list[str]:
-    """Return the first row without the nameless columns at its end that hold no data."""
+    """The first row without the nameless columns at its end that hold no data."""
     header = rows[0]
     while not header[-1].strip() and not any(_has_cell(row, len(header) - 1) for row in rows):
         header = header[:-1]
