@@ -32,15 +32,14 @@ def read_table(
     options: TableOptions = _DETECT,
     *,
     expect: Collection[str] = _USUAL_NAMES,
-    only: bool = False,
 ) -> Table:
     """Read all the sources as one table, which has at least one row.
 
-    The names in `expect` help to tell the header from a title, and the right sheet from the others. With
-    `only`, other columns are dropped to save memory. Raises DataError if a source cannot be read.
+    The names in `expect` help to tell the header from a title, and the right sheet from the others.
+    Raises DataError if a source cannot be read.
     """
     sources = as_list(sources)
-    tables = list(_read(sources, ReadSettings(options, expect, only, values=None)))
+    tables = list(_read(sources, ReadSettings(options, expect, only=False, values=None)))
     return tables[0] if len(tables) == 1 else concatenate(tables, describe(sources))
 
 
@@ -55,7 +54,7 @@ def read_batches(
     """Read the sources as tables of bounded size: about `values` list elements, or some megabytes of text.
 
     A batch has rows of one file, and at least one. What it settles, such as a decimal mark, holds for the
-    rest of that file.
+    rest of that file. `expect` is as for `read_table`, and with `only`, other columns are dropped.
     """
     return _read(as_list(sources), ReadSettings(options, expect, only, values))
 

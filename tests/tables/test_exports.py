@@ -113,7 +113,8 @@ def test_names_that_look_like_patterns(tmp_path, name, form):
                 sheet.write_row("A2", frame.row(0))
         else:
             getattr(frame, f"write_{form}")(path)
-    assert read_table(paths, expect=[name, "item"], only=True).numbers(name).to_list() == [1, 2]
+    batches = read_batches(paths, expect=[name, "item"], only=True)
+    assert [table.numbers(name).item() for table in batches] == [1, 2]
     assert [table.ids(name).item() for table in read_batches(paths, expect=[name])] == ["1", "2"]
     for copy in (tmp_path / "copy.csv", tmp_path / "copy.jsonl", tmp_path / "copy.parquet"):
         save_frames([read_table(paths).frame], copy)

@@ -10,7 +10,7 @@ import xlsxwriter
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables.formats.sheets import survey as sheet_survey
 from mmnl_cli.tables.options import TableOptions
-from mmnl_cli.tables.reading import read_table
+from mmnl_cli.tables.reading import read_batches, read_table
 
 ROWS = [["item", "revenue", "note"], ["rye", 2, "a"], ["oat", 3, "b"]]
 
@@ -66,7 +66,7 @@ def test_a_formula_matters_only_where_it_is_read(path, caplog):
         sheet.write_formula("C1", "=TODAY()")
         sheet.write_formula("D3", "=B3")
         sheet.write_row("B5", ["Total", "=SUM(C3:C4)"])
-    assert len(read_table(path, only=True)) == 2
+    assert sum(map(len, read_batches(path, only=True))) == 2
     assert "calculated" not in caplog.text
     read_table(path)
     assert "cell D3: 'note' is a formula" in caplog.text
