@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 
 from mmnl_cli.commands.console.output import Output
+from mmnl_cli.commands.console.terminal import show_error
 from mmnl_cli.errors import UsageError
 
 FRAME = pl.DataFrame({"item": ["[red]x[/red]", "\x1b[2J", "long " * 40] * 30, "share": 1 / 3})
@@ -66,3 +67,21 @@ def test_a_wide_table_is_stacked_and_breaks_no_id(item, terminal, capfd):
     assert all(sum(f"{number:.4f}" in line for line in rows) == 1 for number in numbers.values())
     assert "2026-02-28" in rows[-1]
     assert max(map(len, lines)) <= 80
+
+
+def test_a_wide_dumb_terminal_breaks_no_number(terminal, monkeypatch, capfd):
+    monkeypatch.setenv("TERM", "dumb")
+    monkeypatch.setenv("COLUMNS", "120")
+    Output(None).write([pl.DataFrame({"item": "tea"} | dict.fromkeys("abcdefghijkl", -1 / 3))])
+    assert capfd.readouterr().out.splitlines()[-1].split() == ["tea", *["-0.3333"] * 12]
+
+
+@pytest.mark.parametrize(
+    ("term", "no_colour", "coloured"), [("xterm", "", True), ("xterm", "1", False), ("dumb", "", False)]
+)
+def test_errors_are_coloured_only_where_that_is_wanted(term, no_colour, coloured, monkeypatch, capsys):
+    monkeypatch.setenv("TERM", term)
+    monkeypatch.setenv("NO_COLOR", no_colour)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    show_error("No tea.")
+    assert (capsys.readouterr().err != "Error: No tea.\n") == coloured

@@ -116,7 +116,10 @@ def _cell(value: Any, shorten: bool = False) -> str:
 
 def _draw(parts: Iterable[RenderableType], file: BinaryIO, terminal: bool) -> None:
     text = io.StringIO()
-    console = Console(file=text, width=page_width(terminal), force_terminal=terminal, highlight=False)
+    # Unless it is given a height too, Rich takes a dumb terminal to be 80 wide, and folds the numbers.
+    console = Console(
+        file=text, width=page_width(terminal), height=1, force_terminal=terminal, highlight=False
+    )
     for part in parts:
         console.print(part)
     file.write(text.getvalue().encode())

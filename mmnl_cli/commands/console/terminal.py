@@ -5,6 +5,7 @@ with -v; details (DEBUG) show with -v on a terminal, or -vv.
 """
 
 import logging
+import os
 import re
 import shutil
 import sys
@@ -44,8 +45,13 @@ def _show(message: str, label: str = "", colour: str | None = None) -> None:
         wrap = textwrap.TextWrapper(width, break_long_words=False, break_on_hyphens=False)
         # An indented line is a table row or a command to paste, and stays whole.
         text = "\n".join(line if line.startswith(" ") else wrap.fill(line) for line in text.split("\n"))
-        text = text.replace(label, click.style(label, fg=colour, bold=True), 1) if label else text
+        if label and _wants_colour():
+            text = text.replace(label, click.style(label, fg=colour, bold=True), 1)
     print(text, file=sys.stderr)
+
+
+def _wants_colour() -> bool:
+    return not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
 
 
 class _Handler(logging.Handler):
