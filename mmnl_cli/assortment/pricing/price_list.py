@@ -96,8 +96,9 @@ class PriceList:
             at_limit=binding_limits.gather(items).is_not_null(),
             binding_limit=binding_limits.gather(items),
         )
-        # A model that calls its price `fare` looks for that name.
-        return table.with_columns(**{self.price_column: "price"}, **self.others)
+        if name_key(self.price_column) != "price":  # a model that calls its price `fare` looks for that name
+            table = table.with_columns(pl.col("price").alias(self.price_column))
+        return table.with_columns(**self.others)
 
 
 def _moved(amounts: pl.Expr, changes: pl.Series) -> pl.Expr:

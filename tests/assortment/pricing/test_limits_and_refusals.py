@@ -174,3 +174,18 @@ def test_the_table_pipes_on_with_the_same_meaning(mmnl, tmp_path):
     shop.table().write_csv(tmp_path / "before.csv")
     change = mmnl("whatif", "model.parquet", "--revenues", "before.csv", "--after", "-", input=done.stdout)
     assert pl.read_csv(io.BytesIO(change.stdout))["revenue_after"].sum() == pytest.approx(profit)
+
+
+def test_a_price_with_a_capital_is_written_once():
+    log = pl.DataFrame(
+        {
+            "type": "ann",
+            "choice": ["tea", None] * 2,
+            "assortment": "tea",
+            "Price": [[1.0], [1.0], [2.0], [2.0]],
+        }
+    ).with_columns(weight=pl.Series([80, 20, 30, 70]))
+    model = mmnl_cli.fit(log, features=["Price"], method="pooled")
+    table = mmnl_cli.reprice(model, revenues=pl.DataFrame({"item": "tea", "revenue": 0.5, "price": 1.0}))
+    assert [name for name in table.columns if name.lower() == "price"] == ["price"]
+    assert table["price"][0] > 1
