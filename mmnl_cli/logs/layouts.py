@@ -11,6 +11,8 @@ from mmnl_cli.tables.table import Table
 
 _MODEL_COLUMNS = {"kind", "id", "intercept", "factors"}
 _FLAT_PLAN_COLUMNS = {"position", "item", "probability"}
+_PERIODS = ("week", "weekno", "month", "period")
+_AVAILABILITY = re.compile(r"avail|(?<![a-z])avl?(?![a-z])", re.IGNORECASE)  # but not travel or flavour
 
 
 def require_log(table: Table, options: LogOptions, *, need_choice: bool = True) -> None:
@@ -60,6 +62,8 @@ def _not_a_log(table: Table, options: LogOptions) -> DataError:
         roles = ["choice", *(["type"] if _has(table, "type") and options.type_col == "type" else [])]
         flags = [*_flags(table, roles), flag, pattern]
         return advice("It has columns for each item, so make a log of it.", "wide", flags)
+    if flags := _sales_report_flags(table):
+        return advice("It looks like each period's sales, so make a log of their units.", "long", flags)
     if _has(table, "item") and _has(table, "time") and not _has(table, "chosen"):
         # Which columns hold units and money takes their values to tell, and `prepare` will read those.
         return advice("It looks like till lines, so make a log of them.", "transactions")
@@ -85,6 +89,24 @@ def _flags(table: Table, roles: Sequence[str]) -> list[str]:
     return flags
 
 
+def _sales_report_flags(table: Table) -> list[str]:
+    """Return the flags of `prepare long` for the units sold in each week or month; none for another table."""
+    columns = table.columns_found
+    period = guess_column(columns, "time")
+    item = guess_column(columns, "item")
+    units = guess_column(columns, "quantity")
+    if not (period and item and units and columns_called([period], _PERIODS)):
+        return []
+    if _has(table, "basket") or _has(table, "type"):
+        return []
+    flags = ["--case-col", period, "--item-col", item, "--chosen-col", units, "--time-col", period]
+    if store := guess_column(columns, "store"):
+        flags += ["--type-col", store]
+    if price := guess_column(columns, "price"):
+        flags += ["--feature", price]
+    return flags
+
+
 def _item_pattern(columns: Sequence[str]) -> str | None:
     """Return the pattern that most columns follow, but one for availability before any other."""
     counts: Counter[str] = Counter()
@@ -93,6 +115,8 @@ def _item_pattern(columns: Sequence[str]) -> str | None:
             before, joint, after = match.groups()
             counts[before + joint + "{item}"] += 1
             counts["{item}" + joint + after] += 1
+        elif match := re.fullmatch(r"(\D+)\d+", column):  # price1
+            counts[match[1] + "{item}"] += 1
 
     def preference(pattern: str) -> tuple[bool, int, bool]:
         return _suggests_availability(pattern), counts[pattern], "price" in pattern
@@ -102,4 +126,4 @@ def _item_pattern(columns: Sequence[str]) -> str | None:
 
 
 def _suggests_availability(pattern: str) -> bool:
-    return "av" in pattern.lower()
+    return _AVAILABILITY.search(pattern) is not None

@@ -66,7 +66,7 @@ ROLES: dict[str, Role] = {
     "chosen": Role(
         "anything", "chosen choice selected ischosen isselected clicked bought purchased", "response click"
     ),
-    "choice": Role("ids", "choice chosen selected chosenitem selecteditem", "response answer"),
+    "choice": Role("ids", "choice chosen selected chosenitem selecteditem", "response answer depvar"),
     "assortment": Role("anything", "assortment choiceset offerset offered", "offers items alternatives"),
     "weight": Role("numbers", "weight sampleweight surveyweight caseweight", "weights wgt wt"),
     "store": Role(

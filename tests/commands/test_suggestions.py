@@ -1,6 +1,7 @@
 """The commands that errors suggest are pasted, and must work."""
 
 import shlex
+from datetime import date, time, timedelta
 from pathlib import Path
 
 import polars as pl
@@ -57,3 +58,70 @@ def test_a_column_in_doubt_is_named(suggested):
     Path("till.csv").write_text("time,Description\n1,tea\n1,bun\n")
     assert main(suggested("prepare", "transactions", "till.csv", "-o", "log.parquet")) == 0
     assert pl.read_parquet("log.parquet")["choice"].to_list() == ["bun", "tea"]
+
+
+def sales_report(period):
+    """The units of three juices in each of two stores and twenty weeks."""
+    rows = [
+        (store, date(2026, 1, 5) + timedelta(weeks=week), juice, units + week, 2 + week % 3 / 10)
+        for store in ("north", "south")
+        for week in range(20)
+        for juice, units in [("apple", 200), ("orange", 50), ("plum", 5)]
+    ]
+    return pl.DataFrame(rows, schema=["Store", period, "Product", "Units", "Price"], orient="row")
+
+
+def assert_counts_the_units(log, report):
+    chosen = log.group_by("type", "choice").agg(pl.sum("weight"))
+    assert sorted(chosen.rows()) == sorted(report.group_by("Store", "Product").agg(pl.sum("Units")).rows())
+    assert "Price" in log
+
+
+def test_fit_sends_weekly_sales_to_a_log_of_their_units(suggested):
+    report = sales_report("Week")
+    report.write_csv("sales.csv")
+    assert main(suggested("fit", "sales.csv", "-o", "model.parquet")) == 0
+    assert_counts_the_units(pl.read_parquet("log.parquet"), report)
+
+
+@pytest.mark.parametrize("flags", [[], ["--type-col", "Store"]])
+def test_a_sales_report_is_not_passed_off_as_till_lines(flags, suggested, capfd):
+    report = sales_report("Date")
+    report.write_csv("sales.csv")
+    assert main([*suggested("fit", "sales.csv", "-o", "model.parquet"), *flags]) == 0
+    warning = capfd.readouterr().err
+    assert "--drop-own-sales" not in warning
+    assert main(shlex.split(warning.splitlines()[-1].replace("FILE", "sales.csv"))[1:]) == 0
+    assert_counts_the_units(pl.read_parquet("log.parquet"), report)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        pl.int_range(pl.len()).alias("Receipt"),
+        pl.lit(1).alias("Units"),
+        pl.col("Date").dt.month_start(),
+        pl.col("Date").dt.combine(time(9, 30)),
+    ],
+    ids=["receipts", "single units", "several sales a day", "times of day"],
+)
+def test_till_lines_are_not_taken_for_a_sales_report(change, suggested, capfd):
+    sales_report("Date").with_columns(change).write_csv("till.csv")
+    assert main(suggested("fit", "till.csv", "-o", "model.parquet")) == 0
+    assert "prepare long" not in capfd.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("table", "feature", "choices"),
+    [
+        ("choice,time1,price1,time2,price2\nchoice2,9,3,8,4\nchoice1,7,5,6,6\n", "price", ["2", "1"]),
+        ("depvar,cost.gas,cost.oil\noil,3,4\ngas,5,6\n", "cost", ["oil", "gas"]),
+        ("choice,travel_bus,travel_car\ncar,3,4\nbus,5,6\n", "travel", ["car", "bus"]),
+    ],
+)
+def test_from_fit_to_the_log_of_a_wide_table(table, feature, choices, suggested):
+    Path("wide.csv").write_text(table)
+    assert main(suggested("fit", "wide.csv", "-o", "model.parquet")) == 0
+    log = pl.read_parquet("log.parquet")
+    assert log["choice"].to_list() == choices
+    assert log[feature].to_list() == [[3, 4], [5, 6]]

@@ -22,7 +22,7 @@ from mmnl_cli.logs.prepare.surveys.reading import (
     read_types,
     read_weights,
 )
-from mmnl_cli.logs.prepare.surveys.wide_items import WideOptions, decode_choices, find_items
+from mmnl_cli.logs.prepare.surveys.wide_items import WideOptions, decode_choices, find_items, implied_codes
 from mmnl_cli.logs.review.overlap import repeated_rows
 from mmnl_cli.tables.cells.basics import first
 from mmnl_cli.tables.cells.ids import natural_order
@@ -99,7 +99,8 @@ def _read_offers(
     if options.no_purchase_id is not None and not no_purchase:
         warn_of_absent_id(options.no_purchase_id, table.name)
 
-    ticks = decode_choices(cells, options.codes, items, no_purchase)
+    codes = [*options.codes, *implied_codes(uncoded, options.choice_col, listed)]
+    ticks = decode_choices(cells, codes, items, no_purchase)
     ranks = {}
     if ranking:
         ranks = {item: _ranks(table, ranking, item) for item in listed}

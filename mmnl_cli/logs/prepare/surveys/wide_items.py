@@ -48,6 +48,13 @@ def find_items(options: WideOptions, found: list[ItemColumns], cells: Sequence[s
     return list(dict.fromkeys(items))
 
 
+def implied_codes(cells: Sequence[str], choice_col: str, items: Sequence[str]) -> list[tuple[str, str]]:
+    """Return (cell, item) for the cells that put the column's name before an item, as R's choice1 does."""
+    meanings = {name_key(choice_col + item): item for item in items}
+    others = [cell for cell in cells if cell not in items]
+    return [(cell, meanings[name_key(cell)]) for cell in others if name_key(cell) in meanings]
+
+
 def decode_choices(
     cells: Sequence[str], codes: Sequence[tuple[str, str]], items: Sequence[str], no_purchase: Sequence[str]
 ) -> dict[str, set[str]]:

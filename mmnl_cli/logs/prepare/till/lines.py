@@ -13,6 +13,7 @@ from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.reading.cells import ONE_STORE, Cells, read_cells, to_codes
 from mmnl_cli.logs.prepare.till.reading.selection import excluded_items, latest_categories, one_category_each
 from mmnl_cli.logs.prepare.till.reading.voids import TOTAL, basket_totals, closing_totals, reversed_rows
+from mmnl_cli.logs.prepare.till.sales_report import is_sales_report, warn_of_sales_report
 from mmnl_cli.logs.review.overlap import repeated_rows
 from mmnl_cli.progress import report_progress
 from mmnl_cli.tables.cells.ids import natural_order, warn_of_lookalikes
@@ -36,6 +37,7 @@ class Till:
     item_names: pl.Series | None
     priced: bool
     dated: bool  # as opposed to times that are plain numbers
+    is_report: bool  # of each period's sales, by its looks
     period: pl.Expr  # the number of a line's period
 
     @property
@@ -56,6 +58,9 @@ def read_till(sources: Source | Iterable[Source], options: TransactionOptions) -
     - `cost`, if costs were asked for: that of the whole line.
     """
     cells = read_cells(sources, options)
+    is_report = is_sales_report(cells)
+    if is_report:
+        warn_of_sales_report(cells)
     report_progress("Looking for voids and returns")
     table, ids = cells.table, cells.ids
     excluded = excluded_items(ids.items, options.exclude, table.name).gather(cells.lines["item"])
@@ -92,6 +97,7 @@ def read_till(sources: Source | Iterable[Source], options: TransactionOptions) -
         item_names=None if ids.item_names is None else ids.item_names.gather(old_codes),
         priced=(lines["amount"].is_not_null() & sold).any(),
         dated=dated,
+        is_report=is_report,
         period=_period(options, table, dated=dated).cast(pl.Int64),
     )
     return till, lines

@@ -179,6 +179,8 @@ def report_own_sales(stock: Stock, till: Till, options: TransactionOptions) -> N
     share = stock.own_sale_share
     if stock.own_sales is None or share is None or options.drop_own_sales:
         return
+    if till.is_report:  # where every sale is the only one, and to drop them would leave nothing
+        return
     finding = _OWN_SALES.format(share)
     is_high = share > _HIGH_OWN_SALE_SHARE
     if options.by_category and len(thin := _thin_categories(stock.own_sales, stock.item_categories)):

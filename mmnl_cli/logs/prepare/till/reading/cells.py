@@ -53,6 +53,7 @@ class Cells:
     lines: pl.DataFrame
     ids: Ids
     columns: TillColumns
+    money: MoneyColumns
 
 
 def read_cells(sources: Source | Iterable[Source], options: TransactionOptions) -> Cells:
@@ -86,7 +87,7 @@ def read_cells(sources: Source | Iterable[Source], options: TransactionOptions) 
     del table, types, stores
 
     ids = Ids(type_ids, store_ids, item_ids, category_ids, names)
-    return Cells(rows, _with_order_details(lines, statuses, files, columns), ids, columns)
+    return Cells(rows, _with_order_details(lines, statuses, files, columns), ids, columns, money)
 
 
 def _with_order_details(
