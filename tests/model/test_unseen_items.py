@@ -7,6 +7,10 @@ from scipy.special import softmax
 
 import mmnl_cli
 from mmnl_cli.errors import UsageError
+from mmnl_cli.fitting.conversion.from_model import from_model
+from mmnl_cli.fitting.fit import open_likelihood
+from mmnl_cli.fitting.settings import Settings
+from mmnl_cli.logs.options import LogOptions
 
 ITEMS = 42  # of which the last two are in no log
 SLOPE = -3.0
@@ -94,3 +98,13 @@ def test_its_price_cannot_be_both_its_quality_and_a_lever(fitted):
 def test_there_is_no_trend_where_price_says_nothing_of_quality():
     log, _, _ = shop(quality_per_log_price=0)
     assert "trend" not in mmnl_cli.fit(log, features=["log(price)"]).to_frame().columns
+
+
+def test_a_refit_of_the_types_values_it_as_predict_does():
+    log, usual, _ = shop(quality_per_log_price=2.5)
+    model = mmnl_cli.fit(log, features=["log(price)"])
+    prices = usual[[0, 41]].tolist()
+    visit = pl.DataFrame([{"type": "0", "choice": "41", "assortment": ["0", "41"], "price": prices}])
+    with open_likelihood([visit], LogOptions(), Settings(freeze_items=True), model) as likelihood:
+        loss = likelihood.gradient(from_model(likelihood.summary, model).matrix).loss
+    assert np.exp(-loss) == pytest.approx(chances(model, [0, 41], prices)[1], rel=1e-4)

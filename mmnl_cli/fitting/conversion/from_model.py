@@ -16,7 +16,7 @@ from mmnl_cli.model.rows import Rows
 def from_model(summary: LogSummary, model: Model, regressions: tuple[Regression, ...] = ()) -> Estimate:
     """An earlier model, lined up with a log by its ids, and with this fit's regressions by their terms.
 
-    New types, items and features start at 0, or at what their attributes predict.
+    New types, items and features start at 0, or at what their attributes or the model's trend predict.
     """
     rank = model.rank
     state = model.info.get("state", {})
@@ -30,6 +30,10 @@ def from_model(summary: LogSummary, model: Model, regressions: tuple[Regression,
     rows[summary.item_rows] = _lined_up(model.items.parameters + origin, model.items, summary.item_ids)
     known = model.items.knows(summary.item_ids)[:, None]
     rows[summary.item_rows] += known * ((summary.centres - summary.feature_means) @ features)
+    if model.has_trend and model.is_plain and not model.item_attributes:
+        unseen = ~known[:, 0]
+        intercepts = _along_trend(summary, model, feature_ids) + origin[rank]
+        rows[summary.item_rows][unseen, rank] = intercepts[unseen]
     rows[summary.feature_rows] = features * scales
     if summary.no_purchase and model.no_purchase:
         rows[summary.no_purchase_row] = origin - summary.feature_means @ features
@@ -63,6 +67,13 @@ def from_model(summary: LogSummary, model: Model, regressions: tuple[Regression,
         validated_on=validated_on(model),
         unseen_variance=model.info["statistics"].get("unseen_variance"),
     )
+
+
+def _along_trend(summary: LogSummary, model: Model, feature_ids: pl.Series) -> Floats:
+    """(items,) the intercept of the model's average item, at the usual values of each of the log's."""
+    slopes = np.append(model.features.detail("trend"), 0)[model.features.find(feature_ids)]
+    usual = summary.usual_values[: len(summary.item_ids)] * summary.feature_scales + summary.centres
+    return np.asarray(np.mean(model.items.intercepts - model.items.detail("trend")) + usual @ slopes)
 
 
 def _lined_up(values: Floats, rows: Rows, ids: pl.Series) -> Floats:
