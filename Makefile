@@ -32,13 +32,17 @@ docs: .venv/installed
 OF_THE_LIBRARY := kernel scale accuracy figures calibration attributes exploration pricing decisions
 OF_COMMANDS := release whole_shop recommend prepare events conjoint cluster compare
 
+bench: SHELL := bash -o pipefail
 bench: export OLD_MMNL := .venv-1.0.0/bin/mmnl
 bench: export BEMB_PYTHON := .venv-bemb/bin/python
 bench: .venv/installed-bench .venv-1.0.0/installed .venv-bemb/installed
 	$(BIN)/python -m compileall -q mmnl_cli
 	$(BIN)/mmnl compile -q
-	for script in $(OF_THE_LIBRARY); do OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$script.py || exit; done
-	for script in $(OF_COMMANDS); do $(BIN)/python benchmarks/$$script.py || exit; done
+	rm -rf .bench && mkdir .bench
+	for script in $(OF_THE_LIBRARY); do \
+		OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$script.py | tee .bench/$$script.md || exit; done
+	for script in $(OF_COMMANDS); do $(BIN)/python benchmarks/$$script.py | tee .bench/$$script.md || exit; done
+	$(BIN)/python benchmarks/to_docs.py .bench/*.md
 
 .venv-1.0.0/installed:
 	$(PYTHON) -m venv .venv-1.0.0

@@ -1,7 +1,5 @@
 """How close the default fit comes to the truth on simulated logs, and how it predicts real ones."""
 
-import json
-
 import numpy as np
 import polars as pl
 from harness import REAL_LOGS, real_data, sections, table
@@ -79,19 +77,16 @@ def threshold():
 
 def real():
     logs = real_data() / "logs"
-    references = json.loads((logs / "references.json").read_text())
 
     def row(name):
         train, test = logs / f"{name}.train.parquet", logs / f"{name}.test.parquet"
-        model, best = mmnl_cli.fit(train), min(references[name].values())
-        scores, paper = (
-            mmnl_cli.evaluate(model, test),
-            mmnl_cli.evaluate(mmnl_cli.fit(train, method="nuclear"), test),
-        )
-        losses = scores["log_loss_pooled"], paper["log_loss"], scores["log_loss"], best
-        return f"`{name}`", *(f"{x:.4f}" for x in losses), f"{scores['log_loss'] / best - 1:+.1%}", model.rank
+        model = mmnl_cli.fit(train)
+        scores = mmnl_cli.evaluate(model, test)
+        paper = mmnl_cli.evaluate(mmnl_cli.fit(train, method="nuclear"), test)
+        losses = scores["log_loss_pooled"], paper["log_loss"], scores["log_loss"]
+        return f"`{name}`", *(f"{x:.4f}" for x in losses), model.rank
 
-    header = "log", "`pooled`", "`nuclear`", "`auto`", "best reference", "`auto` against it", "rank"
+    header = "log", "`pooled`", "`nuclear`", "`auto`", "rank"
     table("Held-out log loss on real logs", header, map(row, REAL_LOGS))
 
 

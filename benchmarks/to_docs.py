@@ -1,0 +1,32 @@
+"""Put the tables that benchmarks have printed into the docs, each in place of the one with the same header.
+
+python benchmarks/to_docs.py OUTPUT...
+
+The sentences about a table are left as they are, so read them again.
+"""
+
+import re
+import sys
+from pathlib import Path
+
+from harness import ROOT
+
+TABLE = re.compile(r"^(\|.*\|)\n(?:\|.*\|\n)+", re.MULTILINE)
+
+
+def main(outputs: list[Path]) -> None:
+    pages = {page: page.read_text() for page in sorted((ROOT / "docs").glob("*.md"))}
+    for new in TABLE.finditer("".join(output.read_text() for output in outputs)):
+        header = new[1]
+        tables = ((page, old) for page, text in pages.items() for old in TABLE.finditer(text))
+        homes = [(page, old[0]) for page, old in tables if old[1] == header]
+        if len(homes) != 1:
+            print(f"The docs have {len(homes)} tables, and not one, under {header}")
+            continue
+        page, old = homes[0]
+        pages[page] = pages[page].replace(old, new[0])
+        page.write_text(pages[page])
+
+
+if __name__ == "__main__":
+    main([Path(name) for name in sys.argv[1:]])
