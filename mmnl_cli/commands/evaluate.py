@@ -12,8 +12,17 @@ from mmnl_cli.commands.options import FILE
 
 QUALITY_CHECK_FAILED = 3
 
+_NOTES = """
+Log loss is the mean of minus the log probability of the choice. `mmnl split` sets rows aside to test on.
 
-@click.command(cls=SectionedCommand)
+\b
+More examples:
+  mmnl evaluate new.parquet test.parquet --against old.parquet
+  mmnl evaluate model.parquet --truth truth.parquet
+"""
+
+
+@click.command(cls=SectionedCommand, epilog=_NOTES)
 @options.model_argument
 @click.argument("log", metavar="[LOG...]", nargs=-1, type=FILE)
 @click.option(
@@ -52,14 +61,12 @@ QUALITY_CHECK_FAILED = 3
 def evaluate(**flags: Any) -> int:
     """Score a model on held-out choices, or against a known truth.
 
-    Log loss is the mean of minus the log probability of the choice: lower is better. It stands beside that of
-    one model for all types (pooled) and of equal chances (uniform).
+    Look at the log loss: lower is better. It stands beside that of one model for all types (pooled) and of
+    equal chances (uniform).
 
     \b
-    Examples:
+    Example:
       mmnl evaluate model.parquet test.parquet
-      mmnl evaluate new.parquet test.parquet --against old.parquet
-      mmnl evaluate model.parquet --truth truth.parquet
     """
     if flags["against"]:
         flags["output"].discard_if_closed()

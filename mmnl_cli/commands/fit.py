@@ -25,14 +25,23 @@ def _size(_context: click.Context, _option: click.Parameter, text: str | None) -
     return float(float(size["number"]) * base**power)
 
 
-@click.command(cls=SectionedCommand)
+_NOTES = """
+\b
+More examples:
+  mmnl fit log.parquet --feature 'log(price)' --history --by-category \\
+    -o shop.parquet
+  mmnl fit logs/ --init yesterday.parquet -o today.parquet
+"""
+
+
+@click.command(cls=SectionedCommand, epilog=_NOTES)
 @click.argument("log", nargs=-1, required=True, type=click.Path(), metavar="LOG...")
 @click.option(
     "--feature",
     "features",
     multiple=True,
     metavar="COL",
-    help="A list column that runs parallel to the assortment, such as price or display; or "
+    help="Learn the effect of this column, which has a value for each item on offer: price, display or "
     "'log(price)'. Repeatable.",
 )
 @click.option("--init", type=click.Path(), metavar="MODEL", help="Start from this model or checkpoint.")
@@ -132,10 +141,12 @@ def _size(_context: click.Context, _option: click.Parameter, text: str | None) -
 def fit(**flags: Any) -> None:
     """Learn each type's utilities from a log.
 
+    It needs no tuning. If the file is not a log yet, such as till lines or a survey, you get the `prepare`
+    command that makes one.
+
     \b
-    Examples:
-      mmnl fit visits.csv -o model.parquet
-      mmnl fit logs/ --feature price --init yesterday.parquet -o today.parquet
+    Example:
+      mmnl fit visits.csv --feature price -o model.parquet
     """
     with terminal.progress("Reading"):
         mmnl_cli.fit(**flags)

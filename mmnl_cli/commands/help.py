@@ -1,4 +1,8 @@
-"""Help in sections: the few flags that matter first, and those for reading files last."""
+"""Help in sections: the few flags that matter first, and those for reading files last.
+
+A command's docstring, with one example, and its first section fit on a screen of 24 lines. Whatever else
+there is to say goes in its `epilog`.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +19,7 @@ _LAST = (OUTPUT, COLUMNS, READING)
 
 
 class SectionedCommand(click.Command):
-    """Lists its flags under the headings that `section` gave them."""
+    """Lists its flags under the headings that `section` gave them, and then its epilog as notes."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}
@@ -25,6 +29,11 @@ class SectionedCommand(click.Command):
         for title in sorted(sections, key=_place):
             with formatter.section(title):
                 formatter.write_dl(sections[title])
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        if self.epilog:
+            with formatter.section("Notes"):
+                formatter.write_text(self.epilog.strip("\n"))
 
 
 def section(title: str, *flags: Decorator) -> Decorator:

@@ -9,15 +9,23 @@ from mmnl_cli.commands import options
 from mmnl_cli.commands.help import SectionedCommand, section
 from mmnl_cli.commands.options import FILE
 
+_NOTES = """
+\b
+More examples:
+  mmnl inspect visits.csv
+  mmnl inspect model.parquet --plot model.png
+  mmnl inspect model.parquet --type alice
+"""
 
-@click.command(cls=SectionedCommand)
+
+@click.command(cls=SectionedCommand, epilog=_NOTES)
 @click.argument("subject", metavar="MODEL|LOG...", nargs=-1, required=True, type=FILE)
+@click.option(
+    "--type", "types", metavar="ID", multiple=True, help="List this type's favourite items. Repeatable."
+)
 @options.plot_option
 @section(
     "Tables from a model",
-    click.option(
-        "--type", "types", metavar="ID", multiple=True, help="List this type's favourite items. Repeatable."
-    ),
     click.option("--similar-items", metavar="ITEM", help="List the items that the same types like."),
     click.option("--similar-types", metavar="ID", help="List the types with the same tastes."),
     click.option("--utilities", is_flag=True, help="List every item's utility, for each --type or for all."),
@@ -62,9 +70,7 @@ def inspect(**flags: Any) -> None:
     """Show what is in a model or a log, and whether to trust it.
 
     \b
-    Examples:
-      mmnl inspect visits.csv
-      mmnl inspect model.parquet --plot model.png
-      mmnl inspect model.parquet --type alice
+    Example:
+      mmnl inspect model.parquet
     """
     mmnl_cli.inspect(**flags)

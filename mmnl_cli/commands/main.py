@@ -29,6 +29,11 @@ SUBCOMMANDS = (
     "compile",
 )
 
+_NOTES = """
+A log has a row for each observation: the customer's `type`, the `assortment` on offer (a|b|c) and the
+`choice` (empty for no purchase). A file name of - is standard input.
+"""
+
 
 class _Subcommands(click.Group):
     """Lists the subcommands in the order of their use, and imports only the one that runs."""
@@ -42,6 +47,11 @@ class _Subcommands(click.Group):
         command: click.Command = getattr(importlib.import_module(f"{__package__}.{cmd_name}"), cmd_name)
         return command
 
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Put the subcommands before --version and --help, so that they are on the first screen."""
+        self.format_commands(ctx, formatter)
+        click.Command.format_options(self, ctx, formatter)
+
     def invoke(self, ctx: click.Context) -> Any:
         """Outputs see to their own readers, so a broken pipe here is a failure. Click would hide it."""
         try:
@@ -50,18 +60,17 @@ class _Subcommands(click.Group):
             raise DataError(f"A connection broke before the work was done ({error}). Run it again.") from None
 
 
-@click.group(cls=_Subcommands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=_Subcommands, epilog=_NOTES, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="mmnl")
 def mmnl() -> None:
-    """Learn what each customer type prefers, and which assortment earns most from it.
-
-    A log has a row for each observation: the customer's `type`, the `assortment` on offer (a|b|c) and the
-    `choice` (empty for no purchase). A file name of - is standard input.
+    """Learn what each customer type prefers, and which assortment earns most.
 
     \b
     Example:
       mmnl fit visits.csv -o model.parquet
       mmnl recommend model.parquet --revenues revenues.csv --max-size 5
+
+    Start by giving `fit` your file. If it is not a log yet, you get the `prepare` command that makes one.
     """
 
 

@@ -22,7 +22,20 @@ def _caps(_context: click.Context, _option: click.Parameter, values: tuple[str, 
     return caps
 
 
-@click.command(cls=SectionedCommand)
+_NOTES = """
+Each type gets the exact optimum within all the rules given. With --max-size and no revenues, it is the
+assortment that makes a purchase likeliest. With a model by category, each type gets one in each category.
+
+\b
+More examples:
+  mmnl recommend model.parquet --revenues revenues.csv --cap snacks=2
+  mmnl recommend model.parquet --revenues revenues.csv --groups stores.csv
+  mmnl recommend shop.parquet --revenues revenues.csv --one-for-all \\
+    --total-size 500 --skip-doubtful --details
+"""
+
+
+@click.command(cls=SectionedCommand, epilog=_NOTES)
 @options.model_argument
 @click.option(
     "--revenues",
@@ -31,6 +44,7 @@ def _caps(_context: click.Context, _option: click.Parameter, values: tuple[str, 
     help="What is for sale: item, revenue, and optionally type, category and features such as price.",
 )
 @options.max_size_option
+@click.option("--one-for-all", is_flag=True, help="One assortment for all types, as on a shop's shelves.")
 @options.no_purchase_rate_option
 @section(
     "Rules",
@@ -69,7 +83,6 @@ def _caps(_context: click.Context, _option: click.Parameter, values: tuple[str, 
         type=FILE,
         help="One assortment for each group: type, group, optionally weight.",
     ),
-    click.option("--one-for-all", is_flag=True, help="One assortment for all types, as on a shop's shelves."),
     click.option(
         "--exact/--no-exact",
         default=None,
@@ -111,16 +124,9 @@ def _caps(_context: click.Context, _option: click.Parameter, values: tuple[str, 
 def recommend(types: tuple[str, ...], **flags: Any) -> None:
     """Find the assortment that earns most from each type.
 
-    The result is the exact optimum within all the rules given. With --max-size and no revenues, it is the
-    assortment that makes a purchase likeliest. With a model by category, each type gets one in each category.
-
     \b
-    Examples:
+    Example:
       mmnl recommend model.parquet --revenues revenues.csv --max-size 5
-      mmnl recommend model.parquet --revenues revenues.csv --cap snacks=2
-      mmnl recommend model.parquet --revenues revenues.csv --groups stores.csv
-      mmnl recommend shop.parquet --revenues revenues.csv --one-for-all \\
-        --total-size 500 --skip-doubtful --details
     """
     with terminal.progress("Recommending"):
         mmnl_cli.recommend(types=types or None, **flags)

@@ -9,8 +9,18 @@ from mmnl_cli.commands import options
 from mmnl_cli.commands.help import SectionedCommand, section
 from mmnl_cli.commands.options import FILE
 
+_NOTES = """
+All types pay one price. It stays within min_price and max_price, or else within what the log has seen for the
+item.
 
-@click.command(cls=SectionedCommand)
+\b
+To choose an assortment at the new prices:
+  mmnl reprice model.parquet --revenues revenues.csv |
+    mmnl recommend model.parquet --revenues - --max-size 5
+"""
+
+
+@click.command(cls=SectionedCommand, epilog=_NOTES)
 @options.model_argument
 @click.option(
     "--revenues",
@@ -44,13 +54,10 @@ from mmnl_cli.commands.options import FILE
 def reprice(types: tuple[str, ...], **flags: Any) -> None:
     """Find the prices that earn most.
 
-    All types pay one price. It stays within min_price and max_price, or else within what the log has seen for
-    the item. The result is a revenues table, for recommend or whatif --after.
+    The result is a revenues table, for recommend or whatif --after.
 
     \b
-    Examples:
+    Example:
       mmnl reprice model.parquet --revenues revenues.csv --max-change 0.1
-      mmnl reprice model.parquet --revenues revenues.csv |
-        mmnl recommend model.parquet --revenues - --max-size 5
     """
     mmnl_cli.reprice(types=types or None, **flags)

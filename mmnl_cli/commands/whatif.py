@@ -26,7 +26,19 @@ def _prices(_context: click.Context, _option: click.Parameter, values: tuple[str
     return prices
 
 
-@click.command(cls=SectionedCommand)
+_NOTES = """
+The table has each item's share and revenue for one visit, before and after. The row without an item is no
+purchase. Types count by their visits.
+
+\b
+More examples:
+  mmnl whatif model.parquet --revenues revenues.csv --price espresso=2.00
+  mmnl whatif model.parquet --revenues revenues.csv --plan old.csv \\
+    --after new.csv --interval 0.9
+"""
+
+
+@click.command(cls=SectionedCommand, epilog=_NOTES)
 @options.model_argument
 @click.option(
     "--revenues",
@@ -35,30 +47,33 @@ def _prices(_context: click.Context, _option: click.Parameter, values: tuple[str
     required=True,
     help="What is for sale: item, revenue, and optionally type and features such as price.",
 )
+@click.option("--drop", metavar="ITEM", multiple=True, help="Offer this item to nobody. Repeatable.")
+@click.option("--add", metavar="ITEM", multiple=True, help="Offer this item to everybody. Repeatable.")
 @click.option(
-    "--plan", metavar="FILE", type=FILE, help="What is on offer now.  [default: all that is for sale]"
+    "--price",
+    "prices",
+    metavar="ITEM=VALUE",
+    multiple=True,
+    callback=_prices,
+    help="A new price, which moves the revenue by as much. Repeatable.",
 )
-@click.option(
-    "--interval",
-    metavar="P",
-    type=options.FiniteFloat(0, 1, min_open=True, max_open=True),
-    help="Add an interval for the change in revenue, such as 0.9.",
-)
-@options.plot_option
 @options.no_purchase_rate_option
 @section(
-    "The change",
-    click.option("--drop", metavar="ITEM", multiple=True, help="Offer this item to nobody. Repeatable."),
-    click.option("--add", metavar="ITEM", multiple=True, help="Offer this item to everybody. Repeatable."),
+    "Whole plans",
     click.option(
-        "--price",
-        "prices",
-        metavar="ITEM=VALUE",
-        multiple=True,
-        callback=_prices,
-        help="A new price, which moves the revenue by as much. Repeatable.",
+        "--plan", metavar="FILE", type=FILE, help="What is on offer now.  [default: all that is for sale]"
     ),
     click.option("--after", metavar="FILE", type=FILE, help="A second revenues table, price list or plan."),
+)
+@section(
+    "More results",
+    click.option(
+        "--interval",
+        metavar="P",
+        type=options.FiniteFloat(0, 1, min_open=True, max_open=True),
+        help="Add an interval for the change in revenue, such as 0.9.",
+    ),
+    options.plot_option,
 )
 @section(
     "For whom",
@@ -79,14 +94,8 @@ def _prices(_context: click.Context, _option: click.Parameter, values: tuple[str
 def whatif(types: tuple[str, ...], **flags: Any) -> None:
     """Show where the demand goes if items or prices change.
 
-    The table has each item's share and revenue for one visit, before and after. The row without an item is no
-    purchase. Types count by their visits.
-
     \b
-    Examples:
+    Example:
       mmnl whatif model.parquet --revenues revenues.csv --drop brownie
-      mmnl whatif model.parquet --revenues revenues.csv --price espresso=2.00
-      mmnl whatif model.parquet --revenues revenues.csv --plan old.csv \\
-        --after new.csv --interval 0.9
     """
     mmnl_cli.whatif(types=types or None, **flags)

@@ -15,5 +15,10 @@ from mmnl_cli.commands.prepare.wide import wide
 def prepare() -> None:
     """Make a log of a long table, a wide table, till lines or a clickstream.
 
-    The log goes to -o or to a pipe, as Parquet unless a suffix or --format says otherwise.
+    If you are not sure which yours is, give it to `mmnl fit`, which prints the command to run. The log goes
+    to -o or to a pipe, as Parquet unless a suffix or --format says otherwise.
+
+    \b
+    Example:
+      mmnl prepare transactions till.csv --revenues revenues.csv -o log.parquet
     """

@@ -16,25 +16,37 @@ def _column_option(role: str, text: str) -> Decorator:
     return click.option(f"--{role}-col", metavar="COL", help=text)
 
 
-@click.command(cls=SectionedCommand, short_help="From views and clicks, or an impression log.")
+_NOTES = """
+The items that a type is shown at one moment are an assortment. A chosen event belongs to the type's latest
+assortment that showed the item. An assortment with no chosen event is no purchase. Rows that hold their own
+choice, in a column or as marks such as 'N1-0 N2-1', need no --shown or --chosen.
+
+As a column's name, a.b is a field inside a nested column.
+"""
+
+
+@click.command(cls=SectionedCommand, epilog=_NOTES, short_help="From views and clicks, or an impression log.")
 @click.option("--shown", metavar="EVENT", multiple=True, help="An event that shows items. Repeatable.")
 @click.option("--chosen", metavar="EVENT", multiple=True, help="An event that chooses one. Repeatable.")
 @click.option(
-    "--choices",
-    metavar="FILE",
-    type=options.FILE,
-    multiple=True,
-    help="A table of the chosen events; FILE... are then all shown. Repeatable.",
-)
-@click.option(
-    "--within",
-    metavar="TIME",
-    default="30m",
-    show_default=True,
-    help="How long after an item was shown a choice of it counts, such as 90s, 2h or 7d.",
-)
-@click.option(
     "--feature", "features", metavar="COL", multiple=True, help="Carry this value over. Repeatable."
+)
+@section(
+    "Matching choices to views",
+    click.option(
+        "--choices",
+        metavar="FILE",
+        type=options.FILE,
+        multiple=True,
+        help="A table of the chosen events; FILE... are then all shown. Repeatable.",
+    ),
+    click.option(
+        "--within",
+        metavar="TIME",
+        default="30m",
+        show_default=True,
+        help="How long after an item was shown a choice of it counts, such as 90s, 2h or 7d.",
+    ),
 )
 @section(
     COLUMNS,
@@ -58,11 +70,7 @@ def _column_option(role: str, text: str) -> Decorator:
 def events(**flags: Any) -> None:
     """Make a log of a clickstream, in which some events show items and others choose them.
 
-    The items that a type is shown at one moment are an assortment. A chosen event belongs to the type's
-    latest assortment that showed the item. An assortment with no chosen event is no purchase. Rows that hold
-    their own choice, in a column or as marks such as 'N1-0 N2-1', need no --shown or --chosen.
-
-    Columns are found by their usual names, and a.b names a field inside a nested column.
+    Columns are found by their usual names.
 
     \b
     Example:

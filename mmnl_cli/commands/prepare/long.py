@@ -10,20 +10,31 @@ from mmnl_cli.commands.help import COLUMNS, SectionedCommand, section
 from mmnl_cli.commands.options import column_option
 from mmnl_cli.commands.prepare.flags import export_options, time_option, type_option, weight_option
 
+_NOTES = """
+A case with several chosen rows gives an observation for each. A case with none is no purchase. Counts of
+buyers become weights, and a ranking becomes a run of choices among what is left.
+"""
 
-@click.command(cls=SectionedCommand, short_help="From a row for each offer.")
+
+@click.command(
+    cls=SectionedCommand, epilog=_NOTES, short_help="From a row for each offer, or from weekly sales."
+)
+@type_option
+@column_option("case", "What the rows of one observation share.")
+@column_option("item", "The item on offer.")
+@column_option("chosen", "Whether it was chosen (1/0, true/false, yes/no), or by how many.")
 @click.option(
     "--feature", "features", metavar="COL", multiple=True, help="Carry this number or level over. Repeatable."
 )
 @click.option("--no-purchase-id", metavar="ID", help='The item that stands for "none of these".')
 @section(
     COLUMNS,
-    column_option("case", "What the rows of one observation share."),
-    column_option("item", "The item on offer."),
-    column_option("chosen", "Whether it was chosen (1/0, true/false, yes/no), or by how many."),
-    click.option("--rank-col", metavar="COL", help="Or its rank: 1 is best, and 0 or empty is unranked."),
-    type_option,
-    column_option("available", "Whether it was really on offer.", required=False),
+    click.option(
+        "--rank-col",
+        metavar="COL",
+        help="Each offer's rank, in place of --chosen-col: 1 is best, and 0 or empty is unranked.",
+    ),
+    column_option("available", "Whether the item was really on offer.", required=False),
     weight_option,
     time_option,
     click.option(
@@ -35,9 +46,6 @@ from mmnl_cli.commands.prepare.flags import export_options, time_option, type_op
 @export_options
 def long(**flags: Any) -> None:
     """Make a log of a table with a row for each offer.
-
-    A case with several chosen rows gives an observation for each. A case with none is no purchase.
-    Counts of buyers become weights, and a ranking becomes a run of choices among what is left.
 
     \b
     Example:

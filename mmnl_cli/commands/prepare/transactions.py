@@ -10,20 +10,36 @@ from mmnl_cli.commands.help import COLUMNS, SectionedCommand, section
 from mmnl_cli.commands.options import column_option
 from mmnl_cli.commands.prepare.flags import export_options, type_option
 
+_NOTES = """
+Each item in a basket is one observation, however many units it has. Where lines have an amount or a price,
+the log gets a `price` for every offer: the item's average in that store and period. With --by-category, a
+slow seller stays on offer between its sales, at its regular price.
 
-@click.command(cls=SectionedCommand, short_help="From till lines.")
+An empty name, as in --store-col '', says that there is no such column.
+"""
+
+
+@click.command(cls=SectionedCommand, epilog=_NOTES, short_help="From till lines or orders.")
+@type_option
 @click.option(
     "--category", "categories", metavar="NAME", multiple=True, help="Keep this category. Repeatable."
 )
 @click.option("--by-category", is_flag=True, help="Make each category a choice of its own.")
-@click.option("--top", metavar="N", type=click.IntRange(min=1), help="Keep the N items sold most often.")
-@click.option(
-    "--exclude", metavar="ITEM", multiple=True, help="Leave out this item, such as a bag. Repeatable."
-)
 @click.option("--no-purchase", is_flag=True, help="Count a basket with none of the items as no purchase.")
 @click.option("--revenues", metavar="FILE", help="Also write current items' regular prices, for `recommend`.")
-@click.option(
-    "--guest", "guests", metavar="ID", multiple=True, help="A type that stands for no customer. Repeatable."
+@section(
+    "What to leave out",
+    click.option("--top", metavar="N", type=click.IntRange(min=1), help="Keep the N items sold most often."),
+    click.option(
+        "--exclude", metavar="ITEM", multiple=True, help="Leave out this item, such as a bag. Repeatable."
+    ),
+    click.option(
+        "--guest",
+        "guests",
+        metavar="ID",
+        multiple=True,
+        help="A type that stands for no customer. Repeatable.",
+    ),
 )
 @section(
     "The size of the log",
@@ -71,7 +87,6 @@ from mmnl_cli.commands.prepare.flags import export_options, type_option
 )
 @section(
     COLUMNS,
-    type_option,
     column_option("item", "The item sold."),
     click.option("--time-col", metavar="COL", help="When it was sold.  [default: time, or date]"),
     click.option("--clock-col", metavar="COL", help="The time of day, if --time-col has only dates."),
@@ -93,14 +108,9 @@ from mmnl_cli.commands.prepare.flags import export_options, type_option
 )
 @export_options
 def transactions(**flags: Any) -> None:
-    """Make a log of till lines, which record what sold but not what was on offer.
+    """Make a log of till lines, which show what sold but not what was on offer.
 
-    Each item in a basket is one observation. Where lines have an amount or a price, the log gets a `price`
-    for every offer: the item's average in that store and period. With --by-category, a slow seller stays on
-    offer between its sales, at its regular price.
-
-    Columns are found by their usual names, such as SKU, Qty or Customer ID. An empty name, as in
-    --store-col '', says that there is no such column.
+    Columns are found by their usual names, such as SKU, Qty or Customer ID.
 
     \b
     Example:

@@ -10,10 +10,21 @@ from mmnl_cli.commands.help import COLUMNS, SectionedCommand, section
 from mmnl_cli.commands.options import FiniteFloat, as_pairs, column_option
 from mmnl_cli.commands.prepare.flags import export_options, time_option, type_option, weight_option
 
+_NOTES = """
+\b
+With coded choices, and items that were not always on offer:
+  mmnl prepare wide trips.csv --available-col '{item}_ok' \\
+    --code 1=bus --code 2=car -o log.parquet
+"""
+
 
 @click.command(
-    cls=SectionedCommand, short_help="From a row for each observation, with columns for each item."
+    cls=SectionedCommand,
+    epilog=_NOTES,
+    short_help="From a row for each observation, with columns for each item.",
 )
+@type_option
+@column_option("choice", "The items chosen, or their codes; empty for no purchase.")
 @click.option(
     "--feature",
     "features",
@@ -21,23 +32,25 @@ from mmnl_cli.commands.prepare.flags import export_options, time_option, type_op
     multiple=True,
     help="Carry these columns over, such as 'price.{item}'. Repeatable.",
 )
-@click.option(
-    "--available-col",
-    "--available",
-    metavar="PATTERN",
-    help="Whether each item was on offer, such as '{item}_AV'.",
-)
-@click.option(
-    "--code",
-    "codes",
-    metavar="CODE=ITEM",
-    multiple=True,
-    callback=as_pairs,
-    help="What a coded choice means; CODE= is no purchase. Repeatable.",
-)
-@click.option("--no-purchase-id", metavar="ID", help='The item or choice that stands for "none of these".')
 @section(
     "Items",
+    click.option(
+        "--available-col",
+        "--available",
+        metavar="PATTERN",
+        help="Whether each item was on offer, such as '{item}_AV'.",
+    ),
+    click.option(
+        "--code",
+        "codes",
+        metavar="CODE=ITEM",
+        multiple=True,
+        callback=as_pairs,
+        help="What a coded choice means; CODE= is no purchase. Repeatable.",
+    ),
+    click.option(
+        "--no-purchase-id", metavar="ID", help='The item or choice that stands for "none of these".'
+    ),
     click.option(
         "--item-col", metavar="PATTERN", help="Columns that name the items, and are not carried over."
     ),
@@ -48,11 +61,9 @@ from mmnl_cli.commands.prepare.flags import export_options, time_option, type_op
 )
 @section(
     COLUMNS,
-    column_option("choice", "The items chosen, or their codes; empty for no purchase."),
     click.option(
-        "--rank-col", metavar="PATTERN", help="Or each item's rank, such as 'rank.{item}'; 1 is best."
+        "--rank-col", metavar="PATTERN", help="Ranks in place of a choice, such as 'rank.{item}'; 1 is best."
     ),
-    type_option,
     weight_option,
     time_option,
     click.option(
@@ -63,14 +74,15 @@ from mmnl_cli.commands.prepare.flags import export_options, time_option, type_op
 )
 @export_options
 def wide(**flags: Any) -> None:
-    """Make a log of a table with a row for each observation and columns for each item.
+    """Make a log of a table with columns for each item.
 
-    A pattern stands for a column for each item: 'price.{item}' finds price.bus and price.car.
+    A row is an observation. A pattern stands for a column for each item: 'price.{item}' finds price.bus and
+    price.car.
 
     \b
     Example:
-      mmnl prepare wide trips.csv --type-col person --feature 'price.{item}' \\
-        --available-col '{item}_ok' --code 1=bus --code 2=car -o log.parquet
+      mmnl prepare wide trips.csv --type-col person --choice-col mode \\
+        --feature 'price.{item}' -o log.parquet
     """
     with terminal.progress("Preparing"):
         mmnl_cli.prepare("wide", **flags)
