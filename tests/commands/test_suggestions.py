@@ -91,7 +91,8 @@ def test_a_sales_report_is_not_passed_off_as_till_lines(flags, suggested, capfd)
     assert main([*suggested("fit", "sales.csv", "-o", "model.parquet"), *flags]) == 0
     warning = capfd.readouterr().err
     assert "--drop-own-sales" not in warning
-    assert main(shlex.split(warning.splitlines()[-1].replace("FILE", "sales.csv"))[1:]) == 0
+    command = warning.splitlines()[-1].replace("FILE", "sales.csv").replace("LOG", "log.parquet")
+    assert main(shlex.split(command)[1:]) == 0
     assert_counts_the_units(pl.read_parquet("log.parquet"), report)
 
 
@@ -125,3 +126,12 @@ def test_from_fit_to_the_log_of_a_wide_table(table, feature, choices, suggested)
     log = pl.read_parquet("log.parquet")
     assert log["choice"].to_list() == choices
     assert log[feature].to_list() == [[3, 4], [5, 6]]
+
+
+def test_the_features_that_a_suggestion_leaves_out_are_named(suggested, capfd):
+    Path("wide.csv").write_text("choice,price1,price2,time1,time2,q1\n1,3,4,9,8,0\n2,5,6,7,6,1\n")
+    command = [*suggested("fit", "wide.csv", "-o", "model.parquet"), "-v"]
+    assert main(command) == 0
+    assert "Left out the columns 'time{item}'. " in capfd.readouterr().err
+    assert main([*command, "--feature", "time{item}"]) == 0
+    assert "Left out" not in capfd.readouterr().err

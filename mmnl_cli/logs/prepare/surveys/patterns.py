@@ -1,6 +1,7 @@
 """Patterns such as price.{item}, which stand for a wide table's column for each item."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mmnl_cli.errors import DataError, UsageError
@@ -46,6 +47,19 @@ def find_columns(table: Table, pattern: str, flag: str) -> ItemColumns:
         f"{table.name} has no column like '{pattern}'. {table.list_columns()} Give {flag} a pattern "
         "such as 'price.{item}' or '{item}_AV'."
     )
+
+
+def patterns_among(columns: Sequence[str], items: Sequence[str]) -> list[str]:
+    """Return the patterns that have one of these columns for each of two or more items."""
+    if len(items) < 2:
+        return []
+    present = set(columns)
+    candidates = [column.replace(items[0], _ITEM) for column in columns if items[0] in column]
+    return [
+        pattern
+        for pattern in candidates
+        if pattern != _ITEM and all(pattern.replace(_ITEM, item) in present for item in items)
+    ]
 
 
 def _matches(table: Table, pattern: str) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """A wide table, with a row for each observation and columns for each item, to a log."""
 
+import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ from mmnl_cli.logs.prepare.input_table import required_column, screen_rows
 from mmnl_cli.logs.prepare.surveys.features import read_feature
 from mmnl_cli.logs.prepare.surveys.no_purchase import find_no_purchase, warn_of_absent_id
 from mmnl_cli.logs.prepare.surveys.observations import OFFSET, LogShape, case_ranges, to_log
-from mmnl_cli.logs.prepare.surveys.patterns import ItemColumns, find_columns, parse_feature
+from mmnl_cli.logs.prepare.surveys.patterns import ItemColumns, find_columns, parse_feature, patterns_among
 from mmnl_cli.logs.prepare.surveys.rankings import read_ranks
 from mmnl_cli.logs.prepare.surveys.reading import (
     carried_column,
@@ -28,8 +29,11 @@ from mmnl_cli.tables.cells.basics import first
 from mmnl_cli.tables.cells.ids import natural_order
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.tables.table import Table
+from mmnl_cli.wording import listed
 
 __all__ = ["WideOptions", "prepare_wide"]
+
+logger = logging.getLogger(__name__)
 
 _ITEMS_SHOWN = 20  # in a message
 
@@ -83,27 +87,28 @@ def _read_offers(
 
     def has_no_features(item: str) -> bool:
         lacks_a_column = any(columns.column(item) is None for columns in patterns.values())
-        return item not in listed or (lacks_a_column and options.fill is None)
+        return item not in all_items or (lacks_a_column and options.fill is None)
 
     availability = columns_like(options.available_col, "--available-col")
     ranking = columns_like(options.rank_col, "--rank-col")
     found = [availability, columns_like(options.item_col, "--item-col"), ranking, *patterns.values()]
     cells = distinct_ids(choices).to_list()
-    listed = find_items(options, [columns for columns in found if columns], cells)
+    all_items = find_items(options, [columns for columns in found if columns], cells)
     uncoded = [cell for cell in cells if cell not in dict(options.codes)]
-    ids = pl.Series([*listed, *uncoded], dtype=pl.String).unique(maintain_order=True)
+    ids = pl.Series([*all_items, *uncoded], dtype=pl.String).unique(maintain_order=True)
     no_purchase = find_no_purchase(ids, options.no_purchase_id, has_no_features, table.name)
-    items = [item for item in listed if item not in no_purchase]
+    items = [item for item in all_items if item not in no_purchase]
     if not items:
         raise DataError(f"{table.name} has no item but no purchase. Check the patterns, or add --item.")
     if options.no_purchase_id is not None and not no_purchase:
         warn_of_absent_id(options.no_purchase_id, table.name)
+    _report_unused(table, [columns for columns in found if columns], items)
 
-    codes = [*options.codes, *implied_codes(uncoded, options.choice_col, listed)]
+    codes = [*options.codes, *implied_codes(uncoded, options.choice_col, all_items)]
     ticks = decode_choices(cells, codes, items, no_purchase)
     ranks = {}
     if ranking:
-        ranks = {item: _ranks(table, ranking, item) for item in listed}
+        ranks = {item: _ranks(table, ranking, item) for item in all_items}
         chosen = {item: ranks[item].is_finite() for item in items}
     else:
         naming = {item: [cell for cell in ticks if item in ticks[cell]] for item in items}
@@ -116,6 +121,14 @@ def _read_offers(
         values={name: _values(table, name, patterns[name], items, options) for name in patterns},
     )
     return offers, ~choices.cast(pl.Categorical).is_in(list(ticks))
+
+
+def _report_unused(table: Table, used: Sequence[ItemColumns], items: Sequence[str]) -> None:
+    """Name the other columns for each item, since a suggested command carries only one feature over."""
+    taken = {column for columns in used for column in columns.by_item.values()}
+    others = [column for column in table.frame.columns if column not in taken]
+    if unused := patterns_among(others, items):
+        logger.info("Left out the columns %s. To carry any over, give it to --feature.", listed(unused))
 
 
 def _ranks(table: Table, columns: ItemColumns, item: str) -> pl.Series:

@@ -45,5 +45,5 @@ def warn_of_sales_report(cells: Cells) -> None:
         "whatever its '%s', so best sellers will look like any other item. To count the units, run:\n  %s",
         cells.table.name,
         money.quantity,
-        shlex.join(["mmnl", "prepare", "long", "FILE", *words, "-o", "log.parquet"]),
+        shlex.join(["mmnl", "prepare", "long", "FILE", *words, "-o", "LOG"]),
     )
