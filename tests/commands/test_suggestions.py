@@ -100,11 +100,11 @@ def test_a_sales_report_is_not_passed_off_as_till_lines(flags, suggested, capfd)
     "change",
     [
         pl.int_range(pl.len()).alias("Receipt"),
-        pl.lit(1).alias("Units"),
+        (pl.col("Units") % 3 + 1).alias("Units"),
         pl.col("Date").dt.month_start(),
         pl.col("Date").dt.combine(time(9, 30)),
     ],
-    ids=["receipts", "single units", "several sales a day", "times of day"],
+    ids=["receipts", "few units", "several sales a day", "times of day"],
 )
 def test_till_lines_are_not_taken_for_a_sales_report(change, suggested, capfd):
     sales_report("Date").with_columns(change).write_csv("till.csv")

@@ -14,12 +14,15 @@ from mmnl_cli.logs.prepare.till.reading.cells import Cells
 logger = logging.getLogger(__name__)
 
 _FEWEST_LINES = 100  # among fewer, it can be chance that no item sells twice at one time
+_MANY_UNITS = 5  # more than a shopper usually buys
 
 
 def is_sales_report(cells: Cells) -> bool:
-    """Whether there are no receipts, and an item has one line a store and period, mostly of several units."""
+    """Whether there are no receipts, and an item has one line a store and period, mostly of many units."""
     lines = cells.lines
-    if cells.columns.basket or len(lines) < _FEWEST_LINES or (lines["quantity"] > 1).sum() <= len(lines) / 2:
+    if cells.columns.basket or len(lines) < _FEWEST_LINES:
+        return False
+    if (lines["quantity"] >= _MANY_UNITS).sum() <= len(lines) / 2:
         return False
     time = lines["time"]
     if time.dtype == pl.Datetime and (time != time.dt.truncate("1d")).any():
