@@ -17,12 +17,12 @@ class Assortments:
 
     @classmethod
     def repeated(cls, items: Integers, count: int) -> Self:
-        """Return one assortment, `count` times over."""
+        """One assortment, `count` times over."""
         return cls(np.arange(count + 1) * len(items), np.tile(items, count))
 
     @classmethod
     def from_pairs(cls, rows: Integers, items: Integers, count: int) -> Self:
-        """Return `count` assortments, given the row and the item of each offer. The rows must be sorted."""
+        """`count` assortments, given the row and the item of each offer. The rows must be sorted."""
         return cls(np.searchsorted(rows, np.arange(count + 1)), items)
 
     @property
@@ -36,11 +36,11 @@ class Assortments:
         return np.repeat(np.arange(len(self.offsets) - 1), self.sizes)
 
     def filter(self, kept: Flags) -> Self:
-        """Return the assortments with only the (offers,) that are marked."""
+        """The assortments with only the (offers,) that are marked."""
         return self.from_pairs(self.rows[kept], self.items[kept], len(self.sizes))
 
     def sums(self, values: Floats) -> Floats:
-        """Return each row's total of the (offers,) values."""
+        """Each row's total of the (offers,) values."""
         return np.bincount(self.rows, values, len(self.offsets) - 1).astype(np.float64)
 
 

@@ -46,11 +46,11 @@ class Catalogue:
     feature_values: dict[str, Floats]  # (entries,) for each feature that the table has; NaN where it is empty
 
     def find_types(self, ids: pl.Series) -> Integers:
-        """Return the number of each type, or `len(self.types)` for one that has no terms of its own."""
+        """The number of each type, or `len(self.types)` for one that has no terms of its own."""
         return positions(ids, self.types)
 
     def find_items(self, ids: pl.Series) -> Integers:
-        """Return the number of each item, or `len(self.items)` for one that is not listed."""
+        """The number of each item, or `len(self.items)` for one that is not listed."""
         return positions(ids, self.items)
 
     @cached_property
@@ -59,25 +59,25 @@ class Catalogue:
         return self._items_of(~np.isnan(self.revenues))
 
     def available_to_all(self, types: Integers) -> Flags:
-        """Tell whether each item is for sale to every one of these types."""
+        """Whether each item is for sale to every one of these types."""
         on_common_terms = ~np.isnan(self.revenues[: len(self.items)])
         types_with_own_terms = np.bincount(self.own_pairs(types).items, minlength=len(self.items))
         return on_common_terms | (types_with_own_terms == len(types))
 
     def lacking(self, feature: str) -> Flags:
-        """Tell whether each item is for sale to somebody without a value of the feature."""
+        """Whether each item is for sale to somebody without a value of the feature."""
         for_sale = ~np.isnan(self.revenues)
         return self._items_of(for_sale & np.isnan(self.feature_values.get(feature, np.nan)))
 
     def own_pairs(self, types: Integers) -> Pairs:
-        """Return the items for which each of these types has terms of its own."""
+        """The items for which each of these types has terms of its own."""
         starts = np.searchsorted(self.own_keys, types * len(self.items))
         ends = np.searchsorted(self.own_keys, (types + 1) * len(self.items))
         rows, places = spans(starts, ends)
         return Pairs(rows, self.own_keys[places] % len(self.items))
 
     def terms(self, types: Integers, items: Integers, features: Sequence[str] = ()) -> Terms:
-        """Return the terms on which each of the (offers,) listed items is offered to the type beside it."""
+        """The terms on which each of the (offers,) listed items is offered to the type beside it."""
         entries = self._entries(types, items)
         values = np.full((len(features), len(items)), np.nan)
         for row, feature in enumerate(features):
@@ -86,7 +86,7 @@ class Catalogue:
         return Terms(self.revenues[entries], values)
 
     def filled(self, defaults: dict[str, Floats]) -> "Catalogue":
-        """Return the catalogue with each feature's (items,) defaults wherever it has no value."""
+        """The catalogue with each feature's (items,) defaults wherever it has no value."""
         items = np.append(np.arange(len(self.items)), self.own_keys % len(self.items))
         filled = {}
         for feature, of_items in defaults.items():
@@ -95,7 +95,7 @@ class Catalogue:
         return replace(self, feature_values=self.feature_values | filled)
 
     def among(self, items: Integers) -> "Catalogue":
-        """Return the terms of these items alone. They must be in rising order; types keep their numbers."""
+        """The terms of these items alone. They must be in rising order; types keep their numbers."""
         order, offsets = self._own_by_item
         own = np.sort(order[spans(offsets[items], offsets[items + 1])[1]])
         types, own_items = np.divmod(self.own_keys[own], len(self.items))
@@ -118,7 +118,7 @@ class Catalogue:
         return order, np.searchsorted(items[order], np.arange(len(self.items) + 1))
 
     def _entries(self, types: Integers, items: Integers) -> Integers:
-        """Return the type's own entry for each item if it has one, and otherwise the common entry."""
+        """The type's own entry for each item if it has one, and otherwise the common entry."""
         if not len(self.own_keys):
             return items
         keys = types * len(self.items) + items
@@ -126,7 +126,7 @@ class Catalogue:
         return np.where(self.own_keys[places] == keys, len(self.items) + places, items)
 
     def _items_of(self, marked: Flags) -> Flags:
-        """Tell whether each item has one of the (entries,) that are marked."""
+        """Whether each item has one of the (entries,) that are marked."""
         count = len(self.items)
         items = marked[:count].copy()
         items[self.own_keys[marked[count:]] % count] = True

@@ -111,7 +111,7 @@ def counted_categories(count: int) -> str:
 
 
 def _weights(model: Model) -> Floats:
-    """Return each category's weight.
+    """Each category's weight.
 
     With no purchase in the log, every visit meets every category. Without, a visit is to one category, and
     all have the same rate of no purchase, so they are visited as often as they are bought.

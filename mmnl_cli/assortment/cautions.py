@@ -56,7 +56,7 @@ def doubtful_items(model: Model, catalogue: Catalogue) -> Flags:
 
 
 def doubts(model: Model, catalogue: Catalogue) -> dict[str, Flags]:
-    """Return which of the catalogue's items each caution applies to, under its words."""
+    """Which of the catalogue's items each caution applies to, under its words."""
     rows = model.items.find(catalogue.items)
 
     def listed_items(in_model: Flags, unseen: bool = False) -> Flags:
@@ -189,7 +189,7 @@ def _end_of_log(model: Model) -> float:
 
 
 def _length(period: _Period, model: Model) -> float:
-    """Return the period's length in the units of the log's times."""
+    """The period's length in the units of the log's times."""
     log = model.info.get("log", {})
     first_time, last_time = log.get("first_time"), log.get("last_time")
     if first_time is None or last_time is None:

@@ -114,7 +114,7 @@ class AssortmentProblem:
         return Types.of(ids, self.model, self.catalogue)
 
     def unseen(self, types: Types) -> Flags:
-        """Tell whether each type is new to the model, and so has the population's tastes."""
+        """Whether each type is new to the model, and so has the population's tastes."""
         return types.in_model == len(self.model.types)
 
     def blocks(self, count: int, threads: int = 1, size: int = 0) -> Iterator[slice]:
@@ -127,7 +127,7 @@ class AssortmentProblem:
         return (slice(start, start + length) for start in range(0, count, length))
 
     def terms(self, types: Types, assortments: Assortments) -> Terms:
-        """Return the terms of each type's assortment."""
+        """The terms of each type's assortment."""
         types_of_offers = np.repeat(types.in_catalogue, assortments.sizes)
         return self._terms(types_of_offers, assortments.items)
 
@@ -151,7 +151,7 @@ class AssortmentProblem:
         return Sales(assortments, terms.revenues, terms.feature_values, probabilities, expected_revenues)
 
     def offers(self, types: Types, assortments: Assortments) -> Offers:
-        """Return each type's assortment with its revenues and utilities, for a search."""
+        """Each type's assortment with its revenues and utilities, for a search."""
         terms = self.terms(types, assortments)
         items = self.items_in_model[assortments.items]
         utilities = offer_utilities(
@@ -160,7 +160,7 @@ class AssortmentProblem:
         return Offers(assortments.offsets, assortments.items, terms.revenues, utilities)
 
     def table(self, types: Types, items: Integers) -> tuple[Floats, Floats]:
-        """Return the (types, items) revenues, and utilities above no purchase, for a search of few types.
+        """The (types, items) revenues, and utilities above no purchase, for a search of few types.
 
         The items must be in rising order, and for sale to all the types.
         """
@@ -175,7 +175,7 @@ class AssortmentProblem:
         return revenues, utilities
 
     def open_to_all(self, types: Types) -> Flags:
-        """Tell whether each item may be offered to every one of these types."""
+        """Whether each item may be offered to every one of these types."""
         items = self.allowed & self.catalogue.available_to_all(types.in_catalogue)
         if self.skips_bought:
             bought = self._bought(types).items
@@ -198,7 +198,7 @@ class AssortmentProblem:
         return self.catalogue.terms(types_in_catalogue, items, list(self.model.features.ids))
 
     def _bought(self, types: Types) -> Pairs:
-        """Return the allowed items that each type has bought, and so has a bonus for."""
+        """The allowed items that each type has bought, and so has a bonus for."""
         bonuses = self._vectors.bonuses
         if bonuses is None:
             return Pairs(np.zeros(0, np.int64), np.zeros(0, np.int64))
@@ -207,7 +207,7 @@ class AssortmentProblem:
         return Pairs(rows[items >= 0], items[items >= 0])
 
     def _special(self, types: Types) -> Assortments:
-        """Return what the common offers cannot stand for: items on own terms, bought before, or included."""
+        """What the common offers cannot stand for: items on own terms, bought before, or included."""
         # A pair is coded as row × width + item, so that one sort puts all kinds in order.
         width = len(self.allowed)
         own = self.catalogue.own_pairs(types.in_catalogue)
@@ -222,7 +222,7 @@ class AssortmentProblem:
         return Assortments.from_pairs(rows, items, len(types))
 
     def _own_offers(self, types: Types) -> Offers:
-        """Return the special offers, with a revenue of NaN where the type may not have the item."""
+        """The special offers, with a revenue of NaN where the type may not have the item."""
         special = self._special(types)
         offers = self.offers(types, special)
         if self.skips_bought:

@@ -137,7 +137,7 @@ class Rules:
         )
 
     def _number_categories(self, catalogue: Catalogue, included: Flags) -> Integers:
-        """Return each item's category: the capped ones count from 1, and 0 is for all other items."""
+        """Each item's category: the capped ones count from 1, and 0 is for all other items."""
         categories = np.zeros(len(catalogue.items), np.int64)
         for number, (name, cap) in enumerate(self.caps.items(), 1):
             members = _is_in(catalogue.categories, [name])

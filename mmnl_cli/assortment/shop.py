@@ -110,7 +110,7 @@ class Shop:
         return np.append(np.where(np.isnan(unsampled), observations, unsampled), 1)
 
     def visits(self, types: Types) -> Floats:
-        """Return how much each of these types counts. A cold one has no visits, unless all are cold."""
+        """How much each of these types counts. A cold one has no visits, unless all are cold."""
         visits = self.logged_visits[types.in_model]
         return visits if visits.any() else np.ones(len(types))
 
@@ -142,7 +142,7 @@ class Shop:
 
 
 def _no_purchase_in(view: Model, rate: float | None) -> Floats:
-    """Return the utilities of no purchase in one category, without the warnings that the shop has given."""
+    """The utilities of no purchase in one category, without the warnings that the shop has given."""
     if view.no_purchase:
         return no_purchase_utilities(view, None)
     return no_purchase_utilities(replace(view, info={**view.info, "log": {}}), rate)

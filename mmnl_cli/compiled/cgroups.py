@@ -16,7 +16,7 @@ _MEMBERSHIP_LINE = re.compile(r"^\d+:(?P<controllers>[^:]*):(?P<group>.*)$", re.
 
 
 def processor_limit() -> float:
-    """Return how many processors' worth of time the process may use, or infinity if there is no quota."""
+    """How many processors' worth of time the process may use, or infinity if there is no quota."""
     limits = [math.inf]
     for folder in _folders("cpu"):
         version_1 = _words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us")
@@ -27,7 +27,7 @@ def processor_limit() -> float:
 
 
 def memory_limit() -> float:
-    """Return the bytes beyond which the process is killed or throttled, or infinity if there is no limit."""
+    """The bytes beyond which the process is killed or throttled, or infinity if there is no limit."""
     sizes = []
     for folder in _folders("memory"):
         for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):

@@ -132,13 +132,13 @@ def _operation(typer: Callable[..., Any]) -> Callable[..., Any]:
 
 @_operation
 def splat(_typing: Any, number: Any) -> Any:
-    """Return the number in every lane."""
+    """The number in every lane."""
     return _emitted(_Lanes(number)(number), lambda code: code.splat(code.arguments[0]))
 
 
 @_operation
 def load(_typing: Any, array: Any, index: Any) -> Any:
-    """Return a value of a flat array."""
+    """A value of a flat array."""
     return _emitted(_Lanes(array.dtype)(array, types.int64), lambda code: code.load(code.start(0, 1)))
 
 
@@ -151,7 +151,7 @@ def store(_typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 @_operation
 def maximum(_typing: Any, a: Any, b: Any) -> Any:
-    """Return the larger in each lane."""
+    """The larger in each lane."""
 
     def emit(code: _Code) -> Any:
         return code.builder.select(code.builder.fcmp_ordered(">", *code.arguments), *code.arguments)
@@ -161,13 +161,13 @@ def maximum(_typing: Any, a: Any, b: Any) -> Any:
 
 @_operation
 def square_of(_typing: Any, lanes: Any) -> Any:
-    """Return the square that has this value in every row."""
+    """The square that has this value in every row."""
     return _emitted(_square_of(lanes.dtype)(lanes), lambda code: code.pack([code.arguments[0]] * LANES))
 
 
 @_operation
 def load_square(_typing: Any, matrix: Any, rows: Any, index: Any) -> Any:
-    """Return the square whose row k is value `index` of matrix[rows[k]]; see `_Code.row_starts`."""
+    """The square whose row k is value `index` of matrix[rows[k]]; see `_Code.row_starts`."""
     signature = _square_of(matrix.dtype)(matrix, rows, types.int64)
     return _emitted(signature, lambda code: code.pack([code.load(at) for at in code.row_starts(0, 1, 2)]))
 
@@ -196,7 +196,7 @@ def add_square(_typing: Any, matrix: Any, rows: Any, index: Any, square: Any) ->
 
 @_operation
 def transposed(_typing: Any, square: Any) -> Any:
-    """Return the square's transpose."""
+    """The square's transpose."""
 
     def emit(code: _Code) -> Any:
         rows = code.unpack(0)
@@ -214,7 +214,7 @@ def transposed(_typing: Any, square: Any) -> Any:
 
 @_operation
 def times_square(_typing: Any, array: Any, index: Any, square: Any) -> Any:
-    """Return a value of a flat array, as a row vector, times a square."""
+    """A value of a flat array, as a row vector, times a square."""
 
     def emit(code: _Code) -> Any:
         numbers = code.each_splat(code.start(0, 1))
@@ -228,7 +228,7 @@ def times_square(_typing: Any, array: Any, index: Any, square: Any) -> Any:
 
 @_operation
 def plus_outer(_typing: Any, square: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """Return a square plus the product of a flat array's value, as a column, and `lanes`, as a row."""
+    """A square plus the product of a flat array's value, as a column, and `lanes`, as a row."""
 
     def emit(code: _Code) -> Any:
         terms = [code.builder.fmul(number, code.arguments[3]) for number in code.each_splat(code.start(1, 2))]

@@ -28,12 +28,12 @@ Rows = NDArray[np.uint32]
 
 
 def zero_panels(rows: int, width: int, dtype: DTypeLike) -> Reals:
-    """Return (panels, width × LANES) zeros that stand for a (rows, width) matrix."""
+    """(panels, width × LANES) zeros that stand for a (rows, width) matrix."""
     return aligned_zeros((math.ceil(rows / LANES), width * LANES), dtype)
 
 
 def to_panels(matrix: Reals) -> Reals:
-    """Return the matrix in panels, the last of which is filled up with zeros."""
+    """The matrix in panels, the last of which is filled up with zeros."""
     rows, width = matrix.shape
     panels = zero_panels(rows, width, matrix.dtype)
     by_row = panels.reshape(len(panels), width, LANES).swapaxes(1, 2)
@@ -44,7 +44,7 @@ def to_panels(matrix: Reals) -> Reals:
 
 
 def from_panels(panels: Reals, rows: int) -> Reals:
-    """Return the first `rows` rows of the matrix that is in these panels."""
+    """The first `rows` rows of the matrix that is in these panels."""
     width = panels.shape[1] // LANES
     by_row = panels.reshape(len(panels), width, LANES).swapaxes(1, 2)
     return by_row.reshape(len(panels) * LANES, width)[:rows]

@@ -24,7 +24,7 @@ _INT64 = ir.IntType(64)
 
 
 def padded(length: int) -> int:
-    """Return the least positive multiple of LANES that holds `length` numbers."""
+    """The least positive multiple of LANES that holds `length` numbers."""
     vectors = (length + LANES - 1) // LANES
     return max(vectors, 1) * LANES
 
@@ -39,7 +39,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
 
 
 def aligned(matrix: NDArray[Any]) -> NDArray[Any]:
-    """Return a copy that starts on a cache line."""
+    """A copy that starts on a cache line."""
     copy = aligned_zeros(matrix.shape, matrix.dtype)
     copy[:] = matrix
     return copy

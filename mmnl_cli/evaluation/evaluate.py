@@ -50,7 +50,7 @@ def evaluate(
     described: Collection["IdKind"] = (),
     options: LogOptions = _DEFAULT_OPTIONS,
 ) -> Evaluation:
-    """Return the figures that docs/evaluating.md lists, as a JSON object.
+    """The figures that docs/evaluating.md lists, as a JSON object.
 
     `logs` give the scores, and with `against` a paired comparison. `truth` gives the error in utilities, and
     with `revenues` the share of the true optimum that the model's assortments earn within the `rules`.
@@ -162,7 +162,7 @@ def _rate_for_each(models: list[Model], no_purchase_rate: float | None) -> list[
 def _comparable_no_purchase_utilities(
     models: list[Model], no_purchase_rate: float | None, purchases_only: bool
 ) -> list[Floats]:
-    """Return each model's utilities of no purchase, such that it is an option in all of them or in none."""
+    """Each model's utilities of no purchase, such that it is an option in all of them or in none."""
     rates = _rate_for_each(models, no_purchase_rate)
     utilities = [no_purchase_utilities(model, rate) for model, rate in zip(models, rates, strict=True)]
     allowed = [allows_no_purchase(of_model) for of_model in utilities]

@@ -91,7 +91,7 @@ class Forecaster:
         self._values = log.features[self._features_in_log]
 
     def forecast(self, pooled: bool = False) -> LogProbabilities:
-        """Return the batch's log probabilities. With `pooled`, every type has the population's tastes."""
+        """The batch's log probabilities. With `pooled`, every type has the population's tastes."""
         return log_probabilities(
             self._vectors,
             self._tastes(pooled),
@@ -124,7 +124,7 @@ class Forecaster:
 
 
 def forecaster_of(model: Model, no_purchase_utilities: Floats, features: list[FeatureColumn]) -> Forecaster:
-    """Return the kind of forecaster that the model needs."""
+    """The kind of forecaster that the model needs."""
     if model.is_plain:
         return Forecaster(model, no_purchase_utilities, features)
     from mmnl_cli.evaluation.shop_forecast import ShopForecaster  # which is built on this module

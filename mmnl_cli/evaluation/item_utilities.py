@@ -33,7 +33,7 @@ class ItemUtilities:
         self._item_vectors = vectors.offers(self.rows, self._values)
 
     def of(self, types: Integers) -> Floats:
-        """Return the (types, items) utilities."""
+        """The (types, items) utilities."""
         if self._shop is None:
             return self._type_vectors[types] @ self._item_vectors.T
         offsets = np.arange(len(types) + 1) * len(self.rows)
@@ -43,7 +43,7 @@ class ItemUtilities:
         return self._shop.utilities(runs).reshape(len(types), -1)
 
     def of_average_type(self) -> Floats:
-        """Return the (items,) mean over the log's types; or with categories or history, a newcomer's."""
+        """The (items,) mean over the log's types; or with categories or history, a newcomer's."""
         if self._shop is not None:
             return self.of(np.array([len(self._model.types)])).ravel()
         logged_types = self._type_vectors[:-1][~self._model.cold_types]
@@ -51,7 +51,7 @@ class ItemUtilities:
 
 
 def find_category(model: Model, name: str) -> int:
-    """Return the place of a category. Raises UsageError, with the nearest names, if there is none."""
+    """The place of a category. Raises UsageError, with the nearest names, if there is none."""
     ids = categories_of(model).ids
     place = ids.index_of(name)
     if place is None:
@@ -62,14 +62,14 @@ def find_category(model: Model, name: str) -> int:
 
 
 def categories_of(model: Model) -> Categories:
-    """Return the model's categories. Raises UsageError if it has none."""
+    """The model's categories. Raises UsageError if it has none."""
     if model.categories is None:
         raise UsageError("This model has no categories. Fit it with --by-category.")
     return model.categories
 
 
 def _items_by_category(model: Model, only: str | None) -> Integers:
-    """Return the items of one category, or of each in turn. A cold item may be in none."""
+    """The items of one category, or of each in turn. A cold item may be in none."""
     place = None if only is None else find_category(model, only)
     categories = categories_of(model)
     of_items = categories.of_items

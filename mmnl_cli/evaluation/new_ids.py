@@ -8,7 +8,7 @@ from mmnl_cli.model import Model
 
 
 def without_new_ids(model: Model) -> Model:
-    """Return the model with only the types and items that were in its log, and only its shared terms."""
+    """The model with only the types and items that were in its log, and only its shared terms."""
     return replace(
         model,
         types=model.types.take(np.flatnonzero(~model.cold_types)),

@@ -33,7 +33,7 @@ def predict(
     no_purchase_rate: float | None = None,
     options: LogOptions = _DEFAULT_OPTIONS,
 ) -> Iterator[pl.DataFrame]:
-    """Return a row for each offer of the log, and one with a null item for no purchase if the model can tell.
+    """A row for each offer of the log, and one with a null item for no purchase if the model can tell.
 
     The table comes in batches. `observation` is the number of the log's row, from 1.
     """
@@ -74,7 +74,7 @@ def _tables(forecaster: Forecaster, reader: LogReader, catalogue: Catalogue | No
 def _table(
     forecaster: Forecaster, reader: LogReader, log: ChoiceLog, revenues: Floats | None
 ) -> pl.DataFrame:
-    """Return the rows for the reader's latest batch."""
+    """The rows for the reader's latest batch."""
     forecast = forecaster.forecast()
     probabilities = np.exp(forecast.offers)
     rows = np.repeat(np.arange(len(log)), log.sizes)
@@ -98,7 +98,7 @@ def _table(
 
 
 def _revenues(catalogue: Catalogue, reader: LogReader, log: ChoiceLog) -> Floats:
-    """Return the (offers,) revenue of each offer, or NaN where it has none."""
+    """The (offers,) revenue of each offer, or NaN where it has none."""
     types = catalogue.find_types(reader.type_ids)[log.types].repeat(log.sizes)
     items = catalogue.find_items(reader.item_ids)[log.items]
     is_listed = items < len(catalogue.items)

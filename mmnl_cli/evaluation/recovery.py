@@ -17,7 +17,7 @@ logger = logging.getLogger(__name__)
 
 
 def utility_errors(model: Model, truth: Model) -> Evaluation:
-    """Return the root mean square errors over all of the truth's types and items.
+    """The root mean square errors over all of the truth's types and items.
 
     Unless both models have no purchase, only differences within a type mean anything, so each type's
     utilities are centred. Features stand at each item's latest value: the truth's, if it has the feature.
@@ -46,7 +46,7 @@ def utility_errors(model: Model, truth: Model) -> Evaluation:
         return float(np.sqrt(((errors**2).sum() + more_squares / len(items)) / len(true_types)))
 
     def squares_from_bonuses(type_vectors: Floats) -> float:
-        """Return what history's sparse bonuses b add to the sum of squared errors e: Σ (e + b)² − e²."""
+        """What history's sparse bonuses b add to the sum of squared errors e: Σ (e + b)² − e²."""
         if believed.bonuses is None:
             return 0
         bonuses = believed.bonuses[type_rows][:, item_rows]
@@ -69,7 +69,7 @@ def utility_errors(model: Model, truth: Model) -> Evaluation:
 
 
 def revenue_share(believed: AssortmentProblem, true: AssortmentProblem) -> Evaluation:
-    """Return what the model's assortments truly earn from a visit, the true optimum, and their ratio.
+    """What the model's assortments truly earn from a visit, the true optimum, and their ratio.
 
     Both are means over the truth's types. The two problems share a catalogue.
     """
@@ -109,7 +109,7 @@ def _check_ids(model: Model, truth: Model) -> None:
 
 
 def _latest_by_feature(model: Model, item_rows: Integers) -> dict[str, Floats]:
-    """Return each feature's latest values for these items. An unseen item has the mean of the others'."""
+    """Each feature's latest values for these items. An unseen item has the mean of the others'."""
     latest = latest_or_average(model)
     return {
         name: np.append(values, values.mean())[item_rows]
@@ -118,13 +118,13 @@ def _latest_by_feature(model: Model, item_rows: Integers) -> dict[str, Floats]:
 
 
 def _with_features_folded_in(model: Model, item_rows: Integers, values: dict[str, Floats]) -> Vectors:
-    """Return the model's vectors for these items alone, with their features at the given values."""
+    """The model's vectors for these items alone, with their features at the given values."""
     vectors = model.vectors()
     of_items = np.reshape([values[name] for name in model.features.ids], (-1, len(item_rows))).T
     return vectors._replace(items=vectors.offers(item_rows, of_items), trend=None)
 
 
 def _feature_vector(model: Model, vectors: Vectors, feature: str) -> Floats:
-    """Return the feature's vector, which is zero if the model lacks the feature."""
+    """The feature's vector, which is zero if the model lacks the feature."""
     row = model.features.ids.index_of(feature)
     return np.zeros(vectors.types.shape[1]) if row is None else vectors.features[row]

@@ -167,5 +167,5 @@ class ModelFigures(TypedDict):
 
 
 def whole(count: float) -> float:
-    """Return a weighted count as an integer if it is one, so that it prints without a decimal point."""
+    """A weighted count as an integer if it is one, so that it prints without a decimal point."""
     return int(count) if float(count).is_integer() else float(count)

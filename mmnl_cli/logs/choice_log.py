@@ -36,7 +36,7 @@ class ChoiceLog:
         return np.diff(self.offsets)
 
     def filter(self, kept: Flags) -> "ChoiceLog":
-        """Return the observations that are marked in `kept`, (observations,)."""
+        """The observations that are marked in `kept`, (observations,)."""
         rows = np.flatnonzero(kept)
         offsets, offers = pick_lists(self.offsets, rows)
         return ChoiceLog(
@@ -51,7 +51,7 @@ class ChoiceLog:
         )
 
     def slice(self, start: int, stop: int) -> "ChoiceLog":
-        """Return the observations from `start` up to `stop`, sharing memory where that is possible."""
+        """The observations from `start` up to `stop`, sharing memory where that is possible."""
         offers = slice(self.offsets[start], self.offsets[stop])
         return ChoiceLog(
             types=self.types[start:stop],
@@ -70,16 +70,16 @@ class ChoiceLog:
         return replace(self, types=types[self.types], choices=choices, items=items[self.items])
 
     def times_or_unknown(self) -> Floats:
-        """Return the times, (observations,), or minus infinity throughout if there are none."""
+        """The times, (observations,), or minus infinity throughout if there are none."""
         return np.full(len(self), -np.inf) if self.times is None else self.times
 
     def sampling_offsets_or_zero(self) -> Floats:
-        """Return the sampling offsets, (offers,), or 0 throughout if there are none."""
+        """The sampling offsets, (offers,), or 0 throughout if there are none."""
         return np.zeros(len(self.items)) if self.sampling_offsets is None else self.sampling_offsets
 
 
 def offsets_of(sizes: Integers) -> Integers:
-    """Return where lists of these sizes start when laid end to end, and then where the last one ends."""
+    """Where lists of these sizes start when laid end to end, and then where the last one ends."""
     offsets = np.zeros(len(sizes) + 1, np.int64)
     np.cumsum(sizes, out=offsets[1:])
     return offsets

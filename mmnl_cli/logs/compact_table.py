@@ -50,7 +50,7 @@ def read_compactly(batches: Iterable[Table], name: str) -> Table:
 
 
 def spellings_of(table: Table, name: str) -> Table:
-    """Return the first row with each of the column's values, as a table of that column alone."""
+    """The first row with each of the column's values, as a table of that column alone."""
     column = table.column(name)
     firsts = table.with_frame(column.to_frame())
     if not column.dtype.is_nested():
@@ -59,7 +59,7 @@ def spellings_of(table: Table, name: str) -> Table:
 
 
 def parse_column(table: Table, name: str, parse: Callable[[Table, str], pl.Series]) -> pl.Series:
-    """Return `parse(table, name)`, such as `Table.times`, having parsed each distinct cell only once."""
+    """`parse(table, name)`, such as `Table.times`, having parsed each distinct cell only once."""
     column = table.column(name)
     if column.dtype != pl.Categorical and not column.dtype.is_integer():
         return parse(table, name)
@@ -71,7 +71,7 @@ def parse_column(table: Table, name: str, parse: Callable[[Table, str], pl.Serie
 
 
 def read_numbers(table: Table, name: str) -> pl.Series:
-    """Return the column as floats, with null for a gap."""
+    """The column as floats, with null for a gap."""
 
     def numbers(rows: Table, name: str) -> pl.Series:
         return rows.numbers(name, allow_missing=True)
@@ -88,17 +88,17 @@ def numbers_or_gaps(table: Table, name: str) -> pl.Series:
 
 
 def read_ids(table: Table, name: str, *, among: pl.Series | None = None) -> pl.Series:
-    """Return the column's ids as categories. For `among`, see `Table.as_ids`."""
+    """The column's ids as categories. For `among`, see `Table.as_ids`."""
     return parse_column(table, name, lambda rows, name: rows.ids(name, among=among).cast(pl.Categorical))
 
 
 def distinct_ids(ids: pl.Series) -> pl.Series:
-    """Return the distinct ids as text, in natural order."""
+    """The distinct ids as text, in natural order."""
     return natural_order(ids.unique().cast(pl.String))
 
 
 def _as_text(table: Table) -> Table:
-    """Return a table of one column with text in place of categories."""
+    """A table of one column with text in place of categories."""
     column = table.frame.to_series()
     is_coded = column.dtype in (pl.Categorical, pl.Enum)
     return table.with_frame(column.cast(pl.String).to_frame()) if is_coded else table

@@ -40,7 +40,7 @@ def survey_features(
     names: Sequence[str],
     earlier: Sequence[FeatureColumn] = (),
 ) -> tuple[FeatureColumn, ...]:
-    """Return the column of each name that was given to `--feature`.
+    """The column of each name that was given to `--feature`.
 
     One that is among an `earlier` model's keeps its kind, and its base level if this log has it.
     """
@@ -102,7 +102,7 @@ class _Tally:
                 self.spellings[level] += count
 
     def levels(self) -> pl.DataFrame:
-        """Return each `level` in its commonest spelling, with its `count`. The commonest comes first."""
+        """Each `level` in its commonest spelling, with its `count`. The commonest comes first."""
         spellings = pl.DataFrame(
             list(self.spellings.items()), {"level": pl.String, "count": pl.Int64}, orient="row"
         )

@@ -146,7 +146,7 @@ class LogReader:
             yield part
 
     def _omission_filter(self, file: int, rows_in_file: Integers) -> ObservationFilter | None:
-        """Return the filter for a batch of these rows of this file, if anything is omitted."""
+        """The filter for a batch of these rows of this file, if anything is omitted."""
         if not self._omissions:
             return None
         return lambda log, rows: self._omissions.kept(log, file, rows_in_file[rows])

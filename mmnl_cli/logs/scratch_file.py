@@ -37,7 +37,7 @@ class ScratchFile:
         return Piece(start, len(data))
 
     def read(self, piece: Piece) -> bytes:
-        """Return what `append` wrote."""
+        """What `append` wrote."""
         assert self._file is not None
         self._file.seek(piece.start)
         return self._file.read(piece.size)

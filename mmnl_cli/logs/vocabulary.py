@@ -38,7 +38,7 @@ class Vocabulary:
         return self._ids
 
     def keys(self, values: pl.Series, clean: Callable[[pl.Series], pl.Series]) -> Codes:
-        """Return the key of each value, or EMPTY. `clean` is given the distinct values, to make ids of."""
+        """The key of each value, or EMPTY. `clean` is given the distinct values, to make ids of."""
         dictionary = _dictionary(values)
         ids = clean(dictionary.distinct).cast(self._dtype)
         distinct_keys = ids.to_physical().cast(pl.Int32).fill_null(EMPTY).to_numpy()
@@ -52,7 +52,7 @@ class Vocabulary:
         return keys
 
     def labels(self, keys: Codes) -> pl.Series:
-        """Return the id of each key."""
+        """The id of each key."""
         return pl.Series("id", keys).cast(pl.UInt32).cat.to(self._dtype).cast(pl.String)
 
     def encode(self, keys: Codes) -> Codes:

@@ -41,7 +41,7 @@ class _SearchSpace(NamedTuple):
 def group_assortment(
     problem: AssortmentProblem, group: Group, work_limit: int = 0, *, bounded: bool = True
 ) -> GroupAssortment | None:
-    """Return the best assortment found for the members together, or None if the rules allow none.
+    """The best assortment found for the members together, or None if the rules allow none.
 
     Args:
         work_limit: That of branch and bound, which follows local search unless this is 0.
@@ -63,7 +63,7 @@ def group_assortment(
 
 
 def work_for_proof(types: int, items: int, exact: bool | None, *, few_sets_too: bool) -> int:
-    """Return the work that branch and bound may do, which is 0 if it is not to run.
+    """The work that branch and bound may do, which is 0 if it is not to run.
 
     Unless `exact` says, it runs on a small case, and with `few_sets_too` also where the types are many but
     there are few sets of items to try.
@@ -82,7 +82,7 @@ def work_for_proof(types: int, items: int, exact: bool | None, *, few_sets_too: 
 
 
 def _mean_of_own_optima(problem: AssortmentProblem, group: Group) -> float:
-    """Return an upper bound: what the group would earn if each member had an assortment of its own."""
+    """An upper bound: what the group would earn if each member had an assortment of its own."""
     dearest = max(np.nanmax(problem.catalogue.revenues), 0.0)
     bound = 0.0
     for block in problem.blocks(len(group.members)):
@@ -116,7 +116,7 @@ def _search_space(problem: AssortmentProblem, group: Group, candidates: Flags, w
 
 
 def mixture_of(problem: AssortmentProblem, group: Group, items: Integers) -> Mixture:
-    """Return the group's problem over these items, in the form that the searches take."""
+    """The group's problem over these items, in the form that the searches take."""
     members = group.members
     offers = problem.offers(members, Assortments.repeated(items, len(members)))
     no_purchase = problem.no_purchase_utilities[members.in_model]
@@ -136,7 +136,7 @@ def _sample(group: Group, count: int) -> Group:
 def _shortlist(
     problem: AssortmentProblem, group: Group, candidates: Flags, length: int, starts: Assortments
 ) -> Integers:
-    """Return the `length` most promising candidates, and any more that the rules or the starts need.
+    """The `length` most promising candidates, and any more that the rules or the starts need.
 
     Those come first that earn most in the members' own optima, and then the dearest.
     """

@@ -55,7 +55,7 @@ class Demand:
         return cls(items, totals, probabilities)
 
     def bound(self, included: Integers, size: int) -> float:
-        """Return what no set can beat that has at most `size` items, among them those at these places.
+        """What no set can beat that has at most `size` items, among them those at these places.
 
         No item earns more beside others than it does alone.
         """
@@ -65,7 +65,7 @@ class Demand:
         return float(min(without_rivalry, self.totals.ceiling[0]))
 
     def stand_in(self, problem: AssortmentProblem, group: Group) -> Mixture:
-        """Return a mixture of few types, from which every set earns about what it does from the group."""
+        """A mixture of few types, from which every set earns about what it does from the group."""
         importance = group.shares * self.purchase_probabilities.clip(min=1e-100) ** 2
         importance /= importance.sum()
         rows, draws = systematic_sample(importance, SAMPLE)

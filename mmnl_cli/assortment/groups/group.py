@@ -37,7 +37,7 @@ class GroupAssortment:
 
     @classmethod
     def empty(cls) -> Self:
-        """Return the assortment without items."""
+        """The assortment without items."""
         return cls(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), expected_revenue=0.0, bound=0.0)
 
     @property
@@ -47,7 +47,7 @@ class GroupAssortment:
 
 
 def relative_gap(revenue: float, bound: float) -> float:
-    """Return how far the revenue falls short of the bound, as a share of it."""
+    """How far the revenue falls short of the bound, as a share of it."""
     return 0.0 if bound == revenue else (bound - revenue) / max(abs(bound), abs(revenue))
 
 

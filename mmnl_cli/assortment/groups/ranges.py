@@ -35,7 +35,7 @@ class Range:
 
 
 def best_ranges(shop: Shop, groups: list[Group], exact: bool | None, threads: int) -> list[Range]:
-    """Return the best range found for each group."""
+    """The best range found for each group."""
     if shop.total_size is not None:
         return _sharing_slots(shop, shop.total_size, groups, exact, threads)
     at_once = max(threads // len(shop.categories), 1)
@@ -102,7 +102,7 @@ def _sharing_slots(
 
 
 def _share(shop: Shop, slots: int, found: tuple[list[Option] | None, ...]) -> tuple[dict[str, Option], float]:
-    """Return the option that each category takes, and a bound on what any sharing of the slots could earn."""
+    """The option that each category takes, and a bound on what any sharing of the slots could earn."""
     spare = slots - sum(
         category.limits.fewest for category, one in zip(shop.categories, found, strict=True) if one
     )

@@ -32,7 +32,7 @@ NOTHING = Option(np.zeros(0, np.int64), revenue=0.0, bound=0.0)
 def best_at_sizes(
     problem: AssortmentProblem, group: Group, sizes: Sequence[int], work_limit: int
 ) -> list[Option] | None:
-    """Return an option for each of the rising sizes, or None if the rules allow no assortment.
+    """An option for each of the rising sizes, or None if the rules allow no assortment.
 
     Branch and bound may do `work_limit` in all. If that is 0, a large group is searched through a stand-in.
     """

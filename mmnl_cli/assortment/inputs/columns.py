@@ -13,13 +13,13 @@ logger = logging.getLogger(__name__)
 
 
 def took(table: Table, column: str, role: str) -> str:
-    """Return the column, having told the summary what it was taken for."""
+    """The column, having told the summary what it was taken for."""
     logger.info("%s: took '%s' for the %s.", table.name, column, role)
     return column
 
 
 def columns_for(table: Table, *roles: str, taken: Collection[str | None] = ()) -> list[str]:
-    """Return the columns whose names and values could have any of the roles, likeliest first."""
+    """The columns whose names and values could have any of the roles, likeliest first."""
     finders = (sure_columns, possible_columns)
     return list(
         dict.fromkeys(name for find in finders for role in roles for name in find(table, role, taken))
@@ -27,7 +27,7 @@ def columns_for(table: Table, *roles: str, taken: Collection[str | None] = ()) -
 
 
 def item_column(table: Table, items: pl.Series) -> str:
-    """Return the column of items. Of several, such as SKU and Product, it is that with most of `items`."""
+    """The column of items. Of several, such as SKU and Product, it is that with most of `items`."""
     if table.has("item"):
         return "item"
     candidates = columns_for(table, "item") or [name for name in _plain(table) if _names(table, name, items)]
@@ -37,7 +37,7 @@ def item_column(table: Table, items: pl.Series) -> str:
 
 
 def type_column(table: Table, types: pl.Series, taken: Collection[str | None]) -> str | None:
-    """Return the column that has the model's `types`, if there is one.
+    """The column that has the model's `types`, if there is one.
 
     A column of stores is that only if the model's types are those stores. If they are not, it gets a warning,
     as does a column of the types under a name that does not suggest them.
@@ -67,7 +67,7 @@ def _plain(table: Table) -> list[str]:
 
 
 def _distinct(table: Table, name: str) -> pl.Series:
-    """Return a column's values as text, without holding them to the rules for ids."""
+    """A column's values as text, without holding them to the rules for ids."""
     column = table.frame[name]
     if column.dtype.is_nested():
         return pl.Series(dtype=pl.String)
@@ -81,12 +81,12 @@ def _known(table: Table, name: str, ids: pl.Series) -> int:
 
 
 def _names(table: Table, name: str, ids: pl.Series) -> bool:
-    """Return whether most of the column's values are among the ids, as words: numbers agree by chance."""
+    """Whether most of the column's values are among the ids, as words: numbers agree by chance."""
     values = _distinct(table, name)
     has_words = values.cast(pl.Float64, strict=False).has_nulls()
     return has_words and 2 * _known(table, name, ids) >= len(values)
 
 
 def _are_all_of(table: Table, name: str, ids: pl.Series) -> bool:
-    """Return whether the column is a list of these ids. Stores 1 to 3 are no list of customers 1 to 900."""
+    """Whether the column is a list of these ids. Stores 1 to 3 are no list of customers 1 to 900."""
     return _names(table, name, ids) or 2 * _known(table, name, ids) > len(ids)

@@ -17,7 +17,7 @@ _OTHER_WEIGHTS = ("visits", "share", "shareofvisits", "traffic", "footfall")
 
 
 def read_members(model: Model, groups: Source, options: TableOptions) -> pl.DataFrame:
-    """Return the columns group, type and weight, with a row for each member of each group."""
+    """The columns group, type and weight, with a row for each member of each group."""
     expect = usual_names("type", "group", "store", "weight")
     table = read_table(groups, options.for_side_tables(), expect=expect)
     named_groups = ["group"] if table.has("group") else sure_columns(table, "group")[:1]
@@ -43,7 +43,7 @@ def read_members(model: Model, groups: Source, options: TableOptions) -> pl.Data
 
 
 def _group_column(table: Table, type_col: str) -> str:
-    """Return the column of groups. A store or a region is one, if no other column could be."""
+    """The column of groups. A store or a region is one, if no other column could be."""
     if table.has("group"):
         return "group"
     candidates = sure_columns(table, "group", [type_col]) or columns_for(
@@ -53,7 +53,7 @@ def _group_column(table: Table, type_col: str) -> str:
 
 
 def _weight_column(table: Table, taken: list[str]) -> str | None:
-    """Return the column of each type's share of its group's visits, if there is one."""
+    """The column of each type's share of its group's visits, if there is one."""
     others = [name for name in columns_called(table.frame.columns, _OTHER_WEIGHTS) if name not in taken]
     name = find_column(table, "weight", taken=taken, flag="")
     if name is None and others and holds(table.frame[others[0]], "numbers"):

@@ -97,7 +97,7 @@ def read_catalogue(
 def _revenue_rows(
     table: Table, model: Model, features: Sequence[FeatureColumn], *, has_stock: bool
 ) -> pl.DataFrame:
-    """Return one row for each item and type, with its revenue, category and features.
+    """One row for each item and type, with its revenue, category and features.
 
     A row without a type is for everybody.
     """
@@ -134,14 +134,14 @@ def _revenue_rows(
 
 
 def _labels(table: Table, taken: Collection[str | None]) -> pl.Series | pl.Expr:
-    """Return the items' names, if a column of text is called that or the like."""
+    """The items' names, if a column of text is called that or the like."""
     texts = [column.name for column in table.frame if column.dtype in (pl.String, pl.Categorical, pl.Enum)]
     names = [name for name in columns_called(texts, _LABEL_NAMES) if name not in taken]
     return table.frame[names[0]].cast(pl.String) if names else _NO_ID
 
 
 def _feature_values(table: Table, feature: FeatureColumn, column: str) -> dict[str, pl.Series]:
-    """Return the numbers that the model makes of the column, under their working names."""
+    """The numbers that the model makes of the column, under their working names."""
     read = dataclasses.replace(feature, column=column).read(table).values()
     names = [_FEATURE + name for name in feature.ids]
     return {name: numbers.alias(name) for name, numbers in zip(names, read, strict=True)}
@@ -154,7 +154,7 @@ def _as_cells(feature: FeatureColumn, values: dict[str, pl.Series]) -> pl.Series
 
 
 def revenue_column(table: Table) -> str:
-    """Return the column that says what a sale is worth: a revenue or a margin, but not a percentage."""
+    """The column that says what a sale is worth: a revenue or a margin, but not a percentage."""
     if table.has("revenue"):
         return "revenue"
     money = [name for name in sure_columns(table, "revenue") if "%" not in name]
@@ -167,7 +167,7 @@ def revenue_column(table: Table) -> str:
 
 
 def feature_column(table: Table, name: str) -> str | None:
-    """Return the column that the log called `name`, whatever its unit, or under another usual name."""
+    """The column that the log called `name`, whatever its unit, or under another usual name."""
     if table.has(name):
         return name
     key = bare_key(name)
@@ -178,7 +178,7 @@ def feature_column(table: Table, name: str) -> str | None:
 
 
 def _only(table: Table, columns: Sequence[str], role: str) -> str:
-    """Return the one column that has the role. Between several, only the user can decide."""
+    """The one column that has the role. Between several, only the user can decide."""
     if len(columns) > 1:
         raise DataError(f"{table.name}: {listed(columns)} could each be the {role}. Rename one to '{role}'.")
     return took(table, columns[0], role)
@@ -192,7 +192,7 @@ def _completed(own: pl.DataFrame, common: pl.DataFrame, terms: Sequence[str]) ->
 
 
 def _own_in_stock(own: pl.DataFrame, stock_rows: pl.DataFrame) -> pl.DataFrame:
-    """Return the pairs of a type and an item that are in stock, with any terms of their own."""
+    """The pairs of a type and an item that are in stock, with any terms of their own."""
     in_stock = stock_rows.filter("in_stock").select("type", "item").unique()
     if stock_rows["type"].has_nulls():  # one stock for everybody
         return own.join(in_stock, on="item", how="semi")

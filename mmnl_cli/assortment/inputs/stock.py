@@ -29,7 +29,7 @@ _IN_STOCK = ("instock", "lowstock", "available", "limited")
 def read_stock(
     stock: Source, options: TableOptions, model: Model, items: pl.Series, revenues_name: str
 ) -> pl.DataFrame:
-    """Return the columns item, type and in_stock. Either every row has a type, or none has.
+    """The columns item, type and in_stock. Either every row has a type, or none has.
 
     `items` are those for sale, and `revenues_name` is the name of the table that lists them.
     """
@@ -101,7 +101,7 @@ def _levels_or_flags(table: Table, levels: str, flags: str, untracked: pl.Series
 
 
 def _stock_columns(table: Table) -> list[str]:
-    """Return the columns whose names and values are those of stock."""
+    """The columns whose names and values are those of stock."""
     names = [*usual_names("stock", "available"), *_STATUS_NAMES, *_OPPOSITES]
     return [name for name in columns_called(table.frame.columns, names) if _could_be_stock(table.frame[name])]
 
@@ -111,7 +111,7 @@ def _could_be_stock(column: pl.Series) -> bool:
 
 
 def _rules_out(table: Table, name: str) -> bool:
-    """Return whether the column, if it were read as stock, would have some row out of stock."""
+    """Whether the column, if it were read as stock, would have some row out of stock."""
     try:
         return not _read_stock_column(table.filter(table.frame[name].is_not_null()), name).all()
     except DataError:

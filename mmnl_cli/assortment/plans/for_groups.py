@@ -38,7 +38,7 @@ class Membership:
 
     @classmethod
     def of_everybody(cls, shop: Shop) -> Self:
-        """Return the one group `all`, of the model's types, weighted by their visits."""
+        """The one group `all`, of the model's types, weighted by their visits."""
         types = shop.find_types(shop.model.types.ids)
         return cls(types, shop.visits(types), pl.Series(["all"]), [np.arange(len(types))])
 

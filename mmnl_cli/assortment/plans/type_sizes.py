@@ -61,7 +61,7 @@ def _curves(problem: AssortmentProblem, types: Types, most: int) -> _Curves:
 
 
 def _optima(problem: AssortmentProblem, types: Types, max_sizes: Integers) -> tuple[Floats, Integers, Flags]:
-    """Return the revenue and the size of each type's optimum, and whether it has one."""
+    """The revenue and the size of each type's optimum, and whether it has one."""
     revenues = np.empty(len(types))
     sizes = np.empty(len(types), np.int64)
     feasible = np.empty(len(types), np.bool_)

@@ -40,7 +40,7 @@ class CoordinateAscent:
         self._held = np.array([1 + weights.sum(axis=1), earnings.sum(axis=1)])
 
     def spread(self, shares: Floats | float) -> Floats:
-        """Return the prices that lie these shares of the way from the lower limits to the upper."""
+        """The prices that lie these shares of the way from the lower limits to the upper."""
         scale = np.maximum(self.lower, (self.upper - self.lower) / 100)
         ratios = np.divide(self.upper - self.lower, scale, out=np.zeros(len(scale)), where=scale > 0)
         return np.minimum(self.lower + scale * np.expm1(np.log1p(ratios) * shares), self.upper)
@@ -124,7 +124,7 @@ _Offer = tuple[Floats, Floats, Floats, float]
 
 @step
 def _changes(price: float, present: float) -> tuple[float, float]:
-    """Return the changes in the price and in its logarithm. A price can be 0 only if the latter is unused."""
+    """The changes in the price and in its logarithm. A price can be 0 only if the latter is unused."""
     return price - present, math.log(price / present) if min(price, present) > 0 else 0.0
 
 
@@ -184,7 +184,7 @@ def _refined(
 
 @step
 def _gain(offer: _Offer, others: Floats, visits: Floats, price: float) -> float:
-    """Return what offering the item adds: its sales, times its revenue above what the others would earn."""
+    """What offering the item adds: its sales, times its revenue above what the others would earn."""
     utilities, revenues, coefficients, present = offer
     change, log_change = _changes(price, present)
     total = 0.0

@@ -39,7 +39,7 @@ class OfferTable:
     visits: Floats  # (types,)
 
     def weights(self, prices: Floats) -> Floats:
-        """Return the (types, items) exp(utility) at other prices."""
+        """The (types, items) exp(utility) at other prices."""
         changes = np.array([prices - self.prices, _log(prices) - _log(self.prices)])
         utilities = self.coefficients.T @ changes
         utilities += self.utilities
@@ -78,21 +78,21 @@ class Demand:
     _last: dict[bytes, Profit] = field(default_factory=dict, init=False)
 
     def table(self, types: Integers, visits: Floats | None = None) -> OfferTable:
-        """Return the offers to these types, who may stand for other visits than their own."""
+        """The offers to these types, who may stand for other visits than their own."""
         revenues, utilities = self.offers(types)
         coefficients = np.ascontiguousarray(self.coefficients[:, types])
         visits = self.visits[types] if visits is None else visits
         return OfferTable(self.prices, utilities, revenues, coefficients, visits)
 
     def among(self, types: Integers) -> "Demand":
-        """Return the demand of these types alone."""
+        """The demand of these types alone."""
         coefficients = self.coefficients[:, types]
         return Demand(
             self.prices, coefficients, self.visits[types], lambda rows: self.offers(types[rows]), self.threads
         )
 
     def slopes(self, prices: Floats) -> Floats:
-        """Return each type's (types,) ∂utility / ∂price, averaged over the items."""
+        """Each type's (types,) ∂utility / ∂price, averaged over the items."""
         return self.coefficients[0] + self.coefficients[1] * np.exp(-_log(prices)).mean()
 
     def profit(self, prices: Floats) -> Profit:
@@ -131,5 +131,5 @@ class Demand:
 
 
 def _log(prices: Floats) -> Floats:
-    """Return the logarithms. A price of 0 or less has 0, as only a model without them can meet one."""
+    """The logarithms. A price of 0 or less has 0, as only a model without them can meet one."""
     return np.log(np.where(prices > 0, prices, 1))

@@ -86,7 +86,7 @@ class PriceLimits:
         return self.lower_names.is_not_null().to_numpy()
 
     def binding(self, prices: Floats) -> pl.Series:
-        """Return the name of the limit that each price is at, or null."""
+        """The name of the limit that each price is at, or null."""
         at_lower = pl.when(pl.Series(prices == self.lower)).then(self.lower_names)
         return pl.select(at_lower.when(pl.Series(prices == self.upper)).then(self.upper_names)).to_series()
 

@@ -78,13 +78,13 @@ class PriceList:
         return cls(catalogue, rows, others, price.column)
 
     def of_items(self, column: str) -> Floats:
-        """Return the (items,) first value that each of the catalogue's items has in a column, or NaN."""
+        """The (items,) first value that each of the catalogue's items has in a column, or NaN."""
         values = self.rows.group_by("item").agg(pl.col(column).drop_nulls().first())
         in_order = self.catalogue.items.to_frame("item").join(values, "item", "left", maintain_order="left")
         return in_order[column].to_numpy()
 
     def with_prices(self, before: Floats, after: Floats, binding_limits: pl.Series) -> pl.DataFrame:
-        """Return the table with these (items,) prices, and revenues that have moved by as much."""
+        """The table with these (items,) prices, and revenues that have moved by as much."""
         items = self.catalogue.find_items(self.rows["item"])
         changes = pl.Series(np.nan_to_num(after - before)[items])
         price_before = pl.col("price").fill_null(pl.Series(before[items], nan_to_null=True))

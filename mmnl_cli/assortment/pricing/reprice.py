@@ -95,7 +95,7 @@ def reprice(
 
 
 def _present_prices(model: Model, price: PriceFeatures, catalogue: Catalogue) -> tuple[Floats, Floats]:
-    """Return the (items,) lowest and highest price at which each is for sale to some type."""
+    """The (items,) lowest and highest price at which each is for sale to some type."""
     count = len(catalogue.items)
     values = np.array([catalogue.feature_values[name] for name in model.features.ids])
     prices = np.where(np.isnan(catalogue.revenues), np.nan, price.prices(values))

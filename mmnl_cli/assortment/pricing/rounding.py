@@ -15,7 +15,7 @@ _AFFORDABLE = 7e-4  # the share of the profit that rounding may cost
 
 
 def usual_decimals(prices: Floats) -> int:
-    """Return the decimals that most prices have. A list of 2.5 and 3.2 is taken to be in cents."""
+    """The decimals that most prices have. A list of 2.5 and 3.2 is taken to be in cents."""
     known = prices[~np.isnan(prices)]
     for decimals in 0, *range(_CENTS, _MOST_USUAL_DECIMALS):
         if np.isclose(known, known.round(decimals), rtol=1e-7, atol=0).sum() >= _USUAL_SHARE * len(known):

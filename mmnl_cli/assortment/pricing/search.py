@@ -29,7 +29,7 @@ class _Peak(NamedTuple):
 
 
 def best_prices(demand: Demand, lower: Floats, upper: Floats) -> Floats:
-    """Return the (items,) prices that earn most. An item whose limits are equal is held there."""
+    """The (items,) prices that earn most. An item whose limits are equal is held there."""
     if (lower == upper).all():
         return lower
     random = np.random.default_rng(0)
@@ -47,7 +47,7 @@ def best_prices(demand: Demand, lower: Floats, upper: Floats) -> Floats:
 
 
 def _importance(demand: Demand, upper: Floats) -> Floats:
-    """Return how much each type matters: by its visits, and by its profit now and at the highest prices."""
+    """How much each type matters: by its visits, and by its profit now and at the highest prices."""
     measures = [demand.visits, *(np.abs(demand.profit(prices).of_types) for prices in (demand.prices, upper))]
     return np.sum([measure / measure.sum() for measure in measures if measure.any()], axis=0)
 
@@ -64,7 +64,7 @@ def _sample(demand: Demand, importance: Floats, size: int) -> OfferTable:
 
 
 def _peaks(ascent: CoordinateAscent, table: OfferTable, random: np.random.Generator) -> list[_Peak]:
-    """Return the peaks that many starts lead to, the highest first."""
+    """The peaks that many starts lead to, the highest first."""
     count = len(table.prices)
     starts = [
         table.prices.clip(ascent.lower, ascent.upper),
@@ -99,7 +99,7 @@ def _climbed(ascent: CoordinateAscent, start: Floats) -> _Peak:
 
 
 def _distinct(peaks: list[_Peak]) -> list[_Peak]:
-    """Return the peaks from the highest down, without those that repeat another."""
+    """The peaks from the highest down, without those that repeat another."""
     kept: list[_Peak] = []
     for peak in sorted(peaks, key=lambda peak: -peak.profit):
         if not kept or kept[-1].profit - peak.profit > _SAME_PEAK * abs(peak.profit):

@@ -45,7 +45,7 @@ class Summary:
         return lines
 
     def _outcomes(self, category: Category, problem: AssortmentProblem) -> Floats:
-        """Return the revenue and the sales of a visit, in a row for before and one for after."""
+        """The revenue and the sales of a visit, in a row for before and one for after."""
         both = [
             self.problem.scenario.shares(category, one) for one in (problem, self._after(category, problem))
         ]

@@ -64,7 +64,7 @@ class ChoiceSummary(Summary):
         return None if found is None else found.expected_revenue
 
     def _logged_over_planned(self, served: Integers) -> float | None:
-        """Return what the logged assortments would earn today, over what the plan earns from those visits.
+        """What the logged assortments would earn today, over what the plan earns from those visits.
 
         The model has only a sample of the log. Which types happen to be in it cancels out of this ratio.
         """

@@ -9,7 +9,7 @@ from mmnl_cli.model.rows import positions
 
 
 def item_labels(shop: Shop) -> pl.Series:
-    """Return each item's name, from the revenues table or else the model's attributes, or null."""
+    """Each item's name, from the revenues table or else the model's attributes, or null."""
     labels = shop.catalogue.labels
     effects = shop.model.item_attributes
     if effects is None or effects.table.labels is None:
@@ -19,7 +19,7 @@ def item_labels(shop: Shop) -> pl.Series:
 
 
 def item_details(shop: Shop) -> pl.DataFrame:
-    """Return a row for each of the catalogue's items: name, sales, last_sold and caution."""
+    """A row for each of the catalogue's items: name, sales, last_sold and caution."""
     model = shop.model
     rows = model.items.find(shop.catalogue.items)
     sales = pl.Series(np.append(model.items.detail("chosen"), 0)[rows], nan_to_null=True)

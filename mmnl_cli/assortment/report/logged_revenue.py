@@ -56,7 +56,7 @@ def logged_revenue(problem: AssortmentProblem, logged: LoggedOffers) -> LoggedRe
 
 
 def _visits(problem: AssortmentProblem, types: Types, logged: LoggedOffers) -> Floats:
-    """Return the number of visits that each observation stands for.
+    """The number of visits that each observation stands for.
 
     In a log of purchases alone that is 1 / P(purchase) for each, at the prices of the day: the weaker an
     assortment was, the more of its visits went unlogged.

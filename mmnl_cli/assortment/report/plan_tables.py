@@ -27,7 +27,7 @@ class Layout:
     def of_types(
         self, category: Category, problem: AssortmentProblem, types: Types, sales: Sales, ends: Ends | None
     ) -> pl.DataFrame:
-        """Return the rows of some types in one category."""
+        """The rows of some types in one category."""
         to_table = _nested_table if self.nested else _long_table
         of_types = pl.DataFrame({"type": types.ids} | _revenue_columns(sales.expected_revenues, ends))
         if self.mark_unseen:
@@ -38,7 +38,7 @@ class Layout:
         return self._with_details(table, category.items[sales.assortments.items])
 
     def of_group(self, name: str, found: Range, ends: Ends | None) -> pl.DataFrame:
-        """Return a row for each offer to one group, which has an interval in each category or in none."""
+        """A row for each offer to one group, which has an interval in each category or in none."""
         categories = self.shop.categories
         assortments = found.assortments
         sizes = np.array([len(assortment.items) for assortment in assortments])
@@ -65,7 +65,7 @@ class Layout:
 
 
 def _long_table(problem: AssortmentProblem, of_types: pl.DataFrame, sales: Sales) -> pl.DataFrame:
-    """Return a row for each offer to each type."""
+    """A row for each offer to each type."""
     assortments = sales.assortments
     rows = assortments.rows
     table = of_types[rows].with_columns(
@@ -79,7 +79,7 @@ def _long_table(problem: AssortmentProblem, of_types: pl.DataFrame, sales: Sales
 
 
 def _nested_table(problem: AssortmentProblem, of_types: pl.DataFrame, sales: Sales) -> pl.DataFrame:
-    """Return a row for each type that has an assortment. With its features, it is a log for `predict`."""
+    """A row for each type that has an assortment. With its features, it is a log for `predict`."""
     assortments = sales.assortments
     offers = {"assortment": problem.catalogue.items.gather(assortments.items)}
     offers |= as_columns(feature_columns(problem.model), sales.feature_values)
@@ -93,7 +93,7 @@ def _nested_table(problem: AssortmentProblem, of_types: pl.DataFrame, sales: Sal
 
 
 def _gathered(values: pl.Series, rows: Integers) -> pl.Series:
-    """Return a list of the values for each of the rows that has any."""
+    """A list of the values for each of the rows that has any."""
     offers = pl.DataFrame({"row": rows, "values": values})
     return offers.group_by("row", maintain_order=True).agg("values")["values"]
 

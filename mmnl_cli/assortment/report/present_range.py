@@ -25,7 +25,7 @@ def present_range(shop: Shop) -> Flags:
 
 
 def earnings_of_range(shop: Shop, items: Flags, types: Types, visits: Floats, threads: int) -> Floats:
-    """Return what each item earns from a visit, if each type is offered all of these that it can have."""
+    """What each item earns from a visit, if each type is offered all of these that it can have."""
     shares = visits / visits.sum()
 
     def in_category(category: Category, problem: AssortmentProblem) -> Floats:

@@ -76,7 +76,7 @@ class Summary(ABC):
         )
 
     def text(self) -> str:
-        """Return the summary in a few lines. Its baselines can take about as long as the plan did."""
+        """The summary in a few lines. Its baselines can take about as long as the plan did."""
         if not self._visits[self._sizes > 0].any():
             return "Recommended nothing."
         if self._shop.knows_no_purchase:
@@ -127,7 +127,7 @@ class Summary(ABC):
     def _comparison(
         self, measure: str, planned: float, visits: float, baselines: dict[str, float | None]
     ) -> list[str]:
-        """Return a line for the plan's mean over so many visits, and one for each known baseline."""
+        """A line for the plan's mean over so many visits, and one for each known baseline."""
         number_format = ".2%" if measure.startswith("chance") else ",.4f"
 
         def line(name: str, value: float) -> str:

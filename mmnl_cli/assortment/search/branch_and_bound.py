@@ -201,7 +201,7 @@ def _backtrack(tree: _Tree, depth: int) -> int:
 
 @step
 def _bound(problem: _Problem, scratch: _Scratch, node: _Node) -> tuple[float, int]:
-    """Return the linear bound at the node, and the length of the pick that attains it."""
+    """The linear bound at the node, and the length of the pick that attains it."""
     for place in range(node.free):
         scratch.slopes[place] = 0.0
         scratch.stakes[place] = 0.0
@@ -225,7 +225,7 @@ def _bound(problem: _Problem, scratch: _Scratch, node: _Node) -> tuple[float, in
 
 @step
 def _own_optimum(weights: Floats, revenues: Floats, limits: Limits, scratch: _Scratch, node: _Node) -> float:
-    """Return a level just above the most that one type can earn at the node, by Dinkelbach's method."""
+    """A level just above the most that one type can earn at the node, by Dinkelbach's method."""
     level = _level_above(weights, revenues, scratch, node, 0)
     reached = node.least <= 0  # whether the level is that of a set within the limits
     while True:
@@ -257,7 +257,7 @@ def _level_above(weights: Floats, revenues: Floats, scratch: _Scratch, node: _No
 
 @step
 def _item_of_set(scratch: _Scratch, node: _Node, number: int) -> int:
-    """Return the item with this number, counting first those that are in and then those picked."""
+    """The item with this number, counting first those that are in and then those picked."""
     if number < node.offered:
         return int(scratch.offered[number])
     return int(scratch.free[scratch.picked[number - node.offered]])
@@ -265,7 +265,7 @@ def _item_of_set(scratch: _Scratch, node: _Node, number: int) -> int:
 
 @step
 def _surplus(weights: Floats, revenues: Floats, scratch: _Scratch, node: _Node, level: float) -> float:
-    """Return one type's surplus at this level from the items that are in."""
+    """One type's surplus at this level from the items that are in."""
     surplus = -level
     for item in scratch.offered[: node.offered]:
         surplus += weights[item] * (revenues[item] - level)
@@ -274,7 +274,7 @@ def _surplus(weights: Floats, revenues: Floats, scratch: _Scratch, node: _Node, 
 
 @step
 def _largest_denominator(weights: Floats, limits: Limits, scratch: _Scratch, node: _Node) -> float:
-    """Return the most that one type's 1 + Σ w can be at the node."""
+    """The most that one type's 1 + Σ w can be at the node."""
     for place in range(node.free):
         scratch.scores[place] = weights[scratch.free[place]]
     count = _pick(scratch.scores, limits, scratch, node)
@@ -327,7 +327,7 @@ def _pick(scores: Floats, limits: Limits, scratch: _Scratch, node: _Node) -> int
 
 @step
 def _revenue(problem: _Problem, scratch: _Scratch, node: _Node, count: int) -> float:
-    """Return what the mixture earns from the items that are in and the first `count` picked."""
+    """What the mixture earns from the items that are in and the first `count` picked."""
     revenue = 0.0
     for member in range(len(problem.shares)):
         earned = 0.0
@@ -351,7 +351,7 @@ def _keep(tree: _Tree, scratch: _Scratch, count: int) -> None:
 
 @step
 def _place_to_branch(scratch: _Scratch, node: _Node) -> int:
-    """Return the place in `free` of the item with most at stake."""
+    """The place in `free` of the item with most at stake."""
     top = 0
     for place in range(1, node.free):
         if scratch.stakes[place] > scratch.stakes[top]:

@@ -20,5 +20,5 @@ class Limits(NamedTuple):
         return max(self.min_size, int(self.included.sum()))
 
     def among(self, items: Integers) -> "Limits":
-        """Return the limits for the given items alone, numbered in that order."""
+        """The limits for the given items alone, numbered in that order."""
         return self._replace(included=self.included[items], categories=self.categories[items])

@@ -29,7 +29,7 @@ class _Search(NamedTuple):
 
 
 def local_search(mixture: Mixture, starts: Iterable[Flags]) -> Flags | None:
-    """Return the best of the local optima near the starts, or None if the rules allow no assortment.
+    """The best of the local optima near the starts, or None if the rules allow no assortment.
 
     Sets are (items,) flags. A start holds the included items and respects the maximum size and the caps. It
     may be too small.
@@ -132,7 +132,7 @@ def _sum_without(search: _Search, limits: Limits, leaving: int) -> int:
 
 @step
 def _revenue(search: _Search) -> float:
-    """Return what the set that was summed earns."""
+    """What the set that was summed earns."""
     revenue = 0.0
     for member in range(len(search.shares)):
         revenue += search.shares[member] * (search.earned[member] / search.total[member])
@@ -141,7 +141,7 @@ def _revenue(search: _Search) -> float:
 
 @step
 def _revenue_with(search: _Search, item: int) -> float:
-    """Return what the set that was summed earns with one more item."""
+    """What the set that was summed earns with one more item."""
     roots = search.roots[item]
     revenues = search.revenues[item]
     revenue = 0.0

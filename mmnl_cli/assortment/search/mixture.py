@@ -18,7 +18,7 @@ class Mixture:
     limits: Limits
 
     def revenue(self, offered: Flags) -> float:
-        """Return the expected revenue of a visit to the (items,) set, for a search to compare sets by."""
+        """The expected revenue of a visit to the (items,) set, for a search to compare sets by."""
         utilities = self.utilities[offered]
         probabilities = np.exp(utilities - np.logaddexp.reduce(utilities, axis=0, initial=0))
         return float((probabilities * self.revenues[offered]).sum(axis=0) @ self.shares)

@@ -263,7 +263,7 @@ def _gather(
 
 @step
 def _estimate_error(vector: Floats, common: CommonOffers) -> float:
-    """Return the most by which a utility in single precision can be out."""
+    """The most by which a utility in single precision can be out."""
     error = 0.0
     for dimension in range(len(vector)):
         error += abs(vector[dimension]) * common.magnitudes[dimension] * len(vector) * _FLOAT32_ERROR
@@ -295,7 +295,7 @@ def _estimate(tile: NDArray[np.float32], vector: Floats, estimates: NDArray[np.f
 
 @step
 def _utility_needed(bar: float, margin: float) -> float:
-    """Return the utility at which an item whose revenue is `margin` above the level scores the bar."""
+    """The utility at which an item whose revenue is `margin` above the level scores the bar."""
     return math.inf if margin <= 0 else 4 * math.log(bar / _root(margin))
 
 
@@ -354,7 +354,7 @@ def _dinkelbach_step(
 
 @step
 def _cutoff(pool: _Pool, included_count: int, limits: Limits, min_size: int, best: _Best) -> float:
-    """Return a score below which no item is picked, since the best set fills its places without one."""
+    """A score below which no item is picked, since the best set fills its places without one."""
     if best.size < min_size:
         return -math.inf
     cutoff = math.inf if best.size == limits.max_size else _SMALLEST
@@ -391,7 +391,7 @@ def _just_above(revenue: float) -> float:
 
 @step
 def _root(value: float) -> float:
-    """Return the fourth root, with the sign kept."""
+    """The fourth root, with the sign kept."""
     return math.copysign(math.sqrt(math.sqrt(abs(value))), value)
 
 

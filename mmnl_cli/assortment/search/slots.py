@@ -11,7 +11,7 @@ from mmnl_cli.compiled.jit import kernel
 
 
 def share_slots(revenues: Floats, offsets: Integers, spare: Integers) -> Integers:
-    """Return the (rows, categories) spare slots that each category gets, so that each row earns most.
+    """The (rows, categories) spare slots that each category gets, so that each row earns most.
 
     Args:
         revenues: (rows, options). Category c earns `revenues[row, offsets[c] + k]` with k spare slots.

@@ -29,7 +29,7 @@ class Exploration:
         return cls(seed * 2**32 + zlib.crc32(counts.astype("<f4").tobytes()))
 
     def for_types(self, shop: Shop, types: Types) -> tuple[Shop, Types]:
-        """Return a shop in which each type has a draw of its own, and the types as it numbers them."""
+        """A shop in which each type has a draw of its own, and the types as it numbers them."""
         return _under_draw(shop, types, self.number, separate=True)
 
     def ranges(

@@ -38,7 +38,7 @@ class Intervals:
     seed: int
 
     def errors_of_types(self, problem: AssortmentProblem, types: Types, sales: Sales) -> Floats:
-        """Return the (draws, types) errors of each type's assortment."""
+        """The (draws, types) errors of each type's assortment."""
         posterior = Posterior(problem.model, problem.catalogue.items)
         assortments = sales.assortments
         items = posterior.find_items(problem.catalogue.items)[assortments.items]
@@ -55,7 +55,7 @@ class Intervals:
         return revenues - sales.expected_revenues
 
     def errors_of_groups(self, shop: Shop, groups: list[Group], ranges: list[Range], threads: int) -> Floats:
-        """Return the (groups, draws, categories) errors of each group's assortments."""
+        """The (groups, draws, categories) errors of each group's assortments."""
         places = {category.name: place for place, category in enumerate(shop.categories)}
 
         def errors(category: Category, problem: AssortmentProblem) -> list[Floats]:
@@ -65,11 +65,11 @@ class Intervals:
         return np.stack(list(shop.in_each_category(errors, "Drawing", threads)), axis=-1)
 
     def ends(self, forecasts: Floats, errors: Floats) -> Ends:
-        """Return the intervals of single types, given (draws, forecasts) errors."""
+        """The intervals of single types, given (draws, forecasts) errors."""
         return Ends(*interval_of(forecasts + errors, self.level))
 
     def ends_of_totals(self, forecasts: Floats, errors: Floats) -> Ends:
-        """Return the intervals of means over types."""
+        """The intervals of means over types."""
         return Ends(*interval_of_total(forecasts + errors, forecasts, self.level))
 
     def _errors_of_group(self, problem: AssortmentProblem, group: Group, items: Integers) -> Floats:
@@ -84,7 +84,7 @@ class Intervals:
 
 
 def _representatives(problem: AssortmentProblem, group: Group, items: Integers) -> tuple[Types, Floats]:
-    """Return the members and their shares, or a weighted sample that favours those who spend most."""
+    """The members and their shares, or a weighted sample that favours those who spend most."""
     members = group.members
     if len(members) <= _SAMPLE:
         return members, group.shares

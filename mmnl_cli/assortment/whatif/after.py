@@ -39,7 +39,7 @@ def read_after(model: Model, source: Source, options: TableOptions) -> Plan | Ca
 
 
 def unmodelled_prices(model: Model) -> list[str]:
-    """Return the column to read beside the model's features, to see whether prices change unnoticed."""
+    """The column to read beside the model's features, to see whether prices change unnoticed."""
     return [] if price_columns(model) else ["price"]
 
 

@@ -80,7 +80,7 @@ class Comparison:
         )
 
     def offers(self, category: Category, problem: AssortmentProblem) -> tuple[CategoryOffers, CategoryOffers]:
-        """Return what is on offer in one category, before and after."""
+        """What is on offer in one category, before and after."""
 
         def of(scenario: Scenario, catalogue: Catalogue) -> CategoryOffers:
             return CategoryOffers.of(

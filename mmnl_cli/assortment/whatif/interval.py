@@ -18,7 +18,7 @@ _SAMPLE = 2000  # visitors, who stand for more in the draws
 def change_interval(
     comparison: Comparison, changes: Floats, level: float, threads: int
 ) -> tuple[float, float]:
-    """Return the interval of the change in revenue for a visit, given the (visitors,) forecasts of it.
+    """The interval of the change in revenue for a visit, given the (visitors,) forecasts of it.
 
     Of many visitors a sample is drawn. It only has to tell how far a draw moves the forecast.
     """
@@ -46,7 +46,7 @@ def change_interval(
 
 
 def _drawn_changes(comparison: Comparison, category: Category, draws: int, threads: int) -> Floats:
-    """Return the (draws, visitors) changes in one category's revenue."""
+    """The (draws, visitors) changes in one category's revenue."""
     problem = comparison.before.shop.problem(category)
     posterior = Posterior(problem.model, problem.catalogue.items)
     types = comparison.before.types.in_model

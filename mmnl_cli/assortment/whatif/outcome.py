@@ -66,14 +66,14 @@ class Outcome:
         return cls(pl.concat(tables), shop.by_category, types.ids.n_unique(), interval)
 
     def table(self) -> pl.DataFrame:
-        """Return the columns that docs/decisions.md describes."""
+        """The columns that docs/decisions.md describes."""
         table = self.rows.select(*(["category"] if self.by_category else []), "item", *_FIGURES)
         if self.interval is None:
             return table
         return table.with_columns(change_low=self.interval.low, change_high=self.interval.high)
 
     def changes(self) -> pl.DataFrame:
-        """Return each item's `name`, and the changes in its `share` and `revenue` for a visit to the shop.
+        """Each item's `name`, and the changes in its `share` and `revenue` for a visit to the shop.
 
         No purchase has one row, for all categories, whose name is null.
         """
@@ -124,7 +124,7 @@ class Outcome:
 
 
 def _rows(comparison: Comparison, category: Category, before: Purchases, after: Purchases) -> pl.DataFrame:
-    """Return a row for each item that anybody is offered, and last one for no purchase."""
+    """A row for each item that anybody is offered, and last one for no purchase."""
     catalogue = comparison.before.shop.catalogue
     offered = np.flatnonzero((before.shares > 0) | (after.shares > 0))
 

@@ -34,12 +34,12 @@ class Plan:
 
     @classmethod
     def for_everybody(cls, name: str, items: pl.Series) -> Self:
-        """Return the plan that offers these distinct items to all."""
+        """The plan that offers these distinct items to all."""
         numbers = np.arange(len(items))
         return cls(name, "everybody", pl.Series([EVERYBODY]), items, np.zeros_like(numbers), numbers)
 
     def without(self, items: pl.Series) -> Self:
-        """Return the plan in which nobody is offered these items."""
+        """The plan in which nobody is offered these items."""
         stays = ~self.items.is_in(items.implode()).to_numpy()
         kept = stays[self.offer_items]
         return replace(
@@ -50,7 +50,7 @@ class Plan:
         )
 
     def including(self, items: pl.Series) -> Self:
-        """Return the plan in which every audience is offered these distinct items too."""
+        """The plan in which every audience is offered these distinct items too."""
         others = self.without(items)
         audiences, added = np.indices((len(self.audiences), len(items))).reshape(2, -1)
         return replace(
@@ -61,7 +61,7 @@ class Plan:
         )
 
     def differences(self, other: "Plan") -> pl.Series:
-        """Return the items that the two plans may offer to different people."""
+        """The items that the two plans may offer to different people."""
         if self.made_for != other.made_for:
             return pl.concat([self.items, other.items]).unique()
         items = pl.concat([self.items, other.items]).unique()
@@ -82,7 +82,7 @@ def read_plan(model: Model, source: Source, options: TableOptions) -> Plan:
 
 
 def plan_in(table: Table, model: Model) -> Plan:
-    """Return the plan that the table holds. Without a column of types or groups, it is for everybody."""
+    """The plan that the table holds. Without a column of types or groups, it is for everybody."""
     item_col = "assortment" if is_nested(table) else item_column(table, model.items.ids)
     rows, items = _offers(table, item_col, model)
     if not len(items):
@@ -108,12 +108,12 @@ def plan_in(table: Table, model: Model) -> Plan:
 
 
 def is_nested(table: Table) -> bool:
-    """Tell whether the table has a row for each assortment, as `--nested` writes it."""
+    """Whether the table has a row for each assortment, as `--nested` writes it."""
     return table.has("assortment") and not table.has("item")
 
 
 def _offers(table: Table, column: str, model: Model) -> tuple[Integers, pl.Series]:
-    """Return the row of the table that each offer is in, and its item."""
+    """The row of the table that each offer is in, and its item."""
     if not is_nested(table):
         items = table.ids(column, among=model.items.ids, allow_missing=False)
         return np.arange(len(items)), items

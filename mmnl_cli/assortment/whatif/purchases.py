@@ -139,7 +139,7 @@ class CategoryOffers:
         return Purchases.of_all(in_parallel(of_run, runs))
 
     def blocks(self) -> list[BlockOffers]:
-        """Return all the offers at once, for a few visitors who are to be valued many times."""
+        """All the offers at once, for a few visitors who are to be valued many times."""
         return [self._block(visitors) for visitors in self._slices()]
 
     def _slices(self) -> Iterator[slice]:

@@ -79,7 +79,7 @@ class Scenario:
         return self.visitors.audiences_in(self.plan)
 
     def assortments(self, category: Category, problem: AssortmentProblem) -> Assortments:
-        """Return each audience's items in the category, in rising order, and last an empty assortment."""
+        """Each audience's items in the category, in rising order, and last an empty assortment."""
         order, offsets = self._offers_by_item
         allowed = np.flatnonzero(problem.allowed)
         in_shop = category.items[allowed]
@@ -131,7 +131,7 @@ def shop_for(
     later: Sequence[str] = (),
     added: Sequence[str] = (),
 ) -> Shop:
-    """Return the shop that sells the plan's items, or without a plan all that the model can value.
+    """The shop that sells the plan's items, or without a plan all that the model can value.
 
     It also sells what it can of the items that are to be offered `later`, and all that are `added`. Placement
     is held at that of as many places as the plan fills, as it was when `recommend` made it.

@@ -24,7 +24,7 @@ _IMPLAUSIBLE = 5.0  # more likely a slip of the unit or the point
 
 
 def numbered_alike(first: Catalogue, second: Catalogue) -> tuple[Catalogue, Catalogue]:
-    """Return the two with the items and types of both. Neither sells what it did not."""
+    """The two with the items and types of both. Neither sells what it did not."""
     listings = [
         pl.DataFrame({"item": one.items, "category": one.categories, "label": one.labels})
         for one in (first, second)
@@ -57,7 +57,7 @@ def numbered_alike(first: Catalogue, second: Catalogue) -> tuple[Catalogue, Cata
 
 
 def filled_from(catalogue: Catalogue, earlier: Catalogue) -> Catalogue:
-    """Return the catalogue with the earlier one's value of a feature wherever it has none."""
+    """The catalogue with the earlier one's value of a feature wherever it has none."""
     names = list(earlier.feature_values)
     earlier_values = earlier.terms(*_entries(catalogue), names).feature_values
     filled = {}
@@ -118,7 +118,7 @@ def repriced(model: Model, catalogue: Catalogue, prices: Mapping[str, float], as
 
 
 def on_other_terms(before: Catalogue, after: Catalogue, features: list[str], revenues: bool = True) -> Flags:
-    """Tell whether each item has, for some type, another value of these features, or another revenue."""
+    """Whether each item has, for some type, another value of these features, or another revenue."""
     changed = np.zeros(len(before.items), np.bool_)
     for catalogue in before, after:
         types, items = _entries(catalogue)
@@ -171,7 +171,7 @@ def check_prices(model: Model, before: Catalogue, after: Catalogue, offered: Fla
 
 
 def _entries(catalogue: Catalogue) -> tuple[Integers, Integers]:
-    """Return the type and the item of each entry. A common entry is that of a type without own terms."""
+    """The type and the item of each entry. A common entry is that of a type without own terms."""
     count = len(catalogue.items)
     types, items = np.divmod(catalogue.own_keys, count)
     return np.append(np.full(count, len(catalogue.types)), types), np.append(np.arange(count), items)

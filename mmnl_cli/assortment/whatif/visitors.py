@@ -36,7 +36,7 @@ class Visitors:
         groups: Source | None,
         options: TableOptions,
     ) -> Self:
-        """Return the members of the plans' groups, or else the plans' types, or else all of the model's.
+        """The members of the plans' groups, or else the plans' types, or else all of the model's.
 
         `types` narrows that. They are weighted as the `groups` table says, or else by their logged visits.
         """
@@ -62,7 +62,7 @@ class Visitors:
         return cls(table["type"], table.get_column("group", default=None), weights / weights.sum())
 
     def audiences_in(self, plan: Plan) -> Integers:
-        """Return each visitor's audience, or the number of audiences for one who is offered nothing."""
+        """Each visitor's audience, or the number of audiences for one who is offered nothing."""
         if plan.made_for == "everybody":
             return np.zeros(len(self.types), np.int64)
         ids = self.types if plan.made_for == "type" else self.groups

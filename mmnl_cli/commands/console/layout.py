@@ -58,7 +58,7 @@ def panels(columns: list[Column], page: int) -> list[list[Column]]:
 
 
 def widths(columns: list[Column], page: int) -> list[int | None]:
-    """Return each column's width, or None for text that must make do with what the numbers leave."""
+    """Each column's width, or None for text that must make do with what the numbers leave."""
     spare = page - _least_width(columns)
     if spare < 0:
         return [column.full_width if column.dtype.is_numeric() else None for column in columns]

@@ -23,7 +23,7 @@ class _Word:
 
 
 def explained(error: MmnlError, root: click.Group, arguments: Sequence[str]) -> str:
-    """Return the error's message, and below it the whole of any command that it suggests."""
+    """The error's message, and below it the whole of any command that it suggests."""
     if not (error.flags or error.command):
         return str(error)
     path, command = _subcommand(root, arguments)
@@ -44,7 +44,7 @@ def explained(error: MmnlError, root: click.Group, arguments: Sequence[str]) -> 
 
 
 def _subcommand(root: click.Group, arguments: Sequence[str]) -> tuple[list[str], click.Command]:
-    """Return the first arguments, which name a subcommand, and that subcommand."""
+    """The first arguments, which name a subcommand, and that subcommand."""
     path: list[str] = []
     command: click.Command | None = root
     while isinstance(command, click.Group):
@@ -70,7 +70,7 @@ def _words(command: click.Command, arguments: Sequence[str]) -> list[_Word]:
 
 
 def _option(argument: str, options: dict[str, click.Option]) -> tuple[click.Option, bool]:
-    """Return the option that an argument gives, and whether the argument is all of it."""
+    """The option that an argument gives, and whether the argument is all of it."""
     if argument.startswith("--"):
         name, equals, _ = argument.partition("=")
         return options[name], bool(equals) or _is_switch(options[name])
@@ -96,7 +96,7 @@ def _carries_over(word: _Word, command: click.Command) -> bool:
 
 
 def _free_name() -> str:
-    """Return a name for the log that overwrites nothing."""
+    """A name for the log that overwrites nothing."""
     name = "log.parquet"
     number = 1
     while Path(name).exists():

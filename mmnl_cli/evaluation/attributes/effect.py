@@ -40,7 +40,7 @@ class Effect:
     weights: Floats  # (values,) how much of the log has each
 
     def at(self, cells: Sequence[str | None]) -> Floats:
-        """Return the vector of each cell, with its level's part and the slope's together."""
+        """The vector of each cell, with its level's part and the slope's together."""
         design = self.effects.encoding.design_of_values(self.attribute.name, cells)
         return design.times(as_vectors(self.effects.rows))
 
@@ -56,7 +56,7 @@ class Effect:
         return [level for level in self.attribute.levels if level.key != unnamed]
 
     def of_levels(self) -> Floats:
-        """Return the vector of each of `levels`. A tag's is the difference between having it and not."""
+        """The vector of each of `levels`. A tag's is the difference between having it and not."""
         levels = self.levels
         if self.attribute.reading.kind != "tags":
             return self.at([None if level.key == GAP else level.name for level in levels])
@@ -89,7 +89,7 @@ class Effect:
 
 
 def effects_among(effects: AttributeEffects, rows: Rows) -> list[Effect]:
-    """Return each attribute's effect among these rows. An item counts by its offers, and a type once."""
+    """Each attribute's effect among these rows. An item counts by its offers, and a type once."""
     places, cells = effects.table.cells_of(rows.ids)
     weights = np.nan_to_num(rows.detail("offered"), nan=1)[places]
     found = []
@@ -101,5 +101,5 @@ def effects_among(effects: AttributeEffects, rows: Rows) -> list[Effect]:
 
 
 def as_vectors(rows: Rows) -> Floats:
-    """Return (rows, rank + 1) intercepts and factors."""
+    """(rows, rank + 1) intercepts and factors."""
     return np.column_stack([rows.intercepts, rows.factors])

@@ -16,14 +16,14 @@ _BLOCK_TYPES = 2000
 
 
 def typical_offers(vectors: Floats, weights: Floats) -> Floats:
-    """Return a systematic sample of the (values, rank + 1) vectors, in proportion to their weights."""
+    """A systematic sample of the (values, rank + 1) vectors, in proportion to their weights."""
     in_order = np.lexsort(vectors.T[::-1])
     shares = weights[in_order].cumsum() / weights.sum()
     return vectors[in_order[shares.searchsorted((np.arange(_OFFERS) + 0.5) / _OFFERS)]]
 
 
 def importances(tastes: Floats, offers: Sequence[Floats]) -> Floats:
-    """Return the (attributes,) means over types of each attribute's share of the ranges.
+    """The (attributes,) means over types of each attribute's share of the ranges.
 
     Args:
         tastes: (types, rank + 1) each type's 1 and its factors.
@@ -39,7 +39,7 @@ def importances(tastes: Floats, offers: Sequence[Floats]) -> Floats:
 
 
 def _ranges(part_worths: Floats) -> Floats:
-    """Return the range of each row of (types, offers) part-worths, without its tails."""
+    """The range of each row of (types, offers) part-worths, without its tails."""
     left_out = round(TAIL * _OFFERS)
     in_order = np.sort(part_worths, axis=1)
     return in_order[:, -1 - left_out] - in_order[:, left_out]

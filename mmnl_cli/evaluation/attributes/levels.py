@@ -25,12 +25,12 @@ class LevelWorth:
 
 
 def root_of_tastes(tastes: Floats) -> Floats:
-    """Return the matrix whose product with a vector has the norm of its part-worths' root mean square."""
+    """The matrix whose product with a vector has the norm of its part-worths' root mean square."""
     return np.linalg.qr(tastes / np.sqrt(len(tastes))).R.T
 
 
 def attribute_levels(effect: Effect, root: Floats) -> list[LevelWorth]:
-    """Return an attribute's rows: its tags, its levels about their mean, or its slope.
+    """An attribute's rows: its tags, its levels about their mean, or its slope.
 
     `root` is that of `root_of_tastes`.
     """
@@ -65,7 +65,7 @@ def attribute_levels(effect: Effect, root: Floats) -> list[LevelWorth]:
 
 
 def _is_straight(line: Line, root: Floats) -> bool:
-    """Tell whether the numbers act as amounts, and not as codes."""
+    """Whether the numbers act as amounts, and not as codes."""
     terms = line.slope.term(line.numbers)
     explained = np.cov(terms, aweights=line.weights, bias=True) * np.square(line.per_term @ root).sum()
     unexplained = np.average(np.square(line.residuals @ root).sum(axis=1), weights=line.weights)
@@ -75,7 +75,7 @@ def _is_straight(line: Line, root: Floats) -> bool:
 def feature_levels(
     column: FeatureColumn, vectors: Floats, values: Floats, weights: Floats
 ) -> list[LevelWorth]:
-    """Return a feature's rows, given its (features, rank + 1) vectors and a weighted sample of its values."""
+    """A feature's rows, given its (features, rank + 1) vectors and a weighted sample of its values."""
     if column.kind in ("number", "log"):
         return [_slope(vectors[0], values, weights, logarithm=column.kind == "log")]
     base = np.zeros(vectors.shape[1])
@@ -90,7 +90,7 @@ def _centred(names: Sequence[str], vectors: Floats) -> list[LevelWorth]:
 def _slope(
     vector: Floats, values: Floats, weights: Floats, *, logarithm: bool, unit: str = "unit"
 ) -> LevelWorth:
-    """Return the row of a coefficient on `values`, which are natural logarithms if `logarithm`."""
+    """The row of a coefficient on `values`, which are natural logarithms if `logarithm`."""
     low, high = np.quantile(values, [TAIL, 1 - TAIL], weights=weights, method="inverted_cdf")
     step = np.log(2) if logarithm else 1.0
     return LevelWorth("per doubling" if logarithm else f"per {unit}", vector * step, (high - low) / step)

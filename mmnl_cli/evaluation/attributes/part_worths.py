@@ -35,7 +35,7 @@ class _Subject:
 
 
 def part_worths(model: Model) -> pl.DataFrame:
-    """Return `COLUMNS`, with the most important attribute first, and `steps` for the plot.
+    """`COLUMNS`, with the most important attribute first, and `steps` for the plot.
 
     `utility` and `spread` are the mean and the standard deviation over the log's types. `steps` is null
     except for a slope, where it is the number of its units that the middle 95% of the offers span.

@@ -39,13 +39,13 @@ class Traits:
 
     @classmethod
     def of(cls, effects: AttributeEffects | None, rows: Rows) -> Self:
-        """Return the traits among these rows. There are none without attributes."""
+        """The traits among these rows. There are none without attributes."""
         found = effects_among(effects, rows) if effects else []
         centred = rows.factors - rows.factors.mean(axis=0)
         return cls([trait for effect in found for trait in _traits(effect)], centred.T @ centred / len(rows))
 
     def towards(self, direction: Floats) -> list[str]:
-        """Return the words for the ids that lie far in a (rank,) direction, the most telling first.
+        """The words for the ids that lie far in a (rank,) direction, the most telling first.
 
         A trait tells more the further it moves an id, and the more ids have it.
         """

@@ -100,7 +100,7 @@ def _responses(
     features: PriceFeatures,
     priced: Integers,
 ) -> tuple[Floats, Floats]:
-    """Return the (items,) demand, and its (priced, items) derivatives in the logarithms of those prices."""
+    """The (items,) demand, and its (priced, items) derivatives in the logarithms of those prices."""
     count = len(category.items)
     vectors = problem.model.vectors()
     demand = np.zeros(count)
@@ -124,7 +124,7 @@ def _responses(
 def _table(
     problem: AssortmentProblem, priced: Integers, demand: Floats, responses: Floats, top: int
 ) -> pl.DataFrame:
-    """Return each priced item's own row, and then those of the rivals whose sales it moves most."""
+    """Each priced item's own row, and then those of the rivals whose sales it moves most."""
     rows = np.arange(len(priced))
     own = responses[rows, priced]
     closeness = np.where(demand > 0, np.abs(responses), -1)

@@ -41,7 +41,7 @@ class _Price:
 
 
 def willingness_to_pay(model: Model, at_price: float | None) -> pl.DataFrame:
-    """Return a row for each level of each attribute and feature, as docs/inspecting.md describes."""
+    """A row for each level of each attribute and feature, as docs/inspecting.md describes."""
     if at_price is not None and not 0 < at_price < np.inf:
         raise UsageError(f"--at-price is {at_price:g}, and must be above 0.")
     model = without_new_ids(model)
@@ -140,7 +140,7 @@ def _subjects(
 
 
 def _base_level(levels: list[LevelWorth]) -> LevelWorth | None:
-    """Return the level that the others are compared with: the first that does not say yes."""
+    """The level that the others are compared with: the first that does not say yes."""
     if not levels[0].centred:
         return None
     says_yes = yes_or_no(pl.Series([level.name for level in levels])).eq_missing(1)

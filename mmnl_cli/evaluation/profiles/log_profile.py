@@ -85,7 +85,7 @@ class LogProfile:
         )
 
     def figures(self) -> LogFigures:
-        """Return the profile as a JSON object."""
+        """The profile as a JSON object."""
         observations = self.observations.sum()
         sizes = np.flatnonzero(self.by_size)
         never_chosen = self.item_ids.filter(self.chosen == 0)

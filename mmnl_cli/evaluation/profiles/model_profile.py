@@ -23,7 +23,7 @@ _BLOCK_UTILITIES = 500_000
 
 
 def model_file(sources: Sequence[Source]) -> File | None:
-    """Return the file that the sources name, if that is a single model. Only its footer is read."""
+    """The file that the sources name, if that is a single model. Only its footer is read."""
     first, *others = expand(sources)
     if others or not isinstance(first, File):
         return None
@@ -35,7 +35,7 @@ def model_file(sources: Sequence[Source]) -> File | None:
 
 
 def describe_model(model: Model, top: int = 3) -> ModelFigures:
-    """Return the model's record as a JSON object, with the `top` items at each end of each factor."""
+    """The model's record as a JSON object, with the `top` items at each end of each factor."""
     logged = without_new_ids(model)
     figures = ModelFigures(
         kind="model",
@@ -106,26 +106,26 @@ def _describe_features(model: Model) -> list[FeatureFigures]:
 
 
 def _standard_errors(model: Model) -> Floats:
-    """Return those of the features. What version 1.0.0 recorded beside factors was too small to be shown."""
+    """Those of the features. What version 1.0.0 recorded beside factors was too small to be shown."""
     if model.rank and model.info.get("mmnl_version") == "1.0.0":
         return np.full(len(model.features), np.nan)
     return model.features.detail("standard_error")
 
 
 def none_for_nan(value: float) -> float | None:
-    """Return a number as JSON can hold it."""
+    """A number as JSON can hold it."""
     return None if math.isnan(value) else float(value)
 
 
 def strengths(model: Model) -> Floats:
-    """Return the (rank,) root mean square of each factor's part in the utilities."""
+    """The (rank,) root mean square of each factor's part in the utilities."""
     return np.sqrt((model.types.factors**2).mean(axis=0) * (model.items.factors**2).mean(axis=0))
 
 
 def utilities(
     model: Model, types: Sequence[str] | None = None, category: str | None = None
 ) -> Iterator[pl.DataFrame]:
-    """Return each item's utility for the given types, or for all, in batches."""
+    """Each item's utility for the given types, or for all, in batches."""
     rows = np.arange(len(model.types)) if types is None else find_rows(model.types, types, "type")
     found = ItemUtilities(model, category)
     items = np.arange(len(found.items))
@@ -143,7 +143,7 @@ def utilities(
 def favourites(
     model: Model, types: Sequence[str], top: int = 10, category: str | None = None
 ) -> pl.DataFrame:
-    """Return each type's best-liked items, with how far above the average type's its utility for them is."""
+    """Each type's best-liked items, with how far above the average type's its utility for them is."""
     if model.categories and not model.no_purchase and category is None:
         raise UsageError(
             "This model has seen purchases only, so it cannot rank the items of one category against those "
@@ -169,7 +169,7 @@ def favourites(
 
 
 def similar(model: Model, kind: Literal["type", "item"], label: str, top: int = 10) -> pl.DataFrame:
-    """Return the types that depart from the average as this one does, or the items that the same types like.
+    """The types that depart from the average as this one does, or the items that the same types like.
 
     `correlation` is between the two rows (or columns) of the utilities, less their row and column means.
     `distance` is the root mean square difference between them, and settles ties.
@@ -200,7 +200,7 @@ def similar(model: Model, kind: Literal["type", "item"], label: str, top: int = 
 
 
 def labels_of(ids: pl.Series, effects: AttributeEffects | None) -> pl.Series | None:
-    """Return the name to show for each id, if the attributes include names. An id stands in for a gap."""
+    """The name to show for each id, if the attributes include names. An id stands in for a gap."""
     if effects is None or (labels := effects.table.labels) is None:
         return None
     return labels.extend_constant(None, 1).gather(effects.table.find(ids)).fill_null(ids)
@@ -220,7 +220,7 @@ def _coordinates(centred_factors: Floats, other_factors: Floats) -> Floats:
 
 
 def find_rows(rows: Rows, labels: Sequence[str], kind: str) -> Integers:
-    """Return the row of each distinct label. Raises UsageError if one has none."""
+    """The row of each distinct label. Raises UsageError if one has none."""
     ids = pl.Series(labels, dtype=pl.String).unique(maintain_order=True)
     found = rows.find(ids)
     absent = ids.filter(found == len(rows))

@@ -165,7 +165,7 @@ def _draw_item_map(figure: Figure, axes: Axes, model: Model) -> None:
 
 
 def _map_coordinates(model: Model) -> list[_Coordinate]:
-    """Return the first two factors. A model with fewer falls back on items' appeal and their exposure."""
+    """The first two factors. A model with fewer falls back on items' appeal and their exposure."""
     items = model.items
     scales = np.sqrt((model.types.factors**2).mean(axis=0))
     candidates = [

@@ -22,7 +22,7 @@ _IN_WORDS = {
 
 
 def describe_shop(model: Model, top: int, category: str | None = None) -> ModelFigures:
-    """Return what `describe_model` does, with any history and categories; or the same for one category."""
+    """What `describe_model` does, with any history and categories; or the same for one category."""
     if category is None:
         figures = describe_model(model, top)
         deviations = np.zeros(len(model.all_features))
@@ -44,7 +44,7 @@ def describe_shop(model: Model, top: int, category: str | None = None) -> ModelF
 
 
 def by_category(model: Model, top: int, only: str | None = None) -> pl.DataFrame:
-    """Return a row for each category, those with the most purchases first, with its `top` best sellers."""
+    """A row for each category, those with the most purchases first, with its `top` best sellers."""
     categories = categories_of(model)
     labels = labels_of(model.items.ids, model.item_attributes)
     items = pl.DataFrame(
@@ -79,7 +79,7 @@ def by_category(model: Model, top: int, only: str | None = None) -> pl.DataFrame
 
 
 def narrowed(model: Model, category: str | None, item: str | None = None) -> Model:
-    """Return the view of the category that is named, or else of the item's, or else the model itself."""
+    """The view of the category that is named, or else of the item's, or else the model itself."""
     if category is not None:
         find_category(model, category)
         return model.of_category(category)
@@ -91,7 +91,7 @@ def narrowed(model: Model, category: str | None, item: str | None = None) -> Mod
 
 
 def _price_coefficients(model: Model, categories: Categories) -> dict[str, Floats]:
-    """Return each category's coefficient of the first feature that is a price, if there is one."""
+    """Each category's coefficient of the first feature that is a price, if there is one."""
     for feature, column in enumerate(column_of_each_feature(feature_columns(model))):
         if column.is_price:
             return {

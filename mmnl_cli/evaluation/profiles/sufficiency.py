@@ -58,7 +58,7 @@ class Sufficiency:
         )
 
     def _estimable_rank(self) -> int:
-        """Return the highest rank r that the k busiest types can estimate, for some k above r.
+        """The highest rank r that the k busiest types can estimate, for some k above r.
 
         A matrix of k types and that rank has r (k + items − r) unknowns.
         """
@@ -79,7 +79,7 @@ class Sufficiency:
         return rank
 
     def _detectable(self) -> bool:
-        """Tell whether one factor of strong tastes would stand out from the noise.
+        """Whether one factor of strong tastes would stand out from the noise.
 
         This is the threshold of Baik, Ben Arous and Péché (2005) for a spiked covariance matrix.
         """
@@ -94,5 +94,5 @@ class Sufficiency:
 
 
 def _can_estimate(unknowns: int | Integers, information: float | Floats) -> bool:
-    """Tell whether an ideal estimator's error, √(unknowns / information), is useful in any of the cases."""
+    """Whether an ideal estimator's error, √(unknowns / information), is useful in any of the cases."""
     return bool(np.any(unknowns <= information * _USEFUL_ERROR**2))

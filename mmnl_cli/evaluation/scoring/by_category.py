@@ -27,7 +27,7 @@ class ByCategory:
             self._losses[key].add(categories, weights * values)
 
     def figures(self) -> list[CategoryScores]:
-        """Return the categories that were scored, those with the most purchases first."""
+        """The categories that were scored, those with the most purchases first."""
         observations = self._observations.sums
         purchases = self._purchases.sums
 

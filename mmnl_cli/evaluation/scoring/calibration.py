@@ -33,11 +33,11 @@ class Calibration:
         self._chosen += np.bincount(np.searchsorted(_INNER_LOG_EDGES, of_choices, "right"), weights, _BINS)
 
     def error(self) -> float:
-        """Return the expected calibration error: the mean distance of predicted from observed."""
+        """The expected calibration error: the mean distance of predicted from observed."""
         return float(np.abs(self._expected - self._chosen).sum() / self._options.sum())
 
     def bins(self) -> list[CalibrationBin]:
-        """Return the bins that hold any options."""
+        """The bins that hold any options."""
         return [
             {
                 "from": low,

@@ -82,7 +82,7 @@ class Comparison:
         self._offers_known_to_old += int(self.old.items.known[log.items].sum())
 
     def figures(self, log_loss: float, type_ids: pl.Series, weight_kind: WeightKind) -> ComparisonFigures:
-        """Return the verdict and its grounds, given the new model's log loss and the log's types."""
+        """The verdict and its grounds, given the new model's log loss and the log's types."""
         if not self._offers_known_to_new and not self._offers_known_to_old:
             raise DataError(
                 "Neither model has seen any of the log's items, so they cannot be compared on it. Check "

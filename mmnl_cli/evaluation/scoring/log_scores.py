@@ -91,7 +91,7 @@ class LogScores:
             self._by_category.add(forecaster.categories, weights, bought, **by_key)
 
     def figures(self, weight_kind: WeightKind) -> Evaluation:
-        """Return the scores of all the batches. At least one observation must have been scored."""
+        """The scores of all the batches. At least one observation must have been scored."""
         observations = self.observations
         loss = float(self._loss.sums.sum())
         ranks = self._ranking.means(observations)
@@ -137,14 +137,14 @@ class LogScores:
 
 
 def _of_choices(forecast: LogProbabilities, bought: Flags, chosen_offers: Integers) -> Floats:
-    """Return the log probability of each choice, given the place among the offers of each purchase."""
+    """The log probability of each choice, given the place among the offers of each purchase."""
     of_choices = forecast.no_purchase.copy()
     of_choices[bought] = forecast.offers[chosen_offers]
     return of_choices
 
 
 def _history_bands(history: Floats) -> dict[str, Flags]:
-    """Return the types in each band by its name, given `Forecaster.history`."""
+    """The types in each band by its name, given `Forecaster.history`."""
     bands = {"unseen": history == 0}
     rounded_up = np.maximum(history, 1)  # weights can make a history of less than one observation
     for low, high in itertools.pairwise(_HISTORY_EDGES):

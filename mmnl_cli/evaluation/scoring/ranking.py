@@ -40,7 +40,7 @@ class Ranking:
         self._sums += np.array([first, in_top_k, reciprocals]) @ (weights / tied)
 
     def means(self, observations: float) -> RankScores:
-        """Return the scores, given the total weight that was added."""
+        """The scores, given the total weight that was added."""
         return RankScores(*(self._sums / observations).tolist())
 
 

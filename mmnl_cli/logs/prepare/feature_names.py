@@ -8,7 +8,7 @@ from mmnl_cli.tables.header import name_key
 
 
 def feature_column(index: int) -> str:
-    """Return the working name of a feature's column. Its own name could clash with one of ours."""
+    """The working name of a feature's column. Its own name could clash with one of ours."""
     return f"feature {index}"
 
 
@@ -24,6 +24,6 @@ def check_feature_names(names: Sequence[str]) -> None:
 
 
 def without_logarithm(feature: str) -> str:
-    """Return `price` for `log(price)`. The log carries the price, and `fit` takes its logarithm."""
+    """`price` for `log(price)`. The log carries the price, and `fit` takes its logarithm."""
     match = re.fullmatch(r"log\((.+)\)", feature.strip(), re.IGNORECASE)
     return match[1].strip() if match else feature

@@ -62,7 +62,7 @@ def export_batches(
 
 
 def as_export(table: Table, options: ExportOptions) -> Export:
-    """Return the table with a note of which columns the flags name, and whether the layout needs no others.
+    """The table with a note of which columns the flags name, and whether the layout needs no others.
 
     `required_column` and `optional_column` go by that note.
     """
@@ -76,14 +76,14 @@ def as_export(table: Table, options: ExportOptions) -> Export:
 
 
 def required_column(table: Table, name: str, role: str) -> str:
-    """Return the column with the role. A `name` that is the role's own, as by default, leaves it open."""
+    """The column with the role. A `name` that is the role's own, as by default, leaves it open."""
     named = None if name == role else name
     taken = table.taken if isinstance(table, Export) else ()
     return find_column(table, role, named, required=True, taken=taken) or name
 
 
 def optional_column(table: Table, name: str | None, role: str) -> str | None:
-    """Return the column that the user named, or else the one that has the role beyond doubt, if any.
+    """The column that the user named, or else the one that has the role beyond doubt, if any.
 
     Where the user has picked the columns by hand, no other is added for its usual name: it gets a warning.
     """

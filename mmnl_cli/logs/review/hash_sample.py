@@ -30,7 +30,7 @@ class HashSample:
         self._trim()
 
     def rows(self) -> pl.DataFrame | None:
-        """Return the distinct rows of the sample with their `count`, or None if nothing was ever added."""
+        """The distinct rows of the sample with their `count`, or None if nothing was ever added."""
         if not self._frames:
             return None
         sampled = pl.concat(self._frames).filter(pl.col("key") <= self._threshold)

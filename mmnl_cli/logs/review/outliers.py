@@ -63,7 +63,7 @@ class OutlierSearch:
             self._merge(other._extremes, other._sample)
 
     def outliers(self) -> list[Outliers]:
-        """Return the outliers of each feature that has any, in its column's own units."""
+        """The outliers of each feature that has any, in its column's own units."""
         if self._extremes is None:
             return []
         found = []
@@ -118,7 +118,7 @@ def _scattered(length: int, stride: int) -> Integers:
 
 
 def _usual_reach(sampled: Floats, extremes: Floats) -> float:
-    """Return a distance from the median that lies in the gap below the outliers, or infinity if none does.
+    """A distance from the median that lies in the gap below the outliers, or infinity if none does.
 
     Both arguments are distances from the median: of the sampled values, and of the items' extremes.
     """

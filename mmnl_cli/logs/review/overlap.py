@@ -51,7 +51,7 @@ class OverlapSearch:
         self._runs.absorb(other._runs)
 
     def suspects(self) -> list[tuple[int, int]]:
-        """Return the pairs of an earlier and a later file that may overlap."""
+        """The pairs of an earlier and a later file that may overlap."""
         row_counts = self._occasions.rows()
         runs = self._runs.rows()
         if row_counts is None or runs is None:
@@ -158,13 +158,13 @@ def _agreement(row_counts: pl.DataFrame) -> pl.DataFrame:
 
 
 def _neighbours(rows: pl.DataFrame) -> pl.DataFrame:
-    """Return each `key` and `file` with the last `earlier` file that has the same key, where there is one."""
+    """Each `key` and `file` with the last `earlier` file that has the same key, where there is one."""
     holders = rows.select("key", "file").unique().sort("key", "file")
     return holders.with_columns(earlier=pl.col("file").shift()).filter(pl.col("key") == pl.col("key").shift())
 
 
 def _common_run(earlier: Hashes, later: Hashes) -> slice | None:
-    """Return the later file's rows that the earlier one has too, if both are stretches of one sequence."""
+    """The later file's rows that the earlier one has too, if both are stretches of one sequence."""
     later_runs = _runs(later).filter(pl.col("key").is_unique())
     earlier_runs = _runs(earlier).filter(pl.col("key").is_unique())
     matches = later_runs.join(earlier_runs, on="key", suffix="_earlier")
@@ -181,7 +181,7 @@ def _common_run(earlier: Hashes, later: Hashes) -> slice | None:
 
 
 def _runs(rows: Hashes) -> pl.DataFrame:
-    """Return a hash, `key`, of the _RUN rows from each `start`, if they are too varied to be chance."""
+    """A hash, `key`, of the _RUN rows from each `start`, if they are too varied to be chance."""
     keys = rows
     span = 1
     while span < _RUN:

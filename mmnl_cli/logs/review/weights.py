@@ -40,7 +40,7 @@ class WeightEvidence:
         self._rows.absorb(other._rows)
 
     def kind(self, name: str) -> WeightKind:
-        """Return the kind of the weights of the log with this name.
+        """The kind of the weights of the log with this name.
 
         Whole numbers are counts, unless they cannot well be. That is a guess, and so gets a warning.
         """

@@ -42,7 +42,7 @@ class Attributes:
     tags: Integers  # (ids, _TAGS_EACH) places in `names.tag_names`
 
     def table(self) -> pl.DataFrame:
-        """Return a row for each id, without the id itself."""
+        """A row for each id, without the id itself."""
         names = self.names
         tags = pl.Series(names.tag_names).gather(self.tags.ravel()).reshape(self.tags.shape)
         return pl.DataFrame(
@@ -55,7 +55,7 @@ class Attributes:
         )
 
     def draw_effects(self, columns: int, random: np.random.Generator) -> Floats:
-        """Return (ids, columns) sums of a Gaussian effect for each level, slope, flag and tag of an id.
+        """(ids, columns) sums of a Gaussian effect for each level, slope, flag and tag of an id.
 
         Each column has mean 0 and variance 1. The four attributes count alike on average.
         """

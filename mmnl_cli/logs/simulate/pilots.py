@@ -11,7 +11,7 @@ _PILOT_ASSORTMENTS = 32  # for each type, to record how attractive an assortment
 
 
 def intercept_for(no_purchase_rate: float, visits: Visits, random: np.random.Generator) -> float:
-    """Return the intercept, common to all items, at which this share of visits buys nothing."""
+    """The intercept, common to all items, at which this share of visits buys nothing."""
     from scipy.optimize import brentq
 
     count = max(_PILOT_OFFERS // visits.assortment_size, _LEAST_PILOT_VISITS)
@@ -26,7 +26,7 @@ def intercept_for(no_purchase_rate: float, visits: Visits, random: np.random.Gen
 
 
 def attraction_details(visits: Visits, random: np.random.Generator) -> Details:
-    """Return how attractive each type finds a random assortment, as a model of purchases records it."""
+    """How attractive each type finds a random assortment, as a model of purchases records it."""
     type_count = len(visits.population.type_factors)
     batch_size = BATCH_OFFERS // visits.assortment_size // _PILOT_ASSORTMENTS + 1
     means = []

@@ -54,7 +54,7 @@ class PopulationAttributes:
 
 
 def random_stream(seed: int, purpose: str) -> np.random.Generator:
-    """Return a generator for this purpose alone, so that asking for one output never changes another."""
+    """A generator for this purpose alone, so that asking for one output never changes another."""
     return np.random.default_rng([seed, *purpose.encode()])
 
 

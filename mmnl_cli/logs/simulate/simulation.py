@@ -57,7 +57,7 @@ class Simulation:
             )
 
     def truth(self) -> Model:
-        """Return the model that the log is drawn from."""
+        """The model that the log is drawn from."""
         population = self._population
         types = len(population.type_ids)
         type_details: Details = {}
@@ -81,17 +81,17 @@ class Simulation:
         )
 
     def revenues(self) -> pl.DataFrame:
-        """Return each `item` with its list price as `revenue`, and also as `price` if the log has prices."""
+        """Each `item` with its list price as `revenue`, and also as `price` if the log has prices."""
         population = self._population
         table = pl.DataFrame({"item": population.item_ids, "revenue": population.list_prices})
         return table.with_columns(price="revenue") if self.prices else table
 
     def item_attributes(self) -> pl.DataFrame:
-        """Return each `item`, new or not, with its attributes."""
+        """Each `item`, new or not, with its attributes."""
         return self._attributes.items.table().insert_column(0, self._population.item_ids.alias("item"))
 
     def type_attributes(self) -> pl.DataFrame:
-        """Return each `type`, new or not, with its attributes."""
+        """Each `type`, new or not, with its attributes."""
         return self._attributes.types.table().insert_column(0, self._population.type_ids.alias("type"))
 
     def log(self, observations: int) -> Iterator[pl.DataFrame]:

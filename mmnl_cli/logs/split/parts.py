@@ -117,7 +117,7 @@ def _repeated(log: StoredLog, options: LogOptions) -> pl.Series:
 
 
 def _weights_in_doubt(outline: Table, options: LogOptions) -> list[pl.Series]:
-    """Return the weights as numbers, if they are text in which one part alone might misread a mark."""
+    """The weights as numbers, if they are text in which one part alone might misread a mark."""
     name = options.weight_col or "weight"
     if not (outline.untyped and outline.has(name)):
         return []

@@ -94,7 +94,7 @@ class Audit:
 
 
 def _unseen_levels(batch: Batch, feature: Feature) -> set[str]:
-    """Return the levels that the model lacks, leaving out any that only unused offers have."""
+    """The levels that the model lacks, leaving out any that only unused offers have."""
     if not feature.unseen_levels:
         return set()
     in_use = as_levels(batch.table, feature.written.elements_of(batch.offers_in_use).unique())
@@ -102,7 +102,7 @@ def _unseen_levels(batch: Batch, feature: Feature) -> set[str]:
 
 
 def _with_causes(batch: Batch, rows: Integers) -> pl.DataFrame:
-    """Return the rows as text, with a column `rejected_because`."""
+    """The rows as text, with a column `rejected_because`."""
     causes = pl.Series(batch.faults[rows]).replace_strict(CAUSES, return_dtype=pl.String)
     return flatten(batch.table.frame[rows]).cast(pl.String).with_columns(rejected_because=causes)
 

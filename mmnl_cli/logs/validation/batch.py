@@ -54,7 +54,7 @@ class Batch:
         return self.offers.valid & self.usable[self.offers.rows]
 
     def observations(self, keep: ObservationFilter | None = None) -> tuple[ChoiceLog, Integers]:
-        """Return an observation for each choice of a usable row, and the row that each came from.
+        """An observation for each choice of a usable row, and the row that each came from.
 
         `keep` may rule more of them out. Only the ids of those that remain are given codes.
         """
@@ -143,7 +143,7 @@ def _find_faults(
     features: Sequence[Feature],
     sampling_offsets: SamplingOffsets | None,
 ) -> NDArray[np.int8]:
-    """Return the first fault of each row, (rows,)."""
+    """The first fault of each row, (rows,)."""
     faults = np.zeros(len(types), np.int8)
 
     def mark(rows: Flags | Integers, fault: Fault) -> None:

@@ -24,7 +24,7 @@ _LIST_MARKS = r"[|;,\[{]"
 
 
 def expected_columns(options: LogOptions, features: Sequence[str]) -> list[str]:
-    """Return the names of all the columns that may be needed to read a log with these features."""
+    """The names of all the columns that may be needed to read a log with these features."""
     names = [
         options.type_col,
         options.choice_col,
@@ -127,7 +127,7 @@ def _holds_lists(column: pl.Series) -> bool:
 
 
 def _id_field(table: Table, name: str, flag: str) -> str:
-    """Return the field with the item's id if the column holds records, and otherwise the column itself."""
+    """The field with the item's id if the column holds records, and otherwise the column itself."""
     column = table.column(name)
     paths = {path.removeprefix(f"{column.name}."): path for path in field_paths(column)}
     if not paths:
@@ -142,7 +142,7 @@ def _id_field(table: Table, name: str, flag: str) -> str:
 
 
 def _beside(table: Table, assortment_col: str, name: str) -> str | None:
-    """Return the field of this name in the records that the items come from, if there is one."""
+    """The field of this name in the records that the items come from, if there is one."""
     parent = assortment_col.rpartition(".")[0]
     while parent:
         if table.has(f"{parent}.{name}"):

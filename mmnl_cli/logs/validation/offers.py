@@ -34,7 +34,7 @@ class Offers:
         return np.arange(len(self.valid_sizes)).repeat(np.diff(self.offsets))
 
     def rows_of(self, offers: Integers) -> Integers:
-        """Return the rows of a few offers, without working out all `rows`."""
+        """The rows of a few offers, without working out all `rows`."""
         return np.searchsorted(self.offsets, offers, "right") - 1
 
 
@@ -73,7 +73,7 @@ def read_offers_and_choices(
 def _read_assortments(
     table: Table, options: LogOptions, vocabulary: Vocabulary, *, need_choice: bool
 ) -> tuple[Integers, Codes, pl.Series]:
-    """Return the rows' offsets, the key of each offer, and the ids that are on offer anywhere."""
+    """The rows' offsets, the key of each offer, and the ids that are on offer anywhere."""
     chosen = table.column(options.choice_col, required=need_choice)
     # A single choice is a member of its row's list, and so can show what the separator is.
     members = None if chosen is None or chosen.dtype.is_nested() else chosen
@@ -102,7 +102,7 @@ def _item_ids(
 def _read_choices(
     table: Table, options: LogOptions, vocabulary: Vocabulary, offered_ids: pl.Series
 ) -> tuple[Codes, Integers]:
-    """Return the key and the row of each choice. A cell holds one choice, or a list of them."""
+    """The key and the row of each choice. A cell holds one choice, or a list of them."""
     column = table.column(options.choice_col)
     clean = functools.partial(_item_ids, table, options, among=offered_ids)
     if column.dtype.is_nested():

@@ -24,7 +24,7 @@ class Times:
 
 
 def read_weights(table: Table, options: LogOptions, features: Sequence[str]) -> Floats | None:
-    """Return each row's weight, (rows,), which is NaN where it is no number; or None if the log has none."""
+    """Each row's weight, (rows,), which is NaN where it is no number; or None if the log has none."""
     if options.weight_col == NO_COLUMN:
         return None
     named = options.weight_col is not None

@@ -50,7 +50,7 @@ class ParallelLists:
         return spread
 
     def elements_of(self, offers: Flags | Integers) -> pl.Series:
-        """Return what was written for those of these offers that have an element."""
+        """What was written for those of these offers that have an element."""
         places = self.by_offer(np.arange(len(self.lists.values), dtype=float)[None])[0, offers]
         return self.lists.values.gather(places[~np.isnan(places)].astype(np.int64))
 
@@ -146,7 +146,7 @@ def _of_no_purchase(values: Floats, offers: Offers, listed: Flags) -> Floats:
 
 
 def _conflicts(values: Floats, offers: Offers) -> Integers:
-    """Return the offers that repeat an item of their assortment, with other (features, offers) values."""
+    """The offers that repeat an item of their assortment, with other (features, offers) values."""
     if not offers.has_duplicate.any():
         return np.zeros(0, np.int64)
     suspects = np.flatnonzero(offers.has_duplicate[offers.rows] & (offers.items != EMPTY))
@@ -157,7 +157,7 @@ def _conflicts(values: Floats, offers: Offers) -> Integers:
 
 
 def _separator(column: pl.Series, options: LogOptions, assortment_sizes: Integers) -> str | None:
-    """Return what parts a list's values, or None to leave that to the parser of lists."""
+    """What parts a list's values, or None to leave that to the parser of lists."""
     if column.dtype != pl.String:
         return None
     for mark in ("|", options.item_separator, ";"):

@@ -31,7 +31,7 @@ class ShopColumns:
         return cls(categories, _counts(table, _EARLIER_VISITS), _counts(table, _TOTAL_VISITS))
 
     def take(self, rows: Integers) -> "ShopColumns":
-        """Return those of the given rows."""
+        """Those of the given rows."""
         return ShopColumns(
             None if self.categories is None else self.categories.gather(rows),
             None if self.earlier_visits is None else self.earlier_visits[rows],
@@ -40,7 +40,7 @@ class ShopColumns:
 
 
 def expected_shop_columns(options: LogOptions) -> list[str]:
-    """Return the names of the columns that `ShopColumns` may read."""
+    """The names of the columns that `ShopColumns` may read."""
     categories = [options.category_col] if options.category_col else []
     return categories + ([_EARLIER_VISITS, _TOTAL_VISITS] if options.with_visits else [])
 

@@ -36,7 +36,7 @@ class Outcome:
 
 
 def match(rows: pl.DataFrame, values: Sequence[str], window: float | None) -> tuple[pl.DataFrame, Outcome]:
-    """Return a row for each offer, with a hash of its assortment as `number`, and whether it was `chosen`.
+    """A row for each offer, with a hash of its assortment as `number`, and whether it was `chosen`.
 
     `rows` must have all the rows of each pair of a visitor and an item that it has any of. A choice may come
     up to `window` after its item was shown. If that is None, only cases tie the two.
@@ -62,7 +62,7 @@ def match(rows: pl.DataFrame, values: Sequence[str], window: float | None) -> tu
 
 
 def gather(offers: pl.DataFrame, items: pl.Series, values: Sequence[str]) -> tuple[pl.DataFrame, Outcome]:
-    """Return the observations, in order of time: `type`, `choice`, `assortment`, `time` and the `values`.
+    """The observations, in order of time: `type`, `choice`, `assortment`, `time` and the `values`.
 
     `offers`, from `match`, must be whole assortments. `items` has all that were ever shown, in the order in
     which to list those that have no position.

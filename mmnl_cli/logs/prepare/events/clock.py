@@ -25,7 +25,7 @@ class Clock:
         self._may_count_days = True  # until a plain number is read that is none of Excel's days
 
     def read(self, table: Table, name: str, date_col: str | None = None) -> pl.Series:
-        """Return the column's times, with null for an empty cell. Raises DataError if their kind changes.
+        """The column's times, with null for an empty cell. Raises DataError if their kind changes.
 
         `date_col` has the dates, if the column has only the time of day.
         """
@@ -55,7 +55,7 @@ class Clock:
         return (times % _DAY != 0) & bool(self.has_dates)
 
     def span(self, window: Window) -> float:
-        """Return the window's length on this scale. Plain numbers are taken to count seconds."""
+        """The window's length on this scale. Plain numbers are taken to count seconds."""
         if window.length in (0, float("inf")):
             return window.length
         if not self.has_dates:

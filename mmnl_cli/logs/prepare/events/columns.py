@@ -56,26 +56,26 @@ def find_columns(
 
 
 def all_names(table: Table) -> list[str]:
-    """Return the names of the columns that hold no records, and then those of the fields of the others."""
+    """The names of the columns that hold no records, and then those of the fields of the others."""
     nested = table.nested_names()
     outer = [name for name in table.frame.columns if not any(path.startswith(f"{name}.") for path in nested)]
     return [*outer, *nested]
 
 
 def last_part(name: str) -> str:
-    """Return a field's own name: `price` for `items.price`."""
+    """A field's own name: `price` for `items.price`."""
     return name.rpartition(".")[2]
 
 
 def fields_called(names: Iterable[str], wanted: Sequence[str]) -> list[str]:
-    """Return the columns and fields that have one of the wanted names, in the order of those."""
+    """The columns and fields that have one of the wanted names, in the order of those."""
     names = list(names)
     own_names = columns_called(map(last_part, names), wanted)
     return [name for own_name in own_names for name in names if last_part(name) == own_name]
 
 
 def find_event_column(table: Table, event_names: Sequence[str]) -> str | None:
-    """Return the column that holds any of the events' names, or else the one with a usual name."""
+    """The column that holds any of the events' names, or else the one with a usual name."""
     names = all_names(table)
     usual = _single_valued(table, fields_called(names, [*usual_names("event"), "actiontype"]))
     for name in [*usual, *names] if event_names else []:
@@ -87,7 +87,7 @@ def find_event_column(table: Table, event_names: Sequence[str]) -> str | None:
 
 
 def likely_case_column(table: Table) -> str | None:
-    """Return a column that may number the assortments. It is only for advice: it may number each offer."""
+    """A column that may number the assortments. It is only for advice: it may number each offer."""
     names = [*ROLES["case"].sure.split(), "pageviewid", "pageid", "viewid", "displayid", "slateid", "queryid"]
     return next(iter(fields_called(all_names(table), names)), None)
 
@@ -132,7 +132,7 @@ def _time_column(table: Table, is_expected: bool) -> str | None:
 
 
 def _date_column(table: Table, time: str | None, options: EventOptions) -> str | None:
-    """Return the column with the date, if the one with the time has only a clock's."""
+    """The column with the date, if the one with the time has only a clock's."""
     dates = [name for name in sure_columns(table, "time", [time]) if _NAMES_A_DAY.search(name)]
     if not (time and dates):
         return None

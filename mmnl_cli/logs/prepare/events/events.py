@@ -60,7 +60,7 @@ def prepare_events(sources: Sequence[Source], options: EventOptions) -> Iterator
 
 
 def _open(sources: Sequence[Source], options: EventOptions, findings: Findings) -> list[EventTable]:
-    """Return the table of choices, if there is one, and then the export. Checks that they can be matched."""
+    """The table of choices, if there is one, and then the export. Checks that they can be matched."""
     export = EventTable(sources, options)
     tables = [EventTable(options.choices, options, export.columns), export] if options.choices else [export]
     for table in tables:

@@ -65,7 +65,7 @@ class RowGroups:
 
 
 def _stacked(frames: list[pl.DataFrame]) -> pl.DataFrame:
-    """Return the frames as one, and empty the list so that they are not held twice."""
+    """The frames as one, and empty the list so that they are not held twice."""
     stacked = pl.concat(frames, how="diagonal_relaxed", rechunk=True)
     frames.clear()
     return stacked

@@ -63,7 +63,7 @@ class EventReader:
         self._chosen_sample = pl.Series(dtype=pl.String)
 
     def read(self, events: Events) -> pl.DataFrame | None:
-        """Return the rows, with a flag `chosen`, or None if the events name no item."""
+        """The rows, with a flag `chosen`, or None if the events name no item."""
         layout = self._layout(events)
         table = events.table
         if events.role == "both":  # an impression log's rows without items are other actions
@@ -101,7 +101,7 @@ class EventReader:
         return self._layouts[kind]
 
     def _keys(self, table: Table, columns: EventColumns) -> tuple[Table, pl.DataFrame]:
-        """Return the events that can be placed, and their `type`, `time` and `case`."""
+        """The events that can be placed, and their `type`, `time` and `case`."""
         types = without_placeholders(table.ids(columns.type)) if columns.type else pl.lit(ONE_TYPE)
         times = self.clock.read(table, columns.time, columns.date) if columns.time else pl.lit(0.0)
         case_ids = without_placeholders(table.ids(columns.case)) if columns.case else pl.lit(None, pl.String)

@@ -21,7 +21,7 @@ _CHOSEN = (
 
 
 def holds_own_choices(table: Table, event_col: str | None, options: EventOptions) -> bool:
-    """Return whether the rows that show items also say which was chosen."""
+    """Whether the rows that show items also say which was chosen."""
     item_col = shown_column(table, options.item_col)
     if item_col is None:
         return False
@@ -43,5 +43,5 @@ def flags_for(event_names: Sequence[str]) -> list[str]:
 
 
 def usual_event_names() -> list[str]:
-    """Return the names that trackers give to views and clicks."""
+    """The names that trackers give to views and clicks."""
     return [*_SHOWN, *_CHOSEN]

@@ -23,7 +23,7 @@ class RowCases:
     def completed(
         self, table: Table, keys: pl.DataFrame, exact: pl.Series, items: Items, choices: Items
     ) -> pl.DataFrame:
-        """Return the rows' `type`, `time` and `case`. `exact` marks the times that name an instant."""
+        """The rows' `type`, `time` and `case`. `exact` marks the times that name an instant."""
         file = int(table.files[0])
         rows = keys.with_columns(
             shown=items.digests(),

@@ -85,7 +85,7 @@ class EventTable:
             row_filter.conclude(self.name)
 
     def _event_roles(self, first: Table) -> dict[str, Role]:
-        """Return the role of each event by its name. The empty name stands for all rows."""
+        """The role of each event by its name. The empty name stands for all rows."""
         options = self._options
         if options.choices:
             role: Role = "chosen" if self._holds_choices else "shown"

@@ -50,7 +50,7 @@ def read_chosen(table: Table, name: str, offers: pl.DataFrame, no_purchase_id: s
 
 
 def read_offer_weights(table: Table, name: str, offers: pl.DataFrame, *, named: bool) -> pl.Series | None:
-    """Return the weight of choosing each offer. `offers` has each row's `case` and `chosen`.
+    """The weight of choosing each offer. `offers` has each row's `case` and `chosen`.
 
     A case has one weight, or else counts of buyers, which are 0 or empty where the offer was not chosen. Any
     other column is refused if the user `named` it, and if not is passed over: it may be what items weigh.

@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 
 
 def read_feature(table: Table, name: str, columns: Sequence[str], *, lenient: bool) -> list[pl.Series]:
-    """Return the columns of the feature `name`, either all as floats or all as levels. A gap is null.
+    """The columns of the feature `name`, either all as floats or all as levels. A gap is null.
 
     If half of the spellings are numbers, then the others are taken for slips. Those are refused, or if
     `lenient` become gaps, so that their rows can be skipped.

@@ -100,7 +100,7 @@ def _column_names(options: LongOptions) -> list[str | None]:
 
 
 def _read_offers(table: Table, case_col: str, features: Sequence[str], options: LongOptions) -> pl.DataFrame:
-    """Return the rows as `id` (that of the case), `case`, `item`, `type`, `available` and the features.
+    """The rows as `id` (that of the case), `case`, `item`, `type`, `available` and the features.
 
     `id` and `case` are numbers. `no_case` marks a row with no case, and `no_type` all the rows of a case in
     which a type is empty.
@@ -131,7 +131,7 @@ def _read_offers(table: Table, case_col: str, features: Sequence[str], options: 
 
 
 def _numbered_ids(table: Table, name: str) -> pl.Series:
-    """Return the place of each row's id in their natural order."""
+    """The place of each row's id in their natural order."""
     ids = table.ids(name)
     in_order = natural_order(ids)
     places = pl.int_range(len(in_order), dtype=pl.UInt32, eager=True)
@@ -139,7 +139,7 @@ def _numbered_ids(table: Table, name: str) -> pl.Series:
 
 
 def _read_answers(table: Table, offers: pl.DataFrame, options: LongOptions) -> list[pl.Series]:
-    """Return the column `chosen`, and `rank` or `count` if the table ranks the offers or counts buyers."""
+    """The column `chosen`, and `rank` or `count` if the table ranks the offers or counts buyers."""
     if options.rank_col:
         table.column(options.rank_col, flag="--rank-col")
         ranks = read_ranks(table, options.rank_col)
@@ -158,7 +158,7 @@ def _read_answers(table: Table, offers: pl.DataFrame, options: LongOptions) -> l
 
 
 def _weights_say_what_was_chosen(table: Table, options: LongOptions) -> bool:
-    """Return whether the user's weight column is also the chosen one, or there is no other."""
+    """Whether the user's weight column is also the chosen one, or there is no other."""
     if options.rank_col or not options.weight_col:
         return False
     if name_key(options.weight_col) == name_key(options.chosen_col):

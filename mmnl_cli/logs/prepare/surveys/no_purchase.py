@@ -29,7 +29,7 @@ _USUAL_IDS = (
 
 
 def reads_as_none(word: str) -> bool:
-    """Return whether the word is a usual name for no purchase."""
+    """Whether the word is a usual name for no purchase."""
     return name_key(word).strip("().") in _USUAL_IDS
 
 
@@ -41,7 +41,7 @@ def warn_of_absent_id(named: str, table_name: str) -> None:
 def find_no_purchase(
     ids: pl.Series, named: str | None, has_no_features: Callable[[str], bool], table_name: str
 ) -> list[str]:
-    """Return those of the distinct `ids` that mean no purchase.
+    """Those of the distinct `ids` that mean no purchase.
 
     They are the spellings of the id that the user `named`. If none was named, it is an id that both reads as
     "none" and `has_no_features` where the items have some. A name alone only earns a warning.

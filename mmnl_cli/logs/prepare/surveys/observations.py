@@ -92,7 +92,7 @@ def to_log(pieces: Iterable[pl.DataFrame], shape: LogShape) -> Iterator[pl.DataF
 
 
 def _observations(offers: pl.DataFrame, shape: LogShape) -> pl.DataFrame:
-    """Return a row for each chosen offer, and for each case that has none. The offers are in order."""
+    """A row for each chosen offer, and for each case that has none. The offers are in order."""
     details = [name for name in ("weight", "time", OFFSET) if name in offers.columns]
     features = [feature_column(index) for index in range(len(shape.features))]
     lists = features

@@ -30,7 +30,7 @@ class ItemColumns:
     by_item: dict[str, str]
 
     def column(self, item: str) -> str | None:
-        """Return the item's column. Headers may differ from each other and the cells in case and spacing."""
+        """The item's column. Headers may differ from each other and the cells in case and spacing."""
         if item in self.by_item:
             return self.by_item[item]
         for spelling, column in self.by_item.items():
@@ -50,7 +50,7 @@ def find_columns(table: Table, pattern: str, flag: str) -> ItemColumns:
 
 
 def patterns_among(columns: Sequence[str], items: Sequence[str]) -> list[str]:
-    """Return the patterns that have one of these columns for each of two or more items."""
+    """The patterns that have one of these columns for each of two or more items."""
     if len(items) < 2:
         return []
     present = set(columns)
@@ -63,7 +63,7 @@ def patterns_among(columns: Sequence[str], items: Sequence[str]) -> list[str]:
 
 
 def _matches(table: Table, pattern: str) -> dict[str, str]:
-    """Return each item's column, by the first meaning of the pattern that any column follows."""
+    """Each item's column, by the first meaning of the pattern that any column follows."""
     for regex in _regexes(pattern):
         by_item = {}
         for column in table.frame.columns:
@@ -75,7 +75,7 @@ def _matches(table: Table, pattern: str) -> dict[str, str]:
 
 
 def _regexes(pattern: str) -> list[str]:
-    """Return what the pattern may mean, likeliest first. The one group of each regex is the item."""
+    """What the pattern may mean, likeliest first. The one group of each regex is the item."""
     if _ITEM in pattern:
         before, _, after = pattern.partition(_ITEM)
         return [f"{_with_any_spacing(before)}(.+){_with_any_spacing(after)}"]

@@ -9,7 +9,7 @@ _ORDINAL = r"(?i)^\s*(\d+)(?:st|nd|rd|th)(?: choice| place)?\s*$"  # as forms la
 
 
 def read_ranks(table: Table, name: str) -> pl.Series:
-    """Return the column's ranks, of which the lowest is best. 0 or a gap is unranked, and so last of all."""
+    """The column's ranks, of which the lowest is best. 0 or a gap is unranked, and so last of all."""
     if table.column(name).dtype in (pl.String, pl.Categorical):
         table = table.with_frame(parse_column(table, name, _as_numerals).to_frame(name))
     ranks = read_numbers(table, name)

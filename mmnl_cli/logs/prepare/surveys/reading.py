@@ -58,7 +58,7 @@ def read_survey(
 
 
 def read_types(table: Table, options: SurveyOptions) -> pl.Series:
-    """Return each row's type. With no type column, all rows are one type."""
+    """Each row's type. With no type column, all rows are one type."""
     if name := optional_column(table, options.type_col, "type"):
         return read_ids(table, name)
     logger.info("There is no type column, so all rows are one type. Name one with --type-col.")
@@ -66,7 +66,7 @@ def read_types(table: Table, options: SurveyOptions) -> pl.Series:
 
 
 def carried_column(table: Table, named: str | None, name: str, features: Sequence[str]) -> str | None:
-    """Return the column that becomes the log's column `name`: unless a feature has taken that name."""
+    """The column that becomes the log's column `name`: unless a feature has taken that name."""
     role = name.removeprefix("sampling_")
     if name_key(name) in map(name_key, features):
         if named:
@@ -82,7 +82,7 @@ def carried_column(table: Table, named: str | None, name: str, features: Sequenc
 
 
 def read_weights(table: Table, name: str) -> pl.Series:
-    """Return the column as numbers of 0 or more, with null for a gap."""
+    """The column as numbers of 0 or more, with null for a gap."""
     weights = read_numbers(table, name)
     table.refuse(weights < 0, f"'{name}' is negative", "A weight is a number of 0 or more.")
     return weights.alias("weight")
@@ -91,7 +91,7 @@ def read_weights(table: Table, name: str) -> pl.Series:
 def read_times(
     table: Table, options: SurveyOptions, features: Sequence[str], cases: pl.Series | None = None
 ) -> pl.Series | None:
-    """Return the time of each row's case, if the table has it. Without `cases`, each row is a case.
+    """The time of each row's case, if the table has it. Without `cases`, each row is a case.
 
     A column that merely has the usual name is passed over if it describes the offers, as a travel time does.
     """

@@ -6,7 +6,7 @@ _SEPARATORS = ",;|"
 
 
 def split_ticks(cells: Iterable[str], ids: Collection[str]) -> dict[str, list[str]]:
-    """Return the ids that each of the distinct cells names. A cell with anything else in it is left out."""
+    """The ids that each of the distinct cells names. A cell with anything else in it is left out."""
     ticks = {}
     for cell in cells:
         readings = (_as_ids(cell.split(separator), separator, ids) for separator in _SEPARATORS)

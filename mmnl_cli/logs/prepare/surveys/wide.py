@@ -156,7 +156,7 @@ def _available(table: Table, columns: ItemColumns | None, item: str, *, by_featu
 def _values(
     table: Table, name: str, columns: ItemColumns, items: Sequence[str], options: WideOptions
 ) -> _ByItem:
-    """Return one feature's value for each item in each row."""
+    """One feature's value for each item in each row."""
     fill = options.fill
     present = {item: column for item in items if (column := columns.column(item))}
     absent = [item for item in items if item not in present]
@@ -179,7 +179,7 @@ def _values(
 def _details(
     table: Table, options: WideOptions, features: Sequence[str], offset_is_list: bool
 ) -> list[pl.Series]:
-    """Return `weight`, `time` and the sampling offset of whole rows, where the table has them."""
+    """`weight`, `time` and the sampling offset of whole rows, where the table has them."""
     numbers = {}
     if name := carried_column(table, options.weight_col, "weight", features):
         numbers[name] = read_weights(table, name)

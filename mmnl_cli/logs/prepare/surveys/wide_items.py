@@ -24,7 +24,7 @@ class WideOptions(SurveyOptions):
 
 
 def find_items(options: WideOptions, found: list[ItemColumns], cells: Sequence[str]) -> list[str]:
-    """Return the items: those that the user named, or else those of the codes and the columns found."""
+    """The items: those that the user named, or else those of the codes and the columns found."""
     if options.items:
         return list(dict.fromkeys(options.items))
     coded = [item for _, item in options.codes if item]
@@ -49,7 +49,7 @@ def find_items(options: WideOptions, found: list[ItemColumns], cells: Sequence[s
 
 
 def implied_codes(cells: Sequence[str], choice_col: str, items: Sequence[str]) -> list[tuple[str, str]]:
-    """Return (cell, item) for the cells that put the column's name before an item, as R's choice1 does."""
+    """(cell, item) for the cells that put the column's name before an item, as R's choice1 does."""
     meanings = {name_key(choice_col + item): item for item in items}
     others = [cell for cell in cells if cell not in items]
     return [(cell, meanings[name_key(cell)]) for cell in others if name_key(cell) in meanings]
@@ -58,7 +58,7 @@ def implied_codes(cells: Sequence[str], choice_col: str, items: Sequence[str]) -
 def decode_choices(
     cells: Sequence[str], codes: Sequence[tuple[str, str]], items: Sequence[str], no_purchase: Sequence[str]
 ) -> dict[str, set[str]]:
-    """Return the items that each of the distinct cells names, itself or by codes: none for no purchase.
+    """The items that each of the distinct cells names, itself or by codes: none for no purchase.
 
     A cell that cannot be read is left out.
     """

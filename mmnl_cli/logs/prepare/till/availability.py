@@ -122,7 +122,7 @@ def _read_columns(source: Source, options: TransactionOptions) -> tuple[Table, _
 def _never_sold(
     table: Table, ids: pl.Series, category: str | None, till: Till, options: TransactionOptions
 ) -> pl.DataFrame:
-    """Return the `item` and `category` of what nobody bought, if we can tell that it is under study."""
+    """The `item` and `category` of what nobody bought, if we can tell that it is under study."""
     unsold = ids.to_frame("item").with_columns(
         category=table.ids(category) if category else pl.lit(None, pl.String)
     )
@@ -137,7 +137,7 @@ def _never_sold(
 
 
 def _days(table: Table, column: str | None, till: Till) -> pl.Expr:
-    """Return the column as day numbers, which are all null if there is no such column."""
+    """The column as day numbers, which are all null if there is no such column."""
     times = None if column is None else table.times(column, local=True)
     if times is None or times.is_null().all():
         return pl.lit(None, pl.Int64)

@@ -41,7 +41,7 @@ def until_delisted(lives: ShelfLives, daily: pl.DataFrame, calendar: Calendar) -
 
 
 def _dormant(daily: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
-    """Return each dormant `item`, and the day on which it is `given_up`."""
+    """Each dormant `item`, and the day on which it is `given_up`."""
     age = pl.col("weeks_ago")
     sold = daily.group_by("item", "day").agg(pl.sum("sales")).join(calendar.days, on="day").sort(age)
     usual_wait = sold.select(age.diff().over("item").quantile(_USUAL_WAITS)).item()

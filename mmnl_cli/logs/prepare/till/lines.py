@@ -150,7 +150,7 @@ def _check_any_sales(sales: pl.Series, options: TransactionOptions, name: str) -
 def _items_under_study(
     sold: pl.Series, ids: pl.Series, categories: pl.Series, options: TransactionOptions
 ) -> pl.Series:
-    """Return the ids of the items whose codes are `sold`, or of the `top` best sellers of each choice."""
+    """The ids of the items whose codes are `sold`, or of the `top` best sellers of each choice."""
     counts = np.bincount(sold.to_numpy(), minlength=len(ids))
     best = pl.DataFrame({"item": ids, "category": categories, "count": counts}).filter(pl.col("count") > 0)
     if options.top is not None:
@@ -162,7 +162,7 @@ def _items_under_study(
 
 
 def _period(options: TransactionOptions, table: Table, *, dated: bool) -> pl.Expr:
-    """Return the number of each line's period. A window is made of days."""
+    """The number of each line's period. A window is made of days."""
     if options.period and not dated:
         raise UsageError(
             f"{table.name}: the times are plain numbers, not dates, so each is a period of its own. "

@@ -78,7 +78,7 @@ class TransactionOptions(ExportOptions):
             raise UsageError("--cost-per says how to read the costs. Name their column with --cost-col.")
 
     def named_columns(self) -> dict[str, str]:
-        """Return the name that the user gave to each role that has one. It is empty for "there is none"."""
+        """The name that the user gave to each role that has one. It is empty for "there is none"."""
         roles = ["type", "time", "clock", "store", "basket", "category", "quantity", "amount", "price"]
         named = {role: getattr(self, f"{role}_col") for role in [*roles, "cost", "status"]}
         if self.item_col != "item":

@@ -79,7 +79,7 @@ def _visit_column(lines: pl.DataFrame) -> list[str]:
 
 
 def _purchases(lines: pl.DataFrame) -> pl.DataFrame:
-    """Return a row for each purchase, with its `takings` and the `units` that they were paid for."""
+    """A row for each purchase, with its `takings` and the `units` that they were paid for."""
     known = pl.col("amount").is_not_null()
     lines = lines.filter(pl.col("item").is_not_null()).with_columns(
         units=pl.when(known).then("quantity").otherwise(0.0), takings=pl.col("amount").fill_null(0)

@@ -59,7 +59,7 @@ def shelf_lives(daily: pl.DataFrame, calendar: Calendar) -> ShelfLives:
 
 
 def no_longer_listed(spans: pl.DataFrame, calendar: Calendar) -> pl.Series:
-    """Return the items that `spans`, with `item` and `end`, have long ceased to list in any store."""
+    """The items that `spans`, with `item` and `end`, have long ceased to list in any store."""
     recent = calendar.days.filter(pl.col("weeks_ago") < _out_of_stock_weeks(calendar))
     ends = spans.group_by("item").agg(pl.max("end"))
     return ends.filter(pl.col("end") < recent["day"].min())["item"].sort()
@@ -70,7 +70,7 @@ def _out_of_stock_weeks(calendar: Calendar) -> float:
 
 
 def _long_gone(days: pl.DataFrame, calendar: Calendar) -> pl.Series:
-    """Return those of the `item`s, sold on these `day`s, that are absent too long to be out of stock."""
+    """Those of the `item`s, sold on these `day`s, that are absent too long to be out of stock."""
     age = pl.col("weeks_ago")
     longest_pause = (age.sort().diff().max() - calendar.day_in_weeks).fill_null(0)
     absences = (
@@ -132,7 +132,7 @@ def _lives(daily: pl.DataFrame) -> pl.DataFrame:
 
 
 def _chance_of(silence: pl.Expr) -> pl.Expr:
-    """Return the chance of a silence beyond a life, whose dispersion is Pearson's χ² over its days."""
+    """The chance of a silence beyond a life, whose dispersion is Pearson's χ² over its days."""
     sales = pl.col("sales")
     during = pl.col("during")
     chi_squared = pl.col("squares") * during / sales - sales
@@ -142,7 +142,7 @@ def _chance_of(silence: pl.Expr) -> pl.Expr:
 
 
 def chance_of_silence(silence: pl.Expr, during: pl.Expr, sales: pl.Expr, dispersion: pl.Expr) -> pl.Expr:
-    """Return the chance that an item on offer throughout would be in none of the `silence` purchases.
+    """The chance that an item on offer throughout would be in none of the `silence` purchases.
 
     One of its `sales` marks the edge of the silence. Each of the others would fall among the purchases
     `during` the rest of its life with the chance during / (during + silence). Sales that come in bursts, as
@@ -154,7 +154,7 @@ def chance_of_silence(silence: pl.Expr, during: pl.Expr, sales: pl.Expr, dispers
 
 
 def _lone_sales(lives: pl.DataFrame) -> pl.DataFrame:
-    """Return the `store`, `item` and `day` of each purchase without which a limit would leave out its day."""
+    """The `store`, `item` and `day` of each purchase without which a limit would leave out its day."""
     lone = []
     for edge, limit in [("first", "start"), ("last", "end")]:
         in_store = (pl.col(edge) == pl.col(limit)) & (pl.col(f"sales_on_{edge}") == 1)

@@ -18,13 +18,13 @@ _TOTALS = ["purchases", "units", "takings"]
 
 
 def _unit_price() -> pl.Expr:
-    """Return `price` from `takings` and `units`, rounded so that the order of a sum leaves no trace."""
+    """`price` from `takings` and `units`, rounded so that the order of a sum leaves no trace."""
     price = (pl.col("takings") / pl.col("units")).round_sig_figs(9)
     return pl.when(pl.col("units") > 1e-9).then(price).alias("price")
 
 
 def distinct(observations: pl.DataFrame, *columns: str) -> pl.DataFrame:
-    """Return each combination of values that the observations have in these columns."""
+    """Each combination of values that the observations have in these columns."""
     return observations.lazy().select(columns).unique().collect(engine="streaming")
 
 

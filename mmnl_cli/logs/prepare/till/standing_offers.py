@@ -84,7 +84,7 @@ def _without_long_pauses(periods: pl.DataFrame) -> pl.DataFrame:
 
 
 def _price() -> pl.Expr:
-    """Return a price that does not tell whether the item sold in the period.
+    """A price that does not tell whether the item sold in the period.
 
     A promotion is seen only if it sells, so a slow seller's low prices would all fall in periods with a sale.
     It has its regular price throughout. The others have what was paid, and in a rare silence the median.

@@ -201,7 +201,7 @@ def report_own_sales(stock: Stock, till: Till, options: TransactionOptions) -> N
 
 
 def _thin_categories(own_sales: pl.DataFrame, item_categories: pl.Series) -> pl.Series:
-    """Return the categories with a high share of own sales, first those that have most of them."""
+    """The categories with a high share of own sales, first those that have most of them."""
     totals = own_sales.with_columns(category=item_categories).group_by("category").sum()
     thin = totals.filter(pl.col("own") > _HIGH_OWN_SALE_SHARE * pl.col("purchases"))
     return thin.sort("own", "category", descending=[True, False])["category"]

@@ -42,7 +42,7 @@ class TransactionLog:
     own_sale_share: float | None  # of choices that were on offer only through their own sale, if inferred
 
     def assortment_sizes(self) -> pl.Series:
-        """Return the number of offers in each observation."""
+        """The number of offers in each observation."""
         return self.shelves["assortment"].list.len().gather(self.observations["shelf"])
 
     def frames(self) -> Iterator[pl.DataFrame]:
@@ -117,7 +117,7 @@ def _warn_of_unpriced(stock: Stock) -> None:
 def _assemble(
     parts: Iterable[pl.DataFrame], offers: pl.DataFrame, items: pl.Series, key: list[str]
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Return the observations of a `TransactionLog`, and its shelves with the columns that are their `key`.
+    """The observations of a `TransactionLog`, and its shelves with the columns that are their `key`.
 
     The `parts` of the observations come in order of time. A visit to an empty shelf was no choice.
     """

@@ -24,7 +24,7 @@ _POSITION_NAMES = [*ROLES["position"].sure.split(), "positions", "pos", "rank"]
 
 
 def shown_column(table: Table, named: str | None) -> str | None:
-    """Return the column with the items that the rows show, or None if they show none."""
+    """The column with the items that the rows show, or None if they show none."""
     if named:
         table.column(named, flag="--item-col")
     names = all_names(table)
@@ -40,7 +40,7 @@ def shown_column(table: Table, named: str | None) -> str | None:
 
 
 def chosen_column(table: Table, named: str | None, item_col: str | None) -> str | None:
-    """Return the column with the items that the rows choose. `item_col` is that of shown items, if known."""
+    """The column with the items that the rows choose. `item_col` is that of shown items, if known."""
     names = all_names(table)
     if named and table.has(named):
         return next(iter(_ids_within(named, names)))
@@ -59,7 +59,7 @@ def chosen_column(table: Table, named: str | None, item_col: str | None) -> str 
 
 
 def own_choice_column(table: Table, named: str | None, item_col: str) -> str | None:
-    """Return the column in which rows that show items also say which was chosen, if there is one."""
+    """The column in which rows that show items also say which was chosen, if there is one."""
     if named:
         table.column(named, flag="--choice-col")
         return named
@@ -71,7 +71,7 @@ def own_choice_column(table: Table, named: str | None, item_col: str) -> str | N
 
 
 def is_marked(table: Table, item_col: str, choice_col: str | None) -> bool:
-    """Return whether the -0 and -1 that end the items are marks. They are not if choices end so too."""
+    """Whether the -0 and -1 that end the items are marks. They are not if choices end so too."""
     if choice_col or not has_marks(table.column(item_col)):
         return False
     choice_col = own_choice_column(table, None, item_col)
@@ -80,7 +80,7 @@ def is_marked(table: Table, item_col: str, choice_col: str | None) -> bool:
 
 
 def position_column(table: Table, named: str | None, item_col: str) -> str | None:
-    """Return the column that says where each item stood, if there is one."""
+    """The column that says where each item stood, if there is one."""
     if named:
         return value_column(table, named, item_col, "--position-col")
     beside = _beside(item_col, all_names(table))
@@ -91,7 +91,7 @@ def position_column(table: Table, named: str | None, item_col: str) -> str | Non
 
 
 def value_column(table: Table, name: str, item_col: str, flag: str) -> str:
-    """Return the column that a name such as `price` means: the field beside the item's, or a column."""
+    """The column that a name such as `price` means: the field beside the item's, or a column."""
     names = all_names(table)
     key = name_key(name)
     candidates = [
@@ -105,13 +105,13 @@ def value_column(table: Table, name: str, item_col: str, flag: str) -> str:
 
 
 def _beside(item_col: str, names: Iterable[str]) -> list[str]:
-    """Return the fields of the record that has the item, or the columns if it is in none."""
+    """The fields of the record that has the item, or the columns if it is in none."""
     record = name_key(item_col.rpartition(".")[0])
     return [name for name in names if name_key(name.rpartition(".")[0]) == record]
 
 
 def _ids_within(column: str | None, names: list[str]) -> list[str]:
-    """Return the fields of a column of records that may be the item's id; or any other column itself."""
+    """The fields of a column of records that may be the item's id; or any other column itself."""
     if not column:
         return []
     fields = [name for name in names if name_key(name).startswith(f"{name_key(column)}.")]
@@ -120,7 +120,7 @@ def _ids_within(column: str | None, names: list[str]) -> list[str]:
 
 
 def _list_columns(table: Table, names: list[str]) -> list[str]:
-    """Return the columns that are called like a list of items, and the ids in lists of records."""
+    """The columns that are called like a list of items, and the ids in lists of records."""
     lists = fields_called(names, LIST_NAMES)
     records = dict.fromkeys(name.rpartition(".")[0] for name in names if "." in name)
     for record in records:
@@ -135,5 +135,5 @@ def _is_list(table: Table, name: str) -> bool:
 
 
 def _first_filled(table: Table, names: Iterable[str]) -> str | None:
-    """Return the first of the columns that has any value."""
+    """The first of the columns that has any value."""
     return next((name for name in names if table.has(name) and is_filled(table.column(name)).any()), None)

@@ -58,7 +58,7 @@ class Items:
         return replace(self, ids=self.ids.filter(marks), offsets=marked_before[self.offsets])
 
     def digests(self) -> pl.Series:
-        """Return a hash of each row's items in their order, which is 0 for none."""
+        """A hash of each row's items in their order, which is 0 for none."""
         hashes = pl.DataFrame({"id": self.ids, "place": self.places}).hash_rows().to_numpy()
         counts = self.ids.is_not_null()
         running_sums = np.append(np.uint64(0), np.cumsum(hashes * counts.to_numpy()))
@@ -66,7 +66,7 @@ class Items:
 
 
 def has_marks(cells: pl.Series) -> bool:
-    """Return whether nearly all the cells are lists such as `N1-0 N2-1`, in which 1 marks a choice."""
+    """Whether nearly all the cells are lists such as `N1-0 N2-1`, in which 1 marks a choice."""
     if cells.dtype != pl.String:
         return False
     marked = cells.filter(cells.str.contains(_MARKED_LIST))
@@ -84,12 +84,12 @@ def is_filled(cells: pl.Series) -> pl.Series:
 
 
 def without_placeholders(ids: pl.Series) -> pl.Series:
-    """Return the ids, with null for the words that trackers write when they have none."""
+    """The ids, with null for the words that trackers write when they have none."""
     return ids.set(ids.is_in(_NO_ID).fill_null(False), None)
 
 
 def read_items(table: Table, name: str, separator: str | None) -> Items:
-    """Return a column's items. Text is split only at the `separator`, or if it is in brackets."""
+    """A column's items. Text is split only at the `separator`, or if it is in brackets."""
     column = table.column(name)
     is_text = column.dtype in (pl.String, pl.Categorical, pl.Enum)
     in_brackets = is_text and _are_in_brackets(column.cast(pl.String))
@@ -100,14 +100,14 @@ def read_items(table: Table, name: str, separator: str | None) -> Items:
 
 
 def _are_in_brackets(cells: pl.Series) -> bool:
-    """Return whether the cells are lists. A few lone words in brackets, such as [NEW], are ids."""
+    """Whether the cells are lists. A few lone words in brackets, such as [NEW], are ids."""
     bracketed = cells.filter(cells.str.contains(_IN_BRACKETS))
     has_plain_lists = bracketed.str.contains(r"""[,"']|^\W*$""").any()
     return has_plain_lists or 2 * len(bracketed) > is_filled(cells).sum()
 
 
 def read_marked_items(table: Table, name: str) -> tuple[Items, Items]:
-    """Return the shown and chosen items of cells like `N1-0 N2-1`. Raises DataError for a missing mark."""
+    """The shown and chosen items of cells like `N1-0 N2-1`. Raises DataError for a missing mark."""
     if pl.Series([name]).str.contains(_MARKED_LIST).any():
         raise DataError(
             f"{table.name} has no header. Name its {len(table.columns_found)} columns with --columns, and "
@@ -123,7 +123,7 @@ def read_marked_items(table: Table, name: str) -> tuple[Items, Items]:
 
 
 def ticked_items(items: Items, choices: Items) -> Items | None:
-    """Return the chosen items, if the choices are no ids but a yes or a no for each item."""
+    """The chosen items, if the choices are no ids but a yes or a no for each item."""
     is_parallel = (choices.sizes == items.sizes) | (choices.sizes == 0)
     if not is_parallel.all():
         return None
@@ -137,14 +137,14 @@ def ticked_items(items: Items, choices: Items) -> Items | None:
 
 
 def read_own_choices(table: Table, name: str) -> Items:
-    """Return the cells in which rows say what they chose, parted at bars if they have any."""
+    """The cells in which rows say what they chose, parted at bars if they have any."""
     column = table.column(name)
     has_bars = column.dtype == pl.String and column.str.contains(r"\S\|\S").any()
     return read_items(table, name, "|" if has_bars else None)
 
 
 def separator_of_choices(choices: Items, items: Items) -> str | None:
-    """Return what parts several choices in one cell, such as `2, 3`: a mark that no item's id has."""
+    """What parts several choices in one cell, such as `2, 3`: a mark that no item's id has."""
     if choices.are_lists or not items.are_lists:
         return None
     for mark in ";, ":
@@ -159,7 +159,7 @@ def separator_of_choices(choices: Items, items: Items) -> str | None:
 
 
 def find_separator(cells: pl.Series, chosen: pl.Series) -> str | None:
-    """Return what parts the items in cells of text, or None if nothing shows that they are lists.
+    """What parts the items in cells of text, or None if nothing shows that they are lists.
 
     A comma or a space may well be part of one item's name. It parts items only if the column is called like a
     list, or if some of the `chosen` ids stand between such marks and none has one in it.
@@ -185,7 +185,7 @@ def find_separator(cells: pl.Series, chosen: pl.Series) -> str | None:
 
 
 def parallel_values(table: Table, name: str, items: Items) -> pl.Series:
-    """Return a column's cell for each item: an element of a list as long as the items', or the row's own.
+    """A column's cell for each item: an element of a list as long as the items', or the row's own.
 
     Raises DataError for a list of another length.
     """
@@ -202,7 +202,7 @@ def parallel_values(table: Table, name: str, items: Items) -> pl.Series:
 
 
 def holds_lists(column: pl.Series, items: Items) -> bool:
-    """Return whether a column has a list in each row, as opposed to one value for all the row's items."""
+    """Whether a column has a list in each row, as opposed to one value for all the row's items."""
     if isinstance(column.dtype, pl.List | pl.Array):
         return True
     if not items.are_lists or column.dtype != pl.String:

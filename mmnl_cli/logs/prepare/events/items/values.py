@@ -45,7 +45,7 @@ class OfferValues:
         self._first_without_position: str | None = None
 
     def read(self, table: Table, item_col: str, items: Items) -> list[pl.Series]:
-        """Return `position` and the features, each with a value for every item."""
+        """`position` and the features, each with a value for every item."""
         values = [self._positions(table, item_col, items).alias("position")]
         for index, feature in enumerate(self._features):
             column = value_column(table, feature, item_col, "--feature")
@@ -53,7 +53,7 @@ class OfferValues:
         return values
 
     def conclude(self, table_name: str) -> dict[str, str]:
-        """Return the log's name for each value that it gets. Raises DataError if positions are lacking."""
+        """The log's name for each value that it gets. Raises DataError if positions are lacking."""
         if self._needs_position and not self._has_positions:
             raise DataError(
                 f"{table_name} does not say where items stood. Name a column with --position-col."

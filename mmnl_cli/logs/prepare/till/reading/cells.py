@@ -110,7 +110,7 @@ def _with_order_details(
 
 
 def to_codes(ids: pl.Expr, known: pl.Series) -> pl.Expr:
-    """Return each id's position among the known ones, or null for any other."""
+    """Each id's position among the known ones, or null for any other."""
     return ids.cast(pl.Enum(known), strict=False).to_physical().cast(pl.UInt32)
 
 
@@ -154,7 +154,7 @@ def _without_labelled_totals(table: CodedTable, columns: TillColumns) -> CodedTa
 def _coded_ids(
     table: CodedTable, name: str | None, default: str | None = None, *, natural: bool = True
 ) -> tuple[pl.Series, pl.Series]:
-    """Return each row's code, and the ids that the codes stand for. With no column, all have the default."""
+    """Each row's code, and the ids that the codes stand for. With no column, all have the default."""
     if name is None:
         codes = pl.repeat(None if default is None else 0, len(table.rows.files), dtype=pl.UInt32, eager=True)
         return codes, pl.Series([default], dtype=pl.String).drop_nulls()
@@ -164,7 +164,7 @@ def _coded_ids(
 
 
 def _baskets(table: CodedTable, name: str | None) -> pl.Series:
-    """Return a code for each row's basket. Their ids are many, and are never needed again."""
+    """A code for each row's basket. Their ids are many, and are never needed again."""
     if name is None:
         return _coded_ids(table, None)[0]
     return table.parse(name, lambda cells: cells.ids(name).rank("dense"))

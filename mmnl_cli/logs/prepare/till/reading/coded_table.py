@@ -87,11 +87,11 @@ class CodedTable:
         )
 
     def codes(self, name: str) -> pl.Series:
-        """Return each row's position among the column's `distinct` cells."""
+        """Each row's position among the column's `distinct` cells."""
         return self.rows.column(name)
 
     def distinct(self, name: str) -> Table:
-        """Return the column's spellings as a table, in which those that no row has are empty.
+        """The column's spellings as a table, in which those that no row has are empty.
 
         Messages name a spelling by the first row that has it.
         """
@@ -109,11 +109,11 @@ class CodedTable:
         return parser(self.distinct(name)).gather(self.codes(name))
 
     def numbers(self, name: str) -> pl.Series:
-        """Return the column as floats, with null for an empty cell."""
+        """The column as floats, with null for an empty cell."""
         return self.parse(name, lambda cells: cells.numbers(name, allow_missing=True))
 
     def sample(self, size: int) -> Table:
-        """Return a table with the first spellings of each column, by which to tell what it holds."""
+        """A table with the first spellings of each column, by which to tell what it holds."""
         columns = []
         for name in self.rows.frame.columns:
             values = self.spellings[name_key(name)].drop_nulls().head(size)
@@ -122,7 +122,7 @@ class CodedTable:
 
 
 def _blank(column: pl.Series) -> pl.Series:
-    """Return a column of the same name and length that takes no memory."""
+    """A column of the same name and length that takes no memory."""
     return pl.Series(column.name, dtype=pl.Null).clear(len(column))
 
 
@@ -147,12 +147,12 @@ class _Coder:
         self._spellings.append(column.filter(is_first))
 
     def codes(self, rows: int) -> pl.Series:
-        """Return the codes, once all of the table's `rows` have been read."""
+        """The codes, once all of the table's `rows` have been read."""
         self._pad(rows)
         return pl.Series(np.frombuffer(self._codes, np.uint32))
 
     def spellings(self) -> pl.Series:
-        """Return what the codes stand for. Where files differ in the column's type, that is text."""
+        """What the codes stand for. Where files differ in the column's type, that is text."""
         pieces = self._spellings
         if len({piece.dtype for piece in pieces} - {pl.Null()}) > 1:
             pieces = [piece if piece.dtype.is_nested() else as_text(piece) for piece in pieces]

@@ -41,7 +41,7 @@ class TillColumns:
     by_hand: bool  # the user has picked the columns, so one that has no flag may be unwanted
 
     def flags(self) -> list[str]:
-        """Return the flags that name the optional columns, for a command that must find the same ones."""
+        """The flags that name the optional columns, for a command that must find the same ones."""
         found = {"type": self.type, "store": self.store, "basket": self.basket, "category": self.category}
         others = {role: name for role, name in found.items() if name and name_key(name) != role}
         return [word for role, name in others.items() for word in (f"--{role}-col", name)]
@@ -104,7 +104,7 @@ def find_columns(table: CodedTable, options: TransactionOptions) -> TillColumns:
 
 
 def _picked_by_hand(sample: Table, options: TransactionOptions) -> bool:
-    """Return whether some columns are named, and every column that is needed has a flag or its own name."""
+    """Whether some columns are named, and every column that is needed has a flag or its own name."""
     named = options.named_columns()
     named.pop("cost", None)  # it is never found without its flag, so the flag says nothing of the others
     needs = [("item",), ("time", "date")]
@@ -117,7 +117,7 @@ def _picked_by_hand(sample: Table, options: TransactionOptions) -> bool:
 
 
 def _against_the_usual(table: CodedTable, sample: Table, taken: list[str]) -> dict[str, str]:
-    """Return the roles that belong to another column than the one with the likeliest name."""
+    """The roles that belong to another column than the one with the likeliest name."""
     better = {}
     # Shopify calls the order's number its name.
     if columns_called(sample.frame.columns, ["lineitemname", "lineitemsku"]) and sample.has("name"):
@@ -134,7 +134,7 @@ def _against_the_usual(table: CodedTable, sample: Table, taken: list[str]) -> di
 
 
 def _statuses(sample: Table, in_use: list[str], *, has_other_type: bool) -> list[str]:
-    """Return the columns that may say that a line is no sale."""
+    """The columns that may say that a line is no sale."""
     statuses = sure_columns(sample, "status", in_use)
     if has_other_type and "type" not in map(name_key, in_use) and _type_is_kind_of_line(sample):
         statuses.append(sample.column("type").name)
@@ -142,7 +142,7 @@ def _statuses(sample: Table, in_use: list[str], *, has_other_type: bool) -> list
 
 
 def _type_is_kind_of_line(sample: Table) -> bool:
-    """Return whether there is a column called `type` that says what kind of line each is."""
+    """Whether there is a column called `type` that says what kind of line each is."""
     if not sample.has("type") or "type" in map(name_key, sample.faults):
         return False
     cells = sample.column("type")

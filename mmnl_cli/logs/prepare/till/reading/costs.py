@@ -22,7 +22,7 @@ _NAMES: dict[Kind, str] = {
 def line_costs(
     table: CodedTable, column: str, items: pl.Series, quantity: str | None, options: TransactionOptions
 ) -> pl.Series:
-    """Return the cost of each whole line, or null. `items` has each row's code."""
+    """The cost of each whole line, or null. `items` has each row's code."""
     table.rows.column(column, flag="--cost-col")
     costs = table.numbers(column).abs()  # a ledger writes them as negative
     units = table.numbers(quantity).abs() if quantity else pl.ones(len(costs), eager=True)

@@ -25,7 +25,7 @@ _FEWEST_CUSTOMERS = 2  # beside the guests; with fewer, the types are segments, 
 def without_guests(
     codes: pl.Series, ids: pl.Series, column: str, table: str, options: TransactionOptions
 ) -> pl.Series:
-    """Return each line's type, as a code among the `ids`, with null for a guest.
+    """Each line's type, as a code among the `ids`, with null for a guest.
 
     In a column that the user has named or called `type`, guests may be a segment, so they get a warning.
     """

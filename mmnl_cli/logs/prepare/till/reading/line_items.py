@@ -44,7 +44,7 @@ def with_a_row_for_each_line(orders: Table, options: TransactionOptions) -> Tabl
 
 
 def _list_of_lines(orders: Table, item_col: str | None) -> str | None:
-    """Return the column of lists of records that has the items, or None if the rows have their own."""
+    """The column of lists of records that has the items, or None if the rows have their own."""
     lists = [
         column.name
         for column in orders.frame

@@ -44,7 +44,7 @@ class _Evidence:
     lines: pl.DataFrame  # item and basket, as codes
 
     def with_numbers(self, **columns: str) -> pl.DataFrame:
-        """Return the lines on which all these columns have a positive number, under the keywords' names."""
+        """The lines on which all these columns have a positive number, under the keywords' names."""
         numbers = {role: self.table.numbers(name) for role, name in columns.items()}
         return self.lines.with_columns(**numbers).filter(pl.col(role) > 0 for role in columns)
 
@@ -105,7 +105,7 @@ def _is_named(candidate: MoneyColumns, options: TransactionOptions) -> bool:
 def _units_called_amount(
     evidence: _Evidence, candidates: list[MoneyColumns], columns: TillColumns, options: TransactionOptions
 ) -> str | None:
-    """Return a column called `amount` if it holds units, as it does in much of the world."""
+    """A column called `amount` if it holds units, as it does in much of the world."""
     amounts = [candidate for candidate in candidates if bare_key(candidate.money or "") == "amount"]
     if not amounts or not (name := amounts[0].money):
         return None
@@ -158,7 +158,7 @@ def _warn_of_missing_units(evidence: _Evidence, amount: str, columns: TillColumn
 
 
 def _is_order_total(evidence: _Evidence, candidates: list[MoneyColumns]) -> bool:
-    """Return whether the first candidate is the same on all of a basket's lines, while the second is not."""
+    """Whether the first candidate is the same on all of a basket's lines, while the second is not."""
     first, second = candidates[:2]
     if first.kind != "amount" or evidence.lines["basket"].is_null().all():
         return False
@@ -174,7 +174,7 @@ def _is_order_total(evidence: _Evidence, candidates: list[MoneyColumns]) -> bool
 def _settled_kind(
     evidence: _Evidence, candidate: MoneyColumns, columns: TillColumns, options: TransactionOptions
 ) -> Kind | None:
-    """Return which kind of money the column holds, or None if it is too doubtful to use."""
+    """Which kind of money the column holds, or None if it is too doubtful to use."""
     name = candidate.money or ""
     is_own = name_key(name) == candidate.kind
     if _is_named(candidate, options):

@@ -14,7 +14,7 @@ _NAMES_AN_ITEM = 1.5  # on average; a column with more names something else, suc
 
 
 def item_names(table: CodedTable, columns: TillColumns, items: pl.Series, count: int) -> pl.Series | None:
-    """Return the commonest name of each of `count` items, if a column has them. `items` has rows' codes."""
+    """The commonest name of each of `count` items, if a column has them. `items` has rows' codes."""
     for column in sure_columns(columns.sample, "item name", columns.taken):
         if column in columns.sample.faults or columns.sample.frame[column].dtype.is_nested():
             continue

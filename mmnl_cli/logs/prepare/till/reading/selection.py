@@ -30,7 +30,7 @@ def excluded_items(items: pl.Series, excluded: Sequence[str], name: str) -> pl.S
 
 
 def latest_categories(sales: pl.DataFrame, item_count: int, categories: pl.Series) -> pl.Series:
-    """Return the category in which each item last sold, or null. `categories` has the id of each code."""
+    """The category in which each item last sold, or null. `categories` has the id of each code."""
     of_items = pl.repeat(None, item_count, dtype=pl.String, eager=True)
     for days in in_parts(sales.select("day", "time", "item", "category"), "day"):
         last_sales = pl.col("time") == pl.max("time")
@@ -43,7 +43,7 @@ def latest_categories(sales: pl.DataFrame, item_count: int, categories: pl.Serie
 def one_category_each(
     sales: pl.DataFrame, items: pl.Series, categories: pl.Series, options: TransactionOptions, name: str
 ) -> pl.Series:
-    """Return the category in which each item competes, or null if it is in none that was asked for.
+    """The category in which each item competes, or null if it is in none that was asked for.
 
     Args:
         sales: The `day`, `time`, `item` and `category` of each line. One with no day does not count.
@@ -96,7 +96,7 @@ def _check_uncategorised(sold: pl.Series, items: pl.Series, of_items: pl.Series,
 
 
 def _nearest(word: str, known: pl.Series) -> str:
-    """Return a sentence, with a space before it, that names the known id most like the word, if any is."""
+    """A sentence, with a space before it, that names the known id most like the word, if any is."""
     by_lower_case = dict(zip(known.str.to_lowercase(), known, strict=True))
     close = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.4)
     return f" The nearest to '{word}' is '{by_lower_case[close[0]]}'." if close else ""

@@ -65,7 +65,7 @@ def _required(sample: Table, named: str | None, taken: Collection[str]) -> str:
 
 
 def _is_time_of_day(table: CodedTable, sample: Table, clock: str, date: str) -> bool:
-    """Return whether the column `clock` divides the days of `date`. Numbers may instead count periods."""
+    """Whether the column `clock` divides the days of `date`. Numbers may instead count periods."""
     cells = sample.column(clock).drop_nulls()
     if cells.is_empty() or cells.dtype.is_nested():
         return False
@@ -89,7 +89,7 @@ def _is_time_of_day(table: CodedTable, sample: Table, clock: str, date: str) -> 
 
 
 def read_times(table: CodedTable, columns: TimeColumns) -> pl.Series:
-    """Return each line's time as it is written, whatever its zone, or its number if times are numbers."""
+    """Each line's time as it is written, whatever its zone, or its number if times are numbers."""
     dates = table.distinct(columns.time).times(columns.time, local=True)
     times = dates.gather(table.codes(columns.time))
     if columns.clock is None or not dates.dtype.is_temporal():
@@ -101,7 +101,7 @@ def read_times(table: CodedTable, columns: TimeColumns) -> pl.Series:
 
 
 def _read_clock(cells: Table, date: str) -> pl.Series:
-    """Return the table's one column as durations since midnight."""
+    """The table's one column as durations since midnight."""
     column = cells.ids(cells.frame.columns[0])
     seconds = _seconds(column)
     bad = seconds.is_null() & ~is_missing(column)
@@ -115,7 +115,7 @@ def _read_clock(cells: Table, date: str) -> pl.Series:
 
 
 def _seconds(column: pl.Series) -> pl.Series:
-    """Return the seconds since midnight of 2:35 pm, 14:35:02, 1435, 143502 or 0.6, and null for no clock."""
+    """The seconds since midnight of 2:35 pm, 14:35:02, 1435, 143502 or 0.6, and null for no clock."""
     text = trimmed(column).str.replace(_NO_DAY, "")
     text = text.set(is_missing(text), None)
     numbers = text.cast(pl.Float64, strict=False)

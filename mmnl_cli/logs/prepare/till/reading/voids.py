@@ -37,7 +37,7 @@ def says_void(cells: Table) -> pl.Series:
 
 
 def reversed_rows(lines: pl.DataFrame) -> pl.Series:
-    """Return the `row` of each sale that another line of its basket takes back.
+    """The `row` of each sale that another line of its basket takes back.
 
     A reversal cancels one sale of the same units and money. Any others cancel an item's sales together, if
     they take back all of its units. With no basket id, a basket is one type's lines at one time of day: a

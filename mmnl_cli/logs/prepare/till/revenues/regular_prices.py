@@ -17,7 +17,7 @@ _ITEM_STORE = ["item", "store"]
 
 
 def regular_prices(lines: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
-    """Return the `item` and `price` of each item that has a price in `lines`, as `read_till` gives them.
+    """The `item` and `price` of each item that has a price in `lines`, as `read_till` gives them.
 
     Where stores differ, it is the price of the store of the median recent sale.
     """
@@ -42,7 +42,7 @@ def _typical(price: pl.Expr) -> pl.Expr:
 
 
 def _priced_sales(lines: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
-    """Return the `item`, `store`, `day`, `week` (0 is the last) and unit `price` of all but odd lines.
+    """The `item`, `store`, `day`, `week` (0 is the last) and unit `price` of all but odd lines.
 
     A line is `recent` if it is within the last few weeks of its item's sales.
     """

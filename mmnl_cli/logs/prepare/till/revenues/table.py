@@ -16,7 +16,7 @@ _DECIMALS = 4
 
 
 def prices_and_costs(lines: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
-    """Return each `item`'s regular `price` and, if the lines have costs, its regular `cost` or null.
+    """Each `item`'s regular `price` and, if the lines have costs, its regular `cost` or null.
 
     Suppliers fund promotions, so a cost dips as a price does, and is found in the same way. Tills write a
     cost of 0 where none was entered.
@@ -29,7 +29,7 @@ def prices_and_costs(lines: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
 
 
 def revenues_table(till: Till, prices: pl.DataFrame, delisted: pl.Series) -> pl.DataFrame:
-    """Return `item`, `revenue` and `price`, and any `cost`, `category` and `name`, of what is for sale."""
+    """`item`, `revenue` and `price`, and any `cost`, `category` and `name`, of what is for sale."""
     prices = prices.filter(~pl.col("item").is_in(delisted.implode())).sort("item")
     codes = prices["item"]
     money = pl.exclude("item").round(_DECIMALS)

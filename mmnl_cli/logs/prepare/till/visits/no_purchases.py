@@ -120,7 +120,7 @@ def _with_every_type(rows: pl.DataFrame, traffic: Traffic, random: np.random.Gen
 
 
 def _reserves(traffic: Traffic, random: np.random.Generator) -> pl.DataFrame:
-    """Return each `type`'s last `visit` to any shelf, and at random a `category` that was then on offer.
+    """Each `type`'s last `visit` to any shelf, and at random a `category` that was then on offer.
 
     It is the last, so that whether it is needed does not depend on later choices, which it may have swayed.
     """
