@@ -1,21 +1,29 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest docs bench
+.PHONY: demo test lint kernels test-oldest docs bench
+
+# Tests and benchmarks start the command many times, and its bytecode is written when it is first needed.
+unexport PYTHONDONTWRITEBYTECODE
 
 demo: .venv/installed
 	$(BIN)/mmnl fit sample_data/visits.csv --feature price -o .venv/shop.parquet
 	$(BIN)/mmnl evaluate .venv/shop.parquet sample_data/later_visits.csv
 	$(BIN)/mmnl recommend .venv/shop.parquet --revenues sample_data/revenues.csv --max-size 3
 
-# Compiling first speeds up the many tests that start the command, where Python may not write bytecode itself.
 test: .venv/installed-dev
+	$(MAKE) --jobs 2 lint kernels
+	$(BIN)/pytest -n 2 --dist loadgroup
+
+lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/python -m compileall -q mmnl_cli
-	$(BIN)/pytest -n 2 --dist loadgroup
+
+# Or each of pytest's workers would compile them for itself.
+kernels: .venv/installed-dev
+	$(BIN)/mmnl compile -q
 
 # With each dependency at its lower bound. Only uv can resolve to those; the tools of `dev` stay at their newest.
 test-oldest: .venv/installed-dev
@@ -36,7 +44,6 @@ bench: SHELL := bash -o pipefail
 bench: export OLD_MMNL := .venv-1.0.0/bin/mmnl
 bench: export BEMB_PYTHON := .venv-bemb/bin/python
 bench: .venv/installed-bench .venv-1.0.0/installed .venv-bemb/installed
-	$(BIN)/python -m compileall -q mmnl_cli
 	$(BIN)/mmnl compile -q
 	rm -rf .bench && mkdir .bench
 	for script in $(OF_THE_LIBRARY); do \
@@ -63,6 +70,10 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+.venv/installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
+	touch $@
+
+.venv/installed-bench: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[bench]"
 	touch $@

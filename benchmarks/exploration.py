@@ -206,13 +206,13 @@ def speed():
                 for flag, done in runs.items():
                     times = f"{done.seconds:.1f} s", f"{done.seconds / runs[''].seconds:.1f}×"
                     yield (
-                        f"`{rules} {flag}`",
+                        f"`{rules} {flag}".strip() + "`",
                         *times,
                         f"{done.processor_seconds:.1f} s",
                         f"{done.gigabytes:.2f} GB",
                     )
 
-        header = "", "command", "ratio", "processor time", "peak memory"
+        header = "`recommend`", "command", "ratio", "processor time", "peak memory"
         table("recommend: 100,000 types × 1,000 items, rank 8", header, rows())
 
 

@@ -101,7 +101,7 @@ def test_128_bit_integers_are_read_or_passed_over(path, read, monkeypatch):
         {"item": None, "code": pl.Int128, "codes": pl.List(pl.Int128)},
     )
     frame.write_parquet(path)
-    assert read(path, expect=["item"], only=True).to_dict(as_series=False) == {"item": ["a", "b"]}
+    assert in_batches(path, expect=["item"], only=True).to_dict(as_series=False) == {"item": ["a", "b"]}
     assert read(path).to_dicts() == frame.to_dicts()
 
 
@@ -122,7 +122,7 @@ def test_types_that_polars_lacks_keep_their_values(path):
 
 def test_a_type_that_is_not_supported_is_named_only_if_it_is_used(path, read):
     write_ipc(pa.table({"item": ["a"], "wait": [pa.MonthDayNano([1, 2, 3])]}), path)
-    assert read(path, expect=["item"], only=True).columns == ["item"]
+    assert in_batches(path, expect=["item"], only=True).columns == ["item"]
     with pytest.raises(
         DataError, match=r"'wait' has the type month_day_nano_interval, which is not supported"
     ):
