@@ -141,7 +141,7 @@ def warm():
         losses = (f"{mmnl_cli.evaluate(model, test)['log_loss']:.4f}" for model in fits)
         return f"`{method}`", *(model.info["convergence"]["passes"] for model in fits), *losses
 
-    header = "method", "passes, cold", "passes, warm", "held-out loss, cold", "held-out loss, warm"
+    header = "method", "passes, afresh", "passes, warm", "held-out loss, afresh", "held-out loss, warm"
     table("A refit after 5% more rows: 4,000 × 4,000", header, map(row, ("auto", "nuclear")))
 
 
