@@ -1,6 +1,6 @@
 """One pass of the likelihood kernel, beside a plain parallel loop and the hardware's bounds."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from unittest.mock import patch
 
@@ -208,20 +208,30 @@ def layouts():
     dense()
 
 
+@contextmanager
+def in_two_layouts(log, constant, values, **settings):
+    """The log as it is packed when this constant of `layout` has each of the values."""
+    with ExitStack() as stack:
+        likelihoods = []
+        for value in values:
+            with patch.object(layout, constant, value):
+                likelihoods.append(stack.enter_context(loaded(log, **settings)))
+        yield likelihoods
+
+
+def pass_times(likelihoods, rank):
+    """The milliseconds of a pass in each of two layouts, and the second's speed-up."""
+    matrix = random_matrix(likelihoods[0], rank)
+    times = quickest(*(partial(each.gradient, matrix) for each in likelihoods), repeats=9)
+    return *(f"{seconds * 1e3:.0f}" for seconds in times), f"{times[0] / times[1]:.1f}×"
+
+
 def dense():
     def rows(observations):
-        log = simulated(4000, observations)
-        with ExitStack() as stack:
-            likelihoods = []
-            for density in np.inf, 0:  # by pairs, and then dense
-                with patch.object(layout, "_LEAST_DENSITY", density):
-                    likelihoods.append(stack.enter_context(loaded(log)))
+        with in_two_layouts(simulated(4000, observations), "_LEAST_DENSITY", (np.inf, 0)) as likelihoods:
             pairs = sum(len(kept.load().pairs) for kept in likelihoods[0].shards.shards)
             for rank in 4, 16, 50:
-                matrix = random_matrix(likelihoods[0], rank)
-                times = quickest(*(partial(each.gradient, matrix) for each in likelihoods), repeats=9)
-                milliseconds = [f"{seconds * 1e3:.0f}" for seconds in times]
-                yield f"{pairs / 4000**2:.0%}", rank, *milliseconds, f"{times[0] / times[1]:.1f}×"
+                yield f"{pairs / 4000**2:.0%}", rank, *pass_times(likelihoods, rank)
 
     header = "pairs that occur", "rank", "by pairs", "dense", "speed-up"
     title = "Layouts: 4,000 × 4,000, ms for a pass"
@@ -231,16 +241,9 @@ def dense():
 def by_shelves():
     def rows(shelves):
         log = shelved(shelves)
-        with ExitStack() as stack:
-            likelihoods = []
-            for cost in -np.inf, np.inf:  # by type, and then by shelf
-                with patch.object(layout, "_PAIR_COLUMN", cost):
-                    likelihoods.append(stack.enter_context(loaded(log, features=("price",))))
+        with in_two_layouts(log, "_PAIR_COLUMN", (-np.inf, np.inf), features=("price",)) as likelihoods:
             for rank in 8, 32:
-                matrix = random_matrix(likelihoods[0], rank)
-                times = quickest(*(partial(each.gradient, matrix) for each in likelihoods), repeats=9)
-                milliseconds = [f"{seconds * 1e3:.0f}" for seconds in times]
-                yield f"{len(log) / shelves:.0f}", rank, *milliseconds, f"{times[0] / times[1]:.1f}×"
+                yield f"{len(log) / shelves:.0f}", rank, *pass_times(likelihoods, rank)
 
     header = "rows for a shelf", "rank", "by type", "by shelf", "speed-up"
     title = "Layouts: 250,000 simulated rows of 50 offers with prices, ms for a pass"

@@ -159,14 +159,17 @@ def lbfgs(
     max_iter: int,
     observe: Observer | None = None,
     is_close: Callable[[list[float]], bool] | None = None,
+    at_start: tuple[float, Reals] | None = None,
 ) -> Solution:
     """Preconditioned L-BFGS (Nocedal and Wright, algorithm 7.4) with a backtracking line search.
 
     It stops when the last few iterations each gained less than `tol` of the objective, on average, or when
     `is_close` says so of the history. An entry that the preconditioner zeroes never moves. SciPy's version
     takes neither a preconditioner nor float32.
+
+    `at_start` is what the objective gives at `point`, if the caller has that already.
     """
-    value, gradient = objective(point)
+    value, gradient = at_start or objective(point)
     history = [value]
     gains = deque[float](maxlen=_WINDOW)
     memory = _Memory(gradient)

@@ -9,7 +9,6 @@ import numpy as np
 
 from mmnl_cli.arrays import Reals
 from mmnl_cli.fitting.estimators.auto.posterior import Posterior
-from mmnl_cli.fitting.solvers import Objective
 
 _RADIUS = 0.7  # by which a row's step may move its utilities; results change little from 0.3 to 1
 
@@ -28,9 +27,3 @@ def damped(posterior: Posterior, steps: Reals, gradient: Reals) -> Reals:
     squared_lengths[summary.type_rows] = moves[summary.type_rows] @ mean_moments(summary.option_rows)
     squared_lengths[summary.option_rows] = moves[summary.option_rows] @ mean_moments(summary.type_rows)
     return steps / np.sqrt(1 + squared_lengths / _RADIUS**2)[:, None]
-
-
-def evaluated_at(objective: Objective, start: Reals) -> tuple[Objective, Reals]:
-    """The same objective, which will not pass over the log again for `start`; and the gradient there."""
-    at_start = objective(start)
-    return (lambda point: at_start if point is start else objective(point)), at_start[1]

@@ -24,9 +24,7 @@ from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.fitting.estimators.attributes.regression import Regression, of_items
 from mmnl_cli.fitting.estimators.auto.rotation import PrincipalFactors, principal_factors
 from mmnl_cli.fitting.estimators.factors import Estimate, assemble, gram
-from mmnl_cli.fitting.estimators.intercepts import (
-    Trend,
-)
+from mmnl_cli.fitting.estimators.intercepts import Trend
 from mmnl_cli.fitting.estimators.spectral import new_factors
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
@@ -79,7 +77,7 @@ class Posterior:
         return shares
 
     @property
-    def doubt(self) -> float:
+    def expected_error(self) -> float:
         """The `distance` to expect between the means and the truth, as far as these factors go."""
         summary = self.summary
         squares = []

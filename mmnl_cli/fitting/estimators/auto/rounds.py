@@ -8,7 +8,7 @@ import numpy as np
 from mmnl_cli.arrays import Reals
 from mmnl_cli.fitting.estimators.attributes.hierarchy import Hierarchy
 from mmnl_cli.fitting.estimators.attributes.regression import of_items
-from mmnl_cli.fitting.estimators.auto.damping import damped, evaluated_at
+from mmnl_cli.fitting.estimators.auto.damping import damped
 from mmnl_cli.fitting.estimators.auto.posterior import Posterior
 from mmnl_cli.fitting.estimators.intercepts import (
     coefficient_precisions,
@@ -57,10 +57,11 @@ def variational_round(likelihood: Likelihood, posterior: Posterior, fold: int) -
     hierarchy = Hierarchy.of(posterior.regressions, posterior.tau, prior, variances)
     penalty = hierarchy.penalty(prior, doubt, posterior.trend)
     start = hierarchy.stacked(posterior.means)
-    objective, gradient = evaluated_at(penalised(likelihood, penalty, fold), start)
+    objective = penalised(likelihood, penalty, fold)
+    value, gradient = objective(start)
     steps = damped(posterior, variances * np.float32(summary.observations), gradient[: summary.row_count])
     precondition = hierarchy.preconditioner(decoupled(summary, steps, intercept), summary.observations)
-    solution = lbfgs(objective, start, precondition, tol=1e-9, max_iter=_STEPS)
+    solution = lbfgs(objective, start, precondition, tol=1e-9, max_iter=_STEPS, at_start=(value, gradient))
     means = solution.point[: summary.row_count]
 
     # 3. The priors of the intercepts and of the attributes follow their spread.

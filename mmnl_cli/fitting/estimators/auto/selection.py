@@ -31,7 +31,7 @@ from mmnl_cli.wording import counted
 TOL = 5e-5
 MAX_ROUNDS = 200
 _QUICK_PASS = 16_000_000  # offers × columns
-_SHARE_OF_DOUBT = 0.005
+_SHARE_OF_ERROR = 0.005
 _NO_GAIN = Gain(0.0, 0.0)
 
 
@@ -91,9 +91,9 @@ def _final_fit(problem: Problem, start: Posterior, gain: Gain | None) -> Estimat
 
 
 def _tolerance(start: Posterior) -> float:
-    """A large log's rounds are dear, and stop once they move the utilities by far less than the doubt."""
+    """A large log's rounds are dear, and stop once they move the utilities by far less than their error."""
     affordable = TOL * start.summary.counts.offers * start.means.shape[1] / _QUICK_PASS
-    return max(TOL, min(affordable, start.doubt * _SHARE_OF_DOUBT))
+    return max(TOL, min(affordable, start.expected_error * _SHARE_OF_ERROR))
 
 
 def _by_mcmc(problem: Problem, rival: Candidate, pooled: Estimate) -> Estimate | None:
