@@ -22,6 +22,7 @@ _NOISE = 1e-6  # relative changes of a float32 loss below this may be rounding
 _STALL = 15  # iterations without any fall of the objective, after which the slopes are rounding too
 _BACKTRACKS = 25
 _ARMIJO = 1e-4  # the least share of the gain that the slope promises
+_RELIABLE = 0.2  # the share that shows a step to be of about the right length, at which it would be ½
 _MOST_CONJUGATE_STEPS = 100
 PAPER_BETA = 0.8
 
@@ -160,6 +161,7 @@ def lbfgs(
     observe: Observer | None = None,
     is_close: Callable[[list[float]], bool] | None = None,
     at_start: tuple[float, Reals] | None = None,
+    ends_on_trust: bool = False,
 ) -> Solution:
     """Preconditioned L-BFGS (Nocedal and Wright, algorithm 7.4) with a backtracking line search.
 
@@ -167,13 +169,15 @@ def lbfgs(
     `is_close` says so of the history. An entry that the preconditioner zeroes never moves. SciPy's version
     takes neither a preconditioner nor float32.
 
-    `at_start` is what the objective gives at `point`, if the caller has that already.
+    `at_start` is what the objective gives at `point`, if the caller has that already. With `ends_on_trust`,
+    one more step follows `max_iter` if the last went well. It is not evaluated, so the history lacks it.
     """
     value, gradient = at_start or objective(point)
     history = [value]
     gains = deque[float](maxlen=_WINDOW)
     memory = _Memory(gradient)
     flattest = _Resting(np.inf, point)
+    is_reliable = False
     for _ in range(max_iter):
         direction = memory.direction(gradient, partial(precondition, point))
         least_gain = tol * abs(value) + 1e-300
@@ -185,6 +189,7 @@ def lbfgs(
             if not memory:  # not even the plain gradient leads down: only rounding is left
                 return Solution(point, history, bool(np.isfinite(value)), "no step lowers the objective")
             memory.clear()
+            is_reliable = False
             continue
 
         memory.add(move.step, move.gradient - gradient)
@@ -207,6 +212,9 @@ def lbfgs(
             flattest = _Resting(steepness, point)
         if len(history) > _STALL and value >= history[-_STALL - 1]:
             return converged(flattest.point, history)
+        is_reliable = move.gain >= -_RELIABLE * slope
+    if ends_on_trust and is_reliable:
+        point = point + memory.direction(gradient, partial(precondition, point))
     return out_of_iterations(point, history)
 
 

@@ -32,3 +32,33 @@ def test_the_remaining_gap_is_a_little_above_one_that_falls_as_one_over_k_square
     history = 2 + 1 / np.arange(1, 61) ** 2
     gap = history[-1] / 2 - 1
     assert gap < solvers.remaining_gap(history[earlier:].tolist(), earlier) < 1.25 * gap
+
+
+def test_a_step_on_trust_is_the_one_that_a_further_iteration_would_take():
+    random = np.random.default_rng(0)
+    root = random.normal(size=(12, 12)) / 6
+    hessian = root @ root.T + np.eye(12) / 2
+    calls = []
+
+    def objective(point):
+        calls.append(point)
+        return 1 + point @ hessian @ point / 2, hessian @ point
+
+    def solve(**settings):
+        calls.clear()
+        solution = solvers.lbfgs(objective, np.ones(12), solvers.diagonal(np.ones(12)), tol=0, **settings)
+        return solution.point, len(calls)
+
+    trusting, trusting_calls = solve(max_iter=3, ends_on_trust=True)
+    careful, careful_calls = solve(max_iter=4)
+    np.testing.assert_allclose(trusting, careful)
+    assert trusting_calls == careful_calls - 1
+
+
+def test_no_step_is_taken_on_trust_after_one_that_overshot():
+    def objective(point):
+        return 1 + 50 * (point**4).sum(), 200 * point**3
+
+    arguments = objective, np.ones(3), solvers.diagonal(np.ones(3))
+    trusting = solvers.lbfgs(*arguments, tol=0, max_iter=1, ends_on_trust=True)
+    assert objective(trusting.point)[0] == trusting.history[-1] < trusting.history[0]

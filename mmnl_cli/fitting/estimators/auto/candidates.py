@@ -17,6 +17,7 @@ from mmnl_cli.fitting.estimators.auto.settling import (
     most_rank,
     rank_filling_padding,
     settle,
+    trial_tolerance,
 )
 from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.estimators.held_out import Gain, held_out_gain
@@ -99,7 +100,8 @@ def _under(problem: Problem, shrinkage: float, start: Candidate, rivals: list[Po
     gain = start.gain
     for _ in range(0, TRIAL_ROUNDS, _ROUNDS_BETWEEN_SCORES):
         for index in list(unsettled):
-            settled = settle(problem, posteriors[index], index + 1, TRIAL_TOL / 2, _ROUNDS_BETWEEN_SCORES)
+            tol = trial_tolerance(posteriors[index]) / 2
+            settled = settle(problem, posteriors[index], index + 1, tol, _ROUNDS_BETWEEN_SCORES)
             posteriors[index] = settled.posterior
             if settled.solution.converged:
                 unsettled.remove(index)

@@ -24,14 +24,14 @@ from mmnl_cli.fitting.solvers import lbfgs
 # Of τ, for the history's features. They are made of a type's own choices, so coefficients of its own would
 # explain when it happened to buy. That predicts worse, and crowds out its tastes.
 _DERIVED_SHARE = 1e-4
-_STEPS = 4  # of L-BFGS, between updates of the variances
+_STEPS = 3  # of L-BFGS, between updates of the variances. The next round evaluates a fourth.
 
 
 class Round(NamedTuple):
     """The outcome of one round."""
 
     posterior: Posterior
-    objectives: list[float]  # before its first step, and after each
+    objectives: list[float]  # before its first step, and after each that was evaluated
 
 
 class Curvatures(NamedTuple):
@@ -58,10 +58,13 @@ def variational_round(likelihood: Likelihood, posterior: Posterior, fold: int) -
     penalty = hierarchy.penalty(prior, doubt, posterior.trend)
     start = hierarchy.stacked(posterior.means)
     objective = penalised(likelihood, penalty, fold)
-    value, gradient = objective(start)
+    at_start = objective(start)
+    _, gradient = at_start
     steps = damped(posterior, variances * np.float32(summary.observations), gradient[: summary.row_count])
     precondition = hierarchy.preconditioner(decoupled(summary, steps, intercept), summary.observations)
-    solution = lbfgs(objective, start, precondition, tol=1e-9, max_iter=_STEPS, at_start=(value, gradient))
+    solution = lbfgs(
+        objective, start, precondition, tol=1e-9, max_iter=_STEPS, at_start=at_start, ends_on_trust=True
+    )
     means = solution.point[: summary.row_count]
 
     # 3. The priors of the intercepts and of the attributes follow their spread.

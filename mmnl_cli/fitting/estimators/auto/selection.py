@@ -18,7 +18,7 @@ from mmnl_cli.fitting.estimators.attributes.cold_start import new_type_factors
 from mmnl_cli.fitting.estimators.attributes.regression import of_types
 from mmnl_cli.fitting.estimators.auto.candidates import Candidate, best_candidate, means_of, report
 from mmnl_cli.fitting.estimators.auto.posterior import FULL_SHRINKAGE, Posterior
-from mmnl_cli.fitting.estimators.auto.settling import around, find_rank, settle
+from mmnl_cli.fitting.estimators.auto.settling import around, final_tolerance, find_rank, settle
 from mmnl_cli.fitting.estimators.auto.unseen import unseen_variance
 from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.estimators.held_out import Gain, held_out_gain
@@ -28,10 +28,7 @@ from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.likelihood.folds import TimeFolds
 from mmnl_cli.wording import counted
 
-TOL = 5e-5
 MAX_ROUNDS = 200
-_QUICK_PASS = 16_000_000  # offers × columns
-_SHARE_OF_ERROR = 0.005
 _NO_GAIN = Gain(0.0, 0.0)
 
 
@@ -83,17 +80,11 @@ def _fit_winner(problem: Problem, best: Candidate) -> Estimate:
 
 def _final_fit(problem: Problem, start: Posterior, gain: Gain | None) -> Estimate:
     settings = problem.settings
-    tol = _tolerance(start) if settings.tol is None else settings.tol
+    tol = final_tolerance(start) if settings.tol is None else settings.tol
     settled = settle(problem, start, fold=0, tol=tol, rounds=settings.max_iter or MAX_ROUNDS)
     return _described(
         problem, replace(settled.posterior.realigned().estimate(), solution=settled.solution), gain
     )
-
-
-def _tolerance(start: Posterior) -> float:
-    """A large log's rounds are dear, and stop once they move the utilities by far less than their error."""
-    affordable = TOL * start.summary.counts.offers * start.means.shape[1] / _QUICK_PASS
-    return max(TOL, min(affordable, start.expected_error * _SHARE_OF_ERROR))
 
 
 def _by_mcmc(problem: Problem, rival: Candidate, pooled: Estimate) -> Estimate | None:

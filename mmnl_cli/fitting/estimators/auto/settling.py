@@ -12,11 +12,15 @@ from mmnl_cli.fitting.solvers import Solution, converged, out_of_iterations, wit
 
 MOST_RANK = 127
 MANY_FACTORS = 15
+TOL = 5e-5
 TRIAL_TOL = 2e-3
 TRIAL_ROUNDS = 15
+_QUICK_PASS = 16_000_000  # offers × columns
+_SHARE_OF_ERROR = 0.005
+_TRIAL_LENIENCE = 4  # held-out losses have stopped falling by then
 _FADING = 0.85  # a factor that keeps less of its signal in a round may be on its way out,
 _COLLAPSING = 0.6  # and with less than this, it is about to be pruned
-_SPARE = 0.02  # the signal of a factor that has found nothing to do
+_SPARE = 0.02  # the signal of a factor that has found nothing to do, among up to MANY_FACTORS
 
 
 class Settled(NamedTuple):
@@ -30,6 +34,17 @@ def around(problem: Problem, start: Estimate, shrinkage: float) -> Posterior:
     """The posterior of an estimate, under the pooled fit's prior on the intercepts."""
     intercept_tau = 1 / (problem.pooled.intercept_ridge or 1)
     return Posterior.around(problem.summary, start, shrinkage, intercept_tau)
+
+
+def final_tolerance(start: Posterior) -> float:
+    """A large log's rounds are dear, and stop once they move the utilities by far less than their error."""
+    affordable = TOL * start.summary.counts.offers * start.means.shape[1] / _QUICK_PASS
+    return max(TOL, min(affordable, start.expected_error * _SHARE_OF_ERROR))
+
+
+def trial_tolerance(start: Posterior) -> float:
+    """That of a fit which is only compared with others, and then taken further."""
+    return max(TRIAL_TOL, _TRIAL_LENIENCE * final_tolerance(start))
 
 
 def settle(problem: Problem, posterior: Posterior, fold: int, tol: float, rounds: int) -> Settled:
@@ -59,7 +74,7 @@ def find_rank(problem: Problem, posterior: Posterior, fold: int) -> Posterior:
                 break
             # Among many factors, some are always fading, and are not worth waiting for.
             is_steady = least_kept >= (_COLLAPSING if has_many_factors(posterior) else _FADING)
-            if is_steady and posterior.distance(before) <= TRIAL_TOL:
+            if is_steady and posterior.distance(before) <= trial_tolerance(posterior):
                 break
         if not wants_more:
             return posterior
@@ -81,8 +96,9 @@ def has_many_factors(posterior: Posterior) -> bool:
 
 
 def has_spare_factor(posterior: Posterior) -> bool:
-    """Whether one has found nothing to do, and is not pruned yet."""
-    return bool((posterior.signal < _SPARE).any())
+    """Whether one has found next to nothing to do. The more there are, the less a faint one adds."""
+    least_signal = _SPARE * max(posterior.rank / MANY_FACTORS, 1)
+    return bool((posterior.signal < least_signal).any())
 
 
 def most_rank(problem: Problem) -> int:
