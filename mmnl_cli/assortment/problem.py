@@ -27,7 +27,6 @@ from mmnl_cli.model import Model
 from mmnl_cli.model.model import Vectors
 from mmnl_cli.model.no_purchase import allows_no_purchase, no_purchase_utilities
 from mmnl_cli.model.probabilities import log_probabilities, offer_utilities
-from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 
@@ -256,10 +255,3 @@ class AssortmentProblem:
     @cached_property
     def _vectors(self) -> Vectors:
         return self.draw.vectors if self.draw else self.model.vectors()
-
-
-def report_unseen_types(ids: pl.Series, level: int = logging.WARNING) -> None:
-    """Say that these types are new to the model, if there are any."""
-    if len(ids):
-        message = "The model has not seen %s, and assumes the population's tastes: %s."
-        logger.log(level, message, counted(len(ids), "type"), listed(ids))

@@ -12,9 +12,8 @@ from mmnl_cli.assortment.categories import report_unlisted_sellers
 from mmnl_cli.assortment.inputs.members import read_members
 from mmnl_cli.assortment.inputs.revenues import read_catalogue
 from mmnl_cli.assortment.offering import require_no_purchase
-from mmnl_cli.assortment.plans.for_groups import Membership, plan_for_groups
 from mmnl_cli.assortment.plans.for_types import plan_for_types
-from mmnl_cli.assortment.problem import Types, report_unseen_types
+from mmnl_cli.assortment.problem import Types
 from mmnl_cli.assortment.report.choice_summary import ChoiceSummary
 from mmnl_cli.assortment.report.details import item_details
 from mmnl_cli.assortment.report.plan_tables import Layout
@@ -30,6 +29,7 @@ from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.posterior.draws import draws_for
 from mmnl_cli.model.posterior.variances import require_posterior
+from mmnl_cli.model.unseen_types import report_unseen_types
 from mmnl_cli.progress import quietly
 from mmnl_cli.tables.column_names import usual_names
 from mmnl_cli.tables.columns import sure_columns
@@ -109,6 +109,8 @@ def recommend(
         return ChoiceSummary(shop, wanted, visits, intervals)
 
     if shared:
+        from mmnl_cli.assortment.plans.for_groups import Membership, plan_for_groups
+
         require_no_purchase(shop.knows_no_purchase)
         if groups is None:
             membership = Membership.of_everybody(shop)

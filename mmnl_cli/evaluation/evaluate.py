@@ -8,11 +8,10 @@ import numpy as np
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.assortment.inputs.revenues import read_catalogue
-from mmnl_cli.assortment.problem import AssortmentProblem
 from mmnl_cli.assortment.rules import NO_RULES, Rules
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.evaluation.forecast import BATCH_OFFERS, forecaster_of
-from mmnl_cli.evaluation.recovery import revenue_share, utility_errors
+from mmnl_cli.evaluation.recovery import utility_errors
 from mmnl_cli.evaluation.report_types import Evaluation
 from mmnl_cli.evaluation.scoring.log_scores import LogScores
 from mmnl_cli.evaluation.shop_log import options_for
@@ -85,13 +84,12 @@ def evaluate(
         model = model.flattened()
         figures |= utility_errors(model, truth)
     if truth is not None and revenues is not None:
-        catalogue = read_catalogue(
-            truth, revenues, None, options.table.for_side_tables(), feature_columns(model)
-        )
-        believed_rate, true_rate = _rate_for_each([model, truth], no_purchase_rate)
-        believed = AssortmentProblem.of(model, catalogue, rules, believed_rate)
-        true = AssortmentProblem.of(truth, catalogue, rules, true_rate)
-        figures |= revenue_share(believed, true)
+        from mmnl_cli.evaluation.true_revenue import revenue_share  # only this needs the optimiser
+
+        side_options = options.table.for_side_tables()
+        catalogue = read_catalogue(truth, revenues, None, side_options, feature_columns(model))
+        rates = _rate_for_each([model, truth], no_purchase_rate)
+        figures |= revenue_share(model, truth, catalogue, rules, rates)
     return figures
 
 

@@ -10,7 +10,6 @@ from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model
 from mmnl_cli.model.placement import latest_or_average
 from mmnl_cli.model.shop.categories import Categories
-from mmnl_cli.model.shop.vectors import ShopVectors
 from mmnl_cli.wording import listed
 
 
@@ -27,7 +26,11 @@ class ItemUtilities:
             self.items.insert_column(0, names.alias("category"))
         self._model = model
         self._values = latest_or_average(model)[self.rows]
-        self._shop = None if model.is_plain else ShopVectors(model)
+        self._shop = None
+        if not model.is_plain:
+            from mmnl_cli.model.shop.vectors import ShopVectors  # only this needs Numba
+
+            self._shop = ShopVectors(model)
         vectors = model.vectors()
         self._type_vectors = vectors.types
         self._item_vectors = vectors.offers(self.rows, self._values)

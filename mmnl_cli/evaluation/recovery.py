@@ -1,11 +1,10 @@
-"""How close a model comes to a known truth, in its utilities and in the revenue of its assortments."""
+"""How close a model's utilities come to a known truth."""
 
 import logging
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.assortment.problem import AssortmentProblem
 from mmnl_cli.errors import DataError
 from mmnl_cli.evaluation.report_types import Evaluation
 from mmnl_cli.model import Model
@@ -66,30 +65,6 @@ def utility_errors(model: Model, truth: Model) -> Evaluation:
     if values:
         figures["rmse_sensitivity"] = {feature: rmse_of_coefficients(feature) for feature in values}
     return figures
-
-
-def revenue_share(believed: AssortmentProblem, true: AssortmentProblem) -> Evaluation:
-    """What the model's assortments truly earn from a visit, the true optimum, and their ratio.
-
-    Both are means over the truth's types. The two problems share a catalogue.
-    """
-    ids = true.model.types.ids
-    believed_types = believed.find_types(ids)
-    true_types = true.find_types(ids)
-    with_larger_assortments = max(believed, true, key=lambda problem: problem.limits.max_size)
-    earned = 0.0
-    optimal = 0.0
-    for block in with_larger_assortments.blocks(len(ids)):
-        types = true_types[block]
-        recommended = believed.optima(believed_types[block]).assortments
-        earned += float(true.sales(types, recommended).expected_revenues.sum())
-        best = true.optima(types).assortments
-        optimal += float(true.sales(types, best).expected_revenues.sum())
-    return Evaluation(
-        revenue=earned / len(ids),
-        revenue_optimal=optimal / len(ids),
-        revenue_share=earned / optimal if optimal > 0 else None,
-    )
 
 
 def _check_ids(model: Model, truth: Model) -> None:

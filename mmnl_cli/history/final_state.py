@@ -6,7 +6,7 @@ import numpy as np
 
 from mmnl_cli.arrays import Codes, Floats
 from mmnl_cli.history import formulas
-from mmnl_cli.history.timelines import pair_keys
+from mmnl_cli.history.keys import pair_keys
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,11 @@ from mmnl_cli.arrays import Codes, Floats, Integers
 from mmnl_cli.history import formulas
 from mmnl_cli.history.final_state import FinalState
 from mmnl_cli.history.item_sales import FadingCounts, ItemPeriods
+from mmnl_cli.history.keys import pair_keys, split_keys
 from mmnl_cli.history.ledger import Ledger
 from mmnl_cli.history.observations import Observations
 from mmnl_cli.history.periods import by_period, period_starts
-from mmnl_cli.history.timelines import Timelines, pair_keys, split_keys
+from mmnl_cli.history.timelines import Timelines
 from mmnl_cli.history.values import DerivedValues
 
 

@@ -12,18 +12,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Codes, Floats, Integers
 from mmnl_cli.compiled.jit import kernel, step
-
-_PAIR = 1 << 32
-
-
-def pair_keys(first: Codes | Integers, second: Codes | Integers) -> Integers:
-    """Make one key of two codes. It is no event's key if either is negative."""
-    return first.astype(np.int64) * _PAIR + second
-
-
-def split_keys(keys: Integers) -> tuple[Codes, Codes]:
-    """Undo `pair_keys`."""
-    return (keys // _PAIR).astype(np.int32), (keys % _PAIR).astype(np.int32)
+from mmnl_cli.history.keys import pair_keys
 
 
 @dataclass(frozen=True)
@@ -74,8 +63,9 @@ class Timelines:
         events = np.empty(len(items), np.int32)
         places = np.full(int(items.max(initial=-1)) + 1, -1, np.int32)
         order = np.argsort(types)
+        first_keys = pair_keys(types, np.zeros_like(types))
         _search_offers(
-            self.keys, self.starts, self.times, order, types, times, offsets, items, places, events
+            self.keys, self.starts, self.times, order, first_keys, times, offsets, items, places, events
         )
         return events
 
@@ -125,7 +115,7 @@ def _search_offers(
     starts: Integers,
     event_times: Floats,
     order: Integers,
-    types: Codes,
+    first_keys: Integers,  # (rows,) that of the row's type and item 0
     times: Floats,
     offsets: Integers,
     items: Codes,
@@ -135,8 +125,8 @@ def _search_offers(
     """Go through the rows type by type, with `places` holding the place of each of the type's items' keys."""
     first = 0
     for position, row in enumerate(order):
-        if position == 0 or types[row] != types[order[position - 1]]:
-            lowest = types[row] * _PAIR
+        lowest = first_keys[row]
+        if position == 0 or lowest != first_keys[order[position - 1]]:
             first = _first_from(keys, 0, len(keys), lowest)
             for place in range(first, _first_from(keys, first, len(keys), lowest + len(places))):
                 places[keys[place] - lowest] = place

@@ -9,11 +9,11 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.assortment.inputs.members import read_members
-from mmnl_cli.assortment.problem import report_unseen_types
 from mmnl_cli.assortment.shop import Shop
 from mmnl_cli.assortment.whatif.plan import Plan
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model.rows import positions
+from mmnl_cli.model.unseen_types import report_unseen_types
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.wording import counted, listed

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.compiled.threads import in_parallel
 from mmnl_cli.evaluation.forecast import Forecaster
 from mmnl_cli.evaluation.report_types import Evaluation, HistoryBand, whole
 from mmnl_cli.evaluation.scoring.by_category import ByCategory
@@ -66,13 +67,13 @@ class LogScores:
         def losses(forecast: LogProbabilities) -> Floats:
             return np.where(scored, -_of_choices(forecast, bought, chosen_offers), 0)
 
-        forecast = forecaster.forecast()
+        forecast, pooled_forecast = in_parallel(forecaster.forecast, [False, True])
         of_choices = _of_choices(forecast, bought, chosen_offers)
         self._ranking.add(log, weights, forecast, of_choices)
         self._calibration.add(log, weights, forecast, of_choices)
 
         loss = losses(forecast)
-        pooled_loss = losses(forecaster.forecast(pooled=True))
+        pooled_loss = losses(pooled_forecast)
         self._observations.add(log.types, weights)
         self._loss.add(log.types, weights * loss)
         self._pooled_loss.add(log.types, weights * pooled_loss)

@@ -10,6 +10,7 @@ from mmnl_cli.fitting.estimators.attributes.hierarchy import Hierarchy
 from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.estimators.intercepts import coefficient_precisions, decoupled, intercept_precisions
 from mmnl_cli.fitting.estimators.penalties import penalised
+from mmnl_cli.fitting.estimators.quantiles import biased_half_width, student_half_width
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.solvers import solve_hessian
 
@@ -130,22 +131,18 @@ def _widened_for_bias(variance: float, coefficient: float, doubt: float) -> floa
     coefficient lies further from 0. The interval is the shortest that covers it 95% of the time (Armstrong
     and Kolesár 2020). Where types are so little known that the bias is large and dominates, there is none.
     """
-    from scipy.special import chndtrix
-
     flattening = np.sqrt(1 + _C**2 * 2 * doubt) - 1
     squared_bias = (coefficient * flattening) ** 2
     if flattening > _MOST_FLATTENING and squared_bias > _DOMINANT_BIAS**2 * variance:
         return np.nan
     variance += _BIAS_ERROR**2 * squared_bias
-    return float(variance * chndtrix(0.95, 1, squared_bias / variance) / 1.96**2)
+    return float(variance * (biased_half_width(np.sqrt(squared_bias / variance)) / 1.96) ** 2)
 
 
 def _student_factor(shares: Floats) -> float:
     """How much wider in variance Student's t makes an interval, since few types show their spread roughly."""
-    from scipy.special import stdtrit
-
     effective_types = shares.sum() ** 2 / np.square(shares).sum()
-    return float(stdtrit(max(effective_types - 1, 1), 0.975) / 1.96) ** 2
+    return (student_half_width(max(effective_types - 1, 1)) / 1.96) ** 2
 
 
 def _utility_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:

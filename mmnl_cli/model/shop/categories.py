@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.history.timelines import pair_keys
+from mmnl_cli.history.keys import pair_keys
 from mmnl_cli.model.rows import Detail, Details, positions
 
 ATTRACTION: tuple[Detail, ...] = ("log_attraction", "log_attraction_sd", "log_harmonic_attraction")

@@ -9,7 +9,7 @@ from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import DataError
 from mmnl_cli.history import formulas
 from mmnl_cli.history.final_state import FinalState
-from mmnl_cli.history.timelines import pair_keys
+from mmnl_cli.history.keys import pair_keys
 from mmnl_cli.model import table as model_table
 from mmnl_cli.model.file import Contents
 from mmnl_cli.model.rows import Rows, positions

@@ -10,8 +10,8 @@ from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
 from mmnl_cli.history.final_state import FinalState
 from mmnl_cli.history.history import History
+from mmnl_cli.history.keys import pair_keys
 from mmnl_cli.history.ledger import Ledger
-from mmnl_cli.history.timelines import pair_keys
 from mmnl_cli.model.rows import Rows, positions
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.history import formulas
-from mmnl_cli.history.timelines import pair_keys
+from mmnl_cli.history.keys import pair_keys
 from mmnl_cli.model.model import Model, Trend, Vectors, trend_vectors
 from mmnl_cli.model.placement import latest_or_average
 from mmnl_cli.model.probabilities import offer_utilities

@@ -25,6 +25,8 @@ from mmnl_cli.tables.table import Part
 _FIRST_ROWS = 64
 _MOST_ROWS = 32_768
 _MOST_ROWS_OF_LARGE_GROUP = 2048  # whose list elements may all be in a few neighbouring rows
+# The encodings that PyArrow can read as codes. A writer may start with a dictionary, and go on in plain text.
+_CODABLE = {"PLAIN", "RLE", "PLAIN_DICTIONARY", "RLE_DICTIONARY"}
 
 
 def read_parquet(
@@ -179,7 +181,6 @@ def _coded_text(metadata: Any, index: int) -> list[str]:
 
 def _has_few_values(chunk: Any) -> bool:
     """Whether the text is stored as such codes, or else packs smaller than distinct values could."""
-    if chunk.has_dictionary_page:
-        return bool(chunk.total_uncompressed_size < 5 * chunk.num_values)
-    is_plain_text = {"PLAIN"} <= set(chunk.encodings) <= {"PLAIN", "RLE"}  # PyArrow can code no other
-    return is_plain_text and bool(chunk.total_compressed_size < chunk.num_values / 2)
+    if chunk.has_dictionary_page and chunk.total_uncompressed_size < 5 * chunk.num_values:
+        return True
+    return set(chunk.encodings) <= _CODABLE and bool(chunk.total_compressed_size < chunk.num_values / 2)

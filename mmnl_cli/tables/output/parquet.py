@@ -39,6 +39,7 @@ def _checksummed(frames: Iterator[pl.DataFrame], *, whole: bool) -> Iterator[byt
     say enough: its categories then read back as text, without the cost of converting them.
     """
     import pyarrow.parquet as pq
+    from pyarrow.types import is_primitive
 
     buffer = io.BytesIO()
     frame = next(frames)
@@ -52,10 +53,13 @@ def _checksummed(frames: Iterator[pl.DataFrame], *, whole: bool) -> Iterator[byt
     tables = map(to_arrow, frames)
     schema = table.schema
     unnested = [field.name for field in schema if not field.type.num_fields]
+    # Finding that plain numbers seldom repeat takes longer than writing them, and zstd packs those that do.
+    coded = len(unnested) < len(schema) or [field.name for field in schema if not is_primitive(field.type)]
     with pq.ParquetWriter(
         buffer,
         schema,
         compression="zstd",
+        use_dictionary=coded,
         write_statistics=unnested if whole and unnested else False,
         store_schema=store_schema,
         write_page_checksum=True,

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import mmnl_cli
 from mmnl_cli.evaluation.profiles.model_profile import describe_model
+from mmnl_cli.fitting.estimators.quantiles import biased_half_width, student_half_width
 from tests.model.test_file import MODEL
 from tests.truths import Truth
 
@@ -43,3 +45,10 @@ def test_the_standard_errors_of_a_version_1_model_with_factors_are_not_shown():
     model = mmnl_cli.Model.load(MODEL)
     assert model.rank
     assert [row["standard_error"] for row in describe_model(model)["features"]] == [None]
+
+
+def test_half_widths_equal_scipys():
+    for freedom in 1, 1.3, 2, 7.5, 40, 1e4, 1e7:
+        assert student_half_width(freedom) == pytest.approx(stats.t.ppf(0.975, freedom), rel=1e-5)
+    for bias in 0, 0.1, 0.35, 1, 3, 40:
+        assert biased_half_width(bias) == pytest.approx(stats.foldnorm.ppf(0.95, bias), rel=1e-7)

@@ -9,7 +9,7 @@ from mmnl_cli.compiled.vectors import LANES
 from mmnl_cli.fitting.likelihood.passes import Scores
 from mmnl_cli.fitting.likelihood.shelf_kernel import ShelfShard
 from mmnl_cli.fitting.likelihood.shop.deviations import Members
-from mmnl_cli.history.timelines import pair_keys, split_keys
+from mmnl_cli.history.keys import pair_keys, split_keys
 from mmnl_cli.logs.choice_log import offsets_of
 
 
