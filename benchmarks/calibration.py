@@ -128,8 +128,8 @@ def false_tastes():
     table(f"Types that are alike, in {LOGS} logs for each line", ("log", "`auto` finds tastes"), rows)
 
 
-def gate_stops(shop, test_visits, harm, seed):
-    """Two fits to logs of their own. In the new one's, the first type has come to some `harm`."""
+def gate_stops(shop, test_visits, seed):
+    """Whether it stops each of three new fits. In the last two's logs, the first type has wrong tastes."""
     truth = shop.truth(seed, priced=False)
     shares = np.ones(shop.types)
     shares[0] = (shop.types - 1) / 9  # a tenth of the rows
@@ -137,11 +137,14 @@ def gate_stops(shop, test_visits, harm, seed):
     def draw(visits):
         return truth.log(np.ceil(visits * shares).astype(int))
 
+    def stops(tastes):
+        truth.utilities[0] = tastes
+        new = mmnl_cli.fit(draw(shop.visits), threads=1)
+        return mmnl_cli.evaluate(new, test, against=old)["against"]["verdict"] == "worse"
+
     old, test = mmnl_cli.fit(draw(shop.visits), threads=1), draw(test_visits)
-    own = truth.utilities[0]
-    truth.utilities[0] = {"none": own, "shuffled": truth.random.permutation(own), "reversed": -own}[harm]
-    new = mmnl_cli.fit(draw(shop.visits), threads=1)
-    return mmnl_cli.evaluate(new, test, against=old)["against"]["verdict"] == "worse"
+    own = truth.utilities[0].copy()
+    return stops(own), stops(-own), stops(truth.random.permutation(own))
 
 
 def gate():
@@ -153,10 +156,7 @@ def gate():
     ]
 
     def row(shop, test_visits):
-        stops = (
-            over_seeds(partial(gate_stops, shop, test_visits, harm)).mean()
-            for harm in ("none", "reversed", "shuffled")
-        )
+        stops = over_seeds(partial(gate_stops, shop, test_visits)).mean(axis=0)
         return shop.types, shop.visits, test_visits, *(f"{share:.1%}" for share in stops)
 
     header = (

@@ -1,7 +1,5 @@
 """Fit on a Dask cluster that loses a worker, and compare the probabilities with those of one machine.
 
-python benchmarks/cluster.py [plain] [attributes] [shop]
-
 The scheduler, two workers and the client each get a network namespace, and a bridge in a fifth joins them.
 None has a route to the machine's own network. Making them needs Linux, root and iproute2's `ip`.
 """
@@ -13,11 +11,10 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
 from pathlib import Path
 
 import polars as pl
-from harness import MMNL, mmnl, run, scratch, sections, simulate, table
+from harness import MMNL, mmnl, run, scratch, simulate, table
 
 HOSTS = {"scheduler": "10.77.0.1", "client": "10.77.0.2", "survivor": "10.77.0.3", "victim": "10.77.0.4"}
 SCHEDULER = f"tcp://{HOSTS['scheduler']}:8786"
@@ -134,26 +131,18 @@ def probabilities(folder: Path) -> pl.Series:
     return pl.read_parquet(output)["probability"]
 
 
-def fits(folder: Path, flags: list[object], stages: dict[str, list[str]]):
-    fit = *MMNL, "fit", folder / "log.parquet", *flags, "-q", "-o", folder / "model.parquet"
-    seconds = run(*fit, repeats=2).seconds  # the first may compile
-    local = probabilities(folder)
-    yield "no cluster", "", "", f"{seconds:.1f}"
-
-    whole = None
+def cluster_fits(folder: Path, fit: tuple, stages: dict[str, list[str]]) -> Iterator[pl.Series]:
+    """The probabilities of a fit that loses a worker at each stage."""
     for stage, tasks in stages.items():
         with worker("victim", folder, tasks) as victim:
             subprocess.run(on("client", sys.executable, "-c", AWAIT_WORKERS), check=True)
-            seconds = run(*on("client", *fit, "--scheduler", SCHEDULER)).seconds
+            run(*on("client", *fit, "--scheduler", SCHEDULER))
             if victim.poll() != (-signal.SIGKILL if tasks else None):
                 sys.exit(f"The worker was to be killed {stage}, but its exit status is {victim.poll()}.")
-        found = probabilities(folder)
-        whole = whole if tasks else found
-        differences = (f"{(found - other).abs().max():.0e}" for other in (local, whole))
-        yield stage, *differences, f"{seconds:.1f}"
+        yield probabilities(folder)
 
 
-def compare(title: str, write_log, stages: dict[str, list[str]]) -> None:
+def compare(name: str, write_log, stages: dict[str, list[str]]) -> tuple[object, ...]:
     """`write_log` puts log.parquet in a folder, and returns the flags of its fit."""
     with (
         scratch() as folder,
@@ -161,9 +150,12 @@ def compare(title: str, write_log, stages: dict[str, list[str]]) -> None:
         dask("scheduler", folder, "scheduler"),
         worker("survivor", folder, kill_at=[]),
     ):
-        header = "worker killed", "from one machine", "from the whole cluster", "seconds"
-        rows = fits(folder, write_log(folder), stages)
-        table(f"{title}: the largest difference in a probability", header, rows)
+        fit = *MMNL, "fit", folder / "log.parquet", *write_log(folder), "-q", "-o", folder / "model.parquet"
+        run(*fit)
+        local = probabilities(folder)
+        whole, *bereft = cluster_fits(folder, fit, stages)
+    of_kills = max((each - whole).abs().max() for each in bereft)
+    return name, len(bereft), f"{of_kills:.0g}", f"{(whole - local).abs().max():.0g}"
 
 
 def skip(reason: str) -> None:
@@ -176,8 +168,10 @@ if __name__ == "__main__":
         skip("Network namespaces need root and iproute2's `ip`.")
     for number in signal.SIGTERM, signal.SIGHUP:  # unwind as Ctrl-C does
         signal.signal(number, lambda number, _: sys.exit(128 + number))
-    sections(
-        plain=partial(compare, "A plain model", plain, STAGES),
-        attributes=partial(compare, "With attributes", attributes, STAGES),
-        shop=partial(compare, "With history and categories", shop, STAGES | STAGES_BY_CATEGORY),
-    )
+    cases = [
+        ("plain", plain, STAGES),
+        ("with attributes", attributes, STAGES),
+        ("`--history --by-category`", shop, STAGES | STAGES_BY_CATEGORY),
+    ]
+    header = "simulated log", "kills", "changed by a kill", "from one machine"
+    table("The largest difference in a probability", header, (compare(*case) for case in cases))

@@ -16,6 +16,7 @@ import mmnl_cli
 from mmnl_cli import Model
 
 PEERS = ROOT / "benchmarks" / "peers"
+READ_AND_STOP = "import os, sys, numba, polars; polars.read_parquet(sys.argv[1]); os._exit(0)"
 
 
 def split_of(name):
@@ -23,14 +24,17 @@ def split_of(name):
 
 
 def autodiff():
-    def rows(folder, log, rank):
+    def rows(folder, log, rank, peers):
         fit, path = ("fit", log, "--method", "nuclear", "--rank", rank), folder / "model.parquet"
         mmnl(*fit, "--tol", 1e-8, "-o", path)
         best = Model.load(path).info
         optimum, ours = best["statistics"]["objective"], mmnl(*fit, "-o", path, repeats=3)
         gap = Model.load(path).info["statistics"]["objective"] / optimum - 1
         yield f"mmnl, which ended {gap:.0e} above", rank, f"{ours.seconds:.1f}", f"{ours.gigabytes:.2f}", ""
-        for library, form in ("jax", "gather"), ("jax", "dense"), ("torch", "dense"):
+        idle = run(sys.executable, "-c", READ_AND_STOP, log, repeats=3)
+        figures = f"{idle.seconds:.1f}", f"{idle.gigabytes:.2f}", f"{idle.seconds / ours.seconds:.1f}×"
+        yield "no fit: only the imports, and reading the log", "", *figures
+        for library, form in peers:
             problem = log, rank, best["settings"]["lambda"], optimum * (1 + 1e-4), path
             peer = run(sys.executable, PEERS / "autodiff.py", f"{library}-{form}", *problem)
             name = {"jax": "JAX + optax", "torch": "PyTorch"}[library]
@@ -45,11 +49,9 @@ def autodiff():
     with scratch() as folder:
         log = simulate(folder / "log.parquet", 4000, 4000, 2, 10**6)
         header = "to within 1e-4 of the optimum", "rank", "seconds", "GB", "against mmnl"
-        table(
-            "Problem (10) at 4,000 × 4,000",
-            header,
-            itertools.chain(rows(folder, log, 4), rows(folder, log, 50)),
-        )
+        dense = ("jax", "dense"), ("torch", "dense")
+        low, high = rows(folder, log, 4, [("jax", "gather"), *dense]), rows(folder, log, 50, dense)
+        table("Problem (10) at 4,000 × 4,000", header, itertools.chain(low, high))
 
 
 def bemb():

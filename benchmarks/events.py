@@ -4,11 +4,12 @@ A longer stream covers more days of the same 2,000 items, and more visitors. A p
 every other page gets a click.
 """
 
+import itertools
 from pathlib import Path
 
 import numpy as np
 import polars as pl
-from harness import mmnl, scratch, sections, table
+from harness import mmnl, scratch, table
 
 ITEMS, PAGE_SIZE, PAGES_A_VISITOR, PAGES_A_SECOND = 2_000, 8, 10, 2
 PAGES_A_PIECE = 100_000
@@ -55,7 +56,7 @@ def write_nested(path: Path, events: int) -> None:
         records.drop("index").write_parquet(path / f"{number:03}.parquet")
 
 
-def rows(write, export: Path):
+def rows(layout: str, write, export: Path):
     log, first = export.with_name("log.parquet"), None
     for count in 10**6, 10**7:
         write(export, count)
@@ -64,17 +65,12 @@ def rows(write, export: Path):
         offers = pl.scan_parquet(log).select(pl.col("assortment").list.len().cast(pl.Int64).sum())
         first = first or done.seconds
         figures = f"{done.seconds:.1f}", f"{done.seconds / first:.1f}×", f"{done.gigabytes:.2f}"
-        yield f"{count:,}", f"{offers.collect(engine='streaming').item():,}", *figures
-
-
-def measure(title: str, write, name: str) -> None:
-    with scratch() as temporary:
-        header = "events", "offers written", "seconds", "against the first", "GB"
-        table(f"prepare events, {title}", header, rows(write, temporary / name))
+        yield layout, f"{count:,}", f"{offers.collect(engine='streaming').item():,}", *figures
 
 
 if __name__ == "__main__":
-    sections(
-        flat=lambda: measure("a row for each item", write_flat, "events.csv"),
-        nested=lambda: measure("lists of records", write_nested, "events"),
-    )
+    with scratch() as temporary:
+        flat = rows("CSV, a row for each item", write_flat, temporary / "events.csv")
+        nested = rows("Parquet, lists of records", write_nested, temporary / "events")
+        header = "export", "events", "offers written", "seconds", "against a million", "GB"
+        table("prepare events", header, itertools.chain(flat, nested))

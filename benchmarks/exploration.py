@@ -138,8 +138,7 @@ def loop():
 
     by_constant = {constant: over_seeds(constant=constant) for constant in CONSTANTS}
     constant = max(by_constant, key=lambda constant: by_constant[constant].mean())
-    means = ([constant, f"{share.mean():.1%}"] for constant, share in by_constant.items())
-    table("The rule of Kallus and Udell", ("C", "ten nights"), means)
+    print("\nBy constant:", ", ".join(f"{each}: {share.mean():.1%}" for each, share in by_constant.items()))
     shares = {
         "--explore": over_seeds(explore=True),
         "--explore, refitted by --init": over_seeds(explore=True, warm=True),

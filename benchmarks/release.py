@@ -14,6 +14,7 @@ GROCERY = (
     *("--type-col", "household_id", "--item-col", "product_id", "--time-col", "transaction_timestamp"),
     *("--category-col", "product_category", "--amount-col", "sales_value", "--pool-stores"),
 )
+OWN_MODEL = object()  # among arguments: the model that the same program has fitted
 
 
 def programs():
@@ -33,7 +34,7 @@ def side_by_side(arguments, repeats):
 
 
 def compared(old, new):
-    seconds = f"{old.seconds:.2f}", f"{new.seconds:.2f}", f"{old.seconds / new.seconds:.1f}×"
+    seconds = f"{old.seconds:.2f}", f"{new.seconds:.2f}", f"{old.seconds / new.seconds:.2f}×"
     return *seconds, f"{old.gigabytes:.2f}", f"{new.gigabytes:.2f}"
 
 
@@ -61,7 +62,7 @@ def till():
     def row(folder, name, train, test):
         train = with_logarithm(train, folder / "train.parquet")
         test = with_logarithm(test, folder / "test.parquet")
-        models = folder / "old.parquet", folder / "new.parquet"
+        models = own_model(folder, 0), own_model(folder, 1)
         fits = side_by_side(lambda number: ("fit", train, "--feature", "log_price", "-o", models[number]), 2)
         scores = (mmnl("evaluate", model, test, "--format", "json", "-q").output for model in models)
         return name, *compared(*fits), *(f"{json.loads(each)['log_loss']:.4f}" for each in scores)
@@ -72,23 +73,31 @@ def till():
         table("The default fit of till logs with prices", header, rows)
 
 
+def own_model(folder, number):
+    return folder / f"model{number}.parquet"
+
+
+def fit_own_models(folder, *arguments):
+    side_by_side(lambda number: (*arguments, "-o", own_model(folder, number)), repeats=1)
+
+
 def commands():
     def lines(folder):
         """The name, the arguments without the output, and the number of runs."""
         samples = ROOT / "sample_data"
-        small, large, market = (folder / f"{name}.parquet" for name in ("small", "large", "market"))
-        old = programs()[0]
-        run(*old, "fit", samples / "visits.csv", "--feature", "price", "-q", "-o", small)
-        yield "sample shop: `fit`", ("fit", samples / "visits.csv", "--feature", "price"), 9
+        market = folder / "market.parquet"
+        fit = "fit", samples / "visits.csv", "--feature", "price"
+        fit_own_models(folder, *fit)
+        yield "sample shop: `fit`", fit, 15
         plan = "--revenues", samples / "revenues.csv", "--max-size", 3
-        yield "sample shop: `recommend`", ("recommend", small, *plan), 9
+        yield "sample shop: `recommend`", ("recommend", OWN_MODEL, *plan), 15
 
         log = simulate(folder / "log.parquet", 4000, 4000, 2, 10**6)
         for flags in "--method auto", "--method nuclear", "--method pooled":
             yield f"a million rows: `fit {flags}`", ("fit", log, *flags.split()), 3
-        run(*old, "fit", log, "-q", "-o", large)
-        yield "a million rows: `evaluate`", ("evaluate", large, log), 3
-        yield "a million rows: `predict`", ("predict", large, log), 3
+        fit_own_models(folder, "fit", log)
+        yield "a million rows: `evaluate`", ("evaluate", OWN_MODEL, log), 5
+        yield "a million rows: `predict`", ("predict", OWN_MODEL, log), 3
 
         model, revenues = simulate_market(100_000, 10_000, 8, **DEMANDS["weak demand"])
         model.save(market)
@@ -101,7 +110,11 @@ def commands():
         yield "a million till lines: `prepare`", prepare, 3
 
     def row(folder, name, arguments, repeats):
-        return name, *compared(*side_by_side(lambda _: (*arguments, "-o", folder / "out.parquet"), repeats))
+        def of_program(number):
+            own = (own_model(folder, number) if each is OWN_MODEL else each for each in arguments)
+            return *own, "-o", folder / "out.parquet"
+
+        return name, *compared(*side_by_side(of_program, repeats))
 
     with scratch() as folder:
         table("Simulated logs", ("command", *HEADER), (row(folder, *line) for line in lines(folder)))

@@ -115,7 +115,7 @@ def shop():
             mmnl("prepare", "transactions", export, *sampled, "-q", "-o", log)
             observations = pl.scan_parquet(log).select(pl.len()).collect().item()
             for flags in "--history", "--history --by-category":
-                arguments = "fit", log, "--feature", "log(price)", *flags.split(), "-q", "-o", model
+                arguments = "fit", log, *flags.split(), "-q", "-o", model
                 fit = mmnl(*arguments, repeats=2)
                 ratio = fit.seconds / first.setdefault(flags, fit.seconds)
                 figures = f"{fit.seconds:.1f}", f"{ratio:.1f}×", f"{fit.gigabytes:.2f}", passes(model)
