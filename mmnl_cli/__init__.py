@@ -39,7 +39,7 @@ __all__ = [
     "split",
     "whatif",
 ]
-__version__ = "1.1.0.dev0"
+__version__ = "1.1.0"
 
 
 def __getattr__(name: str) -> Any:

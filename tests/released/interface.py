@@ -21,7 +21,9 @@ INPUTS = {
     "long.csv": "type,case,item,chosen,price,weight,time\na,1,x,1,2,1,5\na,1,y,0,3,1,5\n",
     "wide.csv": "type,choice,price.x,price.y\na,x,2,3\n",
     "till.csv": "type,item,time,basket,amount\na,x,2026-01-05,1,2\nb,y,2026-01-06,2,3\n",
+    "events.csv": "type,time,event,item\na,1,view,x|y\na,2,buy,x\nb,3,view,x|y\n",
 }
+TILL_LINES = Path(__file__).resolve().parents[2] / "sample_data" / "till_lines.csv"
 
 # In order, since each may read what an earlier one wrote. Every file that appears is described.
 COMMAND_LINES = [
@@ -51,6 +53,26 @@ COMMAND_LINES = [
     "prepare long long.csv --feature price -o from_long.parquet",
     "prepare wide wide.csv --feature price.{item} -o from_wide.parquet",
     "prepare transactions till.csv --revenues till_revenues.parquet -o from_till.parquet",
+    "prepare events events.csv --shown view --chosen buy --within 5 -o from_events.parquet",
+    "recommend auto.model.parquet --revenues revenues.parquet --max-size 3 --details --interval 0.9"
+    " -o detailed_plan.parquet",
+    "recommend auto.model.parquet --revenues revenues.parquet --max-size 3 --explore -o exploring.parquet",
+    "whatif auto.model.parquet --revenues revenues.parquet --drop i1 --interval 0.9 -o diversion.parquet",
+    "reprice auto.model.parquet --revenues revenues.parquet -o prices.parquet",
+    "inspect auto.model.parquet --elasticities -o elasticities.parquet",
+    "simulate --types 30 --items 20 --rank 1 --observations 3000 --assortment-size 4 --prices"
+    " --item-attributes items.parquet --type-attributes types.parquet -o survey.parquet",
+    "fit survey.parquet --feature price --item-attributes items.parquet --type-attributes types.parquet"
+    " --rank 2 -o attributes.model.parquet",
+    "inspect attributes.model.parquet --attributes -o part_worths.parquet",
+    "inspect attributes.model.parquet --willingness-to-pay -o willingness.parquet",
+    f"prepare transactions {shlex.quote(str(TILL_LINES))} --by-category --no-purchase-sample 2"
+    " --revenues shop_revenues.parquet -o shop.parquet",
+    "fit shop.parquet --feature price --history --by-category -o shop.model.parquet",
+    "evaluate shop.model.parquet shop.parquet -o shop_scores.json",
+    "inspect shop.model.parquet -o shop_profile.json",
+    "inspect shop.model.parquet --by-category -o categories.parquet",
+    "recommend shop.model.parquet --revenues shop_revenues.parquet --one-for-all -o shop_plan.parquet",
 ]
 
 

@@ -1,6 +1,6 @@
-"""A file of format 2 must open in every later release. Never regenerate it.
+"""The models that release 1.1.0 wrote must open in every later release. Never regenerate them.
 
-Its parameters are random, and its history is that of a simulated log.
+Both are of simulated logs. The parameters of the one in format 2 are random.
 """
 
 from pathlib import Path
@@ -13,14 +13,19 @@ import mmnl_cli
 HERE = Path(__file__).parent
 
 
-def test_a_format_2_model_gives_the_probabilities_that_it_gave():
-    log = pl.read_parquet(HERE / "probabilities_v2.parquet")
+@pytest.mark.parametrize("name", ["v1_attributes", "v2"])
+def test_a_model_gives_the_probabilities_that_it_gave(name):
+    log = pl.read_parquet(HERE / f"probabilities_{name}.parquet")
     expected = [probability for row in log["probabilities"] for probability in row]
-    assert mmnl_cli.predict(HERE / "model_v2.parquet", log)["probability"].to_list() == pytest.approx(
-        expected
-    )
+    predicted = mmnl_cli.predict(HERE / f"model_{name}.parquet", log)
+    assert predicted["probability"].to_list() == pytest.approx(expected)
 
 
-def test_its_ledger_has_all_of_its_purchases():
+def test_a_model_with_attributes_still_has_their_effects():
+    part_worths = mmnl_cli.inspect(HERE / "model_v1_attributes.parquet", attributes=True)
+    assert "brand" in part_worths["attribute"]
+
+
+def test_the_ledger_of_format_2_has_all_of_its_purchases():
     model = mmnl_cli.Model.load(HERE / "model_v2.parquet")
     assert model.history.ledger().purchases["count"].sum() == model.items.details["chosen"].sum()
