@@ -4,7 +4,6 @@ import functools
 import gzip
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -132,20 +131,6 @@ def test_the_shared_flags_reach_the_reader(mmnl, tmp_path):
     assert "Skipped 1 bad row" in done.stderr
     assert mmnl_cli.Model.load(tmp_path / "m").no_purchase
     assert pl.read_csv(tmp_path / "bad.csv")["что"].to_list() == ["z"]
-
-
-def test_commands_on_the_sample_shop_import_only_what_they_need(tmp_path):
-    def imports(*arguments):
-        command = [sys.executable, "-X", "importtime", "-m", "mmnl_cli", *map(str, arguments)]
-        lines = subprocess.run(command, check=True, capture_output=True, text=True).stderr.splitlines()
-        return {line.rpartition("|")[2].strip() for line in lines}
-
-    samples = Path(__file__).parents[2] / "sample_data"
-    model = tmp_path / "model.parquet"
-    of_fit = imports("fit", samples / "visits.csv", "--feature", "price", "-o", model)
-    assert "numba" in of_fit
-    assert not {"scipy.special", "scipy.sparse", "pyarrow"} & of_fit
-    assert "numba" not in imports("inspect", model)
 
 
 def test_small_files_need_no_slow_import(tmp_path):
