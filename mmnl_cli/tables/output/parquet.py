@@ -2,12 +2,14 @@
 
 import io
 import itertools
+from collections import deque
 from collections.abc import Iterator
 from typing import Any, cast
 
 import polars as pl
 
 from mmnl_cli.tables.output.column_types import leaf_types
+from mmnl_cli.tables.prefetch import one_behind
 
 _GROUP_ROWS = 1 << 18
 CHECKSUMMED_ROWS = 1000  # a smaller table is not worth importing PyArrow for
@@ -64,12 +66,21 @@ def _checksummed(frames: Iterator[pl.DataFrame], *, whole: bool) -> Iterator[byt
         store_schema=store_schema,
         write_page_checksum=True,
     ) as writer:
-        while table is not None:
+        chunks = deque[bytes]()
+
+        def write(table: Any) -> None:
             writer.write_table(table if table.schema == schema else table.cast(schema))
-            yield buffer.getvalue()
+            chunks.append(buffer.getvalue())
             buffer.seek(0)
             buffer.truncate()
-            table = next(tables, None)
+
+        with one_behind(write, threads=pl.thread_pool_size()) as hand_over:
+            while table is not None:
+                hand_over(table)
+                while chunks:
+                    yield chunks.popleft()
+                table = next(tables, None)
+    yield from chunks
     yield buffer.getvalue()
 
 
