@@ -138,8 +138,9 @@ def bucket(log: ChoiceLog, buckets: int = BUCKETS) -> Bucketed:
     hashes = np.zeros(0, np.uint64)
     shelves = np.zeros(0, np.int64)
     examples = order  # an observation of each shelf that is held
-    if _any_shelf_repeats(log.slice(0, min(len(log), _PROBE_ROWS))):
-        hashes = hash_shelves(log)[order]
+    probed = hash_shelves(log.slice(0, min(len(log), _PROBE_ROWS)))
+    if _any_repeats(probed):
+        hashes = np.append(probed, hash_shelves(log.slice(len(probed), len(log))))[order]
         _, firsts, numbers = np.unique(hashes, return_index=True, return_inverse=True)
         if 2 * len(firsts) <= len(log):
             shelves = numbers
@@ -160,8 +161,8 @@ def bucket(log: ChoiceLog, buckets: int = BUCKETS) -> Bucketed:
     )
 
 
-def _any_shelf_repeats(log: ChoiceLog) -> bool:
-    hashes = np.sort(hash_shelves(log))
+def _any_repeats(hashes: Hashes) -> bool:
+    hashes = np.sort(hashes)
     return bool((hashes[1:] == hashes[:-1]).any())
 
 

@@ -87,7 +87,8 @@ def _best_weaker_shrinkage(problem: Problem, pooled: dict[int, Estimate], full: 
         if best and last.gain.mean <= best.gain.mean:
             break
         best = last
-        if last.gain.is_clear_loss:
+        # With many factors, `full` itself is the step before the first.
+        if last.gain.is_clear_loss or (has_many_factors(full[0]) and not last.gain.is_clear):
             break
     assert best is not None
     return best
