@@ -1,6 +1,5 @@
 """A model, a catalogue and the rules, lined up so that assortments can be valued and optimised."""
 
-import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -27,8 +26,6 @@ from mmnl_cli.model import Model
 from mmnl_cli.model.model import Vectors
 from mmnl_cli.model.no_purchase import allows_no_purchase, no_purchase_utilities
 from mmnl_cli.model.probabilities import log_probabilities, offer_utilities
-
-logger = logging.getLogger(__name__)
 
 _BLOCK_TYPES = 8192
 _BLOCK_OFFERS = 2**21

@@ -88,8 +88,8 @@ def evaluate(
 
         side_options = options.table.for_side_tables()
         catalogue = read_catalogue(truth, revenues, None, side_options, feature_columns(model))
-        rates = _rate_for_each([model, truth], no_purchase_rate)
-        figures |= revenue_share(model, truth, catalogue, rules, rates)
+        believed_rate, true_rate = _rate_for_each([model, truth], no_purchase_rate)
+        figures |= revenue_share(model, truth, catalogue, rules, believed_rate, true_rate)
     return figures
 
 

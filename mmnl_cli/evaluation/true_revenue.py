@@ -1,7 +1,5 @@
 """What a model's assortments would earn if a known truth did the choosing."""
 
-from collections.abc import Sequence
-
 from mmnl_cli.assortment.catalogue import Catalogue
 from mmnl_cli.assortment.problem import AssortmentProblem
 from mmnl_cli.assortment.rules import Rules
@@ -10,13 +8,17 @@ from mmnl_cli.model import Model
 
 
 def revenue_share(
-    model: Model, truth: Model, catalogue: Catalogue, rules: Rules, no_purchase_rates: Sequence[float | None]
+    model: Model,
+    truth: Model,
+    catalogue: Catalogue,
+    rules: Rules,
+    believed_rate: float | None,
+    true_rate: float | None,
 ) -> Evaluation:
     """What the model's assortments truly earn from a visit, the true optimum, and their ratio.
 
-    Both are means over the truth's types. The rates are the model's and the truth's.
+    Both are means over the truth's types. The rates are of no purchase, for a model that has none.
     """
-    believed_rate, true_rate = no_purchase_rates
     believed = AssortmentProblem.of(model, catalogue, rules, believed_rate)
     true = AssortmentProblem.of(truth, catalogue, rules, true_rate)
     ids = truth.types.ids

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.compiled.threads import in_parallel
+from mmnl_cli.compiled.threads import available_threads, in_parallel
 from mmnl_cli.evaluation.forecast import Forecaster
 from mmnl_cli.evaluation.report_types import Evaluation, HistoryBand, whole
 from mmnl_cli.evaluation.scoring.by_category import ByCategory
@@ -67,7 +67,7 @@ class LogScores:
         def losses(forecast: LogProbabilities) -> Floats:
             return np.where(scored, -_of_choices(forecast, bought, chosen_offers), 0)
 
-        forecast, pooled_forecast = in_parallel(forecaster.forecast, [False, True])
+        forecast, pooled_forecast = _own_and_pooled(forecaster)
         of_choices = _of_choices(forecast, bought, chosen_offers)
         self._ranking.add(log, weights, forecast, of_choices)
         self._calibration.add(log, weights, forecast, of_choices)
@@ -135,6 +135,13 @@ class LogScores:
                 )
                 bands.append(band)
         return bands
+
+
+def _own_and_pooled(forecaster: Forecaster) -> list[LogProbabilities]:
+    """The forecast from each type's own tastes, and that from the pooled ones."""
+    if available_threads() == 1:
+        return [forecaster.forecast(), forecaster.forecast(pooled=True)]
+    return in_parallel(lambda pooled: forecaster.forecast(pooled=pooled), [False, True])
 
 
 def _of_choices(forecast: LogProbabilities, bought: Flags, chosen_offers: Integers) -> Floats:

@@ -40,10 +40,6 @@ def _checksummed(frames: Iterator[pl.DataFrame], *, whole: bool) -> Iterator[byt
     The slices of a `whole` table get statistics. A stream leaves out Arrow's schema where Parquet's own types
     say enough: its categories then read back as text, without the cost of converting them.
     """
-    import pyarrow.parquet as pq
-    from pyarrow.types import is_primitive
-
-    buffer = io.BytesIO()
     frame = next(frames)
     store_schema = whole or any(map(_needs_arrow_schema, _leaves(frame)))
 
@@ -54,19 +50,9 @@ def _checksummed(frames: Iterator[pl.DataFrame], *, whole: bool) -> Iterator[byt
     del frame  # so that it is freed once it is written
     tables = map(to_arrow, frames)
     schema = table.schema
-    unnested = [field.name for field in schema if not field.type.num_fields]
-    # Finding that plain numbers seldom repeat takes longer than writing them, and zstd packs those that do.
-    coded = len(unnested) < len(schema) or [field.name for field in schema if not is_primitive(field.type)]
-    with pq.ParquetWriter(
-        buffer,
-        schema,
-        compression="zstd",
-        use_dictionary=coded,
-        write_statistics=unnested if whole and unnested else False,
-        store_schema=store_schema,
-        write_page_checksum=True,
-    ) as writer:
-        chunks = deque[bytes]()
+    buffer = io.BytesIO()
+    chunks = deque[bytes]()
+    with _writer(buffer, schema, statistics=whole, store_schema=store_schema) as writer:
 
         def write(table: Any) -> None:
             writer.write_table(table if table.schema == schema else table.cast(schema))
@@ -82,6 +68,26 @@ def _checksummed(frames: Iterator[pl.DataFrame], *, whole: bool) -> Iterator[byt
                 table = next(tables, None)
     yield from chunks
     yield buffer.getvalue()
+
+
+def _writer(buffer: io.BytesIO, schema: Any, *, statistics: bool, store_schema: bool) -> Any:
+    """PyArrow's writer. Its options name a column, or take True or False for all."""
+    import pyarrow.parquet as pq
+    from pyarrow.types import is_primitive
+
+    unnested = [field.name for field in schema if not field.type.num_fields]
+    has_nested = len(unnested) < len(schema)
+    # Finding that plain numbers seldom repeat takes longer than writing them, and zstd packs those that do.
+    not_numbers = [field.name for field in schema if not is_primitive(field.type)]
+    return pq.ParquetWriter(
+        buffer,
+        schema,
+        compression="zstd",
+        use_dictionary=True if has_nested else not_numbers,  # a name does not reach a column's leaves
+        write_statistics=unnested if statistics and unnested else False,
+        store_schema=store_schema,
+        write_page_checksum=True,
+    )
 
 
 def _leaves(frame: pl.DataFrame) -> list[pl.DataType]:
