@@ -68,9 +68,15 @@ def _fault(table: pl.DataFrame) -> str | None:
     table = table.filter(~pl.col("kind").is_in(_WITHOUT_FACTORS))
     if table["factors"].cast(pl.List(pl.Float64)).list.len().n_unique() > 1:
         return "its rows differ in their number of factors"
-    if table["id"].has_nulls() or table.select("kind", "id").is_duplicated().any():
+    if table["id"].has_nulls() or _repeats_an_id(table):
         return "an id is missing or listed twice"
     return None
+
+
+def _repeats_an_id(table: pl.DataFrame) -> bool:
+    """A kind at a time, since comparing both columns at once takes more memory than the table does."""
+    by_kind = (table["id"].filter(table["kind"] == kind) for kind in table["kind"].unique())
+    return any(ids.n_unique() < len(ids) for ids in by_kind)
 
 
 def of_kind(kind: str, rows: Rows) -> pl.DataFrame:

@@ -101,8 +101,9 @@ class LocalStore:
         self._packed.close()
 
     def _forget_batches(self) -> None:
-        self._batches = []
+        self._batches.clear()  # in place, since the packing holds this list too
         self._unpacked.clear()
+        memory.release_freed()
 
 
 def keep(store: SpillingStore, shard: AnyShard) -> KeptShard | KeptShelves:

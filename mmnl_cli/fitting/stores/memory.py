@@ -1,6 +1,8 @@
 """How much memory a fit may use, and what it needs besides the log."""
 
+import ctypes
 import os
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -63,3 +65,9 @@ def default_limit() -> float:
     with suppress(ValueError, OSError, AttributeError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     return max(0.8 * min(sizes), 1.2 * BASELINE)  # a small log needs far less than the baseline
+
+
+def release_freed() -> None:
+    """Give freed memory back to the system. glibc would keep it for the thread that first asked for it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
