@@ -1,14 +1,16 @@
 """Counts and lists of ids, as they read in a sentence."""
 
 from collections.abc import Sequence
+from typing import SupportsFloat
 
 import polars as pl
 
 
-def counted(count: float, noun: str) -> str:
+def counted(count: SupportsFloat, noun: str) -> str:
     """Write a rounded count with its noun, whose plural must end in a plain s: `1 item`, `1,200 items`."""
-    word = noun if round(count) == 1 else f"{noun}s"
-    return f"{count:,.0f} {word}"
+    rounded = round(float(count))
+    word = noun if rounded == 1 else f"{noun}s"
+    return f"{rounded:,} {word}"
 
 
 def listed(ids: Sequence[str] | pl.Series, most: int = 5) -> str:

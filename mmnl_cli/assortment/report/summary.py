@@ -98,7 +98,7 @@ class Summary(ABC):
         by_item = category.weight * np.bincount(items, earnings.clip(min=0), len(category.items))
         with self._lock:
             self._sizes[rows] += sizes
-            self._largest = max(self._largest, sizes.max(initial=0))
+            self._largest = int(sizes.max(initial=self._largest))
             self._earned += category.weight * earnings.sum()
             self._recommended[category.items[items]] = True
             self._item_earnings[category.items] += by_item

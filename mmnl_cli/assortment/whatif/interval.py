@@ -72,5 +72,5 @@ def _as_if_of_all(totals: Floats, variances: Floats, in_sample: Floats, in_popul
     own_in_sample = in_sample**2 @ variances
     own_in_population = (in_sample * in_population) @ variances
     shared = totals.var() - own_in_sample
-    variance = max(shared + own_in_population, min(own_in_population, totals.var()))
+    variance = np.maximum(shared + own_in_population, np.minimum(own_in_population, totals.var()))
     return np.asarray(totals.mean() + (totals - totals.mean()) * np.sqrt(variance / totals.var()))

@@ -168,9 +168,8 @@ def _judge_own_sales(
     own_sales = pl.DataFrame({"purchases": purchases, "own": own})
     if not options.drop_own_sales:
         return observations, own_sales
-    logger.info(
-        "%s. Left out those %s.", _OWN_SALES.format(own.sum() / max(purchases.sum(), 1)), f"{own.sum():,}"
-    )
+    share = own.sum() / max(int(purchases.sum()), 1)
+    logger.info("%s. Left out those %s.", _OWN_SALES.format(share), f"{own.sum():,}")
     return pl.concat(others, rechunk=False), own_sales
 
 
