@@ -25,9 +25,12 @@ from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.assortment.assortments import Assortments
 from mmnl_cli.assortment.search.limits import Limits
 from mmnl_cli.compiled.jit import kernel, step
+from mmnl_cli.compiled.lanes import at_least, load, lowest_bit, splat, store
+from mmnl_cli.compiled.vectors import LANES, aligned, aligned_zeros
 
 TILE = 256  # items whose utilities are computed, and mostly dismissed, together
 UTILITY_RANGE = 2000.0  # within which exp(utility / 4) is far from overflow and underflow
+_WORD = 64  # items whose comparisons with a floor are the bits of one integer
 _FIRST_PICK = 32  # items in the pool at the first step of Dinkelbach's method
 _FLOAT32_ERROR = 2.0**-22  # generous, for each term of a dot product
 _SMALLEST = sys.float_info.min  # of positive scores
@@ -55,9 +58,9 @@ class CommonOffers(NamedTuple):
     def of(cls, items: Integers, revenues: Floats, vectors: Floats) -> Self:
         """Arrange the given items; `revenues` and `vectors` cover the whole catalogue."""
         items = items[np.argsort(-revenues[items], kind="stable")]
-        vectors = _padded(vectors[items])
+        vectors = np.ascontiguousarray(vectors[items])
         whole_tiles = np.pad(vectors, ((0, -len(items) % TILE), (0, 0)))
-        tiles = whole_tiles.reshape(-1, TILE, vectors.shape[1]).swapaxes(1, 2).astype(np.float32, order="C")
+        tiles = aligned(whole_tiles.astype(np.float32).reshape(-1, TILE, vectors.shape[1]).swapaxes(1, 2))
         magnitudes = np.abs(vectors).max(axis=0, initial=0)
         return cls(items, revenues[items], vectors, tiles, magnitudes)
 
@@ -86,7 +89,7 @@ class _Pool(NamedTuple):
     bars: Floats  # (categories,) the score that a newcomer has to beat
     owner: Integers  # (items,) the last row with its own offer of that item
     estimates: NDArray[np.float32]  # (TILE,) utilities in single precision
-    lanes: Integers  # (TILE,) the positions in a tile that are worth a second look
+    hopeful: Integers  # (TILE,) the positions in a tile that are worth a second look
 
 
 class _Best(NamedTuple):
@@ -127,7 +130,7 @@ def best_assortments(
     pool = _empty_pool(len(limits.included), len(limits.caps))
     included_count = int(limits.included.sum())
     _solve(
-        _padded(type_vectors),
+        np.ascontiguousarray(type_vectors),
         no_purchase,
         common,
         own,
@@ -140,11 +143,6 @@ def best_assortments(
     )
     end = found.offsets[-1]
     return Optima(Assortments(found.offsets, found.items[:end]), found.utilities[:end], feasible)
-
-
-def _padded(vectors: Floats) -> Floats:
-    """Add zeros up to a multiple of four dimensions, for `_estimate`."""
-    return np.pad(vectors, ((0, 0), (0, -vectors.shape[1] % 4)))
 
 
 def _empty_pool(items: int, categories: int) -> _Pool:
@@ -160,8 +158,8 @@ def _empty_pool(items: int, categories: int) -> _Pool:
         room=np.empty(categories, np.int64),
         bars=np.empty(categories),
         owner=np.full(items, -1),
-        estimates=np.empty(TILE, np.float32),
-        lanes=np.empty(TILE, np.int64),
+        estimates=aligned_zeros((TILE,), np.float32),
+        hopeful=np.empty(TILE, np.int64),
     )
 
 
@@ -220,7 +218,7 @@ def _gather(
 
     Returns the number in the pool, and the best set that was met on the way. The *level* is the revenue z
     to beat. A category's *bar* is the score that a newcomer needs at that level, and the *floor* is the
-    utility that the lowest bar comes to. A *lane* is a position within a tile.
+    utility that the lowest bar comes to.
     """
     included_count = best.size
     count = included_count
@@ -235,10 +233,10 @@ def _gather(
         _estimate(common.tiles[start // TILE], vector, pool.estimates)
         floor = _utility_needed(lowest_bar, common.revenues[start] - level) - rounding
         hopeful = _list_hopeful(pool, min(TILE, len(common.items) - start), floor)
-        for lane in pool.lanes[:hopeful]:
-            offer = start + lane
+        for position in pool.hopeful[:hopeful]:
+            offer = start + position
             # The floor may have risen since the list was made.
-            if pool.estimates[lane] < floor or pool.owner[common.items[offer]] == row:
+            if pool.estimates[position] < floor or pool.owner[common.items[offer]] == row:
                 continue
             item = common.items[offer]
             revenue = common.revenues[offer]
@@ -272,25 +270,37 @@ def _estimate_error(vector: Floats, common: CommonOffers) -> float:
 
 @step
 def _list_hopeful(pool: _Pool, length: int, floor: float) -> int:
-    """List in `pool.lanes` the tile's items whose estimate reaches the floor. Returns how many."""
+    """List in `pool.hopeful` the tile's items whose estimate reaches the floor. Returns how many."""
+    floors = splat(np.float32(floor))
     hopeful = 0
-    for lane in range(length):
-        pool.lanes[hopeful] = lane
-        hopeful += pool.estimates[lane] >= floor  # without a branch, since they are few and come at random
+    for first in range(0, length, _WORD):
+        reaching = 0  # a bit for each item, since those that reach it are few and come at random
+        for offset in range(0, _WORD, LANES):
+            reaching |= at_least(load(pool.estimates, (first + offset) // LANES), floors) << offset
+        while reaching:
+            position = first + lowest_bit(reaching)
+            pool.hopeful[hopeful] = position
+            hopeful += position < length
+            reaching &= reaching - 1
     return hopeful
 
 
 @step
 def _estimate(tile: NDArray[np.float32], vector: Floats, estimates: NDArray[np.float32]) -> None:
-    """Compute a tile's utilities in single precision, four dimensions at a time."""
-    for lane in range(TILE):
-        estimates[lane] = 0
-    for k in range(0, len(vector), 4):
-        a, b = np.float32(vector[k]), np.float32(vector[k + 1])
-        c, d = np.float32(vector[k + 2]), np.float32(vector[k + 3])
-        first, second, third, fourth = tile[k], tile[k + 1], tile[k + 2], tile[k + 3]
-        for lane in range(TILE):
-            estimates[lane] += a * first[lane] + b * second[lane] + c * third[lane] + d * fourth[lane]
+    """Compute a tile's utilities in single precision, in four sums at a time so that their steps overlap."""
+    for index in range(0, TILE // LANES, 4):
+        first = second = third = fourth = splat(np.float32(0))
+        for dimension in range(len(vector)):
+            taste = splat(np.float32(vector[dimension]))
+            row = tile[dimension]
+            first = first + taste * load(row, index)
+            second = second + taste * load(row, index + 1)
+            third = third + taste * load(row, index + 2)
+            fourth = fourth + taste * load(row, index + 3)
+        store(estimates, index, first)
+        store(estimates, index + 1, second)
+        store(estimates, index + 2, third)
+        store(estimates, index + 3, fourth)
 
 
 @step
@@ -341,7 +351,7 @@ def _dinkelbach_step(
     waiting = 0
     for place in range(included_count, count):
         pool.heap[waiting] = place
-        waiting += pool.scores[place] >= cutoff  # without a branch, as in `_list_hopeful`
+        waiting += pool.scores[place] >= cutoff  # without a branch, since they come at random
 
     size = _pick(pool, waiting, included_count, limits, min_size)
     revenue = _revenue(pool, size, no_purchase)
