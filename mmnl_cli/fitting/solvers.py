@@ -23,6 +23,7 @@ _STALL = 15  # iterations without any fall of the objective, after which the slo
 _BACKTRACKS = 25
 _ARMIJO = 1e-4  # the least share of the gain that the slope promises
 _RELIABLE = 0.2  # the share that shows a step to be of about the right length, at which it would be ½
+_TRUSTED_REACH = 3  # times the length of such a step: how far the next may go unevaluated
 _MOST_CONJUGATE_STEPS = 100
 PAPER_BETA = 0.8
 
@@ -170,14 +171,14 @@ def lbfgs(
     takes neither a preconditioner nor float32.
 
     `at_start` is what the objective gives at `point`, if the caller has that already. With `ends_on_trust`,
-    one more step follows `max_iter` if the last went well. It is not evaluated, so the history lacks it.
+    one more step follows `max_iter` if the last went well. It is seldom evaluated, and not in the history.
     """
     value, gradient = at_start or objective(point)
     history = [value]
     gains = deque[float](maxlen=_WINDOW)
     memory = _Memory(gradient)
     flattest = _Resting(np.inf, point)
-    is_reliable = False
+    reliable: _Move | None = None  # the last move, if it went well
     for _ in range(max_iter):
         direction = memory.direction(gradient, partial(precondition, point))
         least_gain = tol * abs(value) + 1e-300
@@ -189,7 +190,7 @@ def lbfgs(
             if not memory:  # not even the plain gradient leads down: only rounding is left
                 return Solution(point, history, bool(np.isfinite(value)), "no step lowers the objective")
             memory.clear()
-            is_reliable = False
+            reliable = None
             continue
 
         memory.add(move.step, move.gradient - gradient)
@@ -212,10 +213,22 @@ def lbfgs(
             flattest = _Resting(steepness, point)
         if len(history) > _STALL and value >= history[-_STALL - 1]:
             return converged(flattest.point, history)
-        is_reliable = move.gain >= -_RELIABLE * slope
-    if ends_on_trust and is_reliable:
-        point = point + memory.direction(gradient, partial(precondition, point))
+        reliable = move if move.gain >= -_RELIABLE * slope else None
+    if ends_on_trust and reliable:
+        step = memory.direction(gradient, partial(precondition, point))
+        point = _beyond(reliable, step, objective)
     return out_of_iterations(point, history)
+
+
+def _beyond(last: _Move, step: Reals, objective: Objective) -> Reals:
+    """Where `step` leads from the last move, which vouches for it unless it is far longer.
+
+    A new factor starts near a saddle. So little curvature is seen there that the next step can be huge.
+    """
+    if _dot(step, step) <= _TRUSTED_REACH**2 * _dot(last.step, last.step):
+        return last.point + step
+    move = _line_search(objective, last.point, last.value, step, _dot(last.gradient, step))
+    return (move or last).point
 
 
 def _line_search(objective: Objective, point: Reals, value: float, step: Reals, slope: float) -> _Move | None:

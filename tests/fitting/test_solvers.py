@@ -62,3 +62,12 @@ def test_no_step_is_taken_on_trust_after_one_that_overshot():
     arguments = objective, np.ones(3), solvers.diagonal(np.ones(3))
     trusting = solvers.lbfgs(*arguments, tol=0, max_iter=1, ends_on_trust=True)
     assert objective(trusting.point)[0] == trusting.history[-1] < trusting.history[0]
+
+
+def test_a_step_on_trust_does_not_run_from_a_straight_slope_up_the_far_side_of_the_valley():
+    def objective(point):  # all but straight near 0, and lowest at 1
+        return 10 + (point**6 / 6 - point).sum(), point**5 - 1
+
+    arguments = objective, np.zeros(1), solvers.diagonal(np.full(1, 0.2))
+    trusting = solvers.lbfgs(*arguments, tol=0, max_iter=1, ends_on_trust=True)
+    assert objective(trusting.point)[0] < trusting.history[-1]
