@@ -81,11 +81,27 @@ def fit_own_models(folder, *arguments):
     side_by_side(lambda number: (*arguments, "-o", own_model(folder, number)), repeats=1)
 
 
+def recommend_in_market(folder, types, items):
+    """Write a simulated market, and return the arguments that plan for it."""
+    market, prices = folder / "market.parquet", folder / "revenues.csv"
+    model, revenues = simulate_market(types, items, 8, **DEMANDS["weak demand"])
+    model.save(market)
+    pl.DataFrame({"item": model.items.ids, "revenue": revenues}).write_csv(prices)
+    return "recommend", market, "--revenues", prices, "--max-size", MAX_SIZE
+
+
+def command_row(folder, name, arguments, repeats):
+    def of_program(number):
+        own = (own_model(folder, number) if each is OWN_MODEL else each for each in arguments)
+        return *own, "-o", folder / "out.parquet"
+
+    return name, *compared(*side_by_side(of_program, repeats))
+
+
 def commands():
     def lines(folder):
         """The name, the arguments without the output, and the number of runs."""
         samples = ROOT / "sample_data"
-        market = folder / "market.parquet"
         fit = "fit", samples / "visits.csv", "--feature", "price"
         fit_own_models(folder, *fit)
         yield "sample shop: `fit`", fit, 15
@@ -99,26 +115,28 @@ def commands():
         yield "a million rows: `evaluate`", ("evaluate", OWN_MODEL, log), 5
         yield "a million rows: `predict`", ("predict", OWN_MODEL, log), 3
 
-        model, revenues = simulate_market(100_000, 10_000, 8, **DEMANDS["weak demand"])
-        model.save(market)
-        pl.DataFrame({"item": model.items.ids, "revenue": revenues}).write_csv(folder / "revenues.csv")
-        plan = "--revenues", folder / "revenues.csv", "--max-size", MAX_SIZE
-        yield "100,000 types: `recommend`", ("recommend", market, *plan), 3
+        yield "100,000 types: `recommend`", recommend_in_market(folder, 100_000, 10_000), 3
 
         write_till_lines(folder / "till.csv", 10**6)
         prepare = "prepare", "transactions", folder / "till.csv", "--category", "C0", "--no-purchase"
         yield "a million till lines: `prepare`", prepare, 3
 
-    def row(folder, name, arguments, repeats):
-        def of_program(number):
-            own = (own_model(folder, number) if each is OWN_MODEL else each for each in arguments)
-            return *own, "-o", folder / "out.parquet"
+    with scratch() as folder:
+        table("Simulated logs", ("command", *HEADER), (command_row(folder, *line) for line in lines(folder)))
 
-        return name, *compared(*side_by_side(of_program, repeats))
+
+def large():
+    def lines(folder):
+        log = simulate(folder / "log.parquet", 50_000, 20_000, 8, 10**7)
+        yield "100 million offers: `fit`", ("fit", log), 1
+        yield "100 million offers: `fit --memory-limit 1GB`", ("fit", log, "--memory-limit", "1GB"), 1
+        yield "a million types: `recommend`", recommend_in_market(folder, 10**6, 10_000), 1
 
     with scratch() as folder:
-        table("Simulated logs", ("command", *HEADER), (row(folder, *line) for line in lines(folder)))
+        table(
+            "Large inputs", ("large input", *HEADER), (command_row(folder, *line) for line in lines(folder))
+        )
 
 
 if __name__ == "__main__":
-    sections(till=till, commands=commands)
+    sections(till=till, commands=commands, large=large)
