@@ -171,13 +171,6 @@ def at_least(_typing: Any, a: Any, b: Any) -> Any:
 
 
 @_operation
-def lowest_bit(_typing: Any, bits: Any) -> Any:
-    """The number of the lowest bit that is set. One must be."""
-    zero_is_ruled_out = cgutils.true_bit
-    return _emitted(bits(bits), lambda code: code.builder.cttz(code.arguments[0], zero_is_ruled_out))
-
-
-@_operation
 def square_of(_typing: Any, lanes: Any) -> Any:
     """The square that has this value in every row."""
     return _emitted(_square_of(lanes.dtype)(lanes), lambda code: code.pack([code.arguments[0]] * LANES))

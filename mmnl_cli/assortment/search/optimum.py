@@ -19,13 +19,14 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.assortment.assortments import Assortments
 from mmnl_cli.assortment.search.limits import Limits
 from mmnl_cli.compiled.jit import kernel, step
-from mmnl_cli.compiled.lanes import at_least, load, lowest_bit, splat, store
+from mmnl_cli.compiled.lanes import at_least, load, splat, store
 from mmnl_cli.compiled.vectors import LANES, aligned, aligned_zeros
 
 TILE = 256  # items whose utilities are computed, and mostly dismissed, together
@@ -278,7 +279,7 @@ def _list_hopeful(pool: _Pool, length: int, floor: float) -> int:
         for offset in range(0, _WORD, LANES):
             reaching |= at_least(load(pool.estimates, (first + offset) // LANES), floors) << offset
         while reaching:
-            position = first + lowest_bit(reaching)
+            position = first + trailing_zeros(reaching)
             pool.hopeful[hopeful] = position
             hopeful += position < length
             reaching &= reaching - 1
