@@ -76,15 +76,19 @@ def linear_program(weights, revenues):
     return -linprog(objective, limits, np.zeros(count + 1), total, [1], method="highs").fun
 
 
+def write_market(folder, model, revenues):
+    """Write both files, and return the arguments that plan for them."""
+    path, listed = folder / "market.parquet", folder / "revenues.csv"
+    model.save(path)
+    pl.DataFrame({"item": model.items.ids, "revenue": revenues}).write_csv(listed)
+    return "recommend", path, "--revenues", listed, "--max-size", MAX_SIZE
+
+
 def measure(model, revenues):
     """One column of the table."""
     with scratch() as folder:
-        path = folder / "model.parquet"
-        listed = folder / "revenues.csv"
         output = folder / "best.parquet"
-        model.save(path)
-        pl.DataFrame({"item": model.items.ids, "revenue": revenues}).write_csv(listed)
-        done = mmnl("recommend", path, "--revenues", listed, "--max-size", MAX_SIZE, "-o", output, repeats=3)
+        done = mmnl(*write_market(folder, model, revenues), "-o", output, repeats=3)
         best = pl.scan_parquet(output).filter(position=1).head(PROGRAMS).collect()
     numpy_seconds = time_numpy(model)
     start = time.perf_counter()

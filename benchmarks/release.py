@@ -7,7 +7,7 @@ import sys
 import polars as pl
 from harness import MMNL, ROOT, mmnl, real_data, run, scratch, sections, simulate, table, till_data
 from prepare import write_till_lines
-from recommend import DEMANDS, MAX_SIZE
+from recommend import DEMANDS, write_market
 from recommend import simulate as simulate_market
 
 GROCERY = (
@@ -82,12 +82,7 @@ def fit_own_models(folder, *arguments):
 
 
 def recommend_in_market(folder, types, items):
-    """Write a simulated market, and return the arguments that plan for it."""
-    market, prices = folder / "market.parquet", folder / "revenues.csv"
-    model, revenues = simulate_market(types, items, 8, **DEMANDS["weak demand"])
-    model.save(market)
-    pl.DataFrame({"item": model.items.ids, "revenue": revenues}).write_csv(prices)
-    return "recommend", market, "--revenues", prices, "--max-size", MAX_SIZE
+    return write_market(folder, *simulate_market(types, items, 8, **DEMANDS["weak demand"]))
 
 
 def command_row(folder, name, arguments, repeats):
