@@ -224,17 +224,17 @@ def transposed(_typing: Any, square: Any) -> Any:
 
 
 @_operation
-def times_square(_typing: Any, array: Any, index: Any, square: Any) -> Any:
-    """A value of a flat array, as a row vector, times a square."""
+def plus_product(_typing: Any, lanes: Any, array: Any, index: Any, square: Any) -> Any:
+    """`lanes` plus the product of a flat array's value, as a row, and a square."""
 
     def emit(code: _Code) -> Any:
-        numbers = code.each_splat(code.start(0, 1))
-        terms = [code.builder.fmul(*pair) for pair in zip(numbers, code.unpack(2), strict=True)]
+        numbers = code.each_splat(code.start(1, 2))
+        terms = [code.builder.fmul(*pair) for pair in zip(numbers, code.unpack(3), strict=True)]
         # Two chains of sums overlap. With this flag alone, LLVM may not join them into one that is slower.
         add = partial(code.builder.fadd, flags=["contract"])
-        return add(reduce(add, terms[::2]), reduce(add, terms[1::2]))
+        return add(reduce(add, terms[::2], code.arguments[0]), reduce(add, terms[1::2]))
 
-    return _emitted(_Lanes(array.dtype)(array, types.int64, _square_of(array.dtype)), emit)
+    return _emitted(lanes(lanes, array, types.int64, _square_of(array.dtype)), emit)
 
 
 @_operation

@@ -15,11 +15,11 @@ from mmnl_cli.compiled.lanes import (
     load,
     load_square,
     plus_outer,
+    plus_product,
     splat,
     square_of,
     store,
     store_square,
-    times_square,
     transposed,
 )
 from mmnl_cli.compiled.vectors import LANES, aligned_zeros
@@ -71,8 +71,8 @@ def add_table_products(
         square = load_square(table, rows, index)
         sums = panel_sums[index]
         for column in range(len(sums) // LANES):
-            store(sums, column, load(sums, column) + times_square(tile, column, square))
+            store(sums, column, plus_product(load(sums, column), tile, column, square))
         square = transposed(square)
         panel = panels[index]
         for column in range(len(panel) // LANES):
-            store(tile_sums, column, load(tile_sums, column) + times_square(panel, column, square))
+            store(tile_sums, column, plus_product(load(tile_sums, column), panel, column, square))

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from mmnl_cli.arrays import Codes, Floats, Reals
 from mmnl_cli.compiled.elementary import exp, log
 from mmnl_cli.compiled.jit import kernel, step
+from mmnl_cli.compiled.scatter import add_at, add_each_at
 from mmnl_cli.compiled.tiles import Rows, add_table_products, multiply_tile
 from mmnl_cli.compiled.vectors import LANES, dot_rows, gather_rows, scatter_rows
 
@@ -120,8 +121,7 @@ def sweep(
                 own = segment - start
                 for at in _stretch(shard, segment, turn, turns):
                     if is_pooled:
-                        for slot in range(at, at + LANES):
-                            item_sums[pairs[slot], 0] += derivatives[own, slot]
+                        add_each_at(item_sums[:, 0], pairs[at : at + LANES], derivatives[own][at:])
                     else:
                         gather_rows(right, pairs, at, segment_sums[segment], derivatives[own])
                         scatter_rows(item_sums, pairs, at, left[shard.types[segment]], derivatives[own])
@@ -194,18 +194,19 @@ def _differentiate(
     sums = work[0]  # for each row, Σ exp(utility − shift)
     shifts = work[1]
     attractions = work[2]  # exp(utility), for each pair or offer
-    unused = work[3]  # takes the choices, which are no part of the curvature
+    spare = work[3]
     for slot in range(len(derivatives)):
         derivatives[slot] = 0
     if not curvature and _sum_by_pair(shard, offsets, len(weights), utilities, attractions, sums, shifts):
         _expect_by_pair(shard.slots, offsets, weights, attractions, sums, derivatives)
     else:
         _exp_by_offer(shard, offsets, len(weights), utilities, attractions, shifts)
-        _expect_by_offer(shard, offsets, weights, attractions, curvature, sums, derivatives)
+        _expect_by_offer(shard, offsets, weights, attractions, curvature, sums, spare, derivatives)
     loss = 0.0
     for row in range(len(weights)):
         loss += weights[row] * (np.float64(log(sums[row])) + shifts[row])
-    return loss - _observe(shard, segment, fold, utilities, unused if curvature else derivatives)
+    # The choices are no part of the curvature.
+    return loss - _observe(shard, segment, fold, utilities, spare if curvature else derivatives)
 
 
 @step
@@ -253,8 +254,7 @@ def _expect_by_pair(
     """Each pair's expected choices, from what `_sum_by_pair` left."""
     for row in range(len(weights)):
         share = sums.dtype.type(weights[row]) / sums[row]
-        for offer in range(offsets[row], offsets[row + 1]):
-            expected[slots[offer]] += share
+        add_at(expected, slots[offsets[row] : offsets[row + 1]], share)
     for slot in range(len(expected)):
         expected[slot] *= attractions[slot]
 
@@ -296,6 +296,7 @@ def _expect_by_offer(
     shares: Reals,
     curvature: bool,
     sums: Reals,
+    terms: Reals,  # scratch, for each offer
     expected: Reals,
 ) -> None:
     """Expected choices and feature values, or with `curvature` their variances. Normalises `shares`."""
@@ -313,8 +314,9 @@ def _expect_by_offer(
         switch = real(curvature) / total  # 0 without curvature; a branch would slow the loop below
         for offer in offers:
             share = shares[offer] * scale
-            expected[slots[offer]] += share - share * shares[offer] * switch  # p, or p (1 − p)
+            terms[offer] = share - share * shares[offer] * switch  # p, or p (1 − p)
             shares[offer] = share
+    add_each_at(expected, slots, terms)
     for feature in range(len(shard.features)):
         values = shard.features[feature][start:stop]
         if curvature:

@@ -19,10 +19,10 @@ from mmnl_cli.compiled.lanes import (
     load_square,
     maximum,
     plus_outer,
+    plus_product,
     splat,
     square_of,
     store,
-    times_square,
     transposed,
 )
 from mmnl_cli.compiled.vectors import LANES
@@ -175,14 +175,15 @@ def _load_weights(row_weights: Floats, weights: Reals) -> bool:
 @step
 def _multiply(u: Reals, types: Codes, v: Reals, v_rows: Indices, utilities: Reals) -> None:
     """u · v for each slot and lane. In a feature's slot, that is the type's sensitivity to it."""
+    zero = splat(u.dtype.type(0))
     tastes = transposed(load_square(u, types, 0))
     for slot in range(len(v_rows)):
-        store(utilities, slot, times_square(v[v_rows[np.uint64(slot)]], 0, tastes))
+        store(utilities, slot, plus_product(zero, v[v_rows[np.uint64(slot)]], 0, tastes))
     for columns in range(1, u.shape[1] // LANES):
         tastes = transposed(load_square(u, types, columns))
         for slot in range(len(v_rows)):
-            product = times_square(v[v_rows[np.uint64(slot)]], columns, tastes)
-            store(utilities, slot, load(utilities, slot) + product)
+            factors = v[v_rows[np.uint64(slot)]]
+            store(utilities, slot, plus_product(load(utilities, slot), factors, columns, tastes))
 
 
 @step
@@ -339,4 +340,4 @@ def _chain(
         add_square(type_sums, sum_rows, columns, totals)
         for slot in range(len(v_rows)):
             sums = item_sums[v_rows[np.uint64(slot)]]
-            store(sums, columns, load(sums, columns) + times_square(derivatives, slot, tastes))
+            store(sums, columns, plus_product(load(sums, columns), derivatives, slot, tastes))
