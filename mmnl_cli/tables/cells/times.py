@@ -7,7 +7,8 @@ from mmnl_cli.tables.cells.numbers import finite, is_missing
 
 TIME = pl.Datetime("us")
 
-_ISO_FORMATS = ("%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%d")
+_ISO_TIMES = ("%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S")
+_ISO_FRACTIONS = tuple(f"{layout}%.f" for layout in _ISO_TIMES)  # these read both, but far more slowly
 _UTC_MARKS = ("Z", " UTC", "+00:00", "+00")
 _OFFSET = r"(:\d\d(?:\.\d+)?) ?[+-]\d\d(?::?\d\d)?$"  # the group is the end of the clock time
 _MONTH_ONLY = r"^(\d{4}-\d\d)$"
@@ -102,13 +103,13 @@ def _parse_iso(text: pl.Series, local: bool) -> pl.Series | None:
     sample = text.drop_nulls().head(1)
     if not sample.str.contains(r"^\d{4}-").all():
         return None
-    layouts: tuple[str, ...] = _ISO_FORMATS
+    layouts = [*_ISO_TIMES, *_ISO_FRACTIONS, "%Y-%m-%d"]
     if mark := next((mark for mark in _UTC_MARKS if sample.str.ends_with(mark).any()), None):
         text = text.str.strip_suffix(mark)
     elif sample.str.contains(_OFFSET).any() and local:
         text = text.str.replace(_OFFSET, "$1")
     elif sample.str.contains(_OFFSET).any():
-        layouts = tuple(f"{layout}%#z" for layout in _ISO_FORMATS[:2])
+        layouts = [f"{layout}%#z" for layout in _ISO_FRACTIONS]
     sample = text.drop_nulls().head(1)
     for layout in layouts:
         if not sample.str.to_datetime(layout, strict=False).has_nulls():

@@ -15,6 +15,7 @@ from mmnl_cli.errors import UsageError
 from mmnl_cli.tables.formats.decompression import Rewound, open_compressed
 from mmnl_cli.tables.formats.faults import naming_faults
 from mmnl_cli.tables.formats.small_parquet import read_small_parquet, suits_polars
+from mmnl_cli.tables.formats.text.counting import count_byte
 from mmnl_cli.tables.formats.text.delimited import read_delimited
 from mmnl_cli.tables.formats.text.encodings import utf8_blocks
 from mmnl_cli.tables.formats.text.json_rows import is_json, read_json
@@ -123,7 +124,7 @@ def _read_text(read: Callable[[int], bytes], name: str, settings: ReadSettings) 
 
 def _with_few_lines(block: bytes) -> list[bytes]:
     """Halve a block of very short lines, as often as it takes: a row costs far more memory than its text."""
-    if block.count(b"\n") <= _TEXT_BLOCK_LINES:
+    if count_byte(block, b"\n") <= _TEXT_BLOCK_LINES:
         return [block]
     line_end = block.find(b"\n", len(block) // 2, -1)
     if line_end == -1:  # the last line takes up the whole second half

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.tables.formats.text.counting import count_byte
 from mmnl_cli.tables.formats.text.escapes import NULL, Escapes
 from mmnl_cli.tables.formats.text.layout import Layout, find_layout, text_lines
 from mmnl_cli.tables.header import (
@@ -51,7 +52,7 @@ def read_delimited(
         cells = _parse_strictly(block, layout)
         if cells is None:
             cells = _parse_leniently(block, layout, name, line)
-        count = block.count(b"\n")
+        count = count_byte(block, b"\n")
         lines = _line_numbers(cells, line, multiline=count != len(cells))
         keep = is_data(cells, layout.header)
         if keep is not None:
@@ -71,7 +72,7 @@ def _whole_records(blocks: Iterator[bytes], separator: str) -> Iterator[bytes]:
     rest = b""
     for block in blocks:
         text = rest + block
-        has_open_quote = text.count(b'"') % 2 == 1
+        has_open_quote = count_byte(text, b'"') % 2 == 1
         whole = records.match(text) if has_open_quote else None
         cut = whole.end() if whole else len(text)
         rest = text[cut:]
@@ -85,7 +86,7 @@ def _whole_records(blocks: Iterator[bytes], separator: str) -> Iterator[bytes]:
 def _parse_strictly(block: bytes, layout: Layout) -> pl.DataFrame | None:
     """Parse a block with Polars, which is fast. Returns None if it does not follow RFC 4180."""
     space_before_quote = re.escape(layout.separator.encode()) + rb' +"(?!")'
-    if b' "' in block and re.search(space_before_quote, block):
+    if b'"' in block and b' "' in block and re.search(space_before_quote, block):
         return None
     names = column_names(layout.header, layout.width)
     try:

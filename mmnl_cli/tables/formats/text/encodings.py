@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.tables.formats.text.counting import count_byte
 from mmnl_cli.tables.options import MAX_LINE_BYTES
 
 logger = logging.getLogger(__name__)
@@ -126,7 +127,7 @@ class _Recoder:
                     self.encoding = self.encoding or "utf-8"
             except UnicodeDecodeError as error:
                 block = self._from_western(block, error.start)
-        self.lines += block.count(b"\n")
+        self.lines += count_byte(block, b"\n")
         return block
 
     def _from_western(self, block: bytes, position: int) -> bytes:

@@ -19,6 +19,7 @@ from mmnl_cli.progress import report_progress
 from mmnl_cli.tables.cells.basics import first
 from mmnl_cli.tables.cells.ids import as_text
 from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.prefetch import one_behind
 from mmnl_cli.tables.reading import concatenate
 from mmnl_cli.tables.table import Table
 from mmnl_cli.wording import counted
@@ -49,16 +50,22 @@ class CodedTable:
         """Join the batches into one table called `name`. Any nested fields among `paths` become columns."""
         paths = [path for path in paths if "." in path]
         coders: dict[str, _Coder] = defaultdict(_Coder)
-        tables = []
-        count = 0
-        for batch in batches:
-            cells = batch.frame.with_columns(batch.column(path) for path in paths if batch.has(path))
-            for key, column in {name_key(column.name): column for column in cells}.items():
+        tables: list[Table] = []
+
+        def take_in(placed: tuple[int, Table]) -> None:
+            start, batch = placed
+            for key, column in {name_key(column.name): column for column in batch.frame}.items():
                 is_usable = column.name not in batch.faults  # if not, the table refuses to give it
-                coders[key].add(column if is_usable else _blank(column), start=count)
-            tables.append(batch.with_frame(pl.DataFrame([_blank(column) for column in cells])))
-            count += len(batch)
-            report_progress(f"Reading: {counted(count, 'line')}")
+                coders[key].add(column if is_usable else _blank(column), start)
+            tables.append(batch.with_frame(pl.DataFrame([_blank(column) for column in batch.frame])))
+
+        count = 0
+        with one_behind(take_in, threads=pl.thread_pool_size()) as hand_over:
+            for batch in batches:
+                nested = (batch.column(path) for path in paths if batch.has(path))
+                hand_over((count, batch.with_frame(batch.frame.with_columns(nested))))
+                count += len(batch)
+                report_progress(f"Reading: {counted(count, 'line')}")
         rows = concatenate(tables, name)
         codes = [coders[name_key(column)].codes(count).alias(column) for column in rows.frame.columns]
         rows = replace(rows, frame=pl.DataFrame(codes), files=rows.files.rechunk())
@@ -132,6 +139,7 @@ class _Coder:
     def __init__(self) -> None:
         self._codes = bytearray()
         self._spellings: list[pl.Series] = []
+        self._spelling_count = 0
 
     def add(self, column: pl.Series, start: int) -> None:
         """Take in a batch's cells, the first of which is in row `start` of the whole table."""
@@ -141,10 +149,11 @@ class _Coder:
         first_row = row if column.dtype.is_nested() else row.first().over("cell")
         cells = column.to_frame("cell").with_row_index("row").select(row, first_row=first_row)
         is_first = cells["first_row"] == cells["row"]
-        codes = (is_first.cum_sum() - 1).gather(cells["first_row"]) + sum(map(len, self._spellings))
+        codes = (is_first.cum_sum() - 1).gather(cells["first_row"]) + self._spelling_count
         self._pad(start)
         self._codes += codes.cast(pl.UInt32).to_numpy().tobytes()
         self._spellings.append(column.filter(is_first))
+        self._spelling_count += len(self._spellings[-1])
 
     def codes(self, rows: int) -> pl.Series:
         """The codes, once all of the table's `rows` have been read."""
