@@ -1,14 +1,14 @@
 """Lists of assortments as flat arrays, and what they are forecast to sell."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.immutable import immutable
 
 
-@dataclass(frozen=True)
+@immutable
 class Assortments:
     """An assortment for each of several types: row t has `items[offsets[t]:offsets[t + 1]]`."""
 
@@ -44,7 +44,7 @@ class Assortments:
         return np.bincount(self.rows, values, len(self.offsets) - 1).astype(np.float64)
 
 
-@dataclass(frozen=True)
+@immutable
 class Sales:
     """The model's forecast for one visit to each of some assortments."""
 

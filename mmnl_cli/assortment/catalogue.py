@@ -1,7 +1,7 @@
 """What is for sale to whom, and on what terms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.assortment.assortments import spans
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model.rows import positions
 
 
@@ -27,7 +28,7 @@ class Pairs(NamedTuple):
     items: Integers  # (pairs,)
 
 
-@dataclass(frozen=True)
+@immutable
 class Catalogue:
     """Terms of sale, as a list of entries.
 

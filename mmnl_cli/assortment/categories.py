@@ -1,7 +1,7 @@
 """The rules within each category of a model by category. One that cannot meet them is left out alone."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -12,13 +12,14 @@ from mmnl_cli.assortment.cautions import in_present_range
 from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.assortment.search.limits import Limits
 from mmnl_cli.errors import UsageError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model import Model
 from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
+@immutable
 class Category:
     """Items that compete with each other, and with no others."""
 

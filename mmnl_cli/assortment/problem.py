@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -22,6 +21,7 @@ from mmnl_cli.assortment.offering import (
 from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.assortment.search.limits import Limits
 from mmnl_cli.assortment.search.optimum import CommonOffers, Offers, Optima, best_assortments
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model import Model
 from mmnl_cli.model.model import Vectors
 from mmnl_cli.model.no_purchase import allows_no_purchase, no_purchase_utilities
@@ -34,7 +34,7 @@ _BLOCK_OFFERS = 2**21
 _NO_COMPETITION = 1e9
 
 
-@dataclass(frozen=True)
+@immutable
 class Types:
     """Some types, and their numbers in the model and in the catalogue. One past the end means absent."""
 
@@ -61,7 +61,7 @@ class Draw(NamedTuple):
     items: Integers  # (the catalogue's items,) the row that each has there
 
 
-@dataclass(frozen=True)
+@immutable
 class AssortmentProblem:
     """Everything that decides what an assortment earns, and which ones may be offered.
 

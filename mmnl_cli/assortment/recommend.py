@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import polars as pl
 
@@ -25,6 +25,7 @@ from mmnl_cli.assortment.uncertainty.exploration import Exploration
 from mmnl_cli.assortment.uncertainty.intervals import Intervals
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.errors import UsageError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.posterior.draws import draws_for
@@ -42,7 +43,7 @@ logger = logging.getLogger(__name__)
 _DEFAULT_OPTIONS = TableOptions()
 
 
-@dataclass(frozen=True)
+@immutable
 class Recommendations:
     """One table, in at least one batch. Iterate once; after that, `summary.text()` describes it."""
 

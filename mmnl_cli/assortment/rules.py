@@ -6,7 +6,7 @@ which every optimiser in search/ has to honour.
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 import polars as pl
@@ -15,12 +15,13 @@ from mmnl_cli.arrays import Flags, Integers
 from mmnl_cli.assortment.catalogue import Catalogue
 from mmnl_cli.assortment.search.limits import Limits
 from mmnl_cli.errors import UsageError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
+@immutable
 class Rules:
     """What every assortment has to meet. Included items count towards the sizes and the caps."""
 

@@ -5,7 +5,7 @@ since each has a row for every type. A model without categories makes a shop wit
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Self, TypeVar
 
@@ -26,6 +26,7 @@ from mmnl_cli.assortment.problem import AssortmentProblem, Types
 from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.compiled.threads import in_parallel
 from mmnl_cli.errors import UsageError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model import Model
 from mmnl_cli.model.attributes.cold_categories import with_categories
 from mmnl_cli.model.no_purchase import allows_no_purchase, no_purchase_utilities
@@ -37,7 +38,7 @@ Result = TypeVar("Result")
 _RUN = 8  # categories that a thread takes at a time
 
 
-@dataclass(frozen=True)
+@immutable
 class Shop:
     """Items are numbered as in the whole catalogue here, and afresh within each category's problem."""
 

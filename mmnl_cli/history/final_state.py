@@ -1,15 +1,14 @@
 """The features after a log's last row, which predictions use. `formulas` names them, in order."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from mmnl_cli.arrays import Codes, Floats
 from mmnl_cli.history import formulas
 from mmnl_cli.history.keys import pair_keys
+from mmnl_cli.immutable import immutable
 
 
-@dataclass(frozen=True)
+@immutable
 class FinalState:
     """Pairs are in rising order. One that is not listed has bought nothing."""
 

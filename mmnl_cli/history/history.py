@@ -1,6 +1,5 @@
 """A ledger, indexed to give the features of any row from what came strictly before it."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -16,9 +15,10 @@ from mmnl_cli.history.observations import Observations
 from mmnl_cli.history.periods import by_period, period_starts
 from mmnl_cli.history.timelines import Timelines
 from mmnl_cli.history.values import DerivedValues
+from mmnl_cli.immutable import immutable
 
 
-@dataclass(frozen=True)
+@immutable
 class History:
     """A type's own counts are as of a row's time, and everybody's as of the start of the row's period.
 

@@ -1,6 +1,5 @@
 """How each item had sold before each period."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -10,9 +9,10 @@ from mmnl_cli.arrays import Codes, Floats, Integers
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.history import formulas
 from mmnl_cli.history.timelines import Timelines
+from mmnl_cli.immutable import immutable
 
 
-@dataclass(frozen=True)
+@immutable
 class FadingCounts:
     """Items' counts by period, which decay with each period that has a sale of anything."""
 
@@ -35,7 +35,7 @@ class FadingCounts:
         return self.decayed[events] * formulas.SALES_DECAY**age
 
 
-@dataclass(frozen=True)
+@immutable
 class ItemPeriods:
     """The distinct pairs of an item and a period among some offers, which are often far fewer."""
 

@@ -1,9 +1,10 @@
 """All that history keeps of a log, under text ids."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import polars as pl
+
+from mmnl_cli.immutable import immutable
 
 _COLUMNS = {  # of each of a ledger's frames
     "purchases": ("type", "item", "time", "count"),
@@ -15,7 +16,7 @@ _COLUMNS = {  # of each of a ledger's frames
 }
 
 
-@dataclass(frozen=True)
+@immutable
 class Ledger:
     """A log's purchases and visits. Their times are kept, since a later log may repeat some of them.
 

@@ -4,7 +4,6 @@ A search gives -1 where there is no such event. An array with a value for each e
 extra 0, which that index reads.
 """
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -13,9 +12,10 @@ import polars as pl
 from mmnl_cli.arrays import Codes, Floats, Integers
 from mmnl_cli.compiled.jit import kernel, step
 from mmnl_cli.history.keys import pair_keys
+from mmnl_cli.immutable import immutable
 
 
-@dataclass(frozen=True)
+@immutable
 class Timelines:
     """For each key, counts at distinct times."""
 

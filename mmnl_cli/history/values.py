@@ -1,11 +1,10 @@
 """The features of some rows of a log, in the form that the kernel takes them."""
 
-from dataclasses import dataclass
-
 from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.immutable import immutable
 
 
-@dataclass(frozen=True)
+@immutable
 class DerivedValues:
     """The dense features, the personal ones and the row-wide ones, in the order of `formulas`.
 

@@ -1,16 +1,17 @@
 """A validated log as flat arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from mmnl_cli.arrays import Codes, Flags, Floats, Integers
+from mmnl_cli.immutable import immutable
 
 NO_PURCHASE = -1
 
 
-@dataclass(frozen=True)
+@immutable
 class ChoiceLog:
     """Observations with ids replaced by codes; the reader's vocabularies hold the labels.
 

@@ -1,11 +1,11 @@
 """A log's files as tables of bounded size, with their columns found and their rows chosen."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from mmnl_cli.arrays import Integers
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.layouts import require_log
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.row_filter import RowFilter
@@ -21,7 +21,7 @@ from mmnl_cli.tables.sources import Source
 from mmnl_cli.tables.table import Table
 
 
-@dataclass(frozen=True)
+@immutable
 class LogTable:
     """The rows of one batch that `--where` keeps, which may be none."""
 

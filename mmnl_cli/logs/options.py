@@ -1,9 +1,10 @@
 """What the user can say about a log's columns, and what to do with its bad rows."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Literal
 
+from mmnl_cli.immutable import immutable
 from mmnl_cli.tables.options import TableOptions
 
 MAX_OFFERS = 1_000_000  # in one observation
@@ -14,7 +15,7 @@ WeightKind = Literal["counts", "survey"]
 Suspect = Literal["overlap", "outliers", "blanks"]  # the kinds of row that only the whole log shows up
 
 
-@dataclass(frozen=True)
+@immutable
 class LogOptions:
     """How to read a log. An optional column that is None is used if it is there under its own name."""
 

@@ -3,13 +3,13 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.log_tables import LogTable, read_log_tables
 from mmnl_cli.logs.omissions import Omissions
@@ -31,7 +31,7 @@ _DEFAULT_OPTIONS = LogOptions()
 _NO_OMISSIONS = Omissions()
 
 
-@dataclass(frozen=True)
+@immutable
 class Share:
     """Where a reader's one source lies in a log that several readers divide among them."""
 

@@ -7,12 +7,13 @@ is read a second time. A healthy one is read once.
 import logging
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 import polars as pl
 
 from mmnl_cli.arrays import Integers
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions, WeightKind
 from mmnl_cli.logs.reading import LogReader, Share
@@ -32,7 +33,7 @@ _STRAY_BLANKS = 0.005  # below this, the blanks are taken for gaps in the record
 DOUBTFUL_BLANKS = 0.02  # below this, they may be gaps or visits with no purchase
 
 
-@dataclass(frozen=True)
+@immutable
 class Screened(Generic[Result]):
     """What was made of a log's sound rows, with their review and the kind of their weights."""
 

@@ -7,12 +7,12 @@ level. The formula in docs/model.md takes numbers, one for each feature.
 import logging
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model.info import FeatureColumnRecord, FeatureKind
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.rows import Detail, positions
@@ -29,7 +29,7 @@ _PRICE = re.compile(r"price|cost|fare", re.IGNORECASE)
 _DIGITS = 12  # that survive a logarithm and its inverse
 
 
-@dataclass(frozen=True)
+@immutable
 class Encoded:
     """Cells as the values of features."""
 
@@ -37,7 +37,7 @@ class Encoded:
     unseen_levels: Sequence[str] = ()  # which count as the base level
 
 
-@dataclass(frozen=True)
+@immutable
 class FeatureColumn:
     """One `--feature`: the column that it reads, and what it makes of the cells."""
 

@@ -4,13 +4,13 @@ A price p adds a × p + b × log(p) to a type's utility, where the model has `pr
 """
 
 import re
-from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import UsageError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_columns, in_own_units
 from mmnl_cli.model.model import Model, Vectors
 from mmnl_cli.model.placement import latest_values
@@ -40,7 +40,7 @@ class PriceRange(NamedTuple):
     highest: Floats
 
 
-@dataclass(frozen=True)
+@immutable
 class PriceFeatures:
     """The places of the price among a model's features. They hold for its plain views too."""
 

@@ -1,14 +1,16 @@
 """What the user can say about a table that the file does not settle itself, and the limits on any table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Literal, Self
+
+from mmnl_cli.immutable import immutable
 
 MAX_LINE_BYTES = 64 << 20
 TEXT_BYTES_PER_VALUE = 16  # how much text costs as much memory to work on as one element of a list
 
 
-@dataclass(frozen=True)
+@immutable
 class TableOptions:
     """How to read tables. Whatever is None is detected."""
 

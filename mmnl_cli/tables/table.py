@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Literal, Self, overload
 
 import numpy as np
@@ -11,6 +11,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.tables.cells.basics import BadCell, first, trimmed
 from mmnl_cli.tables.cells.fields import field_paths, find_field
 from mmnl_cli.tables.cells.ids import are_whole_numbers, clean_ids, spelled_like
@@ -25,7 +26,7 @@ _DECIMAL_COMMA = r"^\d+,\d+$"
 _MOST_COLUMNS_LISTED = 60
 
 
-@dataclass(frozen=True)
+@immutable
 class Part:
     """Rows as a format's reader delivers them."""
 
@@ -37,7 +38,7 @@ class Part:
     faults: dict[str, str] = field(default_factory=dict)  # column -> why it cannot be used
 
 
-@dataclass(frozen=True)
+@immutable
 class Place:
     """Names a row of one part of a file. Rows count from 1, below the header."""
 
@@ -50,7 +51,7 @@ class Place:
         return f"{self.name}, row {self.rows_before + index + 1}{line}"
 
 
-@dataclass(frozen=True)
+@immutable
 class Conventions:
     """How a file writes its cells, by column, as far as the rows read so far have shown.
 
@@ -64,7 +65,7 @@ class Conventions:
     fields: dict[str, pl.DataType] = field(default_factory=dict)  # nested ones, which a batch may lack
 
 
-@dataclass(frozen=True)
+@immutable
 class Table:
     """Rows as they were read. Columns are found whatever their case and spacing.
 

@@ -6,7 +6,6 @@ with every item on offer. What is left to chance is only how items take sales fr
 the square of a type's chance of buying. Types are drawn in proportion to that.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,6 +16,7 @@ from mmnl_cli.assortment.groups.group import Group, systematic_sample
 from mmnl_cli.assortment.problem import AssortmentProblem
 from mmnl_cli.assortment.search.mixture import Mixture
 from mmnl_cli.compiled.jit import kernel
+from mmnl_cli.immutable import immutable
 
 SAMPLE = 512  # types
 _BLOCK_PAIRS = 2**18  # few enough to stay in the processor's cache
@@ -31,7 +31,7 @@ class _Totals(NamedTuple):
     ceiling: Floats  # (1,) what the group would earn if each type had its own best set, of any size
 
 
-@dataclass(frozen=True)
+@immutable
 class Demand:
     """What a group would buy of some items, for one visit."""
 

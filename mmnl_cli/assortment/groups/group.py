@@ -1,6 +1,6 @@
 """A group of types, and what one assortment is forecast to sell to it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -8,11 +8,12 @@ import numpy as np
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.assortment.assortments import Assortments
 from mmnl_cli.assortment.problem import AssortmentProblem, Types
+from mmnl_cli.immutable import immutable
 
 ROUNDING = 1e-12  # a relative difference below this is none
 
 
-@dataclass(frozen=True)
+@immutable
 class Group:
     """Types that have to share an assortment."""
 
@@ -25,7 +26,7 @@ class Group:
         return cls(members, visits / visits.sum())
 
 
-@dataclass(frozen=True)
+@immutable
 class GroupAssortment:
     """A group's assortment, dearest first. Figures are for one visit, averaged over the members."""
 

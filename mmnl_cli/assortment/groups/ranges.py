@@ -1,7 +1,6 @@
 """Each group's range: its assortments in all of a shop's categories."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,11 +14,12 @@ from mmnl_cli.assortment.problem import AssortmentProblem
 from mmnl_cli.assortment.search.slots import share_slots
 from mmnl_cli.assortment.shop import Shop
 from mmnl_cli.compiled.threads import in_parallel
+from mmnl_cli.immutable import immutable
 
 _MANY_ITEMS = 1024  # beyond which a search needs a shortlist
 
 
-@dataclass(frozen=True)
+@immutable
 class Range:
     """Its lists have an entry for each of the shop's categories."""
 

@@ -1,7 +1,7 @@
 """A group's best assortment at each of several sizes, with a bound for each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,11 +13,12 @@ from mmnl_cli.assortment.problem import AssortmentProblem
 from mmnl_cli.assortment.search.branch_and_bound import branch_and_bound
 from mmnl_cli.assortment.search.local_search import local_search
 from mmnl_cli.assortment.search.mixture import Mixture
+from mmnl_cli.immutable import immutable
 
 _SWAPPED = 32  # the size above which one more slot only adds an item to the set before it
 
 
-@dataclass(frozen=True)
+@immutable
 class Option:
     """The best set found of at most some size."""
 

@@ -1,7 +1,6 @@
 """An assortment for each group in each category."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -18,9 +17,10 @@ from mmnl_cli.assortment.report.summary import Summary
 from mmnl_cli.assortment.shop import Shop
 from mmnl_cli.assortment.uncertainty.exploration import Exploration
 from mmnl_cli.assortment.uncertainty.intervals import Ends, Intervals
+from mmnl_cli.immutable import immutable
 
 
-@dataclass(frozen=True)
+@immutable
 class Membership:
     """Who is in which group. A type in several groups has a row for each."""
 

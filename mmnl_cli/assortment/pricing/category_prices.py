@@ -1,6 +1,6 @@
 """The best prices in one category, whose items compete with each other and with no others."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from mmnl_cli.assortment.pricing.rounding import rounded
 from mmnl_cli.assortment.pricing.search import best_prices
 from mmnl_cli.assortment.problem import AssortmentProblem
 from mmnl_cli.assortment.whatif.scenario import Scenario
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model.prices import PriceFeatures
 
 # Types whose demand rises with price are said to drive a category if they put this share of its prices at
@@ -20,7 +21,7 @@ from mmnl_cli.model.prices import PriceFeatures
 _DRIVING_SHARE = 0.25
 
 
-@dataclass(frozen=True)
+@immutable
 class CategoryPrices:
     """The prices that were set. The arrays are empty if none was."""
 
@@ -34,7 +35,7 @@ class CategoryPrices:
 _NONE = CategoryPrices(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), np.zeros(0, np.bool_))
 
 
-@dataclass(frozen=True)
+@immutable
 class PriceProblem:
     """What is common to all categories."""
 

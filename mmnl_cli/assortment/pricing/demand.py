@@ -1,20 +1,21 @@
 """Profit as a function of the prices, for a search. What is reported comes from `model.probabilities`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.compiled.threads import in_parallel
+from mmnl_cli.immutable import immutable
 
 LARGEST_UTILITY = 300.0  # so that no sum of weights overflows
 _BLOCK_OFFERS = 2**16  # which stay in the processor's cache
 _KEPT_OFFERS = 2**22  # the most that are kept from one pass to the next
 
 
-@dataclass(frozen=True)
+@immutable
 class Profit:
     """What some prices earn."""
 
@@ -28,7 +29,7 @@ class Profit:
         return float(self.of_types.sum())
 
 
-@dataclass(frozen=True)
+@immutable
 class OfferTable:
     """What a few types are offered, at the present prices."""
 
@@ -66,7 +67,7 @@ class OfferTable:
         )
 
 
-@dataclass(frozen=True)
+@immutable
 class Demand:
     """All the types of one choice. Unless they are few, their offers are made afresh in each pass."""
 

@@ -1,7 +1,6 @@
 """How far each price may move, and which limit stops it."""
 
 import logging
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -10,6 +9,7 @@ import polars as pl
 from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.assortment.pricing.price_list import DIGITS, PriceList
 from mmnl_cli.errors import UsageError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model import Model
 from mmnl_cli.model.prices import PriceFeatures
 from mmnl_cli.wording import counted, listed
@@ -17,7 +17,7 @@ from mmnl_cli.wording import counted, listed
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
+@immutable
 class PriceLimits:
     """All are (items,) arrays, in the catalogue's order. An item that keeps its price has that for both."""
 

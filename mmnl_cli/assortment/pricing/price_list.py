@@ -1,6 +1,5 @@
 """A revenues table, read so that it can be written back with other prices."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -11,6 +10,7 @@ from mmnl_cli.assortment.catalogue import Catalogue
 from mmnl_cli.assortment.inputs.checks import refuse_conflicts
 from mmnl_cli.assortment.inputs.columns import item_column
 from mmnl_cli.assortment.inputs.revenues import feature_column, read_catalogue, revenue_column
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.prices import PriceFeatures
@@ -26,7 +26,7 @@ DIGITS = 12  # significant ones, beyond which sums and logarithms leave only rou
 _LIMITS = ("min_price", "max_price")
 
 
-@dataclass(frozen=True)
+@immutable
 class PriceList:
     """The table's rows, and the catalogue that they make."""
 

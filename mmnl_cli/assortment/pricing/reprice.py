@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -19,6 +18,7 @@ from mmnl_cli.assortment.whatif.names import require_among
 from mmnl_cli.assortment.whatif.scenario import Scenario
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model import Model
 from mmnl_cli.model.prices import PriceFeatures
 from mmnl_cli.tables.options import TableOptions
@@ -33,7 +33,7 @@ _WHY_DEMAND_RISES = (
 )
 
 
-@dataclass(frozen=True)
+@immutable
 class Repricing:
     """The table that docs/pricing.md describes, and what to say of it."""
 

@@ -1,6 +1,6 @@
 """What a terminal is told of new prices."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,10 +8,11 @@ from mmnl_cli.arrays import Floats
 from mmnl_cli.assortment.categories import Category
 from mmnl_cli.assortment.pricing.category_prices import PriceProblem
 from mmnl_cli.assortment.problem import AssortmentProblem
+from mmnl_cli.immutable import immutable
 from mmnl_cli.wording import counted, listed
 
 
-@dataclass(frozen=True)
+@immutable
 class Summary:
     """The forecast takes two passes over the types, and so is made only when the text is asked for."""
 

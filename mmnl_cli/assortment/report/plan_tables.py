@@ -1,7 +1,5 @@
 """A plan as a table, in each of the layouts that docs/recommending.md describes."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import polars as pl
 
@@ -12,10 +10,11 @@ from mmnl_cli.assortment.groups.ranges import Range
 from mmnl_cli.assortment.problem import AssortmentProblem, Types
 from mmnl_cli.assortment.shop import Shop
 from mmnl_cli.assortment.uncertainty.intervals import Ends
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model.features import as_columns, feature_columns
 
 
-@dataclass(frozen=True)
+@immutable
 class Layout:
     """Which rows and columns a plan has. That depends on the request alone, so a script can rely on it."""
 

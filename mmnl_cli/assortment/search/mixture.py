@@ -1,14 +1,13 @@
 """The assortment problem under a mixture of logits, which is NP-hard (Rusmevichientong et al., 2014)."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.assortment.search.limits import Limits
+from mmnl_cli.immutable import immutable
 
 
-@dataclass(frozen=True)
+@immutable
 class Mixture:
     """Types that have to share one assortment."""
 

@@ -15,7 +15,6 @@ A score is held as its signed fourth root, which sorts alike and stays finite wh
 
 import math
 import sys
-from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -28,6 +27,7 @@ from mmnl_cli.assortment.search.limits import Limits
 from mmnl_cli.compiled.jit import kernel, step
 from mmnl_cli.compiled.lanes import at_least, load, splat, store
 from mmnl_cli.compiled.vectors import LANES, aligned, aligned_zeros
+from mmnl_cli.immutable import immutable
 
 TILE = 256  # items whose utilities are computed, and mostly dismissed, together
 UTILITY_RANGE = 2000.0  # within which exp(utility / 4) is far from overflow and underflow
@@ -66,7 +66,7 @@ class CommonOffers(NamedTuple):
         return cls(items, revenues[items], vectors, tiles, magnitudes)
 
 
-@dataclass(frozen=True)
+@immutable
 class Optima:
     """The best assortment of each of several types."""
 

@@ -1,7 +1,7 @@
 """Thompson (1933) sampling: offer what would be best if one draw from the posterior were the truth."""
 
 import zlib
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -11,12 +11,13 @@ from mmnl_cli.assortment.groups.group import Group, GroupAssortment, valued
 from mmnl_cli.assortment.groups.ranges import Range, best_ranges
 from mmnl_cli.assortment.problem import AssortmentProblem, Draw, Types
 from mmnl_cli.assortment.shop import Shop
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model import Model
 from mmnl_cli.model.posterior.draws import Posterior
 from mmnl_cli.model.posterior.normals import keys_of
 
 
-@dataclass(frozen=True)
+@immutable
 class Exploration:
     """A choice of draws."""
 

@@ -4,7 +4,6 @@ A posterior already holds each estimate back by as much as it is in doubt. So it
 optimiser's having chosen these assortments: the choice was made on the same evidence.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from mmnl_cli.assortment.groups.group import Group, systematic_sample
 from mmnl_cli.assortment.groups.ranges import Range
 from mmnl_cli.assortment.problem import AssortmentProblem, Types
 from mmnl_cli.assortment.shop import Shop
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model.posterior.draws import Posterior, draws_for, interval_of, interval_of_total
 from mmnl_cli.model.posterior.normals import keys_of
 from mmnl_cli.model.probabilities import log_probabilities
@@ -30,7 +30,7 @@ class Ends(NamedTuple):
     high: Floats
 
 
-@dataclass(frozen=True)
+@immutable
 class Intervals:
     """A choice of level and of draws. An *error* is a draw's revenue, less the model's own forecast."""
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 
 import polars as pl
@@ -15,6 +15,7 @@ from mmnl_cli.assortment.whatif.names import require_among
 from mmnl_cli.assortment.whatif.plan import Plan
 from mmnl_cli.assortment.whatif.scenario import require_revenues
 from mmnl_cli.errors import UsageError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model import Model
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.wording import counted, listed
@@ -22,7 +23,7 @@ from mmnl_cli.wording import counted, listed
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
+@immutable
 class Change:
     """The flags that say what is to be different. The others apply on top of `after`."""
 
@@ -42,7 +43,7 @@ class Change:
                 raise UsageError(f"--drop and {flag} both name {listed(both)}. Leave out one of the two.")
 
 
-@dataclass(frozen=True)
+@immutable
 class Side:
     """Before or after: the offers, and their terms."""
 

@@ -1,7 +1,7 @@
 """A change as two scenarios in one shop."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 from mmnl_cli.arrays import Flags
@@ -18,13 +18,14 @@ from mmnl_cli.assortment.whatif.purchases import CategoryOffers
 from mmnl_cli.assortment.whatif.scenario import Scenario, shop_for
 from mmnl_cli.assortment.whatif.visitors import Visitors
 from mmnl_cli.errors import UsageError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model import Model
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.wording import listed
 
 
-@dataclass(frozen=True)
+@immutable
 class Comparison:
     """The same visitors in the same shop, before and after. Both catalogues are numbered as the shop's."""
 

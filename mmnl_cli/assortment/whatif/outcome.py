@@ -1,7 +1,6 @@
 """What a change does to each item's sales and to the revenue, as a table and in words."""
 
 import math
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -13,6 +12,7 @@ from mmnl_cli.assortment.whatif.comparison import Comparison
 from mmnl_cli.assortment.whatif.interval import change_interval
 from mmnl_cli.assortment.whatif.purchases import Purchases, Tastes
 from mmnl_cli.errors import UsageError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.progress import report_progress
 from mmnl_cli.wording import counted
 
@@ -21,7 +21,7 @@ _WORTH_NAMING = 0.01  # of the demand that moves
 _FIGURES = ("share_before", "share_after", "revenue_before", "revenue_after")
 
 
-@dataclass(frozen=True)
+@immutable
 class Interval:
     """Of the change in revenue."""
 
@@ -30,7 +30,7 @@ class Interval:
     high: float
 
 
-@dataclass(frozen=True)
+@immutable
 class Outcome:
     """A forecast for one visit, before and after a change."""
 

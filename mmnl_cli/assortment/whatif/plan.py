@@ -1,6 +1,6 @@
 """A plan as it is read back: a table that `recommend` wrote, or a bare list of items."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Literal, Self
 
 import numpy as np
@@ -9,6 +9,7 @@ import polars as pl
 from mmnl_cli.arrays import Integers
 from mmnl_cli.assortment.inputs.columns import item_column, type_column
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model import Model
 from mmnl_cli.model.rows import positions
 from mmnl_cli.tables.column_names import usual_names
@@ -20,7 +21,7 @@ from mmnl_cli.tables.table import Table
 EVERYBODY = "all"  # the group of --one-for-all
 
 
-@dataclass(frozen=True)
+@immutable
 class Plan:
     """Which items each audience is offered. The terms are not its own, but those of a revenues table."""
 

@@ -5,7 +5,6 @@ single option whose utility is the log of their summed exp(utility). That is exa
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,6 +16,7 @@ from mmnl_cli.assortment.categories import Category
 from mmnl_cli.assortment.problem import AssortmentProblem
 from mmnl_cli.assortment.whatif.scenario import Scenario
 from mmnl_cli.compiled.threads import in_parallel
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model.model import Vectors
 from mmnl_cli.model.probabilities import logit, offer_utilities
 
@@ -51,7 +51,7 @@ class Purchases(NamedTuple):
         return cls(shares, revenues, np.concatenate(of_visitors))
 
 
-@dataclass(frozen=True)
+@immutable
 class BlockOffers:
     """What some of the visitors are offered."""
 
@@ -108,7 +108,7 @@ class BlockOffers:
         return attractions, totals, peaks + np.log(totals)
 
 
-@dataclass(frozen=True)
+@immutable
 class CategoryOffers:
     """What a scenario offers in one category, on the terms of the problem's catalogue."""
 

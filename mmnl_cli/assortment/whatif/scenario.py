@@ -1,7 +1,6 @@
 """Who is offered what, on which terms, and how often they come."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -18,13 +17,14 @@ from mmnl_cli.assortment.shop import Shop
 from mmnl_cli.assortment.whatif.plan import Plan, read_plan
 from mmnl_cli.assortment.whatif.visitors import Visitors
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model import Model
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import Source
 from mmnl_cli.wording import counted, listed
 
 
-@dataclass(frozen=True)
+@immutable
 class Block:
     """Some of the visitors, few enough that all their offers in one category fit in memory."""
 
@@ -33,7 +33,7 @@ class Block:
     assortments: Assortments  # numbered as in the category's problem; one may be empty
 
 
-@dataclass(frozen=True)
+@immutable
 class Shares:
     """What one visit to a category brings, averaged over the visitors."""
 
@@ -41,7 +41,7 @@ class Shares:
     revenues: Floats  # (items,) what each is expected to earn
 
 
-@dataclass(frozen=True)
+@immutable
 class Scenario:
     """A plan, carried out in a shop. Nobody is offered what the shop does not sell to them."""
 

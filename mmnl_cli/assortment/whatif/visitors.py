@@ -1,7 +1,6 @@
 """Who comes to the shop, and how often."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -12,6 +11,7 @@ from mmnl_cli.assortment.inputs.members import read_members
 from mmnl_cli.assortment.shop import Shop
 from mmnl_cli.assortment.whatif.plan import Plan
 from mmnl_cli.errors import UsageError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model.rows import positions
 from mmnl_cli.model.unseen_types import report_unseen_types
 from mmnl_cli.tables.options import TableOptions
@@ -19,7 +19,7 @@ from mmnl_cli.tables.sources import Source
 from mmnl_cli.wording import counted, listed
 
 
-@dataclass(frozen=True)
+@immutable
 class Visitors:
     """Types with their shares of the visits. A type that is in several groups comes once for each."""
 

@@ -1,18 +1,19 @@
 """How a table's columns share the width of a page, so that no number and no short id is broken."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import takewhile
 
 import polars as pl
 from rich.cells import cell_len
 
+from mmnl_cli.immutable import immutable
+
 _GAP = 2  # between columns
 _SHORT = 20  # text up to this width stays on one line
 _LONGEST_WORD = 40  # that stays whole, which is enough for a UUID
 
 
-@dataclass(frozen=True)
+@immutable
 class Column:
     """A column as it is to be shown."""
 

@@ -1,7 +1,7 @@
 """What is in a log, and whether it can bear a model."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from mmnl_cli.assortment.cautions import FEW_OFFERS
 from mmnl_cli.evaluation.profiles.sufficiency import Sufficiency
 from mmnl_cli.evaluation.report_types import LogFigures, Quantiles, whole
 from mmnl_cli.evaluation.totals import Totals
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions
@@ -27,7 +28,7 @@ _DEFAULT_OPTIONS = LogOptions()
 _MOST_NAMED = 100  # of the items that were never chosen
 
 
-@dataclass(frozen=True)
+@immutable
 class LogProfile:
     """The counts of a log, all weighted."""
 

@@ -1,7 +1,6 @@
 """The matrix of factors that every estimator works on, and the result that each returns."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,9 +13,10 @@ from mmnl_cli.fitting.estimators.intercepts import Trend
 from mmnl_cli.fitting.likelihood.shop.members import MemberLikelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.solvers import Solution
+from mmnl_cli.immutable import immutable
 
 
-@dataclass(frozen=True)
+@immutable
 class Estimate:
     """Factors as the kernel takes them, and how they were reached.
 
@@ -65,7 +65,7 @@ class Estimate:
         return Gain(self.gain.mean + share * own.mean, error)
 
 
-@dataclass(frozen=True)
+@immutable
 class OwnFactors:
     """What a fit to the members of some categories adds to their utilities, its intercepts too."""
 

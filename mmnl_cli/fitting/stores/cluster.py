@@ -42,6 +42,8 @@ from mmnl_cli.tables.sources import STANDARD_INPUT, File, Source, describe, expa
 # isort: split
 import dask  # after `connection`, which says what to install if it is missing
 
+from mmnl_cli.immutable import immutable
+
 logger = logging.getLogger(__name__)
 
 _PART_ROWS = 1_000_000
@@ -65,7 +67,7 @@ def open_cluster(
         yield ClusterStore(client, workers, files, options, features, replace(budget, threads=1))
 
 
-@dataclass(frozen=True)
+@immutable
 class _Part:
     """A part that a worker has read, and the whole log's code for each of its own."""
 

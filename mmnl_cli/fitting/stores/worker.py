@@ -31,6 +31,7 @@ from mmnl_cli.fitting.stores.packing.packer import Packer
 from mmnl_cli.fitting.stores.shelf_set import ShelfSet
 from mmnl_cli.fitting.stores.spilling import SpillingStore
 from mmnl_cli.history.values import DerivedValues
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import ChoiceLog, concatenate
 from mmnl_cli.logs.omissions import Omissions
 from mmnl_cli.logs.options import LogOptions
@@ -42,7 +43,7 @@ from mmnl_cli.tables.sources import File
 _PACKING_ROOM = 1e9  # bytes for each thread, of which packing takes half at most
 
 
-@dataclass(frozen=True)
+@immutable
 class Report:
     """What the client needs to know of a part of the log."""
 

@@ -8,6 +8,7 @@ from typing import Literal
 
 import polars as pl
 
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.options import Suspect
 from mmnl_cli.tables.cells.basics import first
 from mmnl_cli.tables.column_names import columns_called
@@ -36,7 +37,7 @@ class ExportOptions:
     table: TableOptions = field(default_factory=TableOptions)
 
 
-@dataclass(frozen=True)
+@immutable
 class Export(Table):
     """An export's rows, and what the user has said of its columns."""
 

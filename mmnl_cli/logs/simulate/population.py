@@ -1,11 +1,12 @@
 """The recipe for the true tastes and prices."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.simulate.attributes import ITEM_COLUMNS, TYPE_COLUMNS, Attributes, draw_attributes
 
 MEAN_PRICE_SENSITIVITY = -0.5
@@ -14,7 +15,7 @@ _APPEAL_SD = 0.5  # between items, if they have attributes
 _REGIONS = 5
 
 
-@dataclass(frozen=True)
+@immutable
 class Population:
     """Types and items with their true parameters."""
 
@@ -39,7 +40,7 @@ class Population:
         )
 
 
-@dataclass(frozen=True)
+@immutable
 class PopulationAttributes:
     """What the types and items are, and how much that matters."""
 

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -11,6 +10,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.compact_table import numbers_or_gaps, parse_column, spellings_of
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.review.overlap import repeated_rows
@@ -27,7 +27,7 @@ _NUMBER_WITH_MARK = r"^[\d ]*[.,][\d.,]+$"  # the mark may be a decimal one, or 
 _BYTES_WRITTEN_AT_ONCE = 16 << 20
 
 
-@dataclass(frozen=True)
+@immutable
 class Split:
     """A log's rows, and the part that each belongs to. Rows keep all their columns and their old order."""
 

@@ -1,12 +1,12 @@
 """One batch of a log's rows to observations, with a verdict on each row."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mmnl_cli.arrays import Codes, Flags, Floats, Integers
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import ChoiceLog, offsets_of
 from mmnl_cli.logs.options import MAX_OFFERS, LogOptions
 from mmnl_cli.logs.validation.faults import Fault
@@ -26,7 +26,7 @@ from mmnl_cli.tables.table import Table
 ObservationFilter = Callable[[ChoiceLog, Integers], Flags]
 
 
-@dataclass(frozen=True)
+@immutable
 class Batch:
     """The rows of one table, parsed and checked. Ids are vocabulary keys until `observations` keeps them."""
 

@@ -1,13 +1,13 @@
 """Parsing a log's assortments and choices, and checking the one against the other."""
 
 import functools
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Codes, Flags, Integers
 from mmnl_cli.compiled.jit import kernel
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import NO_PURCHASE
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.logs.vocabulary import EMPTY, Vocabulary
@@ -18,7 +18,7 @@ from mmnl_cli.tables.table import Table
 _DATABASE_NULL = "\\N"  # as MySQL, PostgreSQL and Hive write it
 
 
-@dataclass(frozen=True)
+@immutable
 class Offers:
     """The assortments as they were written. Row r lists `items[offsets[r]:offsets[r + 1]]`."""
 
@@ -38,7 +38,7 @@ class Offers:
         return np.searchsorted(self.offsets, offers, "right") - 1
 
 
-@dataclass(frozen=True)
+@immutable
 class Choices:
     """The choices in order of row. Every row has at least one, which may be no purchase."""
 

@@ -1,20 +1,20 @@
 """Parsing the columns that a log may do without, and that have one value for a row: weights and times."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.tables.cells.times import looks_like_times
 from mmnl_cli.tables.columns import NO_COLUMN
 from mmnl_cli.tables.table import Table
 
 
-@dataclass(frozen=True)
+@immutable
 class Times:
     """When each row was observed, if the log says."""
 

@@ -1,7 +1,6 @@
 """Parsing the columns that give a value for each offer: features and sampling offsets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -9,6 +8,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.options import MAX_OFFSET, OFFSET_COLUMN, LogOptions
 from mmnl_cli.logs.validation.offers import Offers
 from mmnl_cli.logs.vocabulary import EMPTY
@@ -18,7 +18,7 @@ from mmnl_cli.tables.columns import NO_COLUMN
 from mmnl_cli.tables.table import Table
 
 
-@dataclass(frozen=True)
+@immutable
 class ParallelLists:
     """A column of lists, and the offer that each of their elements belongs to."""
 
@@ -55,7 +55,7 @@ class ParallelLists:
         return self.lists.values.gather(places[~np.isnan(places)].astype(np.int64))
 
 
-@dataclass(frozen=True)
+@immutable
 class Feature:
     """The values that one column gives its features, lined up with the offers."""
 
@@ -67,7 +67,7 @@ class Feature:
     unseen_levels: Sequence[str]
 
 
-@dataclass(frozen=True)
+@immutable
 class SamplingOffsets:
     """What is added to each offer's utility, to undo the way in which the log was sampled."""
 

@@ -1,12 +1,12 @@
 """Parsing the columns that only a model with categories or with history needs."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.options import LogOptions
 from mmnl_cli.tables.table import Table
 
@@ -14,7 +14,7 @@ _EARLIER_VISITS = "earlier_visits"
 _TOTAL_VISITS = "total_visits"
 
 
-@dataclass(frozen=True)
+@immutable
 class ShopColumns:
     """Each is (rows,), or None if it is not wanted or not there."""
 

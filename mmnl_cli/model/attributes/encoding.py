@@ -3,7 +3,6 @@
 import dataclasses
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,6 +11,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model.attributes.attribute import Attribute, Level, Reading
 from mmnl_cli.model.attributes.cells import Unit
 from mmnl_cli.model.attributes.design import Centring, Design
@@ -23,7 +23,7 @@ from mmnl_cli.wording import counted, listed
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
+@immutable
 class Term:
     """A column of the design: a level, a tag, a flag or a slope."""
 
@@ -32,7 +32,7 @@ class Term:
     level: Level | None  # None for the slope
 
 
-@dataclass(frozen=True)
+@immutable
 class Encoding:
     """The attributes that tell the log's ids apart."""
 

@@ -3,7 +3,6 @@
 import dataclasses
 import logging
 from collections.abc import Collection
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, Self
 
@@ -12,6 +11,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Integers
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model.attributes.cells import is_called_a_label, is_label
 from mmnl_cli.model.rows import positions
 from mmnl_cli.tables.cells.ids import spelled_like
@@ -25,7 +25,7 @@ IdKind = Literal["item", "type"]
 _FEW = 0.5  # of the log's ids
 
 
-@dataclass(frozen=True)
+@immutable
 class AttributeTable:
     """Each id once, with its cells.
 

@@ -1,6 +1,6 @@
 """A model's history: the coefficients of its features, and their values as of the model's last row."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -12,10 +12,11 @@ from mmnl_cli.history.final_state import FinalState
 from mmnl_cli.history.history import History
 from mmnl_cli.history.keys import pair_keys
 from mmnl_cli.history.ledger import Ledger
+from mmnl_cli.immutable import immutable
 from mmnl_cli.model.rows import Rows, positions
 
 
-@dataclass(frozen=True)
+@immutable
 class PurchaseHistory:
     """A model's history, whose codes are the model's rows. Without categories, all are in category 0."""
 

@@ -12,6 +12,8 @@ from typing import IO
 
 import pyarrow as pa
 
+from mmnl_cli.immutable import immutable
+
 _CONTINUATION = b"\xff\xff\xff\xff"
 _RECORD_BATCH = 3  # among the kinds of message
 _NOT_COMPRESSED = -1  # in the place of a buffer's unpacked length
@@ -31,7 +33,7 @@ _BATCH_COMPRESSION = 3
 _COMPRESSION_CODEC = 0
 
 
-@dataclass(frozen=True)
+@immutable
 class _FlatTable:
     """A table of a FlatBuffer, which is a list of fields that may each be absent."""
 
@@ -74,7 +76,7 @@ def _root(content: bytes, start: int = 0) -> _FlatTable:
     return _FlatTable(content, start + struct.unpack_from("<I", content, start)[0])
 
 
-@dataclass(frozen=True)
+@immutable
 class Message:
     """A schema, a dictionary or a record batch."""
 

@@ -1,7 +1,6 @@
 """Which category each of a log's items is in, and so each of its assortments."""
 
 import logging
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -9,6 +8,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Codes, Floats
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.model.rows import positions
 from mmnl_cli.model.shop.majority import commonest_categories
@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 NO_CATEGORY = "(none)"
 
 
-@dataclass(frozen=True)
+@immutable
 class LogCategories:
     """The categories of a log, each of which has at least one item."""
 

@@ -5,13 +5,14 @@ options', category by category. An estimator sees one row for each feature, and 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple, Protocol, Self, cast
 
 import numpy as np
 
 from mmnl_cli.arrays import Codes, Flags, Floats, Reals
 from mmnl_cli.fitting.likelihood.passes import Factors, Likelihood, Query, Segments, Shards, Summarise, Sums
+from mmnl_cli.immutable import immutable
 
 
 class Members(NamedTuple):
@@ -31,7 +32,7 @@ class CategoryShards(Shards, Protocol):
         """The shelves of the marked categories, with members in the place of types."""
 
 
-@dataclass(frozen=True)
+@immutable
 class Deviations:
     """What a category adds to the intercepts, in the kernel's units."""
 
@@ -41,7 +42,7 @@ class Deviations:
     variances_of_means: Floats
 
 
-@dataclass(frozen=True)
+@immutable
 class DeviatingShards:
     """See `CategoryShards`. The deviations are held fixed."""
 

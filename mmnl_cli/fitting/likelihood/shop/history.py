@@ -1,6 +1,6 @@
 """The history of a fit's log, as features that the kernel can use."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from mmnl_cli.history.carrying import carried_on
 from mmnl_cli.history.history import History
 from mmnl_cli.history.ledger import Ledger
 from mmnl_cli.history.values import DerivedValues
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.screening import Screened
 from mmnl_cli.model.rows import positions
@@ -57,7 +58,7 @@ def _ledger(summary: LogSummary, screened: Screened[CountedLog]) -> Ledger:
     )
 
 
-@dataclass(frozen=True)
+@immutable
 class _HistoryProvider:
     """See `Provider`."""
 

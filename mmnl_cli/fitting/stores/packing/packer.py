@@ -1,6 +1,6 @@
 """The little that packing needs to know about the whole log."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -11,10 +11,11 @@ from mmnl_cli.fitting.likelihood.folds import Folds
 from mmnl_cli.fitting.likelihood.shop.categories import LogCategories
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.history.values import DerivedValues
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import ChoiceLog
 
 
-@dataclass(frozen=True)
+@immutable
 class Packer:
     """What both layouts are made with. On a cluster, it goes to the workers."""
 

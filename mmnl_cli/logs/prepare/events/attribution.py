@@ -11,12 +11,14 @@ Items come as a row for each item that an event names, with these columns.
 """
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple
 
 import polars as pl
 
+from mmnl_cli.immutable import immutable
 
-@dataclass(frozen=True)
+
+@immutable
 class Outcome:
     """What became of the events. A choice is one item of one chosen event."""
 

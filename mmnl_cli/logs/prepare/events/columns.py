@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.prepare.events.options import EventOptions
 from mmnl_cli.logs.row_filter import is_among
 from mmnl_cli.tables.column_names import ROLES, columns_called, usual_names
@@ -20,7 +20,7 @@ _ENDS_LIKE_A_TIME = re.compile(r"(?i:time|stamp|(^|[\s_])(ts|at))$|[a-z]At$")
 _NAMES_A_DAY = re.compile(r"(date|day|dt)$", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
+@immutable
 class EventColumns:
     """The name of each role's column in one table, or None where it has none."""
 

@@ -8,6 +8,7 @@ from datetime import timedelta
 from typing import Self
 
 from mmnl_cli.errors import UsageError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.prepare.input_table import ExportOptions
 from mmnl_cli.tables.sources import Source
 
@@ -46,7 +47,7 @@ class EventOptions(ExportOptions):
         return not (self.choices or has_other_events or has_mere_views)
 
 
-@dataclass(frozen=True)
+@immutable
 class Window:
     """How long after an item was shown a choice of it still belongs to that assortment."""
 

@@ -3,10 +3,10 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Literal, NoReturn
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.prepare.events import recognition
 from mmnl_cli.logs.prepare.events.columns import EventColumns, find_columns, likely_case_column
 from mmnl_cli.logs.prepare.events.items.columns import shown_column
@@ -26,7 +26,7 @@ _BATCH_VALUES = 1_000_000
 _NAMES_LISTED = 20
 
 
-@dataclass(frozen=True)
+@immutable
 class Events:
     """A batch's events of one kind."""
 

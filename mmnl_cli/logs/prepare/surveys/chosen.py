@@ -1,11 +1,11 @@
 """What a long table says was chosen, and how often: by flags, by the chosen ids, or by counts of buyers."""
 
 import logging
-from dataclasses import dataclass
 
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.compact_table import distinct_ids, parse_column, read_ids, read_numbers
 from mmnl_cli.logs.prepare.surveys.no_purchase import reads_as_none
 from mmnl_cli.logs.prepare.surveys.reading import differs_within, read_weights
@@ -22,7 +22,7 @@ _ROWS_THAT_SHOW_RATINGS = 50
 _ROUNDED_WHOLE = 1.02  # the most that rounded shares add up to
 
 
-@dataclass(frozen=True)
+@immutable
 class Chosen:
     """For each row, whether its offer was chosen, and by how many if the table counts them."""
 

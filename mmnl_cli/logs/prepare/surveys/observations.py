@@ -12,13 +12,13 @@ Offers are a frame with these columns:
 import itertools
 import logging
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.prepare.feature_names import feature_column
 from mmnl_cli.logs.prepare.surveys.rankings import as_choices
 from mmnl_cli.progress import report_progress
@@ -32,7 +32,7 @@ OFFSET = "sampling_offset"
 _PIECE_OFFERS = 500_000  # in each frame of the log
 
 
-@dataclass(frozen=True)
+@immutable
 class LogShape:
     """What all frames of a log have to agree on."""
 

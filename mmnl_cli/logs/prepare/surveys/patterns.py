@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.prepare.feature_names import without_logarithm
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.table import Table
@@ -14,7 +14,7 @@ _JOINT = r"[\s_.:\-]"  # what stands between a feature and an item in a column's
 _SPACING = r"[\s_\-]+"  # any of these stands for any other
 
 
-@dataclass(frozen=True)
+@immutable
 class Feature:
     """What one --feature asks for."""
 
@@ -22,7 +22,7 @@ class Feature:
     pattern: str
 
 
-@dataclass(frozen=True)
+@immutable
 class ItemColumns:
     """The columns that follow one pattern."""
 

@@ -2,12 +2,12 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.compact_table import distinct_ids, parse_column, read_ids, read_numbers
 from mmnl_cli.logs.prepare.feature_names import check_feature_names, feature_column
 from mmnl_cli.logs.prepare.input_table import required_column, screen_rows
@@ -40,7 +40,7 @@ _ITEMS_SHOWN = 20  # in a message
 _ByItem = dict[str, pl.Series]  # for each item, a value in every row
 
 
-@dataclass(frozen=True)
+@immutable
 class _Offers:
     """The table's columns for each item, once they are parsed."""
 

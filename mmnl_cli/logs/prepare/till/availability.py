@@ -1,11 +1,12 @@
 """Reading an availability table, which says what each store listed on which days."""
 
 import logging
-from dataclasses import astuple, dataclass
+from dataclasses import astuple
 
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.prepare.till.lines import Till
 from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.reading.cells import day_number, to_codes
@@ -23,7 +24,7 @@ logger = logging.getLogger(__name__)
 _FOREVER = 1 << 40  # days, for a span with an open end
 
 
-@dataclass(frozen=True)
+@immutable
 class Availability:
     """What the table lists."""
 
@@ -32,7 +33,7 @@ class Availability:
     item_categories: pl.Series  # the id of each one's category, or null
 
 
-@dataclass(frozen=True)
+@immutable
 class _Columns:
     """The name of the column with each role, or None if the table has none."""
 

@@ -2,12 +2,12 @@
 
 import logging
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.prepare.input_table import screen_rows
 from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.reading.cells import ONE_STORE, Cells, read_cells, to_codes
@@ -24,7 +24,7 @@ from mmnl_cli.wording import counted, listed
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
+@immutable
 class Till:
     """What is known of an export beside its lines."""
 

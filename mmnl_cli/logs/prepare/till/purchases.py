@@ -1,10 +1,10 @@
 """Till lines summed up, some days at a time, into all that the log is made of."""
 
 import logging
-from dataclasses import dataclass
 
 import polars as pl
 
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.prepare.till.lines import Till
 from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.parts import in_parts
@@ -19,7 +19,7 @@ _VISIT_TIME = pl.when(pl.col("basket").is_null()).then("time").alias("visit_time
 _SHELF_ITEM = ["store", "item", "moment"]
 
 
-@dataclass(frozen=True)
+@immutable
 class Purchases:
     """A purchase is one item in one basket. A line with no basket is a purchase of its own.
 

@@ -1,15 +1,16 @@
 """How long before the end of an export each of its days was."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import polars as pl
+
+from mmnl_cli.immutable import immutable
 
 _DAYS_A_WEEK = 7
 _SHORT_EXPORT_WEEKS = 14  # plain numbers are taken to span at least so many, if there are enough of them
 
 
-@dataclass(frozen=True)
+@immutable
 class Calendar:
     """The days with a sale, on a scale of weeks."""
 

@@ -5,10 +5,9 @@ is. So a silence counts only if it is too long to be chance at the item's own ra
 purchases of the items under study, so that days on which a store was shut or quiet say nothing.
 """
 
-from dataclasses import dataclass
-
 import polars as pl
 
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.prepare.till.parts import in_parts
 from mmnl_cli.logs.prepare.till.sales_calendar import Calendar
 
@@ -23,7 +22,7 @@ _TIMES_LONGEST_PAUSE = 2.0  # for an item that has come back before
 _OUT_OF_SEASON_WEEKS = 13.0  # enough, whatever its pauses
 
 
-@dataclass(frozen=True)
+@immutable
 class ShelfLives:
     """What the silences show. Days are numbered as by `read_till`, and items and stores are codes."""
 

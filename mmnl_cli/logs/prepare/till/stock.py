@@ -1,12 +1,12 @@
 """What was on offer to each observation: inferred from the sales, or listed by an availability table."""
 
 import logging
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Integers
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.prepare.input_table import screen_rows
 from mmnl_cli.logs.prepare.till.availability import read_availability
 from mmnl_cli.logs.prepare.till.dormancy import until_delisted
@@ -35,7 +35,7 @@ _HIGH_OWN_SALE_SHARE = 0.1  # above this, the user is warned
 _NAMED = 10  # items in a line of the summary
 
 
-@dataclass(frozen=True)
+@immutable
 class Stock:
     """What was on the shelves, and the observations that were made at them."""
 

@@ -2,12 +2,12 @@
 
 import logging
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.prepare.till.lines import read_till
 from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.parts import in_parts
@@ -31,7 +31,7 @@ _OF_A_SAMPLE = ("sampling_offset", "earlier_visits", "total_visits")
 _COLUMNS = ("type", "choice", "assortment", "price", "time", "category", *_OF_A_SAMPLE)
 
 
-@dataclass(frozen=True)
+@immutable
 class TransactionLog:
     """A log that holds each assortment once, however many observations share it."""
 

@@ -2,11 +2,11 @@
 
 import logging
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
 
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.tables import header
 from mmnl_cli.tables.formats.sheets.cells import Columns, fill_merged, header_rows, joined_header
 from mmnl_cli.tables.formats.sheets.survey import Cell, Survey
@@ -20,7 +20,7 @@ _SAMPLE_ROWS = 60
 _FAR_ROWS = 10  # a lone cell this far below the table is no row of it
 
 
-@dataclass(frozen=True)
+@immutable
 class SheetTable:
     """The rows below a sheet's header."""
 

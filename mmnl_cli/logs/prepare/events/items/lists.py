@@ -1,12 +1,13 @@
 """The items in a column's cells, be they one or a list, and the values that run parallel to them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.tables.cells.basics import BadCell
 from mmnl_cli.tables.cells.lists import Lists
 from mmnl_cli.tables.cells.numbers import parse_flags
@@ -24,7 +25,7 @@ _IN_BRACKETS = r"^\s*(\[.*\]|\{.*\}|\(.*,.*\))\s*$"
 _NO_ID = ["(not set)", "null", "NULL", "None", "undefined", "NaN", "nan", "\\N"]  # as trackers write it
 
 
-@dataclass(frozen=True)
+@immutable
 class Items:
     """The items of all rows, laid end to end."""
 

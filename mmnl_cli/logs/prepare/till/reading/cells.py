@@ -2,11 +2,11 @@
 
 import logging
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.prepare.input_table import ONE_TYPE
 from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.reading import orders
@@ -30,7 +30,7 @@ logger = logging.getLogger(__name__)
 ONE_STORE = ""
 
 
-@dataclass(frozen=True)
+@immutable
 class Ids:
     """The id that each code stands for."""
 
@@ -41,7 +41,7 @@ class Ids:
     item_names: pl.Series | None  # if they are wanted, and the export has them
 
 
-@dataclass(frozen=True)
+@immutable
 class Cells:
     """Every line that `--where` asks for, be it a sale or not.
 

@@ -9,12 +9,13 @@ has been read, and then once for each spelling.
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import field, fields, replace
 from typing import Any, Self
 
 import numpy as np
 import polars as pl
 
+from mmnl_cli.immutable import immutable
 from mmnl_cli.progress import report_progress
 from mmnl_cli.tables.cells.basics import first
 from mmnl_cli.tables.cells.ids import as_text
@@ -25,7 +26,7 @@ from mmnl_cli.tables.table import Table
 from mmnl_cli.wording import counted
 
 
-@dataclass(frozen=True)
+@immutable
 class _Spellings(Table):
     """The spellings of one column, as a table whose errors count the rows that have them."""
 
@@ -38,7 +39,7 @@ class _Spellings(Table):
             Table.refuse(self, bad & (bad.cum_sum() == 1), cause + others, fix)
 
 
-@dataclass(frozen=True)
+@immutable
 class CodedTable:
     """A table whose cells are codes."""
 

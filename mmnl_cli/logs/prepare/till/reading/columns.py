@@ -2,10 +2,10 @@
 
 import logging
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import polars as pl
 
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.prepare.input_table import export_batches
 from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.reading.coded_table import CodedTable
@@ -25,7 +25,7 @@ _SAMPLE = 1000  # spellings of each column
 _KINDS_OF_LINE = ("sale", "order", "return", "refund", "void", "payment", "adjustment", "transfer")
 
 
-@dataclass(frozen=True)
+@immutable
 class TillColumns:
     """The name of the column with each role, or None. Those of units and money are found later."""
 

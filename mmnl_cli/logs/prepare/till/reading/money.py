@@ -2,12 +2,12 @@
 
 import logging
 import shlex
-from dataclasses import dataclass
 from typing import Literal
 
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.reading.coded_table import CodedTable
 from mmnl_cli.logs.prepare.till.reading.columns import TillColumns
@@ -27,7 +27,7 @@ TO_OVERRULE_A_NAME = 5  # lines
 _TO_SUSPECT_UNITS = 20  # lines, where there is no other column to compare with
 
 
-@dataclass(frozen=True)
+@immutable
 class MoneyColumns:
     """The column of units and that of money, each None if there is none."""
 
@@ -36,7 +36,7 @@ class MoneyColumns:
     kind: Kind = "amount"
 
 
-@dataclass(frozen=True)
+@immutable
 class _Evidence:
     """The first lines of the export, by which its columns are judged."""
 

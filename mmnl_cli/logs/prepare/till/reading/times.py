@@ -2,12 +2,12 @@
 
 import logging
 from collections.abc import Collection
-from dataclasses import dataclass
 from datetime import timedelta
 
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.reading.coded_table import CodedTable
 from mmnl_cli.tables.cells.basics import first, trimmed
@@ -28,7 +28,7 @@ _DAY_SECONDS = 86_400
 _LINES_COMPARED = 200_000
 
 
-@dataclass(frozen=True)
+@immutable
 class TimeColumns:
     """The column of times or dates, and any with the time of day that belongs to those dates."""
 

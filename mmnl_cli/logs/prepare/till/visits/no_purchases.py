@@ -7,12 +7,12 @@ The chance may differ from row to row, so long as it does not depend on what tha
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import polars as pl
 
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.prepare.till.lines import Till
 from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.shelves import CATEGORY_SHELF, SHELF
@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 _OCCASION = ["visit", "category"]  # one chance to buy
 
 
-@dataclass(frozen=True)
+@immutable
 class Traffic:
     """Who passed each category's shelves. Where it had nothing on offer there is no shelf, and no choice.
 

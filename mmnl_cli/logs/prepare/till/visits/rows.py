@@ -5,10 +5,10 @@ Without --by-category, all the items under study are one category.
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import polars as pl
 
+from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.prepare.till.lines import Till
 from mmnl_cli.logs.prepare.till.options import TransactionOptions
 from mmnl_cli.logs.prepare.till.parts import in_parts
@@ -23,7 +23,7 @@ from mmnl_cli.wording import listed
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
+@immutable
 class VisitRows:
     """The observations, and the offers of each category's own shelves."""
 
