@@ -7,6 +7,7 @@ import numpy as np
 
 from mmnl_cli.arrays import Codes, Floats, Hashes, Integers
 from mmnl_cli.compiled.jit import kernel
+from mmnl_cli.compiled.scatter import prefetch
 from mmnl_cli.fitting.stores.hashes import hash_shelves
 from mmnl_cli.fitting.stores.spilling import SpillingStore
 from mmnl_cli.immutable import immutable
@@ -15,6 +16,7 @@ from mmnl_cli.logs.choice_log import ChoiceLog, offsets_of
 BUCKETS = 64
 SHARD_OFFERS = 2_500_000
 _PROBE_ROWS = 4096  # among which one of even a million common shelves comes twice
+_ROWS_AHEAD = 8  # of the one being copied, whose items are on their way from memory
 
 
 class Bucketed(NamedTuple):
@@ -196,7 +198,12 @@ def copy_rows(
     new_features: Floats,
 ) -> None:
     """Copy the offers of observation `rows[k]` to the new arrays, from `new_offsets[k]` on."""
+    last = len(rows) - 1
     for row in range(len(rows)):
+        prefetch(offsets, rows[min(row + 2 * _ROWS_AHEAD, last)])
+        coming = rows[min(row + _ROWS_AHEAD, last)]
+        prefetch(items, offsets[coming])
+        prefetch(items, offsets[coming + 1] - 1)
         source = np.uint64(offsets[rows[row]])
         target = np.uint64(new_offsets[row])
         size = np.uint64(offsets[rows[row] + 1]) - source
