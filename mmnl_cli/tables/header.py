@@ -147,7 +147,7 @@ def is_data(cells: pl.DataFrame, header: Row) -> pl.Series | None:
     titles = [_title(cell) for cell in header[: cells.width]]
     # One column is enough to clear nearly every file.
     first = columns[0].str.strip_chars_start(_INVISIBLE)
-    if not cells.select(((first == "") | (first == titles[0])).any()).item():
+    if not cells.select(first.is_in(["", titles[0]]).any()).item():
         return None
     blank = pl.all_horizontal(column == "" for column in columns)
     titled = zip([first, *columns[1:]], titles, strict=False)

@@ -126,6 +126,12 @@ def test_a_doubtful_date_names_the_flag():
             column(values).times("x")
 
 
+@pytest.mark.parametrize("mark", [" ", "T"])
+def test_a_fraction_of_a_second_is_kept_after_times_that_have_none(mark):
+    times = column([f"2026-01-01{mark}10:00:00", f"2026-01-01{mark}10:00:00.25"]).times("x")
+    assert times.to_list() == [datetime(2026, 1, 1, 10), datetime(2026, 1, 1, 10, 0, 0, 250_000)]
+
+
 def test_times_with_zones_are_ordered_as_instants():
     times = column(["2026-01-01T10:00+09:00", "2026-01-01T03:00:00Z"]).times("x")
     assert times.to_list() == [datetime(2026, 1, 1, 1), datetime(2026, 1, 1, 3)]

@@ -17,6 +17,7 @@ import xlsxwriter
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.tables.formats import detection
 from mmnl_cli.tables.formats.text import encodings as text
+from mmnl_cli.tables.formats.text.counting import count_byte
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_batches, read_table
 
@@ -241,3 +242,8 @@ def test_a_named_pipe_can_be_read_twice(tmp_path):
     threading.Thread(target=pipe.write_bytes, args=[SAVED["parquet"]], daemon=True).start()
     assert read_table(pipe).frame.equals(FRAME)
     assert read_table(pipe).frame.equals(FRAME)
+
+
+@pytest.mark.parametrize("block", [b"", b"a", b"\n", b"a,b\n" * 200_001], ids=len)
+def test_bytes_are_counted_across_stretches(block):
+    assert count_byte(block, b"\n") == block.count(b"\n")
