@@ -57,12 +57,13 @@ def test_the_cluster_fits_a_shop_as_one_machine_does(cluster, tmp_path):
     log = Shop(categories=6, types=100, taste=2, no_purchase=True).log
     log.write_parquet(tmp_path / "log.parquet")
     flags = {"features": ["log(price)"], "by_category": True, "history": True, "rank": 1}
+    flags["tol"] = 1e-6  # at the default, rounding can stop the two a round apart, on their way to one fit
     here, there = (
         mmnl_cli.fit(tmp_path / "log.parquet", scheduler=scheduler, **flags)
         for scheduler in (None, cluster.scheduler_address)
     )
     assert there.categories.rank == 1
-    assert losses(there, log) == pytest.approx(losses(here, log), abs=0.05)
+    assert losses(there, log) == pytest.approx(losses(here, log), abs=0.02)
 
 
 @pytest.mark.parametrize("method", ["nuclear", "auto"])
