@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import polars as pl
 
@@ -21,14 +22,11 @@ from mmnl_cli.assortment.report.range_summary import RangeSummary
 from mmnl_cli.assortment.report.summary import Summary
 from mmnl_cli.assortment.rules import NO_RULES, Rules
 from mmnl_cli.assortment.shop import Shop
-from mmnl_cli.assortment.uncertainty.exploration import Exploration
-from mmnl_cli.assortment.uncertainty.intervals import Intervals
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.errors import UsageError
 from mmnl_cli.immutable import immutable
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
-from mmnl_cli.model.posterior.draws import draws_for
 from mmnl_cli.model.posterior.variances import require_posterior
 from mmnl_cli.model.unseen_types import report_unseen_types
 from mmnl_cli.progress import quietly
@@ -37,6 +35,9 @@ from mmnl_cli.tables.columns import sure_columns
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.sources import Source
+
+if TYPE_CHECKING:
+    from mmnl_cli.assortment.uncertainty.intervals import Intervals
 
 logger = logging.getLogger(__name__)
 
@@ -90,6 +91,8 @@ def recommend(
     intervals = None if interval is None else _intervals(model, revenues, interval, seed)
     exploration = None
     if explore:
+        from mmnl_cli.assortment.uncertainty.exploration import Exploration
+
         require_posterior(model, "--explore")
         exploration = Exploration.of(model, seed)
         rules = replace(rules, explore=True)
@@ -135,7 +138,10 @@ def recommend(
     return Recommendations(plan, summary)
 
 
-def _intervals(model: Model, revenues: Source | None, level: float, seed: int) -> Intervals:
+def _intervals(model: Model, revenues: Source | None, level: float, seed: int) -> "Intervals":
+    from mmnl_cli.assortment.uncertainty.intervals import Intervals
+    from mmnl_cli.model.posterior.draws import draws_for
+
     draws_for(level)  # for its check
     if revenues is None:
         raise UsageError("--interval is for the expected revenue, and there are no revenues. Add --revenues.")

@@ -29,6 +29,8 @@ CACHES: list[KernelCache] = []  # of the kernels that have been imported
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
     dispatcher = numba.njit(**_OPTIONS)(function)
+    # Before a first call, Numba would search every installed package for extensions. No kernel uses one.
+    dispatcher._compilation_chain_init_hook = lambda: None
     with suppress(OSError):  # without its source file, as in a zipped install, every run compiles
         dispatcher._cache = KernelCache(function)
         CACHES.append(dispatcher._cache)

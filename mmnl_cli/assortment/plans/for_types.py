@@ -1,6 +1,7 @@
 """An assortment for each type in each category."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -13,9 +14,11 @@ from mmnl_cli.assortment.problem import Types
 from mmnl_cli.assortment.report.plan_tables import Layout
 from mmnl_cli.assortment.report.summary import Summary
 from mmnl_cli.assortment.shop import Shop
-from mmnl_cli.assortment.uncertainty.exploration import Exploration
-from mmnl_cli.assortment.uncertainty.intervals import Intervals
 from mmnl_cli.compiled.threads import in_parallel
+
+if TYPE_CHECKING:
+    from mmnl_cli.assortment.uncertainty.exploration import Exploration
+    from mmnl_cli.assortment.uncertainty.intervals import Intervals
 
 
 def plan_for_types(
@@ -25,8 +28,8 @@ def plan_for_types(
     summary: Summary,
     threads: int,
     *,
-    exploration: Exploration | None,
-    intervals: Intervals | None,
+    exploration: "Exploration | None",
+    intervals: "Intervals | None",
 ) -> Iterator[pl.DataFrame]:
     """Yield the plan a category and a block of types at a time, and then warn of what is amiss."""
     unserved = Unserved(shop, types.ids, "type")

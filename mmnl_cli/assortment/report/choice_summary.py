@@ -1,18 +1,20 @@
 """A plan for one choice beside simpler policies: one assortment for everybody, and those in the log."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.assortment.assortments import Assortments, Sales
 from mmnl_cli.assortment.categories import Category
-from mmnl_cli.assortment.groups.best import group_assortment
-from mmnl_cli.assortment.groups.group import Group
-from mmnl_cli.assortment.groups.ranges import Range
 from mmnl_cli.assortment.problem import Types
 from mmnl_cli.assortment.report.logged_revenue import logged_revenue
 from mmnl_cli.assortment.report.summary import Summary
 from mmnl_cli.assortment.shop import Shop
-from mmnl_cli.assortment.uncertainty.intervals import Intervals
+
+if TYPE_CHECKING:
+    from mmnl_cli.assortment.groups.ranges import Range
+    from mmnl_cli.assortment.uncertainty.intervals import Intervals
 
 _FEWEST_LOGGED = 10  # observations of the plan's types in the model's sample, for a baseline
 
@@ -20,7 +22,7 @@ _FEWEST_LOGGED = 10  # observations of the plan's types in the model's sample, f
 class ChoiceSummary(Summary):
     """The summary of a plan for a model without categories."""
 
-    def __init__(self, shop: Shop, types: Types, visits: Floats, intervals: Intervals | None) -> None:
+    def __init__(self, shop: Shop, types: Types, visits: Floats, intervals: "Intervals | None") -> None:
         super().__init__(shop, types, visits, intervals)
         self._problem = shop.problem(shop.categories[0])
         self._expected_revenues = np.zeros(len(types))
@@ -30,7 +32,7 @@ class ChoiceSummary(Summary):
         super().add(category, rows, sales)
         self._expected_revenues[rows] = sales.expected_revenues
 
-    def add_group(self, rows: Integers, found: Range) -> None:
+    def add_group(self, rows: Integers, found: "Range") -> None:
         """Note the assortment of the group whose members are in these rows."""
         super().add_group(rows, found)
         for block in self._problem.blocks(len(rows)):
@@ -56,6 +58,9 @@ class ChoiceSummary(Summary):
         return self._comparison(measure, planned, self._visits[served].sum(), baselines)
 
     def _revenue_of_one_for_all(self, served: Integers) -> float | None:
+        from mmnl_cli.assortment.groups.best import group_assortment
+        from mmnl_cli.assortment.groups.group import Group
+
         if len(served) == 1:
             return None
         found = group_assortment(

@@ -1,17 +1,21 @@
 """A plan as a table, in each of the layouts that docs/recommending.md describes."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.assortment.assortments import Sales, spans
 from mmnl_cli.assortment.categories import Category
-from mmnl_cli.assortment.groups.ranges import Range
 from mmnl_cli.assortment.problem import AssortmentProblem, Types
 from mmnl_cli.assortment.shop import Shop
-from mmnl_cli.assortment.uncertainty.intervals import Ends
 from mmnl_cli.immutable import immutable
 from mmnl_cli.model.features import as_columns, feature_columns
+
+if TYPE_CHECKING:
+    from mmnl_cli.assortment.groups.ranges import Range
+    from mmnl_cli.assortment.uncertainty.intervals import Ends
 
 
 @immutable
@@ -24,7 +28,7 @@ class Layout:
     details: pl.DataFrame | None  # a row for each of the shop's items
 
     def of_types(
-        self, category: Category, problem: AssortmentProblem, types: Types, sales: Sales, ends: Ends | None
+        self, category: Category, problem: AssortmentProblem, types: Types, sales: Sales, ends: "Ends | None"
     ) -> pl.DataFrame:
         """The rows of some types in one category."""
         to_table = _nested_table if self.nested else _long_table
@@ -36,7 +40,7 @@ class Layout:
             table = table.insert_column(1, pl.repeat(category.name, len(table), eager=True).alias("category"))
         return self._with_details(table, category.items[sales.assortments.items])
 
-    def of_group(self, name: str, found: Range, ends: Ends | None) -> pl.DataFrame:
+    def of_group(self, name: str, found: "Range", ends: "Ends | None") -> pl.DataFrame:
         """A row for each offer to one group, which has an interval in each category or in none."""
         categories = self.shop.categories
         assortments = found.assortments
@@ -97,7 +101,7 @@ def _gathered(values: pl.Series, rows: Integers) -> pl.Series:
     return offers.group_by("row", maintain_order=True).agg("values")["values"]
 
 
-def _revenue_columns(expected_revenues: Floats, ends: Ends | None) -> dict[str, Floats]:
+def _revenue_columns(expected_revenues: Floats, ends: "Ends | None") -> dict[str, Floats]:
     columns = {"expected_revenue": expected_revenues}
     if ends is not None:
         columns |= {"expected_revenue_low": ends.low, "expected_revenue_high": ends.high}

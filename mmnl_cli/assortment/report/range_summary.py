@@ -1,6 +1,7 @@
 """A whole shop's plan beside its present range."""
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from mmnl_cli.assortment.report.details import item_labels
 from mmnl_cli.assortment.report.present_range import earnings_of_range, present_range
 from mmnl_cli.assortment.report.summary import Summary
 from mmnl_cli.assortment.shop import Shop
-from mmnl_cli.assortment.uncertainty.intervals import Intervals
 from mmnl_cli.wording import counted, listed
+
+if TYPE_CHECKING:
+    from mmnl_cli.assortment.uncertainty.intervals import Intervals
 
 _NAMED = 3  # of the items that are added, and of those dropped
 _BEST_SELLERS = 0.01  # of the present range
@@ -23,7 +26,7 @@ class RangeSummary(Summary):
     """The summary of a plan by category, or of one range for all."""
 
     def __init__(
-        self, shop: Shop, types: Types, visits: Floats, intervals: Intervals | None, threads: int
+        self, shop: Shop, types: Types, visits: Floats, intervals: "Intervals | None", threads: int
     ) -> None:
         super().__init__(shop, types, visits, intervals)
         self._threads = threads

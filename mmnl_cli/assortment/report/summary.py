@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from threading import Lock
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,11 +10,13 @@ from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.assortment.assortments import Sales
 from mmnl_cli.assortment.categories import Category
 from mmnl_cli.assortment.cautions import warn_of_doubtful_items
-from mmnl_cli.assortment.groups.ranges import Range
 from mmnl_cli.assortment.problem import Types
 from mmnl_cli.assortment.shop import Shop
-from mmnl_cli.assortment.uncertainty.intervals import Intervals
 from mmnl_cli.wording import counted
+
+if TYPE_CHECKING:
+    from mmnl_cli.assortment.groups.ranges import Range
+    from mmnl_cli.assortment.uncertainty.intervals import Intervals
 
 _FAR_LARGER = 1.5  # times the largest logged assortment
 _EXPLORING = "The plan explores: it gives up some predicted revenue now, to learn what sells."
@@ -28,7 +31,7 @@ class Summary(ABC):
         intervals: Those that were asked for, if any.
     """
 
-    def __init__(self, shop: Shop, types: Types, visits: Floats, intervals: Intervals | None) -> None:
+    def __init__(self, shop: Shop, types: Types, visits: Floats, intervals: "Intervals | None") -> None:
         self._shop = shop
         self._intervals = intervals
         self._types = types
@@ -48,7 +51,7 @@ class Summary(ABC):
         earnings = sales.earnings * self._visits[rows][assortments.rows]
         self._add(category, rows, assortments.sizes, assortments.items, earnings)
 
-    def add_group(self, rows: Integers, found: Range) -> None:
+    def add_group(self, rows: Integers, found: "Range") -> None:
         """Note the range of the group whose members are in these rows."""
         visits = self._visits[rows].sum()
         for category, assortment in zip(self._shop.categories, found.assortments, strict=True):
