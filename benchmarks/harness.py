@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-MMNL = (sys.executable, "-m", "mmnl_cli")
+MMNL = (str(Path(sys.executable).with_name("mmnl")),)  # the installed command, as users start it
 REAL_LOGS = ("camera", "camera_brandprice", "grocery", "margarine", "maxdiff", "spire", "yogurt")
 
 # Linux counts a parent's memory in its child's peak, so a small process stands between the two.
