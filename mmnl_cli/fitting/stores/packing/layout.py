@@ -25,7 +25,7 @@ _FEWEST_OFFERS = 500_000  # with fewer, passes are too quick to repay compiling 
 _MOST_SHARD_BYTES = 2e9  # that packing one shard of shelves takes
 _ROW_BYTES = 400  # of those, for an observation
 _OFFER_BYTES = 80  # likewise, for an offer of a distinct shelf
-_LEAST_DENSITY = 0.4  # the share of all pairs above which matrix products are the quicker, whatever the rank
+_LEAST_DENSITY = 0.4  # the share of all pairs from which matrix products are about as quick, or quicker
 _MOST_DENSE_OPTIONS = 16_384  # with more, a tile's utilities leave the cache, and no segment has most of them
 
 # Rough costs of a pass, in ns with AVX2. Only their ratios matter; see `benchmarks/kernel.py layouts`.
