@@ -86,6 +86,7 @@ def _whole_records(blocks: Iterator[bytes], separator: str) -> Iterator[bytes]:
 def _parse_strictly(block: bytes, layout: Layout) -> pl.DataFrame | None:
     """Parse a block with Polars, which is fast. Returns None if it does not follow RFC 4180."""
     space_before_quote = re.escape(layout.separator.encode()) + rb' +"(?!")'
+    # Each search is far quicker than the next, and most blocks stop at the first.
     if b'"' in block and b' "' in block and re.search(space_before_quote, block):
         return None
     names = column_names(layout.header, layout.width)

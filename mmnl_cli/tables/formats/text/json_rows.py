@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.tables.formats.text.counting import count_byte
 from mmnl_cli.tables.table import Part
 
 _START = re.compile(
@@ -48,7 +49,7 @@ def read_json(blocks: Iterator[bytes], name: str, *, in_pieces: bool) -> Iterato
             if by_key is None:
                 raise DataError(f"{name}{_fault(documents, line, error)}") from None
             frame = by_key
-        line += text.count(b"\n")
+        line += count_byte(text, b"\n")
         columns |= dict.fromkeys(frame.columns)
         if len(frame):
             gaps = pl.repeat(None, len(frame), eager=True)
