@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint kernels test-oldest docs bench
+.PHONY: demo test test-slow lint kernels test-oldest docs bench
 
 # Tests and benchmarks start the command many times, and its bytecode is written when it is first needed.
 unexport PYTHONDONTWRITEBYTECODE
@@ -13,7 +13,10 @@ demo: .venv/installed
 
 test: .venv/installed-dev
 	$(MAKE) --jobs 2 lint kernels
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow"
+
+test-slow: kernels
+	$(BIN)/pytest -n 2 --dist loadgroup -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -128,7 +128,7 @@ def awkward():
 
 
 def revenue():
-    from mmnl_cli.assortment.rules import Rules
+    from mmnl_cli.decisions.rules import Rules
     from mmnl_cli.evaluation.evaluate import evaluate
 
     def row(observations):

@@ -18,7 +18,7 @@ from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores.dense_set import DenseSet
 from mmnl_cli.fitting.stores.packing import layout
 from mmnl_cli.logs.choice_log import concatenate
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.logs.simulate import Simulation
 
@@ -73,7 +73,7 @@ def simulated(size, observations, **options):
 
 
 def loaded(log, **settings):
-    return open_likelihood([log], LogOptions(), Settings("nuclear", **settings))
+    return open_likelihood([log], ReaderOptions(), Settings("nuclear", **settings))
 
 
 def random_matrix(likelihood, rank):

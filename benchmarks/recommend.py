@@ -14,9 +14,9 @@ from harness import mmnl, scratch, sections, table
 from scipy import sparse
 from scipy.optimize import linprog
 
-from mmnl_cli.history import formulas
-from mmnl_cli.history.ledger import Ledger
 from mmnl_cli.model import Model, Rows
+from mmnl_cli.model.history import formulas
+from mmnl_cli.model.history.ledger import Ledger
 from mmnl_cli.model.shop.categories import Categories, Members
 from mmnl_cli.model.shop.purchase_history import PurchaseHistory
 

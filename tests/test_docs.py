@@ -12,6 +12,8 @@ import pytest
 import mmnl_cli
 from tests.conftest import ROOT
 
+pytestmark = pytest.mark.slow
+
 PAGES = [ROOT / "README.md", ROOT / "sample_data" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FIGURES_OF_BENCHMARKS = {"exploration.png"}  # which no command of the page draws
 

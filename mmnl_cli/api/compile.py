@@ -9,7 +9,7 @@ from mmnl_cli.api.rehearsal import rehearse
 from mmnl_cli.compiled import jit
 from mmnl_cli.compiled.cache import processor_name
 from mmnl_cli.errors import DataError
-from mmnl_cli.progress import quietly
+from mmnl_cli.messages import quietly
 
 
 def compile() -> dict[str, Any]:

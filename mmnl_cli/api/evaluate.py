@@ -5,21 +5,15 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import polars as pl
 
-from mmnl_cli.api.files import check_files, check_plot, loaded, loaded_with_new_ids
-from mmnl_cli.api.keywords import (
-    LogKeywords,
-    ModelOrPath,
-    Path,
-    check_at_least,
-    check_keywords,
-    destination,
-    reading_options,
-)
-from mmnl_cli.assortment.rules import Rules
+from mmnl_cli.api.calling import ModelOrPath, Path
+from mmnl_cli.api.files import check_files, check_plot, deliver_record, loaded, loaded_with_new_ids
+from mmnl_cli.api.keywords import LogKeywords, check_at_least, check_keywords, destination, reading_options
 from mmnl_cli.compiled.blas import one_blas_thread
+from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation import evaluate as evaluation
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.evaluation.reports import report_of
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.tables.sources import Source, as_list
 
 if TYPE_CHECKING:
@@ -53,7 +47,7 @@ def evaluate(
     check_at_least(1, top_k=top_k)
     check_plot(plot)
     sources = as_list(log)
-    options = reading_options(LogOptions, keywords)
+    options = reading_options(ReaderOptions, keywords)
     output = destination(keywords)
     inputs = [model, *sources, against, truth, revenues, item_attributes, type_attributes]
     check_files(output, inputs, [plot, options.rejects])
@@ -62,7 +56,7 @@ def evaluate(
 
     rules = Rules(min_size, max_size)
     compared = [model, against] if against else [model]
-    models = loaded_with_new_ids(compared, item_attributes, type_attributes, options.table)
+    models = loaded_with_new_ids(compared, item_attributes, type_attributes, options)
     if by_category and not (sources and models[0].categories):
         raise UsageError("--by-category needs a LOG, and a model that was fitted with --by-category.")
     tables: dict[IdKind, Source | None] = {"item": item_attributes, "type": type_attributes}
@@ -86,5 +80,5 @@ def evaluate(
     if output and by_category:
         output.write([pl.DataFrame(figures["by_category"], infer_schema_length=None)])
     elif output:
-        output.write_record(figures)
+        deliver_record(figures, report_of(figures), output)
     return dict(figures)

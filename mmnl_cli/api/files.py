@@ -2,15 +2,18 @@
 
 import os
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import PurePath
+from typing import Any
 
 import polars as pl
 
-from mmnl_cli.api.keywords import ModelOrPath, Path
+from mmnl_cli.api.calling import ModelOrPath, Path
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model
+from mmnl_cli.report.blocks import Report
+from mmnl_cli.report.text import render_report
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.output.atomic import check_output
 from mmnl_cli.tables.output.destination import Destination
@@ -86,6 +89,16 @@ def deliver(
         return pl.concat(batches)
     output.write(batches, piped=piped)
     return pl.DataFrame()
+
+
+def deliver_record(record: Mapping[str, Any], report: Report, output: Destination | None) -> dict[str, Any]:
+    """Write figures for a program, or their report for a person, and return the figures."""
+    if output and output.resolve() == "table":
+        with output.open() as file:
+            file.write(render_report(report, terminal=output.on_terminal).encode())
+    elif output:
+        output.write_record(record)
+    return dict(record)
 
 
 def deliver_to_the_end(

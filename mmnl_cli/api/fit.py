@@ -6,21 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Unpack
 
+from mmnl_cli.api.calling import ModelOrPath, Path
 from mmnl_cli.api.files import check_files, loaded
-from mmnl_cli.api.keywords import (
-    LogKeywords,
-    ModelOrPath,
-    Path,
-    check_keywords,
-    destination,
-    names,
-    reading_options,
-)
+from mmnl_cli.api.keywords import LogKeywords, check_keywords, destination, names, reading_options
 from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.fitting import fit as fitting
 from mmnl_cli.fitting import warm_start, words
 from mmnl_cli.fitting.checkpoints import Checkpoints
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.model import Model
 from mmnl_cli.model.attributes.reading import read_attribute_tables
 from mmnl_cli.tables.output.destination import Destination
@@ -65,7 +58,7 @@ def fit(
     """
     check_keywords(keywords, LogKeywords)
     sources = as_list(log)
-    options = replace(reading_options(LogOptions, keywords), category_col=category_col)
+    options = replace(reading_options(ReaderOptions, keywords), category_col=category_col)
     output = destination(keywords)
     check_files(output, [*sources, init, item_attributes, type_attributes], piped="parquet")
     check_files(None, sources, [checkpoint])  # it may well be the model to start from
@@ -74,7 +67,7 @@ def fit(
     checkpoints = Checkpoints(os.fspath(checkpoint), checkpoint_every) if checkpoint else None
 
     start = loaded(init) if init else None
-    tables = read_attribute_tables(item_attributes, type_attributes, names(attributes), options.table)
+    tables = read_attribute_tables(item_attributes, type_attributes, names(attributes), options)
     settings = warm_start.settings_after(
         start,
         method=method,

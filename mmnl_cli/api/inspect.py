@@ -6,10 +6,10 @@ from typing import Any, Unpack
 
 import polars as pl
 
-from mmnl_cli.api.files import check_files, check_plot, deliver, loaded_with_new_ids
+from mmnl_cli.api.calling import Path
+from mmnl_cli.api.files import check_files, check_plot, deliver, deliver_record, loaded_with_new_ids
 from mmnl_cli.api.keywords import (
     LogKeywords,
-    Path,
     check_at_least,
     check_keywords,
     destination,
@@ -22,7 +22,8 @@ from mmnl_cli.evaluation.attributes import part_worths
 from mmnl_cli.evaluation.attributes.traits import taste_shifts
 from mmnl_cli.evaluation.decisions import willingness
 from mmnl_cli.evaluation.profiles import model_profile, shop_profile
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.evaluation.reports import report_of
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.model import Model
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.sources import Source, as_list, describe
@@ -97,7 +98,7 @@ def inspect(
     }
     for_a_model = asked + [flag for flag, value in others.items() if value is not None]
     sources = [] if isinstance(subject, Model) else as_list(subject)
-    options = reading_options(LogOptions, keywords)
+    options = reading_options(ReaderOptions, keywords)
     output = destination(keywords)
     check_files(output, [*sources, revenues, item_attributes, type_attributes], [plot, options.rejects])
 
@@ -113,7 +114,7 @@ def inspect(
     else:
         return _inspect_log(sources, options, output, plot)
 
-    [model] = loaded_with_new_ids([model], item_attributes, type_attributes, options.table)
+    [model] = loaded_with_new_ids([model], item_attributes, type_attributes, options)
     if willingness_to_pay:
         table = willingness.willingness_to_pay(shop_profile.narrowed(model, category), at_price)
         return deliver([table], output)
@@ -128,7 +129,7 @@ def inspect(
             category=category,
             top=top or _RIVALS,
             no_purchase_rate=no_purchase_rate,
-            options=options.table,
+            options=options,
         )
         return deliver(batches, output)
     if attributes:
@@ -175,7 +176,7 @@ def _inspect_attributes(model: Model, output: Destination | None, plot: Path | N
 
 
 def _inspect_log(
-    sources: list[Source], options: LogOptions, output: Destination | None, plot: Path | None
+    sources: list[Source], options: ReaderOptions, output: Destination | None, plot: Path | None
 ) -> dict[str, Any]:
     from mmnl_cli.evaluation.profiles.log_profile import LogProfile  # only this needs SciPy
 
@@ -189,6 +190,4 @@ def _inspect_log(
 
 
 def _deliver_record(record: Mapping[str, Any], output: Destination | None) -> dict[str, Any]:
-    if output:
-        output.write_record(record)
-    return dict(record)
+    return deliver_record(record, report_of(record), output)

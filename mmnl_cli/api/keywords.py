@@ -4,18 +4,16 @@ import os
 from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar, get_args, get_origin, get_type_hints
 
+from mmnl_cli.api.calling import Path
 from mmnl_cli.errors import UsageError
-from mmnl_cli.logs.options import LogOptions, Suspect, WeightKind
-from mmnl_cli.model import Model
+from mmnl_cli.logs.options import ReaderOptions, Suspect, WeightKind
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.output.destination import Destination
 
 if TYPE_CHECKING:
-    from mmnl_cli.logs.prepare.input_table import ExportOptions
+    from mmnl_cli.preparation.input_table import ExportOptions
 
-Options = TypeVar("Options", bound="LogOptions | ExportOptions")
-Path = str | os.PathLike[str]
-ModelOrPath = Model | Path
+Options = TypeVar("Options", bound="ReaderOptions | ExportOptions")
 Pairs = Mapping[str, str | Sequence[str]] | Sequence[tuple[str, str]]
 
 
@@ -96,7 +94,7 @@ def check_at_least(least: int, **values: int | None) -> None:
 
 def table_options(keywords: Mapping[str, Any]) -> TableOptions:
     """The options that these keywords give for reading any table."""
-    return TableOptions(**_among(keywords, TableOptions.__dataclass_fields__))
+    return TableOptions(**_among(keywords, TableKeywords.__annotations__))
 
 
 def reading_options(kind: type[Options], keywords: Mapping[str, Any]) -> Options:
@@ -108,7 +106,7 @@ def reading_options(kind: type[Options], keywords: Mapping[str, Any]) -> Options
         own["where"] = pairs(own["where"] or ())
     if own.get("rejects") is not None:
         own["rejects"] = os.fspath(own["rejects"])
-    return kind(table=table_options(keywords), **own)
+    return kind(**own)
 
 
 def destination(keywords: Mapping[str, Any]) -> Destination | None:

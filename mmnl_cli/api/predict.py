@@ -1,35 +1,39 @@
 """`predict`"""
 
 from collections.abc import Sequence
-from typing import Unpack
+from dataclasses import KW_ONLY, dataclass
 
 import polars as pl
 
+from mmnl_cli.api.calling import AttributeOptions, ModelOrPath, OutputOptions, takes
 from mmnl_cli.api.files import check_files, deliver_to_the_end, loaded_with_new_ids
-from mmnl_cli.api.keywords import LogKeywords, ModelOrPath, check_keywords, destination, reading_options
-from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.evaluation import predict as prediction
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import LogOptions, ReaderOptions
+from mmnl_cli.options import Share
 from mmnl_cli.tables.sources import Source, as_list
 
 
-@one_blas_thread()
-def predict(
-    model: ModelOrPath,
-    log: Source | Sequence[Source],
-    revenues: Source | None = None,
-    *,
-    no_purchase_rate: float | None = None,
-    item_attributes: Source | None = None,
-    type_attributes: Source | None = None,
-    **keywords: Unpack[LogKeywords],
-) -> pl.DataFrame:
+@dataclass(frozen=True)
+class PredictRequest(LogOptions, AttributeOptions, OutputOptions):
+    """The arguments of `predict`."""
+
+    model: ModelOrPath
+    log: Source | Sequence[Source]
+    revenues: Source | None = None
+    _: KW_ONLY
+    no_purchase_rate: Share | None = None
+
+
+@takes(PredictRequest)
+def predict(request: PredictRequest) -> pl.DataFrame:
     """The choice probabilities of any assortments: the table that `mmnl predict` writes."""
-    check_keywords(keywords, LogKeywords)
-    sources = as_list(log)
-    options = reading_options(LogOptions, keywords)
-    output = destination(keywords)
-    check_files(output, [model, *sources, revenues, item_attributes, type_attributes], [options.rejects])
-    [model] = loaded_with_new_ids([model], item_attributes, type_attributes, options.table)
-    batches = prediction.predict(model, sources, revenues, no_purchase_rate=no_purchase_rate, options=options)
-    return deliver_to_the_end(batches, output, must_finish=options.rejects is not None)
+    logs = as_list(request.log)
+    inputs = [request.model, *logs, request.revenues, request.item_attributes, request.type_attributes]
+    check_files(request.destination, inputs, [request.rejects])
+
+    [model] = loaded_with_new_ids([request.model], request.item_attributes, request.type_attributes, request)
+    options = request.part(ReaderOptions)
+    batches = prediction.predict(
+        model, logs, request.revenues, no_purchase_rate=request.no_purchase_rate, options=options
+    )
+    return deliver_to_the_end(batches, request.destination, must_finish=request.rejects is not None)

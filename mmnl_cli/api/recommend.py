@@ -6,9 +6,9 @@ from typing import Unpack
 
 import polars as pl
 
+from mmnl_cli.api.calling import ModelOrPath
 from mmnl_cli.api.files import check_files, deliver_to_the_end, loaded_with_new_ids
 from mmnl_cli.api.keywords import (
-    ModelOrPath,
     TableAndOutputKeywords,
     check_at_least,
     check_keywords,
@@ -16,9 +16,9 @@ from mmnl_cli.api.keywords import (
     names,
     table_options,
 )
-from mmnl_cli.assortment import recommend as planning
-from mmnl_cli.assortment.rules import Rules
 from mmnl_cli.compiled.blas import one_blas_thread
+from mmnl_cli.decisions import recommend as planning
+from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.tables.sources import Source
 
 logger = logging.getLogger(__name__)

@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 import mmnl_cli
+from mmnl_cli.messages import report_progress
 from mmnl_cli.model import Model
-from mmnl_cli.progress import report_progress
 
 _TYPES = 30
 _ITEMS = 8

@@ -6,9 +6,9 @@ from typing import Unpack
 
 import polars as pl
 
+from mmnl_cli.api.calling import ModelOrPath
 from mmnl_cli.api.files import check_files, deliver, loaded_with_new_ids
 from mmnl_cli.api.keywords import (
-    ModelOrPath,
     TableAndOutputKeywords,
     check_at_least,
     check_keywords,
@@ -16,8 +16,8 @@ from mmnl_cli.api.keywords import (
     names,
     table_options,
 )
-from mmnl_cli.assortment.pricing import reprice as pricing
 from mmnl_cli.compiled.blas import one_blas_thread
+from mmnl_cli.decisions.pricing import reprice as pricing
 from mmnl_cli.tables.sources import Source
 
 logger = logging.getLogger(__name__)

@@ -5,8 +5,9 @@ from typing import Unpack
 
 import polars as pl
 
+from mmnl_cli.api.calling import Path
 from mmnl_cli.api.files import deliver
-from mmnl_cli.api.keywords import OutputKeywords, Path, check_at_least, check_keywords, destination
+from mmnl_cli.api.keywords import OutputKeywords, check_at_least, check_keywords, destination
 from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.errors import UsageError
 from mmnl_cli.logs.simulate import Simulation

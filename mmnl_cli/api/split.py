@@ -5,16 +5,16 @@ from typing import Literal, Unpack
 
 import polars as pl
 
+from mmnl_cli.api.calling import Path
 from mmnl_cli.api.keywords import (
     ColumnKeywords,
-    Path,
     check_at_least,
     check_choice,
     check_keywords,
     reading_options,
 )
 from mmnl_cli.errors import UsageError
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.split.parts import split_log
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.output.writing import saved_with
@@ -54,7 +54,7 @@ def split(
     for place in places:
         place.check(sources, piped="parquet")
 
-    options = reading_options(LogOptions, keywords)
+    options = reading_options(ReaderOptions, keywords)
     with split_log(sources, options, test_share=test_share, by=by, seed=seed) as parts:
         if not places:
             return pl.concat(parts.train()), pl.concat(parts.test())

@@ -6,10 +6,9 @@ from typing import Unpack
 
 import polars as pl
 
+from mmnl_cli.api.calling import ModelOrPath, Path
 from mmnl_cli.api.files import check_files, check_plot, deliver, loaded_with_new_ids
 from mmnl_cli.api.keywords import (
-    ModelOrPath,
-    Path,
     TableAndOutputKeywords,
     check_at_least,
     check_keywords,
@@ -17,11 +16,11 @@ from mmnl_cli.api.keywords import (
     names,
     table_options,
 )
-from mmnl_cli.assortment.whatif.change import Change
-from mmnl_cli.assortment.whatif.comparison import Comparison
-from mmnl_cli.assortment.whatif.outcome import Outcome
 from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.compiled.threads import available_threads
+from mmnl_cli.decisions.whatif.change import Change
+from mmnl_cli.decisions.whatif.comparison import Comparison
+from mmnl_cli.decisions.whatif.outcome import Outcome
 from mmnl_cli.model.posterior.draws import draws_for
 from mmnl_cli.model.posterior.variances import require_posterior
 from mmnl_cli.tables.sources import Source

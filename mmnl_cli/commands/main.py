@@ -5,7 +5,6 @@ import importlib
 import os
 import signal
 import sys
-from collections.abc import Callable
 from contextlib import suppress
 from types import FrameType
 from typing import Any, NoReturn
@@ -29,8 +28,6 @@ SUBCOMMANDS = (
     "inspect",
     "compile",
 )
-
-_HUGE_FRAME = 1 << 16  # slots. Its block is rounded up to twice that.
 
 _NOTES = """
 A log has a row for each observation: the customer's `type`, the `assortment` on offer (a|b|c) and the
@@ -110,26 +107,12 @@ def run() -> NoReturn:
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             signal.signal(getattr(signal, name), _stop)
-    status = _on_a_long_stack(main, sys.argv[1:])
+    status = main(sys.argv[1:])
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, ValueError):
             stream.flush()
     # Every file is closed by now, and unloading the libraries would add a fifth to a short run.
     os._exit(status)
-
-
-def _on_a_long_stack(command: Callable[[list[str]], int], arguments: list[str]) -> int:
-    """Call the command from a huge frame, which leaves room behind it for all the frames to come.
-
-    CPython keeps frames in blocks of 16 KB, and frees each at once. A loop that happens to call across the
-    end of one asks the system for memory every time, which can add a third to a short run.
-    """
-
-    def call() -> int:
-        return command(arguments)
-
-    call.__code__ = call.__code__.replace(co_stacksize=_HUGE_FRAME)
-    return call()
 
 
 def _stop(number: int, _frame: FrameType | None) -> NoReturn:

@@ -100,9 +100,6 @@ def _as_one_output(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(command)
     def with_output(output: str | None, format: str | None, spreadsheet_safe: bool, **flags: Any) -> Any:
-        # Before Polars: once typing_extensions is imported, this takes ten times as long.
-        import numpy.typing  # noqa: F401
-
         from mmnl_cli.commands.console.output import Output
 
         return command(output=Output(output, format, spreadsheet_safe), **flags)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.assortment.inputs.revenues import read_catalogue
-from mmnl_cli.assortment.rules import NO_RULES, Rules
+from mmnl_cli.decisions.inputs.revenues import read_catalogue
+from mmnl_cli.decisions.rules import NO_RULES, Rules
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.evaluation.forecast import BATCH_OFFERS, forecaster_of
 from mmnl_cli.evaluation.recovery import utility_errors
@@ -16,22 +16,22 @@ from mmnl_cli.evaluation.report_types import Evaluation
 from mmnl_cli.evaluation.scoring.log_scores import LogScores
 from mmnl_cli.evaluation.shop_log import options_for
 from mmnl_cli.logs.omissions import Omissions
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.logs.screening import read_screened
+from mmnl_cli.messages import counted
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.no_purchase import allows_no_purchase, no_purchase_utilities
 from mmnl_cli.tables.sources import Source, as_list
-from mmnl_cli.wording import counted
 
 if TYPE_CHECKING:
     from mmnl_cli.model.attributes.table import IdKind
 
 logger = logging.getLogger(__name__)
 
-_DEFAULT_OPTIONS = LogOptions()
+_DEFAULT_OPTIONS = ReaderOptions()
 _MISSED = 5.0  # visits without a purchase that were expected, above which finding none is no accident
 
 
@@ -47,7 +47,7 @@ def evaluate(
     purchases_only: bool = False,
     top_k: int = 3,
     described: Collection["IdKind"] = (),
-    options: LogOptions = _DEFAULT_OPTIONS,
+    options: ReaderOptions = _DEFAULT_OPTIONS,
 ) -> Evaluation:
     """The figures that docs/evaluating.md lists, as a JSON object.
 
@@ -86,7 +86,7 @@ def evaluate(
     if truth is not None and revenues is not None:
         from mmnl_cli.evaluation.true_revenue import revenue_share  # only this needs the optimiser
 
-        side_options = options.table.for_side_tables()
+        side_options = options.for_side_tables()
         catalogue = read_catalogue(truth, revenues, None, side_options, feature_columns(model))
         believed_rate, true_rate = _rate_for_each([model, truth], no_purchase_rate)
         figures |= revenue_share(model, truth, catalogue, rules, believed_rate, true_rate)
@@ -96,7 +96,7 @@ def evaluate(
 def _score(
     models: list[Model],
     logs: list[Source],
-    options: LogOptions,
+    options: ReaderOptions,
     no_purchase_rate: float | None,
     purchases_only: bool,
     top_k: int,

@@ -10,12 +10,12 @@ import polars as pl
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.reading import LogReader
+from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model, Rows
 from mmnl_cli.model.features import FeatureColumn, feature_columns
 from mmnl_cli.model.no_purchase import allows_no_purchase
 from mmnl_cli.model.probabilities import LogProbabilities, log_probabilities
 from mmnl_cli.model.unseen_types import report_unseen_types
-from mmnl_cli.wording import counted, listed
 
 if TYPE_CHECKING:
     from mmnl_cli.model.attributes.table import IdKind

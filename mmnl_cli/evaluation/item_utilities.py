@@ -7,10 +7,10 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import UsageError
+from mmnl_cli.messages import listed
 from mmnl_cli.model import Model
 from mmnl_cli.model.placement import latest_or_average
 from mmnl_cli.model.shop.categories import Categories
-from mmnl_cli.wording import listed
 
 
 class ItemUtilities:

@@ -7,22 +7,22 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.assortment.catalogue import Catalogue
-from mmnl_cli.assortment.inputs.revenues import read_catalogue
+from mmnl_cli.decisions.catalogue import Catalogue
+from mmnl_cli.decisions.inputs.revenues import read_catalogue
 from mmnl_cli.evaluation.forecast import BATCH_OFFERS, Forecaster, forecaster_of
 from mmnl_cli.evaluation.shop_log import options_for
 from mmnl_cli.logs.choice_log import ChoiceLog
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.reading import LogReader
+from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.no_purchase import no_purchase_utilities
 from mmnl_cli.tables.sources import Source
-from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 
-_DEFAULT_OPTIONS = LogOptions()
+_DEFAULT_OPTIONS = ReaderOptions()
 
 
 def predict(
@@ -31,7 +31,7 @@ def predict(
     revenues: Source | None = None,
     *,
     no_purchase_rate: float | None = None,
-    options: LogOptions = _DEFAULT_OPTIONS,
+    options: ReaderOptions = _DEFAULT_OPTIONS,
 ) -> Iterator[pl.DataFrame]:
     """A row for each offer of the log, and one with a null item for no purchase if the model can tell.
 
@@ -39,7 +39,7 @@ def predict(
     """
     features = feature_columns(model)
     forecaster = forecaster_of(model, no_purchase_utilities(model, no_purchase_rate), features)
-    side_options = options.table.for_side_tables()
+    side_options = options.for_side_tables()
     catalogue = None if revenues is None else read_catalogue(model, revenues, None, side_options)
     if catalogue and not forecaster.knows_no_purchase:
         logger.warning(

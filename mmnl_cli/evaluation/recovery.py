@@ -7,10 +7,10 @@ import numpy as np
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import DataError
 from mmnl_cli.evaluation.report_types import Evaluation
+from mmnl_cli.messages import counted
 from mmnl_cli.model import Model
 from mmnl_cli.model.model import Vectors
 from mmnl_cli.model.placement import latest_or_average
-from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 

@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from mmnl_cli.logs.choice_log import ChoiceLog
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
+from mmnl_cli.messages import counted
 from mmnl_cli.model import Model
-from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 
 _CATEGORY = "category"
 
 
-def options_for(models: list[Model], options: LogOptions) -> LogOptions:
+def options_for(models: list[Model], options: ReaderOptions) -> ReaderOptions:
     """Return options that ask for the log's categories, if any of the models has a use for them."""
     if any(model.categories for model in models):
         return replace(options, category_col=_CATEGORY, category_is_optional=True)

@@ -1,8 +1,8 @@
 """What a model's assortments would earn if a known truth did the choosing."""
 
-from mmnl_cli.assortment.catalogue import Catalogue
-from mmnl_cli.assortment.problem import AssortmentProblem
-from mmnl_cli.assortment.rules import Rules
+from mmnl_cli.decisions.catalogue import Catalogue
+from mmnl_cli.decisions.problem import AssortmentProblem
+from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.evaluation.report_types import Evaluation
 from mmnl_cli.model import Model
 

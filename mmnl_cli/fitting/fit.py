@@ -32,16 +32,15 @@ from mmnl_cli.fitting.stores.local import LocalStore
 from mmnl_cli.fitting.stores.memory import Budget, default_limit
 from mmnl_cli.fitting.stores.store import Store
 from mmnl_cli.logs.feature_survey import survey_features
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.screening import read_screened
+from mmnl_cli.messages import counted, report_progress
 from mmnl_cli.model import Model
 from mmnl_cli.model.attributes.cold_start import with_new_ids
 from mmnl_cli.model.attributes.encoding import Encoding
 from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_columns
 from mmnl_cli.model.info import ModelInfo
-from mmnl_cli.progress import report_progress
 from mmnl_cli.tables.sources import Source, describe
-from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 
@@ -55,7 +54,7 @@ ESTIMATORS: dict[str, Callable[[Problem], Estimate]] = {
 
 def fit(
     sources: Sequence[Source],
-    options: LogOptions,
+    options: ReaderOptions,
     settings: Settings,
     init: Model | None = None,
     checkpoints: Checkpoints | None = None,
@@ -79,7 +78,7 @@ def fit(
 
 @contextmanager
 def open_likelihood(
-    sources: Sequence[Source], options: LogOptions, settings: Settings, init: Model | None = None
+    sources: Sequence[Source], options: ReaderOptions, settings: Settings, init: Model | None = None
 ) -> Iterator[Likelihood]:
     """Read the log, check it, and keep it ready for passes for as long as the context lasts."""
     frozen = init if settings.freeze_items else None
@@ -130,7 +129,7 @@ def _estimate(problem: Problem) -> Estimate:
     return ESTIMATORS[settings.method](problem)
 
 
-def _for_settings(options: LogOptions, settings: Settings) -> LogOptions:
+def _for_settings(options: ReaderOptions, settings: Settings) -> ReaderOptions:
     """With the further columns that the settings need."""
     if options.category_col and not settings.by_category:
         raise UsageError("--category-col is for a fit by category. Add --by-category.")
@@ -140,7 +139,7 @@ def _for_settings(options: LogOptions, settings: Settings) -> LogOptions:
 
 def _open_store(
     sources: Sequence[Source],
-    options: LogOptions,
+    options: ReaderOptions,
     features: Sequence[FeatureColumn],
     settings: Settings,
     first_rank: int,
@@ -169,7 +168,7 @@ def _first_rank(settings: Settings, init: Model | None) -> int:
 def _problem(
     likelihood: Likelihood,
     settings: Settings,
-    options: LogOptions,
+    options: ReaderOptions,
     init: Model | None,
     checkpoints: Checkpoints | None,
 ) -> Problem:

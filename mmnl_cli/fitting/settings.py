@@ -1,10 +1,10 @@
 """What a fit is asked to do, and the ways in which that can make no sense."""
 
 import math
+from dataclasses import dataclass
 
 from mmnl_cli.errors import UsageError
 from mmnl_cli.fitting.methods import METHODS
-from mmnl_cli.immutable import immutable
 from mmnl_cli.model.attributes.table import AttributeTable
 
 SOLVERS = ("lbfgs", "paper")
@@ -13,7 +13,7 @@ MAX_RANK = 1000
 _LEAST_VALUES = {"rank": 1, "penalty": 0, "tol": 0, "max_iter": 1, "seed": 0, "threads": 1, "memory_limit": 1}
 
 
-@immutable
+@dataclass(frozen=True)
 class Settings:
     """The flags of `mmnl fit`. None stands for the method's own default. Conflicts raise UsageError."""
 

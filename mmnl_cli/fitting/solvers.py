@@ -3,13 +3,13 @@
 import math
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Reals
-from mmnl_cli.immutable import immutable
 
 Objective = Callable[[Reals], tuple[float, Reals]]
 Preconditioner = Callable[[Reals, Reals], Reals]  # (point, vector) -> about the inverse Hessian × vector
@@ -28,7 +28,7 @@ _MOST_CONJUGATE_STEPS = 100
 PAPER_BETA = 0.8
 
 
-@immutable
+@dataclass(frozen=True)
 class Solution:
     """Where a solver stopped, and why."""
 

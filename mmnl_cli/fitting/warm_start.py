@@ -15,7 +15,7 @@ from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.info import GivenSettings
 
 if TYPE_CHECKING:
-    from mmnl_cli.history.ledger import Ledger
+    from mmnl_cli.model.history.ledger import Ledger
 
 logger = logging.getLogger(__name__)
 

@@ -2,10 +2,10 @@
 
 import math
 
+from mmnl_cli.messages import counted
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import column_of_each_feature, feature_columns
 from mmnl_cli.model.rows import Rows
-from mmnl_cli.wording import counted
 
 _MEANINGS = {
     "lately": "how well the item has been selling",

@@ -1,17 +1,16 @@
 """A validated log as flat arrays."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mmnl_cli.arrays import Codes, Flags, Floats, Integers
-from mmnl_cli.immutable import immutable
 
 NO_PURCHASE = -1
 
 
-@immutable
+@dataclass(frozen=True)
 class ChoiceLog:
     """Observations with ids replaced by codes; the reader's vocabularies hold the labels.
 

@@ -13,11 +13,10 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.row_filter import RowFilter
-from mmnl_cli.progress import report_progress
+from mmnl_cli.messages import counted, report_progress
 from mmnl_cli.tables.cells.ids import natural_order
 from mmnl_cli.tables.reading import concatenate
 from mmnl_cli.tables.table import Table
-from mmnl_cli.wording import counted
 
 _MOST_DISTINCT = 0.6  # the share of a column's cells, above which codes would take more room than text
 

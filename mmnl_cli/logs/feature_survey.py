@@ -14,17 +14,16 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.log_tables import LogTable, read_log_tables
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.logs.validation.batch import read_batch
 from mmnl_cli.logs.validation.parallel_lists import feature_lists
 from mmnl_cli.logs.vocabulary import Vocabulary
+from mmnl_cli.messages import listed, quietly, report_progress
 from mmnl_cli.model.features import FeatureColumn, as_levels, level_keys, yes_or_no
-from mmnl_cli.progress import quietly, report_progress
 from mmnl_cli.tables.cells.numbers import is_missing, parse_numbers
 from mmnl_cli.tables.sources import Source, describe
 from mmnl_cli.tables.table import Table
-from mmnl_cli.wording import listed
 
 MAX_LEVELS = 50
 
@@ -36,7 +35,7 @@ _TYPOS = 0.01  # the share of other words that a column of yes and no may have, 
 
 def survey_features(
     sources: Sequence[Source],
-    options: LogOptions,
+    options: ReaderOptions,
     names: Sequence[str],
     earlier: Sequence[FeatureColumn] = (),
 ) -> tuple[FeatureColumn, ...]:
@@ -111,7 +110,7 @@ class _Tally:
         return merged.sort("count", "key", descending=[True, False])
 
 
-def _tables(sources: Sequence[Source], options: LogOptions, wanted: Sequence[str]) -> Iterator[LogTable]:
+def _tables(sources: Sequence[Source], options: ReaderOptions, wanted: Sequence[str]) -> Iterator[LogTable]:
     row_filter = RowFilter(options.where)
     for log in read_log_tables(sources, options, row_filter, wanted, values=_BATCH_OFFERS):
         if len(log.table):

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.tables.column_names import columns_called, guess_column
 from mmnl_cli.tables.table import Table
 
@@ -15,7 +15,7 @@ _PERIODS = ("week", "weekno", "month", "period")
 _AVAILABILITY = re.compile(r"avail|(?<![a-z])avl?(?![a-z])", re.IGNORECASE)  # but not travel or flavour
 
 
-def require_log(table: Table, options: LogOptions, *, need_choice: bool = True) -> None:
+def require_log(table: Table, options: ReaderOptions, *, need_choice: bool = True) -> None:
     """Fail unless the table has a log's columns, with the command that makes a log of it if we can tell."""
     if not table.has(options.assortment_col):
         if set(table.columns_found) >= _MODEL_COLUMNS:
@@ -41,7 +41,7 @@ def require_log(table: Table, options: LogOptions, *, need_choice: bool = True) 
         table.column(name, flag=f"--{role}-col")
 
 
-def _not_a_log(table: Table, options: LogOptions) -> DataError:
+def _not_a_log(table: Table, options: ReaderOptions) -> DataError:
     """Say which layout the table seems to have, and how to make a log of it."""
     cause = f"{table.name} has no column '{options.assortment_col}'. {table.list_columns()}"
 

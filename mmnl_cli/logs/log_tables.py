@@ -1,13 +1,13 @@
 """A log's files as tables of bounded size, with their columns found and their rows chosen."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from mmnl_cli.arrays import Integers
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.layouts import require_log
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.logs.validation.log_columns import (
     expected_columns,
@@ -21,12 +21,12 @@ from mmnl_cli.tables.sources import Source
 from mmnl_cli.tables.table import Table
 
 
-@immutable
+@dataclass(frozen=True)
 class LogTable:
     """The rows of one batch that `--where` keeps, which may be none."""
 
     table: Table
-    options: LogOptions  # which name the columns as this table has them
+    options: ReaderOptions  # which name the columns as this table has them
     wanted: Sequence[str]  # the columns of features
     file: int  # its number, from 0
     rows: Integers  # (rows,) the place of each in the batch as it was read
@@ -35,7 +35,7 @@ class LogTable:
 
 def read_log_tables(
     sources: Sequence[Source],
-    options: LogOptions,
+    options: ReaderOptions,
     row_filter: RowFilter,
     wanted: Sequence[str],
     *,
@@ -47,7 +47,7 @@ def read_log_tables(
     only = not options.rejects  # rejected rows are written with all their columns
     file = -1
     found = options
-    for table in read_batches(sources, options.table, expect=expect, only=only, values=values):
+    for table in read_batches(sources, options, expect=expect, only=only, values=values):
         if table.files[0] != file:
             earlier = found
             found = find_log_columns(table, options, wanted, need_choice=need_choice)

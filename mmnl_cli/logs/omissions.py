@@ -1,16 +1,15 @@
 """Observations that are sound in themselves, but that a review of the whole log has ruled out."""
 
 from collections.abc import Mapping
-from dataclasses import field
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Integers
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 
 
-@immutable
+@dataclass(frozen=True)
 class Omissions:
     """What a reading leaves out. It is false if that is nothing."""
 

@@ -3,17 +3,17 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.log_tables import LogTable, read_log_tables
 from mmnl_cli.logs.omissions import Omissions
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.logs.validation.audit import Audit
 from mmnl_cli.logs.validation.batch import ObservationFilter, read_batch
@@ -24,14 +24,14 @@ from mmnl_cli.tables.cells.ids import warn_of_lookalikes
 from mmnl_cli.tables.output.atomic import check_output
 from mmnl_cli.tables.sources import Source, as_list, describe, expand
 
-__all__ = ["LogOptions", "LogReader", "Share"]
+__all__ = ["LogReader", "ReaderOptions", "Share"]
 
 
-_DEFAULT_OPTIONS = LogOptions()
+_DEFAULT_OPTIONS = ReaderOptions()
 _NO_OMISSIONS = Omissions()
 
 
-@immutable
+@dataclass(frozen=True)
 class Share:
     """Where a reader's one source lies in a log that several readers divide among them."""
 
@@ -51,7 +51,7 @@ class LogReader:
     def __init__(
         self,
         sources: Source | Sequence[Source],
-        options: LogOptions = _DEFAULT_OPTIONS,
+        options: ReaderOptions = _DEFAULT_OPTIONS,
         *,
         features: Sequence[FeatureColumn | str] = (),
         need_choice: bool = True,

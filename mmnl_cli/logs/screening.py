@@ -7,22 +7,20 @@ is read a second time. A healthy one is read once.
 import logging
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import polars as pl
 
 from mmnl_cli.arrays import Integers
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.omissions import Omissions
-from mmnl_cli.logs.options import LogOptions, WeightKind
+from mmnl_cli.logs.options import ReaderOptions, WeightKind
 from mmnl_cli.logs.reading import LogReader, Share
 from mmnl_cli.logs.review.overlap import find_repeats
 from mmnl_cli.logs.review.review import Review, fingerprints
+from mmnl_cli.messages import counted, listed, quietly
 from mmnl_cli.model.features import column_of_each_feature
-from mmnl_cli.progress import quietly
 from mmnl_cli.tables.sources import Source, describe, expand
-from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 
@@ -33,7 +31,7 @@ _STRAY_BLANKS = 0.005  # below this, the blanks are taken for gaps in the record
 DOUBTFUL_BLANKS = 0.02  # below this, they may be gaps or visits with no purchase
 
 
-@immutable
+@dataclass(frozen=True)
 class Screened(Generic[Result]):
     """What was made of a log's sound rows, with their review and the kind of their weights."""
 
@@ -52,7 +50,7 @@ class Screened(Generic[Result]):
 def read_screened(
     read: Callable[[Omissions], tuple[Result, Review]],
     sources: Sequence[Source],
-    options: LogOptions,
+    options: ReaderOptions,
     *,
     judge_blanks: bool = False,
     purchases_only: bool = False,
@@ -78,7 +76,7 @@ def read_screened(
 
 
 def _repeats(
-    review: Review, sources: Sequence[Source], options: LogOptions, purchases_only: bool
+    review: Review, sources: Sequence[Source], options: ReaderOptions, purchases_only: bool
 ) -> dict[int, Integers]:
     """Return, by file number, the rows that repeat an earlier file's. Suspect files are read again."""
     files = expand(sources)
@@ -136,7 +134,7 @@ def _bounds(review: Review, name: str) -> dict[int, tuple[float, float]]:
     return bounds
 
 
-def _blanks_are_strays(review: Review, name: str, options: LogOptions) -> bool:
+def _blanks_are_strays(review: Review, name: str, options: ReaderOptions) -> bool:
     """Say whether to leave out the empty choices, from which a model would learn that everyone buys."""
     meant = "blanks" in options.keep or options.no_purchase_id is not None or review.sampled == "no_purchases"
     if meant or not 0 < review.blanks < DOUBTFUL_BLANKS * review.observations:

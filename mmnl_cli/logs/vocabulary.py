@@ -1,6 +1,7 @@
 """Ids to dense integer codes, over any number of batches."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
@@ -9,7 +10,6 @@ from numpy.typing import NDArray
 
 from mmnl_cli.arrays import Codes, Integers
 from mmnl_cli.compiled.jit import kernel
-from mmnl_cli.immutable import immutable
 
 Slots = NDArray[np.uint32]
 
@@ -64,7 +64,7 @@ class Vocabulary:
         return keys
 
 
-@immutable
+@dataclass(frozen=True)
 class _Dictionary:
     """A dictionary encoding: values that share a slot are equal. The last slot is for nulls."""
 

@@ -7,12 +7,13 @@ level. The formula in docs/model.md takes numbers, one for each feature.
 import logging
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.immutable import immutable
+from mmnl_cli.messages import listed
 from mmnl_cli.model.info import FeatureColumnRecord, FeatureKind
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.rows import Detail, positions
@@ -20,7 +21,6 @@ from mmnl_cli.tables.cells.basics import BadCell, distinct_spellings, first
 from mmnl_cli.tables.cells.ids import folded
 from mmnl_cli.tables.cells.numbers import is_missing, parse_flags
 from mmnl_cli.tables.table import Table
-from mmnl_cli.wording import listed
 
 logger = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ _PRICE = re.compile(r"price|cost|fare", re.IGNORECASE)
 _DIGITS = 12  # that survive a logarithm and its inverse
 
 
-@immutable
+@dataclass(frozen=True)
 class Encoded:
     """Cells as the values of features."""
 
@@ -37,7 +37,7 @@ class Encoded:
     unseen_levels: Sequence[str] = ()  # which count as the base level
 
 
-@immutable
+@dataclass(frozen=True)
 class FeatureColumn:
     """One `--feature`: the column that it reads, and what it makes of the cells."""
 

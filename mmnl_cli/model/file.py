@@ -8,13 +8,12 @@ import io
 import json
 import zlib
 from collections.abc import Iterator, Mapping
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import cast
 
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.immutable import immutable
 from mmnl_cli.model.info import ModelInfo
 from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.tables.output.parquet import CHECKSUMMED_ROWS
@@ -32,7 +31,7 @@ _MAGIC = b"PAR1"
 _BLANK_CRC = "00000000"  # stands in the file while its checksum is worked out
 
 
-@immutable
+@dataclass(frozen=True)
 class Contents:
     """What a model file holds."""
 

@@ -3,16 +3,16 @@
 import base64
 import json
 import zlib
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.immutable import immutable
 
 
-@immutable
+@dataclass(frozen=True)
 class LoggedOffers:
     """Observation t offered `items[offsets[t]:offsets[t + 1]]` to `types[t]`. Choices are not kept."""
 

@@ -105,6 +105,11 @@ class Model:
         return (self.types.detail("observations") == 0) & (self.type_attributes is not None)
 
     @property
+    def by_category(self) -> bool:
+        """Whether it was fitted with named categories, each a choice of its own."""
+        return self.categories is not None
+
+    @property
     def is_plain(self) -> bool:
         """Whether it has neither categories nor history, so that `vectors` is all there is to it."""
         return self.categories is None and self.history is None

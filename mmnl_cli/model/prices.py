@@ -4,18 +4,18 @@ A price p adds a × p + b × log(p) to a type's utility, where the model has `pr
 """
 
 import re
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import UsageError
-from mmnl_cli.immutable import immutable
+from mmnl_cli.messages import listed
 from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_columns, in_own_units
 from mmnl_cli.model.model import Model, Vectors
 from mmnl_cli.model.placement import latest_values
 from mmnl_cli.tables.column_names import ROLES, bare_key
-from mmnl_cli.wording import listed
 
 _LOGARITHM = re.compile(r"(?<![a-z])(log|ln)(?:\d*(?![a-z])|(?=price|cost|fare))", re.IGNORECASE)
 
@@ -40,7 +40,7 @@ class PriceRange(NamedTuple):
     highest: Floats
 
 
-@immutable
+@dataclass(frozen=True)
 class PriceFeatures:
     """The places of the price among a model's features. They hold for its plain views too."""
 

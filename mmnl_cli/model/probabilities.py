@@ -1,16 +1,16 @@
 """The multinomial logit formula. Every probability that a command reports comes from `logit`."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.compiled.jit import kernel
-from mmnl_cli.immutable import immutable
 from mmnl_cli.model.model import Vectors
 
 
-@immutable
+@dataclass(frozen=True)
 class LogProbabilities:
     """The log probability of every option in a list of assortments."""
 

@@ -1,13 +1,12 @@
 """A model's rows of one kind: its types, its items or its features."""
 
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.immutable import immutable
 
 Detail = Literal[
     "observations",
@@ -33,7 +32,7 @@ Detail = Literal[
 Details = dict[Detail, Floats]  # the further columns of docs/model.md; each is (rows,) or (rows, k)
 
 
-@immutable
+@dataclass(frozen=True)
 class Rows:
     """Ids with their parameters."""
 

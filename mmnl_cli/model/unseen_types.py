@@ -4,7 +4,7 @@ import logging
 
 import polars as pl
 
-from mmnl_cli.wording import counted, listed
+from mmnl_cli.messages import counted, listed
 
 logger = logging.getLogger(__name__)
 

@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Literal
 
-from mmnl_cli.immutable import immutable
 from mmnl_cli.tables.header import name_key
 
 Values = Literal["ids", "numbers", "times", "clock times", "flags", "anything"]
@@ -20,7 +20,7 @@ _PUNCTUATION = re.compile(r"[.:/'’?]")
 _KEY_SUFFIXES = ("id", "uuid", "guid", "key", "sk", "no", "nbr", "num", "number")
 
 
-@immutable
+@dataclass(frozen=True)
 class Role:
     """What a column can be for. Names are parted by spaces, likeliest first, and spelled as by `bare_key`."""
 

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Sequence
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.wording import counted
+from mmnl_cli.messages import counted
 
 Row = Sequence[str | None]
 

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Literal, Self, overload
 
 import numpy as np
@@ -11,7 +11,6 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.immutable import immutable
 from mmnl_cli.tables.cells.basics import BadCell, first, trimmed
 from mmnl_cli.tables.cells.fields import field_paths, find_field
 from mmnl_cli.tables.cells.ids import are_whole_numbers, clean_ids, spelled_like
@@ -26,7 +25,7 @@ _DECIMAL_COMMA = r"^\d+,\d+$"
 _MOST_COLUMNS_LISTED = 60
 
 
-@immutable
+@dataclass(frozen=True)
 class Part:
     """Rows as a format's reader delivers them."""
 
@@ -38,7 +37,7 @@ class Part:
     faults: dict[str, str] = field(default_factory=dict)  # column -> why it cannot be used
 
 
-@immutable
+@dataclass(frozen=True)
 class Place:
     """Names a row of one part of a file. Rows count from 1, below the header."""
 
@@ -51,7 +50,7 @@ class Place:
         return f"{self.name}, row {self.rows_before + index + 1}{line}"
 
 
-@immutable
+@dataclass(frozen=True)
 class Conventions:
     """How a file writes its cells, by column, as far as the rows read so far have shown.
 
@@ -65,7 +64,7 @@ class Conventions:
     fields: dict[str, pl.DataType] = field(default_factory=dict)  # nested ones, which a batch may lack
 
 
-@immutable
+@dataclass(frozen=True)
 class Table:
     """Rows as they were read. Columns are found whatever their case and spacing.
 

@@ -1,12 +1,10 @@
 """Whatever the command can be told, the function can."""
 
 import inspect
-from typing import get_args, get_type_hints
 
 import pytest
 
 import mmnl_cli
-from mmnl_cli.api.prepare import KEYWORDS
 from tests.released.interface import commands
 
 # What is said on standard error is for a Python caller's own `logging` to decide.
@@ -15,23 +13,22 @@ MESSAGE_FLAGS = {"verbose", "quiet"}
 COMMANDS = {path: command for path, command in commands() if not hasattr(command, "list_commands")}
 
 
-def keywords_of(name, layout=None):
-    function = getattr(mmnl_cli, name)
-    named = set(inspect.signature(function).parameters) - {"keywords"}
-    if layout:
-        return named | set(get_type_hints(KEYWORDS[layout]))
-    others = get_args(get_type_hints(function).get("keywords"))
-    return named.union(*map(get_type_hints, others))
-
-
 @pytest.mark.parametrize("path", COMMANDS)
-def test_every_flag_has_a_keyword(path):
-    flags = {parameter.name for parameter in COMMANDS[path].params} - MESSAGE_FLAGS
-    assert flags - keywords_of(*path.split()[1:]) == set()
+def test_every_flag_is_a_keyword_with_the_same_default(path):
+    from mmnl_cli.api.prepare import REQUESTS
+
+    _, name, *layout = path.split()
+    keywords = inspect.signature(REQUESTS[layout[0]] if layout else getattr(mmnl_cli, name)).parameters
+    for flag in COMMANDS[path].params:
+        if flag.name in MESSAGE_FLAGS:
+            continue
+        assert flag.name in keywords
+        if type(flag.default) in (int, float, str):
+            assert flag.default == keywords[flag.name].default, flag.name
 
 
 def test_a_misspelled_keyword_is_refused():
-    with pytest.raises(TypeError, match="no keyword 'type_column'"):
+    with pytest.raises(TypeError, match="'type_column'"):
         mmnl_cli.fit("log.csv", type_column="card")
 
 

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.assortment.shops import model_of
+from tests.decisions.shops import model_of
 
 
 @pytest.fixture(autouse=True)

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.assortment.shops import model_of
+from tests.decisions.shops import model_of
 
 LOG = "type,choice,assortment\na,x,x|y\na,p,p|q\n"
 

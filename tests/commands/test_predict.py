@@ -1,7 +1,7 @@
 import polars as pl
 import pytest
 
-from tests.assortment.shops import model_of
+from tests.decisions.shops import model_of
 
 
 def test_nested_recommendations_pipe_in_and_earn_what_was_promised(mmnl, tmp_path):

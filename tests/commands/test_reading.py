@@ -152,6 +152,6 @@ def test_a_plain_plan_loads_no_code_for_groups_or_intervals(tmp_path):
     script = """
 import sys, mmnl_cli
 assert len(mmnl_cli.recommend("model.parquet", max_size=1)) == 2
-assert not {"mmnl_cli.assortment.groups", "mmnl_cli.assortment.uncertainty"} & set(sys.modules)
+assert not {"mmnl_cli.decisions.groups", "mmnl_cli.decisions.uncertainty"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)

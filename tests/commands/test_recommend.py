@@ -3,7 +3,7 @@ import io
 import polars as pl
 import pytest
 
-from tests.assortment.shops import model_of
+from tests.decisions.shops import model_of
 
 ITEMS = ["007", "7", "[red]", "a,b", "=1+1", "抹茶"]
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import subprocess
 import sys
 
@@ -11,7 +10,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from mmnl_cli.commands.main import _on_a_long_stack
 from tests.conftest import ROOT
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads a process's peak memory in /proc")
@@ -85,7 +83,7 @@ def test_plain_commands_on_small_files_import_nothing_that_only_others_need(mmnl
         "scipy.linalg",
         "scipy.sparse",
         "scipy.special",
-        "mmnl_cli.history.history",
+        "mmnl_cli.model.history.history",
     }
     for command in commands:
         mmnl(*command)  # compiling imports more
@@ -93,23 +91,3 @@ def test_plain_commands_on_small_files_import_nothing_that_only_others_need(mmnl
         assert "polars" in imported
         assert not imported & needless
     assert "numba" not in mmnl("inspect", "model.parquet", env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr
-
-
-def test_calls_at_no_depth_ask_the_system_for_memory():
-    def leaf():
-        pass
-
-    def at_depth(depth):
-        if depth:
-            at_depth(depth - 1)
-        else:
-            for _ in range(5000):
-                leaf()
-
-    def page_faults(_arguments):
-        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
-        for depth in range(400):
-            at_depth(depth)
-        return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
-
-    assert _on_a_long_stack(page_faults, []) < 2500

@@ -4,7 +4,7 @@ import pytest
 
 import mmnl_cli
 from mmnl_cli import DataError
-from tests.assortment.shops import labels, model_of
+from tests.decisions.shops import labels, model_of
 from tests.truths import Truth, repeated
 
 

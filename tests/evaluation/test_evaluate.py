@@ -5,13 +5,13 @@ import polars as pl
 import pytest
 from scipy.special import expit, log_softmax
 
-from mmnl_cli.assortment.rules import Rules
+from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.evaluation import evaluate as evaluation
 from mmnl_cli.evaluation.evaluate import evaluate
 from mmnl_cli.evaluation.predict import predict
 from mmnl_cli.model import Rows
-from tests.assortment.shops import Shop, dense, labels, model_of, random_model
+from tests.decisions.shops import Shop, dense, labels, model_of, random_model
 
 
 def log_of(*rows):

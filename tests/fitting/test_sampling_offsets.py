@@ -9,8 +9,8 @@ from scipy.special import logsumexp
 
 import mmnl_cli
 from mmnl_cli import DataError
-from mmnl_cli.assortment.recommend import recommend
-from mmnl_cli.assortment.rules import Rules
+from mmnl_cli.decisions.recommend import recommend
+from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.fitting.stores import memory
 from tests.truths import Truth
 

@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 
 import mmnl_cli
 from mmnl_cli import DataError
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.logs.screening import read_screened
 from tests.truths import Truth
@@ -104,7 +104,7 @@ def test_where_passes_over_bad_rows_elsewhere_and_names_its_own(towns):
         choice=pl.when(pl.int_range(400).is_in([3, 302])).then(77).otherwise("choice")
     )
     with pytest.raises(DataError, match=r"row 303: the choice '77'.* 1 bad row"):
-        list(LogReader(broken, LogOptions(where=[("town", "York")]), batch_offers=100))
+        list(LogReader(broken, ReaderOptions(where=[("town", "York")]), batch_offers=100))
 
 
 def test_where_finds_rows_that_were_read_twice(towns, tmp_path, caplog):
@@ -136,4 +136,4 @@ def test_the_kind_of_weights_does_not_depend_on_where_batches_end(log, batch_off
         reader = LogReader(counted, batch_offers=batch_offers)
         return list(reader), reader.review
 
-    assert read_screened(read, [counted], LogOptions()).weights == "counts"
+    assert read_screened(read, [counted], ReaderOptions()).weights == "counts"

@@ -7,7 +7,7 @@ import pytest
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.choice_log import NO_PURCHASE
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.tables.formats import detection as formats
 from mmnl_cli.tables.sources import File
@@ -17,7 +17,7 @@ HEADER = "type,choice,assortment"
 
 def observations(source, options=None, **settings):
     """Return each observation as (type, choice, assortment), in labels."""
-    reader = LogReader([source], LogOptions(**options or {}), **settings)
+    reader = LogReader([source], ReaderOptions(**options or {}), **settings)
     found = []
     for log in reader:
         types = reader.type_ids.to_list()
@@ -172,7 +172,7 @@ def test_a_bad_row_is_named_or_skipped_without_trace(csv, tmp_path, caplog, row,
     with pytest.raises(DataError, match=rf"log.csv, row 2 \(line 3\): {cause}.*2 bad rows"):
         list(LogReader([log], features=["price"]))
 
-    reader = LogReader([log], LogOptions(rejects=str(tmp_path / "bad.csv")), features=["price"])
+    reader = LogReader([log], ReaderOptions(rejects=str(tmp_path / "bad.csv")), features=["price"])
     (batch,) = reader
     assert (reader.type_ids.to_list(), reader.item_ids.to_list()) == (["a"], ["x", "y"])
     assert (reader.rows.tolist(), batch.features.tolist()) == ([1, 3], [[1, 2, 3]])

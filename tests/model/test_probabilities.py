@@ -4,11 +4,11 @@ import numpy as np
 import polars as pl
 import pytest
 
-from mmnl_cli.assortment.rules import Rules
+from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.evaluation.evaluate import evaluate
 from mmnl_cli.evaluation.predict import predict
 from mmnl_cli.model.probabilities import log_probabilities
-from tests.assortment.shops import labels, model_of, random_model, recommended
+from tests.decisions.shops import labels, model_of, random_model, recommended
 
 
 @pytest.mark.parametrize("no_purchase_utility", [0.5, -np.inf])

@@ -7,10 +7,10 @@ import pytest
 import xlsxwriter
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.tables.options import TableOptions
+from mmnl_cli.tables.options import MainTableOptions
 from mmnl_cli.tables.reading import read_batches, read_table
 
-NAMED = TableOptions(columns=["type", "choice", "assortment"])
+NAMED = MainTableOptions(columns=["type", "choice", "assortment"])
 ROWS = [("ann", "tea", "tea|jam|bun"), ("bob", None, "jam|bun|tea")]
 
 

@@ -9,8 +9,8 @@ import polars as pl
 from mmnl_cli.api.files import check_files
 from mmnl_cli.api.keywords import reading_options
 from mmnl_cli.api.prepare.export import ExportKeywords, deliver_log
-from mmnl_cli.logs.prepare.events.events import prepare_events
-from mmnl_cli.logs.prepare.events.options import EventOptions
+from mmnl_cli.preparation.events.events import prepare_events
+from mmnl_cli.preparation.events.options import EventOptions
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.sources import Source, as_list
 

@@ -8,7 +8,7 @@ from mmnl_cli.api.keywords import (
     reading_options,
 )
 from mmnl_cli.api.prepare.export import SurveyKeywords, deliver_log
-from mmnl_cli.logs.prepare.surveys.long import LongOptions, prepare_long
+from mmnl_cli.preparation.surveys.long import LongOptions, prepare_long
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.sources import Source
 

@@ -5,17 +5,13 @@ from typing import Any, Literal
 
 import polars as pl
 
+from mmnl_cli.api.calling import Path
 from mmnl_cli.api.files import check_files
-from mmnl_cli.api.keywords import (
-    Path,
-    check_at_least,
-    names,
-    reading_options,
-)
+from mmnl_cli.api.keywords import check_at_least, names, reading_options
 from mmnl_cli.api.prepare.export import ExportKeywords, deliver_log
 from mmnl_cli.errors import UsageError
-from mmnl_cli.logs.prepare.till.options import TransactionOptions
-from mmnl_cli.logs.prepare.till.transactions import prepare_transactions
+from mmnl_cli.preparation.till.options import TransactionOptions
+from mmnl_cli.preparation.till.transactions import prepare_transactions
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.output.writing import saved_with
 from mmnl_cli.tables.sources import Source

@@ -10,8 +10,8 @@ from mmnl_cli.api.keywords import (
     reading_options,
 )
 from mmnl_cli.api.prepare.export import SurveyKeywords, deliver_log
-from mmnl_cli.logs.prepare.surveys.wide import prepare_wide
-from mmnl_cli.logs.prepare.surveys.wide_items import WideOptions
+from mmnl_cli.preparation.surveys.wide import prepare_wide
+from mmnl_cli.preparation.surveys.wide_items import WideOptions
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.sources import Source
 

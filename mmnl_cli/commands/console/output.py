@@ -2,13 +2,13 @@
 
 import os
 import sys
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 import polars as pl
 
 from mmnl_cli.commands.console import terminal
 from mmnl_cli.errors import UsageError
+from mmnl_cli.report.text import render_table
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.output.streams import is_closed
 from mmnl_cli.tables.sources import Source
@@ -46,18 +46,6 @@ class Output(Destination):
         if self.resolve(piped) != "table":
             super().write(frames, piped=piped)
             return
-        from mmnl_cli.commands.console.display import show_table  # only this needs Rich
-
         limit = None if self.format else _PREVIEW_ROWS
         with self.open() as file:
-            show_table(frames, file, limit=limit, terminal=self.on_terminal)
-
-    def write_record(self, record: Mapping[str, Any]) -> None:
-        """Write one object, as a report if it is for a person."""
-        if self.resolve() != "table":
-            super().write_record(record)
-            return
-        from mmnl_cli.commands.console.reports import show_report
-
-        with self.open() as file:
-            show_report(record, file, terminal=self.on_terminal)
+            file.write(render_table(frames, limit=limit, terminal=self.on_terminal).encode())

@@ -2,19 +2,19 @@
 
 import shlex
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import click
 
 from mmnl_cli.errors import MmnlError
-from mmnl_cli.immutable import immutable
 
 # Flags that mean the same to every command, as those that end in -col do.
 _ABOUT_THE_FILES = {"encoding", "separator", "decimal", "date_order", "sheet", "columns", "where", "on_bad"}
 _ABOUT_THE_FILES |= {"features", "no_purchase_id"}
 
 
-@immutable
+@dataclass(frozen=True)
 class _Word:
     """A flag with its value, or a file."""
 

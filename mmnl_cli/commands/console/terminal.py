@@ -6,7 +6,6 @@ with -v; details (DEBUG) show with -v on a terminal, or -vv.
 
 import logging
 import os
-import re
 import shutil
 import sys
 import textwrap
@@ -16,21 +15,15 @@ from typing import Any, TypeVar
 
 import click
 
-from mmnl_cli.progress import logger as progress_logger
+from mmnl_cli.messages import printable, progress_logger
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 logger = logging.getLogger("mmnl_cli")
 
-_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _LEVELS = (logging.WARNING, logging.INFO, logging.DEBUG)
 
 _spinner = ExitStack()  # holds the display while it runs
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, so that no id can act as an escape sequence."""
-    return _CONTROL.sub(lambda match: ascii(match.group())[1:-1], text)
 
 
 def show_error(message: str) -> None:

@@ -5,20 +5,20 @@ attribute, its dot product with a type's (1, factors) is that type's part-worth.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.immutable import immutable
 from mmnl_cli.model import Rows
 from mmnl_cli.model.attributes.attribute import ANY_NUMBER, GAP, Attribute, Level
 from mmnl_cli.model.attributes.effects import AttributeEffects
 from mmnl_cli.model.attributes.slope import Slope
 
 
-@immutable
+@dataclass(frozen=True)
 class Line:
     """The least-squares line through the vectors of an attribute's numbers."""
 
@@ -30,7 +30,7 @@ class Line:
     residuals: Floats  # (numbers, rank + 1) what the levels add to the line
 
 
-@immutable
+@dataclass(frozen=True)
 class Effect:
     """An attribute, with the values that it has among the log's ids."""
 

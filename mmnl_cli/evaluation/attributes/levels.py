@@ -1,20 +1,20 @@
 """An attribute or a feature as the rows of a table: its levels, its tags, or its slope."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.evaluation.attributes.effect import Effect, Line
 from mmnl_cli.evaluation.attributes.importance import TAIL
-from mmnl_cli.immutable import immutable
 from mmnl_cli.model.features import FeatureColumn
 
 FEW_LEVELS = 20  # which a person can read as a list
 _STRAIGHT = 0.8  # the share of the part-worths' variance that a line must explain to stand for them
 
 
-@immutable
+@dataclass(frozen=True)
 class LevelWorth:
     """A row of the table."""
 

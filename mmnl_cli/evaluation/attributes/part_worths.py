@@ -1,6 +1,7 @@
 """What each level of the items' attributes is worth, and each feature."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -17,7 +18,6 @@ from mmnl_cli.evaluation.attributes.levels import (
     root_of_tastes,
 )
 from mmnl_cli.evaluation.new_ids import without_new_ids
-from mmnl_cli.immutable import immutable
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.placement import placement_values
@@ -25,7 +25,7 @@ from mmnl_cli.model.placement import placement_values
 COLUMNS = ("attribute", "level", "utility", "spread", "importance")
 
 
-@immutable
+@dataclass(frozen=True)
 class _Subject:
     """An attribute or a feature."""
 

@@ -1,6 +1,7 @@
 """Attributes as words, such as "organic" and "low price", and the directions of taste that they stand for."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -8,7 +9,6 @@ import numpy as np
 from mmnl_cli.arrays import Floats
 from mmnl_cli.evaluation.attributes.effect import Effect, effects_among
 from mmnl_cli.evaluation.new_ids import without_new_ids
-from mmnl_cli.immutable import immutable
 from mmnl_cli.model import Model, Rows
 from mmnl_cli.model.attributes.attribute import GAP, NO, YES, Attribute, Level
 from mmnl_cli.model.attributes.effects import AttributeEffects
@@ -30,7 +30,7 @@ class Trait(NamedTuple):
     is_mirror: bool = False  # of another trait, as "low price" is of "high price"
 
 
-@immutable
+@dataclass(frozen=True)
 class Traits:
     """Those of the log's items, or of its types."""
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.assortment.whatif.outcome import Outcome
+from mmnl_cli.decisions.whatif.outcome import Outcome
 from mmnl_cli.evaluation.profiles.plots import FAINT, INK, name_axes, shortened
 
 _LOSS = "#c8553d"

@@ -12,15 +12,15 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.assortment.categories import Category
-from mmnl_cli.assortment.inputs.revenues import read_catalogue
-from mmnl_cli.assortment.problem import AssortmentProblem
-from mmnl_cli.assortment.rules import Rules
-from mmnl_cli.assortment.shop import Shop
-from mmnl_cli.assortment.whatif.names import require_among
-from mmnl_cli.assortment.whatif.plan import Plan
-from mmnl_cli.assortment.whatif.scenario import Scenario
-from mmnl_cli.assortment.whatif.visitors import Visitors
+from mmnl_cli.decisions.categories import Category
+from mmnl_cli.decisions.inputs.revenues import read_catalogue
+from mmnl_cli.decisions.problem import AssortmentProblem
+from mmnl_cli.decisions.rules import Rules
+from mmnl_cli.decisions.shop import Shop
+from mmnl_cli.decisions.whatif.names import require_among
+from mmnl_cli.decisions.whatif.plan import Plan
+from mmnl_cli.decisions.whatif.scenario import Scenario
+from mmnl_cli.decisions.whatif.visitors import Visitors
 from mmnl_cli.evaluation.item_utilities import find_category
 from mmnl_cli.model import Model
 from mmnl_cli.model.placement import latest_values

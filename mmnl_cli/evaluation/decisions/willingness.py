@@ -7,6 +7,7 @@ summed up by quartiles, among the types who dislike a higher price.
 
 import logging
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -16,12 +17,11 @@ from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation.attributes.effect import Effect, as_vectors, effects_among
 from mmnl_cli.evaluation.attributes.levels import LevelWorth, attribute_levels, feature_levels, root_of_tastes
 from mmnl_cli.evaluation.new_ids import without_new_ids
-from mmnl_cli.immutable import immutable
+from mmnl_cli.messages import listed
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns, yes_or_no
 from mmnl_cli.model.placement import placement_values
 from mmnl_cli.model.prices import PriceFeatures, likeliest_prices, price_columns, refuse_logarithms
-from mmnl_cli.wording import listed
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ _QUANTILES = {"willingness_to_pay": 0.5, "lower_quartile": 0.25, "upper_quartile
 _MUCH_UNDEFINED = 0.25  # of the visits
 
 
-@immutable
+@dataclass(frozen=True)
 class _Price:
     """The feature or the attribute that is the price."""
 

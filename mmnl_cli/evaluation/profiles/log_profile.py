@@ -1,7 +1,7 @@
 """What is in a log, and whether it can bear a model."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -10,25 +10,24 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.assortment.cautions import FEW_OFFERS
+from mmnl_cli.decisions.cautions import FEW_OFFERS
 from mmnl_cli.evaluation.profiles.sufficiency import Sufficiency
 from mmnl_cli.evaluation.report_types import LogFigures, Quantiles, whole
 from mmnl_cli.evaluation.totals import Totals
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.logs.omissions import Omissions
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.logs.screening import DOUBTFUL_BLANKS, Screened, read_screened
+from mmnl_cli.messages import counted, listed
 from mmnl_cli.tables.sources import Source, as_list
-from mmnl_cli.wording import counted, listed
 
-_DEFAULT_OPTIONS = LogOptions()
+_DEFAULT_OPTIONS = ReaderOptions()
 _MOST_NAMED = 100  # of the items that were never chosen
 
 
-@immutable
+@dataclass(frozen=True)
 class LogProfile:
     """The counts of a log, all weighted."""
 
@@ -43,7 +42,7 @@ class LogProfile:
     weight_scale: float = 1.0  # the observations that a weight of 1 is worth
 
     @classmethod
-    def of(cls, logs: Source | Sequence[Source], options: LogOptions = _DEFAULT_OPTIONS) -> Self:
+    def of(cls, logs: Source | Sequence[Source], options: ReaderOptions = _DEFAULT_OPTIONS) -> Self:
         """Read the log, a batch at a time."""
         sources = as_list(logs)
 

@@ -13,11 +13,11 @@ from mmnl_cli.evaluation.attributes.traits import Traits
 from mmnl_cli.evaluation.item_utilities import ItemUtilities
 from mmnl_cli.evaluation.new_ids import without_new_ids
 from mmnl_cli.evaluation.report_types import FactorFigures, FeatureFigures, ModelFigures
+from mmnl_cli.messages import listed
 from mmnl_cli.model import Model, Rows
 from mmnl_cli.model.attributes.effects import AttributeEffects
 from mmnl_cli.model.file import METADATA_KEY
 from mmnl_cli.tables.sources import File, Source, expand
-from mmnl_cli.wording import listed
 
 _BLOCK_UTILITIES = 500_000
 

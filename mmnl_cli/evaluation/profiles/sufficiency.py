@@ -1,18 +1,18 @@
 """Whether a log holds enough to tell the items apart, and the types."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.immutable import immutable
-from mmnl_cli.wording import counted
+from mmnl_cli.messages import counted
 
 _USEFUL_ERROR = 0.5  # in utility; tastes with a standard deviation of 1 are then told more than guessed
 _STRONG_TASTES = 3.0  # a standard deviation of utilities at which most choices are a foregone conclusion
 
 
-@immutable
+@dataclass(frozen=True)
 class Sufficiency:
     """Rough guides, from the Fisher information Σ p (1 − p) that each type's offers hold."""
 

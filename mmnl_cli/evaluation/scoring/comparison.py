@@ -4,6 +4,7 @@ It is a paired test on each observation's difference in log loss, stratified by 
 """
 
 import math
+from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
@@ -14,10 +15,9 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.evaluation.forecast import Alignment, Forecaster
 from mmnl_cli.evaluation.report_types import ComparisonFigures, Verdict
 from mmnl_cli.evaluation.totals import Totals
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.options import WeightKind
-from mmnl_cli.wording import listed
+from mmnl_cli.messages import listed
 
 _SIGNIFICANT = 1.96  # standard errors: an equally good model is called worse one time in forty
 _NEGLIGIBLE = 1e-6  # a difference in log loss that rounding alone can make
@@ -51,7 +51,7 @@ class _Moments:
         return (self.second.sums - 2 * means * self.first.sums + means**2 * self.zeroth.sums).clip(min=0)
 
 
-@immutable
+@dataclass(frozen=True)
 class _Differences:
     """The new model's losses minus the old one's. Each array is (types,)."""
 

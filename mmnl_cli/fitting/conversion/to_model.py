@@ -21,7 +21,7 @@ from mmnl_cli.model.rows import Details, Rows
 from mmnl_cli.tables.cells.ids import natural_ranking
 
 if TYPE_CHECKING:
-    from mmnl_cli.history.ledger import Ledger
+    from mmnl_cli.model.history.ledger import Ledger
 
 
 class _UserTerms(NamedTuple):

@@ -1,6 +1,7 @@
 """The matrix of factors that every estimator works on, and the result that each returns."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,10 +14,9 @@ from mmnl_cli.fitting.estimators.intercepts import Trend
 from mmnl_cli.fitting.likelihood.shop.members import MemberLikelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.solvers import Solution
-from mmnl_cli.immutable import immutable
 
 
-@immutable
+@dataclass(frozen=True)
 class Estimate:
     """Factors as the kernel takes them, and how they were reached.
 
@@ -65,7 +65,7 @@ class Estimate:
         return Gain(self.gain.mean + share * own.mean, error)
 
 
-@immutable
+@dataclass(frozen=True)
 class OwnFactors:
     """What a fit to the members of some categories adds to their utilities, its intercepts too."""
 

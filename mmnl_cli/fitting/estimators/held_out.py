@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,12 +10,11 @@ import numpy as np
 from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.fitting.likelihood.kernel import Shard
 from mmnl_cli.fitting.likelihood.passes import Likelihood, Scores
-from mmnl_cli.immutable import immutable
 
 _ROUNDING = 1e-6  # in log loss
 
 
-@immutable
+@dataclass(frozen=True)
 class Gain:
     """By how much one fit's log loss is below another's, for an observation.
 

@@ -5,6 +5,7 @@ for too little. So it pulls them towards a line in the items' usual values inste
 (Mundlak 1978). A coefficient then rests on how choices change when an item's own value does.
 """
 
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -12,7 +13,6 @@ import numpy as np
 from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.solvers import Preconditioner, diagonal
-from mmnl_cli.immutable import immutable
 from mmnl_cli.model.attributes.design import Design
 
 # A standardised feature's coefficient has a prior standard deviation of 10: no shrinkage to speak of, but a
@@ -26,7 +26,7 @@ _SLOPE_SHRINKAGE = 1e-3  # of an intercept's; it keeps them finite where the lin
 _LEAST_VARIATION = 1e-3  # within items, as a share of that within assortments
 
 
-@immutable
+@dataclass(frozen=True)
 class Trend:
     """The directions in which intercepts can follow the features at no cost."""
 

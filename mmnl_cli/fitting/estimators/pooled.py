@@ -1,6 +1,6 @@
 """One multinomial logit for all types: a method of its own, and the baseline that every model carries."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -25,7 +25,6 @@ from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.shop.deviations import deviating_shards
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.solvers import Observer, lbfgs
-from mmnl_cli.immutable import immutable
 
 TOL = 1e-12  # tight, because its coefficients are quoted to several digits
 MAX_ITER = 1000
@@ -41,7 +40,7 @@ _MUCH_WIDER = 1.25
 _WELL_COMPARED = 3  # purchases of a typical item, below which a wide prior could only overfit
 
 
-@immutable
+@dataclass(frozen=True)
 class _Candidate:
     """A pooled fit, and the prior variance of intercepts that it was made under."""
 

@@ -1,6 +1,7 @@
 """What an estimator is given."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from mmnl_cli.arrays import Flags
 from mmnl_cli.fitting.estimators.factors import Estimate
@@ -9,11 +10,10 @@ from mmnl_cli.fitting.likelihood.shop.members import MemberLikelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.solvers import Observer
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.options import WeightKind
 
 
-@immutable
+@dataclass(frozen=True)
 class EarlierOwnFactors:
     """Those that an earlier model's categories have, for a warm start."""
 
@@ -22,7 +22,7 @@ class EarlierOwnFactors:
     start: Callable[[MemberLikelihood], Estimate]  # lines them up with those categories' members
 
 
-@immutable
+@dataclass(frozen=True)
 class Problem:
     """An estimator is a function from a Problem to an Estimate."""
 

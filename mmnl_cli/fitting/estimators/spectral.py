@@ -1,6 +1,7 @@
 """The leading singular vectors of the residuals: the directions in which new factors gain most."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,6 @@ from mmnl_cli.compiled.vectors import padded
 from mmnl_cli.fitting.estimators.attributes.regression import Regression, of_items, of_types
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
-from mmnl_cli.immutable import immutable
 from mmnl_cli.model.attributes.design import Design
 
 
@@ -29,7 +29,7 @@ class NewFactors(NamedTuple):
     effects: list[Floats]  # (terms, count) for each regression
 
 
-@immutable
+@dataclass(frozen=True)
 class Scaling:
     """A linear map to the rows of one side, from a *coordinate* for each of them."""
 
@@ -48,7 +48,7 @@ class Scaling:
         return rows * self.scales
 
 
-@immutable
+@dataclass(frozen=True)
 class _ScalingWithTerms(Scaling):
     """Has a further coordinate for each term, which the side's first rows follow as `Hierarchy` explains."""
 

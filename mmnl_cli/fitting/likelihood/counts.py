@@ -1,6 +1,6 @@
 """Weighted counts over the batches of a log, in arrays that grow with the vocabularies."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -12,7 +12,6 @@ from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.fitting.likelihood.shop.counts import ShopCounts
 from mmnl_cli.fitting.likelihood.timeline import Timeline
 from mmnl_cli.fitting.likelihood.visit_sample import VisitSample
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 
 
@@ -170,7 +169,7 @@ class Counts:
         self.values = _extended(self.values, items, _NO_VALUE)
 
 
-@immutable
+@dataclass(frozen=True)
 class CountedLog:
     """The counts of a log that has been read, with the id of each code."""
 

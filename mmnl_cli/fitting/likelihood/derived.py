@@ -1,13 +1,13 @@
 """Features that are in no column, but are worked out from the log, such as what a type bought before."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
-from mmnl_cli.history.values import DerivedValues
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import ChoiceLog
+from mmnl_cli.model.history.values import DerivedValues
 
 
-@immutable
+@dataclass(frozen=True)
 class DerivedFeature:
     """Its row of V is a feature's like any other. Its values are divided by `scale`, but are not centred."""
 

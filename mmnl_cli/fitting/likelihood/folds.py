@@ -8,6 +8,7 @@ The draw is a hash of what was observed, never of labels or positions. So anothe
 ids gives the same folds, and a count of 3 is dealt out exactly as three rows would be.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,6 @@ from mmnl_cli.arrays import Floats, Hashes
 from mmnl_cli.compiled.hashing import mix
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.fitting.likelihood.summary import LogSummary
-from mmnl_cli.immutable import immutable
 
 _ENOUGH_HELD_OUT = 10_000  # observations
 _MOST_UNITS = 256  # a heavier cell is dealt in this many equal parts
@@ -40,7 +40,7 @@ class Cells(NamedTuple):
     visits: Floats  # how many separate choices that weight stands for
 
 
-@immutable
+@dataclass(frozen=True)
 class RandomFolds:
     """The log is dealt into `parts`, of which the first `held` are used as folds."""
 
@@ -79,7 +79,7 @@ class RandomFolds:
         return np.repeat(histories, np.diff(starts, append=len(types)))
 
 
-@immutable
+@dataclass(frozen=True)
 class TimeFolds:
     """Rolling-origin validation: fit k has all before `cuts[k - 1]`, and is scored on the next period."""
 

@@ -1,5 +1,6 @@
 """What one reading of a log tells: its ids, counts and feature scales, and so the layout of the factors."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -11,7 +12,6 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
 from mmnl_cli.fitting.likelihood.derived import DerivedFeature
 from mmnl_cli.fitting.likelihood.shop.categories import LogCategories
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.options import WeightKind
 from mmnl_cli.logs.screening import Screened
 from mmnl_cli.model.features import FeatureColumn, feature_ids
@@ -19,12 +19,12 @@ from mmnl_cli.model.info import Sampling
 from mmnl_cli.model.logged import LoggedOffers
 
 if TYPE_CHECKING:
-    from mmnl_cli.history.ledger import Ledger
+    from mmnl_cli.model.history.ledger import Ledger
 
 _DECISIVE_PURCHASES = 20  # all of them one way, before a feature is said to decide them
 
 
-@immutable
+@dataclass(frozen=True)
 class LogSummary:
     """A whole log's ids and counts.
 

@@ -1,6 +1,7 @@
 """The shuffle that brings each type's observations together, without holding the log in one piece."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,7 +11,6 @@ from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.compiled.scatter import prefetch
 from mmnl_cli.fitting.stores.hashes import hash_shelves
 from mmnl_cli.fitting.stores.spilling import SpillingStore
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import ChoiceLog, offsets_of
 
 BUCKETS = 64
@@ -67,7 +67,7 @@ class Bucketed(NamedTuple):
         return np.diff(self.offsets)[self.shelves[rows] if len(self.shelves) else rows]
 
 
-@immutable
+@dataclass(frozen=True)
 class KeptBatch:
     """A bucketed batch, in memory or on disk."""
 

@@ -30,19 +30,17 @@ from mmnl_cli.fitting.stores.groups import Groups
 from mmnl_cli.fitting.stores.memory import Budget
 from mmnl_cli.fitting.stores.packing.packer import Packer
 from mmnl_cli.logs.omissions import Omissions
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.reading import Share
 from mmnl_cli.logs.review.review import Review
+from mmnl_cli.messages import report_progress
 from mmnl_cli.model.features import FeatureColumn, feature_ids
 from mmnl_cli.model.rows import positions
-from mmnl_cli.progress import report_progress
 from mmnl_cli.tables.formats.detection import count_parquet_rows
 from mmnl_cli.tables.sources import STANDARD_INPUT, File, Source, describe, expand
 
 # isort: split
 import dask  # after `connection`, which says what to install if it is missing
-
-from mmnl_cli.immutable import immutable
 
 logger = logging.getLogger(__name__)
 
@@ -53,7 +51,7 @@ _PART_ROWS = 1_000_000
 def open_cluster(
     address: str,
     sources: Sequence[Source],
-    options: LogOptions,
+    options: ReaderOptions,
     features: Sequence[FeatureColumn],
     budget: Budget,
 ) -> Iterator["ClusterStore"]:
@@ -67,7 +65,7 @@ def open_cluster(
         yield ClusterStore(client, workers, files, options, features, replace(budget, threads=1))
 
 
-@immutable
+@dataclass(frozen=True)
 class _Part:
     """A part that a worker has read, and the whole log's code for each of its own."""
 
@@ -83,7 +81,7 @@ class ClusterStore:
     client: Any
     workers: list[str]  # addresses
     files: list[File]
-    options: LogOptions
+    options: ReaderOptions
     features: Sequence[FeatureColumn]
     budget: Budget
     _parts: list[_Part] = field(default_factory=list)

@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 from mmnl_cli import __version__
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.fitting.stores import worker
+from mmnl_cli.messages import counted
 from mmnl_cli.tables.sources import File
-from mmnl_cli.wording import counted
 
 try:
     import dask

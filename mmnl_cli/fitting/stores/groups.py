@@ -1,6 +1,7 @@
 """Passes over the shards that a cluster's workers hold, one group of types on each."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,10 +11,9 @@ from mmnl_cli.arrays import Codes, Flags
 from mmnl_cli.fitting.likelihood.passes import Factors, Query, Segments, Summarise, Sums
 from mmnl_cli.fitting.likelihood.shop.deviations import Members
 from mmnl_cli.fitting.stores import connection, worker
-from mmnl_cli.immutable import immutable
 
 
-@immutable
+@dataclass(frozen=True)
 class Groups:
     """See `CategoryShards`. Factors go as arguments, which the scheduler keeps until a task ends."""
 

@@ -23,11 +23,11 @@ from mmnl_cli.fitting.stores.shelf_set import KeptShelves, ShelfSet
 from mmnl_cli.fitting.stores.spilling import SpillingStore
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.omissions import Omissions
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.logs.review.review import Review
+from mmnl_cli.messages import report_progress
 from mmnl_cli.model.features import FeatureColumn, feature_ids
-from mmnl_cli.progress import report_progress
 from mmnl_cli.tables.prefetch import one_behind
 from mmnl_cli.tables.sources import Source
 
@@ -40,7 +40,7 @@ class LocalStore:
     def __init__(
         self,
         sources: Sequence[Source],
-        options: LogOptions,
+        options: ReaderOptions,
         features: Sequence[FeatureColumn],
         budget: Budget,
         scratch: str | None,

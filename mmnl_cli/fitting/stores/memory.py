@@ -5,11 +5,11 @@ import os
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 from mmnl_cli.compiled import cgroups
 from mmnl_cli.compiled.vectors import LANES, padded
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.immutable import immutable
 
 BATCH_OFFERS = 1_000_000
 BASELINE = 500e6  # the interpreter, its libraries and one batch being read
@@ -18,7 +18,7 @@ _FACTOR_COPIES = 30  # L-BFGS's history, gradients, penalties and variances
 _ID_BYTES = 150  # a label, its place in the vocabulary and its counts
 
 
-@immutable
+@dataclass(frozen=True)
 class Budget:
     """What a fit may use."""
 

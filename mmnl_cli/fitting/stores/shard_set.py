@@ -1,6 +1,7 @@
 """Running the kernel over shards of pairs on one machine, on several threads."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -12,13 +13,12 @@ from mmnl_cli.compiled.vectors import aligned, aligned_zeros
 from mmnl_cli.fitting.likelihood import kernel
 from mmnl_cli.fitting.likelihood.kernel import Shard
 from mmnl_cli.fitting.likelihood.passes import Factors, Query, Scores, Segments, Summarise, Sums
-from mmnl_cli.immutable import immutable
 
 _PAIR_WORK = 4  # a pair costs about as much as this many offers
 _THREAD_WORK = 200_000  # with less work than this, waking a thread costs more than it saves
 
 
-@immutable
+@dataclass(frozen=True)
 class KeptShard:
     """A shard, in memory or on disk, with what it takes to share it out among threads."""
 

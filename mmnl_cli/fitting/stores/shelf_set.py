@@ -1,6 +1,7 @@
 """Running the kernel over shards of shelves on one machine, on several threads."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
@@ -18,7 +19,6 @@ from mmnl_cli.fitting.likelihood.shop.deviations import Members
 from mmnl_cli.fitting.likelihood.shop.member_shards import member_shards
 from mmnl_cli.fitting.stores.shard_set import share_out
 from mmnl_cli.fitting.stores.spilling import SpillingStore
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import offsets_of
 
 _TILE_WORK = 100  # beside that of its places, each of which is about as much as an offer's
@@ -27,7 +27,7 @@ _NO_SCORES = Scores(np.zeros(0), np.zeros(0))
 Load = Callable[[], ShelfShard]
 
 
-@immutable
+@dataclass(frozen=True)
 class KeptShelves:
     """A shard of shelves, in memory or on disk."""
 

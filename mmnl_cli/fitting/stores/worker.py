@@ -30,20 +30,19 @@ from mmnl_cli.fitting.stores.packing.layout import plan_packing
 from mmnl_cli.fitting.stores.packing.packer import Packer
 from mmnl_cli.fitting.stores.shelf_set import ShelfSet
 from mmnl_cli.fitting.stores.spilling import SpillingStore
-from mmnl_cli.history.values import DerivedValues
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import ChoiceLog, concatenate
 from mmnl_cli.logs.omissions import Omissions
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.reading import LogReader, Share
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.model.features import FeatureColumn, feature_ids
+from mmnl_cli.model.history.values import DerivedValues
 from mmnl_cli.tables.sources import File
 
 _PACKING_ROOM = 1e9  # bytes for each thread, of which packing takes half at most
 
 
-@immutable
+@dataclass(frozen=True)
 class Report:
     """What the client needs to know of a part of the log."""
 
@@ -90,7 +89,7 @@ def inspect(sizes: dict[str, int]) -> tuple[str, list[str]]:
 
 
 def read(
-    file: File, share: Share, options: LogOptions, features: Sequence[FeatureColumn], omissions: Omissions
+    file: File, share: Share, options: ReaderOptions, features: Sequence[FeatureColumn], omissions: Omissions
 ) -> Held:
     """Read a part of the log, with codes of its own."""
     reader = LogReader([file], options, features=features, omissions=omissions, share=share)

@@ -6,13 +6,13 @@ that parts it from the rest, which depends on neither the feature's units nor it
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.model.features import FeatureColumn, column_of_each_feature
 
@@ -21,7 +21,7 @@ _MOST_OUTLIERS = 0.1  # as a share of the values that differ from the median
 _SAMPLE = 100_000  # offers
 
 
-@immutable
+@dataclass(frozen=True)
 class Outliers:
     """The values of one feature that lie beyond `low` or `high`."""
 

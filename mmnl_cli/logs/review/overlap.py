@@ -21,8 +21,8 @@ import polars as pl
 from mmnl_cli.arrays import Flags, Hashes
 from mmnl_cli.logs.options import Suspect
 from mmnl_cli.logs.review.hash_sample import HashSample
+from mmnl_cli.messages import counted
 from mmnl_cli.tables.table import Table
-from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 

@@ -1,12 +1,12 @@
 """Simulated attributes of items and types, and the part of their parameters that follows from them."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.immutable import immutable
 
 _TAGS_EACH = 2  # drawn with replacement, so some ids have only one
 _LEAST_NUMBER = 18
@@ -31,7 +31,7 @@ TYPE_COLUMNS = ColumnNames(
 )
 
 
-@immutable
+@dataclass(frozen=True)
 class Attributes:
     """Some text, a number, a flag and tags for each id, all independent."""
 

@@ -1,12 +1,11 @@
 """The recipe for the true tastes and prices."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.simulate.attributes import ITEM_COLUMNS, TYPE_COLUMNS, Attributes, draw_attributes
 
 MEAN_PRICE_SENSITIVITY = -0.5
@@ -15,7 +14,7 @@ _APPEAL_SD = 0.5  # between items, if they have attributes
 _REGIONS = 5
 
 
-@immutable
+@dataclass(frozen=True)
 class Population:
     """Types and items with their true parameters."""
 
@@ -40,7 +39,7 @@ class Population:
         )
 
 
-@immutable
+@dataclass(frozen=True)
 class PopulationAttributes:
     """What the types and items are, and how much that matters."""
 

@@ -1,7 +1,7 @@
 """A simulation's settings, and the truth, revenues and log that follow from them."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import cast
 
@@ -9,7 +9,6 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.errors import UsageError
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.simulate.pilots import attraction_details, intercept_for
 from mmnl_cli.logs.simulate.population import (
     MEAN_PRICE_SENSITIVITY,
@@ -29,7 +28,7 @@ USUAL_BRANDS = 8
 _SETTINGS_OF_ATTRIBUTES = ("attribute_share", "brands", "new_types", "new_items")
 
 
-@immutable
+@dataclass(frozen=True)
 class Simulation:
     """A population with low-rank tastes, which meets uniformly random assortments."""
 

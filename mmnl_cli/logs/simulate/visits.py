@@ -1,20 +1,20 @@
 """Drawing visits of a population: uniformly random assortments, their prices, and logit choices."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.compiled.jit import kernel
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.simulate.population import MEAN_PRICE_SENSITIVITY, Population
 
 BATCH_OFFERS = 1_000_000
 _DISCOUNTS = np.array([0, 0, 0, 0.1, 0.2, 0.3])  # equally likely
 
 
-@immutable
+@dataclass(frozen=True)
 class Assortments:
     """An assortment for each visit. All arrays are (visits, assortment size)."""
 
@@ -23,7 +23,7 @@ class Assortments:
     utilities: Floats  # without the items' common intercept
 
 
-@immutable
+@dataclass(frozen=True)
 class Visits:
     """The way in which a population meets assortments."""
 

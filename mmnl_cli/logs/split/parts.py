@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -10,24 +11,23 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.compact_table import numbers_or_gaps, parse_column, spellings_of
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.review.overlap import repeated_rows
 from mmnl_cli.logs.split.spilled_frames import SpilledFrames
 from mmnl_cli.logs.split.stored_log import StoredLog
-from mmnl_cli.progress import report_progress
+from mmnl_cli.messages import report_progress
 from mmnl_cli.tables.sources import Source, as_list
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
 
-_DEFAULT_OPTIONS = LogOptions()
+_DEFAULT_OPTIONS = ReaderOptions()
 _NUMBER_WITH_MARK = r"^[\d ]*[.,][\d.,]+$"  # the mark may be a decimal one, or part the thousands
 _BYTES_WRITTEN_AT_ONCE = 16 << 20
 
 
-@immutable
+@dataclass(frozen=True)
 class Split:
     """A log's rows, and the part that each belongs to. Rows keep all their columns and their old order."""
 
@@ -58,7 +58,7 @@ class Split:
 @contextmanager
 def split_log(
     sources: Source | Iterable[Source],
-    options: LogOptions = _DEFAULT_OPTIONS,
+    options: ReaderOptions = _DEFAULT_OPTIONS,
     *,
     test_share: float = 0.2,
     by: Literal["random", "time"] = "random",
@@ -98,7 +98,7 @@ def split_log(
             yield Split(frames, tested)
 
 
-def _repeated(log: StoredLog, options: LogOptions) -> pl.Series:
+def _repeated(log: StoredLog, options: ReaderOptions) -> pl.Series:
     """Mark the rows that an earlier file has too, which could be both trained and tested on."""
     if len(log.outline.file_names) == 1:
         return pl.repeat(False, len(log.outline), eager=True)
@@ -116,7 +116,7 @@ def _repeated(log: StoredLog, options: LogOptions) -> pl.Series:
     return repeated_rows(log.outline, rows, ["occasion"], options.keep, telling=rows["purchase"])
 
 
-def _weights_in_doubt(outline: Table, options: LogOptions) -> list[pl.Series]:
+def _weights_in_doubt(outline: Table, options: ReaderOptions) -> list[pl.Series]:
     """The weights as numbers, if they are text in which one part alone might misread a mark."""
     name = options.weight_col or "weight"
     if not (outline.untyped and outline.has(name)):
@@ -141,7 +141,7 @@ def _latest(table: Table, times: pl.Series, count: int) -> pl.Series:
     return tested
 
 
-def _with_doubts_settled(table: Table, options: LogOptions) -> pl.DataFrame:
+def _with_doubts_settled(table: Table, options: ReaderOptions) -> pl.DataFrame:
     """Settle how ids and lists are written, so that each part reads as it did in the whole."""
     choices = table.column(options.choice_col)
     lists = table.lists(options.assortment_col, options.item_separator, members=choices)

@@ -8,14 +8,14 @@ import polars as pl
 
 from mmnl_cli.logs.compact_table import kept_rows, read_compactly
 from mmnl_cli.logs.layouts import require_log
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.split.spilled_frames import SpilledFrames
 from mmnl_cli.logs.validation.log_columns import expected_columns, find_log_columns, report_columns
+from mmnl_cli.messages import listed
 from mmnl_cli.tables.extension_types import is_unreadable
 from mmnl_cli.tables.reading import concatenate, read_batches
 from mmnl_cli.tables.sources import Source, describe
 from mmnl_cli.tables.table import Table
-from mmnl_cli.wording import listed
 
 logger = logging.getLogger(__name__)
 
@@ -29,13 +29,13 @@ class StoredLog:
     `options` name the columns as the first file has them. The others must agree, as all become one table.
     """
 
-    def __init__(self, sources: list[Source], options: LogOptions, *, by_time: bool) -> None:
+    def __init__(self, sources: list[Source], options: ReaderOptions, *, by_time: bool) -> None:
         self.options = options
         self._frames = SpilledFrames()
         self._batches: list[Table] = []  # each without its rows
         self._unreadable: set[str] = set()
         expect = expected_columns(options, features=())
-        batches = read_batches(sources, options.table, expect=expect, values=_BATCH_VALUES)
+        batches = read_batches(sources, options, expect=expect, values=_BATCH_VALUES)
         kept = kept_rows(batches, options.where, describe(sources))
         outlines = (self._store(batch, by_time) for batch in kept)
         self.outline = read_compactly(outlines, describe(sources))

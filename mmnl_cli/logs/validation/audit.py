@@ -8,15 +8,15 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.options import MAX_OFFSET, LogOptions
+from mmnl_cli.logs.options import MAX_OFFSET, ReaderOptions
 from mmnl_cli.logs.validation.batch import Batch
 from mmnl_cli.logs.validation.faults import CAUSES, Fault
 from mmnl_cli.logs.validation.parallel_lists import Feature
 from mmnl_cli.logs.vocabulary import EMPTY
+from mmnl_cli.messages import counted
 from mmnl_cli.model.features import FeatureColumn, as_levels
 from mmnl_cli.tables.cells.ids import as_text
 from mmnl_cli.tables.output.writing import flatten, save_frames
-from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ _USUAL_NO_PURCHASE_IDS = ("na", "nan", "null", "none", "0", "-1")
 class Audit:
     """The bad rows of the batches so far, the items that are listed twice, and the levels that are new."""
 
-    def __init__(self, options: LogOptions, *, write_rejects: bool) -> None:
+    def __init__(self, options: ReaderOptions, *, write_rejects: bool) -> None:
         self._options = options
         self._skip = options.on_bad == "skip" or options.rejects is not None
         self._rejects = options.rejects if write_rejects else None
@@ -107,7 +107,7 @@ def _with_causes(batch: Batch, rows: Integers) -> pl.DataFrame:
     return flatten(batch.table.frame[rows]).cast(pl.String).with_columns(rejected_because=causes)
 
 
-def _explain(batch: Batch, row: int, options: LogOptions) -> str:
+def _explain(batch: Batch, row: int, options: ReaderOptions) -> str:
     """Word a row's fault, with the values at fault."""
     fault = Fault(batch.faults[row])
     if fault == Fault.NOT_OFFERED:

@@ -1,14 +1,14 @@
 """One batch of a log's rows to observations, with a verdict on each row."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mmnl_cli.arrays import Codes, Flags, Floats, Integers
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import ChoiceLog, offsets_of
-from mmnl_cli.logs.options import MAX_OFFERS, LogOptions
+from mmnl_cli.logs.options import MAX_OFFERS, ReaderOptions
 from mmnl_cli.logs.validation.faults import Fault
 from mmnl_cli.logs.validation.offers import Choices, Offers, read_offers_and_choices
 from mmnl_cli.logs.validation.optional_columns import Times, read_times, read_weights
@@ -26,7 +26,7 @@ from mmnl_cli.tables.table import Table
 ObservationFilter = Callable[[ChoiceLog, Integers], Flags]
 
 
-@immutable
+@dataclass(frozen=True)
 class Batch:
     """The rows of one table, parsed and checked. Ids are vocabulary keys until `observations` keeps them."""
 
@@ -100,7 +100,7 @@ class Batch:
 
 def read_batch(
     table: Table,
-    options: LogOptions,
+    options: ReaderOptions,
     type_vocabulary: Vocabulary,
     item_vocabulary: Vocabulary,
     *,

@@ -8,14 +8,14 @@ from dataclasses import replace
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.options import OFFSET_COLUMN, LogOptions
+from mmnl_cli.logs.options import OFFSET_COLUMN, ReaderOptions
 from mmnl_cli.logs.validation.shop_columns import expected_shop_columns
+from mmnl_cli.messages import listed
 from mmnl_cli.tables.cells.basics import BadCell
 from mmnl_cli.tables.cells.fields import as_records, field_paths
 from mmnl_cli.tables.column_names import ROLES, columns_called, usual_names
 from mmnl_cli.tables.columns import possible_columns, sure_columns, warn_of_unused
 from mmnl_cli.tables.table import Table
-from mmnl_cli.wording import listed
 
 logger = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ _ID_FIELDS = [*ROLES["item"].sure.split(), "id", "name"]
 _LIST_MARKS = r"[|;,\[{]"
 
 
-def expected_columns(options: LogOptions, features: Sequence[str]) -> list[str]:
+def expected_columns(options: ReaderOptions, features: Sequence[str]) -> list[str]:
     """The names of all the columns that may be needed to read a log with these features."""
     names = [
         options.type_col,
@@ -45,8 +45,8 @@ def expected_columns(options: LogOptions, features: Sequence[str]) -> list[str]:
 
 
 def find_log_columns(
-    table: Table, options: LogOptions, features: Sequence[str] = (), *, need_choice: bool = True
-) -> LogOptions:
+    table: Table, options: ReaderOptions, features: Sequence[str] = (), *, need_choice: bool = True
+) -> ReaderOptions:
     """Return options that name the columns as this table has them, wherever that is in no doubt.
 
     What cannot be found is left as it was, for `layouts.require_log` to explain.
@@ -80,7 +80,7 @@ def find_log_columns(
     )
 
 
-def report_columns(given: LogOptions, found: LogOptions, *, need_choice: bool) -> None:
+def report_columns(given: ReaderOptions, found: ReaderOptions, *, need_choice: bool) -> None:
     """Say what was taken for what."""
     taken = {
         "the type": (given.type_col, found.type_col),
@@ -95,7 +95,7 @@ def report_columns(given: LogOptions, found: LogOptions, *, need_choice: bool) -
             logger.info("Took '%s' for %s.", column, role)
 
 
-def report_unused(table: Table, options: LogOptions, used: Sequence[str]) -> None:
+def report_unused(table: Table, options: ReaderOptions, used: Sequence[str]) -> None:
     """Name a column that may hold weights or times. Those change a fit, so only a flag makes them count."""
     free = [name for name in table.columns_found if name not in used]
     weights = columns_called(free, usual_names("weight"))

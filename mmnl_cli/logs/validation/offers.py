@@ -1,15 +1,15 @@
 """Parsing a log's assortments and choices, and checking the one against the other."""
 
 import functools
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Codes, Flags, Integers
 from mmnl_cli.compiled.jit import kernel
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import NO_PURCHASE
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.vocabulary import EMPTY, Vocabulary
 from mmnl_cli.tables.cells.ids import as_text
 from mmnl_cli.tables.cells.lists import Lists
@@ -18,7 +18,7 @@ from mmnl_cli.tables.table import Table
 _DATABASE_NULL = "\\N"  # as MySQL, PostgreSQL and Hive write it
 
 
-@immutable
+@dataclass(frozen=True)
 class Offers:
     """The assortments as they were written. Row r lists `items[offsets[r]:offsets[r + 1]]`."""
 
@@ -38,7 +38,7 @@ class Offers:
         return np.searchsorted(self.offsets, offers, "right") - 1
 
 
-@immutable
+@dataclass(frozen=True)
 class Choices:
     """The choices in order of row. Every row has at least one, which may be no purchase."""
 
@@ -48,7 +48,7 @@ class Choices:
 
 
 def read_offers_and_choices(
-    table: Table, options: LogOptions, vocabulary: Vocabulary, *, need_choice: bool
+    table: Table, options: ReaderOptions, vocabulary: Vocabulary, *, need_choice: bool
 ) -> tuple[Offers, Choices]:
     """Parse both columns into keys of the items' vocabulary. Without `need_choice`, nothing is chosen."""
     offsets, items, offered_ids = _read_assortments(table, options, vocabulary, need_choice=need_choice)
@@ -71,7 +71,7 @@ def read_offers_and_choices(
 
 
 def _read_assortments(
-    table: Table, options: LogOptions, vocabulary: Vocabulary, *, need_choice: bool
+    table: Table, options: ReaderOptions, vocabulary: Vocabulary, *, need_choice: bool
 ) -> tuple[Integers, Codes, pl.Series]:
     """The rows' offsets, the key of each offer, and the ids that are on offer anywhere."""
     chosen = table.column(options.choice_col, required=need_choice)
@@ -90,7 +90,7 @@ def _read_assortments(
 
 
 def _item_ids(
-    table: Table, options: LogOptions, values: pl.Series, among: pl.Series | None = None
+    table: Table, options: ReaderOptions, values: pl.Series, among: pl.Series | None = None
 ) -> pl.Series:
     """Turn cells into ids, with null for the one that stands for no purchase."""
     ids = table.as_ids(values, among=among).replace(_DATABASE_NULL, None)
@@ -100,7 +100,7 @@ def _item_ids(
 
 
 def _read_choices(
-    table: Table, options: LogOptions, vocabulary: Vocabulary, offered_ids: pl.Series
+    table: Table, options: ReaderOptions, vocabulary: Vocabulary, offered_ids: pl.Series
 ) -> tuple[Codes, Integers]:
     """The key and the row of each choice. A cell holds one choice, or a list of them."""
     column = table.column(options.choice_col)
@@ -128,7 +128,7 @@ def _read_choices(
     return choices[order], rows[order]
 
 
-def _split_choices(table: Table, options: LogOptions, marked: Flags) -> Lists:
+def _split_choices(table: Table, options: ReaderOptions, marked: Flags) -> Lists:
     """Split the marked rows' choices as the assortments were split. The other rows get empty lists."""
     cells = as_text(table.column(options.choice_col)).set(pl.Series(~marked), None)
     assortment_col = table.column(options.assortment_col).name

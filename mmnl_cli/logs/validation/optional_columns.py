@@ -1,20 +1,20 @@
 """Parsing the columns that a log may do without, and that have one value for a row: weights and times."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.errors import DataError
-from mmnl_cli.immutable import immutable
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.tables.cells.times import looks_like_times
 from mmnl_cli.tables.columns import NO_COLUMN
 from mmnl_cli.tables.table import Table
 
 
-@immutable
+@dataclass(frozen=True)
 class Times:
     """When each row was observed, if the log says."""
 
@@ -23,7 +23,7 @@ class Times:
     fault: str = ""  # why a column of times could not be used
 
 
-def read_weights(table: Table, options: LogOptions, features: Sequence[str]) -> Floats | None:
+def read_weights(table: Table, options: ReaderOptions, features: Sequence[str]) -> Floats | None:
     """Each row's weight, (rows,), which is NaN where it is no number; or None if the log has none."""
     if options.weight_col == NO_COLUMN:
         return None
@@ -34,7 +34,7 @@ def read_weights(table: Table, options: LogOptions, features: Sequence[str]) -> 
     return table.as_numbers(column).to_numpy(writable=True)
 
 
-def read_times(table: Table, options: LogOptions, features: Sequence[str]) -> Times:
+def read_times(table: Table, options: ReaderOptions, features: Sequence[str]) -> Times:
     """Parse the column of times, if there is one.
 
     Times that cannot be read are an error only with features, whose latest values depend on them.

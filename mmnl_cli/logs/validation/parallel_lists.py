@@ -1,6 +1,7 @@
 """Parsing the columns that give a value for each offer: features and sampling offsets."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -8,8 +9,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.immutable import immutable
-from mmnl_cli.logs.options import MAX_OFFSET, OFFSET_COLUMN, LogOptions
+from mmnl_cli.logs.options import MAX_OFFSET, OFFSET_COLUMN, ReaderOptions
 from mmnl_cli.logs.validation.offers import Offers
 from mmnl_cli.logs.vocabulary import EMPTY
 from mmnl_cli.model.features import FeatureColumn
@@ -18,7 +18,7 @@ from mmnl_cli.tables.columns import NO_COLUMN
 from mmnl_cli.tables.table import Table
 
 
-@immutable
+@dataclass(frozen=True)
 class ParallelLists:
     """A column of lists, and the offer that each of their elements belongs to."""
 
@@ -28,7 +28,7 @@ class ParallelLists:
     has_element: Flags | None  # (offers,) or None if all have one
 
     @classmethod
-    def read(cls, table: Table, options: LogOptions, name: str, offers: Offers) -> Self:
+    def read(cls, table: Table, options: ReaderOptions, name: str, offers: Offers) -> Self:
         """Split the column's cells. A list need have no element for the --no-purchase-id."""
         sizes = np.diff(offers.offsets)
         lists = table.lists(name, _separator(table.column(name), options, sizes))
@@ -55,7 +55,7 @@ class ParallelLists:
         return self.lists.values.gather(places[~np.isnan(places)].astype(np.int64))
 
 
-@immutable
+@dataclass(frozen=True)
 class Feature:
     """The values that one column gives its features, lined up with the offers."""
 
@@ -67,7 +67,7 @@ class Feature:
     unseen_levels: Sequence[str]
 
 
-@immutable
+@dataclass(frozen=True)
 class SamplingOffsets:
     """What is added to each offer's utility, to undo the way in which the log was sampled."""
 
@@ -77,7 +77,7 @@ class SamplingOffsets:
     are_lists: bool  # as opposed to a number for each row
 
 
-def read_feature(table: Table, options: LogOptions, column: FeatureColumn, offers: Offers) -> Feature:
+def read_feature(table: Table, options: ReaderOptions, column: FeatureColumn, offers: Offers) -> Feature:
     """Parse a column of lists into numbers for each offer."""
     written = feature_lists(table, options, column.column, offers)
     encoded = column.encode(table, written.lists.values, written.lists.offsets)
@@ -86,7 +86,7 @@ def read_feature(table: Table, options: LogOptions, column: FeatureColumn, offer
     return Feature(column, written, values, gaps, _conflicts(values, offers), encoded.unseen_levels)
 
 
-def feature_lists(table: Table, options: LogOptions, name: str, offers: Offers) -> ParallelLists:
+def feature_lists(table: Table, options: ReaderOptions, name: str, offers: Offers) -> ParallelLists:
     """Split a feature's column, wherever the log has it."""
     name = options.feature_cols.get(name, name)
     if not table.has(name):
@@ -98,7 +98,7 @@ def feature_lists(table: Table, options: LogOptions, name: str, offers: Offers) 
 
 
 def read_sampling_offsets(
-    table: Table, options: LogOptions, offers: Offers, taken: Sequence[str]
+    table: Table, options: ReaderOptions, offers: Offers, taken: Sequence[str]
 ) -> SamplingOffsets | None:
     """Parse the offsets, if the log has any. A row has one number, or a list parallel to its assortment."""
     if options.offset_col == NO_COLUMN:
@@ -125,7 +125,7 @@ def read_sampling_offsets(
     return SamplingOffsets(column.name, values, unusable, are_lists)
 
 
-def _holds_lists(column: pl.Series, options: LogOptions) -> bool:
+def _holds_lists(column: pl.Series, options: ReaderOptions) -> bool:
     """Say whether any cell is a list. A lone comma is taken for a decimal mark, as in 1,61."""
     if column.dtype.is_nested():
         return True
@@ -156,7 +156,7 @@ def _conflicts(values: Floats, offers: Offers) -> Integers:
     return suspects[(np.abs(differences) > 0).any(axis=0)]
 
 
-def _separator(column: pl.Series, options: LogOptions, assortment_sizes: Integers) -> str | None:
+def _separator(column: pl.Series, options: ReaderOptions, assortment_sizes: Integers) -> str | None:
     """What parts a list's values, or None to leave that to the parser of lists."""
     if column.dtype != pl.String:
         return None

@@ -1,20 +1,20 @@
 """Parsing the columns that only a model with categories or with history needs."""
 
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.immutable import immutable
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.tables.table import Table
 
 _EARLIER_VISITS = "earlier_visits"
 _TOTAL_VISITS = "total_visits"
 
 
-@immutable
+@dataclass(frozen=True)
 class ShopColumns:
     """Each is (rows,), or None if it is not wanted or not there."""
 
@@ -23,7 +23,7 @@ class ShopColumns:
     total_visits: Floats | None = None
 
     @classmethod
-    def of(cls, table: Table, options: LogOptions) -> Self:
+    def of(cls, table: Table, options: ReaderOptions) -> Self:
         """Read those that the options call for. Raises DataError if one that is needed is missing."""
         categories = _categories(table, options)
         if not options.with_visits:
@@ -39,13 +39,13 @@ class ShopColumns:
         )
 
 
-def expected_shop_columns(options: LogOptions) -> list[str]:
+def expected_shop_columns(options: ReaderOptions) -> list[str]:
     """The names of the columns that `ShopColumns` may read."""
     categories = [options.category_col] if options.category_col else []
     return categories + ([_EARLIER_VISITS, _TOTAL_VISITS] if options.with_visits else [])
 
 
-def _categories(table: Table, options: LogOptions) -> pl.Series | None:
+def _categories(table: Table, options: ReaderOptions) -> pl.Series | None:
     if not options.category_col:
         return None
     if not options.category_is_optional:

@@ -1,12 +1,12 @@
 """One attribute: its levels and its slope, and where any cell stands on them."""
 
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.immutable import immutable
 from mmnl_cli.model.attributes.cells import Unit, keys, number_keys, split_tags
 from mmnl_cli.model.attributes.slope import Slope
 from mmnl_cli.model.rows import positions
@@ -21,7 +21,7 @@ NO = "NO"
 ANY_NUMBER = "NUMBER"  # all of them, where they are too many to be levels
 
 
-@immutable
+@dataclass(frozen=True)
 class Level:
     """A value that some of the log's ids have, or one of their tags."""
 
@@ -32,7 +32,7 @@ class Level:
     number: float | None = None  # if the attribute is a number
 
 
-@immutable
+@dataclass(frozen=True)
 class Reading:
     """How an attribute's cells are read."""
 
@@ -64,7 +64,7 @@ class Reading:
         return read.with_columns(key=pl.when(is_gap).then(pl.lit(GAP)).otherwise(key))
 
 
-@immutable
+@dataclass(frozen=True)
 class Entries:
     """An attribute's terms for some cells, before the levels' shares are taken off."""
 
@@ -74,7 +74,7 @@ class Entries:
     known: Flags  # (cells,) whether the shares are to be taken off; if not, the levels' terms are 0
 
 
-@immutable
+@dataclass(frozen=True)
 class Attribute:
     """A column, as a fit made terms of it: first those of its levels, and then its slope."""
 

@@ -1,10 +1,10 @@
 """What a column of attributes may hold. Its cells are text, with plain numerals, ISO dates and a|b lists."""
 
 import re
+from dataclasses import dataclass
 
 import polars as pl
 
-from mmnl_cli.immutable import immutable
 from mmnl_cli.tables.cells.currencies import BEFORE_AMOUNT
 from mmnl_cli.tables.cells.ids import as_text, folded
 from mmnl_cli.tables.cells.numbers import is_missing
@@ -33,7 +33,7 @@ _LARGEST = 1e100  # of numbers, so that their squares are finite
 _DAYS_PER_YEAR = 365.25
 
 
-@immutable
+@dataclass(frozen=True)
 class Unit:
     """What stands around each number of a column, such as "$" and "per day"; or that they are dates."""
 

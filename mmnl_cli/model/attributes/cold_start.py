@@ -8,13 +8,13 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.messages import counted, listed
 from mmnl_cli.model.attributes.attribute import ANY_NUMBER, GAP, Attribute
 from mmnl_cli.model.attributes.cold_categories import with_items, with_types
 from mmnl_cli.model.attributes.effects import AttributeEffects
 from mmnl_cli.model.attributes.table import AttributeTable
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.rows import Detail, Rows
-from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 

@@ -1,18 +1,18 @@
 """The centred matrix Z, with a row for each id and a column for each term."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers, Reals
-from mmnl_cli.immutable import immutable
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-@immutable
+@dataclass(frozen=True)
 class Centring:
     """The terms whose means are taken off in certain rows. In the other rows they are unknown, and so 0."""
 
@@ -36,7 +36,7 @@ class _Product:
         return np.asarray(left @ (right @ matrix))
 
 
-@immutable
+@dataclass(frozen=True)
 class Design:
     """Z = X − K M, where X has the ids' terms, K marks the rows of each `Centring`, and M has its means.
 

@@ -1,14 +1,15 @@
 """What a fit learned of the attributes of items, or of types."""
 
+from dataclasses import dataclass
+
 import polars as pl
 
-from mmnl_cli.immutable import immutable
 from mmnl_cli.model.attributes.encoding import Encoding
 from mmnl_cli.model.attributes.table import AttributeTable
 from mmnl_cli.model.rows import Details, Rows
 
 
-@immutable
+@dataclass(frozen=True)
 class AttributeEffects:
     """An id with no part of its own has the row base + Z rows, where Z is its row of the design."""
 

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,19 +12,18 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.immutable import immutable
+from mmnl_cli.messages import counted, listed
 from mmnl_cli.model.attributes.attribute import Attribute, Level, Reading
 from mmnl_cli.model.attributes.cells import Unit
 from mmnl_cli.model.attributes.design import Centring, Design
 from mmnl_cli.model.attributes.recognition import recognise
 from mmnl_cli.model.attributes.slope import Slope
 from mmnl_cli.model.attributes.table import AttributeTable
-from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 
 
-@immutable
+@dataclass(frozen=True)
 class Term:
     """A column of the design: a level, a tag, a flag or a slope."""
 
@@ -32,7 +32,7 @@ class Term:
     level: Level | None  # None for the slope
 
 
-@immutable
+@dataclass(frozen=True)
 class Encoding:
     """The attributes that tell the log's ids apart."""
 

@@ -1,11 +1,11 @@
 """How an attribute's numbers become one term."""
 
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.immutable import immutable
 
 _FENCE = 3.0  # interquartile ranges beyond a quartile: Tukey's "far out"
 _EXTRAPOLATION = 0.5  # of the range of the log's values, on either side
@@ -14,7 +14,7 @@ _LONG_TAIL = 3.0  # how much further the top values are from the median than the
 _FEWEST_FOR_A_TAIL = 10  # distinct values
 
 
-@immutable
+@dataclass(frozen=True)
 class Slope:
     """The term is (x − centre) / scale, where x is the number held within its limits, or the log of that.
 

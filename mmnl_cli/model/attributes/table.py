@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Collection
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, Self
 
@@ -11,12 +12,11 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.immutable import immutable
+from mmnl_cli.messages import counted, listed
 from mmnl_cli.model.attributes.cells import is_called_a_label, is_label
 from mmnl_cli.model.rows import positions
 from mmnl_cli.tables.cells.ids import spelled_like
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ IdKind = Literal["item", "type"]
 _FEW = 0.5  # of the log's ids
 
 
-@immutable
+@dataclass(frozen=True)
 class AttributeTable:
     """Each id once, with its cells.
 

@@ -3,13 +3,13 @@
 Types and items each have one more row than the model, as in `Vectors`. That of an unseen id has the prior.
 """
 
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.errors import UsageError
-from mmnl_cli.immutable import immutable
 from mmnl_cli.model.features import item_values
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.rows import Rows
@@ -21,7 +21,7 @@ _BIAS = 0.15  # of a coefficient that has no standard error, as a share of it
 UNSEEN_SHARE = 0.75
 
 
-@immutable
+@dataclass(frozen=True)
 class Variances:
     """The variances of independent normal errors. An item's are of its utility at its `usual` values."""
 

@@ -1,6 +1,6 @@
 """A model's categories, each of which is a choice of its own."""
 
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -8,14 +8,13 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.history.keys import pair_keys
-from mmnl_cli.immutable import immutable
+from mmnl_cli.model.history.keys import pair_keys
 from mmnl_cli.model.rows import Detail, Details, positions
 
 ATTRACTION: tuple[Detail, ...] = ("log_attraction", "log_attraction_sd", "log_harmonic_attraction")
 
 
-@immutable
+@dataclass(frozen=True)
 class Members:
     """Types in categories, by category and then by type. One that is not listed has factors of 0."""
 
@@ -48,7 +47,7 @@ class Members:
         return pair_keys(self.categories, self.types)
 
 
-@immutable
+@dataclass(frozen=True)
 class Categories:
     """The categories, with their own factors and deviations. Features are the model's, then its history's."""
 

@@ -7,11 +7,11 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.history import formulas
-from mmnl_cli.history.final_state import FinalState
-from mmnl_cli.history.keys import pair_keys
 from mmnl_cli.model import table as model_table
 from mmnl_cli.model.file import Contents
+from mmnl_cli.model.history import formulas
+from mmnl_cli.model.history.final_state import FinalState
+from mmnl_cli.model.history.keys import pair_keys
 from mmnl_cli.model.rows import Rows, positions
 from mmnl_cli.model.shop.categories import ATTRACTION, Categories, Members
 from mmnl_cli.model.shop.purchase_history import PurchaseHistory

@@ -1,6 +1,6 @@
 """A model's history: the coefficients of its features, and their values as of the model's last row."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -8,15 +8,14 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.history.final_state import FinalState
-from mmnl_cli.history.history import History
-from mmnl_cli.history.keys import pair_keys
-from mmnl_cli.history.ledger import Ledger
-from mmnl_cli.immutable import immutable
+from mmnl_cli.model.history.final_state import FinalState
+from mmnl_cli.model.history.history import History
+from mmnl_cli.model.history.keys import pair_keys
+from mmnl_cli.model.history.ledger import Ledger
 from mmnl_cli.model.rows import Rows, positions
 
 
-@immutable
+@dataclass(frozen=True)
 class PurchaseHistory:
     """A model's history, whose codes are the model's rows. Without categories, all are in category 0."""
 

@@ -11,9 +11,9 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Codes, Floats, Integers
-from mmnl_cli.history import formulas
 from mmnl_cli.model import table as model_table
 from mmnl_cli.model.file import Contents
+from mmnl_cli.model.history import formulas
 from mmnl_cli.model.rows import Rows
 from mmnl_cli.model.shop.categories import Categories
 from mmnl_cli.model.shop.purchase_history import PurchaseHistory

@@ -1,13 +1,12 @@
 """A model with categories or history, applied to assortments of any categories at once."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.history import formulas
-from mmnl_cli.history.keys import pair_keys
-from mmnl_cli.immutable import immutable
+from mmnl_cli.model.history import formulas
+from mmnl_cli.model.history.keys import pair_keys
 from mmnl_cli.model.model import Model, Trend, Vectors, trend_vectors
 from mmnl_cli.model.placement import latest_or_average
 from mmnl_cli.model.probabilities import offer_utilities
@@ -15,7 +14,7 @@ from mmnl_cli.model.shop.categories import Categories
 from mmnl_cli.model.shop.majority import commonest_categories
 
 
-@immutable
+@dataclass(frozen=True)
 class Runs:
     """Assortments, cut wherever the category changes from one offer to the next. Most are not cut at all."""
 

@@ -1,15 +1,14 @@
 """One category of a model as a plain model, which is what the optimisers understand."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.history import formulas
-from mmnl_cli.immutable import immutable
 from mmnl_cli.model.attributes.effects import AttributeEffects
+from mmnl_cli.model.history import formulas
 from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.rows import Details, Rows
@@ -18,7 +17,7 @@ from mmnl_cli.model.shop.purchase_history import PurchaseHistory
 from mmnl_cli.model.shop.vectors import ShopVectors
 
 
-@immutable
+@dataclass(frozen=True)
 class _Grouped:
     """The places that each code has in an array of codes."""
 

@@ -2,13 +2,13 @@
 
 import ast
 import json
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Integers
-from mmnl_cli.immutable import immutable
 from mmnl_cli.tables.cells.basics import BadCell, first, trimmed
 from mmnl_cli.tables.cells.ids import as_text, clean_ids
 
@@ -36,7 +36,7 @@ _ELEMENT_BETWEEN_COMMAS = rf"(?s){_QUOTED}|[^,\s][^,]*"
 _GAPS = ["NULL", "null"]  # of PostgreSQL and of JSON
 
 
-@immutable
+@dataclass(frozen=True)
 class Lists:
     """A column of lists, laid end to end. Row r holds `values[offsets[r]:offsets[r + 1]]`."""
 

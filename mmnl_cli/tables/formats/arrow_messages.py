@@ -12,8 +12,6 @@ from typing import IO
 
 import pyarrow as pa
 
-from mmnl_cli.immutable import immutable
-
 _CONTINUATION = b"\xff\xff\xff\xff"
 _RECORD_BATCH = 3  # among the kinds of message
 _NOT_COMPRESSED = -1  # in the place of a buffer's unpacked length
@@ -33,7 +31,7 @@ _BATCH_COMPRESSION = 3
 _COMPRESSION_CODEC = 0
 
 
-@immutable
+@dataclass(frozen=True)
 class _FlatTable:
     """A table of a FlatBuffer, which is a list of fields that may each be absent."""
 
@@ -76,7 +74,7 @@ def _root(content: bytes, start: int = 0) -> _FlatTable:
     return _FlatTable(content, start + struct.unpack_from("<I", content, start)[0])
 
 
-@immutable
+@dataclass(frozen=True)
 class Message:
     """A schema, a dictionary or a record batch."""
 

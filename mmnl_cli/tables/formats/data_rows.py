@@ -8,6 +8,7 @@ from pathlib import Path
 
 import polars as pl
 
+from mmnl_cli.messages import counted
 from mmnl_cli.tables.formats.detection import ReadSettings, read_parts
 from mmnl_cli.tables.formats.faults import EmptyFile
 from mmnl_cli.tables.header import import_id_rows, is_second_header
@@ -15,7 +16,6 @@ from mmnl_cli.tables.sources import File
 from mmnl_cli.tables.sources.folders import is_part
 from mmnl_cli.tables.table import Part
 from mmnl_cli.tables.totals import find_totals
-from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 

@@ -8,10 +8,10 @@ import shutil
 import tempfile
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import IO
 
 from mmnl_cli.errors import UsageError
-from mmnl_cli.immutable import immutable
 from mmnl_cli.tables.formats.decompression import Rewound, open_compressed
 from mmnl_cli.tables.formats.faults import naming_faults
 from mmnl_cli.tables.formats.small_parquet import read_small_parquet, suits_polars
@@ -28,7 +28,7 @@ _TEXT_BLOCK_BYTES = 12 << 20
 _TEXT_BLOCK_LINES = 500_000
 
 
-@immutable
+@dataclass(frozen=True)
 class ReadSettings:
     """How to read a file, which of its columns, and how much at a time."""
 

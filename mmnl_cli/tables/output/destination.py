@@ -32,6 +32,11 @@ class Destination:
         self.spreadsheet_safe = spreadsheet_safe
         self.reader_left = False  # whether a table was cut short, because nobody reads it any more
 
+    @property
+    def on_terminal(self) -> bool:
+        """Whether a person sees the output as it is written. Only a command's own output can tell."""
+        return False
+
     def resolve(self, piped: str = "csv") -> str:
         """The format that will be written."""
         return self.format or piped

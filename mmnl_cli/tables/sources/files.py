@@ -9,21 +9,20 @@ import sys
 import tempfile
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import BinaryIO, TypeAlias, cast
 
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.immutable import immutable
 from mmnl_cli.tables.sources import folders, lakes
 from mmnl_cli.tables.sources.frames import FRAME_NAME, Frame, is_frame, not_a_table, to_polars
 
 STANDARD_INPUT = "-"
 
 
-@immutable
+@dataclass(frozen=True)
 class File:
     """One file to read. It can be pickled, and used as a path."""
 

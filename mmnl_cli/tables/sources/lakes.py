@@ -3,6 +3,7 @@
 Reading such a folder as plain files would bring back every row that was ever deleted or overwritten.
 """
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -10,7 +11,6 @@ from urllib.parse import unquote, urlsplit
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.immutable import immutable
 
 # What a Delta table may ask of its readers, and still be read file by file.
 _KNOWN_FEATURES = {
@@ -25,7 +25,7 @@ _KNOWN_FEATURES = {
 _EXPORT = "Export the table as Parquet or CSV."
 
 
-@immutable
+@dataclass(frozen=True)
 class LiveFile:
     """A file of a Delta table's current version."""
 

@@ -1,6 +1,5 @@
 """Part-worths are checked against the utilities of the items themselves, in models made by hand."""
 
-import io
 import itertools
 import logging
 from dataclasses import replace
@@ -11,14 +10,15 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import mmnl_cli
-from mmnl_cli.commands.console.reports import show_report
 from mmnl_cli.evaluation.attributes import importance
+from mmnl_cli.evaluation.reports import report_of
 from mmnl_cli.model import Rows
 from mmnl_cli.model.attributes.effects import AttributeEffects
 from mmnl_cli.model.attributes.encoding import Encoding
 from mmnl_cli.model.attributes.reading import read_attribute_tables
 from mmnl_cli.model.logged import LoggedOffers
-from tests.assortment.shops import dense, labels, random_model
+from mmnl_cli.report.text import render_report
+from tests.decisions.shops import dense, labels, random_model
 
 TYPES = 30
 
@@ -138,9 +138,7 @@ def test_factors_are_described_by_attributes_and_labels(grocer):
     first, second = figures["factors"]
     assert (first["high"], first["high_labels"]) == (["i5"], ["Tea number 5"])
     assert (second["high_attributes"], second["high_types"]) == (["brand=oak"], [])
-    page = io.BytesIO()
-    show_report(figures, page, terminal=False)
-    text = " ".join(page.getvalue().decode().split())
+    text = " ".join(render_report(report_of(figures), terminal=False).split())
     assert "Tea number 5" in text
     assert "low price and organic, against high price and not organic. Types: member, against not" in text
     assert mmnl_cli.inspect(grocer, similar_items="i5").columns[-1] == "label"

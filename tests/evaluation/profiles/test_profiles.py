@@ -5,14 +5,14 @@ import numpy as np
 import polars as pl
 import pytest
 
-from mmnl_cli.assortment.recommend import recommend
-from mmnl_cli.assortment.rules import Rules
+from mmnl_cli.decisions.recommend import recommend
+from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation.evaluate import evaluate
 from mmnl_cli.evaluation.profiles import log_profile, model_profile, plots
 from mmnl_cli.evaluation.profiles.log_profile import LogProfile
 from mmnl_cli.logs.reading import LogReader
-from tests.assortment.shops import dense, labels, model_of, random_model
+from tests.decisions.shops import dense, labels, model_of, random_model
 from tests.evaluation.test_evaluate import log_of
 
 

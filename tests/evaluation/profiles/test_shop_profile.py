@@ -1,12 +1,11 @@
-import io
-
 import numpy as np
 import polars as pl
 import pytest
 
 import mmnl_cli
 from mmnl_cli import UsageError
-from mmnl_cli.commands.console.reports import show_report
+from mmnl_cli.evaluation.reports import report_of
+from mmnl_cli.report.text import render_report
 from tests.model.shop.shop_models import SHOPS, RandomShop
 
 SHOP, PURCHASES = SHOPS[:2]
@@ -74,8 +73,7 @@ def test_a_category_that_is_not_there_is_refused(shop, cause):
 
 
 def test_the_report_of_many_categories_stays_short():
-    file = io.BytesIO()
-    show_report(mmnl_cli.inspect(RandomShop(categories=60, types=3).model, top=1), file, terminal=False)
-    report = file.getvalue().decode()
+    figures = mmnl_cli.inspect(RandomShop(categories=60, types=3).model, top=1)
+    report = render_report(report_of(figures), terminal=False)
     assert "of 60" in report and "twice as well" in report
     assert len(report.splitlines()) < 60

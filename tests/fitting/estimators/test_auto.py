@@ -7,6 +7,7 @@ import pytest
 import mmnl_cli
 from mmnl_cli.fitting.estimators.auto import candidates, rounds
 from mmnl_cli.fitting.estimators.auto.damping import damped
+from mmnl_cli.fitting.estimators.auto.settling import TRIAL_ROUNDS
 from tests.fitting.oracle import rows_log, simulated, utilities
 from tests.truths import Truth
 
@@ -121,7 +122,7 @@ def test_an_items_step_moves_its_utilities_by_a_bounded_amount(monkeypatch):
 def test_a_hopeless_shrinkage_is_given_up_early(monkeypatch):
     log = Truth.of(0, 500, 500, tastes=1, size=10).log(200)
     model = mmnl_cli.fit(log)
-    monkeypatch.setattr(candidates, "_ROUNDS_BETWEEN_SCORES", candidates.TRIAL_ROUNDS)
+    monkeypatch.setattr(candidates, "_ROUNDS_BETWEEN_SCORES", TRIAL_ROUNDS)
     patient = mmnl_cli.fit(log)
     assert model.to_frame().equals(patient.to_frame())
     assert model.info["convergence"]["passes"] < patient.info["convergence"]["passes"]

@@ -14,7 +14,7 @@ from mmnl_cli.fitting.stores import memory, shard_set
 from mmnl_cli.fitting.stores.local import LocalStore
 from mmnl_cli.fitting.stores.packing import layout
 from mmnl_cli.fitting.stores.shelf_set import ShelfSet
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from tests.fitting.likelihood.test_kernel import random_matrix
 from tests.fitting.oracle import likelihood_of, ragged_log, simulated, utilities
 from tests.fitting.shelves import Twin, by_shelf, shelved_log, with_derived_features
@@ -159,7 +159,7 @@ def test_both_layouts_hold_out_the_same_in_any_order_of_rows(weights, timed):
     log = shelved_log(9, no_purchase=True, timed=timed)
 
     def results(log, laid_out):
-        options = LogOptions(weights=weights)
+        options = ReaderOptions(weights=weights)
         with laid_out, open_likelihood([log], options, Settings(features=("x",))) as likelihood:
             summary, folds = likelihood.summary, range(1, likelihood.folds.held + 1)
             ids = pl.concat([summary.type_ids, summary.item_ids, pl.Series(["z", "zz"])])
@@ -198,5 +198,5 @@ def test_the_layout_is_chosen_from_the_log(monkeypatch, types, shelves, own_shel
     log = shelved_log(10, types=types, shelves=shelves, rows=900)
     if own_shelves:
         log = log.with_columns(type=pl.col("x").list.max().rank("dense"))
-    with open_likelihood([log], LogOptions(), Settings(features=features)) as likelihood:
+    with open_likelihood([log], ReaderOptions(), Settings(features=features)) as likelihood:
         assert isinstance(likelihood.shards, ShelfSet) == expected

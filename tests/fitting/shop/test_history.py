@@ -12,7 +12,7 @@ import mmnl_cli
 from mmnl_cli import DataError, UsageError
 from mmnl_cli.fitting.stores.packing.packer import Packer
 from tests.fitting.shop.shops import Shop, losses
-from tests.history.tills import PRICE_COEFFICIENT, Till, sampled
+from tests.model.history.tills import PRICE_COEFFICIENT, Till, sampled
 
 PRICE = {"features": ["log(price)"], "threads": 1}
 

@@ -13,19 +13,20 @@ import pytest
 from distributed import Client, LocalCluster
 
 import mmnl_cli
-from mmnl_cli import DataError, progress
+from mmnl_cli import DataError
+from mmnl_cli import messages as progress
 from mmnl_cli.fitting.fit import open_likelihood
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores import connection
 from mmnl_cli.fitting.stores.cluster import ClusterStore
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.options import ReaderOptions
 from tests.fitting.likelihood.test_kernel import random_matrix
 from tests.fitting.likelihood.test_shelf_kernel import assert_matches_twin
 from tests.fitting.oracle import simulated, utilities
 from tests.fitting.shelves import shelved_log, with_derived_features
 from tests.fitting.shop.shops import Shop, losses
 
-pytestmark = pytest.mark.xdist_group("cluster")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster")]
 
 
 @pytest.fixture(scope="module")
@@ -117,7 +118,7 @@ def test_the_cluster_works_out_derived_features(cluster, tmp_path):
     settings = Settings(features=("x",), scheduler=cluster.scheduler_address)
     with (
         with_derived_features(ClusterStore),
-        open_likelihood([tmp_path / "log.parquet"], LogOptions(weights="counts"), settings) as likelihood,
+        open_likelihood([tmp_path / "log.parquet"], ReaderOptions(weights="counts"), settings) as likelihood,
     ):
         assert_matches_twin(log, likelihood, random_matrix(likelihood.summary, 3))
 

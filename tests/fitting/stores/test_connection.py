@@ -10,7 +10,7 @@ import pytest
 from mmnl_cli.errors import DataError
 from mmnl_cli.fitting.stores import connection
 
-pytestmark = pytest.mark.xdist_group("cluster")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster")]
 
 
 def start_cluster(workers):

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from mmnl_cli.history import formulas
 from mmnl_cli.model import Model, Rows
+from mmnl_cli.model.history import formulas
 from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.model.shop.categories import Categories
 from mmnl_cli.model.shop.purchase_history import PurchaseHistory
-from tests.history import histories
-from tests.history.tills import Till
+from tests.model.history import histories
+from tests.model.history.tills import Till
 
 
 @dataclass(frozen=True)

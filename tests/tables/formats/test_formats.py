@@ -147,10 +147,13 @@ def test_a_fault_is_named(save, content, cause):
 
 def test_flags_settle_what_the_file_does_not(save):
     japanese = save("item:revenue\n緑茶:1\n".encode("shift_jis"))
-    assert read_table(japanese, TableOptions("shift_jis", ":")).frame.row(0) == ("緑茶", "1")
+    assert read_table(japanese, TableOptions(encoding="shift_jis", separator=":")).frame.row(0) == (
+        "緑茶",
+        "1",
+    )
     assert len(read_table(save(workbook(March=SHEET, April=SHEET[:2])), TableOptions(sheet="april"))) == 1
     with pytest.raises(UsageError, match="--encoding"):
-        read_table(save(CSV), TableOptions("klingon"))
+        read_table(save(CSV), TableOptions(encoding="klingon"))
 
 
 def test_a_guessed_code_page_is_owned_up_to(save, caplog):

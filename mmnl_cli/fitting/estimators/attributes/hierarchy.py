@@ -12,7 +12,7 @@ Without regressions, every method here gives back what it was given.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -23,10 +23,9 @@ from mmnl_cli.fitting.estimators.attributes.regression import Regression
 from mmnl_cli.fitting.estimators.intercepts import Trend, prior_variance
 from mmnl_cli.fitting.estimators.penalties import Penalty, ridge_penalty
 from mmnl_cli.fitting.solvers import Preconditioner
-from mmnl_cli.immutable import immutable
 
 
-@immutable
+@dataclass(frozen=True)
 class _Side:
     """The items' regression or the types', at one curvature of the loss."""
 
@@ -49,7 +48,7 @@ class _Side:
         return np.maximum(unfollowed - self.own_precision * unfollowed**2 * self.doubt, 0)
 
 
-@immutable
+@dataclass(frozen=True)
 class Hierarchy:
     """The regressions of a fit, ready for some steps of a solver."""
 

@@ -5,7 +5,7 @@ normal priors of mean 0. They divide a factor's prior variance between them in *
 for all factors, and so survive a rotation. The intercepts have variances of their own.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -13,7 +13,6 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.compiled.vectors import padded
-from mmnl_cli.immutable import immutable
 from mmnl_cli.model.attributes.design import Design
 from mmnl_cli.model.attributes.encoding import Encoding
 from mmnl_cli.model.attributes.table import AttributeTable
@@ -21,7 +20,7 @@ from mmnl_cli.model.attributes.table import AttributeTable
 _FIRST_OWN_SHARE = 0.5
 
 
-@immutable
+@dataclass(frozen=True)
 class Regression:
     """The attributes of a log's items, or of its types, with their effects and priors."""
 

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from mmnl_cli.arrays import Reals
 from mmnl_cli.fitting.estimators.auto.posterior import FULL_SHRINKAGE, Posterior
@@ -22,7 +22,6 @@ from mmnl_cli.fitting.estimators.auto.settling import (
 from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.estimators.held_out import Gain, held_out_gain
 from mmnl_cli.fitting.estimators.problem import Problem
-from mmnl_cli.immutable import immutable
 
 logger = logging.getLogger(__name__)
 
@@ -33,7 +32,7 @@ _FEW_FACTORS = 3
 _FAINT = 0.5  # a factor with less signal than this is near the threshold of detection
 
 
-@immutable
+@dataclass(frozen=True)
 class Candidate:
     """One way to fit, tried on every fold."""
 

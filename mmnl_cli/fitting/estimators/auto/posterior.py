@@ -15,7 +15,7 @@ Survey weights make a type stand for several (`LogSummary.type_weights`). All of
 that number, its prior too, so it pulls harder on the items and knows no more about itself.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -28,13 +28,12 @@ from mmnl_cli.fitting.estimators.intercepts import Trend
 from mmnl_cli.fitting.estimators.spectral import new_factors
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
-from mmnl_cli.immutable import immutable
 
 FULL_SHRINKAGE = 1.0
 _SHARED_TAU = 0.25  # a factor that moves utilities by about ½; results change little from ⅛ to 1
 
 
-@immutable
+@dataclass(frozen=True)
 class Posterior:
     """Means and variances, laid out as an Estimate's matrix, and the priors that they are fitted under."""
 

@@ -26,7 +26,7 @@ from mmnl_cli.fitting.estimators.mcmc import run as mcmc
 from mmnl_cli.fitting.estimators.pooled import BASELINE_TOL, refit_baseline
 from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.likelihood.folds import TimeFolds
-from mmnl_cli.wording import counted
+from mmnl_cli.messages import counted
 
 MAX_ROUNDS = 200
 _NO_GAIN = Gain(0.0, 0.0)

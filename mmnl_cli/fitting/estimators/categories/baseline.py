@@ -26,7 +26,7 @@ from mmnl_cli.fitting.estimators.intercepts import (
 from mmnl_cli.fitting.likelihood.passes import Likelihood, Query, Sums
 from mmnl_cli.fitting.likelihood.shop.deviations import Deviations, deviating_shards
 from mmnl_cli.fitting.solvers import Solution, lbfgs
-from mmnl_cli.progress import report_progress
+from mmnl_cli.messages import report_progress
 
 _ROUNDS = 12
 _STEPS = 6  # of L-BFGS, between updates of the priors

@@ -1,12 +1,12 @@
 """The parameters of `baseline`'s model as one vector, and the intercepts that they give."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.fitting.likelihood.summary import LogSummary
-from mmnl_cli.immutable import immutable
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -25,7 +25,7 @@ class Parameters(NamedTuple):
     no_purchase: Floats  # (1,), or (0,) if the log has none
 
 
-@immutable
+@dataclass(frozen=True)
 class ParameterMap:
     """The linear map from the parameters to the intercepts of the shards' rows of V."""
 

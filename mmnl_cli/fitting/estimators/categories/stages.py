@@ -18,8 +18,7 @@ from mmnl_cli.fitting.estimators.factors import Estimate, OwnFactors, assemble
 from mmnl_cli.fitting.estimators.intercepts import Trend
 from mmnl_cli.fitting.estimators.problem import EarlierOwnFactors, Problem
 from mmnl_cli.fitting.likelihood.shop.members import MemberLikelihood
-from mmnl_cli.progress import report_progress
-from mmnl_cli.wording import counted
+from mmnl_cli.messages import counted, report_progress
 
 _SHARED_RANK = 7
 _LEAST_COVERED = 0.5  # the share of purchases with own factors, from which one shared factor is tried too

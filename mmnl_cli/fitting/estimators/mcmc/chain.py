@@ -5,6 +5,8 @@ feature. Its U is then the table of part-worths. These and the items' own interc
 dynamics, and every few steps the `Population` is drawn anew.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from mmnl_cli.arrays import Reals
@@ -14,7 +16,6 @@ from mmnl_cli.fitting.estimators.mcmc.langevin import Momentum, Motion
 from mmnl_cli.fitting.estimators.mcmc.population import Population
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
-from mmnl_cli.immutable import immutable
 
 _STEP = 0.9  # in posterior standard deviations along the stiffest direction; the dynamics are stable up to 2
 _STEPS = 4  # between draws of the population
@@ -22,7 +23,7 @@ _DRAWS = 6  # of the population in an epoch, for which the loss's curvature is m
 _CONTENDERS = 4  # options of an assortment that a type takes seriously, at most
 
 
-@immutable
+@dataclass(frozen=True)
 class Epoch:
     """What the chain did in some steps."""
 

@@ -5,7 +5,7 @@ the prior of Huang and Wand (2013): an inverse Wishart whose scale is learned, h
 The rows of Γ have the covariance Σ too, times a learned share for each of the types' attributes.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -14,7 +14,6 @@ import numpy as np
 from mmnl_cli.arrays import Floats, Integers, Reals
 from mmnl_cli.fitting.estimators.attributes.regression import Regression
 from mmnl_cli.fitting.estimators.factors import gram
-from mmnl_cli.immutable import immutable
 
 # Huang and Wand's ν. At 2, all correlations are equally likely.
 # More pulls them gently towards 0, as noisy ones should be.
@@ -23,7 +22,7 @@ _LARGEST_SCALE = 50.0  # the prior mean of a scale, which only keeps it finite
 _LEAST_SHARE = 1e-6
 
 
-@immutable
+@dataclass(frozen=True)
 class Population:
     """One draw of the distribution."""
 

@@ -9,7 +9,7 @@ from mmnl_cli.fitting.estimators.mcmc.chain import Chain, Epoch, part_worth_coun
 from mmnl_cli.fitting.estimators.mcmc.folding import folded
 from mmnl_cli.fitting.estimators.problem import Problem
 from mmnl_cli.fitting.solvers import Solution
-from mmnl_cli.progress import report_progress
+from mmnl_cli.messages import report_progress
 
 # The chain takes about a thousand passes, and gives each type every part-worth.
 _MOST_OFFERS = 1_000_000

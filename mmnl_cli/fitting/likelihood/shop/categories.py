@@ -1,6 +1,7 @@
 """Which category each of a log's items is in, and so each of its assortments."""
 
 import logging
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -8,19 +9,18 @@ import polars as pl
 
 from mmnl_cli.arrays import Codes, Floats
 from mmnl_cli.errors import DataError
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import ChoiceLog
+from mmnl_cli.messages import counted, listed
 from mmnl_cli.model.rows import positions
 from mmnl_cli.model.shop.majority import commonest_categories
 from mmnl_cli.tables.cells.ids import natural_ranking
-from mmnl_cli.wording import counted, listed
 
 logger = logging.getLogger(__name__)
 
 NO_CATEGORY = "(none)"
 
 
-@immutable
+@dataclass(frozen=True)
 class LogCategories:
     """The categories of a log, each of which has at least one item."""
 

@@ -10,7 +10,7 @@ from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.reading import LogReader
 
 if TYPE_CHECKING:
-    from mmnl_cli.history.accumulator import Accumulator
+    from mmnl_cli.model.history.accumulator import Accumulator
 
 
 class ShopCounts:
@@ -42,7 +42,7 @@ class ShopCounts:
 
     def _accumulator(self, *, dated: bool) -> "Accumulator":
         if self.history is None:
-            from mmnl_cli.history.accumulator import Accumulator
+            from mmnl_cli.model.history.accumulator import Accumulator
 
             self.history = Accumulator(dated=dated)
             self._dated = dated

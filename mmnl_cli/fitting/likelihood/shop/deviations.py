@@ -5,14 +5,13 @@ options', category by category. An estimator sees one row for each feature, and 
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, Self, cast
 
 import numpy as np
 
 from mmnl_cli.arrays import Codes, Flags, Floats, Reals
 from mmnl_cli.fitting.likelihood.passes import Factors, Likelihood, Query, Segments, Shards, Summarise, Sums
-from mmnl_cli.immutable import immutable
 
 
 class Members(NamedTuple):
@@ -32,7 +31,7 @@ class CategoryShards(Shards, Protocol):
         """The shelves of the marked categories, with members in the place of types."""
 
 
-@immutable
+@dataclass(frozen=True)
 class Deviations:
     """What a category adds to the intercepts, in the kernel's units."""
 
@@ -42,7 +41,7 @@ class Deviations:
     variances_of_means: Floats
 
 
-@immutable
+@dataclass(frozen=True)
 class DeviatingShards:
     """See `CategoryShards`. The deviations are held fixed."""
 

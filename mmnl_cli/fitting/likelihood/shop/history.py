@@ -1,6 +1,6 @@
 """The history of a fit's log, as features that the kernel can use."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -11,13 +11,12 @@ from mmnl_cli.fitting.likelihood.counts import CountedLog
 from mmnl_cli.fitting.likelihood.derived import DerivedFeature, Provider
 from mmnl_cli.fitting.likelihood.shop.categories import LogCategories
 from mmnl_cli.fitting.likelihood.summary import LogSummary
-from mmnl_cli.history.carrying import carried_on
-from mmnl_cli.history.history import History
-from mmnl_cli.history.ledger import Ledger
-from mmnl_cli.history.values import DerivedValues
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.screening import Screened
+from mmnl_cli.model.history.carrying import carried_on
+from mmnl_cli.model.history.history import History
+from mmnl_cli.model.history.ledger import Ledger
+from mmnl_cli.model.history.values import DerivedValues
 from mmnl_cli.model.rows import positions
 
 
@@ -58,7 +57,7 @@ def _ledger(summary: LogSummary, screened: Screened[CountedLog]) -> Ledger:
     )
 
 
-@immutable
+@dataclass(frozen=True)
 class _HistoryProvider:
     """See `Provider`."""
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Literal, Self, TypeVar
 
 import numpy as np
@@ -15,7 +16,6 @@ from mmnl_cli.fitting.stores.packing.merging import changes
 from mmnl_cli.fitting.stores.packing.packer import Packer
 from mmnl_cli.fitting.stores.packing.pairs import pack_pairs
 from mmnl_cli.fitting.stores.packing.shelves import pack_shelves
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import concatenate
 
 Kept = TypeVar("Kept")
@@ -37,7 +37,7 @@ _PAIR_COLUMN = 0.17
 _USUAL_COLUMNS = 24  # that the search for a rank spends its time at
 
 
-@immutable
+@dataclass(frozen=True)
 class _Repeats:
     """How a piece of the log would fill a shard of shelves. All but `types` are numbers of offers."""
 
@@ -78,7 +78,7 @@ class _Repeats:
         return bool(by_shelf < self.merged * offer + most_pairs * _PAIR_COLUMN * columns)
 
 
-@immutable
+@dataclass(frozen=True)
 class Packing:
     """How a log's batches are to become shards."""
 

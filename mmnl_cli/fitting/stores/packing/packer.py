@@ -1,6 +1,6 @@
 """The little that packing needs to know about the whole log."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -10,12 +10,11 @@ from mmnl_cli.fitting.likelihood.derived import Provider
 from mmnl_cli.fitting.likelihood.folds import Folds
 from mmnl_cli.fitting.likelihood.shop.categories import LogCategories
 from mmnl_cli.fitting.likelihood.summary import LogSummary
-from mmnl_cli.history.values import DerivedValues
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import ChoiceLog
+from mmnl_cli.model.history.values import DerivedValues
 
 
-@immutable
+@dataclass(frozen=True)
 class Packer:
     """What both layouts are made with. On a cluster, it goes to the workers."""
 

@@ -1,7 +1,7 @@
 """A log that holds each distinct shelf once, gathered from its parts as they come."""
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,6 @@ from mmnl_cli.fitting.stores.buckets import take
 from mmnl_cli.fitting.stores.hashes import hash_rows, with_offsets_as_feature
 from mmnl_cli.fitting.stores.packing.merging import Observations
 from mmnl_cli.fitting.stores.packing.packer import Packer
-from mmnl_cli.immutable import immutable
 from mmnl_cli.logs.choice_log import ChoiceLog, concatenate, offsets_of
 
 
@@ -25,7 +24,7 @@ class Sparse(NamedTuple):
     row_wide: NDArray[np.float32]  # (observations, features)
 
 
-@immutable
+@dataclass(frozen=True)
 class ShelvedLog:
     """Values are in the kernel's units. Any sampling offsets are the shelves' last feature."""
 

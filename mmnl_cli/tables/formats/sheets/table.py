@@ -2,17 +2,17 @@
 
 import logging
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
 
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.immutable import immutable
+from mmnl_cli.messages import counted
 from mmnl_cli.tables import header
 from mmnl_cli.tables.formats.sheets.cells import Columns, fill_merged, header_rows, joined_header
 from mmnl_cli.tables.formats.sheets.survey import Cell, Survey
 from mmnl_cli.tables.table import Part
 from mmnl_cli.tables.totals import is_total
-from mmnl_cli.wording import counted
 
 logger = logging.getLogger(__name__)
 
@@ -20,7 +20,7 @@ _SAMPLE_ROWS = 60
 _FAR_ROWS = 10  # a lone cell this far below the table is no row of it
 
 
-@immutable
+@dataclass(frozen=True)
 class SheetTable:
     """The rows below a sheet's header."""
 

@@ -6,9 +6,9 @@ import itertools
 import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from mmnl_cli.immutable import immutable
 from mmnl_cli.tables.formats.faults import EmptyFile
 from mmnl_cli.tables.header import (
     expected_names,
@@ -35,7 +35,7 @@ class _Merit(NamedTuple):
     columns: int
 
 
-@immutable
+@dataclass(frozen=True)
 class Layout:
     """How a file's first rows look under one separator."""
 

@@ -1,0 +1,163 @@
+"""The business rules that an assortment has to meet, and the ways in which they can contradict each other.
+
+A rule about single items changes which are `allowed`. A rule about the set as a whole is a field of `Limits`,
+which every optimiser in search/ has to honour.
+"""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Flags, Integers
+from mmnl_cli.decisions.catalogue import Catalogue
+from mmnl_cli.decisions.search.limits import Limits
+from mmnl_cli.errors import UsageError
+from mmnl_cli.messages import counted, listed
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What every assortment has to meet. Included items count towards the sizes and the caps."""
+
+    min_size: int = 0
+    max_size: int | None = None
+    include: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    caps: Mapping[str, int] = field(default_factory=dict)  # the most items from each category
+    categories: Sequence[str] = ()  # if any, only their items are offered
+    total_size: int | None = None  # the most items in all the categories together
+    skip_bought: bool = False  # whether to leave out what a type has bought before
+    skip_doubtful: bool = False  # whether to leave out items with few sales, or no recent one
+    explore: bool = False  # whether the plan is to learn, so that unseen items take part
+
+    def __post_init__(self) -> None:
+        any_negative = self.min_size < 0 or any(cap < 0 for cap in self.caps.values())
+        if any_negative or (self.max_size is not None and self.max_size < 1):
+            raise UsageError("--min-size and --cap cannot be negative, and --max-size must be at least 1.")
+        if self.total_size is not None and self.total_size < 1:
+            raise UsageError("--total-size must be at least 1.")
+        if both := [item for item in dict.fromkeys(self.include) if item in self.exclude]:
+            raise UsageError(f"--include and --exclude both name {listed(both)}. Drop one of the two.")
+        if self.max_size is not None and self.min_size > self.max_size:
+            raise UsageError(f"--min-size {self.min_size} is above --max-size {self.max_size}. Change one.")
+
+    def allowed(self, catalogue: Catalogue, known: Flags) -> Flags:
+        """Tell which of the catalogue's items may be offered.
+
+        An item that is not `known` to the model is offered only if it is included.
+        """
+        self._check_include(catalogue)
+        self._check_exclude(catalogue)
+        included = _is_in(catalogue.items, self.include)
+        excluded = _is_in(catalogue.items, self.exclude)
+        return ((known & self.wanted(catalogue)) | included) & ~excluded & catalogue.available
+
+    def wanted(self, catalogue: Catalogue) -> Flags:
+        """Tell which of the catalogue's items are in the categories to plan."""
+        if not self.categories:
+            return np.ones(len(catalogue.items), np.bool_)
+        return _is_in(catalogue.categories, self.categories)
+
+    def check_categories(self, known: pl.Series, source: str, fix: str = "") -> None:
+        """Raise UsageError if a rule names a category that is not among those which the source has."""
+        found = known.drop_nulls().unique(maintain_order=True)
+        for flag, names in ("--category", self.categories), ("--cap", list(self.caps)):
+            if absent := _absent(names, found):
+                instead = f"only {listed(found, 10)}" if len(found) else "no column `category` with values"
+                raise UsageError(
+                    f"{flag} names the category '{absent[0]}', and {source} has {instead}. "
+                    f"Check the spelling{fix}."
+                )
+
+    def limits(self, catalogue: Catalogue, allowed: Flags) -> Limits:
+        """Return the limits on a set of the allowed items, or raise UsageError if no set can meet them."""
+        included = _is_in(catalogue.items, self.include)
+        if self.max_size is not None and included.sum() > self.max_size:
+            names = list(dict.fromkeys(self.include))
+            raise UsageError(
+                f"--include names {len(names)} items ({listed(names)}), and --max-size is "
+                f"{self.max_size}. Include fewer, or raise --max-size."
+            )
+        categories = self._number_categories(catalogue, included)
+        no_cap = len(catalogue.items)
+        caps = np.array([no_cap, *(min(cap, no_cap) for cap in self.caps.values())])
+
+        allowed_in_category = np.bincount(categories[allowed], minlength=len(caps))
+        largest = int(np.minimum(allowed_in_category, caps).sum())
+        self._check_size(largest)
+        max_size = int(min(self.max_size or largest, largest))
+        caps[0] = max_size
+        return Limits(int(self.min_size), max_size, included, categories, caps)
+
+    def _check_include(self, catalogue: Catalogue) -> None:
+        if absent := _absent(self.include, catalogue.items.filter(catalogue.available)):
+            raise UsageError(
+                f"--include names {listed(absent)}, not for sale according to {catalogue.name}. "
+                "Check the spelling, or list it there."
+            )
+
+    def _check_exclude(self, catalogue: Catalogue) -> None:
+        absent = _absent(self.exclude, catalogue.items)
+        if not absent:
+            return
+        in_lower_case = [name.strip().lower() for name in absent]
+        alike = catalogue.items.filter(_is_in(catalogue.items.str.to_lowercase(), in_lower_case))
+        if len(alike):
+            raise UsageError(
+                f"--exclude names {listed(absent)}, and {catalogue.name} has {listed(alike)}. "
+                "Spell ids exactly."
+            )
+        logger.warning(
+            "--exclude has no effect for %s, which %s does not list. Check the spelling.",
+            listed(absent),
+            catalogue.name,
+        )
+
+    def _check_size(self, largest: int) -> None:
+        if largest >= max(self.min_size, 1):
+            return
+        causes = ["what is for sale"]
+        if self.exclude:
+            causes.append("--exclude")
+        if self.skip_doubtful:
+            causes.append("--skip-doubtful")
+        if self.categories:
+            causes.append("--category")
+        if self.caps:
+            causes.append("--cap")
+        opening = f"--min-size is {self.min_size}, but an" if self.min_size else "An"
+        raise UsageError(
+            f"{opening} assortment can hold {counted(largest, 'item')} at most, given "
+            f"{' and '.join(causes)}. Loosen the rules, or put more on sale."
+        )
+
+    def _number_categories(self, catalogue: Catalogue, included: Flags) -> Integers:
+        """Each item's category: the capped ones count from 1, and 0 is for all other items."""
+        categories = np.zeros(len(catalogue.items), np.int64)
+        for number, (name, cap) in enumerate(self.caps.items(), 1):
+            members = _is_in(catalogue.categories, [name])
+            forced = catalogue.items.filter(members & included)
+            if len(forced) > cap:
+                raise UsageError(
+                    f"--include names {listed(forced)} from '{name}', which is more than --cap {name}={cap} "
+                    "allows. Include fewer, or raise the cap."
+                )
+            categories[members] = number
+        return categories
+
+
+NO_RULES = Rules()
+
+
+def _is_in(ids: pl.Series, names: Sequence[str]) -> Flags:
+    return ids.is_in(list(names)).fill_null(False).to_numpy(writable=True)
+
+
+def _absent(names: Sequence[str], ids: pl.Series) -> list[str]:
+    present = set(ids.filter(_is_in(ids, names)))
+    return [name for name in dict.fromkeys(names) if name not in present]

@@ -1,0 +1,510 @@
+"""The exact best assortment of each type.
+
+With weights w = exp(utility), and w0 for no purchase, a set S earns R(S) = Σ r·w / (w0 + Σ w). R(S) ≥ z
+exactly when Σ w·(r − z) ≥ w0·z, so the method of Dinkelbach (1967) picks the set with the best scores
+w·(r − z), raises the level z to that set's revenue, and repeats. A size limit and caps on disjoint categories
+form a matroid, so a greedy pick is exact.
+
+Few items need a score. They are visited dearest first, and an item that dearer ones beat at some z is beaten
+by them at every higher z. So only those that could improve the best set so far join a small pool, and the
+visit ends where revenues fall to z. With no limits, that leaves the revenue-ordered assortment of Talluri
+and van Ryzin (2004).
+
+A score is held as its signed fourth root, which sorts alike and stays finite where exp(utility) does not.
+"""
+
+import math
+import sys
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numpy.typing import NDArray
+
+from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.compiled.jit import kernel, step
+from mmnl_cli.compiled.lanes import at_least, load, splat, store
+from mmnl_cli.compiled.vectors import LANES, aligned, aligned_zeros
+from mmnl_cli.decisions.assortments import Assortments
+from mmnl_cli.decisions.search.limits import Limits
+
+TILE = 256  # items whose utilities are computed, and mostly dismissed, together
+UTILITY_RANGE = 2000.0  # within which exp(utility / 4) is far from overflow and underflow
+_WORD = 64  # items whose comparisons with a floor are the bits of one integer
+_FIRST_PICK = 32  # items in the pool at the first step of Dinkelbach's method
+_FLOAT32_ERROR = 2.0**-22  # generous, for each term of a dot product
+_SMALLEST = sys.float_info.min  # of positive scores
+
+
+class Offers(NamedTuple):
+    """A list of offers for each of several types: row t has those from offsets[t] to offsets[t + 1]."""
+
+    offsets: Integers  # (types + 1,)
+    items: Integers  # (offers,)
+    revenues: Floats  # (offers,)
+    utilities: Floats  # (offers,)
+
+
+class CommonOffers(NamedTuple):
+    """The items that are for sale on the same terms to every type, dearest first."""
+
+    items: Integers  # (offers,)
+    revenues: Floats  # (offers,)
+    vectors: Floats  # (offers, dimensions)
+    tiles: NDArray[np.float32]  # (tiles, dimensions, TILE): the vectors again, for a first look
+    magnitudes: Floats  # (dimensions,) the largest in each
+
+    @classmethod
+    def of(cls, items: Integers, revenues: Floats, vectors: Floats) -> Self:
+        """Arrange the given items; `revenues` and `vectors` cover the whole catalogue."""
+        items = items[np.argsort(-revenues[items], kind="stable")]
+        vectors = np.ascontiguousarray(vectors[items])
+        whole_tiles = np.pad(vectors, ((0, -len(items) % TILE), (0, 0)))
+        tiles = aligned(whole_tiles.astype(np.float32).reshape(-1, TILE, vectors.shape[1]).swapaxes(1, 2))
+        magnitudes = np.abs(vectors).max(axis=0, initial=0)
+        return cls(items, revenues[items], vectors, tiles, magnitudes)
+
+
+@dataclass(frozen=True)
+class Optima:
+    """The best assortment of each of several types."""
+
+    assortments: Assortments  # dearest first; empty where the rules allow none
+    utilities: Floats  # (offers,)
+    feasible: Flags  # (types,) whether the rules allow any
+
+
+class _Pool(NamedTuple):
+    """Scratch space for one type's candidates. An index into the first five arrays is called a place."""
+
+    items: Integers
+    revenues: Floats
+    utilities: Floats
+    roots: Floats  # exp(utility / 4)
+    scores: Floats
+    heap: Integers  # places that wait to be picked
+    picked: Integers  # the places of the latest greedy pick
+    best: Integers  # the places of the best set so far
+    room: Integers  # (categories,) left under each cap
+    bars: Floats  # (categories,) the score that a newcomer has to beat
+    owner: Integers  # (items,) the last row with its own offer of that item
+    estimates: NDArray[np.float32]  # (TILE,) utilities in single precision
+    hopeful: Integers  # (TILE,) the positions in a tile that are worth a second look
+
+
+class _Best(NamedTuple):
+    """The best set so far, whose places in the pool are `pool.best[:size]`, the included ones first."""
+
+    size: int
+    revenue: float
+
+
+def best_assortments(
+    type_vectors: Floats,
+    no_purchase: Floats,
+    common: CommonOffers,
+    own: Offers,
+    limits: Limits,
+    max_sizes: Integers,
+) -> Optima:
+    """Find each type's best assortment within the limits.
+
+    Args:
+        type_vectors: (types, dimensions).
+        no_purchase: (types,) the utility of no purchase.
+        common: What is offered to all.
+        own: Each type's own offers, which replace the common ones of the same items. They must hold every
+            included item that the type can have. One whose revenue is NaN only withdraws the common one.
+        max_sizes: (types,) each type's own, which is at most that of the limits, and leaves room for the
+            included items.
+    """
+    count = len(type_vectors)
+    capacity = int(max_sizes.sum())
+    found = Offers(
+        offsets=np.zeros(count + 1, np.int64),
+        items=np.empty(capacity, np.int64),
+        revenues=np.empty(capacity),
+        utilities=np.empty(capacity),
+    )
+    feasible = np.empty(count, np.bool_)
+    pool = _empty_pool(len(limits.included), len(limits.caps))
+    included_count = int(limits.included.sum())
+    _solve(
+        np.ascontiguousarray(type_vectors),
+        no_purchase,
+        common,
+        own,
+        limits,
+        max_sizes,
+        included_count,
+        pool,
+        found,
+        feasible,
+    )
+    end = found.offsets[-1]
+    return Optima(Assortments(found.offsets, found.items[:end]), found.utilities[:end], feasible)
+
+
+def _empty_pool(items: int, categories: int) -> _Pool:
+    return _Pool(
+        items=np.empty(items, np.int64),
+        revenues=np.empty(items),
+        utilities=np.empty(items),
+        roots=np.empty(items),
+        scores=np.empty(items),
+        heap=np.empty(items, np.int64),
+        picked=np.empty(items, np.int64),
+        best=np.empty(items, np.int64),
+        room=np.empty(categories, np.int64),
+        bars=np.empty(categories),
+        owner=np.full(items, -1),
+        estimates=aligned_zeros((TILE,), np.float32),
+        hopeful=np.empty(TILE, np.int64),
+    )
+
+
+@kernel
+def _solve(
+    type_vectors: Floats,
+    no_purchase: Floats,
+    common: CommonOffers,
+    own: Offers,
+    shared: Limits,
+    max_sizes: Integers,
+    included_count: int,
+    pool: _Pool,
+    found: Offers,
+    feasible: Flags,
+) -> None:
+    """Fill `found` and `feasible`. The included items take the first places of the pool."""
+    for row in range(len(type_vectors)):
+        limits = Limits(shared.min_size, max_sizes[row], shared.included, shared.categories, shared.caps)
+        best = _Best(-1, -math.inf)
+        included_for_sale = _admit_own(pool, 0, own, row, limits, of_included=True)
+        if included_for_sale == included_count:
+            # A minimum size can call for items that lose revenue, which sifting would pass over.
+            # So it applies in a second attempt, if the first falls short.
+            for min_size in (0, limits.min_size):
+                sift = min_size == 0
+                for place in range(included_count):
+                    pool.picked[place] = place
+                revenue = _revenue(pool, included_count, no_purchase[row]) if sift else -math.inf
+                best = _Best(included_count, revenue)
+                count, best = _gather(
+                    type_vectors[row], no_purchase[row], common, row, limits, sift, pool, best
+                )
+                count = _admit_own(pool, count, own, row, limits, of_included=False)
+                best = _dinkelbach(pool, count, included_count, limits, min_size, no_purchase[row], best)
+                if best.size >= limits.min_size:
+                    break
+        feasible[row] = best.size >= limits.min_size
+        size = best.size if feasible[row] else 0
+        _sort_best(pool, size)
+        _append_best(pool, size, found, row)
+
+
+@step
+def _gather(
+    vector: Floats,
+    no_purchase: float,
+    common: CommonOffers,
+    row: int,
+    limits: Limits,
+    sift: bool,
+    pool: _Pool,
+    best: _Best,
+) -> tuple[int, _Best]:
+    """Pool the common offers, or with `sift` only those that could improve on the dearer ones.
+
+    Returns the number in the pool, and the best set that was met on the way. The *level* is the revenue z
+    to beat. A category's *bar* is the score that a newcomer needs at that level, and the *floor* is the
+    utility that the lowest bar comes to.
+    """
+    included_count = best.size
+    count = included_count
+    level = -math.inf  # at which the bars were set; until then every item is kept
+    lowest_bar = 0.0
+    never = len(common.items) + 1
+    next_pick = count + (_FIRST_PICK if sift else never)  # the count at which it is due
+    rounding = _estimate_error(vector, common)
+    for start in range(0, len(common.items), TILE):
+        if sift and common.revenues[start] <= best.revenue:
+            break
+        _estimate(common.tiles[start // TILE], vector, pool.estimates)
+        floor = _utility_needed(lowest_bar, common.revenues[start] - level) - rounding
+        hopeful = _list_hopeful(pool, min(TILE, len(common.items) - start), floor)
+        for position in pool.hopeful[:hopeful]:
+            offer = start + position
+            # The floor may have risen since the list was made.
+            if pool.estimates[position] < floor or pool.owner[common.items[offer]] == row:
+                continue
+            item = common.items[offer]
+            revenue = common.revenues[offer]
+            utility = 0.0
+            for dimension in range(len(vector)):
+                utility += vector[dimension] * common.vectors[offer, dimension]
+            _admit(pool, count, item, revenue, utility)
+            bar = pool.bars[limits.categories[item]]
+            # Without a branch: an item that fails the bar is overwritten by the next.
+            clears_bar = level == -math.inf or pool.roots[count] * _root(revenue - level) > bar
+            count += clears_bar
+            if count >= next_pick:
+                level = _level_to_beat(best)
+                best = _dinkelbach_step(pool, count, included_count, limits, 0, no_purchase, level, best)
+                next_pick = count + count // 2
+                lowest_bar = math.inf
+                for bar in pool.bars:
+                    lowest_bar = min(lowest_bar, bar)
+                floor = _utility_needed(lowest_bar, revenue - level) - rounding
+    return count, best
+
+
+@step
+def _estimate_error(vector: Floats, common: CommonOffers) -> float:
+    """The most by which a utility in single precision can be out."""
+    error = 0.0
+    for dimension in range(len(vector)):
+        error += abs(vector[dimension]) * common.magnitudes[dimension] * len(vector) * _FLOAT32_ERROR
+    return error
+
+
+@step
+def _list_hopeful(pool: _Pool, length: int, floor: float) -> int:
+    """List in `pool.hopeful` the tile's items whose estimate reaches the floor. Returns how many."""
+    floors = splat(np.float32(floor))
+    hopeful = 0
+    for first in range(0, length, _WORD):
+        reaching = 0  # a bit for each item, since those that reach it are few and come at random
+        for offset in range(0, _WORD, LANES):
+            reaching |= at_least(load(pool.estimates, (first + offset) // LANES), floors) << offset
+        while reaching:
+            position = first + trailing_zeros(reaching)
+            pool.hopeful[hopeful] = position
+            hopeful += position < length
+            reaching &= reaching - 1
+    return hopeful
+
+
+@step
+def _estimate(tile: NDArray[np.float32], vector: Floats, estimates: NDArray[np.float32]) -> None:
+    """Compute a tile's utilities in single precision, in four sums at a time so that their steps overlap."""
+    for index in range(0, TILE // LANES, 4):
+        first = second = third = fourth = splat(np.float32(0))
+        for dimension in range(len(vector)):
+            taste = splat(np.float32(vector[dimension]))
+            row = tile[dimension]
+            first = first + taste * load(row, index)
+            second = second + taste * load(row, index + 1)
+            third = third + taste * load(row, index + 2)
+            fourth = fourth + taste * load(row, index + 3)
+        store(estimates, index, first)
+        store(estimates, index + 1, second)
+        store(estimates, index + 2, third)
+        store(estimates, index + 3, fourth)
+
+
+@step
+def _utility_needed(bar: float, margin: float) -> float:
+    """The utility at which an item whose revenue is `margin` above the level scores the bar."""
+    return math.inf if margin <= 0 else 4 * math.log(bar / _root(margin))
+
+
+@step
+def _dinkelbach(
+    pool: _Pool,
+    count: int,
+    included_count: int,
+    limits: Limits,
+    min_size: int,
+    no_purchase: float,
+    best: _Best,
+) -> _Best:
+    """Take steps until the revenue stops rising. Returns the best set of the `count` items in the pool."""
+    before = -math.inf
+    while before == -math.inf or best.revenue > _just_above(before):
+        before = best.revenue
+        level = _level_to_beat(best)
+        best = _dinkelbach_step(pool, count, included_count, limits, min_size, no_purchase, level, best)
+    return best
+
+
+@step
+def _level_to_beat(best: _Best) -> float:
+    return 0.0 if best.revenue == -math.inf else _just_above(best.revenue)
+
+
+@step
+def _dinkelbach_step(
+    pool: _Pool,
+    count: int,
+    included_count: int,
+    limits: Limits,
+    min_size: int,
+    no_purchase: float,
+    level: float,
+    best: _Best,
+) -> _Best:
+    """Pick the set with the best scores at this level. Returns it, or `best` if that earns more."""
+    for place in range(count):
+        pool.scores[place] = pool.roots[place] * _root(pool.revenues[place] - level)
+    cutoff = _cutoff(pool, included_count, limits, min_size, best)
+    waiting = 0
+    for place in range(included_count, count):
+        pool.heap[waiting] = place
+        waiting += pool.scores[place] >= cutoff  # without a branch, since they come at random
+
+    size = _pick(pool, waiting, included_count, limits, min_size)
+    revenue = _revenue(pool, size, no_purchase)
+    if revenue < best.revenue:
+        return best
+    for place in range(size):
+        pool.best[place] = pool.picked[place]
+    return _Best(size, revenue)
+
+
+@step
+def _cutoff(pool: _Pool, included_count: int, limits: Limits, min_size: int, best: _Best) -> float:
+    """A score below which no item is picked, since the best set fills its places without one."""
+    if best.size < min_size:
+        return -math.inf
+    cutoff = math.inf if best.size == limits.max_size else _SMALLEST
+    for place in pool.best[included_count : best.size]:
+        cutoff = min(cutoff, pool.scores[place])
+    return cutoff if min_size > included_count else max(cutoff, _SMALLEST)
+
+
+@step
+def _admit(pool: _Pool, place: int, item: int, revenue: float, utility: float) -> None:
+    pool.items[place] = item
+    pool.revenues[place] = revenue
+    pool.utilities[place] = utility
+    pool.roots[place] = math.exp(min(max(utility, -UTILITY_RANGE), UTILITY_RANGE) / 4)
+
+
+@step
+def _admit_own(pool: _Pool, count: int, own: Offers, row: int, limits: Limits, of_included: bool) -> int:
+    """Pool those of the row's own offers that are included, or those that are not. Returns the new count."""
+    for offer in range(own.offsets[row], own.offsets[row + 1]):
+        item = own.items[offer]
+        pool.owner[item] = row
+        if limits.included[item] == of_included and not math.isnan(own.revenues[offer]):
+            _admit(pool, count, item, own.revenues[offer], own.utilities[offer])
+            count += 1
+    return count
+
+
+@step
+def _just_above(revenue: float) -> float:
+    """Add more than rounding, or an item that takes every sale would still score at its own revenue."""
+    return revenue + 1e-13 * abs(revenue)
+
+
+@step
+def _root(value: float) -> float:
+    """The fourth root, with the sign kept."""
+    return math.copysign(math.sqrt(math.sqrt(abs(value))), value)
+
+
+@step
+def _pick(pool: _Pool, waiting: int, included_count: int, limits: Limits, min_size: int) -> int:
+    """Greedily pick the best scores from the heap, and note the bars that they set. Returns the size."""
+    for category in range(len(limits.caps)):
+        pool.room[category] = limits.caps[category]
+    for place in range(included_count):
+        pool.room[limits.categories[pool.items[place]]] -= 1
+    for category in range(len(limits.caps)):
+        pool.bars[category] = 0.0 if pool.room[category] else math.inf
+    # Where all of them fit, their order is of no account.
+    ordered = min_size > 0 or len(limits.caps) > 1 or included_count + waiting >= limits.max_size
+    if ordered:
+        for node in range(waiting // 2 - 1, -1, -1):
+            _sink(pool, node, waiting)
+
+    size = included_count
+    score = math.inf
+    while waiting and size < limits.max_size:
+        waiting -= 1
+        place = pool.heap[0]
+        pool.heap[0] = pool.heap[waiting]
+        if ordered:
+            _sink(pool, 0, waiting)
+        score = pool.scores[place]
+        category = limits.categories[pool.items[place]]
+        if score <= 0 and size >= min_size:
+            break
+        if pool.room[category]:
+            pool.picked[size] = place
+            size += 1
+            pool.room[category] -= 1
+            pool.bars[category] = 0.0 if pool.room[category] else score
+    if size == limits.max_size:
+        for category in range(len(limits.caps)):
+            pool.bars[category] = max(pool.bars[category], score)
+    return size
+
+
+@step
+def _sink(pool: _Pool, node: int, length: int) -> None:
+    """Sink a node of the heap, which has the highest score on top."""
+    heap = pool.heap
+    scores = pool.scores
+    sinking = heap[node]
+    left = 2 * node + 1  # the left child of the hole, which is at left // 2
+    while left < length:
+        right = min(left + 1, length - 1)
+        child = left + (scores[heap[right]] > scores[heap[left]])  # the higher, without a branch
+        if scores[heap[child]] <= scores[sinking]:
+            break
+        heap[left // 2] = heap[child]
+        left = 2 * child + 1
+    heap[left // 2] = sinking
+
+
+@step
+def _revenue(pool: _Pool, size: int, no_purchase: float) -> float:
+    """Return R of the picked set."""
+    peak = no_purchase
+    for place in pool.picked[:size]:
+        peak = max(peak, pool.utilities[place])
+    earned = 0.0
+    total = math.exp(no_purchase - peak)
+    for place in pool.picked[:size]:
+        weight = math.exp(pool.utilities[place] - peak)
+        earned += weight * pool.revenues[place]
+        total += weight
+    return earned / total
+
+
+@step
+def _sort_best(pool: _Pool, size: int) -> None:
+    """Put the best set dearest first, and of equally dear items the best liked."""
+    best = pool.best
+    gap = size
+    while gap > 1:  # Shell's sort, since Numba's own needs to allocate
+        gap = gap // 3 + 1
+        for unsorted in range(gap, size):
+            place = best[unsorted]
+            hole = unsorted
+            while hole >= gap and _precedes(pool, place, best[hole - gap]):
+                best[hole] = best[hole - gap]
+                hole -= gap
+            best[hole] = place
+
+
+@step
+def _append_best(pool: _Pool, size: int, found: Offers, row: int) -> None:
+    end = found.offsets[row]
+    for place in pool.best[:size]:
+        found.items[end] = pool.items[place]
+        found.revenues[end] = pool.revenues[place]
+        found.utilities[end] = pool.utilities[place]
+        end += 1
+    found.offsets[row + 1] = end
+
+
+@step
+def _precedes(pool: _Pool, first: int, second: int) -> bool:
+    if pool.revenues[first] != pool.revenues[second]:
+        return bool(pool.revenues[first] > pool.revenues[second])
+    return bool(pool.utilities[first] > pool.utilities[second])

@@ -1,0 +1,1 @@
+"""A command's summary as data (`blocks`), and a renderer for each medium (`text`)."""

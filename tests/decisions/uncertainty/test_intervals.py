@@ -1,0 +1,73 @@
+import logging
+import re
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import mmnl_cli
+from mmnl_cli.decisions.uncertainty import intervals
+from mmnl_cli.errors import UsageError
+from tests.decisions.uncertainty.shops import REVENUES, fitted, true_revenues, with_posterior
+from tests.model.shop.shop_models import RandomShop
+
+ENDS = ["expected_revenue_low", "expected_revenue_high"]
+
+
+@pytest.mark.parametrize("visits", [20, 80])
+def test_intervals_cover_the_true_revenue_of_what_is_recommended(visits, caplog):
+    truth, model = fitted(visits)
+    with caplog.at_level(logging.INFO, "mmnl_cli"):
+        plan = mmnl_cli.recommend(model, REVENUES, max_size=4, interval=0.9)
+    true = true_revenues(truth, plan)
+    low, high = plan.filter(position=1).select(ENDS).to_numpy().T
+    assert 0.84 <= np.mean((low <= true) & (true <= high)) <= 0.96
+
+    total_low, total_high = map(float, re.search(r"90% interval: (\S+) to (\S+)\)", caplog.text).groups())
+    assert total_low < true.mean() < total_high
+    assert total_high - total_low < np.mean(high - low) / 3
+
+
+def test_a_types_interval_depends_neither_on_the_others_nor_on_threads():
+    _, model = fitted(20)
+    whole = mmnl_cli.recommend(model, REVENUES, max_size=4, interval=0.8, threads=3)
+    alone = mmnl_cli.recommend(model, REVENUES, max_size=4, interval=0.8, threads=1, types=["150", "new"])
+    assert_frame_equal(alone.filter(type="150").drop("unseen"), whole.filter(type="150"))
+    known, new = alone.filter(position=1).select(pl.col(ENDS[1]) - pl.col(ENDS[0])).to_series()
+    assert new > known
+
+
+def test_a_sample_of_a_large_group_gives_much_the_same_interval(monkeypatch):
+    truth, model = fitted(20)
+    whole = mmnl_cli.recommend(model, REVENUES, max_size=4, interval=0.9, one_for_all=True)
+    low, high = whole.select(ENDS).row(0)
+    assert low < true_revenues(truth, whole).mean() < high
+    monkeypatch.setattr(intervals, "_SAMPLE", 120)
+    sampled = mmnl_cli.recommend(model, REVENUES, max_size=4, interval=0.9, one_for_all=True)
+    assert sampled.select(ENDS).row(0) == pytest.approx((low, high), abs=(high - low) / 4)
+
+
+@pytest.mark.parametrize(
+    ("shop", "flags"),
+    [
+        (RandomShop(), {"total_size": 4}),
+        (RandomShop(), {"one_for_all": True, "total_size": 4, "details": True}),
+        (RandomShop(by_category=False), {"one_for_all": True, "nested": True}),
+        (RandomShop(history=False, no_purchase=False), {"no_purchase_rate": 0.5}),
+    ],
+)
+def test_an_interval_surrounds_the_forecast_and_leaves_the_plan_as_it_is(shop, flags):
+    model, revenues = with_posterior(shop)
+    plan = mmnl_cli.recommend(model, revenues, interval=0.9, **flags)
+    assert_frame_equal(plan.drop(ENDS), mmnl_cli.recommend(model, revenues, **flags))
+    assert plan.select(pl.col("expected_revenue").is_between(*ENDS, closed="none").all()).item()
+
+
+@pytest.mark.parametrize(
+    ("revenues", "level", "message"),
+    [(REVENUES, 90, "For 90%, give 0.9"), (REVENUES, float("nan"), "above 0"), (None, 0.9, "Add --revenues")],
+)
+def test_an_interval_that_makes_no_sense_is_refused(revenues, level, message):
+    with pytest.raises(UsageError, match=message):
+        mmnl_cli.recommend(fitted(20)[1], revenues, max_size=4, interval=level)
