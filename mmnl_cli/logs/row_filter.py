@@ -1,6 +1,6 @@
 """`--where`: reading only the rows that have certain values, in one table or over any number of batches."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Self
 
 import polars as pl
@@ -47,6 +47,14 @@ class RowFilter:
             kept &= ids.is_in(spellings.implode()).fill_null(False)
         self._kept_any |= kept.any()
         return kept
+
+    def apply(self, batches: Iterable[Table], name: str) -> Iterator[Table]:
+        """Yield the kept rows of each batch that has any, and then `conclude` for the table of this name."""
+        for batch in batches:
+            kept = batch.filter(self.marks(batch)) if self.columns else batch
+            if len(kept):
+                yield kept
+        self.conclude(name)
 
     def absorb(self, other: Self) -> None:
         """Take in what the same filter has met in another part of the table."""
