@@ -11,7 +11,7 @@ from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.model import Model
 from mmnl_cli.options import Options
 from mmnl_cli.tables.output.destination import Destination
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 Arguments = ParamSpec("Arguments")
 Request = TypeVar("Request")
@@ -60,5 +60,5 @@ class OutputOptions(Options):
 class AttributeOptions(Options):
     """The tables that describe items and types."""
 
-    item_attributes: Source | None = None
-    type_attributes: Source | None = None
+    item_attributes: TableInput | None = None
+    type_attributes: TableInput | None = None

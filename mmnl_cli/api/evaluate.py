@@ -14,7 +14,7 @@ from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation import evaluate as evaluation
 from mmnl_cli.evaluation.reports import report_of
 from mmnl_cli.logs.options import ReaderOptions
-from mmnl_cli.tables.sources import Source, as_list
+from mmnl_cli.tables.sources import TableInput, as_list
 
 if TYPE_CHECKING:
     from mmnl_cli.model.attributes.table import IdKind
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 @one_blas_thread()
 def evaluate(
     model: ModelOrPath,
-    log: Source | Sequence[Source] = (),
+    log: TableInput | Sequence[TableInput] = (),
     *,
     against: ModelOrPath | None = None,
     by_category: bool = False,
@@ -31,12 +31,12 @@ def evaluate(
     purchases_only: bool = False,
     no_purchase_rate: float | None = None,
     truth: ModelOrPath | None = None,
-    revenues: Source | None = None,
+    revenues: TableInput | None = None,
     max_size: int | None = None,
     min_size: int = 0,
     plot: Path | None = None,
-    item_attributes: Source | None = None,
-    type_attributes: Source | None = None,
+    item_attributes: TableInput | None = None,
+    type_attributes: TableInput | None = None,
     **keywords: Unpack[LogKeywords],
 ) -> dict[str, Any]:
     """Score a model on held-out choices, or against a known truth. Returns what `--format json` prints.
@@ -59,7 +59,7 @@ def evaluate(
     models = loaded_with_new_ids(compared, item_attributes, type_attributes, options)
     if by_category and not (sources and models[0].categories):
         raise UsageError("--by-category needs a LOG, and a model that was fitted with --by-category.")
-    tables: dict[IdKind, Source | None] = {"item": item_attributes, "type": type_attributes}
+    tables: dict[IdKind, TableInput | None] = {"item": item_attributes, "type": type_attributes}
     figures = evaluation.evaluate(
         models[0],
         sources,

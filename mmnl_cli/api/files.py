@@ -17,14 +17,14 @@ from mmnl_cli.report.text import render_report
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.output.atomic import check_output
 from mmnl_cli.tables.output.destination import Destination
-from mmnl_cli.tables.sources import STANDARD_INPUT, Source
+from mmnl_cli.tables.sources import STANDARD_INPUT, TableInput
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def check_files(
     output: Destination | None,
-    inputs: Iterable[Source | Model | None],
+    inputs: Iterable[TableInput | Model | None],
     other_outputs: Iterable[Path | None] = (),
     *,
     piped: str = "csv",
@@ -59,8 +59,8 @@ def loaded(model: ModelOrPath) -> Model:
 
 def loaded_with_new_ids(
     models: Sequence[ModelOrPath],
-    item_attributes: Source | None,
-    type_attributes: Source | None,
+    item_attributes: TableInput | None,
+    type_attributes: TableInput | None,
     options: TableOptions,
 ) -> list[Model]:
     """The models, with rows for the tables' new ids. Each table must be of use to at least one of them."""

@@ -18,21 +18,21 @@ from mmnl_cli.model import Model
 from mmnl_cli.model.attributes.reading import read_attribute_tables
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.output.streams import is_stream
-from mmnl_cli.tables.sources import Source, as_list
+from mmnl_cli.tables.sources import TableInput, as_list
 
 logger = logging.getLogger(__name__)
 
 
 @one_blas_thread()
 def fit(
-    log: Source | Sequence[Source],
+    log: TableInput | Sequence[TableInput],
     *,
     method: str | None = None,
     rank: int | None = None,
     penalty: float | None = None,
     features: Sequence[str] = (),
-    item_attributes: Source | None = None,
-    type_attributes: Source | None = None,
+    item_attributes: TableInput | None = None,
+    type_attributes: TableInput | None = None,
     attributes: Sequence[str] = (),
     history: bool = False,
     by_category: bool = False,

@@ -26,7 +26,7 @@ from mmnl_cli.evaluation.reports import report_of
 from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.model import Model
 from mmnl_cli.tables.output.destination import Destination
-from mmnl_cli.tables.sources import Source, as_list, describe
+from mmnl_cli.tables.sources import TableInput, as_list, describe
 
 logger = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ _FACTOR_ENDS = 3  # items
 
 @one_blas_thread()
 def inspect(
-    subject: Model | Source | Sequence[Source],
+    subject: Model | TableInput | Sequence[TableInput],
     *,
     types: Sequence[str] = (),
     similar_items: str | None = None,
@@ -48,14 +48,14 @@ def inspect(
     at_price: float | None = None,
     elasticities: bool = False,
     items: Sequence[str] = (),
-    revenues: Source | None = None,
+    revenues: TableInput | None = None,
     no_purchase_rate: float | None = None,
     category: str | None = None,
     by_category: bool = False,
     top: int | None = None,
     plot: Path | None = None,
-    item_attributes: Source | None = None,
-    type_attributes: Source | None = None,
+    item_attributes: TableInput | None = None,
+    type_attributes: TableInput | None = None,
     **keywords: Unpack[LogKeywords],
 ) -> dict[str, Any] | pl.DataFrame:
     """Show what is in a model or a log, as `mmnl inspect` does.
@@ -176,7 +176,7 @@ def _inspect_attributes(model: Model, output: Destination | None, plot: Path | N
 
 
 def _inspect_log(
-    sources: list[Source], options: ReaderOptions, output: Destination | None, plot: Path | None
+    sources: list[TableInput], options: ReaderOptions, output: Destination | None, plot: Path | None
 ) -> dict[str, Any]:
     from mmnl_cli.evaluation.profiles.log_profile import LogProfile  # only this needs SciPy
 

@@ -10,7 +10,7 @@ from mmnl_cli.api.files import check_files, deliver_to_the_end, loaded_with_new_
 from mmnl_cli.evaluation import predict as prediction
 from mmnl_cli.logs.options import LogOptions, ReaderOptions
 from mmnl_cli.options import Share
-from mmnl_cli.tables.sources import Source, as_list
+from mmnl_cli.tables.sources import TableInput, as_list
 
 
 @dataclass(frozen=True)
@@ -18,8 +18,8 @@ class PredictRequest(LogOptions, AttributeOptions, OutputOptions):
     """The arguments of `predict`."""
 
     model: ModelOrPath
-    log: Source | Sequence[Source]
-    revenues: Source | None = None
+    log: TableInput | Sequence[TableInput]
+    revenues: TableInput | None = None
     _: KW_ONLY
     no_purchase_rate: Share | None = None
 

@@ -19,7 +19,7 @@ from mmnl_cli.api.keywords import (
 from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.decisions import recommend as planning
 from mmnl_cli.decisions.rules import Rules
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 @one_blas_thread()
 def recommend(
     model: ModelOrPath,
-    revenues: Source | None = None,
+    revenues: TableInput | None = None,
     *,
     max_size: int | None = None,
     min_size: int = 0,
@@ -39,8 +39,8 @@ def recommend(
     skip_bought: bool = False,
     skip_doubtful: bool = False,
     types: Sequence[str] | None = None,
-    stock: Source | None = None,
-    groups: Source | None = None,
+    stock: TableInput | None = None,
+    groups: TableInput | None = None,
     one_for_all: bool = False,
     exact: bool | None = None,
     no_purchase_rate: float | None = None,
@@ -50,8 +50,8 @@ def recommend(
     explore: bool = False,
     seed: int = 0,
     threads: int | None = None,
-    item_attributes: Source | None = None,
-    type_attributes: Source | None = None,
+    item_attributes: TableInput | None = None,
+    type_attributes: TableInput | None = None,
     **keywords: Unpack[TableAndOutputKeywords],
 ) -> pl.DataFrame:
     """The assortment that earns most from each type: the plan that `mmnl recommend` writes.

@@ -18,7 +18,7 @@ from mmnl_cli.api.keywords import (
 )
 from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.decisions.pricing import reprice as pricing
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)
 
@@ -26,18 +26,18 @@ logger = logging.getLogger(__name__)
 @one_blas_thread()
 def reprice(
     model: ModelOrPath,
-    revenues: Source,
+    revenues: TableInput,
     *,
-    plan: Source | None = None,
+    plan: TableInput | None = None,
     items: Sequence[str] = (),
     max_change: float | None = None,
     categories: Sequence[str] = (),
     types: Sequence[str] | None = None,
-    groups: Source | None = None,
+    groups: TableInput | None = None,
     no_purchase_rate: float | None = None,
     threads: int | None = None,
-    item_attributes: Source | None = None,
-    type_attributes: Source | None = None,
+    item_attributes: TableInput | None = None,
+    type_attributes: TableInput | None = None,
     **keywords: Unpack[TableAndOutputKeywords],
 ) -> pl.DataFrame:
     """The prices that earn most within their limits: the revenues table that `mmnl reprice` writes."""

@@ -18,11 +18,11 @@ from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.split.parts import split_log
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.output.writing import saved_with
-from mmnl_cli.tables.sources import Source, as_list
+from mmnl_cli.tables.sources import TableInput, as_list
 
 
 def split(
-    log: Source | Sequence[Source],
+    log: TableInput | Sequence[TableInput],
     *,
     train: Path | Destination | None = None,
     test: Path | Destination | None = None,

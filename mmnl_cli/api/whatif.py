@@ -23,7 +23,7 @@ from mmnl_cli.decisions.whatif.comparison import Comparison
 from mmnl_cli.decisions.whatif.outcome import Outcome
 from mmnl_cli.model.posterior.draws import draws_for
 from mmnl_cli.model.posterior.variances import require_posterior
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)
 
@@ -31,22 +31,22 @@ logger = logging.getLogger(__name__)
 @one_blas_thread()
 def whatif(
     model: ModelOrPath,
-    revenues: Source,
+    revenues: TableInput,
     *,
-    plan: Source | None = None,
+    plan: TableInput | None = None,
     drop: Sequence[str] = (),
     add: Sequence[str] = (),
     prices: Mapping[str, float] | None = None,
-    after: Source | None = None,
+    after: TableInput | None = None,
     types: Sequence[str] | None = None,
-    groups: Source | None = None,
+    groups: TableInput | None = None,
     categories: Sequence[str] = (),
     interval: float | None = None,
     no_purchase_rate: float | None = None,
     plot: Path | None = None,
     threads: int | None = None,
-    item_attributes: Source | None = None,
-    type_attributes: Source | None = None,
+    item_attributes: TableInput | None = None,
+    type_attributes: TableInput | None = None,
     **keywords: Unpack[TableAndOutputKeywords],
 ) -> pl.DataFrame:
     """Each item's share and revenue before and after a change: the table that `mmnl whatif` writes.

@@ -33,7 +33,7 @@ from mmnl_cli.tables.column_names import usual_names
 from mmnl_cli.tables.columns import sure_columns
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_batches
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 if TYPE_CHECKING:
     from mmnl_cli.decisions.uncertainty.intervals import Intervals
@@ -56,13 +56,13 @@ class Recommendations:
 
 def recommend(
     model: Model,
-    revenues: Source | None = None,
+    revenues: TableInput | None = None,
     rules: Rules = NO_RULES,
     *,
     no_purchase_rate: float | None = None,
     types: Sequence[str] | None = None,
-    stock: Source | None = None,
-    groups: Source | None = None,
+    stock: TableInput | None = None,
+    groups: TableInput | None = None,
     one_for_all: bool = False,
     exact: bool | None = None,
     nested: bool = False,
@@ -137,7 +137,7 @@ def recommend(
     return Recommendations(plan, summary)
 
 
-def _intervals(model: Model, revenues: Source | None, level: float, seed: int) -> "Intervals":
+def _intervals(model: Model, revenues: TableInput | None, level: float, seed: int) -> "Intervals":
     from mmnl_cli.decisions.uncertainty.intervals import Intervals
     from mmnl_cli.model.posterior.draws import draws_for
 
@@ -163,7 +163,7 @@ def _check_audience(types: bool, groups: bool, one_for_all: bool, exact: bool | 
         )
 
 
-def _report_unused_prices(model: Model, revenues: Source | None, options: TableOptions) -> None:
+def _report_unused_prices(model: Model, revenues: TableInput | None, options: TableOptions) -> None:
     """Say so if the revenues table has prices that the model cannot respond to."""
     if any(column.is_price for column in feature_columns(model)):
         return

@@ -24,7 +24,7 @@ from mmnl_cli.messages import counted
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.no_purchase import allows_no_purchase, no_purchase_utilities
-from mmnl_cli.tables.sources import Source, as_list
+from mmnl_cli.tables.sources import TableInput, as_list
 
 if TYPE_CHECKING:
     from mmnl_cli.model.attributes.table import IdKind
@@ -37,11 +37,11 @@ _MISSED = 5.0  # visits without a purchase that were expected, above which findi
 
 def evaluate(
     model: Model,
-    logs: Source | Sequence[Source] = (),
+    logs: TableInput | Sequence[TableInput] = (),
     *,
     against: Model | None = None,
     truth: Model | None = None,
-    revenues: Source | None = None,
+    revenues: TableInput | None = None,
     rules: Rules = NO_RULES,
     no_purchase_rate: float | None = None,
     purchases_only: bool = False,
@@ -95,7 +95,7 @@ def evaluate(
 
 def _score(
     models: list[Model],
-    logs: list[Source],
+    logs: list[TableInput],
     options: ReaderOptions,
     no_purchase_rate: float | None,
     purchases_only: bool,

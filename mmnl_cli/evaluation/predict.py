@@ -18,7 +18,7 @@ from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.no_purchase import no_purchase_utilities
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)
 
@@ -27,8 +27,8 @@ _DEFAULT_OPTIONS = ReaderOptions()
 
 def predict(
     model: Model,
-    logs: Source | Sequence[Source],
-    revenues: Source | None = None,
+    logs: TableInput | Sequence[TableInput],
+    revenues: TableInput | None = None,
     *,
     no_purchase_rate: float | None = None,
     options: ReaderOptions = _DEFAULT_OPTIONS,

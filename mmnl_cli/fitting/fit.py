@@ -40,7 +40,7 @@ from mmnl_cli.model.attributes.cold_start import with_new_ids
 from mmnl_cli.model.attributes.encoding import Encoding
 from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_columns
 from mmnl_cli.model.info import ModelInfo
-from mmnl_cli.tables.sources import Source, describe
+from mmnl_cli.tables.sources import TableInput, describe
 
 logger = logging.getLogger(__name__)
 
@@ -53,7 +53,7 @@ ESTIMATORS: dict[str, Callable[[Problem], Estimate]] = {
 
 
 def fit(
-    sources: Sequence[Source],
+    sources: Sequence[TableInput],
     options: ReaderOptions,
     settings: Settings,
     init: Model | None = None,
@@ -78,7 +78,7 @@ def fit(
 
 @contextmanager
 def open_likelihood(
-    sources: Sequence[Source], options: ReaderOptions, settings: Settings, init: Model | None = None
+    sources: Sequence[TableInput], options: ReaderOptions, settings: Settings, init: Model | None = None
 ) -> Iterator[Likelihood]:
     """Read the log, check it, and keep it ready for passes for as long as the context lasts."""
     frozen = init if settings.freeze_items else None
@@ -138,7 +138,7 @@ def _for_settings(options: ReaderOptions, settings: Settings) -> ReaderOptions:
 
 
 def _open_store(
-    sources: Sequence[Source],
+    sources: Sequence[TableInput],
     options: ReaderOptions,
     features: Sequence[FeatureColumn],
     settings: Settings,

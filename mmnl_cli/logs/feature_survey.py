@@ -22,7 +22,7 @@ from mmnl_cli.logs.vocabulary import Vocabulary
 from mmnl_cli.messages import listed, quietly, report_progress
 from mmnl_cli.model.features import FeatureColumn, as_levels, level_keys, yes_or_no
 from mmnl_cli.tables.cells.numbers import is_missing, parse_numbers
-from mmnl_cli.tables.sources import Source, describe
+from mmnl_cli.tables.sources import TableInput, describe
 from mmnl_cli.tables.table import Table
 
 MAX_LEVELS = 50
@@ -34,7 +34,7 @@ _TYPOS = 0.01  # the share of other words that a column of yes and no may have, 
 
 
 def survey_features(
-    sources: Sequence[Source],
+    sources: Sequence[TableInput],
     options: ReaderOptions,
     names: Sequence[str],
     earlier: Sequence[FeatureColumn] = (),
@@ -110,7 +110,9 @@ class _Tally:
         return merged.sort("count", "key", descending=[True, False])
 
 
-def _tables(sources: Sequence[Source], options: ReaderOptions, wanted: Sequence[str]) -> Iterator[LogTable]:
+def _tables(
+    sources: Sequence[TableInput], options: ReaderOptions, wanted: Sequence[str]
+) -> Iterator[LogTable]:
     row_filter = RowFilter(options.where)
     for log in read_log_tables(sources, options, row_filter, wanted, values=_BATCH_OFFERS):
         if len(log.table):

@@ -17,7 +17,7 @@ from mmnl_cli.logs.validation.log_columns import (
     with_records_decoded,
 )
 from mmnl_cli.tables.reading import read_batches
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 
 
@@ -34,7 +34,7 @@ class LogTable:
 
 
 def read_log_tables(
-    sources: Sequence[Source],
+    sources: Sequence[TableInput],
     options: ReaderOptions,
     row_filter: RowFilter,
     wanted: Sequence[str],

@@ -22,7 +22,7 @@ from mmnl_cli.logs.vocabulary import Vocabulary
 from mmnl_cli.model.features import FeatureColumn
 from mmnl_cli.tables.cells.ids import warn_of_lookalikes
 from mmnl_cli.tables.output.atomic import check_output
-from mmnl_cli.tables.sources import Source, as_list, describe, expand
+from mmnl_cli.tables.sources import TableInput, as_list, describe, expand
 
 __all__ = ["LogReader", "ReaderOptions", "Share"]
 
@@ -50,7 +50,7 @@ class LogReader:
 
     def __init__(
         self,
-        sources: Source | Sequence[Source],
+        sources: TableInput | Sequence[TableInput],
         options: ReaderOptions = _DEFAULT_OPTIONS,
         *,
         features: Sequence[FeatureColumn | str] = (),

@@ -20,7 +20,7 @@ from mmnl_cli.logs.review.overlap import find_repeats
 from mmnl_cli.logs.review.review import Review, fingerprints
 from mmnl_cli.messages import counted, listed, quietly
 from mmnl_cli.model.features import column_of_each_feature
-from mmnl_cli.tables.sources import Source, describe, expand
+from mmnl_cli.tables.sources import TableInput, describe, expand
 
 logger = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class Screened(Generic[Result]):
 
 def read_screened(
     read: Callable[[Omissions], tuple[Result, Review]],
-    sources: Sequence[Source],
+    sources: Sequence[TableInput],
     options: ReaderOptions,
     *,
     judge_blanks: bool = False,
@@ -76,7 +76,7 @@ def read_screened(
 
 
 def _repeats(
-    review: Review, sources: Sequence[Source], options: ReaderOptions, purchases_only: bool
+    review: Review, sources: Sequence[TableInput], options: ReaderOptions, purchases_only: bool
 ) -> dict[int, Integers]:
     """Return, by file number, the rows that repeat an earlier file's. Suspect files are read again."""
     files = expand(sources)

@@ -15,7 +15,7 @@ from mmnl_cli.tables.column_names import columns_called
 from mmnl_cli.tables.columns import find_column
 from mmnl_cli.tables.options import MainTableOptions, TableOptions
 from mmnl_cli.tables.reading import read_batches
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
@@ -44,7 +44,7 @@ class Export(Table):
 
 
 def export_batches(
-    sources: list[Source], options: TableOptions, names: Sequence[str], usual: Sequence[str]
+    sources: list[TableInput], options: TableOptions, names: Sequence[str], usual: Sequence[str]
 ) -> Iterator[Table]:
     """Read in batches the columns with these `names`, and any with one of the `usual` names of a role."""
 

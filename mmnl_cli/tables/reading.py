@@ -16,7 +16,7 @@ from mmnl_cli.tables.formats.data_rows import data_parts
 from mmnl_cli.tables.formats.detection import ReadSettings
 from mmnl_cli.tables.header import literal, name_key
 from mmnl_cli.tables.options import TableOptions
-from mmnl_cli.tables.sources import File, Source, as_list, describe, expand
+from mmnl_cli.tables.sources import File, TableInput, as_list, describe, expand
 from mmnl_cli.tables.table import Conventions, Part, Place, Table
 
 __all__ = ["Table", "TableOptions", "concatenate", "read_batches", "read_table"]
@@ -28,7 +28,7 @@ _DETECT = TableOptions()
 
 
 def read_table(
-    sources: Source | Iterable[Source],
+    sources: TableInput | Iterable[TableInput],
     options: TableOptions = _DETECT,
     *,
     expect: Collection[str] = _USUAL_NAMES,
@@ -44,7 +44,7 @@ def read_table(
 
 
 def read_batches(
-    sources: Source | Iterable[Source],
+    sources: TableInput | Iterable[TableInput],
     options: TableOptions = _DETECT,
     *,
     expect: Collection[str] = _USUAL_NAMES,
@@ -59,7 +59,7 @@ def read_batches(
     return _read(as_list(sources), ReadSettings(options, expect, only, values))
 
 
-def _read(sources: list[Source], settings: ReadSettings) -> Iterator[Table]:
+def _read(sources: list[TableInput], settings: ReadSettings) -> Iterator[Table]:
     """Yield a table for each part of each file that has rows. Raises DataError if none has."""
     has_rows = False
     has_header = False

@@ -12,7 +12,7 @@ from mmnl_cli.api.prepare.events import EventKeywords
 from mmnl_cli.api.prepare.long import LongKeywords
 from mmnl_cli.api.prepare.transactions import TransactionKeywords
 from mmnl_cli.api.prepare.wide import WideKeywords
-from mmnl_cli.tables.sources import Source, as_list
+from mmnl_cli.tables.sources import TableInput, as_list
 
 KEYWORDS: dict[str, type] = {
     "long": LongKeywords,
@@ -22,7 +22,7 @@ KEYWORDS: dict[str, type] = {
 }
 _RUNS = {"long": long.run, "wide": wide.run, "transactions": transactions.run, "events": events.run}
 
-Export = Source | Sequence[Source]
+Export = TableInput | Sequence[TableInput]
 
 
 @overload

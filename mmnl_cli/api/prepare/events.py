@@ -12,7 +12,7 @@ from mmnl_cli.api.prepare.export import ExportKeywords, deliver_log
 from mmnl_cli.preparation.events.events import prepare_events
 from mmnl_cli.preparation.events.options import EventOptions
 from mmnl_cli.tables.output.destination import Destination
-from mmnl_cli.tables.sources import Source, as_list
+from mmnl_cli.tables.sources import TableInput, as_list
 
 
 class EventKeywords(ExportKeywords, total=False):
@@ -20,7 +20,7 @@ class EventKeywords(ExportKeywords, total=False):
 
     shown: Sequence[str]
     chosen: Sequence[str]
-    choices: Source | Sequence[Source] | None
+    choices: TableInput | Sequence[TableInput] | None
     within: str | float | timedelta
     event_col: str | None
     item_col: str | None
@@ -31,7 +31,7 @@ class EventKeywords(ExportKeywords, total=False):
     features: Sequence[str]
 
 
-def run(sources: list[Source], keywords: dict[str, Any], output: Destination | None) -> pl.DataFrame:
+def run(sources: list[TableInput], keywords: dict[str, Any], output: Destination | None) -> pl.DataFrame:
     """Prepare and deliver the log."""
     choices = [] if keywords.get("choices") is None else as_list(keywords["choices"])
     check_files(output, [*sources, *choices], piped="parquet")

@@ -10,7 +10,7 @@ from mmnl_cli.api.keywords import (
 from mmnl_cli.api.prepare.export import SurveyKeywords, deliver_log
 from mmnl_cli.preparation.surveys.long import LongOptions, prepare_long
 from mmnl_cli.tables.output.destination import Destination
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 
 class LongKeywords(SurveyKeywords, total=False):
@@ -21,6 +21,6 @@ class LongKeywords(SurveyKeywords, total=False):
     chosen_col: str
 
 
-def run(sources: list[Source], keywords: dict[str, Any], output: Destination | None) -> pl.DataFrame:
+def run(sources: list[TableInput], keywords: dict[str, Any], output: Destination | None) -> pl.DataFrame:
     """Prepare and deliver the log."""
     return deliver_log(prepare_long(sources, reading_options(LongOptions, keywords)), output)

@@ -14,7 +14,7 @@ from mmnl_cli.preparation.till.options import TransactionOptions
 from mmnl_cli.preparation.till.transactions import prepare_transactions
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.output.writing import saved_with
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 
 class TransactionKeywords(ExportKeywords, total=False):
@@ -38,7 +38,7 @@ class TransactionKeywords(ExportKeywords, total=False):
     top: int | None
     period: Literal["day", "week", "month"] | None
     window: int | None
-    availability: Source | None
+    availability: TableInput | None
     pool_stores: bool
     drop_own_sales: bool
     no_purchase: bool
@@ -48,7 +48,7 @@ class TransactionKeywords(ExportKeywords, total=False):
     revenues: Path | None
 
 
-def run(sources: list[Source], keywords: dict[str, Any], output: Destination | None) -> pl.DataFrame:
+def run(sources: list[TableInput], keywords: dict[str, Any], output: Destination | None) -> pl.DataFrame:
     """Prepare and deliver the log."""
     inputs = [*sources, keywords.get("availability")]
     check_files(output, inputs, piped="parquet")

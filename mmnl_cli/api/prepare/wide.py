@@ -13,7 +13,7 @@ from mmnl_cli.api.prepare.export import SurveyKeywords, deliver_log
 from mmnl_cli.preparation.surveys.wide import prepare_wide
 from mmnl_cli.preparation.surveys.wide_items import WideOptions
 from mmnl_cli.tables.output.destination import Destination
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 
 class WideKeywords(SurveyKeywords, total=False):
@@ -26,6 +26,6 @@ class WideKeywords(SurveyKeywords, total=False):
     fill: float | None
 
 
-def run(sources: list[Source], keywords: dict[str, Any], output: Destination | None) -> pl.DataFrame:
+def run(sources: list[TableInput], keywords: dict[str, Any], output: Destination | None) -> pl.DataFrame:
     """Prepare and deliver the log."""
     return deliver_log(prepare_wide(sources, reading_options(WideOptions, keywords)), output)

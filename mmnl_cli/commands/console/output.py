@@ -11,7 +11,7 @@ from mmnl_cli.errors import UsageError
 from mmnl_cli.report.text import render_table
 from mmnl_cli.tables.output.destination import Destination
 from mmnl_cli.tables.output.streams import is_closed
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 _PREVIEW_ROWS = 50
 
@@ -28,7 +28,7 @@ class Output(Destination):
         """See `Destination`."""
         return self.format or ("table" if self.on_terminal else piped)
 
-    def check(self, inputs: Iterable[Source | None] = (), *, piped: str = "csv") -> None:
+    def check(self, inputs: Iterable[TableInput | None] = (), *, piped: str = "csv") -> None:
         """See `Destination`."""
         if self.on_terminal and self.resolve(piped) == "parquet":
             raise UsageError("Parquet is not for a terminal. Name a file with -o, or pipe it on.")

@@ -10,13 +10,13 @@ from mmnl_cli.tables.column_names import columns_called, usual_names
 from mmnl_cli.tables.columns import find_column, holds, sure_columns, warn_of_unused
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 
 _OTHER_WEIGHTS = ("visits", "share", "shareofvisits", "traffic", "footfall")
 
 
-def read_members(model: Model, groups: Source, options: TableOptions) -> pl.DataFrame:
+def read_members(model: Model, groups: TableInput, options: TableOptions) -> pl.DataFrame:
     """The columns group, type and weight, with a row for each member of each group."""
     expect = usual_names("type", "group", "store", "weight")
     table = read_table(groups, options.for_side_tables(), expect=expect)

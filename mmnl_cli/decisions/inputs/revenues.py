@@ -21,7 +21,7 @@ from mmnl_cli.tables.column_names import ROLES, bare_key, columns_called, usual_
 from mmnl_cli.tables.columns import find_column, sure_columns
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 
 _FEATURE = "feature "  # starts the name of a feature's column, so that it cannot clash with another
@@ -31,8 +31,8 @@ _NO_ID = pl.lit(None, pl.String)
 
 def read_catalogue(
     model: Model,
-    revenues: Source | Table | None,
-    stock: Source | None,
+    revenues: TableInput | Table | None,
+    stock: TableInput | None,
     options: TableOptions,
     other_features: Sequence[str | FeatureColumn] = (),
 ) -> Catalogue:

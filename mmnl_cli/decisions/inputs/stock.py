@@ -14,7 +14,7 @@ from mmnl_cli.tables.column_names import columns_called, usual_names
 from mmnl_cli.tables.columns import holds
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ _IN_STOCK = ("instock", "lowstock", "available", "limited")
 
 
 def read_stock(
-    stock: Source, options: TableOptions, model: Model, items: pl.Series, revenues_name: str
+    stock: TableInput, options: TableOptions, model: Model, items: pl.Series, revenues_name: str
 ) -> pl.DataFrame:
     """The columns item, type and in_stock. Either every row has a type, or none has.
 

@@ -19,7 +19,7 @@ from mmnl_cli.tables.column_names import usual_names
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 
 DIGITS = 12  # significant ones, beyond which sums and logarithms leave only rounding error
@@ -36,7 +36,7 @@ class PriceList:
     price_column: str  # as the model calls it
 
     @classmethod
-    def read(cls, model: Model, price: PriceFeatures, source: Source, options: TableOptions) -> Self:
+    def read(cls, model: Model, price: PriceFeatures, source: TableInput, options: TableOptions) -> Self:
         """Read the table once, since it may be a pipe. Raises DataError for limits that cannot be met."""
         features = feature_columns(model)
         expect = [*usual_names("item", "revenue", "price", "type", "category"), *(f.column for f in features)]

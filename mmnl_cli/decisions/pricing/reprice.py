@@ -23,7 +23,7 @@ from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model
 from mmnl_cli.model.prices import PriceFeatures
 from mmnl_cli.tables.options import TableOptions
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)
 
@@ -43,13 +43,13 @@ class Repricing:
 
 def reprice(
     model: Model,
-    revenues: Source,
+    revenues: TableInput,
     *,
-    plan: Source | None,
+    plan: TableInput | None,
     items: Sequence[str],
     max_change: float | None,
     types: Sequence[str] | None,
-    groups: Source | None,
+    groups: TableInput | None,
     categories: Sequence[str],
     no_purchase_rate: float | None,
     threads: int | None,

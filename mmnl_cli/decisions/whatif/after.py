@@ -15,11 +15,13 @@ from mmnl_cli.tables.column_names import usual_names
 from mmnl_cli.tables.columns import sure_columns
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 
 
-def read_after(model: Model, source: Source, options: TableOptions) -> Plan | Catalogue | dict[str, float]:
+def read_after(
+    model: Model, source: TableInput, options: TableOptions
+) -> Plan | Catalogue | dict[str, float]:
     """Tell by its columns what the table is, and read it as that."""
     features = [feature.column for feature in feature_columns(model)]
     expect = [*usual_names("item", "revenue", "price", "type", "category", "group"), "assortment", *features]

@@ -17,7 +17,7 @@ from mmnl_cli.decisions.whatif.scenario import require_revenues
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ class Change:
     drop: Sequence[str] = ()
     add: Sequence[str] = ()
     prices: Mapping[str, float] = field(default_factory=dict)
-    after: Source | None = None
+    after: TableInput | None = None
 
     def __post_init__(self) -> None:
         if not (self.drop or self.add or self.prices) and self.after is None:

@@ -21,7 +21,7 @@ from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import listed
 from mmnl_cli.model import Model
 from mmnl_cli.tables.options import TableOptions
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,12 @@ class Comparison:
     def read(
         cls,
         model: Model,
-        revenues: Source,
-        plan: Source | None,
+        revenues: TableInput,
+        plan: TableInput | None,
         change: Change,
         *,
         types: Sequence[str] | None,
-        groups: Source | None,
+        groups: TableInput | None,
         categories: Sequence[str],
         no_purchase_rate: float | None,
         options: TableOptions,

@@ -14,7 +14,7 @@ from mmnl_cli.model.rows import positions
 from mmnl_cli.tables.column_names import usual_names
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 
 EVERYBODY = "all"  # the group of --one-for-all
@@ -75,7 +75,7 @@ class Plan:
         return items.filter(np.bincount(in_one_alone % len(items), minlength=len(items)) > 0)
 
 
-def read_plan(model: Model, source: Source, options: TableOptions) -> Plan:
+def read_plan(model: Model, source: TableInput, options: TableOptions) -> Plan:
     """Read a plan in any of the layouts of docs/recommending.md."""
     expect = [*usual_names("item", "type", "group"), "assortment"]
     return plan_in(read_table(source, options.for_side_tables(), expect=expect), model)

@@ -21,7 +21,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model
 from mmnl_cli.tables.options import TableOptions
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 
 @dataclass(frozen=True)
@@ -54,10 +54,10 @@ class Scenario:
         cls,
         model: Model,
         catalogue: Catalogue,
-        plan: Source | None,
+        plan: TableInput | None,
         *,
         types: Sequence[str] | None = None,
-        groups: Source | None = None,
+        groups: TableInput | None = None,
         categories: Sequence[str] = (),
         no_purchase_rate: float | None = None,
         options: TableOptions,

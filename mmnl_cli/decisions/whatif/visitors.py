@@ -16,7 +16,7 @@ from mmnl_cli.messages import counted, listed
 from mmnl_cli.model.rows import positions
 from mmnl_cli.model.unseen_types import report_unseen_types
 from mmnl_cli.tables.options import TableOptions
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Visitors:
         shop: Shop,
         plans: Sequence[Plan],
         types: Sequence[str] | None,
-        groups: Source | None,
+        groups: TableInput | None,
         options: TableOptions,
     ) -> Self:
         """The members of the plans' groups, or else the plans' types, or else all of the model's.
@@ -71,7 +71,7 @@ class Visitors:
 
 
 def _members(
-    shop: Shop, plans: Sequence[Plan], groups: Source | None, options: TableOptions
+    shop: Shop, plans: Sequence[Plan], groups: TableInput | None, options: TableOptions
 ) -> pl.DataFrame | None:
     """Return who is in which group, if that is known."""
     of_groups = [plan for plan in plans if plan.made_for == "group"]

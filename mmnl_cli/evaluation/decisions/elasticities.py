@@ -26,7 +26,7 @@ from mmnl_cli.model import Model
 from mmnl_cli.model.placement import latest_values
 from mmnl_cli.model.prices import PriceFeatures
 from mmnl_cli.tables.options import TableOptions
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ _MOST_PAIRS = 2**24  # of items, in memory at once
 
 def elasticities_of(
     model: Model,
-    revenues: Source | None,
+    revenues: TableInput | None,
     *,
     items: Sequence[str],
     types: Sequence[str] | None,
@@ -80,7 +80,7 @@ def elasticities_of(
 
 
 def _shop(
-    model: Model, revenues: Source | None, category: str | None, rate: float | None, options: TableOptions
+    model: Model, revenues: TableInput | None, category: str | None, rate: float | None, options: TableOptions
 ) -> Shop:
     """Without a table, the log's items are for sale at their latest values. Revenues do not matter."""
     catalogue = replace(read_catalogue(model, revenues, None, options), priced=False)

@@ -21,7 +21,7 @@ from mmnl_cli.logs.reading import LogReader
 from mmnl_cli.logs.review.review import Review
 from mmnl_cli.logs.screening import DOUBTFUL_BLANKS, Screened, read_screened
 from mmnl_cli.messages import counted, listed
-from mmnl_cli.tables.sources import Source, as_list
+from mmnl_cli.tables.sources import TableInput, as_list
 
 _DEFAULT_OPTIONS = ReaderOptions()
 _MOST_NAMED = 100  # of the items that were never chosen
@@ -42,7 +42,7 @@ class LogProfile:
     weight_scale: float = 1.0  # the observations that a weight of 1 is worth
 
     @classmethod
-    def of(cls, logs: Source | Sequence[Source], options: ReaderOptions = _DEFAULT_OPTIONS) -> Self:
+    def of(cls, logs: TableInput | Sequence[TableInput], options: ReaderOptions = _DEFAULT_OPTIONS) -> Self:
         """Read the log, a batch at a time."""
         sources = as_list(logs)
 

@@ -17,12 +17,12 @@ from mmnl_cli.messages import listed
 from mmnl_cli.model import Model, Rows
 from mmnl_cli.model.attributes.effects import AttributeEffects
 from mmnl_cli.model.file import METADATA_KEY
-from mmnl_cli.tables.sources import File, Source, expand
+from mmnl_cli.tables.sources import File, TableInput, expand
 
 _BLOCK_UTILITIES = 500_000
 
 
-def model_file(sources: Sequence[Source]) -> File | None:
+def model_file(sources: Sequence[TableInput]) -> File | None:
     """The file that the sources name, if that is a single model. Only its footer is read."""
     first, *others = expand(sources)
     if others or not isinstance(first, File):

@@ -37,7 +37,7 @@ from mmnl_cli.messages import report_progress
 from mmnl_cli.model.features import FeatureColumn, feature_ids
 from mmnl_cli.model.rows import positions
 from mmnl_cli.tables.formats.detection import count_parquet_rows
-from mmnl_cli.tables.sources import STANDARD_INPUT, File, Source, describe, expand
+from mmnl_cli.tables.sources import STANDARD_INPUT, File, TableInput, describe, expand
 
 # isort: split
 import dask  # after `connection`, which says what to install if it is missing
@@ -50,7 +50,7 @@ _PART_ROWS = 1_000_000
 @contextmanager
 def open_cluster(
     address: str,
-    sources: Sequence[Source],
+    sources: Sequence[TableInput],
     options: ReaderOptions,
     features: Sequence[FeatureColumn],
     budget: Budget,

@@ -29,7 +29,7 @@ from mmnl_cli.logs.review.review import Review
 from mmnl_cli.messages import report_progress
 from mmnl_cli.model.features import FeatureColumn, feature_ids
 from mmnl_cli.tables.prefetch import one_behind
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ class LocalStore:
 
     def __init__(
         self,
-        sources: Sequence[Source],
+        sources: Sequence[TableInput],
         options: ReaderOptions,
         features: Sequence[FeatureColumn],
         budget: Budget,

@@ -17,7 +17,7 @@ from mmnl_cli.logs.review.overlap import repeated_rows
 from mmnl_cli.logs.split.spilled_frames import SpilledFrames
 from mmnl_cli.logs.split.stored_log import StoredLog
 from mmnl_cli.messages import report_progress
-from mmnl_cli.tables.sources import Source, as_list
+from mmnl_cli.tables.sources import TableInput, as_list
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
@@ -57,7 +57,7 @@ class Split:
 
 @contextmanager
 def split_log(
-    sources: Source | Iterable[Source],
+    sources: TableInput | Iterable[TableInput],
     options: ReaderOptions = _DEFAULT_OPTIONS,
     *,
     test_share: float = 0.2,

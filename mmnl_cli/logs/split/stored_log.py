@@ -14,7 +14,7 @@ from mmnl_cli.logs.validation.log_columns import expected_columns, find_log_colu
 from mmnl_cli.messages import listed
 from mmnl_cli.tables.extension_types import is_unreadable
 from mmnl_cli.tables.reading import concatenate, read_batches
-from mmnl_cli.tables.sources import Source, describe
+from mmnl_cli.tables.sources import TableInput, describe
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
@@ -29,7 +29,7 @@ class StoredLog:
     `options` name the columns as the first file has them. The others must agree, as all become one table.
     """
 
-    def __init__(self, sources: list[Source], options: ReaderOptions, *, by_time: bool) -> None:
+    def __init__(self, sources: list[TableInput], options: ReaderOptions, *, by_time: bool) -> None:
         self.options = options
         self._frames = SpilledFrames()
         self._batches: list[Table] = []  # each without its rows

@@ -16,7 +16,7 @@ from mmnl_cli.tables.columns import possible_columns, sure_columns
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
@@ -26,8 +26,8 @@ _ROW_NUMBERS = re.compile(r"|\(column 1\)|Unnamed: 0|__index_level_0__")  # as R
 
 
 def read_attribute_tables(
-    item_source: Source | None,
-    type_source: Source | None,
+    item_source: TableInput | None,
+    type_source: TableInput | None,
     columns: Sequence[str] = (),
     options: TableOptions = _DETECT,
     earlier: Sequence[AttributeTable] = (),
@@ -51,7 +51,7 @@ def read_attribute_tables(
     )
 
 
-def _read(source: Source | None, kind: IdKind, options: TableOptions) -> Table | None:
+def _read(source: TableInput | None, kind: IdKind, options: TableOptions) -> Table | None:
     if source is None:
         return None
     return read_table(source, options.for_side_tables(), expect=[*usual_names(kind), "id"])

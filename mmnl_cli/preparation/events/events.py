@@ -20,12 +20,12 @@ from mmnl_cli.preparation.events.reading import EventReader
 from mmnl_cli.preparation.events.report import Findings, report_outcome
 from mmnl_cli.preparation.events.selection import EventTable
 from mmnl_cli.tables.cells.ids import natural_order, warn_of_lookalikes
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)
 
 
-def prepare_events(sources: Sequence[Source], options: EventOptions) -> Iterator[pl.DataFrame]:
+def prepare_events(sources: Sequence[TableInput], options: EventOptions) -> Iterator[pl.DataFrame]:
     """Yield the log in pieces: `type`, `choice`, `assortment`, `time`, `position` and the features.
 
     All events are read and checked before the first piece. Raises DataError if they cannot be used.
@@ -58,7 +58,7 @@ def prepare_events(sources: Sequence[Source], options: EventOptions) -> Iterator
     report_outcome(outcome, len(items), str(options.within), export.likely_case)
 
 
-def _open(sources: Sequence[Source], options: EventOptions, findings: Findings) -> list[EventTable]:
+def _open(sources: Sequence[TableInput], options: EventOptions, findings: Findings) -> list[EventTable]:
     """The table of choices, if there is one, and then the export. Checks that they can be matched."""
     export = EventTable(sources, options)
     tables = [EventTable(options.choices, options, export.columns), export] if options.choices else [export]

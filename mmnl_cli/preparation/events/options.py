@@ -9,7 +9,7 @@ from typing import Self
 
 from mmnl_cli.errors import UsageError
 from mmnl_cli.preparation.input_table import ExportOptions
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 _SECONDS_IN = {
     **dict.fromkeys(["ms", "millisecond", "milliseconds"], 0.001),
@@ -28,7 +28,7 @@ class EventOptions(ExportOptions):
 
     shown: Sequence[str] = ()  # the names of the events that show items
     chosen: Sequence[str] = ()
-    choices: Sequence[Source] = ()  # a table of chosen events, apart from the shown ones
+    choices: Sequence[TableInput] = ()  # a table of chosen events, apart from the shown ones
     within: str | float | timedelta = "30m"
     event_col: str | None = None
     item_col: str | None = None

@@ -17,7 +17,7 @@ from mmnl_cli.preparation.events.items.values import OFFSETS
 from mmnl_cli.preparation.events.options import EventOptions
 from mmnl_cli.tables.column_names import usual_names
 from mmnl_cli.tables.reading import read_batches
-from mmnl_cli.tables.sources import Source, describe
+from mmnl_cli.tables.sources import TableInput, describe
 from mmnl_cli.tables.table import Table
 
 Role = Literal["shown", "chosen", "both"]
@@ -40,7 +40,7 @@ class EventTable:
     """The export or the table of choices. Its first batch is read at once, to find the columns."""
 
     def __init__(
-        self, sources: Sequence[Source], options: EventOptions, shown_columns: EventColumns | None = None
+        self, sources: Sequence[TableInput], options: EventOptions, shown_columns: EventColumns | None = None
     ) -> None:
         """`shown_columns`, those of the export, makes this the table of choices."""
         self.name = describe(list(sources))

@@ -31,7 +31,7 @@ from mmnl_cli.preparation.surveys.reading import (
 from mmnl_cli.tables.cells.ids import natural_order
 from mmnl_cli.tables.column_names import guess_column
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ class LongOptions(SurveyOptions):
     chosen_col: str = "chosen"
 
 
-def prepare_long(sources: Source | Iterable[Source], options: LongOptions) -> Iterator[pl.DataFrame]:
+def prepare_long(sources: TableInput | Iterable[TableInput], options: LongOptions) -> Iterator[pl.DataFrame]:
     """Check the whole table, and return the log's frames, in order of case whatever the order of the rows.
 
     A case is known by its type and its id together, so ids may start again for each type.

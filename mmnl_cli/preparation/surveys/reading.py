@@ -20,7 +20,7 @@ from mmnl_cli.tables.cells.times import looks_like_times
 from mmnl_cli.tables.column_names import ROLES, usual_names
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_batches
-from mmnl_cli.tables.sources import Source, as_list, describe
+from mmnl_cli.tables.sources import TableInput, as_list, describe
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
@@ -41,7 +41,11 @@ class SurveyOptions(ExportOptions):
 
 
 def read_survey(
-    sources: Source | Iterable[Source], options: SurveyOptions, names: Iterable[str | None], *, only: bool
+    sources: TableInput | Iterable[TableInput],
+    options: SurveyOptions,
+    names: Iterable[str | None],
+    *,
+    only: bool,
 ) -> Table:
     """Read the rows that `--where` keeps as one compact table. With `only`, keep just the columns asked for.
 

@@ -28,7 +28,7 @@ from mmnl_cli.preparation.surveys.reading import (
 from mmnl_cli.preparation.surveys.wide_items import WideOptions, decode_choices, find_items, implied_codes
 from mmnl_cli.tables.cells.basics import first
 from mmnl_cli.tables.cells.ids import natural_order
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 
 __all__ = ["WideOptions", "prepare_wide"]
@@ -50,7 +50,7 @@ class _Offers:
     values: dict[str, _ByItem]  # by the name of a feature, or of the sampling offset
 
 
-def prepare_wide(sources: Source | Iterable[Source], options: WideOptions) -> Iterator[pl.DataFrame]:
+def prepare_wide(sources: TableInput | Iterable[TableInput], options: WideOptions) -> Iterator[pl.DataFrame]:
     """Check the whole table, and return the log's frames, in the order of the rows."""
     table = read_survey(sources, options, [options.choice_col], only=False)
     features = list(dict.fromkeys(parse_feature(table, feature) for feature in options.features))

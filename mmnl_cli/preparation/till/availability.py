@@ -15,7 +15,7 @@ from mmnl_cli.tables.column_names import usual_names
 from mmnl_cli.tables.columns import sure_columns
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_table
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ class _Columns:
     available: str | None
 
 
-def read_availability(source: Source, till: Till, options: TransactionOptions) -> Availability:
+def read_availability(source: TableInput, till: Till, options: TransactionOptions) -> Availability:
     """Read a table of spans or of single days. One with no stores holds for all of the till's."""
     table, columns = _read_columns(source, options)
     if columns.available:
@@ -81,7 +81,7 @@ def read_availability(source: Source, till: Till, options: TransactionOptions) -
     )
 
 
-def _read_columns(source: Source, options: TransactionOptions) -> tuple[Table, _Columns]:
+def _read_columns(source: TableInput, options: TransactionOptions) -> tuple[Table, _Columns]:
     """Read the table and find its columns, which may be named as the till's are."""
     candidates = {
         "item": [options.item_col, "item"],

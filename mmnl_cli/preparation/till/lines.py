@@ -17,7 +17,7 @@ from mmnl_cli.preparation.till.reading.selection import excluded_items, latest_c
 from mmnl_cli.preparation.till.reading.voids import TOTAL, basket_totals, closing_totals, reversed_rows
 from mmnl_cli.preparation.till.sales_report import is_sales_report, warn_of_sales_report
 from mmnl_cli.tables.cells.ids import natural_order, warn_of_lookalikes
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
@@ -45,7 +45,9 @@ class Till:
         return self.stores.to_list() != [ONE_STORE]
 
 
-def read_till(sources: Source | Iterable[Source], options: TransactionOptions) -> tuple[Till, pl.DataFrame]:
+def read_till(
+    sources: TableInput | Iterable[TableInput], options: TransactionOptions
+) -> tuple[Till, pl.DataFrame]:
     """Read the lines. Their columns are:
 
     - `row`: the line's row in the table.

@@ -6,7 +6,7 @@ from typing import Literal
 
 from mmnl_cli.errors import UsageError
 from mmnl_cli.preparation.input_table import ExportOptions
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +31,7 @@ class TransactionOptions(ExportOptions):
     top: int | None = None
     period: Literal["day", "week", "month"] | None = None  # a week, unless times are plain numbers
     window: int | None = None  # days on either side
-    availability: Source | None = None
+    availability: TableInput | None = None
     pool_stores: bool = False
     drop_own_sales: bool = False
     no_purchase: bool = False

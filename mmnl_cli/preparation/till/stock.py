@@ -26,7 +26,7 @@ from mmnl_cli.preparation.till.shelves import (
     within_limits,
 )
 from mmnl_cli.preparation.till.standing_offers import standing_offers
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)
 
@@ -114,7 +114,7 @@ def _stock_within(
 
 
 def _listed_stock(
-    source: Source, till: Till, purchases: Purchases, calendar: Calendar, options: TransactionOptions
+    source: TableInput, till: Till, purchases: Purchases, calendar: Calendar, options: TransactionOptions
 ) -> Stock:
     """Take what was on offer from the availability table in `source`."""
     sales = purchases.sales

@@ -19,7 +19,7 @@ from mmnl_cli.preparation.till.shelves import CATEGORY_SHELF, SHELF
 from mmnl_cli.preparation.till.size import check_size
 from mmnl_cli.preparation.till.stock import Stock, find_stock, report_own_sales
 from mmnl_cli.preparation.till.visits.rows import visit_rows
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 __all__ = ["TransactionLog", "TransactionOptions", "prepare_transactions"]
 
@@ -57,7 +57,9 @@ class TransactionLog:
             start = stop
 
 
-def prepare_transactions(sources: Source | Iterable[Source], options: TransactionOptions) -> TransactionLog:
+def prepare_transactions(
+    sources: TableInput | Iterable[TableInput], options: TransactionOptions
+) -> TransactionLog:
     """Make a log with an observation for each item in each basket, however many units were bought."""
     options.check()
     till, lines = read_till(sources, options)

@@ -11,7 +11,7 @@ from typing import BinaryIO
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.tables.output.permissions import inherit_access, obstacle_to_replacing
 from mmnl_cli.tables.output.streams import is_closed, is_standard_output, is_stream, open_stream
-from mmnl_cli.tables.sources import Source, reads_from
+from mmnl_cli.tables.sources import TableInput, reads_from
 
 
 @contextmanager
@@ -36,7 +36,7 @@ def atomic_output(path: str | os.PathLike[str], *, may_stop: bool = False) -> It
         raise _unwritable(path, error) from None
 
 
-def check_output(path: str | os.PathLike[str], inputs: Iterable[Source | None] = ()) -> None:
+def check_output(path: str | os.PathLike[str], inputs: Iterable[TableInput | None] = ()) -> None:
     """Fail before any work: with DataError if `path` cannot be written, with UsageError if it is an input."""
     if is_closed(path):
         raise _unwritable(path, OSError(errno.EBADF, "closed"))
@@ -61,7 +61,9 @@ def check_output(path: str | os.PathLike[str], inputs: Iterable[Source | None] =
             draft.unlink()
 
 
-def _check_not_an_input(path: str | os.PathLike[str], target: Path, inputs: Iterable[Source | None]) -> None:
+def _check_not_an_input(
+    path: str | os.PathLike[str], target: Path, inputs: Iterable[TableInput | None]
+) -> None:
     if any(source is not None and reads_from(source, target) for source in inputs):
         raise UsageError(f"{path} is among the inputs, so it cannot be the output too. Write it elsewhere.")
 

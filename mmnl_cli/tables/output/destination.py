@@ -13,7 +13,7 @@ from mmnl_cli.errors import UsageError
 from mmnl_cli.tables.output.atomic import atomic_output, check_output
 from mmnl_cli.tables.output.streams import ReaderLeft, is_standard_output
 from mmnl_cli.tables.output.writing import format_of, save_frames
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 
 
 class Destination:
@@ -45,7 +45,7 @@ class Destination:
         """Whether the two would write over each other."""
         return os.path.realpath(self.path or "-") == os.path.realpath(other.path or "-")
 
-    def check(self, inputs: Iterable[Source | None] = (), *, piped: str = "csv") -> None:
+    def check(self, inputs: Iterable[TableInput | None] = (), *, piped: str = "csv") -> None:
         """Fail now if the output could not be written later, or is among the inputs."""
         check_output(self.path or "-", inputs)
 

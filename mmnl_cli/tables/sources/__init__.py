@@ -3,7 +3,7 @@
 from mmnl_cli.tables.sources.files import (
     STANDARD_INPUT,
     File,
-    Source,
+    TableInput,
     as_list,
     describe,
     expand,
@@ -11,4 +11,13 @@ from mmnl_cli.tables.sources.files import (
     reads_from,
 )
 
-__all__ = ["STANDARD_INPUT", "File", "Source", "as_list", "describe", "expand", "read_bytes", "reads_from"]
+__all__ = [
+    "STANDARD_INPUT",
+    "File",
+    "TableInput",
+    "as_list",
+    "describe",
+    "expand",
+    "read_bytes",
+    "reads_from",
+]

@@ -51,10 +51,10 @@ class File:
             raise DataError(f"Cannot read {self}: {error.strerror}.") from None
 
 
-Source: TypeAlias = str | os.PathLike[str] | Frame
+TableInput: TypeAlias = str | os.PathLike[str] | Frame
 
 
-def expand(sources: Source | Iterable[Source]) -> list[File | pl.DataFrame]:
+def expand(sources: TableInput | Iterable[TableInput]) -> list[File | pl.DataFrame]:
     """Replace each path by the files that it names, in sorted order, and each frame by a Polars DataFrame.
 
     Raises DataError for a path that names no table, and UsageError if there are no sources.
@@ -80,7 +80,7 @@ def expand(sources: Source | Iterable[Source]) -> list[File | pl.DataFrame]:
     return found
 
 
-def as_list(sources: Source | Iterable[Source]) -> list[Source]:
+def as_list(sources: TableInput | Iterable[TableInput]) -> list[TableInput]:
     """One source, or several, as a list of paths and Polars DataFrames.
 
     Other frames are read here. A stream can be read only once, so pass on the result and not the argument.
@@ -92,7 +92,7 @@ def as_list(sources: Source | Iterable[Source]) -> list[Source]:
     ]
 
 
-def describe(sources: Source | Iterable[Source]) -> str:
+def describe(sources: TableInput | Iterable[TableInput]) -> str:
     """What a message should call the sources, without reading any."""
     names = [
         str(File(os.fspath(source))) if isinstance(source, str | os.PathLike) else FRAME_NAME
@@ -110,7 +110,7 @@ def read_bytes(path: str | os.PathLike[str]) -> tuple[bytes, str]:
         return file.read(), str(source)
 
 
-def reads_from(source: Source, target: Path) -> bool:
+def reads_from(source: TableInput, target: Path) -> bool:
     """Whether reading the source reads the file `target`, or would once that exists."""
     if not isinstance(source, str | os.PathLike):
         return False
@@ -129,7 +129,7 @@ def reads_from(source: Source, target: Path) -> bool:
     return any(Path(file).exists() and target.samefile(file) for file in _files(name))
 
 
-def _checked_list(sources: Source | Iterable[Source]) -> list[Source]:
+def _checked_list(sources: TableInput | Iterable[TableInput]) -> list[TableInput]:
     """List the sources without reading any. Raises UsageError for anything that is no table."""
     if isinstance(sources, str | os.PathLike) or is_frame(sources):
         return [sources]
@@ -143,7 +143,7 @@ def _checked_list(sources: Source | Iterable[Source]) -> list[Source]:
     return listed
 
 
-def _without_markers(sources: list[Source]) -> list[Source]:
+def _without_markers(sources: list[TableInput]) -> list[TableInput]:
     """Drop what a shell's * finds beside a job's output, such as _SUCCESS."""
     paths = [Path(source).absolute() for source in sources if isinstance(source, str | Path)]
     if len(paths) < max(len(sources), 2):

@@ -21,7 +21,7 @@ from mmnl_cli.preparation.till.reading.names import item_names
 from mmnl_cli.preparation.till.reading.times import read_times
 from mmnl_cli.preparation.till.reading.voids import TOTAL, says_void
 from mmnl_cli.tables.cells.ids import natural_order
-from mmnl_cli.tables.sources import Source
+from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
@@ -55,7 +55,7 @@ class Cells:
     money: MoneyColumns
 
 
-def read_cells(sources: Source | Iterable[Source], options: TransactionOptions) -> Cells:
+def read_cells(sources: TableInput | Iterable[TableInput], options: TransactionOptions) -> Cells:
     """Read the export."""
     table = read_coded(sources, options)
     columns = find_columns(table, options)

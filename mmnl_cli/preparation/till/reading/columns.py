@@ -15,7 +15,7 @@ from mmnl_cli.preparation.till.reading.times import TimeColumns, find_time_colum
 from mmnl_cli.tables.column_names import columns_called, usual_names
 from mmnl_cli.tables.columns import find_column, sure_columns, warn_of_unused
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.sources import Source, as_list, describe
+from mmnl_cli.tables.sources import TableInput, as_list, describe
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
@@ -47,7 +47,7 @@ class TillColumns:
         return [word for role, name in others.items() for word in (f"--{role}-col", name)]
 
 
-def read_coded(sources: Source | Iterable[Source], options: TransactionOptions) -> CodedTable:
+def read_coded(sources: TableInput | Iterable[TableInput], options: TransactionOptions) -> CodedTable:
     """Read every column that a flag names, or that may have a role."""
     sources = as_list(sources)
     named = [*filter(None, options.named_columns().values()), *(column for column, _ in options.where)]
