@@ -29,10 +29,9 @@ from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.posterior.variances import require_posterior
 from mmnl_cli.model.unseen_types import report_unseen_types
-from mmnl_cli.tables.column_names import usual_names
-from mmnl_cli.tables.columns import sure_columns
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_batches
+from mmnl_cli.tables.roles import sure_columns, usual_names
 from mmnl_cli.tables.sources import TableInput
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.messages import counted, report_progress
-from mmnl_cli.tables.cells.ids import natural_order
+from mmnl_cli.tables.cells.scalars import natural_order
 from mmnl_cli.tables.reading import concatenate
 from mmnl_cli.tables.table import Table
 

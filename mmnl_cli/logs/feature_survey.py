@@ -21,7 +21,7 @@ from mmnl_cli.logs.validation.parallel_lists import feature_lists
 from mmnl_cli.logs.vocabulary import Vocabulary
 from mmnl_cli.messages import listed, quietly, report_progress
 from mmnl_cli.model.features import FeatureColumn, as_levels, level_keys, yes_or_no
-from mmnl_cli.tables.cells.numbers import is_missing, parse_numbers
+from mmnl_cli.tables.cells.scalars import is_missing, parse_numbers
 from mmnl_cli.tables.sources import TableInput, describe
 from mmnl_cli.tables.table import Table
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.options import ReaderOptions
-from mmnl_cli.tables.column_names import columns_called, guess_column
+from mmnl_cli.tables.roles import columns_called, guess_column
 from mmnl_cli.tables.table import Table
 
 _MODEL_COLUMNS = {"kind", "id", "intercept", "factors"}

@@ -17,9 +17,7 @@ from mmnl_cli.messages import listed
 from mmnl_cli.model.info import FeatureColumnRecord, FeatureKind
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.rows import Detail, positions
-from mmnl_cli.tables.cells.basics import BadCell, distinct_spellings, first
-from mmnl_cli.tables.cells.ids import folded
-from mmnl_cli.tables.cells.numbers import is_missing, parse_flags
+from mmnl_cli.tables.cells.scalars import BadCell, distinct_values, first, folded, is_missing, parse_flags
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
@@ -121,7 +119,7 @@ class FeatureColumn:
         return {"name": self.name, "column": self.column, "kind": self.kind, "levels": list(self.levels)}
 
     def _indicators(self, cells: pl.Series) -> Encoded:
-        spellings = distinct_spellings(cells)
+        spellings = distinct_values(cells)
         level_of_spelling = positions(level_keys(spellings), level_keys(pl.Series(self.levels)))
         unseen = spellings.filter(level_of_spelling == len(self.levels))
         level_of_cell = np.append(level_of_spelling, np.nan)[positions(cells, spellings)]
@@ -188,7 +186,7 @@ def as_columns(columns: Iterable[FeatureColumn], values: Floats) -> dict[str, pl
 def as_levels(table: Table, cells: pl.Series) -> pl.Series:
     """The cells as the names of levels, with null for an empty one, NA and the like."""
     names = table.as_ids(cells)
-    spellings = distinct_spellings(names)
+    spellings = distinct_values(names)
     gaps = spellings.filter(is_missing(spellings) & ~level_keys(spellings).is_in(_GAPS_THAT_ARE_LEVELS))
     return names.set(names.is_in(gaps.implode()).fill_null(False), None)
 
@@ -208,7 +206,7 @@ def yes_or_no(words: pl.Series) -> pl.Series:
             return None
         return flag
 
-    spellings = distinct_spellings(words)
+    spellings = distinct_values(words)
     meanings = pl.Series([meaning(word) for word in spellings], dtype=pl.Boolean).cast(pl.Float64)
     return words.replace_strict(spellings, meanings, default=None, return_dtype=pl.Float64)
 

@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.cells.ids import as_text
 from mmnl_cli.tables.cells.lists import join_lists
+from mmnl_cli.tables.cells.scalars import as_text
 from mmnl_cli.tables.extension_types import is_unreadable, unlabelled, unreadable_faults
 from mmnl_cli.tables.formats.data_rows import data_parts
 from mmnl_cli.tables.formats.detection import ReadSettings

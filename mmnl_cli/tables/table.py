@@ -11,11 +11,18 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.cells.basics import BadCell, first, trimmed
-from mmnl_cli.tables.cells.fields import field_paths, find_field
-from mmnl_cli.tables.cells.ids import are_whole_numbers, clean_ids, spelled_like
-from mmnl_cli.tables.cells.lists import Lists, split_lists
-from mmnl_cli.tables.cells.numbers import is_missing, parse_flags, parse_numbers
+from mmnl_cli.tables.cells.lists import Lists, field_paths, find_field, split_lists
+from mmnl_cli.tables.cells.scalars import (
+    BadCell,
+    are_whole_numbers,
+    clean_ids,
+    first,
+    is_missing,
+    parse_flags,
+    parse_numbers,
+    trimmed,
+    with_accents_of,
+)
 from mmnl_cli.tables.cells.times import dates_from_numbers, parse_times
 from mmnl_cli.tables.header import name_key, path_starts
 from mmnl_cli.tables.options import TableOptions
@@ -191,7 +198,7 @@ class Table:
         with self._reading(values.name, located=located):
             ids = clean_ids(values)
         if among is not None:
-            ids = spelled_like(ids, among)
+            ids = with_accents_of(ids, among)
         if not self.untyped or ids.null_count() == len(ids):
             return ids
         has_suffix = ids.str.ends_with(".0")

@@ -5,8 +5,7 @@ import re
 
 import polars as pl
 
-from mmnl_cli.tables.cells.basics import BadCell
-from mmnl_cli.tables.cells.numbers import parse_numbers
+from mmnl_cli.tables.cells.scalars import BadCell, parse_numbers
 from mmnl_cli.tables.header import Row
 
 _WORD = (
@@ -15,6 +14,7 @@ _WORD = (
     r"|итого|всего|合計|合计|総計|总计|總計|합계"
 )
 _LABEL = re.compile(rf"(?i)[\s*=-]*(?:{_WORD})(?:\s*\(.*\))?[\s:*=-]*")
+_STARTS_LABEL = rf"(?i)^(?:sub|grand|net)?[\s-]*(?:{_WORD})\b[\s:]*(?:\(.*\)|(?:for|of)\b.*)?$"
 _WITHIN_LABEL = rf"(?i)^\W*(?:{_WORD})\b|\b(?:{_WORD})\W*$"  # Total for March, or York Total
 _ROW_COUNT = re.compile(r"\(\d+ rows?( affected)?\)|\d+ rows? selected\.")  # from a database's console
 _AMOUNT = re.compile(r"\W*(?:[^\W\d]{1,3}\W+)?\d[\d\W]*(?:\s[^\W\d]+\W*)?|\W*")  # 12, USD 12, 12 items, -
@@ -22,15 +22,20 @@ _MOST_FOOTNOTES = 5
 _MOST_LABEL_BYTES = 60
 
 
+def is_total_label(text: pl.Series) -> pl.Series:
+    """Mark the cells that are a word such as Total, or a phrase such as Total for March."""
+    return text.str.contains(_STARTS_LABEL).fill_null(False)
+
+
 def is_total(row: Row) -> bool:
-    """Whether the row is the word Total, or the like, among numbers and empty cells."""
+    """Say whether the row is the word Total, or the like, among numbers and empty cells."""
     words = _words(row)
     has_gap = not all(cell and cell.strip() for cell in row)
     return has_gap and len(words) == 1 and _LABEL.fullmatch(words.pop()) is not None
 
 
 def find_totals(cells: pl.DataFrame, *, continued: bool) -> list[int]:
-    """The rows of text cells that are totals or subtotals, or notes below the last total.
+    """Find the rows of text cells that are totals or subtotals, or notes below the last total.
 
     An item may be called Total too, so anything but a plain last line has to add up. `continued` says that
     the table began before these rows, so that their sums fall short.
@@ -66,7 +71,7 @@ def _without(cells: pl.DataFrame, rows: list[int]) -> pl.DataFrame:
 
 
 def _is_last_total(cells: pl.DataFrame, index: int, continued: bool) -> bool:
-    """Whether a row sums up those above it, and has a label or lacks what they all have."""
+    """Say whether a row sums up those above it, and has a label or lacks what they all have."""
     row = cells.row(index)
     above = cells[:index]
     words = pl.Series(list(_words(row)), dtype=pl.String)
@@ -119,7 +124,7 @@ def _sums_match(row: Row, rows: pl.DataFrame, *, at_least: bool = False) -> list
         if not cell or not _AMOUNT.fullmatch(cell):
             continue
         try:
-            numbers, _ = parse_numbers(column.extend_constant(cell, 1), None, in_doubt=False)
+            numbers, _ = parse_numbers(column.extend_constant(cell, 1), None)
         except BadCell:
             continue
         if stated := numbers[-1]:

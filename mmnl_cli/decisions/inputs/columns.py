@@ -5,8 +5,8 @@ from collections.abc import Collection
 
 import polars as pl
 
-from mmnl_cli.tables.cells.ids import are_whole_numbers, as_text
-from mmnl_cli.tables.columns import possible_columns, sure_columns
+from mmnl_cli.tables.cells.scalars import are_whole_numbers, as_text
+from mmnl_cli.tables.roles import possible_columns, sure_columns
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)

@@ -5,11 +5,17 @@ import polars as pl
 from mmnl_cli.decisions.inputs.checks import refuse_conflicts, require_common
 from mmnl_cli.decisions.inputs.columns import columns_for, took, type_column
 from mmnl_cli.model import Model
-from mmnl_cli.tables.cells.ids import warn_of_lookalikes
-from mmnl_cli.tables.column_names import columns_called, usual_names
-from mmnl_cli.tables.columns import find_column, holds, sure_columns, warn_of_unused
+from mmnl_cli.tables.cells.scalars import warn_of_lookalikes
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
+from mmnl_cli.tables.roles import (
+    columns_called,
+    find_column,
+    holds,
+    sure_columns,
+    usual_names,
+    warn_of_unused,
+)
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 

@@ -16,11 +16,10 @@ from mmnl_cli.messages import listed
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import FeatureColumn, feature_columns, feature_ids
 from mmnl_cli.model.rows import positions
-from mmnl_cli.tables.cells.ids import warn_of_lookalikes
-from mmnl_cli.tables.column_names import ROLES, bare_key, columns_called, usual_names
-from mmnl_cli.tables.columns import find_column, sure_columns
+from mmnl_cli.tables.cells.scalars import warn_of_lookalikes
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
+from mmnl_cli.tables.roles import ROLES, bare_key, columns_called, find_column, sure_columns, usual_names
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 

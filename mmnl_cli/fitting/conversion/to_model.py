@@ -18,7 +18,7 @@ from mmnl_cli.model.attributes.cold_start import with_new_ids
 from mmnl_cli.model.features import in_own_units
 from mmnl_cli.model.info import ModelInfo, State
 from mmnl_cli.model.rows import Details, Rows
-from mmnl_cli.tables.cells.ids import natural_ranking
+from mmnl_cli.tables.cells.scalars import natural_ranking
 
 if TYPE_CHECKING:
     from mmnl_cli.model.history.ledger import Ledger

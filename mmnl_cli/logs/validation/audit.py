@@ -15,7 +15,7 @@ from mmnl_cli.logs.validation.parallel_lists import Feature
 from mmnl_cli.logs.vocabulary import EMPTY
 from mmnl_cli.messages import counted
 from mmnl_cli.model.features import FeatureColumn, as_levels
-from mmnl_cli.tables.cells.ids import as_text
+from mmnl_cli.tables.cells.scalars import as_text
 from mmnl_cli.tables.output.writing import flatten, save_frames
 
 logger = logging.getLogger(__name__)

@@ -11,10 +11,16 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.logs.options import OFFSET_COLUMN, ReaderOptions
 from mmnl_cli.logs.validation.shop_columns import expected_shop_columns
 from mmnl_cli.messages import listed
-from mmnl_cli.tables.cells.basics import BadCell
-from mmnl_cli.tables.cells.fields import as_records, field_paths
-from mmnl_cli.tables.column_names import ROLES, columns_called, usual_names
-from mmnl_cli.tables.columns import possible_columns, sure_columns, warn_of_unused
+from mmnl_cli.tables.cells.lists import as_records, field_paths
+from mmnl_cli.tables.cells.scalars import BadCell
+from mmnl_cli.tables.roles import (
+    ROLES,
+    columns_called,
+    possible_columns,
+    sure_columns,
+    usual_names,
+    warn_of_unused,
+)
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)

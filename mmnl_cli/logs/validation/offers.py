@@ -11,8 +11,8 @@ from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.logs.choice_log import NO_PURCHASE
 from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.vocabulary import EMPTY, Vocabulary
-from mmnl_cli.tables.cells.ids import as_text
 from mmnl_cli.tables.cells.lists import Lists
+from mmnl_cli.tables.cells.scalars import as_text
 from mmnl_cli.tables.table import Table
 
 _DATABASE_NULL = "\\N"  # as MySQL, PostgreSQL and Hive write it

@@ -10,7 +10,7 @@ from mmnl_cli.arrays import Floats
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.tables.cells.times import looks_like_times
-from mmnl_cli.tables.columns import NO_COLUMN
+from mmnl_cli.tables.roles import NO_COLUMN
 from mmnl_cli.tables.table import Table
 
 

@@ -14,7 +14,7 @@ from mmnl_cli.logs.validation.offers import Offers
 from mmnl_cli.logs.vocabulary import EMPTY
 from mmnl_cli.model.features import FeatureColumn
 from mmnl_cli.tables.cells.lists import Lists
-from mmnl_cli.tables.columns import NO_COLUMN
+from mmnl_cli.tables.roles import NO_COLUMN
 from mmnl_cli.tables.table import Table
 
 

@@ -10,7 +10,7 @@ from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.model.attributes.cells import Unit, keys, number_keys, split_tags
 from mmnl_cli.model.attributes.slope import Slope
 from mmnl_cli.model.rows import positions
-from mmnl_cli.tables.cells.numbers import flags_or_null, is_missing
+from mmnl_cli.tables.cells.scalars import flags_or_null, is_missing
 
 Kind = Literal["text", "flag", "tags", "number"]
 

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from mmnl_cli.tables.cells.currencies import BEFORE_AMOUNT
-from mmnl_cli.tables.cells.ids import as_text, folded
-from mmnl_cli.tables.cells.numbers import is_missing
+from mmnl_cli.tables.cells.scalars import BEFORE_AMOUNT, as_text, folded, is_missing
 
 ISO_DATE = "%Y-%m-%d"
 LEADING_ZERO = r"^0\d"  # which makes a numeral a code

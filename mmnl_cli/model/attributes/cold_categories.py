@@ -9,7 +9,7 @@ import polars as pl
 from mmnl_cli.arrays import Floats
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.rows import Rows
-from mmnl_cli.tables.column_names import columns_called, usual_names
+from mmnl_cli.tables.roles import columns_called, usual_names
 
 if TYPE_CHECKING:
     from mmnl_cli.model.attributes.table import AttributeTable

@@ -3,10 +3,8 @@
 import polars as pl
 
 from mmnl_cli.model.attributes.cells import ISO_DATE, LEADING_ZERO, unit_of
-from mmnl_cli.tables.cells.basics import trimmed
-from mmnl_cli.tables.cells.ids import as_text
-from mmnl_cli.tables.cells.numbers import finite, is_missing
-from mmnl_cli.tables.columns import holds
+from mmnl_cli.tables.cells.scalars import as_text, finite, is_missing, trimmed
+from mmnl_cli.tables.roles import holds
 from mmnl_cli.tables.table import Table
 
 _AROUND_A_NUMERAL = r"^(?<before>\D*)(?<numeral>\d(?:[\d.,'’]|\s\d{3}\b)*\d|\d)(?<after>\D*)$"

@@ -10,12 +10,11 @@ from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.model.attributes.cells import is_called_a_label
 from mmnl_cli.model.attributes.plain_text import plain_text
 from mmnl_cli.model.attributes.table import AttributeTable, IdKind
-from mmnl_cli.tables.cells.basics import first, trimmed
-from mmnl_cli.tables.column_names import columns_called, usual_names
-from mmnl_cli.tables.columns import possible_columns, sure_columns
+from mmnl_cli.tables.cells.scalars import first, trimmed
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
+from mmnl_cli.tables.roles import columns_called, possible_columns, sure_columns, usual_names
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 

@@ -7,7 +7,7 @@ import polars as pl
 from mmnl_cli.model.attributes.attribute import ANY_NUMBER, GAP, NO, YES, Attribute, Level, Reading
 from mmnl_cli.model.attributes.cells import Unit, is_called_an_amount, keys, separator_of, unit_of
 from mmnl_cli.model.attributes.slope import Slope
-from mmnl_cli.tables.cells.numbers import flags_or_null, is_missing
+from mmnl_cli.tables.cells.scalars import flags_or_null, is_missing
 
 logger = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model.attributes.cells import is_called_a_label, is_label
 from mmnl_cli.model.rows import positions
-from mmnl_cli.tables.cells.ids import spelled_like
+from mmnl_cli.tables.cells.scalars import with_accents_of
 from mmnl_cli.tables.header import name_key
 
 logger = logging.getLogger(__name__)
@@ -73,7 +73,7 @@ class AttributeTable:
 
     def find(self, ids: pl.Series) -> Integers:
         """The row of each id, or the number of rows for one that the table lacks."""
-        return positions(spelled_like(ids.cast(pl.String), self.ids), self.ids)
+        return positions(with_accents_of(ids.cast(pl.String), self.ids), self.ids)
 
     def cells_of(self, ids: pl.Series) -> tuple[Integers, pl.DataFrame]:
         """The places among `ids` of those that the table has, and their cells."""
@@ -102,10 +102,10 @@ class AttributeTable:
 
     def with_ids_like(self, ids: pl.Series) -> Self:
         """The table with accents encoded as they are in these ids."""
-        respelled = dataclasses.replace(self, ids=spelled_like(self.ids, ids))
+        respelled = dataclasses.replace(self, ids=with_accents_of(self.ids, ids))
         return respelled.filter(respelled.ids.is_first_distinct().to_numpy())
 
-    def spelled_like(self, other: Self) -> Self:
+    def with_accents_of(self, other: Self) -> Self:
         """The table with the other's spelling of the ids and the columns that they share."""
         spellings = {name_key(name): name for name in other.cells.columns}
         names = {

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.row_filter import is_among
 from mmnl_cli.preparation.events.options import EventOptions
-from mmnl_cli.tables.column_names import ROLES, columns_called, usual_names
-from mmnl_cli.tables.columns import NO_COLUMN, holds, sure_columns
+from mmnl_cli.tables.cells.scalars import is_among
 from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.roles import NO_COLUMN, ROLES, columns_called, holds, sure_columns, usual_names
 from mmnl_cli.tables.table import Table
 
 _SEGMENT_CALLS = ["track", "page", "screen", "identify", "group", "alias"]  # Segment's own column `type`

@@ -19,7 +19,7 @@ from mmnl_cli.preparation.events.options import EventOptions, Window
 from mmnl_cli.preparation.events.reading import EventReader
 from mmnl_cli.preparation.events.report import Findings, report_outcome
 from mmnl_cli.preparation.events.selection import EventTable
-from mmnl_cli.tables.cells.ids import natural_order, warn_of_lookalikes
+from mmnl_cli.tables.cells.scalars import natural_order, warn_of_lookalikes
 from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from mmnl_cli.preparation.events.items.columns import own_choice_column, shown_column
 from mmnl_cli.preparation.events.items.lists import has_marks, is_filled
 from mmnl_cli.preparation.events.options import EventOptions
-from mmnl_cli.tables.column_names import columns_called
 from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.roles import columns_called
 from mmnl_cli.tables.table import Table
 
 # Likeliest first. Where lists are viewed, a plain view is that of one item's page.

@@ -8,7 +8,7 @@ import polars as pl
 
 from mmnl_cli.messages import counted
 from mmnl_cli.preparation.events.attribution import Outcome
-from mmnl_cli.tables.cells.basics import first
+from mmnl_cli.tables.cells.scalars import first
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.table import Table
 

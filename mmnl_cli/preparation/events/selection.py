@@ -15,8 +15,8 @@ from mmnl_cli.preparation.events.items.columns import shown_column
 from mmnl_cli.preparation.events.items.lists import LIST_NAMES
 from mmnl_cli.preparation.events.items.values import OFFSETS
 from mmnl_cli.preparation.events.options import EventOptions
-from mmnl_cli.tables.column_names import usual_names
 from mmnl_cli.tables.reading import read_batches
+from mmnl_cli.tables.roles import usual_names
 from mmnl_cli.tables.sources import TableInput, describe
 from mmnl_cli.tables.table import Table
 

@@ -14,7 +14,7 @@ from mmnl_cli.logs.compact_table import (
 )
 from mmnl_cli.messages import listed
 from mmnl_cli.model.features import as_levels
-from mmnl_cli.tables.cells.numbers import is_missing
+from mmnl_cli.tables.cells.scalars import is_missing
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)

@@ -28,9 +28,9 @@ from mmnl_cli.preparation.surveys.reading import (
     read_types,
     read_weights,
 )
-from mmnl_cli.tables.cells.ids import natural_order
-from mmnl_cli.tables.column_names import guess_column
+from mmnl_cli.tables.cells.scalars import natural_order
 from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.roles import guess_column
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 

@@ -10,7 +10,7 @@ from mmnl_cli.preparation.feature_names import feature_column
 from mmnl_cli.preparation.input_table import screen_rows
 from mmnl_cli.preparation.surveys.observations import OFFSET
 from mmnl_cli.preparation.surveys.reading import SurveyOptions
-from mmnl_cli.tables.cells.basics import first
+from mmnl_cli.tables.cells.scalars import first
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)

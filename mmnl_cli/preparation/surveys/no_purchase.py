@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import polars as pl
 
-from mmnl_cli.logs.row_filter import is_among
+from mmnl_cli.tables.cells.scalars import is_among
 from mmnl_cli.tables.header import name_key
 
 logger = logging.getLogger(__name__)

@@ -22,7 +22,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted, report_progress
 from mmnl_cli.preparation.feature_names import feature_column
 from mmnl_cli.preparation.surveys.rankings import as_choices
-from mmnl_cli.tables.cells.ids import warn_of_lookalikes
+from mmnl_cli.tables.cells.scalars import warn_of_lookalikes
 
 logger = logging.getLogger(__name__)
 

@@ -17,9 +17,9 @@ from mmnl_cli.logs.compact_table import (
 )
 from mmnl_cli.preparation.input_table import ONE_TYPE, ExportOptions, as_export, optional_column
 from mmnl_cli.tables.cells.times import looks_like_times
-from mmnl_cli.tables.column_names import ROLES, usual_names
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_batches
+from mmnl_cli.tables.roles import ROLES, usual_names
 from mmnl_cli.tables.sources import TableInput, as_list, describe
 from mmnl_cli.tables.table import Table
 

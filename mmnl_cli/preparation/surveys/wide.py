@@ -26,8 +26,7 @@ from mmnl_cli.preparation.surveys.reading import (
     read_weights,
 )
 from mmnl_cli.preparation.surveys.wide_items import WideOptions, decode_choices, find_items, implied_codes
-from mmnl_cli.tables.cells.basics import first
-from mmnl_cli.tables.cells.ids import natural_order
+from mmnl_cli.tables.cells.scalars import first, natural_order
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 

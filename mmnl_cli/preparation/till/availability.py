@@ -6,15 +6,13 @@ from dataclasses import astuple, dataclass
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.row_filter import is_among
 from mmnl_cli.preparation.till.lines import Till
 from mmnl_cli.preparation.till.options import TransactionOptions
 from mmnl_cli.preparation.till.reading.cells import day_number, to_codes
-from mmnl_cli.tables.cells.ids import natural_ranking
-from mmnl_cli.tables.column_names import usual_names
-from mmnl_cli.tables.columns import sure_columns
+from mmnl_cli.tables.cells.scalars import is_among, natural_ranking
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_table
+from mmnl_cli.tables.roles import sure_columns, usual_names
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 

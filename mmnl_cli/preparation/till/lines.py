@@ -16,7 +16,7 @@ from mmnl_cli.preparation.till.reading.cells import ONE_STORE, Cells, read_cells
 from mmnl_cli.preparation.till.reading.selection import excluded_items, latest_categories, one_category_each
 from mmnl_cli.preparation.till.reading.voids import TOTAL, basket_totals, closing_totals, reversed_rows
 from mmnl_cli.preparation.till.sales_report import is_sales_report, warn_of_sales_report
-from mmnl_cli.tables.cells.ids import natural_order, warn_of_lookalikes
+from mmnl_cli.tables.cells.scalars import natural_order, warn_of_lookalikes
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 

@@ -1,16 +1,33 @@
-"""Lists in cells: a|b|c, JSON, and the forms that pandas, NumPy and PostgreSQL print."""
+"""Parsing cells that hold several values: lists, and records with their fields.
+
+A list may be a|b|c, JSON, or as pandas, NumPy, R and PostgreSQL print it. No library reads all those forms,
+and a parser called for each cell would be too slow for a log, so they are split by vectorised patterns.
+"""
 
 import ast
 import json
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 
 from mmnl_cli.arrays import Integers
-from mmnl_cli.tables.cells.basics import BadCell, first, trimmed
-from mmnl_cli.tables.cells.ids import as_text, clean_ids
+from mmnl_cli.tables.cells.scalars import (
+    BadCell,
+    as_text,
+    clean_ids,
+    distinct_values,
+    first,
+    is_missing,
+    is_text,
+    trimmed,
+)
+from mmnl_cli.tables.header import path_starts
+
+LIST_SEPARATORS = "|;,"  # likeliest first
 
 _OPENS_LIST = r"^(?:[\[({]|c\()"  # any bracket, or R's c(
 _OPENING_BRACKET = r"^c?."  # of text that is known to open a list
@@ -34,6 +51,8 @@ _ELLIPSIS = r"(^|[\s,])\.\.\.([\s,]|$)"
 _ELEMENT_BETWEEN_SPACES = rf"(?s){_QUOTED}|\S+"
 _ELEMENT_BETWEEN_COMMAS = rf"(?s){_QUOTED}|[^,\s][^,]*"
 _GAPS = ["NULL", "null"]  # of PostgreSQL and of JSON
+_OPENS_RECORD = r"""^\s*(?:\[\s*)?\{\s*(?:"[^"]*"|'[^']*')\s*:"""
+_SAMPLE_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -59,10 +78,10 @@ class Lists:
 def split_lists(
     column: pl.Series, separator: str | None, members: pl.Series | None
 ) -> tuple[Lists, str | None]:
-    """A column's lists, and their separator if it was given or is now known.
+    """Return a column's lists, and their separator if it was given or is now known.
 
-    `members` has one element of each row's list, where that is known. Raises BadCell if the separator is in
-    doubt, or a list was printed only in part.
+    `members` has one element of each row's list, where that is known. Raises BadCell if the separator is
+    ambiguous, or a list was printed only in part.
     """
     if isinstance(column.dtype, pl.Array):
         column = column.arr.to_list()
@@ -105,18 +124,22 @@ def join_lists(column: pl.Series) -> pl.Series:
 
 
 def _as_json(lists: pl.Series) -> pl.Series:
-    """Polars encodes only records as JSON, so each list is wrapped in one, which is then cut off."""
+    """Write each list as JSON. Polars encodes only records, so one is put around it and cut off again."""
     objects = lists.to_frame("_").select(pl.struct("_").struct.json_encode()).to_series()
     return objects.str.strip_prefix('{"_":').str.strip_suffix("}").alias(lists.name)
 
 
+def possible_separators(cells: pl.Series, ids: pl.Series, marks: str = LIST_SEPARATORS) -> list[str]:
+    """Return the `marks` that occur in the cells but in none of the `ids`, which the cells may list."""
+    present = [mark for mark in marks if cells.str.contains(mark, literal=True).any()]
+    return [mark for mark in present if not ids.str.contains(mark, literal=True).any()]
+
+
 def _separator(text: pl.Series, members: pl.Series | None) -> str | None:
-    """A bar if there is one. Else whichever of ; and , occurs in the lists but in none of their members."""
+    """Find the separator: a bar if there is one, or else the only other that is possible."""
     if text.str.contains("|", literal=True).any():
         return "|"
-    known = pl.Series(dtype=pl.String) if members is None else as_text(members)
-    found = [mark for mark in ";," if text.str.contains(mark, literal=True).any()]
-    found = [mark for mark in found if not known.str.contains(mark, literal=True).any()]
+    found = possible_separators(text, pl.Series(dtype=pl.String) if members is None else as_text(members))
     if len(found) > 1:
         index = first(text.str.contains(",", literal=True))
         raise BadCell(
@@ -127,7 +150,7 @@ def _separator(text: pl.Series, members: pl.Series | None) -> str | None:
 
 
 def _bracketed_lists(text: pl.Series, members: pl.Series | None) -> pl.Series:
-    """Where brackets enclose a list of bare words, rather than belong to an id such as [red]."""
+    """Mark where brackets enclose a list of bare words, rather than belong to an id such as [red]."""
     bracketed = text.str.contains(_BRACKETED)
     if members is not None:
         bracketed = bracketed.set((as_text(members) == text).fill_null(False), False)
@@ -137,7 +160,7 @@ def _bracketed_lists(text: pl.Series, members: pl.Series | None) -> pl.Series:
 
 
 def _unwrap(text: pl.Series) -> pl.Series:
-    """The elements of lists in brackets. Commas part them; in a column with no comma, spaces do."""
+    """Split lists in brackets at their commas, or at their spaces if the column has no comma."""
     inner = text.str.replace(_OPENING_BRACKET, "").str.head(-1)
     unquoted = inner.str.replace_all(_QUOTED, "")
     elided = unquoted.str.contains(_ELLIPSIS)
@@ -153,7 +176,7 @@ def _unwrap(text: pl.Series) -> pl.Series:
 
 
 def _token_values(tokens: pl.Series) -> pl.Series:
-    """What each printed element stands for: its text without quotes and escapes, or a gap."""
+    """Return what each printed element stands for: its text without quotes and escapes, or a gap."""
     is_quoted = tokens.str.contains(rf"(?s)^{_QUOTED}$")
     bare = tokens.str.replace(_NUMPY_WHOLE_FLOAT, "${1}.0").set(tokens.is_in(_GAPS), None)
     values = tokens.str.slice(1).str.head(-1).zip_with(is_quoted, bare)
@@ -169,3 +192,126 @@ def _unescape(token: str) -> str:
         return text.encode().decode()  # fails on half a surrogate pair, which Polars would not take
     except (ValueError, SyntaxError):
         return token[1:-1]
+
+
+# Records
+
+
+def find_field(columns: Iterable[pl.Series], path: str) -> pl.Series | None:
+    """Return what a path such as a.b.c names among the columns, or None. Case and spacing do not matter.
+
+    A field of a list of records is a list. Raises BadCell for text that only starts like JSON.
+    """
+    by_name = {column.name: column for column in columns}
+    for name, rest in path_starts(path, by_name):
+        found = _inside(by_name[name], rest) if rest else by_name[name]
+        if found is not None:
+            return found
+    return None
+
+
+def field_paths(column: pl.Series) -> Iterator[str]:
+    """Yield the path of each field that the first cells of a column hold, starting with its name."""
+    try:
+        values = as_records(column.drop_nulls().head(_SAMPLE_ROWS))
+    except BadCell:
+        return
+    if _is_keyed(values):
+        keys = Lists.of(values).values.struct.unnest().to_series().cast(pl.String)
+        yield from (f"{column.name}.{key}" for key in distinct_values(keys))
+    elif isinstance(values.dtype, pl.List):
+        yield from field_paths(Lists.of(values).values.alias(column.name))
+    elif isinstance(values.dtype, pl.Struct):
+        for field in values.struct.unnest():
+            path = f"{column.name}.{field.name}"
+            yield from list(field_paths(field.alias(path))) or [path]
+
+
+def as_records(values: pl.Series) -> pl.Series:
+    """Return JSON text as records or lists of them, arrays and maps as lists, and anything else as it is."""
+    if isinstance(values.dtype, pl.Array):
+        return values.arr.to_list()
+    if isinstance(values.dtype, pl.Map):
+        return values.map.entries()
+    if not is_text(values):
+        return values
+    if not values.cast(pl.String).str.contains(_OPENS_RECORD).any():
+        return values
+    text = trimmed(values).set(is_missing(values), None)
+    try:
+        return text.str.json_decode(infer_schema_length=None)
+    except pl.exceptions.PolarsError:
+        return _decode_leniently(text)
+
+
+def _decode_leniently(text: pl.Series) -> pl.Series:
+    """Decode JSON, and also records as Python prints them, which is how pandas saves them to CSV."""
+    distinct = distinct_values(text)
+    documents = []
+    for cell in distinct:
+        try:
+            documents.append(json.dumps(_parse(cell)))
+        except (ValueError, SyntaxError, TypeError, RecursionError):
+            cause = f"is '{cell[:60]}', which is not valid JSON. Correct it, or remove the row."
+            raise BadCell(first(text == cell), cause) from None
+    try:
+        return text.replace_strict(distinct, documents).str.json_decode(infer_schema_length=None)
+    except pl.exceptions.PolarsError:
+        raise BadCell(0, "holds JSON of several shapes. Give each key one kind of value.") from None
+
+
+def _parse(document: str) -> object:
+    try:
+        return json.loads(document, parse_constant=lambda _: None)
+    except ValueError:
+        return ast.literal_eval(document)
+
+
+def _inside(column: pl.Series, path: str) -> pl.Series | None:
+    values = as_records(column)
+    if isinstance(values.dtype, pl.Struct):
+        return find_field(values.struct.unnest(), path)
+    if not isinstance(values.dtype, pl.List):
+        return None
+    lists = Lists.of(values)
+    if _is_keyed(values) and (found := _under_key(lists, path)) is not None:
+        return found
+    elements = _inside(lists.values, path)
+    return None if elements is None else _regrouped(elements, lists)
+
+
+def _is_keyed(values: pl.Series) -> bool:
+    """Say whether each cell is a list of {key, value}, like the event_params of Google Analytics."""
+    inner = values.dtype.inner if isinstance(values.dtype, pl.List) else None
+    return isinstance(inner, pl.Struct) and [field.name.lower() for field in inner.fields] == ["key", "value"]
+
+
+def _under_key(lists: Lists, path: str) -> pl.Series | None:
+    """Return each row's value for the key that the path starts with."""
+    keys, values = lists.values.struct.unnest()
+    keys = keys.cast(pl.String)
+    for key, rest in path_starts(path, distinct_values(keys)):
+        entries = (keys == key).arg_true()
+        rows = lists.offsets.searchsorted(entries.to_numpy(), "right") - 1
+        entry_of_row = pl.repeat(None, len(lists.sizes), dtype=entries.dtype, eager=True)
+        chosen = values.gather(entry_of_row.scatter(rows, entries))
+        return _inside(chosen, rest) if rest else _filled_slot(chosen)
+    return None
+
+
+def _filled_slot(values: pl.Series) -> pl.Series:
+    """Unwrap values that are records with a slot for each type, such as string_value and int_value."""
+    if not isinstance(values.dtype, pl.Struct):
+        return values
+    slots = [slot for slot in values.struct.unnest() if slot.name.lower().endswith("value")]
+    if not slots:
+        return values
+    filled = [slot for slot in slots if slot.null_count() < len(slot)] or slots[:1]
+    if len(filled) == 1:
+        return filled[0]
+    return pl.select(pl.coalesce(map(as_text, filled))).to_series()
+
+
+def _regrouped(elements: pl.Series, lists: Lists) -> pl.Series:
+    """Return lists of the same lengths as `lists`, which hold these elements."""
+    return pl.Series(pa.LargeListArray.from_arrays(lists.offsets, elements.rechunk().to_arrow()))

@@ -1,9 +1,20 @@
-"""Dates and times, as people and spreadsheets write them."""
+"""Parsing dates, times and times of day, as people and spreadsheets write them.
+
+Libraries guess at 03/04/2026 one cell at a time. Here the whole column decides which part is the day, and a
+column that does not show it is refused.
+"""
 
 import polars as pl
 
-from mmnl_cli.tables.cells.basics import BadCell, distinct_spellings, first, locating_spellings, trimmed
-from mmnl_cli.tables.cells.numbers import finite, is_missing
+from mmnl_cli.tables.cells.scalars import (
+    BadCell,
+    distinct_values,
+    finite,
+    first,
+    is_missing,
+    locating_rows,
+    trimmed,
+)
 
 TIME = pl.Datetime("us")
 
@@ -13,17 +24,22 @@ _UTC_MARKS = ("Z", " UTC", "+00:00", "+00")
 _OFFSET = r"(:\d\d(?:\.\d+)?) ?[+-]\d\d(?::?\d\d)?$"  # the group is the end of the clock time
 _MONTH_ONLY = r"^(\d{4}-\d\d)$"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MINUTE_AND_SECOND = r"[:.h] (?<minute> \d\d ) (?: [:.] (?<second> \d\d (?:[.,]\d+)? ) )?"
+_HALF_OF_DAY = r"\s* (?: (?<half> [ap] ) \.? m \.? )?"
+_CLOCK_TIME = rf"""(?ix) ^ (?<hour> \d\d? ) (?: {_MINUTE_AND_SECOND} )? {_HALF_OF_DAY}
+    \s* (?: Z | [a-z]{{3,4}} | [+-]\d\d:?\d\d )? $"""
+_DIGITS_OR_CLOCK_TIME = rf"(?ix) ^ (?: \d{{1,6}} (?:\.0)? | \d\d? {_MINUTE_AND_SECOND} {_HALF_OF_DAY} ) $"
+_NO_DAY = r"^(1899-12-3[01]|1900-01-0[01]|1970-01-01)[ T]"  # what spreadsheets put before a bare time
 # Which of a date's three parts is the day depends on the column, so they are named by position.
-_DATE_AND_TIME = r"""(?ix) ^
+_DATE_AND_TIME = rf"""(?ix) ^
     (?: (?:mon|tue|wed|thu|fri|sat|sun) [a-z]* ,? \s+ )?
-    (?<left>   \d{1,4} | [a-z]{3,9} ) (?:st|nd|rd|th)? (?<mark> [-/.\s年] ) \s*
-    (?<middle> \d{1,2} | [a-z]{3,9} ) (?:st|nd|rd|th)? [-/.,\s月]+
-    (?<right>  \d{1,4} ) 日?
+    (?<left>   \d{{1,4}} | [a-z]{{3,9}} ) (?:st|nd|rd|th)? (?<mark> [-/.\s年] ) \s*
+    (?<middle> \d{{1,2}} | [a-z]{{3,9}} ) (?:st|nd|rd|th)? [-/.,\s月]+
+    (?<right>  \d{{1,4}} ) 日?
     (?:                                                 # the time of day
         (?: T | ,?\s+ )
-        (?<hour> \d{1,2} ) [:.] (?<minute> \d\d ) (?: [:.] (?<second> \d\d (?:[.,]\d+)? ) )?
-        \s* (?<half> [ap]\.?m\.? )?
-        \s* (?: Z | UTC | GMT | (?<zone> [a-z]{2,3} T ) )?  # the zone
+        (?<hour> \d{{1,2}} ) {_MINUTE_AND_SECOND} {_HALF_OF_DAY}
+        \s* (?: Z | UTC | GMT | (?<zone> [a-z]{{2,3}} T ) )?  # the zone
         \s* (?: (?<sign> [+-] ) (?<zone_hours> \d\d? ) :? (?<zone_minutes> \d\d )? )?
         (?: \[ [\w/+-]+ \] )?                           # its name, which Java adds to the offset
     )? $"""
@@ -43,7 +59,7 @@ _SECONDS_PER_DAY = 86_400
 
 
 def parse_times(values: pl.Series, order: str | None, *, local: bool) -> tuple[pl.Series, str | None]:
-    """The values as datetimes, and the order of day and month if it was given or is now known.
+    """Return the values as datetimes, and the order of day and month if it was given or is now known.
 
     Plain numbers come back as floats. Times with a zone are given in UTC, or with `local` keep their clock
     time. Raises BadCell for a value that is no date, or if no date shows which part is the day.
@@ -63,14 +79,14 @@ def parse_times(values: pl.Series, order: str | None, *, local: bool) -> tuple[p
     numbers = text.cast(pl.Float64, strict=False)
     if numbers.null_count() == text.null_count():
         return finite(numbers), order
-    spellings = distinct_spellings(text)
-    with locating_spellings(spellings, text):
-        times, order = _parse_spellings(spellings.str.replace(_MONTH_ONLY, "$1-01"), order, local)
-    return text.replace_strict(spellings, times, default=None, return_dtype=TIME), order
+    distinct = distinct_values(text)
+    with locating_rows(distinct, text):
+        times, order = _parse_any_order(distinct.str.replace(_MONTH_ONLY, "$1-01"), order, local)
+    return text.replace_strict(distinct, times, default=None, return_dtype=TIME), order
 
 
 def looks_like_times(values: pl.Series) -> bool:
-    """Whether the first values are dates or numbers, and not lists, or words such as "morning"."""
+    """Say whether the first values are dates or numbers, and not lists, or words such as "morning"."""
     if values.dtype != pl.String:
         return values.dtype.is_numeric() or values.dtype in (pl.Date, pl.Datetime)
     sample = trimmed(values.drop_nulls().head(100))
@@ -78,7 +94,7 @@ def looks_like_times(values: pl.Series) -> bool:
 
 
 def dates_from_numbers(numbers: pl.Series) -> pl.Series:
-    """Datetimes if all the numbers are of a size that only dates have, or else the numbers."""
+    """Return datetimes if all the numbers are of a size that only dates have, or else the numbers."""
 
     def within(low: float, high: float) -> bool:
         return bool(numbers.is_between(low, high).all())
@@ -119,10 +135,10 @@ def _parse_iso(text: pl.Series, local: bool) -> pl.Series | None:
     return None
 
 
-def _parse_spellings(spellings: pl.Series, order: str | None, local: bool) -> tuple[pl.Series, str | None]:
+def _parse_any_order(distinct: pl.Series, order: str | None, local: bool) -> tuple[pl.Series, str | None]:
     """Try each order of day and month that could be meant, and accept the result if it is the only one."""
-    fields = spellings.str.extract_groups(_DATE_AND_TIME).struct.unnest()
-    clock = _clock(local)
+    fields = distinct.str.extract_groups(_DATE_AND_TIME).struct.unnest()
+    clock = _time_of_day(local)
     orders = [order] if order else ["dmy", "mdy"]
     may_start_with_year = (fields["mark"] == "-") & (fields["right"].str.len_bytes() <= 2)  # as 26-03-31
     if not order and may_start_with_year.any():
@@ -151,7 +167,7 @@ def _parse_spellings(spellings: pl.Series, order: str | None, local: bool) -> tu
 
 
 def _date(order: str) -> pl.Expr:
-    """Midnight of the date. A year of four digits in front, or a month's name, overrides the order."""
+    """Return the date's midnight. A year of four digits in front, or a month's name, overrides the order."""
 
     def month_number(field: str) -> pl.Expr:
         numbers = [str(number) for number in range(1, 13)]
@@ -181,23 +197,58 @@ def _date(order: str) -> pl.Expr:
     )
 
 
-def _clock(local: bool) -> pl.Expr:
-    """The time since midnight; null for one that no clock shows."""
-
-    def number(field: str) -> pl.Expr:
-        return pl.col(field).str.replace(",", ".").cast(pl.Float64, strict=False).fill_null(0)
-
-    hour = number("hour")
-    minute = number("minute")
-    second = number("second")
-    start_of_half = pl.when(pl.col("half").str.contains("[pP]")).then(12).otherwise(0)
-    hour_of_day = pl.when(pl.col("half").is_null()).then(hour).otherwise(hour % 12 + start_of_half)
-    minutes = hour_of_day * 60 + minute
+def _time_of_day(local: bool) -> pl.Expr:
+    """Return the duration since midnight, in UTC unless `local`. It is null for one that no clock shows."""
+    seconds = _seconds_of_day()
     if not local:
         sign = pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
-        minutes -= (number("zone_hours") * 60 + number("zone_minutes")) * sign
         named_hours = pl.col("zone").str.to_uppercase().replace_strict(_ZONE_HOURS, default=None)
-        minutes -= pl.when(pl.col("zone").is_null()).then(0).otherwise(named_hours * 60)
-    seconds = minutes * 60 + second
-    shown = (hour <= 24) & (minute < 60) & (second < 61)
-    return pl.when(shown).then((seconds * 1e6).round().cast(pl.Int64).cast(pl.Duration("us")))
+        seconds -= (_number("zone_hours") * 3600 + _number("zone_minutes") * 60) * sign
+        seconds -= pl.when(pl.col("zone").is_null()).then(0).otherwise(named_hours * 3600)
+    return pl.when(_number("hour") <= 24).then(_duration(seconds))
+
+
+def parse_clock_times(values: pl.Series) -> pl.Series:
+    """Return the durations since midnight of 2:35 pm, 14:35:02, 1435, 143502 or 0.6, and null for others."""
+    text = trimmed(values).str.replace(_NO_DAY, "")
+    text = text.set(is_missing(text), None)
+    numbers = text.cast(pl.Float64, strict=False)
+    are_numbers = numbers.null_count() == text.null_count()
+    if are_numbers and numbers.is_between(0, 1, closed="left").all():  # a spreadsheet's share of a day
+        return pl.select(_duration(pl.lit(numbers * _SECONDS_PER_DAY).round())).to_series()
+    if are_numbers and (numbers == numbers.floor()).all():
+        text = _with_colons(numbers, width=text.str.strip_suffix(".0").str.len_bytes())
+    seconds = _seconds_of_day()
+    is_valid = pl.col("hour").is_not_null() & (seconds <= _SECONDS_PER_DAY)
+    clipped = seconds.clip(upper_bound=_SECONDS_PER_DAY - 1)  # 24:00 still belongs to its date
+    fields = text.str.extract_groups(_CLOCK_TIME).struct.unnest()
+    return fields.select(pl.when(is_valid).then(_duration(clipped))).to_series()
+
+
+def looks_like_clock_times(text: pl.Series) -> bool:
+    """Say whether most of the filled cells are times of day, or whole numbers short enough to be."""
+    return 2 * int(text.str.contains(_DIGITS_OR_CLOCK_TIME).sum()) > len(text)
+
+
+def _with_colons(numbers: pl.Series, width: pl.Series) -> pl.Series:
+    """Write 1435 as 14:35:00. The longest value says whether the column has minutes, and seconds too."""
+    missing_digits = 0 if (width > 4).any() else 2 if (width > 2).any() else 4
+    digits = (numbers * 10**missing_digits).cast(pl.Int64, strict=False).cast(pl.String).str.zfill(6)
+    return digits.str.replace(r"(\d\d)(\d\d)$", ":$1:$2")
+
+
+def _seconds_of_day() -> pl.Expr:
+    """Return the seconds since midnight of a match's fields, or null if its minute or second is too high."""
+    start_of_half = pl.when(pl.col("half").str.to_lowercase() == "p").then(12).otherwise(0)
+    hour = _number("hour")
+    hour_of_day = pl.when(pl.col("half").is_null()).then(hour).otherwise(hour % 12 + start_of_half)
+    is_valid = (_number("minute") < 60) & (_number("second") < 61)
+    return pl.when(is_valid).then(hour_of_day * 3600 + _number("minute") * 60 + _number("second"))
+
+
+def _number(field: str) -> pl.Expr:
+    return pl.col(field).str.replace(",", ".").cast(pl.Float64, strict=False).fill_null(0)
+
+
+def _duration(seconds: pl.Expr) -> pl.Expr:
+    return (seconds * 1e6).round().cast(pl.Int64).cast(pl.Duration("us"))

@@ -5,8 +5,7 @@ from typing import cast
 
 import polars as pl
 
-from mmnl_cli.tables.cells.ids import are_uuids
-from mmnl_cli.tables.extension_types import uuid_text
+from mmnl_cli.tables.cells.scalars import are_uuids, uuid_text
 
 
 def leaf_types(kind: pl.DataType) -> Iterator[pl.DataType]:

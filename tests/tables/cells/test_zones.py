@@ -5,7 +5,7 @@ from datetime import datetime
 import polars as pl
 import pytest
 
-from mmnl_cli.tables.cells.basics import BadCell
+from mmnl_cli.tables.cells.scalars import BadCell
 from mmnl_cli.tables.cells.times import parse_times
 
 

@@ -13,7 +13,7 @@ from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model.rows import positions
 from mmnl_cli.model.shop.majority import commonest_categories
-from mmnl_cli.tables.cells.ids import natural_ranking
+from mmnl_cli.tables.cells.scalars import natural_ranking
 
 logger = logging.getLogger(__name__)
 

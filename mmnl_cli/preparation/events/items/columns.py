@@ -10,8 +10,8 @@ import polars as pl
 
 from mmnl_cli.preparation.events.columns import all_names, fields_called, last_part
 from mmnl_cli.preparation.events.items.lists import LIST_NAMES, has_marks, is_filled
-from mmnl_cli.tables.column_names import ROLES, usual_names
 from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.roles import ROLES, usual_names
 from mmnl_cli.tables.table import Table
 
 _ITEM_NAMES = [*ROLES["item"].sure.split(), "adid", "newsid", "contentid", "listingid", "selabel"]

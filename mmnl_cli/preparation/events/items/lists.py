@@ -7,9 +7,8 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.cells.basics import BadCell
 from mmnl_cli.tables.cells.lists import Lists
-from mmnl_cli.tables.cells.numbers import parse_flags
+from mmnl_cli.tables.cells.scalars import BadCell, parse_flags
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.table import Table
 

@@ -12,10 +12,9 @@ from mmnl_cli.preparation.events.items.lists import Items, holds_lists, parallel
 from mmnl_cli.preparation.events.options import EventOptions
 from mmnl_cli.preparation.events.report import Findings
 from mmnl_cli.preparation.feature_names import check_feature_names, feature_column, without_logarithm
-from mmnl_cli.tables.cells.basics import first
-from mmnl_cli.tables.cells.numbers import is_missing
-from mmnl_cli.tables.columns import NO_COLUMN
+from mmnl_cli.tables.cells.scalars import first, is_missing
 from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.roles import NO_COLUMN
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)

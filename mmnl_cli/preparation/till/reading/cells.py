@@ -20,7 +20,7 @@ from mmnl_cli.preparation.till.reading.money import MoneyColumns, find_money_col
 from mmnl_cli.preparation.till.reading.names import item_names
 from mmnl_cli.preparation.till.reading.times import read_times
 from mmnl_cli.preparation.till.reading.voids import TOTAL, says_void
-from mmnl_cli.tables.cells.ids import natural_order
+from mmnl_cli.tables.cells.scalars import natural_order
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 

@@ -6,15 +6,14 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from mmnl_cli.logs.row_filter import is_among
 from mmnl_cli.preparation.input_table import export_batches
 from mmnl_cli.preparation.till.options import TransactionOptions
 from mmnl_cli.preparation.till.reading.coded_table import CodedTable
 from mmnl_cli.preparation.till.reading.line_items import LIST_NAMES, with_a_row_for_each_line
 from mmnl_cli.preparation.till.reading.times import TimeColumns, find_time_columns
-from mmnl_cli.tables.column_names import columns_called, usual_names
-from mmnl_cli.tables.columns import find_column, sure_columns, warn_of_unused
+from mmnl_cli.tables.cells.scalars import is_among
 from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.roles import columns_called, find_column, sure_columns, usual_names, warn_of_unused
 from mmnl_cli.tables.sources import TableInput, as_list, describe
 from mmnl_cli.tables.table import Table
 

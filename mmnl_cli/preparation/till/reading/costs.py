@@ -8,7 +8,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.preparation.till.options import TransactionOptions
 from mmnl_cli.preparation.till.reading.coded_table import CodedTable
 from mmnl_cli.preparation.till.reading.money import LINES_JUDGED, TO_OVERRULE_A_NAME, Kind, kind_of_money
-from mmnl_cli.tables.column_names import columns_called
+from mmnl_cli.tables.roles import columns_called
 
 logger = logging.getLogger(__name__)
 

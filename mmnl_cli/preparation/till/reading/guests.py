@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.row_filter import is_among
 from mmnl_cli.messages import listed
 from mmnl_cli.preparation.till.options import TransactionOptions
+from mmnl_cli.tables.cells.scalars import is_among
 from mmnl_cli.tables.header import name_key
 
 logger = logging.getLogger(__name__)

@@ -5,9 +5,8 @@ from dataclasses import replace
 import polars as pl
 
 from mmnl_cli.preparation.till.options import TransactionOptions
-from mmnl_cli.tables.column_names import columns_called, usual_names
-from mmnl_cli.tables.columns import sure_columns
 from mmnl_cli.tables.header import name_key, path_starts
+from mmnl_cli.tables.roles import columns_called, sure_columns, usual_names
 from mmnl_cli.tables.table import Table
 
 LIST_NAMES = ("lineitems", "orderlines", "orderitems", "lines", "items", "products")

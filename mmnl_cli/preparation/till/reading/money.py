@@ -11,9 +11,8 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.preparation.till.options import TransactionOptions
 from mmnl_cli.preparation.till.reading.coded_table import CodedTable
 from mmnl_cli.preparation.till.reading.columns import TillColumns
-from mmnl_cli.tables.column_names import bare_key
-from mmnl_cli.tables.columns import find_column, possible_columns, sure_columns, warn_of_unused
 from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.roles import bare_key, find_column, possible_columns, sure_columns, warn_of_unused
 
 logger = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ import polars as pl
 
 from mmnl_cli.preparation.till.reading.coded_table import CodedTable
 from mmnl_cli.preparation.till.reading.columns import TillColumns
-from mmnl_cli.tables.columns import sure_columns
+from mmnl_cli.tables.roles import sure_columns
 
 logger = logging.getLogger(__name__)
 

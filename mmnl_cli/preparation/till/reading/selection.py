@@ -7,11 +7,10 @@ from collections.abc import Sequence
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.row_filter import is_among
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.preparation.till.options import TransactionOptions
 from mmnl_cli.preparation.till.parts import in_parts
-from mmnl_cli.tables.cells.ids import warn_of_lookalikes
+from mmnl_cli.tables.cells.scalars import is_among, warn_of_lookalikes
 
 logger = logging.getLogger(__name__)
 

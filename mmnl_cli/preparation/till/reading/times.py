@@ -10,11 +10,9 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.preparation.till.options import TransactionOptions
 from mmnl_cli.preparation.till.reading.coded_table import CodedTable
-from mmnl_cli.tables.cells.basics import first, trimmed
-from mmnl_cli.tables.cells.numbers import is_missing
-from mmnl_cli.tables.column_names import columns_called, usual_names
-from mmnl_cli.tables.columns import find_column, sure_columns
+from mmnl_cli.tables.cells.scalars import first, is_missing, trimmed
 from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.roles import columns_called, find_column, sure_columns, usual_names
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)

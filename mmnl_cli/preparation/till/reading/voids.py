@@ -2,10 +2,9 @@
 
 import polars as pl
 
-from mmnl_cli.logs.row_filter import is_among
 from mmnl_cli.preparation.till.parts import in_parts
-from mmnl_cli.tables.cells.numbers import is_missing
-from mmnl_cli.tables.column_names import bare_key
+from mmnl_cli.tables.cells.scalars import is_among, is_missing
+from mmnl_cli.tables.roles import bare_key
 from mmnl_cli.tables.table import Table
 
 TOTAL = r"(?i)^(sub|grand|net)?[\s-]*(totals?|sum|summe|gesamt)\b[\s:]*(\(.*\)|(for|of)\b.*)?$"

@@ -18,7 +18,7 @@ from mmnl_cli.preparation.till.reading.cells import to_codes
 from mmnl_cli.preparation.till.shelves import CATEGORY_SHELF, SHELF
 from mmnl_cli.preparation.till.stock import Stock
 from mmnl_cli.preparation.till.visits.no_purchases import Traffic, with_no_purchases
-from mmnl_cli.tables.cells.ids import natural_order
+from mmnl_cli.tables.cells.scalars import natural_order
 
 logger = logging.getLogger(__name__)
 

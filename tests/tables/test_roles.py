@@ -4,9 +4,9 @@ import polars as pl
 import pytest
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.column_names import ROLES, bare_key, usual_names
-from mmnl_cli.tables.columns import find_column
 from mmnl_cli.tables.reading import read_table
+from mmnl_cli.tables.roles import ROLES, bare_key, find_column, usual_names
+from mmnl_cli.tables.vendors import VENDORS
 
 
 def table(columns):
@@ -56,3 +56,13 @@ def test_a_name_in_doubt_is_neither_taken_nor_passed_over_in_silence(caplog):
 
 def test_every_name_is_spelled_so_that_it_can_match():
     assert [name for name in usual_names(*ROLES) if bare_key(name) != name] == []
+
+
+def test_a_vendors_layout_gives_a_header_its_role_in_that_vendors_exports_alone():
+    orders = {"Name": ["#1001"], "Order ID": [7]}
+    assert find_column(table(orders), "basket") == "Order ID"
+    assert find_column(table(orders | {"Lineitem sku": ["tea"]}), "basket", assume=False) == "Name"
+
+
+def test_vendors_name_only_roles_that_exist():
+    assert {role for vendor in VENDORS for role in vendor.columns} <= set(ROLES)

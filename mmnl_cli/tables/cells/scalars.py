@@ -1,0 +1,406 @@
+"""Parsing cells that hold one value: a missing value, a yes or no, an id or a number.
+
+Each parser takes a whole column, since only the column shows conventions such as its decimal mark. It raises
+`BadCell`, to which the table adds the file and the row.
+"""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Integers
+
+logger = logging.getLogger(__name__)
+
+_PRINTED_NULLS = ["null", "NULL", "None", "NaN", "nan", "\\N"]  # as programs write them
+_MISSING = [*map(str.lower, _PRINTED_NULLS), "na", "n/a", "#n/a", "<na>", "-", "."]
+_PLACEHOLDERS = [*_PRINTED_NULLS, "undefined", "(not set)"]  # of an id, which may well be NA or none
+_TRUE = ["1", "true", "t", "yes", "y", "x", "wahr", "ja", "vrai", "oui", "verdadero", "sí", "si"]
+_TRUE += ["selected", "checked"]  # as survey tools write a tick
+_FALSE = ["0", "false", "f", "no", "n", "falsch", "nein", "faux", "non", "falso"]
+_FALSE += ["not selected", "unselected", "unchecked"]
+_ONE_OR_ZERO_AS_FLOAT = r"^([01])[.,]0+$"
+
+
+class BadCell(Exception):
+    """A value that cannot be read. The table adds its file, row and column to the cause."""
+
+    def __init__(self, index: int, cause: str) -> None:
+        super().__init__(cause)
+        self.index = index
+        self.cause = cause
+
+
+def first(marks: pl.Series) -> int:
+    """Return the index of the first true value. There must be one."""
+    return int(marks.arg_true()[0])
+
+
+def trimmed(values: pl.Series) -> pl.Series:
+    """Return the values as text with no space around it, and null where nothing is left.
+
+    Raises BadCell for lists, records and whatever else has no form as text.
+    """
+    if values.dtype.is_nested() or values.dtype == pl.Object:
+        raise BadCell(0, "holds lists or records, where single values belong. Name another column.")
+    try:
+        text = values.cast(pl.String)
+    except pl.exceptions.PolarsError:
+        raise BadCell(0, f"holds {values.dtype} values that are not text. Export it as text.") from None
+    stripped = text.str.strip_chars()
+    lengths = stripped.str.len_bytes()
+    if lengths.min() == 0:
+        return stripped.set((lengths == 0).fill_null(False), None)
+    return text if lengths.equals(text.str.len_bytes()) else stripped  # no second copy of a clean column
+
+
+def distinct_values(text: pl.Series) -> pl.Series:
+    """Return each value once, in order. Cells repeat, so these are far quicker to parse than all."""
+    return text.drop_nulls().unique(maintain_order=True)
+
+
+@contextmanager
+def locating_rows(distinct: pl.Series, text: pl.Series) -> Iterator[None]:
+    """Turn a BadCell about one of the `distinct` values into one that quotes it, at its row in `text`."""
+    try:
+        yield
+    except BadCell as bad:
+        value = distinct[bad.index]
+        raise BadCell(first(text == value), f"is '{value}', {bad.cause}") from None
+
+
+def is_text(values: pl.Series) -> bool:
+    """Say whether the values are strings, stored plainly or as categories."""
+    return values.dtype in (pl.String, pl.Categorical, pl.Enum)
+
+
+# Missing values, and yes or no
+
+
+def is_missing(values: pl.Series) -> pl.Series:
+    """Mark where a column of numbers or times has no value: an empty cell, NaN, NA, NULL and the like."""
+    return trimmed(values).str.to_lowercase().is_in(_MISSING).fill_null(True)
+
+
+def parse_flags(values: pl.Series) -> pl.Series:
+    """Return the values as booleans, with null for a gap. Raises BadCell for one that is not yes or no."""
+    if values.dtype == pl.Boolean:
+        return values
+    text = trimmed(values)
+    distinct = distinct_values(text)
+    flags = flags_or_null(distinct)
+    other = flags.is_null() & ~is_missing(distinct)
+    if other.any():
+        value = distinct[first(other)]
+        raise BadCell(first(text == value), f"is '{value}'. Write 1 or 0, true or false, yes or no.")
+    return text.replace_strict(distinct, flags, default=None, return_dtype=pl.Boolean)
+
+
+def flags_or_null(text: pl.Series) -> pl.Series:
+    """Return trimmed text as booleans, with null for whatever is not yes or no."""
+    words = text.str.to_lowercase().str.replace(_ONE_OR_ZERO_AS_FLOAT, "$1")
+    yes = words.is_in(_TRUE)
+    no = words.is_in(_FALSE)
+    return yes.set(~(yes | no).fill_null(False), None)
+
+
+def without_placeholders(ids: pl.Series) -> pl.Series:
+    """Return the ids, with null for the words that trackers write when they have none."""
+    return ids.set(ids.is_in(_PLACEHOLDERS).fill_null(False), None)
+
+
+# Ids, which are text whatever type a file gives them
+
+_TRAILING_ZEROS = r"\.0*$|(\.\d*[1-9])0+$"  # the group has the decimals to keep
+_ROUNDED_CODE = (  # a barcode, as a spreadsheet shows it: 4.00638E+12, 4E+12
+    r"^\d[.,]\d+E\+\d\d$|^\dE\+[1-9]\d$|^\d[.,]\d+e\+(1[5-9]|[2-9]\d)$"
+)
+_ZEROS_AFTER_15_DIGITS = r"^\d{15}0+$"
+_FAILED_FORMULAS = ["#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!"]
+_WHOLE_NUMBER = r"^-?(0|[1-9]\d*)(\.0)?$"
+_INVISIBLE = "[\u200b\ufeff\xad]"  # zero-width space, byte-order mark, soft hyphen
+_NOT_PLAIN = r"[^ -~]|  "  # anything but printable ASCII with single spaces
+
+
+def as_text(values: pl.Series) -> pl.Series:
+    """Return the values as text, with whole numbers written without a fraction, and NaN as null."""
+    if values.dtype.is_float():
+        return values.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    if values.dtype.is_decimal():
+        return values.cast(pl.String).str.replace(_TRAILING_ZEROS, "$1")
+    return values.cast(pl.String)
+
+
+def clean_ids(values: pl.Series) -> pl.Series:
+    """Return the values as ids: text with no space around it, and null for an empty cell.
+
+    Raises BadCell for an id that has lost digits, as a float or in a spreadsheet, or is a failed formula.
+    """
+    if values.dtype.is_integer():
+        return values.cast(pl.String)
+    if values.dtype.is_float():
+        exact_below = 2**24 if values.dtype == pl.Float32 else 2**53
+        rounded = values.fill_nan(None).abs() >= exact_below
+        if rounded.any():
+            value = values[first(rounded)]
+            raise BadCell(
+                first(rounded),
+                f"holds {value}, a float too large to keep all of an id's digits. Export it as text.",
+            )
+    if values.dtype == pl.Binary and are_uuids(values):
+        return uuid_text(values)
+    ids = trimmed(as_text(values) if values.dtype.is_numeric() else values)
+    if ids.str.contains_any(["E+", "e+", "#"]).any():  # far quicker than the patterns
+        failed = ids.is_in(_FAILED_FORMULAS)
+        if failed.any():
+            cause = f"holds {ids[first(failed)]}, from a formula that failed. Mend it, or remove the row."
+            raise BadCell(first(failed), cause)
+        rounded = ids.str.contains(_ROUNDED_CODE)
+        if rounded.any():
+            raise BadCell(
+                first(rounded),
+                f"holds {ids[first(rounded)]}, a long code that a spreadsheet has rounded. Export it again, "
+                "with the column formatted as text.",
+            )
+    return ids
+
+
+def are_uuids(values: pl.Series) -> bool:
+    """Say whether binary values are all 16 bytes long, and are not text."""
+    if not (values.bin.size() == 16).all():
+        return False
+    try:
+        values.cast(pl.String)
+    except pl.exceptions.PolarsError:
+        return True
+    return False
+
+
+def uuid_text(values: pl.Series) -> pl.Series:
+    """Write UUIDs that are stored as 16 bytes in their usual form, with hyphens."""
+    return values.bin.encode("hex").str.replace(r"^(.{8})(.{4})(.{4})(.{4})", "$1-$2-$3-$4-")
+
+
+def with_accents_of(ids: pl.Series, known: pl.Series) -> pl.Series:
+    """Encode accents as the `known` ids do. macOS stores é as two characters, and other systems as one."""
+    if ids.str.len_bytes().equals(ids.str.len_chars()):
+        return ids
+    known = known.cast(pl.String).drop_nulls().unique()
+    forms = known.str.normalize("NFC")
+    is_clear = forms.is_unique()
+    respelled = ids.str.normalize("NFC").replace_strict(
+        forms.filter(is_clear), known.filter(is_clear), default=None, return_dtype=pl.String
+    )
+    return respelled.fill_null(ids)
+
+
+def are_whole_numbers(ids: pl.Series) -> bool:
+    """Say whether every id is like 7 or 7.0. Pandas writes the latter in a column that has gaps."""
+    if not ids.head(10).str.contains(_WHOLE_NUMBER).all():  # spares a pass over a column of words
+        return False
+    return bool(ids.str.contains(_WHOLE_NUMBER).all())
+
+
+def folded(text: pl.Series) -> pl.Series:
+    """Return the text in Unicode's compatibility form (NFKC), with plain spaces and nothing invisible."""
+    return text.str.normalize("NFKC").str.replace_all(_INVISIBLE, "").str.replace_all(r"\s+", " ")
+
+
+def is_among(words: pl.Series, values: Sequence[str]) -> pl.Series:
+    """Mark the words that are among the values. People type them, so Tea, TEA and "Tea." are one."""
+
+    def plain(text: pl.Series) -> pl.Series:
+        return folded(text).str.to_lowercase().str.strip_chars_end(".")
+
+    return plain(words).is_in(plain(pl.Series(values)).implode())
+
+
+def warn_of_lookalikes(ids: pl.Series, kind: str, name: str) -> None:
+    """Warn if two of the distinct `ids` differ only in case, a final full stop or what cannot be seen.
+
+    They stay distinct. Also warns of long ids that a spreadsheet seems to have rounded.
+
+    `kind` is what they are ids of, such as "item", and `name` is that of their table.
+    """
+    _warn_of_rounding(ids, kind, name)
+    looks = folded(ids) if ids.str.contains(_NOT_PLAIN).any() else ids
+    looks = looks.str.to_lowercase().str.strip_suffix(".")
+    if looks.equals(ids) or looks.n_unique() == len(looks):
+        return
+    twins = looks.is_duplicated()
+    one, other = ids.filter(looks == looks[first(twins)]).sort(descending=True).head(2)
+    logger.warning(
+        "%s: the %ss %a and %a look alike, but count as two. If they are one, spell them the same.",
+        name,
+        kind,
+        one,
+        other,
+    )
+
+
+def _warn_of_rounding(ids: pl.Series, kind: str, name: str) -> None:
+    long = ids.filter(ids.str.len_bytes() > 15)
+    zeros = (long.str.len_bytes() - 15).sum()  # which are unlikely to be there by chance if they are many
+    if zeros >= 4 and long.str.contains(_ZEROS_AFTER_15_DIGITS).all():
+        logger.warning(
+            "%s: long %s ids, such as %s, all end in zeros, as when a spreadsheet keeps only 15 digits. "
+            "If so, export them again as text.",
+            name,
+            kind,
+            long[0],
+        )
+
+
+def natural_ranking(ids: pl.Series) -> Integers:
+    """Return the indices that put the ids in natural order: whole numbers by size, then the rest as text."""
+    numbers = pl.col("id").cast(pl.Int64, strict=False)
+    ranking = ids.to_frame("id").select(pl.arg_sort_by(numbers, "id", nulls_last=True))
+    return ranking.to_series().to_numpy().astype(np.int64)
+
+
+def natural_order(ids: pl.Series) -> pl.Series:
+    """Return the distinct ids in natural order: whole numbers by size, then the rest as text."""
+    distinct = ids.drop_nulls().unique().alias("id")
+    return distinct.gather(natural_ranking(distinct))
+
+
+# Numbers
+
+# What may stand beside an amount. Other letters make it a code, such as SKU123.
+# ISO 4217, with codes that were withdrawn in recent decades and a few that are only customary.
+_CODES = """
+AED AFN AMD ANG AOA ARS ATS AUD AWG AZN BBD BDT BEF BGN BHD BIF BMD BND BRL BSD BTC BTN BWP BYN BYR BZD CAD
+CDF CHF CLP CNH CNY COP CRC CVE CZK DEM DJF DKK DOP DZD EEK EGP ERN ESP ETB EUR FIM FJD FKP FRF GBP GHS GIP
+GMD GNF GRD GTQ GYD HKD HNL HRK HTG HUF IDR IEP ILS INR IQD IRR ISK ITL JMD JOD JPY KES KGS KHR KMF KPW KRW
+KWD KYD KZT LAK LBP LKR LRD LSL LTL LVL LYD MDL MGA MKD MMK MNT MRU MUR MVR MWK MXN MYR MZN NAD NGN NIO NIS
+NLG NOK NPR NTD NZD OMR PAB PGK PHP PKR PLN PTE PYG QAR RMB RON RSD RUB RWF SAR SBD SCR SDG SEK SGD SHP SKK
+SLE SLL SRD SSP STN SVC SYP SZL THB TJS TMT TND TRY TTD TWD TZS UAH UGX USD UYU UZS VED VEF VES VND VUV WST
+XAF XCD XCG XOF XPF YER ZAR ZMW ZWG ZWL
+"""
+# These are also words that start product codes, such as PEN12, so they count only with a space.
+_WORDS = "ALL|BAM|BOB|CUP|GEL|MAD|MOP|PEN|SOS|TOP"
+_SIGNS = r"[A-Z]{0,2}\p{Sc}|kr\.?|zł|Kč|Fr\.|Rs\.?|円|元"
+_ANYWHERE = "|".join([_SIGNS, *_CODES.split()])
+
+BEFORE_AMOUNT = rf"(?:{_ANYWHERE}|(?:{_WORDS})\s)"
+AFTER_AMOUNT = rf"(?:{_ANYWHERE}|\s(?:{_WORDS}|PCS|PCE|LBS))"  # with the units of quantities
+
+_NUMERAL_WITH_POINT = r"""(?x) ^ -?
+    (?:
+        (?: \d+
+          | [1-9]\d{0,2} (?:,\d{3})+        # 1,234,567
+          | [1-9]\d? (?:,\d\d)+ ,\d{3}      # 12,34,567, as in India
+        ) (?:\.\d*)?
+      | \.\d+
+    )
+    (?:[eE][+-]?\d+)? $"""
+_NUMERAL_WITH_COMMA = r"""(?x) ^ -?
+    (?:
+        (?: \d+
+          | [1-9]\d{0,2} (?:\.\d{3})+       # 1.234.567
+        ) (?:,\d*)?
+      | ,\d+
+    )
+    (?:[eE][+-]?\d+)? $"""
+_NUMERAL = {".": _NUMERAL_WITH_POINT, ",": _NUMERAL_WITH_COMMA}  # by decimal mark
+_THOUSANDS_MARK = {".": ",", ",": "."}  # by decimal mark
+_SURELY_DECIMAL_POINT = r"\.(\d\d?|\d{4,})$|^-?0\."  # not before three digits, or else after a lone 0
+
+_ACCOUNTING_ZERO = rf"^{BEFORE_AMOUNT}\s*-$|^-\s*{AFTER_AMOUNT}$"  # $ -
+_CURRENCY_IN_FRONT = rf"^([-+(]?)\s*{BEFORE_AMOUNT}\s*"
+_CURRENCY_BEHIND = rf"\s*{AFTER_AMOUNT}(\)?)$"
+_ACCOUNTING_NEGATIVE = r"^\((.*)\)$|^(.*\d)-$"  # (5) or 5-
+_NEEDLESS_PREFIX = r"^['+]|^(-)\s+"  # a spreadsheet's apostrophe, a plus, or space after a minus
+_SPACED_THOUSANDS = r"[\s'’](\d{3})\b"  # 1 234 or 1'234
+_ANY_NUMBER = r"^[^\d\p{L}]*(\p{L}{1,3}[^\d\p{L}]*)?\d[\d\s.,'’]*([eE][+-]?\d+)?[^\d]{0,5}$"
+
+
+def parse_numbers(
+    values: pl.Series, mark: str | None, in_doubt: bool = False
+) -> tuple[pl.Series, str | None]:
+    """Return the values as floats, and the decimal mark if it was given or is now known.
+
+    Whatever is not a finite number becomes null. Raises BadCell if the values use both marks, or if none
+    shows which is the decimal one and there is a value such as 1,299 (or 1.299, if `in_doubt`).
+    """
+    if values.dtype.is_numeric() or values.dtype in (pl.Boolean, pl.Null):
+        return finite(values.cast(pl.Float64)), mark
+    text = trimmed(values)
+    plain = text.cast(pl.Float64, strict=False)
+    all_plain = plain.null_count() == text.null_count()
+    if all_plain and mark == ".":
+        return finite(plain), mark
+    distinct = distinct_values(text)
+    if all_plain and mark is None:
+        if not distinct.str.contains(".", literal=True).any():
+            return finite(plain), None
+        if distinct.head(1000).str.contains(_SURELY_DECIMAL_POINT).any():
+            return finite(plain), "."
+    numerals = _undecorated(distinct)
+    with locating_rows(distinct, text):
+        mark = mark or _decimal_mark(numerals, in_doubt)
+    numbers = _to_floats(numerals, mark or ".")
+    return finite(text.replace_strict(distinct, numbers, default=None, return_dtype=pl.Float64)), mark
+
+
+def looks_like_numbers(text: pl.Series) -> bool:
+    """Say whether most of the filled cells are numbers, with any currency or unit."""
+    return 2 * int(text.str.contains(_ANY_NUMBER).sum()) > len(text)
+
+
+def finite(numbers: pl.Series) -> pl.Series:
+    """Return the floats, with null for NaN and infinity."""
+    usable = numbers.is_finite()
+    return numbers if usable.all() else numbers.set(~usable.fill_null(True), None)
+
+
+def _undecorated(text: pl.Series) -> pl.Series:
+    """Drop currencies and spaces between thousands, and put a minus, however written, in front."""
+    return (
+        text.str.replace(r"^(?i:true)$", "1")
+        .str.replace(r"^(?i:false)$", "0")
+        .str.replace_many(list("０１２３４５６７８９．，－−–"), list("0123456789.,---"))
+        .str.replace(_ACCOUNTING_ZERO, "0")
+        .str.replace(_CURRENCY_IN_FRONT, "$1")
+        .str.replace(_CURRENCY_BEHIND, "$1")
+        .str.replace(_ACCOUNTING_NEGATIVE, "-$1$2")
+        .str.replace(_NEEDLESS_PREFIX, "$1")
+        .str.replace_all(_SPACED_THOUSANDS, "$1")
+    )
+
+
+def _to_floats(numerals: pl.Series, mark: str) -> pl.Series:
+    """Read numerals that have this decimal mark. Any that is malformed becomes null."""
+    is_valid = numerals.str.contains(_NUMERAL[mark])
+    ungrouped = numerals.str.replace_all(_THOUSANDS_MARK[mark], "", literal=True)
+    with_point = ungrouped.str.replace(",", ".", literal=True)
+    return with_point.set(~is_valid, None).cast(pl.Float64, strict=False)
+
+
+def _decimal_mark(numerals: pl.Series, in_doubt: bool) -> str | None:
+    """Find the decimal mark that the numerals use. Returns None if they have no mark at all."""
+    fits_point = numerals.str.contains(_NUMERAL_WITH_POINT)
+    fits_comma = numerals.str.contains(_NUMERAL_WITH_COMMA)
+    only_point = fits_point & ~fits_comma
+    only_comma = fits_comma & ~fits_point
+    if only_point.any() and only_comma.any():
+        earlier, later = sorted([first(only_point), first(only_comma)])
+        raise BadCell(later, f"but an earlier value is {numerals[earlier]}. Write all of them one way.")
+    if only_point.any():
+        return "."
+    if only_comma.any():
+        return ","
+
+    # Every numeral can now be read either way, like 899, 1.299 and 1,299.
+    has_point = fits_point & numerals.str.contains(".", literal=True)
+    has_comma = fits_point & numerals.str.contains(",", literal=True)
+    # A program that writes 899 bare would not pad 1.2 to 1.200, unless that is twelve hundred.
+    padded = (has_point & numerals.str.ends_with("0")).any() and (fits_point & ~has_point).any()
+    unclear = (has_comma | has_point) if in_doubt or padded else has_comma
+    if unclear.any():
+        fix = "Say which is the decimal mark with --decimal point or --decimal comma."
+        raise BadCell(first(unclear), f"which may be a fraction or thousands. {fix}")
+    return "." if has_point.any() else None
