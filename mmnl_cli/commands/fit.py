@@ -9,7 +9,6 @@ import mmnl_cli
 from mmnl_cli.commands import options
 from mmnl_cli.commands.console import terminal
 from mmnl_cli.commands.help import SectionedCommand, section
-from mmnl_cli.commands.options import FiniteFloat
 
 _SIZE = re.compile(r"(?P<number>\d+\.?\d*|\.\d+) ?(?P<prefix>[KMGT])(?P<binary>I?)B?")
 
@@ -47,19 +46,25 @@ More examples:
 @click.option("--init", type=click.Path(), metavar="MODEL", help="Start from this model or checkpoint.")
 @section(
     "A shop's till lines",
-    click.option("--history", is_flag=True, help="Learn from what each type bought before. It needs times."),
-    click.option("--by-category", is_flag=True, help="Make each category a choice of its own, in one model."),
-    click.option("--category-col", metavar="COL", help="Each row's category.  [default: category]"),
+    click.option(
+        "--history", is_flag=True, help="Learn from what each type bought before. The log needs times."
+    ),
+    click.option(
+        "--by-category", is_flag=True, help="Let items compete only within their category, all in one model."
+    ),
+    click.option(
+        "--category-col", metavar="COL", help="The column that has each row's category.  [default: category]"
+    ),
 )
 @section(
-    "What items and types are",
+    "Attributes of items and types",
     options.attribute_options,
     click.option(
         "--attribute",
         "attributes",
         multiple=True,
         metavar="COL",
-        help="Use only these columns of its table. Repeatable.",
+        help="Use only this column of the attribute tables. Repeatable.",
     ),
 )
 @section(
@@ -67,42 +72,45 @@ More examples:
     click.option(
         "--method",
         type=click.Choice(["auto", "nuclear", "pooled", "mle"]),
-        help="auto tunes itself; nuclear is the paper's estimator; pooled is one logit for all types; "
-        "mle is one for each.  [default: that of --init, or auto]",
+        help="auto tunes itself; nuclear is the nuclear-norm estimator of Kallus and Udell; pooled is one "
+        "logit for all types; mle is one logit for each type.  [default: that of --init, or auto]",
     ),
     click.option(
         "--rank",
-        type=click.IntRange(1),
+        type=int,
         metavar="R",
-        help="Factors to fit: the most for auto, which finds it; 16 by default for nuclear.",
+        help="The number of taste factors. auto finds it, and takes R as a limit.  [default: 16 for nuclear]",
     ),
     click.option(
         "--lambda",
         "penalty",
-        type=FiniteFloat(0),
+        type=float,
         metavar="X",
-        help="The penalty on the mean loss; not for auto. The default for nuclear is the paper's.",
+        help="The weight of the L2 penalty, against the mean log loss; not for auto.  [default for nuclear: "
+        "Kallus and Udell's formula]",
     ),
     click.option(
         "--solver",
         type=click.Choice(["lbfgs", "paper"]),
         default="lbfgs",
         show_default=True,
-        help="For nuclear. paper is the paper's Algorithm 1, for small problems.",
+        help="The optimiser for nuclear. paper is Kallus and Udell's Algorithm 1, for small logs.",
     ),
-    click.option("--tol", type=FiniteFloat(0), metavar="X", help="Stop when progress falls below this."),
-    click.option("--max-iter", type=click.IntRange(1), metavar="N", help="Stop after this many iterations."),
+    click.option("--tol", type=float, metavar="X", help="Stop when an iteration improves the fit by less."),
+    click.option("--max-iter", type=int, metavar="N", help="Stop after this many iterations."),
     click.option("--purchases-only", is_flag=True, help="Leave out the rows with an empty choice."),
     click.option(
-        "--freeze-items", is_flag=True, help="With --init: fit just this log's types, and keep the rest."
+        "--freeze-items",
+        is_flag=True,
+        help="With --init: refit only this log's types, and keep the rest of the model.",
     ),
     click.option(
         "--seed",
-        type=click.IntRange(0),
+        type=int,
         default=0,
         show_default=True,
         metavar="S",
-        help="For the start and the held-out rows.",
+        help="The random seed, for the starting values and the held-out rows.",
     ),
 )
 @section(
@@ -112,27 +120,27 @@ More examples:
         "--memory-limit",
         callback=_size,
         metavar="SIZE",
-        help="Spill the log to disk to stay within this, such as 4GB.  [default: 80% of memory]",
+        help="Stay within this, such as 4GB, by keeping the log on disk.  [default: 80% of memory]",
     ),
     click.option(
         "--scratch",
         type=click.Path(exists=True, file_okay=False, writable=True),
         metavar="DIR",
-        help="Where to spill.  [default: the temporary folder]",
+        help="Where to keep a log that memory cannot hold.  [default: the temporary folder]",
     ),
     click.option(
         "--checkpoint",
         type=click.Path(),
         metavar="FILE",
-        help="Where a long fit saves.  [default: OUTPUT.checkpoint]",
+        help="Where to save the unfinished model, for --init to resume.  [default: OUTPUT.checkpoint]",
     ),
     click.option(
         "--checkpoint-every",
-        type=FiniteFloat(0),
+        type=float,
         default=120,
         show_default=True,
         metavar="SECONDS",
-        help="How often it saves.",
+        help="How often to save a checkpoint.",
     ),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster; `local` starts one."),
 )

@@ -12,7 +12,6 @@ from mmnl_cli.fitting.estimators.uncertainty import population_variances, sampli
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.shop.deviations import deviating_shards
 from mmnl_cli.fitting.likelihood.summary import LogSummary
-from mmnl_cli.fitting.methods import METHODS
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.model import Model
 from mmnl_cli.model.info import Convergence, GivenSettings, LogFacts, ModelInfo, State, Statistics
@@ -85,7 +84,7 @@ def _standard_errors(problem: Problem, estimate: Estimate) -> Floats:
     if not summary.column_count:
         return np.full(len(summary.derived), np.nan)
     penalised_by_hand = (settings.penalty or 0) * summary.observations > _HARMLESS_RIDGE
-    kind = METHODS[settings.method].standard_errors
+    kind = settings.estimator.standard_errors
     if kind is None or penalised_by_hand:
         sampling_variances(likelihood, problem.pooled)  # for its warnings
         return np.full(len(summary.feature_names), np.nan)
@@ -102,7 +101,7 @@ def _info(problem: Problem, estimate: Estimate) -> ModelInfo:
     settings = problem.settings
     return {
         "mmnl_version": __version__,
-        "method": settings.method,
+        "method": settings.estimator.name,
         "checkpoint": estimate.solution is None,
         "finding": estimate.finding or "This is a checkpoint of an unfinished fit.",
         "settings": {
@@ -127,7 +126,7 @@ def _info(problem: Problem, estimate: Estimate) -> ModelInfo:
 def _solver(settings: Settings, estimate: Estimate) -> str:
     if estimate.by_mcmc:
         return "mcmc"
-    return "newton" if settings.method == "mle" else settings.solver
+    return "newton" if settings.estimator.name == "mle" else settings.solver
 
 
 def _log_facts(summary: LogSummary) -> LogFacts:

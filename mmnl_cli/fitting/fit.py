@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 
 from mmnl_cli.compiled.threads import available_threads
-from mmnl_cli.errors import UsageError
 from mmnl_cli.fitting import description, warm_start
 from mmnl_cli.fitting.checkpoints import Checkpoints
 from mmnl_cli.fitting.conversion import category_rows
@@ -26,7 +25,6 @@ from mmnl_cli.fitting.likelihood.folds import NO_FOLDS, folds_for
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.shop.deviations import without_deviations
 from mmnl_cli.fitting.likelihood.summary import LogSummary
-from mmnl_cli.fitting.methods import METHODS
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores.local import LocalStore
 from mmnl_cli.fitting.stores.memory import Budget, default_limit
@@ -38,6 +36,7 @@ from mmnl_cli.messages import counted, report_progress
 from mmnl_cli.model import Model
 from mmnl_cli.model.attributes.cold_start import with_new_ids
 from mmnl_cli.model.attributes.encoding import Encoding
+from mmnl_cli.model.attributes.reading import read_attribute_tables
 from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_columns
 from mmnl_cli.model.info import ModelInfo
 from mmnl_cli.tables.sources import TableInput, describe
@@ -52,22 +51,24 @@ ESTIMATORS: dict[str, Callable[[Problem], Estimate]] = {
 }
 
 
-def fit(
+def fit_model(
     sources: Sequence[TableInput],
-    options: ReaderOptions,
     settings: Settings,
     init: Model | None = None,
     checkpoints: Checkpoints | None = None,
 ) -> Model:
     """Fit a model to the log in `sources`, starting from `init` if there is one."""
-    warm_start.check_settings(init, settings)
-    if init and options.weights is None:
-        options = replace(options, weights=warm_start.inherited_weights(init))
+    settings = settings.resolved(init)
+    given = read_attribute_tables(
+        settings.item_attributes, settings.type_attributes, settings.attributes, settings
+    )
+    tables = tuple(table for table in given if table is not None)
     if init and settings.freeze_items:
-        tables = {table.kind: table for table in settings.attributes}
-        init = with_new_ids(init, tables.get("item"), tables.get("type"))
-    with open_likelihood(sources, options, settings, init) as likelihood:
-        problem = _problem(likelihood, settings, options, init, checkpoints)
+        init = with_new_ids(init, *given)
+    elif init:
+        tables = warm_start.attribute_tables(init, settings, tables)
+    with open_likelihood(sources, settings, init) as likelihood:
+        problem = _problem(likelihood, settings, tables, init, checkpoints)
         if init and settings.freeze_items:
             model = _refit_types(problem, init)
         else:
@@ -78,12 +79,12 @@ def fit(
 
 @contextmanager
 def open_likelihood(
-    sources: Sequence[TableInput], options: ReaderOptions, settings: Settings, init: Model | None = None
+    sources: Sequence[TableInput], settings: Settings, init: Model | None = None
 ) -> Iterator[Likelihood]:
     """Read the log, check it, and keep it ready for passes for as long as the context lasts."""
     frozen = init if settings.freeze_items else None
-    options = _for_settings(options, settings)
-    earlier_ledger = warm_start.inherited_ledger(init, settings)
+    options = _for_settings(settings)
+    earlier_ledger = init.history.ledger() if init and init.history else None
     earlier = feature_columns(init) if init else []
     features = earlier if frozen else survey_features(sources, options, settings.features, earlier)
     with _open_store(sources, options, features, settings, _first_rank(settings, init)) as store:
@@ -110,7 +111,7 @@ def open_likelihood(
         else:
             check_learnable(summary)
 
-        chooses_shrinkage = settings.method == "auto" and not frozen
+        chooses_shrinkage = settings.estimator.name == "auto" and not frozen
         if chooses_shrinkage and warm_start.inherited_shrinkage(init, summary, settings) is None:
             folds = folds_for(summary, settings.seed)
         else:
@@ -122,19 +123,16 @@ def open_likelihood(
 
 def _estimate(problem: Problem) -> Estimate:
     settings = problem.settings
-    if settings.by_category and settings.method == "auto":
+    if settings.by_category and settings.estimator.name == "auto":
         from mmnl_cli.fitting.estimators.categories.stages import fit_by_category
 
         return fit_by_category(problem)
-    return ESTIMATORS[settings.method](problem)
+    return ESTIMATORS[settings.estimator.name](problem)
 
 
-def _for_settings(options: ReaderOptions, settings: Settings) -> ReaderOptions:
-    """With the further columns that the settings need."""
-    if options.category_col and not settings.by_category:
-        raise UsageError("--category-col is for a fit by category. Add --by-category.")
-    category_col = (options.category_col or "category") if settings.by_category else None
-    return replace(options, category_col=category_col, with_visits=settings.history)
+def _for_settings(settings: Settings) -> ReaderOptions:
+    category_col = (settings.category_col or "category") if settings.by_category else None
+    return replace(settings.part(ReaderOptions), category_col=category_col, with_visits=settings.history)
 
 
 def _open_store(
@@ -148,7 +146,7 @@ def _open_store(
         limit=settings.memory_limit or default_limit(),
         threads=settings.threads or available_threads(),
         rank=first_rank,
-        check_size=partial(check_mle_size, describe(sources)) if settings.method == "mle" else None,
+        check_size=partial(check_mle_size, describe(sources)) if settings.estimator.name == "mle" else None,
     )
     if settings.scheduler:
         from mmnl_cli.fitting.stores.cluster import open_cluster  # only this needs Dask
@@ -159,7 +157,7 @@ def _open_store(
 
 def _first_rank(settings: Settings, init: Model | None) -> int:
     """The rank that the fit starts with, unless the log is too small for it."""
-    usual = METHODS[settings.method].first_rank
+    usual = settings.estimator.first_rank
     if not usual:
         return 0
     return settings.rank or (init.rank if init else 0) or usual
@@ -168,7 +166,7 @@ def _first_rank(settings: Settings, init: Model | None) -> int:
 def _problem(
     likelihood: Likelihood,
     settings: Settings,
-    options: ReaderOptions,
+    tables: tuple,
     init: Model | None,
     checkpoints: Checkpoints | None,
 ) -> Problem:
@@ -179,14 +177,14 @@ def _problem(
 
     summary = likelihood.summary
     earlier_spread = warm_start.pooled_spread(init, summary)
-    pooled = fit_baseline(likelihood, _regressions(summary, settings, init), earlier_spread)
+    pooled = fit_baseline(likelihood, _regressions(summary, settings, tables, init), earlier_spread)
     start = from_model(summary, init, pooled.regressions) if init else None
     if start and summary.categories:  # the model's intercepts hold its deviations, which are fitted anew
         start = replace(start, matrix=assemble(summary, start.factors, pooled.intercepts))
     problem = Problem(
         likelihood=likelihood,
         settings=settings,
-        given_weights=options.weights,
+        given_weights=settings.weights,
         first_rank=_first_rank(settings, init),
         start=start and replace(start, trend=pooled.trend),
         resuming=bool(init and init.info.get("checkpoint")),
@@ -199,7 +197,9 @@ def _problem(
     return problem
 
 
-def _regressions(summary: LogSummary, settings: Settings, init: Model | None) -> tuple[Regression, ...]:
+def _regressions(
+    summary: LogSummary, settings: Settings, tables: tuple, init: Model | None
+) -> tuple[Regression, ...]:
     """One for each table of attributes. With frozen items, only the types' matter, as the model has them."""
     if init and settings.freeze_items:
         effects = init.type_attributes
@@ -209,7 +209,7 @@ def _regressions(summary: LogSummary, settings: Settings, init: Model | None) ->
             else ()
         )
     regressions = []
-    for table in settings.attributes:
+    for table in tables:
         ids = summary.item_ids if table.kind == "item" else summary.type_ids
         rows = summary.item_rows if table.kind == "item" else summary.type_rows
         table.check_matches(ids, summary.name)

@@ -1,82 +1,199 @@
-"""What a fit is asked to do, and the ways in which that can make no sense."""
+"""The options of a fit: what each may be, what `--init` passes on, and which of them conflict."""
 
-import math
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Literal, Self
 
 from mmnl_cli.errors import UsageError
-from mmnl_cli.fitting.methods import METHODS
-from mmnl_cli.model.attributes.table import AttributeTable
+from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.model import Model
+from mmnl_cli.model.features import feature_columns
+from mmnl_cli.model.info import GivenSettings
+from mmnl_cli.options import Count, Names, PositiveCount, Threads, between
+from mmnl_cli.tables.sources import TableInput
 
-SOLVERS = ("lbfgs", "paper")
 MAX_RANK = 1000
 
-_LEAST_VALUES = {"rank": 1, "penalty": 0, "tol": 0, "max_iter": 1, "seed": 0, "threads": 1, "memory_limit": 1}
+MethodName = Literal["auto", "nuclear", "pooled", "mle"]
 
 
 @dataclass(frozen=True)
-class Settings:
-    """The flags of `mmnl fit`. None stands for the method's own default. Conflicts raise UsageError."""
+class Method:
+    """What a `--method` can do."""
 
-    method: str = "auto"
-    rank: int | None = None
-    penalty: float | None = None  # λ
-    solver: str = "lbfgs"
-    tol: float | None = None
-    max_iter: int | None = None
-    features: tuple[str, ...] = ()
-    attributes: tuple[AttributeTable, ...] = ()  # of items, of types, or of both in that order
+    name: MethodName
+    first_rank: int = 0  # that it starts with if --rank is not given; 0 if it has no rank to set
+    warm_starts: bool = False  # whether it takes --init, and is inherited through that
+    freezes: bool = False  # whether --freeze-items can fit new types against its items
+    attributes: tuple[str, ...] = ()  # whose attributes it can learn from: "item", "type"
+    fits_shops: bool = False  # whether it takes --history and --by-category
+    # Of the features' coefficients. None is for a penalty that biases them by far more than their error.
+    standard_errors: Literal["classical", "population"] | None = None
+
+
+METHODS: dict[str, Method] = {
+    "auto": Method(
+        "auto",
+        first_rank=7,  # seven factors and the intercept fill one SIMD vector
+        warm_starts=True,
+        freezes=True,
+        attributes=("item", "type"),
+        fits_shops=True,
+        standard_errors="population",
+    ),
+    "nuclear": Method("nuclear", first_rank=16, warm_starts=True, freezes=True),
+    "pooled": Method(
+        "pooled", warm_starts=True, attributes=("item",), fits_shops=True, standard_errors="classical"
+    ),
+    "mle": Method("mle"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(LogOptions):
+    """The flags of `mmnl fit`. None stands for the value of `--init`, or else the method's default.
+
+    Each value is checked at once. Conflicts depend on what is inherited, so `resolved` checks those.
+    """
+
+    method: MethodName | None = None
+    rank: Annotated[int, between(1, MAX_RANK)] | None = None
+    penalty: Annotated[float, between(0)] | None = field(default=None, metadata={"flag": "--lambda"})
+    features: Names = ()
+    item_attributes: TableInput | None = None
+    type_attributes: TableInput | None = None
+    attributes: Names = ()  # the columns to use of those two tables
     history: bool = False
     by_category: bool = False
+    category_col: str | None = None
     purchases_only: bool = False
+    solver: Literal["lbfgs", "paper"] = "lbfgs"
+    tol: Annotated[float, between(0)] | None = None
+    max_iter: PositiveCount | None = None
     freeze_items: bool = False
-    seed: int = 0
-    threads: int | None = None
-    memory_limit: float | None = None  # bytes
-    scratch: str | None = None
+    memory_limit: Annotated[float, between(1)] | None = None  # bytes
+    scratch: str | os.PathLike[str] | None = None
     scheduler: str | None = None
+    threads: Threads | None = None
+    seed: Count = 0
 
-    def __post_init__(self) -> None:
-        for name, least in _LEAST_VALUES.items():
-            value = getattr(self, name)
-            if value is not None and not least <= value < math.inf:
-                raise UsageError(f"{name} must be a finite number of at least {least}, not {value}.")
-        if fault := self._fault():
-            raise UsageError(fault)
+    @property
+    def estimator(self) -> Method:
+        """The method to fit with."""
+        return METHODS[self.method or "auto"]
 
-    def _fault(self) -> str | None:
-        if self.method not in METHODS:
-            return f"--method must be one of {', '.join(METHODS)}."
-        if self.solver not in SOLVERS:
-            return f"--solver must be one of {', '.join(SOLVERS)}."
-        if self.rank and self.rank > MAX_RANK:
-            return f"--rank can be {MAX_RANK} at most."
-        if self.rank and not METHODS[self.method].first_rank:
-            return f"--method {self.method} has no rank to set. Drop --rank."
-        if self.penalty is not None and self.method == "auto":
+    @property
+    def attribute_kinds(self) -> list[str]:
+        """Which tables of attributes were given: "item", "type", both or neither."""
+        tables = {"item": self.item_attributes, "type": self.type_attributes}
+        return [kind for kind, table in tables.items() if table is not None]
+
+    def tol_or(self, default: float) -> float:
+        """Return `--tol`, which may be 0, or the default if it was not given."""
+        return default if self.tol is None else self.tol
+
+    def resolved(self, init: Model | None) -> Self:
+        """Fill in what `init` passes on, and raise UsageError if the result has a conflict."""
+        settings = self._inheriting(init) if init else self
+        if conflict := settings._conflict() or settings._conflict_with(init):
+            raise UsageError(conflict)
+        return settings
+
+    def _inheriting(self, init: Model) -> Self:
+        """Inherit the settings that define the model, but not those of a run, such as when to stop."""
+        given = _given_to(init)
+        settings = replace(
+            self,
+            features=self.features or _feature_names(init),
+            history=self.history or init.history is not None,
+            by_category=self.by_category or init.by_category,
+            weights=self.weights or given.get("weights"),
+        )
+        method = METHODS.get(init.info["method"])
+        if method is None or not method.warm_starts or self.method not in (None, method.name):
+            return settings
+        if self.freeze_items:
+            return replace(settings, method=method.name)
+        penalty = given.get("penalty") if self.penalty is None else self.penalty
+        return replace(settings, method=method.name, rank=self.rank or given.get("rank"), penalty=penalty)
+
+    def _conflict(self) -> str | None:
+        method = self.estimator
+        if self.rank and not method.first_rank:
+            return f"--method {method.name} has no rank to set. Drop --rank."
+        if self.penalty is not None and method.name == "auto":
             return "--method auto finds its own shrinkage. Drop --lambda, or add --method nuclear."
-        if self.solver == "paper" and self.method != "nuclear":
+        if self.solver == "paper" and method.name != "nuclear":
             return "--solver paper solves the paper's problem only. Add --method nuclear."
         if self.solver == "paper" and (self.features or self.freeze_items):
             return "--solver paper has no features and no frozen items. Use --solver lbfgs."
-        if self.method == "mle" and self.features:
+        if method.name == "mle" and self.features:
             return (
                 "--method mle shares nothing between types, so it has no population coefficient for a "
                 "--feature. Use --method auto."
             )
-        for table in self.attributes:
-            if table.kind not in METHODS[self.method].attributes:
-                return (
-                    f"--method {self.method} cannot learn from --{table.kind}-attributes. Use --method auto."
-                )
+        for kind in self.attribute_kinds:
+            if kind not in method.attributes:
+                return f"--method {method.name} cannot learn from --{kind}-attributes. Use --method auto."
         for flag, is_given in ("--history", self.history), ("--by-category", self.by_category):
-            if is_given and not METHODS[self.method].fits_shops:
-                return f"--method {self.method} cannot fit {flag}. Use --method auto or pooled."
+            if is_given and not method.fits_shops:
+                return f"--method {method.name} cannot fit {flag}. Use --method auto or pooled."
             if is_given and self.freeze_items:
                 return f"--freeze-items cannot refit a model with {flag}. Use --init without it."
         if self.by_category and self.penalty is not None:
             return "With --by-category, the priors are learned from the log. Drop --lambda."
-        if self.attributes and self.penalty is not None:
+        if self.attribute_kinds and self.penalty is not None:
             return "With attributes, the priors are learned from the log. Drop --lambda."
         if len(set(self.features)) < len(self.features):
             return "The same --feature is given twice."
+        if self.category_col and not self.by_category:
+            return "--category-col is for a fit by category. Add --by-category."
         return None
+
+    def _conflict_with(self, init: Model | None) -> str | None:
+        if init is None:
+            needs_one = "--freeze-items needs the model whose items to keep. Add --init MODEL."
+            return needs_one if self.freeze_items else None
+        if not self.estimator.warm_starts:
+            return f"--method {self.method} takes no warm start. Drop --init."
+        if init.history and self.by_category and not init.by_category:
+            return (
+                "The history of the --init model has no categories, so --by-category cannot continue it. "
+                "Fit the whole log without --init."
+            )
+        if not self.freeze_items:
+            return None
+        freezing = [name for name, method in METHODS.items() if method.freezes]
+        if init.info["method"] not in freezing:
+            return f"--freeze-items needs an --init model fitted with --method {' or '.join(freezing)}."
+        if self.rank or self.penalty is not None or self.method != init.info["method"]:
+            return "--freeze-items fits as the --init model was. Drop --method, --rank and --lambda."
+        if self.features != _feature_names(init):
+            return "--freeze-items keeps the features of the --init model. Drop --feature."
+        return None
+
+    def to_pass_on(self) -> GivenSettings:
+        """Return the values that a model records for `--init` to inherit, unlike defaults."""
+        given: GivenSettings = {}
+        if self.rank is not None:
+            given["rank"] = self.rank
+        if self.penalty is not None:
+            given["penalty"] = self.penalty
+        if self.weights is not None:
+            given["weights"] = self.weights
+        return given
+
+
+def _feature_names(model: Model) -> tuple[str, ...]:
+    return tuple(column.name for column in feature_columns(model))
+
+
+def _given_to(model: Model) -> GivenSettings:
+    """Return what the user set for a model. Release 1.0.0 recorded only λ, but a typed one has few digits."""
+    state = model.info.get("state", {})
+    if "given" in state:
+        return state["given"]
+    penalty = model.info["settings"].get("lambda")
+    if model.info["method"] != "auto" and penalty is not None and penalty == float(f"{penalty:.9g}"):
+        return {"penalty": penalty}
+    return {}

@@ -28,7 +28,7 @@ def in_words(model: Model, *, frozen: bool) -> str:
         counted(int((~model.cold_items).sum()), "item"),
         counted(statistics["observations"], "observation"),
     ]
-    if model.categories:
+    if model.by_category:
         sizes.insert(
             2, f"{len(model.categories):,} {'category' if len(model.categories) == 1 else 'categories'}"
         )

@@ -10,7 +10,6 @@ from scipy.special import logsumexp
 from mmnl_cli.fitting.fit import open_likelihood
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores import memory
-from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.simulate import Simulation
 
 
@@ -45,7 +44,7 @@ def rows_log(text):
 def likelihood_of(log, **settings):
     with (
         patch.object(memory, "BATCH_OFFERS", 400),
-        open_likelihood([log], ReaderOptions(weights="counts"), Settings(**settings)) as likelihood,
+        open_likelihood([log], Settings(weights="counts", **settings)) as likelihood,
     ):
         yield likelihood
 

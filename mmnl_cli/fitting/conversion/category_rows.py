@@ -69,7 +69,7 @@ def from_model(summary: LogSummary, model: Model) -> EarlierOwnFactors | None:
     """The own factors that an earlier model has for any of this log's categories."""
     earlier = model.categories
     shrinkage = model.info.get("state", {}).get("category_strength")
-    if summary.categories is None or earlier is None or shrinkage is None:
+    if summary.categories is None or not model.by_category or shrinkage is None:
         return None
     categories = np.isin(earlier.find(summary.categories.ids), earlier.members.categories)
     if not categories.any():

@@ -30,7 +30,7 @@ def from_model(summary: LogSummary, model: Model, regressions: tuple[Regression,
     rows[summary.item_rows] = _lined_up(model.items.parameters + origin, model.items, summary.item_ids)
     known = model.items.knows(summary.item_ids)[:, None]
     rows[summary.item_rows] += known * ((summary.centres - summary.feature_means) @ features)
-    if model.has_trend and model.is_plain and not model.item_attributes:
+    if model.has_trend and not (model.by_category or model.history or model.item_attributes):
         unseen = ~known[:, 0]
         intercepts = _along_trend(summary, model, feature_ids) + origin[rank]
         rows[summary.item_rows][unseen, rank] = intercepts[unseen]

@@ -44,7 +44,7 @@ def _slopes(model: Model, usual: Floats, within_items: Floats, intercepts: Float
     An offer's value tells its item's usual one only roughly, by the (features,) variance `within_items`.
     """
     both = np.column_stack([usual, intercepts])
-    if model.categories is None:
+    if not model.by_category:
         groups = 1
         both -= both.mean(axis=0)
     else:

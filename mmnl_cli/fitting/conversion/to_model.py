@@ -120,7 +120,7 @@ def _with_history(model: Model, summary: LogSummary, ledger: "Ledger") -> Model:
     of_columns, derived = map(
         model.features.take, np.split(np.arange(len(model.features)), [summary.column_count])
     )
-    category_ids = model.categories.ids if model.categories else None
+    category_ids = model.categories.ids if model.by_category else None
     history = PurchaseHistory.of(derived, ledger, model.types.ids, model.items.ids, category_ids)
     return replace(model, features=of_columns, history=history)
 
