@@ -10,7 +10,7 @@ from typing import Literal, ParamSpec, TypeVar
 from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.model import Model
 from mmnl_cli.options import Options
-from mmnl_cli.tables.output.destination import Destination
+from mmnl_cli.tables.output import Destination
 from mmnl_cli.tables.sources import TableInput
 
 Arguments = ParamSpec("Arguments")

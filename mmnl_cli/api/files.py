@@ -15,8 +15,7 @@ from mmnl_cli.model import Model
 from mmnl_cli.report.blocks import Report
 from mmnl_cli.report.text import render_report
 from mmnl_cli.tables.options import TableOptions
-from mmnl_cli.tables.output.atomic import check_output
-from mmnl_cli.tables.output.destination import Destination
+from mmnl_cli.tables.output import Destination, check_output
 from mmnl_cli.tables.sources import STANDARD_INPUT, TableInput
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")

@@ -14,8 +14,8 @@ from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.words import in_words
 from mmnl_cli.model import Model
 from mmnl_cli.options import between
-from mmnl_cli.tables.output.destination import Destination
-from mmnl_cli.tables.output.streams import is_stream
+from mmnl_cli.tables.output import Destination
+from mmnl_cli.tables.output_files import is_stream
 from mmnl_cli.tables.sources import TableInput, as_list
 
 logger = logging.getLogger(__name__)

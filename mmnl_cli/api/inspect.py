@@ -25,7 +25,7 @@ from mmnl_cli.evaluation.profiles import model_profile, shop_profile
 from mmnl_cli.evaluation.reports import report_of
 from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.model import Model
-from mmnl_cli.tables.output.destination import Destination
+from mmnl_cli.tables.output import Destination
 from mmnl_cli.tables.sources import TableInput, as_list, describe
 
 logger = logging.getLogger(__name__)

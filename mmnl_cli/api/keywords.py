@@ -8,7 +8,7 @@ from mmnl_cli.api.calling import Path
 from mmnl_cli.errors import UsageError
 from mmnl_cli.logs.options import ReaderOptions, Suspect, WeightKind
 from mmnl_cli.tables.options import TableOptions
-from mmnl_cli.tables.output.destination import Destination
+from mmnl_cli.tables.output import Destination
 
 if TYPE_CHECKING:
     from mmnl_cli.preparation.input_table import ExportOptions

@@ -12,7 +12,7 @@ from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.errors import UsageError
 from mmnl_cli.logs.simulate import Simulation
 from mmnl_cli.logs.simulate.simulation import USUAL_BRANDS
-from mmnl_cli.tables.output.destination import Destination
+from mmnl_cli.tables.output import Destination
 
 _USUAL_SIZE = 10
 _USUAL_ATTRIBUTE_SHARE = 0.8

@@ -16,8 +16,7 @@ from mmnl_cli.api.keywords import (
 from mmnl_cli.errors import UsageError
 from mmnl_cli.logs.options import ReaderOptions
 from mmnl_cli.logs.split.parts import split_log
-from mmnl_cli.tables.output.destination import Destination
-from mmnl_cli.tables.output.writing import saved_with
+from mmnl_cli.tables.output import Destination, saved_with
 from mmnl_cli.tables.sources import TableInput, as_list
 
 

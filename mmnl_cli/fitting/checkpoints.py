@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.model import Model
-from mmnl_cli.tables.output.streams import is_stream
+from mmnl_cli.tables.output_files import is_stream
 
 logger = logging.getLogger(__name__)
 

@@ -21,7 +21,7 @@ from mmnl_cli.logs.validation.shop_columns import ShopColumns
 from mmnl_cli.logs.vocabulary import Vocabulary
 from mmnl_cli.model.features import FeatureColumn
 from mmnl_cli.tables.cells.scalars import warn_of_lookalikes
-from mmnl_cli.tables.output.atomic import check_output
+from mmnl_cli.tables.output import check_output
 from mmnl_cli.tables.sources import TableInput, as_list, describe, expand
 
 __all__ = ["LogReader", "ReaderOptions", "Share"]

@@ -16,7 +16,7 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.model.info import ModelInfo
 from mmnl_cli.model.logged import LoggedOffers
-from mmnl_cli.tables.output.parquet import CHECKSUMMED_ROWS
+from mmnl_cli.tables.output import CHECKSUMMED_ROWS
 
 FORMAT_VERSION = 2  # the latest. A model that needs no more than format 1 is written in that.
 METADATA_KEY = "mmnl"

@@ -20,7 +20,7 @@ from mmnl_cli.model import file, table
 from mmnl_cli.model.info import ModelInfo
 from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.model.rows import Rows
-from mmnl_cli.tables.output.atomic import atomic_output
+from mmnl_cli.tables.output_files import atomic_output
 from mmnl_cli.tables.sources import read_bytes
 
 if TYPE_CHECKING:

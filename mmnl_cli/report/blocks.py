@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import polars as pl
 
-from mmnl_cli.tables.output.atomic import atomic_output
+from mmnl_cli.tables.output_files import atomic_output
 
 if TYPE_CHECKING:
     import matplotlib.figure

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mmnl_cli
-from mmnl_cli.tables.output.writing import flatten, save_frames
+from mmnl_cli.tables.output import flatten, save_frames
 
 TYPES, ITEMS, ROWS = 12, 8, 1500
 METHODS = ["nuclear", None]

@@ -8,7 +8,7 @@ import mmnl_cli
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.split import parts, spilled_frames
 from mmnl_cli.tables.extension_types import unreadable
-from mmnl_cli.tables.output.writing import save_frames
+from mmnl_cli.tables.output import save_frames
 from mmnl_cli.tables.reading import read_table
 
 LOG = pl.DataFrame({"type": range(300), "choice": "a", "assortment": [["a", "b"]] * 300}).with_columns(

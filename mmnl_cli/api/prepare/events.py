@@ -11,7 +11,7 @@ from mmnl_cli.api.keywords import reading_options
 from mmnl_cli.api.prepare.export import ExportKeywords, deliver_log
 from mmnl_cli.preparation.events.events import prepare_events
 from mmnl_cli.preparation.events.options import EventOptions
-from mmnl_cli.tables.output.destination import Destination
+from mmnl_cli.tables.output import Destination
 from mmnl_cli.tables.sources import TableInput, as_list
 
 

@@ -10,7 +10,7 @@ from mmnl_cli.api.keywords import (
     Pairs,
     TableAndOutputKeywords,
 )
-from mmnl_cli.tables.output.destination import Destination
+from mmnl_cli.tables.output import Destination
 
 
 class ExportKeywords(TableAndOutputKeywords, total=False):

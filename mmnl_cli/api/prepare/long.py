@@ -9,7 +9,7 @@ from mmnl_cli.api.keywords import (
 )
 from mmnl_cli.api.prepare.export import SurveyKeywords, deliver_log
 from mmnl_cli.preparation.surveys.long import LongOptions, prepare_long
-from mmnl_cli.tables.output.destination import Destination
+from mmnl_cli.tables.output import Destination
 from mmnl_cli.tables.sources import TableInput
 
 

@@ -12,8 +12,7 @@ from mmnl_cli.api.prepare.export import ExportKeywords, deliver_log
 from mmnl_cli.errors import UsageError
 from mmnl_cli.preparation.till.options import TransactionOptions
 from mmnl_cli.preparation.till.transactions import prepare_transactions
-from mmnl_cli.tables.output.destination import Destination
-from mmnl_cli.tables.output.writing import saved_with
+from mmnl_cli.tables.output import Destination, saved_with
 from mmnl_cli.tables.sources import TableInput
 
 

@@ -12,7 +12,7 @@ from mmnl_cli.api.keywords import (
 from mmnl_cli.api.prepare.export import SurveyKeywords, deliver_log
 from mmnl_cli.preparation.surveys.wide import prepare_wide
 from mmnl_cli.preparation.surveys.wide_items import WideOptions
-from mmnl_cli.tables.output.destination import Destination
+from mmnl_cli.tables.output import Destination
 from mmnl_cli.tables.sources import TableInput
 
 

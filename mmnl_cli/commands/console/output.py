@@ -9,8 +9,8 @@ import polars as pl
 from mmnl_cli.commands.console import terminal
 from mmnl_cli.errors import UsageError
 from mmnl_cli.report.text import render_table
-from mmnl_cli.tables.output.destination import Destination
-from mmnl_cli.tables.output.streams import is_closed
+from mmnl_cli.tables.output import Destination
+from mmnl_cli.tables.output_files import is_closed
 from mmnl_cli.tables.sources import TableInput
 
 _PREVIEW_ROWS = 50

@@ -6,7 +6,7 @@ import sys
 from contextlib import suppress
 from typing import Any, TextIO
 
-from mmnl_cli.tables.output.streams import StreamWriter
+from mmnl_cli.tables.output_files import StreamWriter
 
 
 class _Messages(StreamWriter):

@@ -18,7 +18,7 @@ from mmnl_cli.evaluation.profiles.log_profile import LogProfile
 from mmnl_cli.evaluation.profiles.model_profile import labels_of, strengths
 from mmnl_cli.evaluation.report_types import CalibrationBin, CategoryScores, Evaluation, HistoryBand
 from mmnl_cli.model import Model
-from mmnl_cli.tables.output.atomic import atomic_output
+from mmnl_cli.tables.output_files import atomic_output
 
 INK = "#1f5fa8"
 FAINT = "#9aa0a6"

@@ -16,7 +16,7 @@ from mmnl_cli.logs.vocabulary import EMPTY
 from mmnl_cli.messages import counted
 from mmnl_cli.model.features import FeatureColumn, as_levels
 from mmnl_cli.tables.cells.scalars import as_text
-from mmnl_cli.tables.output.writing import flatten, save_frames
+from mmnl_cli.tables.output import flatten, save_frames
 
 logger = logging.getLogger(__name__)
 

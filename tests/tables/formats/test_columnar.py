@@ -14,7 +14,7 @@ import pytest
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables.formats import arrow_ipc, small_parquet
 from mmnl_cli.tables.formats.text import json_rows
-from mmnl_cli.tables.output.writing import save_frames
+from mmnl_cli.tables.output import save_frames
 from mmnl_cli.tables.reading import read_batches, read_table
 
 LISTS = [["a", "b"], None, [], ["c"]]

@@ -12,7 +12,8 @@ from pathlib import Path
 import pytest
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.output.atomic import atomic_output, check_output
+from mmnl_cli.tables.output import check_output
+from mmnl_cli.tables.output_files import atomic_output
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="sets up Linux's mounts and ACLs")
 

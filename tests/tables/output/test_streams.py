@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.tables.output.atomic import atomic_output, check_output
+from mmnl_cli.tables.output import check_output
+from mmnl_cli.tables.output_files import atomic_output
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names descriptors through /proc")
 

@@ -11,13 +11,14 @@ from datetime import datetime, timedelta
 from decimal import Decimal
 
 import polars as pl
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.tables.output.atomic import atomic_output, check_output
-from mmnl_cli.tables.output.writing import FORMATS, save_frames, write_frames
+from mmnl_cli.tables.output import FORMATS, check_output, save_frames, write_frames, write_parquet
+from mmnl_cli.tables.output_files import atomic_output
 from mmnl_cli.tables.reading import read_table
 
 IDS = st.text("ab|,;\"'[]{}()\\ \n\tc.=é緑", min_size=1, max_size=5).filter(lambda id: id == id.strip())
@@ -82,7 +83,7 @@ def old(request, tmp_path, monkeypatch):
         raise PermissionError
 
     if request.param == "named":
-        monkeypatch.delattr(os, "O_TMPFILE", raising=False)
+        monkeypatch.setattr(os, "O_TMPFILE", os.O_DIRECTORY, raising=False)  # as an old kernel reads it
     if request.param == "no links":
         monkeypatch.setattr(os, "link", refuse)
     path = tmp_path / "out"
@@ -107,6 +108,29 @@ def test_a_replaced_file_keeps_its_links_and_permissions(old):
     with atomic_output(link) as file:
         file.write(b"new")
     assert (link.is_symlink(), old.read_text(), stat.S_IMODE(old.stat().st_mode)) == (True, "new", 0o640)
+
+
+def test_a_replaced_file_has_the_time_of_its_writing(old):
+    os.utime(old, (0, 0))
+    with atomic_output(old) as file:
+        file.write(b"new")
+    assert old.stat().st_mtime > 0
+
+
+def test_a_new_file_gets_the_usual_permissions(old):
+    with atomic_output(old.with_name("new")) as file:
+        file.write(b"new")
+    assert old.with_name("new").stat().st_mode == old.stat().st_mode
+
+
+def test_parquet_has_its_metadata_and_a_row_group_for_each_frame():
+    buffer = io.BytesIO()
+    write_parquet(
+        [pl.DataFrame({"kind": kind, "factors": [[1.0]]}) for kind in "ab"], buffer, {"key": "value"}
+    )
+    footer = pq.read_metadata(buffer)
+    assert footer.metadata == {b"key": b"value"}
+    assert [footer.row_group(group).column(0).statistics.max for group in range(2)] == ["a", "b"]
 
 
 def test_overlapping_writers_do_not_mix(old):

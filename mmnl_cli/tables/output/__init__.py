@@ -1,1 +1,0 @@
-"""Frames to files and streams, whole or not at all."""
