@@ -58,11 +58,3 @@ class Sales:
     def earnings(self) -> Floats:
         """The (offers,) revenue that each offer is expected to bring."""
         return self.probabilities * self.revenues
-
-
-def spans(starts: Integers, ends: Integers) -> tuple[Integers, Integers]:
-    """Return, for all the numbers from each start up to its end, which span they are in, and the numbers."""
-    counts = ends - starts
-    rows = np.repeat(np.arange(len(counts)), counts)
-    firsts = np.cumsum(counts) - counts
-    return rows, np.arange(len(rows)) + (starts - firsts)[rows]

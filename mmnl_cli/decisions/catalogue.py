@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.decisions.assortments import spans
+from mmnl_cli.arrays import Flags, Floats, Integers, spans
 from mmnl_cli.model.rows import positions
 
 

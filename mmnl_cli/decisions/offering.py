@@ -41,7 +41,7 @@ def allowed_items(model: Model, catalogue: Catalogue, rules: Rules) -> Flags:
     """Tell which of the catalogue's items the rules allow and the model can value."""
     items_in_model = model.items.find(catalogue.items)
     known = (items_in_model < len(model.items)) | rules.explore
-    if model.categories is not None:
+    if model.by_category:
         known &= catalogue.categories.is_not_null().to_numpy()
     known &= ~_new_items_without_values(model, catalogue, items_in_model, rules)
     if rules.skip_doubtful:
@@ -116,7 +116,7 @@ def _report_unseen_items_on_trial(
         rules.wanted(catalogue) & catalogue.available & ~catalogue.items.is_in(list(rules.exclude)).to_numpy()
     )
     homeless = catalogue.items.filter(unseen & wanted & catalogue.categories.is_null().to_numpy())
-    if model.categories is not None and len(homeless):
+    if model.by_category and len(homeless):
         logger.warning(
             "Left out %s that the model has not seen: %s. To explore them, give %s a column 'category' with "
             "one of the model's.",

@@ -9,8 +9,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.decisions.assortments import Assortments, Sales, spans
+from mmnl_cli.arrays import Flags, Floats, Integers, spans
+from mmnl_cli.decisions.assortments import Assortments, Sales
 from mmnl_cli.decisions.catalogue import Catalogue, Pairs, Terms
 from mmnl_cli.decisions.offering import (
     allowed_items,

@@ -56,7 +56,7 @@ class Shop:
                 "--skip-bought needs to know who bought what, and the model has no history. "
                 "Fit it with --history, or drop the flag."
             )
-        if model.categories is None:
+        if not model.by_category:
             return cls._of_one_choice(model, catalogue, rules, no_purchase_rate)
 
         require_objective(catalogue, bool(rules.max_size or rules.total_size or rules.caps))
@@ -99,7 +99,7 @@ class Shop:
     @property
     def by_category(self) -> bool:
         """Whether each category is a choice of its own."""
-        return self.model.categories is not None
+        return self.model.by_category
 
     @cached_property
     def logged_visits(self) -> Floats:

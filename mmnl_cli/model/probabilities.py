@@ -1,4 +1,8 @@
-"""The multinomial logit formula. Every probability that a command reports comes from `logit`."""
+"""The choice rule: how utilities become probabilities.
+
+Every probability that a command reports comes from `logit`. The fitting kernels and the optimisers have the
+formula again, each in the form that makes it fast, and the tests hold them to this one.
+"""
 
 import math
 from dataclasses import dataclass
@@ -53,6 +57,16 @@ def logit(
     result = LogProbabilities(offers=np.empty(len(utilities)), no_purchase=np.empty(len(no_purchase)))
     _log_softmax(offsets, utilities, no_purchase, result.offers, result.no_purchase)
     return result
+
+
+def inclusive_values(utilities: Floats, offsets: Integers) -> Floats:
+    """Return log Σ exp(utility) over each assortment, none of which may be empty.
+
+    `utilities` is (offers,) or (types, offers), and the result has assortments in place of offers.
+    """
+    peaks = np.maximum.reduceat(utilities, offsets[:-1], axis=-1)  # taken off, so that nothing overflows
+    attractions = np.exp(utilities - peaks.repeat(np.diff(offsets), axis=-1))
+    return peaks + np.log(np.add.reduceat(attractions, offsets[:-1], axis=-1))
 
 
 def offer_utilities(

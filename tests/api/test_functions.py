@@ -53,8 +53,8 @@ def test_blas_has_one_thread_during_a_fit_and_its_own_number_after(log, monkeypa
         return plain_fit(*arguments)
 
     during = set()
-    plain_fit = fitting.fit
-    monkeypatch.setattr(fitting, "fit", watched_fit)
+    plain_fit = fitting.open_likelihood
+    monkeypatch.setattr(fitting, "open_likelihood", watched_fit)
     monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
     with threadpool_limits(2, user_api="blas"):
         before = blas_threads()

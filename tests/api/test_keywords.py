@@ -5,6 +5,7 @@ import inspect
 import pytest
 
 import mmnl_cli
+from mmnl_cli.api import prepare
 from tests.released.interface import commands
 
 # What is said on standard error is for a Python caller's own `logging` to decide.
@@ -15,10 +16,9 @@ COMMANDS = {path: command for path, command in commands() if not hasattr(command
 
 @pytest.mark.parametrize("path", COMMANDS)
 def test_every_flag_is_a_keyword_with_the_same_default(path):
-    from mmnl_cli.api.prepare import REQUESTS
-
     _, name, *layout = path.split()
-    keywords = inspect.signature(REQUESTS[layout[0]] if layout else getattr(mmnl_cli, name)).parameters
+    function = prepare.REQUESTS[layout[0]] if layout else getattr(mmnl_cli, name)
+    keywords = inspect.signature(function).parameters
     for flag in COMMANDS[path].params:
         if flag.name in MESSAGE_FLAGS:
             continue

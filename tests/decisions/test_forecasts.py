@@ -10,7 +10,6 @@ import pytest
 import mmnl_cli
 from mmnl_cli.decisions.recommend import recommend
 from mmnl_cli.decisions.rules import Rules
-from mmnl_cli.evaluation.profiles.model_profile import favourites
 from tests.truths import Truth
 
 
@@ -98,7 +97,7 @@ def test_where_items_last_stood_does_not_decide_among_them(name, values, caplog)
     plan = mmnl_cli.recommend(model, max_size=2, nested=True)
     assert plan["assortment"][0].to_list() == ["0", "1"]
     assert plan[name][0].to_list() == pytest.approx([np.mean(values[:2])] * 2)
-    assert favourites(model, ["web"])["item"].to_list() == list("0123")
+    assert mmnl_cli.inspect(model, types=["web"])["item"].to_list() == list("0123")
     assert not caplog.text
 
 

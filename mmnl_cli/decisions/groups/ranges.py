@@ -60,11 +60,12 @@ def best_ranges(shop: Shop, groups: list[Group], exact: bool | None, threads: in
 
 def _best(shop: Shop, problem: AssortmentProblem, group: Group, exact: bool | None) -> GroupAssortment | None:
     items = int(problem.open_to_all(group.members).sum())
+    single_choice = not (shop.by_category or shop.model.history)
     only_empty = min(items, problem.limits.max_size) == 0 and problem.limits.fewest == 0
-    if only_empty and not shop.model.is_plain:
+    if only_empty and not single_choice:
         return GroupAssortment.empty()
-    work_limit = work_for_proof(len(group.members), items, exact, few_sets_too=not shop.model.is_plain)
-    if shop.model.is_plain or work_limit > 0 or len(group.members) <= SAMPLE or items > _MANY_ITEMS:
+    work_limit = work_for_proof(len(group.members), items, exact, few_sets_too=not single_choice)
+    if single_choice or work_limit > 0 or len(group.members) <= SAMPLE or items > _MANY_ITEMS:
         return group_assortment(problem, group, work_limit)
     options = best_at_sizes(problem, group, [problem.limits.max_size], work_limit)
     return valued(problem, group, options[0].items, options[0].bound) if options else None

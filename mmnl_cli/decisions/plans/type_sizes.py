@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.arrays import Flags, Floats, Integers, spans
 from mmnl_cli.compiled.threads import in_parallel
-from mmnl_cli.decisions.assortments import spans
 from mmnl_cli.decisions.categories import Category
 from mmnl_cli.decisions.problem import AssortmentProblem, Types
 from mmnl_cli.decisions.search.slots import share_slots

@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.decisions.assortments import spans
+from mmnl_cli.arrays import Flags, Floats, Integers, spans
 from mmnl_cli.decisions.categories import Category
 from mmnl_cli.decisions.pricing.demand import Demand
 from mmnl_cli.decisions.pricing.limits import PriceLimits

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.decisions.assortments import Sales, spans
+from mmnl_cli.arrays import Floats, Integers, spans
+from mmnl_cli.decisions.assortments import Sales
 from mmnl_cli.decisions.categories import Category
 from mmnl_cli.decisions.problem import AssortmentProblem, Types
 from mmnl_cli.decisions.shop import Shop

@@ -10,9 +10,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.arrays import Floats, Integers, spans
 from mmnl_cli.compiled.threads import in_parallel
-from mmnl_cli.decisions.assortments import Assortments, spans
+from mmnl_cli.decisions.assortments import Assortments
 from mmnl_cli.decisions.catalogue import Pairs, Terms
 from mmnl_cli.decisions.categories import Category
 from mmnl_cli.decisions.problem import AssortmentProblem

@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.decisions.assortments import Assortments, spans
+from mmnl_cli.arrays import Floats, Integers, spans
+from mmnl_cli.decisions.assortments import Assortments
 from mmnl_cli.decisions.catalogue import Catalogue
 from mmnl_cli.decisions.categories import Category
 from mmnl_cli.decisions.problem import AssortmentProblem, Types
@@ -154,7 +154,7 @@ def shop_for(
 
 def _largest_assortment(model: Model, plan: Plan) -> int:
     offers = pl.DataFrame({"audience": plan.offer_audiences})
-    if model.categories is not None:
+    if model.by_category:
         of_items = np.append(model.categories.of_items, -1)[model.items.find(plan.items)]
         offers = offers.with_columns(category=of_items[plan.offer_items])
     return int(offers.group_by(offers.columns).len()["len"].to_numpy().max())

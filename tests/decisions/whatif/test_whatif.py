@@ -82,7 +82,7 @@ def test_dropping_adding_and_repricing_at_once(case):
     after = at_price(case.revenues, "c0-2", 0.7).filter(item_id != "c0-0")
     case.check(table, case.to_all(case.revenues.filter(item_id != "c0-1")), case.to_all(after))
     columns = ["item", "share_before", "share_after", "revenue_before", "revenue_after"]
-    assert table.columns == ["category"] * (case.model.categories is not None) + columns
+    assert table.columns == ["category"] * (case.model.by_category) + columns
     assert table["item"].to_list() == [*case.revenues.filter(item_id.str.starts_with("c0"))["item"], None]
 
 

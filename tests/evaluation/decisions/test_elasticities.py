@@ -71,7 +71,7 @@ def test_they_equal_finite_differences_at_the_latest_prices(model, keywords, cap
     model = model()
     table = mmnl_cli.inspect(model, elasticities=True, **keywords)
     assert not caplog.text
-    categories = 1 if model.categories is None else len(model.categories)
+    categories = 1 if not model.by_category else len(model.categories)
     assert len(table) == len(model.items) ** 2 / categories
     check(table, model, latest_prices(model), **keywords)
 
