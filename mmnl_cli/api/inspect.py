@@ -1,193 +1,185 @@
 """`inspect`"""
 
-import logging
-from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Annotated, Any
 
 import polars as pl
 
-from mmnl_cli.api.calling import Path
+from mmnl_cli.api.calling import AttributeOptions, OutputOptions, Path, takes
 from mmnl_cli.api.files import check_files, check_plot, deliver, deliver_record, loaded_with_new_ids
-from mmnl_cli.api.keywords import (
-    LogKeywords,
-    check_at_least,
-    check_keywords,
-    destination,
-    names,
-    reading_options,
-)
-from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.errors import UsageError
-from mmnl_cli.evaluation.attributes import part_worths
-from mmnl_cli.evaluation.attributes.traits import taste_shifts
-from mmnl_cli.evaluation.decisions import willingness
-from mmnl_cli.evaluation.profiles import model_profile, shop_profile
-from mmnl_cli.evaluation.reports import report_of
-from mmnl_cli.logs.options import ReaderOptions
+from mmnl_cli.evaluation.decisions.elasticities import elasticities_of
+from mmnl_cli.evaluation.inspection.conjoint import part_worth_table, willingness_to_pay
+from mmnl_cli.evaluation.inspection.log_profile import profile_log
+from mmnl_cli.evaluation.inspection.model_profile import category_table, model_figure, profile_model
+from mmnl_cli.evaluation.inspection.preferences import favourites, narrowed, similar, utilities
+from mmnl_cli.logs.options import LogOptions, ReaderOptions
 from mmnl_cli.model import Model
-from mmnl_cli.tables.output import Destination
-from mmnl_cli.tables.sources import TableInput, as_list, describe
+from mmnl_cli.model.file import METADATA_KEY
+from mmnl_cli.options import Names, PositiveCount, Share
+from mmnl_cli.report.blocks import Report
+from mmnl_cli.report.text import log_report
+from mmnl_cli.tables.sources import File, TableInput, as_list, describe, expand
 
-logger = logging.getLogger(__name__)
-
-_RANKING_LENGTH = 10
+# The defaults of --top.
+_RANKED = 10  # favourites, and similar items or types
 _RIVALS = 20  # of each item, in the table of elasticities
-_FACTOR_ENDS = 3  # items
+_EXAMPLES = 3  # the items at each end of a factor, and a category's best sellers
 
 
-@one_blas_thread()
-def inspect(
-    subject: Model | TableInput | Sequence[TableInput],
-    *,
-    types: Sequence[str] = (),
-    similar_items: str | None = None,
-    similar_types: str | None = None,
-    utilities: bool = False,
-    attributes: bool = False,
-    willingness_to_pay: bool = False,
-    at_price: float | None = None,
-    elasticities: bool = False,
-    items: Sequence[str] = (),
-    revenues: TableInput | None = None,
-    no_purchase_rate: float | None = None,
-    category: str | None = None,
-    by_category: bool = False,
-    top: int | None = None,
-    plot: Path | None = None,
-    item_attributes: TableInput | None = None,
-    type_attributes: TableInput | None = None,
-    **keywords: Unpack[LogKeywords],
-) -> dict[str, Any] | pl.DataFrame:
+def _price(value: float) -> float:
+    if not 0 < value < math.inf:
+        raise ValueError("a finite number above 0")
+    return value
+
+
+@dataclass(frozen=True)
+class InspectRequest(LogOptions, AttributeOptions, OutputOptions):
+    """The arguments of `inspect`."""
+
+    subject: Model | TableInput | Sequence[TableInput]
+    _: KW_ONLY
+    types: Names = ()
+    similar_items: Annotated[str, str] | None = None
+    similar_types: Annotated[str, str] | None = None
+    utilities: bool = False
+    attributes: bool = False
+    willingness_to_pay: bool = False
+    at_price: Annotated[float, _price] | None = None
+    elasticities: bool = False
+    items: Names = ()
+    revenues: TableInput | None = None
+    no_purchase_rate: Share | None = None
+    category: Annotated[str, str] | None = None
+    by_category: bool = False
+    top: PositiveCount | None = None
+    plot: Path | None = None
+
+    @property
+    def table(self) -> str | None:
+        """The flag of the table that is asked for in place of the profile, if any."""
+        flags = {
+            "--utilities": self.utilities,
+            "--type": self.types and not (self.utilities or self.elasticities),
+            "--similar-items": self.similar_items,
+            "--similar-types": self.similar_types,
+            "--attributes": self.attributes and not self.willingness_to_pay,
+            "--willingness-to-pay": self.willingness_to_pay,
+            "--elasticities": self.elasticities,
+            "--by-category": self.by_category,
+        }
+        asked = [flag for flag, value in flags.items() if value]
+        if len(asked) > 1:
+            raise UsageError(f"{' and '.join(asked)} each give a table of their own. Ask for one at a time.")
+        return asked[0] if asked else None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_plot(self.plot)
+        table = self.table
+        for flag, value, needed in (
+            ("--at-price", self.at_price, "--willingness-to-pay"),
+            ("--item", self.items or None, "--elasticities"),
+            ("--revenues", self.revenues, "--elasticities"),
+            ("--no-purchase-rate", self.no_purchase_rate, "--elasticities"),
+        ):
+            if value is not None and table != needed:
+                raise UsageError(f"{flag} is for {needed}. Add that, or leave it out.")
+        if self.plot and table in ("--willingness-to-pay", "--elasticities"):
+            raise UsageError(f"{table} has no picture. Leave out --plot.")
+        if self.category is not None and table == "--attributes":
+            raise UsageError("All categories share the part-worths of --attributes. Leave out --category.")
+
+
+@takes(InspectRequest)
+def inspect(request: InspectRequest) -> dict[str, Any] | pl.DataFrame:
     """Show what is in a model or a log, as `mmnl inspect` does.
 
     Returns what `--format json` prints; or with `types`, `similar_items`, `similar_types`, `utilities`,
     `attributes`, `willingness_to_pay`, `elasticities` or `by_category`, a table.
     """
-    check_keywords(keywords, LogKeywords)
-    check_at_least(1, top=top)
-    check_plot(plot)
-    tables = {
-        "--utilities": utilities,
-        "--type": bool(types) and not (utilities or elasticities),
-        "--similar-items": bool(similar_items),
-        "--similar-types": bool(similar_types),
-        "--attributes": attributes and not willingness_to_pay,
-        "--willingness-to-pay": willingness_to_pay,
-        "--elasticities": elasticities,
-        "--by-category": by_category,
-    }
-    asked = [flag for flag, given in tables.items() if given]
-    if len(asked) > 1:
-        raise UsageError(f"{' and '.join(asked)} each give a table of their own. Ask for one at a time.")
-    _check_needs(asked, "--willingness-to-pay", {"--at-price": at_price})
-    of_elasticities = {
-        "--item": items or None,
-        "--revenues": revenues,
-        "--no-purchase-rate": no_purchase_rate,
-    }
-    _check_needs(asked, "--elasticities", of_elasticities)
-    if plot and (willingness_to_pay or elasticities):
-        raise UsageError(f"{asked[0]} has no picture. Leave out --plot.")
-    if asked == ["--attributes"] and category is not None:
-        raise UsageError("All categories share the part-worths of --attributes. Leave out --category.")
-    category = None if category is None else str(category)
-    others = {
-        "--item-attributes": item_attributes,
-        "--type-attributes": type_attributes,
-        "--category": category,
-    }
-    for_a_model = asked + [flag for flag, value in others.items() if value is not None]
-    sources = [] if isinstance(subject, Model) else as_list(subject)
-    options = reading_options(ReaderOptions, keywords)
-    output = destination(keywords)
-    check_files(output, [*sources, revenues, item_attributes, type_attributes], [plot, options.rejects])
+    sources = [] if isinstance(request.subject, Model) else as_list(request.subject)
+    inputs = [*sources, request.revenues, request.item_attributes, request.type_attributes]
+    check_files(request.destination, inputs, [request.plot, request.rejects])
 
-    if isinstance(subject, Model):
-        model = subject
-    elif file := model_profile.model_file(sources):
-        model = Model.load(file)
-    elif for_a_model:
-        raise UsageError(
-            f"{for_a_model[0]} looks into a model, and {describe(sources[0])} is not one. "
-            "Make one with mmnl fit."
-        )
+    model = _model(request, sources)
+    result: dict[str, Any] | pl.DataFrame
+    if model is None:
+        record, report = profile_log(sources, request.part(ReaderOptions))
+        result = deliver_record(record, report, request.destination)
+    elif request.table is None:
+        record, report = profile_model(model, request.category, request.top or _EXAMPLES)
+        result = deliver_record(record, report, request.destination)
     else:
-        return _inspect_log(sources, options, output, plot)
+        batches, report = _table(model, request)
+        result = deliver(batches, request.destination)
+        log_report(lambda: report)
+    if request.plot:
+        report.figures[0].save(request.plot)
+    return result
 
-    [model] = loaded_with_new_ids([model], item_attributes, type_attributes, options)
-    if willingness_to_pay:
-        table = willingness.willingness_to_pay(shop_profile.narrowed(model, category), at_price)
-        return deliver([table], output)
-    if elasticities:
-        from mmnl_cli.evaluation.decisions.elasticities import elasticities_of  # only this needs a shop
 
+def _model(request: InspectRequest, sources: Sequence[TableInput]) -> Model | None:
+    """Load the model to inspect. Returns None if the sources are a log, and a log will do for the request."""
+    subject = request.subject if isinstance(request.subject, Model) else _model_file(sources)
+    if subject is not None:
+        return loaded_with_new_ids([subject], request.item_attributes, request.type_attributes, request)[0]
+    for flag, value in (
+        (request.table, request.table),
+        ("--item-attributes", request.item_attributes),
+        ("--type-attributes", request.type_attributes),
+        ("--category", request.category),
+    ):
+        if value is not None:
+            raise UsageError(
+                f"{flag} looks into a model, and {describe(sources[0])} is not one. Make one with mmnl fit."
+            )
+    return None
+
+
+def _model_file(sources: Sequence[TableInput]) -> File | None:
+    """Return the file that the sources name, if that is a single model. Only its footer is read."""
+    first, *others = expand(sources)
+    if others or not isinstance(first, File):
+        return None
+    with first.open() as file:
+        try:
+            return first if METADATA_KEY in pl.read_parquet_metadata(file) else None
+        except (pl.exceptions.PolarsError, OSError):
+            return None
+
+
+def _table(model: Model, request: InspectRequest) -> tuple[Iterable[pl.DataFrame], Report]:
+    """Make the table that is asked for, in batches, and the notes and the picture that go with it."""
+    category = request.category
+    top = request.top
+    report = Report([model_figure(model, category)])
+    if request.utilities:
+        return utilities(model, request.types, category), report
+    if request.elasticities:
         batches = elasticities_of(
             model,
-            revenues,
-            items=names(items),
-            types=names(types) or None,
+            request.revenues,
+            items=request.items,
+            types=request.types or None,
             category=category,
             top=top or _RIVALS,
-            no_purchase_rate=no_purchase_rate,
-            options=options,
+            no_purchase_rate=request.no_purchase_rate,
+            options=request,
         )
-        return deliver(batches, output)
-    if attributes:
-        return _inspect_attributes(model, output, plot)
-    result: dict[str, Any] | pl.DataFrame
-    length = top or _RANKING_LENGTH
-    if utilities:
-        result = deliver(model_profile.utilities(model, names(types) or None, category), output)
-    elif types:
-        result = deliver([model_profile.favourites(model, names(types), length, category)], output)
-    elif similar_items:
-        view = shop_profile.narrowed(model, category, str(similar_items))
-        result = deliver([model_profile.similar(view, "item", str(similar_items), length)], output)
-    elif similar_types:
-        view = shop_profile.narrowed(model, category)
-        result = deliver([model_profile.similar(view, "type", str(similar_types), length)], output)
-    elif by_category:
-        result = deliver([shop_profile.by_category(model, top or _FACTOR_ENDS, category)], output)
+        return batches, report
+    if request.willingness_to_pay:
+        table, report = willingness_to_pay(narrowed(model, category), request.at_price)
+    elif request.attributes:
+        table, report = part_worth_table(model)
+    elif request.similar_items:
+        table = similar(model, "item", request.similar_items, category, top or _RANKED)
+    elif request.similar_types:
+        table = similar(model, "type", request.similar_types, category, top or _RANKED)
+    elif request.by_category:
+        table = category_table(model, category, top or _EXAMPLES)
     else:
-        result = _deliver_record(shop_profile.describe_shop(model, top or _FACTOR_ENDS, category), output)
-    if plot:
-        from mmnl_cli.evaluation.profiles import plots  # only this needs Matplotlib
-
-        plots.save(plots.of_model(shop_profile.narrowed(model, category)), plot)
-    return result
-
-
-def _check_needs(asked: list[str], needed: str, flags: Mapping[str, object]) -> None:
-    given = [flag for flag, value in flags.items() if value is not None]
-    if given and needed not in asked:
-        raise UsageError(f"{given[0]} is for {needed}. Add that, or leave it out.")
-
-
-def _inspect_attributes(model: Model, output: Destination | None, plot: Path | None) -> pl.DataFrame:
-    table = part_worths.part_worths(model)
-    result = deliver([table.select(part_worths.COLUMNS)], output)
-    for sentence in taste_shifts(model):
-        logger.info("%s", sentence)
-    if plot:
-        from mmnl_cli.evaluation.profiles import plots
-
-        plots.save(plots.of_part_worths(table), plot)
-    return result
-
-
-def _inspect_log(
-    sources: list[TableInput], options: ReaderOptions, output: Destination | None, plot: Path | None
-) -> dict[str, Any]:
-    from mmnl_cli.evaluation.profiles.log_profile import LogProfile  # only this needs SciPy
-
-    profile = LogProfile.of(sources, options)
-    figures = _deliver_record(profile.figures(), output)
-    if plot:
-        from mmnl_cli.evaluation.profiles import plots
-
-        plots.save(plots.of_log(profile), plot)
-    return figures
-
-
-def _deliver_record(record: Mapping[str, Any], output: Destination | None) -> dict[str, Any]:
-    return deliver_record(record, report_of(record), output)
+        table = favourites(model, request.types, category, top or _RANKED)
+    return [table], report

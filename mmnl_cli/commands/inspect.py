@@ -59,7 +59,7 @@ More examples:
     click.option(
         "--at-price",
         metavar="P",
-        type=options.FiniteFloat(0, min_open=True),
+        type=float,
         help="The price at which to value them, with log(price).  [default: the usual one]",
     ),
 )

@@ -18,16 +18,16 @@ class ItemUtilities:
 
     def __init__(self, model: Model, category: str | None) -> None:
         self.rows = np.arange(len(model.items))
-        if category is not None or model.categories is not None:
+        if category is not None or model.by_category:
             self.rows = _items_by_category(model, category)
         self.items = pl.DataFrame({"item": model.items.ids.gather(self.rows)})
-        if model.categories is not None:
+        if model.by_category:
             names = model.categories.ids.gather(model.categories.of_items[self.rows])
             self.items.insert_column(0, names.alias("category"))
         self._model = model
         self._values = latest_or_average(model)[self.rows]
         self._shop = None
-        if not model.is_plain:
+        if model.by_category or model.history:
             from mmnl_cli.model.shop.vectors import ShopVectors  # only this needs Numba
 
             self._shop = ShopVectors(model)
@@ -66,7 +66,7 @@ def find_category(model: Model, name: str) -> int:
 
 def categories_of(model: Model) -> Categories:
     """The model's categories. Raises UsageError if it has none."""
-    if model.categories is None:
+    if not model.by_category:
         raise UsageError("This model has no categories. Fit it with --by-category.")
     return model.categories
 

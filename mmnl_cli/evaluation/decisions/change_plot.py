@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.decisions.whatif.outcome import Outcome
-from mmnl_cli.evaluation.profiles.plots import FAINT, INK, name_axes, shortened
+from mmnl_cli.report.plots import GREY, INK, name_axes, shortened
 
 _LOSS = "#c8553d"
 _MOST_ITEMS = 18
@@ -52,6 +52,6 @@ def _summed(items: pl.DataFrame, name: str) -> pl.DataFrame:
 def _draw_bars(axes: Axes, changes: Floats) -> None:
     """The last is the total, which a line sets apart."""
     axes.barh(np.arange(len(changes)), changes, height=0.7, color=np.where(changes < 0, _LOSS, INK))
-    axes.axvline(0, color=FAINT, linewidth=1)
-    axes.axhline(len(changes) - 1.5, color=FAINT, linewidth=0.5)
+    axes.axvline(0, color=GREY, linewidth=1)
+    axes.axhline(len(changes) - 1.5, color=GREY, linewidth=0.5)
     axes.xaxis.set_major_locator(MaxNLocator(6))

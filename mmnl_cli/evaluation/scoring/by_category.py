@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.evaluation.report_types import CategoryScores, whole
+from mmnl_cli.evaluation.report_types import CategoryScores
+from mmnl_cli.evaluation.reports import whole
 from mmnl_cli.evaluation.totals import Totals
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.compiled.jit import kernel
-from mmnl_cli.evaluation.report_types import CalibrationBin, whole
+from mmnl_cli.evaluation.report_types import CalibrationBin
+from mmnl_cli.evaluation.reports import whole
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.model.probabilities import LogProbabilities
 

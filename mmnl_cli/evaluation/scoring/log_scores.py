@@ -8,7 +8,8 @@ import numpy as np
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.compiled.threads import available_threads, in_parallel
 from mmnl_cli.evaluation.forecast import Forecaster
-from mmnl_cli.evaluation.report_types import Evaluation, HistoryBand, whole
+from mmnl_cli.evaluation.report_types import Evaluation, HistoryBand
+from mmnl_cli.evaluation.reports import whole
 from mmnl_cli.evaluation.scoring.by_category import ByCategory
 from mmnl_cli.evaluation.scoring.calibration import Calibration
 from mmnl_cli.evaluation.scoring.comparison import Comparison

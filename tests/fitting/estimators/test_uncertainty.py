@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import mmnl_cli
-from mmnl_cli.evaluation.profiles.model_profile import describe_model
+from mmnl_cli.evaluation.inspection.model_profile import describe_model
 from mmnl_cli.fitting.estimators.quantiles import biased_half_width, student_half_width
 from tests.model.test_file import MODEL
 from tests.truths import Truth

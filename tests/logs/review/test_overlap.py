@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import mmnl_cli
-from mmnl_cli.evaluation.profiles.log_profile import LogProfile
+from mmnl_cli.evaluation.inspection.log_profile import LogProfile
 from mmnl_cli.logs.review import hash_sample
 from tests.truths import Truth
 

@@ -10,8 +10,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import mmnl_cli
-from mmnl_cli.evaluation.attributes import importance
-from mmnl_cli.evaluation.reports import report_of
+from mmnl_cli.evaluation.inspection.model_profile import profile_model
 from mmnl_cli.model import Rows
 from mmnl_cli.model.attributes.effects import AttributeEffects
 from mmnl_cli.model.attributes.encoding import Encoding
@@ -19,8 +18,6 @@ from mmnl_cli.model.attributes.reading import read_attribute_tables
 from mmnl_cli.model.logged import LoggedOffers
 from mmnl_cli.report.text import render_report
 from tests.decisions.shops import dense, labels, random_model
-
-TYPES = 30
 
 
 def effects_of(frame, kind, vectors):
@@ -36,13 +33,13 @@ def effects_of(frame, kind, vectors):
     return AttributeEffects(table, encoding, Rows(encoding.ids, rows[:, 0], rows[:, 1:]), base)
 
 
-def shop(columns, vectors=None):
+def shop(columns, vectors=None, types=30):
     """A model whose items, offered equally often, are nothing but their attributes."""
     frame = pl.DataFrame(columns)
     frame = frame.insert_column(0, pl.Series("item", labels("i", len(frame))))
     effects = effects_of(frame, "item", vectors)
     items = replace(effects.rows_for(effects.table, frame["item"]), details={"offered": np.ones(len(frame))})
-    model = random_model(np.random.default_rng(1), TYPES, 1, 2)
+    model = random_model(np.random.default_rng(1), types, 1, 2)
     return replace(model, items=items, item_attributes=effects)
 
 
@@ -50,16 +47,18 @@ def rows_of(model, attribute):
     return mmnl_cli.inspect(model, attributes=True).filter(attribute=attribute)
 
 
-def test_a_full_factorial_gives_the_textbook_figures(monkeypatch):
-    monkeypatch.setattr(importance, "_BLOCK_TYPES", 7)
+def test_a_full_factorial_gives_the_textbook_figures():
+    types = 2500  # more than one block of them
     levels = {
         "brand": ["ash", "elm", "oak"],
         "organic": ["no", "yes"],
         "price": ["1", "2", "4", "8"],
         "size": ["250", "500"],
     }
-    model = shop(pl.DataFrame(list(itertools.product(*levels.values())), list(levels), orient="row"))
-    utilities = dense(model).reshape(TYPES, 3, 2, 4, 2)
+    model = shop(
+        pl.DataFrame(list(itertools.product(*levels.values())), list(levels), orient="row"), types=types
+    )
+    utilities = dense(model).reshape(types, 3, 2, 4, 2)
     worths = [np.moveaxis(utilities, axis, -1).mean(axis=(1, 2, 3)) for axis in (1, 2, 3, 4)]
     ranges = np.array([np.ptp(each, axis=1) for each in worths])
     shares = (ranges / ranges.sum(axis=0)).mean(axis=1)
@@ -138,7 +137,8 @@ def test_factors_are_described_by_attributes_and_labels(grocer):
     first, second = figures["factors"]
     assert (first["high"], first["high_labels"]) == (["i5"], ["Tea number 5"])
     assert (second["high_attributes"], second["high_types"]) == (["brand=oak"], [])
-    text = " ".join(render_report(report_of(figures), terminal=False).split())
+    _, report = profile_model(grocer, None, top=1)
+    text = " ".join(render_report(report, terminal=False).split())
     assert "Tea number 5" in text
     assert "low price and organic, against high price and not organic. Types: member, against not" in text
     assert mmnl_cli.inspect(grocer, similar_items="i5").columns[-1] == "label"

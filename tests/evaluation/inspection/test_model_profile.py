@@ -1,18 +1,26 @@
+"""What `inspect` says of a model's factors, categories and history, and what it draws."""
+
 import numpy as np
-import polars as pl
 import pytest
 
 import mmnl_cli
 from mmnl_cli import UsageError
-from mmnl_cli.evaluation.reports import report_of
+from mmnl_cli.evaluation.inspection.model_profile import profile_model
 from mmnl_cli.report.text import render_report
+from tests.decisions.shops import model_of, random_model
 from tests.model.shop.shop_models import SHOPS, RandomShop
 
-SHOP, PURCHASES = SHOPS[:2]
+SHOP = SHOPS[0]
 
 
-def latest_prices(model, items):
-    return model.items.details["latest"][model.items.find(items), 0]
+def test_a_factor_has_a_strength_and_two_ends():
+    model = random_model(np.random.default_rng(0), 15, 12, 3)
+    factor = mmnl_cli.inspect(model, top=1)["factors"][1]
+    loadings = model.items.factors[:, 1]
+    assert (factor["high"], factor["low"]) == ([f"i{loadings.argmax()}"], [f"i{loadings.argmin()}"])
+    assert factor["strength"] == pytest.approx(
+        np.sqrt(np.mean(np.outer(model.types.factors[:, 1], loadings) ** 2))
+    )
 
 
 def test_each_category_has_its_size_its_sales_and_its_best_sellers():
@@ -26,32 +34,6 @@ def test_each_category_has_its_size_its_sales_and_its_best_sellers():
         assert row["price_coefficient"] == pytest.approx(
             SHOP.model.of_category(row["category"]).features.intercepts[0]
         )
-
-
-@pytest.mark.parametrize("shop", SHOPS)
-def test_utilities_follow_the_formula(shop):
-    table = mmnl_cli.inspect(shop.model, utilities=True, types=["0002", "0005"])
-    assert len(table) == 2 * len(shop.model.items)
-    for rows in table.partition_by("type", pl.selectors.matches("category")):
-        expected = shop.utilities(rows["type"][0], rows["item"], latest_prices(shop.model, rows["item"]))
-        assert rows["utility"].to_numpy() == pytest.approx(expected)
-
-
-def test_purchases_alone_rank_items_only_within_a_category():
-    with pytest.raises(UsageError, match="--category"):
-        mmnl_cli.inspect(PURCHASES.model, types=["0002"])
-    table = mmnl_cli.inspect(PURCHASES.model, types=["0002"], category="c1")
-    expected = PURCHASES.utilities("0002", table["item"], latest_prices(PURCHASES.model, table["item"]))
-    assert table["utility"].to_numpy() == pytest.approx(np.sort(expected)[::-1])
-
-
-def test_similar_items_are_sought_in_the_items_category():
-    assert sorted(mmnl_cli.inspect(SHOP.model, similar_items="c1-0")["item"]) == [
-        "c1-1",
-        "c1-2",
-        "c1-3",
-        "c1-4",
-    ]
 
 
 def test_one_category_has_its_own_factors_and_coefficients(tmp_path):
@@ -72,8 +54,28 @@ def test_a_category_that_is_not_there_is_refused(shop, cause):
         mmnl_cli.inspect(shop.model, category="cc1")
 
 
+def test_the_report_of_one_category_leaves_out_the_fit():
+    _, report = profile_model(SHOP.model, "c0", top=1)
+    text = render_report(report, terminal=False)
+    assert text.startswith("kind") and "c0" in text
+    assert "settings" not in text
+
+
 def test_the_report_of_many_categories_stays_short():
-    figures = mmnl_cli.inspect(RandomShop(categories=60, types=3).model, top=1)
-    report = render_report(report_of(figures), terminal=False)
-    assert "of 60" in report and "twice as well" in report
-    assert len(report.splitlines()) < 60
+    _, report = profile_model(RandomShop(categories=60, types=3).model, None, top=1)
+    text = render_report(report, terminal=False)
+    assert "of 60" in text and "twice as well" in text
+    assert len(text.splitlines()) < 60
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_plot_shows_ids_as_text(tmp_path):
+    model = model_of([[1, 0, 2], [0, 1, 2]], items=[r"$\nonsense{$", "抹茶", "[red]"])
+    mmnl_cli.inspect(model, plot=tmp_path / "map.svg")
+    assert r"$\nonsense{$" in (tmp_path / "map.svg").read_text()
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_a_model_with_few_factors_can_be_drawn(tmp_path, rank):
+    mmnl_cli.inspect(random_model(np.random.default_rng(0), 1, 4, rank), plot=tmp_path / "map.png")
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")

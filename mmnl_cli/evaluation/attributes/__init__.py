@@ -1,1 +1,0 @@
-"""What a model has learned of attributes: part-worths, their importance, and factors in words."""
