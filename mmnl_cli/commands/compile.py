@@ -3,9 +3,9 @@
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import options
-from mmnl_cli.commands.console import terminal
-from mmnl_cli.commands.help import SectionedCommand
+from mmnl_cli.commands import flags as options
+from mmnl_cli.commands import terminal
+from mmnl_cli.commands.flags import SectionedCommand
 
 
 @click.command(cls=SectionedCommand)

@@ -6,9 +6,9 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import options
-from mmnl_cli.commands.console import terminal
-from mmnl_cli.commands.help import SectionedCommand, section
+from mmnl_cli.commands import flags as options
+from mmnl_cli.commands import terminal
+from mmnl_cli.commands.flags import SectionedCommand, section
 
 _SIZE = re.compile(r"(?P<number>\d+\.?\d*|\.\d+) ?(?P<prefix>[KMGT])(?P<binary>I?)B?")
 

@@ -5,11 +5,12 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import options
-from mmnl_cli.commands.help import SectionedCommand, section
-from mmnl_cli.commands.options import FILE
+from mmnl_cli.commands import flags
+from mmnl_cli.commands.flags import FILE, SectionedCommand, section
 
 _NOTES = """
+Each flag that lists something gives a table in place of the summary.
+
 \b
 More examples:
   mmnl inspect visits.csv
@@ -23,54 +24,74 @@ More examples:
 @click.option(
     "--type", "types", metavar="ID", multiple=True, help="List this type's favourite items. Repeatable."
 )
-@options.plot_option
+@flags.plot_option
 @section(
     "Tables from a model",
-    click.option("--similar-items", metavar="ITEM", help="List the items that the same types like."),
-    click.option("--similar-types", metavar="ID", help="List the types with the same tastes."),
-    click.option("--utilities", is_flag=True, help="List every item's utility, for each --type or for all."),
     click.option(
-        "--attributes", is_flag=True, help="List each level's part-worth, and each attribute's importance."
+        "--similar-items", metavar="ITEM", help="List the items that appeal to the same types as this one."
+    ),
+    click.option(
+        "--similar-types", metavar="ID", help="List the types whose tastes are most like this one's."
+    ),
+    click.option(
+        "--utilities", is_flag=True, help="List every item's utility (its appeal) to each --type, or to all."
+    ),
+    click.option(
+        "--attributes",
+        is_flag=True,
+        help="List each attribute's importance, and the part-worth of each of its levels, such as a brand.",
     ),
     click.option("--by-category", is_flag=True, help="List each category's size, sales and best sellers."),
     click.option("--category", metavar="NAME", help="Look at this category alone."),
     click.option(
         "--top",
         metavar="N",
-        type=click.IntRange(min=1),
-        help="The length of lists.  [default: 10; 3 for a factor's ends and best sellers; 20 for rivals]",
+        type=int,
+        help="How many to list.  [default: 10; 3 best sellers, and items at each end of a factor; 20 rivals]",
     ),
 )
 @section(
     "Prices",
     click.option(
-        "--elasticities", is_flag=True, help="List how each item's price moves its own and rivals' sales."
+        "--elasticities",
+        is_flag=True,
+        help="List by how many percent each item's sales, and its rivals', move if its price rises by 1%.",
     ),
     click.option(
-        "--item", "items", metavar="ITEM", multiple=True, help="Only for this item's price. Repeatable."
+        "--item",
+        "items",
+        metavar="ITEM",
+        multiple=True,
+        help="With --elasticities: look only at this item's price. Repeatable.",
     ),
     click.option(
-        "--revenues", metavar="FILE", type=FILE, help="The items and prices at which to take elasticities."
+        "--revenues",
+        metavar="FILE",
+        type=FILE,
+        help="With --elasticities: the items on offer, and their prices.  [default: the log's latest]",
     ),
-    options.no_purchase_rate_option,
+    flags.no_purchase_rate_option,
     click.option(
-        "--willingness-to-pay", is_flag=True, help="List what each level and feature is worth in money."
+        "--willingness-to-pay",
+        is_flag=True,
+        help="List how much more customers would pay for each level of an attribute or feature.",
     ),
     click.option(
         "--at-price",
         metavar="P",
         type=float,
-        help="The price at which to value them, with log(price).  [default: the usual one]",
+        help="With --willingness-to-pay, for a model of log(price): value them on an item that costs P.  "
+        "[default: the mean usual price]",
     ),
 )
-@options.new_id_options
-@options.log_options
-@options.output_options
-def inspect(**flags: Any) -> None:
+@flags.new_id_options
+@flags.log_options
+@flags.output_options
+def inspect(**arguments: Any) -> None:
     """Show what is in a model or a log, and whether to trust it.
 
     \b
     Example:
       mmnl inspect model.parquet
     """
-    mmnl_cli.inspect(**flags)
+    mmnl_cli.inspect(**arguments)

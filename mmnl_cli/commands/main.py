@@ -12,7 +12,8 @@ from typing import Any, NoReturn
 import click
 
 from mmnl_cli import __version__
-from mmnl_cli.commands.console import standard_streams, suggestion, terminal
+from mmnl_cli.commands import terminal
+from mmnl_cli.commands.console import standard_streams, suggestion
 from mmnl_cli.errors import DataError, MmnlError, UsageError
 
 SUBCOMMANDS = (

@@ -5,9 +5,8 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import options
-from mmnl_cli.commands.help import SectionedCommand
-from mmnl_cli.commands.options import FILE
+from mmnl_cli.commands import flags as options
+from mmnl_cli.commands.flags import FILE, SectionedCommand
 
 
 @click.command(cls=SectionedCommand)

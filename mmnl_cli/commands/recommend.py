@@ -5,10 +5,9 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import options
-from mmnl_cli.commands.console import terminal
-from mmnl_cli.commands.help import OUTPUT, SectionedCommand, section
-from mmnl_cli.commands.options import FILE
+from mmnl_cli.commands import flags as options
+from mmnl_cli.commands import terminal
+from mmnl_cli.commands.flags import FILE, OUTPUT, SectionedCommand, section
 
 
 def _caps(_context: click.Context, _option: click.Parameter, values: tuple[str, ...]) -> dict[str, int]:

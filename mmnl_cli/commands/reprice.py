@@ -5,9 +5,8 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import options
-from mmnl_cli.commands.help import SectionedCommand, section
-from mmnl_cli.commands.options import FILE
+from mmnl_cli.commands import flags as options
+from mmnl_cli.commands.flags import FILE, SectionedCommand, section
 
 _NOTES = """
 All types pay one price. It stays within min_price and max_price, or else within what the log has seen for the

@@ -5,10 +5,9 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import options
-from mmnl_cli.commands.console import terminal
-from mmnl_cli.commands.help import SectionedCommand, section
-from mmnl_cli.commands.options import FiniteFloat
+from mmnl_cli.commands import flags as options
+from mmnl_cli.commands import terminal
+from mmnl_cli.commands.flags import FiniteFloat, SectionedCommand, section
 
 _COUNT = click.IntRange(1, 2**31 - 1)
 

@@ -5,10 +5,9 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import options
-from mmnl_cli.commands.console import terminal
-from mmnl_cli.commands.help import READING, SectionedCommand, section
-from mmnl_cli.commands.options import FiniteFloat
+from mmnl_cli.commands import flags as options
+from mmnl_cli.commands import terminal
+from mmnl_cli.commands.flags import READING, FiniteFloat, SectionedCommand, section
 
 
 @click.command(cls=SectionedCommand, short_help="Divide a log into rows to fit on and rows to test on.")
@@ -43,7 +42,7 @@ def split(train: str, test: str, **flags: Any) -> None:
     Example:
       mmnl split log.parquet --train train.parquet --test test.parquet --by time
     """
-    from mmnl_cli.commands.console.output import Output
+    from mmnl_cli.commands.console_output import Output
 
     with terminal.progress("Splitting"):
         mmnl_cli.split(train=Output(train), test=Output(test), **flags)

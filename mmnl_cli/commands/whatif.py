@@ -5,9 +5,8 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import options
-from mmnl_cli.commands.help import SectionedCommand, section
-from mmnl_cli.commands.options import FILE
+from mmnl_cli.commands import flags as options
+from mmnl_cli.commands.flags import FILE, SectionedCommand, section
 
 
 def _prices(_context: click.Context, _option: click.Parameter, values: tuple[str, ...]) -> dict[str, float]:

@@ -5,8 +5,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from mmnl_cli.commands.console.output import Output
-from mmnl_cli.commands.console.terminal import show_error
+from mmnl_cli.commands.console_output import Output
+from mmnl_cli.commands.terminal import show_error
 from mmnl_cli.errors import UsageError
 
 FRAME = pl.DataFrame({"item": ["[red]x[/red]", "\x1b[2J", "long " * 40] * 30, "share": 1 / 3})

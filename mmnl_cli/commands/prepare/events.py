@@ -5,9 +5,9 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import options
-from mmnl_cli.commands.console import terminal
-from mmnl_cli.commands.help import COLUMNS, Decorator, SectionedCommand, section
+from mmnl_cli.commands import flags as options
+from mmnl_cli.commands import terminal
+from mmnl_cli.commands.flags import COLUMNS, Decorator, SectionedCommand, section
 from mmnl_cli.commands.prepare.flags import export_options
 
 

@@ -2,9 +2,8 @@
 
 import click
 
-from mmnl_cli.commands import options
-from mmnl_cli.commands.help import READING, section, together
-from mmnl_cli.commands.options import column_option
+from mmnl_cli.commands import flags as options
+from mmnl_cli.commands.flags import READING, column_option, section, together
 
 export_options = together(
     click.argument("export", metavar="FILE...", nargs=-1, required=True),

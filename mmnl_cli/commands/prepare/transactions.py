@@ -5,9 +5,8 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands.console import terminal
-from mmnl_cli.commands.help import COLUMNS, SectionedCommand, section
-from mmnl_cli.commands.options import column_option
+from mmnl_cli.commands import terminal
+from mmnl_cli.commands.flags import COLUMNS, SectionedCommand, column_option, section
 from mmnl_cli.commands.prepare.flags import export_options, type_option
 
 _NOTES = """

@@ -5,9 +5,8 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands.console import terminal
-from mmnl_cli.commands.help import COLUMNS, SectionedCommand, section
-from mmnl_cli.commands.options import FiniteFloat, as_pairs, column_option
+from mmnl_cli.commands import terminal
+from mmnl_cli.commands.flags import COLUMNS, FiniteFloat, SectionedCommand, as_pairs, column_option, section
 from mmnl_cli.commands.prepare.flags import export_options, time_option, type_option, weight_option
 
 _NOTES = """

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import polars as pl
 
-from mmnl_cli.commands.console import terminal
+from mmnl_cli.commands import terminal
 from mmnl_cli.errors import UsageError
 from mmnl_cli.report.text import render_table
 from mmnl_cli.tables.output import Destination

@@ -9,21 +9,25 @@ import os
 import shutil
 import sys
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, TypeVar
 
 import click
 
 from mmnl_cli.messages import printable, progress_logger
-
-Command = TypeVar("Command", bound=Callable[..., Any])
 
 logger = logging.getLogger("mmnl_cli")
 
 _LEVELS = (logging.WARNING, logging.INFO, logging.DEBUG)
 
 _spinner = ExitStack()  # holds the display while it runs
+
+
+def set_verbosity(verbose: int, *, quiet: bool) -> None:
+    """Send the library's messages to standard error, given the count of -v, and -q."""
+    loudness = min(verbose + sys.stderr.isatty(), len(_LEVELS) - 1)
+    logger.setLevel(logging.ERROR if quiet else _LEVELS[loudness])
+    logger.handlers = [_Handler()]
 
 
 def show_error(message: str) -> None:
@@ -53,24 +57,6 @@ class _Handler(logging.Handler):
             _show(record.getMessage(), "Warning: ", "yellow")
         else:
             _show(record.getMessage())
-
-
-def verbosity_options(command: Command) -> Command:
-    """Add -v and -q, which take effect without being passed to the command."""
-
-    def configure(context: click.Context, option: click.Parameter, value: int) -> None:
-        context.meta[f"mmnl.{option.name}"] = value
-        loudness = context.meta.get("mmnl.verbose", 0)
-        if sys.stderr.isatty():
-            loudness += 1
-        level = _LEVELS[min(loudness, len(_LEVELS) - 1)]
-        logger.setLevel(logging.ERROR if context.meta.get("mmnl.quiet") else level)
-        logger.handlers = [_Handler()]
-
-    shared: dict[str, Any] = {"expose_value": False, "callback": configure}
-    verbose = click.option("-v", "--verbose", count=True, help="Say more on standard error.", **shared)
-    quiet = click.option("-q", "--quiet", is_flag=True, help="Print errors only.", **shared)
-    return verbose(quiet(command))
 
 
 @contextmanager
