@@ -171,7 +171,7 @@ def _table(model: Model, request: InspectRequest) -> tuple[Iterable[pl.DataFrame
         )
         return batches, report
     if request.willingness_to_pay:
-        table, report = willingness_to_pay(narrowed(model, category), request.at_price)
+        table = willingness_to_pay(narrowed(model, category), request.at_price)
     elif request.attributes:
         table, report = part_worth_table(model)
     elif request.similar_items:

@@ -110,8 +110,8 @@ def part_worth_table(model: Model) -> tuple[pl.DataFrame, Report]:
     return table.drop("steps"), report
 
 
-def willingness_to_pay(model: Model, at_price: float | None) -> tuple[pl.DataFrame, Report]:
-    """Tabulate the rise in price that would just cancel each level's part-worth, and report its units.
+def willingness_to_pay(model: Model, at_price: float | None) -> pl.DataFrame:
+    """Tabulate the rise in price that would just cancel each level's part-worth.
 
     For one type that is the part-worth over minus the slope of utility in the price. The ratio explodes where
     the slope is near 0, and its mean over a population often does not exist (Daly, Hess and Train, 2012). So
@@ -145,11 +145,9 @@ def willingness_to_pay(model: Model, at_price: float | None) -> tuple[pl.DataFra
             )
             rows.append((attribute.name, worth.level, *quantiles, undefined))
     table = pl.DataFrame(rows, ["attribute", "level", *_QUANTILES, "undefined"], orient="row")
-    units = f"'{price.column}'"
-    if price.at is not None:
-        table = table.with_columns(at_price=float(price.at))
-        units += f", where that is {price.at:g}"
-    return table, Report([Text(f"The amounts are in the units of {units}. Each is the median over types.")])
+    where = "" if price.at is None else f", where that is {price.at:g}"
+    logger.info("The amounts are in the units of '%s'%s. Each is the median over types.", price.column, where)
+    return table if price.at is None else table.with_columns(at_price=float(price.at))
 
 
 def _tastes(model: Model) -> Floats:
