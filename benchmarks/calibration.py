@@ -8,13 +8,12 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import polars as pl
-from harness import MMNL, REAL_LOGS, ROOT, real_data, scratch, sections, simulate, table
+from harness import MMNL, QUICK, REAL_LOGS, ROOT, cases, main, real_data, real_log, scratch, table
 
 import mmnl_cli
 from tests.truths import Truth
 
-LOGS = 300  # for each line
+LOGS = 2 if QUICK else 300  # for each line
 
 
 @dataclass(frozen=True)
@@ -57,15 +56,17 @@ class Shop:
 
 
 def over_seeds(trial):
-    """(LOGS, results) of a function of the seed."""
+    """Call a function of the seed `LOGS` times, in parallel, and return a row of results for each."""
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(mp_context=context, initializer=logging.disable) as pool:
         return np.array(list(pool.map(trial, range(LOGS), chunksize=20)))
 
 
 def coefficient(shop, method, seed):
-    features = mmnl_cli.fit(shop.log(shop.truth(seed)), method=method, features=["price"], threads=1).features
-    return features.intercepts[0] + 1, features.details["standard_error"][0]
+    """The error of the fitted price coefficient, and its standard error, or NaN."""
+    model = mmnl_cli.fit(shop.log(shop.truth(seed)), method=method, features=["price"], threads=1)
+    price = model.to_frame().filter(kind="feature").row(0, named=True)
+    return price["intercept"] + 1, price.get("standard_error") or np.nan
 
 
 def coverage():
@@ -102,8 +103,10 @@ def coverage():
         share = f"{covered.mean():.1%}" if printed.any() else ""
         return f"`{method}`", name, f"{errors.mean():+.3f}", printed.sum(), share
 
-    header = "method", "types", "bias", "standard errors given", "95% interval covers"
-    table(f"The price coefficient, in {LOGS} logs for each line", header, (row(*line) for line in lines))
+    header = "method | types | bias | standard errors given | 95% interval covers"
+    table(
+        f"The price coefficient, in {LOGS} logs for each line", header, (row(*line) for line in cases(lines))
+    )
 
 
 def rank_found(shop, seed):
@@ -123,13 +126,14 @@ def false_tastes():
         "200 types, 1 to 4 units bought as the weight": Shop(**sparse, weights="units"),
     }
     rows = (
-        (name, f"{(over_seeds(partial(rank_found, shop)) > 0).mean():.1%}") for name, shop in shops.items()
+        (name, f"{(over_seeds(partial(rank_found, shop)) > 0).mean():.1%}")
+        for name, shop in cases(shops.items())
     )
-    table(f"Types that are alike, in {LOGS} logs for each line", ("log", "`auto` finds tastes"), rows)
+    table(f"Types that are alike, in {LOGS} logs for each line", "log | `auto` finds tastes", rows)
 
 
 def gate_stops(shop, test_visits, seed):
-    """Whether it stops each of three new fits. In the last two's logs, the first type has wrong tastes."""
+    """Whether `--against` rejects a sound new model, and two in which the first type has wrong tastes."""
     truth = shop.truth(seed, priced=False)
     shares = np.ones(shop.types)
     shares[0] = (shop.types - 1) / 9  # a tenth of the rows
@@ -159,18 +163,11 @@ def gate():
         stops = over_seeds(partial(gate_stops, shop, test_visits)).mean(axis=0)
         return shop.types, shop.visits, test_visits, *(f"{share:.1%}" for share in stops)
 
-    header = (
-        "types",
-        "visits fitted on",
-        "visits tested on",
-        "equally good",
-        "tastes reversed",
-        "tastes shuffled",
-    )
+    header = "types | visits fitted on | visits tested on | equally good | tastes reversed | tastes shuffled"
     table(
         f"How often `--against` exits 3, in {LOGS} comparisons for each figure",
         header,
-        (row(*line) for line in lines),
+        (row(*line) for line in cases(lines)),
     )
 
 
@@ -178,7 +175,7 @@ def warnings_of(folder, train, test, revenues, *flags):
     """What `fit`, `evaluate` and `recommend` write to standard error, without a terminal."""
 
     def said(*arguments):
-        command = [*MMNL, *map(str, arguments)]
+        command = [MMNL, *map(str, arguments)]
         return subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
 
     model = folder / "model.parquet"
@@ -195,19 +192,18 @@ def silence():
         samples = ROOT / "sample_data"
         files = (samples / name for name in ("visits.csv", "later_visits.csv", "revenues.csv"))
         yield "the sample shop", [warnings_of(folder, *files, "--feature", "price")]
-        yield "20 simulated logs", [simulated_run(folder, seed) for seed in range(20)]
+        yield "20 simulated logs", [simulated_run(folder, seed) for seed in cases(range(20))]
         logs = real_data() / "logs"
-        for name in REAL_LOGS:
+        for name in cases(REAL_LOGS):
             revenues = next(logs.glob(f"{name}.revenues.*"), None)
-            files = logs / f"{name}.train.parquet", logs / f"{name}.test.parquet"
-            yield f"`{name}`", [warnings_of(folder, *files, revenues)]
+            yield f"`{name}`", [warnings_of(folder, *real_log(name), revenues)]
 
     with scratch() as folder:
         found = dict(runs(folder))
     rows = (
         (name, *(sum(map(len, lines)) for lines in zip(*each, strict=True))) for name, each in found.items()
     )
-    table("Warnings", ("logs", "`fit`", "`evaluate`", "`recommend`"), rows)
+    table("Warnings", "logs | `fit` | `evaluate` | `recommend`", rows)
     for name, each in found.items():
         print(*(f"\n{name}: {line}" for run in each for lines in run for line in lines), sep="", end="")
     print()
@@ -216,12 +212,17 @@ def silence():
 def simulated_run(folder, seed):
     random = np.random.default_rng(seed)
     types, items = int(random.integers(10, 300)), int(random.integers(15, 150))
-    priced = seed % 2
-    flags = "--seed", seed, "--no-purchase-rate", 0.3 * (seed % 3 > 0), "--revenues", folder / "revenues.csv"
-    log = simulate(
-        folder / "log.parquet", types, items, seed % 4, 200 * (types + items), *flags, *["--prices"] * priced
+    priced = seed % 2 == 1
+    rows = mmnl_cli.simulate(
+        types=types,
+        items=items,
+        rank=seed % 4,
+        observations=200 * (types + items),
+        seed=seed,
+        no_purchase_rate=0.3 * (seed % 3 > 0),
+        prices=priced,
+        revenues=folder / "revenues.csv",
     )
-    rows = pl.read_parquet(log)
     rows[len(rows) // 5 :].write_parquet(folder / "train.parquet")
     rows[: len(rows) // 5].write_parquet(folder / "test.parquet")
     files = (folder / name for name in ("train.parquet", "test.parquet", "revenues.csv"))
@@ -229,4 +230,4 @@ def simulated_run(folder, seed):
 
 
 if __name__ == "__main__":
-    sections(coverage=coverage, false_tastes=false_tastes, gate=gate, silence=silence)
+    main(coverage, false_tastes, gate, silence)

@@ -14,7 +14,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import polars as pl
-from harness import MMNL, mmnl, run, scratch, simulate, table
+from harness import MMNL, cases, main, mmnl, run, scratch, table
+from synthetic import simulate
 
 HOSTS = {"scheduler": "10.77.0.1", "client": "10.77.0.2", "survivor": "10.77.0.3", "victim": "10.77.0.4"}
 SCHEDULER = f"tcp://{HOSTS['scheduler']}:8786"
@@ -89,31 +90,32 @@ def dask(host: str, folder: Path, *arguments: object, **variables: str) -> Itera
 
 
 def worker(host: str, folder: Path, kill_at: list[str]):
-    """One without a nanny, which would start it again."""
+    """Start a worker without a nanny, which would restart it."""
     flags = "--nthreads", 1, "--no-nanny", "--preload", Path(__file__).with_name("doomed_worker.py")
     return dask(host, folder, "worker", SCHEDULER, *flags, KILL_AT=" ".join(kill_at))
 
 
 def plain(folder: Path) -> list[object]:
     """Each type meets few of the items, so that the three logs differ in their layout."""
-    simulate(folder / "log.parquet", 5000, 1000, 2, 200_000)
+    simulate(5000, 1000, 2, 200_000, output=folder / "log.parquet")
     return []
 
 
 def attributes(folder: Path) -> list[object]:
-    tables = "--item-attributes", folder / "items.parquet", "--type-attributes", folder / "types.parquet"
-    simulate(folder / "log.parquet", 1000, 200, 2, 200_000, *tables)
-    return [*tables]
+    items, types = folder / "items.parquet", folder / "types.parquet"
+    simulate(
+        1000, 200, 2, 200_000, item_attributes=items, type_attributes=types, output=folder / "log.parquet"
+    )
+    return ["--item-attributes", items, "--type-attributes", types]
 
 
 def shop(folder: Path) -> list[object]:
     """Four categories, with unrelated tastes in each. One factor takes a fit through every stage."""
     logs = []
     for number in range(4):
-        flags = "--assortment-size", 6, "--prices", "--no-purchase-rate", 0.3, "--seed", number
-        path = simulate(folder / "category.parquet", 300, 12, 2, 15_000, *flags)
+        log = simulate(300, 12, 2, 15_000, assortment_size=6, prices=True, no_purchase_rate=0.3, seed=number)
         prefix = f"c{number}-"
-        log = pl.read_parquet(path).with_columns(
+        log = log.with_columns(
             category=pl.lit(f"c{number}"),
             time=pl.int_range(pl.len()) // 100,
             choice=prefix + pl.col("choice").cast(str),
@@ -125,7 +127,7 @@ def shop(folder: Path) -> list[object]:
 
 
 def probabilities(folder: Path) -> pl.Series:
-    """The latest model's, for every offer of the log."""
+    """What the latest model predicts for every offer of the log."""
     output = folder / "probabilities.parquet"
     mmnl("predict", folder / "model.parquet", folder / "log.parquet", "-q", "-o", output)
     return pl.read_parquet(output)["probability"]
@@ -150,12 +152,12 @@ def compare(name: str, write_log, stages: dict[str, list[str]]) -> tuple[object,
         dask("scheduler", folder, "scheduler"),
         worker("survivor", folder, kill_at=[]),
     ):
-        fit = *MMNL, "fit", folder / "log.parquet", *write_log(folder), "-q", "-o", folder / "model.parquet"
+        fit = MMNL, "fit", folder / "log.parquet", *write_log(folder), "-q", "-o", folder / "model.parquet"
         run(*fit)
         local = probabilities(folder)
-        whole, *bereft = cluster_fits(folder, fit, stages)
-    of_kills = max((each - whole).abs().max() for each in bereft)
-    return name, len(bereft), f"{of_kills:.0g}", f"{(whole - local).abs().max():.0g}"
+        whole, *after_kills = cluster_fits(folder, fit, stages)
+    of_kills = max((each - whole).abs().max() for each in after_kills)
+    return name, len(after_kills), f"{of_kills:.0g}", f"{(whole - local).abs().max():.0g}"
 
 
 def skip(reason: str) -> None:
@@ -163,15 +165,19 @@ def skip(reason: str) -> None:
     sys.exit(0)
 
 
-if __name__ == "__main__":
+def kills() -> None:
     if not shutil.which("ip") or os.geteuid() != 0:
         skip("Network namespaces need root and iproute2's `ip`.")
     for number in signal.SIGTERM, signal.SIGHUP:  # unwind as Ctrl-C does
         signal.signal(number, lambda number, _: sys.exit(128 + number))
-    cases = [
+    logs = [
         ("plain", plain, STAGES),
         ("with attributes", attributes, STAGES),
         ("`--history --by-category`", shop, STAGES | STAGES_BY_CATEGORY),
     ]
-    header = "simulated log", "kills", "changed by a kill", "from one machine"
-    table("The largest difference in a probability", header, (compare(*case) for case in cases))
+    header = "simulated log | kills | changed by a kill | from one machine"
+    table("The largest difference in a probability", header, (compare(*log) for log in cases(logs)))
+
+
+if __name__ == "__main__":
+    main(kills)

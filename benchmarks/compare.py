@@ -7,20 +7,17 @@ import sys
 
 import numpy as np
 import polars as pl
-from harness import REAL_LOGS, ROOT, mmnl, real_data, run, scratch, sections, simulate, table
+from harness import REAL_LOGS, ROOT, cases, main, mmnl, real_data, real_log, run, scratch, table
 from peers.logits import items_of, long_form
 from peers.mixed_logit import mixed_logit_losses
 from scipy import sparse
+from synthetic import simulate
 
 import mmnl_cli
 from mmnl_cli import Model
 
 PEERS = ROOT / "benchmarks" / "peers"
 READ_AND_STOP = "import os, sys, numba, polars; polars.read_parquet(sys.argv[1]); os._exit(0)"
-
-
-def split_of(name):
-    return [real_data() / "logs" / f"{name}.{part}.parquet" for part in ("train", "test")]
 
 
 def autodiff():
@@ -47,8 +44,9 @@ def autodiff():
             )
 
     with scratch() as folder:
-        log = simulate(folder / "log.parquet", 4000, 4000, 2, 10**6)
-        header = "to within 1e-4 of the optimum", "rank", "seconds", "GB", "against mmnl"
+        log = folder / "log.parquet"
+        simulate(4000, 4000, 2, 10**6, output=log)
+        header = "to within 1e-4 of the optimum | rank | seconds | GB | against mmnl"
         dense = ("jax", "dense"), ("torch", "dense")
         low, high = rows(folder, log, 4, [("jax", "gather"), *dense]), rows(folder, log, 50, dense)
         table("Problem (10) at 4,000 × 4,000", header, itertools.chain(low, high))
@@ -56,7 +54,7 @@ def autodiff():
 
 def bemb():
     def row(name):
-        train, test = split_of(name)
+        train, test = real_log(name)
         with scratch() as folder:
             ours = mmnl("fit", train, "-o", folder / "model.parquet", repeats=2)
             loss = mmnl_cli.evaluate(Model.load(folder / "model.parquet"), test)["log_loss"]
@@ -64,14 +62,14 @@ def bemb():
         times = f"{ours.seconds:.1f}", f"{peer['tuning'] + peer['fitting']:.0f}", f"{peer['fitting']:.0f}"
         return f"`{name}`", f"{loss:.4f}", f"{peer['log_loss']:.4f}", *times
 
-    header = "log", "mmnl", "BEMB", "mmnl, seconds", "BEMB, seconds", "of which its last fit"
-    table("Held-out log loss beside BEMB", header, map(row, REAL_LOGS))
+    header = "log | mmnl | BEMB | mmnl, seconds | BEMB, seconds | of which its last fit"
+    table("Held-out log loss beside BEMB", header, map(row, cases(REAL_LOGS)))
 
 
 def pooled():
     def rows(folder, items):
         log, path = folder / "log.parquet", folder / "model.parquet"
-        simulate(log, 1, items, 1, 100_000, "--assortment-size", 5)
+        simulate(1, items, 1, 100_000, assortment_size=5, output=log)
         ours = mmnl("fit", log, "--method", "pooled", "--lambda", 0, "-o", path, repeats=3)
         likelihood = mmnl_cli.evaluate(Model.load(path), log)["log_likelihood"]
         yield "mmnl", items, f"{likelihood:.2f}", f"{ours.seconds:.1f}", ""
@@ -86,7 +84,7 @@ def pooled():
             )
 
     with scratch() as folder:
-        header = "tool", "items", "log-likelihood", "seconds", "against mmnl"
+        header = "tool | items | log-likelihood | seconds | against mmnl"
         table("One logit, 100,000 observations", header, itertools.chain(rows(folder, 10), rows(folder, 40)))
 
 
@@ -118,12 +116,13 @@ def standard_errors():
         ours, peer = mmnl_cli.fit(log, method="pooled", penalty=0, features=features), MultinomialLogit()
         peer.fit(**long_form(log, items_of(log), features), verbose=0, num_hess=True)
         likelihood = f"{mmnl_cli.evaluate(ours, log)['log_likelihood']:.3f}"
+        fitted = ours.to_frame().filter(kind="feature")
         for k, feature in enumerate(features):
-            figures = ours.features.intercepts[k], ours.features.details["standard_error"][k], peer.stderr[k]
+            figures = fitted["intercept"][k], fitted["standard_error"][k], peer.stderr[k]
             yield f"{name}, `{feature}`", likelihood, *(f"{x:.5f}" for x in figures)
 
     with scratch() as folder:
-        header = "data and feature", "log-likelihood", "coefficient", "standard error", "xlogit's"
+        header = "data and feature | log-likelihood | coefficient | standard error | xlogit's"
         table(
             "The pooled logit with features", header, (r for name in preparations for r in rows(folder, name))
         )
@@ -131,19 +130,13 @@ def standard_errors():
 
 def prices():
     def row(name):
-        train, test = split_of(name)
+        train, test = real_log(name)
         ours = [mmnl_cli.evaluate(mmnl_cli.fit(train, features=f), test)["log_loss"] for f in ([], ["price"])]
         peer = mixed_logit_losses(pl.read_parquet(train), pl.read_parquet(test))
         return f"`{name}`", *(f"{loss:.4f}" for loss in (*ours, *peer))
 
-    header = (
-        "log",
-        "`auto`",
-        "`auto --feature price`",
-        "xlogit, population",
-        "xlogit, given each type's history",
-    )
-    table("Held-out log loss with prices", header, map(row, ("yogurt", "margarine", "camera")))
+    header = "log | `auto` | `auto --feature price` | xlogit, population | xlogit, given each type's history"
+    table("Held-out log loss with prices", header, map(row, cases(["yogurt", "margarine", "camera"])))
 
 
 def implicit_ranking(train, test, **settings):
@@ -179,7 +172,7 @@ def implicit():
 
     def row(name):
         train, test = (
-            pl.read_parquet(path).select("type", "choice", "assortment") for path in split_of(name)
+            pl.read_parquet(path).select("type", "choice", "assortment") for path in real_log(name)
         )
         ours = mmnl_cli.evaluate(mmnl_cli.fit(train), test)
         if train["choice"].has_nulls():  # no purchase is one more item
@@ -191,16 +184,9 @@ def implicit():
         figures = ours["accuracy"], accuracy, ours["reciprocal_rank"], reciprocal
         return f"`{name}`", *(f"{x:.3f}" for x in figures)
 
-    header = "log", "accuracy, mmnl", "implicit", "reciprocal rank, mmnl", "implicit"
-    table("Ranking held-out choices", header, map(row, REAL_LOGS))
+    header = "log | accuracy, mmnl | implicit | reciprocal rank, mmnl | implicit"
+    table("Ranking held-out choices", header, map(row, cases(REAL_LOGS)))
 
 
 if __name__ == "__main__":
-    sections(
-        autodiff=autodiff,
-        bemb=bemb,
-        pooled=pooled,
-        standard_errors=standard_errors,
-        prices=prices,
-        implicit=implicit,
-    )
+    main(autodiff, bemb, pooled, standard_errors, prices, implicit)

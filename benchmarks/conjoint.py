@@ -1,7 +1,5 @@
 """Compare `mmnl fit` with hierarchical Bayes on conjoint surveys: held-out log loss, and time.
 
-    python benchmarks/conjoint.py [NAME...] [--folder FOLDER] [--draws 20000]
-
 A survey is NAME.train.parquet, NAME.test.parquet, NAME.items.csv and perhaps NAME.types.csv. Any list column
 of the log besides `assortment` is a feature. The peer is `rhierMnlRwMixture` of R's bayesm (Debian's
 r-cran-bayesm), with a dummy for each level, the features, and one normal component. It does not get the table
@@ -9,8 +7,6 @@ of types. Its time is that of the sampler alone, on the one processor that it ca
 whole, from start-up to the model on disk.
 """
 
-import argparse
-import json
 import shutil
 import sys
 from dataclasses import dataclass
@@ -18,20 +14,12 @@ from pathlib import Path
 
 import polars as pl
 import polars.selectors as cs
-from harness import mmnl, real_data, run, scratch, table
+from harness import cases, main, mmnl, real_data, run, scaled, scratch, table
+
+import mmnl_cli
 
 PEER = Path(__file__).parent / "peers" / "hierarchical_bayes.R"
-HEADER = (
-    "survey",
-    "bayesm's log loss",
-    "mmnl's",
-    "difference",
-    "mmnl without its chain",
-    "bayesm's time",
-    "mmnl's",
-    "mmnl's processor time",
-    "bayesm / mmnl",
-)
+DRAWS = scaled(20_000)
 
 
 @dataclass(frozen=True)
@@ -81,18 +69,18 @@ def options(survey: Survey) -> pl.DataFrame:
     return in_order.select(*keys, pl.col("chosen").cast(int), cs.starts_with("x_").fill_null(0))
 
 
-def fit_bayesm(survey: Survey, draws: int, folder: Path) -> tuple[float, float]:
+def fit_bayesm(survey: Survey, folder: Path) -> tuple[float, float]:
     """The sampler's seconds, and the held-out log loss."""
     rows = options(survey)
     train, test = folder / "train.csv", folder / "test.csv"
     rows.filter(held_out=False).drop("held_out").write_csv(train)
     rows.filter(held_out=True).drop("held_out").write_csv(test)
-    seconds, loss = run("Rscript", PEER, train, test, draws).output.split()
+    seconds, loss = run("Rscript", PEER, train, test, DRAWS).output.split()
     return float(seconds), float(loss)
 
 
-def compare(survey: Survey, draws: int) -> tuple[str, ...]:
-    """One row of the table."""
+def compare(survey: Survey) -> tuple[str, ...]:
+    """Fit a survey with both tools, and return its row of the table."""
     flags = ["--item-attributes", survey.file("items.csv")]
     if survey.file("types.csv").exists():
         flags += ["--type-attributes", survey.file("types.csv")]
@@ -100,40 +88,27 @@ def compare(survey: Survey, draws: int) -> tuple[str, ...]:
         flags += ["--feature", feature]
     with scratch() as folder:
         model = folder / "model.parquet"
-        # The first of the two runs may have to compile.
-        ours = mmnl("fit", survey.file("train.parquet"), *flags, "-o", model, repeats=2)
-        scores = mmnl("evaluate", model, survey.file("test.parquet"), "--format", "json")
-        mmnl("fit", survey.file("train.parquet"), *flags, "--rank", 15, "-o", model)
-        by_rounds = mmnl("evaluate", model, survey.file("test.parquet"), "--format", "json")
-        peer_seconds, peer_loss = fit_bayesm(survey, draws, folder)
-    loss = json.loads(scores.output)["log_loss"]
-    return (
-        survey.name,
-        f"{peer_loss:.4f}",
-        f"{loss:.4f}",
-        f"{loss / peer_loss - 1:+.1%}",
-        f"{json.loads(by_rounds.output)['log_loss']:.4f}",
-        f"{peer_seconds:.0f} s",
-        f"{ours.seconds:.1f} s",
-        f"{ours.processor_seconds:.1f} s",
-        f"{peer_seconds / ours.seconds:.0f}×",
-    )
+        fit = "fit", survey.file("train.parquet"), *flags, "-o", model
+        ours = mmnl(*fit, repeats=2)  # the first may have to compile
+        loss = mmnl_cli.evaluate(model, survey.file("test.parquet"))["log_loss"]
+        mmnl(*fit, "--rank", 15)  # which rules out MCMC
+        mean_field_loss = mmnl_cli.evaluate(model, survey.file("test.parquet"))["log_loss"]
+        peer_seconds, peer_loss = fit_bayesm(survey, folder)
+    losses = (f"{each:.4f}" for each in (peer_loss, loss, mean_field_loss))
+    times = f"{peer_seconds:.0f}", f"{ours.seconds:.1f}", f"{ours.cpu_seconds:.1f}"
+    return f"`{survey.name}`", *losses, *times
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("names", nargs="*", metavar="NAME", help="the surveys to run (default: all)")
-    parser.add_argument("--folder", type=Path, help="where they are (default: conjoint/ in MMNL_DATA)")
-    parser.add_argument("--draws", type=int, default=20_000, help="the length of bayesm's chain")
-    arguments = parser.parse_args()
+def surveys() -> None:
     if not shutil.which("Rscript"):
         sys.exit("This needs R and its package bayesm. On Debian: apt-get install r-cran-bayesm")
-
-    folder = arguments.folder or real_data() / "conjoint"
-    found = sorted(path.name.removesuffix(".items.csv") for path in folder.glob("*.items.csv"))
-    rows = (compare(Survey(folder, name), arguments.draws) for name in arguments.names or found)
-    table(f"Conjoint surveys, beside bayesm with {arguments.draws:,} draws", HEADER, rows)
+    folder = real_data() / "conjoint"
+    names = sorted(path.name.removesuffix(".items.csv") for path in folder.glob("*.items.csv"))
+    header = (
+        "survey | bayesm | mmnl | mmnl without MCMC | bayesm, seconds | mmnl, seconds | mmnl, CPU seconds"
+    )
+    table("Held-out log loss beside bayesm", header, (compare(Survey(folder, name)) for name in cases(names)))
 
 
 if __name__ == "__main__":
-    main()
+    main(surveys)

@@ -1,137 +1,78 @@
-"""Whole commands beside those of release 1.0.0, which `make bench` installs and names in OLD_MMNL."""
+"""Whole commands beside those of the earlier release that OLD_MMNL names, to catch regressions."""
 
-import json
 import os
 import sys
 
-import polars as pl
-from harness import MMNL, ROOT, mmnl, real_data, run, scratch, sections, simulate, table, till_data
-from prepare import write_till_lines
-from recommend import DEMANDS, write_market
-from recommend import simulate as simulate_market
+from harness import MMNL, ROOT, cases, main, mmnl, real_data, run, scratch, table
+from synthetic import plain_shop, simulate, write_till_lines
 
-GROCERY = (
-    *("--type-col", "household_id", "--item-col", "product_id", "--time-col", "transaction_timestamp"),
-    *("--category-col", "product_category", "--amount-col", "sales_value", "--pool-stores"),
-)
-OWN_MODEL = object()  # among arguments: the model that the same program has fitted
+import mmnl_cli
+
+COSTS = "old seconds | new seconds | new / old | old GB | new GB"
 
 
-def programs():
-    """The old command and the new one."""
-    if "OLD_MMNL" not in os.environ:
-        sys.exit("Set OLD_MMNL to the path of release 1.0.0's command.")
-    return (os.environ["OLD_MMNL"],), MMNL
-
-
-def side_by_side(arguments, repeats):
-    """The quickest run of each program, taking turns. `arguments` makes them from the program's number."""
+def side_by_side(folder, *arguments, repeats=3):
+    """Run both releases in turn, and return the cells of `COSTS`. They write old.parquet and new.parquet."""
+    programs = {"old": os.environ["OLD_MMNL"], "new": MMNL}
     turns = [
-        [run(*program, *arguments(number), "-q") for number, program in enumerate(programs())]
-        for _ in range(repeats)
+        [
+            run(program, *arguments, "-q", "-o", folder / f"{name}.parquet")
+            for name, program in programs.items()
+        ]
+        for _ in cases(range(repeats))
     ]
-    return [min(runs, key=lambda each: each.seconds) for runs in zip(*turns, strict=True)]
-
-
-def compared(old, new):
-    seconds = f"{old.seconds:.2f}", f"{new.seconds:.2f}", f"{old.seconds / new.seconds:.2f}×"
+    old, new = (min(runs, key=lambda each: each.seconds) for runs in zip(*turns, strict=True))
+    seconds = f"{old.seconds:.2f}", f"{new.seconds:.2f}", f"{new.seconds / old.seconds:.2f}"
     return *seconds, f"{old.gigabytes:.2f}", f"{new.gigabytes:.2f}"
 
 
-HEADER = "1.0.0, seconds", "now", "speed-up", "1.0.0, GB", "now"
-
-
-def till_logs(folder):
-    """The name and the training and test files of each."""
-    parts = [till_data() / f"tafeng_within.{part}.parquet" for part in ("train", "test")]
-    if all(path.exists() for path in parts):
-        yield "Ta Feng, 40 categories", *parts
-    log, train, test = (folder / f"grocery.{part}.parquet" for part in ("all", "train", "test"))
-    export = real_data() / "exports" / "grocery_transactions.csv.gz"
-    mmnl("prepare", "transactions", export, *GROCERY, "--category", "SOFT DRINKS", "-q", "-o", log)
-    mmnl("split", log, "--by", "time", "--train", train, "--test", test, "-q")
-    yield "Complete Journey, soft drinks", train, test
-
-
-def till():
-    def with_logarithm(path, copy):  # 1.0.0 has no log(price)
-        logarithms = pl.col("price").list.eval(pl.element().log())
-        pl.read_parquet(path).with_columns(log_price=logarithms).drop("price").write_parquet(copy)
-        return copy
-
-    def row(folder, name, train, test):
-        train = with_logarithm(train, folder / "train.parquet")
-        test = with_logarithm(test, folder / "test.parquet")
-        models = own_model(folder, 0), own_model(folder, 1)
-        fits = side_by_side(lambda number: ("fit", train, "--feature", "log_price", "-o", models[number]), 2)
-        scores = (mmnl("evaluate", model, test, "--format", "json", "-q").output for model in models)
-        return name, *compared(*fits), *(f"{json.loads(each)['log_loss']:.4f}" for each in scores)
-
-    with scratch() as folder:
-        header = "log", *HEADER, "1.0.0, held-out loss", "now"
-        rows = (row(folder, *log) for log in till_logs(folder))
-        table("The default fit of till logs with prices", header, rows)
-
-
-def own_model(folder, number):
-    return folder / f"model{number}.parquet"
-
-
-def fit_own_models(folder, *arguments):
-    side_by_side(lambda number: (*arguments, "-o", own_model(folder, number)), repeats=1)
-
-
-def recommend_in_market(folder, types, items):
-    return write_market(folder, *simulate_market(types, items, 8, **DEMANDS["weak demand"]))
-
-
-def command_row(folder, name, arguments, repeats):
-    def of_program(number):
-        own = (own_model(folder, number) if each is OWN_MODEL else each for each in arguments)
-        return *own, "-o", folder / "out.parquet"
-
-    return name, *compared(*side_by_side(of_program, repeats))
-
-
 def commands():
-    def lines(folder):
-        """The name, the arguments without the output, and the number of runs."""
+    def rows(folder):
+        def old_model():
+            """Keep the model that the old release has just fitted, since both can read that."""
+            return (folder / "old.parquet").replace(folder / "model.parquet")
+
         samples = ROOT / "sample_data"
         fit = "fit", samples / "visits.csv", "--feature", "price"
-        fit_own_models(folder, *fit)
-        yield "sample shop: `fit`", fit, 15
-        plan = "--revenues", samples / "revenues.csv", "--max-size", 3
-        yield "sample shop: `recommend`", ("recommend", OWN_MODEL, *plan), 15
+        yield "sample shop: `fit`", *side_by_side(folder, *fit, repeats=15)
+        plan = "recommend", old_model(), "--revenues", samples / "revenues.csv", "--max-size", 3
+        yield "sample shop: `recommend`", *side_by_side(folder, *plan, repeats=15)
 
-        log = simulate(folder / "log.parquet", 4000, 4000, 2, 10**6)
-        for flags in "--method auto", "--method nuclear", "--method pooled":
-            yield f"a million rows: `fit {flags}`", ("fit", log, *flags.split()), 3
-        fit_own_models(folder, "fit", log)
-        yield "a million rows: `evaluate`", ("evaluate", OWN_MODEL, log), 5
-        yield "a million rows: `predict`", ("predict", OWN_MODEL, log), 3
+        log = folder / "log.parquet"
+        simulate(4000, 4000, 2, 10**6, output=log)
+        for method in "pooled", "nuclear", "auto":
+            yield (
+                f"a million rows: `fit --method {method}`",
+                *side_by_side(folder, "fit", log, "--method", method),
+            )
+        model = old_model()
+        for command in "evaluate", "predict":
+            yield f"a million rows: `{command}`", *side_by_side(folder, command, model, log)
 
-        yield "100,000 types: `recommend`", recommend_in_market(folder, 100_000, 10_000), 3
+        shop = plain_shop(folder, 100_000, 10_000, "weak demand")
+        yield "100,000 types: `recommend`", *side_by_side(folder, "recommend", *shop, "--max-size", 20)
 
         write_till_lines(folder / "till.csv", 10**6)
         prepare = "prepare", "transactions", folder / "till.csv", "--category", "C0", "--no-purchase"
-        yield "a million till lines: `prepare`", prepare, 3
+        yield "a million till lines: `prepare`", *side_by_side(folder, *prepare)
 
     with scratch() as folder:
-        table("Simulated logs", ("command", *HEADER), (command_row(folder, *line) for line in lines(folder)))
+        table("Simulated logs", f"command | {COSTS}", rows(folder))
 
 
-def large():
-    def lines(folder):
-        log = simulate(folder / "log.parquet", 50_000, 20_000, 8, 10**7)
-        yield "100 million offers: `fit`", ("fit", log), 1
-        yield "100 million offers: `fit --memory-limit 1GB`", ("fit", log, "--memory-limit", "1GB"), 1
-        yield "a million types: `recommend`", recommend_in_market(folder, 10**6, 10_000), 1
-
+def till():
+    export = real_data() / "exports" / "grocery_transactions.csv.gz"
     with scratch() as folder:
-        table(
-            "Large inputs", ("large input", *HEADER), (command_row(folder, *line) for line in lines(folder))
-        )
+        log, train, test = (folder / f"{part}.parquet" for part in ("log", "train", "test"))
+        mmnl("prepare", "transactions", export, "--pool-stores", "--category", "SOFT DRINKS", "-q", "-o", log)
+        mmnl("split", log, "--by", "time", "--train", train, "--test", test, "-q")
+        costs = side_by_side(folder, "fit", train, "--feature", "log(price)", repeats=2)
+        scores = [mmnl_cli.evaluate(folder / f"{name}.parquet", test) for name in ("old", "new")]
+    row = "Complete Journey, soft drinks", *costs, *(f"{score['log_loss']:.4f}" for score in scores)
+    table("The default fit of a till log", f"log | {COSTS} | old held-out loss | new held-out loss", [row])
 
 
 if __name__ == "__main__":
-    sections(till=till, commands=commands, large=large)
+    if "OLD_MMNL" not in os.environ:
+        sys.exit("Set OLD_MMNL to the `mmnl` of an earlier release, from 1.1.0 on.")
+    main(commands, till)

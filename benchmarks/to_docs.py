@@ -2,7 +2,7 @@
 
 python benchmarks/to_docs.py OUTPUT...
 
-The sentences about a table are left as they are, so read them again.
+The sentences about a table, and the version that it was measured on, are left for you to update.
 """
 
 import re
@@ -11,11 +11,12 @@ from pathlib import Path
 
 from harness import ROOT
 
+PAGES = ROOT / "docs" / "results.md", ROOT / "benchmarks" / "README.md"
 TABLE = re.compile(r"^(\|.*\|)\n(?:\|.*\|\n)+", re.MULTILINE)
 
 
 def main(outputs: list[Path]) -> None:
-    pages = {page: page.read_text() for page in sorted((ROOT / "docs").glob("*.md"))}
+    pages = {page: page.read_text() for page in PAGES}
     for new in TABLE.finditer("".join(output.read_text() for output in outputs)):
         header = new[1]
         tables = ((page, old) for page, text in pages.items() for old in TABLE.finditer(text))

@@ -4,11 +4,13 @@ The export, tafeng.csv, is looked for in the folder MMNL_TILL_DATA. docs/whole-s
 The losses need the logs tafeng_within, tafeng_shop and tafeng_lines.train beside it, and are else left out.
 """
 
-import json
+import os
 from pathlib import Path
 
 import polars as pl
-from harness import mmnl, scratch, table, till_data
+from harness import main, mmnl, real_data, scratch, table
+
+import mmnl_cli
 
 COLUMNS = (
     *("--type-col", "CUSTOMER_ID", "--item-col", "PRODUCT_ID", "--time-col", "TRANSACTION_DT"),
@@ -30,7 +32,7 @@ def timings(export: Path, folder: Path):
     }
     for name, arguments in commands.items():
         done = mmnl(*arguments)
-        yield f"`{name}`", f"{done.seconds:.0f}", f"{done.processor_seconds:.0f}", f"{done.gigabytes:.2f}"
+        yield f"`{name}`", f"{done.seconds:.0f}", f"{done.cpu_seconds:.0f}", f"{done.gigabytes:.2f}"
 
 
 def losses(data: Path, folder: Path):
@@ -51,21 +53,21 @@ def scored(train: Path, test: Path, folder: Path) -> tuple[str, str, str]:
     """The training rows, the seconds of their fit, and its log loss on the test rows."""
     model = folder / "part.parquet"
     fit = mmnl("fit", train, *FIT, "-o", model)
-    scores = json.loads(mmnl("evaluate", model, test, "--format", "json", "-q").output)
+    scores = mmnl_cli.evaluate(model, test)
     rows = pl.scan_parquet(train).select(pl.len()).collect().item()
     return f"{rows:,}", f"{fit.seconds:.0f}", f"{scores['log_loss']:.4f}"
 
 
-def main() -> None:
-    export = till_data() / "tafeng.csv"
+def ta_feng() -> None:
+    export = Path(os.environ.get("MMNL_TILL_DATA") or real_data()) / "tafeng.csv"
     if not export.is_file():
         print(f"\nThe whole shop is left out: there is no {export}. Set MMNL_TILL_DATA to its folder.")
         return
     with scratch() as folder:
-        table("A whole shop", ("command", "seconds", "processor seconds", "GB"), timings(export, folder))
-        header = "choice", "training rows", "seconds to fit", "held-out log loss"
+        table("A whole shop", "command | seconds | CPU seconds | GB", timings(export, folder))
+        header = "choice | training rows | seconds to fit | held-out log loss"
         table("Later weeks", header, losses(export.parent, folder))
 
 
 if __name__ == "__main__":
-    main()
+    main(ta_feng)

@@ -1,7 +1,13 @@
-"""The manual's commands are run, and its generated page is current."""
+"""The manual's commands print what it shows, its links lead somewhere, and its generated page is current.
+
+In a page, a `console` block is a transcript and an `sh` block is a script. Both run here, in order, beside
+sample_data/. Blocks of `bash` need the public data sets and run with the tests of `prepare`.
+"""
 
 import os
 import re
+import runpy
+import shlex
 import shutil
 import subprocess
 import sys
@@ -10,48 +16,78 @@ from pathlib import Path
 import pytest
 
 import mmnl_cli
+from mmnl_cli.commands.main import main
 from tests.conftest import ROOT
 
-pytestmark = pytest.mark.slow
+DOCS = sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))
+PAGES = ["README.md", "sample_data/README.md", "benchmarks/README.md", *DOCS]
 
-PAGES = [ROOT / "README.md", ROOT / "sample_data" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FIGURES_OF_BENCHMARKS = {"exploration.png"}  # which no command of the page draws
+
+def text_of(page):
+    return (ROOT / page).read_text("utf-8")
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.DOTALL | re.MULTILINE)
-
-
-def shell(script, folder):
-    shutil.copytree(ROOT / "sample_data", folder / "sample_data", dirs_exist_ok=True)
-    env = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    done = subprocess.run(
-        ["bash", "-euo", "pipefail", "-c", script], cwd=folder, env=env, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-@pytest.mark.parametrize("page", ["docs/fitting.md", "docs/recipes.md"])
-def test_the_shell_blocks_run(page, tmp_path):
-    assert "log_loss" in (printed := shell("\n".join(blocks(page, "sh")), tmp_path)) or "rmse" in printed
+    return re.findall(rf"^```{language}\n(.*?)^```", text_of(page), re.DOTALL | re.MULTILINE)
 
 
 def transcript(page):
-    """Each command of the page's console blocks, with the output that is shown under it."""
+    """Yield each command of the page's console blocks, with the output that is shown under it."""
     for block in blocks(page, "console"):
         for step in re.split(r"^\$ ", block.replace("\\\n", ""), flags=re.MULTILINE)[1:]:
             command, _, shown = step.partition("\n")
             yield command, shown
 
 
-def as_on_a_terminal(command):
-    """The command, with the flags that make it print to a pipe what it prints to a terminal."""
-    if not command.startswith("mmnl "):
-        return command
-    writes_files = " -o " in command or command.startswith("mmnl split")
-    flags = "-v" if writes_files else "-v --format table"
-    return f"{command} {flags} 2>&1"
+def shell(script):
+    """Run a script in Bash, with this environment's `mmnl`, and return what it printed."""
+    env = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    done = subprocess.run(["bash", "-euo", "pipefail", "-c", script], env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    """Work in a folder that has the sample data, as the top of a clone does."""
+    shutil.copytree(ROOT / "sample_data", tmp_path / "sample_data")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture(scope="session")
+def sample_fits():
+    """What each fit of the sample shop wrote and printed, by its command line, for pages to share."""
+    return {}
+
+
+@pytest.fixture
+def terminal(clone, capfd, monkeypatch, sample_fits):
+    """Run a command line, `mmnl` within this process, and return what a terminal would show."""
+
+    def run_mmnl(arguments):
+        writes_files = "-o" in arguments or arguments[0] == "split"
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "stderr", sys.stdout)  # to keep the order of the two
+            status = main([*arguments, "-v", *([] if writes_files else ["--format", "table"])])
+        printed = capfd.readouterr().out
+        assert status == 0, printed
+        return printed
+
+    def run(command):
+        program, *arguments = shlex.split(command)
+        if program != "mmnl":
+            return shell(command)
+        if not command.startswith("mmnl fit sample_data/"):
+            return run_mmnl(arguments)
+        model = Path(arguments[arguments.index("-o") + 1])
+        if command not in sample_fits:
+            sample_fits[command] = run_mmnl(arguments), model.read_bytes()
+        printed, content = sample_fits[command]
+        model.write_bytes(content)
+        return printed
+
+    return run
 
 
 def words(output):
@@ -98,75 +134,91 @@ def test_shown_output_may_differ_only_slightly(shown, expected):
     assert matches(shown, "tea   1.6142\ncocoa   -0.1\n") == expected
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        "README.md",
-        "docs/tutorial.md",
-        "docs/whole-shop.md",
-        "docs/recommending.md",
-        "docs/evaluating.md",
-        "docs/inspecting.md",
-        "docs/decisions.md",
-        "docs/attributes.md",
-        "docs/pricing.md",
-        "docs/uncertainty.md",
-    ],
-)
-def test_the_commands_print_what_the_page_shows(page, tmp_path):
-    steps = list(transcript(page))
-    assert steps
-    for command, shown in steps:
-        printed = shell(as_on_a_terminal(command), tmp_path)
-        assert matches(shown, printed), f"{command}\n{printed}"
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")])
+def test_the_commands_print_what_the_page_shows(page, terminal, clone):
+    results = [(command, shown, terminal(command)) for command, shown in transcript(page)]
+    wrong = [f"$ {command}\n{printed}" for command, shown, printed in results if not matches(shown, printed)]
+    assert not wrong, "\n".join(wrong)
 
-    drawn = {plot.name for plot in tmp_path.glob("*.png")}
-    figures = set(re.findall(r"\(figures/(.*?)\)", (ROOT / page).read_text()))
-    assert drawn == figures - FIGURES_OF_BENCHMARKS
+    drawn = {plot.name for plot in clone.glob("*.png")}
+    assert drawn == set(re.findall(r"\(figures/(.*?)\)", text_of(page)))
 
 
-def test_make_demo_fits_evaluates_and_recommends(tmp_path):
-    """With this environment in place of the one that make would set up."""
+@pytest.mark.slow
+def test_a_simulated_log_pipes_through_fit_and_evaluate(clone):
+    assert "rmse" in shell("".join(blocks("docs/fitting.md", "sh")))
+
+
+@pytest.mark.slow
+def test_a_web_shops_orders_become_a_plan(clone):
+    shell("".join(blocks("docs/preparing.md", "sh")))
+    assert (clone / "coffee_offers.csv").read_text().startswith("type,position,item")
+
+
+@pytest.mark.slow
+def test_the_nightly_job_promotes_a_model(clone):
+    [script] = blocks("docs/production.md", "sh")
+    for _ in range(2):
+        shell(script)
+    assert mmnl_cli.Model.load("model.parquet").info["settings"]["warm_start"]
+    assert (clone / "offers.csv").read_text().startswith("type,position,item")
+
+
+@pytest.mark.slow
+def test_a_whole_shops_refit_starts_from_yesterdays_model(terminal, clone):
+    *to_model, to_plan = (command for command, _ in transcript("docs/whole-shop.md"))
+    [refit] = blocks("docs/whole-shop.md", "sh")
+    for command in *to_model, *refit.splitlines(), to_plan:
+        terminal(command)
+    assert mmnl_cli.Model.load("shop.parquet").info["settings"]["warm_start"]
+    assert (clone / "plan.csv").read_text().startswith("group,category,position,item")
+
+
+@pytest.mark.slow
+def test_make_demo_fits_evaluates_and_recommends(clone):
+    """This environment stands in for the one that make would set up."""
     for name in "Makefile", "pyproject.toml":
-        shutil.copy(ROOT / name, tmp_path)
-    (tmp_path / ".venv").mkdir()
-    printed = shell(f"make demo --old-file .venv/installed BIN={Path(sys.executable).parent}", tmp_path)
+        shutil.copy(ROOT / name, clone)
+    (clone / ".venv").mkdir()
+    printed = shell(f"make demo --old-file .venv/installed BIN={Path(sys.executable).parent}")
     assert "log_loss" in printed
     assert "expected_revenue" in printed
 
 
-def test_the_nightly_recipe_promotes_a_model_and_keeps_it_going(tmp_path):
-    (script,) = blocks("docs/production.md", "sh")
-    for _ in range(2):
-        shell(script, tmp_path)
-    assert mmnl_cli.Model.load(tmp_path / "model.parquet").info["settings"]["warm_start"]
-    assert (tmp_path / "offers.csv").read_text().startswith("type,position,item")
+@pytest.mark.slow
+def test_the_python_example_runs(clone, capsys):
+    [example] = blocks("docs/python.md", "python")
+    exec(example, {})
+    assert "Tastes differ" in capsys.readouterr().out
 
 
-def test_a_whole_shops_nightly_recipe_starts_from_yesterdays_model(tmp_path):
-    (script,) = blocks("docs/whole-shop.md", "sh")
-    for _ in range(2):
-        shell(script, tmp_path)
-    assert mmnl_cli.Model.load(tmp_path / "shop.parquet").info["settings"]["warm_start"]
-    assert (tmp_path / "plan.csv").read_text().startswith("group,category,position,item")
+def test_every_exported_name_is_documented():
+    assert all(f"`{name}" in text_of("docs/python.md") for name in mmnl_cli.__all__)
 
 
-def test_the_python_example_runs(tmp_path):
-    (tmp_path / "example.py").write_text(*blocks("docs/python.md", "python"))
-    assert "Tastes differ" in shell("python example.py", tmp_path)
-    assert all(f"`{name}" in (ROOT / "docs/python.md").read_text() for name in mmnl_cli.__all__)
+def test_the_command_reference_is_current(capsys):
+    runpy.run_path(str(ROOT / "docs" / "make_reference.py"), run_name="__main__")
+    assert text_of("docs/commands.md") == capsys.readouterr().out, "run `make docs`"
 
 
-def test_the_command_reference_is_current(tmp_path):
-    expected = shell(f"python {ROOT / 'docs' / 'make_reference.py'}", tmp_path)
-    assert (ROOT / "docs" / "commands.md").read_text() == expected, "run `make docs`"
+def test_the_pages_name_only_flags_that_exist():
+    others = {"--long", "--quick", "--compile-bytecode"}  # of zstd, the benchmarks and uv
+    flags = {page: set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", text_of(page))) for page in PAGES}
+    assert set().union(*flags.values()) - others == flags["docs/commands.md"] - others
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+@pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-        path = page.parent / target if target else page
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text_of(page)):
+        path = (ROOT / page).parent / target if target else ROOT / page
         assert path.exists(), target
         if anchor:
-            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", text_of(path), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings]
+
+
+def test_the_code_names_only_pages_that_exist():
+    modules = [path for folder in ("mmnl_cli", "benchmarks") for path in (ROOT / folder).rglob("*.py")]
+    named = {(page, path.name) for path in modules for page in re.findall(r"docs/[\w-]+\.md", text_of(path))}
+    assert not {(page, module) for page, module in named if page not in DOCS}
