@@ -18,9 +18,9 @@ from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores.dense_set import DenseSet
 from mmnl_cli.fitting.stores.packing import layout
 from mmnl_cli.logs.choice_log import concatenate
-from mmnl_cli.logs.options import ReaderOptions
-from mmnl_cli.logs.reading import LogReader
-from mmnl_cli.logs.simulate import Simulation
+from mmnl_cli.logs.log_columns import ReaderOptions
+from mmnl_cli.logs.log_reader import LogReader
+from mmnl_cli.logs.simulation import Simulation
 
 SHAPES = [(1000, 8, 10**6), (500, 48, 10**6), (4000, 8, 10**6), (4000, 48, 10**6), (50_000, 16, 5 * 10**6)]
 THREADS = available_threads()

@@ -13,7 +13,7 @@ from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation import evaluate as evaluation
 from mmnl_cli.evaluation.reports import report_of
-from mmnl_cli.logs.options import ReaderOptions
+from mmnl_cli.logs.log_columns import ReaderOptions
 from mmnl_cli.tables.sources import TableInput, as_list
 
 if TYPE_CHECKING:

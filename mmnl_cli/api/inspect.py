@@ -15,7 +15,7 @@ from mmnl_cli.evaluation.inspection.conjoint import part_worth_table, willingnes
 from mmnl_cli.evaluation.inspection.log_profile import profile_log
 from mmnl_cli.evaluation.inspection.model_profile import category_table, model_figure, profile_model
 from mmnl_cli.evaluation.inspection.preferences import favourites, narrowed, similar, utilities
-from mmnl_cli.logs.options import LogOptions, ReaderOptions
+from mmnl_cli.logs.log_columns import LogOptions, ReaderOptions
 from mmnl_cli.model import Model
 from mmnl_cli.model.file import METADATA_KEY
 from mmnl_cli.options import Names, PositiveCount, Share

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar, get_args, ge
 
 from mmnl_cli.api.calling import Path
 from mmnl_cli.errors import UsageError
-from mmnl_cli.logs.options import ReaderOptions, Suspect, WeightKind
+from mmnl_cli.logs.log_columns import ReaderOptions, Suspect, WeightKind
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.output import Destination
 

@@ -8,7 +8,7 @@ import polars as pl
 from mmnl_cli.api.calling import AttributeOptions, ModelOrPath, OutputOptions, takes
 from mmnl_cli.api.files import check_files, deliver_to_the_end, loaded_with_new_ids
 from mmnl_cli.evaluation import predict as prediction
-from mmnl_cli.logs.options import LogOptions, ReaderOptions
+from mmnl_cli.logs.log_columns import LogOptions, ReaderOptions
 from mmnl_cli.options import Share
 from mmnl_cli.tables.sources import TableInput, as_list
 

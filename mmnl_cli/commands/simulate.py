@@ -5,11 +5,8 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import flags as options
-from mmnl_cli.commands import terminal
-from mmnl_cli.commands.flags import FiniteFloat, SectionedCommand, section
-
-_COUNT = click.IntRange(1, 2**31 - 1)
+from mmnl_cli.commands import flags, terminal
+from mmnl_cli.commands.flags import SectionedCommand, section
 
 _NOTES = """
 The true utilities have variance 1, and types and assortments are drawn uniformly. With attributes, items also
@@ -17,64 +14,43 @@ have intercepts, of variance 1/4.
 """
 
 
+def _file_option(flag: str, text: str) -> flags.Decorator:
+    return click.option(flag, type=click.Path(), metavar="FILE", help=text)
+
+
 @click.command(cls=SectionedCommand, epilog=_NOTES)
-@click.option("--types", type=_COUNT, required=True, metavar="M", help="Number of customer types.")
-@click.option("--items", type=_COUNT, required=True, metavar="N", help="Number of items.")
-@click.option("--rank", type=click.IntRange(0, 1000), required=True, metavar="R", help="Factors of taste.")
-@click.option("--observations", type=click.IntRange(1), required=True, metavar="T", help="Rows in the log.")
-@click.option(
-    "--seed", type=click.IntRange(0), default=0, show_default=True, metavar="S", help="Random seed."
-)
+@click.option("--types", type=int, required=True, metavar="M", help="Number of customer types.")
+@click.option("--items", type=int, required=True, metavar="N", help="Number of items.")
+@click.option("--rank", type=int, required=True, metavar="R", help="Number of ways in which tastes differ.")
+@click.option("--observations", type=int, required=True, metavar="T", help="Number of rows in the log.")
+@click.option("--seed", default=0, show_default=True, metavar="S", help="Seed of the random draws.")
 @click.option("--truth", type=click.Path(), metavar="MODEL", help="Write the true model here.")
 @section(
     "The shop",
     click.option(
-        "--assortment-size",
-        type=_COUNT,
-        metavar="K",
-        help="Items on offer in each row.  [default: 10, or all]",
+        "--assortment-size", type=int, metavar="K", help="Items on offer in each row.  [default: 10, or all]"
     ),
-    click.option(
-        "--no-purchase-rate",
-        type=FiniteFloat(0, 1, max_open=True),
-        default=0.0,
-        metavar="P",
-        help="Share of visits that buy nothing.",
-    ),
-    click.option(
-        "--prices", is_flag=True, help="Add a price column, with discounts and price sensitivities."
-    ),
-    click.option("--revenues", type=click.Path(), metavar="FILE", help="Write each item's revenue here."),
+    click.option("--no-purchase-rate", default=0.0, metavar="P", help="Share of visits that buy nothing."),
+    click.option("--prices", is_flag=True, help="Add prices, with discounts, that customers respond to."),
+    _file_option("--revenues", "Write each item's revenue here."),
 )
 @section(
     "Attributes",
-    click.option(
-        "--item-attributes", type=click.Path(), metavar="FILE", help="Write what each item is here."
-    ),
-    click.option(
-        "--type-attributes", type=click.Path(), metavar="FILE", help="Write what each type is here."
-    ),
+    _file_option("--item-attributes", "Write each item's brand, size and tags here."),
+    _file_option("--type-attributes", "Write each type's region, age and interests here."),
     click.option(
         "--attribute-share",
-        type=FiniteFloat(0, 1),
+        type=float,
         metavar="P",
-        help="How much of the tastes and the items' appeal follows them; 0 makes them noise.  [default: 0.8]",
+        help="Share of the differences in taste and in appeal that attributes explain.  [default: 0.8]",
     ),
-    click.option(
-        "--brands", type=_COUNT, default=8, show_default=True, metavar="N", help="Levels of the items' brand."
-    ),
-    click.option(
-        "--new-types", type=click.IntRange(0), default=0, metavar="M", help="More types, which the log lacks."
-    ),
-    click.option(
-        "--new-items", type=click.IntRange(0), default=0, metavar="N", help="More items, which the log lacks."
-    ),
-    click.option(
-        "--new-log", type=click.Path(), metavar="FILE", help="Write a second log, of just the new ones, here."
-    ),
+    click.option("--brands", default=8, show_default=True, metavar="N", help="Number of brands."),
+    click.option("--new-types", default=0, metavar="M", help="Add types that are in no row of the log."),
+    click.option("--new-items", default=0, metavar="N", help="Add items that are in no row of the log."),
+    _file_option("--new-log", "Write a second log, of just the new types and items, here."),
 )
-@options.output_options
-def simulate(**flags: Any) -> None:
+@flags.output_options
+def simulate(**arguments: Any) -> None:
     """Draw a log from a random low-rank model.
 
     \b
@@ -83,4 +59,4 @@ def simulate(**flags: Any) -> None:
         --truth truth.parquet -o log.parquet
     """
     with terminal.progress("Simulating"):
-        mmnl_cli.simulate(**flags)
+        mmnl_cli.simulate(**arguments)

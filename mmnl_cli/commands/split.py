@@ -5,9 +5,8 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import flags as options
-from mmnl_cli.commands import terminal
-from mmnl_cli.commands.flags import READING, FiniteFloat, SectionedCommand, section
+from mmnl_cli.commands import flags, terminal
+from mmnl_cli.commands.flags import READING, SectionedCommand, section
 
 
 @click.command(cls=SectionedCommand, short_help="Divide a log into rows to fit on and rows to test on.")
@@ -15,11 +14,7 @@ from mmnl_cli.commands.flags import READING, FiniteFloat, SectionedCommand, sect
 @click.option("--train", metavar="FILE", required=True, help="Where to write the rows to fit on.")
 @click.option("--test", metavar="FILE", required=True, help="Where to write the rows to test on.")
 @click.option(
-    "--test-share",
-    type=FiniteFloat(min=0, max=1, min_open=True, max_open=True),
-    default=0.2,
-    show_default=True,
-    help="The share of rows to test on.",
+    "--test-share", metavar="P", default=0.2, show_default=True, help="The share of rows to test on."
 )
 @click.option(
     "--by",
@@ -28,12 +23,12 @@ from mmnl_cli.commands.flags import READING, FiniteFloat, SectionedCommand, sect
     show_default=True,
     help="Test on rows drawn at random, or on the latest.",
 )
-@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, help="Seed of the draw.")
-@options.message_options
-@options.log_column_options
-@section(READING, options.where_option, options.columns_option, options.keep_option("overlap"))
-@options.table_options
-def split(train: str, test: str, **flags: Any) -> None:
+@click.option("--seed", metavar="S", default=0, show_default=True, help="Seed of the random draw.")
+@flags.message_options
+@flags.log_column_options
+@section(READING, flags.where_option, flags.columns_option, flags.keep_option("overlap"))
+@flags.table_options
+def split(train: str, test: str, **arguments: Any) -> None:
     """Divide a log into rows to fit on and rows to test on.
 
     Rows keep their columns and their order. Each file's suffix chooses its format; Parquet is the default.
@@ -45,4 +40,4 @@ def split(train: str, test: str, **flags: Any) -> None:
     from mmnl_cli.commands.console_output import Output
 
     with terminal.progress("Splitting"):
-        mmnl_cli.split(train=Output(train), test=Output(test), **flags)
+        mmnl_cli.split(train=Output(train), test=Output(test), **arguments)

@@ -15,11 +15,9 @@ from mmnl_cli.evaluation.recovery import utility_errors
 from mmnl_cli.evaluation.report_types import Evaluation
 from mmnl_cli.evaluation.scoring.log_scores import LogScores
 from mmnl_cli.evaluation.shop_log import options_for
-from mmnl_cli.logs.omissions import Omissions
-from mmnl_cli.logs.options import ReaderOptions
-from mmnl_cli.logs.reading import LogReader
-from mmnl_cli.logs.review.review import Review
-from mmnl_cli.logs.screening import read_screened
+from mmnl_cli.logs.log_columns import ReaderOptions
+from mmnl_cli.logs.log_reader import LogReader, read_screened
+from mmnl_cli.logs.screening import LogEvidence, Omissions
 from mmnl_cli.messages import counted
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
@@ -106,7 +104,7 @@ def _score(
     features = list(dict.fromkeys(column for model in models for column in feature_columns(model)))
     no_purchase = _comparable_no_purchase_utilities(models, no_purchase_rate, purchases_only)
 
-    def read(omissions: Omissions) -> tuple[LogScores, Review]:
+    def read(omissions: Omissions) -> tuple[LogScores, LogEvidence]:
         reader = LogReader(
             logs,
             options_for(models, options),

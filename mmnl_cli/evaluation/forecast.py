@@ -9,7 +9,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.logs.choice_log import ChoiceLog
-from mmnl_cli.logs.reading import LogReader
+from mmnl_cli.logs.log_reader import LogReader
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model, Rows
 from mmnl_cli.model.features import FeatureColumn, feature_columns

@@ -12,8 +12,8 @@ from mmnl_cli.decisions.inputs.revenues import read_catalogue
 from mmnl_cli.evaluation.forecast import BATCH_OFFERS, Forecaster, forecaster_of
 from mmnl_cli.evaluation.shop_log import options_for
 from mmnl_cli.logs.choice_log import ChoiceLog
-from mmnl_cli.logs.options import ReaderOptions
-from mmnl_cli.logs.reading import LogReader
+from mmnl_cli.logs.log_columns import ReaderOptions
+from mmnl_cli.logs.log_reader import LogReader
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns

@@ -5,7 +5,7 @@ import numpy as np
 from mmnl_cli.arrays import Floats
 from mmnl_cli.evaluation.forecast import Forecaster
 from mmnl_cli.logs.choice_log import ChoiceLog
-from mmnl_cli.logs.reading import LogReader
+from mmnl_cli.logs.log_reader import LogReader
 from mmnl_cli.model import Model
 from mmnl_cli.model.attributes.cold_categories import with_categories
 from mmnl_cli.model.features import FeatureColumn

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mmnl_cli.logs.choice_log import ChoiceLog
-from mmnl_cli.logs.options import ReaderOptions
+from mmnl_cli.logs.log_columns import ReaderOptions
 from mmnl_cli.messages import counted
 from mmnl_cli.model import Model
 

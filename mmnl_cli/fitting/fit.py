@@ -29,9 +29,9 @@ from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores.local import LocalStore
 from mmnl_cli.fitting.stores.memory import Budget, default_limit
 from mmnl_cli.fitting.stores.store import Store
-from mmnl_cli.logs.feature_survey import survey_features
-from mmnl_cli.logs.options import ReaderOptions
-from mmnl_cli.logs.screening import read_screened
+from mmnl_cli.logs.feature_kinds import detect_features
+from mmnl_cli.logs.log_columns import ReaderOptions
+from mmnl_cli.logs.log_reader import read_screened
 from mmnl_cli.messages import counted, report_progress
 from mmnl_cli.model import Model
 from mmnl_cli.model.attributes.cold_start import with_new_ids
@@ -86,7 +86,7 @@ def open_likelihood(
     options = _for_settings(settings)
     earlier_ledger = init.history.ledger() if init and init.history else None
     earlier = feature_columns(init) if init else []
-    features = earlier if frozen else survey_features(sources, options, settings.features, earlier)
+    features = earlier if frozen else detect_features(sources, options, settings.features, earlier)
     with _open_store(sources, options, features, settings, _first_rank(settings, init)) as store:
         screened = read_screened(
             store.read,

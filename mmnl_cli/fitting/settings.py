@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Annotated, Literal, Self
 
 from mmnl_cli.errors import UsageError
-from mmnl_cli.logs.options import LogOptions
+from mmnl_cli.logs.log_columns import LogOptions
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.info import GivenSettings

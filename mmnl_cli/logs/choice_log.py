@@ -1,13 +1,24 @@
-"""A validated log as flat arrays."""
+"""A validated log as flat arrays of integer codes, and the vocabularies that hold the codes' ids."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
+import polars as pl
+from numpy.typing import NDArray
 
 from mmnl_cli.arrays import Codes, Flags, Floats, Integers
+from mmnl_cli.compiled.jit import kernel
 
-NO_PURCHASE = -1
+Slots = NDArray[np.uint32]
+
+EMPTY = -1  # the key, and the code, of an empty cell
+NO_PURCHASE = EMPTY
+
+_SMALL_INTEGER = 1 << 22  # integers up to this serve as their own slots
+_SAMPLE = 4000  # values that are looked at, to tell whether they repeat often
+_MOST_CHUNKS = 32  # of the series of ids, before it is made contiguous again
 
 
 @dataclass(frozen=True)
@@ -97,8 +108,11 @@ def concatenate(logs: Sequence[ChoiceLog]) -> ChoiceLog:
     """Join logs that share their vocabularies into one."""
     if len(logs) == 1:
         return logs[0]
-    timed = any(log.times is not None for log in logs)
-    sampled = any(log.sampling_offsets is not None for log in logs)
+    times = sampling_offsets = None
+    if any(log.times is not None for log in logs):
+        times = np.concatenate([log.times_or_unknown() for log in logs])
+    if any(log.sampling_offsets is not None for log in logs):
+        sampling_offsets = np.concatenate([log.sampling_offsets_or_zero() for log in logs])
     return ChoiceLog(
         types=np.concatenate([log.types for log in logs]),
         choices=np.concatenate([log.choices for log in logs]),
@@ -106,8 +120,119 @@ def concatenate(logs: Sequence[ChoiceLog]) -> ChoiceLog:
         offsets=offsets_of(np.concatenate([log.sizes for log in logs])),
         items=np.concatenate([log.items for log in logs]),
         features=np.concatenate([log.features for log in logs], axis=1),
-        times=np.concatenate([log.times_or_unknown() for log in logs]) if timed else None,
-        sampling_offsets=np.concatenate([log.sampling_offsets_or_zero() for log in logs])
-        if sampled
-        else None,
+        times=times,
+        sampling_offsets=sampling_offsets,
     )
+
+
+class Vocabulary:
+    """Numbers ids over any number of batches, in two steps so that those of bad rows leave no trace.
+
+    Every id that is read gets a key, which serves to compare it with others. An id that is kept gets a code,
+    in order of first appearance, which therefore depends on neither the format nor the size of batches.
+    """
+
+    def __init__(self) -> None:
+        self._dtype = pl.Categorical(pl.Categories.random())
+        self._alive = pl.Series(dtype=self._dtype)  # Polars forgets categories that no series uses
+        self._code_of_key = np.empty(0, np.int32)
+        self._ids = pl.Series("id", dtype=pl.String)
+
+    @property
+    def ids(self) -> pl.Series:
+        """The id of each code."""
+        return self._ids
+
+    def keys(self, values: pl.Series, clean: Callable[[pl.Series], pl.Series]) -> Codes:
+        """The key of each value, or EMPTY. `clean` is given the distinct values, to make ids of."""
+        dictionary = _dictionary(values)
+        ids = clean(dictionary.distinct).cast(self._dtype)
+        distinct_keys = ids.to_physical().cast(pl.Int32).fill_null(EMPTY).to_numpy()
+        needed = int(distinct_keys.max(initial=0)) + 1
+        if needed > len(self._code_of_key):
+            self._code_of_key = np.pad(self._code_of_key, (0, needed), constant_values=EMPTY)
+        key_of_slot = np.full(dictionary.slot_count, EMPTY, np.int32)
+        key_of_slot[dictionary.slot_of_distinct] = distinct_keys
+        keys = np.empty(len(values), np.int32)
+        _look_up(key_of_slot, dictionary.slot_of_value, keys)
+        return keys
+
+    def labels(self, keys: Codes) -> pl.Series:
+        """The id of each key."""
+        return pl.Series("id", keys).cast(pl.UInt32).cat.to(self._dtype).cast(pl.String)
+
+    def encode(self, keys: Codes) -> Codes:
+        """Turn keys into codes, in place. EMPTY stays as it is."""
+        new_keys = np.empty(min(len(keys), len(self._code_of_key)), np.int32)
+        if count := _assign_codes(keys, self._code_of_key, len(self._ids), new_keys):
+            new_ids = self.labels(new_keys[:count])
+            self._ids = pl.concat([self._ids, new_ids], rechunk=self._ids.n_chunks() > _MOST_CHUNKS)
+        return keys
+
+
+@dataclass(frozen=True)
+class _Dictionary:
+    """A dictionary encoding: values that share a slot are equal. The last slot is for nulls."""
+
+    distinct: pl.Series  # the value in each slot that is in use
+    slot_of_distinct: NDArray[np.intp]  # (distinct,)
+    slot_of_value: Slots  # (values,)
+    slot_count: int
+
+
+def _dictionary(values: pl.Series) -> _Dictionary:
+    """Encode the values in the cheapest way that their type allows."""
+    small = values.dtype.is_integer() and values.cast(pl.Float32).is_between(0, _SMALL_INTEGER).all()
+    if small or values.dtype in (pl.Categorical, pl.Enum):
+        coded = values
+    elif values.dtype.is_float():
+        coded = values.rank("dense")
+    elif (values.dtype == pl.String or values.dtype.is_integer()) and _repeats_often(values):
+        coded = values.cast(pl.String).cast(pl.Categorical(pl.Categories.random()))
+    else:
+        # Where few values repeat, finding those that do would cost more than it saves.
+        coded = pl.int_range(len(values), eager=True)
+    slots = coded.to_physical().cast(pl.UInt32)
+    highest_slot = cast(int | None, slots.max()) or 0
+    null_slot = highest_slot + 1
+    slot_of_value = slots.fill_null(null_slot).to_numpy()
+    slot_of_value.flags.writeable = False  # as it is when not copied, so that kernels compile once
+    example_of_slot = np.full(null_slot + 1, EMPTY)
+    _find_examples(slot_of_value, example_of_slot)
+    used_slots = np.flatnonzero(example_of_slot[:null_slot] != EMPTY)
+    distinct = values.gather(example_of_slot[used_slots])
+    return _Dictionary(distinct, used_slots, slot_of_value, slot_count=null_slot + 1)
+
+
+def _repeats_often(values: pl.Series) -> bool:
+    """Whether values occur twice or more on average, going by the collisions in a sample."""
+    sample = values.head(_SAMPLE)
+    collisions = len(sample) - sample.n_unique()
+    return collisions * len(values) > len(sample) ** 2
+
+
+@kernel
+def _find_examples(slot_of_value: Slots, example_of_slot: Integers) -> None:
+    for i in range(len(slot_of_value)):
+        example_of_slot[slot_of_value[i]] = i
+
+
+@kernel
+def _look_up(key_of_slot: Codes, slot_of_value: Slots, keys: Codes) -> None:
+    for i in range(len(slot_of_value)):
+        keys[i] = key_of_slot[slot_of_value[i]]
+
+
+@kernel
+def _assign_codes(keys: Codes, code_of_key: Codes, known: int, new_keys: Codes) -> int:
+    """Replace keys by codes. New ones are numbered from `known` and put in `new_keys`; return how many."""
+    count = 0
+    for i in range(len(keys)):
+        key = np.uint32(keys[i])
+        if keys[i] != EMPTY:
+            if code_of_key[key] == EMPTY:
+                code_of_key[key] = known + count
+                new_keys[count] = key
+                count += 1
+            keys[i] = code_of_key[key]
+    return count

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.options import ReaderOptions
+from mmnl_cli.logs.log_columns import ReaderOptions
 from mmnl_cli.tables.roles import columns_called, guess_column
 from mmnl_cli.tables.table import Table
 

@@ -8,7 +8,7 @@ from typing import Literal
 
 import polars as pl
 
-from mmnl_cli.logs.options import Suspect
+from mmnl_cli.logs.log_columns import Suspect
 from mmnl_cli.messages import counted
 from mmnl_cli.tables.cells.scalars import first
 from mmnl_cli.tables.options import MainTableOptions, TableOptions

@@ -9,9 +9,11 @@ import polars as pl
 import pytest
 
 import mmnl_cli
-from mmnl_cli.logs.simulate import Simulation
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's /dev/full and /dev/stderr")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's /dev/full and /dev/stderr"),
+]
 
 SIMULATE = "simulate --types 9 --items 9 --rank 1 --observations 500"
 GATE = "evaluate worse.parquet log.parquet --against truth.parquet"
@@ -20,9 +22,8 @@ GATE = "evaluate worse.parquet log.parquet --against truth.parquet"
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("files")
-    simulation = Simulation(9, 9, 2, 4, 0.0, False, 0)
-    simulation.truth().save(folder / "truth.parquet")
-    pl.concat(simulation.log(4000)).write_parquet(folder / "log.parquet")
+    outputs = {"truth": folder / "truth.parquet", "output": folder / "log.parquet"}
+    mmnl_cli.simulate(types=9, items=9, rank=2, assortment_size=4, observations=4000, **outputs)
     mmnl_cli.fit(folder / "log.parquet", method="pooled").save(folder / "worse.parquet")
     (folder / "bad.csv").write_text("type,choice,assortment\nu,x,x|y\nu,y,x|y\n,x,x|y\n")
     return folder

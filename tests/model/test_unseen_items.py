@@ -10,7 +10,7 @@ from mmnl_cli.errors import UsageError
 from mmnl_cli.fitting.conversion.from_model import from_model
 from mmnl_cli.fitting.fit import open_likelihood
 from mmnl_cli.fitting.settings import Settings
-from mmnl_cli.logs.options import ReaderOptions
+from mmnl_cli.logs.log_columns import ReaderOptions
 
 ITEMS = 42  # of which the last two are in no log
 SLOPE = -3.0

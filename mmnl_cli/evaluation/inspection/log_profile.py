@@ -13,11 +13,9 @@ from mmnl_cli.decisions.cautions import FEW_OFFERS
 from mmnl_cli.evaluation.reports import scalar_facts, whole
 from mmnl_cli.evaluation.totals import Totals
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
-from mmnl_cli.logs.omissions import Omissions
-from mmnl_cli.logs.options import ReaderOptions
-from mmnl_cli.logs.reading import LogReader
-from mmnl_cli.logs.review.review import Review
-from mmnl_cli.logs.screening import DOUBTFUL_BLANKS, Screened, read_screened
+from mmnl_cli.logs.log_columns import ReaderOptions
+from mmnl_cli.logs.log_reader import LogReader, read_screened
+from mmnl_cli.logs.screening import FEW_BLANKS, LogEvidence, Omissions, Screened
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.report.blocks import Facts, Figure, Report, Table, Text
 from mmnl_cli.report.plots import INK, name_axes, new_figure
@@ -58,7 +56,7 @@ class _LogCounts:
 def profile_log(sources: Sequence[TableInput], options: ReaderOptions) -> tuple[dict[str, Any], Report]:
     """Read a log, and return its profile as the JSON object of docs/evaluating.md and as a report."""
 
-    def read(omissions: Omissions) -> tuple[_LogCounts, Review]:
+    def read(omissions: Omissions) -> tuple[_LogCounts, LogEvidence]:
         reader = LogReader(sources, options, omissions=omissions)
         return _count(reader), reader.review
 
@@ -162,7 +160,7 @@ def _cautions(counts: _LogCounts) -> Iterator[str]:
         )
     if not counts.no_purchases:
         yield "Every observation is a purchase, so `mmnl recommend` will need --no-purchase-rate."
-    if 0 < counts.no_purchases < DOUBTFUL_BLANKS * counts.observations.sum():
+    if 0 < counts.no_purchases < FEW_BLANKS * counts.observations.sum():
         yield "So few choices are empty that they may be gaps, and not visits without a purchase."
     if len(counts.never_chosen):
         yield f"Nobody chose {counted(len(counts.never_chosen), 'item')}: {listed(counts.never_chosen)}."

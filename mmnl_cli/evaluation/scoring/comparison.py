@@ -16,7 +16,7 @@ from mmnl_cli.evaluation.forecast import Alignment, Forecaster
 from mmnl_cli.evaluation.report_types import ComparisonFigures, Verdict
 from mmnl_cli.evaluation.totals import Totals
 from mmnl_cli.logs.choice_log import ChoiceLog
-from mmnl_cli.logs.options import WeightKind
+from mmnl_cli.logs.log_columns import WeightKind
 from mmnl_cli.messages import listed
 
 _SIGNIFICANT = 1.96  # standard errors: an equally good model is called worse one time in forty

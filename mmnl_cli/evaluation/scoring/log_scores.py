@@ -17,8 +17,8 @@ from mmnl_cli.evaluation.scoring.ranking import Ranking
 from mmnl_cli.evaluation.shop_log import SeenRows
 from mmnl_cli.evaluation.totals import Totals
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
-from mmnl_cli.logs.options import WeightKind
-from mmnl_cli.logs.reading import LogReader
+from mmnl_cli.logs.log_columns import WeightKind
+from mmnl_cli.logs.log_reader import LogReader
 from mmnl_cli.model.probabilities import LogProbabilities
 
 _HISTORY_EDGES = (1, 5, 20, 100, 1000, math.inf)  # observations of a type in the model's own log

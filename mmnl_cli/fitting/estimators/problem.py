@@ -10,7 +10,7 @@ from mmnl_cli.fitting.likelihood.shop.members import MemberLikelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.solvers import Observer
-from mmnl_cli.logs.options import WeightKind
+from mmnl_cli.logs.log_columns import WeightKind
 
 
 @dataclass(frozen=True)

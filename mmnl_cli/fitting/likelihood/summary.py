@@ -12,7 +12,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
 from mmnl_cli.fitting.likelihood.derived import DerivedFeature
 from mmnl_cli.fitting.likelihood.shop.categories import LogCategories
-from mmnl_cli.logs.options import WeightKind
+from mmnl_cli.logs.log_columns import WeightKind
 from mmnl_cli.logs.screening import Screened
 from mmnl_cli.model.features import FeatureColumn, feature_ids
 from mmnl_cli.model.info import Sampling

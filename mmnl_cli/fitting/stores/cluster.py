@@ -29,10 +29,9 @@ from mmnl_cli.fitting.stores import connection, worker
 from mmnl_cli.fitting.stores.groups import Groups
 from mmnl_cli.fitting.stores.memory import Budget
 from mmnl_cli.fitting.stores.packing.packer import Packer
-from mmnl_cli.logs.omissions import Omissions
-from mmnl_cli.logs.options import ReaderOptions
-from mmnl_cli.logs.reading import Share
-from mmnl_cli.logs.review.review import Review
+from mmnl_cli.logs.log_columns import ReaderOptions
+from mmnl_cli.logs.log_reader import LogShare
+from mmnl_cli.logs.screening import LogEvidence, Omissions
 from mmnl_cli.messages import report_progress
 from mmnl_cli.model.features import FeatureColumn, feature_ids
 from mmnl_cli.model.rows import positions
@@ -86,7 +85,7 @@ class ClusterStore:
     budget: Budget
     _parts: list[_Part] = field(default_factory=list)
 
-    def read(self, omissions: Omissions) -> tuple[CountedLog, Review]:
+    def read(self, omissions: Omissions) -> tuple[CountedLog, LogEvidence]:
         """See `Store`."""
         report_progress("Reading on the cluster")
         self._parts = []
@@ -100,7 +99,7 @@ class ClusterStore:
         self.budget.spare(len(type_ids), len(item_ids))
         counts = Counts(len(feature_ids(self.features)))
         shop = ShopCounts()
-        review = Review(self.features, self.options.where, several_files=len(self.files) > 1)
+        review = LogEvidence(self.features, self.options.where, several_files=len(self.files) > 1)
         for warning in dict.fromkeys(warning for report in reports for warning in report.warnings):
             logger.warning("%s", warning)
         for future, report in zip(futures, reports, strict=True):
@@ -134,7 +133,7 @@ class ClusterStore:
         rows = [slice(index, None, count) for index in range(count)]
         return Likelihood(summary, folds, Groups(self.client, futures, rows), rank)
 
-    def _submit(self, file: File, share: Share, omissions: Omissions) -> Any:
+    def _submit(self, file: File, share: LogShare, omissions: Omissions) -> Any:
         repeats = {number: rows for number, rows in omissions.repeats.items() if number == share.file}
         task = partial(
             worker.read, file, share, self.options, self.features, replace(omissions, repeats=repeats)
@@ -154,7 +153,7 @@ def _parquet_file(file: File | pl.DataFrame) -> File:
     )
 
 
-def _shares(files: list[File], workers: int) -> Iterator[tuple[File, Share]]:
+def _shares(files: list[File], workers: int) -> Iterator[tuple[File, LogShare]]:
     """The files, cut into ranges of rows so that every worker has some to read."""
     lengths = [count_parquet_rows(file) for file in files]
     if not any(lengths):
@@ -163,4 +162,4 @@ def _shares(files: list[File], workers: int) -> Iterator[tuple[File, Share]]:
     for number, (file, length) in enumerate(zip(files, lengths, strict=True)):
         for start in range(0, length, size):
             rows = range(start, min(start + size, length))
-            yield replace(file, rows=rows), Share(number, len(files), start)
+            yield replace(file, rows=rows), LogShare(number, len(files), start)

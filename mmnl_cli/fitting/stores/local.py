@@ -22,10 +22,9 @@ from mmnl_cli.fitting.stores.shard_set import KeptShard, ShardSet
 from mmnl_cli.fitting.stores.shelf_set import KeptShelves, ShelfSet
 from mmnl_cli.fitting.stores.spilling import SpillingStore
 from mmnl_cli.logs.choice_log import ChoiceLog
-from mmnl_cli.logs.omissions import Omissions
-from mmnl_cli.logs.options import ReaderOptions
-from mmnl_cli.logs.reading import LogReader
-from mmnl_cli.logs.review.review import Review
+from mmnl_cli.logs.log_columns import ReaderOptions
+from mmnl_cli.logs.log_reader import LogReader
+from mmnl_cli.logs.screening import LogEvidence, Omissions
 from mmnl_cli.messages import report_progress
 from mmnl_cli.model.features import FeatureColumn, feature_ids
 from mmnl_cli.tables.prefetch import one_behind
@@ -55,7 +54,7 @@ class LocalStore:
         self._packed = SpillingStore(0, scratch)
         self._batches: list[KeptBatch] = []
 
-    def read(self, omissions: Omissions) -> tuple[CountedLog, Review]:
+    def read(self, omissions: Omissions) -> tuple[CountedLog, LogEvidence]:
         """See `Store`."""
         self._forget_batches()
         reader = self._open_reader(omissions=omissions)

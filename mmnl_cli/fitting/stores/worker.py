@@ -31,10 +31,9 @@ from mmnl_cli.fitting.stores.packing.packer import Packer
 from mmnl_cli.fitting.stores.shelf_set import ShelfSet
 from mmnl_cli.fitting.stores.spilling import SpillingStore
 from mmnl_cli.logs.choice_log import ChoiceLog, concatenate
-from mmnl_cli.logs.omissions import Omissions
-from mmnl_cli.logs.options import ReaderOptions
-from mmnl_cli.logs.reading import LogReader, Share
-from mmnl_cli.logs.review.review import Review
+from mmnl_cli.logs.log_columns import ReaderOptions
+from mmnl_cli.logs.log_reader import LogReader, LogShare
+from mmnl_cli.logs.screening import LogEvidence, Omissions
 from mmnl_cli.model.features import FeatureColumn, feature_ids
 from mmnl_cli.model.history.values import DerivedValues
 from mmnl_cli.tables.sources import File
@@ -47,7 +46,7 @@ class Report:
     """What the client needs to know of a part of the log."""
 
     log: CountedLog
-    review: Review
+    review: LogEvidence
     warnings: list[str]
 
 
@@ -89,7 +88,11 @@ def inspect(sizes: dict[str, int]) -> tuple[str, list[str]]:
 
 
 def read(
-    file: File, share: Share, options: ReaderOptions, features: Sequence[FeatureColumn], omissions: Omissions
+    file: File,
+    share: LogShare,
+    options: ReaderOptions,
+    features: Sequence[FeatureColumn],
+    omissions: Omissions,
 ) -> Held:
     """Read a part of the log, with codes of its own."""
     reader = LogReader([file], options, features=features, omissions=omissions, share=share)

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from mmnl_cli.logs.review.overlap import OverlapSearch, find_repeats
+from mmnl_cli.logs.overlap import OverlapSearch, find_repeats
 from mmnl_cli.preparation.events.items.lists import Items
 from mmnl_cli.tables.table import Table
 

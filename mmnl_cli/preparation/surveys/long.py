@@ -9,7 +9,7 @@ import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.compact_table import distinct_ids, parse_column, read_ids, read_numbers
-from mmnl_cli.logs.review.overlap import repeated_rows
+from mmnl_cli.logs.overlap import repeated_rows
 from mmnl_cli.messages import counted, report_progress
 from mmnl_cli.preparation.feature_names import check_feature_names, feature_column, without_logarithm
 from mmnl_cli.preparation.input_table import optional_column, required_column

@@ -9,7 +9,7 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.compact_table import distinct_ids, parse_column, read_ids, read_numbers
-from mmnl_cli.logs.review.overlap import repeated_rows
+from mmnl_cli.logs.overlap import repeated_rows
 from mmnl_cli.messages import listed
 from mmnl_cli.preparation.feature_names import check_feature_names, feature_column
 from mmnl_cli.preparation.input_table import required_column, screen_rows

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.logs.review.overlap import repeated_rows
+from mmnl_cli.logs.overlap import repeated_rows
 from mmnl_cli.messages import counted, listed, report_progress
 from mmnl_cli.preparation.input_table import screen_rows
 from mmnl_cli.preparation.till.options import TransactionOptions

@@ -14,7 +14,7 @@ from mmnl_cli.fitting.stores import memory, shard_set
 from mmnl_cli.fitting.stores.local import LocalStore
 from mmnl_cli.fitting.stores.packing import layout
 from mmnl_cli.fitting.stores.shelf_set import ShelfSet
-from mmnl_cli.logs.options import ReaderOptions
+from mmnl_cli.logs.log_columns import ReaderOptions
 from tests.fitting.likelihood.test_kernel import random_matrix
 from tests.fitting.oracle import likelihood_of, ragged_log, simulated, utilities
 from tests.fitting.shelves import Twin, by_shelf, shelved_log, with_derived_features

@@ -19,7 +19,7 @@ from mmnl_cli.fitting.fit import open_likelihood
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores import connection
 from mmnl_cli.fitting.stores.cluster import ClusterStore
-from mmnl_cli.logs.options import ReaderOptions
+from mmnl_cli.logs.log_columns import ReaderOptions
 from tests.fitting.likelihood.test_kernel import random_matrix
 from tests.fitting.likelihood.test_shelf_kernel import assert_matches_twin
 from tests.fitting.oracle import simulated, utilities

@@ -7,7 +7,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Codes
 from mmnl_cli.logs.choice_log import ChoiceLog
-from mmnl_cli.logs.reading import LogReader
+from mmnl_cli.logs.log_reader import LogReader
 
 if TYPE_CHECKING:
     from mmnl_cli.model.history.accumulator import Accumulator

@@ -1,12 +1,12 @@
-"""Splitting a log that does not stay in memory."""
+"""Splitting a log, which here does not stay in memory."""
 
 import numpy as np
 import polars as pl
 import pytest
 
 import mmnl_cli
-from mmnl_cli.errors import DataError
-from mmnl_cli.logs.split import parts, spilled_frames
+from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.logs import splitting
 from mmnl_cli.tables.extension_types import unreadable
 from mmnl_cli.tables.output import save_frames
 from mmnl_cli.tables.reading import read_table
@@ -17,9 +17,9 @@ LOG = pl.DataFrame({"type": range(300), "choice": "a", "assortment": [["a", "b"]
 
 
 @pytest.fixture(autouse=True)
-def no_room(monkeypatch):
-    monkeypatch.setattr(spilled_frames, "_BYTES_IN_MEMORY", 1000)
-    monkeypatch.setattr(parts, "_BYTES_WRITTEN_AT_ONCE", 1)
+def little_memory(monkeypatch):
+    monkeypatch.setattr(splitting, "BYTES_IN_MEMORY", 1000)
+    monkeypatch.setattr(splitting, "BYTES_WRITTEN_AT_ONCE", 1)
 
 
 def test_the_draw_is_one_permutation_of_all_the_distinct_rows(tmp_path):
@@ -89,3 +89,63 @@ def test_columns_keep_their_types(tmp_path):
     both = pl.read_parquet([tmp_path / "train.parquet", tmp_path / "test.parquet"])
     assert both.schema == log.schema
     assert both.sort("wait").equals(log)
+
+
+TIMED = pl.DataFrame({"type": range(100), "choice": 1, "assortment": [[1, 2]] * 100}).with_columns(
+    time=pl.col("type") * 7 % 100 // 8
+)
+
+
+def test_a_random_split_is_a_seeded_partition():
+    train, test = mmnl_cli.split(TIMED, test_share=0.3, seed=1)
+    assert len(test) == 30
+    assert pl.concat([train, test]).sort("type").equals(TIMED)
+    assert test["type"].is_sorted()
+    assert test.equals(mmnl_cli.split(TIMED, test_share=0.3, seed=1)[1])
+    assert not test.equals(mmnl_cli.split(TIMED, test_share=0.3, seed=2)[1])
+
+
+def test_a_split_by_time_keeps_each_moment_together():
+    train, test = mmnl_cli.split(TIMED, by="time", test_share=0.22)
+    assert train["time"].max() < test["time"].min()
+    assert len(test) == 20
+
+
+def test_neither_part_is_ever_empty():
+    assert list(map(len, mmnl_cli.split(TIMED.head(2), test_share=0.01))) == [1, 1]
+    with pytest.raises(DataError, match="only one row"):
+        mmnl_cli.split(TIMED.head(1))
+    with pytest.raises(DataError, match="same time"):
+        mmnl_cli.split(TIMED.with_columns(time=1), by="time")
+    with pytest.raises(DataError, match="--time-col"):
+        mmnl_cli.split(TIMED.drop("time"), by="time")
+
+
+def test_each_part_reads_as_it_did_in_the_whole(tmp_path):
+    log = "type;choice;assortment;weight;time\n007;1.0;1, 2;2,5;13/01/2026\nb;;2;1,250;01/02/2026\n"
+    (tmp_path / "log.csv").write_text(log)
+    mmnl_cli.split(tmp_path / "log.csv", by="time", train=tmp_path / "a.csv", test=tmp_path / "b.csv")
+    assert (tmp_path / "a.csv").read_text().splitlines()[1] == "007,1,1|2,2.5,2026-01-13 00:00:00"
+    assert (tmp_path / "b.csv").read_text().splitlines()[1] == "b,,2,1.25,2026-02-01 00:00:00"
+
+
+def test_the_command_splits_a_pipe(mmnl, tmp_path):
+    mmnl(
+        "split",
+        "-",
+        "--train",
+        "a.csv",
+        "--test",
+        "b.csv",
+        input="type,choice,assortment\n" + "a,x,x|y\n" * 5,
+    )
+    assert [len(pl.read_csv(tmp_path / name)) for name in ("a.csv", "b.csv")] == [4, 1]
+
+
+@pytest.mark.parametrize(("test", "error"), [("./a", UsageError), ("log", UsageError), ("no/b", DataError)])
+def test_both_outputs_are_checked_first(tmp_path, monkeypatch, test, error):
+    monkeypatch.chdir(tmp_path)
+    TIMED.write_parquet("log")
+    with pytest.raises(error):
+        mmnl_cli.split("log", train="a", test=test)
+    assert [path.name for path in tmp_path.iterdir()] == ["log"]

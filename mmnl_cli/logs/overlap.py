@@ -6,43 +6,87 @@ chance, in one of two ways.
 - They have a *run* of rows in common, in the same order, that reaches the edges of the files.
 - On the *occasions* that both cover, such as one customer on one day, they have the same rows equally often.
 
-Rows are known here by their fingerprints: a frame with the hashes `occasion` and `row`, and a flag `telling`.
-A row is not telling if it would be equal anyway, as no purchase nearly always is.
+Rows are compared by their *fingerprints*: a frame with the hashes `occasion` and `row`, and a flag
+`informative`, which is false for a row that would be equal anyway, as no purchase nearly always is.
 """
 
 import functools
 import logging
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Self
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Hashes
-from mmnl_cli.logs.options import Suspect
-from mmnl_cli.logs.review.hash_sample import HashSample
+from mmnl_cli.logs.log_columns import Suspect
 from mmnl_cli.messages import counted
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
 
+_SAMPLE_ROWS = 200_000
 _RUN = 32  # rows in the shortest run; a power of 2
 _AGREEMENT = 0.9  # of distinct rows. Independent files agree on half at most; loyal customers on more.
 _EVIDENCE_BITS = 24  # so that a few equal rows in small files are not enough
 _HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio; odd, so it loses no bits
 
 
+class HashSample:
+    """The distinct rows whose `key`, a 64-bit hash, is below a threshold, each with its `count`.
+
+    Rows with the same key are in the sample together or not at all, whatever their order. The threshold
+    halves as the sample fills, so that it keeps about `size` rows.
+    """
+
+    def __init__(self, size: int = _SAMPLE_ROWS) -> None:
+        self._size = size
+        self._threshold = 2**64 - 1
+        self._frames: list[pl.DataFrame] = []
+
+    def add(self, rows: pl.DataFrame) -> None:
+        """Take in rows that have a column `key`."""
+        sampled = rows.filter(pl.col("key") <= self._threshold)
+        self._frames.append(sampled.group_by(pl.all()).agg(count=pl.len().cast(pl.Int64)))
+        self._trim()
+
+    def absorb(self, other: Self) -> None:
+        """Take in the sample of other rows."""
+        self._threshold = min(self._threshold, other._threshold)
+        self._frames += other._frames
+        self._trim()
+
+    def rows(self) -> pl.DataFrame | None:
+        """The distinct rows of the sample with their `count`, or None if nothing was ever added."""
+        if not self._frames:
+            return None
+        sampled = pl.concat(self._frames).filter(pl.col("key") <= self._threshold)
+        return sampled.group_by(pl.exclude("count")).agg(pl.sum("count"))
+
+    def _trim(self) -> None:
+        """Once the sample has twice the rows that it should, halve the threshold until it fits."""
+        if sum(map(len, self._frames)) <= 2 * self._size:
+            return
+        rows = self.rows()
+        assert rows is not None
+        while len(rows) > self._size:
+            self._threshold //= 2
+            rows = rows.filter(pl.col("key") < self._threshold)
+        self._frames = [rows]
+
+
 class OverlapSearch:
     """Finds the pairs of files that may overlap, in bounded memory, as their rows go by."""
 
-    def __init__(self) -> None:
-        self._occasions = HashSample()
-        self._runs = HashSample()
+    def __init__(self, sample_rows: int = _SAMPLE_ROWS) -> None:
+        self._occasions = HashSample(sample_rows)
+        self._runs = HashSample(sample_rows)
 
     def add(self, file: int, fingerprints: pl.DataFrame) -> None:
         """Take in consecutive rows of the file with this number."""
         number = pl.lit(file, pl.UInt32)
-        self._occasions.add(fingerprints.filter("telling").select("row", key="occasion", file=number))
+        fingerprints = fingerprints.rename({"telling": "informative"}, strict=False)
+        self._occasions.add(fingerprints.filter("informative").select("row", key="occasion", file=number))
         self._runs.add(_runs(fingerprints["row"].to_numpy()).select("key", file=number))
 
     def absorb(self, other: Self) -> None:
@@ -65,10 +109,15 @@ class OverlapSearch:
 def find_repeats(
     search: OverlapSearch, fingerprints_of: Callable[[int], pl.DataFrame], names: Sequence[str]
 ) -> dict[int, Flags]:
-    """Check the suspects in full, and warn of any overlap.
+    """Compare a search's suspects in full, and warn of any overlap.
 
-    `fingerprints_of` gives all the fingerprints of the file with a number, and `names` has the files' names.
-    The result marks, for each file that repeats an earlier one's rows, which of its fingerprints those are.
+    Args:
+        search: One that has seen all the files.
+        fingerprints_of: Gives all the fingerprints of the file with a number.
+        names: The files' names.
+
+    Returns:
+        For each file that repeats rows of an earlier one, a mark on those of its fingerprints.
     """
     fingerprints_of = functools.lru_cache(maxsize=2)(fingerprints_of)
     repeats: dict[int, Flags] = {}
@@ -92,32 +141,40 @@ def find_repeats(
     return repeats
 
 
+def repeats_among(fingerprints: Mapping[int, pl.DataFrame], names: Sequence[str]) -> dict[int, Flags]:
+    """Do as `find_repeats` does, for files whose fingerprints are all in memory, by file number."""
+    search = OverlapSearch()
+    for file, rows in fingerprints.items():
+        search.add(file, rows)
+    return find_repeats(search, fingerprints.__getitem__, names)
+
+
 def repeated_rows(
     table: Table,
     cells: pl.DataFrame,
     occasion: Sequence[str],
     keep: Collection[Suspect],
-    telling: pl.Series | bool = True,
+    informative: pl.Series | bool = True,
+    telling: pl.Series | None = None,
 ) -> pl.Series:
-    """Mark the rows of a table, read whole, that repeat an earlier file's, unless the user would `keep` them.
+    """Mark the rows of a table, read whole, that repeat an earlier file's, and warn of any.
 
-    `cells` has the values to compare for each of the table's rows, and `occasion` names those of its columns
-    that say who chose and when.
+    Args:
+        table: Says which file each row is from.
+        cells: The values to compare, for each of the table's rows.
+        occasion: The columns of `cells` that say who chose and when.
+        keep: The value of --keep. If it has "overlap", no row is marked.
+        informative: False for the rows that would be equal anyway.
     """
+    informative = informative if telling is None else telling
     repeated = np.zeros(len(table), np.bool_)
     if len(table.file_names) == 1 or "overlap" in keep:
         return pl.Series(repeated)
     occasions = cells.select(pl.selectors.by_name(occasion)).hash_rows() if occasion else 0
-    fingerprints = pl.select(occasion=pl.lit(occasions, pl.UInt64), row=cells.hash_rows(), telling=telling)
+    rows = pl.select(occasion=pl.lit(occasions, pl.UInt64), row=cells.hash_rows(), informative=informative)
     starts = np.searchsorted(table.files.to_numpy(), np.arange(len(table.file_names) + 1)).tolist()
-
-    def fingerprints_of(file: int) -> pl.DataFrame:
-        return fingerprints[starts[file] : starts[file + 1]]
-
-    search = OverlapSearch()
-    for file in range(len(table.file_names)):
-        search.add(file, fingerprints_of(file))
-    for file, marks in find_repeats(search, fingerprints_of, table.file_names).items():
+    by_file = {file: rows[starts[file] : starts[file + 1]] for file in range(len(table.file_names))}
+    for file, marks in repeats_among(by_file, table.file_names).items():
         repeated[starts[file] : starts[file + 1]] = marks
     return pl.Series(repeated)
 
@@ -131,7 +188,8 @@ def _repeated(earlier: pl.DataFrame, later: pl.DataFrame) -> Flags:
         return repeated
 
     both = pl.concat([earlier.with_columns(file=0), later.with_columns(file=1)])
-    row_counts = both.filter("telling").group_by("file", "row", key="occasion").agg(count=pl.len())
+    both = both.rename({"telling": "informative"}, strict=False)
+    row_counts = both.filter("informative").group_by("file", "row", key="occasion").agg(count=pl.len())
     beyond_chance = (pl.col("share") >= _AGREEMENT) & (pl.col("bits") >= _EVIDENCE_BITS)
     if _agreement(row_counts).filter(beyond_chance).is_empty():
         return repeated

@@ -1,12 +1,11 @@
-import io
+"""Files that overlap, and files that only look alike."""
 
 import numpy as np
 import polars as pl
 import pytest
 
 import mmnl_cli
-from mmnl_cli.evaluation.inspection.log_profile import LogProfile
-from mmnl_cli.logs.review import hash_sample
+from mmnl_cli.logs.overlap import OverlapSearch
 from tests.truths import Truth
 
 SHOPS = {"few kinds of row": (3, 4, 3, 1000), "some": (40, 10, 4, 75), "hardly two alike": (300, 30, 6, 10)}
@@ -18,7 +17,7 @@ def drawn(shop, seed=0):
 
 
 def observations(*files):
-    return LogProfile.of(list(files)).figures()["observations"]
+    return mmnl_cli.inspect(list(files))["observations"]
 
 
 @pytest.mark.parametrize("shop", SHOPS)
@@ -58,13 +57,16 @@ def test_two_equal_purchases_in_one_file_are_two():
     assert observations(doubled, log[:1000].reverse()[:400]) == 3500
 
 
-def test_an_overlap_is_found_from_a_sample(monkeypatch):
-    monkeypatch.setattr(hash_sample, "_MOST_ROWS", 100)
-    log = drawn("hardly two alike")
-    assert observations(log[:2000], log[1500:].reverse()) == 3000
+def test_an_overlap_is_found_from_a_sample():
+    hashes = np.random.default_rng(0).integers(2**64, size=(4000, 2), dtype=np.uint64)
+    rows = pl.DataFrame(hashes, ["occasion", "row"]).with_columns(informative=True)
+    search = OverlapSearch(sample_rows=100)
+    for file, fingerprints in enumerate([rows[:2000], rows[1500:3000].reverse(), rows[3000:]]):
+        search.add(file, fingerprints)
+    assert search.suspects() == [(0, 1)]
 
 
-def test_a_copy_in_another_format_changes_neither_fit_nor_score(mmnl, tmp_path):
+def test_a_copy_in_another_format_changes_neither_fit_nor_score(tmp_path, caplog):
     log = Truth.of(1, 200, 12, slopes=np.full(200, -1.0)).log(8).drop("loss")
     log.write_parquet(tmp_path / "log.parquet")
     log.with_columns(pl.col("assortment", "price").cast(pl.List(pl.String)).list.join("|")).write_csv(
@@ -74,8 +76,9 @@ def test_a_copy_in_another_format_changes_neither_fit_nor_score(mmnl, tmp_path):
     model = mmnl_cli.fit(both, features=["price"])
     assert model.to_frame().equals(mmnl_cli.fit(log, features=["price"]).to_frame())
     assert mmnl_cli.evaluate(model, both)["observations"] == 1600
-    kept = mmnl("inspect", *both, "--keep", "overlap")
-    assert (pl.read_csv(kept.stdout)["observations"][0], kept.stderr) == (3200, "")
+    caplog.clear()
+    assert mmnl_cli.inspect(both, keep=["overlap"])["observations"] == 3200
+    assert not caplog.text
 
 
 def till_lines(random):
@@ -99,21 +102,24 @@ def wide_table(random):
 
 
 @pytest.mark.parametrize(
-    ("export", "layout"),
-    [(till_lines, ["transactions"]), (long_table, ["long"]), (wide_table, ["wide", "--feature", "price"])],
+    ("export", "layout", "options"),
+    [
+        (till_lines, "transactions", {}),
+        (long_table, "long", {}),
+        (wide_table, "wide", {"features": ["price"]}),
+    ],
 )
-def test_overlapping_exports_are_prepared_as_the_whole_is(mmnl, tmp_path, export, layout):
+def test_overlapping_exports_are_prepared_as_the_whole_is(
+    tmp_path, monkeypatch, caplog, export, layout, options
+):
+    monkeypatch.chdir(tmp_path)
     whole = export(np.random.default_rng(0))
     for name, rows in {"whole": whole, "first": whole[:900], "second": whole[240:]}.items():
-        rows.write_csv(tmp_path / f"{name}.csv")
-    done = mmnl("prepare", *layout, "first.csv", "second.csv")
-    assert "second.csv repeats 660 rows of first.csv" in done.stderr
-    expected = pl.read_parquet(io.BytesIO(mmnl("prepare", *layout, "whole.csv").stdout))
-    assert pl.read_parquet(io.BytesIO(done.stdout)).equals(expected)
+        rows.write_csv(f"{name}.csv")
+    log = mmnl_cli.prepare(layout, ["first.csv", "second.csv"], **options)
+    assert "second.csv repeats 660 rows of first.csv" in caplog.text
+    assert log.equals(mmnl_cli.prepare(layout, "whole.csv", **options))
 
 
-def test_a_split_puts_no_copy_of_a_test_row_among_the_training_rows(mmnl, tmp_path):
-    for name in "log", "copy":
-        drawn("some").write_parquet(tmp_path / f"{name}.parquet")
-    mmnl("split", "log.parquet", "copy.parquet", "--train", "a.parquet", "--test", "b.parquet")
-    assert [len(pl.read_parquet(tmp_path / name)) for name in ("a.parquet", "b.parquet")] == [2400, 600]
+def test_a_split_puts_no_copy_of_a_test_row_among_the_training_rows():
+    assert list(map(len, mmnl_cli.split([drawn("some"), drawn("some")]))) == [2400, 600]

@@ -10,7 +10,6 @@ from polars.testing import assert_frame_equal
 
 import mmnl_cli
 from mmnl_cli import DataError, Model
-from mmnl_cli.logs import feature_survey
 
 DISPLAYS = {"none": 0.0, "aisle": 0.5, "end": 1.2}
 EACH = pl.element()
@@ -62,8 +61,8 @@ def twin(by_hand):
     return pooled(by_hand, "log(price)", "display=aisle", "display=end")
 
 
-def respelled(log, **spellings):
-    return log.with_columns(pl.col("display").list.eval(EACH.replace(spellings)))
+def relabelled(log, **labels):
+    return log.with_columns(pl.col("display").list.eval(EACH.replace(labels)))
 
 
 def as_text(log, path):
@@ -145,12 +144,12 @@ def test_a_placeholder_is_found_among_the_prices_and_not_their_logarithms(log, m
     assert found.features.intercepts == pytest.approx(model.features.intercepts, abs=1e-4)
 
 
-def test_levels_depend_on_neither_order_nor_batches_nor_letter_case(log, model, monkeypatch, tmp_path):
-    monkeypatch.setattr(feature_survey, "_BATCH_OFFERS", 300)
+def test_levels_depend_on_neither_order_nor_batches_nor_letter_case(log, model, tmp_path):
     ends_first = log.sort(pl.col("display").list.count_matches("end"), descending=True)
-    mixed = pl.concat([respelled(ends_first[:100], end="END "), ends_first[100:]])
-    for source in mixed, as_text(mixed, tmp_path / "log.csv"):
-        found = pooled(source, "log(price)", "display")
+    mixed = pl.concat([relabelled(ends_first[:100], end="END "), ends_first[100:]])
+    batches = list(mixed.iter_slices(100))
+    for sources in batches, [as_text(batch, tmp_path / f"{n}.csv") for n, batch in enumerate(batches)]:
+        found = pooled(sources, "log(price)", "display")
         assert found.info["feature_columns"] == model.info["feature_columns"]
         assert found.features.intercepts == pytest.approx(model.features.intercepts, abs=1e-3)
 
@@ -158,7 +157,7 @@ def test_levels_depend_on_neither_order_nor_batches_nor_letter_case(log, model, 
 @pytest.mark.parametrize(("yes", "no"), [("Yes", "No"), ("y", "n"), ("TRUE", "FALSE"), ("yes", "0")])
 def test_yes_and_no_are_one_coefficient(log, by_hand, yes, no):
     expected = pooled(by_hand, "display=end")
-    found = pooled(respelled(log, end=yes, aisle=no, none=no), "display")
+    found = pooled(relabelled(log, end=yes, aisle=no, none=no), "display")
     assert found.features.ids.to_list() == ["display"]
     assert found.features.intercepts == pytest.approx(expected.features.intercepts, abs=1e-4)
 
@@ -174,7 +173,7 @@ def test_typos_do_not_turn_numbers_into_levels(log, place):
 
 
 def test_codes_can_be_called_levels(log, model):
-    found = pooled(respelled(log, none="0", aisle="1", end="2"), "log(price)", "levels(display)")
+    found = pooled(relabelled(log, none="0", aisle="1", end="2"), "log(price)", "levels(display)")
     assert found.features.ids.to_list() == ["log(price)", "display=1", "display=2"]
     assert found.features.intercepts == pytest.approx(model.features.intercepts, abs=1e-4)
 
@@ -186,15 +185,15 @@ def test_too_many_levels_are_refused(log):
 
 
 def test_an_unseen_level_is_the_base_level_with_one_warning(log, model, caplog):
-    found = mmnl_cli.predict(model, [respelled(log, end="window")] * 2)
+    found = mmnl_cli.predict(model, [relabelled(log, end="window")] * 2)
     assert [record.levelno for record in caplog.records] == [logging.WARNING]
     assert "'window'" in caplog.text
-    assert_frame_equal(found, mmnl_cli.predict(model, [respelled(log, end="none")] * 2))
+    assert_frame_equal(found, mmnl_cli.predict(model, [relabelled(log, end="none")] * 2))
 
 
 def test_a_warm_start_keeps_the_base_level_and_frozen_items_keep_all(log):
     first = mmnl_cli.fit(log, method="nuclear", rank=2, features=["log(price)", "display"])
-    later = respelled(log, none="window", aisle="none")
+    later = relabelled(log, none="window", aisle="none")
     warm = mmnl_cli.fit(later, init=first)
     assert warm.features.ids.to_list() == ["log(price)", "display=end", "display=window"]
     assert warm.features.intercepts == pytest.approx([-1.5, 0.7, -0.5], abs=0.2)

@@ -9,9 +9,8 @@ from polars.testing import assert_frame_equal
 
 import mmnl_cli
 from mmnl_cli import DataError
-from mmnl_cli.logs.options import ReaderOptions
-from mmnl_cli.logs.reading import LogReader
-from mmnl_cli.logs.screening import read_screened
+from mmnl_cli.logs.log_columns import ReaderOptions
+from mmnl_cli.logs.log_reader import LogReader, read_screened
 from tests.truths import Truth
 
 
@@ -134,6 +133,6 @@ def test_the_kind_of_weights_does_not_depend_on_where_batches_end(log, batch_off
 
     def read(_omissions):
         reader = LogReader(counted, batch_offers=batch_offers)
-        return list(reader), reader.review
+        return list(reader), reader.evidence
 
     assert read_screened(read, [counted], ReaderOptions()).weights == "counts"

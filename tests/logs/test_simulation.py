@@ -1,11 +1,44 @@
+"""Simulated truths, logs and attributes, against what the recipe promises."""
+
 import numpy as np
 import polars as pl
 import pytest
 from scipy.stats import chisquare
 
 import mmnl_cli
-from mmnl_cli.logs.simulate import Simulation
-from tests.fitting.oracle import Dense, utilities
+from mmnl_cli.logs.simulation import Simulation, SimulationOptions, top_singular_values
+from tests.fitting.oracle import Dense, sensitivities, simulated, utilities
+
+
+def test_the_truth_is_centred_with_the_given_rank_and_unit_variance():
+    table = utilities(simulated(30, 20, 3, 1)[0])
+    assert np.linalg.matrix_rank(table) == 3
+    assert table.std() == pytest.approx(1)
+    np.testing.assert_allclose(table.mean(axis=1), 0, atol=1e-12)
+
+
+def test_singular_values_are_those_of_a_dense_gaussian_matrix():
+    random = np.random.default_rng(0)
+    ours = np.mean([top_singular_values(12, 30, 5, random) for _ in range(500)], axis=0)
+    dense = np.linalg.svd(random.normal(size=(500, 12, 30)), compute_uv=False).mean(axis=0)
+    np.testing.assert_allclose(ours, dense[:5], rtol=0.015)
+
+
+def test_assortments_are_uniform_subsets():
+    _, log = simulated(2, 6, 1, 20_000, assortment_size=3)
+    counts = log["assortment"].list.sort().value_counts()["count"]
+    assert len(counts) == 20
+    assert chisquare(counts).pvalue > 0.001
+
+
+def test_choices_follow_the_truth_at_the_asked_no_purchase_rate():
+    truth, log = simulated(4, 6, 2, 30_000, assortment_size=3, no_purchase_rate=0.35, prices=True)
+    dense = Dense(log, truth.types.ids, truth.items.ids, ["price"])
+    p = dense.evaluate(np.pad(utilities(truth), ((0, 0), (0, 1))), sensitivities(truth))[1]
+    observed = dense.by_type(dense.chosen, 4).ravel()
+    expected = dense.by_type(p, 4).ravel()
+    assert chisquare(observed, expected, ddof=3).pvalue > 0.001
+    assert log["choice"].is_null().mean() == pytest.approx(0.35, abs=0.015)
 
 
 def explained(table, values):
@@ -19,7 +52,9 @@ def explained(table, values):
 
 @pytest.mark.parametrize("share", [0, 0.6, 1])
 def test_attributes_explain_the_asked_share(share):
-    simulation = Simulation(4000, 4000, 2, no_purchase_rate=0.3, attribute_share=share)
+    simulation = Simulation(
+        SimulationOptions(types=4000, items=4000, rank=2, no_purchase_rate=0.3, attribute_share=share)
+    )
     truth = simulation.truth()
     item_rows = np.column_stack([truth.items.intercepts, truth.items.factors])
     assert explained(simulation.item_attributes(), item_rows).mean() == pytest.approx(share, abs=0.04)
@@ -42,7 +77,8 @@ def test_new_ids_are_everywhere_but_in_the_log(tmp_path):
 
 
 def test_new_types_choose_by_the_truth():
-    simulation = Simulation(9, 9, 2, 3, no_purchase_rate=0.3, attribute_share=0.8, new_types=3, new_items=5)
+    shop = {"types": 9, "items": 9, "rank": 2, "assortment_size": 3, "no_purchase_rate": 0.3}
+    simulation = Simulation(SimulationOptions(**shop, attribute_share=0.8, new_types=3, new_items=5))
     truth = simulation.truth()
     dense = Dense(pl.concat(simulation.new_log(20_000)), truth.types.ids[9:], truth.items.ids[9:], [])
     p = dense.evaluate(np.pad(utilities(truth)[9:, 9:], ((0, 0), (0, 1))), np.zeros((3, 0)))[1]

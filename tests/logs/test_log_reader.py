@@ -7,8 +7,8 @@ import pytest
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.choice_log import NO_PURCHASE
-from mmnl_cli.logs.options import ReaderOptions
-from mmnl_cli.logs.reading import LogReader
+from mmnl_cli.logs.log_columns import ReaderOptions
+from mmnl_cli.logs.log_reader import LogReader
 from mmnl_cli.tables.formats import detection as formats
 from mmnl_cli.tables.sources import File
 
@@ -197,10 +197,21 @@ def test_weight_zero_is_ignored(csv):
         observations(csv("b,z,z,0", header=f"{HEADER},weight"))
 
 
-def test_too_many_offers_are_refused(csv, monkeypatch):
-    monkeypatch.setattr("mmnl_cli.logs.validation.batch.MAX_OFFERS", 2)
-    with pytest.raises(DataError, match=r"row 2.*limit"):
-        observations(csv("a,x,x|y", "a,x,x|y|z"))
+def test_too_many_offers_are_refused():
+    log = pl.DataFrame({"type": "a", "choice": 0, "size": [1_000_000, 1_000_001]})
+    with pytest.raises(DataError, match=r"row 2.*limit.* 1 bad row"):
+        list(LogReader(log.with_columns(assortment=pl.int_ranges("size"))))
+
+
+def test_a_row_is_known_by_its_first_fault_and_the_log_by_its_first_bad_row(csv, tmp_path):
+    log = csv("a,x,x,-1", ",z,x,1", "a,z,x,-1", ",x,x,0", "a,x,x,1", header=f"{HEADER},weight")
+    with pytest.raises(
+        DataError, match=r"row 1 .*the weight is '-1'.*3 bad rows \(1 where the type is empty; 1"
+    ):
+        observations(log)
+    observations(log, {"rejects": tmp_path / "bad.csv"})
+    causes = pl.read_csv(tmp_path / "bad.csv")["rejected_because"]
+    assert [cause.split()[1] for cause in causes] == ["weight", "type", "choice"]
 
 
 def test_choices_are_optional(csv):

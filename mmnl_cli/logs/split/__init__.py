@@ -1,1 +1,0 @@
-"""Dividing a log in two, however large it is."""
