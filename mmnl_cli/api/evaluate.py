@@ -1,84 +1,84 @@
 """`evaluate`"""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
-import polars as pl
-
-from mmnl_cli.api.calling import ModelOrPath, Path
+from mmnl_cli.api.calling import AttributeOptions, ModelOrPath, OutputOptions, Path, takes
 from mmnl_cli.api.files import check_files, check_plot, deliver_record, loaded, loaded_with_new_ids
-from mmnl_cli.api.keywords import LogKeywords, check_at_least, check_keywords, destination, reading_options
-from mmnl_cli.compiled.blas import one_blas_thread
-from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.errors import UsageError
-from mmnl_cli.evaluation import evaluate as evaluation
-from mmnl_cli.evaluation.reports import report_of
-from mmnl_cli.logs.log_columns import ReaderOptions
+from mmnl_cli.evaluation.report_card import (
+    EvaluationOptions,
+    category_table,
+    check_truth,
+    evaluation_report,
+    score_against_truth,
+    score_on_log,
+)
+from mmnl_cli.model.attribute_table import IdKind
 from mmnl_cli.tables.sources import TableInput, as_list
 
-if TYPE_CHECKING:
-    from mmnl_cli.model.attributes.table import IdKind
+
+@dataclass(frozen=True)
+class EvaluateRequest(EvaluationOptions, AttributeOptions, OutputOptions):
+    """The arguments of `evaluate`."""
+
+    model: ModelOrPath
+    log: TableInput | Sequence[TableInput] = ()
+    _: KW_ONLY
+    against: ModelOrPath | None = None
+    truth: ModelOrPath | None = None
+    by_category: bool = False
+    plot: Path | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_plot(self.plot)
+        has_log = bool(as_list(self.log))
+        if not has_log and self.plot:
+            raise UsageError("--plot draws the scores on a log. Name a LOG after the model.")
+        if not has_log and self.against:
+            raise UsageError("--against compares two models on a log. Name a held-out LOG (see mmnl split).")
+        if not has_log and not self.truth:
+            raise UsageError("Nothing to evaluate on. Name a held-out LOG (see mmnl split), or give --truth.")
+        if self.revenues is not None and not self.truth:
+            raise UsageError(
+                "--revenues needs --truth, to tell what assortments truly earn. Else see mmnl recommend."
+            )
 
 
-@one_blas_thread()
-def evaluate(
-    model: ModelOrPath,
-    log: TableInput | Sequence[TableInput] = (),
-    *,
-    against: ModelOrPath | None = None,
-    by_category: bool = False,
-    top_k: int = 3,
-    purchases_only: bool = False,
-    no_purchase_rate: float | None = None,
-    truth: ModelOrPath | None = None,
-    revenues: TableInput | None = None,
-    max_size: int | None = None,
-    min_size: int = 0,
-    plot: Path | None = None,
-    item_attributes: TableInput | None = None,
-    type_attributes: TableInput | None = None,
-    **keywords: Unpack[LogKeywords],
-) -> dict[str, Any]:
+@takes(EvaluateRequest)
+def evaluate(request: EvaluateRequest) -> dict[str, Any]:
     """Score a model on held-out choices, or against a known truth. Returns what `--format json` prints.
 
     With `by_category`, the `output` gets the list of that name alone, as a table.
     """
-    check_keywords(keywords, LogKeywords)
-    check_at_least(1, top_k=top_k)
-    check_plot(plot)
-    sources = as_list(log)
-    options = reading_options(ReaderOptions, keywords)
-    output = destination(keywords)
-    inputs = [model, *sources, against, truth, revenues, item_attributes, type_attributes]
-    check_files(output, inputs, [plot, options.rejects])
-    if plot and not sources:
-        raise UsageError("--plot draws the scores on a log. Name a LOG after the model.")
+    logs = as_list(request.log)
+    output = request.destination
+    compared = [request.model, request.against] if request.against else [request.model]
+    tables: dict[IdKind, TableInput | None] = {
+        "item": request.item_attributes,
+        "type": request.type_attributes,
+    }
+    inputs = [*compared, *logs, request.truth, request.revenues, *tables.values()]
+    check_files(output, inputs, [request.plot, request.rejects])
 
-    rules = Rules(min_size, max_size)
-    compared = [model, against] if against else [model]
-    models = loaded_with_new_ids(compared, item_attributes, type_attributes, options)
-    if by_category and not (sources and models[0].categories):
+    models = loaded_with_new_ids(compared, request.item_attributes, request.type_attributes, request)
+    if request.by_category and not (logs and models[0].by_category):
         raise UsageError("--by-category needs a LOG, and a model that was fitted with --by-category.")
-    tables: dict[IdKind, TableInput | None] = {"item": item_attributes, "type": type_attributes}
-    figures = evaluation.evaluate(
-        models[0],
-        sources,
-        against=models[1] if against else None,
-        truth=loaded(truth) if truth else None,
-        revenues=revenues,
-        rules=rules,
-        no_purchase_rate=no_purchase_rate,
-        purchases_only=purchases_only,
-        top_k=top_k,
-        described=[kind for kind, table in tables.items() if table is not None],
-        options=options,
-    )
-    if plot:
-        from mmnl_cli.evaluation.profiles import plots  # only this needs Matplotlib
+    truth = loaded(request.truth) if request.truth else None
+    if truth:
+        check_truth(models[0], truth)
 
-        plots.save(plots.of_evaluation(figures), plot)
-    if output and by_category:
-        output.write([pl.DataFrame(figures["by_category"], infer_schema_length=None)])
-    elif output:
-        deliver_record(figures, report_of(figures), output)
-    return dict(figures)
+    described = [kind for kind, table in tables.items() if table is not None]
+    figures = score_on_log(models, logs, request, described) if logs else {}
+    if truth:
+        figures |= score_against_truth(models[0], truth, request)
+
+    report = evaluation_report(figures)
+    if request.plot:
+        report.figures[0].save(request.plot)
+    if output and request.by_category:
+        output.write([category_table(figures)])
+        return figures
+    return deliver_record(figures, report, output)

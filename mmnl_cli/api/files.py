@@ -66,8 +66,8 @@ def loaded_with_new_ids(
     found = [loaded(model) for model in models]
     if item_attributes is None and type_attributes is None:
         return found
-    from mmnl_cli.model.attributes.cold_start import with_new_ids
-    from mmnl_cli.model.attributes.reading import read_attribute_tables
+    from mmnl_cli.model.attribute_table import read_attribute_tables
+    from mmnl_cli.model.cold_start import with_new_ids
 
     earlier = [effects.table for model in found for effects in model.attribute_effects]
     items, types = read_attribute_tables(item_attributes, type_attributes, options=options, earlier=earlier)

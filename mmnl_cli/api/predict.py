@@ -1,27 +1,23 @@
 """`predict`"""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 
 import polars as pl
 
 from mmnl_cli.api.calling import AttributeOptions, ModelOrPath, OutputOptions, takes
 from mmnl_cli.api.files import check_files, deliver_to_the_end, loaded_with_new_ids
-from mmnl_cli.evaluation import predict as prediction
-from mmnl_cli.logs.log_columns import LogOptions, ReaderOptions
-from mmnl_cli.options import Share
+from mmnl_cli.evaluation.forecast import ForecastOptions, prediction_tables
 from mmnl_cli.tables.sources import TableInput, as_list
 
 
 @dataclass(frozen=True)
-class PredictRequest(LogOptions, AttributeOptions, OutputOptions):
+class PredictRequest(ForecastOptions, AttributeOptions, OutputOptions):
     """The arguments of `predict`."""
 
     model: ModelOrPath
     log: TableInput | Sequence[TableInput]
     revenues: TableInput | None = None
-    _: KW_ONLY
-    no_purchase_rate: Share | None = None
 
 
 @takes(PredictRequest)
@@ -32,8 +28,5 @@ def predict(request: PredictRequest) -> pl.DataFrame:
     check_files(request.destination, inputs, [request.rejects])
 
     [model] = loaded_with_new_ids([request.model], request.item_attributes, request.type_attributes, request)
-    options = request.part(ReaderOptions)
-    batches = prediction.predict(
-        model, logs, request.revenues, no_purchase_rate=request.no_purchase_rate, options=options
-    )
+    batches = prediction_tables(model, logs, request.revenues, request)
     return deliver_to_the_end(batches, request.destination, must_finish=request.rejects is not None)

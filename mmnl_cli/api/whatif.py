@@ -21,8 +21,7 @@ from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.decisions.whatif.change import Change
 from mmnl_cli.decisions.whatif.comparison import Comparison
 from mmnl_cli.decisions.whatif.outcome import Outcome
-from mmnl_cli.model.posterior.draws import draws_for
-from mmnl_cli.model.posterior.variances import require_posterior
+from mmnl_cli.model.posterior import draws_for, require_posterior
 from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)

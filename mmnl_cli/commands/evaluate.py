@@ -5,8 +5,7 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import flags as options
-from mmnl_cli.commands import terminal
+from mmnl_cli.commands import flags, terminal
 from mmnl_cli.commands.flags import FILE, SectionedCommand, section
 
 QUALITY_CHECK_FAILED = 3
@@ -22,12 +21,12 @@ More examples:
 
 
 @click.command(cls=SectionedCommand, epilog=_NOTES)
-@options.model_argument
+@flags.model_argument
 @click.argument("log", metavar="[LOG...]", nargs=-1, type=FILE)
 @click.option(
     "--against", metavar="MODEL", type=FILE, help="Compare with this one, and exit 3 if significantly worse."
 )
-@options.plot_option
+@flags.plot_option
 @section(
     "Scoring",
     click.option(
@@ -39,7 +38,7 @@ More examples:
         help="For the hit rate.",
     ),
     click.option("--purchases-only", is_flag=True, help="Score which item is bought, given that one is."),
-    options.no_purchase_rate_option,
+    flags.no_purchase_rate_option,
     click.option("--by-category", is_flag=True, help="Give a table instead, with a row for each category."),
 )
 @section(
@@ -51,13 +50,13 @@ More examples:
         type=FILE,
         help="With --truth: give the share of the best revenue attained.",
     ),
-    options.max_size_option,
-    options.min_size_option,
+    flags.max_size_option,
+    flags.min_size_option,
 )
-@options.new_id_options
-@options.log_options
-@options.output_options
-def evaluate(**flags: Any) -> int:
+@flags.new_id_options
+@flags.log_options
+@flags.output_options
+def evaluate(**arguments: Any) -> int:
     """Score a model on held-out choices, or against a known truth.
 
     Look at the log loss: lower is better. It stands beside that of one model for all types (pooled) and of
@@ -67,12 +66,12 @@ def evaluate(**flags: Any) -> int:
     Example:
       mmnl evaluate model.parquet test.parquet
     """
-    if flags["against"]:
-        flags["output"].discard_if_closed()
-    faults = mmnl_cli.evaluate(**flags).get("against", {}).get("faults")
+    if arguments["against"]:
+        arguments["output"].discard_if_closed()
+    faults = mmnl_cli.evaluate(**arguments).get("against", {}).get("faults")
     if not faults:
         return 0
     terminal.logger.warning(
-        "%s is significantly worse than %s: %s.", flags["model"], flags["against"], "; ".join(faults)
+        "%s is significantly worse than %s: %s.", arguments["model"], arguments["against"], "; ".join(faults)
     )
     return QUALITY_CHECK_FAILED

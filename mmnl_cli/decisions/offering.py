@@ -11,8 +11,7 @@ from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model
-from mmnl_cli.model.features import feature_columns
-from mmnl_cli.model.placement import latest_values, placement_values
+from mmnl_cli.model.features import feature_columns, latest_values, placement_values
 
 logger = logging.getLogger(__name__)
 

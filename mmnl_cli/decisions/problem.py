@@ -23,9 +23,9 @@ from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.search.limits import Limits
 from mmnl_cli.decisions.search.optimum import CommonOffers, Offers, Optima, best_assortments
 from mmnl_cli.model import Model
-from mmnl_cli.model.model import Vectors
 from mmnl_cli.model.no_purchase import allows_no_purchase, no_purchase_utilities
 from mmnl_cli.model.probabilities import log_probabilities, offer_utilities
+from mmnl_cli.model.rows import Vectors
 
 _BLOCK_TYPES = 8192
 _BLOCK_OFFERS = 2**21

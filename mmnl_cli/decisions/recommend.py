@@ -26,9 +26,9 @@ from mmnl_cli.decisions.shop import Shop
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import quietly
 from mmnl_cli.model import Model
+from mmnl_cli.model.cold_start import report_unseen_types
 from mmnl_cli.model.features import feature_columns
-from mmnl_cli.model.posterior.variances import require_posterior
-from mmnl_cli.model.unseen_types import report_unseen_types
+from mmnl_cli.model.posterior import require_posterior
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.roles import sure_columns, usual_names
@@ -138,7 +138,7 @@ def recommend(
 
 def _intervals(model: Model, revenues: TableInput | None, level: float, seed: int) -> "Intervals":
     from mmnl_cli.decisions.uncertainty.intervals import Intervals
-    from mmnl_cli.model.posterior.draws import draws_for
+    from mmnl_cli.model.posterior import draws_for
 
     draws_for(level)  # for its check
     if revenues is None:

@@ -28,7 +28,7 @@ from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import counted, report_progress
 from mmnl_cli.model import Model
-from mmnl_cli.model.attributes.cold_categories import with_categories
+from mmnl_cli.model.cold_start import with_categories
 from mmnl_cli.model.no_purchase import allows_no_purchase, no_purchase_utilities
 
 Result = TypeVar("Result")

@@ -1,32 +1,49 @@
-"""A model's probabilities for the observations of a log, batch by batch."""
+"""A model's probabilities for the assortments of a log, batch by batch, and the table of `predict`."""
 
 import logging
-from collections.abc import Collection
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.decisions.catalogue import Catalogue
+from mmnl_cli.decisions.inputs.revenues import read_catalogue
 from mmnl_cli.logs.choice_log import ChoiceLog
+from mmnl_cli.logs.log_columns import LogOptions, ReaderOptions
 from mmnl_cli.logs.log_reader import LogReader
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model, Rows
+from mmnl_cli.model.attribute_table import IdKind
+from mmnl_cli.model.cold_start import report_unseen_types, with_categories
 from mmnl_cli.model.features import FeatureColumn, feature_columns
-from mmnl_cli.model.no_purchase import allows_no_purchase
-from mmnl_cli.model.probabilities import LogProbabilities, log_probabilities
-from mmnl_cli.model.unseen_types import report_unseen_types
-
-if TYPE_CHECKING:
-    from mmnl_cli.model.attributes.table import IdKind
+from mmnl_cli.model.no_purchase import allows_no_purchase, check_no_purchase_rate, no_purchase_utilities
+from mmnl_cli.model.probabilities import LogProbabilities, logit
+from mmnl_cli.options import Share
+from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)
 
 BATCH_OFFERS = 500_000  # to read and forecast at a time
 
 
+@dataclass(frozen=True, kw_only=True)
+class ForecastOptions(LogOptions):
+    """How to read a log, and to apply a model to it."""
+
+    no_purchase_rate: Share | None = None
+
+    def for_reader(self, models: Sequence[Model]) -> ReaderOptions:
+        """Return the reader's options, which ask for the log's categories if a model has a use for them."""
+        options = self.part(ReaderOptions)
+        if any(model.by_category for model in models):
+            return replace(options, category_col="category", category_is_optional=True)
+        return options
+
+
 class Alignment:
-    """Follows a reader's growing vocabulary with the model's row for each code."""
+    """The model's row for each code of a reader's vocabulary, which grows as the log is read."""
 
     def __init__(self, model_rows: Rows) -> None:
         self._model_rows = model_rows
@@ -36,8 +53,7 @@ class Alignment:
     def follow(self, ids: pl.Series) -> None:
         """Look up those of the vocabulary's ids that are new since the last call."""
         if len(ids) > len(self.rows):
-            new_ids = ids[len(self.rows) :]
-            self.rows = np.append(self.rows, self._model_rows.find(new_ids))
+            self.rows = np.append(self.rows, self._model_rows.find(ids[len(self.rows) :]))
             self._ids = ids
 
     @property
@@ -63,9 +79,8 @@ class Forecaster:
         self.model = model
         self.types = Alignment(model.types)
         self.items = Alignment(model.items)
-        self.categories: Integers = np.zeros(0, np.int64)  # of the batch's observations, in a shop
+        self.categories: Integers = np.zeros(0, np.int64)  # of the batch's observations
         self._no_purchase_utilities = no_purchase_utilities
-        self._vectors = model.vectors()
         in_log = [(column, name) for column in features for name in column.ids]
         own = [(column, name) for column in feature_columns(model) for name in column.ids]
         self._features_in_log = [in_log.index(feature) for feature in own]
@@ -76,36 +91,40 @@ class Forecaster:
         return allows_no_purchase(self._no_purchase_utilities)
 
     @property
-    def history(self) -> Floats:
+    def fitted_observations(self) -> Floats:
         """For each type's code, its observations in the model's own log: 0 if unseen, NaN if not recorded."""
-        with_unseen_type = np.append(self.model.types.detail("observations"), 0)
-        return with_unseen_type[self.types.rows]
+        return np.append(self.model.types.detail("observations"), 0)[self.types.rows]
 
     def take_in(self, log: ChoiceLog, reader: LogReader) -> None:
-        """Make the reader's latest batch the one to forecast."""
+        """Make the reader's latest batch the one to forecast.
+
+        An observation's category is its items', or failing that the one that the log names.
+        """
         self.types.follow(reader.type_ids)
         self.items.follow(reader.item_ids)
         self._log = log
         self._types = self.types.rows[log.types]
-        self._items = self.items.rows[log.items]
-        self._values = log.features[self._features_in_log]
+        items = self.items.rows[log.items]
+        known = self.model.categories
+        self.categories = self.model.member_vectors.categories_of(log.offsets, items)
+        if (named := reader.shop_columns.categories) is not None:
+            unknown = np.flatnonzero(self.categories == len(known))
+            self.categories[unknown] = known.find(named.gather(unknown))
+        self._place_cold_items(items)
+        values = log.features[self._features_in_log]
+        self._runs = self.model.member_vectors.runs(self._types, log.offsets, items, values, self.categories)
 
     def forecast(self, pooled: bool = False) -> LogProbabilities:
-        """The batch's log probabilities. With `pooled`, every type has the population's tastes."""
-        return log_probabilities(
-            self._vectors,
-            self._tastes(pooled),
-            self._log.offsets,
-            self._items,
-            self._values,
-            self._no_purchase_utilities,
-            self._log.sampling_offsets,
-        )
+        """Return the batch's log probabilities. With `pooled`, every type has the population's tastes."""
+        model = self.model
+        tastes = np.full_like(self._types, len(model.types)) if pooled else self._types
+        no_purchase = self._no_purchase_utilities[tastes]
+        if model.by_category and self.knows_no_purchase and not model.no_purchase:
+            no_purchase += model.member_vectors.log_attraction(tastes, self.categories)
+        utilities = model.member_vectors.utilities(self._runs, pooled=pooled)
+        return logit(utilities, self._log.offsets, no_purchase, self._log.sampling_offsets)
 
-    def _tastes(self, pooled: bool) -> Integers:
-        return np.full_like(self._types, len(self.model.types)) if pooled else self._types
-
-    def report_unseen(self, warn_of: Collection["IdKind"]) -> None:
+    def report_unseen(self, warn_of: Collection[IdKind]) -> None:
         """Say which ids were new to the model: in a warning for these kinds, or if all the items were."""
         report_unseen_types(self.types.unseen, logging.WARNING if "type" in warn_of else logging.INFO)
         items = self.items.unseen
@@ -122,11 +141,89 @@ class Forecaster:
                 listed(items[:1]),
             )
 
+    def _place_cold_items(self, items: Integers) -> None:
+        """Put each cold item that has no category in the first that it is offered in."""
+        known = self.model.categories
+        unplaced = np.append(known.of_items == len(known), False)
+        if unplaced.any():
+            categories = self.categories.repeat(self._log.sizes)
+            offers = np.flatnonzero(unplaced[items] & (categories < len(known)))
+            ids = self.model.items.ids.gather(items[offers])
+            self.model = with_categories(self.model, ids, known.ids.gather(categories[offers]))
 
-def forecaster_of(model: Model, no_purchase_utilities: Floats, features: list[FeatureColumn]) -> Forecaster:
-    """The kind of forecaster that the model needs."""
-    if model.is_plain:
-        return Forecaster(model, no_purchase_utilities, features)
-    from mmnl_cli.evaluation.shop_forecast import ShopForecaster  # which is built on this module
 
-    return ShopForecaster(model, no_purchase_utilities, features)
+def prediction_tables(
+    model: Model, logs: Sequence[TableInput], revenues: TableInput | None, options: ForecastOptions
+) -> Iterator[pl.DataFrame]:
+    """Yield, in batches, a row for each offer, and one with a null item for no purchase if it is an option.
+
+    `observation` is the number of the log's row, from 1.
+    """
+    features = feature_columns(model)
+    check_no_purchase_rate(model, options.no_purchase_rate)
+    forecaster = Forecaster(model, no_purchase_utilities(model, options.no_purchase_rate), features)
+    catalogue = None if revenues is None else read_catalogue(model, revenues, None, options.for_side_tables())
+    if catalogue and not forecaster.knows_no_purchase:
+        logger.warning(
+            "The model's log had no visits without a purchase, so expected_revenue is that of a visit which "
+            "ends in one. For that of any visit, give --no-purchase-rate."
+        )
+    reader = LogReader(
+        logs, options.for_reader([model]), features=features, need_choice=False, batch_offers=BATCH_OFFERS
+    )
+    return _tables(forecaster, reader, catalogue)
+
+
+def _tables(forecaster: Forecaster, reader: LogReader, catalogue: Catalogue | None) -> Iterator[pl.DataFrame]:
+    unpriced = pl.Series(dtype=pl.String)
+    for log in reader:
+        forecaster.take_in(log, reader)
+        revenues = None
+        if catalogue:
+            revenues = _revenues(catalogue, reader, log)
+            without_revenue = reader.item_ids.gather(log.items[np.isnan(revenues)])
+            unpriced = pl.concat([unpriced, without_revenue]).unique(maintain_order=True)
+        yield _table(forecaster, reader, log, revenues)
+    forecaster.report_unseen(warn_of=("type", "item"))
+    if catalogue and len(unpriced):
+        logger.warning(
+            "%s has no revenue for %s: %s. Where one is offered, expected_revenue is empty.",
+            catalogue.name,
+            counted(len(unpriced), "item"),
+            listed(unpriced),
+        )
+
+
+def _table(
+    forecaster: Forecaster, reader: LogReader, log: ChoiceLog, revenues: Floats | None
+) -> pl.DataFrame:
+    """Return the rows for the reader's latest batch."""
+    forecast = forecaster.forecast()
+    probabilities = np.exp(forecast.offers)
+    rows = np.repeat(np.arange(len(log)), log.sizes)
+    observations = pl.DataFrame({"observation": reader.rows, "type": reader.type_ids.gather(log.types)})
+    options = pl.DataFrame({"item": reader.item_ids.gather(log.items), "probability": probabilities})
+    no_purchases = pl.DataFrame({"probability": np.exp(forecast.no_purchase)})
+    if revenues is not None:
+        options = options.with_columns(revenue=revenues)
+        no_purchases = no_purchases.with_columns(revenue=0.0)
+        observations = observations.with_columns(expected_revenue=np.bincount(rows, probabilities * revenues))
+    if forecaster.knows_no_purchase:
+        # Each observation's no purchase goes after its last offer.
+        offers = len(log.items)
+        order = np.insert(np.arange(offers), log.offsets[1:], offers + np.arange(len(log)))
+        options = pl.concat([options, no_purchases], how="diagonal")[order]
+        rows = np.repeat(np.arange(len(log)), log.sizes + 1)
+    table = observations[rows].with_columns(options).fill_nan(None)
+    if revenues is None:
+        return table
+    return table.select(pl.exclude("expected_revenue"), "expected_revenue")
+
+
+def _revenues(catalogue: Catalogue, reader: LogReader, log: ChoiceLog) -> Floats:
+    """Return the (offers,) revenue of each offer, or NaN where it has none."""
+    types = catalogue.find_types(reader.type_ids)[log.types].repeat(log.sizes)
+    items = catalogue.find_items(reader.item_ids)[log.items]
+    is_listed = items < len(catalogue.items)
+    terms = catalogue.terms(types, np.where(is_listed, items, 0))  # any listed item will do as a stand-in
+    return np.where(is_listed, terms.revenues, np.nan)

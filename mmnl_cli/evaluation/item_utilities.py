@@ -9,8 +9,8 @@ from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import listed
 from mmnl_cli.model import Model
-from mmnl_cli.model.placement import latest_or_average
-from mmnl_cli.model.shop.categories import Categories
+from mmnl_cli.model.categories import Categories
+from mmnl_cli.model.features import latest_or_average
 
 
 class ItemUtilities:
@@ -28,9 +28,9 @@ class ItemUtilities:
         self._values = latest_or_average(model)[self.rows]
         self._shop = None
         if model.by_category or model.history:
-            from mmnl_cli.model.shop.vectors import ShopVectors  # only this needs Numba
+            from mmnl_cli.model.member_vectors import MemberVectors
 
-            self._shop = ShopVectors(model)
+            self._shop = MemberVectors(model)
         vectors = model.vectors()
         self._type_vectors = vectors.types
         self._item_vectors = vectors.offers(self.rows, self._values)

@@ -1,21 +1,24 @@
-"""How close a model's utilities come to a known truth."""
+"""How close a model comes to a known truth: in its utilities, and in what its assortments truly earn."""
 
 import logging
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.decisions.catalogue import Catalogue
+from mmnl_cli.decisions.problem import AssortmentProblem
+from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.errors import DataError
-from mmnl_cli.evaluation.report_types import Evaluation
+from mmnl_cli.evaluation.scores import Scores
 from mmnl_cli.messages import counted
 from mmnl_cli.model import Model
-from mmnl_cli.model.model import Vectors
-from mmnl_cli.model.placement import latest_or_average
+from mmnl_cli.model.features import latest_or_average
+from mmnl_cli.model.rows import Vectors
 
 logger = logging.getLogger(__name__)
 
 
-def utility_errors(model: Model, truth: Model) -> Evaluation:
+def utility_errors(model: Model, truth: Model) -> Scores:
     """The root mean square errors over all of the truth's types and items.
 
     Unless both models have no purchase, only differences within a type mean anything, so each type's
@@ -59,9 +62,10 @@ def utility_errors(model: Model, truth: Model) -> Evaluation:
         return float(np.sqrt(np.mean(errors**2)))
 
     population = believed.types[-1:]
-    figures = Evaluation(
-        rmse=rmse(believed_types, squares_from_bonuses(believed_types)), rmse_pooled=rmse(population)
-    )
+    figures: Scores = {
+        "rmse": rmse(believed_types, squares_from_bonuses(believed_types)),
+        "rmse_pooled": rmse(population),
+    }
     if values:
         figures["rmse_sensitivity"] = {feature: rmse_of_coefficients(feature) for feature in values}
     return figures
@@ -103,3 +107,36 @@ def _feature_vector(model: Model, vectors: Vectors, feature: str) -> Floats:
     """The feature's vector, which is zero if the model lacks the feature."""
     row = model.features.ids.index_of(feature)
     return np.zeros(vectors.types.shape[1]) if row is None else vectors.features[row]
+
+
+def revenue_share(
+    model: Model,
+    truth: Model,
+    catalogue: Catalogue,
+    rules: Rules,
+    believed_rate: float | None,
+    true_rate: float | None,
+) -> Scores:
+    """What the model's assortments truly earn from a visit, the true optimum, and their ratio.
+
+    Both are means over the truth's types. The rates are of no purchase, for a model that has none.
+    """
+    believed = AssortmentProblem.of(model, catalogue, rules, believed_rate)
+    true = AssortmentProblem.of(truth, catalogue, rules, true_rate)
+    ids = truth.types.ids
+    believed_types = believed.find_types(ids)
+    true_types = true.find_types(ids)
+    with_larger_assortments = max(believed, true, key=lambda problem: problem.limits.max_size)
+    earned = 0.0
+    optimal = 0.0
+    for block in with_larger_assortments.blocks(len(ids)):
+        types = true_types[block]
+        recommended = believed.optima(believed_types[block]).assortments
+        earned += float(true.sales(types, recommended).expected_revenues.sum())
+        best = true.optima(types).assortments
+        optimal += float(true.sales(types, best).expected_revenues.sum())
+    return {
+        "revenue": earned / len(ids),
+        "revenue_optimal": optimal / len(ids),
+        "revenue_share": earned / optimal if optimal > 0 else None,
+    }

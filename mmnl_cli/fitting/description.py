@@ -14,7 +14,7 @@ from mmnl_cli.fitting.likelihood.shop.deviations import deviating_shards
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.model import Model
-from mmnl_cli.model.info import Convergence, GivenSettings, LogFacts, ModelInfo, State, Statistics
+from mmnl_cli.model.metadata import Convergence, GivenSettings, LogFacts, ModelInfo, State, Statistics
 from mmnl_cli.model.rows import Details
 
 _HISTORY = 1000  # objectives kept

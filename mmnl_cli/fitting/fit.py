@@ -34,11 +34,11 @@ from mmnl_cli.logs.log_columns import ReaderOptions
 from mmnl_cli.logs.log_reader import read_screened
 from mmnl_cli.messages import counted, report_progress
 from mmnl_cli.model import Model
-from mmnl_cli.model.attributes.cold_start import with_new_ids
-from mmnl_cli.model.attributes.encoding import Encoding
-from mmnl_cli.model.attributes.reading import read_attribute_tables
+from mmnl_cli.model.attribute_effects import Encoding
+from mmnl_cli.model.attribute_table import read_attribute_tables
+from mmnl_cli.model.cold_start import with_new_ids
 from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_columns
-from mmnl_cli.model.info import ModelInfo
+from mmnl_cli.model.metadata import ModelInfo
 from mmnl_cli.tables.sources import TableInput, describe
 
 logger = logging.getLogger(__name__)

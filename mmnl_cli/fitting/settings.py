@@ -8,7 +8,7 @@ from mmnl_cli.errors import UsageError
 from mmnl_cli.logs.log_columns import LogOptions
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
-from mmnl_cli.model.info import GivenSettings
+from mmnl_cli.model.metadata import GivenSettings
 from mmnl_cli.options import Count, Names, PositiveCount, Threads, between
 from mmnl_cli.tables.sources import TableInput
 

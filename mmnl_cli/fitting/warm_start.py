@@ -6,7 +6,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.settings import MAX_RANK, Settings
 from mmnl_cli.model import Model
-from mmnl_cli.model.attributes.table import AttributeTable
+from mmnl_cli.model.attribute_table import AttributeTable
 
 logger = logging.getLogger(__name__)
 

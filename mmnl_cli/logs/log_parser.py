@@ -21,7 +21,7 @@ from mmnl_cli.logs.choice_log import EMPTY, NO_PURCHASE, ChoiceLog, Vocabulary, 
 from mmnl_cli.logs.log_columns import OFFSET_COLUMN, VISIT_COLUMNS, ReaderOptions
 from mmnl_cli.messages import counted
 from mmnl_cli.model.features import FeatureColumn, as_levels
-from mmnl_cli.model.info import Sampling
+from mmnl_cli.model.metadata import Sampling
 from mmnl_cli.tables.cells.scalars import as_text, warn_of_lookalikes
 from mmnl_cli.tables.cells.times import looks_like_times
 from mmnl_cli.tables.roles import NO_COLUMN

@@ -20,7 +20,7 @@ from mmnl_cli.logs.overlap import HashSample, OverlapSearch
 from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model.features import FeatureColumn, column_of_each_feature
-from mmnl_cli.model.info import Sampling
+from mmnl_cli.model.metadata import Sampling
 
 logger = logging.getLogger(__name__)
 

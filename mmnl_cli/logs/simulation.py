@@ -17,7 +17,7 @@ from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model, Rows
-from mmnl_cli.model.info import FitSettings, ModelInfo
+from mmnl_cli.model.metadata import FitSettings, ModelInfo
 from mmnl_cli.model.probabilities import inclusive_values, logit
 from mmnl_cli.model.rows import Details
 from mmnl_cli.options import Count, Options, between

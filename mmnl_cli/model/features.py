@@ -2,6 +2,11 @@
 
 Logs, revenues tables and plans all give a column in the user's own terms, such as a price or the name of a
 level. The formula in docs/model.md takes numbers, one for each feature.
+
+Features that say where an offer was shown, such as its position on a page.
+
+They are learned like any other. But where an item last happened to stand says nothing about the item, so
+whatever compares items gives all of them the same value.
 """
 
 import logging
@@ -14,8 +19,8 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.messages import listed
-from mmnl_cli.model.info import FeatureColumnRecord, FeatureKind
-from mmnl_cli.model.model import Model
+from mmnl_cli.model.contents import ModelContents
+from mmnl_cli.model.metadata import FeatureColumnRecord, FeatureKind, LoggedOffers
 from mmnl_cli.model.rows import Detail, positions
 from mmnl_cli.tables.cells.scalars import BadCell, distinct_values, first, folded, is_missing, parse_flags
 from mmnl_cli.tables.table import Table
@@ -128,7 +133,7 @@ class FeatureColumn:
         return Encoded(numbers, unseen.to_list())
 
 
-def feature_columns(model: Model) -> list[FeatureColumn]:
+def feature_columns(model: ModelContents) -> list[FeatureColumn]:
     """The columns of a model's features, in their order. By default, a feature's id is its column."""
     if "feature_columns" not in model.info:
         return [FeatureColumn(name, name) for name in model.features.ids]
@@ -153,7 +158,7 @@ def logarithms(columns: Iterable[FeatureColumn]) -> Flags:
     return np.array([column.kind == "log" for column in column_of_each_feature(columns)], np.bool_)
 
 
-def item_values(model: Model, name: Detail) -> Floats:
+def item_values(model: ModelContents, name: Detail) -> Floats:
     """A column that the model has in the columns' own units as (items, features) values, or NaN."""
     shape = (len(model.items), len(model.features))
     stored = model.items.details.get(name, np.zeros(0))
@@ -214,3 +219,95 @@ def yes_or_no(words: pl.Series) -> pl.Series:
 def _exp(logarithms: Floats) -> pl.Series:
     """Undo a logarithm, without the rounding error that would turn 2.4 into 2.4000000000000004."""
     return pl.Series(np.exp(logarithms)).round_sig_figs(_DIGITS)
+
+
+_PLACE = re.compile(
+    r"""
+    position | placement                  # anywhere in the name
+    | (?<![a-z]) (pos|slot) (?![a-z])     # as a word of its own
+    | ^ (log[\W_]*)? (rank|place) \W* $   # as the whole name, or its logarithm
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+_NOT_A_PLACE = re.compile(r"price|cost|fare|(com|dis|ex|pro)position", re.IGNORECASE)
+
+
+def placement_values(model: ModelContents, max_size: int | None = None) -> dict[str, float]:
+    """The value that every item is given, for each feature of placement by name.
+
+    That is the mean over the best `max_size` places of the logged assortments, or over all of them. A model
+    without logged assortments has the mean of its items' latest values. Named places are all held at their
+    base level.
+    """
+    latest = item_values(model, "latest")
+    columns = column_of_each_feature(feature_columns(model))
+    held = {}
+    for feature, (name, column) in enumerate(zip(model.features.ids, columns, strict=True)):
+        if not _is_placement(model, feature, column):
+            continue
+        if column.kind == "levels":
+            held[name] = 0.0
+        elif model.logged is not None:
+            higher_is_better = model.features.intercepts[feature] > 0
+            held[name] = _mean_of_best_places(model.logged, feature, higher_is_better, max_size)
+        elif not np.isnan(latest).all():
+            held[name] = float(np.nanmean(latest[:, feature]))
+    return held
+
+
+def latest_values(model: ModelContents, max_size: int | None = None) -> Floats:
+    """The (items, features) values last logged, or NaN where there is none.
+
+    Features of placement are held equal, at their `placement_values`.
+    """
+    values = item_values(model, "latest")
+    held = placement_values(model, max_size)
+    for feature, name in enumerate(model.features.ids):
+        if name in held:
+            values[:, feature] = held[name]
+    return values
+
+
+def latest_or_average(model: ModelContents) -> Floats:
+    """The (items, features) values last logged. A cold item has none, and gets the others' mean."""
+    latest = np.ma.masked_invalid(latest_values(model))
+    return np.where(latest.mask, latest.mean(axis=0).filled(0), latest.data)
+
+
+def _is_placement(model: ModelContents, feature: int, column: FeatureColumn) -> bool:
+    name = column.column
+    if _NOT_A_PLACE.search(name):
+        return False
+    if _PLACE.search(name):
+        return True
+    return model.logged is not None and _numbers_the_offers(model.logged, feature, column)
+
+
+def _numbers_the_offers(logged: LoggedOffers, feature: int, column: FeatureColumn) -> bool:
+    """Whether the values of every assortment are 1, 2, 3 and so on, or 0, 1, 2, in some order."""
+    if column.kind == "levels" or logged.sizes.max() <= 2:  # a flag would pass for the numbers 0 and 1
+        return False
+    values = column.decode(logged.features[[feature]]).to_numpy()
+    rising = values[np.lexsort([values, _rows(logged)])]
+    counted_from = rising - _places(logged)
+    return bool((counted_from == 0).all() or (counted_from == 1).all())
+
+
+def _mean_of_best_places(
+    logged: LoggedOffers, feature: int, higher_is_better: bool, max_size: int | None
+) -> float:
+    values = logged.features[feature]
+    rows = _rows(logged)
+    best_first = values[np.lexsort([-values if higher_is_better else values, rows])]
+    among_best = _places(logged) < (max_size or np.inf)
+    return float(np.average(best_first[among_best], weights=logged.weights[rows][among_best]))
+
+
+def _rows(logged: LoggedOffers) -> Integers:
+    """The observation that each offer belongs to."""
+    return np.arange(len(logged.types)).repeat(logged.sizes)
+
+
+def _places(logged: LoggedOffers) -> Integers:
+    """The place of each offer within its observation, from 0."""
+    return np.arange(len(logged.items)) - logged.offsets[:-1].repeat(logged.sizes)

@@ -1,4 +1,7 @@
-"""The utility of no purchase, u₀, where the model has not learned it."""
+"""The utility of the outside option, no purchase, which a model fitted on purchases only has not learned.
+
+The *attraction* of an assortment is Σ exp(utility) over its offers. Its logarithm is the inclusive value.
+"""
 
 import logging
 import math
@@ -6,10 +9,10 @@ import math
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.errors import UsageError
-from mmnl_cli.model.logged import LoggedOffers
+from mmnl_cli.model.features import latest_values
+from mmnl_cli.model.metadata import LoggedOffers
 from mmnl_cli.model.model import Model
-from mmnl_cli.model.placement import latest_values
+from mmnl_cli.model.probabilities import inclusive_values
 from mmnl_cli.model.rows import Detail
 
 logger = logging.getLogger(__name__)
@@ -20,51 +23,52 @@ _FEWEST_SAMPLED = 20  # assortments
 _BLOCK_UTILITIES = 2**20
 
 
-def no_purchase_utilities(model: Model, no_purchase_rate: float | None) -> Floats:
-    """The (types + 1,) utility of no purchase for each type and, last, for the population.
-
-    It is 0 where the model has learned it. Otherwise it is the level at which the given share of all the
-    type's visits, logged or not, end without a purchase, or minus infinity if no rate is given.
-
-    For a model with categories, a level from a rate still lacks the category's `ShopVectors.log_attraction`.
-    That of a plain view is complete.
-    """
-    if no_purchase_rate is not None and not 0 < no_purchase_rate < 1:
-        raise UsageError(
-            f"--no-purchase-rate is {no_purchase_rate:g}, and must lie between 0 and 1. For 30%, give 0.3."
-        )
+def check_no_purchase_rate(model: Model, rate: float | None) -> None:
+    """Warn if a --no-purchase-rate was given that the model has no use for, or may misread."""
+    if rate is None:
+        return
     if model.no_purchase:
-        if no_purchase_rate is not None:
-            logger.warning(
-                "The model has learned how often each type buys nothing, so --no-purchase-rate is unused."
-            )
-        return np.zeros(len(model.types) + 1)
-    if no_purchase_rate is None:
-        return np.full(len(model.types) + 1, -np.inf)
-    if model.info.get("log", {}).get("sampled") == "alternatives":
+        logger.warning(
+            "The model has learned how often each type buys nothing, so --no-purchase-rate is unused."
+        )
+    elif model.info.get("log", {}).get("sampled") == "alternatives":
         logger.warning(
             "The model's log had sampled alternatives, so --no-purchase-rate holds only if each sampling "
             "offset was minus the log of the item's chance of being kept, with no constant added."
         )
+
+
+def no_purchase_utilities(model: Model, rate: float | None) -> Floats:
+    """Return the (types + 1,) utility of no purchase for each type and, last, for the population.
+
+    It is 0 where the model has learned it. Otherwise it is the level at which the given share of all the
+    type's visits, logged or not, end without a purchase, or minus infinity if no rate is given.
+
+    With named categories, a level from a rate still lacks the category's `MemberVectors.log_attraction`.
+    That of a category's view is complete.
+    """
+    count = len(model.types) + 1
+    if model.no_purchase:
+        return np.zeros(count)
+    if rate is None:
+        return np.full(count, -np.inf)
     # The log lacks the visits that weak assortments lost. Each purchase from an assortment of attraction A
     # stands for exp(u₀) / A of them, so the mean of that over purchases has to equal the odds.
-    odds = no_purchase_rate / (1 - no_purchase_rate)
-    if model.categories is not None:
-        return np.full(len(model.types) + 1, math.log(odds))
-    return _log_harmonic_attraction(model) + math.log(odds)
+    log_odds = math.log(rate / (1 - rate))
+    return log_odds + (np.zeros(count) if model.by_category else _log_harmonic_attraction(model))
 
 
 def allows_no_purchase(no_purchase_utilities: Floats) -> bool:
-    """Whether no purchase is an option under these utilities, so that a sale has a known chance."""
+    """Say whether no purchase is an option under these utilities, so that a sale has a known chance."""
     return bool(np.isfinite(no_purchase_utilities[-1]))
 
 
 def _log_harmonic_attraction(model: Model) -> Floats:
-    """Minus the log of the mean of 1 / A over logged purchases, for each type and then the population.
+    """Return the log of the attraction's harmonic mean over purchases, for each type and the population.
 
-    The attraction A is Σ exp(utility) over an assortment. A model that records only the mean and standard
-    deviation of log A has it taken as normal, and one that records nothing has assortments of average items.
-    A cold type has no assortments of its own, and meets a sample of the log's.
+    A model that records only the inclusive value's mean and standard deviation has it taken as normal, and
+    one that records nothing has assortments of average items. A cold type has no assortments of its own,
+    and meets a sample of the log's.
     """
 
     def recorded(of_types: Detail, of_population: float | None) -> Floats:
@@ -89,17 +93,16 @@ def _log_harmonic_attraction(model: Model) -> Floats:
 
 
 def _log_harmonic_attraction_of_sample(model: Model, logged: LoggedOffers, types: Integers) -> Floats:
-    """What `_log_harmonic_attraction` would be for these types, if they met others' assortments."""
+    """Return what `_log_harmonic_attraction` would be for these types, if they met others' assortments."""
     step = max(min(len(logged.items) // _SAMPLED_OFFERS, len(logged.types) // _FEWEST_SAMPLED), 1)
-    sample = logged.filter(np.arange(len(logged.types)) % step == 0)
+    sample = logged.take(np.arange(0, len(logged.types), step))
     vectors = model.vectors()
     offers = vectors.offers(model.items.find(sample.items), sample.features.T)
     results = []
     for block in np.array_split(types, math.ceil(len(types) * len(offers) / _BLOCK_UTILITIES)):
-        utilities = vectors.types[block] @ offers.T
-        peak = utilities.max(axis=1)  # taken off before exp, so that nothing overflows
-        attractions = np.add.reduceat(np.exp(utilities - peak[:, None]), sample.offsets[:-1], axis=1)
-        results.append(peak - np.log(np.average(1 / attractions, axis=1, weights=sample.weights)))
+        values = inclusive_values(vectors.types[block] @ offers.T, sample.offsets)
+        lowest = values.min(axis=1, keepdims=True)  # taken off before exp, so that nothing overflows
+        results.append(lowest[:, 0] - np.log(np.average(np.exp(lowest - values), 1, sample.weights)))
     return np.concatenate(results)
 
 

@@ -12,9 +12,15 @@ import numpy as np
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import listed
-from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_columns, in_own_units
-from mmnl_cli.model.model import Model, Vectors
-from mmnl_cli.model.placement import latest_values
+from mmnl_cli.model.features import (
+    FeatureColumn,
+    column_of_each_feature,
+    feature_columns,
+    in_own_units,
+    latest_values,
+)
+from mmnl_cli.model.model import Model
+from mmnl_cli.model.rows import Vectors
 from mmnl_cli.tables.roles import ROLES, bare_key
 
 _LOGARITHM = re.compile(r"(?<![a-z])(log|ln)(?:\d*(?![a-z])|(?=price|cost|fare))", re.IGNORECASE)

@@ -11,7 +11,7 @@ import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.compiled.jit import kernel
-from mmnl_cli.model.model import Vectors
+from mmnl_cli.model.rows import Vectors
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,17 @@
-"""A model's rows of one kind: its types, its items or its features."""
+"""The arrays that a model is made of: rows of parameters by id, their vector form, and values by pair."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.arrays import Codes, Flags, Floats, Integers
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# The further columns that docs/model.md describes.
 Detail = Literal[
     "observations",
     "visits",
@@ -29,12 +33,20 @@ Detail = Literal[
     "trend",
     "pooled_trend",
 ]
-Details = dict[Detail, Floats]  # the further columns of docs/model.md; each is (rows,) or (rows, k)
+Details = dict[Detail, Floats]  # each is (rows,) or (rows, k)
+
+# The columns of `Vectors`. An item has 1 where a type has its intercept, and the other way round.
+TYPE_INTERCEPT = 0
+INTERCEPT = 1
+FACTORS = slice(2, -1)
+POOLED = -1
+
+_PAIR = 1 << 32
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Ids with their parameters."""
+    """A model's types, its items or its features: ids with their parameters."""
 
     ids: pl.Series  # (rows,) text
     intercepts: Floats  # (rows,)
@@ -55,28 +67,28 @@ class Rows:
         return self.details.get("pooled", self.intercepts)
 
     def parameters_of(self, ids: pl.Series) -> Floats:
-        """The `parameters` of each id, with zeros for one that the model has not seen."""
+        """Return the `parameters` of each id, with zeros for one that the model has not seen."""
         return np.pad(self.parameters, ((0, 1), (0, 0)))[self.find(ids)]
 
     def find(self, ids: pl.Series) -> Integers:
-        """The row of each id, or `len(self)` for one that the model has not seen."""
+        """Return the row of each id, or `len(self)` for one that the model has not seen."""
         return positions(ids, self.ids)
 
     def knows(self, ids: pl.Series) -> Flags:
-        """Whether there is a row for each id."""
+        """Return whether there is a row for each id."""
         return self.find(ids) < len(self)
 
     def detail(self, name: Detail) -> Floats:
-        """(rows,) a column of single numbers; NaN throughout if the model lacks it."""
+        """Return a (rows,) column of single numbers, which is NaN throughout if the model lacks it."""
         return self.details.get(name, np.full(len(self), np.nan))
 
     def take(self, rows: Integers) -> "Rows":
-        """The given rows, in that order."""
+        """Return the given rows, in that order."""
         details = {name: values[rows] for name, values in self.details.items()}
         return Rows(self.ids.gather(rows), self.intercepts[rows], self.factors[rows], details)
 
     def followed_by(self, other: "Rows") -> "Rows":
-        """These rows and then the other's, with NaN for any of these rows' details that it lacks."""
+        """Return these rows and then the other's, with NaN for any of these rows' details that it lacks."""
 
         def others(name: Detail, own: Floats) -> Floats:
             if name == "pooled":
@@ -92,9 +104,95 @@ class Rows:
             details={name: np.concatenate([own, others(name, own)]) for name, own in self.details.items()},
         )
 
+    def vectors(self, *, of_items: bool) -> Floats:
+        """Lay out items or features as `Vectors` has them. Only an item takes the type's intercept."""
+        return np.column_stack([np.full(len(self), of_items), self.intercepts, self.factors, self.pooled])
+
+    def trend_vectors(self) -> Floats:
+        """Lay out the trend of items or features in the same way. It is 0 where there is none."""
+        vectors = np.zeros((len(self), self.factors.shape[1] + 3))
+        vectors[:, INTERCEPT] = self.detail("trend")
+        vectors[:, POOLED] = self.detail("pooled_trend")
+        return np.nan_to_num(vectors, copy=False)
+
+
+class Trend(NamedTuple):
+    """What the values of an unseen item's features say of its intercept: that a dear item is a good one."""
+
+    first_unseen: int  # among the rows of `Vectors.items`
+    features: Floats  # (features, rank + 3)
+
+
+class Vectors(NamedTuple):
+    """A model as dot products: a type's with an item's is a utility, and with a feature's a coefficient.
+
+    Types and items each have one more row than the model, where `Rows.find` points for an unseen id. The last
+    type is the population, whose utilities are the pooled model's. The last item is the average of the log's,
+    less any trend, which an offer of it gets back at its own values.
+    """
+
+    types: Floats  # (types + 1, rank + 3)
+    items: Floats  # (items + 1, rank + 3)
+    features: Floats  # (features, rank + 3)
+    bonuses: "csr_array | None" = None  # (types + 1, items + 1) to add to the utilities; indices are sorted
+    trend: Trend | None = None
+
+    def offers(self, items: Integers, values: Floats) -> Floats:
+        """Return the vectors of these rows of `items`, with their (offers, features) values folded in."""
+        offers = self.items[items] + values @ self.features
+        if self.trend:
+            unseen = items >= self.trend.first_unseen
+            offers[unseen] += values[unseen] @ self.trend.features
+        return offers
+
+
+@dataclass(frozen=True)
+class PairValues:
+    """A sparse table with k numbers for each pair of codes, such as a type and an item."""
+
+    keys: Integers  # (pairs,) rising `pair_keys`
+    values: Floats  # (pairs, k)
+
+    @classmethod
+    def of(cls, first: Codes | Integers, second: Codes | Integers, values: Floats) -> Self:
+        """Make the table from pairs that are in any order."""
+        keys = pair_keys(first, second)
+        order = np.argsort(keys, kind="stable")
+        return cls(keys[order], values[order])
+
+    @property
+    def codes(self) -> tuple[Codes, Codes]:
+        """The first and the second code of each pair."""
+        return split_keys(self.keys)
+
+    def at(self, first: Codes | Integers, second: Codes | Integers) -> Floats:
+        """Return the (pairs, k) values of these pairs, with zeros for one that is not listed."""
+        values = np.zeros((len(first), self.values.shape[1]))
+        if self.values.size:
+            sought = pair_keys(first, second)
+            places = np.searchsorted(self.keys, sought).clip(max=len(self.keys) - 1)
+            found = np.flatnonzero(self.keys[places] == sought)
+            values[found] = self.values[places[found]]
+        return values
+
+
+def pair_keys(first: Codes | Integers, second: Codes | Integers) -> Integers:
+    """Make one key of two codes, to sort and search by. If either is negative, it is no valid pair's key."""
+    return first.astype(np.int64) * _PAIR + second
+
+
+def split_keys(keys: Integers) -> tuple[Codes, Codes]:
+    """Undo `pair_keys`."""
+    return (keys // _PAIR).astype(np.int32), (keys % _PAIR).astype(np.int32)
+
 
 def positions(ids: pl.Series, among: pl.Series) -> Integers:
-    """The place of each id `among` distinct ones, or the number of those for one that is not there."""
+    """Return the place of each id `among` distinct ones, or the number of those for one that is not there."""
     numbered = among.cast(pl.String).to_frame("id").with_row_index("row")
     found = ids.cast(pl.String).to_frame("id").join(numbered, on="id", how="left", maintain_order="left")
     return found["row"].fill_null(len(among)).to_numpy().astype(np.int64)
+
+
+def gather_or_null(values: pl.Series, places: Integers) -> pl.Series:
+    """Return the values at places that `positions` gave, with null for an id that was not found."""
+    return values.extend_constant(None, 1).gather(places)

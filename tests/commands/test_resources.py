@@ -83,7 +83,7 @@ def test_plain_commands_on_small_files_import_nothing_that_only_others_need(mmnl
         "scipy.linalg",
         "scipy.sparse",
         "scipy.special",
-        "mmnl_cli.model.history.history",
+        "mmnl_cli.model.purchase_history",
     }
     for command in commands:
         mmnl(*command)  # compiling imports more

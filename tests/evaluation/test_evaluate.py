@@ -5,11 +5,9 @@ import polars as pl
 import pytest
 from scipy.special import expit, log_softmax
 
-from mmnl_cli.decisions.rules import Rules
+from mmnl_cli import evaluate, predict
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.evaluation import evaluate as evaluation
-from mmnl_cli.evaluation.evaluate import evaluate
-from mmnl_cli.evaluation.predict import predict
+from mmnl_cli.evaluation import report_card as evaluation
 from mmnl_cli.model import Rows
 from tests.decisions.shops import Shop, dense, labels, model_of, random_model
 
@@ -102,7 +100,7 @@ def test_scores_equal_a_plain_twin_in_batches_of_any_size(case, batch, monkeypat
 def test_predictions_equal_a_plain_twin(case, caplog):
     model, log = case
     revenues = pl.DataFrame({"item": labels("i", 10), "revenue": np.arange(10.0)})
-    table = pl.concat(predict(model, log.drop("choice"), revenues))
+    table = predict(model, log.drop("choice"), revenues)
     assert table.columns == ["observation", "type", "item", "probability", "revenue", "expected_revenue"]
     parts = zip(table.partition_by("observation"), twin(model, log), log["assortment"], strict=True)
     for number, (rows, (logs, _), offers) in enumerate(parts, 1):
@@ -123,9 +121,7 @@ def test_utilities_of_800_stay_right():
     model = model_of([[800, -800, 800]])
     log = log_of("t0,i1,i0|i1", "t0,,i1", "t0,i0,i0|i2")
     assert evaluate(model, log)["log_likelihood"] == pytest.approx(-1600 - np.log(2))
-    assert pl.concat(predict(model, log))["probability"].to_list() == pytest.approx(
-        [1, 0, 0, 0, 1, 0.5, 0.5, 0]
-    )
+    assert predict(model, log)["probability"].to_list() == pytest.approx([1, 0, 0, 0, 1, 0.5, 0.5, 0])
 
 
 def test_a_model_of_purchases_says_what_it_cannot_score(caplog):
@@ -137,7 +133,7 @@ def test_a_model_of_purchases_says_what_it_cannot_score(caplog):
     assert "1 observation without a purchase" in caplog.text
     with_rate = evaluate(model, log, no_purchase_rate=0.5)
     assert with_rate["log_loss"] == pytest.approx(-log_softmax([1, -1, np.log(2)])[[0, 2]].mean())
-    assert None not in pl.concat(predict(model, log))["item"].to_list()
+    assert None not in predict(model, log)["item"].to_list()
     with pytest.raises(DataError, match="no purchase to score"):
         evaluate(model, log.tail(1))
 
@@ -193,7 +189,7 @@ def test_the_revenue_share_equals_brute_force():
     earned = true_earnings[believed_earnings.argmax(axis=0), range(6)].mean()
     best = true_earnings.max(axis=0).mean()
     revenues = pl.DataFrame({"item": labels("i", 7), "revenue": prices})
-    figures = evaluate(model_of(believed), truth=model_of(true), revenues=revenues, rules=Rules(max_size=2))
+    figures = evaluate(model_of(believed), truth=model_of(true), revenues=revenues, max_size=2)
     assert figures["revenue_optimal"] == pytest.approx(best)
     assert figures["revenue_share"] == pytest.approx(earned / best)
     assert figures["revenue_share"] < 0.99
@@ -204,8 +200,8 @@ def test_the_revenue_share_equals_brute_force():
     [
         ({}, "Nothing to evaluate on"),
         ({"truth": model_of([[0]]), "against": model_of([[0]])}, "compares two models on a log"),
-        ({"logs": log_of("t0,i0,i0"), "revenues": "revenues.csv"}, "--revenues needs --truth"),
-        ({"logs": log_of("t0,i0,i0"), "rules": Rules(max_size=2)}, "--max-size"),
+        ({"log": log_of("t0,i0,i0"), "revenues": "revenues.csv"}, "--revenues needs --truth"),
+        ({"log": log_of("t0,i0,i0"), "max_size": 2}, "--max-size"),
     ],
 )
 def test_settings_that_would_do_nothing_are_refused(settings, message):

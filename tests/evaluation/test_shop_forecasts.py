@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 import mmnl_cli
 from mmnl_cli import UsageError
-from mmnl_cli.evaluation import evaluate as evaluation
+from mmnl_cli.evaluation import report_card as evaluation
 from tests.model.shop.shop_models import SHOPS, RandomShop
 
 SHOP, PURCHASES = SHOPS[:2]

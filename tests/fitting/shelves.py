@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 from mmnl_cli.fitting.likelihood.derived import DerivedFeature
 from mmnl_cli.fitting.stores.packing import layout
-from mmnl_cli.model.history.values import DerivedValues
+from mmnl_cli.model.purchase_history import DerivedValues
 from tests.fitting.oracle import Dense
 
 DERIVED = tuple(map(DerivedFeature, ["lately", "before", "times", "habit"], [0.5, 1.0, 2.0, 3.0]))

@@ -4,9 +4,8 @@ import numpy as np
 import polars as pl
 import pytest
 
+from mmnl_cli import evaluate, predict
 from mmnl_cli.decisions.rules import Rules
-from mmnl_cli.evaluation.evaluate import evaluate
-from mmnl_cli.evaluation.predict import predict
 from mmnl_cli.model.probabilities import log_probabilities
 from tests.decisions.shops import labels, model_of, random_model, recommended
 
@@ -43,7 +42,7 @@ def test_predict_evaluate_and_recommend_agree_on_one_plan(no_purchase_rate, grou
 
     plan = recommended(model, revenues, Rules(max_size=4), groups=groups, nested=True, **rate)
     log = plan.select("type", "assortment", "price")
-    offers = pl.concat(predict(model, log, revenues, **rate)).drop_nulls("item")
+    offers = predict(model, log, revenues, **rate).drop_nulls("item")
     predicted = offers.group_by("observation", maintain_order=True).agg(
         pl.col("expected_revenue").first(), pl.col("probability").sum()
     )

@@ -10,7 +10,6 @@ from mmnl_cli.errors import UsageError
 from mmnl_cli.fitting.conversion.from_model import from_model
 from mmnl_cli.fitting.fit import open_likelihood
 from mmnl_cli.fitting.settings import Settings
-from mmnl_cli.logs.log_columns import ReaderOptions
 
 ITEMS = 42  # of which the last two are in no log
 SLOPE = -3.0
@@ -69,7 +68,7 @@ def test_the_file_gives_an_unseen_items_utility(fitted):
     rows = model.to_frame()
     items, feature = rows.filter(kind="item"), rows.filter(kind="feature")
     coefficient = feature["pooled"].item()
-    if model.categories is not None:
+    if model.by_category:
         items = items.filter(category="0")
         coefficient += model.categories.deviations[0, 0]
     intercept = (items["pooled"] - items["pooled_trend"]).mean()
@@ -105,6 +104,6 @@ def test_a_refit_of_the_types_values_it_as_predict_does():
     model = mmnl_cli.fit(log, features=["log(price)"])
     prices = usual[[0, 41]].tolist()
     visit = pl.DataFrame([{"type": "0", "choice": "41", "assortment": ["0", "41"], "price": prices}])
-    with open_likelihood([visit], ReaderOptions(), Settings(freeze_items=True), model) as likelihood:
+    with open_likelihood([visit], Settings(freeze_items=True), model) as likelihood:
         loss = likelihood.gradient(from_model(likelihood.summary, model).matrix).loss
     assert np.exp(-loss) == pytest.approx(chances(model, [0, 41], prices)[1], rel=1e-4)

@@ -8,8 +8,8 @@ from mmnl_cli.arrays import Floats
 from mmnl_cli.decisions.assortments import Assortments
 from mmnl_cli.decisions.catalogue import Terms
 from mmnl_cli.decisions.problem import AssortmentProblem, Types
-from mmnl_cli.model.logged import LoggedOffers
-from mmnl_cli.model.placement import placement_values
+from mmnl_cli.model.features import placement_values
+from mmnl_cli.model.metadata import LoggedOffers
 from mmnl_cli.model.probabilities import log_probabilities
 
 _STILL_FOR_SALE = 0.9  # of logged offers, for their revenue today to be a fair comparison

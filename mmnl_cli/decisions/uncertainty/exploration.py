@@ -12,8 +12,7 @@ from mmnl_cli.decisions.groups.ranges import Range, best_ranges
 from mmnl_cli.decisions.problem import AssortmentProblem, Draw, Types
 from mmnl_cli.decisions.shop import Shop
 from mmnl_cli.model import Model
-from mmnl_cli.model.posterior.draws import Posterior
-from mmnl_cli.model.posterior.normals import keys_of
+from mmnl_cli.model.posterior import Posterior, keys_of
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,7 @@ from mmnl_cli.decisions.groups.group import Group, systematic_sample
 from mmnl_cli.decisions.groups.ranges import Range
 from mmnl_cli.decisions.problem import AssortmentProblem, Types
 from mmnl_cli.decisions.shop import Shop
-from mmnl_cli.model.posterior.draws import Posterior, draws_for, interval_of, interval_of_total
-from mmnl_cli.model.posterior.normals import keys_of
+from mmnl_cli.model.posterior import Posterior, draws_for, interval_of, interval_of_total, keys_of
 from mmnl_cli.model.probabilities import log_probabilities
 
 _SAMPLE = 1024  # members that stand for a larger group

@@ -10,7 +10,7 @@ from mmnl_cli.decisions.whatif.comparison import Comparison
 from mmnl_cli.decisions.whatif.purchases import Purchases, Tastes
 from mmnl_cli.decisions.whatif.visitors import Visitors
 from mmnl_cli.messages import report_progress
-from mmnl_cli.model.posterior.draws import Posterior, draws_for, interval_of_total
+from mmnl_cli.model.posterior import Posterior, draws_for, interval_of_total
 
 _SAMPLE = 2000  # visitors, who stand for more in the draws
 

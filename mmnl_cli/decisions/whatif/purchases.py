@@ -17,8 +17,8 @@ from mmnl_cli.decisions.catalogue import Pairs, Terms
 from mmnl_cli.decisions.categories import Category
 from mmnl_cli.decisions.problem import AssortmentProblem
 from mmnl_cli.decisions.whatif.scenario import Scenario
-from mmnl_cli.model.model import Vectors
 from mmnl_cli.model.probabilities import logit, offer_utilities
+from mmnl_cli.model.rows import Vectors
 
 _BLOCK_OFFERS = 2**18  # few enough to stay in the processor's cache
 _FEWEST_TYPES = 32  # in a block, so that the items' vectors are not worked out for each type

@@ -12,7 +12,7 @@ from mmnl_cli.decisions.catalogue import Catalogue
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model
-from mmnl_cli.model.placement import latest_values
+from mmnl_cli.model.features import latest_values
 from mmnl_cli.model.prices import PriceFeatures, has_price_in_money
 from mmnl_cli.model.rows import positions
 

@@ -13,8 +13,8 @@ from mmnl_cli.decisions.shop import Shop
 from mmnl_cli.decisions.whatif.plan import Plan
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import counted, listed
+from mmnl_cli.model.cold_start import report_unseen_types
 from mmnl_cli.model.rows import positions
-from mmnl_cli.model.unseen_types import report_unseen_types
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import TableInput
 

@@ -23,7 +23,7 @@ from mmnl_cli.decisions.whatif.scenario import Scenario
 from mmnl_cli.decisions.whatif.visitors import Visitors
 from mmnl_cli.evaluation.item_utilities import find_category
 from mmnl_cli.model import Model
-from mmnl_cli.model.placement import latest_values
+from mmnl_cli.model.features import latest_values
 from mmnl_cli.model.prices import PriceFeatures
 from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import TableInput

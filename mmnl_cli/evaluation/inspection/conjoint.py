@@ -24,11 +24,10 @@ from mmnl_cli.evaluation.inspection.part_worths import (
     moment_root,
 )
 from mmnl_cli.evaluation.inspection.traits import taste_shifts
-from mmnl_cli.evaluation.new_ids import without_new_ids
 from mmnl_cli.messages import listed
 from mmnl_cli.model import Model
-from mmnl_cli.model.features import feature_columns, yes_or_no
-from mmnl_cli.model.placement import placement_values
+from mmnl_cli.model.cold_start import without_new_ids
+from mmnl_cli.model.features import feature_columns, placement_values, yes_or_no
 from mmnl_cli.model.prices import PriceFeatures, likeliest_prices, price_columns, refuse_logarithms
 from mmnl_cli.report.blocks import Figure, Report, Text
 from mmnl_cli.report.plots import GREY, INK, new_figure, shortened

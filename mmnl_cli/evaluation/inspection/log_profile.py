@@ -11,7 +11,7 @@ import polars as pl
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.decisions.cautions import FEW_OFFERS
 from mmnl_cli.evaluation.reports import scalar_facts, whole
-from mmnl_cli.evaluation.totals import Totals
+from mmnl_cli.evaluation.scores import Totals
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.logs.log_columns import ReaderOptions
 from mmnl_cli.logs.log_reader import LogReader, read_screened

@@ -14,9 +14,8 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.model import Rows
-from mmnl_cli.model.attributes.attribute import ANY_NUMBER, GAP, Attribute, Level
-from mmnl_cli.model.attributes.effects import AttributeEffects
-from mmnl_cli.model.attributes.slope import Slope
+from mmnl_cli.model.attribute_effects import AttributeEffects
+from mmnl_cli.model.attributes import ANY_NUMBER, GAP, Attribute, Level, Slope
 from mmnl_cli.model.features import FeatureColumn
 
 FEW_LEVELS = 20  # which a person can read as a list

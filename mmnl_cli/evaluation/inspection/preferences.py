@@ -13,10 +13,10 @@ from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation.inspection.part_worths import moment_root
 from mmnl_cli.evaluation.item_utilities import ItemUtilities, find_category
-from mmnl_cli.evaluation.new_ids import without_new_ids
 from mmnl_cli.messages import listed
 from mmnl_cli.model import Model, Rows
-from mmnl_cli.model.attributes.effects import AttributeEffects
+from mmnl_cli.model.attribute_effects import AttributeEffects
+from mmnl_cli.model.cold_start import without_new_ids
 
 _BATCH_ROWS = 500_000
 

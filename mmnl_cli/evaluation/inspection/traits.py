@@ -8,8 +8,8 @@ import numpy as np
 from mmnl_cli.arrays import Floats
 from mmnl_cli.evaluation.inspection.part_worths import FittedAttribute, fitted_attributes
 from mmnl_cli.model import Model, Rows
-from mmnl_cli.model.attributes.attribute import GAP, NO, YES, Attribute, Level
-from mmnl_cli.model.attributes.effects import AttributeEffects
+from mmnl_cli.model.attribute_effects import AttributeEffects
+from mmnl_cli.model.attributes import GAP, NO, YES, Attribute, Level
 
 _MOST_TRAITS = 3  # that are named at once
 _NOTABLE = 0.15  # of the standard deviation along a direction, which a trait has to account for

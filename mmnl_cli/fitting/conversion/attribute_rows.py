@@ -12,7 +12,7 @@ from mmnl_cli.fitting.estimators.attributes.regression import Regression, of_ite
 from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.model import Model
-from mmnl_cli.model.attributes.effects import AttributeEffects
+from mmnl_cli.model.attribute_effects import AttributeEffects
 from mmnl_cli.model.rows import Details, Rows
 
 _BASE = pl.Series(["base"])

@@ -19,8 +19,8 @@ from mmnl_cli.fitting.likelihood.shop.deviations import deviating_shards
 from mmnl_cli.fitting.likelihood.shop.members import MemberLikelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.model import Model
+from mmnl_cli.model.categories import Categories
 from mmnl_cli.model.rows import Details, Rows, positions
-from mmnl_cli.model.shop.categories import Categories
 
 _NEGLIGIBLE = 0.01  # a member whose factors move its utilities by less than this gets no row
 

@@ -10,7 +10,7 @@ from mmnl_cli.fitting.estimators.factors import Estimate
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.model import Model
-from mmnl_cli.model.logged import LoggedOffers
+from mmnl_cli.model.metadata import LoggedOffers
 from mmnl_cli.model.rows import Rows
 
 

@@ -14,14 +14,14 @@ from mmnl_cli.fitting.likelihood.attraction import logged_attraction
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.model import Model
-from mmnl_cli.model.attributes.cold_start import with_new_ids
+from mmnl_cli.model.cold_start import with_new_ids
 from mmnl_cli.model.features import in_own_units
-from mmnl_cli.model.info import ModelInfo, State
+from mmnl_cli.model.metadata import ModelInfo, State
 from mmnl_cli.model.rows import Details, Rows
 from mmnl_cli.tables.cells.scalars import natural_ranking
 
 if TYPE_CHECKING:
-    from mmnl_cli.model.history.ledger import Ledger
+    from mmnl_cli.model.ledger import Ledger
 
 
 class _UserTerms(NamedTuple):
@@ -115,7 +115,7 @@ def log_attraction(
 
 def _with_history(model: Model, summary: LogSummary, ledger: "Ledger") -> Model:
     """Move the derived features from the model's own to a record of the history."""
-    from mmnl_cli.model.shop.purchase_history import PurchaseHistory
+    from mmnl_cli.model.purchase_history import PurchaseHistory
 
     of_columns, derived = map(
         model.features.take, np.split(np.arange(len(model.features)), [summary.column_count])

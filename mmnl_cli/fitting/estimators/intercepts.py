@@ -13,7 +13,7 @@ import numpy as np
 from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.solvers import Preconditioner, diagonal
-from mmnl_cli.model.attributes.design import Design
+from mmnl_cli.model.attribute_effects import Design
 
 # A standardised feature's coefficient has a prior standard deviation of 10: no shrinkage to speak of, but a
 # finite answer where the feature alone decides every choice.

@@ -11,7 +11,7 @@ from mmnl_cli.compiled.vectors import padded
 from mmnl_cli.fitting.estimators.attributes.regression import Regression, of_items, of_types
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
-from mmnl_cli.model.attributes.design import Design
+from mmnl_cli.model.attribute_effects import Design
 
 
 class Svd(NamedTuple):

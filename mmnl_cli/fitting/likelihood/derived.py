@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from mmnl_cli.logs.choice_log import ChoiceLog
-from mmnl_cli.model.history.values import DerivedValues
+from mmnl_cli.model.purchase_history import DerivedValues
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,10 @@ from mmnl_cli.fitting.likelihood.shop.categories import LogCategories
 from mmnl_cli.logs.log_columns import WeightKind
 from mmnl_cli.logs.screening import Screened
 from mmnl_cli.model.features import FeatureColumn, feature_ids
-from mmnl_cli.model.info import Sampling
-from mmnl_cli.model.logged import LoggedOffers
+from mmnl_cli.model.metadata import LoggedOffers, Sampling
 
 if TYPE_CHECKING:
-    from mmnl_cli.model.history.ledger import Ledger
+    from mmnl_cli.model.ledger import Ledger
 
 _DECISIVE_PURCHASES = 20  # all of them one way, before a feature is said to decide them
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog, concatenate
-from mmnl_cli.model.logged import LoggedOffers
+from mmnl_cli.model.metadata import LoggedOffers
 
 _MOST_OBSERVATIONS = 3000
 _MOST_OFFERS = 30_000

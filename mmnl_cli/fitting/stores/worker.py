@@ -35,7 +35,7 @@ from mmnl_cli.logs.log_columns import ReaderOptions
 from mmnl_cli.logs.log_reader import LogReader, LogShare
 from mmnl_cli.logs.screening import LogEvidence, Omissions
 from mmnl_cli.model.features import FeatureColumn, feature_ids
-from mmnl_cli.model.history.values import DerivedValues
+from mmnl_cli.model.purchase_history import DerivedValues
 from mmnl_cli.tables.sources import File
 
 _PACKING_ROOM = 1e9  # bytes for each thread, of which packing takes half at most

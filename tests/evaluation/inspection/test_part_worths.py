@@ -12,10 +12,9 @@ from polars.testing import assert_frame_equal
 import mmnl_cli
 from mmnl_cli.evaluation.inspection.model_profile import profile_model
 from mmnl_cli.model import Rows
-from mmnl_cli.model.attributes.effects import AttributeEffects
-from mmnl_cli.model.attributes.encoding import Encoding
-from mmnl_cli.model.attributes.reading import read_attribute_tables
-from mmnl_cli.model.logged import LoggedOffers
+from mmnl_cli.model.attribute_effects import AttributeEffects, Encoding
+from mmnl_cli.model.attribute_table import read_attribute_tables
+from mmnl_cli.model.metadata import LoggedOffers
 from mmnl_cli.report.text import render_report
 from tests.decisions.shops import dense, labels, random_model
 

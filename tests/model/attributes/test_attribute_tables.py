@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.model.attributes.reading import read_attribute_tables
+from mmnl_cli.model.attribute_table import read_attribute_tables
 
 
 @pytest.fixture

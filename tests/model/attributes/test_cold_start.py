@@ -11,11 +11,10 @@ from polars.testing import assert_frame_equal
 import mmnl_cli
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.model import Model, Rows
-from mmnl_cli.model.attributes.cold_start import with_new_ids
-from mmnl_cli.model.attributes.effects import AttributeEffects
-from mmnl_cli.model.attributes.encoding import Encoding
-from mmnl_cli.model.attributes.reading import read_attribute_tables
-from mmnl_cli.model.logged import LoggedOffers
+from mmnl_cli.model.attribute_effects import AttributeEffects, Encoding
+from mmnl_cli.model.attribute_table import read_attribute_tables
+from mmnl_cli.model.cold_start import with_new_ids
+from mmnl_cli.model.metadata import LoggedOffers
 
 ITEMS = pl.DataFrame(
     {

@@ -7,9 +7,9 @@ import polars as pl
 import pytest
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.model.attributes import recognition
-from mmnl_cli.model.attributes.encoding import Encoding
-from mmnl_cli.model.attributes.reading import read_attribute_tables
+from mmnl_cli.model import attributes as recognition
+from mmnl_cli.model.attribute_effects import Encoding
+from mmnl_cli.model.attribute_table import read_attribute_tables
 
 
 def table_of(columns, named=()):

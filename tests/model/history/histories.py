@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.logs.choice_log import ChoiceLog, offsets_of
-from mmnl_cli.model.history.accumulator import Accumulator
-from mmnl_cli.model.history.history import History
+from mmnl_cli.model.ledger import LedgerBuilder
+from mmnl_cli.model.purchase_history import History
 from tests.model.history.tills import Till
 
 DAY = 86_400
@@ -58,7 +58,7 @@ def coded(frame, type_ids, item_ids):
 
 
 def accumulated(batches, ids, dated=True):
-    accumulator = Accumulator(dated=dated)
+    accumulator = LedgerBuilder(dated=dated)
     for batch in batches:
         counts = {name: batch[name].to_numpy() for name in batch.columns if name.endswith("_visits")}
         accumulator.add(coded(batch, *ids), sampled_visits=True, **counts)

@@ -7,8 +7,8 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from mmnl_cli.model.history.accumulator import Accumulator
-from mmnl_cli.model.history.history import History
+from mmnl_cli.model.ledger import LedgerBuilder
+from mmnl_cli.model.purchase_history import History
 from tests.model.history.histories import (
     accumulated,
     by_loop,
@@ -33,8 +33,8 @@ FINE = LARGE.tail(3000).with_columns(time=np.random.default_rng(0).uniform(0, 90
 def test_row_order_batches_and_workers_with_their_own_codes_do_not_matter(frame, dated):
     shuffled = frame.sample(fraction=1, shuffle=True, seed=0)
     ids = ids_of(shuffled)
-    whole = Accumulator(dated=dated)
-    whole.absorb(Accumulator(dated=dated), np.zeros(0, np.int32), np.zeros(0, np.int32))
+    whole = LedgerBuilder(dated=dated)
+    whole.absorb(LedgerBuilder(dated=dated), np.zeros(0, np.int32), np.zeros(0, np.int32))
     for part in (shuffled[:20], shuffled[20:-90], shuffled[-90:]):
         own_ids = ids_of(part.reverse())
         worker = pickle.loads(pickle.dumps(accumulated(part.iter_slices(70), own_ids, dated)))
@@ -94,7 +94,7 @@ def test_offsets_of_sampled_offers_share_out_the_sale_and_do_not_count_visits():
     ids = ids_of(frame)
     log = coded(frame.with_columns(sampling_offset=1.0), *ids)
     log.sampling_offsets[:] = np.log([2, 6, 2, 6])
-    accumulator = Accumulator(dated=False)
+    accumulator = LedgerBuilder(dated=False)
     accumulator.add(log)
     ledger = accumulator.ledger(*ids)
     assert ledger.expected_sales.sort("item")["count"].to_list() == pytest.approx([0.25, 0.75])

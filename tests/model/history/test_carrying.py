@@ -8,9 +8,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.model.history.carrying import carried_on
-from mmnl_cli.model.history.history import History
-from mmnl_cli.model.history.ledger import Ledger
+from mmnl_cli.model.ledger import Ledger, merged_ledgers
+from mmnl_cli.model.purchase_history import History
 from tests.model.history.histories import DAY, features, ids_of, in_seconds, ledger_of, untidy_log
 from tests.model.history.tills import Till, sampled
 
@@ -41,7 +40,7 @@ def saved(ledger):
 def nightly(logs, dated=True):
     ledger = ledger_of(logs[0], dated)
     for log in logs[1:]:
-        ledger = carried_on(saved(ledger), ledger_of(log, dated))
+        ledger = merged_ledgers(saved(ledger), ledger_of(log, dated))
     return ledger
 
 
@@ -83,4 +82,4 @@ def test_logs_that_are_each_sampled_afresh_give_the_true_visits_and_unbiased_rat
 
 def test_dates_do_not_carry_on_into_plain_numbers():
     with pytest.raises(DataError, match="times are plain numbers, but the history in --init has dates"):
-        carried_on(ledger_of(LOG), ledger_of(LOG, dated=False))
+        merged_ledgers(ledger_of(LOG), ledger_of(LOG, dated=False))

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from mmnl_cli.model.history.history import History
+from mmnl_cli.model.purchase_history import History
 from tests.model.history.histories import (
     DAY,
     accumulated,
@@ -67,10 +67,8 @@ def test_the_final_state_holds_the_values_of_later_rows():
     later = LATER.with_columns(pl.col("type").replace("0003", "new"))
     log = coded(later, *IDS)
     types = log.types.repeat(log.sizes)
-    personal = np.zeros((2, len(IDS[0]) + 1, len(IDS[1])))
-    personal[:, state.personal_types, state.personal_items] = state.personal
     row_wide = state.row_wide(types, history.item_categories[log.items])
-    offers = np.vstack([state.dense[:, log.items], personal[:, types, log.items], row_wide])
+    offers = np.vstack([state.dense[:, log.items], state.personal.at(types, log.items).T, row_wide])
     assert_close(offers.T, by_loop(LOG, later))
 
 
@@ -116,7 +114,7 @@ def test_a_log_with_no_purchases_or_no_times_has_an_empty_history(frame):
     ledger = ledger_of(frame)
     assert not features(ledger, LOG)[:, :3].any()
     assert features(ledger, LOG.head(0), IDS).shape == (0, 5)
-    assert History.of(ledger, *IDS, no_purchase=True).final_state().personal.shape == (2, 0)
+    assert History.of(ledger, *IDS, no_purchase=True).final_state().personal.values.shape == (0, 2)
 
 
 @pytest.mark.parametrize(("unit", "origin"), [(1, 0), (0.01, -3), (100, 202_600)])

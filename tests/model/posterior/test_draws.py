@@ -8,8 +8,7 @@ from scipy.special import softmax
 import mmnl_cli
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model, Rows
-from mmnl_cli.model.posterior.draws import Posterior
-from mmnl_cli.model.posterior.variances import UNSEEN_SHARE, require_posterior
+from mmnl_cli.model.posterior import UNSEEN_SHARE, Posterior, require_posterior
 from tests.model.test_file import MODEL
 from tests.truths import Truth
 

@@ -7,10 +7,9 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.model import Model, Rows
-from mmnl_cli.model.history import formulas
-from mmnl_cli.model.logged import LoggedOffers
-from mmnl_cli.model.shop.categories import Categories
-from mmnl_cli.model.shop.purchase_history import PurchaseHistory
+from mmnl_cli.model.categories import Categories
+from mmnl_cli.model.metadata import LoggedOffers
+from mmnl_cli.model.purchase_history import PurchaseHistory, history_features
 from tests.model.history import histories
 from tests.model.history.tills import Till
 
@@ -78,7 +77,7 @@ class RandomShop:
         )
         category_ids = log["category"].unique().sort(descending=True) if self.by_category else None
         if self.history:
-            names = formulas.DENSE + formulas.PERSONAL + (formulas.ROW_WIDE if self.no_purchase else ())
+            names = history_features(self.no_purchase)
             features = rows(names, 0.3, pooled=random.normal(0.3, 0.3, len(names)))
             history = PurchaseHistory.of(features, self.ledger, types["type"], items["item"], category_ids)
             model = replace(model, history=history)
@@ -120,7 +119,8 @@ class RandomShop:
             place = model.items.ids.index_of(item)
             member = np.zeros(self.category_rank)
             item_factors, feature_factors, deviations = member, [member] * len(features), [0] * len(features)
-            if (categories := model.categories) is not None:
+            if model.by_category:
+                categories = model.categories
                 category = categories.of_items[place]
                 members = categories.members
                 member = members.factors[(members.categories == category) & (members.types == who)].sum(
@@ -182,6 +182,4 @@ SHOPS = [
 
 
 def views_of(model):
-    if model.categories is None:
-        return [model.flattened()]
     return [model.of_category(name) for name in model.categories.ids]

@@ -8,10 +8,9 @@ from polars.testing import assert_frame_equal
 import mmnl_cli
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model, Rows
-from mmnl_cli.model.attributes.cold_start import with_new_ids
-from mmnl_cli.model.attributes.effects import AttributeEffects
-from mmnl_cli.model.attributes.encoding import Encoding
-from mmnl_cli.model.attributes.reading import read_attribute_tables
+from mmnl_cli.model.attribute_effects import AttributeEffects, Encoding
+from mmnl_cli.model.attribute_table import read_attribute_tables
+from mmnl_cli.model.cold_start import with_new_ids
 from tests.model.shop.shop_models import SHOPS
 
 SHOP = SHOPS[0]

@@ -33,7 +33,7 @@ def test_a_model_comes_back_from_its_file(tmp_path, shop):
     shop.model.save(tmp_path / "model")
     loaded = Model.load(tmp_path / "model")
     assert json.loads(pl.read_parquet_metadata(tmp_path / "model")["mmnl"])["format_version"] == 2
-    assert (loaded.categories is not None, loaded.history is not None) == (shop.by_category, shop.history)
+    assert (loaded.by_category, loaded.history is not None) == (shop.by_category, shop.history)
     assert_has_utilities_of(shop, loaded)
     assert_frame_equal(loaded.to_frame(), pl.read_parquet(tmp_path / "model"))
     if shop.history:

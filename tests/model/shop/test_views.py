@@ -10,7 +10,7 @@ from tests.model.shop.shop_models import SHOPS, RandomShop, views_of
 @pytest.mark.parametrize("shop", SHOPS)
 def test_a_plain_view_has_the_utilities_of_the_formula(shop):
     for view in views_of(shop.model):
-        assert view.is_plain
+        assert not view.by_category and view.history is None
         items = np.arange(len(view.items))[::-1].copy()
         prices = np.linspace(0.5, 2, len(items))
         for row, type_id in enumerate([*view.types.ids, "a newcomer"]):

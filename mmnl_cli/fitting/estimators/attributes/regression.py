@@ -13,9 +13,8 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.compiled.vectors import padded
-from mmnl_cli.model.attributes.design import Design
-from mmnl_cli.model.attributes.encoding import Encoding
-from mmnl_cli.model.attributes.table import AttributeTable
+from mmnl_cli.model.attribute_effects import Design, Encoding
+from mmnl_cli.model.attribute_table import AttributeTable
 
 _FIRST_OWN_SHARE = 0.5
 

@@ -11,8 +11,8 @@ from mmnl_cli.arrays import Codes, Floats
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.messages import counted, listed
+from mmnl_cli.model.categories import commonest_categories
 from mmnl_cli.model.rows import positions
-from mmnl_cli.model.shop.majority import commonest_categories
 from mmnl_cli.tables.cells.scalars import natural_ranking
 
 logger = logging.getLogger(__name__)

@@ -10,14 +10,14 @@ from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.log_reader import LogReader
 
 if TYPE_CHECKING:
-    from mmnl_cli.model.history.accumulator import Accumulator
+    from mmnl_cli.model.ledger import LedgerBuilder
 
 
 class ShopCounts:
     """A log's history and its offers by category, each only if the reader's options ask for it."""
 
     def __init__(self) -> None:
-        self.history: Accumulator | None = None  # from the first row that has a time
+        self.history: LedgerBuilder | None = None  # from the first row that has a time
         self.offers: list[pl.DataFrame] = []  # of an `item` code, a `category` and a `weight`
         self._dated = False
 
@@ -42,9 +42,9 @@ class ShopCounts:
 
     def _accumulator(self, *, dated: bool) -> "Accumulator":
         if self.history is None:
-            from mmnl_cli.model.history.accumulator import Accumulator
+            from mmnl_cli.model.ledger import LedgerBuilder
 
-            self.history = Accumulator(dated=dated)
+            self.history = LedgerBuilder(dated=dated)
             self._dated = dated
         return self.history
 

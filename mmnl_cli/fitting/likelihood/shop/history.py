@@ -13,10 +13,8 @@ from mmnl_cli.fitting.likelihood.shop.categories import LogCategories
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.screening import Screened
-from mmnl_cli.model.history.carrying import carried_on
-from mmnl_cli.model.history.history import History
-from mmnl_cli.model.history.ledger import Ledger
-from mmnl_cli.model.history.values import DerivedValues
+from mmnl_cli.model.ledger import Ledger, merged_ledgers
+from mmnl_cli.model.purchase_history import DerivedValues, History
 from mmnl_cli.model.rows import positions
 
 
@@ -29,7 +27,7 @@ def with_history(
     """
     ledger = _ledger(summary, screened)
     if earlier:
-        ledger = carried_on(earlier, ledger)
+        ledger = merged_ledgers(earlier, ledger)
     history = History.of(ledger, summary.type_ids, summary.item_ids, no_purchase=summary.no_purchase)
     if taken := [name for name in history.features if name in summary.feature_names]:
         raise DataError(

@@ -10,7 +10,7 @@ from mmnl_cli.fitting.likelihood.passes import Scores
 from mmnl_cli.fitting.likelihood.shelf_kernel import ShelfShard
 from mmnl_cli.fitting.likelihood.shop.deviations import Members
 from mmnl_cli.logs.choice_log import offsets_of
-from mmnl_cli.model.history.keys import pair_keys, split_keys
+from mmnl_cli.model.rows import pair_keys, split_keys
 
 
 def member_shards(

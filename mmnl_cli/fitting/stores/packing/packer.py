@@ -11,7 +11,7 @@ from mmnl_cli.fitting.likelihood.folds import Folds
 from mmnl_cli.fitting.likelihood.shop.categories import LogCategories
 from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.logs.choice_log import ChoiceLog
-from mmnl_cli.model.history.values import DerivedValues
+from mmnl_cli.model.purchase_history import DerivedValues
 
 
 @dataclass(frozen=True)

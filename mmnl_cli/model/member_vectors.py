@@ -1,0 +1,296 @@
+"""Utilities with all of their terms: shared factors, category factors, deviations and purchase history.
+
+They are dot products, as in `Vectors`, with a member's vector in place of a type's:
+
+    a member     the type's vector      its category factors   the category's deviations
+    an item      the item's vector      its category factors   its values of the features that are folded in
+    a feature    the feature's vector   its category factors   1 for itself
+
+There can be types × categories members, so their vectors are made only as they are needed. A forecast asks
+for those of a batch of assortments, and a decision for a plain view of one category.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Generic
+
+import numpy as np
+
+from mmnl_cli.arrays import Codes, Floats, Integers
+from mmnl_cli.model.attribute_effects import AttributeEffects
+from mmnl_cli.model.categories import ATTRACTION, commonest_categories
+from mmnl_cli.model.contents import AnyModel
+from mmnl_cli.model.features import latest_or_average
+from mmnl_cli.model.metadata import LoggedOffers
+from mmnl_cli.model.probabilities import offer_utilities
+from mmnl_cli.model.purchase_history import DENSE_FEATURES, PERSONAL_FEATURES, FinalState
+from mmnl_cli.model.rows import FACTORS, INTERCEPT, POOLED, Details, Rows, Trend, Vectors, split_keys
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Assortments, cut wherever the category changes from one offer to the next. Most are not cut at all."""
+
+    types: Integers  # (runs,)
+    categories: Integers  # (runs,)
+    offsets: Integers  # (runs + 1,)
+    items: Integers  # (offers,) the model's rows, after which comes each category's average item
+    values: Floats  # (features, offers) of the columns, and then of the personal features
+    row_wide: Floats | None = None  # (features, runs)
+
+
+class MemberVectors(Generic[AnyModel]):
+    """A model's utilities. The category after its last stands for an unknown one, and adds nothing."""
+
+    def __init__(self, model: AnyModel) -> None:
+        self._model = model
+        categories = model.categories
+        shared = model.vectors()
+        self._types = shared.types
+        self._bonuses = shared.bonuses
+        deviating = categories.deviations.any(axis=0)
+        self._deviations = np.pad(categories.deviations[:, deviating], ((0, 1), (0, 0)))
+
+        features = model.all_features.vectors(of_items=False)
+        features = np.hstack([features, categories.feature_factors, np.eye(len(features))[:, deviating]])
+        ends = np.cumsum([len(model.features), len(DENSE_FEATURES), len(PERSONAL_FEATURES)])
+        self._of_columns, dense, self._personal, self._row_wide = np.split(features, ends)
+
+        items = self._padded(np.hstack([shared.items[:-1], categories.item_factors]))
+        if model.history:
+            items += model.history.state.dense.T @ dense
+        averages = categories.means(items - self._padded(model.items.trend_vectors()), model.averaged_items)
+        self._items = np.vstack([items, averages])
+        self._trend = None
+        if shared.trend:
+            slopes = np.vstack([self._padded(shared.trend.features), np.zeros_like(self._personal)])
+            self._trend = Trend(len(items), slopes)
+
+    def categories_of(self, offsets: Integers, items: Integers) -> Integers:
+        """Return the category that most of each assortment's items are in, of those that are in one."""
+        categories = self._model.categories
+        if not categories.named:
+            return np.zeros(len(offsets) - 1, np.int64)
+        return commonest_categories(categories.of_rows(items), offsets, len(categories))
+
+    def runs(
+        self, types: Integers, offsets: Integers, items: Integers, values: Floats, categories: Integers
+    ) -> Runs:
+        """Look up the categories and the history of some assortments.
+
+        Assortment t offers `items[offsets[t]:offsets[t + 1]]` to `types[t]`, at (features, offers) `values`.
+        An item that has no category is in its assortment's, which the (assortments,) `categories` give.
+        """
+        runs = Runs(types, categories, offsets, items, values)
+        if self._model.by_category:
+            runs = self._cut_by_category(runs)
+        if history := self._model.history:
+            personal = history.state.personal.at(types.repeat(np.diff(offsets)), items)
+            runs = replace(runs, values=np.vstack([values, personal.T]))
+            if history.has_row_wide:
+                runs = replace(runs, row_wide=history.state.row_wide(runs.types, runs.categories))
+        return runs
+
+    def utilities(self, runs: Runs, *, pooled: bool = False) -> Floats:
+        """Return the (offers,) utilities. With `pooled`, each type has its history but everybody's tastes."""
+        tastes = np.full_like(runs.types, len(self._model.types)) if pooled else runs.types
+        members = self._members(tastes, runs.categories)
+        bonuses = None if self._bonuses is None else self._bonuses[tastes]
+        vectors = Vectors(
+            members, self._items, np.vstack([self._of_columns, self._personal]), bonuses, self._trend
+        )
+        utilities = offer_utilities(vectors, np.arange(len(members)), runs.offsets, runs.items, runs.values)
+        if runs.row_wide is not None:
+            of_runs = (runs.row_wide * (self._row_wide @ members.T)).sum(axis=0)
+            utilities += of_runs.repeat(np.diff(runs.offsets))
+        return utilities
+
+    def utility_matrix(self, types: Integers, items: Integers, values: Floats) -> Floats:
+        """Return the (types, items) utilities of some of the model's items, at (items, features) values."""
+        if not (self._model.by_category or self._model.history or self._bonuses is not None):
+            return self._types[types] @ (self._items[items] + values @ self._of_columns).T  # far quicker
+        offsets = np.arange(len(types) + 1) * len(items)
+        offers = np.tile(items, len(types))
+        categories = self.categories_of(offsets, offers)
+        runs = self.runs(types, offsets, offers, np.tile(values.T, len(types)), categories)
+        return self.utilities(runs).reshape(len(types), -1)
+
+    def log_attraction(self, types: Integers, categories: Integers) -> Floats:
+        """Return the log harmonic attraction of a category's logged assortments, for the type beside it.
+
+        The model records it for all types together. One that likes the category's typical offer more than
+        the average type does has that much more, so that its utilities' level, which is arbitrary, cancels.
+        """
+        typical = np.einsum("ij,ij->i", self._members(types, categories), self._typical_offers[categories])
+        return np.asarray(typical + self._attraction_above_typical[categories])
+
+    def view(self, category: int) -> AnyModel:
+        """Return a plain model of one category's items, with the further terms folded into its rows."""
+        model = self._model
+        rows = self._items_by_category[category]
+        members = model.categories.members.within(category)
+        member_factors = model.categories.members.factors[members]
+        own_rank = model.categories.rank if member_factors.any() else 0
+        types = model.types
+        if own_rank:
+            factors = np.zeros((len(types), own_rank))
+            factors[model.categories.members.types[members]] = member_factors
+            types = _with_more_factors(types, factors)
+        view = replace(
+            model,
+            types=types,
+            items=self._folded(model.items.take(rows), self._items[rows], category, own_rank),
+            features=self._folded(model.features, self._of_columns, category, own_rank),
+            item_attributes=_with_zero_factors(model.item_attributes, own_rank),
+            type_attributes=_with_zero_factors(model.type_attributes, own_rank),
+            categories=model.categories.single(),
+            history=None,
+        )
+        if model.history:
+            view = replace(view, bonuses=self._bonuses_in(category, model.history.state))
+            if model.history.has_row_wide:
+                view = self._with_habits(view, category, model.history.state)
+        if model.by_category:
+            view = replace(view, logged=self._logged_in(category))
+            if not model.no_purchase:
+                view = self._with_attraction(view, category)
+        return view
+
+    def _members(self, types: Integers, categories: Integers) -> Floats:
+        factors = self._model.categories.members.factors_of(categories, types)
+        return np.hstack([self._types[types], factors, self._deviations[categories]])
+
+    def _padded(self, vectors: Floats) -> Floats:
+        """Fill vectors with zeros to the width of a member's."""
+        return np.pad(vectors, ((0, 0), (0, self._of_columns.shape[1] - vectors.shape[1])))
+
+    def _parts(self, vectors: Floats) -> list[Floats]:
+        """Split vectors into the shared part, the category factors, and what the deviations multiply."""
+        return np.split(vectors, np.cumsum([self._types.shape[1], self._model.categories.rank]), axis=1)
+
+    def _cut_by_category(self, whole: Runs) -> Runs:
+        sizes = np.diff(whole.offsets)
+        known = self._model.categories
+        of_offers = known.of_rows(whole.items)
+        of_offers = np.where(of_offers < len(known), of_offers, whole.categories.repeat(sizes))
+        is_start = np.diff(of_offers, prepend=-1) != 0
+        is_start[whole.offsets[:-1]] = True
+        starts = np.flatnonzero(is_start)
+        return Runs(
+            types=whole.types.repeat(sizes)[starts],
+            categories=of_offers[starts],
+            offsets=np.append(starts, len(whole.items)),
+            items=np.where(whole.items < len(self._model.items), whole.items, whole.items + of_offers),
+            values=whole.values,
+        )
+
+    @cached_property
+    def _typical_offers(self) -> Floats:
+        """(categories + 1, width) the mean of the logged items at their latest values, by their sales."""
+        model = self._model
+        offers = self._items[: len(model.items)] + latest_or_average(model) @ self._of_columns
+        sold = np.nan_to_num(model.items.detail("chosen")) + 1
+        return model.categories.means(offers, sold * model.averaged_items)
+
+    @cached_property
+    def _attraction_above_typical(self) -> Floats:
+        """(categories + 1,) the recorded log attraction, less the typical offer's average utility."""
+        model = self._model
+        weights = np.nan_to_num(model.types.detail("observations"), nan=1)
+        shared, _, deviating = self._parts(self._typical_offers)
+        typical = shared @ np.average(self._types[:-1], axis=0, weights=weights)
+        typical += (deviating * self._deviations).sum(axis=1)
+        recorded = np.append(model.categories.detail("log_harmonic_attraction"), np.nan)
+        size = model.info.get("statistics", {}).get("mean_assortment_size", 1)
+        return np.asarray(np.nan_to_num(recorded - typical, nan=np.log(size)))
+
+    def _folded(self, rows: Rows, vectors: Floats, category: int, own_rank: int) -> Rows:
+        """Give items or features the parameters that their vectors amount to in one category."""
+        shared, own_factors, deviating = self._parts(vectors)
+        shifts = deviating @ self._deviations[category]
+        details: Details = rows.details | {"pooled": shared[:, POOLED] + shifts}
+        folded = Rows(rows.ids, shared[:, INTERCEPT] + shifts, shared[:, FACTORS], details)
+        return _with_more_factors(folded, own_factors[:, :own_rank])
+
+    def _bonuses_in(self, category: int, state: FinalState) -> "csr_array":
+        """Return the (types, the category's items) utilities of having bought an item before."""
+        from scipy.sparse import csr_array
+
+        rows = self._items_by_category[category]
+        pairs = self._purchases_by_category[category]
+        buyers, bought = split_keys(state.personal.keys[pairs])
+        coefficients = (
+            self._members(buyers.astype(np.int64), np.full(len(buyers), category)) @ self._personal.T
+        )
+        bonuses = (state.personal.values[pairs] * coefficients).sum(axis=1)
+        starts = np.append(0, np.bincount(buyers, minlength=len(self._model.types)).cumsum())
+        return csr_array((bonuses, np.searchsorted(rows, bought), starts), shape=(len(starts) - 1, len(rows)))
+
+    def _with_habits(self, view: AnyModel, category: int, state: FinalState) -> AnyModel:
+        """Add the utility of the row-wide features to the types' intercepts."""
+        types = np.arange(len(view.types))
+        categories = np.full_like(types, category)
+        coefficients = self._row_wide @ self._members(types, categories).T
+        utilities = (state.row_wide(types, categories) * coefficients).sum(axis=0)
+        return replace(view, types=replace(view.types, intercepts=view.types.intercepts + utilities))
+
+    def _with_attraction(self, view: AnyModel, category: int) -> AnyModel:
+        """Give the types, and the population, the category's attraction in place of the whole log's."""
+        types = np.arange(len(view.types) + 1)
+        attraction = self.log_attraction(types, np.full_like(types, category))
+        details = {name: values for name, values in view.types.details.items() if name not in ATTRACTION}
+        details["log_harmonic_attraction"] = attraction[:-1]
+        state = view.info.get("state", {}).copy()
+        state["pooled_log_harmonic_attraction"] = float(attraction[-1])
+        return replace(view, types=replace(view.types, details=details), info={**view.info, "state": state})
+
+    def _logged_in(self, category: int) -> LoggedOffers | None:
+        logged = self._model.logged
+        if logged is None or not len(observations := self._observations_by_category[category]):
+            return None
+        return logged.take(observations)
+
+    @cached_property
+    def _items_by_category(self) -> list[Integers]:
+        return self._by_category(np.arange(len(self._model.items)))
+
+    @cached_property
+    def _purchases_by_category(self) -> list[Integers]:
+        assert self._model.history is not None
+        _, bought = self._model.history.state.personal.codes
+        return self._by_category(bought)
+
+    @cached_property
+    def _observations_by_category(self) -> list[Integers]:
+        logged = self._model.logged
+        assert logged is not None
+        return self._by_category(self._model.items.find(logged.items.gather(logged.offsets[:-1])))
+
+    def _by_category(self, items: Codes | Integers) -> list[Integers]:
+        """For each category, the places that its items have among these rows of items."""
+        categories = self._model.categories
+        codes = categories.of_rows(items)
+        return np.split(
+            np.argsort(codes, kind="stable"), np.bincount(codes, minlength=len(categories)).cumsum()
+        )
+
+
+def _with_more_factors(rows: Rows, factors: Floats) -> Rows:
+    """Append category factors. Their posterior variance is not known, which a 0 stands for."""
+    details = dict(rows.details)
+    if "variance" in details:
+        details["variance"] = np.hstack([details["variance"], np.zeros_like(factors)])
+    return replace(rows, factors=np.hstack([rows.factors, factors]), details=details)
+
+
+def _with_zero_factors(effects: AttributeEffects | None, count: int) -> AttributeEffects | None:
+    """Append category factors of 0, since attributes say nothing of them."""
+    if effects is None:
+        return None
+    rows, base = (
+        _with_more_factors(own, np.zeros((len(own), count))) for own in (effects.rows, effects.base)
+    )
+    return replace(effects, rows=rows, base=base)

@@ -1,0 +1,189 @@
+"""The records in a model's metadata, which docs/model.md describes. Older models may lack any key.
+
+The sample of logged assortments that a model carries, so that a plan can be set beside them.
+"""
+
+import base64
+import json
+import zlib
+from dataclasses import dataclass
+from typing import Literal, Self, TypedDict
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Flags, Floats, Integers
+
+FitSettings = TypedDict(
+    "FitSettings",
+    {
+        "rank": int,
+        "lambda": float | None,
+        "strength": float | None,  # `auto`'s shrinkage
+        "solver": str,
+        "tol": float | None,
+        "max_iter": int | None,
+        "features": list[str],
+        "seed": int,
+        "warm_start": bool,
+    },
+    total=False,
+)
+
+
+Sampling = Literal["no_purchases", "alternatives"]  # what a log has only a sample of
+FeatureKind = Literal["number", "log", "flag", "levels"]
+
+
+class FeatureColumnRecord(TypedDict):
+    """How one `--feature` reads its column."""
+
+    name: str
+    column: str
+    kind: FeatureKind
+    levels: list[str]  # the base level first
+
+
+class Convergence(TypedDict, total=False):
+    """How the solver ended."""
+
+    converged: bool
+    reason: str
+    iterations: int
+    passes: int
+    history: list[float]
+
+
+class Statistics(TypedDict, total=False):
+    """Of the log, and of the fit to it."""
+
+    observations: float
+    offers: int
+    mean_assortment_size: float
+    max_assortment_size: int
+    no_purchase_share: float
+    objective: float | None
+    validation_gain: float | None
+    validation_gain_se: float | None
+    unseen_variance: float
+    log_likelihood: float
+    log_loss: float
+    pooled_log_attraction: float
+    pooled_log_attraction_sd: float
+
+
+class LogFacts(TypedDict, total=False):
+    """What kind of log it was."""
+
+    weights: Literal["counts", "survey"]
+    first_time: float | None
+    last_time: float | None
+    dated: bool
+    sampled: Sampling  # if it had sampling offsets
+
+
+class GivenSettings(TypedDict, total=False):
+    """Those that the user gave, and that a warm start therefore keeps."""
+
+    rank: int
+    penalty: float
+    weights: Literal["counts", "survey"]
+
+
+class State(TypedDict, total=False):
+    """What later commands need, and other programs should not rely on."""
+
+    given: GivenSettings
+    origin: list[float]  # the factors, then the intercept, from which the model's utilities are measured
+    strength: float  # `auto`'s shrinkage
+    category_strength: float  # that of the categories' own factors
+    validated_on: float  # the number of observations on which that was chosen
+    own_shares: dict[str, float]  # for items and for types: of their factors' variance, what attributes leave
+    ridge: float  # `nuclear`'s, on the summed loss
+    pooled_log_harmonic_attraction: float
+
+
+class ModelInfo(TypedDict, total=False):
+    """The whole of the metadata."""
+
+    format_version: int
+    mmnl_version: str
+    method: str
+    checkpoint: bool
+    finding: str
+    settings: FitSettings
+    feature_columns: list[FeatureColumnRecord]
+    convergence: Convergence
+    statistics: Statistics
+    log: LogFacts
+    state: State
+    no_purchase: bool
+
+
+@dataclass(frozen=True)
+class LoggedOffers:
+    """Observation t offered `items[offsets[t]:offsets[t + 1]]` to `types[t]`. Choices are not kept."""
+
+    types: pl.Series  # (observations,) ids
+    weights: Floats  # (observations,) how many of the log's each stands for
+    offsets: Integers  # (observations + 1,)
+    items: pl.Series  # (offers,) ids
+    features: Floats  # (the model's features, offers)
+
+    @property
+    def sizes(self) -> Integers:
+        """The number of offers in each observation."""
+        return np.diff(self.offsets)
+
+    def filter(self, kept: Flags) -> "LoggedOffers":
+        """The observations that are marked."""
+        return self.take(np.flatnonzero(kept))
+
+    def take(self, observations: Integers) -> "LoggedOffers":
+        """The given observations, in that order."""
+        starts = self.offsets[observations]
+        sizes = self.offsets[observations + 1] - starts
+        offsets = np.append(0, sizes.cumsum())
+        offers = np.arange(offsets[-1]) + (starts - offsets[:-1]).repeat(sizes)
+        return LoggedOffers(
+            types=self.types.gather(observations),
+            weights=self.weights[observations],
+            offsets=offsets,
+            items=self.items.gather(offers),
+            features=self.features[:, offers],
+        )
+
+    def followed_by(self, other: Self) -> "LoggedOffers":
+        """These observations, and then the other's."""
+        return LoggedOffers(
+            types=pl.concat([self.types, other.types]),
+            weights=np.append(self.weights, other.weights),
+            offsets=np.append(self.offsets, self.offsets[-1] + other.offsets[1:]),
+            items=pl.concat([self.items, other.items]),
+            features=np.hstack([self.features, other.features]),
+        )
+
+    def to_text(self) -> str:
+        """The fields as JSON, compressed by zlib, which adds a checksum, and then in Base64."""
+        fields = {
+            "types": self.types.to_list(),
+            "weights": self.weights.tolist(),
+            "sizes": self.sizes.tolist(),
+            "items": self.items.to_list(),
+            "features": self.features.tolist(),
+        }
+        return base64.b64encode(zlib.compress(json.dumps(fields).encode(), 3)).decode()
+
+    @classmethod
+    def from_text(cls, text: str) -> Self:
+        """The reverse of `to_text`. Raises ValueError or zlib.error if the text is damaged."""
+        fields = json.loads(zlib.decompress(base64.b64decode(text, validate=True)))
+        return cls(
+            types=pl.Series(fields["types"], dtype=pl.String),
+            weights=np.array(fields["weights"], float),
+            offsets=np.append(0, np.cumsum(fields["sizes"], dtype=np.int64)),
+            items=pl.Series(fields["items"], dtype=pl.String),
+            features=np.array(fields["features"], float).reshape(
+                len(fields["features"]), len(fields["items"])
+            ),
+        )

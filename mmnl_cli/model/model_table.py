@@ -1,0 +1,497 @@
+"""Between a model and what its file holds: one table, and some metadata. docs/model.md explains both.
+
+Format 1 has rows for types, items and features, and for the effects of any attributes. Format 2 adds rows and
+columns for categories and history. A model is written in the lowest format that holds it, and each format
+only adds to the one before, so that a query for an earlier format still runs.
+
+A further format takes a case in `_format_of`, a step in `table_parts` that adds its rows and columns, and a
+step in `read_model` that takes them out again.
+
+Another program may have edited the table, so nothing is taken on trust when it is read.
+"""
+
+import json
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.errors import DataError
+from mmnl_cli.model.attribute_effects import AttributeEffects, Encoding
+from mmnl_cli.model.attribute_table import AttributeTable, IdKind
+from mmnl_cli.model.categories import ATTRACTION, Categories, MemberFactors
+from mmnl_cli.model.contents import AnyModel, ModelContents
+from mmnl_cli.model.metadata import LoggedOffers, ModelInfo
+from mmnl_cli.model.purchase_history import (
+    DENSE_FEATURES,
+    PERSONAL_FEATURES,
+    FinalState,
+    PurchaseHistory,
+    history_features,
+)
+from mmnl_cli.model.rows import Detail, PairValues, Rows, gather_or_null, positions
+
+LATEST_FORMAT = 2
+METADATA_KEY = "mmnl"
+_LOGGED_KEY = "mmnl.logged"
+_ATTRIBUTES_KEY = "mmnl.attributes"
+_SHOP_KEY = "mmnl.shop"
+
+# The columns, in the order of the file. A new one goes at the end, so that the others keep their places.
+_REQUIRED_COLUMNS = ("kind", "id", "intercept", "factors")
+_FORMAT_1_COLUMNS = [
+    *_REQUIRED_COLUMNS,
+    *("observations", "log_attraction", "log_attraction_sd", "offered", "chosen", "pooled", "latest"),
+    *("variance", "standard_error", "log_harmonic_attraction", "visits", "first_offered", "last_sold"),
+    *("lowest", "usual", "highest", "trend", "pooled_trend"),
+]
+_FORMAT_2_COLUMNS = pl.Schema(
+    {
+        **dict.fromkeys(["type", "item", "category"], pl.String()),
+        "category_factors": pl.List(pl.Float64),
+        **dict.fromkeys(
+            ["purchases", "rate", "past_visits", *DENSE_FEATURES, *PERSONAL_FEATURES, "time", "count"],
+            pl.Float64(),
+        ),
+    }
+)
+
+_DETAILS: dict[str, tuple[Detail, ...]] = {  # by the kind of row
+    "type": ("observations", *ATTRACTION, "visits", "variance"),
+    "item": (
+        *("offered", "chosen", "pooled", "latest", "variance", "first_offered", "last_sold"),
+        *("lowest", "usual", "highest", "trend", "pooled_trend"),
+    ),
+    "feature": ("pooled", "standard_error", "variance", "trend", "pooled_trend"),
+}
+_DETAILS_OF_EFFECTS: tuple[Detail, ...] = ("pooled", "standard_error", "variance")  # of any other kind
+_DEVIATION_KINDS = {"feature": "feature_deviation", "history_feature": "history_deviation"}
+_BULK_KINDS = ("member", "pair", "ledger")  # of which there may be millions of rows
+_BULK_PART = 250_000  # rows
+
+
+class _Unusable(Exception):
+    """What is wrong with a model's table or metadata, as a clause."""
+
+
+def table_parts(model: ModelContents) -> Iterator[pl.DataFrame]:
+    """Yield the model's table in parts, each with all of its columns.
+
+    Each kind of row that can be numerous has parts of its own, so that a reader can pass over them.
+    """
+    if model.bonuses is not None:
+        raise ValueError("A view of a model with history has no file. Save the model itself.")
+    kinds = {"type": model.types, "item": model.items, "feature": model.features}
+    table = pl.concat([_frame_of(kind, rows) for kind, rows in kinds.items()], how="diagonal")
+    table = table.select(sorted(table.columns, key=_FORMAT_1_COLUMNS.index))
+    for effects in model.attribute_effects:
+        table = _with_attribute_rows(table, effects)
+    if _format_of(model) == 1:
+        yield table
+        return
+    table = _with_format_2_rows(table, model)
+    yield table
+    for kind, rows in _bulk_rows(model):
+        for part in rows.iter_slices(_BULK_PART):
+            yield pl.concat([table.clear(), part.with_columns(kind=pl.lit(kind))], how="diagonal")
+
+
+def metadata_of(model: ModelContents) -> dict[str, str]:
+    """Return the key-value metadata that go with the model's table."""
+    info = {**model.info, "format_version": _format_of(model)}
+    metadata = {METADATA_KEY: json.dumps(info, allow_nan=False)}
+    if model.logged is not None:
+        metadata[_LOGGED_KEY] = model.logged.to_text()
+    if model.attribute_effects:
+        records = {
+            effects.table.kind: {
+                "label": effects.table.label_column,
+                "id_column": effects.table.id_column,
+                "named": effects.table.named,
+                "attributes": effects.encoding.to_records(),
+            }
+            for effects in model.attribute_effects
+        }
+        metadata[_ATTRIBUTES_KEY] = json.dumps(records, allow_nan=False)
+    if _format_of(model) >= 2:
+        history = model.history
+        last_time = None if history is None or np.isinf(history.last_time) else history.last_time
+        record = {"categories": model.by_category, "history": history is not None, "last_time": last_time}
+        metadata[_SHOP_KEY] = json.dumps(record)
+    return metadata
+
+
+def read_model(cls: type[AnyModel], rows: pl.LazyFrame, metadata: Mapping[str, str], name: str) -> AnyModel:
+    """Undo `table_parts` and `metadata_of`. Raises DataError, which calls the file `name`, for nonsense."""
+    try:
+        info = _read_info(metadata[METADATA_KEY], name)
+        has_bulk = info["format_version"] >= 2
+        table = (rows.filter(pl.col("kind") != kind for kind in _BULK_KINDS) if has_bulk else rows).collect()
+        _check_table(table)
+        model = cls(
+            types=_read_rows("type", table),
+            items=_read_rows("item", table),
+            features=_read_rows("feature", table),
+            info=info,
+            logged=_read_logged(metadata),
+            item_attributes=_read_attributes("item", table, metadata, name),
+            type_attributes=_read_attributes("type", table, metadata, name),
+        )
+        if info["format_version"] >= 2:
+            model = _with_format_2_terms(model, table, rows, metadata)
+        return model
+    except _Unusable as error:
+        fault = str(error)
+    except pl.exceptions.PolarsError:
+        fault = "a column holds the wrong kind of value"
+    raise DataError(f"{name} is not a usable model: {fault}. Fit the model again.")
+
+
+def _format_of(model: ModelContents) -> int:
+    return 2 if model.by_category or model.history else 1
+
+
+# Writing
+
+
+def _frame_of(kind: str, rows: Rows) -> pl.DataFrame:
+    columns = {"intercept": rows.intercepts, "factors": rows.factors}
+    for name in _DETAILS.get(kind, _DETAILS_OF_EFFECTS):
+        if name in rows.details:
+            columns[name] = rows.details[name]
+    return _named_rows(kind, rows.ids).with_columns(_columns(columns))
+
+
+def _named_rows(kind: str, ids: pl.Series) -> pl.DataFrame:
+    return pl.DataFrame({"kind": pl.repeat(kind, len(ids), eager=True), "id": ids.cast(pl.String)})
+
+
+def _columns(arrays: Mapping[Any, Floats]) -> list[pl.Series]:
+    """Make a column of each array: a number in each row, null for NaN; or for a matrix, a list."""
+
+    def column(values: Floats) -> pl.Series:
+        if values.ndim == 1:
+            return pl.Series(values, dtype=pl.Float64, nan_to_null=True)
+        if values.size == 0:
+            return pl.Series([[]], dtype=pl.List(pl.Float64)).new_from_index(0, len(values))
+        return pl.Series(np.ascontiguousarray(values, dtype=np.float64)).arr.to_list()
+
+    return [column(values).alias(name) for name, values in arrays.items()]
+
+
+def _with_attribute_rows(table: pl.DataFrame, effects: AttributeEffects) -> pl.DataFrame:
+    """Put the effects' rows below the table, and the ids' cells beside it."""
+    kind = effects.table.kind
+    terms = _frame_of(f"{kind}_attribute", effects.rows).with_columns(
+        id=effects.encoding.ids,
+        attribute=pl.Series([term.attribute for term in effects.encoding.terms], dtype=pl.String),
+        level=pl.Series([term.level and term.level.name for term in effects.encoding.terms], dtype=pl.String),
+    )
+    # Addresses and descriptions are no business of a model's.
+    encoded = [attribute.name for attribute in effects.encoding.attributes]
+    kept = effects.table.with_columns([*encoded, *effects.table.attribute_names, effects.table.label_column])
+    rows = pl.Series(kept.find(table["id"]))
+    rows = rows.set((table["kind"] != kind) | (rows == len(kept.ids)), None)
+    records = kept.cells.to_struct(f"{kind}_attributes").gather(rows)
+    base = _frame_of(f"{kind}_base", effects.base)
+    return pl.concat([table.with_columns(records), terms, base], how="diagonal")
+
+
+def _with_format_2_rows(table: pl.DataFrame, model: ModelContents) -> pl.DataFrame:
+    """Add all but the bulk of format 2. It has the same columns with categories, history or both."""
+    categories = model.categories
+    of_types = _named_rows("type", model.types.ids)
+    of_items = _named_rows("item", model.items.ids).with_columns(
+        _columns({"category_factors": categories.item_factors}),
+        category=gather_or_null(categories.ids, categories.of_items),
+    )
+    of_categories = _named_rows("category", categories.ids).with_columns(_columns(categories.details))
+    if history := model.history:
+        table = pl.concat([table, _frame_of("history_feature", history.features)], how="diagonal")
+        of_types = of_types.with_columns(past_visits=history.state.visits)
+        of_items = of_items.with_columns(
+            _columns(dict(zip(DENSE_FEATURES, history.state.dense, strict=True)))
+        )
+        of_categories = of_categories.with_columns(rate=history.state.rates)
+
+    features = table.filter(pl.col("kind").is_in(list(_DEVIATION_KINDS))).select("kind", "id")
+    of_features = features.with_columns(_columns({"category_factors": categories.feature_factors}))
+    category, feature = np.nonzero(categories.deviations)
+    deviations = features[feature].with_columns(
+        pl.col("kind").replace(_DEVIATION_KINDS),
+        category=categories.ids.gather(category),
+        intercept=categories.deviations[category, feature],
+    )
+    beside = pl.concat([of_types, of_items, of_features], how="diagonal")
+    table = table.join(beside, on=["kind", "id"], how="left", maintain_order="left")
+    table = pl.concat([table, of_categories, deviations, _FORMAT_2_COLUMNS.to_frame()], how="diagonal")
+    return table.select(pl.exclude(_FORMAT_2_COLUMNS.names()), *_FORMAT_2_COLUMNS)
+
+
+def _bulk_rows(model: ModelContents) -> Iterator[tuple[str, pl.DataFrame]]:
+    """Yield each of the `_BULK_KINDS` with its rows, which have only the columns that it uses."""
+    history = model.history
+    own = model.categories.members
+    members = pl.DataFrame({"category": own.categories, "type": own.types}).cast(pl.Int64)
+    members = members.with_columns(_columns({"category_factors": own.factors}))
+    if history and history.has_row_wide:
+        types, categories = history.state.purchases.codes
+        habits = pl.DataFrame({"category": categories, "type": types}).cast(pl.Int64)
+        habits = habits.with_columns(purchases=history.state.purchases.values[:, 0])
+        members = members.join(habits, on=["category", "type"], how="full", coalesce=True)
+        members = members.sort("category", "type")
+    category_ids = model.categories.ids.gather(members["category"])
+    yield "member", members.with_columns(category=category_ids, type=model.types.ids.gather(members["type"]))
+    if history:
+        types, items = history.state.personal.codes
+        pairs = {"type": model.types.ids.gather(types), "item": model.items.ids.gather(items)}
+        values = dict(zip(PERSONAL_FEATURES, history.state.personal.values.T, strict=True))
+        yield "pair", pl.DataFrame(pairs | values)
+        yield "ledger", history.ledger_table.rename({"kind": "id"}).collect()
+
+
+# Reading format 1
+
+
+def _read_info(text: str, name: str) -> ModelInfo:
+    try:
+        info = dict(json.loads(text))
+        version = int(info["format_version"])
+    except (ValueError, TypeError, KeyError):
+        raise _Unusable(f"its '{METADATA_KEY}' metadata are damaged") from None
+    if version > LATEST_FORMAT:
+        raise DataError(
+            f"{name} has format version {version}, and this mmnl reads up to {LATEST_FORMAT}. Upgrade mmnl."
+        )
+    defaults = {
+        "method": "unknown",
+        "no_purchase": False,
+        "settings": {},
+        "convergence": {},
+        "statistics": {},
+    }
+    return cast(ModelInfo, defaults | info | {"format_version": version})
+
+
+def _read_logged(metadata: Mapping[str, str]) -> LoggedOffers | None:
+    try:
+        return LoggedOffers.from_text(metadata[_LOGGED_KEY]) if _LOGGED_KEY in metadata else None
+    except (ValueError, zlib.error):
+        raise _Unusable("its sample of logged assortments is damaged") from None
+
+
+def _check_table(table: pl.DataFrame) -> None:
+    _require_columns(table, _REQUIRED_COLUMNS)
+    if not {"type", "item"} <= set(table["kind"].unique()):
+        raise _Unusable("it needs at least one type and one item")
+    if not isinstance(table.schema["factors"], pl.List | pl.Array):
+        raise _Unusable("its factors are not lists")
+    table = table.filter(~pl.col("kind").is_in(["category", *_DEVIATION_KINDS.values()]))
+    if table["factors"].cast(pl.List(pl.Float64)).list.len().n_unique() > 1:
+        raise _Unusable("its rows differ in their number of factors")
+    # A kind at a time, since comparing both columns at once takes more memory than the table does.
+    by_kind = (table["id"].filter(table["kind"] == kind) for kind in table["kind"].unique())
+    if table["id"].has_nulls() or any(ids.n_unique() < len(ids) for ids in by_kind):
+        raise _Unusable("an id is missing or listed twice")
+
+
+def _require_columns(table: pl.DataFrame, columns: Iterable[str]) -> None:
+    if missing := [column for column in columns if column not in table.columns]:
+        raise _Unusable(f"it has no column {', '.join(missing)}")
+
+
+def _read_rows(kind: str, table: pl.DataFrame) -> Rows:
+    part = table.filter(kind=kind)
+    first_factors = table["factors"][table["kind"].index_of("type") or 0]
+    rank = 0 if first_factors is None else len(first_factors)
+    # A column that is empty for this kind may be there for another kind's sake.
+    is_optional = kind not in _DETAILS or "category" in table.columns
+    details = [
+        name
+        for name in _DETAILS.get(kind, _DETAILS_OF_EFFECTS)
+        if name in part.columns and (part[name].count() or not (is_optional or name == "variance"))
+    ]
+    rows = Rows(
+        ids=part["id"].cast(pl.String),
+        intercepts=_array(part["intercept"]),
+        factors=_array(part["factors"]).reshape(len(part), rank),
+        details={name: _array(part[name]) for name in details},
+    )
+    if not (np.isfinite(rows.intercepts).all() and np.isfinite(rows.factors).all()):
+        raise _Unusable("an intercept or a factor is missing or infinite")
+    return rows
+
+
+def _array(column: pl.Series) -> Floats:
+    """Undo `_columns`."""
+    if not column.dtype.is_nested():
+        return column.cast(pl.Float64).to_numpy(writable=True)
+    flat = column.cast(pl.List(pl.Float64)).explode(empty_as_null=False, keep_nulls=False)
+    width = len(flat) // max(len(column), 1)
+    return flat.to_numpy(writable=True).reshape(len(column), width)
+
+
+def _read_attributes(
+    kind: IdKind, table: pl.DataFrame, metadata: Mapping[str, str], name: str
+) -> AttributeEffects | None:
+    damaged = _Unusable(f"it has damaged {kind} attributes")
+    try:
+        record = json.loads(metadata.get(_ATTRIBUTES_KEY) or "{}").get(kind)
+        if record is None:
+            return None
+        encoding = Encoding.from_records(record["attributes"])
+        ids, records = table.select("id", f"{kind}_attributes").drop_nulls()
+        own = AttributeTable(
+            kind, name, ids, records.struct.unnest(), tuple(record["named"]), record["id_column"]
+        )
+    except (ValueError, TypeError, KeyError, AttributeError, pl.exceptions.PolarsError):
+        raise damaged from None
+    terms = _read_rows(f"{kind}_attribute", table)
+    base = _read_rows(f"{kind}_base", table)
+    if len(base) != 1 or not terms.knows(encoding.ids).all():
+        raise damaged
+    return AttributeEffects(own, encoding, terms.take(terms.find(encoding.ids)), base)
+
+
+# Reading format 2
+
+
+def _with_format_2_terms(
+    model: AnyModel, table: pl.DataFrame, rows: pl.LazyFrame, metadata: Mapping[str, str]
+) -> AnyModel:
+    """Add the categories and the history. `rows` are all of the file's, and `table` is without the bulk."""
+    try:
+        record = json.loads(metadata[_SHOP_KEY])
+        has_categories = record["categories"]
+        has_history = record["history"]
+        last_time = -np.inf if record["last_time"] is None else float(record["last_time"])
+    except (ValueError, TypeError, KeyError):
+        raise _Unusable("its metadata do not say whether it has categories and history") from None
+    _require_columns(table, _FORMAT_2_COLUMNS)
+    category_ids = table.filter(kind="category")["id"]
+    if category_ids.is_empty() or category_ids.has_nulls() or category_ids.is_duplicated().any():
+        raise _Unusable("a category is missing or listed twice")
+    members = rows.filter(kind="member").select("category", "type", "category_factors", "purchases").collect()
+    members = members.with_columns(
+        category=_places(members["category"], category_ids, "a member"),
+        type=_places(members["type"], model.types.ids, "a member"),
+    )
+    if has_history:
+        features = _read_history_features(table)
+        state = _read_state(model, table, members, rows.filter(kind="pair"))
+        ledger = rows.filter(kind="ledger").select(
+            pl.col("id").alias("kind"), "type", "item", "category", "time", "count"
+        )
+        model = replace(model, history=PurchaseHistory(features, state, last_time, ledger))
+    if has_categories:
+        model = replace(model, categories=_read_categories(model, table, members))
+    return model
+
+
+def _read_history_features(table: pl.DataFrame) -> Rows:
+    rows = _read_rows("history_feature", table)
+    names = history_features(no_purchase="habit" in rows.ids)
+    if set(rows.ids) != set(names):
+        raise _Unusable("its history has other features than this version knows")
+    return rows.take(rows.find(pl.Series(names)))
+
+
+def _read_state(
+    model: ModelContents, table: pl.DataFrame, members: pl.DataFrame, pair_rows: pl.LazyFrame
+) -> FinalState:
+    pairs = pair_rows.select("type", "item", *PERSONAL_FEATURES).collect()
+    buyers = _places(pairs["type"], model.types.ids, "a pair")
+    bought = _places(pairs["item"], model.items.ids, "a pair")
+    personal = np.column_stack([_numbers(pairs[name]) for name in PERSONAL_FEATURES])
+    types, categories, purchases = members.select("type", "category", "purchases").drop_nulls()
+    of_items = table.filter(kind="item")
+    return FinalState(
+        dense=np.array([_numbers(of_items[name]) for name in DENSE_FEATURES]),
+        personal=_distinct(buyers, bought, personal, "a pair"),
+        purchases=_distinct(types.to_numpy(), categories.to_numpy(), _counts(purchases)[:, None], "a member"),
+        visits=_counts(table.filter(kind="type")["past_visits"]),
+        rates=_counts(table.filter(kind="category")["rate"]),
+    )
+
+
+def _read_categories(model: ModelContents, table: pl.DataFrame, members: pl.DataFrame) -> Categories:
+    rows = table.filter(kind="category")
+    ids = rows["id"]
+    of_items = table.filter(kind="item")
+    needs_category = of_items["category"].is_not_null().to_numpy() | (model.items.detail("offered") != 0)
+    _places(of_items["category"].filter(needs_category), ids, "an item")
+
+    features = {"feature": table.filter(kind="feature")}
+    if model.history:
+        of_history = table.filter(kind="history_feature")
+        features["history_feature"] = of_history[positions(model.history.features.ids, of_history["id"])]
+    deviations = [
+        _read_deviations(table.filter(kind=_DEVIATION_KINDS[kind]), ids, part["id"])
+        for kind, part in features.items()
+    ]
+    rank = int(of_items["category_factors"].list.len().fill_null(0)[0])
+    members = members.drop_nulls("category_factors")
+    own = _distinct(
+        members["category"].to_numpy(), members["type"].to_numpy(), _factors(members, rank), "a member"
+    )
+    categories, types = own.codes
+    details = [name for name in ("observations", "purchases", *ATTRACTION) if name in rows.columns]
+    return Categories(
+        ids=ids,
+        of_items=positions(of_items["category"], ids),
+        item_factors=_factors(of_items, rank),
+        feature_factors=_factors(pl.concat(features.values()), rank),
+        deviations=np.hstack(deviations),
+        members=MemberFactors(categories.astype(np.int64), types.astype(np.int64), own.values),
+        details={name: _array(rows[name]) for name in details if rows[name].count()},
+    )
+
+
+def _read_deviations(rows: pl.DataFrame, category_ids: pl.Series, feature_ids: pl.Series) -> Floats:
+    categories = _places(rows["category"], category_ids, "a deviation")
+    features = _places(rows["id"], feature_ids, "a deviation")
+    listed = _distinct(categories, features, _numbers(rows["intercept"]), "a deviation")
+    deviations = np.zeros((len(category_ids), len(feature_ids)))
+    deviations[listed.codes] = listed.values
+    return deviations
+
+
+def _places(ids: pl.Series, among: pl.Series, owner: str) -> Integers:
+    """Return the `positions` of ids, all of which must be there. `owner` is the kind of row that has them."""
+    places = positions(ids, among)
+    if len(unknown := ids.filter(places == len(among))):
+        if unknown[0] is None:
+            raise _Unusable(f"{owner} has no {ids.name}")
+        raise _Unusable(f"{owner} has the {ids.name} '{unknown[0]}', which has no row")
+    return places
+
+
+def _distinct(first: Integers, second: Integers, values: Floats, owner: str) -> PairValues:
+    pairs = PairValues.of(first, second, values)
+    if (np.diff(pairs.keys) == 0).any():
+        raise _Unusable(f"{owner} is listed twice")
+    return pairs
+
+
+def _factors(rows: pl.DataFrame, rank: int) -> Floats:
+    if rows["category_factors"].list.len().ne_missing(rank).any():
+        raise _Unusable("its rows differ in their number of category factors")
+    return _numbers(rows["category_factors"]).reshape(len(rows), rank)
+
+
+def _numbers(column: pl.Series) -> Floats:
+    numbers = _array(column)
+    if not np.isfinite(numbers).all():
+        raise _Unusable(f"a number in {column.name} is missing or infinite")
+    return numbers
+
+
+def _counts(column: pl.Series) -> Floats:
+    counts = _numbers(column)
+    if (counts < 0).any():
+        raise _Unusable(f"a number in {column.name} is negative")
+    return counts

@@ -1,1 +1,0 @@
-"""What format 2 adds to a model: categories, and purchase history."""
