@@ -14,9 +14,9 @@ from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model
 from mmnl_cli.report.blocks import Report
 from mmnl_cli.report.text import render_report
-from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.output import Destination, check_output
 from mmnl_cli.tables.sources import STANDARD_INPUT, TableInput
+from mmnl_cli.tables.table import TableOptions
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 

@@ -21,7 +21,8 @@ from mmnl_cli.model.model_file import METADATA_KEY
 from mmnl_cli.options import Names, PositiveCount, Share
 from mmnl_cli.report.blocks import Report
 from mmnl_cli.report.text import log_report
-from mmnl_cli.tables.sources import File, TableInput, as_list, describe, expand
+from mmnl_cli.tables.discovery import expand
+from mmnl_cli.tables.sources import File, TableInput, as_list, describe
 
 # The defaults of --top.
 _RANKED = 10  # favourites, and similar items or types

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar, get_args, ge
 from mmnl_cli.api.calling import Path
 from mmnl_cli.errors import UsageError
 from mmnl_cli.logs.log_columns import ReaderOptions, Suspect, WeightKind
-from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.output import Destination
+from mmnl_cli.tables.table import TableOptions
 
 if TYPE_CHECKING:
     from mmnl_cli.preparation.input_table import ExportOptions

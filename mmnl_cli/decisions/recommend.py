@@ -29,10 +29,10 @@ from mmnl_cli.model import Model
 from mmnl_cli.model.cold_start import report_unseen_types
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.posterior import require_posterior
-from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.roles import sure_columns, usual_names
 from mmnl_cli.tables.sources import TableInput
+from mmnl_cli.tables.table import TableOptions
 
 if TYPE_CHECKING:
     from mmnl_cli.decisions.uncertainty.intervals import Intervals

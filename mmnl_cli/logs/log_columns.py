@@ -14,7 +14,6 @@ from mmnl_cli.messages import listed
 from mmnl_cli.options import as_names
 from mmnl_cli.tables.cells.lists import LIST_SEPARATORS, as_records, field_paths
 from mmnl_cli.tables.cells.scalars import BadCell, is_text
-from mmnl_cli.tables.options import MainTableOptions
 from mmnl_cli.tables.roles import (
     candidate_columns,
     columns_called,
@@ -24,7 +23,7 @@ from mmnl_cli.tables.roles import (
     usual_names,
     warn_of_unused,
 )
-from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.table import MainTableOptions, Table
 
 logger = logging.getLogger(__name__)
 

@@ -30,9 +30,10 @@ from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.logs.screening import LogEvidence, Omissions, Screened, fingerprints
 from mmnl_cli.messages import quietly
 from mmnl_cli.model.features import FeatureColumn
+from mmnl_cli.tables.discovery import expand
 from mmnl_cli.tables.output import check_output
 from mmnl_cli.tables.reading import read_batches
-from mmnl_cli.tables.sources import TableInput, as_list, describe, expand
+from mmnl_cli.tables.sources import TableInput, as_list, describe
 from mmnl_cli.tables.table import Table
 
 Result = TypeVar("Result")

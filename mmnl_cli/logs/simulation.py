@@ -21,7 +21,7 @@ from mmnl_cli.model.metadata import FitSettings, ModelInfo
 from mmnl_cli.model.probabilities import inclusive_values, logit
 from mmnl_cli.model.rows import Details
 from mmnl_cli.options import Count, Options, between
-from mmnl_cli.tables.prefetch import one_ahead
+from mmnl_cli.tables.batches import one_ahead
 
 _DEFAULT_ASSORTMENT_SIZE = 10
 _MEAN_PRICE_SENSITIVITY = -0.5

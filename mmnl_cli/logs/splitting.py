@@ -24,7 +24,7 @@ from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.logs.scratch import ScratchStore
 from mmnl_cli.messages import counted, listed, report_progress
 from mmnl_cli.options import Count, Share
-from mmnl_cli.tables.extension_types import is_unreadable
+from mmnl_cli.tables.arrow_files import is_unreadable
 from mmnl_cli.tables.reading import concatenate, read_batches
 from mmnl_cli.tables.sources import TableInput, describe
 from mmnl_cli.tables.table import Table

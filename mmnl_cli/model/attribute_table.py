@@ -21,11 +21,10 @@ from mmnl_cli.model.attribute_cells import is_called_a_label, is_label, plain_te
 from mmnl_cli.model.rows import positions
 from mmnl_cli.tables.cells.scalars import first, trimmed, with_accents_of
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.roles import columns_called, possible_columns, sure_columns, usual_names
 from mmnl_cli.tables.sources import TableInput
-from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.table import Table, TableOptions
 
 logger = logging.getLogger(__name__)
 

@@ -11,11 +11,10 @@ import polars as pl
 from mmnl_cli.logs.log_columns import Suspect
 from mmnl_cli.messages import counted
 from mmnl_cli.tables.cells.scalars import first
-from mmnl_cli.tables.options import MainTableOptions, TableOptions
 from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.roles import columns_called, find_column
 from mmnl_cli.tables.sources import TableInput
-from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.table import MainTableOptions, Table, TableOptions
 
 logger = logging.getLogger(__name__)
 

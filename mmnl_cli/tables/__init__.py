@@ -1,1 +1,1 @@
-"""Bytes to Polars frames and back: formats, encodings, standard input, atomic writes."""
+"""Bytes to tables and back: sources, formats, cells, column roles, and writing."""

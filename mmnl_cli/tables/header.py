@@ -1,4 +1,4 @@
-"""Telling a sheet's header and data from its titles and blank rows."""
+"""Column names: how they are compared, and how a header is told from titles, blank rows and data."""
 
 import functools
 import re
@@ -12,6 +12,8 @@ from mmnl_cli.messages import counted
 
 Row = Sequence[str | None]
 
+SAMPLE_ROWS = 60  # among which the header is sought
+
 _INVISIBLE = "\ufeff\u200b"
 _SPACING = re.compile(rf"[\s_\-{_INVISIBLE}]+")
 _PATTERN = re.compile(r"\*|\^.*\$", re.DOTALL)
@@ -19,16 +21,17 @@ _NO_PATTERN = "\u200b"  # a space of no width, which `name_key` drops
 _NUMBER_OR_DATE = re.compile(r"[\d\W]*\d[\d\WT]*")
 _AMOUNT = re.compile(r"[^\d]{0,4}\d[\d\WTEe]*[^\d]{0,4}")  # 12, USD 12, 1e3, SKU12: not a heading
 _NO_VALUE = re.compile(r"(?i)<?n/?a>?|nan|null|none|#.*|[\s.?-]*")
+_UNDERLINE = re.compile(r"\s*-+\s*")
 _QUALTRICS_ID = re.compile(r"""\{\s*["']ImportId["']""")
 
 
 def name_key(name: str) -> str:
-    """A column's name without case or spacing, which is how names are compared."""
+    """Strip a column's name of case and spacing, which is how names are compared."""
     return _SPACING.sub("", name).casefold()
 
 
 def path_starts(path: str, names: Iterable[str]) -> list[tuple[str, str]]:
-    """Each name with which a path such as a.b.c starts, and the rest of the path.
+    """List each name with which a path such as a.b.c starts, with the rest of the path.
 
     The longest come first, and among those the one that is spelled exactly.
     """
@@ -45,7 +48,7 @@ def path_starts(path: str, names: Iterable[str]) -> list[tuple[str, str]]:
 
 @functools.lru_cache(16)  # every row that may be the header asks for the same
 def expected_keys(*expect: str) -> frozenset[str]:
-    """The keys of the expected names, and of the columns that they may be fields of."""
+    """Give the keys of the expected names, and of the columns that they may be fields of."""
     paths = [name_key(name).split(".") for name in expect]
     return frozenset(".".join(steps[: length + 1]) for steps in paths for length in range(len(steps)))
 
@@ -56,7 +59,7 @@ def expected_names(row: Row, expect: Collection[str]) -> int:
 
 
 def find_header(rows: Sequence[Row], expect: Collection[str]) -> int | None:
-    """The index of the header, or None if all rows are blank.
+    """Give the index of the header, or None if all rows are blank.
 
     The header is the row with most of the expected names, or else the first that is as full as most rows.
     """
@@ -73,13 +76,13 @@ def find_header(rows: Sequence[Row], expect: Collection[str]) -> int | None:
 
     first_full = next(filter(is_full, filled))
 
-    def merit(index: int) -> tuple[int, bool]:
+    def score(index: int) -> tuple[int, bool]:
         names = expected_names(rows[index], expect)
         if names == 1 and index != first_full:  # a lone name may be a title above, or a value below
             names = 0
         return names, index == first_full
 
-    return max(filled, key=merit)
+    return max(filled, key=score)
 
 
 def repeats_names(row: Row, names: Sequence[str], table: str) -> bool:
@@ -108,7 +111,7 @@ def wrong_count(names: Sequence[str], width: int, table: str) -> DataError:
 
 
 def column_names(header: Row, width: int) -> list[str]:
-    """`width` distinct names for the header's columns.
+    """Make `width` distinct column names from a header.
 
     A repeated name gets a trailing space, so that asking for the name finds both columns and fails.
     """
@@ -123,7 +126,7 @@ def column_names(header: Row, width: int) -> list[str]:
 
 
 def literal(name: str) -> str:
-    """A name that Polars will not take for a pattern, as it would * and ^a$. It looks the same."""
+    """Add an invisible mark to a name such as * or ^a$, so that Polars does not take it for a pattern."""
     return name + _NO_PATTERN if _PATTERN.fullmatch(name) else name
 
 
@@ -134,33 +137,32 @@ def original(name: str) -> str:
 
 
 def unnamed(position: int) -> str:
-    """The name for a column that has none. Positions count from 0."""
+    """Name a column that has no heading. Positions count from 0."""
     return f"(column {position + 1})"
 
 
-def is_data(cells: pl.DataFrame, header: Row) -> pl.Series | None:
-    """Mark the rows that are neither blank nor a repeat of the header, as joined files have.
-
-    Returns None if all rows are data.
-    """
+def blank_or_repeated(cells: pl.DataFrame, header: Row) -> pl.Series:
+    """Give the indices of the rows that are blank, or repeat the header as in files that were joined."""
     columns = [pl.nth(i).str.strip_chars().fill_null("") for i in range(cells.width)]
     titles = [_title(cell) for cell in header[: cells.width]]
-    # One column is enough to clear nearly every file.
     first = columns[0].str.strip_chars_start(_INVISIBLE)
-    if not cells.select(first.is_in(["", titles[0]]).any()).item():
-        return None
+    if not cells.select(first.is_in(["", titles[0]]).any()).item():  # one column clears nearly every file
+        return pl.Series(dtype=pl.UInt32)
     blank = pl.all_horizontal(column == "" for column in columns)
     titled = zip([first, *columns[1:]], titles, strict=False)
     repeat = pl.all_horizontal(column == title for column, title in titled)
-    return cells.select(~(blank | repeat)).to_series()
+    return cells.select(blank | repeat).to_series().arg_true()
 
 
-def import_id_rows(rows: Sequence[Row]) -> int:
-    """Count the first rows that are the rest of a Qualtrics header: the questions, and then their ids."""
+def export_header_rows(rows: Sequence[Row]) -> int:
+    """Count the first rows below a header that a known program adds to it.
+
+    Qualtrics adds the questions and their ids, and a database's console adds dashes under each heading.
+    """
     for index, row in enumerate(rows[:2]):
         if any(cell and _QUALTRICS_ID.match(cell) for cell in row):
             return index + 1
-    return 0
+    return 1 if all(cell and _UNDERLINE.fullmatch(cell) for cell in rows[0]) else 0
 
 
 def is_second_header(rows: Sequence[Row]) -> bool:

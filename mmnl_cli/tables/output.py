@@ -22,9 +22,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.tables.arrow_files import unreadable_faults
+from mmnl_cli.tables.batches import one_behind
 from mmnl_cli.tables.cells.lists import join_lists
 from mmnl_cli.tables.cells.scalars import are_uuids, uuid_text
-from mmnl_cli.tables.extension_types import unreadable_faults
+from mmnl_cli.tables.discovery import reads_from
 from mmnl_cli.tables.header import literal, original
 from mmnl_cli.tables.output_files import (
     AnyPath,
@@ -34,8 +36,7 @@ from mmnl_cli.tables.output_files import (
     is_standard_output,
     is_stream,
 )
-from mmnl_cli.tables.prefetch import one_behind
-from mmnl_cli.tables.sources import TableInput, reads_from
+from mmnl_cli.tables.sources import TableInput
 
 CHECKSUMMED_ROWS = 1000
 FORMATS = ("csv", "tsv", "json", "jsonl", "parquet")

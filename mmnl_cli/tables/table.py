@@ -4,13 +4,14 @@ import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Literal, Self, overload
+from typing import Annotated, Literal, Self, overload
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
+from mmnl_cli.options import Options, as_pairs
 from mmnl_cli.tables.cells.lists import Lists, field_paths, find_field, split_lists
 from mmnl_cli.tables.cells.scalars import (
     BadCell,
@@ -25,36 +26,34 @@ from mmnl_cli.tables.cells.scalars import (
 )
 from mmnl_cli.tables.cells.times import dates_from_numbers, parse_times
 from mmnl_cli.tables.header import name_key, path_starts
-from mmnl_cli.tables.options import TableOptions
 
 _WHOLE_FLOAT = r"^(-?\d+)\.0$"
 _DECIMAL_COMMA = r"^\d+,\d+$"
 _MOST_COLUMNS_LISTED = 60
 
 
-@dataclass(frozen=True)
-class Part:
-    """Rows as a format's reader delivers them."""
+@dataclass(frozen=True, kw_only=True)
+class TableOptions(Options):
+    """How to read tables. Whatever is None is detected."""
 
-    frame: pl.DataFrame
-    lines: pl.Series | None = None  # where an editor or a spreadsheet shows each row
-    untyped: bool = False  # the format has nothing but text, so 7.0 may once have been a number
-    decimal_in_doubt: bool = False  # the format is a sign of a locale in which 1.299 is a thousand and more
-    all_columns: Sequence[str] = ()  # where the frame has only some
-    faults: dict[str, str] = field(default_factory=dict)  # column -> why it cannot be used
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    sheet: str | None = None
+    columns: Sequence[str] | None = field(default=None, init=False)  # an option of `MainTableOptions` alone
+
+    def for_side_tables(self) -> "TableOptions":
+        """Give the options for a table beside the log or the export, which has a header of its own."""
+        return self.part(TableOptions)
 
 
-@dataclass(frozen=True)
-class Place:
-    """Names a row of one part of a file. Rows count from 1, below the header."""
+@dataclass(frozen=True, kw_only=True)
+class MainTableOptions(TableOptions):
+    """How to read the table that a command is about: a log or an export."""
 
-    name: str
-    rows_before: int = 0
-    lines: pl.Series | range | None = None
-
-    def __call__(self, index: int) -> str:
-        line = "" if self.lines is None else f" (line {self.lines[index]})"
-        return f"{self.name}, row {self.rows_before + index + 1}{line}"
+    columns: Sequence[str] | None = None  # the names of the columns, if the file has no header
+    where: Annotated[Sequence[tuple[str, str]], as_pairs] = ()  # values for one column are alternatives
 
 
 @dataclass(frozen=True)
@@ -78,30 +77,48 @@ class Table:
     Wherever a column is named, a.b is the field b inside the column a, unless a column has that very name.
 
     A method that cannot read a cell raises DataError, which names the file, the row and the column.
+
+    Attributes:
+        frame: The cells of the columns that were asked for.
+        name: What messages call the table.
+        options: What the user said about its format.
+        place: Names the file and row of an index into the frame, for a message.
+        columns_found: All the columns of the source, even those that were not read.
+        files: The number of each row's file, from 0.
+        file_names: The names of all the files that are read together, by number.
+        untyped: Whether the format has nothing but text, so that 7.0 may once have been a number.
+        decimal_is_ambiguous: Whether the format suggests a locale in which 1.299 is over a thousand.
+        conventions: How the file writes its cells.
+        lacking: For each column that only some files have, a file that lacks it.
+        faults: For each column that cannot be used, the error message.
     """
 
     frame: pl.DataFrame
     name: str
     options: TableOptions
-    place: Callable[[int], str]  # from an index into the frame to its file and row, for a message
+    place: Callable[[int], str]
     columns_found: Sequence[str]
-    files: pl.Series  # the number of each row's file, from 0
-    file_names: Sequence[str]  # by number
+    files: pl.Series
+    file_names: Sequence[str]
     untyped: bool = False
-    decimal_in_doubt: bool = False
-    settled: Conventions = field(default_factory=Conventions)
-    lacking: dict[str, str] = field(default_factory=dict)  # column -> a file that does not have it
-    faults: dict[str, str] = field(default_factory=dict)  # column -> why it cannot be used
+    decimal_is_ambiguous: bool = False
+    conventions: Conventions = field(default_factory=Conventions)
+    lacking: dict[str, str] = field(default_factory=dict)
+    faults: dict[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    @property
+    def settled(self) -> Conventions:
+        return self.conventions
 
     def has(self, name: str) -> bool:
         """Whether there is such a column, or such a field inside one."""
         return name_key(name) in map(name_key, self.frame.columns) or self._field(name) is not None
 
     def nested_names(self) -> list[str]:
-        """A name such as a.b for each field inside the columns that were read."""
+        """List a name such as a.b for each field inside the columns that were read."""
         usable = (column for column in self.frame if column.name not in self.faults)
         return [path for column in usable for path in field_paths(column)]
 
@@ -110,7 +127,7 @@ class Table:
     @overload
     def column(self, name: str, required: bool, *, flag: str = "") -> pl.Series | None: ...
     def column(self, name: str, required: bool = True, *, flag: str = "") -> pl.Series | None:
-        """The column as it was read, or None if it is absent and not required.
+        """Give the column as it was read, or None if it is absent and not required.
 
         `flag` is the option, if any, with which the user can name another column. Raises DataError if
         several columns have the name, or if only some of the files have it.
@@ -136,21 +153,21 @@ class Table:
         raise DataError(f"{self.name} has no column '{name}'. {self.list_columns()} {fix}")
 
     def _field(self, path: str) -> pl.Series | None:
-        """The field that the path names inside a column, or None."""
+        """Find the field that the path names inside a column, or return None."""
         roots = [name for name, rest in path_starts(path, self.frame.columns) if rest]
         if not roots:
             return None
         with self._reading(roots[0]):
             found = find_field(map(self.column, roots), path)
         if found is not None:
-            self.settled.fields[path] = found.dtype
+            self.conventions.fields[path] = found.dtype
             return found.alias(path)
-        if path in self.settled.fields:
-            return pl.Series(path, dtype=self.settled.fields[path]).extend_constant(None, len(self))
+        if path in self.conventions.fields:
+            return pl.Series(path, dtype=self.conventions.fields[path]).extend_constant(None, len(self))
         return None
 
     def list_columns(self) -> str:
-        """A sentence that lists the file's columns, and then the fields inside them."""
+        """Write a sentence that lists the file's columns, and then the fields inside them."""
         found = [*self.columns_found, *self.nested_names()]
         names = [name[:60] for name in found[:_MOST_COLUMNS_LISTED]]
         unlisted = len(found) - len(names)
@@ -169,7 +186,7 @@ class Table:
         )
 
     def with_frame(self, frame: pl.DataFrame) -> Self:
-        """The table with other cells in the same rows."""
+        """Put other cells in the same rows."""
         return dataclasses.replace(self, frame=frame)
 
     def refuse(self, bad: pl.Series, cause: str, fix: str) -> None:
@@ -179,7 +196,7 @@ class Table:
             raise DataError(f"{self.place(first(bad))}: {cause}{others}. {fix}")
 
     def ids(self, name: str, *, among: pl.Series | None = None, allow_missing: bool = True) -> pl.Series:
-        """The column as text ids, with null for an empty cell. For `among`, see `as_ids`."""
+        """Parse a column as text ids, with null for an empty cell. For `among`, see `as_ids`."""
         column = self.column(name)
         ids = self.as_ids(column, among=among, located=True)
         if not allow_missing:
@@ -189,10 +206,10 @@ class Table:
     def as_ids(
         self, values: pl.Series, *, among: pl.Series | None = None, located: bool = False
     ) -> pl.Series:
-        """Turn values from the column of their name into text ids, spelled alike in all of a file's batches.
+        """Turn values from the column of their name into text ids, the same way in all of a file's batches.
 
         In a text file whose ids are all whole numbers, 7.0 becomes 7. That is not done if `among`, the ids
-        that the column is likely to hold, spells one of them with the .0 too. Accents are encoded as in
+        that the column is likely to hold, has one of them with the .0 too. Accents are encoded as in
         `among`. `located` says that there is a value for each row, so that an error can name it.
         """
         with self._reading(values.name, located=located):
@@ -202,7 +219,7 @@ class Table:
         if not self.untyped or ids.null_count() == len(ids):
             return ids
         has_suffix = ids.str.ends_with(".0")
-        are_numbers = self.settled.ids_are_numbers
+        are_numbers = self.conventions.ids_are_numbers
         if values.name not in are_numbers:
             suffix_is_meant = among is not None and ids.filter(has_suffix).is_in(among.implode()).any()
             are_numbers[values.name] = not suffix_is_meant and are_whole_numbers(ids)
@@ -211,7 +228,7 @@ class Table:
         return ids
 
     def numbers(self, name: str, allow_missing: bool = False) -> pl.Series:
-        """The column as finite floats, with null for an empty cell if that is allowed."""
+        """Parse a column as finite floats, with null for an empty cell if that is allowed."""
         column = self.column(name)
         numbers = self.as_numbers(column)
         if numbers.has_nulls():
@@ -230,19 +247,19 @@ class Table:
         If they are the elements of its lists, `offsets` (rows + 1) says which row each is in.
         """
         with self._reading(values.name, offsets):
-            mark = self.options.decimal or self.settled.decimal_marks.get(values.name)
-            numbers, mark = parse_numbers(values, mark, in_doubt=self.decimal_in_doubt)
+            mark = self.options.decimal or self.conventions.decimal_marks.get(values.name)
+            numbers, mark = parse_numbers(values, mark, self.decimal_is_ambiguous)
         if mark:
-            self.settled.decimal_marks[values.name] = mark
+            self.conventions.decimal_marks[values.name] = mark
         return numbers
 
     def flags(self, name: str) -> pl.Series:
-        """The column as booleans, from 1/0, true/false or yes/no, with null for an empty cell."""
+        """Parse a column as booleans, from 1/0, true/false or yes/no, with null for an empty cell."""
         with self._reading(name):
             return parse_flags(self.column(name))
 
     def times(self, name: str, *, local: bool = False) -> pl.Series:
-        """The column as datetimes, or as floats if it holds plain numbers. An empty cell is null.
+        """Parse a column as datetimes, or as floats if it holds plain numbers. An empty cell is null.
 
         Times with a zone are given in UTC. With `local` they keep their clock time instead, and numbers that
         can only be dates (20240131, Unix times, Excel's day numbers) become datetimes too.
@@ -251,24 +268,24 @@ class Table:
         with self._reading(column.name):
             if column.dtype == pl.String and trimmed(column.head(1000)).str.contains(_DECIMAL_COMMA).any():
                 column = self.numbers(name, allow_missing=True)
-            order = self.options.date_order or self.settled.date_orders.get(column.name)
+            order = self.options.date_order or self.conventions.date_orders.get(column.name)
             times, order = parse_times(column, order, local=local)
         if order:
-            self.settled.date_orders[column.name] = order
+            self.conventions.date_orders[column.name] = order
         return dates_from_numbers(times) if local and times.dtype.is_float() else times
 
     def lists(self, name: str, separator: str | None = None, *, members: pl.Series | None = None) -> Lists:
-        """The column's lists, however they are written.
+        """Parse a column's lists, however they are written.
 
         `members` has one element of each row's list, where that is known, such as the choice from an
         assortment. It helps to tell the list's punctuation from that within an id.
         """
         column = self.column(name)
         with self._reading(column.name):
-            separator = separator or self.settled.separators.get(column.name)
+            separator = separator or self.conventions.separators.get(column.name)
             lists, separator = split_lists(column, separator, members)
         if separator:
-            self.settled.separators[column.name] = separator
+            self.conventions.separators[column.name] = separator
         return lists
 
     @contextmanager

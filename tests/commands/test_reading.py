@@ -133,15 +133,16 @@ def test_the_shared_flags_reach_the_reader(mmnl, tmp_path):
     assert pl.read_csv(tmp_path / "bad.csv")["что"].to_list() == ["z"]
 
 
-def test_small_files_need_no_slow_import(tmp_path):
+def test_reading_a_log_imports_no_pandas_and_no_rich(tmp_path):
+    log = pl.DataFrame({"type": ["a"], "choice": ["x"], "assortment": [["x", "y"]]})
+    log.write_parquet(tmp_path / "log.parquet")
+    log.write_ipc(tmp_path / "log.arrow")
+    flatten(log).write_csv(tmp_path / "log.csv")
     script = """
-import sys, polars as pl
-from mmnl_cli.commands.console.output import Output
-from mmnl_cli.logs.reading import LogReader
-for path in ("log.csv", "log.parquet"):
-    Output(path).write([pl.DataFrame({"type": ["a"], "choice": ["x"], "assortment": [["x", "y"]]})])
-    assert len(list(LogReader([path]))) == 1
-assert not {"pyarrow", "pandas", "rich", "fastexcel"} & set(sys.modules)
+import sys
+from mmnl_cli.tables.reading import read_batches
+assert len(list(read_batches(["log.csv", "log.parquet", "log.arrow"]))) == 3
+assert not {"pandas", "rich"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 

@@ -14,7 +14,7 @@ from mmnl_cli.decisions.plans import type_sizes
 from mmnl_cli.decisions.problem import AssortmentProblem
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.search.slots import share_slots
-from mmnl_cli.tables.options import TableOptions
+from mmnl_cli.tables.table import TableOptions
 from tests.decisions.shops import model_of
 from tests.decisions.whole_shops import WholeShop
 from tests.model.shop.shop_models import RandomShop

@@ -7,7 +7,7 @@ import pytest
 import mmnl_cli
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs import splitting
-from mmnl_cli.tables.extension_types import unreadable
+from mmnl_cli.tables.arrow_files import unreadable
 from mmnl_cli.tables.output import save_frames
 from mmnl_cli.tables.reading import read_table
 

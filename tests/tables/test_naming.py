@@ -7,8 +7,8 @@ import pytest
 import xlsxwriter
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.tables.options import MainTableOptions
 from mmnl_cli.tables.reading import read_batches, read_table
+from mmnl_cli.tables.table import MainTableOptions
 
 NAMED = MainTableOptions(columns=["type", "choice", "assortment"])
 ROWS = [("ann", "tea", "tea|jam|bun"), ("bob", None, "jam|bun|tea")]

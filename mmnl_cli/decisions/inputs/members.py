@@ -6,7 +6,6 @@ from mmnl_cli.decisions.inputs.checks import refuse_conflicts, require_common
 from mmnl_cli.decisions.inputs.columns import columns_for, took, type_column
 from mmnl_cli.model import Model
 from mmnl_cli.tables.cells.scalars import warn_of_lookalikes
-from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.roles import (
     columns_called,
@@ -17,7 +16,7 @@ from mmnl_cli.tables.roles import (
     warn_of_unused,
 )
 from mmnl_cli.tables.sources import TableInput
-from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.table import Table, TableOptions
 
 _OTHER_WEIGHTS = ("visits", "share", "shareofvisits", "traffic", "footfall")
 

@@ -17,11 +17,10 @@ from mmnl_cli.model import Model
 from mmnl_cli.model.features import FeatureColumn, feature_columns, feature_ids
 from mmnl_cli.model.rows import positions
 from mmnl_cli.tables.cells.scalars import warn_of_lookalikes
-from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.roles import ROLES, bare_key, columns_called, find_column, sure_columns, usual_names
 from mmnl_cli.tables.sources import TableInput
-from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.table import Table, TableOptions
 
 _FEATURE = "feature "  # starts the name of a feature's column, so that it cannot clash with another
 _LABEL_NAMES = ("name", "itemname", "productname", "label", "title", "description", "productdescription")

@@ -10,11 +10,10 @@ from mmnl_cli.decisions.inputs.columns import item_column, took, type_column
 from mmnl_cli.errors import DataError
 from mmnl_cli.model import Model
 from mmnl_cli.tables.cells.scalars import trimmed
-from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.roles import columns_called, holds, usual_names
 from mmnl_cli.tables.sources import TableInput
-from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.table import Table, TableOptions
 
 logger = logging.getLogger(__name__)
 

@@ -16,11 +16,10 @@ from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.prices import PriceFeatures
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.roles import usual_names
 from mmnl_cli.tables.sources import TableInput
-from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.table import Table, TableOptions
 
 DIGITS = 12  # significant ones, beyond which sums and logarithms leave only rounding error
 _LIMITS = ("min_price", "max_price")

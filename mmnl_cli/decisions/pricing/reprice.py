@@ -22,8 +22,8 @@ from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model
 from mmnl_cli.model.prices import PriceFeatures
-from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import TableInput
+from mmnl_cli.tables.table import TableOptions
 
 logger = logging.getLogger(__name__)
 

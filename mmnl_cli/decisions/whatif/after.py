@@ -11,11 +11,10 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.prices import price_columns
-from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.roles import sure_columns, usual_names
 from mmnl_cli.tables.sources import TableInput
-from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.table import Table, TableOptions
 
 
 def read_after(

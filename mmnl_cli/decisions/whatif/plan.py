@@ -11,11 +11,10 @@ from mmnl_cli.decisions.inputs.columns import item_column, type_column
 from mmnl_cli.errors import DataError
 from mmnl_cli.model import Model
 from mmnl_cli.model.rows import positions
-from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.roles import usual_names
 from mmnl_cli.tables.sources import TableInput
-from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.table import Table, TableOptions
 
 EVERYBODY = "all"  # the group of --one-for-all
 

@@ -20,8 +20,8 @@ from mmnl_cli.decisions.whatif.visitors import Visitors
 from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model
-from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import TableInput
+from mmnl_cli.tables.table import TableOptions
 
 
 @dataclass(frozen=True)

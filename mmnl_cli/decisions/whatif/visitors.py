@@ -15,8 +15,8 @@ from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model.cold_start import report_unseen_types
 from mmnl_cli.model.rows import positions
-from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import TableInput
+from mmnl_cli.tables.table import TableOptions
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,8 @@ from mmnl_cli.evaluation.item_utilities import find_category
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import latest_values
 from mmnl_cli.model.prices import PriceFeatures
-from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.sources import TableInput
+from mmnl_cli.tables.table import TableOptions
 
 logger = logging.getLogger(__name__)
 

@@ -35,8 +35,8 @@ from mmnl_cli.logs.screening import LogEvidence, Omissions
 from mmnl_cli.messages import report_progress
 from mmnl_cli.model.features import FeatureColumn, feature_ids
 from mmnl_cli.model.rows import positions
-from mmnl_cli.tables.formats.detection import count_parquet_rows
-from mmnl_cli.tables.sources import STANDARD_INPUT, File, TableInput, describe, expand
+from mmnl_cli.tables.discovery import expand
+from mmnl_cli.tables.sources import STANDARD_INPUT, File, TableInput, count_parquet_rows, describe
 
 # isort: split
 import dask  # after `connection`, which says what to install if it is missing

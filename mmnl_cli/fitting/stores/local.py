@@ -27,7 +27,7 @@ from mmnl_cli.logs.log_reader import LogReader
 from mmnl_cli.logs.screening import LogEvidence, Omissions
 from mmnl_cli.messages import report_progress
 from mmnl_cli.model.features import FeatureColumn, feature_ids
-from mmnl_cli.tables.prefetch import one_behind
+from mmnl_cli.tables.batches import one_behind
 from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)

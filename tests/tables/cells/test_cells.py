@@ -7,8 +7,8 @@ import polars as pl
 import pytest
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.options import TableOptions
 from mmnl_cli.tables.reading import read_table
+from mmnl_cli.tables.table import TableOptions
 
 
 def column(values, **options):

@@ -16,9 +16,9 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.messages import counted, report_progress
+from mmnl_cli.tables.batches import one_behind
 from mmnl_cli.tables.cells.scalars import as_text, first
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.prefetch import one_behind
 from mmnl_cli.tables.reading import concatenate
 from mmnl_cli.tables.table import Table
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.formats import detection
+from mmnl_cli.tables import text_files
 from mmnl_cli.tables.reading import read_batches, read_table
 
 CSV = b"item\nrye\n"
@@ -42,7 +42,7 @@ def test_zstd_may_have_a_long_window(read, window_log):
 
 
 def test_very_short_lines_come_in_batches_of_bounded_length(tmp_path, monkeypatch):
-    monkeypatch.setattr(detection, "_TEXT_BLOCK_LINES", 10)
+    monkeypatch.setattr(text_files, "BLOCK_LINES", 10)
     items = [*map(str, range(95)), "long" * 500]
     (tmp_path / "table").write_bytes(gzip.compress("\n".join(["item", *items]).encode()))
     batches = [table.ids("item") for table in read_batches(tmp_path / "table")]

@@ -12,8 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.formats import arrow_ipc, small_parquet
-from mmnl_cli.tables.formats.text import json_rows
+from mmnl_cli.tables import text_files
 from mmnl_cli.tables.output import save_frames
 from mmnl_cli.tables.reading import read_batches, read_table
 
@@ -93,8 +92,7 @@ def test_list_views_are_lists(path, read, capfd, write, view):
     assert capfd.readouterr().err == ""  # where Polars reports a panic
 
 
-def test_128_bit_integers_are_read_or_passed_over(path, read, monkeypatch):
-    monkeypatch.setattr(small_parquet, "_MOST_FILE_BYTES", 0)  # as for a large file
+def test_128_bit_integers_are_read_or_passed_over(path, read):
     ids = [-(2**100), 7]
     frame = pl.DataFrame(
         {"item": ["a", "b"], "code": ids, "codes": [ids, []]},
@@ -135,9 +133,7 @@ def test_a_type_that_is_not_supported_is_named_only_if_it_is_used(path, read):
         read(path)
 
 
-@pytest.mark.parametrize("large", [False, True])
-def test_an_arrow_file_with_a_wild_offset_is_refused(path, read, monkeypatch, large):
-    monkeypatch.setattr(arrow_ipc, "_LARGE_BATCH_BYTES", 1 if large else 10**6)
+def test_an_arrow_file_with_a_wild_offset_is_refused(path, read):
     write_ipc(pa.table({"item": ["a" * 77, "b", "c"]}), path)
     offsets, wild = (np.array([0, middle, 78], "<i4").tobytes() for middle in (77, 2**30))
     path.write_bytes(path.read_bytes().replace(offsets, wild))
@@ -152,14 +148,11 @@ def test_columns_of_one_name_are_refused(path, read, write):
         read(path)
 
 
-@pytest.mark.parametrize(("rows", "suits"), [(10, True), (3000, False)])
-def test_a_file_is_small_only_if_it_unpacks_to_little(path, rows, suits):
-    pl.Series("assortment", [range(1000)]).new_from_index(0, rows).cast(
-        pl.List(pl.Int16)
-    ).to_frame().write_parquet(path)
+def test_a_small_file_that_unpacks_to_much_comes_in_batches(path):
+    shelf = pl.Series("assortment", [range(1000)], pl.List(pl.Int16))
+    shelf.new_from_index(0, 3000).to_frame().write_parquet(path)
     assert path.stat().st_size < 1_000_000
-    with path.open("rb") as file:
-        assert small_parquet.suits_polars(file) == suits
+    assert max(map(len, read_batches(path, values=100_000))) <= 100
 
 
 SHELF = [f"item {number}" for number in range(100)]
@@ -176,15 +169,16 @@ def test_batches_are_bounded_by_what_they_unpack_to(path, write, cell):
 
 @pytest.mark.parametrize("compression", [None, "lz4", "zstd"])
 @pytest.mark.parametrize("stream", [False, True])
-def test_a_large_arrow_batch_is_never_held_whole(path, monkeypatch, compression, stream):
-    monkeypatch.setattr(arrow_ipc, "_LARGE_BATCH_BYTES", 100_000)
+def test_a_large_arrow_batch_is_held_whole_only_if_it_is_compressed(path, compression, stream):
     frame = pl.DataFrame({"type": ["x", None] * 4000, "assortment": [SHELF, SHELF[:3]] * 4000})
     table = frame.with_row_index().cast({"type": pl.Categorical}).to_arrow()
     write_ipc(table, path, stream=stream, compression=compression, rows=5000)
     before = pa.total_allocated_bytes()
     seen = 0
     for batch in read_batches(path, values=5000):
-        assert pa.total_allocated_bytes() - before < table.nbytes / 10
+        if compression is None:
+            assert pa.total_allocated_bytes() - before < table.nbytes / 10
+        assert len(batch) <= 200
         assert batch.frame.drop("index").cast({"type": pl.String}).equals(frame.slice(seen, len(batch)))
         seen += len(batch)
     assert seen == len(frame)
@@ -192,8 +186,7 @@ def test_a_large_arrow_batch_is_never_held_whole(path, monkeypatch, compression,
 
 @pytest.mark.parametrize("compression", ["uncompressed", "zstd"])
 @pytest.mark.parametrize("method", ["write_ipc", "write_ipc_stream"])
-def test_large_arrow_batches_from_polars_are_read_or_found_cut(path, monkeypatch, method, compression):
-    monkeypatch.setattr(arrow_ipc, "_LARGE_BATCH_BYTES", 1000)
+def test_large_arrow_batches_from_polars_are_read_or_found_cut(path, method, compression):
     frame = pl.DataFrame({"item": [f"a rather long name {n}" for n in range(2000)], "shelf": "top"})
     getattr(frame.cast({"shelf": pl.Categorical}), method)(path, compression=compression)
     assert in_batches(path, values=500).cast(pl.String).equals(frame)
@@ -204,7 +197,7 @@ def test_large_arrow_batches_from_polars_are_read_or_found_cut(path, monkeypatch
 
 @pytest.mark.parametrize("indent", [None, 1])
 def test_a_json_array_is_read_in_pieces(path, monkeypatch, indent):
-    monkeypatch.setattr(json_rows, "_PIECE_BYTES", 97)
+    monkeypatch.setattr(text_files, "JSON_PIECE_BYTES", 97)
     rows = [{"item": f'{n}"}},{{\\', "assortment": ["],[", "é,"]} for n in range(60)]
     path.write_bytes(gzip.compress(json.dumps(rows, indent=indent).encode()))
     batches = [table.frame for table in read_batches(path)]
@@ -213,7 +206,7 @@ def test_a_json_array_is_read_in_pieces(path, monkeypatch, indent):
 
 
 def test_a_fault_in_a_later_piece_of_a_json_array_has_its_line(path, monkeypatch):
-    monkeypatch.setattr(json_rows, "_PIECE_BYTES", 50)
+    monkeypatch.setattr(text_files, "JSON_PIECE_BYTES", 50)
     path.write_text("[\n" + '{"item": "a"},\n' * 40 + '{"item": }\n]')
     with pytest.raises(DataError, match="line 42: not valid JSON"):
         in_batches(path)

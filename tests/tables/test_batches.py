@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from mmnl_cli.tables.prefetch import one_behind
+from mmnl_cli.tables.batches import one_behind
 
 
 @pytest.mark.parametrize("threads", [1, 2])

@@ -8,8 +8,9 @@ import pyarrow as pa
 import pytest
 
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.tables.discovery import expand, reads_from
 from mmnl_cli.tables.reading import read_table
-from mmnl_cli.tables.sources import as_list, describe, expand, reads_from
+from mmnl_cli.tables.sources import as_list, describe
 
 COLUMNS = {"type": ["ann", "bo"], "choice": ["rye", None], "assortment": [["rye", "oat"], ["oat"]]}
 
@@ -34,7 +35,7 @@ def test_a_stream_is_read_once_and_not_to_describe_it(tmp_path):
     assert describe(stream) == "the data frame"
     assert not reads_from(stream, tmp_path / "out.csv")
     sources = as_list(stream)
-    assert expand(sources)[0] is sources[0]
+    assert expand(sources)[0].frame is sources[0]
     assert cells(sources) == cells(sources) == COLUMNS
 
 

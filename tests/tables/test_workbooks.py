@@ -8,9 +8,9 @@ import pytest
 import xlsxwriter
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.formats.sheets import survey as sheet_survey
-from mmnl_cli.tables.options import TableOptions
+from mmnl_cli.tables import workbooks
 from mmnl_cli.tables.reading import read_batches, read_table
+from mmnl_cli.tables.table import TableOptions
 
 ROWS = [["item", "revenue", "note"], ["rye", 2, "a"], ["oat", 3, "b"]]
 
@@ -41,7 +41,7 @@ def rewrite(path, pattern, replacement):
 
 @pytest.mark.parametrize("stored", [b"<v>0</v>", b"<v></v>", b"<v />", b""])
 def test_a_formula_that_was_never_calculated_is_refused(path, monkeypatch, stored):
-    monkeypatch.setattr(sheet_survey, "_CHUNK_BYTES", 90)
+    monkeypatch.setattr(workbooks, "XML_CHUNK_BYTES", 90)
     with xlsxwriter.Workbook(path) as book:
         add_table(book).write_formula("C4", "=C3+1")
     rewrite(path, b"</f><v>0</v>", b"</f>" + stored)
@@ -141,7 +141,7 @@ def test_a_stray_cell_is_left_out(path, caplog, cell):
 
 
 def test_merged_cells_hold_for_their_whole_range(path, monkeypatch):
-    monkeypatch.setattr(sheet_survey, "_CHUNK_BYTES", 90)
+    monkeypatch.setattr(workbooks, "XML_CHUNK_BYTES", 90)
     with xlsxwriter.Workbook(path) as book:
         sheet = book.add_worksheet()
         sheet.merge_range("B1:E1", "March", None)

@@ -15,11 +15,10 @@ import pytest
 import xlsxwriter
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.tables.formats import detection
-from mmnl_cli.tables.formats.text import encodings as text
-from mmnl_cli.tables.formats.text.counting import count_byte
-from mmnl_cli.tables.options import TableOptions
+from mmnl_cli.tables import text_files
+from mmnl_cli.tables.delimited import count_byte
 from mmnl_cli.tables.reading import read_batches, read_table
+from mmnl_cli.tables.table import TableOptions
 
 ITEMS = ["Crème", "007", "a,b", 'a 5" nail']
 REVENUES = [1299.5, 2.25, 3, 0.5]
@@ -177,7 +176,7 @@ def test_a_place_counts_titles_blank_rows_and_line_breaks(save):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_blocks_are_never_cut_inside_a_cell(save, monkeypatch, encoding):
-    monkeypatch.setattr(detection, "_TEXT_BLOCK_BYTES", 101)
+    monkeypatch.setattr(text_files, "BLOCK_BYTES", 101)
     frame = pl.DataFrame({"item": [f'é"{i}\n' * (i % 7) + "x" for i in range(60)], "revenue": "1"})
     batches = list(read_batches(save(frame.write_csv().encode(encoding))))
     assert len(batches) > 5
@@ -185,7 +184,7 @@ def test_blocks_are_never_cut_inside_a_cell(save, monkeypatch, encoding):
 
 
 def test_what_one_batch_settles_holds_for_the_rest_of_its_file(save, monkeypatch):
-    monkeypatch.setattr(detection, "_TEXT_BLOCK_LINES", 2)
+    monkeypatch.setattr(text_files, "BLOCK_LINES", 2)
     path = save("revenue\tday\tshelf\n2,5\t13/04/2026\ta;b\n" + "1,299\t03/04/2026\ta,b;c\n" * 4)
     rows = []
     for batch in read_batches(path):
@@ -193,13 +192,14 @@ def test_what_one_batch_settles_holds_for_the_rest_of_its_file(save, monkeypatch
             batch.numbers("revenue"), batch.times("day").dt.day(), batch.lists("shelf").sizes, strict=True
         )
     assert rows == [(2.5, 13, 2)] + [(1.299, 3, 2)] * 4
-    assert batch.settled.separators == {"shelf": ";"}
-    assert batch.settled.date_orders == {"day": "dmy"}
+    assert batch.conventions.separators == {"shelf": ";"}
+    assert batch.conventions.date_orders == {"day": "dmy"}
 
 
 def test_an_endless_line_is_refused(save, monkeypatch):
-    monkeypatch.setattr(text, "MAX_LINE_BYTES", 1000)
-    with pytest.raises(DataError, match="longer than the limit"):
+    monkeypatch.setattr(text_files, "BLOCK_BYTES", 100)
+    monkeypatch.setattr(text_files, "MAX_LINE_BYTES", 1000)
+    with pytest.raises(DataError, match="line 2: longer than the limit"):
         read_table(save("item,revenue\n" + "x" * 5000))
 
 

@@ -1,1 +1,0 @@
-"""A reader for each format, and the recognising of a file by its bytes."""

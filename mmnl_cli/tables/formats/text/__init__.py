@@ -1,1 +1,0 @@
-"""Tables that are text: delimited, or JSON."""
