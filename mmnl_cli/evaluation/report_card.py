@@ -84,7 +84,7 @@ def score_on_log(
             logs, reader_options, features=features, batch_offers=BATCH_OFFERS, omissions=omissions
         )
         forecasters = [Forecaster(*pair, features) for pair in zip(models, no_purchase, strict=True)]
-        return _Scoring(reader, forecasters, options.top_k), reader.review
+        return _Scoring(reader, forecasters, options.top_k), reader.evidence
 
     screened = read_screened(read, logs, reader_options)
     scoring = screened.result
@@ -138,7 +138,7 @@ class _Scoring:
             if self.test:
                 self.test.add(log, weights, losses["log_loss"] - losses["log_loss_against"])
             self._rows += len(log)
-            self._rows_in_history += _count_in_history(log, reader.review.dated, forecasters)
+            self._rows_in_history += _count_in_history(log, reader.evidence.dated, forecasters)
 
     def check(self, purchases_only: bool, scale: float) -> None:
         """Refuse a log with nothing to score, and warn of what makes the scores misleading.

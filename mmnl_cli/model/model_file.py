@@ -21,7 +21,8 @@ from mmnl_cli.model.model_table import METADATA_KEY, metadata_of, read_model, ta
 from mmnl_cli.tables.output import write_parquet
 
 _MAGIC = b"PAR1"
-_FOOTER_KEY = "mmnl.footer_crc32"
+_CHECKSUM_KEY = "mmnl.checksum"
+_OF_FOOTER = "footer crc32 "  # how its value starts
 _REWRITTEN_KEY = "ARROW:schema"  # which Polars and PyArrow add when they write a model anew, and we do not
 
 
@@ -30,7 +31,7 @@ def encode_model(model: ModelContents) -> bytes:
     parts = table_parts(model)
     first = next(parts)
     metadata = metadata_of(model)
-    metadata[_FOOTER_KEY] = _footer_checksum(first.schema, metadata)
+    metadata[_CHECKSUM_KEY] = _footer_checksum(first.schema, metadata)
     buffer = io.BytesIO()
     write_parquet(itertools.chain([first], parts), buffer, metadata)
     return buffer.getvalue()
@@ -70,14 +71,15 @@ def _not_a_model(name: str) -> DataError:
 def _footer_checksum(schema: pl.Schema, metadata: Mapping[str, str]) -> str:
     """Return the CRC-32 of the names of the columns and their fields, and of the other metadata."""
     fields = [field.name for kind in schema.dtypes() if isinstance(kind, pl.Struct) for field in kind.fields]
-    entries = sorted(entry for entry in metadata.items() if entry[0] != _FOOTER_KEY)
-    return f"{zlib.crc32(json.dumps([schema.names(), fields, entries]).encode()):08x}"
+    entries = sorted(entry for entry in metadata.items() if entry[0] != _CHECKSUM_KEY)
+    return f"{_OF_FOOTER}{zlib.crc32(json.dumps([schema.names(), fields, entries]).encode()):08x}"
 
 
 def _check_footer(schema: pl.Schema, metadata: Mapping[str, str]) -> None:
     """Raise ValueError if the footer fails its checksum, which does not bind a copy that was written anew."""
-    is_bound = _FOOTER_KEY in metadata and _REWRITTEN_KEY not in metadata
-    if is_bound and metadata[_FOOTER_KEY] != _footer_checksum(schema, metadata):
+    recorded = metadata.get(_CHECKSUM_KEY, "")
+    is_bound = recorded.startswith(_OF_FOOTER) and _REWRITTEN_KEY not in metadata
+    if is_bound and recorded != _footer_checksum(schema, metadata):
         raise ValueError("it fails its checksum")
 
 
