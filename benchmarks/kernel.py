@@ -12,7 +12,7 @@ from harness import quickest, sections, table
 from mmnl_cli.compiled.blas import one_blas_thread
 from mmnl_cli.compiled.threads import available_threads, in_parallel
 from mmnl_cli.compiled.vectors import aligned_zeros
-from mmnl_cli.fitting.estimators.factors import assemble
+from mmnl_cli.fitting.estimate import assemble
 from mmnl_cli.fitting.fit import open_likelihood
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores.dense_set import DenseSet

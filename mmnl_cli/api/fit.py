@@ -8,12 +8,12 @@ from typing import Annotated
 
 from mmnl_cli.api.calling import ModelOrPath, OutputOptions, Path, takes
 from mmnl_cli.api.files import check_files, loaded
-from mmnl_cli.fitting.checkpoints import Checkpoints
-from mmnl_cli.fitting.fit import fit_model
+from mmnl_cli.fitting.description import fit_report
+from mmnl_cli.fitting.fit import Checkpoints, fit_model
 from mmnl_cli.fitting.settings import Settings
-from mmnl_cli.fitting.words import in_words
 from mmnl_cli.model import Model
 from mmnl_cli.options import between
+from mmnl_cli.report.text import log_report
 from mmnl_cli.tables.output import Destination
 from mmnl_cli.tables.output_files import is_stream
 from mmnl_cli.tables.sources import TableInput, as_list
@@ -51,8 +51,7 @@ def fit(request: FitRequest) -> Model:
         _write(model, output)
     if checkpoints:
         checkpoints.discard(keep=output.path if output else None)
-    if logger.isEnabledFor(logging.INFO):
-        logger.info("%s", in_words(model, frozen=request.freeze_items))
+    log_report(lambda: fit_report(model, frozen_items=request.freeze_items))
     return model
 
 

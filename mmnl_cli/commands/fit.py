@@ -6,8 +6,7 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import flags as options
-from mmnl_cli.commands import terminal
+from mmnl_cli.commands import flags, terminal
 from mmnl_cli.commands.flags import SectionedCommand, section
 
 _SIZE = re.compile(r"(?P<number>\d+\.?\d*|\.\d+) ?(?P<prefix>[KMGT])(?P<binary>I?)B?")
@@ -58,7 +57,7 @@ More examples:
 )
 @section(
     "Attributes of items and types",
-    options.attribute_options,
+    flags.attribute_options,
     click.option(
         "--attribute",
         "attributes",
@@ -115,7 +114,7 @@ More examples:
 )
 @section(
     "Long fits",
-    options.threads_option,
+    flags.threads_option,
     click.option(
         "--memory-limit",
         callback=_size,
@@ -144,9 +143,9 @@ More examples:
     ),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster; `local` starts one."),
 )
-@options.log_options
-@options.output_options
-def fit(**flags: Any) -> None:
+@flags.log_options
+@flags.output_options
+def fit(**arguments: Any) -> None:
     """Learn each type's utilities from a log.
 
     It needs no tuning. If the file is not a log yet, such as till lines or a survey, you get the `prepare`
@@ -157,4 +156,4 @@ def fit(**flags: Any) -> None:
       mmnl fit visits.csv --feature price -o model.parquet
     """
     with terminal.progress("Reading"):
-        mmnl_cli.fit(**flags)
+        mmnl_cli.fit(**arguments)

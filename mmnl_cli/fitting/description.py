@@ -1,41 +1,49 @@
-"""From a problem and its estimate to a model, with all that the model records about its fit."""
+"""What a fit says of itself: the statistics and metadata that its model records, and its report."""
+
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from mmnl_cli import __version__
-from mmnl_cli.arrays import Floats
-from mmnl_cli.fitting.conversion import category_rows
-from mmnl_cli.fitting.conversion.to_model import log_attraction, to_model
-from mmnl_cli.fitting.estimators.factors import Estimate
-from mmnl_cli.fitting.estimators.problem import Problem
-from mmnl_cli.fitting.estimators.uncertainty import population_variances, sampling_variances
+from mmnl_cli.fitting.conversion import attraction_by_category, attraction_by_type, to_model
+from mmnl_cli.fitting.estimate import Estimate, Problem
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.likelihood.shop.deviations import deviating_shards
 from mmnl_cli.fitting.likelihood.summary import LogSummary
-from mmnl_cli.fitting.settings import Settings
+from mmnl_cli.fitting.standard_errors import standard_errors
+from mmnl_cli.messages import counted
 from mmnl_cli.model import Model
-from mmnl_cli.model.metadata import Convergence, GivenSettings, LogFacts, ModelInfo, State, Statistics
+from mmnl_cli.model.features import column_of_each_feature, feature_columns
+from mmnl_cli.model.metadata import Convergence, LogFacts, ModelInfo, State, Statistics
 from mmnl_cli.model.rows import Details
+from mmnl_cli.report.blocks import Fact, Facts, Report, Text
 
-_HISTORY = 1000  # objectives kept
-_HARMLESS_RIDGE = 0.1  # on the summed loss: a prior standard deviation of about 3
+_MAX_HISTORY = 1000  # objectives kept
+
+_HISTORY_FEATURES = {
+    "lately": "how well the item has been selling",
+    "times": "how often the type has bought the item",
+    "loyalty": "how much it prefers the item to what others buy",
+    "habit": "how often it buys in the category",
+    "visits": "how often it has come",
+}
 
 
 def finished_model(problem: Problem, estimate: Estimate) -> Model:
-    """The model, with the statistics that take further passes over the log."""
+    """Build the model, with the statistics that take further passes over the log."""
     likelihood = problem.likelihood
     summary = problem.summary
     pooled = problem.pooled if estimate.rank else estimate
     loss = _loss(likelihood, estimate)
-    feature_details: Details = {"standard_error": _standard_errors(problem, estimate)}
-    type_details: Details = {}
+    errors = standard_errors(problem, estimate)
+    # A model of purchases alone needs inclusive values, to place the outside option later.
+    attraction: Details = {}
     overall: Details = {}
-    category_details: Details = {}
     if summary.categories and not summary.no_purchase:
-        category_details = category_rows.log_attraction(likelihood, estimate)
+        attraction = attraction_by_category(likelihood, estimate)
     elif not summary.no_purchase:
-        type_details = log_attraction(likelihood, estimate, by_type=True)
-        overall = log_attraction(likelihood, pooled, by_type=False)
+        attraction = attraction_by_type(likelihood, estimate)
+        overall = attraction_by_type(likelihood, pooled, pooled=True)
 
     info = _info(problem, estimate)
     info["statistics"]["log_likelihood"] = -loss
@@ -44,16 +52,16 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
         info["statistics"]["pooled_log_attraction"] = float(overall["log_attraction"][0])
         info["statistics"]["pooled_log_attraction_sd"] = float(overall["log_attraction_sd"][0])
         info["state"]["pooled_log_harmonic_attraction"] = float(overall["log_harmonic_attraction"][0])
-    return to_model(likelihood, estimate, pooled, info, type_details, feature_details, category_details)
+    return to_model(likelihood, estimate, pooled, info, attraction=attraction, standard_errors=errors)
 
 
-def unfinished_model(problem: Problem, estimate: Estimate) -> Model:
-    """A checkpoint, which costs no pass."""
-    return to_model(problem.likelihood, estimate, problem.pooled, _info(problem, estimate), {}, {}, {})
+def checkpoint_model(problem: Problem, estimate: Estimate) -> Model:
+    """Build the model of an unfinished fit, which costs no pass."""
+    return to_model(problem.likelihood, estimate, problem.pooled, _info(problem, estimate))
 
 
 def convergence(problem: Problem, estimate: Estimate) -> Convergence:
-    """How the solver ended, with its history thinned."""
+    """Record how the solver ended, with its history thinned."""
     solution = estimate.solution
     history = solution.history if solution else []
     return {
@@ -61,44 +69,25 @@ def convergence(problem: Problem, estimate: Estimate) -> Convergence:
         "reason": solution.reason if solution else "it is still under way",
         "iterations": max(len(history) - 1, 0),
         "passes": problem.likelihood.passes,
-        "history": history[:: len(history) // _HISTORY + 1],
+        "history": history[:: len(history) // _MAX_HISTORY + 1],
     }
 
 
 def _loss(likelihood: Likelihood, estimate: Estimate) -> float:
-    """On the whole log, with what any categories' own factors take off it."""
+    """Return the loss on the whole log, less what any category-specific factors take off it."""
     if estimate.loss is not None:
         return estimate.loss
     loss = likelihood.gradient(estimate.matrix).loss
-    if own := estimate.own:
-        loss += own.likelihood.gradient(own.estimate.matrix).loss
-        loss -= own.likelihood.gradient(np.zeros_like(own.estimate.matrix)).loss
+    if specific := estimate.specific:
+        loss += specific.likelihood.gradient(specific.estimate.matrix).loss
+        loss -= specific.likelihood.gradient(np.zeros_like(specific.estimate.matrix)).loss
     return loss
-
-
-def _standard_errors(problem: Problem, estimate: Estimate) -> Floats:
-    """(features,) in their own units; NaN where an interval about the coefficient would miss the truth."""
-    likelihood = problem.likelihood
-    summary = problem.summary
-    settings = problem.settings
-    if not summary.column_count:
-        return np.full(len(summary.derived), np.nan)
-    penalised_by_hand = (settings.penalty or 0) * summary.observations > _HARMLESS_RIDGE
-    kind = settings.estimator.standard_errors
-    if kind is None or penalised_by_hand:
-        sampling_variances(likelihood, problem.pooled)  # for its warnings
-        return np.full(len(summary.feature_names), np.nan)
-    variances = sampling_variances(likelihood, estimate)
-    if kind == "population":
-        variances = population_variances(likelihood, estimate, variances)
-    if summary.categories:
-        variances = variances + deviating_shards(likelihood).deviations.variances_of_means
-    return np.sqrt(variances) / summary.feature_scales
 
 
 def _info(problem: Problem, estimate: Estimate) -> ModelInfo:
     summary = problem.summary
     settings = problem.settings
+    solver = "newton" if settings.method == "mle" else settings.solver
     return {
         "mmnl_version": __version__,
         "method": settings.estimator.name,
@@ -108,12 +97,12 @@ def _info(problem: Problem, estimate: Estimate) -> ModelInfo:
             "rank": estimate.rank,
             "lambda": estimate.penalty,
             "strength": estimate.shrinkage,
-            "solver": _solver(settings, estimate),
+            "solver": "mcmc" if estimate.by_mcmc else solver,
             "tol": settings.tol,
             "max_iter": settings.max_iter,
             "features": list(settings.features),
             "seed": settings.seed,
-            "warm_start": problem.start is not None,
+            "warm_start": problem.init is not None,
         },
         "feature_columns": [column.record() for column in summary.feature_columns],
         "convergence": convergence(problem, estimate),
@@ -123,10 +112,24 @@ def _info(problem: Problem, estimate: Estimate) -> ModelInfo:
     }
 
 
-def _solver(settings: Settings, estimate: Estimate) -> str:
-    if estimate.by_mcmc:
-        return "mcmc"
-    return "newton" if settings.estimator.name == "mle" else settings.solver
+def _statistics(summary: LogSummary, estimate: Estimate) -> Statistics:
+    statistics: Statistics = {
+        "observations": summary.observations,
+        "offers": summary.counts.offers,
+        "mean_assortment_size": summary.mean_size,
+        "max_assortment_size": summary.counts.largest,
+        "no_purchase_share": summary.counts.no_purchases / summary.observations,
+        "objective": estimate.solution.history[-1] if estimate.solution else None,
+    }
+    if estimate.omitted_variance is not None:
+        statistics["unseen_variance"] = estimate.omitted_variance
+    if gain := estimate.total_gain(summary):
+        statistics["validation_gain"] = gain.mean
+        statistics["validation_gain_se"] = gain.standard_error
+    elif estimate.solution and estimate.shrinkage is not None:  # a warm `auto` fit, which held nothing out
+        statistics["validation_gain"] = None
+        statistics["validation_gain_se"] = None
+    return statistics
 
 
 def _log_facts(summary: LogSummary) -> LogFacts:
@@ -142,42 +145,68 @@ def _log_facts(summary: LogSummary) -> LogFacts:
     return facts
 
 
-def _statistics(summary: LogSummary, estimate: Estimate) -> Statistics:
-    statistics: Statistics = {
-        "observations": summary.observations,
-        "offers": summary.counts.offers,
-        "mean_assortment_size": summary.mean_size,
-        "max_assortment_size": summary.counts.largest,
-        "no_purchase_share": summary.counts.no_purchases / summary.observations,
-        "objective": estimate.solution.history[-1] if estimate.solution else None,
-    }
-    if estimate.unseen_variance is not None:
-        statistics["unseen_variance"] = estimate.unseen_variance
-    if gain := estimate.whole_gain(summary):
-        statistics["validation_gain"] = gain.mean
-        statistics["validation_gain_se"] = gain.standard_error
-    elif estimate.solution and estimate.shrinkage is not None:  # a warm `auto` fit, which held nothing out
-        statistics["validation_gain"] = None
-        statistics["validation_gain_se"] = None
-    return statistics
-
-
 def _state(problem: Problem, estimate: Estimate) -> State:
-    given: GivenSettings = {}
-    if problem.settings.rank is not None:
-        given["rank"] = problem.settings.rank
-    if problem.settings.penalty is not None:
-        given["penalty"] = problem.settings.penalty
-    if problem.given_weights is not None:
-        given["weights"] = problem.given_weights
-    state: State = {"given": given}
+    """Record what a warm start needs."""
+    state: State = {"given": problem.settings.to_pass_on()}
     if estimate.shrinkage is not None:
         state["strength"] = estimate.shrinkage
         state["validated_on"] = estimate.validated_on or problem.summary.observations
     if estimate.rank and estimate.regressions:
         state["own_shares"] = {
-            regression.table.kind: regression.own_share for regression in estimate.regressions
+            regression.table.kind: regression.residual_share for regression in estimate.regressions
         }
     if estimate.factor_ridge is not None:
         state["ridge"] = estimate.factor_ridge
+    if estimate.specific and estimate.specific.estimate.shrinkage is not None:
+        state["category_strength"] = estimate.specific.estimate.shrinkage
     return state
+
+
+def fit_report(model: Model, *, frozen_items: bool) -> Report:
+    """Report what a fit found. With `frozen_items`, the model's sizes and coefficients are not this fit's."""
+    statistics = model.info["statistics"]
+    finding = Text(model.info["finding"])
+    outcome = "Converged" if model.info["convergence"]["converged"] else "Stopped"
+    ending = f"{outcome} after {model.info['convergence']['passes']:,} passes over the log."
+    if frozen_items:
+        return Report([finding, Text(ending)])
+    sizes = [
+        counted((~model.cold_types).sum(), "type"),
+        counted((~model.cold_items).sum(), "item"),
+        counted(statistics["observations"], "observation"),
+    ]
+    if model.by_category:
+        sizes.insert(2, counted(len(model.categories), "category"))
+    return Report(
+        [
+            Text(f"{', '.join(sizes)}."),
+            finding,
+            Text(f"{ending} Log-likelihood {statistics['log_likelihood']:.3f}."),
+            *_describe_attributes(model),
+            Facts(list(_coefficients(model)), title="Coefficients:"),
+        ]
+    )
+
+
+def _describe_attributes(model: Model) -> Iterator[Text]:
+    residual_shares = model.info["state"].get("own_shares", {})
+    for kind, cold in ("item", model.cold_items), ("type", model.cold_types):
+        if kind in residual_shares:
+            yield Text(f"The {kind}s' attributes explain {1 - residual_shares[kind]:.0%} of their factors.")
+        if cold.any():
+            yield Text(
+                f"The model also has {counted(cold.sum(), kind)} that the log lacks, by their attributes."
+            )
+
+
+def _coefficients(model: Model) -> Iterator[Fact]:
+    features = model.features
+    columns = column_of_each_feature(feature_columns(model))
+    errors = features.detail("standard_error")
+    for name, column, value, error in zip(features.ids, columns, features.intercepts, errors, strict=True):
+        base = f"against {column.levels[0]} " if column.levels else ""
+        precision = f"standard error {error:.3g}" if math.isfinite(error) else "no standard error"
+        yield Fact(name, value, ".4g", note=f"{base}({precision})")
+    if model.history:
+        for name, value in zip(model.history.features.ids, model.history.features.intercepts, strict=True):
+            yield Fact(name, value, ".3g", note=f"(for {_HISTORY_FEATURES[name]})")

@@ -1,30 +1,30 @@
-"""A whole fit: read the log into a store, run the estimator, and describe the result as a model."""
+"""A whole fit: read and check the log, fit the pooled baseline, run the estimator, and build the model."""
 
 import logging
+import shlex
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager
-from dataclasses import replace
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 
 from mmnl_cli.compiled.threads import available_threads
-from mmnl_cli.fitting import description, warm_start
-from mmnl_cli.fitting.checkpoints import Checkpoints
-from mmnl_cli.fitting.conversion import category_rows
-from mmnl_cli.fitting.conversion.from_model import from_model
-from mmnl_cli.fitting.conversion.refitted_types import with_types
-from mmnl_cli.fitting.estimators.attributes.regression import Regression
-from mmnl_cli.fitting.estimators.auto.selection import fit_auto
-from mmnl_cli.fitting.estimators.factors import Estimate, assemble
-from mmnl_cli.fitting.estimators.frozen import fit_types
-from mmnl_cli.fitting.estimators.mle import check_mle_size, fit_mle
-from mmnl_cli.fitting.estimators.nuclear import fit_nuclear
-from mmnl_cli.fitting.estimators.pooled import fit_baseline, fit_pooled_method
-from mmnl_cli.fitting.estimators.problem import Problem
-from mmnl_cli.fitting.learnable import check_learnable
+from mmnl_cli.errors import DataError
+from mmnl_cli.fitting import warm_start
+from mmnl_cli.fitting.auto import fit_auto
+from mmnl_cli.fitting.category_factors import fit_by_category
+from mmnl_cli.fitting.description import checkpoint_model, finished_model
+from mmnl_cli.fitting.estimate import Estimate, Problem, assemble
+from mmnl_cli.fitting.frozen_items import has_outside_option, refit_types
 from mmnl_cli.fitting.likelihood.folds import NO_FOLDS, folds_for
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.shop.deviations import without_deviations
+from mmnl_cli.fitting.likelihood.shop.history import with_history
 from mmnl_cli.fitting.likelihood.summary import LogSummary
+from mmnl_cli.fitting.logits import check_mle_size, fit_baseline, fit_mle, fit_pooled
+from mmnl_cli.fitting.nuclear import fit_nuclear
+from mmnl_cli.fitting.priors import Regression
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores.local import LocalStore
 from mmnl_cli.fitting.stores.memory import Budget, default_limit
@@ -32,13 +32,13 @@ from mmnl_cli.fitting.stores.store import Store
 from mmnl_cli.logs.feature_kinds import detect_features
 from mmnl_cli.logs.log_columns import ReaderOptions
 from mmnl_cli.logs.log_reader import read_screened
-from mmnl_cli.messages import counted, report_progress
+from mmnl_cli.messages import report_progress
 from mmnl_cli.model import Model
 from mmnl_cli.model.attribute_effects import Encoding
-from mmnl_cli.model.attribute_table import read_attribute_tables
+from mmnl_cli.model.attribute_table import AttributeTable, read_attribute_tables
 from mmnl_cli.model.cold_start import with_new_ids
 from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_columns
-from mmnl_cli.model.metadata import ModelInfo
+from mmnl_cli.tables.output_files import is_stream
 from mmnl_cli.tables.sources import TableInput, describe
 
 logger = logging.getLogger(__name__)
@@ -46,9 +46,40 @@ logger = logging.getLogger(__name__)
 ESTIMATORS: dict[str, Callable[[Problem], Estimate]] = {
     "auto": fit_auto,
     "nuclear": fit_nuclear,
-    "pooled": fit_pooled_method,
+    "pooled": fit_pooled,
     "mle": fit_mle,
 }
+
+
+@dataclass
+class Checkpoints:
+    """Where to save the unfinished model for `--init` to resume from, and how often."""
+
+    path: str
+    seconds: float
+    _last: float = field(default_factory=time.monotonic)
+    _warned: bool = False
+
+    def offer(self, model: Callable[[], Model]) -> None:
+        """Save the model if it is time to. A failure costs one warning, and the next time is tried anyway."""
+        if time.monotonic() - self._last < self.seconds:
+            return
+        try:
+            model().save(self.path)
+        except (DataError, OSError, MemoryError) as error:
+            if not self._warned:
+                cause = "Out of memory." if isinstance(error, MemoryError) else error
+                logger.warning("The fit goes on, but a checkpoint was not saved. %s", cause)
+            self._warned = True
+        self._last = time.monotonic()
+
+    def discard(self, keep: str | None) -> None:
+        """Remove the checkpoint, of this run or of the one that it resumed, and never any other file."""
+        if self.path == keep or is_stream(self.path):
+            return
+        with suppress(DataError, OSError):
+            if Model.load(self.path).info.get("checkpoint"):
+                Path(self.path).unlink()
 
 
 def fit_model(
@@ -62,18 +93,21 @@ def fit_model(
     given = read_attribute_tables(
         settings.item_attributes, settings.type_attributes, settings.attributes, settings
     )
-    tables = tuple(table for table in given if table is not None)
-    if init and settings.freeze_items:
+    tables = [table for table in given if table is not None]
+    if init and settings.freeze_items:  # the model's effects stay as they are, so tables only add ids
         init = with_new_ids(init, *given)
     elif init:
         tables = warm_start.attribute_tables(init, settings, tables)
+
     with open_likelihood(sources, settings, init) as likelihood:
-        problem = _problem(likelihood, settings, tables, init, checkpoints)
-        if init and settings.freeze_items:
-            model = _refit_types(problem, init)
+        problem = _set_up(likelihood, settings, tables, init, checkpoints)
+        if settings.freeze_items:
+            model = refit_types(problem)
+        elif settings.by_category and settings.estimator.name == "auto":
+            model = finished_model(problem, fit_by_category(problem))
         else:
-            model = description.finished_model(problem, _estimate(problem))
-    _warn(model)
+            model = finished_model(problem, ESTIMATORS[settings.estimator.name](problem))
+    _warn_about(model)
     return model
 
 
@@ -83,8 +117,8 @@ def open_likelihood(
 ) -> Iterator[Likelihood]:
     """Read the log, check it, and keep it ready for passes for as long as the context lasts."""
     frozen = init if settings.freeze_items else None
-    options = _for_settings(settings)
-    earlier_ledger = init.history.ledger() if init and init.history else None
+    category_col = (settings.category_col or "category") if settings.by_category else None
+    options = replace(settings.part(ReaderOptions), category_col=category_col, with_visits=settings.history)
     earlier = feature_columns(init) if init else []
     features = earlier if frozen else detect_features(sources, options, settings.features, earlier)
     with _open_store(sources, options, features, settings, _first_rank(settings, init)) as store:
@@ -98,41 +132,24 @@ def open_likelihood(
         summary = LogSummary.of(describe(sources), screened)
         provider = None
         if settings.history:
-            from mmnl_cli.fitting.likelihood.shop.history import with_history
-
             report_progress("Working out the history")
-            summary, provider = with_history(summary, screened, earlier_ledger)
-        elif screened.review.time_fault:
-            logger.warning("%s Until then, the fit does without times.", screened.review.time_fault)
+            ledger = init.history.ledger() if init and init.history else None
+            summary, provider = with_history(summary, screened, ledger)
+        elif screened.evidence.time_fault:
+            logger.warning("%s Until then, the fit does without times.", screened.evidence.time_fault)
+        del screened
         if init:
             warm_start.check_log(init, summary, settings)
         if frozen:
-            summary = replace(summary, no_purchase=warm_start.shows_no_purchase(frozen, summary))
+            summary = replace(summary, no_purchase=has_outside_option(frozen, summary))
         else:
-            check_learnable(summary)
+            _check_identified(summary)
 
-        chooses_shrinkage = settings.estimator.name == "auto" and not frozen
-        if chooses_shrinkage and warm_start.inherited_shrinkage(init, summary, settings) is None:
-            folds = folds_for(summary, settings.seed)
-        else:
-            folds = NO_FOLDS
-        del screened
+        is_auto = settings.estimator.name == "auto"
+        validates = is_auto and not frozen and not warm_start.keeps_shrinkage(init, summary, settings)
+        folds = folds_for(summary, settings.seed) if validates else NO_FOLDS
         likelihood = store.likelihood(summary, folds, provider)
         yield without_deviations(likelihood) if summary.categories else likelihood
-
-
-def _estimate(problem: Problem) -> Estimate:
-    settings = problem.settings
-    if settings.by_category and settings.estimator.name == "auto":
-        from mmnl_cli.fitting.estimators.categories.stages import fit_by_category
-
-        return fit_by_category(problem)
-    return ESTIMATORS[settings.estimator.name](problem)
-
-
-def _for_settings(settings: Settings) -> ReaderOptions:
-    category_col = (settings.category_col or "category") if settings.by_category else None
-    return replace(settings.part(ReaderOptions), category_col=category_col, with_visits=settings.history)
 
 
 def _open_store(
@@ -146,7 +163,7 @@ def _open_store(
         limit=settings.memory_limit or default_limit(),
         threads=settings.threads or available_threads(),
         rank=first_rank,
-        check_size=partial(check_mle_size, describe(sources)) if settings.estimator.name == "mle" else None,
+        check_size=partial(check_mle_size, describe(sources)) if settings.method == "mle" else None,
     )
     if settings.scheduler:
         from mmnl_cli.fitting.stores.cluster import open_cluster  # only this needs Dask
@@ -156,58 +173,87 @@ def _open_store(
 
 
 def _first_rank(settings: Settings, init: Model | None) -> int:
-    """The rank that the fit starts with, unless the log is too small for it."""
+    """Return the rank that the fit starts with, unless the log is too small for it."""
     usual = settings.estimator.first_rank
     if not usual:
         return 0
     return settings.rank or (init.rank if init else 0) or usual
 
 
-def _problem(
+def _check_identified(summary: LogSummary) -> None:
+    """Refuse a log from which nothing, or not every feature's effect, can be learned."""
+    if not summary.counts.items.chosen.any():
+        raise DataError(
+            f"{summary.name} has no purchase at all: every choice is empty, so nothing can be learned "
+            "about the items. Check that --choice-col names the right column."
+        )
+    if summary.counts.sampling_offsets and not summary.counts.offset_purchases:
+        raise DataError(
+            f"{summary.name} has sampling offsets only on its rows without a purchase, so they would give "
+            "the choice away. An offset says how such rows were sampled: give the purchases the same one."
+        )
+    if summary.weights == "counts" and summary.observations < summary.counts.rows / 10:
+        logger.warning(
+            "The weights of %s average %.2g. As counts of visits they make this a small log, which is "
+            "shrunk hard. If they are shares, give --weights survey.",
+            summary.name,
+            summary.observations / summary.counts.rows,
+        )
+    fixed_for_items = (summary.counts.values.lowest == summary.counts.values.highest).all(axis=0)
+    for index, column in enumerate(column_of_each_feature(summary.feature_columns)):
+        noun = "column" if summary.feature_names[index] == column.column else "feature"
+        place = f"{summary.name}, {noun} '{summary.feature_names[index]}'"
+        feature = shlex.quote(column.name)
+        if summary.counts.features.within[index] == 0:
+            cause = f"{place}: this feature never varies within an assortment"
+            if not summary.no_purchase:
+                raise DataError(f"{cause}, so it cannot explain a choice. Drop --feature {feature}.")
+            logger.warning("%s, so it can explain only whether anything is bought.", cause)
+        if fixed_for_items[index]:
+            raise DataError(
+                f"{place}: this feature is fixed for each item, so its effect cannot be told from the "
+                f"item's intercept. Drop --feature {feature} and give it in --item-attributes, or add "
+                "observations in which it changes."
+            )
+
+
+def _set_up(
     likelihood: Likelihood,
     settings: Settings,
-    tables: tuple,
+    tables: Sequence[AttributeTable],
     init: Model | None,
     checkpoints: Checkpoints | None,
 ) -> Problem:
+    """Fit the pooled baseline, and line any earlier model up with the log."""
+    summary = likelihood.summary
+    regressions = _regressions(summary, tables, frozen=init if settings.freeze_items else None)
+    pooled = fit_baseline(likelihood, regressions, warm_start.pooled_spread(init, summary))
+    start = None
+    if init:
+        start = warm_start.from_model(summary, init, pooled.regressions)
+        start = replace(start, intercept_ridge=pooled.intercept_ridge, trend=pooled.trend)
+        if summary.categories:  # the model's intercepts include its category effects, which are fitted anew
+            start = replace(start, matrix=assemble(summary, start.factors, pooled.intercepts))
+        if not (settings.freeze_items or warm_start.keeps_shrinkage(init, summary, settings)):
+            start = replace(start, shrinkage=None)
+
     def observe(estimate: Estimate, objective: float) -> None:
         report_progress(f"Fitting: pass {likelihood.passes}, rank {estimate.rank}, objective {objective:.6f}")
         if checkpoints:
-            checkpoints.offer(lambda: description.unfinished_model(problem, estimate))
+            checkpoints.offer(lambda: checkpoint_model(problem, estimate))
 
-    summary = likelihood.summary
-    earlier_spread = warm_start.pooled_spread(init, summary)
-    pooled = fit_baseline(likelihood, _regressions(summary, settings, tables, init), earlier_spread)
-    start = from_model(summary, init, pooled.regressions) if init else None
-    if start and summary.categories:  # the model's intercepts hold its deviations, which are fitted anew
-        start = replace(start, matrix=assemble(summary, start.factors, pooled.intercepts))
-    problem = Problem(
-        likelihood=likelihood,
-        settings=settings,
-        given_weights=settings.weights,
-        first_rank=_first_rank(settings, init),
-        start=start and replace(start, trend=pooled.trend),
-        resuming=bool(init and init.info.get("checkpoint")),
-        shrinkage=warm_start.inherited_shrinkage(init, summary, settings),
-        pooled=pooled,
-        observe=observe,
-        unfinished_passes=warm_start.unfinished_passes(init),
-        earlier_own=category_rows.from_model(summary, init) if init else None,
-    )
+    problem = Problem(likelihood, settings, _first_rank(settings, init), pooled, init, start, observe)
     return problem
 
 
 def _regressions(
-    summary: LogSummary, settings: Settings, tables: tuple, init: Model | None
+    summary: LogSummary, tables: Sequence[AttributeTable], frozen: Model | None
 ) -> tuple[Regression, ...]:
-    """One for each table of attributes. With frozen items, only the types' matter, as the model has them."""
-    if init and settings.freeze_items:
-        effects = init.type_attributes
-        return (
-            (Regression.of(effects.table, effects.encoding, summary.type_ids, summary.type_rows),)
-            if effects
-            else ()
-        )
+    """Start a regression for each table. With frozen items only the types' matters, as the model has it."""
+    if frozen:
+        if effects := frozen.type_attributes:
+            return (Regression.of(effects.table, effects.encoding, summary.type_ids, summary.type_rows),)
+        return ()
     regressions = []
     for table in tables:
         ids = summary.item_ids if table.kind == "item" else summary.type_ids
@@ -217,31 +263,8 @@ def _regressions(
     return tuple(regressions)
 
 
-def _refit_types(problem: Problem, init: Model) -> Model:
-    """`--freeze-items`: the earlier model, with new rows for this log's types."""
-    summary = problem.summary
-    if unknown := int((~init.items.knows(summary.item_ids)).sum()):
-        logger.warning(
-            "%s offers %s that the --init model lacks. With --freeze-items they count as average "
-            "items, and are not added.",
-            summary.name,
-            counted(unknown, "item"),
-        )
-    assert problem.start is not None
-    estimate = fit_types(problem, problem.start)
-    model = with_types(init, problem.likelihood, problem.start, estimate)
-    added = len(model.types) - len(init.types)
-    fitted = counted(len(summary.type_ids), "type")
-    changes: ModelInfo = {
-        "convergence": description.convergence(problem, estimate),
-        "finding": f"Fitted {fitted} ({added:,} new) with the items held fixed.",
-    }
-    if summary.sampled == "alternatives":  # the model's sample of the log now has such assortments
-        changes["log"] = init.info.get("log", {}) | {"sampled": "alternatives"}
-    return replace(model, info=init.info | changes)
-
-
-def _warn(model: Model) -> None:
+def _warn_about(model: Model) -> None:
+    """Warn if the fit has not converged, or if a price seems to attract buyers."""
     convergence = model.info["convergence"]
     if not convergence["converged"]:
         logger.warning(

@@ -1,4 +1,7 @@
-"""Minimisers. They see only "loss and gradient at these factors", and know nothing of choices."""
+"""Minimisers. They see only an objective's value and gradient, and know nothing of choices.
+
+They are written here because SciPy's take neither a preconditioner nor float32, and need both to be quick.
+"""
 
 import math
 from collections import deque
@@ -23,9 +26,9 @@ _STALL = 15  # iterations without any fall of the objective, after which the slo
 _BACKTRACKS = 25
 _ARMIJO = 1e-4  # the least share of the gain that the slope promises
 _RELIABLE = 0.2  # the share that shows a step to be of about the right length, at which it would be ½
-_TRUSTED_REACH = 3  # times the length of such a step: how far the next may go unevaluated
-_MOST_CONJUGATE_STEPS = 100
-PAPER_BETA = 0.8
+_UNCHECKED_REACH = 3  # times the length of such a step: how far the next may go unevaluated
+_MAX_CONJUGATE_STEPS = 100
+_PAPER_BETA = 0.8
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,8 @@ class Solution:
     reason: str
 
 
-class _Memory:
-    """The last few steps and gradient changes, as the rows of two matrices, which BLAS reads in one go."""
+class CurvaturePairs:
+    """L-BFGS's last few steps and gradient changes, as the rows of two matrices for BLAS."""
 
     def __init__(self, gradient: Reals) -> None:
         self._steps = np.empty((MEMORY, gradient.size), gradient.dtype)
@@ -66,7 +69,7 @@ class _Memory:
         self._products[row, row] = curvature
 
     def direction(self, gradient: Reals, precondition: Callable[[Reals], Reals]) -> Reals:
-        """About −Hessian⁻¹ × gradient: the two-loop recursion, run on the vectors' coefficients."""
+        """Return about −Hessian⁻¹ × gradient, by the two-loop recursion on the vectors' coefficients."""
         vector = -gradient
         if not self._order:
             return precondition(vector)
@@ -107,7 +110,7 @@ class _Move(NamedTuple):
     gain: float
 
 
-class _Resting(NamedTuple):
+class _Plateau(NamedTuple):
     """A point at which the objective has all but stopped falling."""
 
     steepness: float  # the squared length of the gradient, as the preconditioner measures it
@@ -115,22 +118,22 @@ class _Resting(NamedTuple):
 
 
 def converged(point: Reals, history: list[float]) -> Solution:
-    """The solution of a solver that met its tolerance."""
+    """Return the solution of a solver that met its tolerance."""
     return Solution(point, history, True, "the objective stopped improving")
 
 
 def out_of_iterations(point: Reals, history: list[float]) -> Solution:
-    """The solution of a solver that was cut short."""
+    """Return the solution of a solver that was cut short."""
     return Solution(point, history, False, "it reached the iteration limit")
 
 
-def with_round(history: list[float], objectives: list[float]) -> list[float]:
-    """The history of a fit in rounds, after one more: the first objective, then each round's last."""
+def extended_history(history: list[float], objectives: list[float]) -> list[float]:
+    """Add an inner solver's run to an outer loop's history: the first objective, then each run's last."""
     return [*(history or objectives[:1]), objectives[-1]]
 
 
 def remaining_gap(history: list[float], earlier_iterations: int = 0) -> float:
-    """An estimate of how far the objective is above its minimum, as a share of itself.
+    """Estimate how far the objective is above its minimum, as a share of itself.
 
     After k iterations the gap is taken to fall as 1 / k², the rate of accelerated methods on convex problems.
     It is then k / 2 times an iteration's gain. `earlier_iterations` led up to the start of this history.
@@ -144,7 +147,7 @@ def remaining_gap(history: list[float], earlier_iterations: int = 0) -> float:
 
 
 def diagonal(steps: Reals) -> Preconditioner:
-    """The preconditioner that multiplies each entry by its own step."""
+    """Return the preconditioner that multiplies each entry by its own step."""
     return lambda _, vector: steps * vector
 
 
@@ -162,22 +165,21 @@ def lbfgs(
     observe: Observer | None = None,
     is_close: Callable[[list[float]], bool] | None = None,
     at_start: tuple[float, Reals] | None = None,
-    ends_on_trust: bool = False,
+    extra_step: bool = False,
 ) -> Solution:
-    """Preconditioned L-BFGS (Nocedal and Wright, algorithm 7.4) with a backtracking line search.
+    """Minimise by preconditioned L-BFGS (Nocedal and Wright, algorithm 7.4), with a backtracking line search.
 
     It stops when the last few iterations each gained less than `tol` of the objective, on average, or when
-    `is_close` says so of the history. An entry that the preconditioner zeroes never moves. SciPy's version
-    takes neither a preconditioner nor float32.
+    `is_close` says so of the history. An entry that the preconditioner zeroes never moves.
 
-    `at_start` is what the objective gives at `point`, if the caller has that already. With `ends_on_trust`,
+    `at_start` is what the objective gives at `point`, if the caller has that already. With `extra_step`,
     one more step follows `max_iter` if the last went well. It is seldom evaluated, and not in the history.
     """
     value, gradient = at_start or objective(point)
     history = [value]
     gains = deque[float](maxlen=_WINDOW)
-    memory = _Memory(gradient)
-    flattest = _Resting(np.inf, point)
+    memory = CurvaturePairs(gradient)
+    flattest = _Plateau(np.inf, point)
     reliable: _Move | None = None  # the last move, if it went well
     for _ in range(max_iter):
         direction = memory.direction(gradient, partial(precondition, point))
@@ -207,25 +209,25 @@ def lbfgs(
             return converged(point, history)
 
         # Once the gradient is mostly rounding, the steps wander. The flattest point on the way is the best.
-        is_resting = move.gain < _NOISE * abs(value)
-        steepness = _dot(gradient, precondition(point, gradient)) if is_resting else np.inf
-        if not is_resting or steepness < flattest.steepness:
-            flattest = _Resting(steepness, point)
+        is_flat = move.gain < _NOISE * abs(value)
+        steepness = _dot(gradient, precondition(point, gradient)) if is_flat else np.inf
+        if not is_flat or steepness < flattest.steepness:
+            flattest = _Plateau(steepness, point)
         if len(history) > _STALL and value >= history[-_STALL - 1]:
             return converged(flattest.point, history)
         reliable = move if move.gain >= -_RELIABLE * slope else None
-    if ends_on_trust and reliable:
+    if extra_step and reliable:
         step = memory.direction(gradient, partial(precondition, point))
-        point = _beyond(reliable, step, objective)
+        point = _extra_step(reliable, step, objective)
     return out_of_iterations(point, history)
 
 
-def _beyond(last: _Move, step: Reals, objective: Objective) -> Reals:
-    """Where `step` leads from the last move, which vouches for it unless it is far longer.
+def _extra_step(last: _Move, step: Reals, objective: Objective) -> Reals:
+    """Return where `step` leads from the last move. It is evaluated only if it is far longer than that.
 
     A new factor starts near a saddle. So little curvature is seen there that the next step can be huge.
     """
-    if _dot(step, step) <= _TRUSTED_REACH**2 * _dot(last.step, last.step):
+    if _dot(step, step) <= _UNCHECKED_REACH**2 * _dot(last.step, last.step):
         return last.point + step
     move = _line_search(objective, last.point, last.value, step, _dot(last.gradient, step))
     return (move or last).point
@@ -251,14 +253,15 @@ def _line_search(objective: Objective, point: Reals, value: float, step: Reals, 
 def factored_gradient_descent(
     objective: Objective, point: Reals, *, tol: float, max_iter: int, observe: Observer | None = None
 ) -> Solution:
-    """Algorithm 1 of Kallus and Udell: each step starts at 1 and shrinks by β until the objective falls.
+    """Minimise by Algorithm 1 of Kallus and Udell (2016).
 
-    It stops when an iteration gains less than `tol` (their τ) of the objective.
+    Each step starts at 1, and shrinks by β until the objective falls. It stops when an iteration gains less
+    than `tol` (their τ) of the objective.
     """
     value, gradient = objective(point)
     history = [value]
     for _ in range(max_iter):
-        point, value, gradient = _backtrack(objective, point, value, -gradient, PAPER_BETA)
+        point, value, gradient = _backtrack(objective, point, value, -gradient, _PAPER_BETA)
         history.append(value)
         if observe:
             observe(point, value)
@@ -270,7 +273,7 @@ def factored_gradient_descent(
 def _backtrack(
     objective: Objective, point: Reals, value: float, step: Reals, factor: float
 ) -> tuple[Reals, float, Reals]:
-    """Shorten the step by `factor` until the objective does not rise: (point, value, gradient)."""
+    """Shorten the step by `factor` until the objective does not rise. Return point, value and gradient."""
     size = 1.0
     while True:
         trial = point + size * step
@@ -289,7 +292,7 @@ def newton(
     max_iter: int,
     observe: Observer | None = None,
 ) -> Solution:
-    """Damped Newton steps. It stops when a full one promises less than `tol` of the objective."""
+    """Minimise by damped Newton-CG steps, until a full one promises less than `tol` of the objective."""
     value, gradient = objective(point)
     history = [value]
     for _ in range(max_iter):
@@ -327,7 +330,7 @@ def solve_hessian(
     direction = free * precondition(point, residual)
     error = _dot(residual, direction)
     small_enough = rtol**2 * error
-    for _ in range(_MOST_CONJUGATE_STEPS):
+    for _ in range(_MAX_CONJUGATE_STEPS):
         if not error > small_enough:
             break
         change = times_hessian(direction)

@@ -1,75 +1,32 @@
-"""What a fit takes over from an earlier model, and when it must not."""
+"""What a fit takes over from the `--init` model: its parameters, its attributes and what it chose.
+
+`from_model` and `members_from_model` undo `conversion`. The flags that pass on are in `settings`.
+"""
 
 import logging
+from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.errors import DataError
+from mmnl_cli.fitting.estimate import Estimate, assemble
+from mmnl_cli.fitting.likelihood.shop.members import MemberLikelihood
 from mmnl_cli.fitting.likelihood.summary import LogSummary
+from mmnl_cli.fitting.priors import Regression
 from mmnl_cli.fitting.settings import MAX_RANK, Settings
+from mmnl_cli.fitting.tuning import TUNING
 from mmnl_cli.model import Model
 from mmnl_cli.model.attribute_table import AttributeTable
+from mmnl_cli.model.rows import Rows
 
 logger = logging.getLogger(__name__)
 
-_MOST_GROWTH = 2  # of the log, or shrinking, since the shrinkage was chosen
-_MOSTLY = 0.9  # the share of the items that a log like the earlier one has in common with it
-_MISSED = 5.0  # visits without a purchase that were expected, above which finding none is no accident
-
-
-def attribute_tables(init: Model, settings: Settings, new: tuple) -> tuple[AttributeTable, ...]:
-    """The tables that are given, with the model's own for any id that they lack, or in their place."""
-    tables = {table.kind: table for table in new}
-    for effects in init.attribute_effects:
-        earlier = effects.table
-        if given := tables.get(earlier.kind):
-            given = given.spelled_like(earlier)
-            tables[earlier.kind] = earlier.with_columns(given.cells.columns).updated_by(given)
-        elif earlier.kind in settings.estimator.attributes and settings.penalty is None:
-            tables[earlier.kind] = earlier
-    return tuple(tables[kind] for kind in sorted(tables))
-
-
-def inherited_shrinkage(init: Model | None, summary: LogSummary, settings: Settings) -> float | None:
-    """The shrinkage that an `auto` model chose, if this log is enough like the one that it was chosen on."""
-    if init is None or init.info["method"] != "auto" or not 0 < init.rank <= (settings.rank or MAX_RANK):
-        return None
-    if set(settings.attribute_kinds) - {effects.table.kind for effects in init.attribute_effects}:
-        return None
-    if settings.history != bool(init.history) or settings.by_category != init.by_category:
-        return None
-    if "unseen_variance" not in init.info["statistics"] and not init.info.get("checkpoint"):
-        return None  # it is from 1.0.0, and only held-out rows can show that variance
-    growth = summary.observations / validated_on(init)
-    known = summary.type_ids.is_in(init.types.ids.filter(~init.cold_types).implode()).to_numpy()
-    by_known_types = summary.counts.types.observations[known].sum()
-    is_alike = 1 / _MOST_GROWTH <= growth <= _MOST_GROWTH and by_known_types >= summary.observations / 2
-    return init.info.get("state", {}).get("strength") if is_alike else None
-
-
-def pooled_spread(init: Model | None, summary: LogSummary) -> float | None:
-    """The standard deviation of the earlier model's pooled intercepts, if its log was much like this one."""
-    if init is None:
-        return None
-    has_grown = summary.observations > _MOST_GROWTH * init.info["statistics"].get("observations", 0)
-    known = init.items.knows(summary.item_ids)
-    if has_grown or known.mean() < _MOSTLY:
-        return None
-    return float(init.items.pooled[init.items.find(summary.item_ids)[known]].std())
-
-
-def unfinished_passes(init: Model | None) -> int:
-    """The passes that the earlier fit had made, if it stopped before it converged."""
-    if init is None or "convergence" not in init.info or init.info["convergence"]["converged"]:
-        return 0
-    return init.info["convergence"]["passes"]
-
-
-def validated_on(init: Model) -> float:
-    """The number of observations on which the model's shrinkage was chosen."""
-    return init.info.get("state", {}).get("validated_on") or init.info["statistics"].get("observations") or 1
-
 
 def check_log(init: Model, summary: LogSummary, settings: Settings) -> None:
-    """Refuse a log that the model cannot start, and warn if the fit will lose what it knew of no purchase."""
+    """Refuse a log that the model cannot start, and warn if the fit will lose the outside option."""
     by_attributes = init.item_attributes and not settings.freeze_items
     if not init.items.knows(summary.item_ids).any() and not by_attributes:
         raise DataError(
@@ -91,7 +48,166 @@ def check_log(init: Model, summary: LogSummary, settings: Settings) -> None:
         )
 
 
-def shows_no_purchase(init: Model, summary: LogSummary) -> bool:
-    """Whether a log for frozen items records all visits, as opposed to just those that bought."""
-    expected = summary.observations * init.info["statistics"].get("no_purchase_share", 0)
-    return init.no_purchase and (summary.no_purchase or expected <= _MISSED)
+def attribute_tables(
+    init: Model, settings: Settings, given: Sequence[AttributeTable]
+) -> list[AttributeTable]:
+    """Return the given tables, with the model's own for any id that they lack, or in their place."""
+    tables = {table.kind: table for table in given}
+    for effects in init.attribute_effects:
+        earlier = effects.table
+        if table := tables.get(earlier.kind):
+            table = table.spelled_like(earlier)
+            tables[earlier.kind] = earlier.with_columns(table.cells.columns).updated_by(table)
+        elif earlier.kind in settings.estimator.attributes and settings.penalty is None:
+            tables[earlier.kind] = earlier
+    return [tables[kind] for kind in sorted(tables)]
+
+
+def keeps_shrinkage(init: Model | None, summary: LogSummary, settings: Settings) -> bool:
+    """Return whether an `auto` model chose its shrinkage for the same kind of fit, on a log like this one."""
+    if init is None or init.info["method"] != "auto" or not 0 < init.rank <= (settings.rank or MAX_RANK):
+        return False
+    if set(settings.attribute_kinds) - {effects.table.kind for effects in init.attribute_effects}:
+        return False
+    if settings.history != bool(init.history) or settings.by_category != init.by_category:
+        return False
+    if "unseen_variance" not in init.info["statistics"] and not init.info.get("checkpoint"):
+        return False  # release 1.0.0 did not record that, and only held-out rows can show it
+    growth = summary.observations / _validated_on(init)
+    known = summary.type_ids.is_in(init.types.ids.filter(~init.cold_types).implode()).to_numpy()
+    return bool(
+        init.info.get("state", {}).get("strength") is not None
+        and 1 / TUNING.max_growth <= growth <= TUNING.max_growth
+        and summary.counts.types.observations[known].sum() >= summary.observations / 2
+    )
+
+
+def _validated_on(init: Model) -> float:
+    """Return the number of observations on which the model's shrinkage was chosen."""
+    return init.info.get("state", {}).get("validated_on") or init.info["statistics"].get("observations") or 1
+
+
+def pooled_spread(init: Model | None, summary: LogSummary) -> float | None:
+    """Return the standard deviation of the model's pooled intercepts, if its log was much like this one."""
+    if init is None:
+        return None
+    has_grown = summary.observations > TUNING.max_growth * init.info["statistics"].get("observations", 0)
+    known = init.items.knows(summary.item_ids)
+    if has_grown or known.mean() < TUNING.min_known_items:
+        return None
+    return float(init.items.pooled[init.items.find(summary.item_ids)[known]].std())
+
+
+def from_model(summary: LogSummary, model: Model, regressions: Sequence[Regression] = ()) -> Estimate:
+    """Line a model up with a log by its ids, and with this fit's regressions by their terms.
+
+    New types, items and features start at 0, or at what their attributes or the model's trend predict.
+    """
+    rank = model.rank
+    state = model.info.get("state", {})
+    feature_ids = pl.Series(summary.feature_names, dtype=pl.String)
+    scales = summary.feature_scales[:, None]
+    origin = np.array(state["origin"]) if "origin" in state else -model.items.parameters.mean(axis=0)
+    features = model.all_features.parameters_of(feature_ids)
+    is_new_item = ~model.items.knows(summary.item_ids)
+
+    rows = np.zeros((summary.row_count, rank + 1))
+    rows[summary.type_rows, :rank] = _lined_up(model.types.factors, model.types, summary.type_ids)
+    items = rows[summary.item_rows]
+    items[:] = model.items.parameters_of(summary.item_ids) + origin
+    items += (summary.centres - summary.feature_means) @ features
+    items[is_new_item] = 0
+    if model.has_trend and not (model.by_category or model.history or model.item_attributes):
+        items[is_new_item, rank] = _along_trend(summary, model, feature_ids)[is_new_item] + origin[rank]
+    rows[summary.feature_rows] = features * scales
+    if summary.no_purchase and model.no_purchase:
+        rows[summary.no_purchase_row] = origin - summary.feature_means @ features
+    matrix = assemble(summary, rows[:, :rank], rows[:, rank])
+
+    regressions = tuple(_with_earlier_effects(regression, model) for regression in regressions)
+    for regression in regressions:
+        is_new = is_new_item if regression.is_of_items else ~model.types.knows(summary.type_ids)
+        matrix[regression.rows][is_new] += regression.design.times(regression.effects)[is_new]
+
+    variances = None
+    if "variance" in model.items.details:
+        variances = np.zeros_like(matrix)
+        of_items = _lined_up(model.items.details["variance"], model.items, summary.item_ids)
+        variances[summary.item_rows, :rank] = of_items
+        if len(model.all_features):
+            of_features = _lined_up(model.all_features.details["variance"], model.all_features, feature_ids)
+            variances[summary.feature_rows, :rank] = of_features * scales**2
+    return Estimate(
+        matrix,
+        rank,
+        regressions=regressions,
+        variances=variances,
+        by_mcmc=model.info["settings"].get("solver") == "mcmc",
+        factor_ridge=state.get("ridge"),
+        shrinkage=state.get("strength"),
+        validated_on=_validated_on(model),
+        omitted_variance=model.info["statistics"].get("unseen_variance"),
+    )
+
+
+def _along_trend(summary: LogSummary, model: Model, feature_ids: pl.Series) -> Floats:
+    """Return the (items,) intercept of the model's average item, at each logged item's usual values."""
+    slopes = np.append(model.features.detail("trend"), 0)[model.features.find(feature_ids)]
+    usual = summary.usual_values[: len(summary.item_ids)] * summary.feature_scales + summary.centres
+    return np.asarray(np.mean(model.items.intercepts - model.items.detail("trend")) + usual @ slopes)
+
+
+def _with_earlier_effects(regression: Regression, model: Model) -> Regression:
+    """Give the regression the model's effects and shares. New terms start at 0."""
+    earlier = model.item_attributes if regression.is_of_items else model.type_attributes
+    parameters = np.zeros((len(regression.encoding), model.rank + 1))
+    if earlier:
+        parameters = earlier.rows.parameters_of(regression.encoding.ids)
+    if residual_share := model.info.get("state", {}).get("own_shares", {}).get(regression.table.kind):
+        shares = regression.shares * (1 - residual_share) / (1 - regression.residual_share)
+        regression = replace(regression, residual_share=residual_share, shares=shares)
+    return regression.with_effects(parameters[:, :-1], parameters[:, -1])
+
+
+def categories_with_factors(summary: LogSummary, model: Model) -> Flags:
+    """Mark those of the log's categories that have category-specific factors in the model."""
+    assert summary.categories is not None
+    has_members = np.isin(model.categories.find(summary.categories.ids), model.categories.members.categories)
+    return has_members & ("category_strength" in model.info.get("state", {}))
+
+
+def members_from_model(
+    whole: LogSummary, likelihood: MemberLikelihood, model: Model, baseline: Estimate
+) -> Estimate:
+    """Line a model's category-specific factors up with some categories' members, under `baseline`'s prior.
+
+    New members and items start at 0, and so do the intercepts.
+    """
+    summary = likelihood.summary
+    assert summary.categories is not None
+    earlier = model.categories
+    members = likelihood.members
+    feature_ids = pl.Series(summary.feature_names, dtype=pl.String)
+    features = _lined_up(earlier.feature_factors, model.all_features, feature_ids)
+    items = _lined_up(earlier.item_factors, model.items, summary.item_ids)
+    items += model.items.knows(summary.item_ids)[:, None] * (summary.centres @ features)
+
+    factors = np.zeros((summary.row_count, earlier.rank))
+    factors[summary.type_rows] = earlier.members.factors_of(
+        earlier.find(summary.categories.ids)[members.categories],
+        model.types.find(whole.type_ids)[members.types],
+    )
+    factors[summary.item_rows] = items
+    factors[summary.option_rows] -= factors[summary.option_rows].mean(axis=0)
+    factors[summary.feature_rows] = features * summary.feature_scales[:, None]
+    # The model keeps no variances of these. But a member's prior has a second moment of 1.
+    variances = np.zeros_like(factors)
+    variances[summary.type_rows] = 1 - np.square(factors[summary.type_rows]).mean(axis=0)
+    matrix = assemble(summary, factors, np.zeros(summary.row_count))
+    shrinkage = model.info["state"]["category_strength"]
+    return replace(baseline, matrix=matrix, rank=earlier.rank, variances=variances, shrinkage=shrinkage)
+
+
+def _lined_up(values: Floats, rows: Rows, ids: pl.Series) -> Floats:
+    """Return the row of `values` for each id, or zeros for an id that `rows` lacks."""
+    return np.pad(values.astype(float), ((0, 1), (0, 0)))[rows.find(ids)]

@@ -10,12 +10,12 @@ from scipy.special import logsumexp
 from mmnl_cli.fitting.fit import open_likelihood
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores import memory
-from mmnl_cli.logs.simulation import Simulation
+from mmnl_cli.logs.simulation import Simulation, SimulationOptions
 
 
 def simulated(types, items, rank, observations, **options):
     """The truth and a log drawn from it."""
-    simulation = Simulation(types, items, rank, **{"assortment_size": min(items, 10)} | options)
+    simulation = Simulation(SimulationOptions(types=types, items=items, rank=rank, **options))
     return simulation.truth(), pl.concat(simulation.log(observations))
 
 

@@ -1,5 +1,6 @@
 """Logs that are samples, of no-purchase rows or of alternatives, drawn from simulated shops."""
 
+import logging
 import re
 
 import numpy as np
@@ -9,8 +10,6 @@ from scipy.special import logsumexp
 
 import mmnl_cli
 from mmnl_cli import DataError
-from mmnl_cli.decisions.recommend import recommend
-from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.fitting.stores import memory
 from tests.truths import Truth
 
@@ -51,12 +50,12 @@ def log_likelihood(table, log):
     return total
 
 
-def summary(model, revenues, **rules):
-    found = recommend(model, pl.DataFrame({"item": range(ITEMS), "revenue": revenues}), Rules(**rules))
-    pl.concat(found)
-    return {
-        name: float(value) for name, value in re.findall(r"(\w+) assortments +(\S+)", found.summary.text())
-    }
+def revenues_reported(model, revenues, caplog, **rules):
+    """The revenue for a visit that `recommend` reports for each kind of assortment."""
+    caplog.clear()
+    with caplog.at_level(logging.INFO):
+        mmnl_cli.recommend(model, pl.DataFrame({"item": range(ITEMS), "revenue": revenues}), **rules)
+    return {name: float(value) for name, value in re.findall(r"(\w+) assortments +(\S+)", caplog.text)}
 
 
 @pytest.mark.parametrize("method", ["auto", "nuclear", "mle", "pooled"])
@@ -68,7 +67,7 @@ def test_offsets_undo_an_uneven_sample_of_alternatives(method):
     assert error(mmnl_cli.fit(log, offset_col="", **settings), truth) > 0.6
 
 
-def test_offsets_give_back_how_often_nothing_is_bought_and_what_a_visit_earns():
+def test_offsets_give_back_how_often_nothing_is_bought_and_what_a_visit_earns(caplog):
     truth = Truth.of(1, 2, ITEMS, level=-4.5, no_purchase=True)
     truth.utilities[1] += 2
     visits = truth.log(60_000)
@@ -78,10 +77,12 @@ def test_offsets_give_back_how_often_nothing_is_bought_and_what_a_visit_earns():
 
     revenues = np.linspace(1, 5, ITEMS)
     takings = revenues[visits["choice"].drop_nulls()].sum() / len(visits)
-    assert summary(model, revenues, max_size=4)["logged"] == pytest.approx(takings, rel=0.06)
+    assert revenues_reported(model, revenues, caplog, max_size=4)["logged"] == pytest.approx(
+        takings, rel=0.06
+    )
 
 
-def test_fit_and_evaluate_report_the_likelihood_with_offsets_and_predict_ignores_them(tmp_path):
+def test_fit_and_evaluate_report_the_likelihood_with_offsets_and_predict_ignores_them(tmp_path, caplog):
     truth = Truth.of(2, 5, ITEMS, tastes=1.5, size=ITEMS, level=-2, no_purchase=True)
     log = with_sampled_alternatives(truth.log(300), truth.random)
     model = mmnl_cli.fit(log)
@@ -97,7 +98,7 @@ def test_fit_and_evaluate_report_the_likelihood_with_offsets_and_predict_ignores
     assert figures["log_loss_pooled"] == pytest.approx(-of_pooled / len(log))
     assert figures["against"]["difference"] == 0
     assert mmnl_cli.predict(model, log).equals(mmnl_cli.predict(model, log.drop("sampling_offset")))
-    assert "logged" not in summary(model, np.ones(ITEMS), max_size=3)
+    assert "logged" not in revenues_reported(model, np.ones(ITEMS), caplog, max_size=3)
 
     spilled = mmnl_cli.fit(log, memory_limit=memory.BASELINE + 1e5)
     np.testing.assert_allclose(utilities(spilled), utilities(model), atol=0.02)

@@ -11,7 +11,7 @@ def test_the_direction_is_that_of_the_dense_bfgs_updates():
     scales = random.uniform(0.5, 2, 12)
     steps = random.normal(size=(solvers.MEMORY + 3, 12))
     gradient = random.normal(size=12)
-    memory = solvers._Memory(gradient)
+    memory = solvers.CurvaturePairs(gradient)
     for step in steps:
         memory.add(step, hessian @ step)
     memory.add(steps[0], -steps[0])  # which shows a negative curvature
@@ -34,7 +34,7 @@ def test_the_remaining_gap_is_a_little_above_one_that_falls_as_one_over_k_square
     assert gap < solvers.remaining_gap(history[earlier:].tolist(), earlier) < 1.25 * gap
 
 
-def test_a_step_on_trust_is_the_one_that_a_further_iteration_would_take():
+def test_an_extra_step_is_the_one_that_a_further_iteration_would_take():
     random = np.random.default_rng(0)
     root = random.normal(size=(12, 12)) / 6
     hessian = root @ root.T + np.eye(12) / 2
@@ -49,25 +49,25 @@ def test_a_step_on_trust_is_the_one_that_a_further_iteration_would_take():
         solution = solvers.lbfgs(objective, np.ones(12), solvers.diagonal(np.ones(12)), tol=0, **settings)
         return solution.point, len(calls)
 
-    trusting, trusting_calls = solve(max_iter=3, ends_on_trust=True)
+    extended, extended_calls = solve(max_iter=3, extra_step=True)
     careful, careful_calls = solve(max_iter=4)
-    np.testing.assert_allclose(trusting, careful)
-    assert trusting_calls == careful_calls - 1
+    np.testing.assert_allclose(extended, careful)
+    assert extended_calls == careful_calls - 1
 
 
-def test_no_step_is_taken_on_trust_after_one_that_overshot():
+def test_no_extra_step_is_taken_after_one_that_overshot():
     def objective(point):
         return 1 + 50 * (point**4).sum(), 200 * point**3
 
     arguments = objective, np.ones(3), solvers.diagonal(np.ones(3))
-    trusting = solvers.lbfgs(*arguments, tol=0, max_iter=1, ends_on_trust=True)
-    assert objective(trusting.point)[0] == trusting.history[-1] < trusting.history[0]
+    extended = solvers.lbfgs(*arguments, tol=0, max_iter=1, extra_step=True)
+    assert objective(extended.point)[0] == extended.history[-1] < extended.history[0]
 
 
-def test_a_step_on_trust_does_not_run_from_a_straight_slope_up_the_far_side_of_the_valley():
+def test_an_extra_step_does_not_run_from_a_straight_slope_up_the_far_side_of_the_valley():
     def objective(point):  # all but straight near 0, and lowest at 1
         return 10 + (point**6 / 6 - point).sum(), point**5 - 1
 
     arguments = objective, np.zeros(1), solvers.diagonal(np.full(1, 0.2))
-    trusting = solvers.lbfgs(*arguments, tol=0, max_iter=1, ends_on_trust=True)
-    assert objective(trusting.point)[0] < trusting.history[-1]
+    extended = solvers.lbfgs(*arguments, tol=0, max_iter=1, extra_step=True)
+    assert objective(extended.point)[0] < extended.history[-1]

@@ -7,9 +7,9 @@ from scipy.special import softmax
 
 import mmnl_cli
 from mmnl_cli.errors import UsageError
-from mmnl_cli.fitting.conversion.from_model import from_model
 from mmnl_cli.fitting.fit import open_likelihood
 from mmnl_cli.fitting.settings import Settings
+from mmnl_cli.fitting.warm_start import from_model
 
 ITEMS = 42  # of which the last two are in no log
 SLOPE = -3.0

@@ -2,7 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from mmnl_cli.fitting.estimators.factors import assemble
+from mmnl_cli.fitting.estimate import assemble
 from mmnl_cli.fitting.likelihood.attraction import logged_attraction
 from mmnl_cli.fitting.stores import buckets, dense_set, shard_set
 from mmnl_cli.fitting.stores.dense_set import DenseSet

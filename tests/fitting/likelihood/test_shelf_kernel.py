@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import mmnl_cli
-from mmnl_cli.fitting.estimators.held_out import held_out_gain
+from mmnl_cli.fitting.auto import held_out_gain
 from mmnl_cli.fitting.fit import open_likelihood
 from mmnl_cli.fitting.likelihood.attraction import logged_attraction
 from mmnl_cli.fitting.likelihood.folds import TimeFolds

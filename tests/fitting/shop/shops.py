@@ -83,7 +83,7 @@ def losses(model, log):
     """Each row's −log probability, category by category."""
     results = []
     for (category,), rows in log.group_by("category", maintain_order=True):
-        values = utilities(model.of_category(category) if model.by_category else model.flattened(), rows)
+        values = utilities(model.of_category(category if model.by_category else ""), rows)
         starts = _offsets(rows)[:-1]
         offers = rows.explode("assortment", empty_as_null=False)
         chosen = offers["assortment"].eq_missing(offers["choice"]).to_numpy()

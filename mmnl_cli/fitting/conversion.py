@@ -1,0 +1,391 @@
+"""From an Estimate, which is in the kernel's terms, to a Model, which is in the user's.
+
+The kernel sees standardised features, and the outside option as one more row. A model has features in their
+own units, and utilities measured from an origin: the outside option, or else the average item. The origin is
+kept in the model's `state`, so that `warm_start` can undo the change.
+
+A row's parameters are its factors and then its intercept: rank + 1 numbers.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.fitting.estimate import CategoryFactors, Estimate
+from mmnl_cli.fitting.likelihood.attraction import category_attraction, logged_attraction
+from mmnl_cli.fitting.likelihood.passes import Likelihood
+from mmnl_cli.fitting.likelihood.shop.deviations import deviating_shards
+from mmnl_cli.fitting.likelihood.summary import LogSummary
+from mmnl_cli.fitting.priors import Regression, of_items, of_types
+from mmnl_cli.fitting.tuning import TUNING
+from mmnl_cli.model import Model
+from mmnl_cli.model.attribute_effects import AttributeEffects
+from mmnl_cli.model.categories import Categories
+from mmnl_cli.model.cold_start import with_new_ids
+from mmnl_cli.model.features import in_own_units, item_values
+from mmnl_cli.model.ledger import Ledger
+from mmnl_cli.model.metadata import ModelInfo, State
+from mmnl_cli.model.purchase_history import PurchaseHistory
+from mmnl_cli.model.rows import Details, Rows, positions
+from mmnl_cli.tables.cells.scalars import natural_ranking
+
+_BASE = pl.Series(["base"])
+
+
+class _UserTerms(NamedTuple):
+    """An estimate's parameters as a model has them."""
+
+    estimate: Estimate
+    items: Floats  # (items, rank + 1), measured from the origin
+    features: Floats  # (features, rank + 1), in the features' own units
+    origin: Floats  # (rank + 1,)
+
+    @classmethod
+    def of(cls, summary: LogSummary, estimate: Estimate) -> Self:
+        rows = np.column_stack([estimate.factors, estimate.intercepts])
+        items = rows[summary.item_rows].astype(float)
+        features = rows[summary.feature_rows] / summary.feature_scales[:, None]
+        if summary.no_purchase:
+            # To the kernel, the outside option has the features' mean values; to a model, it has 0.
+            origin = rows[summary.no_purchase_row] + summary.feature_means @ features
+        else:  # with categories, utilities keep the kernel's level, which is about the same for all types
+            origin = summary.feature_means @ features if summary.categories else items.mean(axis=0)
+        items -= (summary.centres - summary.feature_means) @ features
+        return cls(estimate, items - origin, features, origin)
+
+
+class _Arrangement(NamedTuple):
+    """How a model orders and signs an estimate's factors."""
+
+    order: Integers  # (rank,)
+    signs: Integers  # (rank,)
+
+    def __call__(self, rows: Floats) -> Floats:
+        """Return the model's columns, from rows that start with the estimate's factors."""
+        return rows[..., self.order].astype(float) * self.signs
+
+
+def to_model(
+    likelihood: Likelihood,
+    estimate: Estimate,
+    pooled: Estimate,
+    info: ModelInfo,
+    *,
+    attraction: Details | None = None,
+    standard_errors: Floats | None = None,
+) -> Model:
+    """Build the model of an estimate, with its rows in the order of their ids and its strongest factor first.
+
+    Args:
+        likelihood: The log.
+        estimate: The fit.
+        pooled: The baseline that the model carries.
+        info: The model's metadata.
+        attraction: The columns on inclusive values, of the categories if there are any and else of the types.
+        standard_errors: Those of the features' coefficients.
+    """
+    summary = likelihood.summary
+    fitted = _UserTerms.of(summary, estimate)
+    baseline = _UserTerms.of(summary, pooled)
+    type_factors = estimate.factors[summary.type_rows].astype(float)
+    squared_strengths = np.square(type_factors).sum(axis=0) * np.square(fitted.items[:, :-1]).sum(axis=0)
+    order = np.argsort(-squared_strengths, kind="stable")
+    # A factor's sign is arbitrary; fix it, so that refits can be compared by eye.
+    arrange = _Arrangement(order, np.where((fitted.items[:, order] ** 3).sum(axis=0) < 0, -1, 1))
+
+    type_details = type_counts(summary)
+    if attraction and not summary.categories:
+        type_details |= attraction
+    item_details: Details = _item_counts(summary) | {"pooled": baseline.items[:, -1]}
+    feature_details: Details = {"pooled": baseline.features[:, -1]}
+    if standard_errors is not None:
+        feature_details["standard_error"] = standard_errors
+    if estimate.variances is not None:
+        variances = estimate.variances[:, order]
+        type_details["variance"] = variances[summary.type_rows]
+        item_details["variance"] = variances[summary.item_rows]
+        feature_details["variance"] = variances[summary.feature_rows] / summary.feature_scales[:, None] ** 2
+
+    feature_ids = pl.Series(summary.feature_names, dtype=pl.String)
+    origin: State = {"origin": [*arrange(fitted.origin).tolist(), float(fitted.origin[-1])]}
+    additions: ModelInfo = {"no_purchase": summary.no_purchase, "state": info["state"] | origin}
+    model = Model(
+        types=in_order(
+            Rows(summary.type_ids, np.zeros(len(type_factors)), arrange(type_factors), type_details)
+        ),
+        items=in_order(Rows(summary.item_ids, fitted.items[:, -1], arrange(fitted.items), item_details)),
+        features=Rows(feature_ids, fitted.features[:, -1], arrange(fitted.features), feature_details),
+        info=info | additions,
+        logged=summary.logged_offers(),
+        item_attributes=_item_effects(summary, fitted, baseline, arrange),
+        type_attributes=_type_effects(estimate, arrange),
+    )
+    if summary.categories:
+        model = _with_categories(model, likelihood, estimate.specific, attraction or {})
+    if summary.ledger:
+        model = _with_history(model, summary, summary.ledger)
+    tables = (
+        effects.table if effects else None for effects in (model.item_attributes, model.type_attributes)
+    )
+    return with_new_ids(_with_trend(model, summary), *tables)
+
+
+def in_order(rows: Rows) -> Rows:
+    """Sort the rows into the natural order of their ids."""
+    return rows.take(natural_ranking(rows.ids))
+
+
+def type_counts(summary: LogSummary) -> Details:
+    """Return the types' columns of counts."""
+    counts = summary.counts.types
+    if summary.sampled == "no_purchases" and summary.no_purchase:
+        return {"observations": counts.observations, "visits": counts.observations + counts.unlogged}
+    return {"observations": counts.observations}
+
+
+def _item_counts(summary: LogSummary) -> Details:
+    counts = summary.counts.items
+    values = summary.counts.values
+
+    def as_logged(of_items: Floats) -> Floats:  # for a logarithm, the number itself
+        return in_own_units(summary.feature_columns, of_items.T).T
+
+    details: Details = {
+        "offered": counts.offered,
+        "chosen": counts.chosen,
+        "latest": as_logged(values.latest),
+    }
+    if summary.feature_columns:
+        details["lowest"] = as_logged(values.lowest)
+        details["usual"] = as_logged(values.sums / counts.offered[:, None])
+        details["highest"] = as_logged(values.highest)
+    if summary.timed:
+        details["first_offered"] = np.where(np.isfinite(counts.first_offered), counts.first_offered, np.nan)
+        details["last_sold"] = np.where(np.isfinite(counts.last_sold), counts.last_sold, np.nan)
+    return details
+
+
+def attraction_by_type(
+    likelihood: Likelihood, estimate: Estimate, *, pooled: bool = False, origin: Floats | None = None
+) -> Details:
+    """Summarise the inclusive values, log Σ exp(utility), of each type's logged assortments.
+
+    With `pooled`, all types are taken together. Utilities are measured from `origin`, or the estimate's own.
+    """
+    summary = likelihood.summary
+    fitted = _UserTerms.of(summary, estimate)
+    shift = summary.feature_means @ fitted.features - (fitted.origin if origin is None else origin)
+    levels = estimate.factors[slice(1) if pooled else summary.type_rows] @ shift[:-1] + shift[-1]
+    mean, deviation, harmonic = logged_attraction(likelihood, estimate.matrix, by_type=not pooled)
+    return _attraction_columns(mean + levels, deviation, harmonic + levels)
+
+
+def attraction_by_category(likelihood: Likelihood, estimate: Estimate) -> Details:
+    """Summarise the inclusive values of each category's logged assortments."""
+    columns = np.array(category_attraction(likelihood, estimate.matrix))
+    if specific := estimate.specific:
+        of_members = category_attraction(specific.likelihood, specific.estimate.matrix)
+        columns = np.where(specific.categories, of_members, columns)
+    return _attraction_columns(*columns)
+
+
+def _attraction_columns(mean: Floats, deviation: Floats, harmonic: Floats) -> Details:
+    return {"log_attraction": mean, "log_attraction_sd": deviation, "log_harmonic_attraction": harmonic}
+
+
+def _item_effects(
+    summary: LogSummary, fitted: _UserTerms, baseline: _UserTerms, arrange: _Arrangement
+) -> AttributeEffects | None:
+    """Return the effects of the items' attributes, and the base that a new item adds them to."""
+    estimate = fitted.estimate
+    regression = of_items(estimate.regressions)
+    pooled = of_items(baseline.estimate.regressions)
+    if regression is None or pooled is None:
+        return None
+    details: Details = {"pooled": pooled.effects[:, 0].astype(float)}
+    base_details: Details = {"pooled": _new_item_lift(summary, baseline.estimate, pooled) - baseline.origin}
+    if estimate.variances is not None:
+        details["variance"] = regression.variances[:, arrange.order].astype(float)
+        base_details["variance"] = _residual_variances(summary, estimate, regression)[None, arrange.order]
+    intercepts = regression.effects[:, estimate.rank].astype(float)
+    rows = Rows(regression.encoding.ids, intercepts, arrange(regression.effects), details)
+    base_intercept = _new_item_lift(summary, estimate, regression) - fitted.origin[-1:]
+    base = Rows(_BASE, base_intercept, -arrange(fitted.origin[None]), base_details)
+    return AttributeEffects(regression.table, regression.encoding, rows, base)
+
+
+def _residual_variances(summary: LogSummary, estimate: Estimate, items: Regression) -> Floats:
+    """Return the (rank,) prior variance of an item's residual in each factor."""
+    moments = np.square(estimate.factors[summary.item_rows], dtype=float)
+    if estimate.variances is not None:
+        moments += estimate.variances[summary.item_rows, : estimate.rank]
+    return np.asarray(items.residual_share * moments.mean(axis=0))
+
+
+def _new_item_lift(summary: LogSummary, estimate: Estimate, items: Regression) -> float:
+    """Return what a new item's unknown residual adds to its intercept, by Jensen's inequality.
+
+    Turning out well gains an item more share than turning out badly loses it. To second order, a variance of
+    s² in its utility is worth ½ (1 − 2 p) s² at the share p. A logged item's utility is a little uncertain
+    too, but was fitted to the share that it had.
+    """
+    type_moments = np.square(estimate.factors[summary.type_rows], dtype=float).mean(axis=0)
+    variance = 1 / estimate.intercept_ridge + type_moments @ _residual_variances(summary, estimate, items)
+    share = (1 - summary.counts.no_purchases / summary.observations) / summary.mean_size
+    return float(max(1 - 2 * share, 0) * variance / 2)
+
+
+def _type_effects(estimate: Estimate, arrange: _Arrangement) -> AttributeEffects | None:
+    """Return the effects of the types' attributes, and the base that a new type adds them to."""
+    regression = of_types(estimate.regressions)
+    if regression is None:
+        return None
+    factors = np.zeros(estimate.rank) if estimate.new_type is None else estimate.new_type
+    rows = Rows(regression.encoding.ids, np.zeros(len(regression.encoding)), arrange(regression.effects))
+    base = Rows(_BASE, np.zeros(1), arrange(factors[None]))
+    return AttributeEffects(regression.table, regression.encoding, rows, base)
+
+
+def _with_categories(
+    model: Model, likelihood: Likelihood, specific: CategoryFactors | None, attraction: Details
+) -> Model:
+    """Add the categories to a model of the shared rows, whose `features` still include the history's.
+
+    To the kernel, a feature is measured from its mean in the item's category. A model takes it as it stands,
+    so every coefficient, the deviations and the members' too, moves something into the items' rows.
+    """
+    summary = likelihood.summary
+    categories = summary.categories
+    assert categories is not None
+    effects = deviating_shards(likelihood).deviations
+    specific_items, specific_features = _specific_rows(summary, specific)
+
+    # The members' fit has corrected the coefficients, but only in the categories that it had.
+    corrections = specific_features[:, -1]
+    is_uncorrected = np.ones(len(categories), bool) if specific is None else ~specific.categories
+    slopes = effects.coefficients / summary.feature_scales
+    deviations = slopes - np.outer(is_uncorrected, corrections)
+    order = positions(model.items.ids, summary.item_ids)
+
+    def shifts(coefficients: Floats) -> Floats:
+        centres = (summary.category_means * coefficients).sum(axis=1)
+        return np.asarray(effects.options[: len(order)] - centres[categories.of_items])[order]
+
+    items = replace(
+        model.items,
+        intercepts=model.items.intercepts + shifts(slopes) + specific_items[order, -1],
+        details=model.items.details | {"pooled": model.items.pooled + shifts(deviations)},
+    )
+    counts: Details = {
+        # Each observation is shared out among its offers' `expected`.
+        "observations": categories.totals(summary.counts.items.expected).round(6),
+        "purchases": categories.totals(summary.counts.items.chosen),
+    }
+    member_types, member_categories, member_factors = _members(summary, specific)
+    record = Categories.of(
+        categories.ids,
+        details=counts | attraction,
+        item_categories=categories.ids_of_items.gather(order),
+        item_factors=specific_items[order, :-1],
+        feature_factors=specific_features[:, :-1],
+        deviations=deviations,
+        type_ids=model.types.ids,
+        member_types=member_types,
+        member_categories=member_categories,
+        member_factors=member_factors,
+    )
+    features = replace(model.features, intercepts=model.features.intercepts + corrections)
+    return replace(model, items=items, features=features, categories=record)
+
+
+def _specific_rows(summary: LogSummary, specific: CategoryFactors | None) -> tuple[Floats, Floats]:
+    """Return the category-specific parameters of the items, and those of the features."""
+    assert summary.categories is not None
+    items = len(summary.item_ids)
+    rank = specific.estimate.rank if specific else 0
+    rows = np.zeros((summary.row_count - len(summary.type_ids), rank + 1))
+    if specific is None:
+        return rows[:items], rows[summary.option_count :]
+    rows[specific.likelihood.v_rows] = specific.estimate.matrix[
+        specific.likelihood.summary.v_rows, : rank + 1
+    ]
+    features = rows[summary.option_count :] / summary.feature_scales[:, None]
+    origins = summary.category_means @ features + (rows[items] if summary.no_purchase else 0)
+    origins[~specific.categories] = 0
+    return rows[:items] - origins[summary.categories.of_items], features
+
+
+def _members(summary: LogSummary, specific: CategoryFactors | None) -> tuple[pl.Series, pl.Series, Floats]:
+    """Return the type, the category and the factors of each member whose factors matter."""
+    assert summary.categories is not None
+    if specific is None:
+        return summary.type_ids.clear(), summary.categories.ids.clear(), np.zeros((0, 0))
+    of_members = specific.likelihood.summary
+    assert of_members.categories is not None
+    members = specific.likelihood.members
+    factors = specific.estimate.factors.astype(float)
+    squares = np.square(factors[of_members.v_rows])
+    items = len(of_members.item_ids)
+    largest = np.zeros((len(summary.categories), specific.estimate.rank))
+    np.maximum.at(largest, of_members.categories.of_items, squares[:items])
+    reach = largest[members.categories] + squares[items:].sum(axis=0)
+    squared_moves = (np.square(factors[of_members.type_rows]) * reach).sum(axis=1)
+    kept = np.flatnonzero(squared_moves > TUNING.negligible_member_utility**2)
+    types = summary.type_ids.gather(members.types[kept])
+    return types, summary.categories.ids.gather(members.categories[kept]), factors[kept]
+
+
+def _with_history(model: Model, summary: LogSummary, ledger: Ledger) -> Model:
+    """Move the derived features from the model's own to a record of the history."""
+    of_columns, derived = np.split(np.arange(len(model.features)), [summary.column_count])
+    category_ids = model.categories.ids if model.by_category else None
+    history = PurchaseHistory.of(
+        model.features.take(derived), ledger, model.types.ids, model.items.ids, category_ids
+    )
+    return replace(model, features=model.features.take(of_columns), history=history)
+
+
+def _with_trend(model: Model, summary: LogSummary) -> Model:
+    """Record how the intercepts follow the items' usual feature values, if they clearly do.
+
+    An unseen item has only that to go by. Dearer items are mostly better ones, so with the average intercept
+    a new cheap item would look irresistible, and a new dear one hopeless.
+    """
+    if not summary.column_count:
+        return model
+    usual = item_values(model, "usual")
+    within_items = (summary.variation_within_items * summary.feature_scales**2)[: summary.column_count]
+    slopes: Details = {
+        "trend": _trend_slopes(model, usual, within_items, model.items.intercepts),
+        "pooled_trend": _trend_slopes(model, usual, within_items, model.items.pooled),
+    }
+    if not any(values.any() for values in slopes.values()):
+        return model
+    predicted: Details = {name: usual @ values for name, values in slopes.items()}
+    return replace(
+        model,
+        items=replace(model.items, details=model.items.details | predicted),
+        features=replace(model.features, details=model.features.details | slopes),
+    )
+
+
+def _trend_slopes(model: Model, usual: Floats, within_items: Floats, intercepts: Floats) -> Floats:
+    """Regress the (items,) intercepts on one offer's values, within categories; 0 if an F test fails.
+
+    An offer's value measures its item's usual one with an error, of the (features,) variance `within_items`.
+    """
+    both = np.column_stack([usual, intercepts])
+    both -= model.categories.means(both, np.ones(len(both)))[model.categories.of_items]
+    values, targets = both[:, :-1], both[:, -1]
+    exact, _, used, _ = np.linalg.lstsq(values, targets)
+    freedom = len(values) - len(model.categories) - used
+    explained = np.square(values @ exact).sum()
+    unexplained = np.square(targets - values @ exact).sum()
+    is_clear = explained * freedom > TUNING.trend_f_statistic * unexplained * used
+    if freedom < TUNING.trend_degrees_of_freedom or not is_clear:
+        return np.zeros(len(exact))
+    squares = values.T @ values + len(values) * np.diag(within_items)
+    return np.asarray(np.linalg.lstsq(squares, values.T @ targets)[0])

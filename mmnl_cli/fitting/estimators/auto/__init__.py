@@ -1,1 +1,0 @@
-"""The default estimator. `selection` is the place to start reading."""
