@@ -17,7 +17,7 @@ from mmnl_cli.evaluation.inspection.model_profile import category_table, model_f
 from mmnl_cli.evaluation.inspection.preferences import favourites, narrowed, similar, utilities
 from mmnl_cli.logs.log_columns import LogOptions, ReaderOptions
 from mmnl_cli.model import Model
-from mmnl_cli.model.model_file import METADATA_KEY
+from mmnl_cli.model.model_table import METADATA_KEY
 from mmnl_cli.options import Names, PositiveCount, Share
 from mmnl_cli.report.blocks import Report
 from mmnl_cli.report.text import log_report

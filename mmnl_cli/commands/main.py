@@ -1,20 +1,22 @@
-"""The `mmnl` command: its subcommands, and how each way of ending becomes an exit status."""
+"""The `mmnl` command: its subcommands, its exit statuses, and the set-up of its process."""
 
 import gc
 import importlib
+import io
 import os
 import signal
 import sys
 from contextlib import suppress
 from types import FrameType
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TextIO
 
 import click
 
 from mmnl_cli import __version__
 from mmnl_cli.commands import terminal
-from mmnl_cli.commands.console import standard_streams, suggestion
+from mmnl_cli.commands.console import suggestion
 from mmnl_cli.errors import DataError, MmnlError, UsageError
+from mmnl_cli.tables.output_files import StreamWriter
 
 SUBCOMMANDS = (
     "prepare",
@@ -37,7 +39,7 @@ A log has a row for each observation: the customer's `type`, the `assortment` on
 
 
 class _Subcommands(click.Group):
-    """Lists the subcommands in the order of their use, and imports only the one that runs."""
+    """A group that lists its subcommands in the order of their use, and imports only the one that runs."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(SUBCOMMANDS)
@@ -54,7 +56,7 @@ class _Subcommands(click.Group):
         click.Command.format_options(self, ctx, formatter)
 
     def invoke(self, ctx: click.Context) -> Any:
-        """Outputs see to their own readers, so a broken pipe here is a failure. Click would hide it."""
+        """Report a broken pipe, which Click would hide. Outputs handle theirs, so this one is a failure."""
         try:
             return super().invoke(ctx)
         except BrokenPipeError as error:
@@ -100,8 +102,8 @@ def main(arguments: list[str]) -> int:
 
 
 def run() -> NoReturn:
-    """The entry point of the installed command."""
-    standard_streams.secure()
+    """Run as the installed command, which owns the process: its streams, its signals and its exit."""
+    _secure_standard_streams()
     # The matrices that reach BLAS are thin, and its idle threads would spin on the kernels' processors.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(200_000)  # importing Numba and Polars makes many objects and no garbage
@@ -119,3 +121,32 @@ def run() -> NoReturn:
 def _stop(number: int, _frame: FrameType | None) -> NoReturn:
     """Unwind as Ctrl-C does, so that temporary files are removed."""
     raise SystemExit(128 + number)
+
+
+class _StandardError(StreamWriter):
+    """A writer that drops what it cannot deliver, since a lost message is no reason to give up the work."""
+
+    def write(self, data: Any) -> int:
+        with suppress(OSError):
+            super().write(data)
+        return len(data)
+
+
+def _secure_standard_streams() -> None:
+    """Make the standard streams safe to use, even if the parent closed them or their readers leave."""
+    # A closed stream's number would go to the next file to be opened, which would get any stray output.
+    # Standard output is reopened for reading, so that writing data there still fails.
+    for descriptor, mode in (0, os.O_RDONLY), (1, os.O_RDONLY), (2, os.O_WRONLY):
+        try:
+            os.fstat(descriptor)
+        except OSError:
+            filler = os.open(os.devnull, mode)  # takes the lowest free number, which is this one
+            os.set_inheritable(filler, True)
+    if sys.platform != "win32":  # whose console needs Python's own streams
+        sys.stdout = _as_text(StreamWriter(1), like=sys.stdout)
+        sys.stderr = _as_text(_StandardError(2), like=sys.stderr)
+
+
+def _as_text(writer: StreamWriter, like: TextIO | None) -> TextIO:
+    encoding = like.encoding if like else "utf-8"
+    return io.TextIOWrapper(io.BufferedWriter(writer), encoding, "backslashreplace", line_buffering=True)

@@ -5,14 +5,9 @@ from typing import Any
 
 import polars as pl
 
-from mmnl_cli.report.blocks import Block, Fact, Facts, Report, Table, Text
+from mmnl_cli.report.blocks import Block, Fact, Table, Text
 
 _CATEGORIES_SHOWN = 15
-_VERDICTS = {
-    "worse": "significantly worse than",
-    "better": "significantly better than",
-    "undecided": "not significantly different from",
-}
 
 
 def whole(count: float) -> float:
@@ -37,29 +32,3 @@ def largest_categories(categories: pl.DataFrame) -> Iterator[Block]:
             "For all of them, add --by-category."
         )
     yield Table(categories.head(_CATEGORIES_SHOWN))
-
-
-def report_of(record: Mapping[str, Any]) -> Report:
-    """The figures of an evaluation as a report."""
-    return Report(_of_evaluation(record))
-
-
-def _of_evaluation(figures: Mapping[str, Any]) -> Iterator[Block]:
-    """Scores first, under the names that scripts know them by; then the breakdowns."""
-    sensitivities = figures.get("rmse_sensitivity", {})
-    yield Facts(
-        scalar_facts({**figures, **{f"rmse of {name}": error for name, error in sensitivities.items()}})
-    )
-    if "by_history" in figures:
-        yield Text("By how many observations of a type the model was fitted on:")
-        yield Table(pl.DataFrame(figures["by_history"], infer_schema_length=None))
-        yield Text("Options by their predicted probability, and how often they were chosen:")
-        yield Table(pl.DataFrame(figures["calibration"], infer_schema_length=None))
-    if "by_category" in figures:
-        yield from largest_categories(pl.DataFrame(figures["by_category"], infer_schema_length=None))
-    if old := figures.get("against"):
-        yield Text(
-            f"This model is {_VERDICTS[old['verdict']]} the other: "
-            f"log loss {figures['log_loss']:.4f} against {old['log_loss']:.4f}, a difference of "
-            f"{old['difference']:+.3g} with a standard error of {old['standard_error']:.2g}."
-        )

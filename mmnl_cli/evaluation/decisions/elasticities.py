@@ -21,9 +21,9 @@ from mmnl_cli.decisions.whatif.names import require_among
 from mmnl_cli.decisions.whatif.plan import Plan
 from mmnl_cli.decisions.whatif.scenario import Scenario
 from mmnl_cli.decisions.whatif.visitors import Visitors
-from mmnl_cli.evaluation.item_utilities import find_category
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import latest_values
+from mmnl_cli.model.model import find_category
 from mmnl_cli.model.prices import PriceFeatures
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import TableOptions

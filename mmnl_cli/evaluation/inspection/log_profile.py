@@ -17,7 +17,7 @@ from mmnl_cli.logs.log_columns import ReaderOptions
 from mmnl_cli.logs.log_reader import LogReader, read_screened
 from mmnl_cli.logs.screening import FEW_BLANKS, LogEvidence, Omissions, Screened
 from mmnl_cli.messages import counted, listed
-from mmnl_cli.report.blocks import Facts, Figure, Report, Table, Text
+from mmnl_cli.report.blocks import Block, Facts, Figure, Report, Table, Text
 from mmnl_cli.report.plots import INK, name_axes, new_figure
 from mmnl_cli.tables.sources import TableInput
 
@@ -58,7 +58,7 @@ def profile_log(sources: Sequence[TableInput], options: ReaderOptions) -> tuple[
 
     def read(omissions: Omissions) -> tuple[_LogCounts, LogEvidence]:
         reader = LogReader(sources, options, omissions=omissions)
-        return _count(reader), reader.review
+        return _count(reader), reader.evidence
 
     screened: Screened[_LogCounts] = read_screened(read, sources, options)
     counts = replace(screened.result, weight_scale=screened.scale)
@@ -86,7 +86,7 @@ def profile_log(sources: Sequence[TableInput], options: ReaderOptions) -> tuple[
 
     never_chosen = counts.never_chosen.head(_MOST_NAMED).to_list()
     record = {**totals, **distributions, "never_chosen": never_chosen, "findings": findings}
-    blocks = [
+    blocks: list[Block] = [
         Facts(scalar_facts(totals)),
         Table(pl.DataFrame([{"": name, **quantiles} for name, quantiles in distributions.items()])),
         *map(Text, findings),
@@ -113,7 +113,7 @@ def _count(reader: LogReader) -> _LogCounts:
         chosen.add(log.choices[bought], log.weights[bought])
         by_size.add(log.sizes, log.weights)
         components = _merged_components(components, log, len(reader.item_ids))
-    no_purchases = reader.review.blanks
+    no_purchases = reader.evidence.blanks
     return _LogCounts(
         observations=observations.sums,
         # A lone item has an alternative only if the log has an outside option.

@@ -11,11 +11,11 @@ import polars as pl
 from mmnl_cli.arrays import Floats
 from mmnl_cli.evaluation.inspection.preferences import labels_of, narrowed
 from mmnl_cli.evaluation.inspection.traits import Traits
-from mmnl_cli.evaluation.item_utilities import categories_of, find_category
 from mmnl_cli.evaluation.reports import largest_categories, scalar_facts
 from mmnl_cli.model import Model
 from mmnl_cli.model.cold_start import without_new_ids
 from mmnl_cli.model.features import column_of_each_feature, feature_columns
+from mmnl_cli.model.model import find_category, require_categories
 from mmnl_cli.report.blocks import Block, Fact, Facts, Figure, Report, Table, Text
 from mmnl_cli.report.plots import GREY, INK, name_axes, new_figure, shortened
 
@@ -86,7 +86,8 @@ def profile_model(model: Model, category: str | None, top: int) -> tuple[Record,
 
 def category_table(model: Model, only: str | None, top: int) -> pl.DataFrame:
     """Tabulate the categories, or `only` one, with their `top` best sellers. The most purchases are first."""
-    categories = categories_of(model)
+    require_categories(model)
+    categories = model.categories
     items = pl.DataFrame(
         {
             "place": categories.of_items,

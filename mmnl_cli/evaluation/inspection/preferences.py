@@ -12,28 +12,31 @@ import polars as pl
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation.inspection.part_worths import moment_root
-from mmnl_cli.evaluation.item_utilities import ItemUtilities, find_category
 from mmnl_cli.messages import listed
 from mmnl_cli.model import Model, Rows
 from mmnl_cli.model.attribute_effects import AttributeEffects
 from mmnl_cli.model.cold_start import without_new_ids
+from mmnl_cli.model.features import latest_or_average
+from mmnl_cli.model.model import find_category
+from mmnl_cli.model.rows import gather_or_null
 
 _BATCH_ROWS = 500_000
 
 
 def utilities(model: Model, types: Sequence[str], category: str | None) -> Iterator[pl.DataFrame]:
     """Tabulate each item's utility for these types, or for all if none is named, in batches."""
-    rows = _find_rows(model.types, types, "type") if types else np.arange(len(model.types))
-    scorer = ItemUtilities(model, category)
-    items = np.arange(len(scorer.items))
+    type_rows = _find_rows(model.types, types, "type") if types else np.arange(len(model.types))
+    item_rows, items = _items_in(model, category)
+    values = latest_or_average(model)[item_rows]
 
     def table(block: Integers) -> pl.DataFrame:
         of_types = pl.DataFrame({"type": model.types.ids.gather(block.repeat(len(items)))})
-        of_items = scorer.items[np.tile(items, len(block))]
-        return of_types.with_columns(*of_items, utility=scorer.of(block).ravel())
+        of_items = items[np.tile(np.arange(len(items)), len(block))]
+        matrix = model.member_vectors.utility_matrix(block, item_rows, values)
+        return of_types.with_columns(*of_items, utility=matrix.ravel())
 
     size = max(_BATCH_ROWS // len(items), 1)
-    return map(table, np.split(rows, range(size, len(rows), size)))
+    return map(table, np.split(type_rows, range(size, len(type_rows), size)))
 
 
 def favourites(model: Model, types: Sequence[str], category: str | None, top: int) -> pl.DataFrame:
@@ -43,16 +46,17 @@ def favourites(model: Model, types: Sequence[str], category: str | None, top: in
             "This model has seen purchases only, so it cannot rank the items of one category against those "
             "of another. Name one with --category; --by-category lists them."
         )
-    scorer = ItemUtilities(model, category)
-    average = scorer.of_average_type()
-    logged_items = ~model.cold_items[scorer.rows]
+    item_rows, items = _items_in(model, category)
+    values = latest_or_average(model)[item_rows]
+    average = _average_utilities(model, item_rows, values)
+    logged_items = ~model.cold_items[item_rows]
     tables = []
     for row in _find_rows(model.types, types, "type").tolist():
-        [own] = scorer.of(np.array([row]))
+        [own] = model.member_vectors.utility_matrix(np.array([row]), item_rows, values)
         above_average = own - average
         if not model.no_purchase:  # without an outside option, a type's level means nothing
             above_average -= above_average[logged_items].mean()
-        table = scorer.items.select(
+        table = items.select(
             pl.lit(model.types.ids[row]).alias("type"), pl.all(), utility=own, above_average=above_average
         )
         tables.append(table.sort("utility", descending=True, maintain_order=True).head(top))
@@ -69,10 +73,10 @@ def similar(
     those of its own category.
     """
     if kind == "item" and category is None and model.by_category:
-        [place] = model.categories.of_items[_find_rows(model.items, [name], kind)].tolist()
-        category = model.categories.ids.extend_constant(None, 1)[place]  # a cold item may have none
+        place = model.categories.of_items[_find_rows(model.items, [name], kind)]
+        [category] = gather_or_null(model.categories.ids, place)  # a cold item may have none
     model = narrowed(model, category)
-    if not model.rank and model.by_category and model.categories.rank:
+    if not model.rank and model.categories.rank:
         raise UsageError("This model has factors only within categories. Name one with --category.")
     if not model.rank:
         raise UsageError(
@@ -112,7 +116,31 @@ def labels_of(ids: pl.Series, effects: AttributeEffects | None) -> pl.Series | N
     """Look up the name to show for each id, if the attributes include names. An id stands in for a blank."""
     if effects is None or (labels := effects.table.labels) is None:
         return None
-    return labels.extend_constant(None, 1).gather(effects.table.find(ids)).fill_null(ids)
+    return gather_or_null(labels, effects.table.find(ids)).fill_null(ids)
+
+
+def _items_in(model: Model, category: str | None) -> tuple[Integers, pl.DataFrame]:
+    """Return the rows of one category's items, or of each category's in turn, and the columns that name them.
+
+    A cold item that is in no category is left out.
+    """
+    categories = model.categories
+    places = categories.of_items
+    wanted = places < len(categories) if category is None else places == find_category(model, category)
+    rows = np.flatnonzero(wanted)
+    rows = rows[np.argsort(places[rows], kind="stable")]
+    names = pl.DataFrame(
+        {"category": categories.ids.gather(places[rows]), "item": model.items.ids.gather(rows)}
+    )
+    return rows, names if model.by_category else names.drop("category")
+
+
+def _average_utilities(model: Model, items: Integers, values: Floats) -> Floats:
+    """Return the items' mean utilities over the log's types; with categories or history, a newcomer's."""
+    if model.by_category or model.history:
+        return model.member_vectors.utility_matrix(np.array([len(model.types)]), items, values).ravel()
+    vectors = model.vectors()
+    return np.asarray(vectors.offers(items, values) @ vectors.types[:-1][~model.cold_types].mean(axis=0))
 
 
 def _with_labels(table: pl.DataFrame, column: str, effects: AttributeEffects | None) -> pl.DataFrame:
