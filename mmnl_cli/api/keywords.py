@@ -11,7 +11,7 @@ from mmnl_cli.tables.output import Destination
 from mmnl_cli.tables.table import TableOptions
 
 if TYPE_CHECKING:
-    from mmnl_cli.preparation.input_table import ExportOptions
+    from mmnl_cli.preparation.export import ExportOptions
 
 Options = TypeVar("Options", bound="ReaderOptions | ExportOptions")
 Pairs = Mapping[str, str | Sequence[str]] | Sequence[tuple[str, str]]

@@ -13,8 +13,7 @@ from typing import Any, NoReturn, TextIO
 import click
 
 from mmnl_cli import __version__
-from mmnl_cli.commands import terminal
-from mmnl_cli.commands.console import suggestion
+from mmnl_cli.commands import suggestion, terminal
 from mmnl_cli.errors import DataError, MmnlError, UsageError
 from mmnl_cli.tables.output_files import StreamWriter
 

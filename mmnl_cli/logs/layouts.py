@@ -78,7 +78,7 @@ def _has(table: Table, role: str) -> bool:
 
 
 def _flags(table: Table, roles: Sequence[str]) -> list[str]:
-    """A flag for each role whose column has another name; or none, if a role has no column."""
+    """Return a flag for each role whose column has another name; or none, if a role has no column."""
     flags = []
     for role in roles:
         column = guess_column(table.columns_found, role)
@@ -90,7 +90,7 @@ def _flags(table: Table, roles: Sequence[str]) -> list[str]:
 
 
 def _sales_report_flags(table: Table) -> list[str]:
-    """The flags of `prepare long` for the units sold in each week or month; none for another table."""
+    """Return the flags of `prepare long` for a table of each week's or month's units, or else none."""
     columns = table.columns_found
     period = guess_column(columns, "time")
     item = guess_column(columns, "item")
@@ -108,7 +108,7 @@ def _sales_report_flags(table: Table) -> list[str]:
 
 
 def _item_pattern(columns: Sequence[str]) -> str | None:
-    """The pattern that most columns follow, but one for availability before any other."""
+    """Return the pattern that most columns follow, but one for availability before any other."""
     counts: Counter[str] = Counter()
     for column in columns:
         if match := re.fullmatch(r"(.+?)([._ ])(.+)", column):

@@ -166,6 +166,10 @@ ROLES: dict[str, Role] = {
         "inventory inventoryquantity inventoryqty variantinventoryqty quantityavailable availablequantity "
         "qtyavailable currentquantity soh qoh afnfulfillablequantity quantity qty units",
     ),
+    "stock status": Role("ids", "stockstatus inventorystatus isinstock"),
+    "out of stock": Role("flags", "outofstock soldout unavailable discontinued"),
+    "label": Role("ids", "name itemname productname label title description productdescription"),
+    "visits": Role("numbers", "visits share shareofvisits traffic footfall"),
     "group": Role("ids", "group groupid groupname", "segment cluster region"),
     "available": Role("flags", "available availability isavailable avail av instock"),
     "status": Role(  # of a line, which may be void or a return

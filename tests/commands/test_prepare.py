@@ -88,3 +88,13 @@ def test_revenues_appear_only_with_their_log(mmnl, tmp_path):
 )
 def test_wrong_usage(mmnl, flags):
     mmnl("prepare", "transactions", *TILL, *flags, status=2)
+
+
+def test_views_from_a_pipe_and_clicks_from_a_file_are_matched_in_silence(mmnl, tmp_path):
+    (tmp_path / "clicks.csv").write_text("user,time,item\nann,70,jam\n")
+    flags = "--columns", "user,time,items", "--item-separator", "space", "--choices", "clicks.csv"
+    done = mmnl(
+        "prepare", "events", "-", *flags, "--within", "1m", "--format", "csv", input="ann,10,tea jam\n"
+    )
+    assert done.stdout.decode() == "type,choice,assortment,time,position\nann,jam,tea|jam,10.0,1|2\n"
+    assert not done.stderr

@@ -22,7 +22,6 @@ Date;SKU;Customer ID;Department;AMOUNT;SALES_PRICE
 def suggested(tmp_path, monkeypatch, capfd):
     """Run a command that fails, and return the arguments of the one that it suggests."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("mmnl_cli.commands.console.terminal.logger.handlers", [])
 
     def run(*arguments):
         assert main(list(arguments)) == 1

@@ -1,26 +1,273 @@
-"""Till lines summed up, some days at a time, into all that the log is made of."""
+"""Deciding which till lines are sales of the items under study, and summing those up as purchases."""
 
+import difflib
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import polars as pl
 
-from mmnl_cli.messages import counted, report_progress
-from mmnl_cli.preparation.till.lines import Till
-from mmnl_cli.preparation.till.options import TransactionOptions
-from mmnl_cli.preparation.till.parts import in_parts
+from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.logs.overlap import repeated_rows
+from mmnl_cli.messages import counted, listed, report_progress
+from mmnl_cli.preparation.export import BadRows
+from mmnl_cli.preparation.till.till_lines import ONE_STORE, Till, in_parts, read_lines, to_codes
+from mmnl_cli.preparation.till.till_options import TransactionOptions
+from mmnl_cli.tables.cells.scalars import is_among, natural_order, warn_of_lookalikes
+from mmnl_cli.tables.sources import TableInput
+from mmnl_cli.tables.totals import is_total_label
 
 logger = logging.getLogger(__name__)
 
 _BASKET = ["store", "branch", "day", "type", "basket"]  # tills number their receipts afresh each day
 # With no basket id, a visit is one type's lines at one time.
 _VISIT_TIME = pl.when(pl.col("basket").is_null()).then("time").alias("visit_time")
+_SAME_SALE = ["store", "day", "type", "basket", "visit_time", "item"]
 _SHELF_ITEM = ["store", "item", "moment"]
 
 
+def read_sales(sources: list[TableInput], options: TransactionOptions) -> tuple[Till, pl.DataFrame]:
+    """Read the export, and narrow it to the sales of the items under study.
+
+    The lines are as `read_lines` gives them, less its two marks. To take lines out would copy all the others,
+    so one that is no sale only loses its `day`, and one that is not under study its `item`. `branch` is the
+    real store, which tells baskets apart even where stores are pooled.
+    """
+    till, lines = read_lines(sources, options)
+    report_progress("Looking for voids and returns")
+    excluded = _excluded_items(till, options).gather(lines["item"]).fill_null(False)
+    sold = _sales(lines, excluded, till, options)
+    if count := int((sold & excluded).sum()):
+        logger.info("Left out %s of excluded items; they still show a visit.", counted(count, "line"))
+    studied = lines["studied"] & sold & ~excluded
+    if not studied.any():
+        what, flags = "returns", "--quantity-col and --amount-col"
+        if options.exclude:
+            what, flags = "returns and excluded items", "--exclude"
+        raise DataError(f"{till.name} has no sales, once {what} are left out. Check {flags}.")
+
+    sales = lines.select("time", "item", "category", day=pl.when(studied).then("day"))
+    item_categories = _latest_categories(sales, till)
+    if options.by_category:
+        item_categories = _competing_categories(item_categories, sales, till, options)
+        studied &= item_categories.is_not_null().gather(lines["item"])
+    del sales
+    items = _items_under_study(lines["item"].filter(studied), till.items, item_categories, options)
+    warn_of_lookalikes(items, "item", till.name)
+    lines = lines.drop("studied", "void").with_columns(
+        item=pl.when(studied).then(to_codes(till.items, items).gather(lines["item"])),
+        day=pl.when(sold).then("day"),
+        branch="store",
+        store=pl.lit(0, pl.UInt32) if options.pool_stores else "store",
+    )
+    old_codes = to_codes(items, till.items)
+    till = replace(
+        till,
+        stores=pl.Series([ONE_STORE]) if options.pool_stores else till.stores,
+        items=items,
+        item_categories=item_categories.gather(old_codes),
+        item_names=None if till.item_names is None else till.item_names.gather(old_codes),
+        priced=(lines["amount"].is_not_null() & sold).any(),
+    )
+    return till, lines
+
+
+# Lines that are no sales
+
+
+def _sales(lines: pl.DataFrame, excluded: pl.Series, till: Till, options: TransactionOptions) -> pl.Series:
+    """Mark the lines that are not read twice, totals, bad, void, taken back or returns."""
+    out = repeated_rows(till.rows, lines.drop("row"), ["type", "time", "store"], options.keep)
+    totals = (_closing_totals(lines, till.rows.files) | _basket_totals(lines, till.items)) & ~out
+    if totals.any():
+        logger.info("Left out %s of totals.", counted(totals.sum(), "line"))
+    out |= totals
+    needed = ["item", "time", "quantity"] if options.pool_stores else ["item", "time", "store", "quantity"]
+    with BadRows(options) as bad_rows:
+        for role in needed:
+            gaps = lines[role].is_null() & ~out & ~lines["void"]
+            if role == "quantity":
+                gaps &= ~excluded  # postage often has none
+            out |= bad_rows.check(till.rows, gaps, f"the {role} is empty")
+
+    # A void line may be the reversal of a sale that has no mark, so reversals are looked for among all.
+    taken_back = _reversed_rows(lines.with_columns(pl.when(~out).then(pl.col("quantity", "amount"))))
+    cancelled = pl.repeat(False, len(lines), eager=True).scatter(taken_back.sort(), True)
+    returned = ((lines["quantity"] <= 0) | (lines["amount"] < 0)).fill_null(False)
+    causes = {
+        "returns, and lines with a quantity of 0": returned,
+        "sales that were taken back in the same basket": cancelled,
+        f"void, according to {listed(till.statuses or ['status'])}": lines["void"],
+    }
+    for cause, marks in causes.items():
+        if count := int((marks & ~out & lines["studied"]).sum()):
+            logger.info("Left out %s: %s.", counted(count, "line"), cause)
+        out |= marks
+    return ~out
+
+
+def _reversed_rows(lines: pl.DataFrame) -> pl.Series:
+    """Return the `row` of each sale that another line of its basket takes back.
+
+    A reversal cancels one sale of the same units and money. Any others cancel an item's sales together, if
+    they take back all of its units. With no basket id, a basket is one type's lines at one time of day: a
+    date alone does not tell a void from a return.
+    """
+    quantity, amount = pl.col("quantity"), pl.col("amount")
+    is_reversal = (quantity < 0) | (amount < 0).fill_null(False)
+    is_dated = lines["time"].dtype.is_temporal()
+    has_time_of_day = pl.col("time") != pl.col("time").dt.truncate("1d") if is_dated else pl.lit(False)
+    rows = [lines["row"].clear()]
+    if not lines.select(is_reversal.any()).item():
+        return rows[0]
+    for part in in_parts(lines, "day"):
+        part = part.filter(pl.col("basket").is_not_null() | has_time_of_day)
+        part = part.with_columns(_VISIT_TIME, is_reversal=is_reversal)
+        part = part.join(part.filter("is_reversal"), on=_SAME_SALE, how="semi", nulls_equal=True)
+        twins = [
+            *map(pl.col, _SAME_SALE),
+            quantity.abs().alias("units"),
+            amount.abs().round(6).alias("money"),
+        ]
+        reversals = pl.col("is_reversal").sum().over(twins)
+        pairs = pl.min_horizontal(reversals, pl.len().over(twins) - reversals)
+        is_paired = pl.int_range(pl.len()).over(*twins, "is_reversal") < pairs
+        part = part.sort("time", "row").with_columns(is_paired=is_paired)
+        counts = ~pl.col("is_paired") & (~pl.col("is_reversal") | (quantity < 0))  # a coupon takes no units
+        nothing_left = quantity.filter(counts).sum().over(_SAME_SALE) <= 1e-9
+        is_sale = ~pl.col("is_reversal") & (quantity > 0)
+        rows.append(part.filter(is_sale & (pl.col("is_paired") | nothing_left))["row"])
+    return pl.concat(rows)
+
+
+def _closing_totals(lines: pl.DataFrame, files: pl.Series) -> pl.Series:
+    """Mark the last line of a file if it says nothing of what was sold or when."""
+    is_last = (files != files.shift(-1)).fill_null(True)
+    is_bare = lines["item"].is_null() & lines["time"].is_null() & lines["basket"].is_null()
+    return is_last & is_bare
+
+
+def _basket_totals(lines: pl.DataFrame, items: pl.Series) -> pl.Series:
+    """Mark the lines whose item is a word such as Total, if they add up the lines above.
+
+    A product may be called Total too, so most such lines must have the sum of their basket or of all lines.
+    """
+    labelled = is_total_label(items).gather(lines["item"]).fill_null(False)
+    if not labelled.any():
+        return labelled
+    summed = "quantity" if lines["amount"].is_null().all() else "amount"
+    others = pl.col(summed).filter(~pl.col("labelled")).sum()
+    figures = lines.select("basket", "day", "store", summed, labelled=labelled)
+    sums = [others, others.over("basket", "day", "store"), others.over("day", "store")]
+    adds_up = pl.any_horizontal((pl.col(summed) - total).abs() < 0.005 for total in sums)
+    is_total = (adds_up | pl.col("day").is_null() | pl.col(summed).is_null()).filter("labelled")
+    return labelled & figures.select(is_total.mean() > 0.5).item()
+
+
+# The items under study
+
+
+def _excluded_items(till: Till, options: TransactionOptions) -> pl.Series:
+    """Mark the items that `--exclude` names. Raises DataError for one that the export lacks."""
+    items = till.items
+    marks = pl.repeat(False, len(items), eager=True)
+    for item in options.exclude:
+        matches = items == item if item in items else is_among(items, [item])
+        if not matches.any():
+            raise DataError(
+                f"{till.name} has no item '{item}'.{_nearest(item, items)} Correct --exclude, or drop it."
+            )
+        marks |= matches
+    return marks
+
+
+def _latest_categories(sales: pl.DataFrame, till: Till) -> pl.Series:
+    """Return the id of the category in which each item last sold, or null. A sale must have a `day`."""
+    of_items = pl.repeat(None, len(till.items), dtype=pl.String, eager=True)
+    for days in in_parts(sales, "day"):
+        last_sales = pl.col("time") == pl.max("time")
+        latest = days.drop_nulls().group_by("item").agg(pl.col("category").filter(last_sales).min())
+        if len(latest):
+            of_items = of_items.scatter(latest["item"], till.categories.gather(latest["category"]))
+    return of_items
+
+
+def _competing_categories(
+    latest: pl.Series, sales: pl.DataFrame, till: Till, options: TransactionOptions
+) -> pl.Series:
+    """Return the category in which each item competes: its `latest`, or null if that was not asked for."""
+    pairs = sales.lazy().drop_nulls("day").select("item", "category").unique().collect(engine="streaming")
+    if options.categories:
+        _check_categories_sell(latest.drop_nulls().unique().sort(), till, options)
+        is_asked = is_among(till.categories, options.categories)
+    else:
+        _check_items_have_categories(pairs["item"].unique().sort(), latest, till)
+        is_asked = till.categories.is_not_null()
+    pairs = pairs.drop_nulls()
+    moved = pairs.filter(pl.col("item").is_duplicated() & is_asked.gather(pairs["category"]))["item"].unique()
+    if len(moved):
+        logger.warning(
+            "%s has %s in more than one category: %s. Each competes in the one in which it last sold. "
+            "If that is wrong, correct the export.",
+            *[till.name, counted(len(moved), "item"), listed(till.items.gather(moved.sort()))],
+        )
+    asked = till.categories.filter(is_asked)
+    warn_of_lookalikes(asked, "category", till.name)
+    return latest.set(~latest.is_in(asked.implode()).fill_null(False), None)
+
+
+def _check_categories_sell(selling: pl.Series, till: Till, options: TransactionOptions) -> None:
+    """Warn of the categories that were asked for and have no sales, or raise DataError if none has any."""
+    asked = dict.fromkeys(options.categories)
+    idle = [category for category in asked if not is_among(selling, [category]).any()]
+    if not idle:
+        return
+    message = f"{till.name} has no sales in {listed(idle)}.{_nearest(idle[0], selling)} Correct --category."
+    if len(idle) == len(asked):
+        raise DataError(message)
+    logger.warning("%s The log has the other categories.", message)
+
+
+def _check_items_have_categories(sold: pl.Series, categories: pl.Series, till: Till) -> None:
+    """Warn of the items `sold` that have no category on any line, or raise DataError if none has one."""
+    without = sold.filter(categories.gather(sold).is_null())
+    if without.is_empty():
+        return
+    if len(without) == len(sold):
+        raise DataError(f"{till.name}: no sale has a category. Name another column with --category-col.")
+    logger.warning(
+        "%s has no category for %s: %s. Give each a category to have it in the log, or --exclude it.",
+        *[till.name, counted(len(without), "item"), listed(till.items.gather(without))],
+    )
+
+
+def _items_under_study(
+    sold: pl.Series, ids: pl.Series, categories: pl.Series, options: TransactionOptions
+) -> pl.Series:
+    """Return the ids of the items whose codes are `sold`, or of the `top` best sellers of each choice."""
+    counts = np.bincount(sold.to_numpy(), minlength=len(ids))
+    best = pl.DataFrame({"item": ids, "category": categories, "count": counts}).filter(pl.col("count") > 0)
+    if options.top is not None:
+        best = best.sort("count", "item", descending=[True, False])
+        best = (best.group_by("category") if options.by_category else best).head(options.top)
+        share = best["count"].sum() / len(sold)
+        logger.info("The top %s make up %.0f%% of sales.", counted(len(best), "item"), 100 * share)
+    return natural_order(best["item"])
+
+
+def _nearest(word: str, known: pl.Series) -> str:
+    """Return a sentence, after a space, that names the known id most like the word, if any is."""
+    by_lower_case = dict(zip(known.str.to_lowercase(), known, strict=True))
+    close = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.4)
+    return f" The nearest to '{word}' is '{by_lower_case[close[0]]}'." if close else ""
+
+
+# Purchases
+
+
 @dataclass(frozen=True)
-class Purchases:
-    """A purchase is one item in one basket. A line with no basket is a purchase of its own.
+class Baskets:
+    """The purchases, and their sums. A purchase is one item in one basket, or a line with no basket.
 
     An observation's `moment` is its period, or with an availability table its day. If the log is made
     `by_visit`, observations also have the number of their `visit`, and every visit has a row with no item.
@@ -32,30 +279,35 @@ class Purchases:
     periods: pl.DataFrame  # the period of each day, which is called moment
 
 
-def sum_up(lines: pl.DataFrame, till: Till, options: TransactionOptions) -> Purchases:
-    """Sum up the lines, which are as `read_till` gives them."""
+def sum_up(lines: pl.DataFrame, till: Till, options: TransactionOptions) -> Baskets:
+    """Sum up the lines, which are as `read_sales` gives them, some days at a time."""
+    period = _period(till, options).cast(pl.Int64)
+    day = pl.col("day").cast(pl.Int64)
+    moment = pl.col("period") if options.availability is None else day
+    visit = ["visit"] if options.by_visit else []
+    columns = ["row", "type", "store", moment.alias("moment"), day, "item", "time", *visit]
     observations, sales, daily, periods = [], [], [], []
     anonymous = 0
     done = 0
     for part in in_parts(lines, "day"):
         report_progress(f"Gathering baskets: {done / lines['day'].count():.0%}")
-        part = part.with_columns(period=till.period)
+        part = part.with_columns(period=period)
         if options.by_visit:
             part = _with_visits(part, first=done)
         done += len(part)
-        purchases = _purchases(part)
-        observed = _observations(part, purchases, options)
+        purchases = _purchases(part, visit)
+        observed = pl.concat([purchases.select(columns), _no_purchases(part, options).select(columns)])
         anonymous += (purchases if options.by_visit else observed)["type"].null_count()
         observations.append(observed.drop_nulls("type"))
         totals = [pl.sum("units", "takings"), pl.len().cast(pl.Int64).alias("purchases")]
         sales.append(purchases.rename({"period": "moment"}).group_by(_SHELF_ITEM).agg(totals))
         daily.append(purchases.group_by("store", "item", "day").agg(sales=pl.len().cast(pl.Int64)))
-        periods.append(part.select("period", moment=pl.col("day").cast(pl.Int64)).unique())
+        periods.append(part.select("period", moment=day).unique())
     if anonymous:
         logger.info(
             "Left out %s with no type; they still show what was on offer.", counted(anonymous, "observation")
         )
-    return Purchases(
+    return Baskets(
         observations=pl.concat(observations, rechunk=False),
         sales=pl.concat(sales).group_by(_SHELF_ITEM).sum(),  # a period may span two parts
         daily=pl.concat(daily).cast({"day": pl.Int64}),
@@ -73,45 +325,40 @@ def _with_visits(lines: pl.DataFrame, first: int) -> pl.DataFrame:
     return lines.with_columns(visit=pl.struct(visit).rle_id() + first)
 
 
-def _visit_column(lines: pl.DataFrame) -> list[str]:
-    return ["visit"] if "visit" in lines.columns else []
-
-
-def _purchases(lines: pl.DataFrame) -> pl.DataFrame:
-    """A row for each purchase, with its `takings` and the `units` that they were paid for."""
+def _purchases(lines: pl.DataFrame, visit: list[str]) -> pl.DataFrame:
+    """Return a row for each purchase, with its `takings` and the `units` that they were paid for."""
     known = pl.col("amount").is_not_null()
-    lines = lines.filter(pl.col("item").is_not_null()).with_columns(
+    lines = lines.drop_nulls("item").with_columns(
         units=pl.when(known).then("quantity").otherwise(0.0), takings=pl.col("amount").fill_null(0)
     )
-    columns = [
-        "row",
-        "type",
-        "store",
-        "item",
-        "time",
-        "day",
-        "period",
-        "units",
-        "takings",
-        *_visit_column(lines),
-    ]
+    columns = ["row", "type", "store", "item", "time", "day", "period", "units", "takings", *visit]
     merged = (
-        lines.filter(pl.col("basket").is_not_null())
+        lines.drop_nulls("basket")
         .group_by(*_BASKET, "item", "period")
-        .agg(pl.min("row", "time", *_visit_column(lines)), pl.sum("units", "takings"))
+        .agg(pl.min("row", "time", *visit), pl.sum("units", "takings"))
     )
     return pl.concat([merged.select(columns), lines.filter(pl.col("basket").is_null()).select(columns)])
 
 
-def _observations(lines: pl.DataFrame, purchases: pl.DataFrame, options: TransactionOptions) -> pl.DataFrame:
-    day = pl.col("day").cast(pl.Int64)
-    moment = pl.col("period") if options.availability is None else day
-    columns = ["row", "type", "store", moment.alias("moment"), day, "item", "time", *_visit_column(lines)]
-    observations = purchases.select(columns)
+def _no_purchases(lines: pl.DataFrame, options: TransactionOptions) -> pl.DataFrame:
+    """Return a row with no item for every visit, or for each that bought nothing, or for none."""
     if options.by_visit:
-        visits = lines.unique("visit").with_columns(item=pl.lit(None, pl.UInt32))
-        return pl.concat([observations, visits.select(columns)])
+        return lines.unique("visit").with_columns(item=pl.lit(None, pl.UInt32))
     if not options.no_purchase:
-        return observations
+        return lines.clear()
     visits = lines.group_by(*_BASKET, "period", _VISIT_TIME).agg(pl.min("row", "time", "item"))
-    return pl.concat([observations, visits.filter(pl.col("item").is_null()).select(columns)])
+    return visits.filter(pl.col("item").is_null())
+
+
+def _period(till: Till, options: TransactionOptions) -> pl.Expr:
+    """Return the number of each line's period. A window is made of days."""
+    if options.period and not till.dated:
+        raise UsageError(
+            f"{till.name}: the times are plain numbers, not dates, so each is a period of its own. "
+            "Drop --period; --window N joins the N numbers on either side."
+        )
+    if not till.dated or options.period == "day" or options.window is not None:
+        return pl.col("day")
+    if options.period == "month":
+        return pl.col("time").dt.year() * 12 + pl.col("time").dt.month()
+    return (pl.col("day") + 3) // 7  # weeks start on Monday, and day 0 was a Thursday

@@ -1,31 +1,69 @@
-"""Launches and withdrawals, told from the silences before an item's first sale and after its last.
+"""Launches and withdrawals, told from the gaps before an item's first sale and after its last.
 
 A slow seller's first sale is no launch: to start its shelf life there would make it look more popular than it
-is. So a silence counts only if it is too long to be chance at the item's own rate. It is measured in
+is. So a gap in sales counts only if it is too long to be chance at the item's own rate. It is measured in
 purchases of the items under study, so that days on which a store was shut or quiet say nothing.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import polars as pl
 
-from mmnl_cli.preparation.till.parts import in_parts
-from mmnl_cli.preparation.till.sales_calendar import Calendar
+from mmnl_cli.preparation.till.till_lines import in_parts
 
-_CHANCE = 1e-4  # a silence that is less likely than this has a cause
+_DAYS_A_WEEK = 7
+_SHORT_EXPORT_WEEKS = 14  # plain numbers are taken to span at least so many, if there are enough of them
+
+_CHANCE = 1e-4  # a gap that is less likely than this has a cause
 _ONE_VISIT = 10  # up to this many sales on an item's only day may be one customer's, and show no rate
 _ALL_STORES = pl.lit(0, pl.UInt32)
 
-# The silence after which an item is taken to be gone for good, and not merely out of stock.
+# The gap after which an item is taken to be gone for good, and not merely out of stock.
 _OUT_OF_STOCK_WEEKS = 3.0
 _OUT_OF_STOCK_SHARE = 1 / 3  # of a short export, in place of that
 _TIMES_LONGEST_PAUSE = 2.0  # for an item that has come back before
 _OUT_OF_SEASON_WEEKS = 13.0  # enough, whatever its pauses
 
+_DORMANT_WEEKS = 8.0
+_USUAL_WAITS = 0.99  # this quantile of the waits between an item's sales, in place of that if it is longer
+
+# Half the wait is enough for an item that had this many sales, and at their pace has missed this many.
+_STEADY_SALES = 5
+_MISSED_SALES = 7
+
+
+@dataclass(frozen=True)
+class SalesCalendar:
+    """The days with a sale, on a scale of weeks."""
+
+    days: pl.DataFrame  # day, and weeks_ago: 0 on the last
+    day_in_weeks: float  # the length of one day
+    weeks: float  # the length of the export
+
+    @classmethod
+    def of(cls, days: pl.Series, *, dated: bool) -> Self:
+        """Make the calendar from each line's day number.
+
+        Plain numbers do not say whether they count days or weeks, and may jump, as from 202552 to 202601.
+        They are counted off in order: a few stand for a week each, and many for as little as a day.
+        """
+        days = days.unique().drop_nulls().cast(pl.Int64).sort(descending=True)
+        if dated:
+            days_ago = days[0] - days
+            per_week = _DAYS_A_WEEK
+        else:
+            days_ago = pl.int_range(len(days), eager=True)
+            per_week = min(max(len(days) // _SHORT_EXPORT_WEEKS, 1), _DAYS_A_WEEK)
+        # Rounded, so that whole weeks are whole numbers.
+        weeks_ago = (days_ago / per_week).round(9)
+        frame = pl.DataFrame({"day": days, "weeks_ago": weeks_ago})
+        return cls(frame, day_in_weeks=1 / per_week, weeks=(days_ago[-1] + 1) / per_week)
+
 
 @dataclass(frozen=True)
 class ShelfLives:
-    """What the silences show. Days are numbered as by `read_till`, and items and stores are codes."""
+    """What the gaps show. Days are numbered as by `read_lines`, and items and stores are codes."""
 
     limits: pl.DataFrame  # store, item, start, end: its first and last day on offer; one of them may be null
     lone_sales: pl.DataFrame  # store, item, day: the purchases that alone put their own day within the limits
@@ -33,8 +71,8 @@ class ShelfLives:
     delisted: pl.Series  # items that no store has had for long
 
 
-def shelf_lives(daily: pl.DataFrame, calendar: Calendar) -> ShelfLives:
-    """Judge the silences in `daily`, which has the `sales` of each `store`, `item` and `day`.
+def shelf_lives(daily: pl.DataFrame, calendar: SalesCalendar) -> ShelfLives:
+    """Judge the gaps in `daily`, which has the `sales` of each `store`, `item` and `day`.
 
     They are judged in each store, and in all together, which finds a launch in stores too thin to show it.
     """
@@ -58,19 +96,19 @@ def shelf_lives(daily: pl.DataFrame, calendar: Calendar) -> ShelfLives:
     )
 
 
-def no_longer_listed(spans: pl.DataFrame, calendar: Calendar) -> pl.Series:
-    """The items that `spans`, with `item` and `end`, have long ceased to list in any store."""
+def no_longer_listed(spans: pl.DataFrame, calendar: SalesCalendar) -> pl.Series:
+    """Return the items that `spans`, with `item` and `end`, have long ceased to list in any store."""
     recent = calendar.days.filter(pl.col("weeks_ago") < _out_of_stock_weeks(calendar))
     ends = spans.group_by("item").agg(pl.max("end"))
     return ends.filter(pl.col("end") < recent["day"].min())["item"].sort()
 
 
-def _out_of_stock_weeks(calendar: Calendar) -> float:
+def _out_of_stock_weeks(calendar: SalesCalendar) -> float:
     return min(max(_OUT_OF_STOCK_SHARE * calendar.weeks, 1.0), _OUT_OF_STOCK_WEEKS)
 
 
-def _long_gone(days: pl.DataFrame, calendar: Calendar) -> pl.Series:
-    """Those of the `item`s, sold on these `day`s, that are absent too long to be out of stock."""
+def _long_gone(days: pl.DataFrame, calendar: SalesCalendar) -> pl.Series:
+    """Return the `item`s, sold on these `day`s, that are absent too long to be out of stock."""
     age = pl.col("weeks_ago")
     longest_pause = (age.sort().diff().max() - calendar.day_in_weeks).fill_null(0)
     absences = (
@@ -87,7 +125,7 @@ def _lives(daily: pl.DataFrame) -> pl.DataFrame:
     """Reduce the `sales` of each `store`, `item` and `day` to a row for each store and item.
 
     It has the `first` and `last` day with a sale, and `sales_on_first` and `sales_on_last`. `start` and `end`
-    repeat those days where the silence beyond them is not chance, and are otherwise null.
+    repeat those days where the gap beyond them is not chance, and are otherwise null.
     """
     # A store's traffic is its sales of all items: on a day, on earlier and later days, and in total.
     traffic = (
@@ -131,33 +169,75 @@ def _lives(daily: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _chance_of(silence: pl.Expr) -> pl.Expr:
-    """The chance of a silence beyond a life, whose dispersion is Pearson's χ² over its days."""
+def _chance_of(gap: pl.Expr) -> pl.Expr:
+    """Return the chance of a gap beyond a life, whose dispersion is Pearson's χ² over its days."""
     sales = pl.col("sales")
     during = pl.col("during")
     chi_squared = pl.col("squares") * during / sales - sales
     dispersion = chi_squared / (pl.col("days") - 1).clip(lower_bound=1)
     shows_a_rate = (pl.col("days") > 1) | (sales > _ONE_VISIT)
-    return pl.when(shows_a_rate).then(chance_of_silence(silence, during, sales, dispersion)).otherwise(1.0)
+    return pl.when(shows_a_rate).then(chance_of_gap(gap, during, sales, dispersion)).otherwise(1.0)
 
 
-def chance_of_silence(silence: pl.Expr, during: pl.Expr, sales: pl.Expr, dispersion: pl.Expr) -> pl.Expr:
-    """The chance that an item on offer throughout would be in none of the `silence` purchases.
+def chance_of_gap(gap: pl.Expr, during: pl.Expr, sales: pl.Expr, dispersion: pl.Expr) -> pl.Expr:
+    """Return the chance that an item on offer throughout would be in none of the `gap` purchases.
 
-    One of its `sales` marks the edge of the silence. Each of the others would fall among the purchases
-    `during` the rest of its life with the chance during / (during + silence). Sales that come in bursts, as
+    One of its `sales` marks the edge of the gap. Each of the others would fall among the purchases
+    `during` the rest of its life with the chance during / (during + gap). Sales that come in bursts, as
     under promotions, are less evidence: with a variance of φ times the mean, where φ is the `dispersion`, a
     negative binomial's chance of none is a Poisson's to the power log φ / (φ − 1).
     """
     evidence = pl.when(dispersion > 1.001).then(dispersion.log() / (dispersion - 1)).otherwise(1.0)
-    return (during / (during + silence)) ** ((sales - 1) * evidence)
+    return (during / (during + gap)) ** ((sales - 1) * evidence)
 
 
 def _lone_sales(lives: pl.DataFrame) -> pl.DataFrame:
-    """The `store`, `item` and `day` of each purchase without which a limit would leave out its day."""
+    """Return the `store`, `item` and `day` of each purchase that alone puts its day within a limit."""
     lone = []
     for edge, limit in [("first", "start"), ("last", "end")]:
         in_store = (pl.col(edge) == pl.col(limit)) & (pl.col(f"sales_on_{edge}") == 1)
         overall = (pl.col(edge) == pl.col(f"{limit}_overall")) & (pl.col(f"sales_on_{edge}_overall") == 1)
         lone.append(lives.filter(in_store | overall).select("store", "item", day=edge))
     return pl.concat(lone)
+
+
+# Dormant items. The test of gaps can never delist a slow seller, nor one whose sales came in a burst.
+
+
+def until_delisted(lives: ShelfLives, daily: pl.DataFrame, calendar: SalesCalendar) -> ShelfLives:
+    """Delist the dormant items too, and end an item's life in all stores only if it is delisted.
+
+    So what is on offer at the end is what is for sale. `daily` is as in `Baskets`.
+    """
+    dormant = _dormant(daily, calendar)
+    delisted = pl.concat([lives.delisted, dormant["item"]]).unique().sort()
+    last_sales = daily.group_by("item").agg(last_sale=pl.max("day"))
+    is_listed = ~pl.col("item").is_in(delisted.implode())
+    may_return = is_listed & (pl.col("end") == pl.col("last_sale"))
+    limits = (
+        daily.select("store", "item")
+        .unique()
+        .join(lives.limits, on=["store", "item"], how="left")
+        .join(last_sales, on="item")
+        .join(dormant, on="item", how="left")
+        .select("store", "item", "start", end=pl.coalesce(pl.when(~may_return).then("end"), "given_up"))
+        .filter(pl.col("start").is_not_null() | pl.col("end").is_not_null())
+    )
+    return replace(lives, limits=limits, delisted=delisted)
+
+
+def _dormant(daily: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFrame:
+    """Return each dormant `item`, and the day on which it is `given_up`."""
+    age = pl.col("weeks_ago")
+    sold = daily.group_by("item", "day").agg(pl.sum("sales")).join(calendar.days, on="day").sort(age)
+    usual_wait = sold.select(age.diff().over("item").quantile(_USUAL_WAITS)).item()
+    longest_wait = max(_DORMANT_WEEKS, usual_wait or 0)
+
+    sales = pl.sum("sales")
+    gap = age.min()
+    weeks_selling = age.max() - gap
+    is_overdue = (sales >= _STEADY_SALES) & ((sales - 1) * gap > _MISSED_SALES * weeks_selling)
+    wait = pl.when(is_overdue).then(longest_wait / 2).otherwise(longest_wait)
+    ends = sold.group_by("item").agg(weeks_ago=gap - wait).filter(age >= 0).sort(age)
+    ends = ends.join_asof(calendar.days.sort(age), on="weeks_ago", strategy="forward")
+    return ends.select("item", given_up="day")

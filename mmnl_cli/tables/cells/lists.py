@@ -6,7 +6,7 @@ and a parser called for each cell would be too slow for a log, so they are split
 
 import ast
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -121,6 +121,33 @@ def join_lists(column: pl.Series) -> pl.Series:
     if not awkward.any():
         return joined
     return _as_json(lists).zip_with(awkward.fill_null(False), joined)
+
+
+def split_into_ids(cells: Iterable[str], ids: Collection[str]) -> dict[str, list[str]]:
+    """Return the `ids` that each distinct cell lists, as a form writes ticked boxes: `tea, coffee`.
+
+    A cell with anything else in it is left out.
+    """
+    lists = {}
+    for cell in cells:
+        readings = (_joined_ids(cell.split(separator), separator, ids) for separator in LIST_SEPARATORS)
+        if reading := next(filter(None, readings), None):
+            lists[cell] = reading
+    return lists
+
+
+def _joined_ids(parts: list[str], separator: str, ids: Collection[str]) -> list[str] | None:
+    """Read the parts as ids. An id may itself hold the separator, so the longest is taken first."""
+    found = []
+    while parts:
+        heads = {size: separator.join(parts[:size]).strip() for size in range(1, len(parts) + 1)}
+        size = max((size for size, head in heads.items() if head in ids), default=0)
+        if size:
+            found.append(heads[size])
+        elif heads[1]:
+            return None
+        parts = parts[max(size, 1) :]  # some forms end the list with a separator
+    return found
 
 
 def _as_json(lists: pl.Series) -> pl.Series:

@@ -16,7 +16,7 @@ from mmnl_cli.arrays import Integers
 logger = logging.getLogger(__name__)
 
 _PRINTED_NULLS = ["null", "NULL", "None", "NaN", "nan", "\\N"]  # as programs write them
-_MISSING = [*map(str.lower, _PRINTED_NULLS), "na", "n/a", "#n/a", "<na>", "-", "."]
+MISSING_WORDS = [*map(str.lower, _PRINTED_NULLS), "na", "n/a", "#n/a", "<na>", "-", "."]
 _PLACEHOLDERS = [*_PRINTED_NULLS, "undefined", "(not set)"]  # of an id, which may well be NA or none
 _TRUE = ["1", "true", "t", "yes", "y", "x", "wahr", "ja", "vrai", "oui", "verdadero", "sí", "si"]
 _TRUE += ["selected", "checked"]  # as survey tools write a tick
@@ -82,7 +82,7 @@ def is_text(values: pl.Series) -> bool:
 
 def is_missing(values: pl.Series) -> pl.Series:
     """Mark where a column of numbers or times has no value: an empty cell, NaN, NA, NULL and the like."""
-    return trimmed(values).str.to_lowercase().is_in(_MISSING).fill_null(True)
+    return trimmed(values).str.to_lowercase().is_in(MISSING_WORDS).fill_null(True)
 
 
 def parse_flags(values: pl.Series) -> pl.Series:

@@ -119,7 +119,7 @@ def test_a_sample_depends_on_the_seed_but_not_on_the_order_of_lines(monkeypatch)
     log = prepare(lines, **options)
     assert log.equals(prepare(lines.sample(fraction=1, shuffle=True, seed=1), **options))
     assert not log.equals(prepare(lines, seed=1, **options))
-    monkeypatch.setattr("mmnl_cli.prepare.till.parts._PART_ROWS", 500)
+    monkeypatch.setattr("mmnl_cli.preparation.till.till_lines.PART_ROWS", 500)
     in_parts = prepare(lines, **options)
     assert tally(in_parts) == tally(log)
     assert in_parts["time"].is_sorted()
@@ -224,6 +224,6 @@ def test_too_many_no_purchases_are_refused_with_a_fix_that_works(monkeypatch):
     with pytest.raises(DataError, match="Add --no-purchase-sample 4"):
         prepare(lines, **options)
     assert prepare(lines, no_purchase_sample=4, **options)["assortment"].list.len().sum() <= 4000
-    monkeypatch.setattr("mmnl_cli.prepare.till.size._MOST_ROWS", 1000)
+    monkeypatch.setattr("mmnl_cli.preparation.till.visits.MOST_NO_PURCHASES", 1000)
     with pytest.raises(DataError, match=r"rows of no purchase.*Add --no-purchase-sample 4"):
         prepare(lines, **options | {"max_offers": 20_000})

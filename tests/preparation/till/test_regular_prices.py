@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tests.preparation.till.tills import prepared, till_lines
+from tests.preparation.till.tills import revenues_of, till_lines
 
 ITEMS = 30
 
@@ -30,7 +30,7 @@ def priced_lines(history, visits, stores=1):
 
 
 def regular(lines, **options):
-    revenues = prepared(lines, **options).revenues
+    revenues = revenues_of(lines, **options)
     assert revenues.columns == ["item", "revenue", "price"]
     assert revenues["revenue"].equals(revenues["price"])
     return revenues["price"].to_list()
@@ -69,5 +69,5 @@ def test_a_price_is_for_one_unit_and_a_free_item_has_one():
     lines = pl.DataFrame(
         {"item": list("aabc"), "quantity": [2, 3, 1, 1], "amount": [5, 7.5, 0, None]}, strict=False
     )
-    revenues = prepared(lines.with_columns(time=1)).revenues
+    revenues = revenues_of(lines.with_columns(time=1))
     assert revenues.select("item", "price").rows() == [("a", 2.5), ("b", 0)]

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tests.preparation.till.tills import MONDAY, fitted_shares, log_of, prepared, till_lines
+from tests.preparation.till.tills import MONDAY, fitted_shares, log_of, revenues_of, till_lines
 
 INFERENCES = [{}, {"period": "day"}, {"period": "month"}, {"window": 5}, {"drop_own_sales": True}]
 
@@ -18,7 +18,7 @@ def days_on_offer(log, item):
 
 
 def for_sale(lines, **options):
-    return {int(item) for item in prepared(lines, **options).revenues["item"]}
+    return {int(item) for item in revenues_of(lines, **options)["item"]}
 
 
 @pytest.mark.parametrize("options", INFERENCES)

@@ -1,12 +1,13 @@
 """Simulated till lines whose truth is known, and a logit to read a log with."""
 
+import tempfile
 from datetime import date
+from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from mmnl_cli.preparation.till.options import TransactionOptions
-from mmnl_cli.preparation.till.transactions import prepare_transactions
+import mmnl_cli
 
 MONDAY = date(2026, 3, 2)
 
@@ -24,17 +25,17 @@ def till_lines(appeal, visits, seed=0):
     return lines.with_columns(time=MONDAY + pl.duration(days="day"))
 
 
-def prepared(lines, **options):
-    return prepare_transactions(lines, TransactionOptions(**options))
+def revenues_of(lines, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "revenues.parquet")
+        mmnl_cli.prepare("transactions", lines, revenues=path, **options)
+        return pl.read_parquet(path)
 
 
 def log_of(lines, **options):
     """The log, with items as numbers."""
-    log = pl.concat(prepared(lines, **options).frames())
-    return log.with_columns(
-        pl.col("choice").cast(pl.String).cast(pl.Int64),
-        pl.col("assortment").cast(pl.List(pl.String)).cast(pl.List(pl.Int64)),
-    )
+    log = mmnl_cli.prepare("transactions", lines, **options)
+    return log.cast({"choice": pl.Int64, "assortment": pl.List(pl.Int64)})
 
 
 def fitted_shares(log, items):

@@ -1,0 +1,118 @@
+"""`prepare`"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import polars as pl
+
+from mmnl_cli.api.calling import OutputOptions, takes
+from mmnl_cli.api.files import check_files, deliver
+from mmnl_cli.errors import UsageError
+from mmnl_cli.preparation.clickstream.event_tables import EventOptions
+from mmnl_cli.preparation.events import prepare_events
+from mmnl_cli.preparation.long import LongOptions, prepare_long
+from mmnl_cli.preparation.till.till_options import TransactionOptions
+from mmnl_cli.preparation.transactions import prepare_transactions
+from mmnl_cli.preparation.wide import WideOptions, prepare_wide
+from mmnl_cli.tables.output import Destination, saved_with
+from mmnl_cli.tables.sources import TableInput, as_list
+
+
+@dataclass(frozen=True)
+class _Request(OutputOptions):
+    """The arguments that all layouts have beside their options."""
+
+    export: TableInput | Sequence[TableInput]
+
+    def checked_sources(self, *side_tables: TableInput | None) -> list[TableInput]:
+        """Return the export's files, having checked that all files can be read and the log written."""
+        sources = as_list(self.export)
+        check_files(self.destination, [*sources, *side_tables], piped="parquet")
+        return sources
+
+    def deliver(self, frames: Iterable[pl.DataFrame]) -> pl.DataFrame:
+        """Write the log as it comes, or without an output return it whole."""
+        log = deliver(frames, self.destination, piped="parquet")
+        return log if self.destination else log.cast({"choice": pl.String, "assortment": pl.List(pl.String)})
+
+
+@dataclass(frozen=True)
+class LongRequest(LongOptions, _Request):
+    """The arguments of `prepare("long", …)`."""
+
+
+@dataclass(frozen=True)
+class WideRequest(WideOptions, _Request):
+    """The arguments of `prepare("wide", …)`."""
+
+
+@dataclass(frozen=True)
+class TransactionsRequest(TransactionOptions, _Request):
+    """The arguments of `prepare("transactions", …)`."""
+
+
+@dataclass(frozen=True)
+class EventsRequest(EventOptions, _Request):
+    """The arguments of `prepare("events", …)`."""
+
+
+@takes(LongRequest)
+def _long(request: LongRequest) -> pl.DataFrame:
+    return request.deliver(prepare_long(request.checked_sources(), request))
+
+
+@takes(WideRequest)
+def _wide(request: WideRequest) -> pl.DataFrame:
+    return request.deliver(prepare_wide(request.checked_sources(), request))
+
+
+@takes(TransactionsRequest)
+def _transactions(request: TransactionsRequest) -> pl.DataFrame:
+    sources = request.checked_sources(request.availability)
+    if request.revenues is None:
+        return request.deliver(prepare_transactions(sources, request).frames())
+    output = request.destination
+    if output and output.is_same_place(Destination(request.revenues)):
+        raise UsageError("--revenues names the same place as the log. Give it a file of its own.")
+    check_files(Destination(request.revenues), [*sources, request.availability])
+    log = prepare_transactions(sources, request)
+    if log.revenues is None:
+        raise UsageError("--revenues needs prices. Name their column with --amount-col or --price-col.")
+    is_for_spreadsheet = bool(output and output.spreadsheet_safe)
+    with saved_with([log.revenues], request.revenues, spreadsheet_safe=is_for_spreadsheet):
+        return request.deliver(log.frames())
+
+
+@takes(EventsRequest)
+def _events(request: EventsRequest) -> pl.DataFrame:
+    return request.deliver(prepare_events(request.checked_sources(*request.choice_sources), request))
+
+
+REQUESTS = {
+    "long": LongRequest,
+    "wide": WideRequest,
+    "transactions": TransactionsRequest,
+    "events": EventsRequest,
+}
+_FUNCTIONS: dict[str, Callable[..., pl.DataFrame]] = {
+    "long": _long,
+    "wide": _wide,
+    "transactions": _transactions,
+    "events": _events,
+}
+
+
+def prepare(
+    layout: Literal["long", "wide", "transactions", "events"],
+    export: TableInput | Sequence[TableInput],
+    **keywords: Any,
+) -> pl.DataFrame:
+    """Make a log of an export in the layout `long`, `wide`, `transactions` or `events`, like `mmnl prepare`.
+
+    The keywords are the fields of the layout's record in `REQUESTS`. `where` and `codes` are mappings, or
+    lists of pairs. `revenues` names a file for each item's price.
+    """
+    if layout not in _FUNCTIONS:
+        raise UsageError(f"layout is {layout!r}, and must be one of: {', '.join(_FUNCTIONS)}.")
+    return _FUNCTIONS[layout](export, **keywords)

@@ -1,0 +1,194 @@
+"""From shown and chosen items to observations, in two steps: `match`, and then `gather`.
+
+Items come as a row for each item that an event names, with these columns.
+
+- `chosen`, which tells the two apart.
+- `visitor`, a hash of what ties a choice to an assortment. That is the type, wherever choices have one.
+- `type` and `item`.
+- `time`, on the scale of an `EventClock`.
+- `case`, a hash, or null for an event that has none.
+- For shown items, their values: `position` and features. A null there is a gap.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import astuple, dataclass
+
+import polars as pl
+
+from mmnl_cli.logs.scratch import ScratchStore
+from mmnl_cli.messages import report_progress
+
+GROUP_ROWS = 500_000
+_BUCKETS = 256
+
+
+@dataclass(frozen=True)
+class MatchCounts:
+    """What became of the events. A choice is one item of one chosen event."""
+
+    observations: int = 0
+    assortments: int = 0
+    no_purchases: int = 0
+    lone_items: int = 0  # assortments of one item
+    incomplete: int = 0  # assortments left out for a gap in their values
+    repeated_offers: int = 0
+    choices: int = 0  # without exact duplicates
+    repeated_choices: int = 0  # duplicates, and further choices of an item from one assortment
+    unmatched_choices: int = 0
+    late_choices: int = 0  # those of the unmatched whose item had been shown, but too long before
+
+    def __add__(self, other: "MatchCounts") -> "MatchCounts":
+        return MatchCounts(*map(sum, zip(astuple(self), astuple(other), strict=True)))
+
+
+def match(
+    rows: pl.DataFrame, values: Sequence[str], window: float | None
+) -> tuple[pl.DataFrame, MatchCounts]:
+    """Return a row for each offer, with a hash of its assortment as `number`, and whether it was `chosen`.
+
+    `rows` must have all the rows of each pair of a visitor and an item that it has any of. A choice may come
+    up to `window` after its item was shown. If that is None, only cases tie the two.
+    """
+    moment = pl.when(pl.col("case").is_null()).then("time")
+    number = pl.struct("visitor", "type", "case", moment).hash()
+    showings = rows.filter(~pl.col("chosen")).drop("chosen").with_columns(number=number)
+    chosen = rows.filter("chosen").select("visitor", "case", "time", "item")
+    clicks = chosen.unique()
+    matched = _matched(clicks, showings, window)
+    choices = matched.drop_nulls("number").select("number", "item", chosen=True).unique()
+    offers = _first_showings(showings, values).join(choices, on=["number", "item"], how="left")
+
+    unmatched = matched.filter(pl.col("number").is_null())
+    counts = MatchCounts(
+        repeated_offers=len(showings) - len(offers),
+        choices=len(clicks),
+        repeated_choices=len(chosen) - len(unmatched) - len(choices),
+        unmatched_choices=len(unmatched),
+        late_choices=int(unmatched["late"].sum()),
+    )
+    return offers.drop("visitor", "case").with_columns(pl.col("chosen").fill_null(False)), counts
+
+
+def gather(offers: pl.DataFrame, items: pl.Series, values: Sequence[str]) -> tuple[pl.DataFrame, MatchCounts]:
+    """Return the observations, in order of time: `type`, `choice`, `assortment`, `time` and the `values`.
+
+    `offers`, from `match`, must be whole assortments. `items` has all that were ever shown, in the order in
+    which to list those that have no position.
+    """
+    position = ["position"] if "position" in values else []
+    in_order = offers.sort("number", *position, pl.col("item").cast(pl.Enum(items)))
+    assortments = in_order.group_by("number", maintain_order=True).agg(
+        pl.first("type"),
+        pl.min("time"),
+        pl.col("item").alias("assortment"),
+        *values,
+    )
+    with_gaps = offers.filter(pl.any_horizontal(False, *(pl.col(name).is_null() for name in values)))
+    complete = assortments.join(with_gaps, on="number", how="anti")
+    choices = offers.filter("chosen").select("number", choice="item")
+    log = complete.join(choices, on="number", how="left").sort("time", "type", "number", "choice")
+    counts = MatchCounts(
+        observations=len(log),
+        assortments=len(complete),
+        no_purchases=log["choice"].null_count(),
+        lone_items=int((complete["assortment"].list.len() == 1).sum()),
+        incomplete=len(assortments) - len(complete),
+    )
+    return log.select("type", "choice", "assortment", "time", *values), counts
+
+
+def _first_showings(showings: pl.DataFrame, values: Sequence[str]) -> pl.DataFrame:
+    """Keep one row for each item of an assortment. The values break ties, so the events' order never does."""
+    offer = pl.struct("number", "item").hash()
+    is_repeated = showings.select(offer.is_duplicated()).to_series()
+    if not is_repeated.any():
+        return showings
+    repeated = showings.filter(is_repeated).sort("time", *values, nulls_last=True)
+    return pl.concat([showings.filter(~is_repeated), repeated.filter(offer.is_first_distinct())])
+
+
+def _matched(clicks: pl.DataFrame, showings: pl.DataFrame, window: float | None) -> pl.DataFrame:
+    """Give each click the `number` of its assortment, or null, and say whether it came too `late`."""
+    clicked = showings.select("visitor", "case", "item", "time", "number", shown_at="time").join(
+        clicks, on=["visitor", "item"], how="semi"
+    )
+    clicked = clicked.sort("time", "number")
+    clicks = clicks.sort("time")
+
+    # A click that names its case needs no guess, and may be stamped before it: views are often sent late.
+    own_case = clicks.join_asof(
+        clicked.drop_nulls("case"),
+        on="time",
+        by=["visitor", "case", "item"],
+        strategy="nearest",
+        check_sortedness=False,
+    )
+    if window is None:
+        return own_case.with_columns(late=False)
+    has_case = pl.col("number").is_not_null()
+    latest = (
+        own_case.filter(~has_case)
+        .select(clicks.columns)
+        .join_asof(clicked.drop("case"), on="time", by=["visitor", "item"], check_sortedness=False)
+    )
+    candidates = pl.concat([own_case.filter(has_case), latest])
+    late = ((pl.col("time") - pl.col("shown_at")).abs() > window).fill_null(False)
+    return candidates.with_columns(number=pl.when(~late).then("number"), late=late)
+
+
+class RowGroups:
+    """Takes rows in any order, and gives them back in groups that each hold all the rows of their keys.
+
+    This is a hash partition, on disk once the rows are many. Frames need not have the same columns. Every
+    group has them all, with null where a frame lacked one.
+
+    Args:
+        scratch: Where the rows wait.
+        key: The columns whose values must stay together.
+    """
+
+    def __init__(self, scratch: ScratchStore, *key: str) -> None:
+        self._scratch = scratch
+        self._key = key
+        self._all_columns = pl.DataFrame()  # with no rows
+        self._pending: list[pl.DataFrame] = []
+        self._loaders: list[list[Callable[[], pl.DataFrame]]] = [[] for _ in range(_BUCKETS)]
+        self._bucket_rows = [0] * _BUCKETS
+
+    def add(self, rows: pl.DataFrame) -> None:
+        """Take in some rows."""
+        self._all_columns = _stacked([self._all_columns, rows.clear()])
+        self._pending.append(rows)
+        if sum(map(len, self._pending)) > GROUP_ROWS:
+            self._spill()
+
+    def groups(self, activity: str) -> Iterator[pl.DataFrame]:
+        """Yield groups of about GROUP_ROWS rows, and report the progress of the `activity` that uses them."""
+        report_progress(activity)
+        if not any(self._loaders):
+            yield _stacked(self._pending)
+            return
+        self._spill()
+        pieces: list[pl.DataFrame] = []
+        for bucket, rows in enumerate(self._bucket_rows):
+            if rows and pieces and sum(map(len, pieces)) + rows > GROUP_ROWS:
+                yield _stacked([self._all_columns, _stacked(pieces)])
+                report_progress(f"{activity}, {bucket / _BUCKETS:.0%}")
+            pieces.extend(load() for load in self._loaders[bucket])
+        yield _stacked([self._all_columns, _stacked(pieces)])
+
+    def _spill(self) -> None:
+        """Move the pending rows to the scratch file, as a piece for each bucket."""
+        if not self._pending:
+            return
+        rows = _stacked(self._pending).with_columns(bucket=pl.struct(*self._key).hash() % _BUCKETS)
+        for (bucket,), piece in rows.partition_by("bucket", as_dict=True, include_key=False).items():
+            self._loaders[bucket].append(self._scratch.keep_frame(piece))
+            self._bucket_rows[bucket] += len(piece)
+
+
+def _stacked(frames: list[pl.DataFrame]) -> pl.DataFrame:
+    """Return the frames as one, and empty the list so that they are not held twice."""
+    stacked = pl.concat(frames, how="diagonal_relaxed", rechunk=True)
+    frames.clear()
+    return stacked

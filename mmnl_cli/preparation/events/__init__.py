@@ -1,1 +1,0 @@
-"""Clickstreams and impression logs, which record what was shown apart from what was chosen."""

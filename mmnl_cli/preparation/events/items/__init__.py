@@ -1,1 +1,0 @@
-"""The items that an event names, and their positions and features."""

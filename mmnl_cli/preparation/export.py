@@ -1,0 +1,183 @@
+"""What every layout starts with: reading an export, finding its columns and screening its rows."""
+
+import itertools
+import logging
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields
+from typing import Annotated, Literal, Self
+
+import polars as pl
+
+from mmnl_cli.errors import UsageError
+from mmnl_cli.messages import counted, report_progress
+from mmnl_cli.options import as_names
+from mmnl_cli.tables.cells.scalars import first
+from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.reading import read_batches
+from mmnl_cli.tables.roles import columns_called, find_column, usual_names
+from mmnl_cli.tables.sources import TableInput
+from mmnl_cli.tables.table import MainTableOptions, Table, TableOptions
+
+logger = logging.getLogger(__name__)
+
+ONE_TYPE = "all"  # the type of every row of an export that has no types
+OFFSET = "sampling_offset"
+BATCH_VALUES = 1_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExportOptions(MainTableOptions):
+    """The options of all layouts. A column that is left at its default is found by its usual names."""
+
+    type_col: str | None = None
+    time_col: str | None = None
+    on_bad: Literal["error", "skip"] = "error"
+    keep: Annotated[Collection[Literal["overlap"]], as_names] = ()
+
+    def named_columns(self) -> dict[str, str]:
+        """Return the column that the user named for each role. An empty name says that there is none."""
+        return {
+            option.name.removesuffix("_col"): getattr(self, option.name)
+            for option in fields(self)
+            if option.name.endswith("_col") and getattr(self, option.name) != option.default
+        }
+
+
+def export_batches(
+    sources: Sequence[TableInput],
+    options: TableOptions,
+    names: Iterable[str],
+    roles: Iterable[str],
+    *,
+    only: bool = True,
+    with_units: bool = False,
+) -> Iterator[Table]:
+    """Read an export in batches, and report the progress. `RowFilter` applies `--where` to them.
+
+    Args:
+        sources: The export's files.
+        options: How to read them.
+        names: Of the columns that flags name.
+        roles: Those whose columns are to be found by their usual names.
+        only: Whether to leave out all other columns.
+        with_units: Whether a usual name may have a unit. Price ($) is a till's price, but Weight (kg) is not
+            the weight of a case.
+    """
+    usual = usual_names(*roles)
+    expect = [*filter(None, names), *usual]
+    batches = read_batches(sources, options, expect=expect, only=only, values=BATCH_VALUES)
+    head = next(batches)
+    unread = [name for name in columns_called(head.columns_found, usual) if not head.has(name)]
+    if with_units and unread:  # the reader knows a name only as it is written
+        batches = read_batches(sources, options, expect=[*expect, *unread], only=only, values=BATCH_VALUES)
+    else:
+        batches = itertools.chain(iter([head]), batches)
+    del head
+    rows = 0
+    for batch in batches:
+        rows += len(batch)
+        report_progress(f"Read {counted(rows, 'row')}")
+        yield batch
+
+
+class ColumnFinder:
+    """Finds an export's columns one after another, so that none gets two roles.
+
+    Where the user has picked the columns by hand, no other is added for its usual name: it gets a warning.
+
+    Args:
+        sample: Some of the export's cells.
+        options: Those that name columns.
+        needed: For each column that the layout cannot do without, the roles that would serve.
+        taken: Columns that have other uses, such as features.
+    """
+
+    def __init__(
+        self,
+        sample: Table,
+        options: ExportOptions,
+        needed: Iterable[Sequence[str]],
+        taken: Iterable[str] = (),
+    ) -> None:
+        self.sample = sample
+        self.named = options.named_columns()
+        self.taken = [*self.named.values(), *taken]
+        self.is_spelled_out = all(
+            any(role in self.named or sample.has(role) for role in roles) for roles in needed
+        )
+        # A cost is never found without its flag, so that flag says nothing of the other columns.
+        self.by_hand = self.is_spelled_out and any(self.named[role] for role in self.named if role != "cost")
+
+    def required(self, role: str) -> str:
+        """Return the column with the role. Raises DataError if there is none."""
+        column = find_column(self.sample, role, self.named.get(role), required=True, taken=self.taken)
+        assert column is not None
+        self.taken.append(column)
+        return column
+
+    def optional(self, role: str, *, assume: bool = True) -> str | None:
+        """Return the column with the role, if any. For `assume`, see `find_column`."""
+        assume = assume and not self.by_hand
+        column = find_column(self.sample, role, self.named.get(role), taken=self.taken, assume=assume)
+        if column:
+            self.taken.append(column)
+        return column
+
+
+class BadRows:
+    """Refuses the rows that cannot be used, or under `--on-bad skip` counts them.
+
+    As a context, it warns at its end of the rows that were skipped.
+    """
+
+    def __init__(self, options: ExportOptions) -> None:
+        self.are_skipped = options.on_bad == "skip"
+        self._counts: Counter[str] = Counter()  # by cause
+        self._first_places: dict[str, str] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for cause, count in self._counts.items():
+            place = self._first_places[cause]
+            logger.warning("Skipped %s: %s. The first is %s.", counted(count, "row"), cause, place)
+
+    def check(self, table: Table, bad: pl.Series, cause: str, fix: str = "Correct it") -> pl.Series:
+        """Refuse or count the rows that are marked as `bad`, and return the marks with no nulls."""
+        bad = bad.fill_null(False)
+        if not self.are_skipped:
+            table.refuse(bad, cause, f"{fix}, or leave such rows out with --on-bad skip.")
+        elif bad.any():
+            self._counts[cause] += int(bad.sum())
+            self._first_places.setdefault(cause, table.place(first(bad)))
+        return bad
+
+
+def report_one_type() -> None:
+    """Say in the summary that the export has no types."""
+    logger.info("There is no type column, so all rows are one type. Name one with --type-col.")
+
+
+def feature_column(index: int) -> str:
+    """Return the working name of a feature's column. Its own name could clash with another column's."""
+    return f"feature {index}"
+
+
+def check_feature_names(names: Sequence[str], reserved: Collection[str] = ()) -> None:
+    """Raise UsageError unless each feature can be a column of its own in the log."""
+    taken = {"type", "choice", "assortment", *reserved}
+    for name in names:
+        if name_key(name) in taken:
+            raise UsageError(
+                f"The log would have two columns named '{name}'. Give each --feature its own name."
+            )
+        taken.add(name_key(name))
+
+
+def without_logarithm(feature: str) -> str:
+    """Return `price` for `log(price)`. The log carries the price, and `fit` takes its logarithm."""
+    match = re.fullmatch(r"log\((.+)\)", feature.strip(), re.IGNORECASE)
+    return match[1].strip() if match else feature

@@ -1,1 +1,0 @@
-"""From a till's export, however it is laid out, to the lines that are sales."""

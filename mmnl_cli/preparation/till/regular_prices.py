@@ -1,0 +1,147 @@
+"""The revenues table: each item's regular price at the end of the export, and its margin if costs are known.
+
+The regular price is what the item would sell for next week, with no promotion. An average will not do, since
+promotions sell most units. So every day counts alike, and then every week.
+"""
+
+import logging
+
+import polars as pl
+
+from mmnl_cli.errors import DataError
+from mmnl_cli.messages import counted, listed
+from mmnl_cli.preparation.till.shelf_life import SalesCalendar
+from mmnl_cli.preparation.till.till_lines import Till, in_parts
+
+logger = logging.getLogger(__name__)
+
+_RECENT_WEEKS = 4  # a lower price that has held for this many is no promotion
+_ABOVE_DISCOUNTS = 0.65  # a quantile above the median, since coupons and promotions only ever lower a price
+_ODD_RATIO = 3.0  # a line this many times as dear as any other of its item is a mistake
+_POOLED = -1  # in place of a store
+_DECIMALS = 4
+_ITEM_STORE = ["item", "store"]
+
+
+def prices_and_costs(lines: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFrame:
+    """Return each `item`'s regular `price` and, if the lines have costs, its regular `cost` or null.
+
+    Suppliers fund promotions, so a cost dips as a price does, and is found in the same way. Tills write a
+    cost of 0 where none was entered.
+    """
+    prices = _regular_prices(lines, calendar)
+    if "cost" not in lines.columns:
+        return prices
+    costs = _regular_prices(lines.with_columns(amount=pl.when(pl.col("cost") > 0).then("cost")), calendar)
+    return prices.join(costs.rename({"price": "cost"}), on="item", how="left")
+
+
+def revenues_table(till: Till, prices: pl.DataFrame, delisted: pl.Series) -> pl.DataFrame:
+    """Return `item`, `revenue` and `price`, and any `cost`, `category` and `name`, of what is for sale."""
+    prices = prices.filter(~pl.col("item").is_in(delisted.implode())).sort("item")
+    codes = prices["item"]
+    money = pl.exclude("item").round(_DECIMALS)
+    table = prices.select(till.items.gather(codes).alias("item"), money)
+    table = table.with_columns(revenue="price", category=till.item_categories.gather(codes))
+    if "cost" in table.columns and len(table):
+        table = _with_margins(table, till.name)
+    table = table.select("item", "revenue", pl.exclude("item", "revenue"))
+    if till.categories.is_empty():
+        table = table.drop("category")
+    if till.item_names is not None:
+        table = table.with_columns(name=till.item_names.gather(codes))
+    return table
+
+
+def _with_margins(table: pl.DataFrame, name: str) -> pl.DataFrame:
+    """Make `revenue` the price less the cost. An item with no cost has its category's median margin."""
+    uncosted = table.filter(pl.col("cost").is_null())["item"]
+    if len(uncosted) == len(table):
+        raise DataError(f"{name}: no item that is for sale has a cost. Correct --cost-col, or drop it.")
+    if len(uncosted):
+        logger.warning(
+            "%s has no cost for %s: %s. Each gets the median percentage margin of its category, or else of "
+            "all items. Correct its revenue in the revenues table, where its cost is empty.",
+            *[name, counted(len(uncosted), "item"), listed(uncosted)],
+        )
+    price = pl.col("price")
+    cost_share = pl.when(price > 0).then(pl.col("cost") / price)
+    usual_share = pl.coalesce(cost_share.median().over("category"), cost_share.median(), 1.0)
+    cost = pl.coalesce("cost", price * usual_share)
+    table = table.with_columns(revenue=(price - cost).round(_DECIMALS))
+    losing = table.filter(pl.col("revenue") < 0).sort("revenue", "item")["item"]
+    if len(losing):
+        logger.warning(
+            "The cost is above the regular price for %s of %s: %s. A plan offers such an item only if a rule "
+            "requires it, so check those costs.",
+            *[f"{len(losing):,}", counted(len(table), "item"), listed(losing)],
+        )
+    return table
+
+
+def _regular_prices(lines: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFrame:
+    """Return the `item` and `price` of each item that has a price in `lines`, as `read_sales` gives them."""
+    lines = lines.select("item", "store", "day", "amount", "quantity")
+    return pl.concat(_prices_of_part(items, calendar) for items in in_parts(lines, "item"))
+
+
+def _prices_of_part(lines: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFrame:
+    """Find some items' regular prices. Where stores differ, that of the median recent sale counts."""
+    sales = _pool_thin_stores(_priced_sales(lines, calendar))
+    price = pl.col("price")
+    daily = sales.group_by(*_ITEM_STORE, "week", "day").agg(_typical(price), pl.sum("recent"))
+    weekly = daily.group_by(*_ITEM_STORE, "week").agg(_typical(price), pl.sum("recent"))
+    del daily  # it can be nearly as long as the lines
+    by_store = _latest_regular(weekly).filter(pl.col("recent") > 0).sort("price")
+    past_half = pl.col("recent").cum_sum() * 2 >= pl.sum("recent")
+    return by_store.group_by("item").agg(price.filter(past_half).first())
+
+
+def _typical(price: pl.Expr) -> pl.Expr:
+    """Pick a price that was really paid: the higher of two, and the middle one of three."""
+    return price.quantile(_ABOVE_DISCOUNTS, "nearest")
+
+
+def _priced_sales(lines: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFrame:
+    """Return the `item`, `store`, `day`, `week` (0 is the last) and unit `price` of all but odd lines.
+
+    A line is `recent` if it is within the last few weeks of its item's sales.
+    """
+    price = pl.col("price")
+    weeks = calendar.days.select("day", week=pl.col("weeks_ago").floor().cast(pl.Int32))
+    sales = (
+        lines.select(
+            "item", "store", pl.col("day").cast(pl.Int64), price=pl.col("amount") / pl.col("quantity")
+        )
+        .drop_nulls()
+        .filter((price > 0) | (price.max().over("item") == 0))  # a gift has no price
+    )
+    second_highest = price.top_k(2).min().over("item")
+    sales = sales.filter(price <= _ODD_RATIO * second_highest).join(weeks, on="day")
+    return sales.with_columns(recent=pl.col("week") < pl.min("week").over("item") + _RECENT_WEEKS)
+
+
+def _pool_thin_stores(sales: pl.DataFrame) -> pl.DataFrame:
+    """Take as one the stores that did not sell an item in every recent week: each alone is out of date."""
+    steady = (
+        sales.filter("recent").group_by(_ITEM_STORE).agg(steady=pl.col("week").n_unique() == _RECENT_WEEKS)
+    )
+    store = pl.when("steady").then(pl.col("store").cast(pl.Int32)).otherwise(_POOLED)
+    return sales.join(steady, on=_ITEM_STORE, how="left").with_columns(store=store).drop("steady")
+
+
+def _latest_regular(weekly: pl.DataFrame) -> pl.DataFrame:
+    """Reduce a `price` for each item, store and week with a sale to one for each item and store.
+
+    It is the long-run price, moved to lie between the two highest of the latest weeks. So a rise counts once
+    two weeks show it, and a cut once all of them do.
+    """
+    price = pl.col("price")
+    highest_two = price.sort_by("week").head(_RECENT_WEEKS).top_k(2)
+    by_store = weekly.group_by(_ITEM_STORE).agg(
+        _typical(price),
+        pl.sum("recent"),
+        low=highest_two.min(),
+        high=highest_two.max(),
+    )
+    return by_store.with_columns(price.clip("low", "high"))

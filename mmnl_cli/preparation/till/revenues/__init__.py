@@ -1,1 +1,0 @@
-"""The revenues table: what each item that is still for sale sells for, and earns."""

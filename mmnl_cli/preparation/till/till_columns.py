@@ -1,0 +1,219 @@
+"""Reading a till's export, and finding which column has which role. `money` finds units and money."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import polars as pl
+
+from mmnl_cli.preparation.coded_table import CodedTable
+from mmnl_cli.preparation.export import ColumnFinder, export_batches
+from mmnl_cli.preparation.till.till_options import TransactionOptions
+from mmnl_cli.tables.cells.scalars import is_among, is_missing, trimmed
+from mmnl_cli.tables.cells.times import parse_clock_times
+from mmnl_cli.tables.header import name_key, path_starts
+from mmnl_cli.tables.roles import (
+    NO_COLUMN,
+    columns_called,
+    report_column,
+    sure_columns,
+    usual_names,
+    warn_of_unused,
+)
+from mmnl_cli.tables.sources import TableInput, describe
+from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.vendors import vendor_headers
+
+logger = logging.getLogger(__name__)
+
+LINES_JUDGED = 200_000  # the first lines, by whose values a column's meaning is told
+
+_NUMBERS = ("quantity", "amount", "price")
+_OF_A_LINE = ("item", "category", *_NUMBERS)
+_OF_AN_ORDER = ("type", "time", "clock", "store", "basket", "status", "order lines")
+_KINDS_OF_LINE = ("sale", "order", "return", "refund", "void", "payment", "adjustment", "transfer")
+
+
+@dataclass(frozen=True)
+class TillColumns:
+    """The name of the column with each role, or None."""
+
+    item: str
+    time: str
+    clock: str | None  # the time of day, if `time` has dates
+    type: str | None
+    store: str | None
+    basket: str | None
+    category: str | None
+    statuses: list[str]  # any of which may call a line void
+
+    def flags(self) -> list[str]:
+        """Return the flags that name the optional columns, for a command that must find the same ones."""
+        found = {"type": self.type, "store": self.store, "basket": self.basket, "category": self.category}
+        others = {role: name for role, name in found.items() if name and name_key(name) != role}
+        return [word for role, name in others.items() for word in (f"--{role}-col", name)]
+
+
+def read_export(sources: list[TableInput], options: TransactionOptions) -> CodedTable:
+    """Read every column that a flag names or that may have a role, with a row for each line."""
+    named = [*options.named_columns().values(), *(column for column, _ in options.where)]
+    roles = [*_OF_A_LINE, *_OF_AN_ORDER, *(["item name"] if options.wants_names else [])]
+    batches = export_batches(sources, options, [*named, *vendor_headers()], roles, with_units=True)
+    lines = (_with_a_row_for_each_line(batch, named, options) for batch in batches)
+    return CodedTable.read(lines, describe(sources), named)
+
+
+def find_columns(table: CodedTable, options: TransactionOptions) -> tuple[TillColumns, ColumnFinder]:
+    """Find the columns by their flags, or else by their names and values. The finder goes on from there."""
+    needed = [["item"], ["time", "date"]]
+    if options.needs_categories:
+        needed.append(["category"])
+    if options.revenues is not None:
+        needed.append(["amount", "price"])
+    sample = table.sample(distinct=True)
+    finder = ColumnFinder(sample, options, needed)
+    if not finder.by_hand:
+        _overrule_names(table, finder)
+    elif not options.needs_categories and not sample.has("category"):
+        finder.named.setdefault("category", NO_COLUMN)  # it would change nothing in the log
+
+    item = finder.required("item")
+    time, clock = _time_columns(table, finder, options)
+    finder.taken += filter(None, [time, clock])
+    statuses = _status_columns(finder, options)
+    basket = finder.optional("basket")
+    if options.no_purchase and not (basket or clock) and options.clock_col is None:
+        for unused in sure_columns(sample, "clock", finder.taken)[:1]:  # it would tell a day's visits apart
+            warn_of_unused(sample, unused, "time of day", "--clock-col")
+    columns = TillColumns(
+        item=item,
+        time=time,
+        clock=clock,
+        type=finder.optional("type"),
+        store=finder.optional("store"),
+        basket=basket,
+        category=finder.required("category") if options.needs_categories else finder.optional("category"),
+        statuses=statuses,
+    )
+    return columns, finder
+
+
+def _overrule_names(table: CodedTable, finder: ColumnFinder) -> None:
+    """Give the item and the type to other columns than their names suggest, where the values call for it."""
+    sample = finder.sample
+    if "item" not in finder.named and not sample.has("item"):
+        # Products that were never given a code still have a name.
+        items = sure_columns(sample, "item", finder.taken)
+        complete = [column for column in items if not table.dictionaries[column].has_nulls()]
+        if complete and complete[0] != items[0]:
+            finder.named["item"] = report_column(complete[0], "item")
+    customers = sure_columns(sample, "type", [*finder.taken, "type"])
+    if "type" not in finder.named and customers and _type_is_kind_of_line(sample):
+        finder.named["type"] = report_column(customers[0], "type")
+
+
+def _status_columns(finder: ColumnFinder, options: TransactionOptions) -> list[str]:
+    """Find the columns that may say that a line is no sale."""
+    if options.status_col is not None:
+        return list(filter(None, [finder.optional("status")]))
+    sample = finder.sample
+    in_use = [*finder.taken, *(column for column, _ in options.where)]
+    statuses = sure_columns(sample, "status", in_use)
+    if "type" in finder.named and "type" not in map(name_key, in_use) and _type_is_kind_of_line(sample):
+        statuses.append(sample.column("type").name)
+    return [name for name in statuses if not sample.frame[name].dtype.is_nested()]
+
+
+def _type_is_kind_of_line(sample: Table) -> bool:
+    """Say whether there is a column called `type` that tells sales from refunds and the like."""
+    if not sample.has("type") or "type" in map(name_key, sample.faults):
+        return False
+    cells = sample.column("type")
+    return cells.dtype == pl.String and is_among(cells.drop_nulls(), _KINDS_OF_LINE).all()
+
+
+def _time_columns(
+    table: CodedTable, finder: ColumnFinder, options: TransactionOptions
+) -> tuple[str, str | None]:
+    """Find the column of times or dates, and any with the time of day, which many tills call `time`."""
+    sample = finder.sample
+    if options.clock_col:
+        finder.required("clock")
+        dates = [] if options.time_col else sure_columns(sample, "time", finder.taken)
+        return dates[0] if dates else finder.required("time"), options.clock_col
+    if options.time_col is not None:
+        clocks = [finder.required("time")]
+    else:
+        clocks = columns_called(sample.frame.columns, usual_names("clock"))
+    dates = sure_columns(sample, "time", [*finder.taken, *clocks])
+    for clock in clocks:
+        if dates and _is_time_of_day(table, sample, clock, dates[0]):
+            logger.info("Took '%s' for the date, and '%s' for the time of day.", dates[0], clock)
+            return dates[0], clock if options.clock_col is None else None
+    has_times = "time" in map(name_key, sure_columns(sample, "time"))
+    if options.time_col is None and sample.has("date") and not has_times:
+        return "date", None
+    return finder.required("time"), None
+
+
+def _is_time_of_day(table: CodedTable, sample: Table, clock: str, date: str) -> bool:
+    """Say whether the column `clock` divides the days of `date`. Numbers may instead count periods."""
+    cells = sample.column(clock).drop_nulls()
+    if cells.is_empty() or cells.dtype.is_nested():
+        return False
+    text = trimmed(cells)
+    numbers = text.filter(~is_missing(text)).cast(pl.Float64, strict=False)
+    if numbers.has_nulls():
+        return 2 * parse_clock_times(cells).count() > len(cells)
+    if numbers.is_empty() or (numbers > 24_00_00).any():
+        return False
+    head = table.select(clock, date).head(LINES_JUDGED)
+    lines = pl.DataFrame({"clock": head.cells(clock), "date": head.cells(date)}).drop_nulls()
+    varies_within_a_day = lines.n_unique() > lines["date"].n_unique()
+    # A till that sells once a day shows nothing by that, but no count of periods runs from 915 to 1605.
+    only_a_clock_would = numbers.is_between(100, 2400).all() and not parse_clock_times(cells).has_nulls()
+    return varies_within_a_day or (only_a_clock_would and lines["date"].is_unique().all())
+
+
+# Exports with a row for each order, whose lines are a list of records, as web shops' APIs give them
+
+
+def _with_a_row_for_each_line(orders: Table, named: list[str], options: TransactionOptions) -> Table:
+    """Explode each order's list of lines, if the items are in one. Any other table stays as it is.
+
+    The lines' fields for items, units and money become columns. They replace the order's own, which are sums,
+    unless those are among the `named`.
+    """
+    name = _list_of_lines(orders, options.named_columns().get("item"))
+    if name is None:
+        return orders
+    lists = orders.frame[name].to_frame("line").with_row_index("order")
+    lines = lists.filter(pl.col("line").list.len() > 0).explode("line", empty_as_null=False)
+    order_of_line = lines["order"]
+    place_of_order = orders.place  # which, unlike the table, holds no cells
+    fields = lines["line"].struct.unnest()
+    own = columns_called(fields.columns, usual_names(*_OF_A_LINE))
+    own += [field for field in fields.columns if field == options.cost_col and field not in own]
+    sums = columns_called(orders.frame.columns, usual_names(*_NUMBERS))
+    replaced = {*map(name_key, own)} | ({*map(name_key, sums)} - {*map(name_key, named)})
+    kept = [column for column in orders.frame.columns if column != name and name_key(column) not in replaced]
+    cells = [orders.frame[column].gather(order_of_line) for column in kept]
+    return replace(
+        orders,
+        frame=pl.DataFrame([*cells, lines["line"].alias(name), *(fields[field] for field in own)]),
+        files=orders.files.gather(order_of_line),
+        place=lambda index: place_of_order(order_of_line[index]),
+    )
+
+
+def _list_of_lines(orders: Table, item_col: str | None) -> str | None:
+    """Find the column of lists of records that has the items. There is none if the rows have their own."""
+    lists = [
+        column.name
+        for column in orders.frame
+        if isinstance(column.dtype, pl.List) and isinstance(column.dtype.inner, pl.Struct)
+    ]
+    if item_col:
+        return next((name for name, rest in path_starts(item_col, lists) if rest), None)
+    if not lists or sure_columns(orders, "item"):
+        return None
+    return next(iter(columns_called(lists, usual_names("order lines"))), None)

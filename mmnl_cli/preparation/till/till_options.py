@@ -1,0 +1,84 @@
+"""The options of `prepare transactions`."""
+
+import os
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from mmnl_cli.errors import UsageError
+from mmnl_cli.options import Count, Names, PositiveCount, between
+from mmnl_cli.preparation.export import ExportOptions
+from mmnl_cli.tables.sources import TableInput
+
+
+@dataclass(frozen=True, kw_only=True)
+class TransactionOptions(ExportOptions):
+    """The columns of till lines, which lines to keep, and how to tell what was on offer."""
+
+    item_col: str = "item"
+    clock_col: str | None = None  # the time of day, beside a column of dates
+    store_col: str | None = None
+    basket_col: str | None = None
+    category_col: str | None = None
+    quantity_col: str | None = None
+    amount_col: str | None = None  # paid for the whole line
+    price_col: str | None = None  # of one unit
+    cost_col: str | None = None  # what the shop paid
+    cost_per: Literal["unit", "line"] | None = None  # told from the values, unless it is given
+    status_col: str | None = None  # says which lines are void
+
+    guests: Names = ()  # ids in the type column that stand for any customer who gave none
+    categories: Names = ()
+    exclude: Names = ()  # items
+    top: PositiveCount | None = None
+
+    period: Literal["day", "week", "month"] | None = None  # a week, unless times are plain numbers
+    window: Annotated[int, between(0, 100_000)] | None = None  # days on either side
+    availability: TableInput | None = None
+    pool_stores: bool = False
+    drop_own_sales: bool = False
+
+    by_category: bool = False
+    no_purchase: bool = False
+    no_purchase_sample: PositiveCount | None = None  # rows with no purchase to keep for each purchase
+    seed: Count = 0
+    max_offers: PositiveCount = 1_000_000_000  # in the whole log
+    revenues: str | os.PathLike[str] | None = None  # where the revenues table is to go
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.no_purchase_sample is not None:
+            object.__setattr__(self, "no_purchase", True)
+        if self.window is not None and self.period:
+            raise UsageError("--period and --window are two ways to say the same. Keep one.")
+        if self.availability is not None and (self.window is not None or self.drop_own_sales):
+            raise UsageError("With --availability nothing is inferred. Drop --window and --drop-own-sales.")
+        if self.no_purchase and not self.needs_categories and self.top is None:
+            raise UsageError(
+                "--no-purchase counts baskets with none of the items. Choose them with --category or --top, "
+                "or add --by-category."
+            )
+        if self.cost_col and self.revenues is None:
+            raise UsageError("--cost-col gives the margins of a revenues table. Add --revenues FILE.")
+        if self.cost_per and not self.cost_col:
+            raise UsageError("--cost-per says how to read the costs. Name their column with --cost-col.")
+
+    @property
+    def by_visit(self) -> bool:
+        """Whether the log is made from a list of all visits, rather than from each basket on its own."""
+        return self.by_category or self.no_purchase_sample is not None
+
+    @property
+    def offers_stand(self) -> bool:
+        """Whether an item is taken to be on offer also in periods in which it did not sell."""
+        has_other_rule = self.window is not None or self.availability is not None or self.drop_own_sales
+        return self.by_category and not has_other_rule
+
+    @property
+    def needs_categories(self) -> bool:
+        """Whether the export must have a column of categories."""
+        return self.by_category or bool(self.categories)
+
+    @property
+    def wants_names(self) -> bool:
+        """Whether the revenues table is to have the items' names."""
+        return self.revenues is not None and (self.by_category or bool(self.cost_col))

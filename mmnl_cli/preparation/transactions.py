@@ -1,0 +1,133 @@
+"""Till lines, which record what sold but not what was on offer, to a log. The steps are in `till`."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.errors import DataError
+from mmnl_cli.messages import counted, report_progress
+from mmnl_cli.preparation.export import OFFSET
+from mmnl_cli.preparation.till.purchases import read_sales, sum_up
+from mmnl_cli.preparation.till.regular_prices import prices_and_costs, revenues_table
+from mmnl_cli.preparation.till.shelf_life import SalesCalendar
+from mmnl_cli.preparation.till.shelves import SHELF, Shelves, find_shelves, report_own_sales
+from mmnl_cli.preparation.till.till_lines import in_parts
+from mmnl_cli.preparation.till.till_options import TransactionOptions
+from mmnl_cli.preparation.till.visits import CATEGORY_SHELF, check_size, visit_rows
+from mmnl_cli.report.blocks import Report, Text
+from mmnl_cli.report.text import log_report
+from mmnl_cli.tables.sources import TableInput
+
+logger = logging.getLogger(__name__)
+
+_FRAME_OFFERS = 2_000_000
+_OF_A_SAMPLE = (OFFSET, "earlier_visits", "total_visits")
+_COLUMNS = ("type", "choice", "assortment", "price", "time", "category", *_OF_A_SAMPLE)
+
+
+@dataclass(frozen=True)
+class TransactionLog:
+    """A log that holds each assortment once, however many observations share it."""
+
+    observations: pl.DataFrame  # type (a code), choice, time, shelf, and any of a sample's columns
+    types: pl.Series  # code -> id
+    assortments: pl.DataFrame  # for each shelf: assortment, and any price and category
+    revenues: pl.DataFrame | None  # None if prices are unknown
+
+    def sizes(self) -> pl.Series:
+        """Return the number of offers in each observation."""
+        return self.assortments["assortment"].list.len().gather(self.observations["shelf"])
+
+    def frames(self) -> Iterator[pl.DataFrame]:
+        """Yield the log, in order of time and in frames of bounded size."""
+        ends = np.cumsum(self.sizes().to_numpy(), dtype=np.int64)
+        columns = [name for name in _COLUMNS if name in self.observations or name in self.assortments]
+        start = 0
+        while start < len(ends):
+            stop = int(np.searchsorted(ends, ends[start] + _FRAME_OFFERS))
+            report_progress(f"Writing the log: {start / len(ends):.0%}")
+            rows = self.observations[start:stop].with_columns(type=pl.lit(self.types).gather("type"))
+            yield rows.hstack(self.assortments[rows["shelf"]]).select(columns)
+            start = stop
+
+
+def prepare_transactions(sources: list[TableInput], options: TransactionOptions) -> TransactionLog:
+    """Make a log with an observation for each item in each basket, however many units were bought."""
+    till, lines = read_sales(sources, options)
+    calendar = SalesCalendar.of(lines["day"], dated=till.dated)
+    report_progress("Finding regular prices")
+    prices = prices_and_costs(lines, calendar)
+    baskets = sum_up(lines, till, options)
+    del lines
+    report_progress("Finding what was on offer")
+    shelves = find_shelves(till, baskets, prices, calendar, options)
+    visits = visit_rows(baskets, shelves, till, options) if options.by_visit else None
+    del baskets
+
+    offers = (visits or shelves).offers
+    if visits is None:
+        observations, assortments = _assemble(in_parts(shelves.observations, "day"), offers, shelves, SHELF)
+    else:
+        observations, assortments = _assemble(visits.parts(), offers, shelves, CATEGORY_SHELF)
+        assortments = assortments.with_columns(category=visits.categories.gather(assortments["category"]))
+    priced = till.priced or not shelves.offers["price"].is_null().all()
+    if priced:
+        _warn_of_unpriced(shelves)
+    wanted = {"assortment": True, "price": priced, "category": options.by_category}
+    assortments = assortments.select(name for name, is_wanted in wanted.items() if is_wanted)
+    if observations.is_empty():
+        raise DataError(f"{till.name} leaves no observations. Check the types, and try a longer --period.")
+
+    revenues = revenues_table(till, prices, shelves.delisted) if till.priced else None
+    log = TransactionLog(observations, till.types, assortments, revenues)
+    check_size(log.sizes(), observations["choice"].to_physical(), shelves, till, options)
+    report_own_sales(shelves, till, options)
+    log_report(lambda: _summary(log, offers))
+    return log
+
+
+def _assemble(
+    parts: Iterable[pl.DataFrame], offers: pl.DataFrame, shelves: Shelves, key: list[str]
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Return the observations of a `TransactionLog`, and its assortments with the columns of their `key`.
+
+    The `parts` of the observations come in order of time. A visit to an empty shelf was no choice.
+    """
+    ids = shelves.items.cast(pl.Enum(shelves.items))
+    assortments = (
+        offers.sort(*key, "item")
+        .with_columns(assortment=pl.lit(ids).gather("item"))
+        .group_by(key, maintain_order=True)
+        .agg("assortment", "price")
+    )
+    numbers = assortments.select(key).with_row_index("shelf")
+    placed = []
+    for part in parts:
+        of_a_sample = [name for name in _OF_A_SAMPLE if name in part]
+        rows = part.join(numbers, on=key).sort("time", "shelf", "type", "item", *of_a_sample)
+        placed.append(rows.select("type", "time", "shelf", *of_a_sample, choice=pl.lit(ids).gather("item")))
+    return pl.concat(placed, rechunk=False), assortments
+
+
+def _warn_of_unpriced(shelves: Shelves) -> None:
+    unpriced = shelves.offers.filter(pl.col("price").is_null())["item"]
+    if len(unpriced):
+        logger.warning(
+            "No price is known for %s, such as '%s', so `fit --feature price` will refuse the log. "
+            "Add prices, or use --top.",
+            counted(unpriced.n_unique(), "item"),
+            shelves.items[unpriced.sort()[0]],
+        )
+
+
+def _summary(log: TransactionLog, offers: pl.DataFrame) -> Report:
+    rows = log.observations
+    text = (
+        f"{counted(len(rows), 'observation')} ({rows['choice'].null_count():,} with no purchase) of "
+        f"{counted(rows['type'].n_unique(), 'type')}. {counted(offers['item'].n_unique(), 'item')}, "
+        f"{log.sizes().to_numpy().mean():.1f} on offer on average."
+    )
+    return Report([Text(text)])
