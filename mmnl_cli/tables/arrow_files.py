@@ -1,13 +1,15 @@
 """Parquet and Arrow IPC files, and the Arrow types that Polars lacks.
 
-PyArrow does the reading. It decodes Parquet a page at a time and verifies checksums, where Polars holds a
-whole row group, verifies none, and panics on some valid types even in columns that are not asked for.
+PyArrow decodes Parquet a page at a time, and verifies checksums. Polars holds a whole row group, verifies
+none, and panics on some valid types even in columns that are not asked for, but it reads text in half the
+time. So Polars reads a file of ordinary types that is held whole anyway, and PyArrow reads any other.
 """
 
 import json
 import math
 import mmap
 import os
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
@@ -30,6 +32,9 @@ _FIRST_STEP = 64
 _LONGEST_STEP = 32_768
 _LONGEST_STEP_IN_LARGE_GROUP = 2048  # whose list elements may all be in a few neighbouring rows
 _DICTIONARY_ENCODINGS = {"PLAIN", "RLE", "PLAIN_DICTIONARY", "RLE_DICTIONARY"}  # for `read_dictionary`
+_MOST_BYTES_READ_AT_ONCE = 32 << 20
+# No library says whether a page has a checksum. Its header starts with three integers, and that is a fourth.
+_PAGE_WITH_CHECKSUM = re.compile(rb"(?:\x15[\x80-\xff]*[\x00-\x7f]){3}\x15")
 
 _NOT_IN_POLARS = (
     pa.BaseExtensionType,
@@ -51,18 +56,29 @@ def read_parquet(file: IO[bytes], name: str, request: ReadRequest, rows: range |
     request.refuse_columns(name, "Parquet")
     metadata = _footer(file, name)
     if metadata is None:
-        scan = pl.scan_parquet(file)
-        names = scan.collect_schema().names()
-        scan = scan.select(pl.selectors.by_name(request.wanted(names)))
-        frames = (scan if rows is None else scan.slice(rows.start, len(rows))).collect_batches()
+        scan, names = _polars_scan(file, request, rows)
+        yield RawBatch(pl.DataFrame(), names)
+        yield from (RawBatch(frame, names) for frame in scan.collect_batches())
+        return
+    schema = _parquet_reader(file, metadata).schema_arrow
+    columns = _wanted(schema.names, name, request)
+    pieces = _decode_parquet(file, metadata, columns, rows, request.values)
+    chunks = [chunk for index in range(metadata.num_row_groups) for chunk in _chunks(metadata, index)]
+    is_small = (
+        sum(chunk.num_values for chunk in chunks) <= request.values
+        and sum(chunk.total_uncompressed_size for chunk in chunks) <= _MOST_BYTES_READ_AT_ONCE
+    )
+    is_ordinary = all(map(_is_in_polars, schema.types)) and len(set(schema.names)) == len(schema)
+    if (request.whole or is_small) and is_ordinary:
+        if any(_has_checksum(file, chunk) for chunk in chunks):
+            for _ in pieces:
+                pass  # decoding a page verifies it
+        scan, names = _polars_scan(file, request, rows)
+        yield RawBatch(scan.collect(), names)
     else:
-        names = _parquet_reader(file, metadata).schema_arrow.names
-        rows = range(metadata.num_rows) if rows is None else rows
-        pieces = _decode_parquet(file, metadata, _wanted(names, name, request), rows, request)
-        frames = one_ahead(arrow_to_frame(batch, name) for batch in _joined(pieces, request.values))
-    yield RawBatch(pl.DataFrame(), names)  # so that a file with no rows still shows its columns
-    for frame in frames:
-        yield RawBatch(frame, names)
+        yield RawBatch(pl.DataFrame(), schema.names)  # so that a file with no rows still shows its columns
+        for frame in one_ahead(arrow_to_frame(batch, name) for batch in _joined(pieces, request.values)):
+            yield RawBatch(frame, schema.names)
     pa.default_memory_pool().release_unused()  # which NumPy could not use
 
 
@@ -84,6 +100,25 @@ def _footer(file: IO[bytes], name: str) -> Any:
         return None
 
 
+def _polars_scan(file: IO[bytes], request: ReadRequest, rows: range | None) -> tuple[pl.LazyFrame, list[str]]:
+    """Give a query for the wanted columns and rows, and the names of all the columns."""
+    file.seek(0)
+    scan = pl.scan_parquet(file)
+    names = scan.collect_schema().names()
+    scan = scan.select(pl.selectors.by_name(request.wanted(names)))
+    return (scan if rows is None else scan.slice(rows.start, len(rows))), names
+
+
+def _chunks(metadata: Any, index: int) -> list[Any]:
+    """List the metadata of each column in one row group."""
+    return [metadata.row_group(index).column(column) for column in range(metadata.num_columns)]
+
+
+def _has_checksum(file: IO[bytes], chunk: Any) -> bool:
+    file.seek(chunk.data_page_offset)
+    return _PAGE_WITH_CHECKSUM.match(file.read(32)) is not None
+
+
 def _parquet_reader(file: IO[bytes], metadata: Any, as_dictionary: list[str] | None = None) -> Any:
     return pq.ParquetFile(
         file,
@@ -97,23 +132,20 @@ def _parquet_reader(file: IO[bytes], metadata: Any, as_dictionary: list[str] | N
 
 
 def _decode_parquet(
-    file: IO[bytes], metadata: Any, columns: list[str], rows: range, request: ReadRequest
+    file: IO[bytes], metadata: Any, columns: list[str], rows: range | None, values: int
 ) -> Iterator[Any]:
-    """Yield the rows as record batches that fit the request, each sized by the rows before it."""
-    groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
-    chunks_of_groups = [[group.column(index) for index in range(group.num_columns)] for group in groups]
-    values = request.values
-    file_values = sum(chunk.num_values for chunks in chunks_of_groups for chunk in chunks)
-    is_large = file_values > values and not request.whole  # if not, text is simply read as text
+    """Yield the rows as record batches of up to about `values`, each sized by the rows before it."""
+    rows = range(metadata.num_rows) if rows is None else rows
     step = _FIRST_STEP
     stop = 0
-    for index, (group, chunks) in enumerate(zip(groups, chunks_of_groups, strict=True)):
-        start, stop = stop, stop + group.num_rows
+    for index in range(metadata.num_row_groups):
+        start, stop = stop, stop + metadata.row_group(index).num_rows
         if max(start, rows.start) >= min(stop, rows.stop):
             continue
-        longest = _longest_step(group.num_rows, max(chunk.num_values for chunk in chunks), values)
+        chunks = _chunks(metadata, index)
+        longest = _longest_step(stop - start, max(chunk.num_values for chunk in chunks), values)
         step = min(step, longest)
-        repetitive = [chunk.path_in_schema for chunk in chunks if is_large and _is_repetitive_text(chunk)]
+        repetitive = [chunk.path_in_schema for chunk in chunks if _is_repetitive_text(chunk)]
         reader = _parquet_reader(file, metadata, repetitive)
         for batch in reader.iter_batches(step, row_groups=[index], columns=columns, use_threads=False):
             if start + len(batch) > rows.start:
@@ -259,7 +291,7 @@ def _is_in_polars(kind: Any) -> bool:
         return _is_in_polars(kind.value_type)
     if pa.types.is_timestamp(kind):  # Polars knows no zone such as +05:30
         return not (kind.tz or "").startswith(("+", "-")) or kind.tz.endswith(":00")
-    if isinstance(kind, _NOT_IN_POLARS) or pa.types.is_interval(kind):
+    if isinstance(kind, _NOT_IN_POLARS) or pa.types.is_interval(kind) or pa.types.is_fixed_size_binary(kind):
         return False
     children = (kind.field(index).type for index in range(kind.num_fields))
     return pa.types.is_map(kind) or all(map(_is_in_polars, children))
@@ -280,6 +312,8 @@ def _converted(column: Any) -> Any:
         return _converted(column.dictionary_decode())
     if pa.types.is_run_end_encoded(kind):
         return _converted(pc.run_end_decode(column))
+    if pa.types.is_fixed_size_binary(kind):
+        return column.cast(pa.large_binary())
     if pa.types.is_decimal256(kind):  # as text, which keeps every digit
         return pc.replace_substring_regex(column.cast(pa.string()), _TRAILING_ZEROS, r"\1\2")
     if pa.types.is_timestamp(kind):  # as text, which keeps the offset
