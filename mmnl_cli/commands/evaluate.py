@@ -24,7 +24,10 @@ More examples:
 @flags.model_argument
 @click.argument("log", metavar="[LOG...]", nargs=-1, type=FILE)
 @click.option(
-    "--against", metavar="MODEL", type=FILE, help="Compare with this one, and exit 3 if significantly worse."
+    "--against",
+    metavar="MODEL",
+    type=FILE,
+    help="Compare with an older model, and exit 3 if significantly worse than it.",
 )
 @flags.plot_option
 @section(
@@ -32,10 +35,10 @@ More examples:
     click.option(
         "--top-k",
         metavar="K",
-        type=click.IntRange(min=1),
+        type=int,
         default=3,
         show_default=True,
-        help="For the hit rate.",
+        help="The hit rate is how often the choice is among the K likeliest options.",
     ),
     click.option("--purchases-only", is_flag=True, help="Score which item is bought, given that one is."),
     flags.no_purchase_rate_option,
@@ -48,7 +51,7 @@ More examples:
         "--revenues",
         metavar="FILE",
         type=FILE,
-        help="With --truth: give the share of the best revenue attained.",
+        help="With --truth: give the share of the best possible revenue that the model earns.",
     ),
     flags.max_size_option,
     flags.min_size_option,

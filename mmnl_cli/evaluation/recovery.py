@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 
 def utility_errors(model: Model, truth: Model) -> Scores:
-    """The root mean square errors over all of the truth's types and items.
+    """Return the root mean square errors over all of the truth's types and items.
 
     Unless both models have no purchase, only differences within a type mean anything, so each type's
     utilities are centred. Features stand at each item's latest value: the truth's, if it has the feature.
@@ -88,7 +88,7 @@ def _check_ids(model: Model, truth: Model) -> None:
 
 
 def _latest_by_feature(model: Model, item_rows: Integers) -> dict[str, Floats]:
-    """Each feature's latest values for these items. An unseen item has the mean of the others'."""
+    """Return each feature's latest values for these items. An unseen item has the mean of the others'."""
     latest = latest_or_average(model)
     return {
         name: np.append(values, values.mean())[item_rows]
@@ -97,14 +97,14 @@ def _latest_by_feature(model: Model, item_rows: Integers) -> dict[str, Floats]:
 
 
 def _with_features_folded_in(model: Model, item_rows: Integers, values: dict[str, Floats]) -> Vectors:
-    """The model's vectors for these items alone, with their features at the given values."""
+    """Return the model's vectors for these items alone, with their features at the given values."""
     vectors = model.vectors()
     of_items = np.reshape([values[name] for name in model.features.ids], (-1, len(item_rows))).T
     return vectors._replace(items=vectors.offers(item_rows, of_items), trend=None)
 
 
 def _feature_vector(model: Model, vectors: Vectors, feature: str) -> Floats:
-    """The feature's vector, which is zero if the model lacks the feature."""
+    """Return the feature's vector, which is zero if the model lacks the feature."""
     row = model.features.ids.index_of(feature)
     return np.zeros(vectors.types.shape[1]) if row is None else vectors.features[row]
 

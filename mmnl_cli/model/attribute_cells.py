@@ -1,6 +1,7 @@
-"""What a column of attributes may hold. Its cells are text, with plain numerals, ISO dates and a|b lists.
+"""What a column of attributes may hold: numbers with a unit, dates, tags, levels or labels.
 
-A column as text that no longer depends on its file: plain numerals, ISO dates, and lists as a|b.
+`plain_text` first makes a column independent of its file: text, with plain numerals, ISO dates and a|b lists.
+A model stores its cells so, and the other functions here take them so.
 """
 
 import re
@@ -8,14 +9,25 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from mmnl_cli.tables.cells.lists import LIST_SEPARATORS
 from mmnl_cli.tables.cells.scalars import BEFORE_AMOUNT, as_text, finite, folded, is_missing, trimmed
 from mmnl_cli.tables.roles import holds
 from mmnl_cli.tables.table import Table
 
-ISO_DATE = "%Y-%m-%d"
-LEADING_ZERO = r"^0\d"  # which makes a numeral a code
+_ISO_DATE = "%Y-%m-%d"
+_LEADING_ZERO = r"^0\d"  # which makes a numeral a code
 
 _AROUND_A_NUMBER = r"^(?<before>\D*?)(?<number>(?:^-)?(?:\d+(?:\.\d+)?|^\.\d+)(?:e[+-]?\d+)?)(?<after>\D*)$"
+_AROUND_A_NUMERAL = r"^(?<before>\D*)(?<numeral>\d(?:[\d.,'’]|\s\d{3}\b)*\d|\d)(?<after>\D*)$"
+_GROUPED_OR_FRACTION = r"\d[.,'’\s]\d"
+_DECORATED_SIGN = r"^([+−–(]|-[^\d.,]|\p{Sc}-)|\d-$"  # +5, (5), -$5 and the like
+_PRINTED_LIST = r"^(\[.*\]|\{[^:]*\}|c\(.*\))$"
+_DATE = r"""(?ix) ^ (?: \d{4} [-/.] \d\d? [-/.] \d\d?
+    | \d\d? [-/] \d\d? [-/] \d\d(?:\d\d)? | \d\d? \. \d\d? \. \d{4}
+    | \d\d? [-\s] (?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]* [-,\s]+ \d\d(?:\d\d)?
+    | (?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]* \s \d\d? ,? \s \d{4}
+    ) (?: [T,\s]+ \d\d? : .* )? $"""
+
 _NAME_OF_A_LABEL = re.compile(r"(name|title|label|description|desc)$")
 _NAME_OF_OWN_LABEL = re.compile(
     r"^((item|product|article|type|customer|full|display) ?)?(name|title|label|description|desc)$"
@@ -51,7 +63,7 @@ class Unit:
         return not is_currency and any(map(str.isalpha, self.before))
 
     def numbers(self, cells: pl.Series) -> pl.Series:
-        """The number in each cell that has this unit or none, and else null. A date is in years."""
+        """Return the number in each cell that has this unit or none, and else null. A date is in years."""
         if self.dated:
             return 1970 + _dates(cells).cast(pl.Float64) / _DAYS_PER_YEAR
         parts = _parts(cells)
@@ -62,25 +74,55 @@ class Unit:
         return parts["number"].set(~(fits | is_bare).fill_null(False), None)
 
 
-def keys(cells: pl.Series) -> pl.Series:
-    """The cells in one spelling, whatever their case and spacing."""
+def plain_text(table: Table, name: str) -> pl.Series:
+    """Return a column's cells, with null for a gap. Raises DataError for ambiguous numerals or dates."""
+    column = table.column(name)
+    if isinstance(column.dtype, pl.List | pl.Array):
+        return _joined_tags(table, name)
+    if column.dtype in (pl.Date, pl.Datetime):
+        return column.dt.strftime(_ISO_DATE)
+    if column.dtype == pl.Duration:
+        return as_text(column.dt.total_seconds())
+    if column.dtype.is_numeric():
+        return as_text(finite(column) if column.dtype.is_float() else column)
+    text = trimmed(column)
+    filled = text.filter(~is_missing(text))
+    if filled.is_empty():
+        return text
+    if filled.str.contains(_PRINTED_LIST).all():
+        return _joined_tags(table.with_frame(text.set(is_missing(text), None).to_frame()), name)
+    is_date = text.str.contains(_DATE).fill_null(False)
+    if is_date.sum() >= _MOSTLY * len(filled):
+        dates = table.with_frame(text.set(~is_date, None).to_frame()).times(name, local=True)
+        return dates.dt.strftime(_ISO_DATE).fill_null(text)
+    if filled.str.contains(_DECORATED_SIGN).any() and holds(filled, "numbers"):
+        numbers = table.as_numbers(text)
+        if numbers.count() == len(filled):
+            return as_text(numbers).fill_null(text)
+    if filled.str.contains(_GROUPED_OR_FRACTION).any():
+        return _with_plain_numerals(table, text)
+    return text
+
+
+def level_keys(cells: pl.Series) -> pl.Series:
+    """Return the form in which levels are compared. People type them, so End and end are one."""
     return folded(cells).str.to_lowercase().str.strip_chars()
 
 
 def number_keys(numbers: pl.Series) -> pl.Series:
-    """One spelling for each number."""
+    """Return one key for each number, however it was written."""
     return as_text(numbers + 0.0)  # which turns -0 into 0
 
 
 def unit_of(cells: pl.Series) -> Unit | None:
-    """The unit, if most of these filled cells are dates, or numbers in one unit, and are not codes."""
+    """Return the unit, if most of these filled cells are dates, or numbers in one unit, and are not codes."""
     if cells.str.contains(r"\d").sum() < _MOSTLY * len(cells):
         return None
     counted = cells.alias("cell").value_counts(name="count")
     enough = _MOSTLY * len(cells)
     if counted.filter(_dates(counted["cell"]).is_not_null())["count"].sum() >= enough:
         return Unit(dated=True)
-    if _NAME_OF_A_CODE.search(_words(cells.name)) or counted["cell"].str.contains(LEADING_ZERO).any():
+    if _NAME_OF_A_CODE.search(_words(cells.name)) or counted["cell"].str.contains(_LEADING_ZERO).any():
         return None
     parts = _parts(counted["cell"]).with_columns(counted["count"]).drop_nulls()
     units = parts.group_by("before", "after").agg(pl.col("count").sum())
@@ -95,13 +137,13 @@ def unit_of(cells: pl.Series) -> Unit | None:
 
 
 def separator_of(cells: pl.Series) -> str | None:
-    """What parts the tags, if these filled cells are plainly lists of them.
+    """Return the tags' delimiter, if these filled cells are plainly lists of them.
 
-    Commas and semicolons also stand in ordinary text. They part tags only if the column's name says so, or
-    lists of several lengths combine a few tags in many ways.
+    Commas and semicolons also stand in ordinary text. They delimit tags only if the column's name says so,
+    or lists of several lengths combine a few tags in many ways.
     """
     distinct = cells.unique()
-    for separator in "|;,":
+    for separator in LIST_SEPARATORS:
         if not distinct.str.contains(separator, literal=True).any():
             continue
         if separator == "|" or _NAME_OF_TAGS.search(_words(cells.name)):
@@ -113,14 +155,14 @@ def separator_of(cells: pl.Series) -> str | None:
 
 
 def split_tags(cells: pl.Series, separator: str) -> pl.DataFrame:
-    """A `row` number and a `cell` for each tag. A bar always parts tags, since real lists are kept so."""
+    """Return a `row` number and a `cell` for each tag. A bar always delimits, since lists are stored so."""
     lists = cells.str.replace_all(separator, "|", literal=True).str.split("|")
     tags = lists.to_frame("cell").with_row_index("row").explode("cell", empty_as_null=False)
     return tags.with_columns(pl.col("cell").str.strip_chars()).filter(pl.col("cell") != "")
 
 
 def is_label(cells: pl.Series) -> bool:
-    """Whether the column tells ids apart, as names and barcodes do, rather than saying what they share."""
+    """Say whether the column tells ids apart, as names and barcodes do, rather than what they share."""
     filled = cells.filter(~is_missing(cells))
     distinct = filled.n_unique()
     if _NAME_OF_OWN_LABEL.search(_words(cells.name)):  # which the sizes of one product may share
@@ -140,23 +182,23 @@ def is_label(cells: pl.Series) -> bool:
 
 
 def is_called_a_label(name: str) -> bool:
-    """Whether a column's name is such as `name` or `Product Title`."""
+    """Say whether a column's name is such as `name` or `Product Title`."""
     return bool(_NAME_OF_A_LABEL.search(_words(name)))
 
 
 def is_called_an_amount(name: str) -> bool:
-    """Whether a column's name is such as `price` or `age`, whose numbers are surely not codes."""
+    """Say whether a column's name is such as `price` or `age`, whose numbers are surely not codes."""
     return bool(_NAME_OF_AN_AMOUNT.search(_words(name)))
 
 
 def _words(name: str) -> str:
-    """A column's name as words in lower case: `BrandID` is `brand id`."""
+    """Return a column's name as words in lower case: `BrandID` is `brand id`."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", name)
     return spaced.lower().strip()
 
 
 def _dates(cells: pl.Series) -> pl.Series:
-    return cells.set(cells.str.len_bytes().fill_null(0) != 10, None).str.to_date(ISO_DATE, strict=False)
+    return cells.set(cells.str.len_bytes().fill_null(0) != 10, None).str.to_date(_ISO_DATE, strict=False)
 
 
 def _usable(numbers: pl.Series) -> pl.Series:
@@ -164,11 +206,11 @@ def _usable(numbers: pl.Series) -> pl.Series:
 
 
 def _parts(cells: pl.Series) -> pl.DataFrame:
-    """Each cell's one number, with what is `before` and `after` it. "1 day" and "2 days" have one unit."""
+    """Split each cell into `before`, `number` and `after`. "1 day" and "2 days" have one unit."""
     plain = cells.cast(pl.Float64, strict=False)
     if plain.null_count() == cells.null_count():  # which is far quicker than the pattern
         return _usable(plain).to_frame("number").with_columns(before=pl.lit(""), after=pl.lit(""))
-    parts = keys(cells).str.extract_groups(_AROUND_A_NUMBER).struct.unnest()
+    parts = level_keys(cells).str.extract_groups(_AROUND_A_NUMBER).struct.unnest()
     return parts.with_columns(
         before=pl.col("before").str.strip_chars(),
         number=_usable(parts["number"].cast(pl.Float64, strict=False)),
@@ -176,48 +218,8 @@ def _parts(cells: pl.Series) -> pl.DataFrame:
     )
 
 
-_AROUND_A_NUMERAL = r"^(?<before>\D*)(?<numeral>\d(?:[\d.,'’]|\s\d{3}\b)*\d|\d)(?<after>\D*)$"
-_GROUPED_OR_FRACTION = r"\d[.,'’\s]\d"
-_DECORATED_SIGN = r"^([+−–(]|-[^\d.,]|\p{Sc}-)|\d-$"  # +5, (5), -$5 and the like
-_PRINTED_LIST = r"^(\[.*\]|\{[^:]*\}|c\(.*\))$"
-_DATE = r"""(?ix) ^ (?: \d{4} [-/.] \d\d? [-/.] \d\d?
-    | \d\d? [-/] \d\d? [-/] \d\d(?:\d\d)? | \d\d? \. \d\d? \. \d{4}
-    | \d\d? [-\s] (?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]* [-,\s]+ \d\d(?:\d\d)?
-    | (?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]* \s \d\d? ,? \s \d{4}
-    ) (?: [T,\s]+ \d\d? : .* )? $"""
-
-
-def plain_text(table: Table, name: str) -> pl.Series:
-    """The column's cells, with null for a gap. Raises DataError if its numerals or dates are in doubt."""
-    column = table.column(name)
-    if isinstance(column.dtype, pl.List | pl.Array):
-        return _joined(table, name)
-    if column.dtype in (pl.Date, pl.Datetime):
-        return column.dt.strftime(ISO_DATE)
-    if column.dtype == pl.Duration:
-        return as_text(column.dt.total_seconds())
-    if column.dtype.is_numeric():
-        return as_text(finite(column) if column.dtype.is_float() else column)
-    text = trimmed(column)
-    filled = text.filter(~is_missing(text))
-    if filled.is_empty():
-        return text
-    if filled.str.contains(_PRINTED_LIST).all():
-        return _joined(table.with_frame(text.set(is_missing(text), None).to_frame()), name)
-    is_date = text.str.contains(_DATE).fill_null(False)
-    if is_date.sum() >= _MOSTLY * len(filled):
-        dates = table.with_frame(text.set(~is_date, None).to_frame()).times(name, local=True)
-        return dates.dt.strftime(ISO_DATE).fill_null(text)
-    if filled.str.contains(_DECORATED_SIGN).any() and holds(filled, "numbers"):
-        numbers = table.as_numbers(text)
-        if numbers.count() == len(filled):
-            return as_text(numbers).fill_null(text)
-    if filled.str.contains(_GROUPED_OR_FRACTION).any():
-        return _with_plain_numerals(table, text)
-    return text
-
-
-def _joined(table: Table, name: str) -> pl.Series:
+def _joined_tags(table: Table, name: str) -> pl.Series:
+    """Write a column of lists as a|b."""
     lists = table.lists(name)
     tags = trimmed(as_text(lists.values)).str.replace_all("|", "/", literal=True)
     rows = pl.int_range(len(table), eager=True)
@@ -232,7 +234,7 @@ def _with_plain_numerals(table: Table, text: pl.Series) -> pl.Series:
     numerals = parts["numeral"].alias(text.name)
     # With 1 for each numeral, the cells show whether they are amounts, and not names such as "Cola 1.5 l".
     shapes = (parts["before"] + "1" + parts["after"]).fill_null(text).filter(~is_missing(text))
-    if numerals.str.contains(LEADING_ZERO).any() or unit_of(shapes.alias(text.name)) is None:
+    if numerals.str.contains(_LEADING_ZERO).any() or unit_of(shapes.alias(text.name)) is None:
         return text
     plain = as_text(table.as_numbers(numerals))
     has_marks = numerals.str.contains(r"\D").fill_null(False)  # so that a long code keeps all its digits

@@ -1,9 +1,4 @@
-"""The centred matrix Z, with a row for each id and a column for each term.
-
-The terms that a fit makes of a table's attributes.
-
-What a fit learned of the attributes of items, or of types.
-"""
+"""The regression of a model's rows on attributes: its terms, its design matrix, and the fitted effects."""
 
 import dataclasses
 import logging
@@ -20,7 +15,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model.attribute_cells import Unit
 from mmnl_cli.model.attribute_table import AttributeTable
-from mmnl_cli.model.attributes import Attribute, Level, Reading, Slope, recognise
+from mmnl_cli.model.attributes import Attribute, CellFormat, Level, Slope, attribute_of
 from mmnl_cli.model.rows import Details, Rows
 
 if TYPE_CHECKING:
@@ -28,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Centring:
+class _Centring:
     """The terms whose means are taken off in certain rows. In the other rows they are unknown, and so 0."""
 
     rows: Flags  # (ids,)
@@ -53,8 +48,9 @@ class _Product:
 
 @dataclass(frozen=True)
 class Design:
-    """Z = X − K M, where X has the ids' terms, K marks the rows of each `Centring`, and M has its means.
+    """The centred design matrix Z, with a row for each id and a column for each term.
 
+    Z = X − K M, where X has the ids' terms, K marks the rows of each `_Centring`, and M has its means.
     Centring would fill Z, so it is kept as [X K] times [I; −M]. The products take a float32 or float64 matrix
     or vector, and give the same.
     """
@@ -65,9 +61,9 @@ class Design:
 
     @classmethod
     def of(
-        cls, entries: tuple[Floats, Integers, Integers], count: int, means: Floats, parts: Sequence[Centring]
+        cls, entries: tuple[Floats, Integers, Integers], count: int, means: Floats, parts: Sequence[_Centring]
     ) -> Self:
-        """The design of `count` ids, from the values, rows and columns of X and the (terms,) means."""
+        """Make the design of `count` ids, from the values, rows and columns of X and the (terms,) means."""
         from scipy.sparse import csr_array, eye_array, hstack, vstack
 
         values, rows, terms = entries
@@ -125,9 +121,9 @@ class Encoding:
 
     @classmethod
     def of(cls, table: AttributeTable, ids: pl.Series) -> Self:
-        """The encoding for the ids in the log. Raises DataError if no column is of any use."""
+        """Find the encoding for the ids in the log. Raises DataError if no column is of any use."""
         _, cells = table.cells_of(ids)
-        found = [recognise(cells[name], table.name) for name in table.attribute_names]
+        found = [attribute_of(cells[name], table.name) for name in table.attribute_names]
         encoding = cls(tuple(attribute for attribute in found if attribute))
         if not encoding.attributes:
             raise DataError(
@@ -165,12 +161,12 @@ class Encoding:
         return np.array([numbers.setdefault(kind, len(numbers)) for kind in kinds], np.int64)
 
     def design(self, table: AttributeTable, ids: pl.Series) -> Design:
-        """The design of these ids. Whatever the table lacks, an id or a column, is unknown."""
+        """Return the design of these ids. Whatever the table lacks, an id or a column, is unknown."""
         rows, cells = table.cells_of(ids)
         return self._design(cells, rows, len(ids))
 
     def design_of_values(self, attribute: str, values: Sequence[str | None]) -> Design:
-        """The design of ids of which only this attribute is known, one for each of its values.
+        """Return the design of ids of which only this attribute is known, one for each of its values.
 
         Times the terms' rows, it gives each value's whole part-worth: its level's and the slope's together.
         A value is a level's name or any number, as text, or None for a gap.
@@ -179,11 +175,11 @@ class Encoding:
         return self._design(cells, np.arange(len(values)), len(values))
 
     def _design(self, cells: pl.DataFrame, rows: Integers, count: int) -> Design:
-        """The design of `count` ids, of which those in `rows` have the cells."""
+        """Make the design of `count` ids, of which those in `rows` have the cells."""
         values = [np.zeros(0)]
         places = [np.zeros(0, np.int64)]
         terms = [np.zeros(0, np.int64)]
-        centrings: dict[bytes, Centring] = {}  # attributes that are known for the same ids share one
+        centrings: dict[bytes, _Centring] = {}  # attributes that are known for the same ids share one
         owners = np.array([term.attribute for term in self.terms])
         for attribute in self.attributes:
             if attribute.name not in cells.columns:
@@ -197,18 +193,18 @@ class Encoding:
             known[rows] = entries.known
             if alike := centrings.get(known.tobytes()):
                 own_terms = np.append(alike.terms, own_terms)
-            centrings[known.tobytes()] = Centring(known, own_terms)
+            centrings[known.tobytes()] = _Centring(known, own_terms)
         means = np.array([term.level.share if term.level else 0.0 for term in self.terms])
         sparse = (np.concatenate(values), np.concatenate(places), np.concatenate(terms))
         return Design.of(sparse, count, means, list(centrings.values()))
 
     def to_records(self) -> list[dict[str, Any]]:
-        """The attributes as plain data, for JSON."""
+        """Return the attributes as plain data, for JSON."""
         return [dataclasses.asdict(attribute) for attribute in self.attributes]
 
     @classmethod
     def from_records(cls, records: list[dict[str, Any]]) -> Self:
-        """The reverse of `to_records`. Raises KeyError or TypeError if they are damaged."""
+        """Undo `to_records`. Raises KeyError or TypeError if they are damaged."""
         return cls(tuple(map(_attribute_from_record, records)))
 
     def _report(self, table: AttributeTable) -> None:
@@ -253,7 +249,7 @@ def _attribute_from_record(record: dict[str, Any]) -> Attribute:
     unit = record["reading"]["unit"]
     return Attribute(
         name=record["name"],
-        reading=Reading(**record["reading"] | {"unit": unit and Unit(**unit)}),
+        reading=CellFormat(**record["reading"] | {"unit": unit and Unit(**unit)}),
         levels=tuple(Level(**level) for level in record["levels"]),
         slope=record["slope"] and Slope(**record["slope"]),
     )
@@ -261,7 +257,10 @@ def _attribute_from_record(record: dict[str, Any]) -> Attribute:
 
 @dataclass(frozen=True)
 class AttributeEffects:
-    """An id with no part of its own has the row base + Z rows, where Z is its row of the design."""
+    """What a fit learned of the attributes of items, or of types.
+
+    An id's parameters are base + Z rows, where Z is its row of the design, plus a residual if it was logged.
+    """
 
     table: AttributeTable
     encoding: Encoding
@@ -269,7 +268,7 @@ class AttributeEffects:
     base: Rows  # one
 
     def rows_for(self, table: AttributeTable, ids: pl.Series) -> Rows:
-        """The rows that these ids have by their attributes in the table alone."""
+        """Return the rows that these ids have by their attributes in the table alone."""
         design = self.encoding.design(table, ids)
         details: Details = {}
         for name, times in ("pooled", design.times), ("variance", design.squared_times):

@@ -1,13 +1,9 @@
-"""A table of what items are, or of what types are.
+"""The tables of --item-attributes and --type-attributes, which say what each item or type is."""
 
-From the files of --item-attributes and --type-attributes to `AttributeTable`s.
-"""
-
-import dataclasses
 import logging
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, Self
 
@@ -18,11 +14,11 @@ from mmnl_cli.arrays import Flags, Integers
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model.attribute_cells import is_called_a_label, is_label, plain_text
-from mmnl_cli.model.rows import positions
+from mmnl_cli.model.rows import gather_or_null, positions
 from mmnl_cli.tables.cells.scalars import first, trimmed, with_accents_of
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_table
-from mmnl_cli.tables.roles import columns_called, possible_columns, sure_columns, usual_names
+from mmnl_cli.tables.roles import columns_called, possible_columns, report_column, sure_columns, usual_names
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table, TableOptions
 
@@ -31,20 +27,22 @@ logger = logging.getLogger(__name__)
 IdKind = Literal["item", "type"]
 
 _FEW = 0.5  # of the log's ids
+_DETECT = TableOptions()
+_ROW_NUMBERS = re.compile(r"|\(column 1\)|Unnamed: 0|__index_level_0__")  # as R and pandas write them
 
 
 @dataclass(frozen=True)
 class AttributeTable:
     """Each id once, with its cells.
 
-    What a column is, a number or a label for example, is not settled here. A table of one new item could not
+    What a column is, a number or a label for example, is not decided here. A table of one new item could not
     show it, and has to be read as the model's own table was.
     """
 
     kind: IdKind
     name: str  # for messages
     ids: pl.Series  # (rows,) text
-    cells: pl.DataFrame  # text, as `attributes.cells` describes it, with null for a gap
+    cells: pl.DataFrame  # text, as `attribute_cells` describes it, with null for a gap
     named: tuple[str, ...] = ()  # the columns of --attribute, if it named any
     id_column: str | None = None  # as the file called it
 
@@ -80,27 +78,25 @@ class AttributeTable:
         return None if column is None else self.cells[column]
 
     def find(self, ids: pl.Series) -> Integers:
-        """The row of each id, or the number of rows for one that the table lacks."""
+        """Return the row of each id, or the number of rows for one that the table lacks."""
         return positions(with_accents_of(ids.cast(pl.String), self.ids), self.ids)
 
     def cells_of(self, ids: pl.Series) -> tuple[Integers, pl.DataFrame]:
-        """The places among `ids` of those that the table has, and their cells."""
+        """Return the places among `ids` of those that the table has, and their cells."""
         rows = self.find(ids)
         places = np.flatnonzero(rows < len(self.ids))
         return places, self.cells[rows[places]]
 
     def filter(self, kept: Flags) -> Self:
-        """The rows that are marked."""
-        return dataclasses.replace(self, ids=self.ids.filter(kept), cells=self.cells.filter(kept))
+        """Return the rows that are marked."""
+        return replace(self, ids=self.ids.filter(kept), cells=self.cells.filter(kept))
 
     def with_columns(self, names: Collection[str | None]) -> Self:
-        """The table with those of its columns that have these names."""
-        return dataclasses.replace(
-            self, cells=self.cells[[name for name in self.cells.columns if name in names]]
-        )
+        """Return the table with those of its columns that have these names."""
+        return replace(self, cells=self.cells[[name for name in self.cells.columns if name in names]])
 
     def differs_from(self, other: Self) -> Flags:
-        """(rows,) whether the other table lacks each id, or has another cell for it in a shared column."""
+        """Mark the ids that the other table lacks, or has another cell for in a shared column."""
         differs = np.ones(len(self.ids), bool)
         places, cells = other.cells_of(self.ids)
         differs[places] = False
@@ -109,39 +105,37 @@ class AttributeTable:
         return differs
 
     def with_ids_like(self, ids: pl.Series) -> Self:
-        """The table with accents encoded as they are in these ids."""
-        respelled = dataclasses.replace(self, ids=with_accents_of(self.ids, ids))
-        return respelled.filter(respelled.ids.is_first_distinct().to_numpy())
+        """Return the table with accents encoded as they are in these ids."""
+        table = replace(self, ids=with_accents_of(self.ids, ids))
+        return table.filter(table.ids.is_first_distinct().to_numpy())
 
     def spelled_like(self, other: Self) -> Self:
-        """The table with the other's spelling of the ids and the columns that they share."""
-        spellings = {name_key(name): name for name in other.cells.columns}
+        """Return the table with the other's spelling of the ids and the columns that they share."""
+        others = {name_key(name): name for name in other.cells.columns}
         names = {
-            name: spellings.get(name_key(name), name)
+            name: others.get(name_key(name), name)
             for name in self.cells.columns
             if name not in other.cells.columns
         }
         table = self.with_ids_like(other.ids)
-        return dataclasses.replace(
+        return replace(
             table,
             cells=table.cells.rename(names),
             named=tuple(names.get(name, name) for name in self.named),
         )
 
     def updated_by(self, newer: Self) -> Self:
-        """The ids and columns of both tables. Where both have a cell, the newer one's holds."""
+        """Return the ids and columns of both tables. Where both have a cell, the newer one's holds."""
         newer = newer.spelled_like(self)
         ids = pl.concat([self.ids, newer.ids]).unique(maintain_order=True)
         old_rows = positions(ids, self.ids)
         new_rows = positions(ids, newer.ids)
         is_new = pl.Series(new_rows < len(newer.ids))
-        columns = {column.name: column.extend_constant(None, 1).gather(old_rows) for column in self.cells}
+        columns = {column.name: gather_or_null(column, old_rows) for column in self.cells}
         for column in newer.cells:
-            cells = column.extend_constant(None, 1).gather(new_rows)
+            cells = gather_or_null(column, new_rows)
             columns[column.name] = cells.zip_with(is_new, columns.get(column.name, cells))
-        return dataclasses.replace(
-            newer, ids=ids, cells=pl.DataFrame(columns), named=newer.named or self.named
-        )
+        return replace(newer, ids=ids, cells=pl.DataFrame(columns), named=newer.named or self.named)
 
     def check_matches(self, ids: pl.Series, log_name: str) -> None:
         """Raise DataError if the table has none of the log's ids, and warn if it has few."""
@@ -166,10 +160,6 @@ class AttributeTable:
         logger.warning("%s has only %s in %s. %s. %s", self.name, share, log_name, sides, fix)
 
 
-_DETECT = TableOptions()
-_ROW_NUMBERS = re.compile(r"|\(column 1\)|Unnamed: 0|__index_level_0__")  # as R and pandas write them
-
-
 def read_attribute_tables(
     item_source: TableInput | None,
     type_source: TableInput | None,
@@ -185,7 +175,7 @@ def read_attribute_tables(
         columns: The names of --attribute, which may be in either table. A table that has none of them is used
             whole.
         options: The command's own, of which those that hold for side tables are used.
-        earlier: A model's own tables, which then settle the column of ids and which others matter.
+        earlier: A model's own tables, which then decide the column of ids and which others matter.
     """
     items = _read(item_source, "item", options)
     types = _read(type_source, "type", options)
@@ -245,7 +235,7 @@ def _attribute_table(
 
 
 def _id_column(table: Table, kind: IdKind, as_before: Sequence[str]) -> str:
-    """The column of ids: the one called `kind`, or the likeliest of its usual names that tells rows apart."""
+    """Find the column of ids: the one called `kind`, or the likeliest for that role that is a key."""
     for name in kind, *as_before:
         if table.has(name):
             return name
@@ -258,13 +248,11 @@ def _id_column(table: Table, kind: IdKind, as_before: Sequence[str]) -> str:
     keys = [name for name in sure or possible if table.column(name).n_unique() == rows]
     if not (keys or sure):
         return kind
-    name = (keys or sure)[0]
-    logger.info("%s: took '%s' for the %s.", table.name, name, kind)
-    return name
+    return report_column((keys or sure)[0], kind, table)
 
 
 def _plain_columns(table: Table) -> list[str]:
-    """The columns that can be attributes, with the fields of any record in place of that."""
+    """Return the columns that can be attributes, with the fields of any record in place of that."""
     usable = [column for column in table.frame if column.name not in table.faults]
     usable = [column for column in usable if not _ROW_NUMBERS.fullmatch(column.name)]
     columns = [*usable, *map(table.column, table.nested_names())]

@@ -1,8 +1,6 @@
-"""How an attribute's numbers become one term.
+"""One attribute: its levels and its slope, how they are found in a column, and where a cell stands on them.
 
-One attribute: its levels and its slope, and where any cell stands on them.
-
-From the cells of the log's ids to an `Attribute`. docs/attribute-tables.md gives the rules.
+docs/attributes.md gives the rules.
 """
 
 import logging
@@ -16,7 +14,7 @@ from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.model.attribute_cells import (
     Unit,
     is_called_an_amount,
-    keys,
+    level_keys,
     number_keys,
     separator_of,
     split_tags,
@@ -24,6 +22,20 @@ from mmnl_cli.model.attribute_cells import (
 )
 from mmnl_cli.model.rows import positions
 from mmnl_cli.tables.cells.scalars import flags_or_null, is_missing
+
+logger = logging.getLogger(__name__)
+
+# The keys of levels that no cell spells out. A cell's own key has no capitals.
+GAP = "GAP"
+YES = "YES"
+NO = "NO"
+ANY_NUMBER = "NUMBER"  # all of them, where they are too many to be levels
+
+MOST_LEVELS = 10_000  # of one attribute
+_FEW_LEVELS = 50  # among more, a level of a single id is left to that id's residual
+_FEW_NUMBERS = 20  # distinct ones, which are then levels too
+_IDS_PER_CODE = 3  # whole numbers that recur so often may be codes, and so are levels however many they are
+_NAMES = {GAP: "(blank)", ANY_NUMBER: "(a number)"}
 
 _FENCE = 3.0  # interquartile ranges beyond a quartile: Tukey's "far out"
 _EXTRAPOLATION = 0.5  # of the range of the log's values, on either side
@@ -34,8 +46,9 @@ _FEWEST_FOR_A_TAIL = 10  # distinct values
 
 @dataclass(frozen=True)
 class Slope:
-    """The term is (x − centre) / scale, where x is the number held within its limits, or the log of that.
+    """How an attribute's numbers become one term.
 
+    The term is (x − centre) / scale, where x is the number winsorised at its limits, or the log of that.
     The scale is two standard deviations, which makes the term vary as a balanced flag does (Gelman 2008).
     """
 
@@ -47,7 +60,7 @@ class Slope:
 
     @classmethod
     def of(cls, numbers: Floats) -> Self:
-        """The slope for the numbers of the log's ids, which must not all be equal."""
+        """Make the slope for the numbers of the log's ids, which must not all be equal."""
         logarithm = _has_long_tail(numbers)
         values = np.log(numbers) if logarithm else numbers
         low, high = _limits(values)
@@ -59,7 +72,7 @@ class Slope:
         return cls(float(low), float(high), logarithm, float(centre), float(scale))
 
     def term(self, numbers: Floats) -> Floats:
-        """The term's value at each number."""
+        """Return the term's value at each number."""
         held = numbers.clip(self.low, self.high)
         return ((np.log(held) if self.logarithm else held) - self.centre) / self.scale
 
@@ -73,7 +86,7 @@ def _has_long_tail(numbers: Floats) -> bool:
 
 
 def _limits(values: Floats) -> tuple[float, float]:
-    """The range beyond which a value is an outlier, or too far from the log's for the slope to hold."""
+    """Return the range beyond which a value is an outlier, or too far out for the slope to hold."""
     lower, upper = np.quantile(values, [0.25, 0.75])
     if lower == upper:  # most ids have one value, such as a discount of 0
         lower, upper = np.quantile(np.unique(values), [0.25, 0.75])
@@ -82,48 +95,39 @@ def _limits(values: Floats) -> tuple[float, float]:
     return max(lower - fence, values.min() - margin), min(upper + fence, values.max() + margin)
 
 
-Kind = Literal["text", "flag", "tags", "number"]
-
-# The keys of levels that no cell spells out. A cell's own key has no capitals.
-GAP = "GAP"
-YES = "YES"
-NO = "NO"
-ANY_NUMBER = "NUMBER"  # all of them, where they are too many to be levels
-
-
 @dataclass(frozen=True)
 class Level:
     """A value that some of the log's ids have, or one of their tags."""
 
-    key: str  # which all its spellings share
-    name: str  # the commonest of those
+    key: str  # the same however it is written
+    name: str  # as it is most often written
     share: float  # of the log's ids for which the attribute is known
     has_term: bool  # of two levels only one has a term, since it says all
     number: float | None = None  # if the attribute is a number
 
 
 @dataclass(frozen=True)
-class Reading:
+class CellFormat:
     """How an attribute's cells are read."""
 
-    kind: Kind
+    kind: Literal["text", "flag", "tags", "number"]
     separator: str | None = None  # of tags
     unit: Unit | None = None  # of numbers
     numbers_are_levels: bool = False
 
     def values(self, cells: pl.Series) -> pl.DataFrame:
-        """The `row`, `cell`, `key` and `number` of each cell, or of each tag in it. No tags are a gap."""
+        """Return the `row`, `cell`, `key` and `number` of each cell, or of each tag. No tags are a gap."""
         values = cells.to_frame("cell").with_row_index("row")
         if self.separator:
             tags = split_tags(cells, self.separator)
             values = values.select("row").join(tags, on="row", how="left", maintain_order="left_right")
-        spellings = values["cell"].unique()
-        return values.join(self._meanings(spellings), on="cell", nulls_equal=True, maintain_order="left")
+        distinct = values["cell"].unique()
+        return values.join(self._meanings(distinct), on="cell", nulls_equal=True, maintain_order="left")
 
     def _meanings(self, cells: pl.Series) -> pl.DataFrame:
         number = self.unit.numbers(cells) if self.unit else pl.lit(None, pl.Float64)
         read = cells.to_frame("cell").with_columns(number=number)
-        read = read.with_columns(key=keys(cells.set(read["number"].is_not_null(), None)))
+        read = read.with_columns(key=level_keys(cells.set(read["number"].is_not_null(), None)))
         key = pl.col("key")
         if self.kind == "flag":
             key = pl.lit(flags_or_null(cells)).replace_strict({True: YES, False: NO}, default=key)
@@ -149,7 +153,7 @@ class Attribute:
     """A column, as a fit made terms of it: first those of its levels, and then its slope."""
 
     name: str
-    reading: Reading
+    reading: CellFormat
     levels: tuple[Level, ...]
     slope: Slope | None = None
 
@@ -159,7 +163,7 @@ class Attribute:
         return [level for level in self.levels if level.has_term]
 
     def entries(self, cells: pl.Series) -> Entries:
-        """The terms of these cells. A level that the attribute lacks has none."""
+        """Return the terms of these cells. A level that the attribute lacks has none."""
         values = self.values(cells)
         rows = values["row"].to_numpy().astype(np.int64)
         level = values["level"].to_numpy()
@@ -181,29 +185,19 @@ class Attribute:
         )
 
     def values(self, cells: pl.Series) -> pl.DataFrame:
-        """`Reading.values`, with the `level` of each, which is the number of levels for an unknown one."""
+        """Return `CellFormat.values` with the `level` of each: for an unknown one, the number of levels."""
         values = self.reading.values(cells)
-        level_keys = pl.Series([level.key for level in self.levels], dtype=pl.String)
-        if self.reading.kind == "flag" and NO not in level_keys:  # the log's table left a blank for no
+        known = pl.Series([level.key for level in self.levels], dtype=pl.String)
+        if self.reading.kind == "flag" and NO not in known:  # the log's table left a blank for no
             values = values.with_columns(pl.col("key").replace(NO, GAP))
         if self.reading.kind == "tags":
             values = values.unique(["row", "key"], maintain_order=True)
-        return values.with_columns(level=positions(values["key"], level_keys))
+        return values.with_columns(level=positions(values["key"], known))
 
 
-logger = logging.getLogger(__name__)
-
-MOST_LEVELS = 10_000  # of one attribute
-
-_FEW_LEVELS = 50  # among more, a level of a single id is left to that id's own part
-_FEW_NUMBERS = 20  # distinct ones, which are then levels too
-_IDS_PER_CODE = 3  # whole numbers that recur so often may be codes, and so are levels however many they are
-_NAMES = {GAP: "(blank)", ANY_NUMBER: "(a number)"}
-
-
-def recognise(cells: pl.Series, table_name: str) -> Attribute | None:
-    """The attribute that a column amounts to, or None if it does not tell the ids apart."""
-    reading = _reading(cells)
+def attribute_of(cells: pl.Series, table_name: str) -> Attribute | None:
+    """Return the attribute that a column amounts to, or None if it does not tell the ids apart."""
+    reading = _format(cells)
     values = reading.values(cells).unique(["row", "key"], maintain_order=True)
     levels = _levels(values, reading, f"{table_name}: '{cells.name}'")
     numbers = values["number"].drop_nulls()
@@ -212,42 +206,42 @@ def recognise(cells: pl.Series, table_name: str) -> Attribute | None:
     return attribute if slope or attribute.levels_with_terms else None
 
 
-def _reading(cells: pl.Series) -> Reading:
+def _format(cells: pl.Series) -> CellFormat:
     filled = cells.filter(~is_missing(cells))
     if filled.is_empty():
-        return Reading("text")
+        return CellFormat("text")
     if _are_flags(filled.unique()):
-        return Reading("flag")
+        return CellFormat("flag")
     if unit := unit_of(filled):
-        return _reading_of_numbers(filled, unit)
+        return _format_of_numbers(filled, unit)
     if separator := separator_of(filled):
-        return Reading("tags", separator=separator)
-    return Reading("text")
+        return CellFormat("tags", separator=separator)
+    return CellFormat("text")
 
 
-def _are_flags(spellings: pl.Series) -> bool:
-    """Whether all are yes or no. Two words for yes with none for no, such as x and y, are something else."""
-    flags = flags_or_null(spellings)
+def _are_flags(distinct: pl.Series) -> bool:
+    """Say whether all are yes or no. Two words for yes with none for no, such as x and y, are not."""
+    flags = flags_or_null(distinct)
     if flags.has_nulls():
         return False
-    return flags.n_unique() == 2 or (bool(flags.all()) and keys(spellings).n_unique() == 1)
+    return flags.n_unique() == 2 or (bool(flags.all()) and level_keys(distinct).n_unique() == 1)
 
 
-def _reading_of_numbers(filled: pl.Series, unit: Unit) -> Reading:
+def _format_of_numbers(filled: pl.Series, unit: Unit) -> CellFormat:
     numbers = unit.numbers(filled.unique()).drop_nulls().unique()
     if unit.is_name and len(numbers) <= 2:
-        return Reading("text")
+        return CellFormat("text")
     are_few = len(numbers) <= min(_FEW_NUMBERS, len(filled) / 2)
     is_amount = unit != Unit() or is_called_an_amount(filled.name) or (numbers != numbers.round()).any()
     may_be_codes = not is_amount and len(numbers) <= len(filled) / _IDS_PER_CODE
     are_levels = len(numbers) > 2 and (are_few or may_be_codes or unit.is_name)  # a slope says all of two
-    return Reading("number", unit=unit, numbers_are_levels=are_levels)
+    return CellFormat("number", unit=unit, numbers_are_levels=are_levels)
 
 
-def _levels(values: pl.DataFrame, reading: Reading, subject: str) -> tuple[Level, ...]:
-    """The levels that are worth keeping, in order of their numbers or names, with any gap last."""
-    spellings = values.group_by("key", "cell").agg(pl.len(), pl.col("number").first())
-    commonest_first = spellings.sort("len", "cell", descending=[True, False])
+def _levels(values: pl.DataFrame, reading: CellFormat, subject: str) -> tuple[Level, ...]:
+    """Return the levels that are worth keeping, in order of their numbers or names, with any gap last."""
+    forms = values.group_by("key", "cell").agg(pl.len(), pl.col("number").first())
+    commonest_first = forms.sort("len", "cell", descending=[True, False])
     levels = commonest_first.group_by("key").agg(pl.col("cell", "number").first(), pl.col("len").sum())
     if len(levels) > _FEW_LEVELS:
         levels = levels.filter(pl.col("len") > 1)
@@ -275,14 +269,14 @@ def _levels(values: pl.DataFrame, reading: Reading, subject: str) -> tuple[Level
     )
 
 
-def _base_level(level_keys: list[str], reading: Reading) -> str | None:
-    """The level that needs no term, because the others' terms say all that there is to say."""
-    if ANY_NUMBER in level_keys:
+def _base_level(keys: list[str], reading: CellFormat) -> str | None:
+    """Return the level that needs no term, because the others' terms say all that there is to say."""
+    if ANY_NUMBER in keys:
         return ANY_NUMBER
     if reading.kind == "tags":
         return GAP
-    if len(level_keys) != 2:
+    if len(keys) != 2:
         return None
-    if GAP in level_keys:
+    if GAP in keys:
         return GAP
-    return NO if YES in level_keys else level_keys[0]
+    return NO if YES in keys else keys[0]

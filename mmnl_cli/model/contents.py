@@ -18,7 +18,7 @@ from mmnl_cli.model.attribute_effects import AttributeEffects
 from mmnl_cli.model.categories import Categories
 from mmnl_cli.model.metadata import LoggedOffers, ModelInfo
 from mmnl_cli.model.purchase_history import PurchaseHistory
-from mmnl_cli.model.rows import Rows, Trend, Vectors
+from mmnl_cli.model.rows import Rows, UnseenTrend, Vectors
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -111,5 +111,5 @@ class ModelContents:
             items=np.vstack([items, average_item]),
             features=self.features.vectors(of_items=False),
             bonuses=bonuses,
-            trend=Trend(len(items), self.features.trend_vectors()) if self.has_trend else None,
+            trend=UnseenTrend(len(items), self.features.trend_vectors()) if self.has_trend else None,
         )

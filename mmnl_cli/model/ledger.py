@@ -1,15 +1,10 @@
-"""What history needs of a log.
+"""The ledger: all that a model's history keeps of a log, so that a later fit can continue it.
 
-The periods by which everybody's sales are counted. A period goes by the time at which it starts.
+A `LedgerBuilder` makes one from a log's batches, in any order, and `merged_ledgers` joins two.
 
-With dates, a period is a day. Where times are plain numbers, each is a period, unless there are too many.
-The length is then a power of 2, so that longer periods are made of whole shorter ones.
-
-All that history keeps of a log, under text ids.
-
-From the batches of a log, in any order, to its ledger.
-
-Joining the ledgers of two logs, which may overlap, without counting anything twice.
+Everybody's sales are counted by *period*, which goes by the time at which it starts. With dates, a period is
+a day. Where times are plain numbers, each is a period, unless there are too many. The length is then a power
+of 2, so that longer periods are made of whole shorter ones.
 """
 
 import math
@@ -24,8 +19,22 @@ from mmnl_cli.arrays import Codes, Flags, Floats, Integers
 from mmnl_cli.errors import DataError
 from mmnl_cli.model.timelines import ItemPeriods
 
+_DAY = 86_400.0  # in seconds
+_EACH_TIME = 0.0
+_MOST_PERIODS = 500
 
-class Observations(Protocol):
+_PURCHASE = ["type", "item", "time"]
+_COLUMNS = {  # of each of a ledger's frames
+    "purchases": (*_PURCHASE, "count"),
+    "expected_sales": ("item", "time", "count"),
+    "visits": ("type", "time"),
+    "sampled_visits": ("type", "time", "count"),
+    "other_visits": ("type", "time", "count"),
+    "items": ("item", "category", "time"),
+}
+
+
+class LogBatch(Protocol):
     """Any part of a log, as a `ChoiceLog` holds it. A negative choice is no purchase."""
 
     @property
@@ -43,14 +52,9 @@ class Observations(Protocol):
     def times_or_unknown(self) -> Floats: ...
 
 
-DAY = 86_400.0  # in seconds
-EACH_TIME = 0.0
-_MOST_PERIODS = 500
-
-
 def period_starts(times: Floats, period: float) -> Floats:
-    """The start of the period that each time is in."""
-    return times if period == EACH_TIME else np.floor(times / period) * period
+    """Return the start of the period that each time is in."""
+    return times if period == _EACH_TIME else np.floor(times / period) * period
 
 
 def by_period(frame: pl.DataFrame, period: float) -> pl.DataFrame:
@@ -58,9 +62,9 @@ def by_period(frame: pl.DataFrame, period: float) -> pl.DataFrame:
     return frame.with_columns(time=period_starts(frame["time"].to_numpy(), period))
 
 
-def long_enough(period: float, times: Floats) -> float:
-    """The shortest period, from `period` up, that does not split the times into too many."""
-    if period == DAY:
+def _long_enough(period: float, times: Floats) -> float:
+    """Return the shortest period, from `period` up, that does not split the times into too many."""
+    if period == _DAY:
         return period
     starts = np.unique(period_starts(times, period))
     while len(starts) > _MOST_PERIODS:
@@ -70,16 +74,6 @@ def long_enough(period: float, times: Floats) -> float:
     return period
 
 
-_COLUMNS = {  # of each of a ledger's frames
-    "purchases": ("type", "item", "time", "count"),
-    "expected_sales": ("item", "time", "count"),
-    "visits": ("type", "time"),
-    "sampled_visits": ("type", "time", "count"),
-    "other_visits": ("type", "time", "count"),
-    "items": ("item", "category", "time"),
-}
-
-
 @dataclass(frozen=True)
 class Ledger:
     """A log's purchases and visits. Their times are kept, since a later log may repeat some of them.
@@ -87,7 +81,7 @@ class Ledger:
     No frame has two rows that differ in `count` alone. Only sampled logs have the last two kinds of visit.
     """
 
-    period: float  # its length; see `periods`
+    period: float  # its length
     purchases: pl.DataFrame
     expected_sales: pl.DataFrame  # by period: what an item would have sold if all offers were equal
     visits: pl.DataFrame  # all of them, or in a sampled log those with a purchase
@@ -108,21 +102,21 @@ class Ledger:
         return float(self._times().to_numpy().max(initial=-float("inf")))
 
     def visit_counts(self) -> pl.DataFrame:
-        """`type`, `time` and `count`: visits as logged, and unbiased estimates of those sampled.
+        """Return `type`, `time` and `count`: visits as logged, and unbiased estimates of those sampled.
 
         A visit that buys nothing has a no-purchase row in each category, so the rows are divided by those.
         """
-        openings = self.items.group_by("category").agg(pl.col("time").min())["time"].drop_nulls().sort()
-        categories = openings.search_sorted(self.sampled_visits["time"], side="right")
+        first_rows = self.items.group_by("category").agg(pl.col("time").min())["time"].drop_nulls().sort()
+        categories = first_rows.search_sorted(self.sampled_visits["time"], side="right")
         estimates = self.sampled_visits.with_columns(pl.col("count") / categories)
         return pl.concat([self.visits.with_columns(count=1.0), estimates])
 
     def own_visit_counts(self) -> pl.DataFrame:
-        """The `visit_counts` for each type's own history, with true numbers where the log gave them."""
+        """Return the `visit_counts` for each type's own history, with any true numbers that the log gave."""
         return pl.concat([self.visit_counts().drop_nulls("type"), self.other_visits])
 
     def to_table(self) -> pl.DataFrame:
-        """One table, of `kind`, `type`, `item`, `category`, `time` and `count`, in a fixed order."""
+        """Return one table, of `kind`, `type`, `item`, `category`, `time` and `count`, in a fixed order."""
         parts = [
             getattr(self, kind).sort(columns).with_columns(kind=pl.lit(kind))
             for kind, columns in _COLUMNS.items()
@@ -140,19 +134,9 @@ class Ledger:
         return pl.concat([self.visits["time"], self.sampled_visits["time"]])
 
 
-def summed(frame: pl.DataFrame, *keys: str) -> pl.DataFrame:
+def _summed(frame: pl.DataFrame, *keys: str) -> pl.DataFrame:
     """Add up `count` over the rows that agree in the keys."""
     return frame.group_by(keys).agg(pl.col("count").sum())
-
-
-# Only the whole log shows whether its weights are counts, so both sums are kept.
-_SUMS = [pl.col("weight", "rows").sum()]
-_OF_A_VISIT = [
-    pl.col("certain").any(),
-    pl.col("stands_for").sum(),
-    pl.col("earlier").min(),
-    pl.col("total").max(),
-]
 
 
 class LedgerBuilder:
@@ -163,16 +147,26 @@ class LedgerBuilder:
     """
 
     def __init__(self, *, dated: bool) -> None:
-        self._period = DAY if dated else EACH_TIME
+        self._period = _DAY if dated else _EACH_TIME
         self._starts = np.zeros(0)  # of the periods with a sale
-        self._purchases = _Groups(["type", "item", "time"], _SUMS)
-        self._expected = _Groups(["item", "time"], _SUMS)
-        self._visits = _Groups(["type", "time"], _OF_A_VISIT)
-        self._openings = _Groups(["item"], [pl.col("time").min()])  # one item of a row tells its category
+        sums = [pl.col("weight", "rows").sum()]  # both, as only the whole log shows if its weights are counts
+        self._purchases = _GrowingAggregate(_PURCHASE, sums)
+        self._expected = _GrowingAggregate(["item", "time"], sums)
+        self._visits = _GrowingAggregate(
+            ["type", "time"],
+            [
+                pl.col("certain").any(),
+                pl.col("stands_for").sum(),
+                pl.col("earlier").min(),
+                pl.col("total").max(),
+            ],
+        )
+        # When each category first had a row, which one item of the row is enough to tell.
+        self._first_rows = _GrowingAggregate(["item"], [pl.col("time").min()])
 
     def add(
         self,
-        log: Observations,
+        log: LogBatch,
         *,
         sampled_visits: bool = False,
         earlier_visits: Floats | None = None,
@@ -207,10 +201,10 @@ class LedgerBuilder:
         rows = pl.DataFrame(columns, nan_to_null=True).filter(pl.col("time").is_finite())
         self._visits.add(rows)
         self._purchases.add(rows.filter(pl.col("item") >= 0))
-        self._openings.add(rows.select("time", item="first_item"))
+        self._first_rows.add(rows.select("time", item="first_item"))
 
         sold = bought & np.isfinite(times)
-        self._make_room(times[sold])
+        self._lengthen_periods(times[sold])
         self._expected.add(_expected_sales(log, sold, period_starts(times[sold], self._period)))
 
     def absorb(self, other: Self, types: Codes, items: Codes) -> None:
@@ -218,11 +212,11 @@ class LedgerBuilder:
         if not other._visits.parts:
             return
         codes = {"type": pl.Series(types, dtype=pl.Int32), "item": pl.Series(items, dtype=pl.Int32)}
-        self._make_room(other._starts, at_least=other._period)
+        self._lengthen_periods(other._starts, at_least=other._period)
         self._purchases.add(_recoded(other._purchases.frame(), codes))
         self._expected.add(by_period(_recoded(other._expected.frame(), codes), self._period))
         self._visits.add(_recoded(other._visits.frame(), codes))
-        self._openings.add(_recoded(other._openings.frame(), codes))
+        self._first_rows.add(_recoded(other._first_rows.frame(), codes))
 
     def ledger(
         self,
@@ -232,11 +226,11 @@ class LedgerBuilder:
         *,
         survey_weights: bool = False,
     ) -> Ledger:
-        """The ledger of the batches so far, of which there must be at least one.
+        """Return the ledger of the batches so far, of which there must be at least one.
 
         Args:
-            type_ids: The id of each code.
-            item_ids: Likewise.
+            type_ids: The id of each type's code.
+            item_ids: The id of each item's code.
             item_categories: The id of each item's category. Without it, there is one, whose id is empty.
             survey_weights: Whether each row counts once, whatever its weight.
         """
@@ -246,7 +240,7 @@ class LedgerBuilder:
         items = item_ids.to_frame("item").with_columns(
             category=pl.lit("") if item_categories is None else item_categories
         )
-        items = items.join(_recoded(self._openings.frame(), ids), on="item", how="left")
+        items = items.join(_recoded(self._first_rows.frame(), ids), on="item", how="left")
         sampled = visits.filter(~pl.col("certain")).select(
             type=pl.when(pl.col("earlier").is_null()).then("type"), time="time", count="stands_for"
         )
@@ -255,22 +249,22 @@ class LedgerBuilder:
             purchases=_recoded(self._purchases.frame(), ids).select("type", "item", "time", count),
             expected_sales=_recoded(self._expected.frame(), ids).select("item", "time", count),
             visits=visits.filter("certain").select("type", "time"),
-            sampled_visits=summed(sampled, "type", "time"),
+            sampled_visits=_summed(sampled, "type", "time"),
             other_visits=_other_visits(visits),
             items=items.with_columns(pl.col("time").min().over("category")),
         )
 
-    def _make_room(self, times: Floats, at_least: float = EACH_TIME) -> None:
+    def _lengthen_periods(self, times: Floats, at_least: float = _EACH_TIME) -> None:
         """Lengthen the periods, if these times would make too many."""
         times = np.append(self._starts, times)
-        period = long_enough(max(self._period, at_least), times)
+        period = _long_enough(max(self._period, at_least), times)
         self._starts = np.unique(period_starts(times, period))
         if period != self._period:
             self._expected.parts = [by_period(part, period) for part in self._expected.parts]
             self._period = period
 
 
-class _Groups:
+class _GrowingAggregate:
     """A grouped table that grows. It is regrouped whenever it has doubled, so the work stays linear."""
 
     def __init__(self, keys: Sequence[str], aggregates: Sequence[pl.Expr]) -> None:
@@ -295,7 +289,7 @@ def _recoded(frame: pl.DataFrame, lookups: dict[str, pl.Series]) -> pl.DataFrame
 
 
 def _other_visits(visits: pl.DataFrame) -> pl.DataFrame:
-    """The visits that a log's own counts show, beyond its certain ones.
+    """Return the visits that a log's own counts show, beyond its certain ones.
 
     Each is dated as late as it can be: just before the row that first counts it, or else at the log's end.
     """
@@ -317,13 +311,10 @@ def _other_visits(visits: pl.DataFrame) -> pl.DataFrame:
     return gains.filter(pl.col("count") > 0)
 
 
-def _expected_sales(log: Observations, sold: Flags, starts: Floats) -> pl.DataFrame:
+def _expected_sales(log: LogBatch, sold: Flags, starts: Floats) -> pl.DataFrame:
     """Share each sale among its row's offers, and add the shares up by item and period.
 
-    Args:
-        log: The batch.
-        sold: (observations,) the rows that count.
-        starts: The start of each such row's period.
+    `sold` marks the rows that count, and `starts` has the start of each one's period.
     """
     all_sizes = np.diff(log.offsets)
     offers = sold.repeat(all_sizes)
@@ -342,17 +333,16 @@ def _expected_sales(log: Observations, sold: Flags, starts: Floats) -> pl.DataFr
     return pl.DataFrame(columns)
 
 
-_PURCHASE = ["type", "item", "time"]
-
-
 def merged_ledgers(old: Ledger, new: Ledger) -> Ledger:
-    """The ledger of one long log. Purchases of one item by one type at one time are the same in both.
+    """Return the ledger of two logs as one. They may overlap, and nothing is counted twice.
+
+    Purchases of one item by one type at one time are taken to be the same in both.
 
     Raises:
         DataError: If one has dates and the other plain numbers.
     """
-    if (old.period == DAY) != (new.period == DAY):
-        old_kind, new_kind = ("dates", "plain numbers") if old.period == DAY else ("plain numbers", "dates")
+    if (old.period == _DAY) != (new.period == _DAY):
+        old_kind, new_kind = ("dates", "plain numbers") if old.period == _DAY else ("plain numbers", "dates")
         raise DataError(
             f"The log's times are {new_kind}, but the history in --init has {old_kind}. "
             "Write the times as before, or fit without --init."
@@ -365,7 +355,7 @@ def merged_ledgers(old: Ledger, new: Ledger) -> Ledger:
         *_PURCHASE, count=pl.min_horizontal("count", "count_right")
     )
     purchases = pl.concat([old.purchases, new.purchases]).group_by(_PURCHASE).agg(pl.col("count").max())
-    period = long_enough(max(old.period, new.period), purchases["time"].to_numpy())
+    period = _long_enough(max(old.period, new.period), purchases["time"].to_numpy())
     # Two samples of the same visits need not keep the same ones, so only one sample can be used.
     kept = pl.lit(True) if shared.is_empty() else pl.col("time") < new.first_time
     joined = Ledger(
@@ -373,15 +363,15 @@ def merged_ledgers(old: Ledger, new: Ledger) -> Ledger:
         purchases=purchases,
         expected_sales=_merged_expected_sales(old, new, shared, categorised, period),
         visits=pl.concat([old.visits, new.visits]).unique(),
-        sampled_visits=_added(old.sampled_visits.filter(kept), new.sampled_visits),
-        other_visits=_added(old.other_visits.filter(kept), new.other_visits),
+        sampled_visits=_added_visits(old.sampled_visits.filter(kept), new.sampled_visits),
+        other_visits=_added_visits(old.other_visits.filter(kept), new.other_visits),
         items=categorised,
     )
-    return replace(joined, other_visits=_added(joined.other_visits, _lost_visits(old, new, joined)))
+    return replace(joined, other_visits=_added_visits(joined.other_visits, _lost_visits(old, new, joined)))
 
 
-def _added(visits: pl.DataFrame, more: pl.DataFrame) -> pl.DataFrame:
-    return summed(pl.concat([visits, more]), "type", "time")
+def _added_visits(visits: pl.DataFrame, more: pl.DataFrame) -> pl.DataFrame:
+    return _summed(pl.concat([visits, more]), "type", "time")
 
 
 def _merged_expected_sales(
@@ -407,11 +397,11 @@ def _merged_expected_sales(
         placed(ledger.expected_sales).join(totals, on=keys).with_columns(pl.col("count") * share)
         for ledger, share in ((old, old_share), (new, new_share))
     ]
-    return summed(pl.concat(parts), "item", "time")
+    return _summed(pl.concat(parts), "item", "time")
 
 
 def _lost_visits(old: Ledger, new: Ledger, joined: Ledger) -> pl.DataFrame:
-    """The visits from before the new log that the old one dated later, and that `joined` so lacks.
+    """Return the visits from before the new log that the old one dated later, and that `joined` so lacks.
 
     Both logs know a type's true number of visits before one that they share. For a type with no shared
     visit, all that is known is that its total cannot have fallen.
@@ -419,6 +409,6 @@ def _lost_visits(old: Ledger, new: Ledger, joined: Ledger) -> pl.DataFrame:
     shared = old.visits.join(new.visits, on=["type", "time"]).group_by("type").agg(until=pl.col("time").min())
     types = old.other_visits.select("type").unique().join(shared, on="type", how="left").fill_null(np.inf)
     signed = pl.concat([old.own_visit_counts(), joined.own_visit_counts().with_columns(-pl.col("count"))])
-    lost = summed(signed.join(types, on="type").filter(pl.col("time") < pl.col("until")), "type")
+    lost = _summed(signed.join(types, on="type").filter(pl.col("time") < pl.col("until")), "type")
     just_before = np.nextafter(new.first_time, -np.inf)
     return lost.filter(pl.col("count") > 0).select("type", time=pl.lit(just_before), count="count")

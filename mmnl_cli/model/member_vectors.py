@@ -24,7 +24,7 @@ from mmnl_cli.model.features import latest_or_average
 from mmnl_cli.model.metadata import LoggedOffers
 from mmnl_cli.model.probabilities import offer_utilities
 from mmnl_cli.model.purchase_history import DENSE_FEATURES, PERSONAL_FEATURES, FinalState
-from mmnl_cli.model.rows import FACTORS, INTERCEPT, POOLED, Details, Rows, Trend, Vectors, split_keys
+from mmnl_cli.model.rows import FACTORS, INTERCEPT, POOLED, Details, Rows, UnseenTrend, Vectors, split_keys
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -67,7 +67,7 @@ class MemberVectors(Generic[AnyModel]):
         self._trend = None
         if shared.trend:
             slopes = np.vstack([self._padded(shared.trend.features), np.zeros_like(self._personal)])
-            self._trend = Trend(len(items), slopes)
+            self._trend = UnseenTrend(len(items), slopes)
 
     def categories_of(self, offsets: Integers, items: Integers) -> Integers:
         """Return the category that most of each assortment's items are in, of those that are in one."""

@@ -1,7 +1,4 @@
-"""The records in a model's metadata, which docs/model.md describes. Older models may lack any key.
-
-The sample of logged assortments that a model carries, so that a plan can be set beside them.
-"""
+"""What a model's file holds beside its table, as docs/model.md describes. Older models may lack any key."""
 
 import base64
 import json
@@ -55,7 +52,7 @@ class Convergence(TypedDict, total=False):
 
 
 class Statistics(TypedDict, total=False):
-    """Of the log, and of the fit to it."""
+    """Figures about the log, and about the fit to it."""
 
     observations: float
     offers: int
@@ -73,7 +70,7 @@ class Statistics(TypedDict, total=False):
 
 
 class LogFacts(TypedDict, total=False):
-    """What kind of log it was."""
+    """What kind of log the model was fitted on."""
 
     weights: Literal["counts", "survey"]
     first_time: float | None
@@ -83,7 +80,7 @@ class LogFacts(TypedDict, total=False):
 
 
 class GivenSettings(TypedDict, total=False):
-    """Those that the user gave, and that a warm start therefore keeps."""
+    """The settings that the user gave, and that a warm start therefore keeps."""
 
     rank: int
     penalty: float
@@ -96,10 +93,10 @@ class State(TypedDict, total=False):
     given: GivenSettings
     origin: list[float]  # the factors, then the intercept, from which the model's utilities are measured
     strength: float  # `auto`'s shrinkage
-    category_strength: float  # that of the categories' own factors
-    validated_on: float  # the number of observations on which that was chosen
-    own_shares: dict[str, float]  # for items and for types: of their factors' variance, what attributes leave
-    ridge: float  # `nuclear`'s, on the summed loss
+    category_strength: float  # the shrinkage of the category factors
+    validated_on: float  # the number of observations on which the shrinkage was chosen
+    own_shares: dict[str, float]  # for items and for types: the residual share of their factors' variance
+    ridge: float  # `nuclear`'s penalty, on the summed loss
     pooled_log_harmonic_attraction: float
 
 
@@ -122,7 +119,10 @@ class ModelInfo(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class LoggedOffers:
-    """Observation t offered `items[offsets[t]:offsets[t + 1]]` to `types[t]`. Choices are not kept."""
+    """A sample of the logged assortments, without their choices, for a plan to be set beside.
+
+    Observation t offered `items[offsets[t]:offsets[t + 1]]` to `types[t]`.
+    """
 
     types: pl.Series  # (observations,) ids
     weights: Floats  # (observations,) how many of the log's each stands for
@@ -136,11 +136,11 @@ class LoggedOffers:
         return np.diff(self.offsets)
 
     def filter(self, kept: Flags) -> "LoggedOffers":
-        """The observations that are marked."""
+        """Return the observations that are marked."""
         return self.take(np.flatnonzero(kept))
 
     def take(self, observations: Integers) -> "LoggedOffers":
-        """The given observations, in that order."""
+        """Return the given observations, in that order."""
         starts = self.offsets[observations]
         sizes = self.offsets[observations + 1] - starts
         offsets = np.append(0, sizes.cumsum())
@@ -154,7 +154,7 @@ class LoggedOffers:
         )
 
     def followed_by(self, other: Self) -> "LoggedOffers":
-        """These observations, and then the other's."""
+        """Return these observations, and then the other's."""
         return LoggedOffers(
             types=pl.concat([self.types, other.types]),
             weights=np.append(self.weights, other.weights),
@@ -164,7 +164,7 @@ class LoggedOffers:
         )
 
     def to_text(self) -> str:
-        """The fields as JSON, compressed by zlib, which adds a checksum, and then in Base64."""
+        """Return the fields as JSON, compressed by zlib, which adds a checksum, and then in Base64."""
         fields = {
             "types": self.types.to_list(),
             "weights": self.weights.tolist(),
@@ -176,7 +176,7 @@ class LoggedOffers:
 
     @classmethod
     def from_text(cls, text: str) -> Self:
-        """The reverse of `to_text`. Raises ValueError or zlib.error if the text is damaged."""
+        """Undo `to_text`. Raises ValueError or zlib.error if the text is damaged."""
         fields = json.loads(zlib.decompress(base64.b64decode(text, validate=True)))
         return cls(
             types=pl.Series(fields["types"], dtype=pl.String),

@@ -14,7 +14,7 @@ from mmnl_cli.model.member_vectors import MemberVectors
 from mmnl_cli.model.model_file import decode_model, encode_model
 from mmnl_cli.model.model_table import table_parts
 from mmnl_cli.tables.output_files import atomic_output
-from mmnl_cli.tables.sources import read_bytes
+from mmnl_cli.tables.sources import File
 
 
 class Model(ModelContents):
@@ -55,7 +55,10 @@ class Model(ModelContents):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a model file; `-` is standard input. Raises DataError if it is not a sound model."""
-        return decode_model(cls, *read_bytes(path))
+        source = File(os.fspath(path))
+        with source.open() as file:
+            content = file.read()
+        return decode_model(cls, content, source.name)
 
 
 def require_categories(model: Model) -> None:

@@ -1,15 +1,4 @@
-"""Random numbers that depend on a row's key, and not on which other rows are asked for, or when.
-
-The posterior variance of each parameter of a plain model, from what its file records.
-
-Types and items each have one more row than the model, as in `Vectors`. That of an unseen id has the prior.
-
-What doubt about a utility is worth to an item's share.
-
-Turning out well gains an item more share than turning out badly loses it. The model's own utilities already
-give the logged shares, so they include that gain. Draws add it again, unless they are centred so much lower.
-
-Draws from a plain model's posterior.
+"""How sure a plain model is: the posterior variances of its parameters, and draws from its posterior.
 
 A draw is `Vectors` like the model's own, so the one formula and every optimiser apply to it. An error that
 differs for each type and item takes a few more factors: standard normals for a type, and for an item its
@@ -32,80 +21,22 @@ from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model.features import item_values
 from mmnl_cli.model.model import Model
-from mmnl_cli.model.rows import Rows, Vectors, positions
+from mmnl_cli.model.rows import FACTORS, INTERCEPT, POOLED, TYPE_INTERCEPT, Rows, Vectors, positions
 
-_QUANTILES = 4096
+_RANDOM_FACTORS = 8
+_BEST_SELLERS = 16  # items that stand for the logged assortments
+_WIDEST_INTERVAL = 0.99
+_FEWEST_DRAWS = 200
+_DRAWS_OUTSIDE = 20  # an interval, so that its ends are steady
 
+_STREAMS = _OF_TYPES, _OF_ITEMS, _OF_DIRECTIONS, _OF_FEATURES = range(4)
+_QUANTILES = 4096  # of the standard normal, which stand for it
 
-def keys_of(ids: pl.Series) -> Integers:
-    """A number for each id that is the same in every version and on every machine."""
-    return np.array([zlib.crc32(one.encode()) for one in ids], np.int64)
-
-
-def standard_normals(keys: Integers, stream: int, width: int) -> Floats:
-    """(keys, width) standard normals. Those of different keys or streams are independent."""
-    normals = np.empty((len(keys), width))
-    _look_up(_quantiles(), keys, np.uint64(stream % 2**64), normals)
-    return normals
-
-
-@cache
-def _quantiles() -> Floats:
-    return np.array([NormalDist().inv_cdf((step + 0.5) / _QUANTILES) for step in range(_QUANTILES)])
-
-
-@kernel
-def _look_up(quantiles: Floats, keys: Integers, stream: np.uint64, out: Floats) -> None:
-    for row in range(len(keys)):
-        state = mix(mix(stream) + np.uint64(keys[row]))
-        for column in range(out.shape[1]):
-            out[row, column] = quantiles[mix(state + np.uint64(column)) % np.uint64(_QUANTILES)]
-
-
-_IMAGINED_ITEMS = 2  # with a variance of 1, so that a few items that are alike do not make the prior narrow
+_PSEUDO_ITEMS = 2  # with a variance of 1, so that a few items that are alike do not make the prior narrow
 _BIAS = 0.15  # of a coefficient that has no standard error, as a share of it
 # `unseen_variance` errs on the high side, since it counts a whole factor at the threshold of detection. This
 # share of it gives intervals about their level in simulated shops, with few factors and with many weak ones.
 UNSEEN_SHARE = 0.75
-
-
-@dataclass(frozen=True)
-class Variances:
-    """The variances of independent normal errors. An item's are of its utility at its `usual` values."""
-
-    type_factors: Floats  # (types + 1, rank)
-    item_factors: Floats  # (items + 1, rank)
-    item_intercepts: Floats  # (items + 1,)
-    feature_factors: Floats  # (features, rank)
-    feature_intercepts: Floats  # (features,)
-    unseen: float  # in each type's utility for each item, of the factors that the log cannot show yet
-    usual: Floats  # (items + 1, features) the values at which the log has shown each item
-
-    @classmethod
-    def of(cls, model: Model) -> Self:
-        """The variances of a plain model or view, which must pass `require_posterior`."""
-        item_factors = _factor_variances(model.items)
-        spread = _spread(model.items.factors, item_factors, ~model.cold_items)
-        usual = _usual_values(model)
-        return cls(
-            type_factors=_of_type_factors(model),
-            item_factors=np.vstack([np.where(np.isnan(item_factors), spread, item_factors), spread]),
-            item_intercepts=_of_item_intercepts(model),
-            feature_factors=np.nan_to_num(_factor_variances(model.features)),
-            feature_intercepts=_of_coefficients(model, usual[:-1]),
-            unseen=UNSEEN_SHARE * model.info.get("statistics", {}).get("unseen_variance", 0.0),
-            usual=usual,
-        )
-
-    def of_item_utilities(self, model: Model) -> Floats:
-        """The (items + 1,) variance for the average type, apart from that of its own factors."""
-        moments = mean_over_types(model, np.square(model.types.factors) + self.type_factors[:-1])
-        return self.item_intercepts + self.item_factors @ moments + self.unseen
-
-
-def mean_over_types(model: Model, values: Floats) -> Floats:
-    """Average (types, k) values by the types' observations."""
-    return np.asarray(np.average(values, 0, np.nan_to_num(model.types.detail("observations"), nan=1)))
 
 
 def require_posterior(model: Model, flag: str) -> None:
@@ -130,121 +61,41 @@ def require_posterior(model: Model, flag: str) -> None:
         )
 
 
-def _factor_variances(rows: Rows) -> Floats:
-    """The (rows, rank) variances that are stored, or NaN."""
-    stored = rows.details.get("variance", np.zeros(0))
-    return stored if stored.shape == rows.factors.shape else np.full(rows.factors.shape, np.nan)
+@dataclass(frozen=True)
+class PosteriorVariances:
+    """The variances of independent normal errors. An item's are of its utility at its `usual` values.
 
-
-def _spread(means: Floats, variances: Floats, logged: Flags) -> Floats:
-    """The (rank,) variance over the logged rows of their true factors: the law of total variance."""
-    rows = logged if logged.any() else ~logged
-    return np.asarray(means[rows].var(axis=0) + np.nan_to_num(variances[rows]).mean(axis=0))
-
-
-def _of_type_factors(model: Model) -> Floats:
-    """The prior of each factor is the standard normal, of which a cold type's attributes explain a part."""
-    factors = model.types.factors
-    stored = _factor_variances(model.types)
-    own_share = model.info.get("state", {}).get("own_shares", {}).get("type", 1.0)
-    # Category factors have no stored variance. Members share what their means leave of the prior's.
-    is_member = factors != 0
-    explained = np.square(factors).sum(axis=0) / is_member.sum(axis=0).clip(min=1)
-    of_category_factors = np.where(is_member, (1 - explained).clip(min=0), 1)
-    variances = np.where(stored == 0, of_category_factors, np.nan_to_num(stored, nan=own_share))
-    return np.vstack([variances, np.ones(model.rank)])
-
-
-def _of_item_intercepts(model: Model) -> Floats:
-    """Laplace's approximation, from each item's counts and a prior that follows the items' spread."""
-    logged = ~model.cold_items
-    offered = np.nan_to_num(model.items.detail("offered"))
-    chosen = np.nan_to_num(model.items.detail("chosen"))
-    intercepts = model.items.intercepts[logged]
-    of_unseen_item = _prior_variance(intercepts)
-    prior = of_unseen_item
-    if effects := model.item_attributes:
-        explained = effects.rows_for(effects.table, model.items.ids.filter(logged)).intercepts
-        prior = _prior_variance(intercepts - explained)
-
-    # The curvature is that at the fitted share. The prior holds it above the logged one of an item that sold
-    # badly, so that many offers without a sale count as evidence too.
-    if_average = offered * chosen.sum() / max(offered.sum(), 1)
-    shortfall = np.log((if_average + 1 / prior) / (chosen + 1 / prior))
-    fitted = chosen + shortfall / prior
-    information = fitted * (1 - fitted / offered.clip(min=1))
-    return np.append(1 / (information.clip(min=0) + 1 / prior), of_unseen_item)
-
-
-def _prior_variance(intercepts: Floats) -> float:
-    squares = intercepts.var() * len(intercepts) if len(intercepts) else 0
-    return float((squares + _IMAGINED_ITEMS) / (max(len(intercepts) - 1, 0) + _IMAGINED_ITEMS))
-
-
-def _of_coefficients(model: Model, usual: Floats) -> Floats:
-    """The squared standard errors, but no less than these items' own changes of value can support.
-
-    That bound matters in a small category, whose coefficient deviates from the shop's.
+    Types and items each have one more row than the model, as in `Vectors`, with the prior of an unseen id.
     """
-    coefficients = model.features.intercepts
-    errors = model.features.detail("standard_error")
-    of_population = np.square(np.where(np.isnan(errors), _BIAS * coefficients, errors))
-    if "lowest" not in model.items.details:
-        return of_population
-    # No variable has more variance than this within its range (Bhatia and Davis, 2000).
-    variation = (item_values(model, "highest") - usual) * (usual - item_values(model, "lowest"))
-    information = np.nan_to_num(model.items.detail("chosen")) @ np.nan_to_num(variation).clip(min=0)
-    prior = np.square(coefficients)
-    return np.maximum(of_population, prior / (1 + prior * information))
 
+    type_factors: Floats  # (types + 1, rank)
+    item_factors: Floats  # (items + 1, rank)
+    item_intercepts: Floats  # (items + 1,)
+    feature_factors: Floats  # (features, rank)
+    feature_intercepts: Floats  # (features,)
+    unseen: float  # in each type's utility for each item, of the factors that the log cannot show yet
+    usual: Floats  # (items + 1, features) the values at which the log has shown each item
 
-def _usual_values(model: Model) -> Floats:
-    """An item that no log has shown has the others' mean."""
-    values = np.ma.masked_invalid(item_values(model, "usual" if "usual" in model.items.details else "latest"))
-    mean = values.mean(axis=0).filled(0)
-    return np.vstack([np.where(values.mask, mean, values.data), mean])
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        """Work them out from what a plain model records. It must pass `require_posterior`."""
+        item_factors = _factor_variances(model.items)
+        spread = _spread(model.items.factors, item_factors, ~model.cold_items)
+        usual = _usual_values(model)
+        return cls(
+            type_factors=_of_type_factors(model),
+            item_factors=np.vstack([np.where(np.isnan(item_factors), spread, item_factors), spread]),
+            item_intercepts=_of_item_intercepts(model),
+            feature_factors=np.nan_to_num(_factor_variances(model.features)),
+            feature_intercepts=_of_coefficients(model, usual[:-1]),
+            unseen=UNSEEN_SHARE * model.info.get("statistics", {}).get("unseen_variance", 0.0),
+            usual=usual,
+        )
 
-
-def lifts(model: Model, variances: Variances) -> Floats:
-    """The (items + 1,) gains as utilities. An unseen item has the mean of the others'."""
-    chosen = np.nan_to_num(model.items.detail("chosen"))
-    offered = np.nan_to_num(model.items.detail("offered"))
-    overall = (chosen.sum() + 0.5) / (offered.sum() + 1)
-    shares = (chosen + overall) / (offered + 1)
-
-    # Only how an item differs from what is chosen in its place counts, and no purchase has factors of 0.
-    factors = model.items.factors + variances.usual[:-1] @ model.features.factors
-    choices = max(np.nansum(model.types.detail("observations")), chosen.sum(), 1)
-    squares = np.square(factors - chosen @ factors / choices)
-    known = squares @ mean_over_types(model, np.square(model.types.factors))
-    doubt = squares @ mean_over_types(model, variances.type_factors[:-1])
-    doubt += variances.of_item_utilities(model)[:-1]
-
-    # The first approximation overshoots where there is much doubt, and the second for a rare item.
-    to_second_order = (1 - 2 * shares) * doubt / 2
-    by_probit = np.log(1 / shares - 1) * (_flattening(known + doubt) - _flattening(known))
-    gains = np.where(np.abs(to_second_order) < np.abs(by_probit), to_second_order, by_probit)
-    return np.append(gains, np.average(gains, weights=offered + 1e-9))
-
-
-def _flattening(variance: Floats) -> Floats:
-    """By how much normal noise in a utility divides the log odds of its mean share (MacKay, 1992)."""
-    return np.sqrt(1 + np.pi * variance / 8)
-
-
-_RANDOM_FACTORS = 8
-_BEST_SELLERS = 16  # items that stand for the logged assortments
-_WIDEST_INTERVAL = 0.99
-_FEWEST_DRAWS = 200
-_DRAWS_OUTSIDE = 20  # an interval, so that its ends are steady
-
-# The columns of `Vectors`, which the random factors follow.
-_LEVEL = 0
-_INTERCEPT = 1
-_FACTORS = slice(2, -1)
-_POOLED = -1
-
-_STREAMS = _OF_TYPES, _OF_ITEMS, _OF_DIRECTIONS, _OF_FEATURES = range(4)
+    def of_item_utilities(self, model: Model) -> Floats:
+        """Return the (items + 1,) variance of the average type's utilities, given its own factors."""
+        moments = _mean_over_types(model, np.square(model.types.factors) + self.type_factors[:-1])
+        return self.item_intercepts + self.item_factors @ moments + self.unseen
 
 
 class Posterior:
@@ -255,12 +106,12 @@ class Posterior:
     """
 
     def __init__(self, model: Model, items: pl.Series | None = None) -> None:
-        """Take a plain model or view that passes `require_posterior`.
+        """Take a plain model that passes `require_posterior`.
 
         Each of `items` that it has not seen gets a row of its own in a draw, after the average item's.
         """
         self._model = model
-        self._variances = Variances.of(model)
+        self._variances = PosteriorVariances.of(model)
         self._means = model.vectors()
         known = model.items.ids
         unseen = known.clear() if items is None else items.filter(~model.items.knows(items))
@@ -272,14 +123,14 @@ class Posterior:
             self._means.bonuses.resize(len(self._means.types), len(self._item_keys))
 
     def find_items(self, ids: pl.Series) -> Integers:
-        """The row that each has in a draw."""
+        """Return the row that each item has in a draw."""
         rows = self._model.items.find(ids)
         own_row = ids.is_in(self._unseen_items.implode()).to_numpy()
         rows[own_row] += 1 + positions(ids.filter(own_row), self._unseen_items)
         return rows
 
     def draw(self, number: int, types: Integers | None = None, keys: Integers | None = None) -> Vectors:
-        """One world that the log allows. All types share its errors of items and coefficients.
+        """Draw all the parameters. All types share its errors of items and coefficients.
 
         Args:
             number: Which draw.
@@ -289,12 +140,12 @@ class Posterior:
         variances = self._variances
         rows = self._item_rows
         of_items = self._errors(
-            standard_normals(self._item_keys, _stream(number, _OF_ITEMS), self._model.rank + 1),
+            _standard_normals(self._item_keys, _stream(number, _OF_ITEMS), self._model.rank + 1),
             variances.item_intercepts[rows],
             variances.item_factors[rows],
         )
         of_features = self._errors(
-            standard_normals(self._feature_keys, _stream(number, _OF_FEATURES), self._model.rank + 1),
+            _standard_normals(self._feature_keys, _stream(number, _OF_FEATURES), self._model.rank + 1),
             variances.feature_intercepts,
             variances.feature_factors,
         )
@@ -306,7 +157,7 @@ class Posterior:
     def separate_draws(
         self, number: int, types: Integers | None = None, keys: Integers | None = None
     ) -> Vectors:
-        """Like `draw`, but each type has errors of the items to itself, so that types try different items.
+        """Do as `draw`, but with errors of the items for each type alone, for Thompson sampling.
 
         Those errors have the variance that they have for the average type. Once the model has factors, the
         unseen ones are left out: a few visits could not show them, so trying for their sake would not pay.
@@ -330,19 +181,21 @@ class Posterior:
         """Complete a draw with the types' factors, and with random ones of these (items,) variances."""
         rank = self._model.rank
         rows = np.arange(len(self._means.types)) if types is None else types
-        normals = standard_normals(
+        normals = _standard_normals(
             rows if keys is None else keys, _stream(number, _OF_TYPES), rank + _RANDOM_FACTORS
         )
         drawn = np.hstack([self._means.types[rows], normals[:, rank:]])
         drawn[:, 2 : 2 + rank] += normals[:, :rank] * self._type_deviations[rows]
 
-        directions = standard_normals(self._item_keys, _stream(number, _OF_DIRECTIONS), _RANDOM_FACTORS)
+        directions = _standard_normals(self._item_keys, _stream(number, _OF_DIRECTIONS), _RANDOM_FACTORS)
         directions *= np.sqrt(pair_variances / np.square(directions).sum(axis=1))[:, None]
         items = np.hstack([items, directions])
         features = np.hstack([features, np.zeros((len(features), _RANDOM_FACTORS))])
         if not self._model.no_purchase:
             # The no-purchase rate is given, so no draw may change how much the log's offers attract a type.
-            drawn[:, _LEVEL] += self._logged_attraction[rows] - self._log_attraction(drawn, items, features)
+            drawn[:, TYPE_INTERCEPT] += self._logged_attraction[rows] - self._log_attraction(
+                drawn, items, features
+            )
 
         bonuses = self._means.bonuses
         if bonuses is not None and types is not None:
@@ -354,12 +207,15 @@ class Posterior:
     def _errors(self, normals: Floats, of_intercepts: Floats, of_factors: Floats) -> Floats:
         """Scale (rows, rank + 1) normals to these variances, and lay them out as vectors of items are."""
         errors = np.zeros((len(normals), self._model.rank + 3))
-        errors[:, _INTERCEPT] = errors[:, _POOLED] = normals[:, 0] * np.sqrt(of_intercepts)
-        errors[:, _FACTORS] = normals[:, 1:] * np.sqrt(of_factors)
+        errors[:, INTERCEPT] = errors[:, POOLED] = normals[:, 0] * np.sqrt(of_intercepts)
+        errors[:, FACTORS] = normals[:, 1:] * np.sqrt(of_factors)
         return errors
 
     def _log_attraction(self, types: Floats, items: Floats, features: Floats) -> Floats:
-        """Each type's log Σ exp(utility) over the best sellers, as often as the log offered each."""
+        """Return each type's inclusive value of the best sellers, weighted by how often each was offered.
+
+        Every draw needs it for every type, and `inclusive_values` takes four times as long on this shape.
+        """
         rows = self._best_sellers
         utilities = (items[rows] + self._variances.usual[rows] @ features) @ types.T
         peak = utilities.max(axis=0)  # taken off before exp, so that nothing overflows
@@ -383,12 +239,12 @@ class Posterior:
     def _item_means(self) -> Floats:
         """The items' vectors, on which draws are centred."""
         means = self._means.items.copy()
-        means[:, [_INTERCEPT, _POOLED]] -= lifts(self._model, self._variances)[:, None]
+        means[:, [INTERCEPT, POOLED]] -= _jensen_gaps(self._model, self._variances)[:, None]
         return means[self._item_rows]
 
 
 def draws_for(level: float) -> int:
-    """How many draws an interval takes. Raises UsageError if that is no level for `--interval`."""
+    """Return how many draws an interval takes. Raises UsageError if that is no level for `--interval`."""
     if not 0 < level <= _WIDEST_INTERVAL:
         raise UsageError(
             f"--interval is {level:g}, and must be above 0 and at most {_WIDEST_INTERVAL}. For 90%, give 0.9."
@@ -397,7 +253,7 @@ def draws_for(level: float) -> int:
 
 
 def interval_of(values: Floats, level: float) -> tuple[Floats, Floats]:
-    """The ends of the central interval of (draws, ...) values.
+    """Return the ends of the central interval of (draws, ...) values.
 
     With Weibull's plotting positions, a further draw falls between them with just that probability.
     """
@@ -406,7 +262,7 @@ def interval_of(values: Floats, level: float) -> tuple[Floats, Floats]:
 
 
 def interval_of_total(values: Floats, forecast: Floats | float, level: float) -> tuple[Floats, Floats]:
-    """Like `interval_of`, for a total over types of which the model itself gives this forecast.
+    """Do as `interval_of`, for a total over types of which the model itself gives this forecast.
 
     The types' own errors average out of a total, but they move the mean of its draws away from the forecast,
     by as much as their variances say. Those are approximate, so the interval holds for either centre.
@@ -418,3 +274,146 @@ def interval_of_total(values: Floats, forecast: Floats | float, level: float) ->
 
 def _stream(number: int, part: int) -> int:
     return number * len(_STREAMS) + part
+
+
+# Variances
+
+
+def _mean_over_types(model: Model, values: Floats) -> Floats:
+    """Average (types, k) values by the types' observations."""
+    return np.asarray(np.average(values, 0, np.nan_to_num(model.types.detail("observations"), nan=1)))
+
+
+def _factor_variances(rows: Rows) -> Floats:
+    """Return the (rows, rank) variances that are stored, or NaN."""
+    stored = rows.details.get("variance", np.zeros(0))
+    return stored if stored.shape == rows.factors.shape else np.full(rows.factors.shape, np.nan)
+
+
+def _spread(means: Floats, variances: Floats, logged: Flags) -> Floats:
+    """Return the (rank,) variance over the logged rows of their true factors: the law of total variance."""
+    rows = logged if logged.any() else ~logged
+    return np.asarray(means[rows].var(axis=0) + np.nan_to_num(variances[rows]).mean(axis=0))
+
+
+def _of_type_factors(model: Model) -> Floats:
+    """Return the types' variances. The prior is standard normal, of which attributes may explain a part."""
+    factors = model.types.factors
+    stored = _factor_variances(model.types)
+    residual_share = model.info.get("state", {}).get("own_shares", {}).get("type", 1.0)
+    # Category factors have no stored variance. Members share what their means leave of the prior's.
+    is_member = factors != 0
+    explained = np.square(factors).sum(axis=0) / is_member.sum(axis=0).clip(min=1)
+    of_category_factors = np.where(is_member, (1 - explained).clip(min=0), 1)
+    variances = np.where(stored == 0, of_category_factors, np.nan_to_num(stored, nan=residual_share))
+    return np.vstack([variances, np.ones(model.rank)])
+
+
+def _of_item_intercepts(model: Model) -> Floats:
+    """Return the intercepts' variances by Laplace's approximation, with a prior from the items' spread."""
+    logged = ~model.cold_items
+    offered = np.nan_to_num(model.items.detail("offered"))
+    chosen = np.nan_to_num(model.items.detail("chosen"))
+    intercepts = model.items.intercepts[logged]
+    of_unseen_item = _prior_variance(intercepts)
+    prior = of_unseen_item
+    if effects := model.item_attributes:
+        explained = effects.rows_for(effects.table, model.items.ids.filter(logged)).intercepts
+        prior = _prior_variance(intercepts - explained)
+
+    # The curvature is that at the fitted share. The prior holds it above the logged one of an item that sold
+    # badly, so that many offers without a sale count as evidence too.
+    if_average = offered * chosen.sum() / max(offered.sum(), 1)
+    shortfall = np.log((if_average + 1 / prior) / (chosen + 1 / prior))
+    fitted = chosen + shortfall / prior
+    information = fitted * (1 - fitted / offered.clip(min=1))
+    return np.append(1 / (information.clip(min=0) + 1 / prior), of_unseen_item)
+
+
+def _prior_variance(intercepts: Floats) -> float:
+    squares = intercepts.var() * len(intercepts) if len(intercepts) else 0
+    return float((squares + _PSEUDO_ITEMS) / (max(len(intercepts) - 1, 0) + _PSEUDO_ITEMS))
+
+
+def _of_coefficients(model: Model, usual: Floats) -> Floats:
+    """Return the squared standard errors, but no less than these items' own changes of value can support.
+
+    That bound matters in a small category, whose coefficient deviates from the shop's.
+    """
+    coefficients = model.features.intercepts
+    errors = model.features.detail("standard_error")
+    of_population = np.square(np.where(np.isnan(errors), _BIAS * coefficients, errors))
+    if "lowest" not in model.items.details:
+        return of_population
+    # No variable has more variance than this within its range (Bhatia and Davis, 2000).
+    variation = (item_values(model, "highest") - usual) * (usual - item_values(model, "lowest"))
+    information = np.nan_to_num(model.items.detail("chosen")) @ np.nan_to_num(variation).clip(min=0)
+    prior = np.square(coefficients)
+    return np.maximum(of_population, prior / (1 + prior * information))
+
+
+def _usual_values(model: Model) -> Floats:
+    """Return the (items + 1, features) usual values. An item that no log has shown has the others' mean."""
+    values = np.ma.masked_invalid(item_values(model, "usual" if "usual" in model.items.details else "latest"))
+    mean = values.mean(axis=0).filled(0)
+    return np.vstack([np.where(values.mask, mean, values.data), mean])
+
+
+def _jensen_gaps(model: Model, variances: PosteriorVariances) -> Floats:
+    """Return the (items + 1,) utility that posterior variance is worth to each item's share.
+
+    Turning out well gains an item more share than turning out badly loses it. The model's own utilities give
+    the logged shares, so they include that gain, and draws must be centred so much lower. An unseen item has
+    the mean of the others' gains.
+    """
+    chosen = np.nan_to_num(model.items.detail("chosen"))
+    offered = np.nan_to_num(model.items.detail("offered"))
+    overall = (chosen.sum() + 0.5) / (offered.sum() + 1)
+    shares = (chosen + overall) / (offered + 1)
+
+    # Only how an item differs from what is chosen in its place counts, and no purchase has factors of 0.
+    factors = model.items.factors + variances.usual[:-1] @ model.features.factors
+    choices = max(np.nansum(model.types.detail("observations")), chosen.sum(), 1)
+    squares = np.square(factors - chosen @ factors / choices)
+    known = squares @ _mean_over_types(model, np.square(model.types.factors))
+    unknown = squares @ _mean_over_types(model, variances.type_factors[:-1])
+    unknown += variances.of_item_utilities(model)[:-1]
+
+    # The first approximation overshoots where the variance is large, and the second for a rare item.
+    to_second_order = (1 - 2 * shares) * unknown / 2
+    by_probit = np.log(1 / shares - 1) * (_flattening(known + unknown) - _flattening(known))
+    gains = np.where(np.abs(to_second_order) < np.abs(by_probit), to_second_order, by_probit)
+    return np.append(gains, np.average(gains, weights=offered + 1e-9))
+
+
+def _flattening(variance: Floats) -> Floats:
+    """By how much normal noise in a utility divides the log odds of its mean share (MacKay, 1992)."""
+    return np.sqrt(1 + np.pi * variance / 8)
+
+
+# Random numbers that depend on a row's key, and not on which other rows are asked for, or when
+
+
+def keys_of(ids: pl.Series) -> Integers:
+    """Return a number for each id that is the same in every version and on every machine."""
+    return np.array([zlib.crc32(one.encode()) for one in ids], np.int64)
+
+
+def _standard_normals(keys: Integers, stream: int, width: int) -> Floats:
+    """Return (keys, width) standard normals. Those of different keys or streams are independent."""
+    normals = np.empty((len(keys), width))
+    _look_up(_quantiles(), keys, np.uint64(stream % 2**64), normals)
+    return normals
+
+
+@cache
+def _quantiles() -> Floats:
+    return np.array([NormalDist().inv_cdf((step + 0.5) / _QUANTILES) for step in range(_QUANTILES)])
+
+
+@kernel
+def _look_up(quantiles: Floats, keys: Integers, stream: np.uint64, out: Floats) -> None:
+    for row in range(len(keys)):
+        state = mix(mix(stream) + np.uint64(keys[row]))
+        for column in range(out.shape[1]):
+            out[row, column] = quantiles[mix(state + np.uint64(column)) % np.uint64(_QUANTILES)]

@@ -21,7 +21,7 @@ from mmnl_cli.model.features import (
 )
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.rows import Vectors
-from mmnl_cli.tables.roles import ROLES, bare_key
+from mmnl_cli.tables.roles import bare_key, sure_names
 
 _LOGARITHM = re.compile(r"(?<![a-z])(log|ln)(?:\d*(?![a-z])|(?=price|cost|fare))", re.IGNORECASE)
 
@@ -33,7 +33,7 @@ class PriceCoefficients(NamedTuple):
     of_log_price: Floats
 
     def slopes(self, prices: Floats | float) -> Floats:
-        """The derivative of each type's utility in the price, at the price beside it."""
+        """Return the derivative of each type's utility in the price, at the price beside it."""
         if not self.of_log_price.any():  # then a price may be 0
             return self.of_price
         return self.of_price + self.of_log_price / prices
@@ -48,7 +48,7 @@ class PriceRange(NamedTuple):
 
 @dataclass(frozen=True)
 class PriceFeatures:
-    """The places of the price among a model's features. They hold for its plain views too."""
+    """The places of the price among a model's features. They hold for its categories' views too."""
 
     column: str  # as the log called it
     linear: int | None
@@ -86,16 +86,16 @@ class PriceFeatures:
         return [place for place in (self.linear, self.log) if place is not None]
 
     def prices(self, feature_values: Floats) -> Floats:
-        """The (offers,) prices that these (features, offers) values stand for."""
+        """Return the (offers,) prices that these (features, offers) values stand for."""
         values = feature_values[self.places[0]]
         return values if self.linear is not None else np.exp(values)
 
     def values(self, prices: Floats) -> dict[int, Floats]:
-        """The values that the prices give to each of these features, by its place."""
+        """Return the values that the prices give to each of these features, by its place."""
         return {place: np.log(prices) if place == self.log else prices for place in self.places}
 
     def coefficients(self, vectors: Vectors, types: Integers) -> PriceCoefficients:
-        """The coefficients of these rows of `vectors.types`, which must come from a plain view."""
+        """Return the coefficients of these rows of `vectors.types`, which must be a plain model's."""
 
         def of_feature(place: int | None) -> Floats:
             return np.zeros(len(types)) if place is None else vectors.types[types] @ vectors.features[place]
@@ -103,7 +103,7 @@ class PriceFeatures:
         return PriceCoefficients(of_feature(self.linear), of_feature(self.log))
 
     def logged_range(self, model: Model) -> PriceRange:
-        """Each item's range. A model from 1.0.0 has only its latest price, and any sample of its log."""
+        """Return each item's range. A model from 1.0.0 has only its latest price, and a sample of its log."""
         place = self.places[0]
         details = model.items.details
         if "lowest" in details and "highest" in details:
@@ -122,12 +122,12 @@ class PriceFeatures:
 
 
 def price_columns(model: Model) -> list[str]:
-    """The columns of those features that could be the price."""
+    """Return the columns of those features that could be the price."""
     return likeliest_prices([one.column for one in feature_columns(model) if one.is_price])
 
 
 def has_price_in_money(model: Model) -> bool:
-    """Whether `PriceFeatures.of` will find the price."""
+    """Say whether `PriceFeatures.of` will find the price."""
     return len(price_columns(model)) == 1 and not _price_logarithms(model)
 
 
@@ -141,16 +141,16 @@ def refuse_logarithms(columns: list[str], asked_by: str) -> None:
 
 
 def _price_logarithms(model: Model) -> list[str]:
-    """The columns that hold the price's logarithm, which would not move with a price beside them."""
+    """Return the columns that hold the price's logarithm, which would not move with a price beside them."""
     prices = {bare_key(_LOGARITHM.sub("", name)) for name in price_columns(model)}
     columns = [one.column for one in feature_columns(model) if _LOGARITHM.search(one.column)]
     return [name for name in columns if bare_key(_LOGARITHM.sub("", name)) in prices]
 
 
 def likeliest_prices(names: list[str]) -> list[str]:
-    """Those that could be the price. `price` beats `unit_price`, which beats `fuel_cost`."""
+    """Return the names that could be the price. `price` beats `unit_price`, which beats `fuel_cost`."""
     prices = [name for name in dict.fromkeys(names) if FeatureColumn(name, name).is_price]
-    for usual in ["price"], ROLES["price"].sure.split():
+    for usual in ["price"], sure_names("price"):
         if called := [name for name in prices if bare_key(name) in usual]:
             return called
     return prices

@@ -12,7 +12,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Codes, Floats, Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.model.ledger import Ledger, Observations, by_period, period_starts
+from mmnl_cli.model.ledger import Ledger, LogBatch, by_period, period_starts
 from mmnl_cli.model.rows import PairValues, Rows, pair_keys, positions, split_keys
 from mmnl_cli.model.timelines import DecayedCounts, ItemPeriods, Timelines
 
@@ -122,7 +122,7 @@ class History:
         """The names of the dense features, the personal ones and the row-wide ones."""
         return history_features(self.no_purchase)
 
-    def values(self, log: Observations, *, categories: Codes | None = None) -> DerivedValues:
+    def values(self, log: LogBatch, *, categories: Codes | None = None) -> DerivedValues:
         """Return the features of any rows. A code that has no id has no history.
 
         Args:

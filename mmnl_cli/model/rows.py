@@ -116,7 +116,7 @@ class Rows:
         return np.nan_to_num(vectors, copy=False)
 
 
-class Trend(NamedTuple):
+class UnseenTrend(NamedTuple):
     """What the values of an unseen item's features say of its intercept: that a dear item is a good one."""
 
     first_unseen: int  # among the rows of `Vectors.items`
@@ -135,7 +135,7 @@ class Vectors(NamedTuple):
     items: Floats  # (items + 1, rank + 3)
     features: Floats  # (features, rank + 3)
     bonuses: "csr_array | None" = None  # (types + 1, items + 1) to add to the utilities; indices are sorted
-    trend: Trend | None = None
+    trend: UnseenTrend | None = None
 
     def offers(self, items: Integers, values: Floats) -> Floats:
         """Return the vectors of these rows of `items`, with their (offers, features) values folded in."""

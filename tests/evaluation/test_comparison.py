@@ -20,6 +20,7 @@ def against(new, old, log):
     return mmnl_cli.evaluate(new, log, against=old)["against"]
 
 
+@pytest.mark.slow
 def test_the_standard_error_is_the_spread_over_further_choices_of_these_types():
     truth = Truth.of(0, 40, 8, tastes=1)
     new, old = (model_with(truth.utilities + truth.random.normal(0, 0.3, (40, 8))) for _ in range(2))
@@ -51,6 +52,7 @@ def test_a_model_wrecked_for_busy_types_is_worse_even_if_it_is_better_for_the_re
     assert "'t0'" in comparison["faults"][0]
 
 
+@pytest.mark.slow
 def test_two_fits_of_one_shop_pass_however_long_the_test_log():
     verdicts = []
     for seed in range(12):

@@ -4,10 +4,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from mmnl_cli import evaluate, predict
-from mmnl_cli.decisions.rules import Rules
+from mmnl_cli import evaluate, predict, recommend
 from mmnl_cli.model.probabilities import log_probabilities
-from tests.decisions.shops import labels, model_of, random_model, recommended
+from tests.decisions.shops import labels, model_of, random_model
 
 
 @pytest.mark.parametrize("no_purchase_utility", [0.5, -np.inf])
@@ -40,7 +39,7 @@ def test_predict_evaluate_and_recommend_agree_on_one_plan(no_purchase_rate, grou
     groups = pl.DataFrame({"type": [*labels("t", 6), "new"], "group": list("aaabbbb")}) if grouped else None
     rate = {"no_purchase_rate": no_purchase_rate}
 
-    plan = recommended(model, revenues, Rules(max_size=4), groups=groups, nested=True, **rate)
+    plan = recommend(model, revenues, max_size=4, groups=groups, nested=True, **rate)
     log = plan.select("type", "assortment", "price")
     offers = predict(model, log, revenues, **rate).drop_nulls("item")
     predicted = offers.group_by("observation", maintain_order=True).agg(

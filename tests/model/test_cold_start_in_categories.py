@@ -11,7 +11,7 @@ from mmnl_cli.model import Model, Rows
 from mmnl_cli.model.attribute_effects import AttributeEffects, Encoding
 from mmnl_cli.model.attribute_table import read_attribute_tables
 from mmnl_cli.model.cold_start import with_new_ids
-from tests.model.shop.shop_models import SHOPS
+from tests.model.shop_models import SHOPS
 
 SHOP = SHOPS[0]
 ORGANIC = 0.7  # its part-worth

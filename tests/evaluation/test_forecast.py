@@ -1,3 +1,5 @@
+"""Predictions and scores with categories and history, against the formula."""
+
 import logging
 from dataclasses import replace
 from datetime import timedelta
@@ -9,8 +11,8 @@ from scipy.special import softmax
 
 import mmnl_cli
 from mmnl_cli import UsageError
-from mmnl_cli.evaluation import report_card as evaluation
-from tests.model.shop.shop_models import SHOPS, RandomShop
+from mmnl_cli.evaluation import report_card
+from tests.model.shop_models import SHOPS
 
 SHOP, PURCHASES = SHOPS[:2]
 
@@ -40,7 +42,7 @@ def test_predict_gives_the_formula_without_a_column_of_categories(shop):
 
 @pytest.mark.parametrize("shop", [SHOP, PURCHASES])
 def test_evaluate_scores_each_category_beside_a_pooled_model_that_has_history(shop, monkeypatch, caplog):
-    monkeypatch.setattr(evaluation, "BATCH_OFFERS", 30)
+    monkeypatch.setattr(report_card, "BATCH_OFFERS", 30)
     log = later(shop)
 
     def losses(pooled):
@@ -117,21 +119,3 @@ def test_by_category_writes_a_table_and_the_plot_has_it_too(tmp_path):
     assert pl.read_csv(tmp_path / "scores.csv").to_dicts() == figures["by_category"]
     with pytest.raises(UsageError, match="fitted with --by-category"):
         mmnl_cli.evaluate(SHOPS[3].model, later(SHOP), by_category=True)
-
-
-@pytest.mark.parametrize("no_purchase", [True, False])
-def test_the_error_against_a_truth_takes_in_history(no_purchase):
-    shop = RandomShop(by_category=False, no_purchase=no_purchase)
-    truth = replace(shop, history=False, seed=1)
-    items = truth.model.items
-    offers = items.ids, items.details["latest"][:, 0]
-    errors = np.array(
-        [shop.utilities(who, *offers) - truth.utilities(who, *offers) for who in truth.model.types.ids]
-    )
-    if not no_purchase:
-        errors -= errors.mean(axis=1, keepdims=True)
-    assert mmnl_cli.evaluate(shop.model, truth=truth.model)["rmse"] == pytest.approx(
-        np.sqrt(np.mean(errors**2))
-    )
-    with pytest.raises(UsageError, match="--against"):
-        mmnl_cli.evaluate(SHOP.model, truth=truth.model)

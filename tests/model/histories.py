@@ -10,7 +10,7 @@ import polars as pl
 from mmnl_cli.logs.choice_log import ChoiceLog, offsets_of
 from mmnl_cli.model.ledger import LedgerBuilder
 from mmnl_cli.model.purchase_history import History
-from tests.model.history.tills import Till
+from tests.model.tills import Till
 
 DAY = 86_400
 SHOP = Till(types=12, days=16, visit_rate=0.6)
@@ -77,17 +77,20 @@ def ledger_of(frame, dated=True, **options):
 def features(ledger, frame, ids=None, final=False):
     """The features of the frame's offers, (offers, 5)."""
     ids = ids or ids_of(frame)
-    log = coded(frame, *ids)
+    return features_from(History.of(ledger, *ids, no_purchase=True), coded(frame, *ids), final)
+
+
+def features_from(history, log, final):
     if final:
         log = replace(log, times=np.full(len(log), np.inf))
-    values = History.of(ledger, *ids, no_purchase=True).values(log)
+    values = history.values(log)
     personal = np.zeros((2, len(log.items)))
     personal[:, values.personal_offers] = values.personal
     return np.vstack([values.dense, personal, values.row_wide.repeat(log.sizes, axis=1)]).T
 
 
 def by_loop(frame, asked=None, period_of=lambda time: time // DAY):
-    """The same, for the rows `asked`, straight from the definitions in docs/history.md."""
+    """The same, for the rows `asked`, straight from the definitions in docs/whole-shop.md."""
     rows = frame.to_dicts()
     result = []
     for row in rows if asked is None else asked.to_dicts():

@@ -1,14 +1,20 @@
+"""Categories and history come back from the file, which the query in docs/model.md can read."""
+
 import json
 from dataclasses import replace
 
+import duckdb
 import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
+import mmnl_cli
 from mmnl_cli import DataError, Model
+from mmnl_cli.model.features import FeatureColumn
 from mmnl_cli.model.probabilities import offer_utilities
-from tests.model.shop.shop_models import SHOPS, RandomShop, views_of
+from tests.model.shop_models import SHOPS, RandomShop, views_of
+from tests.test_docs import blocks
 
 
 def assert_has_utilities_of(shop, model):
@@ -101,3 +107,18 @@ def test_only_a_warm_start_needs_the_ledger(tmp_path):
     )
     with pytest.raises(DataError, match="ledger"):
         model.history.ledger()
+
+
+@pytest.mark.parametrize("shop", SHOPS)
+def test_the_query_gives_what_predict_does(shop, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    column = FeatureColumn("log(price)", "price", "log")
+    features = replace(shop.model.features, ids=pl.Series(column.ids))
+    model = replace(
+        shop.model, features=features, info=shop.model.info | {"feature_columns": [column.record()]}
+    )
+    model.save("model.parquet")
+    shop.log.write_parquet("log.parquet")
+    [query] = blocks("docs/model.md", "sql")
+    expected = mmnl_cli.predict("model.parquet", "log.parquet").drop_nulls("item").sort("observation", "item")
+    assert_frame_equal(duckdb.connect().sql(query).pl(), expected, rel_tol=1e-10, check_dtypes=False)

@@ -1,4 +1,4 @@
-"""The features equal their definitions, and come from earlier rows alone."""
+"""The features equal their definitions, come from earlier rows alone, and find a simulated loyalty."""
 
 import pickle
 from dataclasses import replace
@@ -6,18 +6,22 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
+from scipy.optimize import minimize
+from scipy.special import logsumexp
 
 from mmnl_cli.model.purchase_history import History
-from tests.model.history.histories import (
+from tests.model.histories import (
     DAY,
     accumulated,
     by_loop,
     coded,
     features,
     ids_of,
+    in_seconds,
     ledger_of,
     untidy_log,
 )
+from tests.model.tills import PRICE_COEFFICIENT, Till
 
 LOG = untidy_log()
 IDS = ids_of(LOG)
@@ -131,3 +135,23 @@ def test_an_item_offered_outside_its_category_keeps_its_own_values_and_leaves_th
     at_home = by_loop(LOG, strays.with_columns(category=pl.lit("c1")))
     assert_close(features(ledger_of(LOG), strays)[1::2, :3], at_home[1::2, :3])
     assert_close(values.row_wide.T, by_loop(LOG, strays)[::2, 3:])
+
+
+@pytest.mark.parametrize("strength", [0.0, 1.0])
+@pytest.mark.slow
+def test_the_strength_of_loyalty_is_recovered(strength):
+    frame = in_seconds(Till(strength=strength, types=300).log())
+    ids = ids_of(frame)
+    log = coded(frame, *ids)
+    times = features(ledger_of(frame), frame)[:, 1]
+    design = np.c_[times, np.log(frame["price"].explode()), np.eye(len(ids[1]))[log.items]]
+    chosen = log.items == log.choices.repeat(log.sizes)
+
+    def loss_and_gradient(coefficients):
+        utilities = (design @ coefficients).reshape(len(log), -1)
+        totals = np.logaddexp(0, logsumexp(utilities, axis=1))
+        probabilities = np.exp(utilities - totals[:, None]).ravel()
+        return totals.sum() - utilities.ravel() @ chosen, (probabilities - chosen) @ design
+
+    fitted = minimize(loss_and_gradient, np.zeros(design.shape[1]), jac=True, method="L-BFGS-B").x
+    assert fitted[:2] == pytest.approx([strength, PRICE_COEFFICIENT], rel=0.1, abs=0.12)

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.model import attributes as recognition
+from mmnl_cli.model import attributes
 from mmnl_cli.model.attribute_effects import Encoding
 from mmnl_cli.model.attribute_table import read_attribute_tables
 
@@ -175,7 +175,7 @@ def test_a_column_that_is_named_is_an_attribute_even_if_unique():
 
 
 def test_the_limit_on_levels_keeps_the_commonest(monkeypatch, caplog):
-    monkeypatch.setattr(recognition, "MOST_LEVELS", 3)
+    monkeypatch.setattr(attributes, "MOST_LEVELS", 3)
     encoding, _ = encoded(x=list("abbcccddddeeeee"))
     assert encoding.ids.to_list() == ["x=c", "x=d", "x=e"]
     assert "'x' has 5 levels, and the limit is 3" in caplog.text
