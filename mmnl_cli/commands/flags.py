@@ -125,11 +125,6 @@ def as_pairs(
     return pairs
 
 
-def as_character(_context: click.Context, _option: click.Parameter, value: str | None) -> str | None:
-    """The callback of a flag that takes a character, or its name."""
-    return None if value is None else _character(value)
-
-
 def _character(text: str) -> str:
     """Read a character, which may be given by its name, such as `tab`."""
     if not text:

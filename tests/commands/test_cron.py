@@ -15,7 +15,10 @@ MMNL = [sys.executable, "-m", "mmnl_cli"]
 SIMULATE = [*MMNL, "simulate", "--types", "50", "--items", "50", "--rank", "2", "--observations"]
 ENDLESS = [*SIMULATE, "1000000000"]
 
-pytestmark = pytest.mark.skipif(not Path("/proc/self/fd").is_dir(), reason="watches processes through /proc")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not Path("/proc/self/fd").is_dir(), reason="watches processes through /proc"),
+]
 
 
 @pytest.fixture

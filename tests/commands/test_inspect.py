@@ -32,8 +32,9 @@ def test_a_log_and_a_model_are_told_apart_in_a_pipe(mmnl):
     assert json.loads(mmnl("inspect", "-", "--format", "json", input=MODEL).stdout)["rank"] == 2
 
 
-def test_a_model_that_is_cut_off_is_not_taken_for_a_log(mmnl):
-    assert "cut off" in mmnl("inspect", "-", input=MODEL[:-20], status=1).stderr
+def test_a_model_that_is_cut_off_is_not_taken_for_a_log(inspect):
+    Path("model.parquet").write_bytes(MODEL[:-20])
+    assert "cut off" in inspect("model.parquet", status=1)
 
 
 def test_a_log_s_report_says_what_cannot_be_compared(inspect):

@@ -8,7 +8,7 @@ from mmnl_cli import UsageError
 from mmnl_cli.evaluation.inspection.model_profile import profile_model
 from mmnl_cli.report.text import render_report
 from tests.decisions.shops import model_of, random_model
-from tests.model.shop.shop_models import SHOPS, RandomShop
+from tests.model.shop_models import SHOPS, RandomShop
 
 SHOP = SHOPS[0]
 

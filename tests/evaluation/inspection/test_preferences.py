@@ -10,7 +10,7 @@ import mmnl_cli
 from mmnl_cli import UsageError
 from mmnl_cli.evaluation.inspection.preferences import utilities
 from tests.decisions.shops import dense, labels, random_model
-from tests.model.shop.shop_models import SHOPS
+from tests.model.shop_models import SHOPS
 
 SHOP, PURCHASES = SHOPS[:2]
 MODEL = random_model(np.random.default_rng(0), 15, 12, 3)
