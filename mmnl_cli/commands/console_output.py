@@ -1,4 +1,7 @@
-"""A command's output, which may be a person at a terminal."""
+"""Where a command's result goes, which may be a terminal.
+
+This is apart from `terminal` because it imports Polars, which must wait until the flags are parsed.
+"""
 
 import os
 import sys
@@ -25,11 +28,11 @@ class Output(Destination):
         return self.path is None and sys.stdout.isatty()
 
     def resolve(self, piped: str = "csv") -> str:
-        """See `Destination`."""
+        """Return the format that was asked for, or else `table` on a terminal and `piped` elsewhere."""
         return self.format or ("table" if self.on_terminal else piped)
 
     def check(self, inputs: Iterable[TableInput | None] = (), *, piped: str = "csv") -> None:
-        """See `Destination`."""
+        """Fail now if the output could not be written later, or would put Parquet on a terminal."""
         if self.on_terminal and self.resolve(piped) == "parquet":
             raise UsageError("Parquet is not for a terminal. Name a file with -o, or pipe it on.")
         super().check(inputs, piped=piped)

@@ -32,8 +32,8 @@ SUBCOMMANDS = (
 )
 
 _NOTES = """
-A log has a row for each observation: the customer's `type`, the `assortment` on offer (a|b|c) and the
-`choice` (empty for no purchase). A file name of - is standard input.
+A log has a row for each observation: the `type` (who chose: a customer, a kind of customer or a store), the
+`assortment` on offer (a|b|c) and the `choice` (empty for no purchase). A file name of - is standard input.
 """
 
 

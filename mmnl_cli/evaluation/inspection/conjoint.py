@@ -54,7 +54,7 @@ class _ConjointAttribute:
     name: str
     column: str  # of the table that it was read from
     part_worths: list[PartWorth]
-    offers: Floats | None  # the vectors of a sample of the log's offers, if the model records them
+    offers: Floats  # the vectors of a sample of the log's offers; none if the model does not record them
 
 
 @dataclass(frozen=True)
@@ -80,8 +80,8 @@ def part_worth_table(model: Model) -> tuple[pl.DataFrame, Report]:
             f"Fit it with --item-attributes FILE.{hint}"
         )
     tastes = _tastes(model)
-    attributes = [attribute for attribute in _attributes(model, tastes) if attribute.offers is not None]
-    importances = _importances(tastes, [one.offers for one in attributes if one.offers is not None])
+    attributes = [attribute for attribute in _attributes(model, tastes) if len(attribute.offers)]
+    importances = _importances(tastes, [attribute.offers for attribute in attributes])
     mean = tastes.mean(axis=0)
     deviations = moment_root(tastes - mean)
     rows = [
@@ -175,7 +175,7 @@ def _attributes(model: Model, tastes: Floats) -> Iterator[_ConjointAttribute]:
             name=f"{column.name} (feature)" if column.name in names else column.name,
             column=column.column,
             part_worths=feature_part_worths(column, vectors, values[0], weights),
-            offers=None if logged is None else _sample(values.T @ vectors, weights),
+            offers=vectors[:0] if logged is None else _sample(values.T @ vectors, weights),
         )
 
 
