@@ -9,14 +9,13 @@ import numpy as np
 import polars as pl
 from harness import quickest, sections, table
 
-from mmnl_cli.compiled.blas import one_blas_thread
-from mmnl_cli.compiled.threads import available_threads, in_parallel
-from mmnl_cli.compiled.vectors import aligned_zeros
+from mmnl_cli.compiled.simd import aligned_zeros
+from mmnl_cli.compiled.threads import available_threads, in_parallel, one_blas_thread
 from mmnl_cli.fitting.estimate import assemble
 from mmnl_cli.fitting.fit import open_likelihood
 from mmnl_cli.fitting.settings import Settings
-from mmnl_cli.fitting.stores.dense_set import DenseSet
-from mmnl_cli.fitting.stores.packing import layout
+from mmnl_cli.fitting.stores import planning as layout
+from mmnl_cli.fitting.stores.shard_sets import DenseSet
 from mmnl_cli.logs.choice_log import concatenate
 from mmnl_cli.logs.log_columns import ReaderOptions
 from mmnl_cli.logs.log_reader import LogReader

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, ParamSpec, TypeVar
 
-from mmnl_cli.compiled.blas import one_blas_thread
+from mmnl_cli.compiled.threads import one_blas_thread
 from mmnl_cli.model import Model
 from mmnl_cli.options import Options
 from mmnl_cli.tables.output import Destination

@@ -16,7 +16,7 @@ from mmnl_cli.api.keywords import (
     names,
     table_options,
 )
-from mmnl_cli.compiled.blas import one_blas_thread
+from mmnl_cli.compiled.threads import one_blas_thread
 from mmnl_cli.decisions import recommend as planning
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.tables.sources import TableInput

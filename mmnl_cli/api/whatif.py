@@ -16,8 +16,7 @@ from mmnl_cli.api.keywords import (
     names,
     table_options,
 )
-from mmnl_cli.compiled.blas import one_blas_thread
-from mmnl_cli.compiled.threads import available_threads
+from mmnl_cli.compiled.threads import available_threads, one_blas_thread
 from mmnl_cli.decisions.whatif.change import Change
 from mmnl_cli.decisions.whatif.comparison import Comparison
 from mmnl_cli.decisions.whatif.outcome import Outcome

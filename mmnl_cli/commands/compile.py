@@ -1,20 +1,18 @@
-"""mmnl compile"""
+"""`mmnl compile`: flags and output."""
 
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import flags as options
-from mmnl_cli.commands import terminal
-from mmnl_cli.commands.flags import SectionedCommand
+from mmnl_cli.commands import flags, terminal
 
 
-@click.command(cls=SectionedCommand)
-@options.message_options
+@click.command(cls=flags.SectionedCommand)
+@flags.message_options
 def compile() -> None:
-    """Compile now what first runs would, as for an image.
+    """Compile ahead of time, as when building a container image.
 
-    No other command needs this: each compiles what it lacks. The code is for this processor, or the one that
-    NUMBA_CPU_NAME names.
+    This is optional: on its first run, each command compiles the code that it needs. The code is for this
+    processor, or for the one that NUMBA_CPU_NAME names.
 
     \b
     Example:

@@ -1,1 +1,1 @@
-"""What every Numba kernel stands on: the decorator, its cache, threads and vector operations."""
+"""What the Numba kernels share: their decorators and cache, SIMD operations, threads and a hash."""

@@ -1,22 +1,22 @@
-"""Running kernels side by side.
+"""Running kernels in parallel, and limiting the libraries' own threads.
 
 Kernels release the GIL, so ordinary threads run them in parallel. Unlike `prange`, that is safe inside a
 Dask worker, compiles quickly, and leaves the division of work, and so the order of sums, to the caller.
 """
 
 import functools
-import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
-from mmnl_cli.compiled import cgroups
+from threadpoolctl import threadpool_limits
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_POOL_SIZES = (
+_POOL_SIZE_VARIABLES = (
     "POLARS_MAX_THREADS",
     "OMP_NUM_THREADS",  # Arrow's computing pool, as well as OpenMP
     "ARROW_IO_THREADS",
@@ -29,8 +29,9 @@ _POOL_SIZES = (
 
 def available_threads() -> int:
     """Count the processors that this process may use, or that its container's quota amounts to."""
-    processors = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return math.ceil(min(processors, cgroups.processor_limit()))
+    import joblib  # takes 0.1 s, and loads NumPy, which must wait for `limit_library_pools`
+
+    return int(joblib.cpu_count())
 
 
 def limit_library_pools(threads: int) -> None:
@@ -38,10 +39,20 @@ def limit_library_pools(threads: int) -> None:
 
     They size their pools once, from the environment, so this must come before they are imported.
     """
-    for name in _POOL_SIZES:
+    for name in _POOL_SIZE_VARIABLES:
         setting = os.environ.get(name, "")
         if not (setting.isdecimal() and 0 < int(setting) <= threads):
             os.environ[name] = str(threads)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread while the context lasts.
+
+    The matrices that reach it are thin, and its idle threads would spin on the processors that kernels need.
+    """
+    with threadpool_limits(1, user_api="blas"):
+        yield
 
 
 def in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
@@ -53,5 +64,5 @@ def in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[R
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool for each process, since threads do not survive a fork. It starts them only as needed."""
+    """Return the process's own pool, since threads do not survive a fork. It starts them only as needed."""
     return ThreadPoolExecutor(max_workers=1024, thread_name_prefix=f"mmnl-{process}")

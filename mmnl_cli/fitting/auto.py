@@ -21,12 +21,11 @@ from functools import partial
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Reals
-from mmnl_cli.compiled.vectors import padded
+from mmnl_cli.compiled.simd import padded
 from mmnl_cli.fitting import mcmc
 from mmnl_cli.fitting.estimate import Estimate, Gain, Problem
 from mmnl_cli.fitting.likelihood.folds import TimeFolds
-from mmnl_cli.fitting.likelihood.kernel import Shard
-from mmnl_cli.fitting.likelihood.passes import Likelihood, Scores
+from mmnl_cli.fitting.likelihood.passes import Likelihood, Scores, Shard
 from mmnl_cli.fitting.logits import BASELINE_TOL, solve_pooled
 from mmnl_cli.fitting.priors import Regression, of_items, of_types
 from mmnl_cli.fitting.solvers import Solution, converged, diagonal, extended_history, lbfgs, out_of_iterations

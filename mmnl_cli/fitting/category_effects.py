@@ -16,10 +16,10 @@ import numpy as np
 from scipy import sparse
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.compiled.vectors import LANES
+from mmnl_cli.compiled.simd import LANES
 from mmnl_cli.fitting.estimate import Estimate, pooled_estimate
+from mmnl_cli.fitting.likelihood.category_passes import Deviations, deviating_shards
 from mmnl_cli.fitting.likelihood.passes import Likelihood, Query, Sums
-from mmnl_cli.fitting.likelihood.shop.deviations import Deviations, deviating_shards
 from mmnl_cli.fitting.priors import MIN_VARIATION, coefficient_precisions, prior_variance
 from mmnl_cli.fitting.solvers import Solution, lbfgs
 from mmnl_cli.fitting.tuning import TUNING

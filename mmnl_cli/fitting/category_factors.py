@@ -14,13 +14,15 @@ from functools import partial
 import numpy as np
 
 from mmnl_cli.arrays import Flags
-from mmnl_cli.compiled.vectors import LANES
+from mmnl_cli.compiled.simd import LANES
 from mmnl_cli.fitting.auto import MAX_AUTO_RANK, describe_gain, fit_auto
 from mmnl_cli.fitting.estimate import CategoryFactors, Estimate, Problem, pooled_estimate
+from mmnl_cli.fitting.likelihood.category_passes import (
+    MemberLikelihood,
+    deviating_shards,
+    members_and_repeats,
+)
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.likelihood.shop.deviations import deviating_shards
-from mmnl_cli.fitting.likelihood.shop.member_shards import members_and_repeats
-from mmnl_cli.fitting.likelihood.shop.members import MemberLikelihood
 from mmnl_cli.fitting.tuning import TUNING
 from mmnl_cli.fitting.warm_start import categories_with_factors, members_from_model
 from mmnl_cli.messages import counted, report_progress

@@ -15,10 +15,9 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.fitting.estimate import CategoryFactors, Estimate
-from mmnl_cli.fitting.likelihood.attraction import category_attraction, logged_attraction
-from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.likelihood.shop.deviations import deviating_shards
-from mmnl_cli.fitting.likelihood.summary import LogSummary
+from mmnl_cli.fitting.likelihood.category_passes import deviating_shards
+from mmnl_cli.fitting.likelihood.log_summary import LogSummary
+from mmnl_cli.fitting.likelihood.passes import Likelihood, category_inclusive_values, inclusive_values
 from mmnl_cli.fitting.priors import Regression, of_items, of_types
 from mmnl_cli.fitting.tuning import TUNING
 from mmnl_cli.model import Model
@@ -179,15 +178,15 @@ def attraction_by_type(
     fitted = _UserTerms.of(summary, estimate)
     shift = summary.feature_means @ fitted.features - (fitted.origin if origin is None else origin)
     levels = estimate.factors[slice(1) if pooled else summary.type_rows] @ shift[:-1] + shift[-1]
-    mean, deviation, harmonic = logged_attraction(likelihood, estimate.matrix, by_type=not pooled)
+    mean, deviation, harmonic = inclusive_values(likelihood, estimate.matrix, by_type=not pooled)
     return _attraction_columns(mean + levels, deviation, harmonic + levels)
 
 
 def attraction_by_category(likelihood: Likelihood, estimate: Estimate) -> Details:
     """Summarise the inclusive values of each category's logged assortments."""
-    columns = np.array(category_attraction(likelihood, estimate.matrix))
+    columns = np.array(category_inclusive_values(likelihood, estimate.matrix))
     if specific := estimate.specific:
-        of_members = category_attraction(specific.likelihood, specific.estimate.matrix)
+        of_members = category_inclusive_values(specific.likelihood, specific.estimate.matrix)
         columns = np.where(specific.categories, of_members, columns)
     return _attraction_columns(*columns)
 

@@ -8,8 +8,8 @@ import numpy as np
 from mmnl_cli import __version__
 from mmnl_cli.fitting.conversion import attraction_by_category, attraction_by_type, to_model
 from mmnl_cli.fitting.estimate import Estimate, Problem
+from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.standard_errors import standard_errors
 from mmnl_cli.messages import counted
 from mmnl_cli.model import Model

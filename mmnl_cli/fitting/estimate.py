@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mmnl_cli.arrays import Flags, Floats, Reals
-from mmnl_cli.compiled.vectors import padded
+from mmnl_cli.compiled.simd import padded
+from mmnl_cli.fitting.likelihood.category_passes import MemberLikelihood
+from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.likelihood.shop.members import MemberLikelihood
-from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.priors import InterceptTrend, Regression
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.solvers import Observer, Solution

@@ -17,18 +17,16 @@ from mmnl_cli.fitting.category_factors import fit_by_category
 from mmnl_cli.fitting.description import checkpoint_model, finished_model
 from mmnl_cli.fitting.estimate import Estimate, Problem, assemble
 from mmnl_cli.fitting.frozen_items import has_outside_option, refit_types
+from mmnl_cli.fitting.likelihood.category_passes import without_deviations
 from mmnl_cli.fitting.likelihood.folds import NO_FOLDS, folds_for
+from mmnl_cli.fitting.likelihood.log_summary import LogSummary, with_history
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.likelihood.shop.deviations import without_deviations
-from mmnl_cli.fitting.likelihood.shop.history import with_history
-from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.logits import check_mle_size, fit_baseline, fit_mle, fit_pooled
 from mmnl_cli.fitting.nuclear import fit_nuclear
 from mmnl_cli.fitting.priors import Regression
 from mmnl_cli.fitting.settings import Settings
-from mmnl_cli.fitting.stores.local import LocalStore
-from mmnl_cli.fitting.stores.memory import Budget, default_limit
-from mmnl_cli.fitting.stores.store import Store
+from mmnl_cli.fitting.stores.local_store import LocalStore, Store
+from mmnl_cli.fitting.stores.planning import Budget, default_limit
 from mmnl_cli.logs.feature_kinds import detect_features
 from mmnl_cli.logs.log_columns import ReaderOptions
 from mmnl_cli.logs.log_reader import read_screened

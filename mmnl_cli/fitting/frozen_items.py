@@ -9,8 +9,8 @@ import numpy as np
 from mmnl_cli.fitting.conversion import attraction_by_type, in_order, type_counts
 from mmnl_cli.fitting.description import convergence
 from mmnl_cli.fitting.estimate import Estimate, Problem
+from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.priors import Prior, of_types, penalised
 from mmnl_cli.fitting.solvers import converged, extended_history, lbfgs, out_of_iterations
 from mmnl_cli.fitting.tuning import TUNING

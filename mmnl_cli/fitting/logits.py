@@ -12,8 +12,8 @@ from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.errors import DataError
 from mmnl_cli.fitting.category_effects import fit_category_effects
 from mmnl_cli.fitting.estimate import Estimate, Problem, assemble, balanced, pooled_estimate
+from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.priors import (
     InterceptTrend,
     Prior,

@@ -8,10 +8,10 @@ import math
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Reals
+from mmnl_cli.compiled.simd import padded
 from mmnl_cli.compiled.threads import available_threads, in_parallel
-from mmnl_cli.compiled.vectors import padded
 from mmnl_cli.fitting.estimate import Estimate, Problem, assemble, balanced, gram
-from mmnl_cli.fitting.likelihood.summary import LogSummary
+from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.priors import penalised, ridge_penalty
 from mmnl_cli.fitting.solvers import Solution, factored_gradient_descent, lbfgs, remaining_gap
 from mmnl_cli.fitting.spectral import Scaling, leading_residuals, new_factors

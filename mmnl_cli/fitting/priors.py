@@ -21,9 +21,9 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats, Reals
-from mmnl_cli.compiled.vectors import padded
+from mmnl_cli.compiled.simd import padded
+from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.solvers import Objective, Preconditioner, diagonal
 from mmnl_cli.fitting.tuning import TUNING
 from mmnl_cli.model.attribute_effects import Design, Encoding

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Reals
-from mmnl_cli.compiled.vectors import padded
+from mmnl_cli.compiled.simd import padded
+from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.priors import Regression, of_items, of_types
 from mmnl_cli.model.attribute_effects import Design
 

@@ -10,10 +10,10 @@ import logging
 import numpy as np
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.compiled.vectors import padded
+from mmnl_cli.compiled.simd import padded
 from mmnl_cli.fitting.estimate import Estimate, Problem
+from mmnl_cli.fitting.likelihood.category_passes import deviating_shards
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.likelihood.shop.deviations import deviating_shards
 from mmnl_cli.fitting.priors import Prior, intercept_precisions, penalised
 from mmnl_cli.fitting.solvers import solve_hessian
 from mmnl_cli.fitting.tuning import TUNING

@@ -20,8 +20,8 @@ import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Reals
 from mmnl_cli.fitting.estimate import Estimate, assemble, gram
+from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.likelihood.summary import LogSummary
 from mmnl_cli.fitting.priors import (
     InterceptTrend,
     Prior,

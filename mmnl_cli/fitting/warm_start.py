@@ -13,8 +13,8 @@ import polars as pl
 from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.errors import DataError
 from mmnl_cli.fitting.estimate import Estimate, assemble
-from mmnl_cli.fitting.likelihood.shop.members import MemberLikelihood
-from mmnl_cli.fitting.likelihood.summary import LogSummary
+from mmnl_cli.fitting.likelihood.category_passes import MemberLikelihood
+from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.priors import Regression
 from mmnl_cli.fitting.settings import MAX_RANK, Settings
 from mmnl_cli.fitting.tuning import TUNING

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from mmnl_cli.fitting.fit import open_likelihood
 from mmnl_cli.fitting.settings import Settings
-from mmnl_cli.fitting.stores import memory
+from mmnl_cli.fitting.stores import planning as memory
 from mmnl_cli.logs.simulation import Simulation, SimulationOptions
 
 

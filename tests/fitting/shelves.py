@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 from scipy.special import logsumexp
 
-from mmnl_cli.fitting.likelihood.derived import DerivedFeature
-from mmnl_cli.fitting.stores.packing import layout
+from mmnl_cli.fitting.likelihood.log_summary import DerivedFeature
+from mmnl_cli.fitting.stores import planning as layout
 from mmnl_cli.model.purchase_history import DerivedValues
 from tests.fitting.oracle import Dense
 

@@ -12,8 +12,8 @@ import mmnl_cli
 from mmnl_cli import DataError, UsageError
 from mmnl_cli.fitting import category_factors
 from mmnl_cli.fitting.fit import Checkpoints
-from mmnl_cli.fitting.stores import memory
-from mmnl_cli.fitting.stores.spilling import SpillingStore
+from mmnl_cli.fitting.stores import planning as memory
+from mmnl_cli.logs.scratch import ScratchStore
 from tests.fitting.shop.shops import Shop, losses, utilities
 
 PRICE = {"features": ["log(price)"], "threads": 1}
@@ -176,9 +176,9 @@ def test_a_checkpoint_of_any_stage_resumes_to_a_whole_fit(tmp_path):
 def test_a_log_that_is_spilled_in_many_shards_gives_the_same_fit():
     train, test = SMALL.split()
     with (
-        patch.object(SpillingStore, "keep", lambda store, arrays: store._spill(arrays)),
+        patch.object(ScratchStore, "keep", lambda store, arrays: store._spill(arrays)),
         patch.object(memory, "BATCH_OFFERS", 20_000),
-        patch("mmnl_cli.fitting.stores.packing.layout._MOST_SHARD_BYTES", 2e6),
+        patch("mmnl_cli.fitting.stores.planning._MOST_SHARD_BYTES", 2e6),
     ):
         spilled = mmnl_cli.fit(train, by_category=True, **PRICE)
     assert losses(spilled, test).mean() == pytest.approx(losses(fitted(SMALL), test).mean(), abs=0.002)

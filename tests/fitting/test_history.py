@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 
 import mmnl_cli
 from mmnl_cli import DataError, UsageError
-from mmnl_cli.fitting.likelihood.shop.history import with_history
+from mmnl_cli.fitting.likelihood.log_summary import with_history
 from tests.fitting.shop.shops import Shop, losses
 from tests.model.history.tills import PRICE_COEFFICIENT, Till, sampled
 

@@ -9,7 +9,8 @@ import pytest
 
 import mmnl_cli
 from mmnl_cli import DataError, Model, UsageError
-from mmnl_cli.fitting.stores import buckets, memory
+from mmnl_cli.fitting.stores import buckets
+from mmnl_cli.fitting.stores import planning as memory
 from tests.fitting.oracle import model_loss, utilities
 from tests.truths import Truth
 

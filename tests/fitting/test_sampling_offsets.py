@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import mmnl_cli
 from mmnl_cli import DataError
-from mmnl_cli.fitting.stores import memory
+from mmnl_cli.fitting.stores import planning as memory
 from tests.truths import Truth
 
 ITEMS = 10

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.compiled.elementary import exp
 from mmnl_cli.compiled.jit import kernel, step
+from mmnl_cli.compiled.simd import exp
 from mmnl_cli.decisions.pricing.demand import LARGEST_UTILITY, OfferTable
 
 _MOST_SWEEPS = 30

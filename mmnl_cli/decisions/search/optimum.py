@@ -24,8 +24,7 @@ from numpy.typing import NDArray
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.compiled.jit import kernel, step
-from mmnl_cli.compiled.lanes import at_least, load, splat, store
-from mmnl_cli.compiled.vectors import LANES, aligned, aligned_zeros
+from mmnl_cli.compiled.simd import LANES, aligned, aligned_zeros, at_least, load, splat, store
 from mmnl_cli.decisions.assortments import Assortments
 from mmnl_cli.decisions.search.limits import Limits
 

@@ -1,1 +1,1 @@
-"""The loss and its derivatives over a log, and what one reading of the log tells."""
+"""The log-likelihood and its derivatives. `passes.py` is the interface, and defines the terms."""

@@ -1,4 +1,17 @@
-"""The seam between estimators and wherever the log is kept: one pass of the kernel over all shards."""
+"""The interface between the estimators and the log, wherever that is kept.
+
+    loss = Σ over observations of weight × (log Σ over offers of exp(utility) − the utility of the choice)
+
+A *pass* reads the whole log once. The log is kept in *shards*: parts that are small enough to index in
+memory, and that can be spilled to disk or held by a cluster's worker. Within a shard,
+
+- a *choice set* is an assortment with the values of its features and sampling offsets;
+- a *row* stands for all of one type's observations of one choice set, and has a weighted list of choices;
+- a *block* is a run of rows of one type.
+
+`type_kernel.py` and `choice_set_kernel.py` each lay out a shard in their own way, and compute the same sums.
+Their arithmetic has the precision of the factors, float32 as a rule. Losses are summed in float64.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,99 +20,121 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from mmnl_cli.arrays import Floats, Reals
+from mmnl_cli.arrays import Codes, Floats, Reals
 from mmnl_cli.fitting.likelihood.folds import Folds
-from mmnl_cli.fitting.likelihood.kernel import Shard
-from mmnl_cli.fitting.likelihood.shelf_kernel import ShelfShard
-from mmnl_cli.fitting.likelihood.summary import LogSummary
+from mmnl_cli.fitting.likelihood.log_summary import LogSummary
+
+_MOST_INCLUSIVE_VALUE = 600  # in size, so that weighted sums of its exponential fit in float64
+
+Factors = tuple[Reals, Reals]  # u and v
 
 
 class Query(NamedTuple):
-    """What a pass computes. `kernel.sweep` says what the fields mean."""
+    """What a pass computes: the loss at the utilities u vᵀ, and two products with its derivative.
+
+    Let D, of shape (types, rows of V), be the loss's derivative in u vᵀ. For an option, that is the type's
+    expected less its observed choices of it. For a feature, u · v is the type's sensitivity to it. The pass
+    gives D right and Dᵀ left without forming D. With `left` = u and `right` = v, these are the gradient.
+    """
 
     u: Reals
     v: Reals
     left: Reals
     right: Reals
-    fold: int
-    curvature: bool
+    fold: int  # to leave out, or 0 for none
+    curvature: bool  # whether D is the second derivative instead
     pooled: bool = False  # see `Likelihood.gradient`
 
 
 class Sums(NamedTuple):
-    """What a pass returns."""
+    """The result of a `Query`."""
 
-    rows: Reals  # (types + options + features, width)
+    rows: Reals  # (types + options + features, width): D right, and then Dᵀ left
     loss: float  # the negative log-likelihood, summed over observations
 
 
 class Scores(NamedTuple):
-    """How one fit sees a shard."""
+    """What one fit makes of a shard."""
 
-    log_sums: Floats  # (rows,) log Σ exp(utility)
-    choices: Floats  # (choices,) log probabilities; empty if the shard holds nothing out
-
-
-class Segments(NamedTuple):
-    """Totals for parts of the log, each of one type. A type may have several."""
-
-    types: NDArray[np.int32]  # (segments,)
-    totals: Floats  # (segments, totals)
+    inclusive_values: Floats  # (rows,) log Σ exp(utility)
+    choices: Floats  # (choices,) log probabilities; empty if the log has no folds
 
 
-Factors = tuple[Reals, Reals]  # u and v
-AnyShard = Shard | ShelfShard
-# From a shard to its (segments, totals), which must be such that those of one type may be added up.
-# It may run on a worker, and reads only what both layouts have.
+class GroupTotals(NamedTuple):
+    """Totals for parts of the log, each of one type or one category. A group may have several parts."""
+
+    groups: Codes  # (parts,)
+    totals: Floats  # (parts, totals)
+
+    @property
+    def types(self) -> Codes:
+        return self.groups
+
+    def by_group(self, count: int = 0) -> Floats:
+        """Add up the parts, to give (totals, groups) for at least `count` groups."""
+        return np.array([np.bincount(self.groups, column, count) for column in self.totals.T], float)
+
+
+class Shard(Protocol):
+    """What a shard has in every layout. Weights come for the whole log, and then without each fold."""
+
+    types: Codes  # (blocks,)
+    row_offsets: NDArray[np.integer]  # (blocks + 1,)
+    row_weights: Floats  # (1 + folds, rows)
+    choice_offsets: NDArray[np.integer]  # (blocks + 1,)
+    choice_weights: Floats  # (1 + folds, choices)
+    choice_unit_weights: NDArray[np.float32]  # (choices,) of one independent choice; empty without folds
+
+
+# From a shard and each fit's scores of it to (blocks, totals), which get added up. It may run on a worker.
 Summarise = Callable[[Any, Sequence[Scores]], Floats]
 
 
 class Shards(Protocol):
-    """A log, wherever it is kept."""
+    """All the shards of a log."""
 
     def sweep(self, query: Query) -> Sums:
-        """One pass of `kernel.sweep`."""
+        """Answer the query in one pass."""
 
-    def score(self, fits: Sequence[Factors], summarise: Summarise) -> Segments:
-        """A pass of `kernel.score` for each of the fits, whose results are summed up a shard at a time."""
+    def score(self, fits: Sequence[Factors], summarise: Summarise, *, by_category: bool) -> GroupTotals:
+        """Score each shard with each fit, and total what `summarise` makes of that by type or category."""
 
 
 @dataclass
 class Likelihood:
-    """All that an estimator sees of the log, whether that is in memory, on disk or on a cluster."""
+    """All that an estimator sees of the log, whether that is in memory, on disk or on a cluster.
+
+    A `matrix` is a fit's factors, with the rows that `LogSummary` describes and a padded width.
+    """
 
     summary: LogSummary
     folds: Folds
     shards: Shards
     affordable_rank: int  # the highest that fits in memory
-    passes: int = 0
+    passes: int = 0  # made so far
 
     def gradient(self, matrix: Reals, fold: int = 0, *, pooled: bool = False) -> Sums:
-        """The loss on the log without `fold`, and its gradient in the (rows, width) matrix of factors.
+        """Return the loss on the log without `fold`, and its gradient in the matrix.
 
         `pooled` promises that all types' rows of `matrix` are equal, and that theirs of the gradient will not
-        be used. One row can then stand for all who met a shelf.
+        be used. The pass can then treat everybody as one type, which is quicker.
         """
         return self._sweep(matrix, matrix, fold, curvature=False, pooled=pooled)
 
     def multiply(self, matrix: Reals, by: Reals, fold: int = 0, *, curvature: bool = False) -> Sums:
-        """Products with D, the loss's derivative at `matrix` in each (type, row of V) utility.
-
-        With `curvature`, D is the second derivative. `by` has the same rows as `matrix`, in any padded width.
-        The result has D @ its rows of V for the types, and then Dᵀ @ its rows of U.
-        """
+        """Return the products of `Query` at `matrix`, with the U and V of `by` as `left` and `right`."""
         return self._sweep(matrix, by, fold, curvature=curvature, pooled=False)
 
-    def score(self, matrices: Sequence[Reals], summarise: Summarise, fold: int = 0) -> Segments:
-        """Each segment's totals, as `summarise` makes them of how these fits see its rows and choices.
-
-        The fits were made without `fold`.
-        """
+    def score(
+        self, matrices: Sequence[Reals], summarise: Summarise, fold: int = 0, *, by_category: bool = False
+    ) -> GroupTotals:
+        """Score the log with fits that were made without `fold`, and return the totals of `summarise`."""
         self.passes += len(matrices)
-        return self.shards.score([self.utility_sides(matrix, fold) for matrix in matrices], summarise)
+        fits = [self.utility_sides(matrix, fold) for matrix in matrices]
+        return self.shards.score(fits, summarise, by_category=by_category)
 
     def utility_sides(self, matrix: Reals, fold: int = 0) -> Factors:
-        """The u and v whose product is the utilities, for a matrix that was fitted without `fold`."""
+        """Return the u and v whose product is the utilities, for a matrix that was fitted without `fold`."""
         return self._sides(matrix)
 
     def _sweep(self, matrix: Reals, by: Reals, fold: int, *, curvature: bool, pooled: bool) -> Sums:
@@ -110,3 +145,44 @@ class Likelihood:
 
     def _sides(self, matrix: Reals) -> Factors:
         return matrix[self.summary.type_rows], matrix[self.summary.v_rows]
+
+
+class InclusiveValues(NamedTuple):
+    """Weighted summaries of the logged choice sets' inclusive values, I = log Σ exp(utility).
+
+    A model of purchases alone needs them to place the outside option. Each is (groups,).
+    """
+
+    mean: Floats
+    standard_deviation: Floats
+    harmonic: Floats  # −log of the mean of exp(−I)
+
+
+def inclusive_values(likelihood: Likelihood, matrix: Reals, *, by_type: bool) -> InclusiveValues:
+    """Summarise a fit's inclusive values for each type, or for all as one group."""
+    moments = likelihood.score([matrix], _inclusive_value_moments).by_group()
+    return _summarised(moments if by_type else moments.sum(axis=1, keepdims=True))
+
+
+def category_inclusive_values(likelihood: Likelihood, matrix: Reals) -> InclusiveValues:
+    """Summarise a fit's inclusive values for each category. One without a choice set gets NaN."""
+    assert likelihood.summary.categories is not None
+    totals = likelihood.score([matrix], _inclusive_value_moments, by_category=True)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return _summarised(totals.by_group(len(likelihood.summary.categories)))
+
+
+def _inclusive_value_moments(shard: Shard, scores: Sequence[Scores]) -> Floats:
+    """Return (blocks, 4): Σ w, Σ w I, Σ w I² and Σ w exp(−I)."""
+    values = scores[0].inclusive_values
+    inverses = np.exp(-values.clip(-_MOST_INCLUSIVE_VALUE, _MOST_INCLUSIVE_VALUE))
+    starts = shard.row_offsets[:-1].astype(np.int64)
+    terms = 1, values, values**2, inverses
+    return np.column_stack([np.add.reduceat(shard.row_weights[0] * term, starts) for term in terms])
+
+
+def _summarised(moments: Floats) -> InclusiveValues:
+    weight, sums, squares, inverses = moments
+    mean = sums / weight
+    variance = squares / weight - mean**2
+    return InclusiveValues(mean, np.sqrt(variance.clip(min=0)), np.log(weight) - np.log(inverses))

@@ -1,85 +1,99 @@
-"""The shuffle that brings each type's observations together, without holding the log in one piece."""
+"""The shuffle that brings each type's observations together, without holding the log in one piece.
+
+A type's *bucket* is its code modulo the number of buckets. Each batch is sorted by bucket as it is read, and
+a range of buckets, taken from all the batches, later becomes a shard.
+"""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from mmnl_cli.arrays import Codes, Floats, Hashes, Integers
+from mmnl_cli.compiled.hashing import mix
 from mmnl_cli.compiled.jit import kernel
-from mmnl_cli.compiled.scatter import prefetch
-from mmnl_cli.fitting.stores.hashes import hash_shelves
-from mmnl_cli.fitting.stores.spilling import SpillingStore
-from mmnl_cli.logs.choice_log import ChoiceLog, offsets_of
+from mmnl_cli.compiled.simd import prefetch
+from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog, offsets_of
+from mmnl_cli.logs.scratch import ScratchStore
 
 BUCKETS = 64
-SHARD_OFFERS = 2_500_000
-_PROBE_ROWS = 4096  # among which one of even a million common shelves comes twice
+_PROBE_ROWS = 4096  # among which one of even a million common choice sets comes twice
 _ROWS_AHEAD = 8  # of the one being copied, whose items are on their way from memory
 
 
 class Bucketed(NamedTuple):
-    """A batch of a log, sorted by the bucket of its type: the type's code, modulo the number of buckets.
+    """A batch of a log, sorted by bucket. An array that the log lacks is empty.
 
-    Where shelves repeat, the offers of each are held once. Otherwise every observation has its own.
+    Where choice sets repeat, the offers of each are held once. Otherwise every observation has its own.
     """
 
     bounds: Integers  # (buckets + 1,) observations
     types: Codes
     choices: Codes
     weights: Floats
-    times: Floats  # empty where the log has none
-    hashes: Hashes  # (observations,) of their shelves; empty if none was seen to repeat
-    shelves: Integers  # (observations,) the number of each one's shelf; empty if each has its own
-    offsets: Integers  # (shelves + 1,)
+    times: Floats
+    hashes: Hashes  # (observations,) of their choice sets; empty if none was seen to repeat
+    choice_sets: Integers  # (observations,) the number of each one's; empty if each has its own
+    offsets: Integers  # (choice sets + 1,)
     items: Codes
     features: Floats
-    sampling_offsets: Floats  # empty where the log has none
+    sampling_offsets: Floats
 
-    @property
-    def offers(self) -> Integers:
-        """The number of offers in each bucket."""
-        offsets = offsets_of(self._sizes(slice(None))) if len(self.shelves) else self.offsets
-        return np.diff(offsets[self.bounds])
+    @classmethod
+    def of(cls, log: ChoiceLog, buckets: int = BUCKETS) -> Self:
+        """Sort a batch by bucket."""
+        keys = (log.types % buckets).astype(np.uint16)
+        order = np.argsort(keys, kind="stable")
+        hashes = np.zeros(0, np.uint64)
+        choice_sets = np.zeros(0, np.int64)
+        examples = order  # an observation of each choice set that is held
+        probed = np.sort(_choice_set_hashes(log.slice(0, min(len(log), _PROBE_ROWS))))
+        if (probed[1:] == probed[:-1]).any():
+            hashes = _choice_set_hashes(log)[order]
+            _, firsts, numbers = np.unique(hashes, return_index=True, return_inverse=True)
+            if 2 * len(firsts) <= len(log):
+                choice_sets = numbers
+                examples = order[firsts]
+        taken = _take_fields(log, order, examples)
+        fields: dict[str, Any] = {
+            name: np.zeros(0) if array is None else array for name, array in taken.items()
+        }
+        bounds = offsets_of(np.bincount(keys, minlength=buckets))
+        return cls(bounds=bounds, hashes=hashes, choice_sets=choice_sets, **fields)
 
     def select(self, first: int, last: int) -> ChoiceLog:
-        """A copy of the observations in a range of buckets."""
-        rows = slice(self.bounds[first], self.bounds[last])
-        sampling_offsets = self.sampling_offsets if len(self.sampling_offsets) else None
-        offers = _Offers(self.offsets, self.items, self.features, sampling_offsets)
-        return ChoiceLog(
-            types=self.types[rows].copy(),
-            choices=self.choices[rows].copy(),
-            weights=self.weights[rows].copy(),
-            times=self.times[rows].copy() if len(self.times) else None,
-            **(offers.take(self.shelves[rows]) if len(self.shelves) else offers.copy(rows))._asdict(),
-        )
+        """Return a copy of the observations in a range of buckets."""
+        rows, sets = self._rows(first, last)
+        return ChoiceLog(**_take_fields(self, rows, sets))
 
-    def shelves_met(self, first: int, last: int) -> tuple[Codes, Hashes, Integers]:
-        """In a range of buckets, each observation's type, its shelf's hash (0 if unknown) and its size."""
-        rows = slice(self.bounds[first], self.bounds[last])
-        types = self.types[rows].copy()
-        hashes = self.hashes[rows].copy() if len(self.hashes) else np.zeros(len(types), np.uint64)
-        return types, hashes, self._sizes(rows)
+    def outline(self, first: int, last: int) -> tuple[Codes, Hashes, Integers]:
+        """Return the types, the choice sets' hashes (0 if unknown) and their sizes, in a range of buckets."""
+        rows, sets = self._rows(first, last)
+        hashes = self.hashes[rows] if len(self.hashes) else np.zeros(len(rows), np.uint64)
+        return self.types[rows], hashes, np.diff(self.offsets)[sets]
 
-    def _sizes(self, rows: slice) -> Integers:
-        return np.diff(self.offsets)[self.shelves[rows] if len(self.shelves) else rows]
+    def _rows(self, first: int, last: int) -> tuple[Integers, Integers]:
+        """Return the observations in a range of buckets, and the number of each one's choice set."""
+        rows = np.arange(self.bounds[first], self.bounds[last])
+        return rows, self.choice_sets[rows] if len(self.choice_sets) else rows
 
 
 @dataclass(frozen=True)
-class KeptBatch:
-    """A bucketed batch, in memory or on disk."""
+class StoredBatch:
+    """A bucketed batch in memory or on disk, with what planning needs to know without loading it."""
 
     load: Callable[[], Bucketed]
     rows: Integers  # (buckets,)
     offers: Integers  # (buckets,)
-    repeats: bool  # whether any shelf was seen to
+    repeats: bool  # whether any choice set was seen to
 
     @classmethod
-    def of(cls, batch: Bucketed, store: SpillingStore) -> Self:
-        """Hand the batch to the store."""
-        return cls(store.keep(batch), np.diff(batch.bounds), batch.offers, len(batch.hashes) > 0)
+    def of(cls, log: ChoiceLog, store: ScratchStore) -> Self:
+        """Sort a batch by bucket, and hand it to the store."""
+        batch = Bucketed.of(log)
+        offers = np.bincount(log.types % BUCKETS, log.sizes, BUCKETS).astype(np.int64)
+        return cls(store.keep_arrays(batch), np.diff(batch.bounds), offers, len(batch.hashes) > 0)
 
 
 class Piece(NamedTuple):
@@ -88,84 +102,6 @@ class Piece(NamedTuple):
     first: int
     last: int
     batches: list[int]
-
-
-class _Offers(NamedTuple):
-    """Those fields of a ChoiceLog."""
-
-    offsets: Integers
-    items: Codes
-    features: Floats
-    sampling_offsets: Floats | None
-
-    @classmethod
-    def of(cls, log: ChoiceLog) -> Self:
-        return cls(log.offsets, log.items, log.features, log.sampling_offsets)
-
-    def take(self, rows: Integers) -> "_Offers":
-        offsets = offsets_of(self.offsets[rows + 1] - self.offsets[rows])
-        items = np.empty(offsets[-1], np.int32)
-
-        def taken(values: Floats) -> Floats:
-            copied = np.empty((len(values), len(items)))
-            copy_rows(rows, self.offsets, self.items, values, offsets, items, copied)
-            return copied
-
-        sampling_offsets = None if self.sampling_offsets is None else taken(self.sampling_offsets[None])[0]
-        return _Offers(offsets, items, taken(self.features), sampling_offsets)
-
-    def copy(self, rows: slice) -> "_Offers":
-        offsets = self.offsets[rows.start : rows.stop + 1]
-        offers = slice(offsets[0], offsets[-1])
-        sampling_offsets = None if self.sampling_offsets is None else self.sampling_offsets[offers].copy()
-        features = self.features[:, offers].copy()
-        return _Offers(offsets - offsets[0], self.items[offers].copy(), features, sampling_offsets)
-
-
-def take(log: ChoiceLog, rows: Integers) -> ChoiceLog:
-    """A copy of these observations, in this order."""
-    return ChoiceLog(
-        types=log.types[rows],
-        choices=log.choices[rows],
-        weights=log.weights[rows],
-        times=None if log.times is None else log.times[rows],
-        **_Offers.of(log).take(rows)._asdict(),
-    )
-
-
-def bucket(log: ChoiceLog, buckets: int = BUCKETS) -> Bucketed:
-    """Sort a batch by bucket."""
-    keys = (log.types % buckets).astype(np.uint16)
-    order = np.argsort(keys, kind="stable")
-    hashes = np.zeros(0, np.uint64)
-    shelves = np.zeros(0, np.int64)
-    examples = order  # an observation of each shelf that is held
-    probed = hash_shelves(log.slice(0, min(len(log), _PROBE_ROWS)))
-    if _any_repeats(probed):
-        hashes = np.append(probed, hash_shelves(log.slice(len(probed), len(log))))[order]
-        _, firsts, numbers = np.unique(hashes, return_index=True, return_inverse=True)
-        if 2 * len(firsts) <= len(log):
-            shelves = numbers
-            examples = order[firsts]
-    offers = _Offers.of(log).take(examples)
-    return Bucketed(
-        bounds=offsets_of(np.bincount(keys, minlength=buckets)),
-        types=log.types[order],
-        choices=log.choices[order],
-        weights=log.weights[order],
-        times=np.zeros(0) if log.times is None else log.times[order],
-        hashes=hashes,
-        shelves=shelves,
-        offsets=offers.offsets,
-        items=offers.items,
-        features=offers.features,
-        sampling_offsets=np.zeros(0) if offers.sampling_offsets is None else offers.sampling_offsets,
-    )
-
-
-def _any_repeats(hashes: Hashes) -> bool:
-    hashes = np.sort(hashes)
-    return bool((hashes[1:] == hashes[:-1]).any())
 
 
 def divide_into_pieces(sizes: Integers, most: int) -> Iterator[Piece]:
@@ -187,8 +123,33 @@ def divide_into_pieces(sizes: Integers, most: int) -> Iterator[Piece]:
         first = last
 
 
+def take(log: ChoiceLog, rows: Integers) -> ChoiceLog:
+    """Return a copy of these observations, in this order."""
+    return ChoiceLog(**_take_fields(log, rows, rows))
+
+
+def _take_fields(log: ChoiceLog | Bucketed, rows: Integers, sets: Integers) -> dict[str, Any]:
+    """Copy the fields of a `ChoiceLog`: those of observations from `rows`, and the offers from `sets`."""
+    offsets = offsets_of(log.offsets[sets + 1] - log.offsets[sets])
+    items = np.empty(offsets[-1], np.int32)
+
+    def take_offers(values: Floats) -> Floats:
+        copied = np.empty((len(values), len(items)))
+        copy_offers(sets, log.offsets, log.items, values, offsets, items, copied)
+        return copied
+
+    fields = {"types": log.types[rows], "choices": log.choices[rows], "weights": log.weights[rows]}
+    fields |= {"offsets": offsets, "items": items, "features": take_offers(log.features)}
+    fields |= {"times": None, "sampling_offsets": None}
+    if log.times is not None and len(log.times):
+        fields["times"] = log.times[rows]
+    if log.sampling_offsets is not None and len(log.sampling_offsets):
+        fields["sampling_offsets"] = take_offers(log.sampling_offsets[None])[0]
+    return fields
+
+
 @kernel
-def copy_rows(
+def copy_offers(
     rows: Integers,
     offsets: Integers,
     items: Codes,
@@ -212,3 +173,66 @@ def copy_rows(
         for feature in range(len(features)):
             for k in range(size):
                 new_features[feature, target + k] = features[feature, source + k]
+
+
+class RowHashes(NamedTuple):
+    """Hashes of each observation, whatever the order of its offers.
+
+    Equal hashes are taken for equal values: two agree by chance once in 2^64.
+    """
+
+    assortments: Hashes  # of its items
+    choice_sets: Hashes  # of its items with their features
+    contents: Hashes  # of that and its choice, by the items' keys in place of their codes
+
+
+def hash_rows(log: ChoiceLog, item_keys: Hashes) -> RowHashes:
+    """Hash each observation. `item_keys` has a number for each item that does not depend on its id."""
+    hashes = RowHashes(*np.empty((3, len(log)), np.uint64))
+    of_items = np.empty((len(item_keys), 2), np.uint64)
+    _hash(log.choices, log.offsets, log.items, log.features, item_keys, of_items, hashes)
+    return hashes
+
+
+def with_offsets_as_feature(log: ChoiceLog) -> ChoiceLog:
+    """Make any sampling offsets a last feature, since they are compared and copied just as one is."""
+    if log.sampling_offsets is None:
+        return log
+    return replace(log, features=np.vstack([log.features, log.sampling_offsets]), sampling_offsets=None)
+
+
+def _choice_set_hashes(log: ChoiceLog) -> Hashes:
+    no_keys = np.zeros(log.items.max() + 1, np.uint64)
+    return hash_rows(with_offsets_as_feature(log), no_keys).choice_sets
+
+
+@kernel
+def _hash(
+    choices: Codes,
+    offsets: Integers,
+    items: Codes,
+    values: Floats,
+    item_keys: Hashes,
+    of_items: Hashes,  # scratch, (items, 2)
+    hashes: RowHashes,
+) -> None:
+    for item in range(len(item_keys)):
+        of_items[item, 0] = mix(np.uint64(item))
+        of_items[item, 1] = mix(item_keys[item])
+    for row in range(len(choices)):
+        assortment = choice_set = content = np.uint64(0)  # sums over the offers, and so blind to their order
+        for offer in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
+            exact = of_items[np.uint32(items[offer]), 0]
+            rough = of_items[np.uint32(items[offer]), 1]
+            assortment += exact
+            for feature in range(len(values)):
+                value = values[feature, offer]
+                exact = mix(exact ^ np.float64(value).view(np.uint64))
+                rough = mix(rough ^ np.uint64(np.int64(value * 1021)))  # blind to the rounding of units
+            choice_set += exact
+            content += rough
+        if choices[row] != NO_PURCHASE:
+            content = mix(content) ^ item_keys[choices[row]]
+        hashes.assortments[row] = assortment
+        hashes.choice_sets[row] = mix(choice_set)
+        hashes.contents[row] = mix(content)

@@ -8,13 +8,12 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, wait
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any, TypeVar
 
 from mmnl_cli import __version__
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.fitting.stores import worker
 from mmnl_cli.messages import counted
-from mmnl_cli.tables.sources import File
 
 try:
     import dask
@@ -24,13 +23,13 @@ except ImportError:
 
 Result = TypeVar("Result")
 
-_CONNECT_SECONDS = 10
-_WORKER_SECONDS = 30
+CONNECT_SECONDS = 10
+WORKER_SECONDS = 30
 
 
 @contextmanager
 def connect(address: str, threads: int) -> Iterator[Any]:
-    """A client of the scheduler at `address`, or of a new cluster with so many threads if that is `local`."""
+    """Connect to the scheduler at `address`, or start a cluster with so many threads if that is `local`."""
     quiet = {"distributed.admin.large-graph-warning-threshold": "1TB"}  # a pass is meant to carry factors
     with dask.config.set(quiet), ExitStack() as stack:
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
@@ -49,17 +48,17 @@ def connect(address: str, threads: int) -> Iterator[Any]:
             raise DataError(f"The connection to the Dask scheduler at {address} was lost.") from None
 
 
-def check_workers(client: Any, files: list[File]) -> list[str]:
-    """The workers' addresses, once each is known to run these versions and to see the files."""
+def check_workers(client: Any, paths: list[str]) -> list[str]:
+    """Return the workers' addresses. Raises DataError unless each runs these versions and sees the files."""
     _await_workers(client)
-    sizes = {file.path: os.path.getsize(file) for file in files}  # noqa: PTH202
+    sizes = {path: Path(path).stat().st_size for path in paths}
     try:
-        versions_of_all = _in_background(client.get_versions).result(_WORKER_SECONDS)
+        versions_of_all = _in_background(client.get_versions).result(WORKER_SECONDS)
         for address, versions in versions_of_all["workers"].items():
             _check_dask_version(f"Dask worker {address}", versions)
-        reports = client.run(worker.inspect, sizes)
+        reports = client.run(_inspect_worker, sizes)
     except TimeoutError:
-        raise DataError(f"A Dask worker did not answer in {_WORKER_SECONDS} seconds. Restart it.") from None
+        raise DataError(f"A Dask worker did not answer in {WORKER_SECONDS} seconds. Restart it.") from None
     except ImportError:
         raise DataError(f"A Dask worker lacks mmnl. Install version {__version__} on each.") from None
     for address, (version, unseen) in reports.items():
@@ -76,7 +75,7 @@ def check_workers(client: Any, files: list[File]) -> list[str]:
 
 
 def gather(client: Any, futures: list[Any]) -> list[Any]:
-    """The results. Dask would wait for ever for workers that are all lost, or for one that stays paused."""
+    """Return the futures' results. Raises DataError where Dask would wait for lost or paused workers."""
 
     def fetch() -> list[Any]:
         with client.as_current():
@@ -85,7 +84,7 @@ def gather(client: Any, futures: list[Any]) -> list[Any]:
 
     outcome = _in_background(fetch)
     was_stalled = False
-    while not wait([outcome], _WORKER_SECONDS).done:
+    while not wait([outcome], WORKER_SECONDS).done:
         _await_workers(client)
         workers = _workers(client)
         task_counts = [each["metrics"].get("task_counts", {}) for each in workers.values()]
@@ -95,6 +94,12 @@ def gather(client: Any, futures: list[Any]) -> list[Any]:
             raise _out_of_memory(_paused(workers))
         was_stalled = is_stalled
     return outcome.result()
+
+
+def _inspect_worker(sizes: dict[str, int]) -> tuple[str, list[str]]:
+    """On a worker, return its version of mmnl, and the files that it does not see at these sizes."""
+    seen = {path: os.access(path, os.R_OK) and Path(path).stat().st_size for path in sizes}
+    return __version__, [path for path, size in sizes.items() if seen[path] != size]
 
 
 def _local_cluster(threads: int) -> Any:
@@ -113,17 +118,17 @@ def _client(address: str) -> Any:
     """Connect within one deadline. Dask's own leaves out the handshake, which a web server never answers."""
 
     def open_client() -> Any:
-        asyncio.run(asyncio.wait_for(_check_scheduler(address), _CONNECT_SECONDS))
-        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        asyncio.run(asyncio.wait_for(_check_scheduler(address), CONNECT_SECONDS))
+        return distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
 
     try:
         with warnings.catch_warnings():  # the versions that matter are compared here
             warnings.simplefilter("ignore", distributed.versions.VersionMismatchWarning)
-            return _in_background(open_client).result(_CONNECT_SECONDS)
+            return _in_background(open_client).result(CONNECT_SECONDS)
     except DataError:
         raise
     except Exception as error:  # another kind of server can make Dask fail in any way
-        cause = f"no answer in {_CONNECT_SECONDS} seconds" if isinstance(error, TimeoutError) else error
+        cause = f"no answer in {CONNECT_SECONDS} seconds" if isinstance(error, TimeoutError) else error
         raise DataError(
             f"Cannot reach a Dask scheduler at {address} ({cause}). Check the address, which looks like "
             "tcp://HOST:8786 and is not the dashboard's, or use --scheduler local."
@@ -133,7 +138,7 @@ def _client(address: str) -> Any:
 async def _check_scheduler(address: str) -> None:
     """Ask what is at the address before a client does, since one of another version fails obscurely."""
     security = distributed.Security().get_connection_args("client")
-    async with distributed.rpc(address, connection_args=security, timeout=_CONNECT_SECONDS / 2) as server:
+    async with distributed.rpc(address, connection_args=security, timeout=CONNECT_SECONDS / 2) as server:
         _check_dask_version(f"The Dask scheduler at {address}", await server.versions())
         kind = (await server.identity())["type"]
     if "Worker" in kind or "Nanny" in kind:
@@ -167,7 +172,7 @@ def _in_background(work: Callable[[], Result]) -> Future[Result]:
 
 def _await_workers(client: Any) -> None:
     try:
-        client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        client.wait_for_workers(1, timeout=WORKER_SECONDS)
     except TimeoutError:
         if paused := _paused(_workers(client)):  # Dask counts only those that are running
             raise _out_of_memory(paused) from None
@@ -178,7 +183,7 @@ def _await_workers(client: Any) -> None:
 
 
 def _workers(client: Any) -> dict[str, Any]:
-    """What the scheduler knows of each worker. `scheduler_info` would list only a few."""
+    """Return what the scheduler knows of each worker. `scheduler_info` would list only a few."""
     return dict(client.sync(client.scheduler.identity)["workers"])
 
 

@@ -13,17 +13,18 @@ import pytest
 from distributed import Client, LocalCluster
 
 import mmnl_cli
-from mmnl_cli import DataError
-from mmnl_cli import messages as progress
+from mmnl_cli import DataError, messages
 from mmnl_cli.fitting.fit import open_likelihood
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores import connection
 from mmnl_cli.fitting.stores.cluster import ClusterStore
-from mmnl_cli.logs.log_columns import ReaderOptions
-from tests.fitting.likelihood.test_kernel import random_matrix
-from tests.fitting.likelihood.test_shelf_kernel import assert_matches_twin
+from tests.fitting.likelihood.twin import (
+    assert_matches_twin,
+    random_matrix,
+    repeating_log,
+    with_derived_features,
+)
 from tests.fitting.oracle import simulated, utilities
-from tests.fitting.shelves import shelved_log, with_derived_features
 from tests.fitting.shop.shops import Shop, losses
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster")]
@@ -113,12 +114,12 @@ def test_the_cluster_takes_levels_logarithms_offsets_and_where(cluster, folder, 
 
 
 def test_the_cluster_works_out_derived_features(cluster, tmp_path):
-    log = shelved_log(1, no_purchase=True, timed=True)
+    log = repeating_log(1, no_purchase=True, timed=True)
     log.write_parquet(tmp_path / "log.parquet")
-    settings = Settings(features=("x",), scheduler=cluster.scheduler_address)
+    settings = Settings(weights="counts", features=("x",), scheduler=cluster.scheduler_address)
     with (
         with_derived_features(ClusterStore),
-        open_likelihood([tmp_path / "log.parquet"], ReaderOptions(weights="counts"), settings) as likelihood,
+        open_likelihood([tmp_path / "log.parquet"], settings) as likelihood,
     ):
         assert_matches_twin(log, likelihood, random_matrix(likelihood.summary, 3))
 
@@ -131,8 +132,8 @@ def test_a_worker_may_be_killed_mid_fit(cluster, folder, caplog, monkeypatch):
         if record.getMessage().startswith("Fitting") and victims:
             os.kill(victims.pop(), signal.SIGKILL)
 
-    caplog.set_level(logging.DEBUG, progress.logger.name)
-    monkeypatch.setattr(progress.logger, "filters", [kill_once])
+    caplog.set_level(logging.DEBUG, messages.progress_logger.name)
+    monkeypatch.setattr(messages.progress_logger, "filters", [kill_once])
     model = mmnl_cli.fit(folder, method="nuclear", rank=4, scheduler=cluster.scheduler_address)
     assert not victims
     assert objective(model) == pytest.approx(
@@ -160,7 +161,7 @@ def test_a_file_that_workers_cannot_see_is_named(cluster, folder, tmp_path, monk
 
 
 def test_an_unreachable_scheduler_is_an_error(folder, monkeypatch):
-    monkeypatch.setattr(connection, "_CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr(connection, "CONNECT_SECONDS", 0.5)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(DataError, match="Cannot reach a Dask scheduler"):

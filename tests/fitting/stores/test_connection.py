@@ -36,7 +36,7 @@ def cluster():
 @pytest.fixture
 def pause(cluster, monkeypatch):
     """Pause some workers, as their memory monitors would."""
-    monkeypatch.setattr(connection, "_WORKER_SECONDS", 0.3)
+    monkeypatch.setattr(connection, "WORKER_SECONDS", 0.3)
 
     def set_status(count, status):
         workers = list(cluster.workers.values())[:count]
@@ -56,13 +56,13 @@ def check(address):
 
 
 def test_the_dashboards_port_is_given_up_on(cluster, monkeypatch):
-    monkeypatch.setattr(connection, "_CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr(connection, "CONNECT_SECONDS", 0.5)
     with pytest.raises(DataError, match=r"no answer in 0\.5 seconds.*not the dashboard's"):
         check(f"tcp://127.0.0.1:{cluster.scheduler.http_server.port}")
 
 
 def test_a_server_that_never_speaks_is_given_up_on(monkeypatch):
-    monkeypatch.setattr(connection, "_CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr(connection, "CONNECT_SECONDS", 0.5)
     with socket.create_server(("127.0.0.1", 0)) as silent, pytest.raises(DataError, match="no answer"):
         check(f"tcp://127.0.0.1:{silent.getsockname()[1]}")
 
@@ -104,6 +104,6 @@ def test_the_last_worker_may_be_lost_before_its_result_is_fetched(monkeypatch):
             return fetch(futures)
 
         monkeypatch.setattr(client, "gather", fetch_too_late)
-        monkeypatch.setattr(connection, "_WORKER_SECONDS", 0.3)
+        monkeypatch.setattr(connection, "WORKER_SECONDS", 0.3)
         with pytest.raises(DataError, match="has no workers"):
             connection.gather(client, [client.submit(abs, -1)])

@@ -3,12 +3,13 @@
 import errno
 import importlib.util
 import sys
+import tempfile
 from pathlib import Path
 
 import numba
 import pytest
 
-from mmnl_cli.compiled import cache, jit
+from mmnl_cli.compiled import jit
 
 SOURCE = "from mmnl_cli.compiled.jit import kernel\n\n@kernel\ndef scaled(x):\n    return x * {}\n"
 
@@ -64,9 +65,15 @@ def test_altered_machine_code_is_not_run(run, tmp_path):
 
 def test_a_folder_that_cannot_be_written_to_is_read_and_new_code_goes_to_the_next(run, tmp_path, monkeypatch):
     """Permissions do not bind root, so the folder is only said to be read-only."""
+    temporary_file = tempfile.TemporaryFile
+
+    def refuse(dir):
+        if "cache" in dir.parts:
+            raise PermissionError(dir)
+        return temporary_file(dir=dir)
+
     run(2)
-    is_writable = cache._is_writable
-    monkeypatch.setattr(cache, "_is_writable", lambda path: "cache" not in path.parts and is_writable(path))
+    monkeypatch.setattr(tempfile, "TemporaryFile", refuse)
     assert [run(2), run(30), run(30)] == [(2, True), (30, False), (30, True)]
     assert sorted(file.relative_to(tmp_path).parts[0] for file in tmp_path.rglob("*.nbc")) == [
         "__pycache__",

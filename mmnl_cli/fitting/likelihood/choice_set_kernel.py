@@ -1,104 +1,131 @@
-"""The likelihood and its derivatives where many types meet the same shelves. `kernel.py` has the mathematics.
+"""The likelihood kernel for a log in which many types meet the same choice sets, as at a shop's tills.
 
-LANES rows that met one shelf are worked on together, one in each lane. Their utilities are then a small dense
-product, their softmax needs no sum across lanes, and the chain rule is two more dense products. An array
-for such a *tile* has LANES numbers for each of the shelf's slots; a *place* is slot × LANES + lane.
+`passes.py` has the mathematics and the terms. A *tile* is up to LANES rows with one choice set, which are
+worked on together, one in each lane. Their utilities are then a small matrix product, their softmax needs no
+sum across lanes, and the chain rule is two more products. An array for a tile has a vector for each of the
+choice set's slots; a *place* is slot × LANES + lane.
+
+Only this layout holds categories, and the three kinds of feature that `DerivedValues` has: *dense* ones are
+part of the choice set, *personal* ones are 0 but for a few offers of a row, and *row-wide* ones are alike
+for all of a row's items.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mmnl_cli.arrays import Codes, Flags, Floats, Integers, Reals
-from mmnl_cli.compiled.elementary import exp, log
 from mmnl_cli.compiled.jit import kernel, step
-from mmnl_cli.compiled.lanes import (
+from mmnl_cli.compiled.simd import (
+    LANES,
     add_square,
+    exp,
     load,
+    load_column,
     load_square,
+    log,
     maximum,
-    plus_outer,
-    plus_product,
+    pick_rows,
+    plus_rows,
     splat,
     square_of,
     store,
     transposed,
 )
-from mmnl_cli.compiled.vectors import LANES
+from mmnl_cli.fitting.likelihood.passes import Query, Scores
 
 Indices = NDArray[np.uint32]
 Values = NDArray[np.float32]
 
-SCRATCH_ROWS = 7
+SCRATCH_ROWS = 8  # each with room for any tile
 
 
-class ShelfShard(NamedTuple):
-    """A part of a log, with each distinct shelf once.
+class ChoiceSetShard(NamedTuple):
+    """A `Shard` with each distinct choice set once, and its rows in order of choice set.
 
-    A *shelf* is an assortment with its dense features and sampling offsets. Its *slots* are the features
-    (dense, personal, then row-wide), its items, and no purchase if that is an option. A *row* stands for all
-    of one type's observations of a shelf that agree in their personal and row-wide features. Rows are in
-    order of shelf, and each is a segment of its own. Weights come once for each fold, as in `Shard`.
+    A choice set's *slots* are the features (dense, personal, then row-wide), its items, and no purchase if
+    that is an option. Observations share a row only if their personal and row-wide features agree too.
+    Each row is a block of its own.
     """
 
-    shelf_offsets: Integers  # (shelves + 1,) slots
-    no_purchase: Flags  # (shelves,) whether the last slot is that
-    categories: Codes  # (shelves,), or empty if the log has none
+    slot_offsets: Integers  # (choice sets + 1,)
+    no_purchase: Flags  # (choice sets,) whether the last slot is that
+    categories: Codes  # (choice sets,), or empty if the log has none
     v_rows: Indices  # (slots,)
     features: Values  # (dense features, slots), standardised; 0 in the slots of features
     sampling_offsets: Values  # (slots,), or empty if the log has none
-    tile_shelves: Indices  # (tiles,)
+    tile_sets: Indices  # (tiles,) each one's choice set
     tile_offsets: Integers  # (tiles + 1,) rows
     personal_offsets: Integers  # (tiles + 1,) entries
     personal_places: Indices  # (entries,) the offers whose personal features are not all 0
     personal_values: Values  # (entries, personal features)
     types: Codes  # (rows,)
-    row_weights: Floats  # (folds, rows)
+    row_weights: Floats  # (1 + folds, rows)
     row_values: Values  # (row-wide features, rows)
     choice_offsets: Integers  # (rows + 1,)
     choice_places: Indices  # (choices,)
-    choice_weights: Floats  # (folds, choices)
-    choice_unit_weights: Values  # (choices,) as in `Shard`
+    choice_weights: Floats  # (1 + folds, choices)
+    choice_unit_weights: Values  # (choices,)
 
     @property
     def row_offsets(self) -> Integers:
-        """(segments + 1,) as in `Shard`."""
+        """(blocks + 1,) the first row of each block."""
         return np.arange(len(self.types) + 1)
 
     @property
     def row_categories(self) -> Codes:
-        """(rows,) in a log that has categories."""
-        return self.categories[self.tile_shelves].repeat(np.diff(self.tile_offsets))
+        """(rows,) the category of each row, in a log that has categories."""
+        return self.categories[self.tile_sets].repeat(np.diff(self.tile_offsets))
+
+    @property
+    def can_pool(self) -> bool:
+        """Whether the rows of a choice set differ only in their types and choices."""
+        return not self.personal_values.shape[1] and not len(self.row_values)
+
+    def pooled(self) -> Self:
+        """Return the same observations as type 0's, and so with one row for each choice set."""
+        sets = len(self.no_purchase)
+        set_starts = self.slot_offsets[:-1]
+        choices_in_tiles = np.diff(self.choice_offsets[self.tile_offsets])
+        chosen_slots = set_starts[self.tile_sets].repeat(choices_in_tiles) + self.choice_places // LANES
+        weights = np.array([np.bincount(chosen_slots, weights) for weights in self.choice_weights], float)
+        slots = np.flatnonzero(weights[0])
+        choice_weights = weights.take(slots, axis=1)
+        choice_offsets = np.searchsorted(slots, self.slot_offsets)
+        return self._replace(
+            tile_sets=np.arange(sets, dtype=np.uint32),
+            tile_offsets=np.arange(sets + 1),
+            personal_offsets=np.zeros(sets + 1, np.int64),
+            types=np.zeros(sets, np.int32),
+            row_weights=np.add.reduceat(choice_weights, choice_offsets[:-1], axis=1),
+            row_values=np.zeros((0, sets), np.float32),
+            choice_offsets=choice_offsets,
+            choice_places=((slots - set_starts.repeat(np.diff(choice_offsets))) * LANES).astype(np.uint32),
+            choice_weights=choice_weights,
+            choice_unit_weights=np.zeros(0, np.float32),
+        )
 
 
 @kernel
 def sweep(
-    shard: ShelfShard,
+    shard: ChoiceSetShard,
     first: int,
     last: int,
-    fold: int,
-    curvature: bool,
-    u: Reals,
-    v: Reals,
-    left: Reals,
-    right: Reals,
+    query: Query,
     targets: Codes,
     type_sums: Reals,
     item_sums: Reals,
-    log_sums: Floats,
-    log_probabilities: Floats,
+    scores: Scores,
     scratch: Reals,
-    sum_rows: Codes,
 ) -> float:
-    """Visit tiles `first` to `last` at the utilities u vᵀ, and return their loss.
+    """Answer the query for tiles `first` to `last`, and return their loss.
 
-    With D as in `kernel.sweep`, add Dᵀ left to `item_sums`, and D right to `type_sums`, in the row that
-    `targets` has for each type. `scratch` has SCRATCH_ROWS rows, each with room for any tile, and
-    `sum_rows` is scratch space for LANES codes.
-
-    If `log_sums` is not empty, fill it and `log_probabilities` instead, as `kernel.score` does.
+    D right is added to `type_sums`, in the row that `targets` has for each type, and Dᵀ left to `item_sums`.
+    If `scores` is not empty, it is filled instead.
     """
+    u, v, left, right, fold, curvature, _ = query
+    inclusive_values, log_probabilities = scores
     utilities = scratch[0]
     shares = scratch[1]  # probabilities, and then derivatives
     weights = scratch[2]  # this and the rest have a number for each lane
@@ -106,6 +133,7 @@ def sweep(
     tops = scratch[4]
     log_totals = scratch[5]
     means = scratch[6]
+    lane_targets = scratch[7].view(np.int32)
     dense = len(shard.features)
     first_row_wide = dense + shard.personal_values.shape[1]
     first_offer = first_row_wide + len(shard.row_values)
@@ -115,13 +143,12 @@ def sweep(
         stop = shard.tile_offsets[tile + 1]
         if not _load_weights(shard.row_weights[fold][start:stop], weights):
             continue
-        shelf = shard.tile_shelves[tile]
-        base = shard.shelf_offsets[shelf]
-        v_rows = shard.v_rows[base : shard.shelf_offsets[shelf + 1]]
+        choice_set = shard.tile_sets[tile]
+        base = shard.slot_offsets[choice_set]
+        v_rows = shard.v_rows[base : shard.slot_offsets[choice_set + 1]]
         slots = len(v_rows)
         types = shard.types[start:stop]
-        entries = slice(shard.personal_offsets[tile], shard.personal_offsets[tile + 1])
-        places = shard.personal_places[entries]
+        places = shard.personal_places[shard.personal_offsets[tile] : shard.personal_offsets[tile + 1]]
         personal = shard.personal_values[shard.personal_offsets[tile] :]
         choices = range(shard.choice_offsets[start], shard.choice_offsets[stop])
 
@@ -129,19 +156,19 @@ def sweep(
         _add_dense(shard.features, shard.sampling_offsets, base, first_offer, slots, utilities)
         _add_personal(places, personal, dense, utilities)
         _sum_row_wide(shard.row_values, start, stop, utilities[first_row_wide * LANES :], levels)
-        if shard.no_purchase[shelf]:  # lowering it is as good as raising every item
+        if shard.no_purchase[choice_set]:  # lowering it is as good as raising every item
             store(utilities, slots - 1, load(utilities, slots - 1) - load(levels, 0))
         _softmax(utilities, first_offer, slots, shares, tops, log_totals)
 
         for choice in choices:
             place = shard.choice_places[choice]
-            surprise = np.float64(tops[place % LANES]) - utilities[place] + log_totals[place % LANES]
-            loss += shard.choice_weights[fold, choice] * surprise
+            log_loss = np.float64(tops[place % LANES]) - utilities[place] + log_totals[place % LANES]
+            loss += shard.choice_weights[fold, choice] * log_loss
             if len(log_probabilities):
-                log_probabilities[choice] = -surprise
-        if len(log_sums):
-            for lane in range(stop - start):
-                log_sums[start + lane] = np.float64(tops[lane]) + log_totals[lane] + levels[lane]
+                log_probabilities[choice] = -log_loss
+        if len(inclusive_values):
+            for lane in range(len(types)):
+                inclusive_values[start + lane] = np.float64(tops[lane]) + log_totals[lane] + levels[lane]
             continue
 
         for slot in range(first_offer):
@@ -153,11 +180,11 @@ def sweep(
             for choice in choices:
                 shares[shard.choice_places[choice]] -= shard.choice_weights[fold, choice]
             _differentiate_features(shard.features, base, places, personal, first_offer, slots, shares)
-        if shard.no_purchase[shelf]:
+        if shard.no_purchase[choice_set]:
             _differentiate_row_wide(shard.row_values, start, stop, curvature, first_row_wide, slots, shares)
-        for lane in range(LANES):
-            sum_rows[lane] = targets[types[min(lane, len(types) - 1)]]
-        _chain(shares, left, types, right, v_rows, type_sums, sum_rows, item_sums)
+        for lane in range(len(types)):
+            lane_targets[lane] = targets[types[lane]]
+        _chain(shares, left, types, right, v_rows, type_sums, lane_targets, item_sums)
     return loss
 
 
@@ -174,23 +201,21 @@ def _load_weights(row_weights: Floats, weights: Reals) -> bool:
 
 @step
 def _multiply(u: Reals, types: Codes, v: Reals, v_rows: Indices, utilities: Reals) -> None:
-    """u · v for each slot and lane. In a feature's slot, that is the type's sensitivity to it."""
+    """Compute u · v for each slot and lane. In a feature's slot, that is the type's sensitivity to it."""
     zero = splat(u.dtype.type(0))
-    tastes = transposed(load_square(u, types, 0))
-    for slot in range(len(v_rows)):
-        store(utilities, slot, plus_product(zero, v[v_rows[np.uint64(slot)]], 0, tastes))
-    for columns in range(1, u.shape[1] // LANES):
-        tastes = transposed(load_square(u, types, columns))
+    rows = pick_rows(u, types, 0, len(types))
+    for columns in range(u.shape[1] // LANES):
+        factors = transposed(load_square(rows, columns))
         for slot in range(len(v_rows)):
-            factors = v[v_rows[np.uint64(slot)]]
-            store(utilities, slot, plus_product(load(utilities, slot), factors, columns, tastes))
+            terms = load_column(v[v_rows[np.uint64(slot)]], columns) * factors
+            store(utilities, slot, plus_rows(load(utilities, slot) if columns else zero, terms))
 
 
 @step
 def _add_dense(
     features: Values, sampling_offsets: Values, base: int, first_offer: int, slots: int, utilities: Reals
 ) -> None:
-    """Add to the offers' utilities what the shelf, whose slots start at `base`, says of them."""
+    """Add the dense features and sampling offsets of the choice set whose slots start at `base`."""
     real = utilities.dtype.type
     for feature in range(len(features)):
         sensitivity = load(utilities, feature)
@@ -205,6 +230,7 @@ def _add_dense(
 
 @step
 def _add_personal(places: Indices, values: Values, first_slot: int, utilities: Reals) -> None:
+    """Add the personal features, whose sensitivities start at `first_slot`."""
     for feature in range(values.shape[1]):
         sensitivities = utilities[(first_slot + feature) * LANES :]
         for entry in range(len(places)):
@@ -213,7 +239,7 @@ def _add_personal(places: Indices, values: Values, first_slot: int, utilities: R
 
 @step
 def _sum_row_wide(values: Values, start: int, stop: int, sensitivities: Reals, levels: Reals) -> None:
-    """What the row-wide features add to the utility of every item, in each lane."""
+    """Compute `levels`: what the row-wide features add to the utility of every item, in each lane."""
     store(levels, 0, splat(levels.dtype.type(0)))
     for feature in range(len(values)):
         for lane in range(min(stop - start, LANES)):
@@ -224,16 +250,16 @@ def _sum_row_wide(values: Values, start: int, stop: int, sensitivities: Reals, l
 def _softmax(
     utilities: Reals, first_offer: int, slots: int, shares: Reals, tops: Reals, log_totals: Reals
 ) -> None:
-    """The offers' probabilities. log Σ exp(utility) is `tops`, the highest utility, plus `log_totals`."""
+    """Compute the offers' probabilities. log Σ exp(utility) is the highest, `tops`, plus `log_totals`."""
     real = utilities.dtype.type
     top = load(utilities, first_offer)
     for slot in range(first_offer, slots):
         top = maximum(top, load(utilities, slot))
     total = splat(real(0))
     for slot in range(first_offer, slots):
-        attraction = exp(load(utilities, slot) - top)
-        store(shares, slot, attraction)
-        total = total + attraction
+        exponential = exp(load(utilities, slot) - top)
+        store(shares, slot, exponential)
+        total = total + exponential
     scale = splat(real(1)) / total
     for slot in range(first_offer, slots):
         store(shares, slot, load(shares, slot) * scale)
@@ -294,7 +320,7 @@ def _differentiate_features(
     slots: int,
     derivatives: Reals,
 ) -> None:
-    """From the derivatives in the offers' utilities, those in the dense and personal sensitivities."""
+    """Turn the derivatives in the offers' utilities into those in the dense and personal sensitivities."""
     real = derivatives.dtype.type
     for feature in range(len(features)):
         total = splat(real(0))
@@ -311,7 +337,7 @@ def _differentiate_features(
 def _differentiate_row_wide(
     values: Values, start: int, stop: int, curvature: bool, first_slot: int, slots: int, derivatives: Reals
 ) -> None:
-    """A row-wide feature acts as if no purchase, in the last slot, had minus its value and the items 0."""
+    """Differentiate in the row-wide sensitivities, as if no purchase had minus the value and the items 0."""
     for feature in range(len(values)):
         for lane in range(min(stop - start, LANES)):
             value = -values[feature, start + lane]
@@ -328,16 +354,18 @@ def _chain(
     right: Reals,
     v_rows: Indices,
     type_sums: Reals,
-    sum_rows: Codes,
+    targets: Codes,
     item_sums: Reals,
 ) -> None:
-    """Add D right to the types' sums, and Dᵀ left to those of the shelf's rows of V."""
+    """Add D right to each lane's target among the `type_sums`, and Dᵀ left to the `item_sums`."""
+    left_rows = pick_rows(left, types, 0, len(types))
+    target_rows = pick_rows(type_sums, targets, 0, len(types))
     for columns in range(left.shape[1] // LANES):
-        tastes = load_square(left, types, columns)
         totals = square_of(splat(left.dtype.type(0)))
         for slot in range(len(v_rows)):
-            totals = plus_outer(totals, derivatives, slot, load(right[v_rows[np.uint64(slot)]], columns))
-        add_square(type_sums, sum_rows, columns, totals)
+            totals = totals + load_column(derivatives, slot) * load(right[v_rows[np.uint64(slot)]], columns)
+        add_square(target_rows, columns, totals)
+        factors = load_square(left_rows, columns)
         for slot in range(len(v_rows)):
             sums = item_sums[v_rows[np.uint64(slot)]]
-            store(sums, columns, plus_product(load(sums, columns), derivatives, slot, tastes))
+            store(sums, columns, plus_rows(load(sums, columns), load_column(derivatives, slot) * factors))

@@ -1,26 +1,103 @@
-"""What one reading of a log tells: its ids, counts and feature scales, and so the layout of the factors."""
+"""What one reading of a log tells: its ids, categories, history and feature scales."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Self
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Floats
+from mmnl_cli.arrays import Codes, Floats
 from mmnl_cli.errors import DataError
-from mmnl_cli.fitting.likelihood.counts import CountedLog, Counts
-from mmnl_cli.fitting.likelihood.derived import DerivedFeature
-from mmnl_cli.fitting.likelihood.shop.categories import LogCategories
+from mmnl_cli.fitting.likelihood.log_counts import CountedLog, Counts
+from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.log_columns import WeightKind
 from mmnl_cli.logs.screening import Screened
+from mmnl_cli.messages import counted, listed
+from mmnl_cli.model.categories import commonest_categories
 from mmnl_cli.model.features import FeatureColumn, feature_ids
+from mmnl_cli.model.ledger import Ledger, merged_ledgers
 from mmnl_cli.model.metadata import LoggedOffers, Sampling
+from mmnl_cli.model.purchase_history import DerivedValues, History
+from mmnl_cli.model.rows import positions
+from mmnl_cli.tables.cells.scalars import natural_ranking
 
-if TYPE_CHECKING:
-    from mmnl_cli.model.ledger import Ledger
+logger = logging.getLogger(__name__)
 
+NO_CATEGORY = "(none)"
 _DECISIVE_PURCHASES = 20  # all of them one way, before a feature is said to decide them
+
+# Gives the values of `LogSummary.derived` for any part of the log, in any order and in the whole log's codes.
+# It may run on several threads at once, and on a cluster it is pickled.
+Provider = Callable[[ChoiceLog], DerivedValues]
+
+
+@dataclass(frozen=True)
+class LogCategories:
+    """The categories of a log, each of which has at least one item."""
+
+    ids: pl.Series
+    of_items: Codes  # (items,)
+
+    @classmethod
+    def of(cls, log: CountedLog, log_name: str) -> Self:
+        """Put each item in the category where it is mostly offered. Warns of items with several or none."""
+        totals = pl.concat(log.category_offers).drop_nulls("category").group_by("item", "category").sum()
+        if totals.is_empty():
+            raise DataError(
+                f"{log_name}: every row's category is empty. Name the right column in --category-col, or "
+                "drop --by-category."
+            )
+        ranked = totals.sort("weight", "category", descending=[True, False])
+        commonest = ranked.group_by("item").agg(pl.first("category"), pl.len())
+        every = pl.DataFrame({"item": np.arange(len(log.item_ids), dtype=np.int32), "id": log.item_ids})
+        items = every.join(commonest, on="item", how="left", maintain_order="left")
+        _warn_of_unclear_categories(items, log_name)
+        item_categories = items["category"].fill_null(NO_CATEGORY)
+        ids = item_categories.unique()
+        ids = ids.gather(natural_ranking(ids))
+        return cls(ids, positions(item_categories, ids).astype(np.int32))
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def ids_of_items(self) -> pl.Series:
+        """(items,) the id of each item's category."""
+        return self.ids.gather(self.of_items)
+
+    def totals(self, of_items: Floats) -> Floats:
+        """Add up (items, ...) values in each category, to give (categories, ...)."""
+        totals = np.zeros((len(self), *of_items.shape[1:]))
+        np.add.at(totals, self.of_items, of_items)
+        return totals
+
+    def of_assortments(self, log: ChoiceLog) -> Codes:
+        """Return for each observation the category that most of its items are in."""
+        return commonest_categories(self.of_items[log.items], log.offsets, unknown=len(self))
+
+
+def _warn_of_unclear_categories(items: pl.DataFrame, log_name: str) -> None:
+    in_several = items.filter(pl.col("len") > 1)["id"].sort()
+    if len(in_several):
+        logger.warning(
+            "%s has %s in more than one category: %s. Each is put in the one in which it is mostly "
+            "offered. To keep them apart, give an item another id in each category.",
+            log_name,
+            counted(len(in_several), "item"),
+            listed(in_several),
+        )
+    in_none = items.filter(pl.col("category").is_null())["id"].sort()
+    if len(in_none):
+        logger.warning(
+            "%s has %s only in rows with an empty category: %s. They are fitted as the category '%s'.",
+            log_name,
+            counted(len(in_none), "item"),
+            listed(in_none),
+            NO_CATEGORY,
+        )
 
 
 @dataclass(frozen=True)
@@ -42,15 +119,15 @@ class LogSummary:
     timed: bool = False  # whether the observations' times are known
     dated: bool = False  # whether those are seconds since 1970, as opposed to plain numbers
     sampled: Sampling | None = None
-    derived: tuple[DerivedFeature, ...] = ()  # features that come after the columns', and are not in `counts`
-    ledger: "Ledger | None" = None  # from which those come, in a fit with history
+    derived: tuple[str, ...] = ()  # features in no column, which come last; they are not scaled or counted
+    ledger: Ledger | None = None  # from which those come, in a fit with history
     categories: LogCategories | None = None
 
     @classmethod
     def of(cls, name: str, screened: Screened[CountedLog]) -> Self:
-        """The summary of a log that has been read. Raises DataError if it has no observation."""
+        """Summarise a log that has been read. Raises DataError if it has no observation."""
         log = screened.result
-        review = screened.review
+        evidence = screened.evidence
         if not log.counts.rows:
             raise DataError(f"{name} has no usable row: each is bad or has weight 0. Check the export.")
         log.counts.rescale(screened.scale)
@@ -58,20 +135,20 @@ class LogSummary:
             name,
             log.type_ids,
             log.item_ids,
-            tuple(review.features),
+            tuple(evidence.features),
             log.counts,
             no_purchase=log.counts.no_purchases > 0,
             weights=screened.weights,
-            timed=len(log.counts.timeline.moments) > 0 and not review.time_fault,
-            dated=review.dated,
-            sampled=review.sampled,
-            categories=LogCategories.of(log.shop.offers, log.item_ids, name) if log.shop.offers else None,
+            timed=len(log.counts.timeline.moments) > 0 and not evidence.time_fault,
+            dated=evidence.dated,
+            sampled=evidence.sampled,
+            categories=LogCategories.of(log, name) if log.category_offers else None,
         )
 
     @cached_property
     def feature_names(self) -> tuple[str, ...]:
         """The features' ids."""
-        return (*feature_ids(self.feature_columns), *(feature.name for feature in self.derived))
+        return (*feature_ids(self.feature_columns), *self.derived)
 
     @property
     def column_count(self) -> int:
@@ -79,13 +156,14 @@ class LogSummary:
         return len(self.feature_names) - len(self.derived)
 
     @property
-    def is_of_shop(self) -> bool:
-        """Whether it has history or categories."""
+    def has_history_or_categories(self) -> bool:
         return bool(self.derived or self.categories)
+
+    is_of_shop = has_history_or_categories
 
     @property
     def needs_sampling_offsets(self) -> bool:
-        """Whether there are any that matter. Among purchases alone, one for a whole row cancels out."""
+        """Whether sampling offsets matter. Among purchases alone, one for a whole row cancels out."""
         return self.sampled == "alternatives" or (self.sampled is not None and self.no_purchase)
 
     @cached_property
@@ -95,7 +173,7 @@ class LogSummary:
 
     @cached_property
     def v_rows(self) -> slice:
-        """All the others."""
+        """The rows of V."""
         return slice(self.type_rows.stop, self.row_count)
 
     @cached_property
@@ -104,7 +182,7 @@ class LogSummary:
 
     @property
     def no_purchase_row(self) -> int:
-        """Where no purchase is, if the log has it."""
+        """The row of no purchase, if the log has it."""
         return int(self.item_rows.stop)
 
     @cached_property
@@ -117,7 +195,7 @@ class LogSummary:
 
     @property
     def derived_rows(self) -> slice:
-        """The last of the features'."""
+        """The rows of the derived features."""
         return slice(self.row_count - len(self.derived), self.row_count)
 
     @property
@@ -140,7 +218,7 @@ class LogSummary:
 
     @cached_property
     def type_weights(self) -> Floats:
-        """(types,) how many types each stands for: its weight, over the evidence that its own rows hold."""
+        """(types,) how many types each stands for: its weight, over the evidence in its own rows."""
         types = self.counts.types
         return (
             types.squared_weights / types.observations
@@ -150,7 +228,7 @@ class LogSummary:
 
     @property
     def offered(self) -> Floats:
-        """(items,) how often each was on offer."""
+        """(items,) how often each item was on offer."""
         return self.counts.items.offered
 
     @property
@@ -160,12 +238,12 @@ class LogSummary:
 
     @property
     def chosen(self) -> Floats:
-        """(options,) how often each was chosen."""
+        """(options,) how often each option was chosen."""
         return self._with_no_purchase(self.counts.items.chosen, self.counts.no_purchases)
 
     @property
     def expected(self) -> Floats:
-        """(options,) roughly how often each would be chosen at random, or within its category."""
+        """(options,) roughly the choices of each, were they random (within categories, if any)."""
         if self.categories:
             items = self.counts.items
             rates = self.categories.totals(items.chosen) / self.categories.totals(items.expected).clip(1e-300)
@@ -186,12 +264,12 @@ class LogSummary:
 
     @property
     def feature_means(self) -> Floats:
-        """(features,) over all offers. Derived features are not centred, and have 0."""
+        """(features,) the mean over all offers. Derived features are not centred, and have 0."""
         return np.pad(self.counts.values.sums.sum(axis=0) / self.offered.sum(), (0, len(self.derived)))
 
     @cached_property
     def category_means(self) -> Floats:
-        """(categories, features) likewise, over each category's offers."""
+        """(categories, features) the mean over each category's offers; 0 for derived features."""
         assert self.categories is not None
         offered = self.categories.totals(self.offered).clip(1e-300)
         means = self.categories.totals(self.counts.values.sums) / offered[:, None]
@@ -199,7 +277,7 @@ class LogSummary:
 
     @property
     def centres(self) -> Floats:
-        """(items or 1, features) from which the kernel measures an item's values: its category's means."""
+        """(items or 1, features) what is subtracted from an item's values: its category's means."""
         return self.category_means[self.categories.of_items] if self.categories else self.feature_means[None]
 
     @property
@@ -208,7 +286,7 @@ class LogSummary:
         within = np.sqrt(self.counts.features.within / self.offered.sum())
         extent = self.counts.values.highest.max(axis=0) - self.counts.values.lowest.min(axis=0)
         of_columns = np.where(within > 0, within, np.where(extent > 0, extent / 4, 1.0))
-        return np.append(of_columns, [feature.scale for feature in self.derived])
+        return np.append(of_columns, np.ones(len(self.derived)))
 
     @cached_property
     def usual_values(self) -> Floats:
@@ -226,7 +304,7 @@ class LogSummary:
 
     @property
     def decisive_features(self) -> list[str]:
-        """Those for which every purchase was of the highest value on offer, or every one of the lowest."""
+        """The features that separate the choices: every purchase had the highest value, or the lowest."""
         counts = self.counts.features
         exceptions = np.minimum(counts.purchases_below_highest, counts.purchases_above_lowest)
         examples = np.maximum(counts.purchases_below_highest, counts.purchases_above_lowest)
@@ -234,8 +312,46 @@ class LogSummary:
         return [self.feature_names[index] for index in np.flatnonzero(decisive)]
 
     def logged_offers(self) -> LoggedOffers | None:
-        """The sample of assortments for the model to keep."""
+        """Return the sample of assortments for the model to keep."""
         return self.counts.sample.offers(self.type_ids, self.item_ids, self.counts.scale)
 
     def _with_no_purchase(self, items: Floats, value: float) -> Floats:
         return np.append(items, value) if self.no_purchase else items
+
+
+def with_history(
+    summary: LogSummary, screened: Screened[CountedLog], earlier: Ledger | None
+) -> tuple[LogSummary, Provider]:
+    """Add the features of purchase history to a summary, and return it with the provider of their values.
+
+    The log's history continues the `earlier` one. Raises DataError if the log has no usable times.
+    """
+    log = screened.result
+    if screened.evidence.time_fault:
+        raise DataError(f"{screened.evidence.time_fault} --history cannot do without the times.")
+    if log.history is None:
+        raise DataError(
+            f"{summary.name} has no times, and --history needs them to tell what came before each row. "
+            "Name their column in --time-col, or fit without --history."
+        )
+    item_categories = summary.categories.ids_of_items if summary.categories else None
+    is_survey = screened.weights == "survey"
+    ledger = log.history.ledger(log.type_ids, log.item_ids, item_categories, survey_weights=is_survey)
+    if earlier:
+        ledger = merged_ledgers(earlier, ledger)
+    history = History.of(ledger, summary.type_ids, summary.item_ids, no_purchase=summary.no_purchase)
+    if taken := [name for name in history.features if name in summary.feature_names]:
+        raise DataError(
+            f"{summary.name}: '{taken[0]}' is the name of a feature of --history too. Rename the column, or "
+            f"drop --feature {taken[0]}."
+        )
+    categories = None  # in the history's own codes, where its features need them
+    if item_categories is not None and history.no_purchase:
+        ids = pl.Series(history.category_ids, dtype=pl.String)
+        categories = LogCategories(ids, positions(item_categories, ids).astype(np.int32))
+    summary = replace(summary, derived=tuple(history.features), ledger=ledger)
+    return summary, partial(_history_values, history, categories)
+
+
+def _history_values(history: History, categories: LogCategories | None, log: ChoiceLog) -> DerivedValues:
+    return history.values(log, categories=categories.of_assortments(log) if categories else None)

@@ -1,0 +1,439 @@
+"""What is counted while a log is read, a batch at a time. On a cluster, the parts' counts are combined.
+
+Counts are weighted, and their arrays grow with the vocabularies. An unknown time is minus infinity.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self, TypeVar
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Codes, Floats, Integers
+from mmnl_cli.compiled.jit import kernel
+from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog, concatenate
+from mmnl_cli.logs.log_reader import LogReader
+from mmnl_cli.messages import report_progress
+from mmnl_cli.model.ledger import LedgerBuilder
+from mmnl_cli.model.metadata import LoggedOffers
+from mmnl_cli.model.rows import positions
+from mmnl_cli.tables.batches import one_behind
+
+_MOST_MOMENTS = 20_000
+
+_MOST_SAMPLED = 3000  # observations
+_MOST_SAMPLED_OFFERS = 30_000
+_FEWEST_SAMPLED = 100  # however large their assortments are...
+_SAMPLED_OFFER_LIMIT = 300_000  # ...up to this
+
+
+class TypeCounts(NamedTuple):
+    """Counts for each type. Each array is (types,)."""
+
+    observations: Floats  # Σ weight
+    squared_weights: Floats
+    first_seen: Floats  # a time
+    unlogged: Floats  # visits without a purchase that the sampling of such rows left out
+
+
+class ItemCounts(NamedTuple):
+    """Counts for each item. Each array is (items,)."""
+
+    offered: Floats
+    chosen: Floats
+    expected: Floats  # how often it would be chosen if every visit bought something, and all were liked alike
+    first_offered: Floats  # a time
+    last_sold: Floats  # a time
+
+
+class ItemValues(NamedTuple):
+    """The features' values in each item's offers. Each array is (items, features)."""
+
+    lowest: Floats
+    highest: Floats
+    latest: Floats
+    latest_time: Floats
+    sums: Floats  # Σ weight × value
+    squares: Floats
+
+
+class FeatureCounts(NamedTuple):
+    """How the features vary within assortments. Each array is (features,)."""
+
+    within: Floats  # Σ weight × squared distance from the assortment's mean
+    purchases_below_highest: Floats  # in which another offer had a higher value
+    purchases_above_lowest: Floats
+
+
+Columns = TypeVar("Columns", TypeCounts, ItemCounts, ItemValues)
+
+# Each column's value for an id that has not been counted yet.
+_NEW_TYPE = (0.0, 0.0, np.inf, 0.0)
+_NEW_ITEM = (0.0, 0.0, 0.0, np.inf, -np.inf)
+_NEW_VALUE = (np.inf, -np.inf, np.nan, -np.inf, 0.0, 0.0)
+
+
+class Timeline:
+    """The weight observed at each moment. If moments are many, they are rounded down to a power of 2."""
+
+    def __init__(self) -> None:
+        self.moments = np.zeros(0)  # rising
+        self.weights = np.zeros(0)
+        self.first = math.inf
+        self.last = -math.inf
+        self._step = 0.0
+
+    def add(self, times: Floats, weights: Floats) -> None:
+        """Take in observations. Those whose time is unknown are passed over."""
+        known = np.isfinite(times)
+        self.first = min(self.first, times[known].min(initial=math.inf))
+        self.last = max(self.last, times[known].max(initial=-math.inf))
+        self._regroup(np.append(self.moments, times[known]), np.append(self.weights, weights[known]))
+        while len(self.moments) > _MOST_MOMENTS:
+            finest = 2.0 ** math.floor(math.log2((self.last - self.first) / _MOST_MOMENTS))
+            self._step = max(2 * self._step, finest)
+            self._regroup(self.moments, self.weights)
+
+    def absorb(self, other: Self) -> None:
+        """Take in the timeline of another part of the log."""
+        self._step = max(self._step, other._step)
+        extent = min(self.first, other.first), max(self.last, other.last)  # which the moments have rounded
+        self.add(other.moments, other.weights)
+        self.first, self.last = extent
+
+    def _regroup(self, times: Floats, weights: Floats) -> None:
+        rounded = np.floor(times / self._step) * self._step if self._step else times
+        self.moments, groups = np.unique(rounded, return_inverse=True)
+        self.weights = np.bincount(groups, weights, len(self.moments)).astype(float)
+
+
+class VisitSample:
+    """A few observations, which the model keeps to show what was on offer.
+
+    It is a priority sample (Duffield, Lund and Thorup 2007), whose weighted sums are unbiased.
+    """
+
+    def __init__(self) -> None:
+        self._log: ChoiceLog | None = None
+        self._priorities = np.zeros(0)
+        self._threshold = 0.0  # the highest priority that was left out
+        self._random = np.random.default_rng(0)
+
+    def add(self, log: ChoiceLog) -> None:
+        """Take in a batch."""
+        self._keep_highest(log, log.weights / (1 - self._random.random(len(log))))
+
+    def absorb(self, other: Self, types: Codes, items: Codes) -> None:
+        """Take in the sample of another part of the log, whose codes are `types` and `items` here."""
+        self._threshold = max(self._threshold, other._threshold)
+        if other._log is not None:
+            self._keep_highest(other._log.recoded(types, items), other._priorities)
+
+    def offers(self, type_ids: pl.Series, item_ids: pl.Series, scale: float) -> LoggedOffers | None:
+        """Return the sample under its ids, with its weights multiplied by `scale`."""
+        log = self._log
+        if log is None or not len(log):
+            return None
+        return LoggedOffers(
+            types=type_ids.gather(log.types),
+            weights=np.maximum(log.weights, self._threshold) * scale,
+            offsets=log.offsets,
+            items=item_ids.gather(log.items),
+            features=log.features,
+        )
+
+    def _keep_highest(self, log: ChoiceLog, priorities: Floats) -> None:
+        if len(log) > _MOST_SAMPLED:
+            left_out = np.partition(priorities, -_MOST_SAMPLED - 1)[-_MOST_SAMPLED - 1]
+            self._threshold = max(self._threshold, left_out)
+        high = priorities > self._threshold
+        log = replace(log.filter(high), choices=np.full(high.sum(), NO_PURCHASE, np.int32), times=None)
+        if self._log is not None:
+            log = concatenate([self._log, log])
+        priorities = np.append(self._priorities, priorities[high])
+
+        order = np.argsort(-priorities)
+        offers = log.sizes[order].cumsum()
+        size = max(np.searchsorted(offers, _MOST_SAMPLED_OFFERS, "right"), _FEWEST_SAMPLED)
+        size = min(size, _MOST_SAMPLED, np.searchsorted(offers, _SAMPLED_OFFER_LIMIT, "right"))
+        self._threshold = priorities[order[size:]].max(initial=self._threshold)
+        kept = priorities > self._threshold
+        self._log = log.filter(kept)
+        self._priorities = priorities[kept]
+
+
+class Counts:
+    """The counts that every fit needs."""
+
+    def __init__(self, features: int) -> None:
+        self.types = TypeCounts(*(np.zeros(0) for _ in TypeCounts._fields))
+        self.items = ItemCounts(*(np.zeros(0) for _ in ItemCounts._fields))
+        self.values = ItemValues(*(np.zeros((0, features)) for _ in ItemValues._fields))
+        self.features = FeatureCounts(*(np.zeros(features) for _ in FeatureCounts._fields))
+        self.timeline = Timeline()
+        self.sample = VisitSample()
+        self.rows = 0
+        self.offers = 0
+        self.largest = 0  # assortment
+        self.no_purchases = 0.0
+        self.sampling_offsets = 0.0  # Σ weight × log of the mean of exp(offset) over the assortment
+        self.offset_purchases = 0  # rows with a purchase and a sampling offset other than 0
+        self.scale = 1.0  # by which the log's own weights have been multiplied
+
+    def add(self, log: ChoiceLog) -> None:
+        """Take in a batch."""
+        self._grow(int(log.types.max()) + 1, int(log.items.max()) + 1)
+        rows = log.choices, log.weights, log.offsets, log.items, log.times_or_unknown()
+        _count_choices(*rows, log.types, self.types, self.items)
+        if len(log.features):
+            _count_values(*rows, log.features, self.values, self.features)
+        if log.times is not None:
+            self.timeline.add(log.times, log.weights)
+        self.sample.add(log if log.sampling_offsets is None else self._add_sampling(log))
+        self.rows += len(log)
+        self.offers += len(log.items)
+        self.largest = max(self.largest, int(log.sizes.max()))
+        self.no_purchases += float(log.weights[log.choices == NO_PURCHASE].sum())
+
+    def absorb(self, later: Self, types: Codes, items: Codes) -> None:
+        """Take in the counts of a later part of the log, whose codes are `types` and `items` here."""
+        self._grow(int(types.max()) + 1, int(items.max()) + 1)
+        self.types.observations[types] += later.types.observations
+        self.types.squared_weights[types] += later.types.squared_weights
+        self.types.unlogged[types] += later.types.unlogged
+        for ours, theirs in zip(self._item_sums(), later._item_sums(), strict=True):
+            ours[items] += theirs
+        for ours, theirs in zip(self.features, later.features, strict=True):
+            ours += theirs
+        np.minimum.at(self.types.first_seen, types, later.types.first_seen)
+        np.minimum.at(self.items.first_offered, items, later.items.first_offered)
+        np.maximum.at(self.items.last_sold, items, later.items.last_sold)
+        np.minimum.at(self.values.lowest, items, later.values.lowest)
+        np.maximum.at(self.values.highest, items, later.values.highest)
+        newer = later.values.latest_time >= self.values.latest_time[items]
+        self.values.latest[items] = np.where(newer, later.values.latest, self.values.latest[items])
+        np.maximum.at(self.values.latest_time, items, later.values.latest_time)
+        self.timeline.absorb(later.timeline)
+        self.sample.absorb(later.sample, types, items)
+        self.rows += later.rows
+        self.offers += later.offers
+        self.largest = max(self.largest, later.largest)
+        self.no_purchases += later.no_purchases
+        self.sampling_offsets += later.sampling_offsets
+        self.offset_purchases += later.offset_purchases
+
+    def rescale(self, factor: float) -> None:
+        """Count as if every weight had been that many times as large."""
+        for sums in self.types.observations, self.types.unlogged, *self._item_sums(), *self.features:
+            sums *= factor
+        self.types.squared_weights[:] *= factor**2
+        self.timeline.weights *= factor
+        self.no_purchases *= factor
+        self.sampling_offsets *= factor
+        self.scale *= factor
+
+    def _add_sampling(self, log: ChoiceLog) -> ChoiceLog:
+        """Allow for a batch's sampling offsets, and return it weighted as it was before it was sampled."""
+        sizes = log.sizes
+        boosts = np.exp(log.sampling_offsets_or_zero())
+        mean_boosts = np.add.reduceat(boosts, log.offsets[:-1]) / sizes
+        even_shares = (log.weights / sizes).repeat(sizes)
+        np.add.at(self.items.expected, log.items, even_shares * (boosts / mean_boosts.repeat(sizes) - 1))
+        self.sampling_offsets += float(log.weights @ np.log(mean_boosts))
+        self.offset_purchases += int(((log.choices != NO_PURCHASE) & (mean_boosts != 1)).sum())
+        visits = np.where(log.choices == NO_PURCHASE, log.weights * mean_boosts, log.weights)
+        np.add.at(self.types.unlogged, log.types, visits - log.weights)
+        return replace(log, weights=visits, sampling_offsets=None)
+
+    def _item_sums(self) -> list[Floats]:
+        items = self.items
+        return [items.offered, items.chosen, items.expected, self.values.sums, self.values.squares]
+
+    def _grow(self, types: int, items: int) -> None:
+        self.types = _extended(self.types, types, _NEW_TYPE)
+        self.items = _extended(self.items, items, _NEW_ITEM)
+        self.values = _extended(self.values, items, _NEW_VALUE)
+
+
+def _extended(counts: Columns, length: int, new_row: tuple[float, ...]) -> Columns:
+    added = length - len(counts[0])
+    if added <= 0:
+        return counts
+    pairs: Iterable[tuple[Floats, float]] = zip(counts, new_row, strict=True)
+    return type(counts)(*(np.concatenate([old, np.full((added, *old.shape[1:]), new)]) for old, new in pairs))
+
+
+@dataclass
+class CountedLog:
+    """A log that has been read: the id of each code, the counts, and any history and categories."""
+
+    type_ids: pl.Series
+    item_ids: pl.Series
+    counts: Counts
+    history: LedgerBuilder | None = None  # from the first row that has a time
+    dated: bool = False  # whether the history's times are seconds since 1970
+    category_offers: list[pl.DataFrame] = field(default_factory=list)  # `item` code, `category`, `weight`
+
+    @classmethod
+    def read(
+        cls,
+        reader: LogReader,
+        features: int,
+        keep: Callable[[ChoiceLog], None],
+        *,
+        threads: int = 1,
+        check_size: Callable[[int, int], object] | None = None,
+    ) -> Self:
+        """Count the reader's batches, and hand each to `keep`, on a second thread if there is one.
+
+        `check_size` gets the numbers of types and items after each batch, and may raise to give up early.
+        """
+        counted = cls(reader.type_ids, reader.item_ids, Counts(features))
+
+        def take_in(log: ChoiceLog) -> None:
+            counted.counts.add(log)
+            keep(log)
+
+        with one_behind(take_in, threads=threads) as hand_over:
+            for log in reader:
+                if check_size:
+                    check_size(len(reader.type_ids), len(reader.item_ids))
+                counted._add_optional_columns(log, reader)
+                hand_over(log)
+                report_progress(f"Reading: {counted.counts.rows:,} observations")
+        return replace(counted, type_ids=reader.type_ids, item_ids=reader.item_ids)
+
+    @classmethod
+    def combine(cls, parts: Sequence[Self]) -> Self:
+        """Join the parts of a log, in order, each of which was read with codes of its own."""
+        whole = cls(
+            pl.concat([part.type_ids for part in parts]).unique(maintain_order=True),
+            pl.concat([part.item_ids for part in parts]).unique(maintain_order=True),
+            Counts(len(parts[0].counts.features.within)),
+        )
+        for part in parts:
+            if not part.counts.rows:
+                continue
+            types, items = whole.codes_of(part)
+            whole.counts.absorb(part.counts, types, items)
+            for offers in part.category_offers:
+                whole.category_offers.append(offers.with_columns(item=items[offers["item"].to_numpy()]))
+            if part.history:
+                whole.history = whole.history or LedgerBuilder(dated=part.dated)
+                whole.history.absorb(part.history, types, items)
+        return whole
+
+    def codes_of(self, part: Self) -> tuple[Codes, Codes]:
+        """Return this log's code for each type and item of one of its parts."""
+        types = positions(part.type_ids, self.type_ids)
+        items = positions(part.item_ids, self.item_ids)
+        return types.astype(np.int32), items.astype(np.int32)
+
+    def _add_optional_columns(self, log: ChoiceLog, reader: LogReader) -> None:
+        """Take in the categories and the history of the batch that the reader has just given."""
+        columns = reader.shop_columns
+        if columns.categories is not None:
+            self.category_offers.append(_offers_by_category(log, columns.categories))
+        if reader.options.with_visits and np.isfinite(log.times_or_unknown()).any():
+            if self.history is None:
+                self.dated = reader.evidence.dated
+                self.history = LedgerBuilder(dated=self.dated)
+            self.history.add(
+                log,
+                sampled_visits=reader.evidence.sampled == "no_purchases",
+                earlier_visits=columns.earlier_visits,
+                total_visits=columns.total_visits,
+            )
+
+
+def _offers_by_category(log: ChoiceLog, categories: pl.Series) -> pl.DataFrame:
+    """Count each item's offers in each category. Only those outside one category of the item are grouped."""
+    codes = categories.rank("dense").fill_null(0).to_numpy()
+    rows = np.arange(len(log), dtype=np.int32).repeat(log.sizes)
+    examples = np.zeros(log.items.max() + 1, np.int32)  # a row that offers each item
+    examples[log.items] = rows
+    agrees = codes[examples][log.items] == codes[rows]
+    weights = np.bincount(log.items, log.weights[rows] * agrees)
+    offered = np.flatnonzero(weights)
+    others = np.flatnonzero(~agrees)
+    columns = {
+        "item": np.append(offered, log.items[others]).astype(np.int32),
+        "category": categories.gather(np.append(examples[offered], rows[others])),
+        "weight": np.append(weights[offered], log.weights[rows[others]]),
+    }
+    return pl.DataFrame(columns).group_by("item", "category").sum()
+
+
+@kernel
+def _count_choices(
+    choices: Codes,
+    weights: Floats,
+    offsets: Integers,
+    items: Codes,
+    times: Floats,
+    types: Codes,
+    by_type: TypeCounts,
+    by_item: ItemCounts,
+) -> None:
+    for row in range(len(types)):
+        weight = weights[row]
+        time = times[row]
+        by_type.observations[types[row]] += weight
+        by_type.squared_weights[types[row]] += weight * weight
+        by_type.first_seen[types[row]] = min(by_type.first_seen[types[row]], time)
+        choice = choices[row]
+        if choice != NO_PURCHASE:
+            by_item.chosen[choice] += weight
+            by_item.last_sold[choice] = max(by_item.last_sold[choice], time)
+        assortment = items[offsets[row] : offsets[row + 1]]
+        share = weight / len(assortment)
+        for code in assortment:
+            item = np.uint32(code)  # an unsigned index needs no check for counting from the end
+            by_item.offered[item] += weight
+            by_item.expected[item] += share
+            if time < by_item.first_offered[item]:
+                by_item.first_offered[item] = time
+
+
+@kernel
+def _count_values(
+    choices: Codes,
+    weights: Floats,
+    offsets: Integers,
+    items: Codes,
+    times: Floats,
+    features: Floats,
+    by_item: ItemValues,
+    by_feature: FeatureCounts,
+) -> None:
+    for feature in range(len(features)):
+        for row in range(len(weights)):
+            weight = weights[row]
+            # Deviations from the first offer are exactly 0 where the feature does not vary.
+            first = features[feature, offsets[row]]
+            lowest = highest = chosen = first
+            total = square = 0.0
+            for offer in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
+                value = features[feature, offer]
+                item = np.uint32(items[offer])
+                total += value - first
+                square += (value - first) ** 2
+                lowest = min(lowest, value)
+                highest = max(highest, value)
+                chosen = value if item == choices[row] else chosen
+                if value < by_item.lowest[item, feature]:
+                    by_item.lowest[item, feature] = value
+                if value > by_item.highest[item, feature]:
+                    by_item.highest[item, feature] = value
+                by_item.sums[item, feature] += weight * value
+                by_item.squares[item, feature] += weight * value * value
+                if times[row] >= by_item.latest_time[item, feature]:
+                    by_item.latest[item, feature] = value
+                    by_item.latest_time[item, feature] = times[row]
+            size = offsets[row + 1] - offsets[row]
+            by_feature.within[feature] += weight * (square - total * total / size)
+            if choices[row] != NO_PURCHASE:
+                by_feature.purchases_below_highest[feature] += weight * (chosen < highest)
+                by_feature.purchases_above_lowest[feature] += weight * (chosen > lowest)

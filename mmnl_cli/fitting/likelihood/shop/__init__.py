@@ -1,1 +1,0 @@
-"""What --history and --by-category add to a log and to its passes."""

@@ -1,1 +1,0 @@
-"""From observations to shards, in whichever of the two layouts suits the log."""

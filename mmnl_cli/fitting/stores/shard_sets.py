@@ -1,0 +1,264 @@
+"""Running the kernels over the shards of one machine, on several threads."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from mmnl_cli.arrays import Codes, Flags, Integers, Reals
+from mmnl_cli.compiled.jit import kernel
+from mmnl_cli.compiled.simd import LANES, aligned, aligned_zeros
+from mmnl_cli.compiled.threads import in_parallel
+from mmnl_cli.fitting.likelihood import choice_set_kernel, type_kernel
+from mmnl_cli.fitting.likelihood.category_passes import Members, member_shards
+from mmnl_cli.fitting.likelihood.choice_set_kernel import ChoiceSetShard
+from mmnl_cli.fitting.likelihood.passes import Factors, GroupTotals, Query, Scores, Summarise, Sums
+from mmnl_cli.fitting.likelihood.type_kernel import TypeShard, from_panels, to_panels
+from mmnl_cli.logs.choice_log import offsets_of
+from mmnl_cli.logs.scratch import ScratchStore
+
+# Work is counted in offers.
+THREAD_WORK = 200_000  # with less than this, waking a thread costs more than it saves
+_PAIR_WORK = 4
+_TILE_WORK = 100  # beside that of its places
+
+_NO_SCORES = Scores(np.zeros(0), np.zeros(0))
+
+
+@dataclass(frozen=True)
+class StoredShard:
+    """A shard in memory or on disk."""
+
+    load: Callable[[], Any]
+    load_pooled: Callable[[], Any] | None = None  # the same with everybody as one type, if it has that form
+
+    @classmethod
+    def of(cls, store: ScratchStore, shard: TypeShard | ChoiceSetShard) -> Self:
+        """Hand the shard to the store."""
+        load: Callable[[], Any] = store.keep_arrays(shard)
+        if isinstance(shard, ChoiceSetShard):
+            return cls(load, store.keep_arrays(shard.pooled()) if shard.can_pool else None)
+        return cls(load, (lambda: load().pooled()) if shard.is_dense else None)  # too cheap to be kept
+
+
+def shard_set(shards: Sequence[StoredShard], threads: int, store: ScratchStore) -> "ShardSet":
+    """Make the shards of a log, which have one layout, ready for passes. New shards go to the store."""
+    first = shards[0].load()
+    if isinstance(first, ChoiceSetShard):
+        return ChoiceSetShardSet(shards, threads, store)
+    return (DenseShardSet if first.is_dense else TypeShardSet)(shards, threads, store)
+
+
+class ShardSet(ABC):
+    """The `Shards` of one machine. Each thread takes an equal share of each shard's work.
+
+    Every thread has sums of its own for the items. It has none for all the types, which may be many: the
+    first thread that meets a type adds to that type's row, and any other gets a *spare* row for it.
+    """
+
+    def __init__(self, shards: Sequence[StoredShard], threads: int, store: ScratchStore) -> None:
+        self.shards = shards
+        self._most_threads = threads
+        self._store = store
+        work, scratch_shapes = zip(*(self._measure(shard.load()) for shard in shards), strict=True)
+        self._scratch_shape = max(scratch_shapes)
+        total = sum(int(running[-1]) for running in work)
+        self._threads = range(int(np.clip(total // THREAD_WORK, 1, threads)))
+        shares = np.linspace(0, 1, len(self._threads) + 1)
+        # In each shard, thread t has from cuts[t] to cuts[t + 1].
+        self._cuts = [np.searchsorted(running, shares * running[-1]).tolist() for running in work]
+        self._targets, self._spare_types = self._assign_rows()
+
+    def sweep(self, query: Query) -> Sums:
+        if query.pooled and self._pooled:
+            return self._pooled.sweep(query)
+        types = len(query.u)
+        spares = len(self._spare_types)
+        dtype = query.u.dtype
+        sums = aligned_zeros((spares + types + len(query.v), query.right.shape[1]), dtype)
+        prepared = self._prepare(query)
+
+        def sweep_share(thread: int) -> Sums:
+            item_sums = aligned_zeros(query.right.shape, dtype)
+            outputs = self._targets[thread], sums, item_sums, _NO_SCORES
+            scratch = aligned_zeros(self._scratch_shape, dtype)
+            loss = 0.0
+            for shard, cuts in zip(self.shards, self._cuts, strict=True):
+                loss += self._run(shard.load(), cuts[thread], cuts[thread + 1], prepared, *outputs, scratch)
+            return Sums(item_sums, loss)
+
+        shares = in_parallel(sweep_share, self._threads)
+        rows = sums[spares:]
+        _add_rows(rows, self._spare_types, sums[:spares])
+        for share in shares:
+            rows[types:] += share.rows
+        return Sums(rows, sum(share.loss for share in shares))
+
+    def score(self, fits: Sequence[Factors], summarise: Summarise, *, by_category: bool) -> GroupTotals:
+        queries = [self._prepare(Query(u, v, u, v, fold=0, curvature=False)) for u, v in fits]
+        parts = []
+        for stored, cuts in zip(self.shards, self._cuts, strict=True):
+            shard = stored.load()
+            groups = shard.row_categories if by_category else shard.types
+            of_blocks = summarise(shard, [self._scores(shard, cuts, query) for query in queries])
+            # Blocks are added up at once, or the result could be as long as the log.
+            met = np.flatnonzero(np.bincount(groups)).astype(np.int32)
+            parts.append((met, GroupTotals(groups, of_blocks).by_group().T[met]))
+        return GroupTotals(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _scores(self, shard: Any, cuts: list[int], query: Query) -> Scores:
+        scores = Scores(np.empty(shard.row_weights.shape[1]), np.empty(len(shard.choice_unit_weights)))
+        no_sums = np.zeros((0, 0), query.u.dtype)
+
+        def score_share(thread: int) -> None:
+            outputs = self._targets[thread], no_sums, no_sums, scores
+            scratch = aligned_zeros(self._scratch_shape, query.u.dtype)
+            self._run(shard, cuts[thread], cuts[thread + 1], query, *outputs, scratch)
+
+        in_parallel(score_share, self._threads)
+        return scores
+
+    @cached_property
+    def _pooled(self) -> Self | None:
+        shards = [StoredShard(shard.load_pooled) for shard in self.shards if shard.load_pooled]
+        return type(self)(shards, self._most_threads, self._store) if shards else None
+
+    def _assign_rows(self) -> tuple[Codes, Codes]:
+        """Return the (threads, types) row that each adds to; and the spare rows' types, which come first."""
+        types = max(int(shard.load().types.max()) for shard in self.shards) + 1
+        met = np.zeros((len(self._threads), types), bool)
+        for shard, cuts in zip(self.shards, self._cuts, strict=True):
+            for thread, own in enumerate(self._split_types(shard.load(), cuts[1:-1])):
+                met[thread, own] = True
+        needs_spare = np.zeros_like(met)
+        needs_spare[1:] = met[1:] & np.logical_or.accumulate(met[:-1])
+        spare_types = np.nonzero(needs_spare)[1].astype(np.int32)
+        targets = np.tile(np.arange(types, dtype=np.int32) + len(spare_types), (len(met), 1))
+        targets[needs_spare] = np.arange(len(spare_types))
+        return targets, spare_types
+
+    def _prepare(self, query: Query) -> Query:
+        """Put the matrices in the form that the kernel takes, once for all shards and threads."""
+        v = aligned(query.v)
+        right = v if query.right is query.v else aligned(query.right)
+        return query._replace(u=writable(query.u), v=v, left=writable(query.left), right=right)
+
+    @abstractmethod
+    def _measure(self, shard: Any) -> tuple[Integers, tuple[int, int]]:
+        """Return the running total of work over the kernel's units, and the shape of its scratch space."""
+
+    @abstractmethod
+    def _split_types(self, shard: Any, cuts: list[int]) -> list[Codes]:
+        """Split a shard's types where these units of work start."""
+
+    @abstractmethod
+    def _run(self, *arguments: Any) -> float:
+        """Call the kernel, with the arguments of `type_kernel.sweep`."""
+
+
+class TypeShardSet(ShardSet):
+    """Shards by type, whose unit of work is a block."""
+
+    def sweep(self, query: Query) -> Sums:
+        if not query.pooled:
+            return super().sweep(query)
+        # One utility for each item takes the place of its factors.
+        everybody = query.u[:1]
+        utilities = query.v @ everybody.T
+        ones = np.ones((len(query.u), 1), query.u.dtype)
+        sums = super().sweep(query._replace(u=ones, v=utilities, left=ones, right=utilities))
+        return Sums(sums.rows * everybody, sums.loss)
+
+    def _measure(self, shard: TypeShard) -> tuple[Integers, tuple[int, int]]:
+        offers = shard.offer_offsets[shard.row_offsets].astype(np.int64)
+        pairs = shard.pair_offsets.astype(np.int64)
+        longest = int(np.diff(offers + pairs).max())
+        return offers + _PAIR_WORK * pairs, (type_kernel.SCRATCH_ROWS, longest // 16 * 16 + 16)
+
+    def _split_types(self, shard: TypeShard, cuts: list[int]) -> list[Codes]:
+        return np.split(shard.types, cuts)
+
+    def _run(self, *arguments: Any) -> float:
+        return type_kernel.sweep(*arguments)
+
+
+class DenseShardSet(TypeShardSet):
+    """Dense shards by type. Columns of zeros, such as the padding, are left out of their products."""
+
+    def sweep(self, query: Query) -> Sums:
+        return ShardSet.sweep(self, query)
+
+    @cached_property
+    def _features(self) -> int:
+        return len(self.shards[0].load().features)
+
+    def _prepare(self, query: Query) -> Query:
+        def in_slots(v: Reals) -> Reals:
+            return to_panels(np.roll(v, self._features, axis=0))  # the last rows of V are the first slots
+
+        width = max(_width(query.u), _width(query.v))
+        u = query.u[:, :width]
+        v = in_slots(query.v[:, :width])
+        left = u if query.left is query.u else query.left[:, : _width(query.left)]
+        right = v if query.right is query.v else in_slots(query.right[:, : _width(query.right)])
+        return query._replace(u=u, v=v, left=left, right=right)
+
+    def _run(self, *arguments: Any) -> float:
+        shard, first, last, query, targets, type_sums, item_sums, scores, scratch = arguments
+        types = shard.types[first:last]
+        u = to_panels(query.u[types])
+        left = u if query.left is query.u else to_panels(query.left[types])
+        block_sums = aligned_zeros((len(u), query.right.shape[1]), u.dtype)
+        slot_sums = aligned_zeros((len(query.v), left.shape[1]), u.dtype)
+        query = query._replace(u=u, left=left)
+        loss = type_kernel.sweep_dense(shard, first, last, query, block_sums, slot_sums, scores, scratch)
+        if len(item_sums):
+            _add_rows(type_sums, targets[types], np.ascontiguousarray(from_panels(block_sums, len(types))))
+            of_slots = from_panels(slot_sums, len(item_sums))
+            item_sums[:, : of_slots.shape[1]] += np.roll(of_slots, -self._features, axis=0)
+        return loss
+
+
+class ChoiceSetShardSet(ShardSet):
+    """Shards by choice set, whose unit of work is a tile. With categories, they are `CategoryShards`."""
+
+    def by_member(self, categories: Flags) -> tuple[Self, Members]:
+        shards, members = member_shards([shard.load for shard in self.shards], categories)
+        stored = [StoredShard(self._store.keep_arrays(shard)) for shard in shards]
+        return type(self)(stored, self._most_threads, self._store), members
+
+    def _measure(self, shard: ChoiceSetShard) -> tuple[Integers, tuple[int, int]]:
+        places = np.diff(shard.slot_offsets)[shard.tile_sets] * LANES
+        return offsets_of(places + _TILE_WORK), (choice_set_kernel.SCRATCH_ROWS, int(places.max()))
+
+    def _split_types(self, shard: ChoiceSetShard, cuts: list[int]) -> list[Codes]:
+        return np.split(shard.types, shard.tile_offsets[cuts])
+
+    def _run(self, *arguments: Any) -> float:
+        return choice_set_kernel.sweep(*arguments)
+
+
+def writable(array: Reals) -> Reals:
+    """Copy an array that is read-only, as one from the network may be. Numba would compile anew for it."""
+    return np.require(array, requirements=["C", "W", "A"])
+
+
+def _width(matrix: Reals) -> int:
+    """Count the columns up to the last that is not all zero."""
+    width = matrix.shape[1]
+    while width and not matrix[:, width - 1].any():
+        width -= 1
+    return width
+
+
+@kernel
+def _add_rows(sums: Reals, targets: Codes, rows: Reals) -> None:
+    """Add rows[k] to the start of sums[targets[k]]. It is many times quicker than `np.add.at`."""
+    for k in range(len(targets)):
+        target = sums[targets[k]]
+        row = rows[k]
+        for column in range(len(row)):
+            target[column] += row[column]
