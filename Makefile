@@ -41,28 +41,21 @@ docs: .venv/installed
 
 # Each benchmark leaves its tables in .bench, so a run that was cut short goes on where it stopped.
 # Those that call the library get one BLAS thread, as the command does. Peers keep their defaults.
-OF_THE_LIBRARY := scale kernel attributes pricing decisions exploration accuracy figures calibration
-OF_COMMANDS := release cluster whole_shop recommend prepare events compare conjoint
+OF_THE_LIBRARY := scale kernel decisions accuracy calibration
+OF_COMMANDS := cluster whole_shop planning preparing compare conjoint
 RESULTS := $(patsubst %,.bench/%.md,$(OF_COMMANDS) $(OF_THE_LIBRARY))
-PEERS := .venv/installed-bench .venv-1.0.0/installed .venv-bemb/installed
+PEERS := .venv/installed-bench .venv-bemb/installed
 
 bench: $(RESULTS)
 	$(BIN)/python benchmarks/to_docs.py $^
 
 $(OF_THE_LIBRARY:%=.bench/%.md): export OPENBLAS_NUM_THREADS := 1
-$(RESULTS): export OLD_MMNL := .venv-1.0.0/bin/mmnl
 $(RESULTS): export BEMB_PYTHON := .venv-bemb/bin/python
 $(RESULTS): .bench/%.md: benchmarks/%.py $(shell find mmnl_cli -name '*.py') | $(PEERS)
 	mkdir -p .bench
 	$(BIN)/mmnl compile -q
 	$(BIN)/python $< > $@.part
 	mv $@.part $@
-
-# Dask brings PyYAML to .venv, and Numba imports it if it can. So the old release gets it too.
-.venv-1.0.0/installed:
-	$(PYTHON) -m venv .venv-1.0.0
-	.venv-1.0.0/bin/pip install --quiet "git+file://$(CURDIR)@38e8262" pyyaml
-	touch $@
 
 # BEMB needs NumPy 1, and torch_scatter needs torch in place before it builds. torch-choice asks for
 # torchvision but never uses it, and one that was built for another torch breaks the imports.

@@ -9,8 +9,8 @@ import polars as pl
 
 from mmnl_cli.api.calling import AttributeOptions, OutputOptions, Path, takes
 from mmnl_cli.api.files import check_files, check_plot, deliver, deliver_record, loaded_with_new_ids
+from mmnl_cli.decisions.elasticities import elasticities_of
 from mmnl_cli.errors import UsageError
-from mmnl_cli.evaluation.decisions.elasticities import elasticities_of
 from mmnl_cli.evaluation.inspection.conjoint import part_worth_table, willingness_to_pay
 from mmnl_cli.evaluation.inspection.log_profile import profile_log
 from mmnl_cli.evaluation.inspection.model_profile import category_table, model_figure, profile_model

@@ -1,66 +1,34 @@
 """`reprice`"""
 
-import logging
-from collections.abc import Sequence
-from typing import Unpack
+from dataclasses import dataclass
 
 import polars as pl
 
-from mmnl_cli.api.calling import ModelOrPath
+from mmnl_cli.api.calling import AttributeOptions, ModelOrPath, OutputOptions, takes
 from mmnl_cli.api.files import check_files, deliver, loaded_with_new_ids
-from mmnl_cli.api.keywords import (
-    TableAndOutputKeywords,
-    check_at_least,
-    check_keywords,
-    destination,
-    names,
-    table_options,
-)
-from mmnl_cli.compiled.threads import one_blas_thread
-from mmnl_cli.decisions.pricing import reprice as pricing
+from mmnl_cli.decisions.pricing.repricing import RepriceOptions, Repricing
+from mmnl_cli.report.text import log_report
 from mmnl_cli.tables.sources import TableInput
 
-logger = logging.getLogger(__name__)
+
+@dataclass(frozen=True)
+class RepriceRequest(RepriceOptions, AttributeOptions, OutputOptions):
+    """The arguments of `reprice`."""
+
+    model: ModelOrPath
+    revenues: TableInput
 
 
-@one_blas_thread()
-def reprice(
-    model: ModelOrPath,
-    revenues: TableInput,
-    *,
-    plan: TableInput | None = None,
-    items: Sequence[str] = (),
-    max_change: float | None = None,
-    categories: Sequence[str] = (),
-    types: Sequence[str] | None = None,
-    groups: TableInput | None = None,
-    no_purchase_rate: float | None = None,
-    threads: int | None = None,
-    item_attributes: TableInput | None = None,
-    type_attributes: TableInput | None = None,
-    **keywords: Unpack[TableAndOutputKeywords],
-) -> pl.DataFrame:
+@takes(RepriceRequest)
+def reprice(request: RepriceRequest) -> pl.DataFrame:
     """The prices that earn most within their limits: the revenues table that `mmnl reprice` writes."""
-    check_keywords(keywords, TableAndOutputKeywords)
-    check_at_least(1, threads=threads)
-    output = destination(keywords)
-    check_files(output, [model, revenues, plan, groups, item_attributes, type_attributes])
-    options = table_options(keywords)
-    [model] = loaded_with_new_ids([model], item_attributes, type_attributes, options)
-    repricing = pricing.reprice(
-        model,
-        revenues,
-        plan=plan,
-        items=names(items),
-        max_change=max_change,
-        types=None if types is None else names(types),
-        groups=groups,
-        categories=names(categories),
-        no_purchase_rate=no_purchase_rate,
-        threads=threads,
-        options=options,
-    )
-    table = deliver([repricing.table], output)
-    if logger.isEnabledFor(logging.INFO) and not (output and output.reader_left):
-        logger.info("%s", repricing.summary.text())
+    output = request.destination
+    attributes = request.item_attributes, request.type_attributes
+    check_files(output, [request.model, request.revenues, request.plan, request.groups, *attributes])
+    [model] = loaded_with_new_ids([request.model], *attributes, request)
+
+    repricing = Repricing(model, request.revenues, request)
+    table = deliver([repricing.table()], output)
+    if not (output and output.reader_left):
+        log_report(repricing.report)
     return table

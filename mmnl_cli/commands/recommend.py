@@ -5,8 +5,7 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import flags as options
-from mmnl_cli.commands import terminal
+from mmnl_cli.commands import flags, terminal
 from mmnl_cli.commands.flags import FILE, OUTPUT, SectionedCommand, section
 
 
@@ -35,23 +34,23 @@ More examples:
 
 
 @click.command(cls=SectionedCommand, epilog=_NOTES)
-@options.model_argument
+@flags.model_argument
 @click.option(
     "--revenues",
     metavar="FILE",
     type=FILE,
     help="What is for sale: item, revenue, and optionally type, category and features such as price.",
 )
-@options.max_size_option
+@flags.max_size_option
 @click.option("--one-for-all", is_flag=True, help="One assortment for all types, as on a shop's shelves.")
-@options.no_purchase_rate_option
+@flags.no_purchase_rate_option
 @section(
     "Rules",
-    options.min_size_option,
+    flags.min_size_option,
     click.option(
         "--total-size",
         metavar="N",
-        type=click.IntRange(min=1),
+        type=int,
         help="At most N items in all categories together.",
     ),
     click.option(
@@ -102,13 +101,13 @@ More examples:
     click.option(
         "--seed",
         metavar="S",
-        type=click.IntRange(min=0),
+        type=int,
         default=0,
         show_default=True,
         help="For the draws of those two.",
     ),
 )
-@options.new_id_options
+@flags.new_id_options
 @section(
     OUTPUT,
     click.option("--nested", is_flag=True, help="A row for each type, as in a log, to pipe into predict."),
@@ -116,11 +115,11 @@ More examples:
 )
 @section(
     "Speed",
-    options.threads_option,
+    flags.threads_option,
 )
-@options.table_options
-@options.output_options
-def recommend(types: tuple[str, ...], **flags: Any) -> None:
+@flags.table_options
+@flags.output_options
+def recommend(types: tuple[str, ...], **arguments: Any) -> None:
     """Find the assortment that earns most from each type.
 
     \b
@@ -128,4 +127,4 @@ def recommend(types: tuple[str, ...], **flags: Any) -> None:
       mmnl recommend model.parquet --revenues revenues.csv --max-size 5
     """
     with terminal.progress("Recommending"):
-        mmnl_cli.recommend(types=types or None, **flags)
+        mmnl_cli.recommend(types=types or None, **arguments)

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import flags as options
+from mmnl_cli.commands import flags
 from mmnl_cli.commands.flags import FILE, SectionedCommand, section
 
 _NOTES = """
@@ -20,7 +20,7 @@ To choose an assortment at the new prices:
 
 
 @click.command(cls=SectionedCommand, epilog=_NOTES)
-@options.model_argument
+@flags.model_argument
 @click.option(
     "--revenues",
     metavar="FILE",
@@ -32,7 +32,7 @@ To choose an assortment at the new prices:
 @click.option(
     "--max-change", metavar="SHARE", type=float, help="Move no price by more than this share, such as 0.1."
 )
-@options.no_purchase_rate_option
+@flags.no_purchase_rate_option
 @section(
     "What is offered, and to whom",
     click.option(
@@ -46,11 +46,11 @@ To choose an assortment at the new prices:
         "--groups", metavar="FILE", type=FILE, help="The table of groups that a plan was made with."
     ),
 )
-@options.new_id_options
-@section("Speed", options.threads_option)
-@options.table_options
-@options.output_options
-def reprice(types: tuple[str, ...], **flags: Any) -> None:
+@flags.new_id_options
+@section("Speed", flags.threads_option)
+@flags.table_options
+@flags.output_options
+def reprice(types: tuple[str, ...], **arguments: Any) -> None:
     """Find the prices that earn most.
 
     The result is a revenues table, for recommend or whatif --after.
@@ -59,4 +59,4 @@ def reprice(types: tuple[str, ...], **flags: Any) -> None:
     Example:
       mmnl reprice model.parquet --revenues revenues.csv --max-change 0.1
     """
-    mmnl_cli.reprice(types=types or None, **flags)
+    mmnl_cli.reprice(types=types or None, **arguments)

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import mmnl_cli
-from mmnl_cli.commands import flags as options
+from mmnl_cli.commands import flags
 from mmnl_cli.commands.flags import FILE, SectionedCommand, section
 
 
@@ -38,7 +38,7 @@ More examples:
 
 
 @click.command(cls=SectionedCommand, epilog=_NOTES)
-@options.model_argument
+@flags.model_argument
 @click.option(
     "--revenues",
     metavar="FILE",
@@ -56,7 +56,7 @@ More examples:
     callback=_prices,
     help="A new price, which moves the revenue by as much. Repeatable.",
 )
-@options.no_purchase_rate_option
+@flags.no_purchase_rate_option
 @section(
     "Whole plans",
     click.option(
@@ -69,10 +69,10 @@ More examples:
     click.option(
         "--interval",
         metavar="P",
-        type=options.FiniteFloat(0, 1, min_open=True, max_open=True),
+        type=float,
         help="Add an interval for the change in revenue, such as 0.9.",
     ),
-    options.plot_option,
+    flags.plot_option,
 )
 @section(
     "For whom",
@@ -86,15 +86,15 @@ More examples:
         help="Offer only this category. Repeatable.",
     ),
 )
-@options.new_id_options
-@section("Speed", options.threads_option)
-@options.table_options
-@options.output_options
-def whatif(types: tuple[str, ...], **flags: Any) -> None:
+@flags.new_id_options
+@section("Speed", flags.threads_option)
+@flags.table_options
+@flags.output_options
+def whatif(types: tuple[str, ...], **arguments: Any) -> None:
     """Show where the demand goes if items or prices change.
 
     \b
     Example:
       mmnl whatif model.parquet --revenues revenues.csv --drop brownie
     """
-    mmnl_cli.whatif(types=types or None, **flags)
+    mmnl_cli.whatif(types=types or None, **arguments)

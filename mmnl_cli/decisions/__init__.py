@@ -1,1 +1,5 @@
-"""The assortments that earn most under a model, and the rules that bind them."""
+"""Decisions from a model: which assortments to offer, at what prices, and what a change would do.
+
+A `Shop` checks a model against a `Catalogue` and the `Rules`, and opens a `Market` for each category. Every
+forecast comes from that market.
+"""

@@ -1,15 +1,66 @@
-"""What is for sale to whom, and on what terms."""
+"""The catalogue: which items are for sale to whom, and on what terms.
+
+The *terms* of an offer are the revenue of a sale and the values of its features, such as the price. Most are
+common to all types, so only the exceptions are held for each type.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers, spans
+from mmnl_cli.model import Model
+from mmnl_cli.model.features import latest_values
+from mmnl_cli.model.prices import PriceFeatures
 from mmnl_cli.model.rows import positions
+
+
+@dataclass(frozen=True)
+class Assortments:
+    """A list of assortments in CSR form: row t has `items[offsets[t]:offsets[t + 1]]`."""
+
+    offsets: Integers  # (rows + 1,)
+    items: Integers  # (offers,) numbered as in the catalogue
+
+    @classmethod
+    def single(cls, items: Integers) -> Self:
+        """Make a list of one assortment."""
+        return cls(np.array([0, len(items)]), items)
+
+    @classmethod
+    def from_pairs(cls, rows: Integers, items: Integers, count: int) -> Self:
+        """Make `count` assortments from the row and the item of each offer. The rows must be sorted."""
+        return cls(np.searchsorted(rows, np.arange(count + 1)), items)
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def sizes(self) -> Integers:
+        """The (rows,) number of offers in each assortment."""
+        return np.diff(self.offsets)
+
+    @cached_property
+    def rows(self) -> Integers:
+        """The (offers,) row of each offer."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    def gather(self, rows: Integers) -> Self:
+        """Return the assortments in these rows, which may repeat."""
+        new_rows, offers = spans(self.offsets[rows], self.offsets[rows + 1])
+        return self.from_pairs(new_rows, self.items[offers], len(rows))
+
+    def filter(self, kept: Flags) -> Self:
+        """Return the assortments with only the (offers,) that are marked."""
+        return self.from_pairs(self.rows[kept], self.items[kept], len(self))
+
+    def sums(self, values: Floats) -> Floats:
+        """Add up (offers,) values within each assortment."""
+        return np.bincount(self.rows, values, len(self)).astype(np.float64)
 
 
 class Terms(NamedTuple):
@@ -17,13 +68,6 @@ class Terms(NamedTuple):
 
     revenues: Floats  # (offers,) NaN where the item is not for sale to the type
     feature_values: Floats  # (features, offers) NaN where none is known
-
-
-class Pairs(NamedTuple):
-    """Pairs of a type and an item."""
-
-    rows: Integers  # (pairs,) places in the list of types that was asked about
-    items: Integers  # (pairs,)
 
 
 @dataclass(frozen=True)
@@ -35,7 +79,7 @@ class Catalogue:
     """
 
     name: str  # of the table, for messages
-    priced: bool  # if not, each sale counts as 1
+    has_revenues: bool  # if not, each sale counts as 1
     items: pl.Series  # (items,) ids
     categories: pl.Series  # (items,)
     labels: pl.Series  # (items,) their names, or null
@@ -60,7 +104,7 @@ class Catalogue:
     def available_to_all(self, types: Integers) -> Flags:
         """Whether each item is for sale to every one of these types."""
         on_common_terms = ~np.isnan(self.revenues[: len(self.items)])
-        types_with_own_terms = np.bincount(self.own_pairs(types).items, minlength=len(self.items))
+        types_with_own_terms = np.bincount(self.with_own_terms(types).items, minlength=len(self.items))
         return on_common_terms | (types_with_own_terms == len(types))
 
     def lacking(self, feature: str) -> Flags:
@@ -68,33 +112,78 @@ class Catalogue:
         for_sale = ~np.isnan(self.revenues)
         return self._items_of(for_sale & np.isnan(self.feature_values.get(feature, np.nan)))
 
-    def own_pairs(self, types: Integers) -> Pairs:
-        """The items for which each of these types has terms of its own."""
+    def with_own_terms(self, types: Integers) -> Assortments:
+        """Return, for each of these types, the items for which it has terms of its own."""
         starts = np.searchsorted(self.own_keys, types * len(self.items))
         ends = np.searchsorted(self.own_keys, (types + 1) * len(self.items))
         rows, places = spans(starts, ends)
-        return Pairs(rows, self.own_keys[places] % len(self.items))
+        return Assortments.from_pairs(rows, self.own_keys[places] % len(self.items), len(types))
+
+    def entries(self) -> tuple[Integers, Integers]:
+        """Return the type and the item of each entry. A common one has the type `len(self.types)`."""
+        count = len(self.items)
+        types, items = np.divmod(self.own_keys, count)
+        return np.append(np.full(count, len(self.types)), types), np.append(np.arange(count), items)
+
+    def named(self, ids: Sequence[str] | pl.Series) -> Flags:
+        """Mark the items that have one of these ids."""
+        return self.items.is_in(pl.Series(ids, dtype=pl.String).implode()).to_numpy(writable=True)
 
     def terms(self, types: Integers, items: Integers, features: Sequence[str] = ()) -> Terms:
-        """The terms on which each of the (offers,) listed items is offered to the type beside it."""
-        entries = self._entries(types, items)
-        values = np.full((len(features), len(items)), np.nan)
-        for row, feature in enumerate(features):
-            if feature in self.feature_values:
-                values[row] = self.feature_values[feature][entries]
-        return Terms(self.revenues[entries], values)
+        """Look up the terms on which each of the (offers,) items is offered to the type beside it."""
+        return self._terms_of(self._find_entries(types, items), features)
+
+    def common_terms(self, items: Integers, features: Sequence[str] = ()) -> Terms:
+        """Look up the terms of these items for a type that has none of its own."""
+        return self._terms_of(items, features)
 
     def filled(self, defaults: dict[str, Floats]) -> "Catalogue":
-        """The catalogue with each feature's (items,) defaults wherever it has no value."""
-        items = np.append(np.arange(len(self.items)), self.own_keys % len(self.items))
-        filled = {}
-        for feature, of_items in defaults.items():
-            given = self.feature_values.get(feature, np.nan)
-            filled[feature] = np.where(np.isnan(given), of_items[items], given)
-        return replace(self, feature_values=self.feature_values | filled)
+        """Return the catalogue with each feature's (items,) defaults wherever it has no value."""
+        _, items = self.entries()
+        return self._filled({feature: of_items[items] for feature, of_items in defaults.items()})
+
+    def filled_from(self, other: "Catalogue") -> "Catalogue":
+        """Like `filled`, with the values of another catalogue that is numbered alike."""
+        features = list(other.feature_values)
+        values = other.terms(*self.entries(), features).feature_values
+        return self._filled(dict(zip(features, values, strict=True)))
+
+    def repriced(self, model: Model, price: PriceFeatures, prices: Floats) -> "Catalogue":
+        """Set these (items,) prices for everybody, where not NaN, and move each revenue by as much.
+
+        An item that has had no price, in the catalogue or in a log, keeps its revenue.
+        """
+        features = model.features.ids.to_list()
+        types, items = self.entries()
+        given = self.terms(types, items, features).feature_values
+        of_unseen_item = np.full(len(features), np.nan)
+        latest = np.vstack([latest_values(model), of_unseen_item])[model.items.find(self.items)]
+        old = price.prices(np.where(np.isnan(given), latest[items].T, given))
+        new = prices[items]
+        changes = np.where(np.isclose(new, old, rtol=1e-12, atol=0), 0, np.nan_to_num(new - old))
+        values = {
+            features[place]: np.where(np.isnan(new), given[place], of_price)
+            for place, of_price in price.values(new).items()
+        }
+        return replace(self, revenues=self.revenues + changes, feature_values=self.feature_values | values)
+
+    def differs_from(self, other: "Catalogue", features: Sequence[str], *, revenues: bool) -> Flags:
+        """Mark the items that have, for some type, other values of these features or other `revenues`.
+
+        The two catalogues must be numbered alike.
+        """
+        changed = np.zeros(len(self.items), np.bool_)
+        for types, items in self.entries(), other.entries():
+            old, new = (np.vstack(one.terms(types, items, features)) for one in (self, other))
+            differs = ~np.isclose(old, new, rtol=1e-12, atol=0, equal_nan=True)
+            compared = differs if revenues else differs[1:]
+            changed[items[compared.any(axis=0)]] = True
+        return changed
 
     def among(self, items: Integers) -> "Catalogue":
-        """The terms of these items alone. They must be in rising order; types keep their numbers."""
+        """Keep these items alone, which must be in rising order. Types keep their numbers."""
+        if len(items) == len(self.items):
+            return self
         order, offsets = self._own_by_item
         own = np.sort(order[spans(offsets[items], offsets[items + 1])[1]])
         types, own_items = np.divmod(self.own_keys[own], len(self.items))
@@ -116,7 +205,21 @@ class Catalogue:
         order = np.argsort(items, kind="stable")
         return order, np.searchsorted(items[order], np.arange(len(self.items) + 1))
 
-    def _entries(self, types: Integers, items: Integers) -> Integers:
+    def _filled(self, defaults: dict[str, Floats]) -> "Catalogue":
+        filled = {}
+        for feature, of_entries in defaults.items():
+            given = self.feature_values.get(feature, np.nan)
+            filled[feature] = np.where(np.isnan(given), of_entries, given)
+        return replace(self, feature_values=self.feature_values | filled)
+
+    def _terms_of(self, entries: Integers, features: Sequence[str]) -> Terms:
+        values = np.full((len(features), len(entries)), np.nan)
+        for row, feature in enumerate(features):
+            if feature in self.feature_values:
+                values[row] = self.feature_values[feature][entries]
+        return Terms(self.revenues[entries], values)
+
+    def _find_entries(self, types: Integers, items: Integers) -> Integers:
         """The type's own entry for each item if it has one, and otherwise the common entry."""
         if not len(self.own_keys):
             return items
@@ -130,3 +233,36 @@ class Catalogue:
         items = marked[:count].copy()
         items[self.own_keys[marked[count:]] % count] = True
         return items
+
+
+def numbered_alike(first: Catalogue, second: Catalogue) -> tuple[Catalogue, Catalogue]:
+    """Give both catalogues the items and types of both, in one order. Neither sells what it did not."""
+    listings = [
+        pl.DataFrame({"item": one.items, "category": one.categories, "label": one.labels})
+        for one in (first, second)
+    ]
+    listing = pl.concat(listings).group_by("item", maintain_order=True).agg(pl.all().drop_nulls().first())
+    types = pl.concat([first.types, second.types]).unique(maintain_order=True)
+
+    def renumbered(catalogue: Catalogue) -> Catalogue:
+        count = len(catalogue.items)
+        own_types, own_items = np.divmod(catalogue.own_keys, count)
+        keys = positions(catalogue.types, types)[own_types] * len(listing)
+        keys += positions(catalogue.items, listing["item"])[own_items]
+        order = np.argsort(keys)
+        common = catalogue.find_items(listing["item"])
+        entries = np.append(np.where(common < count, common, -1), count + order)
+        return replace(
+            catalogue,
+            items=listing["item"],
+            categories=listing["category"],
+            labels=listing["label"],
+            types=types,
+            own_keys=keys[order],
+            revenues=np.append(catalogue.revenues, np.nan)[entries],
+            feature_values={
+                name: np.append(values, np.nan)[entries] for name, values in catalogue.feature_values.items()
+            },
+        )
+
+    return renumbered(first), renumbered(second)

@@ -1,4 +1,7 @@
-"""Recommended items about which the log says too little, or says it too long ago."""
+"""Items about which the log says too little, or says it too long ago, and the range that is on offer now.
+
+A model tends to overrate such *doubtful* items, so a plan that rests on them gets a warning.
+"""
 
 import logging
 from typing import NamedTuple
@@ -55,8 +58,8 @@ def doubtful_items(model: Model, catalogue: Catalogue) -> Flags:
     return np.append(doubtful, False)[model.items.find(catalogue.items)]
 
 
-def doubts(model: Model, catalogue: Catalogue) -> dict[str, Flags]:
-    """Which of the catalogue's items each caution applies to, under its words."""
+def item_cautions(model: Model, catalogue: Catalogue) -> dict[str, Flags]:
+    """Map the words of each caution to the catalogue's items that it applies to."""
     rows = model.items.find(catalogue.items)
 
     def listed_items(in_model: Flags, unseen: bool = False) -> Flags:
@@ -76,7 +79,7 @@ def doubts(model: Model, catalogue: Catalogue) -> dict[str, Flags]:
 def warn_of_doubtful_items(
     model: Model, catalogue: Catalogue, earnings: Floats, recommended: Flags, *, exploring: bool
 ) -> None:
-    """Give one warning for each cause of doubt, and name an item under the first cause that it has.
+    """Give one warning for each cause, and name an item under the first cause that it has.
 
     `earnings` is what each of the catalogue's items is predicted to bring, and `recommended` marks those
     that are in the plan. One that is `exploring` is meant to have items of which little is known.
@@ -135,7 +138,7 @@ def warn_of_doubtful_items(
     )
 
 
-# What a model has not recorded is NaN below. That fails every comparison, and so raises no doubt.
+# What a model has not recorded is NaN below. That fails every comparison, and so gives no caution.
 
 
 def _untried_prices(model: Model, catalogue: Catalogue, rows: Integers) -> Flags:

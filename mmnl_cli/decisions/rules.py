@@ -1,50 +1,54 @@
 """The business rules that an assortment has to meet, and the ways in which they can contradict each other.
 
-A rule about single items changes which are `allowed`. A rule about the set as a whole is a field of `Limits`,
+A rule about single items changes which are allowed. A rule about the set as a whole is a field of `Limits`,
 which every optimiser in search/ has to honour.
 """
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Integers
 from mmnl_cli.decisions.catalogue import Catalogue
-from mmnl_cli.decisions.search.limits import Limits
+from mmnl_cli.decisions.search.optimum import Limits
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import counted, listed
+from mmnl_cli.options import Count, Names, Options, PositiveCount
 
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Rules:
+@dataclass(frozen=True, kw_only=True)
+class Rules(Options):
     """What every assortment has to meet. Included items count towards the sizes and the caps."""
 
-    min_size: int = 0
-    max_size: int | None = None
-    include: Sequence[str] = ()
-    exclude: Sequence[str] = ()
-    caps: Mapping[str, int] = field(default_factory=dict)  # the most items from each category
-    categories: Sequence[str] = ()  # if any, only their items are offered
-    total_size: int | None = None  # the most items in all the categories together
+    min_size: Count = 0
+    max_size: PositiveCount | None = None
+    total_size: PositiveCount | None = None  # the most items in all the categories together
+    include: Names = ()
+    exclude: Names = ()
+    caps: Mapping[str, int] | None = None  # the most items from each category
+    categories: Names = ()  # if any, only their items are offered
     skip_bought: bool = False  # whether to leave out what a type has bought before
     skip_doubtful: bool = False  # whether to leave out items with few sales, or no recent one
     explore: bool = False  # whether the plan is to learn, so that unseen items take part
 
     def __post_init__(self) -> None:
-        any_negative = self.min_size < 0 or any(cap < 0 for cap in self.caps.values())
-        if any_negative or (self.max_size is not None and self.max_size < 1):
-            raise UsageError("--min-size and --cap cannot be negative, and --max-size must be at least 1.")
-        if self.total_size is not None and self.total_size < 1:
-            raise UsageError("--total-size must be at least 1.")
+        super().__post_init__()
+        if any(cap < 0 for cap in self.category_caps.values()):
+            raise UsageError("--cap cannot be negative. For no item of a category, give 0.")
         if both := [item for item in dict.fromkeys(self.include) if item in self.exclude]:
             raise UsageError(f"--include and --exclude both name {listed(both)}. Drop one of the two.")
         if self.max_size is not None and self.min_size > self.max_size:
             raise UsageError(f"--min-size {self.min_size} is above --max-size {self.max_size}. Change one.")
+
+    @property
+    def category_caps(self) -> Mapping[str, int]:
+        """The caps, of which there may be none."""
+        return self.caps or {}
 
     def allowed(self, catalogue: Catalogue, known: Flags) -> Flags:
         """Tell which of the catalogue's items may be offered.
@@ -53,11 +57,11 @@ class Rules:
         """
         self._check_include(catalogue)
         self._check_exclude(catalogue)
-        included = _is_in(catalogue.items, self.include)
-        excluded = _is_in(catalogue.items, self.exclude)
-        return ((known & self.wanted(catalogue)) | included) & ~excluded & catalogue.available
+        included = catalogue.named(self.include)
+        excluded = catalogue.named(self.exclude)
+        return ((known & self.in_categories(catalogue)) | included) & ~excluded & catalogue.available
 
-    def wanted(self, catalogue: Catalogue) -> Flags:
+    def in_categories(self, catalogue: Catalogue) -> Flags:
         """Tell which of the catalogue's items are in the categories to plan."""
         if not self.categories:
             return np.ones(len(catalogue.items), np.bool_)
@@ -66,7 +70,7 @@ class Rules:
     def check_categories(self, known: pl.Series, source: str, fix: str = "") -> None:
         """Raise UsageError if a rule names a category that is not among those which the source has."""
         found = known.drop_nulls().unique(maintain_order=True)
-        for flag, names in ("--category", self.categories), ("--cap", list(self.caps)):
+        for flag, names in ("--category", self.categories), ("--cap", list(self.category_caps)):
             if absent := _absent(names, found):
                 instead = f"only {listed(found, 10)}" if len(found) else "no column `category` with values"
                 raise UsageError(
@@ -75,8 +79,8 @@ class Rules:
                 )
 
     def limits(self, catalogue: Catalogue, allowed: Flags) -> Limits:
-        """Return the limits on a set of the allowed items, or raise UsageError if no set can meet them."""
-        included = _is_in(catalogue.items, self.include)
+        """Return the limits on one set of all the allowed items. Raises UsageError if no set meets them."""
+        included = catalogue.named(self.include)
         if self.max_size is not None and included.sum() > self.max_size:
             names = list(dict.fromkeys(self.include))
             raise UsageError(
@@ -85,7 +89,7 @@ class Rules:
             )
         categories = self._number_categories(catalogue, included)
         no_cap = len(catalogue.items)
-        caps = np.array([no_cap, *(min(cap, no_cap) for cap in self.caps.values())])
+        caps = np.array([no_cap, *(min(cap, no_cap) for cap in self.category_caps.values())])
 
         allowed_in_category = np.bincount(categories[allowed], minlength=len(caps))
         largest = int(np.minimum(allowed_in_category, caps).sum())
@@ -128,7 +132,7 @@ class Rules:
             causes.append("--skip-doubtful")
         if self.categories:
             causes.append("--category")
-        if self.caps:
+        if self.category_caps:
             causes.append("--cap")
         opening = f"--min-size is {self.min_size}, but an" if self.min_size else "An"
         raise UsageError(
@@ -139,7 +143,7 @@ class Rules:
     def _number_categories(self, catalogue: Catalogue, included: Flags) -> Integers:
         """Each item's category: the capped ones count from 1, and 0 is for all other items."""
         categories = np.zeros(len(catalogue.items), np.int64)
-        for number, (name, cap) in enumerate(self.caps.items(), 1):
+        for number, (name, cap) in enumerate(self.category_caps.items(), 1):
             members = _is_in(catalogue.categories, [name])
             forced = catalogue.items.filter(members & included)
             if len(forced) > cap:

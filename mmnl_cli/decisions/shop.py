@@ -1,162 +1,434 @@
-"""What is for sale, to whom and at what utilities, in each category.
+"""The shop: a model, a catalogue and the rules, checked against each other and divided into categories.
 
-A `Shop` is checked, and warned of, once. It then gives an `AssortmentProblem` for one category at a time,
-since each has a row for every type. A model without categories makes a shop with one, which has no name.
+Opening a shop gives every refusal and warning about what can be offered, once. It then opens a `Market` for
+one category at a time, since each has a row for every type.
 """
 
-from collections.abc import Callable, Iterator
+import difflib
+import logging
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from mmnl_cli.arrays import Floats
-from mmnl_cli.compiled.threads import in_parallel
+from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.decisions.catalogue import Catalogue
-from mmnl_cli.decisions.categories import Category, categories_to_plan, with_categories_of
-from mmnl_cli.decisions.offering import (
-    allowed_items,
-    report_unseen_items,
-    require_no_purchase,
-    require_objective,
-    with_all_values,
-)
-from mmnl_cli.decisions.problem import AssortmentProblem, Types
+from mmnl_cli.decisions.cautions import doubtful_items, in_present_range
+from mmnl_cli.decisions.market import Market, Visitors, in_threads
 from mmnl_cli.decisions.rules import Rules
-from mmnl_cli.errors import UsageError
-from mmnl_cli.messages import counted, report_progress
+from mmnl_cli.decisions.search.optimum import Limits
+from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.messages import counted, listed, report_progress
 from mmnl_cli.model import Model
-from mmnl_cli.model.cold_start import with_categories
-from mmnl_cli.model.no_purchase import allows_no_purchase, no_purchase_utilities
+from mmnl_cli.model.cold_start import report_unseen_types, with_categories
+from mmnl_cli.model.features import feature_columns, latest_values, placement_values
+from mmnl_cli.model.no_purchase import check_no_purchase_rate
+from mmnl_cli.options import Names, Share, Threads
+from mmnl_cli.tables.sources import TableInput
+from mmnl_cli.tables.table import TableOptions
+
+logger = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
 
-_RUN = 8  # categories that a thread takes at a time
+
+@dataclass(frozen=True, kw_only=True)
+class ShopOptions(TableOptions):
+    """The options that all decisions share."""
+
+    types: Names | None = None
+    groups: TableInput | None = None
+    categories: Names = ()
+    no_purchase_rate: Share | None = None
+    threads: Threads | None = None
+
+
+@dataclass(frozen=True)
+class Category:
+    """Items that compete with each other and with no others, and the rules for their assortment."""
+
+    number: int  # its place among the shop's categories
+    name: str
+    items: Integers  # their numbers in the shop's catalogue, rising. A market numbers them from 0
+    allowed: Flags  # (items,)
+    limits: Limits  # whose largest size is 0 if the rules allow no item
+    skip_bought: bool  # whether a type may be offered only what it has not bought, or what is included
+    weight: float = 1.0  # of a visit to the category, in the revenue of a visit to the shop
+
+
+class Exploration(NamedTuple):
+    """The draw from the posterior that is taken for the truth in Thompson (1933) sampling."""
+
+    number: int
+    separate: bool  # whether each type has a draw of its own
 
 
 @dataclass(frozen=True)
 class Shop:
-    """Items are numbered as in the whole catalogue here, and afresh within each category's problem."""
+    """What may be offered in each category, and on which terms."""
 
     model: Model
     catalogue: Catalogue  # with a value of every feature for the allowed items
     rules: Rules
-    categories: list[Category]  # those to plan; at least one
-    total_size: int | None  # the slots that they share, if that limits them
-    problem: Callable[[Category], AssortmentProblem]
-    knows_no_purchase: bool
+    categories: list[Category]  # at least one
+    no_purchase_rate: float | None
+    total_size: int | None = None  # the slots that the categories share, if that limits them
+    exploration: Exploration | None = None
 
     @classmethod
-    def of(cls, model: Model, catalogue: Catalogue, rules: Rules, no_purchase_rate: float | None) -> Self:
+    def open(cls, model: Model, catalogue: Catalogue, rules: Rules, no_purchase_rate: float | None) -> Self:
         """Check that the parts fit together, and warn of what is left out or filled in."""
-        if rules.skip_bought and model.history is None:
-            raise UsageError(
-                "--skip-bought needs to know who bought what, and the model has no history. "
-                "Fit it with --history, or drop the flag."
-            )
-        if not model.by_category:
-            return cls._of_one_choice(model, catalogue, rules, no_purchase_rate)
-
-        require_objective(catalogue, bool(rules.max_size or rules.total_size or rules.caps))
-        knows_no_purchase = allows_no_purchase(no_purchase_utilities(model, no_purchase_rate))
-        if catalogue.priced or rules.total_size:
-            require_no_purchase(knows_no_purchase)
-        rules.check_categories(model.categories.ids, "the model")
-        model = with_categories(model, catalogue.items, catalogue.categories)
-        catalogue = with_categories_of(model, catalogue, rules)
-        allowed = allowed_items(model, catalogue, rules)
-        if rules.categories:  # an included item is no reason to plan its category
-            allowed &= rules.wanted(catalogue)
-        report_unseen_items(model, catalogue, rules, allowed)
-        catalogue = with_all_values(model, catalogue, allowed, rules.max_size)
-        categories = categories_to_plan(model, catalogue, rules, allowed)
-
-        def problem(category: Category) -> AssortmentProblem:
-            view = model.of_category(category.name)
-            no_purchase = _no_purchase_in(view, no_purchase_rate)
-            items = category.items
-            return AssortmentProblem(
-                view, catalogue.among(items), allowed[items], category.limits, no_purchase, rules.skip_bought
-            )
+        _check_rules(model, catalogue, rules)
+        check_no_purchase_rate(model, no_purchase_rate)
+        if model.by_category:
+            rules.check_categories(model.categories.ids, "the model")
+            model = with_categories(model, catalogue.items, catalogue.categories)
+            catalogue = _with_categories_of(model, catalogue, rules)
+            allowed = _allowed_items(model, catalogue, rules) & rules.in_categories(catalogue)
+            categories = _named_categories(model, catalogue, rules, allowed)
+            max_size = rules.max_size
+        else:  # all items compete, and the categories in the rules are those of the revenues table
+            rules.check_categories(catalogue.categories, catalogue.name, ", or add it to the revenues table")
+            allowed = _allowed_items(model, catalogue, rules)
+            categories = [_only_category(model, catalogue, rules, allowed)]
+            max_size = categories[0].limits.max_size
 
         total_size = _binding_total_size(categories, rules.total_size)
-        return cls(model, catalogue, rules, categories, total_size, problem, knows_no_purchase)
-
-    @classmethod
-    def _of_one_choice(
-        cls, model: Model, catalogue: Catalogue, rules: Rules, no_purchase_rate: float | None
-    ) -> Self:
-        if rules.total_size is not None:
-            _require_room(max(rules.min_size, len(set(rules.include))), rules.total_size)
-            rules = replace(rules, max_size=min(rules.max_size or rules.total_size, rules.total_size))
-        only = AssortmentProblem.of(model, catalogue, rules, no_purchase_rate)
-        only = replace(only, skips_bought=rules.skip_bought)
-        everything = Category("", np.arange(len(only.allowed)), only.limits, weight=1.0)
-        return cls(model, only.catalogue, rules, [everything], None, lambda _: only, only.knows_no_purchase)
+        shop = cls(model, catalogue, rules, categories, no_purchase_rate, total_size)
+        if catalogue.has_revenues or (rules.total_size and model.by_category):
+            shop.require_no_purchase()
+        _report_unseen_items(model, catalogue, rules, allowed)
+        return replace(shop, catalogue=_with_all_values(model, catalogue, allowed, max_size))
 
     @property
-    def by_category(self) -> bool:
-        """Whether each category is a choice of its own."""
-        return self.model.by_category
+    def knows_no_purchase(self) -> bool:
+        """Whether no purchase is an option, so that the chance of a sale is known."""
+        return self.model.no_purchase or self.no_purchase_rate is not None
 
-    @cached_property
-    def logged_visits(self) -> Floats:
-        """The (model's types + 1,) visits in the log. A type with no record has one, as has an unseen one."""
-        observations = np.nan_to_num(self.model.types.detail("observations"), nan=1)
-        unsampled = self.model.types.detail("visits")
-        return np.append(np.where(np.isnan(unsampled), observations, unsampled), 1)
+    def require_no_purchase(self) -> None:
+        """Raise UsageError unless the chance of a sale is known."""
+        if not self.knows_no_purchase:
+            raise UsageError(
+                "The model's log had no visits without a purchase, so it believes that everybody buys, "
+                "however poor the offer; the dearest item alone would then earn most. Give "
+                "--no-purchase-rate P, the share of visits that bought nothing under the logged "
+                "assortments (such as 0.3)."
+            )
 
-    def visits(self, types: Types) -> Floats:
-        """How much each of these types counts. A cold one has no visits, unless all are cold."""
-        visits = self.logged_visits[types.in_model]
-        return visits if visits.any() else np.ones(len(types))
+    def visitors(self, table: pl.DataFrame) -> Visitors:
+        """Look up a table with the column type, and perhaps group and weight. Warns of unseen types."""
+        ids = table["type"]
+        report_unseen_types(ids.filter(~self.model.types.knows(ids)).unique(maintain_order=True))
+        visits = table["weight"].to_numpy() if "weight" in table else None
+        return Visitors.of(self.model, self.catalogue, ids, visits, table.get_column("group", default=None))
 
-    def find_types(self, ids: pl.Series) -> Types:
-        """Look the ids up, for use with any category's problem."""
-        return Types.of(ids, self.model, self.catalogue)
+    def market(self, category: Category, visitors: Visitors) -> Market:
+        """Open the category's market, with nothing on offer."""
+        model = self.model.of_category(category.name)
+        market = Market.of(model, self.catalogue.among(category.items), visitors, self.no_purchase_rate)
+        if self.exploration is None:
+            return market
+        return market.under_draw(self.exploration.number, separate=self.exploration.separate)
+
+    def each_category(self, doing: str) -> Iterator[Category]:
+        """Yield the categories, and report the progress of what is being done to them."""
+        for category in self.categories:
+            if self.model.by_category:
+                report_progress(f"{doing}: category {category.number + 1:,} of {len(self.categories):,}")
+            yield category
 
     def in_each_category(
-        self, work: Callable[[Category, AssortmentProblem], Result], doing: str, threads: int
+        self, work: Callable[[Category], Result], doing: str, threads: int
     ) -> Iterator[Result]:
         """Do the work for several categories at a time, and yield the results in order."""
+        results = in_threads(work, self.categories, threads)
+        return (result for _, result in zip(self.each_category(doing), results, strict=True))
 
-        def run(place: int) -> Result:
-            category = self.categories[place]
-            return work(category, self.problem(category))
-
-        count = len(self.categories)
-        for start in range(0, count, threads * _RUN):
-            self.report_progress(doing, start)
-            places = iter(range(start, min(start + threads * _RUN, count)))  # which the threads share
-            done = in_parallel(lambda shared: [(place, run(place)) for place in shared], [places] * threads)
-            results = dict(pair for of_thread in done for pair in of_thread)
-            yield from (results[place] for place in sorted(results))
-
-    def report_progress(self, doing: str, done: int) -> None:
-        """Say how many of the categories are done."""
-        if self.by_category:
-            report_progress(f"{doing}: category {done + 1:,} of {len(self.categories):,}")
+    def of_items(self, values: NDArray[Any], unseen: Any) -> NDArray[Any]:
+        """Rearrange a value for each of the model's items into one for each of the catalogue's."""
+        return np.append(values, unseen)[self.model.items.find(self.catalogue.items)]
 
 
-def _no_purchase_in(view: Model, rate: float | None) -> Floats:
-    """The utilities of no purchase in one category, without the warnings that the shop has given."""
-    if view.no_purchase:
-        return no_purchase_utilities(view, None)
-    return no_purchase_utilities(replace(view, info={**view.info, "log": {}}), rate)
+def require_among(names: Iterable[str], items: pl.Series, flag: str, fault: str, fix: str) -> None:
+    """Raise UsageError, with the nearest of the items, if one of the names is not among them.
+
+    `fault` completes "which ...", as in "the plan does not offer".
+    """
+    known = set(items)
+    absent = [name for name in names if name not in known]
+    if not absent:
+        return
+    by_lower_case = {item.lower(): item for item in items}
+    nearest = difflib.get_close_matches(absent[0].strip().lower(), by_lower_case, n=1)
+    subject = "The nearest" if len(absent) == 1 else "The nearest to the first"
+    hint = f" {subject} is '{by_lower_case[nearest[0]]}'." if nearest else ""
+    raise UsageError(f"{flag} names {listed(absent)}, which {fault}.{hint} {fix}")
+
+
+def _check_rules(model: Model, catalogue: Catalogue, rules: Rules) -> None:
+    if rules.skip_bought and model.history is None:
+        raise UsageError(
+            "--skip-bought needs to know who bought what, and the model has no history. "
+            "Fit it with --history, or drop the flag."
+        )
+    is_limited = rules.max_size or rules.total_size or (rules.caps and model.by_category)
+    if not (catalogue.has_revenues or is_limited):
+        raise UsageError(
+            "Nothing to optimise. Give --revenues FILE (columns item and revenue) to earn most, "
+            "or --max-size K alone for the K items that are likeliest to sell."
+        )
+
+
+# Categories
+
+
+def _only_category(model: Model, catalogue: Catalogue, rules: Rules, allowed: Flags) -> Category:
+    """Make the one category of a model that names none. Rules that it cannot meet are refused."""
+    if rules.total_size is not None:
+        _require_slots(max(rules.min_size, len(set(rules.include))), rules.total_size)
+        rules = replace(rules, max_size=min(rules.max_size or rules.total_size, rules.total_size))
+    limits = rules.limits(catalogue, allowed)
+    return Category(0, model.categories.ids[0], np.arange(len(allowed)), allowed, limits, rules.skip_bought)
+
+
+def _with_categories_of(model: Model, catalogue: Catalogue, rules: Rules) -> Catalogue:
+    """Give each item the model's category for it. Only an unseen item keeps that of the revenues table."""
+    names = model.categories.ids
+    in_table = model.categories.find(catalogue.categories)
+    in_model = np.append(model.categories.of_items, len(names))[model.items.find(catalogue.items)]
+    places = np.where(in_model < len(names), in_model, in_table)
+    categories = names.extend_constant(None, 1).gather(places)
+    uncategorised = catalogue.items.filter(categories.is_null() & catalogue.items.is_in(list(rules.include)))
+    if len(uncategorised):
+        raise UsageError(
+            f"The model has not seen {listed(uncategorised)}, and needs a category to offer it in. Give the "
+            f"revenues table a column 'category' with one of the model's, such as '{names[0]}'."
+        )
+    is_cold = np.append(model.cold_items, False)[model.items.find(catalogue.items)]
+    is_excluded = catalogue.named(rules.exclude)
+    unplaced = catalogue.items.filter(
+        categories.is_null().to_numpy() & is_cold & catalogue.available & ~is_excluded
+    )
+    if len(unplaced) and not rules.categories:
+        logger.warning(
+            "Left out %s in none of the model's categories: %s. Give the revenues table a column "
+            "'category' with one of them, such as '%s'.",
+            counted(len(unplaced), "new item"),
+            listed(unplaced),
+            names[0],
+        )
+    return replace(catalogue, categories=categories)
+
+
+def _named_categories(model: Model, catalogue: Catalogue, rules: Rules, allowed: Flags) -> list[Category]:
+    """List the categories with something for sale. One that cannot meet the rules is left out alone."""
+    names = model.categories.ids
+    included = catalogue.named(rules.include)
+    for_sale = (
+        catalogue.available & rules.in_categories(catalogue) & catalogue.categories.is_not_null().to_numpy()
+    )
+    weights = _category_weights(model)
+    places = pl.DataFrame({"place": model.categories.find(catalogue.categories)}).with_row_index("item")
+    by_category = places.filter(for_sale).group_by("place").agg("item").sort("place")
+
+    categories: list[Category] = []
+    too_small = []
+    overfull = []
+    for place, numbers in by_category.iter_rows():
+        name = names[place]
+        items = np.array(numbers)
+        largest = rules.category_caps.get(name, rules.max_size or len(items))
+        if included[items].sum() > largest:
+            overfull.append(name)
+            continue
+        max_size = min(largest, int(allowed[items].sum()))
+        if 0 < max_size < min(rules.min_size, largest):
+            too_small.append(name)
+        uncapped = np.zeros(len(items), np.int64)
+        limits = Limits(
+            min(rules.min_size, max_size), max_size, included[items], uncapped, np.array([max_size])
+        )
+        categories.append(
+            Category(len(categories), name, items, allowed[items], limits, rules.skip_bought, weights[place])
+        )
+
+    if overfull:
+        logger.warning(
+            "Left out %s, where --include names more items than --max-size or --cap allows: %s.",
+            counted(len(overfull), "category"),
+            listed(overfull),
+        )
+    if too_small:
+        logger.warning(
+            "Offering all that is for sale in %s with fewer items than --min-size: %s.",
+            counted(len(too_small), "category"),
+            listed(too_small),
+        )
+    _report_unlisted(pl.Series(rules.categories, dtype=pl.String).unique(maintain_order=True), catalogue)
+    if not any(category.limits.max_size for category in categories):
+        raise UsageError("No category has an assortment within the rules. Loosen them, or put more on sale.")
+    return categories
+
+
+def _category_weights(model: Model) -> Floats:
+    """Return how often a visit to the shop is a visit to each category.
+
+    With no purchase in the log, every visit meets every category. Without, a visit is to one category, and
+    all have the same rate of no purchase, so they are visited as often as they are bought.
+    """
+    if model.no_purchase:
+        return np.ones(len(model.categories))
+    purchases = model.categories.details["purchases"]
+    return purchases / purchases.sum()
+
+
+def report_unlisted_sellers(model: Model, catalogue: Catalogue) -> None:
+    """Warn of categories that were still selling and have nothing for sale, which a whole plan would drop."""
+    selling = model.categories.ids.gather(np.unique(model.categories.of_items[in_present_range(model)]))
+    _report_unlisted(selling, catalogue)
+
+
+def _report_unlisted(expected: pl.Series, catalogue: Catalogue) -> None:
+    unlisted = expected.filter(~expected.is_in(catalogue.categories.filter(catalogue.available).implode()))
+    if len(unlisted):
+        logger.warning(
+            "Left out %s with nothing for sale: %s. List their items in %s, or plan others by --category.",
+            counted(len(unlisted), "category"),
+            listed(unlisted),
+            catalogue.name,
+        )
 
 
 def _binding_total_size(categories: list[Category], total_size: int | None) -> int | None:
     if total_size is None or total_size >= sum(category.limits.max_size for category in categories):
         return None
-    _require_room(sum(category.limits.fewest for category in categories), total_size)
+    _require_slots(sum(category.limits.fewest for category in categories), total_size)
     return total_size
 
 
-def _require_room(needed: int, total_size: int) -> None:
+def _require_slots(needed: int, total_size: int) -> None:
     if needed > total_size:
         raise UsageError(
             f"--total-size is {total_size}, and --min-size and --include call for {counted(needed, 'item')}. "
             "Raise it, or ask for fewer."
         )
+
+
+# Which items may be offered, and at what values of the features
+
+
+def _allowed_items(model: Model, catalogue: Catalogue, rules: Rules) -> Flags:
+    """Tell which of the catalogue's items the rules allow and the model can value."""
+    items_in_model = model.items.find(catalogue.items)
+    known = (items_in_model < len(model.items)) | rules.explore
+    if model.by_category:
+        known &= catalogue.categories.is_not_null().to_numpy()
+    known &= ~_new_items_without_values(model, catalogue, items_in_model, rules)
+    if rules.skip_doubtful:
+        known &= ~doubtful_items(model, catalogue)
+    return rules.allowed(catalogue, known)
+
+
+def _new_items_without_values(
+    model: Model, catalogue: Catalogue, items_in_model: Integers, rules: Rules
+) -> Flags:
+    """Find, and warn of, the items that have a feature's value neither from the catalogue nor from a log."""
+    unvalued = np.zeros(len(items_in_model), np.bool_)
+    is_new = np.append(model.cold_items, rules.explore)[items_in_model]
+    if not is_new.any():
+        return unvalued
+    is_named = catalogue.named([*rules.include, *rules.exclude])
+    held = placement_values(model)
+    columns = []
+    for column in feature_columns(model):
+        lacking = is_new & ~is_named & catalogue.lacking(column.ids[0])
+        if column.ids[0] not in held and lacking.any():
+            unvalued |= lacking
+            columns.append(column.column)
+    if columns:
+        logger.warning(
+            "Left out %s for which no log has given %s: %s. Give the revenues table a value in a column of "
+            "that name.",
+            counted(unvalued.sum(), "new item"),
+            listed(columns),
+            listed(catalogue.items.filter(unvalued)),
+        )
+    return unvalued
+
+
+def _report_unseen_items(model: Model, catalogue: Catalogue, rules: Rules, allowed: Flags) -> None:
+    """Say which items are new to the model, and whether they are offered all the same."""
+    unseen = ~model.items.knows(catalogue.items)
+    if rules.explore:
+        _report_explored_items(model, catalogue, rules, unseen, allowed)
+        return
+    left_out = catalogue.items.filter(unseen & ~allowed & rules.in_categories(catalogue))
+    if len(left_out):
+        logger.warning(
+            "Left out %s of %s that the model has not seen: %s.",
+            counted(len(left_out), "item"),
+            catalogue.name,
+            listed(left_out),
+        )
+    guessed = catalogue.items.filter(unseen & allowed)
+    if len(guessed):
+        logger.warning("The model has not seen %s, and assumes an average item.", listed(guessed))
+
+
+def _report_explored_items(
+    model: Model, catalogue: Catalogue, rules: Rules, unseen: Flags, allowed: Flags
+) -> None:
+    if len(explored := catalogue.items.filter(unseen & allowed)):
+        logger.info(
+            "Exploring %s that the model has not seen: %s.", counted(len(explored), "item"), listed(explored)
+        )
+    wanted = rules.in_categories(catalogue) & catalogue.available & ~catalogue.named(rules.exclude)
+    uncategorised = catalogue.items.filter(unseen & wanted & catalogue.categories.is_null().to_numpy())
+    if model.by_category and len(uncategorised):
+        logger.warning(
+            "Left out %s that the model has not seen: %s. To explore them, give %s a column 'category' with "
+            "one of the model's.",
+            counted(len(uncategorised), "item"),
+            listed(uncategorised),
+            catalogue.name,
+        )
+
+
+def _with_all_values(model: Model, catalogue: Catalogue, allowed: Flags, max_size: int | None) -> Catalogue:
+    """Fill the catalogue's gaps with the values last logged, and placement with that of the best places."""
+    held = placement_values(model, max_size)
+    of_unseen_item = [held.get(name, np.nan) for name in model.features.ids]
+    latest = np.vstack([latest_values(model, max_size), of_unseen_item])[model.items.find(catalogue.items)]
+    filled = catalogue.filled(dict(zip(model.features.ids, latest.T, strict=True)))
+
+    reported = set()
+    for column in feature_columns(model):
+        name = column.ids[0]  # the levels of a column are given or missing together
+        if column.column in reported:
+            continue
+        reported.add(column.column)
+        without_value = catalogue.items.filter(filled.lacking(name) & allowed)
+        if len(without_value):
+            raise DataError(
+                f"The model uses the feature '{column.name}', and has no value of it for "
+                f"{listed(without_value)}. Give one in a column '{column.column}' of the revenues table."
+            )
+        lacking = catalogue.lacking(name) & allowed
+        if name in held:
+            value = column.decode(np.array([[held[one]] for one in column.ids]))[0]
+            logger.info(
+                "'%s' is held at %s wherever the revenues table does not set it.",
+                column.column,
+                value if column.levels else f"{value:.3g}",
+            )
+        elif lacking.any():
+            logger.warning(
+                "Using the latest logged '%s' for %s. To set it, give the revenues table a value in a "
+                "column of that name.",
+                column.column,
+                counted(lacking.sum(), "item"),
+            )
+    return filled

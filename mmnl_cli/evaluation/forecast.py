@@ -9,7 +9,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.decisions.catalogue import Catalogue
-from mmnl_cli.decisions.inputs.revenues import read_catalogue
+from mmnl_cli.decisions.side_tables import read_catalogue
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.log_columns import LogOptions, ReaderOptions
 from mmnl_cli.logs.log_reader import LogReader

@@ -6,8 +6,8 @@ import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.decisions.catalogue import Catalogue
-from mmnl_cli.decisions.problem import AssortmentProblem
 from mmnl_cli.decisions.rules import Rules
+from mmnl_cli.decisions.type_plans import AssortmentProblem
 from mmnl_cli.errors import DataError
 from mmnl_cli.evaluation.scores import Scores
 from mmnl_cli.messages import counted

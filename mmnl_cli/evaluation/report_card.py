@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.decisions.inputs.revenues import read_catalogue
 from mmnl_cli.decisions.rules import Rules
+from mmnl_cli.decisions.side_tables import read_catalogue
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.evaluation.comparison import PairedTest
 from mmnl_cli.evaluation.forecast import BATCH_OFFERS, Forecaster, ForecastOptions

@@ -59,6 +59,20 @@ def logit(
     return result
 
 
+def conditional_logit(utilities: Floats) -> tuple[Floats, Floats]:
+    """Split each row of a (types, items) table of utilities, which is overwritten, into two parts.
+
+    Returns the chance of each item given that one of the row is chosen, and the row's inclusive value. In
+    `logit`, that value can stand for the whole row. A row of minus infinities has chances of 0.
+    """
+    peaks = utilities.max(axis=1, initial=np.finfo(float).min)
+    utilities -= peaks[:, None]
+    chances = np.exp(utilities, out=utilities)
+    totals = chances.sum(axis=1).clip(min=1)  # less only where nothing is offered
+    chances /= totals[:, None]
+    return chances, peaks + np.log(totals)
+
+
 def inclusive_values(utilities: Floats, offsets: Integers) -> Floats:
     """Return log Σ exp(utility) over each assortment, none of which may be empty.
 

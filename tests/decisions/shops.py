@@ -1,13 +1,13 @@
 """Small random shops, and their best assortments by trying every one."""
 
 import itertools
+import logging
 from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
-from mmnl_cli.decisions.recommend import recommend
-from mmnl_cli.decisions.rules import Rules
+import mmnl_cli
 from mmnl_cli.model import Model, Rows
 
 
@@ -61,10 +61,6 @@ def dense(model):
     types = model.types
     items = model.items
     return types.intercepts[:, None] + items.intercepts + types.factors @ items.factors.T
-
-
-def recommended(*arguments, **settings):
-    return pl.concat(recommend(*arguments, **settings))
 
 
 def items_of(table, **match):
@@ -123,7 +119,7 @@ class Shop:
         return cls(utilities, revenues, categories, rules, tables | {"revenues": table})
 
     def recommend(self, **settings):
-        return recommended(model_of(self.utilities), rules=Rules(**self.rules), **self.tables, **settings)
+        return mmnl_cli.recommend(model_of(self.utilities), **self.rules, **self.tables, **settings)
 
     def meets_rules(self, chosen):
         rules = self.rules
@@ -149,3 +145,10 @@ class Shop:
         sets = (chosen for size in range(count + 1) for chosen in itertools.combinations(range(count), size))
         earnings = [self.earnings(chosen) for chosen in sets if self.meets_rules(chosen)]
         return np.array(earnings).reshape(-1, types)
+
+
+def report_of(caplog, *arguments, **keywords):
+    """What `recommend` says of its plan, with single spaces."""
+    with caplog.at_level(logging.INFO, "mmnl_cli"):
+        mmnl_cli.recommend(*arguments, **keywords)
+    return " ".join(caplog.records[-1].getMessage().split())

@@ -8,8 +8,7 @@ import polars as pl
 import pytest
 
 import mmnl_cli
-from mmnl_cli.decisions.recommend import recommend
-from mmnl_cli.decisions.rules import Rules
+from tests.decisions.shops import report_of
 from tests.truths import Truth
 
 
@@ -39,11 +38,15 @@ def test_the_no_purchase_rate_is_a_share_of_all_visits(level, saved, tolerance):
     )
 
 
-def logged_figure(model, revenues, **settings):
-    found = recommend(model, revenues, Rules(max_size=2), **settings)
-    pl.concat(found)
-    figure = re.search(r"logged assortments +(\S+)", found.summary.text())
-    return figure and float(figure[1])
+@pytest.fixture
+def logged_figure(caplog):
+    def figure(model, revenues, **settings):
+        found = re.search(
+            r"logged assortments (\S+)", report_of(caplog, model, revenues, max_size=2, **settings)
+        )
+        return found and float(found[1])
+
+    return figure
 
 
 def takings(log, revenues):
@@ -51,7 +54,7 @@ def takings(log, revenues):
 
 
 @pytest.mark.parametrize("purchases_only", [False, True])
-def test_logged_assortments_are_valued_at_the_plan_s_prices(purchases_only):
+def test_logged_assortments_are_valued_at_the_plan_s_prices(logged_figure, purchases_only):
     """The log's offers were up to 40% off. What they earn at list prices is drawn from the truth."""
     prices = np.linspace(3, 7, 8)
     random = np.random.default_rng(1)
@@ -65,7 +68,7 @@ def test_logged_assortments_are_valued_at_the_plan_s_prices(purchases_only):
     )
 
 
-def test_logged_assortments_follow_a_refit_of_some_types_and_a_choice_of_types(tmp_path):
+def test_logged_assortments_follow_a_refit_of_some_types_and_a_choice_of_types(logged_figure, tmp_path):
     truth = Truth.of(2, 6, 8, tastes=1, level=-1, no_purchase=True)
     revenues = np.linspace(1, 8, 8)
     mmnl_cli.fit(truth.log(3000)).save(tmp_path / "old")

@@ -5,12 +5,12 @@ import numpy as np
 import polars as pl
 import pytest
 
-from mmnl_cli.decisions.rules import Rules
+import mmnl_cli
 from mmnl_cli.decisions.search.branch_and_bound import branch_and_bound
-from mmnl_cli.decisions.search.limits import Limits
-from mmnl_cli.decisions.search.mixture import Mixture
+from mmnl_cli.decisions.search.local_search import Mixture
+from mmnl_cli.decisions.search.optimum import Limits
 from mmnl_cli.errors import DataError, UsageError
-from tests.decisions.shops import Shop, dense, items_of, labels, model_of, random_model, recommended
+from tests.decisions.shops import Shop, dense, items_of, labels, model_of, random_model
 
 SHARES = np.array([0.1, 0.2, 0.3, 0.4])
 STORE = pl.DataFrame({"type": labels("t", 4), "group": "store", "weight": 10 * SHARES})
@@ -134,8 +134,8 @@ def test_small_groups_with_extreme_tastes_are_proved_by_default():
 def test_utilities_too_large_to_compare_prove_nothing():
     """Beside the included item, only the last would sell. It earns 4 a visit."""
     revenues = pl.DataFrame({"item": labels("i", 3), "revenue": [1.0, 5.0, 4.0]})
-    table = recommended(
-        model_of([[3000, 2500, 3500]]), revenues, Rules(max_size=2, include=["i0"]), groups=STORE.head(1)
+    table = mmnl_cli.recommend(
+        model_of([[3000, 2500, 3500]]), revenues, max_size=2, include=["i0"], groups=STORE.head(1)
     )
     assert table["expected_revenue"][0] / (1 - table["gap"][0]) >= 4
 
@@ -147,18 +147,18 @@ def test_a_group_too_large_to_search_whole_is_valued_in_full_and_beats_revenue_o
     model.items.intercepts[:] -= 4
     revenues = pl.DataFrame({"item": labels("i", 700), "revenue": prices})
     groups = pl.DataFrame({"type": model.types.ids, "group": "all"})
-    table = recommended(model, revenues, Rules(max_size=8), groups=groups)
+    table = mmnl_cli.recommend(model, revenues, max_size=8, groups=groups)
 
     def earned(items):
         weights = np.exp(dense(model)[:, list(items)])
         return np.mean(weights @ prices[list(items)] / (1 + weights.sum(axis=1)))
 
-    own = recommended(model, revenues, Rules(max_size=8)).unique("type")["expected_revenue"].mean()
+    own = mmnl_cli.recommend(model, revenues, max_size=8).unique("type")["expected_revenue"].mean()
     assert table["expected_revenue"][0] == pytest.approx(earned(items_of(table, group="all")))
     assert table["expected_revenue"][0] > max(earned(np.argsort(-prices)[:size]) for size in range(1, 9))
     assert table["gap"][0] == pytest.approx(1 - table["expected_revenue"][0] / own)
     with pytest.raises(UsageError, match="3,000 × 700"):
-        recommended(model, revenues, groups=groups, exact=True)
+        mmnl_cli.recommend(model, revenues, groups=groups, exact=True)
 
 
 MODEL = model_of([[3, -3], [-3, 3]])
@@ -167,10 +167,10 @@ REVENUES = pl.DataFrame({"item": ["i0", "i1"], "revenue": 1.0})
 
 def test_weights_decide_and_nested_rows_are_for_types():
     groups = pl.DataFrame({"type": ["t0", "t1"] * 2, "group": list("aabb"), "weight": [3, 1, 1, 3]})
-    table = recommended(MODEL, REVENUES, Rules(max_size=1), groups=groups)
+    table = mmnl_cli.recommend(MODEL, REVENUES, max_size=1, groups=groups)
     assert table.columns == ["group", "position", "item", "revenue", "probability", "expected_revenue", "gap"]
     assert table.select("group", "item").rows() == [("a", "i0"), ("b", "i1")]
-    nested = recommended(MODEL, REVENUES, Rules(max_size=1), groups=groups, nested=True)
+    nested = mmnl_cli.recommend(MODEL, REVENUES, max_size=1, groups=groups, nested=True)
     assert nested.select("group", "type", "assortment").rows()[1:3] == [
         ("a", "t1", ["i0"]),
         ("b", "t0", ["i1"]),
@@ -188,4 +188,4 @@ def test_weights_decide_and_nested_rows_are_for_types():
 )
 def test_a_bad_groups_table_is_refused(columns, message):
     with pytest.raises(DataError, match=message):
-        recommended(MODEL, REVENUES, groups=pl.DataFrame(columns | {"group": "a"}))
+        mmnl_cli.recommend(MODEL, REVENUES, groups=pl.DataFrame(columns | {"group": "a"}))

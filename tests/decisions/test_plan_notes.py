@@ -7,8 +7,7 @@ import polars as pl
 import pytest
 
 import mmnl_cli
-from mmnl_cli.decisions.recommend import recommend
-from mmnl_cli.decisions.rules import Rules
+from tests.decisions.shops import report_of
 from tests.truths import Truth
 
 REVENUES = pl.DataFrame({"item": range(20), "revenue": np.linspace(1, 9, 20)})
@@ -19,17 +18,11 @@ def log():
     return Truth.of(0, 3, 20, slopes=np.full(3, -0.3), no_purchase=True).log(500)
 
 
-def summary(model, revenues, **rules):
-    found = recommend(model, revenues, Rules(max_size=4, **rules))
-    pl.concat(found)
-    return found.summary.text()
-
-
-def test_an_excluded_item_is_as_one_that_left_the_revenues_table(log):
+def test_an_excluded_item_is_as_one_that_left_the_revenues_table(log, caplog):
     model = mmnl_cli.fit(log, method="pooled")
-    excluded = summary(model, REVENUES, exclude=("19",))
+    excluded = report_of(caplog, model, REVENUES, max_size=4, exclude=("19",))
     assert "logged assortments" in excluded
-    assert excluded == summary(model, REVENUES[:19])
+    assert excluded == report_of(caplog, model, REVENUES[:19], max_size=4)
 
 
 @pytest.mark.parametrize("features", [[], ["log(price)"]])

@@ -7,22 +7,21 @@ import polars as pl
 import pytest
 
 import mmnl_cli
-from mmnl_cli.decisions.groups import demand, ranges, sizes
-from mmnl_cli.decisions.groups.group import Group
-from mmnl_cli.decisions.inputs.revenues import read_catalogue
-from mmnl_cli.decisions.plans import type_sizes
-from mmnl_cli.decisions.problem import AssortmentProblem
+from mmnl_cli.decisions import group_plans, type_plans
 from mmnl_cli.decisions.rules import Rules
+from mmnl_cli.decisions.search import large_groups
 from mmnl_cli.decisions.search.slots import share_slots
+from mmnl_cli.decisions.shop import Shop
+from mmnl_cli.decisions.side_tables import read_catalogue
 from mmnl_cli.tables.table import TableOptions
 from tests.decisions.shops import model_of
 from tests.decisions.whole_shops import WholeShop
-from tests.model.shop.shop_models import RandomShop
+from tests.model.shop_models import RandomShop
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_each_type_and_the_one_range_get_the_best_plan_at_each_total_size(seed, monkeypatch):
-    monkeypatch.setattr(type_sizes, "_BLOCK_REVENUES", 40)  # so that there are several blocks
+    monkeypatch.setattr(type_plans, "BLOCK_REVENUES", 40)  # so that there are several blocks
     shop = WholeShop.random(seed, by_category=seed > 0)
     shares = shop.visits / shop.visits.sum()
     for total_size in (None, 3, 5):
@@ -74,9 +73,8 @@ def test_slots_are_shared_exactly_where_revenues_are_not_concave():
 
 @pytest.mark.parametrize("total_size", [None, 4])
 def test_a_group_that_is_searched_on_a_sample_is_valued_in_full_with_an_honest_gap(total_size, monkeypatch):
-    for module in demand, ranges, sizes:
-        monkeypatch.setattr(module, "SAMPLE", 12)
-    monkeypatch.setattr(sizes, "_SWAPPED", 1)
+    monkeypatch.setattr(large_groups, "SURROGATE_TYPES", 12)
+    monkeypatch.setattr(group_plans, "LARGEST_SWAPPED_SIZE", 1)
     shop = WholeShop(RandomShop(types=40, categories=2, items=5, seed=1), {"max_size": 3})
     shares = shop.visits / shop.visits.sum()
     plan = shop.recommend(one_for_all=True, exact=False, total_size=total_size)
@@ -87,17 +85,16 @@ def test_a_group_that_is_searched_on_a_sample_is_valued_in_full_with_an_honest_g
     assert plan["gap"].min() > 0
 
 
-def test_the_stand_in_for_a_group_does_not_miss_an_item_that_one_type_buys(monkeypatch):
-    monkeypatch.setattr(demand, "SAMPLE", 4)
+def test_the_surrogate_for_a_group_does_not_miss_an_item_that_one_type_buys(monkeypatch):
+    monkeypatch.setattr(large_groups, "SURROGATE_TYPES", 4)
     utilities = np.full((200, 2), [-6.0, -30.0])
     utilities[7, 1] = -8.0
     model = model_of(utilities)
     revenues = pl.DataFrame({"item": ["i0", "i1"], "revenue": [1.0, 2.0]})
-    problem = AssortmentProblem.of(
-        model, read_catalogue(model, revenues, None, TableOptions()), Rules(), None
-    )
-    group = Group.of(problem.find_types(model.types.ids), np.ones(200))
-    mixture = demand.Demand.of(problem, group, np.arange(2)).stand_in(problem, group)
+    shop = Shop.open(model, read_catalogue(model, revenues, None, TableOptions()), Rules(), None)
+    [category] = shop.categories
+    group = shop.market(category, shop.visitors(model.types.ids.to_frame("type")))
+    mixture = large_groups.GroupTotals.of(group, np.arange(2)).surrogate(category.limits)
     assert mixture.revenue(np.array([False, True])) == pytest.approx(2 * np.exp(-8) / 200, rel=0.01)
 
 

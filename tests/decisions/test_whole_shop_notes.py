@@ -10,7 +10,7 @@ import pytest
 import mmnl_cli
 from tests.decisions.shops import model_of
 from tests.decisions.whole_shops import WholeShop
-from tests.model.shop.shop_models import RandomShop
+from tests.model.shop_models import RandomShop
 
 DAY = 86_400
 SHOP = WholeShop(RandomShop(types=3, items=3))

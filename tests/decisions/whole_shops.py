@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 import mmnl_cli
-from tests.model.shop.shop_models import RandomShop
+from tests.model.shop_models import RandomShop
 
 
 @dataclass

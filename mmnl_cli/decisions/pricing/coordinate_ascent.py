@@ -12,7 +12,7 @@ import numpy as np
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.compiled.jit import kernel, step
 from mmnl_cli.compiled.simd import exp
-from mmnl_cli.decisions.pricing.demand import LARGEST_UTILITY, OfferTable
+from mmnl_cli.decisions.pricing.profit import LARGEST_UTILITY, OfferTable
 
 _MOST_SWEEPS = 30
 _TOLERANCE = 1e-5  # the relative gain of a sweep at which a climb ends
@@ -33,7 +33,7 @@ class CoordinateAscent:
         self._table = table
         self._utilities = np.ascontiguousarray(table.utilities.T)
         self._revenues = np.ascontiguousarray(table.revenues.T)
-        # An item with no room is offered at one price throughout, and so is summed once.
+        # An item with equal limits is offered at one price throughout, and so is summed once.
         held = lower == upper
         weights = table.weights(lower)[:, held]
         earnings = weights * (table.revenues[:, held] + (lower - table.prices)[held])
@@ -48,8 +48,8 @@ class CoordinateAscent:
     def climb(self, prices: Floats, order: Integers) -> float:
         """Move the prices, in place and in this order of the free items, to a peak. Return its profit."""
         table = self._table
-        later = np.empty((len(order) + 1, 2, len(table.visits)))
-        scratch = np.empty((4, len(table.visits)))
+        later = np.empty((len(order) + 1, 2, len(table.shares)))
+        scratch = np.empty((4, len(table.shares)))
         profit = -math.inf
         for _ in range(_MOST_SWEEPS):
             before = profit
@@ -57,7 +57,7 @@ class CoordinateAscent:
                 self._utilities,
                 self._revenues,
                 table.coefficients,
-                table.visits,
+                table.shares,
                 table.prices,
                 self._held,
                 self.lower,

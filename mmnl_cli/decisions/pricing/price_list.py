@@ -1,25 +1,32 @@
-"""A revenues table, read so that it can be written back with other prices."""
+"""The revenues table that `reprice` reads and writes back, and how far each of its prices may move."""
 
+import logging
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Floats
+from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.decisions.catalogue import Catalogue
-from mmnl_cli.decisions.inputs.checks import refuse_conflicts
-from mmnl_cli.decisions.inputs.columns import item_column
-from mmnl_cli.decisions.inputs.revenues import feature_column, read_catalogue, revenue_column
-from mmnl_cli.messages import quietly
+from mmnl_cli.decisions.side_tables import (
+    feature_column,
+    read_catalogue,
+    read_revenues_table,
+    refuse_conflicts,
+    revenue_column,
+)
+from mmnl_cli.errors import UsageError
+from mmnl_cli.messages import counted, listed, quietly
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.prices import PriceFeatures
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.reading import read_table
-from mmnl_cli.tables.roles import usual_names
+from mmnl_cli.tables.roles import item_column
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table, TableOptions
+
+logger = logging.getLogger(__name__)
 
 DIGITS = 12  # significant ones, beyond which sums and logarithms leave only rounding error
 _LIMITS = ("min_price", "max_price")
@@ -38,8 +45,7 @@ class PriceList:
     def read(cls, model: Model, price: PriceFeatures, source: TableInput, options: TableOptions) -> Self:
         """Read the table once, since it may be a pipe. Raises DataError for limits that cannot be met."""
         features = feature_columns(model)
-        expect = [*usual_names("item", "revenue", "price", "type", "category"), *(f.column for f in features)]
-        table = read_table(source, options.for_side_tables(), expect=expect)
+        table = read_revenues_table(model, source, options)
         catalogue = read_catalogue(model, table, None, options)
         with quietly():  # reading the catalogue has said which columns it took
             item_col = item_column(table, model.items.ids)
@@ -127,3 +133,105 @@ def _check_limits(table: Table, rows: pl.DataFrame, needs_logarithm: bool) -> No
         if needs_logarithm:
             cause = f"'{name}' is 0, and the model takes the logarithm of the price"
             table.refuse(rows[name] == 0, cause, "Give a price above 0, or leave it empty.")
+
+
+@dataclass(frozen=True)
+class PriceLimits:
+    """The lowest and highest price of each item. One that is kept has its own for both."""
+
+    lower: Floats
+    upper: Floats
+    lower_names: pl.Series  # what `binding_limit` calls each; null if the item keeps its price
+    upper_names: pl.Series
+    without_range: Flags  # whether an item keeps its price because the log has no two for it
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        price: PriceFeatures,
+        price_list: PriceList,
+        present: Floats,
+        wanted: Flags,
+        max_change: float | None,
+    ) -> Self:
+        """Take the table's limits, or else the log's, for the `wanted` items, and narrow them."""
+        ids = price_list.catalogue.items
+        min_price = price_list.of_items("min_price")
+        max_price = price_list.of_items("max_price")
+        has_min = ~np.isnan(min_price)
+        has_max = ~np.isnan(max_price)
+        if "lowest" not in model.items.details:
+            _require_given_limits(ids.filter(wanted & ~(has_min & has_max)))
+
+        lowest, highest = (ends[model.items.find(ids)] for ends in price.logged_range(model))
+        varied = lowest < highest
+        lowest = np.where(varied, lowest, present)
+        highest = np.where(varied, highest, present)
+        # A limit in the table holds even where it lies beyond the other end of the logged range.
+        lower = np.where(has_min, min_price, np.fmin(lowest, max_price))
+        upper = np.where(has_max, max_price, np.fmax(highest, min_price))
+        lower_names = np.select([has_min, lower == max_price], ["min_price", "max_price"], "logged_min")
+        upper_names = np.select([has_max, upper == min_price], ["max_price", "min_price"], "logged_max")
+        without_range = wanted & ~(varied | has_min | has_max)
+        free = wanted & ~without_range
+        outside = free & ((present < lower) | (present > upper))
+
+        if max_change is not None:
+            step = np.abs(present) * max_change
+            least, most = (
+                pl.Series(present + way).round_sig_figs(DIGITS).to_numpy() for way in (-step, step)
+            )
+            lower_names = np.where(least > lower, "max_change", lower_names)
+            upper_names = np.where(most < upper, "max_change", upper_names)
+            lower = np.maximum(lower, least)
+            upper = np.minimum(upper, most)
+            _report_out_of_reach(ids.filter(free & (lower > upper)))
+            free &= lower <= upper
+        _report_outside(ids.filter(free & outside))
+
+        return cls(
+            lower=np.where(free, lower, present),
+            upper=np.where(free, upper, present),
+            lower_names=pl.Series(lower_names).set(pl.Series(~free), None),
+            upper_names=pl.Series(upper_names).set(pl.Series(~free), None),
+            without_range=without_range,
+        )
+
+    @property
+    def free(self) -> Flags:
+        """Whether each item's price is to be set."""
+        return self.lower_names.is_not_null().to_numpy()
+
+    def binding(self, prices: Floats) -> pl.Series:
+        """The name of the limit that each price is at, or null."""
+        at_lower = pl.when(pl.Series(prices == self.lower)).then(self.lower_names)
+        return pl.select(at_lower.when(pl.Series(prices == self.upper)).then(self.upper_names)).to_series()
+
+
+def _require_given_limits(lacking: pl.Series) -> None:
+    if len(lacking):
+        raise UsageError(
+            "The model does not record the range of prices that its log has seen. Refit it, or give the "
+            f"revenues table both a min_price and a max_price for {listed(lacking)}."
+        )
+
+
+def _report_out_of_reach(items: pl.Series) -> None:
+    if len(items):
+        logger.warning(
+            "Kept the price of %s that --max-change does not let reach the logged range, or the table's "
+            "limits: %s. Allow a larger change, or set min_price and max_price around the price.",
+            counted(len(items), "item"),
+            listed(items),
+        )
+
+
+def _report_outside(items: pl.Series) -> None:
+    if len(items):
+        logger.warning(
+            "The present price of %s is outside the logged range or the table's limits, and is moved within "
+            "them even if that earns less: %s. To allow it, set min_price and max_price around it.",
+            counted(len(items), "item"),
+            listed(items),
+        )

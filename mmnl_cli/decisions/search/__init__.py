@@ -1,1 +1,1 @@
-"""The optimisers. They see arrays only, and do their own arithmetic to search but not to report."""
+"""The optimisers of assortments: exact for one type, and by local search and branch and bound for a group."""

@@ -20,8 +20,8 @@ import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.compiled.jit import kernel, step
-from mmnl_cli.decisions.search.limits import Limits
-from mmnl_cli.decisions.search.mixture import Mixture
+from mmnl_cli.decisions.search.local_search import Mixture
+from mmnl_cli.decisions.search.optimum import Limits
 
 _UTILITY_RANGE = 300.0  # within which neither a weight nor a ratio of two overflows
 _ROUNDING = 1e-13  # more than the relative error of a sum
@@ -39,7 +39,7 @@ class BoundedAssortment(NamedTuple):
     bound: float  # no assortment within the limits earns more
 
 
-class _Problem(NamedTuple):
+class _Instance(NamedTuple):
     shares: Floats  # (types,)
     weights: Floats  # (types, items)
     revenues: Floats  # (types, items)
@@ -61,8 +61,8 @@ class _Scratch(NamedTuple):
 
     offered: Integers  # (items,) those that are in
     free: Integers  # (items,) those that are free and have room
-    room: Integers  # (categories,) left under each cap
-    room_in_pick: Integers  # (categories,)
+    spare: Integers  # (categories,) slots left under each cap
+    spare_in_pick: Integers  # (categories,)
     picked: Integers  # (items,) places in `free`
     scores: Floats  # (items,) of one type, for each place in `free`
     slopes: Floats  # (items,) of the linear bound
@@ -86,7 +86,7 @@ def branch_and_bound(mixture: Mixture, incumbent: Flags, work_limit: int) -> Bou
     items = len(incumbent)
     limits = mixture.limits
     weights = np.exp(mixture.utilities.clip(-_UTILITY_RANGE, _UTILITY_RANGE))
-    problem = _Problem(mixture.shares, weights.T.copy(), mixture.revenues.T.copy(), limits)
+    problem = _Instance(mixture.shares, weights.T.copy(), mixture.revenues.T.copy(), limits)
     tree = _Tree(
         status=np.where(limits.included, _IN, _FREE).astype(np.int64),
         branched=np.zeros(items, np.int64),
@@ -116,8 +116,8 @@ def _empty_scratch(items: int, categories: int) -> _Scratch:
     return _Scratch(
         offered=np.empty(items, np.int64),
         free=np.empty(items, np.int64),
-        room=np.empty(categories, np.int64),
-        room_in_pick=np.empty(categories, np.int64),
+        spare=np.empty(categories, np.int64),
+        spare_in_pick=np.empty(categories, np.int64),
         picked=np.empty(items, np.int64),
         scores=np.empty(items),
         slopes=np.empty(items),
@@ -137,7 +137,7 @@ def _open_bound(tree: _Tree, depth: int) -> float:
 
 @kernel
 def _search(
-    problem: _Problem, tree: _Tree, scratch: _Scratch, depth: int, revenue: float, pause: int
+    problem: _Instance, tree: _Tree, scratch: _Scratch, depth: int, revenue: float, pause: int
 ) -> tuple[int, float]:
     """Visit nodes until the work reaches `pause`. Returns the next node's depth, and the best revenue."""
     while depth != _FINISHED and scratch.work[0] < pause:
@@ -169,17 +169,17 @@ def _search(
 def _enter(limits: Limits, tree: _Tree, scratch: _Scratch) -> _Node:
     """List the items that are in, and those that may still join them."""
     for category in range(len(limits.caps)):
-        scratch.room[category] = limits.caps[category]
+        scratch.spare[category] = limits.caps[category]
     offered = 0
     for item in range(len(tree.status)):
         if tree.status[item] == _IN:
             scratch.offered[offered] = item
-            scratch.room[limits.categories[item]] -= 1
+            scratch.spare[limits.categories[item]] -= 1
             offered += 1
     free = 0
     if offered < limits.max_size:
         for item in range(len(tree.status)):
-            if tree.status[item] == _FREE and scratch.room[limits.categories[item]] > 0:
+            if tree.status[item] == _FREE and scratch.spare[limits.categories[item]] > 0:
                 scratch.free[free] = item
                 free += 1
     scratch.work[0] += len(tree.status)
@@ -200,7 +200,7 @@ def _backtrack(tree: _Tree, depth: int) -> int:
 
 
 @step
-def _bound(problem: _Problem, scratch: _Scratch, node: _Node) -> tuple[float, int]:
+def _bound(problem: _Instance, scratch: _Scratch, node: _Node) -> tuple[float, int]:
     """The linear bound at the node, and the length of the pick that attains it."""
     for place in range(node.free):
         scratch.slopes[place] = 0.0
@@ -300,7 +300,7 @@ def _pick(scores: Floats, limits: Limits, scratch: _Scratch, node: _Node) -> int
         return waiting
 
     for category in range(len(limits.caps)):
-        scratch.room_in_pick[category] = scratch.room[category]
+        scratch.spare_in_pick[category] = scratch.spare[category]
     count = 0
     while count < min(waiting, node.most):  # a selection sort of picked[count:waiting]
         top = count
@@ -314,8 +314,8 @@ def _pick(scores: Floats, limits: Limits, scratch: _Scratch, node: _Node) -> int
             break
         place = picked[top]
         category = limits.categories[scratch.free[place]]
-        if scratch.room_in_pick[category] > 0:
-            scratch.room_in_pick[category] -= 1
+        if scratch.spare_in_pick[category] > 0:
+            scratch.spare_in_pick[category] -= 1
             picked[top] = picked[count]
             picked[count] = place
             count += 1
@@ -326,7 +326,7 @@ def _pick(scores: Floats, limits: Limits, scratch: _Scratch, node: _Node) -> int
 
 
 @step
-def _revenue(problem: _Problem, scratch: _Scratch, node: _Node, count: int) -> float:
+def _revenue(problem: _Instance, scratch: _Scratch, node: _Node, count: int) -> float:
     """What the mixture earns from the items that are in and the first `count` picked."""
     revenue = 0.0
     for member in range(len(problem.shares)):

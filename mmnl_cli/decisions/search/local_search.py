@@ -1,20 +1,45 @@
-"""A good assortment for a mixture of types, by adding, dropping and swapping single items."""
+"""A good assortment for a mixture of logits, by adding, dropping and swapping single items.
+
+Finding the best one is NP-hard (Rusmevichientong, Shmoys, Tong and Topaloglu, 2014).
+"""
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.compiled.jit import kernel, step
-from mmnl_cli.decisions.search.limits import Limits
-from mmnl_cli.decisions.search.mixture import Mixture
-from mmnl_cli.decisions.search.optimum import UTILITY_RANGE
+from mmnl_cli.decisions.market import Market
+from mmnl_cli.decisions.search.optimum import UTILITY_RANGE, Limits
 
 _NO_ITEM = -1
 _PRECISION = 1e-12  # a relative gain below this is rounding
 _OVERWHELMING = 1e60  # a ratio of roots at which one item takes every sale, and whose fourth power is finite
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Types that have to share one assortment."""
+
+    shares: Floats  # (types,) summing to 1
+    utilities: Floats  # (items, types) with no purchase at 0
+    revenues: Floats  # (items, types)
+    limits: Limits
+
+    @classmethod
+    def of(cls, market: Market, limits: Limits, items: Integers) -> Self:
+        """Tabulate a market of few visitors over these items, which must be in rising order."""
+        revenues, utilities = market.table(items)
+        return cls(market.visitors.shares, utilities.T.copy(), revenues.T.copy(), limits.among(items))
+
+    def revenue(self, offered: Flags) -> float:
+        """The expected revenue of a visit to the (items,) set, for a search to compare sets by."""
+        utilities = self.utilities[offered]
+        probabilities = np.exp(utilities - np.logaddexp.reduce(utilities, axis=0, initial=0))
+        return float((probabilities * self.revenues[offered]).sum(axis=0) @ self.shares)
 
 
 class _Search(NamedTuple):
@@ -22,7 +47,7 @@ class _Search(NamedTuple):
     roots: Floats  # (items, types) exp(utility / 4), which is finite where the weight exp(utility) is not
     revenues: Floats  # (items, types)
     offered: Flags  # (items,) the current set
-    room: Integers  # (categories,) left under each cap
+    spare: Integers  # (categories,) slots left under each cap
     scale: Floats  # (types,) brings the largest root in the set to 1
     earned: Floats  # (types,) Σ r·w over the set, scaled
     total: Floats  # (types,) 1 + Σ w over the set, scaled
@@ -44,7 +69,7 @@ def local_search(mixture: Mixture, starts: Iterable[Flags]) -> Flags | None:
             roots=roots,
             revenues=mixture.revenues,
             offered=start.copy(),
-            room=np.empty_like(limits.caps),
+            spare=np.empty_like(limits.caps),
             scale=np.empty(types),
             earned=np.empty(types),
             total=np.empty(types),
@@ -80,7 +105,7 @@ def _move(search: _Search, limits: Limits, leaving: int, revenue: float) -> tupl
     entering = _NO_ITEM
     if size < limits.max_size:
         for item in range(len(search.offered)):
-            if not search.offered[item] and search.room[limits.categories[item]]:
+            if not search.offered[item] and search.spare[limits.categories[item]]:
                 candidate = _revenue_with(search, item)
                 if candidate > best:
                     best = candidate
@@ -100,7 +125,7 @@ def _move(search: _Search, limits: Limits, leaving: int, revenue: float) -> tupl
 
 @step
 def _sum_without(search: _Search, limits: Limits, leaving: int) -> int:
-    """Set the room and the sums for the set without `leaving`, afresh so that nothing cancels.
+    """Set the spare slots and the sums for the set without `leaving`, afresh so that nothing cancels.
 
     Returns the size of that set.
     """
@@ -109,13 +134,13 @@ def _sum_without(search: _Search, limits: Limits, leaving: int) -> int:
     total = search.total
     size = 0
     for category in range(len(limits.caps)):
-        search.room[category] = limits.caps[category]
+        search.spare[category] = limits.caps[category]
     for member in range(len(scale)):
         scale[member] = 1.0
     for item in range(len(search.offered)):
         if search.offered[item] and item != leaving:
             size += 1
-            search.room[limits.categories[item]] -= 1
+            search.spare[limits.categories[item]] -= 1
             for member in range(len(scale)):
                 scale[member] = min(scale[member], 1 / search.roots[item, member])
     for member in range(len(scale)):

@@ -15,7 +15,6 @@ A score is held as its signed fourth root, which sorts alike and stays finite wh
 
 import math
 import sys
-from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -25,8 +24,6 @@ from numpy.typing import NDArray
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.compiled.jit import kernel, step
 from mmnl_cli.compiled.simd import LANES, aligned, aligned_zeros, at_least, load, splat, store
-from mmnl_cli.decisions.assortments import Assortments
-from mmnl_cli.decisions.search.limits import Limits
 
 TILE = 256  # items whose utilities are computed, and mostly dismissed, together
 UTILITY_RANGE = 2000.0  # within which exp(utility / 4) is far from overflow and underflow
@@ -36,7 +33,26 @@ _FLOAT32_ERROR = 2.0**-22  # generous, for each term of a dot product
 _SMALLEST = sys.float_info.min  # of positive scores
 
 
-class Offers(NamedTuple):
+class Limits(NamedTuple):
+    """The limits on a set of items. It is a named tuple because kernels can take those."""
+
+    min_size: int
+    max_size: int
+    included: Flags  # (items,)
+    categories: Integers  # (items,) places in `caps`
+    caps: Integers  # (categories,) the first is max_size, for all the items under no cap
+
+    @property
+    def fewest(self) -> int:
+        """The size of the smallest set that can meet them."""
+        return max(self.min_size, int(self.included.sum()))
+
+    def among(self, items: Integers) -> "Limits":
+        """The limits for the given items alone, numbered in that order."""
+        return self._replace(included=self.included[items], categories=self.categories[items])
+
+
+class OfferLists(NamedTuple):
     """A list of offers for each of several types: row t has those from offsets[t] to offsets[t + 1]."""
 
     offsets: Integers  # (types + 1,)
@@ -56,22 +72,13 @@ class CommonOffers(NamedTuple):
 
     @classmethod
     def of(cls, items: Integers, revenues: Floats, vectors: Floats) -> Self:
-        """Arrange the given items; `revenues` and `vectors` cover the whole catalogue."""
-        items = items[np.argsort(-revenues[items], kind="stable")]
-        vectors = np.ascontiguousarray(vectors[items])
+        """Sort and tile the items, given their revenues and vectors."""
+        order = np.argsort(-revenues, kind="stable")
+        vectors = np.ascontiguousarray(vectors[order])
         whole_tiles = np.pad(vectors, ((0, -len(items) % TILE), (0, 0)))
         tiles = aligned(whole_tiles.astype(np.float32).reshape(-1, TILE, vectors.shape[1]).swapaxes(1, 2))
         magnitudes = np.abs(vectors).max(axis=0, initial=0)
-        return cls(items, revenues[items], vectors, tiles, magnitudes)
-
-
-@dataclass(frozen=True)
-class Optima:
-    """The best assortment of each of several types."""
-
-    assortments: Assortments  # dearest first; empty where the rules allow none
-    utilities: Floats  # (offers,)
-    feasible: Flags  # (types,) whether the rules allow any
+        return cls(items[order], revenues[order], vectors, tiles, magnitudes)
 
 
 class _Pool(NamedTuple):
@@ -85,11 +92,11 @@ class _Pool(NamedTuple):
     heap: Integers  # places that wait to be picked
     picked: Integers  # the places of the latest greedy pick
     best: Integers  # the places of the best set so far
-    room: Integers  # (categories,) left under each cap
+    spare: Integers  # (categories,) slots left under each cap
     bars: Floats  # (categories,) the score that a newcomer has to beat
     owner: Integers  # (items,) the last row with its own offer of that item
     estimates: NDArray[np.float32]  # (TILE,) utilities in single precision
-    hopeful: Integers  # (TILE,) the positions in a tile that are worth a second look
+    candidates: Integers  # (TILE,) the positions in a tile that are worth a second look
 
 
 class _Best(NamedTuple):
@@ -103,10 +110,10 @@ def best_assortments(
     type_vectors: Floats,
     no_purchase: Floats,
     common: CommonOffers,
-    own: Offers,
+    own: OfferLists,
     limits: Limits,
     max_sizes: Integers,
-) -> Optima:
+) -> tuple[OfferLists, Flags]:
     """Find each type's best assortment within the limits.
 
     Args:
@@ -117,10 +124,13 @@ def best_assortments(
             included item that the type can have. One whose revenue is NaN only withdraws the common one.
         max_sizes: (types,) each type's own, which is at most that of the limits, and leaves room for the
             included items.
+
+    Returns:
+        The assortments, dearest first, and whether the limits allow each type any. If not, its own is empty.
     """
     count = len(type_vectors)
     capacity = int(max_sizes.sum())
-    found = Offers(
+    found = OfferLists(
         offsets=np.zeros(count + 1, np.int64),
         items=np.empty(capacity, np.int64),
         revenues=np.empty(capacity),
@@ -142,7 +152,7 @@ def best_assortments(
         feasible,
     )
     end = found.offsets[-1]
-    return Optima(Assortments(found.offsets, found.items[:end]), found.utilities[:end], feasible)
+    return OfferLists(found.offsets, found.items[:end], found.revenues[:end], found.utilities[:end]), feasible
 
 
 def _empty_pool(items: int, categories: int) -> _Pool:
@@ -155,11 +165,11 @@ def _empty_pool(items: int, categories: int) -> _Pool:
         heap=np.empty(items, np.int64),
         picked=np.empty(items, np.int64),
         best=np.empty(items, np.int64),
-        room=np.empty(categories, np.int64),
+        spare=np.empty(categories, np.int64),
         bars=np.empty(categories),
         owner=np.full(items, -1),
         estimates=aligned_zeros((TILE,), np.float32),
-        hopeful=np.empty(TILE, np.int64),
+        candidates=np.empty(TILE, np.int64),
     )
 
 
@@ -168,12 +178,12 @@ def _solve(
     type_vectors: Floats,
     no_purchase: Floats,
     common: CommonOffers,
-    own: Offers,
+    own: OfferLists,
     shared: Limits,
     max_sizes: Integers,
     included_count: int,
     pool: _Pool,
-    found: Offers,
+    found: OfferLists,
     feasible: Flags,
 ) -> None:
     """Fill `found` and `feasible`. The included items take the first places of the pool."""
@@ -232,8 +242,8 @@ def _gather(
             break
         _estimate(common.tiles[start // TILE], vector, pool.estimates)
         floor = _utility_needed(lowest_bar, common.revenues[start] - level) - rounding
-        hopeful = _list_hopeful(pool, min(TILE, len(common.items) - start), floor)
-        for position in pool.hopeful[:hopeful]:
+        candidate_count = _list_candidates(pool, min(TILE, len(common.items) - start), floor)
+        for position in pool.candidates[:candidate_count]:
             offer = start + position
             # The floor may have risen since the list was made.
             if pool.estimates[position] < floor or pool.owner[common.items[offer]] == row:
@@ -269,20 +279,20 @@ def _estimate_error(vector: Floats, common: CommonOffers) -> float:
 
 
 @step
-def _list_hopeful(pool: _Pool, length: int, floor: float) -> int:
-    """List in `pool.hopeful` the tile's items whose estimate reaches the floor. Returns how many."""
+def _list_candidates(pool: _Pool, length: int, floor: float) -> int:
+    """List in `pool.candidates` the tile's items whose estimate reaches the floor. Returns how many."""
     floors = splat(np.float32(floor))
-    hopeful = 0
+    count = 0
     for first in range(0, length, _WORD):
         reaching = 0  # a bit for each item, since those that reach it are few and come at random
         for offset in range(0, _WORD, LANES):
             reaching |= at_least(load(pool.estimates, (first + offset) // LANES), floors) << offset
         while reaching:
             position = first + trailing_zeros(reaching)
-            pool.hopeful[hopeful] = position
-            hopeful += position < length
+            pool.candidates[count] = position
+            count += position < length
             reaching &= reaching - 1
-    return hopeful
+    return count
 
 
 @step
@@ -382,7 +392,7 @@ def _admit(pool: _Pool, place: int, item: int, revenue: float, utility: float) -
 
 
 @step
-def _admit_own(pool: _Pool, count: int, own: Offers, row: int, limits: Limits, of_included: bool) -> int:
+def _admit_own(pool: _Pool, count: int, own: OfferLists, row: int, limits: Limits, of_included: bool) -> int:
     """Pool those of the row's own offers that are included, or those that are not. Returns the new count."""
     for offer in range(own.offsets[row], own.offsets[row + 1]):
         item = own.items[offer]
@@ -409,11 +419,11 @@ def _root(value: float) -> float:
 def _pick(pool: _Pool, waiting: int, included_count: int, limits: Limits, min_size: int) -> int:
     """Greedily pick the best scores from the heap, and note the bars that they set. Returns the size."""
     for category in range(len(limits.caps)):
-        pool.room[category] = limits.caps[category]
+        pool.spare[category] = limits.caps[category]
     for place in range(included_count):
-        pool.room[limits.categories[pool.items[place]]] -= 1
+        pool.spare[limits.categories[pool.items[place]]] -= 1
     for category in range(len(limits.caps)):
-        pool.bars[category] = 0.0 if pool.room[category] else math.inf
+        pool.bars[category] = 0.0 if pool.spare[category] else math.inf
     # Where all of them fit, their order is of no account.
     ordered = min_size > 0 or len(limits.caps) > 1 or included_count + waiting >= limits.max_size
     if ordered:
@@ -432,11 +442,11 @@ def _pick(pool: _Pool, waiting: int, included_count: int, limits: Limits, min_si
         category = limits.categories[pool.items[place]]
         if score <= 0 and size >= min_size:
             break
-        if pool.room[category]:
+        if pool.spare[category]:
             pool.picked[size] = place
             size += 1
-            pool.room[category] -= 1
-            pool.bars[category] = 0.0 if pool.room[category] else score
+            pool.spare[category] -= 1
+            pool.bars[category] = 0.0 if pool.spare[category] else score
     if size == limits.max_size:
         for category in range(len(limits.caps)):
             pool.bars[category] = max(pool.bars[category], score)
@@ -492,7 +502,7 @@ def _sort_best(pool: _Pool, size: int) -> None:
 
 
 @step
-def _append_best(pool: _Pool, size: int, found: Offers, row: int) -> None:
+def _append_best(pool: _Pool, size: int, found: OfferLists, row: int) -> None:
     end = found.offsets[row]
     for place in pool.best[:size]:
         found.items[end] = pool.items[place]

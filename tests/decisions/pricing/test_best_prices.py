@@ -10,7 +10,7 @@ from scipy.special import lambertw
 
 import mmnl_cli
 from tests.decisions.pricing.markets import best_profit, market, two_segments
-from tests.model.shop.shop_models import RandomShop
+from tests.model.shop_models import RandomShop
 
 UTILITIES = np.array([0.5, -1.0, 1.5, -9.0])
 COSTS = np.array([1.0, 0.4, 2.2, 1.5])

@@ -11,7 +11,7 @@ import mmnl_cli
 from mmnl_cli import DataError, UsageError
 from tests.decisions.pricing.markets import market
 from tests.decisions.shops import model_of
-from tests.model.shop.shop_models import RandomShop
+from tests.model.shop_models import RandomShop
 
 LIKED = np.zeros((1, 3))
 
@@ -96,7 +96,7 @@ def test_a_fault_in_the_table_is_placed(tmp_path):
 
 @pytest.mark.parametrize(
     ("keywords", "message"),
-    [({"items": ["i11"]}, "nearest is 'i1'"), ({"max_change": 10}, "For 10%, give 0.1")],
+    [({"items": ["i11"]}, "nearest is 'i1'"), ({"max_change": 10}, "For 30%, give 0.3")],
 )
 def test_bad_flags(keywords, message):
     with pytest.raises(UsageError, match=message):

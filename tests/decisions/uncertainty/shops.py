@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 import mmnl_cli
-from tests.model.shop.shop_models import RandomShop
+from tests.model.shop_models import RandomShop
 from tests.truths import Truth
 
 TYPES, ITEMS = 200, 40

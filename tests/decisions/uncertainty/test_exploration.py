@@ -15,7 +15,7 @@ from tests.decisions.uncertainty.shops import (
     truth_of,
     with_posterior,
 )
-from tests.model.shop.shop_models import RandomShop
+from tests.model.shop_models import RandomShop
 
 WITH_NEW_ITEMS = pl.concat([REVENUES, pl.DataFrame({"item": np.arange(ITEMS, ITEMS + 20), "revenue": 9.0})])
 

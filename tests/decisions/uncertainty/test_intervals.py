@@ -7,10 +7,9 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import mmnl_cli
-from mmnl_cli.decisions.uncertainty import intervals
 from mmnl_cli.errors import UsageError
 from tests.decisions.uncertainty.shops import REVENUES, fitted, true_revenues, with_posterior
-from tests.model.shop.shop_models import RandomShop
+from tests.model.shop_models import RandomShop
 
 ENDS = ["expected_revenue_low", "expected_revenue_high"]
 
@@ -43,7 +42,7 @@ def test_a_sample_of_a_large_group_gives_much_the_same_interval(monkeypatch):
     whole = mmnl_cli.recommend(model, REVENUES, max_size=4, interval=0.9, one_for_all=True)
     low, high = whole.select(ENDS).row(0)
     assert low < true_revenues(truth, whole).mean() < high
-    monkeypatch.setattr(intervals, "_SAMPLE", 120)
+    monkeypatch.setattr("mmnl_cli.decisions.intervals.GROUP_SAMPLE", 120)
     sampled = mmnl_cli.recommend(model, REVENUES, max_size=4, interval=0.9, one_for_all=True)
     assert sampled.select(ENDS).row(0) == pytest.approx((low, high), abs=(high - low) / 4)
 

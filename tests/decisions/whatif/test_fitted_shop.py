@@ -7,7 +7,6 @@ import polars as pl
 import pytest
 
 import mmnl_cli
-from mmnl_cli.decisions.whatif import interval
 from tests.truths import Truth
 
 ITEMS = 12
@@ -53,7 +52,7 @@ def test_a_sample_of_many_types_gives_the_interval_of_all(model, monkeypatch):
     copies = model.types.take(np.random.default_rng(0).integers(len(model.types), size=1500))
     many = replace(model, types=replace(copies, ids=pl.int_range(1500, eager=True).cast(pl.String)))
     of_all = ends(many, drop=[11])
-    monkeypatch.setattr(interval, "_SAMPLE", 100)
+    monkeypatch.setattr("mmnl_cli.decisions.intervals.CHANGE_SAMPLE", 100)
     np.testing.assert_allclose(ends(many, drop=[11]), of_all, atol=0.15 * np.ptp(of_all))
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import mmnl_cli
 from tests.decisions.uncertainty.shops import with_posterior
-from tests.model.shop.shop_models import RandomShop
+from tests.model.shop_models import RandomShop
 
 
 @pytest.mark.parametrize("by_category", [False, True])

@@ -9,10 +9,9 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import mmnl_cli
-from mmnl_cli.decisions.whatif import purchases
 from mmnl_cli.model.features import FeatureColumn
 from tests.decisions.whatif.model_files import ModelFile
-from tests.model.shop.shop_models import RandomShop
+from tests.model.shop_models import RandomShop
 
 SHOPS = {
     "plain": RandomShop(by_category=False, history=False),
@@ -118,8 +117,8 @@ def test_groups_count_by_their_own_weights(case):
 
 
 def test_a_second_revenues_table_with_terms_for_single_types(case, monkeypatch):
-    monkeypatch.setattr(purchases, "_BLOCK_OFFERS", 1)
-    monkeypatch.setattr(purchases, "_FEWEST_TYPES", 2)
+    monkeypatch.setattr("mmnl_cli.decisions.market.DENSE_BLOCK", 1)
+    monkeypatch.setattr("mmnl_cli.decisions.market.FEWEST_IN_BLOCK", 2)
     before = case.revenues.filter(item_id != "c0-3")
     common = at_price(case.revenues, "c0-1", 0.3).filter(~item_id.is_in(["c0-0", "c0-2"])).reverse()
     own = pl.DataFrame(

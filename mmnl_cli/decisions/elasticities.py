@@ -1,0 +1,106 @@
+"""Price elasticities and diversion ratios: how the demand for each item moves with each item's price."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Flags, Floats, Integers, slices
+from mmnl_cli.decisions.market import Visitors
+from mmnl_cli.decisions.rules import Rules
+from mmnl_cli.decisions.scenarios import read_visitors
+from mmnl_cli.decisions.shop import Shop, ShopOptions, require_among
+from mmnl_cli.decisions.side_tables import read_catalogue
+from mmnl_cli.model import Model
+from mmnl_cli.model.features import latest_values
+from mmnl_cli.model.model import find_category
+from mmnl_cli.model.prices import PriceFeatures
+from mmnl_cli.tables.sources import TableInput
+from mmnl_cli.tables.table import TableOptions
+
+logger = logging.getLogger(__name__)
+
+MOST_PAIRS = 2**24  # of items, in memory at once
+
+
+def elasticities_of(
+    model: Model,
+    revenues: TableInput | None,
+    *,
+    items: Sequence[str],
+    types: Sequence[str] | None,
+    category: str | None,
+    top: int,
+    no_purchase_rate: float | None,
+    options: TableOptions,
+) -> Iterator[pl.DataFrame]:
+    """Check the request now, and return the table that docs/evaluating.md describes, in batches.
+
+    Each of `items`, or by default each item, has a row of its own, and one for each of its `top` rivals.
+    """
+    price = PriceFeatures.of(model, "--elasticities")
+    shop = _open_shop(model, revenues, category, no_purchase_rate, options)
+    on_offer = shop.catalogue.items.gather(np.concatenate([one.items for one in shop.categories]))
+    on_offer = on_offer.filter(model.items.knows(on_offer))
+    require_among(items, on_offer, "--item", "is not on offer", "Name an item that is.")
+    if not shop.knows_no_purchase:
+        logger.info(
+            "These are elasticities of shares among buyers. For those of sales, give --no-purchase-rate."
+        )
+    visitors = read_visitors(shop, [], ShopOptions(types=types))
+    return _tables(shop, visitors, price, shop.catalogue.named(items or on_offer), top)
+
+
+def _open_shop(
+    model: Model, revenues: TableInput | None, category: str | None, rate: float | None, options: TableOptions
+) -> Shop:
+    """Without a table, the log's items are for sale at their latest values. Revenues do not matter."""
+    catalogue = replace(read_catalogue(model, revenues, None, options), has_revenues=False)
+    if revenues is None:
+        catalogue = catalogue.filled(dict(zip(model.features.ids, latest_values(model).T, strict=True)))
+        catalogue = replace(catalogue, revenues=np.where(model.cold_items, np.nan, 1.0))
+    if category is not None:
+        find_category(model, category)
+    rules = Rules(max_size=len(catalogue.items), categories=[] if category is None else [category])
+    return Shop.open(model, catalogue, rules, rate)
+
+
+def _tables(
+    shop: Shop, visitors: Visitors, price: PriceFeatures, asked: Flags, top: int
+) -> Iterator[pl.DataFrame]:
+    for category in shop.each_category("Working out elasticities"):
+        priced = np.flatnonzero(asked[category.items] & category.allowed)
+        if not len(priced):
+            continue
+        market = shop.market(category, visitors).offering(np.flatnonzero(category.allowed))
+        demand = market.demand().probabilities
+        for block in slices(len(priced), MOST_PAIRS // len(demand)):
+            derivatives = market.price_derivatives(price, priced[block])
+            table = _table(market.catalogue.items, priced[block], demand, derivatives, top)
+            if shop.model.by_category:
+                table = table.select(pl.lit(category.name).alias("category"), pl.all())
+            yield table
+
+
+def _table(ids: pl.Series, priced: Integers, demand: Floats, derivatives: Floats, top: int) -> pl.DataFrame:
+    """Make each priced item's own row, and then one for each of the rivals whose sales it moves most."""
+    rows = np.arange(len(priced))
+    own = derivatives[rows, priced]
+    closeness = np.where(demand > 0, np.abs(derivatives), -1)
+    closeness[rows, priced] = np.inf
+    items = np.argsort(-closeness, axis=1, kind="stable")[:, : top + 1]
+    rows = rows.repeat(items.shape[1])
+    items = items.ravel()
+    table = pl.DataFrame(
+        {
+            "price_of": ids.gather(priced[rows]),
+            "item": ids.gather(items),
+            "elasticity": pl.Series(derivatives[rows, items]) / pl.Series(demand[items]),
+            "diversion": pl.Series(derivatives[rows, items]) / pl.Series(-own[rows]),
+        }
+    )
+    is_rival = pl.col("item") != pl.col("price_of")
+    table = table.with_columns(diversion=pl.when(is_rival).then("diversion").fill_nan(None))
+    return table.filter((demand[items] > 0) & (demand[priced[rows]] > 0))

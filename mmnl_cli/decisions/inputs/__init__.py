@@ -1,1 +1,0 @@
-"""The tables that a user gives beside the model: revenues, stock and groups."""

@@ -1,0 +1,132 @@
+"""Credible intervals for what assortments earn, and for a change in that.
+
+They come from the *errors* of draws from the posterior: each draw's revenue, less the model's forecast. The
+posterior already shrinks an estimate by as much as it is uncertain. So an optimised assortment needs no
+correction for the winner's curse: it was chosen on the same evidence.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mmnl_cli.arrays import Floats
+from mmnl_cli.decisions.market import Market, drawn_revenues, importance_sample
+from mmnl_cli.decisions.shop import Category
+from mmnl_cli.model import Model
+from mmnl_cli.model.posterior import draws_for, interval_of, interval_of_total, keys_of, require_posterior
+
+GROUP_SAMPLE = 1024  # visitors who stand for a larger group in the draws
+CHANGE_SAMPLE = 2000  # and for a larger market, in those of a change
+
+
+class Interval(NamedTuple):
+    """The ends of one interval, or of several."""
+
+    low: Floats
+    high: Floats
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The draws that an interval of this level takes. `seed` chooses among such sets of draws."""
+
+    level: float
+    seed: int = 0
+
+    @classmethod
+    def of(cls, model: Model, level: float, seed: int = 0) -> Self:
+        """Raises UsageError for a level that is none, or a model without a posterior."""
+        draws_for(level)
+        require_posterior(model, "--interval")
+        return cls(level, seed)
+
+    @property
+    def numbers(self) -> range:
+        """The numbers by which the posterior knows these draws."""
+        first = self.seed * 2**32
+        return range(first, first + draws_for(self.level))
+
+    @property
+    def name(self) -> str:
+        """Such words as `90% interval`."""
+        return f"{100 * self.level:g}% interval"
+
+    def errors_of_group(self, group: Market) -> Floats:
+        """Return the (draws,) errors of a group's mean revenue. A sample favours those who spend most."""
+        total = np.zeros(len(self.numbers))
+        size = len(group.assortments.items)
+        if not size:
+            return total
+        if len(group) > GROUP_SAMPLE:
+            without_losses = replace(group.catalogue, revenues=np.abs(group.catalogue.revenues))
+            turnover = (
+                group.visitors.shares * replace(group, catalogue=without_losses).demand().expected_revenues
+            )
+            group = group.sample(turnover if turnover.any() else group.visitors.shares, GROUP_SAMPLE)
+        for rows in group.blocks(size):
+            block = group.among(rows)
+            total += self._errors_of_types(block, block.demand().expected_revenues) @ block.visitors.shares
+        return total
+
+    def intervals_of_types(self, market: Market, forecasts: Floats) -> tuple[Interval, Floats]:
+        """Return the intervals of a block of visitors' revenues, and their (draws, visitors) errors."""
+        errors = self._errors_of_types(market, forecasts)
+        return Interval(*interval_of(forecasts + errors, self.level)), errors
+
+    def interval_of_means(self, forecasts: Floats | float, errors: Floats) -> Interval:
+        """Return the intervals of means over types, given their (draws, ...) errors."""
+        return Interval(*interval_of_total(forecasts + errors, forecasts, self.level))
+
+    def interval_of_change(
+        self,
+        markets: Iterable[tuple[Category, Market, Market]],
+        shares: Floats,
+        changes: Floats,
+        threads: int,
+    ) -> Interval:
+        """Return the interval of a change in the revenue of a visit. Each draw serves before and after.
+
+        Args:
+            markets: Each category that changes, with its market before and after.
+            shares: (visitors,) of the visits.
+            changes: (visitors,) the forecasts of the change. A sample only has to tell how far a draw moves
+                their mean.
+        """
+        rows, in_sample = np.arange(len(shares)), shares
+        if len(shares) > CHANGE_SAMPLE:
+            # The change may fall on a few. Half of the sample is of those, and the rest of anybody.
+            affected = shares * np.abs(changes)
+            rows, in_sample = importance_sample(
+                shares, shares + affected / (affected.sum() or 1), CHANGE_SAMPLE
+            )
+        drawn = np.zeros((len(self.numbers), len(rows)))
+        for category, before, after in markets:
+            samples = before.among(rows), after.among(rows)
+            old, new = drawn_revenues(samples, self.numbers, samples[0].visitors.in_model, threads)
+            drawn += category.weight * (new - old)
+        errors = (drawn - changes[rows]) @ in_sample
+        errors = _scaled_to_population(errors, drawn.var(axis=0), in_sample, shares[rows])
+        return self.interval_of_means(float(shares @ changes), errors)
+
+    def _errors_of_types(self, market: Market, forecasts: Floats) -> Floats:
+        """Return the (draws, visitors) errors of a block of visitors, given their expected revenues."""
+        [revenues] = drawn_revenues([market], self.numbers, keys_of(market.visitors.ids))
+        return revenues - forecasts
+
+
+def _scaled_to_population(
+    errors: Floats, variances: Floats, in_sample: Floats, in_population: Floats
+) -> Floats:
+    """Narrow a sample's (draws,) errors, since types' own errors cancel further among all of them.
+
+    `variances` are those of each visitor's change, and the other two are its shares.
+    """
+    if not errors.var():
+        return errors
+    own_in_sample = in_sample**2 @ variances
+    own_in_population = (in_sample * in_population) @ variances
+    shared = errors.var() - own_in_sample
+    variance = np.maximum(shared + own_in_population, np.minimum(own_in_population, errors.var()))
+    return np.asarray(errors.mean() + (errors - errors.mean()) * np.sqrt(variance / errors.var()))

@@ -1,0 +1,482 @@
+"""The market: who visits a category, what each visitor is offered, and what they then buy.
+
+Every decision asks a `Market` for sales, their derivatives in price, and draws from the posterior. It takes
+the choice rule from `model.probabilities`, and is the only code here that calls that rule.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self, TypeVar
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Flags, Floats, Integers, slices, spans
+from mmnl_cli.compiled.threads import in_parallel
+from mmnl_cli.decisions.catalogue import Assortments, Catalogue
+from mmnl_cli.model import Model
+from mmnl_cli.model.no_purchase import no_purchase_utilities
+from mmnl_cli.model.posterior import Posterior, keys_of
+from mmnl_cli.model.prices import PriceFeatures
+from mmnl_cli.model.probabilities import conditional_logit, logit, offer_utilities
+from mmnl_cli.model.rows import Vectors
+
+DENSE_BLOCK = 2**18  # utilities in a table, few enough to stay in the processor's cache
+FEWEST_IN_BLOCK = 32  # visitors, so that the items' vectors are not worked out for each of them
+EVERYBODY = "all"  # the name of the one group, where visitors are in no others
+
+_BLOCK_VISITORS = 8192
+_BLOCK_OFFERS = 2**21
+
+
+@dataclass(frozen=True)
+class Visitors:
+    """Customer types, with their shares of the visits. A type in several groups has a row for each."""
+
+    ids: pl.Series
+    in_model: Integers  # one past the end for a type that the model has not seen
+    in_catalogue: Integers  # one past the end for a type without terms of its own
+    shares: Floats
+    groups: pl.Series | None = None  # the name of each one's group
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        catalogue: Catalogue,
+        ids: pl.Series,
+        visits: Floats | None = None,
+        groups: pl.Series | None = None,
+    ) -> Self:
+        """Look the ids up. They count by `visits`, or else by their visits in the model's log."""
+        in_model = model.types.find(ids)
+        if visits is None:
+            visits = logged_visits(model)[in_model]
+        if not visits.any():
+            visits = np.ones(len(ids))
+        return cls(ids, in_model, catalogue.find_types(ids), visits / visits.sum(), groups)
+
+    def __len__(self) -> int:
+        return len(self.shares)
+
+    def __getitem__(self, rows: slice | Integers) -> "Visitors":
+        groups = None if self.groups is None else self.groups[rows]
+        return Visitors(
+            self.ids[rows], self.in_model[rows], self.in_catalogue[rows], self.shares[rows], groups
+        )
+
+    @cached_property
+    def members(self) -> dict[str, Integers]:
+        """The rows of each group, in the order in which the groups first appear."""
+        if self.groups is None:
+            return {EVERYBODY: np.arange(len(self))}
+        table = self.groups.to_frame("group").with_row_index("row")
+        names, rows = table.group_by("group", maintain_order=True).agg("row")
+        return {
+            name: of_group.to_numpy().astype(np.int64) for name, of_group in zip(names, rows, strict=True)
+        }
+
+
+def logged_visits(model: Model) -> Floats:
+    """Return the (types + 1,) visits in the model's log. A type without a record, or unseen, has one."""
+    observations = np.nan_to_num(model.types.detail("observations"), nan=1)
+    unsampled = model.types.detail("visits")
+    return np.append(np.where(np.isnan(unsampled), observations, unsampled), 1)
+
+
+def importance_sample(shares: Floats, importance: Floats, size: int) -> tuple[Integers, Floats]:
+    """Make `size` evenly spaced draws in proportion to `importance` (systematic sampling; Madow, 1949).
+
+    Returns the rows that were drawn, and the shares with which they stand for all the rows.
+    """
+    chances = importance / importance.sum()
+    evenly_spaced = (np.arange(size) + 0.5) / size
+    rows, hits = np.unique(np.searchsorted(chances.cumsum(), evenly_spaced), return_counts=True)
+    return rows, hits / size * shares[rows] / chances[rows]
+
+
+class Offers(NamedTuple):
+    """An assortment for each visitor, with the terms of every offer."""
+
+    assortments: Assortments
+    revenues: Floats  # (offers,) of a sale; NaN where the item is not for sale to the visitor
+    feature_values: Floats  # (features, offers)
+
+    def filter(self, kept: Flags) -> "Offers":
+        """Keep the (offers,) that are marked."""
+        if kept.all():
+            return self
+        return Offers(self.assortments.filter(kept), self.revenues[kept], self.feature_values[:, kept])
+
+
+class Sales(NamedTuple):
+    """The forecast for one visit by each visitor, offer by offer."""
+
+    offers: Offers
+    probabilities: Floats  # (offers,)
+
+    @property
+    def earnings(self) -> Floats:
+        """The (offers,) revenue that each offer is expected to bring."""
+        return self.probabilities * self.offers.revenues
+
+    @property
+    def expected_revenues(self) -> Floats:
+        """The (visitors,) revenue that each assortment is expected to bring."""
+        return self.offers.assortments.sums(self.earnings)
+
+
+class Demand(NamedTuple):
+    """The forecast for one visit, in totals. Those of items are weighted by the visitors' shares."""
+
+    probabilities: Floats  # (items,) that each is bought
+    earnings: Floats  # (items,) the revenue that each is expected to bring
+    expected_revenues: Floats  # (visitors,)
+
+    @classmethod
+    def of_all(cls, parts: Iterable["Demand"]) -> "Demand":
+        """Join the demand of successive blocks of visitors."""
+        probabilities = earnings = np.zeros(1)
+        expected_revenues = []
+        for part in parts:
+            probabilities = probabilities + part.probabilities
+            earnings = earnings + part.earnings
+            expected_revenues.append(part.expected_revenues)
+        return cls(probabilities, earnings, np.concatenate(expected_revenues))
+
+
+class _SharedOffers(NamedTuple):
+    """Items that all of a block of visitors are offered, so that one matrix product gives their utilities."""
+
+    items: Integers  # rising
+    feature_values: Floats  # (features, items) on the common terms
+    revenues: Floats  # (visitors, items) 0 where withheld
+    withheld: Flags  # (visitors, items) whether the item is not for sale to the visitor
+    exceptions: Offers  # for which the product is wrong
+    cells: tuple[Integers, Integers]  # the exceptions' rows and columns
+
+
+@dataclass(frozen=True)
+class Market:
+    """One category: its model, its terms of sale, its visitors and their assortments.
+
+    Methods that end in -ing, and `among`, give a changed market cheaply. Nobody is sold an item that the
+    catalogue withholds from them, even if it is in their assortment.
+    """
+
+    model: Model  # as `Model.of_category` gives it
+    catalogue: Catalogue  # of the category's items
+    visitors: Visitors
+    assortments: Assortments
+    assignments: Integers  # (visitors,) which of the assortments each is offered
+    outside_utilities: Floats  # (visitors,) of no purchase; minus infinity if it is no option
+    vectors: Vectors  # the model's, or a draw's
+    type_rows: Integers  # (visitors,) in the vectors
+    item_rows: Integers  # (items,) in the vectors
+
+    @classmethod
+    def of(
+        cls, model: Model, catalogue: Catalogue, visitors: Visitors, no_purchase_rate: float | None
+    ) -> Self:
+        """Open a market in which nothing is offered yet."""
+        return cls(
+            model,
+            catalogue,
+            visitors,
+            assortments=Assortments.single(np.zeros(0, np.int64)),
+            assignments=np.zeros(len(visitors), np.int64),
+            outside_utilities=no_purchase_utilities(model, no_purchase_rate)[visitors.in_model],
+            vectors=model.vectors(),
+            type_rows=visitors.in_model,
+            item_rows=model.items.find(catalogue.items),
+        )
+
+    def __len__(self) -> int:
+        return len(self.visitors)
+
+    # Who visits
+
+    def among(self, rows: slice | Integers, shares: Floats | None = None) -> Self:
+        """Keep the visitors in these rows, with their present shares or with new ones."""
+        visitors = self.visitors[rows]
+        return replace(
+            self,
+            visitors=visitors if shares is None else replace(visitors, shares=shares),
+            assignments=self.assignments[rows],
+            outside_utilities=self.outside_utilities[rows],
+            type_rows=self.type_rows[rows],
+        )
+
+    def groups(self) -> list[Self]:
+        """Split the market by the visitors' groups. Within each, the shares sum to 1."""
+        if self.visitors.groups is None:
+            return [self]
+        shares = self.visitors.shares
+        return [
+            self.among(rows, shares[rows] / shares[rows].sum()) for rows in self.visitors.members.values()
+        ]
+
+    def sample(self, importance: Floats, size: int) -> Self:
+        """Keep at most `size` visitors, drawn by their importance, who stand for all."""
+        if len(self) <= size:
+            return self
+        return self.among(*importance_sample(self.visitors.shares, importance, size))
+
+    def blocks(self, size: int, threads: int = 1) -> list[slice]:
+        """Divide the visitors so that `size` offers for each fit in memory, and each thread has work."""
+        fitting_in_memory = min(_BLOCK_OFFERS // max(size, 1), _BLOCK_VISITORS)
+        return slices(len(self), min(fitting_in_memory, math.ceil(len(self) / threads)))
+
+    # What they are offered
+
+    def offering(self, items: Integers) -> Self:
+        """Offer these items to every visitor."""
+        return self.offering_each(Assortments.single(items), np.zeros(len(self), np.int64))
+
+    def offering_each(self, assortments: Assortments, assignments: Integers | None = None) -> Self:
+        """Offer each visitor the assortment that is assigned to it, by default the one in its own row."""
+        if assignments is None:
+            assignments = np.arange(len(self))
+        return replace(self, assortments=assortments, assignments=assignments)
+
+    def is_offered(self, items: Integers) -> Flags:
+        """Tell which of these items are in each visitor's assortment, as a (visitors, items) table.
+
+        The items must be in rising order, and include all that are offered.
+        """
+        distinct, rows = np.unique(self.assignments, return_inverse=True)
+        assortments = self.assortments.gather(distinct)
+        offered = np.zeros((len(distinct), len(items)), np.bool_)
+        offered[assortments.rows, np.searchsorted(items, assortments.items)] = True
+        return offered[rows]
+
+    def terms(self, assortments: Assortments) -> Offers:
+        """Look up the terms of an assortment for each visitor."""
+        types = self.visitors.in_catalogue.repeat(assortments.sizes)
+        terms = self.catalogue.terms(types, assortments.items, self.model.features.ids.to_list())
+        return Offers(assortments, *terms)
+
+    def offers(self) -> Offers:
+        """List every offer to every visitor. Take a block of visitors first."""
+        offers = self.terms(self.assortments.gather(self.assignments))
+        return offers.filter(~np.isnan(offers.revenues))
+
+    def bought_before(self) -> Assortments:
+        """List the items that each visitor has bought, if the model has history."""
+        bonuses = self.vectors.bonuses
+        if bonuses is None:
+            return Assortments(np.zeros(len(self) + 1, np.int64), np.zeros(0, np.int64))
+        in_catalogue = np.full(len(self.vectors.items), -1)
+        in_catalogue[self.item_rows] = np.arange(len(self.item_rows))
+        rows, places = spans(bonuses.indptr[self.type_rows], bonuses.indptr[self.type_rows + 1])
+        items = in_catalogue[bonuses.indices[places]]
+        return Assortments.from_pairs(rows[items >= 0], items[items >= 0], len(self))
+
+    def exceptions(self, among: Flags, also: Integers | None = None) -> Offers:
+        """List the offers of the marked items that `common_vectors` cannot value, and those of `also`.
+
+        They are on a visitor's own terms, or of an item that it has bought. Items are in rising order.
+        """
+        # An offer is coded as row × width + item, so that one sort puts all kinds in order.
+        width = len(among)
+        kinds = [self.catalogue.with_own_terms(self.visitors.in_catalogue), self.bought_before()]
+        codes = [(kind.rows * width + kind.items)[among[kind.items]] for kind in kinds]
+        if also is not None:
+            codes.append((np.arange(len(self))[:, None] * width + also).ravel())
+        in_order = np.sort(np.concatenate(codes))
+        rows, items = np.divmod(in_order[np.diff(in_order, prepend=-1) > 0], width)
+        return self.terms(Assortments.from_pairs(rows, items, len(self)))
+
+    # Utilities, for the optimisers
+
+    def utilities(self, offers: Offers) -> Floats:
+        """Return the (offers,) utilities."""
+        assortments = offers.assortments
+        items = self.item_rows[assortments.items]
+        return offer_utilities(
+            self.vectors, self.type_rows, assortments.offsets, items, offers.feature_values
+        )
+
+    def common_vectors(self, items: Integers) -> Floats:
+        """Return the (items, dimensions) vectors on common terms. Times a type's, they give its utilities."""
+        terms = self.catalogue.common_terms(items, self.model.features.ids.to_list())
+        return self.vectors.offers(self.item_rows[items], terms.feature_values.T)
+
+    def table(self, items: Integers) -> tuple[Floats, Floats]:
+        """Return the (visitors, items) revenues, and utilities relative to no purchase, for few visitors.
+
+        The items must be in rising order. One that is not for sale has 0 and minus infinity.
+        """
+        shared = self._shared_offers(items)
+        utilities = self._shared_utilities(shared)
+        utilities -= self.outside_utilities[:, None]
+        return shared.revenues, utilities
+
+    # What they buy
+
+    def sales(self, offers: Offers | None = None) -> Sales:
+        """Forecast each of the market's offers, or each of the given ones. Take a block of visitors first."""
+        if offers is None:
+            offers = self.offers()
+        forecast = logit(self.utilities(offers), offers.assortments.offsets, self.outside_utilities)
+        return Sales(offers, np.exp(forecast.offers))
+
+    def demand(self, threads: int = 1) -> Demand:
+        """Forecast the totals for each item and each visitor, for any number of visitors."""
+        shared, others = self._split()
+
+        def of_block(rows: slice) -> Demand:
+            block = others.among(rows)
+            return block._demand(block._shared_offers(shared), block.offers())
+
+        return Demand.of_all(in_threads(of_block, others._dense_blocks(shared), threads))
+
+    def price_derivatives(self, price: PriceFeatures, priced: Integers) -> Floats:
+        """Return the (priced, items) derivatives of `Demand.probabilities` in the logarithms of those prices.
+
+        A type's Pⱼ moves with log pₖ by Pⱼ (δⱼₖ − Pₖ) pₖ ∂u/∂pₖ (Train, 2009, section 3.6).
+        """
+        count = len(self.catalogue.items)
+        derivatives = np.zeros((len(priced), count))
+        for rows in self.blocks(count):
+            block = self.among(rows)
+            sales = block.sales()
+            cells = sales.offers.assortments.rows, sales.offers.assortments.items
+            probabilities = np.zeros((len(block), count))
+            probabilities[cells] = sales.probabilities
+            prices = np.zeros_like(probabilities)
+            prices[cells] = price.prices(sales.offers.feature_values)
+
+            of_price, of_log_price = price.coefficients(block.vectors, block.type_rows)
+            slopes = of_price[:, None] * prices[:, priced] + of_log_price[:, None]  # pₖ ∂u/∂pₖ
+            direct = block.visitors.shares[:, None] * probabilities[:, priced] * slopes
+            derivatives -= direct.T @ probabilities
+            derivatives[np.arange(len(priced)), priced] += direct.sum(axis=0)
+        return derivatives
+
+    def under_draw(self, number: int, *, separate: bool) -> Self:
+        """Put one draw from the posterior in place of the model, or a `separate` one for each visitor."""
+        posterior = Posterior(self.model, self.catalogue.items)
+        draw = posterior.separate_draws if separate else posterior.draw
+        vectors = draw(number, self.visitors.in_model, keys_of(self.visitors.ids))
+        return replace(self._numbered_as_in(posterior), vectors=vectors)
+
+    def _numbered_as_in(self, posterior: Posterior) -> Self:
+        """A draw has a row for each visitor, and for each unseen item."""
+        return replace(
+            self, type_rows=np.arange(len(self)), item_rows=posterior.find_items(self.catalogue.items)
+        )
+
+    def _split(self) -> tuple[Integers, Self]:
+        """Return the items that all visitors are offered, and the market that offers the rest."""
+        assortments = self.assortments
+        in_use = np.bincount(self.assignments, minlength=len(assortments)) > 0
+        offered = assortments.items[in_use[assortments.rows]]
+        is_shared = np.bincount(offered, minlength=len(self.catalogue.items)) == in_use.sum()
+        others = replace(self, assortments=assortments.filter(~is_shared[assortments.items]))
+        return np.flatnonzero(is_shared & self.catalogue.available), others
+
+    def _dense_blocks(self, shared: Integers) -> list[slice]:
+        size = max(len(shared) + int(self.assortments.sizes.max()), 1)
+        return slices(len(self), max(DENSE_BLOCK // size, FEWEST_IN_BLOCK))
+
+    def _shared_offers(self, items: Integers) -> _SharedOffers:
+        is_shared = np.zeros(len(self.catalogue.items), np.bool_)
+        is_shared[items] = True
+        exceptions = self.exceptions(is_shared)
+        cells = exceptions.assortments.rows, np.searchsorted(items, exceptions.assortments.items)
+        common = self.catalogue.common_terms(items, self.model.features.ids.to_list())
+        revenues = np.tile(common.revenues, (len(self), 1))
+        revenues[cells] = exceptions.revenues
+        withheld = np.isnan(revenues)
+        revenues[withheld] = 0
+        return _SharedOffers(items, common.feature_values, revenues, withheld, exceptions, cells)
+
+    def _shared_utilities(self, shared: _SharedOffers) -> Floats:
+        item_vectors = self.vectors.offers(self.item_rows[shared.items], shared.feature_values.T)
+        utilities = self.vectors.types[self.type_rows] @ item_vectors.T
+        if len(shared.exceptions.revenues):
+            utilities[shared.cells] = self.utilities(shared.exceptions)
+        utilities[shared.withheld] = -np.inf
+        return utilities
+
+    def _demand(self, shared: _SharedOffers, others: Offers) -> Demand:
+        """The shared offers enter the logit as one option. That is exact, and several times quicker."""
+        count = len(self.catalogue.items)
+        shares = self.visitors.shares
+        own = others.assortments
+        if not len(shared.items):
+            return _totals(self.sales(others), shares, count)
+        chances, inclusive_values = conditional_logit(self._shared_utilities(shared))
+        offsets = own.offsets + np.arange(len(self) + 1)  # that option comes first in each assortment
+        utilities = np.insert(self.utilities(others), own.offsets[:-1], inclusive_values)
+        probabilities = np.exp(logit(utilities, offsets, self.outside_utilities).offers)
+
+        demand = _totals(Sales(others, np.delete(probabilities, offsets[:-1])), shares, count)
+        of_option = probabilities[offsets[:-1]]
+        demand.probabilities[shared.items] = (shares * of_option) @ chances
+        earnings = np.multiply(chances, shared.revenues, out=chances)
+        demand.earnings[shared.items] = (shares * of_option) @ earnings
+        demand.expected_revenues[:] += of_option * earnings.sum(axis=1)
+        return demand
+
+
+def drawn_revenues(markets: Sequence[Market], numbers: range, keys: Integers, threads: int = 1) -> Floats:
+    """Return the (markets, draws, visitors) expected revenues under these draws from the posterior.
+
+    The markets must have the same model, items and visitors, and those must be few. Each draw serves all of
+    the markets. Visitors with equal `keys` have equal errors.
+    """
+    first = markets[0]
+    posterior = Posterior(first.model, first.catalogue.items)
+
+    def blocks_of(market: Market) -> list[tuple[Market, _SharedOffers, Offers]]:
+        shared, others = market._split()
+        in_draws = others._numbered_as_in(posterior)
+        return [
+            (in_draws.among(rows), others.among(rows)._shared_offers(shared), others.among(rows).offers())
+            for rows in others._dense_blocks(shared)
+        ]
+
+    def in_draw(number: int) -> list[Floats]:
+        vectors = posterior.draw(number, first.visitors.in_model, keys)
+        revenues = []
+        for of_market in blocks:
+            parts = (replace(block, vectors=vectors)._demand(shared, own) for block, shared, own in of_market)
+            revenues.append(Demand.of_all(parts).expected_revenues)
+        return revenues
+
+    blocks = [blocks_of(market) for market in markets]
+    return np.stack(list(in_threads(in_draw, numbers, threads)), axis=1)
+
+
+def _totals(sales: Sales, shares: Floats, count: int) -> Demand:
+    assortments = sales.offers.assortments
+    weights = shares[assortments.rows]
+    earnings = sales.earnings
+    return Demand(
+        probabilities=np.bincount(assortments.items, weights * sales.probabilities, count).astype(np.float64),
+        earnings=np.bincount(assortments.items, weights * earnings, count).astype(np.float64),
+        expected_revenues=assortments.sums(earnings),
+    )
+
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+def in_threads(
+    work: Callable[[Task], Result], tasks: Sequence[Task], threads: int, ahead: int = 8
+) -> Iterator[Result]:
+    """Yield the tasks' results in order. At most `ahead` for each thread are held at once."""
+    for start in range(0, len(tasks), threads * ahead):
+        batch = tasks[start : start + threads * ahead]
+        waiting = enumerate(batch)  # which the threads share
+        done = in_parallel(
+            lambda shared: [(place, work(task)) for place, task in shared],
+            [waiting] * min(threads, len(batch)),
+        )
+        results = dict(pair for of_thread in done for pair in of_thread)
+        yield from (results[place] for place in range(len(batch)))

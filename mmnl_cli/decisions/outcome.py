@@ -1,0 +1,199 @@
+"""What a change does to each item's sales and to the revenue: the table, report and picture of `whatif`."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Floats
+from mmnl_cli.decisions.catalogue import Catalogue
+from mmnl_cli.decisions.changes import Change
+from mmnl_cli.decisions.intervals import Draws, Interval
+from mmnl_cli.decisions.market import Demand
+from mmnl_cli.decisions.shop import Category
+from mmnl_cli.errors import UsageError
+from mmnl_cli.messages import counted
+from mmnl_cli.report.blocks import Figure, Report, Text
+from mmnl_cli.report.plots import GREY, INK, name_axes, new_figure, shortened
+
+if TYPE_CHECKING:
+    import matplotlib.axes
+    import matplotlib.figure
+
+_FIGURES = ("share_before", "share_after", "revenue_before", "revenue_after")
+_NAMED = 3  # items on each side, in the report
+_WORTH_NAMING = 0.01  # of the demand that moves
+_MOST_BARS = 18
+_LOSS_COLOUR = "#c8553d"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A forecast for one visit, before and after a change."""
+
+    rows: pl.DataFrame  # category, item, label, weight (the category's) and `_FIGURES`
+    by_category: bool
+    types: int
+    draws: Draws | None = None
+    interval: Interval | None = None  # of the change in revenue, from those draws
+
+    @classmethod
+    def of(cls, change: Change, draws: Draws | None, threads: int) -> Self:
+        """Forecast both scenarios. Raises UsageError if the change makes no difference to any visitor."""
+        shop = change.before.shop
+        visitors = change.before.visitors
+        tables = []
+        gains = np.zeros(len(visitors))
+        for category, *markets in change.markets("Comparing"):
+            before, after = (market.demand(threads) for market in markets)
+            gains += category.weight * (after.expected_revenues - before.expected_revenues)
+            if not all(np.allclose(*pair, rtol=1e-12, atol=0) for pair in zip(before, after, strict=True)):
+                tables.append(_rows(shop.catalogue, category, before, after))
+        if not tables:
+            where = " within --category" if shop.rules.categories else ""
+            raise UsageError(
+                f"The change changes nothing{where}: every type is offered the same items on the same terms, "
+                "before and after. Check the items, prices and tables that you gave."
+            )
+        interval = None
+        if draws:
+            drawn = change.markets("Drawing from the posterior")
+            interval = draws.interval_of_change(drawn, visitors.shares, gains, threads)
+        return cls(pl.concat(tables), shop.model.by_category, visitors.ids.n_unique(), draws, interval)
+
+    def table(self) -> pl.DataFrame:
+        """Return the columns that docs/decisions.md describes."""
+        table = self.rows.select(*(["category"] if self.by_category else []), "item", *_FIGURES)
+        if self.interval is None:
+            return table
+        return table.with_columns(change_low=float(self.interval.low), change_high=float(self.interval.high))
+
+    def report(self) -> Report:
+        """Say where the demand goes and what becomes of the revenue, and picture both."""
+        return Report([self._diversion(), *self._revenue(), Figure(self._draw)])
+
+    @cached_property
+    def _changes(self) -> pl.DataFrame:
+        """Each item's `name`, and the changes in its `share` and `revenue` for a visit to the shop.
+
+        No purchase has one row, for all categories, whose name is null.
+        """
+        changes = {
+            name: ((pl.col(f"{name}_after") - pl.col(f"{name}_before")) * pl.col("weight")).sum()
+            for name in ("share", "revenue")
+        }
+        name = pl.coalesce("label", "item").first()
+        return self.rows.group_by("item", maintain_order=True).agg(name=name, **changes).drop("item")
+
+    def _diversion(self) -> Text:
+        gains = self._changes.filter(pl.col("share") > 0)
+        losses = self._changes.filter(pl.col("share") < 0).with_columns(-pl.col("share"))
+        moved = float(gains["share"].sum())
+        opening = f"Of 100 visits by {counted(self.types, 'type')}"
+        if not (moved > 1e-12 and len(losses)):
+            return Text(f"{opening}, all end as before.")
+        return Text(
+            f"{opening}, a net {_significant(100 * moved)} end differently.",
+            [
+                f"From: {_parts(losses, 'no purchase', moved)}.",
+                f"To: {_parts(gains, 'lost to no purchase', moved)}.",
+            ],
+        )
+
+    def _revenue(self) -> Iterator[Text]:
+        before, after = (float((self.rows[name] * self.rows["weight"]).sum()) for name in _FIGURES[2:])
+        affected = counted(self.rows["category"].n_unique(), "category")
+        where = f" in the {affected} affected" if self.by_category else ""
+        relative = f" ({after / before - 1:+z.1%})" if before > 0 else ""
+        yield Text(
+            f"Predicted revenue for a visit{where}: {_significant(before, 5)} before and "
+            f"{_significant(after, 5)} after, a change of {_significant(after - before, sign='+')}{relative}."
+        )
+        if self.draws and self.interval:
+            low, high = (_significant(float(end), sign="+") for end in self.interval)
+            either_way = " It may be a gain or a loss." if self.interval.low < 0 < self.interval.high else ""
+            yield Text(f"The {self.draws.name} of the change is {low} to {high}.{either_way}")
+
+    def _draw(self) -> "matplotlib.figure.Figure":
+        """Draw the change in purchases and in revenue, for the items that move most and for all together."""
+        rows = _bars(self._changes.drop_nulls("name"))
+        figure = new_figure(10, 1.4 + 0.27 * len(rows))
+        purchases, revenue = figure.subplots(1, 2, sharey=True)
+        _draw_bars(purchases, 100 * rows["share"].to_numpy())
+        name_axes(purchases, "Where the demand goes", "change in purchases, for 100 visits", "")
+        _draw_bars(revenue, rows["revenue"].to_numpy())
+        name_axes(revenue, "What it earns", "change in revenue, for a visit", "")
+        if self.draws and self.interval:
+            revenue.plot(self.interval, [len(rows) - 1] * 2, "|-", color="black", label=self.draws.name)
+            revenue.legend(frameon=False, loc="best")
+        purchases.set_yticks(np.arange(len(rows)), rows["name"].to_list(), parse_math=False)
+        purchases.get_yticklabels()[-1].set_fontweight("bold")
+        purchases.set_ylim(len(rows) - 0.3, -0.7)
+        return figure
+
+
+def _rows(catalogue: Catalogue, category: Category, before: Demand, after: Demand) -> pl.DataFrame:
+    """Make a row for each item that anybody is offered, and last one for no purchase."""
+    offered = np.flatnonzero((before.probabilities > 0) | (after.probabilities > 0))
+
+    def shares(demand: Demand) -> Floats:
+        return np.append(demand.probabilities[offered], max(1 - demand.probabilities.sum(), 0))
+
+    columns = {
+        "item": catalogue.items.gather(category.items[offered]).extend_constant(None, 1),
+        "label": catalogue.labels.gather(category.items[offered]).extend_constant(None, 1),
+        "share_before": shares(before),
+        "share_after": shares(after),
+        "revenue_before": np.append(before.earnings[offered], 0),
+        "revenue_after": np.append(after.earnings[offered], 0),
+    }
+    return pl.DataFrame(columns).with_columns(category=pl.lit(category.name), weight=category.weight)
+
+
+def _parts(changes: pl.DataFrame, no_purchase: str, total: float) -> str:
+    """List the main items' parts of the total, the other items', and that of no purchase."""
+    items = changes.drop_nulls("name").sort("share", descending=True)
+    named = min(_NAMED, int((items["share"] >= _WORTH_NAMING * total).sum()))
+    parts = [(f"'{name}'", share) for name, share in items.head(named).select("name", "share").iter_rows()]
+    if len(items) > named:
+        parts.append(
+            (counted(len(items) - named, "other item" if named else "item"), items["share"][named:].sum())
+        )
+    parts += [(no_purchase, share) for share in changes.filter(pl.col("name").is_null())["share"]]
+    return ", ".join(f"{name} {share / total:.0%}" for name, share in parts)
+
+
+def _significant(value: float, digits: int = 3, sign: str = "") -> str:
+    """Write so many significant digits, without an exponent."""
+    decimals = max(digits - 1 - math.floor(math.log10(abs(value) or 1)), 0)
+    return f"{value:{sign},.{decimals}f}"
+
+
+def _bars(items: pl.DataFrame) -> pl.DataFrame:
+    """Keep the items that move most, and add a row for the rest and one for all."""
+
+    def summed(rows: pl.DataFrame, name: str) -> pl.DataFrame:
+        return rows.select(pl.lit(name).alias("name"), pl.col("share", "revenue").sum())
+
+    prominence = pl.max_horizontal(
+        (pl.col(name).abs() / pl.col(name).abs().max()).fill_nan(0) for name in ("share", "revenue")
+    )
+    items = items.sort(prominence, descending=True, maintain_order=True)
+    shown = items.head(_MOST_BARS + (len(items) == _MOST_BARS + 1)).sort("share", descending=True)
+    parts = [shown.with_columns(name=pl.Series([shortened(name) for name in shown["name"]], dtype=pl.String))]
+    if len(rest := items[len(shown) :]):
+        parts.append(summed(rest, f"{len(rest):,} other items"))
+    return pl.concat([*parts, summed(items, "all items")])
+
+
+def _draw_bars(axes: "matplotlib.axes.Axes", changes: Floats) -> None:
+    """Draw a bar for each change. The last is the total, which a line sets apart."""
+    colours = np.where(changes < 0, _LOSS_COLOUR, INK)
+    axes.barh(np.arange(len(changes)), changes, height=0.7, color=colours)
+    axes.axvline(0, color=GREY, linewidth=1)
+    axes.axhline(len(changes) - 1.5, color=GREY, linewidth=0.5)
+    axes.locator_params("x", nbins=6)

@@ -1,0 +1,420 @@
+"""What is said of a plan: its warnings, and its report, which sets it beside simpler policies.
+
+A plan for a whole shop, or for everybody, is compared with the present range. Any other is compared with the
+best assortment for everybody alike, and with the assortments in the log.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from threading import Lock
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.decisions.catalogue import Assortments
+from mmnl_cli.decisions.cautions import (
+    MATERIAL_SHARE,
+    doubtful_items,
+    in_present_range,
+    too_slow_to_tell,
+    warn_of_doubtful_items,
+)
+from mmnl_cli.decisions.group_plans import Range, search_group
+from mmnl_cli.decisions.intervals import Draws
+from mmnl_cli.decisions.market import Market, Offers, Sales, Visitors, logged_visits
+from mmnl_cli.decisions.plan_tables import item_labels
+from mmnl_cli.decisions.shop import Category, Shop
+from mmnl_cli.messages import counted, listed
+from mmnl_cli.model import Model
+from mmnl_cli.model.features import placement_values
+from mmnl_cli.model.metadata import LoggedOffers
+from mmnl_cli.report.blocks import Block, Fact, Facts, Report, Text
+
+logger = logging.getLogger(__name__)
+
+_NAMED = 3  # of the items that are added, and of those dropped
+_BEST_SELLERS = 0.01  # of the present range
+_FAR_LARGER = 1.5  # times the largest logged assortment
+_FEWEST_LOGGED = 10  # observations of the plan's types in the model's sample of its log, for a baseline
+_STILL_FOR_SALE = 0.9  # of logged offers, for their revenue today to be a fair comparison
+
+_INFEASIBLE = "no assortment meets the rules with what is in stock and for sale"
+_WORTHLESS = "nothing is both available and worth offering"
+
+
+class Unserved:
+    """Notes, from any thread, whom a plan leaves without an assortment, and then warns.
+
+    Args:
+        ids: Those of the types or the groups, as `noun` says.
+    """
+
+    def __init__(self, shop: Shop, ids: pl.Series, noun: str) -> None:
+        self._shop = shop
+        self._ids = ids
+        self._noun = noun
+        self._infeasible = np.zeros(len(ids), np.bool_)  # in some category
+        self._served = np.zeros(len(ids), np.bool_)
+        self._infeasible_categories: set[str] = set()
+        self._served_categories: set[str] = set()
+
+    def add(self, category: Category, rows: Integers, feasible: Flags, served: Flags) -> None:
+        """Note whether the rules allow these rows an assortment in the category, and if they have one."""
+        self._infeasible[rows[~feasible]] = True
+        self._served[rows[served]] = True
+        if not feasible.all():
+            self._infeasible_categories.add(category.name)
+        if served.any():
+            self._served_categories.add(category.name)
+
+    def warn(self) -> None:
+        """Say who and what was left out."""
+        names = [category.name for category in self._shop.categories if category.limits.max_size]
+        infeasible = [name for name in names if name in self._infeasible_categories]
+        where = f" in {listed(infeasible)}" if infeasible and self._shop.model.by_category else ""
+        self._warn_of(self._infeasible, _INFEASIBLE + where)
+        self._warn_of(~self._infeasible & ~self._served, _WORTHLESS)
+
+        # Where slots are shared, a category without any is the answer that was asked for.
+        accounted_for = self._served_categories | self._infeasible_categories
+        empty = [name for name in names if name not in accounted_for]
+        if empty and self._served.any() and self._shop.total_size is None:
+            logger.warning(
+                "Left out %s in which %s: %s.", counted(len(empty), "category"), _WORTHLESS, listed(empty)
+            )
+
+    def _warn_of(self, marked: Flags, cause: str) -> None:
+        if marked.any():
+            ids = listed(self._ids.filter(marked), 10)
+            logger.warning("Left out %s for which %s: %s.", counted(marked.sum(), self._noun), cause, ids)
+
+
+class PlanTally:
+    """Adds a plan up block by block, from any thread. Revenues are for one visit to the shop."""
+
+    def __init__(self, shop: Shop, visitors: Visitors, draws: Draws | None) -> None:
+        self.shop = shop
+        self.visitors = visitors
+        self.draws = draws
+        self.sizes = np.zeros(len(visitors))  # of each visitor's assortments, in all categories together
+        self.largest = 0  # of the assortments
+        self.revenues = np.zeros(len(visitors))  # of each type; in a group, the group's mean
+        self.errors = np.zeros(1)  # of the mean revenue, in each draw
+        self.groups: list[tuple[Integers, Range]] = []  # the rows and the range of each that has one
+        self.recommended = np.zeros(len(shop.catalogue.items), np.bool_)
+        self.earnings = np.zeros(len(shop.catalogue.items))  # of each item, with losses counted as 0
+        self._lock = Lock()
+
+    def add_types(self, category: Category, rows: Integers, sales: Sales) -> None:
+        """Note the assortments of the visitors in these rows."""
+        assortments = sales.offers.assortments
+        earnings = sales.earnings * self.visitors.shares[rows][assortments.rows]
+        self._add(category, rows, assortments, earnings, sales.expected_revenues)
+
+    def add_group(self, rows: Integers, found: Range) -> None:
+        """Note the range of the group whose members are in these rows."""
+        share = self.visitors.shares[rows].sum()
+        for category, one in zip(self.shop.categories, found.assortments, strict=True):
+            earnings = share * one.revenues * one.probabilities
+            self._add(category, rows, Assortments.single(one.items), earnings, one.expected_revenue)
+        if self.sizes[rows].any():
+            self.groups.append((rows, found))
+
+    def add_errors(self, errors: Floats) -> None:
+        """Note one part of the (draws,) errors of the mean revenue."""
+        with self._lock:
+            self.errors = self.errors + errors
+
+    def warn(self) -> None:
+        """Say which of the recommended items are doubtful, once all have been noted."""
+        shop = self.shop
+        warn_of_doubtful_items(
+            shop.model, shop.catalogue, self.earnings, self.recommended, exploring=shop.rules.explore
+        )
+
+    def _add(
+        self,
+        category: Category,
+        rows: Integers,
+        assortments: Assortments,
+        earnings: Floats,
+        revenues: Floats | float,
+    ) -> None:
+        by_item = np.bincount(assortments.items, earnings.clip(min=0), len(category.items))
+        with self._lock:
+            self.sizes[rows] += assortments.sizes
+            self.largest = int(assortments.sizes.max(initial=self.largest))
+            self.revenues[rows] += category.weight * revenues
+            self.recommended[category.items[assortments.items]] = True
+            self.earnings[category.items] += category.weight * by_item
+
+
+def plan_report(plan: PlanTally, one_for_all: bool, threads: int) -> Report:
+    """Say what the plan has, whether it is proved the best, what it should earn, and what to beware of."""
+    if not plan.visitors.shares[plan.sizes > 0].any():
+        return Report([Text("Recommended nothing.")])
+    is_range = one_for_all or plan.shop.model.by_category
+    blocks = _beside_present_range(plan, threads) if is_range else _beside_simpler_policies(plan)
+    return Report([*blocks, *_size_caution(plan)])
+
+
+def _sizes(plan: PlanTally) -> str:
+    """Write such words as `2 to 3 items`."""
+    sizes = plan.sizes[plan.sizes > 0]
+    largest = counted(sizes.max(), "item")
+    return largest if sizes.min() == sizes.max() else f"{sizes.min():,.0f} to {largest}"
+
+
+def _audience(plan: PlanTally) -> str:
+    return counted(len(plan.groups), "group") if plan.groups else counted((plan.sizes > 0).sum(), "type")
+
+
+def _optimality(plan: PlanTally) -> Text:
+    gaps = [found.gap for _, found in plan.groups]
+    proved = gaps.count(0)
+    if plan.shop.rules.explore:
+        return Text("The plan explores: it gives up some predicted revenue now, to learn what sells.")
+    if not gaps:
+        return Text("")  # each type's is exact
+    if proved == len(gaps):
+        return Text(f"{'It' if proved == 1 else 'Each'} is proved to be the best possible.")
+    if len(gaps) == 1:
+        return Text(f"It is not proved the best possible: the gap to an upper bound is {100 * gaps[0]:.2g}%.")
+    return Text(
+        f"Proved the best possible: {proved:,} of {len(gaps):,}. "
+        f"The largest gap to an upper bound is {max(gaps):.2%}."
+    )
+
+
+def _forecast(
+    plan: PlanTally,
+    counted_visitors: Flags,
+    baselines: Callable[[float], dict[str, float | None]],
+    of_sales: str,
+) -> Facts | Text:
+    """Give the plan's mean over some visitors, and each baseline that is known, given that mean.
+
+    `of_sales` names the measure where there are no revenues.
+    """
+    if not plan.shop.knows_no_purchase:
+        return Text("Give --no-purchase-rate to see the chance of a purchase.")
+    shares = plan.visitors.shares * counted_visitors
+    planned = float(shares @ plan.revenues / shares.sum())
+    measure = "revenue per visit" if plan.shop.catalogue.has_revenues else of_sales
+    number_format = ".2%" if measure.startswith("chance") else ",.4f"
+    note = ""
+    if plan.draws:
+        low, high = plan.draws.interval_of_means(planned, plan.errors / shares.sum())
+        note = f"({plan.draws.name}: {low:,.4f} to {high:,.4f})"
+    facts = [Fact("these assortments", planned, number_format, note)]
+    for name, value in baselines(planned).items():
+        if value is not None:
+            facts.append(
+                Fact(name, value, number_format, f"{value / planned - 1:+z.1%}" if planned > 0 else "")
+            )
+    return Facts(facts, f"Predicted {measure} (a forecast, not a measurement):")
+
+
+def _size_caution(plan: PlanTally) -> Iterator[Text]:
+    info = plan.shop.model.info
+    largest_logged = info.get("statistics", {}).get("max_assortment_size")
+    if (
+        largest_logged
+        and plan.largest > _FAR_LARGER * largest_logged
+        and not _has_sampled_offers(plan.shop.model)
+    ):
+        yield Text(
+            f"Caution: assortments hold up to {counted(plan.largest, 'item')}, and no logged one had more "
+            f"than {largest_logged:,.0f}. Customers may not take in so many; see --max-size."
+        )
+
+
+def _has_sampled_offers(model: Model) -> bool:
+    return model.info.get("log", {}).get("sampled") == "alternatives"
+
+
+# Beside the present range
+
+
+def _beside_present_range(plan: PlanTally, threads: int) -> Iterator[Block]:
+    shop = plan.shop
+    present = _present_range(shop)
+    logged_sales = np.nan_to_num(shop.of_items(shop.model.items.detail("chosen"), 0))
+    present_earnings = _earnings_of_range(plan, present, threads) if shop.knows_no_purchase else None
+
+    whom = "for everybody" if len(plan.groups) == 1 else f"each for {_audience(plan)}"
+    used = sum(plan.recommended[category.items].any() for category in shop.categories)
+    where = f", in {used:,} of {counted(len(shop.categories), 'category')}" if shop.model.by_category else ""
+    yield Text(f"Recommended {_sizes(plan)} {whom}{where}.")
+
+    def counted_and_named(items: Flags, order: str, importance: Floats) -> str:
+        return f"{items.sum():,}, {order} first: {_named(shop, items, importance)}" if items.any() else "none"
+
+    added = counted_and_named(plan.recommended & ~present, "highest earning", plan.earnings)
+    dropped = counted_and_named(present & ~plan.recommended, "best selling", logged_sales)
+    opening = f"Against the present range of {counted(present.sum(), 'item')}, the plan"
+    yield Text(opening, [f"adds {added}", f"drops {dropped}"])
+    yield _optimality(plan)
+
+    baseline = float(present_earnings.sum()) if present_earnings is not None and present.any() else None
+    everybody = np.ones(len(plan.visitors), np.bool_)
+    yield _forecast(plan, everybody, lambda _: {"the present range": baseline}, "purchases per visit")
+
+    if not shop.rules.skip_doubtful:
+        yield from _doubtful_caution(shop, "plan", plan.earnings, " --skip-doubtful leaves them out.")
+    elif present_earnings is not None:
+        yield from _doubtful_caution(shop, "present range", present_earnings.clip(min=0), "")
+    if plan.groups:  # only shared shelves can lack a best seller
+        yield from _best_seller_caution(plan, present, logged_sales * present)
+
+
+def _present_range(shop: Shop) -> Flags:
+    """Mark the items for sale in the planned categories that were on offer as the log ended.
+
+    Where the log cannot tell, the revenues table is taken at its word.
+    """
+    planned = np.zeros(len(shop.catalogue.items), np.bool_)
+    planned[np.concatenate([category.items for category in shop.categories])] = True
+    for_sale = planned & shop.rules.in_categories(shop.catalogue) & shop.catalogue.available
+    return for_sale & shop.of_items(in_present_range(shop.model) | too_slow_to_tell(shop.model), False)
+
+
+def _earnings_of_range(plan: PlanTally, items: Flags, threads: int) -> Floats:
+    """Return what each item earns from a visit, if all the marked ones are on offer."""
+    shop = plan.shop
+
+    def in_category(category: Category) -> Floats:
+        market = shop.market(category, plan.visitors).offering(np.flatnonzero(items[category.items]))
+        return category.weight * market.demand().earnings
+
+    earnings = np.zeros(len(items))
+    found = shop.in_each_category(in_category, "Valuing the present range", threads)
+    for category, of_items in zip(shop.categories, found, strict=True):
+        earnings[category.items] = of_items
+    return earnings
+
+
+def _named(shop: Shop, items: Flags, importance: Floats) -> str:
+    names = item_labels(shop).fill_null(shop.catalogue.items)
+    ranked = np.flatnonzero(items)[np.argsort(-importance[items], kind="stable")]
+    return listed(names.gather(ranked), _NAMED)
+
+
+def _doubtful_caution(shop: Shop, whose: str, earnings: Floats, fix: str) -> Iterator[Text]:
+    doubtful = doubtful_items(shop.model, shop.catalogue) & (earnings > 0)
+    if earnings[doubtful].sum() > MATERIAL_SHARE * earnings.sum():
+        yield Text(
+            f"Caution: {earnings[doubtful].sum() / earnings.sum():.0%} of the {whose}'s forecast is from "
+            f"{counted(doubtful.sum(), 'item')} with few sales or no recent one, which a model tends to "
+            f"overrate.{fix}"
+        )
+
+
+def _best_seller_caution(plan: PlanTally, present: Flags, sales: Floats) -> Iterator[Text]:
+    if not sales.any():
+        return
+    shop = plan.shop
+    best_sellers = present & (sales >= np.quantile(sales[present], 1 - _BEST_SELLERS))
+    dropped = best_sellers & ~plan.recommended & ~shop.catalogue.named(shop.rules.exclude)
+    if dropped.any():
+        yield Text(
+            f"Caution: the plan drops {counted(dropped.sum(), 'best seller')}, with "
+            f"{sales[dropped].sum() / sales.sum():.0%} of the present range's sales: "
+            f"{_named(shop, dropped, sales)}. The model cannot see that an item brings customers in; "
+            "--include keeps it."
+        )
+
+
+# Beside one assortment for everybody, and those in the log
+
+
+def _beside_simpler_policies(plan: PlanTally) -> Iterator[Block]:
+    [category] = plan.shop.categories
+    is_served = (plan.sizes > 0) & (plan.visitors.shares > 0)
+
+    def baselines(planned: float) -> dict[str, float | None]:
+        market = plan.shop.market(category, plan.visitors)
+        revenues = plan.revenues.copy()
+        for rows, found in plan.groups:
+            revenues[rows] = (
+                market.among(rows).offering(found.assortments[0].items).demand().expected_revenues
+            )
+        shares = plan.visitors.shares[is_served]
+        served = market.among(np.flatnonzero(is_served), shares / shares.sum())
+        alike = search_group(served, category, bounded=False) if len(served) > 1 else None
+        ratio = _logged_over_planned(plan.shop, served.visitors, revenues[is_served])
+        return {
+            "best found for everybody alike": None if alike is None else alike.expected_revenue,
+            "logged assortments": None if ratio is None else ratio * planned,
+        }
+
+    yield Text(f"Recommended {_sizes(plan)} each for {_audience(plan)}.")
+    yield _optimality(plan)
+    yield _forecast(plan, is_served, baselines, "chance of a purchase")
+
+
+def _logged_over_planned(shop: Shop, visitors: Visitors, revenues: Floats) -> float | None:
+    """Divide what the logged assortments would earn today by what the plan earns from those visits.
+
+    The model has only a sample of the log. Which types happen to be in it cancels out of this ratio.
+    """
+    model = shop.model
+    if model.logged is None or _has_sampled_offers(model):
+        return None
+    # A type that is in several groups has several assortments, and counts with their mean.
+    types, which = np.unique(visitors.in_model, return_inverse=True)
+    shares = np.bincount(which, visitors.shares)
+    planned = np.bincount(which, visitors.shares * revenues) / shares
+
+    in_plan = np.isin(model.types.find(model.logged.types), types)
+    if in_plan.sum() < _FEWEST_LOGGED:
+        return None
+    logged = model.logged.filter(in_plan)
+    [category] = shop.categories
+    market = shop.market(category, Visitors.of(model, shop.catalogue, logged.types))
+    offers = _logged_offers_today(market, category, logged)
+    if offers is None:
+        return None
+
+    # Reweight the observations, so that each type counts as it does in the plan's own figure.
+    logged_types = market.visitors.in_model
+    rows = np.searchsorted(types, logged_types)
+    weights = _visits_behind(market, logged) * shares[rows] / logged_visits(model)[logged_types]
+    planned_total = weights @ planned[rows]
+    if planned_total <= 0:
+        return None
+    return float(weights @ market.sales(offers).expected_revenues / planned_total)
+
+
+def _logged_offers_today(market: Market, category: Category, logged: LoggedOffers) -> Offers | None:
+    """Put the logged assortments on the catalogue's terms, with their items placed where they were.
+
+    Items that are excluded or no longer for sale are taken off. If that is many of them, the result is None.
+    """
+    items = market.catalogue.find_items(logged.items)
+    is_listed = items < len(market.catalogue.items)
+    items[~is_listed] = 0  # any listed item will do, since these offers are dropped below
+    offers = market.terms(Assortments(logged.offsets, items))
+    is_placement = market.model.features.ids.is_in(list(placement_values(market.model))).to_numpy()
+    offers.feature_values[is_placement] = logged.features[is_placement]
+    has_terms = ~np.isnan(offers.revenues) & ~np.isnan(offers.feature_values).any(axis=0)
+    for_sale = is_listed & category.allowed[items] & has_terms
+    if np.average(for_sale, weights=logged.weights[offers.assortments.rows]) < _STILL_FOR_SALE:
+        return None
+    return offers.filter(for_sale)
+
+
+def _visits_behind(market: Market, logged: LoggedOffers) -> Floats:
+    """Return the number of visits that each logged observation stands for.
+
+    In a log of purchases alone that is 1 / P(purchase) for each, at the prices of the day: the weaker an
+    assortment was, the more of its visits went unlogged.
+    """
+    if market.model.no_purchase:
+        return logged.weights
+    as_logged = replace(market, item_rows=market.model.items.find(logged.items))  # each offer as an item
+    assortments = Assortments(logged.offsets, np.arange(len(logged.items)))
+    purchases = as_logged.sales(Offers(assortments, np.ones(len(logged.items)), logged.features))
+    return logged.weights / purchases.expected_revenues

@@ -1,1 +1,0 @@
-"""Making a plan, for each type or for each group, as a stream of tables."""

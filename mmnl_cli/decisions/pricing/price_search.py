@@ -1,0 +1,178 @@
+"""The prices that earn most within limits, rounded so that they can go on a label.
+
+With several types, profit has many peaks (Hanson and Martin, 1996). They are sought from many starts on a
+sample of the types. The best is then climbed to its top on all of them, by L-BFGS-B.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mmnl_cli.arrays import Floats
+from mmnl_cli.decisions.market import importance_sample
+from mmnl_cli.decisions.pricing.coordinate_ascent import CoordinateAscent
+from mmnl_cli.decisions.pricing.price_list import DIGITS
+from mmnl_cli.decisions.pricing.profit import OfferTable, ProfitFunction
+
+_SEARCHED_TYPES = 1024  # in the sample on which all starts are climbed
+_SAMPLED_OFFERS = 2**22  # the most in any sample
+_EVEN_STARTS = 5  # with all prices equally far between their limits
+_RANDOM_STARTS = 8
+_KICKS_FOR_AN_ITEM = 12
+_KICKED_OFFERS = 2**24  # the most that all kicks together go through in one sweep each
+_FINALISTS = 5
+_SAME_PEAK = 1e-4  # the relative difference in profit within which two climbs count as one
+_MOST_PASSES = 200
+
+# Rounding
+_CENTS = 2
+_MOST_USUAL_DECIMALS = 4
+_USUAL_SHARE = 0.75  # of the prices; the others may be averages
+_AFFORDABLE = 7e-4  # the share of the profit that rounding may cost
+
+
+class _Peak(NamedTuple):
+    profit: float
+    prices: Floats
+
+
+def best_prices(profit: ProfitFunction, lower: Floats, upper: Floats) -> Floats:
+    """Find the (items,) prices that earn most. An item whose limits are equal is held there."""
+    if (lower == upper).all():
+        return lower
+    random = np.random.default_rng(0)
+    most_types = max(_SAMPLED_OFFERS // len(lower), 1)
+    searched_types = min(_SEARCHED_TYPES, most_types)
+    is_sampled = len(profit.shares) > searched_types
+    importance = _importance(profit, upper) if is_sampled else profit.shares
+
+    sample = _sample(profit, importance, searched_types)
+    peaks = _peaks(CoordinateAscent(sample, lower, upper), sample, random)
+    if is_sampled and len(peaks) > 1:  # a small sample cannot tell which of two similar peaks is the higher
+        ascent = CoordinateAscent(_sample(profit, importance, most_types), lower, upper)
+        peaks = _distinct([_climbed(ascent, peak.prices) for peak in peaks[:_FINALISTS]])
+    return _polished(profit, peaks[0].prices, lower, upper, tolerance=1e-6 if is_sampled else 1e-13)
+
+
+def _importance(profit: ProfitFunction, upper: Floats) -> Floats:
+    """Say how much each type matters: by its visits, and by its profit now and at the highest prices."""
+    measures = [profit.shares, *(np.abs(profit.at(prices).of_types) for prices in (profit.prices, upper))]
+    return np.sum([measure / measure.sum() for measure in measures if measure.any()], axis=0)
+
+
+def _sample(profit: ProfitFunction, importance: Floats, size: int) -> OfferTable:
+    """Draw types in proportion to their importance, at even steps along their sensitivity to price."""
+    if len(importance) <= size:
+        return profit.table()
+    order = np.argsort(profit.slopes(profit.prices), kind="stable")
+    drawn, shares = importance_sample(profit.shares[order], importance[order], size)
+    rising = np.argsort(order[drawn])
+    return profit.among(order[drawn][rising], shares[rising]).table()
+
+
+def _peaks(ascent: CoordinateAscent, table: OfferTable, random: np.random.Generator) -> list[_Peak]:
+    """List the peaks that many starts lead to, the highest first."""
+    count = len(table.prices)
+    starts = [
+        table.prices.clip(ascent.lower, ascent.upper),
+        *(ascent.spread(share) for share in np.linspace(0, 1, _EVEN_STARTS)),
+        *(ascent.spread(random.random(count)) for _ in range(_RANDOM_STARTS)),
+    ]
+    peaks = _distinct(
+        [_Peak(ascent.climb(start, random.permutation(ascent.free)), start) for start in starts]
+    )
+    if len(peaks) == 1:
+        return peaks
+
+    # Iterated local search (Lourenço, Martin and Stützle, 2003). Which item is the cheap one matters, and no
+    # single move changes that. So a few prices are kicked, and the others respond before those may return.
+    best = peaks[0]
+    kicks = min(
+        _KICKS_FOR_AN_ITEM * len(ascent.free), _KICKED_OFFERS // (len(ascent.free) * len(table.shares))
+    )
+    for _ in range(kicks):
+        order = random.permutation(ascent.free)
+        kicked = order[-random.integers(1, 4) :]
+        prices = best.prices.copy()
+        prices[kicked] = ascent.spread(random.uniform(-0.1, 1.3, count).clip(0, 1))[kicked]
+        peaks.append(_Peak(ascent.climb(prices, order), prices))
+        best = max(best, peaks[-1], key=lambda peak: peak.profit)
+    return _distinct(peaks)
+
+
+def _climbed(ascent: CoordinateAscent, start: Floats) -> _Peak:
+    prices = start.copy()
+    return _Peak(ascent.climb(prices, ascent.free), prices)
+
+
+def _distinct(peaks: list[_Peak]) -> list[_Peak]:
+    """List the peaks from the highest down, without those that repeat another."""
+    kept: list[_Peak] = []
+    for peak in sorted(peaks, key=lambda peak: -peak.profit):
+        if not kept or kept[-1].profit - peak.profit > _SAME_PEAK * abs(peak.profit):
+            kept.append(peak)
+    return kept
+
+
+def _polished(
+    profit: ProfitFunction, start: Floats, lower: Floats, upper: Floats, tolerance: float
+) -> Floats:
+    """Climb to the top of the nearest peak, until a step gains less than that share of the profit.
+
+    Prices are scaled so that the first step is the markup fixed point of Morrow and Skerlos (2011).
+    """
+    from scipy.optimize import Bounds, minimize
+
+    first = profit.at(start)
+    unit = np.abs(first.of_types).sum()
+    if not unit:
+        return start
+    scales = np.sqrt(np.maximum(first.sensitivity / unit, 1e-30))
+
+    bounds = Bounds((lower - start) * scales, (upper - start) * scales)
+
+    def prices(steps: Floats) -> Floats:
+        return np.select([steps <= bounds.lb, steps >= bounds.ub], [lower, upper], start + steps / scales)
+
+    def loss(steps: Floats) -> tuple[float, Floats]:
+        found = profit.at(prices(steps))
+        return -found.total / unit, -found.gradient / scales / unit
+
+    options = {"ftol": tolerance, "gtol": tolerance, "maxfun": _MOST_PASSES}
+    steps = minimize(
+        loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    ).x
+    return prices(steps)
+
+
+def usual_decimals(prices: Floats) -> int:
+    """Count the decimals that most prices have. A list of 2.5 and 3.2 is taken to be in cents."""
+    known = prices[~np.isnan(prices)]
+    for decimals in 0, *range(_CENTS, _MOST_USUAL_DECIMALS):
+        if np.isclose(known, known.round(decimals), rtol=1e-7, atol=0).sum() >= _USUAL_SHARE * len(known):
+            return decimals
+    return _MOST_USUAL_DECIMALS
+
+
+def rounded(profit: ProfitFunction, best: Floats, lower: Floats, upper: Floats, decimals: int) -> Floats:
+    """Round the best prices within their limits, to more decimals only if these would cost too much."""
+    peak = profit.at(best).total
+    for rounding in _roundings(best, lower, upper, decimals):
+        prices = np.where(best == profit.prices, best, rounding)  # a price that stays is left as it is
+        if peak - profit.at(prices).total <= _AFFORDABLE * abs(peak):
+            return prices
+    return best
+
+
+def _roundings(best: Floats, lower: Floats, upper: Floats, decimals: int) -> Iterator[Floats]:
+    """Yield ever finer ones. Profit is flat at a peak and steep at a limit, so limits get exact first."""
+    at_limit = (best == lower) | (best == upper)
+    for places in decimals, *range(max(decimals + 1, _CENTS), DIGITS):
+        scale = 10.0**places
+        least = np.ceil((lower * scale).round(6)) / scale
+        most = np.floor((upper * scale).round(6)) / scale
+        prices = np.where(least <= most, best.round(places).clip(least, most), best)
+        yield prices
+        if places and (prices != best)[at_limit].any():
+            yield np.where(at_limit, best, prices)

@@ -1,0 +1,138 @@
+"""Profit and its gradient as functions of the prices, in the form that the search for prices needs.
+
+The forecasts that are reported come from `Market`.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from mmnl_cli.arrays import Floats, Integers, slices
+from mmnl_cli.decisions.market import Market, in_threads
+
+LARGEST_UTILITY = 300.0  # so that no sum of weights overflows
+_BLOCK_OFFERS = 2**16  # which stay in the processor's cache
+_KEPT_OFFERS = 2**22  # the most that are kept from one pass to the next
+
+
+@dataclass(frozen=True)
+class Profit:
+    """What some prices earn."""
+
+    of_types: Floats  # (types,) weighted by their shares
+    gradient: Floats  # (items,) of the total
+    sensitivity: Floats  # (items,) Σ share × probability × |∂utility / ∂price|, near the curvature at a peak
+
+    @property
+    def total(self) -> float:
+        """The sum over types."""
+        return float(self.of_types.sum())
+
+
+@dataclass(frozen=True)
+class OfferTable:
+    """What a few types are offered, at the present prices."""
+
+    prices: Floats  # (items,)
+    utilities: Floats  # (types, items) above no purchase; minus infinity where the item is not offered
+    revenues: Floats  # (types, items)
+    coefficients: Floats  # (2, types) of the price and of its logarithm
+    shares: Floats  # (types,) of the visits
+
+    def weights(self, prices: Floats) -> Floats:
+        """Return the (types, items) exp(utility) at other prices."""
+        changes = np.array([prices - self.prices, _log(prices) - _log(self.prices)])
+        utilities = self.coefficients.T @ changes
+        utilities += self.utilities
+        return np.exp(np.minimum(utilities, LARGEST_UTILITY, out=utilities), out=utilities)
+
+    def profit(self, prices: Floats) -> Profit:
+        """Apply ∂R/∂pⱼ = Pⱼ (1 + (rⱼ − R) ∂uⱼ/∂pⱼ) to each type, whose visit earns R = Σ Pⱼ rⱼ."""
+        weights = self.weights(prices)
+        earnings = self.revenues + (prices - self.prices)
+        earnings *= weights
+        ones = np.ones(len(prices))  # a product sums short rows several times as fast as `sum`
+        totals = 1 + weights @ ones
+        of_visit = earnings @ ones / totals
+        scales = self.shares / totals  # which turn a weight into sales
+
+        # A slope ∂u/∂p is the first coefficient, plus the second over the price.
+        slope_terms = np.array([ones, np.exp(-_log(prices))])
+        scaled = self.coefficients * scales
+        through_choices = scaled @ earnings - (scaled * of_visit) @ weights
+        return Profit(
+            of_types=self.shares * of_visit,
+            gradient=scales @ weights + (slope_terms * through_choices).sum(axis=0),
+            sensitivity=(slope_terms * (np.abs(scaled) @ weights)).sum(axis=0),
+        )
+
+
+@dataclass(frozen=True)
+class ProfitFunction:
+    """The profit of a market. Unless its types are few, their offers are tabulated afresh in each pass."""
+
+    market: Market
+    items: Integers  # all that anybody is offered, rising
+    prices: Floats  # (items,) the present ones
+    coefficients: Floats  # (2, types) of the price and of its logarithm
+    threads: int = 1
+    _last: dict[bytes, Profit] = field(default_factory=dict, init=False)
+
+    @property
+    def shares(self) -> Floats:
+        """The (types,) shares of the visits."""
+        return self.market.visitors.shares
+
+    def among(self, types: slice | Integers, shares: Floats | None = None) -> "ProfitFunction":
+        """Keep these types alone, with their present shares or with new ones."""
+        coefficients = np.ascontiguousarray(self.coefficients[:, types])
+        return replace(self, market=self.market.among(types, shares), coefficients=coefficients)
+
+    def table(self) -> OfferTable:
+        """Tabulate the offers to all the types, who must be few."""
+        revenues, utilities = self.market.table(self.items)
+        withheld = ~self.market.is_offered(self.items)
+        revenues[withheld] = 0
+        utilities[withheld] = -np.inf
+        return OfferTable(self.prices, utilities, revenues, self.coefficients, self.shares)
+
+    def slopes(self, prices: Floats) -> Floats:
+        """Return the (types,) ∂utility / ∂price, averaged over the items."""
+        return self.coefficients[0] + self.coefficients[1] * np.exp(-_log(prices)).mean()
+
+    def at(self, prices: Floats) -> Profit:
+        """Make a pass over all the types, unless the last was at these prices."""
+        key = prices.tobytes()
+        if key not in self._last:
+            self._last.clear()
+            self._last[key] = self._pass(prices)
+        return self._last[key]
+
+    def _pass(self, prices: Floats) -> Profit:
+        def of_block(block: int) -> Profit:
+            table = self._kept[block] if self._kept else self.among(self._blocks[block]).table()
+            return table.profit(prices)
+
+        blocks = range(len(self._blocks))
+        parts = list(in_threads(of_block, blocks, self.threads, ahead=len(blocks)))
+        return Profit(
+            of_types=np.concatenate([part.of_types for part in parts]),
+            gradient=np.sum([part.gradient for part in parts], axis=0),
+            sensitivity=np.sum([part.sensitivity for part in parts], axis=0),
+        )
+
+    @cached_property
+    def _blocks(self) -> list[slice]:
+        return slices(len(self.market), max(_BLOCK_OFFERS // len(self.items), 256))
+
+    @cached_property
+    def _kept(self) -> list[OfferTable]:
+        if len(self.market) * len(self.items) > _KEPT_OFFERS:
+            return []
+        return [self.among(rows).table() for rows in self._blocks]
+
+
+def _log(prices: Floats) -> Floats:
+    """Take logarithms. A price of 0 or less has 0, as only a model without them can meet one."""
+    return np.log(np.where(prices > 0, prices, 1))

@@ -1,1 +1,0 @@
-"""What is written and said about a plan: its table, its details and its summary."""
