@@ -5,7 +5,6 @@ options checks the value.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -77,21 +76,6 @@ def section(title: str, *flags: Decorator) -> Decorator:
         return command
 
     return decorate
-
-
-class FiniteFloat(click.FloatRange):
-    """A float within a range. Unlike Click's own type, it lets neither NaN nor infinity through."""
-
-    name = "number"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        number = super().convert(value, param, ctx)
-        if not math.isfinite(number):
-            self.fail(f"{value} is not a finite number.", param, ctx)
-        return number
-
-    def _describe_range(self) -> str:
-        return "" if self.min is None and self.max is None else super()._describe_range()
 
 
 def column_option(role: str, text: str, *, required: bool = True) -> Decorator:

@@ -1,1 +1,0 @@
-"""What a command shows: tables and reports on standard output, and words on standard error."""

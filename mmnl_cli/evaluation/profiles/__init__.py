@@ -1,1 +1,0 @@
-"""What is in a log or a model, as figures and as pictures."""
