@@ -14,6 +14,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
+import numpy as np
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -234,8 +235,12 @@ def _column_cost(column: Any) -> int:
         return _column_cost(column.values[column.offsets[0].as_py() : column.offsets[-1].as_py()])
     if isinstance(column, pa.FixedSizeListArray | pa.ListViewArray | pa.LargeListViewArray):
         return _column_cost(column.flatten())
-    if isinstance(column, pa.DictionaryArray | pa.StringViewArray | pa.BinaryViewArray):
-        return len(column)  # their text is shared with other slices, and `RawBatch.slices` allows for it
+    if isinstance(column, pa.DictionaryArray):
+        return len(column)  # its text takes no memory until `RawBatch.slices` has allowed for it
+    if isinstance(column, pa.StringViewArray | pa.BinaryViewArray) and len(column):
+        # `nbytes` would count the text of other slices. A view is four 32-bit words, the first its length.
+        lengths = np.frombuffer(column.buffers()[1], np.int32, 4 * len(column), 16 * column.offset)[::4]
+        return max(len(column), int(lengths.sum()) // _BYTES_PER_VALUE)
     return max(len(column), column.nbytes // _BYTES_PER_VALUE)
 
 

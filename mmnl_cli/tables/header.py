@@ -9,6 +9,7 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted
+from mmnl_cli.tables.cells.scalars import MISSING_WORDS
 
 Row = Sequence[str | None]
 
@@ -20,7 +21,7 @@ _PATTERN = re.compile(r"\*|\^.*\$", re.DOTALL)
 _NO_PATTERN = "\u200b"  # a space of no width, which `name_key` drops
 _NUMBER_OR_DATE = re.compile(r"[\d\W]*\d[\d\WT]*")
 _AMOUNT = re.compile(r"[^\d]{0,4}\d[\d\WTEe]*[^\d]{0,4}")  # 12, USD 12, 1e3, SKU12: not a heading
-_NO_VALUE = re.compile(r"(?i)<?n/?a>?|nan|null|none|#.*|[\s.?-]*")
+_ERROR_OR_FILLER = re.compile(r"#.*|[\s.?-]*")  # #REF!, ?, ---
 _UNDERLINE = re.compile(r"\s*-+\s*")
 _QUALTRICS_ID = re.compile(r"""\{\s*["']ImportId["']""")
 
@@ -175,7 +176,9 @@ def is_second_header(rows: Sequence[Row]) -> bool:
     labels = 0
     for top, *below in zip(*rows, strict=True):
         values = [cell for cell in below if cell]
-        is_label = bool(top and not _NO_VALUE.fullmatch(top))
+        is_label = (
+            top is not None and top.lower() not in MISSING_WORDS and not _ERROR_OR_FILLER.fullmatch(top)
+        )
         has_numbers = bool(values) and all(map(_NUMBER_OR_DATE.fullmatch, values))
         labels += is_label and has_numbers
     return labels >= 2 or labels == _filled(rows[0]) == 1 < len(rows[0])

@@ -24,6 +24,13 @@ BLOCK_LINES = 500_000  # a row costs far more memory than a very short line
 JSON_PIECE_BYTES = 4 << 20
 
 _SAMPLE_BYTES = 1 << 16
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 _DOS_END_OF_FILE = b"\x1a"
 # Western text has an accent here and there. Other scripts, read as Windows-1252, give runs and odd signs.
 # charset-normalizer cannot tell them apart in a table, which is mostly digits: at any threshold it either
@@ -108,21 +115,25 @@ def _line_blocks(stream: io.BufferedReader, codec: str | None, name: str) -> Ite
 
 
 def _declared_encoding(head: bytes, flag: str | None) -> str | None:
-    """Give the encoding that the first bytes show, or else that of --encoding, or None.
+    """Give the encoding that a byte-order mark, --encoding or the zero bytes of UTF-16 show, or None.
 
-    The bytes come first, because the flag applies to all of a command's files.
+    A mark outranks the flag, which applies to all of a command's files.
     """
-    shown = json.detect_encoding(head)  # by a byte-order mark, or the zero bytes of UTF-16 and UTF-32
-    if shown != "utf-8":
-        return shown.removesuffix("-sig")
-    if flag is None:
-        return None
-    try:
-        "".encode(flag)
-    except LookupError:
-        raise UsageError(f"--encoding {flag} is unknown. Try utf-8, cp1252 or shift_jis.") from None
-    named = codecs.lookup(flag).name
-    return None if named in ("utf-16", "utf-32") else named  # the bytes show that this file is neither
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if flag is not None:
+        try:
+            "".encode(flag)
+        except LookupError:
+            raise UsageError(f"--encoding {flag} is unknown. Try utf-8, cp1252 or shift_jis.") from None
+        if (named := codecs.lookup(flag).name) not in ("utf-16", "utf-32"):  # these leave the byte order open
+            return named
+    sample = head[:200]
+    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > len(sample) / 5 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
 
 
 def _from_utf8_or_western(
@@ -200,7 +211,7 @@ def _read_key_by_key(
     for index, document in enumerate([text] if is_array else text.split(b"\n")):
         try:
             if document.strip():
-                parsed.append(json.loads(document))
+                parsed.append(json.loads(document.rstrip()))
         except json.JSONDecodeError as error:
             raise DataError(
                 f"{name}, line {lines_before + index + error.lineno}: not valid JSON ({error.msg}). "

@@ -4,6 +4,7 @@ import datetime as dt
 import gzip
 import json
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -23,11 +24,11 @@ def in_batches(path, **options):
     return pl.concat([table.frame for table in read_batches(path, **options)], how="vertical_relaxed")
 
 
-@pytest.fixture(params=["whole", "in batches"])
+@pytest.fixture(params=["whole", "in batches", "in tiny batches"])
 def read(request):
     if request.param == "whole":
         return lambda path, **options: read_table(path, **options).frame
-    return in_batches
+    return partial(in_batches, values=3) if "tiny" in request.param else in_batches
 
 
 @pytest.fixture
@@ -79,7 +80,7 @@ def test_damage_to_a_table_that_we_wrote_is_noticed(path, read, frames):
 def test_a_table_that_we_wrote_keeps_its_types(path, column):
     frame = column.new_from_index(0, 1000).to_frame("x")
     save_frames([frame], path, "parquet")
-    for back in (pl.read_parquet(path), read_table(path).frame, in_batches(path)):
+    for back in (pl.read_parquet(path), read_table(path).frame, in_batches(path, values=500)):
         assert back.schema == frame.schema
         assert back.equals(frame)
 
@@ -170,9 +171,9 @@ def test_batches_are_bounded_by_what_they_unpack_to(path, write, cell):
 @pytest.mark.parametrize("compression", [None, "lz4", "zstd"])
 @pytest.mark.parametrize("stream", [False, True])
 def test_a_large_arrow_batch_is_held_whole_only_if_it_is_compressed(path, compression, stream):
-    frame = pl.DataFrame({"type": ["x", None] * 4000, "assortment": [SHELF, SHELF[:3]] * 4000})
+    frame = pl.DataFrame({"type": ["x", None] * 2000, "assortment": [SHELF, SHELF[:3]] * 2000})
     table = frame.with_row_index().cast({"type": pl.Categorical}).to_arrow()
-    write_ipc(table, path, stream=stream, compression=compression, rows=5000)
+    write_ipc(table, path, stream=stream, compression=compression, rows=2500)
     before = pa.total_allocated_bytes()
     seen = 0
     for batch in read_batches(path, values=5000):

@@ -8,9 +8,11 @@ import pyarrow as pa
 import pytest
 
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.tables.batches import ReadRequest
 from mmnl_cli.tables.discovery import expand, reads_from
 from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.sources import as_list, describe
+from mmnl_cli.tables.table import TableOptions
 
 COLUMNS = {"type": ["ann", "bo"], "choice": ["rye", None], "assortment": [["rye", "oat"], ["oat"]]}
 
@@ -37,6 +39,15 @@ def test_a_stream_is_read_once_and_not_to_describe_it(tmp_path):
     sources = as_list(stream)
     assert expand(sources)[0].frame is sources[0]
     assert cells(sources) == cells(sources) == COLUMNS
+
+
+def test_a_source_gives_the_wanted_columns_as_often_as_asked(tmp_path):
+    pl.DataFrame(COLUMNS).write_parquet(tmp_path / "log.parquet")
+    request = ReadRequest(TableOptions(), ["choice"], only=True)
+    for source in 2 * expand([tmp_path / "log.parquet", pl.LazyFrame(COLUMNS)]):
+        (batch,) = source.batches(request)
+        assert batch.frame.to_dict(as_series=False) == {"choice": COLUMNS["choice"]}
+        assert batch.all_columns == list(COLUMNS)
 
 
 def test_types_that_polars_lacks_are_converted_or_named():

@@ -80,6 +80,8 @@ SAVED = {
     "utf-8 mark": CSV.encode("utf-8-sig"),
     "utf-16": CSV.encode("utf-16"),
     "utf-16 unmarked": CSV.encode("utf-16-be"),
+    "utf-16 unmarked, Cyrillic first": ("Цены\n" + CSV).encode("utf-16-le"),
+    "utf-16 cr": CSV.replace("\n", "\r").encode("utf-16"),
     "utf-32": CSV.encode("utf-32"),
     "cp1252": CSV.encode("cp1252"),
     "gzip": gzip.compress(CSV.encode("utf-16")),
@@ -133,6 +135,8 @@ def test_every_way_of_saving_reads_alike(save, way):
         ("item,revenue\na,1\nb,2,3\nc,4\n", "line 3: 3 cells, where the header has 2"),
         ('item,revenue\na,1\n"b,2\nc,4\n', "line 3: a quote is not closed"),
         ('{"item": "a"}\n{"item": }\n', "line 2: not valid JSON"),
+        ('[{"item": "a"},', "line 1: not valid JSON"),
+        (bytes(99), "zero byte in line 1"),
         ("item,revenue\nМолоко,1\n".encode("cp1251"), "line 2: .* --encoding"),
         ("item,revenue\né,1\n".encode() + b"\xe9,2\n", "line 3: .* --encoding"),
         (workbook(March=SHEET, April=SHEET), "March, April. Choose with --sheet"),
@@ -158,6 +162,13 @@ def test_flags_settle_what_the_file_does_not(save):
 def test_a_guessed_code_page_is_owned_up_to(save, caplog):
     read_table(save(SAVED["cp1252"]))
     assert "--encoding cp1252" in caplog.text
+
+
+@pytest.mark.parametrize("item", ["£2", "€3", "Acme®", "é", "Pääsiäinen", "CONCEIÇÃO"])
+def test_western_text_is_recognised_however_late_it_comes(save, monkeypatch, item):
+    monkeypatch.setattr(text_files, "BLOCK_BYTES", 100)
+    text = "item,revenue\n" + "tea,1\n" * 50 + f"{item},2\n" * 50
+    assert read_table(save(text.encode("cp1252"))).ids("item")[-1] == item
 
 
 def test_a_missing_column_lists_the_others_and_a_repeated_one_is_refused(save):

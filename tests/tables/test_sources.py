@@ -1,4 +1,4 @@
-"""Valid files are not called damaged."""
+"""Files as sources: compression, formats that are not supported, and whose fault an error is."""
 
 import errno
 import gzip
@@ -65,6 +65,12 @@ def tarred():
 def test_a_format_that_is_not_supported_is_named(read, content, kind):
     with pytest.raises(DataError, match=f"{kind}.* not supported"):
         read(content)
+
+
+def test_the_content_outranks_the_suffix(tmp_path):
+    (tmp_path / "unpacked.csv.gz").write_bytes(CSV)
+    (tmp_path / "packed.csv").write_bytes(gzip.compress(CSV))
+    assert read_table(tmp_path).ids("item").to_list() == ["rye", "rye"]
 
 
 def test_a_header_may_start_like_another_format(read):
