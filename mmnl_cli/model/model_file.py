@@ -51,9 +51,10 @@ def decode_model(cls: type[AnyModel], content: bytes, name: str) -> AnyModel:
         metadata = {key.decode(): text.decode() for key, text in (file.metadata.metadata or {}).items()}
         if METADATA_KEY not in metadata:
             raise _not_a_model(name)
-        file.scan_contents()
-        # Polars checks no page, but can leave the ledger's rows compressed until they are wanted.
-        rows = pl.scan_parquet(content)
+        _check_pages(file)
+        # Polars checks no page, but can leave the ledger compressed until it is wanted. No checksum covers
+        # the row groups' statistics, so it must not skip rows by them.
+        rows = pl.scan_parquet(content, use_statistics=False)
         _check_footer(rows.collect_schema(), metadata)
     except (pa.ArrowException, pl.exceptions.PolarsError, OSError, ValueError) as error:
         cause = str(error).partition("\n")[0]
@@ -68,11 +69,27 @@ def _not_a_model(name: str) -> DataError:
     )
 
 
+def _check_pages(file: pq.ParquetFile) -> None:
+    """Read every page, which raises OSError at a wrong checksum, and check the footer's counts of rows."""
+    groups = map(file.metadata.row_group, range(file.num_row_groups))
+    if file.scan_contents() != sum(group.num_rows for group in groups):
+        raise ValueError("its counts of rows disagree")
+
+
 def _footer_checksum(schema: pl.Schema, metadata: Mapping[str, str]) -> str:
-    """Return the CRC-32 of the names of the columns and their fields, and of the other metadata."""
-    fields = [field.name for kind in schema.dtypes() if isinstance(kind, pl.Struct) for field in kind.fields]
+    """Return the CRC-32 of the columns' names and types, and of the other metadata."""
     entries = sorted(entry for entry in metadata.items() if entry[0] != _CHECKSUM_KEY)
-    return f"{_OF_FOOTER}{zlib.crc32(json.dumps([schema.names(), fields, entries]).encode()):08x}"
+    described = json.dumps([_described(pl.Struct(schema)), entries])
+    return f"{_OF_FOOTER}{zlib.crc32(described.encode()):08x}"
+
+
+def _described(kind: object) -> object:
+    """Describe a type in words that do not depend on the version of Polars."""
+    if isinstance(kind, pl.Struct):
+        return {field.name: _described(field.dtype) for field in kind.fields}
+    if isinstance(kind, pl.List):
+        return [_described(kind.inner)]
+    return "number" if kind == pl.Float64 else "text" if kind == pl.String else "other"
 
 
 def _check_footer(schema: pl.Schema, metadata: Mapping[str, str]) -> None:

@@ -108,6 +108,7 @@ def test_no_flipped_bit_changes_a_prediction_in_silence(tmp_path):
     [
         (b'"no_purchase": true', b'"no_purchasd": true'),
         (b"pooled", b"qooled"),
+        (b"\x15\x0a%\x02\x18\x06visits", b"\x15\x08%\x02\x18\x06visits"),  # its type, from double to float
         (b"mmnl.logged", b"mmnl.loggee"),
     ],
 )
