@@ -1,17 +1,31 @@
-"""From the keywords of a call to the record of options that the library takes."""
+"""What all the functions do around their work: take a request, check its files, and deliver the result.
+
+A *request* is the record of one call's arguments. It extends the record of options that the library takes.
+"""
 
 import functools
 import inspect
 import os
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, ParamSpec, TypeVar
+from importlib.util import find_spec
+from pathlib import PurePath
+from typing import Any, Literal, ParamSpec, TypeVar
+
+import polars as pl
 
 from mmnl_cli.compiled.threads import one_blas_thread
+from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model
+from mmnl_cli.model.attribute_table import read_attribute_tables
+from mmnl_cli.model.cold_start import with_new_ids
 from mmnl_cli.options import Options
-from mmnl_cli.tables.output import Destination
-from mmnl_cli.tables.sources import TableInput
+from mmnl_cli.report.blocks import Report
+from mmnl_cli.report.text import log_report, render_report
+from mmnl_cli.tables.output import Destination, check_output
+from mmnl_cli.tables.sources import STANDARD_INPUT, TableInput
+from mmnl_cli.tables.table import TableOptions
 
 Arguments = ParamSpec("Arguments")
 Request = TypeVar("Request")
@@ -19,6 +33,8 @@ Result = TypeVar("Result")
 
 Path = str | os.PathLike[str]
 ModelOrPath = Model | Path
+
+_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def takes(
@@ -62,3 +78,112 @@ class AttributeOptions(Options):
 
     item_attributes: TableInput | None = None
     type_attributes: TableInput | None = None
+
+
+@dataclass(frozen=True)
+class ModelRequest(AttributeOptions, OutputOptions, TableOptions):
+    """A request that applies one model."""
+
+    model: ModelOrPath
+
+    def checked_model(self, *inputs: TableInput | None, also_written: Path | None = None) -> Model:
+        """Check all the request's files, and then load its model with rows for any new ids."""
+        attributes = self.item_attributes, self.type_attributes
+        check_files(self.destination, [self.model, *inputs, *attributes], [also_written])
+        [model] = loaded_with_new_ids([self.model], *attributes, self)
+        return model
+
+    def log_report(self, make_report: Callable[[], Report]) -> None:
+        """Log the report, unless the output's reader has left before the end."""
+        if not (self.destination and self.destination.reader_left):
+            log_report(make_report)
+
+
+def check_files(
+    output: Destination | None,
+    inputs: Iterable[TableInput | Model | None],
+    other_outputs: Iterable[Path | None] = (),
+    *,
+    piped: str = "csv",
+) -> None:
+    """Fail now, before any work, if the files cannot all be read and written."""
+    paths = [source for source in inputs if isinstance(source, str | os.PathLike)]
+    if paths.count(STANDARD_INPUT) > 1:
+        raise UsageError(
+            "Standard input (-) is named twice, and can hold one file. Name the other by its path."
+        )
+    if output:
+        output.check(paths, piped=piped)
+    for path in other_outputs:
+        if path:
+            check_output(path, paths)
+
+
+def check_plot(path: Path | None) -> None:
+    """Fail now if a plot is asked for that could not be drawn."""
+    if path is None:
+        return
+    if PurePath(path).suffix.lower() not in _PLOT_SUFFIXES:
+        raise UsageError("Give --plot a file name that ends in .png, .svg or .pdf.")
+    if find_spec("matplotlib") is None:
+        raise UsageError("--plot needs Matplotlib. In mmnl's folder, run: pip install '.[plot]'")
+
+
+def loaded(model: ModelOrPath) -> Model:
+    """Return the model, read from its file if need be."""
+    return model if isinstance(model, Model) else Model.load(model)
+
+
+def loaded_with_new_ids(
+    models: Sequence[ModelOrPath],
+    item_attributes: TableInput | None,
+    type_attributes: TableInput | None,
+    options: TableOptions,
+) -> list[Model]:
+    """Load the models, with rows for the tables' new ids. Each table must be of use to at least one."""
+    found = [loaded(model) for model in models]
+    if item_attributes is None and type_attributes is None:
+        return found
+    earlier = [effects.table for model in found for effects in model.attribute_effects]
+    items, types = read_attribute_tables(item_attributes, type_attributes, options=options, earlier=earlier)
+    takes_items = [place for place, model in enumerate(found) if model.item_attributes] or [0]
+    takes_types = [place for place, model in enumerate(found) if model.type_attributes] or [0]
+    for place in takes_items:
+        found[place] = with_new_ids(found[place], item_table=items, warn=place == takes_items[0])
+    for place in takes_types:
+        found[place] = with_new_ids(found[place], type_table=types, warn=place == takes_types[0])
+    return found
+
+
+def deliver(
+    batches: Iterable[pl.DataFrame], output: Destination | None, *, piped: str = "csv"
+) -> pl.DataFrame:
+    """Join the batches into one frame. With an `output`, write them there and return an empty frame."""
+    if output is None:
+        return pl.concat(batches)
+    output.write(batches, piped=piped)
+    return pl.DataFrame()
+
+
+def deliver_record(record: Mapping[str, Any], report: Report, output: Destination | None) -> dict[str, Any]:
+    """Write figures for a program, or their report for a person, and return the figures."""
+    if output and output.resolve() == "table":
+        with output.open() as file:
+            file.write(render_report(report, terminal=output.on_terminal).encode())
+    elif output:
+        output.write_record(record)
+    return dict(record)
+
+
+def deliver_to_the_end(
+    batches: Iterable[pl.DataFrame], output: Destination | None, *, must_finish: bool = False
+) -> pl.DataFrame:
+    """`deliver`, for batches that end in warnings, which a terminal that shows ten rows must hear too.
+
+    If the output's reader leaves, the rest are dropped, unless they `must_finish` for another output.
+    """
+    rest = iter(batches)
+    table = deliver(rest, output)
+    if must_finish or not (output and output.reader_left):
+        deque(rest, maxlen=0)
+    return table

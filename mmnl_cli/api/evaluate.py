@@ -4,8 +4,18 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from mmnl_cli.api.calling import AttributeOptions, ModelOrPath, OutputOptions, Path, takes
-from mmnl_cli.api.files import check_files, check_plot, deliver_record, loaded, loaded_with_new_ids
+from mmnl_cli.api.calling import (
+    AttributeOptions,
+    ModelOrPath,
+    OutputOptions,
+    Path,
+    check_files,
+    check_plot,
+    deliver_record,
+    loaded,
+    loaded_with_new_ids,
+    takes,
+)
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation.report_card import (
     EvaluationOptions,

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Annotated
 
-from mmnl_cli.api.calling import ModelOrPath, OutputOptions, Path, takes
-from mmnl_cli.api.files import check_files, loaded
+from mmnl_cli.api.calling import ModelOrPath, OutputOptions, Path, check_files, loaded, takes
 from mmnl_cli.fitting.description import fit_report
 from mmnl_cli.fitting.fit import Checkpoints, fit_model
 from mmnl_cli.fitting.settings import Settings

@@ -7,8 +7,17 @@ from typing import Annotated, Any
 
 import polars as pl
 
-from mmnl_cli.api.calling import AttributeOptions, OutputOptions, Path, takes
-from mmnl_cli.api.files import check_files, check_plot, deliver, deliver_record, loaded_with_new_ids
+from mmnl_cli.api.calling import (
+    AttributeOptions,
+    OutputOptions,
+    Path,
+    check_files,
+    check_plot,
+    deliver,
+    deliver_record,
+    loaded_with_new_ids,
+    takes,
+)
 from mmnl_cli.decisions.elasticities import elasticities_of
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation.inspection.conjoint import part_worth_table, willingness_to_pay

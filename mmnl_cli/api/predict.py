@@ -5,8 +5,15 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from mmnl_cli.api.calling import AttributeOptions, ModelOrPath, OutputOptions, takes
-from mmnl_cli.api.files import check_files, deliver_to_the_end, loaded_with_new_ids
+from mmnl_cli.api.calling import (
+    AttributeOptions,
+    ModelOrPath,
+    OutputOptions,
+    check_files,
+    deliver_to_the_end,
+    loaded_with_new_ids,
+    takes,
+)
 from mmnl_cli.evaluation.forecast import ForecastOptions, prediction_tables
 from mmnl_cli.tables.sources import TableInput, as_list
 

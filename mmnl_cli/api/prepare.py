@@ -6,8 +6,7 @@ from typing import Any, Literal
 
 import polars as pl
 
-from mmnl_cli.api.calling import OutputOptions, takes
-from mmnl_cli.api.files import check_files, deliver
+from mmnl_cli.api.calling import OutputOptions, check_files, deliver, takes
 from mmnl_cli.errors import UsageError
 from mmnl_cli.preparation.clickstream.event_tables import EventOptions
 from mmnl_cli.preparation.events import prepare_events

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from mmnl_cli.api.calling import OutputOptions, Path, takes
-from mmnl_cli.api.files import deliver
+from mmnl_cli.api.calling import OutputOptions, Path, deliver, takes
 from mmnl_cli.errors import UsageError
 from mmnl_cli.logs.simulation import Simulation, SimulationOptions
 from mmnl_cli.options import PositiveCount

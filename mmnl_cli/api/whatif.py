@@ -4,8 +4,13 @@ from dataclasses import KW_ONLY, dataclass
 
 import polars as pl
 
-from mmnl_cli.api.calling import AttributeOptions, ModelOrPath, OutputOptions, Path, takes
-from mmnl_cli.api.files import check_files, check_plot, deliver, loaded_with_new_ids
+from mmnl_cli.api.calling import (
+    ModelRequest,
+    Path,
+    check_plot,
+    deliver,
+    takes,
+)
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.decisions.changes import Change, ChangeOptions
 from mmnl_cli.decisions.intervals import Draws
@@ -15,10 +20,9 @@ from mmnl_cli.tables.sources import TableInput
 
 
 @dataclass(frozen=True)
-class WhatifRequest(ChangeOptions, AttributeOptions, OutputOptions):
+class WhatifRequest(ChangeOptions, ModelRequest):
     """The arguments of `whatif`."""
 
-    model: ModelOrPath
     revenues: TableInput
     _: KW_ONLY
     interval: float | None = None
@@ -31,12 +35,9 @@ def whatif(request: WhatifRequest) -> pl.DataFrame:
 
     `prices` maps items to their new prices.
     """
-    attributes = request.item_attributes, request.type_attributes
-    tables = [request.revenues, request.plan, request.after, request.groups, *attributes]
     check_plot(request.plot)
-    check_files(request.destination, [request.model, *tables], [request.plot])
-    [model] = loaded_with_new_ids([request.model], *attributes, request)
-
+    tables = request.revenues, request.plan, request.after, request.groups
+    model = request.checked_model(*tables, also_written=request.plot)
     draws = None if request.interval is None else Draws.of(model, request.interval)
     change = Change.read(model, request.revenues, request)
     outcome = Outcome.of(change, draws, request.threads or available_threads())

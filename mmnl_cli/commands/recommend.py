@@ -66,7 +66,7 @@ More examples:
         callback=_caps,
         help="At most K items of this category. Repeatable.",
     ),
-    click.option("--stock", metavar="FILE", type=FILE, help="What each type can have: type, item."),
+    click.option("--stock", metavar="FILE", type=FILE, help="What is in stock: item, and optionally type."),
     click.option("--skip-bought", is_flag=True, help="Leave out what a type has bought before."),
     click.option("--skip-doubtful", is_flag=True, help="Leave out items with few sales, or no recent one."),
 )
@@ -79,12 +79,12 @@ More examples:
         "--groups",
         metavar="FILE",
         type=FILE,
-        help="One assortment for each group: type, group, optionally weight.",
+        help="Give each group one assortment. Columns: type, group, optionally weight.",
     ),
     click.option(
         "--exact/--no-exact",
         default=None,
-        help="Search on for a proof for each group.  [default: where they are small]",
+        help="Try to prove each group's assortment the best.  [default: for small groups]",
     ),
 )
 @section(
@@ -104,13 +104,15 @@ More examples:
         type=int,
         default=0,
         show_default=True,
-        help="For the draws of those two.",
+        help="Random seed for --interval and --explore.",
     ),
 )
 @flags.new_id_options
 @section(
     OUTPUT,
-    click.option("--nested", is_flag=True, help="A row for each type, as in a log, to pipe into predict."),
+    click.option(
+        "--nested", is_flag=True, help="Write one row for each type, as in a log, to pipe into predict."
+    ),
     click.option("--details", is_flag=True, help="Add each item's name, sales, last sale and any caution."),
 )
 @section(

@@ -39,7 +39,11 @@ To choose an assortment at the new prices:
         "--plan", metavar="FILE", type=FILE, help="The assortments on offer.  [default: all that is for sale]"
     ),
     click.option(
-        "--category", "categories", metavar="NAME", multiple=True, help="Only this category. Repeatable."
+        "--category",
+        "categories",
+        metavar="NAME",
+        multiple=True,
+        help="Reprice only this category. Repeatable.",
     ),
     click.option("--type", "types", metavar="ID", multiple=True, help="Count only this type. Repeatable."),
     click.option(

@@ -62,13 +62,15 @@ More examples:
     click.option(
         "--plan", metavar="FILE", type=FILE, help="What is on offer now.  [default: all that is for sale]"
     ),
-    click.option("--after", metavar="FILE", type=FILE, help="A second revenues table, price list or plan."),
+    click.option(
+        "--after", metavar="FILE", type=FILE, help="The plan, prices or revenues table to change to."
+    ),
 )
 @section(
     "More results",
     click.option(
         "--interval",
-        metavar="P",
+        metavar="LEVEL",
         type=float,
         help="Add an interval for the change in revenue, such as 0.9.",
     ),

@@ -40,7 +40,8 @@ def test_the_table_names_the_limit_that_binds(caplog):
         (2.5, 3.5, "max_change"),
     ]
     assert "The limits set most" in caplog.text
-    assert f"{shop.profit(shop.prices):.4f}     {shop.profit(np.array([3, 3.2, 3.5])):.4f}" in caplog.text
+    before, after = shop.profit(shop.prices), shop.profit(np.array([3, 3.2, 3.5]))
+    assert f"{after:.4f}  from {before:.4f}" in caplog.text
 
 
 def test_lower_limits():
