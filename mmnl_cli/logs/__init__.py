@@ -1,1 +1,1 @@
-"""Frames to validated choice logs, and the ways to make a log."""
+"""Choice logs: reading, checking, screening, splitting and simulating them. `log_reader` is the way in."""

@@ -145,16 +145,22 @@ class Vocabulary:
 
     def keys(self, values: pl.Series, clean: Callable[[pl.Series], pl.Series]) -> Codes:
         """The key of each value, or EMPTY. `clean` is given the distinct values, to make ids of."""
-        dictionary = _dictionary(values)
-        ids = clean(dictionary.distinct).cast(self._dtype)
-        distinct_keys = ids.to_physical().cast(pl.Int32).fill_null(EMPTY).to_numpy()
-        needed = int(distinct_keys.max(initial=0)) + 1
+        slots = _slots(values)
+        null_slot = (cast(int | None, slots.max()) or 0) + 1
+        slot_of_value = slots.fill_null(null_slot).to_numpy()
+        slot_of_value.flags.writeable = False  # as it is when not copied, so that kernels compile once
+        example_of_slot = np.full(null_slot + 1, EMPTY)
+        _find_examples(slot_of_value, example_of_slot)
+        used_slots = np.flatnonzero(example_of_slot[:null_slot] != EMPTY)
+
+        ids = clean(values.gather(example_of_slot[used_slots])).cast(self._dtype)
+        key_of_slot = np.full(null_slot + 1, EMPTY, np.int32)
+        key_of_slot[used_slots] = ids.to_physical().cast(pl.Int32).fill_null(EMPTY).to_numpy()
+        needed = int(key_of_slot.max(initial=0)) + 1
         if needed > len(self._code_of_key):
             self._code_of_key = np.pad(self._code_of_key, (0, needed), constant_values=EMPTY)
-        key_of_slot = np.full(dictionary.slot_count, EMPTY, np.int32)
-        key_of_slot[dictionary.slot_of_distinct] = distinct_keys
         keys = np.empty(len(values), np.int32)
-        _look_up(key_of_slot, dictionary.slot_of_value, keys)
+        _look_up(key_of_slot, slot_of_value, keys)
         return keys
 
     def labels(self, keys: Codes) -> pl.Series:
@@ -170,18 +176,8 @@ class Vocabulary:
         return keys
 
 
-@dataclass(frozen=True)
-class _Dictionary:
-    """A dictionary encoding: values that share a slot are equal. The last slot is for nulls."""
-
-    distinct: pl.Series  # the value in each slot that is in use
-    slot_of_distinct: NDArray[np.intp]  # (distinct,)
-    slot_of_value: Slots  # (values,)
-    slot_count: int
-
-
-def _dictionary(values: pl.Series) -> _Dictionary:
-    """Encode the values in the cheapest way that their type allows."""
+def _slots(values: pl.Series) -> pl.Series:
+    """Dictionary-encode the values as cheaply as their type allows. Values that share a slot are equal."""
     small = values.dtype.is_integer() and values.cast(pl.Float32).is_between(0, _SMALL_INTEGER).all()
     if small or values.dtype in (pl.Categorical, pl.Enum):
         coded = values
@@ -192,16 +188,7 @@ def _dictionary(values: pl.Series) -> _Dictionary:
     else:
         # Where few values repeat, finding those that do would cost more than it saves.
         coded = pl.int_range(len(values), eager=True)
-    slots = coded.to_physical().cast(pl.UInt32)
-    highest_slot = cast(int | None, slots.max()) or 0
-    null_slot = highest_slot + 1
-    slot_of_value = slots.fill_null(null_slot).to_numpy()
-    slot_of_value.flags.writeable = False  # as it is when not copied, so that kernels compile once
-    example_of_slot = np.full(null_slot + 1, EMPTY)
-    _find_examples(slot_of_value, example_of_slot)
-    used_slots = np.flatnonzero(example_of_slot[:null_slot] != EMPTY)
-    distinct = values.gather(example_of_slot[used_slots])
-    return _Dictionary(distinct, used_slots, slot_of_value, slot_count=null_slot + 1)
+    return coded.to_physical().cast(pl.UInt32)
 
 
 def _repeats_often(values: pl.Series) -> bool:
@@ -211,6 +198,7 @@ def _repeats_often(values: pl.Series) -> bool:
     return collisions * len(values) > len(sample) ** 2
 
 
+# NumPy's indexing would first copy the slots to 64 bits, so these two loops are kernels.
 @kernel
 def _find_examples(slot_of_value: Slots, example_of_slot: Integers) -> None:
     for i in range(len(slot_of_value)):

@@ -273,7 +273,7 @@ def _read_choices(
         single_choices[may_be_list] = EMPTY
         cells = as_text(column).set(pl.Series(~may_be_list), None)
         assortment_col = table.column(columns.assortment_col).name
-        separator = columns.item_separator or table.settled.separators.get(assortment_col)
+        separator = columns.item_separator or table.conventions.separators.get(assortment_col)
         lists = table.with_frame(table.frame.with_columns(cells)).lists(columns.choice_col, separator)
 
     listed_choices = vocabulary.keys(lists.values, clean)

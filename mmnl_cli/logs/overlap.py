@@ -85,7 +85,6 @@ class OverlapSearch:
     def add(self, file: int, fingerprints: pl.DataFrame) -> None:
         """Take in consecutive rows of the file with this number."""
         number = pl.lit(file, pl.UInt32)
-        fingerprints = fingerprints.rename({"telling": "informative"}, strict=False)
         self._occasions.add(fingerprints.filter("informative").select("row", key="occasion", file=number))
         self._runs.add(_runs(fingerprints["row"].to_numpy()).select("key", file=number))
 
@@ -155,7 +154,6 @@ def repeated_rows(
     occasion: Sequence[str],
     keep: Collection[Suspect],
     informative: pl.Series | bool = True,
-    telling: pl.Series | None = None,
 ) -> pl.Series:
     """Mark the rows of a table, read whole, that repeat an earlier file's, and warn of any.
 
@@ -166,7 +164,6 @@ def repeated_rows(
         keep: The value of --keep. If it has "overlap", no row is marked.
         informative: False for the rows that would be equal anyway.
     """
-    informative = informative if telling is None else telling
     repeated = np.zeros(len(table), np.bool_)
     if len(table.file_names) == 1 or "overlap" in keep:
         return pl.Series(repeated)
@@ -188,7 +185,6 @@ def _repeated(earlier: pl.DataFrame, later: pl.DataFrame) -> Flags:
         return repeated
 
     both = pl.concat([earlier.with_columns(file=0), later.with_columns(file=1)])
-    both = both.rename({"telling": "informative"}, strict=False)
     row_counts = both.filter("informative").group_by("file", "row", key="occasion").agg(count=pl.len())
     beyond_chance = (pl.col("share") >= _AGREEMENT) & (pl.col("bits") >= _EVIDENCE_BITS)
     if _agreement(row_counts).filter(beyond_chance).is_empty():

@@ -6,18 +6,18 @@ from typing import Self
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.cells.scalars import folded
+from mmnl_cli.tables.cells.scalars import is_among
 from mmnl_cli.tables.table import Table
 
 _VALUES_SHOWN = 20  # of a column, in a message
 
 
 class RowFilter:
-    """Marks the rows that meet the conditions, and remembers which of the values it has met.
+    """Marks the rows that meet the conditions, and reports a value that never occurs.
 
     Args:
         where: Pairs of a column and a value. Several values for one column are alternatives.
-        flag: The one that gave them, for messages.
+        flag: The flag that gave the conditions, for messages.
     """
 
     def __init__(self, where: Sequence[tuple[str, str]], flag: str = "--where") -> None:
@@ -31,7 +31,7 @@ class RowFilter:
 
     @property
     def columns(self) -> list[str]:
-        """Those that have to be read."""
+        """The columns that the conditions name, which have to be read."""
         return list(self._values)
 
     def marks(self, table: Table) -> pl.Series:
@@ -41,10 +41,10 @@ class RowFilter:
             table.column(column, flag=self._flag)
             ids = table.ids(column)
             present = ids.drop_nulls().unique()
-            spellings = present.filter(is_among(present, values))
-            self._met |= {(column, value) for value in values if is_among(spellings, [value]).any()}
+            matches = present.filter(is_among(present, values))
+            self._met |= {(column, value) for value in values if is_among(matches, [value]).any()}
             self._add_examples(column, present.bottom_k(_VALUES_SHOWN + 1).to_list())
-            kept &= ids.is_in(spellings.implode()).fill_null(False)
+            kept &= ids.is_in(matches.implode()).fill_null(False)
         self._kept_any |= kept.any()
         return kept
 
@@ -81,23 +81,3 @@ class RowFilter:
             return f"It is always empty, so give {self._flag} another column."
         more = ", …" if len(examples) > _VALUES_SHOWN else ""
         return f"Give {self._flag} one of: {', '.join(examples[:_VALUES_SHOWN])}{more}."
-
-
-def matching(table: Table, column: str, values: Sequence[str], flag: str) -> pl.Series:
-    """Mark the rows of a whole table where the column has one of the values.
-
-    A value that it never has is probably misspelled, and is an error that names `flag`.
-    """
-    row_filter = RowFilter([(column, value) for value in values], flag)
-    kept = row_filter.marks(table)
-    row_filter.conclude(table.name)
-    return kept
-
-
-def is_among(words: pl.Series, values: Sequence[str]) -> pl.Series:
-    """Mark the words that are among the values. People type them, so Tea, TEA and "Tea." are one."""
-
-    def plain(text: pl.Series) -> pl.Series:
-        return folded(text).str.to_lowercase().str.strip_chars_end(".")
-
-    return plain(words).is_in(plain(pl.Series(values)).implode())

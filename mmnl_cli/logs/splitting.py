@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
@@ -96,7 +97,7 @@ def split_log(sources: Sequence[TableInput], options: SplitOptions) -> Iterator[
             time_col = outline.column(options.time_col or "time").name
             times = outline.times(time_col)
             drawn = _latest(distinct, times.filter(~repeated), count)
-            if time_col in outline.settled.date_orders:
+            if time_col in outline.conventions.date_orders:
                 rewritten.append(times.alias(time_col))
         else:
             drawn = pl.Series(np.random.default_rng(options.seed).permutation(len(distinct)) < count)
@@ -213,14 +214,12 @@ def _with_parsed_ids(table: Table, columns: ReaderOptions) -> pl.DataFrame:
     items = table.as_ids(lists.values)
     parsed = [table.ids(columns.type_col), table.as_ids(choices, among=items)]
     if columns.item_separator is None:  # else the flag must go on applying to all the lists alike
-        parsed.append(_as_lists(items, lists.sizes))
+        parsed.append(_as_lists(items, lists.offsets))
     # A field stays inside its records, where it is in step with the other fields.
     return table.frame.with_columns(column for column in parsed if column.name in table.frame.columns)
 
 
-def _as_lists(values: pl.Series, sizes: Integers) -> pl.Series:
-    """Gather consecutive values into lists of these sizes, with null for a size of 0."""
-    members = pl.DataFrame({"row": np.repeat(np.arange(len(sizes)), sizes), "values": values})
-    lists = members.group_by("row", maintain_order=True).agg("values")
-    all_rows = pl.select(row=pl.int_range(len(sizes)))
-    return all_rows.join(lists, on="row", how="left", maintain_order="left")["values"].alias(values.name)
+def _as_lists(values: pl.Series, offsets: Integers) -> pl.Series:
+    """Gather the values into the lists that start at `offsets`, with null for an empty one."""
+    is_empty = pa.array(np.diff(offsets) == 0)
+    return pl.Series(values.name, pa.LargeListArray.from_arrays(offsets, values.to_arrow(), mask=is_empty))

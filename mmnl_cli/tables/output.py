@@ -38,7 +38,6 @@ from mmnl_cli.tables.output_files import (
 )
 from mmnl_cli.tables.sources import TableInput
 
-CHECKSUMMED_ROWS = 1000
 FORMATS = ("csv", "tsv", "json", "jsonl", "parquet")
 
 _SUFFIXES = {f".{name}": name for name in FORMATS} | {".ndjson": "jsonl", ".pq": "parquet", ".tab": "tsv"}
@@ -257,7 +256,9 @@ def _parquet_chunks(
     """
     table = next(tables)
     schema = table.schema
-    flat = [field.name for field in schema if not field.type.num_fields]
+    flat = [field for field in schema if not field.type.num_fields]
+    # The least and greatest of a categorical column take about as long to find as it takes to write.
+    with_statistics = [field.name for field in flat if not pa.types.is_dictionary(field.type)]
     # Finding that plain numbers seldom repeat takes longer than writing them, and zstd packs those that do.
     not_numbers = [field.name for field in schema if not pa.types.is_primitive(field.type)]
     buffer = io.BytesIO()
@@ -267,7 +268,7 @@ def _parquet_chunks(
         schema,
         compression="zstd",
         use_dictionary=not_numbers if len(flat) == len(schema) else True,  # names do not reach into lists
-        write_statistics=flat,
+        write_statistics=with_statistics,
         store_schema=store_schema,
         write_page_checksum=True,
     )

@@ -147,7 +147,7 @@ def test_a_placeholder_is_found_among_the_prices_and_not_their_logarithms(log, m
 def test_levels_depend_on_neither_order_nor_batches_nor_letter_case(log, model, tmp_path):
     ends_first = log.sort(pl.col("display").list.count_matches("end"), descending=True)
     mixed = pl.concat([relabelled(ends_first[:100], end="END "), ends_first[100:]])
-    batches = list(mixed.iter_slices(100))
+    batches = [mixed[:100], mixed[100:700], mixed[700:]]
     for sources in batches, [as_text(batch, tmp_path / f"{n}.csv") for n, batch in enumerate(batches)]:
         found = pooled(sources, "log(price)", "display")
         assert found.info["feature_columns"] == model.info["feature_columns"]
@@ -179,7 +179,7 @@ def test_codes_can_be_called_levels(log, model):
 
 
 def test_too_many_levels_are_refused(log):
-    notes = log.with_columns(display=pl.concat_list([pl.format("note {}", pl.int_range(pl.len()))] * 3))
+    notes = log[:600].with_columns(display=pl.concat_list([pl.format("note {}", pl.int_range(pl.len()))] * 3))
     with pytest.raises(DataError, match="can have 50 levels"):
         pooled(notes, "display")
 

@@ -9,7 +9,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.logs.choice_log import NO_PURCHASE
 from mmnl_cli.logs.log_columns import ReaderOptions
 from mmnl_cli.logs.log_reader import LogReader
-from mmnl_cli.tables.formats import detection as formats
+from mmnl_cli.tables import text_files
 from mmnl_cli.tables.sources import File
 
 HEADER = "type,choice,assortment"
@@ -197,6 +197,7 @@ def test_weight_zero_is_ignored(csv):
         observations(csv("b,z,z,0", header=f"{HEADER},weight"))
 
 
+@pytest.mark.slow
 def test_too_many_offers_are_refused():
     log = pl.DataFrame({"type": "a", "choice": 0, "size": [1_000_000, 1_000_001]})
     with pytest.raises(DataError, match=r"row 2.*limit.* 1 bad row"):
@@ -276,7 +277,7 @@ def test_streamed_parquet_and_ranges_of_its_rows(tmp_path, rows, dictionary):
 def test_codes_and_row_numbers_do_not_depend_on_batches(csv, monkeypatch, rows):
     lines = [f"{type},{choice or ''},{'|'.join(items)}" for type, choice, items in rows]
     (whole,) = LogReader([csv(*lines)])
-    monkeypatch.setattr(formats, "_TEXT_BLOCK_BYTES", 5000)
+    monkeypatch.setattr(text_files, "BLOCK_BYTES", 5000)
     reader = LogReader([csv(*lines)], batch_offers=300)
     types, items, numbers = zip(*((log.types, log.items, reader.rows) for log in reader), strict=True)
     assert np.array_equal(np.concatenate(types), whole.types)

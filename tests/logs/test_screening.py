@@ -87,15 +87,13 @@ def test_times_that_cannot_be_read_cost_a_fit_only_a_warning(caplog):
     assert "--date-order" in caplog.text
 
 
-@pytest.mark.parametrize("flags", [[], ["--purchases-only"]])
-def test_rejects_reach_a_stream_once_though_the_log_is_read_twice(mmnl, tmp_path, flags):
+@pytest.mark.parametrize("purchases_only", [False, True])
+def test_rejects_reach_a_stream_once_though_the_log_is_read_twice(purchases_only, capfd, caplog):
     log = with_first_price(priced(), [5], 99999.0)
     bad_row = log.head(1).with_columns(choice=pl.lit(777))
-    pl.concat([log, bad_row], how="vertical_relaxed").write_parquet(tmp_path / "log.parquet")
-    settings = ["--method", "pooled", "--feature", "price", *flags]
-    done = mmnl("fit", "log.parquet", *settings, "--rejects", "-", "-o", "model.parquet")
-    assert "placeholder" in done.stderr
-    assert pl.read_csv(done.stdout)["choice"].to_list() == [777]
+    fitted(pl.concat([log, bad_row], how="vertical_relaxed"), rejects="-", purchases_only=purchases_only)
+    assert "placeholder" in caplog.text
+    assert pl.read_csv(capfd.readouterr().out.encode())["choice"].to_list() == [777]
 
 
 def loss(model, log):

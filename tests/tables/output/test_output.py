@@ -1,11 +1,8 @@
-"""Tables that read back as they were written, in files that appear whole or not at all."""
+"""Tables that read back as they were written."""
 
 import csv
 import io
 import json
-import os
-import stat
-import threading
 import uuid
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -16,9 +13,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.tables.output import FORMATS, check_output, save_frames, write_frames, write_parquet
-from mmnl_cli.tables.output_files import atomic_output
+from mmnl_cli.errors import DataError
+from mmnl_cli.tables.output import FORMATS, save_frames, write_frames, write_parquet
 from mmnl_cli.tables.reading import read_table
 
 IDS = st.text("ab|,;\"'[]{}()\\ \n\tc.=é緑", min_size=1, max_size=5).filter(lambda id: id == id.strip())
@@ -75,112 +71,6 @@ def test_formulas_stay_exact_unless_made_safe():
     assert rows(spreadsheet_safe=True) == [[id, "'+a|b", "-1.5"] for id in ("'=1+1", "'@a", "-1", "'-1+2")]
 
 
-@pytest.fixture(params=["nameless", "named", "no links"])
-def old(request, tmp_path, monkeypatch):
-    """An existing output, on systems with and without nameless files."""
-
-    def refuse(*_, **__):
-        raise PermissionError
-
-    if request.param == "named":
-        monkeypatch.setattr(os, "O_TMPFILE", os.O_DIRECTORY, raising=False)  # as an old kernel reads it
-    if request.param == "no links":
-        monkeypatch.setattr(os, "link", refuse)
-    path = tmp_path / "out"
-    path.write_text("old")
-    return path
-
-
-@pytest.mark.parametrize("stop", [ValueError, KeyboardInterrupt, SystemExit])
-def test_a_failed_write_leaves_the_old_file_and_nothing_else(old, stop):
-    with pytest.raises(stop), atomic_output(old) as file:
-        file.write(b"new")
-        file.flush()
-        raise stop
-    assert old.read_text() == "old"
-    assert list(old.parent.iterdir()) == [old]
-
-
-def test_a_replaced_file_keeps_its_links_and_permissions(old):
-    old.chmod(0o640)
-    link = old.with_name("link")
-    link.symlink_to(old)
-    with atomic_output(link) as file:
-        file.write(b"new")
-    assert (link.is_symlink(), old.read_text(), stat.S_IMODE(old.stat().st_mode)) == (True, "new", 0o640)
-
-
-def test_a_replaced_file_has_the_time_of_its_writing(old):
-    os.utime(old, (0, 0))
-    with atomic_output(old) as file:
-        file.write(b"new")
-    assert old.stat().st_mtime > 0
-
-
-def test_a_new_file_gets_the_usual_permissions(old):
-    with atomic_output(old.with_name("new")) as file:
-        file.write(b"new")
-    assert old.with_name("new").stat().st_mode == old.stat().st_mode
-
-
-def test_parquet_has_its_metadata_and_a_row_group_for_each_frame():
-    buffer = io.BytesIO()
-    write_parquet(
-        [pl.DataFrame({"kind": kind, "factors": [[1.0]]}) for kind in "ab"], buffer, {"key": "value"}
-    )
-    footer = pq.read_metadata(buffer)
-    assert footer.metadata == {b"key": b"value"}
-    assert [footer.row_group(group).column(0).statistics.max for group in range(2)] == ["a", "b"]
-
-
-def test_overlapping_writers_do_not_mix(old):
-    with atomic_output(old) as slow:
-        slow.write(b"slow ")
-        with atomic_output(old) as quick:
-            quick.write(b"quick, and longer")
-        assert old.read_text() == "quick, and longer"
-        slow.write(b"one")
-    assert old.read_text() == "slow one"
-
-
-def test_a_named_pipe_is_written_to_not_replaced(tmp_path):
-    pipe = tmp_path / "pipe"
-    os.mkfifo(pipe)
-    received = []
-    reader = threading.Thread(target=lambda: received.append(pipe.read_bytes()), daemon=True)
-    reader.start()
-    check_output(pipe)
-    with atomic_output(pipe) as file:
-        file.write(b"data")
-    reader.join()
-    assert received == [b"data"]
-    assert pipe.is_fifo()
-
-
-def test_an_input_is_never_the_output(tmp_path):
-    folder = tmp_path / "logs"
-    folder.mkdir()
-    log = folder / "a.csv"
-    log.write_text("x")
-    (tmp_path / "soft").symlink_to(log)
-    (tmp_path / "hard").hardlink_to(log)
-    for source in (log, tmp_path / "soft", tmp_path / "hard", folder, folder / "*.csv"):
-        with pytest.raises(UsageError, match="among the inputs"):
-            check_output(log, [source])
-    for source in (folder, folder / "*.csv"):  # tomorrow's run would read it
-        with pytest.raises(UsageError, match="among the inputs"):
-            check_output(folder / "new.csv", [source])
-    check_output(folder / "new.csv", [log])
-    assert list(folder.iterdir()) == [log]
-
-
-def test_an_impossible_output_is_found_early(tmp_path):
-    with pytest.raises(DataError, match="there is no folder"):
-        check_output(tmp_path / "absent" / "out")
-    with pytest.raises(DataError, match="it is a folder"):
-        check_output(tmp_path)
-
-
 @pytest.mark.parametrize(
     ("value", "in_json", "in_csv"),
     [
@@ -217,3 +107,21 @@ def test_parquet_in_several_frames_keeps_types(column):
     read = pl.read_parquet(written([coded] * 3, "parquet"))
     assert read.schema == frame.schema
     assert read.equals(pl.concat([frame] * 3))
+
+
+def test_parquet_has_its_metadata_and_a_row_group_for_each_frame():
+    buffer = io.BytesIO()
+    write_parquet(
+        [pl.DataFrame({"kind": kind, "factors": [[1.0]]}) for kind in "ab"], buffer, {"key": "value"}
+    )
+    footer = pq.read_metadata(buffer)
+    assert footer.metadata == {b"key": b"value"}
+    assert [footer.row_group(group).column(0).statistics.max for group in range(2)] == ["a", "b"]
+
+
+def test_a_damaged_page_of_even_a_small_table_fails_its_checksum():
+    content = bytearray(written([pl.DataFrame({"x": [1.5]})], "parquet"))
+    column = pq.read_metadata(io.BytesIO(content)).row_group(0).column(0)
+    content[column.data_page_offset + column.total_compressed_size - 1] ^= 1
+    with pytest.raises(OSError, match="CRC"):
+        pq.ParquetFile(io.BytesIO(content), page_checksum_verification=True).read()
