@@ -90,7 +90,7 @@ class RawBatch:
     def slices(self, values: int) -> list[Self]:
         """Cut the batch into slices that hold about `values` elements once their lists are split.
 
-        Dictionary-encoded text can be tiny until then. Lines of text are never cut: their blocks are bounded.
+        Dictionary-encoded text can be tiny until then. Text files come in bounded blocks, and are not cut.
         """
         if self.lines is not None:
             return [self]

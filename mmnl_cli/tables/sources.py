@@ -151,6 +151,7 @@ class File(Source):
             raise DataError(f"{self} is empty. Check the step that wrote it.")
 
     def _read(self, request: ReadRequest) -> Iterator[RawBatch]:
+        """Decompress the file, and hand it to the reader of its format."""
         with self.open() as file, _naming_faults(self.name), ExitStack() as stack:
             stream = stack.enter_context(_decompressed(file, self.name))
             head = _head(stream)
@@ -186,20 +187,15 @@ def count_parquet_rows(file: File) -> int:
         return arrow_files.parquet_length(stream, file.name)
 
 
-def read_bytes(path: str | os.PathLike[str]) -> tuple[bytes, str]:
-    """The whole content of one file, and its name for messages."""
-    source = File(os.fspath(path))
-    with source.open() as file:
-        return file.read(), str(source)
-
-
 def _wanted_columns(batch: RawBatch, request: ReadRequest) -> RawBatch:
+    """Keep the columns that were asked for, under names and in types that Polars can work with."""
     columns = (batch.frame[name].alias(literal(name)) for name in request.wanted(batch.frame.columns))
     frame = pl.DataFrame([arrow_files.without_extension(column) for column in columns])
     return replace(batch, frame=frame, faults=batch.faults | arrow_files.unreadable_faults(frame))
 
 
 def _head(stream: IO[bytes]) -> bytes:
+    """Look at the first bytes, without consuming them."""
     return cast(io.BufferedReader, stream).peek(_HEAD_BYTES)[:_HEAD_BYTES]
 
 

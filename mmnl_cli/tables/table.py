@@ -109,10 +109,6 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
-    @property
-    def settled(self) -> Conventions:
-        return self.conventions
-
     def has(self, name: str) -> bool:
         """Whether there is such a column, or such a field inside one."""
         return name_key(name) in map(name_key, self.frame.columns) or self._field(name) is not None

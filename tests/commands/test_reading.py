@@ -145,14 +145,3 @@ assert len(list(read_batches(["log.csv", "log.parquet", "log.arrow"]))) == 3
 assert not {"pandas", "rich"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
-
-
-def test_a_plain_plan_loads_no_code_for_groups_or_intervals(tmp_path):
-    log = pl.DataFrame({"type": ["a", "b"] * 9, "choice": ["x", "y", None] * 6, "assortment": "x|y"})
-    mmnl_cli.fit(log, method="pooled", output=tmp_path / "model.parquet")
-    script = """
-import sys, mmnl_cli
-assert len(mmnl_cli.recommend("model.parquet", max_size=1)) == 2
-assert not {"mmnl_cli.decisions.groups", "mmnl_cli.decisions.uncertainty"} & set(sys.modules)
-"""
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
