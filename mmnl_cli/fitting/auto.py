@@ -27,10 +27,13 @@ from mmnl_cli.fitting.estimate import Estimate, Gain, Problem
 from mmnl_cli.fitting.likelihood.folds import TimeFolds
 from mmnl_cli.fitting.likelihood.passes import Likelihood, Scores, Shard
 from mmnl_cli.fitting.logits import BASELINE_TOL, solve_pooled
-from mmnl_cli.fitting.priors import Regression, of_items, of_types
-from mmnl_cli.fitting.solvers import Solution, converged, diagonal, extended_history, lbfgs, out_of_iterations
+from mmnl_cli.fitting.priors import AttributeRegression, of_items, of_types
+from mmnl_cli.fitting.solvers import (
+    diagonal,
+    lbfgs,
+)
 from mmnl_cli.fitting.tuning import TUNING
-from mmnl_cli.fitting.variational import FULL_SHRINKAGE, Posterior, em_iteration
+from mmnl_cli.fitting.variational import FULL_SHRINKAGE, FactorPosterior, em_iteration, run_em
 from mmnl_cli.messages import counted
 
 logger = logging.getLogger(__name__)
@@ -39,17 +42,17 @@ MAX_AUTO_RANK = 127
 TRIAL_ITERATIONS = 15  # the most for a candidate, which is only compared
 ITERATIONS_BETWEEN_SCORES = 2
 _MAX_ITER = 200
-_TOL = 5e-5  # of `Posterior.distance`
+_TOL = 5e-5  # of `FactorPosterior.distance`
 _TRIAL_TOL = 2e-3
 _QUICK_PASS = 16_000_000  # offers × columns, up to which a fit can afford _TOL
 _NO_GAIN = Gain(0.0, 0.0)
 
 
 @dataclass(frozen=True)
-class _Candidate:
+class _CandidateFit:
     """One way to fit, tried on every fold."""
 
-    posteriors: list[Posterior]  # without fold 1, without fold 2 and so on
+    posteriors: list[FactorPosterior]  # without fold 1, without fold 2 and so on
     gain: Gain  # over a simpler candidate
     is_weak: bool = False  # whether its factors are so weak that the whole log may show more of them
 
@@ -71,7 +74,7 @@ def _refit(problem: Problem, start: Estimate, shrinkage: float) -> Estimate:
     if start.by_mcmc and mcmc.is_promising(problem, start):
         estimate = mcmc.Chain.burnt_in(problem, start, fold=0).final_estimate()
     else:
-        estimate = _fit_whole_log(problem, Posterior.around(problem.summary, start, shrinkage))
+        estimate = _fit_whole_log(problem, FactorPosterior.around(problem.summary, start, shrinkage))
     estimate = _with_finding(problem, estimate, gain=None)
     return replace(estimate, validated_on=start.validated_on, omitted_variance=start.omitted_variance)
 
@@ -90,13 +93,13 @@ def _choose_and_fit(problem: Problem) -> Estimate:
     return replace(estimate, omitted_variance=omitted, by_fold=tuple(fits))
 
 
-def _best_candidate(problem: Problem, pooled: list[Estimate]) -> _Candidate:
+def _best_candidate(problem: Problem, pooled: list[Estimate]) -> _CandidateFit:
     """Return the best of candidates 2 to 4, with its gain over the pooled model of each fold."""
 
-    def against_pooled(posteriors: list[Posterior], *, is_weak: bool) -> _Candidate:
+    def against_pooled(posteriors: list[FactorPosterior], *, is_weak: bool) -> _CandidateFit:
         gain = held_out_gain(problem.likelihood, _means(posteriors), [baseline.matrix for baseline in pooled])
         _log_candidate(posteriors[0], gain, "the pooled model")
-        return _Candidate(posteriors, gain, is_weak)
+        return _CandidateFit(posteriors, gain, is_weak)
 
     full = [
         _find_rank(problem, _first_posterior(problem, baseline), fold)
@@ -116,22 +119,23 @@ def _best_candidate(problem: Problem, pooled: list[Estimate]) -> _Candidate:
     few = []
     for fold, baseline in enumerate(pooled, 1):
         start = _with_new_factors(problem, baseline, TUNING.few_factors, fold)
-        posterior, _ = _run_em(problem, start, fold, _TRIAL_TOL / 4, 2 * TRIAL_ITERATIONS)
+        iterate = partial(_observed_iteration, problem, fold)
+        posterior, _ = run_em(iterate, start, _TRIAL_TOL / 4, 2 * TRIAL_ITERATIONS)
         few.append(posterior)
     last_try = against_pooled(few, is_weak=True)
     return max(best, last_try, key=lambda candidate: (candidate.gain.is_clear, candidate.gain.mean))
 
 
-def _first_posterior(problem: Problem, pooled: Estimate) -> Posterior:
+def _first_posterior(problem: Problem, pooled: Estimate) -> FactorPosterior:
     """Start from the pooled fit, or this fit's checkpoint. Another model may have seen the held-out rows."""
     start = problem.start
     can_resume = problem.init and problem.init.info.get("checkpoint") and problem.likelihood.folds.held == 1
     if start and can_resume and 0 < start.rank <= _max_rank(problem):
-        return Posterior.around(problem.summary, start, FULL_SHRINKAGE)
-    return Posterior.around(problem.summary, pooled, FULL_SHRINKAGE)
+        return FactorPosterior.around(problem.summary, start, FULL_SHRINKAGE)
+    return FactorPosterior.around(problem.summary, pooled, FULL_SHRINKAGE)
 
 
-def _find_rank(problem: Problem, posterior: Posterior, fold: int) -> Posterior:
+def _find_rank(problem: Problem, posterior: FactorPosterior, fold: int) -> FactorPosterior:
     """Fit at full shrinkage, pruning after every iteration. Double the rank until a factor is to spare."""
     most = _max_rank(problem)
     rank = min(_filling_padding(max(problem.first_rank, posterior.rank + 1)), most)
@@ -139,7 +143,7 @@ def _find_rank(problem: Problem, posterior: Posterior, fold: int) -> Posterior:
         posterior = posterior.widened(problem.likelihood, rank, fold, problem.settings.seed)
         for iteration in range(TRIAL_ITERATIONS):
             before = posterior
-            posterior, _ = _observed_iteration(problem, before, fold)
+            posterior, _ = _observed_iteration(problem, fold, before)
             posterior = posterior.rotated()
             wants_more = posterior.rank == rank < most and not _has_spare_factor(posterior)
             least_kept = (posterior.signal / before.signal[: posterior.rank]).min(initial=1)
@@ -154,16 +158,18 @@ def _find_rank(problem: Problem, posterior: Posterior, fold: int) -> Posterior:
         rank = min(_filling_padding(2 * rank), most)
 
 
-def _best_weaker_shrinkage(problem: Problem, pooled: list[Estimate], full: list[Posterior]) -> _Candidate:
+def _best_weaker_shrinkage(
+    problem: Problem, pooled: list[Estimate], full: list[FactorPosterior]
+) -> _CandidateFit:
     """Go down the weaker shrinkages, each from the last, while that helps. The gain is over `full`."""
     has_many = _has_many_factors(full[0])
     if has_many:
         first = TUNING.weaker_shrinkages[0]
-        last = _Candidate([replace(posterior, shrinkage=first).rotated() for posterior in full], _NO_GAIN)
+        last = _CandidateFit([replace(posterior, shrinkage=first).rotated() for posterior in full], _NO_GAIN)
     else:
         rank = max(_filling_padding(full[0].rank * 3 // 2), TUNING.many_factors)
         starts = [_with_new_factors(problem, baseline, rank, fold) for fold, baseline in enumerate(pooled, 1)]
-        last = _Candidate(starts, Gain(-math.inf, 0.0))
+        last = _CandidateFit(starts, Gain(-math.inf, 0.0))
     best = None
     for shrinkage in TUNING.weaker_shrinkages:
         last = _under_shrinkage(problem, shrinkage, last, full)
@@ -179,8 +185,8 @@ def _best_weaker_shrinkage(problem: Problem, pooled: list[Estimate], full: list[
 
 
 def _under_shrinkage(
-    problem: Problem, shrinkage: float, start: _Candidate, rivals: list[Posterior]
-) -> _Candidate:
+    problem: Problem, shrinkage: float, start: _CandidateFit, rivals: list[FactorPosterior]
+) -> _CandidateFit:
     """Refit a candidate under another shrinkage, unless it shows on the way that it cannot catch up."""
     posteriors = [replace(posterior, shrinkage=shrinkage) for posterior in start.posteriors]
     unconverged = list(range(len(posteriors)))
@@ -188,24 +194,23 @@ def _under_shrinkage(
     for _ in range(0, TRIAL_ITERATIONS, ITERATIONS_BETWEEN_SCORES):
         for index in list(unconverged):
             tol = _trial_tolerance(posteriors[index]) / 2
-            posteriors[index], solution = _run_em(
-                problem, posteriors[index], index + 1, tol, ITERATIONS_BETWEEN_SCORES
-            )
+            iterate = partial(_observed_iteration, problem, index + 1)
+            posteriors[index], solution = run_em(iterate, posteriors[index], tol, ITERATIONS_BETWEEN_SCORES)
             if solution.converged:
                 unconverged.remove(index)
         earlier, gain = gain, held_out_gain(problem.likelihood, _means(posteriors), _means(rivals))
         still_to_come = 2 * max(gain.mean - earlier.mean, 0)  # at most
         if not unconverged or replace(gain, mean=gain.mean + still_to_come).is_clear_loss:
             break
-    return _Candidate(posteriors, gain)
+    return _CandidateFit(posteriors, gain)
 
 
-def _with_new_factors(problem: Problem, pooled: Estimate, rank: int, fold: int) -> Posterior:
-    posterior = Posterior.around(problem.summary, pooled, TUNING.weaker_shrinkages[0])
+def _with_new_factors(problem: Problem, pooled: Estimate, rank: int, fold: int) -> FactorPosterior:
+    posterior = FactorPosterior.around(problem.summary, pooled, TUNING.weaker_shrinkages[0])
     return posterior.widened(problem.likelihood, min(rank, _max_rank(problem)), fold, problem.settings.seed)
 
 
-def _try_mcmc(problem: Problem, rival: _Candidate, pooled: Estimate) -> Estimate | None:
+def _try_mcmc(problem: Problem, rival: _CandidateFit, pooled: Estimate) -> Estimate | None:
     """Return the chain's fit, unless it is not worth trying or fails on the first fold.
 
     It approximates less than its rival does, but gives items no residual factors. So only where they have
@@ -229,7 +234,7 @@ def _try_mcmc(problem: Problem, rival: _Candidate, pooled: Estimate) -> Estimate
     return _with_finding(problem, chain.final_estimate(), gain)
 
 
-def _fit_winner(problem: Problem, best: _Candidate) -> Estimate:
+def _fit_winner(problem: Problem, best: _CandidateFit) -> Estimate:
     if not best.gain.is_clear:
         return _pooled(
             problem, f"Personalising did not help (on {describe_gain(problem, best.gain)})", _NO_GAIN
@@ -242,29 +247,18 @@ def _fit_winner(problem: Problem, best: _Candidate) -> Estimate:
     return _with_finding(problem, _fit_whole_log(problem, posterior), best.gain)
 
 
-def _fit_whole_log(problem: Problem, start: Posterior) -> Estimate:
+def _fit_whole_log(problem: Problem, start: FactorPosterior) -> Estimate:
     settings = problem.settings
     tol = settings.tol_or(_final_tolerance(start))
-    posterior, solution = _run_em(problem, start, 0, tol, settings.max_iter or _MAX_ITER)
+    iterate = partial(_observed_iteration, problem, 0)
+    posterior, solution = run_em(iterate, start, tol, settings.max_iter or _MAX_ITER)
     return replace(posterior.rotated().estimate(), solution=solution)
 
 
-def _run_em(
-    problem: Problem, posterior: Posterior, fold: int, tol: float, max_iter: int
-) -> tuple[Posterior, Solution]:
-    """Iterate without pruning, until the utilities move by a distance of less than `tol`."""
-    history: list[float] = []
-    for _ in range(max_iter):
-        before = posterior
-        posterior, objectives = _observed_iteration(problem, before, fold)
-        history = extended_history(history, objectives)
-        if posterior.distance(before) <= tol:
-            return posterior, converged(posterior.means, history)
-    return posterior, out_of_iterations(posterior.means, history)
-
-
-def _observed_iteration(problem: Problem, posterior: Posterior, fold: int) -> tuple[Posterior, list[float]]:
-    posterior, objectives = em_iteration(problem.likelihood, posterior, fold)
+def _observed_iteration(
+    problem: Problem, fold: int, posterior: FactorPosterior
+) -> tuple[FactorPosterior, list[float]]:
+    posterior, objectives = em_iteration(problem.likelihood, fold, posterior)
     estimate = posterior.estimate()
     if fold:  # a checkpoint records the shrinkage only once it has been chosen
         estimate = replace(estimate, shrinkage=None)
@@ -272,22 +266,22 @@ def _observed_iteration(problem: Problem, posterior: Posterior, fold: int) -> tu
     return posterior, objectives
 
 
-def _final_tolerance(start: Posterior) -> float:
+def _final_tolerance(start: FactorPosterior) -> float:
     """Return the tolerance of the last fit. A large log's stops once it moves far less than its error."""
     affordable = _TOL * start.summary.counts.offers * start.means.shape[1] / _QUICK_PASS
     return max(_TOL, min(affordable, start.expected_error * 0.005))
 
 
-def _trial_tolerance(start: Posterior) -> float:
+def _trial_tolerance(start: FactorPosterior) -> float:
     """Return the looser tolerance of a candidate, by which its held-out loss has stopped falling."""
     return max(_TRIAL_TOL, 4 * _final_tolerance(start))
 
 
-def _has_many_factors(posterior: Posterior) -> bool:
+def _has_many_factors(posterior: FactorPosterior) -> bool:
     return posterior.rank >= TUNING.many_factors
 
 
-def _has_spare_factor(posterior: Posterior) -> bool:
+def _has_spare_factor(posterior: FactorPosterior) -> bool:
     """Return whether a factor has found next to nothing to do. The more there are, the less one adds."""
     least_signal = TUNING.spare_signal * max(posterior.rank / TUNING.many_factors, 1)
     return bool((posterior.signal < least_signal).any())
@@ -304,7 +298,7 @@ def _filling_padding(rank: int) -> int:
     return padded(rank + 1) - 1
 
 
-def _means(posteriors: list[Posterior]) -> list[Reals]:
+def _means(posteriors: list[FactorPosterior]) -> list[Reals]:
     return [posterior.means for posterior in posteriors]
 
 
@@ -319,7 +313,7 @@ def held_out_gain(likelihood: Likelihood, fits: Sequence[Reals], rivals: Sequenc
 
 
 def _paired_totals(shard: Shard, scores: Sequence[Scores], *, fold: int, within: int) -> Floats:
-    """Return, for each part of a shard, the weight held out, the summed gain on it, and its variance."""
+    """Return, for each block of a shard, the weight held out, the summed gain on it, and its variance."""
     fit, rival = scores
     weights = shard.choice_weights[within] - shard.choice_weights[fold]
     gains = weights * (fit.choices - rival.choices)
@@ -375,7 +369,7 @@ def _persistent_error(likelihood: Likelihood, fits: Sequence[Reals], seed: int) 
     return max(residuals, 0) / (max(curvatures, 0) + noise / TUNING.omitted_prior_deviation**2)
 
 
-def _new_type_factors(likelihood: Likelihood, estimate: Estimate, types: Regression) -> Floats:
+def _new_type_factors(likelihood: Likelihood, estimate: Estimate, types: AttributeRegression) -> Floats:
     """Fit the (rank,) base that, with the attributes' effects, would predict best if all types were new.
 
     A new type's unknown residual pulls in all directions, so its choices are less certain than the effects
@@ -426,6 +420,6 @@ def describe_gain(problem: Problem, gain: Gain) -> str:
     )
 
 
-def _log_candidate(posterior: Posterior, gain: Gain, rival: str) -> None:
+def _log_candidate(posterior: FactorPosterior, gain: Gain, rival: str) -> None:
     message = "Shrinkage %.2f: rank %d, a gain of %.5f over %s"
     logger.debug(message, posterior.shrinkage, posterior.rank, gain.mean, rival)

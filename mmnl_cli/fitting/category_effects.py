@@ -21,7 +21,7 @@ from mmnl_cli.fitting.estimate import Estimate, pooled_estimate
 from mmnl_cli.fitting.likelihood.category_passes import Deviations, deviating_shards
 from mmnl_cli.fitting.likelihood.passes import Likelihood, Query, Sums
 from mmnl_cli.fitting.priors import MIN_VARIATION, coefficient_precisions, prior_variance
-from mmnl_cli.fitting.solvers import Solution, lbfgs
+from mmnl_cli.fitting.solvers import SolverResult, lbfgs
 from mmnl_cli.fitting.tuning import TUNING
 from mmnl_cli.messages import report_progress
 
@@ -160,7 +160,7 @@ class _RandomEffects:
         sums = deviating_shards(self._likelihood).shards.sweep(Query(u, v, u, v, 0, curvature, pooled=True))
         return Sums(sums.rows[len(u) :, 0], sums.loss)
 
-    def improve(self, point: Floats, curvatures: Floats, variances: _PriorVariances) -> Solution:
+    def improve(self, point: Floats, curvatures: Floats, variances: _PriorVariances) -> SolverResult:
         """Take a few steps under these priors, preconditioned by an approximate sparse Hessian."""
         from scipy.sparse.linalg import splu
 

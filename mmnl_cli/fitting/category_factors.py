@@ -9,7 +9,6 @@ specific ones would. So where most purchases can have specific factors, a single
 """
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -19,8 +18,7 @@ from mmnl_cli.fitting.auto import MAX_AUTO_RANK, describe_gain, fit_auto
 from mmnl_cli.fitting.estimate import CategoryFactors, Estimate, Problem, pooled_estimate
 from mmnl_cli.fitting.likelihood.category_passes import (
     MemberLikelihood,
-    deviating_shards,
-    members_and_repeats,
+    count_members,
 )
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.tuning import TUNING
@@ -70,11 +68,7 @@ def _most_repeated(likelihood: Likelihood) -> Flags:
     """
     summary = likelihood.summary
     assert summary.categories is not None
-    count = partial(members_and_repeats, survey=summary.weights == "survey")
-    segments = deviating_shards(likelihood).score_categories([], count)
-    members, repeats = (
-        np.bincount(segments.types, column, len(summary.categories)) for column in segments.totals.T
-    )
+    members, repeats = count_members(likelihood)
     rows = members + np.bincount(summary.categories.of_items)
     rows_left = _affordable_entries(likelihood) // LANES
     chosen = np.zeros(len(rows), bool)

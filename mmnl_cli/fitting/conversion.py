@@ -18,7 +18,7 @@ from mmnl_cli.fitting.estimate import CategoryFactors, Estimate
 from mmnl_cli.fitting.likelihood.category_passes import deviating_shards
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import Likelihood, category_inclusive_values, inclusive_values
-from mmnl_cli.fitting.priors import Regression, of_items, of_types
+from mmnl_cli.fitting.priors import AttributeRegression, of_items, of_types
 from mmnl_cli.fitting.tuning import TUNING
 from mmnl_cli.model import Model
 from mmnl_cli.model.attribute_effects import AttributeEffects
@@ -73,7 +73,7 @@ def to_model(
     pooled: Estimate,
     info: ModelInfo,
     *,
-    attraction: Details | None = None,
+    inclusive: Details | None = None,
     standard_errors: Floats | None = None,
 ) -> Model:
     """Build the model of an estimate, with its rows in the order of their ids and its strongest factor first.
@@ -83,7 +83,7 @@ def to_model(
         estimate: The fit.
         pooled: The baseline that the model carries.
         info: The model's metadata.
-        attraction: The columns on inclusive values, of the categories if there are any and else of the types.
+        inclusive: The columns on inclusive values, of the categories if there are any and else of the types.
         standard_errors: Those of the features' coefficients.
     """
     summary = likelihood.summary
@@ -96,8 +96,8 @@ def to_model(
     arrange = _Arrangement(order, np.where((fitted.items[:, order] ** 3).sum(axis=0) < 0, -1, 1))
 
     type_details = type_counts(summary)
-    if attraction and not summary.categories:
-        type_details |= attraction
+    if inclusive and not summary.categories:
+        type_details |= inclusive
     item_details: Details = _item_counts(summary) | {"pooled": baseline.items[:, -1]}
     feature_details: Details = {"pooled": baseline.features[:, -1]}
     if standard_errors is not None:
@@ -123,7 +123,7 @@ def to_model(
         type_attributes=_type_effects(estimate, arrange),
     )
     if summary.categories:
-        model = _with_categories(model, likelihood, estimate.specific, attraction or {})
+        model = _with_categories(model, likelihood, estimate.specific, inclusive or {})
     if summary.ledger:
         model = _with_history(model, summary, summary.ledger)
     tables = (
@@ -167,7 +167,7 @@ def _item_counts(summary: LogSummary) -> Details:
     return details
 
 
-def attraction_by_type(
+def inclusive_values_by_type(
     likelihood: Likelihood, estimate: Estimate, *, pooled: bool = False, origin: Floats | None = None
 ) -> Details:
     """Summarise the inclusive values, log Σ exp(utility), of each type's logged assortments.
@@ -179,19 +179,19 @@ def attraction_by_type(
     shift = summary.feature_means @ fitted.features - (fitted.origin if origin is None else origin)
     levels = estimate.factors[slice(1) if pooled else summary.type_rows] @ shift[:-1] + shift[-1]
     mean, deviation, harmonic = inclusive_values(likelihood, estimate.matrix, by_type=not pooled)
-    return _attraction_columns(mean + levels, deviation, harmonic + levels)
+    return _inclusive_value_columns(mean + levels, deviation, harmonic + levels)
 
 
-def attraction_by_category(likelihood: Likelihood, estimate: Estimate) -> Details:
+def inclusive_values_by_category(likelihood: Likelihood, estimate: Estimate) -> Details:
     """Summarise the inclusive values of each category's logged assortments."""
     columns = np.array(category_inclusive_values(likelihood, estimate.matrix))
     if specific := estimate.specific:
         of_members = category_inclusive_values(specific.likelihood, specific.estimate.matrix)
         columns = np.where(specific.categories, of_members, columns)
-    return _attraction_columns(*columns)
+    return _inclusive_value_columns(*columns)
 
 
-def _attraction_columns(mean: Floats, deviation: Floats, harmonic: Floats) -> Details:
+def _inclusive_value_columns(mean: Floats, deviation: Floats, harmonic: Floats) -> Details:
     return {"log_attraction": mean, "log_attraction_sd": deviation, "log_harmonic_attraction": harmonic}
 
 
@@ -216,7 +216,7 @@ def _item_effects(
     return AttributeEffects(regression.table, regression.encoding, rows, base)
 
 
-def _residual_variances(summary: LogSummary, estimate: Estimate, items: Regression) -> Floats:
+def _residual_variances(summary: LogSummary, estimate: Estimate, items: AttributeRegression) -> Floats:
     """Return the (rank,) prior variance of an item's residual in each factor."""
     moments = np.square(estimate.factors[summary.item_rows], dtype=float)
     if estimate.variances is not None:
@@ -224,7 +224,7 @@ def _residual_variances(summary: LogSummary, estimate: Estimate, items: Regressi
     return np.asarray(items.residual_share * moments.mean(axis=0))
 
 
-def _new_item_lift(summary: LogSummary, estimate: Estimate, items: Regression) -> float:
+def _new_item_lift(summary: LogSummary, estimate: Estimate, items: AttributeRegression) -> float:
     """Return what a new item's unknown residual adds to its intercept, by Jensen's inequality.
 
     Turning out well gains an item more share than turning out badly loses it. To second order, a variance of
@@ -249,7 +249,7 @@ def _type_effects(estimate: Estimate, arrange: _Arrangement) -> AttributeEffects
 
 
 def _with_categories(
-    model: Model, likelihood: Likelihood, specific: CategoryFactors | None, attraction: Details
+    model: Model, likelihood: Likelihood, specific: CategoryFactors | None, inclusive: Details
 ) -> Model:
     """Add the categories to a model of the shared rows, whose `features` still include the history's.
 
@@ -286,7 +286,7 @@ def _with_categories(
     member_types, member_categories, member_factors = _members(summary, specific)
     record = Categories.of(
         categories.ids,
-        details=counts | attraction,
+        details=counts | inclusive,
         item_categories=categories.ids_of_items.gather(order),
         item_factors=specific_items[order, :-1],
         feature_factors=specific_features[:, :-1],

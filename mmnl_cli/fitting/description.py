@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mmnl_cli import __version__
-from mmnl_cli.fitting.conversion import attraction_by_category, attraction_by_type, to_model
+from mmnl_cli.fitting.conversion import inclusive_values_by_category, inclusive_values_by_type, to_model
 from mmnl_cli.fitting.estimate import Estimate, Problem
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import Likelihood
@@ -37,13 +37,13 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
     loss = _loss(likelihood, estimate)
     errors = standard_errors(problem, estimate)
     # A model of purchases alone needs inclusive values, to place the outside option later.
-    attraction: Details = {}
+    inclusive: Details = {}
     overall: Details = {}
     if summary.categories and not summary.no_purchase:
-        attraction = attraction_by_category(likelihood, estimate)
+        inclusive = inclusive_values_by_category(likelihood, estimate)
     elif not summary.no_purchase:
-        attraction = attraction_by_type(likelihood, estimate)
-        overall = attraction_by_type(likelihood, pooled, pooled=True)
+        inclusive = inclusive_values_by_type(likelihood, estimate)
+        overall = inclusive_values_by_type(likelihood, pooled, pooled=True)
 
     info = _info(problem, estimate)
     info["statistics"]["log_likelihood"] = -loss
@@ -52,7 +52,7 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
         info["statistics"]["pooled_log_attraction"] = float(overall["log_attraction"][0])
         info["statistics"]["pooled_log_attraction_sd"] = float(overall["log_attraction_sd"][0])
         info["state"]["pooled_log_harmonic_attraction"] = float(overall["log_harmonic_attraction"][0])
-    return to_model(likelihood, estimate, pooled, info, attraction=attraction, standard_errors=errors)
+    return to_model(likelihood, estimate, pooled, info, inclusive=inclusive, standard_errors=errors)
 
 
 def checkpoint_model(problem: Problem, estimate: Estimate) -> Model:

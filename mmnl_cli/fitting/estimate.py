@@ -12,9 +12,9 @@ from mmnl_cli.compiled.simd import padded
 from mmnl_cli.fitting.likelihood.category_passes import MemberLikelihood
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.priors import InterceptTrend, Regression
+from mmnl_cli.fitting.priors import AttributeRegression, InterceptTrend
 from mmnl_cli.fitting.settings import Settings
-from mmnl_cli.fitting.solvers import Observer, Solution
+from mmnl_cli.fitting.solvers import Observer, SolverResult
 from mmnl_cli.model import Model
 
 _ROUNDING = 1e-6  # in log loss
@@ -53,14 +53,14 @@ class Estimate:
 
     matrix: Reals
     rank: int
-    solution: Solution | None = None  # None while the fit is under way
+    solution: SolverResult | None = None  # None while the fit is under way
     finding: str = ""  # a sentence or two for the user
     penalty: float | None = None  # λ, on the mean loss
     intercept_ridge: float = 0.0
     trend: InterceptTrend | None = None  # on which the intercepts' prior is centred
     factor_ridge: float | None = None  # `nuclear`'s
     loss: float | None = None  # summed over the whole log, where that is known without a further pass
-    regressions: tuple[Regression, ...] = ()  # on attributes; the ridges are then on the residuals
+    regressions: tuple[AttributeRegression, ...] = ()  # on attributes; the ridges are then on the residuals
     # The rest are `auto`'s.
     variances: Reals | None = None  # of the posterior, laid out like `matrix`
     shrinkage: float | None = None  # None until it has been chosen

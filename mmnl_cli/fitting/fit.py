@@ -23,7 +23,7 @@ from mmnl_cli.fitting.likelihood.log_summary import LogSummary, with_history
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.logits import check_mle_size, fit_baseline, fit_mle, fit_pooled
 from mmnl_cli.fitting.nuclear import fit_nuclear
-from mmnl_cli.fitting.priors import Regression
+from mmnl_cli.fitting.priors import AttributeRegression
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores.local_store import LocalStore, Store
 from mmnl_cli.fitting.stores.planning import Budget, default_limit
@@ -246,18 +246,20 @@ def _set_up(
 
 def _regressions(
     summary: LogSummary, tables: Sequence[AttributeTable], frozen: Model | None
-) -> tuple[Regression, ...]:
+) -> tuple[AttributeRegression, ...]:
     """Start a regression for each table. With frozen items only the types' matters, as the model has it."""
     if frozen:
         if effects := frozen.type_attributes:
-            return (Regression.of(effects.table, effects.encoding, summary.type_ids, summary.type_rows),)
+            return (
+                AttributeRegression.of(effects.table, effects.encoding, summary.type_ids, summary.type_rows),
+            )
         return ()
     regressions = []
     for table in tables:
         ids = summary.item_ids if table.kind == "item" else summary.type_ids
         rows = summary.item_rows if table.kind == "item" else summary.type_rows
         table.check_matches(ids, summary.name)
-        regressions.append(Regression.of(table, Encoding.of(table, ids), ids, rows))
+        regressions.append(AttributeRegression.of(table, Encoding.of(table, ids), ids, rows))
     return tuple(regressions)
 
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from mmnl_cli.fitting.conversion import attraction_by_type, in_order, type_counts
+from mmnl_cli.fitting.conversion import in_order, inclusive_values_by_type, type_counts
 from mmnl_cli.fitting.description import convergence
 from mmnl_cli.fitting.estimate import Estimate, Problem
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
@@ -114,7 +114,7 @@ def _fit_types(problem: Problem, start: Estimate) -> Estimate:
 def _type_rows(init: Model, likelihood: Likelihood, start: Estimate, estimate: Estimate) -> Rows:
     """Return the model's rows for the log's types, which `start` has as they were and `estimate` refitted."""
     summary = likelihood.summary
-    attraction = partial(attraction_by_type, likelihood, origin=np.array(init.info["state"]["origin"]))
+    inclusive = partial(inclusive_values_by_type, likelihood, origin=np.array(init.info["state"]["origin"]))
     intercepts = np.zeros(len(summary.type_ids))
     details = type_counts(summary)
     if estimate.variances is not None:
@@ -122,10 +122,10 @@ def _type_rows(init: Model, likelihood: Likelihood, start: Estimate, estimate: E
     if "visits" in init.types.details:
         details.setdefault("visits", details["observations"])
     if not init.no_purchase:
-        details |= attraction(estimate)
+        details |= inclusive(estimate)
     elif not summary.no_purchase:
         # Purchases alone say which items a type prefers, and not how often it buys. So that stays as it was.
-        lost = attraction(start)["log_harmonic_attraction"] - attraction(estimate)["log_harmonic_attraction"]
+        lost = inclusive(start)["log_harmonic_attraction"] - inclusive(estimate)["log_harmonic_attraction"]
         known = init.types.knows(summary.type_ids)
         intercepts[known] = init.types.intercepts[init.types.find(summary.type_ids)[known]] + lost[known]
     return Rows(summary.type_ids, intercepts, estimate.factors[summary.type_rows].astype(float), details)

@@ -15,9 +15,9 @@ from mmnl_cli.fitting.estimate import Estimate, Problem, assemble, balanced, poo
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.priors import (
+    AttributeRegression,
     InterceptTrend,
     Prior,
-    Regression,
     intercept_precisions,
     of_items,
     penalised,
@@ -26,7 +26,7 @@ from mmnl_cli.fitting.priors import (
 )
 from mmnl_cli.fitting.solvers import Observer, lbfgs, newton
 from mmnl_cli.fitting.tuning import TUNING
-from mmnl_cli.fitting.variational import FULL_SHRINKAGE, Posterior, em_iteration
+from mmnl_cli.fitting.variational import FULL_SHRINKAGE, FactorPosterior, em_iteration, run_em
 
 BASELINE_TOL = 1e-6
 _TOL = 1e-12  # tight, because the coefficients are quoted to several digits
@@ -65,7 +65,7 @@ def solve_pooled(
     if not start.intercept_ridge:  # --lambda 0 asks for maximum likelihood
         precision[summary.feature_rows] = 0
     information = summary.information
-    if summary.is_of_shop:  # whose features are often 0, and whose categories differ in size
+    if summary.has_history_or_categories:  # whose features are often 0, and whose categories differ in size
         information = likelihood.multiply(matrix, matrix, fold, curvature=True).rows[:, 0] + 0.1
     variances = np.zeros_like(matrix)
     variances[summary.v_rows, 0] = 1 / (information + precision)[summary.v_rows]
@@ -75,7 +75,7 @@ def solve_pooled(
         penalised(likelihood, prior.penalty(), fold, pooled=True),
         prior.point(matrix),
         prior.preconditioner(variances * np.float32(summary.observations)),
-        tol=(_SHOP_TOL if summary.is_of_shop else _TOL) if tol is None else tol,
+        tol=(_SHOP_TOL if summary.has_history_or_categories else _TOL) if tol is None else tol,
         max_iter=max_iter or _MAX_ITER,
         observe=observe,
     )
@@ -89,7 +89,9 @@ def solve_pooled(
 
 
 def fit_baseline(
-    likelihood: Likelihood, regressions: tuple[Regression, ...] = (), earlier_spread: float | None = None
+    likelihood: Likelihood,
+    regressions: tuple[AttributeRegression, ...] = (),
+    earlier_spread: float | None = None,
 ) -> Estimate:
     """Fit the pooled logit and its priors, by empirical Bayes.
 
@@ -109,12 +111,8 @@ def fit_baseline(
 
     # Variational EM at rank 0 learns how much of the intercepts the attributes explain.
     start = replace(start, trend=InterceptTrend.of(summary, items.design))
-    posterior = Posterior.around(summary, start, FULL_SHRINKAGE)
-    for _ in range(30):
-        before = posterior
-        posterior, _ = em_iteration(likelihood, before, fold=0)
-        if posterior.distance(before) <= 2e-5:
-            break
+    posterior = FactorPosterior.around(summary, start, FULL_SHRINKAGE)
+    posterior, _ = run_em(partial(em_iteration, likelihood, 0), posterior, tol=2e-5, max_iter=30)
     learned = pooled_estimate(summary, posterior.means[:, 0], posterior.intercept_ridge)
     learned = replace(learned, trend=start.trend, regressions=posterior.regressions)
     return solve_pooled(likelihood, learned, BASELINE_TOL)

@@ -21,10 +21,10 @@ import polars as pl
 from mmnl_cli.arrays import Floats, Integers, Reals
 from mmnl_cli.fitting.estimate import Estimate, Problem, assemble, gram
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.priors import Regression, of_items, of_types
-from mmnl_cli.fitting.solvers import Solution
+from mmnl_cli.fitting.priors import AttributeRegression, of_items, of_types
+from mmnl_cli.fitting.solvers import SolverResult
 from mmnl_cli.fitting.tuning import TUNING
-from mmnl_cli.fitting.variational import Posterior, with_new_variances
+from mmnl_cli.fitting.variational import FactorPosterior, with_new_variances
 from mmnl_cli.messages import report_progress
 
 # The chain takes about a thousand passes, and gives each type every part-worth.
@@ -76,13 +76,13 @@ class Heterogeneity:
     mean: Floats  # (part-worths,)
     precision: Floats  # (part-worths, part-worths) Σ⁻¹
     scales: Floats  # (part-worths,) the diagonal of the inverse Wishart's scale
-    regression: Regression | None  # on the types' attributes. Its shares are in units of Σ.
+    regression: AttributeRegression | None  # on the types' attributes. Its shares are in units of Σ.
     design: Floats  # (types, their terms) x, with no columns if there are none
     effects: Floats  # (their terms, part-worths) Γ
 
     @classmethod
     def around(
-        cls, part_worths: Reals, weights: Floats, groups: Integers, regression: Regression | None
+        cls, part_worths: Reals, weights: Floats, groups: Integers, regression: AttributeRegression | None
     ) -> Self:
         """Start wider than these (types, part-worths) estimates, which have been shrunk."""
         size = len(groups)
@@ -237,7 +237,7 @@ class Chain:
             chain._epoch(fold)
         return chain
 
-    def trial_posterior(self, fold: int) -> Posterior:
+    def trial_posterior(self, fold: int) -> FactorPosterior:
         """Draw a rough posterior on the log without `fold`, to be scored on it."""
         return self._as_factors([self._epoch(fold) for _ in range(_TRIAL_EPOCHS)], fold)
 
@@ -247,7 +247,7 @@ class Chain:
         epochs = [self._epoch(fold=0) for _ in range(_FINAL_EPOCHS)]
         estimate = self._as_factors(epochs, fold=0).estimate()
         losses = [epoch.loss / self._summary.observations for epoch in epochs]
-        solution = Solution(estimate.matrix, losses, True, "the chain has run its length")
+        solution = SolverResult(estimate.matrix, losses, True, "the chain has run its length")
         return replace(estimate, solution=solution, by_mcmc=True)
 
     def _matrix(self, part_worths: Reals, intercepts: Reals) -> Reals:
@@ -325,7 +325,7 @@ class Chain:
         )
         return Langevin(masses, _STEP / frequencies[:, None], axes)
 
-    def _as_factors(self, epochs: Sequence[_Epoch], fold: int) -> Posterior:
+    def _as_factors(self, epochs: Sequence[_Epoch], fold: int) -> FactorPosterior:
         """Summarise the epochs as a variational posterior, with the temperature as its shrinkage."""
         summary = self._summary
         part_worths = np.mean([epoch.part_worths for epoch in epochs], axis=0)
@@ -354,13 +354,13 @@ class Chain:
         terms = slice(len(self._items.encoding))
         items = self._items.with_effects(loadings[terms], temperature * mean[terms])
         items = items.with_shares(1e-3, items.shares / (1 - items.residual_share))  # next to no residuals
-        regressions: tuple[Regression, ...] = (items,)
+        regressions: tuple[AttributeRegression, ...] = (items,)
         if types:
             effects = np.mean([draw.effects for draw in draws], axis=0) @ to_factors
             regressions += (types.with_effects(effects, intercepts=0),)
         tau = np.square(factors[summary.v_rows]).mean(axis=0)
         start = self._start
-        posterior = Posterior(
+        posterior = FactorPosterior(
             summary, temperature, means, 0 * means, tau, start.intercept_ridge, start.trend, regressions
         )
         return with_new_variances(self._likelihood, posterior, fold)

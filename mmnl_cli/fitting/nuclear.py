@@ -13,7 +13,7 @@ from mmnl_cli.compiled.threads import available_threads, in_parallel
 from mmnl_cli.fitting.estimate import Estimate, Problem, assemble, balanced, gram
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.priors import penalised, ridge_penalty
-from mmnl_cli.fitting.solvers import Solution, factored_gradient_descent, lbfgs, remaining_gap
+from mmnl_cli.fitting.solvers import SolverResult, factored_gradient_descent, lbfgs, remaining_gap
 from mmnl_cli.fitting.spectral import Scaling, leading_residuals, new_factors
 from mmnl_cli.fitting.tuning import TUNING
 
@@ -61,7 +61,7 @@ def _max_rank(summary: LogSummary) -> int:
 
 def _by_lbfgs(
     problem: Problem, start: Reals, rank: int, penalty: float, tol: float | None, earlier_iterations: int = 0
-) -> Solution:
+) -> SolverResult:
     """Solve by L-BFGS. Without a `tol`, it stops by the estimated gap to the minimum."""
     summary = problem.summary
     gap = _SMALL_LOG_GAP if summary.counts.offers < SMALL_LOG else _GAP
@@ -90,7 +90,7 @@ def _precision(summary: LogSummary, matrix: Reals, rank: int, ridge: float) -> R
     return precision
 
 
-def _by_algorithm_1(problem: Problem, rank: int, penalty: float) -> Solution:
+def _by_algorithm_1(problem: Problem, rank: int, penalty: float) -> SolverResult:
     """Solve by Algorithm 1: in float64, because its tolerance is far below what float32 resolves."""
     settings = problem.settings
     ridge = np.array(penalty * problem.summary.observations)

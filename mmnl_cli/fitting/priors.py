@@ -70,7 +70,9 @@ def coefficient_precisions(summary: LogSummary) -> Floats:
     return np.repeat([TUNING.feature_precision, TUNING.history_precision], counts)
 
 
-def intercept_precisions(summary: LogSummary, ridge: float, regressions: Sequence["Regression"]) -> Floats:
+def intercept_precisions(
+    summary: LogSummary, ridge: float, regressions: Sequence["AttributeRegression"]
+) -> Floats:
     """Return the (rows,) prior precisions of the column of intercepts and coefficients; 0 for the types.
 
     Where attributes explain the items' intercepts, the residuals say nothing of the outside option's.
@@ -141,7 +143,7 @@ def _ridge_regression(design: Design, values: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Regression:
+class AttributeRegression:
     """The regression of the items' rows, or the types', on their attributes."""
 
     table: AttributeTable
@@ -199,12 +201,12 @@ class Regression:
         return ((np.bincount(groups, squares) + average) / (np.bincount(groups, reliabilities) + 1))[groups]
 
 
-def of_items(regressions: Sequence[Regression]) -> Regression | None:
+def of_items(regressions: Sequence[AttributeRegression]) -> AttributeRegression | None:
     """Return the items' regression, if there is one."""
     return next((regression for regression in regressions if regression.is_of_items), None)
 
 
-def of_types(regressions: Sequence[Regression]) -> Regression | None:
+def of_types(regressions: Sequence[AttributeRegression]) -> AttributeRegression | None:
     """Return the types' regression, if there is one."""
     return next((regression for regression in regressions if not regression.is_of_items), None)
 
@@ -225,7 +227,7 @@ class _Level:
     complement, whose diagonal gives the effects' variances and their steps.
     """
 
-    regression: Regression
+    regression: AttributeRegression
     place: slice  # of its effects, in the solver's point
     residual_precision: Reals  # (ids, width)
     pooling: Reals  # (ids, width)
@@ -265,7 +267,7 @@ class Prior:
         precision: Reals,
         variances: Reals,
         trend: InterceptTrend | None,
-        regressions: Sequence[Regression],
+        regressions: Sequence[AttributeRegression],
     ) -> Self:
         """Set the prior up.
 
@@ -375,7 +377,7 @@ class Prior:
 
         return precondition
 
-    def regressions_at(self, point: Reals) -> tuple[Regression, ...]:
+    def regressions_at(self, point: Reals) -> tuple[AttributeRegression, ...]:
         """Return the regressions with the point's effects."""
         return tuple(
             replace(level.regression, effects=point[level.place].copy(), variances=level.variances)
@@ -387,7 +389,7 @@ class Prior:
         for level in self.levels:
             variances[level.regression.rows] += level.pooling**2 * level.prediction_variances
 
-    def learned_regressions(self, point: Reals) -> tuple[Regression, ...]:
+    def learned_regressions(self, point: Reals) -> tuple[AttributeRegression, ...]:
         """Return the regressions with the point's effects, and with MacKay's update of their priors."""
         if not self.levels:
             return ()

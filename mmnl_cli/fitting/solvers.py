@@ -32,7 +32,7 @@ _PAPER_BETA = 0.8
 
 
 @dataclass(frozen=True)
-class Solution:
+class SolverResult:
     """Where a solver stopped, and why."""
 
     point: Reals
@@ -117,14 +117,14 @@ class _Plateau(NamedTuple):
     point: Reals
 
 
-def converged(point: Reals, history: list[float]) -> Solution:
+def converged(point: Reals, history: list[float]) -> SolverResult:
     """Return the solution of a solver that met its tolerance."""
-    return Solution(point, history, True, "the objective stopped improving")
+    return SolverResult(point, history, True, "the objective stopped improving")
 
 
-def out_of_iterations(point: Reals, history: list[float]) -> Solution:
+def out_of_iterations(point: Reals, history: list[float]) -> SolverResult:
     """Return the solution of a solver that was cut short."""
-    return Solution(point, history, False, "it reached the iteration limit")
+    return SolverResult(point, history, False, "it reached the iteration limit")
 
 
 def extended_history(history: list[float], objectives: list[float]) -> list[float]:
@@ -166,7 +166,7 @@ def lbfgs(
     is_close: Callable[[list[float]], bool] | None = None,
     at_start: tuple[float, Reals] | None = None,
     extra_step: bool = False,
-) -> Solution:
+) -> SolverResult:
     """Minimise by preconditioned L-BFGS (Nocedal and Wright, algorithm 7.4), with a backtracking line search.
 
     It stops when the last few iterations each gained less than `tol` of the objective, on average, or when
@@ -190,7 +190,7 @@ def lbfgs(
         move = _line_search(objective, point, value, direction, slope)
         if move is None:
             if not memory:  # not even the plain gradient leads down: only rounding is left
-                return Solution(point, history, bool(np.isfinite(value)), "no step lowers the objective")
+                return SolverResult(point, history, bool(np.isfinite(value)), "no step lowers the objective")
             memory.clear()
             reliable = None
             continue
@@ -252,7 +252,7 @@ def _line_search(objective: Objective, point: Reals, value: float, step: Reals, 
 
 def factored_gradient_descent(
     objective: Objective, point: Reals, *, tol: float, max_iter: int, observe: Observer | None = None
-) -> Solution:
+) -> SolverResult:
     """Minimise by Algorithm 1 of Kallus and Udell (2016).
 
     Each step starts at 1, and shrinks by β until the objective falls. It stops when an iteration gains less
@@ -291,7 +291,7 @@ def newton(
     tol: float,
     max_iter: int,
     observe: Observer | None = None,
-) -> Solution:
+) -> SolverResult:
     """Minimise by damped Newton-CG steps, until a full one promises less than `tol` of the objective."""
     value, gradient = objective(point)
     history = [value]

@@ -14,7 +14,7 @@ from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.compiled.simd import padded
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.priors import Regression, of_items, of_types
+from mmnl_cli.fitting.priors import AttributeRegression, of_items, of_types
 from mmnl_cli.model.attribute_effects import Design
 
 
@@ -83,7 +83,7 @@ def new_factors(
     *,
     seed: int,
     fold: int = 0,
-    regressions: tuple[Regression, ...] = (),
+    regressions: tuple[AttributeRegression, ...] = (),
 ) -> NewFactors:
     """Return `count` rough factors to add to `matrix`, of about the size that the residuals call for.
 
@@ -103,7 +103,7 @@ def new_factors(
     return NewFactors(np.vstack([types.to_rows(svd.left), others.to_rows(svd.right)]) * sizes, effects)
 
 
-def _by_noise(summary: LogSummary, rows: slice, regression: Regression | None) -> Scaling:
+def _by_noise(summary: LogSummary, rows: slice, regression: AttributeRegression | None) -> Scaling:
     """Scale each coordinate by about its posterior standard deviation."""
     information = summary.information[rows, None].astype(np.float32)
     prior = float(summary.information[summary.type_rows].mean()) / 10

@@ -69,7 +69,7 @@ def _sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
     free = np.zeros(point.shape, bool)
     free[summary.v_rows.start :, column] = True
 
-    rtol = _ROUGH_RTOL if estimate.rank or summary.is_of_shop else _RTOL
+    rtol = _ROUGH_RTOL if estimate.rank or summary.has_history_or_categories else _RTOL
     most = TUNING.max_variance_inflation
     if summary.observations >= 100:  # a standardised variance of 1 then means that nothing is known
         most = min(most, summary.observations)

@@ -13,6 +13,7 @@ Survey weights make a type stand for several (`LogSummary.type_weights`). All of
 that number, its prior too, so it pulls harder on the items and knows no more about itself.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -23,14 +24,14 @@ from mmnl_cli.fitting.estimate import Estimate, assemble, gram
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.priors import (
+    AttributeRegression,
     InterceptTrend,
     Prior,
-    Regression,
     intercept_precisions,
     of_items,
     penalised,
 )
-from mmnl_cli.fitting.solvers import lbfgs
+from mmnl_cli.fitting.solvers import SolverResult, converged, extended_history, lbfgs, out_of_iterations
 from mmnl_cli.fitting.spectral import new_factors
 from mmnl_cli.fitting.tuning import TUNING
 
@@ -39,7 +40,7 @@ _STEPS = 3  # of L-BFGS, between updates of the variances. The next iteration ev
 
 
 @dataclass(frozen=True)
-class Posterior:
+class FactorPosterior:
     """Means and variances, laid out as an Estimate's matrix, and the priors that they are fitted under."""
 
     summary: LogSummary
@@ -49,7 +50,7 @@ class Posterior:
     tau: Floats  # (rank,) the prior variance of each column of V
     intercept_ridge: float  # 1 / τ_0
     trend: InterceptTrend | None
-    regressions: tuple[Regression, ...]
+    regressions: tuple[AttributeRegression, ...]
 
     @classmethod
     def around(cls, summary: LogSummary, start: Estimate, shrinkage: float) -> Self:
@@ -112,7 +113,7 @@ class Posterior:
         variance = (moments[0] @ moments[1] - squares[0] @ squares[1]) / summary.observations
         return float(variance / summary.information[summary.type_rows].sum() / 2)
 
-    def distance(self, other: "Posterior") -> float:
+    def distance(self, other: "FactorPosterior") -> float:
         """Return half the mean squared difference of the utilities, which is about their KL divergence."""
         summary = self.summary
         ours = self.means[:, : self.rank + 1]
@@ -183,7 +184,7 @@ class Posterior:
         u_map = (axes.u_map * scales)[:, kept].astype(np.float32)
         v_map = (axes.v_map / scales)[:, kept].astype(np.float32)
 
-        def rotate(regression: Regression) -> Regression:
+        def rotate(regression: AttributeRegression) -> AttributeRegression:
             factors = regression.effects[:, :rank]
             intercepts = regression.effects[:, rank] + (factors @ mean_type if regression.is_of_items else 0)
             turn = v_map if regression.is_of_items else u_map
@@ -201,10 +202,12 @@ class Posterior:
         return replace(self, means=means, variances=variances, tau=tau[kept], regressions=regressions)
 
 
-def em_iteration(likelihood: Likelihood, posterior: Posterior, fold: int) -> tuple[Posterior, list[float]]:
+def em_iteration(
+    likelihood: Likelihood, fold: int, posterior: FactorPosterior
+) -> tuple[FactorPosterior, list[float]]:
     """Update the variances, the means and the priors once, on the log without `fold`.
 
-    The factors' τ stay as they are, since `Posterior.rotated` updates those.
+    The factors' τ stay as they are, since `FactorPosterior.rotated` updates those.
 
     Returns:
         The new posterior, and the objective before the means' first step and after each that was evaluated.
@@ -239,7 +242,24 @@ def em_iteration(likelihood: Likelihood, posterior: Posterior, fold: int) -> tup
     return revised, solution.history
 
 
-def with_new_variances(likelihood: Likelihood, posterior: Posterior, fold: int) -> Posterior:
+def run_em(
+    iterate: Callable[[FactorPosterior], tuple[FactorPosterior, list[float]]],
+    posterior: FactorPosterior,
+    tol: float,
+    max_iter: int,
+) -> tuple[FactorPosterior, SolverResult]:
+    """Repeat an `em_iteration`, without pruning, until the utilities move by a distance of at most `tol`."""
+    history: list[float] = []
+    for _ in range(max_iter):
+        before = posterior
+        posterior, objectives = iterate(before)
+        history = extended_history(history, objectives)
+        if posterior.distance(before) <= tol:
+            return posterior, converged(posterior.means, history)
+    return posterior, out_of_iterations(posterior.means, history)
+
+
+def with_new_variances(likelihood: Likelihood, posterior: FactorPosterior, fold: int) -> FactorPosterior:
     """Return the same means, with the variances that the loss's curvature there implies."""
     prior, variances, _ = _prior_and_variances(likelihood, posterior, fold)
     variances = _marginal_variances(prior, variances)
@@ -262,7 +282,7 @@ def mean_field_update(
     return 1 / (precision + sums[:, :width]), np.float32(shrinkage) * sums[:, width:]
 
 
-def damped(posterior: Posterior, steps: Reals, gradient: Reals) -> Reals:
+def damped(posterior: FactorPosterior, steps: Reals, gradient: Reals) -> Reals:
     """Shorten the (rows, width) `steps` for each unit of gradient, in rows where they would go too far.
 
     If a type buys an item far more often than a fit expects, the curvature there is small, and a Newton step
@@ -284,7 +304,7 @@ def damped(posterior: Posterior, steps: Reals, gradient: Reals) -> Reals:
 
 
 def _prior_and_variances(
-    likelihood: Likelihood, posterior: Posterior, fold: int
+    likelihood: Likelihood, posterior: FactorPosterior, fold: int
 ) -> tuple[Prior, Reals, Reals]:
     """Return the posterior's prior, and the `mean_field_update` under it."""
     summary = posterior.summary

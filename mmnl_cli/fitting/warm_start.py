@@ -15,7 +15,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.fitting.estimate import Estimate, assemble
 from mmnl_cli.fitting.likelihood.category_passes import MemberLikelihood
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
-from mmnl_cli.fitting.priors import Regression
+from mmnl_cli.fitting.priors import AttributeRegression
 from mmnl_cli.fitting.settings import MAX_RANK, Settings
 from mmnl_cli.fitting.tuning import TUNING
 from mmnl_cli.model import Model
@@ -98,7 +98,9 @@ def pooled_spread(init: Model | None, summary: LogSummary) -> float | None:
     return float(init.items.pooled[init.items.find(summary.item_ids)[known]].std())
 
 
-def from_model(summary: LogSummary, model: Model, regressions: Sequence[Regression] = ()) -> Estimate:
+def from_model(
+    summary: LogSummary, model: Model, regressions: Sequence[AttributeRegression] = ()
+) -> Estimate:
     """Line a model up with a log by its ids, and with this fit's regressions by their terms.
 
     New types, items and features start at 0, or at what their attributes or the model's trend predict.
@@ -157,7 +159,7 @@ def _along_trend(summary: LogSummary, model: Model, feature_ids: pl.Series) -> F
     return np.asarray(np.mean(model.items.intercepts - model.items.detail("trend")) + usual @ slopes)
 
 
-def _with_earlier_effects(regression: Regression, model: Model) -> Regression:
+def _with_earlier_effects(regression: AttributeRegression, model: Model) -> AttributeRegression:
     """Give the regression the model's effects and shares. New terms start at 0."""
     earlier = model.item_attributes if regression.is_of_items else model.type_attributes
     parameters = np.zeros((len(regression.encoding), model.rank + 1))

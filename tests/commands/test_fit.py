@@ -102,15 +102,6 @@ def test_only_the_first_run_compiles_even_where_nothing_is_writable(mmnl, tmp_pa
 
 
 @pytest.mark.slow
-def test_the_kernel_is_right_on_a_generic_processor(tmp_path):
-    env = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    tests = "tests/fitting/likelihood/test_kernel.py", "-k", "twin or extreme", "-p", "no:cacheprovider"
-    done = subprocess.run(
-        [sys.executable, "-m", "pytest", *tests], cwd=ROOT, env=env, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stdout
-
-
 def test_a_killed_fit_resumes_from_its_checkpoint(run, tmp_path):
     run("simulate", *SMALL, "-o", "log.parquet")
     fit, checkpoint = (

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from mmnl_cli.fitting.fit import open_likelihood
 from mmnl_cli.fitting.settings import Settings
-from mmnl_cli.fitting.stores import planning as memory
+from mmnl_cli.fitting.stores import planning
 from mmnl_cli.logs.simulation import Simulation, SimulationOptions
 
 
@@ -43,7 +43,7 @@ def rows_log(text):
 @contextmanager
 def likelihood_of(log, **settings):
     with (
-        patch.object(memory, "BATCH_OFFERS", 400),
+        patch.object(planning, "BATCH_OFFERS", 400),
         open_likelihood([log], Settings(weights="counts", **settings)) as likelihood,
     ):
         yield likelihood

@@ -17,7 +17,10 @@ def rmse(model, truth):
     return np.sqrt(np.mean((utilities(model) - utilities(truth)) ** 2))
 
 
-@pytest.mark.parametrize(("size", "rank", "observations"), [(100, 2, 10_000), (150, 10, 60_000)])
+@pytest.mark.parametrize(
+    ("size", "rank", "observations"),
+    [(100, 2, 10_000), pytest.param(150, 10, 60_000, marks=pytest.mark.slow)],
+)
 def test_it_finds_the_rank_and_beats_the_papers_estimator(size, rank, observations):
     truth, log = simulated(size, size, rank, observations, seed=11)
     model = mmnl_cli.fit(log)
@@ -26,6 +29,7 @@ def test_it_finds_the_rank_and_beats_the_papers_estimator(size, rank, observatio
     assert f"{rank} factors" in model.info["finding"]
 
 
+@pytest.mark.slow
 def test_error_falls_as_the_root_of_the_observations():
     errors = []
     for observations in 20_000, 320_000:
@@ -34,6 +38,7 @@ def test_error_falls_as_the_root_of_the_observations():
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_reported_gain_is_what_new_rows_show():
     log = simulated(60, 40, 2, 40_000)[1]
     model = mmnl_cli.fit(log[:10_000])
@@ -44,7 +49,9 @@ def test_the_reported_gain_is_what_new_rows_show():
     )
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "seed", [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)]
+)
 def test_types_that_do_not_differ_get_the_pooled_model(seed):
     log = simulated(1, 30, 1, 8000, seed=seed)[1].with_columns(type=pl.int_range(pl.len()) % 200)
     model = mmnl_cli.fit(log)
@@ -53,6 +60,7 @@ def test_types_that_do_not_differ_get_the_pooled_model(seed):
     np.testing.assert_allclose(utilities(model), utilities(mmnl_cli.fit(log, method="pooled")), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_power_law_frequencies_leave_no_idle_factors():
     truth, random = simulated(150, 150, 3, 1)[0], np.random.default_rng(0)
     frequencies = 1 / np.arange(1, 151)
@@ -87,6 +95,7 @@ def test_real_logs_are_within_two_percent_of_the_best_reference(real_data, name)
 
 
 @pytest.mark.parametrize(("rank", "rows"), [(2, 150), (20, 25)])
+@pytest.mark.slow
 def test_the_posterior_and_the_omitted_variance_together_account_for_the_error(rank, rows):
     truth = Truth.of(0, 200, 30, tastes=1.0, rank=rank, level=-1, size=6, no_purchase=True)
     model = mmnl_cli.fit(truth.log(rows))
@@ -120,6 +129,7 @@ def test_an_items_step_moves_its_utilities_by_a_bounded_amount(monkeypatch):
     assert largest["damped"] < 1 < largest["plain"]
 
 
+@pytest.mark.slow
 def test_a_hopeless_shrinkage_is_given_up_early(monkeypatch):
     log = Truth.of(0, 500, 500, tastes=1, size=10).log(200)
     model = mmnl_cli.fit(log)

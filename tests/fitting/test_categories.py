@@ -12,8 +12,7 @@ import mmnl_cli
 from mmnl_cli import DataError, UsageError
 from mmnl_cli.fitting import category_factors
 from mmnl_cli.fitting.fit import Checkpoints
-from mmnl_cli.fitting.stores import planning as memory
-from mmnl_cli.logs.scratch import ScratchStore
+from mmnl_cli.fitting.stores import planning
 from tests.fitting.shop.shops import Shop, losses, utilities
 
 PRICE = {"features": ["log(price)"], "threads": 1}
@@ -30,6 +29,7 @@ def warnings_of(caplog):
 
 
 @pytest.mark.parametrize("no_purchase", [False, True])
+@pytest.mark.slow
 def test_it_matches_a_fit_for_each_category_beats_one_for_all_and_helps_a_thin_one(no_purchase):
     shop = Shop(sensitivity=1.5, thin=0.1, no_purchase=no_purchase)
     train, test = shop.split()
@@ -44,6 +44,7 @@ def test_it_matches_a_fit_for_each_category_beats_one_for_all_and_helps_a_thin_o
 
 
 @pytest.mark.parametrize("no_purchase", [False, True])
+@pytest.mark.slow
 def test_the_models_rows_give_the_loss_that_the_fit_reached_where_only_some_categories_have_factors(
     no_purchase,
 ):
@@ -54,7 +55,8 @@ def test_the_models_rows_give_the_loss_that_the_fit_reached_where_only_some_cate
     assert losses(model, log).mean() == pytest.approx(model.info["statistics"]["log_loss"], abs=1e-4)
 
 
-def test_a_categorys_attraction_is_that_of_its_logged_assortments():
+@pytest.mark.slow
+def test_a_categorys_inclusive_value_is_that_of_its_logged_assortments():
     shop = Shop(sensitivity=1.5, thin=0.1)
     model = fitted(shop)
     rows = shop.split()[0].filter(category="c3")
@@ -71,6 +73,7 @@ def test_a_categorys_attraction_is_that_of_its_logged_assortments():
     assert model.categories.details["observations"][place] == len(rows)
 
 
+@pytest.mark.slow
 def test_each_categorys_coefficient_is_found_though_dearer_items_are_better_and_rarely_sold():
     shop = Shop(types=60, categories=30, items=60, days=40, taste=0, sensitivity=0, deviation=0.7)
     model = mmnl_cli.fit(shop.log, by_category=True, method="pooled", **PRICE)
@@ -84,6 +87,7 @@ def test_each_categorys_coefficient_is_found_though_dearer_items_are_better_and_
     )
 
 
+@pytest.mark.slow
 def test_categories_that_are_alike_get_next_to_no_deviations():
     shop = Shop(taste=0, sensitivity=0, deviation=0)
     model = mmnl_cli.fit(shop.log, by_category=True, **PRICE)
@@ -92,6 +96,7 @@ def test_categories_that_are_alike_get_next_to_no_deviations():
 
 
 @pytest.mark.parametrize("no_purchase", [False, True])
+@pytest.mark.slow
 def test_a_category_of_one_item_or_without_sales_stops_nothing(no_purchase, caplog):
     log = Shop(categories=4, types=60, no_purchase=no_purchase).log
     some = log.filter(category="c0").with_row_index()
@@ -113,6 +118,7 @@ def test_a_category_of_one_item_or_without_sales_stops_nothing(no_purchase, capl
         assert np.exp(-losses(model, unsold.cast({"choice": str}))).mean() > 0.98
 
 
+@pytest.mark.slow
 def test_an_item_in_two_categories_goes_where_it_is_mostly_offered(caplog):
     log = Shop(categories=3, taste=0).log
     is_stray = (pl.col("category") == "c1") & (pl.col("time") < 5)
@@ -140,6 +146,7 @@ def test_categories_are_text_and_may_have_another_column_or_gaps(caplog):
     assert "8 items only in rows with an empty category" in warnings_of(caplog)[0]
 
 
+@pytest.mark.slow
 def test_attributes_go_with_categories():
     train, test = SMALL.split()
     ids = train["assortment"].explode().unique().sort()
@@ -152,6 +159,7 @@ def test_attributes_go_with_categories():
     assert losses(model, test).mean() == pytest.approx(losses(fitted(SMALL), test).mean(), abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_warm_start_reaches_as_good_a_fit_in_far_fewer_passes(tmp_path):
     train, test = SMALL.split()
     cold = fitted(SMALL)
@@ -162,6 +170,7 @@ def test_a_warm_start_reaches_as_good_a_fit_in_far_fewer_passes(tmp_path):
     assert losses(warm, test).mean() == pytest.approx(losses(cold, test).mean(), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_any_stage_resumes_to_a_whole_fit(tmp_path):
     train, test = SMALL.split()
     offered = []
@@ -173,14 +182,11 @@ def test_a_checkpoint_of_any_stage_resumes_to_a_whole_fit(tmp_path):
         assert losses(resumed, test).mean() == pytest.approx(losses(fitted(SMALL), test).mean(), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_log_that_is_spilled_in_many_shards_gives_the_same_fit():
     train, test = SMALL.split()
-    with (
-        patch.object(ScratchStore, "keep", lambda store, arrays: store._spill(arrays)),
-        patch.object(memory, "BATCH_OFFERS", 20_000),
-        patch("mmnl_cli.fitting.stores.planning._MOST_SHARD_BYTES", 2e6),
-    ):
-        spilled = mmnl_cli.fit(train, by_category=True, **PRICE)
+    with patch.multiple(planning, BATCH_OFFERS=20_000, MOST_PACKING=2e6):
+        spilled = mmnl_cli.fit(train, by_category=True, memory_limit=planning.BASELINE + 1e8, **PRICE)
     assert losses(spilled, test).mean() == pytest.approx(losses(fitted(SMALL), test).mean(), abs=0.002)
 
 

@@ -1,3 +1,5 @@
+"""Coefficients of features: against truths, dense Hessians and published fits."""
+
 import logging
 
 import numpy as np
@@ -15,6 +17,7 @@ def priced(**options):
     return simulated(20, 15, 2, 5000, prices=True, **options)[1]
 
 
+@pytest.mark.slow
 def test_each_types_sensitivity_is_recovered():
     truth, log = simulated(100, 40, 2, 60_000, prices=True, no_purchase_rate=0.2)
     true, fitted = sensitivities(truth), sensitivities(mmnl_cli.fit(log, features=["price"]))
@@ -23,6 +26,7 @@ def test_each_types_sensitivity_is_recovered():
 
 @WITH_FEATURES
 @pytest.mark.parametrize("no_purchase_rate", [0, 0.3])
+@pytest.mark.slow
 def test_units_change_nothing_but_the_coefficient(method, no_purchase_rate):
     log = priced(no_purchase_rate=no_purchase_rate)
     other = log.with_columns(pl.col("price") * 1e4 + 1e9)

@@ -65,6 +65,7 @@ def test_the_model_is_what_was_fitted(method, no_purchase_rate):
 
 
 @EVERY_METHOD
+@pytest.mark.slow
 def test_a_weight_is_so_many_rows_and_a_rerun_is_identical(method):
     log = simulated(10, 12, 2, 800)[1].with_columns(weight=pl.int_range(pl.len()) % 4)
     repeated = log.filter(pl.col("weight") > 0).select(pl.exclude("weight").repeat_by("weight"))

@@ -17,9 +17,15 @@ def excess_loss(model, log):
 
 @pytest.mark.parametrize("method", ["auto", "pooled"])
 @pytest.mark.parametrize(
-    ("items", "step", "reach"), [(40, 2.0, 2), (200, 1.0, 2), (50, 0.6, 3), (12, 1.5, 2)]
+    ("items", "step", "reach"),
+    [
+        (40, 2.0, 2),
+        pytest.param(200, 1.0, 2, marks=pytest.mark.slow),
+        pytest.param(50, 0.6, 3, marks=pytest.mark.slow),
+        (12, 1.5, 2),
+    ],
 )
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_items_that_meet_only_their_neighbours(method, items, step, reach, seed):
     random = np.random.default_rng(seed)
     truth = Truth(np.tile(step * np.arange(items), (5, 1)), random)
@@ -39,6 +45,7 @@ def test_items_that_meet_only_their_neighbours(method, items, step, reach, seed)
 @pytest.mark.parametrize(
     ("types", "rows_each", "own_rows"), [(40, 800, 800), (5, 40_000, 500), (1500, 20, 600)]
 )
+@pytest.mark.slow
 def test_a_small_segment_keeps_its_own_tastes(types, rows_each, own_rows):
     truth = Truth.of(1, types, 10)
     truth.utilities[0] = truth.random.normal(size=10)
@@ -57,6 +64,7 @@ def weeks(seed, memory):
 
 
 @pytest.mark.parametrize("memory", [0.5, 0.9, 1])
+@pytest.mark.slow
 def test_the_gain_is_measured_on_the_latest_rows_and_holds_for_later_ones(memory):
     claimed, found = [], []
     for seed in range(4):
@@ -75,6 +83,7 @@ def test_a_survey_s_timestamps_do_not_hide_its_tastes():
     )
 
 
+@pytest.mark.slow
 def test_near_the_threshold_of_detection_auto_beats_the_papers_estimator():
     truth, log = simulated(2000, 2000, 2, 15_000)
     auto, paper = mmnl_cli.fit(log), mmnl_cli.fit(log, method="nuclear", rank=4)

@@ -13,7 +13,7 @@ import mmnl_cli
 from mmnl_cli import DataError, UsageError
 from mmnl_cli.fitting.likelihood.log_summary import with_history
 from tests.fitting.shop.shops import Shop, losses
-from tests.model.history.tills import PRICE_COEFFICIENT, Till, sampled
+from tests.model.tills import PRICE_COEFFICIENT, Till, sampled
 
 PRICE = {"features": ["log(price)"], "threads": 1}
 
@@ -62,6 +62,7 @@ def test_changing_later_rows_leaves_the_history_of_earlier_ones_unchanged(by_cat
 
 
 @pytest.mark.parametrize("no_purchase", [False, True])
+@pytest.mark.slow
 def test_without_loyalty_history_neither_gains_nor_loses(no_purchase):
     train, test = split(Till(strength=0, types=400, no_purchase=no_purchase).log())
     with_it, without = (
@@ -71,6 +72,7 @@ def test_without_loyalty_history_neither_gains_nor_loses(no_purchase):
     assert with_it == pytest.approx(without, abs=0.003)
 
 
+@pytest.mark.slow
 def test_where_tastes_last_but_nobody_is_loyal_history_adds_nothing_to_the_factors():
     train, test = Shop(no_purchase=True).split()
     with_it, without = (
@@ -81,6 +83,7 @@ def test_where_tastes_last_but_nobody_is_loyal_history_adds_nothing_to_the_facto
 
 
 @pytest.mark.parametrize("share", [1, 0.3])
+@pytest.mark.slow
 def test_the_strength_of_loyalty_is_recovered_from_a_sampled_log_too(share):
     log = sampled(Till(strength=0.8, types=1000, days=60).log(), {"c0": share, "c1": share})
     found = coefficients(mmnl_cli.fit(log, history=True, by_category=True, method="pooled", **PRICE))
@@ -89,6 +92,7 @@ def test_the_strength_of_loyalty_is_recovered_from_a_sampled_log_too(share):
     assert [found[name] for name in ("loyalty", "habit", "visits")] == pytest.approx([0, 0, 0], abs=0.12)
 
 
+@pytest.mark.slow
 def test_the_default_method_takes_loyalty_for_loyalty_and_gains_by_it():
     train, test = split(Till(types=500, categories=1).log())
     model = mmnl_cli.fit(train, history=True, **PRICE)
@@ -120,6 +124,7 @@ def test_a_warm_start_inherits_the_flags_and_continues_the_history(tmp_path):
     assert_frame_equal(continued.history.ledger_table.collect(), whole.history.ledger_table.collect())
 
 
+@pytest.mark.slow
 def test_history_goes_with_attributes_and_their_new_ids():
     log = Till(categories=1).log()
     items = pl.DataFrame({"item": [f"c0-{item}" for item in range(7)], "brand": list("aabbcca")})

@@ -8,7 +8,7 @@ import mmnl_cli
 from tests.truths import Truth, repeated
 
 pytestmark = [
-    pytest.mark.parametrize("seed", range(4)),
+    pytest.mark.parametrize("seed", [*(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3)), 3]),
     pytest.mark.parametrize("method", ["auto", "nuclear", "pooled"]),
 ]
 

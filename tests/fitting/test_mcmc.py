@@ -68,6 +68,7 @@ def loss(model, log):
     return mmnl_cli.evaluate(model, log)["log_loss"]
 
 
+@pytest.mark.slow
 def test_the_plain_formula_is_about_as_good_as_knowing_the_population(survey, model):
     assert model.info["settings"]["solver"] == "mcmc"
     assert loss(model, survey.test) < 1.015 * survey.best_possible_loss()
@@ -80,11 +81,13 @@ def test_its_probabilities_are_neither_too_sure_nor_too_shy(survey, model):
     assert favourites["chosen"].mean() == pytest.approx(favourites["probability"].mean(), abs=0.025)
 
 
+@pytest.mark.slow
 def test_the_order_of_the_log_hardly_matters(survey, model):
     backwards = mmnl_cli.fit(survey.train.reverse(), item_attributes=survey.table.reverse())
     assert loss(backwards, survey.test) == pytest.approx(loss(model, survey.test), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_warm_start_goes_straight_to_the_chain(survey, model):
     warm = mmnl_cli.fit(survey.train, init=model)
     assert warm.info["settings"]["solver"] == "mcmc"
@@ -98,6 +101,7 @@ def test_people_who_come_later_are_fitted_nearly_as_well_against_frozen_items(su
     assert loss(refitted, survey.test.with_columns(newcomers)) < 1.01 * loss(model, survey.test)
 
 
+@pytest.mark.slow
 def test_people_who_never_waver_among_many_levels_do_not_break_the_chain(monkeypatch):
     monkeypatch.setattr(auto, "TUNING", Tuning(weak_signal=1))  # or their one clear factor needs no chain
     random = np.random.default_rng(0)

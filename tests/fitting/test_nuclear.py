@@ -19,8 +19,8 @@ def proximal_optimum(dense, shape, penalty):
     return table, dense.evaluate(table)[0] / total + penalty * np.linalg.norm(table, "nuc")
 
 
-@pytest.mark.parametrize("solver", ["lbfgs", "paper"])
-@pytest.mark.parametrize("no_purchase_rate", [0, 0.3])
+@pytest.mark.parametrize("solver", ["lbfgs", pytest.param("paper", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("no_purchase_rate", [pytest.param(0, marks=pytest.mark.slow), 0.3])
 def test_both_solvers_reach_the_convex_optimum(solver, no_purchase_rate):
     log = simulated(8, 9, 2, 600, assortment_size=4, no_purchase_rate=no_purchase_rate)[1]
     model = mmnl_cli.fit(log, method="nuclear", solver=solver)
@@ -61,6 +61,7 @@ def test_the_papers_solver_starts_and_steps_as_printed():
 
 
 @pytest.mark.parametrize("rank", [4, 16])
+@pytest.mark.slow
 def test_the_default_tolerance_ends_within_a_ten_thousandth_of_the_optimum(monkeypatch, rank):
     monkeypatch.setattr(nuclear, "SMALL_LOG", 0)  # so that it stops as early as on a large log
     monkeypatch.setattr(nuclear, "THREAD_ENTRIES", 600 * 16)

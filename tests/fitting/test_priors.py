@@ -9,8 +9,7 @@ import pytest
 
 import mmnl_cli
 from mmnl_cli import DataError, Model, UsageError
-from mmnl_cli.fitting.stores import buckets
-from mmnl_cli.fitting.stores import planning as memory
+from mmnl_cli.fitting.stores import planning
 from tests.fitting.oracle import model_loss, utilities
 from tests.truths import Truth
 
@@ -73,6 +72,7 @@ def test_new_types_choose_among_new_items_nearly_as_the_truth_has_them(shop, mod
     assert shop.progress_with_strangers(model) > 0.8
 
 
+@pytest.mark.slow
 def test_ids_that_come_after_the_fit_get_the_rows_that_they_would_have_got_in_it(shop, model):
     logged = {"item": shop.train["assortment"].explode(empty_as_null=False), "type": shop.train["type"]}
     tables = {
@@ -88,6 +88,7 @@ def test_ids_that_come_after_the_fit_get_the_rows_that_they_would_have_got_in_it
 
 
 @pytest.mark.parametrize("share", [0, 0.6])
+@pytest.mark.slow
 def test_the_share_that_attributes_explain_is_found(tmp_path, share):
     shop = Shop.draw(tmp_path, share, rows=25_000)
     model = mmnl_cli.fit(shop.train, **shop.tables)
@@ -96,6 +97,7 @@ def test_the_share_that_attributes_explain_is_found(tmp_path, share):
     assert loss(model, shop.test) < 1.002 * loss(mmnl_cli.fit(shop.train), shop.test)
 
 
+@pytest.mark.slow
 def test_useless_attributes_leave_a_new_type_about_as_well_served_as_by_the_pooled_model(tmp_path):
     shop = Shop.draw(tmp_path, share=0, items=12, rank=6, new_items=0, no_purchase_rate=0.5)
     model = mmnl_cli.fit(shop.train, type_attributes=shop.file("type_attributes"))
@@ -103,6 +105,7 @@ def test_useless_attributes_leave_a_new_type_about_as_well_served_as_by_the_pool
     assert scores["log_loss"] < 1.005 * scores["log_loss_pooled"]
 
 
+@pytest.mark.slow
 def test_new_items_get_the_share_that_such_items_have_on_average():
     """Half of the items are new, and the attribute tells little. They sell as well as the others."""
     truth = Truth.of(0, 5, 600, size=12)
@@ -129,6 +132,7 @@ def test_a_dear_brand_gets_the_credit_for_its_appeal_and_the_price_its_true_coef
     assert abs(model.features.intercepts[0] + 1) < 2.5 * error < 0.1
 
 
+@pytest.mark.slow
 def test_shrinking_the_brands_does_not_flatten_the_price_where_better_brands_cost_more():
     coefficients = []
     for seed in range(10):
@@ -153,6 +157,7 @@ def test_the_saved_rows_have_the_likelihood_that_the_fit_reports(shop, model, tm
     )
 
 
+@pytest.mark.slow
 def test_a_warm_start_keeps_the_tables_and_is_quick(shop, model):
     log = pl.concat([shop.train, shop.test[:1000]])
     warm = mmnl_cli.fit(log, init=model)
@@ -162,6 +167,7 @@ def test_a_warm_start_keeps_the_tables_and_is_quick(shop, model):
     assert shop.progress_with_strangers(warm) > 0.8
 
 
+@pytest.mark.slow
 def test_a_warm_start_can_add_tables(shop, model):
     warm = mmnl_cli.fit(shop.train, init=mmnl_cli.fit(shop.train), **shop.tables)
     assert loss(warm, shop.test) == pytest.approx(loss(model, shop.test), rel=2e-3)
@@ -176,11 +182,12 @@ def test_frozen_items_fit_a_new_type_from_its_attributes_and_its_first_rows(shop
     assert not refitted.cold_types[refitted.types.find(first["type"])].any()
 
 
+@pytest.mark.slow
 def test_a_log_on_disk_gives_the_same_model(shop, monkeypatch):
-    monkeypatch.setattr(buckets, "SHARD_OFFERS", 20_000)
+    monkeypatch.setattr(planning, "SHARD_OFFERS", 20_000)
     in_memory, on_disk = (
         mmnl_cli.fit(shop.train, memory_limit=limit, rank=7, **shop.tables)
-        for limit in (None, memory.BASELINE + 2e6)
+        for limit in (None, planning.BASELINE + 2e6)
     )
     np.testing.assert_array_equal(utilities(on_disk), utilities(in_memory))
 

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import mmnl_cli
 from mmnl_cli import DataError
-from mmnl_cli.fitting.stores import planning as memory
+from mmnl_cli.fitting.stores import planning
 from tests.truths import Truth
 
 ITEMS = 10
@@ -67,6 +67,7 @@ def test_offsets_undo_an_uneven_sample_of_alternatives(method):
     assert error(mmnl_cli.fit(log, offset_col="", **settings), truth) > 0.6
 
 
+@pytest.mark.slow
 def test_offsets_give_back_how_often_nothing_is_bought_and_what_a_visit_earns(caplog):
     truth = Truth.of(1, 2, ITEMS, level=-4.5, no_purchase=True)
     truth.utilities[1] += 2
@@ -100,7 +101,7 @@ def test_fit_and_evaluate_report_the_likelihood_with_offsets_and_predict_ignores
     assert mmnl_cli.predict(model, log).equals(mmnl_cli.predict(model, log.drop("sampling_offset")))
     assert "logged" not in revenues_reported(model, np.ones(ITEMS), caplog, max_size=3)
 
-    spilled = mmnl_cli.fit(log, memory_limit=memory.BASELINE + 1e5)
+    spilled = mmnl_cli.fit(log, memory_limit=planning.BASELINE + 1e5)
     np.testing.assert_allclose(utilities(spilled), utilities(model), atol=0.02)
     frozen = mmnl_cli.fit(log, init=model, freeze_items=True)
     np.testing.assert_allclose(utilities(frozen), utilities(model), atol=0.15)

@@ -30,7 +30,7 @@ def test_settings_that_make_no_sense_name_the_fix(settings, fix):
         {"method": "pooled", "penalty": 0.3},
         {"method": "pooled", "penalty": 0},
         {"method": "nuclear", "penalty": 0.02},
-        {"rank": 1},
+        pytest.param({"rank": 1}, marks=pytest.mark.slow),
     ],
 )
 def test_settings_that_were_given_pass_down_a_chain_of_refits(settings):

@@ -1,3 +1,5 @@
+"""The minimisers, against dense formulas."""
+
 import numpy as np
 import pytest
 

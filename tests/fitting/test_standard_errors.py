@@ -6,7 +6,7 @@ from scipy import stats
 
 import mmnl_cli
 from mmnl_cli.fitting.standard_errors import biased_half_width
-from tests.model.test_file import MODEL
+from tests.model.test_model_file import MODEL
 from tests.truths import Truth
 
 
@@ -22,6 +22,7 @@ def standardised_error(seed, types, visits, *, spread=0.0, tastes=0.0, **setting
     [{"method": "pooled"}, {}, {"spread": 0.5}, {"spread": 0.2, "tastes": 0.8}],
     ids=["pooled", "types alike", "slopes differ", "tastes too"],
 )
+@pytest.mark.slow
 def test_errors_are_about_as_large_as_the_standard_error_says(shop):
     errors = np.array([standardised_error(seed, 25, 80, **shop) for seed in range(25)])
     assert 0.65 < np.sqrt(np.mean(errors**2)) < 1.4
@@ -36,6 +37,7 @@ def test_errors_are_about_as_large_as_the_standard_error_says(shop):
     ],
     ids=["nuclear norm", "a penalty by hand", "types that are hardly known"],
 )
+@pytest.mark.slow
 def test_a_coefficient_that_is_mostly_bias_gets_no_standard_error(types, visits, settings):
     assert np.isnan(standardised_error(0, types, visits, **settings))
 

@@ -17,7 +17,7 @@ def passes(model):
 
 
 @pytest.mark.parametrize("method", ["auto", "nuclear", "pooled"])
-@pytest.mark.parametrize("no_purchase_rate", [0, 0.3])
+@pytest.mark.parametrize("no_purchase_rate", [pytest.param(0, marks=pytest.mark.slow), 0.3])
 def test_a_model_is_lined_up_by_label_with_its_utilities_intact(method, no_purchase_rate):
     log = simulated(20, 15, 2, 5000, prices=True, no_purchase_rate=no_purchase_rate)[1]
     model, other = mmnl_cli.fit(log, method=method, features=["price"]), log.reverse()[:300]
@@ -26,6 +26,7 @@ def test_a_model_is_lined_up_by_label_with_its_utilities_intact(method, no_purch
     assert loss == pytest.approx(model_loss(model, other), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_warm_refit_takes_in_new_ids_in_a_third_of_the_passes():
     log = simulated(200, 150, 3, 60_000)[1]
     log, later = log[:42_000], log[42_000:]
@@ -36,6 +37,7 @@ def test_a_warm_refit_takes_in_new_ids_in_a_third_of_the_passes():
     assert model_loss(warm, later) == pytest.approx(model_loss(cold, later), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_warm_baseline_is_that_of_a_cold_fit_in_fewer_passes():
     log = simulated(50, 40, 2, 5000)[1]
     cold = mmnl_cli.fit(log, method="nuclear", rank=2)
