@@ -22,7 +22,6 @@ from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.messages import counted, listed, report_progress
-from mmnl_cli.model.features import as_levels
 from mmnl_cli.options import Names
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import (
@@ -36,7 +35,14 @@ from mmnl_cli.preparation.export import (
 )
 from mmnl_cli.report.blocks import Report, Text
 from mmnl_cli.report.text import log_report
-from mmnl_cli.tables.cells.scalars import is_among, is_missing, is_text, natural_order, warn_of_lookalikes
+from mmnl_cli.tables.cells.scalars import (
+    is_among,
+    is_missing,
+    is_text,
+    natural_order,
+    parse_levels,
+    warn_of_lookalikes,
+)
 from mmnl_cli.tables.cells.times import looks_like_times
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.sources import TableInput, describe
@@ -164,18 +170,17 @@ def read_feature(table: CodedTable, name: str, columns: Sequence[str], *, lenien
         return cells.as_numbers(cells.column(column))
 
     def levels(cells: Table, column: str) -> pl.Series:
-        return as_levels(cells, cells.column(column)).cast(pl.Categorical)
+        return parse_levels(cells.ids(column)).cast(pl.Categorical)
 
-    numbers = 0
+    numbers = []
     words = 0
     for column in columns:
         dictionary = table.dictionary(column)
         cells = dictionary.column(column)
         is_number = numbers_or_gaps(dictionary, column).is_not_null()
-        numbers += cells.filter(is_number).n_unique()
-        others = cells.filter(~is_number).unique()
-        words += int((~is_missing(others)).sum())
-    if words <= numbers:
+        numbers.append(cells.filter(is_number))
+        words += int((~is_missing(cells.filter(~is_number).unique())).sum())
+    if not words or words <= sum(cells.n_unique() for cells in numbers):
         return [
             table.parse(column, numbers_or_gaps) if lenient else table.numbers(column) for column in columns
         ]

@@ -21,6 +21,7 @@ from mmnl_cli.tables.reading import concatenate
 from mmnl_cli.tables.table import Table
 
 _SAMPLE = 1000  # values of each column, by which to tell its role
+_MOST_DISTINCT = 0.6  # the share of a batch's cells, above which looking for repeats does not pay
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class CodedTable:
     """A table whose cells are positions in their columns' dictionaries."""
 
     rows: Table  # of the codes; it names rows and columns in messages
-    dictionaries: dict[str, pl.Series]  # by column; a value has an entry for each batch that has it
+    dictionaries: dict[str, pl.Series]  # by column; a value may have several entries
 
     @classmethod
     def read(cls, batches: Iterable[Table], name: str, paths: Iterable[str] = ()) -> Self:
@@ -114,7 +115,7 @@ class CodedTable:
         parts: dict[str, Any] = {part.name: getattr(self.rows, part.name) for part in fields(Table)}
         parts["frame"] = values.to_frame() if used.all() else pl.select(pl.when(pl.Series(used)).then(values))
         parts["place"] = lambda index: self.rows.place((codes == index).arg_max() or 0)
-        return _Dictionary(**parts, codes=codes)
+        return _DictionaryTable(**parts, codes=codes)
 
     def parse(self, name: str, parser: Callable[[Table, str], pl.Series]) -> pl.Series:
         """Return for each row what a parser of columns, such as `Table.times`, makes of its cell."""
@@ -134,7 +135,7 @@ class CodedTable:
 
 
 @dataclass(frozen=True)
-class _Dictionary(Table):
+class _DictionaryTable(Table):
     """A column's dictionary, as a table whose errors count the rows that have its entries."""
 
     codes: pl.Series = field(default_factory=pl.Series)
@@ -152,19 +153,24 @@ class _Encoder:
     def __init__(self) -> None:
         self._codes = bytearray()
         self._entries: list[pl.Series] = []
+        self._repeats = True  # until a full batch shows that the values hardly do
 
     def add(self, column: pl.Series, start: int) -> None:
         """Take in a batch's cells, the first of which is in row `start` of the whole table."""
         if is_text(column):
             column = column.cast(pl.String)
-        row = pl.col("row")
-        first_row = row if column.dtype.is_nested() else row.first().over("cell")
-        cells = column.to_frame("cell").with_row_index("row").select(row, first_row=first_row)
-        is_first = cells["first_row"] == cells["row"]
-        codes = (is_first.cum_sum() - 1).gather(cells["first_row"]) + sum(map(len, self._entries))
+        codes = pl.int_range(len(column), dtype=pl.UInt32, eager=True)
+        entries = column
+        if self._repeats and not column.dtype.is_nested():
+            cells = pl.DataFrame({"cell": column, "row": codes})
+            first_rows = cells.select(pl.col("row").first().over("cell")).to_series()
+            is_first = first_rows == codes
+            codes = (is_first.cum_sum() - 1).gather(first_rows)
+            entries = column.filter(is_first)
+            self._repeats = len(entries) < max(_MOST_DISTINCT * len(column), _SAMPLE)
         self._pad(start)
-        self._codes += codes.cast(pl.UInt32).to_numpy().tobytes()
-        self._entries.append(column.filter(is_first))
+        self._codes += (codes + sum(map(len, self._entries))).cast(pl.UInt32).to_numpy().tobytes()
+        self._entries.append(entries)
 
     def codes(self, rows: int) -> pl.Series:
         """Return the codes, once all of the table's `rows` have been read."""
@@ -178,7 +184,7 @@ class _Encoder:
         if len({piece.dtype for piece in pieces} - {pl.Null()}) > 1:
             pieces = [piece if piece.dtype.is_nested() else as_text(piece) for piece in pieces]
         frames = [piece.to_frame("cell") for piece in pieces]
-        return pl.concat(frames, how="vertical_relaxed", rechunk=True).to_series()
+        return pl.concat(frames, how="vertical_relaxed", rechunk=self._repeats).to_series()
 
     def _pad(self, rows: int) -> None:
         """Stand in for the files that lack the column. The table refuses to give such a column."""

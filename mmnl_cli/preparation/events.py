@@ -17,7 +17,7 @@ from mmnl_cli.preparation.clickstream.attribution import MatchCounts, RowGroups,
 from mmnl_cli.preparation.clickstream.event_reader import EventReader, ReadingNotes
 from mmnl_cli.preparation.clickstream.event_tables import EventOptions, EventTable
 from mmnl_cli.preparation.clickstream.event_times import AttributionWindow
-from mmnl_cli.preparation.export import BadRows
+from mmnl_cli.preparation.export import RowScreen
 from mmnl_cli.report.blocks import Report, Text
 from mmnl_cli.report.text import log_report
 from mmnl_cli.tables.cells.scalars import natural_order, warn_of_lookalikes
@@ -35,14 +35,14 @@ def prepare_events(sources: list[TableInput], options: EventOptions) -> Iterator
     All events are read and checked before the first piece. Raises DataError if they cannot be used.
     """
     window = AttributionWindow.parse(options.within)
-    notes = ReadingNotes(BadRows(options))
+    notes = ReadingNotes(RowScreen(options))
     tables = _open(sources, options, notes)
     export = tables[-1]
     reader = EventReader(options, notes, tables)
     counts = MatchCounts()
     with ScratchStore(0) as event_scratch, ScratchStore(0) as offer_scratch:
         event_rows = RowGroups(event_scratch, "visitor", "item")
-        with notes.bad_rows:
+        with notes.screen:
             items = _read(tables, reader, event_rows, notes)
         names = reader.values.conclude(export.name)
         span = reader.clock.span(window) if all(table.columns.time for table in tables) else None

@@ -126,7 +126,7 @@ class ColumnFinder:
         return column
 
 
-class BadRows:
+class RowScreen:
     """Refuses the rows that cannot be used, or under `--on-bad skip` counts them.
 
     As a context, it warns at its end of the rows that were skipped.

@@ -30,8 +30,8 @@ from mmnl_cli.preparation.cases import (
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import (
     OFFSET,
-    BadRows,
     ColumnFinder,
+    RowScreen,
     check_feature_names,
     feature_column,
     without_logarithm,
@@ -92,14 +92,12 @@ def prepare_long(sources: list[TableInput], options: LongOptions) -> Iterator[pl
 
     rows = table.rows.with_frame(offers.select("case"))  # only to name rows by
     del table
-    with BadRows(options) as bad_rows:
+    with RowScreen(options) as screen:
         # The rest of a case would be a different choice, so a bad row takes its case with it.
-        kept = offers["available"] & ~_with_their_cases(
-            _faulty_rows(offers, rows, features, bad_rows), offers
-        )
+        kept = offers["available"] & ~_with_their_cases(_faulty_rows(offers, rows, features, screen), offers)
         kept &= ~_unanswered(offers, rows, kept)
         offers = offers.drop("id", "no_case", "no_type", "available").filter(kept)
-        offers = _without_duplicates(offers, rows.filter(kept), features, bad_rows)
+        offers = _without_duplicates(offers, rows.filter(kept), features, screen)
     if offers.is_empty():
         raise DataError(f"{rows.name} has no usable row. Check the columns that were named.")
 
@@ -129,8 +127,7 @@ def _read_offers(
         item=items,
         type=read_types(table, columns),
         available=table.parse(available, Table.flags) if available else True,
-        **values,
-    )
+    ).with_columns(**values)
     types = offers["type"].drop_nulls().unique().cast(pl.String).sort()
     type_number = pl.col("type").cast(pl.Enum(types)).to_physical().cast(pl.Int64).fill_null(-1)
     id_and_type = pl.col("id").cast(pl.Int64).fill_null(-1) * (len(types) + 1) + type_number
@@ -387,13 +384,13 @@ def _check_cases(offers: pl.DataFrame, rows: Table, sample: Table, case_col: str
         )
 
 
-def _faulty_rows(offers: pl.DataFrame, rows: Table, features: Sequence[str], bad_rows: BadRows) -> pl.Series:
+def _faulty_rows(offers: pl.DataFrame, rows: Table, features: Sequence[str], screen: RowScreen) -> pl.Series:
     """Refuse or mark the rows that cannot be used. Each is reported under its first fault."""
     bad = pl.repeat(False, len(offers), eager=True)
 
     def check(fault: pl.Expr, cause: str, fix: str = "Correct it") -> None:
         nonlocal bad
-        bad |= bad_rows.check(rows, offers.select(fault).to_series() & ~bad, cause, fix)
+        bad |= screen.check(rows, offers.select(fault).to_series() & ~bad, cause, fix)
 
     available = pl.col("available")
     on_offer = available & ~pl.col("is_none")
@@ -444,7 +441,7 @@ def _unanswered(offers: pl.DataFrame, rows: Table, kept: pl.Series) -> pl.Series
 
 
 def _without_duplicates(
-    offers: pl.DataFrame, rows: Table, features: Sequence[str], bad_rows: BadRows
+    offers: pl.DataFrame, rows: Table, features: Sequence[str], screen: RowScreen
 ) -> pl.DataFrame:
     """Keep one offer of an item that a case lists twice. If the two differ, the case is bad."""
     pair = pl.col("case").cast(pl.UInt64) * 2**32 + pl.col("item").to_physical()
@@ -465,7 +462,7 @@ def _without_duplicates(
     for column in (column for column in names if column in offers.columns):
         is_new = offers.select(pl.struct(pairs, column).is_first_distinct()).to_series()
         cause = f"the case lists this item a second time, with another {names[column]}"
-        bad |= bad_rows.check(rows, duplicate & is_new & ~bad, cause, own_ids)
+        bad |= screen.check(rows, duplicate & is_new & ~bad, cause, own_ids)
     kept = ~_with_their_cases(bad, offers)
     if (merged := duplicate & kept).any():
         logger.warning(

@@ -36,8 +36,8 @@ from mmnl_cli.preparation.cases import (
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import (
     OFFSET,
-    BadRows,
     ColumnFinder,
+    RowScreen,
     check_feature_names,
     feature_column,
     without_logarithm,
@@ -122,8 +122,8 @@ def prepare_wide(sources: list[TableInput], options: WideOptions) -> Iterator[pl
         patterns[OFFSET] = _Pattern.find(sample, options.offset_col, "--offset-col")
     offers = _read_offers(table, sample, choices, patterns, options)
     types = read_types(table, columns)
-    with BadRows(options) as bad_rows:
-        bad = _faulty_rows(offers, types, table.rows, bad_rows)
+    with RowScreen(options) as screen:
+        bad = _faulty_rows(offers, types, table.rows, screen)
     bad |= _overlap(table, choice_col, offers, options)
 
     cases = pl.DataFrame([types.alias("type"), *_details(table, columns, names, offset_is_list)])
@@ -233,22 +233,22 @@ def _details(
     return [column for column in (*numbers.values(), times) if column is not None]
 
 
-def _faulty_rows(offers: _WideOffers, types: pl.Series, rows: Table, bad_rows: BadRows) -> pl.Series:
+def _faulty_rows(offers: _WideOffers, types: pl.Series, rows: Table, screen: RowScreen) -> pl.Series:
     """Refuse or mark the rows that cannot be used. Each is reported under its first fault."""
     available = offers.available
-    bad = bad_rows.check(rows, types.is_null(), "the type is empty")
+    bad = screen.check(rows, types.is_null(), "the type is empty")
     if (unknown := offers.unknown_choices.is_not_null() & ~bad).any():
         value = offers.unknown_choices[first(unknown)]
         cause = f"the choice '{value}' is none of the items ({', '.join(list(available)[:_ITEMS_SHOWN])})"
         fix = f"Say which it is with --code {value}=ITEM, or --code {value}= for no purchase"
-        bad |= bad_rows.check(rows, unknown, cause, fix)
+        bad |= screen.check(rows, unknown, cause, fix)
     withheld = _for_any_item(offers.chosen[item] & ~offered for item, offered in available.items())
-    bad |= bad_rows.check(rows, withheld & ~bad, "the chosen item is not available")
-    bad |= bad_rows.check(rows, ~_for_any_item(available.values()) & ~bad, "no item is available")
+    bad |= screen.check(rows, withheld & ~bad, "the chosen item is not available")
+    bad |= screen.check(rows, ~_for_any_item(available.values()) & ~bad, "no item is available")
     for name, by_item in offers.values.items():
         gaps = _for_any_item(values.is_null() & available[item] for item, values in by_item.items())
         fix = "Give it one with --fill, mark the item as absent with --available-col"
-        bad |= bad_rows.check(rows, gaps & ~bad, f"'{name}' has no value for an item on offer", fix)
+        bad |= screen.check(rows, gaps & ~bad, f"'{name}' has no value for an item on offer", fix)
     return bad
 
 

@@ -345,7 +345,7 @@ def _plain_key(name: str) -> str:
 def holds(column: pl.Series, values: Values) -> bool:
     """Say whether the column's first values are of this kind. An empty column holds nothing.
 
-    A few stray numbers or times do not change what the column is for, and are reported when it is read.
+    A few bad numbers or times do not change what the column is for, and are reported when it is read.
     """
     sample = column.drop_nulls().head(_SAMPLE)
     if sample.dtype.is_nested() or values == "anything":

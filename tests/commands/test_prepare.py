@@ -9,7 +9,9 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
+from mmnl_cli.commands.main import main
 from mmnl_cli.model import Model
+from tests.test_docs import blocks
 
 ROOT = Path(__file__).parents[2]
 TILL = [ROOT / "sample_data" / "till_lines.csv", "--type-col", "card", "--item-col", "product"]
@@ -21,8 +23,8 @@ def cooked(real_data, tmp_path_factory):
     folder = tmp_path_factory.mktemp("recipes")
     for export in (real_data / "exports").iterdir():
         (folder / export.name).symlink_to(export)
-    blocks = re.findall(r"```console\n(.*?)```", (ROOT / "docs" / "recipes.md").read_text("utf-8"), re.DOTALL)
-    script = f'mmnl() {{ "{sys.executable}" -m mmnl_cli "$@"; }}\n' + re.sub(r"(?m)^\$ ", "", "".join(blocks))
+    commands = "".join(blocks("docs/preparing.md", "bash"))
+    script = f'mmnl() {{ "{sys.executable}" -m mmnl_cli "$@"; }}\n{commands}'
     assert all(export.name in script for export in folder.iterdir())
     subprocess.run(
         ["bash", "-eo", "pipefail", "-c", script], cwd=folder, stdin=subprocess.DEVNULL, check=True
@@ -53,41 +55,53 @@ def test_grocery_lines_reach_recommendations(cooked):
     assert set(offers["item"]) <= set(pl.read_csv(cooked / "grocery_revenues.csv")["item"])
 
 
+@pytest.fixture
+def run(tmp_path, monkeypatch, capfd):
+    """Run a command in this process and the test's folder, check its status, and return its messages."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        assert (main(list(map(str, arguments))) or 0) == status
+        return capfd.readouterr().err
+
+    return run
+
+
 def test_a_pipe_gets_parquet_and_cron_gets_no_mail(mmnl):
     done = mmnl("prepare", "long", "-", input="case,item,chosen\n1,a,no\n1,b,yes\n")
     assert pl.read_parquet(io.BytesIO(done.stdout)).rows() == [("all", "b", ["a", "b"])]
     assert done.stderr == ""
 
 
-def test_the_command_that_fit_suggests_works(mmnl, tmp_path):
+def test_the_command_that_fit_suggests_works(run, tmp_path):
     (tmp_path / "w.csv").write_text("person,choice,price_a,price_b\n1,a,2,3\n")
-    advice = mmnl("fit", "w.csv", status=1).stderr.splitlines()[-1]
-    mmnl(*advice.replace("'", "").split()[1:])
+    advice = run("fit", "w.csv", status=1).splitlines()[-1]
+    run(*advice.replace("'", "").split()[1:])
     assert pl.read_parquet(tmp_path / "log.parquet").rows() == [("1", "a", ["a", "b"], [2, 3])]
 
 
-def test_the_sample_s_revenues_are_its_teas(mmnl, tmp_path):
-    done = mmnl(
+def test_the_sample_s_revenues_are_its_teas(run, tmp_path):
+    messages = run(
         "prepare", "transactions", *TILL, "--category", "tea", "--revenues", "r.csv", "-o", "l.csv.gz", "-v"
     )
-    assert re.search(r"Left out \d+ lines: returns", done.stderr)
+    assert re.search(r"Left out \d+ lines: returns", messages)
     revenues, log = pl.read_csv(tmp_path / "r.csv"), pl.read_csv(tmp_path / "l.csv.gz")
     assert revenues.columns == ["item", "revenue", "price", "category"]
     assert set(revenues["item"]) == set(log["choice"])
 
 
 @pytest.mark.skipif(not os.access("/dev/full", os.W_OK), reason="needs /dev/full")
-def test_revenues_appear_only_with_their_log(mmnl, tmp_path):
-    done = mmnl("prepare", "transactions", *TILL, "--revenues", "r.csv", "-o", "/dev/full", status=1)
-    assert "No space left" in done.stderr
+def test_revenues_appear_only_with_their_log(run, tmp_path):
+    messages = run("prepare", "transactions", *TILL, "--revenues", "r.csv", "-o", "/dev/full", status=1)
+    assert "No space left" in messages
     assert list(tmp_path.iterdir()) == []
 
 
 @pytest.mark.parametrize(
     "flags", [["--revenues", "x", "-o", "x"], ["--where", "store"], ["--separator", "ab"], ["-o", "log.xlsx"]]
 )
-def test_wrong_usage(mmnl, flags):
-    mmnl("prepare", "transactions", *TILL, *flags, status=2)
+def test_wrong_usage(run, flags):
+    run("prepare", "transactions", *TILL, *flags, status=2)
 
 
 def test_views_from_a_pipe_and_clicks_from_a_file_are_matched_in_silence(mmnl, tmp_path):

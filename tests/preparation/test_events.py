@@ -144,6 +144,7 @@ def test_clicks_with_no_impression_are_counted_and_warned_of_only_if_many(strays
     assert record.levelno == max(each.levelno for each in caplog.records) == level
 
 
+@pytest.mark.slow
 def test_with_a_position_bias_the_best_liked_items_are_recommended():
     """The shop puts the least liked items on top, so that they get the most clicks."""
     rng = np.random.default_rng(0)

@@ -8,7 +8,6 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.overlap import repeats_among
-from mmnl_cli.model.features import as_levels
 from mmnl_cli.preparation.clickstream.event_columns import (
     EventColumns,
     chosen_column,
@@ -36,12 +35,12 @@ from mmnl_cli.preparation.clickstream.item_lists import (
 from mmnl_cli.preparation.export import (
     OFFSET,
     ONE_TYPE,
-    BadRows,
+    RowScreen,
     check_feature_names,
     feature_column,
     without_logarithm,
 )
-from mmnl_cli.tables.cells.scalars import first, is_missing, without_placeholders
+from mmnl_cli.tables.cells.scalars import first, is_missing, parse_levels, without_placeholders
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.roles import NO_COLUMN
 from mmnl_cli.tables.table import Table
@@ -55,7 +54,7 @@ _CHOSEN_SAMPLE = 1000
 class ReadingNotes:
     """What reading has found so far."""
 
-    bad_rows: BadRows
+    screen: RowScreen
     events: int = 0  # that show or choose items
     without_type: int = 0
     without_item: int = 0
@@ -95,24 +94,24 @@ class EventReader:
 
     def read(self, events: Events) -> pl.DataFrame | None:
         """Return the rows, with a flag `chosen`, or None if the events name no item."""
-        written = self._format(events)
+        item_format = self._format(events)
         table = events.table
         if events.action == "both":  # an impression log's rows without items are other actions
-            if written is None:
+            if item_format is None:
                 return None
-            table = table.filter(is_filled(table.column(written.column)))
+            table = table.filter(is_filled(table.column(item_format.column)))
         self._notes.events += len(table)
-        if written is None:
+        if item_format is None:
             self._notes.without_item += len(table)
             return None
         table, keys = self._keys(table, events.columns)
         if not len(table):
             return None
         if events.action == "chosen":
-            return self._chosen(self._items(table, written), keys)
+            return self._chosen(self._items(table, item_format), keys)
         if events.action == "shown":
-            return self._shown(table, written.column, self._items(table, written), keys)
-        return self._shown_and_chosen(table, written, keys, events.columns)
+            return self._shown(table, item_format.column, self._items(table, item_format), keys)
+        return self._shown_and_chosen(table, item_format, keys, events.columns)
 
     def _format(self, events: Events) -> _ItemFormat | None:
         table = events.table
@@ -143,15 +142,15 @@ class EventReader:
         self._notes.without_type += len(keys) - int(has_type.sum())
         needed = "case" if columns.case and not columns.time else "time"
         unplaced = has_type & keys[needed].is_null()
-        self._notes.bad_rows.check(table, unplaced, f"'{columns.time or columns.case}' is empty")
+        self._notes.screen.check(table, unplaced, f"'{columns.time or columns.case}' is empty")
         kept = has_type & ~unplaced
         return (table, keys) if kept.all() else (table.filter(kept), keys.filter(kept))
 
-    def _items(self, table: Table, written: _ItemFormat) -> ItemLists:
-        written.separator = written.separator or find_separator(
-            table.column(written.column), self._chosen_sample
+    def _items(self, table: Table, item_format: _ItemFormat) -> ItemLists:
+        item_format.separator = item_format.separator or find_separator(
+            table.column(item_format.column), self._chosen_sample
         )
-        return read_items(table, written.column, written.separator)
+        return read_items(table, item_format.column, item_format.separator)
 
     def _shown(self, table: Table, column: str, items: ItemLists, keys: pl.DataFrame) -> pl.DataFrame:
         self._count_empty(items)
@@ -164,16 +163,16 @@ class EventReader:
         return self._rows(items, keys).with_columns(chosen=True).drop_nulls("item")
 
     def _shown_and_chosen(
-        self, table: Table, written: _ItemFormat, keys: pl.DataFrame, columns: EventColumns
+        self, table: Table, item_format: _ItemFormat, keys: pl.DataFrame, columns: EventColumns
     ) -> pl.DataFrame:
         """Read rows that hold their own choice, as marks or in another column."""
-        if written.marked:
-            items, choices = read_marked_items(table, written.column)
+        if item_format.marked:
+            items, choices = read_marked_items(table, item_format.column)
         else:
-            name = self._own_choice_column(table, written.column)
+            name = self._own_choice_column(table, item_format.column)
             choices = read_own_choices(table, name)
             self._remember_chosen(choices.values)
-            items = self._items(table, written)
+            items = self._items(table, item_format)
             if separator := separator_of_choices(choices, items):
                 choices = read_items(table, name, separator)
             choices = flagged_items(items, choices) or choices
@@ -183,9 +182,9 @@ class EventReader:
         elif not (columns.time or columns.case):
             raise DataError(
                 f"{table.name} does not say which rows belong together. Name the --case-col, or if a cell of "
-                f"'{written.column}' lists several items, the --item-separator."
+                f"'{item_format.column}' lists several items, the --item-separator."
             )
-        shown = self._shown(table, written.column, items, keys)
+        shown = self._shown(table, item_format.column, items, keys)
         chosen = self._rows(choices, keys)
         return pl.concat([shown, chosen.drop_nulls("item").with_columns(chosen=True)], how="diagonal")
 
@@ -257,7 +256,7 @@ class OfferValues:
             if not self._needs_position:
                 logger.warning("%s, so the log gets none. Fill it in, or add --position-col ''.", fault)
                 names = {}
-            elif not self._notes.bad_rows.are_skipped:
+            elif not self._notes.screen.are_skipped:
                 raise DataError(f"{fault}. Fill it in, or leave such assortments out with --on-bad skip.")
         return names | {feature_column(index): last_part(name) for index, name in enumerate(self._features)}
 
@@ -295,10 +294,10 @@ class OfferValues:
             values = table.as_numbers(cells, items.offsets)
             cause = f"an item has no number in '{column}'"
         else:
-            values = as_levels(table, cells)
+            values = parse_levels(table.as_ids(cells))
             cause = f"an item has no value in '{column}'"
         gaps = values.is_null() & items.values.is_not_null()
-        self._notes.bad_rows.check(table, items.rows_with(gaps), cause)
+        self._notes.screen.check(table, items.rows_with(gaps), cause)
         return values
 
 

@@ -51,7 +51,7 @@ class AttributionWindow:
 
     @classmethod
     def _from_text(cls, text: str) -> Self:
-        """The length is NaN if the text cannot be read."""
+        """Parse the text, with a length of NaN if it cannot be read."""
         if re.fullmatch(f"(?:{_TERM})+", text):
             terms = re.findall(_TERM, text)
             seconds = sum(float(count) * _SECONDS_IN.get(unit, math.nan) for count, unit in terms)

@@ -44,7 +44,7 @@ class MoneyColumns:
     kind: Kind = "amount"
 
 
-class _Candidate(NamedTuple):
+class _MoneyCandidate(NamedTuple):
     """A column that may hold money."""
 
     name: str
@@ -92,17 +92,19 @@ class MoneyFinder:
             warn_of_unused(self._sample, name, kind, f"--{kind}-col")
         return MoneyColumns(quantity)
 
-    def _candidates(self, quantity: str | None) -> list[_Candidate]:
+    def _candidates(self, quantity: str | None) -> list[_MoneyCandidate]:
         """List the columns that may hold money, likeliest first."""
         sample, named = self._sample, self._finder.named
-        found = [_Candidate(self._finder.required(kind), kind, True) for kind in _KINDS if named.get(kind)]
+        found = [
+            _MoneyCandidate(self._finder.required(kind), kind, True) for kind in _KINDS if named.get(kind)
+        ]
         taken = [*self._finder.taken, *filter(None, [quantity])]
         kinds = [kind for kind in _KINDS if kind not in named]
         own = [kind for kind in kinds if sample.has(kind) and kind not in map(name_key, taken)]
-        found += [_Candidate(sample.column(kind).name, kind, False) for kind in own]
+        found += [_MoneyCandidate(sample.column(kind).name, kind, False) for kind in own]
         for search in (sure_columns, possible_columns):
             for kind in kinds:
-                found += [_Candidate(name, kind, False) for name in search(sample, kind, [*taken, *own])]
+                found += [_MoneyCandidate(name, kind, False) for name in search(sample, kind, [*taken, *own])]
         return found
 
     def _positive(self, **columns: str) -> pl.DataFrame:
@@ -110,7 +112,7 @@ class MoneyFinder:
         numbers = {role: self._table.numbers(name) for role, name in columns.items()}
         return self._lines.with_columns(**numbers).filter(pl.col(role) > 0 for role in columns)
 
-    def _units_called_amount(self, candidates: list[_Candidate]) -> str | None:
+    def _units_called_amount(self, candidates: list[_MoneyCandidate]) -> str | None:
         """Return a column called `amount` if it holds units, as it does in much of the world."""
         amount = next((candidate for candidate in candidates if bare_key(candidate.name) == "amount"), None)
         if amount is None:
@@ -145,7 +147,7 @@ class MoneyFinder:
         logger.info("Took '%s' for the quantity, since it holds small whole numbers.", amount.name)
         return amount.name
 
-    def _is_order_total(self, likeliest: _Candidate, second: _Candidate) -> bool:
+    def _is_order_total(self, likeliest: _MoneyCandidate, second: _MoneyCandidate) -> bool:
         """Say whether the likeliest column is the same on all of a basket's lines, and the second not."""
         if likeliest.is_named or likeliest.kind != "amount" or self._lines["basket"].is_null().all():
             return False
@@ -157,7 +159,7 @@ class MoneyFinder:
         mixed = baskets.filter(pl.col("own") > 1)
         return len(mixed) > 1 and bool((mixed["total"] == 1).all())
 
-    def _kind(self, candidate: _Candidate, quantity: str | None) -> Kind | None:
+    def _kind(self, candidate: _MoneyCandidate, quantity: str | None) -> Kind | None:
         """Return which kind of money the column holds, or None if that is too uncertain to use it."""
         name = candidate.name
 

@@ -10,7 +10,7 @@ import polars as pl
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.overlap import repeated_rows
 from mmnl_cli.messages import counted, listed, report_progress
-from mmnl_cli.preparation.export import BadRows
+from mmnl_cli.preparation.export import RowScreen
 from mmnl_cli.preparation.till.till_lines import ONE_STORE, Till, in_parts, read_lines, to_codes
 from mmnl_cli.preparation.till.till_options import TransactionOptions
 from mmnl_cli.tables.cells.scalars import is_among, natural_order, warn_of_lookalikes
@@ -83,12 +83,12 @@ def _sales(lines: pl.DataFrame, excluded: pl.Series, till: Till, options: Transa
         logger.info("Left out %s of totals.", counted(totals.sum(), "line"))
     out |= totals
     needed = ["item", "time", "quantity"] if options.pool_stores else ["item", "time", "store", "quantity"]
-    with BadRows(options) as bad_rows:
+    with RowScreen(options) as screen:
         for role in needed:
             gaps = lines[role].is_null() & ~out & ~lines["void"]
             if role == "quantity":
                 gaps &= ~excluded  # postage often has none
-            out |= bad_rows.check(till.rows, gaps, f"the {role} is empty")
+            out |= screen.check(till.rows, gaps, f"the {role} is empty")
 
     # A void line may be the reversal of a sale that has no mark, so reversals are looked for among all.
     taken_back = _reversed_rows(lines.with_columns(pl.when(~out).then(pl.col("quantity", "amount"))))

@@ -14,7 +14,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.messages import counted, listed
-from mmnl_cli.preparation.export import BadRows
+from mmnl_cli.preparation.export import RowScreen
 from mmnl_cli.preparation.till.availability import read_availability
 from mmnl_cli.preparation.till.purchases import Baskets
 from mmnl_cli.preparation.till.shelf_life import (
@@ -107,9 +107,9 @@ def _listed_shelves(
     offers = _listed_offers(availability.spans, baskets.periods, baskets.sales, _distinct(observations))
     unlisted = observations.drop_nulls("item").join(offers, on=[*SHELF, "item"], how="anti")["row"]
     marks = pl.repeat(False, len(till.rows), eager=True).scatter(unlisted, True)
-    with BadRows(options) as bad_rows:
+    with RowScreen(options) as screen:
         cause = "the availability table does not list this item for that store and day"
-        bad_rows.check(till.rows, marks, cause, "Add it there")
+        screen.check(till.rows, marks, cause, "Add it there")
     observations = observations.filter(pl.col("item").is_null() | ~marks.gather(observations["row"]))
     delisted = no_longer_listed(availability.spans, calendar)
     return Shelves(observations, offers, availability.items, availability.item_categories, delisted)

@@ -54,7 +54,10 @@ class TillColumns:
 
 
 def read_export(sources: list[TableInput], options: TransactionOptions) -> CodedTable:
-    """Read every column that a flag names or that may have a role, with a row for each line."""
+    """Read every column that a flag names or that may have a role, with a row for each line.
+
+    No column has a role yet, so this is the place for any step that reshapes the export or adds columns.
+    """
     named = [*options.named_columns().values(), *(column for column, _ in options.where)]
     roles = [*_OF_A_LINE, *_OF_AN_ORDER, *(["item name"] if options.wants_names else [])]
     batches = export_batches(sources, options, [*named, *vendor_headers()], roles, with_units=True)

@@ -17,6 +17,7 @@ logger = logging.getLogger(__name__)
 
 _PRINTED_NULLS = ["null", "NULL", "None", "NaN", "nan", "\\N"]  # as programs write them
 MISSING_WORDS = [*map(str.lower, _PRINTED_NULLS), "na", "n/a", "#n/a", "<na>", "-", "."]
+_GAPS_THAT_ARE_LEVELS = ["none", "-"]  # among numbers they mean no value, but a display can well be "none"
 _PLACEHOLDERS = [*_PRINTED_NULLS, "undefined", "(not set)"]  # of an id, which may well be NA or none
 _TRUE = ["1", "true", "t", "yes", "y", "x", "wahr", "ja", "vrai", "oui", "verdadero", "sí", "si"]
 _TRUE += ["selected", "checked"]  # as survey tools write a tick
@@ -110,6 +111,13 @@ def flags_or_null(text: pl.Series) -> pl.Series:
 def without_placeholders(ids: pl.Series) -> pl.Series:
     """Return the ids, with null for the words that trackers write when they have none."""
     return ids.set(ids.is_in(_PLACEHOLDERS).fill_null(False), None)
+
+
+def parse_levels(ids: pl.Series) -> pl.Series:
+    """Return the ids as the levels of a categorical feature, with null for NA and the like."""
+    distinct = distinct_values(ids)
+    gaps = distinct.filter(is_missing(distinct) & ~is_among(distinct, _GAPS_THAT_ARE_LEVELS))
+    return ids.set(ids.is_in(gaps.implode()).fill_null(False), None)
 
 
 # Ids, which are text whatever type a file gives them
@@ -319,12 +327,13 @@ _ANY_NUMBER = r"^[^\d\p{L}]*(\p{L}{1,3}[^\d\p{L}]*)?\d[\d\s.,'’]*([eE][+-]?\d+
 
 
 def parse_numbers(
-    values: pl.Series, mark: str | None, in_doubt: bool = False
+    values: pl.Series, mark: str | None, point_may_group: bool = False
 ) -> tuple[pl.Series, str | None]:
     """Return the values as floats, and the decimal mark if it was given or is now known.
 
     Whatever is not a finite number becomes null. Raises BadCell if the values use both marks, or if none
-    shows which is the decimal one and there is a value such as 1,299 (or 1.299, if `in_doubt`).
+    shows which is the decimal one and there is a value such as 1,299 (or 1.299, if `point_may_group`,
+    which says that the file may be from a locale that groups thousands with a point).
     """
     if values.dtype.is_numeric() or values.dtype in (pl.Boolean, pl.Null):
         return finite(values.cast(pl.Float64)), mark
@@ -341,7 +350,7 @@ def parse_numbers(
             return finite(plain), "."
     numerals = _undecorated(distinct)
     with locating_rows(distinct, text):
-        mark = mark or _decimal_mark(numerals, in_doubt)
+        mark = mark or _decimal_mark(numerals, point_may_group)
     numbers = _to_floats(numerals, mark or ".")
     return finite(text.replace_strict(distinct, numbers, default=None, return_dtype=pl.Float64)), mark
 
@@ -380,7 +389,7 @@ def _to_floats(numerals: pl.Series, mark: str) -> pl.Series:
     return with_point.set(~is_valid, None).cast(pl.Float64, strict=False)
 
 
-def _decimal_mark(numerals: pl.Series, in_doubt: bool) -> str | None:
+def _decimal_mark(numerals: pl.Series, point_may_group: bool) -> str | None:
     """Find the decimal mark that the numerals use. Returns None if they have no mark at all."""
     fits_point = numerals.str.contains(_NUMERAL_WITH_POINT)
     fits_comma = numerals.str.contains(_NUMERAL_WITH_COMMA)
@@ -399,7 +408,7 @@ def _decimal_mark(numerals: pl.Series, in_doubt: bool) -> str | None:
     has_comma = fits_point & numerals.str.contains(",", literal=True)
     # A program that writes 899 bare would not pad 1.2 to 1.200, unless that is twelve hundred.
     padded = (has_point & numerals.str.ends_with("0")).any() and (fits_point & ~has_point).any()
-    unclear = (has_comma | has_point) if in_doubt or padded else has_comma
+    unclear = (has_comma | has_point) if point_may_group or padded else has_comma
     if unclear.any():
         fix = "Say which is the decimal mark with --decimal point or --decimal comma."
         raise BadCell(first(unclear), f"which may be a fraction or thousands. {fix}")

@@ -59,6 +59,7 @@ def elasticity_in(log):
     return minimize_scalar(loss, bounds=(-9, 0)).x
 
 
+@pytest.mark.slow
 def test_slow_sellers_are_forecast_at_their_true_rates(tmp_path):
     rates = np.repeat([0.15, 0.5, 2.0, 10.0], [150, 60, 20, 5])
     revenues = tmp_path / "revenues.parquet"
