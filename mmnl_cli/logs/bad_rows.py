@@ -35,8 +35,9 @@ class RowFaults:
         `cause` is the fault in general, as in the column `rejected_because`. `explain` puts it in the terms
         of one row's values.
         """
-        rows = np.flatnonzero(bad) if bad.dtype == np.bool_ else np.unique(bad)
-        rows = rows[self.usable[rows]]
+        is_bad = np.zeros_like(self.usable)
+        is_bad[bad] = True
+        rows = np.flatnonzero(is_bad & self.usable)
         if not len(rows):
             return
         self.usable[rows] = False

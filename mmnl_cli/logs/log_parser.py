@@ -8,7 +8,7 @@ import functools
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -577,4 +577,5 @@ class ShopColumns(NamedTuple):
 
     def take(self, rows: Integers) -> "ShopColumns":
         """The values in these rows."""
-        return self._make(None if column is None else column[rows] for column in self)
+        columns: list[Any] = [None if column is None else column[rows] for column in self]
+        return ShopColumns(*columns)

@@ -139,8 +139,7 @@ class LogReader:
         self._parser = LogParser(parsing, self._features, need_choice=need_choice)
         files = share.files if share else len(expand(self._sources))
         self.evidence = LogEvidence(self._features, options.where, several_files=files > 1)
-        self.review = self.evidence
-        # For each observation of the last batch: its row, counted from 1 through all the files, and more.
+        # These two describe the observations of the last batch. Rows count from 1, through all the files.
         self.rows: Integers = np.empty(0, np.int64)
         self.shop_columns = ShopColumns()
         if options.rejects:

@@ -150,11 +150,6 @@ class Screened(Generic[Result]):
     weights: WeightKind
 
     @property
-    def review(self) -> LogEvidence:
-        """The earlier name of `evidence`."""
-        return self.evidence
-
-    @property
     def scale(self) -> float:
         """The factor from weights to observations. Survey weights then sum to Kish's size, (Σ w)² / Σ w²."""
         if self.weights == "survey":

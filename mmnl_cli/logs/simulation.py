@@ -7,7 +7,7 @@ of random numbers, so that asking for one output never changes another.
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Annotated, Any, NamedTuple, Self, cast
+from typing import Annotated, NamedTuple, Self, cast
 
 import numpy as np
 import polars as pl
@@ -83,9 +83,7 @@ class SimulationOptions(Options):
 class Simulation:
     """A population with low-rank tastes: its true model, its tables, and logs of its choices."""
 
-    def __init__(self, options: Any, *more: Any, **keywords: Any) -> None:
-        if more:
-            options = SimulationOptions(types=options, items=more[0], rank=more[1], **keywords)
+    def __init__(self, options: SimulationOptions) -> None:
         self._options = options
         self._assortment_size = options.assortment_size or min(_DEFAULT_ASSORTMENT_SIZE, options.items)
 

@@ -14,7 +14,7 @@ import stat
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, BinaryIO, cast
 
@@ -65,7 +65,17 @@ def check_writable(path: AnyPath) -> None:
         raise DataError(f"Cannot write {path}: it is a folder. Name a file in it.")
     if target.exists() and (obstacle := _obstacle_to_replacing(target)):
         raise DataError(f"Cannot write {path}: {obstacle}")
-    _open_nameless(target).close()
+    with _writing(target):
+        tempfile.TemporaryFile(dir=target.parent).close()
+
+
+@contextmanager
+def _writing(target: Path) -> Iterator[None]:
+    """Report an OSError as the target's, whichever temporary file it names."""
+    try:
+        yield
+    except OSError as error:
+        raise _unwritable(target, error) from None
 
 
 def _unwritable(path: AnyPath, error: OSError) -> DataError:
@@ -88,47 +98,58 @@ def _unwritable(path: AnyPath, error: OSError) -> DataError:
 
 @contextmanager
 def _replacement(path: AnyPath) -> Iterator[IO[bytes]]:
-    """Open a nameless file, which not even `kill -9` leaves behind, and rename it to `path` at the end."""
+    """Open a draft, and rename it to `path` if the block succeeds."""
     target = Path(os.path.realpath(path))
-    with _open_nameless(target) as file:
-        yield file
-        file.flush()
-        try:
-            # The folder is private, and hidden from whoever reads its parent as a log.
-            with tempfile.TemporaryDirectory(prefix=".", dir=target.parent) as folder:
-                draft = Path(folder, ".draft")
-                draft.parent.chmod(draft.parent.stat().st_mode | stat.S_IRWXU)  # whatever the umask
-                _give_name(file, draft)
-                if target.exists():
-                    _inherit_access(draft, target)
-                draft.replace(target)
-        except OSError as error:
-            raise _unwritable(target, error) from None
+    with ExitStack() as stack:
+        with _writing(target):
+            draft = None
+            file = _open_nameless(target.parent)
+            if file is None:
+                draft = stack.enter_context(_draft_path(target.parent))
+                file = draft.open("xb")
+        with file:
+            yield file
+            with _writing(target):
+                file.flush()
+                os.fsync(file.fileno())
+                if draft is None:
+                    draft = stack.enter_context(_draft_path(target.parent))
+                    _give_name(file, draft)
+        with _writing(target):
+            if target.exists():
+                _inherit_access(draft, target)
+            draft.replace(target)
     with suppress(OSError), _opened(target.parent, os.O_RDONLY) as descriptor:
         os.fsync(descriptor)  # so that the new name outlasts a power cut
 
 
-def _open_nameless(target: Path) -> IO[bytes]:
-    """Open a file beside the target. `tempfile` forbids naming it later, so Linux is asked directly."""
+@contextmanager
+def _draft_path(folder: Path) -> Iterator[Path]:
+    """Give a path in a private, temporary subfolder, hidden from whoever reads `folder` as a log."""
+    with tempfile.TemporaryDirectory(prefix=".", dir=folder, ignore_cleanup_errors=True) as name:
+        private = Path(name)
+        with suppress(OSError):
+            private.chmod(private.stat().st_mode | stat.S_IRWXU)  # whatever the umask
+        yield private / ".draft"
+
+
+def _open_nameless(folder: Path) -> IO[bytes] | None:
+    """On Linux, open a file that not even `kill -9` leaves behind. `tempfile`'s cannot be named later."""
     with suppress(AttributeError, OSError):
-        return os.fdopen(os.open(target.parent, os.O_TMPFILE | os.O_RDWR, 0o666), "w+b")
-    try:
-        return tempfile.TemporaryFile(dir=target.parent)
-    except OSError as error:
-        raise _unwritable(target, error) from None
+        return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "w+b")
+    return None
 
 
 def _give_name(file: IO[bytes], draft: Path) -> None:
-    """Put a nameless file's content on the disk as `draft`."""
     try:
         # Passing a folder, even one that is ignored, selects the system call that follows the link.
         os.link(f"/proc/self/fd/{file.fileno()}", draft, src_dir_fd=file.fileno())
-    except (OSError, NotImplementedError):  # on other systems, and on some file systems
+    except OSError:  # some sandboxes and file systems forbid it
         file.seek(0)
         with draft.open("xb") as copy:
             shutil.copyfileobj(file, copy)
-    with _opened(draft, os.O_WRONLY) as descriptor:
-        os.fsync(descriptor)
+            copy.flush()
+            os.fsync(copy.fileno())
 
 
 def _inherit_access(draft: Path, target: Path) -> None:
