@@ -62,6 +62,25 @@ def in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[R
     return results + [future.result() for future in futures]
 
 
+def in_threads(
+    work: Callable[[Task], Result], tasks: Sequence[Task], threads: int, ahead: int = 8
+) -> Iterator[Result]:
+    """Run many tasks on a few threads, and yield their results in order.
+
+    At most `ahead` results for each thread are held at once, where `Executor.map` would hold them all.
+    """
+
+    def take_tasks(waiting: Iterator[tuple[int, Task]]) -> list[tuple[int, Result]]:
+        return [(place, work(task)) for place, task in waiting]
+
+    for start in range(0, len(tasks), threads * ahead):
+        batch = tasks[start : start + threads * ahead]
+        waiting = enumerate(batch)  # which the threads share
+        done = in_parallel(take_tasks, [waiting] * min(threads, len(batch)))
+        results = dict(pair for of_thread in done for pair in of_thread)
+        yield from (results[place] for place in range(len(batch)))
+
+
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """Return the process's own pool, since threads do not survive a fork. It starts them only as needed."""

@@ -13,8 +13,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.compiled.threads import in_threads
 from mmnl_cli.decisions.catalogue import Assortments
-from mmnl_cli.decisions.market import Market, Visitors, in_threads
+from mmnl_cli.decisions.market import Market, Visitors
 from mmnl_cli.decisions.search import large_groups
 from mmnl_cli.decisions.search.branch_and_bound import branch_and_bound
 from mmnl_cli.decisions.search.local_search import Mixture, local_search

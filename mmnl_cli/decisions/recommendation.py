@@ -9,11 +9,11 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.compiled.threads import available_threads
+from mmnl_cli.compiled.threads import available_threads, in_threads
 from mmnl_cli.decisions.catalogue import Catalogue
 from mmnl_cli.decisions.group_plans import Range, best_ranges, explored_ranges
 from mmnl_cli.decisions.intervals import Draws, Interval
-from mmnl_cli.decisions.market import Market, in_threads
+from mmnl_cli.decisions.market import Market
 from mmnl_cli.decisions.plan_report import PlanTally, Unserved, plan_report
 from mmnl_cli.decisions.plan_tables import PlanLayout, item_details
 from mmnl_cli.decisions.rules import Rules

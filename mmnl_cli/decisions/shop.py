@@ -15,9 +15,10 @@ import polars as pl
 from numpy.typing import NDArray
 
 from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.compiled.threads import in_threads
 from mmnl_cli.decisions.catalogue import Catalogue
 from mmnl_cli.decisions.cautions import doubtful_items, in_present_range
-from mmnl_cli.decisions.market import Market, Visitors, in_threads
+from mmnl_cli.decisions.market import Market, Visitors
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.search.optimum import Limits
 from mmnl_cli.errors import DataError, UsageError

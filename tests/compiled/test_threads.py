@@ -5,7 +5,7 @@ import os
 import joblib  # noqa: F401  # it cannot be imported while `open` is replaced
 import pytest
 
-from mmnl_cli.compiled.threads import available_threads
+from mmnl_cli.compiled.threads import available_threads, in_threads
 
 VERSION_1 = "cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"
 
@@ -31,3 +31,12 @@ def test_threads_follow_a_containers_quota(monkeypatch, files, threads):
         machine.setattr(builtins, "open", lambda path: io.StringIO(contents[path]))
         found = available_threads()
     assert found == threads
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_results_come_in_order_and_only_a_few_ahead(threads):
+    started = []
+    results = in_threads(lambda task: started.append(task) or -task, range(20), threads, ahead=2)
+    assert next(results) == 0
+    assert len(started) == 2 * threads
+    assert list(results) == [-task for task in range(1, 20)]

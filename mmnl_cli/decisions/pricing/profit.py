@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers, slices
-from mmnl_cli.decisions.market import Market, in_threads
+from mmnl_cli.compiled.threads import in_threads
+from mmnl_cli.decisions.market import Market
 
 LARGEST_UTILITY = 300.0  # so that no sum of weights overflows
 _BLOCK_OFFERS = 2**16  # which stay in the processor's cache

@@ -82,9 +82,6 @@ class DeviatingShards:
         deviating = [(u, self._with_deviations(u, v)) for u, v in fits]
         return self.shards.score(deviating, summarise, by_category=by_category)
 
-    def score_categories(self, fits: Sequence[Factors], summarise: Summarise) -> GroupTotals:
-        return self.score(fits, summarise, by_category=True)
-
     def by_member(self, categories: Flags) -> tuple[Self, Members]:
         shards, members = self.shards.by_member(categories)
         return replace(self, shards=shards), members
@@ -196,11 +193,11 @@ def count_members(likelihood: Likelihood) -> Floats:
     """Return (2, categories): each category's members, and their purchases after the first."""
     summary = likelihood.summary
     assert summary.categories is not None
-    count = partial(members_and_repeats, survey=summary.weights == "survey")
+    count = partial(_members_and_repeats, survey=summary.weights == "survey")
     return likelihood.score([], count, by_category=True).by_group(len(summary.categories))
 
 
-def members_and_repeats(shard: ChoiceSetShard, _scores: Sequence[Scores], *, survey: bool) -> Floats:
+def _members_and_repeats(shard: ChoiceSetShard, _scores: Sequence[Scores], *, survey: bool) -> Floats:
     """Return (rows, 2): in each member's first row, 1 and its purchases after the first."""
     sets = shard.tile_sets.repeat(np.diff(shard.tile_offsets))  # of the rows
     rows = np.arange(len(shard.types)).repeat(np.diff(shard.choice_offsets))  # of the choices

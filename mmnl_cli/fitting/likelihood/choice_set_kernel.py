@@ -204,11 +204,14 @@ def _multiply(u: Reals, types: Codes, v: Reals, v_rows: Indices, utilities: Real
     """Compute u · v for each slot and lane. In a feature's slot, that is the type's sensitivity to it."""
     zero = splat(u.dtype.type(0))
     rows = pick_rows(u, types, 0, len(types))
-    for columns in range(u.shape[1] // LANES):
+    factors = transposed(load_square(rows, 0))
+    for slot in range(len(v_rows)):
+        store(utilities, slot, plus_rows(zero, load_column(v[v_rows[np.uint64(slot)]], 0) * factors))
+    for columns in range(1, u.shape[1] // LANES):
         factors = transposed(load_square(rows, columns))
         for slot in range(len(v_rows)):
             terms = load_column(v[v_rows[np.uint64(slot)]], columns) * factors
-            store(utilities, slot, plus_rows(load(utilities, slot) if columns else zero, terms))
+            store(utilities, slot, plus_rows(load(utilities, slot), terms))
 
 
 @step

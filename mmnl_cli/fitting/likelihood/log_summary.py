@@ -159,8 +159,6 @@ class LogSummary:
     def has_history_or_categories(self) -> bool:
         return bool(self.derived or self.categories)
 
-    is_of_shop = has_history_or_categories
-
     @property
     def needs_sampling_offsets(self) -> bool:
         """Whether sampling offsets matter. Among purchases alone, one for a whole row cancels out."""

@@ -66,10 +66,6 @@ class GroupTotals(NamedTuple):
     groups: Codes  # (parts,)
     totals: Floats  # (parts, totals)
 
-    @property
-    def types(self) -> Codes:
-        return self.groups
-
     def by_group(self, count: int = 0) -> Floats:
         """Add up the parts, to give (totals, groups) for at least `count` groups."""
         return np.array([np.bincount(self.groups, column, count) for column in self.totals.T], float)

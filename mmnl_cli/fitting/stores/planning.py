@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple, TypeVar
 import numpy as np
 
 from mmnl_cli.compiled.simd import LANES, padded
-from mmnl_cli.compiled.threads import in_parallel
+from mmnl_cli.compiled.threads import in_threads
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.fitting.likelihood.choice_set_kernel import ChoiceSetShard
 from mmnl_cli.fitting.likelihood.type_kernel import TypeShard
@@ -167,11 +167,7 @@ class PackingPlan:
 
     def run(self, keep: Callable[[TypeShard | ChoiceSetShard], Kept]) -> list[Kept]:
         """Make the shards, a few at a time, and hand each to `keep` as soon as it is made."""
-        shards = []
-        for start in range(0, len(self._pieces), self._threads):
-            pieces = self._pieces[start : start + self._threads]
-            shards += in_parallel(lambda piece: keep(self._pack(piece)), pieces)
-        return shards
+        return list(in_threads(lambda piece: keep(self._pack(piece)), self._pieces, self._threads, ahead=1))
 
     def _pack(self, piece: Piece) -> TypeShard | ChoiceSetShard:
         parts = (self._batches[batch].load().select(piece.first, piece.last) for batch in piece.batches)
