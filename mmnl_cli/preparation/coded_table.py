@@ -15,7 +15,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.tables.batches import one_behind
-from mmnl_cli.tables.cells.scalars import as_text, is_text
+from mmnl_cli.tables.cells.scalars import is_text
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import concatenate
 from mmnl_cli.tables.table import Table
@@ -58,7 +58,7 @@ class CodedTable:
         rows = concatenate(outlines, name)
         codes = [encoders[header].codes(len(rows)).alias(header) for header in rows.frame.columns]
         rows = replace(rows, frame=pl.DataFrame(codes), files=rows.files.rechunk())
-        return cls(rows, {header: encoders[header].dictionary() for header in rows.frame.columns})
+        return cls(rows, {header: encoders[header].dictionary(rows) for header in rows.frame.columns})
 
     def __len__(self) -> int:
         return len(self.rows.files)
@@ -177,14 +177,12 @@ class _Encoder:
         self._pad(rows)
         return pl.Series(np.frombuffer(self._codes, np.uint32))
 
-    def dictionary(self) -> pl.Series:
-        """Return what the codes stand for. Where files differ in the column's type, that is text."""
-        pieces = self._entries
+    def dictionary(self, rows: Table) -> pl.Series:
+        """Return what the codes of the table's `rows` stand for. Where files differ in type, that is text."""
+        pieces = [rows.with_frame(entries.to_frame("cell")) for entries in self._entries]
         self._entries = []
-        if len({piece.dtype for piece in pieces} - {pl.Null()}) > 1:
-            pieces = [piece if piece.dtype.is_nested() else as_text(piece) for piece in pieces]
-        frames = [piece.to_frame("cell") for piece in pieces]
-        return pl.concat(frames, how="vertical_relaxed", rechunk=self._repeats).to_series()
+        entries = concatenate(pieces, rows.name).frame.to_series()
+        return entries.rechunk() if self._repeats else entries  # a copy of all the cells would not pay
 
     def _pad(self, rows: int) -> None:
         """Stand in for the files that lack the column. The table refuses to give such a column."""

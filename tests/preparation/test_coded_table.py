@@ -41,6 +41,11 @@ def test_files_may_differ_in_a_header_s_case_and_a_column_s_type():
         table.cells("note")
 
 
+def test_a_column_of_lists_in_one_file_and_text_in_another_becomes_text():
+    table = coded(pl.DataFrame({"tags": [["a", "b"]]}), pl.DataFrame({"tags": ["c"]}))
+    assert table.cells("tags").to_list() == ["a|b", "c"]
+
+
 def test_headers_that_differ_only_in_case_stay_apart():
     rows = pl.DataFrame({"choice": ["A"], "price.a": 1.0, "price.A": 2.0})
     log = prepare("wide", rows, features="price")

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Literal, NoReturn
+from typing import Annotated, Literal, NoReturn
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.row_filter import RowFilter
@@ -47,7 +47,7 @@ class EventOptions(ExportOptions):
 
     shown: Names = ()  # the names of the events that show items
     chosen: Names = ()
-    choices: TableInput | Sequence[TableInput] | None = None  # a table of chosen events, apart from the views
+    choices: Annotated[TableInput | Sequence[TableInput], as_list] | None = None  # a table of chosen events
     within: str | float | timedelta = "30m"
     event_col: str | None = None
     item_col: str | None = None
