@@ -193,12 +193,12 @@ def read_arrow(file: IO[bytes], name: str, request: ReadRequest) -> Iterator[Raw
     batches = reader if is_stream else map(reader.get_batch, range(reader.num_record_batches))
     pieces = (piece for batch in batches for piece in _slices(batch.select(columns), request.values))
     yield RawBatch(pl.DataFrame(), names)
-    for batch in _joined(pieces, request.values):
+    for batch in _joined(pieces, request.values // 2):  # the mapped pages take as much memory as the copy
+        if hasattr(mmap, "MADV_DONTNEED"):
+            pages.madvise(mmap.MADV_DONTNEED)  # or the pages that were read would count as this process's
         for column in batch.columns:  # PyArrow trusts a file's offsets, and bad ones would crash the process
             column.validate(full=not (pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type)))
         yield RawBatch(arrow_to_frame(batch, name), names)
-        if hasattr(mmap, "MADV_DONTNEED"):
-            pages.madvise(mmap.MADV_DONTNEED)  # or the pages that were read would count as this process's
 
 
 def _slices(batch: Any, values: int) -> Iterator[Any]:
