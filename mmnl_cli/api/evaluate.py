@@ -5,9 +5,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from mmnl_cli.api.calling import (
-    AttributeOptions,
     ModelOrPath,
-    OutputOptions,
+    ModelRequest,
     Path,
     check_files,
     check_plot,
@@ -30,10 +29,9 @@ from mmnl_cli.tables.sources import TableInput, as_list
 
 
 @dataclass(frozen=True)
-class EvaluateRequest(EvaluationOptions, AttributeOptions, OutputOptions):
+class EvaluateRequest(EvaluationOptions, ModelRequest):
     """The arguments of `evaluate`."""
 
-    model: ModelOrPath
     log: TableInput | Sequence[TableInput] = ()
     _: KW_ONLY
     against: ModelOrPath | None = None

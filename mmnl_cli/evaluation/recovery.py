@@ -1,13 +1,10 @@
-"""How close a model comes to a known truth: in its utilities, and in what its assortments truly earn."""
+"""How close a model's utilities come to a known truth."""
 
 import logging
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.decisions.catalogue import Catalogue
-from mmnl_cli.decisions.rules import Rules
-from mmnl_cli.decisions.type_plans import AssortmentProblem
 from mmnl_cli.errors import DataError
 from mmnl_cli.evaluation.scores import Scores
 from mmnl_cli.messages import counted
@@ -107,36 +104,3 @@ def _feature_vector(model: Model, vectors: Vectors, feature: str) -> Floats:
     """Return the feature's vector, which is zero if the model lacks the feature."""
     row = model.features.ids.index_of(feature)
     return np.zeros(vectors.types.shape[1]) if row is None else vectors.features[row]
-
-
-def revenue_share(
-    model: Model,
-    truth: Model,
-    catalogue: Catalogue,
-    rules: Rules,
-    believed_rate: float | None,
-    true_rate: float | None,
-) -> Scores:
-    """What the model's assortments truly earn from a visit, the true optimum, and their ratio.
-
-    Both are means over the truth's types. The rates are of no purchase, for a model that has none.
-    """
-    believed = AssortmentProblem.of(model, catalogue, rules, believed_rate)
-    true = AssortmentProblem.of(truth, catalogue, rules, true_rate)
-    ids = truth.types.ids
-    believed_types = believed.find_types(ids)
-    true_types = true.find_types(ids)
-    with_larger_assortments = max(believed, true, key=lambda problem: problem.limits.max_size)
-    earned = 0.0
-    optimal = 0.0
-    for block in with_larger_assortments.blocks(len(ids)):
-        types = true_types[block]
-        recommended = believed.optima(believed_types[block]).assortments
-        earned += float(true.sales(types, recommended).expected_revenues.sum())
-        best = true.optima(types).assortments
-        optimal += float(true.sales(types, best).expected_revenues.sum())
-    return {
-        "revenue": earned / len(ids),
-        "revenue_optimal": optimal / len(ids),
-        "revenue_share": earned / optimal if optimal > 0 else None,
-    }

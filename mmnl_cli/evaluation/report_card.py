@@ -12,10 +12,11 @@ import polars as pl
 from mmnl_cli.arrays import Floats
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.side_tables import read_catalogue
+from mmnl_cli.decisions.type_plans import true_revenues
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.evaluation.comparison import PairedTest
 from mmnl_cli.evaluation.forecast import BATCH_OFFERS, Forecaster, ForecastOptions
-from mmnl_cli.evaluation.recovery import revenue_share, utility_errors
+from mmnl_cli.evaluation.recovery import utility_errors
 from mmnl_cli.evaluation.reports import largest_categories, scalar_facts
 from mmnl_cli.evaluation.scores import LogScores, Scores
 from mmnl_cli.logs.choice_log import ChoiceLog
@@ -116,7 +117,9 @@ def score_against_truth(model: Model, truth: Model, options: EvaluationOptions) 
         catalogue = read_catalogue(truth, options.revenues, None, side_options, feature_columns(model))
         rules = Rules(min_size=options.min_size, max_size=options.max_size)
         believed_rate, true_rate = _rate_for_each([model, truth], options.no_purchase_rate)
-        figures |= revenue_share(model, truth, catalogue, rules, believed_rate, true_rate)
+        earned, optimal = true_revenues(model, truth, catalogue, rules, believed_rate, true_rate)
+        share = earned / optimal if optimal > 0 else None
+        figures |= {"revenue": earned, "revenue_optimal": optimal, "revenue_share": share}
     return figures
 
 

@@ -217,7 +217,7 @@ class _Calibration:
             one_each = np.arange(len(log) + 1)
             _add_to_bins(_INNER_LOG_EDGES, one_each, forecast.no_purchase, weights, options, expected)
         chosen = np.bincount(np.searchsorted(_INNER_LOG_EDGES, of_choices, "right"), weights, _BINS)
-        self._sums += [options, expected, chosen]
+        self._sums += np.array([options, expected, chosen])
 
     def figures(self) -> Scores:
         """Return the expected calibration error, and the bins that hold any options."""

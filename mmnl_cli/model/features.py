@@ -22,12 +22,18 @@ from mmnl_cli.model.attribute_cells import level_keys
 from mmnl_cli.model.contents import ModelContents
 from mmnl_cli.model.metadata import FeatureColumnRecord, FeatureKind, LoggedOffers
 from mmnl_cli.model.rows import Detail, positions
-from mmnl_cli.tables.cells.scalars import distinct_values, first, flags_or_null, is_missing, trimmed
+from mmnl_cli.tables.cells.scalars import (
+    distinct_values,
+    first,
+    flags_or_null,
+    is_missing,
+    parse_levels,
+    trimmed,
+)
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
 
-_GAPS_THAT_ARE_LEVELS = ["none", "-"]  # among numbers they mean no value, but a display can well be "none"
 _PRICE = re.compile(r"price|cost|fare", re.IGNORECASE)
 _DIGITS = 12  # that survive a logarithm and its inverse
 _PLACEMENT = re.compile(
@@ -199,10 +205,7 @@ def as_columns(columns: Iterable[FeatureColumn], values: Floats) -> dict[str, pl
 
 def as_levels(table: Table, cells: pl.Series) -> pl.Series:
     """Return the cells as the names of levels, with null for an empty one, NA and the like."""
-    names = table.as_ids(cells)
-    distinct = distinct_values(names)
-    gaps = distinct.filter(is_missing(distinct) & ~level_keys(distinct).is_in(_GAPS_THAT_ARE_LEVELS))
-    return names.set(names.is_in(gaps.implode()).fill_null(False), None)
+    return parse_levels(table.as_ids(cells))
 
 
 def yes_or_no(words: pl.Series) -> pl.Series:

@@ -12,7 +12,7 @@ for those of a batch of assortments, and a decision for a plain view of one cate
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Generic
+from typing import Generic
 
 import numpy as np
 
@@ -23,11 +23,8 @@ from mmnl_cli.model.contents import AnyModel
 from mmnl_cli.model.features import latest_or_average
 from mmnl_cli.model.metadata import LoggedOffers
 from mmnl_cli.model.probabilities import offer_utilities
-from mmnl_cli.model.purchase_history import DENSE_FEATURES, PERSONAL_FEATURES, FinalState
+from mmnl_cli.model.purchase_history import DENSE_FEATURES, PERSONAL_FEATURES, PurchaseHistory
 from mmnl_cli.model.rows import FACTORS, INTERCEPT, POOLED, Details, Rows, UnseenTrend, Vectors, split_keys
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True)
@@ -150,9 +147,7 @@ class MemberVectors(Generic[AnyModel]):
             history=None,
         )
         if model.history:
-            view = replace(view, bonuses=self._bonuses_in(category, model.history.state))
-            if model.history.has_row_wide:
-                view = self._with_habits(view, category, model.history.state)
+            view = self._with_history(view, category, model.history)
         if model.by_category:
             view = replace(view, logged=self._logged_in(category))
             if not model.no_purchase:
@@ -161,7 +156,9 @@ class MemberVectors(Generic[AnyModel]):
 
     def _members(self, types: Integers, categories: Integers) -> Floats:
         factors = self._model.categories.members.factors_of(categories, types)
-        return np.hstack([self._types[types], factors, self._deviations[categories]])
+        return np.hstack(
+            [self._types.take(types, axis=0), factors, self._deviations.take(categories, axis=0)]
+        )
 
     def _padded(self, vectors: Floats) -> Floats:
         """Fill vectors with zeros to the width of a member's."""
@@ -215,26 +212,25 @@ class MemberVectors(Generic[AnyModel]):
         folded = Rows(rows.ids, shared[:, INTERCEPT] + shifts, shared[:, FACTORS], details)
         return _with_more_factors(folded, own_factors[:, :own_rank])
 
-    def _bonuses_in(self, category: int, state: FinalState) -> "csr_array":
-        """Return the (types, the category's items) utilities of having bought an item before."""
+    def _with_history(self, view: AnyModel, category: int, history: PurchaseHistory) -> AnyModel:
+        """Turn the personal features into bonuses, and add the row-wide ones to the types' intercepts."""
         from scipy.sparse import csr_array
 
-        rows = self._items_by_category[category]
-        pairs = self._purchases_by_category[category]
-        buyers, bought = split_keys(state.personal.keys[pairs])
-        coefficients = (
-            self._members(buyers.astype(np.int64), np.full(len(buyers), category)) @ self._personal.T
-        )
-        bonuses = (state.personal.values[pairs] * coefficients).sum(axis=1)
-        starts = np.append(0, np.bincount(buyers, minlength=len(self._model.types)).cumsum())
-        return csr_array((bonuses, np.searchsorted(rows, bought), starts), shape=(len(starts) - 1, len(rows)))
-
-    def _with_habits(self, view: AnyModel, category: int, state: FinalState) -> AnyModel:
-        """Add the utility of the row-wide features to the types' intercepts."""
+        state = history.state
         types = np.arange(len(view.types))
         categories = np.full_like(types, category)
-        coefficients = self._row_wide @ self._members(types, categories).T
-        utilities = (state.row_wide(types, categories) * coefficients).sum(axis=0)
+        members = self._members(types, categories)
+
+        pairs = self._purchases_by_category[category]
+        buyers, bought = split_keys(state.personal.keys[pairs])
+        coefficients = (members @ self._personal.T).take(buyers, axis=0)
+        bonuses = np.einsum("ij,ij->i", state.personal.values.take(pairs, axis=0), coefficients)
+        columns = np.searchsorted(self._items_by_category[category], bought)
+        starts = np.append(0, np.bincount(buyers, minlength=len(types)).cumsum())
+        view = replace(view, bonuses=csr_array((bonuses, columns, starts), (len(types), len(view.items))))
+        if not history.has_row_wide:
+            return view
+        utilities = (state.row_wide(types, categories) * (self._row_wide @ members.T)).sum(axis=0)
         return replace(view, types=replace(view.types, intercepts=view.types.intercepts + utilities))
 
     def _with_attraction(self, view: AnyModel, category: int) -> AnyModel:

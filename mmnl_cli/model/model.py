@@ -35,10 +35,6 @@ class Model(ModelContents):
             raise KeyError(name)
         return self.member_vectors.view(place) if self.by_category or self.history else self
 
-    def flattened(self) -> Self:
-        """Going: call `of_category("")`."""
-        return self.of_category("")
-
     def to_frame(self) -> pl.DataFrame:
         """Return the table that the model file holds."""
         return pl.concat(table_parts(self))

@@ -41,8 +41,6 @@ INTERCEPT = 1
 FACTORS = slice(2, -1)
 POOLED = -1
 
-_PAIR = 1 << 32
-
 
 @dataclass(frozen=True)
 class Rows:
@@ -172,18 +170,18 @@ class PairValues:
             sought = pair_keys(first, second)
             places = np.searchsorted(self.keys, sought).clip(max=len(self.keys) - 1)
             found = np.flatnonzero(self.keys[places] == sought)
-            values[found] = self.values[places[found]]
+            values[found] = self.values.take(places[found], axis=0)
         return values
 
 
 def pair_keys(first: Codes | Integers, second: Codes | Integers) -> Integers:
     """Make one key of two codes, to sort and search by. If either is negative, it is no valid pair's key."""
-    return first.astype(np.int64) * _PAIR + second
+    return (first.astype(np.int64) << 32) + second
 
 
 def split_keys(keys: Integers) -> tuple[Codes, Codes]:
     """Undo `pair_keys`."""
-    return (keys // _PAIR).astype(np.int32), (keys % _PAIR).astype(np.int32)
+    return (keys >> 32).astype(np.int32), keys.astype(np.int32)
 
 
 def positions(ids: pl.Series, among: pl.Series) -> Integers:

@@ -4,6 +4,7 @@ import pytest
 from tests.decisions.shops import model_of
 
 
+@pytest.mark.slow
 def test_nested_recommendations_pipe_in_and_earn_what_was_promised(mmnl, tmp_path):
     model_of([[3, 1, 2], [2, 4, 1]], no_purchase=False, sensitivities=[-0.5, -0.2]).save(
         tmp_path / "model.parquet"

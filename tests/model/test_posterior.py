@@ -9,7 +9,7 @@ import mmnl_cli
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model, Rows
 from mmnl_cli.model.posterior import UNSEEN_SHARE, Posterior, require_posterior
-from tests.model.test_file import MODEL
+from tests.model.test_model_file import MODEL
 from tests.truths import Truth
 
 

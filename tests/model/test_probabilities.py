@@ -5,21 +5,18 @@ import polars as pl
 import pytest
 
 from mmnl_cli import evaluate, predict, recommend
-from mmnl_cli.model.probabilities import log_probabilities
+from mmnl_cli.model.probabilities import logit, offer_utilities
 from tests.decisions.shops import labels, model_of, random_model
 
 
 @pytest.mark.parametrize("no_purchase_utility", [0.5, -np.inf])
 def test_probabilities_are_how_often_each_option_has_the_highest_random_utility(no_purchase_utility):
     model = model_of([[9, 9, 9], [1, -1, 0.5]], sensitivities=[9, -0.5])
-    forecast = log_probabilities(
-        model.vectors(),
-        types=np.array([1]),
-        offsets=np.array([0, 2]),
-        items=np.array([2, 0]),
-        feature_values=np.array([[1.0, 4.0]]),
-        no_purchase_utilities=np.array([9, no_purchase_utility, 9]),
+    offsets = np.array([0, 2])
+    of_offers = offer_utilities(
+        model.vectors(), np.array([1]), offsets, np.array([2, 0]), np.array([[1.0, 4.0]])
     )
+    forecast = logit(of_offers, offsets, np.array([no_purchase_utility]))
     utilities = np.array([0.5 - 0.5 * 1, 1 - 0.5 * 4, no_purchase_utility])
     draws = 400_000
     choices = (utilities + np.random.default_rng(0).gumbel(size=(draws, 3))).argmax(axis=1)

@@ -1,1 +1,0 @@
-from tests.model.tills import *  # noqa: F403

@@ -1,1 +1,0 @@
-from tests.model.shop_models import *  # noqa: F403
