@@ -7,7 +7,7 @@ import functools
 import inspect
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import PurePath
@@ -17,22 +17,17 @@ import polars as pl
 
 from mmnl_cli.compiled.threads import one_blas_thread
 from mmnl_cli.errors import UsageError
-from mmnl_cli.model import Model
-from mmnl_cli.model.attribute_table import read_attribute_tables
-from mmnl_cli.model.cold_start import with_new_ids
 from mmnl_cli.options import Options
 from mmnl_cli.report.blocks import Report
-from mmnl_cli.report.text import log_report, render_report
+from mmnl_cli.report.text import render_report
 from mmnl_cli.tables.output import Destination, check_output
 from mmnl_cli.tables.sources import STANDARD_INPUT, TableInput
-from mmnl_cli.tables.table import TableOptions
 
 Arguments = ParamSpec("Arguments")
 Request = TypeVar("Request")
 Result = TypeVar("Result")
 
 Path = str | os.PathLike[str]
-ModelOrPath = Model | Path
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 
@@ -80,33 +75,14 @@ class AttributeOptions(Options):
     type_attributes: TableInput | None = None
 
 
-@dataclass(frozen=True)
-class ModelRequest(AttributeOptions, OutputOptions, TableOptions):
-    """A request that applies one model."""
-
-    model: ModelOrPath
-
-    def checked_model(self, *inputs: TableInput | None, also_written: Path | None = None) -> Model:
-        """Check all the request's files, and then load its model with rows for any new ids."""
-        attributes = self.item_attributes, self.type_attributes
-        check_files(self.destination, [self.model, *inputs, *attributes], [also_written])
-        [model] = loaded_with_new_ids([self.model], *attributes, self)
-        return model
-
-    def log_report(self, make_report: Callable[[], Report]) -> None:
-        """Log the report, unless the output's reader has left before the end."""
-        if not (self.destination and self.destination.reader_left):
-            log_report(make_report)
-
-
 def check_files(
     output: Destination | None,
-    inputs: Iterable[TableInput | Model | None],
+    inputs: Iterable[object],
     other_outputs: Iterable[Path | None] = (),
     *,
     piped: str = "csv",
 ) -> None:
-    """Fail now, before any work, if the files cannot all be read and written."""
+    """Fail now, before any work, if the files cannot all be read and written. Only paths are checked."""
     paths = [source for source in inputs if isinstance(source, str | os.PathLike)]
     if paths.count(STANDARD_INPUT) > 1:
         raise UsageError(
@@ -127,32 +103,6 @@ def check_plot(path: Path | None) -> None:
         raise UsageError("Give --plot a file name that ends in .png, .svg or .pdf.")
     if find_spec("matplotlib") is None:
         raise UsageError("--plot needs Matplotlib. In mmnl's folder, run: pip install '.[plot]'")
-
-
-def loaded(model: ModelOrPath) -> Model:
-    """Return the model, read from its file if need be."""
-    return model if isinstance(model, Model) else Model.load(model)
-
-
-def loaded_with_new_ids(
-    models: Sequence[ModelOrPath],
-    item_attributes: TableInput | None,
-    type_attributes: TableInput | None,
-    options: TableOptions,
-) -> list[Model]:
-    """Load the models, with rows for the tables' new ids. Each table must be of use to at least one."""
-    found = [loaded(model) for model in models]
-    if item_attributes is None and type_attributes is None:
-        return found
-    earlier = [effects.table for model in found for effects in model.attribute_effects]
-    items, types = read_attribute_tables(item_attributes, type_attributes, options=options, earlier=earlier)
-    takes_items = [place for place, model in enumerate(found) if model.item_attributes] or [0]
-    takes_types = [place for place, model in enumerate(found) if model.type_attributes] or [0]
-    for place in takes_items:
-        found[place] = with_new_ids(found[place], item_table=items, warn=place == takes_items[0])
-    for place in takes_types:
-        found[place] = with_new_ids(found[place], type_table=types, warn=place == takes_types[0])
-    return found
 
 
 def deliver(

@@ -4,17 +4,8 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from mmnl_cli.api.calling import (
-    ModelOrPath,
-    ModelRequest,
-    Path,
-    check_files,
-    check_plot,
-    deliver_record,
-    loaded,
-    loaded_with_new_ids,
-    takes,
-)
+from mmnl_cli.api.calling import Path, check_files, check_plot, deliver_record, takes
+from mmnl_cli.api.models import ModelOrPath, ModelRequest, loaded, loaded_with_new_ids
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation.report_card import (
     EvaluationOptions,

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Annotated
 
-from mmnl_cli.api.calling import ModelOrPath, OutputOptions, Path, check_files, loaded, takes
+from mmnl_cli.api.calling import OutputOptions, Path, check_files, takes
+from mmnl_cli.api.models import ModelOrPath, loaded
 from mmnl_cli.fitting.description import fit_report
 from mmnl_cli.fitting.fit import Checkpoints, fit_model
 from mmnl_cli.fitting.settings import Settings

@@ -15,9 +15,9 @@ from mmnl_cli.api.calling import (
     check_plot,
     deliver,
     deliver_record,
-    loaded_with_new_ids,
     takes,
 )
+from mmnl_cli.api.models import loaded_with_new_ids
 from mmnl_cli.decisions.elasticities import elasticities_of
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation.inspection.conjoint import part_worth_table, willingness_to_pay

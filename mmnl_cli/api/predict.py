@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from mmnl_cli.api.calling import ModelRequest, deliver_to_the_end, takes
+from mmnl_cli.api.calling import deliver_to_the_end, takes
+from mmnl_cli.api.models import ModelRequest
 from mmnl_cli.evaluation.forecast import ForecastOptions, prediction_tables
 from mmnl_cli.tables.sources import TableInput, as_list
 

@@ -4,11 +4,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from mmnl_cli.api.calling import (
-    ModelRequest,
-    deliver_to_the_end,
-    takes,
-)
+from mmnl_cli.api.calling import deliver_to_the_end, takes
+from mmnl_cli.api.models import ModelRequest
 from mmnl_cli.decisions.recommendation import Recommendation, RecommendOptions
 from mmnl_cli.tables.sources import TableInput
 

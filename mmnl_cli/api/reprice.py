@@ -4,11 +4,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from mmnl_cli.api.calling import (
-    ModelRequest,
-    deliver,
-    takes,
-)
+from mmnl_cli.api.calling import deliver, takes
+from mmnl_cli.api.models import ModelRequest
 from mmnl_cli.decisions.pricing.repricing import RepriceOptions, Repricing
 from mmnl_cli.tables.sources import TableInput
 

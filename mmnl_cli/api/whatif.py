@@ -4,13 +4,8 @@ from dataclasses import KW_ONLY, dataclass
 
 import polars as pl
 
-from mmnl_cli.api.calling import (
-    ModelRequest,
-    Path,
-    check_plot,
-    deliver,
-    takes,
-)
+from mmnl_cli.api.calling import Path, check_plot, deliver, takes
+from mmnl_cli.api.models import ModelRequest
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.decisions.changes import Change, ChangeOptions
 from mmnl_cli.decisions.intervals import Draws

@@ -5,16 +5,16 @@ the choice rule from `model.probabilities`, and is the only code here that calls
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers, slices, spans
-from mmnl_cli.compiled.threads import in_parallel
+from mmnl_cli.compiled.threads import in_threads
 from mmnl_cli.decisions.catalogue import Assortments, Catalogue
 from mmnl_cli.model import Model
 from mmnl_cli.model.no_purchase import no_purchase_utilities
@@ -461,22 +461,3 @@ def _totals(sales: Sales, shares: Floats, count: int) -> Demand:
         earnings=np.bincount(assortments.items, weights * earnings, count).astype(np.float64),
         expected_revenues=assortments.sums(earnings),
     )
-
-
-Task = TypeVar("Task")
-Result = TypeVar("Result")
-
-
-def in_threads(
-    work: Callable[[Task], Result], tasks: Sequence[Task], threads: int, ahead: int = 8
-) -> Iterator[Result]:
-    """Yield the tasks' results in order. At most `ahead` for each thread are held at once."""
-    for start in range(0, len(tasks), threads * ahead):
-        batch = tasks[start : start + threads * ahead]
-        waiting = enumerate(batch)  # which the threads share
-        done = in_parallel(
-            lambda shared: [(place, work(task)) for place, task in shared],
-            [waiting] * min(threads, len(batch)),
-        )
-        results = dict(pair for of_thread in done for pair in of_thread)
-        yield from (results[place] for place in range(len(batch)))
