@@ -28,14 +28,13 @@ STAGES = {
     "reading": ["read"],
     "with its parts read": ["route"],
     "packing": ["pack"],
-    "in its 20th pass": ["sweep"] * 20,
-    "scoring held-out rows": ["score"],
+    "in its first pass": ["call"],
+    "in its 20th pass": ["call"] * 20,
 }
 STAGES_BY_CATEGORY = {
-    "scoring the categories": ["score_categories"],
     "regrouping by category": ["by_member"],
-    "with its categories regrouped": ["members_of"],
-    "within the categories": ["by_member", *["sweep"] * 5],
+    "with its categories regrouped": ["by_member", "call"],
+    "within the categories": ["by_member", *["call"] * 5],
 }
 
 

@@ -1,6 +1,6 @@
 """A script for `dask worker --preload`, which has the worker kill itself at a chosen stage of a fit.
 
-KILL_AT names tasks of `stores/worker.py`, such as "by_member sweep". The worker gets SIGKILL as soon as it
+KILL_AT names tasks of `stores/cluster.py`, such as "by_member call". The worker gets SIGKILL as soon as it
 has started these in this order, with any others between them.
 """
 
