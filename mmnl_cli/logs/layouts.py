@@ -62,7 +62,7 @@ def _not_a_log(table: Table, options: ReaderOptions) -> DataError:
         roles = ["choice", *(["type"] if _has(table, "type") and options.type_col == "type" else [])]
         flags = [*_flags(table, roles), flag, pattern]
         return advice("It has columns for each item, so make a log of it.", "wide", flags)
-    if flags := _sales_report_flags(table):
+    if flags := _flags_if_sales_report(table):
         return advice("It looks like each period's sales, so make a log of their units.", "long", flags)
     if _has(table, "item") and _has(table, "time") and not _has(table, "chosen"):
         # Which columns hold units and money takes their values to tell, and `prepare` will read those.
@@ -89,7 +89,7 @@ def _flags(table: Table, roles: Sequence[str]) -> list[str]:
     return flags
 
 
-def _sales_report_flags(table: Table) -> list[str]:
+def _flags_if_sales_report(table: Table) -> list[str]:
     """Return the flags of `prepare long` for a table of each week's or month's units, or else none."""
     columns = table.columns_found
     period = guess_column(columns, "time")
@@ -99,12 +99,23 @@ def _sales_report_flags(table: Table) -> list[str]:
         return []
     if _has(table, "basket") or _has(table, "type"):
         return []
-    flags = ["--case-col", period, "--item-col", item, "--chosen-col", units, "--time-col", period]
-    if store := guess_column(columns, "store"):
-        flags += ["--type-col", store]
-    if price := guess_column(columns, "price"):
-        flags += ["--feature", price]
-    return flags
+    store, price = guess_column(columns, "store"), guess_column(columns, "price")
+    return sales_report_flags(period, item, units, store, price)
+
+
+def sales_report_flags(
+    period: str, item: str, units: str | None, store: str | None, price: str | None
+) -> list[str]:
+    """Return the flags with which `prepare long` reads these columns as each period's sales."""
+    flags = {
+        "--case-col": period,
+        "--item-col": item,
+        "--chosen-col": units,
+        "--time-col": period,
+        "--type-col": store,
+        "--feature": price,
+    }
+    return [word for flag, column in flags.items() if column for word in (flag, column)]
 
 
 def _item_pattern(columns: Sequence[str]) -> str | None:

@@ -178,3 +178,10 @@ def test_plain_numbers_are_periods():
 def test_settings_that_cannot_work(lines, options, error, cause):
     with pytest.raises(error, match=cause):
         log_of(lines, **options)
+
+
+def test_a_report_of_each_period_s_sales_gets_the_command_that_counts_its_units(caplog):
+    row = pl.int_range(120)
+    log_of(pl.select(time=row // 4, item=row % 4, units=10 + row % 7, price=2.5))
+    flags = "--case-col time --item-col item --chosen-col units --time-col time --feature price"
+    assert f"mmnl prepare long FILE {flags}" in caplog.text

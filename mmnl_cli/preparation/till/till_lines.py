@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.logs.layouts import sales_report_flags
 from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.messages import counted, listed, report_progress
 from mmnl_cli.preparation.coded_table import CodedTable
@@ -416,17 +417,12 @@ def _is_sales_report(lines: pl.DataFrame) -> bool:
 
 def _warn_of_sales_report(name: str, columns: TillColumns, money: MoneyColumns) -> None:
     """Give the command that keeps the units, which in a report are all that tells a best seller."""
-    flags = {
-        "--case-col": columns.time,
-        "--item-col": columns.item,
-        "--chosen-col": money.quantity,
-        "--type-col": columns.store or columns.type,
-        "--time-col": columns.time,
-        "--feature": money.money if money.kind == "price" else None,
-    }
-    words = [word for flag, column in flags.items() if column for word in (flag, column)]
+    price = money.money if money.kind == "price" else None
+    flags = sales_report_flags(
+        columns.time, columns.item, money.quantity, columns.store or columns.type, price
+    )
     logger.warning(
         "%s looks like a report of each period's sales, not till lines. Here each line is one purchase, "
         "whatever its '%s', so best sellers will look like any other item. To count the units, run:\n  %s",
-        *[name, money.quantity, shlex.join(["mmnl", "prepare", "long", "FILE", *words, "-o", "LOG"])],
+        *[name, money.quantity, shlex.join(["mmnl", "prepare", "long", "FILE", *flags, "-o", "LOG"])],
     )
