@@ -95,7 +95,9 @@ More examples:
         show_default=True,
         help="The optimiser for nuclear. paper is Kallus and Udell's Algorithm 1, for small logs.",
     ),
-    click.option("--tol", type=float, metavar="X", help="Stop when an iteration improves the fit by less."),
+    click.option(
+        "--tol", type=float, metavar="X", help="Stop when an iteration improves the fit by less than X."
+    ),
     click.option("--max-iter", type=int, metavar="N", help="Stop after this many iterations."),
     click.option("--purchases-only", is_flag=True, help="Leave out the rows with an empty choice."),
     click.option(

@@ -10,10 +10,9 @@ levels, the residuals and each feature's deviations have prior variances that fo
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.compiled.simd import LANES
@@ -24,6 +23,9 @@ from mmnl_cli.fitting.priors import MIN_VARIATION, coefficient_precisions, prior
 from mmnl_cli.fitting.solvers import SolverResult, lbfgs
 from mmnl_cli.fitting.tuning import TUNING
 from mmnl_cli.messages import report_progress
+
+if TYPE_CHECKING:  # it is slow to import, and a fit without categories does not need it
+    from scipy.sparse import csr_array
 
 _MAX_UPDATES = 12  # of the priors
 _STEPS = 6  # of L-BFGS, between those
@@ -80,6 +82,8 @@ class _RandomEffects:
     """The model's loss and priors, as functions of one vector of `_Parameters`."""
 
     def __init__(self, likelihood: Likelihood) -> None:
+        from scipy.sparse import block_array, csr_array, eye_array, kron
+
         summary = likelihood.summary
         categories = summary.categories
         assert categories is not None
@@ -93,28 +97,19 @@ class _RandomEffects:
         self._sizes = [items, len(categories), slopes, features, features, int(summary.no_purchase)]
         usual = summary.usual_values[:items]
         places = np.arange(items), categories.of_items
-        levels = sparse.csr_array(
-            (np.full(items, float(summary.no_purchase)), places), (items, len(categories))
-        )
+        levels = csr_array((np.full(items, float(summary.no_purchase)), places), (items, len(categories)))
         columns = categories.of_items[:, None] * features + np.arange(features)
         places = np.arange(items).repeat(features), columns.ravel()
-        in_category = sparse.csr_array((usual.ravel(), places), (items, slopes))
-        common = sparse.kron(np.ones((len(categories), 1)), sparse.eye_array(features))
+        in_category = csr_array((usual.ravel(), places), (items, slopes))
+        common = kron(np.ones((len(categories), 1)), eye_array(features))
         # The linear map from the parameters to the intercepts of the shards' rows of V. It has a row of
         # blocks each for the items, no purchase and the features, and a column for each of `_Parameters`.
         blocks = [
-            [
-                sparse.eye_array(items),
-                levels,
-                -in_category,
-                -sparse.csr_array(usual),
-                sparse.csr_array(usual),
-                None,
-            ],
-            [None, None, None, None, None, sparse.eye_array(int(summary.no_purchase))],
-            [None, None, sparse.eye_array(slopes), common, None, None],
+            [eye_array(items), levels, -in_category, -csr_array(usual), csr_array(usual), None],
+            [None, None, None, None, None, eye_array(int(summary.no_purchase))],
+            [None, None, eye_array(slopes), common, None, None],
         ]
-        self.to_rows = sparse.block_array(blocks, format="csr")
+        self.to_rows = block_array(blocks, format="csr")
         self._within_items = self._shares_within_items().ravel()
 
     def _shares_within_items(self) -> Floats:
@@ -162,6 +157,7 @@ class _RandomEffects:
 
     def improve(self, point: Floats, curvatures: Floats, variances: _PriorVariances) -> SolverResult:
         """Take a few steps under these priors, preconditioned by an approximate sparse Hessian."""
+        from scipy.sparse import diags_array
         from scipy.sparse.linalg import splu
 
         precisions = np.full(len(point), TUNING.feature_precision)
@@ -172,7 +168,7 @@ class _RandomEffects:
         parts.coefficients[:] = coefficient_precisions(self._summary)
 
         scale = 1 / self._summary.observations
-        hessian = (self._hessian(curvatures) + sparse.diags_array(precisions)) * scale
+        hessian = (self._hessian(curvatures) + diags_array(precisions)) * scale
         factored = splu(
             hessian.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0
         )  # its dense rows come last
@@ -185,16 +181,18 @@ class _RandomEffects:
 
         return lbfgs(objective, point, lambda _, vector: factored.solve(vector), tol=_TOL, max_iter=_STEPS)
 
-    def _hessian(self, curvatures: Floats) -> sparse.csr_array:
+    def _hessian(self, curvatures: Floats) -> "csr_array":
         """Approximate the loss's Hessian in the parameters, from its diagonal in the rows' intercepts."""
+        from scipy.sparse import diags_array
+
         # A coefficient leaves an item's utility at its usual values alone, so only its own row counts.
         options = self._summary.option_count
         moves_options = np.repeat([1.0, 1, 0, 0, 1, 1], self._sizes)
-        of_options = self.to_rows[:options] @ sparse.diags_array(moves_options)
+        of_options = self.to_rows[:options] @ diags_array(moves_options)
         of_features = self.to_rows[options:]
         return (
-            of_options.T @ sparse.diags_array(curvatures[:options]) @ of_options
-            + of_features.T @ sparse.diags_array(curvatures[options:] * self._within_items) @ of_features
+            of_options.T @ diags_array(curvatures[:options]) @ of_options
+            + of_features.T @ diags_array(curvatures[options:] * self._within_items) @ of_features
         )
 
     def learn_variances(

@@ -83,7 +83,7 @@ def to_model(
         estimate: The fit.
         pooled: The baseline that the model carries.
         info: The model's metadata.
-        inclusive: The columns on inclusive values, of the categories if there are any and else of the types.
+        inclusive: The summaries of inclusive values: the categories' if there are any, or else the types'.
         standard_errors: Those of the features' coefficients.
     """
     summary = likelihood.summary

@@ -1,6 +1,7 @@
 """A whole fit: read and check the log, fit the pooled baseline, run the estimator, and build the model."""
 
 import logging
+import os
 import shlex
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -167,7 +168,8 @@ def _open_store(
         from mmnl_cli.fitting.stores.cluster import open_cluster  # only this needs Dask
 
         return open_cluster(settings.scheduler, sources, options, features, budget)
-    return closing(LocalStore(sources, options, features, budget, settings.scratch))
+    scratch = os.fspath(settings.scratch) if settings.scratch else None
+    return closing(LocalStore(sources, options, features, budget, scratch))
 
 
 def _first_rank(settings: Settings, init: Model | None) -> int:

@@ -97,7 +97,7 @@ class Settings(LogOptions):
         settings = self._inheriting(init) if init else self
         if conflict := settings._conflict() or settings._conflict_with(init):
             raise UsageError(conflict)
-        return settings
+        return replace(settings, seed=self.seed or 0)  # NumPy would take None for a different seed each time
 
     def _inheriting(self, init: Model) -> Self:
         """Inherit the settings that define the model, but not those of a run, such as when to stop."""
