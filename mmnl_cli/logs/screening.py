@@ -229,9 +229,11 @@ class OutlierSearch:
         if self._extremes is None:
             return {}
         bounds = {}
+        judged = set()
         for feature, column in enumerate(self._columns):
-            if any(column.column == earlier.column for earlier in self._columns[:feature]):
-                continue  # as for price beside log(price)
+            if column.kind == "levels" or column.column in judged:  # as for price beside log(price)
+                continue
+            judged.add(column.column)
             items = self._extremes.filter(pl.col("low").is_finite(), feature=feature)
             sample = self._sample[feature]
             if column.kind == "log":  # the gap is looked for in the column's own units

@@ -225,11 +225,16 @@ def _leaf_types(kind: pl.DataType) -> Iterator[pl.DataType]:
 
 
 def write_parquet(
-    frames: Iterable[pl.DataFrame], file: IO[bytes], metadata: Mapping[str, str] | None = None
+    frames: Iterable[pl.DataFrame],
+    file: IO[bytes],
+    metadata: Mapping[str, str] | None = None,
+    *,
+    lists_repeat: bool = True,
 ) -> None:
     """Write frames of one schema as a Parquet file, with page checksums and with `metadata` in its footer.
 
-    Each frame starts a row group. Categorical columns read back as text.
+    Each frame starts a row group. Categorical columns read back as text. `lists_repeat` says that the values
+    in lists recur, as items and prices do and factors do not, so that a dictionary makes the file smaller.
     """
     frames = _slices(frames, _GROUP_ROWS)
     first = next(frames, pl.DataFrame())
@@ -243,11 +248,11 @@ def write_parquet(
     store_schema = any(leaf in (pl.Duration, pl.Null) or getattr(leaf, "time_zone", None) for leaf in leaves)
     frames = itertools.chain([first], frames)
     tables = ((_uncoded(frame) if store_schema else frame).to_arrow() for frame in frames)
-    file.writelines(_parquet_chunks(tables, metadata or {}, store_schema))
+    file.writelines(_parquet_chunks(tables, metadata or {}, store_schema, lists_repeat))
 
 
 def _parquet_chunks(
-    tables: Iterator[pa.Table], metadata: Mapping[str, str], store_schema: bool
+    tables: Iterator[pa.Table], metadata: Mapping[str, str], store_schema: bool, lists_repeat: bool
 ) -> Iterator[bytes]:
     """Yield the file's bytes, encoding each table while the next is made.
 
@@ -267,7 +272,7 @@ def _parquet_chunks(
         buffer,
         schema,
         compression="zstd",
-        use_dictionary=not_numbers if len(flat) == len(schema) else True,  # names do not reach into lists
+        use_dictionary=True if lists_repeat and len(flat) < len(schema) else not_numbers,
         write_statistics=with_statistics,
         store_schema=store_schema,
         write_page_checksum=True,

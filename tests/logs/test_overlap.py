@@ -9,6 +9,9 @@ from mmnl_cli.logs.overlap import OverlapSearch
 from tests.truths import Truth
 
 SHOPS = {"few kinds of row": (3, 4, 3, 1000), "some": (40, 10, 4, 75), "hardly two alike": (300, 30, 6, 10)}
+in_every_shop = pytest.mark.parametrize(
+    "shop", [pytest.param(shop, marks=[] if shop == "some" else pytest.mark.slow) for shop in SHOPS]
+)
 
 
 def drawn(shop, seed=0):
@@ -20,7 +23,7 @@ def observations(*files):
     return mmnl_cli.inspect(list(files))["observations"]
 
 
-@pytest.mark.parametrize("shop", SHOPS)
+@in_every_shop
 @pytest.mark.parametrize("timed", [False, True])
 def test_rows_that_two_files_share_count_once(shop, timed, caplog):
     log = drawn(shop)
@@ -33,7 +36,7 @@ def test_rows_that_two_files_share_count_once(shop, timed, caplog):
     assert observations(log, log.sample(fraction=1, shuffle=True, seed=0)) == 3000
 
 
-@pytest.mark.parametrize("shop", SHOPS)
+@in_every_shop
 @pytest.mark.parametrize("timed", [False, True])
 @pytest.mark.parametrize("in_order", [False, True])
 def test_separate_visits_that_look_alike_all_count(shop, timed, in_order, caplog):

@@ -65,14 +65,14 @@ def with_blanks(log, count):
     return log.with_columns(choice=pl.when(pl.int_range(pl.len()) >= count).then("choice"))
 
 
-def test_stray_blanks_are_left_out(caplog):
+def test_a_very_few_blanks_are_left_out(caplog):
     log = priced()
     model = fitted(with_blanks(log, 7))
     assert "only 7 of 3,000" in caplog.text
     assert model.to_frame().equals(fitted(log[7:]).to_frame())
 
 
-def test_a_doubtful_share_of_blanks_is_said_and_either_flag_settles_it(caplog):
+def test_a_small_share_of_blanks_is_said_and_either_flag_decides(caplog):
     log = with_blanks(priced(), 40)
     assert fitted(log, keep=["blanks"]).no_purchase
     assert not fitted(log, purchases_only=True).no_purchase
@@ -121,6 +121,7 @@ def test_no_weighting_invents_tastes(weighted):
 
 
 @pytest.mark.parametrize("name", ["raked", "expanded and rounded", "expanded by row"])
+@pytest.mark.slow
 def test_survey_weights_cost_little_accuracy(name):
     truth = Truth.of(1, 150, 12, tastes=1)
     train, test = truth.log(15), truth.log(40)

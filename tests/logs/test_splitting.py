@@ -129,6 +129,7 @@ def test_each_part_reads_as_it_did_in_the_whole(tmp_path):
     assert (tmp_path / "b.csv").read_text().splitlines()[1] == "b,,2,1.25,2026-02-01 00:00:00"
 
 
+@pytest.mark.slow
 def test_the_command_splits_a_pipe(mmnl, tmp_path):
     mmnl(
         "split",
