@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import polars as pl
+import pytest
 
 import mmnl_cli
 from mmnl_cli.commands.main import main
@@ -51,8 +52,8 @@ COMMAND_LINES = [
     "prepare events samples/clicks.csv --shown view_item_list --chosen select_item -o clicks.parquet",
     "simulate --types 99 --items 99 --rank 1 --observations 51000 --prices -o dense.parquet",
     "fit dense.parquet --feature price --max-iter 2 -o dense.model.parquet",
-    "fit shelves.parquet --method nuclear --rank 2 --max-iter 2 -o shelves.model.parquet",
-    "fit shelves.parquet --method nuclear --rank 2 --max-iter 2 --solver paper -o shelves.model.parquet",
+    "fit sets.parquet --method nuclear --rank 2 --max-iter 2 -o sets.model.parquet",
+    "fit sets.parquet --method nuclear --rank 2 --max-iter 2 --solver paper -o sets.model.parquet",
 ]
 
 
@@ -74,12 +75,13 @@ def what_compile_missed():
     return missed
 
 
+@pytest.mark.slow
 def test_it_covers_every_kernel_as_every_command_calls_it(tmp_path):
     (tmp_path / "samples").symlink_to(ROOT / "sample_data")
     (tmp_path / "groups.csv").write_text("type,group\nt01,north\nt02,north\nt03,south\n")
-    # So many offers on so few shelves that the layout is by shelves.
-    shelves = mmnl_cli.simulate(types=2, items=1000, rank=1, observations=20).drop("type")
-    shelves.join(pl.DataFrame({"type": range(2600)}), how="cross").write_parquet(tmp_path / "shelves.parquet")
+    # So many offers in so few choice sets that the layout is by choice set.
+    sets = mmnl_cli.simulate(types=2, items=1000, rank=1, observations=20).drop("type")
+    sets.join(pl.DataFrame({"type": range(2600)}), how="cross").write_parquet(tmp_path / "sets.parquet")
     # In a process of its own, where no other test has called a kernel.
     env = os.environ | {"PYTHONPATH": str(ROOT), "OPENBLAS_NUM_THREADS": "1"}
     command = sys.executable, "-m", "tests.commands.test_compile"

@@ -12,7 +12,10 @@ import pytest
 
 from tests.conftest import ROOT
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads a process's peak memory in /proc")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="reads a process's peak memory in /proc"),
+]
 
 MEASURED = """
 import json, re, sys

@@ -1,6 +1,8 @@
 """What a fit asks of a store, and the store on this machine."""
 
+import ctypes
 import logging
+import sys
 from collections.abc import Sequence
 from functools import partial
 from typing import Protocol
@@ -101,3 +103,6 @@ class LocalStore:
     def _forget_batches(self) -> None:
         self._batches.clear()  # in place, since the plan holds this list too
         self._unpacked.clear()
+        # The budget gives this memory to the factors, but glibc would keep it for the threads that freed it.
+        if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+            trim(0)
