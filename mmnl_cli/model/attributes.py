@@ -78,7 +78,7 @@ class Slope:
 
 
 def _has_long_tail(numbers: Floats) -> bool:
-    """Whether the numbers are positive and spread by ratios, as a whole shop's prices are."""
+    """Say whether the numbers are positive and spread by ratios, as a whole shop's prices are."""
     if numbers.min() <= 0 or len(np.unique(numbers)) < _FEWEST_FOR_A_TAIL:
         return False
     bottom, median, top = np.quantile(numbers, [0.05, 0.5, 0.95], method="nearest")

@@ -174,7 +174,7 @@ def _logarithms(columns: Iterable[FeatureColumn]) -> Flags:
 
 
 def item_values(model: ModelContents, name: Detail) -> Floats:
-    """Return a detail such as `latest` as (items, features) values, or NaN. Logarithms are taken here."""
+    """Return a detail such as `latest`, stored in the columns' units, as (items, features) values or NaN."""
     shape = (len(model.items), len(model.features))
     stored = model.items.details.get(name, np.zeros(0))
     values = stored.reshape(shape).copy() if stored.size else np.full(shape, np.nan)
@@ -210,7 +210,6 @@ def as_levels(table: Table, cells: pl.Series) -> pl.Series:
 
 def yes_or_no(words: pl.Series) -> pl.Series:
     """Return 1 for each yes and 0 for each no, however they are spelled, and null for anything else."""
-
     distinct = distinct_values(words)
     meanings = flags_or_null(trimmed(distinct)).cast(pl.Float64)
     return words.replace_strict(distinct, meanings, default=None, return_dtype=pl.Float64)
@@ -259,8 +258,13 @@ def latest_values(model: ModelContents, max_size: int | None = None) -> Floats:
 
 def latest_or_average(model: ModelContents) -> Floats:
     """Return the (items, features) values last logged. A cold item has none, and gets the others' mean."""
-    latest = np.ma.masked_invalid(latest_values(model))
-    return np.where(latest.mask, latest.mean(axis=0).filled(0), latest.data)
+    return filled_with_mean(latest_values(model))
+
+
+def filled_with_mean(values: Floats) -> Floats:
+    """Replace each NaN among (items, features) values by its feature's mean, or by 0 if that has none."""
+    known = np.ma.masked_invalid(values)
+    return np.where(known.mask, known.mean(axis=0).filled(0), values)
 
 
 def _is_placement(model: ModelContents, feature: int, column: FeatureColumn) -> bool:
@@ -273,7 +277,7 @@ def _is_placement(model: ModelContents, feature: int, column: FeatureColumn) -> 
 
 
 def _numbers_the_offers(logged: LoggedOffers, feature: int, column: FeatureColumn) -> bool:
-    """Whether the values of every assortment are 1, 2, 3 and so on, or 0, 1, 2, in some order."""
+    """Say whether the values of every assortment are 1, 2, 3 and so on, or 0, 1, 2, in some order."""
     if column.kind == "levels" or logged.sizes.max() <= 2:  # a flag would pass for the numbers 0 and 1
         return False
     values = column.decode(logged.features[[feature]]).to_numpy()

@@ -19,7 +19,7 @@ from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.compiled.hashing import mix
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.errors import UsageError
-from mmnl_cli.model.features import item_values
+from mmnl_cli.model.features import filled_with_mean, item_values
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.rows import FACTORS, INTERCEPT, POOLED, TYPE_INTERCEPT, Rows, Vectors, positions
 
@@ -30,7 +30,7 @@ _FEWEST_DRAWS = 200
 _DRAWS_OUTSIDE = 20  # an interval, so that its ends are steady
 
 _STREAMS = _OF_TYPES, _OF_ITEMS, _OF_DIRECTIONS, _OF_FEATURES = range(4)
-_QUANTILES = 4096  # of the standard normal, which stand for it
+_QUANTILES = 4096  # of the standard normal distribution, among which a random number picks
 
 _PSEUDO_ITEMS = 2  # with a variance of 1, so that a few items that are alike do not make the prior narrow
 _BIAS = 0.15  # of a coefficient that has no standard error, as a share of it
@@ -78,7 +78,7 @@ class PosteriorVariances:
 
     @classmethod
     def of(cls, model: Model) -> Self:
-        """Work them out from what a plain model records. It must pass `require_posterior`."""
+        """Work out the variances of a plain model, which must pass `require_posterior`."""
         item_factors = _factor_variances(model.items)
         spread = _spread(model.items.factors, item_factors, ~model.cold_items)
         usual = _usual_values(model)
@@ -130,7 +130,7 @@ class Posterior:
         return rows
 
     def draw(self, number: int, types: Integers | None = None, keys: Integers | None = None) -> Vectors:
-        """Draw all the parameters. All types share its errors of items and coefficients.
+        """Draw all the parameters. All types share the errors of items and coefficients.
 
         Args:
             number: Which draw.
@@ -354,9 +354,8 @@ def _of_coefficients(model: Model, usual: Floats) -> Floats:
 
 def _usual_values(model: Model) -> Floats:
     """Return the (items + 1, features) usual values. An item that no log has shown has the others' mean."""
-    values = np.ma.masked_invalid(item_values(model, "usual" if "usual" in model.items.details else "latest"))
-    mean = values.mean(axis=0).filled(0)
-    return np.vstack([np.where(values.mask, mean, values.data), mean])
+    values = item_values(model, "usual" if "usual" in model.items.details else "latest")
+    return filled_with_mean(np.vstack([values, np.full(len(model.features), np.nan)]))
 
 
 def _jensen_gaps(model: Model, variances: PosteriorVariances) -> Floats:
