@@ -171,6 +171,3 @@ def true_revenues(
     believed = optimiser(model, believed_rate)
     true = optimiser(truth, true_rate)
     return mean_revenue(believed), mean_revenue(true)
-
-
-AssortmentProblem = TypeOptimiser

@@ -22,36 +22,17 @@ class LogProbabilities:
     no_purchase: Floats  # (assortments,) minus infinity where it is no option
 
 
-def log_probabilities(
-    vectors: Vectors,
-    types: Integers,
-    offsets: Integers,
-    items: Integers,
-    feature_values: Floats,
-    no_purchase_utilities: Floats,
-    sampling_offsets: Floats | None = None,
-) -> LogProbabilities:
-    """Apply the multinomial logit (McFadden, 1974): P(j) = exp(uⱼ) / (exp(u₀) + Σ exp(uₖ)).
-
-    Assortment t offers `items[offsets[t]:offsets[t + 1]]` to `types[t]`.
-
-    Args:
-        vectors: The model, as `Model.vectors` gives it.
-        types: (assortments,) rows of `vectors.types`.
-        offsets: (assortments + 1,) where each assortment starts among the offers.
-        items: (offers,) rows of `vectors.items`.
-        feature_values: (features, offers).
-        no_purchase_utilities: u₀ for each row of `vectors.types`. Minus infinity rules no purchase out.
-        sampling_offsets: (offers,) to add to the utilities, for a log that is a sample (McFadden, 1978).
-    """
-    utilities = offer_utilities(vectors, types, offsets, items, feature_values)
-    return logit(utilities, offsets, no_purchase_utilities[types], sampling_offsets)
-
-
 def logit(
     utilities: Floats, offsets: Integers, no_purchase: Floats, sampling_offsets: Floats | None = None
 ) -> LogProbabilities:
-    """The last step of `log_probabilities`, given the (offers,) utilities and the (assortments,) u₀."""
+    """Apply the multinomial logit (McFadden, 1974): P(j) = exp(uⱼ) / (exp(u₀) + Σ exp(uₖ)).
+
+    Args:
+        utilities: (offers,).
+        offsets: (assortments + 1,) where each assortment starts among the offers.
+        no_purchase: (assortments,) the utility u₀ of the outside option. Minus infinity rules it out.
+        sampling_offsets: (offers,) to add to the utilities, for a log that is a sample (McFadden, 1978).
+    """
     if sampling_offsets is not None:
         utilities = utilities + sampling_offsets
     result = LogProbabilities(offers=np.empty(len(utilities)), no_purchase=np.empty(len(no_purchase)))
@@ -86,9 +67,14 @@ def inclusive_values(utilities: Floats, offsets: Integers) -> Floats:
 def offer_utilities(
     vectors: Vectors, types: Integers, offsets: Integers, items: Integers, feature_values: Floats
 ) -> Floats:
-    """The (offers,) utilities, by the formula in docs/model.md.
+    """Return the (offers,) utilities, by the formula in docs/model.md.
 
-    The arguments are those of `log_probabilities`.
+    Args:
+        vectors: The model, as `Model.vectors` gives it.
+        types: (assortments,) rows of `vectors.types`.
+        offsets: (assortments + 1,) where each assortment starts among the offers.
+        items: (offers,) rows of `vectors.items`.
+        feature_values: (features, offers).
     """
     utilities = np.empty(len(items))
     _dot_products(vectors.types, vectors.items, types, offsets, items, utilities)
