@@ -33,7 +33,7 @@ def encode_model(model: ModelContents) -> bytes:
     metadata = metadata_of(model)
     metadata[_CHECKSUM_KEY] = _footer_checksum(first.schema, metadata)
     buffer = io.BytesIO()
-    write_parquet(itertools.chain([first], parts), buffer, metadata)
+    write_parquet(itertools.chain([first], parts), buffer, metadata, lists_repeat=False)
     return buffer.getvalue()
 
 
