@@ -86,7 +86,6 @@ PositiveCount = Annotated[int, between(1)]
 Threads = Annotated[int, between(1, 1024)]
 Share = Annotated[float, _share]
 Names = Annotated[Sequence[str], as_names]
-Pairs = Annotated[Mapping[str, str | Sequence[str]] | Sequence[tuple[str, str]], as_pairs]
 
 
 def _converters(annotation: Any) -> Iterator[Converter]:

@@ -296,9 +296,9 @@ def _best_at_sizes(
     if not candidates.any():
         return [_EMPTY] * len(sizes)
     items = np.flatnonzero(candidates)
-    totals = large_groups.GroupTotals.of(group, items)
+    summed = large_groups.LargeGroup.of(group, items)
     is_whole = work_limit or len(group) <= large_groups.SURROGATE_TYPES
-    mixture = Mixture.of(group, limits, items) if is_whole else totals.surrogate(limits)
+    mixture = Mixture.of(group, limits, items) if is_whole else summed.surrogate(limits)
     included = np.flatnonzero(mixture.limits.included)
 
     solutions: list[Solution] = []
@@ -310,11 +310,11 @@ def _best_at_sizes(
                 replace(limited, limits=limited.limits._replace(included=offered)), [offered]
             )
         else:
-            found = local_search(limited, [offered, *_best_alone(limited.limits, totals.sums.alone)])
+            found = local_search(limited, [offered, *_best_alone(limited.limits, summed.sums.alone)])
         if found is None:
             return None
         offered = found
-        bound = totals.bound(included, size)
+        bound = summed.bound(included, size)
         if work_limit:
             offered, proved = branch_and_bound(limited, offered, work_limit // len(sizes))
             bound = min(bound, proved)

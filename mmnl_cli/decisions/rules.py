@@ -155,9 +155,6 @@ class Rules(Options):
         return categories
 
 
-NO_RULES = Rules()
-
-
 def _is_in(ids: pl.Series, names: Sequence[str]) -> Flags:
     return ids.is_in(list(names)).fill_null(False).to_numpy(writable=True)
 

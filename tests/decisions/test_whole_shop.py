@@ -94,7 +94,7 @@ def test_the_surrogate_for_a_group_does_not_miss_an_item_that_one_type_buys(monk
     shop = Shop.open(model, read_catalogue(model, revenues, None, TableOptions()), Rules(), None)
     [category] = shop.categories
     group = shop.market(category, shop.visitors(model.types.ids.to_frame("type")))
-    mixture = large_groups.GroupTotals.of(group, np.arange(2)).surrogate(category.limits)
+    mixture = large_groups.LargeGroup.of(group, np.arange(2)).surrogate(category.limits)
     assert mixture.revenue(np.array([False, True])) == pytest.approx(2 * np.exp(-8) / 200, rel=0.01)
 
 

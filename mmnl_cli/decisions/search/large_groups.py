@@ -31,8 +31,8 @@ class _Sums(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GroupTotals:
-    """What some items earn from one visit by a group."""
+class LargeGroup:
+    """A group, with what some items earn from one of its visits."""
 
     group: Market
     items: Integers  # rising
@@ -68,7 +68,7 @@ class GroupTotals:
         sample = self.group.sample(importance, SURROGATE_TYPES)
         mixture = Mixture.of(sample, limits, self.items)
         # The correction takes the form of one more type, who hardly ever buys but then pays a great deal.
-        correction = self.sums.together - GroupTotals.of(sample, self.items).sums.together
+        correction = self.sums.together - LargeGroup.of(sample, self.items).sums.together
         return Mixture(
             shares=np.append(mixture.shares, 1.0),
             utilities=np.column_stack([mixture.utilities, np.full(len(self.items), _NEGLIGIBLE_UTILITY)]),
