@@ -17,7 +17,6 @@ from mmnl_cli.messages import listed
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import FeatureColumn, feature_columns, feature_ids
 from mmnl_cli.model.rows import positions
-from mmnl_cli.tables.cells.scalars import is_text, trimmed, warn_of_lookalikes
 from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.roles import (
     bare_key,
@@ -33,6 +32,7 @@ from mmnl_cli.tables.roles import (
     usual_names,
     warn_of_unused,
 )
+from mmnl_cli.tables.scalar_cells import is_text, trimmed, warn_of_lookalikes
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table, TableOptions
 

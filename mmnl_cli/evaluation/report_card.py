@@ -28,7 +28,7 @@ from mmnl_cli.model.attribute_table import IdKind
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.no_purchase import allows_no_purchase, check_no_purchase_rate, no_purchase_utilities
 from mmnl_cli.options import Count, PositiveCount
-from mmnl_cli.report.blocks import Block, Facts, Figure, Report, Table, Text
+from mmnl_cli.report.blocks import Block, Facts, Figure, Report, TableBlock, Text
 from mmnl_cli.report.plots import GREY, INK, name_axes, new_figure
 from mmnl_cli.tables.sources import TableInput
 
@@ -223,9 +223,9 @@ def _blocks(figures: Scores) -> Iterator[Block]:
     yield Facts(scalar_facts(figures | errors))
     if "by_history" in figures:
         yield Text("By how many observations of a type the model was fitted on:")
-        yield Table(pl.DataFrame(figures["by_history"], infer_schema_length=None))
+        yield TableBlock(pl.DataFrame(figures["by_history"], infer_schema_length=None))
         yield Text("Options by their predicted probability, and how often they were chosen:")
-        yield Table(pl.DataFrame(figures["calibration"], infer_schema_length=None))
+        yield TableBlock(pl.DataFrame(figures["calibration"], infer_schema_length=None))
         yield Figure(partial(_draw, figures))
     if "by_category" in figures:
         yield from largest_categories(category_table(figures))

@@ -5,7 +5,7 @@ from typing import Any
 
 import polars as pl
 
-from mmnl_cli.report.blocks import Block, Fact, Table, Text
+from mmnl_cli.report.blocks import Block, Fact, TableBlock, Text
 
 _CATEGORIES_SHOWN = 15
 
@@ -31,4 +31,4 @@ def largest_categories(categories: pl.DataFrame) -> Iterator[Block]:
             f"The {_CATEGORIES_SHOWN} categories with the most purchases, of {len(categories):,}. "
             "For all of them, add --by-category."
         )
-    yield Table(categories.head(_CATEGORIES_SHOWN))
+    yield TableBlock(categories.head(_CATEGORIES_SHOWN))

@@ -29,7 +29,7 @@ from mmnl_cli.model.ledger import Ledger
 from mmnl_cli.model.metadata import ModelInfo, State
 from mmnl_cli.model.purchase_history import PurchaseHistory
 from mmnl_cli.model.rows import Details, Rows, positions
-from mmnl_cli.tables.cells.scalars import natural_ranking
+from mmnl_cli.tables.scalar_cells import natural_ranking
 
 _BASE = pl.Series(["base"])
 

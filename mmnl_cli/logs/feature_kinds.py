@@ -20,7 +20,7 @@ from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.messages import listed, quietly, report_progress
 from mmnl_cli.model.attribute_cells import level_keys
 from mmnl_cli.model.features import FeatureColumn, as_levels, yes_or_no
-from mmnl_cli.tables.cells.scalars import is_missing, parse_numbers
+from mmnl_cli.tables.scalar_cells import is_missing, parse_numbers
 from mmnl_cli.tables.sources import TableInput, describe
 from mmnl_cli.tables.table import Table
 

@@ -12,8 +12,7 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.messages import listed
 from mmnl_cli.options import as_names
-from mmnl_cli.tables.cells.lists import LIST_SEPARATORS, as_records, field_paths
-from mmnl_cli.tables.cells.scalars import BadCell, is_text
+from mmnl_cli.tables.list_cells import LIST_SEPARATORS, as_records, field_paths
 from mmnl_cli.tables.roles import (
     candidate_columns,
     columns_called,
@@ -23,6 +22,7 @@ from mmnl_cli.tables.roles import (
     usual_names,
     warn_of_unused,
 )
+from mmnl_cli.tables.scalar_cells import BadCell, is_text
 from mmnl_cli.tables.table import MainTableOptions, Table
 
 logger = logging.getLogger(__name__)

@@ -22,10 +22,10 @@ from mmnl_cli.logs.log_columns import OFFSET_COLUMN, VISIT_COLUMNS, ReaderOption
 from mmnl_cli.messages import counted
 from mmnl_cli.model.features import FeatureColumn, as_levels
 from mmnl_cli.model.metadata import Sampling
-from mmnl_cli.tables.cells.scalars import as_text, warn_of_lookalikes
-from mmnl_cli.tables.cells.times import looks_like_times
 from mmnl_cli.tables.roles import NO_COLUMN
+from mmnl_cli.tables.scalar_cells import as_text, warn_of_lookalikes
 from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.time_cells import looks_like_times
 
 logger = logging.getLogger(__name__)
 

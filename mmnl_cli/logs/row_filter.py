@@ -6,7 +6,7 @@ from typing import Self
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.cells.scalars import is_among
+from mmnl_cli.tables.scalar_cells import is_among
 from mmnl_cli.tables.table import Table
 
 _VALUES_SHOWN = 20  # of a column, in a message

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from mmnl_cli.tables.cells.lists import LIST_SEPARATORS
-from mmnl_cli.tables.cells.scalars import BEFORE_AMOUNT, as_text, finite, folded, is_missing, trimmed
+from mmnl_cli.tables.list_cells import LIST_SEPARATORS
 from mmnl_cli.tables.roles import holds
+from mmnl_cli.tables.scalar_cells import BEFORE_AMOUNT, as_text, finite, folded, is_missing, trimmed
 from mmnl_cli.tables.table import Table
 
 _ISO_DATE = "%Y-%m-%d"

@@ -15,10 +15,10 @@ from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model.attribute_cells import is_called_a_label, is_label, plain_text
 from mmnl_cli.model.rows import gather_or_null, positions
-from mmnl_cli.tables.cells.scalars import first, trimmed, with_accents_of
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.roles import columns_called, possible_columns, report_column, sure_columns, usual_names
+from mmnl_cli.tables.scalar_cells import first, trimmed, with_accents_of
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table, TableOptions
 

@@ -21,7 +21,7 @@ from mmnl_cli.model.attribute_cells import (
     unit_of,
 )
 from mmnl_cli.model.rows import positions
-from mmnl_cli.tables.cells.scalars import flags_or_null, is_missing
+from mmnl_cli.tables.scalar_cells import flags_or_null, is_missing
 
 logger = logging.getLogger(__name__)
 

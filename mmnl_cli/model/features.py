@@ -22,7 +22,7 @@ from mmnl_cli.model.attribute_cells import level_keys
 from mmnl_cli.model.contents import ModelContents
 from mmnl_cli.model.metadata import FeatureColumnRecord, FeatureKind, LoggedOffers
 from mmnl_cli.model.rows import Detail, positions
-from mmnl_cli.tables.cells.scalars import (
+from mmnl_cli.tables.scalar_cells import (
     distinct_values,
     first,
     flags_or_null,

@@ -35,7 +35,8 @@ from mmnl_cli.preparation.export import (
 )
 from mmnl_cli.report.blocks import Report, Text
 from mmnl_cli.report.text import log_report
-from mmnl_cli.tables.cells.scalars import (
+from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.scalar_cells import (
     is_among,
     is_missing,
     is_text,
@@ -43,10 +44,9 @@ from mmnl_cli.tables.cells.scalars import (
     parse_levels,
     warn_of_lookalikes,
 )
-from mmnl_cli.tables.cells.times import looks_like_times
-from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.sources import TableInput, describe
 from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.time_cells import looks_like_times
 
 logger = logging.getLogger(__name__)
 

@@ -15,9 +15,9 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.tables.batches import one_behind
-from mmnl_cli.tables.cells.scalars import is_text
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import concatenate
+from mmnl_cli.tables.scalar_cells import is_text
 from mmnl_cli.tables.table import Table
 
 _SAMPLE = 1000  # values of each column, by which to tell its role

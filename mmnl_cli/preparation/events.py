@@ -20,7 +20,7 @@ from mmnl_cli.preparation.clickstream.event_times import AttributionWindow
 from mmnl_cli.preparation.export import RowScreen
 from mmnl_cli.report.blocks import Report, Text
 from mmnl_cli.report.text import log_report
-from mmnl_cli.tables.cells.scalars import natural_order, warn_of_lookalikes
+from mmnl_cli.tables.scalar_cells import natural_order, warn_of_lookalikes
 from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)

@@ -13,10 +13,10 @@ import polars as pl
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import counted, report_progress
 from mmnl_cli.options import as_names
-from mmnl_cli.tables.cells.scalars import first
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.roles import columns_called, find_column, usual_names
+from mmnl_cli.tables.scalar_cells import first
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import MainTableOptions, Table, TableOptions
 

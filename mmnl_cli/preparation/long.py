@@ -36,10 +36,10 @@ from mmnl_cli.preparation.export import (
     feature_column,
     without_logarithm,
 )
-from mmnl_cli.tables.cells.lists import split_into_ids
-from mmnl_cli.tables.cells.scalars import first, natural_order
 from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.list_cells import split_into_ids
 from mmnl_cli.tables.roles import guess_column
+from mmnl_cli.tables.scalar_cells import first, natural_order
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 

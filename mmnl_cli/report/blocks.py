@@ -41,7 +41,7 @@ class Facts:
 
 
 @dataclass(frozen=True)
-class Table:
+class TableBlock:
     """Rows under their columns' names."""
 
     rows: pl.DataFrame
@@ -60,7 +60,7 @@ class Figure:
             self.draw().savefig(file, format=PurePath(path).suffix[1:].lower(), dpi=120)
 
 
-Block = Text | Facts | Table | Figure
+Block = Text | Facts | TableBlock | Figure
 
 
 class Report:

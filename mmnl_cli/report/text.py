@@ -103,7 +103,7 @@ def _render_blocks(report: Report, width: int, terminal: bool) -> Iterator[str]:
             case blocks.Facts(facts, title) if facts:
                 lines = _draw([_facts_table(facts)], width, terminal)
                 yield _wrap(title, width) + textwrap.indent(lines, "  ") if title else lines
-            case blocks.Table(rows) if len(rows):
+            case blocks.TableBlock(rows) if len(rows):
                 yield _draw(_stacked_tables(rows, width, shorten=False), width, terminal)
 
 

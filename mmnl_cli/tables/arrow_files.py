@@ -21,7 +21,7 @@ import pyarrow.parquet as pq
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables.batches import BATCH_ROWS, RawBatch, ReadRequest, one_ahead
-from mmnl_cli.tables.cells.scalars import uuid_text
+from mmnl_cli.tables.scalar_cells import uuid_text
 
 PARQUET_SIGNATURE = b"PAR1"
 ARROW_FILE_SIGNATURE = b"ARROW1"

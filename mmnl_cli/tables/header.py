@@ -9,7 +9,7 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted
-from mmnl_cli.tables.cells.scalars import MISSING_WORDS
+from mmnl_cli.tables.scalar_cells import MISSING_WORDS
 
 Row = Sequence[str | None]
 

@@ -24,10 +24,9 @@ import pyarrow.parquet as pq
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.tables.arrow_files import unreadable_faults
 from mmnl_cli.tables.batches import one_behind
-from mmnl_cli.tables.cells.lists import join_lists
-from mmnl_cli.tables.cells.scalars import are_uuids, uuid_text
 from mmnl_cli.tables.discovery import reads_from
 from mmnl_cli.tables.header import literal, original
+from mmnl_cli.tables.list_cells import join_lists
 from mmnl_cli.tables.output_files import (
     AnyPath,
     ReaderLeft,
@@ -36,6 +35,7 @@ from mmnl_cli.tables.output_files import (
     is_standard_output,
     is_stream,
 )
+from mmnl_cli.tables.scalar_cells import are_uuids, uuid_text
 from mmnl_cli.tables.sources import TableInput
 
 FORMATS = ("csv", "tsv", "json", "jsonl", "parquet")

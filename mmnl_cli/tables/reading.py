@@ -10,10 +10,10 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables.arrow_files import is_unreadable
 from mmnl_cli.tables.batches import BATCH_VALUES, ReadRequest
-from mmnl_cli.tables.cells.lists import join_lists
-from mmnl_cli.tables.cells.scalars import as_text
 from mmnl_cli.tables.discovery import expand
 from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.list_cells import join_lists
+from mmnl_cli.tables.scalar_cells import as_text
 from mmnl_cli.tables.sources import File, TableInput, as_list, describe
 from mmnl_cli.tables.table import Conventions, Table, TableOptions
 

@@ -15,7 +15,8 @@ from typing import Literal
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.cells.scalars import (
+from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.scalar_cells import (
     BadCell,
     are_whole_numbers,
     as_text,
@@ -25,9 +26,8 @@ from mmnl_cli.tables.cells.scalars import (
     looks_like_numbers,
     trimmed,
 )
-from mmnl_cli.tables.cells.times import looks_like_clock_times, looks_like_times
-from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.time_cells import looks_like_clock_times, looks_like_times
 from mmnl_cli.tables.vendors import VENDORS
 
 logger = logging.getLogger(__name__)

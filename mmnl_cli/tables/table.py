@@ -12,8 +12,9 @@ import polars as pl
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
 from mmnl_cli.options import Options, as_pairs
-from mmnl_cli.tables.cells.lists import Lists, field_paths, find_field, split_lists
-from mmnl_cli.tables.cells.scalars import (
+from mmnl_cli.tables.header import name_key, path_starts
+from mmnl_cli.tables.list_cells import Lists, field_paths, find_field, split_lists
+from mmnl_cli.tables.scalar_cells import (
     BadCell,
     are_whole_numbers,
     clean_ids,
@@ -24,8 +25,7 @@ from mmnl_cli.tables.cells.scalars import (
     trimmed,
     with_accents_of,
 )
-from mmnl_cli.tables.cells.times import dates_from_numbers, parse_times
-from mmnl_cli.tables.header import name_key, path_starts
+from mmnl_cli.tables.time_cells import dates_from_numbers, parse_times
 
 _WHOLE_FLOAT = r"^(-?\d+)\.0$"
 _DECIMAL_COMMA = r"^\d+,\d+$"

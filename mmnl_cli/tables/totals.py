@@ -5,8 +5,8 @@ import re
 
 import polars as pl
 
-from mmnl_cli.tables.cells.scalars import BadCell, parse_numbers
 from mmnl_cli.tables.header import Row
+from mmnl_cli.tables.scalar_cells import BadCell, parse_numbers
 
 _WORD = (
     r"(?:(?:grand|overall|net|report|sub)[ -]?)?totals?|sum|(?:gesamt|zwischen)?summe|gesamt(?:ergebnis)?"

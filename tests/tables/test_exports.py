@@ -11,9 +11,9 @@ import pytest
 import xlsxwriter
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.cells.scalars import warn_of_lookalikes
 from mmnl_cli.tables.output import save_frames
 from mmnl_cli.tables.reading import read_batches, read_table
+from mmnl_cli.tables.scalar_cells import warn_of_lookalikes
 
 
 @pytest.fixture

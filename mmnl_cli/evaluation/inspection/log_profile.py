@@ -17,7 +17,7 @@ from mmnl_cli.logs.log_columns import ReaderOptions
 from mmnl_cli.logs.log_reader import LogReader, read_screened
 from mmnl_cli.logs.screening import FEW_BLANKS, LogEvidence, Omissions, Screened
 from mmnl_cli.messages import counted, listed
-from mmnl_cli.report.blocks import Block, Facts, Figure, Report, Table, Text
+from mmnl_cli.report.blocks import Block, Facts, Figure, Report, TableBlock, Text
 from mmnl_cli.report.plots import INK, name_axes, new_figure
 from mmnl_cli.tables.sources import TableInput
 
@@ -88,7 +88,7 @@ def profile_log(sources: Sequence[TableInput], options: ReaderOptions) -> tuple[
     record = {**totals, **distributions, "never_chosen": never_chosen, "findings": findings}
     blocks: list[Block] = [
         Facts(scalar_facts(totals)),
-        Table(pl.DataFrame([{"": name, **quantiles} for name, quantiles in distributions.items()])),
+        TableBlock(pl.DataFrame([{"": name, **quantiles} for name, quantiles in distributions.items()])),
         *map(Text, findings),
         Figure(lambda: _draw_log(counts)),
     ]

@@ -16,7 +16,7 @@ from mmnl_cli.model import Model
 from mmnl_cli.model.cold_start import without_new_ids
 from mmnl_cli.model.features import column_of_each_feature, feature_columns
 from mmnl_cli.model.model import find_category, require_categories
-from mmnl_cli.report.blocks import Block, Fact, Facts, Figure, Report, Table, Text
+from mmnl_cli.report.blocks import Block, Fact, Facts, Figure, Report, TableBlock, Text
 from mmnl_cli.report.plots import GREY, INK, name_axes, new_figure, shortened
 
 if TYPE_CHECKING:
@@ -212,12 +212,12 @@ def _blocks(record: Record) -> Iterator[Block]:
         {name: factor.get(f"{name}_labels", factor[name]) for name in ("factor", "strength", "high", "low")}
         for factor in record["factors"]
     ]
-    yield Table(pl.DataFrame(factors))
+    yield TableBlock(pl.DataFrame(factors))
     yield from map(_factor_in_words, record["factors"][:_FACTORS_IN_WORDS])
-    yield Table(pl.DataFrame(record["features"], infer_schema_length=None))
+    yield TableBlock(pl.DataFrame(record["features"], infer_schema_length=None))
     if "history" in record:
         history = pl.DataFrame(record["history"])
-        yield Table(history.drop("in_words"))
+        yield TableBlock(history.drop("in_words"))
         yield Text(" ".join(["With all else equal:", *history["in_words"]]))
     if "by_category" in record:
         # Short headings leave more of the page for the names of the best sellers.

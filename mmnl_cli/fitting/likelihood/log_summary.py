@@ -22,7 +22,7 @@ from mmnl_cli.model.ledger import Ledger, merged_ledgers
 from mmnl_cli.model.metadata import LoggedOffers, Sampling
 from mmnl_cli.model.purchase_history import DerivedValues, History
 from mmnl_cli.model.rows import positions
-from mmnl_cli.tables.cells.scalars import natural_ranking
+from mmnl_cli.tables.scalar_cells import natural_ranking
 
 logger = logging.getLogger(__name__)
 

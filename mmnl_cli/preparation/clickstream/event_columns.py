@@ -13,9 +13,9 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.preparation.clickstream.item_lists import has_marks, is_called_a_list, is_filled, is_list
-from mmnl_cli.tables.cells.scalars import is_among, is_text
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.roles import NO_COLUMN, columns_called, holds, sure_columns, sure_names, usual_names
+from mmnl_cli.tables.scalar_cells import is_among, is_text
 from mmnl_cli.tables.table import Table
 
 _SEGMENT_CALLS = ["track", "page", "screen", "identify", "group", "alias"]  # in Segment's own column `type`

@@ -40,9 +40,9 @@ from mmnl_cli.preparation.export import (
     feature_column,
     without_logarithm,
 )
-from mmnl_cli.tables.cells.scalars import first, is_missing, parse_levels, without_placeholders
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.roles import NO_COLUMN
+from mmnl_cli.tables.scalar_cells import first, is_missing, parse_levels, without_placeholders
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)

@@ -10,8 +10,8 @@ from typing import Self
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.tables.cells.times import TIME, dates_from_numbers
 from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.time_cells import TIME, dates_from_numbers
 
 logger = logging.getLogger(__name__)
 

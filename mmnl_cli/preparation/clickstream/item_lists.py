@@ -8,10 +8,10 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.tables.cells.lists import LIST_SEPARATORS, Lists, possible_separators
-from mmnl_cli.tables.cells.scalars import BadCell, is_text, parse_flags, without_placeholders
 from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.list_cells import LIST_SEPARATORS, Lists, possible_separators
 from mmnl_cli.tables.roles import sure_names
+from mmnl_cli.tables.scalar_cells import BadCell, is_text, parse_flags, without_placeholders
 from mmnl_cli.tables.table import Table
 
 _MARKED_ITEM = r"[^\s|,;]+[-:][01]"  # N1-0

@@ -8,9 +8,9 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.preparation.till.till_lines import Till, day_numbers, to_codes
 from mmnl_cli.preparation.till.till_options import TransactionOptions
-from mmnl_cli.tables.cells.scalars import is_among, natural_ranking
 from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.roles import report_column, sure_columns, sure_names, usual_names
+from mmnl_cli.tables.scalar_cells import is_among, natural_ranking
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 

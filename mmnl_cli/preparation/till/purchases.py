@@ -13,7 +13,7 @@ from mmnl_cli.messages import counted, listed, report_progress
 from mmnl_cli.preparation.export import RowScreen
 from mmnl_cli.preparation.till.till_lines import ONE_STORE, Till, in_parts, read_lines, to_codes
 from mmnl_cli.preparation.till.till_options import TransactionOptions
-from mmnl_cli.tables.cells.scalars import is_among, natural_order, warn_of_lookalikes
+from mmnl_cli.tables.scalar_cells import is_among, natural_order, warn_of_lookalikes
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.totals import is_total_label
 

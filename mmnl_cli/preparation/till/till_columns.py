@@ -8,8 +8,6 @@ import polars as pl
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import ColumnFinder, export_batches
 from mmnl_cli.preparation.till.till_options import TransactionOptions
-from mmnl_cli.tables.cells.scalars import is_among, is_missing, trimmed
-from mmnl_cli.tables.cells.times import parse_clock_times
 from mmnl_cli.tables.header import name_key, path_starts
 from mmnl_cli.tables.roles import (
     NO_COLUMN,
@@ -19,8 +17,10 @@ from mmnl_cli.tables.roles import (
     usual_names,
     warn_of_unused,
 )
+from mmnl_cli.tables.scalar_cells import is_among, is_missing, trimmed
 from mmnl_cli.tables.sources import TableInput, describe
 from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.time_cells import parse_clock_times
 from mmnl_cli.tables.vendors import vendor_headers
 
 logger = logging.getLogger(__name__)

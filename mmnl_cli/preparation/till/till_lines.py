@@ -18,12 +18,12 @@ from mmnl_cli.preparation.export import ONE_TYPE, ColumnFinder, report_one_type
 from mmnl_cli.preparation.till.money import MoneyColumns, MoneyFinder, line_costs
 from mmnl_cli.preparation.till.till_columns import TillColumns, find_columns, read_export
 from mmnl_cli.preparation.till.till_options import TransactionOptions
-from mmnl_cli.tables.cells.scalars import first, flags_or_null, is_among, is_missing, natural_order
-from mmnl_cli.tables.cells.times import parse_clock_times
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.roles import bare_key, report_column, sure_columns
+from mmnl_cli.tables.scalar_cells import first, flags_or_null, is_among, is_missing, natural_order
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.time_cells import parse_clock_times
 from mmnl_cli.tables.totals import is_total_label
 
 logger = logging.getLogger(__name__)

@@ -22,7 +22,7 @@ from mmnl_cli.preparation.till.purchases import Baskets
 from mmnl_cli.preparation.till.shelves import SHELF, Shelves
 from mmnl_cli.preparation.till.till_lines import Till, in_parts, to_codes
 from mmnl_cli.preparation.till.till_options import TransactionOptions
-from mmnl_cli.tables.cells.scalars import natural_order
+from mmnl_cli.tables.scalar_cells import natural_order
 
 logger = logging.getLogger(__name__)
 

@@ -15,7 +15,8 @@ import polars as pl
 import pyarrow as pa
 
 from mmnl_cli.arrays import Integers
-from mmnl_cli.tables.cells.scalars import (
+from mmnl_cli.tables.header import path_starts
+from mmnl_cli.tables.scalar_cells import (
     BadCell,
     as_text,
     clean_ids,
@@ -25,7 +26,6 @@ from mmnl_cli.tables.cells.scalars import (
     is_text,
     trimmed,
 )
-from mmnl_cli.tables.header import path_starts
 
 LIST_SEPARATORS = "|;,"  # likeliest first
 

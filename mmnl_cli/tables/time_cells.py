@@ -6,7 +6,7 @@ column that does not show it is refused.
 
 import polars as pl
 
-from mmnl_cli.tables.cells.scalars import (
+from mmnl_cli.tables.scalar_cells import (
     BadCell,
     distinct_values,
     finite,

@@ -5,8 +5,8 @@ from datetime import datetime
 import polars as pl
 import pytest
 
-from mmnl_cli.tables.cells.scalars import BadCell
-from mmnl_cli.tables.cells.times import parse_clock_times, parse_times
+from mmnl_cli.tables.scalar_cells import BadCell
+from mmnl_cli.tables.time_cells import parse_clock_times, parse_times
 
 
 def test_a_named_zone_is_an_offset():

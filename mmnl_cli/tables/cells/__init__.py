@@ -1,1 +1,0 @@
-"""Cells to ids, numbers, times and lists, as people and programs write them."""
