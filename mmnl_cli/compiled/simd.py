@@ -291,6 +291,12 @@ def plus_rows(_typing: Any, vector: Any, square: Any) -> Any:
 
 
 @_operation
+def column_sums(_typing: Any, square: Any) -> Any:
+    """Return the sum of a square's rows, in one chain of additions."""
+    return _emitted(_Simd(square.dtype)(square), lambda call: reduce(call.builder.fadd, call.rows(0)))
+
+
+@_operation
 def row_sums(_typing: Any, square: Any) -> Any:
     """Return the vector with the sum of row k in lane k, by a transpose that adds as it goes."""
 

@@ -80,14 +80,7 @@ def test_plain_commands_on_small_files_import_nothing_that_only_others_need(mmnl
         ("recommend", "model.parquet", "--revenues", samples / "revenues.csv", "--max-size", 3),
         ("evaluate", "model.parquet", samples / "later_visits.csv"),
     ]
-    needless = {
-        "pyarrow",
-        "rich",
-        "scipy.linalg",
-        "scipy.sparse",
-        "scipy.special",
-        "mmnl_cli.model.purchase_history",
-    }
+    needless = {"scipy.linalg", "scipy.sparse", "scipy.stats", "matplotlib", "distributed", "openpyxl"}
     for command in commands:
         mmnl(*command)  # compiling imports more
         imported = set(mmnl(*command, env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr.split())

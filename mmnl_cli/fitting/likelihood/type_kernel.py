@@ -17,6 +17,7 @@ from mmnl_cli.compiled.simd import (
     LANES,
     add_square,
     aligned_zeros,
+    column_sums,
     exp,
     load,
     load_column,
@@ -101,7 +102,7 @@ def sweep(
 ) -> float:
     """Answer the query for blocks `first` to `last`, and return their loss.
 
-    D right is added to `type_sums`, in the row that `targets` has for each type, and Dᵀ left to `item_sums`.
+    D right is added to `type_sums`, in the row that `targets` has for each block, and Dᵀ left to `item_sums`.
     If `scores` is not empty, it is filled instead. A `v` of one column holds utilities that all types share,
     and `item_sums` then gets the sums of D alone.
 
@@ -135,14 +136,13 @@ def sweep(
             for block in tile:
                 pairs = shard.pairs[shard.pair_offsets[block] :]
                 own = block - start
-                type_code = shard.types[block]
                 for index in _vectors_of_turn(shard, block, turn, turns):
                     if is_pooled:
                         at = index * LANES
                         _add_each_at(item_sums[:, 0], pairs[at : at + LANES], derivatives[own][at:])
                     else:
-                        _gather_rows(right, pairs, index, derivatives[own], type_sums[targets[type_code]])
-                        _scatter_rows(item_sums, pairs, index, derivatives[own], left[type_code])
+                        _gather_rows(right, pairs, index, derivatives[own], type_sums[targets[block]])
+                        _scatter_rows(item_sums, pairs, index, derivatives[own], left[shard.types[block]])
     return loss
 
 
@@ -174,7 +174,8 @@ def _gather_rows(matrix: Reals, pairs: Indices, index: int, derivatives: Reals, 
     rows = pick_rows(matrix, pairs, index * LANES, LANES)
     weights = load_column(derivatives, index)
     for columns in range(len(sums) // LANES):
-        store(sums, columns, plus_rows(load(sums, columns), weights * load_square(rows, columns)))
+        terms = column_sums(load_square(rows, columns) * weights)
+        store(sums, columns, load(sums, columns) + terms)
 
 
 @step

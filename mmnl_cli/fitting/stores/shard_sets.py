@@ -55,8 +55,8 @@ def shard_set(shards: Sequence[StoredShard], threads: int, store: ScratchStore) 
 class ShardSet(ABC):
     """The `Shards` of one machine. Each thread takes an equal share of each shard's work.
 
-    Every thread has sums of its own for the items. It has none for all the types, which may be many: the
-    first thread that meets a type adds to that type's row, and any other gets a *spare* row for it.
+    Every thread has sums of its own for the items, but not for the types, which may be many. Only one adds
+    to a type's row. Any other that meets the type gets a *spare* row for it, which is added in at the end.
     """
 
     def __init__(self, shards: Sequence[StoredShard], threads: int, store: ScratchStore) -> None:
@@ -83,10 +83,10 @@ class ShardSet(ABC):
 
         def sweep_share(thread: int) -> Sums:
             item_sums = aligned_zeros(query.right.shape, dtype)
-            outputs = self._targets[thread], sums, item_sums, _NO_SCORES
             scratch = aligned_zeros(self._scratch_shape, dtype)
             loss = 0.0
-            for shard, cuts in zip(self.shards, self._cuts, strict=True):
+            for shard, cuts, targets in zip(self.shards, self._cuts, self._targets, strict=True):
+                outputs = targets[thread], sums, item_sums, _NO_SCORES
                 loss += self._run(shard.load(), cuts[thread], cuts[thread + 1], prepared, *outputs, scratch)
             return Sums(item_sums, loss)
 
@@ -112,9 +112,9 @@ class ShardSet(ABC):
     def _scores(self, shard: Any, cuts: list[int], query: Query) -> Scores:
         scores = Scores(np.empty(shard.row_weights.shape[1]), np.empty(len(shard.choice_unit_weights)))
         no_sums = np.zeros((0, 0), query.u.dtype)
+        outputs = np.zeros(0, np.int32), no_sums, no_sums, scores
 
         def score_share(thread: int) -> None:
-            outputs = self._targets[thread], no_sums, no_sums, scores
             scratch = aligned_zeros(self._scratch_shape, query.u.dtype)
             self._run(shard, cuts[thread], cuts[thread + 1], query, *outputs, scratch)
 
@@ -125,20 +125,6 @@ class ShardSet(ABC):
     def _pooled(self) -> Self | None:
         shards = [StoredShard(shard.load_pooled) for shard in self.shards if shard.load_pooled]
         return type(self)(shards, self._most_threads, self._store) if shards else None
-
-    def _assign_rows(self) -> tuple[Codes, Codes]:
-        """Return the (threads, types) row that each adds to; and the spare rows' types, which come first."""
-        types = max(int(shard.load().types.max()) for shard in self.shards) + 1
-        met = np.zeros((len(self._threads), types), bool)
-        for shard, cuts in zip(self.shards, self._cuts, strict=True):
-            for thread, own in enumerate(self._split_types(shard.load(), cuts[1:-1])):
-                met[thread, own] = True
-        needs_spare = np.zeros_like(met)
-        needs_spare[1:] = met[1:] & np.logical_or.accumulate(met[:-1])
-        spare_types = np.nonzero(needs_spare)[1].astype(np.int32)
-        targets = np.tile(np.arange(types, dtype=np.int32) + len(spare_types), (len(met), 1))
-        targets[needs_spare] = np.arange(len(spare_types))
-        return targets, spare_types
 
     def _prepare(self, query: Query) -> Query:
         """Put the matrices in the form that the kernel takes, once for all shards and threads."""
@@ -151,8 +137,8 @@ class ShardSet(ABC):
         """Return the running total of work over the kernel's units, and the shape of its scratch space."""
 
     @abstractmethod
-    def _split_types(self, shard: Any, cuts: list[int]) -> list[Codes]:
-        """Split a shard's types where these units of work start."""
+    def _assign_rows(self) -> tuple[list[list[Codes]], Codes]:
+        """Return the kernel's `targets` by shard and thread; and the spare rows' types, which come first."""
 
     @abstractmethod
     def _run(self, *arguments: Any) -> float:
@@ -178,8 +164,15 @@ class TypeShardSet(ShardSet):
         longest = int(np.diff(offers + pairs).max())
         return offers + _PAIR_WORK * pairs, (type_kernel.SCRATCH_ROWS, longest // 16 * 16 + 16)
 
-    def _split_types(self, shard: TypeShard, cuts: list[int]) -> list[Codes]:
-        return np.split(shard.types, cuts)
+    def _assign_rows(self) -> tuple[list[list[Codes]], Codes]:
+        """Give a spare row to each block but a type's first."""
+        of_shards = [shard.load().types.copy() for shard in self.shards]  # a view would keep the shard mapped
+        types = np.concatenate(of_shards)
+        needs_spare = np.ones(len(types), bool)
+        needs_spare[np.unique(types, return_index=True)[1]] = False
+        targets, spare_types = _with_spare_rows(types, needs_spare)
+        ends = np.cumsum([len(own) for own in of_shards])
+        return [[own] * len(self._threads) for own in np.split(targets, ends[:-1])], spare_types
 
     def _run(self, *arguments: Any) -> float:
         return type_kernel.sweep(*arguments)
@@ -195,15 +188,16 @@ class DenseShardSet(TypeShardSet):
     def _features(self) -> int:
         return len(self.shards[0].load().features)
 
-    def _prepare(self, query: Query) -> Query:
-        def in_slots(v: Reals) -> Reals:
-            return to_panels(np.roll(v, self._features, axis=0))  # the last rows of V are the first slots
+    def _in_slots(self, v: Reals) -> Reals:
+        """Put V in panels, with the features first."""
+        return to_panels(np.roll(v, self._features, axis=0))
 
+    def _prepare(self, query: Query) -> Query:
         width = max(_width(query.u), _width(query.v))
         u = query.u[:, :width]
-        v = in_slots(query.v[:, :width])
+        v = self._in_slots(query.v[:, :width])
         left = u if query.left is query.u else query.left[:, : _width(query.left)]
-        right = v if query.right is query.v else in_slots(query.right[:, : _width(query.right)])
+        right = v if query.right is query.v else self._in_slots(query.right[:, : _width(query.right)])
         return query._replace(u=u, v=v, left=left, right=right)
 
     def _run(self, *arguments: Any) -> float:
@@ -212,13 +206,14 @@ class DenseShardSet(TypeShardSet):
         u = to_panels(query.u[types])
         left = u if query.left is query.u else to_panels(query.left[types])
         block_sums = aligned_zeros((len(u), query.right.shape[1]), u.dtype)
-        slot_sums = aligned_zeros((len(query.v), left.shape[1]), u.dtype)
+        used_sums = item_sums[:, : left.shape[1] // LANES]
+        slot_sums = self._in_slots(used_sums)
         query = query._replace(u=u, left=left)
         loss = type_kernel.sweep_dense(shard, first, last, query, block_sums, slot_sums, scores, scratch)
         if len(item_sums):
-            _add_rows(type_sums, targets[types], np.ascontiguousarray(from_panels(block_sums, len(types))))
-            of_slots = from_panels(slot_sums, len(item_sums))
-            item_sums[:, : of_slots.shape[1]] += np.roll(of_slots, -self._features, axis=0)
+            of_blocks = from_panels(block_sums, len(types))
+            type_sums[targets[first:last], : of_blocks.shape[1]] = of_blocks
+            used_sums[:] = np.roll(from_panels(slot_sums, len(item_sums)), -self._features, axis=0)
         return loss
 
 
@@ -234,8 +229,18 @@ class ChoiceSetShardSet(ShardSet):
         places = np.diff(shard.slot_offsets)[shard.tile_sets] * LANES
         return offsets_of(places + _TILE_WORK), (choice_set_kernel.SCRATCH_ROWS, int(places.max()))
 
-    def _split_types(self, shard: ChoiceSetShard, cuts: list[int]) -> list[Codes]:
-        return np.split(shard.types, shard.tile_offsets[cuts])
+    def _assign_rows(self) -> tuple[list[list[Codes]], Codes]:
+        """Give a spare row to each thread but the first that meets a type."""
+        types = np.arange(max(shard.load().types.max() for shard in self.shards) + 1, dtype=np.int32)
+        met = np.zeros((len(self._threads), len(types)), bool)
+        for stored, cuts in zip(self.shards, self._cuts, strict=True):
+            shard = stored.load()
+            for thread, own in enumerate(np.split(shard.types, shard.tile_offsets[cuts[1:-1]])):
+                met[thread, own] = True
+        needs_spare = np.zeros_like(met)
+        needs_spare[1:] = met[1:] & np.logical_or.accumulate(met[:-1])
+        targets, spare_types = _with_spare_rows(np.tile(types, (len(met), 1)), needs_spare)
+        return [list(targets)] * len(self.shards), spare_types
 
     def _run(self, *arguments: Any) -> float:
         return choice_set_kernel.sweep(*arguments)
@@ -244,6 +249,14 @@ class ChoiceSetShardSet(ShardSet):
 def writable(array: Reals) -> Reals:
     """Copy an array that is read-only, as one from the network may be. Numba would compile anew for it."""
     return np.require(array, requirements=["C", "W", "A"])
+
+
+def _with_spare_rows(types: Codes, needs_spare: Flags) -> tuple[Codes, Codes]:
+    """Return the row of the sums for each entry of `types`, and the type of each spare row."""
+    spare_types = types[needs_spare]
+    targets = types + len(spare_types)
+    targets[needs_spare] = np.arange(len(spare_types))
+    return targets, spare_types
 
 
 def _width(matrix: Reals) -> int:
@@ -256,7 +269,7 @@ def _width(matrix: Reals) -> int:
 
 @kernel
 def _add_rows(sums: Reals, targets: Codes, rows: Reals) -> None:
-    """Add rows[k] to the start of sums[targets[k]]. It is many times quicker than `np.add.at`."""
+    """Add rows[k] to sums[targets[k]]. It is many times quicker than `np.add.at`."""
     for k in range(len(targets)):
         target = sums[targets[k]]
         row = rows[k]
