@@ -38,7 +38,7 @@ from mmnl_cli.fitting.likelihood.passes import Query, Scores
 Indices = NDArray[np.uint32]
 Values = NDArray[np.float32]
 
-SCRATCH_ROWS = 8  # each with room for any tile
+SCRATCH_ROWS = 8  # each as long as the largest tile
 
 
 class ChoiceSetShard(NamedTuple):

@@ -4,7 +4,7 @@ Counts are weighted, and their arrays grow with the vocabularies. An unknown tim
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self, TypeVar
 
@@ -76,7 +76,7 @@ _NEW_VALUE = (np.inf, -np.inf, np.nan, -np.inf, 0.0, 0.0)
 
 
 class Timeline:
-    """The weight observed at each moment. If moments are many, they are rounded down to a power of 2."""
+    """The weight observed at each moment. Many moments are rounded down, to a step of a power of 2."""
 
     def __init__(self) -> None:
         self.moments = np.zeros(0)  # rising
@@ -261,8 +261,11 @@ def _extended(counts: Columns, length: int, new_row: tuple[float, ...]) -> Colum
     added = length - len(counts[0])
     if added <= 0:
         return counts
-    pairs: Iterable[tuple[Floats, float]] = zip(counts, new_row, strict=True)
-    return type(counts)(*(np.concatenate([old, np.full((added, *old.shape[1:]), new)]) for old, new in pairs))
+    grown = []
+    for index, new in enumerate(new_row):
+        old: Floats = counts[index]
+        grown.append(np.concatenate([old, np.full((added, *old.shape[1:]), new)]))
+    return type(counts)(*grown)
 
 
 @dataclass

@@ -247,8 +247,8 @@ class LogSummary:
             rates = self.categories.totals(items.chosen) / self.categories.totals(items.expected).clip(1e-300)
             expected = items.expected * rates[self.categories.of_items]
             return self._with_no_purchase(expected, self.counts.no_purchases)
-        attraction = self.mean_size * np.exp(self.counts.sampling_offsets / self.observations)
-        share = 1 / (attraction + 1) if self.no_purchase else 0
+        purchase_odds = self.mean_size * np.exp(self.counts.sampling_offsets / self.observations)
+        share = 1 / (purchase_odds + 1) if self.no_purchase else 0
         return self._with_no_purchase(self.counts.items.expected * (1 - share), self.observations * share)
 
     @cached_property

@@ -30,7 +30,7 @@ _IF_DISK_IS_FULL = "Name a folder with more free space in --scratch, or raise --
 
 
 class Store(Protocol):
-    """A log is read into a store, once or after a review twice, and then packed for the kernel."""
+    """A log is read into a store, again if screening leaves rows out, and then packed for the kernel."""
 
     def read(self, omissions: Omissions) -> tuple[CountedLog, LogEvidence]:
         """Read the log without the `omissions`, in place of any earlier reading."""
