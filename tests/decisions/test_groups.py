@@ -52,7 +52,7 @@ def test_exact_mode_equals_brute_force_and_prints_nothing(capfd):
     assert capfd.readouterr().out == ""
 
 
-@pytest.mark.parametrize("scale", [2.0, 500.0])
+@pytest.mark.parametrize("scale", [2.0, pytest.param(500.0, marks=pytest.mark.slow)])
 def test_local_search_comes_close_and_its_bound_holds(scale):
     results = [result for result in solved(range(100), scale, exact=False) if result.best > 1e-9]
     assert len(results) > 60

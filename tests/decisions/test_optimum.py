@@ -8,7 +8,9 @@ from mmnl_cli.errors import UsageError
 from tests.decisions.shops import Shop, dense, items_of, labels, model_of, random_model
 
 
-@pytest.mark.parametrize("scale", [0.5, 3, 40, 500])
+@pytest.mark.parametrize(
+    "scale", [3, *(pytest.param(scale, marks=pytest.mark.slow) for scale in (0.5, 40, 500))]
+)
 def test_any_mix_of_rules_equals_brute_force(scale):
     compared = 0
     for seed in range(120):

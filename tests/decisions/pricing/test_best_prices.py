@@ -36,7 +36,9 @@ def test_one_type_with_log_price_marks_up_the_cost_plus_the_profit():
     assert shop.reprice()["price"].to_numpy() == pytest.approx((COSTS + profit) * e / (e - 1), abs=2e-4)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 12))]
+)
 def test_bargain_hunters_and_the_rich(seed):
     shop = two_segments(seed, types=2 + seed % 4)
     prices = shop.reprice()["price"].to_numpy()

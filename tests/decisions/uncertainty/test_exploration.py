@@ -6,7 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import mmnl_cli
-from tests.decisions.uncertainty.shops import (
+from tests.decisions.uncertain_shops import (
     ITEMS,
     REVENUES,
     TYPES,

@@ -8,7 +8,7 @@ from polars.testing import assert_frame_equal
 
 import mmnl_cli
 from mmnl_cli.errors import UsageError
-from tests.decisions.uncertainty.shops import REVENUES, fitted, true_revenues, with_posterior
+from tests.decisions.uncertain_shops import REVENUES, fitted, true_revenues, with_posterior
 from tests.model.shop_models import RandomShop
 
 ENDS = ["expected_revenue_low", "expected_revenue_high"]

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import mmnl_cli
-from tests.decisions.uncertainty.shops import with_posterior
+from tests.decisions.uncertain_shops import with_posterior
 from tests.model.shop_models import RandomShop
 
 
