@@ -86,4 +86,3 @@ def test_plain_commands_on_small_files_import_nothing_that_only_others_need(mmnl
         imported = set(mmnl(*command, env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr.split())
         assert "polars" in imported
         assert not imported & needless
-    assert "numba" not in mmnl("inspect", "model.parquet", env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr

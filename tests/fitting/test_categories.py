@@ -13,7 +13,7 @@ from mmnl_cli import DataError, UsageError
 from mmnl_cli.fitting import category_factors
 from mmnl_cli.fitting.fit import Checkpoints
 from mmnl_cli.fitting.stores import planning
-from tests.fitting.shop.shops import Shop, losses, utilities
+from tests.fitting.shops import Shop, losses, utilities
 
 PRICE = {"features": ["log(price)"], "threads": 1}
 SMALL = Shop(categories=10, types=100, no_purchase=True)

@@ -12,7 +12,7 @@ from polars.testing import assert_frame_equal
 import mmnl_cli
 from mmnl_cli import DataError, UsageError
 from mmnl_cli.fitting.likelihood.log_summary import with_history
-from tests.fitting.shop.shops import Shop, losses
+from tests.fitting.shops import Shop, losses
 from tests.model.tills import PRICE_COEFFICIENT, Till, sampled
 
 PRICE = {"features": ["log(price)"], "threads": 1}

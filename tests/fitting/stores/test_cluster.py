@@ -25,7 +25,7 @@ from tests.fitting.likelihood.twin import (
     with_derived_features,
 )
 from tests.fitting.oracle import simulated, utilities
-from tests.fitting.shop.shops import Shop, losses
+from tests.fitting.shops import Shop, losses
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster")]
 
