@@ -44,6 +44,7 @@ _SUFFIXES = {f".{name}": name for name in FORMATS} | {".ndjson": "jsonl", ".pq":
 _READ_ONLY = (".xlsx", ".xls", ".ods", ".arrow", ".feather", ".ipc", ".zip", ".zst", ".bz2", ".xz")
 _TEXT_ROWS = 1 << 17  # turned into text at once
 _GROUP_ROWS = 1 << 18  # in a row group of Parquet, at most
+_ENCODED_ROWS = 1 << 20  # at a time. A usual batch stays whole, so that all of it overlaps with the next
 _TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
 _TIME_FORMAT = "%Y-%m-%d %H:%M:%S%.f"
 _FORMULA = r"^[=+\-@\t\r]"
@@ -236,7 +237,7 @@ def write_parquet(
     Each frame starts a row group. Categorical columns read back as text. `lists_repeat` says that the values
     in lists recur, as items and prices do and factors do not, so that a dictionary makes the file smaller.
     """
-    frames = _slices(frames, _GROUP_ROWS)
+    frames = _slices(frames, _ENCODED_ROWS)
     first = next(frames, pl.DataFrame())
     leaves = [leaf for kind in first.dtypes for leaf in _leaf_types(kind)]
     if pl.Int128 in leaves or pl.UInt128 in leaves:  # which PyArrow lacks; Polars writes only whole tables
@@ -279,7 +280,7 @@ def _parquet_chunks(
     )
 
     def encode(table: pa.Table) -> None:
-        writer.write_table(table if table.schema == schema else table.cast(schema))
+        writer.write_table(table if table.schema == schema else table.cast(schema), _GROUP_ROWS)
         chunks.append(buffer.getvalue())
         buffer.seek(0)
         buffer.truncate()
