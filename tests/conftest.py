@@ -12,7 +12,7 @@ ROOT = Path(__file__).parent.parent
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "real_data" in item.fixturenames:
+        if {"real_data", "mmnl"} & set(item.fixturenames):  # public data, or the command as a process
             item.add_marker(pytest.mark.slow)
 
 
