@@ -56,7 +56,7 @@ class OutputOptions(Options):
     """Where to write the result as it comes."""
 
     output: Path | Destination | None = None
-    format: Literal["table", "csv", "tsv", "json", "jsonl", "parquet"] | None = None
+    format: Literal["csv", "tsv", "json", "jsonl", "parquet"] | None = None
     spreadsheet_safe: bool = False
 
     @functools.cached_property

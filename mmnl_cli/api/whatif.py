@@ -10,7 +10,6 @@ from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.decisions.changes import Change, ChangeOptions
 from mmnl_cli.decisions.intervals import Draws
 from mmnl_cli.decisions.outcome import Outcome
-from mmnl_cli.report.text import log_report
 from mmnl_cli.tables.sources import TableInput
 
 
@@ -37,7 +36,7 @@ def whatif(request: WhatifRequest) -> pl.DataFrame:
     change = Change.read(model, request.revenues, request)
     outcome = Outcome.of(change, draws, request.threads or available_threads())
     table = deliver([outcome.table()], request.destination)
-    log_report(outcome.report)
+    request.log_report(outcome.report)
     if request.plot:
         outcome.report().figures[0].save(request.plot)
     return table

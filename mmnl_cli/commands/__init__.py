@@ -1,1 +1,4 @@
-"""One module a subcommand: parse flags, call the library, render. Heavy imports wait until a command runs."""
+"""The command line. `main` is the entry point, and `flags` has the flags that commands share.
+
+Each subcommand's module declares its flags and calls the API, which is imported only when the command runs.
+"""

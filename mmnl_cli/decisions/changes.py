@@ -15,7 +15,7 @@ from mmnl_cli.decisions.scenarios import (
     Plan,
     Scenario,
     ScenarioOptions,
-    is_nested,
+    has_row_per_assortment,
     open_shop_for,
     plan_in,
     read_plan,
@@ -84,16 +84,16 @@ class Change:
     @classmethod
     def read(cls, model: Model, revenues: TableInput, options: ChangeOptions) -> Self:
         """Read the tables and apply the change. Raises UsageError for one that cannot be made."""
-        given = None if options.plan is None else read_plan(model, options.plan, options)
-        second = None if options.after is None else _read_after(model, options.after, options)
-        other_features = _unmodelled_prices(model) if isinstance(second, Catalogue) else []
+        current_plan = None if options.plan is None else read_plan(model, options.plan, options)
+        after_input = None if options.after is None else _read_after(model, options.after, options)
+        other_features = _unmodelled_prices(model) if isinstance(after_input, Catalogue) else []
         catalogue = read_catalogue(model, revenues, None, options, other_features)
-        before, after = _before_and_after(model, catalogue, given, second, options)
+        before, after = _before_and_after(model, catalogue, current_plan, after_input, options)
 
         # One shop with the items of both sides gives each warning once, and fills both sides' gaps alike.
-        later = after.items.to_list() if isinstance(second, Plan) else []
-        both = _with_newcomers(before.catalogue, after.catalogue, after.offered & ~before.offered)
-        shop = open_shop_for(model, both, given, options, later, options.add)
+        future_items = after.items.to_list() if isinstance(after_input, Plan) else []
+        merged = _with_newcomers(before.catalogue, after.catalogue, after.offered & ~before.offered)
+        shop = open_shop_for(model, merged, current_plan, options, future_items, options.add)
         _require_in_shop([*options.drop, *options.add, *options.repriced], shop)
         old_terms = replace(shop.catalogue, revenues=before.catalogue.revenues)
         new_terms = after.catalogue.filled_from(shop.catalogue)
@@ -139,7 +139,7 @@ class _Side(NamedTuple):
 def _read_after(model: Model, source: TableInput, options: TableOptions) -> Plan | Catalogue | Prices:
     """Tell by its columns what the table of `--after` is, and read it as that."""
     table = read_revenues_table(model, source, options)
-    if is_nested(table) or table.has("expected_revenue"):  # which `recommend` wrote
+    if has_row_per_assortment(table) or table.has("expected_revenue"):  # which `recommend` wrote
         return plan_in(table, model)
     if table.has("revenue") or sure_columns(table, "revenue"):
         return read_catalogue(model, table, None, options, _unmodelled_prices(model))
@@ -173,31 +173,31 @@ def _unmodelled_prices(model: Model) -> list[str]:
 def _before_and_after(
     model: Model,
     catalogue: Catalogue,
-    given: Plan | None,
-    second: Plan | Catalogue | Prices | None,
+    current_plan: Plan | None,
+    after_input: Plan | Catalogue | Prices | None,
     options: ChangeOptions,
 ) -> tuple[_Side, _Side]:
     """Work out what is on offer before and after. Without a plan, an added item is not on offer before."""
-    if given is not None:
-        require_revenues(given, catalogue)
+    if current_plan is not None:
+        require_revenues(current_plan, catalogue)
     terms = catalogue
-    if isinstance(second, Catalogue):
-        catalogue, terms = numbered_alike(catalogue, second)
+    if isinstance(after_input, Catalogue):
+        catalogue, terms = numbered_alike(catalogue, after_input)
         _warn_of_unmodelled_prices(model, catalogue, terms)
         terms = terms.filled_from(catalogue)
-    elif isinstance(second, Plan):
-        require_revenues(second, catalogue)
-    elif second:
+    elif isinstance(after_input, Plan):
+        require_revenues(after_input, catalogue)
+    elif after_input:
         unlisted = f"{catalogue.name} does not list"
-        require_among(second, catalogue.items, "--after", unlisted, "Give it a revenue there.")
-        terms = _repriced(model, catalogue, second, "--after")
+        require_among(after_input, catalogue.items, "--after", unlisted, "Give it a revenue there.")
+        terms = _repriced(model, catalogue, after_input, "--after")
 
     added = pl.Series(options.add, dtype=pl.String).unique(maintain_order=True)
     for_sale = terms.items.filter(terms.available)
     require_among(added, for_sale, "--add", f"{terms.name} does not list", "Give it a revenue there.")
-    before = _Side(given or _everything_in(catalogue).without(added), catalogue)
+    before = _Side(current_plan or _everything_in(catalogue).without(added), catalogue)
 
-    plan = second if isinstance(second, Plan) else given or _everything_in(terms)
+    plan = after_input if isinstance(after_input, Plan) else current_plan or _everything_in(terms)
     not_offered = f"{plan.name} does not offer"
     require_among(options.drop, _Side(plan, terms).items, "--drop", not_offered, "Name an item that it does.")
     plan = plan.without(pl.Series(options.drop, dtype=pl.String)).including(added)
@@ -226,7 +226,7 @@ def _repriced(model: Model, catalogue: Catalogue, prices: Prices, flag: str) -> 
 
 
 def _with_newcomers(before: Catalogue, after: Catalogue, newcomers: Flags) -> Catalogue:
-    """Return terms that can be checked as one: the earlier ones, and a later one for each newcomer."""
+    """Return terms that can be checked as one: the old ones, and new ones for newly offered items."""
     _, items = after.entries()
     entries = np.flatnonzero(newcomers[items] & ~np.isnan(after.revenues))
 

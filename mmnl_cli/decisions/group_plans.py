@@ -132,7 +132,7 @@ def explored_ranges(
 ) -> list[Range]:
     """Like `best_ranges`, under a draw for each group. The gaps are the draw's, and forecasts the model's."""
     ranges = []
-    for name, rows in visitors.members.items():
+    for name, rows in visitors.rows_by_group.items():
         exploring = replace(shop, exploration=Exploration(draw + zlib.crc32(name.encode()), separate=False))
         ranges += best_ranges(exploring, visitors[rows], exact, threads)
     chosen = [[Solution(one.items, 0.0, np.inf) for one in found.assortments] for found in ranges]

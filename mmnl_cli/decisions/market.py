@@ -20,7 +20,7 @@ from mmnl_cli.model import Model
 from mmnl_cli.model.no_purchase import no_purchase_utilities
 from mmnl_cli.model.posterior import Posterior, keys_of
 from mmnl_cli.model.prices import PriceFeatures
-from mmnl_cli.model.probabilities import conditional_logit, logit, offer_utilities
+from mmnl_cli.model.probabilities import logit, logit_derivatives, offer_utilities, within_set_probabilities
 from mmnl_cli.model.rows import Vectors
 
 DENSE_BLOCK = 2**18  # utilities in a table, few enough to stay in the processor's cache
@@ -68,7 +68,7 @@ class Visitors:
         )
 
     @cached_property
-    def members(self) -> dict[str, Integers]:
+    def rows_by_group(self) -> dict[str, Integers]:
         """The rows of each group, in the order in which the groups first appear."""
         if self.groups is None:
             return {EVERYBODY: np.arange(len(self))}
@@ -215,7 +215,8 @@ class Market:
             return [self]
         shares = self.visitors.shares
         return [
-            self.among(rows, shares[rows] / shares[rows].sum()) for rows in self.visitors.members.values()
+            self.among(rows, shares[rows] / shares[rows].sum())
+            for rows in self.visitors.rows_by_group.values()
         ]
 
     def sample(self, importance: Floats, size: int) -> Self:
@@ -334,10 +335,7 @@ class Market:
         return Demand.of_all(in_threads(of_block, others._dense_blocks(shared), threads))
 
     def price_derivatives(self, price: PriceFeatures, priced: Integers) -> Floats:
-        """Return the (priced, items) derivatives of `Demand.probabilities` in the logarithms of those prices.
-
-        A type's Pⱼ moves with log pₖ by Pⱼ (δⱼₖ − Pₖ) pₖ ∂u/∂pₖ (Train, 2009, section 3.6).
-        """
+        """Return the (priced, items) derivatives of `Demand.probabilities` in those prices' logarithms."""
         count = len(self.catalogue.items)
         derivatives = np.zeros((len(priced), count))
         for rows in self.blocks(count):
@@ -350,10 +348,8 @@ class Market:
             prices[cells] = price.prices(sales.offers.feature_values)
 
             of_price, of_log_price = price.coefficients(block.vectors, block.type_rows)
-            slopes = of_price[:, None] * prices[:, priced] + of_log_price[:, None]  # pₖ ∂u/∂pₖ
-            direct = block.visitors.shares[:, None] * probabilities[:, priced] * slopes
-            derivatives -= direct.T @ probabilities
-            derivatives[np.arange(len(priced)), priced] += direct.sum(axis=0)
+            slopes = of_price[:, None] * prices[:, priced] + of_log_price[:, None]  # ∂u / ∂log p
+            derivatives += logit_derivatives(probabilities, priced, block.visitors.shares[:, None] * slopes)
         return derivatives
 
     def under_draw(self, number: int, *, separate: bool) -> Self:
@@ -403,13 +399,13 @@ class Market:
         return utilities
 
     def _demand(self, shared: _SharedOffers, others: Offers) -> Demand:
-        """The shared offers enter the logit as one option. That is exact, and several times quicker."""
+        """The shared offers enter the logit as one option, which is several times quicker."""
         count = len(self.catalogue.items)
         shares = self.visitors.shares
         own = others.assortments
         if not len(shared.items):
             return _totals(self.sales(others), shares, count)
-        chances, inclusive_values = conditional_logit(self._shared_utilities(shared))
+        chances, inclusive_values = within_set_probabilities(self._shared_utilities(shared))
         offsets = own.offsets + np.arange(len(self) + 1)  # that option comes first in each assortment
         utilities = np.insert(self.utilities(others), own.offsets[:-1], inclusive_values)
         probabilities = np.exp(logit(utilities, offsets, self.outside_utilities).offers)

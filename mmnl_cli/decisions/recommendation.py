@@ -168,7 +168,7 @@ class Recommendation:
         else:
             ranges = explored_ranges(shop, visitors, self._explored_draw, exact, self._threads)
 
-        names = pl.Series(list(visitors.members))
+        names = pl.Series(list(visitors.rows_by_group))
         unserved = Unserved(shop, names, "group")
         for category in shop.categories:
             feasible = np.array([found.feasible[category.number] for found in ranges])
@@ -176,7 +176,7 @@ class Recommendation:
             unserved.add(category, np.arange(len(ranges)), feasible, served)
         unserved.warn()
 
-        for rows, found in zip(visitors.members.values(), ranges, strict=True):
+        for rows, found in zip(visitors.rows_by_group.values(), ranges, strict=True):
             self._tally.add_group(rows, found)
         self._tally.warn()
         intervals = self._intervals_of_ranges(ranges, self._draws) if self._draws else [None] * len(ranges)
@@ -188,7 +188,7 @@ class Recommendation:
         """Yield a row for each type of each group, with what the group's assortment earns from it."""
         for category in self._shop.each_category("Writing"):
             groups = self._offering(ranges, category)
-            for name, group, found in zip(self._visitors.members, groups, ranges, strict=True):
+            for name, group, found in zip(self._visitors.rows_by_group, groups, ranges, strict=True):
                 for rows in group.blocks(category.limits.max_size):
                     block = group.among(rows)
                     sales = block.sales()
@@ -215,7 +215,7 @@ class Recommendation:
         by_group = np.stack(by_category, axis=-1)  # (groups, draws, categories)
         weights = np.array([category.weight for category in self._shop.categories])
         intervals = []
-        for rows, found, errors in zip(self._visitors.members.values(), ranges, by_group, strict=True):
+        for rows, found, errors in zip(self._visitors.rows_by_group.values(), ranges, by_group, strict=True):
             self._tally.add_errors(self._visitors.shares[rows].sum() * errors @ weights)
             intervals.append(draws.interval_of_means(found.expected_revenues, errors))
         return intervals

@@ -95,7 +95,7 @@ def read_plan(model: Model, source: TableInput, options: TableOptions) -> Plan:
 
 def plan_in(table: Table, model: Model) -> Plan:
     """Interpret a table as a plan. Without a column of types or groups, it is for everybody."""
-    item_col = "assortment" if is_nested(table) else item_column(table, model.items.ids)
+    item_col = "assortment" if has_row_per_assortment(table) else item_column(table, model.items.ids)
     rows, items = _offers(table, item_col, model)
     if not len(items):
         raise DataError(f"{table.name} offers no item. Give a plan with at least one.")
@@ -119,14 +119,14 @@ def plan_in(table: Table, model: Model) -> Plan:
     return Plan(table.name, made_for, audiences, distinct_items, offer_audiences, offer_items, members)
 
 
-def is_nested(table: Table) -> bool:
+def has_row_per_assortment(table: Table) -> bool:
     """Whether the table has a row for each assortment, as `--nested` writes it."""
     return table.has("assortment") and not table.has("item")
 
 
 def _offers(table: Table, column: str, model: Model) -> tuple[Integers, pl.Series]:
     """Return the row of the table that each offer is in, and its item."""
-    if not is_nested(table):
+    if not has_row_per_assortment(table):
         items = table.ids(column, among=model.items.ids, allow_missing=False)
         return np.arange(len(items)), items
     lists = table.lists(column)
@@ -201,8 +201,9 @@ def open_shop_for(
 ) -> Shop:
     """Open the shop that sells the plan's items, or without a plan all that the model can value.
 
-    It also sells what it can of the items that are to be offered `later`, and all that are `added`. Placement
-    is held at that of as many places as the plan fills, as it was when `recommend` made it.
+    It also sells what it can of the items that are to be offered `later`, and all that are `added`.
+    A feature such as position depends on the assortment's size, so that is limited to the plan's largest, as
+    it was when `recommend` made the plan.
     """
     named = pl.Series([*later, *added], dtype=pl.String)
     if plan is not None:

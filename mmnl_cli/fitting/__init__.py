@@ -2,8 +2,8 @@
 
 - The flow: `settings` holds the flags, `fit` runs the steps, and `warm_start` takes over an earlier model.
 - Each estimator is a function from a `Problem` to an `Estimate`, which `estimate` defines. They are in
-  `auto`, `nuclear`, `logits` and `frozen_items`. `auto` draws on `variational` and `mcmc`, and a fit by
-  category on `category_effects` and `category_factors`.
+  `auto`, `nuclear` and `logits`. `auto` draws on `variational` and `mcmc`, and a fit by category on
+  `category_effects` and `category_factors`. `frozen_items` refits only the types of an earlier model.
 - An estimator is a prior (`priors`) and a start (`spectral`). `solvers` see only a loss and its gradient.
   The statistical constants are in `tuning`.
 - The result: `conversion` turns an estimate into a `Model`, with `standard_errors` and a `description`.

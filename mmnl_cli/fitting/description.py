@@ -90,7 +90,7 @@ def _info(problem: Problem, estimate: Estimate) -> ModelInfo:
     solver = "newton" if settings.method == "mle" else settings.solver
     return {
         "mmnl_version": __version__,
-        "method": settings.estimator.name,
+        "method": settings.method_traits.name,
         "checkpoint": estimate.solution is None,
         "finding": estimate.finding or "This is a checkpoint of an unfinished fit.",
         "settings": {

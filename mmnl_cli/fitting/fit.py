@@ -102,10 +102,10 @@ def fit_model(
         problem = _set_up(likelihood, settings, tables, init, checkpoints)
         if settings.freeze_items:
             model = refit_types(problem)
-        elif settings.by_category and settings.estimator.name == "auto":
+        elif settings.by_category and settings.method_traits.name == "auto":
             model = finished_model(problem, fit_by_category(problem))
         else:
-            model = finished_model(problem, ESTIMATORS[settings.estimator.name](problem))
+            model = finished_model(problem, ESTIMATORS[settings.method_traits.name](problem))
     _warn_about(model)
     return model
 
@@ -144,7 +144,7 @@ def open_likelihood(
         else:
             _check_identified(summary)
 
-        is_auto = settings.estimator.name == "auto"
+        is_auto = settings.method_traits.name == "auto"
         validates = is_auto and not frozen and not warm_start.keeps_shrinkage(init, summary, settings)
         folds = folds_for(summary, settings.seed) if validates else NO_FOLDS
         likelihood = store.likelihood(summary, folds, provider)
@@ -174,7 +174,7 @@ def _open_store(
 
 def _first_rank(settings: Settings, init: Model | None) -> int:
     """Return the rank that the fit starts with, unless the log is too small for it."""
-    usual = settings.estimator.first_rank
+    usual = settings.method_traits.first_rank
     if not usual:
         return 0
     return settings.rank or (init.rank if init else 0) or usual

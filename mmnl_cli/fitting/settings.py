@@ -78,7 +78,7 @@ class Settings(LogOptions):
     seed: Count = 0
 
     @property
-    def estimator(self) -> Method:
+    def method_traits(self) -> Method:
         """The method to fit with."""
         return METHODS[self.method or "auto"]
 
@@ -118,7 +118,7 @@ class Settings(LogOptions):
         return replace(settings, method=method.name, rank=self.rank or given.get("rank"), penalty=penalty)
 
     def _conflict(self) -> str | None:
-        method = self.estimator
+        method = self.method_traits
         if self.rank and not method.first_rank:
             return f"--method {method.name} has no rank to set. Drop --rank."
         if self.penalty is not None and method.name == "auto":
@@ -154,7 +154,7 @@ class Settings(LogOptions):
         if init is None:
             needs_one = "--freeze-items needs the model whose items to keep. Add --init MODEL."
             return needs_one if self.freeze_items else None
-        if not self.estimator.warm_starts:
+        if not self.method_traits.warm_starts:
             return f"--method {self.method} takes no warm start. Drop --init."
         if init.history and self.by_category and not init.by_category:
             return (

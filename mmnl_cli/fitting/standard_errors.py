@@ -32,7 +32,7 @@ def standard_errors(problem: Problem, estimate: Estimate) -> Floats:
     """Return the (features,) standard errors in their own units; NaN where an interval would mislead."""
     likelihood = problem.likelihood
     summary = problem.summary
-    kind = problem.settings.estimator.standard_errors
+    kind = problem.settings.method_traits.standard_errors
     unknown = np.full(len(summary.feature_names), np.nan)
     if not summary.column_count:
         return unknown

@@ -58,7 +58,7 @@ def attribute_tables(
         if table := tables.get(earlier.kind):
             table = table.spelled_like(earlier)
             tables[earlier.kind] = earlier.with_columns(table.cells.columns).updated_by(table)
-        elif earlier.kind in settings.estimator.attributes and settings.penalty is None:
+        elif earlier.kind in settings.method_traits.attributes and settings.penalty is None:
             tables[earlier.kind] = earlier
     return [tables[kind] for kind in sorted(tables)]
 

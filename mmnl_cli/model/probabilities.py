@@ -1,7 +1,7 @@
 """The choice rule: how utilities become probabilities.
 
-Every probability that a command reports comes from `logit`. The fitting kernels and the optimisers have the
-formula again, each in the form that makes it fast, and the tests hold them to this one.
+Every probability that a command reports comes from here, as does its derivative. The fitting kernels and the
+optimisers have the formula again, each in the form that makes it fast, and the tests hold them to this one.
 """
 
 import math
@@ -40,11 +40,12 @@ def logit(
     return result
 
 
-def conditional_logit(utilities: Floats) -> tuple[Floats, Floats]:
+def within_set_probabilities(utilities: Floats) -> tuple[Floats, Floats]:
     """Split each row of a (types, items) table of utilities, which is overwritten, into two parts.
 
-    Returns the chance of each item given that one of the row is chosen, and the row's inclusive value. In
-    `logit`, that value can stand for the whole row. A row of minus infinities has chances of 0.
+    Returns the chance of each item given that one of the row is chosen, and the row's inclusive value. By the
+    independence of irrelevant alternatives, that value can stand for the whole row in `logit`. A row of minus
+    infinities has chances of 0.
     """
     peaks = utilities.max(axis=1, initial=np.finfo(float).min)
     utilities -= peaks[:, None]
@@ -52,6 +53,22 @@ def conditional_logit(utilities: Floats) -> tuple[Floats, Floats]:
     totals = chances.sum(axis=1).clip(min=1)  # less only where nothing is offered
     chances /= totals[:, None]
     return chances, peaks + np.log(totals)
+
+
+def logit_derivatives(probabilities: Floats, moved: Integers, slopes: Floats) -> Floats:
+    """Return the (moved, items) derivatives of the probabilities, summed over types, in some items' prices.
+
+    A type's Pⱼ moves with the utility uₖ by Pⱼ (δⱼₖ − Pₖ) (Train, 2009, section 3.6).
+
+    Args:
+        probabilities: (types, items).
+        moved: The items whose prices move.
+        slopes: (types, moved) the derivatives of their utilities, times each type's weight in the sum.
+    """
+    direct = probabilities[:, moved] * slopes
+    derivatives = -direct.T @ probabilities
+    derivatives[np.arange(len(moved)), moved] += direct.sum(axis=0)
+    return derivatives
 
 
 def inclusive_values(utilities: Floats, offsets: Integers) -> Floats:

@@ -113,9 +113,9 @@ def carried_column(columns: ColumnFinder, name: str, features: Sequence[str]) ->
                 f"The log would have two columns named '{name}'. Drop --{role}-col or the feature."
             )
         return None
-    if named is None and (name == OFFSET or (name == "time" and columns.is_spelled_out)):
+    if named is None and (name == OFFSET or (name == "time" and columns.has_required_names)):
         return name if columns.sample.has(name) else None
-    return columns.optional(role, assume=not columns.is_spelled_out)
+    return columns.optional(role, assume=not columns.has_required_names)
 
 
 def read_weights(table: CodedTable, name: str) -> pl.Series:

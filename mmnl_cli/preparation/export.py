@@ -104,11 +104,13 @@ class ColumnFinder:
         self.sample = sample
         self.named = options.named_columns()
         self.taken = [*self.named.values(), *taken]
-        self.is_spelled_out = all(
+        self.has_required_names = all(
             any(role in self.named or sample.has(role) for role in roles) for roles in needed
         )
         # A cost is never found without its flag, so that flag says nothing of the other columns.
-        self.by_hand = self.is_spelled_out and any(self.named[role] for role in self.named if role != "cost")
+        self.by_hand = self.has_required_names and any(
+            self.named[role] for role in self.named if role != "cost"
+        )
 
     def required(self, role: str) -> str:
         """Return the column with the role. Raises DataError if there is none."""

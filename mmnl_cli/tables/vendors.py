@@ -1,7 +1,8 @@
 """The layouts of vendors' exports, as data. `roles.find_column` goes by them before any usual name.
 
-To support another vendor, add a row to `VENDORS`. A header that means the same in every export needs no row:
-it belongs among its role's names in `roles.ROLES`.
+They are of till lines, whose reader keeps the `vendor_headers`. To support another vendor, add a row to
+`VENDORS`. A header that means the same in every export needs no row: it belongs among its role's names in
+`roles.ROLES`.
 """
 
 from collections.abc import Mapping, Sequence

@@ -35,3 +35,8 @@ def test_a_misspelled_keyword_is_refused():
 def test_a_word_that_is_no_choice_is_refused():
     with pytest.raises(mmnl_cli.UsageError, match="error, skip"):
         mmnl_cli.fit("log.csv", on_bad="ignore")
+
+
+def test_a_format_for_terminals_is_refused_before_any_work():
+    with pytest.raises(mmnl_cli.UsageError, match="one of: csv"):
+        mmnl_cli.fit("absent.csv", output="model.txt", format="table")

@@ -73,7 +73,7 @@ def _inferred_shelves(
     observations = baskets.observations
     lives = shelf_lives(baskets.daily, calendar)
     own_sales = None
-    if options.offers_stand:
+    if options.offers_persist:
         lives = until_delisted(lives, baskets.daily, calendar)
         period = pl.col("start", "end").replace_strict(baskets.periods["moment"], baskets.periods["period"])
         offers = _standing_offers(sales, _distinct(observations), lives.limits.with_columns(period), prices)
@@ -367,7 +367,7 @@ def report_own_sales(shelves: Shelves, till: Till, options: TransactionOptions) 
     if till.by_store:
         wider += ", --pool-stores"
     fix = f"Leave them out with --drop-own-sales. To keep more, use {wider} or --availability"
-    if options.offers_stand:
+    if options.offers_persist:
         fix = "If the stores have much the same range, add --pool-stores. If not, give --availability"
     logger.warning(
         "%s, so the assortments give them away and rare items will look too popular. %s.", finding, fix

@@ -68,7 +68,7 @@ class TransactionOptions(ExportOptions):
         return self.by_category or self.no_purchase_sample is not None
 
     @property
-    def offers_stand(self) -> bool:
+    def offers_persist(self) -> bool:
         """Whether an item is taken to be on offer also in periods in which it did not sell."""
         has_other_rule = self.window is not None or self.availability is not None or self.drop_own_sales
         return self.by_category and not has_other_rule
