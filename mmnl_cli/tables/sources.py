@@ -41,6 +41,7 @@ _WORKBOOK = (_ZIP, b"\xd0\xcf\x11\xe0")  # xlsx or ods, and xls
 _WORKBOOK_MEMBERS = {"[Content_Types].xml", "content.xml"}
 _ARROW = (arrow_files.ARROW_FILE_SIGNATURE, arrow_files.ARROW_STREAM_SIGNATURE)
 _ZSTD_SKIPPABLE_FRAME = re.compile(rb"[\x50-\x5f]\x2a\x4d\x18")  # pzstd starts so, which xopen does not know
+_TEXT_LIKE_BZIP2 = re.compile(rb"BZh(?![1-9]1AY)")  # xopen goes by the first three letters alone
 _UNSUPPORTED = {
     rb"\x04\x22\x4d\x18": "compressed with LZ4",
     rb"\xff\x06\x00\x00sNaPpY": "compressed with Snappy",
@@ -202,6 +203,8 @@ def _head(stream: IO[bytes]) -> bytes:
 def _decompressed(file: BinaryIO, name: str) -> IO[bytes]:
     """Open what is inside a compressed file or a zip archive of one file. Any other is returned as it is."""
     head = _head(file)
+    if _TEXT_LIKE_BZIP2.match(head):
+        return file
     if not head.startswith(_ZIP):
         return xopen(file, "rb", threads=0, format="zst" if _ZSTD_SKIPPABLE_FRAME.match(head) else None)
     archive = zipfile.ZipFile(file)

@@ -261,3 +261,8 @@ def test_a_named_pipe_can_be_read_twice(tmp_path):
 @pytest.mark.parametrize("block", [b"", b"a", b"\n", b"a,b\n" * 200_001], ids=len)
 def test_bytes_are_counted_across_stretches(block):
     assert count_byte(block, b"\n") == block.count(b"\n")
+
+
+def test_text_that_starts_as_bzip2_does_is_text(save):
+    path = save("BZh code,item\n7,tea\n")
+    assert read_table(path).frame.to_dicts() == [{"BZh code": "7", "item": "tea"}]
