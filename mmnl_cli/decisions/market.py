@@ -431,10 +431,11 @@ def drawn_revenues(markets: Sequence[Market], numbers: range, keys: Integers, th
     def blocks_of(market: Market) -> list[tuple[Market, _SharedOffers, Offers]]:
         shared, others = market._split()
         in_draws = others._numbered_as_in(posterior)
-        return [
-            (in_draws.among(rows), others.among(rows)._shared_offers(shared), others.among(rows).offers())
-            for rows in others._dense_blocks(shared)
-        ]
+        blocks = []
+        for rows in others._dense_blocks(shared):
+            block = others.among(rows)
+            blocks.append((in_draws.among(rows), block._shared_offers(shared), block.offers()))
+        return blocks
 
     def in_draw(number: int) -> list[Floats]:
         vectors = posterior.draw(number, first.visitors.in_model, keys)

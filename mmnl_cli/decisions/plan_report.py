@@ -27,7 +27,6 @@ from mmnl_cli.decisions.market import Market, Offers, Sales, Visitors, logged_vi
 from mmnl_cli.decisions.plan_tables import item_labels
 from mmnl_cli.decisions.shop import Category, Shop
 from mmnl_cli.messages import counted, listed
-from mmnl_cli.model import Model
 from mmnl_cli.model.features import placement_values
 from mmnl_cli.model.metadata import LoggedOffers
 from mmnl_cli.report.blocks import Block, Fact, Facts, Report, Text
@@ -223,16 +222,12 @@ def _size_caution(plan: PlanTally) -> Iterator[Text]:
     if (
         largest_logged
         and plan.largest > _FAR_LARGER * largest_logged
-        and not _has_sampled_offers(plan.shop.model)
+        and not plan.shop.model.has_sampled_alternatives
     ):
         yield Text(
             f"Caution: assortments hold up to {counted(plan.largest, 'item')}, and no logged one had more "
             f"than {largest_logged:,.0f}. Customers may not take in so many; see --max-size."
         )
-
-
-def _has_sampled_offers(model: Model) -> bool:
-    return model.info.get("log", {}).get("sampled") == "alternatives"
 
 
 # Beside the present range
@@ -361,7 +356,7 @@ def _logged_over_planned(shop: Shop, visitors: Visitors, revenues: Floats) -> fl
     The model has only a sample of the log. Which types happen to be in it cancels out of this ratio.
     """
     model = shop.model
-    if model.logged is None or _has_sampled_offers(model):
+    if model.logged is None or model.has_sampled_alternatives:
         return None
     # A type that is in several groups has several assortments, and counts with their mean.
     types, which = np.unique(visitors.in_model, return_inverse=True)

@@ -199,7 +199,8 @@ def _with_categories_of(model: Model, catalogue: Catalogue, rules: Rules) -> Cat
     """Give each item the model's category for it. Only an unseen item keeps that of the revenues table."""
     names = model.categories.ids
     in_table = model.categories.find(catalogue.categories)
-    in_model = np.append(model.categories.of_items, len(names))[model.items.find(catalogue.items)]
+    rows = model.items.find(catalogue.items)
+    in_model = model.categories.of_rows(rows)
     places = np.where(in_model < len(names), in_model, in_table)
     categories = names.extend_constant(None, 1).gather(places)
     uncategorised = catalogue.items.filter(categories.is_null() & catalogue.items.is_in(list(rules.include)))
@@ -208,7 +209,7 @@ def _with_categories_of(model: Model, catalogue: Catalogue, rules: Rules) -> Cat
             f"The model has not seen {listed(uncategorised)}, and needs a category to offer it in. Give the "
             f"revenues table a column 'category' with one of the model's, such as '{names[0]}'."
         )
-    is_cold = np.append(model.cold_items, False)[model.items.find(catalogue.items)]
+    is_cold = np.append(model.cold_items, False)[rows]
     is_excluded = catalogue.named(rules.exclude)
     unplaced = catalogue.items.filter(
         categories.is_null().to_numpy() & is_cold & catalogue.available & ~is_excluded

@@ -86,6 +86,11 @@ class ModelContents:
         return ~self.cold_items | self.cold_items.all()
 
     @property
+    def has_sampled_alternatives(self) -> bool:
+        """Whether its log had only a sample of each assortment."""
+        return self.info.get("log", {}).get("sampled") == "alternatives"
+
+    @property
     def has_trend(self) -> bool:
         """Whether the features of an unseen item say something of its intercept."""
         return "trend" in self.features.details

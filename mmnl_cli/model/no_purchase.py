@@ -31,7 +31,7 @@ def check_no_purchase_rate(model: Model, rate: float | None) -> None:
         logger.warning(
             "The model has learned how often each type buys nothing, so --no-purchase-rate is unused."
         )
-    elif model.info.get("log", {}).get("sampled") == "alternatives":
+    elif model.has_sampled_alternatives:
         logger.warning(
             "The model's log had sampled alternatives, so --no-purchase-rate holds only if each sampling "
             "offset was minus the log of the item's chance of being kept, with no constant added."
