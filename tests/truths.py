@@ -1,10 +1,13 @@
 """Shops whose utilities are known, and logs drawn from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 from scipy.special import log_softmax
+
+from mmnl_cli.model.incidence import Incidence
+from mmnl_cli.model.rows import Rows
 
 
 @dataclass
@@ -54,3 +57,31 @@ def repeated(log):
     """The log with each count written as so many rows."""
     rows = log.with_row_index().select(pl.col("index").repeat_by("weight")).to_series()
     return log.drop("weight")[rows.explode(empty_as_null=False)]
+
+
+def with_two_steps(model, dissimilarity, *, seed=0, units=False, slopes=0.0):
+    """The model, which must know of no purchase, under the nested rule, with random anchors and two stores.
+
+    `dissimilarity` is for all categories or for each. Items can get random units, and slopes of that spread.
+    """
+    random = np.random.default_rng(seed)
+    categories = model.categories
+    count = len(categories)
+    incidence = Incidence(
+        dissimilarities=np.full(count, dissimilarity, float),
+        errors=np.full(count, 0.05),
+        own_errors=np.full(count, 0.05),
+        anchors=Rows(categories.ids, random.normal(size=count), random.normal(0, 0.3, (count, model.rank))),
+        anchor_factors=random.normal(0, 0.3, (count, categories.rank)),
+        stores=pl.Series(["north", "south"]),
+        store_levels=random.normal(0, 0.3, (count, 2)),
+        usual_stores=random.integers(3, size=len(model.types)),
+        times=np.zeros(0),
+        season_levels=np.zeros((count, 0)),
+    )
+    details = dict(model.items.details)
+    if units:
+        details["units"] = random.uniform(0.5, 4, len(model.items))
+    if slopes:
+        details["slopes"] = random.normal(0, slopes, (len(model.items), len(model.features)))
+    return replace(model, incidence=incidence, items=replace(model.items, details=details))

@@ -171,7 +171,8 @@ class Market:
     visitors: Visitors
     assortments: Assortments
     assignments: Integers  # (visitors,) which of the assortments each is offered
-    outside_utilities: Floats  # (visitors,) of no purchase; minus infinity if it is no option
+    outside_utilities: Floats  # (visitors,) u₀, of no purchase; minus infinity if it is no option
+    dissimilarity: float  # λ, so that the log odds of a purchase are λ × the inclusive value − u₀
     vectors: Vectors  # the model's, or a draw's
     type_rows: Integers  # (visitors,) in the vectors
     item_rows: Integers  # (items,) in the vectors
@@ -181,15 +182,25 @@ class Market:
         cls, model: Model, catalogue: Catalogue, visitors: Visitors, no_purchase_rate: float | None
     ) -> Self:
         """Open a market in which nothing is offered yet."""
+        vectors = model.vectors()
+        types = visitors.in_model
+        outside_utilities = no_purchase_utilities(model, no_purchase_rate)[types]
+        dissimilarity = 1.0
+        if incidence := model.incidence:
+            (dissimilarity,) = incidence.dissimilarities
+            (anchor,) = incidence.anchors.vectors(of_items=True)
+            outside_utilities -= (1 - dissimilarity) * (vectors.types @ anchor)[types]
+            outside_utilities -= incidence.levels(np.zeros_like(types), types)
         return cls(
             model,
             catalogue,
             visitors,
             assortments=Assortments.single(np.zeros(0, np.int64)),
             assignments=np.zeros(len(visitors), np.int64),
-            outside_utilities=no_purchase_utilities(model, no_purchase_rate)[visitors.in_model],
-            vectors=model.vectors(),
-            type_rows=visitors.in_model,
+            outside_utilities=outside_utilities,
+            dissimilarity=dissimilarity,
+            vectors=vectors,
+            type_rows=types,
             item_rows=model.items.find(catalogue.items),
         )
 
@@ -312,7 +323,7 @@ class Market:
         """
         shared = self._shared_offers(items)
         utilities = self._shared_utilities(shared)
-        utilities -= self.outside_utilities[:, None]
+        utilities -= self.outside_utilities[:, None] / self.dissimilarity
         return shared.revenues, utilities
 
     # What they buy
@@ -321,7 +332,9 @@ class Market:
         """Forecast each of the market's offers, or each of the given ones. Take a block of visitors first."""
         if offers is None:
             offers = self.offers()
-        forecast = logit(self.utilities(offers), offers.assortments.offsets, self.outside_utilities)
+        forecast = logit(
+            self.utilities(offers), offers.assortments.offsets, self.outside_utilities, self.dissimilarity
+        )
         return Sales(offers, np.exp(forecast.offers))
 
     def demand(self, threads: int = 1) -> Demand:
@@ -408,7 +421,7 @@ class Market:
         chances, inclusive_values = within_set_probabilities(self._shared_utilities(shared))
         offsets = own.offsets + np.arange(len(self) + 1)  # that option comes first in each assortment
         utilities = np.insert(self.utilities(others), own.offsets[:-1], inclusive_values)
-        probabilities = np.exp(logit(utilities, offsets, self.outside_utilities).offers)
+        probabilities = np.exp(logit(utilities, offsets, self.outside_utilities, self.dissimilarity).offers)
 
         demand = _totals(Sales(others, np.delete(probabilities, offsets[:-1])), shares, count)
         of_option = probabilities[offsets[:-1]]

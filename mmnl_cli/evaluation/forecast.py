@@ -20,6 +20,7 @@ from mmnl_cli.model.cold_start import report_unseen_types, with_categories
 from mmnl_cli.model.features import FeatureColumn, feature_columns
 from mmnl_cli.model.no_purchase import allows_no_purchase, check_no_purchase_rate, no_purchase_utilities
 from mmnl_cli.model.probabilities import LogProbabilities, logit
+from mmnl_cli.model.rows import positions
 from mmnl_cli.options import Share
 from mmnl_cli.tables.sources import TableInput
 
@@ -36,7 +37,7 @@ class ForecastOptions(LogOptions):
 
     def for_reader(self, models: Sequence[Model]) -> ReaderOptions:
         """Return the reader's options, which ask for the log's categories if a model has a use for them."""
-        options = self.part(ReaderOptions)
+        options = replace(self.part(ReaderOptions), with_times=any(model.incidence for model in models))
         if any(model.by_category for model in models):
             return replace(options, category_col="category", category_is_optional=True)
         return options
@@ -111,6 +112,14 @@ class Forecaster:
             unknown = np.flatnonzero(self.categories == len(known))
             self.categories[unknown] = known.find(named.gather(unknown))
         self._place_cold_items(items)
+        self._sampled = reader.evidence.sampled
+        if incidence := self.model.incidence:
+            named = reader.shop_columns.stores
+            stores = None if named is None else positions(named, incidence.stores)
+            times = (
+                log.times if reader.evidence.dated == self.model.info.get("log", {}).get("dated") else None
+            )
+            self._levels = incidence.levels(self.categories, self._types, stores, times)
         values = log.features[self._features_in_log]
         self._runs = self.model.member_vectors.runs(self._types, log.offsets, items, values, self.categories)
 
@@ -122,7 +131,17 @@ class Forecaster:
         if model.by_category and self.knows_no_purchase and not model.no_purchase:
             no_purchase += model.member_vectors.log_attraction(tastes, self.categories)
         utilities = model.member_vectors.utilities(self._runs, pooled=pooled)
-        return logit(utilities, self._log.offsets, no_purchase, self._log.sampling_offsets)
+        log = self._log
+        sampling_offsets = log.sampling_offsets
+        if sampling_offsets is not None and self._sampled == "no_purchases":  # which are outside the nest
+            no_purchase -= sampling_offsets[log.offsets[:-1]]
+            sampling_offsets = None
+        dissimilarities = np.ones(len(log))
+        if incidence := model.incidence:
+            dissimilarities = incidence.dissimilarities_of(self.categories)
+            anchors = model.member_vectors.anchors(self._types, self.categories, pooled=pooled)
+            no_purchase -= (1 - dissimilarities) * anchors + self._levels
+        return logit(utilities, log.offsets, no_purchase, dissimilarities, sampling_offsets)
 
     def report_unseen(self, warn_of: Collection[IdKind]) -> None:
         """Say which ids were new to the model: in a warning for these kinds, or if all the items were."""

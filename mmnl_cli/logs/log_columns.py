@@ -28,6 +28,8 @@ from mmnl_cli.tables.table import MainTableOptions, Table
 logger = logging.getLogger(__name__)
 
 OFFSET_COLUMN = "sampling_offset"
+STORE_COLUMN = "store"
+SALES_COLUMNS = ("units", "period_days")  # of a log whose weights count visits, whatever they look like
 VISIT_COLUMNS = ("earlier_visits", "total_visits")  # of a log whose visits were sampled
 
 WeightKind = Literal["counts", "survey"]
@@ -65,6 +67,7 @@ class ReaderOptions(LogOptions):
 
     category_col: str | None = None  # None reads no categories
     category_is_optional: bool = False  # whether a file may lack that column
+    with_times: bool = False  # whether to read times even of assortments that have no choices
     with_visits: bool = False  # whether to read the VISIT_COLUMNS, for history
     # From a feature's column to where a file has it, which may be a field. `find_log_columns` fills it in.
     feature_cols: Mapping[str, str] = field(default_factory=dict)
@@ -79,6 +82,8 @@ def expected_columns(options: ReaderOptions, features: Sequence[str] = ()) -> li
         options.weight_col or "weight",
         options.time_col or "time",
         options.offset_col or OFFSET_COLUMN,
+        STORE_COLUMN,
+        *SALES_COLUMNS,
         *([options.category_col] if options.category_col else []),
         *(VISIT_COLUMNS if options.with_visits else []),
         *features,

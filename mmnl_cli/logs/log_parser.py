@@ -18,7 +18,7 @@ from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.bad_rows import BadRows, RowFaults
 from mmnl_cli.logs.choice_log import EMPTY, NO_PURCHASE, ChoiceLog, Vocabulary, offsets_of, pick_lists
-from mmnl_cli.logs.log_columns import OFFSET_COLUMN, VISIT_COLUMNS, ReaderOptions
+from mmnl_cli.logs.log_columns import OFFSET_COLUMN, SALES_COLUMNS, STORE_COLUMN, VISIT_COLUMNS, ReaderOptions
 from mmnl_cli.messages import counted
 from mmnl_cli.model.features import FeatureColumn, as_levels
 from mmnl_cli.model.metadata import Sampling
@@ -170,6 +170,7 @@ class LogParser:
         times = RowTimes()
         if self._need_choice:
             sampling_offsets, sampled = _read_sampling_offsets(table, columns, offers, faults)
+        if self._need_choice or columns.with_times:
             times = _read_times(table, columns)
 
         parsed = ParsedRows(
@@ -553,18 +554,25 @@ def _read_times(table: Table, columns: ReaderOptions) -> RowTimes:
 
 
 class ShopColumns(NamedTuple):
-    """The columns that only a model with categories or history needs. Each is (rows,), or None if absent."""
+    """The further columns that a shop's log may have. Each is (rows,), or None if it is absent."""
 
     categories: pl.Series | None = None  # text, or null
-    earlier_visits: Floats | None = None  # NaN where a cell has no number
+    stores: pl.Series | None = None
+    units: Floats | None = None  # NaN where a cell has no number
+    period_days: Floats | None = None
+    earlier_visits: Floats | None = None
     total_visits: Floats | None = None
 
     @classmethod
     def read(cls, table: Table, columns: ReaderOptions) -> Self:
-        """Parse those that the options ask for. Raises DataError if a required one is missing."""
+        """Parse those that the table has, and the options allow. Raises DataError if one is required."""
 
-        def counts(name: str) -> Floats | None:
-            column = table.column(name, required=False) if columns.with_visits else None
+        def of_rows(name: str) -> pl.Series | None:
+            column = table.column(name, required=False)
+            return None if column is None or _describes_offers(column) else column
+
+        def numbers(name: str, is_wanted: bool = True) -> Floats | None:
+            column = of_rows(name) if is_wanted else None
             return None if column is None else table.as_numbers(column).to_numpy()
 
         categories = None
@@ -573,7 +581,13 @@ class ShopColumns(NamedTuple):
             column = table.column(columns.category_col, required, flag="--category-col")
             if column is not None and (required or not column.dtype.is_nested()):
                 categories = table.as_ids(column)
-        return cls(categories, *map(counts, VISIT_COLUMNS))
+        stores = of_rows(STORE_COLUMN)
+        return cls(
+            categories,
+            None if stores is None else table.as_ids(stores),
+            *map(numbers, SALES_COLUMNS),
+            *(numbers(name, columns.with_visits) for name in VISIT_COLUMNS),
+        )
 
     def take(self, rows: Integers) -> "ShopColumns":
         """The values in these rows."""

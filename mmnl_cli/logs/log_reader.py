@@ -188,7 +188,9 @@ class LogReader:
         self._parser.encode(log)
 
         shop_columns = ShopColumns.read(batch.table, batch.columns)
-        weighted = parsed.weights is not None
+        has_counts = shop_columns.units is not None or shop_columns.period_days is not None
+        self.evidence.weights.are_counts |= has_counts
+        weighted = parsed.weights is not None and not has_counts
         for start, stop in _even_ranges(log.offsets, self._batch_offers):
             self.rows = batch.rows_in_earlier_files + batch.rows[rows[start:stop]] + 1
             self.shop_columns = shop_columns.take(rows[start:stop])

@@ -322,6 +322,7 @@ class WeightEvidence:
     """
 
     def __init__(self) -> None:
+        self.are_counts = False  # for certain, as in a log that has units
         self._fractions = False
         self._rows = HashSample()
 
@@ -333,6 +334,7 @@ class WeightEvidence:
 
     def absorb(self, other: Self) -> None:
         """Take in the evidence from another part of the log."""
+        self.are_counts |= other.are_counts
         self._fractions |= other._fractions
         self._rows.absorb(other._rows)
 
@@ -341,6 +343,8 @@ class WeightEvidence:
 
         Whole numbers are counts, unless they cannot well be. That is a guess, and so gets a warning.
         """
+        if self.are_counts:
+            return "counts"
         if self._fractions:
             logger.info("The weights are not whole numbers, so they are taken for survey weights.")
             return "survey"

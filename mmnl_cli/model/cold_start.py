@@ -23,7 +23,7 @@ from mmnl_cli.tables.roles import columns_called, usual_names
 
 logger = logging.getLogger(__name__)
 
-_COUNTS = ("observations", "visits", "offered", "chosen")
+_COUNTS = ("observations", "visits", "traffic", "offered", "chosen")
 
 
 def with_new_ids(
@@ -54,6 +54,7 @@ def with_new_ids(
             type_attributes=effects,
             categories=model.categories.with_types_at(rows),
             history=model.history.with_types_at(rows, len(types)) if model.history else None,
+            incidence=model.incidence.with_types_at(rows, len(types)) if model.incidence else None,
         )
     return model
 
@@ -66,6 +67,7 @@ def without_new_ids(model: Model) -> Model:
         items=model.items.take(np.flatnonzero(~model.cold_items)),
         categories=Categories.single(),
         history=None,
+        incidence=None,
         bonuses=None,
     )
 

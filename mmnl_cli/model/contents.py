@@ -4,7 +4,8 @@ utility(type, item) = type.intercept + item.intercept + type.factors · item.fac
                       + Σ value × (feature.intercept + type.factors · feature.factors)
 
 Named categories and a purchase history add terms to that, which docs/model.md gives and `member_vectors`
-works out. A model with neither is called *plain*.
+works out. A model with neither is called *plain*. Items may have `slopes` of their own, which add to the
+coefficients, and `incidence` may set whether a visit buys apart from which item it takes.
 """
 
 from dataclasses import dataclass, field
@@ -13,9 +14,10 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from mmnl_cli.arrays import Flags
+from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.model.attribute_effects import AttributeEffects
 from mmnl_cli.model.categories import Categories
+from mmnl_cli.model.incidence import Incidence
 from mmnl_cli.model.metadata import LoggedOffers, ModelInfo
 from mmnl_cli.model.purchase_history import PurchaseHistory
 from mmnl_cli.model.rows import Rows, UnseenTrend, Vectors
@@ -42,6 +44,7 @@ class ModelContents:
     type_attributes: AttributeEffects | None = None
     categories: Categories = field(default_factory=Categories.single)
     history: PurchaseHistory | None = None
+    incidence: Incidence | None = None  # without it, no purchase competes like any item
     # Only in a view of a model with history: (types, items) utilities, with an entry, even if it is 0,
     # for each item that a type has bought and for no other.
     bonuses: "csr_array | None" = None
@@ -95,6 +98,12 @@ class ModelContents:
         """Whether the features of an unseen item say something of its intercept."""
         return "trend" in self.features.details
 
+    @property
+    def item_slopes(self) -> Floats | None:
+        """The (items, features) additions to the coefficients, if the items have any."""
+        slopes = self.items.details.get("slopes")
+        return None if slopes is None else np.nan_to_num(slopes)
+
     @cached_property
     def all_features(self) -> Rows:
         """The features that are read from columns, and then those of history."""
@@ -111,10 +120,12 @@ class ModelContents:
         if self.bonuses is not None:
             bonuses = self.bonuses.copy()
             bonuses.resize(count + 1, len(items) + 1)
+        slopes = self.item_slopes
         return Vectors(
             types=np.vstack([types, population]),
             items=np.vstack([items, average_item]),
             features=self.features.vectors(of_items=False),
             bonuses=bonuses,
             trend=UnseenTrend(len(items), self.features.trend_vectors()) if self.has_trend else None,
+            slopes=None if slopes is None else np.pad(slopes, ((0, 1), (0, 0))),
         )

@@ -66,6 +66,10 @@ class MemberVectors(Generic[AnyModel]):
             slopes = np.vstack([self._padded(shared.trend.features), np.zeros_like(self._personal)])
             self._trend = UnseenTrend(len(items), slopes)
 
+        self._slopes = None
+        if (slopes := model.item_slopes) is not None:
+            self._slopes = np.pad(slopes, ((0, len(averages)), (0, len(self._personal))))
+
     def categories_of(self, offsets: Integers, items: Integers) -> Integers:
         """Return the category that most of each assortment's items are in, of those that are in one."""
         categories = self._model.categories
@@ -97,7 +101,12 @@ class MemberVectors(Generic[AnyModel]):
         members = self._members(tastes, runs.categories)
         bonuses = None if self._bonuses is None else self._bonuses[tastes]
         vectors = Vectors(
-            members, self._items, np.vstack([self._of_columns, self._personal]), bonuses, self._trend
+            members,
+            self._items,
+            np.vstack([self._of_columns, self._personal]),
+            bonuses,
+            self._trend,
+            self._slopes,
         )
         utilities = offer_utilities(vectors, np.arange(len(members)), runs.offsets, runs.items, runs.values)
         if runs.row_wide is not None:
@@ -105,9 +114,19 @@ class MemberVectors(Generic[AnyModel]):
             utilities += of_runs.repeat(np.diff(runs.offsets))
         return utilities
 
+    def anchors(self, types: Integers, categories: Integers, *, pooled: bool = False) -> Floats:
+        """Return each type's anchor in the category beside it, in a model that has `incidence`."""
+        model = self._model
+        members = self._members(np.full_like(types, len(model.types)) if pooled else types, categories)
+        anchors = np.einsum("ij,ij->i", members, np.pad(self._anchors, ((0, 1), (0, 0)))[categories])
+        if model.history and model.history.has_row_wide:
+            row_wide = model.history.state.row_wide(types, categories)
+            anchors += (row_wide * (self._row_wide @ members.T)).sum(axis=0)
+        return np.asarray(anchors)
+
     def utility_matrix(self, types: Integers, items: Integers, values: Floats) -> Floats:
         """Return the (types, items) utilities of some of the model's items, at (items, features) values."""
-        if not (self._model.by_category or self._model.history or self._bonuses is not None):
+        if not (self._model.by_category or self._model.history) and self._bonuses is self._slopes is None:
             return self._types[types] @ (self._items[items] + values @ self._of_columns).T  # far quicker
         offsets = np.arange(len(types) + 1) * len(items)
         offers = np.tile(items, len(types))
@@ -146,6 +165,10 @@ class MemberVectors(Generic[AnyModel]):
             categories=model.categories.single(),
             history=None,
         )
+        if incidence := model.incidence:
+            own = np.array([category])
+            anchor = self._folded(incidence.anchors.take(own), self._anchors[own], category, own_rank)
+            view = replace(view, incidence=incidence.of_category(category, anchor))
         if model.history:
             view = self._with_history(view, category, model.history)
         if model.by_category:
@@ -183,6 +206,13 @@ class MemberVectors(Generic[AnyModel]):
             items=np.where(whole.items < len(self._model.items), whole.items, whole.items + of_offers),
             values=whole.values,
         )
+
+    @cached_property
+    def _anchors(self) -> Floats:
+        """(categories, width) laid out as items are."""
+        incidence = self._model.incidence
+        assert incidence is not None
+        return self._padded(np.hstack([incidence.anchors.vectors(of_items=True), incidence.anchor_factors]))
 
     @cached_property
     def _typical_offers(self) -> Floats:

@@ -63,6 +63,7 @@ class Statistics(TypedDict, total=False):
     validation_gain: float | None
     validation_gain_se: float | None
     unseen_variance: float
+    dissimilarity_error: float  # where the fit could have set λ below 1, and did not
     log_likelihood: float
     log_loss: float
     pooled_log_attraction: float
@@ -77,6 +78,7 @@ class LogFacts(TypedDict, total=False):
     last_time: float | None
     dated: bool
     sampled: Sampling  # if it had sampling offsets
+    period_days: float | None  # if its rows were totals over periods, of this length where that is known
 
 
 class GivenSettings(TypedDict, total=False):

@@ -1,11 +1,9 @@
 """Between a model and what its file holds: one table, and some metadata. docs/model.md explains both.
 
 Format 1 has rows for types, items and features, and for the effects of any attributes. Format 2 adds rows and
-columns for categories and history. A model is written in the lowest format that holds it, and each format
-only adds to the one before, so that a query for an earlier format still runs.
-
-A further format takes a case in `_format_of`, a step in `table_parts` that adds its rows and columns, and a
-step in `read_model` that takes them out again.
+columns for categories and history, and format 3 for incidence and the items' own slopes. A model is written
+in the lowest format that holds it, and each format only adds to the one before, so that a query for an
+earlier format still runs.
 
 Another program may have edited the table, so nothing is taken on trust when it is read.
 """
@@ -25,6 +23,7 @@ from mmnl_cli.model.attribute_effects import AttributeEffects, Encoding
 from mmnl_cli.model.attribute_table import AttributeTable, IdKind
 from mmnl_cli.model.categories import ATTRACTION, Categories, MemberFactors
 from mmnl_cli.model.contents import AnyModel, ModelContents
+from mmnl_cli.model.incidence import Incidence
 from mmnl_cli.model.metadata import LoggedOffers, ModelInfo
 from mmnl_cli.model.purchase_history import (
     DENSE_FEATURES,
@@ -35,7 +34,7 @@ from mmnl_cli.model.purchase_history import (
 )
 from mmnl_cli.model.rows import Detail, PairValues, Rows, gather_or_null, positions
 
-LATEST_FORMAT = 2
+LATEST_FORMAT = 3
 METADATA_KEY = "mmnl"
 _LOGGED_KEY = "mmnl.logged"
 _ATTRIBUTES_KEY = "mmnl.attributes"
@@ -60,17 +59,30 @@ _FORMAT_2_COLUMNS = pl.Schema(
     }
 )
 
+_LATER_DETAILS = ("traffic", "units", "slopes")  # which come after the columns of format 2
+_FORMAT_3_COLUMNS = pl.Schema(
+    {
+        **dict.fromkeys(["dissimilarity", "dissimilarity_error", "own_error"], pl.Float64()),
+        "store": pl.String(),
+    }
+)
 _DETAILS: dict[str, tuple[Detail, ...]] = {  # by the kind of row
-    "type": ("observations", *ATTRACTION, "visits", "variance"),
+    "type": ("observations", *ATTRACTION, "visits", "variance", "traffic"),
     "item": (
         *("offered", "chosen", "pooled", "latest", "variance", "first_offered", "last_sold"),
-        *("lowest", "usual", "highest", "trend", "pooled_trend"),
+        *("lowest", "usual", "highest", "trend", "pooled_trend", "units", "slopes"),
     ),
     "feature": ("pooled", "standard_error", "variance", "trend", "pooled_trend"),
 }
 _DETAILS_OF_EFFECTS: tuple[Detail, ...] = ("pooled", "standard_error", "variance")  # of any other kind
 _DEVIATION_KINDS = {"feature": "feature_deviation", "history_feature": "history_deviation"}
-_BULK_KINDS = ("member", "pair", "ledger")  # of which there may be millions of rows
+_BULK_KINDS = (
+    "member",
+    "pair",
+    "ledger",
+    "store_level",
+    "season_level",
+)  # of which there may be millions of rows
 _BULK_PART = 250_000  # rows
 
 
@@ -87,14 +99,18 @@ def table_parts(model: ModelContents) -> Iterator[pl.DataFrame]:
         raise ValueError("A view of a model with history has no file. Save the model itself.")
     kinds = {"type": model.types, "item": model.items, "feature": model.features}
     table = pl.concat([_frame_of(kind, rows) for kind, rows in kinds.items()], how="diagonal")
-    table = table.select(sorted(table.columns, key=_FORMAT_1_COLUMNS.index))
+    table = table.select(sorted(table.columns, key=[*_FORMAT_1_COLUMNS, *_LATER_DETAILS].index))
     for effects in model.attribute_effects:
         table = _with_attribute_rows(table, effects)
-    if _format_of(model) == 1:
-        yield table
-        return
-    table = _with_format_2_rows(table, model)
+    if _format_of(model) >= 2:
+        table = _with_format_2_rows(table, model)
+    later = [name for name in _LATER_DETAILS if name in table.columns]
+    table = table.select(pl.exclude(later), *later)
+    if _format_of(model) >= 3:
+        table = _with_format_3_rows(table, model)
     yield table
+    if _format_of(model) == 1:
+        return
     for kind, rows in _bulk_rows(model):
         for part in rows.iter_slices(_BULK_PART):
             yield pl.concat([table.clear(), part.with_columns(kind=pl.lit(kind))], how="diagonal")
@@ -143,6 +159,8 @@ def read_model(cls: type[AnyModel], rows: pl.LazyFrame, metadata: Mapping[str, s
         )
         if info["format_version"] >= 2:
             model = _with_format_2_terms(model, table, rows, metadata)
+        if info["format_version"] >= 3 and "incidence" in table["kind"]:
+            model = replace(model, incidence=_read_incidence(model, table, rows))
         return model
     except _Unusable as error:
         fault = str(error)
@@ -152,6 +170,8 @@ def read_model(cls: type[AnyModel], rows: pl.LazyFrame, metadata: Mapping[str, s
 
 
 def _format_of(model: ModelContents) -> int:
+    if model.incidence or model.item_slopes is not None:
+        return 3
     return 2 if model.by_category or model.history else 1
 
 
@@ -232,6 +252,25 @@ def _with_format_2_rows(table: pl.DataFrame, model: ModelContents) -> pl.DataFra
     return table.select(pl.exclude(_FORMAT_2_COLUMNS.names()), *_FORMAT_2_COLUMNS)
 
 
+def _with_format_3_rows(table: pl.DataFrame, model: ModelContents) -> pl.DataFrame:
+    """Add a row for each category's incidence, and each type's usual store."""
+    table = pl.concat([table, _FORMAT_3_COLUMNS.to_frame()], how="diagonal")
+    incidence = model.incidence
+    if incidence is None:
+        return table
+
+    columns = {
+        "category_factors": incidence.anchor_factors,
+        "dissimilarity": incidence.dissimilarities,
+        "dissimilarity_error": incidence.errors,
+        "own_error": np.where(np.isinf(incidence.own_errors), np.nan, incidence.own_errors),
+    }
+    of_categories = _frame_of("incidence", incidence.anchors).with_columns(_columns(columns))
+    stores = gather_or_null(incidence.stores, incidence.usual_stores)
+    stores = stores.extend_constant(None, len(table) - len(stores))  # the types come first
+    return pl.concat([table.with_columns(store=stores), of_categories], how="diagonal")
+
+
 def _bulk_rows(model: ModelContents) -> Iterator[tuple[str, pl.DataFrame]]:
     """Yield each of the `_BULK_KINDS` with its rows, which have only the columns that it uses."""
     history = model.history
@@ -252,6 +291,16 @@ def _bulk_rows(model: ModelContents) -> Iterator[tuple[str, pl.DataFrame]]:
         values = dict(zip(PERSONAL_FEATURES, history.state.personal.values.T, strict=True))
         yield "pair", pl.DataFrame(pairs | values)
         yield "ledger", history.ledger_table.rename({"kind": "id"}).collect()
+
+    if incidence := model.incidence:
+        for kind, key, levels in (
+            ("store_level", incidence.stores.alias("store"), incidence.store_levels),
+            ("season_level", pl.Series("time", incidence.times), incidence.season_levels),
+        ):
+            used = np.flatnonzero(levels.any(axis=1))
+            rows = model.categories.ids.gather(used).to_frame("category")
+            rows = rows.join(key.to_frame(), how="cross", maintain_order="left_right")
+            yield kind, rows.with_columns(intercept=levels[used].ravel())
 
 
 # Reading format 1
@@ -458,6 +507,48 @@ def _read_deviations(rows: pl.DataFrame, category_ids: pl.Series, feature_ids: p
     deviations = np.zeros((len(category_ids), len(feature_ids)))
     deviations[listed.codes] = listed.values
     return deviations
+
+
+def _read_incidence(model: ModelContents, table: pl.DataFrame, rows: pl.LazyFrame) -> Incidence:
+    """Read the terms of format 3, for a model that has its categories."""
+    _require_columns(table, _FORMAT_3_COLUMNS)
+    category_ids = model.categories.ids
+    of_categories = table.filter(kind="incidence")
+    order = positions(category_ids, of_categories["id"])
+    if (order == len(of_categories)).any():
+        raise _Unusable("a category has no row of incidence")
+    of_categories = of_categories[order]
+    dissimilarities = _numbers(of_categories["dissimilarity"])
+    if not ((dissimilarities > 0) & (dissimilarities <= 1)).all():
+        raise _Unusable("a dissimilarity is not above 0 and at most 1")
+
+    def read_levels(kind: str, column: str) -> tuple[pl.Series, Floats]:
+        listed = rows.filter(kind=kind).select("category", column, "intercept").collect()
+        keys = listed[column].drop_nulls().unique().sort()
+        pairs = _distinct(
+            _places(listed["category"], category_ids, "a level"),
+            _places(listed[column], keys, "a level"),
+            _numbers(listed["intercept"]),
+            "a level",
+        )
+        levels = np.zeros((len(category_ids), len(keys)))
+        levels[pairs.codes] = pairs.values
+        return keys, levels
+
+    stores, store_levels = read_levels("store_level", "store")
+    times, season_levels = read_levels("season_level", "time")
+    return Incidence(
+        dissimilarities=dissimilarities,
+        errors=_counts(of_categories["dissimilarity_error"]),
+        own_errors=_array(of_categories["own_error"].fill_null(np.inf)),
+        anchors=_read_rows("incidence", table).take(order),
+        anchor_factors=_factors(of_categories, model.categories.rank),
+        stores=stores,
+        store_levels=store_levels,
+        usual_stores=positions(table.filter(kind="type")["store"], stores),
+        times=_numbers(times),
+        season_levels=season_levels,
+    )
 
 
 def _places(ids: pl.Series, among: pl.Series, owner: str) -> Integers:

@@ -23,20 +23,29 @@ class LogProbabilities:
 
 
 def logit(
-    utilities: Floats, offsets: Integers, no_purchase: Floats, sampling_offsets: Floats | None = None
+    utilities: Floats,
+    offsets: Integers,
+    no_purchase: Floats,
+    dissimilarity: Floats | float = 1.0,
+    sampling_offsets: Floats | None = None,
 ) -> LogProbabilities:
-    """Apply the multinomial logit (McFadden, 1974): P(j) = exp(uⱼ) / (exp(u₀) + Σ exp(uₖ)).
+    """Apply the nested logit (McFadden, 1978), with all offers in one nest and no purchase outside it.
+
+    With the inclusive value I = log Σ exp(uₖ), the log odds of a purchase are λ I − u₀, and a buyer takes
+    item j with the chance exp(uⱼ − I). At λ = 1, that is P(j) = exp(uⱼ) / (exp(u₀) + Σ exp(uₖ)).
 
     Args:
         utilities: (offers,).
         offsets: (assortments + 1,) where each assortment starts among the offers.
         no_purchase: (assortments,) the utility u₀ of the outside option. Minus infinity rules it out.
-        sampling_offsets: (offers,) to add to the utilities, for a log that is a sample (McFadden, 1978).
+        dissimilarity: λ, for all assortments or for each.
+        sampling_offsets: (offers,) to add to the utilities, for a log that is a sample of alternatives.
     """
     if sampling_offsets is not None:
         utilities = utilities + sampling_offsets
     result = LogProbabilities(offers=np.empty(len(utilities)), no_purchase=np.empty(len(no_purchase)))
-    _log_softmax(offsets, utilities, no_purchase, result.offers, result.no_purchase)
+    dissimilarities = np.full(len(no_purchase), dissimilarity, float)
+    _nested_log_softmax(offsets, utilities, no_purchase, dissimilarities, result.offers, result.no_purchase)
     return result
 
 
@@ -98,6 +107,8 @@ def offer_utilities(
     if len(vectors.features):
         coefficients = vectors.features @ vectors.types[types].T  # (features, assortments)
         utilities += (feature_values * np.repeat(coefficients, np.diff(offsets), axis=1)).sum(axis=0)
+    if vectors.slopes is not None:
+        utilities += np.einsum("fo,of->o", feature_values, vectors.slopes[items])
     if vectors.trend:
         unseen = np.flatnonzero(items >= vectors.trend.first_unseen)
         of_types = vectors.types[types[np.searchsorted(offsets, unseen, side="right") - 1]]
@@ -149,18 +160,31 @@ def _dot_products(
 
 
 @kernel
-def _log_softmax(
-    offsets: Integers, utilities: Floats, no_purchase: Floats, out_offers: Floats, out_no_purchase: Floats
+def _nested_log_softmax(
+    offsets: Integers,
+    utilities: Floats,
+    no_purchase: Floats,
+    dissimilarities: Floats,
+    out_offers: Floats,
+    out_no_purchase: Floats,
 ) -> None:
     for row in range(len(no_purchase)):
-        start, end = offsets[row], offsets[row + 1]
-        peak = no_purchase[row]  # taken off before exp, so that nothing overflows
-        for offer in range(start, end):
+        offers = range(offsets[row], offsets[row + 1])
+        peak = -math.inf  # taken off before exp, so that nothing overflows
+        for offer in offers:
             peak = max(peak, utilities[offer])
-        total = math.exp(no_purchase[row] - peak)
-        for offer in range(start, end):
+        if peak == -math.inf:  # nothing can be bought
+            for offer in offers:
+                out_offers[offer] = -math.inf
+            out_no_purchase[row] = 0
+            continue
+
+        total = 0.0
+        for offer in offers:
             total += math.exp(utilities[offer] - peak)
-        normaliser = peak + math.log(total)
-        for offer in range(start, end):
-            out_offers[offer] = utilities[offer] - normaliser
-        out_no_purchase[row] = no_purchase[row] - normaliser
+        inclusive_value = peak + math.log(total)
+        log_odds = dissimilarities[row] * inclusive_value - no_purchase[row]
+        excess = math.log1p(math.exp(-abs(log_odds)))
+        for offer in offers:
+            out_offers[offer] = utilities[offer] - inclusive_value + (min(log_odds, 0) - excess)
+        out_no_purchase[row] = min(-log_odds, 0) - excess

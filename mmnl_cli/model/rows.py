@@ -32,6 +32,9 @@ Detail = Literal[
     "standard_error",
     "trend",
     "pooled_trend",
+    "traffic",
+    "units",
+    "slopes",
 ]
 Details = dict[Detail, Floats]  # each is (rows,) or (rows, k)
 
@@ -134,10 +137,13 @@ class Vectors(NamedTuple):
     features: Floats  # (features, rank + 3)
     bonuses: "csr_array | None" = None  # (types + 1, items + 1) to add to the utilities; indices are sorted
     trend: UnseenTrend | None = None
+    slopes: Floats | None = None  # (items + 1, features) what each item adds to everybody's coefficients
 
     def offers(self, items: Integers, values: Floats) -> Floats:
         """Return the vectors of these rows of `items`, with their (offers, features) values folded in."""
         offers = self.items[items] + values @ self.features
+        if self.slopes is not None:
+            offers[:, [INTERCEPT, POOLED]] += (values * self.slopes[items]).sum(axis=1, keepdims=True)
         if self.trend:
             unseen = items >= self.trend.first_unseen
             offers[unseen] += values[unseen] @ self.trend.features

@@ -47,8 +47,8 @@ def rewritten(path, frame=None, **changes):
 
 
 def test_a_newer_version_is_refused_by_name(tmp_path):
-    with pytest.raises(DataError, match=r"format version 3.*Upgrade"):
-        Model.load(rewritten(tmp_path / "model", format_version=3))
+    with pytest.raises(DataError, match=r"format version 4.*Upgrade"):
+        Model.load(rewritten(tmp_path / "model", format_version=4))
 
 
 @pytest.mark.parametrize(
