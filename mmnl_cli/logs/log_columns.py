@@ -2,6 +2,8 @@
 
 import logging
 import os
+import re
+import shlex
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -10,10 +12,13 @@ from typing import Annotated, Literal
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.messages import listed
+from mmnl_cli.messages import listed, quietly
+from mmnl_cli.model.features import FeatureColumn
 from mmnl_cli.options import as_names
 from mmnl_cli.tables.list_cells import LIST_SEPARATORS, as_records, field_paths
+from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.roles import (
+    bare_key,
     candidate_columns,
     columns_called,
     report_column,
@@ -23,6 +28,7 @@ from mmnl_cli.tables.roles import (
     warn_of_unused,
 )
 from mmnl_cli.tables.scalar_cells import BadCell, is_text
+from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import MainTableOptions, Table
 
 logger = logging.getLogger(__name__)
@@ -31,6 +37,13 @@ OFFSET_COLUMN = "sampling_offset"
 STORE_COLUMN = "store"
 SALES_COLUMNS = ("units", "period_days")  # of a log whose weights count visits, whatever they look like
 VISIT_COLUMNS = ("earlier_visits", "total_visits")  # of a log whose visits were sampled
+
+# The names of columns that say how prominent an offer was.
+_PROMINENCE = re.compile(
+    r"position|placement|display|promo|advert|mailer|flyer|leaflet"
+    r"|(^|[\W_])(pos|slot|rank|deal|feat(ured?)?)$",
+    re.IGNORECASE,
+)
 
 WeightKind = Literal["counts", "survey"]
 Suspect = Literal["overlap", "outliers", "blanks"]  # the kinds of row that screening can rule out
@@ -157,6 +170,54 @@ def report_unused_columns(table: Table, options: ReaderOptions) -> None:
         logger.info(
             "'%s' is not used. If it says when each row was observed, name it in --time-col.", times[0]
         )
+
+
+def report_unused_features(
+    sources: Sequence[TableInput], options: ReaderOptions, features: Sequence[FeatureColumn]
+) -> None:
+    """Warn of positions and promotions that vary, but are not features. A fit credits them to other things.
+
+    An unused price is only mentioned: choices at the usual prices stay right, and new prices are refused.
+    """
+    with quietly():
+        table = next(read_batches(sources, options, expect=expected_columns(options), values=10_000))
+    offers = find_log_columns(table, options).assortment_col
+    fields = [path.rpartition(".")[2] for path in field_paths(table.column(offers.partition(".")[0]))]
+    used = columns_called([*table.columns_found, *fields], [bare_key(feature.column) for feature in features])
+    free = [name for name in (*table.columns_found, *fields) if name not in used]
+    prices = [name for name in free if FeatureColumn(name, name).is_price]
+    if prices and not any(feature.is_price for feature in features):
+        logger.info("'%s' is not used. If it varies, add --feature %s.", prices[0], shlex.quote(prices[0]))
+    suspects = [name for name in free if _PROMINENCE.search(name) and name not in prices]
+    if unused := [name for name in suspects if _varies_for_an_item(sources, options, name)]:
+        logger.warning(
+            "%s: the fit leaves out %s, so whatever that did to sales is credited to the items or their "
+            "prices. Add %s, or drop it from the log.",
+            table.name,
+            listed(unused),
+            " ".join(f"--feature {shlex.quote(name)}" for name in unused),
+        )
+
+
+def _varies_for_an_item(sources: Sequence[TableInput], options: ReaderOptions, name: str) -> bool:
+    """Whether a column has a value for each offer, and two for some item. Reading stops when that shows."""
+    seen = pl.DataFrame(schema={"item": pl.String, "value": pl.String})
+    with quietly(), suppress(DataError):  # what cannot be read as lists is no feature
+        for table in read_batches(sources, options, expect=expected_columns(options, [name]), only=True):
+            columns = find_log_columns(table, options, [name])
+            items = table.lists(columns.assortment_col, options.item_separator)
+            values = table.lists(columns.feature_cols[name], options.item_separator)
+            complete = items.sizes == values.sizes
+            if complete.mean() < 0.5:
+                return False
+            offers = {
+                "item": items.values.filter(complete.repeat(items.sizes)),
+                "value": values.values.filter(complete.repeat(values.sizes)),
+            }
+            seen = pl.concat([seen, pl.DataFrame(offers).unique().cast(pl.String)]).unique()
+            if seen["item"].is_duplicated().any():
+                return True
+    return False
 
 
 def with_records_decoded(table: Table, assortment_col: str) -> Table:

@@ -9,8 +9,9 @@ from polars.testing import assert_frame_equal
 
 import mmnl_cli
 from mmnl_cli import DataError
-from mmnl_cli.logs.log_columns import ReaderOptions
+from mmnl_cli.logs.log_columns import ReaderOptions, report_unused_features
 from mmnl_cli.logs.log_reader import LogReader, read_screened
+from mmnl_cli.model.features import FeatureColumn
 from tests.truths import Truth
 
 
@@ -136,3 +137,43 @@ def test_the_kind_of_weights_does_not_depend_on_where_batches_end(log, batch_off
         return list(reader), reader.evidence
 
     assert read_screened(read, [counted], ReaderOptions()).weights == "counts"
+
+
+def unused_features(log, caplog, features=(), level=logging.WARNING):
+    """What is said of the log's columns, at this level."""
+    caplog.set_level(logging.INFO)
+    report_unused_features([log], ReaderOptions(), [FeatureColumn(name, name) for name in features])
+    return [record.message for record in caplog.records if record.levelno == level]
+
+
+def with_positions(log, name="position"):
+    places = pl.int_ranges(pl.col("assortment").list.len()).list.sample(fraction=1, shuffle=True, seed=0)
+    return log.with_columns(places.alias(name))
+
+
+@pytest.mark.parametrize("name", ["position", "Slot", "on_display", "promo", "feat"])
+@pytest.mark.parametrize("written", [lambda log: log, as_text])
+def test_an_unused_position_or_promotion_gets_one_warning(log, caplog, name, written):
+    [warning] = unused_features(written(with_positions(log, name)), caplog, ["price"])
+    assert f"--feature {name}" in warning
+
+
+def test_an_unused_field_of_the_offers_is_warned_of(log, caplog):
+    rows = with_positions(log).select("assortment", "position").rows()
+    offers = [[{"sku": item, "position": place} for item, place in zip(*row, strict=True)] for row in rows]
+    [warning] = unused_features(log.with_columns(assortment=pl.Series(offers)), caplog)
+    assert "--feature position" in warning
+
+
+def test_columns_that_change_no_decision_get_no_warning(log, caplog):
+    log = with_positions(log).with_columns(
+        display_name="assortment",  # fixed for each item
+        promotion=pl.col("price").list.eval(pl.element() * 0),
+        promo_code=pl.int_range(pl.len()),  # of the visit
+    )
+    assert unused_features(log, caplog, ["position"]) == []
+
+
+def test_an_unused_price_is_a_line_of_the_summary(log, caplog):
+    [line] = unused_features(log, caplog, level=logging.INFO)
+    assert "--feature price" in line

@@ -69,8 +69,9 @@ class _Price:
 def part_worth_table(model: Model) -> tuple[pl.DataFrame, Report]:
     """Tabulate each level's part-worth, and report which of the types' attributes go with which tastes.
 
-    `utility` and `spread` are the mean and the standard deviation over the log's types. The most important
-    attribute is first. Those with many levels come last, best level first, so that they hide no others.
+    `utility` and `spread` are the mean and the standard deviation over the people whom the log's types
+    stand for. The most important attribute is first. Those with many levels come last, best level first, so
+    that they hide no others.
     """
     model = without_new_ids(model)
     if model.item_attributes is None:
@@ -81,9 +82,10 @@ def part_worth_table(model: Model) -> tuple[pl.DataFrame, Report]:
         )
     tastes = _tastes(model)
     attributes = [attribute for attribute in _attributes(model, tastes) if len(attribute.offers)]
-    importances = _importances(tastes, [attribute.offers for attribute in attributes])
-    mean = tastes.mean(axis=0)
-    deviations = moment_root(tastes - mean)
+    shares = _population_shares(model)
+    importances = _importances(tastes, shares, [attribute.offers for attribute in attributes])
+    mean = shares @ tastes
+    deviations = moment_root((tastes - mean) * np.sqrt(len(shares) * shares)[:, None])
     rows = [
         {
             "attribute": attribute.name,
@@ -153,6 +155,14 @@ def _tastes(model: Model) -> Floats:
     return np.column_stack([np.ones(len(model.types)), model.types.factors])
 
 
+def _population_shares(model: Model) -> Floats:
+    """Return each type's share of the population: by its survey weights if the log had any, or else alike."""
+    weights = np.ones(len(model.types))
+    if model.info.get("log", {}).get("weights") == "survey":
+        weights = np.nan_to_num(model.types.detail("observations"))
+    return weights / weights.sum()
+
+
 def _attributes(model: Model, tastes: Floats) -> Iterator[_ConjointAttribute]:
     """Yield the items' attributes, and then the features. Where an offer stood says nothing of what it is."""
     names = []
@@ -186,7 +196,7 @@ def _sample(vectors: Floats, weights: Floats) -> Floats:
     return vectors[in_order[shares.searchsorted((np.arange(_SAMPLED_OFFERS) + 0.5) / _SAMPLED_OFFERS)]]
 
 
-def _importances(tastes: Floats, samples: Sequence[Floats]) -> Floats:
+def _importances(tastes: Floats, shares: Floats, samples: Sequence[Floats]) -> Floats:
     """Average over types each attribute's share of the ranges of their part-worths.
 
     The plain range would let one rare brand decide, and is undefined for a number or for tags. So it is taken
@@ -195,10 +205,11 @@ def _importances(tastes: Floats, samples: Sequence[Floats]) -> Floats:
     tail = round(TAIL * _SAMPLED_OFFERS)
     total = np.zeros(len(samples))
     for start in range(0, len(tastes), _BLOCK_TYPES):
-        in_order = (np.sort(tastes[start : start + _BLOCK_TYPES] @ offers.T, axis=1) for offers in samples)
+        block = slice(start, start + _BLOCK_TYPES)
+        in_order = (np.sort(tastes[block] @ offers.T, axis=1) for offers in samples)
         ranges = np.column_stack([worths[:, -1 - tail] - worths[:, tail] for worths in in_order])
         sums = ranges.sum(axis=1, keepdims=True)
-        total += (ranges / np.where(sums > 0, sums, 1)).sum(axis=0)
+        total += shares[block] @ (ranges / np.where(sums > 0, sums, 1))
     return total / (total.sum() or 1)
 
 

@@ -181,3 +181,15 @@ def test_a_model_without_attributes_is_told_how_to_get_them():
     with pytest.raises(mmnl_cli.UsageError, match="Fit it with --item-attributes"):
         mmnl_cli.inspect(model, attributes=True)
     assert list(mmnl_cli.inspect(model)["factors"][0]) == ["factor", "strength", "high", "low"]
+
+
+@pytest.mark.parametrize("weights", ["survey", "counts"])
+def test_a_type_with_a_survey_weight_counts_as_that_many_people(weights):
+    model = shop({"brand": ["ash", "elm", "oak"] * 2, "organic": ["no"] * 3 + ["yes"] * 3})
+    people = np.random.default_rng(2).integers(1, 6, len(model.types))
+    types = replace(model.types, details={"observations": 0.7 * people})
+    weighted = replace(model, types=types, info={**model.info, "log": {"weights": weights}})
+    if weights == "survey":
+        copies = model.types.take(np.arange(len(people)).repeat(people))
+        model = replace(model, types=replace(copies, ids=pl.Series(labels("t", people.sum()))))
+    assert_frame_equal(mmnl_cli.inspect(weighted, attributes=True), mmnl_cli.inspect(model, attributes=True))
