@@ -14,7 +14,7 @@ from mmnl_cli.preparation.till.purchases import read_sales, sum_up
 from mmnl_cli.preparation.till.regular_prices import prices_and_costs, revenues_table
 from mmnl_cli.preparation.till.shelf_life import SalesCalendar
 from mmnl_cli.preparation.till.shelves import SHELF, Shelves, find_shelves, report_own_sales
-from mmnl_cli.preparation.till.till_lines import in_parts
+from mmnl_cli.preparation.till.till_lines import ONE_STORE, in_parts
 from mmnl_cli.preparation.till.till_options import TransactionOptions
 from mmnl_cli.preparation.till.visits import CATEGORY_SHELF, check_size, visit_rows
 from mmnl_cli.report.blocks import Report, Text
@@ -25,14 +25,25 @@ logger = logging.getLogger(__name__)
 
 _FRAME_OFFERS = 2_000_000
 _OF_A_SAMPLE = (OFFSET, "earlier_visits", "total_visits")
-_COLUMNS = ("type", "choice", "assortment", "price", "time", "category", *_OF_A_SAMPLE)
+_COLUMNS = (
+    "type",
+    "choice",
+    "assortment",
+    "price",
+    "time",
+    "category",
+    *_OF_A_SAMPLE,
+    "store",
+    "units",
+    "weight",
+)
 
 
 @dataclass(frozen=True)
 class TransactionLog:
     """A log that holds each assortment once, however many observations share it."""
 
-    observations: pl.DataFrame  # type (a code), choice, time, shelf, and any of a sample's columns
+    observations: pl.DataFrame  # type (a code), choice, time, shelf, and the log's other columns of one value
     types: pl.Series  # code -> id
     assortments: pl.DataFrame  # for each shelf: assortment, and any price and category
     revenues: pl.DataFrame | None  # None if prices are unknown
@@ -50,12 +61,13 @@ class TransactionLog:
             stop = int(np.searchsorted(ends, ends[start] + _FRAME_OFFERS))
             report_progress(f"Writing the log: {start / len(ends):.0%}")
             rows = self.observations[start:stop].with_columns(type=pl.lit(self.types).gather("type"))
+            rows = rows.cast({"store": pl.String} if "store" in rows else {})
             yield rows.hstack(self.assortments[rows["shelf"]]).select(columns)
             start = stop
 
 
 def prepare_transactions(sources: list[TableInput], options: TransactionOptions) -> TransactionLog:
-    """Make a log with an observation for each item in each basket, however many units were bought."""
+    """Make a log with an observation for each item in each basket."""
     till, lines = read_sales(sources, options)
     calendar = SalesCalendar.of(lines["day"], dated=till.dated)
     report_progress("Finding regular prices")
@@ -73,6 +85,9 @@ def prepare_transactions(sources: list[TableInput], options: TransactionOptions)
     else:
         observations, assortments = _assemble(visits.parts(), offers, shelves, CATEGORY_SHELF)
         assortments = assortments.with_columns(category=visits.categories.gather(assortments["category"]))
+    if till.branches.to_list() != [ONE_STORE]:
+        stores = pl.lit(till.branches.cast(pl.Enum(till.branches)))
+        observations = observations.with_columns(store=stores.gather("branch")).drop("branch")
     priced = till.priced or not shelves.offers["price"].is_null().all()
     if priced:
         _warn_of_unpriced(shelves)
@@ -106,9 +121,9 @@ def _assemble(
     numbers = assortments.select(key).with_row_index("shelf")
     placed = []
     for part in parts:
-        of_a_sample = [name for name in _OF_A_SAMPLE if name in part]
-        rows = part.join(numbers, on=key).sort("time", "shelf", "type", "item", *of_a_sample)
-        placed.append(rows.select("type", "time", "shelf", *of_a_sample, choice=pl.lit(ids).gather("item")))
+        others = [name for name in ("branch", "units", "weight", *_OF_A_SAMPLE) if name in part]
+        rows = part.join(numbers, on=key).sort("time", "shelf", "type", "item", *others)
+        placed.append(rows.select("type", "time", "shelf", *others, choice=pl.lit(ids).gather("item")))
     return pl.concat(placed, rechunk=False), assortments
 
 

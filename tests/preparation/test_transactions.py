@@ -144,7 +144,7 @@ LISTED = pl.DataFrame(
 
 
 def test_an_availability_table_gives_the_assortments():
-    assert log_of(SALES, availability=LISTED).drop("time").rows() == [
+    assert log_of(SALES, availability=LISTED).drop("time", "store", "units").rows() == [
         ("t", "a", ["a", "b"], [2, 3]),
         ("t", "b", ["b", "never"], [3, 9]),
         ("u", "a", ["a", "b"], [4, 3]),

@@ -39,6 +39,10 @@ def read_availability(source: TableInput, till: Till, options: TransactionOption
 
     start, end = ("start", "end") if "start" in columns or "end" in columns else ("date", "date")
     prices = table.numbers(columns["price"], allow_missing=True) if "price" in columns else None
+    if prices is not None:
+        table.refuse(
+            (prices <= 0).fill_null(False), "the price is 0 or less", "Correct it, or leave it empty."
+        )
     spans = pl.select(
         item=to_codes(ids, items),
         start=_days(table, columns.get(start), till).fill_null(-_FOREVER),

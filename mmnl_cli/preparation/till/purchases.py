@@ -13,7 +13,7 @@ from mmnl_cli.messages import counted, listed, report_progress
 from mmnl_cli.preparation.export import RowScreen
 from mmnl_cli.preparation.till.till_lines import ONE_STORE, Till, in_parts, read_lines, to_codes
 from mmnl_cli.preparation.till.till_options import TransactionOptions
-from mmnl_cli.tables.scalar_cells import is_among, natural_order, warn_of_lookalikes
+from mmnl_cli.tables.scalar_cells import first, is_among, natural_order, warn_of_lookalikes
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.totals import is_total_label
 
@@ -24,6 +24,10 @@ _BASKET = ["store", "branch", "day", "type", "basket"]  # tills number their rec
 _VISIT_TIME = pl.when(pl.col("basket").is_null()).then("time").alias("visit_time")
 _SAME_SALE = ["store", "day", "type", "basket", "visit_time", "item"]
 _SHELF_ITEM = ["store", "item", "moment"]
+_ABSURD = 100  # times a large purchase
+_LARGE_OF_ITEM = 0.9  # the quantile of an item's quantities that is a large purchase of it
+_LARGE_OF_SHOP = 0.99  # and that of all quantities, for an item with a single line
+_MANY_FREE = 0.1  # of the lines; with more, a 0 may stand for an amount that is unknown
 
 
 def read_sales(sources: list[TableInput], options: TransactionOptions) -> tuple[Till, pl.DataFrame]:
@@ -46,6 +50,9 @@ def read_sales(sources: list[TableInput], options: TransactionOptions) -> tuple[
             what, flags = "returns and excluded items", "--exclude"
         raise DataError(f"{till.name} has no sales, once {what} are left out. Check {flags}.")
 
+    studied &= ~_free_lines(lines, studied, till)
+    studied &= ~_absurd_quantities(lines, studied, till)
+
     sales = lines.select("time", "item", "category", day=pl.when(studied).then("day"))
     item_categories = _latest_categories(sales, till)
     if options.by_category:
@@ -67,7 +74,7 @@ def read_sales(sources: list[TableInput], options: TransactionOptions) -> tuple[
         items=items,
         item_categories=item_categories.gather(old_codes),
         item_names=None if till.item_names is None else till.item_names.gather(old_codes),
-        priced=(lines["amount"].is_not_null() & sold).any(),
+        priced=((lines["amount"] > 0) & sold).any(),
     )
     return till, lines
 
@@ -162,6 +169,41 @@ def _basket_totals(lines: pl.DataFrame, items: pl.Series) -> pl.Series:
     adds_up = pl.any_horizontal((pl.col(summed) - total).abs() < 0.005 for total in sums)
     is_total = (adds_up | pl.col("day").is_null() | pl.col(summed).is_null()).filter("labelled")
     return labelled & figures.select(is_total.mean() > 0.5).item()
+
+
+# Lines that show a visit, but no choice at a price
+
+
+def _free_lines(lines: pl.DataFrame, studied: pl.Series, till: Till) -> pl.Series:
+    """Mark the gifts and samples among the `studied` lines. Where nothing is paid for, there are none."""
+    amounts = lines["amount"]
+    free = studied & (amounts == 0).fill_null(False) & (amounts.filter(studied) > 0).any()
+    count = int(free.sum())
+    if count > _MANY_FREE * studied.sum():
+        logger.warning(
+            "%s: left out %s that cost nothing, such as %s. If those were sales, fill in or empty their "
+            "amounts.",
+            *[till.name, counted(count, "line"), till.rows.place(first(free))],
+        )
+    elif count:
+        logger.info("Left out %s that cost nothing; they still show a visit.", counted(count, "line"))
+    return free
+
+
+def _absurd_quantities(lines: pl.DataFrame, studied: pl.Series, till: Till) -> pl.Series:
+    """Mark the `studied` lines with far more units than any usual one, as when a barcode is typed there."""
+    quantity = pl.col("quantity")
+    sales = lines.select("row", "quantity", item=pl.when(studied).then("item"))
+    of_shop = sales["quantity"].filter(studied).quantile(_LARGE_OF_SHOP, "lower")
+    large = pl.when(pl.len() > 1).then(quantity.quantile(_LARGE_OF_ITEM, "lower")).otherwise(of_shop)
+    is_absurd = quantity > _ABSURD * large.over("item").clip(lower_bound=1)
+    rows = pl.concat(items.filter(is_absurd)["row"] for items in in_parts(sales, "item")).sort()
+    if len(rows):
+        place = till.rows.place(rows[0])
+        logger.info(
+            "Left out %s with an absurd quantity. The first is %s.", counted(len(rows), "line"), place
+        )
+    return pl.repeat(False, len(lines), eager=True).scatter(rows, True)
 
 
 # The items under study
@@ -273,7 +315,7 @@ class Baskets:
     `by_visit`, observations also have the number of their `visit`, and every visit has a row with no item.
     """
 
-    observations: pl.DataFrame  # row, type, store, moment, day, time, and item, which is null for no purchase
+    observations: pl.DataFrame  # row, type, store, branch, moment, day, time, item and its units
     sales: pl.DataFrame  # store, item, moment (a period), and its purchases, units and takings
     daily: pl.DataFrame  # store, item, day, and its purchases as `sales`
     periods: pl.DataFrame  # the period of each day, which is called moment
@@ -285,7 +327,7 @@ def sum_up(lines: pl.DataFrame, till: Till, options: TransactionOptions) -> Bask
     day = pl.col("day").cast(pl.Int64)
     moment = pl.col("period") if options.availability is None else day
     visit = ["visit"] if options.by_visit else []
-    columns = ["row", "type", "store", moment.alias("moment"), day, "item", "time", *visit]
+    columns = ["row", "type", "store", "branch", moment.alias("moment"), day, "item", "time", "units", *visit]
     observations, sales, daily, periods = [], [], [], []
     anonymous = 0
     done = 0
@@ -296,10 +338,17 @@ def sum_up(lines: pl.DataFrame, till: Till, options: TransactionOptions) -> Bask
             part = _with_visits(part, first=done)
         done += len(part)
         purchases = _purchases(part, visit)
-        observed = pl.concat([purchases.select(columns), _no_purchases(part, options).select(columns)])
-        anonymous += (purchases if options.by_visit else observed)["type"].null_count()
-        observations.append(observed.drop_nulls("type"))
-        totals = [pl.sum("units", "takings"), pl.len().cast(pl.Int64).alias("purchases")]
+        anonymous += purchases["type"].null_count()
+        observations.append(purchases.select(columns).drop_nulls("type"))
+        if options.by_visit:
+            visits = part.unique("visit").drop_nulls("type")
+            nothing = {"item": pl.lit(None, pl.UInt32), "units": pl.lit(None, pl.Float64)}
+            observations.append(visits.with_columns(**nothing).select(columns))
+        totals = [
+            pl.sum("paid_units").alias("units"),
+            pl.sum("takings"),
+            pl.len().cast(pl.Int64).alias("purchases"),
+        ]
         sales.append(purchases.rename({"period": "moment"}).group_by(_SHELF_ITEM).agg(totals))
         daily.append(purchases.group_by("store", "item", "day").agg(sales=pl.len().cast(pl.Int64)))
         periods.append(part.select("period", moment=day).unique())
@@ -329,25 +378,30 @@ def _purchases(lines: pl.DataFrame, visit: list[str]) -> pl.DataFrame:
     """Return a row for each purchase, with its `takings` and the `units` that they were paid for."""
     known = pl.col("amount").is_not_null()
     lines = lines.drop_nulls("item").with_columns(
-        units=pl.when(known).then("quantity").otherwise(0.0), takings=pl.col("amount").fill_null(0)
+        units="quantity",
+        paid_units=pl.when(known).then("quantity").otherwise(0.0),
+        takings=pl.col("amount").fill_null(0),
     )
-    columns = ["row", "type", "store", "item", "time", "day", "period", "units", "takings", *visit]
+    columns = [
+        "row",
+        "type",
+        "store",
+        "branch",
+        "item",
+        "time",
+        "day",
+        "period",
+        "units",
+        "paid_units",
+        "takings",
+        *visit,
+    ]
     merged = (
         lines.drop_nulls("basket")
         .group_by(*_BASKET, "item", "period")
-        .agg(pl.min("row", "time", *visit), pl.sum("units", "takings"))
+        .agg(pl.min("row", "time", *visit), pl.sum("units", "paid_units", "takings"))
     )
     return pl.concat([merged.select(columns), lines.filter(pl.col("basket").is_null()).select(columns)])
-
-
-def _no_purchases(lines: pl.DataFrame, options: TransactionOptions) -> pl.DataFrame:
-    """Return a row with no item for every visit, or for each that bought nothing, or for none."""
-    if options.by_visit:
-        return lines.unique("visit").with_columns(item=pl.lit(None, pl.UInt32))
-    if not options.no_purchase:
-        return lines.clear()
-    visits = lines.group_by(*_BASKET, "period", _VISIT_TIME).agg(pl.min("row", "time", "item"))
-    return visits.filter(pl.col("item").is_null())
 
 
 def _period(till: Till, options: TransactionOptions) -> pl.Expr:

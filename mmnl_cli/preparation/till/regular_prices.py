@@ -44,7 +44,7 @@ def revenues_table(till: Till, prices: pl.DataFrame, delisted: pl.Series) -> pl.
     table = prices.select(till.items.gather(codes).alias("item"), money)
     table = table.with_columns(revenue="price", category=till.item_categories.gather(codes))
     if "cost" in table.columns and len(table):
-        table = _with_margins(table, till.name)
+        table = with_margins(table, till.name)
     table = table.select("item", "revenue", pl.exclude("item", "revenue"))
     if till.categories.is_empty():
         table = table.drop("category")
@@ -53,7 +53,7 @@ def revenues_table(till: Till, prices: pl.DataFrame, delisted: pl.Series) -> pl.
     return table
 
 
-def _with_margins(table: pl.DataFrame, name: str) -> pl.DataFrame:
+def with_margins(table: pl.DataFrame, name: str) -> pl.DataFrame:
     """Make `revenue` the price less the cost. An item with no cost has its category's median margin."""
     uncosted = table.filter(pl.col("cost").is_null())["item"]
     if len(uncosted) == len(table):
@@ -109,13 +109,9 @@ def _priced_sales(lines: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFrame:
     """
     price = pl.col("price")
     weeks = calendar.days.select("day", week=pl.col("weeks_ago").floor().cast(pl.Int32))
-    sales = (
-        lines.select(
-            "item", "store", pl.col("day").cast(pl.Int64), price=pl.col("amount") / pl.col("quantity")
-        )
-        .drop_nulls()
-        .filter((price > 0) | (price.max().over("item") == 0))  # a gift has no price
-    )
+    sales = lines.select(
+        "item", "store", pl.col("day").cast(pl.Int64), price=pl.col("amount") / pl.col("quantity")
+    ).drop_nulls()
     second_highest = price.top_k(2).min().over("item")
     sales = sales.filter(price <= _ODD_RATIO * second_highest).join(weeks, on="day")
     return sales.with_columns(recent=pl.col("week") < pl.min("week").over("item") + _RECENT_WEEKS)

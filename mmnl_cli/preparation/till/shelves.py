@@ -127,7 +127,7 @@ def _report_items(finding: str, codes: pl.Series, items: pl.Series) -> None:
 def _unit_price() -> pl.Expr:
     """Return `takings` over `units`, rounded so that the order of a sum leaves no trace."""
     price = (pl.col("takings") / pl.col("units")).round_sig_figs(9)
-    return pl.when(pl.col("units") > 1e-9).then(price)
+    return pl.when(pl.col("units") > 1e-9, price > 0).then(price)
 
 
 def _distinct(observations: pl.DataFrame, *others: str) -> pl.DataFrame:

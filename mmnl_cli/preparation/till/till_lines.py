@@ -51,7 +51,8 @@ class Till:
 
     rows: Table  # with no cells, to name rows by
     types: pl.Series
-    stores: pl.Series
+    stores: pl.Series  # those with shelves of their own: one, if stores are pooled
+    branches: pl.Series  # the real stores
     items: pl.Series
     categories: pl.Series
     item_names: pl.Series | None  # if they are wanted, and the export has them
@@ -87,13 +88,13 @@ def read_lines(sources: list[TableInput], options: TransactionOptions) -> tuple[
     report_progress(f"Reading the cells of {counted(len(table), 'line')}")
     if options.where:
         table = table.filter(_rows_where(table, columns, finder.sample, options))
-    table = _without_labelled_totals(table, columns.time)
+    table = without_labelled_totals(table, columns.time)
     statuses = [table.parse(name, _void_marks) for name in columns.statuses]
-    items, item_ids = _coded_ids(table, columns.item)
+    items, item_ids = coded_ids(table, columns.item)
     lines = pl.select(item=items, basket=_baskets(table, columns.basket)).with_row_index("row")
     rows = table.rows.with_frame(lines.select("row"))
     money = MoneyFinder(table, lines, columns, finder).find()
-    names = _item_names(table, finder, items, len(item_ids)) if options.wants_names else None
+    names = item_names(table, finder, items, len(item_ids)) if options.wants_names else None
     if options.cost_col:
         costs = line_costs(table, finder.required("cost"), items, money.quantity, options)
         lines = lines.with_columns(cost=costs)
@@ -107,8 +108,8 @@ def read_lines(sources: list[TableInput], options: TransactionOptions) -> tuple[
     lines = _with_money(lines, table, money)
     table = table.select(*of_ids)
     types, type_ids = _types(table, columns.type, options)
-    stores, store_ids = _coded_ids(table, columns.store, default=ONE_STORE)
-    categories, category_ids = _coded_ids(table, columns.category)
+    stores, store_ids = coded_ids(table, columns.store, default=ONE_STORE)
+    categories, category_ids = coded_ids(table, columns.category)
     lines = lines.with_columns(type=types, store=stores, category=categories, studied=True)
     if columns.category and options.categories and not options.by_category:  # or else each item's decides
         studied = _matching(table, columns.category, options.categories, "--category")
@@ -120,8 +121,8 @@ def read_lines(sources: list[TableInput], options: TransactionOptions) -> tuple[
     if is_report:
         _warn_of_sales_report(rows.name, columns, money)
     dated = lines["time"].dtype.is_temporal()
-    till = Till(rows, type_ids, store_ids, item_ids, category_ids, names, columns.statuses, dated, is_report)
-    return till, lines
+    ids = (type_ids, store_ids, store_ids, item_ids, category_ids)
+    return Till(rows, *ids, names, columns.statuses, dated, is_report), lines
 
 
 def to_codes(ids: pl.Series, known: pl.Series) -> pl.Series:
@@ -186,7 +187,7 @@ def _matching(table: CodedTable, column: str, values: Sequence[str], flag: str) 
     return marks
 
 
-def _without_labelled_totals(table: CodedTable, time_col: str) -> CodedTable:
+def without_labelled_totals(table: CodedTable, time_col: str) -> CodedTable:
     """Leave out the lines that have a word such as Total where their time belongs."""
     times = table.dictionary(time_col).column(time_col)
     if times.dtype != pl.String or not (labels := is_total_label(times)).any():
@@ -199,7 +200,7 @@ def _without_labelled_totals(table: CodedTable, time_col: str) -> CodedTable:
 # The cells
 
 
-def _coded_ids(
+def coded_ids(
     table: CodedTable, name: str | None, default: str | None = None, *, natural: bool = True
 ) -> tuple[pl.Series, pl.Series]:
     """Return each row's code, and the ids that the codes stand for. With no column, all have the default."""
@@ -214,7 +215,7 @@ def _coded_ids(
 def _baskets(table: CodedTable, name: str | None) -> pl.Series:
     """Return a code for each row's basket. Their ids are many, and are never needed again."""
     if name is None:
-        return _coded_ids(table, None)[0]
+        return coded_ids(table, None)[0]
     return table.parse(name, lambda cells, name: cells.ids(name).rank("dense"))
 
 
@@ -262,7 +263,7 @@ def _void_marks(cells: Table, name: str) -> pl.Series:
     return void.set(is_missing(text), None)
 
 
-def _item_names(table: CodedTable, finder: ColumnFinder, items: pl.Series, count: int) -> pl.Series | None:
+def item_names(table: CodedTable, finder: ColumnFinder, items: pl.Series, count: int) -> pl.Series | None:
     """Return the commonest name of each of `count` items, if a column has them. `items` has rows' codes."""
     sample = finder.sample
     for column in sure_columns(sample, "item name", finder.taken):
@@ -290,7 +291,7 @@ def _types(table: CodedTable, name: str | None, options: TransactionOptions) -> 
 
     In a column that the user has named or called `type`, Guest may be meant as a type, and gets a warning.
     """
-    codes, ids = _coded_ids(table, name, default=ONE_TYPE, natural=False)
+    codes, ids = coded_ids(table, name, default=ONE_TYPE, natural=False)
     if name is None:
         report_one_type()
         return codes, ids

@@ -65,7 +65,7 @@ class TransactionOptions(ExportOptions):
     @property
     def by_visit(self) -> bool:
         """Whether the log is made from a list of all visits, rather than from each basket on its own."""
-        return self.by_category or self.no_purchase_sample is not None
+        return self.by_category or self.no_purchase
 
     @property
     def offers_persist(self) -> bool:

@@ -38,8 +38,8 @@ _TOPS = (100, 50, 20, 10, 5, 2, 1)  # the numbers of items to suggest
 class VisitRows:
     """The observations, and the offers of each category's own shelves."""
 
-    rows: pl.DataFrame  # visit, category, item (null for no purchase), and in a sample sampling_offset
-    visits: pl.DataFrame  # visit, type, time, store, moment, and in a sample earlier_visits and total_visits
+    rows: pl.DataFrame  # visit, category, item and units (null for no purchase), any weight and offset
+    visits: pl.DataFrame  # visit, type, time, branch, store, moment, and a sample's counts of visits
     offers: pl.DataFrame  # store, moment, category, item, price
     categories: pl.Series  # code -> id
 
@@ -57,8 +57,9 @@ def visit_rows(baskets: Baskets, shelves: Shelves, till: Till, options: Transact
     names = shelves.item_categories if options.by_category else pl.repeat("", len(shelves.items), eager=True)
     categories = natural_order(names)
     category = pl.lit(to_codes(names, categories)).gather("item")
-    rows = shelves.observations.drop_nulls("item").select("visit", "item", category=category)
-    visits = shelves.observations.filter(pl.col("item").is_null()).select("visit", "type", "time", *SHELF)
+    rows = shelves.observations.drop_nulls("item").select("visit", "item", "units", category=category)
+    visits = shelves.observations.filter(pl.col("item").is_null())
+    visits = visits.select("visit", "type", "time", "branch", *SHELF)
     # Where nothing was bought there is nothing to learn, and a sample would have no rows.
     offers = shelves.offers.select(*SHELF, "item", "price", category=category)
     offers = offers.filter(pl.col("category").is_in(rows["category"].unique().implode()))
@@ -68,7 +69,8 @@ def visit_rows(baskets: Baskets, shelves: Shelves, till: Till, options: Transact
         sizes = offers.group_by(CATEGORY_SHELF).agg(size=pl.len())
         bought = baskets.observations.drop_nulls("item").select("visit", category=category).unique()
         traffic = _Traffic.of(visits, sizes, bought)
-        rows = _with_no_purchases(rows, traffic, till, options)
+        rows = rows.with_columns(weight=1 / pl.len().over(_OCCASION))  # several flavours are one visit
+        rows = _with_no_purchases(rows, traffic, till, options).with_columns(pl.col("weight").fill_null(1))
     if options.no_purchase_sample is not None:
         visits = visits.with_columns(
             earlier_visits=pl.col("time").rank("min").over("type").cast(pl.Int32) - 1,

@@ -79,7 +79,7 @@ def chances_in(log):
 def test_each_category_gets_the_log_that_it_would_get_alone(options):
     lines = shop(1500, 40, stores=2).filter(pl.col("category") != "bags")
     log = prepare(lines, by_category=True, **options)
-    assert log.columns == ["type", "choice", "assortment", "price", "time", "category"]
+    assert log.columns[:8] == ["type", "choice", "assortment", "price", "time", "category", "store", "units"]
     assert log["time"].is_sorted()
     for category in CHANCES:
         alone = prepare(lines, categories=category, **options)

@@ -65,9 +65,9 @@ def test_a_small_dear_store_and_a_closed_cheap_one_do_not_set_the_price():
     assert regular(lines.with_columns(price=np.array([5.0, 8.0, 2.0])[lines["store"]])) == [5] * ITEMS
 
 
-def test_a_price_is_for_one_unit_and_a_free_item_has_one():
+def test_a_price_is_for_one_unit_and_a_free_item_is_not_for_sale():
     lines = pl.DataFrame(
         {"item": list("aabc"), "quantity": [2, 3, 1, 1], "amount": [5, 7.5, 0, None]}, strict=False
     )
     revenues = revenues_of(lines.with_columns(time=1))
-    assert revenues.select("item", "price").rows() == [("a", 2.5), ("b", 0)]
+    assert revenues.select("item", "price").rows() == [("a", 2.5)]

@@ -91,6 +91,10 @@ def prepared(tmp_path):
     return prepare
 
 
+def choices(log):
+    return log.drop("store", "units", strict=False).rows()
+
+
 def warnings(caplog):
     found = [record.getMessage() for record in caplog.records if record.levelno >= logging.WARNING]
     return [message for message in found if "their own sale" not in message]
@@ -98,7 +102,7 @@ def warnings(caplog):
 
 @pytest.mark.parametrize("system", EXPORTS)
 def test_an_export_needs_no_flag(prepared, caplog, system):
-    assert prepared(export(EXPORTS[system])).rows() == LOG
+    assert choices(prepared(export(EXPORTS[system]))) == LOG
     assert warnings(caplog) == []
 
 
@@ -107,7 +111,7 @@ def test_batches_and_parts_leave_no_trace(tmp_path, monkeypatch, system):
     monkeypatch.setattr("mmnl_cli.preparation.till.till_lines.PART_ROWS", 1)
     (tmp_path / "a.csv").write_text(export(EXPORTS[system], SALES[:2]))
     (tmp_path / "b.csv").write_text(export(EXPORTS[system], SALES[2:]))
-    assert mmnl_cli.prepare("transactions", tmp_path).rows() == LOG
+    assert choices(mmnl_cli.prepare("transactions", tmp_path)) == LOG
 
 
 PLAIN = "time={time}, basket={order}, type={who}, item={item}, quantity={units}, amount={total}"
@@ -129,7 +133,7 @@ LAST = "2026-03-24 11:00:00,4,bob"
     ],
 )
 def test_lines_that_are_no_sales_change_nothing(prepared, more):
-    assert prepared(export(PLAIN) + more + "\n").rows() == LOG
+    assert choices(prepared(export(PLAIN) + more + "\n")) == LOG
 
 
 def test_a_partial_reversal_and_a_product_called_total_are_sales(prepared):
@@ -150,14 +154,14 @@ def test_a_status_on_the_first_line_holds_for_the_order(prepared):
     bobs = [("bob", "coffee"), ("bob", "tea"), ("bob", "tea")]
     voided = text.replace("paid", "voided", 1)
     assert prepared(voided).select("type", "choice").rows() == bobs
-    assert prepared(voided, status_col="").rows() == LOG
+    assert choices(prepared(voided, status_col="")) == LOG
     pending = prepared(text.replace("paid", "pending", 1), where={"Financial Status": "paid"})
     assert pending.select("type", "choice").rows() == bobs
 
 
 def test_a_guest_does_not_inherit_the_customer_of_a_receipt_with_the_same_number(prepared):
     sales = [(order if who else 2, who, *rest) for order, who, *rest in SALES]
-    assert prepared(export(PLAIN, sales)).rows() == LOG
+    assert choices(prepared(export(PLAIN, sales))) == LOG
 
 
 def test_guests_in_a_column_called_type_may_be_a_type(prepared, caplog):
@@ -165,7 +169,7 @@ def test_guests_in_a_column_called_type_may_be_a_type(prepared, caplog):
     assert "WALKIN" in prepared(text)["type"]
     assert "--guest WALKIN" in warnings(caplog)[0]
     caplog.clear()
-    assert prepared(text, guests="walkin").rows() == LOG
+    assert choices(prepared(text, guests="walkin")) == LOG
     assert "WALKIN" in prepared(text, guests=[""])["type"]
     assert warnings(caplog) == []
 
@@ -186,7 +190,7 @@ def test_units_that_are_named_as_money_are_refused_with_the_right_flags(prepared
     text = export(EXPORTS["Ta Feng"])
     with pytest.raises(DataError, match="--quantity-col AMOUNT --amount-col SALES_PRICE"):
         prepared(text, amount_col="AMOUNT")
-    assert prepared(text, quantity_col="AMOUNT", amount_col="SALES_PRICE", price_col="").rows() == LOG
+    assert choices(prepared(text, quantity_col="AMOUNT", amount_col="SALES_PRICE", price_col="")) == LOG
 
 
 def test_whole_amounts_beside_a_price_are_money(prepared):
@@ -223,7 +227,7 @@ def test_columns_are_not_forced_on_the_availability_table(prepared, tmp_path):
 def test_typed_dates_and_times_of_day_are_joined():
     lines = pl.DataFrame(SALES, ["basket", "type", "at", "item", "quantity", "price"], orient="row")
     lines = lines.with_columns(date=pl.col("at").dt.date(), time=pl.col("at").dt.time())
-    assert mmnl_cli.prepare("transactions", lines).rows() == LOG
+    assert choices(mmnl_cli.prepare("transactions", lines)) == LOG
 
 
 def test_a_status_of_lists_is_passed_over_unless_it_is_named():
