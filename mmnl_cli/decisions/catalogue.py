@@ -1,7 +1,8 @@
 """The catalogue: which items are for sale to whom, and on what terms.
 
 The *terms* of an offer are the revenue of a sale and the values of its features, such as the price. Most are
-common to all types, so only the exceptions are held for each type.
+common to all types, so only the exceptions are held for each type. A table gives the revenue of a unit, and a
+catalogue holds that of a sale, which may be of several.
 """
 
 from collections.abc import Sequence
@@ -17,6 +18,8 @@ from mmnl_cli.model import Model
 from mmnl_cli.model.features import latest_values
 from mmnl_cli.model.prices import PriceFeatures
 from mmnl_cli.model.rows import positions
+
+DIGITS = 12  # significant ones, beyond which sums and logarithms leave only rounding error
 
 
 @dataclass(frozen=True)
@@ -83,9 +86,10 @@ class Catalogue:
     items: pl.Series  # (items,) ids
     categories: pl.Series  # (items,)
     labels: pl.Series  # (items,) their names, or null
+    units: Floats  # (items,) in a sale
     types: pl.Series  # the ids that the tables name
     own_keys: Integers  # (entries − items,) type × items + item for each later entry, rising
-    revenues: Floats  # (entries,) NaN for an item that is not for sale to everybody
+    revenues: Floats  # (entries,) of a sale; NaN for an item that is not for sale to everybody
     feature_values: dict[str, Floats]  # (entries,) for each feature that the table has; NaN where it is empty
 
     def find_types(self, ids: pl.Series) -> Integers:
@@ -137,6 +141,13 @@ class Catalogue:
         """Look up the terms of these items for a type that has none of its own."""
         return self._terms_of(items, features)
 
+    def per_unit(self, revenues: Floats, items: Integers) -> Floats:
+        """Turn the revenues of sales of these items back into those of a unit, as the table had them."""
+        units = self.units[items]
+        if not self.has_revenues or (units == 1).all():
+            return revenues
+        return pl.Series(revenues / units).round_sig_figs(DIGITS).to_numpy()
+
     def filled(self, defaults: dict[str, Floats]) -> "Catalogue":
         """Return the catalogue with each feature's (items,) defaults wherever it has no value."""
         _, items = self.entries()
@@ -149,7 +160,7 @@ class Catalogue:
         return self._filled(dict(zip(features, values, strict=True)))
 
     def repriced(self, model: Model, price: PriceFeatures, prices: Floats) -> "Catalogue":
-        """Set these (items,) prices for everybody, where not NaN, and move each revenue by as much.
+        """Set these (items,) prices for everybody, where not NaN, and move a unit's revenue by as much.
 
         An item that has had no price, in the catalogue or in a log, keeps its revenue.
         """
@@ -161,6 +172,7 @@ class Catalogue:
         old = price.prices(np.where(np.isnan(given), latest[items].T, given))
         new = prices[items]
         changes = np.where(np.isclose(new, old, rtol=1e-12, atol=0), 0, np.nan_to_num(new - old))
+        changes *= self.units[items]
         values = {
             features[place]: np.where(np.isnan(new), given[place], of_price)
             for place, of_price in price.values(new).items()
@@ -193,6 +205,7 @@ class Catalogue:
             items=self.items.gather(items),
             categories=self.categories.gather(items),
             labels=self.labels.gather(items),
+            units=self.units[items],
             own_keys=types * len(items) + np.searchsorted(items, own_items),
             revenues=self.revenues[entries],
             feature_values={feature: values[entries] for feature, values in self.feature_values.items()},
@@ -235,10 +248,28 @@ class Catalogue:
         return items
 
 
+def units_of(model: Model, items: pl.Series, categories: pl.Series | None = None) -> Floats:
+    """Return the units in a sale of each item. One that has not sold has the mean of its category's items.
+
+    `categories` are for the items that the model has none for.
+    """
+    units = model.items.detail("units")
+    is_known = ~np.isnan(units)
+    if not is_known.any():
+        return np.ones(len(items))
+    rows = model.items.find(items)
+    places = model.categories.of_rows(rows)
+    if categories is not None:
+        places = np.where(places < len(model.categories), places, model.categories.find(categories))
+    means = model.categories.means(np.nan_to_num(units)[:, None], is_known)[:, 0]
+    own = np.append(units, np.nan)[rows]
+    return np.where(np.isnan(own), means[places], own)
+
+
 def numbered_alike(first: Catalogue, second: Catalogue) -> tuple[Catalogue, Catalogue]:
     """Give both catalogues the items and types of both, in one order. Neither sells what it did not."""
     listings = [
-        pl.DataFrame({"item": one.items, "category": one.categories, "label": one.labels})
+        pl.DataFrame({"item": one.items, "category": one.categories, "label": one.labels, "units": one.units})
         for one in (first, second)
     ]
     listing = pl.concat(listings).group_by("item", maintain_order=True).agg(pl.all().drop_nulls().first())
@@ -257,6 +288,7 @@ def numbered_alike(first: Catalogue, second: Catalogue) -> tuple[Catalogue, Cata
             items=listing["item"],
             categories=listing["category"],
             labels=listing["label"],
+            units=listing["units"].to_numpy(),
             types=types,
             own_keys=keys[order],
             revenues=np.append(catalogue.revenues, np.nan)[entries],

@@ -316,6 +316,10 @@ class Market:
         terms = self.catalogue.common_terms(items, self.model.features.ids.to_list())
         return self.vectors.offers(self.item_rows[items], terms.feature_values.T)
 
+    def own_price_slopes(self, price: PriceFeatures, items: Integers) -> Floats:
+        """Return what these items add to the coefficients of the price and of its logarithm: (2, items)."""
+        return np.array(price.own_slopes(self.vectors, self.item_rows[items]))
+
     def table(self, items: Integers) -> tuple[Floats, Floats]:
         """Return the (visitors, items) revenues, and utilities relative to no purchase, for few visitors.
 
@@ -351,6 +355,7 @@ class Market:
         """Return the (priced, items) derivatives of `Demand.probabilities` in those prices' logarithms."""
         count = len(self.catalogue.items)
         derivatives = np.zeros((len(priced), count))
+        own = price.own_slopes(self.vectors, self.item_rows[priced])
         for rows in self.blocks(count):
             block = self.among(rows)
             sales = block.sales()
@@ -360,9 +365,11 @@ class Market:
             prices = np.zeros_like(probabilities)
             prices[cells] = price.prices(sales.offers.feature_values)
 
-            of_price, of_log_price = price.coefficients(block.vectors, block.type_rows)
-            slopes = of_price[:, None] * prices[:, priced] + of_log_price[:, None]  # ∂u / ∂log p
-            derivatives += logit_derivatives(probabilities, priced, block.visitors.shares[:, None] * slopes)
+            of_types = price.coefficients(block.vectors, block.type_rows)
+            of_price, of_log_price = map(np.add.outer, of_types, own)
+            slopes = of_price * prices[:, priced] + of_log_price  # ∂u / ∂log p
+            slopes *= block.visitors.shares[:, None]
+            derivatives += logit_derivatives(probabilities, priced, slopes, self.dissimilarity)
         return derivatives
 
     def under_draw(self, number: int, *, separate: bool) -> Self:

@@ -52,12 +52,13 @@ class PlanLayout:
             [one.items[chosen.items] for one, chosen in zip(categories, assortments, strict=True)]
         )
         revenues = _revenue_columns(found.expected_revenues, interval)
+        of_sales = np.concatenate([assortment.revenues for assortment in assortments])
         columns = {
             "group": pl.repeat(name, len(items), eager=True),
             "category": pl.Series([category.name for category in categories]).gather(places),
             "position": positions,
             "item": self.shop.catalogue.items.gather(items),
-            "revenue": np.concatenate([assortment.revenues for assortment in assortments]),
+            "revenue": self.shop.catalogue.per_unit(of_sales, items),
             "probability": np.concatenate([assortment.probabilities for assortment in assortments]),
             **{column: values[places] for column, values in revenues.items()},
             "gap": np.array(found.gaps)[places],
@@ -86,7 +87,7 @@ def _long_table(market: Market, of_types: pl.DataFrame, sales: Sales) -> pl.Data
     table = of_types[rows].with_columns(
         position=np.arange(len(rows)) - assortments.offsets[rows] + 1,
         item=market.catalogue.items.gather(assortments.items),
-        revenue=sales.offers.revenues,
+        revenue=market.catalogue.per_unit(sales.offers.revenues, assortments.items),
         probability=sales.probabilities,
     )
     leading = ["type", "position", "item", "revenue", "probability"]

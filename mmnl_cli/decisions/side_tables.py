@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.decisions.catalogue import Catalogue
+from mmnl_cli.decisions.catalogue import Catalogue, units_of
 from mmnl_cli.errors import DataError
 from mmnl_cli.messages import listed
 from mmnl_cli.model import Model
@@ -107,15 +107,18 @@ def read_catalogue(
     def entries(column: str) -> Floats:
         return pl.concat([common[column], own[column].gather(order)]).to_numpy(writable=True)
 
+    units = units_of(model, listing["item"], listing["category"])
+    of_entries = np.append(units, units[own_keys[order] % len(listing)])
     return Catalogue(
         name=name,
         has_revenues=revenues is not None,
         items=listing["item"],
         categories=listing["category"],
         labels=listing["label"],
+        units=units,
         types=types,
         own_keys=own_keys[order],
-        revenues=entries("revenue"),
+        revenues=entries("revenue") * (1 if revenues is None else of_entries),
         feature_values={column.removeprefix(_FEATURE): entries(column) for column in value_columns},
     )
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -171,6 +172,13 @@ class Forecaster:
             self.model = with_categories(self.model, ids, known.ids.gather(categories[offers]))
 
 
+class _Revenues(NamedTuple):
+    """The (offers,) revenues, with NaN for an offer that has none."""
+
+    of_sales: Floats
+    of_units: Floats
+
+
 def prediction_tables(
     model: Model, logs: Sequence[TableInput], revenues: TableInput | None, options: ForecastOptions
 ) -> Iterator[pl.DataFrame]:
@@ -200,7 +208,7 @@ def _tables(forecaster: Forecaster, reader: LogReader, catalogue: Catalogue | No
         revenues = None
         if catalogue:
             revenues = _revenues(catalogue, reader, log)
-            without_revenue = reader.item_ids.gather(log.items[np.isnan(revenues)])
+            without_revenue = reader.item_ids.gather(log.items[np.isnan(revenues.of_sales)])
             unpriced = pl.concat([unpriced, without_revenue]).unique(maintain_order=True)
         yield _table(forecaster, reader, log, revenues)
     forecaster.report_unseen(warn_of=("type", "item"))
@@ -214,7 +222,7 @@ def _tables(forecaster: Forecaster, reader: LogReader, catalogue: Catalogue | No
 
 
 def _table(
-    forecaster: Forecaster, reader: LogReader, log: ChoiceLog, revenues: Floats | None
+    forecaster: Forecaster, reader: LogReader, log: ChoiceLog, revenues: _Revenues | None
 ) -> pl.DataFrame:
     """Return the rows for the reader's latest batch."""
     forecast = forecaster.forecast()
@@ -224,9 +232,10 @@ def _table(
     options = pl.DataFrame({"item": reader.item_ids.gather(log.items), "probability": probabilities})
     no_purchases = pl.DataFrame({"probability": np.exp(forecast.no_purchase)})
     if revenues is not None:
-        options = options.with_columns(revenue=revenues)
+        options = options.with_columns(revenue=revenues.of_units)
         no_purchases = no_purchases.with_columns(revenue=0.0)
-        observations = observations.with_columns(expected_revenue=np.bincount(rows, probabilities * revenues))
+        expected_revenues = np.bincount(rows, probabilities * revenues.of_sales)
+        observations = observations.with_columns(expected_revenue=expected_revenues)
     if forecaster.knows_no_purchase:
         # Each observation's no purchase goes after its last offer.
         offers = len(log.items)
@@ -239,10 +248,10 @@ def _table(
     return table.select(pl.exclude("expected_revenue"), "expected_revenue")
 
 
-def _revenues(catalogue: Catalogue, reader: LogReader, log: ChoiceLog) -> Floats:
-    """Return the (offers,) revenue of each offer, or NaN where it has none."""
+def _revenues(catalogue: Catalogue, reader: LogReader, log: ChoiceLog) -> _Revenues:
     types = catalogue.find_types(reader.type_ids)[log.types].repeat(log.sizes)
     items = catalogue.find_items(reader.item_ids)[log.items]
     is_listed = items < len(catalogue.items)
-    terms = catalogue.terms(types, np.where(is_listed, items, 0))  # any listed item will do as a stand-in
-    return np.where(is_listed, terms.revenues, np.nan)
+    items[~is_listed] = 0  # any listed item will do as a stand-in
+    revenues = np.where(is_listed, catalogue.terms(types, items).revenues, np.nan)
+    return _Revenues(revenues, catalogue.per_unit(revenues, items))

@@ -202,7 +202,8 @@ class Posterior:
             bonuses = bonuses[types]
         if trend := self._means.trend:
             trend = trend._replace(features=np.pad(trend.features, ((0, 0), (0, _RANDOM_FACTORS))))
-        return Vectors(drawn, items, features, bonuses, trend)
+        slopes = None if self._means.slopes is None else self._means.slopes[self._item_rows]
+        return Vectors(drawn, items, features, bonuses, trend, slopes)
 
     def _errors(self, normals: Floats, of_intercepts: Floats, of_factors: Floats) -> Floats:
         """Scale (rows, rank + 1) normals to these variances, and lay them out as vectors of items are."""

@@ -1,6 +1,7 @@
 """Which of a model's features are the price, and how utility moves with it.
 
 A price p adds a × p + b × log(p) to a type's utility, where the model has `price`, `log(price)` or both.
+Each of a and b is the type's coefficient, plus any slope of the item's own.
 """
 
 import re
@@ -27,7 +28,7 @@ _LOGARITHM = re.compile(r"(?<![a-z])(log|ln)(?:\d*(?![a-z])|(?=price|cost|fare))
 
 
 class PriceCoefficients(NamedTuple):
-    """Some types' (types,) coefficients, with zeros for a feature that the model lacks."""
+    """Some types' coefficients, or some items' own slopes, with zeros for a feature that the model lacks."""
 
     of_price: Floats
     of_log_price: Floats
@@ -99,6 +100,16 @@ class PriceFeatures:
 
         def of_feature(place: int | None) -> Floats:
             return np.zeros(len(types)) if place is None else vectors.types[types] @ vectors.features[place]
+
+        return PriceCoefficients(of_feature(self.linear), of_feature(self.log))
+
+    def own_slopes(self, vectors: Vectors, items: Integers) -> PriceCoefficients:
+        """Return what these rows of `vectors.items` add to every type's coefficients."""
+
+        def of_feature(place: int | None) -> Floats:
+            if place is None or vectors.slopes is None:
+                return np.zeros(len(items))
+            return vectors.slopes[items, place]
 
         return PriceCoefficients(of_feature(self.linear), of_feature(self.log))
 

@@ -64,18 +64,24 @@ def within_set_probabilities(utilities: Floats) -> tuple[Floats, Floats]:
     return chances, peaks + np.log(totals)
 
 
-def logit_derivatives(probabilities: Floats, moved: Integers, slopes: Floats) -> Floats:
+def logit_derivatives(
+    probabilities: Floats, moved: Integers, slopes: Floats, dissimilarity: float = 1.0
+) -> Floats:
     """Return the (moved, items) derivatives of the probabilities, summed over types, in some items' prices.
 
-    A type's Pⱼ moves with the utility uₖ by Pⱼ (δⱼₖ − Pₖ) (Train, 2009, section 3.6).
+    A type's Pⱼ moves with the utility uₖ by Pⱼ (δⱼₖ − λ Pₖ − (1 − λ) Pₖ / P), where P is the chance of any
+    purchase. At λ = 1, that is the plain logit's Pⱼ (δⱼₖ − Pₖ).
 
     Args:
         probabilities: (types, items).
         moved: The items whose prices move.
         slopes: (types, moved) the derivatives of their utilities, times each type's weight in the sum.
+        dissimilarity: λ.
     """
+    purchases = probabilities.sum(axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
+    diverted = dissimilarity * probabilities + (1 - dissimilarity) * probabilities / purchases
     direct = probabilities[:, moved] * slopes
-    derivatives = -direct.T @ probabilities
+    derivatives = -direct.T @ diverted
     derivatives[np.arange(len(moved)), moved] += direct.sum(axis=0)
     return derivatives
 

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats
-from mmnl_cli.decisions.catalogue import Catalogue
+from mmnl_cli.decisions.catalogue import DIGITS, Catalogue
 from mmnl_cli.decisions.side_tables import (
     feature_column,
     read_catalogue,
@@ -28,7 +28,6 @@ from mmnl_cli.tables.table import Table, TableOptions
 
 logger = logging.getLogger(__name__)
 
-DIGITS = 12  # significant ones, beyond which sums and logarithms leave only rounding error
 _LIMITS = ("min_price", "max_price")
 
 

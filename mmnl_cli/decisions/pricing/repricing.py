@@ -10,8 +10,8 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.compiled.threads import available_threads
-from mmnl_cli.decisions.catalogue import Catalogue
-from mmnl_cli.decisions.pricing.price_list import DIGITS, PriceLimits, PriceList
+from mmnl_cli.decisions.catalogue import DIGITS, Catalogue
+from mmnl_cli.decisions.pricing.price_list import PriceLimits, PriceList
 from mmnl_cli.decisions.pricing.price_search import best_prices, rounded, usual_decimals
 from mmnl_cli.decisions.pricing.profit import ProfitFunction
 from mmnl_cli.decisions.scenarios import Scenario, ScenarioOptions
