@@ -18,7 +18,7 @@ from mmnl_cli.arrays import Floats
 from mmnl_cli.compiled.simd import LANES
 from mmnl_cli.fitting.estimate import Estimate, pooled_estimate
 from mmnl_cli.fitting.likelihood.category_passes import Deviations, deviating_shards
-from mmnl_cli.fitting.likelihood.passes import Likelihood, Query, Sums
+from mmnl_cli.fitting.likelihood.passes import Likelihood, Sums
 from mmnl_cli.fitting.priors import MIN_VARIATION, coefficient_precisions, prior_variance
 from mmnl_cli.fitting.solvers import SolverResult, lbfgs
 from mmnl_cli.fitting.tuning import TUNING
@@ -152,7 +152,8 @@ class _RandomEffects:
         v = np.zeros((self.to_rows.shape[0], LANES), np.float32)
         u[:, 0] = 1
         v[:, 0] = self.to_rows @ point
-        sums = deviating_shards(self._likelihood).shards.sweep(Query(u, v, u, v, 0, curvature, pooled=True))
+        query = self._likelihood.query((u, v), (u, v), 0, curvature)._replace(pooled=True)
+        sums = deviating_shards(self._likelihood).shards.sweep(query)
         return Sums(sums.rows[len(u) :, 0], sums.loss)
 
     def improve(self, point: Floats, curvatures: Floats, variances: _PriorVariances) -> SolverResult:

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from mmnl_cli.arrays import Codes, Flags, Floats, Integers
+from mmnl_cli.arrays import Codes, Flags, Floats, Hashes, Integers
 from mmnl_cli.compiled.jit import kernel
 
 Slots = NDArray[np.uint32]
@@ -37,6 +37,7 @@ class ChoiceLog:
     features: Floats  # (features, offers), finite
     times: Floats | None = None  # (observations,), larger when later; -inf where unknown
     sampling_offsets: Floats | None = None  # (offers,) added to their utilities
+    stores: Hashes | None = None  # (observations,) hashes of their ids
 
     def __len__(self) -> int:
         return len(self.types)
@@ -59,6 +60,7 @@ class ChoiceLog:
             features=self.features.take(offers, axis=1),
             times=None if self.times is None else self.times[rows],
             sampling_offsets=None if self.sampling_offsets is None else self.sampling_offsets[offers],
+            stores=None if self.stores is None else self.stores[rows],
         )
 
     def slice(self, start: int, stop: int) -> "ChoiceLog":
@@ -73,6 +75,7 @@ class ChoiceLog:
             features=np.ascontiguousarray(self.features[:, offers]),
             times=None if self.times is None else self.times[start:stop],
             sampling_offsets=None if self.sampling_offsets is None else self.sampling_offsets[offers],
+            stores=None if self.stores is None else self.stores[start:stop],
         )
 
     def recoded(self, types: Codes, items: Codes) -> "ChoiceLog":
@@ -83,6 +86,10 @@ class ChoiceLog:
     def times_or_unknown(self) -> Floats:
         """The times, (observations,), or minus infinity throughout if there are none."""
         return np.full(len(self), -np.inf) if self.times is None else self.times
+
+    def stores_or_unknown(self) -> Hashes:
+        """The stores, (observations,), or 0 throughout if there are none."""
+        return np.zeros(len(self), np.uint64) if self.stores is None else self.stores
 
     def sampling_offsets_or_zero(self) -> Floats:
         """The sampling offsets, (offers,), or 0 throughout if there are none."""
@@ -108,11 +115,13 @@ def concatenate(logs: Sequence[ChoiceLog]) -> ChoiceLog:
     """Join logs that share their vocabularies into one."""
     if len(logs) == 1:
         return logs[0]
-    times = sampling_offsets = None
+    times = sampling_offsets = stores = None
     if any(log.times is not None for log in logs):
         times = np.concatenate([log.times_or_unknown() for log in logs])
     if any(log.sampling_offsets is not None for log in logs):
         sampling_offsets = np.concatenate([log.sampling_offsets_or_zero() for log in logs])
+    if any(log.stores is not None for log in logs):
+        stores = np.concatenate([log.stores_or_unknown() for log in logs])
     return ChoiceLog(
         types=np.concatenate([log.types for log in logs]),
         choices=np.concatenate([log.choices for log in logs]),
@@ -122,6 +131,7 @@ def concatenate(logs: Sequence[ChoiceLog]) -> ChoiceLog:
         features=np.concatenate([log.features for log in logs], axis=1),
         times=times,
         sampling_offsets=sampling_offsets,
+        stores=stores,
     )
 
 

@@ -19,7 +19,6 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Codes, Flags, Floats, Integers, Reals
-from mmnl_cli.compiled.simd import LANES
 from mmnl_cli.fitting.likelihood.choice_set_kernel import ChoiceSetShard
 from mmnl_cli.fitting.likelihood.log_counts import ItemCounts, ItemValues, TypeCounts
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
@@ -32,6 +31,7 @@ from mmnl_cli.fitting.likelihood.passes import (
     Shards,
     Summarise,
     Sums,
+    Tabulate,
 )
 from mmnl_cli.logs.choice_log import offsets_of
 from mmnl_cli.model.rows import pair_keys, split_keys
@@ -69,18 +69,19 @@ class DeviatingShards:
     deviations: Deviations
 
     def sweep(self, query: Query) -> Sums:
-        v = self._with_deviations(query.u, query.v)
-        right = v if query.right is query.v else self._repeat_features(query.right)
-        sums = self.shards.sweep(query._replace(v=v, right=right))
+        sums = self.shards.sweep(self._deviating(query))
+        width = sums.rows.shape[1]
         first_feature = len(query.u) + len(self.deviations.options)
-        of_categories = sums.rows[first_feature:].reshape(*self.deviations.coefficients.shape, right.shape[1])
+        of_categories = sums.rows[first_feature:].reshape(*self.deviations.coefficients.shape, width)
         rows = sums.rows[: len(query.u) + len(query.v)]
         rows[first_feature:] = of_categories.sum(axis=0, dtype=float)
         return Sums(rows, sums.loss)
 
-    def score(self, fits: Sequence[Factors], summarise: Summarise, *, by_category: bool) -> GroupTotals:
-        deviating = [(u, self._with_deviations(u, v)) for u, v in fits]
-        return self.shards.score(deviating, summarise, by_category=by_category)
+    def score(self, queries: Sequence[Query], summarise: Summarise, *, by_category: bool) -> GroupTotals:
+        return self.shards.score(list(map(self._deviating, queries)), summarise, by_category=by_category)
+
+    def tabulate(self, queries: Sequence[Query], tabulate: Tabulate) -> pl.DataFrame:
+        return self.shards.tabulate(list(map(self._deviating, queries)), tabulate)
 
     def by_member(self, categories: Flags) -> tuple[Self, Members]:
         shards, members = self.shards.by_member(categories)
@@ -90,11 +91,12 @@ class DeviatingShards:
         options = len(self.deviations.options)
         return np.vstack([v[:options], np.tile(v[options:], (len(self.deviations.coefficients), 1))])
 
-    def _with_deviations(self, u: Reals, v: Reals) -> Reals:
-        intercept = np.flatnonzero(u[0])[-1]  # the column of ones, after which there is only padding
-        repeated = self._repeat_features(v)
-        repeated[:, intercept] += np.append(self.deviations.options, self.deviations.coefficients)
-        return repeated
+    def _deviating(self, query: Query) -> Query:
+        intercept = np.flatnonzero(query.u[0])[-1]  # the column of ones, after which there is only padding
+        v = self._repeat_features(query.v)
+        v[:, intercept] += np.append(self.deviations.options, self.deviations.coefficients)
+        right = v if query.right is query.v else self._repeat_features(query.right)
+        return query._replace(v=v, right=right)
 
 
 def without_deviations(packed: Likelihood) -> Likelihood:
@@ -139,6 +141,7 @@ class MemberLikelihood(Likelihood):
             shards=shards,
             affordable_rank=whole.affordable_rank,
             passes=whole.passes,
+            fixed=whole.fixed,
             members=members,
             v_rows=np.append(items, others),
             shared=[(matrix[members.types], matrix[summary.v_rows]) for matrix in shared],
@@ -159,7 +162,9 @@ class MemberLikelihood(Likelihood):
     def _sweep(self, matrix: Reals, by: Reals, fold: int, *, curvature: bool, pooled: bool) -> Sums:
         """Make a pass that is never pooled, since members differ in the shared columns."""
         self.passes += 1
-        sums = self.shards.sweep(Query(*self.utility_sides(matrix, fold), *self._sides(by), fold, curvature))
+        sums = self.shards.sweep(
+            self.query(self.utility_sides(matrix, fold), self._sides(by), fold, curvature)
+        )
         sums.rows[self.summary.v_rows] = sums.rows[len(self.members.types) + self.v_rows]
         return Sums(sums.rows[: self.summary.row_count], sums.loss)
 
@@ -173,7 +178,7 @@ def _member_summary(whole: LogSummary, members: Members, observations: Floats, i
     counts = copy.copy(whole.counts)
     unknown = np.zeros(len(observations))
     squared_weights = observations * whole.type_weights[members.types]
-    counts.types = TypeCounts(observations, squared_weights, first_seen=unknown, unlogged=unknown)
+    counts.types = TypeCounts(observations, squared_weights, unknown, unknown, unknown)
     counts.items = ItemCounts(*(column[items] for column in whole.counts.items))
     counts.values = ItemValues(*(column[items] for column in whole.counts.values))
     # The shards were packed with the whole log's feature scales, which this keeps.
@@ -199,12 +204,10 @@ def count_members(likelihood: Likelihood) -> Floats:
 
 def _members_and_repeats(shard: ChoiceSetShard, _scores: Sequence[Scores], *, survey: bool) -> Floats:
     """Return (rows, 2): in each member's first row, 1 and its purchases after the first."""
-    sets = shard.tile_sets.repeat(np.diff(shard.tile_offsets))  # of the rows
-    rows = np.arange(len(shard.types)).repeat(np.diff(shard.choice_offsets))  # of the choices
-    slots_before_no_purchase = np.diff(shard.slot_offsets) - shard.no_purchase
-    bought = shard.choice_places // LANES < slots_before_no_purchase[sets[rows]]
     _, firsts, members = np.unique(_member_keys(shard), return_index=True, return_inverse=True)
-    purchases = np.bincount(members[rows], bought * (1.0 if survey else shard.choice_weights[0]))
+    purchases = np.bincount(
+        members[shard.choice_rows], shard.is_purchase * (1.0 if survey else shard.choice_weights[0])
+    )
     totals = np.zeros((len(members), 2))
     totals[firsts, 0] = 1
     totals[firsts, 1] = (purchases - 1).clip(min=0)

@@ -33,12 +33,12 @@ from mmnl_cli.compiled.simd import (
     store,
     transposed,
 )
-from mmnl_cli.fitting.likelihood.passes import Query, Scores
+from mmnl_cli.fitting.likelihood.passes import FixedTerms, Query, Scores
 
 Indices = NDArray[np.uint32]
 Values = NDArray[np.float32]
 
-SCRATCH_ROWS = 8  # each as long as the largest tile
+SCRATCH_ROWS = 9  # each as long as the largest tile
 
 
 class ChoiceSetShard(NamedTuple):
@@ -52,6 +52,7 @@ class ChoiceSetShard(NamedTuple):
     slot_offsets: Integers  # (choice sets + 1,)
     no_purchase: Flags  # (choice sets,) whether the last slot is that
     categories: Codes  # (choice sets,), or empty if the log has none
+    occasions: Codes  # (choice sets, 2) the period and the store, or empty if the log has neither
     v_rows: Indices  # (slots,)
     features: Values  # (dense features, slots), standardised; 0 in the slots of features
     sampling_offsets: Values  # (slots,), or empty if the log has none
@@ -75,8 +76,28 @@ class ChoiceSetShard(NamedTuple):
 
     @property
     def row_categories(self) -> Codes:
-        """(rows,) the category of each row, in a log that has categories."""
-        return self.categories[self.tile_sets].repeat(np.diff(self.tile_offsets))
+        return self.categories[self._row_sets] if len(self.categories) else np.zeros_like(self.types)
+
+    @property
+    def row_occasions(self) -> Codes:
+        return (
+            self.occasions[self._row_sets]
+            if len(self.occasions)
+            else np.zeros((len(self.types), 2), np.int32)
+        )
+
+    @property
+    def choice_rows(self) -> Integers:
+        return np.arange(len(self.types)).repeat(np.diff(self.choice_offsets))
+
+    @property
+    def is_purchase(self) -> Flags:
+        slots_before_no_purchase = np.diff(self.slot_offsets) - self.no_purchase
+        return self.choice_places // LANES < slots_before_no_purchase[self._row_sets[self.choice_rows]]
+
+    @property
+    def _row_sets(self) -> Indices:
+        return self.tile_sets.repeat(np.diff(self.tile_offsets))
 
     @property
     def can_pool(self) -> bool:
@@ -124,8 +145,9 @@ def sweep(
     D right is added to `type_sums`, in the row that `targets` has for each type, and Dᵀ left to `item_sums`.
     If `scores` is not empty, it is filled instead.
     """
-    u, v, left, right, fold, curvature, _ = query
-    inclusive_values, log_probabilities = scores
+    u, v, left, right, fold, curvature, _, fixed, of_slopes = query
+    inclusive_values, log_odds, log_probabilities = scores
+    is_nested = len(fixed.dissimilarities) > 0
     utilities = scratch[0]
     shares = scratch[1]  # probabilities, and then derivatives
     weights = scratch[2]  # this and the rest have a number for each lane
@@ -134,6 +156,7 @@ def sweep(
     log_totals = scratch[5]
     means = scratch[6]
     lane_targets = scratch[7].view(np.int32)
+    odds = scratch[8]  # their logarithms
     dense = len(shard.features)
     first_row_wide = dense + shard.personal_values.shape[1]
     first_offer = first_row_wide + len(shard.row_values)
@@ -154,11 +177,16 @@ def sweep(
 
         _multiply(u, types, v, v_rows, utilities)
         _add_dense(shard.features, shard.sampling_offsets, base, first_offer, slots, utilities)
+        _add_slopes(shard.features, base, v_rows, first_offer, fixed.slopes, utilities)
         _add_personal(places, personal, dense, utilities)
         _sum_row_wide(shard.row_values, start, stop, utilities[first_row_wide * LANES :], levels)
         if shard.no_purchase[choice_set]:  # lowering it is as good as raising every item
             store(utilities, slots - 1, load(utilities, slots - 1) - load(levels, 0))
-        _softmax(utilities, first_offer, slots, shares, tops, log_totals)
+        _softmax(utilities, first_offer, slots - is_nested, shares, tops, log_totals)
+        dissimilarity = 1.0
+        if is_nested:
+            dissimilarity, level = _nest_of(shard, choice_set, fixed)
+            _add_no_purchase(dissimilarity, level, slots, utilities, tops, log_totals, odds)
 
         for choice in choices:
             place = shard.choice_places[choice]
@@ -169,7 +197,13 @@ def sweep(
         if len(inclusive_values):
             for lane in range(len(types)):
                 inclusive_values[start + lane] = np.float64(tops[lane]) + log_totals[lane] + levels[lane]
+                if is_nested:
+                    inclusive_values[start + lane] = utilities[(slots - 1) * LANES + lane] + odds[lane]
+                    log_odds[start + lane] = odds[lane]
             continue
+
+        if is_nested:
+            _share_with_no_purchase(odds, first_offer, slots, shares, utilities)
 
         for slot in range(first_offer):
             store(shares, slot, splat(u.dtype.type(0)))
@@ -179,6 +213,13 @@ def sweep(
         if not curvature:
             for choice in choices:
                 shares[shard.choice_places[choice]] -= shard.choice_weights[fold, choice]
+            if is_nested:
+                _differentiate_nest(dissimilarity, utilities, first_offer, slots, shares)
+            if of_slopes:
+                _differentiate_slopes(
+                    shard.features, base, v_rows, first_offer, fixed.slopes, shares, item_sums
+                )
+                continue
             _differentiate_features(shard.features, base, places, personal, first_offer, slots, shares)
         if shard.no_purchase[choice_set]:
             _differentiate_row_wide(shard.row_values, start, stop, curvature, first_row_wide, slots, shares)
@@ -232,6 +273,18 @@ def _add_dense(
 
 
 @step
+def _add_slopes(
+    features: Values, base: int, v_rows: Indices, first_offer: int, slopes: Floats, utilities: Reals
+) -> None:
+    """Add what the items' own slopes make of the dense features."""
+    for feature in range(slopes.shape[1]):
+        for slot in range(first_offer, len(v_rows)):
+            if v_rows[slot] < len(slopes):  # as no purchase is not
+                term = utilities.dtype.type(slopes[v_rows[slot], feature] * features[feature, base + slot])
+                store(utilities, slot, load(utilities, slot) + splat(term))
+
+
+@step
 def _add_personal(places: Indices, values: Values, first_slot: int, utilities: Reals) -> None:
     """Add the personal features, whose sensitivities start at `first_slot`."""
     for feature in range(values.shape[1]):
@@ -268,6 +321,83 @@ def _softmax(
         store(shares, slot, load(shares, slot) * scale)
     store(tops, 0, top)
     store(log_totals, 0, log(total))
+
+
+@step
+def _nest_of(shard: ChoiceSetShard, choice_set: int, fixed: FixedTerms) -> tuple[float, float]:
+    """Return a choice set's λ, and what its store and its season add to the log odds."""
+    category = shard.categories[choice_set] if len(shard.categories) else 0
+    period = shard.occasions[choice_set, 0] if len(shard.occasions) else 0
+    place = shard.occasions[choice_set, 1] if len(shard.occasions) else 0
+    level = fixed.store_levels[category, place] + fixed.season_levels[category, period]
+    return fixed.dissimilarities[category], level
+
+
+@step
+def _add_no_purchase(
+    dissimilarity: float,
+    level: float,
+    slots: int,
+    utilities: Reals,
+    tops: Reals,
+    log_totals: Reals,
+    odds: Reals,
+) -> None:
+    """Extend the items' softmax to no purchase, at the utility that gives the nested rule's log `odds`."""
+    real = utilities.dtype.type
+    zero = splat(real(0))
+    inclusive_value = load(tops, 0) + load(log_totals, 0)
+    log_odds = splat(real(dissimilarity)) * inclusive_value + splat(real(level)) - load(utilities, slots - 1)
+    store(odds, 0, log_odds)
+    store(utilities, slots - 1, inclusive_value - log_odds)
+    against = zero - log_odds
+    softplus = maximum(against, zero) + log(splat(real(1)) + exp(zero - maximum(log_odds, against)))
+    store(log_totals, 0, load(log_totals, 0) + softplus)
+
+
+@step
+def _share_with_no_purchase(
+    odds: Reals, first_offer: int, slots: int, shares: Reals, among_buyers: Reals
+) -> None:
+    """Turn the items' shares among buyers into probabilities, and keep them in `among_buyers`."""
+    real = shares.dtype.type
+    zero = splat(real(0))
+    log_odds = load(odds, 0)
+    buying = exp(zero - maximum(zero - log_odds, zero))  # the greater of these two is 1
+    leaving = exp(zero - maximum(log_odds, zero))
+    store(shares, slots - 1, leaving / (buying + leaving))
+    buying = buying / (buying + leaving)
+    for slot in range(first_offer, slots - 1):
+        store(among_buyers, slot, load(shares, slot))
+        store(shares, slot, load(shares, slot) * buying)
+
+
+@step
+def _differentiate_nest(
+    dissimilarity: float, among_buyers: Reals, first_offer: int, slots: int, derivatives: Reals
+) -> None:
+    """Add to the items' derivatives what they do through the utility of no purchase."""
+    passed_on = load(derivatives, slots - 1) * splat(derivatives.dtype.type(1 - dissimilarity))
+    for slot in range(first_offer, slots - 1):
+        store(derivatives, slot, load(derivatives, slot) + passed_on * load(among_buyers, slot))
+
+
+@step
+def _differentiate_slopes(
+    features: Values,
+    base: int,
+    v_rows: Indices,
+    first_offer: int,
+    slopes: Floats,
+    derivatives: Reals,
+    sums: Reals,
+) -> None:
+    """Add to each item's row of `sums` the derivative in its intercept, and then those in its slopes."""
+    for slot in range(first_offer, len(v_rows)):
+        total = derivatives[slot * LANES : (slot + 1) * LANES].sum()
+        sums[v_rows[slot], 0] += total
+        for feature in range(slopes.shape[1]):
+            sums[v_rows[slot], 1 + feature] += total * features[feature, base + slot]
 
 
 @step

@@ -13,6 +13,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Codes, Floats, Integers
 from mmnl_cli.compiled.jit import kernel
+from mmnl_cli.fitting.likelihood.occasions import store_keys
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog, concatenate
 from mmnl_cli.logs.log_reader import LogReader
 from mmnl_cli.messages import report_progress
@@ -36,6 +37,7 @@ class TypeCounts(NamedTuple):
     squared_weights: Floats
     first_seen: Floats  # a time
     unlogged: Floats  # visits without a purchase that the sampling of such rows left out
+    no_purchase_rows: Floats
 
 
 class ItemCounts(NamedTuple):
@@ -46,6 +48,7 @@ class ItemCounts(NamedTuple):
     expected: Floats  # how often it would be chosen if every visit bought something, and all were liked alike
     first_offered: Floats  # a time
     last_sold: Floats  # a time
+    unlogged: Floats  # as for types, of the rows that offered the item first
 
 
 class ItemValues(NamedTuple):
@@ -70,8 +73,8 @@ class FeatureCounts(NamedTuple):
 Columns = TypeVar("Columns", TypeCounts, ItemCounts, ItemValues)
 
 # Each column's value for an id that has not been counted yet.
-_NEW_TYPE = (0.0, 0.0, np.inf, 0.0)
-_NEW_ITEM = (0.0, 0.0, 0.0, np.inf, -np.inf)
+_NEW_TYPE = (0.0, 0.0, np.inf, 0.0, 0.0)
+_NEW_ITEM = (0.0, 0.0, 0.0, np.inf, -np.inf, 0.0)
 _NEW_VALUE = (np.inf, -np.inf, np.nan, -np.inf, 0.0, 0.0)
 
 
@@ -203,6 +206,7 @@ class Counts:
         self.types.observations[types] += later.types.observations
         self.types.squared_weights[types] += later.types.squared_weights
         self.types.unlogged[types] += later.types.unlogged
+        self.types.no_purchase_rows[types] += later.types.no_purchase_rows
         for ours, theirs in zip(self._item_sums(), later._item_sums(), strict=True):
             ours[items] += theirs
         for ours, theirs in zip(self.features, later.features, strict=True):
@@ -245,11 +249,19 @@ class Counts:
         self.offset_purchases += int(((log.choices != NO_PURCHASE) & (mean_boosts != 1)).sum())
         visits = np.where(log.choices == NO_PURCHASE, log.weights * mean_boosts, log.weights)
         np.add.at(self.types.unlogged, log.types, visits - log.weights)
+        np.add.at(self.items.unlogged, log.items[log.offsets[:-1]], visits - log.weights)
         return replace(log, weights=visits, sampling_offsets=None)
 
     def _item_sums(self) -> list[Floats]:
         items = self.items
-        return [items.offered, items.chosen, items.expected, self.values.sums, self.values.squares]
+        return [
+            items.offered,
+            items.chosen,
+            items.expected,
+            items.unlogged,
+            self.values.sums,
+            self.values.squares,
+        ]
 
     def _grow(self, types: int, items: int) -> None:
         self.types = _extended(self.types, types, _NEW_TYPE)
@@ -270,7 +282,7 @@ def _extended(counts: Columns, length: int, new_row: tuple[float, ...]) -> Colum
 
 @dataclass
 class CountedLog:
-    """A log that has been read: the id of each code, the counts, and any history and categories."""
+    """A log that has been read: the id of each code, the counts, and what its optional columns hold."""
 
     type_ids: pl.Series
     item_ids: pl.Series
@@ -278,6 +290,9 @@ class CountedLog:
     history: LedgerBuilder | None = None  # from the first row that has a time
     dated: bool = False  # whether the history's times are seconds since 1970
     category_offers: list[pl.DataFrame] = field(default_factory=list)  # `item` code, `category`, `weight`
+    store_visits: list[pl.DataFrame] = field(default_factory=list)  # `type` code, `store`, `weight`
+    units_sold: list[pl.DataFrame] = field(default_factory=list)  # `item` code, `units`, `weight`
+    period_days: float | None = None  # if its rows are totals over periods: their length, or NaN
 
     @classmethod
     def read(
@@ -304,6 +319,8 @@ class CountedLog:
                 if check_size:
                     check_size(len(reader.type_ids), len(reader.item_ids))
                 counted._add_optional_columns(log, reader)
+                if (stores := reader.shop_columns.stores) is not None:
+                    log = replace(log, stores=store_keys(stores))
                 hand_over(log)
                 report_progress(f"Reading: {counted.counts.rows:,} observations")
         return replace(counted, type_ids=reader.type_ids, item_ids=reader.item_ids)
@@ -321,8 +338,10 @@ class CountedLog:
                 continue
             types, items = whole.codes_of(part)
             whole.counts.absorb(part.counts, types, items)
-            for offers in part.category_offers:
-                whole.category_offers.append(offers.with_columns(item=items[offers["item"].to_numpy()]))
+            whole.category_offers += _recoded(part.category_offers, "item", items)
+            whole.store_visits += _recoded(part.store_visits, "type", types)
+            whole.units_sold += _recoded(part.units_sold, "item", items)
+            whole.period_days = whole.period_days or part.period_days
             if part.history:
                 whole.history = whole.history or LedgerBuilder(dated=part.dated)
                 whole.history.absorb(part.history, types, items)
@@ -335,10 +354,19 @@ class CountedLog:
         return types.astype(np.int32), items.astype(np.int32)
 
     def _add_optional_columns(self, log: ChoiceLog, reader: LogReader) -> None:
-        """Take in the categories and the history of the batch that the reader has just given."""
+        """Take in the optional columns of the batch that the reader has just given."""
         columns = reader.shop_columns
         if columns.categories is not None:
             self.category_offers.append(_offers_by_category(log, columns.categories))
+        if columns.stores is not None:
+            visits = pl.DataFrame({"type": log.types, "store": columns.stores, "weight": log.weights})
+            self.store_visits.append(visits.group_by("type", "store").sum())
+        if columns.units is not None:
+            sold = pl.DataFrame({"item": log.choices, "units": columns.units, "weight": log.weights})
+            is_usable = (log.choices != NO_PURCHASE) & np.isfinite(columns.units) & (columns.units > 0)
+            self.units_sold.append(sold.filter(is_usable).group_by("item").sum())
+        if columns.period_days is not None:
+            self.period_days = float(np.fmax.reduce(columns.period_days))
         if reader.options.with_visits and np.isfinite(log.times_or_unknown()).any():
             if self.history is None:
                 self.dated = reader.evidence.dated
@@ -349,6 +377,10 @@ class CountedLog:
                 earlier_visits=columns.earlier_visits,
                 total_visits=columns.total_visits,
             )
+
+
+def _recoded(frames: list[pl.DataFrame], column: str, codes: Codes) -> list[pl.DataFrame]:
+    return [frame.with_columns(pl.Series(column, codes[frame[column].to_numpy()])) for frame in frames]
 
 
 def _offers_by_category(log: ChoiceLog, categories: pl.Series) -> pl.DataFrame:
@@ -387,7 +419,9 @@ def _count_choices(
         by_type.squared_weights[types[row]] += weight * weight
         by_type.first_seen[types[row]] = min(by_type.first_seen[types[row]], time)
         choice = choices[row]
-        if choice != NO_PURCHASE:
+        if choice == NO_PURCHASE:
+            by_type.no_purchase_rows[types[row]] += 1
+        else:
             by_item.chosen[choice] += weight
             by_item.last_sold[choice] = max(by_item.last_sold[choice], time)
         assortment = items[offsets[row] : offsets[row + 1]]

@@ -12,6 +12,7 @@ import polars as pl
 from mmnl_cli.arrays import Codes, Floats
 from mmnl_cli.errors import DataError
 from mmnl_cli.fitting.likelihood.log_counts import CountedLog, Counts
+from mmnl_cli.fitting.likelihood.occasions import Calendar, store_keys
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.log_columns import WeightKind
 from mmnl_cli.logs.screening import Screened
@@ -122,6 +123,9 @@ class LogSummary:
     derived: tuple[str, ...] = ()  # features in no column, which come last; they are not scaled or counted
     ledger: Ledger | None = None  # from which those come, in a fit with history
     categories: LogCategories | None = None
+    store_visits: pl.DataFrame | None = None  # `type` code, `store`, `weight`
+    units_sold: pl.DataFrame | None = None  # `item` code, `units`, `weight`
+    period_days: float | None = None  # if its rows are totals over periods: their length, or NaN
 
     @classmethod
     def of(cls, name: str, screened: Screened[CountedLog]) -> Self:
@@ -143,7 +147,23 @@ class LogSummary:
             dated=evidence.dated,
             sampled=evidence.sampled,
             categories=LogCategories.of(log, name) if log.category_offers else None,
+            store_visits=_summed(log.store_visits, "type", "store"),
+            units_sold=_summed(log.units_sold, "item"),
+            period_days=log.period_days,
         )
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        """The log's periods."""
+        return Calendar.of(self.counts.timeline.moments if self.timed else np.zeros(0), dated=self.dated)
+
+    @cached_property
+    def store_ids(self) -> pl.Series:
+        """The stores, in the order of their keys. They matter only to whether a visit buys."""
+        if self.store_visits is None or not self.no_purchase:
+            return pl.Series(dtype=pl.String)
+        ids = self.store_visits["store"].drop_nulls().unique()
+        return ids.gather(np.argsort(store_keys(ids))) if len(ids) > 1 else ids.clear()
 
     @cached_property
     def feature_names(self) -> tuple[str, ...]:
@@ -315,6 +335,10 @@ class LogSummary:
 
     def _with_no_purchase(self, items: Floats, value: float) -> Floats:
         return np.append(items, value) if self.no_purchase else items
+
+
+def _summed(parts: list[pl.DataFrame], *keys: str) -> pl.DataFrame | None:
+    return pl.concat(parts).group_by(keys).sum() if parts else None
 
 
 def with_history(

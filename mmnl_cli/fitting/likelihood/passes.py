@@ -2,6 +2,9 @@
 
     loss = Σ over observations of weight × (log Σ over offers of exp(utility) − the utility of the choice)
 
+Under the nested rule of `model/incidence.py`, the utility of no purchase is first raised by (1 − λ) × the
+items' inclusive value, and lowered by the levels of store and season. The same formula then holds.
+
 A *pass* reads the whole log once. The log is kept in *shards*: parts that are small enough to index in
 memory, and that can be spilled to disk or held by a cluster's worker. Within a shard,
 
@@ -13,20 +16,39 @@ memory, and that can be spilled to disk or held by a cluster's worker. Within a 
 Their arithmetic has the precision of the factors, float32 as a rule. Losses are summed in float64.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
-from mmnl_cli.arrays import Codes, Floats, Reals
+from mmnl_cli.arrays import Codes, Flags, Floats, Integers, Reals
+from mmnl_cli.compiled.simd import padded
 from mmnl_cli.fitting.likelihood.folds import Folds
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 
 _MOST_INCLUSIVE_VALUE = 600  # in size, so that weighted sums of its exponential fit in float64
 
 Factors = tuple[Reals, Reals]  # u and v
+
+
+class FixedTerms(NamedTuple):
+    """What a pass takes as given, beside the factors. An empty array stands for none.
+
+    Stores and periods are numbered as in `occasions.py`, and a log without categories has one.
+    """
+
+    dissimilarities: Floats = np.zeros(0)  # (categories,) λ
+    store_levels: Floats = np.zeros((0, 0))  # (categories, stores + 1) of the log odds of a purchase
+    season_levels: Floats = np.zeros((0, 0))  # (categories, periods + 1)
+    slopes: Floats = np.zeros((0, 0))  # (items, features of columns) each item's own, by choice set only
+    period_weights: Floats = np.zeros(0)  # (periods + 1,) to multiply the rows' weights by, except in scores
+
+
+NO_FIXED_TERMS = FixedTerms()
 
 
 class Query(NamedTuple):
@@ -44,6 +66,8 @@ class Query(NamedTuple):
     fold: int  # to leave out, or 0 for none
     curvature: bool  # whether D is the second derivative instead
     pooled: bool = False  # see `Likelihood.gradient`
+    fixed: FixedTerms = NO_FIXED_TERMS
+    of_slopes: bool = False  # see `Likelihood.slope_gradient`
 
 
 class Sums(NamedTuple):
@@ -56,7 +80,8 @@ class Sums(NamedTuple):
 class Scores(NamedTuple):
     """What one fit makes of a shard."""
 
-    inclusive_values: Floats  # (rows,) log Σ exp(utility)
+    inclusive_values: Floats  # (rows,) log Σ exp(utility); under the nested rule, over the items alone
+    log_odds: Floats  # (rows,) of a purchase, with any sampling offset; only under the nested rule
     choices: Floats  # (choices,) log probabilities; empty if the log has no folds
 
 
@@ -81,9 +106,27 @@ class Shard(Protocol):
     choice_weights: Floats  # (1 + folds, choices)
     choice_unit_weights: NDArray[np.float32]  # (choices,) of one independent choice; empty without folds
 
+    @property
+    def row_occasions(self) -> Codes:
+        """(rows, 2) the period and the store of each row."""
+
+    @property
+    def row_categories(self) -> Codes:
+        """(rows,) the category of each row, which is 0 in a log that has none."""
+
+    @property
+    def choice_rows(self) -> Integers:
+        """(choices,) the row of each choice."""
+
+    @property
+    def is_purchase(self) -> Flags:
+        """(choices,) whether each is an item, in a log that has no purchase."""
+
 
 # From a shard and each fit's scores of it to (blocks, totals), which get added up. It may run on a worker.
 Summarise = Callable[[Any, Sequence[Scores]], Floats]
+# The same, to a small table. The tables of all shards are put one below the other.
+Tabulate = Callable[[Any, Sequence[Scores]], pl.DataFrame]
 
 
 class Shards(Protocol):
@@ -92,8 +135,11 @@ class Shards(Protocol):
     def sweep(self, query: Query) -> Sums:
         """Answer the query in one pass."""
 
-    def score(self, fits: Sequence[Factors], summarise: Summarise, *, by_category: bool) -> GroupTotals:
-        """Score each shard with each fit, and total what `summarise` makes of that by type or category."""
+    def score(self, queries: Sequence[Query], summarise: Summarise, *, by_category: bool) -> GroupTotals:
+        """Score each shard with each query, and total what `summarise` makes of that by type or category."""
+
+    def tabulate(self, queries: Sequence[Query], tabulate: Tabulate) -> pl.DataFrame:
+        """Score each shard with each query, and gather what `tabulate` makes of that."""
 
 
 @dataclass
@@ -108,6 +154,7 @@ class Likelihood:
     shards: Shards
     affordable_rank: int  # the highest that fits in memory
     passes: int = 0  # made so far
+    fixed: FixedTerms = NO_FIXED_TERMS
 
     def gradient(self, matrix: Reals, fold: int = 0, *, pooled: bool = False) -> Sums:
         """Return the loss on the log without `fold`, and its gradient in the matrix.
@@ -125,9 +172,33 @@ class Likelihood:
         self, matrices: Sequence[Reals], summarise: Summarise, fold: int = 0, *, by_category: bool = False
     ) -> GroupTotals:
         """Score the log with fits that were made without `fold`, and return the totals of `summarise`."""
-        self.passes += len(matrices)
-        fits = [self.utility_sides(matrix, fold) for matrix in matrices]
-        return self.shards.score(fits, summarise, by_category=by_category)
+        return self.shards.score(self._scoring(matrices, fold), summarise, by_category=by_category)
+
+    def tabulate(self, matrices: Sequence[Reals], tabulate: Tabulate, fold: int = 0) -> pl.DataFrame:
+        """Score the log with fits that were made without `fold`, and return the tables of `tabulate`."""
+        return self.shards.tabulate(self._scoring(matrices, fold), tabulate)
+
+    def slope_gradient(self, matrix: Reals, fold: int = 0) -> Sums:
+        """Return the loss, and its derivatives in each item's intercept and then in its own slopes."""
+        self.passes += 1
+        columns = 1 + self.fixed.slopes.shape[1]
+        shapes = np.zeros((len(matrix), padded(columns)), matrix.dtype)
+        query = self.query(self.utility_sides(matrix, fold), self._sides(shapes), fold, False)
+        sums = self.shards.sweep(query._replace(of_slopes=True))
+        return Sums(sums.rows[self.summary.item_rows, :columns], sums.loss)
+
+    @contextmanager
+    def holding(self, fixed: FixedTerms) -> Iterator[None]:
+        """Make passes with other fixed terms, for as long as the context lasts."""
+        before, self.fixed = self.fixed, fixed
+        try:
+            yield
+        finally:
+            self.fixed = before
+
+    def query(self, factors: Factors, by: Factors, fold: int, curvature: bool) -> Query:
+        """Make a query with the present fixed terms."""
+        return Query(*factors, *by, fold, curvature, fixed=self.fixed)
 
     def utility_sides(self, matrix: Reals, fold: int = 0) -> Factors:
         """Return the u and v whose product is the utilities, for a matrix that was fitted without `fold`."""
@@ -135,9 +206,14 @@ class Likelihood:
 
     def _sweep(self, matrix: Reals, by: Reals, fold: int, *, curvature: bool, pooled: bool) -> Sums:
         self.passes += 1
-        u, v = self.utility_sides(matrix, fold)
-        left, right = (u, v) if by is matrix else self._sides(by)
-        return self.shards.sweep(Query(u, v, left, right, fold, curvature, pooled))
+        factors = self.utility_sides(matrix, fold)
+        query = self.query(factors, factors if by is matrix else self._sides(by), fold, curvature)
+        return self.shards.sweep(query._replace(pooled=pooled))
+
+    def _scoring(self, matrices: Sequence[Reals], fold: int) -> list[Query]:
+        self.passes += len(matrices)
+        fits = (self.utility_sides(matrix, fold) for matrix in matrices)
+        return [self.query(factors, factors, 0, False) for factors in fits]
 
     def _sides(self, matrix: Reals) -> Factors:
         return matrix[self.summary.type_rows], matrix[self.summary.v_rows]

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from mmnl_cli.arrays import Codes, Floats, Reals
+from mmnl_cli.arrays import Codes, Flags, Floats, Integers, Reals
 from mmnl_cli.compiled.jit import kernel, step
 from mmnl_cli.compiled.simd import (
     LANES,
@@ -32,7 +32,7 @@ from mmnl_cli.compiled.simd import (
     store_square,
     transposed,
 )
-from mmnl_cli.fitting.likelihood.passes import Query, Scores
+from mmnl_cli.fitting.likelihood.passes import FixedTerms, Query, Scores
 
 # Indices are unsigned, which spares a test for negative ones on each access.
 Offsets = NDArray[np.uint64]
@@ -42,7 +42,7 @@ POOLED_BLOCK_OFFERS = 1 << 15  # roughly: few enough to be summed in float32
 
 _TILE = 16  # blocks that are worked on together
 _TURN = 8192  # numbers of V that a block reads in one turn
-SCRATCH_ROWS = 2 * _TILE + 4  # each longer than any block's pairs and offers
+SCRATCH_ROWS = 2 * _TILE + 6  # each longer than any block's pairs and offers
 _EVERY_LANE = np.arange(LANES, dtype=np.uint32)
 
 # While a row's Σ exp(utility) stays between this and its inverse, float32 needs no shift to compute it.
@@ -62,6 +62,7 @@ class TypeShard(NamedTuple):
     pairs: Indices  # (pairs,) rows of V; empty in a dense shard
     row_offsets: Offsets  # (blocks + 1,)
     row_weights: Floats  # (1 + folds, rows)
+    occasions: Codes  # (rows, 2) the period and the store, or empty if the log has neither
     offer_offsets: Offsets  # (rows + 1,)
     slots: Indices  # (offers,)
     features: NDArray[np.float32]  # (features, offers), standardised
@@ -74,6 +75,22 @@ class TypeShard(NamedTuple):
     @property
     def is_dense(self) -> bool:
         return not len(self.pairs)
+
+    @property
+    def row_occasions(self) -> Codes:
+        return self.occasions if len(self.occasions) else np.zeros((self.row_weights.shape[1], 2), np.int32)
+
+    @property
+    def row_categories(self) -> Codes:
+        return np.zeros(self.row_weights.shape[1], np.int32)
+
+    @property
+    def choice_rows(self) -> Integers:
+        return np.searchsorted(self.offer_offsets, self.choice_offers, side="right") - 1
+
+    @property
+    def is_purchase(self) -> Flags:
+        return np.asarray(self.choice_offers + 1 < self.offer_offsets[self.choice_rows + 1])
 
     def pooled(self) -> Self:
         """Return a dense shard's rows as type 0's, in longer blocks, so that fewer utilities are computed."""
@@ -109,7 +126,7 @@ def sweep(
     The blocks of a tile take turns through their pairs. Where they have many items in common, these are in
     the same order, so a row of V is fetched into the cache once for all of them.
     """
-    u, v, left, right, fold, curvature, _ = query
+    u, v, left, right = query[:4]
     is_pooled = v.shape[1] == 1
     utilities = scratch[:_TILE]  # a row for each block of a tile
     derivatives = scratch[_TILE : 2 * _TILE]
@@ -129,7 +146,7 @@ def sweep(
                         store(utilities[own], index, _dot_rows(v, pairs, index, u[shard.types[block]]))
         for block in tile:
             own = block - start
-            loss += _visit(shard, block, fold, curvature, utilities[own], derivatives[own], scores, scratch)
+            loss += _visit(shard, block, query, utilities[own], derivatives[own], scores, scratch)
         if len(scores[0]):
             continue
         for turn in range(turns):
@@ -225,7 +242,7 @@ def sweep_dense(
     All matrices are in panels. `u`, `left` and `block_sums` have a row for each block from `first` on, and
     the others have one for each slot.
     """
-    u, v, left, right, fold, curvature, _ = query
+    u, v, left, right = query[:4]
     utilities = scratch[:LANES]
     derivatives = scratch[LANES : 2 * LANES]
     loss = 0.0
@@ -235,7 +252,7 @@ def sweep_dense(
         _multiply_panels(u[tile], v, utilities)
         for own in range(blocks):
             block = start + own
-            loss += _visit(shard, block, fold, curvature, utilities[own], derivatives[own], scores, scratch)
+            loss += _visit(shard, block, query, utilities[own], derivatives[own], scores, scratch)
         if not len(scores[0]):
             _chain_panels(derivatives, blocks, left[tile], right, block_sums[tile], slot_sums)
     return loss
@@ -275,15 +292,17 @@ def _chain_panels(
 def _visit(
     shard: TypeShard,
     block: int,
-    fold: int,
-    curvature: bool,
+    query: Query,
     utilities: Reals,
     derivatives: Reals,
     scores: Scores,
     scratch: Reals,
 ) -> float:
     """From a block's utilities, fill in its `derivatives` and return its loss, or else fill in its scores."""
-    inclusive_values, log_probabilities = scores
+    inclusive_values, log_odds, log_probabilities = scores
+    fold = query.fold
+    curvature = query.curvature
+    is_nested = len(query.fixed.dissimilarities) > 0
     utilities = utilities[: _count_pairs(shard, block)]
     derivatives = derivatives[: len(utilities)]
     rows = slice(shard.row_offsets[block], shard.row_offsets[block + 1])
@@ -293,11 +312,17 @@ def _visit(
     sums = scratch[2 * _TILE + 1]  # of those, for each row
     shifts = scratch[2 * _TILE + 2]
     spare = scratch[2 * _TILE + 3]
+    nests = scratch[2 * _TILE + 4]  # the items' inclusive value, for each row
+    lifts = scratch[2 * _TILE + 5]  # of the utility of no purchase
 
     needs_offers = curvature or len(log_probabilities) or len(shard.features) or len(shard.sampling_offsets)
-    by_pair = not needs_offers and _sum_by_pair(shard.slots, offsets, utilities, exps, sums, shifts)
+    by_pair = not (needs_offers or is_nested) and _sum_by_pair(
+        shard.slots, offsets, utilities, exps, sums, shifts
+    )
     if not by_pair:
         _exp_by_offer(shard, offsets, utilities, exps, shifts)
+    if is_nested:
+        _lift_no_purchase(shard, block, query.fixed, offsets, utilities, shifts, exps, nests, lifts)
 
     if len(inclusive_values):
         if not by_pair:
@@ -305,6 +330,11 @@ def _visit(
         own_values = inclusive_values[rows]
         for row in range(len(weights)):
             own_values[row] = np.float64(log(sums[row])) + shifts[row]
+        if is_nested:
+            own_odds = log_odds[rows]
+            for row in range(len(weights)):
+                own_values[row] = nests[row]
+                own_odds[row] = nests[row] - lifts[row] - _last_utility(shard, offsets[row + 1], utilities)
         if len(log_probabilities):
             for choice in range(shard.choice_offsets[block], shard.choice_offsets[block + 1]):
                 log_probabilities[choice] = log(exps[shard.choice_offers[choice] - offsets[0]])
@@ -319,6 +349,9 @@ def _visit(
     loss = 0.0
     for row in range(len(weights)):
         loss += weights[row] * (np.float64(log(sums[row])) + shifts[row])
+    if is_nested:
+        pull = 0.0 if curvature else 1 - query.fixed.dissimilarities[0]
+        loss -= _observe_nest(shard, block, fold, pull, offsets, lifts, exps, derivatives)
     # The choices are no part of the curvature.
     return loss - _observe(shard, block, fold, utilities, spare if curvature else derivatives)
 
@@ -381,6 +414,75 @@ def _exp_by_offer(shard: TypeShard, offsets: Offsets, utilities: Reals, exps: Re
         shifts[row] = top
     for offer in range(len(slots)):
         exps[offer] = exp(exps[offer])
+
+
+@step
+def _last_utility(shard: TypeShard, end: int, utilities: Reals) -> float:
+    """Return the utility of no purchase in the row whose offers end here."""
+    last = np.uint64(end) - np.uint64(1)
+    return float(
+        utilities[shard.slots[last]] + (shard.sampling_offsets[last] if len(shard.sampling_offsets) else 0)
+    )
+
+
+@step
+def _lift_no_purchase(
+    shard: TypeShard,
+    block: int,
+    fixed: FixedTerms,
+    offsets: Offsets,
+    utilities: Reals,
+    shifts: Reals,
+    exps: Reals,
+    nests: Reals,
+    lifts: Reals,
+) -> None:
+    """Raise the utility of no purchase in `exps` as the nested rule has it, and fill `nests` and `lifts`."""
+    real = exps.dtype.type
+    occasions = shard.occasions[shard.row_offsets[block] :]
+    for row in range(len(offsets) - 1):
+        first = np.int64(offsets[row] - offsets[0])
+        last = np.int64(offsets[row + 1] - offsets[0]) - 1
+        nests[row] = log(max(exps[first:last].sum(), real(1e-30))) + shifts[row]
+        period = occasions[row, 0] if len(occasions) else 0
+        place = occasions[row, 1] if len(occasions) else 0
+        level = fixed.store_levels[0, place] + fixed.season_levels[0, period]
+        lifts[row] = (1 - fixed.dissimilarities[0]) * nests[row] - level
+        utility = _last_utility(shard, offsets[row + 1], utilities) + lifts[row] - shifts[row]
+        exps[last] = exp(real(min(utility, _MOST_UTILITY)))
+
+
+@step
+def _observe_nest(
+    shard: TypeShard,
+    block: int,
+    fold: int,
+    pull: float,  # 1 − λ
+    offsets: Offsets,
+    lifts: Reals,
+    shares: Reals,  # weight × probability, for each offer
+    derivatives: Reals,
+) -> float:
+    """Add what the items do through the utility of no purchase. Returns the total lift of those observed."""
+    total = 0.0
+    choice = np.int64(shard.choice_offsets[block])
+    for row in range(len(offsets) - 1):
+        first = np.int64(offsets[row])
+        last = np.int64(offsets[row + 1]) - 1
+        no_purchases = 0.0
+        while choice < len(shard.choice_offers) and shard.choice_offers[choice] <= last:
+            no_purchases += shard.choice_weights[fold, choice] * (shard.choice_offers[choice] == last)
+            choice += 1
+        total += no_purchases * lifts[row]
+
+        own = shares[first - np.int64(offsets[0]) :][: last - first + 1]
+        scale = pull * (own[-1] - no_purchases) / max(own[:-1].sum(), 1e-30)
+        for offer in range(first, last):
+            term = scale * own[offer - first]
+            derivatives[shard.slots[offer]] += term
+            for feature in range(len(shard.features)):
+                derivatives[feature] += term * shard.features[feature, offer]
+    return total
 
 
 @step

@@ -33,6 +33,7 @@ class Bucketed(NamedTuple):
     choices: Codes
     weights: Floats
     times: Floats
+    stores: Hashes
     hashes: Hashes  # (observations,) of their choice sets; empty if none was seen to repeat
     choice_sets: Integers  # (observations,) the number of each one's; empty if each has its own
     offsets: Integers  # (choice sets + 1,)
@@ -140,9 +141,11 @@ def _take_fields(log: ChoiceLog | Bucketed, rows: Integers, sets: Integers) -> d
 
     fields = {"types": log.types[rows], "choices": log.choices[rows], "weights": log.weights[rows]}
     fields |= {"offsets": offsets, "items": items, "features": take_offers(log.features)}
-    fields |= {"times": None, "sampling_offsets": None}
+    fields |= {"times": None, "sampling_offsets": None, "stores": None}
     if log.times is not None and len(log.times):
         fields["times"] = log.times[rows]
+    if log.stores is not None and len(log.stores):
+        fields["stores"] = log.stores[rows]
     if log.sampling_offsets is not None and len(log.sampling_offsets):
         fields["sampling_offsets"] = take_offers(log.sampling_offsets[None])[0]
     return fields

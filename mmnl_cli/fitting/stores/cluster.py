@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import polars as pl
 
 from mmnl_cli.arrays import Codes, Flags
 from mmnl_cli.errors import DataError, UsageError
@@ -26,7 +27,14 @@ from mmnl_cli.fitting.likelihood.category_passes import Members, member_shards
 from mmnl_cli.fitting.likelihood.folds import Folds
 from mmnl_cli.fitting.likelihood.log_counts import CountedLog
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary, Provider
-from mmnl_cli.fitting.likelihood.passes import Factors, GroupTotals, Likelihood, Query, Summarise, Sums
+from mmnl_cli.fitting.likelihood.passes import (
+    GroupTotals,
+    Likelihood,
+    Query,
+    Summarise,
+    Sums,
+    Tabulate,
+)
 from mmnl_cli.fitting.stores import connection
 from mmnl_cli.fitting.stores.buckets import Bucketed, StoredBatch
 from mmnl_cli.fitting.stores.packing import Packer
@@ -165,12 +173,7 @@ class _Partitions:
     rows: list[slice]  # of U, that each has; with a start and a step
 
     def sweep(self, query: Query) -> Sums:
-        def call(own: slice) -> methodcaller:
-            u = query.u[own].copy()
-            left = u if query.left is query.u else query.left[own].copy()
-            return methodcaller("sweep", query._replace(u=u, left=left))
-
-        results = self._run(call)
+        results = self._run(lambda own: methodcaller("sweep", _narrowed(query, own)))
         types = len(query.u)
         v_rows = len(query.v)
         rows = np.zeros((types + v_rows, query.left.shape[1]), query.u.dtype)
@@ -179,13 +182,19 @@ class _Partitions:
             rows[types:] += result.rows[-v_rows:]
         return Sums(rows, sum(result.loss for result in results))
 
-    def score(self, fits: Sequence[Factors], summarise: Summarise, *, by_category: bool) -> GroupTotals:
+    def score(self, queries: Sequence[Query], summarise: Summarise, *, by_category: bool) -> GroupTotals:
         def call(own: slice) -> methodcaller:
-            own_fits = [(u[own].copy(), v) for u, v in fits]
-            return methodcaller("score", own_fits, summarise, by_category=by_category)
+            own_queries = [_narrowed(query, own) for query in queries]
+            return methodcaller("score", own_queries, summarise, by_category=by_category)
 
         groups, totals = zip(*self._run(call), strict=True)
         return GroupTotals(np.concatenate(groups) if by_category else self._types(groups), np.vstack(totals))
+
+    def tabulate(self, queries: Sequence[Query], tabulate: Tabulate) -> pl.DataFrame:
+        def call(own: slice) -> methodcaller:
+            return methodcaller("tabulate", [_narrowed(query, own) for query in queries], tabulate)
+
+        return pl.concat(self._run(call))
 
     def by_member(self, categories: Flags) -> tuple["_Partitions", Members]:
         """The members come partition by partition, and a partition without any is left out."""
@@ -209,6 +218,12 @@ class _Partitions:
         """Turn each partition's codes for types into the whole log's, and join them."""
         pairs = zip(self.rows, own_codes, strict=True)
         return np.concatenate([rows.start + rows.step * codes for rows, codes in pairs])
+
+
+def _narrowed(query: Query, rows: slice) -> Query:
+    """Keep only these rows of U."""
+    u = query.u[rows].copy()
+    return query._replace(u=u, left=u if query.left is query.u else query.left[rows].copy())
 
 
 class _Reading(NamedTuple):

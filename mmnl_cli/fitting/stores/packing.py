@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from mmnl_cli.arrays import Codes, Flags, Floats, Hashes, Integers
@@ -16,9 +17,11 @@ from mmnl_cli.compiled.simd import LANES, padded
 from mmnl_cli.fitting.likelihood.choice_set_kernel import ChoiceSetShard, Indices, Values
 from mmnl_cli.fitting.likelihood.folds import DistinctChoices, Folds, TimeFolds, weight_of_one_choice
 from mmnl_cli.fitting.likelihood.log_summary import LogCategories, LogSummary, Provider
+from mmnl_cli.fitting.likelihood.occasions import Calendar, occasions_of, store_keys
 from mmnl_cli.fitting.likelihood.type_kernel import Offsets, TypeShard
 from mmnl_cli.fitting.stores.buckets import copy_offers, hash_rows, take, with_offsets_as_feature
 from mmnl_cli.logs.choice_log import ChoiceLog, concatenate, offsets_of, pick_lists
+from mmnl_cli.model.metadata import Sampling
 from mmnl_cli.model.purchase_history import DerivedValues
 
 # A type with more offers has several blocks, so that threads can share it and its scratch stays in cache.
@@ -39,9 +42,12 @@ class Packer:
     feature_scales: Floats
     folds: Folds
     survey_scale: float | None  # what brings survey weights to their effective size; None for counts
-    with_sampling_offsets: bool
+    sampled: Sampling | None  # if the sampling offsets matter
     provider: Provider | None  # of the derived features
     categories: LogCategories | None
+    calendar: Calendar
+    stores: Hashes  # their keys, rising
+    is_of_totals: bool  # whether rows are totals over periods, whose items may get slopes of their own
 
     @classmethod
     def of(cls, summary: LogSummary, folds: Folds, provider: Provider | None) -> Self:
@@ -54,10 +60,17 @@ class Packer:
             feature_scales=summary.feature_scales,
             folds=folds,
             survey_scale=summary.counts.scale if summary.weights == "survey" else None,
-            with_sampling_offsets=summary.needs_sampling_offsets,
+            sampled=summary.sampled if summary.needs_sampling_offsets else None,
             provider=provider,
             categories=summary.categories,
+            calendar=summary.calendar,
+            stores=store_keys(summary.store_ids),
+            is_of_totals=summary.period_days is not None,
         )
+
+    @property
+    def with_sampling_offsets(self) -> bool:
+        return self.sampled is not None
 
     @property
     def options(self) -> int:
@@ -76,6 +89,12 @@ class Packer:
         features = (log.features - centres) / self.feature_scales[columns, None]
         sampling_offsets = log.sampling_offsets_or_zero() if self.with_sampling_offsets else None
         return replace(log, features=features, sampling_offsets=sampling_offsets)
+
+    def occasions(self, log: ChoiceLog) -> Codes:
+        """Return the (observations, 2) period and store of each, or no rows if the log has neither."""
+        if not (len(self.calendar) or len(self.stores)):
+            return np.zeros((0, 2), np.int32)
+        return occasions_of(log, self.calendar, self.stores)
 
     def derived(self, log: ChoiceLog) -> DerivedValues:
         """Return the values of the log's derived features, of which there may be none."""
@@ -96,12 +115,14 @@ class _Observations(NamedTuple):
     times: Floats
     sizes: Integers
     assortments: Hashes
-    choice_sets: Hashes
+    choice_sets: Hashes  # with their occasions
     contents: Hashes
 
     @classmethod
     def of(cls, packer: Packer, log: ChoiceLog) -> Self:
         hashes = hash_rows(log, packer.item_keys)
+        if len(occasions := packer.occasions(log)):
+            hashes.choice_sets[:] += pl.Series(occasions.view(np.int64).ravel()).hash().to_numpy()
         return cls(log.types, log.choices, log.weights, log.times_or_unknown(), log.sizes, *hashes)
 
 
@@ -185,12 +206,14 @@ def pack_by_type(packer: Packer, log: ChoiceLog, *, dense: bool) -> TypeShard:
 
     choice_rows = np.arange(len(rows)).repeat(np.diff(merged.row_offsets))
     positions = _find_items(log, rows[choice_rows], log.choices[merged.examples])
+    occasions = packer.occasions(log)
     return TypeShard(
         types=log.types[rows[row_offsets[:-1]]],
         pair_offsets=pair_offsets,
         pairs=pairs,
         row_offsets=row_offsets.view(np.uint64),
         row_weights=_sum_runs(merged.weights, merged.row_offsets[:-1]),
+        occasions=occasions[rows] if len(occasions) else occasions,
         offer_offsets=offer_offsets.view(np.uint64),
         slots=options,
         features=values[: packer.features],
@@ -301,10 +324,12 @@ def pack_by_choice_set(packer: Packer, parts: Iterable[ChoiceLog]) -> ChoiceSetS
     choice_weights = merged.weights.take(choices, axis=1)
     entry_offsets, entries = pick_lists(offsets_of(own.counts), rows)
     dense = len(values) - int(packer.with_sampling_offsets)
+    occasions = packer.occasions(sets)
     return ChoiceSetShard(
         slot_offsets=slot_offsets,
         no_purchase=np.full(len(sets), packer.no_purchase),
         categories=categories,
+        occasions=occasions[set_order] if len(occasions) else occasions,
         v_rows=v_rows,
         features=values[:dense],
         sampling_offsets=values[dense:].ravel(),
@@ -382,11 +407,16 @@ def _lay_out_offers(
     """Copy these observations' offers, each list after a gap, and before no purchase if that is an option.
 
     Returns the lists' offsets, the options, and the (features, options) values, which are 0 but for items.
+    An offset that undoes the sampling of no purchases is taken from that option, to stay outside the nest.
     """
     offsets = offsets_of(gap + log.sizes[rows] + int(packer.no_purchase))
     options = np.full(offsets[-1], packer.items, np.int32)  # what stays so is no purchase
     values = np.zeros((len(log.features), len(options)))
     copy_offers(rows, log.offsets, log.items, log.features, offsets + gap, options, values)
+    if packer.sampled == "no_purchases":
+        of_rows = values[-1, offsets[:-1] + gap]
+        values[-1] = 0
+        values[-1, offsets[1:] - 1] = -of_rows
     return offsets, options.view(np.uint32), values.astype(np.float32)
 
 

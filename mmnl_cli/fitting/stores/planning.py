@@ -157,7 +157,9 @@ class PackingPlan:
 
     def choose_layout(self, rank: int) -> Layout:
         """Return the layout whose passes should be quickest, for a fit that starts at this rank."""
-        if self._packer.provider or self._packer.categories:  # which no other layout can hold
+        if (
+            self._packer.provider or self._packer.categories or self._packer.is_of_totals
+        ):  # no other can hold it
             return "by choice set"
         if self._offers.sum() < FEWEST_OFFERS:
             return "by type"

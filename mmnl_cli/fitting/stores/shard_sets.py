@@ -1,21 +1,30 @@
 """Running the kernels over the shards of one machine, on several threads."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import polars as pl
 
-from mmnl_cli.arrays import Codes, Flags, Integers, Reals
+from mmnl_cli.arrays import Codes, Flags, Floats, Integers, Reals
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.compiled.simd import LANES, aligned, aligned_zeros
 from mmnl_cli.compiled.threads import in_parallel
 from mmnl_cli.fitting.likelihood import choice_set_kernel, type_kernel
 from mmnl_cli.fitting.likelihood.category_passes import Members, member_shards
 from mmnl_cli.fitting.likelihood.choice_set_kernel import ChoiceSetShard
-from mmnl_cli.fitting.likelihood.passes import Factors, GroupTotals, Query, Scores, Summarise, Sums
+from mmnl_cli.fitting.likelihood.passes import (
+    FixedTerms,
+    GroupTotals,
+    Query,
+    Scores,
+    Summarise,
+    Sums,
+    Tabulate,
+)
 from mmnl_cli.fitting.likelihood.type_kernel import TypeShard, from_panels, to_panels
 from mmnl_cli.logs.choice_log import offsets_of
 from mmnl_cli.logs.scratch import ScratchStore
@@ -25,7 +34,7 @@ THREAD_WORK = 200_000  # with less than this, waking a thread costs more than it
 _PAIR_WORK = 4
 _TILE_WORK = 100  # beside that of its places
 
-_NO_SCORES = Scores(np.zeros(0), np.zeros(0))
+_NO_SCORES = Scores(np.zeros(0), np.zeros(0), np.zeros(0))
 
 
 @dataclass(frozen=True)
@@ -79,7 +88,7 @@ class ShardSet(ABC):
         spares = len(self._spare_types)
         dtype = query.u.dtype
         sums = aligned_zeros((spares + types + len(query.v), query.right.shape[1]), dtype)
-        prepared = self._prepare(query)
+        prepared = self._prepare(_with_writable_terms(query))
 
         def sweep_share(thread: int) -> Sums:
             item_sums = aligned_zeros(query.right.shape, dtype)
@@ -87,7 +96,8 @@ class ShardSet(ABC):
             loss = 0.0
             for shard, cuts, targets in zip(self.shards, self._cuts, self._targets, strict=True):
                 outputs = targets[thread], sums, item_sums, _NO_SCORES
-                loss += self._run(shard.load(), cuts[thread], cuts[thread + 1], prepared, *outputs, scratch)
+                weighted = _weighted(shard.load(), query.fixed.period_weights)
+                loss += self._run(weighted, cuts[thread], cuts[thread + 1], prepared, *outputs, scratch)
             return Sums(item_sums, loss)
 
         shares = in_parallel(sweep_share, self._threads)
@@ -97,20 +107,29 @@ class ShardSet(ABC):
             rows[types:] += share.rows
         return Sums(rows, sum(share.loss for share in shares))
 
-    def score(self, fits: Sequence[Factors], summarise: Summarise, *, by_category: bool) -> GroupTotals:
-        queries = [self._prepare(Query(u, v, u, v, fold=0, curvature=False)) for u, v in fits]
+    def score(self, queries: Sequence[Query], summarise: Summarise, *, by_category: bool) -> GroupTotals:
         parts = []
-        for stored, cuts in zip(self.shards, self._cuts, strict=True):
-            shard = stored.load()
+        for shard, scores in self._scored(queries):
             groups = shard.row_categories if by_category else shard.types
-            of_blocks = summarise(shard, [self._scores(shard, cuts, query) for query in queries])
+            of_blocks = summarise(shard, scores)
             # Blocks are added up at once, or the result could be as long as the log.
             met = np.flatnonzero(np.bincount(groups)).astype(np.int32)
             parts.append((met, GroupTotals(groups, of_blocks).by_group().T[met]))
         return GroupTotals(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def tabulate(self, queries: Sequence[Query], tabulate: Tabulate) -> pl.DataFrame:
+        return pl.concat(tabulate(shard, scores) for shard, scores in self._scored(queries))
+
+    def _scored(self, queries: Sequence[Query]) -> Iterator[tuple[Any, list[Scores]]]:
+        prepared = [self._prepare(_with_writable_terms(query)) for query in queries]
+        for stored, cuts in zip(self.shards, self._cuts, strict=True):
+            shard = stored.load()
+            yield shard, [self._scores(shard, cuts, query) for query in prepared]
+
     def _scores(self, shard: Any, cuts: list[int], query: Query) -> Scores:
-        scores = Scores(np.empty(shard.row_weights.shape[1]), np.empty(len(shard.choice_unit_weights)))
+        rows = shard.row_weights.shape[1]
+        log_odds = np.empty(rows if len(query.fixed.dissimilarities) else 0)
+        scores = Scores(np.empty(rows), log_odds, np.empty(len(shard.choice_unit_weights)))
         no_sums = np.zeros((0, 0), query.u.dtype)
         outputs = np.zeros(0, np.int32), no_sums, no_sums, scores
 
@@ -249,6 +268,19 @@ class ChoiceSetShardSet(ShardSet):
 def writable(array: Reals) -> Reals:
     """Copy an array that is read-only, as one from the network may be. Numba would compile anew for it."""
     return np.require(array, requirements=["C", "W", "A"])
+
+
+def _with_writable_terms(query: Query) -> Query:
+    return query._replace(fixed=FixedTerms(*map(writable, query.fixed)))
+
+
+def _weighted(shard: Any, period_weights: Floats) -> Any:
+    """Multiply a shard's weights by those of their periods, if there are any."""
+    if not len(period_weights):
+        return shard
+    of_rows = period_weights[shard.row_occasions[:, 0]]
+    choice_weights = shard.choice_weights * of_rows[shard.choice_rows]
+    return shard._replace(row_weights=shard.row_weights * of_rows, choice_weights=choice_weights)
 
 
 def _with_spare_rows(types: Codes, needs_spare: Flags) -> tuple[Codes, Codes]:

@@ -155,7 +155,7 @@ def test_the_kernel_reads_offers_past_two_to_the_32(tmp_path):
         slots=slots, offer_offsets=shard.offer_offsets + 2**32, choice_offers=shard.choice_offers + 2**32
     )
     u, v = np.zeros((1, 8), np.float32), np.zeros((3, 8), np.float32)
-    outputs = np.zeros(1, np.int32), u.copy(), v.copy(), Scores(np.zeros(0), np.zeros(0))
+    outputs = np.zeros(1, np.int32), u.copy(), v.copy(), Scores(*np.zeros((3, 0)))
     scratch = np.zeros((type_kernel.SCRATCH_ROWS, 16), np.float32)
     loss = type_kernel.sweep(far, 0, 1, Query(u, v, u, v, 0, False), *outputs, scratch)
     assert loss == pytest.approx(np.log(2 * 3))

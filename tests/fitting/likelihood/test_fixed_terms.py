@@ -1,0 +1,108 @@
+"""The kernels under the nested rule, items' own slopes and weights for periods."""
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy.special import log_expit, logsumexp
+
+from mmnl_cli.fitting.fit import open_likelihood
+from mmnl_cli.fitting.likelihood.passes import FixedTerms
+from mmnl_cli.fitting.settings import Settings
+from tests.fitting.likelihood.twin import (
+    assert_matches_finite_differences,
+    laid_out,
+    random_matrix,
+    repeating_log,
+)
+
+LAYOUTS = ["by type", "dense", "by choice set"]
+STORE_LEVELS = {"north": 0.7, "south": -0.4, None: 0.1}
+
+
+@pytest.fixture(scope="module")
+def log():
+    log = repeating_log(3, no_purchase=True, timed=True, types=6, rows=200)
+    random = np.random.default_rng(0)
+    stores = pl.Series(list(STORE_LEVELS)).gather(random.integers(3, size=len(log)))
+    return log.with_columns(store=stores, sampling_offset=random.choice([0.5, 1.5], len(log)))
+
+
+def likelihood_of(log, layout, dissimilarity):
+    with (
+        laid_out(layout),
+        open_likelihood([log], Settings(features=["x", "y"], weights="counts")) as likelihood,
+    ):
+        summary = likelihood.summary
+        stores = np.array([[STORE_LEVELS[store] for store in [*summary.store_ids, None]]])
+        likelihood.fixed = FixedTerms(np.array([dissimilarity]), stores, np.sin(np.arange(7.0))[None])
+        return likelihood
+
+
+def nested_losses(log, summary, matrix, dissimilarity, slopes=None):
+    """Each row's loss, as that of whether it buys and then of which item it takes."""
+    losses = []
+    for row in log.iter_rows(named=True):
+        tastes = matrix[summary.type_ids.index_of(row["type"])]
+        items = [summary.item_ids.index_of(item) for item in row["assortment"]]
+        values = (np.array([row["x"], row["y"]]).T - summary.feature_means) / summary.feature_scales
+        utilities = (matrix[summary.item_rows][items] + values @ matrix[summary.feature_rows]) @ tastes
+        if slopes is not None:
+            utilities += (values * slopes[items]).sum(axis=1)
+        log_odds = dissimilarity * logsumexp(utilities) - matrix[summary.no_purchase_row] @ tastes
+        log_odds += STORE_LEVELS[row["store"]] + np.sin(row["time"]) + row["sampling_offset"]
+        if row["choice"] is None:
+            losses.append(-log_expit(-log_odds))
+        else:
+            chosen = utilities[row["assortment"].index(row["choice"])]
+            losses.append(logsumexp(utilities) - chosen - log_expit(log_odds))
+    return log["weight"].to_numpy() * losses
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("dissimilarity", [0.0, 0.3, 1.0])
+def test_the_loss_is_that_of_two_steps_and_the_gradient_its_slope(log, layout, dissimilarity):
+    likelihood = likelihood_of(log, layout, dissimilarity)
+    matrix = random_matrix(likelihood.summary, 2, dtype=float)
+    expected = nested_losses(log, likelihood.summary, matrix, dissimilarity).sum()
+    assert likelihood.gradient(matrix).loss == pytest.approx(expected, rel=1e-6)
+    assert likelihood.gradient(matrix.astype(np.float32)).loss == pytest.approx(expected, rel=1e-5)
+    assert_matches_finite_differences(likelihood, matrix, 2)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_scores_give_the_log_odds_of_each_row(log, layout):
+    def whether(shard, scores):
+        log_odds = scores[0].log_odds[shard.choice_rows]
+        losses = -log_expit(np.where(shard.is_purchase, log_odds, -log_odds))
+        return pl.DataFrame({"loss": shard.choice_weights[0] * losses})
+
+    likelihood = likelihood_of(log, layout, 0.3)
+    matrix = random_matrix(likelihood.summary, 2)
+    matrix[likelihood.summary.item_rows] = matrix[likelihood.summary.feature_rows] = 0
+    which = log.drop_nulls("choice").select(pl.col("weight") * pl.col("assortment").list.len().log())
+    expected = nested_losses(log, likelihood.summary, matrix, 0.3).sum() - which.sum().item()
+    assert likelihood.tabulate([matrix], whether)["loss"].sum() == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_periods_can_be_weighted(log, layout):
+    likelihood = likelihood_of(log, layout, 0.3)
+    weights = np.array([0, 0.1, 0.5, 1, 0, 2, 1])
+    likelihood.fixed = likelihood.fixed._replace(period_weights=weights)
+    matrix = random_matrix(likelihood.summary, 2)
+    expected = nested_losses(log, likelihood.summary, matrix, 0.3) @ weights[log["time"]]
+    assert likelihood.gradient(matrix).loss == pytest.approx(expected, rel=1e-5)
+
+
+def test_items_have_slopes_of_their_own(log):
+    likelihood = likelihood_of(log, "by choice set", 0.3)
+    summary = likelihood.summary
+    matrix = random_matrix(summary, 2, dtype=float)
+    slopes = np.random.default_rng(1).normal(0, 0.3, (len(summary.item_ids), 2))
+    likelihood.fixed = likelihood.fixed._replace(slopes=slopes)
+    sums = likelihood.slope_gradient(matrix)
+    assert sums.loss == pytest.approx(nested_losses(log, summary, matrix, 0.3, slopes).sum(), rel=1e-6)
+
+    step = np.random.default_rng(2).normal(0, 1e-5, slopes.shape)
+    above, below = (nested_losses(log, summary, matrix, 0.3, slopes + way).sum() for way in (step, -step))
+    assert (sums.rows[:, 1:] * step).sum() == pytest.approx((above - below) / 2, rel=1e-4)
