@@ -11,8 +11,10 @@ from mmnl_cli.errors import UsageError
 from mmnl_cli.preparation.clickstream.event_tables import EventOptions
 from mmnl_cli.preparation.events import prepare_events
 from mmnl_cli.preparation.long import LongOptions, prepare_long
+from mmnl_cli.preparation.sales import SalesLog, prepare_sales
+from mmnl_cli.preparation.sales_table import SalesOptions
 from mmnl_cli.preparation.till.till_options import TransactionOptions
-from mmnl_cli.preparation.transactions import prepare_transactions
+from mmnl_cli.preparation.transactions import TransactionLog, prepare_transactions
 from mmnl_cli.preparation.wide import WideOptions, prepare_wide
 from mmnl_cli.tables.output import Destination, saved_with
 from mmnl_cli.tables.sources import TableInput, as_list
@@ -52,6 +54,11 @@ class TransactionsRequest(TransactionOptions, _Request):
 
 
 @dataclass(frozen=True)
+class SalesRequest(SalesOptions, _Request):
+    """The arguments of `prepare("sales", …)`."""
+
+
+@dataclass(frozen=True)
 class EventsRequest(EventOptions, _Request):
     """The arguments of `prepare("events", …)`."""
 
@@ -68,14 +75,29 @@ def _wide(request: WideRequest) -> pl.DataFrame:
 
 @takes(TransactionsRequest)
 def _transactions(request: TransactionsRequest) -> pl.DataFrame:
-    sources = request.checked_sources(request.availability)
+    side_tables = [request.availability, *getattr(request, "joins", ())]
+    return _with_revenues(request, side_tables, lambda sources: prepare_transactions(sources, request))
+
+
+@takes(SalesRequest)
+def _sales(request: SalesRequest) -> pl.DataFrame:
+    return _with_revenues(request, request.joins, lambda sources: prepare_sales(sources, request))
+
+
+def _with_revenues(
+    request: TransactionsRequest | SalesRequest,
+    side_tables: Sequence[TableInput | None],
+    make_log: Callable[[list[TableInput]], TransactionLog | SalesLog],
+) -> pl.DataFrame:
+    """Deliver the log, and any revenues table with it: both or neither."""
+    sources = request.checked_sources(*side_tables)
     if request.revenues is None:
-        return request.deliver(prepare_transactions(sources, request).frames())
+        return request.deliver(make_log(sources).frames())
     output = request.destination
     if output and output.is_same_place(Destination(request.revenues)):
         raise UsageError("--revenues names the same place as the log. Give it a file of its own.")
-    check_files(Destination(request.revenues), [*sources, request.availability])
-    log = prepare_transactions(sources, request)
+    check_files(Destination(request.revenues), [*sources, *side_tables])
+    log = make_log(sources)
     if log.revenues is None:
         raise UsageError("--revenues needs prices. Name their column with --amount-col or --price-col.")
     is_for_spreadsheet = bool(output and output.spreadsheet_safe)
@@ -92,25 +114,27 @@ REQUESTS = {
     "long": LongRequest,
     "wide": WideRequest,
     "transactions": TransactionsRequest,
+    "sales": SalesRequest,
     "events": EventsRequest,
 }
 _FUNCTIONS: dict[str, Callable[..., pl.DataFrame]] = {
     "long": _long,
     "wide": _wide,
     "transactions": _transactions,
+    "sales": _sales,
     "events": _events,
 }
 
 
 def prepare(
-    layout: Literal["long", "wide", "transactions", "events"],
+    layout: Literal["long", "wide", "transactions", "sales", "events"],
     export: TableInput | Sequence[TableInput],
     **keywords: Any,
 ) -> pl.DataFrame:
-    """Make a log of an export in the layout `long`, `wide`, `transactions` or `events`, like `mmnl prepare`.
+    """Make a log of an export in one of the layouts, like `mmnl prepare`.
 
     The keywords are the fields of the layout's record in `REQUESTS`. `where` and `codes` are mappings, or
-    lists of pairs. `revenues` names a file for each item's price.
+    lists of pairs. `joins` lists the tables of `--join`. `revenues` names a file for each item's price.
     """
     if layout not in _FUNCTIONS:
         raise UsageError(f"layout is {layout!r}, and must be one of: {', '.join(_FUNCTIONS)}.")

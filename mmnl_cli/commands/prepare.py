@@ -25,11 +25,41 @@ _type_option = column_option(
 )
 _weight_option = column_option("weight", "How many observations a case stands for.", required=False)
 _time_option = column_option("time", "When the choice was made.", required=False)
+_join_options = flags.together(
+    click.option(
+        "--join",
+        "joins",
+        metavar="FILE",
+        multiple=True,
+        help="Add the columns of a table of products, orders or promotions. Repeatable.",
+    ),
+    click.option(
+        "--feature",
+        "features",
+        metavar="COL",
+        multiple=True,
+        help="Give every offer this column's value, such as display. Repeatable.",
+    ),
+)
+_shop_options = flags.together(
+    click.option("--by-category", is_flag=True, help="Make each category a choice of its own."),
+    click.option(
+        "--revenues", metavar="FILE", help="Also write current items' regular prices, for `recommend`."
+    ),
+)
+_cost_options = flags.together(
+    click.option("--cost-col", metavar="COL", help="What the shop paid, so that --revenues gives margins."),
+    click.option(
+        "--cost-per",
+        type=click.Choice(["unit", "line"]),
+        help="Whether that cost is for one unit or the whole line.  [default: as the values show]",
+    ),
+)
 
 
-@click.group(short_help="Make a log of a long or wide table, till lines or clicks.")
+@click.group(short_help="Make a log of till lines, weekly sales, clicks or a survey.")
 def prepare() -> None:
-    """Make a log of a long table, a wide table, till lines or a clickstream.
+    """Make a log of a long table, a wide table, till lines, weekly sales or a clickstream.
 
     If you are not sure which yours is, give it to `mmnl fit`, which prints the command to run. The log goes
     to -o or to a pipe, as Parquet unless a suffix or --format says otherwise.
@@ -46,9 +76,7 @@ buyers become weights, and a ranking becomes a run of choices among what is left
 """
 
 
-@prepare.command(
-    cls=SectionedCommand, epilog=_LONG_NOTES, short_help="From a row for each offer, or from weekly sales."
-)
+@prepare.command(cls=SectionedCommand, epilog=_LONG_NOTES, short_help="From a row for each offer.")
 @_type_option
 @column_option("case", "The choice situation: an id that the rows of one choice share.")
 @column_option("item", "The item on offer.")
@@ -186,9 +214,8 @@ An empty name, as in --store-col '', says that there is no such column.
 @click.option(
     "--category", "categories", metavar="NAME", multiple=True, help="Keep this category. Repeatable."
 )
-@click.option("--by-category", is_flag=True, help="Make each category a choice of its own.")
 @click.option("--no-purchase", is_flag=True, help="Count a basket with none of the items as no purchase.")
-@click.option("--revenues", metavar="FILE", help="Also write current items' regular prices, for `recommend`.")
+@_shop_options
 @section(
     "What to leave out",
     click.option("--top", metavar="N", type=int, help="Keep the N items sold most often."),
@@ -262,12 +289,7 @@ An empty name, as in --store-col '', says that there is no such column.
     column_option("quantity", "Units sold; 0 or less is a return.", required=False),
     column_option("amount", "What was paid for the whole line.", required=False),
     column_option("price", "What was paid for one unit, if there is no amount.", required=False),
-    click.option("--cost-col", metavar="COL", help="What the shop paid, so that --revenues gives margins."),
-    click.option(
-        "--cost-per",
-        type=click.Choice(["unit", "line"]),
-        help="Whether that cost is for one unit or the whole line.  [default: as the values show]",
-    ),
+    _cost_options,
     column_option("status", "Says whether a line is void or cancelled.", required=False),
 )
 @_export_options
@@ -283,6 +305,42 @@ def transactions(**arguments: Any) -> None:
     """
     with terminal.progress("Preparing"):
         mmnl_cli.prepare("transactions", **arguments)
+
+
+_SALES_NOTES = """
+Stores are the types, and every offer has a `price`. `fit` learns how the total moves with the prices and the
+range, so no command needs --no-purchase-rate.
+"""
+
+
+@prepare.command(cls=SectionedCommand, epilog=_SALES_NOTES, short_help="From units by store, week and item.")
+@_shop_options
+@_join_options
+@section(
+    COLUMNS,
+    column_option("item", "The item sold."),
+    click.option("--time-col", metavar="COL", help="The day, week or month: a date, a number or 2026-W05."),
+    column_option("store", "Where it was sold.", required=False),
+    click.option("--units-col", "--quantity-col", metavar="COL", help="Units sold.  [default: units]"),
+    column_option("price", "The price of one unit.", required=False),
+    column_option("amount", "What all the units took, if there is no price.", required=False),
+    column_option("category", "The item's category.", required=False),
+    column_option("visits", "The store's visits in the period.", required=False),
+    _cost_options,
+)
+@_export_options
+def sales(**arguments: Any) -> None:
+    """Make a log of each item's units in each store and day, week or month.
+
+    Columns are found by their usual names, such as SKU, Week ending or Units sold.
+
+    \b
+    Example:
+      mmnl prepare sales weekly.csv --join promotions.csv --feature display \\
+        --revenues revenues.csv -o log.parquet
+    """
+    with terminal.progress("Preparing"):
+        mmnl_cli.prepare("sales", **arguments)
 
 
 _EVENTS_NOTES = """

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.log_columns import ReaderOptions
-from mmnl_cli.tables.roles import columns_called, guess_column
+from mmnl_cli.tables.roles import columns_called, guess_column, usual_names
 from mmnl_cli.tables.table import Table
 
 _MODEL_COLUMNS = {"kind", "id", "intercept", "factors"}
 _FLAT_PLAN_COLUMNS = {"position", "item", "probability"}
-_PERIODS = ("week", "weekno", "month", "period")
+_DAYS = ("date", "day", "datum")
 _AVAILABILITY = re.compile(r"avail|(?<![a-z])avl?(?![a-z])", re.IGNORECASE)  # but not travel or flavour
 
 
@@ -62,14 +62,18 @@ def _not_a_log(table: Table, options: ReaderOptions) -> DataError:
         roles = ["choice", *(["type"] if _has(table, "type") and options.type_col == "type" else [])]
         flags = [*_flags(table, roles), flag, pattern]
         return advice("It has columns for each item, so make a log of it.", "wide", flags)
-    if flags := _flags_if_sales_report(table):
-        return advice("It looks like each period's sales, so make a log of their units.", "long", flags)
+    if _is_sales_table(table):
+        promotions = columns_called(table.columns_found, usual_names("promotion"))
+        flags = [word for column in promotions for word in ("--feature", column)]
+        flags += ["--by-category"] if _has(table, "category") else []
+        return advice("It looks like each period's sales, so make a log of their units.", "sales", flags)
     if _has(table, "item") and _has(table, "time") and not _has(table, "chosen"):
         # Which columns hold units and money takes their values to tell, and `prepare` will read those.
         return advice("It looks like till lines, so make a log of them.", "transactions")
     return DataError(
         f"{cause} If it is a log, name the items on offer with --assortment-col. If not, make a log of it "
-        "with mmnl prepare long, mmnl prepare wide, mmnl prepare transactions or mmnl prepare events."
+        "with mmnl prepare long, mmnl prepare wide, mmnl prepare transactions, mmnl prepare sales or mmnl "
+        "prepare events."
     )
 
 
@@ -89,33 +93,22 @@ def _flags(table: Table, roles: Sequence[str]) -> list[str]:
     return flags
 
 
-def _flags_if_sales_report(table: Table) -> list[str]:
-    """Return the flags of `prepare long` for a table of each week's or month's units, or else none."""
-    columns = table.columns_found
-    period = guess_column(columns, "time")
-    item = guess_column(columns, "item")
-    units = guess_column(columns, "quantity")
-    if not (period and item and units and columns_called([period], _PERIODS)):
-        return []
-    if _has(table, "basket") or _has(table, "type"):
-        return []
-    store, price = guess_column(columns, "store"), guess_column(columns, "price")
-    return sales_report_flags(period, item, units, store, price)
+def _is_sales_table(table: Table) -> bool:
+    """Say whether the table has each week's or month's units, or each day's by the name that reports use."""
+    if not _has(table, "item") or _has(table, "basket") or _has(table, "type"):
+        return False
+    period = guess_column(table.columns_found, "period")
+    if period is None or not (_has(table, "units") or _has(table, "quantity")):
+        return False
+    return not columns_called([period], _DAYS) or (_has(table, "units") and not _has(table, "clock"))
 
 
 def sales_report_flags(
     period: str, item: str, units: str | None, store: str | None, price: str | None
 ) -> list[str]:
-    """Return the flags with which `prepare long` reads these columns as each period's sales."""
-    flags = {
-        "--case-col": period,
-        "--item-col": item,
-        "--chosen-col": units,
-        "--time-col": period,
-        "--type-col": store,
-        "--feature": price,
-    }
-    return [word for flag, column in flags.items() if column for word in (flag, column)]
+    """Return the flags with which `prepare sales` reads these columns."""
+    columns = {"time": period, "item": item, "units": units, "store": store, "price": price}
+    return [word for role, column in columns.items() if column for word in (f"--{role}-col", column)]
 
 
 def _item_pattern(columns: Sequence[str]) -> str | None:

@@ -12,12 +12,12 @@ import polars as pl
 
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import counted, report_progress
-from mmnl_cli.options import as_names
+from mmnl_cli.options import Names, as_names
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.roles import columns_called, find_column, usual_names
 from mmnl_cli.tables.scalar_cells import first
-from mmnl_cli.tables.sources import TableInput
+from mmnl_cli.tables.sources import TableInput, as_list
 from mmnl_cli.tables.table import MainTableOptions, Table, TableOptions
 
 logger = logging.getLogger(__name__)
@@ -43,6 +43,14 @@ class ExportOptions(MainTableOptions):
             for option in fields(self)
             if option.name.endswith("_col") and getattr(self, option.name) != option.default
         }
+
+
+@dataclass(frozen=True, kw_only=True)
+class JoinOptions(ExportOptions):
+    """The options of the layouts that take other tables' columns, as `joins` reads them."""
+
+    joins: Annotated[Sequence[TableInput], as_list] = ()
+    features: Names = ()
 
 
 def export_batches(

@@ -135,6 +135,22 @@ ROLES: dict[str, Role] = {
         "netquantity netitemssold units itemqty lineqty linequantity orderlinesquantity menge",
         "count pieces pcs noofitems numberofitems itemcount",
     ),
+    "units": Role(  # sold in a period
+        "numbers", "units unitssold unitsales salesunits totalunits sold move salesvolume volume", "sales"
+    ),
+    "period": Role(
+        "anything",
+        "week weekstart weekstarting weekstartdate weekbeginning weekcommencing weekof weekend weekending "
+        "weekenddate weekendingdate weekdate weekno weeknumber weeknum weekid yearweek isoweek fiscalweek wk "
+        "wmyrwk date day month yearmonth monthstart monthend period periodstart periodend woche monat datum",
+    ),
+    "year": Role("numbers", "year isoyear fiscalyear yr jahr"),
+    "footfall": Role("numbers", "visits footfall traffic storevisits customercount custcount"),
+    "promotion": Role(
+        "ids",
+        "display deal promo promotion onpromo onpromotion promoflag ispromo promotype promotiontype feature "
+        "feat featured advert ad mailer flyer leaflet displaylocation mailerlocation ondisplay endcap",
+    ),
     "amount": Role(  # paid for a whole line
         "numbers",
         "amount linetotal lineamount rowtotal lineitemtotal itemtotal netsales salesvalue salesamount "
@@ -179,8 +195,8 @@ ROLES: dict[str, Role] = {
         "voidedat iscanceled storno isreturn isrefund transactiontype transtype txntype receipttype linetype "
         "saletype documenttype",
     ),
-    "start": Role("times", "start from startdate validfrom firstday"),
-    "end": Role("times", "end to until enddate validto lastday"),
+    "start": Role("times", "start from startdate validfrom firstday startweek promostart datefrom"),
+    "end": Role("times", "end to until enddate validto lastday endweek promoend dateto"),
     "rank": Role("numbers", "rank ranking"),
     "event": Role("ids", "event eventname eventtype seaction action"),
     "position": Role("numbers", "position itemlistindex listposition slot", "index pos rank"),

@@ -1,0 +1,299 @@
+"""Each period's sales by store and item to a log, in which the stores are the types.
+
+An item that sold is a row, with its units as the weight. The visits that bought nothing are one more row. If
+the table does not count them, each store gets a notional number so large that buyers are a small share of it.
+A logit is then a Poisson regression, in which that number moves only the store's level.
+"""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import polars as pl
+
+from mmnl_cli.messages import counted, listed, report_progress
+from mmnl_cli.preparation.export import OFFSET, ONE_TYPE, feature_column
+from mmnl_cli.preparation.periods import WEEK
+from mmnl_cli.preparation.sales_table import CELL, Sales, SalesOptions, read_sales_table
+from mmnl_cli.preparation.till.regular_prices import prices_and_costs, with_margins
+from mmnl_cli.preparation.till.shelf_life import SalesCalendar, chance_of_gap
+from mmnl_cli.preparation.till.till_lines import ONE_STORE
+from mmnl_cli.report.blocks import Report, Text
+from mmnl_cli.report.text import log_report
+from mmnl_cli.tables.sources import TableInput
+
+logger = logging.getLogger(__name__)
+
+_SHELF = ["time", "store", "category"]
+_FRAME_OFFERS = 2_000_000
+_DECIMALS = 4
+_NO_CATEGORY = "(none)"
+
+_NOTIONAL_VISITS = 100  # times the mean units of a store's busiest category
+_NO_PURCHASES_KEPT = 4  # for each purchase
+_MOST_BUYERS = 0.5  # as a share of the visits
+_BROKEN_COUNTER = 0.1  # visits below this share of the store's median were not counted
+
+_CHANCE = 1e-3  # a run of periods without a sale that is less likely than this has a cause
+_LISTED_RUN = 4  # periods; in a shorter run, the table's word that an item was there holds
+_ZEROS_LISTED = 0.2  # a table that has this share of the unsold offers as rows leaves none out
+_RECENT = 3  # weeks, or longer periods, in which an item must be on offer to be for sale
+_NEIGHBOURS = 12  # periods, against which the first and the last are judged
+
+
+@dataclass(frozen=True)
+class SalesLog:
+    """A log that holds each assortment once."""
+
+    observations: pl.DataFrame  # in order of time, with the number of each one's `shelf`
+    assortments: pl.DataFrame  # for each shelf: assortment, price and the features
+    revenues: pl.DataFrame | None
+
+    def frames(self) -> Iterator[pl.DataFrame]:
+        """Yield the log in frames of bounded size."""
+        sizes = self.assortments["assortment"].list.len().gather(self.observations["shelf"])
+        start = 0
+        for count in (sizes.cast(pl.Int64).cum_sum() // _FRAME_OFFERS).unique_counts():
+            report_progress(f"Writing the log: {start / len(sizes):.0%}")
+            rows = self.observations.slice(start, count)
+            offers = self.assortments[rows["shelf"]]
+            yield pl.DataFrame(
+                [*rows.select("type", "choice"), *offers, *rows.drop("type", "choice", "shelf")]
+            )
+            start += count
+
+
+def prepare_sales(sources: list[TableInput], options: SalesOptions) -> SalesLog:
+    """Make a log of a table with each item's units in each store and period."""
+    sales = read_sales_table(sources, options)
+    report_progress("Finding what was on offer")
+    categories = _categories(sales, options)
+    rows = _without_partial_periods(sales.rows, sales.name)
+    offers = _with_gaps_filled(_offers(rows, categories), sales)
+    _report_missing_periods(offers, sales)
+    offers = offers.sort(*_SHELF, "item").with_columns(shelf=pl.struct(_SHELF).rle_id())
+
+    ids = pl.lit(sales.items["item"].cast(pl.Enum(sales.items["item"]))).gather("item")
+    features = {name: offers[feature_column(index)] for index, name in enumerate(sales.own_features)}
+    features |= {feature.name: feature.at(offers) for feature in sales.promotions}
+    lists = pl.DataFrame({"assortment": offers.select(ids).to_series(), "price": offers["price"], **features})
+    assortments = lists.group_by(offers["shelf"].alias(" shelf"), maintain_order=True).all().drop(" shelf")
+
+    stores = pl.lit(sales.stores.cast(pl.Enum(sales.stores))).gather("store")
+    has_stores = sales.stores.to_list() != [ONE_STORE]
+    observations = _observations(offers, sales.name).select(
+        "shelf",
+        pl.lit(ONE_TYPE).alias("type") if not has_stores else stores.alias("type"),
+        ids.alias("choice"),
+        "time",
+        *([pl.col("category").cast(pl.String)] if options.by_category else []),
+        OFFSET,
+        *([stores.alias("store")] if has_stores else []),
+        "units",
+        "weight",
+        period_days=pl.lit(sales.period_days, pl.Float64),
+    )
+    log_report(lambda: _summary(offers))
+    return SalesLog(observations, assortments, None if options.revenues is None else _revenues(offers, sales))
+
+
+def _categories(sales: Sales, options: SalesOptions) -> pl.Series:
+    """Return the category within which each item competes."""
+    given = sales.items.get_column("category", default=pl.Series([None] * len(sales.items), dtype=pl.String))
+    names = given.fill_null(_NO_CATEGORY)
+    if options.by_category and given.has_nulls():
+        lacking = sales.items["item"].filter(given.is_null())
+        logger.warning("%s has no category for %s, which form one of their own.", sales.name, listed(lacking))
+    if not options.by_category:
+        if given.drop_nulls().n_unique() > 1:
+            logger.warning(
+                "%s has %s, but all items are taken to compete as one. Add --by-category here and to fit, or "
+                "pick one with --where. If they do compete, add --category-col ''.",
+                *[sales.name, counted(given.drop_nulls().n_unique(), "category")],
+            )
+        names = pl.repeat(_NO_CATEGORY, len(names), eager=True)
+    return names.cast(pl.Enum(names.unique().sort()))
+
+
+# What was on offer
+
+
+def _without_partial_periods(rows: pl.DataFrame, name: str) -> pl.DataFrame:
+    """Leave out the first or the last period if it sold far too little to be whole."""
+    by_period = rows.group_by("time").agg(pl.sum("units"), stores=pl.col("store").n_unique()).sort("time")
+    if len(by_period) <= _NEIGHBOURS / 2:
+        return rows
+    for which, periods in (("first", by_period), ("last", by_period.reverse())):
+        periods = periods.head(1 + _NEIGHBOURS).with_columns(level=(pl.col("units") / pl.col("stores")).log())
+        edge, others = pl.col("level").first(), pl.col("level").slice(1)
+        spread = 1.5 * (others - others.median()).abs().median() + pl.col("units").median() ** -0.5
+        is_partial = (edge < others.min() - 0.2) & (edge < others.median() - 3 * spread)
+        if periods.select(is_partial).item():
+            logger.warning(
+                "%s: the %s period, %s, sold far less than any near it, and is left out as partial.",
+                *[name, which, _written(periods["time"])],
+            )
+            rows = rows.filter(pl.col("time") != periods["time"][0])
+    return rows
+
+
+def _written(times: pl.Series) -> str:
+    return str(times[0].date()) if times.dtype.is_temporal() else f"{times[0]:.12g}"
+
+
+def _offers(rows: pl.DataFrame, categories: pl.Series) -> pl.DataFrame:
+    """Return the rows of the items that were on offer, with new ones for those that the table leaves out.
+
+    A run of periods without a sale is judged for the store, for its category, for the item in all stores, and
+    for the item in the store. If it is too long to be chance, the store was shut or the item was not stocked.
+    """
+    periods = rows.select("time", "day", "last_day").unique("time")
+    grid = (
+        rows.select("store", "item")
+        .unique()
+        .join(periods, how="cross")
+        .join(rows.drop("day", "last_day").with_columns(listed=True), on=CELL, how="left")
+        .with_columns(pl.col("units").fill_null(0), pl.col("listed").fill_null(False))
+        .with_columns(category=pl.lit(categories).gather("item"))
+    )
+    for keys in (["store"], ["store", "category"], ["item"], ["store", "item"]):
+        if (grid["units"] == 0).any():
+            grid = grid.join(_absences(grid, keys), on=[*keys, "time"], how="anti")
+    unsold = grid.filter(pl.col("units") == 0)["listed"]
+    return grid.filter("listed") if unsold.sum() >= _ZEROS_LISTED * len(unsold) else grid
+
+
+def _absences(grid: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
+    """Return the `keys` and `time` of the periods in runs without a sale that are not chance."""
+    units = pl.col("units")
+    totals = grid.group_by(*keys, "time").agg(units.sum(), pl.col("listed").any()).sort(*keys, "time")
+    # Promotions inflate the mean, and say nothing of the chance that a plain period sells none.
+    plain = units.filter(units > 0).quantile(0.25).fill_null(0)
+    rates = totals.group_by(keys).agg(sold=units.sum(), plain=plain, periods=pl.len())
+    unsold = totals.with_columns(run=pl.struct(*keys, units > 0).rle_id()).filter(units == 0)
+    unsold = unsold.with_columns(gap=pl.len().over("run")).join(rates, on=keys)
+    gap, rest = pl.col("gap"), pl.col("periods") - pl.col("gap")
+    sales = pl.min_horizontal("sold", pl.col("plain") * rest)
+    is_absent = chance_of_gap(gap, rest, sales, dispersion=pl.lit(1.0)) < _CHANCE
+    if "item" in keys:
+        is_absent &= ~pl.col("listed") | (gap >= _LISTED_RUN)
+    return unsold.filter(is_absent).select(*keys, "time")
+
+
+def _with_gaps_filled(offers: pl.DataFrame, sales: Sales) -> pl.DataFrame:
+    """Give a price and features to the offers that have none, and leave out the items that never had a price.
+
+    The price is what other stores charged then, at this store's usual ratio to them. Failing that it is the
+    higher of the prices before and after, since a period without a sale is seldom one of promotion.
+    """
+    price = pl.col("price")
+    if offers["price"].has_nulls():
+        chain = price.quantile(0.65, "nearest").over("item", "time")
+        offers = offers.sort(CELL).with_columns(chain=chain)
+        elsewhere = pl.col("chain") * (price / pl.col("chain")).median().over("store", "item").fill_null(1)
+        nearby = pl.max_horizontal(price.forward_fill(), price.backward_fill()).over("store", "item")
+        offers = offers.with_columns(price=pl.coalesce(price, elsewhere, nearby, price.median().over("item")))
+    unpriced = offers.filter(price.is_null(), pl.col("units") > 0)["item"].unique().sort()
+    if len(unpriced):
+        logger.warning(
+            "%s never has a price for %s, so they are left out.",
+            sales.name,
+            listed(sales.items["item"].gather(unpriced)),
+        )
+    for name in map(feature_column, range(len(sales.own_features))):
+        if offers[name].has_nulls():
+            usual = pl.col(name).drop_nulls().mode().min()
+            offers = offers.with_columns(
+                pl.coalesce(name, usual.over("item", "time"), usual.over("store", "item"), usual.over("item"))
+            )
+    return offers.drop_nulls("price").with_columns(price.round_sig_figs(6))
+
+
+def _report_missing_periods(offers: pl.DataFrame, sales: Sales) -> None:
+    """Name the first gap between periods. Among thin sales it may be one in which nothing sold."""
+    periods = offers.group_by("time", "day", "last_day").agg(pl.sum("units")).sort("time")
+    after_gaps = periods.filter(pl.col("day") > pl.col("last_day").shift() + 1)
+    if len(after_gaps):
+        logger.log(
+            logging.WARNING if (periods["units"] <= 1).any() else logging.INFO,
+            "%s has %s between its periods, the first before %s. Missing periods are left out. If nothing "
+            "sold in one, give it a row with 0 units.",
+            *[sales.name, counted(len(after_gaps), "gap"), _written(after_gaps["time"])],
+        )
+
+
+# Visits
+
+
+def _observations(offers: pl.DataFrame, name: str) -> pl.DataFrame:
+    """Return a row for each `item` that sold, and one with none for each shelf's other visits.
+
+    If a category's units can exceed half of the visits, a purchase is taken to be of several units.
+    """
+    sold, visits, weight = pl.col("sold"), pl.col("visits"), pl.col("weight")
+    shelves = offers.group_by("shelf", *_SHELF).agg(sold=pl.sum("units"))
+    shelves = _with_visits(shelves, offers, name).with_columns(
+        per_purchase=(sold / visits / _MOST_BUYERS).max().over("category").clip(lower_bound=1)
+    )
+    purchases = sold / pl.col("per_purchase")
+    shelves = shelves.with_columns(weight=visits - purchases)
+    kept = _NO_PURCHASES_KEPT * purchases.sum().clip(lower_bound=1) / weight.sum()
+    share = kept.over("store", "category").clip(upper_bound=1)
+    shelves = shelves.with_columns(weight * share, (1 / share).log().alias(OFFSET))
+    bought = offers.filter(pl.col("units") > 0).select("shelf", "item", "units").join(shelves, on="shelf")
+    bought = bought.with_columns(weight=pl.col("units") / pl.col("per_purchase"))
+    return pl.concat([bought, shelves], how="diagonal").sort("shelf", "item", nulls_last=True)
+
+
+def _with_visits(shelves: pl.DataFrame, offers: pl.DataFrame, name: str) -> pl.DataFrame:
+    """Add each shelf's `visits`: the table's if they are the store's, or else a notional number."""
+    busiest = pl.col("sold").mean().over("store", "category").max().over("store")
+    notional = (_NOTIONAL_VISITS * busiest).ceil().clip(lower_bound=_NOTIONAL_VISITS)
+    if "visits" not in offers:
+        return shelves.with_columns(visits=notional)
+    visits = pl.col("visits")
+    counts = offers.group_by("store", "time").agg(visits.max(), differ=visits.min() < visits.max())
+    buyers = offers.select(visits.is_between(pl.col("units") / 2, pl.col("units")).mean()).item()
+    if 2 * counts["differ"].sum() > len(counts) or (buyers or 0) > 0.99:
+        logger.info(
+            "%s: its visits count each item's buyers and not the store's, so they are not used.", name
+        )
+        return shelves.with_columns(visits=notional)
+    usual = visits.median().over("store")
+    counts = counts.select("store", "time", visits=pl.when(visits >= _BROKEN_COUNTER * usual).then(visits))
+    shelves = shelves.join(counts, on=["store", "time"])
+    if uncounted := shelves.filter(visits.is_null()).n_unique(["store", "time"]):
+        logger.warning(
+            "%s: the visits are missing or far too few in %s of a store. Each gets the store's median.",
+            name,
+            counted(uncounted, "period"),
+        )
+    return shelves.with_columns(pl.coalesce(visits, usual, notional))
+
+
+def _revenues(offers: pl.DataFrame, sales: Sales) -> pl.DataFrame:
+    """Return the revenues table of the items that are still on offer. A longer period counts as a week."""
+    days = 1 if sales.period_days == 1 else round(WEEK)
+    offers = offers.with_columns(day=pl.col("time").rank("dense").cast(pl.Int64) * days)
+    current = offers.filter(pl.col("day") > pl.max("day") - _RECENT * WEEK)["item"].unique()
+    money = pl.col("^price|cost$")
+    lines = offers.filter(pl.col("item").is_in(current.implode()))
+    lines = lines.select("item", "store", "day", money, quantity=1.0).rename({"price": "amount"})
+    prices = prices_and_costs(lines, SalesCalendar.of(offers["day"], dated=True)).sort("item")
+    table = (
+        sales.items[prices["item"]]
+        .hstack(prices.select(money.round(_DECIMALS)))
+        .with_columns(revenue="price")
+    )
+    if "cost" in table:
+        table = with_margins(table if "category" in table else table.with_columns(category=None), sales.name)
+    return table.select("item", "revenue", money, *sales.items.columns[1:])
+
+
+def _summary(offers: pl.DataFrame) -> Report:
+    text = (
+        f"{counted(offers['units'].sum(), 'unit')} of {counted(offers['item'].n_unique(), 'item')} in "
+        f"{counted(offers['store'].n_unique(), 'store')} and {counted(offers['time'].n_unique(), 'period')}. "
+        f"{counted((offers['units'] == 0).sum(), 'offer')} sold nothing."
+    )
+    return Report([Text(text)])
