@@ -27,6 +27,7 @@ from mmnl_cli.evaluation.inspection.preferences import favourites, narrowed, sim
 from mmnl_cli.logs.log_columns import LogOptions, ReaderOptions
 from mmnl_cli.model import Model
 from mmnl_cli.model.model_table import METADATA_KEY
+from mmnl_cli.model.retention import RetainedShare
 from mmnl_cli.options import Names, PositiveCount, Share
 from mmnl_cli.report.blocks import Report
 from mmnl_cli.report.text import log_report
@@ -62,6 +63,7 @@ class InspectRequest(LogOptions, AttributeOptions, OutputOptions):
     items: Names = ()
     revenues: TableInput | None = None
     no_purchase_rate: Share | None = None
+    retention: RetainedShare | None = None
     category: Annotated[str, str] | None = None
     by_category: bool = False
     top: PositiveCount | None = None
@@ -94,6 +96,7 @@ class InspectRequest(LogOptions, AttributeOptions, OutputOptions):
             ("--item", self.items or None, "--elasticities"),
             ("--revenues", self.revenues, "--elasticities"),
             ("--no-purchase-rate", self.no_purchase_rate, "--elasticities"),
+            ("--retention", self.retention, "--elasticities"),
         ):
             if value is not None and table != needed:
                 raise UsageError(f"{flag} is for {needed}. Add that, or leave it out.")
@@ -177,6 +180,7 @@ def _table(model: Model, request: InspectRequest) -> tuple[Iterable[pl.DataFrame
             category=category,
             top=top or _RIVALS,
             no_purchase_rate=request.no_purchase_rate,
+            retention=request.retention,
             options=request,
         )
         return batches, report

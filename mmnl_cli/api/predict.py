@@ -7,12 +7,12 @@ import polars as pl
 
 from mmnl_cli.api.calling import deliver_to_the_end, takes
 from mmnl_cli.api.models import ModelRequest
-from mmnl_cli.evaluation.forecast import ForecastOptions, prediction_tables
+from mmnl_cli.evaluation.forecast import PredictOptions, prediction_tables
 from mmnl_cli.tables.sources import TableInput, as_list
 
 
 @dataclass(frozen=True)
-class PredictRequest(ForecastOptions, ModelRequest):
+class PredictRequest(PredictOptions, ModelRequest):
     """The arguments of `predict`."""
 
     log: TableInput | Sequence[TableInput]

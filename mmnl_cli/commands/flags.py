@@ -180,6 +180,22 @@ no_purchase_rate_option = click.option(
     type=float,
     help="The share of visits that buy nothing, such as 0.3, if the model's log had only purchases.",
 )
+retention_option = click.option(
+    "--retention",
+    metavar="SHARE",
+    type=float,
+    help="The share of a dropped item's buyers who take another in its category, such as 0.7.  "
+    "[default: what the log shows]",
+)
+forecast_options = section(
+    "Forecast",
+    click.option(
+        "--per",
+        type=click.Choice(["day", "week", "month", "year"]),
+        help="Add figures for this period, from the log's own visits a day.",
+    ),
+    retention_option,
+)
 threads_option = click.option(
     "--threads",
     metavar="N",

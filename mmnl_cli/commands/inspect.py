@@ -41,7 +41,9 @@ More examples:
         is_flag=True,
         help="List each attribute's importance, and the part-worth of each of its levels, such as a brand.",
     ),
-    click.option("--by-category", is_flag=True, help="List each category's size, sales and best sellers."),
+    click.option(
+        "--by-category", is_flag=True, help="List each category's size, sales, best sellers and retention."
+    ),
     click.option("--category", metavar="NAME", help="Look at this category alone."),
     click.option(
         "--top",
@@ -71,6 +73,7 @@ More examples:
         help="With --elasticities: the items on offer, and their prices.  [default: the log's latest]",
     ),
     flags.no_purchase_rate_option,
+    flags.retention_option,
     click.option(
         "--willingness-to-pay",
         is_flag=True,

@@ -14,6 +14,7 @@ from mmnl_cli.commands.flags import FILE, SectionedCommand
 @click.argument("log", metavar="LOG...", nargs=-1, required=True, type=FILE)
 @click.option("--revenues", metavar="FILE", type=FILE, help="Add each assortment's expected revenue.")
 @flags.no_purchase_rate_option
+@flags.forecast_options
 @flags.new_id_options
 @flags.log_options
 @flags.output_options

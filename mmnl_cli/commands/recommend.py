@@ -107,6 +107,7 @@ More examples:
         help="Random seed for --interval and --explore.",
     ),
 )
+@flags.forecast_options
 @flags.new_id_options
 @section(
     OUTPUT,

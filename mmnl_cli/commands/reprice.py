@@ -50,6 +50,7 @@ To choose an assortment at the new prices:
         "--groups", metavar="FILE", type=FILE, help="The table of groups that a plan was made with."
     ),
 )
+@flags.forecast_options
 @flags.new_id_options
 @section("Speed", flags.threads_option)
 @flags.table_options

@@ -88,6 +88,7 @@ More examples:
         help="Offer only this category. Repeatable.",
     ),
 )
+@flags.forecast_options
 @flags.new_id_options
 @section("Speed", flags.threads_option)
 @flags.table_options

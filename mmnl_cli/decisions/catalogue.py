@@ -248,19 +248,17 @@ class Catalogue:
         return items
 
 
-def units_of(model: Model, items: pl.Series, categories: pl.Series | None = None) -> Floats:
-    """Return the units in a sale of each item. One that has not sold has the mean of its category's items.
+def units_of(model: Model, rows: Integers, categories: Integers) -> Floats:
+    """Return the units in a sale of the model's items in these rows, or else their category's mean.
 
-    `categories` are for the items that the model has none for.
+    `categories` are the places of those to use where the model has none for an item.
     """
     units = model.items.detail("units")
     is_known = ~np.isnan(units)
     if not is_known.any():
-        return np.ones(len(items))
-    rows = model.items.find(items)
+        return np.ones(len(rows))
     places = model.categories.of_rows(rows)
-    if categories is not None:
-        places = np.where(places < len(model.categories), places, model.categories.find(categories))
+    places = np.where(places < len(model.categories), places, categories)
     means = model.categories.means(np.nan_to_num(units)[:, None], is_known)[:, 0]
     own = np.append(units, np.nan)[rows]
     return np.where(np.isnan(own), means[places], own)

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers, slices
+from mmnl_cli.decisions.catalogue import Catalogue
 from mmnl_cli.decisions.market import Visitors
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.scenarios import read_visitors
@@ -34,6 +35,7 @@ def elasticities_of(
     category: str | None,
     top: int,
     no_purchase_rate: float | None,
+    retention: float | None,
     options: TableOptions,
 ) -> Iterator[pl.DataFrame]:
     """Check the request now, and return the table that docs/evaluating.md describes, in batches.
@@ -41,7 +43,11 @@ def elasticities_of(
     Each of `items`, or by default each item, has a row of its own, and one for each of its `top` rivals.
     """
     price = PriceFeatures.of(model, "--elasticities")
-    shop = _open_shop(model, revenues, category, no_purchase_rate, options)
+    catalogue = _catalogue(model, revenues, options)
+    if category is not None:
+        find_category(model, category)
+    rules = Rules(max_size=len(catalogue.items), categories=[] if category is None else [category])
+    shop = Shop.open(model, catalogue, rules, no_purchase_rate, retention)
     on_offer = shop.catalogue.items.gather(np.concatenate([one.items for one in shop.categories]))
     on_offer = on_offer.filter(model.items.knows(on_offer))
     require_among(items, on_offer, "--item", "is not on offer", "Name an item that is.")
@@ -53,18 +59,13 @@ def elasticities_of(
     return _tables(shop, visitors, price, shop.catalogue.named(items or on_offer), top)
 
 
-def _open_shop(
-    model: Model, revenues: TableInput | None, category: str | None, rate: float | None, options: TableOptions
-) -> Shop:
+def _catalogue(model: Model, revenues: TableInput | None, options: TableOptions) -> Catalogue:
     """Without a table, the log's items are for sale at their latest values. Revenues do not matter."""
     catalogue = replace(read_catalogue(model, revenues, None, options), has_revenues=False)
     if revenues is None:
         catalogue = catalogue.filled(dict(zip(model.features.ids, latest_values(model).T, strict=True)))
         catalogue = replace(catalogue, revenues=np.where(model.cold_items, np.nan, 1.0))
-    if category is not None:
-        find_category(model, category)
-    rules = Rules(max_size=len(catalogue.items), categories=[] if category is None else [category])
-    return Shop.open(model, catalogue, rules, rate)
+    return catalogue
 
 
 def _tables(
@@ -82,6 +83,7 @@ def _tables(
             if shop.model.by_category:
                 table = table.select(pl.lit(category.name).alias("category"), pl.all())
             yield table
+    shop.purchase_rule.warn_if_out_of_reach()
 
 
 def _table(ids: pl.Series, priced: Integers, demand: Floats, derivatives: Floats, top: int) -> pl.DataFrame:

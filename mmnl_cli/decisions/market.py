@@ -16,11 +16,12 @@ import polars as pl
 from mmnl_cli.arrays import Flags, Floats, Integers, slices, spans
 from mmnl_cli.compiled.threads import in_threads
 from mmnl_cli.decisions.catalogue import Assortments, Catalogue
+from mmnl_cli.decisions.periods import daily_traffic, usual_visits
 from mmnl_cli.model import Model
-from mmnl_cli.model.no_purchase import no_purchase_utilities
 from mmnl_cli.model.posterior import Posterior, keys_of
 from mmnl_cli.model.prices import PriceFeatures
 from mmnl_cli.model.probabilities import logit, logit_derivatives, offer_utilities, within_set_probabilities
+from mmnl_cli.model.retention import PurchaseRule
 from mmnl_cli.model.rows import Vectors
 
 DENSE_BLOCK = 2**18  # utilities in a table, few enough to stay in the processor's cache
@@ -39,6 +40,7 @@ class Visitors:
     in_model: Integers  # one past the end for a type that the model has not seen
     in_catalogue: Integers  # one past the end for a type without terms of its own
     shares: Floats
+    traffic: Floats  # logged visits a day, which a type's rows divide by their shares; NaN if unknown
     groups: pl.Series | None = None  # the name of each one's group
 
     @classmethod
@@ -53,10 +55,13 @@ class Visitors:
         """Look the ids up. They count by `visits`, or else by their visits in the model's log."""
         in_model = model.types.find(ids)
         if visits is None:
-            visits = logged_visits(model)[in_model]
+            visits = usual_visits(model)[in_model]
         if not visits.any():
             visits = np.ones(len(ids))
-        return cls(ids, in_model, catalogue.find_types(ids), visits / visits.sum(), groups)
+        of_types = np.bincount(in_model, visits)[in_model]
+        parts = np.divide(visits, of_types, out=np.zeros(len(ids)), where=of_types > 0)
+        traffic = parts * daily_traffic(model)[in_model]
+        return cls(ids, in_model, catalogue.find_types(ids), visits / visits.sum(), traffic, groups)
 
     def __len__(self) -> int:
         return len(self.shares)
@@ -64,7 +69,12 @@ class Visitors:
     def __getitem__(self, rows: slice | Integers) -> "Visitors":
         groups = None if self.groups is None else self.groups[rows]
         return Visitors(
-            self.ids[rows], self.in_model[rows], self.in_catalogue[rows], self.shares[rows], groups
+            self.ids[rows],
+            self.in_model[rows],
+            self.in_catalogue[rows],
+            self.shares[rows],
+            self.traffic[rows],
+            groups,
         )
 
     @cached_property
@@ -77,13 +87,6 @@ class Visitors:
         return {
             name: of_group.to_numpy().astype(np.int64) for name, of_group in zip(names, rows, strict=True)
         }
-
-
-def logged_visits(model: Model) -> Floats:
-    """Return the (types + 1,) visits in the model's log. A type without a record, or unseen, has one."""
-    observations = np.nan_to_num(model.types.detail("observations"), nan=1)
-    unsampled = model.types.detail("visits")
-    return np.append(np.where(np.isnan(unsampled), observations, unsampled), 1)
 
 
 def importance_sample(shares: Floats, importance: Floats, size: int) -> tuple[Integers, Floats]:
@@ -167,6 +170,8 @@ class Market:
     """
 
     model: Model  # as `Model.of_category` gives it
+    rule: PurchaseRule  # of the whole model
+    place: int  # the category's, in the whole model
     catalogue: Catalogue  # of the category's items
     visitors: Visitors
     assortments: Assortments
@@ -178,28 +183,21 @@ class Market:
     item_rows: Integers  # (items,) in the vectors
 
     @classmethod
-    def of(
-        cls, model: Model, catalogue: Catalogue, visitors: Visitors, no_purchase_rate: float | None
-    ) -> Self:
-        """Open a market in which nothing is offered yet."""
-        vectors = model.vectors()
+    def of(cls, rule: PurchaseRule, place: int, catalogue: Catalogue, visitors: Visitors) -> Self:
+        """Open a market in which nothing is offered yet, for the category at this place in the model."""
+        model = rule.model.of_category(rule.model.categories.ids[place])
         types = visitors.in_model
-        outside_utilities = no_purchase_utilities(model, no_purchase_rate)[types]
-        dissimilarity = 1.0
-        if incidence := model.incidence:
-            (dissimilarity,) = incidence.dissimilarities
-            (anchor,) = incidence.anchors.vectors(of_items=True)
-            outside_utilities -= (1 - dissimilarity) * (vectors.types @ anchor)[types]
-            outside_utilities -= incidence.levels(np.zeros_like(types), types)
         return cls(
             model,
+            rule,
+            place,
             catalogue,
             visitors,
             assortments=Assortments.single(np.zeros(0, np.int64)),
             assignments=np.zeros(len(visitors), np.int64),
-            outside_utilities=outside_utilities,
-            dissimilarity=dissimilarity,
-            vectors=vectors,
+            outside_utilities=rule.outside_utilities(place, types),
+            dissimilarity=rule.dissimilarity(place),
+            vectors=model.vectors(),
             type_rows=types,
             item_rows=model.items.find(catalogue.items),
         )
@@ -447,6 +445,9 @@ def drawn_revenues(markets: Sequence[Market], numbers: range, keys: Integers, th
     """
     first = markets[0]
     posterior = Posterior(first.model, first.catalogue.items)
+    types = first.visitors.in_model
+    error = first.rule.error(first.place)
+    logged_values = first.rule.inclusive_values(first.place, types) if error else 0
 
     def blocks_of(market: Market) -> list[tuple[Market, _SharedOffers, Offers]]:
         shared, others = market._split()
@@ -458,10 +459,20 @@ def drawn_revenues(markets: Sequence[Market], numbers: range, keys: Integers, th
         return blocks
 
     def in_draw(number: int) -> list[Floats]:
-        vectors = posterior.draw(number, first.visitors.in_model, keys)
+        vectors = posterior.draw(number, types, keys)
+        dissimilarity = posterior.dissimilarity(number, first.dissimilarity, error)
+        # λ acts only on what differs from the logged range, and leaves the sales of that range as they are.
+        outside_utilities = first.outside_utilities + (dissimilarity - first.dissimilarity) * logged_values
+        if dissimilarity < 1:
+            outside_utilities -= (1 - dissimilarity) * posterior.attraction_errors(vectors, types)
+
+        def drawn(block: Market) -> Market:
+            of_block = outside_utilities[block.type_rows]
+            return replace(block, vectors=vectors, dissimilarity=dissimilarity, outside_utilities=of_block)
+
         revenues = []
         for of_market in blocks:
-            parts = (replace(block, vectors=vectors)._demand(shared, own) for block, shared, own in of_market)
+            parts = (drawn(block)._demand(shared, own) for block, shared, own in of_market)
             revenues.append(Demand.of_all(parts).expected_revenues)
         return revenues
 

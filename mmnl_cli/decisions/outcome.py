@@ -13,8 +13,9 @@ from mmnl_cli.arrays import Floats
 from mmnl_cli.decisions.catalogue import Catalogue
 from mmnl_cli.decisions.changes import Change
 from mmnl_cli.decisions.intervals import Draws, Interval
-from mmnl_cli.decisions.market import Demand
-from mmnl_cli.decisions.shop import Category
+from mmnl_cli.decisions.market import Demand, Visitors
+from mmnl_cli.decisions.periods import total_traffic
+from mmnl_cli.decisions.shop import Category, Shop
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import counted
 from mmnl_cli.report.blocks import Figure, Report, Text
@@ -35,9 +36,9 @@ _LOSS_COLOUR = "#c8553d"
 class Outcome:
     """A forecast for one visit, before and after a change."""
 
-    rows: pl.DataFrame  # category, item, label, weight (the category's) and `_FIGURES`
-    by_category: bool
-    types: int
+    rows: pl.DataFrame  # category, item, label, weight (the category's), `_FIGURES`, and the units in a sale
+    shop: Shop
+    visitors: Visitors
     draws: Draws | None = None
     interval: Interval | None = None  # of the change in revenue, from those draws
 
@@ -59,22 +60,41 @@ class Outcome:
                 f"The change changes nothing{where}: every type is offered the same items on the same terms, "
                 "before and after. Check the items, prices and tables that you gave."
             )
+        shop.warn_of_retention(change.categories)
         interval = None
         if draws:
             drawn = change.markets("Drawing from the posterior")
             interval = draws.interval_of_change(drawn, visitors.shares, gains, threads)
-        return cls(pl.concat(tables), shop.model.by_category, visitors.ids.n_unique(), draws, interval)
+        return cls(pl.concat(tables), shop, visitors, draws, interval)
 
     def table(self) -> pl.DataFrame:
         """Return the columns that docs/decisions.md describes."""
-        table = self.rows.select(*(["category"] if self.by_category else []), "item", *_FIGURES)
-        if self.interval is None:
+        table = self.rows.select(*(["category"] if self.shop.model.by_category else []), "item", *_FIGURES)
+        ends = {} if self.interval is None else self.interval._asdict()
+        table = table.with_columns(**{f"change_{name}": float(end) for name, end in ends.items()})
+        period = self.shop.period
+        if period is None or not period.was_asked:
             return table
-        return table.with_columns(change_low=float(self.interval.low), change_high=float(self.interval.high))
+        figures = self._totals.with_columns(
+            **{f"money_change_{name}": float(end) for name, end in ends.items()}
+        )
+        traffic = total_traffic(self.visitors.traffic)
+        return table.with_columns(period.column(traffic * one.to_numpy()).alias(one.name) for one in figures)
 
     def report(self) -> Report:
         """Say where the demand goes and what becomes of the revenue, and picture both."""
         return Report([self._diversion(), *self._revenue(), Figure(self._draw)])
+
+    @cached_property
+    def _totals(self) -> pl.DataFrame:
+        """Each row's units and money before and after, for a visit to the shop."""
+        weight = pl.col("weight")
+        return self.rows.select(
+            units_before=weight * pl.col("share_before") * pl.col("units"),
+            units_after=weight * pl.col("share_after") * pl.col("units"),
+            money_before=weight * pl.col("revenue_before"),
+            money_after=weight * pl.col("revenue_after"),
+        )
 
     @cached_property
     def _changes(self) -> pl.DataFrame:
@@ -93,11 +113,13 @@ class Outcome:
         gains = self._changes.filter(pl.col("share") > 0)
         losses = self._changes.filter(pl.col("share") < 0).with_columns(-pl.col("share"))
         moved = float(gains["share"].sum())
-        opening = f"Of 100 visits by {counted(self.types, 'type')}"
+        period, visits = self.shop.horizon(self.visitors.traffic)
+        these, visits = ("100 visits", 100) if period == "visit" else (f"a {period}'s visits", visits)
+        opening = f"Of {these} by {counted(self.visitors.ids.n_unique(), 'type')}"
         if not (moved > 1e-12 and len(losses)):
             return Text(f"{opening}, all end as before.")
         return Text(
-            f"{opening}, a net {_significant(100 * moved)} end differently.",
+            f"{opening}, a net {_significant(visits * moved)} end differently.",
             [
                 f"From: {_parts(losses, 'no purchase', moved)}.",
                 f"To: {_parts(gains, 'lost to no purchase', moved)}.",
@@ -105,16 +127,17 @@ class Outcome:
         )
 
     def _revenue(self) -> Iterator[Text]:
-        before, after = (float((self.rows[name] * self.rows["weight"]).sum()) for name in _FIGURES[2:])
+        period, visits = self.shop.horizon(self.visitors.traffic)
+        totals = visits * self._totals.sum().to_numpy()[0]
         affected = counted(self.rows["category"].n_unique(), "category")
-        where = f" in the {affected} affected" if self.by_category else ""
-        relative = f" ({after / before - 1:+z.1%})" if before > 0 else ""
-        yield Text(
-            f"Predicted revenue for a visit{where}: {_significant(before, 5)} before and "
-            f"{_significant(after, 5)} after, a change of {_significant(after - before, sign='+')}{relative}."
-        )
+        where = f" in the {affected} affected" if self.shop.model.by_category else ""
+        if period == "visit":
+            yield Text(f"Predicted revenue for a visit{where}: {_before_and_after(*totals[2:])}.")
+        else:
+            yield Text(f"Predicted units for a {period}{where}: {_before_and_after(*totals[:2])}.")
+            yield Text(f"Predicted money for a {period}{where}: {_before_and_after(*totals[2:])}.")
         if self.draws and self.interval:
-            low, high = (_significant(float(end), sign="+") for end in self.interval)
+            low, high = (_significant(visits * float(end), sign="+") for end in self.interval)
             either_way = " It may be a gain or a loss." if self.interval.low < 0 < self.interval.high else ""
             yield Text(f"The {self.draws.name} of the change is {low} to {high}.{either_way}")
 
@@ -123,12 +146,15 @@ class Outcome:
         rows = _bars(self._changes.drop_nulls("name"))
         figure = new_figure(10, 1.4 + 0.27 * len(rows))
         purchases, revenue = figure.subplots(1, 2, sharey=True)
-        _draw_bars(purchases, 100 * rows["share"].to_numpy())
-        name_axes(purchases, "Where the demand goes", "change in purchases, for 100 visits", "")
-        _draw_bars(revenue, rows["revenue"].to_numpy())
-        name_axes(revenue, "What it earns", "change in revenue, for a visit", "")
+        period, visits = self.shop.horizon(self.visitors.traffic)
+        these, scale = ("100 visits", 100) if period == "visit" else (f"a {period}", visits)
+        _draw_bars(purchases, scale * rows["share"].to_numpy())
+        name_axes(purchases, "Where the demand goes", f"change in purchases, for {these}", "")
+        _draw_bars(revenue, visits * rows["revenue"].to_numpy())
+        name_axes(revenue, "What it earns", f"change in revenue, for a {period}", "")
         if self.draws and self.interval:
-            revenue.plot(self.interval, [len(rows) - 1] * 2, "|-", color="black", label=self.draws.name)
+            ends = visits * np.array(self.interval)
+            revenue.plot(ends, [len(rows) - 1] * 2, "|-", color="black", label=self.draws.name)
             revenue.legend(frameon=False, loc="best")
         purchases.set_yticks(np.arange(len(rows)), rows["name"].to_list(), parse_math=False)
         purchases.get_yticklabels()[-1].set_fontweight("bold")
@@ -150,6 +176,7 @@ def _rows(catalogue: Catalogue, category: Category, before: Demand, after: Deman
         "share_after": shares(after),
         "revenue_before": np.append(before.earnings[offered], 0),
         "revenue_after": np.append(after.earnings[offered], 0),
+        "units": np.append(catalogue.units[category.items[offered]], 0),
     }
     return pl.DataFrame(columns).with_columns(category=pl.lit(category.name), weight=category.weight)
 
@@ -165,6 +192,14 @@ def _parts(changes: pl.DataFrame, no_purchase: str, total: float) -> str:
         )
     parts += [(no_purchase, share) for share in changes.filter(pl.col("name").is_null())["share"]]
     return ", ".join(f"{name} {share / total:.0%}" for name, share in parts)
+
+
+def _before_and_after(before: float, after: float) -> str:
+    relative = f" ({after / before - 1:+z.1%})" if before > 0 else ""
+    change = _significant(after - before, sign="+")
+    return (
+        f"{_significant(before, 5)} before and {_significant(after, 5)} after, a change of {change}{relative}"
+    )
 
 
 def _significant(value: float, digits: int = 3, sign: str = "") -> str:

@@ -23,7 +23,8 @@ from mmnl_cli.decisions.cautions import (
 )
 from mmnl_cli.decisions.group_plans import Range, search_group
 from mmnl_cli.decisions.intervals import Draws
-from mmnl_cli.decisions.market import Market, Offers, Sales, Visitors, logged_visits
+from mmnl_cli.decisions.market import Market, Offers, Sales, Visitors
+from mmnl_cli.decisions.periods import logged_visits
 from mmnl_cli.decisions.plan_tables import item_labels
 from mmnl_cli.decisions.shop import Category, Shop
 from mmnl_cli.messages import counted, listed
@@ -100,6 +101,7 @@ class PlanTally:
         self.sizes = np.zeros(len(visitors))  # of each visitor's assortments, in all categories together
         self.largest = 0  # of the assortments
         self.revenues = np.zeros(len(visitors))  # of each type; in a group, the group's mean
+        self.units = 0.0  # that a visit buys
         self.errors = np.zeros(1)  # of the mean revenue, in each draw
         self.groups: list[tuple[Integers, Range]] = []  # the rows and the range of each that has one
         self.recommended = np.zeros(len(shop.catalogue.items), np.bool_)
@@ -109,15 +111,15 @@ class PlanTally:
     def add_types(self, category: Category, rows: Integers, sales: Sales) -> None:
         """Note the assortments of the visitors in these rows."""
         assortments = sales.offers.assortments
-        earnings = sales.earnings * self.visitors.shares[rows][assortments.rows]
-        self._add(category, rows, assortments, earnings, sales.expected_revenues)
+        sold = sales.probabilities * self.visitors.shares[rows][assortments.rows]
+        self._add(category, rows, assortments, sold, sales.offers.revenues, sales.expected_revenues)
 
     def add_group(self, rows: Integers, found: Range) -> None:
         """Note the range of the group whose members are in these rows."""
         share = self.visitors.shares[rows].sum()
         for category, one in zip(self.shop.categories, found.assortments, strict=True):
-            earnings = share * one.revenues * one.probabilities
-            self._add(category, rows, Assortments.single(one.items), earnings, one.expected_revenue)
+            sold = share * one.probabilities
+            self._add(category, rows, Assortments.single(one.items), sold, one.revenues, one.expected_revenue)
         if self.sizes[rows].any():
             self.groups.append((rows, found))
 
@@ -127,8 +129,9 @@ class PlanTally:
             self.errors = self.errors + errors
 
     def warn(self) -> None:
-        """Say which of the recommended items are doubtful, once all have been noted."""
+        """Say what the plan rests on that is doubtful, once all of it has been noted."""
         shop = self.shop
+        shop.warn_of_retention(shop.categories)
         warn_of_doubtful_items(
             shop.model, shop.catalogue, self.earnings, self.recommended, exploring=shop.rules.explore
         )
@@ -138,14 +141,17 @@ class PlanTally:
         category: Category,
         rows: Integers,
         assortments: Assortments,
-        earnings: Floats,
-        revenues: Floats | float,
+        sold: Floats,
+        revenues: Floats,
+        expected_revenues: Floats | float,
     ) -> None:
-        by_item = np.bincount(assortments.items, earnings.clip(min=0), len(category.items))
+        by_item = np.bincount(assortments.items, sold * revenues.clip(min=0), len(category.items))
+        units = float(sold @ self.shop.catalogue.units[category.items[assortments.items]])
         with self._lock:
             self.sizes[rows] += assortments.sizes
             self.largest = int(assortments.sizes.max(initial=self.largest))
-            self.revenues[rows] += category.weight * revenues
+            self.revenues[rows] += category.weight * expected_revenues
+            self.units += category.weight * units
             self.recommended[category.items[assortments.items]] = True
             self.earnings[category.items] += category.weight * by_item
 
@@ -201,18 +207,24 @@ def _forecast(
         return Text("Give --no-purchase-rate to see the chance of a purchase.")
     shares = plan.visitors.shares * counted_visitors
     planned = float(shares @ plan.revenues / shares.sum())
-    measure = "revenue per visit" if plan.shop.catalogue.has_revenues else of_sales
-    number_format = ".2%" if measure.startswith("chance") else ",.4f"
+    period, visits = plan.shop.horizon(plan.visitors.traffic[counted_visitors])
+    if period == "visit":
+        measure = "revenue per visit" if plan.shop.catalogue.has_revenues else of_sales
+        number_format = ".2%" if measure.startswith("chance") else ",.4f"
+    else:
+        measure = f"{'money' if plan.shop.catalogue.has_revenues else 'purchases'} per {period}"
+        number_format = ",.2f"
     note = ""
     if plan.draws:
         low, high = plan.draws.interval_of_means(planned, plan.errors / shares.sum())
-        note = f"({plan.draws.name}: {low:,.4f} to {high:,.4f})"
-    facts = [Fact("these assortments", planned, number_format, note)]
+        note = f"({plan.draws.name}: {visits * low:{number_format}} to {visits * high:{number_format}})"
+    facts = [Fact("these assortments", visits * planned, number_format, note)]
     for name, value in baselines(planned).items():
         if value is not None:
-            facts.append(
-                Fact(name, value, number_format, f"{value / planned - 1:+z.1%}" if planned > 0 else "")
-            )
+            relative = f"{value / planned - 1:+z.1%}" if planned > 0 else ""
+            facts.append(Fact(name, visits * value, number_format, relative))
+    if period != "visit":
+        facts.append(Fact("units that these assortments sell", visits * plan.units / shares.sum(), ",.1f"))
     return Facts(facts, f"Predicted {measure} (a forecast, not a measurement):")
 
 

@@ -10,6 +10,7 @@ from mmnl_cli.decisions.cautions import item_cautions
 from mmnl_cli.decisions.group_plans import Range
 from mmnl_cli.decisions.intervals import Interval
 from mmnl_cli.decisions.market import Market, Sales
+from mmnl_cli.decisions.periods import total_traffic
 from mmnl_cli.decisions.shop import Category, Shop
 from mmnl_cli.model.features import as_columns, feature_columns
 from mmnl_cli.model.rows import positions
@@ -25,9 +26,9 @@ class PlanLayout:
     details: pl.DataFrame | None  # a row for each of the shop's items
 
     def of_types(
-        self, category: Category, market: Market, sales: Sales, interval: Interval | None
+        self, category: Category, market: Market, sales: Sales, interval: Interval | None, **further: pl.Expr
     ) -> pl.DataFrame:
-        """Make the rows of some types in one category."""
+        """Make the rows of some types in one category, with any `further` columns."""
         of_types = pl.DataFrame(
             {"type": market.visitors.ids} | _revenue_columns(sales.expected_revenues, interval)
         )
@@ -40,9 +41,16 @@ class PlanLayout:
             table = self._without_unknowns(_long_table(market, of_types, sales))
         if self.shop.model.by_category:
             table = table.insert_column(1, pl.repeat(category.name, len(table), eager=True).alias("category"))
-        return self._with_details(table, category.items[sales.offers.assortments.items])
+        offers = sales.offers.assortments
+        table = self._with_details(table, category.items[offers.items]).with_columns(**further)
 
-    def of_group(self, name: str, found: Range, interval: Interval | None) -> pl.DataFrame:
+        sold = category.weight * market.visitors.traffic[offers.rows] * sales.probabilities
+        daily = [sold * market.catalogue.units[offers.items], sold * sales.offers.revenues]
+        if self.nested:
+            daily = [offers.sums(of_offers)[offers.sizes > 0] for of_offers in daily]
+        return self._with_period(table, *daily)
+
+    def of_group(self, name: str, found: Range, interval: Interval | None, traffic: Floats) -> pl.DataFrame:
         """Make a row for each offer to one group, which has an interval in each category or in none."""
         categories = self.shop.categories
         assortments = found.assortments
@@ -53,18 +61,23 @@ class PlanLayout:
         )
         revenues = _revenue_columns(found.expected_revenues, interval)
         of_sales = np.concatenate([assortment.revenues for assortment in assortments])
+        probabilities = np.concatenate([assortment.probabilities for assortment in assortments])
         columns = {
             "group": pl.repeat(name, len(items), eager=True),
             "category": pl.Series([category.name for category in categories]).gather(places),
             "position": positions,
             "item": self.shop.catalogue.items.gather(items),
             "revenue": self.shop.catalogue.per_unit(of_sales, items),
-            "probability": np.concatenate([assortment.probabilities for assortment in assortments]),
+            "probability": probabilities,
             **{column: values[places] for column, values in revenues.items()},
             "gap": np.array(found.gaps)[places],
         }
         table = pl.DataFrame(columns).drop([] if self.shop.model.by_category else ["category"])
-        return self._with_details(self._without_unknowns(table), items)
+        table = self._with_details(self._without_unknowns(table), items)
+
+        weights = np.array([category.weight for category in categories])[places]
+        sold = weights * total_traffic(traffic) * probabilities
+        return self._with_period(table, sold * self.shop.catalogue.units[items], sold * of_sales)
 
     def _without_unknowns(self, table: pl.DataFrame) -> pl.DataFrame:
         """Empty the columns that hold placeholders, for want of revenues or of a no-purchase rate."""
@@ -78,6 +91,15 @@ class PlanLayout:
 
     def _with_details(self, table: pl.DataFrame, items: Integers) -> pl.DataFrame:
         return table if self.details is None else table.hstack(self.details[items])
+
+    def _with_period(self, table: pl.DataFrame, units: Floats, money: Floats) -> pl.DataFrame:
+        """Add the columns of `--per`, given each row's figures for a day's logged traffic."""
+        period = self.shop.period
+        if period is None or not period.was_asked:
+            return table
+        if not self.shop.catalogue.has_revenues:
+            money = np.full(len(table), np.nan)
+        return table.with_columns(units=period.column(units), money=period.column(money))
 
 
 def _long_table(market: Market, of_types: pl.DataFrame, sales: Sales) -> pl.DataFrame:

@@ -94,7 +94,9 @@ class Recommendation:
 
         table = None if revenues is None else read_revenues_table(model, revenues, options)
         catalogue = read_catalogue(model, table, options.stock, options)
-        self._shop = Shop.open(model, catalogue, options.part(Rules), options.no_purchase_rate)
+        self._shop = Shop.open(
+            model, catalogue, options.part(Rules), options.no_purchase_rate, options.retention, options.per
+        )
         if model.by_category and not options.categories:
             report_unlisted_sellers(model, self._shop.catalogue)
         if table is not None:
@@ -182,7 +184,8 @@ class Recommendation:
         intervals = self._intervals_of_ranges(ranges, self._draws) if self._draws else [None] * len(ranges)
         if self._options.nested:
             return self._for_members(ranges)
-        return map(self._layout.of_group, names, ranges, intervals)
+        traffic = [visitors.traffic[rows] for rows in visitors.rows_by_group.values()]
+        return map(self._layout.of_group, names, ranges, intervals, traffic)
 
     def _for_members(self, ranges: list[Range]) -> Iterator[pl.DataFrame]:
         """Yield a row for each type of each group, with what the group's assortment earns from it."""
@@ -195,9 +198,8 @@ class Recommendation:
                     interval = None
                     if self._draws:
                         interval, _ = self._draws.intervals_of_types(block, sales.expected_revenues)
-                    table = self._layout.of_types(category, block, sales, interval)
                     gap = pl.lit(found.gaps[category.number], pl.Float64)
-                    yield table.with_columns(group=pl.lit(name), gap=gap)
+                    yield self._layout.of_types(category, block, sales, interval, group=pl.lit(name), gap=gap)
 
     def _offering(self, ranges: list[Range], category: Category) -> list[Market]:
         """Open each group's market in the category, with its assortment on offer."""

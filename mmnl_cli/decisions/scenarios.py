@@ -214,7 +214,7 @@ def open_shop_for(
     if plan is not None:
         others = catalogue.items.filter(~catalogue.named(named)).to_list()
         rules = replace(rules, max_size=max(_largest_assortment(model, plan), len(include)), exclude=others)
-    return Shop.open(model, catalogue, rules, options.no_purchase_rate)
+    return Shop.open(model, catalogue, rules, options.no_purchase_rate, options.retention, options.per)
 
 
 def require_revenues(plan: Plan, catalogue: Catalogue) -> None:

@@ -19,6 +19,7 @@ from mmnl_cli.compiled.threads import in_threads
 from mmnl_cli.decisions.catalogue import Catalogue
 from mmnl_cli.decisions.cautions import doubtful_items, in_present_range
 from mmnl_cli.decisions.market import Market, Visitors
+from mmnl_cli.decisions.periods import Per, Period, category_weights, total_traffic
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.search.optimum import Limits
 from mmnl_cli.errors import DataError, UsageError
@@ -27,6 +28,7 @@ from mmnl_cli.model import Model
 from mmnl_cli.model.cold_start import report_unseen_types, with_categories
 from mmnl_cli.model.features import feature_columns, latest_values, placement_values
 from mmnl_cli.model.no_purchase import check_no_purchase_rate
+from mmnl_cli.model.retention import PurchaseRule, RetainedShare
 from mmnl_cli.options import Names, Share, Threads
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import TableOptions
@@ -44,6 +46,8 @@ class ShopOptions(TableOptions):
     groups: TableInput | None = None
     categories: Names = ()
     no_purchase_rate: Share | None = None
+    retention: RetainedShare | None = None
+    per: Per | None = None
     threads: Threads | None = None
 
 
@@ -52,6 +56,7 @@ class Category:
     """Items that compete with each other and with no others, and the rules for their assortment."""
 
     number: int  # its place among the shop's categories
+    place: int  # and among the model's
     name: str
     items: Integers  # their numbers in the shop's catalogue, rising. A market numbers them from 0
     allowed: Flags  # (items,)
@@ -75,12 +80,21 @@ class Shop:
     catalogue: Catalogue  # with a value of every feature for the allowed items
     rules: Rules
     categories: list[Category]  # at least one
-    no_purchase_rate: float | None
+    purchase_rule: PurchaseRule
+    period: Period | None
     total_size: int | None = None  # the slots that the categories share, if that limits them
     exploration: Exploration | None = None
 
     @classmethod
-    def open(cls, model: Model, catalogue: Catalogue, rules: Rules, no_purchase_rate: float | None) -> Self:
+    def open(
+        cls,
+        model: Model,
+        catalogue: Catalogue,
+        rules: Rules,
+        no_purchase_rate: float | None,
+        retention: float | None = None,
+        per: Per | None = None,
+    ) -> Self:
         """Check that the parts fit together, and warn of what is left out or filled in."""
         _check_rules(model, catalogue, rules)
         check_no_purchase_rate(model, no_purchase_rate)
@@ -98,8 +112,10 @@ class Shop:
             max_size = categories[0].limits.max_size
 
         total_size = _binding_total_size(categories, rules.total_size)
-        shop = cls(model, catalogue, rules, categories, no_purchase_rate, total_size)
-        if catalogue.has_revenues or (rules.total_size and model.by_category):
+        purchase_rule = PurchaseRule(model, no_purchase_rate, retention)
+        period = Period.of(model, per, no_purchase_rate)
+        shop = cls(model, catalogue, rules, categories, purchase_rule, period, total_size)
+        if catalogue.has_revenues or per or (rules.total_size and model.by_category):
             shop.require_no_purchase()
         _report_unseen_items(model, catalogue, rules, allowed)
         return replace(shop, catalogue=_with_all_values(model, catalogue, allowed, max_size))
@@ -107,7 +123,7 @@ class Shop:
     @property
     def knows_no_purchase(self) -> bool:
         """Whether no purchase is an option, so that the chance of a sale is known."""
-        return self.model.no_purchase or self.no_purchase_rate is not None
+        return self.model.no_purchase or self.purchase_rule.no_purchase_rate is not None
 
     def require_no_purchase(self) -> None:
         """Raise UsageError unless the chance of a sale is known."""
@@ -128,11 +144,22 @@ class Shop:
 
     def market(self, category: Category, visitors: Visitors) -> Market:
         """Open the category's market, with nothing on offer."""
-        model = self.model.of_category(category.name)
-        market = Market.of(model, self.catalogue.among(category.items), visitors, self.no_purchase_rate)
+        market = Market.of(self.purchase_rule, category.place, self.catalogue.among(category.items), visitors)
         if self.exploration is None:
             return market
         return market.under_draw(self.exploration.number, separate=self.exploration.separate)
+
+    def warn_of_retention(self, categories: Iterable[Category]) -> None:
+        """Say so if a decision in these categories rests on a retention that is unknown, or out of reach."""
+        self.purchase_rule.warn_if_out_of_reach()
+        if self.catalogue.has_revenues:
+            self.purchase_rule.warn_if_unknown(category.place for category in categories)
+
+    def horizon(self, traffic: Floats) -> tuple[str, float]:
+        """Name what a summary's figures are for, and count the visits in it by types of this traffic."""
+        if self.period is None or np.isnan(traffic).all():
+            return "visit", 1.0
+        return self.period.name, self.period.scale * total_traffic(traffic)
 
     def each_category(self, doing: str) -> Iterator[Category]:
         """Yield the categories, and report the progress of what is being done to them."""
@@ -192,7 +219,9 @@ def _only_category(model: Model, catalogue: Catalogue, rules: Rules, allowed: Fl
         _require_slots(max(rules.min_size, len(set(rules.include))), rules.total_size)
         rules = replace(rules, max_size=min(rules.max_size or rules.total_size, rules.total_size))
     limits = rules.limits(catalogue, allowed)
-    return Category(0, model.categories.ids[0], np.arange(len(allowed)), allowed, limits, rules.skip_bought)
+    return Category(
+        0, 0, model.categories.ids[0], np.arange(len(allowed)), allowed, limits, rules.skip_bought
+    )
 
 
 def _with_categories_of(model: Model, catalogue: Catalogue, rules: Rules) -> Catalogue:
@@ -232,7 +261,7 @@ def _named_categories(model: Model, catalogue: Catalogue, rules: Rules, allowed:
     for_sale = (
         catalogue.available & rules.in_categories(catalogue) & catalogue.categories.is_not_null().to_numpy()
     )
-    weights = _category_weights(model)
+    weights = category_weights(model)
     places = pl.DataFrame({"place": model.categories.find(catalogue.categories)}).with_row_index("item")
     by_category = places.filter(for_sale).group_by("place").agg("item").sort("place")
 
@@ -254,7 +283,9 @@ def _named_categories(model: Model, catalogue: Catalogue, rules: Rules, allowed:
             min(rules.min_size, max_size), max_size, included[items], uncapped, np.array([max_size])
         )
         categories.append(
-            Category(len(categories), name, items, allowed[items], limits, rules.skip_bought, weights[place])
+            Category(
+                len(categories), place, name, items, allowed[items], limits, rules.skip_bought, weights[place]
+            )
         )
 
     if overfull:
@@ -273,18 +304,6 @@ def _named_categories(model: Model, catalogue: Catalogue, rules: Rules, allowed:
     if not any(category.limits.max_size for category in categories):
         raise UsageError("No category has an assortment within the rules. Loosen them, or put more on sale.")
     return categories
-
-
-def _category_weights(model: Model) -> Floats:
-    """Return how often a visit to the shop is a visit to each category.
-
-    With no purchase in the log, every visit meets every category. Without, a visit is to one category, and
-    all have the same rate of no purchase, so they are visited as often as they are bought.
-    """
-    if model.no_purchase:
-        return np.ones(len(model.categories))
-    purchases = model.categories.details["purchases"]
-    return purchases / purchases.sum()
 
 
 def report_unlisted_sellers(model: Model, catalogue: Catalogue) -> None:

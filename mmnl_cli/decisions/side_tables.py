@@ -107,7 +107,7 @@ def read_catalogue(
     def entries(column: str) -> Floats:
         return pl.concat([common[column], own[column].gather(order)]).to_numpy(writable=True)
 
-    units = units_of(model, listing["item"], listing["category"])
+    units = units_of(model, model.items.find(listing["item"]), model.categories.find(listing["category"]))
     of_entries = np.append(units, units[own_keys[order] % len(listing)])
     return Catalogue(
         name=name,

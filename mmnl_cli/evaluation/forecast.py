@@ -9,7 +9,8 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.decisions.catalogue import Catalogue
+from mmnl_cli.decisions.catalogue import Catalogue, units_of
+from mmnl_cli.decisions.periods import Per, Period, category_weights, daily_traffic
 from mmnl_cli.decisions.side_tables import read_catalogue
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.log_columns import LogOptions, ReaderOptions
@@ -21,6 +22,7 @@ from mmnl_cli.model.cold_start import report_unseen_types, with_categories
 from mmnl_cli.model.features import FeatureColumn, feature_columns
 from mmnl_cli.model.no_purchase import allows_no_purchase, check_no_purchase_rate, no_purchase_utilities
 from mmnl_cli.model.probabilities import LogProbabilities, logit
+from mmnl_cli.model.retention import PurchaseRule, RetainedShare, outside_utilities
 from mmnl_cli.model.rows import positions
 from mmnl_cli.options import Share
 from mmnl_cli.tables.sources import TableInput
@@ -42,6 +44,14 @@ class ForecastOptions(LogOptions):
         if any(model.by_category for model in models):
             return replace(options, category_col="category", category_is_optional=True)
         return options
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictOptions(ForecastOptions):
+    """What `predict` takes besides."""
+
+    retention: RetainedShare | None = None
+    per: Per | None = None
 
 
 class Alignment:
@@ -75,14 +85,22 @@ class Forecaster:
     Args:
         no_purchase_utilities: (types + 1,) for each of the model's types, and last for the population.
         features: Those that the log is read with, in order. They include the model's.
+        overruling: A rule with a given retention, to follow in place of the model's own.
     """
 
-    def __init__(self, model: Model, no_purchase_utilities: Floats, features: list[FeatureColumn]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        no_purchase_utilities: Floats,
+        features: list[FeatureColumn],
+        overruling: PurchaseRule | None = None,
+    ) -> None:
         self.model = model
         self.types = Alignment(model.types)
         self.items = Alignment(model.items)
         self.categories: Integers = np.zeros(0, np.int64)  # of the batch's observations
         self._no_purchase_utilities = no_purchase_utilities
+        self.overruling = overruling
         in_log = [(column, name) for column in features for name in column.ids]
         own = [(column, name) for column in feature_columns(model) for name in column.ids]
         self._features_in_log = [in_log.index(feature) for feature in own]
@@ -114,23 +132,19 @@ class Forecaster:
             self.categories[unknown] = known.find(named.gather(unknown))
         self._place_cold_items(items)
         self._sampled = reader.evidence.sampled
-        if incidence := self.model.incidence:
-            named = reader.shop_columns.stores
-            stores = None if named is None else positions(named, incidence.stores)
-            times = (
-                log.times if reader.evidence.dated == self.model.info.get("log", {}).get("dated") else None
-            )
-            self._levels = incidence.levels(self.categories, self._types, stores, times)
+        self._stores = None
+        if self.model.incidence and (stores := reader.shop_columns.stores) is not None:
+            self._stores = positions(stores, self.model.incidence.stores)
+        has_like_times = reader.evidence.dated == self.model.info.get("log", {}).get("dated")
+        self._times = log.times if has_like_times else None
         values = log.features[self._features_in_log]
         self._runs = self.model.member_vectors.runs(self._types, log.offsets, items, values, self.categories)
 
     def forecast(self, pooled: bool = False) -> LogProbabilities:
         """Return the batch's log probabilities. With `pooled`, every type has the population's tastes."""
         model = self.model
-        tastes = np.full_like(self._types, len(model.types)) if pooled else self._types
-        no_purchase = self._no_purchase_utilities[tastes]
-        if model.by_category and self.knows_no_purchase and not model.no_purchase:
-            no_purchase += model.member_vectors.log_attraction(tastes, self.categories)
+        visits = self._types, self.categories, self._stores, self._times
+        no_purchase = outside_utilities(model, self._no_purchase_utilities, *visits, pooled=pooled)
         utilities = model.member_vectors.utilities(self._runs, pooled=pooled)
         log = self._log
         sampling_offsets = log.sampling_offsets
@@ -138,10 +152,13 @@ class Forecaster:
             no_purchase -= sampling_offsets[log.offsets[:-1]]
             sampling_offsets = None
         dissimilarities = np.ones(len(log))
-        if incidence := model.incidence:
-            dissimilarities = incidence.dissimilarities_of(self.categories)
-            anchors = model.member_vectors.anchors(self._types, self.categories, pooled=pooled)
-            no_purchase -= (1 - dissimilarities) * anchors + self._levels
+        if model.incidence:
+            dissimilarities = model.incidence.dissimilarities_of(self.categories)
+        if rule := self.overruling:
+            for category in np.unique(self.categories[self.categories < len(model.categories)]):
+                rows = self.categories == category
+                dissimilarities[rows] = rule.dissimilarity(category)
+                no_purchase[rows] += rule.shifts(category, self._types[rows])
         return logit(utilities, log.offsets, no_purchase, dissimilarities, sampling_offsets)
 
     def report_unseen(self, warn_of: Collection[IdKind]) -> None:
@@ -180,15 +197,18 @@ class _Revenues(NamedTuple):
 
 
 def prediction_tables(
-    model: Model, logs: Sequence[TableInput], revenues: TableInput | None, options: ForecastOptions
+    model: Model, logs: Sequence[TableInput], revenues: TableInput | None, options: PredictOptions
 ) -> Iterator[pl.DataFrame]:
     """Yield, in batches, a row for each offer, and one with a null item for no purchase if it is an option.
 
     `observation` is the number of the log's row, from 1.
     """
     features = feature_columns(model)
-    check_no_purchase_rate(model, options.no_purchase_rate)
-    forecaster = Forecaster(model, no_purchase_utilities(model, options.no_purchase_rate), features)
+    rate = options.no_purchase_rate
+    check_no_purchase_rate(model, rate)
+    overruling = None if options.retention is None else PurchaseRule(model, rate, options.retention)
+    period = None if options.per is None else Period.of(model, options.per, rate)
+    forecaster = Forecaster(model, no_purchase_utilities(model, rate), features, overruling)
     catalogue = None if revenues is None else read_catalogue(model, revenues, None, options.for_side_tables())
     if catalogue and not forecaster.knows_no_purchase:
         logger.warning(
@@ -198,10 +218,12 @@ def prediction_tables(
     reader = LogReader(
         logs, options.for_reader([model]), features=features, need_choice=False, batch_offers=BATCH_OFFERS
     )
-    return _tables(forecaster, reader, catalogue)
+    return _tables(forecaster, reader, catalogue, period)
 
 
-def _tables(forecaster: Forecaster, reader: LogReader, catalogue: Catalogue | None) -> Iterator[pl.DataFrame]:
+def _tables(
+    forecaster: Forecaster, reader: LogReader, catalogue: Catalogue | None, period: Period | None
+) -> Iterator[pl.DataFrame]:
     unpriced = pl.Series(dtype=pl.String)
     for log in reader:
         forecaster.take_in(log, reader)
@@ -210,8 +232,10 @@ def _tables(forecaster: Forecaster, reader: LogReader, catalogue: Catalogue | No
             revenues = _revenues(catalogue, reader, log)
             without_revenue = reader.item_ids.gather(log.items[np.isnan(revenues.of_sales)])
             unpriced = pl.concat([unpriced, without_revenue]).unique(maintain_order=True)
-        yield _table(forecaster, reader, log, revenues)
+        yield _table(forecaster, reader, log, revenues, period)
     forecaster.report_unseen(warn_of=("type", "item"))
+    if forecaster.overruling:
+        forecaster.overruling.warn_if_out_of_reach()
     if catalogue and len(unpriced):
         logger.warning(
             "%s has no revenue for %s: %s. Where one is offered, expected_revenue is empty.",
@@ -222,7 +246,11 @@ def _tables(forecaster: Forecaster, reader: LogReader, catalogue: Catalogue | No
 
 
 def _table(
-    forecaster: Forecaster, reader: LogReader, log: ChoiceLog, revenues: _Revenues | None
+    forecaster: Forecaster,
+    reader: LogReader,
+    log: ChoiceLog,
+    revenues: _Revenues | None,
+    period: Period | None,
 ) -> pl.DataFrame:
     """Return the rows for the reader's latest batch."""
     forecast = forecaster.forecast()
@@ -236,6 +264,8 @@ def _table(
         no_purchases = no_purchases.with_columns(revenue=0.0)
         expected_revenues = np.bincount(rows, probabilities * revenues.of_sales)
         observations = observations.with_columns(expected_revenue=expected_revenues)
+    if period:
+        options = options.with_columns(units=period.column(probabilities * _daily_units(forecaster, log)))
     if forecaster.knows_no_purchase:
         # Each observation's no purchase goes after its last offer.
         offers = len(log.items)
@@ -243,9 +273,17 @@ def _table(
         options = pl.concat([options, no_purchases], how="diagonal")[order]
         rows = np.repeat(np.arange(len(log)), log.sizes + 1)
     table = observations[rows].with_columns(options).fill_nan(None)
-    if revenues is None:
-        return table
-    return table.select(pl.exclude("expected_revenue"), "expected_revenue")
+    last = [name for name in ("expected_revenue", "units") if name in table.columns]
+    return table.select(pl.exclude(last), *last)
+
+
+def _daily_units(forecaster: Forecaster, log: ChoiceLog) -> Floats:
+    """Return the (offers,) units that a day's logged visits to the category would buy, if all took it."""
+    model = forecaster.model
+    weights = np.append(category_weights(model), 1 if model.no_purchase else np.nan)
+    visits = daily_traffic(model)[forecaster.types.rows[log.types]] * weights[forecaster.categories]
+    units = units_of(model, forecaster.items.rows[log.items], forecaster.categories.repeat(log.sizes))
+    return np.asarray(visits.repeat(log.sizes) * units)
 
 
 def _revenues(catalogue: Catalogue, reader: LogReader, log: ChoiceLog) -> _Revenues:

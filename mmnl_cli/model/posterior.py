@@ -20,6 +20,7 @@ from mmnl_cli.compiled.hashing import mix
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model.features import filled_with_mean, item_values
+from mmnl_cli.model.incidence import LEAST_DISSIMILARITY
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.rows import FACTORS, INTERCEPT, POOLED, TYPE_INTERCEPT, Rows, Vectors, positions
 
@@ -81,7 +82,7 @@ class PosteriorVariances:
         """Work out the variances of a plain model, which must pass `require_posterior`."""
         item_factors = _factor_variances(model.items)
         spread = _spread(model.items.factors, item_factors, ~model.cold_items)
-        usual = _usual_values(model)
+        usual = usual_values(model)
         return cls(
             type_factors=_of_type_factors(model),
             item_factors=np.vstack([np.where(np.isnan(item_factors), spread, item_factors), spread]),
@@ -169,6 +170,15 @@ class Posterior:
             number, types, keys, self._item_means, self._means.features, of_items[self._item_rows]
         )
 
+    def dissimilarity(self, number: int, mean: float, error: float) -> float:
+        """Draw λ. All categories err the same way, as they do where they share a prior."""
+        [[normal]] = _standard_normals(np.array([-1]), _stream(number, _OF_FEATURES), 1)
+        return float(np.clip(mean + error * normal, LEAST_DISSIMILARITY, 1))
+
+    def attraction_errors(self, draw: Vectors, types: Integers) -> Floats:
+        """Return how much more the log's offers attract each of a draw's types than they do in the model."""
+        return np.asarray(self._log_attraction(draw) - self._logged_attraction[types])
+
     def _with_types(
         self,
         number: int,
@@ -191,11 +201,6 @@ class Posterior:
         directions *= np.sqrt(pair_variances / np.square(directions).sum(axis=1))[:, None]
         items = np.hstack([items, directions])
         features = np.hstack([features, np.zeros((len(features), _RANDOM_FACTORS))])
-        if not self._model.no_purchase:
-            # The no-purchase rate is given, so no draw may change how much the log's offers attract a type.
-            drawn[:, TYPE_INTERCEPT] += self._logged_attraction[rows] - self._log_attraction(
-                drawn, items, features
-            )
 
         bonuses = self._means.bonuses
         if bonuses is not None and types is not None:
@@ -203,7 +208,11 @@ class Posterior:
         if trend := self._means.trend:
             trend = trend._replace(features=np.pad(trend.features, ((0, 0), (0, _RANDOM_FACTORS))))
         slopes = None if self._means.slopes is None else self._means.slopes[self._item_rows]
-        return Vectors(drawn, items, features, bonuses, trend, slopes)
+        draw = Vectors(drawn, items, features, bonuses, trend, slopes)
+        if not self._model.no_purchase:
+            # The no-purchase rate is given, so no draw may change how much the log's offers attract a type.
+            drawn[:, TYPE_INTERCEPT] -= self.attraction_errors(draw, rows)
+        return draw
 
     def _errors(self, normals: Floats, of_intercepts: Floats, of_factors: Floats) -> Floats:
         """Scale (rows, rank + 1) normals to these variances, and lay them out as vectors of items are."""
@@ -212,13 +221,13 @@ class Posterior:
         errors[:, FACTORS] = normals[:, 1:] * np.sqrt(of_factors)
         return errors
 
-    def _log_attraction(self, types: Floats, items: Floats, features: Floats) -> Floats:
+    def _log_attraction(self, vectors: Vectors) -> Floats:
         """Return each type's inclusive value of the best sellers, weighted by how often each was offered.
 
         Every draw needs it for every type, and `inclusive_values` takes four times as long on this shape.
         """
         rows = self._best_sellers
-        utilities = (items[rows] + self._variances.usual[rows] @ features) @ types.T
+        utilities = vectors.offers(rows, self._variances.usual[rows]) @ vectors.types.T
         peak = utilities.max(axis=0)  # taken off before exp, so that nothing overflows
         offered = np.nan_to_num(self._model.items.detail("offered")[rows]) + 1e-9
         utilities -= peak
@@ -226,7 +235,7 @@ class Posterior:
 
     @cached_property
     def _logged_attraction(self) -> Floats:
-        return self._log_attraction(self._means.types, self._means.items, self._means.features)
+        return self._log_attraction(self._means)
 
     @cached_property
     def _best_sellers(self) -> Integers:
@@ -353,7 +362,7 @@ def _of_coefficients(model: Model, usual: Floats) -> Floats:
     return np.maximum(of_population, prior / (1 + prior * information))
 
 
-def _usual_values(model: Model) -> Floats:
+def usual_values(model: Model) -> Floats:
     """Return the (items + 1, features) usual values. An item that no log has shown has the others' mean."""
     values = item_values(model, "usual" if "usual" in model.items.details else "latest")
     return filled_with_mean(np.vstack([values, np.full(len(model.features), np.nan)]))

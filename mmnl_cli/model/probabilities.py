@@ -49,6 +49,11 @@ def logit(
     return result
 
 
+def purchase_probabilities(log_odds: Floats) -> Floats:
+    """Return the chances of a purchase, given their log odds λ I − u₀."""
+    return 1 / (1 + np.exp(-log_odds.clip(min=-700)))  # beyond which exp overflows
+
+
 def within_set_probabilities(utilities: Floats) -> tuple[Floats, Floats]:
     """Split each row of a (types, items) table of utilities, which is overwritten, into two parts.
 

@@ -81,6 +81,11 @@ class PriceList:
         }
         return cls(catalogue, rows, others, price.column)
 
+    @property
+    def has_costs(self) -> bool:
+        """Whether the table has a column of costs, as one from `prepare` does if its revenues are margins."""
+        return any(name_key(name) == "cost" for name in self.others)
+
     def of_items(self, column: str) -> Floats:
         """The (items,) first value that each of the catalogue's items has in a column, or NaN."""
         values = self.rows.group_by("item").agg(pl.col(column).drop_nulls().first())

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import polars as pl
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.decisions.catalogue import DIGITS, Catalogue
+from mmnl_cli.decisions.periods import total_traffic
 from mmnl_cli.decisions.pricing.price_list import PriceLimits, PriceList
 from mmnl_cli.decisions.pricing.price_search import best_prices, rounded, usual_decimals
 from mmnl_cli.decisions.pricing.profit import ProfitFunction
@@ -22,6 +24,7 @@ from mmnl_cli.model import Model
 from mmnl_cli.model.prices import PriceFeatures
 from mmnl_cli.options import Names, Share
 from mmnl_cli.report.blocks import Fact, Facts, Report, Text
+from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)
@@ -29,6 +32,10 @@ logger = logging.getLogger(__name__)
 # Types whose demand rises with price are said to drive a category if they put this share of its prices at
 # their ceilings, or bring this share of its profit.
 _DRIVING_SHARE = 0.25
+
+# A table without costs is taken to hold takings if its revenues are this share of the prices. Coupons and
+# the like leave them a little under.
+_TAKINGS_SHARE = 0.85
 
 _WHY_DEMAND_RISES = (
     "That happens when prices followed demand, or hardly varied. Refit on a log in which they were varied "
@@ -84,10 +91,26 @@ class Repricing:
             self._new[prices.items] = prices.rounded
         if np.isnan(self._best).all():
             _report_nothing_to_set(shop.catalogue.items.filter(self._limits.without_range))
+        else:
+            self._warn_of_takings()
+            shop.warn_of_retention(
+                one for one, prices in zip(shop.categories, found, strict=True) if len(prices.items)
+            )
 
     def table(self) -> pl.DataFrame:
         """Return the revenues table with the new prices, as docs/decisions.md describes it."""
-        return self._price_list.with_prices(self._present, self._new, self._limits.binding(self._best))
+        table = self._price_list.with_prices(self._present, self._new, self._limits.binding(self._best))
+        shop = self._scenario.shop
+        if shop.period is None or not shop.period.was_asked:
+            return table
+        _, after = self._sales
+        daily = (
+            total_traffic(self._scenario.visitors.traffic)
+            * after[:, shop.catalogue.find_items(table["item"])]
+        )
+        daily[:, ~table["item"].is_first_distinct().to_numpy()] = np.nan  # so that the columns add up
+        table = table.select(column for column in table if name_key(column.name) not in ("money", "units"))
+        return table.with_columns(units=shop.period.column(daily[1]), money=shop.period.column(daily[0]))
 
     def report(self) -> Report:
         """Say what moved, what that is forecast to earn, and what held the prices back."""
@@ -123,25 +146,48 @@ class Repricing:
         prices = rounded(profit, best, lower, upper, self._decimals)
         return _CategoryPrices(items[free], best[free], prices[free], driven[free])
 
-    def _forecast(self) -> Facts:
+    def _warn_of_takings(self) -> None:
+        catalogue = self._price_list.catalogue
+        is_set = ~np.isnan(self._best) & (self._present > 0)
+        _, items = catalogue.entries()
+        entries = is_set[items] & ~np.isnan(catalogue.revenues)
+        kept = catalogue.revenues[entries] / (catalogue.units * self._present)[items[entries]]
+        if len(kept) and np.median(kept) > (0.999 if self._price_list.has_costs else _TAKINGS_SHARE):
+            logger.warning(
+                "%s has revenues of about the whole price, so these prices bring the largest takings, and "
+                "may be below cost. For the largest profit, make each revenue a margin: price less cost.",
+                catalogue.name,
+            )
+
+    @cached_property
+    def _sales(self) -> Floats:
+        """(2, 2, items) before and after, the money and the units that each item brings in a visit."""
         shop = self._scenario.shop
         moved = np.where(self._new == self._present, np.nan, self._new)
         new_terms = shop.catalogue.repriced(shop.model, self._price, moved)
 
-        def totals(category: Category) -> Floats:
+        def of_category(category: Category) -> Floats:
             before = self._scenario.market(category)
             after = replace(before, catalogue=new_terms.among(category.items))
             demands = before.demand(), after.demand()
-            return category.weight * np.array(
-                [[one.earnings.sum(), one.probabilities.sum()] for one in demands]
-            )
+            return np.array([[one.earnings, one.probabilities * before.catalogue.units] for one in demands])
 
-        before, after = np.sum(list(shop.in_each_category(totals, "Forecasting", self._threads)), axis=0)
+        sales = np.full((2, 2, len(moved)), np.nan)
+        found = shop.in_each_category(of_category, "Forecasting", self._threads)
+        for category, of_items in zip(shop.categories, found, strict=True):
+            sales[..., category.items] = category.weight * of_items
+        return sales
+
+    def _forecast(self) -> Facts:
+        period, visits = self._scenario.shop.horizon(self._scenario.visitors.traffic)
+        names = ["revenue", "items sold"] if period == "visit" else ["money", "units"]
+        number_format = ",.4f" if period == "visit" else ",.2f"
+        before, after = visits * np.nansum(self._sales, axis=2)
         facts = []
-        for name, old, new in zip(["revenue", "items sold"], before, after, strict=True):
+        for name, old, new in zip(names, before, after, strict=True):
             change = f", {new / old - 1:+z.1%}" if old > 0 else ""
-            facts.append(Fact(name, new, ",.4f", f"from {old:,.4f}{change}"))
-        return Facts(facts, "Predicted per visit (a forecast, not a measurement):")
+            facts.append(Fact(name, new, number_format, f"from {old:{number_format}}{change}"))
+        return Facts(facts, f"Predicted per {period} (a forecast, not a measurement):")
 
     def _cautions(self) -> Iterator[Text]:
         catalogue = self._scenario.shop.catalogue
@@ -162,11 +208,6 @@ class Repricing:
             yield Text(
                 "The limits set most of these prices, so the model gives a direction and not a best price. "
                 "Try a step that way, and refit on what then sells."
-            )
-        if is_set.any() and np.allclose(catalogue.revenues[: len(is_set)][is_set], self._present[is_set]):
-            yield Text(
-                "Each revenue equals the price, so these prices bring the largest takings, whatever the "
-                "goods cost. For the largest profit, give margins as revenues."
             )
 
 

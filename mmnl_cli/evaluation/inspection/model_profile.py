@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from mmnl_cli.model import Model
 from mmnl_cli.model.cold_start import without_new_ids
 from mmnl_cli.model.features import column_of_each_feature, feature_columns
 from mmnl_cli.model.model import find_category, require_categories
+from mmnl_cli.model.retention import PurchaseRule
 from mmnl_cli.report.blocks import Block, Fact, Facts, Figure, Report, TableBlock, Text
 from mmnl_cli.report.plots import GREY, INK, name_axes, new_figure, shortened
 
@@ -38,6 +39,20 @@ _HISTORY_IN_WORDS = {
     "loyalty": "An item that a type favours twice as much as other buyers do has {} times the odds.",
     "habit": "A type that buys in a category twice as often as others has {} times the odds of buying.",
     "visits": "A type that has come twice as often has {} times the odds of buying on one visit.",
+}
+
+_RETENTION_COLUMNS = {
+    "retention": pl.Float64,
+    "retention_low": pl.Float64,
+    "retention_high": pl.Float64,
+    "retention_basis": pl.String,
+}
+_BASES_IN_WORDS = {
+    "own": "That rests on its own changes of price and range.",
+    "others": "That rests mostly on the other categories' changes of price and range.",
+    "prior": "That is mostly the prior, since prices and range changed too little. See --retention.",
+    "assumed": "That is what a plain logit assumes, and was not measured.",
+    "unknown": "A log of purchases only cannot tell how many of a dropped item's buyers take another.",
 }
 
 
@@ -81,6 +96,8 @@ def profile_model(model: Model, category: str | None, top: int) -> tuple[Record,
         record["by_category"] = categories.to_dicts()
     if model.history is not None:
         record["history"] = _history(model, category)
+    if not model.by_category:
+        record |= _retentions(model, [0]).row(0, named=True)
     return record, Report([*_blocks(record), model_figure(model, category)])
 
 
@@ -116,8 +133,15 @@ def category_table(model: Model, only: str | None, top: int) -> pl.DataFrame:
     table = pl.DataFrame(columns, nan_to_null=True).join(contents, "place", "left", maintain_order="left")
     if only is not None:
         table = table.filter(place=find_category(model, only))
+    table = table.hstack(_retentions(model, table["place"]))
     table = table.select("category", pl.col("items").fill_null(0), pl.exclude("category", "items", "place"))
     return table.sort("purchases", descending=True, nulls_last=True, maintain_order=True)
+
+
+def _retentions(model: Model, places: Iterable[int]) -> pl.DataFrame:
+    """Make a row for each of these categories."""
+    rule = PurchaseRule(model)
+    return pl.DataFrame([rule.retention(place) for place in places], _RETENTION_COLUMNS, orient="row")
 
 
 def model_figure(model: Model, category: str | None) -> Figure:
@@ -199,7 +223,7 @@ def _item_names(model: Model) -> pl.Series:
 def _blocks(record: Record) -> Iterator[Block]:
     """Lay out a profile: what was found and how, the factors, the features, the history, the categories."""
     yield Text(record["finding"] or "")
-    facts = [fact for fact in scalar_facts(record) if fact.name != "finding"]
+    facts = [fact for fact in scalar_facts(record) if fact.name not in ("finding", *_RETENTION_COLUMNS)]
     facts += scalar_facts(record["convergence"] or {}) + scalar_facts(record["statistics"] or {})
     settings = [
         # The file calls the shrinkage `strength`, which here is a factor's size.
@@ -219,12 +243,28 @@ def _blocks(record: Record) -> Iterator[Block]:
         history = pl.DataFrame(record["history"])
         yield TableBlock(history.drop("in_words"))
         yield Text(" ".join(["With all else equal:", *history["in_words"]]))
+    retentions = record.get("by_category", [record])
+    if len(retentions) == 1 or not record["no_purchase"]:
+        yield _retention_in_words(retentions[0])
     if "by_category" in record:
         # Short headings leave more of the page for the names of the best sellers.
         table = pl.DataFrame(record["by_category"], infer_schema_length=None).drop("observations")
         table = table.with_columns(pl.col("own_factors").replace_strict({True: "own", False: "shared"}))
         headings = {"price_coefficient": "price", "own_factors": "factors"}
-        yield from largest_categories(table.rename(headings, strict=False))
+        yield from largest_categories(table.drop(_RETENTION_COLUMNS).rename(headings, strict=False))
+        if len(table) > 1 and record["no_purchase"]:
+            yield Text("The share of a dropped item's buyers who take another, with its 90% interval:")
+            shares = table.select("category", *_RETENTION_COLUMNS)
+            *_, largest = largest_categories(shares.rename(lambda name: name.removeprefix("retention_")))
+            yield largest
+
+
+def _retention_in_words(record: Record) -> Text:
+    share, low, high, basis = (record[name] for name in _RETENTION_COLUMNS)
+    if share is None:
+        return Text(_BASES_IN_WORDS[basis])
+    interval = "" if low is None else f" (90% interval: {low:.0%} to {high:.0%})"
+    return Text(f"Of a dropped item's buyers, {share:.0%} take another{interval}. {_BASES_IN_WORDS[basis]}")
 
 
 def _factor_in_words(factor: Record) -> Text:
