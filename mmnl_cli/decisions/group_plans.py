@@ -221,6 +221,7 @@ def _mean_of_own_optima(group: Market, category: Category) -> float:
     bound = 0.0
     for rows, optima, sales in TypeOptimiser(group, category).solved():
         expected_revenues = sales.expected_revenues
+        expected_revenues[~optima.proved] = 0  # such a type makes a loss from any assortment
         expected_revenues[optima.assortments.rows[optima.utilities > _OVERWHELMING_UTILITY]] = dearest
         bound += float(group.visitors.shares[rows] @ expected_revenues)
     return bound

@@ -1,4 +1,8 @@
-"""The best assortment for each type by itself, which is always exact."""
+"""The best assortment for each type by itself.
+
+It is exact, unless λ < 1 and the rules force a loss. Making that least is as hard as the subset-sum problem,
+so branch and bound does what it can within a limit.
+"""
 
 import math
 from collections.abc import Iterator
@@ -13,6 +17,8 @@ from mmnl_cli.compiled.threads import in_parallel
 from mmnl_cli.decisions.catalogue import Assortments, Catalogue
 from mmnl_cli.decisions.market import Market, Sales, Visitors
 from mmnl_cli.decisions.rules import Rules
+from mmnl_cli.decisions.search.branch_and_bound import branch_and_bound
+from mmnl_cli.decisions.search.local_search import Mixture, local_search
 from mmnl_cli.decisions.search.optimum import CommonOffers, OfferLists, best_assortments
 from mmnl_cli.decisions.search.slots import share_slots
 from mmnl_cli.decisions.shop import Category, Shop
@@ -22,6 +28,7 @@ BLOCK_REVENUES = 2**25  # held at once where categories share slots. Each block 
 
 # At so high a utility of no purchase, sales do not compete, and the best set is simply the best liked.
 _NO_COMPETITION = 1e9
+_WORK_FOR_A_LOSS = 2_000_000  # of branch and bound, for one type: a few milliseconds
 
 
 class Optima(NamedTuple):
@@ -30,6 +37,7 @@ class Optima(NamedTuple):
     assortments: Assortments  # dearest first; empty where the rules allow none
     utilities: Floats  # (offers,)
     feasible: Flags  # (visitors,) whether the rules allow any
+    proved: Flags  # (visitors,) whether it is known to be the best
 
 
 @dataclass(frozen=True)
@@ -48,14 +56,24 @@ class TypeOptimiser:
         block = self.market.among(rows)
         limits = self.category.limits
         outside = block.outside_utilities
+        dissimilarity = block.dissimilarity
         if not block.catalogue.has_revenues:
             outside = np.full(len(block), _NO_COMPETITION)
+            dissimilarity = 1
         sizes = np.full(len(block), limits.max_size) if max_sizes is None else max_sizes[rows]
         type_vectors = block.vectors.types[block.type_rows]
-        found, feasible = best_assortments(
-            type_vectors, outside, self._common_offers, self._own_offers(block), limits, sizes
+        own = self._own_offers(block)
+        found, feasible, proved = best_assortments(
+            type_vectors, outside, dissimilarity, self._common_offers, own, limits, sizes
         )
-        return Optima(Assortments(found.offsets, found.items), found.utilities, feasible)
+        if proved.all():
+            return Optima(Assortments(found.offsets, found.items), found.utilities, feasible, proved)
+
+        sets = np.split(found.items, found.offsets[1:-1])
+        for row in np.flatnonzero(~proved).tolist():
+            sets[row], proved[row] = self._least_loss(block, own, row, int(sizes[row]), sets[row])
+        assortments = Assortments(np.cumsum([0, *map(len, sets)]), np.concatenate(sets))
+        return Optima(assortments, block.utilities(block.terms(assortments)), feasible, proved)
 
     def solved(self, max_sizes: Integers | None = None) -> Iterator[tuple[slice, Optima, Sales]]:
         """Yield each block of visitors, with its optima and what they sell."""
@@ -81,6 +99,30 @@ class TypeOptimiser:
             was_bought = np.isin(own.rows * width + own.items, bought.rows * width + bought.items)
             offers.revenues[was_bought & ~included[own.items]] = np.nan
         return OfferLists(own.offsets, own.items, offers.revenues, block.utilities(offers))
+
+    def _least_loss(
+        self, block: Market, own: OfferLists, row: int, max_size: int, start: Integers
+    ) -> tuple[Integers, bool]:
+        """Improve on one visitor's assortment, as for a group of one, and say whether it is proved."""
+        common = self._common_offers
+        revenues, utilities = terms = np.full((2, len(self.category.allowed)), np.nan)
+        terms[:, common.items] = common.revenues, common.vectors @ block.vectors.types[block.type_rows[row]]
+        of_row = slice(own.offsets[row], own.offsets[row + 1])
+        terms[:, own.items[of_row]] = own.revenues[of_row], own.utilities[of_row]
+        items = np.lexsort((-utilities, -revenues))[: np.isfinite(revenues).sum()]  # dearest first
+        mixture = Mixture(
+            np.ones(1),
+            utilities[items][:, None],
+            revenues[items][:, None],
+            block.outside_utilities[[row]],
+            float(block.dissimilarity),
+            self.category.limits.among(items)._replace(max_size=max_size),
+            corrections=np.zeros(len(items)),
+        )
+        incumbent = local_search(mixture, [np.isin(items, start)])
+        assert incumbent is not None  # the start meets the limits
+        offered, bound = branch_and_bound(mixture, incumbent, _WORK_FOR_A_LOSS)
+        return items[offered], math.isclose(mixture.revenue(offered), bound)
 
 
 def shared_sizes(shop: Shop, visitors: Visitors, threads: int) -> Iterator[tuple[slice, Integers | None]]:

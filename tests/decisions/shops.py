@@ -2,13 +2,15 @@
 
 import itertools
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
+from scipy.special import expit, softmax
 
 import mmnl_cli
 from mmnl_cli.model import Model, Rows
+from tests.truths import with_two_steps
 
 
 def labels(prefix, count):
@@ -33,6 +35,28 @@ def model_of(
         rows([] if sensitivities is None else ["price"], features, ()),
         {"method": "truth", "no_purchase": no_purchase, **info},
     )
+
+
+def nested(model, dissimilarity, level=0.0):
+    """The model, with log odds of a purchase that are the level plus λ times the inclusive value."""
+    if dissimilarity == 1 and not level:
+        return model
+    incidence = with_two_steps(model, dissimilarity).incidence
+    incidence = replace(
+        incidence,
+        anchors=Rows(incidence.anchors.ids, np.zeros(1), np.zeros((1, model.rank))),
+        store_levels=np.full((1, 2), float(level)),
+        usual_stores=np.zeros(len(model.types), np.int64),
+    )
+    return replace(model, incidence=incidence)
+
+
+def nested_earnings(utilities, revenues, dissimilarity, level):
+    """The chance of a purchase times a buyer's mean revenue, for offers along the last axis."""
+    if not utilities.shape[-1]:
+        return np.zeros(utilities.shape[:-1])
+    buying = expit(level + dissimilarity * np.logaddexp.reduce(utilities, axis=-1))
+    return buying * (softmax(utilities, axis=-1) * revenues).sum(axis=-1)
 
 
 def random_model(random, types, items, rank, *, no_purchase=True, price=False):
@@ -77,9 +101,11 @@ class Shop:
     categories: list
     rules: dict
     tables: dict = field(default_factory=dict)  # the arguments `revenues` and perhaps `stock`
+    dissimilarity: float = 1.0
+    level: float = 0.0  # of the log odds of a purchase
 
     @classmethod
-    def random(cls, seed, *, types=3, scale=2.0, sizes=(2, 9), stock=0.3):
+    def random(cls, seed, *, types=3, scale=2.0, sizes=(2, 9), stock=0.3, is_nested=False):
         random = np.random.default_rng(seed)
         count = int(random.integers(*sizes))
         utilities = random.normal(size=(types, count)) * scale
@@ -116,10 +142,15 @@ class Shop:
             },
         }
         rules = {name: rule for name, rule in rules.items() if random.random() < 0.55}
-        return cls(utilities, revenues, categories, rules, tables | {"revenues": table})
+        shop = cls(utilities, revenues, categories, rules, tables | {"revenues": table})
+        if is_nested:
+            shop.dissimilarity = random.choice([0.05, 0.2, 0.5, 0.9, 1])
+            shop.level = random.choice([-40, -3, -1, 2])
+        return shop
 
     def recommend(self, **settings):
-        return mmnl_cli.recommend(model_of(self.utilities), **self.rules, **self.tables, **settings)
+        model = nested(model_of(self.utilities), self.dissimilarity, self.level)
+        return mmnl_cli.recommend(model, **self.rules, **self.tables, **settings)
 
     def meets_rules(self, chosen):
         rules = self.rules
@@ -136,8 +167,7 @@ class Shop:
         """Each type's expected revenue; NaN if an item is out of stock for it."""
         utilities = self.utilities[:, list(chosen)]
         revenues = self.revenues[:, list(chosen)]
-        log_total = np.logaddexp.reduce(utilities, axis=1, initial=0, keepdims=True)
-        return (np.exp(utilities - log_total) * revenues).sum(axis=1)
+        return nested_earnings(utilities, revenues, self.dissimilarity, self.level)
 
     def all_earnings(self):
         """A row for each assortment that meets the rules."""

@@ -22,10 +22,10 @@ class Solved(NamedTuple):
     best: float  # by brute force
 
 
-def solved(seeds, scale, exact):
+def solved(seeds, scale, exact, is_nested=False):
     """For each shop that allows an assortment: the output, its true revenue, and the optimum."""
     for seed in seeds:
-        shop = Shop.random(seed, types=4, scale=scale, sizes=(5, 10), stock=0.15)
+        shop = Shop.random(seed, types=4, scale=scale, sizes=(5, 10), stock=0.15, is_nested=is_nested)
         possible = shop.all_earnings() @ SHARES
         try:
             table = shop.recommend(groups=STORE, exact=exact)
@@ -43,8 +43,9 @@ def solved(seeds, scale, exact):
         yield Solved(table, earned, np.nanmax(possible))
 
 
-def test_exact_mode_equals_brute_force_and_prints_nothing(capfd):
-    results = list(solved(range(60), 2.0, exact=True))
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_exact_mode_equals_brute_force_and_prints_nothing(is_nested, capfd):
+    results = list(solved(range(60), 2.0, exact=True, is_nested=is_nested))
     assert len(results) > 35
     for table, earned, best in results:
         assert earned == pytest.approx(best, rel=1e-7)
@@ -53,16 +54,18 @@ def test_exact_mode_equals_brute_force_and_prints_nothing(capfd):
 
 
 @pytest.mark.parametrize("scale", [2.0, pytest.param(500.0, marks=pytest.mark.slow)])
-def test_local_search_comes_close_and_its_bound_holds(scale):
-    results = [result for result in solved(range(100), scale, exact=False) if result.best > 1e-9]
+@pytest.mark.parametrize("is_nested", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_local_search_comes_close_and_its_bound_holds(scale, is_nested):
+    results = [result for result in solved(range(100), scale, False, is_nested) if result.best > 1e-30]
     assert len(results) > 60
     assert np.mean([1 - earned / best for _, earned, best in results]) < 0.005
     assert all(earned / (1 - table["gap"][0]) >= best * (1 - 1e-9) for table, earned, best in results)
     assert any(table["gap"][0] > 0 for table, _, _ in results)
 
 
-def test_exact_mode_claims_no_proof_that_extreme_utilities_would_spoil():
-    for table, earned, best in solved(range(25), 500.0, exact=True):
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_exact_mode_claims_no_proof_that_extreme_utilities_would_spoil(is_nested):
+    for table, earned, best in solved(range(25), 500.0, exact=True, is_nested=is_nested):
         assert earned == pytest.approx(best) or table["gap"][0] > 0
 
 
@@ -75,7 +78,7 @@ HARD_UTILITIES = {
 }
 
 
-def hard_mixture(seed, draw_utilities, items=10, types=6):
+def hard_mixture(seed, draw_utilities, dissimilarity, items=10, types=6):
     """A mixture under every kind of limit, and each set that meets them with its revenue, worst first."""
     random = np.random.default_rng(seed)
     utilities = draw_utilities(random, (items, types))
@@ -96,25 +99,32 @@ def hard_mixture(seed, draw_utilities, items=10, types=6):
     sets = sets[sets[:, limits.included].all(axis=1)]
     for category, cap in enumerate(limits.caps):
         sets = sets[sets[:, limits.categories == category].sum(axis=1) <= cap]
+    outside = np.zeros(types) if dissimilarity == 1 else random.normal(1, 2, types)
     weights = np.exp(utilities)
-    earnings = (sets @ (weights * revenues) / (1 + sets @ weights)) @ shares
+    attractions = (sets @ weights).clip(min=1e-300)
+    odds = attractions**dissimilarity * np.exp(-outside)
+    earnings = (odds / (1 + odds) * (sets @ (weights * revenues) / attractions)) @ shares
     order = np.argsort(earnings)
-    return Mixture(shares, utilities, revenues, limits), sets[order], earnings[order]
+    mixture = Mixture(shares, utilities, revenues, outside, dissimilarity, limits, np.zeros(items))
+    return mixture, sets[order], earnings[order]
 
 
 @pytest.mark.parametrize("kind", HARD_UTILITIES)
-def test_branch_and_bound_finds_and_proves_the_best_set_from_the_worst(kind):
-    for seed in range(100):
-        mixture, sets, earnings = hard_mixture(seed, HARD_UTILITIES[kind])
+@pytest.mark.parametrize("dissimilarity", [1.0, 0.6, 0.15])
+def test_branch_and_bound_finds_and_proves_the_best_set_from_the_worst(kind, dissimilarity):
+    for seed in range(100 if dissimilarity == 1 else 40):
+        mixture, sets, earnings = hard_mixture(seed, HARD_UTILITIES[kind], dissimilarity)
         found, bound = branch_and_bound(mixture, sets[0], work_limit=10**8)
         (earned,) = earnings[(sets == found).all(axis=1)]
-        assert (earned, bound) == pytest.approx((earnings[-1], earnings[-1]), rel=1e-10, abs=1e-100), seed
+        best = earnings[-1]
+        assert (earned, bound) == pytest.approx((best, best), rel=1e-10, abs=1e-100**dissimilarity), seed
 
 
-def test_a_search_that_is_cut_short_still_gives_a_bound():
+@pytest.mark.parametrize("dissimilarity", [1.0, 0.3])
+def test_a_search_that_is_cut_short_still_gives_a_bound(dissimilarity):
     missed = 0
     for kind, seed in itertools.product(HARD_UTILITIES, range(40)):
-        mixture, sets, earnings = hard_mixture(seed, HARD_UTILITIES[kind])
+        mixture, sets, earnings = hard_mixture(seed, HARD_UTILITIES[kind], dissimilarity)
         best = earnings[-1] - 1e-10 * abs(earnings[-1])
         for work_limit in 1, 500, 1000, 2000, 4000:
             found, bound = branch_and_bound(mixture, sets[0], work_limit)

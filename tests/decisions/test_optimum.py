@@ -11,10 +11,11 @@ from tests.decisions.shops import Shop, dense, items_of, labels, model_of, rando
 @pytest.mark.parametrize(
     "scale", [3, *(pytest.param(scale, marks=pytest.mark.slow) for scale in (0.5, 40, 500))]
 )
-def test_any_mix_of_rules_equals_brute_force(scale):
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_any_mix_of_rules_equals_brute_force(scale, is_nested):
     compared = 0
     for seed in range(120):
-        shop = Shop.random([seed, int(scale)], scale=scale)
+        shop = Shop.random([seed, int(scale)], scale=scale, is_nested=is_nested)
         earnings = shop.all_earnings()
         try:
             table = shop.recommend(threads=2)

@@ -5,6 +5,7 @@ The forecasts that are reported come from `Market`.
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from mmnl_cli.compiled.threads import in_threads
 from mmnl_cli.decisions.market import Market
 
 LARGEST_UTILITY = 300.0  # so that no sum of weights overflows
+NO_ATTRACTION = 1e-300  # the sum of weights where nothing is offered, so that it can be divided by
 _BLOCK_OFFERS = 2**16  # which stay in the processor's cache
 _KEPT_OFFERS = 2**22  # the most that are kept from one pass to the next
 
@@ -23,7 +25,7 @@ class Profit:
 
     of_types: Floats  # (types,) weighted by their shares
     gradient: Floats  # (items,) of the total
-    sensitivity: Floats  # (items,) Σ share × probability × |∂utility / ∂price|, near the curvature at a peak
+    sensitivity: Floats  # (items,) Σ units sold × |∂utility / ∂price|, near the curvature at a peak
 
     @property
     def total(self) -> float:
@@ -31,42 +33,56 @@ class Profit:
         return float(self.of_types.sum())
 
 
-@dataclass(frozen=True)
-class OfferTable:
-    """What a few types are offered, at the present prices."""
+class OfferTable(NamedTuple):
+    """What a few types are offered, at the present prices. As a named tuple, a kernel can take it."""
 
-    prices: Floats  # (items,)
-    utilities: Floats  # (types, items) above no purchase; minus infinity where the item is not offered
-    revenues: Floats  # (types, items)
+    prices: Floats  # (items,) of a unit
+    units: Floats  # (items,) in a sale
+    utilities: Floats  # (types, items) minus infinity where the item is not offered
+    revenues: Floats  # (types, items) of a sale
     coefficients: Floats  # (2, types) of the price and of its logarithm
+    own_slopes: Floats  # (2, items) what each adds to those
+    outside_weights: Floats  # (types,) exp(u₀)
+    dissimilarity: float
     shares: Floats  # (types,) of the visits
 
     def weights(self, prices: Floats) -> Floats:
         """Return the (types, items) exp(utility) at other prices."""
         changes = np.array([prices - self.prices, _log(prices) - _log(self.prices)])
-        utilities = self.coefficients.T @ changes
+        utilities = self._all_coefficients().T @ np.vstack([changes, (self.own_slopes * changes).sum(axis=0)])
         utilities += self.utilities
         return np.exp(np.minimum(utilities, LARGEST_UTILITY, out=utilities), out=utilities)
 
     def profit(self, prices: Floats) -> Profit:
-        """Apply ∂R/∂pⱼ = Pⱼ (1 + (rⱼ − R) ∂uⱼ/∂pⱼ) to each type, whose visit earns R = Σ Pⱼ rⱼ."""
+        """Apply ∂R/∂pⱼ = Pⱼ (unitsⱼ + (rⱼ − t) ∂uⱼ/∂pⱼ) to each type, whose visit earns R = Σ Pⱼ rⱼ.
+
+        The level t = λ R + (1 − λ) × the mean revenue of a sale is what a further sale takes from the others.
+        """
         weights = self.weights(prices)
-        earnings = self.revenues + (prices - self.prices)
+        earnings = self.revenues + self.units * (prices - self.prices)
         earnings *= weights
         ones = np.ones(len(prices))  # a product sums short rows several times as fast as `sum`
-        totals = 1 + weights @ ones
-        of_visit = earnings @ ones / totals
+        attractions = weights @ ones + NO_ATTRACTION
+        earned = earnings @ ones
+        totals = attractions + self.outside_weights * attractions ** (1 - self.dissimilarity)
+        of_visit = earned / totals
+        levels = self.dissimilarity * of_visit + (1 - self.dissimilarity) * (earned / attractions)
         scales = self.shares / totals  # which turn a weight into sales
 
-        # A slope ∂u/∂p is the first coefficient, plus the second over the price.
+        # A slope ∂u/∂p is the first coefficient, plus the second over the price, plus the item's own slope.
         slope_terms = np.array([ones, np.exp(-_log(prices))])
-        scaled = self.coefficients * scales
-        through_choices = scaled @ earnings - (scaled * of_visit) @ weights
+        slope_terms = np.vstack([slope_terms, (self.own_slopes * slope_terms).sum(axis=0)])
+        scaled = self._all_coefficients() * scales
+        through_choices = scaled @ earnings - (scaled * levels) @ weights
         return Profit(
             of_types=self.shares * of_visit,
-            gradient=scales @ weights + (slope_terms * through_choices).sum(axis=0),
-            sensitivity=(slope_terms * (np.abs(scaled) @ weights)).sum(axis=0),
+            gradient=self.units * (scales @ weights) + (slope_terms * through_choices).sum(axis=0),
+            sensitivity=self.units * (np.abs(slope_terms) * (np.abs(scaled) @ weights)).sum(axis=0),
         )
+
+    def _all_coefficients(self) -> Floats:
+        """The (3, types) coefficients, of which the last is a 1 for the items' own slopes."""
+        return np.vstack([self.coefficients, np.ones(len(self.shares))])
 
 
 @dataclass(frozen=True)
@@ -78,6 +94,7 @@ class ProfitFunction:
     prices: Floats  # (items,) the present ones
     coefficients: Floats  # (2, types) of the price and of its logarithm
     threads: int = 1
+    own_slopes: Floats = field(default_factory=lambda: np.zeros((2, 1)), kw_only=True)  # (2, items), to add
     _last: dict[bytes, Profit] = field(default_factory=dict, init=False)
 
     @property
@@ -92,15 +109,28 @@ class ProfitFunction:
 
     def table(self) -> OfferTable:
         """Tabulate the offers to all the types, who must be few."""
-        revenues, utilities = self.market.table(self.items)
+        shared = self.market._shared_offers(self.items)
+        revenues, utilities = shared.revenues, self.market._shared_utilities(shared)
         withheld = ~self.market.is_offered(self.items)
         revenues[withheld] = 0
         utilities[withheld] = -np.inf
-        return OfferTable(self.prices, utilities, revenues, self.coefficients, self.shares)
+        return OfferTable(
+            self.prices,
+            self.market.catalogue.units[self.items],
+            utilities,
+            revenues,
+            self.coefficients,
+            self.own_slopes + np.zeros(len(self.items)),
+            np.exp(self.market.outside_utilities),
+            float(self.market.dissimilarity),
+            self.shares,
+        )
 
     def slopes(self, prices: Floats) -> Floats:
         """Return the (types,) ∂utility / ∂price, averaged over the items."""
-        return self.coefficients[0] + self.coefficients[1] * np.exp(-_log(prices)).mean()
+        inverses = np.exp(-_log(prices))
+        own = self.own_slopes[0] + self.own_slopes[1] * inverses
+        return self.coefficients[0] + self.coefficients[1] * inverses.mean() + own.mean()
 
     def at(self, prices: Floats) -> Profit:
         """Make a pass over all the types, unless the last was at these prices."""

@@ -1,13 +1,15 @@
 """The best assortment for a mixture of types, with a proof, by depth-first branch and bound.
 
-A node has some items in, some out and the rest free. With weights w = exp(utility), a type earns
-R(S) = Σ r·w / (1 + Σ w) from a set S, and for any level z,
+A node has some items in, some out and the rest free. With weights w = exp(utility) and W = Σ w, a type earns
+R(S) = Σ r·w / D(W) from a set S, where D(W) = W + exp(u₀)·W^(1−λ). For any level z,
 
-    R(S) = z + surplus(S) / (1 + Σ w),   where   surplus(S) = Σ w·(r − z) − z.
+    R(S) = z + surplus(S) / D(W),   where   surplus(S) = Σ r·w − z·D(W).
 
-Let z be the type's own optimum at the node. Then no surplus is positive, so putting the largest possible
-denominator in place of 1 + Σ w can only raise R. That leaves a bound which is linear in the items, and so is
-its mean over the types. A greedy pick maximises it exactly, because the limits form a matroid.
+D is concave, so the surplus can only rise if a line takes its place: the chord over the node's range of W, or
+a tangent if z is negative. At λ = 1, both are D itself. Let z be the type's own optimum at the node with that
+line for D. Then no surplus is positive, so dividing by the largest possible D(W) can only raise R. That
+leaves a bound which is linear in the items, and so is its mean over the types. A greedy pick maximises it
+exactly, because the limits form a matroid.
 
 A general solver cannot do this job: its tolerances are absolute, about 1e-7, and utilities of ±10 already
 give probabilities below that. Here every error is relative, and of the order of rounding.
@@ -43,6 +45,8 @@ class _Instance(NamedTuple):
     shares: Floats  # (types,)
     weights: Floats  # (types, items)
     revenues: Floats  # (types, items)
+    outside_weights: Floats  # (types,) exp(u₀)
+    dissimilarity: float
     limits: Limits
 
 
@@ -77,6 +81,13 @@ class _Node(NamedTuple):
     most: int  # so many may be
 
 
+class _Line(NamedTuple):
+    """What stands for one type's denominator D(W)."""
+
+    intercept: float
+    slope: float
+
+
 def branch_and_bound(mixture: Mixture, incumbent: Flags, work_limit: int) -> BoundedAssortment:
     """Search for a better assortment than `incumbent`, which is (items,) and meets the limits.
 
@@ -86,7 +97,15 @@ def branch_and_bound(mixture: Mixture, incumbent: Flags, work_limit: int) -> Bou
     items = len(incumbent)
     limits = mixture.limits
     weights = np.exp(mixture.utilities.clip(-_UTILITY_RANGE, _UTILITY_RANGE))
-    problem = _Instance(mixture.shares, weights.T.copy(), mixture.revenues.T.copy(), limits)
+    outside_weights = np.exp(mixture.outside_utilities)
+    problem = _Instance(
+        mixture.shares,
+        weights.T.copy(),
+        mixture.revenues.T.copy(),
+        outside_weights,
+        mixture.dissimilarity,
+        limits,
+    )
     tree = _Tree(
         status=np.where(limits.included, _IN, _FREE).astype(np.int64),
         branched=np.zeros(items, np.int64),
@@ -107,8 +126,9 @@ def branch_and_bound(mixture: Mixture, incumbent: Flags, work_limit: int) -> Bou
         return BoundedAssortment(best, np.inf)
     bound = max(revenue, _open_bound(tree, depth))
     if mixture.utilities.min() < -_UTILITY_RANGE:
-        # A utility that was raised to the range moves a probability by less than its new weight.
-        bound += 2 * items * math.exp(-_UTILITY_RANGE) * np.abs(mixture.revenues).max()
+        # Items whose utilities were raised to the range move about as many sales as they would make alone.
+        odds = (items * math.exp(-_UTILITY_RANGE)) ** mixture.dissimilarity / outside_weights.min()
+        bound += 3 * odds * np.abs(mixture.revenues).max()
     return BoundedAssortment(best, bound)
 
 
@@ -209,14 +229,24 @@ def _bound(problem: _Instance, scratch: _Scratch, node: _Node) -> tuple[float, i
     for member in range(len(problem.shares)):
         weights = problem.weights[member]
         revenues = problem.revenues[member]
-        level = _own_optimum(weights, revenues, problem.limits, scratch, node)
-        scale = problem.shares[member] / _largest_denominator(weights, problem.limits, scratch, node)
-        bound += problem.shares[member] * level + scale * _surplus(weights, revenues, scratch, node, level)
+        least = _attraction(weights, scratch, node, 0)
+        most = _largest_attraction(weights, problem.limits, scratch, node)
+        line = _chord(problem, member, least, most)
+        level, count = _own_optimum(weights, revenues, line, problem.limits, scratch, node)
+        if level < 0 and problem.dissimilarity < 1:
+            attraction = _attraction(weights, scratch, node, count)
+            line = _chord(problem, member, attraction, attraction)
+            level, _ = _own_optimum(weights, revenues, line, problem.limits, scratch, node)
+
+        scale = problem.shares[member] / _denominator(problem, member, most)
+        bound += problem.shares[member] * level + scale * _surplus(
+            weights, revenues, line, scratch, node, level
+        )
         for place in range(node.free):
             item = scratch.free[place]
-            slope = scale * (weights[item] * (revenues[item] - level))
+            slope = scale * (weights[item] * (revenues[item] - level * line.slope))
             scratch.slopes[place] += slope
-            scratch.stakes[place] += abs(slope)
+            scratch.stakes[place] += abs(slope) + scale * weights[item] * abs(level) * (line.slope - 1)
     count = _pick(scratch.slopes, problem.limits, scratch, node)
     for place in scratch.picked[:count]:
         bound += scratch.slopes[place]
@@ -224,34 +254,56 @@ def _bound(problem: _Instance, scratch: _Scratch, node: _Node) -> tuple[float, i
 
 
 @step
-def _own_optimum(weights: Floats, revenues: Floats, limits: Limits, scratch: _Scratch, node: _Node) -> float:
-    """A level just above the most that one type can earn at the node, by Dinkelbach's method."""
-    level = _level_above(weights, revenues, scratch, node, 0)
+def _denominator(problem: _Instance, member: int, attraction: float) -> float:
+    power = 1.0 if problem.dissimilarity == 1 else attraction ** (1 - problem.dissimilarity)
+    return attraction + problem.outside_weights[member] * power
+
+
+@step
+def _chord(problem: _Instance, member: int, least: float, most: float) -> _Line:
+    """The line that meets a type's denominator at these two attractions, or touches it if they are one."""
+    if problem.dissimilarity == 1:
+        return _Line(problem.outside_weights[member], 1.0)
+    exponent = 1 - problem.dissimilarity
+    outside = problem.outside_weights[member] * least**exponent
+    growth = max(most / least - 1, _ROUNDING)
+    elasticity = math.expm1(exponent * math.log1p(growth)) / growth
+    return _Line(outside * (1 - elasticity), 1 + outside / least * elasticity)
+
+
+@step
+def _own_optimum(
+    weights: Floats, revenues: Floats, line: _Line, limits: Limits, scratch: _Scratch, node: _Node
+) -> tuple[float, int]:
+    """A level just above the most that one type can earn, by Dinkelbach's method, and its pick's size."""
+    level = _level_above(weights, revenues, line, scratch, node, 0)
     reached = node.least <= 0  # whether the level is that of a set within the limits
     while True:
         for place in range(node.free):
             item = scratch.free[place]
-            scratch.scores[place] = weights[item] * (revenues[item] - level)
+            scratch.scores[place] = weights[item] * (revenues[item] - level * line.slope)
         count = _pick(scratch.scores, limits, scratch, node)
-        above = _level_above(weights, revenues, scratch, node, count)
+        above = _level_above(weights, revenues, line, scratch, node, count)
         if reached and not above > level:
-            return level
+            return level, count
         level = above
         reached = True
 
 
 @step
-def _level_above(weights: Floats, revenues: Floats, scratch: _Scratch, node: _Node, count: int) -> float:
+def _level_above(
+    weights: Floats, revenues: Floats, line: _Line, scratch: _Scratch, node: _Node, count: int
+) -> float:
     """Return just over what one type earns from the items that are in and the first `count` picked.
 
     At exactly its own revenue, an item that takes nearly every sale could hide a better set.
     """
     earned = 0.0
-    total = 1.0
+    total = line.intercept
     for number in range(node.offered + count):
         item = _item_of_set(scratch, node, number)
         earned += weights[item] * (revenues[item] + _ROUNDING * abs(revenues[item]))
-        total += weights[item]
+        total += weights[item] * line.slope
     return earned / total
 
 
@@ -264,24 +316,31 @@ def _item_of_set(scratch: _Scratch, node: _Node, number: int) -> int:
 
 
 @step
-def _surplus(weights: Floats, revenues: Floats, scratch: _Scratch, node: _Node, level: float) -> float:
+def _surplus(
+    weights: Floats, revenues: Floats, line: _Line, scratch: _Scratch, node: _Node, level: float
+) -> float:
     """One type's surplus at this level from the items that are in."""
-    surplus = -level
+    surplus = -level * line.intercept
     for item in scratch.offered[: node.offered]:
-        surplus += weights[item] * (revenues[item] - level)
+        surplus += weights[item] * (revenues[item] - level * line.slope)
     return surplus
 
 
 @step
-def _largest_denominator(weights: Floats, limits: Limits, scratch: _Scratch, node: _Node) -> float:
-    """The most that one type's 1 + Σ w can be at the node."""
+def _largest_attraction(weights: Floats, limits: Limits, scratch: _Scratch, node: _Node) -> float:
+    """The most that one type's Σ w can be at the node."""
     for place in range(node.free):
         scratch.scores[place] = weights[scratch.free[place]]
-    count = _pick(scratch.scores, limits, scratch, node)
-    total = 1.0
+    return _attraction(weights, scratch, node, _pick(scratch.scores, limits, scratch, node))
+
+
+@step
+def _attraction(weights: Floats, scratch: _Scratch, node: _Node, count: int) -> float:
+    """One type's Σ w over the items that are in and the first `count` picked, or the least weight if none."""
+    total = 0.0
     for number in range(node.offered + count):
         total += weights[_item_of_set(scratch, node, number)]
-    return total
+    return max(total, math.exp(-_UTILITY_RANGE))
 
 
 @step
@@ -330,13 +389,13 @@ def _revenue(problem: _Instance, scratch: _Scratch, node: _Node, count: int) -> 
     """What the mixture earns from the items that are in and the first `count` picked."""
     revenue = 0.0
     for member in range(len(problem.shares)):
+        weights = problem.weights[member]
         earned = 0.0
-        total = 1.0
         for number in range(node.offered + count):
             item = _item_of_set(scratch, node, number)
-            earned += problem.weights[member, item] * problem.revenues[member, item]
-            total += problem.weights[member, item]
-        revenue += problem.shares[member] * (earned / total)
+            earned += weights[item] * problem.revenues[member, item]
+        denominator = _denominator(problem, member, _attraction(weights, scratch, node, count))
+        revenue += problem.shares[member] * (earned / denominator)
     return revenue
 
 

@@ -2,32 +2,38 @@
 
 A plain sample would miss the few customers who buy a rare item. So the sample is corrected by a difference
 estimator (Särndal, Swensson and Wretman, 1992): to each item is added what it earns from the whole group less
-what it earns from the sample, both with every item on offer. What is left to chance is only how items take
-sales from each other, which grows as the square of a type's chance of buying. Types are drawn in proportion
-to that.
+what it earns from the sample, both with every item on offer, and net of what nesting makes it take from the
+others. What is left to chance is only how items take sales from each other. Types are drawn in proportion to
+that, which in a plain logit grows as the square of their chance of buying.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers, slices
-from mmnl_cli.compiled.jit import kernel
+from mmnl_cli.compiled.jit import kernel, step
 from mmnl_cli.decisions.market import DENSE_BLOCK, Market
 from mmnl_cli.decisions.search.local_search import Mixture
 from mmnl_cli.decisions.search.optimum import Limits
 
 SURROGATE_TYPES = 512
 _UTILITY_RANGE = 300.0  # within which no sum of weights overflows
-_NEGLIGIBLE_UTILITY = -40.0  # at which items take nothing from each other
-_ROUNDING = 1e-13  # more than the relative error of a sum
 
 
 class _Sums(NamedTuple):
-    together: Floats  # (items,) what each earns with all on offer
+    together: Floats  # (items,) what each earns with all on offer, net as above
     alone: Floats  # (items,) what each earns as the only offer, with a loss counted as 0
     ceiling: Floats  # (1,) what the group would earn if each type had its own best set, of any size
+
+
+class _Table(NamedTuple):
+    shares: Floats  # (types,)
+    weights: Floats  # (types, items)
+    powers: Floats  # (types, items) the weights to the power of λ
+    revenues: Floats  # (types, items)
+    orders: Integers  # (types, items) the items from the dearest down, or (1, items) if all have one order
 
 
 @dataclass(frozen=True)
@@ -44,10 +50,16 @@ class LargeGroup:
         """Go through all the group's visitors, a block at a time."""
         sums = _Sums(np.zeros(len(items)), np.zeros(len(items)), np.zeros(1))
         probabilities = np.empty(len(group))
+        dissimilarity = float(group.dissimilarity)
         for rows in slices(len(group), DENSE_BLOCK // len(items)):
-            revenues, utilities = group.among(rows).table(items)
-            weights = np.exp(utilities.clip(-_UTILITY_RANGE, _UTILITY_RANGE, out=utilities), out=utilities)
-            _add_up(group.visitors.shares[rows], weights, revenues, sums, probabilities[rows])
+            block = group.among(rows)
+            shared = block._shared_offers(items)
+            revenues, utilities = shared.revenues, block._shared_utilities(shared)
+            weights = np.exp(utilities.clip(-_UTILITY_RANGE, _UTILITY_RANGE, out=utilities))
+            powers = weights if dissimilarity == 1 else np.exp(dissimilarity * utilities)
+            orders = np.argsort(-revenues[:1] if (revenues == revenues[0]).all() else -revenues)
+            table = _Table(block.visitors.shares, weights, powers, revenues, orders)
+            _add_up(table, np.exp(block.outside_utilities), dissimilarity, sums, probabilities[rows])
             if weights.max() >= np.exp(_UTILITY_RANGE):  # the ratios of clipped weights prove nothing
                 sums.ceiling[0] = np.inf
         return cls(group, items, sums, probabilities)
@@ -64,43 +76,39 @@ class LargeGroup:
 
     def surrogate(self, limits: Limits) -> Mixture:
         """Make a mixture of few types, from which every set earns about what it does from the group."""
-        importance = self.group.visitors.shares * self.purchase_probabilities.clip(min=1e-100) ** 2
-        sample = self.group.sample(importance, SURROGATE_TYPES)
-        mixture = Mixture.of(sample, limits, self.items)
-        # The correction takes the form of one more type, who hardly ever buys but then pays a great deal.
-        correction = self.sums.together - LargeGroup.of(sample, self.items).sums.together
-        return Mixture(
-            shares=np.append(mixture.shares, 1.0),
-            utilities=np.column_stack([mixture.utilities, np.full(len(self.items), _NEGLIGIBLE_UTILITY)]),
-            revenues=np.column_stack([mixture.revenues, correction / np.exp(_NEGLIGIBLE_UTILITY)]),
-            limits=mixture.limits,
-        )
+        purchases = self.purchase_probabilities.clip(min=1e-100)
+        rivalry = self.group.dissimilarity * purchases + (1 - self.group.dissimilarity)
+        sample = self.group.sample(self.group.visitors.shares * purchases * rivalry, SURROGATE_TYPES)
+        corrections = self.sums.together - LargeGroup.of(sample, self.items).sums.together
+        return replace(Mixture.of(sample, limits, self.items), corrections=corrections)
 
 
 @kernel
-def _add_up(shares: Floats, weights: Floats, revenues: Floats, sums: _Sums, probabilities: Floats) -> None:
-    """Add (types, items) weights and revenues to the sums, and fill in the (types,) probabilities."""
-    items = weights.shape[1]
-    for row in range(len(shares)):
-        attraction = 0.0
-        for item in range(items):
-            attraction += weights[row, item]
-        probabilities[row] = attraction / (1 + attraction)
-        for item in range(items):
-            earned = shares[row] * weights[row, item] * revenues[row, item]
-            sums.together[item] += earned / (1 + attraction)
-            sums.alone[item] += max(earned, 0.0) / (1 + weights[row, item])
+def _add_up(table: _Table, outside: Floats, dissimilarity: float, sums: _Sums, probabilities: Floats) -> None:
+    """Add to the sums, and fill in the (types,) probabilities. `outside` is their exp(u₀)."""
+    for row in range(len(table.shares)):
+        share = table.shares[row]
+        weights = table.weights[row]
+        revenues = table.revenues[row]
+        # Without limits the best set is revenue-ordered, and has no item below 1 − λ of its mean revenue.
+        attraction = earned = best = 0.0
+        for item in table.orders[row % len(table.orders)]:
+            attraction += weights[item]
+            earned += weights[item] * revenues[item]
+            if revenues[item] > best and revenues[item] * attraction >= (1 - dissimilarity) * earned:
+                best = max(best, earned / _denominator(attraction, outside[row], dissimilarity))
+        sums.ceiling[0] += share * best
 
-        # Dinkelbach's method: offer what is worth more than the level, and raise that to what it earns.
-        level = 0.0
-        while True:
-            earned = 0.0
-            total = 1.0
-            for item in range(items):
-                weight = weights[row, item] * (revenues[row, item] > level * (1 + _ROUNDING))
-                earned += weight * revenues[row, item]
-                total += weight
-            if not earned / total > level:
-                break
-            level = earned / total
-        sums.ceiling[0] += shares[row] * level
+        denominator = _denominator(attraction, outside[row], dissimilarity)
+        probabilities[row] = attraction / denominator
+        diverted = (1 - dissimilarity) * (earned / attraction - earned / denominator)
+        for item in range(len(weights)):
+            sums.together[item] += share * weights[item] * (revenues[item] - diverted) / denominator
+            power = table.powers[row, item]
+            sums.alone[item] += share * max(revenues[item], 0.0) * power / (outside[row] + power)
+
+
+@step
+def _denominator(attraction: float, outside: float, dissimilarity: float) -> float:
+    """What an item's weight is divided by to give its probability."""
+    return attraction + outside * (1.0 if dissimilarity == 1 else attraction ** (1 - dissimilarity))

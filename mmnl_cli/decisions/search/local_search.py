@@ -1,4 +1,4 @@
-"""A good assortment for a mixture of logits, by adding, dropping and swapping single items.
+"""A good assortment for a mixture of nested logits, by adding, dropping and swapping single items.
 
 Finding the best one is NP-hard (Rusmevichientong, Shmoys, Tong and Topaloglu, 2014).
 """
@@ -12,12 +12,15 @@ import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.compiled.jit import kernel, step
+from mmnl_cli.compiled.simd import exp, log
 from mmnl_cli.decisions.market import Market
 from mmnl_cli.decisions.search.optimum import UTILITY_RANGE, Limits
 
 _NO_ITEM = -1
 _PRECISION = 1e-12  # a relative gain below this is rounding
 _OVERWHELMING = 1e60  # a ratio of roots at which one item takes every sale, and whose fourth power is finite
+_NO_ATTRACTION = 1e-300  # that of the empty set, so that it can be divided by
+_FLOAT32_RANGE = 1e37
 
 
 @dataclass(frozen=True)
@@ -25,32 +28,50 @@ class Mixture:
     """Types that have to share one assortment."""
 
     shares: Floats  # (types,) summing to 1
-    utilities: Floats  # (items, types) with no purchase at 0
+    utilities: Floats  # (items, types)
     revenues: Floats  # (items, types)
+    outside_utilities: Floats  # (types,)
+    dissimilarity: float
     limits: Limits
+    corrections: Floats  # (items,) what each adds to any set's revenue. Only local search allows for them
 
     @classmethod
     def of(cls, market: Market, limits: Limits, items: Integers) -> Self:
         """Tabulate a market of few visitors over these items, which must be in rising order."""
-        revenues, utilities = market.table(items)
-        return cls(market.visitors.shares, utilities.T.copy(), revenues.T.copy(), limits.among(items))
+        shared = market._shared_offers(items)
+        revenues, utilities = shared.revenues, market._shared_utilities(shared)
+        return cls(
+            market.visitors.shares,
+            utilities.T.copy(),
+            revenues.T.copy(),
+            market.outside_utilities,
+            float(market.dissimilarity),
+            limits.among(items),
+            corrections=np.zeros(len(items)),
+        )
 
     def revenue(self, offered: Flags) -> float:
         """The expected revenue of a visit to the (items,) set, for a search to compare sets by."""
         utilities = self.utilities[offered]
-        probabilities = np.exp(utilities - np.logaddexp.reduce(utilities, axis=0, initial=0))
-        return float((probabilities * self.revenues[offered]).sum(axis=0) @ self.shares)
+        inclusive_values = np.logaddexp.reduce(utilities, axis=0, initial=-np.inf)
+        log_purchases = -np.logaddexp(0, self.outside_utilities - self.dissimilarity * inclusive_values)
+        earnings = np.exp(utilities - inclusive_values + log_purchases) * self.revenues[offered]
+        return float(earnings.sum(axis=0) @ self.shares + self.corrections[offered].sum())
 
 
 class _Search(NamedTuple):
     shares: Floats  # (types,)
     roots: Floats  # (items, types) exp(utility / 4), which is finite where the weight exp(utility) is not
     revenues: Floats  # (items, types)
+    outside_weights: Floats  # (types,) exp(u₀)
+    dissimilarity: float
+    corrections: Floats  # (items,)
     offered: Flags  # (items,) the current set
     spare: Integers  # (categories,) slots left under each cap
     scale: Floats  # (types,) brings the largest root in the set to 1
     earned: Floats  # (types,) Σ r·w over the set, scaled
-    total: Floats  # (types,) 1 + Σ w over the set, scaled
+    attraction: Floats  # (types,) Σ w over the set, scaled
+    outside: Floats  # (types,) exp(u₀), scaled to match
 
 
 def local_search(mixture: Mixture, starts: Iterable[Flags]) -> Flags | None:
@@ -68,11 +89,15 @@ def local_search(mixture: Mixture, starts: Iterable[Flags]) -> Flags | None:
             shares=mixture.shares,
             roots=roots,
             revenues=mixture.revenues,
+            outside_weights=np.exp(mixture.outside_utilities),
+            dissimilarity=mixture.dissimilarity,
+            corrections=mixture.corrections,
             offered=start.copy(),
             spare=np.empty_like(limits.caps),
             scale=np.empty(types),
             earned=np.empty(types),
-            total=np.empty(types),
+            attraction=np.empty(types),
+            outside=np.empty(types),
         )
         _climb(search, limits)
         if search.offered.sum() >= limits.min_size:
@@ -100,16 +125,16 @@ def _climb(search: _Search, limits: Limits) -> None:
 def _move(search: _Search, limits: Limits, leaving: int, revenue: float) -> tuple[bool, float]:
     """Replace `leaving` by the best item or none, if that gains. Returns whether so, and the revenue."""
     size = _sum_without(search, limits, leaving)
-    without = _revenue(search)
+    correction = 0.0
+    for item in range(len(search.offered)):
+        correction += search.corrections[item] * (search.offered[item] and item != leaving)
+    without = correction + _revenue_with(search, _NO_ITEM)
     best = without if size >= limits.min_size else -math.inf
-    entering = _NO_ITEM
-    if size < limits.max_size:
-        for item in range(len(search.offered)):
-            if not search.offered[item] and search.spare[limits.categories[item]]:
-                candidate = _revenue_with(search, item)
-                if candidate > best:
-                    best = candidate
-                    entering = item
+    entering = _best_newcomer(search, limits) if size < limits.max_size else _NO_ITEM
+    if entering != _NO_ITEM:
+        candidate = correction + search.corrections[entering] + _revenue_with(search, entering)
+        entering = entering if candidate > best else _NO_ITEM
+        best = max(best, candidate)
     if leaving == _NO_ITEM:
         revenue = without
     # Below the minimum size, the best item is added even at a loss.
@@ -131,7 +156,7 @@ def _sum_without(search: _Search, limits: Limits, leaving: int) -> int:
     """
     scale = search.scale
     earned = search.earned
-    total = search.total
+    attraction = search.attraction
     size = 0
     for category in range(len(limits.caps)):
         search.spare[category] = limits.caps[category]
@@ -145,33 +170,68 @@ def _sum_without(search: _Search, limits: Limits, leaving: int) -> int:
                 scale[member] = min(scale[member], 1 / search.roots[item, member])
     for member in range(len(scale)):
         earned[member] = 0.0
-        total[member] = scale[member] ** 4  # the weight of no purchase
+        attraction[member] = _NO_ATTRACTION
+        search.outside[member] = search.outside_weights[member] * _power(
+            scale[member] ** 4, search.dissimilarity
+        )
     for item in range(len(search.offered)):
         if search.offered[item] and item != leaving:
             for member in range(len(scale)):
                 weight = (search.roots[item, member] * scale[member]) ** 4
                 earned[member] += weight * search.revenues[item, member]
-                total[member] += weight
+                attraction[member] += weight
     return size
 
 
 @step
-def _revenue(search: _Search) -> float:
-    """What the set that was summed earns."""
-    revenue = 0.0
-    for member in range(len(search.shares)):
-        revenue += search.shares[member] * (search.earned[member] / search.total[member])
-    return revenue
+def _best_newcomer(search: _Search, limits: Limits) -> int:
+    """The item that would add most to the set that was summed, if any has room."""
+    best = -math.inf
+    entering = _NO_ITEM
+    for item in range(len(search.offered)):
+        if not search.offered[item] and search.spare[limits.categories[item]]:
+            revenue = (
+                _revenue_with(search, item) if search.dissimilarity == 1 else _estimate_with(search, item)
+            )
+            if revenue + search.corrections[item] > best:
+                best = revenue + search.corrections[item]
+                entering = item
+    return entering
 
 
 @step
 def _revenue_with(search: _Search, item: int) -> float:
-    """What the set that was summed earns with one more item."""
-    roots = search.roots[item]
-    revenues = search.revenues[item]
+    """What the set that was summed earns with one more item, or with none."""
     revenue = 0.0
-    for member in range(len(roots)):
-        weight = min(roots[member] * search.scale[member], _OVERWHELMING) ** 4
-        earned = search.earned[member] + weight * revenues[member]
-        revenue += search.shares[member] * (earned / (search.total[member] + weight))
+    for member in range(len(search.shares)):
+        earned, attraction = _sums_with(search, item, member)
+        outside = search.outside[member] * _power(attraction, 1 - search.dissimilarity)
+        revenue += search.shares[member] * (earned / (attraction + outside))
     return revenue
+
+
+@step
+def _estimate_with(search: _Search, item: int) -> float:
+    """Like `_revenue_with`, but with the power in single precision, which vectorises."""
+    revenue = 0.0
+    for member in range(len(search.shares)):
+        earned, attraction = _sums_with(search, item, member)
+        inclusive_value = log(np.float32(min(max(attraction, 1 / _FLOAT32_RANGE), _FLOAT32_RANGE)))
+        odds_against = search.outside[member] * exp(np.float32(-search.dissimilarity) * inclusive_value)
+        revenue += search.shares[member] * (earned / (attraction * (1 + odds_against)))
+    return revenue
+
+
+@step
+def _sums_with(search: _Search, item: int, member: int) -> tuple[float, float]:
+    """One type's Σ r·w and Σ w, with one more item or with none."""
+    weight = min(search.roots[item, member] * search.scale[member], _OVERWHELMING) ** 4 * (item != _NO_ITEM)
+    return search.earned[member] + weight * search.revenues[item, member], search.attraction[member] + weight
+
+
+@step
+def _power(base: float, exponent: float) -> float:
+    """Spare the plain logit a call that would keep a loop from vectorising."""
+    if exponent == 0:
+        return 1.0
+    return base if exponent == 1 else base**exponent

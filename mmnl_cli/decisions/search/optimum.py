@@ -1,14 +1,18 @@
 """The exact best assortment of each type.
 
-With weights w = exp(utility), and w0 for no purchase, a set S earns R(S) = Σ r·w / (w0 + Σ w). R(S) ≥ z
-exactly when Σ w·(r − z) ≥ w0·z, so the method of Dinkelbach (1967) picks the set with the best scores
-w·(r − z), raises the level z to that set's revenue, and repeats. A size limit and caps on disjoint categories
-form a matroid, so a greedy pick is exact.
+With weights w = exp(utility) and the attraction W = Σ w, a set earns R = Σ r·w / D(W), where the denominator
+D(W) = W + exp(u₀)·W^(1−λ) is concave. R ≥ z exactly when Σ r·w ≥ z·D(W). If the best set earns z ≥ 0, then a
+tangent to D shows that it has the best scores w·(r − t) at the *level* t = z·D′(W), which is at least z
+(Gallego and Topaloglu, 2014). A size limit and caps on disjoint categories form a matroid, so a greedy pick
+at any level is exact.
 
-Few items need a score. They are visited dearest first, and an item that dearer ones beat at some z is beaten
-by them at every higher z. So only those that could improve the best set so far join a small pool, and the
-visit ends where revenues fall to z. With no limits, that leaves the revenue-ordered assortment of Talluri
-and van Ryzin (2004).
+The method of Dinkelbach (1967) picks a set, moves the level to that set's own, and repeats. At λ = 1, where
+t = z, it ends at the optimum. Below 1 it may end at a lower peak, so all other levels are then ruled out.
+
+Few items need a score. They are visited dearest first, and an item that dearer ones beat at some level is
+beaten by them at every higher one. So only those that could improve the best set so far join a small pool,
+and the visit ends where revenues fall to z. With no limits, that leaves the revenue-ordered assortment of
+Talluri and van Ryzin (2004).
 
 A score is held as its signed fourth root, which sorts alike and stays finite where exp(utility) does not.
 """
@@ -29,6 +33,8 @@ TILE = 256  # items whose utilities are computed, and mostly dismissed, together
 UTILITY_RANGE = 2000.0  # within which exp(utility / 4) is far from overflow and underflow
 _WORD = 64  # items whose comparisons with a floor are the bits of one integer
 _FIRST_PICK = 32  # items in the pool at the first step of Dinkelbach's method
+_MOST_PENDING = 64  # picks that wait while lower levels are searched. One that finds no room is made again
+_ROUNDING = 1e-13  # more than the relative error of a sum
 _FLOAT32_ERROR = 2.0**-22  # generous, for each term of a dot product
 _SMALLEST = sys.float_info.min  # of positive scores
 
@@ -97,6 +103,16 @@ class _Pool(NamedTuple):
     owner: Integers  # (items,) the last row with its own offer of that item
     estimates: NDArray[np.float32]  # (TILE,) utilities in single precision
     candidates: Integers  # (TILE,) the positions in a tile that are worth a second look
+    pending: Floats  # (_MOST_PENDING, 4) a stack of picks
+
+
+class _Problem(NamedTuple):
+    """What is asked for one type. The included items take the first places of the pool."""
+
+    limits: Limits
+    included_count: int
+    no_purchase: float  # u₀
+    dissimilarity: float  # λ
 
 
 class _Best(NamedTuple):
@@ -106,14 +122,24 @@ class _Best(NamedTuple):
     revenue: float
 
 
+class _Pick(NamedTuple):
+    """The set with the best scores at some level."""
+
+    level: float
+    revenue: float  # of a visit
+    mean: float  # the revenue of a sale
+    inclusive_value: float  # log W
+
+
 def best_assortments(
     type_vectors: Floats,
     no_purchase: Floats,
+    dissimilarity: float,
     common: CommonOffers,
     own: OfferLists,
     limits: Limits,
     max_sizes: Integers,
-) -> tuple[OfferLists, Flags]:
+) -> tuple[OfferLists, Flags, Flags]:
     """Find each type's best assortment within the limits.
 
     Args:
@@ -126,7 +152,8 @@ def best_assortments(
             included items.
 
     Returns:
-        The assortments, dearest first, and whether the limits allow each type any. If not, its own is empty.
+        The assortments, dearest first; whether the limits allow each type any, without which its own is
+        empty; and whether each is proved the best, as it is unless λ < 1 and the limits force a loss.
     """
     count = len(type_vectors)
     capacity = int(max_sizes.sum())
@@ -137,11 +164,13 @@ def best_assortments(
         utilities=np.empty(capacity),
     )
     feasible = np.empty(count, np.bool_)
+    proved = np.ones(count, np.bool_)
     pool = _empty_pool(len(limits.included), len(limits.caps))
     included_count = int(limits.included.sum())
     _solve(
         np.ascontiguousarray(type_vectors),
         no_purchase,
+        float(dissimilarity),
         common,
         own,
         limits,
@@ -150,9 +179,11 @@ def best_assortments(
         pool,
         found,
         feasible,
+        proved,
     )
     end = found.offsets[-1]
-    return OfferLists(found.offsets, found.items[:end], found.revenues[:end], found.utilities[:end]), feasible
+    found = OfferLists(found.offsets, found.items[:end], found.revenues[:end], found.utilities[:end])
+    return found, feasible, proved
 
 
 def _empty_pool(items: int, categories: int) -> _Pool:
@@ -170,6 +201,7 @@ def _empty_pool(items: int, categories: int) -> _Pool:
         owner=np.full(items, -1),
         estimates=aligned_zeros((TILE,), np.float32),
         candidates=np.empty(TILE, np.int64),
+        pending=np.empty((_MOST_PENDING, len(_Pick._fields))),
     )
 
 
@@ -177,6 +209,7 @@ def _empty_pool(items: int, categories: int) -> _Pool:
 def _solve(
     type_vectors: Floats,
     no_purchase: Floats,
+    dissimilarity: float,
     common: CommonOffers,
     own: OfferLists,
     shared: Limits,
@@ -185,29 +218,35 @@ def _solve(
     pool: _Pool,
     found: OfferLists,
     feasible: Flags,
+    proved: Flags,
 ) -> None:
-    """Fill `found` and `feasible`. The included items take the first places of the pool."""
+    """Fill `found`, `feasible` and `proved`."""
     for row in range(len(type_vectors)):
-        limits = Limits(shared.min_size, max_sizes[row], shared.included, shared.categories, shared.caps)
         best = _Best(-1, -math.inf)
-        included_for_sale = _admit_own(pool, 0, own, row, limits, of_included=True)
+        included_for_sale = _admit_own(pool, 0, own, row, shared, of_included=True)
         if included_for_sale == included_count:
-            # A minimum size can call for items that lose revenue, which sifting would pass over.
-            # So it applies in a second attempt, if the first falls short.
-            for min_size in (0, limits.min_size):
-                sift = min_size == 0
+            # A minimum size, or a loss where λ < 1, can call for items that sifting would pass over.
+            # So a second attempt has them all, if the first falls short.
+            for attempt in range(2):
+                sift = attempt == 0
+                min_size = 0 if sift else shared.min_size
+                limits = Limits(min_size, max_sizes[row], shared.included, shared.categories, shared.caps)
+                problem = _Problem(limits, included_count, no_purchase[row], dissimilarity)
                 for place in range(included_count):
-                    pool.picked[place] = place
-                revenue = _revenue(pool, included_count, no_purchase[row]) if sift else -math.inf
+                    pool.picked[place] = pool.best[place] = place
+                revenue = _valued(pool, included_count, problem, 0.0).revenue if sift else -math.inf
                 best = _Best(included_count, revenue)
-                count, best = _gather(
-                    type_vectors[row], no_purchase[row], common, row, limits, sift, pool, best
-                )
+                count, best = _gather(type_vectors[row], common, row, problem, sift, pool, best)
                 count = _admit_own(pool, count, own, row, limits, of_included=False)
-                best = _dinkelbach(pool, count, included_count, limits, min_size, no_purchase[row], best)
-                if best.size >= limits.min_size:
+                best, last = _dinkelbach(pool, count, problem, best)
+                if dissimilarity < 1:
+                    best = _search_levels(pool, count, problem, best)
+                if best.size >= shared.min_size and (dissimilarity == 1 or best.revenue >= 0):
                     break
-        feasible[row] = best.size >= limits.min_size
+                if not sift and best.size >= shared.min_size:
+                    # For a loss the tangent errs the other way, so a set picked at its own level is the best.
+                    proved[row] = abs(_own_level(last, problem) / last.level - 1) <= 2 * _ROUNDING
+        feasible[row] = best.size >= shared.min_size
         size = best.size if feasible[row] else 0
         _sort_best(pool, size)
         _append_best(pool, size, found, row)
@@ -215,23 +254,15 @@ def _solve(
 
 @step
 def _gather(
-    vector: Floats,
-    no_purchase: float,
-    common: CommonOffers,
-    row: int,
-    limits: Limits,
-    sift: bool,
-    pool: _Pool,
-    best: _Best,
+    vector: Floats, common: CommonOffers, row: int, problem: _Problem, sift: bool, pool: _Pool, best: _Best
 ) -> tuple[int, _Best]:
     """Pool the common offers, or with `sift` only those that could improve on the dearer ones.
 
-    Returns the number in the pool, and the best set that was met on the way. The *level* is the revenue z
-    to beat. A category's *bar* is the score that a newcomer needs at that level, and the *floor* is the
+    Returns the number in the pool, and the best set that was met on the way. The level is the revenue z to
+    beat. A category's *bar* is the score that a newcomer needs at that level, and the *floor* is the
     utility that the lowest bar comes to.
     """
-    included_count = best.size
-    count = included_count
+    count = problem.included_count
     level = -math.inf  # at which the bars were set; until then every item is kept
     lowest_bar = 0.0
     never = len(common.items) + 1
@@ -254,13 +285,13 @@ def _gather(
             for dimension in range(len(vector)):
                 utility += vector[dimension] * common.vectors[offer, dimension]
             _admit(pool, count, item, revenue, utility)
-            bar = pool.bars[limits.categories[item]]
+            bar = pool.bars[problem.limits.categories[item]]
             # Without a branch: an item that fails the bar is overwritten by the next.
             clears_bar = level == -math.inf or pool.roots[count] * _root(revenue - level) > bar
             count += clears_bar
             if count >= next_pick:
                 level = _level_to_beat(best)
-                best = _dinkelbach_step(pool, count, included_count, limits, 0, no_purchase, level, best)
+                best, _ = _try_level(pool, count, problem, level, best)
                 next_pick = count + count // 2
                 lowest_bar = math.inf
                 for bar in pool.bars:
@@ -320,22 +351,16 @@ def _utility_needed(bar: float, margin: float) -> float:
 
 
 @step
-def _dinkelbach(
-    pool: _Pool,
-    count: int,
-    included_count: int,
-    limits: Limits,
-    min_size: int,
-    no_purchase: float,
-    best: _Best,
-) -> _Best:
-    """Take steps until the revenue stops rising. Returns the best set of the `count` items in the pool."""
-    before = -math.inf
-    while before == -math.inf or best.revenue > _just_above(before):
-        before = best.revenue
-        level = _level_to_beat(best)
-        best = _dinkelbach_step(pool, count, included_count, limits, min_size, no_purchase, level, best)
-    return best
+def _dinkelbach(pool: _Pool, count: int, problem: _Problem, best: _Best) -> tuple[_Best, _Pick]:
+    """Pick from the `count` items in the pool until the revenue stops rising. Returns the last pick too."""
+    level = _level_to_beat(best)
+    before = best.revenue if problem.dissimilarity == 1 else -math.inf  # of a set whose own level that is
+    while True:
+        best, pick = _try_level(pool, count, problem, level, best)
+        if before != -math.inf and not pick.revenue > _just_above(before):
+            return best, pick
+        before = pick.revenue
+        level = _just_above(_own_level(pick, problem))
 
 
 @step
@@ -344,43 +369,86 @@ def _level_to_beat(best: _Best) -> float:
 
 
 @step
-def _dinkelbach_step(
-    pool: _Pool,
-    count: int,
-    included_count: int,
-    limits: Limits,
-    min_size: int,
-    no_purchase: float,
-    level: float,
-    best: _Best,
-) -> _Best:
-    """Pick the set with the best scores at this level. Returns it, or `best` if that earns more."""
-    for place in range(count):
-        pool.scores[place] = pool.roots[place] * _root(pool.revenues[place] - level)
-    cutoff = _cutoff(pool, included_count, limits, min_size, best)
-    waiting = 0
-    for place in range(included_count, count):
-        pool.heap[waiting] = place
-        waiting += pool.scores[place] >= cutoff  # without a branch, since they come at random
-
-    size = _pick(pool, waiting, included_count, limits, min_size)
-    revenue = _revenue(pool, size, no_purchase)
-    if revenue < best.revenue:
-        return best
-    for place in range(size):
-        pool.best[place] = pool.picked[place]
-    return _Best(size, revenue)
+def _own_level(pick: _Pick, problem: _Problem) -> float:
+    """Return R·D′(W), the revenue above which one more small item would add to what the set earns."""
+    return pick.revenue + (1 - problem.dissimilarity) * (pick.mean - pick.revenue)
 
 
 @step
-def _cutoff(pool: _Pool, included_count: int, limits: Limits, min_size: int, best: _Best) -> float:
+def _search_levels(pool: _Pool, count: int, problem: _Problem, best: _Best) -> _Best:
+    """Try every level at which a set could make more profit than the best.
+
+    As points (W, Σ r·w), the picks are the corners of the upper hull of all sets, where its slope is their
+    level. The slope of the chord between two of them finds a further one, if there is any.
+    """
+    dearest = 0.0
+    for revenue in pool.revenues[:count]:
+        dearest = max(dearest, revenue)
+    best, low = _try_level(pool, count, problem, _level_to_beat(best), best)
+    high = _Pick(dearest, 0.0, dearest, -math.inf)  # the empty set
+    depth = 0
+    while True:
+        ratio = math.exp(high.inclusive_value - low.inclusive_value)
+        if _most_between(low, high, ratio, problem) > _just_above(max(best.revenue, 0.0)):
+            chord = (low.mean - ratio * high.mean) / (1 - ratio)
+            best, middle = _try_level(pool, count, problem, _just_above(chord), best)
+            if high.inclusive_value < middle.inclusive_value < low.inclusive_value:
+                for field in range(len(high)):
+                    pool.pending[depth, field] = high[field]
+                depth = min(depth + 1, _MOST_PENDING - 1)
+                high = middle
+                continue
+        if depth == 0:
+            return best
+        depth -= 1
+        fields = pool.pending[depth]
+        low, high = high, _Pick(fields[0], fields[1], fields[2], fields[3])
+
+
+@step
+def _most_between(low: _Pick, high: _Pick, ratio: float, problem: _Problem) -> float:
+    """Bound the profit at the levels between two picks, of which the higher has `ratio` times the attraction.
+
+    The hull lies under its tangents at both, and R is quasiconvex. So if any set there earns more than they
+    do, the point where the tangents cross earns more still.
+    """
+    surplus = ratio * (high.mean - high.level)
+    crossing = (_just_above(low.mean) - low.level - surplus) / (high.level - low.level)  # as a ratio too
+    if ratio < 1 and crossing > ratio:
+        inclusive_value = low.inclusive_value + math.log(crossing)
+        return _chance_of_a_sale(inclusive_value, problem) * (high.level + surplus / crossing)
+    return 0.0
+
+
+@step
+def _try_level(pool: _Pool, count: int, problem: _Problem, level: float, best: _Best) -> tuple[_Best, _Pick]:
+    """Pick the set with the best scores at this level. It replaces `best` unless that earns more."""
+    for place in range(count):
+        pool.scores[place] = pool.roots[place] * _root(pool.revenues[place] - level)
+    cutoff = _cutoff(pool, problem.included_count, problem.limits, best)
+    waiting = 0
+    for place in range(problem.included_count, count):
+        pool.heap[waiting] = place
+        waiting += pool.scores[place] >= cutoff  # without a branch, since they come at random
+
+    size = _pick(pool, waiting, problem.included_count, problem.limits)
+    pick = _valued(pool, size, problem, level)
+    if pick.revenue < best.revenue:
+        return best, pick
+    for place in range(size):
+        pool.best[place] = pool.picked[place]
+    return _Best(size, pick.revenue), pick
+
+
+@step
+def _cutoff(pool: _Pool, included_count: int, limits: Limits, best: _Best) -> float:
     """A score below which no item is picked, since the best set fills its places without one."""
-    if best.size < min_size:
+    if best.size < limits.min_size:
         return -math.inf
     cutoff = math.inf if best.size == limits.max_size else _SMALLEST
     for place in pool.best[included_count : best.size]:
         cutoff = min(cutoff, pool.scores[place])
-    return cutoff if min_size > included_count else max(cutoff, _SMALLEST)
+    return cutoff if limits.min_size > included_count else max(cutoff, _SMALLEST)
 
 
 @step
@@ -406,7 +474,7 @@ def _admit_own(pool: _Pool, count: int, own: OfferLists, row: int, limits: Limit
 @step
 def _just_above(revenue: float) -> float:
     """Add more than rounding, or an item that takes every sale would still score at its own revenue."""
-    return revenue + 1e-13 * abs(revenue)
+    return revenue + _ROUNDING * abs(revenue)
 
 
 @step
@@ -416,7 +484,7 @@ def _root(value: float) -> float:
 
 
 @step
-def _pick(pool: _Pool, waiting: int, included_count: int, limits: Limits, min_size: int) -> int:
+def _pick(pool: _Pool, waiting: int, included_count: int, limits: Limits) -> int:
     """Greedily pick the best scores from the heap, and note the bars that they set. Returns the size."""
     for category in range(len(limits.caps)):
         pool.spare[category] = limits.caps[category]
@@ -425,7 +493,7 @@ def _pick(pool: _Pool, waiting: int, included_count: int, limits: Limits, min_si
     for category in range(len(limits.caps)):
         pool.bars[category] = 0.0 if pool.spare[category] else math.inf
     # Where all of them fit, their order is of no account.
-    ordered = min_size > 0 or len(limits.caps) > 1 or included_count + waiting >= limits.max_size
+    ordered = limits.min_size > 0 or len(limits.caps) > 1 or included_count + waiting >= limits.max_size
     if ordered:
         for node in range(waiting // 2 - 1, -1, -1):
             _sink(pool, node, waiting)
@@ -440,7 +508,7 @@ def _pick(pool: _Pool, waiting: int, included_count: int, limits: Limits, min_si
             _sink(pool, 0, waiting)
         score = pool.scores[place]
         category = limits.categories[pool.items[place]]
-        if score <= 0 and size >= min_size:
+        if score <= 0 and size >= limits.min_size:
             break
         if pool.spare[category]:
             pool.picked[size] = place
@@ -471,18 +539,27 @@ def _sink(pool: _Pool, node: int, length: int) -> None:
 
 
 @step
-def _revenue(pool: _Pool, size: int, no_purchase: float) -> float:
-    """Return R of the picked set."""
-    peak = no_purchase
+def _valued(pool: _Pool, size: int, problem: _Problem, level: float) -> _Pick:
+    """Work out what the set that was picked at this level earns."""
+    if size == 0:
+        return _Pick(level, 0.0, 0.0, -math.inf)
+    peak = -math.inf
     for place in pool.picked[:size]:
         peak = max(peak, pool.utilities[place])
     earned = 0.0
-    total = math.exp(no_purchase - peak)
+    attraction = 0.0
     for place in pool.picked[:size]:
         weight = math.exp(pool.utilities[place] - peak)
         earned += weight * pool.revenues[place]
-        total += weight
-    return earned / total
+        attraction += weight
+    mean = earned / attraction
+    inclusive_value = peak + math.log(attraction)
+    return _Pick(level, _chance_of_a_sale(inclusive_value, problem) * mean, mean, inclusive_value)
+
+
+@step
+def _chance_of_a_sale(inclusive_value: float, problem: _Problem) -> float:
+    return 1 / (1 + math.exp(problem.no_purchase - problem.dissimilarity * inclusive_value))
 
 
 @step
