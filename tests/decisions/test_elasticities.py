@@ -12,6 +12,7 @@ from mmnl_cli.decisions import elasticities
 from mmnl_cli.model import Rows
 from mmnl_cli.model.features import FeatureColumn
 from tests.model.shop_models import RandomShop
+from tests.truths import with_two_steps
 
 PLAIN = RandomShop(by_category=False, history=False)
 
@@ -63,6 +64,9 @@ def check(table, model, prices, **keywords):
         (lambda: PLAIN.model, {}),
         (lambda: with_price_and_its_logarithm(PLAIN.model), {}),
         (lambda: RandomShop(categories=2, items=3).model, {}),
+        (lambda: with_two_steps(with_price_and_its_logarithm(PLAIN.model), 0.3, slopes=0.4), {}),
+        (lambda: with_two_steps(RandomShop(categories=2, items=3).model, [0.2, 0.7], slopes=0.4), {}),
+        (lambda: replace(PLAIN, no_purchase=False).model, {"no_purchase_rate": 0.7, "retention": 0.7}),
         (lambda: replace(PLAIN, no_purchase=False).model, {}),
         (lambda: replace(PLAIN, no_purchase=False).model, {"no_purchase_rate": 0.3}),
     ],

@@ -251,12 +251,20 @@ def _blocks(record: Record) -> Iterator[Block]:
         table = pl.DataFrame(record["by_category"], infer_schema_length=None).drop("observations")
         table = table.with_columns(pl.col("own_factors").replace_strict({True: "own", False: "shared"}))
         headings = {"price_coefficient": "price", "own_factors": "factors"}
-        yield from largest_categories(table.drop(_RETENTION_COLUMNS).rename(headings, strict=False))
+        table = table.drop(_RETENTION_COLUMNS).rename(headings, strict=False)
         if len(table) > 1 and record["no_purchase"]:
-            yield Text("The share of a dropped item's buyers who take another, with its 90% interval:")
-            shares = table.select("category", *_RETENTION_COLUMNS)
-            *_, largest = largest_categories(shares.rename(lambda name: name.removeprefix("retention_")))
-            yield largest
+            table.insert_column(table.width - 1, pl.Series("retention", map(_retention_in_brief, retentions)))
+            yield Text(
+                "Retention is the share of a dropped item's buyers who take another, with its 90% interval "
+                "and what it rests on."
+            )
+        yield from largest_categories(table)
+
+
+def _retention_in_brief(record: Record) -> str:
+    share, low, high, basis = (record[name] for name in _RETENTION_COLUMNS)
+    interval = "" if low is None else f" ({100 * low:.0f}-{100 * high:.0f})"
+    return f"{share:.0%}{interval} {basis}"
 
 
 def _retention_in_words(record: Record) -> Text:
