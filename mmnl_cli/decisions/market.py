@@ -319,14 +319,12 @@ class Market:
         return np.array(price.own_slopes(self.vectors, self.item_rows[items]))
 
     def table(self, items: Integers) -> tuple[Floats, Floats]:
-        """Return the (visitors, items) revenues, and utilities relative to no purchase, for few visitors.
+        """Return the (visitors, items) revenues and utilities, for few visitors.
 
         The items must be in rising order. One that is not for sale has 0 and minus infinity.
         """
         shared = self._shared_offers(items)
-        utilities = self._shared_utilities(shared)
-        utilities -= self.outside_utilities[:, None] / self.dissimilarity
-        return shared.revenues, utilities
+        return shared.revenues, self._shared_utilities(shared)
 
     # What they buy
 

@@ -99,6 +99,7 @@ class PlanTally:
         self.visitors = visitors
         self.draws = draws
         self.sizes = np.zeros(len(visitors))  # of each visitor's assortments, in all categories together
+        self.unproved = np.zeros(len(visitors), np.bool_)  # whether a type's own may not be its best
         self.largest = 0  # of the assortments
         self.revenues = np.zeros(len(visitors))  # of each type; in a group, the group's mean
         self.units = 0.0  # that a visit buys
@@ -132,6 +133,12 @@ class PlanTally:
         """Say what the plan rests on that is doubtful, once all of it has been noted."""
         shop = self.shop
         shop.warn_of_retention(shop.categories)
+        if len(unproved := self.visitors.ids.filter(self.unproved)):
+            logger.warning(
+                "The rules force a loss on %s, and the least that was found is not proved the least: %s.",
+                counted(len(unproved), "type"),
+                listed(unproved),
+            )
         warn_of_doubtful_items(
             shop.model, shop.catalogue, self.earnings, self.recommended, exploring=shop.rules.explore
         )

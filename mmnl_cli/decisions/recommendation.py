@@ -150,6 +150,7 @@ class Recommendation:
         def solve(block: slice) -> pl.DataFrame:
             optima = optimiser.optima(block, max_sizes)
             unserved.add(category, rows[block], optima.feasible, optima.assortments.sizes > 0)
+            self._tally.unproved[rows[block][~optima.proved]] = True
             planned = market.among(block).offering_each(optima.assortments)
             sales = planned.sales()
             self._tally.add_types(category, rows[block], sales)

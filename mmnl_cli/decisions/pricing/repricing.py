@@ -21,7 +21,7 @@ from mmnl_cli.decisions.shop import Category, Shop, require_among
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model
-from mmnl_cli.model.prices import PriceFeatures
+from mmnl_cli.model.prices import PriceCoefficients, PriceFeatures
 from mmnl_cli.options import Names, Share
 from mmnl_cli.report.blocks import Fact, Facts, Report, Text
 from mmnl_cli.tables.header import name_key
@@ -58,10 +58,12 @@ class _CategoryPrices(NamedTuple):
     best: Floats
     rounded: Floats
     driven: Flags  # whether types whose demand rises with price have pushed each up
+    rising: Integers  # other items, which keep their prices since their own demand rises with them
     demand_rises: bool = False  # on the whole, so that the category is left as it is
 
 
-_NO_PRICES = _CategoryPrices(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), np.zeros(0, np.bool_))
+_NO_ITEMS = np.zeros(0, np.int64)
+_NO_PRICES = _CategoryPrices(_NO_ITEMS, np.zeros(0), np.zeros(0), np.zeros(0, np.bool_), _NO_ITEMS)
 
 
 class Repricing:
@@ -134,17 +136,21 @@ class Repricing:
         present = self._present[items]
         coefficients = np.array(self._price.coefficients(market.vectors, market.type_rows))
         threads = max(self._threads // len(self._scenario.shop.categories), 1)
-        profit = ProfitFunction(market, offered, present, coefficients, threads)
+        own_slopes = market.own_price_slopes(self._price, offered)
+        profit = ProfitFunction(market, offered, present, coefficients, threads, own_slopes=own_slopes)
         if profit.shares @ profit.slopes(present) >= 0:
             return _NO_PRICES._replace(demand_rises=True)
 
         free = limits.free[items] & (profit.at(present).sensitivity > 0)
+        of_items = PriceCoefficients(*(own_slopes + (coefficients @ profit.shares)[:, None]))
+        rising = free & (of_items.slopes(present) >= 0) & own_slopes.any(axis=0)
+        free &= ~rising
         lower = np.where(free, limits.lower[items], present)
         upper = np.where(free, limits.upper[items], present)
         best = best_prices(profit, lower, upper)
         driven = _driven(profit, best, lower, upper)
         prices = rounded(profit, best, lower, upper, self._decimals)
-        return _CategoryPrices(items[free], best[free], prices[free], driven[free])
+        return _CategoryPrices(items[free], best[free], prices[free], driven[free], items[rising])
 
     def _warn_of_takings(self) -> None:
         catalogue = self._price_list.catalogue
@@ -276,6 +282,13 @@ def _report_rising_demand(shop: Shop, found: Sequence[_CategoryPrices]) -> None:
             "Kept the prices in %s where the model's demand does not fall as they rise: %s. %s",
             counted(len(names), "category"),
             listed(names),
+            _WHY_DEMAND_RISES,
+        )
+    if len(rising := shop.catalogue.items.gather(np.concatenate([prices.rising for prices in found]))):
+        logger.warning(
+            "Kept the price of %s whose demand, in the model, does not fall as it rises: %s. %s",
+            counted(len(rising), "item"),
+            listed(rising),
             _WHY_DEMAND_RISES,
         )
     driven = shop.catalogue.items.gather(np.concatenate([prices.items[prices.driven] for prices in found]))

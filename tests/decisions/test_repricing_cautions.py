@@ -1,0 +1,41 @@
+"""What keeps `reprice` from foolish prices."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+
+import mmnl_cli
+from tests.model.shop_models import RandomShop
+
+MODEL = RandomShop(by_category=False, history=False, rank=0).model
+PRICES = pl.DataFrame({"item": MODEL.items.ids, "price": 2.0, "min_price": 1.0, "max_price": 3.0})
+
+
+@pytest.mark.parametrize(
+    ("columns", "is_warned"),
+    [
+        ({"revenue": 2.0}, True),
+        ({"revenue": 1.85}, True),  # less coupons
+        ({"revenue": 2.0, "cost": 1.5}, True),
+        ({"revenue": 1.85, "cost": 0.15}, False),
+        ({"revenue": 0.5}, False),
+    ],
+)
+def test_takings_in_place_of_margins_are_warned_of(columns, is_warned, caplog):
+    details = MODEL.items.details | {"units": np.full(5, 3.0)}
+    mmnl_cli.reprice(
+        replace(MODEL, items=replace(MODEL.items, details=details)), PRICES.with_columns(**columns)
+    )
+    assert ["below cost" in said for said in caplog.messages] == [True] * is_warned
+
+
+def test_an_item_whose_own_demand_rises_with_its_price_keeps_it(caplog):
+    slopes = np.zeros((5, 1))
+    slopes[2] = 0.1 - MODEL.features.intercepts[0]
+    model = replace(MODEL, items=replace(MODEL.items, details=MODEL.items.details | {"slopes": slopes}))
+    table = mmnl_cli.reprice(model, PRICES.with_columns(revenue=0.5))
+    assert table.filter(price=2)["item"].to_list() == [MODEL.items.ids[2]]
+    [warning] = caplog.messages
+    assert f"does not fall as it rises: '{MODEL.items.ids[2]}'" in warning
