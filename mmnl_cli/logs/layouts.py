@@ -94,13 +94,13 @@ def _flags(table: Table, roles: Sequence[str]) -> list[str]:
 
 
 def _is_sales_table(table: Table) -> bool:
-    """Say whether the table has each week's or month's units, or each day's by the name that reports use."""
+    """Say whether it has each week's or month's units."""
     if not _has(table, "item") or _has(table, "basket") or _has(table, "type"):
         return False
     period = guess_column(table.columns_found, "period")
     if period is None or not (_has(table, "units") or _has(table, "quantity")):
         return False
-    return not columns_called([period], _DAYS) or (_has(table, "units") and not _has(table, "clock"))
+    return not columns_called([period], _DAYS)
 
 
 def sales_report_flags(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from mmnl_cli.errors import DataError
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.tables.roles import bare_key, columns_called, usual_names
 from mmnl_cli.tables.table import Table
@@ -54,28 +55,22 @@ def read_periods(table: CodedTable, column: str) -> Periods:
     name = bare_key(column)
     length = next((days for word, days in _LENGTHS.items() if re.search(word, name)), None)
     text = table.dictionary(column).ids(column)
-    if _all_match(text, _NUMBERED_WEEK):
+    if text.str.contains(_NUMBERED_WEEK).all():
         length = WEEK
-    codes = table.codes(column)
-    if length in (WEEK, MONTH) and _all_match(text, _YEAR_AND_NUMBER):
+    if text.str.contains(_YEAR_AND_NUMBER).all():
         years, numbers = (text.str.extract(_YEAR_AND_NUMBER, part).cast(pl.Int32) for part in (1, 2))
-        if (dates := _first_days(years, numbers, length)) is not None and _all_match(text, ".{6}"):
-            return Periods(dates.gather(codes), length, are_ends=False)
+        if (dates := _first_days(years, numbers, length)) is not None:
+            return Periods(dates.gather(table.codes(column)), length, are_ends=False)
     times = table.parse(column, _times)
     for year in columns_called(table.rows.frame.columns, usual_names("year"))[:1]:
-        is_numbered = length in (WEEK, MONTH) and times.dtype.is_float()
-        if is_numbered and (dates := _first_days(table.numbers(year), times, length)) is not None:
+        if times.dtype.is_float() and (dates := _first_days(table.numbers(year), times, length)) is not None:
             return Periods(dates, length, are_ends=False)
-    return Periods(times, length, are_ends=re.search("(?<!cal)(?<!sp)end", name) is not None)
-
-
-def _all_match(text: pl.Series, pattern: str) -> bool:
-    return text.str.contains(pattern).all()
+    return Periods(times, length, are_ends=re.search("(?<!cal)end", name) is not None)
 
 
 def _times(cells: Table, column: str) -> pl.Series:
     text = cells.ids(column)
-    if _all_match(text, _NUMBERED_WEEK):
+    if text.str.contains(_NUMBERED_WEEK).all():
         return text.str.extract(_NUMBERED_WEEK).cast(pl.Float64)
     times = cells.times(column, local=True)
     return times.dt.truncate("1d") if times.dtype.is_temporal() else times
@@ -84,9 +79,69 @@ def _times(cells: Table, column: str) -> pl.Series:
 def _first_days(years: pl.Series, numbers: pl.Series, length: float | None) -> pl.Series | None:
     """Return the first day of each month or ISO week, or None if these cannot be such years and numbers."""
     least, most = (0, 53) if length == WEEK else (1, 12)
-    if not (years.is_between(1900, 2200).all() and numbers.is_between(least, most).all()):
+    are_valid = years.is_between(1900, 2200).all() and numbers.is_between(least, most).all()
+    if length not in (WEEK, MONTH) or not are_valid:
         return None
     if length == MONTH:
         return pl.select(pl.date(years, numbers, 1).cast(TIME)).to_series()
     first_monday = pl.date(years, 1, 4).dt.truncate("1w")
     return pl.select(first_monday.cast(TIME) + pl.duration(weeks=numbers.cast(pl.Int64) - 1)).to_series()
+
+
+def promotion_days(
+    table: CodedTable, columns: dict[str, str], export: CodedTable, lines: pl.DataFrame, *, dated: bool
+) -> pl.DataFrame:
+    """Return the first `day` and the `last_day` of each promotion, on the export's scale. Null is open.
+
+    Args:
+        table: Of promotions.
+        columns: Those that it has of `period`, `start` and `end`.
+        export: What they are joined to.
+        lines: The `day` of each of the export's rows, and its `last_day` if it is a period's.
+        dated: Whether those are dates, and not plain numbers.
+    """
+    if "period" in columns and not {"start", "end"} <= columns.keys():
+        column = columns["period"]
+        periods = read_periods(table, column)
+        table.rows.refuse(periods.times.is_null(), f"'{column}' is empty", "Fill it in, or remove the row.")
+        if (own := _as_in_export(periods, column, export, lines)) is not None:
+            return own
+        days = periods.days().unique()
+        is_weekly = len(days) > 2 and (days % 7).n_unique() == 1
+        read, spans = [periods], periods.spans(periods.length or (WEEK if is_weekly else None))
+    else:
+        read = []
+        spans = pl.select(day=pl.repeat(None, len(table), dtype=pl.Int64)).with_columns(last_day="day")
+        for limit, role in (("day", "start"), ("last_day", "end")):
+            if role in columns:
+                read.append(periods := read_periods(table, columns[role]))
+                spans = spans.with_columns(periods.spans(periods.length)[limit])
+        backwards = spans["last_day"] < spans["day"]
+        table.rows.refuse(backwards, "the end is before the start", "Correct it, or check --date-order.")
+    if any(periods.dated != dated for periods in read if periods.times.count()):
+        raise DataError(
+            f"Of {table.name} and {export.name}, only one has dates, and the other numbers. Write both "
+            "alike, or give numbered weeks their year, as in 2026-W05."
+        )
+    return spans
+
+
+def _as_in_export(
+    periods: Periods, column: str, export: CodedTable, lines: pl.DataFrame
+) -> pl.DataFrame | None:
+    """Return the days of periods that the export has too, under the same numbers or dates."""
+    days = periods.days()
+    last_days = lines.get_column("last_day", default=lines["day"])
+    if not periods.dated:
+        own = read_periods(export, column) if export.rows.has(column) else None
+        labels = [own.days()] if own and not own.dated else []
+    else:
+        within = days.filter(days.is_between(lines["day"].min(), last_days.max())).unique()
+        ends = [lines["day"], last_days] if (last_days > lines["day"]).any() else []
+        labels = [end for end in ends if 2 * within.is_in(end.unique().implode()).sum() > len(within)]
+    if not labels:
+        return None
+    known = pl.DataFrame({"label": labels[0], "day": lines["day"], "last_day": last_days}).cast(pl.Int64)
+    known = known.group_by("label").agg(pl.min("day"), pl.max("last_day"))
+    spans = days.to_frame("label").join(known, "label", "left", maintain_order="left")
+    return spans.drop("label").fill_null(known.select(pl.min("day") - 1).item())  # others are before it began

@@ -37,6 +37,7 @@ _BROKEN_COUNTER = 0.1  # visits below this share of the store's median were not 
 _CHANCE = 1e-3  # a run of periods without a sale that is less likely than this has a cause
 _LISTED_RUN = 4  # periods; in a shorter run, the table's word that an item was there holds
 _ZEROS_LISTED = 0.2  # a table that has this share of the unsold offers as rows leaves none out
+_ABOVE_DISCOUNTS = 0.65  # a quantile of the stores' prices, since those with a promotion sell most often
 _RECENT = 3  # weeks, or longer periods, in which an item must be on offer to be for sale
 _NEIGHBOURS = 12  # periods, against which the first and the last are judged
 
@@ -124,7 +125,9 @@ def _without_partial_periods(rows: pl.DataFrame, name: str) -> pl.DataFrame:
     if len(by_period) <= _NEIGHBOURS / 2:
         return rows
     for which, periods in (("first", by_period), ("last", by_period.reverse())):
-        periods = periods.head(1 + _NEIGHBOURS).with_columns(level=(pl.col("units") / pl.col("stores")).log())
+        periods = periods.head(1 + _NEIGHBOURS).with_columns(
+            level=((pl.col("units") + 1) / pl.col("stores")).log()
+        )
         edge, others = pl.col("level").first(), pl.col("level").slice(1)
         spread = 1.5 * (others - others.median()).abs().median() + pl.col("units").median() ** -0.5
         is_partial = (edge < others.min() - 0.2) & (edge < others.median() - 3 * spread)
@@ -186,11 +189,11 @@ def _with_gaps_filled(offers: pl.DataFrame, sales: Sales) -> pl.DataFrame:
     The price is what other stores charged then, at this store's usual ratio to them. Failing that it is the
     higher of the prices before and after, since a period without a sale is seldom one of promotion.
     """
-    price = pl.col("price")
+    price, ratio = pl.col("price"), pl.col("ratio")
     if offers["price"].has_nulls():
-        chain = price.quantile(0.65, "nearest").over("item", "time")
-        offers = offers.sort(CELL).with_columns(chain=chain)
-        elsewhere = pl.col("chain") * (price / pl.col("chain")).median().over("store", "item").fill_null(1)
+        offers = offers.sort(CELL).with_columns(ratio=price / price.median().over("item", "time"))
+        offers = offers.with_columns(ratio=ratio.median().over("store", "item").fill_null(1))
+        elsewhere = ratio * (price / ratio).quantile(_ABOVE_DISCOUNTS, "nearest").over("item", "time")
         nearby = pl.max_horizontal(price.forward_fill(), price.backward_fill()).over("store", "item")
         offers = offers.with_columns(price=pl.coalesce(price, elsewhere, nearby, price.median().over("item")))
     unpriced = offers.filter(price.is_null(), pl.col("units") > 0)["item"].unique().sort()

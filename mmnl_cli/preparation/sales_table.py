@@ -18,20 +18,21 @@ from mmnl_cli.preparation.export import (
     export_batches,
     feature_column,
 )
-from mmnl_cli.preparation.joins import Feature, further_names, join_tables
+from mmnl_cli.preparation.joins import further_names, join_tables
+from mmnl_cli.preparation.offer_features import Feature, own_values
 from mmnl_cli.preparation.periods import MONTH, Periods, read_periods
-from mmnl_cli.preparation.till.money import line_costs
 from mmnl_cli.preparation.till.till_lines import ONE_STORE, coded_ids, item_names, without_labelled_totals
-from mmnl_cli.tables.roles import candidate_columns, find_column, report_column, sure_columns
-from mmnl_cli.tables.scalar_cells import first, warn_of_lookalikes
+from mmnl_cli.tables.roles import COSTS, guess_column, holds, report_column, sure_columns
+from mmnl_cli.tables.scalar_cells import are_whole_numbers, first, warn_of_lookalikes
 from mmnl_cli.tables.sources import TableInput, describe
+from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
 
 CELL = ["store", "item", "time"]
 
-_COSTS = ("cost", "unit cost", "line cost")
 _ROLES = ("store", "item", "item name", "category", "time", "period", "year", "units", "quantity", "footfall")
+_ONE_ITEM = "item"  # the id in a table of one product, which needs no column for it
 _COPIES = 0.9  # if this share of the repeated rows are exact copies, files overlap
 _MANY_RETURNS = 0.05  # of the rows
 
@@ -72,7 +73,7 @@ def read_sales_table(sources: list[TableInput], options: SalesOptions) -> Sales:
     """Read the table with those that are joined to it. Repeated rows are merged."""
     row_filter = RowFilter(options.where)
     named = [*options.named_columns().values(), *row_filter.columns]
-    roles = [*_ROLES, "price", "amount", *_COSTS]
+    roles = [*_ROLES, "price", "amount", "takings", *COSTS]
     batches = export_batches(sources, options, [*named, *further_names(options)], roles, with_units=True)
     table, joined = join_tables(CodedTable.read(batches, describe(sources), named), options, by_period=True)
     if options.where:
@@ -81,20 +82,17 @@ def read_sales_table(sources: list[TableInput], options: SalesOptions) -> Sales:
         )
         row_filter.conclude(table.name)
 
-    finder = ColumnFinder(table.sample(distinct=True), options, [], taken=joined.names)
-    finder.by_hand = False  # a store that went unused would merge the rows of all stores
-    columns = _find_columns(finder, options)
+    columns, finder = _find_columns(table.sample(distinct=True), options, joined.names)
     table = without_labelled_totals(table, columns["time"])
     periods = read_periods(table, columns["time"])
-    items, item_ids = coded_ids(table, columns["item"])
+    items, item_ids = coded_ids(table, columns.get("item"), default=_ONE_ITEM)
     stores, store_ids = coded_ids(table, columns.get("store"), default=ONE_STORE)
     warn_of_lookalikes(item_ids, "item", table.name)
     length = _period_length(periods, stores)
     rows = pl.DataFrame({"store": stores, "item": items, "time": periods.times}).hstack(periods.spans(length))
     rows = rows.with_columns(**_figures(table, columns, items, options))
     rows = rows.with_columns(
-        joined.own_values(table, name).alias(feature_column(index))
-        for index, name in enumerate(joined.own_features)
+        own_values(table, name).alias(feature_column(index)) for index, name in enumerate(joined.own_features)
     )
     promotions = joined.promotion_features(table, rows, item_ids, store_ids, dated=periods.dated)
 
@@ -112,43 +110,53 @@ def read_sales_table(sources: list[TableInput], options: SalesOptions) -> Sales:
         bad = pl.repeat(False, len(rows), eager=True)
         for role in filter(columns.get, CELL):
             bad |= screen.check(table.rows, rows[role].is_null(), f"'{columns[role]}' is empty", "Fill it in")
+    if "item" not in columns and rows.n_unique(CELL) < len(rows):
+        finder.required("item")
     rows = _without_returns(_merged(rows.filter(~bad), table.filter(~bad), options), table.name)
     return Sales(table.name, rows, store_ids, catalogue, length, joined.own_features, promotions)
 
 
-def _find_columns(finder: ColumnFinder, options: SalesOptions) -> dict[str, str]:
-    """Return the column of each role that the table has."""
-    sample = finder.sample
+def _find_columns(
+    sample: Table, options: SalesOptions, features: list[str]
+) -> tuple[dict[str, str], ColumnFinder]:
+    """Return the column of each role that the table has, and the finder, which goes on from there."""
+    finder = ColumnFinder(sample, options, [], taken=features)
+    finder.by_hand = False  # an unused store would merge the rows of all stores
 
-    def suggest(role: str, columns: list[str]) -> None:
-        if role not in finder.named and columns:
+    def first_of(role: str, *roles: str) -> str | None:
+        """Find a column by the names of other roles. Dates go before the numbers of weeks."""
+        columns = [name for other in roles for name in sure_columns(sample, other, finder.taken)]
+        if role == "time":
+            columns.sort(key=lambda name: holds(sample.column(name), "numbers"))
+        if columns and role not in finder.named:
             finder.named[role] = columns[0] if columns[0] == role else report_column(columns[0], role)
+        return finder.optional(role) if role in finder.named else None
 
     if options.type_col:
         finder.named.setdefault("store", options.type_col)
-    found = {"item": finder.required("item"), "store": finder.optional("store")}
-    times = [*sure_columns(sample, "time", finder.taken), *sure_columns(sample, "period", finder.taken)]
-    suggest("time", sorted(times, key=lambda name: sample.as_numbers(sample.column(name)).count() > 0))
-    found["time"] = finder.required("time")
-    suggest("units", candidate_columns(sample, "units", "quantity", taken=finder.taken))
-    found["units"] = finder.required("units")
-    found["price"] = (
-        finder.optional("price", assume=not options.amount_col) if not options.amount_col else None
-    )
+    found = {"item": finder.optional("item"), "store": finder.optional("store")}
+    found["time"] = first_of("time", "time", "period") or finder.required("time")
+    found["price"] = None if options.amount_col else first_of("price", "price")
+    found["units"] = first_of("units", "units", "quantity")
+    if (
+        found["price"]
+        and not found["units"]
+        and sample.has("sales")
+        and are_whole_numbers(sample.ids("sales"))
+    ):
+        found["units"] = report_column(sample.column("sales").name, "units")
+    found["units"] = found["units"] or finder.required("units")
     if not found["price"]:
-        found["amount"] = find_column(sample, "amount", options.amount_col, taken=finder.taken)
+        found["amount"] = first_of("amount", "amount", "takings")
         if not found["amount"]:
             raise DataError(
                 f"{sample.name} has no price. {sample.list_columns()} Name the price of one unit with "
                 "--price-col, or what all of a row's units took with --amount-col."
             )
     found["category"] = finder.required("category") if options.by_category else finder.optional("category")
-    suggest("visits", sure_columns(sample, "footfall", finder.taken))
-    found["visits"] = finder.optional("visits") if "visits" in finder.named else None
-    if options.revenues is not None:
-        suggest("cost", candidate_columns(sample, *_COSTS, taken=finder.taken))
-        found["cost"] = finder.optional("cost")
-    return {role: column for role, column in found.items() if column}
+    found["visits"] = first_of("visits", "footfall")
+    found["cost"] = first_of("cost", *COSTS) if options.revenues is not None else None
+    return {role: column for role, column in found.items() if column}, finder
 
 
 def _period_length(periods: Periods, stores: pl.Series) -> float | None:
@@ -167,22 +175,30 @@ def _period_length(periods: Periods, stores: pl.Series) -> float | None:
 def _figures(
     table: CodedTable, columns: dict[str, str], items: pl.Series, options: SalesOptions
 ) -> dict[str, pl.Series]:
-    """Return each row's `units`, the `price` and any `cost` of one, and any `visits`."""
-    units = table.numbers(columns["units"])
-    figures = {
-        "price": table.numbers(columns["price"])
-        if "price" in columns
-        else table.numbers(columns["amount"]) / units
-    }
+    """Return each row's `units`, the `price` and any `cost` of one, and any `visits`. Only units can be 0."""
+    units = table.numbers(columns["units"]).fill_null(0)
+    figures = {role: table.numbers(columns[role]) for role in ("price", "cost", "visits") if role in columns}
+    if "amount" in columns:
+        figures["price"] = table.numbers(columns["amount"]) / units
+    elif not options.price_col and _is_total(figures["price"], units, items):
+        report_column(columns["price"], "amount, since it grows with the units")
+        figures["price"] /= units
     if "cost" in columns:
-        figures["cost"] = line_costs(table, columns["cost"], items, columns["units"], options) / units.abs()
-    if "visits" in columns:
-        figures["visits"] = table.numbers(columns["visits"])
-    known = {
-        name: values.set(~(values.is_finite() & (values > 0)).fill_null(False), None)
-        for name, values in figures.items()
+        is_total = guess_column([columns["cost"]], "line cost") or _is_total(figures["cost"], units, items)
+        per_line = options.cost_per == "line" if options.cost_per else is_total
+        figures["cost"] = (figures["cost"] / (units if per_line else 1)).abs()
+    unknown = {
+        role: ~(values.is_finite() & (values > 0)).fill_null(False) for role, values in figures.items()
     }
-    return {"units": units.fill_null(0), **known}
+    return {"units": units} | {role: values.set(unknown[role], None) for role, values in figures.items()}
+
+
+def _is_total(money: pl.Series, units: pl.Series, items: pl.Series) -> bool:
+    """Say whether an item's money varies less for one unit than as it is written."""
+    rows = pl.DataFrame({"item": items, "total": money.abs().log(), "each": (money / units).abs().log()})
+    logs = pl.col("total", "each")
+    spreads = rows.filter(pl.col("each").is_finite()).select((logs - logs.mean().over("item")).abs().sum())
+    return bool(spreads["each"].item() + 1e-6 < 0.8 * spreads["total"].item())
 
 
 def _latest_categories(table: CodedTable, column: str, rows: pl.DataFrame, items: int) -> pl.Series:

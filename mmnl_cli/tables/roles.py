@@ -35,6 +35,7 @@ logger = logging.getLogger(__name__)
 Values = Literal["ids", "numbers", "times", "clock times", "flags", "anything"]
 
 NO_COLUMN = ""  # the name with which the user says that no column has the role
+COSTS = ("cost", "unit cost", "line cost")  # the roles of what the shop paid
 
 _SAMPLE = 1000  # values of a column that are checked against its role
 _UNIT = re.compile(
@@ -138,6 +139,7 @@ ROLES: dict[str, Role] = {
     "units": Role(  # sold in a period
         "numbers", "units unitssold unitsales salesunits totalunits sold move salesvolume volume", "sales"
     ),
+    "takings": Role("numbers", "revenue takings turnover spend dollars dollarsales totalsales umsatz"),
     "period": Role(
         "anything",
         "week weekstart weekstarting weekstartdate weekbeginning weekcommencing weekof weekend weekending "

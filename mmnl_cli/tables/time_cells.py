@@ -23,6 +23,7 @@ _ISO_FRACTIONS = tuple(f"{layout}%.f" for layout in _ISO_TIMES)  # these read bo
 _UTC_MARKS = ("Z", " UTC", "+00:00", "+00")
 _OFFSET = r"(:\d\d(?:\.\d+)?) ?[+-]\d\d(?::?\d\d)?$"  # the group is the end of the clock time
 _MONTH_ONLY = r"^(\d{4}-\d\d)$"
+_NAMED_MONTH_ONLY = r"(?i)^([a-z]{3,9})[ -](\d{4})$"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MINUTE_AND_SECOND = r"[:.h] (?<minute> \d\d ) (?: [:.] (?<second> \d\d (?:[.,]\d+)? ) )?"
 _HALF_OF_DAY = r"\s* (?: (?<half> [ap] ) \.? m \.? )?"
@@ -81,7 +82,8 @@ def parse_times(values: pl.Series, order: str | None, *, local: bool) -> tuple[p
         return finite(numbers), order
     distinct = distinct_values(text)
     with locating_rows(distinct, text):
-        times, order = _parse_any_order(distinct.str.replace(_MONTH_ONLY, "$1-01"), order, local)
+        days = distinct.str.replace(_MONTH_ONLY, "$1-01").str.replace(_NAMED_MONTH_ONLY, "1 $1 $2")
+        times, order = _parse_any_order(days, order, local)
     return text.replace_strict(distinct, times, default=None, return_dtype=TIME), order
 
 

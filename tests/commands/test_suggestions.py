@@ -71,9 +71,9 @@ def sales_report(period):
 
 
 def assert_counts_the_units(log, report):
-    chosen = log.group_by("type", "choice").agg(pl.sum("weight"))
+    chosen = log.drop_nulls("choice").group_by("type", "choice").agg(pl.sum("weight"))
     assert sorted(chosen.rows()) == sorted(report.group_by("Store", "Product").agg(pl.sum("Units")).rows())
-    assert "Price" in log
+    assert "price" in log
 
 
 def test_fit_sends_weekly_sales_to_a_log_of_their_units(suggested):
@@ -108,7 +108,7 @@ def test_a_sales_report_is_not_passed_off_as_till_lines(flags, suggested, capfd)
 def test_till_lines_are_not_taken_for_a_sales_report(change, suggested, capfd):
     sales_report("Date").with_columns(change).write_csv("till.csv")
     assert main(suggested("fit", "till.csv", "-o", "model.parquet")) == 0
-    assert "prepare long" not in capfd.readouterr().err
+    assert "prepare sales" not in capfd.readouterr().err
 
 
 @pytest.mark.parametrize(
