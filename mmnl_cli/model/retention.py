@@ -170,8 +170,8 @@ class PurchaseRule:
         missed = {place: share for place, (_, share) in self._solved.items() if abs(share - given) > _NEAR}
         if missed:
             logger.warning(
-                "--retention %g is out of reach%s, so the nearest is used: %s. At least about as many stay "
-                "as the share of visits that buy, and fewer than all.",
+                "--retention %g is out of reach%s, so the nearest is used: %s. The model can go no lower "
+                "than about the share of visits that buy, and little higher than 95%%.",
                 given,
                 self._where(sorted(missed)),
                 _between(missed.values()),
