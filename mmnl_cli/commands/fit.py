@@ -75,6 +75,11 @@ More examples:
         "logit for all types; mle is one logit for each type.  [default: that of --init, or auto]",
     ),
     click.option(
+        "--plain",
+        is_flag=True,
+        help="Keep auto to a plain low-rank logit, in which no purchase competes like any item.",
+    ),
+    click.option(
         "--rank",
         type=int,
         metavar="R",

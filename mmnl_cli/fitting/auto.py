@@ -22,8 +22,9 @@ import numpy as np
 
 from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.compiled.simd import padded
-from mmnl_cli.fitting import mcmc
+from mmnl_cli.fitting import mcmc, two_steps
 from mmnl_cli.fitting.estimate import Estimate, Gain, Problem
+from mmnl_cli.fitting.item_slopes import with_item_slopes
 from mmnl_cli.fitting.likelihood.folds import TimeFolds
 from mmnl_cli.fitting.likelihood.passes import Likelihood, Scores, Shard
 from mmnl_cli.fitting.logits import BASELINE_TOL, solve_pooled
@@ -57,13 +58,19 @@ class _CandidateFit:
     is_weak: bool = False  # whether its factors are so weak that the whole log may show more of them
 
 
-def fit_auto(problem: Problem) -> Estimate:
-    """Choose the rank and the shrinkage, unless an earlier fit has, and then fit the whole log."""
+def fit_auto(problem: Problem, *, revises: bool = True) -> Estimate:
+    """Choose the rank and the shrinkage, unless an earlier fit has, and then fit the whole log.
+
+    Unless `revises` is off, the likelihood's fixed terms are then revised in the light of the factors.
+    """
     start = problem.start
     if start and start.shrinkage is not None:
         estimate = _refit(problem, start, start.shrinkage)
     else:
         estimate = _choose_and_fit(problem)
+    if revises and problem.settings.may_nest and problem.summary.no_purchase and not estimate.by_mcmc:
+        estimate = with_item_slopes(problem.likelihood, estimate)
+        estimate = two_steps.revised(problem.likelihood, estimate, partial(_continued, problem))
     if estimate.rank and (types := of_types(estimate.regressions)):
         estimate = replace(estimate, new_type=_new_type_factors(problem.likelihood, estimate, types))
     return estimate
@@ -77,6 +84,15 @@ def _refit(problem: Problem, start: Estimate, shrinkage: float) -> Estimate:
         estimate = _fit_whole_log(problem, FactorPosterior.around(problem.summary, start, shrinkage))
     estimate = _with_finding(problem, estimate, gain=None)
     return replace(estimate, validated_on=start.validated_on, omitted_variance=start.omitted_variance)
+
+
+def _continued(problem: Problem, estimate: Estimate) -> Estimate:
+    """Fit a finished estimate on, after a change of the likelihood's fixed terms."""
+    if estimate.shrinkage is None:
+        return replace(solve_pooled(problem.likelihood, estimate), finding=estimate.finding)
+    fitted = _fit_whole_log(problem, FactorPosterior.around(problem.summary, estimate, estimate.shrinkage))
+    kept = "finding", "gain", "validated_on", "omitted_variance", "by_fold"
+    return replace(fitted, **{name: getattr(estimate, name) for name in kept})
 
 
 def _choose_and_fit(problem: Problem) -> Estimate:

@@ -134,7 +134,7 @@ class _RandomEffects:
         parts = self.split(point)
         counts = summary.counts.items
         parts.residuals[:] = np.log((summary.chosen + 1) / (summary.expected + 1))[: len(counts.chosen)]
-        if summary.no_purchase:
+        if summary.no_purchase and self._likelihood.rates is None:  # or else the rates have the levels
             purchases = self._categories.totals(counts.chosen)
             rows = self._categories.totals(counts.expected)
             sizes = self._categories.totals(counts.offered) / rows

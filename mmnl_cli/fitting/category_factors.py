@@ -43,7 +43,7 @@ def fit_by_category(problem: Problem) -> Estimate:
     categories = _most_repeated(problem.likelihood)
 
     def in_two_stages(rank: int) -> Estimate:
-        shared = _fit_shared(problem, rank)
+        shared = _fit_shared(problem, rank, revises=rank == shared_rank)
         return (
             _add_specific_factors(problem, shared, categories)
             if categories.any() and shared.by_fold
@@ -85,14 +85,16 @@ def _affordable_entries(likelihood: Likelihood) -> int:
     return min(MAX_ENTRIES, (likelihood.affordable_rank + 1) * likelihood.summary.row_count)
 
 
-def _fit_shared(problem: Problem, rank: int) -> Estimate:
+def _fit_shared(problem: Problem, rank: int, *, revises: bool = True) -> Estimate:
     def observe(estimate: Estimate, objective: float) -> None:
         # A checkpoint with a shrinkage would be resumed as a whole fit, and so without specific factors.
         if estimate.shrinkage is None:
             problem.observe(estimate, objective)
         report_progress(f"Fitting: pass {problem.likelihood.passes}, rank {estimate.rank} across categories")
 
-    return fit_auto(replace(problem, settings=replace(problem.settings, rank=rank), observe=observe))
+    return fit_auto(
+        replace(problem, settings=replace(problem.settings, rank=rank), observe=observe), revises=revises
+    )
 
 
 def _add_specific_factors(
@@ -127,7 +129,9 @@ def _add_specific_factors(
     baseline = pooled_estimate(summary, np.zeros(summary.row_count), TUNING.correction_ridge)
     start = members_from_model(problem.summary, likelihood, init, baseline) if init else None
     estimate = combined(
-        fit_auto(Problem(likelihood, settings, problem.first_rank, baseline, init, start, observe))
+        fit_auto(
+            Problem(likelihood, settings, problem.first_rank, baseline, init, start, observe), revises=False
+        )
     )
     if estimate.specific is None:
         return estimate

@@ -17,6 +17,7 @@ from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.fitting.estimate import CategoryFactors, Estimate
 from mmnl_cli.fitting.likelihood.category_passes import deviating_shards
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
+from mmnl_cli.fitting.likelihood.occasions import DAY
 from mmnl_cli.fitting.likelihood.passes import Likelihood, category_inclusive_values, inclusive_values
 from mmnl_cli.fitting.priors import AttributeRegression, of_items, of_types
 from mmnl_cli.fitting.tuning import TUNING
@@ -25,6 +26,7 @@ from mmnl_cli.model.attribute_effects import AttributeEffects
 from mmnl_cli.model.categories import Categories
 from mmnl_cli.model.cold_start import with_new_ids
 from mmnl_cli.model.features import in_own_units, item_values
+from mmnl_cli.model.incidence import Incidence
 from mmnl_cli.model.ledger import Ledger
 from mmnl_cli.model.metadata import ModelInfo, State
 from mmnl_cli.model.purchase_history import PurchaseHistory
@@ -32,6 +34,9 @@ from mmnl_cli.model.rows import Details, Rows, positions
 from mmnl_cli.tables.scalar_cells import natural_ranking
 
 _BASE = pl.Series(["base"])
+_USUAL_SHARE = 2 / 3  # of a type's visits, in its usual store
+_RECENT = 91 * DAY  # whose traffic is the present one
+_PRIOR_PURCHASES = 2  # of its category's size, that each item starts with
 
 
 class _UserTerms(NamedTuple):
@@ -126,6 +131,10 @@ def to_model(
         model = _with_categories(model, likelihood, estimate.specific, inclusive or {})
     if summary.ledger:
         model = _with_history(model, summary, summary.ledger)
+    if likelihood.slope_errors is not None:
+        model = _with_slopes(model, likelihood)
+    if likelihood.rates:
+        model = _with_incidence(model, likelihood, fitted, baseline, arrange)
     tables = (
         effects.table if effects else None for effects in (model.item_attributes, model.type_attributes)
     )
@@ -140,9 +149,32 @@ def in_order(rows: Rows) -> Rows:
 def type_counts(summary: LogSummary) -> Details:
     """Return the types' columns of counts."""
     counts = summary.counts.types
+    details: Details = {"observations": counts.observations}
     if summary.sampled == "no_purchases" and summary.no_purchase:
-        return {"observations": counts.observations, "visits": counts.observations + counts.unlogged}
-    return {"observations": counts.observations}
+        details["visits"] = counts.observations + counts.unlogged
+    if (traffic := _traffic(summary)) is not None:
+        details["traffic"] = traffic
+    return details
+
+
+def _traffic(summary: LogSummary) -> Floats | None:
+    """Return each type's visits a day, in the latest months; or None if the log's times do not tell."""
+    types = summary.counts.types
+    visits = types.observations + types.unlogged
+    if summary.period_days and summary.period_days > 0 and summary.no_purchase:
+        # Each period and category has one such row, so a store that opened late is not diluted.
+        return visits / types.no_purchase_rows.clip(min=1) / summary.period_days
+
+    timeline = summary.counts.timeline
+    if not (summary.timed and summary.dated) or len(timeline.moments) < 2:
+        return None
+    if summary.no_purchase:  # a visit has a row in each category that was on offer, as the largest always was
+        of_categories = summary.category_totals(summary.counts.items.expected + summary.counts.items.unlogged)
+        visits = visits * of_categories.max() / of_categories.sum()
+    is_recent = timeline.moments >= min(timeline.moments[-1] - _RECENT, timeline.moments[-2])
+    recent = timeline.moments[is_recent]
+    days = (recent[-1] - recent[0]) * len(recent) / (len(recent) - 1) / DAY  # the last moment lasts too
+    return np.asarray(visits * timeline.weights[is_recent].sum() / timeline.weights.sum() / days)
 
 
 def _item_counts(summary: LogSummary) -> Details:
@@ -164,7 +196,23 @@ def _item_counts(summary: LogSummary) -> Details:
     if summary.timed:
         details["first_offered"] = np.where(np.isfinite(counts.first_offered), counts.first_offered, np.nan)
         details["last_sold"] = np.where(np.isfinite(counts.last_sold), counts.last_sold, np.nan)
+    if (units := _units(summary)) is not None:
+        details["units"] = units
     return details
+
+
+def _units(summary: LogSummary) -> Floats | None:
+    """Return each item's units for a purchase, shrunk towards its category's; or None if all are 1."""
+    sold = summary.units_sold
+    if sold is None:
+        return None
+    items = len(summary.item_ids)
+    units, purchases = (np.bincount(sold["item"], sold[name], items) for name in ("units", "weight"))
+    if np.allclose(units, purchases):
+        return None
+    means = (summary.category_totals(units) + 1e-9) / (summary.category_totals(purchases) + 1e-9)
+    prior = means[summary.categories.of_items] if summary.categories else means
+    return np.asarray((units + _PRIOR_PURCHASES * prior) / (purchases + _PRIOR_PURCHASES))
 
 
 def inclusive_values_by_type(
@@ -335,6 +383,78 @@ def _members(summary: LogSummary, specific: CategoryFactors | None) -> tuple[pl.
     kept = np.flatnonzero(squared_moves > TUNING.negligible_member_utility**2)
     types = summary.type_ids.gather(members.types[kept])
     return types, summary.categories.ids.gather(members.categories[kept]), factors[kept]
+
+
+def _with_slopes(model: Model, likelihood: Likelihood) -> Model:
+    """Add the items' own slopes. To the kernel, they act on centred and scaled values."""
+    summary = likelihood.summary
+    assert likelihood.slope_errors is not None
+    columns = slice(summary.column_count)
+    order = positions(model.items.ids, summary.item_ids)
+    slopes = likelihood.fixed.slopes / summary.feature_scales[columns]
+    errors = likelihood.slope_errors / summary.feature_scales[columns]
+    items = _shifted(model.items, -(slopes * summary.centres[:, columns]).sum(axis=1)[order])
+    details: Details = {"slopes": slopes[order], "slope_errors": errors[order]}
+    return replace(model, items=replace(items, details=items.details | details))
+
+
+def _with_incidence(
+    model: Model, likelihood: Likelihood, fitted: _UserTerms, baseline: _UserTerms, arrange: _Arrangement
+) -> Model:
+    """Add the nested rule, and raise the items so that a plain logit agrees with it at the usual offers."""
+    summary = likelihood.summary
+    rates = likelihood.rates
+    assert rates is not None
+    shifts = rates.constants - (1 - rates.dissimilarities) * rates.usual_values
+    model = replace(model, items=_shifted(model.items, shifts[model.categories.of_items]))
+    if effects := model.item_attributes:
+        model = replace(model, item_attributes=replace(effects, base=_shifted(effects.base, shifts.mean())))
+    if rates.is_plain:
+        return model
+
+    # An anchor is the usual inclusive value, measured as the items are from the outside option.
+    usual = rates.usual_values + shifts
+    outside = summary.no_purchase_row
+    specific = np.zeros((len(usual), model.categories.rank + 1))
+    if own := fitted.estimate.specific:
+        specific[own.categories] = own.estimate.matrix[
+            own.likelihood.summary.no_purchase_row, : own.estimate.rank + 1
+        ]
+    anchors = Rows(
+        ids=model.categories.ids,
+        intercepts=usual - fitted.estimate.intercepts[outside] - specific[:, -1],
+        factors=-arrange(fitted.estimate.factors[[outside] * len(usual)]),
+        details={"pooled": usual - baseline.estimate.intercepts[outside]},
+    )
+    incidence = Incidence(
+        rates.dissimilarities,
+        rates.errors,
+        rates.own_errors,
+        anchors,
+        -specific[:, :-1],
+        summary.store_ids,
+        rates.store_levels,
+        _usual_stores(summary)[positions(model.types.ids, summary.type_ids)],
+        rates.times,
+        rates.season_levels,
+    )
+    return replace(model, incidence=incidence)
+
+
+def _usual_stores(summary: LogSummary) -> Integers:
+    """Return the store of each type that has most of its visits in one, and an unknown one for the rest."""
+    stores = np.full(len(summary.type_ids), len(summary.store_ids))
+    if summary.store_visits is not None:
+        usual = summary.store_visits.filter(pl.col("weight") > _USUAL_SHARE * pl.sum("weight").over("type"))
+        stores[usual["type"].to_numpy()] = positions(usual["store"], summary.store_ids)
+    return stores
+
+
+def _shifted(rows: Rows, shifts: Floats | float) -> Rows:
+    """Add to the intercepts, and to those of the pooled model."""
+    return replace(
+        rows, intercepts=rows.intercepts + shifts, details=rows.details | {"pooled": rows.pooled + shifts}
+    )
 
 
 def _with_history(model: Model, summary: LogSummary, ledger: Ledger) -> Model:

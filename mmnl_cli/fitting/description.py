@@ -9,8 +9,9 @@ from mmnl_cli import __version__
 from mmnl_cli.fitting.conversion import inclusive_values_by_category, inclusive_values_by_type, to_model
 from mmnl_cli.fitting.estimate import Estimate, Problem
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
-from mmnl_cli.fitting.likelihood.passes import Likelihood
+from mmnl_cli.fitting.likelihood.passes import FixedTerms, Likelihood
 from mmnl_cli.fitting.standard_errors import standard_errors
+from mmnl_cli.fitting.two_steps import among_buyers
 from mmnl_cli.messages import counted
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import column_of_each_feature, feature_columns
@@ -35,7 +36,8 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
     summary = problem.summary
     pooled = problem.pooled if estimate.rank else estimate
     loss = _loss(likelihood, estimate)
-    errors = standard_errors(problem, estimate)
+    with likelihood.holding(_for_standard_errors(likelihood)):
+        errors = standard_errors(problem, estimate)
     # A model of purchases alone needs inclusive values, to place the outside option later.
     inclusive: Details = {}
     overall: Details = {}
@@ -46,6 +48,8 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
         overall = inclusive_values_by_type(likelihood, pooled, pooled=True)
 
     info = _info(problem, estimate)
+    if likelihood.rates and likelihood.rates.is_plain:
+        info["statistics"]["dissimilarity_error"] = float(likelihood.rates.errors.mean())
     info["statistics"]["log_likelihood"] = -loss
     info["statistics"]["log_loss"] = loss / summary.observations
     if overall:
@@ -53,6 +57,17 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
         info["statistics"]["pooled_log_attraction_sd"] = float(overall["log_attraction_sd"][0])
         info["state"]["pooled_log_harmonic_attraction"] = float(overall["log_harmonic_attraction"][0])
     return to_model(likelihood, estimate, pooled, info, inclusive=inclusive, standard_errors=errors)
+
+
+def _for_standard_errors(likelihood: Likelihood) -> FixedTerms:
+    """Leave out whether visits buy, since λ was fitted to that, unless a feature can explain nothing else."""
+    summary = likelihood.summary
+    if not likelihood.rates or likelihood.rates.is_plain or not summary.counts.features.within.all():
+        return likelihood.fixed
+    lowered = among_buyers(summary).dissimilarities
+    shifts = (likelihood.rates.dissimilarities - lowered) * likelihood.rates.usual_values
+    seasons = likelihood.fixed.season_levels + shifts[:, None]
+    return likelihood.fixed._replace(dissimilarities=lowered, season_levels=seasons)
 
 
 def checkpoint_model(problem: Problem, estimate: Estimate) -> Model:
@@ -142,6 +157,8 @@ def _log_facts(summary: LogSummary) -> LogFacts:
     }
     if summary.sampled and summary.needs_sampling_offsets:
         facts["sampled"] = summary.sampled
+    if summary.period_days is not None:
+        facts["period_days"] = summary.period_days if summary.period_days > 0 else None
     return facts
 
 
@@ -182,10 +199,24 @@ def fit_report(model: Model, *, frozen_items: bool) -> Report:
             Text(f"{', '.join(sizes)}."),
             finding,
             Text(f"{ending} Log-likelihood {statistics['log_likelihood']:.3f}."),
+            *_describe_incidence(model),
             *_describe_attributes(model),
             Facts(list(_coefficients(model)), title="Coefficients:"),
         ]
     )
+
+
+def _describe_incidence(model: Model) -> Iterator[Text]:
+    if incidence := model.incidence:
+        levels = {"store": incidence.store_levels, "season": incidence.season_levels}
+        if varying := [name for name, values in levels.items() if values.any()]:
+            yield Text(f"How often people buy varies by {' and '.join(varying)}, which the fit allows for.")
+        if (incidence.dissimilarities < 1).any():
+            yield Text(
+                "The offers decide more which item is bought than whether. `inspect` gives the retention."
+            )
+    if model.item_slopes is not None:
+        yield Text("Each item has slopes of its own, about these coefficients.")
 
 
 def _describe_attributes(model: Model) -> Iterator[Text]:

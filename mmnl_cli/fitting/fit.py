@@ -12,7 +12,7 @@ from pathlib import Path
 
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.errors import DataError
-from mmnl_cli.fitting import warm_start
+from mmnl_cli.fitting import two_steps, warm_start
 from mmnl_cli.fitting.auto import fit_auto
 from mmnl_cli.fitting.category_factors import fit_by_category
 from mmnl_cli.fitting.description import checkpoint_model, finished_model
@@ -22,14 +22,21 @@ from mmnl_cli.fitting.likelihood.category_passes import without_deviations
 from mmnl_cli.fitting.likelihood.folds import NO_FOLDS, folds_for
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary, with_history
 from mmnl_cli.fitting.likelihood.passes import Likelihood
-from mmnl_cli.fitting.logits import check_mle_size, fit_baseline, fit_mle, fit_pooled
+from mmnl_cli.fitting.logits import (
+    BASELINE_TOL,
+    check_mle_size,
+    fit_baseline,
+    fit_mle,
+    fit_pooled,
+    solve_pooled,
+)
 from mmnl_cli.fitting.nuclear import fit_nuclear
 from mmnl_cli.fitting.priors import AttributeRegression
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores.local_store import LocalStore, Store
 from mmnl_cli.fitting.stores.planning import Budget, default_limit
 from mmnl_cli.logs.feature_kinds import detect_features
-from mmnl_cli.logs.log_columns import ReaderOptions
+from mmnl_cli.logs.log_columns import ReaderOptions, report_unused_features
 from mmnl_cli.logs.log_reader import read_screened
 from mmnl_cli.messages import report_progress
 from mmnl_cli.model import Model
@@ -100,14 +107,22 @@ def fit_model(
 
     with open_likelihood(sources, settings, init) as likelihood:
         problem = _set_up(likelihood, settings, tables, init, checkpoints)
-        if settings.freeze_items:
-            model = refit_types(problem)
-        elif settings.by_category and settings.method_traits.name == "auto":
-            model = finished_model(problem, fit_by_category(problem))
-        else:
-            model = finished_model(problem, ESTIMATORS[settings.method_traits.name](problem))
+        model = refit_types(problem) if settings.freeze_items else _fit(problem)
     _warn_about(model)
     return model
+
+
+def _fit(problem: Problem) -> Model:
+    method = problem.settings.method_traits.name
+    likelihood = problem.likelihood
+    of_baseline = likelihood.fixed
+    estimate = (fit_by_category if problem.settings.by_category and method == "auto" else ESTIMATORS[method])(
+        problem
+    )
+    two_steps.fit_levels(likelihood, estimate)
+    if estimate.rank and likelihood.fixed is not of_baseline:
+        problem = replace(problem, pooled=solve_pooled(likelihood, problem.pooled, BASELINE_TOL))
+    return finished_model(problem, estimate)
 
 
 @contextmanager
@@ -129,6 +144,8 @@ def open_likelihood(
             purchases_only=settings.purchases_only,
         )
         summary = LogSummary.of(describe(sources), screened)
+        if not frozen:
+            report_unused_features(sources, options, features)
         provider = None
         if settings.history:
             report_progress("Working out the history")
@@ -227,12 +244,20 @@ def _set_up(
     """Fit the pooled baseline, and line any earlier model up with the log."""
     summary = likelihood.summary
     regressions = _regressions(summary, tables, frozen=init if settings.freeze_items else None)
+    starts_nested = two_steps.has_occasions(summary) or bool(init and init.incidence)
+    if settings.may_nest and summary.no_purchase and starts_nested:
+        likelihood.nest(two_steps.among_buyers(summary))
     pooled = fit_baseline(likelihood, regressions, warm_start.pooled_spread(init, summary))
+    if likelihood.rates:
+        two_steps.fit_rates(likelihood, pooled)
+        pooled = solve_pooled(likelihood, pooled, BASELINE_TOL)
     start = None
     if init:
         start = warm_start.from_model(summary, init, pooled.regressions)
         start = replace(start, intercept_ridge=pooled.intercept_ridge, trend=pooled.trend)
-        if summary.categories:  # the model's intercepts include its category effects, which are fitted anew
+        if (
+            summary.categories or likelihood.rates
+        ):  # the model's intercepts include levels that are fitted anew
             start = replace(start, matrix=assemble(summary, start.factors, pooled.intercepts))
         if not (settings.freeze_items or warm_start.keeps_shrinkage(init, summary, settings)):
             start = replace(start, shrinkage=None)

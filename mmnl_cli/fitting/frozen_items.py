@@ -11,14 +11,16 @@ from mmnl_cli.fitting.description import convergence
 from mmnl_cli.fitting.estimate import Estimate, Problem
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import Likelihood
+from mmnl_cli.fitting.likelihood.purchase_rates import PurchaseRates
 from mmnl_cli.fitting.priors import Prior, of_types, penalised
 from mmnl_cli.fitting.solvers import converged, extended_history, lbfgs, out_of_iterations
 from mmnl_cli.fitting.tuning import TUNING
 from mmnl_cli.fitting.variational import mean_field_update
 from mmnl_cli.messages import counted
 from mmnl_cli.model import Model
+from mmnl_cli.model.incidence import Incidence
 from mmnl_cli.model.metadata import ModelInfo
-from mmnl_cli.model.rows import Rows
+from mmnl_cli.model.rows import Rows, positions
 
 logger = logging.getLogger(__name__)
 
@@ -45,8 +47,11 @@ def refit_types(problem: Problem) -> Model:
             summary.name,
             counted(unknown, "item"),
         )
-    estimate = _fit_types(problem, problem.start)
-    fitted = _type_rows(init, problem.likelihood, problem.start, estimate)
+    start = problem.start
+    if init.incidence and summary.no_purchase:
+        start = _under_incidence(problem.likelihood, start, init.incidence)
+    estimate = _fit_types(problem, start)
+    fitted = _type_rows(init, problem.likelihood, start, estimate)
     types = in_order(fitted.followed_by(init.types.take(np.flatnonzero(~fitted.knows(init.types.ids)))))
 
     # The model's sample of assortments keeps those of the other types.
@@ -62,7 +67,28 @@ def refit_types(problem: Problem) -> Model:
     }
     if summary.sampled == "alternatives":  # that sample now has such assortments
         changes["log"] = init.info.get("log", {}) | {"sampled": "alternatives"}
-    return replace(init, types=types, logged=logged, info=init.info | changes)
+    incidence = init.incidence and init.incidence.with_types_at(types.find(init.types.ids), len(types))
+    return replace(init, types=types, logged=logged, incidence=incidence, info=init.info | changes)
+
+
+def _under_incidence(likelihood: Likelihood, start: Estimate, incidence: Incidence) -> Estimate:
+    """Hold the model's λ and levels fixed in the likelihood, and put its anchor in the row of no purchase."""
+    summary = likelihood.summary
+    times = summary.calendar.starts
+    rates = replace(
+        PurchaseRates.level(incidence.dissimilarities, np.zeros(1), 0),
+        store_levels=np.append(incidence.store_levels, 0)[
+            None, positions(summary.store_ids, incidence.stores)
+        ],
+        times=times,
+        season_levels=incidence.season_at(np.zeros(len(times), np.int64), times)[None],
+    )
+    likelihood.nest(rates)
+    (dissimilarity,) = incidence.dissimilarities
+    matrix = start.matrix.copy()
+    outside = matrix[summary.no_purchase_row, : start.rank + 1]
+    outside[:] = dissimilarity * outside - (1 - dissimilarity) * incidence.anchors.parameters[0]
+    return replace(start, matrix=matrix)
 
 
 def _fit_types(problem: Problem, start: Estimate) -> Estimate:
@@ -119,6 +145,8 @@ def _type_rows(init: Model, likelihood: Likelihood, start: Estimate, estimate: E
     details = type_counts(summary)
     if estimate.variances is not None:
         details["variance"] = estimate.variances[summary.type_rows, : estimate.rank].astype(float)
+    if "traffic" not in init.types.details:
+        details.pop("traffic", None)
     if "visits" in init.types.details:
         details.setdefault("visits", details["observations"])
     if not init.no_purchase:
@@ -126,6 +154,7 @@ def _type_rows(init: Model, likelihood: Likelihood, start: Estimate, estimate: E
     elif not summary.no_purchase:
         # Purchases alone say which items a type prefers, and not how often it buys. So that stays as it was.
         lost = inclusive(start)["log_harmonic_attraction"] - inclusive(estimate)["log_harmonic_attraction"]
+        lost *= init.incidence.dissimilarities[0] if init.incidence else 1
         known = init.types.knows(summary.type_ids)
         intercepts[known] = init.types.intercepts[init.types.find(summary.type_ids)[known]] + lost[known]
     return Rows(summary.type_ids, intercepts, estimate.factors[summary.type_rows].astype(float), details)

@@ -67,6 +67,7 @@ class Settings(LogOptions):
     by_category: bool = False
     category_col: str | None = None
     purchases_only: bool = False
+    plain: bool = False
     solver: Literal["lbfgs", "paper"] = "lbfgs"
     tol: Annotated[float, between(0)] | None = None
     max_iter: PositiveCount | None = None
@@ -88,6 +89,11 @@ class Settings(LogOptions):
         tables = {"item": self.item_attributes, "type": self.type_attributes}
         return [kind for kind, table in tables.items() if table is not None]
 
+    @property
+    def may_nest(self) -> bool:
+        """Whether the fit may go beyond a plain logit."""
+        return self.method_traits.name == "auto" and not (self.plain or self.freeze_items)
+
     def tol_or(self, default: float) -> float:
         """Return `--tol`, which may be 0, or the default if it was not given."""
         return default if self.tol is None else self.tol
@@ -108,6 +114,7 @@ class Settings(LogOptions):
             history=self.history or init.history is not None,
             by_category=self.by_category or init.by_category,
             weights=self.weights or given.get("weights"),
+            plain=self.plain or given.get("plain", False),
         )
         method = METHODS.get(init.info["method"])
         if method is None or not method.warm_starts or self.method not in (None, method.name):
@@ -181,6 +188,8 @@ class Settings(LogOptions):
             given["penalty"] = self.penalty
         if self.weights is not None:
             given["weights"] = self.weights
+        if self.plain:
+            given["plain"] = True
         return given
 
 

@@ -90,6 +90,24 @@ class Tuning:
     correction_ridge: float = 100.0  # at first, on what the categories' own fit adds to the intercepts
     negligible_member_utility: float = 0.01  # a member whose factors move utilities by less gets no row
 
+    # Whether a visit buys. Levels are in log odds.
+    season_periods: float = 6  # over which a season's level changes; a promotion is shorter
+    years_for_cycle: float = 1.25  # from which a log is searched for a yearly cycle
+    cycle_width: float = 21 * 86_400  # seconds, over which the time of year is much the same
+    first_level_variance: float = 0.01
+    pseudo_level_square: float = 1e-5
+    negligible_levels: float = 0.05  # a standard deviation below which a model has none
+    dissimilarity_spreads: tuple[float, ...] = (0.1, 0.2, 0.3)  # between categories, all equally likely
+    plausible_errors: float = 2  # standard errors by which an estimate of λ may lie beyond its bounds
+    # Log Bayes factors of λ = 1. A log with times or stores leaves it below the first. Any other needs the
+    # second, and a λ below the third, since tastes that a fit misses can mimic a slightly lower one.
+    evidence_for_plain: float = -0.5
+    evidence_against_plain: float = -5
+    nearly_plain: float = 0.8
+    # How far an item's own slope moves its utility, as a share of how far all the common coefficients do. A
+    # category has too few items to tell. On weekly sales, results change little from 0.3 to 1 (real logs).
+    slope_spread: float = 0.5
+
     # Standard errors.
 
     # A --lambda above this ridge, a prior standard deviation of about 3, biases coefficients too much.

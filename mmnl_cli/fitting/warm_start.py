@@ -118,6 +118,11 @@ def from_model(
     items = rows[summary.item_rows]
     items[:] = model.items.parameters_of(summary.item_ids) + origin
     items += (summary.centres - summary.feature_means) @ features
+    if (slopes := model.item_slopes) is not None:  # which count as they do at each item's usual values
+        own_slopes = _lined_up(
+            _lined_up(slopes, model.items, summary.item_ids).T, model.features, feature_ids
+        )
+        items[:, rank] += (own_slopes.T * _usual_values(summary)).sum(axis=1)
     items[is_new_item] = 0
     if model.has_trend and not (model.by_category or model.history or model.item_attributes):
         items[is_new_item, rank] = _along_trend(summary, model, feature_ids)[is_new_item] + origin[rank]
@@ -155,8 +160,14 @@ def from_model(
 def _along_trend(summary: LogSummary, model: Model, feature_ids: pl.Series) -> Floats:
     """Return the (items,) intercept of the model's average item, at each logged item's usual values."""
     slopes = np.append(model.features.detail("trend"), 0)[model.features.find(feature_ids)]
-    usual = summary.usual_values[: len(summary.item_ids)] * summary.feature_scales + summary.centres
-    return np.asarray(np.mean(model.items.intercepts - model.items.detail("trend")) + usual @ slopes)
+    return np.asarray(
+        np.mean(model.items.intercepts - model.items.detail("trend")) + _usual_values(summary) @ slopes
+    )
+
+
+def _usual_values(summary: LogSummary) -> Floats:
+    """Return each item's (items, features) mean values, in the features' own units."""
+    return summary.usual_values[: len(summary.item_ids)] * summary.feature_scales + summary.centres
 
 
 def _with_earlier_effects(regression: AttributeRegression, model: Model) -> AttributeRegression:

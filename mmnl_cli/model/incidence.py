@@ -60,10 +60,14 @@ class Incidence:
         if stores is not None:
             usual = np.where(stores < len(self.stores), stores, usual)
         levels = np.pad(self.store_levels, (0, 1))[categories, usual]
-        if times is not None and len(self.times):
-            periods = (np.searchsorted(self.times, times, side="right") - 1).clip(min=0)
-            levels += np.isfinite(times) * np.pad(self.season_levels, ((0, 1), (0, 0)))[categories, periods]
-        return np.asarray(levels)
+        return np.asarray(levels if times is None else levels + self.season_at(categories, times))
+
+    def season_at(self, categories: Integers, times: Floats) -> Floats:
+        """Return the season's level in each category at the time beside it, or 0 if that is unknown."""
+        if not len(self.times):
+            return np.zeros(len(times))
+        periods = (np.searchsorted(self.times, times, side="right") - 1).clip(min=0)
+        return np.isfinite(times) * np.pad(self.season_levels, ((0, 1), (0, 0)))[categories, periods]
 
     def of_category(self, category: int, anchor: Rows) -> Self:
         """Keep one category, for a view in which this is its anchor."""

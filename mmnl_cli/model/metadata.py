@@ -86,6 +86,7 @@ class GivenSettings(TypedDict, total=False):
 
     rank: int
     penalty: float
+    plain: bool
     weights: Literal["counts", "survey"]
 
 

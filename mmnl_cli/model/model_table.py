@@ -59,7 +59,7 @@ _FORMAT_2_COLUMNS = pl.Schema(
     }
 )
 
-_LATER_DETAILS = ("traffic", "units", "slopes")  # which come after the columns of format 2
+_LATER_DETAILS = ("traffic", "units", "slopes", "slope_errors")  # which come after the columns of format 2
 _FORMAT_3_COLUMNS = pl.Schema(
     {
         **dict.fromkeys(["dissimilarity", "dissimilarity_error", "own_error"], pl.Float64()),
@@ -70,7 +70,7 @@ _DETAILS: dict[str, tuple[Detail, ...]] = {  # by the kind of row
     "type": ("observations", *ATTRACTION, "visits", "variance", "traffic"),
     "item": (
         *("offered", "chosen", "pooled", "latest", "variance", "first_offered", "last_sold"),
-        *("lowest", "usual", "highest", "trend", "pooled_trend", "units", "slopes"),
+        *("lowest", "usual", "highest", "trend", "pooled_trend", "units", "slopes", "slope_errors"),
     ),
     "feature": ("pooled", "standard_error", "variance", "trend", "pooled_trend"),
 }

@@ -35,6 +35,7 @@ Detail = Literal[
     "traffic",
     "units",
     "slopes",
+    "slope_errors",
 ]
 Details = dict[Detail, Floats]  # each is (rows,) or (rows, k)
 

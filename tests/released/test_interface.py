@@ -25,4 +25,5 @@ def test_all_that_was_released_still_holds(today):
         for part in "flags", "python", "keys", "model_columns":
             assert [fact for fact in released[part] if fact not in today[part]] == [], release.name
         for table, columns in released["columns"].items():
-            assert today["columns"][table] == columns, f"{release.name}: {table}"
+            # New columns may follow the released ones.
+            assert today["columns"][table][: len(columns)] == columns, f"{release.name}: {table}"

@@ -329,6 +329,10 @@ class LogSummary:
         decisive = (exceptions == 0) & (examples >= _DECISIVE_PURCHASES)
         return [self.feature_names[index] for index in np.flatnonzero(decisive)]
 
+    def category_totals(self, of_items: Floats) -> Floats:
+        """Add up (items,) values in each category. A log without categories has one."""
+        return self.categories.totals(of_items) if self.categories else of_items.sum(keepdims=True)
+
     def logged_offers(self) -> LoggedOffers | None:
         """Return the sample of assortments for the model to keep."""
         return self.counts.sample.offers(self.type_ids, self.item_ids, self.counts.scale)

@@ -29,6 +29,7 @@ from mmnl_cli.arrays import Codes, Flags, Floats, Integers, Reals
 from mmnl_cli.compiled.simd import padded
 from mmnl_cli.fitting.likelihood.folds import Folds
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
+from mmnl_cli.fitting.likelihood.purchase_rates import PurchaseRates
 
 _MOST_INCLUSIVE_VALUE = 600  # in size, so that weighted sums of its exponential fit in float64
 
@@ -155,6 +156,16 @@ class Likelihood:
     affordable_rank: int  # the highest that fits in memory
     passes: int = 0  # made so far
     fixed: FixedTerms = NO_FIXED_TERMS
+    rates: PurchaseRates | None = None  # which `fixed` has, if it has any
+    slope_errors: Floats | None = None  # of those that `fixed` has
+
+    def nest(self, rates: PurchaseRates) -> None:
+        """Follow the nested rule from now on, at these rates."""
+        stores, seasons = rates.tables(len(self.summary.calendar))
+        self.rates = rates
+        self.fixed = self.fixed._replace(
+            dissimilarities=rates.dissimilarities, store_levels=stores, season_levels=seasons
+        )
 
     def gradient(self, matrix: Reals, fold: int = 0, *, pooled: bool = False) -> Sums:
         """Return the loss on the log without `fold`, and its gradient in the matrix.
