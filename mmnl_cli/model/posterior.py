@@ -72,6 +72,7 @@ class PosteriorVariances:
     type_factors: Floats  # (types + 1, rank)
     item_factors: Floats  # (items + 1, rank)
     item_intercepts: Floats  # (items + 1,)
+    item_slopes: Floats  # (items + 1, features)
     feature_factors: Floats  # (features, rank)
     feature_intercepts: Floats  # (features,)
     unseen: float  # in each type's utility for each item, of the factors that the log cannot show yet
@@ -87,6 +88,7 @@ class PosteriorVariances:
             type_factors=_of_type_factors(model),
             item_factors=np.vstack([np.where(np.isnan(item_factors), spread, item_factors), spread]),
             item_intercepts=_of_item_intercepts(model),
+            item_slopes=_of_item_slopes(model),
             feature_factors=np.nan_to_num(_factor_variances(model.features)),
             feature_intercepts=_of_coefficients(model, usual[:-1]),
             unseen=UNSEEN_SHARE * model.info.get("statistics", {}).get("unseen_variance", 0.0),
@@ -153,7 +155,14 @@ class Posterior:
         # The log shows an item's utility at its usual values, whatever the coefficients are.
         items = self._item_means + of_items - variances.usual[rows] @ of_features
         features = self._means.features + of_features
-        return self._with_types(number, types, keys, items, features, np.full(len(rows), variances.unseen))
+        draw = self._with_types(number, types, keys, items, features, np.full(len(rows), variances.unseen))
+        if draw.slopes is None:
+            return draw
+
+        of_slopes = _standard_normals(~self._item_keys, _stream(number, _OF_ITEMS), len(features))
+        of_slopes *= np.sqrt(variances.item_slopes[rows])
+        draw.items[:, [INTERCEPT, POOLED]] -= (of_slopes * variances.usual[rows]).sum(axis=1)[:, None]
+        return draw._replace(slopes=draw.slopes + of_slopes)
 
     def separate_draws(
         self, number: int, types: Integers | None = None, keys: Integers | None = None
@@ -194,19 +203,20 @@ class Posterior:
         normals = _standard_normals(
             rows if keys is None else keys, _stream(number, _OF_TYPES), rank + _RANDOM_FACTORS
         )
-        drawn = np.hstack([self._means.types[rows], normals[:, rank:]])
+        drawn = _with_factors(self._means.types[rows], normals[:, rank:])
         drawn[:, 2 : 2 + rank] += normals[:, :rank] * self._type_deviations[rows]
 
         directions = _standard_normals(self._item_keys, _stream(number, _OF_DIRECTIONS), _RANDOM_FACTORS)
         directions *= np.sqrt(pair_variances / np.square(directions).sum(axis=1))[:, None]
-        items = np.hstack([items, directions])
-        features = np.hstack([features, np.zeros((len(features), _RANDOM_FACTORS))])
+        items = _with_factors(items, directions)
+        zeros = np.zeros((len(features), _RANDOM_FACTORS))
+        features = _with_factors(features, zeros)
 
         bonuses = self._means.bonuses
         if bonuses is not None and types is not None:
             bonuses = bonuses[types]
         if trend := self._means.trend:
-            trend = trend._replace(features=np.pad(trend.features, ((0, 0), (0, _RANDOM_FACTORS))))
+            trend = trend._replace(features=_with_factors(trend.features, zeros))
         slopes = None if self._means.slopes is None else self._means.slopes[self._item_rows]
         draw = Vectors(drawn, items, features, bonuses, trend, slopes)
         if not self._model.no_purchase:
@@ -282,6 +292,11 @@ def interval_of_total(values: Floats, forecast: Floats | float, level: float) ->
     return low + np.minimum(shift, 0), high + np.maximum(shift, 0)
 
 
+def _with_factors(vectors: Floats, factors: Floats) -> Floats:
+    """Give vectors further factors, and keep the pooled column last."""
+    return np.hstack([vectors[:, :POOLED], factors, vectors[:, POOLED:]])
+
+
 def _stream(number: int, part: int) -> int:
     return number * len(_STREAMS) + part
 
@@ -338,6 +353,15 @@ def _of_item_intercepts(model: Model) -> Floats:
     fitted = chosen + shortfall / prior
     information = fitted * (1 - fitted / offered.clip(min=1))
     return np.append(1 / (information.clip(min=0) + 1 / prior), of_unseen_item)
+
+
+def _of_item_slopes(model: Model) -> Floats:
+    """Return the variances of the items' own slopes. One that no log has shown has the largest of them."""
+    variances = np.square(
+        model.items.details.get("slope_errors", np.zeros((len(model.items), len(model.features))))
+    )
+    largest = np.nan_to_num(variances).max(axis=0, initial=0)
+    return np.vstack([np.where(np.isnan(variances), largest, variances), largest])
 
 
 def _prior_variance(intercepts: Floats) -> float:

@@ -48,6 +48,17 @@ def test_an_items_error_is_that_of_a_binomial_logit_and_grows_away_from_its_usua
     assert utilities(model, price=13)[:, 0, 0].std() == pytest.approx(np.hypot(binomial, 0.3), rel=0.1)
 
 
+def test_an_items_own_slope_adds_its_error_only_away_from_its_usual_price():
+    model = pooled_model([1000, 1000], [200, 200])
+    slopes = {"slopes": np.array([[0.2], [0.0]]), "slope_errors": np.full((2, 1), 0.15)}
+    posterior = Posterior(replace(model, items=replace(model.items, details=model.items.details | slopes)))
+    draws = map(posterior.draw, range(600))
+    at_prices = [draw.types @ draw.offers(np.zeros(2, int), np.array([[10.0], [13.0]])).T for draw in draws]
+    for of_type in np.swapaxes(at_prices, 0, 1):  # the population too
+        assert of_type.mean(axis=0) == pytest.approx([1, -1.4], abs=0.06)
+        assert of_type.var(axis=0) == pytest.approx(1 / 160 + np.array([0, 0.3**2 + 0.45**2]), rel=0.2)
+
+
 def test_offers_without_a_sale_are_evidence_too():
     often, seldom, unseen = utilities(pooled_model([5000, 2000, 1], [1000, 0, 0]))[:, 0, 1:].std(axis=0)
     assert often < 0.6 * seldom
