@@ -13,8 +13,9 @@ from mmnl_cli.preparation.export import OFFSET
 from mmnl_cli.preparation.till.purchases import read_sales, sum_up
 from mmnl_cli.preparation.till.regular_prices import prices_and_costs, revenues_table
 from mmnl_cli.preparation.till.shelf_life import SalesCalendar
+from mmnl_cli.preparation.till.shelf_prices import shelf_prices
 from mmnl_cli.preparation.till.shelves import SHELF, Shelves, find_shelves, report_own_sales
-from mmnl_cli.preparation.till.till_lines import ONE_STORE, in_parts
+from mmnl_cli.preparation.till.till_lines import ONE_STORE, Till, in_parts
 from mmnl_cli.preparation.till.till_options import TransactionOptions
 from mmnl_cli.preparation.till.visits import CATEGORY_SHELF, check_size, visit_rows
 from mmnl_cli.report.blocks import Report, Text
@@ -25,28 +26,19 @@ logger = logging.getLogger(__name__)
 
 _FRAME_OFFERS = 2_000_000
 _OF_A_SAMPLE = (OFFSET, "earlier_visits", "total_visits")
-_COLUMNS = (
-    "type",
-    "choice",
-    "assortment",
-    "price",
-    "time",
-    "category",
-    *_OF_A_SAMPLE,
-    "store",
-    "units",
-    "weight",
-)
+_AFTER_OFFERS = ("time", "category", *_OF_A_SAMPLE, "store", "units", "weight")
 
 
 @dataclass(frozen=True)
 class TransactionLog:
     """A log that holds each assortment once, however many observations share it."""
 
-    observations: pl.DataFrame  # type (a code), choice, time, shelf, and the log's other columns of one value
-    types: pl.Series  # code -> id
-    assortments: pl.DataFrame  # for each shelf: assortment, and any price and category
-    revenues: pl.DataFrame | None  # None if prices are unknown
+    observations: (
+        pl.DataFrame
+    )  # type and any store (codes), choice, time, shelf, units, and any weights and offsets
+    ids: dict[str, pl.Series]  # of the types and stores, by their codes
+    assortments: pl.DataFrame  # for each shelf: assortment, and any price, features and category
+    revenues: pl.DataFrame | None  # None if it is not asked for, or prices are unknown
 
     def sizes(self) -> pl.Series:
         """Return the number of offers in each observation."""
@@ -55,14 +47,18 @@ class TransactionLog:
     def frames(self) -> Iterator[pl.DataFrame]:
         """Yield the log, in order of time and in frames of bounded size."""
         ends = np.cumsum(self.sizes().to_numpy(), dtype=np.int64)
-        columns = [name for name in _COLUMNS if name in self.observations or name in self.assortments]
+        of_offers = [name for name in self.assortments.columns if name != "category"]
+        others = [name for name in _AFTER_OFFERS if name in self.observations or name in self.assortments]
         start = 0
         while start < len(ends):
             stop = int(np.searchsorted(ends, ends[start] + _FRAME_OFFERS))
             report_progress(f"Writing the log: {start / len(ends):.0%}")
-            rows = self.observations[start:stop].with_columns(type=pl.lit(self.types).gather("type"))
-            rows = rows.cast({"store": pl.String} if "store" in rows else {})
-            yield rows.hstack(self.assortments[rows["shelf"]]).select(columns)
+            rows = self.observations[start:stop]
+            rows = rows.with_columns(
+                ids.gather(rows[name]).alias(name) for name, ids in self.ids.items() if name in rows
+            )
+            rows = rows.drop("shelf").hstack(self.assortments[rows["shelf"]])
+            yield rows.select("type", "choice", *of_offers, *others)
             start = stop
 
 
@@ -70,34 +66,36 @@ def prepare_transactions(sources: list[TableInput], options: TransactionOptions)
     """Make a log with an observation for each item in each basket."""
     till, lines = read_sales(sources, options)
     calendar = SalesCalendar.of(lines["day"], dated=till.dated)
-    report_progress("Finding regular prices")
-    prices = prices_and_costs(lines, calendar)
+    report_progress("Finding prices")
+    regular = prices_and_costs(lines, calendar) if options.revenues is not None and till.priced else None
+    prices = shelf_prices(lines, till, options)
     baskets = sum_up(lines, till, options)
     del lines
     report_progress("Finding what was on offer")
-    shelves = find_shelves(till, baskets, prices, calendar, options)
+    shelves = find_shelves(till, baskets, prices.steps, calendar, options)
     visits = visit_rows(baskets, shelves, till, options) if options.by_visit else None
     del baskets
 
     offers = (visits or shelves).offers
     if visits is None:
-        observations, assortments = _assemble(in_parts(shelves.observations, "day"), offers, shelves, SHELF)
+        observations, assortments = _assemble(
+            in_parts(shelves.observations, "day"), offers, shelves, till, SHELF
+        )
     else:
-        observations, assortments = _assemble(visits.parts(), offers, shelves, CATEGORY_SHELF)
+        observations, assortments = _assemble(visits.parts(), offers, shelves, till, CATEGORY_SHELF)
         assortments = assortments.with_columns(category=visits.categories.gather(assortments["category"]))
-    if till.branches.to_list() != [ONE_STORE]:
-        stores = pl.lit(till.branches.cast(pl.Enum(till.branches)))
-        observations = observations.with_columns(store=stores.gather("branch")).drop("branch")
+    if till.branches.to_list() == [ONE_STORE]:
+        observations = observations.drop("store")
     priced = till.priced or not shelves.offers["price"].is_null().all()
     if priced:
         _warn_of_unpriced(shelves)
-    wanted = {"assortment": True, "price": priced, "category": options.by_category}
-    assortments = assortments.select(name for name, is_wanted in wanted.items() if is_wanted)
+    unwanted = {"price": not priced, "category": not options.by_category}
+    assortments = assortments.drop([name for name in unwanted if unwanted[name]], strict=False)
     if observations.is_empty():
         raise DataError(f"{till.name} leaves no observations. Check the types, and try a longer --period.")
 
-    revenues = revenues_table(till, prices, shelves.delisted) if till.priced else None
-    log = TransactionLog(observations, till.types, assortments, revenues)
+    revenues = None if regular is None else revenues_table(till, regular, prices.discounts, shelves.delisted)
+    log = TransactionLog(observations, {"type": till.types, "store": till.branches}, assortments, revenues)
     check_size(log.sizes(), observations["choice"].to_physical(), shelves, till, options)
     report_own_sales(shelves, till, options)
     log_report(lambda: _summary(log, offers))
@@ -105,26 +103,26 @@ def prepare_transactions(sources: list[TableInput], options: TransactionOptions)
 
 
 def _assemble(
-    parts: Iterable[pl.DataFrame], offers: pl.DataFrame, shelves: Shelves, key: list[str]
+    parts: Iterable[pl.DataFrame], offers: pl.DataFrame, shelves: Shelves, till: Till, key: list[str]
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Return the observations of a `TransactionLog`, and its assortments with the columns of their `key`.
+    """Return the observations of a `TransactionLog`, and its assortments with any `category` in their `key`.
 
     The `parts` of the observations come in order of time. A visit to an empty shelf was no choice.
     """
     ids = shelves.items.cast(pl.Enum(shelves.items))
-    assortments = (
-        offers.sort(*key, "item")
-        .with_columns(assortment=pl.lit(ids).gather("item"))
-        .group_by(key, maintain_order=True)
-        .agg("assortment", "price")
-    )
+    offers = offers.sort(*key, "item")
+    features = till.features.of(offers.rename({"moment": "day"}), shelves.items)
+    values = offers.select(*key, *features, assortment=pl.lit(ids).gather("item"), price="price")
+    assortments = values.group_by(key, maintain_order=True).agg("assortment", "price", *features.columns)
     numbers = assortments.select(key).with_row_index("shelf")
     placed = []
     for part in parts:
-        others = [name for name in ("branch", "units", "weight", *_OF_A_SAMPLE) if name in part]
-        rows = part.join(numbers, on=key).sort("time", "shelf", "type", "item", *others)
-        placed.append(rows.select("type", "time", "shelf", *others, choice=pl.lit(ids).gather("item")))
-    return pl.concat(placed, rechunk=False), assortments
+        others = [name for name in ("units", "weight", *_OF_A_SAMPLE) if name in part]
+        rows = part.join(numbers, on=key).sort("time", "shelf", "type", "item", "branch", *others)
+        placed.append(
+            rows.select("type", "time", "shelf", *others, store="branch", choice=pl.lit(ids).gather("item"))
+        )
+    return pl.concat(placed, rechunk=False), assortments.drop(SHELF)
 
 
 def _warn_of_unpriced(shelves: Shelves) -> None:

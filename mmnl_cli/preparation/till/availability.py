@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.preparation.till.shelf_prices import EVER
 from mmnl_cli.preparation.till.till_lines import Till, day_numbers, to_codes
 from mmnl_cli.preparation.till.till_options import TransactionOptions
 from mmnl_cli.tables.reading import read_table
@@ -15,8 +16,6 @@ from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
-
-_FOREVER = 1 << 40  # days, for a span with an open end
 
 
 @dataclass(frozen=True)
@@ -45,8 +44,8 @@ def read_availability(source: TableInput, till: Till, options: TransactionOption
         )
     spans = pl.select(
         item=to_codes(ids, items),
-        start=_days(table, columns.get(start), till).fill_null(-_FOREVER),
-        end=_days(table, columns.get(end), till).fill_null(_FOREVER),
+        start=_days(table, columns.get(start), till).fill_null(-EVER),
+        end=_days(table, columns.get(end), till).fill_null(EVER),
         price=pl.lit(prices, pl.Float64),
     )
     backwards = spans["end"] < spans["start"]

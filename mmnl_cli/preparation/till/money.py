@@ -1,5 +1,6 @@
 """Telling units from money, and the price of a unit from the total of a line. Headers often mislead here."""
 
+import contextlib
 import logging
 import shlex
 from dataclasses import dataclass
@@ -10,11 +11,11 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import ColumnFinder
-from mmnl_cli.preparation.till.till_columns import LINES_JUDGED, TillColumns
-from mmnl_cli.preparation.till.till_options import TransactionOptions
+from mmnl_cli.preparation.till.till_columns import COSTS, LINES_JUDGED, TillColumns
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.roles import (
     bare_key,
+    candidate_columns,
     find_column,
     guess_column,
     possible_columns,
@@ -25,12 +26,14 @@ from mmnl_cli.tables.roles import (
 logger = logging.getLogger(__name__)
 
 Kind = Literal["amount", "price"]  # money for a whole line, or for one unit
+CostPer = Literal["unit", "line"] | None
 
 _KINDS: tuple[Kind, ...] = ("amount", "price")
 _PAID = {"amount": "the total of a line", "price": "the price of one unit"}
 _COSTS = {"amount": "the cost of a whole line", "price": "the cost of one unit"}
 _EITHER_KIND = ("salesprice", "saleprice", "itemprice")  # names that tills use for both
 _NEAR = 0.15  # how far a price may be from its item's, as a share of it
+_HIGHEST_COST = 0.99  # of what was paid; a dearer cost is likelier to be the customer's
 _TO_OVERRULE_A_NAME = 5  # lines
 _TO_SUSPECT_UNITS = 20  # lines, where there is no other column to compare with
 
@@ -42,6 +45,13 @@ class MoneyColumns:
     quantity: str | None
     money: str | None = None
     kind: Kind = "amount"
+
+    def of_lines(self, table: CodedTable) -> pl.Series:
+        """Return what was paid for each whole line, or null."""
+        if self.money is None:
+            return pl.repeat(None, len(table), dtype=pl.Float64, eager=True)
+        money = table.numbers(self.money)
+        return money * table.numbers(self.quantity).abs() if self.kind == "price" and self.quantity else money
 
 
 class _MoneyCandidate(NamedTuple):
@@ -209,8 +219,24 @@ class MoneyFinder:
             )
 
 
+def unnamed_costs(
+    table: CodedTable, finder: ColumnFinder, items: pl.Series, found: MoneyColumns
+) -> pl.Series | None:
+    """Return the `line_costs` in a column with a usual name, or warn if it may hold something else."""
+    names = candidate_columns(finder.sample, *COSTS, taken=[*finder.taken, found.money, found.quantity])
+    if not names or found.money is None:
+        return None
+    with contextlib.suppress(DataError):  # which --cost-col will explain
+        costs = line_costs(table, names[0], items, found.quantity, None)
+        shares = (costs / found.of_lines(table)).filter(costs > 0)
+        if 2 * shares.is_between(0, _HIGHEST_COST).sum() > shares.count():
+            return costs
+    warn_of_unused(finder.sample, names[0], "cost, so the revenues are takings and not margins", "--cost-col")
+    return None
+
+
 def line_costs(
-    table: CodedTable, column: str, items: pl.Series, quantity: str | None, options: TransactionOptions
+    table: CodedTable, column: str, items: pl.Series, quantity: str | None, cost_per: CostPer
 ) -> pl.Series:
     """Return what the shop paid for each whole line, or null. `items` has each row's code."""
     costs = table.numbers(column).abs()  # a ledger writes them as negative
@@ -218,15 +244,15 @@ def line_costs(
     lines = pl.LazyFrame({"item": items, "units": units, "money": costs})
     judged = lines.filter(pl.col("units") > 0, pl.col("money") > 0).head(LINES_JUDGED).collect()
     kinds_agree = judged.is_empty() or units.drop_nulls().is_in([0.0, 1.0]).all()
-    kind = "price" if kinds_agree else _kind_of_cost(judged, column, table.name, options)
+    kind = "price" if kinds_agree else _kind_of_cost(judged, column, table.name, cost_per)
     logger.info("Took '%s' for %s.", column, _COSTS[kind])
     return costs if kind == "amount" else costs * units
 
 
-def _kind_of_cost(lines: pl.DataFrame, column: str, table_name: str, options: TransactionOptions) -> Kind:
+def _kind_of_cost(lines: pl.DataFrame, column: str, table_name: str, cost_per: CostPer) -> Kind:
     """Tell a cost's kind by the flag, or else by the values, or else by the column's name."""
-    if options.cost_per:
-        given: Kind = "price" if options.cost_per == "unit" else "amount"
+    if cost_per:
+        given: Kind = "price" if cost_per == "unit" else "amount"
         if (seen := _kind_by_values(lines, _TO_OVERRULE_A_NAME)) and seen != given:
             logger.warning(
                 "%s: '%s' is taken for %s, but looks like %s. If it is, drop --cost-per.",

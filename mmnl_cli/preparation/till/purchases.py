@@ -316,9 +316,9 @@ class Baskets:
     """
 
     observations: pl.DataFrame  # row, type, store, branch, moment, day, time, item and its units
-    sales: pl.DataFrame  # store, item, moment (a period), and its purchases, units and takings
+    sales: pl.DataFrame  # store, item, moment (a period), and its purchases
     daily: pl.DataFrame  # store, item, day, and its purchases as `sales`
-    periods: pl.DataFrame  # the period of each day, which is called moment
+    traffic: pl.DataFrame  # store, day, and its purchases; with visits that buy nothing, all of its lines
 
 
 def sum_up(lines: pl.DataFrame, till: Till, options: TransactionOptions) -> Baskets:
@@ -328,7 +328,7 @@ def sum_up(lines: pl.DataFrame, till: Till, options: TransactionOptions) -> Bask
     moment = pl.col("period") if options.availability is None else day
     visit = ["visit"] if options.by_visit else []
     columns = ["row", "type", "store", "branch", moment.alias("moment"), day, "item", "time", "units", *visit]
-    observations, sales, daily, periods = [], [], [], []
+    observations, sales, daily, traffic = [], [], [], []
     anonymous = 0
     done = 0
     for part in in_parts(lines, "day"):
@@ -344,14 +344,10 @@ def sum_up(lines: pl.DataFrame, till: Till, options: TransactionOptions) -> Bask
             visits = part.unique("visit").drop_nulls("type")
             nothing = {"item": pl.lit(None, pl.UInt32), "units": pl.lit(None, pl.Float64)}
             observations.append(visits.with_columns(**nothing).select(columns))
-        totals = [
-            pl.sum("paid_units").alias("units"),
-            pl.sum("takings"),
-            pl.len().cast(pl.Int64).alias("purchases"),
-        ]
-        sales.append(purchases.rename({"period": "moment"}).group_by(_SHELF_ITEM).agg(totals))
-        daily.append(purchases.group_by("store", "item", "day").agg(sales=pl.len().cast(pl.Int64)))
-        periods.append(part.select("period", moment=day).unique())
+        count = pl.len().cast(pl.Int64)
+        sales.append(purchases.rename({"period": "moment"}).group_by(_SHELF_ITEM).agg(purchases=count))
+        daily.append(purchases.group_by("store", "item", day).agg(sales=count))
+        traffic.append((part if options.no_purchase else purchases).group_by("store", day).agg(traffic=count))
     if anonymous:
         logger.info(
             "Left out %s with no type; they still show what was on offer.", counted(anonymous, "observation")
@@ -359,8 +355,8 @@ def sum_up(lines: pl.DataFrame, till: Till, options: TransactionOptions) -> Bask
     return Baskets(
         observations=pl.concat(observations, rechunk=False),
         sales=pl.concat(sales).group_by(_SHELF_ITEM).sum(),  # a period may span two parts
-        daily=pl.concat(daily).cast({"day": pl.Int64}),
-        periods=pl.concat(periods),
+        daily=pl.concat(daily),
+        traffic=pl.concat(traffic),
     )
 
 
@@ -375,31 +371,13 @@ def _with_visits(lines: pl.DataFrame, first: int) -> pl.DataFrame:
 
 
 def _purchases(lines: pl.DataFrame, visit: list[str]) -> pl.DataFrame:
-    """Return a row for each purchase, with its `takings` and the `units` that they were paid for."""
-    known = pl.col("amount").is_not_null()
-    lines = lines.drop_nulls("item").with_columns(
-        units="quantity",
-        paid_units=pl.when(known).then("quantity").otherwise(0.0),
-        takings=pl.col("amount").fill_null(0),
-    )
-    columns = [
-        "row",
-        "type",
-        "store",
-        "branch",
-        "item",
-        "time",
-        "day",
-        "period",
-        "units",
-        "paid_units",
-        "takings",
-        *visit,
-    ]
+    """Return a row for each purchase, with its `units`."""
+    lines = lines.drop_nulls("item").rename({"quantity": "units"})
+    columns = ["row", "type", "store", "branch", "item", "time", "day", "period", "units", *visit]
     merged = (
         lines.drop_nulls("basket")
         .group_by(*_BASKET, "item", "period")
-        .agg(pl.min("row", "time", *visit), pl.sum("units", "paid_units", "takings"))
+        .agg(pl.min("row", "time", *visit), pl.sum("units"))
     )
     return pl.concat([merged.select(columns), lines.filter(pl.col("basket").is_null()).select(columns)])
 

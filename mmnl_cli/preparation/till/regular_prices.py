@@ -11,13 +11,12 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.preparation.till.shelf_life import SalesCalendar
+from mmnl_cli.preparation.till.shelf_prices import is_multibuy, paid_prices, typical
 from mmnl_cli.preparation.till.till_lines import Till, in_parts
 
 logger = logging.getLogger(__name__)
 
 _RECENT_WEEKS = 4  # a lower price that has held for this many is no promotion
-_ABOVE_DISCOUNTS = 0.65  # a quantile above the median, since coupons and promotions only ever lower a price
-_ODD_RATIO = 3.0  # a line this many times as dear as any other of its item is a mistake
 _POOLED = -1  # in place of a store
 _DECIMALS = 4
 _ITEM_STORE = ["item", "store"]
@@ -36,13 +35,20 @@ def prices_and_costs(lines: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFra
     return prices.join(costs.rename({"price": "cost"}), on="item", how="left")
 
 
-def revenues_table(till: Till, prices: pl.DataFrame, delisted: pl.Series) -> pl.DataFrame:
-    """Return `item`, `revenue` and `price`, and any `cost`, `category` and `name`, of what is for sale."""
+def revenues_table(
+    till: Till, prices: pl.DataFrame, discounts: pl.DataFrame, delisted: pl.Series
+) -> pl.DataFrame:
+    """Return `item`, `revenue` and `price`, and any `cost`, `category` and `name`, of what is for sale.
+
+    The revenue is what a unit earns at that price, after the item's usual `discounts` and its cost.
+    """
+    revenue = pl.col("price") * (1 - pl.col("discount").fill_null(0))
+    prices = prices.join(discounts, on="item", how="left").with_columns(revenue=revenue).drop("discount")
     prices = prices.filter(~pl.col("item").is_in(delisted.implode())).sort("item")
     codes = prices["item"]
     money = pl.exclude("item").round(_DECIMALS)
     table = prices.select(till.items.gather(codes).alias("item"), money)
-    table = table.with_columns(revenue="price", category=till.item_categories.gather(codes))
+    table = table.with_columns(category=till.item_categories.gather(codes))
     if "cost" in table.columns and len(table):
         table = with_margins(table, till.name)
     table = table.select("item", "revenue", pl.exclude("item", "revenue"))
@@ -54,7 +60,7 @@ def revenues_table(till: Till, prices: pl.DataFrame, delisted: pl.Series) -> pl.
 
 
 def with_margins(table: pl.DataFrame, name: str) -> pl.DataFrame:
-    """Make `revenue` the price less the cost. An item with no cost has its category's median margin."""
+    """Take the cost off `revenue`. An item with no cost has its category's median margin."""
     uncosted = table.filter(pl.col("cost").is_null())["item"]
     if len(uncosted) == len(table):
         raise DataError(f"{name}: no item that is for sale has a cost. Correct --cost-col, or drop it.")
@@ -68,12 +74,12 @@ def with_margins(table: pl.DataFrame, name: str) -> pl.DataFrame:
     cost_share = pl.when(price > 0).then(pl.col("cost") / price)
     usual_share = pl.coalesce(cost_share.median().over("category"), cost_share.median(), 1.0)
     cost = pl.coalesce("cost", price * usual_share)
-    table = table.with_columns(revenue=(price - cost).round(_DECIMALS))
+    table = table.with_columns(revenue=(pl.col("revenue") - cost).round(_DECIMALS))
     losing = table.filter(pl.col("revenue") < 0).sort("revenue", "item")["item"]
     if len(losing):
         logger.warning(
-            "The cost is above the regular price for %s of %s: %s. A plan offers such an item only if a rule "
-            "requires it, so check those costs.",
+            "The cost is above what a unit sells for in %s of %s: %s. A plan offers such an item only if a "
+            "rule requires it, so check those costs.",
             *[f"{len(losing):,}", counted(len(table), "item"), listed(losing)],
         )
     return table
@@ -89,31 +95,21 @@ def _prices_of_part(lines: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFram
     """Find some items' regular prices. Where stores differ, that of the median recent sale counts."""
     sales = _pool_thin_stores(_priced_sales(lines, calendar))
     price = pl.col("price")
-    daily = sales.group_by(*_ITEM_STORE, "week", "day").agg(_typical(price), pl.sum("recent"))
-    weekly = daily.group_by(*_ITEM_STORE, "week").agg(_typical(price), pl.sum("recent"))
+    daily = sales.group_by(*_ITEM_STORE, "week", "day").agg(typical(price), pl.sum("recent"))
+    weekly = daily.group_by(*_ITEM_STORE, "week").agg(typical(price), pl.sum("recent"))
     del daily  # it can be nearly as long as the lines
     by_store = _latest_regular(weekly).filter(pl.col("recent") > 0).sort("price")
     past_half = pl.col("recent").cum_sum() * 2 >= pl.sum("recent")
     return by_store.group_by("item").agg(price.filter(past_half).first())
 
 
-def _typical(price: pl.Expr) -> pl.Expr:
-    """Pick a price that was really paid: the higher of two, and the middle one of three."""
-    return price.quantile(_ABOVE_DISCOUNTS, "nearest")
-
-
 def _priced_sales(lines: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFrame:
-    """Return the `item`, `store`, `day`, `week` (0 is the last) and unit `price` of all but odd lines.
+    """Return the `item`, `store`, `day`, `week` (0 is the last) and unit `price` of the lines that count.
 
     A line is `recent` if it is within the last few weeks of its item's sales.
     """
-    price = pl.col("price")
     weeks = calendar.days.select("day", week=pl.col("weeks_ago").floor().cast(pl.Int32))
-    sales = lines.select(
-        "item", "store", pl.col("day").cast(pl.Int64), price=pl.col("amount") / pl.col("quantity")
-    ).drop_nulls()
-    second_highest = price.top_k(2).min().over("item")
-    sales = sales.filter(price <= _ODD_RATIO * second_highest).join(weeks, on="day")
+    sales = paid_prices(lines).join(weeks, on="day").filter(~is_multibuy(*_ITEM_STORE, "week"))
     return sales.with_columns(recent=pl.col("week") < pl.min("week").over("item") + _RECENT_WEEKS)
 
 
@@ -135,7 +131,7 @@ def _latest_regular(weekly: pl.DataFrame) -> pl.DataFrame:
     price = pl.col("price")
     highest_two = price.sort_by("week").head(_RECENT_WEEKS).top_k(2)
     by_store = weekly.group_by(_ITEM_STORE).agg(
-        _typical(price),
+        typical(price),
         pl.sum("recent"),
         low=highest_two.min(),
         high=highest_two.max(),

@@ -15,7 +15,7 @@ from mmnl_cli.preparation.till.till_lines import in_parts
 _DAYS_A_WEEK = 7
 _SHORT_EXPORT_WEEKS = 14  # plain numbers are taken to span at least so many, if there are enough of them
 
-_CHANCE = 1e-4  # a gap that is less likely than this has a cause
+CHANCE = 1e-4  # a gap that is less likely than this has a cause
 _ONE_VISIT = 10  # up to this many sales on an item's only day may be one customer's, and show no rate
 _ALL_STORES = pl.lit(0, pl.UInt32)
 
@@ -164,8 +164,8 @@ def _lives(daily: pl.DataFrame) -> pl.DataFrame:
         "last",
         "sales_on_first",
         "sales_on_last",
-        start=pl.when(_chance_of(pl.col("before")) < _CHANCE).then("first"),
-        end=pl.when(_chance_of(pl.col("after")) < _CHANCE).then("last"),
+        start=pl.when(_chance_of(pl.col("before")) < CHANCE).then("first"),
+        end=pl.when(_chance_of(pl.col("after")) < CHANCE).then("last"),
     )
 
 

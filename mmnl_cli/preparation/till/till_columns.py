@@ -7,6 +7,7 @@ import polars as pl
 
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import ColumnFinder, export_batches
+from mmnl_cli.preparation.joins import further_names
 from mmnl_cli.preparation.till.till_options import TransactionOptions
 from mmnl_cli.tables.header import name_key, path_starts
 from mmnl_cli.tables.roles import (
@@ -26,6 +27,7 @@ from mmnl_cli.tables.vendors import vendor_headers
 logger = logging.getLogger(__name__)
 
 LINES_JUDGED = 200_000  # the first lines, by whose values a column's meaning is told
+COSTS = ("cost", "unit cost", "line cost")
 
 _NUMBERS = ("quantity", "amount", "price")
 _OF_A_LINE = ("item", "category", *_NUMBERS)
@@ -60,7 +62,9 @@ def read_export(sources: list[TableInput], options: TransactionOptions) -> Coded
     """
     named = [*options.named_columns().values(), *(column for column, _ in options.where)]
     roles = [*_OF_A_LINE, *_OF_AN_ORDER, *(["item name"] if options.wants_names else [])]
-    batches = export_batches(sources, options, [*named, *vendor_headers()], roles, with_units=True)
+    roles += COSTS if options.revenues is not None else ()
+    names = [*named, *vendor_headers(), *further_names(options)]
+    batches = export_batches(sources, options, names, roles, with_units=True)
     lines = (_with_a_row_for_each_line(batch, named, options) for batch in batches)
     return CodedTable.read(lines, describe(sources), named)
 
@@ -194,8 +198,9 @@ def _with_a_row_for_each_line(orders: Table, named: list[str], options: Transact
     order_of_line = lines["order"]
     place_of_order = orders.place  # which, unlike the table, holds no cells
     fields = lines["line"].struct.unnest()
-    own = columns_called(fields.columns, usual_names(*_OF_A_LINE))
-    own += [field for field in fields.columns if field == options.cost_col and field not in own]
+    own = columns_called(fields.columns, usual_names(*_OF_A_LINE, *COSTS))
+    asked = [options.cost_col, *options.features]
+    own += [field for field in fields.columns if field in asked and field not in own]
     sums = columns_called(orders.frame.columns, usual_names(*_NUMBERS))
     replaced = {*map(name_key, own)} | ({*map(name_key, sums)} - {*map(name_key, named)})
     kept = [column for column in orders.frame.columns if column != name and name_key(column) not in replaced]

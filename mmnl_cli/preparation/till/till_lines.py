@@ -9,13 +9,15 @@ from datetime import timedelta
 import numpy as np
 import polars as pl
 
-from mmnl_cli.errors import DataError
+from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.layouts import sales_report_flags
 from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.messages import counted, listed, report_progress
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import ONE_TYPE, ColumnFinder, report_one_type
-from mmnl_cli.preparation.till.money import MoneyColumns, MoneyFinder, line_costs
+from mmnl_cli.preparation.joins import join_tables
+from mmnl_cli.preparation.offer_features import Feature
+from mmnl_cli.preparation.till.money import MoneyColumns, MoneyFinder, line_costs, unnamed_costs
 from mmnl_cli.preparation.till.till_columns import TillColumns, find_columns, read_export
 from mmnl_cli.preparation.till.till_options import TransactionOptions
 from mmnl_cli.tables.header import name_key
@@ -46,6 +48,33 @@ _MANY_UNITS = 5  # more than a shopper usually buys
 
 
 @dataclass(frozen=True)
+class Features:
+    """The features that were asked for, which know items by the codes that they were read with."""
+
+    features: list[Feature]
+    items: pl.Series  # code -> id
+
+    def of(self, offers: pl.DataFrame, items: pl.Series) -> pl.DataFrame:
+        """Return a column for each feature, for offers with a `store`, a `day` and a code among `items`."""
+        codes = to_codes(items, self.items).fill_null(len(self.items))
+        offers = offers.select("store", "day", item=pl.lit(codes).gather("item"))
+        return pl.DataFrame([feature.at(offers) for feature in self.features])
+
+    def changes(self, items: pl.Series) -> Iterator[pl.DataFrame]:
+        """Yield each `store` (null for all) and `day` on which a feature of one of the `items` changes."""
+        is_asked = pl.col("item").is_in(to_codes(items, self.items).implode())
+        for feature in self.features:
+            yield feature.changes().filter(is_asked).select("store", "day").unique()
+
+    def check_same_in_all_stores(self) -> None:
+        """Raise UsageError if stores cannot share a shelf."""
+        if names := [feature.name for feature in self.features if feature.calendar.stores > 1]:
+            raise UsageError(
+                f"Each store has its own {listed(names)}. Drop --pool-stores, or that --feature."
+            )
+
+
+@dataclass(frozen=True)
 class Till:
     """What is known of an export beside its lines. Each series of ids is indexed by the lines' codes."""
 
@@ -59,6 +88,7 @@ class Till:
     statuses: list[str]  # the columns that call lines void
     dated: bool  # as opposed to times that are plain numbers
     is_report: bool  # of each period's sales, by its looks
+    features: Features
     # These are known once `purchases.read_sales` has told the sales from the other lines.
     item_categories: pl.Series = field(default_factory=pl.Series)  # the id of each item's, or null
     priced: bool = False
@@ -80,10 +110,10 @@ def read_lines(sources: list[TableInput], options: TransactionOptions) -> tuple[
     - `row`: the line's row in the table.
     - `type`, `store`, `basket`, `item`, `category`: codes, null if unknown.
     - `time`, and the number of its `day`.
-    - `quantity`, the `amount` paid for it, and if costs were asked for, its `cost`.
+    - `quantity`, the `amount` paid for it, and for a revenues table any `cost`.
     - `studied`, which marks the categories that were asked for, and `void`.
     """
-    table = read_export(sources, options)
+    table, joined = join_tables(read_export(sources, options), options)
     columns, finder = find_columns(table, options)
     report_progress(f"Reading the cells of {counted(len(table), 'line')}")
     if options.where:
@@ -95,17 +125,23 @@ def read_lines(sources: list[TableInput], options: TransactionOptions) -> tuple[
     rows = table.rows.with_frame(lines.select("row"))
     money = MoneyFinder(table, lines, columns, finder).find()
     names = item_names(table, finder, items, len(item_ids)) if options.wants_names else None
+    costs = None
     if options.cost_col:
-        costs = line_costs(table, finder.required("cost"), items, money.quantity, options)
+        costs = line_costs(table, finder.required("cost"), items, money.quantity, options.cost_per)
+    elif options.cost_col is None and options.revenues is not None:
+        costs = unnamed_costs(table, finder, items, money)
+    if costs is not None:
         lines = lines.with_columns(cost=costs)
 
     # The cells take as much memory as the lines do, so each column goes as soon as it has been read.
     del finder
+    of_features = table.select(*joined.columns)
     of_ids = (columns.type, columns.store, columns.category)
     table = table.select(*of_ids, money.quantity, money.money, columns.time, columns.clock)
     lines = lines.with_columns(time=_times(table, columns, options))
     table = table.select(*of_ids, money.quantity, money.money)
-    lines = _with_money(lines, table, money)
+    quantities = table.numbers(money.quantity) if money.quantity else 1.0
+    lines = lines.with_columns(quantity=quantities, amount=money.of_lines(table))
     table = table.select(*of_ids)
     types, type_ids = _types(table, columns.type, options)
     stores, store_ids = coded_ids(table, columns.store, default=ONE_STORE)
@@ -121,8 +157,11 @@ def read_lines(sources: list[TableInput], options: TransactionOptions) -> tuple[
     if is_report:
         _warn_of_sales_report(rows.name, columns, money)
     dated = lines["time"].dtype.is_temporal()
+    features = Features(joined.features(of_features, lines, item_ids, store_ids, dated=dated), item_ids)
+    if options.pool_stores:
+        features.check_same_in_all_stores()
     ids = (type_ids, store_ids, store_ids, item_ids, category_ids)
-    return Till(rows, *ids, names, columns.statuses, dated, is_report), lines
+    return Till(rows, *ids, names, columns.statuses, dated, is_report, features), lines
 
 
 def to_codes(ids: pl.Series, known: pl.Series) -> pl.Series:
@@ -240,13 +279,6 @@ def _times(table: CodedTable, columns: TillColumns, options: TransactionOptions)
         if options.clock_col or (dates == days).all():  # or else the dates have their own time of day
             return days.gather(codes) + table.parse(columns.clock, since_midnight)
     return dates.gather(codes)
-
-
-def _with_money(lines: pl.DataFrame, table: CodedTable, found: MoneyColumns) -> pl.DataFrame:
-    """Add each line's `quantity`, and the `amount` paid for it."""
-    lines = lines.with_columns(quantity=table.numbers(found.quantity) if found.quantity else 1.0)
-    money = pl.lit(table.numbers(found.money) if found.money else None, pl.Float64)
-    return lines.with_columns(amount=money if found.kind == "amount" else money * pl.col("quantity").abs())
 
 
 def _void_marks(cells: Table, name: str) -> pl.Series:
@@ -425,5 +457,5 @@ def _warn_of_sales_report(name: str, columns: TillColumns, money: MoneyColumns) 
     logger.warning(
         "%s looks like a report of each period's sales, not till lines. Here each line is one purchase, "
         "whatever its '%s', so best sellers will look like any other item. To count the units, run:\n  %s",
-        *[name, money.quantity, shlex.join(["mmnl", "prepare", "long", "FILE", *flags, "-o", "LOG"])],
+        *[name, money.quantity, shlex.join(["mmnl", "prepare", "sales", "FILE", *flags, "-o", "LOG"])],
     )

@@ -6,12 +6,12 @@ from typing import Annotated, Literal
 
 from mmnl_cli.errors import UsageError
 from mmnl_cli.options import Count, Names, PositiveCount, between
-from mmnl_cli.preparation.export import ExportOptions
+from mmnl_cli.preparation.export import JoinOptions
 from mmnl_cli.tables.sources import TableInput
 
 
 @dataclass(frozen=True, kw_only=True)
-class TransactionOptions(ExportOptions):
+class TransactionOptions(JoinOptions):
     """The columns of till lines, which lines to keep, and how to tell what was on offer."""
 
     item_col: str = "item"
@@ -22,7 +22,7 @@ class TransactionOptions(ExportOptions):
     quantity_col: str | None = None
     amount_col: str | None = None  # paid for the whole line
     price_col: str | None = None  # of one unit
-    cost_col: str | None = None  # what the shop paid
+    cost_col: str | None = None  # what the shop paid; with `revenues`, it is found by its usual names
     cost_per: Literal["unit", "line"] | None = None  # told from the values, unless it is given
     status_col: str | None = None  # says which lines are void
 
@@ -71,7 +71,7 @@ class TransactionOptions(ExportOptions):
     def offers_persist(self) -> bool:
         """Whether an item is taken to be on offer also in periods in which it did not sell."""
         has_other_rule = self.window is not None or self.availability is not None or self.drop_own_sales
-        return self.by_category and not has_other_rule
+        return self.by_visit and not has_other_rule
 
     @property
     def needs_categories(self) -> bool:

@@ -38,14 +38,19 @@ _TOPS = (100, 50, 20, 10, 5, 2, 1)  # the numbers of items to suggest
 class VisitRows:
     """The observations, and the offers of each category's own shelves."""
 
-    rows: pl.DataFrame  # visit, category, item and units (null for no purchase), any weight and offset
+    rows: (
+        pl.DataFrame
+    )  # visit, category, item and units (null for no purchase), and a sample's sampling_offset
     visits: pl.DataFrame  # visit, type, time, branch, store, moment, and a sample's counts of visits
     offers: pl.DataFrame  # store, moment, category, item, price
     categories: pl.Series  # code -> id
+    is_weighted: bool  # so that a basket of several flavours is one visit
 
     def parts(self) -> Iterator[pl.DataFrame]:
         """Yield the rows with the details of their visits, earlier visits first."""
         for rows in in_parts(self.rows, "visit"):
+            if self.is_weighted:
+                rows = rows.with_columns(weight=1 / pl.len().over(_OCCASION))
             yield rows.join(self.visits, on="visit").drop("visit")
 
 
@@ -69,14 +74,13 @@ def visit_rows(baskets: Baskets, shelves: Shelves, till: Till, options: Transact
         sizes = offers.group_by(CATEGORY_SHELF).agg(size=pl.len())
         bought = baskets.observations.drop_nulls("item").select("visit", category=category).unique()
         traffic = _Traffic.of(visits, sizes, bought)
-        rows = rows.with_columns(weight=1 / pl.len().over(_OCCASION))  # several flavours are one visit
-        rows = _with_no_purchases(rows, traffic, till, options).with_columns(pl.col("weight").fill_null(1))
+        rows = _with_no_purchases(rows, traffic, till, options)
     if options.no_purchase_sample is not None:
         visits = visits.with_columns(
             earlier_visits=pl.col("time").rank("min").over("type").cast(pl.Int32) - 1,
             total_visits=pl.len().over("type").cast(pl.Int32),
         )
-    return VisitRows(rows, visits, offers, categories)
+    return VisitRows(rows, visits, offers, categories, options.no_purchase)
 
 
 def _report_categories(offers: pl.DataFrame, categories: pl.Series, options: TransactionOptions) -> None:

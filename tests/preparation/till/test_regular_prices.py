@@ -32,7 +32,6 @@ def priced_lines(history, visits, stores=1):
 def regular(lines, **options):
     revenues = revenues_of(lines, **options)
     assert revenues.columns == ["item", "revenue", "price"]
-    assert revenues["revenue"].equals(revenues["price"])
     return revenues["price"].to_list()
 
 

@@ -49,3 +49,29 @@ def fitted_shares(log, items):
         shares = chosen / np.maximum(exposure, 1e-9)
         shares /= shares.sum()
     return shares
+
+
+def priced_lines(prices, rates, seed=0):
+    """Lines of one category. `prices` and the expected sales, `rates`, are (stores, days, items)."""
+    sales = np.random.default_rng(seed).poisson(rates)
+    store, day, item = np.repeat(np.argwhere(sales), sales[sales > 0], axis=0).T
+    lines = pl.DataFrame({"store": store, "day": day, "item": item, "price": prices[store, day, item]})
+    return lines.with_columns(time=MONDAY + pl.duration(days="day"), category=pl.lit("tea"))
+
+
+def price_coefficient(log):
+    """That of log(price) in a logit with an intercept for each item, by maximum likelihood."""
+    shelves = log.group_by("store", "time").agg(pl.first("assortment", "price"), "choice").with_row_index()
+    sold = shelves.explode("choice", empty_as_null=False).group_by("index", item="choice").len()
+    offers = shelves.select("index", "price", item="assortment").explode("price", "item", empty_as_null=False)
+    offers = offers.join(sold, on=["index", "item"], how="left").fill_null(0)
+    shelf, price, item, sales = (column.to_numpy() for column in offers)
+    buyers, bought = np.bincount(shelf, sales), np.bincount(item, sales)
+    x = np.log(price) - (np.bincount(item, np.log(price)) / np.bincount(item).clip(1))[item]
+    appeal, slope = bought.copy(), 0.0
+    for _ in range(40):
+        weights = appeal[item] * np.exp(slope * x)
+        expected = weights * (buyers / np.bincount(shelf, weights))[shelf]
+        appeal *= bought / np.bincount(item, expected).clip(1e-9)
+        slope += (sales - expected) @ x / (expected @ x**2)
+    return slope
