@@ -36,7 +36,8 @@ _NEAR = 0.01  # to the retention that was asked for
 
 _DEVIATIONS = 1.645  # to each end of a 90% interval
 _LARGEST_ERROR = 0.6  # of λ, at which that interval has all that λ can be
-_TELLING_ERROR = 0.2  # of λ; rows that leave more say less than the prior does
+_PRIOR_ERROR = 0.27  # of λ, if it may be anything; rows that leave more say less than the prior does
+_LARGE_ERROR = 0.2  # of λ, which leaves over half of the prior's variance
 _WIDE = 0.4  # an interval of retention, with which the log cannot tell
 _MATERIAL_SHARE = 0.25  # of the purchases in the categories that a decision is about
 
@@ -185,7 +186,7 @@ class PurchaseRule:
         sales = np.nan_to_num(model.categories.detail("purchases"), nan=1)
         places = sorted(categories, key=lambda place: -sales[place])
         least = _MATERIAL_SHARE * sales[places].sum()
-        suspects = [place for place in places if 2 * _DEVIATIONS * self.error(place) > _WIDE]
+        suspects = [place for place in places if self.error(place) > _LARGE_ERROR]
         if sales[suspects].sum() < least:
             return
         ends = {place: np.array(self.retention(place)[1:3]) for place in suspects}
@@ -211,11 +212,11 @@ class PurchaseRule:
     def _basis(self, category: int) -> str:
         incidence = self.model.incidence
         if incidence is None:
-            return "own" if self.error(category) < _TELLING_ERROR else "prior"
-        if incidence.own_errors[category] < _TELLING_ERROR:
+            return "own" if self.error(category) < _PRIOR_ERROR else "prior"
+        if incidence.own_errors[category] < _PRIOR_ERROR:
             return "own"
         of_others = (np.delete(incidence.own_errors, category) ** -2.0).sum()
-        return "others" if of_others > _TELLING_ERROR**-2 else "prior"
+        return "others" if of_others > _PRIOR_ERROR**-2 else "prior"
 
     def _solve(self, category: int, share: float) -> tuple[float, float]:
         """Return the λ whose retention is nearest to the share, and that retention."""

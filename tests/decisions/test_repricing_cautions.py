@@ -31,6 +31,17 @@ def test_takings_in_place_of_margins_are_warned_of(columns, is_warned, caplog):
     assert ["below cost" in said for said in caplog.messages] == [True] * is_warned
 
 
+def test_leaps_to_the_end_of_the_logged_range_are_warned_of(caplog):
+    logged = {"lowest": np.full((5, 1), 0.1), "highest": np.full((5, 1), 0.2)}
+    model = replace(MODEL, items=replace(MODEL.items, details=MODEL.items.details | logged))
+    revenues = PRICES.select("item", price=0.15, revenue=0.05)
+    mmnl_cli.reprice(model, revenues, max_change=0.1)
+    mmnl_cli.reprice(model, revenues.with_columns(max_price=0.2))
+    assert not caplog.text
+    mmnl_cli.reprice(model, revenues)
+    assert "5 items moves by over 25%" in caplog.text
+
+
 def test_an_item_whose_own_demand_rises_with_its_price_keeps_it(caplog):
     slopes = np.zeros((5, 1))
     slopes[2] = 0.1 - MODEL.features.intercepts[0]

@@ -37,6 +37,9 @@ _DRIVING_SHARE = 0.25
 # the like leave them a little under.
 _TAKINGS_SHARE = 0.85
 
+_LEAP = 0.25  # of the present price
+_MANY_LEAPS = 0.25  # of the prices that are set
+
 _WHY_DEMAND_RISES = (
     "That happens when prices followed demand, or hardly varied. Refit on a log in which they were varied "
     "on purpose, or add what moved them as a --feature."
@@ -95,6 +98,8 @@ class Repricing:
             _report_nothing_to_set(shop.catalogue.items.filter(self._limits.without_range))
         else:
             self._warn_of_takings()
+            if not any(prices.driven.any() for prices in found):  # which has its own warning
+                self._warn_of_leaps()
             shop.warn_of_retention(
                 one for one, prices in zip(shop.categories, found, strict=True) if len(prices.items)
             )
@@ -163,6 +168,19 @@ class Repricing:
                 "%s has revenues of about the whole price, so these prices bring the largest takings, and "
                 "may be below cost. For the largest profit, make each revenue a margin: price less cost.",
                 catalogue.name,
+            )
+
+    def _warn_of_leaps(self) -> None:
+        """Warn if many prices go far, and are stopped by nothing but the end of what the log saw."""
+        stopped = self._limits.binding(self._best).is_in(["logged_min", "logged_max"]).fill_null(False)
+        leaps = stopped.to_numpy() & (np.abs(self._new - self._present) > _LEAP * self._present)
+        if leaps.sum() >= _MANY_LEAPS * (~np.isnan(self._best)).sum():
+            logger.warning(
+                "The price of %s moves by over %s, to the very end of its logged range: %s. That is a "
+                "direction and not a best price. Take a step with --max-change 0.1, and refit on what sells.",
+                counted(leaps.sum(), "item"),
+                f"{_LEAP:.0%}",
+                listed(self._price_list.catalogue.items.filter(leaps)),
             )
 
     @cached_property
