@@ -75,7 +75,7 @@ def _wide(request: WideRequest) -> pl.DataFrame:
 
 @takes(TransactionsRequest)
 def _transactions(request: TransactionsRequest) -> pl.DataFrame:
-    side_tables = [request.availability, *getattr(request, "joins", ())]
+    side_tables = [request.availability, *request.joins]
     return _with_revenues(request, side_tables, lambda sources: prepare_transactions(sources, request))
 
 

@@ -48,7 +48,7 @@ _shop_options = flags.together(
     ),
 )
 _cost_options = flags.together(
-    click.option("--cost-col", metavar="COL", help="What the shop paid, so that --revenues gives margins."),
+    column_option("cost", "What the shop paid, so that --revenues gives margins.", required=False),
     click.option(
         "--cost-per",
         type=click.Choice(["unit", "line"]),
@@ -216,6 +216,7 @@ An empty name, as in --store-col '', says that there is no such column.
 )
 @click.option("--no-purchase", is_flag=True, help="Count a basket with none of the items as no purchase.")
 @_shop_options
+@_join_options
 @section(
     "What to leave out",
     click.option("--top", metavar="N", type=int, help="Keep the N items sold most often."),

@@ -100,7 +100,8 @@ def _is_sales_table(table: Table) -> bool:
     period = guess_column(table.columns_found, "period")
     if period is None or not (_has(table, "units") or _has(table, "quantity")):
         return False
-    return not columns_called([period], _DAYS)
+    # Till lines have dates and units too, but seldom promotions or visits.
+    return not columns_called([period], _DAYS) or _has(table, "promotion") or _has(table, "footfall")
 
 
 def sales_report_flags(

@@ -115,7 +115,7 @@ class ColumnFinder:
         self.has_required_names = all(
             any(role in self.named or sample.has(role) for role in roles) for roles in needed
         )
-        # A cost is never found without its flag, so that flag says nothing of the other columns.
+        # A cost changes only the revenues table, so its flag says nothing of the log's columns.
         self.by_hand = self.has_required_names and any(
             self.named[role] for role in self.named if role != "cost"
         )

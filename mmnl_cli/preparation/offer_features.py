@@ -1,6 +1,7 @@
 """`--feature` for till lines and sales: a column's value for every offer, whether it was bought or not."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -139,6 +140,18 @@ def around_sales(lines: pl.DataFrame, values: pl.Series) -> pl.DataFrame:
     spans = sales.sort(*shelf, "day", "value").with_columns(last_day=halfway.fill_null(day.max()))
     start = (pl.col("last_day").shift() + 1).over(shelf).fill_null(day.min())
     return spans.with_columns(day=pl.min_horizontal(start, day))
+
+
+def regular_values(offers: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+    """Return each `item`'s commonest value of these features among its offers at a full `price`."""
+    is_full = (pl.col("price") >= pl.median("price").over("item")).fill_null(True)
+    return offers.filter(is_full).group_by("item").agg(map(commonest, names))
+
+
+def commonest(name: str) -> pl.Expr:
+    """Return a feature's commonest value, or the middle one of several."""
+    values = pl.col(name).drop_nulls().mode().sort()
+    return values.slice((values.len().clip(lower_bound=1) - 1) // 2, 1).first()
 
 
 def _no_promotion(values: pl.Series) -> float | str:

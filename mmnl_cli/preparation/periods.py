@@ -82,10 +82,9 @@ def _first_days(years: pl.Series, numbers: pl.Series, length: float | None) -> p
     are_valid = years.is_between(1900, 2200).all() and numbers.is_between(least, most).all()
     if length not in (WEEK, MONTH) or not are_valid:
         return None
-    if length == MONTH:
-        return pl.select(pl.date(years, numbers, 1).cast(TIME)).to_series()
-    first_monday = pl.date(years, 1, 4).dt.truncate("1w")
-    return pl.select(first_monday.cast(TIME) + pl.duration(weeks=numbers.cast(pl.Int64) - 1)).to_series()
+    year, number = pl.lit(years), pl.lit(numbers).cast(pl.Int64)
+    monday = pl.date(year, 1, 4).dt.truncate("1w") + pl.duration(weeks=number - 1)
+    return pl.select((monday if length == WEEK else pl.date(year, number, 1)).cast(TIME)).to_series()
 
 
 def promotion_days(

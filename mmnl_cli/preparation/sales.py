@@ -13,6 +13,7 @@ import polars as pl
 
 from mmnl_cli.messages import counted, listed, report_progress
 from mmnl_cli.preparation.export import OFFSET, ONE_TYPE, feature_column
+from mmnl_cli.preparation.offer_features import commonest, regular_values
 from mmnl_cli.preparation.periods import WEEK
 from mmnl_cli.preparation.sales_table import CELL, Sales, SalesOptions, read_sales_table
 from mmnl_cli.preparation.till.regular_prices import prices_and_costs, with_margins
@@ -68,26 +69,26 @@ def prepare_sales(sources: list[TableInput], options: SalesOptions) -> SalesLog:
     """Make a log of a table with each item's units in each store and period."""
     sales = read_sales_table(sources, options)
     report_progress("Finding what was on offer")
-    categories = _categories(sales, options)
     rows = _without_partial_periods(sales.rows, sales.name)
-    offers = _with_gaps_filled(_offers(rows, categories), sales)
+    offers = _with_gaps_filled(_offers(rows, _categories(sales, options)), sales)
     _report_missing_periods(offers, sales)
     offers = offers.sort(*_SHELF, "item").with_columns(shelf=pl.struct(_SHELF).rle_id())
+    names = [*sales.own_features, *(feature.name for feature in sales.promotions)]
+    features = {feature_column(index): name for index, name in enumerate(names)}
+    for index, feature in enumerate(sales.promotions, start=len(sales.own_features)):
+        offers = offers.with_columns(feature.at(offers).alias(feature_column(index)))
 
-    ids = pl.lit(sales.items["item"].cast(pl.Enum(sales.items["item"]))).gather("item")
-    features = {name: offers[feature_column(index)] for index, name in enumerate(sales.own_features)}
-    features |= {feature.name: feature.at(offers) for feature in sales.promotions}
-    lists = pl.DataFrame({"assortment": offers.select(ids).to_series(), "price": offers["price"], **features})
-    assortments = lists.group_by(offers["shelf"].alias(" shelf"), maintain_order=True).all().drop(" shelf")
-
-    stores = pl.lit(sales.stores.cast(pl.Enum(sales.stores))).gather("store")
+    items = _ids(sales.items["item"], "item")
+    lists = offers.select("shelf", items.alias("assortment"), "price", *features)
+    assortments = lists.group_by("shelf", maintain_order=True).all().drop("shelf").rename(features)
     has_stores = sales.stores.to_list() != [ONE_STORE]
+    stores = _ids(sales.stores, "store") if has_stores else pl.lit(ONE_TYPE)
     observations = _observations(offers, sales.name).select(
+        stores.alias("type"),
+        items.alias("choice"),
         "shelf",
-        pl.lit(ONE_TYPE).alias("type") if not has_stores else stores.alias("type"),
-        ids.alias("choice"),
         "time",
-        *([pl.col("category").cast(pl.String)] if options.by_category else []),
+        *(["category"] if options.by_category else []),
         OFFSET,
         *([stores.alias("store")] if has_stores else []),
         "units",
@@ -95,7 +96,12 @@ def prepare_sales(sources: list[TableInput], options: SalesOptions) -> SalesLog:
         period_days=pl.lit(sales.period_days, pl.Float64),
     )
     log_report(lambda: _summary(offers))
-    return SalesLog(observations, assortments, None if options.revenues is None else _revenues(offers, sales))
+    revenues = None if options.revenues is None else _revenues(offers, sales, features)
+    return SalesLog(observations, assortments, revenues)
+
+
+def _ids(ids: pl.Series, codes: str) -> pl.Expr:
+    return pl.lit(ids.cast(pl.Enum(ids))).gather(codes)
 
 
 def _categories(sales: Sales, options: SalesOptions) -> pl.Series:
@@ -155,7 +161,11 @@ def _offers(rows: pl.DataFrame, categories: pl.Series) -> pl.DataFrame:
         rows.select("store", "item")
         .unique()
         .join(periods, how="cross")
-        .join(rows.drop("day", "last_day").with_columns(listed=True), on=CELL, how="left")
+        .join(
+            rows.drop("day", "last_day").with_columns(listed=pl.col("units").is_not_null()),
+            on=CELL,
+            how="left",
+        )
         .with_columns(pl.col("units").fill_null(0), pl.col("listed").fill_null(False))
         .with_columns(category=pl.lit(categories).gather("item"))
     )
@@ -205,7 +215,7 @@ def _with_gaps_filled(offers: pl.DataFrame, sales: Sales) -> pl.DataFrame:
         )
     for name in map(feature_column, range(len(sales.own_features))):
         if offers[name].has_nulls():
-            usual = pl.col(name).drop_nulls().mode().min()
+            usual = commonest(name)
             offers = offers.with_columns(
                 pl.coalesce(name, usual.over("item", "time"), usual.over("store", "item"), usual.over("item"))
             )
@@ -274,23 +284,31 @@ def _with_visits(shelves: pl.DataFrame, offers: pl.DataFrame, name: str) -> pl.D
     return shelves.with_columns(pl.coalesce(visits, usual, notional))
 
 
-def _revenues(offers: pl.DataFrame, sales: Sales) -> pl.DataFrame:
-    """Return the revenues table of the items that are still on offer. A longer period counts as a week."""
+def _revenues(offers: pl.DataFrame, sales: Sales, features: dict[str, str]) -> pl.DataFrame:
+    """Return the revenues table of the items that are still on offer. A longer period counts as a week.
+
+    The revenue is what a unit earns at the regular price, after the item's usual discounts and its cost.
+    """
     days = 1 if sales.period_days == 1 else round(WEEK)
     offers = offers.with_columns(day=pl.col("time").rank("dense").cast(pl.Int64) * days)
-    current = offers.filter(pl.col("day") > pl.max("day") - _RECENT * WEEK)["item"].unique()
-    money = pl.col("^price|cost$")
-    lines = offers.filter(pl.col("item").is_in(current.implode()))
-    lines = lines.select("item", "store", "day", money, quantity=1.0).rename({"price": "amount"})
-    prices = prices_and_costs(lines, SalesCalendar.of(offers["day"], dated=True)).sort("item")
-    table = (
-        sales.items[prices["item"]]
-        .hstack(prices.select(money.round(_DECIMALS)))
-        .with_columns(revenue="price")
+    calendar = SalesCalendar.of(offers["day"], dated=True)
+    offers = offers.filter(pl.max("day").over("item") > pl.max("day") - _RECENT * WEEK)
+    costs = ["cost"] if "cost" in offers and offers["cost"].count() else []
+    lines = offers.select("item", "store", "day", *costs, amount="price", quantity=1.0)
+    paid = pl.coalesce("^paid$", "price")
+    kept = offers.group_by("item").agg(kept=paid.dot("units") / pl.col("price").dot("units"))
+    table = prices_and_costs(lines, calendar).join(kept, on="item").sort("item")
+    table = table.with_columns(revenue=pl.col("price") * pl.col("kept").fill_nan(1).clip(upper_bound=1))
+    regular = table.select("item").join(regular_values(offers, list(features)), "item", maintain_order="left")
+    table = sales.items[table["item"]].hstack(
+        table.select(pl.col("revenue", "price", *costs).round(_DECIMALS))
     )
-    if "cost" in table:
-        table = with_margins(table if "category" in table else table.with_columns(category=None), sales.name)
-    return table.select("item", "revenue", money, *sales.items.columns[1:])
+    if costs:
+        table = with_margins(table.with_columns(category=pl.coalesce("^category$", pl.lit(""))), sales.name)
+    table = table.select("item", "revenue", "price", *costs, *sales.items.columns[1:])
+    return table.hstack(
+        [regular[column].alias(name) for column, name in features.items() if name not in table]
+    )
 
 
 def _summary(offers: pl.DataFrame) -> Report:

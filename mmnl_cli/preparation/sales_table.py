@@ -31,7 +31,8 @@ logger = logging.getLogger(__name__)
 
 CELL = ["store", "item", "time"]
 
-_ROLES = ("store", "item", "item name", "category", "time", "period", "year", "units", "quantity", "footfall")
+_FIGURES = ("units", "quantity", "price", "amount", "takings", "footfall", *COSTS)
+_ROLES = ("store", "item", "item name", "category", "time", "period", "year", *_FIGURES)
 _ONE_ITEM = "item"  # the id in a table of one product, which needs no column for it
 _COPIES = 0.9  # if this share of the repeated rows are exact copies, files overlap
 _MANY_RETURNS = 0.05  # of the rows
@@ -59,8 +60,8 @@ class Sales:
     """A table of sales. Each series of ids is indexed by the rows' codes."""
 
     name: str
-    # store, item (codes), time, its first day and last_day, units, price (null if unknown), any cost of
-    # a unit, any visits, and a `feature_column` for each of `own_features`
+    # store, item (codes), time, its first day and last_day, units and price (null if unknown); perhaps what
+    # was paid for a unit beside that, its cost, and visits; and a `feature_column` for each of `own_features`
     rows: pl.DataFrame
     stores: pl.Series
     items: pl.DataFrame  # item (the id), and any category and name
@@ -73,16 +74,15 @@ def read_sales_table(sources: list[TableInput], options: SalesOptions) -> Sales:
     """Read the table with those that are joined to it. Repeated rows are merged."""
     row_filter = RowFilter(options.where)
     named = [*options.named_columns().values(), *row_filter.columns]
-    roles = [*_ROLES, "price", "amount", "takings", *COSTS]
-    batches = export_batches(sources, options, [*named, *further_names(options)], roles, with_units=True)
+    batches = export_batches(sources, options, [*named, *further_names(options)], _ROLES, with_units=True)
     table, joined = join_tables(CodedTable.read(batches, describe(sources), named), options, by_period=True)
     if options.where:
-        table = table.filter(
-            row_filter.marks(table.rows.with_frame(pl.DataFrame(map(table.cells, row_filter.columns))))
-        )
+        cells = pl.DataFrame([table.cells(name) for name in row_filter.columns])
+        table = table.filter(row_filter.marks(table.rows.with_frame(cells)))
         row_filter.conclude(table.name)
 
-    columns, finder = _find_columns(table.sample(distinct=True), options, joined.names)
+    finder = ColumnFinder(table.sample(distinct=True), options, [], taken=joined.names)
+    columns = _find_columns(finder, options)
     table = without_labelled_totals(table, columns["time"])
     periods = read_periods(table, columns["time"])
     items, item_ids = coded_ids(table, columns.get("item"), default=_ONE_ITEM)
@@ -91,40 +91,34 @@ def read_sales_table(sources: list[TableInput], options: SalesOptions) -> Sales:
     length = _period_length(periods, stores)
     rows = pl.DataFrame({"store": stores, "item": items, "time": periods.times}).hstack(periods.spans(length))
     rows = rows.with_columns(**_figures(table, columns, items, options))
-    rows = rows.with_columns(
-        own_values(table, name).alias(feature_column(index)) for index, name in enumerate(joined.own_features)
-    )
+    for index, name in enumerate(joined.own_features):
+        rows = rows.with_columns(own_values(table, name).alias(feature_column(index)))
     promotions = joined.promotion_features(table, rows, item_ids, store_ids, dated=periods.dated)
 
     catalogue = item_ids.to_frame("item")
     if "category" in columns:
-        catalogue = catalogue.with_columns(
-            _latest_categories(table, columns["category"], rows, len(item_ids))
-        )
-    if (
-        options.revenues is not None
-        and (names := item_names(table, finder, items, len(item_ids))) is not None
-    ):
+        catalogue = catalogue.with_columns(_categories(table.ids(columns["category"]), rows, len(item_ids)))
+    names = None if options.revenues is None else item_names(table, finder, items, len(item_ids))
+    if names is not None:
         catalogue = catalogue.with_columns(name=names)
+
+    bad = pl.repeat(False, len(rows), eager=True)
     with RowScreen(options) as screen:
-        bad = pl.repeat(False, len(rows), eager=True)
         for role in filter(columns.get, CELL):
             bad |= screen.check(table.rows, rows[role].is_null(), f"'{columns[role]}' is empty", "Fill it in")
     if "item" not in columns and rows.n_unique(CELL) < len(rows):
         finder.required("item")
-    rows = _without_returns(_merged(rows.filter(~bad), table.filter(~bad), options), table.name)
+    rows = _without_returns(_merged(rows.filter(~bad), table.rows.filter(~bad), options), table.name)
     return Sales(table.name, rows, store_ids, catalogue, length, joined.own_features, promotions)
 
 
-def _find_columns(
-    sample: Table, options: SalesOptions, features: list[str]
-) -> tuple[dict[str, str], ColumnFinder]:
-    """Return the column of each role that the table has, and the finder, which goes on from there."""
-    finder = ColumnFinder(sample, options, [], taken=features)
+def _find_columns(finder: ColumnFinder, options: SalesOptions) -> dict[str, str]:
+    """Return the column of each role that the table has."""
+    sample = finder.sample
     finder.by_hand = False  # an unused store would merge the rows of all stores
 
     def first_of(role: str, *roles: str) -> str | None:
-        """Find a column by the names of other roles. Dates go before the numbers of weeks."""
+        """Find a column by the names of several roles. Dates go before the numbers of weeks."""
         columns = [name for other in roles for name in sure_columns(sample, other, finder.taken)]
         if role == "time":
             columns.sort(key=lambda name: holds(sample.column(name), "numbers"))
@@ -136,27 +130,20 @@ def _find_columns(
         finder.named.setdefault("store", options.type_col)
     found = {"item": finder.optional("item"), "store": finder.optional("store")}
     found["time"] = first_of("time", "time", "period") or finder.required("time")
-    found["price"] = None if options.amount_col else first_of("price", "price")
-    found["units"] = first_of("units", "units", "quantity")
-    if (
-        found["price"]
-        and not found["units"]
-        and sample.has("sales")
-        and are_whole_numbers(sample.ids("sales"))
-    ):
-        found["units"] = report_column(sample.column("sales").name, "units")
-    found["units"] = found["units"] or finder.required("units")
-    if not found["price"]:
-        found["amount"] = first_of("amount", "amount", "takings")
-        if not found["amount"]:
-            raise DataError(
-                f"{sample.name} has no price. {sample.list_columns()} Name the price of one unit with "
-                "--price-col, or what all of a row's units took with --amount-col."
-            )
+    found["price"] = None if options.amount_col and not options.price_col else first_of("price", "price")
+    if found["price"] and sample.has("sales") and are_whole_numbers(sample.ids("sales")):
+        finder.named.setdefault("units", first_of("units", "units", "quantity") or "sales")
+    found["units"] = first_of("units", "units", "quantity") or finder.required("units")
+    found["amount"] = first_of("amount", "amount", "takings")
+    if not (found["price"] or found["amount"]):
+        raise DataError(
+            f"{sample.name} has no price. {sample.list_columns()} Name the price of one unit with "
+            "--price-col, or what all of a row's units took with --amount-col."
+        )
     found["category"] = finder.required("category") if options.by_category else finder.optional("category")
     found["visits"] = first_of("visits", "footfall")
     found["cost"] = first_of("cost", *COSTS) if options.revenues is not None else None
-    return {role: column for role, column in found.items() if column}, finder
+    return {role: column for role, column in found.items() if column}
 
 
 def _period_length(periods: Periods, stores: pl.Series) -> float | None:
@@ -175,22 +162,33 @@ def _period_length(periods: Periods, stores: pl.Series) -> float | None:
 def _figures(
     table: CodedTable, columns: dict[str, str], items: pl.Series, options: SalesOptions
 ) -> dict[str, pl.Series]:
-    """Return each row's `units`, the `price` and any `cost` of one, and any `visits`. Only units can be 0."""
-    units = table.numbers(columns["units"]).fill_null(0)
+    """Return each row's `units`, its `price`, and any `paid`, `cost` and `visits`. Only units can be 0."""
+    units = table.numbers(columns["units"])
     figures = {role: table.numbers(columns[role]) for role in ("price", "cost", "visits") if role in columns}
-    if "amount" in columns:
-        figures["price"] = table.numbers(columns["amount"]) / units
-    elif not options.price_col and _is_total(figures["price"], units, items):
+    if "price" in columns and not options.price_col and _is_total(figures["price"], units, items):
         report_column(columns["price"], "amount, since it grows with the units")
         figures["price"] /= units
+    if "amount" in columns:
+        paid = figures["paid"] = table.numbers(columns["amount"]) / units
+        if "price" not in columns or (
+            not options.price_col and _is_list_price(figures["price"], paid, units)
+        ):
+            logger.info("The price is '%s' divided by the units.", columns["amount"])
+            figures["price"] = figures.pop("paid")
     if "cost" in columns:
         is_total = guess_column([columns["cost"]], "line cost") or _is_total(figures["cost"], units, items)
         per_line = options.cost_per == "line" if options.cost_per else is_total
         figures["cost"] = (figures["cost"] / (units if per_line else 1)).abs()
-    unknown = {
-        role: ~(values.is_finite() & (values > 0)).fill_null(False) for role, values in figures.items()
+    is_known = {role: values.is_finite() & (values > 0) for role, values in figures.items()}
+    return {"units": units} | {
+        role: figures[role].set(~known.fill_null(False), None) for role, known in is_known.items()
     }
-    return {"units": units} | {role: values.set(unknown[role], None) for role, values in figures.items()}
+
+
+def _is_list_price(price: pl.Series, paid: pl.Series, units: pl.Series) -> bool:
+    """Say whether the price misses promotions: rows of many units often took far less than is usual."""
+    shares = (paid / price).filter((units >= 10) & (price > 0)).to_frame("share")
+    return bool(shares.select((pl.col("share") < 0.85 * pl.median("share")).mean() > 0.05).item())
 
 
 def _is_total(money: pl.Series, units: pl.Series, items: pl.Series) -> bool:
@@ -201,29 +199,21 @@ def _is_total(money: pl.Series, units: pl.Series, items: pl.Series) -> bool:
     return bool(spreads["each"].item() + 1e-6 < 0.8 * spreads["total"].item())
 
 
-def _latest_categories(table: CodedTable, column: str, rows: pl.DataFrame, items: int) -> pl.Series:
+def _categories(given: pl.Series, rows: pl.DataFrame, items: int) -> pl.Series:
     """Return each item's category: the latest, if it has moved."""
-    latest = (
-        rows.select("item", "day", category=table.ids(column))
-        .drop_nulls()
-        .group_by("item")
-        .agg(pl.col("category").max_by("day").cast(pl.String))
-    )
-    return (
-        pl.repeat(None, items, dtype=pl.String, eager=True)
-        .scatter(latest["item"], latest["category"])
-        .alias("category")
-    )
+    dated = rows.select("item", "day", category=given).drop_nulls()
+    latest = dated.group_by("item").agg(pl.col("category").max_by("day").cast(pl.String))
+    return pl.Series("category", dtype=pl.String).clear(items).scatter(latest["item"], latest["category"])
 
 
-def _merged(rows: pl.DataFrame, table: CodedTable, options: SalesOptions) -> pl.DataFrame:
+def _merged(rows: pl.DataFrame, table: Table, options: SalesOptions) -> pl.DataFrame:
     """Make one row for each store, item and period: a copy counts once, and other rows are summed."""
     repeats = rows.select(~pl.struct(CELL).is_first_distinct()).to_series()
     if not repeats.any():
         return rows
-    place, count = table.rows.place(first(repeats)), counted(repeats.sum(), "row")
+    place, count = table.place(first(repeats)), counted(repeats.sum(), "row")
     distinct = rows.unique(maintain_order=True)
-    if len(rows) - len(distinct) >= _COPIES * repeats.sum() and "overlap" not in options.keep:
+    if len(rows) - len(distinct) >= _COPIES * int(repeats.sum()) and "overlap" not in options.keep:
         rows = distinct
         result = "They are copies, so each counts once. If they are further sales, add --keep overlap."
     else:
@@ -234,7 +224,7 @@ def _merged(rows: pl.DataFrame, table: CodedTable, options: SalesOptions) -> pl.
     if "overlap" not in options.keep:
         logger.warning("%s: %s in all repeat an earlier store, period and item. %s", place, count, result)
     sold = pl.col("units").clip(lower_bound=0)
-    money = [name for name in ("price", "cost") if name in rows]
+    money = [name for name in ("price", "paid", "cost") if name in rows]
     means = [
         ((pl.col(name) * sold).sum() / sold.filter(pl.col(name).is_not_null()).sum()).fill_nan(pl.max(name))
         for name in money

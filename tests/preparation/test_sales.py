@@ -101,6 +101,7 @@ def test_absent_rows_are_unsold_slow_sellers_or_unstocked_brisk_ones():
     assert weeks_on_offer(log, "c") == list(range(40))
     assert offers(log).filter(item="c")["price"].unique().to_list() == [4]
     assert weeks_on_offer(log, "b") == [week for week in range(40) if week != 7]
+    assert 7 not in weeks_on_offer(prepare(table.with_columns(units=pl.when(~stock_out).then("units"))), "b")
     # A table that lists its zeros means what it leaves out.
     log = prepare(table.filter((pl.col("item") != "c") | (WEEK != 7)))
     assert 7 not in weeks_on_offer(log, "c")
@@ -215,6 +216,19 @@ def test_revenues_are_margins_at_the_regular_prices_of_current_items(cost, tmp_p
     assert revenues.columns == ["item", "revenue", "price", "cost", "name"]
     assert revenues.rows() == [("a", 0.5, 2, 1.5, "Jam a"), ("b", 1.5, 3, 1.5, "Jam b")]
     assert not warnings()
+
+
+def test_an_amount_beside_the_price_shows_coupons_or_the_promotions_that_it_misses(tmp_path):
+    table = weekly().with_columns(amount=0.95 * pl.col("units") * pl.col("price"), deal=WEEK >= 7)
+    log = prepare(table, features="deal", revenues=tmp_path / "revenues.csv")
+    assert log["price"].unique().to_list() == [[2, 3, 4]]
+    revenues = pl.read_csv(tmp_path / "revenues.csv").select("revenue", "price", "deal")
+    assert revenues.rows() == [(1.9, 2, 0), (2.85, 3, 0), (3.8, 4, 0)]
+
+    table = table.with_columns(
+        amount=pl.col("units") * pl.col("price") / pl.when("deal").then(2).otherwise(1)
+    )
+    assert offers(prepare(table)).filter(item="a", type="north")["price"].to_list() == [2] * 7 + [1] * 3
 
 
 def test_own_features_reach_the_offers_that_have_no_row(warnings):
