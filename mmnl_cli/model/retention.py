@@ -155,6 +155,8 @@ class PurchaseRule:
         """Say what the model's log shows."""
         if not self.model.no_purchase:
             return Retention(None, None, None, "unknown")
+        if self._is_alone(category):
+            return Retention(0.0, None, None, "alone")
         retention = self._dropped_items(category).retention
         dissimilarity = self._logged[category]
         if not (error := self.error(category)):
@@ -189,8 +191,10 @@ class PurchaseRule:
         suspects = [place for place in places if self.error(place) > _LARGE_ERROR]
         if sales[suspects].sum() < least:
             return
-        ends = {place: np.array(self.retention(place)[1:3]) for place in suspects}
-        unknown = [place for place in suspects if np.ptp(ends[place]) > _WIDE]
+        ends = {
+            place: np.array(self.retention(place)[1:3]) for place in suspects if not self._is_alone(place)
+        }
+        unknown = [place for place in ends if np.ptp(ends[place]) > _WIDE]
         if unknown and sales[unknown].sum() >= least:
             logger.warning(
                 "The log cannot tell how many of an item's buyers would take another%s, since its range and "
@@ -222,10 +226,10 @@ class PurchaseRule:
         """Return the λ whose retention is nearest to the share, and that retention."""
         from scipy.optimize import brentq
 
+        if self._is_alone(category):
+            return float(self._logged[category]), share
         retention = self._dropped_items(category).retention
         fewest, most = retention(1), retention(LEAST_DISSIMILARITY)
-        if most < _NEAR:  # there is no other item to take
-            return float(self._logged[category]), share
         if share <= fewest:
             return 1.0, fewest
         if share >= most:
@@ -240,11 +244,9 @@ class PurchaseRule:
 
         # An assortment that has the item has so much less room for the others.
         size = frequencies.sum()
-        room = max(size - 1, 0) / (size - frequencies).clip(min=np.finfo(float).tiny)
+        room = (size - 1) / (size - frequencies)
         own = shares / frequencies
         others = ((1 - shares) * room).clip(min=np.finfo(float).tiny)
-        if size <= 1:  # nothing else is ever on offer
-            visits = np.zeros_like(visits)
         return _DroppedItems(
             weights=np.outer(visits, frequencies),
             log_odds=log_odds[:, None],
@@ -263,6 +265,10 @@ class PurchaseRule:
         return outside_utilities(
             self.model, self._no_purchase_utilities, types, np.full_like(types, category)
         )
+
+    def _is_alone(self, category: int) -> bool:
+        """Whether the category hardly ever offered a second item to take."""
+        return bool(self._frequencies[self._logged_items(category)].sum() < 1 + _NEAR)
 
     def _logged_items(self, category: int) -> Integers:
         return np.flatnonzero((self.model.categories.of_items == category) & (self._frequencies > 0))

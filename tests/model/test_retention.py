@@ -96,6 +96,14 @@ def test_a_retention_out_of_reach_gets_the_nearest_and_a_warning(asked, dissimil
     assert_frame_equal(table, mmnl_cli.whatif(model, revenues, drop="c0-0"))
 
 
+def test_a_lone_item_keeps_no_buyers_whatever_is_given(caplog):
+    model, revenues = steady(RandomShop(items=1), 0.5, errors=0.3)
+    assert mmnl_cli.inspect(model, by_category=True)["retention"].to_list() == [0, 0, 0]
+    dearer = revenues.with_columns(price=0.7)
+    assert_frame_equal(mmnl_cli.recommend(model, dearer, retention=0.8), mmnl_cli.recommend(model, dearer))
+    assert "retention" not in caplog.text
+
+
 def test_a_retention_that_makes_no_sense_is_refused():
     shop = RandomShop(no_purchase=False)
     with pytest.raises(UsageError, match="Give --no-purchase-rate too"):

@@ -52,6 +52,7 @@ _BASES_IN_WORDS = {
     "others": "That rests mostly on the other categories' changes of price and range.",
     "prior": "That is mostly the prior, since prices and range changed too little. See --retention.",
     "assumed": "That is what a plain logit assumes, and was not measured.",
+    "alone": "There was no other on offer.",
     "unknown": "A log of purchases only cannot tell how many of a dropped item's buyers take another.",
 }
 
