@@ -97,9 +97,10 @@ def test_a_retention_out_of_reach_gets_the_nearest_and_a_warning(asked, dissimil
 
 
 def test_a_lone_item_keeps_no_buyers_whatever_is_given(caplog):
-    model, revenues = steady(RandomShop(items=1), 0.5, errors=0.3)
-    assert mmnl_cli.inspect(model, by_category=True)["retention"].to_list() == [0, 0, 0]
-    dearer = revenues.with_columns(price=0.7)
+    log = Truth.of(0, 1, 1, level=2, size=1, slopes=np.array([-1.0]), no_purchase=True).log(300)
+    model = mmnl_cli.fit(log, features=["price"], method="pooled")
+    assert mmnl_cli.inspect(model)["retention"] == 0
+    dearer = pl.DataFrame({"item": ["0"], "revenue": 1.0, "price": 4.5})
     assert_frame_equal(mmnl_cli.recommend(model, dearer, retention=0.8), mmnl_cli.recommend(model, dearer))
     assert "retention" not in caplog.text
 
