@@ -17,7 +17,7 @@ import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers, slices
 from mmnl_cli.errors import UsageError
-from mmnl_cli.messages import counted, listed
+from mmnl_cli.messages import listed
 from mmnl_cli.model.incidence import LEAST_DISSIMILARITY
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.no_purchase import no_purchase_utilities
@@ -206,12 +206,7 @@ class PurchaseRule:
     def _where(self, categories: list[int]) -> str:
         if not self.model.by_category:
             return ""
-        names = listed(self.model.categories.ids.gather(categories), 3)
-        return (
-            f" in {names}"
-            if len(categories) == 1
-            else f" in {counted(len(categories), 'category')} ({names})"
-        )
+        return f" in {listed(self.model.categories.ids.gather(categories), 3)}"
 
     def _basis(self, category: int) -> str:
         incidence = self.model.incidence
@@ -262,9 +257,8 @@ class PurchaseRule:
         return within_set_probabilities(utilities + np.log(self._frequencies[items]))
 
     def _logged_outside_utilities(self, category: int, types: Integers) -> Floats:
-        return outside_utilities(
-            self.model, self._no_purchase_utilities, types, np.full_like(types, category)
-        )
+        categories = np.full_like(types, category)
+        return outside_utilities(self.model, self._no_purchase_utilities, types, categories)
 
     def _is_alone(self, category: int) -> bool:
         """Whether the category hardly ever offered a second item to take."""
@@ -282,7 +276,7 @@ class PurchaseRule:
             return (offered != 0).astype(float)
         observations = model.categories.detail("observations")
         if not model.by_category:
-            observations = model.types.detail("observations").sum(keepdims=True)
+            observations = np.array([model.info.get("statistics", {}).get("observations", math.nan)])
         shares = offered / np.append(observations, math.inf)[model.categories.of_items]
         return np.nan_to_num(shares, nan=1).clip(max=1)
 

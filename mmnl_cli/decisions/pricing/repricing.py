@@ -111,13 +111,15 @@ class Repricing:
         if shop.period is None or not shop.period.was_asked:
             return table
         _, after = self._sales
-        daily = (
-            total_traffic(self._scenario.visitors.traffic)
-            * after[:, shop.catalogue.find_items(table["item"])]
+        traffic = total_traffic(self._scenario.visitors.traffic)
+        is_first = (
+            table["item"].is_first_distinct().to_numpy()
+        )  # the others are empty, so that sums are right
+        money, units = np.where(
+            is_first, traffic * after[:, shop.catalogue.find_items(table["item"])], np.nan
         )
-        daily[:, ~table["item"].is_first_distinct().to_numpy()] = np.nan  # so that the columns add up
         table = table.select(column for column in table if name_key(column.name) not in ("money", "units"))
-        return table.with_columns(units=shop.period.column(daily[1]), money=shop.period.column(daily[0]))
+        return table.with_columns(units=shop.period.column(units), money=shop.period.column(money))
 
     def report(self) -> Report:
         """Say what moved, what that is forecast to earn, and what held the prices back."""
