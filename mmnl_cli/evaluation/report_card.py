@@ -92,6 +92,14 @@ def score_on_log(
     scoring.check(options.purchases_only, screened.scale)
     scoring.scores.forecaster.report_unseen(warn_of=described)
     figures = scoring.scores.figures()
+    if scoring.scores.loses_to_equal_chances(screened.scale):
+        logger.warning(
+            "The model predicts %s worse than equal chances do: a log loss of %.4f against %.4f. Do not "
+            "decide by it. Refit it on rows like these, or with --half-life if items' appeal has changed.",
+            scoring.reader.name,
+            figures["log_loss"],
+            figures["log_loss_uniform"],
+        )
     if scoring.test:
         figures["against"] = scoring.test.figures(
             figures["log_loss"], scoring.reader.type_ids, screened.weights

@@ -23,6 +23,7 @@ Scores = dict[str, Any]  # a JSON object, or a part of one, of those that `evalu
 
 _HISTORY_EDGES = (1, 5, 20, 100, 1000, math.inf)  # observations of a type in the model's own log
 _BIN_EDGES = np.array([0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
+_ROUNDING = 1e-6  # in log loss
 _BINS = len(_BIN_EDGES) - 1
 _INNER_LOG_EDGES = np.log(_BIN_EDGES[1:-1])
 
@@ -56,6 +57,7 @@ class LogScores:
         self._by_category = _Losses()
         self._purchases = Totals()  # by category
         self._uniform_loss = 0.0
+        self._squared_excess = 0.0  # of the losses over those of equal chances
         self._ranking = _Ranking(top_k)
         self._calibration = _Calibration()
 
@@ -68,6 +70,12 @@ class LogScores:
     def unscored(self) -> float:
         """The weighted number without a purchase that were left out, since the model has no such option."""
         return 0.0 if self.forecaster.knows_no_purchase else self.no_purchases
+
+    def loses_to_equal_chances(self, scale: float) -> bool:
+        """Say whether it does by over a standard error. `scale` turns a sum of weights into one of visits."""
+        excess = self._by_type.losses["log_loss"].sums.sum() - self._uniform_loss
+        squares = max(self._squared_excess - excess**2 / self.observations, 0)
+        return bool(excess > math.sqrt(squares / scale) + _ROUNDING * self.observations)
 
     def add(self, log: ChoiceLog, against: Forecaster | None) -> tuple[Floats, dict[str, Floats]]:
         """Score a batch. Returns its observations' weights, and their losses by the name of their mean."""
@@ -86,11 +94,13 @@ class LogScores:
         chosen = {"log_loss": of_choices(forecast), "log_loss_pooled": of_choices(pooled)}
         self._ranking.add(log, weights, forecast, chosen["log_loss"])
         self._calibration.add(log, weights, forecast, chosen["log_loss"])
-        self._uniform_loss += weights @ np.log(log.sizes + forecaster.knows_no_purchase)
+        uniform_losses = np.log(log.sizes + forecaster.knows_no_purchase)
+        self._uniform_loss += weights @ uniform_losses
         self.no_purchases += log.weights[~bought].sum()
         self.expected_no_purchases += weights @ np.exp(forecast.no_purchase)
 
         losses = {name: np.where(scored, -values, 0) for name, values in chosen.items()}
+        self._squared_excess += weights @ np.square(losses["log_loss"] - uniform_losses)
         self._by_type.add(log.types, weights, losses)
         if against:
             losses["log_loss_against"] = np.where(scored, -of_choices(against.forecast()), 0)

@@ -3,6 +3,9 @@
 The pooled logit gets the classical ones, from the inverse Hessian. `auto`'s coefficient is the mean over a
 population of which the log's types are a sample, so its error also allows for their heterogeneity, and for
 the attenuation bias that posterior variance causes.
+
+In a log with times, an item has good and bad weeks, so its sales in one are not independent. The error is
+then at least the one that is clustered by runs of periods.
 """
 
 import logging
@@ -13,6 +16,7 @@ from mmnl_cli.arrays import Floats
 from mmnl_cli.compiled.simd import padded
 from mmnl_cli.fitting.estimate import Estimate, Problem
 from mmnl_cli.fitting.likelihood.category_passes import deviating_shards
+from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.priors import Prior, intercept_precisions, penalised
 from mmnl_cli.fitting.solvers import solve_hessian
@@ -26,9 +30,36 @@ _ROUGH_RTOL = 0.1  # where a fit has factors or is of a shop; a variance's error
 # (Zeger, Liang and Albert 1988).
 _C = 16 * np.sqrt(3) / (15 * np.pi)
 _Z = 1.96  # standard errors in the half-width of a 95% interval
+_MOST_CLUSTERS = 12  # few and long, since a good spell can last for weeks; each costs a pass
+_FEWEST_CLUSTERS = 4
 
 
-def standard_errors(problem: Problem, estimate: Estimate) -> Floats:
+def cluster_gradients(problem: Problem, estimate: Estimate) -> Floats:
+    """Return the loss's (clusters, rows of V) gradient in the intercepts, for some runs of periods."""
+    likelihood = problem.likelihood
+    rows = problem.summary.v_rows
+    periods = len(problem.summary.calendar)
+    has_clusters = periods >= _FEWEST_CLUSTERS and problem.settings.method_traits.standard_errors
+    gradients = np.zeros((min(periods, _MOST_CLUSTERS) if has_clusters else 0, rows.stop - rows.start))
+    for cluster, gradient in enumerate(gradients):
+        is_in = np.arange(periods + 1) * len(gradients) // periods == cluster  # a row with no time is in none
+        with likelihood.holding(likelihood.fixed._replace(period_weights=1.0 * is_in)):
+            gradient[:] = likelihood.gradient(estimate.matrix, pooled=not estimate.rank).rows[
+                rows, estimate.rank
+            ]
+    return gradients
+
+
+def level_variance(summary: LogSummary, gradients: Floats) -> float:
+    """Return the variance that good and bad weeks add to an item's intercept, however much it sold."""
+    sold = summary.counts.items.chosen
+    rivals = summary.category_totals(sold)[summary.categories.of_items if summary.categories else 0]
+    information = sold * (1 - sold / np.maximum(rivals, 1e-300))
+    clustered = len(gradients) * gradients[:, : len(sold)].var(axis=0, ddof=1)
+    return float(max((clustered - information)[information > 0].sum(), 0) / (information @ information + 1))
+
+
+def standard_errors(problem: Problem, estimate: Estimate, gradients: Floats | None = None) -> Floats:
     """Return the (features,) standard errors in their own units; NaN where an interval would mislead."""
     likelihood = problem.likelihood
     summary = problem.summary
@@ -39,20 +70,24 @@ def standard_errors(problem: Problem, estimate: Estimate) -> Floats:
     if kind is None or (problem.settings.penalty or 0) * summary.observations > TUNING.harmless_ridge:
         _sampling_variances(likelihood, problem.pooled)  # for its warnings
         return unknown
-    variances = _sampling_variances(likelihood, estimate)
+    variances, influences = _sampling_variances(likelihood, estimate)
+    gradients = cluster_gradients(problem, estimate) if gradients is None else gradients
+    clustered = _clustered_variances(variances, gradients @ influences.T)
     if kind == "population" and len(summary.type_ids) > 1:
         variances = _population_variances(likelihood, estimate, variances)
+    variances = np.maximum(variances, clustered)
     if summary.categories:
         variances = variances + deviating_shards(likelihood).deviations.variances_of_means
     return np.sqrt(variances) / summary.feature_scales
 
 
-def _sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
+def _sampling_variances(likelihood: Likelihood, estimate: Estimate) -> tuple[Floats, Floats]:
     """Return the standardised coefficients' variances given the factors; NaN, with a warning, if unbounded.
 
     They are the diagonal of the inverse Hessian over the coefficients, the items' intercepts and any
     attributes' effects on those. Derived features get none, and no warning: each would take many passes, and
-    they overlap too much to be judged one by one.
+    they overlap too much to be judged one by one. Also returns the (features, rows of V) influences: by how
+    much each coefficient moves with the loss's gradient in each intercept and coefficient.
     """
     summary = likelihood.summary
     column = estimate.rank
@@ -74,6 +109,7 @@ def _sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
     if summary.observations >= 100:  # a standardised variance of 1 then means that nothing is known
         most = min(most, summary.observations)
     variances = np.full(len(summary.feature_names), np.nan)
+    influences = np.zeros((len(variances), summary.option_count + len(variances)))
     for index, name in enumerate(summary.feature_names[: summary.column_count]):
         if name in summary.decisive_features:
             logger.warning(
@@ -85,7 +121,9 @@ def _sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
         entry = summary.feature_rows.start + index, column
         unit = np.zeros(point.shape)
         unit[entry] = 1
-        inflation = solve_hessian(objective, point, unit, free, precondition, rtol)[entry]
+        solution = solve_hessian(objective, point, unit, free, precondition, rtol)
+        influences[index] = solution[summary.v_rows, column] / summary.observations
+        inflation = solution[entry]
         if 0 < inflation < most:
             variances[index] = inflation / summary.observations
         else:
@@ -95,7 +133,19 @@ def _sampling_variances(likelihood: Likelihood, estimate: Estimate) -> Floats:
                 "consider dropping a feature.",
                 name,
             )
-    return variances
+    return variances, influences
+
+
+def _clustered_variances(sampling: Floats, moves: Floats) -> Floats:
+    """Widen the (features,) variances to what the (clusters, features) moves of the coefficients show.
+
+    This is the sandwich of Liang and Zeger (1986). Only its excess is measured from the few clusters, so only
+    that is widened by Student's t.
+    """
+    if not len(moves):
+        return sampling
+    excess = len(moves) * moves.var(axis=0, ddof=1) - sampling
+    return np.asarray(sampling + excess.clip(min=0) * _student_factor(np.ones(len(moves))))
 
 
 def _population_variances(likelihood: Likelihood, estimate: Estimate, sampling: Floats) -> Floats:

@@ -27,6 +27,7 @@ _PURCHASE = ["type", "item", "time"]
 _COLUMNS = {  # of each of a ledger's frames
     "purchases": (*_PURCHASE, "count"),
     "expected_sales": ("item", "time", "count"),
+    "values": ("type", "item", "time", "count"),
     "visits": ("type", "time"),
     "sampled_visits": ("type", "time", "count"),
     "other_visits": ("type", "time", "count"),
@@ -47,6 +48,8 @@ class LogBatch(Protocol):
     def offsets(self) -> Integers: ...
     @property
     def items(self) -> Codes: ...
+    @property
+    def features(self) -> Floats: ...
     @property
     def sampling_offsets(self) -> Floats | None: ...
     def times_or_unknown(self) -> Floats: ...
@@ -84,6 +87,7 @@ class Ledger:
     period: float  # its length
     purchases: pl.DataFrame
     expected_sales: pl.DataFrame  # by period: what an item would have sold if all offers were equal
+    values: pl.DataFrame  # by period: an item's mean value, in `count`, of the feature that `type` names
     visits: pl.DataFrame  # all of them, or in a sampled log those with a purchase
     # The rest of a sampled log's visits, with the no-purchase rows that they stand for, in all categories.
     # The type is null where `other_visits` has the true number.
@@ -149,9 +153,9 @@ class LedgerBuilder:
     def __init__(self, *, dated: bool) -> None:
         self._period = _DAY if dated else _EACH_TIME
         self._starts = np.zeros(0)  # of the periods with a sale
-        sums = [pl.col("weight", "rows").sum()]  # both, as only the whole log shows if its weights are counts
-        self._purchases = _GrowingAggregate(_PURCHASE, sums)
-        self._expected = _GrowingAggregate(["item", "time"], sums)
+        # Both weights and rows are summed, as only the whole log shows if its weights are counts.
+        self._purchases = _GrowingAggregate(_PURCHASE, [pl.col("weight", "rows").sum()])
+        self._expected = _GrowingAggregate(["item", "time"], [pl.all().sum()])
         self._visits = _GrowingAggregate(
             ["type", "time"],
             [
@@ -224,6 +228,7 @@ class LedgerBuilder:
         item_ids: pl.Series,
         item_categories: pl.Series | None = None,
         *,
+        feature_ids: Sequence[str] = (),
         survey_weights: bool = False,
     ) -> Ledger:
         """Return the ledger of the batches so far, of which there must be at least one.
@@ -232,6 +237,7 @@ class LedgerBuilder:
             type_ids: The id of each type's code.
             item_ids: The id of each item's code.
             item_categories: The id of each item's category. Without it, there is one, whose id is empty.
+            feature_ids: The names of the batches' features.
             survey_weights: Whether each row counts once, whatever its weight.
         """
         ids = {"type": type_ids, "item": item_ids}
@@ -244,10 +250,19 @@ class LedgerBuilder:
         sampled = visits.filter(~pl.col("certain")).select(
             type=pl.when(pl.col("earlier").is_null()).then("type"), time="time", count="stands_for"
         )
+        expected = _recoded(self._expected.frame(), ids)
+        # Rounding leaves a value that never changes as it was, so that it takes no room in a file.
+        means = (pl.col(f"value {index}") / pl.col("rows") for index in range(len(feature_ids)))
+        values = [
+            expected.select(type=pl.lit(name), item="item", time="time", count=mean.round_sig_figs(7))
+            for name, mean in zip(feature_ids, means, strict=True)
+        ]
+        purchases = _recoded(self._purchases.frame(), ids).select("type", "item", "time", count)
         return Ledger(
             period=self._period,
-            purchases=_recoded(self._purchases.frame(), ids).select("type", "item", "time", count),
-            expected_sales=_recoded(self._expected.frame(), ids).select("item", "time", count),
+            purchases=purchases,
+            expected_sales=expected.select("item", "time", count),
+            values=pl.concat([purchases.clear(), *values]),
             visits=visits.filter("certain").select("type", "time"),
             sampled_visits=_summed(sampled, "type", "time"),
             other_visits=_other_visits(visits),
@@ -314,7 +329,8 @@ def _other_visits(visits: pl.DataFrame) -> pl.DataFrame:
 def _expected_sales(log: LogBatch, sold: Flags, starts: Floats) -> pl.DataFrame:
     """Share each sale among its row's offers, and add the shares up by item and period.
 
-    `sold` marks the rows that count, and `starts` has the start of each one's period.
+    Each feature's values are added up in the same shares. `sold` marks the rows that count, and `starts`
+    has the start of each one's period.
     """
     all_sizes = np.diff(log.offsets)
     offers = sold.repeat(all_sizes)
@@ -330,6 +346,8 @@ def _expected_sales(log: LogBatch, sold: Flags, starts: Floats) -> pl.DataFrame:
         "weight": np.bincount(pairs.of_offers, shares * log.weights[sold].repeat(sizes)).astype(float),
         "rows": np.bincount(pairs.of_offers, shares).astype(float),
     }
+    for index, values in enumerate(log.features):
+        columns[f"value {index}"] = np.bincount(pairs.of_offers, shares * values[offers]).astype(float)
     return pl.DataFrame(columns)
 
 
@@ -358,10 +376,12 @@ def merged_ledgers(old: Ledger, new: Ledger) -> Ledger:
     period = _long_enough(max(old.period, new.period), purchases["time"].to_numpy())
     # Two samples of the same visits need not keep the same ones, so only one sample can be used.
     kept = pl.lit(True) if shared.is_empty() else pl.col("time") < new.first_time
+    values = by_period(pl.concat([old.values, new.values]), period)
     joined = Ledger(
         period=period,
         purchases=purchases,
         expected_sales=_merged_expected_sales(old, new, shared, categorised, period),
+        values=values.unique(_PURCHASE, keep="last"),
         visits=pl.concat([old.visits, new.visits]).unique(),
         sampled_visits=_added_visits(old.sampled_visits.filter(kept), new.sampled_visits),
         other_visits=_added_visits(old.other_visits.filter(kept), new.other_visits),

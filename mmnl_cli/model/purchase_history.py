@@ -24,6 +24,10 @@ _SALES_DECAY = 0.5 ** (1 / 7)  # for each period with a sale
 _LOYALTY_DECAY = 0.9  # for each later time at which the type buys in the category
 _PRIOR_PURCHASES = 5  # of a type's own, which weigh as much as everybody's shares
 _PRIOR_SALES = 50  # of a category, so that the first few do not give an item a large share
+_NEWTON_STEPS = 6
+_SLOPE_SPREAD = 0.5  # the prior deviation of a category's slope, as a share of the common one
+# Of a period's features on the logarithm of sales. Beyond it are fire sales, which no slope describes.
+_MOST_EFFECT = 1
 
 
 def history_features(no_purchase: bool) -> tuple[str, ...]:
@@ -112,7 +116,7 @@ class History:
             occasions=occasions,
             visits=Timelines.of(_coded(ledger.own_visit_counts(), ids), "type"),
             sales=DecayedCounts.of(sales, periods, _SALES_DECAY),
-            expected_sales=DecayedCounts.of(_coded(ledger.expected_sales, ids), periods, _SALES_DECAY),
+            expected_sales=DecayedCounts.of(_coded(_expected_at_values(ledger), ids), periods, _SALES_DECAY),
             category_sales=Timelines.of(sales, "category"),
             all_visits=Timelines.of(all_visits, "everybody"),
         )
@@ -173,7 +177,7 @@ class History:
         return np.pad(self.item_categories, 1, constant_values=-1).take(items + 1, mode="clip")
 
     def _dense(self, items: Codes, starts: Floats) -> Floats:
-        """`lately` compares an item's decayed sales with those that it would have had if all were equal."""
+        """`lately` compares an item's decayed sales with those that its offers and their features explain."""
         sales = self.sales.before(items, starts)
         expected_sales = self.expected_sales.before(items, starts)
         return np.log((sales + 1) / (expected_sales + 1))[None]
@@ -265,6 +269,66 @@ class PurchaseHistory:
             return Ledger.from_table(self.ledger_table.collect())
         except (ValueError, pl.exceptions.PolarsError):
             raise DataError("The model in --init has lost its ledger rows. Fit without --init.") from None
+
+
+def _expected_at_values(ledger: Ledger) -> pl.DataFrame:
+    """Shift each category's expected sales in a period towards the items with better offers than usual.
+
+    Otherwise `lately` would take the credit for a lasting change of price, and keep it in every what-if.
+    """
+    if ledger.values.is_empty():
+        return ledger.expected_sales
+    keys = ["item", "time"]
+    values = ledger.values.pivot("type", index=keys, values="count", sort_columns=True)
+    sales = by_period(ledger.purchases, ledger.period).group_by(keys).agg(sold=pl.col("count").sum())
+    cells = ledger.expected_sales.filter(pl.col("count") > 0).join(sales, on=keys, how="left")
+    cells = cells.join(ledger.items.select("item", "category"), on="item").sort(keys)
+    features = pl.exclude(keys)
+    changes = (features - features.mean().over("item")) / features.std()
+    changes_of_cells = (
+        cells.select(keys).join(values, on=keys, how="left", maintain_order="left").select(changes)
+    )
+
+    items, categories, periods = (
+        (cells[name].rank("dense") - 1).to_numpy().astype(np.int64) for name in ("item", "category", "time")
+    )
+    _, shelves = np.unique(pair_keys(categories, periods), return_inverse=True)
+    expected = cells["count"].to_numpy()
+    sold = cells["sold"].fill_null(0).to_numpy()
+    departures = np.nan_to_num(changes_of_cells.to_numpy().T)
+    slopes = _poisson_slopes(sold, expected, departures, (items, shelves), categories)
+    effects = (slopes[:, categories] * departures).sum(axis=0).clip(-_MOST_EFFECT, _MOST_EFFECT)
+    return cells.select(*keys, count=_scaled_to(expected, expected * np.exp(effects), shelves))
+
+
+def _poisson_slopes(
+    sold: Floats, exposure: Floats, values: Floats, groupings: tuple[Integers, ...], categories: Integers
+) -> Floats:
+    """Regress (cells,) counts on (features, cells) values, and return the (features, categories) slopes.
+
+    Each group of each grouping has a free level. The categories' slopes are shrunk to a common one.
+    """
+    common = np.zeros(len(values))
+    fitted = exposure
+    for _ in range(_NEWTON_STEPS):
+        for groups in groupings:
+            fitted = _scaled_to(sold, fitted, groups) + 1e-12
+            means = [np.bincount(groups, fitted * row) / np.bincount(groups, fitted) for row in values]
+            values = values - np.take(means, groups, axis=1)
+        scores = values * (sold - fitted)
+        hessian = (values * (sold + fitted) / 2) @ values.T + np.eye(len(values))
+        step = np.linalg.solve(hessian, scores.sum(axis=1) - common)
+        common += step
+        fitted *= np.exp((step @ values).clip(-_MOST_EFFECT, _MOST_EFFECT))
+    gradients = np.array([np.bincount(categories, row) for row in scores])
+    curvatures = np.array([np.bincount(categories, fitted * row**2) for row in values])
+    variances = (_SLOPE_SPREAD * common[:, None]) ** 2
+    return np.asarray(common[:, None] + variances * gradients / (variances * curvatures + 1))
+
+
+def _scaled_to(target: Floats, counts: Floats, groups: Integers) -> Floats:
+    """Scale each group's counts so that they add up to its target's."""
+    return counts * (np.bincount(groups, target) / np.bincount(groups, counts))[groups]
 
 
 def _row_wide(purchases: Floats, visits: Floats, rates: Floats) -> Floats:
