@@ -8,6 +8,7 @@ from scipy.special import log_softmax
 
 from mmnl_cli.model.incidence import Incidence
 from mmnl_cli.model.rows import Rows
+from mmnl_cli.model.segments import Segments
 
 
 @dataclass
@@ -85,3 +86,20 @@ def with_two_steps(model, dissimilarity, *, seed=0, units=False, slopes=0.0):
     if slopes:
         details["slopes"] = random.normal(0, slopes, (len(model.items), len(model.features)))
     return replace(model, incidence=incidence, items=replace(model.items, details=details))
+
+
+def with_segments(model, count, *, seed=0, spread=2.0):
+    """The model with random hidden segments, whose shares follow the types' factors."""
+    random = np.random.default_rng(seed)
+    categories = len(model.categories)
+    ids = pl.Series([str(number + 1) for number in range(count)])
+    scales = random.uniform(1, 1.6, categories)
+    segments = Segments(
+        log_shares=Rows(ids, random.normal(0, 0.7, count), random.normal(0, 0.4, (count, model.rank))),
+        levels=random.normal(0, 0.5, (categories, count)),
+        scales=scales,
+        outside_scales=np.ones(categories) if model.incidence else scales,
+        basis="choices",
+    )
+    details = model.items.details | {"offsets": random.normal(0, spread, (len(model.items), count))}
+    return replace(model, segments=segments, items=replace(model.items, details=details))

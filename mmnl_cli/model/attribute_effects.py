@@ -271,7 +271,11 @@ class AttributeEffects:
         """Return the rows that these ids have by their attributes in the table alone."""
         design = self.encoding.design(table, ids)
         details: Details = {}
-        for name, times in ("pooled", design.times), ("variance", design.squared_times):
+        for name, times in (
+            ("pooled", design.times),
+            ("offsets", design.times),
+            ("variance", design.squared_times),
+        ):
             if name in self.rows.details and name in self.base.details:
                 details[name] = self.base.details[name] + times(self.rows.details[name])
         return Rows(

@@ -68,6 +68,7 @@ def without_new_ids(model: Model) -> Model:
         categories=Categories.single(),
         history=None,
         incidence=None,
+        segments=None,
         bonuses=None,
     )
 

@@ -5,7 +5,8 @@ utility(type, item) = type.intercept + item.intercept + type.factors · item.fac
 
 Named categories and a purchase history add terms to that, which docs/model.md gives and `member_vectors`
 works out. A model with neither is called *plain*. Items may have `slopes` of their own, which add to the
-coefficients, and `incidence` may set whether a visit buys apart from which item it takes.
+coefficients, and `incidence` may set whether a visit buys apart from which item it takes. `segments` make
+each type a mixture.
 """
 
 from dataclasses import dataclass, field
@@ -21,6 +22,7 @@ from mmnl_cli.model.incidence import Incidence
 from mmnl_cli.model.metadata import LoggedOffers, ModelInfo
 from mmnl_cli.model.purchase_history import PurchaseHistory
 from mmnl_cli.model.rows import Rows, UnseenTrend, Vectors
+from mmnl_cli.model.segments import Segments
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -45,6 +47,7 @@ class ModelContents:
     categories: Categories = field(default_factory=Categories.single)
     history: PurchaseHistory | None = None
     incidence: Incidence | None = None  # without it, no purchase competes like any item
+    segments: Segments | None = None
     # Only in a view of a model with history: (types, items) utilities, with an entry, even if it is 0,
     # for each item that a type has bought and for no other.
     bonuses: "csr_array | None" = None
@@ -103,6 +106,18 @@ class ModelContents:
         """The (items, features) additions to the coefficients, if the items have any."""
         slopes = self.items.details.get("slopes")
         return None if slopes is None else np.nan_to_num(slopes)
+
+    @cached_property
+    def item_offsets(self) -> Floats:
+        """The (items + categories + 1, segments) offsets, in a model that has segments.
+
+        After the items comes each category's average item, as in `MemberVectors`, and last that of all. It
+        has their mean attraction in each segment, and stands in for a cold item that has no offsets too.
+        """
+        offsets = self.items.details["offsets"]
+        is_known = ~np.isnan(offsets[:, 0])
+        averages = np.log(self.categories.means(np.exp(np.nan_to_num(offsets)), is_known))
+        return np.vstack([np.where(is_known[:, None], offsets, averages[self.categories.of_items]), averages])
 
     @cached_property
     def all_features(self) -> Rows:

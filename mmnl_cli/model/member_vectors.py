@@ -169,6 +169,9 @@ class MemberVectors(Generic[AnyModel]):
             own = np.array([category])
             anchor = self._folded(incidence.anchors.take(own), self._anchors[own], category, own_rank)
             view = replace(view, incidence=incidence.of_category(category, anchor))
+        if segments := model.segments:
+            log_shares = _with_more_factors(segments.log_shares, np.zeros((len(segments), own_rank)))
+            view = replace(view, segments=segments.of_category(category, log_shares))
         if model.history:
             view = self._with_history(view, category, model.history)
         if model.by_category:

@@ -81,6 +81,15 @@ class LogFacts(TypedDict, total=False):
     period_days: float | None  # if its rows were totals over periods, of this length where that is known
 
 
+class SegmentFacts(TypedDict, total=False):
+    """How the hidden segments were found, or why none could be."""
+
+    basis: Literal["choices", "attributes"]
+    spread: float  # the standard deviation of their offsets' prior
+    gain: float  # in held-out log loss
+    is_silent: bool  # whether the log had nothing to learn substitution from
+
+
 class GivenSettings(TypedDict, total=False):
     """The settings that the user gave, and that a warm start therefore keeps."""
 
@@ -116,6 +125,7 @@ class ModelInfo(TypedDict, total=False):
     convergence: Convergence
     statistics: Statistics
     log: LogFacts
+    segments: SegmentFacts
     state: State
     no_purchase: bool
 

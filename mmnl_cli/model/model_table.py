@@ -1,9 +1,9 @@
 """Between a model and what its file holds: one table, and some metadata. docs/model.md explains both.
 
 Format 1 has rows for types, items and features, and for the effects of any attributes. Format 2 adds rows and
-columns for categories and history, and format 3 for incidence and the items' own slopes. A model is written
-in the lowest format that holds it, and each format only adds to the one before, so that a query for an
-earlier format still runs.
+columns for categories and history, and format 3 for incidence, segments and the items' own slopes. A model is
+written in the lowest format that holds it, and each format only adds to the one before, so that a query for
+an earlier format still runs.
 
 Another program may have edited the table, so nothing is taken on trust when it is read.
 """
@@ -33,6 +33,7 @@ from mmnl_cli.model.purchase_history import (
     history_features,
 )
 from mmnl_cli.model.rows import Detail, PairValues, Rows, gather_or_null, positions
+from mmnl_cli.model.segments import Segments
 
 LATEST_FORMAT = 3
 METADATA_KEY = "mmnl"
@@ -59,22 +60,45 @@ _FORMAT_2_COLUMNS = pl.Schema(
     }
 )
 
-_LATER_DETAILS = ("traffic", "units", "slopes", "slope_errors")  # which come after the columns of format 2
+_LATER_DETAILS = (
+    "traffic",
+    "units",
+    "slopes",
+    "slope_errors",
+    "offsets",
+)  # which come after the columns of format 2
 _FORMAT_3_COLUMNS = pl.Schema(
     {
         **dict.fromkeys(["dissimilarity", "dissimilarity_error", "own_error"], pl.Float64()),
         "store": pl.String(),
+        **dict.fromkeys(["scale", "outside_scale"], pl.Float64()),
+        "levels": pl.List(pl.Float64),
     }
 )
 _DETAILS: dict[str, tuple[Detail, ...]] = {  # by the kind of row
     "type": ("observations", *ATTRACTION, "visits", "variance", "traffic"),
     "item": (
         *("offered", "chosen", "pooled", "latest", "variance", "first_offered", "last_sold"),
-        *("lowest", "usual", "highest", "trend", "pooled_trend", "units", "slopes", "slope_errors"),
+        *(
+            "lowest",
+            "usual",
+            "highest",
+            "trend",
+            "pooled_trend",
+            "units",
+            "slopes",
+            "slope_errors",
+            "offsets",
+        ),
     ),
     "feature": ("pooled", "standard_error", "variance", "trend", "pooled_trend"),
 }
-_DETAILS_OF_EFFECTS: tuple[Detail, ...] = ("pooled", "standard_error", "variance")  # of any other kind
+_DETAILS_OF_EFFECTS: tuple[Detail, ...] = (
+    "pooled",
+    "standard_error",
+    "variance",
+    "offsets",
+)  # of any other kind
 _DEVIATION_KINDS = {"feature": "feature_deviation", "history_feature": "history_deviation"}
 _BULK_KINDS = (
     "member",
@@ -119,6 +143,8 @@ def table_parts(model: ModelContents) -> Iterator[pl.DataFrame]:
 def metadata_of(model: ModelContents) -> dict[str, str]:
     """Return the key-value metadata that go with the model's table."""
     info = {**model.info, "format_version": _format_of(model)}
+    if model.segments:
+        info["segments"] = {**model.info.get("segments", {}), "basis": model.segments.basis}
     metadata = {METADATA_KEY: json.dumps(info, allow_nan=False)}
     if model.logged is not None:
         metadata[_LOGGED_KEY] = model.logged.to_text()
@@ -161,6 +187,8 @@ def read_model(cls: type[AnyModel], rows: pl.LazyFrame, metadata: Mapping[str, s
             model = _with_format_2_terms(model, table, rows, metadata)
         if info["format_version"] >= 3 and "incidence" in table["kind"]:
             model = replace(model, incidence=_read_incidence(model, table, rows))
+        if info["format_version"] >= 3 and "segment" in table["kind"]:
+            model = replace(model, segments=_read_segments(model, table))
         return model
     except _Unusable as error:
         fault = str(error)
@@ -170,7 +198,7 @@ def read_model(cls: type[AnyModel], rows: pl.LazyFrame, metadata: Mapping[str, s
 
 
 def _format_of(model: ModelContents) -> int:
-    if model.incidence or model.item_slopes is not None:
+    if model.incidence or model.segments or model.item_slopes is not None:
         return 3
     return 2 if model.by_category or model.history else 1
 
@@ -253,8 +281,16 @@ def _with_format_2_rows(table: pl.DataFrame, model: ModelContents) -> pl.DataFra
 
 
 def _with_format_3_rows(table: pl.DataFrame, model: ModelContents) -> pl.DataFrame:
-    """Add a row for each category's incidence, and each type's usual store."""
+    """Add the rows of any segments and incidence, and each type's usual store."""
     table = pl.concat([table, _FORMAT_3_COLUMNS.to_frame()], how="diagonal")
+    if segments := model.segments:
+        terms = {
+            "scale": segments.scales,
+            "outside_scale": segments.outside_scales,
+            "levels": segments.levels,
+        }
+        mixtures = _named_rows("mixture", model.categories.ids).with_columns(_columns(terms))
+        table = pl.concat([table, _frame_of("segment", segments.log_shares), mixtures], how="diagonal")
     incidence = model.incidence
     if incidence is None:
         return table
@@ -339,7 +375,7 @@ def _check_table(table: pl.DataFrame) -> None:
         raise _Unusable("it needs at least one type and one item")
     if not isinstance(table.schema["factors"], pl.List | pl.Array):
         raise _Unusable("its factors are not lists")
-    table = table.filter(~pl.col("kind").is_in(["category", *_DEVIATION_KINDS.values()]))
+    table = table.filter(~pl.col("kind").is_in(["category", "mixture", *_DEVIATION_KINDS.values()]))
     if table["factors"].cast(pl.List(pl.Float64)).list.len().n_unique() > 1:
         raise _Unusable("its rows differ in their number of factors")
     # A kind at a time, since comparing both columns at once takes more memory than the table does.
@@ -513,11 +549,7 @@ def _read_incidence(model: ModelContents, table: pl.DataFrame, rows: pl.LazyFram
     """Read the terms of format 3, for a model that has its categories."""
     _require_columns(table, _FORMAT_3_COLUMNS)
     category_ids = model.categories.ids
-    of_categories = table.filter(kind="incidence")
-    order = positions(category_ids, of_categories["id"])
-    if (order == len(of_categories)).any():
-        raise _Unusable("a category has no row of incidence")
-    of_categories = of_categories[order]
+    of_categories = _of_each_category(table, "incidence", category_ids)
     dissimilarities = _numbers(of_categories["dissimilarity"])
     if not ((dissimilarities > 0) & (dissimilarities <= 1)).all():
         raise _Unusable("a dissimilarity is not above 0 and at most 1")
@@ -535,13 +567,14 @@ def _read_incidence(model: ModelContents, table: pl.DataFrame, rows: pl.LazyFram
         levels[pairs.codes] = pairs.values
         return keys, levels
 
+    anchors = _read_rows("incidence", table)
     stores, store_levels = read_levels("store_level", "store")
     times, season_levels = read_levels("season_level", "time")
     return Incidence(
         dissimilarities=dissimilarities,
         errors=_counts(of_categories["dissimilarity_error"]),
         own_errors=_array(of_categories["own_error"].fill_null(np.inf)),
-        anchors=_read_rows("incidence", table).take(order),
+        anchors=anchors.take(anchors.find(category_ids)),
         anchor_factors=_factors(of_categories, model.categories.rank),
         stores=stores,
         store_levels=store_levels,
@@ -549,6 +582,27 @@ def _read_incidence(model: ModelContents, table: pl.DataFrame, rows: pl.LazyFram
         times=_numbers(times),
         season_levels=season_levels,
     )
+
+
+def _read_segments(model: ModelContents, table: pl.DataFrame) -> Segments:
+    _require_columns(table, [*_FORMAT_3_COLUMNS, "offsets"])
+    log_shares = _read_rows("segment", table)
+    mixtures = _of_each_category(table, "mixture", model.categories.ids)
+    widths = pl.concat([mixtures["levels"], table.filter(kind="item")["offsets"]]).list.len()
+    if widths.ne_missing(len(log_shares)).any():
+        raise _Unusable("its rows differ in their number of segments")
+    scales, outside_scales = (_counts(mixtures[name]) for name in ("scale", "outside_scale"))
+    basis = model.info.get("segments", {}).get("basis", "choices")
+    return Segments(log_shares, _numbers(mixtures["levels"]), scales, outside_scales, basis)
+
+
+def _of_each_category(table: pl.DataFrame, kind: str, category_ids: pl.Series) -> pl.DataFrame:
+    """Return the rows of this kind, in the order of the categories."""
+    rows = table.filter(kind=kind)
+    order = positions(category_ids, rows["id"])
+    if (order == len(rows)).any():
+        raise _Unusable(f"a category has no row of the kind {kind}")
+    return rows[order]
 
 
 def _places(ids: pl.Series, among: pl.Series, owner: str) -> Integers:

@@ -78,9 +78,9 @@ def test_the_gain_is_measured_on_the_latest_rows_and_holds_for_later_ones(memory
 
 def test_a_survey_s_timestamps_do_not_hide_its_tastes():
     log = Truth.of(2, 100, 10, tastes=1).log(20).sort("type").with_row_index("time")
-    assert (
-        mmnl_cli.fit(log).to_frame()["factors"].equals(mmnl_cli.fit(log.drop("time")).to_frame()["factors"])
-    )
+    timed, untimed = mmnl_cli.fit(log), mmnl_cli.fit(log.drop("time"))
+    assert timed.rank == 2
+    assert timed.types.factors == pytest.approx(untimed.types.factors, abs=0.005)  # summed in another order
 
 
 @pytest.mark.slow
