@@ -6,13 +6,26 @@ An option is declared twice: as a flag in `commands/`, and as the field of the s
 """
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
+from datetime import timedelta
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar, get_args, get_origin
 
 from mmnl_cli.errors import UsageError
 
 Part = TypeVar("Part", bound="Options")
+
+_SECONDS_IN = {
+    **dict.fromkeys(["ms", "millisecond", "milliseconds"], 0.001),
+    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1),
+    **dict.fromkeys(["m", "min", "mins", "minute", "minutes"], 60),
+    **dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 3600),
+    **dict.fromkeys(["d", "day", "days"], 86_400),
+    **dict.fromkeys(["w", "week", "weeks"], 604_800),
+    **dict.fromkeys(["y", "year", "years"], 365.25 * 86_400),
+}
+_TERM = r"(\d+(?:\.\d+)?)\s*([a-z]+)\s*"  # such as 30m, of which 1h30m has two
 
 Converter = Callable[[Any], Any]
 """Returns the value to keep. For one that will not do, it raises ValueError with what the value must be."""
@@ -73,6 +86,34 @@ def as_pairs(given: Any) -> list[tuple[str, str]]:
         for name, values in given.items()
         for value in as_names(values if isinstance(values, Sequence) else [values])
     ]
+
+
+class Duration(NamedTuple):
+    """A length of time that the user gave."""
+
+    length: float
+    in_seconds: bool  # or else in whatever the time column counts
+
+    @classmethod
+    def parse(cls, value: str | float | timedelta) -> Self:
+        """Read the likes of 30m, 1h30m, never or a plain number. Anything else has a length of NaN."""
+        if isinstance(value, timedelta):
+            return cls(value.total_seconds(), in_seconds=True)
+        text = str(value).strip().lower()
+        if re.fullmatch(f"(?:{_TERM})+", text):
+            terms = re.findall(_TERM, text)
+            seconds = sum(float(count) * _SECONDS_IN.get(unit, math.nan) for count, unit in terms)
+            return cls(seconds, in_seconds=True)
+        try:
+            return cls(math.inf if text == "never" else float(text), in_seconds=False)
+        except ValueError:
+            return cls(math.nan, in_seconds=False)
+
+    def __str__(self) -> str:
+        if not self.in_seconds:
+            return f"{self.length:g}"
+        unit = next((unit for unit in "wdhm" if self.length >= 2 * _SECONDS_IN[unit]), "s")
+        return f"{self.length / _SECONDS_IN[unit]:.3g}{unit}"
 
 
 def _share(value: float) -> float:

@@ -80,6 +80,12 @@ More examples:
         help="Keep auto to a plain low-rank logit, in which no purchase competes like any item.",
     ),
     click.option(
+        "--half-life",
+        metavar="TIME",
+        help="How quickly the items' appeal forgets old rows: such as 6h or 52w, a number if times are plain "
+        "numbers, or never.  [default: auto finds it; never for the other methods and --plain]",
+    ),
+    click.option(
         "--rank",
         type=int,
         metavar="R",

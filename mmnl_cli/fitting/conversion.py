@@ -15,7 +15,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.fitting.estimate import CategoryFactors, Estimate
-from mmnl_cli.fitting.likelihood.category_passes import deviating_shards
+from mmnl_cli.fitting.likelihood.category_passes import deviating_shards, without_own_history
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.occasions import DAY
 from mmnl_cli.fitting.likelihood.passes import Likelihood, category_inclusive_values, inclusive_values
@@ -104,6 +104,8 @@ def to_model(
     if inclusive and not summary.categories:
         type_details |= inclusive
     item_details: Details = _item_counts(summary) | {"pooled": baseline.items[:, -1]}
+    if estimate.recency:
+        item_details["recent"] = estimate.recency.shifts[:-1]
     feature_details: Details = {"pooled": baseline.features[:, -1]}
     if standard_errors is not None:
         feature_details["standard_error"] = standard_errors
@@ -226,15 +228,19 @@ def inclusive_values_by_type(
     fitted = _UserTerms.of(summary, estimate)
     shift = summary.feature_means @ fitted.features - (fitted.origin if origin is None else origin)
     levels = estimate.factors[slice(1) if pooled else summary.type_rows] @ shift[:-1] + shift[-1]
-    mean, deviation, harmonic = inclusive_values(likelihood, estimate.matrix, by_type=not pooled)
+    mean, deviation, harmonic = inclusive_values(
+        *without_own_history(likelihood, estimate.matrix), by_type=not pooled
+    )
     return _inclusive_value_columns(mean + levels, deviation, harmonic + levels)
 
 
 def inclusive_values_by_category(likelihood: Likelihood, estimate: Estimate) -> Details:
     """Summarise the inclusive values of each category's logged assortments."""
-    columns = np.array(category_inclusive_values(likelihood, estimate.matrix))
+    columns = np.array(category_inclusive_values(*without_own_history(likelihood, estimate.matrix)))
     if specific := estimate.specific:
-        of_members = category_inclusive_values(specific.likelihood, specific.estimate.matrix)
+        of_members = category_inclusive_values(
+            *without_own_history(specific.likelihood, specific.estimate.matrix)
+        )
         columns = np.where(specific.categories, of_members, columns)
     return _inclusive_value_columns(*columns)
 
@@ -282,7 +288,8 @@ def _new_item_lift(summary: LogSummary, estimate: Estimate, items: AttributeRegr
     type_moments = np.square(estimate.factors[summary.type_rows], dtype=float).mean(axis=0)
     variance = 1 / estimate.intercept_ridge + type_moments @ _residual_variances(summary, estimate, items)
     share = (1 - summary.counts.no_purchases / summary.observations) / summary.mean_size
-    return float(max(1 - 2 * share, 0) * variance / 2)
+    recent = estimate.recency.shifts[-1] if estimate.recency else 0
+    return float(max(1 - 2 * share, 0) * variance / 2 + recent)
 
 
 def _type_effects(estimate: Estimate, arrange: _Arrangement) -> AttributeEffects | None:

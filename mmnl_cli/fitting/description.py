@@ -10,13 +10,15 @@ from mmnl_cli.fitting.conversion import inclusive_values_by_category, inclusive_
 from mmnl_cli.fitting.estimate import Estimate, Problem
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import FixedTerms, Likelihood
-from mmnl_cli.fitting.standard_errors import standard_errors
-from mmnl_cli.fitting.two_steps import among_buyers
+from mmnl_cli.fitting.recency import recent_intercepts
+from mmnl_cli.fitting.standard_errors import cluster_gradients, level_variance, standard_errors
+from mmnl_cli.fitting.two_steps import among_buyers, remove_false_trend
 from mmnl_cli.messages import counted
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import column_of_each_feature, feature_columns
 from mmnl_cli.model.metadata import Convergence, LogFacts, ModelInfo, State, Statistics
 from mmnl_cli.model.rows import Details
+from mmnl_cli.options import Duration
 from mmnl_cli.report.blocks import Fact, Facts, Report, Text
 
 _MAX_HISTORY = 1000  # objectives kept
@@ -37,7 +39,11 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
     pooled = problem.pooled if estimate.rank else estimate
     loss = _loss(likelihood, estimate)
     with likelihood.holding(_for_standard_errors(likelihood)):
-        errors = standard_errors(problem, estimate)
+        gradients = cluster_gradients(problem, estimate)
+        errors = standard_errors(problem, estimate, gradients)
+    if recency := recent_intercepts(problem, estimate):
+        estimate = estimate.forgetting(summary, recency)
+        pooled = pooled.forgetting(summary, recency)
     # A model of purchases alone needs inclusive values, to place the outside option later.
     inclusive: Details = {}
     overall: Details = {}
@@ -50,12 +56,15 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
     info = _info(problem, estimate)
     if likelihood.rates and likelihood.rates.is_plain:
         info["statistics"]["dissimilarity_error"] = float(likelihood.rates.errors.mean())
+    if len(gradients):
+        info["statistics"]["level_variance"] = level_variance(summary, gradients)
     info["statistics"]["log_likelihood"] = -loss
     info["statistics"]["log_loss"] = loss / summary.observations
     if overall:
         info["statistics"]["pooled_log_attraction"] = float(overall["log_attraction"][0])
         info["statistics"]["pooled_log_attraction_sd"] = float(overall["log_attraction_sd"][0])
         info["state"]["pooled_log_harmonic_attraction"] = float(overall["log_harmonic_attraction"][0])
+    remove_false_trend(likelihood, estimate)
     return to_model(likelihood, estimate, pooled, info, inclusive=inclusive, standard_errors=errors)
 
 
@@ -103,6 +112,7 @@ def _info(problem: Problem, estimate: Estimate) -> ModelInfo:
     summary = problem.summary
     settings = problem.settings
     solver = "newton" if settings.method == "mle" else settings.solver
+    half_life = estimate.recency.half_life if estimate.recency else settings.half_life_in(summary)
     return {
         "mmnl_version": __version__,
         "method": settings.method_traits.name,
@@ -118,6 +128,7 @@ def _info(problem: Problem, estimate: Estimate) -> ModelInfo:
             "features": list(settings.features),
             "seed": settings.seed,
             "warm_start": problem.init is not None,
+            "half_life": half_life if half_life != math.inf else None,
         },
         "feature_columns": [column.record() for column in summary.feature_columns],
         "convergence": convergence(problem, estimate),
@@ -136,6 +147,9 @@ def _statistics(summary: LogSummary, estimate: Estimate) -> Statistics:
         "no_purchase_share": summary.counts.no_purchases / summary.observations,
         "objective": estimate.solution.history[-1] if estimate.solution else None,
     }
+    if recency := estimate.recency:
+        statistics["recency_trust"] = recency.trust
+        statistics["unseen_item_lift"] = float(recency.shifts[-1] - recency.shifts[:-1].mean())
     if estimate.omitted_variance is not None:
         statistics["unseen_variance"] = estimate.omitted_variance
     if gain := estimate.total_gain(summary):
@@ -165,6 +179,8 @@ def _log_facts(summary: LogSummary) -> LogFacts:
 def _state(problem: Problem, estimate: Estimate) -> State:
     """Record what a warm start needs."""
     state: State = {"given": problem.settings.to_pass_on()}
+    if problem.summary.ledger and not problem.summary.no_purchase:
+        state["attraction_lacks_history"] = True
     if estimate.shrinkage is not None:
         state["strength"] = estimate.shrinkage
         state["validated_on"] = estimate.validated_on or problem.summary.observations
@@ -200,6 +216,7 @@ def fit_report(model: Model, *, frozen_items: bool) -> Report:
             finding,
             Text(f"{ending} Log-likelihood {statistics['log_likelihood']:.3f}."),
             *_describe_incidence(model),
+            *_describe_forgetting(model),
             *_describe_attributes(model),
             Facts(list(_coefficients(model)), title="Coefficients:"),
         ]
@@ -217,6 +234,14 @@ def _describe_incidence(model: Model) -> Iterator[Text]:
             )
     if model.item_slopes is not None:
         yield Text("Each item has slopes of its own, about these coefficients.")
+
+
+def _describe_forgetting(model: Model) -> Iterator[Text]:
+    if half_life := model.info["settings"].get("half_life"):
+        duration = Duration(half_life, in_seconds=model.info["log"]["dated"])
+        trust = model.info["statistics"].get("recency_trust", 1)
+        kept = f" Only {trust:.0%} of what the recent ones show is expected to last." if trust < 1 else ""
+        yield Text(f"For the items' appeal, old rows are forgotten with a half-life of {duration}.{kept}")
 
 
 def _describe_attributes(model: Model) -> Iterator[Text]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -43,6 +43,15 @@ class Gain:
 
 
 @dataclass(frozen=True)
+class Recency:
+    """What forgetting does to a fit's intercepts."""
+
+    half_life: float  # in the units of the log's times
+    trust: float  # the share of the change that is kept
+    shifts: Floats  # (items + 1,) the last is an unseen item's
+
+
+@dataclass(frozen=True)
 class Estimate:
     """Factors as the kernel takes them, with their priors and how they were reached.
 
@@ -71,6 +80,7 @@ class Estimate:
     gain: Gain | None = None  # over the pooled model, if it was measured
     by_fold: tuple[Reals, ...] = ()  # the same fit's matrix without fold 1, without fold 2 and so on
     specific: "CategoryFactors | None" = None  # in a fit by category; the rest is then what all share
+    recency: Recency | None = None  # whose shifts `matrix` includes
 
     @property
     def factors(self) -> Reals:
@@ -81,6 +91,12 @@ class Estimate:
     def intercepts(self) -> Reals:
         """The (rows,) intercepts and coefficients. The types' entries mean nothing."""
         return self.matrix[:, self.rank] if self.rank < self.matrix.shape[1] else np.zeros(len(self.matrix))
+
+    def forgetting(self, summary: LogSummary, recency: Recency) -> "Estimate":
+        """Return the estimate with the items' intercepts shifted."""
+        matrix = self.matrix.copy()
+        matrix[summary.item_rows, self.rank] += recency.shifts[:-1]
+        return replace(self, matrix=matrix, recency=recency)
 
     def total_gain(self, summary: LogSummary) -> Gain | None:
         """Return `gain`, together with that of any category-specific factors."""

@@ -32,6 +32,7 @@ from mmnl_cli.fitting.logits import (
 )
 from mmnl_cli.fitting.nuclear import fit_nuclear
 from mmnl_cli.fitting.priors import AttributeRegression
+from mmnl_cli.fitting.recency import prepare_to_forget
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.stores.local_store import LocalStore, Store
 from mmnl_cli.fitting.stores.planning import Budget, default_limit
@@ -243,6 +244,7 @@ def _set_up(
 ) -> Problem:
     """Fit the pooled baseline, and line any earlier model up with the log."""
     summary = likelihood.summary
+    prepare_to_forget(likelihood, settings)
     regressions = _regressions(summary, tables, frozen=init if settings.freeze_items else None)
     starts_nested = two_steps.has_occasions(summary) or bool(init and init.incidence)
     if settings.may_nest and summary.no_purchase and starts_nested:

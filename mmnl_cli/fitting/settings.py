@@ -1,15 +1,19 @@
 """The options of a fit: what each may be, what `--init` passes on, and which of them conflict."""
 
+import math
 import os
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from typing import Annotated, Literal, Self
 
 from mmnl_cli.errors import UsageError
+from mmnl_cli.fitting.likelihood.log_summary import LogSummary
+from mmnl_cli.fitting.likelihood.occasions import DAY
 from mmnl_cli.logs.log_columns import LogOptions
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.metadata import GivenSettings
-from mmnl_cli.options import Count, Names, PositiveCount, Threads, between
+from mmnl_cli.options import Count, Duration, Names, PositiveCount, Threads, between
 from mmnl_cli.tables.sources import TableInput
 
 MAX_RANK = 1000
@@ -49,6 +53,13 @@ METHODS: dict[str, Method] = {
 }
 
 
+def _as_half_life(value: str | float | timedelta) -> str:
+    """Return it as text, which a model can record."""
+    if not Duration.parse(value).length > 0:
+        raise ValueError("a length of time above 0, such as 6h or 52w, or never")
+    return f"{value.total_seconds():f}s" if isinstance(value, timedelta) else str(value)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings(LogOptions):
     """The flags of `mmnl fit`. None stands for the value of `--init`, or else the method's default.
@@ -68,6 +79,7 @@ class Settings(LogOptions):
     category_col: str | None = None
     purchases_only: bool = False
     plain: bool = False
+    half_life: Annotated[str | float | timedelta, _as_half_life] | None = None
     solver: Literal["lbfgs", "paper"] = "lbfgs"
     tol: Annotated[float, between(0)] | None = None
     max_iter: PositiveCount | None = None
@@ -94,6 +106,23 @@ class Settings(LogOptions):
         """Whether the fit may go beyond a plain logit."""
         return self.method_traits.name == "auto" and not (self.plain or self.freeze_items)
 
+    def half_life_in(self, summary: LogSummary) -> float | None:
+        """Return `--half-life` in the units of the log's times. Raises UsageError if it does not fit them."""
+        if self.half_life is None:
+            return None
+        length, in_seconds = Duration.parse(self.half_life)
+        if length == math.inf or (summary.timed and in_seconds == summary.dated):
+            return length
+        if not summary.timed:
+            fix = "no times. Name their column in --time-col, or give --half-life never"
+        elif summary.dated:
+            fix = f"dates. Add a unit, as in {length:g}d or {length:g}w"
+        elif summary.period_days and summary.period_days > 0:
+            return length / DAY / summary.period_days
+        else:
+            fix = "plain numbers for times. Give a plain number, in their units"
+        raise UsageError(f"--half-life is {self.half_life}, but {summary.name} has {fix}.")
+
     def tol_or(self, default: float) -> float:
         """Return `--tol`, which may be 0, or the default if it was not given."""
         return default if self.tol is None else self.tol
@@ -114,6 +143,7 @@ class Settings(LogOptions):
             history=self.history or init.history is not None,
             by_category=self.by_category or init.by_category,
             weights=self.weights or given.get("weights"),
+            half_life=self.half_life or given.get("half_life"),
             plain=self.plain or given.get("plain", False),
         )
         method = METHODS.get(init.info["method"])
@@ -188,6 +218,8 @@ class Settings(LogOptions):
             given["penalty"] = self.penalty
         if self.weights is not None:
             given["weights"] = self.weights
+        if self.half_life is not None:
+            given["half_life"] = str(self.half_life)
         if self.plain:
             given["plain"] = True
         return given

@@ -18,6 +18,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Reals
 from mmnl_cli.fitting.estimate import Estimate
+from mmnl_cli.fitting.likelihood.category_passes import without_own_history
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import Likelihood, Scores, Shard
 from mmnl_cli.fitting.likelihood.purchase_rates import (
@@ -78,6 +79,48 @@ def fit_levels(likelihood: Likelihood, estimate: Estimate) -> None:
         cells = _cells(likelihood, estimate.matrix)
         revised = _with_levels(likelihood, cells, rates.dissimilarities, before_refit=False)
         likelihood.nest(replace(revised, errors=rates.errors, own_errors=rates.own_errors))
+
+
+def remove_false_trend(likelihood: Likelihood, estimate: Estimate) -> None:
+    """Take from the present levels what histories add only by growing longer, unless purchases rose so too.
+
+    The features of history count up as the log goes on, and no coefficients keep their total effect level.
+    A forecast has the longest histories of all, and would carry the whole of that drift.
+    """
+    summary = likelihood.summary
+    if not (summary.derived and summary.no_purchase and len(summary.calendar) > 3):
+        return
+    count = len(summary.categories or [""])
+    rates = likelihood.rates or PurchaseRates.level(np.ones(count), np.zeros(count), len(summary.store_ids))
+    likelihood.nest(rates)
+    seasons = likelihood.fixed.season_levels
+
+    def by_period(cells: Cells, values: Floats) -> Floats:
+        totals = np.zeros(seasons.shape)
+        np.add.at(totals, (cells.categories, cells.periods), values)
+        return totals[:, :-1] + 1e-9
+
+    def log_odds(cells: Cells) -> Floats:
+        return np.log(by_period(cells, cells.expected) / by_period(cells, cells.visits - cells.expected))
+
+    cells = _cells(likelihood, estimate.matrix)
+    weights = by_period(cells, cells.information)
+    drift = log_odds(cells) - log_odds(_cells(*without_own_history(likelihood, estimate.matrix)))
+    # Only its trend counts, and not who happened to come. The last of these ages is the log's end.
+    ages = np.append(np.arange(weights.shape[1]) + 0.5, weights.shape[1]) / weights.shape[1]
+    basis = ages[:, None] ** [0, 0.5, 1]
+    weighted = weights[:, None] * basis[:-1].T
+    trend = (basis @ np.linalg.pinv(weighted @ basis[:-1]) @ (weighted @ drift[:, :, None]))[:, :, 0]
+    trend -= np.average(trend[:, :-1], axis=1, weights=weights, keepdims=True)
+    trend, at_end = trend[:, :-1], trend[:, -1]
+
+    # The slopes on the trend of the fitted log odds, and of the observed ones.
+    precisions = (weights * trend**2).sum(axis=1) + 1e-9
+    fitted = 1 + (weights * trend * seasons[:, :-1]).sum(axis=1) / precisions
+    observed = fitted + (trend * by_period(cells, cells.purchases - cells.expected)).sum(axis=1) / precisions
+    is_false = (observed * np.sqrt(precisions) < TUNING.errors_for_trend) & (weights[:, -1] > 1e-6)
+    excess = is_false * fitted.clip(0, 1) * at_end
+    likelihood.nest(replace(rates, constants=rates.constants - excess))
 
 
 def revised(likelihood: Likelihood, estimate: Estimate, refit: Refit) -> Estimate:

@@ -21,7 +21,7 @@ from mmnl_cli.model.categories import Categories
 from mmnl_cli.model.incidence import Incidence
 from mmnl_cli.model.metadata import LoggedOffers, ModelInfo
 from mmnl_cli.model.purchase_history import PurchaseHistory
-from mmnl_cli.model.rows import Rows, UnseenTrend, Vectors
+from mmnl_cli.model.rows import INTERCEPT, POOLED, Rows, UnseenTrend, Vectors
 from mmnl_cli.model.segments import Segments
 
 if TYPE_CHECKING:
@@ -92,6 +92,11 @@ class ModelContents:
         return ~self.cold_items | self.cold_items.all()
 
     @property
+    def unseen_item_lift(self) -> float:
+        """By how much a new item beats the average one, where items are short-lived."""
+        return self.info.get("statistics", {}).get("unseen_item_lift", 0.0)
+
+    @property
     def has_sampled_alternatives(self) -> bool:
         """Whether its log had only a sample of each assortment."""
         return self.info.get("log", {}).get("sampled") == "alternatives"
@@ -131,6 +136,7 @@ class ModelContents:
         population = np.append(np.zeros(self.rank + 2), 1)
         items = self.items.vectors(of_items=True)
         average_item = (items - self.items.trend_vectors())[self.averaged_items].mean(axis=0)
+        average_item[[INTERCEPT, POOLED]] += self.unseen_item_lift
         bonuses = None
         if self.bonuses is not None:
             bonuses = self.bonuses.copy()

@@ -24,7 +24,20 @@ from mmnl_cli.model.features import latest_or_average
 from mmnl_cli.model.metadata import LoggedOffers
 from mmnl_cli.model.probabilities import offer_utilities
 from mmnl_cli.model.purchase_history import DENSE_FEATURES, PERSONAL_FEATURES, PurchaseHistory
-from mmnl_cli.model.rows import FACTORS, INTERCEPT, POOLED, Details, Rows, UnseenTrend, Vectors, split_keys
+from mmnl_cli.model.rows import (
+    FACTORS,
+    INTERCEPT,
+    POOLED,
+    Details,
+    PairValues,
+    Rows,
+    UnseenTrend,
+    Vectors,
+    pair_keys,
+    split_keys,
+)
+
+_MOST_LOST = 0.9  # of an attraction, to a history that counts against what was bought
 
 
 @dataclass(frozen=True)
@@ -60,6 +73,7 @@ class MemberVectors(Generic[AnyModel]):
         if model.history:
             items += model.history.state.dense.T @ dense
         averages = categories.means(items - self._padded(model.items.trend_vectors()), model.averaged_items)
+        averages[:, [INTERCEPT, self._types.shape[1] + POOLED]] += model.unseen_item_lift
         self._items = np.vstack([items, averages])
         self._trend = None
         if shared.trend:
@@ -141,7 +155,14 @@ class MemberVectors(Generic[AnyModel]):
         the average type does has that much more, so that its utilities' level, which is arbitrary, cancels.
         """
         typical = np.einsum("ij,ij->i", self._members(types, categories), self._typical_offers[categories])
-        return np.asarray(typical + self._attraction_above_typical[categories])
+        return self.with_own_history(typical + self._attraction_above_typical[categories], types, categories)
+
+    def with_own_history(self, log_attractions: Floats, types: Integers, categories: Integers) -> Floats:
+        """Add to each of some members' log attractions what its purchases up to the log's end have added."""
+        if not (self._model.history and self._model.info["state"].get("attraction_lacks_history")):
+            return log_attractions
+        shares = self._attraction_of_history.at(types, categories)[:, 0] * np.exp(-log_attractions)
+        return np.asarray(log_attractions + np.log1p(shares.clip(min=-_MOST_LOST)))
 
     def view(self, category: int) -> AnyModel:
         """Return a plain model of one category's items, with the further terms folded into its rows."""
@@ -216,6 +237,28 @@ class MemberVectors(Generic[AnyModel]):
         incidence = self._model.incidence
         assert incidence is not None
         return self._padded(np.hstack([incidence.anchors.vectors(of_items=True), incidence.anchor_factors]))
+
+    @cached_property
+    def _attraction_of_history(self) -> PairValues:
+        """By type and category: what history adds to the mean Σ exp(utility) of the logged offers."""
+        model = self._model
+        assert model.history is not None
+        personal = model.history.state.personal
+        types, items = personal.codes
+        categories = model.categories.of_rows(items.astype(np.int64))
+        members = self._members(types.astype(np.int64), categories)
+        offers = self._items[: len(model.items)] + latest_or_average(model) @ self._of_columns
+        utilities = np.einsum("ij,ij->i", members, offers[items])
+        bonuses = np.einsum("ij,ij->i", personal.values, members @ self._personal.T)
+        rows = (
+            model.categories.detail("observations")
+            if model.by_category
+            else [model.info["statistics"]["observations"]]
+        )
+        chances = model.items.detail("offered")[items] / np.append(rows, np.inf)[categories]
+        keys, of_pairs = np.unique(pair_keys(types, categories), return_inverse=True)
+        added = np.bincount(of_pairs, chances * np.exp(utilities) * np.expm1(bonuses)).astype(float)
+        return PairValues(keys, added[:, None])
 
     @cached_property
     def _typical_offers(self) -> Floats:

@@ -23,6 +23,7 @@ FitSettings = TypedDict(
         "features": list[str],
         "seed": int,
         "warm_start": bool,
+        "half_life": float | None,  # in the units of the log's times
     },
     total=False,
 )
@@ -63,6 +64,9 @@ class Statistics(TypedDict, total=False):
     validation_gain: float | None
     validation_gain_se: float | None
     unseen_variance: float
+    level_variance: float  # that good and bad weeks add to each item's intercept
+    recency_trust: float
+    unseen_item_lift: float  # of an unseen item's intercept over the average item's
     dissimilarity_error: float  # where the fit could have set λ below 1, and did not
     log_likelihood: float
     log_loss: float
@@ -96,6 +100,7 @@ class GivenSettings(TypedDict, total=False):
     rank: int
     penalty: float
     plain: bool
+    half_life: str
     weights: Literal["counts", "survey"]
 
 
@@ -110,6 +115,7 @@ class State(TypedDict, total=False):
     own_shares: dict[str, float]  # for items and for types: the residual share of their factors' variance
     ridge: float  # `nuclear`'s penalty, on the summed loss
     pooled_log_harmonic_attraction: float
+    attraction_lacks_history: bool  # whether the log attractions leave out each type's own history
 
 
 class ModelInfo(TypedDict, total=False):

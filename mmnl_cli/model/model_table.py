@@ -60,13 +60,8 @@ _FORMAT_2_COLUMNS = pl.Schema(
     }
 )
 
-_LATER_DETAILS = (
-    "traffic",
-    "units",
-    "slopes",
-    "slope_errors",
-    "offsets",
-)  # which come after the columns of format 2
+_LATER_ITEM_DETAILS: tuple[Detail, ...] = ("units", "slopes", "slope_errors", "recent", "offsets")
+_LATER_DETAILS = ("traffic", *_LATER_ITEM_DETAILS)  # which come after the columns of format 2
 _FORMAT_3_COLUMNS = pl.Schema(
     {
         **dict.fromkeys(["dissimilarity", "dissimilarity_error", "own_error"], pl.Float64()),
@@ -79,17 +74,7 @@ _DETAILS: dict[str, tuple[Detail, ...]] = {  # by the kind of row
     "type": ("observations", *ATTRACTION, "visits", "variance", "traffic"),
     "item": (
         *("offered", "chosen", "pooled", "latest", "variance", "first_offered", "last_sold"),
-        *(
-            "lowest",
-            "usual",
-            "highest",
-            "trend",
-            "pooled_trend",
-            "units",
-            "slopes",
-            "slope_errors",
-            "offsets",
-        ),
+        *("lowest", "usual", "highest", "trend", "pooled_trend", *_LATER_ITEM_DETAILS),
     ),
     "feature": ("pooled", "standard_error", "variance", "trend", "pooled_trend"),
 }

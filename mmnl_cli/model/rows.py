@@ -36,6 +36,7 @@ Detail = Literal[
     "units",
     "slopes",
     "slope_errors",
+    "recent",
     "offsets",
 ]
 Details = dict[Detail, Floats]  # each is (rows,) or (rows, k)

@@ -34,6 +34,7 @@ from mmnl_cli.fitting.likelihood.passes import (
     Tabulate,
 )
 from mmnl_cli.logs.choice_log import offsets_of
+from mmnl_cli.model.purchase_history import DENSE_FEATURES
 from mmnl_cli.model.rows import pair_keys, split_keys
 
 
@@ -167,6 +168,24 @@ class MemberLikelihood(Likelihood):
         )
         sums.rows[self.summary.v_rows] = sums.rows[len(self.members.types) + self.v_rows]
         return Sums(sums.rows[: self.summary.row_count], sums.loss)
+
+
+def without_own_history(likelihood: Likelihood, matrix: Reals) -> tuple[Likelihood, Reals]:
+    """Return the log and the fit as they would be if no type had bought before."""
+    summary = likelihood.summary
+    if not summary.derived:
+        return likelihood, matrix
+    own = len(summary.derived) - len(DENSE_FEATURES)  # these features are the last
+
+    def cleared(rows: Reals) -> Reals:
+        return np.pad(rows[:-own], ((0, own), (0, 0)))
+
+    if isinstance(shards := likelihood.shards, DeviatingShards):
+        deviations = replace(shards.deviations, coefficients=cleared(shards.deviations.coefficients.T).T)
+        likelihood = replace(likelihood, shards=replace(shards, deviations=deviations))
+    if isinstance(likelihood, MemberLikelihood):
+        likelihood = replace(likelihood, shared=[(u, cleared(v)) for u, v in likelihood.shared])
+    return likelihood, cleared(matrix)
 
 
 def _row_weights(shard: ChoiceSetShard, _scores: Sequence[Scores]) -> Floats:

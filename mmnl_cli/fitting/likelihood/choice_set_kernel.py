@@ -91,6 +91,11 @@ class ChoiceSetShard(NamedTuple):
         return np.arange(len(self.types)).repeat(np.diff(self.choice_offsets))
 
     @property
+    def choice_options(self) -> Integers:
+        first_slots = self.slot_offsets[self._row_sets[self.choice_rows]]
+        return self.v_rows[first_slots + self.choice_places // LANES].astype(np.int64)
+
+    @property
     def is_purchase(self) -> Flags:
         slots_before_no_purchase = np.diff(self.slot_offsets) - self.no_purchase
         return self.choice_places // LANES < slots_before_no_purchase[self._row_sets[self.choice_rows]]

@@ -29,6 +29,8 @@ logger = logging.getLogger(__name__)
 
 NO_CATEGORY = "(none)"
 _DECISIVE_PURCHASES = 20  # all of them one way, before a feature is said to decide them
+_TURNOVER_ITEMS = 15  # launches, at least
+_TURNOVER_SHARE = 0.25
 
 # Gives the values of `LogSummary.derived` for any part of the log, in any order and in the whole log's codes.
 # It may run on several threads at once, and on a cluster it is pickled.
@@ -155,7 +157,21 @@ class LogSummary:
     @cached_property
     def calendar(self) -> Calendar:
         """The log's periods."""
-        return Calendar.of(self.counts.timeline.moments if self.timed else np.zeros(0), dated=self.dated)
+        moments = self.counts.timeline.moments if self.timed else np.zeros(0)
+        return Calendar.of(moments, dated=self.dated, finely=self.has_turnover)
+
+    @cached_property
+    def has_turnover(self) -> bool:
+        """Whether many items come and go: those launched in the log's later half took much of its sales."""
+        if not self.timed:
+            return False
+        timeline = self.counts.timeline
+        items = self.counts.items
+        middle = timeline.moments[np.searchsorted(timeline.weights.cumsum(), timeline.weights.sum() / 2)]
+        of_new = items.chosen[np.isfinite(items.first_offered) & (items.first_offered > middle)]
+        return len(of_new) >= _TURNOVER_ITEMS and bool(
+            of_new.sum() > _TURNOVER_SHARE * items.chosen.sum() / 2
+        )
 
     @cached_property
     def store_ids(self) -> pl.Series:
@@ -331,7 +347,7 @@ class LogSummary:
 
     def category_totals(self, of_items: Floats) -> Floats:
         """Add up (items,) values in each category. A log without categories has one."""
-        return self.categories.totals(of_items) if self.categories else of_items.sum(keepdims=True)
+        return self.categories.totals(of_items) if self.categories else of_items.sum(axis=0, keepdims=True)
 
     def logged_offers(self) -> LoggedOffers | None:
         """Return the sample of assortments for the model to keep."""
@@ -362,7 +378,13 @@ def with_history(
         )
     item_categories = summary.categories.ids_of_items if summary.categories else None
     is_survey = screened.weights == "survey"
-    ledger = log.history.ledger(log.type_ids, log.item_ids, item_categories, survey_weights=is_survey)
+    ledger = log.history.ledger(
+        log.type_ids,
+        log.item_ids,
+        item_categories,
+        feature_ids=summary.feature_names,
+        survey_weights=is_survey,
+    )
     if earlier:
         ledger = merged_ledgers(earlier, ledger)
     history = History.of(ledger, summary.type_ids, summary.item_ids, no_purchase=summary.no_purchase)

@@ -27,8 +27,8 @@ class Calendar:
     length: float  # of a period, in the units of the log's times
 
     @classmethod
-    def of(cls, moments: Floats, *, dated: bool) -> Self:
-        """Divide a log's distinct times into weeks, or in a short log days or hours.
+    def of(cls, moments: Floats, *, dated: bool, finely: bool = False) -> Self:
+        """Divide a log's distinct times into weeks, or in a short log or `finely`, days or hours.
 
         Each plain number is a period. Where there would be too many, they are doubled in length.
         """
@@ -38,7 +38,7 @@ class Calendar:
         if dated:
             is_daily = length >= DAY  # so that hours would add nothing
             span = moments[-1] - moments[0]
-            lengths = [one for one in _LENGTHS if span >= (_FEWEST_PERIODS - 1) * one]
+            lengths = [one for one in _LENGTHS if one <= (length if finely else span / (_FEWEST_PERIODS - 1))]
             origin, length = _MONDAY, max(lengths, default=DAY if is_daily else _LENGTHS[-1])
         elif len(moments) <= _MOST_PERIODS:
             return cls(moments, length)

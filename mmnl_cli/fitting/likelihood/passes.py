@@ -120,6 +120,10 @@ class Shard(Protocol):
         """(choices,) the row of each choice."""
 
     @property
+    def choice_options(self) -> Integers:
+        """(choices,) the row of V that each is of."""
+
+    @property
     def is_purchase(self) -> Flags:
         """(choices,) whether each is an item, in a log that has no purchase."""
 

@@ -89,6 +89,14 @@ class TypeShard(NamedTuple):
         return np.searchsorted(self.offer_offsets, self.choice_offers, side="right") - 1
 
     @property
+    def choice_options(self) -> Integers:
+        slots = self.slots[self.choice_offers].astype(np.int64)
+        if self.is_dense:
+            return slots - len(self.features)
+        first_pairs = self.pair_offsets[:-1].repeat(np.diff(self.choice_offsets).astype(np.int64))
+        return self.pairs[first_pairs.astype(np.int64) + slots].astype(np.int64)
+
+    @property
     def is_purchase(self) -> Flags:
         return np.asarray(self.choice_offers + 1 < self.offer_offsets[self.choice_rows + 1])
 
