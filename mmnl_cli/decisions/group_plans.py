@@ -22,7 +22,7 @@ from mmnl_cli.decisions.search.local_search import Mixture, local_search
 from mmnl_cli.decisions.search.optimum import Limits
 from mmnl_cli.decisions.search.slots import share_slots
 from mmnl_cli.decisions.shop import Category, Exploration, Shop
-from mmnl_cli.decisions.type_plans import TypeOptimiser
+from mmnl_cli.decisions.type_plans import TypeOptimiser, open_to_all
 from mmnl_cli.errors import UsageError
 
 LARGEST_SWAPPED_SIZE = 32  # above which one more slot only adds an item to the set before it
@@ -151,7 +151,7 @@ def search_group(
         work_limit: For branch and bound, which follows local search unless this is 0.
         bounded: Whether to work out an upper bound, which costs an optimum for every type.
     """
-    candidates = _open_to_all(group, category)
+    candidates = open_to_all(group, category)
     if not candidates[category.limits.included].all() or not candidates.any():
         return None
     some_types = group.sample(group.visitors.shares, _STARTS)
@@ -176,7 +176,7 @@ def search_group(
 def _best(shop: Shop, group: Market, category: Category, exact: bool | None) -> GroupAssortment | None:
     """Choose the search. A whole shop's customers seldom buy in any one category, so a sample misses them."""
     limits = category.limits
-    items = int(_open_to_all(group, category).sum())
+    items = int(open_to_all(group, category).sum())
     is_whole_shop = shop.model.by_category or shop.model.history is not None
     if is_whole_shop and min(items, limits.max_size) == 0 and limits.fewest == 0:
         return GroupAssortment.of(group, _EMPTY.items, _EMPTY.bound)
@@ -185,15 +185,6 @@ def _best(shop: Shop, group: Market, category: Category, exact: bool | None) -> 
         return search_group(group, category, work_limit)
     found = _best_at_sizes(group, category, [limits.max_size], work_limit)
     return GroupAssortment.of(group, found[0].items, found[0].bound) if found else None
-
-
-def _open_to_all(group: Market, category: Category) -> Flags:
-    """Mark the items that may be offered to every type in the group."""
-    items = category.allowed & group.catalogue.available_to_all(group.visitors.in_catalogue)
-    if category.skip_bought:
-        bought = group.bought_before().items
-        items[bought] &= category.limits.included[bought]
-    return items
 
 
 def _work_for_proof(types: int, items: int, exact: bool | None, *, few_sets_too: bool) -> int:
@@ -267,7 +258,7 @@ def _ranges_sharing_slots(
         sizes = range(category.limits.fewest, min(category.limits.max_size, slots) + 1)
         found = []
         for group in shop.market(category, visitors).groups():
-            items = int(_open_to_all(group, category).sum())
+            items = int(open_to_all(group, category).sum())
             work_limit = _work_for_proof(len(group), items, exact, few_sets_too=True)
             found.append(_best_at_sizes(group, category, sizes, work_limit))
         return found
@@ -291,7 +282,7 @@ def _best_at_sizes(
     Branch and bound may do `work_limit` in all. If that is 0, a large group is searched through a surrogate.
     """
     limits = category.limits
-    candidates = _open_to_all(group, category)
+    candidates = open_to_all(group, category)
     if not candidates[limits.included].all() or candidates.sum() < limits.min_size:
         return None
     if not candidates.any():

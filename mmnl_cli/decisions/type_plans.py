@@ -62,16 +62,16 @@ class TypeOptimiser:
             dissimilarity = 1
         sizes = np.full(len(block), limits.max_size) if max_sizes is None else max_sizes[rows]
         type_vectors = block.vectors.types[block.type_rows]
-        own = self._own_offers(block)
         found, feasible, proved = best_assortments(
-            type_vectors, outside, dissimilarity, self._common_offers, own, limits, sizes
+            type_vectors, outside, dissimilarity, self._common_offers, self._own_offers(block), limits, sizes
         )
         if proved.all():
             return Optima(Assortments(found.offsets, found.items), found.utilities, feasible, proved)
 
         sets = np.split(found.items, found.offsets[1:-1])
         for row in np.flatnonzero(~proved).tolist():
-            sets[row], proved[row] = self._least_loss(block, own, row, int(sizes[row]), sets[row])
+            visitor = block.among(slice(row, row + 1), shares=np.ones(1))
+            sets[row], proved[row] = self._least_loss(visitor, int(sizes[row]), sets[row])
         assortments = Assortments(np.cumsum([0, *map(len, sets)]), np.concatenate(sets))
         return Optima(assortments, block.utilities(block.terms(assortments)), feasible, proved)
 
@@ -100,29 +100,24 @@ class TypeOptimiser:
             offers.revenues[was_bought & ~included[own.items]] = np.nan
         return OfferLists(own.offsets, own.items, offers.revenues, block.utilities(offers))
 
-    def _least_loss(
-        self, block: Market, own: OfferLists, row: int, max_size: int, start: Integers
-    ) -> tuple[Integers, bool]:
+    def _least_loss(self, visitor: Market, max_size: int, start: Integers) -> tuple[Integers, bool]:
         """Improve on one visitor's assortment, as for a group of one, and say whether it is proved."""
-        common = self._common_offers
-        revenues, utilities = terms = np.full((2, len(self.category.allowed)), np.nan)
-        terms[:, common.items] = common.revenues, common.vectors @ block.vectors.types[block.type_rows[row]]
-        of_row = slice(own.offsets[row], own.offsets[row + 1])
-        terms[:, own.items[of_row]] = own.revenues[of_row], own.utilities[of_row]
-        items = np.lexsort((-utilities, -revenues))[: np.isfinite(revenues).sum()]  # dearest first
-        mixture = Mixture(
-            np.ones(1),
-            utilities[items][:, None],
-            revenues[items][:, None],
-            block.outside_utilities[[row]],
-            float(block.dissimilarity),
-            self.category.limits.among(items)._replace(max_size=max_size),
-            corrections=np.zeros(len(items)),
-        )
+        items = np.flatnonzero(open_to_all(visitor, self.category))
+        mixture = Mixture.of(visitor, self.category.limits._replace(max_size=max_size), items)
         incumbent = local_search(mixture, [np.isin(items, start)])
         assert incumbent is not None  # the start meets the limits
         offered, bound = branch_and_bound(mixture, incumbent, _WORK_FOR_A_LOSS)
-        return items[offered], math.isclose(mixture.revenue(offered), bound)
+        dearest_first = np.lexsort((-mixture.utilities[offered, 0], -mixture.revenues[offered, 0]))
+        return items[offered][dearest_first], math.isclose(mixture.revenue(offered), bound)
+
+
+def open_to_all(group: Market, category: Category) -> Flags:
+    """Mark the items that may be offered to every type in the group."""
+    items = category.allowed & group.catalogue.available_to_all(group.visitors.in_catalogue)
+    if category.skip_bought:
+        bought = group.bought_before().items
+        items[bought] &= category.limits.included[bought]
+    return items
 
 
 def shared_sizes(shop: Shop, visitors: Visitors, threads: int) -> Iterator[tuple[slice, Integers | None]]:

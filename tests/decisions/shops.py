@@ -38,14 +38,16 @@ def model_of(
 
 
 def nested(model, dissimilarity, level=0.0):
-    """The model, with log odds of a purchase that are the level plus λ times the inclusive value."""
+    """The model, with log odds of a purchase of λ·I + (1 − λ) × the type's intercept + the level."""
     if dissimilarity == 1 and not level:
         return model
     incidence = with_two_steps(model, dissimilarity).incidence
+    count = len(model.categories)
     incidence = replace(
         incidence,
-        anchors=Rows(incidence.anchors.ids, np.zeros(1), np.zeros((1, model.rank))),
-        store_levels=np.full((1, 2), float(level)),
+        anchors=Rows(incidence.anchors.ids, np.zeros(count), np.zeros((count, model.rank))),
+        anchor_factors=np.zeros_like(incidence.anchor_factors),
+        store_levels=np.full((count, 2), float(level)),
         usual_stores=np.zeros(len(model.types), np.int64),
     )
     return replace(model, incidence=incidence)

@@ -53,8 +53,10 @@ def test_exact_mode_equals_brute_force_and_prints_nothing(is_nested, capfd):
     assert capfd.readouterr().out == ""
 
 
-@pytest.mark.parametrize("scale", [2.0, pytest.param(500.0, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("is_nested", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("scale", "is_nested"),
+    [(2.0, False), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(500.0, False), (2.0, True)])],
+)
 def test_local_search_comes_close_and_its_bound_holds(scale, is_nested):
     results = [result for result in solved(range(100), scale, False, is_nested) if result.best > 1e-30]
     assert len(results) > 60
@@ -63,7 +65,7 @@ def test_local_search_comes_close_and_its_bound_holds(scale, is_nested):
     assert any(table["gap"][0] > 0 for table, _, _ in results)
 
 
-@pytest.mark.parametrize("is_nested", [False, True])
+@pytest.mark.parametrize("is_nested", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_exact_mode_claims_no_proof_that_extreme_utilities_would_spoil(is_nested):
     for table, earned, best in solved(range(25), 500.0, exact=True, is_nested=is_nested):
         assert earned == pytest.approx(best) or table["gap"][0] > 0

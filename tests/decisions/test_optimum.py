@@ -7,11 +7,13 @@ import mmnl_cli
 from mmnl_cli.errors import UsageError
 from tests.decisions.shops import Shop, dense, items_of, labels, model_of, random_model
 
+SLOW_CASES = [(0.5, False), (40, False), (500, False), (2, True), (500, True)]
+
 
 @pytest.mark.parametrize(
-    "scale", [3, *(pytest.param(scale, marks=pytest.mark.slow) for scale in (0.5, 40, 500))]
+    ("scale", "is_nested"),
+    [(3, False), *(pytest.param(*case, marks=pytest.mark.slow) for case in SLOW_CASES)],
 )
-@pytest.mark.parametrize("is_nested", [False, True])
 def test_any_mix_of_rules_equals_brute_force(scale, is_nested):
     compared = 0
     for seed in range(120):

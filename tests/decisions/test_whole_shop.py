@@ -19,10 +19,11 @@ from tests.decisions.whole_shops import WholeShop
 from tests.model.shop_models import RandomShop
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(9))
 def test_each_type_and_the_one_range_get_the_best_plan_at_each_total_size(seed, monkeypatch):
     monkeypatch.setattr(type_plans, "BLOCK_REVENUES", 40)  # so that there are several blocks
-    shop = WholeShop.random(seed, by_category=seed > 0)
+    shop = WholeShop.random(seed, by_category=seed > 0, history=seed < 6)
+    shop.dissimilarities = {"c0": 0.05, "c1": 0.4, "c2": 1.0} if seed >= 6 else {}
     shares = shop.visits / shop.visits.sum()
     for total_size in (None, 3, 5):
         limit = total_size or np.inf
@@ -72,17 +73,22 @@ def test_slots_are_shared_exactly_where_revenues_are_not_concave():
 
 
 @pytest.mark.parametrize("total_size", [None, 4])
-def test_a_group_that_is_searched_on_a_sample_is_valued_in_full_with_an_honest_gap(total_size, monkeypatch):
+@pytest.mark.parametrize("dissimilarities", [{}, {"c0": 0.9, "c1": 0.7}])
+def test_a_group_that_is_searched_on_a_sample_is_valued_in_full_with_an_honest_gap(
+    total_size, dissimilarities, monkeypatch
+):
     monkeypatch.setattr(large_groups, "SURROGATE_TYPES", 12)
     monkeypatch.setattr(group_plans, "LARGEST_SWAPPED_SIZE", 1)
-    shop = WholeShop(RandomShop(types=40, categories=2, items=5, seed=1), {"max_size": 3})
+    random_shop = RandomShop(types=40, categories=2, items=5, seed=1, history=not dissimilarities)
+    shop = WholeShop(random_shop, {"max_size": 3}, dissimilarities)
     shares = shop.visits / shop.visits.sum()
     plan = shop.recommend(one_for_all=True, exact=False, total_size=total_size)
     best = shop.best(shares, total_size or np.inf)
     assert shop.value(plan, shares) >= 0.98 * best
     of_categories = plan.unique("category")
     assert (of_categories["expected_revenue"] / (1 - of_categories["gap"])).sum() >= best
-    assert plan["gap"].min() > 0
+    gaps = plan["gap"]  # where buyers stay, all types may want the dearest item alone, which proves it
+    assert (gaps.max() if dissimilarities else gaps.min()) > 0
 
 
 def test_the_surrogate_for_a_group_does_not_miss_an_item_that_one_type_buys(monkeypatch):

@@ -8,7 +8,9 @@ import numpy as np
 import polars as pl
 
 import mmnl_cli
+from tests.decisions.shops import nested, nested_earnings
 from tests.model.shop_models import RandomShop
+from tests.truths import with_two_steps
 
 
 @dataclass
@@ -17,6 +19,7 @@ class WholeShop:
 
     shop: RandomShop
     rules: dict = field(default_factory=dict)  # keywords of `recommend`
+    dissimilarities: dict = field(default_factory=dict)  # of each category. They need a shop without history
 
     @classmethod
     def random(cls, seed, **shape):
@@ -34,6 +37,15 @@ class WholeShop:
         return whole
 
     @cached_property
+    def model(self):
+        """The shop's, to which dissimilarities also bring random units."""
+        model = self.shop.model
+        if not self.dissimilarities:
+            return model
+        with_units = with_two_steps(model, 1, units=True)
+        return nested(with_units, [self.dissimilarities[name] for name in model.categories.ids])
+
+    @cached_property
     def revenues(self):
         random = np.random.default_rng(self.shop.seed)
         items = self.shop.model.items.ids.sort()
@@ -49,16 +61,18 @@ class WholeShop:
         return self.shop.log.group_by("type").agg(pl.col("time").n_unique()).sort("type")["time"].to_numpy()
 
     def recommend(self, **keywords):
-        return mmnl_cli.recommend(self.shop.model, self.revenues, **self.rules | keywords)
+        return mmnl_cli.recommend(self.model, self.revenues, **self.rules | keywords)
 
     def bought(self, type_id):
         return set(self.shop.log.filter(type=type_id)["choice"].drop_nulls())
 
     def earnings(self, category, chosen):
         """Each type's expected revenue from these items."""
-        items, revenues, weights = self._offers[category]
-        weights = weights * np.isin(items, list(chosen))
-        return weights @ revenues / (1 + weights.sum(axis=1))
+        items, revenues, utilities = self._offers[category]
+        offered = np.isin(items, list(chosen))
+        dissimilarity = self.dissimilarities.get(category, 1)
+        levels = (1 - dissimilarity) * self.model.types.intercepts
+        return nested_earnings(utilities[:, offered], revenues[offered], dissimilarity, levels)
 
     def sets(self, category):
         """All that meet the rules."""
@@ -98,5 +112,8 @@ class WholeShop:
         for (category,), rows in self.revenues.group_by(pl.col("item").str.head(2).alias("category")):
             items = rows["item"].to_list()
             utilities = np.array([self.shop.utilities(one, items, rows["price"]) for one in self.types])
-            offers[category] = items, rows["revenue"].to_numpy(), np.exp(utilities)
+            units = np.nan_to_num(self.model.items.detail("units"), nan=1)[
+                self.model.items.find(rows["item"])
+            ]
+            offers[category] = items, rows["revenue"].to_numpy() * units, utilities
         return offers

@@ -24,7 +24,7 @@ _GOLDEN = (3 - math.sqrt(5)) / 2
 _LARGEST_EXPONENT = 80.0  # that a float32 can take
 _SMALL_RATIO = 0.03  # of an item's weight to the others', below which a float32 loses the sales that it adds
 
-# The rows of what each type would do without the item whose price is sought. The last two are for λ < 1.
+# The rows of what each type would do without the item whose price is sought. The last two are set if λ < 1.
 _ATTRACTION, _EARNED, _INCLUSIVE_VALUE, _PURCHASES = range(4)
 
 
@@ -198,15 +198,14 @@ def _gain(table: OfferTable, item: int, others: Floats, price: float) -> float:
         utility, revenue = _terms(table, item, row, changes)
         weight = exp(np.float32(min(utility, _LARGEST_EXPONENT)))
         rest = table.outside_weights[row] + others[_ATTRACTION, row]
-        total += (
-            table.shares[row] * weight * (revenue * rest - others[_EARNED, row]) / (rest * (rest + weight))
-        )
+        surplus = revenue * rest - others[_EARNED, row]
+        total += table.shares[row] * weight * surplus / (rest * (rest + weight))
     return total
 
 
 @step
 def _nested_gain(table: OfferTable, item: int, others: Floats, changes: _Changes) -> float:
-    """Its sales times its revenue above the others' mean, plus that mean for each purchase that it adds."""
+    """The item's sales times its revenue above the others' mean, plus that mean for each added purchase."""
     dissimilarity = table.dissimilarity
     total = 0.0
     for row in range(len(table.shares)):

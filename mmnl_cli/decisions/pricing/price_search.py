@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mmnl_cli.arrays import Floats
+from mmnl_cli.decisions.catalogue import DIGITS
 from mmnl_cli.decisions.market import importance_sample
 from mmnl_cli.decisions.pricing.coordinate_ascent import CoordinateAscent
-from mmnl_cli.decisions.pricing.price_list import DIGITS
 from mmnl_cli.decisions.pricing.profit import OfferTable, ProfitFunction
 
 _SEARCHED_TYPES = 1024  # in the sample on which all starts are climbed

@@ -49,8 +49,9 @@ class OfferTable(NamedTuple):
     def weights(self, prices: Floats) -> Floats:
         """Return the (types, items) exp(utility) at other prices."""
         changes = np.array([prices - self.prices, _log(prices) - _log(self.prices)])
-        utilities = self._all_coefficients().T @ np.vstack([changes, (self.own_slopes * changes).sum(axis=0)])
+        utilities = self.coefficients.T @ changes
         utilities += self.utilities
+        utilities += (self.own_slopes * changes).sum(axis=0)
         return np.exp(np.minimum(utilities, LARGEST_UTILITY, out=utilities), out=utilities)
 
     def profit(self, prices: Floats) -> Profit:
@@ -72,17 +73,13 @@ class OfferTable(NamedTuple):
         # A slope ∂u/∂p is the first coefficient, plus the second over the price, plus the item's own slope.
         slope_terms = np.array([ones, np.exp(-_log(prices))])
         slope_terms = np.vstack([slope_terms, (self.own_slopes * slope_terms).sum(axis=0)])
-        scaled = self._all_coefficients() * scales
+        scaled = np.vstack([self.coefficients * scales, scales])
         through_choices = scaled @ earnings - (scaled * levels) @ weights
         return Profit(
             of_types=self.shares * of_visit,
             gradient=self.units * (scales @ weights) + (slope_terms * through_choices).sum(axis=0),
             sensitivity=self.units * (np.abs(slope_terms) * (np.abs(scaled) @ weights)).sum(axis=0),
         )
-
-    def _all_coefficients(self) -> Floats:
-        """The (3, types) coefficients, of which the last is a 1 for the items' own slopes."""
-        return np.vstack([self.coefficients, np.ones(len(self.shares))])
 
 
 @dataclass(frozen=True)
@@ -94,7 +91,7 @@ class ProfitFunction:
     prices: Floats  # (items,) the present ones
     coefficients: Floats  # (2, types) of the price and of its logarithm
     threads: int = 1
-    own_slopes: Floats = field(default_factory=lambda: np.zeros((2, 1)), kw_only=True)  # (2, items), to add
+    own_slopes: Floats = field(kw_only=True)  # (2, items) what each adds to the coefficients
     _last: dict[bytes, Profit] = field(default_factory=dict, init=False)
 
     @property
@@ -109,8 +106,7 @@ class ProfitFunction:
 
     def table(self) -> OfferTable:
         """Tabulate the offers to all the types, who must be few."""
-        shared = self.market._shared_offers(self.items)
-        revenues, utilities = shared.revenues, self.market._shared_utilities(shared)
+        revenues, utilities = self.market.table(self.items)
         withheld = ~self.market.is_offered(self.items)
         revenues[withheld] = 0
         utilities[withheld] = -np.inf
@@ -120,7 +116,7 @@ class ProfitFunction:
             utilities,
             revenues,
             self.coefficients,
-            self.own_slopes + np.zeros(len(self.items)),
+            self.own_slopes,
             np.exp(self.market.outside_utilities),
             float(self.market.dissimilarity),
             self.shares,

@@ -230,7 +230,9 @@ def _bound(problem: _Instance, scratch: _Scratch, node: _Node) -> tuple[float, i
         weights = problem.weights[member]
         revenues = problem.revenues[member]
         least = _attraction(weights, scratch, node, 0)
-        most = _largest_attraction(weights, problem.limits, scratch, node)
+        for place in range(node.free):
+            scratch.scores[place] = weights[scratch.free[place]]
+        most = _attraction(weights, scratch, node, _pick(scratch.scores, problem.limits, scratch, node))
         line = _chord(problem, member, least, most)
         level, count = _own_optimum(weights, revenues, line, problem.limits, scratch, node)
         if level < 0 and problem.dissimilarity < 1:
@@ -324,14 +326,6 @@ def _surplus(
     for item in scratch.offered[: node.offered]:
         surplus += weights[item] * (revenues[item] - level * line.slope)
     return surplus
-
-
-@step
-def _largest_attraction(weights: Floats, limits: Limits, scratch: _Scratch, node: _Node) -> float:
-    """The most that one type's Σ w can be at the node."""
-    for place in range(node.free):
-        scratch.scores[place] = weights[scratch.free[place]]
-    return _attraction(weights, scratch, node, _pick(scratch.scores, limits, scratch, node))
 
 
 @step

@@ -53,8 +53,7 @@ class LargeGroup:
         dissimilarity = float(group.dissimilarity)
         for rows in slices(len(group), DENSE_BLOCK // len(items)):
             block = group.among(rows)
-            shared = block._shared_offers(items)
-            revenues, utilities = shared.revenues, block._shared_utilities(shared)
+            revenues, utilities = block.table(items)
             weights = np.exp(utilities.clip(-_UTILITY_RANGE, _UTILITY_RANGE, out=utilities))
             powers = weights if dissimilarity == 1 else np.exp(dissimilarity * utilities)
             orders = np.argsort(-revenues[:1] if (revenues == revenues[0]).all() else -revenues)

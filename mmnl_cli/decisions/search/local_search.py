@@ -20,7 +20,7 @@ _NO_ITEM = -1
 _PRECISION = 1e-12  # a relative gain below this is rounding
 _OVERWHELMING = 1e60  # a ratio of roots at which one item takes every sale, and whose fourth power is finite
 _NO_ATTRACTION = 1e-300  # that of the empty set, so that it can be divided by
-_FLOAT32_RANGE = 1e37
+_FLOAT32_RANGE = 1e37  # within which it and its reciprocal are normal numbers
 
 
 @dataclass(frozen=True)
@@ -30,16 +30,15 @@ class Mixture:
     shares: Floats  # (types,) summing to 1
     utilities: Floats  # (items, types)
     revenues: Floats  # (items, types)
-    outside_utilities: Floats  # (types,)
-    dissimilarity: float
+    outside_utilities: Floats  # (types,) u₀
+    dissimilarity: float  # λ
     limits: Limits
     corrections: Floats  # (items,) what each adds to any set's revenue. Only local search allows for them
 
     @classmethod
     def of(cls, market: Market, limits: Limits, items: Integers) -> Self:
         """Tabulate a market of few visitors over these items, which must be in rising order."""
-        shared = market._shared_offers(items)
-        revenues, utilities = shared.revenues, market._shared_utilities(shared)
+        revenues, utilities = market.table(items)
         return cls(
             market.visitors.shares,
             utilities.T.copy(),
@@ -136,7 +135,7 @@ def _move(search: _Search, limits: Limits, leaving: int, revenue: float) -> tupl
         entering = entering if candidate > best else _NO_ITEM
         best = max(best, candidate)
     if leaving == _NO_ITEM:
-        revenue = without
+        revenue = max(revenue, without)  # never less, or rounding could send the search in a circle
     # Below the minimum size, the best item is added even at a loss.
     filling = leaving == _NO_ITEM and size < limits.min_size and entering != _NO_ITEM
     if not (filling or best > revenue + _PRECISION * abs(revenue)):
@@ -171,9 +170,8 @@ def _sum_without(search: _Search, limits: Limits, leaving: int) -> int:
     for member in range(len(scale)):
         earned[member] = 0.0
         attraction[member] = _NO_ATTRACTION
-        search.outside[member] = search.outside_weights[member] * _power(
-            scale[member] ** 4, search.dissimilarity
-        )
+        odds_scale = _power(scale[member] ** 4, search.dissimilarity)
+        search.outside[member] = search.outside_weights[member] * odds_scale
     for item in range(len(search.offered)):
         if search.offered[item] and item != leaving:
             for member in range(len(scale)):
@@ -186,15 +184,15 @@ def _sum_without(search: _Search, limits: Limits, leaving: int) -> int:
 @step
 def _best_newcomer(search: _Search, limits: Limits) -> int:
     """The item that would add most to the set that was summed, if any has room."""
+    is_nested = search.dissimilarity < 1
     best = -math.inf
     entering = _NO_ITEM
     for item in range(len(search.offered)):
         if not search.offered[item] and search.spare[limits.categories[item]]:
-            revenue = (
-                _revenue_with(search, item) if search.dissimilarity == 1 else _estimate_with(search, item)
-            )
-            if revenue + search.corrections[item] > best:
-                best = revenue + search.corrections[item]
+            revenue = search.corrections[item]
+            revenue += _estimate_with(search, item) if is_nested else _revenue_with(search, item)
+            if revenue > best:
+                best = revenue
                 entering = item
     return entering
 

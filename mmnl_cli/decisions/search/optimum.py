@@ -1,4 +1,4 @@
-"""The exact best assortment of each type.
+"""The best assortment of each type, with a proof.
 
 With weights w = exp(utility) and the attraction W = Σ w, a set earns R = Σ r·w / D(W), where the denominator
 D(W) = W + exp(u₀)·W^(1−λ) is concave. R ≥ z exactly when Σ r·w ≥ z·D(W). If the best set earns z ≥ 0, then a
@@ -8,6 +8,7 @@ at any level is exact.
 
 The method of Dinkelbach (1967) picks a set, moves the level to that set's own, and repeats. At λ = 1, where
 t = z, it ends at the optimum. Below 1 it may end at a lower peak, so all other levels are then ruled out.
+Where the limits force a loss, the best set need not be the pick at any level, and may be left unproved.
 
 Few items need a score. They are visited dearest first, and an item that dearer ones beat at some level is
 beaten by them at every higher one. So only those that could improve the best set so far join a small pool,
@@ -244,7 +245,7 @@ def _solve(
                 if best.size >= shared.min_size and (dissimilarity == 1 or best.revenue >= 0):
                     break
                 if not sift and best.size >= shared.min_size:
-                    # For a loss the tangent errs the other way, so a set picked at its own level is the best.
+                    # For a loss, −z·D is concave, so a set that is picked at its own level is the best.
                     proved[row] = abs(_own_level(last, problem) / last.level - 1) <= 2 * _ROUNDING
         feasible[row] = best.size >= shared.min_size
         size = best.size if feasible[row] else 0

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 import mmnl_cli
 from mmnl_cli.model import Model, Rows
-from tests.decisions.shops import labels
+from tests.decisions.shops import labels, nested, nested_earnings
 
 
 @dataclass
@@ -23,6 +23,10 @@ class Market:
     prices: np.ndarray
     lowest: np.ndarray
     highest: np.ndarray
+    dissimilarity: float = 1.0
+    level: float = 0.0  # of the log odds of a purchase
+    own_slopes: np.ndarray | None = None  # (2, items) of the price and of its logarithm
+    units: np.ndarray | None = None  # (items,) in a purchase
 
     @property
     def model(self):
@@ -34,6 +38,10 @@ class Market:
         unit = np.eye(count + len(kinds))
         logged = {"latest": self.prices, "lowest": self.lowest, "highest": self.highest}
         details = {name: np.tile(values[:, None], len(kinds)) for name, values in logged.items()}
+        if self.own_slopes is not None:
+            details["slopes"] = self.own_slopes[[self.of_price.any(), self.of_log_price.any()]].T
+        if self.units is not None:
+            details["units"] = self.units
         columns = [
             {"name": name, "column": "price", "kind": kind, "levels": []} for name, (kind, _) in kinds.items()
         ]
@@ -41,12 +49,13 @@ class Market:
         def rows(ids, factors, details):
             return Rows(pl.Series(ids, dtype=pl.String), np.zeros(len(ids)), factors, details)
 
-        return Model(
+        model = Model(
             rows(labels("t", len(factors)), factors, {"observations": self.visits}),
             rows(labels("i", count), unit[:count], details),
             rows(list(kinds), unit[count:], {}),
             {"method": "truth", "no_purchase": True, "feature_columns": columns},
         )
+        return nested(model, self.dissimilarity, self.level)
 
     def table(self, **columns):
         items = labels("i", len(self.prices))
@@ -59,12 +68,14 @@ class Market:
 
     def profit(self, prices, offered=1):
         changes = self._price_utilities(prices) - self._price_utilities(self.prices)
-        weights = np.exp(self.utilities + changes) * offered
-        of_types = (weights * (prices - self.costs)).sum(axis=1) / (1 + weights.sum(axis=1))
+        utilities = np.where(offered, self.utilities + changes, -np.inf)
+        margins = (prices - self.costs) * (1 if self.units is None else self.units)
+        of_types = nested_earnings(utilities, margins, self.dissimilarity, self.level)
         return np.average(of_types, weights=self.visits)
 
     def _price_utilities(self, prices):
-        return np.outer(self.of_price, prices) + np.outer(self.of_log_price, np.log(prices))
+        own = 0 if self.own_slopes is None else (self.own_slopes * [prices, np.log(prices)]).sum(axis=0)
+        return np.outer(self.of_price, prices) + np.outer(self.of_log_price, np.log(prices)) + own
 
 
 def best_profit(profit, lower, upper, starts):

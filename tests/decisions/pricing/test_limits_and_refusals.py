@@ -152,9 +152,9 @@ def test_a_category_with_rising_demand_is_left_as_it_is(caplog):
     with caplog.at_level("INFO", "mmnl_cli"):
         result = mmnl_cli.reprice(model, table)
     assert ((result["price"] == 1.5) == result["item"].str.starts_with("c1")).all()
-    [warning] = [record.message for record in caplog.records if record.levelname == "WARNING"]
-    assert "1 category" in warning and "'c1'" in warning
-    assert "give margins" in caplog.text
+    rising, takings = [record.message for record in caplog.records if record.levelname == "WARNING"]
+    assert "1 category" in rising and "'c1'" in rising
+    assert "largest takings" in takings
     with pytest.raises(UsageError, match="in 'c1'"):
         mmnl_cli.reprice(model, table, categories=["c1"])
 
