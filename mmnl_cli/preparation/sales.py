@@ -6,6 +6,7 @@ A logit is then a Poisson regression, in which that number moves only the store'
 """
 
 import logging
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -39,8 +40,11 @@ _CHANCE = 1e-3  # a run of periods without a sale that is less likely than this 
 _LISTED_RUN = 4  # periods; in a shorter run, the table's word that an item was there holds
 _ZEROS_LISTED = 0.2  # a table that has this share of the unsold offers as rows leaves none out
 _ABOVE_DISCOUNTS = 0.65  # a quantile of the stores' prices, since those with a promotion sell most often
+_MANY_GUESSES = 0.15  # of the offers' prices
 _RECENT = 3  # weeks, or longer periods, in which an item must be on offer to be for sale
+_REGULAR = 26  # weeks, or longer periods, from which the regular price is taken
 _NEIGHBOURS = 12  # periods, against which the first and the last are judged
+_PARTIAL = 0.8  # of the least of those
 
 
 @dataclass(frozen=True)
@@ -59,9 +63,7 @@ class SalesLog:
             report_progress(f"Writing the log: {start / len(sizes):.0%}")
             rows = self.observations.slice(start, count)
             offers = self.assortments[rows["shelf"]]
-            yield pl.DataFrame(
-                [*rows.select("type", "choice"), *offers, *rows.drop("type", "choice", "shelf")]
-            )
+            yield rows.select("type", "choice").hstack([*offers, *rows.drop("type", "choice", "shelf")])
             start += count
 
 
@@ -106,7 +108,7 @@ def _ids(ids: pl.Series, codes: str) -> pl.Expr:
 
 def _categories(sales: Sales, options: SalesOptions) -> pl.Series:
     """Return the category within which each item competes."""
-    given = sales.items.get_column("category", default=pl.Series([None] * len(sales.items), dtype=pl.String))
+    given = sales.items.get_column("category", default=pl.Series(dtype=pl.String).clear(len(sales.items)))
     names = given.fill_null(_NO_CATEGORY)
     if options.by_category and given.has_nulls():
         lacking = sales.items["item"].filter(given.is_null())
@@ -130,14 +132,13 @@ def _without_partial_periods(rows: pl.DataFrame, name: str) -> pl.DataFrame:
     by_period = rows.group_by("time").agg(pl.sum("units"), stores=pl.col("store").n_unique()).sort("time")
     if len(by_period) <= _NEIGHBOURS / 2:
         return rows
+    level = ((pl.col("units") + 1) / pl.col("stores")).log()
+    edge, others = level.first(), level.slice(1)
+    # A robust standard deviation, and that of a Poisson count, in case the periods agree by luck.
+    spread = 1.5 * (others - others.median()).abs().median() + pl.col("units").median() ** -0.5
+    is_partial = (edge < others.min() + math.log(_PARTIAL)) & (edge < others.median() - 3 * spread)
     for which, periods in (("first", by_period), ("last", by_period.reverse())):
-        periods = periods.head(1 + _NEIGHBOURS).with_columns(
-            level=((pl.col("units") + 1) / pl.col("stores")).log()
-        )
-        edge, others = pl.col("level").first(), pl.col("level").slice(1)
-        spread = 1.5 * (others - others.median()).abs().median() + pl.col("units").median() ** -0.5
-        is_partial = (edge < others.min() - 0.2) & (edge < others.median() - 3 * spread)
-        if periods.select(is_partial).item():
+        if periods.head(1 + _NEIGHBOURS).select(is_partial).item():
             logger.warning(
                 "%s: the %s period, %s, sold far less than any near it, and is left out as partial.",
                 *[name, which, _written(periods["time"])],
@@ -156,30 +157,30 @@ def _offers(rows: pl.DataFrame, categories: pl.Series) -> pl.DataFrame:
     A run of periods without a sale is judged for the store, for its category, for the item in all stores, and
     for the item in the store. If it is too long to be chance, the store was shut or the item was not stocked.
     """
-    periods = rows.select("time", "day", "last_day").unique("time")
+    units = pl.col("units")
+    periods = rows.select("time", "day", "last_day").unique("time").sort("time")
+    stocked = rows.filter((units > 0) | pl.col("price").is_not_null()).select("store", "item").unique()
+    rows = rows.drop("day", "last_day").with_columns(listed=units.is_not_null())
     grid = (
-        rows.select("store", "item")
-        .unique()
-        .join(periods, how="cross")
-        .join(
-            rows.drop("day", "last_day").with_columns(listed=pl.col("units").is_not_null()),
-            on=CELL,
-            how="left",
-        )
-        .with_columns(pl.col("units").fill_null(0), pl.col("listed").fill_null(False))
-        .with_columns(category=pl.lit(categories).gather("item"))
+        stocked.with_columns(category=pl.lit(categories).gather("item"))
+        .sort("store", "item")
+        .join(periods, how="cross", maintain_order="left_right")
+        .join(rows, on=CELL, how="left", maintain_order="left")
+        .with_columns(units.fill_null(0), pl.col("listed").fill_null(False))
     )
     for keys in (["store"], ["store", "category"], ["item"], ["store", "item"]):
         if (grid["units"] == 0).any():
-            grid = grid.join(_absences(grid, keys), on=[*keys, "time"], how="anti")
-    unsold = grid.filter(pl.col("units") == 0)["listed"]
+            grid = grid.join(_absences(grid, keys), [*keys, "time"], "anti", maintain_order="left")
+    unsold = grid.filter(units == 0)["listed"]
     return grid.filter("listed") if unsold.sum() >= _ZEROS_LISTED * len(unsold) else grid
 
 
 def _absences(grid: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
     """Return the `keys` and `time` of the periods in runs without a sale that are not chance."""
     units = pl.col("units")
-    totals = grid.group_by(*keys, "time").agg(units.sum(), pl.col("listed").any()).sort(*keys, "time")
+    totals = grid.select(*keys, "time", units, "listed")
+    if [*keys, "time"] != CELL:  # by which the grid is sorted
+        totals = totals.group_by(*keys, "time").agg(units.sum(), pl.any("listed")).sort(*keys, "time")
     # Promotions inflate the mean, and say nothing of the chance that a plain period sells none.
     plain = units.filter(units > 0).quantile(0.25).fill_null(0)
     rates = totals.group_by(keys).agg(sold=units.sum(), plain=plain, periods=pl.len())
@@ -201,25 +202,39 @@ def _with_gaps_filled(offers: pl.DataFrame, sales: Sales) -> pl.DataFrame:
     """
     price, ratio = pl.col("price"), pl.col("ratio")
     if offers["price"].has_nulls():
-        offers = offers.sort(CELL).with_columns(ratio=price / price.median().over("item", "time"))
+        offers = offers.with_columns(ratio=price / price.median().over("item", "time"))
         offers = offers.with_columns(ratio=ratio.median().over("store", "item").fill_null(1))
         elsewhere = ratio * (price / ratio).quantile(_ABOVE_DISCOUNTS, "nearest").over("item", "time")
         nearby = pl.max_horizontal(price.forward_fill(), price.backward_fill()).over("store", "item")
-        offers = offers.with_columns(price=pl.coalesce(price, elsewhere, nearby, price.median().over("item")))
+        offers = offers.with_columns(elsewhere=elsewhere)
+        _warn_of_guessed_prices(offers, sales.name)
+        offers = offers.with_columns(pl.coalesce(price, "elsewhere", nearby, price.median().over("item")))
     unpriced = offers.filter(price.is_null(), pl.col("units") > 0)["item"].unique().sort()
     if len(unpriced):
-        logger.warning(
-            "%s never has a price for %s, so they are left out.",
-            sales.name,
-            listed(sales.items["item"].gather(unpriced)),
-        )
+        ids = sales.items["item"].gather(unpriced)
+        logger.warning("%s never has a price for %s, so they are left out.", sales.name, listed(ids))
     for name in map(feature_column, range(len(sales.own_features))):
         if offers[name].has_nulls():
-            usual = commonest(name)
-            offers = offers.with_columns(
-                pl.coalesce(name, usual.over("item", "time"), usual.over("store", "item"), usual.over("item"))
-            )
+            usual = [commonest(name).over("item", other) for other in ("time", "store")]
+            offers = offers.with_columns(pl.coalesce(name, *usual))
     return offers.drop_nulls("price").with_columns(price.round_sig_figs(6))
+
+
+def _warn_of_guessed_prices(offers: pl.DataFrame, name: str) -> None:
+    """Warn if promotions are common, and so are offers whose price the stores `elsewhere` do not tell."""
+    price = pl.col("price")
+
+    def is_often_below(other: pl.Expr) -> pl.Expr:
+        return (price < 0.95 * other).mean() > 0.05
+
+    is_guessed = price.is_null() & (pl.col("elsewhere").is_null() | is_often_below(pl.col("elsewhere")))
+    guessed = offers.select(is_guessed.mean()).item()
+    if guessed > _MANY_GUESSES and offers.select(is_often_below(price.median().over("store", "item"))).item():
+        logger.warning(
+            "%s has no price for the %.0f%% of offers that sold nothing. Some were promotions, so prices "
+            "will seem to matter more than they do. Give those offers rows with 0 units and their price.",
+            *[name, 100 * guessed],
+        )
 
 
 def _report_missing_periods(offers: pl.DataFrame, sales: Sales) -> None:
@@ -268,9 +283,7 @@ def _with_visits(shelves: pl.DataFrame, offers: pl.DataFrame, name: str) -> pl.D
     counts = offers.group_by("store", "time").agg(visits.max(), differ=visits.min() < visits.max())
     buyers = offers.select(visits.is_between(pl.col("units") / 2, pl.col("units")).mean()).item()
     if 2 * counts["differ"].sum() > len(counts) or (buyers or 0) > 0.99:
-        logger.info(
-            "%s: its visits count each item's buyers and not the store's, so they are not used.", name
-        )
+        logger.info("%s: its visits seem to count each item's buyers, so they are not used.", name)
         return shelves.with_columns(visits=notional)
     usual = visits.median().over("store")
     counts = counts.select("store", "time", visits=pl.when(visits >= _BROKEN_COUNTER * usual).then(visits))
@@ -278,8 +291,7 @@ def _with_visits(shelves: pl.DataFrame, offers: pl.DataFrame, name: str) -> pl.D
     if uncounted := shelves.filter(visits.is_null()).n_unique(["store", "time"]):
         logger.warning(
             "%s: the visits are missing or far too few in %s of a store. Each gets the store's median.",
-            name,
-            counted(uncounted, "period"),
+            *[name, counted(uncounted, "period")],
         )
     return shelves.with_columns(pl.coalesce(visits, usual, notional))
 
@@ -292,7 +304,8 @@ def _revenues(offers: pl.DataFrame, sales: Sales, features: dict[str, str]) -> p
     days = 1 if sales.period_days == 1 else round(WEEK)
     offers = offers.with_columns(day=pl.col("time").rank("dense").cast(pl.Int64) * days)
     calendar = SalesCalendar.of(offers["day"], dated=True)
-    offers = offers.filter(pl.max("day").over("item") > pl.max("day") - _RECENT * WEEK)
+    offers = offers.with_columns(weeks_ago=(pl.max("day") - pl.col("day")) / WEEK)
+    offers = offers.filter(pl.col("weeks_ago") < _REGULAR, pl.min("weeks_ago").over("item") < _RECENT)
     costs = ["cost"] if "cost" in offers and offers["cost"].count() else []
     lines = offers.select("item", "store", "day", *costs, amount="price", quantity=1.0)
     paid = pl.coalesce("^paid$", "price")
@@ -300,15 +313,12 @@ def _revenues(offers: pl.DataFrame, sales: Sales, features: dict[str, str]) -> p
     table = prices_and_costs(lines, calendar).join(kept, on="item").sort("item")
     table = table.with_columns(revenue=pl.col("price") * pl.col("kept").fill_nan(1).clip(upper_bound=1))
     regular = table.select("item").join(regular_values(offers, list(features)), "item", maintain_order="left")
-    table = sales.items[table["item"]].hstack(
-        table.select(pl.col("revenue", "price", *costs).round(_DECIMALS))
-    )
+    money = table.select(pl.col("revenue", "price", *costs).round(_DECIMALS))
+    table = sales.items[table["item"]].hstack(money)
     if costs:
         table = with_margins(table.with_columns(category=pl.coalesce("^category$", pl.lit(""))), sales.name)
     table = table.select("item", "revenue", "price", *costs, *sales.items.columns[1:])
-    return table.hstack(
-        [regular[column].alias(name) for column, name in features.items() if name not in table]
-    )
+    return table.with_columns(regular[key].alias(name) for key, name in features.items() if name not in table)
 
 
 def _summary(offers: pl.DataFrame) -> Report:

@@ -107,6 +107,18 @@ def test_absent_rows_are_unsold_slow_sellers_or_unstocked_brisk_ones():
     assert 7 not in weeks_on_offer(log, "c")
 
 
+def test_a_slow_sellers_unknown_prices_are_warned_of_unless_other_stores_show_them(warnings):
+    table = weekly(weeks=40, stores=["north", *"ABCDEFGHI"], rates=(0.8, 0.7, 0.6)).filter(
+        pl.col("units") > 0
+    )
+    table = table.with_columns(pl.col("price") * pl.when(WEEK % 4 == 0).then(0.7).otherwise(1))
+    prices = offers(prepare(table)).filter(item="a")
+    assert prices["price"].to_list() == [2 if week % 4 else 1.4 for week in prices["week"]]
+    assert not warnings()
+    prepare(table.filter(store="north"))
+    assert any("offers that sold nothing" in warning for warning in warnings())
+
+
 @pytest.mark.parametrize("zeros_listed", [False, True])
 def test_a_launch_that_no_one_store_shows(zeros_listed):
     table = weekly(weeks=20, stores=["north", *"ABCDEFGHIJKLMNOPQRS"], rates=(40, 30, 0.3))
@@ -124,6 +136,15 @@ def test_closed_stores_and_missing_weeks_are_no_weeks_without_sales(warnings):
         assert weeks_on_offer(log, "c") == [2, 3, 4, 6, 8, 9]
         assert log["period_days"].unique().to_list() == [7]
     assert not warnings()
+
+
+def test_a_full_grid_has_rows_for_what_a_store_never_had():
+    never = (pl.col("store") == "north") & (pl.col("item") == "c")
+    log = prepare(
+        weekly().with_columns(pl.when(never).then(0).otherwise(pl.col("units", "price")).name.keep())
+    )
+    assert weeks_on_offer(log, "c") == []
+    assert weeks_on_offer(log, "c", "south") == list(range(10))
 
 
 def test_a_small_store_that_sold_nothing_was_open():
