@@ -18,10 +18,16 @@ from mmnl_cli.compiled.threads import in_threads
 from mmnl_cli.decisions.catalogue import Assortments, Catalogue
 from mmnl_cli.decisions.periods import daily_traffic, usual_visits
 from mmnl_cli.model import Model
-from mmnl_cli.model.posterior import Posterior, keys_of
+from mmnl_cli.model.posterior import Posterior, keys_of, with_factors
 from mmnl_cli.model.prices import PriceFeatures
-from mmnl_cli.model.probabilities import logit, logit_derivatives, offer_utilities, within_set_probabilities
-from mmnl_cli.model.retention import PurchaseRule
+from mmnl_cli.model.probabilities import (
+    Mix,
+    logit,
+    logit_derivatives,
+    offer_utilities,
+    within_set_probabilities,
+)
+from mmnl_cli.model.retention import PurchaseRule, attractions_of
 from mmnl_cli.model.rows import Vectors
 
 DENSE_BLOCK = 2**18  # utilities in a table, few enough to stay in the processor's cache
@@ -176,8 +182,7 @@ class Market:
     visitors: Visitors
     assortments: Assortments
     assignments: Integers  # (visitors,) which of the assortments each is offered
-    outside_utilities: Floats  # (visitors,) u₀, of no purchase; minus infinity if it is no option
-    dissimilarity: float  # λ, so that the log odds of a purchase are λ × the inclusive value − u₀
+    mix: Mix  # each visitor's hidden segments, and their terms of whether to buy
     vectors: Vectors  # the model's, or a draw's
     type_rows: Integers  # (visitors,) in the vectors
     item_rows: Integers  # (items,) in the vectors
@@ -195,8 +200,7 @@ class Market:
             visitors,
             assortments=Assortments.single(np.zeros(0, np.int64)),
             assignments=np.zeros(len(visitors), np.int64),
-            outside_utilities=rule.outside_utilities(place, types),
-            dissimilarity=rule.dissimilarity(place),
+            mix=rule.mix(place, types),
             vectors=model.vectors(),
             type_rows=types,
             item_rows=model.items.find(catalogue.items),
@@ -204,6 +208,21 @@ class Market:
 
     def __len__(self) -> int:
         return len(self.visitors)
+
+    @property
+    def segments(self) -> int:
+        """How many hidden segments each visitor is a mixture of."""
+        return int(self.mix.shares.shape[1])
+
+    @property
+    def outside_utilities(self) -> Floats:
+        """The (visitors,) u₀ of no purchase, in a market with one segment."""
+        return self.mix.no_purchase[:, 0]
+
+    @property
+    def dissimilarity(self) -> float:
+        """λ, so that a segment's log odds of a purchase are λ × its inclusive value − u₀."""
+        return float(self.mix.dissimilarity)
 
     # Who visits
 
@@ -214,9 +233,34 @@ class Market:
             self,
             visitors=visitors if shares is None else replace(visitors, shares=shares),
             assignments=self.assignments[rows],
-            outside_utilities=self.outside_utilities[rows],
+            mix=self.mix.among(rows),
             type_rows=self.type_rows[rows],
         )
+
+    def by_segment(self) -> Self:
+        """Make a visitor of each segment of each visitor, which must be few. Its offsets become factors."""
+        count = self.segments
+        if count == 1:
+            return self
+        mix, vectors = self.mix, self.vectors
+        pairs = self.among(
+            np.arange(len(self)).repeat(count), (self.visitors.shares[:, None] * mix.shares).ravel()
+        )
+        offsets = np.log(self._attractions(np.arange(len(vectors.items))))
+
+        def scaled(features: Floats) -> Floats:
+            return with_factors(mix.scale * features, np.zeros((len(features), count)))
+
+        vectors = Vectors(
+            types=with_factors(vectors.types[pairs.type_rows], np.tile(np.eye(count), (len(self), 1))),
+            items=with_factors(mix.scale * vectors.items, offsets),
+            features=scaled(vectors.features),
+            bonuses=None if vectors.bonuses is None else float(mix.scale) * vectors.bonuses[pairs.type_rows],
+            trend=vectors.trend and vectors.trend._replace(features=scaled(vectors.trend.features)),
+            slopes=None if vectors.slopes is None else mix.scale * vectors.slopes,
+        )
+        alone = Mix(np.ones((len(pairs), 1)), mix.no_purchase.reshape(-1, 1), mix.dissimilarity, 1.0)
+        return replace(pairs, mix=alone, vectors=vectors, type_rows=np.arange(len(pairs)))
 
     def groups(self) -> list[Self]:
         """Split the market by the visitors' groups. Within each, the shares sum to 1."""
@@ -314,6 +358,10 @@ class Market:
         terms = self.catalogue.common_terms(items, self.model.features.ids.to_list())
         return self.vectors.offers(self.item_rows[items], terms.feature_values.T)
 
+    def segment_attractions(self, items: Integers) -> Floats:
+        """Return the (items, segments) exponentials of the offsets, which `utilities` and `table` lack."""
+        return self._attractions(self.item_rows[items])
+
     def own_price_slopes(self, price: PriceFeatures, items: Integers) -> Floats:
         """Return what these items add to the coefficients of the price and of its logarithm: (2, items)."""
         return np.array(price.own_slopes(self.vectors, self.item_rows[items]))
@@ -332,8 +380,10 @@ class Market:
         """Forecast each of the market's offers, or each of the given ones. Take a block of visitors first."""
         if offers is None:
             offers = self.offers()
-        forecast = logit(
-            self.utilities(offers), offers.assortments.offsets, self.outside_utilities, self.dissimilarity
+        assortments = offers.assortments
+        attractions = self._attractions(self.item_rows)
+        forecast = self.mix.forecast(
+            self.utilities(offers), assortments.offsets, assortments.items, attractions
         )
         return Sales(offers, np.exp(forecast.offers))
 
@@ -351,9 +401,8 @@ class Market:
         """Return the (priced, items) derivatives of `Demand.probabilities` in those prices' logarithms."""
         count = len(self.catalogue.items)
         derivatives = np.zeros((len(priced), count))
-        own = price.own_slopes(self.vectors, self.item_rows[priced])
-        for rows in self.blocks(count):
-            block = self.among(rows)
+        for rows in self.blocks(count * self.segments):
+            block = self.among(rows).by_segment()
             sales = block.sales()
             cells = sales.offers.assortments.rows, sales.offers.assortments.items
             probabilities = np.zeros((len(block), count))
@@ -362,6 +411,7 @@ class Market:
             prices[cells] = price.prices(sales.offers.feature_values)
 
             of_types = price.coefficients(block.vectors, block.type_rows)
+            own = price.own_slopes(block.vectors, block.item_rows[priced])
             of_price, of_log_price = map(np.add.outer, of_types, own)
             slopes = of_price * prices[:, priced] + of_log_price  # ∂u / ∂log p
             slopes *= block.visitors.shares[:, None]
@@ -375,6 +425,10 @@ class Market:
         vectors = draw(number, self.visitors.in_model, keys_of(self.visitors.ids))
         return replace(self._numbered_as_in(posterior), vectors=vectors)
 
+    def _attractions(self, rows: Integers) -> Floats:
+        """Rows beyond the model's items are those of unseen ones."""
+        return attractions_of(self.model, rows.clip(max=len(self.model.items)))
+
     def _numbered_as_in(self, posterior: Posterior) -> Self:
         """A draw has a row for each visitor, and for each unseen item."""
         return replace(
@@ -387,6 +441,8 @@ class Market:
         in_use = np.bincount(self.assignments, minlength=len(assortments)) > 0
         offered = assortments.items[in_use[assortments.rows]]
         is_shared = np.bincount(offered, minlength=len(self.catalogue.items)) == in_use.sum()
+        if self.segments > 1 and not is_shared[offered].all():  # no one option can stand for them then
+            is_shared[:] = False
         others = replace(self, assortments=assortments.filter(~is_shared[assortments.items]))
         return np.flatnonzero(is_shared & self.catalogue.available), others
 
@@ -421,6 +477,13 @@ class Market:
         own = others.assortments
         if not len(shared.items):
             return _totals(self.sales(others), shares, count)
+        if self.segments > 1:
+            table = self.mix.table(self._shared_utilities(shared), self.segment_attractions(shared.items))
+            totals = np.zeros((2, count))
+            totals[0, shared.items] = shares @ table
+            totals[1, shared.items] = shares @ np.multiply(table, shared.revenues, out=table)
+            return Demand(totals[0], totals[1], table.sum(axis=1))
+
         chances, inclusive_values = within_set_probabilities(self._shared_utilities(shared))
         offsets = own.offsets + np.arange(len(self) + 1)  # that option comes first in each assortment
         utilities = np.insert(self.utilities(others), own.offsets[:-1], inclusive_values)
@@ -460,17 +523,18 @@ def drawn_revenues(markets: Sequence[Market], numbers: range, keys: Integers, th
         vectors = posterior.draw(number, types, keys)
         dissimilarity = posterior.dissimilarity(number, first.dissimilarity, error)
         # λ acts only on what differs from the logged range, and leaves the sales of that range as they are.
-        outside_utilities = first.outside_utilities + (dissimilarity - first.dissimilarity) * logged_values
+        no_purchase = first.mix.no_purchase + (dissimilarity - first.dissimilarity) * logged_values
         if dissimilarity < 1:
-            outside_utilities -= (1 - dissimilarity) * posterior.attraction_errors(vectors, types)
-
-        def drawn(block: Market) -> Market:
-            of_block = outside_utilities[block.type_rows]
-            return replace(block, vectors=vectors, dissimilarity=dissimilarity, outside_utilities=of_block)
+            errors = first.mix.scale * posterior.attraction_errors(vectors, types)
+            no_purchase -= (1 - dissimilarity) * errors[:, None]
+        mix = first.mix._replace(dissimilarity=dissimilarity, no_purchase=no_purchase)
 
         revenues = []
         for of_market in blocks:
-            parts = (drawn(block)._demand(shared, own) for block, shared, own in of_market)
+            parts = (
+                replace(block, vectors=vectors, mix=mix.among(block.type_rows))._demand(shared, own)
+                for block, shared, own in of_market
+            )
             revenues.append(Demand.of_all(parts).expected_revenues)
         return revenues
 

@@ -21,8 +21,8 @@ from mmnl_cli.model.attribute_table import IdKind
 from mmnl_cli.model.cold_start import report_unseen_types, with_categories
 from mmnl_cli.model.features import FeatureColumn, feature_columns
 from mmnl_cli.model.no_purchase import allows_no_purchase, check_no_purchase_rate, no_purchase_utilities
-from mmnl_cli.model.probabilities import LogProbabilities, logit
-from mmnl_cli.model.retention import PurchaseRule, RetainedShare, outside_utilities
+from mmnl_cli.model.probabilities import LogProbabilities
+from mmnl_cli.model.retention import PurchaseRule, RetainedShare, attractions_of, mix_of
 from mmnl_cli.model.rows import positions
 from mmnl_cli.options import Share
 from mmnl_cli.tables.sources import TableInput
@@ -40,7 +40,8 @@ class ForecastOptions(LogOptions):
 
     def for_reader(self, models: Sequence[Model]) -> ReaderOptions:
         """Return the reader's options, which ask for the log's categories if a model has a use for them."""
-        options = replace(self.part(ReaderOptions), with_times=any(model.incidence for model in models))
+        with_times = any(model.incidence or "recent" in model.items.details for model in models)
+        options = replace(self.part(ReaderOptions), with_times=with_times)
         if any(model.by_category for model in models):
             return replace(options, category_col="category", category_is_optional=True)
         return options
@@ -144,22 +145,24 @@ class Forecaster:
         """Return the batch's log probabilities. With `pooled`, every type has the population's tastes."""
         model = self.model
         visits = self._types, self.categories, self._stores, self._times
-        no_purchase = outside_utilities(model, self._no_purchase_utilities, *visits, pooled=pooled)
-        utilities = model.member_vectors.utilities(self._runs, pooled=pooled)
-        log = self._log
-        sampling_offsets = log.sampling_offsets
-        if sampling_offsets is not None and self._sampled == "no_purchases":  # which are outside the nest
-            no_purchase -= sampling_offsets[log.offsets[:-1]]
-            sampling_offsets = None
-        dissimilarities = np.ones(len(log))
-        if model.incidence:
-            dissimilarities = model.incidence.dissimilarities_of(self.categories)
+        mix = mix_of(model, self._no_purchase_utilities, *visits, pooled=pooled)
         if rule := self.overruling:
             for category in np.unique(self.categories[self.categories < len(model.categories)]):
                 rows = self.categories == category
-                dissimilarities[rows] = rule.dissimilarity(category)
-                no_purchase[rows] += rule.shifts(category, self._types[rows])
-        return logit(utilities, log.offsets, no_purchase, dissimilarities, sampling_offsets)
+                dissimilarity, shifts = rule.overruled(category, self._types[rows])
+                mix = mix._replace(dissimilarity=np.where(rows, dissimilarity, mix.dissimilarity))
+                mix.no_purchase[rows] += shifts
+
+        log = self._log
+        utilities = model.member_vectors.utilities(self._runs, pooled=pooled)
+        if "recent" in model.items.details and self._times is not None:
+            utilities -= self._recent_shifts(self._times)
+        if log.sampling_offsets is not None and self._sampled != "no_purchases":
+            utilities += log.sampling_offsets / np.broadcast_to(mix.scale, len(log)).repeat(log.sizes)
+        forecast = mix.forecast(utilities, log.offsets, self._runs.items, attractions_of(model))
+        if log.sampling_offsets is not None and self._sampled == "no_purchases":
+            return forecast.oversampled(log.offsets, log.sampling_offsets[log.offsets[:-1]])
+        return forecast
 
     def report_unseen(self, warn_of: Collection[IdKind]) -> None:
         """Say which ids were new to the model: in a warning for these kinds, or if all the items were."""
@@ -177,6 +180,14 @@ class Forecaster:
                 listed(self.model.items.ids[:1]),
                 listed(items[:1]),
             )
+
+    def _recent_shifts(self, times: Floats) -> Floats:
+        """Return what forgetting added to each offer's utility, in the rows from before the log's end."""
+        shifts = self.model.items.details["recent"]
+        of_unseen = np.nanmean(shifts) + self.model.unseen_item_lift
+        shifts = np.nan_to_num(np.append(shifts, of_unseen), nan=of_unseen)
+        is_past = np.isfinite(times) & (times < (self.model.info["log"]["last_time"] or 0))
+        return shifts[self.items.rows[self._log.items]] * is_past.repeat(self._log.sizes)
 
     def _place_cold_items(self, items: Integers) -> None:
         """Put each cold item that has no category in the first that it is offered in."""

@@ -203,20 +203,20 @@ class Posterior:
         normals = _standard_normals(
             rows if keys is None else keys, _stream(number, _OF_TYPES), rank + _RANDOM_FACTORS
         )
-        drawn = _with_factors(self._means.types[rows], normals[:, rank:])
+        drawn = with_factors(self._means.types[rows], normals[:, rank:])
         drawn[:, 2 : 2 + rank] += normals[:, :rank] * self._type_deviations[rows]
 
         directions = _standard_normals(self._item_keys, _stream(number, _OF_DIRECTIONS), _RANDOM_FACTORS)
         directions *= np.sqrt(pair_variances / np.square(directions).sum(axis=1))[:, None]
-        items = _with_factors(items, directions)
+        items = with_factors(items, directions)
         zeros = np.zeros((len(features), _RANDOM_FACTORS))
-        features = _with_factors(features, zeros)
+        features = with_factors(features, zeros)
 
         bonuses = self._means.bonuses
         if bonuses is not None and types is not None:
             bonuses = bonuses[types]
         if trend := self._means.trend:
-            trend = trend._replace(features=_with_factors(trend.features, zeros))
+            trend = trend._replace(features=with_factors(trend.features, zeros))
         slopes = None if self._means.slopes is None else self._means.slopes[self._item_rows]
         draw = Vectors(drawn, items, features, bonuses, trend, slopes)
         if not self._model.no_purchase:
@@ -292,7 +292,7 @@ def interval_of_total(values: Floats, forecast: Floats | float, level: float) ->
     return low + np.minimum(shift, 0), high + np.maximum(shift, 0)
 
 
-def _with_factors(vectors: Floats, factors: Floats) -> Floats:
+def with_factors(vectors: Floats, factors: Floats) -> Floats:
     """Give vectors further factors, and keep the pooled column last."""
     return np.hstack([vectors[:, :POOLED], factors, vectors[:, POOLED:]])
 
@@ -352,7 +352,8 @@ def _of_item_intercepts(model: Model) -> Floats:
     shortfall = np.log((if_average + 1 / prior) / (chosen + 1 / prior))
     fitted = chosen + shortfall / prior
     information = fitted * (1 - fitted / offered.clip(min=1))
-    return np.append(1 / (information.clip(min=0) + 1 / prior), of_unseen_item)
+    of_periods = model.info.get("statistics", {}).get("level_variance", 0.0)  # good and bad weeks
+    return np.append(1 / (information.clip(min=0) + 1 / prior) + of_periods, of_unseen_item)
 
 
 def _of_item_slopes(model: Model) -> Floats:

@@ -6,6 +6,7 @@ optimisers have the formula again, each in the form that makes it fast, and the 
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,13 +22,18 @@ class LogProbabilities:
     offers: Floats  # (offers,)
     no_purchase: Floats  # (assortments,) minus infinity where it is no option
 
+    def oversampled(self, offsets: Integers, log_factors: Floats) -> "LogProbabilities":
+        """Return those in a log that has each assortment's purchases exp(`log_factors`) times too often."""
+        totals = np.logaddexp(self.no_purchase, np.log(-np.expm1(self.no_purchase)) + log_factors)
+        offers = self.offers + (log_factors - totals).repeat(np.diff(offsets))
+        return LogProbabilities(offers, self.no_purchase - totals)
+
 
 def logit(
     utilities: Floats,
     offsets: Integers,
     no_purchase: Floats,
     dissimilarity: Floats | float = 1.0,
-    sampling_offsets: Floats | None = None,
 ) -> LogProbabilities:
     """Apply the nested logit (McFadden, 1978), with all offers in one nest and no purchase outside it.
 
@@ -39,19 +45,72 @@ def logit(
         offsets: (assortments + 1,) where each assortment starts among the offers.
         no_purchase: (assortments,) the utility u₀ of the outside option. Minus infinity rules it out.
         dissimilarity: λ, for all assortments or for each.
-        sampling_offsets: (offers,) to add to the utilities, for a log that is a sample of alternatives.
     """
-    if sampling_offsets is not None:
-        utilities = utilities + sampling_offsets
     result = LogProbabilities(offers=np.empty(len(utilities)), no_purchase=np.empty(len(no_purchase)))
     dissimilarities = np.full(len(no_purchase), dissimilarity, float)
     _nested_log_softmax(offsets, utilities, no_purchase, dissimilarities, result.offers, result.no_purchase)
     return result
 
 
+class Mix(NamedTuple):
+    """Some visits' hidden segments, each of which chooses by `logit`. A model without any has one.
+
+    An item's utility in a segment is `scale` times the model's, plus its offset. Methods take the offsets
+    as (items, segments) *attractions*, their exponentials, so that all segments share one exp for an offer.
+    """
+
+    shares: Floats  # (visits, segments)
+    no_purchase: Floats  # (visits, segments) u₀
+    dissimilarity: Floats | float  # λ, for each visit or for all
+    scale: Floats | float  # likewise
+
+    def among(self, rows: slice | Integers) -> "Mix":
+        """Keep these visits. All must have one λ and scale."""
+        return self._replace(shares=self.shares[rows], no_purchase=self.no_purchase[rows])
+
+    def forecast(
+        self, utilities: Floats, offsets: Integers, items: Integers, attractions: Floats
+    ) -> LogProbabilities:
+        """Apply the rule to an assortment for each visit. `items` are the (offers,) rows of `attractions`."""
+        if self.shares.shape[1] == 1:
+            return logit(utilities, offsets, self.no_purchase[:, 0], self.dissimilarity)
+        from scipy.sparse import csr_array
+
+        visits = np.arange(len(self.shares))
+        rows = visits.repeat(np.diff(offsets))
+        utilities = utilities * np.broadcast_to(self.scale, len(visits))[rows]
+        peaks = np.full(len(visits), np.finfo(float).min)  # taken off before exp, so that nothing overflows
+        np.maximum.at(peaks, rows, utilities)
+        utilities -= peaks[rows]
+        weights = csr_array((np.exp(utilities), items, offsets), (len(visits), len(attractions)))
+        rates, no_purchase = self._rates(weights @ attractions, peaks)
+        of_offers = np.empty(len(items))
+        _dot_products(rates, attractions, visits, offsets, items, of_offers)
+        with np.errstate(divide="ignore"):
+            return LogProbabilities(utilities + np.log(of_offers), np.log(no_purchase))
+
+    def table(self, utilities: Floats, attractions: Floats) -> Floats:
+        """Return the probabilities of a (visits, items) table of utilities. All must have one scale."""
+        weights, inclusive_values = within_set_probabilities(self.scale * utilities)
+        rates, _ = self._rates(weights @ attractions, inclusive_values)
+        return np.multiply(weights, rates @ attractions.T, out=weights)
+
+    def _rates(self, totals: Floats, log_units: Floats) -> tuple[Floats, Floats]:
+        """Return each segment's purchases for a unit of attraction, and each visit's chance of none.
+
+        `totals` are the (visits, segments) attractions of all that is offered, in units of exp(`log_units`).
+        """
+        totals = totals.clip(min=1e-300)  # less only where nothing is offered
+        inclusive_values = np.log(totals) + log_units[:, None]
+        log_odds = np.reshape(self.dissimilarity, (-1, 1)) * inclusive_values - self.no_purchase
+        no_purchase = (self.shares * purchase_probabilities(-log_odds)).sum(axis=1)
+        return self.shares * purchase_probabilities(log_odds) / totals, no_purchase
+
+
 def purchase_probabilities(log_odds: Floats) -> Floats:
     """Return the chances of a purchase, given their log odds λ I − u₀."""
-    return 1 / (1 + np.exp(-log_odds.clip(min=-700)))  # beyond which exp overflows
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-log_odds))
 
 
 def within_set_probabilities(utilities: Floats) -> tuple[Floats, Floats]:

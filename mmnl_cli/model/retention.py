@@ -22,7 +22,7 @@ from mmnl_cli.model.incidence import LEAST_DISSIMILARITY
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.no_purchase import no_purchase_utilities
 from mmnl_cli.model.posterior import usual_values
-from mmnl_cli.model.probabilities import purchase_probabilities, within_set_probabilities
+from mmnl_cli.model.probabilities import Mix, purchase_probabilities, within_set_probabilities
 from mmnl_cli.options import between
 
 logger = logging.getLogger(__name__)
@@ -31,7 +31,8 @@ RetainedShare = Annotated[float, between(0, 1)]
 
 _BLOCK_UTILITIES = 2**20
 _SAMPLED_UTILITIES = 2**22  # in all categories together, from which retention is worked out
-_FEWEST_SAMPLED = 128  # types
+_FEWEST_SAMPLED = 64  # types
+_TINY = 1e-300
 _NEAR = 0.01  # to the retention that was asked for
 
 _DEVIATIONS = 1.645  # to each end of a 90% interval
@@ -42,29 +43,49 @@ _WIDE = 0.4  # an interval of retention, with which the log cannot tell
 _MATERIAL_SHARE = 0.25  # of the purchases in the categories that a decision is about
 
 
-def outside_utilities(
+def mix_of(
     model: Model,
     of_types: Floats,
     types: Integers,
-    categories: Integers,
+    category: Integers | int,
     stores: Integers | None = None,
     times: Floats | None = None,
     *,
     pooled: bool = False,
-) -> Floats:
-    """Return the utility u₀ of no purchase in some visits, under the model's own λ.
+) -> Mix:
+    """Return the terms of the model's own rule, for visits to one category or each to the one beside it.
 
     `of_types` are the `no_purchase_utilities`, and `stores` and `times` are as for `Incidence.levels`.
     """
+    categories = np.full_like(types, category)
     tastes = np.full_like(types, len(model.types)) if pooled else types
-    utilities = of_types[tastes]
+    no_purchase = of_types[tastes]
+    dissimilarity = np.ones_like(category, float)
     if model.by_category and not model.no_purchase:
-        utilities += model.member_vectors.log_attraction(tastes, categories)
+        no_purchase += model.member_vectors.log_attraction(tastes, categories)
     if incidence := model.incidence:
-        anchors = model.member_vectors.anchors(types, categories, pooled=pooled)
-        utilities -= (1 - incidence.dissimilarities_of(categories)) * anchors
-        utilities -= incidence.levels(categories, types, stores, times)
-    return utilities
+        dissimilarity = incidence.dissimilarities_of(np.asarray(category))
+        no_purchase -= (1 - dissimilarity) * model.member_vectors.anchors(types, categories, pooled=pooled)
+        no_purchase -= incidence.levels(categories, types, stores, times)
+    if (segments := model.segments) is None:
+        return Mix(np.ones((len(types), 1)), no_purchase[:, None], dissimilarity, 1.0)
+
+    scale = np.append(segments.scales, 1)[category]
+    outside_scale = np.append(segments.outside_scales, 1)[category]
+    levels = np.pad(segments.levels, ((0, 1), (0, 0)))[category]
+    return Mix(
+        shares=segments.shares(model.vectors().types[tastes]),
+        no_purchase=(outside_scale * no_purchase)[:, None] - levels,
+        dissimilarity=dissimilarity * outside_scale / scale,
+        scale=scale,
+    )
+
+
+def attractions_of(model: Model, items: Integers | slice = slice(None)) -> Floats:
+    """Return the (items, segments) attractions that a `Mix` takes, for these rows of `Model.item_offsets`."""
+    if model.segments is None:
+        return np.ones((len(model.items) + len(model.categories) + 1, 1))[items]
+    return np.exp(model.item_offsets[items])
 
 
 class Retention(NamedTuple):
@@ -78,13 +99,13 @@ class Retention(NamedTuple):
 
 @dataclass(frozen=True)
 class _DroppedItems:
-    """Some types in the logged range, from which each item in turn is dropped."""
+    """The logged range, from which each item in turn is dropped. Arrays are (types, segments, items)."""
 
-    weights: Floats  # (types, items) the type's visits, times how often the item was offered
-    log_odds: Floats  # (types, 1) of a purchase from the logged range
-    with_item: Floats  # (types, items) the inclusive value, less that of the logged range
-    without_item: Floats  # (types, items)
-    chances: Floats  # (types, items) that a buyer takes the item, where it is offered
+    weights: Floats  # the segment's visits, times how often the item was offered
+    log_odds: Floats  # of a purchase from the logged range
+    with_item: Floats  # the inclusive value, less that of the logged range
+    without_item: Floats
+    chances: Floats  # that a buyer takes the item, where it is offered
 
     def retention(self, dissimilarity: float) -> float:
         """Return the share of the dropped items' sales that the others gain."""
@@ -107,49 +128,54 @@ class PurchaseRule:
         self.no_purchase_rate = no_purchase_rate
         self._given = retention
         self._solved: dict[int, tuple[float, float]] = {}  # λ, and the retention that it gives
-        self._logged = np.ones(len(model.categories))  # λ, as the model has it
-        if model.incidence:
-            self._logged = model.incidence.dissimilarities
+        # Each category's λ as the model has it, within a segment, and its error.
+        self._logged = np.ones(len(model.categories))
+        error = model.info.get("statistics", {}).get("dissimilarity_error", 0.0)
+        self._errors = self._logged * min(error, _LARGEST_ERROR)
+        if incidence := model.incidence:
+            self._logged, self._errors = incidence.dissimilarities, incidence.errors
+        if segments := model.segments:
+            ratios = segments.outside_scales / segments.scales
+            self._logged, self._errors = ratios * self._logged, ratios * self._errors
         if retention is not None and not (model.no_purchase or no_purchase_rate):
             raise UsageError(
                 "--retention needs to know how often a visit buys nothing, and the model's log had only "
                 "purchases. Give --no-purchase-rate too."
             )
 
-    def dissimilarity(self, category: int) -> float:
-        """Return λ."""
+    def mix(self, category: int, types: Integers) -> Mix:
+        """Return the terms of the rule for a visit by each of these types, to its usual store, and now."""
+        mix = self._logged_mix(category, types)
         if self._given is None:
-            return float(self._logged[category])
+            return mix
+        dissimilarity, shifts = self.overruled(category, types)
+        return mix._replace(dissimilarity=dissimilarity, no_purchase=mix.no_purchase + shifts)
+
+    def overruled(self, category: int, types: Integers) -> tuple[float, Floats]:
+        """Return the given retention's λ, and what it adds to the (types, segments) u₀."""
         if category not in self._solved:
-            self._solved[category] = self._solve(category, self._given)
-        return self._solved[category][0]
+            self._solved[category] = self._solve(category)
+        dissimilarity, _ = self._solved[category]
+        change = dissimilarity - self._logged[category]
+        return dissimilarity, change * self.inclusive_values(category, types)
 
     def error(self, category: int) -> float:
         """Return the standard deviation of λ. It is 0 if λ is given, or the fit took it for granted."""
-        model = self.model
-        if self._given is not None:
-            return 0.0
-        if model.incidence:
-            return float(model.incidence.errors[category])
-        return min(model.info.get("statistics", {}).get("dissimilarity_error", 0.0), _LARGEST_ERROR)
-
-    def outside_utilities(self, category: int, types: Integers) -> Floats:
-        """Return the utility u₀ of no purchase for each of these types, at its usual store, and now."""
-        return self._logged_outside_utilities(category, types) + self.shifts(category, types)
-
-    def shifts(self, category: int, types: Integers) -> Floats:
-        """Return what a given retention adds to these types' utilities of no purchase."""
-        change = self.dissimilarity(category) - self._logged[category]
-        return change * self.inclusive_values(category, types) if change else np.zeros(len(types))
+        return 0.0 if self._given is not None else float(self._errors[category])
 
     def inclusive_values(self, category: int, types: Integers) -> Floats:
-        """Return each type's inclusive value of the logged range."""
+        """Return the (types, segments) inclusive values of the logged range."""
         distinct, places = np.unique(types, return_inverse=True)
-        values = np.zeros(len(distinct))
-        if count := len(self._logged_items(category)):
-            for rows in slices(len(distinct), max(_BLOCK_UTILITIES // count, 1)):
-                _, values[rows] = self._choices(category, distinct[rows])
-        return values[places]
+        blocks = slices(len(distinct), max(_BLOCK_UTILITIES // (len(self._logged_items(category)) + 1), 1))
+        return np.vstack([self._choices(category, distinct[rows])[2] for rows in blocks or [slice(0)]])[
+            places
+        ]
+
+    def segment_sales(self, category: int) -> tuple[Integers, Floats]:
+        """Return the rows of the logged range's items, and about what each (segments, items) bought there."""
+        dropped = self._dropped_items(category)
+        sales = dropped.weights * purchase_probabilities(dropped.log_odds) * dropped.chances
+        return self._logged_items(category), sales.sum(axis=0)
 
     def retention(self, category: int) -> Retention:
         """Say what the model's log shows."""
@@ -217,10 +243,12 @@ class PurchaseRule:
         of_others = (np.delete(incidence.own_errors, category) ** -2.0).sum()
         return "others" if of_others > _PRIOR_ERROR**-2 else "prior"
 
-    def _solve(self, category: int, share: float) -> tuple[float, float]:
-        """Return the λ whose retention is nearest to the share, and that retention."""
+    def _solve(self, category: int) -> tuple[float, float]:
+        """Return the λ whose retention is nearest to the given one, and that retention."""
         from scipy.optimize import brentq
 
+        share = self._given
+        assert share is not None
         if self._is_alone(category):
             return float(self._logged[category]), share
         retention = self._dropped_items(category).retention
@@ -233,32 +261,37 @@ class PurchaseRule:
 
     def _dropped_items(self, category: int) -> _DroppedItems:
         types, visits = self._sample
-        frequencies = self._frequencies[self._logged_items(category)]
-        shares, inclusive_values = self._choices(category, types)
-        log_odds = self._logged[category] * inclusive_values - self._logged_outside_utilities(category, types)
+        mix = self._logged_mix(category, types)
+        items = self._logged_items(category)
+        frequencies = self._frequencies[items]
+        weights, totals, inclusive_values = self._choices(category, types)
+        shares = weights[:, None] * attractions_of(self.model, items).T / totals[..., None]
 
         # An assortment that has the item has so much less room for the others.
         size = frequencies.sum()
-        room = (size - 1) / (size - frequencies)
+        room = max(size - 1, 0) / (size - frequencies).clip(min=_TINY)
         own = shares / frequencies
-        others = ((1 - shares) * room).clip(min=np.finfo(float).tiny)
+        others = ((1 - shares) * room).clip(min=_TINY)
         return _DroppedItems(
-            weights=np.outer(visits, frequencies),
-            log_odds=log_odds[:, None],
+            weights=np.multiply.outer(visits[:, None] * mix.shares, frequencies),
+            log_odds=(mix.dissimilarity * inclusive_values - mix.no_purchase)[..., None],
             with_item=np.log(own + others),
             without_item=np.log(others),
             chances=own / (own + others),
         )
 
-    def _choices(self, category: int, types: Integers) -> tuple[Floats, Floats]:
-        """Return the (types, items) shares among buyers in the logged range, and its inclusive values."""
+    def _choices(self, category: int, types: Integers) -> tuple[Floats, Floats, Floats]:
+        """Return the types' weights on the logged range, and their segments' totals and inclusive values."""
+        model = self.model
         items = self._logged_items(category)
-        utilities = self.model.member_vectors.utility_matrix(types, items, self._usual_values[items])
-        return within_set_probabilities(utilities + np.log(self._frequencies[items]))
+        utilities = model.member_vectors.utility_matrix(types, items, self._usual_values[items])
+        utilities *= model.segments.scales[category] if model.segments else 1
+        weights, inclusive_values = within_set_probabilities(utilities + np.log(self._frequencies[items]))
+        totals = (weights @ attractions_of(model, items)).clip(min=_TINY)
+        return weights, totals, inclusive_values[:, None] + np.log(totals)
 
-    def _logged_outside_utilities(self, category: int, types: Integers) -> Floats:
-        categories = np.full_like(types, category)
-        return outside_utilities(self.model, self._no_purchase_utilities, types, categories)
+    def _logged_mix(self, category: int, types: Integers) -> Mix:
+        return mix_of(self.model, self._no_purchase_utilities, types, category)
 
     def _is_alone(self, category: int) -> bool:
         """Whether the category hardly ever offered a second item to take."""
@@ -285,7 +318,7 @@ class PurchaseRule:
         """Types that stand for all, evenly spaced by their visits if they are many, and their weights."""
         types = self.model.types
         visits = np.nan_to_num(types.details.get("visits", types.detail("observations")), nan=1)
-        size = max(_SAMPLED_UTILITIES // len(self.model.items), _FEWEST_SAMPLED)
+        size = max(_SAMPLED_UTILITIES // attractions_of(self.model).size, _FEWEST_SAMPLED)
         if len(types) <= size:
             return np.arange(len(types)), visits
         drawn = np.searchsorted(visits.cumsum(), (np.arange(size) + 0.5) / size * visits.sum())

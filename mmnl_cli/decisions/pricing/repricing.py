@@ -37,6 +37,7 @@ _DRIVING_SHARE = 0.25
 # the like leave them a little under.
 _TAKINGS_SHARE = 0.85
 
+_MOST_SEGMENTS = 2**17  # of all types together; beyond that, prices are set for a sample of the types
 _LEAP = 0.25  # of the present price
 _MANY_LEAPS = 0.25  # of the prices that are set
 
@@ -139,6 +140,8 @@ class Repricing:
         offered = np.unique(market.assortments.items)
         if not len(offered):
             return _NO_PRICES
+        if market.segments > 1:
+            market = market.sample(market.visitors.shares, _MOST_SEGMENTS // market.segments).by_segment()
         items = category.items[offered]
         present = self._present[items]
         coefficients = np.array(self._price.coefficients(market.vectors, market.type_rows))
