@@ -15,20 +15,20 @@ average, and the level of a new item is learned too.
 import logging
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
 
-import mmnl_cli.options
 from mmnl_cli.arrays import Floats
-from mmnl_cli.fitting.estimate import Estimate, Problem
+from mmnl_cli.fitting.estimate import Estimate, Problem, Recency
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import FixedTerms, Likelihood, Scores, Shard
 from mmnl_cli.fitting.priors import of_items
 from mmnl_cli.fitting.settings import Settings
+from mmnl_cli.options import Duration
 
 logger = logging.getLogger(__name__)
 
@@ -62,13 +62,12 @@ def prepare_to_forget(likelihood: Likelihood, settings: Settings) -> None:
     half_life = settings.half_life_in(summary)
     if half_life is None or half_life == math.inf:
         return
-    if half_life < summary.calendar.length / 2 and len(summary.calendar) < len(
-        summary.counts.timeline.moments
-    ):
+    merges_times = len(summary.calendar) < len(summary.counts.timeline.moments)
+    if merges_times and half_life < summary.calendar.length / 2:
         logger.warning(
             "%s is aged in periods of %s, so --half-life %s keeps little but the last of them.",
             summary.name,
-            mmnl_cli.options.Duration(summary.calendar.length, summary.dated),
+            Duration(summary.calendar.length, summary.dated),
             settings.half_life,
         )
     if not _fits_intercepts(settings):
@@ -79,18 +78,23 @@ def _fits_intercepts(settings: Settings) -> bool:
     return settings.method_traits.name in ("auto", "pooled") and not settings.freeze_items
 
 
-def recent_intercepts(problem: Problem, estimate: Estimate) -> "mmnl_cli.fitting.estimate.Recency | None":
-    """Return how the intercepts change with the half-life that was given or is best; None if they do not."""
+def recent_intercepts(problem: Problem, estimate: Estimate) -> Recency | None:
+    """Return how the intercepts change with the half-life that was given or is best; None if they do not.
+
+    In a log with turnover, this also sets the likelihood's levels for the periods to come.
+    """
     summary = problem.summary
     given = problem.settings.half_life_in(summary)
-    can_choose = problem.settings.may_nest and len(summary.calendar) >= _FEWEST_SPANS
-    if given == math.inf or not (given or can_choose) or not _fits_intercepts(problem.settings):
+    # With turnover, the trust and the level of a new item are learned even if the half-life is given.
+    can_validate = summary.has_turnover or (not given and len(summary.calendar) >= _FEWEST_SPANS)
+    is_wanted = given != math.inf if given else problem.settings.may_nest and can_validate
+    if not (is_wanted and _fits_intercepts(problem.settings)):
         return None
 
     items = _Items(problem, estimate)
     choice = _Choice(given) if given else None
     start = items.residuals
-    if (summary.has_turnover or not given) and len(summary.calendar) >= _FEWEST_SPANS:
+    if can_validate and len(summary.calendar) > 1:
         choice, start = _choose(items, given)
     if choice is None:
         return None
@@ -99,7 +103,21 @@ def recent_intercepts(problem: Problem, estimate: Estimate) -> "mmnl_cli.fitting
     shifts = _shifts(items, choice, weights, start)
     if given and summary.no_purchase and not len(problem.likelihood.fixed.dissimilarities):
         shifts = items.with_purchase_rates(shifts, weights)  # there is no season to follow them
-    return mmnl_cli.fitting.estimate.Recency(choice.half_life, choice.trust, shifts)
+    if summary.has_turnover:
+        _hold_season(problem.likelihood, weights[:-1])
+    return Recency(choice.half_life, choice.trust, shifts - choice.rise)
+
+
+def _hold_season(likelihood: Likelihood, weights: Floats) -> None:
+    """Make the level of the recent periods that of all to come. Earlier levels mostly offset the ladder."""
+    rates = likelihood.rates
+    if rates is None or not len(rates.times):
+        return
+    logged = rates.season_levels[:, : len(weights)]
+    present = np.average(logged, axis=1, weights=weights)
+    levels = np.zeros_like(rates.season_levels)
+    levels[:, : len(weights)] = logged - present[:, None]
+    likelihood.nest(replace(rates, constants=rates.constants + present, season_levels=levels))
 
 
 def _decay_weights(summary: LogSummary, half_life: float) -> Floats:
@@ -137,8 +155,9 @@ class _Items:
     def median_age(self) -> float:
         """Return the median time from an item's first offer to the end of the period of a sale."""
         calendar = self.summary.calendar
-        sales = self._sales.filter(pl.col("period") < len(calendar))
-        ages = calendar.starts[sales["period"]] - self.summary.counts.items.first_offered[sales["item"]]
+        sales = self._sales
+        times = np.append(calendar.starts, calendar.starts[0])[sales["period"]]
+        ages = (times - self.summary.counts.items.first_offered[sales["item"]]).clip(min=0)
         order = np.argsort(ages)
         so_far = sales["weight"].to_numpy()[order].cumsum()
         return float(ages[order[np.searchsorted(so_far, so_far[-1] / 2)]] + calendar.length)
@@ -214,7 +233,7 @@ def _shifts(items: _Items, choice: _Choice, weights: Floats, start: Floats) -> F
     exposure = items.exposure(weights, items.residuals)
     lasting = 0 if items.summary.has_turnover else items.residuals
     trusted = lasting + choice.trust * (recent - lasting)
-    level = items.log_mean(items.residuals, exposure) - choice.rise
+    level = items.log_mean(items.residuals, exposure)
     shifts = trusted - items.log_mean(trusted, exposure) + level - items.residuals
     unseen = level + choice.new_level - items.residuals if items.summary.has_turnover else shifts
     return np.append(shifts, unseen.mean())

@@ -59,8 +59,11 @@ def level_variance(summary: LogSummary, gradients: Floats) -> float:
     return float(max((clustered - information)[information > 0].sum(), 0) / (information @ information + 1))
 
 
-def standard_errors(problem: Problem, estimate: Estimate, gradients: Floats | None = None) -> Floats:
-    """Return the (features,) standard errors in their own units; NaN where an interval would mislead."""
+def standard_errors(problem: Problem, estimate: Estimate, gradients: Floats) -> Floats:
+    """Return the (features,) standard errors in their own units; NaN where an interval would mislead.
+
+    `gradients` are the `cluster_gradients`.
+    """
     likelihood = problem.likelihood
     summary = problem.summary
     kind = problem.settings.method_traits.standard_errors
@@ -71,7 +74,6 @@ def standard_errors(problem: Problem, estimate: Estimate, gradients: Floats | No
         _sampling_variances(likelihood, problem.pooled)  # for its warnings
         return unknown
     variances, influences = _sampling_variances(likelihood, estimate)
-    gradients = cluster_gradients(problem, estimate) if gradients is None else gradients
     clustered = _clustered_variances(variances, gradients @ influences.T)
     if kind == "population" and len(summary.type_ids) > 1:
         variances = _population_variances(likelihood, estimate, variances)

@@ -55,7 +55,10 @@ def no_purchase_utilities(model: Model, rate: float | None) -> Floats:
     # The log lacks the visits that weak assortments lost. Each purchase from an assortment of attraction A
     # stands for exp(u₀) / A of them, so the mean of that over purchases has to equal the odds.
     log_odds = math.log(rate / (1 - rate))
-    return log_odds + (np.zeros(count) if model.by_category else _log_harmonic_attraction(model))
+    if model.by_category:
+        return np.full(count, log_odds)
+    types = np.arange(count)
+    return log_odds + model.member_vectors.with_own_history(_log_harmonic_attraction(model), types, 0 * types)
 
 
 def allows_no_purchase(no_purchase_utilities: Floats) -> bool:

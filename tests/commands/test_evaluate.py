@@ -27,6 +27,14 @@ def test_only_a_worse_model_exits_3_and_it_still_reports(mmnl, tmp_path):
     assert "bad.parquet is significantly worse than good.parquet" in worse.stderr
 
 
+def test_a_model_that_loses_to_equal_chances_is_warned_of_unless_that_may_be_luck(caplog):
+    evaluate("good.parquet", "log.csv")
+    evaluate("bad.parquet", pl.read_csv("log.csv").with_columns(weight=pl.Series([1, 1])))
+    assert not caplog.text
+    evaluate("bad.parquet", "log.csv")
+    assert "worse than equal chances do: a log loss of 1.0433 against 0.6931" in caplog.text
+
+
 def test_new_ids_are_scored_and_counted():
     log = pl.DataFrame({"type": ["t0", "new"], "choice": ["i0", "w"], "assortment": ["i0|i1", "i0|w"]})
     figures = evaluate("good.parquet", log)

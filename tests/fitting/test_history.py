@@ -44,7 +44,7 @@ def values_in_fit(log, **flags):
         return summary, partial(watched, provider)
 
     with patch("mmnl_cli.fitting.fit.with_history", with_watched_history):
-        mmnl_cli.fit(log, history=True, method="pooled", **PRICE, **flags)
+        mmnl_cli.fit(log, history=True, method="pooled", **flags)  # a feature's slope is of the whole log
     return np.unique(np.vstack(offers).round(9), axis=0)
 
 
@@ -131,6 +131,71 @@ def test_history_goes_with_attributes_and_their_new_ids():
     model = mmnl_cli.fit(log, history=True, item_attributes=items, **PRICE)
     assert model.cold_items.sum() == 1
     assert coefficients(model)["times"] > 0.5
+
+
+def steady_shop(seed, *, categories=1, purchases_only=False, days=40, types=200):
+    """Types have strong tastes that never change. Each comes on a third of the days."""
+    rng = np.random.default_rng(seed)
+    tastes = rng.normal(-3, 1.2, (categories, types, 6))
+    day, visitor = np.nonzero(rng.random((days, types)) < 1 / 3)
+    parts = []
+    for category, utilities in enumerate(tastes):
+        items = [f"c{category}-{item}" for item in range(6)]
+        picks = (np.pad(utilities[visitor], ((0, 0), (0, 1))) + rng.gumbel(size=(len(day), 7))).argmax(axis=1)
+        rows = pl.DataFrame({"type": visitor, "time": day, "choice": pl.Series([*items, None]).gather(picks)})
+        parts.append(rows.with_columns(category=pl.lit(f"c{category}"), assortment=pl.lit(items)))
+    log = pl.concat(parts)
+    return log.drop_nulls("choice") if purchases_only else log
+
+
+def no_purchase_share(model, log, **flags):
+    """That of the log's visits, were they to be made again after its end."""
+    forecast = mmnl_cli.predict(model, log.drop("time"), **flags)
+    return forecast.filter(pl.col("item").is_null())["probability"].mean()
+
+
+def test_history_does_not_inflate_the_forecast_of_a_steady_shop():
+    ratios = []
+    for seed in range(3):
+        log = steady_shop(seed)
+        forecast = 1 - no_purchase_share(mmnl_cli.fit(log, history=True, method="pooled"), log)
+        ratios.append(forecast / log["choice"].is_not_null().mean())
+    assert np.mean(ratios) == pytest.approx(1, abs=0.025)
+
+
+def test_sales_that_do_grow_with_loyalty_are_forecast_at_their_latest_rate():
+    train, test = split(Till(types=400, categories=1, days=60).log())
+    test = test.filter(pl.col("time") < pl.col("time").min() + pl.duration(days=7))
+    model = mmnl_cli.fit(train, history=True, method="pooled", **PRICE)
+    assert no_purchase_share(model, test) == pytest.approx(test["choice"].is_null().mean(), abs=0.03)
+    assert train["choice"].is_null().mean() > test["choice"].is_null().mean() + 0.06
+
+
+@pytest.mark.parametrize("method", ["pooled", pytest.param("auto", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("categories", [1, 3])
+def test_history_keeps_a_given_no_purchase_rate(categories, method):
+    log = steady_shop(0, categories=categories, purchases_only=True)
+    model = mmnl_cli.fit(log, history=True, by_category=categories > 1, method=method)
+    assert no_purchase_share(model, log, no_purchase_rate=0.6) == pytest.approx(0.6, abs=0.03)
+
+
+@pytest.mark.slow
+def test_history_does_not_absorb_lasting_changes_of_price():
+    """Each price changes once for good, while each item's appeal wanders."""
+    rng = np.random.default_rng(0)
+    days, items, visits = 120, 20, 150
+    wander = rng.normal(0, 0.04, (days, items)).cumsum(axis=0)
+    has_changed = np.arange(days)[:, None] > rng.integers(20, 100, items)
+    prices = np.where(has_changed, np.resize([0.75, 1.3], items), 1.0)
+    day = np.arange(days).repeat(visits)
+    picks = ((wander - 3 * np.log(prices))[day] + rng.gumbel(size=(len(day), items))).argmax(axis=1)
+    columns = {"type": rng.integers(300, size=len(day)), "time": day, "choice": picks}
+    log = pl.DataFrame(columns).with_columns(
+        assortment=pl.lit(list(range(items))), price=pl.Series(prices[day].tolist())
+    )
+    found = coefficients(mmnl_cli.fit(log, history=True, method="pooled", **PRICE))
+    assert found["log(price)"] == pytest.approx(-3, rel=0.12)
+    assert found["lately"] > 0.4
 
 
 def test_the_summary_says_what_the_coefficients_are_for(caplog):

@@ -1,6 +1,7 @@
 """Small versions of the lines of benchmarks/calibration.py."""
 
 import numpy as np
+import polars as pl
 import pytest
 from scipy import stats
 
@@ -51,3 +52,46 @@ def test_the_standard_errors_of_a_version_1_model_with_factors_are_not_shown():
 @pytest.mark.parametrize("bias", [0, 0.1, 0.35, 1, 3, 40])
 def test_a_biased_estimates_half_width_is_the_quantile_of_a_folded_normal(bias):
     assert biased_half_width(bias) == pytest.approx(stats.foldnorm.ppf(0.95, bias), rel=1e-7)
+
+
+def chain(seed, weeks=52, *, shocks=0.25, persistence=0.0, promotions=0.2):
+    """Weekly units at a price coefficient of −3. An item's good and bad weeks are the whole chain's."""
+    rng = np.random.default_rng(seed)
+    items = list("abcdef")
+    luck = rng.normal(0, shocks, (weeks, len(items)))
+    is_cut = rng.random(luck.shape) < promotions
+    for week in range(1, weeks):
+        luck[week] = persistence * luck[week - 1] + np.sqrt(1 - persistence**2) * luck[week]
+        is_cut[week] = np.where(rng.random(len(items)) < persistence, is_cut[week - 1], is_cut[week])
+    prices = np.where(is_cut, 0.8, 1.0)
+    units = rng.poisson(2000 * np.exp(luck) * prices**-3)
+    columns = {"time": np.arange(weeks).repeat(len(items)), "choice": items * weeks, "weight": units.ravel()}
+    return pl.DataFrame(columns).with_columns(
+        type=pl.lit("chain"), assortment=pl.lit(items), price=pl.Series(prices.repeat(len(items), 0).tolist())
+    )
+
+
+def fit_chain(log):
+    return mmnl_cli.fit(log, features=["log(price)"], weights="counts", method="pooled")
+
+
+@pytest.mark.parametrize("persistence", [0, 0.7])
+@pytest.mark.slow
+def test_intervals_cover_the_coefficient_where_items_have_good_and_bad_weeks(persistence):
+    fits = [fit_chain(chain(seed, persistence=persistence)).features for seed in range(40)]
+    errors = np.array([(fit.intercepts[0] + 3) / fit.details["standard_error"][0] for fit in fits])
+    assert np.mean(np.abs(errors) < 1.96) >= 0.85
+    assert errors.std() > 0.65
+
+
+def test_weeks_without_luck_leave_the_standard_error_about_as_it_is():
+    log = chain(0, shocks=0)
+    timed, untimed = (
+        fit_chain(rows).features.details["standard_error"][0] for rows in (log, log.drop("time"))
+    )
+    assert untimed <= timed * 1.001 < 1.5 * untimed
+
+
+def test_the_variance_of_an_items_level_is_that_of_the_mean_of_its_weeks():
+    found = [fit_chain(chain(seed)).info["statistics"]["level_variance"] for seed in range(4)]
+    assert np.mean(found) == pytest.approx(0.25**2 / 52, rel=0.4)
