@@ -24,6 +24,7 @@ from mmnl_cli.evaluation.inspection.conjoint import part_worth_table, willingnes
 from mmnl_cli.evaluation.inspection.log_profile import profile_log
 from mmnl_cli.evaluation.inspection.model_profile import category_table, model_figure, profile_model
 from mmnl_cli.evaluation.inspection.preferences import favourites, narrowed, similar, utilities
+from mmnl_cli.evaluation.inspection.segment_profile import basis_in_words
 from mmnl_cli.logs.log_columns import LogOptions, ReaderOptions
 from mmnl_cli.model import Model
 from mmnl_cli.model.model_table import METADATA_KEY
@@ -35,9 +36,11 @@ from mmnl_cli.tables.discovery import expand
 from mmnl_cli.tables.sources import File, TableInput, as_list, describe
 
 # The defaults of --top.
-_RANKED = 10  # favourites, and similar items or types
+_RANKED = 10  # favourites, substitutes, and similar items or types
 _RIVALS = 20  # of each item, in the table of elasticities
 _EXAMPLES = 3  # the items at each end of a factor, and a category's best sellers
+
+_OF_DEMAND = ["--elasticities", "--item"]  # the tables that forecast sales
 
 
 def _price(value: float) -> float:
@@ -74,12 +77,13 @@ class InspectRequest(LogOptions, AttributeOptions, OutputOptions):
         """The flag of the table that is asked for in place of the profile, if any."""
         flags = {
             "--utilities": self.utilities,
-            "--type": self.types and not (self.utilities or self.elasticities),
+            "--type": self.types and not (self.utilities or self.elasticities or self.items),
             "--similar-items": self.similar_items,
             "--similar-types": self.similar_types,
             "--attributes": self.attributes and not self.willingness_to_pay,
             "--willingness-to-pay": self.willingness_to_pay,
             "--elasticities": self.elasticities,
+            "--item": self.items and not self.elasticities,
             "--by-category": self.by_category,
         }
         asked = [flag for flag, value in flags.items() if value]
@@ -92,15 +96,14 @@ class InspectRequest(LogOptions, AttributeOptions, OutputOptions):
         check_plot(self.plot)
         table = self.table
         for flag, value, needed in (
-            ("--at-price", self.at_price, "--willingness-to-pay"),
-            ("--item", self.items or None, "--elasticities"),
-            ("--revenues", self.revenues, "--elasticities"),
-            ("--no-purchase-rate", self.no_purchase_rate, "--elasticities"),
-            ("--retention", self.retention, "--elasticities"),
+            ("--at-price", self.at_price, ["--willingness-to-pay"]),
+            ("--revenues", self.revenues, _OF_DEMAND),
+            ("--no-purchase-rate", self.no_purchase_rate, _OF_DEMAND),
+            ("--retention", self.retention, _OF_DEMAND),
         ):
-            if value is not None and table != needed:
-                raise UsageError(f"{flag} is for {needed}. Add that, or leave it out.")
-        if self.plot and table in ("--willingness-to-pay", "--elasticities"):
+            if value is not None and table not in needed:
+                raise UsageError(f"{flag} is for {' or '.join(needed)}. Add that, or leave it out.")
+        if self.plot and table in ("--willingness-to-pay", *_OF_DEMAND):
             raise UsageError(f"{table} has no picture. Leave out --plot.")
         if self.category is not None and table == "--attributes":
             raise UsageError("All categories share the part-worths of --attributes. Leave out --category.")
@@ -111,7 +114,7 @@ def inspect(request: InspectRequest) -> dict[str, Any] | pl.DataFrame:
     """Show what is in a model or a log, as `mmnl inspect` does.
 
     Returns what `--format json` prints; or with `types`, `similar_items`, `similar_types`, `utilities`,
-    `attributes`, `willingness_to_pay`, `elasticities` or `by_category`, a table.
+    `attributes`, `willingness_to_pay`, `elasticities`, `items` or `by_category`, a table.
     """
     sources = [] if isinstance(request.subject, Model) else as_list(request.subject)
     inputs = [*sources, request.revenues, request.item_attributes, request.type_attributes]
@@ -171,19 +174,20 @@ def _table(model: Model, request: InspectRequest) -> tuple[Iterable[pl.DataFrame
     report = Report([model_figure(model, category)])
     if request.utilities:
         return utilities(model, request.types, category), report
-    if request.elasticities:
+    if request.table in _OF_DEMAND:
         batches = elasticities_of(
             model,
             request.revenues,
+            by_price=request.elasticities,
             items=request.items,
             types=request.types or None,
             category=category,
-            top=top or _RIVALS,
+            top=top or (_RIVALS if request.elasticities else _RANKED),
             no_purchase_rate=request.no_purchase_rate,
             retention=request.retention,
             options=request,
         )
-        return batches, report
+        return batches, report if request.elasticities else Report([basis_in_words(model)])
     if request.willingness_to_pay:
         table = willingness_to_pay(narrowed(model, category), request.at_price)
     elif request.attributes:

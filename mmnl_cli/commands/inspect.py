@@ -53,7 +53,7 @@ More examples:
     ),
 )
 @section(
-    "Prices",
+    "Prices and substitutes",
     click.option(
         "--elasticities",
         is_flag=True,
@@ -64,13 +64,14 @@ More examples:
         "items",
         metavar="ITEM",
         multiple=True,
-        help="With --elasticities: look only at this item's price. Repeatable.",
+        help="List who takes this item's buyers if it is dropped. With --elasticities: look only at its "
+        "price. Repeatable.",
     ),
     click.option(
         "--revenues",
         metavar="FILE",
         type=FILE,
-        help="With --elasticities: the items on offer, and their prices.  [default: the log's latest]",
+        help="With either: the items on offer, and their prices.  [default: the log's latest]",
     ),
     flags.no_purchase_rate_option,
     flags.retention_option,

@@ -1,4 +1,4 @@
-"""Price elasticities and diversion ratios: how the demand for each item moves with each item's price."""
+"""Elasticities and diversion ratios: how each item's demand moves with another's price, or its removal."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -9,7 +9,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers, slices
 from mmnl_cli.decisions.catalogue import Catalogue
-from mmnl_cli.decisions.market import Visitors
+from mmnl_cli.decisions.market import Market, Visitors
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.scenarios import read_visitors
 from mmnl_cli.decisions.shop import Shop, ShopOptions, require_among
@@ -30,6 +30,7 @@ def elasticities_of(
     model: Model,
     revenues: TableInput | None,
     *,
+    by_price: bool,
     items: Sequence[str],
     types: Sequence[str] | None,
     category: str | None,
@@ -41,8 +42,9 @@ def elasticities_of(
     """Check the request now, and return the table that docs/evaluating.md describes, in batches.
 
     Each of `items`, or by default each item, has a row of its own, and one for each of its `top` rivals.
+    Unless it is `by_price`, the item is dropped, and the table has only where its buyers go.
     """
-    price = PriceFeatures.of(model, "--elasticities")
+    price = PriceFeatures.of(model, "--elasticities") if by_price else None
     catalogue = _catalogue(model, revenues, options)
     if category is not None:
         find_category(model, category)
@@ -52,9 +54,8 @@ def elasticities_of(
     on_offer = on_offer.filter(model.items.knows(on_offer))
     require_among(items, on_offer, "--item", "is not on offer", "Name an item that is.")
     if not shop.knows_no_purchase:
-        logger.info(
-            "These are elasticities of shares among buyers. For those of sales, give --no-purchase-rate."
-        )
+        these = "elasticities of shares" if by_price else "shares"
+        logger.info("These are %s among buyers. For those of sales, give --no-purchase-rate.", these)
     visitors = read_visitors(shop, [], ShopOptions(types=types))
     return _tables(shop, visitors, price, shop.catalogue.named(items or on_offer), top)
 
@@ -69,7 +70,7 @@ def _catalogue(model: Model, revenues: TableInput | None, options: TableOptions)
 
 
 def _tables(
-    shop: Shop, visitors: Visitors, price: PriceFeatures, asked: Flags, top: int
+    shop: Shop, visitors: Visitors, price: PriceFeatures | None, asked: Flags, top: int
 ) -> Iterator[pl.DataFrame]:
     for category in shop.each_category("Working out elasticities"):
         priced = np.flatnonzero(asked[category.items] & category.allowed)
@@ -78,12 +79,24 @@ def _tables(
         market = shop.market(category, visitors).offering(np.flatnonzero(category.allowed))
         demand = market.demand().probabilities
         for block in slices(len(priced), MOST_PAIRS // len(demand)):
-            derivatives = market.price_derivatives(price, priced[block])
-            table = _table(market.catalogue.items, priced[block], demand, derivatives, top)
+            if price:
+                derivatives = market.price_derivatives(price, priced[block])
+                table = _table(market.catalogue.items, priced[block], demand, derivatives, top)
+            else:
+                table = _substitutes(market, priced[block], demand, top)
             if shop.model.by_category:
                 table = table.select(pl.lit(category.name).alias("category"), pl.all())
             yield table
     shop.purchase_rule.warn_if_out_of_reach()
+
+
+def _substitutes(market: Market, dropped: Integers, demand: Floats, top: int) -> pl.DataFrame:
+    """Make a row for each of the items that gain most from each one's removal."""
+    offered = market.assortments.items
+    after = [market.offering(offered[offered != item]).demand().probabilities for item in dropped]
+    table = _table(market.catalogue.items, dropped, demand, after - demand, top).drop_nulls("diversion")
+    basis = market.model.segments.basis if market.model.segments else "types"
+    return table.select(item="price_of", substitute="item", diversion="diversion", basis=pl.lit(basis))
 
 
 def _table(ids: pl.Series, priced: Integers, demand: Floats, derivatives: Floats, top: int) -> pl.DataFrame:

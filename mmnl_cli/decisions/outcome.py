@@ -60,7 +60,8 @@ class Outcome:
                 f"The change changes nothing{where}: every type is offered the same items on the same terms, "
                 "before and after. Check the items, prices and tables that you gave."
             )
-        shop.warn_of_retention(change.categories)
+        has_several_rivals = any(category.allowed.sum() > 2 for category in change.categories)
+        shop.warn_of_retention(change.categories, of_substitutes=has_several_rivals)
         interval = None
         if draws:
             drawn = change.markets("Drawing from the posterior")

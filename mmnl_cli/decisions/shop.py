@@ -149,11 +149,12 @@ class Shop:
             return market
         return market.under_draw(self.exploration.number, separate=self.exploration.separate)
 
-    def warn_of_retention(self, categories: Iterable[Category]) -> None:
+    def warn_of_retention(self, categories: Iterable[Category], *, of_substitutes: bool = False) -> None:
         """Say so if a decision in these categories rests on a retention that is unknown, or out of reach."""
         self.purchase_rule.warn_if_out_of_reach()
         if self.catalogue.has_revenues:
-            self.purchase_rule.warn_if_unknown(category.place for category in categories)
+            places = [category.place for category in categories]
+            self.purchase_rule.warn_if_unknown(places, of_substitutes=of_substitutes)
 
     def horizon(self, traffic: Floats) -> tuple[str, float]:
         """Name what a summary's figures are for, and count the visits in it by types of this traffic."""

@@ -206,28 +206,38 @@ class PurchaseRule:
                 _between(missed.values()),
             )
 
-    def warn_if_unknown(self, categories: Iterable[int]) -> None:
-        """Warn if the log cannot tell the retention of categories with a good part of these ones' sales."""
+    def warn_if_unknown(self, categories: Iterable[int], *, of_substitutes: bool) -> None:
+        """Warn if the log cannot tell how many buyers stay in these categories, or which items they take."""
+        causes, fixes = [], []
+        if unknown := self._unknown(categories):
+            causes.append(f"how many of an item's buyers would take another{unknown}")
+            fixes.append("If you know the share, give it as --retention.")
+        if of_substitutes and self.model.info.get("segments", {}).get("is_silent"):
+            causes.append("which items are close substitutes (buyers move in proportion to sales here)")
+            fixes.append("For substitutes, fit with --item-attributes, or on varied assortments or prices.")
+        if causes:
+            message = "The log's range and prices changed too little, so it cannot tell %s. %s"
+            logger.warning(message, " or ".join(causes), " ".join(fixes))
+
+    def _unknown(self, categories: Iterable[int]) -> str:
+        """Say where the retention is unknown and what it may be, if that is much of these categories."""
         model = self.model
         if model.info.get("log", {}).get("weights") == "survey":
-            return
+            return ""
         sales = np.nan_to_num(model.categories.detail("purchases"), nan=1)
         places = sorted(categories, key=lambda place: -sales[place])
         least = _MATERIAL_SHARE * sales[places].sum()
         suspects = [place for place in places if self.error(place) > _LARGE_ERROR]
         if sales[suspects].sum() < least:
-            return
+            return ""
         ends = {
             place: np.array(self.retention(place)[1:3]) for place in suspects if not self._is_alone(place)
         }
         unknown = [place for place in ends if np.ptp(ends[place]) > _WIDE]
-        if unknown and sales[unknown].sum() >= least:
-            logger.warning(
-                "The log cannot tell how many of an item's buyers would take another%s, since its range and "
-                "prices changed too little: it may be %s. If you know the share, give it as --retention.",
-                self._where(unknown),
-                _between(np.average([ends[place] for place in unknown], 0, sales[unknown] + 1)),
-            )
+        if not unknown or sales[unknown].sum() < least:
+            return ""
+        shares = np.average([ends[place] for place in unknown], 0, sales[unknown] + 1)
+        return f"{self._where(unknown)} (it may be {_between(shares)})"
 
     def _where(self, categories: list[int]) -> str:
         if not self.model.by_category:

@@ -69,7 +69,7 @@ def test_each_view_is_a_table(inspect, flags, lines):
         ("log.csv --category Tea", "--category looks into a model"),
         ("model.parquet --utilities --similar-types t0", "one at a time"),
         ("model.parquet --at-price 2", "--at-price is for --willingness-to-pay"),
-        ("model.parquet --item tea", "--item is for --elasticities"),
+        ("model.parquet --retention 0.5", "--retention is for --elasticities or --item"),
         ("model.parquet --elasticities --plot model.png", "has no picture"),
         ("model.parquet --attributes --category Tea", "Leave out --category"),
         ("model.parquet --willingness-to-pay --at-price 0", "above 0"),

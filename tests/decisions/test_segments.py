@@ -9,10 +9,12 @@ from pytest import approx
 from scipy.special import expit, logsumexp, softmax
 
 import mmnl_cli
+from mmnl_cli.evaluation.inspection.model_profile import profile_model
+from mmnl_cli.report.text import render_report
 from tests.decisions.test_elasticities import check, latest_prices
 from tests.model.shop_models import RandomShop
 from tests.model.test_retention import shown_by_whatif, steady
-from tests.truths import with_segments
+from tests.truths import Truth, with_segments
 
 PLAIN = RandomShop(by_category=False, history=False)
 
@@ -111,3 +113,51 @@ def test_no_price_nearby_earns_more_than_the_best():
         for step in 0.97, 1.03:
             table = mmnl_cli.whatif(model, best, prices={item: price * step})
             assert table["revenue_after"].sum() < table["revenue_before"].sum()
+
+
+@pytest.fixture(scope="module")
+def two_tastes():
+    """A model in which three visits in four prefer the sweet items, 0 to 2, and the rest the salty ones."""
+    log = Truth.of(0, 1, 6, size=6, no_purchase=True).log(300)
+    items = pl.DataFrame({"item": range(6), "taste": ["sweet"] * 3 + ["salty"] * 3})
+    model = with_segments(mmnl_cli.fit(log, method="pooled", item_attributes=items), 2)
+    offsets = 2.0 * np.repeat([[-1, 1], [1, -1]], 3, axis=0)
+    log_shares = replace(model.segments.log_shares, intercepts=np.log([0.25, 0.75]))
+    return replace(
+        model,
+        items=replace(model.items, details=model.items.details | {"offsets": offsets}),
+        segments=replace(model.segments, log_shares=log_shares),
+    )
+
+
+def test_inspect_describes_the_segments(two_tastes):
+    record = mmnl_cli.inspect(two_tastes)
+    sweet, salty = record["segments"]
+    assert (sweet["segment"], sweet["share"], sweet["attributes"]) == ("2", approx(0.75), ["taste=sweet"])
+    assert (sorted(salty["favourites"]), salty["attributes"]) == (["3", "4", "5"], ["taste=salty"])
+    assert "2 hidden segments. Which items compete was measured" in render_report(
+        profile_model(two_tastes, None, 3)[1], terminal=False
+    )
+
+    shop = with_segments(RandomShop().model, 3)
+    for segment in mmnl_cli.inspect(shop, category="c1")["segments"]:
+        assert {item[:2] for item in segment["favourites"]} == {"c1"}
+
+
+def test_an_items_substitutes_are_where_whatif_sends_its_buyers(two_tastes):
+    table = mmnl_cli.inspect(two_tastes, items="4", top=2)
+    assert sorted(table["substitute"]) == ["3", "5"]
+    assert table["basis"].to_list() == ["choices"] * 2
+    change = mmnl_cli.whatif(two_tastes, pl.DataFrame({"item": range(6), "revenue": 1.0}), drop="4")
+    gains = dict(change.select("item", pl.col("share_after") - pl.col("share_before")).iter_rows())
+    assert table["diversion"].to_list() == approx([-gains[item] / gains["4"] for item in table["substitute"]])
+
+
+@pytest.mark.parametrize("error", [0.05, 0.27])
+def test_whatif_says_in_one_line_what_a_log_cannot_tell(error, caplog):
+    model, revenues = steady(PLAIN, 0.5, errors=error)
+    model = replace(model, info=model.info | {"segments": {"is_silent": True}})
+    mmnl_cli.whatif(model, revenues, drop="c0-0")
+    [warning] = caplog.messages
+    assert "--item-attributes" in warning
+    assert ("--retention" in warning) == (error > 0.2)

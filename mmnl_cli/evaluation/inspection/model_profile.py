@@ -10,6 +10,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.evaluation.inspection.preferences import labels_of, narrowed
+from mmnl_cli.evaluation.inspection.segment_profile import segment_blocks, segment_records
 from mmnl_cli.evaluation.inspection.traits import Traits
 from mmnl_cli.evaluation.reports import largest_categories, scalar_facts
 from mmnl_cli.model import Model
@@ -99,6 +100,9 @@ def profile_model(model: Model, category: str | None, top: int) -> tuple[Record,
         record["history"] = _history(model, category)
     if not model.by_category:
         record |= _retentions(model, [0]).row(0, named=True)
+    if model.segments:
+        record["segment_basis"] = model.segments.basis
+        record["segments"] = segment_records(model, category, _item_names(model), top)
     return record, Report([*_blocks(record), model_figure(model, category)])
 
 
@@ -224,7 +228,11 @@ def _item_names(model: Model) -> pl.Series:
 def _blocks(record: Record) -> Iterator[Block]:
     """Lay out a profile: what was found and how, the factors, the features, the history, the categories."""
     yield Text(record["finding"] or "")
-    facts = [fact for fact in scalar_facts(record) if fact.name not in ("finding", *_RETENTION_COLUMNS)]
+    facts = [
+        fact
+        for fact in scalar_facts(record)
+        if fact.name not in ("finding", "segment_basis", *_RETENTION_COLUMNS)
+    ]
     facts += scalar_facts(record["convergence"] or {}) + scalar_facts(record["statistics"] or {})
     settings = [
         # The file calls the shrinkage `strength`, which here is a factor's size.
@@ -244,6 +252,8 @@ def _blocks(record: Record) -> Iterator[Block]:
         history = pl.DataFrame(record["history"])
         yield TableBlock(history.drop("in_words"))
         yield Text(" ".join(["With all else equal:", *history["in_words"]]))
+    if "segments" in record:
+        yield from segment_blocks(record["segments"], record["segment_basis"])
     retentions = record.get("by_category", [record])
     if len(retentions) == 1 or not record["no_purchase"]:
         yield _retention_in_words(retentions[0])
