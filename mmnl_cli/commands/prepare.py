@@ -201,9 +201,9 @@ def wide(**arguments: Any) -> None:
 
 
 _TRANSACTIONS_NOTES = """
-Each item in a basket is one observation, however many units it has. Where lines have an amount or a price,
-the log gets a `price` for every offer: the item's average in that store and period. With --by-category, a
-slow seller stays on offer between its sales, at its regular price.
+Each item in a basket is one observation, with its units. Where lines have an amount or a price, the log gets
+a `price` for every offer: the item's shelf price in that store and period. With --by-category, a slow seller
+stays on offer between its sales.
 
 An empty name, as in --store-col '', says that there is no such column.
 """
@@ -321,7 +321,7 @@ range, so no command needs --no-purchase-rate.
     COLUMNS,
     column_option("item", "The item sold."),
     click.option("--time-col", metavar="COL", help="The day, week or month: a date, a number or 2026-W05."),
-    column_option("store", "Where it was sold.", required=False),
+    click.option("--store-col", "--type-col", metavar="COL", help="Where.  [default: store, if present]"),
     click.option("--units-col", "--quantity-col", metavar="COL", help="Units sold.  [default: units]"),
     column_option("price", "The price of one unit.", required=False),
     column_option("amount", "What all the units took, if there is no price.", required=False),

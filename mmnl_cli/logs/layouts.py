@@ -95,7 +95,7 @@ def _flags(table: Table, roles: Sequence[str]) -> list[str]:
 
 def _is_sales_table(table: Table) -> bool:
     """Say whether it has each week's or month's units."""
-    if not _has(table, "item") or _has(table, "basket") or _has(table, "type"):
+    if _has(table, "basket") or _has(table, "type") or _has(table, "chosen"):
         return False
     period = guess_column(table.columns_found, "period")
     if period is None or not (_has(table, "units") or _has(table, "quantity")):

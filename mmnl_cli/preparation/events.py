@@ -16,7 +16,7 @@ from mmnl_cli.messages import counted
 from mmnl_cli.preparation.clickstream.attribution import MatchCounts, RowGroups, gather, match
 from mmnl_cli.preparation.clickstream.event_reader import EventReader, ReadingNotes
 from mmnl_cli.preparation.clickstream.event_tables import EventOptions, EventTable
-from mmnl_cli.preparation.clickstream.event_times import AttributionWindow
+from mmnl_cli.preparation.clickstream.event_times import attribution_window
 from mmnl_cli.preparation.export import RowScreen
 from mmnl_cli.report.blocks import Report, Text
 from mmnl_cli.report.text import log_report
@@ -34,7 +34,7 @@ def prepare_events(sources: list[TableInput], options: EventOptions) -> Iterator
 
     All events are read and checked before the first piece. Raises DataError if they cannot be used.
     """
-    window = AttributionWindow.parse(options.within)
+    window = attribution_window(options.within)
     notes = ReadingNotes(RowScreen(options))
     tables = _open(sources, options, notes)
     export = tables[-1]

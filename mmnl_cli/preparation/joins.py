@@ -22,7 +22,7 @@ from mmnl_cli.preparation.offer_features import Feature, around_sales, day_range
 from mmnl_cli.preparation.periods import promotion_days, read_periods
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_batches
-from mmnl_cli.tables.roles import COSTS, sure_columns, sure_names, usual_names
+from mmnl_cli.tables.roles import COSTS, columns_called, sure_columns, sure_names, usual_names
 from mmnl_cli.tables.scalar_cells import first
 from mmnl_cli.tables.sources import TableInput, describe
 from mmnl_cli.tables.table import Table
@@ -33,6 +33,7 @@ _LOG_COLUMNS = ("time", "category", "store", "units", "weight", "samplingoffset"
 _LISTED = "promotion"  # the feature that says whether a table of promotions lists an offer
 _UNMATCHED = 0.05  # the share of the export's rows that may lack a match without a warning
 
+_KEYS = ("item", "item name", "store", "period", "year", "start", "end")  # of a promotion
 _MONEY = ("price", "amount")
 _FIGURES = (_MONEY, COSTS, ("footfall",))
 # For each key, the roles that a table with that key may bring. A product's "type" is no customer.
@@ -202,11 +203,12 @@ class _Side:
     ) -> pl.DataFrame:
         """Return each promotion's `row`, `item`, `store` (null for all), `day` and `last_day`."""
         table = self.table
-        if not self.columns("item"):
+        if not self.columns("item") and len(items) > 1:
             table.rows.column("item")
         columns = {role: name for role in ("period", "start", "end") for name in self.columns(role)[:1]}
         spans = promotion_days(table, columns, export, lines, dated=dated).with_row_index("row")
-        spans = spans.with_columns(self.matched("item", items), store=pl.lit(None, pl.Int64))
+        item = self.matched("item", items) if self.columns("item") else pl.lit(0, pl.Int64)
+        spans = spans.with_columns(item=item, store=pl.lit(None, pl.Int64))
         matches = spans["item"].is_not_null()
         for name in self.columns("store")[:1]:
             if stores.to_list() != [""]:
@@ -285,7 +287,10 @@ class Joined:
         for side, rows in zip(self.promotions, tables, strict=True):
             values = {name: read_values(side.table, name) for name in wanted if rows.has(name)}
             if not values and not side.columns("promotion"):
-                name = max(flags or [_LISTED], key=lambda name: name.lower() in rows.name.lower())
+                # Beside a column of values, any name but a promotion's is likelier to be its misspelling.
+                is_bare = len(side.columns(*_KEYS)) == rows.frame.width
+                fitting = flags if is_bare else columns_called(flags, sure_names("promotion"))
+                name = max(fitting or [_LISTED], key=lambda name: name.lower() in rows.name.lower())
                 logger.info("%s: an offer that it lists has 1 for '%s'.", rows.name, name)
                 values = {name: pl.ones(len(rows), eager=True)}
             self.warn_of_unused(rows.name, side.columns("promotion"))

@@ -78,6 +78,11 @@ class Feature:
         values = pl.repeat(base, len(edges), dtype=steps["value"].dtype, eager=True)
         return cls(name, axis, edges.to_numpy(), values.scatter(steps["step"], steps["value"]))
 
+    @property
+    def by_store(self) -> bool:
+        """Whether the stores have values of their own."""
+        return self.axis.stores > 1
+
     def at(self, offers: pl.DataFrame) -> pl.Series:
         """Return the value for each `item`, `store` and `day`.
 
@@ -101,7 +106,7 @@ class Feature:
         shelves, days = np.divmod(places[places % axis.days > 0], axis.days)
         items, stores = np.divmod(shelves, axis.stores)
         changes = pl.DataFrame({"item": items, "store": stores, "day": days + axis.first_day})
-        changes = changes.with_columns(store=pl.when(axis.stores > 1).then("store"))
+        changes = changes.with_columns(store=pl.when(self.by_store).then("store"))
         return changes.cast({"item": pl.UInt32, "store": pl.UInt32})
 
 
@@ -115,6 +120,8 @@ def read_values(table: CodedTable, name: str) -> pl.Series:
     text = table.dictionary(name).ids(name)
     if (flags := flags_or_null(text)).null_count() == text.null_count():
         return flags.cast(pl.Float64).gather(table.codes(name))
+    if (text.str.len_chars() == 1).all() and text.str.contains("[A-Za-z]").any():  # codes, such as 1, 2 and A
+        return table.ids(name)
     return read_feature(table, name, [name], lenient=False)[0]
 
 

@@ -22,7 +22,15 @@ from mmnl_cli.preparation.joins import further_names, join_tables
 from mmnl_cli.preparation.offer_features import Feature, own_values
 from mmnl_cli.preparation.periods import MONTH, Periods, read_periods
 from mmnl_cli.preparation.till.till_lines import ONE_STORE, coded_ids, item_names, without_labelled_totals
-from mmnl_cli.tables.roles import COSTS, guess_column, holds, report_column, sure_columns
+from mmnl_cli.tables.roles import (
+    COSTS,
+    NO_COLUMN,
+    candidate_columns,
+    guess_column,
+    holds,
+    report_column,
+    sure_columns,
+)
 from mmnl_cli.tables.scalar_cells import are_whole_numbers, first, warn_of_lookalikes
 from mmnl_cli.tables.sources import TableInput, describe
 from mmnl_cli.tables.table import Table
@@ -33,6 +41,7 @@ CELL = ["store", "item", "time"]
 
 _FIGURES = ("units", "quantity", "price", "amount", "takings", "footfall", *COSTS)
 _ROLES = ("store", "item", "item name", "category", "time", "period", "year", *_FIGURES)
+_OPTIONAL_NUMBERS = ("price", "cost", "visits")
 _ONE_ITEM = "item"  # the id in a table of one product, which needs no column for it
 _COPIES = 0.9  # if this share of the repeated rows are exact copies, files overlap
 _MANY_RETURNS = 0.05  # of the rows
@@ -81,7 +90,7 @@ def read_sales_table(sources: list[TableInput], options: SalesOptions) -> Sales:
         table = table.filter(row_filter.marks(table.rows.with_frame(cells)))
         row_filter.conclude(table.name)
 
-    finder = ColumnFinder(table.sample(distinct=True), options, [], taken=joined.names)
+    finder = ColumnFinder(table.sample(distinct=True), options, [])
     columns = _find_columns(finder, options)
     table = without_labelled_totals(table, columns["time"])
     periods = read_periods(table, columns["time"])
@@ -128,7 +137,9 @@ def _find_columns(finder: ColumnFinder, options: SalesOptions) -> dict[str, str]
 
     if options.type_col:
         finder.named.setdefault("store", options.type_col)
-    found = {"item": finder.optional("item"), "store": finder.optional("store")}
+    needs_item = candidate_columns(sample, "item") and options.item_col != NO_COLUMN
+    found = {"item": finder.required("item") if needs_item else finder.optional("item")}
+    found["store"] = finder.optional("store")
     found["time"] = first_of("time", "time", "period") or finder.required("time")
     found["price"] = None if options.amount_col and not options.price_col else first_of("price", "price")
     if found["price"] and sample.has("sales") and are_whole_numbers(sample.ids("sales")):
@@ -136,10 +147,8 @@ def _find_columns(finder: ColumnFinder, options: SalesOptions) -> dict[str, str]
     found["units"] = first_of("units", "units", "quantity") or finder.required("units")
     found["amount"] = first_of("amount", "amount", "takings")
     if not (found["price"] or found["amount"]):
-        raise DataError(
-            f"{sample.name} has no price. {sample.list_columns()} Name the price of one unit with "
-            "--price-col, or what all of a row's units took with --amount-col."
-        )
+        role = "amount" if candidate_columns(sample, "amount", taken=finder.taken) else "price"
+        found[role] = finder.required(role)
     found["category"] = finder.required("category") if options.by_category else finder.optional("category")
     found["visits"] = first_of("visits", "footfall")
     found["cost"] = first_of("cost", *COSTS) if options.revenues is not None else None
@@ -164,7 +173,7 @@ def _figures(
 ) -> dict[str, pl.Series]:
     """Return each row's `units`, its `price`, and any `paid`, `cost` and `visits`. Only units can be 0."""
     units = table.numbers(columns["units"])
-    figures = {role: table.numbers(columns[role]) for role in ("price", "cost", "visits") if role in columns}
+    figures = {role: table.numbers(name) for role, name in columns.items() if role in _OPTIONAL_NUMBERS}
     if "price" in columns and not options.price_col and _is_total(figures["price"], units, items):
         report_column(columns["price"], "amount, since it grows with the units")
         figures["price"] /= units

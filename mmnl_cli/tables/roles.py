@@ -163,7 +163,7 @@ ROLES: dict[str, Role] = {
         "numbers",
         "price unitprice priceperunit priceeach lineitemprice itemprice productprice salesprice saleprice "
         "sellingprice retailprice itemcost "  # an item's "cost" in WooCommerce is to the customer
-        "variantprice orderlinesunitprice einzelpreis",
+        "variantprice orderlinesunitprice einzelpreis shelfprice sellprice avgprice averageprice",
         "listprice regularprice",
     ),
     "cost": Role("numbers", "cost unitcost costprice costperitem costofgoods cogs"),

@@ -83,6 +83,16 @@ def test_fit_sends_weekly_sales_to_a_log_of_their_units(suggested):
     assert_counts_the_units(pl.read_parquet("log.parquet"), report)
 
 
+def test_the_command_for_sales_keeps_their_promotions_and_categories(suggested, capfd):
+    report = sales_report("Date").with_columns(
+        Deal=pl.col("Price") == 2, Category=pl.col("Product").str.head(1)
+    )
+    report.rename({"Price": "Unit price"}).write_csv("sales.csv")
+    assert main(suggested("fit", "sales.csv", "--feature", "log(Unit price)", "-o", "model.parquet")) == 0
+    assert {"price", "Unit price", "Deal", "category"} <= set(pl.read_parquet("log.parquet").columns)
+    assert not capfd.readouterr().err
+
+
 @pytest.mark.parametrize("flags", [[], ["--type-col", "Store"]])
 def test_a_sales_report_is_not_passed_off_as_till_lines(flags, suggested, capfd):
     report = sales_report("Date")

@@ -186,6 +186,18 @@ def test_tables_with_no_values_are_flags(tmp_path):
     assert promoted(prepare(table, joins=files), "promotion") == [("north", "a", 1, 1), ("north", "b", 2, 1)]
 
 
+def test_a_misspelled_column_is_no_flag():
+    table = pl.DataFrame({"item": ["a"], "week": [day(1)], "discount": 0.2})
+    with pytest.raises(DataError, match="no column 'dicsount'"):
+        prepare(weekly(), joins=[table], features="dicsount")
+
+
+def test_one_product_needs_no_items_and_codes_are_levels():
+    table = pl.DataFrame({"week": [day(1), day(2), day(3)], "display": ["1", "2", "A"]})
+    log = prepare(weekly(stores=["north"], rates=[40]).drop("item"), joins=[table], features="display")
+    assert [row[2:] for row in promoted(log)] == [(1, "1"), (2, "2"), (3, "A")]
+
+
 def test_an_unused_column_of_promotions_is_named(warnings):
     table = pl.DataFrame({"item": ["a"], "week": [day(1)], "display": 1, "mailer": 1})
     prepare(weekly(), joins=[table], features="display")

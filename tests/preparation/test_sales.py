@@ -6,7 +6,9 @@ import polars as pl
 import pytest
 from pytest import approx
 
+import mmnl_cli
 from mmnl_cli.errors import DataError
+from tests.conftest import ROOT
 from tests.preparation.chains import MONDAY, WEEK, offers, prepare, weekly
 
 
@@ -279,7 +281,7 @@ def test_money_is_told_by_its_values(warnings):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda table: table.drop("price"), "has no price"),
+        (lambda table: table.drop("price"), "--price-col"),
         (lambda table: table.drop("week"), "--time-col"),
         (lambda table: table.with_columns(item=pl.when(WEEK != 1).then("item")), "row 4: 'item' is empty"),
         (
@@ -292,3 +294,18 @@ def test_money_is_told_by_its_values(warnings):
 def test_bad_tables(change, message):
     with pytest.raises(DataError, match=message):
         prepare(change(weekly()))
+
+
+@pytest.mark.slow
+def test_from_the_simulated_soups_to_their_true_effects(tmp_path, warnings):
+    """The slopes are -2.5 and 0.5, and 40% of a dropped soup's buyers are lost."""
+    samples, revenues = ROOT / "sample_data", tmp_path / "revenues.csv"
+    joins = [samples / "promotions.csv"]
+    log = prepare(samples / "weekly_sales.csv", joins=joins, features="display", revenues=revenues)
+    model = mmnl_cli.fit(log, features=["log(price)", "display"])
+    slopes = [feature["coefficient"] for feature in mmnl_cli.inspect(model)["features"]]
+    assert slopes == approx([-2.5, 0.5], rel=0.1)
+    change = mmnl_cli.whatif(model, revenues=revenues, drop=["Mushroom"], per="week")
+    lost = change["units_before"].sum() - change["units_after"].sum()
+    assert lost / change.filter(item="Mushroom")["units_before"].item() == approx(0.4, abs=0.1)
+    assert not warnings()

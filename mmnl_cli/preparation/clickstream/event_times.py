@@ -1,15 +1,12 @@
 """Events' times on one scale, and the attribution window: how long after a view a click belongs to it."""
 
 import logging
-import math
-import re
-from dataclasses import dataclass
 from datetime import timedelta
-from typing import Self
 
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.options import Duration
 from mmnl_cli.tables.table import Table
 from mmnl_cli.tables.time_cells import TIME, dates_from_numbers
 
@@ -18,48 +15,16 @@ logger = logging.getLogger(__name__)
 _MICROSECONDS = 1e6  # in a second
 _DAY = 86_400 * _MICROSECONDS
 _LEAST_DATE = 19_000_000  # as a number. A counter passes through smaller ones, such as Excel's days.
-_SECONDS_IN = {
-    **dict.fromkeys(["ms", "millisecond", "milliseconds"], 0.001),
-    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1),
-    **dict.fromkeys(["m", "min", "mins", "minute", "minutes"], 60),
-    **dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 3600),
-    **dict.fromkeys(["d", "day", "days"], 86_400),
-    **dict.fromkeys(["w", "week", "weeks"], 604_800),
-}
-_TERM = r"(\d+(?:\.\d+)?)\s*([a-z]+)\s*"  # such as 30m, of which 1h30m has two
 
 
-@dataclass(frozen=True)
-class AttributionWindow:
-    """How long after an item was shown a choice of it still belongs to that assortment."""
-
-    length: float
-    in_seconds: bool  # or else in whatever the time column counts
-
-    @classmethod
-    def parse(cls, within: str | float | timedelta) -> Self:
-        """Read a duration such as 30m or 1h30m, or a plain number. Raises UsageError for anything else."""
-        if isinstance(within, timedelta):
-            window = cls(within.total_seconds(), in_seconds=True)
-        else:
-            window = cls._from_text(str(within).strip().lower())
-        if not window.length >= 0:
-            raise UsageError(
-                f"--within is '{within}', which is no length of time. Write it like 90s, 30m, 2h or 7d."
-            )
-        return window
-
-    @classmethod
-    def _from_text(cls, text: str) -> Self:
-        """Parse the text, with a length of NaN if it cannot be read."""
-        if re.fullmatch(f"(?:{_TERM})+", text):
-            terms = re.findall(_TERM, text)
-            seconds = sum(float(count) * _SECONDS_IN.get(unit, math.nan) for count, unit in terms)
-            return cls(seconds, in_seconds=True)
-        try:
-            return cls(float(text), in_seconds=False)
-        except ValueError:
-            return cls(math.nan, in_seconds=False)
+def attribution_window(within: str | float | timedelta) -> Duration:
+    """Read how long after an item was shown a choice of it still belongs to that assortment."""
+    window = Duration.parse(within)
+    if not window.length >= 0:
+        raise UsageError(
+            f"--within is '{within}', which is no length of time. Write it like 90s, 30m, 2h or 7d."
+        )
+    return window
 
 
 class EventClock:
@@ -100,7 +65,7 @@ class EventClock:
         """Mark the times that are known to name an instant, and not a whole day or a numbered period."""
         return (times % _DAY != 0) & bool(self.has_dates)
 
-    def span(self, window: AttributionWindow) -> float:
+    def span(self, window: Duration) -> float:
         """Return the window's length on this scale. Plain numbers are taken to count seconds."""
         if window.length in (0, float("inf")):
             return window.length
