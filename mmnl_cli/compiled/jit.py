@@ -1,8 +1,8 @@
 """The decorators for compiled code, and the cache that keeps its machine code on disk.
 
 Compiled functions run without Numba's runtime, so they cannot allocate: callers pass in outputs and scratch
-space. In return, slicing an array costs nothing and a cached kernel loads in milliseconds. A kernel may call
-steps of its own file, of `simd.py` and of `hashing.py` only, because the cache watches no other files.
+space. In return, slicing an array costs nothing and a cached kernel loads in milliseconds. The cache watches
+a kernel's own file, `simd.py`, and the files of the steps that it imports by name. It may call no other code.
 """
 
 import functools
@@ -77,7 +77,11 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
         self._source = Path(inspect.getfile(function))
         self.kernel = f"{self._source.stem}.{function.__name__}.{sys.implementation.cache_tag}"
         # Now, and not at the first call, when an upgrade may have replaced the sources that were imported.
-        self._version = _digest(self._source.read_bytes() + _shared_version())
+        imported = [
+            value.py_func for value in function.__globals__.values() if numba.extending.is_jitted(value)
+        ]
+        sources = sorted({self._source, *(Path(inspect.getfile(one)) for one in imported)})
+        self._version = _digest(b"".join(source.read_bytes() for source in sources) + _shared_version())
         self.files: dict[Any, Path | None] = {}  # of each signature in use; None if it could not be saved
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -172,7 +176,7 @@ def _private_temporary_folder() -> Path:
 @functools.cache
 def _shared_version() -> bytes:
     """Hash what every kernel depends on: the release, Numba's, and the sources that it may have inlined."""
-    sources = [Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "simd.py", "hashing.py")]
+    sources = [Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "simd.py")]
     return f"{__version__} {numba.__version__} {_digest(b''.join(sources))}".encode()
 
 

@@ -36,6 +36,7 @@ from mmnl_cli.tables.scalar_cells import natural_ranking
 _BASE = pl.Series(["base"])
 _USUAL_SHARE = 2 / 3  # of a type's visits, in its usual store
 _RECENT = 91 * DAY  # whose traffic is the present one
+_CLOSED_PERIODS = 8  # without a row, after which a store has no traffic
 _PRIOR_PURCHASES = 2  # of its category's size, that each item starts with
 
 
@@ -163,9 +164,10 @@ def _traffic(summary: LogSummary) -> Floats | None:
     """Return each type's visits a day, in the latest months; or None if the log's times do not tell."""
     types = summary.counts.types
     visits = types.observations + types.unlogged
-    if summary.period_days and summary.period_days > 0 and summary.no_purchase:
+    if summary.period_days and summary.period_days > 0 and summary.no_purchase and summary.timed:
         # Each period and category has one such row, so a store that opened late is not diluted.
-        return visits / types.no_purchase_rows.clip(min=1) / summary.period_days
+        is_open = types.last_seen >= summary.calendar.starts[-_CLOSED_PERIODS:].min(initial=np.inf)
+        return is_open * visits / types.no_purchase_rows.clip(min=1) / summary.period_days
 
     timeline = summary.counts.timeline
     if not (summary.timed and summary.dated) or len(timeline.moments) < 2:

@@ -12,7 +12,7 @@ from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import FixedTerms, Likelihood
 from mmnl_cli.fitting.recency import recent_intercepts
 from mmnl_cli.fitting.standard_errors import cluster_gradients, level_variance, standard_errors
-from mmnl_cli.fitting.two_steps import among_buyers, remove_false_trend
+from mmnl_cli.fitting.two_steps import among_buyers, level_out_history
 from mmnl_cli.messages import counted
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import column_of_each_feature, feature_columns
@@ -64,7 +64,7 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
         info["statistics"]["pooled_log_attraction"] = float(overall["log_attraction"][0])
         info["statistics"]["pooled_log_attraction_sd"] = float(overall["log_attraction_sd"][0])
         info["state"]["pooled_log_harmonic_attraction"] = float(overall["log_harmonic_attraction"][0])
-    remove_false_trend(likelihood, estimate)
+    level_out_history(likelihood, estimate)
     return to_model(likelihood, estimate, pooled, info, inclusive=inclusive, standard_errors=errors)
 
 

@@ -226,7 +226,8 @@ def _check_identified(summary: LogSummary) -> None:
             cause = f"{place}: this feature never varies within an assortment"
             if not summary.no_purchase:
                 raise DataError(f"{cause}, so it cannot explain a choice. Drop --feature {feature}.")
-            logger.warning("%s, so it can explain only whether anything is bought.", cause)
+            if summary.counts.largest > 1:
+                logger.warning("%s, so it can explain only whether anything is bought.", cause)
         if fixed_for_items[index]:
             raise DataError(
                 f"{place}: this feature is fixed for each item, so its effect cannot be told from the "

@@ -18,8 +18,6 @@ class Tuning:
     feature_precision: float = 0.01
     # Of the history's coefficients, which are about 1 in size. A short log must not let them run away.
     history_precision: float = 1.0
-    # The standard errors by which purchases must follow the growth of histories, for a forecast to do so.
-    errors_for_trend: float = 2.0
     # The share of τ for the history's loadings. Those features are made of a type's own choices, so a slope
     # for each type would explain when it happened to buy. That predicted worse, and crowded out its tastes.
     history_tau_share: float = 1e-4

@@ -76,51 +76,46 @@ def fit_levels(likelihood: Likelihood, estimate: Estimate) -> None:
     """Fit the levels anew under the same λ, so that the estimate's totals are right."""
     rates = likelihood.rates
     if rates and not rates.is_plain:
-        cells = _cells(likelihood, estimate.matrix)
-        revised = _with_levels(likelihood, cells, rates.dissimilarities, before_refit=False)
-        likelihood.nest(replace(revised, errors=rates.errors, own_errors=rates.own_errors))
+        _refit_levels(likelihood, rates, _cells(likelihood, estimate.matrix))
 
 
-def remove_false_trend(likelihood: Likelihood, estimate: Estimate) -> None:
-    """Take from the present levels what histories add only by growing longer, unless purchases rose so too.
+def level_out_history(likelihood: Likelihood, estimate: Estimate) -> None:
+    """Fit the levels for forecasts, in which every type has the history that it had at the log's end.
 
-    The features of history count up as the log goes on, and no coefficients keep their total effect level.
-    A forecast has the longest histories of all, and would carry the whole of that drift.
+    The features of history count up as the log goes on, and a forecast would carry the whole of that drift.
+    So the drift is taken off, and the season is left to show whether purchases really rose.
     """
     summary = likelihood.summary
-    if not (summary.derived and summary.no_purchase and len(summary.calendar) > 3):
+    rates = likelihood.rates
+    if not (rates and summary.derived and len(summary.calendar) > 1):
         return
-    count = len(summary.categories or [""])
-    rates = likelihood.rates or PurchaseRates.level(np.ones(count), np.zeros(count), len(summary.store_ids))
-    likelihood.nest(rates)
-    seasons = likelihood.fixed.season_levels
+    cells = _cells(likelihood, estimate.matrix)
+    shape = likelihood.fixed.season_levels.shape
 
     def by_period(cells: Cells, values: Floats) -> Floats:
-        totals = np.zeros(seasons.shape)
+        totals = np.zeros(shape)
         np.add.at(totals, (cells.categories, cells.periods), values)
         return totals[:, :-1] + 1e-9
 
     def log_odds(cells: Cells) -> Floats:
         return np.log(by_period(cells, cells.expected) / by_period(cells, cells.visits - cells.expected))
 
-    cells = _cells(likelihood, estimate.matrix)
-    weights = by_period(cells, cells.information)
     drift = log_odds(cells) - log_odds(_cells(*without_own_history(likelihood, estimate.matrix)))
     # Only its trend counts, and not who happened to come. The last of these ages is the log's end.
-    ages = np.append(np.arange(weights.shape[1]) + 0.5, weights.shape[1]) / weights.shape[1]
+    periods = len(summary.calendar)
+    ages = np.append(np.arange(periods) + 0.5, periods) / periods
     basis = ages[:, None] ** [0, 0.5, 1]
-    weighted = weights[:, None] * basis[:-1].T
+    weighted = by_period(cells, cells.information)[:, None] * basis[:-1].T
     trend = (basis @ np.linalg.pinv(weighted @ basis[:-1]) @ (weighted @ drift[:, :, None]))[:, :, 0]
-    trend -= np.average(trend[:, :-1], axis=1, weights=weights, keepdims=True)
-    trend, at_end = trend[:, :-1], trend[:, -1]
+    still_to_come = (trend[:, -1:] - trend)[cells.categories, cells.periods]
+    _refit_levels(likelihood, rates, cells, still_to_come)
 
-    # The slopes on the trend of the fitted log odds, and of the observed ones.
-    precisions = (weights * trend**2).sum(axis=1) + 1e-9
-    fitted = 1 + (weights * trend * seasons[:, :-1]).sum(axis=1) / precisions
-    observed = fitted + (trend * by_period(cells, cells.purchases - cells.expected)).sum(axis=1) / precisions
-    is_false = (observed * np.sqrt(precisions) < TUNING.errors_for_trend) & (weights[:, -1] > 1e-6)
-    excess = is_false * fitted.clip(0, 1) * at_end
-    likelihood.nest(replace(rates, constants=rates.constants - excess))
+
+def _refit_levels(
+    likelihood: Likelihood, rates: PurchaseRates, cells: Cells, offsets: Floats | float = 0
+) -> None:
+    revised = _with_levels(likelihood, cells, rates.dissimilarities, offsets, before_refit=False)
+    likelihood.nest(replace(revised, errors=rates.errors, own_errors=rates.own_errors))
 
 
 def revised(likelihood: Likelihood, estimate: Estimate, refit: Refit) -> Estimate:
@@ -196,13 +191,22 @@ def _own_estimates(likelihood: Likelihood, cells: Cells) -> tuple[Floats, Floats
 
 
 def _with_levels(
-    likelihood: Likelihood, cells: Cells, dissimilarities: Floats, *, before_refit: bool = True
+    likelihood: Likelihood,
+    cells: Cells,
+    dissimilarities: Floats,
+    offsets: Floats | float = 0,
+    *,
+    before_refit: bool = True,
 ) -> PurchaseRates:
-    """Return rates with these λ, and the levels that go with them. Levels that hardly vary are left out."""
+    """Return rates with these λ, and the levels that go with them. Levels that hardly vary are left out.
+
+    `offsets` are further shifts in the cells' log odds, which the levels are to make up for.
+    """
     summary = likelihood.summary
     count = len(dissimilarities)
     usual = cells.means(cells.inclusive_values, cells.categories, count)
-    offsets = (dissimilarities - likelihood.fixed.dissimilarities)[cells.categories] * cells.inclusive_values
+    changes = dissimilarities - likelihood.fixed.dissimilarities
+    offsets = offsets + changes[cells.categories] * cells.inclusive_values
     # A lone item's coefficients are learned from the totals, so the levels must leave them their share.
     slope_variances = _WIDE_VARIANCE * (_has_no_choice(summary) & before_refit)
     values = cells.shelf_values - cells.means(cells.shelf_values, cells.categories)[cells.categories]

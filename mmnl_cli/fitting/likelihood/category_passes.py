@@ -26,6 +26,7 @@ from mmnl_cli.fitting.likelihood.passes import (
     Factors,
     GroupTotals,
     Likelihood,
+    MixtureSums,
     Query,
     Scores,
     Shards,
@@ -83,6 +84,9 @@ class DeviatingShards:
 
     def tabulate(self, queries: Sequence[Query], tabulate: Tabulate) -> pl.DataFrame:
         return self.shards.tabulate(list(map(self._deviating, queries)), tabulate)
+
+    def mix(self, query: Query) -> MixtureSums:
+        return self.shards.mix(self._deviating(query))
 
     def by_member(self, categories: Flags) -> tuple[Self, Members]:
         shards, members = self.shards.by_member(categories)
@@ -197,7 +201,7 @@ def _member_summary(whole: LogSummary, members: Members, observations: Floats, i
     counts = copy.copy(whole.counts)
     unknown = np.zeros(len(observations))
     squared_weights = observations * whole.type_weights[members.types]
-    counts.types = TypeCounts(observations, squared_weights, unknown, unknown, unknown)
+    counts.types = TypeCounts(observations, squared_weights, unknown, unknown, unknown, unknown)
     counts.items = ItemCounts(*(column[items] for column in whole.counts.items))
     counts.values = ItemValues(*(column[items] for column in whole.counts.values))
     # The shards were packed with the whole log's feature scales, which this keeps.

@@ -33,6 +33,7 @@ from mmnl_cli.compiled.simd import (
     store,
     transposed,
 )
+from mmnl_cli.fitting.likelihood.mixture_kernel import CHOSEN, ITEMS, UTILITIES, mix_row
 from mmnl_cli.fitting.likelihood.passes import FixedTerms, Query, Scores
 
 Indices = NDArray[np.uint32]
@@ -150,7 +151,7 @@ def sweep(
     D right is added to `type_sums`, in the row that `targets` has for each type, and Dᵀ left to `item_sums`.
     If `scores` is not empty, it is filled instead.
     """
-    u, v, left, right, fold, curvature, _, fixed, of_slopes = query
+    u, v, left, right, fold, curvature, _, fixed, of_slopes, mixture = query
     inclusive_values, log_odds, log_probabilities = scores
     is_nested = len(fixed.dissimilarities) > 0
     utilities = scratch[0]
@@ -167,6 +168,8 @@ def sweep(
     first_offer = first_row_wide + len(shard.row_values)
     loss = 0.0
     for tile in range(first, last):
+        if tile % mixture.stride:
+            continue
         start = shard.tile_offsets[tile]
         stop = shard.tile_offsets[tile + 1]
         if not _load_weights(shard.row_weights[fold][start:stop], weights):
@@ -187,6 +190,9 @@ def sweep(
         _sum_row_wide(shard.row_values, start, stop, utilities[first_row_wide * LANES :], levels)
         if shard.no_purchase[choice_set]:  # lowering it is as good as raising every item
             store(utilities, slots - 1, load(utilities, slots - 1) - load(levels, 0))
+        if len(mixture.attractions):
+            loss += _mix_tile(shard, tile, query, first_offer, utilities)
+            continue
         _softmax(utilities, first_offer, slots - is_nested, shares, tops, log_totals)
         dissimilarity = 1.0
         if is_nested:
@@ -305,6 +311,38 @@ def _sum_row_wide(values: Values, start: int, stop: int, sensitivities: Reals, l
     for feature in range(len(values)):
         for lane in range(min(stop - start, LANES)):
             levels[lane] += values[feature, start + lane] * sensitivities[feature * LANES + lane]
+
+
+@step
+def _mix_tile(shard: ChoiceSetShard, tile: int, query: Query, first_offer: int, utilities: Reals) -> float:
+    """Hand each of a tile's rows to `mix_row`, and return their loss."""
+    scratch = query.mixture.scratch
+    choice_set = shard.tile_sets[tile]
+    first = shard.slot_offsets[choice_set] + first_offer
+    size = shard.slot_offsets[choice_set + 1] - first - shard.no_purchase[choice_set]
+    category = shard.categories[choice_set] if len(shard.categories) else 0
+    level = _nest_of(shard, choice_set, query.fixed)[1] if len(query.fixed.dissimilarities) else 0.0
+    has_offset = len(shard.sampling_offsets) and shard.no_purchase[choice_set]
+    offset = -shard.sampling_offsets[first + size] if has_offset else 0.0
+    items = scratch[ITEMS].view(np.uint32)
+    for offer in range(size):
+        items[offer] = shard.v_rows[first + offer]
+
+    loss = 0.0
+    for lane, row in enumerate(range(shard.tile_offsets[tile], shard.tile_offsets[tile + 1])):
+        if not shard.row_weights[query.fold, row]:
+            continue
+        for offer in range(size + 1):
+            scratch[UTILITIES, offer] = utilities[(first_offer + min(offer, size - 1)) * LANES + lane]
+            scratch[CHOSEN, offer] = 0
+        for choice in range(shard.choice_offsets[row], shard.choice_offsets[row + 1]):
+            offer = np.int64(shard.choice_places[choice]) // LANES - first_offer
+            scratch[CHOSEN, offer] += shard.choice_weights[query.fold, choice]
+        outside = -np.inf
+        if shard.no_purchase[choice_set]:
+            outside = utilities[(first_offer + size) * LANES + lane] + offset - level
+        loss += mix_row(query.mixture, size, category, outside, offset, query.u[shard.types[row]])
+    return loss
 
 
 @step

@@ -38,6 +38,7 @@ class TypeCounts(NamedTuple):
     first_seen: Floats  # a time
     unlogged: Floats  # visits without a purchase that the sampling of such rows left out
     no_purchase_rows: Floats
+    last_seen: Floats
 
 
 class ItemCounts(NamedTuple):
@@ -73,7 +74,7 @@ class FeatureCounts(NamedTuple):
 Columns = TypeVar("Columns", TypeCounts, ItemCounts, ItemValues)
 
 # Each column's value for an id that has not been counted yet.
-_NEW_TYPE = (0.0, 0.0, np.inf, 0.0, 0.0)
+_NEW_TYPE = (0.0, 0.0, np.inf, 0.0, 0.0, -np.inf)
 _NEW_ITEM = (0.0, 0.0, 0.0, np.inf, -np.inf, 0.0)
 _NEW_VALUE = (np.inf, -np.inf, np.nan, -np.inf, 0.0, 0.0)
 
@@ -212,6 +213,7 @@ class Counts:
         for ours, theirs in zip(self.features, later.features, strict=True):
             ours += theirs
         np.minimum.at(self.types.first_seen, types, later.types.first_seen)
+        np.maximum.at(self.types.last_seen, types, later.types.last_seen)
         np.minimum.at(self.items.first_offered, items, later.items.first_offered)
         np.maximum.at(self.items.last_sold, items, later.items.last_sold)
         np.minimum.at(self.values.lowest, items, later.values.lowest)
@@ -418,6 +420,7 @@ def _count_choices(
         by_type.observations[types[row]] += weight
         by_type.squared_weights[types[row]] += weight * weight
         by_type.first_seen[types[row]] = min(by_type.first_seen[types[row]], time)
+        by_type.last_seen[types[row]] = max(by_type.last_seen[types[row]], time)
         choice = choices[row]
         if choice == NO_PURCHASE:
             by_type.no_purchase_rows[types[row]] += 1

@@ -16,10 +16,10 @@ memory, and that can be spilled to disk or held by a cluster's worker. Within a 
 Their arithmetic has the precision of the factors, float32 as a rule. Losses are summed in float64.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import polars as pl
@@ -29,6 +29,7 @@ from mmnl_cli.arrays import Codes, Flags, Floats, Integers, Reals
 from mmnl_cli.compiled.simd import padded
 from mmnl_cli.fitting.likelihood.folds import Folds
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
+from mmnl_cli.fitting.likelihood.mixture_kernel import NO_MIXTURE, Mixture
 from mmnl_cli.fitting.likelihood.purchase_rates import PurchaseRates
 
 _MOST_INCLUSIVE_VALUE = 600  # in size, so that weighted sums of its exponential fit in float64
@@ -69,6 +70,7 @@ class Query(NamedTuple):
     pooled: bool = False  # see `Likelihood.gradient`
     fixed: FixedTerms = NO_FIXED_TERMS
     of_slopes: bool = False  # see `Likelihood.slope_gradient`
+    mixture: Mixture = NO_MIXTURE  # see `Likelihood.mix`
 
 
 class Sums(NamedTuple):
@@ -76,6 +78,20 @@ class Sums(NamedTuple):
 
     rows: Reals  # (types + options + features, width): D right, and then Dᵀ left
     loss: float  # the negative log-likelihood, summed over observations
+
+
+class MixtureSums(NamedTuple):
+    """The loss under hidden segments, and its derivatives in the first four fields of a `Mixture`."""
+
+    loss: float
+    offsets: Floats
+    log_shares: Floats
+    levels: Floats
+    scales: Floats
+
+    @classmethod
+    def total(cls, parts: Iterable[Sequence[Any]]) -> Self:
+        return cls._make(np.sum(terms, axis=0, dtype=float) for terms in zip(*parts, strict=True))
 
 
 class Scores(NamedTuple):
@@ -140,6 +156,9 @@ class Shards(Protocol):
     def sweep(self, query: Query) -> Sums:
         """Answer the query in one pass."""
 
+    def mix(self, query: Query) -> MixtureSums:
+        """Answer a query that has a mixture."""
+
     def score(self, queries: Sequence[Query], summarise: Summarise, *, by_category: bool) -> GroupTotals:
         """Score each shard with each query, and total what `summarise` makes of that by type or category."""
 
@@ -201,6 +220,14 @@ class Likelihood:
         query = self.query(self.utility_sides(matrix, fold), self._sides(shapes), fold, False)
         sums = self.shards.sweep(query._replace(of_slopes=True))
         return Sums(sums.rows[self.summary.item_rows, :columns], sums.loss)
+
+    def mix(self, matrix: Reals, mixture: Mixture, fold: int = 0, *, pooled: bool = False) -> MixtureSums:
+        """Return the loss on the log without `fold`, where each type is this mixture about its utilities."""
+        self.passes += 1
+        factors = self._sides(matrix)
+        return self.shards.mix(
+            self.query(factors, factors, fold, False)._replace(pooled=pooled, mixture=mixture)
+        )
 
     @contextmanager
     def holding(self, fixed: FixedTerms) -> Iterator[None]:

@@ -4,7 +4,8 @@
 
 Stores and seasons are random effects, so that a dearer store or a busy month is not taken for an effect of
 price. The season is a Gaussian process. Beside it each period has noise of its own, which is not kept but
-widens λ's error, as does overdispersion. The fit is by penalised quasi-likelihood (Breslow and Clayton 1993),
+widens λ's error, as does overdispersion. So a forecast is for a typical period, without rare spikes.
+The fit is by penalised quasi-likelihood (Breslow and Clayton 1993),
 with MacKay's update of the variances, for all categories at once.
 """
 
@@ -168,19 +169,12 @@ def regress(
     levels = np.einsum("cg,gtp,cp->ct", used[:, 1:-1], seasons.correlations[1:], of_periods, optimize=True)
     present = levels[:, :periods][:, -_PRESENT_PERIODS:].sum(axis=1) / np.clip(periods, 1, _PRESENT_PERIODS)
     return Regression(
-        constants=solution.effects[:, 0]
-        + present
-        + _noise_gain(solution.effects[:, 2:-1] - levels[:, :periods]),
+        constants=solution.effects[:, 0] + present,
         slopes=solution.effects[:, 1],
         slope_variances=solution.covariances[:, 1, 1],
         store_levels=solution.store_levels[:, :stores],
         season_levels=levels - present[:, None],
     )
-
-
-def _noise_gain(noise: Floats) -> Floats:
-    """Return what the (categories, periods) noise adds to the mean rate, by Jensen's inequality."""
-    return np.asarray(np.log(np.exp(noise).mean(axis=1)) if noise.size else np.zeros(len(noise)))
 
 
 class _Solution(NamedTuple):

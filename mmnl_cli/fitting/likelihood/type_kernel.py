@@ -32,6 +32,7 @@ from mmnl_cli.compiled.simd import (
     store_square,
     transposed,
 )
+from mmnl_cli.fitting.likelihood.mixture_kernel import CHOSEN, ITEMS, UTILITIES, mix_row
 from mmnl_cli.fitting.likelihood.passes import FixedTerms, Query, Scores
 
 # Indices are unsigned, which spares a test for negative ones on each access.
@@ -140,6 +141,8 @@ def sweep(
     derivatives = scratch[_TILE : 2 * _TILE]
     loss = 0.0
     for start in range(first, last, _TILE):
+        if start // _TILE % query.mixture.stride:
+            continue
         tile = range(start, min(start + _TILE, last))
         turns = _count_pairs(shard, start) * v.shape[1] // _TURN + 1
         for turn in range(turns):
@@ -154,8 +157,10 @@ def sweep(
                         store(utilities[own], index, _dot_rows(v, pairs, index, u[shard.types[block]]))
         for block in tile:
             own = block - start
-            loss += _visit(shard, block, query, utilities[own], derivatives[own], scores, scratch)
-        if len(scores[0]):
+            loss += _visit(
+                shard, block, query, u[shard.types[block]], utilities[own], derivatives[own], scores, scratch
+            )
+        if not len(item_sums):
             continue
         for turn in range(turns):
             for block in tile:
@@ -255,13 +260,17 @@ def sweep_dense(
     derivatives = scratch[LANES : 2 * LANES]
     loss = 0.0
     for tile in range(len(u)):
+        if tile % query.mixture.stride:
+            continue
         start = first + tile * LANES
         blocks = min(LANES, last - start)
         _multiply_panels(u[tile], v, utilities)
         for own in range(blocks):
             block = start + own
-            loss += _visit(shard, block, query, utilities[own], derivatives[own], scores, scratch)
-        if not len(scores[0]):
+            loss += _visit(
+                shard, block, query, u[tile][own::LANES], utilities[own], derivatives[own], scores, scratch
+            )
+        if len(slot_sums):
             _chain_panels(derivatives, blocks, left[tile], right, block_sums[tile], slot_sums)
     return loss
 
@@ -301,6 +310,7 @@ def _visit(
     shard: TypeShard,
     block: int,
     query: Query,
+    factors: Reals,
     utilities: Reals,
     derivatives: Reals,
     scores: Scores,
@@ -323,6 +333,9 @@ def _visit(
     nests = scratch[2 * _TILE + 4]  # the items' inclusive value, for each row
     lifts = scratch[2 * _TILE + 5]  # of the utility of no purchase
 
+    if len(query.mixture.attractions):
+        _add_up_offers(shard, offsets, utilities, exps)
+        return _mix_block(shard, block, query, factors, offsets, exps)
     needs_offers = curvature or len(log_probabilities) or len(shard.features) or len(shard.sampling_offsets)
     by_pair = not (needs_offers or is_nested) and _sum_by_pair(
         shard.slots, offsets, utilities, exps, sums, shifts
@@ -398,10 +411,9 @@ def _expect_by_pair(
 
 
 @step
-def _exp_by_offer(shard: TypeShard, offsets: Offsets, utilities: Reals, exps: Reals, shifts: Reals) -> None:
-    """Compute exp(utility) for each offer, shifted so that the largest in each row is 1."""
-    start = offsets[0]
-    offers = slice(start, offsets[-1])
+def _add_up_offers(shard: TypeShard, offsets: Offsets, utilities: Reals, exps: Reals) -> None:
+    """Put each offer's utility in `exps`, with its features and its sampling offset."""
+    offers = slice(offsets[0], offsets[-1])
     slots = shard.slots[offers]
     for offer in range(len(slots)):
         exps[offer] = utilities[slots[offer]]
@@ -413,6 +425,13 @@ def _exp_by_offer(shard: TypeShard, offsets: Offsets, utilities: Reals, exps: Re
     sampling_offsets = shard.sampling_offsets[offers]
     for offer in range(len(sampling_offsets)):
         exps[offer] += sampling_offsets[offer]
+
+
+@step
+def _exp_by_offer(shard: TypeShard, offsets: Offsets, utilities: Reals, exps: Reals, shifts: Reals) -> None:
+    """Compute exp(utility) for each offer, shifted so that the largest in each row is 1."""
+    _add_up_offers(shard, offsets, utilities, exps)
+    start = offsets[0]
     for row in range(len(offsets) - 1):
         top = exps[offsets[row] - start]
         for offer in range(offsets[row] - start, offsets[row + 1] - start):
@@ -420,8 +439,58 @@ def _exp_by_offer(shard: TypeShard, offsets: Offsets, utilities: Reals, exps: Re
         for offer in range(offsets[row] - start, offsets[row + 1] - start):
             exps[offer] -= top
         shifts[row] = top
-    for offer in range(len(slots)):
+    for offer in range(offsets[-1] - start):
         exps[offer] = exp(exps[offer])
+
+
+@step
+def _mix_block(
+    shard: TypeShard, block: int, query: Query, factors: Reals, offsets: Offsets, utilities: Reals
+) -> float:
+    """Hand each of a block's rows to `mix_row`, and return their loss. `utilities` are its offers'."""
+    scratch = query.mixture.scratch
+    items = scratch[ITEMS].view(np.uint32)
+    pairs = shard.pairs[shard.pair_offsets[block] :]
+    occasions = shard.occasions[shard.row_offsets[block] :]
+    weights = shard.row_weights[query.fold][shard.row_offsets[block] :]
+    choice = np.int64(shard.choice_offsets[block])
+    loss = 0.0
+    for row in range(len(offsets) - 1):
+        first = np.int64(offsets[row])
+        slots = shard.slots[first : offsets[row + 1]]
+        own = utilities[first - np.int64(offsets[0]) :]
+        for offer in range(len(slots)):
+            items[offer] = pairs[slots[offer]] if len(shard.pairs) else slots[offer] - len(shard.features)
+            scratch[UTILITIES, offer] = own[offer]
+            scratch[CHOSEN, offer] = 0
+        scratch[CHOSEN, len(slots)] = 0
+        while choice < len(shard.choice_offers) and shard.choice_offers[choice] < offsets[row + 1]:
+            scratch[CHOSEN, np.int64(shard.choice_offers[choice]) - first] += shard.choice_weights[
+                query.fold, choice
+            ]
+            choice += 1
+        if not weights[row]:
+            continue
+
+        size = len(slots)
+        outside = -np.inf
+        offset = 0.0
+        if items[size - 1] == len(query.mixture.attractions):  # the last offer is no purchase
+            size -= 1
+            offset = -shard.sampling_offsets[first + size] if len(shard.sampling_offsets) else 0.0
+            outside = own[size] + offset - _level(occasions, row, query.fixed)
+        loss += mix_row(query.mixture, size, 0, outside, offset, factors)
+    return loss
+
+
+@step
+def _level(occasions: Codes, row: int, fixed: FixedTerms) -> float:
+    """Return what a row's store and season add to its log odds."""
+    if not len(fixed.dissimilarities):
+        return 0.0
+    period = occasions[row, 0] if len(occasions) else 0
+    place = occasions[row, 1] if len(occasions) else 0
+    return float(fixed.store_levels[0, place] + fixed.season_levels[0, period])
 
 
 @step
@@ -452,10 +521,7 @@ def _lift_no_purchase(
         first = np.int64(offsets[row] - offsets[0])
         last = np.int64(offsets[row + 1] - offsets[0]) - 1
         nests[row] = log(max(exps[first:last].sum(), real(1e-30))) + shifts[row]
-        period = occasions[row, 0] if len(occasions) else 0
-        place = occasions[row, 1] if len(occasions) else 0
-        level = fixed.store_levels[0, place] + fixed.season_levels[0, period]
-        lifts[row] = (1 - fixed.dissimilarities[0]) * nests[row] - level
+        lifts[row] = (1 - fixed.dissimilarities[0]) * nests[row] - _level(occasions, row, fixed)
         utility = _last_utility(shard, offsets[row + 1], utilities) + lifts[row] - shifts[row]
         exps[last] = exp(real(min(utility, _MOST_UTILITY)))
 

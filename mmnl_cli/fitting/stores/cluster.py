@@ -30,6 +30,7 @@ from mmnl_cli.fitting.likelihood.log_summary import LogSummary, Provider
 from mmnl_cli.fitting.likelihood.passes import (
     GroupTotals,
     Likelihood,
+    MixtureSums,
     Query,
     Summarise,
     Sums,
@@ -181,6 +182,9 @@ class _Partitions:
             rows[:types][own] = result.rows[:-v_rows]
             rows[types:] += result.rows[-v_rows:]
         return Sums(rows, sum(result.loss for result in results))
+
+    def mix(self, query: Query) -> MixtureSums:
+        return MixtureSums.total(self._run(lambda own: methodcaller("mix", _narrowed(query, own))))
 
     def score(self, queries: Sequence[Query], summarise: Summarise, *, by_category: bool) -> GroupTotals:
         def call(own: slice) -> methodcaller:

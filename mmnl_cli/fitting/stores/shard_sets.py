@@ -16,9 +16,11 @@ from mmnl_cli.compiled.threads import in_parallel
 from mmnl_cli.fitting.likelihood import choice_set_kernel, type_kernel
 from mmnl_cli.fitting.likelihood.category_passes import Members, member_shards
 from mmnl_cli.fitting.likelihood.choice_set_kernel import ChoiceSetShard
+from mmnl_cli.fitting.likelihood.mixture_kernel import NO_MIXTURE
 from mmnl_cli.fitting.likelihood.passes import (
     FixedTerms,
     GroupTotals,
+    MixtureSums,
     Query,
     Scores,
     Summarise,
@@ -107,6 +109,20 @@ class ShardSet(ABC):
             rows[types:] += share.rows
         return Sums(rows, sum(share.loss for share in shares))
 
+    def mix(self, query: Query) -> MixtureSums:
+        if query.pooled and self._pooled:
+            return self._pooled.mix(query)
+        prepared = self._prepare(_with_writable_terms(query))
+
+        def mix_share(thread: int) -> tuple[Any, ...]:
+            mixture = query.mixture.for_thread(self._scratch_shape[1])
+            loss = 0.0
+            for shard, cuts in zip(self.shards, self._cuts, strict=True):
+                loss += self._run_without_sums(shard.load(), cuts, thread, prepared._replace(mixture=mixture))
+            return loss, *mixture[-4:]
+
+        return MixtureSums.total(in_parallel(mix_share, self._threads))
+
     def score(self, queries: Sequence[Query], summarise: Summarise, *, by_category: bool) -> GroupTotals:
         parts = []
         for shard, scores in self._scored(queries):
@@ -130,15 +146,16 @@ class ShardSet(ABC):
         rows = shard.row_weights.shape[1]
         log_odds = np.empty(rows if len(query.fixed.dissimilarities) else 0)
         scores = Scores(np.empty(rows), log_odds, np.empty(len(shard.choice_unit_weights)))
+        in_parallel(lambda thread: self._run_without_sums(shard, cuts, thread, query, scores), self._threads)
+        return scores
+
+    def _run_without_sums(
+        self, shard: Any, cuts: list[int], thread: int, query: Query, scores: Scores = _NO_SCORES
+    ) -> float:
         no_sums = np.zeros((0, 0), query.u.dtype)
         outputs = np.zeros(0, np.int32), no_sums, no_sums, scores
-
-        def score_share(thread: int) -> None:
-            scratch = aligned_zeros(self._scratch_shape, query.u.dtype)
-            self._run(shard, cuts[thread], cuts[thread + 1], query, *outputs, scratch)
-
-        in_parallel(score_share, self._threads)
-        return scores
+        scratch = aligned_zeros(self._scratch_shape, query.u.dtype)
+        return self._run(shard, cuts[thread], cuts[thread + 1], query, *outputs, scratch)
 
     @cached_property
     def _pooled(self) -> Self | None:
@@ -271,7 +288,7 @@ def writable(array: Reals) -> Reals:
 
 
 def _with_writable_terms(query: Query) -> Query:
-    return query._replace(fixed=FixedTerms(*map(writable, query.fixed)))
+    return query._replace(fixed=FixedTerms(*map(writable, query.fixed)), mixture=NO_MIXTURE)
 
 
 def _weighted(shard: Any, period_weights: Floats) -> Any:

@@ -1,11 +1,12 @@
-"""The kernels under the nested rule, items' own slopes and weights for periods."""
+"""The kernels under the nested rule, items' own slopes, weights for periods and hidden segments."""
 
 import numpy as np
 import polars as pl
 import pytest
-from scipy.special import log_expit, logsumexp
+from scipy.special import expit, log_expit, logsumexp, softmax
 
 from mmnl_cli.fitting.fit import open_likelihood
+from mmnl_cli.fitting.likelihood.mixture_kernel import Mixture
 from mmnl_cli.fitting.likelihood.passes import FixedTerms
 from mmnl_cli.fitting.settings import Settings
 from tests.fitting.likelihood.twin import (
@@ -106,3 +107,55 @@ def test_items_have_slopes_of_their_own(log):
     step = np.random.default_rng(2).normal(0, 1e-5, slopes.shape)
     above, below = (nested_losses(log, summary, matrix, 0.3, slopes + way).sum() for way in (step, -step))
     assert (sums.rows[:, 1:] * step).sum() == pytest.approx((above - below) / 2, rel=1e-4)
+
+
+def mixture_loss(log, summary, matrix, offsets, log_shares, levels, scales):
+    """The loss of a sample of visits, each by a random segment, from the probabilities of all its options."""
+    scale, dissimilarity, outside_scale = scales[0]
+    loss = 0.0
+    for row in log.iter_rows(named=True):
+        tastes = matrix[summary.type_ids.index_of(row["type"])]
+        items = [summary.item_ids.index_of(item) for item in row["assortment"]]
+        values = (np.array([row["x"], row["y"]]).T - summary.feature_means) / summary.feature_scales
+        utilities = (matrix[summary.item_rows][items] + values @ matrix[summary.feature_rows]) @ tastes
+        utilities = scale * utilities[:, None] + offsets[items]
+        buying = np.ones(offsets.shape[1])
+        if summary.no_purchase:
+            outside = (
+                matrix[summary.no_purchase_row] @ tastes - STORE_LEVELS[row["store"]] - np.sin(row["time"])
+            )
+            buying = expit(dissimilarity * logsumexp(utilities, axis=0) - outside_scale * outside + levels[0])
+        chances = np.vstack(
+            [softmax(utilities, axis=0) * buying, (1 - buying) / np.exp(row["sampling_offset"])]
+        )
+        chances = chances @ softmax(np.append(1, tastes[:2]) @ log_shares)
+        loss -= row["weight"] * np.log(
+            chances[[*row["assortment"], None].index(row["choice"])] / chances.sum()
+        )
+    return loss
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("no_purchase", [True, False])
+def test_the_loss_of_segments_is_that_of_their_mixture_and_the_gradient_its_slope(log, layout, no_purchase):
+    log = log if no_purchase else log.drop_nulls("choice")
+    likelihood = likelihood_of(log, layout, 0.3)
+    if not no_purchase:
+        likelihood.fixed = FixedTerms()
+    summary = likelihood.summary
+    matrix = random_matrix(summary, 2)
+    random = np.random.default_rng(0)
+    terms = [random.normal(size=(rows, 16)) for rows in (len(summary.item_ids), 3, 1)] + [
+        np.array([[1.3, 0.6, 1.2]])
+    ]
+    singles = [values.astype(np.float32) for values in (np.exp(terms[0]), *terms[1:3])]
+    loss, *gradients = likelihood.mix(matrix, Mixture.of(*singles, terms[3], 1))
+    assert loss == pytest.approx(mixture_loss(log, summary, matrix, *terms), rel=1e-5)
+
+    for which, gradient in enumerate(gradients):
+        step = random.normal(0, 1e-5, gradient.shape)
+        above, below = (
+            mixture_loss(log, summary, matrix, *terms[:which], terms[which] + way, *terms[which + 1 :])
+            for way in (step, -step)
+        )
+        assert (gradient * step).sum() == pytest.approx((above - below) / 2, rel=2e-3, abs=1e-9)
