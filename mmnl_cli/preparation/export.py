@@ -15,7 +15,7 @@ from mmnl_cli.messages import counted, report_progress
 from mmnl_cli.options import Names, as_names
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_batches
-from mmnl_cli.tables.roles import columns_called, find_column, usual_names
+from mmnl_cli.tables.roles import NO_COLUMN, columns_called, find_column, sure_columns, usual_names
 from mmnl_cli.tables.scalar_cells import first
 from mmnl_cli.tables.sources import TableInput, as_list
 from mmnl_cli.tables.table import MainTableOptions, Table, TableOptions
@@ -130,6 +130,8 @@ class ColumnFinder:
     def optional(self, role: str, *, assume: bool = True) -> str | None:
         """Return the column with the role, if any. For `assume`, see `find_column`."""
         assume = assume and not self.by_hand
+        if role == "type" and name_key(self.named.get("category", "")) == "type":  # a product's type
+            self.named.setdefault(role, next(iter(sure_columns(self.sample, role, self.taken)), NO_COLUMN))
         column = find_column(self.sample, role, self.named.get(role), taken=self.taken, assume=assume)
         if column:
             self.taken.append(column)

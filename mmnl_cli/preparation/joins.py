@@ -22,7 +22,14 @@ from mmnl_cli.preparation.offer_features import Feature, around_sales, day_range
 from mmnl_cli.preparation.periods import promotion_days, read_periods
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_batches
-from mmnl_cli.tables.roles import COSTS, columns_called, sure_columns, sure_names, usual_names
+from mmnl_cli.tables.roles import (
+    COSTS,
+    columns_called,
+    possible_columns,
+    sure_columns,
+    sure_names,
+    usual_names,
+)
 from mmnl_cli.tables.scalar_cells import first
 from mmnl_cli.tables.sources import TableInput, describe
 from mmnl_cli.tables.table import Table
@@ -142,7 +149,8 @@ class _Side:
         codes = self._matching_rows(export, keys, pl.DataFrame(columns)).fill_null(len(rows))
         logger.info("%s: joined %s by %s.", rows.name, listed(list(columns)), " and ".join(keys))
         frame = table.rows.frame.with_columns(codes.alias(name) for name in columns)
-        wider = replace(table.rows, frame=frame, columns_found=[*table.rows.columns_found, *columns])
+        found = dict.fromkeys([*table.rows.columns_found, *rows.columns_found])  # which a flag may name
+        wider = replace(table.rows, frame=frame, columns_found=list(found))
         entries = {name: cells.extend_constant(None, 1) for name, cells in columns.items()}
         return replace(export, table=CodedTable(wider, table.dictionaries | entries))
 
@@ -152,11 +160,20 @@ class _Side:
         lacking = [roles for key in keys for roles in _BROUGHT.get(key, ()) if not export.columns(*roles)]
         names = [name for roles in [*lacking, ["promotion"]] for name in self.columns(*roles)]
         names += [table.codes(name).name for name in named if table.rows.has(name)]
-        numbers = self.columns(*_MONEY, *COSTS, "footfall")  # parsed here, where a bad cell has its place
-        columns = {name: table.numbers(name) if name in numbers else table.cells(name) for name in names}
+        if "basket" in keys and not export.columns("type"):  # for the resolver to warn of
+            names += possible_columns(self._sample, "type", self.columns("basket"))
+        columns = {name: self._cells(name) for name in names}
         if "item" in keys and self.columns("item name") and not export.columns("item name"):
             columns["name"] = table.cells(self.columns("item name")[0])
         return {name: cells for name, cells in columns.items() if not export.table.rows.has(name)}
+
+    def _cells(self, name: str) -> pl.Series:
+        """Return a column. Numbers and times are parsed here, where a bad cell has its own place."""
+        if name in self.columns(*_MONEY, *COSTS, "footfall"):
+            return self.table.numbers(name)
+        if name in self.columns("time") and name not in self.columns("clock"):
+            return self.table.parse(name, lambda cells, name: cells.times(name, local=True))
+        return self.table.cells(name)
 
     def _matching_rows(self, export: "_Side", keys: list[str], values: pl.DataFrame) -> pl.Series:
         """Return this table's row for each of the export's, or null. Rows that are alike count as one."""

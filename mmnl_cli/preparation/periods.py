@@ -45,9 +45,8 @@ class Periods:
         if self.are_ends:
             first = (days + 1).cast(pl.Date).dt.offset_by(f"-{step}").cast(pl.Int64)
             return pl.DataFrame({"day": first, "last_day": days})
-        return pl.DataFrame(
-            {"day": days, "last_day": days.cast(pl.Date).dt.offset_by(step).cast(pl.Int64) - 1}
-        )
+        last = days.cast(pl.Date).dt.offset_by(step).cast(pl.Int64) - 1
+        return pl.DataFrame({"day": days, "last_day": last})
 
 
 def read_periods(table: CodedTable, column: str) -> Periods:
@@ -59,6 +58,7 @@ def read_periods(table: CodedTable, column: str) -> Periods:
         length = WEEK
     if text.str.contains(_YEAR_AND_NUMBER).all():
         years, numbers = (text.str.extract(_YEAR_AND_NUMBER, part).cast(pl.Int32) for part in (1, 2))
+        length = length or (WEEK if (numbers > 12).any() else None)
         if (dates := _first_days(years, numbers, length)) is not None:
             return Periods(dates.gather(table.codes(column)), length, are_ends=False)
     times = table.parse(column, _times)
@@ -141,6 +141,11 @@ def _as_in_export(
     if not labels:
         return None
     known = pl.DataFrame({"label": labels[0], "day": lines["day"], "last_day": last_days}).cast(pl.Int64)
-    known = known.group_by("label").agg(pl.min("day"), pl.max("last_day"))
+    # An export of one year may start in the week 52 of the year before.
+    is_near = (pl.col("day") - pl.col("day").quantile(0.5, "nearest")).abs() < 6 * MONTH
+    known = known.with_columns(is_near=is_near.over("label")).drop_nulls()
+    if known.filter(~pl.col("is_near"))["label"].n_unique() > 2:
+        raise DataError(f"{export.name}: '{column}' starts again each year. Give the promotions a year.")
+    known = known.filter("is_near").group_by("label").agg(pl.min("day"), pl.max("last_day"))
     spans = days.to_frame("label").join(known, "label", "left", maintain_order="left")
     return spans.drop("label").fill_null(known.select(pl.min("day") - 1).item())  # others are before it began

@@ -99,7 +99,7 @@ def read_sales_table(sources: list[TableInput], options: SalesOptions) -> Sales:
     warn_of_lookalikes(item_ids, "item", table.name)
     length = _period_length(periods, stores)
     rows = pl.DataFrame({"store": stores, "item": items, "time": periods.times}).hstack(periods.spans(length))
-    rows = rows.with_columns(**_figures(table, columns, items, options))
+    rows = rows.hstack(_figures(table, columns, items, options))
     for index, name in enumerate(joined.own_features):
         rows = rows.with_columns(own_values(table, name).alias(feature_column(index)))
     promotions = joined.promotion_features(table, rows, item_ids, store_ids, dated=periods.dated)
@@ -127,10 +127,10 @@ def _find_columns(finder: ColumnFinder, options: SalesOptions) -> dict[str, str]
     finder.by_hand = False  # an unused store would merge the rows of all stores
 
     def first_of(role: str, *roles: str) -> str | None:
-        """Find a column by the names of several roles. Dates go before the numbers of weeks."""
+        """Find a column by the names of several roles. Dates go before numbers and months."""
         columns = [name for other in roles for name in sure_columns(sample, other, finder.taken)]
         if role == "time":
-            columns.sort(key=lambda name: holds(sample.column(name), "numbers"))
+            columns.sort(key=lambda name: holds(sample.column(name), "numbers") or "month" in name.lower())
         if columns and role not in finder.named:
             finder.named[role] = columns[0] if columns[0] == role else report_column(columns[0], role)
         return finder.optional(role) if role in finder.named else None
@@ -142,9 +142,10 @@ def _find_columns(finder: ColumnFinder, options: SalesOptions) -> dict[str, str]
     found["store"] = finder.optional("store")
     found["time"] = first_of("time", "time", "period") or finder.required("time")
     found["price"] = None if options.amount_col and not options.price_col else first_of("price", "price")
-    if found["price"] and sample.has("sales") and are_whole_numbers(sample.ids("sales")):
-        finder.named.setdefault("units", first_of("units", "units", "quantity") or "sales")
-    found["units"] = first_of("units", "units", "quantity") or finder.required("units")
+    sales_may_be_units = found["price"] and sample.has("sales") and are_whole_numbers(sample.ids("sales"))
+    if not first_of("units", "units", "quantity") and sales_may_be_units:
+        finder.named["units"] = report_column("sales", "units")
+    found["units"] = finder.required("units")
     found["amount"] = first_of("amount", "amount", "takings")
     if not (found["price"] or found["amount"]):
         role = "amount" if candidate_columns(sample, "amount", taken=finder.taken) else "price"
@@ -170,7 +171,7 @@ def _period_length(periods: Periods, stores: pl.Series) -> float | None:
 
 def _figures(
     table: CodedTable, columns: dict[str, str], items: pl.Series, options: SalesOptions
-) -> dict[str, pl.Series]:
+) -> pl.DataFrame:
     """Return each row's `units`, its `price`, and any `paid`, `cost` and `visits`. Only units can be 0."""
     units = table.numbers(columns["units"])
     figures = {role: table.numbers(name) for role, name in columns.items() if role in _OPTIONAL_NUMBERS}
@@ -179,19 +180,16 @@ def _figures(
         figures["price"] /= units
     if "amount" in columns:
         paid = figures["paid"] = table.numbers(columns["amount"]) / units
-        if "price" not in columns or (
-            not options.price_col and _is_list_price(figures["price"], paid, units)
-        ):
+        is_misleading = "price" in columns and _is_list_price(figures["price"], paid, units)
+        if "price" not in columns or (is_misleading and not options.price_col):
             logger.info("The price is '%s' divided by the units.", columns["amount"])
             figures["price"] = figures.pop("paid")
     if "cost" in columns:
         is_total = guess_column([columns["cost"]], "line cost") or _is_total(figures["cost"], units, items)
         per_line = options.cost_per == "line" if options.cost_per else is_total
         figures["cost"] = (figures["cost"] / (units if per_line else 1)).abs()
-    is_known = {role: values.is_finite() & (values > 0) for role, values in figures.items()}
-    return {"units": units} | {
-        role: figures[role].set(~known.fill_null(False), None) for role, known in is_known.items()
-    }
+    known = pl.DataFrame(figures).select(pl.when(pl.all().is_finite(), pl.all() > 0).then(pl.all()))
+    return known.with_columns(units=units)
 
 
 def _is_list_price(price: pl.Series, paid: pl.Series, units: pl.Series) -> bool:
@@ -245,15 +243,8 @@ def _merged(rows: pl.DataFrame, table: Table, options: SalesOptions) -> pl.DataF
 def _without_returns(rows: pl.DataFrame, name: str) -> pl.DataFrame:
     """Take a period in which more units came back than were sold for one in which none sold."""
     if not ((rows["units"] > 0) & rows["price"].is_not_null()).any():
-        raise DataError(
-            f"{name} has no row with units and a price above 0. Check the columns that were named."
-        )
+        raise DataError(f"{name} has no row with units and a price above 0. Check those columns.")
     if returns := (rows["units"] < 0).sum():
         level = logging.WARNING if returns > _MANY_RETURNS * len(rows) else logging.INFO
-        logger.log(
-            level,
-            "%s: took the negative units of %s for returns, and no sale.",
-            name,
-            counted(returns, "row"),
-        )
+        logger.log(level, "%s: negative units are returns, so %s sold none.", name, counted(returns, "row"))
     return rows.with_columns(pl.col("units").clip(lower_bound=0))

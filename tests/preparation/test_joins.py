@@ -110,6 +110,11 @@ def test_a_bad_cell_is_named_in_its_own_table(tmp_path):
     (tmp_path / "costs.csv").write_text("item,cost\na,1\nb,ask\nc,2\n")
     with pytest.raises(DataError, match=r"costs\.csv, row 2"):
         prepare(weekly(), joins=[tmp_path / "costs.csv"], revenues=tmp_path / "revenues.csv")
+    (tmp_path / "orders.csv").write_text("order_id,date\n1,2025-01-06\n2,soon\n")
+    with pytest.raises(DataError, match=r"orders\.csv, row 2"):
+        mmnl_cli.prepare(
+            "transactions", pl.DataFrame({"order_id": [2, 1], "item": "a"}), joins=[tmp_path / "orders.csv"]
+        )
 
 
 # Promotions
@@ -235,3 +240,21 @@ def test_a_column_of_till_lines_holds_for_the_offers_that_were_not_bought():
     assert found.filter(pl.col("display") != 0).select("assortment", "day").unique().sort("day").rows() == [
         ("b", day(1, days)) for days in range(7)
     ]
+
+
+def test_week_numbers_of_till_lines_are_of_one_year():
+    lines = till_lines(weeks=53).with_columns(week=pl.col("date").dt.week(), order_id=pl.int_range(pl.len()))
+    table = pl.DataFrame({"item": ["b"], "week": 2, "display": 1})
+    log = mmnl_cli.prepare("transactions", lines.head(-12), joins=[table], features="display")
+    shown = till_offers(log, "display").filter(pl.col("display") != 0)["day"].unique().sort()
+    assert shown.to_list() == [day(0, days) for days in range(7)]
+    two_years = pl.concat([lines, lines.with_columns(pl.col("date") + timedelta(weeks=104))])
+    with pytest.raises(DataError, match="starts again each year"):
+        mmnl_cli.prepare("transactions", two_years, joins=[table], features="display")
+
+
+def test_a_products_type_is_no_customer():
+    log = mmnl_cli.prepare(
+        "transactions", till_lines(), joins=[PRODUCTS], category_col="type", by_category=True
+    )
+    assert log["type"].n_unique() == 5

@@ -60,6 +60,8 @@ def test_usual_names_and_an_amount_give_the_same_log(tmp_path, warnings):
     [
         ({"week": WEEK + 1}, 2.0, 7),
         ({"week": pl.format("Week {}", WEEK + 1)}, 2.0, 7),
+        ({"period": 202510 + WEEK}, datetime(2025, 3, 10), 7),
+        ({"month": pl.col("week").dt.strftime("%Y-%m"), "week": WEEK}, 1.0, 7),
         ({"period": WEEK + 1}, 2.0, None),
         ({"week": pl.when(WEEK == 0).then(202452).otherwise(202500 + WEEK)}, datetime(2024, 12, 30), 7),
         ({"week": (WEEK + 51) % 52 + 1, "year": 2024 + (WEEK + 51) // 52}, datetime(2024, 12, 30), 7),
@@ -174,7 +176,7 @@ def test_copies_count_once_and_other_repeats_are_summed(warnings):
     assert kept["units"].sum() == table["units"].sum() + table["units"].tail(6).sum()
 
     halves = pl.concat([table, table.with_columns(pl.col("units") * 3, pl.col("price") / 2)])
-    log = prepare(halves)
+    log = prepare(halves.with_columns(brand=pl.format("{}'s", "item")), features="brand")
     assert "added up" in warnings()[-1]
     assert log["units"].sum() == 4 * table["units"].sum()
     assert offers(log).filter(item="c")["price"].unique().to_list() == [2.5]
