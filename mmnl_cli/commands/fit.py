@@ -80,6 +80,13 @@ More examples:
         help="Keep auto to a plain low-rank logit, in which no purchase competes like any item.",
     ),
     click.option(
+        "--segments",
+        type=int,
+        metavar="K",
+        help="The number of hidden segments within types, which decide where a dropped item's buyers go; 1 "
+        "is none.  [default: auto finds it]",
+    ),
+    click.option(
         "--half-life",
         metavar="TIME",
         help="How quickly the items' appeal forgets old rows: such as 6h or 52w, a number if times are plain "

@@ -40,7 +40,8 @@ def fit_by_category(problem: Problem) -> Estimate:
             return fit_auto(problem)
         return _add_specific_factors(problem, _fit_shared(problem, shared_rank), categories, problem.init)
 
-    categories = _most_repeated(problem.likelihood)
+    # Segments that were asked for take the place of the categories' own factors.
+    categories = _most_repeated(problem.likelihood) & ((problem.settings.segments or 1) == 1)
 
     def in_two_stages(rank: int) -> Estimate:
         shared = _fit_shared(problem, rank, revises=rank == shared_rank)

@@ -15,6 +15,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.fitting.estimate import CategoryFactors, Estimate
+from mmnl_cli.fitting.hidden_segments import FoundSegments
 from mmnl_cli.fitting.likelihood.category_passes import deviating_shards, without_own_history
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.occasions import DAY
@@ -31,6 +32,7 @@ from mmnl_cli.model.ledger import Ledger
 from mmnl_cli.model.metadata import ModelInfo, State
 from mmnl_cli.model.purchase_history import PurchaseHistory
 from mmnl_cli.model.rows import Details, Rows, positions
+from mmnl_cli.model.segments import Basis, Segments
 from mmnl_cli.tables.scalar_cells import natural_ranking
 
 _BASE = pl.Series(["base"])
@@ -81,6 +83,7 @@ def to_model(
     *,
     inclusive: Details | None = None,
     standard_errors: Floats | None = None,
+    segments: FoundSegments | None = None,
 ) -> Model:
     """Build the model of an estimate, with its rows in the order of their ids and its strongest factor first.
 
@@ -91,6 +94,7 @@ def to_model(
         info: The model's metadata.
         inclusive: The summaries of inclusive values: the categories' if there are any, or else the types'.
         standard_errors: Those of the features' coefficients.
+        segments: Any that the types hide.
     """
     summary = likelihood.summary
     fitted = _UserTerms.of(summary, estimate)
@@ -138,6 +142,8 @@ def to_model(
         model = _with_slopes(model, likelihood)
     if likelihood.rates:
         model = _with_incidence(model, likelihood, fitted, baseline, arrange)
+    if segments:
+        model = _with_segments(model, summary, segments, arrange)
     tables = (
         effects.table if effects else None for effects in (model.item_attributes, model.type_attributes)
     )
@@ -215,7 +221,7 @@ def _units(summary: LogSummary) -> Floats | None:
     if np.allclose(units, purchases):
         return None
     means = (summary.category_totals(units) + 1e-9) / (summary.category_totals(purchases) + 1e-9)
-    prior = means[summary.categories.of_items] if summary.categories else means
+    prior = means[summary.item_categories]
     return np.asarray((units + _PRIOR_PURCHASES * prior) / (purchases + _PRIOR_PURCHASES))
 
 
@@ -448,6 +454,33 @@ def _with_incidence(
         rates.season_levels,
     )
     return replace(model, incidence=incidence)
+
+
+def _with_segments(model: Model, summary: LogSummary, found: FoundSegments, arrange: _Arrangement) -> Model:
+    """Add the segments, the largest first."""
+    terms = found.fit.terms(found.point)
+    order = np.argsort(-terms.log_shares[0], kind="stable")
+    offsets, log_shares, levels = (values[:, order] for values in terms[:3])
+    scales, _, outside_scales = terms.scales.T
+    if (
+        not summary.no_purchase
+    ):  # with a given rate, each segment is to buy equally often from the logged range
+        levels = found.fit.even_levels(terms)[:, order]
+    slopes = np.pad(log_shares[1:].T, ((0, 0), (0, model.rank + 1 - len(log_shares))))
+    ids = pl.int_range(1, len(order) + 1, eager=True).cast(pl.String)
+    basis: Basis = "choices" if found.fit.free_deviation else "attributes"
+    segments = Segments(Rows(ids, log_shares[0], arrange(slopes)), levels, scales, outside_scales, basis)
+    details: Details = {"offsets": offsets[positions(model.items.ids, summary.item_ids)]}
+    model = replace(
+        model, segments=segments, items=replace(model.items, details=model.items.details | details)
+    )
+    if found.tastes is None or (effects := model.item_attributes) is None:
+        return model
+    tastes: Details = {"offsets": np.exp(found.point.log_spread) * found.tastes[:, order]}
+    average: Details = {"offsets": offsets.mean(axis=0, keepdims=True)}
+    rows = replace(effects.rows, details=effects.rows.details | tastes)
+    base = replace(effects.base, details=effects.base.details | average)
+    return replace(model, item_attributes=replace(effects, rows=rows, base=base))
 
 
 def _usual_stores(summary: LogSummary) -> Integers:

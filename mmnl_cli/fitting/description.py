@@ -8,6 +8,7 @@ import numpy as np
 from mmnl_cli import __version__
 from mmnl_cli.fitting.conversion import inclusive_values_by_category, inclusive_values_by_type, to_model
 from mmnl_cli.fitting.estimate import Estimate, Problem
+from mmnl_cli.fitting.hidden_segments import find_segments, is_silent
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import FixedTerms, Likelihood
 from mmnl_cli.fitting.recency import recent_intercepts
@@ -41,6 +42,7 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
     with likelihood.holding(_for_standard_errors(likelihood)):
         gradients = cluster_gradients(problem, estimate)
         errors = standard_errors(problem, estimate, gradients)
+    segments = find_segments(problem, estimate) if problem.settings.may_nest else None
     if recency := recent_intercepts(problem, estimate):
         estimate = estimate.forgetting(summary, recency)
         pooled = pooled.forgetting(summary, recency)
@@ -56,6 +58,11 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
     info = _info(problem, estimate)
     if likelihood.rates and likelihood.rates.is_plain:
         info["statistics"]["dissimilarity_error"] = float(likelihood.rates.errors.mean())
+    if segments:
+        info["segments"] = {"spread": segments.fit.free_deviation, "gain": segments.gain}
+        loss = segments.fit.loss(segments.point)
+    elif problem.settings.may_nest and is_silent(summary):
+        info["segments"] = {"is_silent": True}
     if len(gradients):
         info["statistics"]["level_variance"] = level_variance(summary, gradients)
     info["statistics"]["log_likelihood"] = -loss
@@ -65,7 +72,9 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
         info["statistics"]["pooled_log_attraction_sd"] = float(overall["log_attraction_sd"][0])
         info["state"]["pooled_log_harmonic_attraction"] = float(overall["log_harmonic_attraction"][0])
     level_out_history(likelihood, estimate)
-    return to_model(likelihood, estimate, pooled, info, inclusive=inclusive, standard_errors=errors)
+    return to_model(
+        likelihood, estimate, pooled, info, inclusive=inclusive, standard_errors=errors, segments=segments
+    )
 
 
 def _for_standard_errors(likelihood: Likelihood) -> FixedTerms:

@@ -28,7 +28,7 @@ def with_item_slopes(likelihood: Likelihood, estimate: Estimate) -> Estimate:
     """Fix the items' slopes in the likelihood, if the log suits. Returns the estimate that goes with them."""
     summary = likelihood.summary
     periods = len(summary.calendar)
-    has_rivals = len(summary.item_ids) > len(summary.categories or [""])
+    has_rivals = len(summary.item_ids) > summary.category_count
     if summary.period_days is None or not summary.column_count or periods < _FEWEST_PERIODS or not has_rivals:
         return estimate
 

@@ -17,6 +17,7 @@ from mmnl_cli.options import Count, Duration, Names, PositiveCount, Threads, bet
 from mmnl_cli.tables.sources import TableInput
 
 MAX_RANK = 1000
+MAX_SEGMENTS = 256
 
 MethodName = Literal["auto", "nuclear", "pooled", "mle"]
 
@@ -79,6 +80,7 @@ class Settings(LogOptions):
     category_col: str | None = None
     purchases_only: bool = False
     plain: bool = False
+    segments: Annotated[int, between(1, MAX_SEGMENTS)] | None = None
     half_life: Annotated[str | float | timedelta, _as_half_life] | None = None
     solver: Literal["lbfgs", "paper"] = "lbfgs"
     tol: Annotated[float, between(0)] | None = None
@@ -143,6 +145,7 @@ class Settings(LogOptions):
             history=self.history or init.history is not None,
             by_category=self.by_category or init.by_category,
             weights=self.weights or given.get("weights"),
+            segments=self.segments or given.get("segments"),
             half_life=self.half_life or given.get("half_life"),
             plain=self.plain or given.get("plain", False),
         )
@@ -160,6 +163,8 @@ class Settings(LogOptions):
             return f"--method {method.name} has no rank to set. Drop --rank."
         if self.penalty is not None and method.name == "auto":
             return "--method auto finds its own shrinkage. Drop --lambda, or add --method nuclear."
+        if (self.segments or 1) > 1 and (self.plain or method.name != "auto"):
+            return "--segments is for --method auto, without --plain. Drop one of them."
         if self.solver == "paper" and method.name != "nuclear":
             return "--solver paper solves the paper's problem only. Add --method nuclear."
         if self.solver == "paper" and (self.features or self.freeze_items):
@@ -218,6 +223,8 @@ class Settings(LogOptions):
             given["penalty"] = self.penalty
         if self.weights is not None:
             given["weights"] = self.weights
+        if self.segments:
+            given["segments"] = self.segments
         if self.half_life is not None:
             given["half_life"] = str(self.half_life)
         if self.plain:

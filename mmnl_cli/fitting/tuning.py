@@ -108,6 +108,27 @@ class Tuning:
     # category has too few items to tell. On weekly sales, results change little from 0.3 to 1 (real logs).
     slope_spread: float = 0.5
 
+    # Hidden segments.
+    free_deviations: tuple[float, ...] = (1, 2, 4)  # of the prior on their offsets, tried in turn
+    first_offset_deviation: float = 0.3
+    most_segments: int = 16  # that are measured
+    share_precision: float = 1.0  # of their log shares, and of those shares' slopes on the types' factors
+    mixing_factors: int = 7  # the strongest, which a type's mix follows
+    trusted_factors: float = 0.02  # for each purchase, up to which the types' factors are not overfitted
+    # Hidden tastes flatten a plain logit, so the scale is 1 plus a square. A priori it is about 1.5.
+    first_scale_root: float = 0.3
+    scale_root_precision: float = 2.0
+    # They must lower the held-out loss by this share of it, and by this much in all. Tastes that a fit has
+    # shrunk away leave a mixture too, but a faint one (simulated). A first look needs only a part of that.
+    least_segment_gain: float = 0.002
+    least_segment_evidence: float = 6.0
+    promising_share: float = 0.3
+    # Tastes for attributes. A priori they move utilities about as much as the logit's own noise does.
+    attribute_segments: int = 32
+    attribute_variance: float = 1.64
+    log_spread_precision: float = 4.0
+    log_odds_for_attributes: float = 1.0  # a priori
+
     # Standard errors.
 
     # A --lambda above this ridge, a prior standard deviation of about 3, biases coefficients too much.

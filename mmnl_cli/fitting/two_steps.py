@@ -137,7 +137,7 @@ def _contradicts_plain(likelihood: Likelihood, estimate: Estimate) -> bool:
     of the average type are tried too.
     """
     summary = likelihood.summary
-    count = len(summary.categories or [""])
+    count = summary.category_count
     plain = PurchaseRates.level(np.ones(count), np.zeros(count), 0)
     unnested = likelihood.fixed
     likelihood.nest(plain)

@@ -159,7 +159,7 @@ class MemberVectors(Generic[AnyModel]):
 
     def with_own_history(self, log_attractions: Floats, types: Integers, categories: Integers) -> Floats:
         """Add to each of some members' log attractions what its purchases up to the log's end have added."""
-        if not (self._model.history and self._model.info["state"].get("attraction_lacks_history")):
+        if not (self._model.history and self._model.info.get("state", {}).get("attraction_lacks_history")):
             return log_attractions
         shares = self._attraction_of_history.at(types, categories)[:, 0] * np.exp(-log_attractions)
         return np.asarray(log_attractions + np.log1p(shares.clip(min=-_MOST_LOST)))

@@ -90,7 +90,7 @@ class SegmentFacts(TypedDict, total=False):
 
     basis: Literal["choices", "attributes"]
     spread: float  # the standard deviation of their offsets' prior
-    gain: float  # in held-out log loss
+    gain: float | None  # the share by which they lower the held-out loss
     is_silent: bool  # whether the log had nothing to learn substitution from
 
 
@@ -100,6 +100,7 @@ class GivenSettings(TypedDict, total=False):
     rank: int
     penalty: float
     plain: bool
+    segments: int
     half_life: str
     weights: Literal["counts", "survey"]
 

@@ -34,7 +34,7 @@ class Segments:
         return len(self.log_shares)
 
     def shares(self, type_vectors: Floats) -> Floats:
-        """Return the (types, segments) mix of some rows of `Vectors.types`, or of a draw's."""
+        """Return the (types, segments) mix of some rows of `Vectors.types`."""
         vectors = self.log_shares.vectors(of_items=False)
         logits = type_vectors[:, : vectors.shape[1]] @ vectors.T
         shares = np.exp(logits - logits.max(axis=1, keepdims=True))

@@ -65,7 +65,7 @@ class Deviations:
 
 @dataclass(frozen=True)
 class DeviatingShards:
-    """`CategoryShards` that add fixed deviations to every fit."""
+    """`CategoryShards` that add fixed deviations to every fit, except to a feature whose row is all 0."""
 
     shards: CategoryShards  # with each category's rows of V
     deviations: Deviations
@@ -99,7 +99,8 @@ class DeviatingShards:
     def _deviating(self, query: Query) -> Query:
         intercept = np.flatnonzero(query.u[0])[-1]  # the column of ones, after which there is only padding
         v = self._repeat_features(query.v)
-        v[:, intercept] += np.append(self.deviations.options, self.deviations.coefficients)
+        is_on = query.v[len(self.deviations.options) :].any(axis=1)
+        v[:, intercept] += np.append(self.deviations.options, self.deviations.coefficients * is_on)
         right = v if query.right is query.v else self._repeat_features(query.right)
         return query._replace(v=v, right=right)
 
@@ -184,9 +185,6 @@ def without_own_history(likelihood: Likelihood, matrix: Reals) -> tuple[Likeliho
     def cleared(rows: Reals) -> Reals:
         return np.pad(rows[:-own], ((0, own), (0, 0)))
 
-    if isinstance(shards := likelihood.shards, DeviatingShards):
-        deviations = replace(shards.deviations, coefficients=cleared(shards.deviations.coefficients.T).T)
-        likelihood = replace(likelihood, shards=replace(shards, deviations=deviations))
     if isinstance(likelihood, MemberLikelihood):
         likelihood = replace(likelihood, shared=[(u, cleared(v)) for u, v in likelihood.shared])
     return likelihood, cleared(matrix)

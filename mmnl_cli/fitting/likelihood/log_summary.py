@@ -345,8 +345,18 @@ class LogSummary:
         decisive = (exceptions == 0) & (examples >= _DECISIVE_PURCHASES)
         return [self.feature_names[index] for index in np.flatnonzero(decisive)]
 
+    @property
+    def category_count(self) -> int:
+        """The number of categories. A log without any has one."""
+        return len(self.categories) if self.categories else 1
+
+    @property
+    def item_categories(self) -> Codes:
+        """(items,) the category of each."""
+        return self.categories.of_items if self.categories else np.zeros(len(self.item_ids), np.int32)
+
     def category_totals(self, of_items: Floats) -> Floats:
-        """Add up (items,) values in each category. A log without categories has one."""
+        """Add up (items,) values in each category."""
         return self.categories.totals(of_items) if self.categories else of_items.sum(axis=0, keepdims=True)
 
     def logged_offers(self) -> LoggedOffers | None:

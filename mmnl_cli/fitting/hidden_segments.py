@@ -1,0 +1,242 @@
+"""Whether the types hide segments, and how many: the last stage of `auto`. `mixture_fit` fits them.
+
+1. Where items have attributes, visitors are taken to differ in their tastes for those, unless the log speaks
+   against it. A log whose offers hardly vary cannot, and then similar items compete.
+2. A short fit of free offsets looks for more, on a sample that costs little beside the fit so far.
+3. If that clearly helps on held-out rows, the number of segments is doubled, and their prior widened, for as
+   long as each helps too. The result is fitted to the whole log.
+"""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mmnl_cli.arrays import Floats
+from mmnl_cli.errors import UsageError
+from mmnl_cli.fitting.estimate import Estimate, Problem
+from mmnl_cli.fitting.likelihood.log_summary import LogSummary
+from mmnl_cli.fitting.mixture_fit import MixtureFit, Point
+from mmnl_cli.fitting.priors import of_items
+from mmnl_cli.fitting.tuning import TUNING
+
+logger = logging.getLogger(__name__)
+
+_LOOK_SEGMENTS = 8  # one SIMD vector
+_LOOK_ITERATIONS = 12
+_TRIAL_ITERATIONS = 30
+_FINAL_ITERATIONS = (30, 300)  # the fewest and the most
+# Work is counted in offers, times passes over them with segments.
+_FREE_WORK = 25e6  # which takes a small part of the time that the command needs to start
+_READING = 25  # passes that take as long as reading the log does
+_PLAIN_PASS = 0.4
+_LOOK_SHARE = 0.08  # of the work so far
+_TRIAL_SHARE = 1.0
+_FINAL_SHARE = 1.5
+
+
+@dataclass(frozen=True)
+class FoundSegments:
+    """Segments that are worth having."""
+
+    fit: MixtureFit
+    point: Point
+    tastes: Floats | None  # (terms, segments) for the items' attributes, at a spread of 1
+    gain: float | None = None  # in held-out log loss, over the fit without them
+
+
+def is_silent(summary: LogSummary) -> bool:
+    """Return whether every row of a category had the same offers, so that none shows a second choice."""
+    items = summary.counts.items
+    rows = summary.category_totals(items.expected)[summary.item_categories]
+    values = summary.counts.values
+    return bool(np.allclose(items.offered, rows) and (values.lowest == values.highest).all())
+
+
+def find_segments(problem: Problem, estimate: Estimate) -> FoundSegments | None:
+    """Return the segments that were asked for, or that help."""
+    summary = problem.summary
+    given = problem.settings.segments
+    if obstacle := _obstacle(summary, estimate):
+        if given and given > 1:
+            raise UsageError(f"--segments cannot be fitted, since {obstacle}. Drop it.")
+        return None
+    if given == 1 or (not given and (estimate.by_mcmc or estimate.specific)):
+        return None  # each type then has tastes of its own for all that a segment could
+
+    search = _Search(problem, estimate)
+    by_attributes = search.by_attributes(given or TUNING.attribute_segments)
+    if is_silent(summary):
+        return by_attributes
+    return search.measured(by_attributes, given) or by_attributes
+
+
+def _obstacle(summary: LogSummary, estimate: Estimate) -> str | None:
+    if summary.sampled == "alternatives":
+        return "the log has sampled alternatives, which only a plain logit can allow for"
+    if summary.counts.largest < 2:
+        return "the log never offers two items together"
+    return None
+
+
+class _Search:
+    """The candidates, about a fit that has not seen the held-out rows wherever that matters."""
+
+    def __init__(self, problem: Problem, estimate: Estimate) -> None:
+        likelihood = problem.likelihood
+        self._summary = summary = problem.summary
+        self._estimate = estimate
+        self._random = np.random.default_rng(problem.settings.seed)
+        self._work_so_far = summary.counts.offers * (_READING + _PLAIN_PASS * likelihood.passes)
+        # Factors that rest on few rows each fit those rows too well to show what is left to explain.
+        purchases = summary.counts.items.chosen.sum()
+        trusts = len(summary.type_ids) * estimate.rank < TUNING.trusted_factors * purchases
+        self._whole = MixtureFit(
+            likelihood, estimate.matrix, estimate.rank, estimate.intercept_ridge, trusts_factors=trusts
+        )
+        self._trial = replace(self._whole, fold=min(likelihood.folds.held, 1))
+        if not trusts and estimate.by_fold:
+            rank = int(np.flatnonzero(estimate.by_fold[0][0])[-1])  # the place of the types' column of ones
+            self._trial = replace(self._trial, matrix=estimate.by_fold[0], rank=rank)
+
+    def by_attributes(self, count: int) -> FoundSegments | None:
+        """Take step 1."""
+        items = of_items(self._estimate.regressions)
+        if items is None:
+            return None
+        tastes = _draws(self._random, len(items.encoding), count)
+        tastes /= np.sqrt(items.design.times(tastes).var(axis=0).mean() / TUNING.attribute_variance)
+        stride = self._stride(2 * _TRIAL_ITERATIONS * count / _LOOK_SEGMENTS, _TRIAL_SHARE)
+        alike = replace(self._whole, stride=stride)
+        fit = replace(alike, by_attributes=items.design.times(tastes))
+        point = fit.solve(fit.start(count), _TRIAL_ITERATIONS)
+        without = alike.solve(alike.start(1), _LOOK_ITERATIONS)
+        log_odds = alike.loss(without) + alike.penalty(without) - fit.loss(point) - fit.penalty(point)
+        logger.debug(
+            "Attributes: a spread of %.2f, at log odds of %.1f", np.exp(point.log_spread[0]), log_odds
+        )
+        if log_odds < -TUNING.log_odds_for_attributes:
+            return None
+        fit = replace(fit, stride=1)
+        return FoundSegments(fit, fit.solve(point, _LOOK_ITERATIONS) if stride > 1 else point, tastes)
+
+    def measured(self, base: FoundSegments | None, given: int | None) -> FoundSegments | None:
+        """Take steps 2 and 3, on top of any segments by attributes."""
+        trial = replace(self._trial, by_attributes=base.fit.by_attributes if base else None)
+        if not (given or (trial.fold and self._looks_promising(trial, base))):
+            return None
+
+        trial = replace(trial, stride=self._stride(6 * _TRIAL_ITERATIONS, _TRIAL_SHARE))
+        without = trial.held_out_loss(self._without_free_offsets(trial, base)) if trial.fold else 0
+        least, trial, point = self._best_trial(trial, base, given)
+        if not (given or self._is_clear(least, without)):
+            return None
+
+        fit = replace(self._whole, by_attributes=trial.by_attributes, free_deviation=trial.free_deviation)
+        affordable = (20 * _FREE_WORK + _FINAL_SHARE * self._work_so_far) / self._summary.counts.offers
+        point = fit.solve(point, int(np.clip(affordable, *_FINAL_ITERATIONS)))
+        gain = (without - least) / without if without else None
+        return FoundSegments(fit, point, base.tastes if base else None, gain)
+
+    def _looks_promising(self, trial: MixtureFit, base: FoundSegments | None) -> bool:
+        fit = replace(trial, stride=self._stride(2.5 * _LOOK_ITERATIONS, _LOOK_SHARE))
+        start = base.point if base else fit.start(_LOOK_SEGMENTS)
+        without = fit.held_out_loss(start)
+        fit = fit.under(TUNING.free_deviations[0])
+        loss = fit.held_out_loss(fit.solve(self._shaken(start), _LOOK_ITERATIONS))
+        logger.debug("A look for segments: from %.1f to %.1f, at a stride of %d", without, loss, fit.stride)
+        return self._is_clear(loss, without, TUNING.promising_share)
+
+    def _without_free_offsets(self, trial: MixtureFit, base: FoundSegments | None) -> Point:
+        return trial.solve(base.point if base else trial.start(1), _LOOK_ITERATIONS // 2)
+
+    def _best_trial(
+        self, trial: MixtureFit, base: FoundSegments | None, given: int | None
+    ) -> tuple[float, MixtureFit, Point]:
+        """Return the least held-out loss, with the prior and the point that have it."""
+        deviation, *wider = TUNING.free_deviations
+        start = base.point if base else trial.start(given or _LOOK_SEGMENTS)
+        best = self._tried(trial.under(deviation), self._shaken(start))
+        for deviation in wider if trial.fold else wider[:1]:
+            candidate = self._tried(trial.under(deviation), best[2])
+            if candidate[0] > best[0]:
+                break
+            best = candidate
+        if base or given:
+            return best
+        fewer = best
+        while (point := _halved(fewer[2])) and (candidate := self._tried(best[1], point))[0] < fewer[0]:
+            fewer = candidate
+        if fewer is not best:
+            return fewer
+        # Where these were all needed, more are likelier to help than the held-out rows can show.
+        while point := self._doubled(best[2]):
+            candidate = self._tried(best[1], point)
+            if candidate[0] > best[0] + TUNING.least_segment_evidence:
+                break
+            best = candidate
+        return best
+
+    def _tried(self, fit: MixtureFit, start: Point) -> tuple[float, MixtureFit, Point]:
+        point = fit.solve(start, _TRIAL_ITERATIONS)
+        loss = fit.held_out_loss(point) if fit.fold else 0.0
+        logger.debug("%d segments, a deviation of %g: %.1f", point.free.shape[1], fit.free_deviation, loss)
+        return loss, fit, point
+
+    def _is_clear(self, loss: float, without: float, share: float = 1) -> bool:
+        return without - loss > share * max(
+            TUNING.least_segment_gain * without, TUNING.least_segment_evidence
+        )
+
+    def _stride(self, passes: float, share: float) -> int:
+        """Return the stride at which so many passes take this share of the work so far."""
+        affordable = _FREE_WORK * share / _LOOK_SHARE + share * self._work_so_far
+        return math.ceil(passes * self._summary.counts.offers / affordable)
+
+    def _shaken(self, point: Point) -> Point:
+        """Set the segments apart at random, partly in the ways in which the types differ."""
+        items, count = point.free.shape
+        noise = self._random.normal(size=(items, count))
+        factors = self._estimate.factors[self._summary.item_rows]
+        noise += (
+            factors
+            @ self._random.normal(size=(factors.shape[1], count))
+            / (factors.std() * np.sqrt(factors.shape[1]) if factors.size else 1)
+        )
+        return point._replace(
+            free=point.free + TUNING.first_offset_deviation * (noise - noise.mean(axis=1, keepdims=True))
+        )
+
+    def _doubled(self, point: Point) -> Point | None:
+        """Split each segment in two, unless that would make too many."""
+        if 2 * point.free.shape[1] > TUNING.most_segments:
+            return None
+        return self._shaken(Point(*(np.tile(part, 2) for part in point[:3]), *point[3:]))
+
+
+def _halved(point: Point) -> Point | None:
+    """Merge the segments that differ least (Ward 1963) until half are left, unless that would be one."""
+    parts = [part.copy() for part in point[:3]]
+    shares = np.exp(point.log_shares[0])
+    target = len(shares) // 2
+    if target < 2:
+        return None
+    while len(shares) > target:
+        distances = np.square(parts[0][:, :, None] - parts[0][:, None]).sum(axis=0)
+        costs = distances / (1 / shares + 1 / shares[:, None]) + np.diag(np.full(len(shares), np.inf))
+        pair = list(np.unravel_index(costs.argmin(), costs.shape))
+        parts = [
+            np.column_stack([np.delete(part, pair, 1), np.average(part[:, pair], 1, shares[pair])])
+            for part in parts
+        ]
+        shares = np.append(np.delete(shares, pair), shares[pair].sum())
+    parts[1][0] = np.log(shares / shares.mean())
+    return Point(*parts, *point[3:])
+
+
+def _draws(random: np.random.Generator, terms: int, count: int) -> Floats:
+    """Return (terms, count) normal draws, in opposite pairs and as uncorrelated as can be."""
+    left, _, right = np.linalg.svd(random.normal(size=(terms, (count + 1) // 2)), full_matrices=False)
+    half = left @ right
+    return np.asarray(np.hstack([half, -half])[:, :count])
