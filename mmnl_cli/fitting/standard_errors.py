@@ -9,6 +9,7 @@ then at least the one that is clustered by runs of periods.
 """
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,6 +33,8 @@ _C = 16 * np.sqrt(3) / (15 * np.pi)
 _Z = 1.96  # standard errors in the half-width of a 95% interval
 _MOST_CLUSTERS = 12  # few and long, since a good spell can last for weeks; each costs a pass
 _FEWEST_CLUSTERS = 4
+_STEP = 0.05  # in utility, of a finite difference
+_LEAST_LEFT = 0.05  # of a cluster's residual, however high its leverage
 
 
 def cluster_gradients(problem: Problem, estimate: Estimate) -> Floats:
@@ -74,7 +77,11 @@ def standard_errors(problem: Problem, estimate: Estimate, gradients: Floats) -> 
         _sampling_variances(likelihood, problem.pooled)  # for its warnings
         return unknown
     variances, influences = _sampling_variances(likelihood, estimate)
-    clustered = _clustered_variances(variances, gradients @ influences.T)
+    clustered = variances.copy()
+    for feature in np.flatnonzero(np.isfinite(variances) & (len(gradients) > 0)):
+        clustered[feature] += _cluster_excess(
+            problem, estimate, gradients, influences[feature], variances[feature]
+        )
     if kind == "population" and len(summary.type_ids) > 1:
         variances = _population_variances(likelihood, estimate, variances)
     variances = np.maximum(variances, clustered)
@@ -138,16 +145,30 @@ def _sampling_variances(likelihood: Likelihood, estimate: Estimate) -> tuple[Flo
     return variances, influences
 
 
-def _clustered_variances(sampling: Floats, moves: Floats) -> Floats:
-    """Widen the (features,) variances to what the (clusters, features) moves of the coefficients show.
+def _cluster_excess(
+    problem: Problem, estimate: Estimate, gradients: Floats, influence: Floats, sampling: float
+) -> float:
+    """Return what good and bad weeks add to the `sampling` variance of the coefficient with this influence.
 
-    This is the sandwich of Liang and Zeger (1986). Only its excess is measured from the few clusters, so only
-    that is widened by Student's t.
+    The sandwich allows for each cluster's leverage, and Student's t for how few of them count (Bell and
+    McCaffrey 2002). But the fit absorbs the luck of a lone promotion. So the excess is at least what follows
+    if every item's luck in every cluster is as it usually is.
     """
-    if not len(moves):
-        return sampling
-    excess = len(moves) * moves.var(axis=0, ddof=1) - sampling
-    return np.asarray(sampling + excess.clip(min=0) * _student_factor(np.ones(len(moves))))
+    summary = problem.summary
+    size = _STEP / np.abs(influence).max()
+    matrix = estimate.matrix.copy()
+    matrix[summary.v_rows, estimate.rank] += size * influence
+    # By how much the coefficient moves with each intercept in each cluster.
+    responses = (cluster_gradients(problem, replace(estimate, matrix=matrix)) - gradients) / size
+    leverages = (responses @ influence).clip(min=1e-300)
+    leverages /= leverages.sum()
+
+    moves = gradients @ influence
+    sandwich = np.square(moves - leverages * moves.sum()) @ (1 / (1 - leverages).clip(min=_LEAST_LEFT))
+    luck = len(gradients) * level_variance(summary, gradients)
+    usual = luck * np.square(responses[:, : len(summary.item_ids)]).sum()
+    shares = leverages + 1 / len(leverages)  # the usual luck is known from all clusters
+    return float(max(sandwich - sampling, usual) * _student_factor(shares))
 
 
 def _population_variances(likelihood: Likelihood, estimate: Estimate, sampling: Floats) -> Floats:

@@ -75,10 +75,12 @@ def fit_chain(log):
     return mmnl_cli.fit(log, features=["log(price)"], weights="counts", method="pooled")
 
 
-@pytest.mark.parametrize("persistence", [0, 0.7])
+@pytest.mark.parametrize(
+    "kind", [{"persistence": 0.7}, {"weeks": 26, "promotions": 0.04}], ids=["spells", "few promotions"]
+)
 @pytest.mark.slow
-def test_intervals_cover_the_coefficient_where_items_have_good_and_bad_weeks(persistence):
-    fits = [fit_chain(chain(seed, persistence=persistence)).features for seed in range(40)]
+def test_intervals_cover_the_coefficient_where_items_have_good_and_bad_weeks(kind):
+    fits = [fit_chain(chain(seed, **kind)).features for seed in range(40)]
     errors = np.array([(fit.intercepts[0] + 3) / fit.details["standard_error"][0] for fit in fits])
     assert np.mean(np.abs(errors) < 1.96) >= 0.85
     assert errors.std() > 0.65
