@@ -10,8 +10,9 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted, report_progress
 from mmnl_cli.preparation.export import OFFSET
+from mmnl_cli.preparation.offer_features import regular_values
 from mmnl_cli.preparation.till.purchases import read_sales, sum_up
-from mmnl_cli.preparation.till.regular_prices import prices_and_costs, revenues_table
+from mmnl_cli.preparation.till.regular_prices import regular_prices, revenues_table
 from mmnl_cli.preparation.till.shelf_life import SalesCalendar
 from mmnl_cli.preparation.till.shelf_prices import shelf_prices
 from mmnl_cli.preparation.till.shelves import SHELF, Shelves, find_shelves, report_own_sales
@@ -67,8 +68,9 @@ def prepare_transactions(sources: list[TableInput], options: TransactionOptions)
     till, lines = read_sales(sources, options)
     calendar = SalesCalendar.of(lines["day"], dated=till.dated)
     report_progress("Finding prices")
-    regular = prices_and_costs(lines, calendar) if options.revenues is not None and till.priced else None
     prices = shelf_prices(lines, till, options)
+    wants_revenues = options.revenues is not None and till.priced
+    regular = regular_prices(lines, prices.levels, calendar) if wants_revenues else None
     baskets = sum_up(lines, till, options)
     del lines
     report_progress("Finding what was on offer")
@@ -77,6 +79,7 @@ def prepare_transactions(sources: list[TableInput], options: TransactionOptions)
     del baskets
 
     offers = (visits or shelves).offers
+    offers = offers.hstack(till.features.of(offers.rename({"moment": "day"}), shelves.items))
     if visits is None:
         observations, assortments = _assemble(
             in_parts(shelves.observations, "day"), offers, shelves, till, SHELF
@@ -94,7 +97,10 @@ def prepare_transactions(sources: list[TableInput], options: TransactionOptions)
     if observations.is_empty():
         raise DataError(f"{till.name} leaves no observations. Check the types, and try a longer --period.")
 
-    revenues = None if regular is None else revenues_table(till, regular, prices.discounts, shelves.delisted)
+    revenues = None
+    if regular is not None:
+        revenues = revenues_table(till, regular, prices.discounts, shelves.delisted)
+        revenues = _with_usual_features(revenues, offers, shelves.items, till.features.names)
     log = TransactionLog(observations, {"type": till.types, "store": till.branches}, assortments, revenues)
     check_size(log.sizes(), observations["choice"].to_physical(), shelves, till, options)
     report_own_sales(shelves, till, options)
@@ -110,10 +116,12 @@ def _assemble(
     The `parts` of the observations come in order of time. A visit to an empty shelf was no choice.
     """
     ids = shelves.items.cast(pl.Enum(shelves.items))
-    offers = offers.sort(*key, "item")
-    features = till.features.of(offers.rename({"moment": "day"}), shelves.items)
-    values = offers.select(*key, *features, assortment=pl.lit(ids).gather("item"), price="price")
-    assortments = values.group_by(key, maintain_order=True).agg("assortment", "price", *features.columns)
+    assortments = (
+        offers.sort(*key, "item")
+        .with_columns(assortment=pl.lit(ids).gather("item"))
+        .group_by(key, maintain_order=True)
+        .agg("assortment", "price", *till.features.names)
+    )
     numbers = assortments.select(key).with_row_index("shelf")
     placed = []
     for part in parts:
@@ -123,6 +131,16 @@ def _assemble(
             rows.select("type", "time", "shelf", *others, store="branch", choice=pl.lit(ids).gather("item"))
         )
     return pl.concat(placed, rechunk=False), assortments.drop(SHELF)
+
+
+def _with_usual_features(
+    revenues: pl.DataFrame, offers: pl.DataFrame, items: pl.Series, names: list[str]
+) -> pl.DataFrame:
+    """Add each feature's value off promotion, or a plan would take last week's displays to stay for good."""
+    if not names:
+        return revenues
+    usual = regular_values(offers, names).with_columns(item=pl.lit(items).gather("item"))
+    return revenues.join(usual, on="item", how="left", maintain_order="left")
 
 
 def _warn_of_unpriced(shelves: Shelves) -> None:

@@ -179,7 +179,7 @@ def _free_lines(lines: pl.DataFrame, studied: pl.Series, till: Till) -> pl.Serie
     amounts = lines["amount"]
     free = studied & (amounts == 0).fill_null(False) & (amounts.filter(studied) > 0).any()
     count = int(free.sum())
-    if count > _MANY_FREE * studied.sum():
+    if count > _MANY_FREE * int(studied.sum()):
         logger.warning(
             "%s: left out %s that cost nothing, such as %s. If those were sales, fill in or empty their "
             "amounts.",

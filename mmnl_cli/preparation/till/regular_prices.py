@@ -11,7 +11,7 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.preparation.till.shelf_life import SalesCalendar
-from mmnl_cli.preparation.till.shelf_prices import is_multibuy, paid_prices, typical
+from mmnl_cli.preparation.till.shelf_prices import is_multibuy, nearest_paid, paid_prices, typical
 from mmnl_cli.preparation.till.till_lines import Till, in_parts
 
 logger = logging.getLogger(__name__)
@@ -28,11 +28,20 @@ def prices_and_costs(lines: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFra
     Suppliers fund promotions, so a cost dips as a price does, and is found in the same way. Tills write a
     cost of 0 where none was entered.
     """
-    prices = _regular_prices(lines, calendar)
+    prices = _regular_amounts(lines, calendar)
     if "cost" not in lines.columns:
         return prices
-    costs = _regular_prices(lines.with_columns(amount=pl.when(pl.col("cost") > 0).then("cost")), calendar)
+    costs = _regular_amounts(lines.with_columns(amount=pl.when(pl.col("cost") > 0).then("cost")), calendar)
     return prices.join(costs.rename({"price": "cost"}), on="item", how="left")
+
+
+def regular_prices(lines: pl.DataFrame, levels: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFrame:
+    """Return the `prices_and_costs` of all items at one store's level. `levels` is as in `ShelfPrices`."""
+    if (levels["level"] == 1).all():
+        return prices_and_costs(lines, calendar)
+    levelled = lines.join(levels, on=_ITEM_STORE).with_columns(pl.col("amount") / pl.col("level"))
+    paid = lines.select("item", paid=pl.col("amount") / pl.col("quantity")).drop_nulls()
+    return nearest_paid(prices_and_costs(levelled, calendar), paid, ["item"])
 
 
 def revenues_table(
@@ -85,7 +94,7 @@ def with_margins(table: pl.DataFrame, name: str) -> pl.DataFrame:
     return table
 
 
-def _regular_prices(lines: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFrame:
+def _regular_amounts(lines: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFrame:
     """Return the `item` and `price` of each item that has a price in `lines`, as `read_sales` gives them."""
     lines = lines.select("item", "store", "day", "amount", "quantity")
     return pl.concat(_prices_of_part(items, calendar) for items in in_parts(lines, "item"))

@@ -2,10 +2,14 @@
 
 Coupons and multibuys lower some lines and leave the shelf as it is, so a week has its typical price and not
 its mean. A price is seen only when the item sells, and a promotion is likelier to be seen than the regular
-price. `_price_steps` fills the other weeks so that a slow seller's price does not give its sales away.
+price. `_unseen_price` fills the other weeks so that a slow seller's price does not give its sales away.
+
+The sales of a *zone* all show one price, at each store's own level. It is the chain, if its stores' prices
+move together, and otherwise a store.
 """
 
 import logging
+import math
 from dataclasses import dataclass
 
 import polars as pl
@@ -27,11 +31,12 @@ _HARMLESS_NOISE = 0.001  # the variance of log(price) that discounts may add to 
 _MOST_NEEDED = 4  # sales to show a price, however common discounts are
 _USUAL_LINES = 20  # an item's own discounts count as much as its category's once it has so many lines
 
-_LEVEL_STEP = 0.03  # stores whose prices differ by this share are in different zones
+_MONTH = 28  # days
+_SHOW_A_LEVEL = 15  # comparisons of prices between two stores
 _ALIKE = 0.8  # stores share prices if they differ at most this often, as a share of how often days do
-_BRISK = 15  # sales a week in one store, which then needs no other to show its prices
 
 _ZONE_ITEM = ["zone", "item"]
+_STORE_ITEM = ["store", "item"]
 
 
 @dataclass(frozen=True)
@@ -40,11 +45,12 @@ class ShelfPrices:
 
     steps: pl.DataFrame  # store, item, and the price from that day on; in order of day
     discounts: pl.DataFrame  # item, and the share of the shelf price that its buyers save on average
+    levels: pl.DataFrame  # store, item, and the level of its prices; 1 is that of the median recent sale
 
 
 def at_day(rows: pl.DataFrame, steps: pl.DataFrame) -> pl.DataFrame:
     """Give each row with a `store`, `item` and `day` the values of its latest step."""
-    return rows.sort("day").join_asof(steps, on="day", by=["store", "item"], check_sortedness=False)
+    return rows.sort("day").join_asof(steps, on="day", by=_STORE_ITEM, check_sortedness=False)
 
 
 def typical(price: pl.Expr) -> pl.Expr:
@@ -61,9 +67,8 @@ def paid_prices(lines: pl.DataFrame) -> pl.DataFrame:
     unit_price = (pl.col("amount") / pl.col("quantity")).round_sig_figs(9)
     sales = lines.select("item", "store", pl.col("day").cast(pl.Int64), "quantity", price=unit_price)
     sales = sales.drop_nulls().filter(price > 0)
-    lowest = _TOO_CHEAP * price.median().over("item")
-    highest = _TOO_DEAR * price.top_k(2).min().over("item")
-    sales = sales.filter(price.is_between(lowest, highest)).sort("item", "price")
+    sales = sales.filter(price <= _TOO_DEAR * price.top_k(2).min().over("item"))
+    sales = sales.filter(price >= _TOO_CHEAP * price.median().over("item")).sort("item", "price")
 
     is_apart = (pl.col("item") != pl.col("item").shift()) | (price.pct_change() > _ROUNDING)
     sales = sales.with_columns(cluster=is_apart.fill_null(True).cum_sum())
@@ -87,65 +92,108 @@ def shelf_prices(lines: pl.DataFrame, till: Till, options: TransactionOptions) -
     """Find the prices of each item in each store that sold it. `lines` are as `read_sales` gives them."""
     lines = lines.select("item", "store", "day", "amount", "quantity")
     sales = pl.concat(map(paid_prices, in_parts(lines, "item")), rechunk=False)
-    zones = _zones(sales)
     categories = pl.lit(till.item_categories.fill_null("").rank("dense")).gather("item")
-    sales = sales.join(zones, on=["store", "item"]).with_columns(category=categories).drop("store")
+    sales = sales.with_columns(category=categories, zone="store", paid="price")
     days = pl.concat(_prices_by("day", items) for items in in_parts(sales, "item"))
-    needed = _sales_needed(days)
+    needed = needed_in_store = _sales_needed(days)
+    levels = _price_levels(days)
+    sales = sales.join(levels, on=_STORE_ITEM).with_columns(pl.col("price") / pl.col("level"))
+    is_chain = till.by_store and _prices_move_together(days, levels)
+    if is_chain:
+        sales = sales.with_columns(zone=0)
+        days = pl.concat(_prices_by("day", items) for items in in_parts(sales, "item"))
+        needed = _sales_needed(days)
     length = 7 if till.dated and options.period != "day" else 1
     week = pl.col("day") - (pl.col("day") - _first_weekday(days)) % length
     del days
 
     steps, takings = [], []
     for items in in_parts(sales.with_columns(week=week), "item"):
-        shown = _shown_prices(items.filter(~is_multibuy(*_ZONE_ITEM, "week")), needed)
-        steps.append(_price_steps(shown, length))
-        takings.append(_takings(items, shown))
-    return ShelfPrices(_in_stores(pl.concat(steps), zones), _discounts(pl.concat(takings)))
+        plain = items.filter(~is_multibuy(*_ZONE_ITEM, "week"))
+        shown = _prices_on_selling_days(plain, needed).filter(pl.col("spare") >= 0)
+        in_stores = _in_stores(_price_steps(shown, length, _unseen_price()), items)
+        if is_chain:
+            own = _prices_on_selling_days(plain.with_columns(zone="store"), needed_in_store)
+            in_stores = _overruled(in_stores, own, length)
+        steps.append(_as_charged(in_stores.join(levels, on=_STORE_ITEM), items))
+        takings.append(_takings(items, shown, steps[-1]))
+    return ShelfPrices(pl.concat(steps).sort("day"), _discounts(pl.concat(takings)), levels)
 
 
-# Stores that share their prices
+# The stores of a chain. `days` has the typical price of each day, with each store as a zone.
 
 
-def _zones(sales: pl.DataFrame) -> pl.DataFrame:
-    """Return for each `store` and `item` its `zone`, whose sales all show its price, and its `usual` price.
+def _price_levels(days: pl.DataFrame) -> pl.DataFrame:
+    """Return the `levels` of `ShelfPrices`, by comparing each month's prices with the busiest store's.
 
-    Stores of the same price level are one zone, if their prices move together.
+    A store has a level for each category, or where few prices can be compared, that of all its categories.
     """
-    price = pl.col("price")
-    if sales["store"].n_unique() < 2:
-        return sales.group_by("store", "item").agg(usual=typical(price), zone=0)
-    days = pl.concat(
-        items.group_by("store", "item", "day").agg(typical(price), sales=pl.len())
-        for items in in_parts(sales, "item")
-    )
-    month = ["item", pl.col("day") // 28]
-    below_top = pl.when(pl.len().over(month) >= 5).then((price / price.quantile(0.9).over(month)).log())
-    days = days.with_columns(below_top=below_top)
-    level = (pl.col("below_top").quantile(0.8) / _LEVEL_STEP).round().fill_null(0)
-    days = days.with_columns(level=level.over("store").rank("dense").cast(pl.Int64))
-
-    is_brisk = pl.sum("sales") >= _BRISK * (pl.col("day") // 7).n_unique()
-    is_alone = is_brisk | (not _prices_move_together(days))
-    zone = pl.when(is_alone).then(pl.first("store").cast(pl.Int64)).otherwise(-pl.first("level"))
-    days = days.with_columns(usual=typical(price).over("item", "level"))
-    return days.group_by("store", "item").agg(pl.first("usual"), zone=zone)
+    recent = pl.col("lines") * (pl.col("day") > pl.max("day") - _MONTH)
+    months = days.with_columns(recent=recent).group_by("category", *_ZONE_ITEM, month=pl.col("day") // _MONTH)
+    months = months.agg(typical(pl.col("price")), pl.sum("lines", "recent"))
+    busiest = months.group_by("zone").agg(pl.sum("lines")).top_k(1, by=["lines", "zone"])
+    reference = months.join(busiest, on="zone", how="semi").select("item", "month", reference="price")
+    months = months.join(reference, on=["item", "month"], how="left")
+    months = months.with_columns(ratio=pl.col("price") / pl.col("reference"))
+    ratio = pl.when(pl.count("ratio") >= _SHOW_A_LEVEL).then(pl.col("ratio").quantile(0.5))
+    months = months.with_columns(level=pl.coalesce(ratio.over("zone", "category"), ratio.over("zone")))
+    ranges = months.group_by("category", *_ZONE_ITEM).agg(pl.first("level"), pl.sum("recent"))
+    median = pl.col("level").filter(2 * pl.col("recent").cum_sum() >= pl.sum("recent")).first()
+    level = (pl.col("level") / median.over("category")).round(2).fill_null(1)
+    return ranges.sort("level", nulls_last=True).select("item", store="zone", level=level)
 
 
-def _prices_move_together(days: pl.DataFrame) -> bool:
+def _prices_move_together(days: pl.DataFrame, levels: pl.DataFrame) -> bool:
     """Say whether an item's price differs less often between stores than between days."""
+    days = days.rename({"zone": "store"}).join(levels, on=_STORE_ITEM)
     shuffled = days.sort(pl.struct("store", "day").hash())
-    differs = pl.col("price").log().diff().abs() > _NEAR
-    between_stores = differs.over("item", "level", "day").mean()
-    between_days = differs.over("item", "store").mean()
+    differs = (pl.col("price") / pl.col("level")).log().diff().abs() > _NEAR
+    between_stores = differs.over("item", "day").mean()
+    between_days = differs.over(_STORE_ITEM).mean()
     return bool(shuffled.select(between_stores < _ALIKE * between_days).item())
 
 
-def _in_stores(steps: pl.DataFrame, zones: pl.DataFrame) -> pl.DataFrame:
-    """Give each store its zone's steps, or its usual price throughout if no week shows one."""
-    steps = zones.join(steps, on=_ZONE_ITEM, how="left")
-    day = pl.col("day").fill_null(-EVER)
-    return steps.select("store", "item", day, price=pl.coalesce("price", "usual")).sort("day")
+def _in_stores(steps: pl.DataFrame, sales: pl.DataFrame) -> pl.DataFrame:
+    """Give each store its zone's steps, or the item's typical price throughout if no week shows one."""
+    usual = sales.group_by("item").agg(usual=typical(pl.col("price")))
+    ranges = sales.select("store", *_ZONE_ITEM).unique().join(usual, on="item")
+    steps = ranges.join(steps, on=_ZONE_ITEM, how="left")
+    return steps.select(*_STORE_ITEM, pl.col("day").fill_null(-EVER), price=pl.coalesce("price", "usual"))
+
+
+def _overruled(steps: pl.DataFrame, own: pl.DataFrame, length: int) -> pl.DataFrame:
+    """Put a store's `own` prices before the chain's, in the weeks that show them with a sale to spare.
+
+    A dearer price is no coupon, and needs one sale, unless sales are so few that this would give them away.
+    """
+    own = at_day(own.with_columns(store="zone"), steps.rename({"price": "of_chain"}).sort("day"))
+    week = pl.col("week")
+    sells_most_weeks = 2 * week.n_unique() * length > week.max() - week.min() + _MONTH
+    is_dearer = (pl.col("price") > pl.col("of_chain")).all().over(*_STORE_ITEM, "week")
+    own = own.filter((pl.col("spare") > 0) | (is_dearer & sells_most_weeks.over(_STORE_ITEM)))
+    own = _price_steps(own.sort(*_ZONE_ITEM, "day"), length, unseen=pl.lit(math.nan))
+    own = own.select("item", "day", store="zone", own="price")
+    steps = steps.join(own, on=[*_STORE_ITEM, "day"], how="full", coalesce=True)
+    steps = steps.sort("day").with_columns(pl.col("price", "own").forward_fill().over(_STORE_ITEM))
+    return steps.select(*_STORE_ITEM, "day", price=pl.coalesce(pl.col("own").fill_nan(None), "price"))
+
+
+def _as_charged(steps: pl.DataFrame, sales: pl.DataFrame) -> pl.DataFrame:
+    """Bring the steps to their stores' `level`, and keep in order those that change the price."""
+    steps = steps.select(*_STORE_ITEM, "day", pl.col("price") * pl.col("level"))
+    steps = nearest_paid(steps, sales, _STORE_ITEM).sort(*_STORE_ITEM, "day")
+    return steps.filter(pl.struct(*_STORE_ITEM, "price").rle_id().is_first_distinct()).sort("day")
+
+
+def nearest_paid(prices: pl.DataFrame, sales: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
+    """Replace each `price` by one that was `paid`, if they differ only by rounding."""
+    paid = sales.select(*keys, "paid").unique().sort("paid")
+    prices = prices.sort("price").join_asof(
+        paid, left_on="price", right_on="paid", by=keys, strategy="nearest", check_sortedness=False
+    )
+    is_rounded = (pl.col("paid") / pl.col("price") - 1).abs() < _ROUNDING
+    price = pl.when(is_rounded).then("paid").otherwise(pl.col("price").round_sig_figs(6))
+    return prices.with_columns(price=price).drop("paid")
 
 
 # What the sales show
@@ -186,45 +234,50 @@ def _first_weekday(days: pl.DataFrame) -> int:
     """Return the number of a day on which prices' weeks start: a Monday, unless another is clearly usual."""
     monday = 4  # day 0 was a Thursday
     pairs = days.join(days.select(*_ZONE_ITEM, pl.col("day") + 1, before="price"), on=[*_ZONE_ITEM, "day"])
-    changes = pairs.filter(pl.col("price") != pl.col("before"))["day"] % 7
+    changes = pairs.filter((pl.col("price") / pl.col("before") - 1).abs() > _ROUNDING)["day"] % 7
     counts = [int((changes == weekday).sum()) for weekday in range(7)]
     most = max(counts)
     is_clear = most - counts[monday] > 3 * (most + counts[monday]) ** 0.5
     return counts.index(most) if is_clear else monday
 
 
-def _shown_prices(sales: pl.DataFrame, needed: pl.DataFrame) -> pl.DataFrame:
-    """Return in order each `day` with a sale, and its `price`, in the weeks that show one.
+def _prices_on_selling_days(sales: pl.DataFrame, needed: pl.DataFrame) -> pl.DataFrame:
+    """Return in order each `day` with a sale, and its `price`: the week's, unless a run of days has another.
 
-    That is the week's, unless a run of days bears out another. `barely` has the week's price again, if with
-    one sale fewer it would show none.
+    The week has so much evidence to `spare` for its own price, `of_week`. With less than 0 it shows none.
     """
-    weeks = (
-        _prices_by("week", sales).join(needed, on="category").filter(pl.col("evidence") >= pl.col("needed"))
-    )
-    barely = pl.when(pl.col("evidence") == pl.col("needed")).then("price")
-    weeks = weeks.select(*_ZONE_ITEM, "week", "needed", of_week="price", barely=barely)
+    weeks = _prices_by("week", sales).join(needed, on="category")
+    spare = pl.col("evidence") - pl.col("needed")
+    weeks = weeks.select(*_ZONE_ITEM, "week", "needed", of_week="price", spare=spare)
     days = (
         _prices_by("day", sales).join(sales.select("day", "week").unique(), on="day").sort(*_ZONE_ITEM, "day")
     )
-    days = days.with_columns(pl.sum("evidence").over(pl.struct(*_ZONE_ITEM, "price").rle_id()))
+    is_new = pl.struct(_ZONE_ITEM).is_first_distinct() | (pl.col("price").pct_change().abs() > _ROUNDING)
+    days = days.with_columns(pl.sum("evidence").over(is_new.cum_sum()))
     days = days.join(weeks, on=[*_ZONE_ITEM, "week"], maintain_order="left")
-    price = pl.when(pl.col("evidence") > pl.col("needed")).then("price").otherwise("of_week")
-    return days.select(*_ZONE_ITEM, "week", "day", "barely", price=price)
+    price = pl.when(pl.col("evidence") >= 2 * pl.col("needed")).then("price").otherwise("of_week")
+    return days.select(*_ZONE_ITEM, "week", "day", "of_week", "spare", price=price)
 
 
-def _price_steps(shown: pl.DataFrame, length: int) -> pl.DataFrame:
+def _unseen_price() -> pl.Expr:
+    """Return the price of the weeks that show none: the geometric mean of those with no sale to spare.
+
+    The sales that reveal a price then add nothing to the score of its coefficient, which is what they would
+    add on average if the price were known without them (Robbins's formula).
+    """
+    return pl.when(spare=0).then("of_week").log().mean().exp().over(_ZONE_ITEM)
+
+
+def _price_steps(shown: pl.DataFrame, length: int, unseen: pl.Expr) -> pl.DataFrame:
     """Return each `day` from which a zone's item has a new `price`. Weeks have `length` days.
 
-    Within a week, a price changes halfway between two sales. The weeks that show no price have the geometric
-    mean of those that barely do. The sales that reveal a price then add nothing to the score of its
-    coefficient, which is what they would add if the price were known without them (Robbins's formula).
+    Within a week, a price changes halfway between two sales. A week that shows no price has the `unseen` one,
+    or if that is null the one before it.
     """
     is_first = pl.struct(*_ZONE_ITEM, "week").is_first_distinct()
     halfway = (pl.col("day").shift() + pl.col("day") + 1) // 2
     known = shown.select(*_ZONE_ITEM, "price", day=pl.when(is_first).then("week").otherwise(halfway))
 
-    unseen = pl.col("barely").log().mean().exp().round_sig_figs(6).over(_ZONE_ITEM)
     weeks = shown.filter(is_first).with_columns(price=unseen)
     before = weeks.unique(_ZONE_ITEM).select(*_ZONE_ITEM, "price", day=pl.lit(-EVER, pl.Int64))
     after = weeks.select(*_ZONE_ITEM, "price", day=pl.col("week") + length)
@@ -238,17 +291,18 @@ def _price_steps(shown: pl.DataFrame, length: int) -> pl.DataFrame:
 # What a sale earns
 
 
-def _takings(sales: pl.DataFrame, shown: pl.DataFrame) -> pl.DataFrame:
-    """Return what each item's `lines` have `paid`, and were `asked` for, on the days that show a price."""
-    sales = sales.join(shown.select(*_ZONE_ITEM, "day", shelf="price"), on=[*_ZONE_ITEM, "day"], how="left")
-    units = pl.when(pl.col("shelf").is_not_null()).then("quantity")
-    sales = sales.with_columns(paid=units * pl.col("price"), asked=units * pl.col("shelf"))
-    return sales.group_by("category", "item").agg(pl.sum("paid", "asked"), lines=pl.count("shelf"))
+def _takings(sales: pl.DataFrame, shown: pl.DataFrame, steps: pl.DataFrame) -> pl.DataFrame:
+    """Return what each item's `lines` have `paid`, and were `asked` for, in the weeks that show a price."""
+    sales = at_day(sales.drop("price").join(shown, on=[*_ZONE_ITEM, "week"], how="semi"), steps)
+    units = pl.col("quantity")
+    return sales.group_by("category", "item").agg(
+        paid=units.dot("paid"), asked=units.dot("price"), lines=pl.len()
+    )
 
 
 def _discounts(takings: pl.DataFrame) -> pl.DataFrame:
     """Return each `item`'s mean `discount`, shrunk to its category's: one coupon is no habit."""
-    own = (1 - pl.col("paid") / pl.col("asked")).fill_nan(0)
+    own = 1 - pl.col("paid") / pl.col("asked")
     usual = ((own * pl.col("lines")).sum() / (pl.sum("lines") + _USUAL_LINES)).over("category")
     discount = (own * pl.col("lines") + usual * _USUAL_LINES) / (pl.col("lines") + _USUAL_LINES)
     discounts = takings.select("item", discount=discount.clip(lower_bound=0).round(2))

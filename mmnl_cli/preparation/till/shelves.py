@@ -6,7 +6,7 @@ the price on a customer's own receipt would give the choice away.
 """
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -60,7 +60,9 @@ def find_shelves(
     else:
         shelves = _listed_shelves(options.availability, till, baskets, steps, calendar, options)
     _report_items("Delisted, and so left out of any revenues table", shelves.delisted, shelves.items)
-    return shelves
+    medians = steps.group_by("item").agg(pl.median("price"))  # for a store that shows no price
+    median = pl.col("item").replace_strict(medians["item"], medians["price"], default=None)
+    return replace(shelves, offers=shelves.offers.with_columns(pl.col("price").fill_null(median)))
 
 
 def _inferred_shelves(
@@ -168,13 +170,12 @@ def _sold_in_window(sales: pl.DataFrame, shelves: pl.DataFrame, days: int) -> pl
 def _listed_offers(spans: pl.DataFrame, steps: pl.DataFrame, shelves: pl.DataFrame) -> pl.DataFrame:
     """Return offers of what the availability table's `spans` list for each shelf's day.
 
-    The price is the table's; or else the shelf price that the store's sales show; or else the item's median.
+    The price is the table's, or else the shelf price that the store's sales show.
     """
     # Where two rows cover a day, the one that began later sets the price.
     offers = _cover(spans.sort("start", "price"), shelves).unique([*_STORE_ITEM, "moment"], keep="last")
     offers = at_day(offers.rename({"price": "listed", "moment": "day"}), steps)
-    offers = offers.join(steps.group_by("item").agg(usual=pl.median("price")), on="item", how="left")
-    return offers.select(*_STORE_ITEM, moment="day", price=pl.coalesce("listed", "price", "usual"))
+    return offers.select(*_STORE_ITEM, moment="day", price=pl.coalesce("listed", "price"))
 
 
 def _cover(spans: pl.DataFrame, shelves: pl.DataFrame) -> pl.DataFrame:

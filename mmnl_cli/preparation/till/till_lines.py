@@ -54,11 +54,16 @@ class Features:
     features: list[Feature]
     items: pl.Series  # code -> id
 
-    def of(self, offers: pl.DataFrame, items: pl.Series) -> pl.DataFrame:
+    @property
+    def names(self) -> list[str]:
+        """The names of their columns in the log."""
+        return [feature.name for feature in self.features]
+
+    def of(self, offers: pl.DataFrame, items: pl.Series) -> list[pl.Series]:
         """Return a column for each feature, for offers with a `store`, a `day` and a code among `items`."""
         codes = to_codes(items, self.items).fill_null(len(self.items))
         offers = offers.select("store", "day", item=pl.lit(codes).gather("item"))
-        return pl.DataFrame([feature.at(offers) for feature in self.features])
+        return [feature.at(offers) for feature in self.features]
 
     def changes(self, items: pl.Series) -> Iterator[pl.DataFrame]:
         """Yield each `store` (null for all) and `day` on which a feature of one of the `items` changes."""
@@ -68,7 +73,7 @@ class Features:
 
     def check_same_in_all_stores(self) -> None:
         """Raise UsageError if stores cannot share a shelf."""
-        if names := [feature.name for feature in self.features if feature.calendar.stores > 1]:
+        if names := [feature.name for feature in self.features if feature.axis.stores > 1]:
             raise UsageError(
                 f"Each store has its own {listed(names)}. Drop --pool-stores, or that --feature."
             )

@@ -85,3 +85,26 @@ def test_names_come_only_with_the_flags_for_a_whole_shop(revenues):
     assert revenues(named, by_category=True)["name"].to_list() == ["Assam", "Sencha"]
     of_customers = lines.with_columns(Name=pl.format("Customer {}", pl.int_range(pl.len())))
     assert "name" not in revenues(of_customers, by_category=True).columns
+
+
+@pytest.mark.parametrize(
+    ("name", "cost", "keywords", "revenue", "warns"),
+    [
+        ("Unit cost", 6, {}, 4, False),
+        ("cost", 6, {}, 4, False),
+        ("cost", 6, {"cost_col": ""}, 10, False),
+        ("cost", 10, {}, 10, True),  # to the customer
+        ("cost", 0, {}, 10, True),
+    ],
+)
+def test_a_cost_with_a_usual_name_is_used_or_warned_of(
+    revenues, caplog, name, cost, keywords, revenue, warns
+):
+    assert revenues(sales("a", 10, cost).rename({"paid": name}), **keywords)["revenue"].item() == revenue
+    assert ("--cost-col" in caplog.text) == warns
+
+
+def test_a_feature_has_its_usual_value_beside_the_regular_price(revenues):
+    lines = pl.concat([sales("a", 10, 6, days=range(63)), sales("a", 8, 6, days=range(63, 70))])
+    lines = lines.with_columns(display=pl.col("amount") / pl.col("quantity") < 10)
+    assert revenues(lines, features=["display"]).select("price", "display").row(0) == (10, 0)
