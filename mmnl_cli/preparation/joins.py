@@ -71,7 +71,7 @@ def join_tables(
     export, promotions = _Side(table, options), []
     for side in sorted(sides, key=lambda side: not side.columns("basket")):  # orders may bring other keys
         keys = [key for key in ("basket", "item", "store") if side.columns(key) and export.columns(key)]
-        if "basket" in keys or not side.is_dated(keys):
+        if "basket" in keys or not side.is_dated(keys, names):
             export = side.added_to(export, keys or ["type"], named)
         elif by_period and side.describes_periods(export, names):
             export = side.added_to(export, [*keys, "period"], named)
@@ -108,11 +108,14 @@ class _Side:
         found = [sample.column(name).name for name in own if name and sample.has(name)]
         return list(dict.fromkeys([*found, *(name for role in roles for name in sure_columns(sample, role))]))
 
-    def is_dated(self, keys: list[str]) -> bool:
+    def is_dated(self, keys: list[str], features: Sequence[str]) -> bool:
         """Say whether the rows hold for some days only. A list of products may have their launch dates."""
         if not self.columns("period", "start", "end"):
             return False
-        if self.columns("promotion") or not keys or ("item" in keys and not self.columns("category", *COSTS)):
+        may_be_list = self.columns("category", *COSTS) if "item" in keys else keys
+        has_spells = self.columns("end") or self.table.rows.has("week")
+        has_features = any(map(self.table.rows.has, features))
+        if self.columns("promotion") or not may_be_list or (has_spells and has_features):
             return True
         return pl.DataFrame({key: self.table.ids(self.columns(key)[0]) for key in keys}).is_duplicated().any()
 
@@ -163,9 +166,12 @@ class _Side:
         if "basket" in keys and not export.columns("type"):  # for the resolver to warn of
             names += possible_columns(self._sample, "type", self.columns("basket"))
         columns = {name: self._cells(name) for name in names}
-        if "item" in keys and self.columns("item name") and not export.columns("item name"):
-            columns["name"] = table.cells(self.columns("item name")[0])
+        if "item" in keys and self._item_names() and not export._item_names():
+            columns["name"] = table.cells(self._item_names()[0])
         return {name: cells for name, cells in columns.items() if not export.table.rows.has(name)}
+
+    def _item_names(self) -> list[str]:
+        return [name for name in self.columns("item name") if name != self.columns("item")[0]]
 
     def _cells(self, name: str) -> pl.Series:
         """Return a column. Numbers and times are parsed here, where a bad cell has its own place."""
@@ -179,17 +185,15 @@ class _Side:
         """Return this table's row for each of the export's, or null. Rows that are alike count as one."""
         theirs, ours = map(pl.DataFrame, zip(*(self._key_codes(export, key) for key in keys), strict=True))
         ours = ours.with_columns(values=values.to_struct()).with_row_index("row")
-        is_new = pl.struct(*keys, "values").is_first_distinct() & pl.all_horizontal(
-            pl.col(keys).is_not_null()
-        )
+        is_in_export = pl.all_horizontal(pl.col(keys).is_not_null())
+        is_new = is_in_export & pl.struct(*keys, "values").is_first_distinct()
         doubles = ours.select(is_new & ~pl.struct(keys).is_first_distinct()).to_series()
         key_names = " and ".join(keys)
         cause = f"an earlier row has the same {key_names} with other values, so sales would count twice"
         self.table.rows.refuse(doubles, cause, f"Keep one row for each {key_names}.")
 
-        found = theirs.join(ours.filter(is_new).select("row", *keys), keys, "left", maintain_order="left")[
-            "row"
-        ]
+        ours = ours.filter(is_new).drop("values")
+        found = theirs.join(ours, on=keys, how="left", maintain_order="left")["row"]
         unmatched = found.is_null() & theirs.to_series().is_not_null()
         if unmatched.sum() > _UNMATCHED * len(found):
             lacked = [export.table.ids(export.columns(key)[0])[first(unmatched)] for key in keys]
@@ -228,7 +232,7 @@ class _Side:
         spans = spans.with_columns(item=item, store=pl.lit(None, pl.Int64))
         matches = spans["item"].is_not_null()
         for name in self.columns("store")[:1]:
-            if stores.to_list() != [""]:
+            if any(stores):  # an export with none has one, whose id is empty
                 spans = spans.with_columns(self.matched("store", stores))
                 for_all = table.parse(name, lambda cells, name: cells.ids(name).str.to_lowercase() == "all")
                 matches &= spans["store"].is_not_null() | for_all.fill_null(True)

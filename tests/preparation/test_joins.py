@@ -54,7 +54,8 @@ def till_offers(log, name):
 
 
 def test_a_product_table_brings_categories_costs_and_names(tmp_path, warnings):
-    log = prepare(weekly(), joins=[PRODUCTS], by_category=True, revenues=tmp_path / "revenues.csv")
+    table = weekly().rename({"item": "product"})
+    log = prepare(table, joins=[PRODUCTS], by_category=True, revenues=tmp_path / "revenues.csv")
     assert log.filter(category="Tea")["price"].unique().to_list() == [[2.0]]
     assert pl.read_csv(tmp_path / "revenues.csv").rows() == [
         ("a", 1.0, 2.0, 1.0, "Tea", "Assam"),
@@ -189,6 +190,12 @@ def test_tables_with_no_values_are_flags(tmp_path):
     assert promoted(log, "mailer") == [("north", "a", 1, 1)]
     assert promoted(log, "display") == [("north", "b", 2, 1)]
     assert promoted(prepare(table, joins=files), "promotion") == [("north", "a", 1, 1), ("north", "b", 2, 1)]
+
+
+def test_promotions_with_their_category_are_no_list_of_products():
+    table = pl.DataFrame({"item": ["a"], "category": "Tea", "week": day(1), "cut": 0.2})
+    log = prepare(weekly(stores=["north"]), joins=[table], features="cut")
+    assert promoted(log, "cut") == [("north", "a", 1, 0.2)]
 
 
 def test_a_misspelled_column_is_no_flag():
