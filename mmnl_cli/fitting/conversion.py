@@ -474,9 +474,9 @@ def _with_segments(model: Model, summary: LogSummary, found: FoundSegments, arra
     model = replace(
         model, segments=segments, items=replace(model.items, details=model.items.details | details)
     )
-    if found.tastes is None or (effects := model.item_attributes) is None:
+    if found.fit.tastes is None or (effects := model.item_attributes) is None:
         return model
-    tastes: Details = {"offsets": np.exp(found.point.log_spread) * found.tastes[:, order]}
+    tastes: Details = {"offsets": found.fit.tastes.at(found.point)[:, order]}
     average: Details = {"offsets": offsets.mean(axis=0, keepdims=True)}
     rows = replace(effects.rows, details=effects.rows.details | tastes)
     base = replace(effects.base, details=effects.base.details | average)

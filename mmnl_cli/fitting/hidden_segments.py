@@ -13,11 +13,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mmnl_cli.arrays import Floats
 from mmnl_cli.errors import UsageError
 from mmnl_cli.fitting.estimate import Estimate, Problem
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
-from mmnl_cli.fitting.mixture_fit import MixtureFit, Point
+from mmnl_cli.fitting.mixture_fit import MixtureFit, Point, Tastes
 from mmnl_cli.fitting.priors import of_items
 from mmnl_cli.fitting.tuning import TUNING
 
@@ -42,7 +41,6 @@ class FoundSegments:
 
     fit: MixtureFit
     point: Point
-    tastes: Floats | None  # (terms, segments) for the items' attributes, at a spread of 1
     gain: float | None = None  # in held-out log loss, over the fit without them
 
 
@@ -105,39 +103,42 @@ class _Search:
         items = of_items(self._estimate.regressions)
         if items is None:
             return None
-        tastes = _draws(self._random, len(items.encoding), count)
-        tastes /= np.sqrt(items.design.times(tastes).var(axis=0).mean() / TUNING.attribute_variance)
         stride = self._stride(2 * _TRIAL_ITERATIONS * count / _LOOK_SEGMENTS, _TRIAL_SHARE)
         alike = replace(self._whole, stride=stride)
-        fit = replace(alike, by_attributes=items.design.times(tastes))
+        fit = replace(alike, tastes=Tastes.draw(items, count, self._random))
         point = fit.solve(fit.start(count), _TRIAL_ITERATIONS)
-        without = alike.solve(alike.start(1), _LOOK_ITERATIONS)
-        log_odds = alike.loss(without) + alike.penalty(without) - fit.loss(point) - fit.penalty(point)
-        logger.debug(
-            "Attributes: a spread of %.2f, at log odds of %.1f", np.exp(point.log_spread[0]), log_odds
-        )
+        gain = alike.loss(alike.solve(alike.start(1), _LOOK_ITERATIONS)) - fit.loss(point)
+        log_odds = gain - TUNING.log_spread_precision * np.square(point.log_spreads).sum() / 2
+        logger.debug("Attributes: spreads of %s, at log odds of %.1f", np.exp(point.log_spreads), log_odds)
         if log_odds < -TUNING.log_odds_for_attributes:
             return None
         fit = replace(fit, stride=1)
-        return FoundSegments(fit, fit.solve(point, _LOOK_ITERATIONS) if stride > 1 else point, tastes)
+        return FoundSegments(fit, fit.solve(point, _LOOK_ITERATIONS) if stride > 1 else point)
 
     def measured(self, base: FoundSegments | None, given: int | None) -> FoundSegments | None:
         """Take steps 2 and 3, on top of any segments by attributes."""
-        trial = replace(self._trial, by_attributes=base.fit.by_attributes if base else None)
+        trial = replace(self._trial, tastes=base.fit.tastes if base else None)
         if not (given or (trial.fold and self._looks_promising(trial, base))):
             return None
 
         trial = replace(trial, stride=self._stride(6 * _TRIAL_ITERATIONS, _TRIAL_SHARE))
-        without = trial.held_out_loss(self._without_free_offsets(trial, base)) if trial.fold else 0
+        without = trial.held_out_loss(self._without_free_offsets(trial, base, 1)) if trial.fold else 0
         least, trial, point = self._best_trial(trial, base, given)
+        if least < without and not self._is_clear(least, without) and trial.trusts_factors:
+            # A small log has more folds. Their fits start afresh, since the first has seen their rows.
+            for fold in range(2, trial.likelihood.folds.held + 1):
+                other = replace(trial, fold=fold)
+                start = self._without_free_offsets(other.under(0), base, point.free.shape[1])
+                without += other.held_out_loss(start)
+                least += self._tried(other, self._shaken(start))[0]
         if not (given or self._is_clear(least, without)):
             return None
 
-        fit = replace(self._whole, by_attributes=trial.by_attributes, free_deviation=trial.free_deviation)
+        fit = replace(self._whole, tastes=trial.tastes, free_deviation=trial.free_deviation)
         affordable = (20 * _FREE_WORK + _FINAL_SHARE * self._work_so_far) / self._summary.counts.offers
         point = fit.solve(point, int(np.clip(affordable, *_FINAL_ITERATIONS)))
         gain = (without - least) / without if without else None
-        return FoundSegments(fit, point, base.tastes if base else None, gain)
+        return FoundSegments(fit, point, gain)
 
     def _looks_promising(self, trial: MixtureFit, base: FoundSegments | None) -> bool:
         fit = replace(trial, stride=self._stride(2.5 * _LOOK_ITERATIONS, _LOOK_SHARE))
@@ -148,8 +149,8 @@ class _Search:
         logger.debug("A look for segments: from %.1f to %.1f, at a stride of %d", without, loss, fit.stride)
         return self._is_clear(loss, without, TUNING.promising_share)
 
-    def _without_free_offsets(self, trial: MixtureFit, base: FoundSegments | None) -> Point:
-        return trial.solve(base.point if base else trial.start(1), _LOOK_ITERATIONS // 2)
+    def _without_free_offsets(self, trial: MixtureFit, base: FoundSegments | None, count: int) -> Point:
+        return trial.solve(base.point if base else trial.start(count), _LOOK_ITERATIONS // 2)
 
     def _best_trial(
         self, trial: MixtureFit, base: FoundSegments | None, given: int | None
@@ -233,10 +234,3 @@ def _halved(point: Point) -> Point | None:
         shares = np.append(np.delete(shares, pair), shares[pair].sum())
     parts[1][0] = np.log(shares / shares.mean())
     return Point(*parts, *point[3:])
-
-
-def _draws(random: np.random.Generator, terms: int, count: int) -> Floats:
-    """Return (terms, count) normal draws, in opposite pairs and as uncorrelated as can be."""
-    left, _, right = np.linalg.svd(random.normal(size=(terms, (count + 1) // 2)), full_matrices=False)
-    half = left @ right
-    return np.asarray(np.hstack([half, -half])[:, :count])

@@ -1,10 +1,10 @@
 """The posterior mode of hidden segments about a fit whose own terms stay as they are.
 
-    offset(item, segment) = shift(item) + free(item, segment) + spread × attributes(item) · tastes(segment)
+    offset(item, segment) = shift(item) + free(item, segment) + attributes(item) · spreads × tastes(segment)
 
 The *free* offsets are measured from how choices change with the offers. The *tastes* are fixed draws from a
-normal distribution, as in a random-coefficients logit (Train 2009, chapter 6), of which only the spread is
-learned. Either part may be left out. `hidden_segments` decides which to use.
+normal distribution, as in a random-coefficients logit (Train 2009, chapter 6), of which only each attribute's
+spread is learned. Either part may be left out. `hidden_segments` decides which to use.
 """
 
 from dataclasses import dataclass, replace
@@ -12,14 +12,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mmnl_cli.arrays import Floats, Reals
+from mmnl_cli.arrays import Floats, Integers, Reals
 from mmnl_cli.compiled.simd import padded
 from mmnl_cli.fitting.likelihood.category_passes import deviating_shards
 from mmnl_cli.fitting.likelihood.mixture_kernel import Mixture
 from mmnl_cli.fitting.likelihood.passes import Likelihood, MixtureSums
+from mmnl_cli.fitting.priors import AttributeRegression
 from mmnl_cli.fitting.solvers import diagonal, lbfgs
 from mmnl_cli.fitting.tuning import TUNING
 from mmnl_cli.messages import report_progress
+from mmnl_cli.model.attribute_effects import Design
 
 _MOST_OFFSET = 20.0  # in size, so that products of attractions fit in float32
 _NO_SHARE = -200.0  # the log share of a segment that is only padding
@@ -35,7 +37,7 @@ class Point(NamedTuple):
     shifts: Floats  # (items,)
     levels: Floats  # (categories,)
     roots: Floats  # (categories,) of the scale less 1
-    log_spread: Floats  # (1,)
+    log_spreads: Floats  # (attributes,)
 
     def flat(self) -> Floats:
         return np.concatenate([part.ravel() for part in self])
@@ -55,6 +57,31 @@ class Terms(NamedTuple):
     scales: Floats  # (categories, 3) as in `Mixture`
 
 
+class Tastes(NamedTuple):
+    """The segments' tastes for the terms of the items' attributes."""
+
+    design: Design
+    attributes: Integers  # (terms,) the number of each one's
+    draws: Floats  # (terms, segments) at spreads of 1
+
+    @classmethod
+    def draw(cls, items: AttributeRegression, count: int, random: np.random.Generator) -> Self:
+        """Draw in opposite pairs, as uncorrelated as can be, and so that all attributes count alike."""
+        _, attributes = np.unique([term.attribute for term in items.encoding.terms], return_inverse=True)
+        normals = random.normal(size=(len(attributes), (count + 1) // 2))
+        left, _, right = np.linalg.svd(normals, full_matrices=False)
+        draws = np.hstack([left @ right, -left @ right])[:, :count]
+        for attribute in range(attributes.max() + 1):
+            own = attributes == attribute
+            variance = items.design.times(draws * own[:, None]).var(axis=0).mean()
+            draws[own] *= np.sqrt(TUNING.attribute_variance / (attributes.max() + 1) / (variance + 1e-12))
+        return cls(items.design, attributes, draws)
+
+    def at(self, point: Point) -> Floats:
+        """Return the (terms, segments) tastes at a point's spreads."""
+        return np.asarray(np.exp(point.log_spreads)[self.attributes, None] * self.draws)
+
+
 @dataclass(frozen=True)
 class MixtureFit:
     """The loss of segments about one matrix of factors, with their priors."""
@@ -63,7 +90,7 @@ class MixtureFit:
     matrix: Reals
     rank: int
     shift_ridge: float
-    by_attributes: Floats | None = None  # (items, segments) the offsets at a spread of 1
+    tastes: Tastes | None = None
     free_deviation: float = 0.0  # of the free offsets' prior; at 0 they stay as they are
     trusts_factors: bool = True  # whether the types' factors have not been fitted too closely to these rows
     fold: int = 0  # to leave out
@@ -77,7 +104,9 @@ class MixtureFit:
         factors = min(self.rank, TUNING.mixing_factors) * self.trusts_factors
         shapes = (items, count), (1 + factors, count), (categories, count), items, categories
         roots = np.full(categories, TUNING.first_scale_root * self.trusts_factors)
-        return Point(*map(np.zeros, shapes), roots, np.zeros(1))
+        return Point(
+            *map(np.zeros, shapes), roots, np.zeros(self.tastes.attributes.max() + 1 if self.tastes else 0)
+        )
 
     def terms(self, point: Point) -> Terms:
         """Work out the segments' terms. A change of scale leaves the usual utilities and log odds alone."""
@@ -88,8 +117,8 @@ class MixtureFit:
         own = dissimilarities * outside_scales / scales
         shifts = point.shifts - (scales[self.likelihood.summary.item_categories] - 1) * utilities
         offsets = point.free + shifts[:, None]
-        if self.by_attributes is not None:
-            offsets += np.exp(point.log_spread) * self.by_attributes
+        if self.tastes:
+            offsets += self.tastes.design.times(self.tastes.at(point))
         levels = point.levels + (outside_scales - 1) * outside + (dissimilarities - own) * inclusive_values
         return Terms(
             offsets.clip(-_MOST_OFFSET, _MOST_OFFSET),
@@ -116,10 +145,6 @@ class MixtureFit:
     def held_out_loss(self, point: Point) -> float:
         """Return the loss on the rows that the fit leaves out."""
         return self.loss(point, self.likelihood.folds.scored_within(self.fold)) - self.loss(point)
-
-    def penalty(self, point: Point) -> float:
-        """Return minus the log of the prior density, up to a constant."""
-        return float(self._priors(point)[0].flat() @ np.square(point.flat())) / 2
 
     def solve(self, start: Point, iterations: int) -> Point:
         """Take so many steps of L-BFGS towards the posterior mode."""
@@ -161,11 +186,12 @@ class MixtureFit:
         of_scales = sums.scales[:, 0] - self.likelihood.summary.category_totals(of_shifts * utilities)
         if_nested = -own / scales * (sums.scales[:, 1] - of_levels * inclusive_values)
         of_scales += np.where(self._dissimilarities < 1, if_nested, sums.scales[:, 2] + of_levels * outside)
-        of_spread = np.exp(point.log_spread) * np.sum(
-            sums.offsets * (0 if self.by_attributes is None else self.by_attributes)
-        )
+        of_spreads = np.zeros(0)
+        if self.tastes:
+            of_terms = self.tastes.design.transposed_times(sums.offsets) * self.tastes.at(point)
+            of_spreads = np.bincount(self.tastes.attributes, of_terms.sum(axis=1))
         gradient = sums.offsets, sums.log_shares, sums.levels, of_shifts, of_levels
-        return float(sums.loss), Point(*gradient, 2 * point.roots * of_scales, of_spread)
+        return float(sums.loss), Point(*gradient, 2 * point.roots * of_scales, of_spreads)
 
     def _priors(self, point: Point) -> tuple[Point, Point]:
         """Return the prior precisions, and the steps for a unit of gradient: 0 for what is fixed."""
@@ -182,7 +208,7 @@ class MixtureFit:
             (self.shift_ridge, sales, True),
             (TUNING.feature_precision, purchases, summary.no_purchase),
             (TUNING.scale_root_precision, purchases / 2, self.trusts_factors),
-            (TUNING.log_spread_precision, purchases.sum() / 20, self.by_attributes is not None),
+            (TUNING.log_spread_precision, purchases.sum() / 500, True),
         ]
         precisions = [np.full(own.shape, part[0]) for own, part in zip(point, parts, strict=True)]
         steps = [

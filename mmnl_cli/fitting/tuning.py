@@ -126,7 +126,7 @@ class Tuning:
     # Tastes for attributes. A priori they move utilities about as much as the logit's own noise does.
     attribute_segments: int = 32
     attribute_variance: float = 1.64
-    log_spread_precision: float = 4.0
+    log_spread_precision: float = 2.0  # of each attribute's own
     log_odds_for_attributes: float = 1.0  # a priori
 
     # Standard errors.
