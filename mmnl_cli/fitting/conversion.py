@@ -293,10 +293,12 @@ def _new_item_lift(summary: LogSummary, estimate: Estimate, items: AttributeRegr
     s² in its utility is worth ½ (1 − 2 p) s² at the share p. A logged item's utility is a little uncertain
     too, but was fitted to the share that it had.
     """
+    recent = estimate.recency.shifts[-1] if estimate.recency else 0
+    if estimate.recency and summary.has_turnover:  # where the level of new items was measured
+        return float(recent)
     type_moments = np.square(estimate.factors[summary.type_rows], dtype=float).mean(axis=0)
     variance = 1 / estimate.intercept_ridge + type_moments @ _residual_variances(summary, estimate, items)
     share = (1 - summary.counts.no_purchases / summary.observations) / summary.mean_size
-    recent = estimate.recency.shifts[-1] if estimate.recency else 0
     return float(max(1 - 2 * share, 0) * variance / 2 + recent)
 
 

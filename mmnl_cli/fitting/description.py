@@ -225,6 +225,7 @@ def fit_report(model: Model, *, frozen_items: bool) -> Report:
             finding,
             Text(f"{ending} Log-likelihood {statistics['log_likelihood']:.3f}."),
             *_describe_incidence(model),
+            *_describe_segments(model),
             *_describe_forgetting(model),
             *_describe_attributes(model),
             Facts(list(_coefficients(model)), title="Coefficients:"),
@@ -243,6 +244,18 @@ def _describe_incidence(model: Model) -> Iterator[Text]:
             )
     if model.item_slopes is not None:
         yield Text("Each item has slopes of its own, about these coefficients.")
+
+
+def _describe_segments(model: Model) -> Iterator[Text]:
+    if segments := model.segments:
+        basis = (
+            "who like similar items"
+            if segments.basis == "attributes"
+            else "seen in how choices follow the offers"
+        )
+        gain = model.info["segments"].get("gain")
+        lowering = f" They lower the held-out loss by {gain:.1%}." if gain and gain > 0 else ""
+        yield Text(f"Each type is a mixture of {len(segments)} hidden segments, {basis}.{lowering}")
 
 
 def _describe_forgetting(model: Model) -> Iterator[Text]:

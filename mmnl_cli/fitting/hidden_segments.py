@@ -19,6 +19,7 @@ from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.mixture_fit import MixtureFit, Point, Tastes
 from mmnl_cli.fitting.priors import of_items
 from mmnl_cli.fitting.tuning import TUNING
+from mmnl_cli.model import Model
 
 logger = logging.getLogger(__name__)
 
@@ -56,7 +57,7 @@ def find_segments(problem: Problem, estimate: Estimate) -> FoundSegments | None:
     """Return the segments that were asked for, or that help."""
     summary = problem.summary
     given = problem.settings.segments
-    if obstacle := _obstacle(summary, estimate):
+    if obstacle := _obstacle(summary):
         if given and given > 1:
             raise UsageError(f"--segments cannot be fitted, since {obstacle}. Drop it.")
         return None
@@ -64,13 +65,18 @@ def find_segments(problem: Problem, estimate: Estimate) -> FoundSegments | None:
         return None  # each type then has tastes of its own for all that a segment could
 
     search = _Search(problem, estimate)
-    by_attributes = search.by_attributes(given or TUNING.attribute_segments)
+    init = problem.init
+    earlier = init.segments if init else None
+    by_attributes = search.by_attributes(given or (len(earlier) if earlier else TUNING.attribute_segments))
     if is_silent(summary):
         return by_attributes
+    is_validated = problem.likelihood.folds.held > 0
+    if init and earlier and earlier.basis == "choices" and not is_validated and given in (None, len(earlier)):
+        return search.continued(by_attributes, init)
     return search.measured(by_attributes, given) or by_attributes
 
 
-def _obstacle(summary: LogSummary, estimate: Estimate) -> str | None:
+def _obstacle(summary: LogSummary) -> str | None:
     if summary.sampled == "alternatives":
         return "the log has sampled alternatives, which only a plain logit can allow for"
     if summary.counts.largest < 2:
@@ -139,6 +145,24 @@ class _Search:
         point = fit.solve(point, int(np.clip(affordable, *_FINAL_ITERATIONS)))
         gain = (without - least) / without if without else None
         return FoundSegments(fit, point, gain)
+
+    def continued(self, base: FoundSegments | None, init: Model) -> FoundSegments:
+        """Go on from the measured segments of an earlier model, under the prior that was chosen for them."""
+        segments = init.segments
+        assert segments is not None
+        deviation = init.info["segments"].get("spread", TUNING.free_deviations[0])
+        fit = (base.fit if base else self._whole).under(deviation)
+        start = base.point if base else fit.start(len(segments))
+        # The earlier offsets and shares are enough, since everything else is soon found again.
+        offsets = init.item_offsets
+        rows = init.items.find(self._summary.item_ids)
+        changes = (offsets[rows] - fit.terms(start).offsets) * (rows < len(init.items))[:, None]
+        shifts = changes.mean(axis=1)
+        log_shares = np.vstack([segments.log_shares.intercepts, start.log_shares[1:]])
+        start = start._replace(
+            free=changes - shifts[:, None], shifts=start.shifts + shifts, log_shares=log_shares
+        )
+        return FoundSegments(fit, fit.solve(start, 2 * _TRIAL_ITERATIONS))
 
     def _looks_promising(self, trial: MixtureFit, base: FoundSegments | None) -> bool:
         fit = replace(trial, stride=self._stride(2.5 * _LOOK_ITERATIONS, _LOOK_SHARE))
