@@ -279,15 +279,14 @@ def _expected_at_values(ledger: Ledger) -> pl.DataFrame:
     if ledger.values.is_empty():
         return ledger.expected_sales
     keys = ["item", "time"]
-    values = ledger.values.pivot("type", index=keys, values="count", sort_columns=True)
+    numbered = ledger.values.with_columns(pl.col("type").rank("dense"))  # since a feature may be named "time"
+    values = numbered.pivot("type", index=keys, values="count", sort_columns=True)
     sales = by_period(ledger.purchases, ledger.period).group_by(keys).agg(sold=pl.col("count").sum())
     cells = ledger.expected_sales.filter(pl.col("count") > 0).join(sales, on=keys, how="left")
     cells = cells.join(ledger.items.select("item", "category"), on="item").sort(keys)
     features = pl.exclude(keys)
     changes = (features - features.mean().over("item")) / features.std()
-    changes_of_cells = (
-        cells.select(keys).join(values, on=keys, how="left", maintain_order="left").select(changes)
-    )
+    values = cells.select(keys).join(values, on=keys, how="left", maintain_order="left")
 
     items, categories, periods = (
         (cells[name].rank("dense") - 1).to_numpy().astype(np.int64) for name in ("item", "category", "time")
@@ -295,7 +294,7 @@ def _expected_at_values(ledger: Ledger) -> pl.DataFrame:
     _, shelves = np.unique(pair_keys(categories, periods), return_inverse=True)
     expected = cells["count"].to_numpy()
     sold = cells["sold"].fill_null(0).to_numpy()
-    departures = np.nan_to_num(changes_of_cells.to_numpy().T)
+    departures = np.nan_to_num(values.select(changes).to_numpy().T)
     slopes = _poisson_slopes(sold, expected, departures, (items, shelves), categories)
     effects = (slopes[:, categories] * departures).sum(axis=0).clip(-_MOST_EFFECT, _MOST_EFFECT)
     return cells.select(*keys, count=_scaled_to(expected, expected * np.exp(effects), shelves))

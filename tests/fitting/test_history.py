@@ -198,6 +198,16 @@ def test_history_does_not_absorb_lasting_changes_of_price():
     assert found["lately"] > 0.4
 
 
+def test_a_feature_may_be_named_time():
+    log = Till(types=20).log()
+    flags = {"history": True, "method": "pooled"}
+    named = mmnl_cli.fit(
+        log.rename({"time": "day", "price": "time"}), time_col="day", features=["time"], **flags
+    )
+    usual = mmnl_cli.fit(log, features=["price"], **flags)
+    assert named.all_features.intercepts == pytest.approx(usual.all_features.intercepts, abs=1e-4)
+
+
 def test_the_summary_says_what_the_coefficients_are_for(caplog):
     with caplog.at_level(logging.INFO):
         mmnl_cli.fit(Till(types=20).log(), history=True, by_category=True, method="pooled")
