@@ -154,11 +154,12 @@ def no_purchase_share(model, log, **flags):
     return forecast.filter(pl.col("item").is_null())["probability"].mean()
 
 
-def test_history_does_not_inflate_the_forecast_of_a_steady_shop():
+@pytest.mark.parametrize("method", ["pooled", pytest.param("auto", marks=pytest.mark.slow)])
+def test_history_does_not_inflate_the_forecast_of_a_steady_shop(method):
     ratios = []
     for seed in range(3):
         log = steady_shop(seed)
-        forecast = 1 - no_purchase_share(mmnl_cli.fit(log, history=True, method="pooled"), log)
+        forecast = 1 - no_purchase_share(mmnl_cli.fit(log, history=True, method=method), log)
         ratios.append(forecast / log["choice"].is_not_null().mean())
     assert np.mean(ratios) == pytest.approx(1, abs=0.025)
 
