@@ -1,6 +1,7 @@
 """How long `recommend`, `whatif` and `reprice` take, on simulated models of 100,000 types."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -9,8 +10,12 @@ from scipy import sparse
 from scipy.optimize import linprog
 from synthetic import DEMANDS, RANK, model_rows, plain_shop, write_shop
 
+from mmnl_cli.model import Model, Rows
+from mmnl_cli.model.segments import Segments
+
 TYPES, ITEMS = scaled(100_000), scaled(1_000)
 MAX_SIZE = 20
+SEGMENTS = 16
 PROGRAMS = 3  # types for which the linear program is solved
 
 
@@ -69,6 +74,34 @@ def timed(shop, line, *more):
     command, *flags = line.split()
     done = mmnl(command, *shop, *flags, *more, "-o", shop[0].with_name("output.parquet"), repeats=2)
     return f"`{line}`", f"{done.seconds:.1f}", f"{done.cpu_seconds:.1f}", f"{done.gigabytes:.2f}"
+
+
+def add_segments(path):
+    """Give a model hidden segments, whose offsets vary by 2, and whose shares follow the types' factors."""
+    random = np.random.default_rng(0)
+    model = Model.load(path)
+    ids = pl.Series(range(1, SEGMENTS + 1)).cast(pl.String)
+    log_shares = Rows(ids, random.normal(0, 0.7, SEGMENTS), random.normal(0, 0.2, (SEGMENTS, RANK)))
+    hidden = Segments(log_shares, np.zeros((1, SEGMENTS)), np.ones(1), np.ones(1), basis="choices")
+    offsets = random.normal(-2, 2, (len(model.items), SEGMENTS))  # whose exponentials have a mean of 1
+    items = replace(model.items, details=model.items.details | {"offsets": offsets})
+    replace(model, segments=hidden, items=items).save(path)
+
+
+def segments():
+    def row(demand, flags):
+        with scratch() as folder:
+            shop, plan = plain_shop(folder, 100_000, 1_000, demand), folder / "plan.parquet"
+            plain = mmnl("recommend", *shop, *flags.split(), "-o", plan, repeats=2)
+            add_segments(shop[0])
+            mixed = mmnl("recommend", *shop, *flags.split(), "-o", plan)
+            gap = pl.scan_parquet(plan).filter(position=1).select(pl.mean("gap")).collect().item()
+        figures = plain.seconds, mixed.seconds, mixed.seconds / plain.seconds, mixed.gigabytes
+        return f"{demand} {flags}", *(f"{figure:.1f}" for figure in figures), f"{gap:.1%}"
+
+    rows = (row(demand, flags) for flags in (f"--max-size {MAX_SIZE}", "") for demand in cases(DEMANDS))
+    header = "market | plain, seconds | with segments | ratio | GB | mean gap"
+    table(f"recommend with {SEGMENTS} hidden segments, of 1,000 items", header, rows)
 
 
 def uncertain_rows(random, kind, count, intercepts, scale, uncertainty, **columns):
@@ -149,4 +182,4 @@ def reprice():
 
 
 if __name__ == "__main__":
-    main(recommend, uncertainty, whatif, reprice)
+    main(recommend, segments, uncertainty, whatif, reprice)

@@ -22,13 +22,12 @@ from mmnl_cli.decisions.search.local_search import Mixture, local_search
 from mmnl_cli.decisions.search.optimum import Limits
 from mmnl_cli.decisions.search.slots import share_slots
 from mmnl_cli.decisions.shop import Category, Exploration, Shop
-from mmnl_cli.decisions.type_plans import TypeOptimiser, open_to_all
+from mmnl_cli.decisions.type_plans import TypeOptimiser, open_to_all, relative_gaps
 from mmnl_cli.errors import UsageError
 
 LARGEST_SWAPPED_SIZE = 32  # above which one more slot only adds an item to the set before it
 
 _ROUNDING = 1e-12  # a relative difference below this is none
-_OVERWHELMING_UTILITY = 700.0  # beside such an item others underflow, and a type's optimum is not certain
 
 # Local search
 _STARTS = 8  # types whose own optimum is a start
@@ -121,7 +120,7 @@ def best_ranges(shop: Shop, visitors: Visitors, exact: bool | None, threads: int
         nothing = GroupAssortment(_EMPTY.items, np.zeros(0), np.zeros(0), expected_revenue=0.0, bound=0.0)
         assortments = [assortment or nothing for assortment in found]
         feasible = [assortment is not None for assortment in found]
-        gaps = [_relative_gap(one.expected_revenue, one.bound) for one in assortments]
+        gaps = [float(relative_gaps(one.expected_revenue, one.bound)) for one in assortments]
         bound = _total(shop, [assortment.bound for assortment in assortments])
         ranges.append(Range(assortments, feasible, gaps, _gap(shop, assortments, bound)))
     return ranges
@@ -155,7 +154,7 @@ def search_group(
     if not candidates[category.limits.included].all() or not candidates.any():
         return None
     some_types = group.sample(group.visitors.shares, _STARTS)
-    own_optima = TypeOptimiser(some_types, category).optima(slice(None)).assortments
+    own_optima = TypeOptimiser(some_types, category, proves=False).optima(slice(None)).assortments
     sample, items = group, np.flatnonzero(candidates)
     if not work_limit:
         sample, items = _affordable_search(group, category, candidates, own_optima)
@@ -208,14 +207,10 @@ def _work_for_proof(types: int, items: int, exact: bool | None, *, few_sets_too:
 
 def _mean_of_own_optima(group: Market, category: Category) -> float:
     """Bound the group's revenue by what it would earn if each type had an assortment of its own."""
-    dearest = max(np.nanmax(group.catalogue.revenues), 0.0)
-    bound = 0.0
-    for rows, optima, sales in TypeOptimiser(group, category).solved():
-        expected_revenues = sales.expected_revenues
-        expected_revenues[~optima.proved] = 0  # such a type makes a loss from any assortment
-        expected_revenues[optima.assortments.rows[optima.utilities > _OVERWHELMING_UTILITY]] = dearest
-        bound += float(group.visitors.shares[rows] @ expected_revenues)
-    return bound
+    optimiser = TypeOptimiser(group, category, proves=False)
+    return math.fsum(
+        group.visitors.shares[rows] @ optimiser.optima(rows).bounds for rows in optimiser.blocks()
+    )
 
 
 def _affordable_search(
@@ -229,15 +224,15 @@ def _affordable_search(
     items = np.flatnonzero(candidates)
     size = max(int(starts.sizes.max()), 1)
     length = min(max(_SHORTLIST, 2 * size), len(items))
-    sample_size = np.clip(_ROUND_WORK // (length * size), _SMALLEST_SAMPLE, _LARGEST_SAMPLE)
+    sample_size = np.clip(_ROUND_WORK // (length * size * group.segments), _SMALLEST_SAMPLE, _LARGEST_SAMPLE)
     sample = group.sample(group.visitors.shares, int(sample_size))
     if length == len(items):
         return sample, items
 
     earned = np.zeros(len(candidates))
-    for rows, optima, sales in TypeOptimiser(sample, category).solved():
-        shares = sample.visitors.shares[rows][optima.assortments.rows]
-        earned += np.bincount(optima.assortments.items, shares * sales.earnings, len(earned))
+    optimiser = TypeOptimiser(sample, category, proves=False)
+    for rows in optimiser.blocks():
+        earned += sample.among(rows).offering_each(optimiser.optima(rows).assortments).demand().earnings
     revenues = sample.among(slice(1)).terms(Assortments.single(items)).revenues
     ranked = items[np.lexsort((-revenues, -earned[items]))]
 
@@ -365,8 +360,4 @@ def _total(shop: Shop, figures: list[float]) -> float:
 def _gap(shop: Shop, assortments: list[GroupAssortment], bound: float) -> float:
     revenue = _total(shop, [assortment.expected_revenue for assortment in assortments])
     turnover = _total(shop, [float(np.abs(one.revenues) @ one.probabilities) for one in assortments])
-    return 0.0 if bound - revenue <= _ROUNDING * turnover else _relative_gap(revenue, bound)
-
-
-def _relative_gap(revenue: float, bound: float) -> float:
-    return 0.0 if bound == revenue else (bound - revenue) / max(abs(bound), abs(revenue))
+    return 0.0 if bound - revenue <= _ROUNDING * turnover else float(relative_gaps(revenue, bound))

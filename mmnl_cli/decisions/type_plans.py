@@ -1,7 +1,7 @@
 """The best assortment for each type by itself.
 
-It is exact, unless λ < 1 and the rules force a loss. Making that least is as hard as the subset-sum problem,
-so branch and bound does what it can within a limit.
+It is exact for a nested logit, unless λ < 1 and the rules force a loss. That is NP-hard, and so is a type
+with hidden segments. Branch and bound then proves what it can within a limit.
 """
 
 import math
@@ -15,11 +15,12 @@ import numpy as np
 from mmnl_cli.arrays import Flags, Floats, Integers, slices, spans
 from mmnl_cli.compiled.threads import in_parallel
 from mmnl_cli.decisions.catalogue import Assortments, Catalogue
-from mmnl_cli.decisions.market import Market, Sales, Visitors
+from mmnl_cli.decisions.market import Market, Visitors
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.search.branch_and_bound import branch_and_bound
 from mmnl_cli.decisions.search.local_search import Mixture, local_search
 from mmnl_cli.decisions.search.optimum import CommonOffers, OfferLists, best_assortments
+from mmnl_cli.decisions.search.segment_search import search_segments
 from mmnl_cli.decisions.search.slots import share_slots
 from mmnl_cli.decisions.shop import Category, Shop
 from mmnl_cli.model import Model
@@ -28,16 +29,33 @@ BLOCK_REVENUES = 2**25  # held at once where categories share slots. Each block 
 
 # At so high a utility of no purchase, sales do not compete, and the best set is simply the best liked.
 _NO_COMPETITION = 1e9
-_WORK_FOR_A_LOSS = 2_000_000  # of branch and bound, for one type: a few milliseconds
+_OVERWHELMING_UTILITY = 700.0  # beside such an item others underflow, so that its revenue is no bound
+
+# Branch and bound, whose work is counted in items looked at
+_WORK_FOR_A_LOSS = 2_000_000  # a few milliseconds
+_WORK_FOR_SEGMENTS = 30_000_000
+_MOST_PROOFS = 1000  # types × categories, up to which those with segments get it
+_MOST_PROVED_ITEMS = 64
 
 
 class Optima(NamedTuple):
     """The best assortment of each of a block of visitors."""
 
     assortments: Assortments  # dearest first; empty where the rules allow none
-    utilities: Floats  # (offers,)
     feasible: Flags  # (visitors,) whether the rules allow any
+    revenues: Floats  # (visitors,) what it earns
+    bounds: Floats  # (visitors,) no assortment earns more
     proved: Flags  # (visitors,) whether it is known to be the best
+
+    @property
+    def gaps(self) -> Floats:
+        """The (visitors,) share of its bound by which each may fall short."""
+        return np.where(self.proved, 0.0, relative_gaps(self.revenues, self.bounds))
+
+
+def relative_gaps(revenues: Floats | float, bounds: Floats | float) -> Floats:
+    """Return how far revenues fall short of their bounds, as a share of the larger in size."""
+    return (bounds - revenues) / np.maximum(np.abs(bounds), np.abs(revenues)).clip(min=np.finfo(float).tiny)
 
 
 @dataclass(frozen=True)
@@ -46,40 +64,68 @@ class TypeOptimiser:
 
     market: Market
     category: Category
+    proves: bool | None = None  # whether types with segments get branch and bound. By default, if it is cheap
 
     def blocks(self, threads: int = 1) -> list[slice]:
         """Divide the visitors so that a block's optima fit in memory."""
-        return self.market.blocks(self.category.limits.max_size, threads)
+        size = self.category.limits.max_size if self.market.segments == 1 else len(self.category.allowed)
+        return self.market.blocks(size, threads)
 
     def optima(self, rows: slice, max_sizes: Integers | None = None) -> Optima:
         """Solve for a block of visitors. With (visitors,) `max_sizes`, each has a limit of its own."""
         block = self.market.among(rows)
-        limits = self.category.limits
-        outside = block.outside_utilities
-        dissimilarity = block.dissimilarity
-        if not block.catalogue.has_revenues:
-            outside = np.full(len(block), _NO_COMPETITION)
-            dissimilarity = 1
-        sizes = np.full(len(block), limits.max_size) if max_sizes is None else max_sizes[rows]
-        type_vectors = block.vectors.types[block.type_rows]
-        found, feasible, proved = best_assortments(
-            type_vectors, outside, dissimilarity, self._common_offers, self._own_offers(block), limits, sizes
+        sizes = np.full(len(block), self.category.limits.max_size) if max_sizes is None else max_sizes[rows]
+        # Where all visitors buy, whatever is offered, the best liked items will do for every segment.
+        if block.segments == 1 or np.isinf(block.outside_utilities).any():
+            return self._with_proofs(block, sizes, self._of_logits(block, sizes), _WORK_FOR_A_LOSS)
+        optima = self._of_mixtures(block, sizes)
+        return self._with_proofs(block, sizes, optima, _WORK_FOR_SEGMENTS) if self.seeks_proofs else optima
+
+    @property
+    def seeks_proofs(self) -> bool:
+        """Whether types with segments get branch and bound."""
+        if self.proves is not None:
+            return self.proves
+        proofs = len(self.market) * len(self.market.rule.model.categories)
+        return proofs <= _MOST_PROOFS and bool(self.category.allowed.sum() <= _MOST_PROVED_ITEMS)
+
+    def _of_logits(self, block: Market, sizes: Integers) -> Optima:
+        has_revenues = block.catalogue.has_revenues
+        found, feasible, revenues, proved = best_assortments(
+            block.vectors.types[block.type_rows],
+            block.outside_utilities if has_revenues else np.full(len(block), _NO_COMPETITION),
+            block.dissimilarity if has_revenues else 1.0,
+            self._common_offers,
+            self._own_offers(block),
+            self.category.limits,
+            sizes,
         )
-        if proved.all():
-            return Optima(Assortments(found.offsets, found.items), found.utilities, feasible, proved)
+        assortments = Assortments(found.offsets, found.items)
+        if not has_revenues:
+            revenues = block.offering_each(assortments).sales().expected_revenues
+        bounds = np.where(proved, revenues, 0.0)  # what is not proved is a loss
+        if found.utilities.max(initial=0) > _OVERWHELMING_UTILITY:
+            overwhelmed = assortments.rows[found.utilities > _OVERWHELMING_UTILITY]
+            bounds[overwhelmed] = max(np.nanmax(block.catalogue.revenues), 0.0)
+        return Optima(assortments, feasible, revenues, bounds, proved)
 
-        sets = np.split(found.items, found.offsets[1:-1])
-        for row in np.flatnonzero(~proved).tolist():
-            visitor = block.among(slice(row, row + 1), shares=np.ones(1))
-            sets[row], proved[row] = self._least_loss(visitor, int(sizes[row]), sets[row])
-        assortments = Assortments(np.cumsum([0, *map(len, sets)]), np.concatenate(sets))
-        return Optima(assortments, block.utilities(block.terms(assortments)), feasible, proved)
+    def _of_mixtures(self, block: Market, sizes: Integers) -> Optima:
+        items = np.flatnonzero(self.category.allowed)
+        revenues, utilities = block.table(items)
+        own = self._own_offers(block)
+        withheld = Assortments(own.offsets, own.items).filter(np.isnan(own.revenues))
+        utilities[withheld.rows, np.searchsorted(items, withheld.items)] = -np.inf
+        limits = self.category.limits.among(items)
+        attractions = block.segment_attractions(items)
+        offered, feasible, bounds = search_segments(
+            revenues, utilities, block.mix, attractions, limits, sizes
+        )
 
-    def solved(self, max_sizes: Integers | None = None) -> Iterator[tuple[slice, Optima, Sales]]:
-        """Yield each block of visitors, with its optima and what they sell."""
-        for rows in self.blocks():
-            optima = self.optima(rows, max_sizes)
-            yield rows, optima, self.market.among(rows).offering_each(optima.assortments).sales()
+        rows, places = offered.nonzero()
+        places = places[np.lexsort((-utilities[offered], -revenues[offered], rows))]
+        assortments = Assortments.from_pairs(rows, items[places], len(block))
+        earned = block.offering_each(assortments).sales().expected_revenues
+        return Optima(assortments, feasible, earned, bounds, proved=earned >= bounds)
 
     @cached_property
     def _common_offers(self) -> CommonOffers:
@@ -100,15 +146,24 @@ class TypeOptimiser:
             offers.revenues[was_bought & ~included[own.items]] = np.nan
         return OfferLists(own.offsets, own.items, offers.revenues, block.utilities(offers))
 
-    def _least_loss(self, visitor: Market, max_size: int, start: Integers) -> tuple[Integers, bool]:
-        """Improve on one visitor's assortment, as for a group of one, and say whether it is proved."""
-        items = np.flatnonzero(open_to_all(visitor, self.category))
-        mixture = Mixture.of(visitor, self.category.limits._replace(max_size=max_size), items)
-        incumbent = local_search(mixture, [np.isin(items, start)])
-        assert incumbent is not None  # the start meets the limits
-        offered, bound = branch_and_bound(mixture, incumbent, _WORK_FOR_A_LOSS)
-        dearest_first = np.lexsort((-mixture.utilities[offered, 0], -mixture.revenues[offered, 0]))
-        return items[offered][dearest_first], math.isclose(mixture.revenue(offered), bound)
+    def _with_proofs(self, block: Market, sizes: Integers, optima: Optima, work_limit: int) -> Optima:
+        """Go on from each assortment that is not proved, as for a group of one."""
+        if optima.proved.all():
+            return optima
+        sets = np.split(optima.assortments.items, optima.assortments.offsets[1:-1])
+        for row in np.flatnonzero(~optima.proved).tolist():
+            visitor = block.among(slice(row, row + 1), shares=np.ones(1))
+            items = np.flatnonzero(open_to_all(visitor, self.category))
+            mixture = Mixture.of(visitor, self.category.limits._replace(max_size=int(sizes[row])), items)
+            incumbent = local_search(mixture, [np.isin(items, sets[row])])
+            assert incumbent is not None  # the start meets the limits
+            offered, bound = branch_and_bound(mixture, incumbent, work_limit)
+            liking = mixture.utilities[offered] @ mixture.shares
+            sets[row] = items[offered][np.lexsort((-liking, -mixture.revenues[offered, 0]))]
+            optima.revenues[row] = mixture.revenue(offered)
+            optima.bounds[row] = min(optima.bounds[row], bound)
+            optima.proved[row] = math.isclose(optima.revenues[row], bound)
+        return optima._replace(assortments=Assortments(np.cumsum([0, *map(len, sets)]), np.concatenate(sets)))
 
 
 def open_to_all(group: Market, category: Category) -> Flags:
@@ -121,61 +176,77 @@ def open_to_all(group: Market, category: Category) -> Flags:
 
 
 def shared_sizes(shop: Shop, visitors: Visitors, threads: int) -> Iterator[tuple[slice, Integers | None]]:
-    """Yield blocks of visitors, each with the (visitors, categories) slots that earn most in all.
+    """Like `shared_plans`, without the gaps."""
+    return ((rows, sizes) for rows, sizes, _ in shared_plans(shop, visitors, threads))
 
-    If the categories do not compete for slots, there is one block, with None.
+
+def shared_plans(
+    shop: Shop, visitors: Visitors, threads: int
+) -> Iterator[tuple[slice, Integers | None, Floats | None]]:
+    """Yield blocks of visitors, with the (visitors, categories) slots that earn most, and each one's gap.
+
+    If the categories do not compete for slots, there is one block, with None for both.
     """
     slots = shop.total_size
     if slots is None or not len(visitors):
-        yield slice(0, len(visitors)), None
+        yield slice(0, len(visitors)), None, None
         return
     fewest = np.array([category.limits.fewest for category in shop.categories])
     most = np.array([min(category.limits.max_size, slots) for category in shop.categories])
     offsets = np.append(0, np.cumsum(most - fewest + 1))
     for rows in slices(len(visitors), BLOCK_REVENUES // int(offsets[-1])):
-        yield rows, fewest + _spare_slots(shop, visitors[rows], slots, offsets, threads)
+        spare, gaps = _spare_slots(shop, visitors[rows], slots, offsets, threads)
+        yield rows, fewest + spare, gaps
 
 
-def _spare_slots(shop: Shop, visitors: Visitors, slots: int, offsets: Integers, threads: int) -> Integers:
-    """Return the (visitors, categories) slots that each category gets beyond the fewest that it needs."""
+def _spare_slots(
+    shop: Shop, visitors: Visitors, slots: int, offsets: Integers, threads: int
+) -> tuple[Integers, Floats]:
+    """Return the (visitors, categories) slots beyond the fewest that each needs, and the visitors' gaps."""
 
     def solve(category: Category) -> tuple[Floats, Flags]:
-        return _revenue_by_size(shop.market(category, visitors), category, slots)
+        return _figures_by_size(TypeOptimiser(shop.market(category, visitors), category), slots)
 
-    revenues = np.empty((len(visitors), offsets[-1]))
+    def share(of_sizes: Floats) -> tuple[Integers, Floats]:
+        parts = slices(len(visitors), math.ceil(len(visitors) / threads))
+        given = np.vstack(in_parallel(lambda rows: share_slots(of_sizes[rows], offsets, spare[rows]), parts))
+        return given, np.take_along_axis(of_sizes, offsets[:-1] + given, axis=1).sum(axis=1)
+
+    figures = revenues, bounds = np.empty((2, len(visitors), offsets[-1]))
     spare = np.full(len(visitors), slots)
     for place, (by_size, feasible) in enumerate(shop.in_each_category(solve, "Trying each size", threads)):
         category = shop.categories[place]
-        revenues[:, offsets[place] : offsets[place + 1]] = category.weight * by_size
+        figures[:, :, offsets[place] : offsets[place + 1]] = category.weight * by_size
         spare -= category.limits.fewest * feasible
-    parts = slices(len(visitors), math.ceil(len(visitors) / threads))
-    return np.vstack(in_parallel(lambda rows: share_slots(revenues[rows], offsets, spare[rows]), parts))
+    given, earned = share(revenues)
+    return given, relative_gaps(earned, earned if np.array_equal(revenues, bounds) else share(bounds)[1])
 
 
-def _revenue_by_size(market: Market, category: Category, slots: int) -> tuple[Floats, Flags]:
-    """Return the (visitors, sizes) best revenues from the fewest items up, and who can meet the rules.
+def _figures_by_size(optimiser: TypeOptimiser, slots: int) -> tuple[Floats, Flags]:
+    """Return the (2, visitors, sizes) revenues and bounds from the fewest items up, and who has any.
 
-    It solves for the largest size, and then for each size that is too small to hold that optimum.
+    It solves for the largest size, and then for each smaller one that is not proved to do as well.
     """
-    fewest = category.limits.fewest
-    most = min(category.limits.max_size, slots)
-    best, sizes, feasible = _best_revenues(market, category, np.full(len(market), most))
-    revenues = np.repeat(best[:, None], most - fewest + 1, axis=1)
-    rows, smaller = spans(np.full(len(market), fewest), np.maximum(sizes, fewest))
-    revenues[rows, smaller - fewest], _, _ = _best_revenues(market.among(rows), category, smaller)
-    return revenues, feasible
-
-
-def _best_revenues(market: Market, category: Category, max_sizes: Integers) -> tuple[Floats, Integers, Flags]:
-    """Return the revenue and the size of each visitor's optimum, and whether it has one."""
-    revenues = np.empty(len(market))
-    sizes = np.empty(len(market), np.int64)
+    market, limits = optimiser.market, optimiser.category.limits
+    most = min(limits.max_size, slots)
+    figures = np.empty((2, len(market), most - limits.fewest + 1))
     feasible = np.empty(len(market), np.bool_)
-    for rows, optima, sales in TypeOptimiser(market, category).solved(max_sizes):
-        revenues[rows] = sales.expected_revenues
-        sizes[rows] = optima.assortments.sizes
-        feasible[rows] = optima.feasible
-    return revenues, sizes, feasible
+    enough = np.empty(len(market), np.int64)
+    for block in optimiser.blocks():
+        optima = optimiser.optima(block, np.full(len(market), most))
+        figures[:, block] = _figures(optima)[:, :, None]
+        feasible[block] = optima.feasible
+        enough[block] = np.where(optima.proved, optima.assortments.sizes.clip(min=limits.fewest), most)
+
+    rows, sizes = spans(np.full(len(market), limits.fewest), enough)
+    optimiser = TypeOptimiser(market.among(rows), optimiser.category, optimiser.seeks_proofs)
+    for block in optimiser.blocks():
+        figures[:, rows[block], sizes[block] - limits.fewest] = _figures(optimiser.optima(block, sizes))
+    return figures, feasible
+
+
+def _figures(optima: Optima) -> Floats:
+    return np.array([optima.revenues, np.where(optima.proved, optima.revenues, optima.bounds)])
 
 
 def true_revenues(

@@ -3,6 +3,7 @@
 import itertools
 import logging
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -10,7 +11,7 @@ from scipy.special import expit, softmax
 
 import mmnl_cli
 from mmnl_cli.model import Model, Rows
-from tests.truths import with_two_steps
+from tests.truths import with_segments, with_two_steps
 
 
 def labels(prefix, count):
@@ -61,6 +62,27 @@ def nested_earnings(utilities, revenues, dissimilarity, level):
     return buying * (softmax(utilities, axis=-1) * revenues).sum(axis=-1)
 
 
+def mixed_earnings(model, category, utilities, items, revenues, dissimilarity, level):
+    """Like `nested_earnings`, for (types, offers) of the model's `items`, averaged over any segments."""
+    segments = model.segments
+    if segments is None:
+        return nested_earnings(utilities, revenues, dissimilarity, level)
+    shares = softmax(segments.log_shares.intercepts + model.types.factors @ segments.log_shares.factors.T, 1)
+    scale, outside_scale = segments.scales[category], segments.outside_scales[category]
+    by_segment = [
+        nested_earnings(
+            scale * utilities + offsets,
+            revenues,
+            dissimilarity * outside_scale / scale,
+            outside_scale * level + own,
+        )
+        for offsets, own in zip(
+            model.items.details["offsets"][items].T, segments.levels[category], strict=True
+        )
+    ]
+    return (shares * np.transpose(by_segment)).sum(axis=1)
+
+
 def random_model(random, types, items, rank, *, no_purchase=True, price=False):
     """A model in which every kind of term is at work."""
 
@@ -105,6 +127,7 @@ class Shop:
     tables: dict = field(default_factory=dict)  # the arguments `revenues` and perhaps `stock`
     dissimilarity: float = 1.0
     level: float = 0.0  # of the log odds of a purchase
+    segments: int = 1
 
     @classmethod
     def random(cls, seed, *, types=3, scale=2.0, sizes=(2, 9), stock=0.3, is_nested=False):
@@ -150,9 +173,13 @@ class Shop:
             shop.level = random.choice([-40, -3, -1, 2])
         return shop
 
-    def recommend(self, **settings):
+    @cached_property
+    def model(self):
         model = nested(model_of(self.utilities), self.dissimilarity, self.level)
-        return mmnl_cli.recommend(model, **self.rules, **self.tables, **settings)
+        return model if self.segments == 1 else with_segments(model, self.segments, spread=3)
+
+    def recommend(self, **settings):
+        return mmnl_cli.recommend(self.model, **self.rules, **self.tables, **settings)
 
     def meets_rules(self, chosen):
         rules = self.rules
@@ -169,7 +196,9 @@ class Shop:
         """Each type's expected revenue; NaN if an item is out of stock for it."""
         utilities = self.utilities[:, list(chosen)]
         revenues = self.revenues[:, list(chosen)]
-        return nested_earnings(utilities, revenues, self.dissimilarity, self.level)
+        return mixed_earnings(
+            self.model, 0, utilities, list(chosen), revenues, self.dissimilarity, self.level
+        )
 
     def all_earnings(self):
         """A row for each assortment that meets the rules."""

@@ -19,11 +19,12 @@ from tests.decisions.whole_shops import WholeShop
 from tests.model.shop_models import RandomShop
 
 
-@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize("seed", range(11))
 def test_each_type_and_the_one_range_get_the_best_plan_at_each_total_size(seed, monkeypatch):
     monkeypatch.setattr(type_plans, "BLOCK_REVENUES", 40)  # so that there are several blocks
-    shop = WholeShop.random(seed, by_category=seed > 0, history=seed < 6)
-    shop.dissimilarities = {"c0": 0.05, "c1": 0.4, "c2": 1.0} if seed >= 6 else {}
+    shop = WholeShop.random(seed, by_category=seed > 0, history=seed not in range(6, 10))
+    shop.segments = 3 if seed >= 9 else 1
+    shop.dissimilarities = {"c0": 0.05, "c1": 0.4, "c2": 1.0} if seed in range(6, 10) else {}
     shares = shop.visits / shop.visits.sum()
     for total_size in (None, 3, 5):
         limit = total_size or np.inf
@@ -58,6 +59,18 @@ def test_skip_bought_leaves_out_what_a_type_or_any_member_of_a_group_has_bought(
             assert shop.value(plan.filter(group=group), shares) == pytest.approx(best)
 
 
+def test_the_gap_of_a_type_that_shares_slots_allows_for_every_way_to_share_them(monkeypatch):
+    monkeypatch.setattr(type_plans, "_MOST_PROOFS", 0)
+    whole = WholeShop(RandomShop(types=5, items=4, seed=4), segments=3)
+    catalogue = read_catalogue(whole.model, whole.revenues, None, TableOptions())
+    shop = Shop.open(whole.model, catalogue, Rules(total_size=4), None)
+    [(_, _, gaps)] = type_plans.shared_plans(shop, shop.visitors(pl.DataFrame({"type": whole.types})), 1)
+    plan = whole.recommend(total_size=4)
+    for type_id, alone, gap in zip(whole.types, np.eye(5), gaps, strict=True):
+        earned, best = whole.value(plan.filter(type=type_id), alone), whole.best(alone, 4)
+        assert 0.98 * best <= earned and best <= earned / (1 - gap)
+
+
 def test_slots_are_shared_exactly_where_revenues_are_not_concave():
     random = np.random.default_rng(0)
     offsets = np.array([0, 4, 5, 8, 13])
@@ -73,14 +86,14 @@ def test_slots_are_shared_exactly_where_revenues_are_not_concave():
 
 
 @pytest.mark.parametrize("total_size", [None, 4])
-@pytest.mark.parametrize("dissimilarities", [{}, {"c0": 0.9, "c1": 0.7}])
+@pytest.mark.parametrize(("dissimilarities", "segments"), [({}, 1), ({"c0": 0.9, "c1": 0.7}, 1), ({}, 3)])
 def test_a_group_that_is_searched_on_a_sample_is_valued_in_full_with_an_honest_gap(
-    total_size, dissimilarities, monkeypatch
+    total_size, dissimilarities, segments, monkeypatch
 ):
     monkeypatch.setattr(large_groups, "SURROGATE_TYPES", 12)
     monkeypatch.setattr(group_plans, "LARGEST_SWAPPED_SIZE", 1)
     random_shop = RandomShop(types=40, categories=2, items=5, seed=1, history=not dissimilarities)
-    shop = WholeShop(random_shop, {"max_size": 3}, dissimilarities)
+    shop = WholeShop(random_shop, {"max_size": 3}, dissimilarities, segments)
     shares = shop.visits / shop.visits.sum()
     plan = shop.recommend(one_for_all=True, exact=False, total_size=total_size)
     best = shop.best(shares, total_size or np.inf)

@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 
 import mmnl_cli
-from tests.decisions.shops import nested, nested_earnings
+from tests.decisions.shops import mixed_earnings, nested
 from tests.model.shop_models import RandomShop
-from tests.truths import with_two_steps
+from tests.truths import with_segments, with_two_steps
 
 
 @dataclass
@@ -20,6 +20,7 @@ class WholeShop:
     shop: RandomShop
     rules: dict = field(default_factory=dict)  # keywords of `recommend`
     dissimilarities: dict = field(default_factory=dict)  # of each category. They need a shop without history
+    segments: int = 1
 
     @classmethod
     def random(cls, seed, **shape):
@@ -40,10 +41,10 @@ class WholeShop:
     def model(self):
         """The shop's, to which dissimilarities also bring random units."""
         model = self.shop.model
-        if not self.dissimilarities:
-            return model
-        with_units = with_two_steps(model, 1, units=True)
-        return nested(with_units, [self.dissimilarities[name] for name in model.categories.ids])
+        if self.dissimilarities:
+            with_units = with_two_steps(model, 1, units=True)
+            model = nested(with_units, [self.dissimilarities[name] for name in model.categories.ids])
+        return model if self.segments == 1 else with_segments(model, self.segments)
 
     @cached_property
     def revenues(self):
@@ -72,7 +73,11 @@ class WholeShop:
         offered = np.isin(items, list(chosen))
         dissimilarity = self.dissimilarities.get(category, 1)
         levels = (1 - dissimilarity) * self.model.types.intercepts
-        return nested_earnings(utilities[:, offered], revenues[offered], dissimilarity, levels)
+        place = self.model.categories.ids.index_of(category) or 0
+        rows = self.model.items.find(pl.Series(items))[offered]
+        return mixed_earnings(
+            self.model, place, utilities[:, offered], rows, revenues[offered], dissimilarity, levels
+        )
 
     def sets(self, category):
         """All that meet the rules."""

@@ -1,1 +1,1 @@
-"""The optimisers of assortments: exact for one type, and by local search and branch and bound for a group."""
+"""The optimisers of assortments: exact for one logit, and local search or branch and bound for mixtures."""

@@ -49,19 +49,19 @@ class LargeGroup:
     def of(cls, group: Market, items: Integers) -> Self:
         """Go through all the group's visitors, a block at a time."""
         sums = _Sums(np.zeros(len(items)), np.zeros(len(items)), np.zeros(1))
-        probabilities = np.empty(len(group))
+        probabilities = np.empty((len(group), group.segments))
         dissimilarity = float(group.dissimilarity)
-        for rows in slices(len(group), DENSE_BLOCK // len(items)):
-            block = group.among(rows)
+        for rows in slices(len(group), max(DENSE_BLOCK // (len(items) * group.segments), 1)):
+            block = group.among(rows).by_segment()
             revenues, utilities = block.table(items)
             weights = np.exp(utilities.clip(-_UTILITY_RANGE, _UTILITY_RANGE, out=utilities))
             powers = weights if dissimilarity == 1 else np.exp(dissimilarity * utilities)
             orders = np.argsort(-revenues[:1] if (revenues == revenues[0]).all() else -revenues)
             table = _Table(block.visitors.shares, weights, powers, revenues, orders)
-            _add_up(table, np.exp(block.outside_utilities), dissimilarity, sums, probabilities[rows])
+            _add_up(table, np.exp(block.outside_utilities), dissimilarity, sums, probabilities[rows].ravel())
             if weights.max() >= np.exp(_UTILITY_RANGE):  # the ratios of clipped weights prove nothing
                 sums.ceiling[0] = np.inf
-        return cls(group, items, sums, probabilities)
+        return cls(group, items, sums, (probabilities * group.mix.shares).sum(axis=1))
 
     def bound(self, included: Integers, size: int) -> float:
         """Bound the revenue of any set of at most `size` items that has those at the `included` places.

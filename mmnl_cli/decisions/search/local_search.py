@@ -37,7 +37,8 @@ class Mixture:
 
     @classmethod
     def of(cls, market: Market, limits: Limits, items: Integers) -> Self:
-        """Tabulate a market of few visitors over these items, which must be in rising order."""
+        """Tabulate a market of few visitors, by segment, over these items, which must be in rising order."""
+        market = market.by_segment()
         revenues, utilities = market.table(items)
         return cls(
             market.visitors.shares,

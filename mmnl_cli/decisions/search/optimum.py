@@ -140,7 +140,7 @@ def best_assortments(
     own: OfferLists,
     limits: Limits,
     max_sizes: Integers,
-) -> tuple[OfferLists, Flags, Flags]:
+) -> tuple[OfferLists, Flags, Floats, Flags]:
     """Find each type's best assortment within the limits.
 
     Args:
@@ -154,7 +154,7 @@ def best_assortments(
 
     Returns:
         The assortments, dearest first; whether the limits allow each type any, without which its own is
-        empty; and whether each is proved the best, as it is unless λ < 1 and the limits force a loss.
+        empty; what each earns; and whether it is proved the best, as it is unless λ < 1 and it loses.
     """
     count = len(type_vectors)
     capacity = int(max_sizes.sum())
@@ -165,6 +165,7 @@ def best_assortments(
         utilities=np.empty(capacity),
     )
     feasible = np.empty(count, np.bool_)
+    revenues = np.empty(count)
     proved = np.ones(count, np.bool_)
     pool = _empty_pool(len(limits.included), len(limits.caps))
     included_count = int(limits.included.sum())
@@ -180,11 +181,12 @@ def best_assortments(
         pool,
         found,
         feasible,
+        revenues,
         proved,
     )
     end = found.offsets[-1]
     found = OfferLists(found.offsets, found.items[:end], found.revenues[:end], found.utilities[:end])
-    return found, feasible, proved
+    return found, feasible, revenues, proved
 
 
 def _empty_pool(items: int, categories: int) -> _Pool:
@@ -219,9 +221,10 @@ def _solve(
     pool: _Pool,
     found: OfferLists,
     feasible: Flags,
+    revenues: Floats,
     proved: Flags,
 ) -> None:
-    """Fill `found`, `feasible` and `proved`."""
+    """Fill `found`, `feasible`, `revenues` and `proved`."""
     for row in range(len(type_vectors)):
         best = _Best(-1, -math.inf)
         included_for_sale = _admit_own(pool, 0, own, row, shared, of_included=True)
@@ -248,7 +251,7 @@ def _solve(
                     # For a loss, −z·D is concave, so a set that is picked at its own level is the best.
                     proved[row] = abs(_own_level(last, problem) / last.level - 1) <= 2 * _ROUNDING
         feasible[row] = best.size >= shared.min_size
-        size = best.size if feasible[row] else 0
+        size, revenues[row] = best if feasible[row] else _Best(0, 0.0)
         _sort_best(pool, size)
         _append_best(pool, size, found, row)
 
