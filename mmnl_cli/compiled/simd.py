@@ -183,6 +183,19 @@ def maximum(_typing: Any, a: Any, b: Any) -> Any:
 
 
 @_operation
+def lane_sum(_typing: Any, vector: Any) -> Any:
+    """Return the sum of a vector's lanes."""
+
+    def emit(call: _Call) -> Any:
+        (sums,) = call.arguments
+        for gap in 4, 2, 1:
+            sums = call.builder.fadd(sums, call.shuffle(sums, sums, [lane ^ gap for lane in range(LANES)]))
+        return call.builder.extract_element(sums, _INT32(0))
+
+    return _emitted(vector.dtype(vector), emit)
+
+
+@_operation
 def at_least(_typing: Any, a: Any, b: Any) -> Any:
     """Return an integer whose bit k says whether a ≥ b in lane k."""
 

@@ -43,6 +43,7 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
         gradients = cluster_gradients(problem, estimate)
         errors = standard_errors(problem, estimate, gradients)
     segments = find_segments(problem, estimate) if problem.settings.may_nest else None
+    level_out_history(likelihood, estimate)
     if recency := recent_intercepts(problem, estimate):
         estimate = estimate.forgetting(summary, recency)
         pooled = pooled.forgetting(summary, recency)
@@ -71,7 +72,6 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
         info["statistics"]["pooled_log_attraction"] = float(overall["log_attraction"][0])
         info["statistics"]["pooled_log_attraction_sd"] = float(overall["log_attraction_sd"][0])
         info["state"]["pooled_log_harmonic_attraction"] = float(overall["log_harmonic_attraction"][0])
-    level_out_history(likelihood, estimate)
     return to_model(
         likelihood, estimate, pooled, info, inclusive=inclusive, standard_errors=errors, segments=segments
     )

@@ -15,6 +15,7 @@ from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.priors import AttributeRegression, InterceptTrend
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.fitting.solvers import Observer, SolverResult
+from mmnl_cli.fitting.tuning import TUNING
 from mmnl_cli.model import Model
 
 _ROUNDING = 1e-6  # in log loss
@@ -91,6 +92,11 @@ class Estimate:
     def intercepts(self) -> Reals:
         """The (rows,) intercepts and coefficients. The types' entries mean nothing."""
         return self.matrix[:, self.rank] if self.rank < self.matrix.shape[1] else np.zeros(len(self.matrix))
+
+    def is_overfitted(self, summary: LogSummary) -> bool:
+        """Return whether the types' factors rest on so few rows each that they fit those too well."""
+        purchases = summary.counts.items.chosen.sum()
+        return bool(len(summary.type_ids) * self.rank > TUNING.trusted_factors * purchases)
 
     def forgetting(self, summary: LogSummary, recency: Recency) -> "Estimate":
         """Return the estimate with the items' intercepts shifted."""

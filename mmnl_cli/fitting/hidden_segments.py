@@ -28,9 +28,10 @@ _LOOK_ITERATIONS = 12
 _TRIAL_ITERATIONS = 30
 _FINAL_ITERATIONS = (30, 300)  # the fewest and the most
 # Work is counted in offers, times passes over them with segments.
-_FREE_WORK = 25e6  # which takes a small part of the time that the command needs to start
-_READING = 25  # passes that take as long as reading the log does
-_PLAIN_PASS = 0.4
+_ROW = 10  # offers, that a row itself costs
+_FREE_WORK = 10e6  # which takes a small part of the time that the command needs to start
+_READING = 15  # passes that take as long as reading the log does
+_PLAIN_PASS = 0.25
 _LOOK_SHARE = 0.08  # of the work so far
 _TRIAL_SHARE = 1.0
 _FINAL_SHARE = 1.5
@@ -92,10 +93,9 @@ class _Search:
         self._summary = summary = problem.summary
         self._estimate = estimate
         self._random = np.random.default_rng(problem.settings.seed)
-        self._work_so_far = summary.counts.offers * (_READING + _PLAIN_PASS * likelihood.passes)
-        # Factors that rest on few rows each fit those rows too well to show what is left to explain.
-        purchases = summary.counts.items.chosen.sum()
-        trusts = len(summary.type_ids) * estimate.rank < TUNING.trusted_factors * purchases
+        self._pass = summary.counts.offers + _ROW * summary.counts.rows
+        self._work_so_far = self._pass * (_READING + _PLAIN_PASS * likelihood.passes)
+        trusts = not estimate.is_overfitted(summary)
         self._whole = MixtureFit(
             likelihood, estimate.matrix, estimate.rank, estimate.intercept_ridge, trusts_factors=trusts
         )
@@ -141,7 +141,7 @@ class _Search:
             return None
 
         fit = replace(self._whole, tastes=trial.tastes, free_deviation=trial.free_deviation)
-        affordable = (20 * _FREE_WORK + _FINAL_SHARE * self._work_so_far) / self._summary.counts.offers
+        affordable = (20 * _FREE_WORK + _FINAL_SHARE * self._work_so_far) / self._pass
         point = fit.solve(point, int(np.clip(affordable, *_FINAL_ITERATIONS)))
         gain = (without - least) / without if without else None
         return FoundSegments(fit, point, gain)
@@ -165,9 +165,9 @@ class _Search:
         return FoundSegments(fit, fit.solve(start, 2 * _TRIAL_ITERATIONS))
 
     def _looks_promising(self, trial: MixtureFit, base: FoundSegments | None) -> bool:
-        fit = replace(trial, stride=self._stride(2.5 * _LOOK_ITERATIONS, _LOOK_SHARE))
+        fit = replace(trial, stride=self._stride(_LOOK_ITERATIONS + 6, _LOOK_SHARE))
         start = base.point if base else fit.start(_LOOK_SEGMENTS)
-        without = fit.held_out_loss(start)
+        without = fit.held_out_loss(start if base else start._replace(roots=0 * start.roots))
         fit = fit.under(TUNING.free_deviations[0])
         loss = fit.held_out_loss(fit.solve(self._shaken(start), _LOOK_ITERATIONS))
         logger.debug("A look for segments: from %.1f to %.1f, at a stride of %d", without, loss, fit.stride)
@@ -217,7 +217,7 @@ class _Search:
     def _stride(self, passes: float, share: float) -> int:
         """Return the stride at which so many passes take this share of the work so far."""
         affordable = _FREE_WORK * share / _LOOK_SHARE + share * self._work_so_far
-        return math.ceil(passes * self._summary.counts.offers / affordable)
+        return math.ceil(passes * self._pass / affordable)
 
     def _shaken(self, point: Point) -> Point:
         """Set the segments apart at random, partly in the ways in which the types differ."""

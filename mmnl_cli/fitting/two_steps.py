@@ -86,9 +86,14 @@ def level_out_history(likelihood: Likelihood, estimate: Estimate) -> None:
     So the drift is taken off, and the season is left to show whether purchases really rose.
     """
     summary = likelihood.summary
-    rates = likelihood.rates
-    if not (rates and summary.derived and len(summary.calendar) > 1):
+    if not (summary.derived and summary.no_purchase and len(summary.calendar) > 1):
         return
+    stays_plain = likelihood.rates is None
+    plain = PurchaseRates.level(
+        np.ones(summary.category_count), np.zeros(summary.category_count), len(summary.store_ids)
+    )
+    rates = likelihood.rates or plain
+    likelihood.nest(rates)
     cells = _cells(likelihood, estimate.matrix)
     shape = likelihood.fixed.season_levels.shape
 
@@ -109,6 +114,8 @@ def level_out_history(likelihood: Likelihood, estimate: Estimate) -> None:
     trend = (basis @ np.linalg.pinv(weighted @ basis[:-1]) @ (weighted @ drift[:, :, None]))[:, :, 0]
     still_to_come = (trend[:, -1:] - trend)[cells.categories, cells.periods]
     _refit_levels(likelihood, rates, cells, still_to_come)
+    if stays_plain and likelihood.rates:  # which keeps only the present level
+        likelihood.nest(replace(plain, constants=likelihood.rates.constants))
 
 
 def _refit_levels(
@@ -133,8 +140,8 @@ def revised(likelihood: Likelihood, estimate: Estimate, refit: Refit) -> Estimat
 def _contradicts_plain(likelihood: Likelihood, estimate: Estimate) -> bool:
     """Return whether a plain fit's residuals call for a λ well below 1. If not, record how well it is known.
 
-    The visitors' own inclusive values vary most, but have seen their choices, which favours λ = 1. So those
-    of the average type are tried too.
+    The visitors' own inclusive values vary most. But overfitted factors have seen their choices, which
+    favours λ = 1, and then the average type's are tried too.
     """
     summary = likelihood.summary
     count = summary.category_count
@@ -142,14 +149,14 @@ def _contradicts_plain(likelihood: Likelihood, estimate: Estimate) -> bool:
     unnested = likelihood.fixed
     likelihood.nest(plain)
     errors = own_errors = plain.errors
-    for shelf in [None, _of_average_type(summary, estimate)][: 1 + bool(estimate.rank)]:
+    for shelf in [None, _of_average_type(summary, estimate)][: 1 + estimate.is_overfitted(summary)]:
         estimates, of_shelf = _own_estimates(likelihood, _cells(likelihood, estimate.matrix, shelf))
         pooled = Dissimilarities.of(estimates, of_shelf)
         logger.debug("Under a plain logit, λ: %s ± %s", estimates[:5], of_shelf[:5])
         typical = np.average(pooled.means, weights=summary.category_totals(summary.counts.items.chosen))
         if pooled.evidence_for_plain < TUNING.evidence_against_plain and typical < TUNING.nearly_plain:
             return True
-        errors = np.minimum(errors, pooled.held_at_one().errors)
+        errors = np.minimum(errors, np.minimum(pooled.held_at_one().errors, of_shelf))
         own_errors = np.minimum(own_errors, of_shelf)
     likelihood.rates = replace(plain, errors=errors, own_errors=own_errors)
     likelihood.fixed = unnested

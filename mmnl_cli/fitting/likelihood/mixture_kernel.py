@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 
 from mmnl_cli.arrays import Floats, Reals
 from mmnl_cli.compiled.jit import step
-from mmnl_cli.compiled.simd import LANES, aligned_zeros, exp, load, log, maximum, splat, store
+from mmnl_cli.compiled.simd import LANES, aligned_zeros, exp, lane_sum, load, log, maximum, splat, store
 
 Singles = NDArray[np.float32]
 
 _TINY = 1e-30
 # The rows of `Mixture.scratch`. A kernel fills in the first three, for one row's offers and then no purchase.
-ITEMS, UTILITIES, CHOSEN, _WEIGHTS, _TOTALS, _VALUES, _SHARES, _BUYING, _LEAVING, _BUYERS = range(10)
+ITEMS, UTILITIES, CHOSEN, _WEIGHTS, _TOTALS, _VALUES, _SHARES, _BUYING, _LEAVING, _JOINT, _BUYERS = range(11)
 
 
 class Mixture(NamedTuple):
@@ -64,158 +64,158 @@ def mix_row(
     """Return the loss of the row that is in the scratch space, and add its derivatives to the sums.
 
     Args:
-        size: The number of its items.
+        mixture: A thread's own.
+        size: The number of the row's items.
+        category: The row's.
         outside: The utility of no purchase, less the levels of store and season; or minus infinity.
         offset: The row's sampling offset.
         factors: The type's.
     """
     scratch = mixture.scratch
     items = scratch[ITEMS].view(np.uint32)[:size]
-    utilities = scratch[UTILITIES][:size]
+    utilities = scratch[UTILITIES]
     chosen = scratch[CHOSEN]
-    weights = scratch[_WEIGHTS][:size]
-    totals = scratch[_TOTALS]  # of the attractions in each segment
-    buyers = scratch[_BUYERS]
-    segments = mixture.attractions.shape[1]
-    vectors = segments // LANES
+    weights = scratch[_WEIGHTS]
+    vectors = range(mixture.attractions.shape[1] // LANES)
     scale = np.float32(mixture.scales[category, 0])
 
     top = utilities[0]
-    for utility in utilities:
-        top = max(top, utility)
     for offer in range(size):
-        weights[offer] = exp(scale * (utilities[offer] - top))
-    for vector in range(vectors):
+        top = max(top, utilities[offer])
+    for vector in range((size + LANES - 1) // LANES):
+        store(weights, vector, exp(splat(scale) * (load(utilities, vector) - splat(top))))
+    for vector in vectors:
         total = splat(np.float32(_TINY))
         for offer in range(size):
             total = total + splat(weights[offer]) * load(mixture.attractions[items[offer]], vector)
-        store(totals, vector, total)
-        store(scratch[_VALUES], vector, log(total) + splat(scale * top))
-        store(buyers, vector, splat(np.float32(0)))
-    _share_out(mixture, factors, scratch[_SHARES][:segments])
-    _decide_whether(mixture, category, outside)
+        store(scratch[_TOTALS], vector, total)
+        store(scratch[_BUYERS], vector, splat(np.float32(0)))
+    _share_out(mixture, factors)
+    _decide_whether(mixture, category, outside, scale * top)
 
-    # Each choice is divided among the segments by Bayes' rule.
     loss = 0.0
-    slope = np.float32(0)  # in the scale
+    purchases = of_scale = np.float32(0)
     for offer in range(size):
         if chosen[offer]:
-            chance = _attribute(mixture, items[offer], chosen[offer])
+            chance = _credit(mixture, items[offer], chosen[offer])
             loss -= chosen[offer] * (np.float64(log(chance)) + scale * (utilities[offer] - top))
-            slope -= chosen[offer] * utilities[offer]
-    loss += _differentiate_whether(mixture, category, chosen[size], outside, offset, factors)
+            of_scale -= chosen[offer] * utilities[offer]
+            purchases += chosen[offer]
+    if outside > -np.inf:
+        loss += _differentiate_whether(mixture, category, purchases, chosen[size], outside, offset)
+    else:
+        for vector in vectors:
+            expected = splat(purchases) * load(scratch[_SHARES], vector)
+            store(scratch[_SHARES], vector, expected - load(scratch[_BUYERS], vector))
 
-    for vector in range(vectors):
-        pull = load(buyers, vector) / load(totals, vector)
-        slopes = splat(np.float32(0))
+    for vector in vectors:
+        pull = load(scratch[_BUYERS], vector) / load(scratch[_TOTALS], vector)
+        of_scales = splat(np.float32(0))
         for offer in range(size):
             expected = splat(weights[offer]) * load(mixture.attractions[items[offer]], vector) * pull
-            sums = mixture.of_offsets[items[offer]]
-            store(sums, vector, load(sums, vector) + expected)
-            slopes = slopes + expected * splat(utilities[offer])
-        store(totals, vector, slopes)
-    mixture.of_scales[category, 0] += slope + totals[:segments].sum()
+            _add(mixture.of_offsets[items[offer]], vector, expected)
+            of_scales = of_scales + expected * splat(utilities[offer])
+        of_scale += lane_sum(of_scales)
+        of_shares = load(scratch[_SHARES], vector)
+        _add(mixture.of_log_shares[0], vector, of_shares)
+        for factor in range(len(mixture.log_shares) - 1):
+            _add(mixture.of_log_shares[1 + factor], vector, of_shares * splat(np.float32(factors[factor])))
+    mixture.of_scales[category, 0] += of_scale
     return loss
 
 
 @step
-def _share_out(mixture: Mixture, factors: Reals, shares: Singles) -> None:
+def _add(sums: Singles, vector: int, terms: object) -> None:
+    store(sums, vector, load(sums, vector) + terms)
+
+
+@step
+def _share_out(mixture: Mixture, factors: Reals) -> None:
     """Fill in the type's mix of segments."""
-    for vector in range(len(shares) // LANES):
+    shares = mixture.scratch[_SHARES]
+    vectors = range(mixture.attractions.shape[1] // LANES)
+    total = np.float32(0)
+    for vector in vectors:
         logits = load(mixture.log_shares[0], vector)
         for factor in range(len(mixture.log_shares) - 1):
             logits = logits + splat(np.float32(factors[factor])) * load(
                 mixture.log_shares[1 + factor], vector
             )
         store(shares, vector, exp(logits))
-    total = splat(shares.sum())
-    for vector in range(len(shares) // LANES):
-        store(shares, vector, load(shares, vector) / total)
+        total += lane_sum(load(shares, vector))
+    for vector in vectors:
+        store(shares, vector, load(shares, vector) / splat(total))
 
 
 @step
-def _decide_whether(mixture: Mixture, category: int, outside: float) -> None:
-    """Fill in each segment's chances of buying and of leaving."""
+def _decide_whether(mixture: Mixture, category: int, outside: float, shift: float) -> None:
+    """Fill in each segment's chances of buying and of leaving. The totals lack a factor of exp(shift)."""
     scratch = mixture.scratch
     zero = splat(np.float32(0))
     dissimilarity = splat(np.float32(mixture.scales[category, 1]))
-    against = splat(np.float32(max(mixture.scales[category, 2] * outside, -1e3)))
+    against = splat(np.float32(mixture.scales[category, 2] * outside))
     for vector in range(mixture.attractions.shape[1] // LANES):
-        log_odds = (
-            dissimilarity * load(scratch[_VALUES], vector) + load(mixture.levels[category], vector) - against
-        )
+        if outside == -np.inf:
+            store(scratch[_BUYING], vector, splat(np.float32(1)))
+            continue
+        values = log(load(scratch[_TOTALS], vector)) + splat(np.float32(shift))
+        log_odds = dissimilarity * values + load(mixture.levels[category], vector) - against
         buying = exp(zero - maximum(zero - log_odds, zero))  # the greater of these two is 1
         leaving = exp(zero - maximum(log_odds, zero))
+        store(scratch[_VALUES], vector, values)
         store(scratch[_BUYING], vector, buying / (buying + leaving))
         store(scratch[_LEAVING], vector, leaving / (buying + leaving))
 
 
 @step
-def _attribute(mixture: Mixture, item: int, weight: float) -> float:
-    """Credit an item's buyers to the segments. Returns its probability, over its own exp(utility)."""
+def _credit(mixture: Mixture, item: int, weight: float) -> float:
+    """Divide an item's buyers among the segments, by Bayes' rule. Returns its probability over its weight."""
     scratch = mixture.scratch
-    attractions = mixture.attractions[item]
-    sums = mixture.of_offsets[item]
-    shares, buying, totals, buyers = scratch[_SHARES], scratch[_BUYING], scratch[_TOTALS], scratch[_BUYERS]
+    vectors = range(mixture.attractions.shape[1] // LANES)
     chance = np.float32(_TINY)
-    for segment in range(len(attractions)):
-        chance += shares[segment] * buying[segment] * attractions[segment] / totals[segment]
-    for vector in range(len(attractions) // LANES):
-        credited = (
-            load(shares, vector) * load(buying, vector) * load(attractions, vector) / load(totals, vector)
-        )
-        credited = credited / splat(chance) * splat(np.float32(weight))
-        store(buyers, vector, load(buyers, vector) + credited)
-        store(sums, vector, load(sums, vector) - credited)
-    return float(chance)
+    for vector in vectors:
+        joint = load(scratch[_SHARES], vector) * load(scratch[_BUYING], vector)
+        joint = joint * load(mixture.attractions[item], vector) / load(scratch[_TOTALS], vector)
+        store(scratch[_JOINT], vector, joint)
+        chance += lane_sum(joint)
+    for vector in vectors:
+        credited = load(scratch[_JOINT], vector) / splat(chance) * splat(np.float32(weight))
+        _add(scratch[_BUYERS], vector, credited)
+        _add(mixture.of_offsets[item], vector, splat(np.float32(0)) - credited)
+    return chance  # type: ignore[return-value]
 
 
 @step
 def _differentiate_whether(
-    mixture: Mixture, category: int, no_purchases: float, outside: float, offset: float, factors: Reals
+    mixture: Mixture, category: int, purchases: float, no_purchases: float, outside: float, offset: float
 ) -> float:
-    """Return the rest of the row's loss, and turn the buyers into derivatives in the inclusive values.
+    """Return the rest of a row's loss. The buyers and shares become derivatives, in I and the log shares.
 
     A log that keeps one in exp(offset) of the no purchases has each probability over that of being kept.
     """
     scratch = mixture.scratch
-    segments = mixture.attractions.shape[1]
-    shares, buying, leaving, buyers = scratch[_SHARES], scratch[_BUYING], scratch[_LEAVING], scratch[_BUYERS]
-    values = scratch[_VALUES]
-    of_log_shares = scratch[_SHARES]  # which takes the shares' place
-    of_levels = mixture.of_levels[category]
+    vectors = range(mixture.attractions.shape[1] // LANES)
     sampled = exp(np.float32(-offset))
-    leaves = np.float32(_TINY)
-    buys = visits = np.float32(0)
-    for segment in range(segments):
-        leaves += shares[segment] * leaving[segment]
-        buys += shares[segment] * buying[segment]
-        visits += buyers[segment]
-    visits += np.float32(no_purchases)
+    leaves = buys = np.float32(_TINY)
+    for vector in vectors:
+        leaves += lane_sum(load(scratch[_SHARES], vector) * load(scratch[_LEAVING], vector))
+        buys += lane_sum(load(scratch[_SHARES], vector) * load(scratch[_BUYING], vector))
+    visits = np.float32(purchases + no_purchases)
     kept = buys + sampled * leaves
-    dissimilarity = np.float32(mixture.scales[category, 1])
 
-    of_dissimilarity = of_outside = np.float32(0)
-    for segment in range(segments):
-        leavers = np.float32(no_purchases) / leaves * shares[segment] * leaving[segment]
-        expected = visits / kept * shares[segment]
-        of_odds = leavers * buying[segment] - buyers[segment] * leaving[segment]
-        of_odds += expected * (np.float32(1) - sampled) * buying[segment] * leaving[segment]
-        of_log_shares[segment] = (
-            expected * (buying[segment] + sampled * leaving[segment]) - buyers[segment] - leavers
+    for vector in vectors:
+        shares = load(scratch[_SHARES], vector)
+        buying = load(scratch[_BUYING], vector)
+        leaving = load(scratch[_LEAVING], vector)
+        buyers = load(scratch[_BUYERS], vector)
+        leavers = shares * leaving / splat(leaves) * splat(np.float32(no_purchases))
+        expected = shares * splat(visits / kept)
+        of_odds = (
+            leavers * buying - buyers * leaving + expected * splat(np.float32(1) - sampled) * buying * leaving
         )
-        of_levels[segment] += of_odds
-        of_dissimilarity += of_odds * values[segment]
-        of_outside -= of_odds
-        buyers[segment] += dissimilarity * of_odds
-
-    for factor in range(len(mixture.log_shares)):
-        value = splat(np.float32(factors[factor - 1] if factor else 1))
-        sums = mixture.of_log_shares[factor]
-        for vector in range(segments // LANES):
-            store(sums, vector, load(sums, vector) + value * load(of_log_shares, vector))
-    if outside == -np.inf:
-        return 0.0
-    mixture.of_scales[category, 1] += of_dissimilarity
-    mixture.of_scales[category, 2] += of_outside * outside
+        store(scratch[_SHARES], vector, expected * (buying + splat(sampled) * leaving) - buyers - leavers)
+        _add(scratch[_BUYERS], vector, splat(np.float32(mixture.scales[category, 1])) * of_odds)
+        _add(mixture.of_levels[category], vector, of_odds)
+        mixture.of_scales[category, 1] += lane_sum(of_odds * load(scratch[_VALUES], vector))
+        mixture.of_scales[category, 2] -= lane_sum(of_odds) * outside
     return float(visits * np.float64(log(kept)) - no_purchases * (np.float64(log(leaves)) - offset))

@@ -21,7 +21,8 @@ from mmnl_cli.model.incidence import LEAST_DISSIMILARITY
 
 _YEAR = 365.25 * DAY
 _ITERATIONS = 25
-_LONGEST_STEP = 1.5  # in log odds
+_TOL = 5e-4  # of a step, in log odds
+_LONGEST_STEP = 1.5
 _CONSTANT_VARIANCE = 100.0
 _PERIODS_AHEAD = 53
 _PRESENT_PERIODS = 4  # the latest, whose mean level is the present one
@@ -139,7 +140,7 @@ def regress(
     constants = -cells.means(offsets, cells.categories, count)
     shifts = offsets + constants[cells.categories]
 
-    for _ in range(_ITERATIONS):
+    for iteration in range(_ITERATIONS):
         residuals, information = cells.after(shifts)
         targets = (
             shifts
@@ -160,10 +161,13 @@ def regress(
             effects[:, 0] + effects[:, 1] * values + solution.effects[cells.categories, 2 + cells.periods]
         )
         fitted += solution.store_levels[cells.categories, cells.stores]
-        shifts += (offsets + fitted - shifts).clip(-_LONGEST_STEP, _LONGEST_STEP)
+        step = (offsets + fitted - shifts).clip(-_LONGEST_STEP, _LONGEST_STEP)
+        shifts += step
         used = variances
         variances, degrees = solution.revised_variances(variances, shapes)
         dispersions = _dispersions(cells, shifts, degrees)
+        if iteration and np.average(step**2, weights=information) < _TOL**2:
+            break
 
     of_periods = solution.duals[:, 2 : 2 + periods]
     levels = np.einsum("cg,gtp,cp->ct", used[:, 1:-1], seasons.correlations[1:], of_periods, optimize=True)
