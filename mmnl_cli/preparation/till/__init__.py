@@ -2,7 +2,7 @@
 
 - `till_lines` reads the lines, whose columns `till_columns` and `money` find.
 - `purchases` decides which lines are sales, and sums them up.
-- `regular_prices` finds the prices and margins of the revenues table.
-- `shelves` finds what was on offer: from the sales and each item's `shelf_life`, or from `availability`.
+- `shelf_prices` finds each day's prices, and `regular_prices` those of the revenues table, with its margins.
+- `shelves` finds what was on offer: from each item's sales, `shelf_life` and `absences`, or `availability`.
 - `visits` adds the visits that bought nothing in a category.
 """

@@ -29,7 +29,7 @@ _ROUNDING = 0.01  # prices that differ by less than this share are one
 _NEAR = 0.05  # a line within this share of a price bears it out
 _HARMLESS_NOISE = 0.001  # the variance of log(price) that discounts may add to the log
 _MOST_NEEDED = 4  # sales to show a price, however common discounts are
-_USUAL_LINES = 20  # an item's own discounts count as much as its category's once it has so many lines
+_USUAL_LINES = 20  # an item's or category's own discounts count as much as the others' at so many lines
 
 _MONTH = 28  # days
 _SHOW_A_LEVEL = 15  # comparisons of prices between two stores
@@ -76,9 +76,8 @@ def paid_prices(lines: pl.DataFrame) -> pl.DataFrame:
     is_weighed = (pl.col("quantity") % 1 > 0).any().over("cluster")
     sales = sales.with_columns(middle=pl.when(is_weighed).then(middle.round_sig_figs(4)).otherwise(middle))
     is_rounded = (price / pl.col("middle") - 1).abs() < _ROUNDING
-    return sales.with_columns(price=pl.when(is_rounded).then("middle").otherwise(price)).drop(
-        "cluster", "middle"
-    )
+    sales = sales.with_columns(price=pl.when(is_rounded).then("middle").otherwise(price))
+    return sales.drop("cluster", "middle")
 
 
 def is_multibuy(*shelf: str) -> pl.Expr:
@@ -120,7 +119,7 @@ def shelf_prices(lines: pl.DataFrame, till: Till, options: TransactionOptions) -
     return ShelfPrices(pl.concat(steps).sort("day"), _discounts(pl.concat(takings)), levels)
 
 
-# The stores of a chain. `days` has the typical price of each day, with each store as a zone.
+# The stores of a chain. `days` is from `_prices_by`, with each store as a zone.
 
 
 def _price_levels(days: pl.DataFrame) -> pl.DataFrame:
@@ -249,9 +248,8 @@ def _prices_on_selling_days(sales: pl.DataFrame, needed: pl.DataFrame) -> pl.Dat
     weeks = _prices_by("week", sales).join(needed, on="category")
     spare = pl.col("evidence") - pl.col("needed")
     weeks = weeks.select(*_ZONE_ITEM, "week", "needed", of_week="price", spare=spare)
-    days = (
-        _prices_by("day", sales).join(sales.select("day", "week").unique(), on="day").sort(*_ZONE_ITEM, "day")
-    )
+    week_of_day = sales.select("day", "week").unique()
+    days = _prices_by("day", sales).join(week_of_day, on="day").sort(*_ZONE_ITEM, "day")
     is_new = pl.struct(_ZONE_ITEM).is_first_distinct() | (pl.col("price").pct_change().abs() > _ROUNDING)
     days = days.with_columns(pl.sum("evidence").over(is_new.cum_sum()))
     days = days.join(weeks, on=[*_ZONE_ITEM, "week"], maintain_order="left")
@@ -281,9 +279,8 @@ def _price_steps(shown: pl.DataFrame, length: int, unseen: pl.Expr) -> pl.DataFr
     weeks = shown.filter(is_first).with_columns(price=unseen)
     before = weeks.unique(_ZONE_ITEM).select(*_ZONE_ITEM, "price", day=pl.lit(-EVER, pl.Int64))
     after = weeks.select(*_ZONE_ITEM, "price", day=pl.col("week") + length)
-    steps = (
-        pl.concat([known, before, after]).unique([*_ZONE_ITEM, "day"], keep="first").sort(*_ZONE_ITEM, "day")
-    )
+    steps = pl.concat([known, before, after]).unique([*_ZONE_ITEM, "day"], keep="first")
+    steps = steps.sort(*_ZONE_ITEM, "day")
     steps = steps.with_columns(pl.col("price").forward_fill().backward_fill().over(_ZONE_ITEM))
     return steps.filter(pl.struct(*_ZONE_ITEM, "price").rle_id().is_first_distinct())
 

@@ -73,7 +73,7 @@ class Features:
 
     def check_same_in_all_stores(self) -> None:
         """Raise UsageError if stores cannot share a shelf."""
-        if names := [feature.name for feature in self.features if feature.axis.stores > 1]:
+        if names := [feature.name for feature in self.features if feature.by_store]:
             raise UsageError(
                 f"Each store has its own {listed(names)}. Drop --pool-stores, or that --feature."
             )
