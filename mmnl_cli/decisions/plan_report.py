@@ -99,7 +99,7 @@ class PlanTally:
         self.visitors = visitors
         self.draws = draws
         self.sizes = np.zeros(len(visitors))  # of each visitor's assortments, in all categories together
-        self.unproved = np.zeros(len(visitors), np.bool_)  # whether a type's own may not be its best
+        self.gaps = np.zeros(len(visitors))  # the largest of each type's own assortments
         self.largest = 0  # of the assortments
         self.revenues = np.zeros(len(visitors))  # of each type; in a group, the group's mean
         self.units = 0.0  # that a visit buys
@@ -133,7 +133,7 @@ class PlanTally:
         """Say what the plan rests on that is doubtful, once all of it has been noted."""
         shop = self.shop
         shop.warn_of_retention(shop.categories)
-        if len(unproved := self.visitors.ids.filter(self.unproved)):
+        if not shop.model.segments and len(unproved := self.visitors.ids.filter(self.gaps > 0)):
             logger.warning(
                 "The rules force a loss on %s, and the least that was found is not proved the least: %s.",
                 counted(len(unproved), "type"),
@@ -185,6 +185,8 @@ def _audience(plan: PlanTally) -> str:
 
 def _optimality(plan: PlanTally) -> Text:
     gaps = [found.gap for _, found in plan.groups]
+    if plan.shop.model.segments and not gaps:
+        gaps = plan.gaps[plan.sizes > 0].tolist()
     proved = gaps.count(0)
     if plan.shop.rules.explore:
         return Text("The plan explores: it gives up some predicted revenue now, to learn what sells.")

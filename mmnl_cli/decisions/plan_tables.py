@@ -26,9 +26,9 @@ class PlanLayout:
     details: pl.DataFrame | None  # a row for each of the shop's items
 
     def of_types(
-        self, category: Category, market: Market, sales: Sales, interval: Interval | None, **further: pl.Expr
+        self, category: Category, market: Market, sales: Sales, interval: Interval | None, **further: object
     ) -> pl.DataFrame:
-        """Make the rows of some types in one category, with any `further` columns."""
+        """Make the rows of some types in one category. A `further` column has one value, or each type's."""
         of_types = pl.DataFrame(
             {"type": market.visitors.ids} | _revenue_columns(sales.expected_revenues, interval)
         )
@@ -42,7 +42,10 @@ class PlanLayout:
         if self.shop.model.by_category:
             table = table.insert_column(1, pl.repeat(category.name, len(table), eager=True).alias("category"))
         offers = sales.offers.assortments
-        table = self._with_details(table, category.items[offers.items]).with_columns(**further)
+        table = self._with_details(table, category.items[offers.items])
+        if further:
+            rows = np.flatnonzero(offers.sizes) if self.nested else offers.rows
+            table = table.hstack(pl.DataFrame({"type": market.visitors.ids, **further}).drop("type")[rows])
 
         sold = category.weight * market.visitors.traffic[offers.rows] * sales.probabilities
         daily = [sold * market.catalogue.units[offers.items], sold * sales.offers.revenues]

@@ -19,7 +19,7 @@ from mmnl_cli.decisions.plan_tables import PlanLayout, item_details
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.shop import Category, Exploration, Shop, ShopOptions, report_unlisted_sellers
 from mmnl_cli.decisions.side_tables import read_catalogue, read_groups, read_revenues_table
-from mmnl_cli.decisions.type_plans import TypeOptimiser, shared_sizes
+from mmnl_cli.decisions.type_plans import TypeOptimiser, shared_plans
 from mmnl_cli.errors import UsageError
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
@@ -62,7 +62,8 @@ class RecommendOptions(Rules, ShopOptions):
             )
         if self.exact and not self.for_groups:
             raise UsageError(
-                "--exact is for --groups. A single type's assortment is always exact, so drop it."
+                "--exact is for --groups. A single type's assortment is exact unless the model has hidden "
+                "segments, so drop it, or make that type a group of its own."
             )
         if self.one_for_all and self.skip_bought:
             raise UsageError(
@@ -124,7 +125,7 @@ class Recommendation:
         if self._explored_draw is not None:
             shop = replace(shop, exploration=Exploration(self._explored_draw, separate=True))
         unserved = Unserved(shop, self._visitors.ids, "type")
-        for block, sizes in shared_sizes(shop, self._visitors, self._threads):
+        for block, sizes, gaps in shared_plans(shop, self._visitors, self._threads):
             visitors = self._visitors[block]
             rows = np.arange(block.start, block.stop)
             for category in shop.each_category("Choosing"):
@@ -132,7 +133,7 @@ class Recommendation:
                 searched = shop.market(category, visitors) if shop.exploration else market
                 max_sizes = None if sizes is None else sizes[:, category.number].copy()
                 yield from self._for_types_in(
-                    market, TypeOptimiser(searched, category), rows, max_sizes, unserved
+                    market, TypeOptimiser(searched, category), rows, max_sizes, gaps, unserved
                 )
         unserved.warn()
         self._tally.warn()
@@ -143,6 +144,7 @@ class Recommendation:
         optimiser: TypeOptimiser,
         rows: Integers,
         max_sizes: Integers | None,
+        shared_gaps: Floats | None,
         unserved: Unserved,
     ) -> Iterator[pl.DataFrame]:
         category = optimiser.category
@@ -150,7 +152,8 @@ class Recommendation:
         def solve(block: slice) -> pl.DataFrame:
             optima = optimiser.optima(block, max_sizes)
             unserved.add(category, rows[block], optima.feasible, optima.assortments.sizes > 0)
-            self._tally.unproved[rows[block][~optima.proved]] = True
+            gaps = optima.gaps if shared_gaps is None else shared_gaps[block]
+            self._tally.gaps[rows[block]] = np.maximum(self._tally.gaps[rows[block]], gaps)
             planned = market.among(block).offering_each(optima.assortments)
             sales = planned.sales()
             self._tally.add_types(category, rows[block], sales)
@@ -158,7 +161,8 @@ class Recommendation:
             if self._draws:
                 interval, errors = self._draws.intervals_of_types(planned, sales.expected_revenues)
                 self._tally.add_errors(category.weight * errors @ planned.visitors.shares)
-            return self._layout.of_types(category, planned, sales, interval)
+            further = {"gap": gaps} if market.segments > 1 else {}
+            return self._layout.of_types(category, planned, sales, interval, **further)
 
         blocks = optimiser.blocks(self._threads) or [slice(0)]  # even without types, the table has columns
         return in_threads(solve, blocks, self._threads, ahead=1)
@@ -199,8 +203,8 @@ class Recommendation:
                     interval = None
                     if self._draws:
                         interval, _ = self._draws.intervals_of_types(block, sales.expected_revenues)
-                    gap = pl.lit(found.gaps[category.number], pl.Float64)
-                    yield self._layout.of_types(category, block, sales, interval, group=pl.lit(name), gap=gap)
+                    further = {"group": name, "gap": float(found.gaps[category.number])}
+                    yield self._layout.of_types(category, block, sales, interval, **further)
 
     def _offering(self, ranges: list[Range], category: Category) -> list[Market]:
         """Open each group's market in the category, with its assortment on offer."""

@@ -101,7 +101,7 @@ def test_the_table_can_be_cut_to_some_items_and_their_closest_rivals(monkeypatch
     ("keywords", "message"),
     [
         ({"elasticities": True, "items": ["c0_1"]}, "The nearest is 'c0-1'"),
-        ({"items": ["c0-1"]}, "--item is for --elasticities"),
+        ({"retention": 0.5}, "--retention is for --elasticities or --item"),
         ({"elasticities": True, "willingness_to_pay": True}, "one at a time"),
     ],
 )

@@ -63,6 +63,7 @@ def test_a_new_price_moves_every_unit_and_an_unseen_item_has_its_categorys_units
     assert of_sales["c1-0"] == approx((revenue + 0.1) * units)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [None, 0.6])
 def test_all_commands_agree_on_a_weeks_units_and_money(rate, caplog):
     model, revenues, units = busy(no_purchase=rate is None)

@@ -161,3 +161,14 @@ def test_whatif_says_in_one_line_what_a_log_cannot_tell(error, caplog):
     [warning] = caplog.messages
     assert "--item-attributes" in warning
     assert ("--retention" in warning) == (error > 0.2)
+
+
+@pytest.mark.parametrize("flags", [{}, {"nested": True}, {"total_size": 5}])
+def test_a_types_plan_gives_its_gap_and_no_warning(flags, caplog):
+    model, revenues = steady(RandomShop(), 0.6)
+    with caplog.at_level("INFO", "mmnl_cli"):
+        plan = mmnl_cli.recommend(with_segments(model, 3), revenues, max_size=2, **flags)
+    assert plan.columns[-1] == "gap"
+    assert plan["gap"].is_between(0, 1).all()
+    assert "the best possible" in caplog.text
+    assert "force a loss" not in caplog.text

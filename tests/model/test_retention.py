@@ -132,6 +132,7 @@ def test_a_log_that_cannot_tell_is_warned_of_once_by_each_decision(caplog):
     assert not caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dissimilarity", [0.5, None])
 def test_doubt_about_retention_widens_a_changes_interval_but_not_the_logged_ranges(dissimilarity):
     def intervals(error):
