@@ -61,6 +61,7 @@ def _run_commands(folder: Path) -> None:
         mmnl_cli.fit(log_of_one_layout, method="nuclear", rank=2, max_iter=1, solver="paper")  # in float64
     model = mmnl_cli.fit(log, features=["price"])
     _use_model(model, log, revenues)
+    _use_model(mmnl_cli.fit(log, features=["price"], segments=2), log, revenues)
 
     report_progress("Compiling: fit, for a whole shop")
     shop_log = mmnl_cli.prepare(

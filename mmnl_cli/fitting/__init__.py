@@ -4,6 +4,8 @@
 - Each estimator is a function from a `Problem` to an `Estimate`, which `estimate` defines. They are in
   `auto`, `nuclear` and `logits`. `auto` draws on `variational` and `mcmc`, and a fit by category on
   `category_effects` and `category_factors`. `frozen_items` refits only the types of an earlier model.
+- Beyond a plain logit, `auto` takes `two_steps`, `item_slopes`, `hidden_segments` (which `mixture_fit` fits)
+  and `recency`.
 - An estimator is a prior (`priors`) and a start (`spectral`). `solvers` see only a loss and its gradient.
   The statistical constants are in `tuning`.
 - The result: `conversion` turns an estimate into a `Model`, with `standard_errors` and a `description`.

@@ -32,7 +32,7 @@ from mmnl_cli.model.ledger import Ledger
 from mmnl_cli.model.metadata import ModelInfo, State
 from mmnl_cli.model.purchase_history import PurchaseHistory
 from mmnl_cli.model.rows import Details, Rows, positions
-from mmnl_cli.model.segments import Basis, Segments
+from mmnl_cli.model.segments import Segments
 from mmnl_cli.tables.scalar_cells import natural_ranking
 
 _BASE = pl.Series(["base"])
@@ -460,25 +460,22 @@ def _with_incidence(
 
 def _with_segments(model: Model, summary: LogSummary, found: FoundSegments, arrange: _Arrangement) -> Model:
     """Add the segments, the largest first."""
-    terms = found.fit.terms(found.point)
+    terms = found.terms
     order = np.argsort(-terms.log_shares[0], kind="stable")
     offsets, log_shares, levels = (values[:, order] for values in terms[:3])
     scales, _, outside_scales = terms.scales.T
-    if (
-        not summary.no_purchase
-    ):  # with a given rate, each segment is to buy equally often from the logged range
-        levels = found.fit.even_levels(terms)[:, order]
     slopes = np.pad(log_shares[1:].T, ((0, 0), (0, model.rank + 1 - len(log_shares))))
     ids = pl.int_range(1, len(order) + 1, eager=True).cast(pl.String)
-    basis: Basis = "choices" if found.fit.free_deviation else "attributes"
-    segments = Segments(Rows(ids, log_shares[0], arrange(slopes)), levels, scales, outside_scales, basis)
+    segments = Segments(
+        Rows(ids, log_shares[0], arrange(slopes)), levels, scales, outside_scales, found.facts["basis"]
+    )
     details: Details = {"offsets": offsets[positions(model.items.ids, summary.item_ids)]}
     model = replace(
         model, segments=segments, items=replace(model.items, details=model.items.details | details)
     )
-    if found.fit.tastes is None or (effects := model.item_attributes) is None:
+    if found.tastes is None or (effects := model.item_attributes) is None:
         return model
-    tastes: Details = {"offsets": found.fit.tastes.at(found.point)[:, order]}
+    tastes: Details = {"offsets": found.tastes[:, order]}
     average: Details = {"offsets": offsets.mean(axis=0, keepdims=True)}
     rows = replace(effects.rows, details=effects.rows.details | tastes)
     base = replace(effects.base, details=effects.base.details | average)

@@ -34,7 +34,7 @@ _HISTORY_FEATURES = {
 
 
 def finished_model(problem: Problem, estimate: Estimate) -> Model:
-    """Build the model, with the statistics that take further passes over the log."""
+    """Build the model, after the steps that leave the factors as they are and take further passes."""
     likelihood = problem.likelihood
     summary = problem.summary
     pooled = problem.pooled if estimate.rank else estimate
@@ -42,7 +42,7 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
     with likelihood.holding(_for_standard_errors(likelihood)):
         gradients = cluster_gradients(problem, estimate)
         errors = standard_errors(problem, estimate, gradients)
-    segments = find_segments(problem, estimate) if problem.settings.may_nest else None
+    segments = find_segments(problem, estimate)
     level_out_history(likelihood, estimate)
     if recency := recent_intercepts(problem, estimate):
         estimate = estimate.forgetting(summary, recency)
@@ -57,11 +57,11 @@ def finished_model(problem: Problem, estimate: Estimate) -> Model:
         overall = inclusive_values_by_type(likelihood, pooled, pooled=True)
 
     info = _info(problem, estimate)
-    if likelihood.rates and likelihood.rates.is_plain:
+    if problem.settings.may_nest and likelihood.rates and likelihood.rates.is_plain:
         info["statistics"]["dissimilarity_error"] = float(likelihood.rates.errors.mean())
     if segments:
-        info["segments"] = {"spread": segments.fit.free_deviation, "gain": segments.gain}
-        loss = segments.fit.loss(segments.point)
+        info["segments"] = segments.facts
+        loss = segments.loss
     elif problem.settings.may_nest and is_silent(summary):
         info["segments"] = {"is_silent": True}
     if len(gradients):

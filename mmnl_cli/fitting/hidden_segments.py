@@ -13,13 +13,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mmnl_cli.arrays import Floats
 from mmnl_cli.errors import UsageError
 from mmnl_cli.fitting.estimate import Estimate, Problem
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
-from mmnl_cli.fitting.mixture_fit import MixtureFit, Point, Tastes
+from mmnl_cli.fitting.mixture_fit import MixtureFit, Point, Tastes, Terms
 from mmnl_cli.fitting.priors import of_items
 from mmnl_cli.fitting.tuning import TUNING
 from mmnl_cli.model import Model
+from mmnl_cli.model.metadata import SegmentFacts
+from mmnl_cli.model.segments import Basis
 
 logger = logging.getLogger(__name__)
 
@@ -41,9 +44,19 @@ _FINAL_SHARE = 1.5
 class FoundSegments:
     """Segments that are worth having."""
 
+    terms: Terms
+    tastes: Floats | None  # (terms, segments) for the items' attributes
+    loss: float  # on the whole log
+    facts: SegmentFacts
+
+
+@dataclass(frozen=True)
+class _Solved:
+    """A fit of segments to the whole log."""
+
     fit: MixtureFit
     point: Point
-    gain: float | None = None  # in held-out log loss, over the fit without them
+    gain: float | None = None  # the share by which they lower the held-out loss
 
 
 def is_silent(summary: LogSummary) -> bool:
@@ -56,6 +69,19 @@ def is_silent(summary: LogSummary) -> bool:
 
 def find_segments(problem: Problem, estimate: Estimate) -> FoundSegments | None:
     """Return the segments that were asked for, or that help."""
+    solved = _solve(problem, estimate) if problem.settings.may_nest else None
+    if solved is None:
+        return None
+    fit, point = solved.fit, solved.point
+    terms = fit.terms(point)
+    if not problem.summary.no_purchase:  # so that under a given rate, each segment buys about equally often
+        terms = terms._replace(levels=fit.even_levels(terms))
+    basis: Basis = "choices" if fit.free_deviation else "attributes"
+    facts: SegmentFacts = {"basis": basis, "spread": fit.free_deviation, "gain": solved.gain}
+    return FoundSegments(terms, fit.tastes.at(point) if fit.tastes else None, fit.loss(point), facts)
+
+
+def _solve(problem: Problem, estimate: Estimate) -> _Solved | None:
     summary = problem.summary
     given = problem.settings.segments
     if obstacle := _obstacle(summary):
@@ -104,7 +130,7 @@ class _Search:
             rank = int(np.flatnonzero(estimate.by_fold[0][0])[-1])  # the place of the types' column of ones
             self._trial = replace(self._trial, matrix=estimate.by_fold[0], rank=rank)
 
-    def by_attributes(self, count: int) -> FoundSegments | None:
+    def by_attributes(self, count: int) -> _Solved | None:
         """Take step 1."""
         items = of_items(self._estimate.regressions)
         if items is None:
@@ -119,9 +145,9 @@ class _Search:
         if log_odds < -TUNING.log_odds_for_attributes:
             return None
         fit = replace(fit, stride=1)
-        return FoundSegments(fit, fit.solve(point, _LOOK_ITERATIONS) if stride > 1 else point)
+        return _Solved(fit, fit.solve(point, _LOOK_ITERATIONS) if stride > 1 else point)
 
-    def measured(self, base: FoundSegments | None, given: int | None) -> FoundSegments | None:
+    def measured(self, base: _Solved | None, given: int | None) -> _Solved | None:
         """Take steps 2 and 3, on top of any segments by attributes."""
         trial = replace(self._trial, tastes=base.fit.tastes if base else None)
         if not (given or (trial.fold and self._looks_promising(trial, base))):
@@ -144,9 +170,9 @@ class _Search:
         affordable = (20 * _FREE_WORK + _FINAL_SHARE * self._work_so_far) / self._pass
         point = fit.solve(point, int(np.clip(affordable, *_FINAL_ITERATIONS)))
         gain = (without - least) / without if without else None
-        return FoundSegments(fit, point, gain)
+        return _Solved(fit, point, gain)
 
-    def continued(self, base: FoundSegments | None, init: Model) -> FoundSegments:
+    def continued(self, base: _Solved | None, init: Model) -> _Solved:
         """Go on from the measured segments of an earlier model, under the prior that was chosen for them."""
         segments = init.segments
         assert segments is not None
@@ -162,9 +188,9 @@ class _Search:
         start = start._replace(
             free=changes - shifts[:, None], shifts=start.shifts + shifts, log_shares=log_shares
         )
-        return FoundSegments(fit, fit.solve(start, 2 * _TRIAL_ITERATIONS))
+        return _Solved(fit, fit.solve(start, 2 * _TRIAL_ITERATIONS))
 
-    def _looks_promising(self, trial: MixtureFit, base: FoundSegments | None) -> bool:
+    def _looks_promising(self, trial: MixtureFit, base: _Solved | None) -> bool:
         fit = replace(trial, stride=self._stride(_LOOK_ITERATIONS + 6, _LOOK_SHARE))
         start = base.point if base else fit.start(_LOOK_SEGMENTS)
         without = fit.held_out_loss(start if base else start._replace(roots=0 * start.roots))
@@ -173,11 +199,11 @@ class _Search:
         logger.debug("A look for segments: from %.1f to %.1f, at a stride of %d", without, loss, fit.stride)
         return self._is_clear(loss, without, TUNING.promising_share)
 
-    def _without_free_offsets(self, trial: MixtureFit, base: FoundSegments | None, count: int) -> Point:
+    def _without_free_offsets(self, trial: MixtureFit, base: _Solved | None, count: int) -> Point:
         return trial.solve(base.point if base else trial.start(count), _LOOK_ITERATIONS // 2)
 
     def _best_trial(
-        self, trial: MixtureFit, base: FoundSegments | None, given: int | None
+        self, trial: MixtureFit, base: _Solved | None, given: int | None
     ) -> tuple[float, MixtureFit, Point]:
         """Return the least held-out loss, with the prior and the point that have it."""
         deviation, *wider = TUNING.free_deviations
