@@ -14,10 +14,10 @@ from simulated_shops import ITEMS, NAMES, Chain, Design
 
 import mmnl_cli
 
-RETENTIONS = np.linspace(0.2, 0.95, 8)  # a shop with each, for each recipe
-FITS = {"`fit`": {}, "`fit --plain`": {"plain": True}}
+RETENTIONS = np.linspace(0.2, 0.95, 6)  # a shop with each, for each recipe
+FITS = {"`log(price)`": {}, "`price`": {"price": "price"}, "`log(price)`, `--plain`": {"plain": True}}
 LIMIT = 0.25  # the share by which a price may move
-PRICE_CHANGES = 0.9, 1.1
+CHANGES = np.resize([np.inf, 0.9, np.inf, 1.1], ITEMS)  # factors on each coffee's price; infinity drops it
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,8 @@ class Trial:
         self._limits = (self.prices * (1 - LIMIT)).round(2), (self.prices * (1 + LIMIT)).round(2)
         self._best_profit = self.chain.profit(self.chain.best_prices(*self._limits))
 
-    def fit(self, **settings: bool) -> mmnl_cli.Model:
-        return mmnl_cli.fit(self.log, features=["log(price)", "display"], **self.recipe.fit, **settings)
+    def fit(self, price: str = "log(price)", **settings: object) -> mmnl_cli.Model:
+        return mmnl_cli.fit(self.log, features=[price, "display"], **self.recipe.fit, **settings)
 
     def scores(self, model: mmnl_cli.Model) -> dict[str, float]:
         drops, price_changes = self.what_ifs(model).partition_by("is_drop", maintain_order=True)
@@ -93,10 +93,8 @@ class Trial:
         return self.chain.profit(prices) / self._best_profit
 
     def what_ifs(self, model: mmnl_cli.Model) -> pl.DataFrame:
-        """Drop each coffee in turn, and then make each cheaper or dearer."""
-        factors = [(item, np.inf) for item in range(ITEMS)]
-        factors += [(item, PRICE_CHANGES[item % 2]) for item in range(ITEMS)]
-        return pl.DataFrame([self._what_if(model, item, factor) for item, factor in factors])
+        """Change one coffee at a time."""
+        return pl.DataFrame([self._what_if(model, item, factor) for item, factor in enumerate(CHANGES)])
 
     def _what_if(self, model: mmnl_cli.Model, item: int, factor: float) -> dict[str, float]:
         prices = np.where(np.arange(ITEMS) == item, (self.prices * factor).round(2), self.prices)
@@ -130,7 +128,7 @@ def of_coffees(rows: pl.DataFrame, column: str) -> np.ndarray:
 
 def all_scores() -> Iterator[dict[str, object]]:
     for number, (name, recipe) in enumerate(RECIPES.items()):
-        for seed, retention in enumerate(cases(RETENTIONS), start=100 * number):
+        for seed, retention in enumerate(cases(RETENTIONS), start=1000 + 100 * number):
             trial = Trial(recipe, Design(seed, retention, **recipe.size))
             shop = {"recipe": name, "present profit": trial.share_of_best(trial.prices)}
             for fit, settings in FITS.items():
