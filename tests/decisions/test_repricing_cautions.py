@@ -10,6 +10,8 @@ import mmnl_cli
 from tests.model.shop_models import RandomShop
 
 MODEL = RandomShop(by_category=False, history=False, rank=0).model
+RANGES = {"lowest": np.full((5, 1), 0.1), "highest": np.full((5, 1), 0.2)}
+CHEAP = replace(MODEL, items=replace(MODEL.items, details=MODEL.items.details | RANGES))
 PRICES = pl.DataFrame({"item": MODEL.items.ids, "price": 2.0, "min_price": 1.0, "max_price": 3.0})
 
 
@@ -32,14 +34,18 @@ def test_takings_in_place_of_margins_are_warned_of(columns, is_warned, caplog):
 
 
 def test_leaps_to_the_end_of_the_logged_range_are_warned_of(caplog):
-    logged = {"lowest": np.full((5, 1), 0.1), "highest": np.full((5, 1), 0.2)}
-    model = replace(MODEL, items=replace(MODEL.items, details=MODEL.items.details | logged))
     revenues = PRICES.select("item", price=0.15, revenue=0.05)
-    mmnl_cli.reprice(model, revenues, max_change=0.1)
-    mmnl_cli.reprice(model, revenues.with_columns(max_price=0.2))
+    mmnl_cli.reprice(CHEAP, revenues, max_change=0.1)
+    mmnl_cli.reprice(CHEAP, revenues.with_columns(max_price=0.2))
     assert not caplog.text
-    mmnl_cli.reprice(model, revenues)
+    mmnl_cli.reprice(CHEAP, revenues)
     assert "5 items moves by over 25%" in caplog.text
+
+
+def test_a_price_above_its_logged_range_is_not_cut_for_that_alone(caplog):
+    table = mmnl_cli.reprice(CHEAP, PRICES.select("item", price=0.3, revenue=0.05))
+    assert table["price"].to_list() == [0.3] * 5
+    assert not caplog.text
 
 
 def test_an_item_whose_own_demand_rises_with_its_price_keeps_it(caplog):

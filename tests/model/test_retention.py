@@ -86,6 +86,7 @@ def test_where_assortments_vary_the_retention_is_that_of_the_logged_ones():
     assert mmnl_cli.inspect(mmnl_cli.fit(log, method="pooled"))["retention"] == approx(retained, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("asked", "dissimilarity"), [(0, 1), (1, 0.05)])
 def test_a_retention_out_of_reach_gets_the_nearest_and_a_warning(asked, dissimilarity, caplog):
     model, revenues = steady(RandomShop(by_category=False, history=False), dissimilarity)

@@ -159,7 +159,7 @@ class PriceLimits:
         wanted: Flags,
         max_change: float | None,
     ) -> Self:
-        """Take the table's limits, or else the log's, for the `wanted` items, and narrow them."""
+        """Take the table's limits, or else the log's with the present price, and narrow them."""
         ids = price_list.catalogue.items
         min_price = price_list.of_items("min_price")
         max_price = price_list.of_items("max_price")
@@ -170,8 +170,8 @@ class PriceLimits:
 
         lowest, highest = (ends[model.items.find(ids)] for ends in price.logged_range(model))
         varied = lowest < highest
-        lowest = np.where(varied, lowest, present)
-        highest = np.where(varied, highest, present)
+        lowest = np.where(varied, np.fmin(lowest, present), present)
+        highest = np.where(varied, np.fmax(highest, present), present)
         # A limit in the table holds even where it lies beyond the other end of the logged range.
         lower = np.where(has_min, min_price, np.fmin(lowest, max_price))
         upper = np.where(has_max, max_price, np.fmax(highest, min_price))
@@ -224,8 +224,8 @@ def _require_given_limits(lacking: pl.Series) -> None:
 def _report_out_of_reach(items: pl.Series) -> None:
     if len(items):
         logger.warning(
-            "Kept the price of %s that --max-change does not let reach the logged range, or the table's "
-            "limits: %s. Allow a larger change, or set min_price and max_price around the price.",
+            "Kept the price of %s that --max-change does not let reach the table's limits: %s. "
+            "Allow a larger change, or set min_price and max_price around the price.",
             counted(len(items), "item"),
             listed(items),
         )
@@ -234,8 +234,8 @@ def _report_out_of_reach(items: pl.Series) -> None:
 def _report_outside(items: pl.Series) -> None:
     if len(items):
         logger.warning(
-            "The present price of %s is outside the logged range or the table's limits, and is moved within "
-            "them even if that earns less: %s. To allow it, set min_price and max_price around it.",
+            "The present price of %s is outside the table's limits, and is moved within them even if that "
+            "earns less: %s. To allow it, set min_price and max_price around it.",
             counted(len(items), "item"),
             listed(items),
         )
