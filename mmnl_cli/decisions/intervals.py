@@ -84,6 +84,7 @@ class Draws:
         markets: Iterable[tuple[Category, Market, Market]],
         shares: Floats,
         changes: Floats,
+        misfit: float,
         threads: int,
     ) -> Interval:
         """Return the interval of a change in the revenue of a visit. Each draw serves before and after.
@@ -93,6 +94,7 @@ class Draws:
             shares: (visitors,) of the visits.
             changes: (visitors,) the forecasts of the change. A sample only has to tell how far a draw moves
                 their mean.
+            misfit: The standard deviation of a further error, which no draw of the parameters shows.
         """
         rows, in_sample = np.arange(len(shares)), shares
         if len(shares) > CHANGE_SAMPLE:
@@ -108,6 +110,7 @@ class Draws:
             drawn += category.weight * (new - old)
         errors = (drawn - changes[rows]) @ in_sample
         errors = _scaled_to_population(errors, drawn.var(axis=0), in_sample, shares[rows])
+        errors = errors + np.random.default_rng(self.seed).normal(0, misfit, len(errors))
         return self.interval_of_means(float(shares @ changes), errors)
 
     def _errors_of_types(self, market: Market, forecasts: Floats) -> Floats:

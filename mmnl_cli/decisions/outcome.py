@@ -18,6 +18,7 @@ from mmnl_cli.decisions.periods import total_traffic
 from mmnl_cli.decisions.shop import Category, Shop
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import counted
+from mmnl_cli.model import Model
 from mmnl_cli.report.blocks import Figure, Report, Text
 from mmnl_cli.report.plots import GREY, INK, name_axes, new_figure, shortened
 
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     import matplotlib.figure
 
 _FIGURES = ("share_before", "share_after", "revenue_before", "revenue_after")
+_MISFIT = 0.15  # of each item's change in sales; set on benchmarks/shops.py, whose shops follow no logit
 _NAMED = 3  # items on each side, in the report
 _WORTH_NAMING = 0.01  # of the demand that moves
 _MOST_BARS = 18
@@ -62,11 +64,14 @@ class Outcome:
             )
         has_several_rivals = any(category.allowed.sum() > 2 for category in change.categories)
         shop.warn_of_retention(change.categories, of_substitutes=has_several_rivals)
+        rows = pl.concat(tables)
         interval = None
         if draws:
             drawn = change.markets("Drawing from the posterior")
-            interval = draws.interval_of_change(drawn, visitors.shares, gains, threads)
-        return cls(pl.concat(tables), shop, visitors, draws, interval)
+            interval = draws.interval_of_change(
+                drawn, visitors.shares, gains, _misfit(shop.model, rows), threads
+            )
+        return cls(rows, shop, visitors, draws, interval)
 
     def table(self) -> pl.DataFrame:
         """Return the columns that docs/decisions.md describes."""
@@ -180,6 +185,22 @@ def _rows(catalogue: Catalogue, category: Category, before: Demand, after: Deman
         "units": np.append(catalogue.units[category.items[offered]], 0),
     }
     return pl.DataFrame(columns).with_columns(category=pl.lit(category.name), weight=category.weight)
+
+
+def _misfit(model: Model, rows: pl.DataFrame) -> float:
+    """Return the error in the change of revenue that comes of a shop's not following the model's form.
+
+    It is 0 for a log without times or stores, which may be an experiment, a survey or a simulation.
+    """
+    log = model.info.get("log", {})
+    has_stores = model.incidence is not None and len(model.incidence.stores) > 1
+    if log.get("weights") == "survey" or not (has_stores or log.get("first_time") is not None):
+        return 0.0
+    of_sales = [
+        (pl.col(f"revenue_{when}") / pl.col(f"share_{when}")).fill_nan(None) for when in ("before", "after")
+    ]
+    moved = pl.col("weight") * (pl.col("share_after") - pl.col("share_before")) * pl.coalesce(of_sales)
+    return _MISFIT * math.sqrt(rows.select(moved.pow(2).sum()).item())
 
 
 def _parts(changes: pl.DataFrame, no_purchase: str, total: float) -> str:

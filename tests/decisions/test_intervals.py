@@ -1,5 +1,6 @@
 import logging
 import re
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -10,6 +11,7 @@ import mmnl_cli
 from mmnl_cli.errors import UsageError
 from tests.decisions.uncertain_shops import REVENUES, fitted, true_revenues, with_posterior
 from tests.model.shop_models import RandomShop
+from tests.truths import Truth
 
 ENDS = ["expected_revenue_low", "expected_revenue_high"]
 
@@ -70,3 +72,15 @@ def test_an_interval_surrounds_the_forecast_and_leaves_the_plan_as_it_is(shop, f
 def test_an_interval_that_makes_no_sense_is_refused(revenues, level, message):
     with pytest.raises(UsageError, match=message):
         mmnl_cli.recommend(fitted(20)[1], revenues, max_size=4, interval=level)
+
+
+def test_a_log_with_times_leaves_room_for_a_shop_that_does_not_follow_the_model():
+    log = Truth.of(0, 1, 4, level=-1, no_purchase=True).log(400).with_columns(weight=10_000)
+    model = mmnl_cli.fit(log, method="pooled")
+    timed = replace(model, info=model.info | {"log": {"first_time": 0.0, "last_time": 9.0, "dated": False}})
+    sure, unsure = (mmnl_cli.whatif(one, REVENUES[:4], drop="0", interval=0.9) for one in (model, timed))
+    deviation = 0.15 * np.linalg.norm(sure["revenue_after"] - sure["revenue_before"])
+    assert sure["change_high"][0] - sure["change_low"][0] < deviation / 10
+    assert unsure["change_high"][0] - unsure["change_low"][0] == pytest.approx(
+        2 * 1.645 * deviation, rel=0.15
+    )
