@@ -76,7 +76,7 @@ def test_an_interval_that_makes_no_sense_is_refused(revenues, level, message):
 
 def test_a_log_with_times_leaves_room_for_a_shop_that_does_not_follow_the_model():
     log = Truth.of(0, 1, 4, level=-1, no_purchase=True).log(400).with_columns(weight=10_000)
-    model = mmnl_cli.fit(log, method="pooled")
+    model = mmnl_cli.fit(log, method="pooled", weights="counts")
     timed = replace(model, info=model.info | {"log": {"first_time": 0.0, "last_time": 9.0, "dated": False}})
     sure, unsure = (mmnl_cli.whatif(one, REVENUES[:4], drop="0", interval=0.9) for one in (model, timed))
     deviation = 0.15 * np.linalg.norm(sure["revenue_after"] - sure["revenue_before"])
