@@ -128,8 +128,10 @@ def _price_levels(days: pl.DataFrame) -> pl.DataFrame:
     A store has a level for each category, or where few prices can be compared, that of all its categories.
     """
     recent = pl.col("lines") * (pl.col("day") > pl.max("day") - _MONTH)
-    months = days.with_columns(recent=recent).group_by("category", *_ZONE_ITEM, month=pl.col("day") // _MONTH)
-    months = months.agg(typical(pl.col("price")), pl.sum("lines", "recent"))
+    by_month = days.with_columns(recent=recent).group_by(
+        "category", *_ZONE_ITEM, month=pl.col("day") // _MONTH
+    )
+    months = by_month.agg(typical(pl.col("price")), pl.sum("lines", "recent"))
     busiest = months.group_by("zone").agg(pl.sum("lines")).top_k(1, by=["lines", "zone"])
     reference = months.join(busiest, on="zone", how="semi").select("item", "month", reference="price")
     months = months.join(reference, on=["item", "month"], how="left")
