@@ -165,7 +165,7 @@ def search_group(
     offered = local_search(mixture, [included, *starts])
     if offered is None:
         return None
-    bound = _mean_of_own_optima(group, category) if bounded else np.inf
+    bound = _bound(group, category, candidates) if bounded else np.inf
     if work_limit and not np.isclose(mixture.revenue(offered), bound, rtol=_ROUNDING, atol=0):
         offered, proved = branch_and_bound(mixture, offered, work_limit)
         bound = min(bound, proved)
@@ -205,9 +205,13 @@ def _work_for_proof(types: int, items: int, exact: bool | None, *, few_sets_too:
     return _SMALL_WORK if types * items <= _SMALL_PAIRS or (few_sets_too and few_sets) else 0
 
 
-def _mean_of_own_optima(group: Market, category: Category) -> float:
-    """Bound the group's revenue by what it would earn if each type had an assortment of its own."""
-    optimiser = TypeOptimiser(group, category, proves=False)
+def _bound(group: Market, category: Category, candidates: Flags) -> float:
+    """Bound the group's revenue, without segments by what each type would earn from its own assortment."""
+    if group.segments > 1:
+        included = np.flatnonzero(category.limits.included[candidates])
+        summed = large_groups.LargeGroup.of(group, np.flatnonzero(candidates))
+        return summed.bound(included, category.limits.max_size)
+    optimiser = TypeOptimiser(group, category)
     return math.fsum(
         group.visitors.shares[rows] @ optimiser.optima(rows).bounds for rows in optimiser.blocks()
     )

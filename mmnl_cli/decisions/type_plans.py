@@ -76,7 +76,7 @@ class TypeOptimiser:
         block = self.market.among(rows)
         sizes = np.full(len(block), self.category.limits.max_size) if max_sizes is None else max_sizes[rows]
         # Where all visitors buy, whatever is offered, the best liked items will do for every segment.
-        if block.segments == 1 or np.isinf(block.outside_utilities).any():
+        if block.segments == 1 or np.isinf(block.outside_utilities).any() or not sizes.any():
             return self._with_proofs(block, sizes, self._of_logits(block, sizes), _WORK_FOR_A_LOSS)
         optima = self._of_mixtures(block, sizes)
         return self._with_proofs(block, sizes, optima, _WORK_FOR_SEGMENTS) if self.seeks_proofs else optima
@@ -90,6 +90,7 @@ class TypeOptimiser:
         return proofs <= _MOST_PROOFS and bool(self.category.allowed.sum() <= _MOST_PROVED_ITEMS)
 
     def _of_logits(self, block: Market, sizes: Integers) -> Optima:
+        """Solve exactly, but for losses where λ < 1. Any segments are ignored."""
         has_revenues = block.catalogue.has_revenues
         found, feasible, revenues, proved = best_assortments(
             block.vectors.types[block.type_rows],
@@ -110,6 +111,7 @@ class TypeOptimiser:
         return Optima(assortments, feasible, revenues, bounds, proved)
 
     def _of_mixtures(self, block: Market, sizes: Integers) -> Optima:
+        """Search locally for visitors with segments. Few results are proved."""
         items = np.flatnonzero(self.category.allowed)
         revenues, utilities = block.table(items)
         own = self._own_offers(block)
@@ -173,11 +175,6 @@ def open_to_all(group: Market, category: Category) -> Flags:
         bought = group.bought_before().items
         items[bought] &= category.limits.included[bought]
     return items
-
-
-def shared_sizes(shop: Shop, visitors: Visitors, threads: int) -> Iterator[tuple[slice, Integers | None]]:
-    """Like `shared_plans`, without the gaps."""
-    return ((rows, sizes) for rows, sizes, _ in shared_plans(shop, visitors, threads))
 
 
 def shared_plans(

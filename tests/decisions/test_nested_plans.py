@@ -165,7 +165,7 @@ def test_a_type_with_segments_gets_its_best_assortment_under_any_rules(seeds):
                 continue
             assert shop.meets_rules(chosen)
             assert shop.earnings(chosen)[row] == pytest.approx(np.nanmax(possible), rel=1e-9, abs=1e-300)
-        assert not optima_of(shop).gaps.any()
+        assert not plan["gap"].sum()
 
 
 @pytest.mark.slow

@@ -41,9 +41,10 @@ def test_each_type_and_the_one_range_get_the_best_plan_at_each_total_size(seed, 
         assert set(plan["group"]) == {"all"}
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(4))
 def test_skip_bought_leaves_out_what_a_type_or_any_member_of_a_group_has_bought(seed):
     shop = WholeShop(RandomShop(types=4, categories=2, items=7, seed=seed), {"max_size": 2})
+    shop.segments = 3 if seed == 3 else 1
     shop.rules["include"] = sorted(shop.bought("0000"))[:1]
     plan = shop.recommend(skip_bought=True, total_size=3)
     for type_id, alone in zip(shop.types, np.eye(4), strict=True):
@@ -62,13 +63,19 @@ def test_skip_bought_leaves_out_what_a_type_or_any_member_of_a_group_has_bought(
 def test_the_gap_of_a_type_that_shares_slots_allows_for_every_way_to_share_them(monkeypatch):
     monkeypatch.setattr(type_plans, "_MOST_PROOFS", 0)
     whole = WholeShop(RandomShop(types=5, items=4, seed=4), segments=3)
-    catalogue = read_catalogue(whole.model, whole.revenues, None, TableOptions())
-    shop = Shop.open(whole.model, catalogue, Rules(total_size=4), None)
-    [(_, _, gaps)] = type_plans.shared_plans(shop, shop.visitors(pl.DataFrame({"type": whole.types})), 1)
     plan = whole.recommend(total_size=4)
-    for type_id, alone, gap in zip(whole.types, np.eye(5), gaps, strict=True):
-        earned, best = whole.value(plan.filter(type=type_id), alone), whole.best(alone, 4)
-        assert 0.98 * best <= earned and best <= earned / (1 - gap)
+    for type_id, alone in zip(whole.types, np.eye(5), strict=True):
+        rows = plan.filter(type=type_id)
+        earned, best = whole.value(rows, alone), whole.best(alone, 4)
+        assert earned >= 0.98 * best
+        assert earned / (1 - rows["gap"][0]) >= best
+
+
+def test_with_segments_a_category_may_have_nothing_left_to_offer():
+    whole = WholeShop(RandomShop(types=4, items=2, seed=1), segments=3)
+    plan = whole.recommend(exclude=["c0-0", "c0-1"], skip_bought=True)
+    assert "c0" not in plan["category"]
+    assert all(item not in whole.bought(type_id) for type_id, item in plan["type", "item"].rows())
 
 
 def test_slots_are_shared_exactly_where_revenues_are_not_concave():

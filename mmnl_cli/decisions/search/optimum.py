@@ -171,7 +171,7 @@ def best_assortments(
     included_count = int(limits.included.sum())
     _solve(
         np.ascontiguousarray(type_vectors),
-        no_purchase,
+        np.ascontiguousarray(no_purchase),
         float(dissimilarity),
         common,
         own,

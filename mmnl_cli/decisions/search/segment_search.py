@@ -94,7 +94,7 @@ def search_segments(
     best_alone = -np.sort(-search.alone.clip(min=0))
     without_rivalry = best_alone.sum(axis=1, dtype=float, where=np.arange(items) < max_sizes[:, None])
     bounds = np.minimum(without_rivalry, (mix.shares * search.ceilings).sum(axis=1)) * (1 + _MARGIN)
-    bounds += _LEAST_CHANCE * revenues.max(axis=1, initial=0)
+    bounds += _LEAST_CHANCE * revenues.max(axis=1, initial=0, where=is_open)
     return offered & feasible[:, None], feasible, bounds * feasible
 
 
@@ -167,6 +167,8 @@ def _sweep(search: _Search, row: int, least: int, most: int) -> bool:
         members[place] = item
         worths[place] += gain
         revenue += gain
+        if has_room and count == most:  # swaps are better judged by a fresh sweep
+            return True
         least_worth = min(least_worth, worths[place]) if has_room else _lowest(worths[:count])
         moved = True
     return moved

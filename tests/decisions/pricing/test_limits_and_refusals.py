@@ -56,7 +56,7 @@ def test_lower_limits():
 
 def test_a_present_price_beyond_the_logged_range(caplog):
     shop = market(LIKED, of_price=-0.05, prices=[2.5, 3.2, 4], lowest=2, highest=3)
-    assert shop.reprice(max_change=0.1)["price"].to_list() == [2.75, 3, 4]
+    assert shop.reprice(shop.table(max_price=3.0), max_change=0.1)["price"].to_list() == [2.75, 3, 4]
     kept, moved = caplog.messages
     assert "Kept" in kept and "'i2'" in kept
     assert "moved within" in moved and "'i1'" in moved
