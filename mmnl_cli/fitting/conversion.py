@@ -443,6 +443,11 @@ def _with_incidence(
         factors=-arrange(fitted.estimate.factors[[outside] * len(usual)]),
         details={"pooled": usual - baseline.estimate.intercepts[outside]},
     )
+    usual_stores = _usual_stores(summary)[positions(model.types.ids, summary.type_ids)]
+    if rates.store_levels.any():
+        levels = np.append(rates.store_levels.mean(axis=0), 0)[usual_stores]
+        types = replace(model.types, intercepts=levels, details=model.types.details | {"store_level": levels})
+        model = replace(model, types=types)
     incidence = Incidence(
         rates.dissimilarities,
         rates.errors,
@@ -451,7 +456,7 @@ def _with_incidence(
         -specific[:, :-1],
         summary.store_ids,
         rates.store_levels,
-        _usual_stores(summary)[positions(model.types.ids, summary.type_ids)],
+        usual_stores,
         rates.times,
         rates.season_levels,
     )

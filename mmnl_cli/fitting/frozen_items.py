@@ -156,5 +156,6 @@ def _type_rows(init: Model, likelihood: Likelihood, start: Estimate, estimate: E
         lost = inclusive(start)["log_harmonic_attraction"] - inclusive(estimate)["log_harmonic_attraction"]
         lost *= init.incidence.dissimilarities[0] if init.incidence else 1
         known = init.types.knows(summary.type_ids)
-        intercepts[known] = init.types.intercepts[init.types.find(summary.type_ids)[known]] + lost[known]
+        own = init.types.intercepts - np.nan_to_num(init.types.detail("store_level"))
+        intercepts[known] = own[init.types.find(summary.type_ids)[known]] + lost[known]
     return Rows(summary.type_ids, intercepts, estimate.factors[summary.type_rows].astype(float), details)

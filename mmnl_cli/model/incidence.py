@@ -7,6 +7,9 @@ With I the inclusive value of the category's offers, log Σ exp(utility), the lo
 λ is the *dissimilarity* (McFadden, 1978). At 1, no purchase competes like any item. Towards 0, the range and
 its prices decide only which item is bought. The *anchor* is about the inclusive value of the type's usual
 offers, at which λ makes no difference. It is worked out as the utility of one more item.
+
+So that a plain logit comes close, a type's intercept includes the mean level of its usual store. That part,
+the type's `store_level`, is taken off again here.
 """
 
 from dataclasses import dataclass, replace

@@ -61,7 +61,7 @@ _FORMAT_2_COLUMNS = pl.Schema(
 )
 
 _LATER_ITEM_DETAILS: tuple[Detail, ...] = ("units", "slopes", "slope_errors", "recent", "offsets")
-_LATER_DETAILS = ("traffic", *_LATER_ITEM_DETAILS)  # which come after the columns of format 2
+_LATER_DETAILS = ("traffic", "store_level", *_LATER_ITEM_DETAILS)  # which come after the columns of format 2
 _FORMAT_3_COLUMNS = pl.Schema(
     {
         **dict.fromkeys(["dissimilarity", "dissimilarity_error", "own_error"], pl.Float64()),
@@ -71,7 +71,7 @@ _FORMAT_3_COLUMNS = pl.Schema(
     }
 )
 _DETAILS: dict[str, tuple[Detail, ...]] = {  # by the kind of row
-    "type": ("observations", *ATTRACTION, "visits", "variance", "traffic"),
+    "type": ("observations", *ATTRACTION, "visits", "variance", "traffic", "store_level"),
     "item": (
         *("offered", "chosen", "pooled", "latest", "variance", "first_offered", "last_sold"),
         *("lowest", "usual", "highest", "trend", "pooled_trend", *_LATER_ITEM_DETAILS),

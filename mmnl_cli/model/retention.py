@@ -67,6 +67,7 @@ def mix_of(
         dissimilarity = incidence.dissimilarities_of(np.asarray(category))
         no_purchase -= (1 - dissimilarity) * model.member_vectors.anchors(types, categories, pooled=pooled)
         no_purchase -= incidence.levels(categories, types, stores, times)
+        no_purchase += np.append(np.nan_to_num(model.types.detail("store_level")), 0)[tastes]
     if (segments := model.segments) is None:
         return Mix(np.ones((len(types), 1)), no_purchase[:, None], dissimilarity, 1.0)
 

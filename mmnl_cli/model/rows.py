@@ -33,6 +33,7 @@ Detail = Literal[
     "trend",
     "pooled_trend",
     "traffic",
+    "store_level",
     "units",
     "slopes",
     "slope_errors",

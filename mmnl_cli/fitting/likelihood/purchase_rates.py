@@ -20,7 +20,7 @@ from mmnl_cli.fitting.tuning import TUNING
 from mmnl_cli.model.incidence import LEAST_DISSIMILARITY
 
 _YEAR = 365.25 * DAY
-_ITERATIONS = 25
+_ITERATIONS = 40
 _TOL = 5e-4  # of a step, in log odds
 _LONGEST_STEP = 1.5
 _CONSTANT_VARIANCE = 100.0
@@ -166,7 +166,8 @@ def regress(
         used = variances
         variances, degrees = solution.revised_variances(variances, shapes)
         dispersions = _dispersions(cells, shifts, degrees)
-        if iteration and np.average(step**2, weights=information) < _TOL**2:
+        is_steady = np.abs(np.sqrt(variances) - np.sqrt(used)).mean(axis=0).max() < _TOL or not periods
+        if iteration and is_steady and np.average(step**2, weights=information) < _TOL**2:
             break
 
     of_periods = solution.duals[:, 2 : 2 + periods]
@@ -236,7 +237,8 @@ class _Solution(NamedTuple):
     def revised_variances(self, variances: Floats, shapes: Floats) -> tuple[Floats, Floats]:
         """Return MacKay's update of the (categories, components) variances, and the degrees of freedom.
 
-        Each category also has a pseudo-observation that is like the average one.
+        Each category has a pseudo-observation that is like the average one. As far as there are no others, a
+        season has one of 0 instead, so that a few good periods in a row do not pass for a lasting change.
         """
         of_seasons = variances[:, :-1]
         squares = of_seasons**2 * np.einsum("ci,gij,cj->cg", self.duals, shapes, self.duals, optimize=True)
@@ -244,8 +246,11 @@ class _Solution(NamedTuple):
         reliabilities = of_seasons * np.tensordot(self.precisions, shapes, ((1, 2), (1, 2)))
         reliabilities = np.column_stack([reliabilities, self.store_reliabilities]).clip(min=0)
         average = (squares.sum(axis=0) + TUNING.pseudo_level_square) / (reliabilities.sum(axis=0) + 0.1)
-        pseudo = 1 - 1 / len(variances) + 0.01
-        return (squares + pseudo * average) / (reliabilities + pseudo), reliabilities.sum(axis=1) + 2
+        others = 1 - 1 / len(variances)
+        counts = np.ones(variances.shape[1])
+        counts[[0, -1]] = others + 0.01
+        revised = (squares + (others + 0.01) * average) / (reliabilities + counts)
+        return revised, reliabilities.sum(axis=1) + 2
 
 
 def _dispersions(cells: Cells, shifts: Floats, degrees: Floats) -> Floats:
