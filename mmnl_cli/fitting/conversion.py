@@ -217,7 +217,9 @@ def _units(summary: LogSummary) -> Floats | None:
     if sold is None:
         return None
     items = len(summary.item_ids)
-    units, purchases = (np.bincount(sold["item"], sold[name], items) for name in ("units", "weight"))
+    units, purchases = (
+        np.bincount(sold["item"], sold[name], items).astype(float) for name in ("units", "weight")
+    )
     if np.allclose(units, purchases):
         return None
     means = (summary.category_totals(units) + 1e-9) / (summary.category_totals(purchases) + 1e-9)

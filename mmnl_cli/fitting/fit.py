@@ -114,12 +114,12 @@ def fit_model(
 
 
 def _fit(problem: Problem) -> Model:
+    """Run the estimator, and bring the levels and the pooled baseline into line with it."""
     method = problem.settings.method_traits.name
     likelihood = problem.likelihood
     of_baseline = likelihood.fixed
-    estimate = (fit_by_category if problem.settings.by_category and method == "auto" else ESTIMATORS[method])(
-        problem
-    )
+    estimator = fit_by_category if problem.settings.by_category and method == "auto" else ESTIMATORS[method]
+    estimate = estimator(problem)
     two_steps.fit_levels(likelihood, estimate)
     if estimate.rank and likelihood.fixed is not of_baseline:
         problem = replace(problem, pooled=solve_pooled(likelihood, problem.pooled, BASELINE_TOL))

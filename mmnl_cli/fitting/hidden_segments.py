@@ -10,6 +10,7 @@
 import logging
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -89,13 +90,18 @@ def _solve(problem: Problem, estimate: Estimate) -> _Solved | None:
             raise UsageError(f"--segments cannot be fitted, since {obstacle}. Drop it.")
         return None
     if given == 1 or (not given and (estimate.by_mcmc or estimate.specific)):
-        return None  # each type then has tastes of its own for all that a segment could
+        return None  # such fits have already given each type the tastes that segments would
 
     search = _Search(problem, estimate)
     init = problem.init
     earlier = init.segments if init else None
     by_attributes = search.by_attributes(given or (len(earlier) if earlier else TUNING.attribute_segments))
     if is_silent(summary):
+        if given and not by_attributes:
+            raise UsageError(
+                "--segments has nothing to go on, since the log's offers never vary. Add --item-attributes, "
+                "or drop it."
+            )
         return by_attributes
     is_validated = problem.likelihood.folds.held > 0
     if init and earlier and earlier.basis == "choices" and not is_validated and given in (None, len(earlier)):
@@ -109,6 +115,14 @@ def _obstacle(summary: LogSummary) -> str | None:
     if summary.counts.largest < 2:
         return "the log never offers two items together"
     return None
+
+
+class _Trial(NamedTuple):
+    """A fit of segments without some rows, and its loss on those."""
+
+    loss: float
+    fit: MixtureFit
+    point: Point
 
 
 class _Search:
@@ -162,7 +176,7 @@ class _Search:
                 other = replace(trial, fold=fold)
                 start = self._without_free_offsets(other.under(0), base, point.free.shape[1])
                 without += other.held_out_loss(start)
-                least += self._tried(other, self._shaken(start))[0]
+                least += self._tried(other, self._shaken(start)).loss
         if not (given or self._is_clear(least, without)):
             return None
 
@@ -202,43 +216,44 @@ class _Search:
     def _without_free_offsets(self, trial: MixtureFit, base: _Solved | None, count: int) -> Point:
         return trial.solve(base.point if base else trial.start(count), _LOOK_ITERATIONS // 2)
 
-    def _best_trial(
-        self, trial: MixtureFit, base: _Solved | None, given: int | None
-    ) -> tuple[float, MixtureFit, Point]:
-        """Return the least held-out loss, with the prior and the point that have it."""
+    def _best_trial(self, trial: MixtureFit, base: _Solved | None, given: int | None) -> _Trial:
+        """Choose the prior, and then the number of segments unless that is settled."""
         deviation, *wider = TUNING.free_deviations
         start = base.point if base else trial.start(given or _LOOK_SEGMENTS)
         best = self._tried(trial.under(deviation), self._shaken(start))
         for deviation in wider if trial.fold else wider[:1]:
-            candidate = self._tried(trial.under(deviation), best[2])
-            if candidate[0] > best[0]:
+            candidate = self._tried(trial.under(deviation), best.point)
+            if candidate.loss > best.loss:
                 break
             best = candidate
         if base or given:
             return best
+
         fewer = best
-        while (point := _halved(fewer[2])) and (candidate := self._tried(best[1], point))[0] < fewer[0]:
+        while point := _halved(fewer.point):
+            candidate = self._tried(best.fit, point)
+            if candidate.loss >= fewer.loss:
+                break
             fewer = candidate
         if fewer is not best:
             return fewer
         # Where these were all needed, more are likelier to help than the held-out rows can show.
-        while point := self._doubled(best[2]):
-            candidate = self._tried(best[1], point)
-            if candidate[0] > best[0] + TUNING.least_segment_evidence:
+        while point := self._doubled(best.point):
+            candidate = self._tried(best.fit, point)
+            if candidate.loss > best.loss + TUNING.least_segment_evidence:
                 break
             best = candidate
         return best
 
-    def _tried(self, fit: MixtureFit, start: Point) -> tuple[float, MixtureFit, Point]:
+    def _tried(self, fit: MixtureFit, start: Point) -> _Trial:
         point = fit.solve(start, _TRIAL_ITERATIONS)
         loss = fit.held_out_loss(point) if fit.fold else 0.0
         logger.debug("%d segments, a deviation of %g: %.1f", point.free.shape[1], fit.free_deviation, loss)
-        return loss, fit, point
+        return _Trial(loss, fit, point)
 
     def _is_clear(self, loss: float, without: float, share: float = 1) -> bool:
-        return without - loss > share * max(
-            TUNING.least_segment_gain * without, TUNING.least_segment_evidence
-        )
+        needed = max(TUNING.least_segment_gain * without, TUNING.least_segment_evidence)
+        return without - loss > share * needed
 
     def _stride(self, passes: float, share: float) -> int:
         """Return the stride at which so many passes take this share of the work so far."""
@@ -247,40 +262,37 @@ class _Search:
 
     def _shaken(self, point: Point) -> Point:
         """Set the segments apart at random, partly in the ways in which the types differ."""
-        items, count = point.free.shape
-        noise = self._random.normal(size=(items, count))
-        factors = self._estimate.factors[self._summary.item_rows]
-        noise += (
-            factors
-            @ self._random.normal(size=(factors.shape[1], count))
-            / (factors.std() * np.sqrt(factors.shape[1]) if factors.size else 1)
-        )
-        return point._replace(
-            free=point.free + TUNING.first_offset_deviation * (noise - noise.mean(axis=1, keepdims=True))
-        )
+        noise = self._random.normal(size=point.free.shape)
+        if rank := self._estimate.rank:
+            factors = self._estimate.factors[self._summary.item_rows]
+            tastes = self._random.normal(size=(rank, noise.shape[1]))
+            noise += factors @ tastes / (factors.std() * np.sqrt(rank))
+        noise -= noise.mean(axis=1, keepdims=True)
+        return point._replace(free=point.free + TUNING.first_offset_deviation * noise)
 
     def _doubled(self, point: Point) -> Point | None:
         """Split each segment in two, unless that would make too many."""
         if 2 * point.free.shape[1] > TUNING.most_segments:
             return None
-        return self._shaken(Point(*(np.tile(part, 2) for part in point[:3]), *point[3:]))
+        return self._shaken(point.regrouped(np.tile(np.eye(point.free.shape[1]), 2)))
 
 
 def _halved(point: Point) -> Point | None:
     """Merge the segments that differ least (Ward 1963) until half are left, unless that would be one."""
-    parts = [part.copy() for part in point[:3]]
-    shares = np.exp(point.log_shares[0])
-    target = len(shares) // 2
+    target = point.free.shape[1] // 2
     if target < 2:
         return None
-    while len(shares) > target:
-        distances = np.square(parts[0][:, :, None] - parts[0][:, None]).sum(axis=0)
-        costs = distances / (1 / shares + 1 / shares[:, None]) + np.diag(np.full(len(shares), np.inf))
-        pair = list(np.unravel_index(costs.argmin(), costs.shape))
-        parts = [
-            np.column_stack([np.delete(part, pair, 1), np.average(part[:, pair], 1, shares[pair])])
-            for part in parts
-        ]
-        shares = np.append(np.delete(shares, pair), shares[pair].sum())
-    parts[1][0] = np.log(shares / shares.mean())
-    return Point(*parts, *point[3:])
+    members = np.diag(np.exp(point.log_shares[0]))  # (old segments, new segments) the old ones' shares
+    while members.shape[1] > target:
+        shares = members.sum(axis=0)
+        offsets = point.free @ members / shares
+        distances = np.square(offsets[:, :, None] - offsets[:, None]).sum(axis=0)
+        costs = distances / (1 / shares + 1 / shares[:, None])
+        np.fill_diagonal(costs, np.inf)
+        first, second = np.unravel_index(costs.argmin(), costs.shape)
+        members[:, first] += members[:, second]
+        members = np.delete(members, second, axis=1)
+    shares = members.sum(axis=0)
+    merged = point.regrouped(members / shares)
+    merged.log_shares[0] = np.log(shares / shares.mean())
+    return merged

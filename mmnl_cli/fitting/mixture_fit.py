@@ -8,6 +8,7 @@ spread is learned. Either part may be left out. `hidden_segments` decides which 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -42,10 +43,18 @@ class Point(NamedTuple):
     def flat(self) -> Floats:
         return np.concatenate([part.ravel() for part in self])
 
-    def like(self, flat: Floats) -> Self:
+    def like(self, flat: Floats) -> "Point":
         """Undo `flat`, for a point of this shape."""
         parts = np.split(flat, np.cumsum([part.size for part in self])[:-1])
-        return self._make(part.reshape(own.shape) for part, own in zip(parts, self, strict=True))
+        return Point._make(part.reshape(own.shape) for part, own in zip(parts, self, strict=True))
+
+    def regrouped(self, weights: Floats) -> Self:
+        """Make new segments as means of these, by (old segments, new segments) weights."""
+        return self._replace(
+            free=self.free @ weights,
+            log_shares=self.log_shares @ weights,
+            free_levels=self.free_levels @ weights,
+        )
 
 
 class Terms(NamedTuple):
@@ -102,10 +111,14 @@ class MixtureFit:
         items = len(summary.item_ids)
         categories = summary.category_count
         factors = min(self.rank, TUNING.mixing_factors) * self.trusts_factors
-        shapes = (items, count), (1 + factors, count), (categories, count), items, categories
-        roots = np.full(categories, TUNING.first_scale_root * self.trusts_factors)
         return Point(
-            *map(np.zeros, shapes), roots, np.zeros(self.tastes.attributes.max() + 1 if self.tastes else 0)
+            free=np.zeros((items, count)),
+            log_shares=np.zeros((1 + factors, count)),
+            free_levels=np.zeros((categories, count)),
+            shifts=np.zeros(items),
+            levels=np.zeros(categories),
+            roots=np.full(categories, TUNING.first_scale_root * self.trusts_factors),
+            log_spreads=np.zeros(self.tastes.attributes.max() + 1 if self.tastes else 0),
         )
 
     def terms(self, point: Point) -> Terms:
@@ -171,7 +184,7 @@ class MixtureFit:
         log_shares = widened(terms.log_shares)
         log_shares[0, count:] = _NO_SHARE
         attractions = np.exp(widened(terms.offsets))
-        mixture = Mixture.of(attractions, log_shares, widened(terms.levels), terms.scales, self.stride)
+        mixture = Mixture(attractions, log_shares, widened(terms.levels), terms.scales, self.stride)
         loss, *of_segments, of_scales = self.likelihood.mix(self.matrix, mixture, fold, pooled=not self.rank)
         return MixtureSums._make([loss, *(np.asarray(sums)[:, :count] for sums in of_segments), of_scales])
 
@@ -186,7 +199,7 @@ class MixtureFit:
         of_scales = sums.scales[:, 0] - self.likelihood.summary.category_totals(of_shifts * utilities)
         if_nested = -own / scales * (sums.scales[:, 1] - of_levels * inclusive_values)
         of_scales += np.where(self._dissimilarities < 1, if_nested, sums.scales[:, 2] + of_levels * outside)
-        of_spreads = np.zeros(0)
+        of_spreads: Reals = np.zeros(0)
         if self.tastes:
             of_terms = self.tastes.design.transposed_times(sums.offsets) * self.tastes.at(point)
             of_spreads = np.bincount(self.tastes.attributes, of_terms.sum(axis=1))
@@ -222,7 +235,7 @@ class MixtureFit:
         rates = self.likelihood.rates
         return rates.dissimilarities if rates else np.ones(self.likelihood.summary.category_count)
 
-    @property
+    @cached_property
     def _usual(self) -> tuple[Floats, Floats, Floats]:
         """The average type's (items,) utilities, and (categories,) inclusive values and outside options."""
         summary = self.likelihood.summary

@@ -134,9 +134,7 @@ class _Items:
         self._estimate = estimate
         self.summary = summary = problem.summary
         self.count = len(summary.item_ids)
-        self.categories = (
-            summary.categories.of_items if summary.categories else np.zeros(self.count, np.int32)
-        )
+        self.categories = summary.item_categories
         self.ridge = max(estimate.intercept_ridge, _TURNOVER_RIDGE if summary.has_turnover else _LEAST_RIDGE)
         self._sales = self._likelihood.tabulate([], partial(_sales_by_period, items=self.count))
 

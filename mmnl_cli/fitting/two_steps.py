@@ -50,7 +50,7 @@ def among_buyers(summary: LogSummary) -> PurchaseRates:
     purchases = summary.category_totals(items.chosen)
     no_purchases = (summary.category_totals(items.expected + items.unlogged) - purchases).clip(min=0)
     log_odds = np.log((purchases + 0.5) / (no_purchases + 0.5))
-    return PurchaseRates.level(1.0 * _has_no_choice(summary), log_odds, len(summary.store_ids))
+    return PurchaseRates.level(_has_no_choice(summary).astype(float), log_odds, len(summary.store_ids))
 
 
 def fit_rates(likelihood: Likelihood, estimate: Estimate) -> None:
@@ -215,7 +215,7 @@ def _with_levels(
     changes = dissimilarities - likelihood.fixed.dissimilarities
     offsets = offsets + changes[cells.categories] * cells.inclusive_values
     # A lone item's coefficients are learned from the totals, so the levels must leave them their share.
-    slope_variances = _WIDE_VARIANCE * (_has_no_choice(summary) & before_refit)
+    slope_variances = np.where(_has_no_choice(summary) & before_refit, _WIDE_VARIANCE, 0)
     values = cells.shelf_values - cells.means(cells.shelf_values, cells.categories)[cells.categories]
     found = _regress(likelihood, cells, offsets, values, slope_variances)
 

@@ -81,8 +81,8 @@ class MemberVectors(Generic[AnyModel]):
             self._trend = UnseenTrend(len(items), slopes)
 
         self._slopes = None
-        if (slopes := model.item_slopes) is not None:
-            self._slopes = np.pad(slopes, ((0, len(averages)), (0, len(self._personal))))
+        if model.item_slopes is not None:
+            self._slopes = np.pad(model.item_slopes, ((0, len(averages)), (0, len(self._personal))))
 
     def categories_of(self, offsets: Integers, items: Integers) -> Integers:
         """Return the category that most of each assortment's items are in, of those that are in one."""

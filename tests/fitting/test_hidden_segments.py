@@ -125,6 +125,8 @@ def test_their_number_can_be_given(log):
     assert mmnl_cli.fit(log, segments=1).segments is None
     with pytest.raises(UsageError, match="--plain"):
         mmnl_cli.fit(log, segments=3, plain=True)
+    with pytest.raises(UsageError, match="never vary"):
+        mmnl_cli.fit(readers(100, varied=False), segments=3)
     with pytest.raises(UsageError, match="sampled alternatives"):
         offsets = pl.col("assortment").list.eval(pl.int_range(pl.len()) / 10)
         mmnl_cli.fit(log.with_columns(sampling_offset=offsets), segments=3)

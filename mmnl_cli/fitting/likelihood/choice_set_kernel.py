@@ -336,8 +336,8 @@ def _mix_tile(shard: ChoiceSetShard, tile: int, query: Query, first_offer: int, 
             scratch[UTILITIES, offer] = utilities[(first_offer + min(offer, size - 1)) * LANES + lane]
             scratch[CHOSEN, offer] = 0
         for choice in range(shard.choice_offsets[row], shard.choice_offsets[row + 1]):
-            offer = np.int64(shard.choice_places[choice]) // LANES - first_offer
-            scratch[CHOSEN, offer] += shard.choice_weights[query.fold, choice]
+            slot = np.int64(shard.choice_places[choice]) // LANES
+            scratch[CHOSEN, slot - first_offer] += shard.choice_weights[query.fold, choice]
         outside = -np.inf
         if shard.no_purchase[choice_set]:
             outside = utilities[(first_offer + size) * LANES + lane] + offset - level

@@ -5,7 +5,7 @@ call `mix_row`. An offer's attraction in a segment is exp(utility) × exp(offset
 cost one `exp` for each offer, and a few multiply-adds for each vector of LANES segments.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from mmnl_cli.compiled.simd import LANES, aligned_zeros, exp, lane_sum, load, lo
 Singles = NDArray[np.float32]
 
 _TINY = 1e-30
+_NONE = np.zeros((0, 0), np.float32)
 # The rows of `Mixture.scratch`. A kernel fills in the first three, for one row's offers and then no purchase.
 ITEMS, UTILITIES, CHOSEN, _WEIGHTS, _TOTALS, _VALUES, _SHARES, _BUYING, _LEAVING, _JOINT, _BUYERS = range(11)
 
@@ -27,34 +28,30 @@ class Mixture(NamedTuple):
     A pass adds the loss's derivatives to the last four. In a `Query` without segments, all are empty.
     """
 
-    attractions: Singles  # (items, segments) exp(offset)
-    log_shares: Singles  # (1 + factors, segments) a constant, and the slopes on a type's first factors
-    levels: Singles  # (categories, segments)
-    scales: Floats  # (categories, 3) of the utilities, the inclusive value and the outside option
-    stride: int  # only one in so many of the kernel's tiles is read
-    scratch: Singles
-    of_offsets: Singles
-    of_log_shares: Singles
-    of_levels: Singles
-    of_scales: Floats
+    attractions: Singles = _NONE  # (items, segments) exp(offset)
+    log_shares: Singles = (
+        _NONE  # (1 + factors, segments) a constant, and the slopes on a type's first factors
+    )
+    levels: Singles = _NONE  # (categories, segments)
+    scales: Floats = np.zeros(
+        (0, 0)
+    )  # (categories, 3) of the utilities, the inclusive value and the outside option
+    stride: int = 1  # only one in so many of the kernel's tiles is read
+    scratch: Singles = _NONE
+    of_offsets: Singles = _NONE
+    of_log_shares: Singles = _NONE
+    of_levels: Singles = _NONE
+    of_scales: Floats = np.zeros((0, 0))
 
-    @classmethod
-    def of(
-        cls, attractions: Singles, log_shares: Singles, levels: Singles, scales: Floats, stride: int
-    ) -> Self:
-        """Make the input of a pass."""
-        nothing = np.zeros((0, 0), np.float32)
-        return cls(attractions, log_shares, levels, scales, stride, *[nothing] * 4, np.zeros((0, 0)))
-
-    def for_thread(self, longest_row: int) -> Self:
+    def for_thread(self, longest_row: int) -> "Mixture":
         """Return it with sums and scratch space for one thread."""
         length = max(longest_row + LANES, self.attractions.shape[1]) // LANES * LANES
         inputs = [np.array(array) for array in self[:4]]  # as a copy is writable, whatever it came from
         sums = [aligned_zeros(array.shape, array.dtype) for array in inputs]
-        return self._make([*inputs, self.stride, aligned_zeros((_BUYERS + 1, length), np.float32), *sums])
+        return Mixture._make([*inputs, self.stride, aligned_zeros((_BUYERS + 1, length), np.float32), *sums])
 
 
-NO_MIXTURE = Mixture.of(*[np.zeros((0, 0), np.float32)] * 3, np.zeros((0, 0)), 1)
+NO_MIXTURE = Mixture()
 
 
 @step
@@ -102,7 +99,7 @@ def mix_row(
             of_scale -= chosen[offer] * utilities[offer]
             purchases += chosen[offer]
     if outside > -np.inf:
-        loss += _differentiate_whether(mixture, category, purchases, chosen[size], outside, offset)
+        loss += _differentiate_whether(mixture, category, float(purchases), chosen[size], outside, offset)
     else:
         for vector in vectors:
             expected = splat(purchases) * load(scratch[_SHARES], vector)

@@ -153,7 +153,7 @@ def regress(
         prior = np.tensordot(variances[:, :-1], shapes, 1)
         prior[:, 0, 0] = _CONSTANT_VARIANCE
         prior[:, 1, 1] = slope_variances
-        store_variances = np.outer(variances[:, -1], np.arange(stores + 1) < stores)
+        store_variances = variances[:, -1:] * (np.arange(stores + 1) < stores)
         solution = _Solution.of(cells, weights, values, targets, prior, store_variances)
 
         effects = solution.effects[cells.categories, :2]

@@ -149,7 +149,7 @@ def test_the_loss_of_segments_is_that_of_their_mixture_and_the_gradient_its_slop
         np.array([[1.3, 0.6, 1.2]])
     ]
     singles = [values.astype(np.float32) for values in (np.exp(terms[0]), *terms[1:3])]
-    loss, *gradients = likelihood.mix(matrix, Mixture.of(*singles, terms[3], 1))
+    loss, *gradients = likelihood.mix(matrix, Mixture(*singles, terms[3], 1))
     assert loss == pytest.approx(mixture_loss(log, summary, matrix, *terms), rel=1e-5)
 
     for which, gradient in enumerate(gradients):
