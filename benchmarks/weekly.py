@@ -1,12 +1,10 @@
-"""Two tests on public data: a chain's weekly sales, and assortments for people whose rankings are known."""
+"""Forecast a real chain's last 26 weeks of juice sales, at the prices and promotions that ran."""
 
-import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from harness import cases, main, real_data, scaled, scratch, table
+from harness import main, real_data, scratch, table
 from scipy.optimize import minimize
 
 import mmnl_cli
@@ -102,69 +100,5 @@ def juice() -> None:
     table("The last 26 weeks", header, forecasts(train, test))
 
 
-@dataclass(frozen=True)
-class People:
-    """People who each take the first of their favourites that is on offer, or else nothing."""
-
-    items: np.ndarray
-    favourites: np.ndarray  # (people, places) the numbers of items, padded with that of no purchase
-    assortments: np.ndarray  # (assortments, items + 1) every one that there is; no purchase is last
-
-    @classmethod
-    def read(cls, name: str) -> "People":
-        wanted = pl.read_parquet(real_data() / "rankings" / f"{name}.rankings.parquet")["wanted"]
-        items = wanted.explode().drop_nulls().unique().sort()
-        places = [wanted.list.get(place, null_on_oob=True) for place in range(wanted.list.len().max() + 1)]
-        numbers = [place.replace_strict(items, range(len(items)), default=len(items)) for place in places]
-        assortments = [(*offered, True) for offered in itertools.product([False, True], repeat=len(items))]
-        return cls(items.to_numpy(), np.column_stack(numbers), np.array(assortments[1:]))
-
-    def choices(self, people: np.ndarray, assortments: np.ndarray | int) -> np.ndarray:
-        favourites = self.favourites[people]
-        on_offer = self.assortments[np.reshape(assortments, (-1, 1)), favourites]
-        return favourites[np.arange(len(people)), on_offer.argmax(axis=1)]
-
-    def shares(self) -> np.ndarray:
-        """(assortments, items) the share of all people who take each item."""
-        everybody = np.arange(len(self.favourites))
-        choices = (self.choices(everybody, assortment) for assortment in range(len(self.assortments)))
-        counts = np.array([np.bincount(chosen, minlength=len(self.items) + 1) for chosen in choices])
-        return counts[:, :-1] / len(everybody)
-
-    def shelves(self) -> pl.DataFrame:
-        lists = [list(self.items[offered[:-1]]) for offered in self.assortments]
-        return pl.DataFrame({"assortment": lists}).with_columns(type=pl.lit("all"))
-
-    def log(self, visits: int, seed: int) -> pl.DataFrame:
-        """Random people meet up to 50 assortments of two items or more."""
-        random = np.random.default_rng(seed)
-        tried = random.permutation(np.flatnonzero(self.assortments[:, :-1].sum(axis=1) > 1))[:50]
-        met = random.choice(tried, visits)
-        chosen = self.choices(random.integers(len(self.favourites), size=visits), met)
-        return self.shelves()[met].with_columns(choice=pl.Series([*self.items, None])[chosen])
-
-
-def share_of_best(people: People, seed: int, **settings: bool) -> float:
-    """What the assortment that looks best truly earns, over the best's, for 200 random tables of revenues."""
-    model = mmnl_cli.fit(people.log(scaled(20_000), seed), **settings)
-    rows = mmnl_cli.predict(model, people.shelves())
-    forecast = rows.drop_nulls("item").pivot("item", index="observation", values="probability").fill_null(0)
-    revenues = np.random.default_rng(seed).uniform(1, 10, (len(people.items), 200))
-    plans = (forecast.sort("observation").select(*people.items).to_numpy() @ revenues).argmax(axis=0)
-    earnings = people.shares() @ revenues
-    return float(np.mean(earnings[plans, np.arange(200)] / earnings.max(axis=0)))
-
-
-def assortments() -> Iterator[tuple[str, ...]]:
-    for name in cases(["apa", "carconf", "dublinwest"]):
-        people = People.read(name)
-        shares = [[share_of_best(people, seed, **fit) for seed in cases(range(3))] for fit in FITS.values()]
-        yield f"`{name}`", *(f"{np.mean(each):.1%}" for each in shares)
-
-
-def rankings() -> None:
-    table("The share of the best revenue", f"people | {' | '.join(FITS)}", assortments())
-
-
 if __name__ == "__main__":
-    main(juice, rankings)
+    main(juice)
