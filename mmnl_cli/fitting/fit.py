@@ -136,6 +136,8 @@ def open_likelihood(
     options = replace(settings.part(ReaderOptions), category_col=category_col, with_visits=settings.history)
     earlier = feature_columns(init) if init else []
     features = earlier if frozen else detect_features(sources, options, settings.features, earlier)
+    if not frozen:
+        report_unused_features(sources, options, features)
     with _open_store(sources, options, features, settings, _first_rank(settings, init)) as store:
         screened = read_screened(
             store.read,
@@ -145,8 +147,6 @@ def open_likelihood(
             purchases_only=settings.purchases_only,
         )
         summary = LogSummary.of(describe(sources), screened)
-        if not frozen:
-            report_unused_features(sources, options, features)
         provider = None
         if settings.history:
             report_progress("Working out the history")

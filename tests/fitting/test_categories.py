@@ -155,7 +155,8 @@ def test_attributes_go_with_categories():
     types = train.select(pl.col("type").unique().sort()).with_columns(odd=pl.col("type").str.tail(1) < "5")
     model = mmnl_cli.fit(train, by_category=True, item_attributes=items, type_attributes=types, **PRICE)
     assert "new" in model.of_category("c1").items.ids
-    assert losses(model, train).mean() == pytest.approx(model.info["statistics"]["log_loss"], abs=1e-4)
+    in_sample = mmnl_cli.evaluate(model, train)["log_loss"]  # unlike `losses`, with each row's season
+    assert in_sample == pytest.approx(model.info["statistics"]["log_loss"], abs=1e-4)
     assert losses(model, test).mean() == pytest.approx(losses(fitted(SMALL), test).mean(), abs=0.02)
 
 

@@ -135,7 +135,11 @@ def test_a_log_that_cannot_tell_is_warned_of_once_by_each_decision(caplog):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dissimilarity", [0.5, None])
-def test_doubt_about_retention_widens_a_changes_interval_but_not_the_logged_ranges(dissimilarity):
+def test_doubt_about_retention_widens_a_changes_interval_but_not_the_logged_ranges(
+    dissimilarity, monkeypatch
+):
+    monkeypatch.setattr("mmnl_cli.decisions.outcome._MISFIT", 0)  # the other source of width
+
     def intervals(error):
         shop = RandomShop(by_category=False, history=False)
         model, revenues = steady(shop, dissimilarity, errors=error)

@@ -21,6 +21,7 @@ from mmnl_cli.compiled.simd import (
     LANES,
     add_square,
     exp,
+    lane_sum,
     load,
     load_column,
     load_square,
@@ -437,7 +438,7 @@ def _differentiate_slopes(
 ) -> None:
     """Add to each item's row of `sums` the derivative in its intercept, and then those in its slopes."""
     for slot in range(first_offer, len(v_rows)):
-        total = derivatives[slot * LANES : (slot + 1) * LANES].sum()
+        total = lane_sum(load(derivatives, slot))
         sums[v_rows[slot], 0] += total
         for feature in range(slopes.shape[1]):
             sums[v_rows[slot], 1 + feature] += total * features[feature, base + slot]

@@ -520,10 +520,19 @@ def _lift_no_purchase(
     for row in range(len(offsets) - 1):
         first = np.int64(offsets[row] - offsets[0])
         last = np.int64(offsets[row + 1] - offsets[0]) - 1
-        nests[row] = log(max(exps[first:last].sum(), real(1e-30))) + shifts[row]
+        nests[row] = log(max(_total(exps[first:last]), real(1e-30))) + shifts[row]
         lifts[row] = (1 - fixed.dissimilarities[0]) * nests[row] - _level(occasions, row, fixed)
         utility = _last_utility(shard, offsets[row + 1], utilities) + lifts[row] - shifts[row]
         exps[last] = exp(real(min(utility, _MOST_UTILITY)))
+
+
+@step
+def _total(values: Reals) -> float:
+    """Stand in for `ndarray.sum`, whose cached code would import `scipy.linalg` in every run."""
+    total = values.dtype.type(0)
+    for value in values:
+        total += value
+    return total  # type: ignore[return-value]
 
 
 @step
@@ -550,7 +559,7 @@ def _observe_nest(
         total += no_purchases * lifts[row]
 
         own = shares[first - np.int64(offsets[0]) :][: last - first + 1]
-        scale = pull * (own[-1] - no_purchases) / max(own[:-1].sum(), 1e-30)
+        scale = pull * (own[-1] - no_purchases) / max(_total(own[:-1]), 1e-30)
         for offer in range(first, last):
             term = scale * own[offer - first]
             derivatives[shard.slots[offer]] += term

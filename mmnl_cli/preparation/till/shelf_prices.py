@@ -33,6 +33,7 @@ _USUAL_LINES = 20  # an item's or category's own discounts count as much as the 
 
 _MONTH = 28  # days
 _SHOW_A_LEVEL = 15  # comparisons of prices between two stores
+_SURE_OF_A_MONTH = 4  # lines; an item's month counts as a comparison for each, up to so many
 _ALIKE = 0.8  # stores share prices if they differ at most this often, as a share of how often days do
 
 _ZONE_ITEM = ["zone", "item"]
@@ -133,10 +134,12 @@ def _price_levels(days: pl.DataFrame) -> pl.DataFrame:
     )
     months = by_month.agg(typical(pl.col("price")), pl.sum("lines", "recent"))
     busiest = months.group_by("zone").agg(pl.sum("lines")).top_k(1, by=["lines", "zone"])
-    reference = months.join(busiest, on="zone", how="semi").select("item", "month", reference="price")
+    reference = months.join(busiest, on="zone", how="semi")
+    reference = reference.select("item", "month", reference="price", reference_lines="lines")
     months = months.join(reference, on=["item", "month"], how="left")
     months = months.with_columns(ratio=pl.col("price") / pl.col("reference"))
-    ratio = pl.when(pl.count("ratio") >= _SHOW_A_LEVEL).then(pl.col("ratio").quantile(0.5))
+    comparisons = pl.col("reference_lines").clip(upper_bound=pl.min_horizontal("lines", _SURE_OF_A_MONTH))
+    ratio = pl.when(comparisons.sum() >= _SHOW_A_LEVEL).then(pl.col("ratio").quantile(0.5))
     months = months.with_columns(level=pl.coalesce(ratio.over("zone", "category"), ratio.over("zone")))
     ranges = months.group_by("category", *_ZONE_ITEM).agg(pl.first("level"), pl.sum("recent"))
     median = pl.col("level").filter(2 * pl.col("recent").cum_sum() >= pl.sum("recent")).first()
@@ -145,13 +148,18 @@ def _price_levels(days: pl.DataFrame) -> pl.DataFrame:
 
 
 def _prices_move_together(days: pl.DataFrame, levels: pl.DataFrame) -> bool:
-    """Say whether an item's price differs less often between stores than between days."""
+    """Say whether an item's price differs less often between stores than between days.
+
+    An item weighs the same on both sides, or staples that sell daily at a fixed price would decide it.
+    """
     days = days.rename({"zone": "store"}).join(levels, on=_STORE_ITEM)
     shuffled = days.sort(pl.struct("store", "day").hash())
     differs = (pl.col("price") / pl.col("level")).log().diff().abs() > _NEAR
-    between_stores = differs.over("item", "day").mean()
-    between_days = differs.over(_STORE_ITEM).mean()
-    return bool(shuffled.select(between_stores < _ALIKE * between_days).item())
+    pairs = shuffled.select("item", stores=differs.over("item", "day"), days=differs.over(_STORE_ITEM))
+    items = pairs.group_by("item").agg(pl.mean("stores", "days"), pairs=pl.count("stores")).drop_nulls()
+    between_stores = pl.col("stores").dot("pairs")
+    between_days = pl.col("days").dot("pairs")
+    return bool(items.select(between_stores < _ALIKE * between_days).item())
 
 
 def _in_stores(steps: pl.DataFrame, sales: pl.DataFrame) -> pl.DataFrame:

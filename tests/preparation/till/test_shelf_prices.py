@@ -117,3 +117,13 @@ def test_a_clearance_is_left_out_but_a_price_cut_that_sells_is_not(caplog):
     assert on_offer.sum(axis=0).tolist() == [140, 56, 119, 140]
     assert "clearance of 1 item: '2'" in caplog.text
     assert revenues_of(lines)["item"].to_list() == ["0", "3"]
+
+
+def test_a_staple_at_one_price_everywhere_does_not_hide_that_stores_share_their_promotions():
+    levels = np.array([1, 1, 1, 1.2])[:, None, None]
+    prices = (REGULAR * promotions(30) * levels).round(2)
+    teas = priced_lines(prices, np.full(prices.shape, 0.15))
+    milk = priced_lines(np.ones((4, 210, 1)), np.full((4, 210, 1), 5))
+    milk = milk.with_columns(pl.col("item") + 4, category=pl.lit("milk"))
+    found = logged(pl.concat([teas, milk]), (4, 210, 5), by_category=True)[:, :, :4]
+    assert np.isclose(found, prices, rtol=0.003)[found > 0].mean() > 0.95
