@@ -94,7 +94,8 @@ def level_out_history(likelihood: Likelihood, estimate: Estimate) -> None:
     )
     rates = likelihood.rates or plain
     likelihood.nest(rates)
-    cells = _cells(likelihood, estimate.matrix)
+    cells = _cells_in_full(likelihood, estimate, _cells)
+    without = _cells_in_full(likelihood, estimate, lambda *fit: _cells(*without_own_history(*fit)))
     shape = likelihood.fixed.season_levels.shape
 
     def by_period(cells: Cells, values: Floats) -> Floats:
@@ -105,7 +106,7 @@ def level_out_history(likelihood: Likelihood, estimate: Estimate) -> None:
     def log_odds(cells: Cells) -> Floats:
         return np.log(by_period(cells, cells.expected) / by_period(cells, cells.visits - cells.expected))
 
-    drift = log_odds(cells) - log_odds(_cells(*without_own_history(likelihood, estimate.matrix)))
+    drift = log_odds(cells) - log_odds(without)
     # Only its trend counts, and not who happened to come. The last of these ages is the log's end.
     periods = len(summary.calendar)
     ages = np.append(np.arange(periods) + 0.5, periods) / periods
@@ -116,6 +117,20 @@ def level_out_history(likelihood: Likelihood, estimate: Estimate) -> None:
     _refit_levels(likelihood, rates, cells, still_to_come)
     if stays_plain and likelihood.rates:  # which keeps only the present level
         likelihood.nest(replace(plain, constants=likelihood.rates.constants))
+
+
+def _cells_in_full(
+    likelihood: Likelihood, estimate: Estimate, cells_of: Callable[[Likelihood, Reals], Cells]
+) -> Cells:
+    """Add up the log under a fit, with the factors of their own that some categories have."""
+    shared = cells_of(likelihood, estimate.matrix)
+    if not (specific := estimate.specific):
+        return shared
+    with specific.likelihood.holding(likelihood.fixed):
+        own = cells_of(specific.likelihood, specific.estimate.matrix)
+    keeps_shared = ~specific.categories[shared.categories]
+    keeps_own = specific.categories[own.categories]
+    return Cells(*(np.append(a[keeps_shared], b[keeps_own]) for a, b in zip(shared, own, strict=True)))
 
 
 def _refit_levels(

@@ -115,6 +115,8 @@ def test_a_category_of_one_item_or_without_sales_stops_nothing(no_purchase, capl
     assert np.isfinite(model.items.parameters).all()
     if no_purchase:
         assert np.exp(-losses(model, lone.filter(choice="salt"))).mean() == pytest.approx(0.3, abs=0.1)
+        next_visits = lone.unique("type").with_columns(choice=pl.lit("salt"))
+        assert np.exp(-losses(model, next_visits)).mean() == pytest.approx(0.25, abs=0.02)
         assert np.exp(-losses(model, unsold.cast({"choice": str}))).mean() > 0.98
 
 
