@@ -130,7 +130,7 @@ def _cells_in_full(
         own = cells_of(specific.likelihood, specific.estimate.matrix)
     keeps_shared = ~specific.categories[shared.categories]
     keeps_own = specific.categories[own.categories]
-    return Cells(*(np.append(a[keeps_shared], b[keeps_own]) for a, b in zip(shared, own, strict=True)))
+    return Cells._make(np.append(a[keeps_shared], b[keeps_own]) for a, b in zip(shared, own, strict=True))
 
 
 def _refit_levels(

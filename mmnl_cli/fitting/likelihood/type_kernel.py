@@ -532,7 +532,7 @@ def _total(values: Reals) -> float:
     total = values.dtype.type(0)
     for value in values:
         total += value
-    return total  # type: ignore[return-value]
+    return total
 
 
 @step
