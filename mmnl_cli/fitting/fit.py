@@ -136,8 +136,9 @@ def open_likelihood(
     options = replace(settings.part(ReaderOptions), category_col=category_col, with_visits=settings.history)
     earlier = feature_columns(init) if init else []
     features = earlier if frozen else detect_features(sources, options, settings.features, earlier)
-    if not frozen:
-        report_unused_features(sources, options, features)
+    if not frozen:  # first, while no other part of the log is in memory
+        with suppress(DataError):  # the reading proper reports a fault, with its fix
+            report_unused_features(sources, options, features)
     with _open_store(sources, options, features, settings, _first_rank(settings, init)) as store:
         screened = read_screened(
             store.read,
