@@ -259,9 +259,8 @@ def _set_up(
     if init:
         start = warm_start.from_model(summary, init, pooled.regressions)
         start = replace(start, intercept_ridge=pooled.intercept_ridge, trend=pooled.trend)
-        if (
-            summary.categories or likelihood.rates
-        ):  # the model's intercepts include levels that are fitted anew
+        # The model's intercepts include levels that are fitted anew.
+        if summary.categories or likelihood.rates:
             start = replace(start, matrix=assemble(summary, start.factors, pooled.intercepts))
         if not (settings.freeze_items or warm_start.keeps_shrinkage(init, summary, settings)):
             start = replace(start, shrinkage=None)

@@ -157,10 +157,8 @@ class PackingPlan:
 
     def choose_layout(self, rank: int) -> Layout:
         """Return the layout whose passes should be quickest, for a fit that starts at this rank."""
-        if (
-            self._packer.provider or self._packer.categories or self._packer.is_of_totals
-        ):  # no other can hold it
-            return "by choice set"
+        if self._packer.provider or self._packer.categories or self._packer.is_of_totals:
+            return "by choice set"  # no other layout can hold these
         if self._offers.sum() < FEWEST_OFFERS:
             return "by type"
         if any(batch.repeats for batch in self._batches) and self._is_quicker_by_choice_set(rank):
