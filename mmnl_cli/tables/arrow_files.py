@@ -10,6 +10,7 @@ import math
 import mmap
 import os
 import re
+import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
@@ -182,28 +183,58 @@ def read_arrow(file: IO[bytes], name: str, request: ReadRequest) -> Iterator[Raw
     """Yield the wanted columns of an Arrow IPC file (Feather) or stream.
 
     A writer may put the whole table in one record batch, so the file is mapped into memory and copied out a
-    slice at a time. If a record batch is compressed, PyArrow unpacks it whole.
+    slice at a time.
     """
     request.refuse_columns(name, "Arrow")
     pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    is_stream = pages[:4] == ARROW_STREAM_SIGNATURE
-    reader = (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(pa.py_buffer(pages))
-    names = reader.schema.names
-    columns = _wanted(names, name, request)
-    batches = reader if is_stream else map(reader.get_batch, range(reader.num_record_batches))
-    pieces = (piece for batch in batches for piece in _slices(batch.select(columns), request.values))
+    names = _arrow_reader(pages).schema.names
+    pieces = _mapped_slices(pages, _wanted(names, name, request), request.values)
     yield RawBatch(pl.DataFrame(), names)
     for batch in _joined(pieces, request.values // 2):  # the mapped pages take as much memory as the copy
-        if hasattr(mmap, "MADV_DONTNEED"):
-            pages.madvise(mmap.MADV_DONTNEED)  # or the pages that were read would count as this process's
         for column in batch.columns:  # PyArrow trusts a file's offsets, and bad ones would crash the process
             column.validate(full=not (pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type)))
         yield RawBatch(arrow_to_frame(batch, name), names)
 
 
+def _arrow_reader(pages: mmap.mmap) -> Any:
+    is_stream = pages[:4] == ARROW_STREAM_SIGNATURE
+    return (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(pa.py_buffer(pages))
+
+
+def _mapped_slices(pages: mmap.mmap, columns: list[str], values: int) -> Iterator[Any]:
+    """Yield slices of the record batches of a mapped file, and keep few of its pages in memory.
+
+    PyArrow unpacks a compressed record batch whole. A large one is moved to a scratch file at once, so that
+    it is not held beside all that is made from it.
+    """
+    reader = _arrow_reader(pages)
+    is_stream = isinstance(reader, pa.RecordBatchReader)
+    for batch in reader if is_stream else map(reader.get_batch, range(reader.num_record_batches)):
+        batch.validate()  # its lengths alone, which reads none of its contents
+        is_large = batch.get_total_buffer_size() > max(len(pages), _MOST_BYTES_READ_AT_ONCE)
+        batch = batch.select(columns)
+        if is_large:
+            unpacked = _mapped_copy(batch)
+            del batch
+            pa.default_memory_pool().release_unused()
+            yield from _mapped_slices(unpacked, columns, values)
+            continue
+        for piece in _slices(batch, values):
+            yield piece
+            if hasattr(mmap, "MADV_DONTNEED"):
+                pages.madvise(mmap.MADV_DONTNEED)  # or the pages that were read would count as this process's
+
+
+def _mapped_copy(batch: Any) -> mmap.mmap:
+    with tempfile.TemporaryFile() as copy:
+        with pa.ipc.new_stream(copy, batch.schema) as writer:
+            writer.write_batch(batch)
+        copy.flush()
+        return mmap.mmap(copy.fileno(), 0, access=mmap.ACCESS_READ)
+
+
 def _slices(batch: Any, values: int) -> Iterator[Any]:
     """Cut a record batch into slices of a fraction of `values`, each sized by the one before."""
-    batch.validate()  # its lengths alone, which reads none of its contents
     step = _FIRST_STEP
     while len(batch):
         piece, batch = batch[:step], batch[step:]
