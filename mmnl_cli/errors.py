@@ -33,5 +33,9 @@ class DataError(MmnlError):
     """A file cannot be read, written or used as it is. The command exits with 1."""
 
 
+class MissingColumn(DataError):
+    """Nothing in a table has a role that is needed, perhaps because the table has another layout."""
+
+
 class UsageError(MmnlError):
     """The settings contradict each other or leave something out. The command exits with 2."""
