@@ -15,16 +15,20 @@ from mmnl_cli.messages import counted, report_progress
 from mmnl_cli.options import Names, as_names
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_batches
-from mmnl_cli.tables.roles import NO_COLUMN, columns_called, find_column, sure_columns, usual_names
+from mmnl_cli.tables.roles import columns_called, find_column, usual_names
 from mmnl_cli.tables.scalar_cells import first
 from mmnl_cli.tables.sources import TableInput, as_list
 from mmnl_cli.tables.table import MainTableOptions, Table, TableOptions
+from mmnl_cli.tables.vendors import vendor_headers
 
 logger = logging.getLogger(__name__)
 
 ONE_TYPE = "all"  # the type of every row of an export that has no types
 OFFSET = "sampling_offset"
 BATCH_VALUES = 1_000_000
+
+_GROUPINGS = ("type", "store", "basket", "case", "category", "time")  # the stores may well be the types too
+_REFINEMENTS = ("cost", "discount", "variant")  # their flags say nothing of the log's other columns
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +61,7 @@ def export_batches(
     sources: Sequence[TableInput],
     options: TableOptions,
     names: Iterable[str],
-    roles: Iterable[str],
+    roles: Collection[str],
     *,
     only: bool = True,
     with_units: bool = False,
@@ -74,7 +78,7 @@ def export_batches(
             the weight of a case.
     """
     usual = usual_names(*roles)
-    expect = [*filter(None, names), *usual]
+    expect = [*filter(None, names), *usual, *vendor_headers(*roles)]
     batches = read_batches(sources, options, expect=expect, only=only, values=BATCH_VALUES)
     head = next(batches)
     unread = [name for name in columns_called(head.columns_found, usual) if not head.has(name)]
@@ -115,10 +119,8 @@ class ColumnFinder:
         self.has_required_names = all(
             any(role in self.named or sample.has(role) for role in roles) for roles in needed
         )
-        # A cost changes only the revenues table, so its flag says nothing of the log's columns.
-        self.by_hand = self.has_required_names and any(
-            self.named[role] for role in self.named if role != "cost"
-        )
+        picked = [column for role, column in self.named.items() if role not in _REFINEMENTS]
+        self.by_hand = self.has_required_names and any(picked)
 
     def required(self, role: str) -> str:
         """Return the column with the role. Raises DataError if there is none."""
@@ -129,10 +131,13 @@ class ColumnFinder:
 
     def optional(self, role: str, *, assume: bool = True) -> str | None:
         """Return the column with the role, if any. For `assume`, see `find_column`."""
-        assume = assume and not self.by_hand
-        if role == "type" and name_key(self.named.get("category", "")) == "type":  # a product's type
-            self.named.setdefault(role, next(iter(sure_columns(self.sample, role, self.taken)), NO_COLUMN))
-        column = find_column(self.sample, role, self.named.get(role), taken=self.taken, assume=assume)
+        named = self.named.get(role)
+        claims = {other for other, column in self.named.items() if name_key(column) == role}
+        is_products_type = role == "type" and "category" in claims
+        if named is None and role in _GROUPINGS and claims.intersection(_GROUPINGS) and not is_products_type:
+            named = role
+        assume = assume and (not self.by_hand or bool(claims))
+        column = find_column(self.sample, role, named, taken=self.taken, assume=assume)
         if column:
             self.taken.append(column)
         return column

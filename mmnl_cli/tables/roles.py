@@ -5,6 +5,7 @@ something else than usual. `find_column` is the resolver. A caller that has furt
 model's ids, chooses among `sure_columns` and `possible_columns` itself.
 """
 
+import functools
 import logging
 import re
 import shlex
@@ -28,7 +29,7 @@ from mmnl_cli.tables.scalar_cells import (
 )
 from mmnl_cli.tables.table import Table
 from mmnl_cli.tables.time_cells import looks_like_clock_times, looks_like_times
-from mmnl_cli.tables.vendors import VENDORS
+from mmnl_cli.tables.vendors import VENDORS, Vendor
 
 logger = logging.getLogger(__name__)
 
@@ -66,36 +67,56 @@ def _keys_of(things: str) -> str:
 ROLES: dict[str, Role] = {
     "type": Role(
         "ids",
-        "type customerid customerno customernumber customercode custid householdid householdkey userid "
+        "type customeruniqueid "
+        "customerid customerno customernumber customercode custid householdid householdkey userid "
         "memberid membernumber loyaltyid loyaltycard loyaltynumber cardid shopperid buyerid respondentid "
         "respid sysrespnum respnum personid panelistid customer household user member shopper respondent "
         "customeremail buyeremail email emailbilling billingemail userpseudoid anonymousid domainuserid "
         f"visitorid clientid {_keys_of('customer cust user member')} contactemail kundennummer",
-        "card cardnumber cardno customername buyername person individual responseid segment client buyer id",
+        "card cardnumber cardno customername buyername person individual responseid segment client buyer id "
+        "unitid subject decisionmaker",
     ),
     "item": Role(
         "ids",
         "item itemid productid sku lineitemsku itemsku productsku variantsku skuid stockcode productcode "
         "itemcode itemno itemnumber articleid articleno articlenumber upc ean gtin barcode plu asin alt "
         "altid alternative product article lineitemname itemname productname producttitle "
-        f"{_keys_of('product prod item article sku')} menuitem orderlinesproduct artikelnummer",
-        "concept option brand description title",
+        f"{_keys_of('product prod item article sku')} menuitem orderlinesproduct artikelnummer "
+        "variantid variationid listingid",
+        "concept option brand description title productids conceptid altnumber",
+    ),
+    "sku": Role(  # those of an item's names that tell its variants apart
+        "ids", "sku lineitemsku itemsku productsku variantsku skuid variantid variationid"
+    ),
+    "variant": Role(
+        "ids",
+        "variant variantname varianttitle itemvariant productvariant variation variations variationname "
+        "itemvariation productvariation pricepointname",
+        "size",
     ),
     "item name": Role(
         "ids",
         "productname itemname lineitemname producttitle itemtitle articlename productdescription "
-        "itemdescription productdesc itemdesc product article description title name bezeichnung",
+        "itemdescription productdesc itemdesc product article description title name bezeichnung "
+        "menuitem item",
     ),
     "case": Role(
         "ids",
         "case caseid chid obsid obs observation observationid situation choicesituation choiceset task "
-        "taskid impressionid requestid searchid srchid",
-        "question set scenario session sessionid",
+        "taskid impressionid requestid searchid srchid obsnum choiceid tasknumber tasknum",
+        "question set scenario session sessionid ques qid questionid setid choicetask gid str marketids "
+        "marketid market cdid",
     ),
     "chosen": Role(
         "anything", "chosen choice selected ischosen isselected clicked bought purchased", "response click"
     ),
     "choice": Role("ids", "choice chosen selected chosenitem selecteditem", "response answer depvar"),
+    "answer": Role(  # what a long table may call its chosen column; only for advice
+        "anything", "y res answer picked depvar share shares marketshare buyers"
+    ),
+    "no purchase": Role(  # marks the row of "none of these"
+        "flags", "nochoice nopurchase nobuy none isnone noneoption optout outside outsidegood outsideoption"
+    ),
     "assortment": Role("anything", "assortment choiceset offerset offered", "offers items alternatives"),
     "weight": Role("numbers", "weight sampleweight surveyweight caseweight", "weights wgt wt"),
     "store": Role(
@@ -114,7 +135,7 @@ ROLES: dict[str, Role] = {
     "category": Role(
         "ids",
         "category productcategory itemcategory categoryname categoryid producttype productsubclass "
-        "subcategory subclass productgroup commoditydesc department",
+        "subcategory subclass productgroup commoditydesc department productcategoryname",
     ),
     "time": Role(
         "times",
@@ -122,7 +143,8 @@ ROLES: dict[str, Role] = {
         "eventtime derivedtstamp collectortstamp ordertime date transactiondate transactiondt orderdate "
         "invoicedate purchasedate saledate salesdate receiptdate businessdate eventdate createdat orderedat "
         "datecreated day soldat purchasedat placedat ordertimestamp orderdatetime orderts transactionts "
-        "transdate transdt txndate orderdt orderdatekey datekey lineitemdate datum",
+        "transdate transdt txndate orderdt orderdatekey datekey lineitemdate datum "
+        "orderpurchasetimestamp",
         "paidat week weekno period month",
     ),
     "clock": Role(
@@ -166,6 +188,14 @@ ROLES: dict[str, Role] = {
         "variantprice orderlinesunitprice einzelpreis shelfprice sellprice avgprice averageprice",
         "listprice regularprice",
     ),
+    "discount": Role(
+        "numbers",
+        "lineitemdiscount linediscount itemdiscount linediscountamount itemdiscountamount discountamount "
+        "discountamt discountvalue totaldiscount unitdiscount discount discounts discnt discountrate "
+        "discountpercent discountpercentage discountpct discount% rabatt",
+    ),
+    "order discount": Role("numbers", "orderdiscount orderdiscountamount basketdiscount"),
+    "cancelled units": Role("numbers", "qtycanceled qtycancelled quantitycanceled quantitycancelled"),
     "cost": Role("numbers", "cost unitcost costprice costperitem costofgoods cogs"),
     "unit cost": Role(
         "numbers",
@@ -195,17 +225,18 @@ ROLES: dict[str, Role] = {
         "status orderstatus financialstatus itemstatus linestatus transactionstatus salestatus void voided "
         "isvoid isvoided voidflag cancelled canceled iscancelled cancelledat canceledat voidflg voidind "
         "voidedat iscanceled storno isreturn isrefund transactiontype transtype txntype receipttype linetype "
-        "saletype documenttype",
+        "saletype documenttype itemtype lineitemtype orderitemtype itemizationtype istest isdraft",
     ),
     "start": Role("times", "start from startdate validfrom firstday startweek promostart datefrom"),
     "end": Role("times", "end to until enddate validto lastday endweek promoend dateto"),
     "rank": Role("numbers", "rank ranking"),
-    "event": Role("ids", "event eventname eventtype seaction action"),
+    "event": Role("ids", "event eventname eventtype seaction action actiontype"),
     "position": Role("numbers", "position itemlistindex listposition slot", "index pos rank"),
     "session": Role("ids", "session sessionid gasessionid domainsessionid usersession visitid"),
     # Trackers' names, which count only in a stream of events.
     "visitor": Role("ids", "uid visitor distinctid deviceid"),
     "page view": Role("ids", "pageviewid pageid viewid displayid slateid queryid"),
+    "list": Role("ids", "itemlistid listid itemlistname listname"),
     "content": Role("ids", "adid newsid contentid listingid selabel"),
     "shown items": Role(
         "anything",
@@ -247,8 +278,8 @@ def find_column(
     if named is not None:
         table.column(named, flag=flag)
         return named
-    of_vendor = _vendor_columns(table, role, taken)
-    if table.has(role) and not of_vendor:
+    of_vendor = vendor_columns(table, role, taken)
+    if name_key(role) in map(name_key, _free_columns(table, taken)) and not of_vendor:
         return role
     sure = sure_columns(table, role, taken)
     if sure and (assume or of_vendor):
@@ -261,6 +292,7 @@ def find_column(
         )
     if required:
         table.column(role, flag=flag)
+        return role  # it has another use too, but nothing else would do
     if possible:
         warn_of_unused(table, possible, role, flag)
     return None
@@ -268,13 +300,13 @@ def find_column(
 
 def sure_columns(table: Table, role: str, taken: Collection[str | None] = ()) -> list[str]:
     """Return the columns whose names mean the role and whose values fit it, likeliest first."""
-    by_name = _fitting_columns(table, role, sure_names(role), taken)
-    return list(dict.fromkeys([*_vendor_columns(table, role, taken), *by_name]))
+    by_name = _fitting_columns(table, ROLES[role].values, sure_names(role), taken)
+    return list(dict.fromkeys([*vendor_columns(table, role, taken), *by_name]))
 
 
 def possible_columns(table: Table, role: str, taken: Collection[str | None] = ()) -> list[str]:
     """Return the columns whose values fit the role, but whose names may mean something else."""
-    return _fitting_columns(table, role, ROLES[role].possible.split(), taken)
+    return _fitting_columns(table, ROLES[role].values, ROLES[role].possible.split(), taken)
 
 
 def candidate_columns(table: Table, *roles: str, taken: Collection[str | None] = ()) -> list[str]:
@@ -301,24 +333,36 @@ def warn_of_unused(table: Table, column: str, role: str, flag: str) -> None:
     logger.warning("%s: '%s' is not used, but may be the %s. %s", table.name, column, role, fix)
 
 
-def _vendor_columns(table: Table, role: str, taken: Collection[str | None]) -> list[str]:
-    """Return the columns to which the layout of the table's vendor, if it has one, gives the role."""
-    for vendor in VENDORS:
-        is_vendors = columns_called(table.columns_found, map(bare_key, vendor.identifying_headers))
-        if is_vendors and role in vendor.columns:
-            return columns_called(_free_columns(table, taken), [bare_key(vendor.columns[role])])
-    return []
+def vendor_of(columns: Iterable[str]) -> Vendor:
+    """Return the layout that a table with these headers has, or else one that says nothing."""
+    keys = set(map(_plain_key, columns))
+    for vendor in VENDORS.values():
+        if len(keys.intersection(map(_plain_key, vendor.identifying_headers))) > 1:
+            return vendor
+    return Vendor()
 
 
-def _fitting_columns(table: Table, role: str, names: list[str], taken: Collection[str | None]) -> list[str]:
-    called = columns_called(_free_columns(table, taken), names)
-    values = ROLES[role].values
+def vendor_columns(table: Table, role: str, taken: Collection[str | None] = ()) -> list[str]:
+    """Return the column to which the layout of the table's vendor gives the role, unless it is empty."""
+    headers = _vendor_names(table.columns_found, role)
+    return _fitting_columns(table, "ids", headers, taken)
+
+
+def _vendor_names(columns: Sequence[str], role: str) -> list[str]:
+    header = vendor_of(columns).columns.get(role)
+    return [_plain_key(header)] if header else []
+
+
+def _fitting_columns(
+    table: Table, values: Values, names: list[str], taken: Collection[str | None]
+) -> list[str]:
+    called = columns_called(_free_columns(table, taken), names) if names else []
     # A column that cannot be read keeps its place, so that its fault is reported.
     return [column for column in called if column in table.faults or holds(table.frame[column], values)]
 
 
 def _free_columns(table: Table, taken: Collection[str | None]) -> list[str]:
-    used = {name_key(name) for name in taken if name}
+    used = {name_key(name) for name in (*taken, *vendor_of(table.columns_found).misleading) if name}
     return [column for column in table.frame.columns if name_key(column) not in used]
 
 
@@ -338,13 +382,14 @@ def usual_names(*roles: str) -> list[str]:
 def columns_called(columns: Iterable[str], names: Iterable[str]) -> list[str]:
     """Return the columns that have one of the names, in the order of the names."""
     keys = {column: (_plain_key(column), bare_key(column)) for column in columns}
-    found = [column for name in names for column in keys if name in keys[column]]
+    ranked = sorted(keys, key=lambda column: len(set(keys[column])))  # price before price_in_usd
+    found = [column for name in names for column in ranked if name in keys[column]]
     return list(dict.fromkeys(found))
 
 
 def guess_column(columns: Sequence[str], role: str) -> str | None:
     """Return the column whose name alone best suggests the role, or None. This is only for advice."""
-    return next(iter(columns_called(columns, usual_names(role))), None)
+    return next(iter(columns_called(columns, _vendor_names(columns, role) + usual_names(role))), None)
 
 
 def bare_key(name: str) -> str:
@@ -352,6 +397,7 @@ def bare_key(name: str) -> str:
     return _plain_key(_UNIT.sub("", name))
 
 
+@functools.lru_cache(1024)
 def _plain_key(name: str) -> str:
     spelled_out = name.replace("#", "no").replace("(", "").replace(")", "")
     return name_key(_PUNCTUATION.sub("", spelled_out))

@@ -61,8 +61,11 @@ def test_every_name_is_spelled_so_that_it_can_match():
 def test_a_vendors_layout_gives_a_header_its_role_in_that_vendors_exports_alone():
     orders = {"Name": ["#1001"], "Order ID": [7]}
     assert find_column(table(orders), "basket") == "Order ID"
-    assert find_column(table(orders | {"Lineitem sku": ["tea"]}), "basket", assume=False) == "Name"
+    assert (
+        find_column(table(orders | {"Lineitem sku": ["tea"], "Lineitem price": [2]}), "basket", assume=False)
+        == "Name"
+    )
 
 
 def test_vendors_name_only_roles_that_exist():
-    assert {role for vendor in VENDORS for role in vendor.columns} <= set(ROLES)
+    assert {role for vendor in VENDORS.values() for role in vendor.columns} <= set(ROLES)

@@ -22,7 +22,6 @@ from mmnl_cli.tables.scalar_cells import is_among, is_missing, trimmed
 from mmnl_cli.tables.sources import TableInput, describe
 from mmnl_cli.tables.table import Table
 from mmnl_cli.tables.time_cells import parse_clock_times
-from mmnl_cli.tables.vendors import vendor_headers
 
 logger = logging.getLogger(__name__)
 
@@ -63,7 +62,7 @@ def read_export(sources: list[TableInput], options: TransactionOptions) -> Coded
     named = [*options.named_columns().values(), *(column for column, _ in options.where)]
     roles = [*_OF_A_LINE, *_OF_AN_ORDER, *(["item name"] if options.wants_names else [])]
     roles += COSTS if options.revenues is not None else ()
-    names = [*named, *vendor_headers(), *further_names(options)]
+    names = [*named, *further_names(options)]
     batches = export_batches(sources, options, names, roles, with_units=True)
     lines = (_with_a_row_for_each_line(batch, named, options) for batch in batches)
     return CodedTable.read(lines, describe(sources), named)
