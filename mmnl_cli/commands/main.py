@@ -79,7 +79,7 @@ def mmnl() -> None:
 def main(arguments: list[str]) -> int:
     """Run a command line and return its exit status."""
     try:
-        status = mmnl.main(arguments, prog_name="mmnl", standalone_mode=False)
+        status = mmnl.main(arguments, prog_name="mmnl", standalone_mode=False, obj=arguments)
         sys.stdout.flush()
     except click.ClickException as error:
         error.show()
