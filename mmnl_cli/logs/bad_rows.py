@@ -1,8 +1,12 @@
-"""Rows of a log that cannot be used: noting the fault of each, and telling the user of them once."""
+"""`--on-bad`: noting the fault of each row that cannot be used, and telling the user of them once.
+
+An export's rows pass a `RowScreen`, which stops at the first fault. A log's `BadRows` are all counted first.
+"""
 
 import logging
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import Literal, Protocol, Self
 
 import numpy as np
 import polars as pl
@@ -12,9 +16,56 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.logs.log_columns import LogOptions
 from mmnl_cli.messages import counted
 from mmnl_cli.tables.output import flatten, save_frames
+from mmnl_cli.tables.scalar_cells import first
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
+
+
+class _OnBad(Protocol):
+    @property
+    def on_bad(self) -> Literal["error", "skip"]: ...
+
+
+class RowScreen:
+    """Refuses the rows of an export that cannot be used, or under `--on-bad skip` counts them.
+
+    As a context, it warns at its end of the rows that were skipped.
+    """
+
+    def __init__(self, options: _OnBad) -> None:
+        self.are_skipped = options.on_bad == "skip"
+        self._counts: Counter[str] = Counter()  # by cause
+        self._first_places: dict[str, str] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for cause, count in self._counts.items():
+            place = self._first_places[cause]
+            logger.warning("Skipped %s: %s. The first is %s.", counted(count, "row"), cause, place)
+
+    def check(self, table: Table, bad: pl.Series, cause: str, fix: str = "Correct it") -> pl.Series:
+        """Refuse or count the rows that are marked as `bad`, and return the marks with no nulls."""
+        bad = bad.fill_null(False)
+        if not self.are_skipped:
+            table.refuse(bad, cause, f"{fix}, or leave such rows out with --on-bad skip.")
+        elif bad.any():
+            self._counts[cause] += int(bad.sum())
+            self._first_places.setdefault(cause, table.place(first(bad)))
+        return bad
+
+    def check_cells(self, table: Table, unreadable: Iterable[pl.Series]) -> pl.Series:
+        """Count and mark the rows that have a cell among these columns, as `Table.unreadable` gives them."""
+        bad = pl.repeat(False, len(table.files), eager=True)
+        for cells in unreadable:
+            cause = f"'{cells.name}' cannot be read"
+            if (marks := cells.is_not_null() & ~bad).any():
+                row = first(marks)
+                self._first_places.setdefault(cause, f"{table.place(row)}, with '{cells[row]}'")
+                bad |= self.check(table, marks, cause)
+        return bad
 
 
 class RowFaults:

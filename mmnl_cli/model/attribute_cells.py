@@ -13,6 +13,7 @@ from mmnl_cli.tables.list_cells import LIST_SEPARATORS
 from mmnl_cli.tables.roles import holds
 from mmnl_cli.tables.scalar_cells import BEFORE_AMOUNT, as_text, finite, folded, is_missing, trimmed
 from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.time_cells import without_zero_dates
 
 _ISO_DATE = "%Y-%m-%d"
 _LEADING_ZERO = r"^0\d"  # which makes a numeral a code
@@ -76,7 +77,7 @@ class Unit:
 
 def plain_text(table: Table, name: str) -> pl.Series:
     """Return a column's cells, with null for a gap. Raises DataError for ambiguous numerals or dates."""
-    column = table.column(name)
+    column = without_zero_dates(table.column(name))
     if isinstance(column.dtype, pl.List | pl.Array):
         return _joined_tags(table, name)
     if column.dtype in (pl.Date, pl.Datetime):

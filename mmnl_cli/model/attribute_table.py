@@ -13,7 +13,7 @@ import polars as pl
 from mmnl_cli.arrays import Flags, Integers
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted, listed
-from mmnl_cli.model.attribute_cells import is_called_a_label, is_label, plain_text
+from mmnl_cli.model.attribute_cells import is_called_a_label, is_label, level_keys, plain_text
 from mmnl_cli.model.rows import gather_or_null, positions
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_table
@@ -27,6 +27,7 @@ logger = logging.getLogger(__name__)
 IdKind = Literal["item", "type"]
 
 _FEW = 0.5  # of the log's ids
+_NAMES_OF_PROFILES = ("name", "profile", "concept", "label")
 _DETECT = TableOptions()
 _ROW_NUMBERS = re.compile(r"|\(column 1\)|Unnamed: 0|__index_level_0__")  # as R and pandas write them
 
@@ -228,6 +229,8 @@ def _attribute_table(
     text = [name for name in others if name not in wanted and table.column(name).dtype == pl.String]
     read = [plain_text(table, name) for name in wanted]
     _refuse_conflicts(table, kind, ids, read)
+    for column in read:
+        table.warn_of_misspellings(level_keys(column))
     read += [trimmed(table.column(name)) for name in text]
     is_first = ids.is_first_distinct()
     cells = pl.DataFrame([column.filter(is_first) for column in read])
@@ -244,6 +247,7 @@ def _id_column(table: Table, kind: IdKind, as_before: Sequence[str]) -> str:
     )
     possible = sure_columns(table, "store") if kind == "type" else []
     possible += [name for name in possible_columns(table, kind) if name_key(name) != "brand"]
+    possible += columns_called(table.frame.columns, _NAMES_OF_PROFILES)
     rows = table.frame.n_unique() if sure or possible else 0
     keys = [name for name in sure or possible if table.column(name).n_unique() == rows]
     if not (keys or sure):

@@ -72,9 +72,17 @@ class CodedTable:
         """Keep the rows that are marked."""
         return replace(self, rows=self.rows.filter(keep))
 
+    def screened(self, *, skip: bool) -> Self:
+        """Obey `--on-bad`, as `Table.screened` does."""
+        return replace(self, rows=self.rows.screened(skip=skip))
+
+    def unreadable(self) -> list[pl.Series]:
+        """Give each column in which cells were skipped, with those cells as text and otherwise null."""
+        return [self.parse(name, Table.skipped_cells) for name in self.rows.columns_with_strays]
+
     def select(self, *names: str | None) -> Self:
-        """Keep these columns, and give back the memory of the others."""
-        keys = {name_key(name) for name in names if name}
+        """Keep these columns and those with `unreadable` cells, and give back the memory of the others."""
+        keys = {name_key(name) for name in [*names, *self.rows.columns_with_strays] if name}
         frame = pl.DataFrame([codes for codes in self.rows.frame if name_key(codes.name) in keys])
         dictionaries = {header: self.dictionaries[header] for header in frame.columns}
         return replace(self, rows=self.rows.with_frame(frame), dictionaries=dictionaries)
@@ -185,7 +193,5 @@ class _Encoder:
         return entries.rechunk() if self._repeats else entries  # a copy of all the cells would not pay
 
     def _pad(self, rows: int) -> None:
-        """Give an empty cell to the rows of the batches that lack the column."""
-        if missing := rows - len(self._codes) // 4:
-            self._codes += np.full(missing, sum(map(len, self._entries)), np.uint32).tobytes()
-            self._entries.append(pl.Series([None]))
+        """Stand in for the files that lack the column. The table refuses to give such a column."""
+        self._codes += bytes(4 * rows - len(self._codes))

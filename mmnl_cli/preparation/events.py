@@ -11,13 +11,13 @@ from collections.abc import Iterator
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.logs.scratch import ScratchStore
 from mmnl_cli.messages import counted
 from mmnl_cli.preparation.clickstream.attribution import MatchCounts, RowGroups, gather, match
 from mmnl_cli.preparation.clickstream.event_reader import EventReader, ReadingNotes
 from mmnl_cli.preparation.clickstream.event_tables import EventOptions, EventTable
 from mmnl_cli.preparation.clickstream.event_times import attribution_window
-from mmnl_cli.preparation.export import RowScreen
 from mmnl_cli.report.blocks import Report, Text
 from mmnl_cli.report.text import log_report
 from mmnl_cli.tables.scalar_cells import natural_order, warn_of_lookalikes

@@ -15,11 +15,12 @@ from pathlib import PurePath
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import JoinOptions, check_feature_names, without_logarithm
 from mmnl_cli.preparation.offer_features import Feature, around_sales, day_range, own_values, read_values
-from mmnl_cli.preparation.periods import promotion_days, read_periods
+from mmnl_cli.preparation.periods import BACKWARDS, promotion_days, read_periods
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.roles import (
@@ -93,7 +94,9 @@ class _Side:
     def read(cls, source: TableInput, options: JoinOptions) -> "_Side":
         expect = [*usual_names(*_BROUGHT, "store", "start", "end"), *options.features]
         batches = read_batches(source, options.for_side_tables(), expect=expect)
-        return cls(CodedTable.read(batches, describe(source)), options)
+        return cls(
+            CodedTable.read(batches, describe(source)).screened(skip=options.on_bad == "skip"), options
+        )
 
     @cached_property
     def _sample(self) -> Table:
@@ -150,6 +153,8 @@ class _Side:
             )
             return export
         codes = self._matching_rows(export, keys, pl.DataFrame(columns)).fill_null(len(rows))
+        for name in set(self.columns("category")) & set(columns):
+            rows.warn_of_misspellings(self.table.ids(name))
         logger.info("%s: joined %s by %s.", rows.name, listed(list(columns)), " and ".join(keys))
         frame = table.rows.frame.with_columns(codes.alias(name) for name in columns)
         found = dict.fromkeys([*table.rows.columns_found, *rows.columns_found])  # which a flag may name
@@ -185,14 +190,17 @@ class _Side:
         """Return this table's row for each of the export's, or null. Rows that are alike count as one."""
         theirs, ours = map(pl.DataFrame, zip(*(self._key_codes(export, key) for key in keys), strict=True))
         ours = ours.with_columns(values=values.to_struct()).with_row_index("row")
-        is_in_export = pl.all_horizontal(pl.col(keys).is_not_null())
-        is_new = is_in_export & pl.struct(*keys, "values").is_first_distinct()
-        doubles = ours.select(is_new & ~pl.struct(keys).is_first_distinct()).to_series()
         key_names = " and ".join(keys)
         cause = f"an earlier row has the same {key_names} with other values, so sales would count twice"
-        self.table.rows.refuse(doubles, cause, f"Keep one row for each {key_names}.")
+        with RowScreen(self.options) as screen:
+            unreadable = screen.check_cells(self.table.rows, self.table.unreadable())
+            ours = ours.with_columns(pl.when(~unreadable).then(pl.col(keys)))
+            is_in_export = pl.all_horizontal(pl.col(keys).is_not_null())
+            is_new = is_in_export & pl.struct(*keys, "values").is_first_distinct()
+            doubles = ours.select(is_new & ~pl.struct(keys).is_first_distinct()).to_series()
+            screen.check(self.table.rows, doubles, cause, f"Keep one row for each {key_names}")
 
-        ours = ours.filter(is_new).drop("values")
+        ours = ours.filter(is_new & ~doubles).drop("values")
         found = theirs.join(ours, on=keys, how="left", maintain_order="left")["row"]
         unmatched = found.is_null() & theirs.to_series().is_not_null()
         if unmatched.sum() > _UNMATCHED * len(found):
@@ -238,6 +246,15 @@ class _Side:
                 matches &= spans["store"].is_not_null() | for_all.fill_null(True)
             elif table.ids(name).drop_nulls().n_unique() > 1:
                 logger.warning("%s has no stores, so any store's row of %s counts.", export.name, table.name)
+
+        with RowScreen(self.options) as screen:
+            bad = screen.check_cells(table.rows, table.unreadable())
+            if "period" in columns and not {"start", "end"} <= columns.keys():
+                bad |= screen.check(
+                    table.rows, spans["day"].is_null() & ~bad, f"'{columns['period']}' is empty"
+                )
+            bad |= screen.check(table.rows, spans["last_day"] < spans["day"], *BACKWARDS)
+        matches &= ~bad
 
         first_day, last_day = day_range(lines)
         spans = spans.with_columns(pl.col("day").fill_null(first_day), pl.col("last_day").fill_null(last_day))

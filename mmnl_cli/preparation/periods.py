@@ -1,19 +1,22 @@
 """Reading a column of days, weeks or months, in a table of sales or of promotions."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.tables.roles import bare_key, columns_called, usual_names
+from mmnl_cli.tables.scalar_cells import are_nearly_all, first, is_missing
 from mmnl_cli.tables.table import Table
-from mmnl_cli.tables.time_cells import TIME
+from mmnl_cli.tables.time_cells import TIME, without_zero_dates
 
 WEEK = 7.0  # in days
 MONTH = 365.25 / 12
+BACKWARDS = ("the end is before the start", "Correct it, or check --date-order")  # a cause and its fix
 
+_YEARS = (1900, 2200)
 _LENGTHS = {"week|wk|woche": WEEK, "month|monat": MONTH, "^day": 1.0}  # by the column's name
 _YEAR_AND_NUMBER = r"(?i)^((?:19|20)\d\d)[-/ ]?(?:w|wk|week|m)? ?(\d\d?)$"  # 2024-W05, 202405
 _NUMBERED_WEEK = r"(?i)^(?:\d{4}[-/ ]?)?(?:w|wk|week) ?(\d+)$"  # Week 5, 2024-W05
@@ -53,36 +56,55 @@ def read_periods(table: CodedTable, column: str) -> Periods:
     """Read dates, plain numbers, or numbered weeks or months, whose year may have a column of its own."""
     name = bare_key(column)
     length = next((days for word, days in _LENGTHS.items() if re.search(word, name)), None)
-    text = table.dictionary(column).ids(column)
-    if text.str.contains(_NUMBERED_WEEK).all():
+    cells = table.dictionary(column)
+    text = cells.ids(column)
+    if are_nearly_all(text.str.contains(_NUMBERED_WEEK)):
         length = WEEK
-    if text.str.contains(_YEAR_AND_NUMBER).all():
+    if are_nearly_all(text.str.contains(_YEAR_AND_NUMBER)):
         years, numbers = (text.str.extract(_YEAR_AND_NUMBER, part).cast(pl.Int32) for part in (1, 2))
         length = length or (WEEK if (numbers > 12).any() else None)
         if (dates := _first_days(years, numbers, length)) is not None:
+            _refuse_unread(cells, cells.column(column), dates.is_null())
             return Periods(dates.gather(table.codes(column)), length, are_ends=False)
     times = table.parse(column, _times)
     for year in columns_called(table.rows.frame.columns, usual_names("year"))[:1]:
-        if times.dtype.is_float() and (dates := _first_days(table.numbers(year), times, length)) is not None:
+        years = table.numbers(year) if times.dtype.is_float() else None
+        if years is not None and (dates := _first_days(years, times, length)) is not None:
+            is_year = years.is_between(*_YEARS)
+            _refuse_unread(table.rows, table.cells(year), ~is_year)
+            _refuse_unread(table.rows, table.cells(column), is_year & dates.is_null())
             return Periods(dates, length, are_ends=False)
     return Periods(times, length, are_ends=re.search("(?<!cal)end", name) is not None)
 
 
 def _times(cells: Table, column: str) -> pl.Series:
     text = cells.ids(column)
-    if text.str.contains(_NUMBERED_WEEK).all():
-        return text.str.extract(_NUMBERED_WEEK).cast(pl.Float64)
+    if are_nearly_all(text.str.contains(_NUMBERED_WEEK)):
+        weeks = text.str.extract(_NUMBERED_WEEK).cast(pl.Float64)
+        _refuse_unread(cells, cells.column(column), weeks.is_null())
+        return weeks
     times = cells.times(column, local=True)
     return times.dt.truncate("1d") if times.dtype.is_temporal() else times
 
 
+def _refuse_unread(table: Table, cells: pl.Series, is_unread: pl.Series) -> None:
+    bad = is_unread.fill_null(False) & ~is_missing(cells)
+    if bad.any():
+        finding = f"is '{cells[first(bad)]}', which is not a period like the others"
+        table.refuse_cells(cells, bad, finding, "Correct it, or remove the row.")
+
+
 def _first_days(years: pl.Series, numbers: pl.Series, length: float | None) -> pl.Series | None:
-    """Return the first day of each month or ISO week, or None if these cannot be such years and numbers."""
+    """Return the first day of each month or ISO week, or None if these cannot be such years and numbers.
+
+    One pair may be a mistake, whose day is null.
+    """
     least, most = (0, 53) if length == WEEK else (1, 12)
-    are_valid = years.is_between(1900, 2200).all() and numbers.is_between(least, most).all()
-    if length not in (WEEK, MONTH) or not are_valid:
+    is_valid = years.is_between(*_YEARS) & numbers.is_between(least, most)
+    mistakes = pl.DataFrame({"year": years, "number": numbers}).filter(~is_valid).n_unique()
+    if length not in (WEEK, MONTH) or mistakes > 1 or not are_nearly_all(is_valid):
         return None
-    year, number = pl.lit(years), pl.lit(numbers).cast(pl.Int64)
+    year, number = (pl.when(is_valid).then(part).cast(pl.Int64) for part in (years, numbers))
     monday = pl.date(year, 1, 4).dt.truncate("1w") + pl.duration(weeks=number - 1)
     return pl.select((monday if length == WEEK else pl.date(year, number, 1)).cast(TIME)).to_series()
 
@@ -102,7 +124,6 @@ def promotion_days(
     if "period" in columns and not {"start", "end"} <= columns.keys():
         column = columns["period"]
         periods = read_periods(table, column)
-        table.rows.refuse(periods.times.is_null(), f"'{column}' is empty", "Fill it in, or remove the row.")
         if (own := _as_in_export(periods, column, export, lines)) is not None:
             return own
         days = periods.days().unique()
@@ -113,10 +134,10 @@ def promotion_days(
         spans = pl.select(day=pl.repeat(None, len(table), dtype=pl.Int64)).with_columns(last_day="day")
         for limit, role in (("day", "start"), ("last_day", "end")):
             if role in columns:
+                cells = without_zero_dates(table.dictionaries[columns[role]])
+                table = replace(table, dictionaries=table.dictionaries | {columns[role]: cells})
                 read.append(periods := read_periods(table, columns[role]))
                 spans = spans.with_columns(periods.spans(periods.length)[limit])
-        backwards = spans["last_day"] < spans["day"]
-        table.rows.refuse(backwards, "the end is before the start", "Correct it, or check --date-order.")
     if any(periods.dated != dated for periods in read if periods.times.count()):
         raise DataError(
             f"Of {table.name} and {export.name}, only one has dates, and the other numbers. Write both "
@@ -148,4 +169,5 @@ def _as_in_export(
         raise DataError(f"{export.name}: '{column}' starts again each year. Give the promotions a year.")
     known = known.filter("is_near").group_by("label").agg(pl.min("day"), pl.max("last_day"))
     spans = days.to_frame("label").join(known, "label", "left", maintain_order="left")
-    return spans.drop("label").fill_null(known.select(pl.min("day") - 1).item())  # others are before it began
+    before = pl.when(pl.col("label").is_not_null()).then(known.select(pl.min("day") - 1).item())
+    return spans.select(pl.col("day", "last_day").fill_null(before))  # the others are before it began

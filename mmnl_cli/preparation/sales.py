@@ -17,6 +17,7 @@ from mmnl_cli.preparation.export import OFFSET, ONE_TYPE, feature_column
 from mmnl_cli.preparation.offer_features import commonest, regular_values
 from mmnl_cli.preparation.periods import WEEK
 from mmnl_cli.preparation.sales_table import CELL, Sales, SalesOptions, read_sales_table
+from mmnl_cli.preparation.till.paid_prices import typical
 from mmnl_cli.preparation.till.regular_prices import prices_and_costs, with_margins
 from mmnl_cli.preparation.till.shelf_life import SalesCalendar, chance_of_gap
 from mmnl_cli.preparation.till.till_lines import ONE_STORE
@@ -34,12 +35,11 @@ _NO_CATEGORY = "(none)"
 _NOTIONAL_VISITS = 100  # times the mean units of a store's busiest category
 _NO_PURCHASES_KEPT = 4  # for each purchase
 _MOST_BUYERS = 0.5  # as a share of the visits
-_BROKEN_COUNTER = 0.1  # visits below this share of the store's median were not counted
+_BROKEN_COUNTER = 5  # visits that are so many times below or above the store's median were miscounted
 
 _CHANCE = 1e-3  # a run of periods without a sale that is less likely than this has a cause
 _LISTED_RUN = 4  # periods; in a shorter run, the table's word that an item was there holds
 _ZEROS_LISTED = 0.2  # a table that has this share of the unsold offers as rows leaves none out
-_ABOVE_DISCOUNTS = 0.65  # a quantile of the stores' prices, since those with a promotion sell most often
 _MANY_GUESSES = 0.15  # of the offers' prices
 _RECENT = 3  # weeks, or longer periods, in which an item must be on offer to be for sale
 _REGULAR = 26  # weeks, or longer periods, from which the regular price is taken
@@ -204,7 +204,7 @@ def _with_gaps_filled(offers: pl.DataFrame, sales: Sales) -> pl.DataFrame:
     if offers["price"].has_nulls():
         offers = offers.with_columns(ratio=price / price.median().over("item", "time"))
         offers = offers.with_columns(ratio=ratio.median().over("store", "item").fill_null(1))
-        elsewhere = ratio * (price / ratio).quantile(_ABOVE_DISCOUNTS, "nearest").over("item", "time")
+        elsewhere = ratio * typical(price / ratio).over("item", "time")
         nearby = pl.max_horizontal(price.forward_fill(), price.backward_fill()).over("store", "item")
         offers = offers.with_columns(elsewhere=elsewhere)
         _warn_of_guessed_prices(offers, sales.name)
@@ -280,17 +280,18 @@ def _with_visits(shelves: pl.DataFrame, offers: pl.DataFrame, name: str) -> pl.D
     if "visits" not in offers:
         return shelves.with_columns(visits=notional)
     visits = pl.col("visits")
-    counts = offers.group_by("store", "time").agg(visits.max(), differ=visits.min() < visits.max())
+    counts = offers.group_by("store", "time").agg(visits.median(), differ=visits.min() < visits.max())
     buyers = offers.select(visits.is_between(pl.col("units") / 2, pl.col("units")).mean()).item()
     if 2 * counts["differ"].sum() > len(counts) or (buyers or 0) > 0.99:
         logger.info("%s: its visits seem to count each item's buyers, so they are not used.", name)
         return shelves.with_columns(visits=notional)
     usual = visits.median().over("store")
-    counts = counts.select("store", "time", visits=pl.when(visits >= _BROKEN_COUNTER * usual).then(visits))
+    is_counted = visits.is_between(usual / _BROKEN_COUNTER, usual * _BROKEN_COUNTER)
+    counts = counts.select("store", "time", visits=pl.when(is_counted).then(visits))
     shelves = shelves.join(counts, on=["store", "time"])
     if uncounted := shelves.filter(visits.is_null()).n_unique(["store", "time"]):
         logger.warning(
-            "%s: the visits are missing or far too few in %s of a store. Each gets the store's median.",
+            "%s: the visits are missing or far from usual in %s of a store. Each gets the store's median.",
             *[name, counted(uncounted, "period")],
         )
     return shelves.with_columns(pl.coalesce(visits, usual, notional))

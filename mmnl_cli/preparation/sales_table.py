@@ -2,25 +2,23 @@
 
 import logging
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.messages import counted
 from mmnl_cli.preparation.coded_table import CodedTable
-from mmnl_cli.preparation.export import (
-    ColumnFinder,
-    JoinOptions,
-    RowScreen,
-    export_batches,
-    feature_column,
-)
+from mmnl_cli.preparation.export import ColumnFinder, JoinOptions, export_batches, feature_column
 from mmnl_cli.preparation.joins import further_names, join_tables
 from mmnl_cli.preparation.offer_features import Feature, own_values
 from mmnl_cli.preparation.periods import MONTH, Periods, read_periods
+from mmnl_cli.preparation.till.purchases import item_category_pairs, latest_categories
+from mmnl_cli.preparation.till.strays import Outliers
 from mmnl_cli.preparation.till.till_lines import ONE_STORE, coded_ids, item_names, without_labelled_totals
 from mmnl_cli.tables.roles import (
     COSTS,
@@ -90,6 +88,7 @@ def read_sales_table(sources: list[TableInput], options: SalesOptions) -> Sales:
         table = table.filter(row_filter.marks(table.rows.with_frame(cells)))
         row_filter.conclude(table.name)
 
+    table = table.screened(skip=options.on_bad == "skip")
     finder = ColumnFinder(table.sample(distinct=True), options, [])
     columns = _find_columns(finder, options)
     table = without_labelled_totals(table, columns["time"])
@@ -106,17 +105,24 @@ def read_sales_table(sources: list[TableInput], options: SalesOptions) -> Sales:
 
     catalogue = item_ids.to_frame("item")
     if "category" in columns:
-        catalogue = catalogue.with_columns(_categories(table.ids(columns["category"]), rows, len(item_ids)))
+        categories, category_ids = coded_ids(table, columns["category"])
+        pairs = item_category_pairs(rows.lazy().with_columns(category=categories).drop_nulls("item"))
+        catalogue = catalogue.with_columns(category=latest_categories(pairs, category_ids, len(item_ids)))
     names = None if options.revenues is None else item_names(table, finder, items, len(item_ids))
     if names is not None:
         catalogue = catalogue.with_columns(name=names)
 
-    bad = pl.repeat(False, len(rows), eager=True)
     with RowScreen(options) as screen:
+        bad = screen.check_cells(table.rows, table.unreadable())
         for role in filter(columns.get, CELL):
-            bad |= screen.check(table.rows, rows[role].is_null(), f"'{columns[role]}' is empty", "Fill it in")
-    if "item" not in columns and rows.n_unique(CELL) < len(rows):
+            bad |= screen.check(
+                table.rows, rows[role].is_null() & ~bad, f"'{columns[role]}' is empty", "Fill it in"
+            )
+    if "item" not in columns and rows.filter(~bad).n_unique(CELL) < (~bad).sum():
         finder.required("item")
+    bad |= _outliers(
+        rows.select(pl.when(~bad).then(pl.all())), Outliers(table.rows, options), item_ids, store_ids
+    )
     rows = _without_returns(_merged(rows.filter(~bad), table.rows.filter(~bad), options), table.name)
     return Sales(table.name, rows, store_ids, catalogue, length, joined.own_features, promotions)
 
@@ -202,15 +208,25 @@ def _is_total(money: pl.Series, units: pl.Series, items: pl.Series) -> bool:
     """Say whether an item's money varies less for one unit than as it is written."""
     rows = pl.DataFrame({"item": items, "total": money.abs().log(), "each": (money / units).abs().log()})
     logs = pl.col("total", "each")
-    spreads = rows.filter(pl.col("each").is_finite()).select((logs - logs.mean().over("item")).abs().sum())
+    distances = (logs - logs.median().over("item")).abs().clip(upper_bound=1)  # so that no one cell decides
+    spreads = rows.filter(pl.col("each").is_finite()).select(distances.sum())
     return bool(spreads["each"].item() + 1e-6 < 0.8 * spreads["total"].item())
 
 
-def _categories(given: pl.Series, rows: pl.DataFrame, items: int) -> pl.Series:
-    """Return each item's category: the latest, if it has moved."""
-    dated = rows.select("item", "day", category=given).drop_nulls()
-    latest = dated.group_by("item").agg(pl.col("category").max_by("day").cast(pl.String))
-    return pl.Series("category", dtype=pl.String).clear(items).scatter(latest["item"], latest["category"])
+def _outliers(rows: pl.DataFrame, outliers: Outliers, items: pl.Series, stores: pl.Series) -> pl.Series:
+    """Mark the rows with a cell that cannot be right. Each is named once."""
+    tests: list[Callable[[pl.DataFrame], pl.Series]] = [
+        lambda rows: outliers.of_times(rows.with_row_index("visit")),
+        lambda rows: outliers.of_lone_rows("time", rows["time"]),
+        lambda rows: outliers.of_lone_rows("store", stores.gather(rows["store"])),
+        lambda rows: outliers.of_spelling("item", rows["item"], items),
+        lambda rows: outliers.of_prices(rows["price"]),
+        outliers.of_figures,
+    ]
+    marks = pl.repeat(False, len(rows), eager=True)
+    for test in tests:
+        marks |= test(rows.select(pl.when(~marks).then(pl.all())) if marks.any() else rows)
+    return marks
 
 
 def _merged(rows: pl.DataFrame, table: Table, options: SalesOptions) -> pl.DataFrame:

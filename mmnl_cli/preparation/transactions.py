@@ -11,6 +11,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted, report_progress
 from mmnl_cli.preparation.export import OFFSET
 from mmnl_cli.preparation.offer_features import regular_values
+from mmnl_cli.preparation.till.paid_prices import with_one_price_an_item
 from mmnl_cli.preparation.till.purchases import read_sales, sum_up
 from mmnl_cli.preparation.till.regular_prices import regular_prices, revenues_table
 from mmnl_cli.preparation.till.shelf_life import SalesCalendar
@@ -68,6 +69,7 @@ def prepare_transactions(sources: list[TableInput], options: TransactionOptions)
     till, lines = read_sales(sources, options)
     calendar = SalesCalendar.of(lines["day"], dated=till.dated)
     report_progress("Finding prices")
+    lines = with_one_price_an_item(lines)
     prices = shelf_prices(lines, till, options)
     wants_revenues = options.revenues is not None and till.priced
     regular = regular_prices(lines, prices.levels, calendar) if wants_revenues else None

@@ -15,6 +15,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.logs.overlap import repeated_rows
 from mmnl_cli.messages import listed
 from mmnl_cli.options import Names, as_pairs, between
@@ -37,7 +38,6 @@ from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import (
     OFFSET,
     ColumnFinder,
-    RowScreen,
     check_feature_names,
     feature_column,
     without_logarithm,

@@ -5,6 +5,7 @@ Each parser takes a whole column, since only the column shows conventions such a
 """
 
 import logging
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -24,6 +25,7 @@ _TRUE += ["selected", "checked"]  # as survey tools write a tick
 _FALSE = ["0", "false", "f", "no", "n", "falsch", "nein", "faux", "non", "falso"]
 _FALSE += ["not selected", "unselected", "unchecked"]
 _ONE_OR_ZERO_AS_FLOAT = r"^([01])[.,]0+$"
+_MOST_STRAYS = 0.1  # for each value that fits
 
 
 class BadCell(Exception):
@@ -33,6 +35,31 @@ class BadCell(Exception):
         super().__init__(cause)
         self.index = index
         self.cause = cause
+
+
+class StrayCells(BadCell):
+    """Marked values that cannot be read, in a column that otherwise can. Their rows may be skipped."""
+
+    def __init__(self, marks: pl.Series, finding: str, fix: str) -> None:
+        super().__init__(first(marks), f"{finding}. {fix}")
+        self.marks = marks.fill_null(False)
+        self.finding = finding
+        self.fix = fix
+
+
+def refuse_strays(
+    text: pl.Series, marks: pl.Series, finding: str, fix: str = "Correct it, or remove the row."
+) -> None:
+    """Raise StrayCells if any value is marked. The `finding` follows the first one."""
+    if marks.any():
+        raise StrayCells(marks, f"is '{text[first(marks)]}', {finding}", fix)
+
+
+def are_nearly_all(marks: pl.Series) -> bool:
+    """Say whether so few marks are false that those are strays. Nulls do not count."""
+    hits = int(marks.sum())
+    misses = marks.count() - hits
+    return not misses or (hits > misses and misses <= max(1, _MOST_STRAYS * hits))
 
 
 def first(marks: pl.Series) -> int:
@@ -69,6 +96,8 @@ def locating_rows(distinct: pl.Series, text: pl.Series) -> Iterator[None]:
     try:
         yield
     except BadCell as bad:
+        if isinstance(bad, StrayCells):
+            refuse_strays(text, text.is_in(distinct.filter(bad.marks).implode()), bad.finding, bad.fix)
         value = distinct[bad.index]
         raise BadCell(first(text == value), f"is '{value}', {bad.cause}") from None
 
@@ -93,10 +122,9 @@ def parse_flags(values: pl.Series) -> pl.Series:
     text = trimmed(values)
     distinct = distinct_values(text)
     flags = flags_or_null(distinct)
-    other = flags.is_null() & ~is_missing(distinct)
-    if other.any():
-        value = distinct[first(other)]
-        raise BadCell(first(text == value), f"is '{value}'. Write 1 or 0, true or false, yes or no.")
+    others = distinct.filter(flags.is_null() & ~is_missing(distinct))
+    fix = "Write 1 or 0, true or false, yes or no."
+    refuse_strays(text, text.is_in(others.implode()), "which is neither yes nor no", fix)
     return text.replace_strict(distinct, flags, default=None, return_dtype=pl.Boolean)
 
 
@@ -131,6 +159,7 @@ _FAILED_FORMULAS = ["#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#
 _WHOLE_NUMBER = r"^-?(0|[1-9]\d*)(\.0)?$"
 _INVISIBLE = "[\u200b\ufeff\xad]"  # zero-width space, byte-order mark, soft hyphen
 _NOT_PLAIN = r"[^ -~]|  "  # anything but printable ASCII with single spaces
+_MOST_LONE_IDS = 10
 
 
 def as_text(values: pl.Series) -> pl.Series:
@@ -164,14 +193,14 @@ def clean_ids(values: pl.Series) -> pl.Series:
     if ids.str.contains_any(["E+", "e+", "#"]).any():  # far quicker than the patterns
         failed = ids.is_in(_FAILED_FORMULAS)
         if failed.any():
-            cause = f"holds {ids[first(failed)]}, from a formula that failed. Mend it, or remove the row."
-            raise BadCell(first(failed), cause)
+            cause = f"holds {ids[first(failed)]}, from a formula that failed"
+            raise StrayCells(failed, cause, "Mend it, or remove the row.")
         rounded = ids.str.contains(_ROUNDED_CODE)
         if rounded.any():
-            raise BadCell(
-                first(rounded),
-                f"holds {ids[first(rounded)]}, a long code that a spreadsheet has rounded. Export it again, "
-                "with the column formatted as text.",
+            raise StrayCells(
+                rounded,
+                f"holds {ids[first(rounded)]}, a long code that a spreadsheet has rounded",
+                "Export it again, with the column formatted as text.",
             )
     return ids
 
@@ -249,6 +278,34 @@ def warn_of_lookalikes(ids: pl.Series, kind: str, name: str) -> None:
     )
 
 
+def misspellings(ids: pl.Series, counts: pl.Series, least: int) -> dict[str, str]:
+    """Map each id that occurs once to one that occurs `least` times, and is the same but for a typing error.
+
+    Where many ids occur once, some are alike by chance, and none is returned.
+    """
+    lone = ids.filter(counts == 1)
+    common = ids.filter(counts >= least)
+    if len(lone) > _MOST_LONE_IDS:
+        return {}
+    return {one: other for one in lone for other in common if _is_typo(one.lower(), other.lower())}
+
+
+def _is_typo(one: str, other: str) -> bool:
+    """Say whether two names differ by a letter or a swap within a word. Sizes, numbers and codes do not."""
+    if one[:1] != other[:1] or abs(len(one) - len(other)) > 1:
+        return False
+    words, others = (re.split(r"[\W_]+", name) for name in (one, other))
+    if len(words) != len(others):
+        return "".join(words) == "".join(others) and not re.search(r"\d", one)
+    pairs = [pair for pair in zip(words, others, strict=True) if pair[0] != pair[1]]
+    if len(pairs) != 1:
+        return not pairs
+    word, meant = pairs[0]
+    is_a_word = (word + meant).isalpha() and len(meant) >= (3 if len(words) == 1 else 4)
+    shortened = [{text[:n] + text[n + 1 :] for n in range(1, len(text) + 1)} for text in (word, meant)]
+    return is_a_word and not set.isdisjoint(*shortened)
+
+
 def _warn_of_rounding(ids: pl.Series, kind: str, name: str) -> None:
     long = ids.filter(ids.str.len_bytes() > 15)
     zeros = (long.str.len_bytes() - 15).sum()  # which are unlikely to be there by chance if they are many
@@ -294,7 +351,8 @@ _SIGNS = r"[A-Z]{0,2}\p{Sc}|kr\.?|zł|Kč|Fr\.|Rs\.?|円|元"
 _ANYWHERE = "|".join([_SIGNS, *_CODES.split()])
 
 BEFORE_AMOUNT = rf"(?:{_ANYWHERE}|(?:{_WORDS})\s)"
-AFTER_AMOUNT = rf"(?:{_ANYWHERE}|\s(?:{_WORDS}|PCS|PCE|LBS))"  # with the units of quantities
+_UNITS = "PCS|PCE|LBS"  # of quantities
+AFTER_AMOUNT = rf"(?:{_ANYWHERE}|\s(?:{_WORDS}|{_UNITS}))"
 
 _NUMERAL_WITH_POINT = r"""(?x) ^ -?
     (?:
@@ -350,6 +408,9 @@ def parse_numbers(
             return finite(plain), "."
     numerals = _undecorated(distinct)
     with locating_rows(distinct, text):
+        if (are_counts := distinct.str.contains(rf"\s({_UNITS})$")).any():
+            are_money = distinct.str.contains(f"{_CURRENCY_IN_FRONT}|{_CURRENCY_BEHIND}") & ~are_counts
+            _refuse_rarer(distinct, are_counts, are_money, "Keep units and money in columns of their own.")
         mark = mark or _decimal_mark(numerals, point_may_group)
     numbers = _to_floats(numerals, mark or ".")
     return finite(text.replace_strict(distinct, numbers, default=None, return_dtype=pl.Float64)), mark
@@ -389,15 +450,20 @@ def _to_floats(numerals: pl.Series, mark: str) -> pl.Series:
     return with_point.set(~is_valid, None).cast(pl.Float64, strict=False)
 
 
+def _refuse_rarer(values: pl.Series, one: pl.Series, other: pl.Series, fix: str) -> None:
+    """Raise StrayCells if two kinds of value, which are marked, both occur. In a tie the later is stray."""
+    if one.any() and other.any():
+        usual, rare = sorted([one, other], key=lambda marks: (-marks.sum(), first(marks)))
+        raise StrayCells(rare, f"but another value is {values[first(usual)]}", fix)
+
+
 def _decimal_mark(numerals: pl.Series, point_may_group: bool) -> str | None:
     """Find the decimal mark that the numerals use. Returns None if they have no mark at all."""
     fits_point = numerals.str.contains(_NUMERAL_WITH_POINT)
     fits_comma = numerals.str.contains(_NUMERAL_WITH_COMMA)
     only_point = fits_point & ~fits_comma
     only_comma = fits_comma & ~fits_point
-    if only_point.any() and only_comma.any():
-        earlier, later = sorted([first(only_point), first(only_comma)])
-        raise BadCell(later, f"but an earlier value is {numerals[earlier]}. Write all of them one way.")
+    _refuse_rarer(numerals, only_point, only_comma, "Write all of them one way.")
     if only_point.any():
         return "."
     if only_comma.any():

@@ -1,6 +1,7 @@
 """A table that knows where its rows came from, and gives its columns as ids, numbers, flags or times."""
 
 import dataclasses
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -16,16 +17,21 @@ from mmnl_cli.tables.header import name_key, path_starts
 from mmnl_cli.tables.list_cells import Lists, field_paths, find_field, split_lists
 from mmnl_cli.tables.scalar_cells import (
     BadCell,
+    StrayCells,
     are_whole_numbers,
     clean_ids,
     first,
     is_missing,
+    misspellings,
     parse_flags,
     parse_numbers,
+    refuse_strays,
     trimmed,
     with_accents_of,
 )
 from mmnl_cli.tables.time_cells import dates_from_numbers, parse_times
+
+logger = logging.getLogger(__name__)
 
 _WHOLE_FLOAT = r"^(-?\d+)\.0$"
 _DECIMAL_COMMA = r"^\d+,\d+$"
@@ -71,6 +77,14 @@ class Conventions:
 
 
 @dataclass(frozen=True)
+class Strays:
+    """What `--on-bad` says of the cells that cannot be read, and those that have been passed over."""
+
+    are_skipped: bool
+    cells: dict[str, set[str]] = field(default_factory=dict)  # by column
+
+
+@dataclass(frozen=True)
 class Table:
     """Rows as they were read. Columns are found whatever their case and spacing.
 
@@ -91,6 +105,7 @@ class Table:
         conventions: How the file writes its cells.
         lacking: For each column that only some files have, a file that lacks it.
         faults: For each column that cannot be used, the error message.
+        strays: If the table is `screened`, its cells that cannot be read.
     """
 
     frame: pl.DataFrame
@@ -105,6 +120,7 @@ class Table:
     conventions: Conventions = field(default_factory=Conventions)
     lacking: dict[str, str] = field(default_factory=dict)
     faults: dict[str, str] = field(default_factory=dict)
+    strays: Strays | None = None
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -185,6 +201,25 @@ class Table:
         """Put other cells in the same rows."""
         return dataclasses.replace(self, frame=frame)
 
+    def screened(self, *, skip: bool) -> Self:
+        """Obey `--on-bad`. With `skip`, a cell that cannot be read is null, and `unreadable` then has it."""
+        return dataclasses.replace(self, strays=Strays(skip))
+
+    @property
+    def columns_with_strays(self) -> list[str]:
+        """The columns in which cells have been skipped."""
+        return list(filter(self.has, self.strays.cells)) if self.strays else []
+
+    def skipped_cells(self, name: str) -> pl.Series:
+        """Give one of those columns as text, with null for all but the cells that were skipped."""
+        text = self.column(name).cast(pl.String)
+        skipped = self.strays.cells[name] if self.strays else ()
+        return text.set(~text.is_in(skipped).fill_null(False), None)
+
+    def unreadable(self) -> list[pl.Series]:
+        """Give the `skipped_cells` of each column that has any."""
+        return list(map(self.skipped_cells, self.columns_with_strays))
+
     def refuse(self, bad: pl.Series, cause: str, fix: str) -> None:
         """Raise DataError if any row is marked as bad, naming the first and counting the rest."""
         if count := int(bad.sum()):
@@ -208,8 +243,11 @@ class Table:
         that the column is likely to hold, has one of them with the .0 too. Accents are encoded as in
         `among`. `located` says that there is a value for each row, so that an error can name it.
         """
-        with self._reading(values.name, located=located):
-            ids = clean_ids(values)
+        if located:
+            ids = self.parsed(values, clean_ids)
+        else:
+            with self._reading(values.name, located=False):
+                ids = clean_ids(values)
         if among is not None:
             ids = with_accents_of(ids, among)
         if not self.untyped or ids.null_count() == len(ids):
@@ -223,18 +261,29 @@ class Table:
             return ids.str.replace(_WHOLE_FLOAT, "$1")
         return ids
 
+    def warn_of_misspellings(self, levels: pl.Series) -> None:
+        """Warn of a value of a column, such as a category, that one row has and is nearly that of others."""
+        counts = levels.drop_nulls().cast(pl.String).alias("level").value_counts()
+        for typo, meant in misspellings(counts["level"], counts["count"], least=2).items():
+            logger.warning(
+                "%s: '%s' is '%s' on this row alone, and much like '%s'. Correct it if they are one.",
+                *[self.place(first(levels == typo)), levels.name, typo, meant],
+            )
+
     def numbers(self, name: str, allow_missing: bool = False) -> pl.Series:
         """Parse a column as finite floats, with null for an empty cell if that is allowed."""
+
+        def parse(cells: pl.Series) -> pl.Series:
+            numbers = self._floats(cells)
+            if numbers.has_nulls():
+                words = numbers.is_null() & ~is_missing(cells)
+                refuse_strays(cells, words, "which is not a finite number")
+            return numbers
+
         column = self.column(name)
-        numbers = self.as_numbers(column)
-        if numbers.has_nulls():
-            missing = is_missing(column)
-            bad = numbers.is_null() & ~missing
-            if bad.any():
-                cause = f"'{column.name}' is '{column[first(bad)]}', which is not a finite number"
-                self.refuse(bad, cause, "Correct it, or remove the row.")
-            if not allow_missing:
-                self.refuse(missing, f"'{column.name}' has no value", "Fill it in, or remove the row.")
+        numbers = self.parsed(column, parse)
+        if numbers.has_nulls() and not allow_missing:
+            self.refuse(is_missing(column), f"'{column.name}' has no value", "Fill it in, or remove the row.")
         return numbers
 
     def as_numbers(self, values: pl.Series, offsets: Integers | None = None) -> pl.Series:
@@ -242,17 +291,21 @@ class Table:
 
         If they are the elements of its lists, `offsets` (rows + 1) says which row each is in.
         """
+        if offsets is None:
+            return self.parsed(values, self._floats)
         with self._reading(values.name, offsets):
-            mark = self.options.decimal or self.conventions.decimal_marks.get(values.name)
-            numbers, mark = parse_numbers(values, mark, self.decimal_is_ambiguous)
+            return self._floats(values)
+
+    def _floats(self, values: pl.Series) -> pl.Series:
+        mark = self.options.decimal or self.conventions.decimal_marks.get(values.name)
+        numbers, mark = parse_numbers(values, mark, self.decimal_is_ambiguous)
         if mark:
             self.conventions.decimal_marks[values.name] = mark
         return numbers
 
     def flags(self, name: str) -> pl.Series:
         """Parse a column as booleans, from 1/0, true/false or yes/no, with null for an empty cell."""
-        with self._reading(name):
-            return parse_flags(self.column(name))
+        return self.parsed(self.column(name), parse_flags)
 
     def times(self, name: str, *, local: bool = False) -> pl.Series:
         """Parse a column as datetimes, or as floats if it holds plain numbers. An empty cell is null.
@@ -260,15 +313,23 @@ class Table:
         Times with a zone are given in UTC. With `local` they keep their clock time instead, and numbers that
         can only be dates (20240131, Unix times, Excel's day numbers) become datetimes too.
         """
+
+        def parse(cells: pl.Series) -> pl.Series:
+            order = self.options.date_order or self.conventions.date_orders.get(cells.name)
+            times, order = parse_times(cells, order, local=local)
+            if order:
+                self.conventions.date_orders[cells.name] = order
+            if not (local and times.dtype.is_float()):
+                return times
+            dates = dates_from_numbers(times)
+            others = dates.is_null() & times.is_not_null()
+            refuse_strays(cells, others, "which is not a date like the others")
+            return dates
+
         column = self.column(name)
-        with self._reading(column.name):
-            if column.dtype == pl.String and trimmed(column.head(1000)).str.contains(_DECIMAL_COMMA).any():
-                column = self.numbers(name, allow_missing=True)
-            order = self.options.date_order or self.conventions.date_orders.get(column.name)
-            times, order = parse_times(column, order, local=local)
-        if order:
-            self.conventions.date_orders[column.name] = order
-        return dates_from_numbers(times) if local and times.dtype.is_float() else times
+        if column.dtype == pl.String and trimmed(column.head(1000)).str.contains(_DECIMAL_COMMA).any():
+            column = self.numbers(name, allow_missing=True)
+        return self.parsed(column, parse)
 
     def lists(self, name: str, separator: str | None = None, *, members: pl.Series | None = None) -> Lists:
         """Parse a column's lists, however they are written.
@@ -283,6 +344,23 @@ class Table:
         if separator:
             self.conventions.separators[column.name] = separator
         return lists
+
+    def parsed(self, cells: pl.Series, parser: Callable[[pl.Series], pl.Series]) -> pl.Series:
+        """Parse a column's cells. Any StrayCells are refused, or if they are to be skipped become null."""
+        with self._reading(cells.name):
+            try:
+                return parser(cells)
+            except StrayCells as bad:
+                self.refuse_cells(cells, bad.marks, bad.finding, bad.fix)
+                return self.parsed(cells.clone().scatter(bad.marks.arg_true(), None), parser)
+
+    def refuse_cells(self, cells: pl.Series, bad: pl.Series, finding: str, fix: str) -> None:
+        """Raise DataError for a column's `bad` cells, or if they are to be skipped note them."""
+        if not (self.strays and self.strays.are_skipped):
+            hint = " --on-bad skip leaves such rows out." if self.strays else ""
+            self.refuse(bad, f"'{cells.name}' {finding}", fix + hint)
+        elif bad.any():
+            self.strays.cells.setdefault(cells.name, set()).update(cells.filter(bad).cast(pl.String))
 
     @contextmanager
     def _reading(self, name: str, offsets: Integers | None = None, located: bool = True) -> Iterator[None]:

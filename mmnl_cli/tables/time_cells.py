@@ -8,15 +8,20 @@ import polars as pl
 
 from mmnl_cli.tables.scalar_cells import (
     BadCell,
+    StrayCells,
+    are_nearly_all,
     distinct_values,
     finite,
     first,
     is_missing,
     locating_rows,
+    refuse_strays,
     trimmed,
 )
 
 TIME = pl.Datetime("us")
+# What databases, .NET and spreadsheets write for no date.
+_ZERO_DATE = r"^(0000[-/.]?00[-/.]?00|00[-/.]00[-/.](00)?00|0001-01-01|1899-12-30|1900-01-00)([ T].*)?$"
 
 _ISO_TIMES = ("%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S")
 _ISO_FRACTIONS = tuple(f"{layout}%.f" for layout in _ISO_TIMES)  # these read both, but far more slowly
@@ -78,13 +83,22 @@ def parse_times(values: pl.Series, order: str | None, *, local: bool) -> tuple[p
         return times, order
     text = text.set(is_missing(text), None)
     numbers = text.cast(pl.Float64, strict=False)
-    if numbers.null_count() == text.null_count():
+    if are_nearly_all(numbers.is_not_null().filter(text.is_not_null())):
+        words = numbers.is_null() & text.is_not_null()
+        refuse_strays(text, words, "but the other times are numbers")
         return finite(numbers), order
     distinct = distinct_values(text)
     with locating_rows(distinct, text):
         days = distinct.str.replace(_MONTH_ONLY, "$1-01").str.replace(_NAMED_MONTH_ONLY, "1 $1 $2")
         times, order = _parse_any_order(days, order, local)
     return text.replace_strict(distinct, times, default=None, return_dtype=TIME), order
+
+
+def without_zero_dates(cells: pl.Series) -> pl.Series:
+    """Return the cells of a column that need not have a date, with null for 0000-00-00 and the like."""
+    if cells.dtype not in (pl.String, pl.Date, pl.Datetime):
+        return cells
+    return cells.clone().scatter(trimmed(cells).str.contains(_ZERO_DATE).arg_true(), None)
 
 
 def looks_like_times(values: pl.Series) -> bool:
@@ -96,22 +110,29 @@ def looks_like_times(values: pl.Series) -> bool:
 
 
 def dates_from_numbers(numbers: pl.Series) -> pl.Series:
-    """Return datetimes if all the numbers are of a size that only dates have, or else the numbers."""
+    """Return datetimes if nearly all the numbers are of a size that only dates have, or else the numbers.
 
-    def within(low: float, high: float) -> bool:
-        return bool(numbers.is_between(low, high).all())
+    Among datetimes, a number that is no date becomes null.
+    """
+
+    def within(low: float, high: float) -> pl.Series | None:
+        fits = numbers.is_between(low, high)
+        return numbers.set(~fits.fill_null(True), None) if are_nearly_all(fits) else None
 
     for scale, layout in ((1, "%Y%m%d"), (1e6, "%Y%m%d%H%M%S")):
-        if within(1900_00_00 * scale, 2200_00_00 * scale):
-            digits = numbers.cast(pl.Int64).cast(pl.String)
-            times = digits.str.to_datetime(layout, time_unit="us", strict=False)
-            if times.null_count() == numbers.null_count():
+        if (digits := within(1900_00_00 * scale, 2200_00_00 * scale)) is not None:
+            times = (
+                digits.cast(pl.Int64).cast(pl.String).str.to_datetime(layout, time_unit="us", strict=False)
+            )
+            if are_nearly_all(times.is_not_null().filter(numbers.is_not_null())):
                 return times
     for per_second in (1, 1e3, 1e6, 1e9):
-        if within(3e8 * per_second, 5e9 * per_second):  # Unix times from 1979 to 2128
-            return (numbers * (1e6 / per_second)).cast(pl.Int64).cast(TIME)
-    if within(30_000, 60_000):  # Excel's days from 1982 to 2064
-        seconds = ((numbers - _EXCEL_DAY_OF_1970) * _SECONDS_PER_DAY).round().cast(pl.Int64)
+        if (ticks := within(3e8 * per_second, 5e9 * per_second)) is not None:  # Unix times, 1979 to 2128
+            return (ticks * (1e6 / per_second)).cast(pl.Int64).cast(TIME)
+    days = within(30_000, 60_000)  # Excel's, from 1982 to 2064
+    # A counter passes through that range, and so has numbers just outside it.
+    if days is not None and days.count() == numbers.is_between(20_000, 70_000).sum():
+        seconds = ((days - _EXCEL_DAY_OF_1970) * _SECONDS_PER_DAY).round().cast(pl.Int64)
         return (seconds * 1_000_000).cast(TIME)
     return numbers
 
@@ -149,9 +170,10 @@ def _parse_any_order(distinct: pl.Series, order: str | None, local: bool) -> tup
     valid = {candidate: times for candidate, times in readings.items() if not times.has_nulls()}
     if not valid:
         nearest = min(readings.values(), key=pl.Series.null_count)
-        raise BadCell(
-            first(nearest.is_null()),
-            "which is not a date, or not written like the others. Write 2026-03-31 or 2026-03-31 14:05.",
+        raise StrayCells(
+            nearest.is_null(),
+            "which is not a date, or not written like the others",
+            "Write 2026-03-31 or 2026-03-31 14:05.",
         )
     if "dmy" in valid and (fields["mark"] == ".").all():  # nobody puts the month first with full stops
         return valid["dmy"], "dmy"

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.logs.overlap import repeats_among
 from mmnl_cli.preparation.clickstream.event_columns import (
     EventColumns,
@@ -35,7 +36,6 @@ from mmnl_cli.preparation.clickstream.item_lists import (
 from mmnl_cli.preparation.export import (
     OFFSET,
     ONE_TYPE,
-    RowScreen,
     check_feature_names,
     feature_column,
     without_logarithm,

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.logs.bad_rows import RowScreen
+from mmnl_cli.preparation.periods import BACKWARDS
 from mmnl_cli.preparation.till.shelf_prices import EVER
 from mmnl_cli.preparation.till.till_lines import Till, day_numbers, to_codes
 from mmnl_cli.preparation.till.till_options import TransactionOptions
@@ -14,6 +16,7 @@ from mmnl_cli.tables.roles import report_column, sure_columns, sure_names, usual
 from mmnl_cli.tables.scalar_cells import is_among, natural_ranking
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
+from mmnl_cli.tables.time_cells import without_zero_dates
 
 logger = logging.getLogger(__name__)
 
@@ -30,29 +33,34 @@ class Availability:
 def read_availability(source: TableInput, till: Till, options: TransactionOptions) -> Availability:
     """Read a table of spans or of single days. One with no stores holds for all of the till's."""
     table, columns = _read_columns(source, options)
+    table = table.screened(skip=options.on_bad == "skip")
     if "available" in columns:
-        table = table.filter(table.flags(columns["available"]))
-    ids = table.ids(columns.get("item", "item"), among=till.items, allow_missing=False)
+        is_listed = table.flags(columns["available"])
+        with RowScreen(options) as screen:
+            screen.check_cells(table, table.unreadable())
+        table = table.filter(is_listed)
+    ids = table.ids(columns.get("item", "item"), among=till.items)
     unsold = _never_sold(table, ids, columns.get("category"), till, options)
     items = pl.concat([till.items, unsold["item"]])
 
     start, end = ("start", "end") if "start" in columns or "end" in columns else ("date", "date")
     prices = table.numbers(columns["price"], allow_missing=True) if "price" in columns else None
-    if prices is not None:
-        table.refuse(
-            (prices <= 0).fill_null(False), "the price is 0 or less", "Correct it, or leave it empty."
-        )
+    stores = table.ids(columns["store"], among=till.stores) if "store" in columns and till.by_store else None
     spans = pl.select(
         item=to_codes(ids, items),
         start=_days(table, columns.get(start), till).fill_null(-EVER),
         end=_days(table, columns.get(end), till).fill_null(EVER),
         price=pl.lit(prices, pl.Float64),
     )
-    backwards = spans["end"] < spans["start"]
-    table.refuse(backwards, "the end is before the start", "Correct it, or check --date-order.")
+    with RowScreen(options) as screen:
+        bad = screen.check_cells(table, table.unreadable())
+        for keys in [ids] if stores is None else [ids, stores]:
+            bad |= screen.check(table, keys.is_null() & ~bad, f"'{keys.name}' is empty", "Fill it in")
+        bad |= screen.check(table, spans["price"] <= 0, "the price is 0 or less", "Correct it or empty it")
+        bad |= screen.check(table, spans["end"] < spans["start"], *BACKWARDS)
+    spans = spans.with_columns(pl.when(~bad).then("item"))
 
-    if "store" in columns and till.by_store:
-        stores = table.ids(columns["store"], among=till.stores, allow_missing=False)
+    if stores is not None:
         spans = spans.with_columns(store=to_codes(stores, till.stores))
     else:
         spans = spans.join(pl.select(store=pl.int_range(len(till.stores), dtype=pl.UInt32)), how="cross")
@@ -103,8 +111,10 @@ def _never_sold(
 
 def _days(table: Table, column: str | None, till: Till) -> pl.Expr:
     """Return the column as day numbers, which are all null if there is no such column."""
-    times = None if column is None else table.times(column, local=True)
-    if times is None or times.is_null().all():
+    if column is None:
+        return pl.lit(None, pl.Int64)
+    times = table.with_frame(without_zero_dates(table.column(column)).to_frame()).times(column, local=True)
+    if times.is_null().all():
         return pl.lit(None, pl.Int64)
     if times.dtype.is_temporal() != till.dated:
         raise DataError(

@@ -8,9 +8,11 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.logs.overlap import repeated_rows
 from mmnl_cli.messages import counted, listed, report_progress
-from mmnl_cli.preparation.export import RowScreen
+from mmnl_cli.preparation.till.paid_prices import UNIT_PRICE
+from mmnl_cli.preparation.till.strays import Outliers
 from mmnl_cli.preparation.till.till_lines import ONE_STORE, Till, in_parts, read_lines, to_codes
 from mmnl_cli.preparation.till.till_options import TransactionOptions
 from mmnl_cli.tables.scalar_cells import first, is_among, natural_order, warn_of_lookalikes
@@ -27,6 +29,9 @@ _SHELF_ITEM = ["store", "item", "moment"]
 _ABSURD = 100  # times a large purchase
 _LARGE_OF_ITEM = 0.9  # the quantile of an item's quantities that is a large purchase of it
 _LARGE_OF_SHOP = 0.99  # and that of all quantities, for an item with a single line
+_LONE = 5  # times the item's next largest quantity, if it has so many lines:
+_SHOW_A_RANGE = 10
+_SHOW_A_CATEGORY = 3  # lines of an item, beside which a single one in another category is a mistake
 _MANY_FREE = 0.1  # of the lines; with more, a 0 may stand for an amount that is unknown
 
 
@@ -48,17 +53,26 @@ def read_sales(sources: list[TableInput], options: TransactionOptions) -> tuple[
         what, flags = "returns", "--quantity-col and --amount-col"
         if options.exclude:
             what, flags = "returns and excluded items", "--exclude"
+        elif till.statuses:
+            what, flags = f"returns and the lines marked in {listed(till.statuses)}", "--status-col ''"
         raise DataError(f"{till.name} has no sales, once {what} are left out. Check {flags}.")
 
-    studied &= ~_free_lines(lines, studied, till)
-    studied &= ~_absurd_quantities(lines, studied, till)
+    outliers = Outliers(till.rows, options)
+    visits = lines.select("time", day=pl.when(sold).then("day"), visit=pl.coalesce("basket", "row"))
+    sold &= ~outliers.of_times(visits)
+    sold &= ~outliers.of_spelling("store", lines["store"], till.stores)
+    del visits
+    studied &= sold & ~_free_lines(lines, studied, till)
+    studied &= ~outliers.of_spelling("item", lines["item"], till.items)
+    studied &= ~outliers.of_prices(lines.select(pl.when(studied).then(UNIT_PRICE)).to_series())
+    if "outliers" not in options.keep:
+        studied &= ~_absurd_quantities(lines, studied, till)
 
-    sales = lines.select("time", "item", "category", day=pl.when(studied).then("day"))
-    item_categories = _latest_categories(sales, till)
+    pairs = item_category_pairs(lines.lazy().filter(studied))
+    item_categories = latest_categories(pairs, till.categories, len(till.items))
     if options.by_category:
-        item_categories = _competing_categories(item_categories, sales, till, options)
+        item_categories = _competing_categories(item_categories, pairs, till, options)
         studied &= item_categories.is_not_null().gather(lines["item"])
-    del sales
     items = _items_under_study(lines["item"].filter(studied), till.items, item_categories, options)
     warn_of_lookalikes(items, "item", till.name)
     lines = lines.drop("studied", "void").with_columns(
@@ -89,9 +103,8 @@ def _sales(lines: pl.DataFrame, excluded: pl.Series, till: Till, options: Transa
     if totals.any():
         logger.info("Left out %s of totals.", counted(totals.sum(), "line"))
     out |= totals
-    needed = ["item", "time", "quantity"] if options.pool_stores else ["item", "time", "store", "quantity"]
     with RowScreen(options) as screen:
-        for role in needed:
+        for role in ("item", "time", "quantity"):
             gaps = lines[role].is_null() & ~out & ~lines["void"]
             if role == "quantity":
                 gaps &= ~excluded  # postage often has none
@@ -104,7 +117,7 @@ def _sales(lines: pl.DataFrame, excluded: pl.Series, till: Till, options: Transa
     causes = {
         "returns, and lines with a quantity of 0": returned,
         "sales that were taken back in the same basket": cancelled,
-        f"void, according to {listed(till.statuses or ['status'])}": lines["void"],
+        f"no sales, according to {listed(till.statuses or ['status'])}": lines["void"],
     }
     for cause, marks in causes.items():
         if count := int((marks & ~out & lines["studied"]).sum()):
@@ -191,17 +204,25 @@ def _free_lines(lines: pl.DataFrame, studied: pl.Series, till: Till) -> pl.Serie
 
 
 def _absurd_quantities(lines: pl.DataFrame, studied: pl.Series, till: Till) -> pl.Series:
-    """Mark the `studied` lines with far more units than any usual one, as when a barcode is typed there."""
+    """Mark the `studied` lines with far more units than any usual one, as when a barcode is typed there.
+
+    A smaller slip counts if no other line comes near it, and it adds over a tenth to its item's units.
+    """
     quantity = pl.col("quantity")
     sales = lines.select("row", "quantity", item=pl.when(studied).then("item"))
     of_shop = sales["quantity"].filter(studied).quantile(_LARGE_OF_SHOP, "lower")
     large = pl.when(pl.len() > 1).then(quantity.quantile(_LARGE_OF_ITEM, "lower")).otherwise(of_shop)
-    is_absurd = quantity > _ABSURD * large.over("item").clip(lower_bound=1)
-    rows = pl.concat(items.filter(is_absurd)["row"] for items in in_parts(sales, "item")).sort()
+    lone = pl.max_horizontal(_LONE * quantity.top_k(2).min(), (quantity.sum() - quantity.max()) / 10)
+    most = pl.min_horizontal(
+        _ABSURD * large.clip(lower_bound=1), pl.when(pl.len() >= _SHOW_A_RANGE).then(lone)
+    )
+    rows = pl.concat(
+        items.filter(quantity > most.over("item"))["row"] for items in in_parts(sales, "item")
+    ).sort()
     if len(rows):
-        place = till.rows.place(rows[0])
         logger.info(
-            "Left out %s with an absurd quantity. The first is %s.", counted(len(rows), "line"), place
+            "Left out %s with an absurd quantity. The first is %s, with %.15g.",
+            *[counted(len(rows), "line"), till.rows.place(rows[0]), lines["quantity"][rows[0]]],
         )
     return pl.repeat(False, len(lines), eager=True).scatter(rows, True)
 
@@ -223,22 +244,29 @@ def _excluded_items(till: Till, options: TransactionOptions) -> pl.Series:
     return marks
 
 
-def _latest_categories(sales: pl.DataFrame, till: Till) -> pl.Series:
-    """Return the id of the category in which each item last sold, or null. A sale must have a `day`."""
-    of_items = pl.repeat(None, len(till.items), dtype=pl.String, eager=True)
-    for days in in_parts(sales, "day"):
-        last_sales = pl.col("time") == pl.max("time")
-        latest = days.drop_nulls().group_by("item").agg(pl.col("category").filter(last_sales).min())
-        if len(latest):
-            of_items = of_items.scatter(latest["item"], till.categories.gather(latest["category"]))
-    return of_items
+def item_category_pairs(sales: pl.LazyFrame) -> pl.DataFrame:
+    """Return each `item` and `category` (or null) that the sales have, with their last `time`.
+
+    A category on a single line is a mistake, if several lines give the item another.
+    """
+    pairs = sales.group_by("item", "category").agg(pl.max("time"), pl.len()).collect(engine="streaming")
+    most = pl.when(pl.col("category").is_not_null()).then("len").max().over("item")
+    return pairs.filter((pl.col("len") > 1) | (most.fill_null(0) < _SHOW_A_CATEGORY))
+
+
+def latest_categories(pairs: pl.DataFrame, categories: pl.Series, items: int) -> pl.Series:
+    """Return for each of so many `items` the id of the category in which it last sold, or null."""
+    latest = (
+        pairs.drop_nulls().sort("time", "category", descending=[True, False]).unique("item", keep="first")
+    )
+    of_items = pl.repeat(None, items, dtype=pl.String, eager=True)
+    return of_items.scatter(latest["item"], categories.gather(latest["category"]))
 
 
 def _competing_categories(
-    latest: pl.Series, sales: pl.DataFrame, till: Till, options: TransactionOptions
+    latest: pl.Series, pairs: pl.DataFrame, till: Till, options: TransactionOptions
 ) -> pl.Series:
     """Return the category in which each item competes: its `latest`, or null if that was not asked for."""
-    pairs = sales.lazy().drop_nulls("day").select("item", "category").unique().collect(engine="streaming")
     if options.categories:
         _check_categories_sell(latest.drop_nulls().unique().sort(), till, options)
         is_asked = is_among(till.categories, options.categories)
@@ -254,7 +282,7 @@ def _competing_categories(
             *[till.name, counted(len(moved), "item"), listed(till.items.gather(moved.sort()))],
         )
     asked = till.categories.filter(is_asked)
-    warn_of_lookalikes(asked, "category", till.name)
+    warn_of_lookalikes(asked.filter(asked.is_in(latest.implode())), "category", till.name)
     return latest.set(~latest.is_in(asked.implode()).fill_null(False), None)
 
 

@@ -10,8 +10,9 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted, listed
+from mmnl_cli.preparation.till.paid_prices import is_multibuy, paid_prices, typical
 from mmnl_cli.preparation.till.shelf_life import SalesCalendar
-from mmnl_cli.preparation.till.shelf_prices import is_multibuy, nearest_paid, paid_prices, typical
+from mmnl_cli.preparation.till.shelf_prices import nearest_paid
 from mmnl_cli.preparation.till.till_lines import Till, in_parts
 
 logger = logging.getLogger(__name__)

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from mmnl_cli.messages import counted
+from mmnl_cli.preparation.till.paid_prices import NEAR, ROUNDING, is_multibuy, paid_prices, typical
 from mmnl_cli.preparation.till.till_lines import Till, in_parts
 from mmnl_cli.preparation.till.till_options import TransactionOptions
 
@@ -22,11 +23,6 @@ logger = logging.getLogger(__name__)
 
 EVER = 1 << 40  # days, for a span with an open end
 
-_ABOVE_DISCOUNTS = 0.65  # a quantile above the median, since coupons and promotions only ever lower a price
-_TOO_DEAR = 3.0  # times any other line of the item
-_TOO_CHEAP = 0.1  # times the item's median
-_ROUNDING = 0.01  # prices that differ by less than this share are one
-_NEAR = 0.05  # a line within this share of a price bears it out
 _HARMLESS_NOISE = 0.001  # the variance of log(price) that discounts may add to the log
 _MOST_NEEDED = 4  # sales to show a price, however common discounts are
 _USUAL_LINES = 20  # an item's or category's own discounts count as much as the others' at so many lines
@@ -52,40 +48,6 @@ class ShelfPrices:
 def at_day(rows: pl.DataFrame, steps: pl.DataFrame) -> pl.DataFrame:
     """Give each row with a `store`, `item` and `day` the values of its latest step."""
     return rows.sort("day").join_asof(steps, on="day", by=_STORE_ITEM, check_sortedness=False)
-
-
-def typical(price: pl.Expr) -> pl.Expr:
-    """Pick a price that was really paid: the higher of two, and the middle one of three."""
-    return price.quantile(_ABOVE_DISCOUNTS, "nearest")
-
-
-def paid_prices(lines: pl.DataFrame) -> pl.DataFrame:
-    """Return the `item`, `store`, `day`, `quantity` and unit `price` of each sale, but for mistakes.
-
-    Amounts are rounded, so goods that are weighed or sold three for 1.00 have many prices for one.
-    """
-    price = pl.col("price")
-    unit_price = (pl.col("amount") / pl.col("quantity")).round_sig_figs(9)
-    sales = lines.select("item", "store", pl.col("day").cast(pl.Int64), "quantity", price=unit_price)
-    sales = sales.drop_nulls().filter(price > 0)
-    sales = sales.filter(price <= _TOO_DEAR * price.top_k(2).min().over("item"))
-    sales = sales.filter(price >= _TOO_CHEAP * price.median().over("item")).sort("item", "price")
-
-    is_apart = (pl.col("item") != pl.col("item").shift()) | (price.pct_change() > _ROUNDING)
-    sales = sales.with_columns(cluster=is_apart.fill_null(True).cum_sum())
-    middle = price.quantile(0.5, "nearest").over("cluster")
-    is_weighed = (pl.col("quantity") % 1 > 0).any().over("cluster")
-    sales = sales.with_columns(middle=pl.when(is_weighed).then(middle.round_sig_figs(4)).otherwise(middle))
-    is_rounded = (price / pl.col("middle") - 1).abs() < _ROUNDING
-    sales = sales.with_columns(price=pl.when(is_rounded).then("middle").otherwise(price))
-    return sales.drop("cluster", "middle")
-
-
-def is_multibuy(*shelf: str) -> pl.Expr:
-    """Mark the lines of several units that paid less for each than single ones did at that `shelf`."""
-    is_single = pl.col("quantity") <= 1
-    single_price = pl.when(is_single).then("price").median().over(shelf)
-    return ~is_single & (pl.col("price") < single_price).fill_null(False)
 
 
 def shelf_prices(lines: pl.DataFrame, till: Till, options: TransactionOptions) -> ShelfPrices:
@@ -154,7 +116,7 @@ def _prices_move_together(days: pl.DataFrame, levels: pl.DataFrame) -> bool:
     """
     days = days.rename({"zone": "store"}).join(levels, on=_STORE_ITEM)
     shuffled = days.sort(pl.struct("store", "day").hash())
-    differs = (pl.col("price") / pl.col("level")).log().diff().abs() > _NEAR
+    differs = (pl.col("price") / pl.col("level")).log().diff().abs() > NEAR
     pairs = shuffled.select("item", stores=differs.over("item", "day"), days=differs.over(_STORE_ITEM))
     items = pairs.group_by("item").agg(pl.mean("stores", "days"), pairs=pl.count("stores")).drop_nulls()
     between_stores = pl.col("stores").dot("pairs")
@@ -200,7 +162,7 @@ def nearest_paid(prices: pl.DataFrame, sales: pl.DataFrame, keys: list[str]) -> 
     prices = prices.sort("price").join_asof(
         paid, left_on="price", right_on="paid", by=keys, strategy="nearest", check_sortedness=False
     )
-    is_rounded = (pl.col("paid") / pl.col("price") - 1).abs() < _ROUNDING
+    is_rounded = (pl.col("paid") / pl.col("price") - 1).abs() < ROUNDING
     price = pl.when(is_rounded).then("paid").otherwise(pl.col("price").round_sig_figs(6))
     return prices.with_columns(price=price).drop("paid")
 
@@ -216,7 +178,7 @@ def _prices_by(period: str, sales: pl.DataFrame) -> pl.DataFrame:
     keys = ["category", *_ZONE_ITEM, period]
     sales = sales.with_columns(typical=typical(pl.col("price")).over(keys))
     error = (pl.col("price") / pl.col("typical")).log()
-    sales = sales.with_columns(squares=error**2, far=error.abs() > _NEAR, dearer=error > _NEAR)
+    sales = sales.with_columns(squares=error**2, far=error.abs() > NEAR, dearer=error > NEAR)
     periods = sales.group_by(keys).agg(
         pl.sum("squares", "far", "dearer"), price=pl.first("typical"), lines=pl.len()
     )
@@ -243,7 +205,7 @@ def _first_weekday(days: pl.DataFrame) -> int:
     """Return the number of a day on which prices' weeks start: a Monday, unless another is clearly usual."""
     monday = 4  # day 0 was a Thursday
     pairs = days.join(days.select(*_ZONE_ITEM, pl.col("day") + 1, before="price"), on=[*_ZONE_ITEM, "day"])
-    changes = pairs.filter((pl.col("price") / pl.col("before") - 1).abs() > _ROUNDING)["day"] % 7
+    changes = pairs.filter((pl.col("price") / pl.col("before") - 1).abs() > ROUNDING)["day"] % 7
     counts = [int((changes == weekday).sum()) for weekday in range(7)]
     most = max(counts)
     is_clear = most - counts[monday] > 3 * (most + counts[monday]) ** 0.5
@@ -260,7 +222,7 @@ def _prices_on_selling_days(sales: pl.DataFrame, needed: pl.DataFrame) -> pl.Dat
     weeks = weeks.select(*_ZONE_ITEM, "week", "needed", of_week="price", spare=spare)
     week_of_day = sales.select("day", "week").unique()
     days = _prices_by("day", sales).join(week_of_day, on="day").sort(*_ZONE_ITEM, "day")
-    is_new = pl.struct(_ZONE_ITEM).is_first_distinct() | (pl.col("price").pct_change().abs() > _ROUNDING)
+    is_new = pl.struct(_ZONE_ITEM).is_first_distinct() | (pl.col("price").pct_change().abs() > ROUNDING)
     days = days.with_columns(pl.sum("evidence").over(is_new.cum_sum()))
     days = days.join(weeks, on=[*_ZONE_ITEM, "week"], maintain_order="left")
     price = pl.when(pl.col("evidence") >= 2 * pl.col("needed")).then("price").otherwise("of_week")

@@ -13,8 +13,8 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Integers
+from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.messages import counted, listed
-from mmnl_cli.preparation.export import RowScreen
 from mmnl_cli.preparation.till.absences import clearances, sell_outs
 from mmnl_cli.preparation.till.availability import read_availability
 from mmnl_cli.preparation.till.purchases import Baskets

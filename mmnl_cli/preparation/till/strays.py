@@ -1,0 +1,136 @@
+"""Cells that can be read but cannot be right: a mistyped year, a barcode as a price, a misspelt item.
+
+Each test asks for a value that stands alone, far from all others, so that a real shop's long tails pass.
+"""
+
+import logging
+from dataclasses import dataclass
+
+import polars as pl
+
+from mmnl_cli.preparation.export import ExportOptions
+from mmnl_cli.tables.scalar_cells import as_text, first, misspellings
+from mmnl_cli.tables.table import Table
+
+logger = logging.getLogger(__name__)
+
+_LONG_GAP = 5  # times a long one among the usual gaps between days
+_FEW_VISITS = 2  # or else a quarter of a usual day's
+_MOST_STRAYS = 0.05  # of the visits
+_ANOTHER_YEAR = 300  # days; so far from the rest, a whole day is a till whose clock was wrong
+
+_SLIP = 3.0  # a price that is this many times from all others of its item has a slipped decimal point
+_BARCODE = 1e6  # at least, and so many times the median price:
+_TIMES_MEDIAN_PRICE = 1e4
+_SEVERAL = 4  # rows
+_THIN_SALES = 5  # units, added to both sides of a ratio so that chance cannot make it large
+_SURELY_RIGHT = 10  # rows, which show that an id is spelled as it should be
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """Tells the user of the rows that are to be left out. Each method returns their marks."""
+
+    rows: Table
+    options: ExportOptions
+
+    def named(self, marks: pl.Series, role: str, values: pl.Series, finding: str) -> pl.Series:
+        """Warn of the marked rows, by the first one's value. With `--keep outliers` there are none."""
+        marks = marks.fill_null(False) & ("outliers" not in self.options.keep)
+        if count := int(marks.sum()):
+            row = first(marks)
+            value = as_text(values[row : row + 1]).str.replace(r"( 00:00:00)?\.0+$", "").item()
+            others = f" ({count:,} such rows in all)" if count > 1 else ""
+            logger.warning(
+                "%s: the %s is '%s', %s%s. It is left out. Correct it; or, if it is right, add "
+                "--keep outliers.",
+                *[self.rows.place(row), role, value, finding, others],
+            )
+        return marks
+
+    def of_times(self, lines: pl.DataFrame) -> pl.Series:
+        """Find the few lines beyond a long gap in time. Lines have a `time`, a `day` and a `visit`."""
+        marks = lines["day"].is_in(_isolated_days(lines).implode())
+        return self.named(marks, "time", lines["time"], "far from all the others")
+
+    def of_prices(self, prices: pl.Series) -> pl.Series:
+        """Find the barcodes among the prices of one unit."""
+        marks = prices >= _BARCODE
+        if marks.any():
+            marks &= pl.select(pl.lit(prices) > _TIMES_MEDIAN_PRICE * pl.lit(prices).median()).to_series()
+        return self.named(marks, "price", prices, "which looks like a barcode")
+
+    def of_spelling(self, role: str, codes: pl.Series, ids: pl.Series) -> pl.Series:
+        """Find the rows that alone have their id, which is a slip of the keyboard from a common one."""
+        counts = codes.drop_nulls().alias("code").value_counts().sort("code")
+        marks = pl.repeat(False, len(codes), eager=True)
+        for typo, meant in misspellings(ids.gather(counts["code"]), counts["count"], _SURELY_RIGHT).items():
+            is_typo = codes == ids.index_of(typo)
+            marks |= self.named(
+                is_typo, role, ids.gather(codes), f"on this row alone, and much like '{meant}'"
+            )
+        return marks
+
+    def of_lone_rows(self, role: str, values: pl.Series) -> pl.Series:
+        """Find the only row of a table of sales with its store or time, if all others have several."""
+        counts = values.drop_nulls().alias("value").value_counts().sort("count")
+        is_lone = len(counts) > 1 and counts["count"][0] == 1 and counts["count"][1] >= _SEVERAL
+        marks = values.is_in(counts["value"].head(int(is_lone)).implode())
+        return self.named(marks, role, values, "on this row alone")
+
+    def of_figures(self, rows: pl.DataFrame) -> pl.Series:
+        """Find the rows of a table of sales whose `price` or `units` are far from all others of their `item`.
+
+        Units are relative to the `store`'s usual ones, and only a promotion is compared with promotions.
+        """
+        price, units = pl.col("price"), pl.col("units")
+        has_range = price.count().over("item") >= _SEVERAL
+        is_slip = rows.select(has_range & (is_too_dear(price) | is_too_cheap(price))).to_series()
+        marks = self.named(is_slip, "price", rows["price"], "far from every other of its item")
+
+        shelf = ["store", "item"]
+        rows = rows.with_columns(pl.when(~marks).then(units)).with_columns(
+            lift=(units + _THIN_SALES) / (units.median().over(shelf) + _THIN_SALES),
+            is_regular=(price >= 0.95 * price.median().over(shelf)).fill_null(True),
+        )
+        lift = pl.col("lift")
+        rival = (
+            pl.when("is_regular")
+            .then(lift.top_k(2).min().over("item", "is_regular"))
+            .otherwise(lift.top_k(2).min().over("item"))
+        )
+        is_surge = (units.count().over(shelf) >= _SEVERAL) & (lift > _SLIP * rival.clip(lower_bound=1))
+        return marks | self.named(
+            rows.select(is_surge).to_series(), "quantity", rows["units"], "far above every other of its item"
+        )
+
+
+def _isolated_days(lines: pl.DataFrame) -> pl.Series:
+    """Return the days of the runs, between long gaps, that have too few visits to be a time of trading."""
+    visits, gap = pl.col("visits"), pl.col("gap")
+    days = lines["day"].drop_nulls().cast(pl.Int64).value_counts(name="visits").sort("day")
+    days = days.with_columns(gap=pl.col("day").diff())
+    share = visits.cum_sum() / visits.sum()
+    is_central = (share.shift() > _MOST_STRAYS) & (share.shift() < 1 - _MOST_STRAYS)
+    is_long = gap > _LONG_GAP * gap.filter(is_central).quantile(0.9, "lower").fill_null(1)
+    days = days.with_columns(run=is_long.fill_null(False).cum_sum(), after=gap.shift(-1))
+    if days["run"].n_unique() <= 1:
+        return days["day"].clear().cast(lines["day"].dtype)
+
+    counts = lines.lazy().group_by(pl.col("day").cast(pl.Int64)).agg(visits=pl.col("visit").n_unique())
+    days = days.drop("visits").join(counts.collect(), on="day", maintain_order="left")
+    of_run = visits.sum().over("run")
+    is_thin = of_run <= (visits.median() / 4).clip(lower_bound=_FEW_VISITS)
+    is_far = pl.min_horizontal(gap.first(), pl.col("after").last()).over("run") > _ANOTHER_YEAR
+    is_stray = (is_thin | is_far) & (of_run <= _MOST_STRAYS * visits.sum())
+    return days.filter(is_stray)["day"].cast(lines["day"].dtype)
+
+
+def is_too_dear(price: pl.Expr) -> pl.Expr:
+    """Mark a price that is far above every other of its `item`."""
+    return price > _SLIP * price.top_k(2).min().over("item")
+
+
+def is_too_cheap(price: pl.Expr) -> pl.Expr:
+    """Mark a price that is far below every other of its `item`."""
+    return price < price.bottom_k(2).max().over("item") / _SLIP
