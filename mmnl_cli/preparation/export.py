@@ -1,14 +1,11 @@
-"""What every layout starts with: reading an export, finding its columns and screening its rows."""
+"""What every layout starts with: reading an export, and finding its columns."""
 
 import itertools
 import logging
 import re
-from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
-from typing import Annotated, Literal, Self
-
-import polars as pl
+from typing import Annotated, Literal
 
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import counted, report_progress
@@ -16,7 +13,6 @@ from mmnl_cli.options import Names, as_names
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.roles import columns_called, find_column, usual_names
-from mmnl_cli.tables.scalar_cells import first
 from mmnl_cli.tables.sources import TableInput, as_list
 from mmnl_cli.tables.table import MainTableOptions, Table, TableOptions
 from mmnl_cli.tables.vendors import vendor_headers
@@ -38,7 +34,7 @@ class ExportOptions(MainTableOptions):
     type_col: str | None = None
     time_col: str | None = None
     on_bad: Literal["error", "skip"] = "error"
-    keep: Annotated[Collection[Literal["overlap"]], as_names] = ()
+    keep: Annotated[Collection[Literal["overlap", "outliers"]], as_names] = ()
 
     def named_columns(self) -> dict[str, str]:
         """Return the column that the user named for each role. An empty name says that there is none."""
@@ -143,36 +139,6 @@ class ColumnFinder:
         return column
 
 
-class RowScreen:
-    """Refuses the rows that cannot be used, or under `--on-bad skip` counts them.
-
-    As a context, it warns at its end of the rows that were skipped.
-    """
-
-    def __init__(self, options: ExportOptions) -> None:
-        self.are_skipped = options.on_bad == "skip"
-        self._counts: Counter[str] = Counter()  # by cause
-        self._first_places: dict[str, str] = {}
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        for cause, count in self._counts.items():
-            place = self._first_places[cause]
-            logger.warning("Skipped %s: %s. The first is %s.", counted(count, "row"), cause, place)
-
-    def check(self, table: Table, bad: pl.Series, cause: str, fix: str = "Correct it") -> pl.Series:
-        """Refuse or count the rows that are marked as `bad`, and return the marks with no nulls."""
-        bad = bad.fill_null(False)
-        if not self.are_skipped:
-            table.refuse(bad, cause, f"{fix}, or leave such rows out with --on-bad skip.")
-        elif bad.any():
-            self._counts[cause] += int(bad.sum())
-            self._first_places.setdefault(cause, table.place(first(bad)))
-        return bad
-
-
 def report_one_type() -> None:
     """Say in the summary that the export has no types."""
     logger.info("There is no type column, so all rows are one type. Name one with --type-col.")
@@ -195,6 +161,6 @@ def check_feature_names(names: Sequence[str], reserved: Collection[str] = ()) ->
 
 
 def without_logarithm(feature: str) -> str:
-    """Return `price` for `log(price)`. The log carries the price, and `fit` takes its logarithm."""
-    match = re.fullmatch(r"log\((.+)\)", feature.strip(), re.IGNORECASE)
+    """Return `price` for `log(price)` or `levels(price)`. The log carries it, and `fit` does the rest."""
+    match = re.fullmatch(r"(?:log|levels)\((.+)\)", feature.strip(), re.IGNORECASE)
     return match[1].strip() if match else feature

@@ -15,7 +15,7 @@ from typing import Literal
 
 import polars as pl
 
-from mmnl_cli.errors import DataError
+from mmnl_cli.errors import MissingColumn
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.scalar_cells import (
     BadCell,
@@ -115,7 +115,9 @@ ROLES: dict[str, Role] = {
         "anything", "y res answer picked depvar share shares marketshare buyers"
     ),
     "no purchase": Role(  # marks the row of "none of these"
-        "flags", "nochoice nopurchase nobuy none isnone noneoption optout outside outsidegood outsideoption"
+        "flags",
+        "none noneofthese noneofthem noneoftheabove noneoption neither nothing nopurchase nobuy nochoice "
+        "optout outside outsidegood outsideoption isnone",
     ),
     "assortment": Role("anything", "assortment choiceset offerset offered", "offers items alternatives"),
     "weight": Role("numbers", "weight sampleweight surveyweight caseweight", "weights wgt wt"),
@@ -236,7 +238,8 @@ ROLES: dict[str, Role] = {
     # Trackers' names, which count only in a stream of events.
     "visitor": Role("ids", "uid visitor distinctid deviceid"),
     "page view": Role("ids", "pageviewid pageid viewid displayid slateid queryid"),
-    "list": Role("ids", "itemlistid listid itemlistname listname"),
+    "list id": Role("ids", "itemlistid listid"),
+    "list name": Role("ids", "itemlistname listname"),
     "content": Role("ids", "adid newsid contentid listingid selabel"),
     "shown items": Role(
         "anything",
@@ -279,23 +282,30 @@ def find_column(
         table.column(named, flag=flag)
         return named
     of_vendor = vendor_columns(table, role, taken)
-    if name_key(role) in map(name_key, _free_columns(table, taken)) and not of_vendor:
+    if own_columns(table, role, taken) and not of_vendor:
         return role
     sure = sure_columns(table, role, taken)
     if sure and (assume or of_vendor):
         return report_column(sure[0], role, None if flag else table)
     possible = next(iter(sure or possible_columns(table, role, taken)), None)
     if required and possible and flag:
-        raise DataError(
+        raise MissingColumn(
             f"{table.name} has no column '{role}'. {table.list_columns()} It may be '{possible}'.",
             flags=[flag, possible],
         )
-    if required:
-        table.column(role, flag=flag)
+    if required and table.has(role):
         return role  # it has another use too, but nothing else would do
+    if required:
+        fix = f"Name the right one with {flag}." if flag else "Rename the right one, or add it."
+        raise MissingColumn(f"{table.name} has no column '{role}'. {table.list_columns()} {fix}")
     if possible:
         warn_of_unused(table, possible, role, flag)
     return None
+
+
+def own_columns(table: Table, role: str, taken: Collection[str | None] = ()) -> list[str]:
+    """Return the columns that are called as the role is, whatever their values."""
+    return [column for column in _free_columns(table, taken) if name_key(column) == name_key(role)]
 
 
 def sure_columns(table: Table, role: str, taken: Collection[str | None] = ()) -> list[str]:

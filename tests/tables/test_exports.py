@@ -184,7 +184,7 @@ def test_an_early_sale_is_no_subtotal(read):
 
 
 def test_currencies_are_money():
-    assert column(["USD12", "12 CHF", "PEN 12", "R$ 12", "12€", "12 PCS"]).numbers("x").to_list() == [12] * 6
+    assert column(["USD12", "12 CHF", "PEN 12", "R$ 12", "12€"]).numbers("x").to_list() == [12] * 5
 
 
 @pytest.mark.parametrize("value", ["1.23457E+15", "4E+12", "1.23457e+17", "#N/A"])

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -11,15 +12,21 @@ import polars as pl
 from mmnl_cli.errors import DataError
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import ColumnFinder
-from mmnl_cli.preparation.till.till_columns import COSTS, LINES_JUDGED, TillColumns
+from mmnl_cli.preparation.till.line_ids import LINES_JUDGED
+from mmnl_cli.preparation.till.till_columns import TillColumns
+from mmnl_cli.preparation.till.till_options import TransactionOptions
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.roles import (
+    COSTS,
+    NO_COLUMN,
     bare_key,
     candidate_columns,
     find_column,
     guess_column,
+    own_columns,
     possible_columns,
     sure_columns,
+    vendor_columns,
     warn_of_unused,
 )
 
@@ -45,6 +52,7 @@ class MoneyColumns:
     quantity: str | None
     money: str | None = None
     kind: Kind = "amount"
+    others: Sequence["MoneyColumns"] = ()  # which would do too, unless the user has named this one
 
     def of_lines(self, table: CodedTable) -> pl.Series:
         """Return what was paid for each whole line, or null."""
@@ -75,7 +83,7 @@ class MoneyFinder:
     def __init__(
         self, table: CodedTable, lines: pl.DataFrame, columns: TillColumns, finder: ColumnFinder
     ) -> None:
-        self._table = table.head(LINES_JUDGED)
+        self._table = table.head(LINES_JUDGED).screened(skip=True)  # an unused column may hold anything
         self._lines = lines.select("item", "basket").head(LINES_JUDGED)
         self._columns = columns
         self._finder = finder
@@ -97,7 +105,8 @@ class MoneyFinder:
                     logger.info("Took '%s' for %s.", candidate.name, _PAID[kind])
                 if kind == "amount" and quantity is None and "quantity" not in finder.named:
                     self._warn_of_missing_units(candidate.name)
-                return MoneyColumns(quantity, candidate.name, kind)
+                others = [MoneyColumns(quantity, *other[:2]) for other in candidates if other != candidate]
+                return MoneyColumns(quantity, candidate.name, kind, () if candidate.is_named else others)
         for name, kind, _ in candidates[:1]:
             warn_of_unused(self._sample, name, kind, f"--{kind}-col")
         return MoneyColumns(quantity)
@@ -110,11 +119,11 @@ class MoneyFinder:
         ]
         taken = [*self._finder.taken, *filter(None, [quantity])]
         kinds = [kind for kind in _KINDS if kind not in named]
-        own = [kind for kind in kinds if sample.has(kind) and kind not in map(name_key, taken)]
-        found += [_MoneyCandidate(sample.column(kind).name, kind, False) for kind in own]
-        for search in (sure_columns, possible_columns):
+        for search in (vendor_columns, own_columns, sure_columns, possible_columns):
             for kind in kinds:
-                found += [_MoneyCandidate(name, kind, False) for name in search(sample, kind, [*taken, *own])]
+                names = search(sample, kind, taken)
+                found += [_MoneyCandidate(name, kind, False) for name in names]
+                taken += names
         return found
 
     def _positive(self, **columns: str) -> pl.DataFrame:
@@ -183,6 +192,8 @@ class MoneyFinder:
                     *[self._sample.name, name, _PAID[candidate.kind], _PAID[seen], seen],
                 )
             return candidate.kind
+        if name in vendor_columns(self._sample, candidate.kind):
+            return candidate.kind
         has_own_name = name_key(name) == candidate.kind
         if self._finder.by_hand and not has_own_name:
             return None
@@ -219,13 +230,20 @@ class MoneyFinder:
             )
 
 
-def unnamed_costs(
-    table: CodedTable, finder: ColumnFinder, items: pl.Series, found: MoneyColumns
+def find_costs(
+    table: CodedTable,
+    finder: ColumnFinder,
+    items: pl.Series,
+    found: MoneyColumns,
+    options: TransactionOptions,
 ) -> pl.Series | None:
-    """Return the `line_costs` in a column with a usual name, or warn if it may hold something else."""
+    """Return any `line_costs` for the revenues table. Warn if a column that no flag names may hold others."""
+    if options.cost_col:
+        return line_costs(table, finder.required("cost"), items, found.quantity, options.cost_per)
     names = candidate_columns(finder.sample, *COSTS, taken=[*finder.taken, found.money, found.quantity])
-    if not names or found.money is None:
+    if not names or options.cost_col == NO_COLUMN or options.revenues is None:
         return None
+    table.numbers(names[0])  # so that a bad cell is named
     with contextlib.suppress(DataError):  # which --cost-col will explain
         costs = line_costs(table, names[0], items, found.quantity, None)
         shares = (costs / found.of_lines(table)).filter(costs > 0)

@@ -8,37 +8,50 @@ import polars as pl
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import ColumnFinder, export_batches
 from mmnl_cli.preparation.joins import further_names
+from mmnl_cli.preparation.till.line_ids import LINES_JUDGED, ItemColumns, find_customer, find_item
+from mmnl_cli.preparation.till.line_kinds import status_columns, type_is_kind_of_line
 from mmnl_cli.preparation.till.till_options import TransactionOptions
 from mmnl_cli.tables.header import name_key, path_starts
 from mmnl_cli.tables.roles import (
+    COSTS,
     NO_COLUMN,
     columns_called,
     report_column,
     sure_columns,
     usual_names,
+    vendor_columns,
+    vendor_of,
     warn_of_unused,
 )
-from mmnl_cli.tables.scalar_cells import is_among, is_missing, trimmed
+from mmnl_cli.tables.scalar_cells import is_missing, trimmed
 from mmnl_cli.tables.sources import TableInput, describe
 from mmnl_cli.tables.table import Table
 from mmnl_cli.tables.time_cells import parse_clock_times
+from mmnl_cli.tables.vendors import vendor_headers
 
 logger = logging.getLogger(__name__)
 
-LINES_JUDGED = 200_000  # the first lines, by whose values a column's meaning is told
-COSTS = ("cost", "unit cost", "line cost")
-
-_NUMBERS = ("quantity", "amount", "price")
-_OF_A_LINE = ("item", "category", *_NUMBERS)
-_OF_AN_ORDER = ("type", "time", "clock", "store", "basket", "status", "order lines")
-_KINDS_OF_LINE = ("sale", "order", "return", "refund", "void", "payment", "adjustment", "transfer")
+_NUMBERS = ("quantity", "amount", "price", "discount", "cancelled units")
+_OF_A_LINE = ("item", "item name", "variant", "category", *_NUMBERS)
+_OF_AN_ORDER = (
+    "type",
+    "time",
+    "clock",
+    "store",
+    "basket",
+    "status",
+    "event",
+    "order discount",
+    "order lines",
+)
+_CUSTOMER_FIELDS = ("customer.id", "customer.email")
 
 
 @dataclass(frozen=True)
 class TillColumns:
     """The name of the column with each role, or None."""
 
-    item: str
+    item: ItemColumns
     time: str
     clock: str | None  # the time of day, if `time` has dates
     type: str | None
@@ -60,12 +73,20 @@ def read_export(sources: list[TableInput], options: TransactionOptions) -> Coded
     No column has a role yet, so this is the place for any step that reshapes the export or adds columns.
     """
     named = [*options.named_columns().values(), *(column for column, _ in options.where)]
-    roles = [*_OF_A_LINE, *_OF_AN_ORDER, *(["item name"] if options.wants_names else [])]
-    roles += COSTS if options.revenues is not None else ()
-    names = [*named, *further_names(options)]
-    batches = export_batches(sources, options, names, roles, with_units=True)
+    roles = [*_OF_A_LINE, *_OF_AN_ORDER, *(COSTS if options.revenues is not None else ())]
+    batches = export_batches(sources, options, [*named, *further_names(options)], roles, with_units=True)
     lines = (_with_a_row_for_each_line(batch, named, options) for batch in batches)
-    return CodedTable.read(lines, describe(sources), named)
+    table = CodedTable.read(lines, describe(sources), [*named, *_CUSTOMER_FIELDS, *vendor_headers(*roles)])
+    if any(entries.dtype == pl.Struct for entries in table.dictionaries.values()):
+        table = replace(table, rows=replace(table.rows, lacking={}))  # records leave out their empty fields
+    noise = vendor_of(table.rows.columns_found).noise
+    cleaned = {
+        header: table.dictionaries[header].str.replace_all(pattern, "")
+        for name, pattern in noise.items()
+        for header in table.dictionaries
+        if name_key(header) == name_key(name) and table.dictionaries[header].dtype == pl.String
+    }
+    return replace(table, dictionaries=table.dictionaries | cleaned)
 
 
 def find_columns(table: CodedTable, options: TransactionOptions) -> tuple[TillColumns, ColumnFinder]:
@@ -78,14 +99,16 @@ def find_columns(table: CodedTable, options: TransactionOptions) -> tuple[TillCo
     sample = table.sample(distinct=True)
     finder = ColumnFinder(sample, options, needed)
     if not finder.by_hand:
-        _overrule_names(table, finder)
+        customers = sure_columns(sample, "type", [*finder.taken, "type"])
+        if "type" not in finder.named and customers and type_is_kind_of_line(sample):
+            finder.named["type"] = report_column(customers[0], "type")
     elif not options.needs_categories and not sample.has("category"):
         finder.named.setdefault("category", NO_COLUMN)  # it would change nothing in the log
 
-    item = finder.required("item")
+    item = find_item(table, finder, options.features)
     time, clock = _time_columns(table, finder, options)
     finder.taken += filter(None, [time, clock])
-    statuses = _status_columns(finder, options)
+    statuses = status_columns(finder, options)
     basket = finder.optional("basket")
     if options.no_purchase and not (basket or clock) and options.clock_col is None:
         for unused in sure_columns(sample, "clock", finder.taken)[:1]:  # it would tell a day's visits apart
@@ -94,47 +117,13 @@ def find_columns(table: CodedTable, options: TransactionOptions) -> tuple[TillCo
         item=item,
         time=time,
         clock=clock,
-        type=finder.optional("type"),
+        type=find_customer(table, finder),
         store=finder.optional("store"),
         basket=basket,
         category=finder.required("category") if options.needs_categories else finder.optional("category"),
         statuses=statuses,
     )
     return columns, finder
-
-
-def _overrule_names(table: CodedTable, finder: ColumnFinder) -> None:
-    """Give the item and the type to other columns than their names suggest, where the values call for it."""
-    sample = finder.sample
-    if "item" not in finder.named and not sample.has("item"):
-        # Products that were never given a code still have a name.
-        items = sure_columns(sample, "item", finder.taken)
-        complete = [column for column in items if not table.dictionaries[column].has_nulls()]
-        if complete and complete[0] != items[0]:
-            finder.named["item"] = report_column(complete[0], "item")
-    customers = sure_columns(sample, "type", [*finder.taken, "type"])
-    if "type" not in finder.named and customers and _type_is_kind_of_line(sample):
-        finder.named["type"] = report_column(customers[0], "type")
-
-
-def _status_columns(finder: ColumnFinder, options: TransactionOptions) -> list[str]:
-    """Find the columns that may say that a line is no sale."""
-    if options.status_col is not None:
-        return list(filter(None, [finder.optional("status")]))
-    sample = finder.sample
-    in_use = [*finder.taken, *(column for column, _ in options.where)]
-    statuses = sure_columns(sample, "status", in_use)
-    if "type" in finder.named and "type" not in map(name_key, in_use) and _type_is_kind_of_line(sample):
-        statuses.append(sample.column("type").name)
-    return [name for name in statuses if not sample.frame[name].dtype.is_nested()]
-
-
-def _type_is_kind_of_line(sample: Table) -> bool:
-    """Say whether there is a column called `type` that tells sales from refunds and the like."""
-    if not sample.has("type") or "type" in map(name_key, sample.faults):
-        return False
-    cells = sample.column("type")
-    return cells.dtype == pl.String and is_among(cells.drop_nulls(), _KINDS_OF_LINE).all()
 
 
 def _time_columns(
@@ -155,7 +144,7 @@ def _time_columns(
         if dates and _is_time_of_day(table, sample, clock, dates[0]):
             logger.info("Took '%s' for the date, and '%s' for the time of day.", dates[0], clock)
             return dates[0], clock if options.clock_col is None else None
-    has_times = "time" in map(name_key, sure_columns(sample, "time"))
+    has_times = "time" in map(name_key, sure_columns(sample, "time")) or vendor_columns(sample, "time")
     if options.time_col is None and sample.has("date") and not has_times:
         return "date", None
     return finder.required("time"), None
@@ -192,13 +181,21 @@ def _with_a_row_for_each_line(orders: Table, named: list[str], options: Transact
     name = _list_of_lines(orders, options.named_columns().get("item"))
     if name is None:
         return orders
+    if orders.frame[name].dtype == pl.List(pl.Null):  # no order of this batch has a line
+        return orders.with_frame(orders.frame.drop(name)).filter(pl.repeat(False, len(orders), eager=True))
     lists = orders.frame[name].to_frame("line").with_row_index("order")
     lines = lists.filter(pl.col("line").list.len() > 0).explode("line", empty_as_null=False)
     order_of_line = lines["order"]
     place_of_order = orders.place  # which, unlike the table, holds no cells
     fields = lines["line"].struct.unnest()
     own = columns_called(fields.columns, usual_names(*_OF_A_LINE, *COSTS))
-    asked = [options.cost_col, *options.features]
+    asked = [
+        options.cost_col,
+        options.discount_col,
+        options.variant_col,
+        *options.features,
+        *vendor_of(orders.columns_found).no_sales,
+    ]
     own += [field for field in fields.columns if field in asked and field not in own]
     sums = columns_called(orders.frame.columns, usual_names(*_NUMBERS))
     replaced = {*map(name_key, own)} | ({*map(name_key, sums)} - {*map(name_key, named)})
@@ -217,7 +214,7 @@ def _list_of_lines(orders: Table, item_col: str | None) -> str | None:
     lists = [
         column.name
         for column in orders.frame
-        if isinstance(column.dtype, pl.List) and isinstance(column.dtype.inner, pl.Struct)
+        if isinstance(column.dtype, pl.List) and isinstance(column.dtype.inner, pl.Struct | pl.Null)
     ]
     if item_col:
         return next((name for name, rest in path_starts(item_col, lists) if rest), None)

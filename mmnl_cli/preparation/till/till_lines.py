@@ -17,12 +17,15 @@ from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import ONE_TYPE, ColumnFinder, report_one_type
 from mmnl_cli.preparation.joins import join_tables
 from mmnl_cli.preparation.offer_features import Feature
-from mmnl_cli.preparation.till.money import MoneyColumns, MoneyFinder, line_costs, unnamed_costs
+from mmnl_cli.preparation.till.line_discounts import after_discounts, find_discounts
+from mmnl_cli.preparation.till.line_ids import NAMES_AN_ITEM, with_whole_items
+from mmnl_cli.preparation.till.line_kinds import cancelled_units, no_sale_marks
+from mmnl_cli.preparation.till.money import MoneyColumns, MoneyFinder, find_costs
 from mmnl_cli.preparation.till.till_columns import TillColumns, find_columns, read_export
 from mmnl_cli.preparation.till.till_options import TransactionOptions
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.roles import bare_key, report_column, sure_columns
-from mmnl_cli.tables.scalar_cells import first, flags_or_null, is_among, is_missing, natural_order
+from mmnl_cli.tables.roles import report_column, sure_columns
+from mmnl_cli.tables.scalar_cells import first, is_among, is_missing, natural_order
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 from mmnl_cli.tables.time_cells import parse_clock_times
@@ -31,18 +34,15 @@ from mmnl_cli.tables.totals import is_total_label
 logger = logging.getLogger(__name__)
 
 ONE_STORE = ""  # the store of every line of an export that has no stores
+NO_STORE = "(none)"  # that of the lines with an empty one, such as web orders beside a shop's
 PART_ROWS = 400_000
 
-_VOID = ("void", "voided", "cancelled", "canceled", "failed", "wc-cancelled", "wc-failed")
-_RETURN = ("return", "refund", "credit note", "credit memo")  # as a kind of line, whatever its units' sign
-_STARTS_LIKE_A_DATE = r"^[1-9]\d{0,3}[-/.]\d\d?[-/.]\d|^0\d[-/.]\d"
 _GUEST = r"""(?ix) ^ (?: (?: guest | walk.?in | anonymous | unknown | cash | no | none | n/?a | null | nan )
                          (?: \s (?: customer | user | sale | checkout ) )?
                        | not \s logged \s in | \( (?: not \s set | none | blank | guest ) \) | -+ ) $"""
 _GUEST_NUMBER = r"^(0+|-1|9{5,})$"
 _TIMES_AS_BUSY = 5  # as the median customer, before such a number is taken for guests
 _FEWEST_CUSTOMERS = 2  # beside the guests; with fewer, the types are groups, such as member and guest
-_NAMES_AN_ITEM = 1.5  # on average; a column with more names something else, such as the customer
 _FEWEST_REPORT_LINES = 100  # among fewer, it can be chance that no item sells twice at one time
 _MANY_UNITS = 5  # more than a shopper usually buys
 
@@ -90,10 +90,11 @@ class Till:
     items: pl.Series
     categories: pl.Series
     item_names: pl.Series | None  # if they are wanted, and the export has them
-    statuses: list[str]  # the columns that call lines void
+    statuses: list[str]  # the columns that call lines no sales
     dated: bool  # as opposed to times that are plain numbers
     is_report: bool  # of each period's sales, by its looks
     features: Features
+    unreadable: list[pl.Series]  # the cells that --on-bad skip has passed over
     # These are known once `purchases.read_sales` has told the sales from the other lines.
     item_categories: pl.Series = field(default_factory=pl.Series)  # the id of each item's, or null
     priced: bool = False
@@ -115,26 +116,28 @@ def read_lines(sources: list[TableInput], options: TransactionOptions) -> tuple[
     - `row`: the line's row in the table.
     - `type`, `store`, `basket`, `item`, `category`: codes, null if unknown.
     - `time`, and the number of its `day`.
-    - `quantity`, the `amount` paid for it, and for a revenues table any `cost`.
-    - `studied`, which marks the categories that were asked for, and `void`.
+    - `quantity`, the `amount` paid for it after discounts, and for a revenues table any `cost`.
+    - `studied`, which marks the categories that were asked for, and `void`, which marks what is no sale.
     """
     table, joined = join_tables(read_export(sources, options), options)
+    table = table.screened(skip=options.on_bad == "skip")
     columns, finder = find_columns(table, options)
     report_progress(f"Reading the cells of {counted(len(table), 'line')}")
     if options.where:
         table = table.filter(_rows_where(table, columns, finder.sample, options))
     table = without_labelled_totals(table, columns.time)
-    statuses = [table.parse(name, _void_marks) for name in columns.statuses]
-    items, item_ids = coded_ids(table, columns.item)
+    statuses = no_sale_marks(table, columns.statuses, columns.item, options)
+    table = with_whole_items(table, columns.item)
+    items, item_ids = coded_ids(table, columns.item.id)
     lines = pl.select(item=items, basket=_baskets(table, columns.basket)).with_row_index("row")
     rows = table.rows.with_frame(lines.select("row"))
     money = MoneyFinder(table, lines, columns, finder).find()
+    if options.revenues is not None and money.money is None:
+        raise UsageError("--revenues needs prices. Name their column with --amount-col or --price-col.")
+    money, discounts = find_discounts(table, lines, money, finder, options.features)
+    statuses += cancelled_units(table, finder.sample, money.quantity)
     names = item_names(table, finder, items, len(item_ids)) if options.wants_names else None
-    costs = None
-    if options.cost_col:
-        costs = line_costs(table, finder.required("cost"), items, money.quantity, options.cost_per)
-    elif options.cost_col is None and options.revenues is not None:
-        costs = unnamed_costs(table, finder, items, money)
+    costs = find_costs(table, finder, items, money, options)
     if costs is not None:
         lines = lines.with_columns(cost=costs)
 
@@ -142,11 +145,12 @@ def read_lines(sources: list[TableInput], options: TransactionOptions) -> tuple[
     del finder
     of_features = table.select(*joined.columns)
     of_ids = (columns.type, columns.store, columns.category)
-    table = table.select(*of_ids, money.quantity, money.money, columns.time, columns.clock)
+    of_money = (money.quantity, money.money, discounts.of_line, discounts.of_order)
+    table = table.select(*of_ids, *of_money, columns.time, columns.clock)
     lines = lines.with_columns(time=_times(table, columns, options))
-    table = table.select(*of_ids, money.quantity, money.money)
+    table = table.select(*of_ids, *of_money)
     quantities = table.numbers(money.quantity) if money.quantity else 1.0
-    lines = lines.with_columns(quantity=quantities, amount=money.of_lines(table))
+    lines = discounts.read(table, lines.with_columns(quantity=quantities, amount=money.of_lines(table)))
     table = table.select(*of_ids)
     types, type_ids = _types(table, columns.type, options)
     stores, store_ids = coded_ids(table, columns.store, default=ONE_STORE)
@@ -155,9 +159,14 @@ def read_lines(sources: list[TableInput], options: TransactionOptions) -> tuple[
     if columns.category and options.categories and not options.by_category:  # or else each item's decides
         studied = _matching(table, columns.category, options.categories, "--category")
         lines = lines.with_columns(studied=studied.fill_null(False))
+    unreadable = table.unreadable()
     del table, types, stores
 
-    lines = _with_order_details(lines, statuses, rows.files, has_baskets=columns.basket is not None)
+    marks = [marked for _, marked in statuses]
+    lines = _with_order_details(lines, marks, rows.files, len(store_ids), has_baskets=bool(columns.basket))
+    if lines["store"].eq(len(store_ids)).any():
+        store_ids = pl.concat([store_ids, pl.Series([NO_STORE])])
+    lines = after_discounts(lines, rows.files)
     is_report = not columns.basket and _is_sales_report(lines)
     if is_report:
         _warn_of_sales_report(rows.name, columns, money)
@@ -165,8 +174,9 @@ def read_lines(sources: list[TableInput], options: TransactionOptions) -> tuple[
     features = Features(joined.features(of_features, lines, item_ids, store_ids, dated=dated), item_ids)
     if options.pool_stores:
         features.check_same_in_all_stores()
+    unreadable += of_features.unreadable()
     ids = (type_ids, store_ids, store_ids, item_ids, category_ids)
-    return Till(rows, *ids, names, columns.statuses, dated, is_report, features), lines
+    return Till(rows, *ids, names, list(dict(statuses)), dated, is_report, features, unreadable), lines
 
 
 def to_codes(ids: pl.Series, known: pl.Series) -> pl.Series:
@@ -269,7 +279,10 @@ def _times(table: CodedTable, columns: TillColumns, options: TransactionOptions)
     def since_midnight(cells: Table, name: str) -> pl.Series:
         text = cells.ids(name)
         durations = parse_clock_times(text)
-        if (bad := durations.is_null() & ~is_missing(text)).any():
+        bad = durations.is_null() & ~is_missing(text)
+        if options.on_bad == "skip":
+            cells.refuse_cells(cells.column(name), bad, "", "")
+        elif bad.any():
             raise DataError(
                 f"{cells.place(first(bad))}: '{text.name}' is '{text[first(bad)]}', which is no time of day. "
                 f"Write 14:05 or 1405, or go by '{columns.time}' alone.",
@@ -284,20 +297,6 @@ def _times(table: CodedTable, columns: TillColumns, options: TransactionOptions)
         if options.clock_col or (dates == days).all():  # or else the dates have their own time of day
             return days.gather(codes) + table.parse(columns.clock, since_midnight)
     return dates.gather(codes)
-
-
-def _void_marks(cells: Table, name: str) -> pl.Series:
-    """Mark the cells that call a line void: by a status, a yes, or the date on which it was cancelled.
-
-    A column of the kinds of line may also call it a return. The mark is null for an empty cell.
-    """
-    text = cells.ids(name)
-    void = is_among(text, _VOID)
-    if bare_key(name).endswith("type"):
-        void |= is_among(text, _RETURN)
-    elif "status" not in bare_key(name):
-        void |= flags_or_null(text).fill_null(False) | text.str.contains(_STARTS_LIKE_A_DATE)
-    return void.set(is_missing(text), None)
 
 
 def item_names(table: CodedTable, finder: ColumnFinder, items: pl.Series, count: int) -> pl.Series | None:
@@ -316,7 +315,7 @@ def item_names(table: CodedTable, finder: ColumnFinder, items: pl.Series, count:
             .drop_nulls()
         )
         commonest = pairs.sort("len", "name").unique("item", keep="last").sort("item")
-        if 0 < len(pairs) <= _NAMES_AN_ITEM * len(commonest):
+        if 0 < len(pairs) <= NAMES_AN_ITEM * len(commonest):
             report_column(column, "item's name")
             names = pl.repeat(None, count, dtype=pl.String, eager=True)
             return names.scatter(commonest["item"], commonest["name"])
@@ -368,9 +367,12 @@ def _likely_guests(codes: pl.Series, ids: pl.Series) -> pl.Series:
 
 
 def _with_order_details(
-    lines: pl.DataFrame, statuses: list[pl.Series], files: pl.Series, *, has_baskets: bool
+    lines: pl.DataFrame, statuses: list[pl.Series], files: pl.Series, no_store: int, *, has_baskets: bool
 ) -> pl.DataFrame:
-    """Fill in what only the first line of each order says, and add `day` and `void`."""
+    """Fill in what only the first line of each order says, and add `day` and `void`.
+
+    A line whose whole order has no store gets the code `no_store`.
+    """
     if has_baskets and lines["time"].has_nulls():
         # A line with an item, but no basket, time or type, goes on with the basket above.
         goes_on = pl.all_horizontal(pl.col("basket", "time").is_null(), pl.col("item").is_not_null())
@@ -380,7 +382,9 @@ def _with_order_details(
     starts = _order_starts(lines["basket"], files)
     if has_baskets:
         lines = lines.with_columns(_filled_from_basket(lines, name, starts) for name in ("time", "store"))
-    lines = lines.with_columns(day=day_numbers(lines["time"]), void=False)
+    lines = lines.with_columns(
+        pl.col("store").fill_null(no_store), day=day_numbers(lines["time"]), void=False
+    )
     if has_baskets and lines["type"].has_nulls():
         lines = lines.with_columns(_filled_types(lines, starts))
     for status in statuses:
@@ -457,7 +461,7 @@ def _warn_of_sales_report(name: str, columns: TillColumns, money: MoneyColumns) 
     """Give the command that keeps the units, which in a report are all that tells a best seller."""
     price = money.money if money.kind == "price" else None
     flags = sales_report_flags(
-        columns.time, columns.item, money.quantity, columns.store or columns.type, price
+        columns.time, columns.item.id, money.quantity, columns.store or columns.type, price
     )
     logger.warning(
         "%s looks like a report of each period's sales, not till lines. Here each line is one purchase, "

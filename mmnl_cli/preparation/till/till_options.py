@@ -24,6 +24,8 @@ class TransactionOptions(JoinOptions):
     price_col: str | None = None  # of one unit
     cost_col: str | None = None  # what the shop paid; with `revenues`, it is found by its usual names
     cost_per: Literal["unit", "line"] | None = None  # told from the values, unless it is given
+    variant_col: str | None = None  # a size or the like, which makes an item of its own
+    discount_col: str | None = None  # still to come off the price or the amount
     status_col: str | None = None  # says which lines are void
 
     guests: Names = ()  # ids in the type column that stand for any customer who gave none
