@@ -193,5 +193,7 @@ class _Encoder:
         return entries.rechunk() if self._repeats else entries  # a copy of all the cells would not pay
 
     def _pad(self, rows: int) -> None:
-        """Stand in for the files that lack the column. The table refuses to give such a column."""
-        self._codes += bytes(4 * rows - len(self._codes))
+        """Give an empty cell to the rows of the batches that lack the column."""
+        if missing := rows - len(self._codes) // 4:
+            self._codes += np.full(missing, sum(map(len, self._entries)), np.uint32).tobytes()
+            self._entries.append(pl.Series([None]))

@@ -5,6 +5,7 @@ the export's own. A table of promotions says what held on which days, also for t
 So it becomes a `Feature`, which can be asked about any offer.
 """
 
+import difflib
 import logging
 import shlex
 from collections.abc import Sequence
@@ -21,6 +22,7 @@ from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import JoinOptions, check_feature_names, without_logarithm
 from mmnl_cli.preparation.offer_features import Feature, around_sales, day_range, own_values, read_values
 from mmnl_cli.preparation.periods import BACKWARDS, promotion_days, read_periods
+from mmnl_cli.preparation.till.strays import Outliers
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.roles import (
@@ -40,6 +42,7 @@ logger = logging.getLogger(__name__)
 _LOG_COLUMNS = ("time", "category", "store", "units", "weight", "samplingoffset", "perioddays")
 _LISTED = "promotion"  # the feature that says whether a table of promotions lists an offer
 _UNMATCHED = 0.05  # the share of the export's rows that may lack a match without a warning
+_MOST_COMPARED = 10_000  # ids, in search of a misspelt one
 
 _KEYS = ("item", "item name", "store", "period", "year", "start", "end")  # of a promotion
 _MONEY = ("price", "amount")
@@ -179,7 +182,9 @@ class _Side:
         return [name for name in self.columns("item name") if name != self.columns("item")[0]]
 
     def _cells(self, name: str) -> pl.Series:
-        """Return a column. Numbers and times are parsed here, where a bad cell has its own place."""
+        """Return a column. Those with a role are parsed here, where a bad cell has its own place."""
+        if name in self.columns("category", "type", "store"):
+            return self.table.ids(name).cast(pl.String)
         if name in self.columns(*_MONEY, *COSTS, "footfall"):
             return self.table.numbers(name)
         if name in self.columns("time") and name not in self.columns("clock"):
@@ -195,9 +200,9 @@ class _Side:
         with RowScreen(self.options) as screen:
             unreadable = screen.check_cells(self.table.rows, self.table.unreadable())
             ours = ours.with_columns(pl.when(~unreadable).then(pl.col(keys)))
-            is_in_export = pl.all_horizontal(pl.col(keys).is_not_null())
-            is_new = is_in_export & pl.struct(*keys, "values").is_first_distinct()
-            doubles = ours.select(is_new & ~pl.struct(keys).is_first_distinct()).to_series()
+            is_in_export = ours.select(pl.all_horizontal(pl.col(keys).is_not_null())).to_series()
+            is_new = is_in_export & ours.select(*keys, "values").to_struct().is_first_distinct()
+            doubles = is_new & ~ours.select(keys).to_struct().is_first_distinct()
             screen.check(self.table.rows, doubles, cause, f"Keep one row for each {key_names}")
 
         ours = ours.filter(is_new & ~doubles).drop("values")
@@ -205,11 +210,13 @@ class _Side:
         unmatched = found.is_null() & theirs.to_series().is_not_null()
         if unmatched.sum() > _UNMATCHED * len(found):
             lacked = [export.table.ids(export.columns(key)[0])[first(unmatched)] for key in keys]
-            example = [self.table.ids(self.columns(key)[0])[0] for key in keys]
+            spare = self.table.ids(self.columns(keys[0])[0]).cast(pl.String).fill_null("")
+            row = _most_like(lacked[0] or "", spare.set(is_in_export, None))
             _complain(
                 f"{self.table.name} has no {key_names} for {unmatched.sum():,} of the "
-                f"{counted(len(found), 'row')} of {export.table.name}. It lacks {listed(lacked)}, and starts "
-                f"with {listed(example)}. Spell the ids alike, or add the missing rows.",
+                f"{counted(len(found), 'row')} of {export.table.name}. It lacks {listed(lacked)}, "
+                f"and has '{spare[row]}' in {self.table.rows.place(row)}. Spell the ids alike, or add the "
+                "missing rows.",
                 is_fatal=found.is_null().all(),
             )
         return found
@@ -254,6 +261,8 @@ class _Side:
                     table.rows, spans["day"].is_null() & ~bad, f"'{columns['period']}' is empty"
                 )
             bad |= screen.check(table.rows, spans["last_day"] < spans["day"], *BACKWARDS)
+        if "end" in columns:
+            bad |= Outliers(table.rows, self.options).of_spans(spans, table.cells(columns["end"]))
         matches &= ~bad
 
         first_day, last_day = day_range(lines)
@@ -269,6 +278,12 @@ class _Side:
                 is_fatal=spans.is_empty(),
             )
         return spans
+
+
+def _most_like(word: str, ids: pl.Series) -> int:
+    """Return the index of the id that is most like the word, or 0 if there is none."""
+    closest = difflib.get_close_matches(word, ids.drop_nulls().head(_MOST_COMPARED), n=1, cutoff=0)
+    return first(ids == closest[0]) if closest else 0
 
 
 def _complain(message: str, *, is_fatal: bool) -> None:

@@ -194,7 +194,7 @@ def _figures(
         is_total = guess_column([columns["cost"]], "line cost") or _is_total(figures["cost"], units, items)
         per_line = options.cost_per == "line" if options.cost_per else is_total
         figures["cost"] = (figures["cost"] / (units if per_line else 1)).abs()
-    known = pl.DataFrame(figures).select(pl.when(pl.all().is_finite(), pl.all() > 0).then(pl.all()))
+    known = pl.DataFrame(figures).select(pl.when(pl.all().is_finite() & (pl.all() > 0)).then(pl.all()))
     return known.with_columns(units=units)
 
 

@@ -374,6 +374,7 @@ _NUMERAL_WITH_COMMA = r"""(?x) ^ -?
 _NUMERAL = {".": _NUMERAL_WITH_POINT, ",": _NUMERAL_WITH_COMMA}  # by decimal mark
 _THOUSANDS_MARK = {".": ",", ",": "."}  # by decimal mark
 _SURELY_DECIMAL_POINT = r"\.(\d\d?|\d{4,})$|^-?0\."  # not before three digits, or else after a lone 0
+_FRACTION = r"[.,]\d?[1-9]0?$"  # as of money
 
 _ACCOUNTING_ZERO = rf"^{BEFORE_AMOUNT}\s*-$|^-\s*{AFTER_AMOUNT}$"  # $ -
 _CURRENCY_IN_FRONT = rf"^([-+(]?)\s*{BEFORE_AMOUNT}\s*"
@@ -409,16 +410,19 @@ def parse_numbers(
     numerals = _undecorated(distinct)
     with locating_rows(distinct, text):
         if (are_counts := distinct.str.contains(rf"\s({_UNITS})$")).any():
-            are_money = distinct.str.contains(f"{_CURRENCY_IN_FRONT}|{_CURRENCY_BEHIND}") & ~are_counts
-            _refuse_rarer(distinct, are_counts, are_money, "Keep units and money in columns of their own.")
+            are_money = distinct.str.contains(f"{_CURRENCY_IN_FRONT}|{_CURRENCY_BEHIND}")
+            if are_counts.sum() == 1:
+                are_money |= distinct.str.contains(_FRACTION)
+            fix = "Keep units and money in columns of their own."
+            _refuse_rarer(distinct, are_counts, are_money & ~are_counts, fix)
         mark = mark or _decimal_mark(numerals, point_may_group)
     numbers = _to_floats(numerals, mark or ".")
     return finite(text.replace_strict(distinct, numbers, default=None, return_dtype=pl.Float64)), mark
 
 
 def looks_like_numbers(text: pl.Series) -> bool:
-    """Say whether most of the filled cells are numbers, with any currency or unit."""
-    return 2 * int(text.str.contains(_ANY_NUMBER).sum()) > len(text)
+    """Say whether at least half of the filled cells are numbers, with any currency or unit."""
+    return 2 * int(text.str.contains(_ANY_NUMBER).sum()) >= max(len(text), 1)
 
 
 def finite(numbers: pl.Series) -> pl.Series:

@@ -103,10 +103,10 @@ class Shop:
         self.model, self.revenues = self.fitted("clean_revenues.csv")
         self.plan, self.elasticities = self.decisions(self.model, self.revenues)
 
-    def fitted(self, revenues):
+    def fitted(self, revenues, on_bad="error"):
         revenues = self.folder / revenues
         joins = [self.folder / "products.csv"] if "products" in self.tables else []
-        options = {"by_category": True, "revenues": revenues, "joins": joins}
+        options = {"by_category": True, "revenues": revenues, "joins": joins, "on_bad": on_bad}
         if "till" in self.tables:
             log = mmnl_cli.prepare("transactions", self.folder / "till.csv", no_purchase=True, **options)
         else:
@@ -120,12 +120,12 @@ class Shop:
         own = mmnl_cli.inspect(model, elasticities=True, revenues=revenues).filter(price_of=pl.col("item"))
         return plan, dict(own.select("item", "elasticity").rows())
 
-    def outcome(self, name):
+    def outcome(self, name, on_bad):
         if name == "revenues":
             return self.decisions(self.model, self.folder / "revenues.csv")
-        return self.decisions(*self.fitted("new_revenues.csv"))
+        return self.decisions(*self.fitted("new_revenues.csv", on_bad))
 
-    def complaint(self, name, row, column, value):
+    def complaint(self, name, row, column, value, on_bad):
         """Say what goes wrong unnamed with this value in this cell, if anything does."""
         table, path = self.tables[name], self.folder / f"{name}.csv"
         table.with_columns(table[column].scatter(row, value or None)).write_csv(path)
@@ -133,14 +133,19 @@ class Shop:
         said.setLevel(logging.WARNING)
         logging.getLogger("mmnl_cli").addHandler(said)
         try:
-            moved = self.movement(*self.outcome(name))
+            moved = self.movement(*self.outcome(name, on_bad))
             messages = [record.getMessage() for record in said.buffer]
         except DataError as error:
+            if on_bad == "skip" and name != "revenues":
+                raise
             moved, messages = "it is refused", [str(error)]
         finally:
             logging.getLogger("mmnl_cli").removeHandler(said)
             table.write_csv(path)
-        if moved and not any(re.search(rf"{name}.csv, row {row + 1} ", message) for message in messages):
+        place = rf"{name}.csv, row {row + 1} "
+        if table["item"].is_unique().all():  # the item is as good as the row
+            place += f"|'{table[row, 'item']}'"
+        if moved and not any(re.search(place, message) for message in messages):
             return (
                 f"{name}, line {row + 2}: {column} '{table[row, column]}' as '{value}': {moved}. {messages}"
             )
@@ -167,7 +172,8 @@ class Shop:
             column = str(random.choice(table.columns))
             row = int(random.choice([random.integers(len(table)), 0, len(table) - 1], p=[0.7, 0.1, 0.2]))
             slip = random.choice(SLIPS.get(column, NUMBERS))
-            if complaint := self.complaint(name, row, column, slip(table[row, column])):
+            on_bad = str(random.choice(["error", "skip"]))
+            if complaint := self.complaint(name, row, column, slip(table[row, column]), on_bad):
                 yield complaint
 
 

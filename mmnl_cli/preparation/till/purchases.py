@@ -29,7 +29,7 @@ _SHELF_ITEM = ["store", "item", "moment"]
 _ABSURD = 100  # times a large purchase
 _LARGE_OF_ITEM = 0.9  # the quantile of an item's quantities that is a large purchase of it
 _LARGE_OF_SHOP = 0.99  # and that of all quantities, for an item with a single line
-_LONE = 5  # times the item's next largest quantity, if it has so many lines:
+_LONE = 8  # times the item's next largest quantity, if it has so many lines:
 _SHOW_A_RANGE = 10
 _SHOW_A_CATEGORY = 3  # lines of an item, beside which a single one in another category is a mistake
 _MANY_FREE = 0.1  # of the lines; with more, a 0 may stand for an amount that is unknown
@@ -104,6 +104,7 @@ def _sales(lines: pl.DataFrame, excluded: pl.Series, till: Till, options: Transa
         logger.info("Left out %s of totals.", counted(totals.sum(), "line"))
     out |= totals
     with RowScreen(options) as screen:
+        out |= screen.check_cells(till.rows, till.unreadable)
         for role in ("item", "time", "quantity"):
             gaps = lines[role].is_null() & ~out & ~lines["void"]
             if role == "quantity":

@@ -53,6 +53,14 @@ class Outliers:
         marks = lines["day"].is_in(_isolated_days(lines).implode())
         return self.named(marks, "time", lines["time"], "far from all the others")
 
+    def of_spans(self, spans: pl.DataFrame, ends: pl.Series) -> pl.Series:
+        """Find the one promotion with a year from its `day` to its `last_day`, if all others are short."""
+        days = pl.col("last_day") - pl.col("day")
+        is_endless = (
+            (days > _ANOTHER_YEAR) & (days > _LONG_GAP * days.top_k(2).min()) & (days.count() >= _SEVERAL)
+        )
+        return self.named(spans.select(is_endless).to_series(), "end", ends, "far later than the start")
+
     def of_prices(self, prices: pl.Series) -> pl.Series:
         """Find the barcodes among the prices of one unit."""
         marks = prices >= _BARCODE
