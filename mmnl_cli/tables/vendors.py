@@ -81,6 +81,10 @@ VENDORS = {
         misleading=["product_type"],  # simple, configurable or bundle
         no_sales={"parent_item_id": r"[1-9][\d.]*", "product_type": "giftcard"},
     ),
+    # The table sales_order, in the same file, which `--join` adds
+    "Magento's orders": Vendor(
+        ["increment_id", "grand_total", "protect_code"], columns={"basket": "entity_id"}
+    ),
     # The BigQuery export: support.google.com/firebase/answer/7029846, and for discounts
     # developers.google.com/analytics/devguides/collection/ga4/apply-discount
     "Google Analytics 4": Vendor(

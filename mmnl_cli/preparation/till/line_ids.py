@@ -33,7 +33,9 @@ NAMES_AN_ITEM = 1.5  # on average; a column with more names something else, such
 
 _ORDER = ""  # the working name of what an order's lines share, which no header can be
 _FEWEST = 20  # lines or orders; among fewer, it can be chance that no id recurs
-_NEARLY_ALL = 0.95
+_COUNTS_UP = 0.75  # of the lines; the others may follow one that was taken out of the export
+_SURELY_COUNTS_UP = 0.95
+_MOST_TITLES = 2  # for each code, on average; a code with more is a filler, or a whole range's
 _BARCODES = ("upc", "ean", "gtin", "barcode", "plu", "asin")  # one product may have several
 _PLAIN_VARIANTS = ("regular", "default", "default title", "(not set)")
 
@@ -65,8 +67,8 @@ def find_item(table: CodedTable, finder: ColumnFinder, features: Iterable[str]) 
     finder.taken.append(item)
     if not is_named and name_key(item) != "item":
         report_column(item, "item")
-    is_suspect = not is_named and not fitting and sure_columns(sample, "basket")
-    if is_suspect and lines[item].n_unique() > 1 and _numbers_the_lines(lines, item):
+    is_suspect = not is_named and not fitting and len(lines) >= _FEWEST and sure_columns(sample, "basket")
+    if is_suspect and lines[item].n_unique() > 1 and _share_counting(lines, item) > _SURELY_COUNTS_UP:
         logger.warning(
             "%s: '%s' is taken for the item, but counts up within each order. Name the products with "
             "--item-col.",
@@ -115,8 +117,8 @@ def with_whole_items(table: CodedTable, columns: ItemColumns) -> CodedTable:
     A line with no id gets the one that its stand-in has on other lines, or else the stand-in itself. An item
     that has several variants, and no SKU to tell them apart, becomes several, such as Rice (Half).
     """
-    given = table.dictionary(columns.id).ids(columns.id)
-    stand_in = columns.stand_in if is_missing(given).gather(table.codes(columns.id)).any() else None
+    given = _without_gaps(table.dictionary(columns.id).ids(columns.id))
+    stand_in = columns.stand_in if given.is_null().gather(table.codes(columns.id)).any() else None
     if not stand_in and not columns.variant:
         return table
     names = {"id": columns.id, "stand_in": stand_in, "variant": columns.variant}
@@ -129,12 +131,12 @@ def with_whole_items(table: CodedTable, columns: ItemColumns) -> CodedTable:
         for part, name in names.items()
     )
     if stand_in:
-        text = text.with_columns(pl.when(~is_missing(text["id"])).then("id"))
+        text = text.with_columns(id=given.gather(kinds["id"]))
         known = pl.col("id").filter(pl.col("stand_in").is_not_null()).drop_nulls()
         elsewhere = pl.when(known.n_unique() == 1).then(known.first()).over("stand_in", "variant")
         text = text.with_columns(pl.col("id").fill_null(elsewhere))
     is_plain = is_missing(text["variant"]) | is_among(text["variant"], _PLAIN_VARIANTS)
-    if guess_column([columns.id], "sku"):
+    if _is_sku(columns.id):
         is_plain |= text["id"].is_not_null()
     text = text.select(item=pl.coalesce("id", "stand_in"), variant=pl.when(~is_plain).then("variant"))
     suffix = pl.when(pl.col("variant").n_unique().over("item") > 1).then(pl.format(" ({})", "variant"))
@@ -155,8 +157,7 @@ def _first_lines(table: CodedTable, finder: ColumnFinder, names: Iterable[str]) 
 
     def text(name: str) -> pl.Series | None:
         with contextlib.suppress(DataError, BadCell):
-            cells = trimmed(head.dictionary(name).column(name))
-            return cells.set(is_missing(cells), None).gather(head.codes(name))
+            return head.parse(name, lambda cells, name: _without_gaps(trimmed(cells.column(name))))
         return None
 
     of_roles = ([finder.named.get(role), *sure_columns(finder.sample, role)] for role in ("basket", "time"))
@@ -168,27 +169,33 @@ def _first_lines(table: CodedTable, finder: ColumnFinder, names: Iterable[str]) 
 
 def _columns_of_items(lines: pl.DataFrame, candidates: list[str], titles: list[str]) -> list[str]:
     """Return the candidates whose values may be items, or failing those the descriptions."""
+    candidates = [name for name in candidates if name in lines]
 
     def may_be_items(name: str) -> bool:
         ids = lines.select(_ORDER, name).drop_nulls(name).unique()[name]  # files may overlap
-        is_key = len(ids) >= _FEWEST and ids.n_unique() == len(ids)
-        has_title = any(_values_each(lines, name, title) == 1 for title in titles if title != name)
-        return not is_key and (has_title or not _numbers_the_lines(lines, name))
+        others = [other for other in (*candidates, *titles) if other != name]
+        splits_skus = any(_is_sku(other) and _values_each(lines, other, name) > 1 for other in others)
+        if ids.is_unique().all() and (len(ids) >= _FEWEST or splits_skus):  # the row's key
+            return False
+        return _share_counting(lines, name) < _COUNTS_UP or any(
+            _values_each(lines, name, other) == 1 for other in others
+        )
 
-    descriptions = [name for name in titles if bare_key(name) != "name"]  # which may be the customer's
-    fitting = [name for name in candidates if name in lines and may_be_items(name)]
-    return fitting or list(filter(may_be_items, descriptions))
+    # A mere name is the customer's, unless it differs within an order.
+    descriptions = (
+        name for name in titles if bare_key(name) != "name" or _values_each(lines, _ORDER, name) > 1
+    )
+    return list(filter(may_be_items, candidates)) or list(filter(may_be_items, descriptions))
 
 
-def _numbers_the_lines(lines: pl.DataFrame, name: str) -> bool:
-    """Say whether the column counts each order's lines: from 0, from 1 or in tens."""
-    numbers = lines[name].cast(pl.Float64, strict=False)
-    if numbers.count() < _FEWEST or numbers.min() not in (0, 1, 10):
-        return False
-    start = numbers.min()
-    step = 10 if start == 10 else 1
-    place = pl.col(name).cast(pl.Float64, strict=False).rank("ordinal").over(_ORDER) - 1
-    return bool(lines.select((numbers == start + step * place).mean() > _NEARLY_ALL).item())
+def _share_counting(lines: pl.DataFrame, name: str) -> float:
+    """Return the share of the lines on which the column counts its order's: from 0, from 1 or in tens."""
+    numbers = pl.col(name).cast(pl.Float64, strict=False)
+    start = lines.select(numbers.min()).item()
+    if start not in (0, 1, 10):
+        return 0
+    place = numbers.rank("ordinal").over(_ORDER) - 1
+    return float(lines.select((numbers == start + max(start, 1) * place).fill_null(False).mean()).item())
 
 
 def _best_of_items(lines: pl.DataFrame, names: list[str], titles: list[str]) -> str:
@@ -198,23 +205,34 @@ def _best_of_items(lines: pl.DataFrame, names: list[str], titles: list[str]) -> 
     is the user's word.
     """
     most = max(lines[name].count() for name in names)
-    best, *rivals = (name for name in names if 2 * lines[name].count() > most or most == 0)
-    has_words = 2 * lines[best].str.contains(r"\p{L}{3}").sum() > lines[best].count()
-    is_title = best in titles and has_words
-    for rival in sorted(rivals, key=lambda name: not guess_column([name], "sku")):
-        if best == "item" or rival in titles or bare_key(rival) in _BARCODES:
-            continue
-        splits = _values_each(lines, best, rival) > 1
-        titles_each = _values_each(lines, rival, best)
-        is_finer_sku = splits and guess_column([rival], "sku")
-        if titles_each <= 2 and (is_finer_sku or (is_title and (splits or titles_each > 1))):
-            return rival
+    filled = [name for name in names if 2 * lines[name].count() > most] or names
+    best = filled[0]
+    codes = [name for name in names if name not in (best, *titles) and bare_key(name) not in _BARCODES]
+    if best == "item" or not codes:
+        return best
+    is_title = best in titles and 2 * lines[best].str.contains(r"\p{L}{3}").sum() > lines[best].count()
+    for code in sorted(codes, key=_is_sku, reverse=True):
+        splits = _values_each(lines, best, code) > 1
+        merged = _values_each(lines, code, best)
+        is_better = (splits and _is_sku(code)) or (is_title and code in filled and (splits or merged > 1))
+        if is_better and merged <= _MOST_TITLES:
+            return code
     return best
+
+
+def _is_sku(name: str) -> bool:
+    return guess_column([name], "sku") is not None
+
+
+def _without_gaps(ids: pl.Series) -> pl.Series:
+    """Return a column's ids, with null for N/A and the like, and for the variant 0 of a plain product."""
+    is_gap = is_missing(ids) | ((ids == "0") & bare_key(ids.name).startswith("varia"))
+    return ids.set(is_gap, None)
 
 
 def _splits(lines: pl.DataFrame, item: str, stand_in: str | None, variant: str) -> bool:
     """Say whether an item has several variants. A SKU has only one, whatever it is called."""
-    if guess_column([item], "sku"):
+    if _is_sku(item):
         if stand_in is None or not lines[item].has_nulls():
             return False
         item = stand_in

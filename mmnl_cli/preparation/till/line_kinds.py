@@ -93,8 +93,9 @@ def _status_marks(cells: Table, name: str) -> pl.Series:
     if guess_column([name], "event"):
         void |= is_among(text, _RETURN) | (~text.str.contains(_PURCHASE) & text.str.contains(_BROWSING).any())
     elif key.endswith("type"):
-        is_of_line = "line" in key or "item" in key  # a sale's type may be Delivery or Gift Card
-        void |= is_among(text, _RETURN) | (text.str.contains(_NO_PRODUCT) & is_of_line)
+        if "line" in key or "item" in key:  # a sale's type may be Delivery, and a beer's Draft
+            void = (void & ~is_among(text, ["draft"])) | text.str.contains(_NO_PRODUCT)
+        void |= is_among(text, _RETURN)
     elif "status" not in key:
         void |= flags_or_null(text).fill_null(False) | text.str.contains(_STARTS_LIKE_A_DATE)
     return void.set(is_missing(text), None)

@@ -12,6 +12,7 @@ from mmnl_cli.preparation.till.line_ids import LINES_JUDGED, ItemColumns, find_c
 from mmnl_cli.preparation.till.line_kinds import status_columns, type_is_kind_of_line
 from mmnl_cli.preparation.till.till_options import TransactionOptions
 from mmnl_cli.tables.header import name_key, path_starts
+from mmnl_cli.tables.list_cells import as_records
 from mmnl_cli.tables.roles import (
     COSTS,
     NO_COLUMN,
@@ -178,6 +179,11 @@ def _with_a_row_for_each_line(orders: Table, named: list[str], options: Transact
     The lines' fields for items, units and money become columns. They replace the order's own, which are sums,
     unless those are among the `named`.
     """
+    for text in columns_called(orders.frame.columns, usual_names("order lines")):  # as a CSV file holds JSON
+        if text not in orders.faults and orders.frame[text].dtype == pl.String:
+            orders = orders.with_frame(
+                orders.frame.with_columns(orders.parsed(orders.frame[text], as_records))
+            )
     name = _list_of_lines(orders, options.named_columns().get("item"))
     if name is None:
         return orders

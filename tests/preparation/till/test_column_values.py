@@ -44,7 +44,17 @@ RETITLED = pl.when(ROW < 40).then(NAME).otherwise(NAME + " de luxe")
     [
         ({"Item No": 1 + ROW % 2, "Product Name": NAME}, BY_NAME),
         ({"Item": 10 + ROW % 2 * 10, "Description": NAME}, BY_NAME),
+        ({"Item No": 1 + ROW % 2 + (ROW % 10 == 1), "SKU": CODE}, BY_CODE),
         ({"item_id": ROW + 500, "sku": CODE}, BY_CODE),
+        ({"item_id": ROW + 500, "name": NAME}, BY_NAME),
+        (
+            {
+                "product_id": NAME == "Mat",
+                "variation_id": pl.when(NAME == "Mat").then(0).otherwise(PRICE).cast(int),
+                "name": NAME,
+            },
+            {"Mat": 28, "12": 28, "6": 28},
+        ),
         ({"Item": RETITLED, "SKU": CODE}, BY_CODE),
         ({"Product Name": RETITLED, "ProductKey": CODE}, BY_CODE),
         ({"product_id": NAME == "Mat", "sku": CODE}, BY_CODE),
@@ -62,6 +72,10 @@ RETITLED = pl.when(ROW < 40).then(NAME).otherwise(NAME + " de luxe")
 def test_the_item(columns, expected, warnings):
     assert counts(prepared(lines(**columns))) == expected
     assert warnings() == []
+
+
+def test_a_few_lines_show_a_rows_key_beside_a_sku():
+    assert counts(prepared(lines(item_id=ROW + 500, sku=CODE).head(6))) == dict.fromkeys(BY_CODE, 2)
 
 
 def test_an_item_that_is_named_is_taken_as_it_is(warnings):
@@ -152,8 +166,11 @@ def test_a_discount_that_may_be_a_rate_is_asked_about(warnings):
 def test_lines_that_are_no_sales(name, sale, other):
     is_bowl = NAME == "Bowl"
     marks = pl.when(is_bowl).then(pl.lit(other)).otherwise(pl.lit(sale) if sale else NAME)
-    frame = lines(SKU=CODE, **{name: marks})
-    assert counts(prepared(frame)) == {"MAT": 28, "LEAD": 28}
+    assert counts(prepared(lines(SKU=CODE, **{name: marks}))) == {"MAT": 28, "LEAD": 28}
+
+
+def test_every_line_can_be_kept():
+    frame = lines(SKU=CODE, Description=NAME.replace({"Mat": "Tip"}), Status=NAME.replace({"Lead": "Draft"}))
     assert counts(prepared(frame, status_col="")) == BY_CODE
 
 
@@ -164,6 +181,7 @@ def test_lines_that_are_no_sales(name, sale, other):
         {"Description": NAME + " gift card"},
         {"Sale Type": NAME.replace({"Mat": "Delivery", "Lead": "Gift Card"})},
         {"Event Name": NAME.replace({"Mat": "Private view"})},
+        {"Item Type": NAME.replace({"Mat": "Draft"})},
         {"parent_item_id": pl.lit(7)},
     ],
 )

@@ -165,7 +165,8 @@ def test_the_sales_of_a_shopify_order_share_its_discount(write):
     assert log["price"][0].to_list() == [4.5, 2.25]
 
 
-def test_shopifys_api(check, tmp_path):
+@pytest.mark.parametrize("as_csv", [False, True])
+def test_shopifys_api(check, write, tmp_path, as_csv):
     def line_item(line):
         parts = [{"amount": f"{line.off / 2:.2f}", "discount_application_index": part} for part in (0, 1)]
         return {
@@ -218,6 +219,8 @@ def test_shopifys_api(check, tmp_path):
 
     records = list(map(order, orders([*SALES, EXTRA, replace(EXTRA, name="Treat"), STRAY])))
     pages = [json_lines(tmp_path / "1.jsonl", records[:30]), json_lines(tmp_path / "2.jsonl", records[30:])]
+    if as_csv:  # with Python's own text for the lists and records, as pandas saves them
+        pages = write(",".join(records[0]), records)
     check(pages, SKUS, who=lambda line: f"30{line.who[1:]}")
 
 
@@ -400,8 +403,11 @@ def test_magento(check, write):
 
     children = [row(replace(line, place=3, price=0), parent=line.key) for line in SALES if line.size]
     lines = write(MAGENTO, [*map(row, [*SALES, STRAY]), *children])
-    customers = [{"order_id": line.order, "customer_email": line.who} for line in [*SALES, STRAY]]
-    check(lines, SKUS, joins=[write("order_id,customer_email", customers, "orders.csv")])
+    placed = [
+        {"entity_id": line.order, "increment_id": line.key, "grand_total": 30, "customer_email": line.who}
+        for line, *_ in orders([*SALES, STRAY])
+    ]
+    check(lines, SKUS, joins=[write(",".join(placed[0]), placed, "sales_order.csv")])
 
 
 GA4_ITEM = (
