@@ -4,7 +4,7 @@
 """
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,7 +15,7 @@ from simulated_shops import ITEMS, NAMES, Chain, Design
 import mmnl_cli
 
 RETENTIONS = np.linspace(0.2, 0.95, 6)  # a shop with each, for each recipe
-FITS = {"`log(price)`": {}, "`price`": {"price": "price"}, "`log(price)`, `--plain`": {"plain": True}}
+FITS = {"as documented": {}, "`log(price)` alone": {"prices": ["log(price)"]}, "`--plain`": {"plain": True}}
 LIMIT = 0.25  # the share by which a price may move
 CHANGES = np.resize([np.inf, 0.9, np.inf, 1.1], ITEMS)  # factors on each coffee's price; infinity drops it
 
@@ -28,6 +28,7 @@ class Recipe:
     size: Mapping[str, object]
     prepare: Mapping[str, object] = field(default_factory=dict)
     fit: Mapping[str, object] = field(default_factory=dict)
+    prices: Sequence[str] = ("log(price)", "price")  # the features
 
 
 SMALL_CHAIN = {"stores": 3, "weeks": 39, "households": 1000}
@@ -38,6 +39,7 @@ RECIPES = {
         SMALL_CHAIN,
         {"by_category": True, "no_purchase_sample": 4},
         {"history": True, "by_category": True},
+        ["log(price)"],
     ),
     # A week's total cannot show that the shelf was empty by Friday.
     "weekly sales": Recipe(
@@ -64,8 +66,9 @@ class Trial:
         self._limits = (self.prices * (1 - LIMIT)).round(2), (self.prices * (1 + LIMIT)).round(2)
         self._best_profit = self.chain.profit(self.chain.best_prices(*self._limits))
 
-    def fit(self, price: str = "log(price)", **settings: object) -> mmnl_cli.Model:
-        return mmnl_cli.fit(self.log, features=[price, "display"], **self.recipe.fit, **settings)
+    def fit(self, prices: Sequence[str] = (), **settings: object) -> mmnl_cli.Model:
+        features = [*(prices or self.recipe.prices), "display"]
+        return mmnl_cli.fit(self.log, features=features, **self.recipe.fit, **settings)
 
     def scores(self, model: mmnl_cli.Model) -> dict[str, float]:
         drops, price_changes = self.what_ifs(model).partition_by("is_drop", maintain_order=True)

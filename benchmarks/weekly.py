@@ -27,7 +27,7 @@ def by_mmnl(train: pl.DataFrame, test: pl.DataFrame, **settings: bool) -> tuple[
     with scratch() as folder:
         log = mmnl_cli.prepare("sales", train, features=PROMOTIONS, revenues=folder / "revenues.csv")
         revenues = pl.read_csv(folder / "revenues.csv")
-    model = mmnl_cli.fit(log, features=["log(price)", *PROMOTIONS], **settings)
+    model = mmnl_cli.fit(log, features=["log(price)", "price", *PROMOTIONS], **settings)
 
     weeks = test.group_by(type="store", time="week", maintain_order=True)
     shelves = weeks.agg("price", *PROMOTIONS, assortment="item")

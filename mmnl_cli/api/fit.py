@@ -8,8 +8,8 @@ from typing import Annotated
 
 from mmnl_cli.api.calling import OutputOptions, Path, check_files, takes
 from mmnl_cli.api.models import ModelOrPath, loaded
-from mmnl_cli.fitting.description import fit_report
 from mmnl_cli.fitting.fit import Checkpoints, fit_model
+from mmnl_cli.fitting.fit_report import fit_report
 from mmnl_cli.fitting.settings import Settings
 from mmnl_cli.model import Model
 from mmnl_cli.options import between

@@ -15,8 +15,8 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.fitting import two_steps, warm_start
 from mmnl_cli.fitting.auto import fit_auto
 from mmnl_cli.fitting.category_factors import fit_by_category
-from mmnl_cli.fitting.description import checkpoint_model, finished_model
 from mmnl_cli.fitting.estimate import Estimate, Problem, assemble
+from mmnl_cli.fitting.finishing import checkpoint_model, finished_model
 from mmnl_cli.fitting.frozen_items import has_outside_option, refit_types
 from mmnl_cli.fitting.likelihood.category_passes import without_deviations
 from mmnl_cli.fitting.likelihood.folds import NO_FOLDS, folds_for

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from mmnl_cli.fitting.conversion import in_order, inclusive_values_by_type, type_counts
-from mmnl_cli.fitting.description import convergence
 from mmnl_cli.fitting.estimate import Estimate, Problem
+from mmnl_cli.fitting.finishing import convergence
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.likelihood.purchase_rates import PurchaseRates

@@ -28,17 +28,18 @@ from mmnl_cli.model.segments import Basis
 logger = logging.getLogger(__name__)
 
 _LOOK_SEGMENTS = 8  # one SIMD vector
-_LOOK_ITERATIONS = 12
+_LOOK_ITERATIONS = 12  # the fewest
+_LOOK_SCORES = 8  # passes that a look makes beside its iterations
 _TRIAL_ITERATIONS = 30
 _FINAL_ITERATIONS = (30, 300)  # the fewest and the most
 # Work is counted in offers, times passes over them with segments.
 _ROW = 10  # offers, that a row itself costs
-_FREE_WORK = 10e6  # which takes a small part of the time that the command needs to start
+_START_UP = 150e6  # which takes less time than the command needs to start
 _READING = 15  # passes that take as long as reading the log does
 _PLAIN_PASS = 0.25
 _LOOK_SHARE = 0.08  # of the work so far
 _TRIAL_SHARE = 1.0
-_FINAL_SHARE = 1.5
+_FINAL_SHARE = 1.2
 
 
 @dataclass(frozen=True)
@@ -133,12 +134,13 @@ class _Search:
         self._summary = summary = problem.summary
         self._estimate = estimate
         self._random = np.random.default_rng(problem.settings.seed)
-        self._pass = summary.counts.offers + _ROW * summary.counts.rows
-        self._work_so_far = self._pass * (_READING + _PLAIN_PASS * likelihood.passes)
         trusts = not estimate.is_overfitted(summary)
         self._whole = MixtureFit(
             likelihood, estimate.matrix, estimate.rank, estimate.intercept_ridge, trusts_factors=trusts
         )
+        observed = summary.counts.offers + _ROW * summary.counts.rows
+        self._pass = observed * self._whole.count_rows() / summary.counts.rows
+        self._work_so_far = _START_UP + observed * _READING + self._pass * _PLAIN_PASS * likelihood.passes
         self._trial = replace(self._whole, fold=min(likelihood.folds.held, 1))
         if not trusts and estimate.by_fold:
             rank = int(np.flatnonzero(estimate.by_fold[0][0])[-1])  # the place of the types' column of ones
@@ -176,13 +178,12 @@ class _Search:
                 other = replace(trial, fold=fold)
                 start = self._without_free_offsets(other.under(0), base, point.free.shape[1])
                 without += other.held_out_loss(start)
-                least += self._tried(other, self._shaken(start)).loss
+                least += self._tried(other, self._shaken(start, TUNING.offsets_along_factors)).loss
         if not (given or self._is_clear(least, without)):
             return None
 
         fit = replace(self._whole, tastes=trial.tastes, free_deviation=trial.free_deviation)
-        affordable = (20 * _FREE_WORK + _FINAL_SHARE * self._work_so_far) / self._pass
-        point = fit.solve(point, int(np.clip(affordable, *_FINAL_ITERATIONS)))
+        point = fit.solve(point, int(np.clip(self._passes(_FINAL_SHARE), *_FINAL_ITERATIONS)))
         gain = (without - least) / without if without else None
         return _Solved(fit, point, gain)
 
@@ -205,11 +206,16 @@ class _Search:
         return _Solved(fit, fit.solve(start, 2 * _TRIAL_ITERATIONS))
 
     def _looks_promising(self, trial: MixtureFit, base: _Solved | None) -> bool:
-        fit = replace(trial, stride=self._stride(_LOOK_ITERATIONS + 6, _LOOK_SHARE))
+        fit = replace(trial, stride=self._stride(_LOOK_ITERATIONS + _LOOK_SCORES, _LOOK_SHARE))
+        iterations = int(
+            np.clip(self._passes(_LOOK_SHARE) - _LOOK_SCORES, _LOOK_ITERATIONS, _TRIAL_ITERATIONS)
+        )
         start = base.point if base else fit.start(_LOOK_SEGMENTS)
         without = fit.held_out_loss(start if base else start._replace(roots=0 * start.roots))
         fit = fit.under(TUNING.free_deviations[0])
-        loss = fit.held_out_loss(fit.solve(self._shaken(start), _LOOK_ITERATIONS))
+        start = self._shaken(start, TUNING.offsets_along_factors)
+        # A fit to a sample has much noise, where the types' factors may point the way with none.
+        loss = min(fit.held_out_loss(start), fit.held_out_loss(fit.solve(start, iterations)))
         logger.debug("A look for segments: from %.1f to %.1f, at a stride of %d", without, loss, fit.stride)
         return self._is_clear(loss, without, TUNING.promising_share)
 
@@ -220,7 +226,7 @@ class _Search:
         """Choose the prior, and then the number of segments unless that is settled."""
         deviation, *wider = TUNING.free_deviations
         start = base.point if base else trial.start(given or _LOOK_SEGMENTS)
-        best = self._tried(trial.under(deviation), self._shaken(start))
+        best = self._tried(trial.under(deviation), self._shaken(start, TUNING.offsets_along_factors))
         for deviation in wider if trial.fold else wider[:1]:
             candidate = self._tried(trial.under(deviation), best.point)
             if candidate.loss > best.loss:
@@ -255,20 +261,26 @@ class _Search:
         needed = max(TUNING.least_segment_gain * without, TUNING.least_segment_evidence)
         return without - loss > share * needed
 
+    def _passes(self, share: float) -> float:
+        """Return how many passes over the whole log would take this share of the work so far."""
+        return share * self._work_so_far / self._pass
+
     def _stride(self, passes: float, share: float) -> int:
         """Return the stride at which so many passes take this share of the work so far."""
-        affordable = _FREE_WORK * share / _LOOK_SHARE + share * self._work_so_far
-        return math.ceil(passes * self._pass / affordable)
+        return math.ceil(passes / self._passes(share))
 
-    def _shaken(self, point: Point) -> Point:
-        """Set the segments apart at random, partly in the ways in which the types differ."""
-        noise = self._random.normal(size=point.free.shape)
+    def _shaken(self, point: Point, along_factors: float = TUNING.first_offset_deviation) -> Point:
+        """Set the segments apart at random, and in the ways in which types differ, at equal mean appeal."""
+        noise = TUNING.first_offset_deviation * self._random.normal(size=point.free.shape)
         if rank := self._estimate.rank:
             factors = self._estimate.factors[self._summary.item_rows]
-            tastes = self._random.normal(size=(rank, noise.shape[1]))
-            noise += factors @ tastes / (factors.std() * np.sqrt(rank))
+            count = noise.shape[1]
+            left, _, right = np.linalg.svd(self._random.normal(size=(rank, count)), full_matrices=False)
+            offsets = (factors - factors.mean(axis=0)) @ left @ right
+            noise += along_factors * offsets / (offsets.std() or 1)
         noise -= noise.mean(axis=1, keepdims=True)
-        return point._replace(free=point.free + TUNING.first_offset_deviation * noise)
+        shifts = point.shifts - np.log(np.exp(noise).mean(axis=1))
+        return point._replace(free=point.free + noise, shifts=shifts)
 
     def _doubled(self, point: Point) -> Point | None:
         """Split each segment in two, unless that would make too many."""

@@ -155,6 +155,10 @@ class MixtureFit:
         """Return the loss on the log without `fold`, by default the fit's own."""
         return float(self._sums(self.terms(point), self.fold if fold is None else fold).loss)
 
+    def count_rows(self) -> float:
+        """Return how many rows the log's observations have been merged into. It reads next to none."""
+        return replace(self, stride=2**31)._sums(self.terms(self.start(1)), 0).rows
+
     def held_out_loss(self, point: Point) -> float:
         """Return the loss on the rows that the fit leaves out."""
         return self.loss(point, self.likelihood.folds.scored_within(self.fold)) - self.loss(point)
@@ -185,8 +189,12 @@ class MixtureFit:
         log_shares[0, count:] = _NO_SHARE
         attractions = np.exp(widened(terms.offsets))
         mixture = Mixture(attractions, log_shares, widened(terms.levels), terms.scales, self.stride)
-        loss, *of_segments, of_scales = self.likelihood.mix(self.matrix, mixture, fold, pooled=not self.rank)
-        return MixtureSums._make([loss, *(np.asarray(sums)[:, :count] for sums in of_segments), of_scales])
+        sums = self.likelihood.mix(self.matrix, mixture, fold, pooled=not self.rank)
+        return sums._replace(
+            offsets=sums.offsets[:, :count],
+            log_shares=sums.log_shares[:, :count],
+            levels=sums.levels[:, :count],
+        )
 
     def _gradient(self, point: Point) -> tuple[float, Point]:
         """Return the loss, and its gradient by the chain rule through `terms`."""

@@ -111,6 +111,8 @@ class Tuning:
     # Hidden segments.
     free_deviations: tuple[float, ...] = (1, 2, 4)  # of the prior on their offsets, tried in turn
     first_offset_deviation: float = 0.3
+    # At first, in the ways in which types differ. Results change little from 0.6 to 1.5 (simulated).
+    offsets_along_factors: float = 1.0
     most_segments: int = 16  # that are measured
     share_precision: float = 1.0  # of their log shares, and of those shares' slopes on the types' factors
     mixing_factors: int = 7  # the strongest, which a type's mix follows

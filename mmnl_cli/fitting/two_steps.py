@@ -76,7 +76,7 @@ def fit_levels(likelihood: Likelihood, estimate: Estimate) -> None:
     """Fit the levels anew under the same λ, so that the estimate's totals are right."""
     rates = likelihood.rates
     if rates and not rates.is_plain:
-        _refit_levels(likelihood, rates, _cells(likelihood, estimate.matrix))
+        _refit_levels(likelihood, rates, _cells_in_full(likelihood, estimate, _cells))
 
 
 def level_out_history(likelihood: Likelihood, estimate: Estimate) -> None:

@@ -11,6 +11,7 @@ from polars.testing import assert_frame_equal
 
 import mmnl_cli
 from mmnl_cli import Model, UsageError
+from mmnl_cli.fitting.stores.planning import BASELINE
 from tests.fitting.test_two_steps import Shop, log_loss
 from tests.test_docs import blocks
 from tests.truths import Truth, with_segments, with_two_steps
@@ -139,6 +140,20 @@ def shop():
     ]
     log = pl.concat(shop.log() for shop in shops)
     return log, mmnl_cli.fit(log, features=["log(price)"], by_category=True, history=True, segments=3)
+
+
+@pytest.mark.parametrize(
+    "where",
+    [{"memory_limit": BASELINE + 1e5}, pytest.param({"scheduler": "local"}, marks=pytest.mark.slow)],
+    ids=["on disk", "on a cluster"],
+)
+def test_two_steps_and_segments_do_not_depend_on_where_the_log_is_kept(where, tmp_path):
+    log = tmp_path / "log.parquet"
+    Shop(0.3, stores=(0, 0.8), tastes=1.0, visits=150).log().write_parquet(log)
+    here, there = (mmnl_cli.fit(log, features=["log(price)"], segments=3, **flags) for flags in ({}, where))
+    assert len(there.segments) == 3 and there.incidence.dissimilarities[0] < 0.6
+    expected, found = (mmnl_cli.predict(model, log)["probability"].to_numpy() for model in (here, there))
+    assert np.abs(found - expected).mean() < 0.001
 
 
 def test_they_go_with_categories_history_and_two_steps(shop):

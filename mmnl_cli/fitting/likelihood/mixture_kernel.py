@@ -29,14 +29,10 @@ class Mixture(NamedTuple):
     """
 
     attractions: Singles = _NONE  # (items, segments) exp(offset)
-    log_shares: Singles = (
-        _NONE  # (1 + factors, segments) a constant, and the slopes on a type's first factors
-    )
+    log_shares: Singles = _NONE  # (1 + factors, segments) a constant, and slopes on a type's first factors
     levels: Singles = _NONE  # (categories, segments)
-    scales: Floats = np.zeros(
-        (0, 0)
-    )  # (categories, 3) of the utilities, the inclusive value and the outside option
-    stride: int = 1  # only one in so many of the kernel's tiles is read
+    scales: Floats = np.zeros((0, 0))  # (categories, 3) of utilities, inclusive value and outside option
+    stride: int = 1  # only one in so many short runs of rows is read
     scratch: Singles = _NONE
     of_offsets: Singles = _NONE
     of_log_shares: Singles = _NONE

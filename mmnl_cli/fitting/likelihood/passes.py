@@ -88,6 +88,7 @@ class MixtureSums(NamedTuple):
     log_shares: Floats
     levels: Floats
     scales: Floats
+    rows: float  # that a pass at a stride of 1 works on, which are few if many observations are alike
 
     @classmethod
     def total(cls, parts: Iterable[Sequence[Any]]) -> Self:

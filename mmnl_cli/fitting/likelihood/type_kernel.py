@@ -42,6 +42,7 @@ Indices = NDArray[np.uint32]
 POOLED_BLOCK_OFFERS = 1 << 15  # roughly: few enough to be summed in float32
 
 _TILE = 16  # blocks that are worked on together
+_RUN = 128  # rows that enter a mixture's sample together: all types are in it, yet most tiles can be skipped
 _TURN = 8192  # numbers of V that a block reads in one turn
 SCRATCH_ROWS = 2 * _TILE + 6  # each longer than any block's pairs and offers
 _EVERY_LANE = np.arange(LANES, dtype=np.uint32)
@@ -141,9 +142,9 @@ def sweep(
     derivatives = scratch[_TILE : 2 * _TILE]
     loss = 0.0
     for start in range(first, last, _TILE):
-        if start // _TILE % query.mixture.stride:
-            continue
         tile = range(start, min(start + _TILE, last))
+        if not _has_sampled_row(shard.row_offsets[start], shard.row_offsets[tile.stop], query.mixture.stride):
+            continue
         turns = _count_pairs(shard, start) * v.shape[1] // _TURN + 1
         for turn in range(turns):
             for block in tile:
@@ -174,6 +175,14 @@ def sweep(
                         _gather_rows(right, pairs, index, derivatives[own], type_sums[targets[block]])
                         _scatter_rows(item_sums, pairs, index, derivatives[own], left[shard.types[block]])
     return loss
+
+
+@step
+def _has_sampled_row(first: int, last: int, stride: int) -> bool:
+    """Return whether any of the rows from `first` to `last` is in the sample of one run in every `stride`."""
+    period = _RUN * stride
+    place = np.int64(first) % period
+    return bool(place < _RUN or place + np.int64(last - first) > period)
 
 
 @step
@@ -260,10 +269,12 @@ def sweep_dense(
     derivatives = scratch[LANES : 2 * LANES]
     loss = 0.0
     for tile in range(len(u)):
-        if tile % query.mixture.stride:
-            continue
         start = first + tile * LANES
         blocks = min(LANES, last - start)
+        if not _has_sampled_row(
+            shard.row_offsets[start], shard.row_offsets[start + blocks], query.mixture.stride
+        ):
+            continue
         _multiply_panels(u[tile], v, utilities)
         for own in range(blocks):
             block = start + own
@@ -334,8 +345,7 @@ def _visit(
     lifts = scratch[2 * _TILE + 5]  # of the utility of no purchase
 
     if len(query.mixture.attractions):
-        _add_up_offers(shard, offsets, utilities, exps)
-        return _mix_block(shard, block, query, factors, offsets, exps)
+        return _mix_block(shard, block, query, factors, utilities, exps)
     needs_offers = curvature or len(log_probabilities) or len(shard.features) or len(shard.sampling_offsets)
     by_pair = not (needs_offers or is_nested) and _sum_by_pair(
         shard.slots, offsets, utilities, exps, sums, shifts
@@ -445,32 +455,31 @@ def _exp_by_offer(shard: TypeShard, offsets: Offsets, utilities: Reals, exps: Re
 
 @step
 def _mix_block(
-    shard: TypeShard, block: int, query: Query, factors: Reals, offsets: Offsets, utilities: Reals
+    shard: TypeShard, block: int, query: Query, factors: Reals, utilities: Reals, own: Reals
 ) -> float:
-    """Hand each of a block's rows to `mix_row`, and return their loss. `utilities` are its offers'."""
+    """Hand each of a block's sampled rows to `mix_row`, and return their loss. `own` is scratch space."""
     scratch = query.mixture.scratch
     items = scratch[ITEMS].view(np.uint32)
     pairs = shard.pairs[shard.pair_offsets[block] :]
-    occasions = shard.occasions[shard.row_offsets[block] :]
-    weights = shard.row_weights[query.fold][shard.row_offsets[block] :]
     choice = np.int64(shard.choice_offsets[block])
     loss = 0.0
-    for row in range(len(offsets) - 1):
-        first = np.int64(offsets[row])
-        slots = shard.slots[first : offsets[row + 1]]
-        own = utilities[first - np.int64(offsets[0]) :]
+    for row in range(np.int64(shard.row_offsets[block]), np.int64(shard.row_offsets[block + 1])):
+        if not (shard.row_weights[query.fold, row] and _has_sampled_row(row, row + 1, query.mixture.stride)):
+            continue
+        offsets = shard.offer_offsets[row : row + 2]
+        first = np.int64(offsets[0])
+        slots = shard.slots[first : offsets[1]]
+        _add_up_offers(shard, offsets, utilities, own)
         for offer in range(len(slots)):
             items[offer] = pairs[slots[offer]] if len(shard.pairs) else slots[offer] - len(shard.features)
             scratch[UTILITIES, offer] = own[offer]
             scratch[CHOSEN, offer] = 0
         scratch[CHOSEN, len(slots)] = 0
-        while choice < len(shard.choice_offers) and shard.choice_offers[choice] < offsets[row + 1]:
-            scratch[CHOSEN, np.int64(shard.choice_offers[choice]) - first] += shard.choice_weights[
-                query.fold, choice
-            ]
+        while choice < len(shard.choice_offers) and shard.choice_offers[choice] < offsets[1]:
+            place = np.int64(shard.choice_offers[choice]) - first
+            if place >= 0:  # or else it is of a row that was skipped
+                scratch[CHOSEN, place] += shard.choice_weights[query.fold, choice]
             choice += 1
-        if not weights[row]:
-            continue
 
         size = len(slots)
         outside = -np.inf
@@ -478,7 +487,7 @@ def _mix_block(
         if items[size - 1] == len(query.mixture.attractions):  # the last offer is no purchase
             size -= 1
             offset = -shard.sampling_offsets[first + size] if len(shard.sampling_offsets) else 0.0
-            outside = own[size] + offset - _level(occasions, row, query.fixed)
+            outside = own[size] + offset - _level(shard.occasions, row, query.fixed)
         loss += mix_row(query.mixture, size, 0, outside, offset, factors)
     return loss
 

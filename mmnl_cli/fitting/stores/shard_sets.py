@@ -76,6 +76,7 @@ class ShardSet(ABC):
         self._store = store
         work, scratch_shapes = zip(*(self._measure(shard.load()) for shard in shards), strict=True)
         self._scratch_shape = max(scratch_shapes)
+        self._row_count = sum(shard.load().row_weights.shape[1] for shard in shards)
         total = sum(int(running[-1]) for running in work)
         self._threads = range(int(np.clip(total // THREAD_WORK, 1, threads)))
         shares = np.linspace(0, 1, len(self._threads) + 1)
@@ -119,7 +120,7 @@ class ShardSet(ABC):
             loss = 0.0
             for shard, cuts in zip(self.shards, self._cuts, strict=True):
                 loss += self._run_without_sums(shard.load(), cuts, thread, prepared._replace(mixture=mixture))
-            return loss, *mixture[-4:]
+            return loss, *mixture[-4:], self._row_count / len(self._threads)
 
         return MixtureSums.total(in_parallel(mix_share, self._threads))
 

@@ -149,7 +149,7 @@ def test_the_loss_of_segments_is_that_of_their_mixture_and_the_gradient_its_slop
         np.array([[1.3, 0.6, 1.2]])
     ]
     singles = [values.astype(np.float32) for values in (np.exp(terms[0]), *terms[1:3])]
-    loss, *gradients = likelihood.mix(matrix, Mixture(*singles, terms[3], 1))
+    loss, *gradients, _ = likelihood.mix(matrix, Mixture(*singles, terms[3], 1))
     assert loss == pytest.approx(mixture_loss(log, summary, matrix, *terms), rel=1e-5)
 
     for which, gradient in enumerate(gradients):
@@ -159,3 +159,20 @@ def test_the_loss_of_segments_is_that_of_their_mixture_and_the_gradient_its_slop
             for way in (step, -step)
         )
         assert (gradient * step).sum() == pytest.approx((above - below) / 2, rel=2e-3, abs=1e-9)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_sample_for_segments_stands_for_every_type(layout):
+    """Each of three types takes an item of its own, so a sample that skipped one would show it."""
+    random = np.random.default_rng(0)
+    types = np.arange(9000) % 3
+    values = pl.Series(random.normal(size=(len(types), 3))).arr.to_list()
+    log = pl.DataFrame({"type": types, "choice": types, "x": values}).with_columns(assortment=[0, 1, 2])
+    with laid_out(layout), open_likelihood([log], Settings(features=["x"])) as likelihood:
+        matrix = 0 * random_matrix(likelihood.summary, 2)
+        matrix[likelihood.summary.type_rows, 2] = 1
+        terms = np.ones((3, 8), np.float32), np.zeros((1, 8), np.float32), np.zeros((1, 8), np.float32)
+        sums = likelihood.mix(matrix, Mixture(*terms, np.ones((1, 3)), stride=4))
+    rows = sums.loss / np.log(3)
+    assert rows == pytest.approx(len(log) / 4, rel=0.1)
+    assert rows / 3 - sums.offsets.sum(axis=1) == pytest.approx(len(log) / 12, rel=0.2)
