@@ -8,6 +8,7 @@ class MmnlError(Exception):
     """A fault in the request, as opposed to a bug.
 
     Where the fix is a command, the error has its parts, and the command line shows it whole, ready to paste.
+    It does so too for one that is logged as a warning.
 
     Args:
         message: The place, the cause and the fix, in whole sentences.

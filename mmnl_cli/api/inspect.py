@@ -75,12 +75,13 @@ class InspectRequest(LogOptions, AttributeOptions, OutputOptions):
     @property
     def table(self) -> str | None:
         """The flag of the table that is asked for in place of the profile, if any."""
+        of_attributes = self.attributes and not self.willingness_to_pay
         flags = {
             "--utilities": self.utilities,
-            "--type": self.types and not (self.utilities or self.elasticities or self.items),
+            "--type": self.types and not (self.utilities or self.elasticities or self.items or of_attributes),
             "--similar-items": self.similar_items,
             "--similar-types": self.similar_types,
-            "--attributes": self.attributes and not self.willingness_to_pay,
+            "--attributes": of_attributes,
             "--willingness-to-pay": self.willingness_to_pay,
             "--elasticities": self.elasticities,
             "--item": self.items and not self.elasticities,
@@ -191,7 +192,7 @@ def _table(model: Model, request: InspectRequest) -> tuple[Iterable[pl.DataFrame
     if request.willingness_to_pay:
         table = willingness_to_pay(narrowed(model, category), request.at_price)
     elif request.attributes:
-        table, report = part_worth_table(model)
+        table, report = part_worth_table(model, request.types)
     elif request.similar_items:
         table = similar(model, "item", request.similar_items, category, top or _RANKED)
     elif request.similar_types:

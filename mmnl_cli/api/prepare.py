@@ -7,7 +7,8 @@ from typing import Any, Literal
 import polars as pl
 
 from mmnl_cli.api.calling import OutputOptions, check_files, deliver, takes
-from mmnl_cli.errors import UsageError
+from mmnl_cli.errors import MissingColumn, UsageError
+from mmnl_cli.logs.layouts import Sample, advise
 from mmnl_cli.preparation.clickstream.event_tables import EventOptions
 from mmnl_cli.preparation.events import prepare_events
 from mmnl_cli.preparation.long import LongOptions, prepare_long
@@ -138,4 +139,12 @@ def prepare(
     """
     if layout not in _FUNCTIONS:
         raise UsageError(f"layout is {layout!r}, and must be one of: {', '.join(_FUNCTIONS)}.")
-    return _FUNCTIONS[layout](export, **keywords)
+    try:
+        return _FUNCTIONS[layout](export, **keywords)
+    except MissingColumn as error:
+        request = REQUESTS[layout](export, **keywords)
+        advice = advise(Sample.read(as_list(export), request, request.named_columns()))
+        has_new_flags = advice and advice.flags and not (request.named_columns() or request.features)
+        if advice and advice.layout and (advice.layout != layout or has_new_flags):
+            raise advice.error(error.message) from None
+        raise

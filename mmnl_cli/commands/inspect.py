@@ -39,7 +39,8 @@ More examples:
     click.option(
         "--attributes",
         is_flag=True,
-        help="List each attribute's importance, and the part-worth of each of its levels, such as a brand.",
+        help="List each attribute's importance, and the part-worth of each of its levels, such as a brand: "
+        "on average, or to each --type.",
     ),
     click.option(
         "--by-category", is_flag=True, help="List each category's size, sales, best sellers and retention."

@@ -8,23 +8,26 @@ import mmnl_cli
 from mmnl_cli.commands import flags, terminal
 from mmnl_cli.commands.flags import COLUMNS, READING, SectionedCommand, as_pairs, column_option, section
 
-_export_options = flags.together(
-    click.argument("export", metavar="FILE...", nargs=-1, required=True),
-    section(
-        READING,
-        flags.where_option,
-        flags.columns_option,
-        flags.on_bad_option,
-        flags.keep_option("overlap"),
-    ),
-    flags.table_options,
-    flags.output_options,
-)
+
+def _export_options(*suspects: str) -> flags.Decorator:
+    """Declare the files and how to read them, with the kinds of suspect row that the layout looks for."""
+    keep_option = flags.keep_option("overlap", *suspects)
+    return flags.together(
+        click.argument("export", metavar="FILE...", nargs=-1, required=True),
+        section(READING, flags.where_option, flags.columns_option, flags.on_bad_option, keep_option),
+        flags.table_options,
+        flags.output_options,
+    )
+
+
 _type_option = column_option(
     "type", "The customer, or group of customers; without it, all rows are one type.", required=False
 )
 _weight_option = column_option("weight", "How many observations a case stands for.", required=False)
 _time_option = column_option("time", "When the choice was made.", required=False)
+_fill_option = click.option(
+    "--fill", type=float, metavar="NUMBER", help="A feature's value where an item has none."
+)
 _join_options = flags.together(
     click.option(
         "--join",
@@ -79,16 +82,17 @@ buyers become weights, and a ranking becomes a run of choices among what is left
 @prepare.command(cls=SectionedCommand, epilog=_LONG_NOTES, short_help="From a row for each offer.")
 @_type_option
 @column_option("case", "The choice situation: an id that the rows of one choice share.")
-@column_option("item", "The item on offer.")
-@column_option("chosen", "Whether it was chosen (1/0, true/false, yes/no), or by how many.")
+@column_option("item", "The item on offer; '' numbers the rows of each case.")
+@column_option("chosen", "Whether it was chosen (1/0, yes/no), which was, or by how many or what share.")
 @click.option(
     "--feature",
     "features",
-    metavar="COL",
+    metavar="[NAME=]COL",
     multiple=True,
     help="Copy this column, such as price, to the log. Repeatable.",
 )
 @click.option("--no-purchase-id", metavar="ID", help='The item that stands for "none of these".')
+@_fill_option
 @section(
     COLUMNS,
     click.option(
@@ -105,7 +109,7 @@ buyers become weights, and a ranking becomes a run of choices among what is left
         help="The correction for sampled offers.  [default: sampling_offset, if present]",
     ),
 )
-@_export_options
+@_export_options()
 def long(**arguments: Any) -> None:
     """Make a log of a table with a row for each offer.
 
@@ -169,7 +173,7 @@ With coded choices, and items that were not always on offer:
         multiple=True,
         help="An item, if the patterns do not find the right ones. Repeatable.",
     ),
-    click.option("--fill", type=float, metavar="NUMBER", help="A feature's value where an item has none."),
+    _fill_option,
 )
 @section(
     COLUMNS,
@@ -184,7 +188,7 @@ With coded choices, and items that were not always on offer:
         help="The correction for sampling: a column or a pattern.  [default: sampling_offset, if present]",
     ),
 )
-@_export_options
+@_export_options()
 def wide(**arguments: Any) -> None:
     """Make a log of a table with columns for each item.
 
@@ -292,8 +296,10 @@ An empty name, as in --store-col '', says that there is no such column.
     column_option("price", "What was paid for one unit, if there is no amount.", required=False),
     _cost_options,
     column_option("status", "Says whether a line is void or cancelled.", required=False),
+    column_option("variant", "The size or other variant, which makes an item of its own.", required=False),
+    column_option("discount", "What comes off a line's price or amount.", required=False),
 )
-@_export_options
+@_export_options("outliers")
 def transactions(**arguments: Any) -> None:
     """Make a log of till lines, which show what sold but not what was on offer.
 
@@ -329,7 +335,7 @@ range, so no command needs --no-purchase-rate.
     column_option("visits", "The store's visits in the period.", required=False),
     _cost_options,
 )
-@_export_options
+@_export_options("outliers")
 def sales(**arguments: Any) -> None:
     """Make a log of each item's units in each store and day, week or month.
 
@@ -403,7 +409,7 @@ As a column's name, a.b is a field inside a nested column.
     ),
     flags.item_separator_option,
 )
-@_export_options
+@_export_options()
 def events(**arguments: Any) -> None:
     """Make a log of a clickstream, in which some events show items and others choose them.
 

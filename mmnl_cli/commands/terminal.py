@@ -14,6 +14,8 @@ from contextlib import ExitStack, contextmanager
 
 import click
 
+from mmnl_cli.commands.suggestion import explained
+from mmnl_cli.errors import MmnlError
 from mmnl_cli.messages import printable, progress_logger
 
 logger = logging.getLogger("mmnl_cli")
@@ -53,7 +55,10 @@ def _wants_colour() -> bool:
 
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno >= logging.WARNING:
+        if isinstance(record.msg, MmnlError):  # a warning whose fix is a command
+            root = click.get_current_context().find_root()
+            _show(explained(record.msg, root.command, root.obj), "Warning: ", "yellow")
+        elif record.levelno >= logging.WARNING:
             _show(record.getMessage(), "Warning: ", "yellow")
         else:
             _show(record.getMessage())

@@ -22,6 +22,8 @@ from mmnl_cli.logs.log_columns import OFFSET_COLUMN, SALES_COLUMNS, STORE_COLUMN
 from mmnl_cli.messages import counted
 from mmnl_cli.model.features import FeatureColumn, as_levels
 from mmnl_cli.model.metadata import Sampling
+from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.list_cells import join_lists
 from mmnl_cli.tables.roles import NO_COLUMN
 from mmnl_cli.tables.scalar_cells import as_text, warn_of_lookalikes
 from mmnl_cli.tables.table import Table
@@ -145,11 +147,13 @@ class LogParser:
 
     def parse(self, table: Table, columns: ReaderOptions) -> ParsedRows:
         """Parse and check a batch, whose `columns` are as `find_log_columns` gives them."""
-        types = self.types.keys(table.column(columns.type_col), table.as_ids)
+        types = self.types.keys(table.column(columns.type_col), functools.partial(_ids, table))
         offers, choices = _read_offers_and_choices(table, columns, self.items, self._need_choice)
         weights = _read_weights(table, columns)
 
         faults = RowFaults(ignored=np.zeros(len(table), np.bool_) if weights is None else weights == 0)
+        times = _read_times(table, columns) if self._need_choice or columns.with_times else RowTimes()
+        _check_cells(table, columns, faults)
         faults.mark(types == EMPTY, "the type is empty")
         _check_offers_and_choices(offers, choices, self.items, faults)
         if weights is not None:
@@ -167,11 +171,8 @@ class LogParser:
                 with_unseen_levels.append((column, lists, set(encoded.unseen_levels)))
 
         sampling_offsets, sampled = None, None
-        times = RowTimes()
         if self._need_choice:
             sampling_offsets, sampled = _read_sampling_offsets(table, columns, offers, faults)
-        if self._need_choice or columns.with_times:
-            times = _read_times(table, columns)
 
         parsed = ParsedRows(
             faults.usable, types, offers, choices, weights, features, sampling_offsets, sampled, times
@@ -208,6 +209,21 @@ class LogParser:
         if len(rows) and not self._duplicates:
             self._first_duplicate = table.place(int(rows[0]))
         self._duplicates += len(rows)
+
+
+def _ids(table: Table, distinct_cells: pl.Series, among: pl.Series | None = None) -> pl.Series:
+    """Turn a column's distinct cells into ids. They are in no row, so an error must not name one."""
+    return table.as_ids(distinct_cells, among=among, located=bool(table.strays))
+
+
+def _check_cells(table: Table, columns: ReaderOptions, faults: RowFaults) -> None:
+    """Rule out the rows in which a cell, or an item of a list, was skipped as unreadable."""
+    for name, skipped in table.strays.cells.items() if table.strays else ():
+        column = table.column(name)
+        text = join_lists(column) if column.dtype.is_nested() else column.cast(pl.String)
+        is_listed = name_key(name) == name_key(columns.assortment_col) or column.dtype.is_nested()
+        marks = text.str.contains_any(list(skipped)) if is_listed else text.is_in(skipped)
+        faults.mark(marks.fill_null(False).to_numpy(), f"'{name}' cannot be read")
 
 
 # Assortments and choices
@@ -247,11 +263,18 @@ def _read_offers_and_choices(
     return offers, ListedChoices(choices, row_of_choice, offered)
 
 
+def _item_separator(table: Table, columns: ReaderOptions) -> str | None:
+    """The separator of the assortments, once those have been read."""
+    return columns.item_separator or table.conventions.separators.get(
+        table.column(columns.assortment_col).name
+    )
+
+
 def _item_ids(
     table: Table, columns: ReaderOptions, cells: pl.Series, among: pl.Series | None = None
 ) -> pl.Series:
     """Turn cells into ids, with null for the one that stands for no purchase."""
-    ids = table.as_ids(cells, among=among).replace(_DATABASE_NULL, None)
+    ids = _ids(table, cells, among).replace(_DATABASE_NULL, None)
     return ids if columns.no_purchase_id is None else ids.replace(columns.no_purchase_id, None)
 
 
@@ -273,8 +296,7 @@ def _read_choices(
             return single_choices, np.arange(len(table))
         single_choices[may_be_list] = EMPTY
         cells = as_text(column).set(pl.Series(~may_be_list), None)
-        assortment_col = table.column(columns.assortment_col).name
-        separator = columns.item_separator or table.conventions.separators.get(assortment_col)
+        separator = _item_separator(table, columns)
         lists = table.with_frame(table.frame.with_columns(cells)).lists(columns.choice_col, separator)
 
     listed_choices = vocabulary.keys(lists.values, clean)
@@ -361,7 +383,7 @@ class ParallelLists:
     def read(cls, table: Table, columns: ReaderOptions, name: str, offers: ListedOffers) -> Self:
         """Split the column's lists. They need have no cell for the --no-purchase-id."""
         sizes = np.diff(offers.offsets)
-        lists = table.lists(name, _list_separator(table.column(name), columns.item_separator, sizes))
+        lists = table.lists(name, _list_separator(table.column(name), _item_separator(table, columns), sizes))
         complete = lists.sizes == sizes
         if complete.all():
             return cls(name, lists.values, lists.offsets, ~complete, None)
@@ -400,13 +422,13 @@ def _list_separator(column: pl.Series, item_separator: str | None, assortment_si
     """The separator in lists whose commas may be decimal marks. None leaves it to the parser of lists."""
     if column.dtype != pl.String:
         return None
-    for mark in ("|", item_separator, ";"):
+    if column.str.contains(r"^[\[{(]").any() and not column.str.contains(r"[|;]").any():
+        return None
+    for mark in ("|", ";", item_separator):
         if mark and column.str.contains(mark, literal=True).any():
             return mark
     # Where every assortment is one item, a comma outside brackets can only be a decimal mark.
-    if assortment_sizes.max() == 1 and not column.str.contains(r"^[\[{(]").any():
-        return "|"
-    return None
+    return "|" if assortment_sizes.max() == 1 else None
 
 
 def _check_feature(
@@ -580,11 +602,11 @@ class ShopColumns(NamedTuple):
             required = not columns.category_is_optional
             column = table.column(columns.category_col, required, flag="--category-col")
             if column is not None and (required or not column.dtype.is_nested()):
-                categories = table.as_ids(column)
+                categories = table.as_ids(column, located=True)
         stores = of_rows(STORE_COLUMN)
         return cls(
             categories,
-            None if stores is None else table.as_ids(stores),
+            None if stores is None else table.as_ids(stores, located=True),
             *map(numbers, SALES_COLUMNS),
             *(numbers(name, columns.with_visits) for name in VISIT_COLUMNS),
         )

@@ -72,7 +72,7 @@ def read_log_tables(
         if table.files[0] != file:
             earlier = columns
             columns = find_log_columns(table, options, features, need_choice=need_choice)
-            require_log(table, columns, need_choice=need_choice)
+            require_log(table, columns, sources, need_choice=need_choice)
             if columns != earlier:
                 report_found_columns(options, columns, need_choice=need_choice)
             if file < 0 and need_choice:
@@ -81,6 +81,8 @@ def read_log_tables(
             rows_in_earlier_files += rows_read
             rows_read = 0
         table = with_records_decoded(table, columns.assortment_col)
+        if options.on_bad == "skip" or options.rejects:
+            table = table.screened(skip=True)
         rows = np.arange(rows_read, rows_read + len(table))
         rows_read += len(table)
         if row_filter.columns:

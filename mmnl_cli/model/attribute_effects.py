@@ -211,7 +211,9 @@ class Encoding:
         """Tell the summary how each column was read, and warn of any that was asked for in vain."""
         logger.info("%s: %s.", table.name, "; ".join(map(_described, self.attributes)))
         used = [attribute.name for attribute in self.attributes]
-        unused = [name for name in table.cells.columns if name not in [*used, table.label_column]]
+        unused = [
+            name for name in table.named or table.cells.columns if name not in [*used, table.label_column]
+        ]
         if unused:
             logger.log(
                 logging.WARNING if table.named else logging.INFO,

@@ -11,18 +11,23 @@ A case is one choice situation. Both layouts become a frame with a row for each 
 
 import itertools
 import logging
+import math
+import shlex
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.logs.bad_rows import RowScreen
+from mmnl_cli.logs.layouts import feature_flags
 from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.messages import counted, listed, report_progress
-from mmnl_cli.options import Names
+from mmnl_cli.options import Names, between
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import (
     OFFSET,
@@ -36,6 +41,7 @@ from mmnl_cli.preparation.export import (
 from mmnl_cli.report.blocks import Report, Text
 from mmnl_cli.report.text import log_report
 from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.roles import sure_names
 from mmnl_cli.tables.scalar_cells import (
     is_among,
     is_missing,
@@ -52,11 +58,8 @@ logger = logging.getLogger(__name__)
 
 PIECE_OFFERS = 500_000  # in each frame of the log
 
+_FEW = 0.02  # of the cases: mistakes, which do not change what a column is
 _ORDINAL = r"(?i)^\s*(\d+)(?:st|nd|rd|th)(?: choice| place)?\s*$"  # as forms label the columns of a grid
-_OUTSIDE_OPTIONS = (
-    *("none", "noneofthese", "noneofthem", "noneoftheabove", "noneoption", "neither", "nothing"),
-    *("nopurchase", "nobuy", "nochoice", "optout", "outside", "outsidegood", "outsideoption"),
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +72,26 @@ class CaseOptions(ExportOptions):
     offset_col: str | None = None
     no_purchase_id: str | None = None  # the item that stands for the outside option
     features: Names = ()
+    fill: Annotated[float, between(-math.inf)] | None = None  # a feature's value where an item has none
+
+
+class CaseScreen(RowScreen):
+    """Screens one table, and keeps the marks of its `bad` rows. Each counts under its first fault."""
+
+    def __init__(self, table: CodedTable, options: CaseOptions) -> None:
+        super().__init__(options)
+        self.rows = table.rows.with_frame(table.rows.files.to_frame())  # only to name rows by
+        self.bad = pl.repeat(False, len(table), eager=True)
+
+    def mark(self, fault: pl.Series, cause: str, fix: str = "Correct it") -> None:
+        """Refuse or mark the rows with this fault."""
+        self.bad |= self.check(self.rows, fault & ~self.bad, cause, fix)
+
+    def mark_unreadable(self, table: CodedTable, features: Collection[str]) -> None:
+        """Mark the rows whose cells were skipped. A feature's are gaps, which matter only in an offer."""
+        keys = set(map(name_key, features))
+        unreadable = [cells for cells in table.unreadable() if name_key(cells.name) not in keys]
+        self.bad |= self.check_cells(self.rows, unreadable)
 
 
 def read_cases(
@@ -85,7 +108,8 @@ def read_cases(
     names = [*named.values(), *names, *row_filter.columns]
     roles = [role for role in ("type", "time", *roles) if role not in named]
     batches = export_batches(sources, options, names, roles, only=only)
-    return CodedTable.read(row_filter.apply(batches, describe(sources)), describe(sources), names)
+    table = CodedTable.read(row_filter.apply(batches, describe(sources)), describe(sources), names)
+    return table.screened(skip=options.on_bad == "skip")
 
 
 # The columns that describe whole cases
@@ -118,15 +142,19 @@ def carried_column(columns: ColumnFinder, name: str, features: Sequence[str]) ->
     return columns.optional(role, assume=not columns.has_required_names)
 
 
-def read_weights(table: CodedTable, name: str) -> pl.Series:
+def read_weights(table: CodedTable, name: str, screen: CaseScreen) -> pl.Series:
     """Return the column as numbers of 0 or more, with null for a gap."""
     weights = table.numbers(name)
-    table.rows.refuse(weights < 0, f"'{name}' is negative", "A weight is a number of 0 or more.")
+    screen.mark(weights < 0, f"'{name}' is negative", "Write a weight of 0 or more")
     return weights.alias("weight")
 
 
 def read_times(
-    table: CodedTable, columns: ColumnFinder, features: Sequence[str], cases: pl.Series | None = None
+    table: CodedTable,
+    columns: ColumnFinder,
+    features: Sequence[str],
+    screen: CaseScreen,
+    cases: pl.Series | None = None,
 ) -> pl.Series | None:
     """Return the time of each row's case, if the table has it. Without `cases`, each row is a case.
 
@@ -138,10 +166,10 @@ def read_times(
         return None
     if cases is not None:
         differs = differs_within(table.cells(name), cases)
-        if differs.any() and not is_named:
+        if cases.filter(differs).n_unique() > _FEW * cases.n_unique() and not is_named:
             return None
-        fix = "For a value of the offer, use --feature."
-        table.rows.refuse(differs, f"'{name}' differs within the case", fix)
+        fix = "For a value of the offer, use --feature. Else correct it"
+        screen.mark(differs, f"'{name}' differs within the case", fix)
     return table.parse(name, Table.times).alias("time")
 
 
@@ -159,18 +187,26 @@ def distinct_ids(ids: pl.Series) -> pl.Series:
     return natural_order(ids.unique().cast(pl.String))
 
 
-def read_feature(table: CodedTable, name: str, columns: Sequence[str], *, lenient: bool) -> list[pl.Series]:
-    """Read the columns of the feature `name`, either all as floats or all as levels. A gap is null.
+def read_feature(
+    table: CodedTable, name: str, columns: Sequence[str], fill: float | None = None, *, lenient: bool = False
+) -> list[pl.Series]:
+    """Read the columns of the feature `name`, all as floats or all as levels. A gap is `fill`, or null.
 
-    If half of the distinct values are numbers, the others are taken for mistakes. Those are refused, or if
-    `lenient` become gaps, so that their rows can be skipped.
+    If half of the distinct values are numbers, the others are taken for mistakes, and are never filled in.
     """
+
+    del lenient
 
     def numbers_or_gaps(cells: Table, column: str) -> pl.Series:
         return cells.as_numbers(cells.column(column))
 
+    def filled_numbers(cells: Table, column: str) -> pl.Series:
+        values = cells.numbers(column, allow_missing=True)
+        return values if fill is None else values.set(is_missing(cells.column(column)), fill)
+
     def levels(cells: Table, column: str) -> pl.Series:
-        return parse_levels(cells.ids(column)).cast(pl.Categorical)
+        values = parse_levels(cells.ids(column))
+        return (values if fill is None else values.fill_null(f"{fill:g}")).cast(pl.Categorical)
 
     numbers = []
     words = 0
@@ -181,22 +217,24 @@ def read_feature(table: CodedTable, name: str, columns: Sequence[str], *, lenien
         numbers.append(cells.filter(is_number))
         words += int((~is_missing(cells.filter(~is_number).unique())).sum())
     if not words or words <= sum(cells.n_unique() for cells in numbers):
-        return [
-            table.parse(column, numbers_or_gaps) if lenient else table.numbers(column) for column in columns
-        ]
+        return [table.parse(column, filled_numbers) for column in columns]
     values = [table.parse(column, levels) for column in columns]
     logger.info("'%s' is text, with the levels %s.", name, listed(distinct_ids(pl.concat(values))))
     return values
 
 
-def read_ranks(cells: Table, name: str) -> pl.Series:
+def read_ranks(table: CodedTable, name: str, screen: CaseScreen) -> pl.Series:
     """Parse ranks such as 2 or 2nd, of which the lowest is best. 0 or a gap is unranked, and so last."""
-    column = cells.column(name)
-    if is_text(column):
-        cells = cells.with_frame(column.str.replace(_ORDINAL, "$1").to_frame())
-    ranks = cells.numbers(name, allow_missing=True)
-    fix = "Rank the best as 1, and write 0 or nothing for an item that is not ranked."
-    cells.refuse(ranks < 0, f"'{name}' is negative", fix)
+
+    def numbers(cells: Table, name: str) -> pl.Series:
+        column = cells.column(name)
+        if is_text(column):
+            cells = cells.with_frame(column.str.replace(_ORDINAL, "$1").to_frame())
+        return cells.numbers(name, allow_missing=True)
+
+    ranks = table.parse(name, numbers)
+    fix = "Rank the best as 1, and write 0 or nothing for an item that is not ranked"
+    screen.mark(ranks < 0, f"'{name}' is negative", fix)
     return ranks.fill_null(0).replace(0, float("inf"))
 
 
@@ -205,7 +243,7 @@ def read_ranks(cells: Table, name: str) -> pl.Series:
 
 def reads_as_none(word: str) -> bool:
     """Say whether the word is a usual name for the outside option."""
-    return name_key(word).strip("().") in _OUTSIDE_OPTIONS
+    return name_key(word).strip("().") in sure_names("no purchase")
 
 
 def find_outside_option(
@@ -289,6 +327,8 @@ def to_log(
         f"{counts['several']:,} with several choices, {counts['no purchase']:,} with no purchase. "
         f"{counted(len(types), 'type')}, {counted(len(items), 'item')}."
     )
+    if features:
+        summary += f" To use the attributes, give `fit` {shlex.join(feature_flags(features))}"
     log_report(lambda: Report([Text(summary)]))
 
 

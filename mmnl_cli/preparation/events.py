@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from mmnl_cli.errors import DataError
+from mmnl_cli.errors import DataError, MissingColumn
 from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.logs.scratch import ScratchStore
 from mmnl_cli.messages import counted
@@ -105,7 +105,7 @@ def _require_cases(tables: list[EventTable], lacking: EventTable, role: str) -> 
     if all(table.columns.case for table in tables) and not (role == "type" and is_export):
         return
     shared_case = lacking.likely_case if len({table.likely_case for table in tables}) == 1 else None
-    raise DataError(
+    raise MissingColumn(
         f"{lacking.name} has no column '{role}', so clicks cannot be matched to views. {lacking.column_list} "
         f"Name it with --{role}-col, or what a click shares with its view with --case-col.",
         flags=["--case-col", shared_case] if shared_case else [],

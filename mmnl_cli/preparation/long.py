@@ -7,12 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.logs.bad_rows import RowScreen
+from mmnl_cli.errors import DataError, MissingColumn, UsageError
+from mmnl_cli.logs.layouts import blank_item
 from mmnl_cli.logs.overlap import repeated_rows
 from mmnl_cli.messages import counted, listed, report_progress
+from mmnl_cli.model.features import FeatureColumn
+from mmnl_cli.preparation.answers import COUNTS_BUYERS, with_answers, with_outside_shares
 from mmnl_cli.preparation.cases import (
     CaseOptions,
+    CaseScreen,
     carried_column,
     case_ranges,
     differs_within,
@@ -24,7 +27,6 @@ from mmnl_cli.preparation.cases import (
     read_times,
     read_types,
     read_weights,
-    reads_as_none,
     to_log,
     warn_of_absent_id,
 )
@@ -37,29 +39,23 @@ from mmnl_cli.preparation.export import (
     without_logarithm,
 )
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.list_cells import split_into_ids
-from mmnl_cli.tables.roles import guess_column
+from mmnl_cli.tables.roles import NO_COLUMN, guess_column, report_column, sure_columns
 from mmnl_cli.tables.scalar_cells import first, natural_order
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
 
-_MOST = 0.9  # of the cases, so that a few mistakes do not hide what a column holds
 _NEARLY_ALL = 0.95
-_CODES_FOR_NO_ANSWER = {9, 98, 99, 998, 999, 9999}
-_HIGHEST_RATING = 10
-_ROWS_THAT_SHOW_RATINGS = 50
-_ROUNDED_WHOLE = 1.02  # the most that rounded shares add up to
-_COUNTS_BUYERS = "'%s' counts the buyers of each offer, and becomes the weight."
+_OFFERS_JUDGED = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
 class LongOptions(CaseOptions):
-    """The options of `prepare long`."""
+    """The options of `prepare long`. A feature is a column, or NAME=COLUMN."""
 
     case_col: str = "case"
-    item_col: str = "item"
+    item_col: str = "item"  # empty to number the rows of each case
     chosen_col: str = "chosen"
 
 
@@ -68,44 +64,62 @@ def prepare_long(sources: list[TableInput], options: LongOptions) -> Iterator[pl
 
     A case is known by its type and its id together, so ids may start again for each type.
     """
-    check_feature_names(options.features)
-    names = [*options.features, *map(without_logarithm, options.features), OFFSET]
-    roles = ["case", "item", "available", "weight", *([] if options.rank_col else ["chosen"])]
+    asked = [part for feature in options.features for part in (feature, *feature.split("=", 1)[1:])]
+    names = [*asked, *map(without_logarithm, asked), OFFSET]
+    roles = ["case", "item", "available", "weight", "no purchase", *([] if options.rank_col else ["chosen"])]
     table = read_cases(sources, options, names, roles, only=True)
     report_progress(f"Checking {counted(len(table), 'row')}")
     sample = table.sample(distinct=False)
-    columns = ColumnFinder(sample, options, [["case"], ["item"], ["chosen"]], taken=options.features)
-    asked = (name if sample.has(name) else without_logarithm(name) for name in options.features)
-    features = list(dict.fromkeys(asked))
+    pairs = dict.fromkeys(_name_and_column(sample, feature) for feature in options.features)
+    features = [name for name, _ in pairs]
     check_feature_names(features)
+    feature_cols = [column for _, column in pairs]
+    columns = ColumnFinder(sample, options, [["case"], ["item"], ["chosen"]], taken=feature_cols)
 
     case_col = columns.required("case")
-    offers = _read_offers(table, columns, case_col, features, options)
-    offers = _with_answers(offers, table, columns, options)
-    repeated = repeated_rows(table.rows, offers.drop("case"), ["type", "id"], options.keep, offers["chosen"])
-    if repeated.any():
-        table = table.filter(~repeated)
-        offers = offers.filter(~repeated)
-    _check_cases(offers, table.rows, sample, case_col)
-    offers = _with_details(offers, table, columns, features, options)
-    offers = offers.with_columns(is_none=_outside_option_rows(offers, features, options, table.name))
+    with CaseScreen(table, options) as screen:
+        offers = _read_offers(table, columns, case_col, feature_cols, options)
+        offers, count_col = _with_answers(offers, table, columns, options, screen)
+        repeated = repeated_rows(
+            table.rows, offers.drop("case"), ["type", "id"], options.keep, offers["chosen"]
+        )
+        _check_cases(offers.filter(~repeated), table.rows.filter(~repeated), sample, case_col)
+        offers = _with_details(offers, table, columns, features, options, screen)
+        marked = _marked_as_none(offers.filter(~repeated), table.filter(~repeated), columns)
+        is_none = (
+            table.parse(marked, Table.flags)
+            if marked
+            else _outside_option_rows(offers, features, options, table.name)
+        )
+        offers = offers.with_columns(is_none=is_none.fill_null(False))
+        screen.mark_unreadable(table, feature_cols)
+        del table
 
-    rows = table.rows.with_frame(offers.select("case"))  # only to name rows by
-    del table
-    with RowScreen(options) as screen:
+        _check_rows(offers, features, screen)
         # The rest of a case would be a different choice, so a bad row takes its case with it.
-        kept = offers["available"] & ~_with_their_cases(_faulty_rows(offers, rows, features, screen), offers)
-        kept &= ~_unanswered(offers, rows, kept)
+        kept = offers["available"] & ~repeated & ~_with_their_cases(screen.bad, offers)
+        kept &= ~_unanswered(offers, screen.rows, kept)
         offers = offers.drop("id", "no_case", "no_type", "available").filter(kept)
-        offers = _without_duplicates(offers, rows.filter(kept), features, screen)
+        offers = _without_duplicates(offers, screen.rows.filter(kept), features, screen)
     if offers.is_empty():
-        raise DataError(f"{rows.name} has no usable row. Check the columns that were named.")
+        raise DataError(f"{sample.name} has no usable row. Check the columns that were named.")
+    if count_col:
+        offers = with_outside_shares(offers, count_col)
 
     offset_is_list = False
     if OFFSET in offers.columns:
         offsets = offers.select(OFFSET, "case").drop_nulls()
         offset_is_list = differs_within(offsets[OFFSET], offsets["case"]).any()
-    return to_log(_pieces(offers), rows.name, features, offset_is_list=offset_is_list)
+    return to_log(_pieces(offers), sample.name, features, offset_is_list=offset_is_list)
+
+
+def _name_and_column(sample: Table, feature: str) -> tuple[str, str]:
+    """Read COLUMN, NAME=COLUMN or log(COLUMN), unless a column is called just that."""
+    name, _, column = feature.partition("=")
+    if sample.has(feature) or not column:
+        name = column = feature if sample.has(feature) else without_logarithm(feature)
+    sample.column(column, flag="--feature")
+    return name, column
 
 
 def _read_offers(
@@ -116,12 +130,11 @@ def _read_offers(
     `id` and `case` are numbers. `no_case` marks a row with no case, and `no_type` all the rows of a case in
     which a type is empty.
     """
-    items = table.ids(columns.required("item"))
+    items = None if options.item_col == NO_COLUMN else table.ids(columns.required("item"))
     available = columns.optional("available")
     values = {}
     for index, name in enumerate(features):
-        columns.sample.column(name, flag="--feature")
-        [values[feature_column(index)]] = read_feature(table, name, [name], lenient=options.on_bad == "skip")
+        [values[feature_column(index)]] = read_feature(table, name, [name], options.fill)
     offers = pl.select(
         id=table.parse(case_col, _numbered_ids),
         item=items,
@@ -132,11 +145,13 @@ def _read_offers(
     type_number = pl.col("type").cast(pl.Enum(types)).to_physical().cast(pl.Int64).fill_null(-1)
     id_and_type = pl.col("id").cast(pl.Int64).fill_null(-1) * (len(types) + 1) + type_number
     untyped_ids = offers["id"].filter(offers["type"].is_null())
-    return offers.with_columns(
+    offers = offers.with_columns(
         case=id_and_type.rank("dense"),
         no_case=pl.col("id").is_null(),
         no_type=pl.col("id").is_in(untyped_ids.implode()),
     )
+    places = pl.int_range(1, pl.len() + 1).over("case").cast(pl.String).cast(pl.Categorical)
+    return offers.with_columns(item=places) if items is None else offers
 
 
 def _numbered_ids(cells: Table, name: str) -> pl.Series:
@@ -153,11 +168,12 @@ def _with_details(
     columns: ColumnFinder,
     features: Sequence[str],
     options: LongOptions,
+    screen: CaseScreen,
 ) -> pl.DataFrame:
     """Add `weight`, `time` and the sampling offset, where the table has them."""
     weight_col = carried_column(columns, "weight", features)
     if weight_col and not _weights_count_choices(table, options):
-        offers = _with_weights(offers, table, weight_col, is_named=bool(options.weight_col))
+        offers = _with_weights(offers, table, weight_col, screen, is_named=bool(options.weight_col))
     if "count" in offers.columns:
         if "weight" in map(name_key, features):
             raise UsageError(
@@ -165,28 +181,47 @@ def _with_details(
             )
         case_weight = pl.col("weight") if "weight" in offers.columns else 1
         offers = offers.with_columns(weight=pl.col("count") * case_weight)
-    if (times := read_times(table, columns, features, offers["case"])) is not None:
+    if (times := read_times(table, columns, features, screen, offers["case"])) is not None:
         offers = offers.with_columns(times)
     if offset_col := carried_column(columns, OFFSET, features):
         offers = offers.with_columns(table.numbers(offset_col).alias(OFFSET))
     return offers
 
 
+def _marked_as_none(offers: pl.DataFrame, table: CodedTable, columns: ColumnFinder) -> str | None:
+    """Find a column such as `no_choice`, which marks one row of a case as "none of these"."""
+    for name in sure_columns(columns.sample, "no purchase", columns.taken):
+        cases = offers["case"].filter(table.parse(name, Table.flags))
+        if len(cases) and cases.is_unique().all() and len(offers) > offers["case"].n_unique():
+            return report_column(name, "mark of no purchase")
+    return None
+
+
 def _outside_option_rows(
     offers: pl.DataFrame, features: Sequence[str], options: LongOptions, table_name: str
 ) -> pl.Series:
-    """Mark the rows that stand for "none of these"."""
+    """Mark the rows whose item stands for "none of these"."""
+    values = offers.select(map(feature_column, range(len(features))))
 
     def has_no_features(item: str) -> bool:
-        rows = offers.filter(item=item)
-        return any(rows[feature_column(index)].is_null().all() for index in range(len(features)))
+        rows = values.filter(offers["item"] == item) if features else values
+        are_zero = [column.dtype.is_float() and (column == 0).all() for column in rows]
+        return any(column.is_null().all() for column in rows) or (bool(features) and all(are_zero))
 
     named = options.no_purchase_id
     ids = find_outside_option(distinct_ids(offers["item"]), named, has_no_features, table_name)
     # If some case buys nothing, the chosen column may have had the id.
     if named is not None and not ids and _with_their_cases(offers["chosen"], offers).all():
         warn_of_absent_id(named, table_name)
-    return offers["item"].is_in(ids).fill_null(False)
+    has_prices = any(FeatureColumn(name, name).is_price for name in features)
+    if named is None and not ids and has_prices:
+        blank = blank_item(offers["item"].head(_OFFERS_JUDGED), values.head(_OFFERS_JUDGED))
+        if blank:
+            logger.warning(
+                "%s: the item '%s' has nothing but zeros. If it means no purchase, add --no-purchase-id %s.",
+                *[table_name, blank, blank],
+            )
+    return offers["item"].is_in(ids)
 
 
 def _with_their_cases(marks: pl.Series, offers: pl.DataFrame) -> pl.Series:
@@ -196,7 +231,7 @@ def _with_their_cases(marks: pl.Series, offers: pl.DataFrame) -> pl.Series:
 
 def _pieces(offers: pl.DataFrame) -> Iterator[pl.DataFrame]:
     """Yield the offers, a range of cases at a time, in the form that `to_log` takes."""
-    items = pl.Enum(distinct_ids(offers["item"]))
+    items = pl.Enum(distinct_ids(offers["item"].drop_nulls()))
     cases = offers["case"].to_numpy()
     sizes = np.bincount(cases)
     choices = np.bincount(cases[offers["chosen"].to_numpy()], minlength=len(sizes))
@@ -207,38 +242,25 @@ def _pieces(offers: pl.DataFrame) -> Iterator[pl.DataFrame]:
         yield piece.with_columns(item=pl.when(~pl.col("is_none")).then(pl.col("item").cast(items)))
 
 
-# What was chosen: by flags, by the chosen ids, by ranks or by counts of buyers
+# Answers and weights
 
 
 def _with_answers(
-    offers: pl.DataFrame, table: CodedTable, columns: ColumnFinder, options: LongOptions
-) -> pl.DataFrame:
-    """Add `chosen`, and `rank` or `count` if the table ranks the offers or counts their buyers."""
+    offers: pl.DataFrame, table: CodedTable, columns: ColumnFinder, options: LongOptions, screen: CaseScreen
+) -> tuple[pl.DataFrame, str | None]:
+    """Add `chosen`, and `rank` or `count` if the table has those. Also return the column of any counts."""
     if options.rank_col:
-        ranks = table.parse(columns.required("rank"), read_ranks)
-        return offers.with_columns(chosen=ranks.is_finite(), rank=ranks)
+        ranks = read_ranks(table, columns.required("rank"), screen)
+        return offers.with_columns(chosen=ranks.is_finite(), rank=ranks), None
     if _weights_count_choices(table, options):
-        counts = read_weights(table, columns.required("weight")).fill_null(0)
-        return offers.with_columns(chosen=counts > 0, count=counts)
+        name = columns.required("weight")
+        counts = read_weights(table, name, screen).fill_null(0)
+        return offers.with_columns(chosen=counts > 0, count=counts), name
     if "rank" in map(name_key, table.rows.columns_found):
         columns.sample.column(options.chosen_col, flag="--chosen-col, or for rankings add --rank-col rank")
-
-    # The column is read in the first way that fits all of it.
     name = columns.required("chosen")
-    try:
-        return offers.with_columns(chosen=table.parse(name, Table.flags).fill_null(False))
-    except DataError as not_flags:
-        if (marks := _named_items(offers, table, name, options.no_purchase_id)) is not None:
-            return offers.with_columns(chosen=marks)
-        try:
-            counts = table.numbers(name).fill_null(0)
-        except DataError:
-            if distinct_ids(table.ids(name)).str.contains(r"^[\d.,]*$").all():
-                raise  # such as 1,200, which needs --decimal
-            raise not_flags from None
-    _check_counts(counts, offers["case"], table.rows, name)
-    logger.info(_COUNTS_BUYERS, name)
-    return offers.with_columns(chosen=counts > 0, count=counts)
+    offers = with_answers(offers, table, name, options.no_purchase_id, screen)
+    return offers, name if "count" in offers.columns else None
 
 
 def _weights_count_choices(table: CodedTable, options: LongOptions) -> bool:
@@ -250,94 +272,20 @@ def _weights_count_choices(table: CodedTable, options: LongOptions) -> bool:
     return options.chosen_col == "chosen" and guess_column(table.rows.columns_found, "chosen") is None
 
 
-def _named_items(
-    offers: pl.DataFrame, table: CodedTable, name: str, no_purchase_id: str | None
-) -> pl.Series | None:
-    """Mark the chosen offers if the column names them: on their own rows, or on all rows of their case."""
-    items = distinct_ids(offers["item"])
-    cells = table.ids(name, among=items)
-    if (cells == offers["item"]).all():  # an empty cell is passed over
-        return cells.is_not_null()
-    if differs_within(cells, offers["case"]).any():  # ranks and counts can look like ids, but they vary
-        return None
-
-    distinct = distinct_ids(cells)
-    outside = [cell for cell in distinct if cell == no_purchase_id or reads_as_none(cell)]
-    answers = split_into_ids(distinct, {*items, *outside})
-    if len(answers) < len(distinct):
-        return None
-    pairs = [(cell, item) for cell, named in answers.items() for item in set(named) if item in items]
-    named_items = pl.DataFrame(pairs, {"cell": pl.Categorical, "item": pl.Categorical}, orient="row")
-    named_items = named_items.with_columns(needed=pl.len().over("cell"))
-    rows = offers.select("case", "item", cell=cells)
-    rows = rows.join(named_items, on=["cell", "item"], how="left", maintain_order="left")
-    marks = rows["needed"].is_not_null()
-    found = rows.filter(marks).group_by("case").agg(found=pl.col("item").n_unique())
-    wanted = rows.select("case", "cell").unique().join(named_items.unique("cell"), on="cell")
-    short = wanted.join(found, on="case", how="left").filter(pl.col("found").ne_missing(pl.col("needed")))
-    table.rows.refuse(
-        offers["case"].is_in(short["case"].implode()),
-        f"'{name}' names an item that this case does not offer",
-        "Add the item's row, or write 1 for the chosen rows and 0 for the others.",
-    )
-    return marks
-
-
-def _check_counts(counts: pl.Series, cases: pl.Series, rows: Table, name: str) -> None:
-    """Refuse numbers that are likelier to be ranks, codes or scores than counts of buyers."""
-    confirm = f"If they count buyers, add --chosen-col {name} --weight-col {name}."
-
-    def refuse(bad: pl.Series, fix: str) -> None:
-        if bad.any():
-            rows.refuse(bad, f"'{name}' is '{counts.filter(bad)[0]:g}'", f"{fix} {confirm}")
-
-    refuse(counts < 0, "Write 1 for a chosen offer, and 0 for the others.")
-    count = pl.col("count")
-    positive = count.filter(count > 0)
-    answered = (
-        pl.DataFrame({"case": cases, "count": counts})
-        .group_by("case")
-        .agg(
-            is_answered=(positive.len() > 0) & (pl.len() > 1),
-            is_ranking=(positive.min() == 1) & (positive.max() <= positive.len()) & (positive.len() > 1),
-            is_constant=count.n_unique() == 1,
-            total=count.sum(),
-        )
-        .filter("is_answered")
-    )
-    most = max(_MOST * len(answered), 1)
-    not_flags = ~counts.is_in([0.0, 1.0])
-    if answered["is_ranking"].sum() >= most:
-        refuse(not_flags, f"If the numbers are ranks, or 1 is yes and 2 is no, add --rank-col {name}.")
-    if answered["is_constant"].sum() >= most:
-        refuse(
-            not_flags, "It is the same all through its case, but is no item's id. Write the id, or 1 and 0."
-        )
-    if set(counts.filter(not_flags).unique()) <= _CODES_FOR_NO_ANSWER and (counts == 1).any():
-        refuse(not_flags, "That is a usual code for no answer. Remove such cases.")
-    if (answered["total"] > _ROUNDED_WHOLE).any():
-        refuse(counts != counts.round(), "That is no count, and no share of its case. Write 1 or 0.")
-    if len(counts) >= _ROWS_THAT_SHOW_RATINGS and counts.is_between(1, _HIGHEST_RATING).all():
-        logger.warning(
-            "%s: '%s' is read as counts of buyers, but is never 0, like ratings. Turn ratings into ranks for "
-            "--rank-col. %s",
-            *[rows.name, name, confirm],
-        )
-
-
-def _with_weights(offers: pl.DataFrame, table: CodedTable, name: str, *, is_named: bool) -> pl.DataFrame:
+def _with_weights(
+    offers: pl.DataFrame, table: CodedTable, name: str, screen: CaseScreen, *, is_named: bool
+) -> pl.DataFrame:
     """Add the `weight` of choosing each offer.
 
     A case has one weight, or else counts of buyers, which are 0 or empty where the offer was not chosen. Any
     other column is refused if the user named it, and if not is passed over: it may be what items weigh.
     """
-    try:
-        weights = read_weights(table, name)
-    except DataError:
-        if is_named or not differs_within(table.cells(name), offers["case"]).any():
-            raise
+    numbers = table.parse(name, lambda cells, name: cells.as_numbers(cells.column(name)))
+    if not (is_named or numbers.count()) and differs_within(table.cells(name), offers["case"]).any():
         return offers  # such as "500 g"
-    differs = differs_within(weights, offers["case"])
+    weights = read_weights(table, name, screen)
+    unusable = (weights < 0) | (weights.is_null() & offers["chosen"])
+    differs = differs_within(weights, offers["case"]) & ~_with_their_cases(unusable, offers)
     misplaced = _with_their_cases(differs, offers) & ~offers["chosen"] & (weights > 0)
     if misplaced.any() and not is_named:
         logger.warning(
@@ -346,15 +294,14 @@ def _with_weights(offers: pl.DataFrame, table: CodedTable, name: str, *, is_name
             *[table.name, name, name, name],
         )
         return offers
-    fix = f"If it counts buyers, add --chosen-col {name}. For a value of the offer, use --feature."
-    table.rows.refuse(
-        misplaced, f"'{name}' differs within the case, and is not 0 for this unchosen offer", fix
+    fix = f"If it counts buyers, add --chosen-col {name}. If it describes the offer, use --feature"
+    screen.mark(misplaced, f"'{name}' differs within the case, and is not 0 for this unchosen offer", fix)
+    are_counts = (differs & ~_with_their_cases(misplaced, offers)).any()
+    if are_counts:
+        logger.info(COUNTS_BUYERS, name)
+    screen.mark(
+        weights.is_null() & (offers["chosen"] | (not are_counts)), f"'{name}' has no value", "Fill it in"
     )
-    table.rows.refuse(weights.is_null() & offers["chosen"], f"'{name}' has no value", "Fill it in.")
-    if differs.any():
-        logger.info(_COUNTS_BUYERS, name)
-    else:
-        table.rows.refuse(weights.is_null(), f"'{name}' has no value", "Fill it in, or remove the row.")
     return offers.with_columns(weights.fill_null(0))
 
 
@@ -368,11 +315,11 @@ def _check_cases(offers: pl.DataFrame, rows: Table, sample: Table, case_col: str
     sharing = typed.filter(pl.col("case").is_first_distinct()).filter(pl.col("id").is_duplicated())
     if len(sharing):
         shared = typed.join(sharing, on="id", how="semi").group_by("id").agg(choices=pl.col("chosen").sum())
-        if not (shared["choices"] > 1).any():
-            rows.refuse(
-                offers["id"].is_in(shared.filter(choices=1)["id"].implode()),
-                "the rows of this case differ in their type",
-                "Name the column of the customer, not one of the item, with --type-col.",
+        mixed = offers["id"].is_in(shared.filter(choices=1)["id"].implode())
+        if mixed.any() and not (shared["choices"] > 1).any():
+            raise MissingColumn(
+                f"{rows.place(first(mixed))}: the rows of this case differ in their type. Name the column of "
+                "the customer, not one of the item, with --type-col."
             )
     # This is no error, since an ad may be shown alone.
     if offers["item"].n_unique() > 1 and offers["case"].n_unique() >= _NEARLY_ALL * len(offers):
@@ -384,19 +331,17 @@ def _check_cases(offers: pl.DataFrame, rows: Table, sample: Table, case_col: str
         )
 
 
-def _faulty_rows(offers: pl.DataFrame, rows: Table, features: Sequence[str], screen: RowScreen) -> pl.Series:
-    """Refuse or mark the rows that cannot be used. Each is reported under its first fault."""
-    bad = pl.repeat(False, len(offers), eager=True)
+def _check_rows(offers: pl.DataFrame, features: Sequence[str], screen: CaseScreen) -> None:
+    """Refuse or mark the rows that cannot be used."""
 
     def check(fault: pl.Expr, cause: str, fix: str = "Correct it") -> None:
-        nonlocal bad
-        bad |= screen.check(rows, offers.select(fault).to_series() & ~bad, cause, fix)
+        screen.mark(offers.select(fault).to_series(), cause, fix)
 
     available = pl.col("available")
     on_offer = available & ~pl.col("is_none")
     check(pl.col("no_case"), "the case is empty")
     check(pl.col("no_type"), "the type is empty in a row of this case")
-    check(pl.col("item").is_null(), "the item is empty")
+    check(pl.col("item").is_null() & ~pl.col("is_none"), "the item is empty")
     check(available.is_null(), "the availability is empty")
     check(pl.col("chosen") & ~available, "the item is chosen but not available")
     check(~on_offer.any().over("case"), "no item of the case is available")
@@ -405,7 +350,6 @@ def _faulty_rows(offers: pl.DataFrame, rows: Table, features: Sequence[str], scr
         check(gap, f"'{name}' has no value", _fix_for_gaps(offers, gap))
     if OFFSET in offers.columns:
         check(on_offer & pl.col(OFFSET).is_null(), "the sampling offset has no value")
-    return bad
 
 
 def _fix_for_gaps(offers: pl.DataFrame, gap: pl.Expr) -> str:
@@ -441,10 +385,10 @@ def _unanswered(offers: pl.DataFrame, rows: Table, kept: pl.Series) -> pl.Series
 
 
 def _without_duplicates(
-    offers: pl.DataFrame, rows: Table, features: Sequence[str], screen: RowScreen
+    offers: pl.DataFrame, rows: Table, features: Sequence[str], screen: CaseScreen
 ) -> pl.DataFrame:
     """Keep one offer of an item that a case lists twice. If the two differ, the case is bad."""
-    pair = pl.col("case").cast(pl.UInt64) * 2**32 + pl.col("item").to_physical()
+    pair = pl.col("case").cast(pl.UInt64) * 2**32 + pl.col("item").to_physical().fill_null(2**32 - 1)
     pairs = offers.select(pair.alias("pair")).to_series()
     if not (pairs.sort().diff() == 0).any():  # sorting takes far less memory than a table of hashes
         return offers

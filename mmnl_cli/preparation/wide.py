@@ -3,8 +3,6 @@
 A pattern such as price.{item} stands for a column for each item.
 """
 
-import logging
-import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,13 +12,13 @@ from typing import Annotated, Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.logs.bad_rows import RowScreen
+from mmnl_cli.errors import DataError, MissingColumn, UsageError
+from mmnl_cli.logs.layouts import ITEM, JOINT, item_named, pattern_name
 from mmnl_cli.logs.overlap import repeated_rows
-from mmnl_cli.messages import listed
-from mmnl_cli.options import Names, as_pairs, between
+from mmnl_cli.options import Names, as_pairs
 from mmnl_cli.preparation.cases import (
     CaseOptions,
+    CaseScreen,
     carried_column,
     case_ranges,
     distinct_ids,
@@ -48,10 +46,6 @@ from mmnl_cli.tables.scalar_cells import first, natural_order
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table
 
-logger = logging.getLogger(__name__)
-
-_ITEM = "{item}"
-_JOINT = r"[\s_.:\-]"  # what stands between a feature and an item in a column's name
 _SPACING = r"[\s_\-]+"  # any of these stands for any other
 _ITEMS_SHOWN = 20  # in a message
 
@@ -66,7 +60,6 @@ class WideOptions(CaseOptions):
     item_col: str | None = None  # a pattern that only names the items
     items: Names = ()  # if not all that the patterns find
     codes: Annotated[Sequence[tuple[str, str]], as_pairs] = ()  # (code, item); an empty item is no purchase
-    fill: Annotated[float, between(-math.inf)] | None = None  # a feature's value where an item has none
 
 
 @dataclass(frozen=True)
@@ -108,7 +101,11 @@ def prepare_wide(sources: list[TableInput], options: WideOptions) -> Iterator[pl
     table = read_cases(sources, options, [], ["choice"], only=False)
     sample = table.sample(distinct=False)
     columns = ColumnFinder(sample, options, [["choice"]], taken=options.features)
-    features = list(dict.fromkeys(_name_and_pattern(sample, feature) for feature in options.features))
+    asked = (_name_and_pattern(sample, feature) for feature in options.features)
+    # A feature may be given twice, as `price` and as `price.{item}`.
+    features = {
+        (name, *_matching_columns(sample, text).values()): (name, text) for name, text in asked
+    }.values()
     names = [name for name, _ in features]
     check_feature_names(names)
     choice_col = None if options.rank_col else columns.required("choice")
@@ -116,22 +113,29 @@ def prepare_wide(sources: list[TableInput], options: WideOptions) -> Iterator[pl
     choices = table.ids(choice_col) if choice_col else no_choices
 
     patterns = {name: _Pattern.find(sample, pattern, "--feature") for name, pattern in features}
-    offset_is_list = _ITEM in (options.offset_col or "")
+    offset_is_list = ITEM in (options.offset_col or "")
     if options.offset_col and offset_is_list:
         check_feature_names([*names, OFFSET])
         patterns[OFFSET] = _Pattern.find(sample, options.offset_col, "--offset-col")
-    offers = _read_offers(table, sample, choices, patterns, options)
-    types = read_types(table, columns)
-    with RowScreen(options) as screen:
-        bad = _faulty_rows(offers, types, table.rows, screen)
-    bad |= _overlap(table, choice_col, offers, options)
-
-    cases = pl.DataFrame([types.alias("type"), *_details(table, columns, names, offset_is_list)])
+    with CaseScreen(table, options) as screen:
+        offers = _read_offers(table, sample, choices, patterns, options, screen)
+        types = read_types(table, columns)
+        cases = pl.DataFrame([types.alias("type"), *_details(table, columns, names, offset_is_list, screen)])
+        screen.mark_unreadable(
+            table, [name for pattern in patterns.values() for name in pattern.columns.values()]
+        )
+        _check_rows(offers, types, screen)
+    bad = screen.bad | _overlap(table, choice_col, offers, options)
     return to_log(_pieces(cases, offers, ~bad, names), table.name, names, offset_is_list=offset_is_list)
 
 
 def _read_offers(
-    table: CodedTable, sample: Table, choices: pl.Series, features: dict[str, _Pattern], options: WideOptions
+    table: CodedTable,
+    sample: Table,
+    choices: pl.Series,
+    features: dict[str, _Pattern],
+    options: WideOptions,
+    screen: CaseScreen,
 ) -> _WideOffers:
     """Find the items, and read their columns."""
 
@@ -156,11 +160,10 @@ def _read_offers(
         raise DataError(f"{table.name} has no item but no purchase. Check the patterns, or add --item.")
     if options.no_purchase_id is not None and not outside:
         warn_of_absent_id(options.no_purchase_id, table.name)
-    _report_unused(sample, patterns, items)
 
     codes = [*options.codes, *_implied_codes(uncoded, options.choice_col, all_items)]
     answers = _decode_choices(cells, codes, items, outside)
-    ranks = {item: _ranks(table, ranking, item) for item in all_items} if ranking else {}
+    ranks = {item: _ranks(table, ranking, item, screen) for item in all_items} if ranking else {}
     chosen = {}
     for item in items:
         naming_it = [cell for cell in answers if item in answers[cell]]
@@ -175,9 +178,9 @@ def _read_offers(
     )
 
 
-def _ranks(table: CodedTable, pattern: _Pattern, item: str) -> pl.Series:
+def _ranks(table: CodedTable, pattern: _Pattern, item: str, screen: CaseScreen) -> pl.Series:
     if column := pattern.column(item):
-        return table.parse(column, read_ranks)
+        return read_ranks(table, column, screen)
     raise DataError(
         f"{table.name} has no column like '{pattern.text}' for the item '{item}'. Add one, or name the "
         "ranked items with --item."
@@ -208,48 +211,49 @@ def _values(
             f"{table.name} has no column like '{pattern.text}' for the item '{absent[0]}'. Give such "
             "items a value with --fill 0, or name the real items with --item."
         )
-    lenient = options.on_bad == "skip" and fill is None  # or else a mistake would be filled in
-    parsed = read_feature(table, name, list(present.values()), lenient=lenient)
-    values = dict(zip(present, parsed, strict=True))
-    if fill is None:
-        return values
-    has_levels = any(column.dtype == pl.Categorical for column in parsed)
-    gaps = pl.repeat(None, len(table), dtype=pl.Categorical if has_levels else pl.Float64, eager=True)
-    return {item: values.get(item, gaps).fill_null(f"{fill:g}" if has_levels else fill) for item in items}
+    parsed = read_feature(table, name, list(present.values()), fill)
+    has_levels = fill is not None and any(column.dtype == pl.Categorical for column in parsed)
+    constant = pl.lit(f"{fill:g}", pl.Categorical) if has_levels else pl.lit(fill, pl.Float64)
+    filled = {item: pl.repeat(constant, len(table), eager=True) for item in absent}
+    return dict(zip(present, parsed, strict=True)) | filled
 
 
 def _details(
-    table: CodedTable, columns: ColumnFinder, features: Sequence[str], offset_is_list: bool
+    table: CodedTable,
+    columns: ColumnFinder,
+    features: Sequence[str],
+    offset_is_list: bool,
+    screen: CaseScreen,
 ) -> list[pl.Series]:
     """Read the `weight`, `time` and sampling offset of whole rows, where the table has them."""
     numbers = {}
     if name := carried_column(columns, "weight", features):
-        numbers[name] = read_weights(table, name)
+        numbers[name] = read_weights(table, name, screen)
     if not offset_is_list and (name := carried_column(columns, OFFSET, features)):
         numbers[name] = table.numbers(name).alias(OFFSET)
     for name, values in numbers.items():
-        table.rows.refuse(values.is_null(), f"'{name}' has no value", "Fill it in, or remove the row.")
-    times = read_times(table, columns, features)
+        screen.mark(values.is_null(), f"'{name}' has no value", "Fill it in")
+    times = read_times(table, columns, features, screen)
     return [column for column in (*numbers.values(), times) if column is not None]
 
 
-def _faulty_rows(offers: _WideOffers, types: pl.Series, rows: Table, screen: RowScreen) -> pl.Series:
-    """Refuse or mark the rows that cannot be used. Each is reported under its first fault."""
+def _check_rows(offers: _WideOffers, types: pl.Series, screen: CaseScreen) -> None:
+    """Refuse or mark the rows that cannot be used."""
     available = offers.available
-    bad = screen.check(rows, types.is_null(), "the type is empty")
-    if (unknown := offers.unknown_choices.is_not_null() & ~bad).any():
+    screen.mark(types.is_null(), "the type is empty")
+    if (unknown := offers.unknown_choices.is_not_null() & ~screen.bad).any():
         value = offers.unknown_choices[first(unknown)]
         cause = f"the choice '{value}' is none of the items ({', '.join(list(available)[:_ITEMS_SHOWN])})"
-        fix = f"Say which it is with --code {value}=ITEM, or --code {value}= for no purchase"
-        bad |= screen.check(rows, unknown, cause, fix)
+        screen.mark(
+            unknown, cause, f"Say which it is with --code {value}=ITEM, or --code {value}= for no purchase"
+        )
     withheld = _for_any_item(offers.chosen[item] & ~offered for item, offered in available.items())
-    bad |= screen.check(rows, withheld & ~bad, "the chosen item is not available")
-    bad |= screen.check(rows, ~_for_any_item(available.values()) & ~bad, "no item is available")
+    screen.mark(withheld, "the chosen item is not available")
+    screen.mark(~_for_any_item(available.values()), "no item is available")
     for name, by_item in offers.values.items():
         gaps = _for_any_item(values.is_null() & available[item] for item, values in by_item.items())
         fix = "Give it one with --fill, mark the item as absent with --available-col"
-        bad |= screen.check(rows, gaps & ~bad, f"'{name}' has no value for an item on offer", fix)
-    return bad
+        screen.mark(gaps, f"'{name}' has no value for an item on offer", fix)
 
 
 def _overlap(
@@ -308,12 +312,12 @@ def _matching_columns(sample: Table, pattern: str) -> dict[str, str]:
     def with_any_spacing(text: str) -> str:
         return _SPACING.join(map(re.escape, re.split(_SPACING, text)))
 
-    before, has_item, after = pattern.partition(_ITEM)
+    before, has_item, after = pattern.partition(ITEM)
     name = re.escape(pattern)
     if has_item:
         regexes = [f"{with_any_spacing(before)}(.+){with_any_spacing(after)}"]
     else:
-        regexes = [f"{name}{_JOINT}+(.+)", f"(.+?){_JOINT}+{name}", rf"{name}(\d+)"]  # x.tea, tea.x, x1
+        regexes = [f"{name}{JOINT}+(.+)", f"(.+?){JOINT}+{name}", rf"{name}(\d+)"]  # x.tea, tea.x, x1
     for regex in regexes:
         matches = (re.fullmatch(regex, column, re.IGNORECASE) for column in sample.frame.columns)
         if columns := {match[1].strip(): match[0] for match in matches if match}:
@@ -329,26 +333,12 @@ def _name_and_pattern(sample: Table, feature: str) -> tuple[str, str]:
     if not _matching_columns(sample, feature):
         feature = without_logarithm(feature)
     name, equals, pattern = feature.partition("=")
-    if equals and _ITEM not in name:
+    if equals and ITEM not in name:
         return name, pattern
-    name = re.sub(rf"{_JOINT}*{re.escape(_ITEM)}{_JOINT}*", "_", feature).strip("_")
+    name = pattern_name(feature)
     if not name:
         raise UsageError(f"--feature {feature} has no name. Write it as NAME={feature}.")
     return name, feature
-
-
-def _report_unused(sample: Table, used: Sequence[_Pattern], items: Sequence[str]) -> None:
-    """Name the other patterns with a column for each item, since a suggested command has only one feature."""
-    taken = {column for pattern in used for column in pattern.columns.values()}
-    others = [column for column in sample.frame.columns if column not in taken]
-    candidates = [column.replace(items[0], _ITEM) for column in others if items[0] in column]
-    unused = [
-        pattern
-        for pattern in candidates
-        if pattern != _ITEM and all(pattern.replace(_ITEM, item) in others for item in items)
-    ]
-    if unused and len(items) > 1:
-        logger.info("Left out the columns %s. To carry any over, give it to --feature.", listed(unused))
 
 
 # The items, and which of them each cell of the choice column names
@@ -360,7 +350,7 @@ def _find_items(patterns: Sequence[_Pattern], cells: Sequence[str], options: Wid
         return list(dict.fromkeys(options.items))
     coded = [item for _, item in options.codes if item]
     if not (patterns or coded):
-        raise UsageError(
+        raise MissingColumn(
             "Nothing says what the items are. Give a pattern such as 'price.{item}' to --feature, "
             "--available-col or --item-col, or name each with --item."
         )
@@ -377,10 +367,10 @@ def _find_items(patterns: Sequence[_Pattern], cells: Sequence[str], options: Wid
 
 
 def _implied_codes(cells: Sequence[str], choice_col: str, items: Sequence[str]) -> list[tuple[str, str]]:
-    """Return (cell, item) for the cells that put the column's name before an item, as R's choice1 does."""
-    meanings = {name_key(choice_col + item): item for item in items}
-    others = [cell for cell in cells if cell not in items]
-    return [(cell, meanings[name_key(cell)]) for cell in others if name_key(cell) in meanings]
+    """Return (cell, item) for the cells that put a word before an item, as `choice1` or `Option B` do."""
+    others = (cell for cell in cells if cell not in items)
+    meanings = {cell: item_named(cell, items, choice_col) for cell in others}
+    return [(cell, item) for cell, item in meanings.items() if item]
 
 
 def _decode_choices(

@@ -28,6 +28,9 @@ from mmnl_cli.tables.scalar_cells import (
 )
 
 LIST_SEPARATORS = "|;,"  # likeliest first
+RARE_SEPARATORS = "\t\n/+~^:>& "  # which count only if the chosen ids stand between them
+MARKED_ITEM = r"[^\s|,;]+[-:][01]"  # N1-0
+MARKED_LIST = rf"^\s*{MARKED_ITEM}([\s|,;]+{MARKED_ITEM})*\s*$"
 
 _OPENS_LIST = r"^(?:[\[({]|c\()"  # any bracket, or R's c(
 _OPENING_BRACKET = r"^c?."  # of text that is known to open a list
@@ -162,8 +165,35 @@ def possible_separators(cells: pl.Series, ids: pl.Series, marks: str = LIST_SEPA
     return [mark for mark in present if not ids.str.contains(mark, literal=True).any()]
 
 
+def share_listed(members: pl.Series, cells: pl.Series, separator: str | None) -> float:
+    """Return the share of the `members` that are in their row's list. Text is split at the `separator`."""
+    lists = cells.str.split(separator) if separator else cells
+    rows = pl.DataFrame({"member": members, "list": lists}).drop_nulls()
+    is_listed = pl.col("list").list.eval(pl.element().str.strip_chars()).list.contains(pl.col("member"))
+    return float(rows.select(is_listed.mean()).item() or 0)
+
+
+def has_marks(cells: pl.Series) -> bool:
+    """Say whether nearly all the cells are lists such as `N1-0 N2-1`, in which 1 marks a choice."""
+    if cells.dtype != pl.String:
+        return False
+    marked = cells.filter(cells.str.contains(MARKED_LIST))
+    filled = int((cells.str.len_bytes() > 0).sum())
+    return len(marked) > 0.6 * filled and marked.str.contains(r"[-:]0[\s|,;]|[\s|,;]\S+[-:]0").any()
+
+
 def _separator(text: pl.Series, members: pl.Series | None) -> str | None:
-    """Find the separator: a bar if there is one, or else the only other that is possible."""
+    """Find the separator: the one that lists most `members`, or else a bar, or the only other possible."""
+    if members is not None:
+        rows = (members.is_not_null() & text.is_not_null()).arg_true().head(_SAMPLE_ROWS)
+        ids, cells = trimmed(as_text(members.gather(rows))), text.gather(rows)
+        marks = [
+            mark for mark in LIST_SEPARATORS + RARE_SEPARATORS if cells.str.contains(mark, literal=True).any()
+        ]
+        shares = {mark: share_listed(ids, cells, mark) for mark in marks}
+        best = max(shares, key=shares.__getitem__, default=None)
+        if best and shares[best] > max(0.5, (ids == cells).sum() / len(ids)):
+            return best
     if text.str.contains("|", literal=True).any():
         return "|"
     found = possible_separators(text, pl.Series(dtype=pl.String) if members is None else as_text(members))

@@ -76,13 +76,6 @@ def assert_counts_the_units(log, report):
     assert "price" in log
 
 
-def test_fit_sends_weekly_sales_to_a_log_of_their_units(suggested):
-    report = sales_report("Week")
-    report.write_csv("sales.csv")
-    assert main(suggested("fit", "sales.csv", "-o", "model.parquet")) == 0
-    assert_counts_the_units(pl.read_parquet("log.parquet"), report)
-
-
 def test_the_command_for_sales_keeps_their_promotions_and_categories(suggested, capfd):
     report = sales_report("Date").with_columns(
         Deal=pl.col("Price") == 2, Category=pl.col("Product").str.head(1)
@@ -94,15 +87,28 @@ def test_the_command_for_sales_keeps_their_promotions_and_categories(suggested, 
 
 
 @pytest.mark.parametrize("flags", [[], ["--type-col", "Store"]])
+@pytest.mark.parametrize("period", ["Week", "Date"])
+def test_fit_sends_weekly_sales_to_a_log_of_their_units(period, flags, suggested):
+    report = sales_report(period)
+    report.write_csv("sales.csv")
+    assert main(suggested("fit", "sales.csv", *flags, "-o", "model.parquet")) == 0
+    assert_counts_the_units(pl.read_parquet("log.parquet"), report)
+
+
+@pytest.mark.parametrize("flags", [[], ["--type-col", "Store"]])
 def test_a_sales_report_is_not_passed_off_as_till_lines(flags, suggested, capfd):
     report = sales_report("Date")
     report.write_csv("sales.csv")
-    assert main([*suggested("fit", "sales.csv", "-o", "model.parquet"), *flags]) == 0
+    assert (
+        main(["prepare", "transactions", "sales.csv", *flags, "--revenues", "r.csv", "-o", "mine.parquet"])
+        == 0
+    )
     warning = capfd.readouterr().err
     assert "--drop-own-sales" not in warning
-    command = warning.splitlines()[-1].replace("FILE", "sales.csv").replace("LOG", "log.parquet")
-    assert main(shlex.split(command)[1:]) == 0
-    assert_counts_the_units(pl.read_parquet("log.parquet"), report)
+    Path("r.csv").unlink()
+    assert main(shlex.split(warning.splitlines()[-1])[1:]) == 0
+    assert_counts_the_units(pl.read_parquet("mine.parquet"), report)
+    assert Path("r.csv").exists()
 
 
 @pytest.mark.parametrize(
@@ -135,12 +141,3 @@ def test_from_fit_to_the_log_of_a_wide_table(table, feature, choices, suggested)
     log = pl.read_parquet("log.parquet")
     assert log["choice"].to_list() == choices
     assert log[feature].to_list() == [[3, 4], [5, 6]]
-
-
-def test_the_features_that_a_suggestion_leaves_out_are_named(suggested, capfd):
-    Path("wide.csv").write_text("choice,price1,price2,time1,time2,q1\n1,3,4,9,8,0\n2,5,6,7,6,1\n")
-    command = [*suggested("fit", "wide.csv", "-o", "model.parquet"), "-v"]
-    assert main(command) == 0
-    assert "Left out the columns 'time{item}'. " in capfd.readouterr().err
-    assert main([*command, "--feature", "time{item}"]) == 0
-    assert "Left out" not in capfd.readouterr().err

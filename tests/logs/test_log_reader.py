@@ -39,6 +39,39 @@ def csv(tmp_path):
     return write
 
 
+@pytest.mark.parametrize("separator", ["|", ";", ",", " ", " / ", "+", "\t"])
+def test_the_choices_show_the_separator(separator):
+    items = ["tea", "jam", "bun,iced" if separator == ";" else "bun;iced" if separator == "," else "bun"]
+    cells = {"assortment": separator.join(items), "price": separator.join("123")}
+    log = pl.DataFrame({"type": "a", "choice": ["tea", "jam", None], **cells})
+    assert observations(log) == [("a", choice, items) for choice in log["choice"]]
+    [batch] = LogReader(log, features=["price"])
+    assert batch.features.tolist() == [[1, 2, 3] * 3]
+
+
+def test_ids_with_spaces_are_no_lists(csv):
+    log = csv("a,green tea,green tea", "a,,black tea", "a,tea,tea")
+    assert [assortment for *_, assortment in observations(log)] == [["green tea"], ["black tea"], ["tea"]]
+
+
+@pytest.mark.parametrize("features", [[], ["price"]])
+@pytest.mark.parametrize(
+    "row",
+    [
+        "b,x,x|y,1|2,soon",
+        "#N/A,x,x|y,1|2,2026-03-02",
+        "b,#REF!,x|y,1|2,2026-03-02",
+        "b,x,x|#N/A,1|2,2026-03-02",
+    ],
+)
+def test_a_cell_that_cannot_be_read_can_be_skipped(csv, row, features, caplog):
+    log = csv(*["a,y,x|y,1|2,1970-01-02"] * 30, row, header=f"{HEADER},price,time")
+    [batch] = LogReader([log], ReaderOptions(on_bad="skip"), features=features)
+    assert batch.times.tolist() == [86_400] * 30
+    assert "Skipped 1 bad row" in caplog.text
+    assert "row 31" in caplog.text
+
+
 def test_ragged_assortments_and_no_purchase(csv):
     log = csv("a,x,x|y", "a,z,x|y|z", "b,,y")
     assert observations(log) == [("a", "x", ["x", "y"]), ("a", "z", ["x", "y", "z"]), ("b", None, ["y"])]
@@ -232,11 +265,6 @@ def test_times_are_seconds_since_1970(csv):
 @pytest.mark.parametrize(
     ("header", "advice"),
     [
-        (
-            "chid,alt,choice,id",
-            "prepare long .* --case-col chid --item-col alt --chosen-col choice --type-col id",
-        ),
-        ("id,choice,price.a,price.b", "prepare wide .* --feature 'price.{item}'"),
         ("date,sku,qty,customer", "till lines.* prepare transactions FILE$"),
         ("kind,id,intercept,factors", "is a model"),
         ("who,choice,assortment,x", "no column 'type'. Its columns are: who, .*--type-col"),

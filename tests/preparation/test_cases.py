@@ -62,6 +62,105 @@ def test_other_numbers_are_not_taken_for_counts(chosen, fix):
         long(chosen=chosen)
 
 
+NUMBERED = TASKS.with_columns(item=pl.Series([1, 2, 3] * 2))
+
+
+@pytest.mark.parametrize(
+    ("table", "chosen", "choices"),
+    [
+        (NUMBERED, [3, 0, 0, 1, 0, 0], ["3", "1"]),
+        (NUMBERED, [3, None, None, 2, None, None], ["3", "2"]),
+        (NUMBERED, [0, 0, 3, 0, 2, 0], ["3", "2"]),
+        (NUMBERED, [4, 0, 0, 2, 0, 0], [None, "2"]),
+        (NUMBERED, [4, 4, 4, 2, 2, 2], [None, "2"]),
+        (NUMBERED, [0, 0, 0, 2, 2, 2], [None, "2"]),
+        (TASKS, [3, 0, 0, 2, 0, 0], ["spelt", "rye"]),
+        (TASKS, [0, 0, 3, 1, 0, 0], ["spelt", "oat"]),
+        (TASKS, [4, 0, 0, 2, 0, 0], [None, "rye"]),
+        (TASKS, ["rye", None, None, "spelt", None, None], ["rye", "spelt"]),
+        (TASKS.with_columns(item=pl.Series([7, 3, 9, 2, 8, 5])), [3, 0, 0, 3, 0, 0], ["9", "5"]),
+        (pl.DataFrame({"case": [1, 1, 2, 2], "item": [0, 1] * 2}), [1, 1, 0, 0], ["1", "0"]),
+        (pl.DataFrame({"case": [1, 1, 2, 2], "item": [0, 1] * 2}), [1, 0, 0, 1], ["0", "1"]),
+        (pl.DataFrame({"case": [1, 1, 2, 2], "item": [0, 1] * 2}), [1, 0, 1, 0], ["0", "0"]),
+    ],
+)
+def test_the_number_of_the_chosen_alternative_is_no_count(table, chosen, choices):
+    log = long(table, chosen=chosen)
+    assert log["choice"].to_list() == choices
+    assert "weight" not in log.columns
+
+
+def test_the_units_of_the_one_item_that_was_bought_are_counts():
+    assert long(NUMBERED, chosen=[0, 3, 0, 0, 0, 2]).select("choice", "weight").rows() == [("2", 3), ("3", 2)]
+
+
+@pytest.mark.parametrize(
+    ("shares", "keywords", "weights"),
+    [
+        ([0.1, 0.2, 0.1, 0.5, 0, 0.25], {}, [0.6, 0.1, 0.2, 0.1, 0.25, 0.5, 0.25]),
+        ([10, 20, 10, 50, 0, 25], {}, [60, 10, 20, 10, 25, 50, 25]),
+        (["10%", "20%", "10%", "50%", "0%", "25%"], {}, [0.6, 0.1, 0.2, 0.1, 0.25, 0.5, 0.25]),
+        ([0.1, 0.2, 0.1, 0.5, 0, 0.25], {"weight_col": "size"}, [6, 1, 2, 1, 5, 10, 5]),
+        ([0.33, 0.33, 0.33, 0.5, 0, 0.5], {}, [0.33, 0.33, 0.33, 0.5, 0.5]),
+        ([0.1, 0.2, 0.1, 0.5, 0, 0.25], {"no_purchase_id": "spelt"}, [0.1, 0.1, 0.2, 0.25, 0.5]),
+    ],
+)
+def test_shares_leave_the_rest_to_no_purchase(shares, keywords, weights):
+    log = long(keywords={"chosen_col": "share", **keywords}, share=shares, size=[10] * 3 + [20] * 3)
+    assert log["weight"].to_list() == pytest.approx(weights)
+    assert log["choice"].null_count() == (0 if len(weights) == 5 and not keywords else 2)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"item": [1, 2, 3] * 2, "no_choice": [0, 0, 1] * 2},
+        {"item": [1, 2, None] * 2, "Opt out": ["no", "no", "yes"] * 2},
+        {"item": ["1", "2", "none"] * 2},
+    ],
+)
+def test_a_none_row_that_costs_nothing_is_no_free_product(columns, caplog):
+    log = long(keywords={"features": ["price"]}, chosen=[0, 0, 1, 0, 1, 0], price=[4, 5, 0] * 2, **columns)
+    assert log.drop("type").rows() == [(None, ["1", "2"], [4, 5]), ("2", ["1", "2"], [4, 5])]
+    assert not caplog.text
+
+
+def test_a_numbered_row_of_zeros_is_pointed_out(caplog):
+    long(NUMBERED, {"features": ["price"]}, chosen=[0, 0, 1, 0, 1, 0], price=[4, 5, 0] * 2)
+    assert "--no-purchase-id 3" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("layout", "column", "cell"),
+    [
+        *(("long", column, "oops") for column in ("chosen", "available", "weight", "time", "price")),
+        *(("wide", column, "oops") for column in ("choice", "av_oat", "weight", "time", "price_oat")),
+        *((layout, "weight", cell) for layout in ("long", "wide") for cell in ("-1", None)),
+        *((layout, "type", "#N/A") for layout in ("long", "wide")),
+        ("long", "chosen", "99"),
+        ("long", "item", "#REF!"),
+    ],
+)
+def test_a_cell_that_cannot_be_used_is_named_or_costs_its_case(layout, column, cell, caplog):
+    keys = pl.select(case=pl.int_range(60)).with_columns(
+        type="case", weight=pl.col("case") + 1, time=pl.date(2026, 3, 1 + pl.col("case") % 28)
+    )
+    if layout == "long":
+        rows = pl.DataFrame({"item": ["oat", "rye"], "chosen": [0, 1], "available": 1, "price": [2, 3]})
+        options = {"features": ["price"]}
+    else:
+        rows = pl.DataFrame({"choice": "rye", "av_oat": 1, "price_oat": 2, "price_rye": 3})
+        options = {"features": ["price"], "available_col": "av"}
+    table = keys.join(rows, how="cross", maintain_order="left_right").cast(pl.String)
+    row = 7 * len(rows)
+    spoiled = table.with_columns(table[column].clone().scatter(row, cell))
+    with pytest.raises(DataError, match=rf"row ({row + 1}|{row + 2})\b.*--on-bad skip"):
+        prepare(layout, spoiled, **options)
+    log = prepare(layout, spoiled, on_bad="skip", **options)
+    assert log.equals(prepare(layout, table, **options).filter(pl.col("type") != "7"))
+    assert "Skipped" in caplog.text
+
+
 def test_what_items_weigh_is_left_out_with_a_warning(caplog):
     assert "weight" not in long(chosen=[1, 0, 0, 0, 1, 0], weight=[500, 750, 400] * 2).columns
     assert "--feature weight" in caplog.text
@@ -107,8 +206,7 @@ def test_levels_are_carried_as_text_and_a_logarithm_as_its_column():
 def test_a_word_among_numbers_can_be_skipped_but_is_never_filled_in():
     text = "choice\tprice_oat\tprice_rye\noat\ttow\t2\nrye\t3\t4\n"
     assert wide(text, features=["price"], on_bad="skip")["price"].to_list() == [[3, 4]]
-    with pytest.raises(DataError, match="'tow'"):
-        wide(text, features=["price"], on_bad="skip", fill=0)
+    assert wide(text, features=["price"], on_bad="skip", fill=0)["price"].to_list() == [[3, 4]]
 
 
 def test_wide_levels_and_logarithms():

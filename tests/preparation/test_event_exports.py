@@ -140,6 +140,107 @@ def test_nested_exports_need_only_the_flags_that_are_suggested(export, form, tmp
     assert not caplog.records
 
 
+def listed(second, name, *items, user="ann", **fields):
+    """A GA4 event whose items all have these fields."""
+    records = [{"item_id": item, **fields} for item in items]
+    return {
+        "event_timestamp": (1_772_442_000 + second) * 10**6,
+        "event_name": name,
+        "user_pseudo_id": user,
+        "items": records,
+    }
+
+
+def as_lines(*events):
+    return "\n".join(map(json.dumps, events))
+
+
+@pytest.mark.parametrize("later", [0, 3], ids=["sent together", "sent apart"])
+@pytest.mark.parametrize(
+    ("fields", "assortment"),
+    [
+        ({"item_list_id": "top"}, ["tea", "jam"]),
+        ({"item_list_id": "(not set)", "item_list_name": "Top | Today"}, ["tea", "jam"]),
+        ({"item_list_id": "also", "item_list_name": "Auch"}, ["jam", "bun"]),
+        ({"item_list_id": "lost"}, None),
+    ],
+)
+def test_a_click_belongs_to_the_list_that_it_names(prepare, later, fields, assortment):
+    text = as_lines(
+        listed(0, "view", "tea", "jam", item_list_id="top", item_list_name="Top | Today"),
+        listed(later, "view", "jam", "bun", item_list_id="also", item_list_name="Also"),
+        listed(5, "click", "jam", **fields),
+    )
+    log = prepare(text, **VIEW_AND_CLICK)
+    assert sorted(log["assortment"].to_list()) == [["jam", "bun"], ["tea", "jam"]]
+    assert log.drop_nulls("choice")["assortment"].to_list() == ([assortment] if assortment else [])
+
+
+def test_metaranks_clicks_name_their_ranking(prepare):
+    def event(name, number, **fields):
+        return {"event": name, "id": f"e{number}", "timestamp": str(1_772_442_000_000 + number), **fields}
+
+    text = as_lines(
+        event(
+            "item", 0, item="jam", fields=[{"name": "tags", "value": ["red"]}, {"name": "size", "value": 2}]
+        ),
+        event("ranking", 1, user="ann", items=[{"id": "tea"}, {"id": "jam"}]),
+        event("ranking", 2, user="ann", items=[{"id": "jam"}, {"id": "bun"}]),
+        event("interaction", 3, user="ann", ranking="e1", type="click", item="jam"),
+        event("interaction", 4, user="ann", type="like", item="bun"),
+    )
+    log = prepare(text, shown="ranking", chosen="interaction")
+    assert log.select("type", "choice", "assortment").rows() == [
+        ("ann", "jam", ["tea", "jam"]),
+        ("ann", "bun", ["jam", "bun"]),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("indexes", "positions"),
+    [
+        ([[0, 1], ["(not set)", 1]], [[0, 1], [0, 1]]),
+        ([[0, 1], ["(not set)", "(not set)"]], [[0, 1], [0, 1]]),
+        ([[1, 2], ["(not set)", "(not set)"]], [[1, 2], [1, 2]]),
+        ([[0, 1], [20, "(not set)"]], [[0, 1], [20, 21]]),
+    ],
+)
+def test_a_missing_index_is_filled_on_the_scale_of_the_others(prepare, indexes, positions):
+    views = [listed(second, "view", "tea", "jam") for second in range(2)]
+    for view, of_view in zip(views, indexes, strict=True):
+        for item, index in zip(view["items"], of_view, strict=True):
+            item["item_list_index"] = str(index)
+    assert (
+        prepare(as_lines(*views, listed(9, "click", "jam")), **VIEW_AND_CLICK)["position"].to_list()
+        == positions
+    )
+
+
+@pytest.mark.parametrize("unix", [False, True])
+@pytest.mark.parametrize(
+    ("column", "cell"),
+    [
+        ("time", "Invalid Date"),
+        ("time", "0"),
+        ("user", "#N/A"),
+        ("price", "1"),
+        ("price", "1|2|3"),
+        ("price", "1|x"),
+    ],
+)
+def test_an_event_that_cannot_be_used_is_named_or_skipped(prepare, unix, column, cell):
+    times = [1_772_442_000 + 60 * n if unix else NINE + timedelta(minutes=n) for n in range(40)]
+    views = pl.DataFrame(
+        {"time": times, "user": "ann", "impressions": "tea|jam", "price": "1|2", "clicked": "jam"}
+    )
+    views = views.cast(pl.String)
+    spoiled = views.with_columns(views[column].clone().scatter(6, cell)).write_csv()
+    with pytest.raises(DataError, match=r"row 7 .*--on-bad skip"):
+        prepare(spoiled, features=["price"])
+    others = views.filter(pl.int_range(40) != 6).write_csv()
+    assert prepare(spoiled, features=["price"], on_bad="skip").equals(prepare(others, features=["price"]))
+
+
 @pytest.mark.parametrize("item_col", ["items", "items.item_id"])
 def test_fields_can_be_named(prepare, item_col):
     columns = {"item_col": item_col, "position_col": "items.item_list_index", "type_col": "user_pseudo_id"}

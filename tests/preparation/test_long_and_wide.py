@@ -142,7 +142,7 @@ def test_where_keeps_rows_and_catches_a_misspelling():
 
 
 def test_settings_that_cannot_work():
-    with pytest.raises(UsageError, match="what the items are"):
+    with pytest.raises(DataError, match="what the items are"):
         wide(WIDE, features=[], available_col=None)
     with pytest.raises(UsageError, match="two columns named 'choice'"):
         wide(WIDE, features=["choice=price.{item}"])

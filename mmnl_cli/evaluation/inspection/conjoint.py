@@ -23,6 +23,7 @@ from mmnl_cli.evaluation.inspection.part_worths import (
     fitted_attributes,
     moment_root,
 )
+from mmnl_cli.evaluation.inspection.preferences import find_rows
 from mmnl_cli.evaluation.inspection.traits import taste_shifts
 from mmnl_cli.messages import listed
 from mmnl_cli.model import Model
@@ -66,23 +67,40 @@ class _Price:
     at: float | None = None  # the price at which that holds, if it depends on one
 
 
-def part_worth_table(model: Model) -> tuple[pl.DataFrame, Report]:
+def part_worth_table(model: Model, types: Sequence[str] = ()) -> tuple[pl.DataFrame, Report]:
     """Tabulate each level's part-worth, and report which of the types' attributes go with which tastes.
 
     `utility` and `spread` are the mean and the standard deviation over the people whom the log's types
-    stand for. The most important attribute is first. Those with many levels come last, best level first, so
-    that they hide no others.
+    stand for. With `types`, each of those has rows of its own instead, and the picture is of the first.
     """
-    model = without_new_ids(model)
-    if model.item_attributes is None:
+    logged = without_new_ids(model)
+    tastes = _tastes(logged)
+    attributes = [attribute for attribute in _attributes(logged, tastes) if len(attribute.offers)]
+    if not attributes:
         hint = " Without --attributes, inspect says which types like what." if model.type_attributes else ""
         raise UsageError(
             "This model knows nothing of what its items are, so it has no part-worths. "
-            f"Fit it with --item-attributes FILE.{hint}"
+            f"Fit it with --item-attributes FILE, or with --feature COL.{hint}"
         )
-    tastes = _tastes(model)
-    attributes = [attribute for attribute in _attributes(model, tastes) if len(attribute.offers)]
-    shares = _population_shares(model)
+    if not types:
+        table = _part_worths(attributes, tastes, _population_shares(logged))
+        return table.drop("steps"), Report(
+            [*map(Text, taste_shifts(logged)), Figure(lambda: _draw_part_worths(table))]
+        )
+    rows = find_rows(model.types, types, "type")
+    tables = [
+        _part_worths(attributes, own[None], np.ones(1)).with_columns(type=pl.lit(name))
+        for name, own in zip(model.types.ids.gather(rows), _tastes(model)[rows], strict=True)
+    ]
+    return pl.concat(tables).drop("steps", "spread"), Report([Figure(lambda: _draw_part_worths(tables[0]))])
+
+
+def _part_worths(attributes: Sequence[_ConjointAttribute], tastes: Floats, shares: Floats) -> pl.DataFrame:
+    """Tabulate the part-worths of a population in which the types with these `tastes` have these `shares`.
+
+    The most important attribute is first. Those with many levels come last, best level first, so that they
+    hide no others.
+    """
     importances = _importances(tastes, shares, [attribute.offers for attribute in attributes])
     mean = shares @ tastes
     deviations = moment_root((tastes - mean) * np.sqrt(len(shares) * shares)[:, None])
@@ -99,7 +117,7 @@ def part_worth_table(model: Model) -> tuple[pl.DataFrame, Report]:
         for worth in attribute.part_worths
     ]
     is_short = pl.len().over("attribute") <= FEW_LEVELS
-    table = pl.DataFrame(rows, schema_overrides={"steps": pl.Float64}).sort(
+    return pl.DataFrame(rows, schema_overrides={"steps": pl.Float64}).sort(
         is_short,
         "importance",
         "attribute",
@@ -107,8 +125,6 @@ def part_worth_table(model: Model) -> tuple[pl.DataFrame, Report]:
         descending=[True, True, False, True],
         maintain_order=True,
     )
-    report = Report([*map(Text, taste_shifts(model)), Figure(lambda: _draw_part_worths(table))])
-    return table.drop("steps"), report
 
 
 def willingness_to_pay(model: Model, at_price: float | None) -> pl.DataFrame:

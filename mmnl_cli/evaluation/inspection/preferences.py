@@ -25,7 +25,7 @@ _BATCH_ROWS = 500_000
 
 def utilities(model: Model, types: Sequence[str], category: str | None) -> Iterator[pl.DataFrame]:
     """Tabulate each item's utility for these types, or for all if none is named, in batches."""
-    type_rows = _find_rows(model.types, types, "type") if types else np.arange(len(model.types))
+    type_rows = find_rows(model.types, types, "type") if types else np.arange(len(model.types))
     item_rows, items = _items_in(model, category)
     values = latest_or_average(model)[item_rows]
 
@@ -51,7 +51,7 @@ def favourites(model: Model, types: Sequence[str], category: str | None, top: in
     average = _average_utilities(model, item_rows, values)
     logged_items = ~model.cold_items[item_rows]
     tables = []
-    for row in _find_rows(model.types, types, "type").tolist():
+    for row in find_rows(model.types, types, "type").tolist():
         [own] = model.member_vectors.utility_matrix(np.array([row]), item_rows, values)
         above_average = own - average
         if not model.no_purchase:  # without an outside option, a type's level means nothing
@@ -73,7 +73,7 @@ def similar(
     those of its own category.
     """
     if kind == "item" and category is None and model.by_category:
-        place = model.categories.of_items[_find_rows(model.items, [name], kind)]
+        place = model.categories.of_items[find_rows(model.items, [name], kind)]
         [category] = gather_or_null(model.categories.ids, place)  # a cold item may have none
     model = narrowed(model, category)
     if not model.rank and model.categories.rank:
@@ -89,7 +89,7 @@ def similar(
     # These points are as far apart as the rows of the centred utilities, whatever the factors' rotation.
     root = moment_root(others.factors - others.factors.mean(axis=0))
     points: Floats = (rows.factors - own.factors.mean(axis=0)) @ root
-    [point] = points[_find_rows(rows, [name], kind)]
+    [point] = points[find_rows(rows, [name], kind)]
     lengths = np.linalg.norm(points, axis=1) * np.linalg.norm(point)
     table = pl.DataFrame(
         {
@@ -148,7 +148,7 @@ def _with_labels(table: pl.DataFrame, column: str, effects: AttributeEffects | N
     return table if labels is None else table.with_columns(label=labels)
 
 
-def _find_rows(rows: Rows, names: Sequence[str], kind: str) -> Integers:
+def find_rows(rows: Rows, names: Sequence[str], kind: str) -> Integers:
     """Find the row of each distinct id that the user named. Raises UsageError if one has none."""
     ids = pl.Series(names, dtype=pl.String).unique(maintain_order=True)
     found = rows.find(ids)

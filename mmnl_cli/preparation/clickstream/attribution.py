@@ -7,6 +7,7 @@ Items come as a row for each item that an event names, with these columns.
 - `type` and `item`.
 - `time`, on the scale of an `EventClock`.
 - `case`, a hash, or null for an event that has none.
+- Any of the `LIST_KEYS`: hashes, or null, that say which list the item was shown in or chosen from.
 - For shown items, their values: `position` and features. A null there is a gap.
 """
 
@@ -18,6 +19,7 @@ import polars as pl
 from mmnl_cli.logs.scratch import ScratchStore
 from mmnl_cli.messages import report_progress
 
+LIST_KEYS = ("list id", "list name")
 GROUP_ROWS = 500_000
 _BUCKETS = 256
 
@@ -49,12 +51,13 @@ def match(
     `rows` must have all the rows of each pair of a visitor and an item that it has any of. A choice may come
     up to `window` after its item was shown. If that is None, only cases tie the two.
     """
-    moment = pl.when(pl.col("case").is_null()).then("time")
-    number = pl.struct("visitor", "type", "case", moment).hash()
+    lists = [key for key in LIST_KEYS if key in rows]
+    occasion = pl.when(pl.col("case").is_null()).then(pl.struct("time", *lists).hash()).alias("occasion")
+    number = pl.struct("visitor", "type", "case", occasion).hash()
     showings = rows.filter(~pl.col("chosen")).drop("chosen").with_columns(number=number)
-    chosen = rows.filter("chosen").select("visitor", "case", "time", "item")
+    chosen = rows.filter("chosen").select("visitor", "case", "time", "item", *lists)
     clicks = chosen.unique()
-    matched = _matched(clicks, showings, window)
+    matched = _matched(clicks, showings, lists, window)
     choices = matched.drop_nulls("number").select("number", "item", chosen=True).unique()
     offers = _first_showings(showings, values).join(choices, on=["number", "item"], how="left")
 
@@ -66,7 +69,7 @@ def match(
         unmatched_choices=len(unmatched),
         late_choices=int(unmatched["late"].sum()),
     )
-    return offers.drop("visitor", "case").with_columns(pl.col("chosen").fill_null(False)), counts
+    return offers.drop("visitor", "case", *lists).with_columns(pl.col("chosen").fill_null(False)), counts
 
 
 def gather(offers: pl.DataFrame, items: pl.Series, values: Sequence[str]) -> tuple[pl.DataFrame, MatchCounts]:
@@ -107,31 +110,36 @@ def _first_showings(showings: pl.DataFrame, values: Sequence[str]) -> pl.DataFra
     return pl.concat([showings.filter(~is_repeated), repeated.filter(offer.is_first_distinct())])
 
 
-def _matched(clicks: pl.DataFrame, showings: pl.DataFrame, window: float | None) -> pl.DataFrame:
+def _matched(
+    clicks: pl.DataFrame, showings: pl.DataFrame, lists: Sequence[str], window: float | None
+) -> pl.DataFrame:
     """Give each click the `number` of its assortment, or null, and say whether it came too `late`."""
-    clicked = showings.select("visitor", "case", "item", "time", "number", shown_at="time").join(
+    clicked = showings.select("visitor", "case", "item", "time", "number", *lists, shown_at="time").join(
         clicks, on=["visitor", "item"], how="semi"
     )
     clicked = clicked.sort("time", "number")
-    clicks = clicks.sort("time")
 
-    # A click that names its case needs no guess, and may be stamped before it: views are often sent late.
-    own_case = clicks.join_asof(
-        clicked.drop_nulls("case"),
-        on="time",
-        by=["visitor", "case", "item"],
-        strategy="nearest",
-        check_sortedness=False,
-    )
+    def joined(clicks: pl.DataFrame, views: pl.DataFrame, *keys: str) -> pl.DataFrame:
+        # A click that names its case needs no guess, and may be stamped before it: views are often sent late.
+        return clicks.sort("time").join_asof(
+            views.drop_nulls(keys) if keys else views,
+            on="time",
+            by=["visitor", "item", *keys],
+            strategy="nearest" if keys == ("case",) else "backward",
+            check_sortedness=False,
+            suffix=" shown",
+        )
+
+    candidates = joined(clicks, clicked, "case")
     if window is None:
-        return own_case.with_columns(late=False)
-    has_case = pl.col("number").is_not_null()
-    latest = (
-        own_case.filter(~has_case)
-        .select(clicks.columns)
-        .join_asof(clicked.drop("case"), on="time", by=["visitor", "item"], check_sortedness=False)
-    )
-    candidates = pl.concat([own_case.filter(has_case), latest])
+        return candidates.with_columns(late=False)
+    is_open = pl.col("number").is_null()
+    for rank, keys in enumerate([*([key] for key in lists), []]):
+        latest = joined(candidates.filter(is_open).select(clicks.columns), clicked, *keys)
+        # A click from a list whose view was lost is no choice from another list.
+        is_elsewhere = pl.coalesce(*(pl.col(key) != pl.col(f"{key} shown") for key in lists[:rank]), False)
+        latest = latest.with_columns(pl.when(~is_elsewhere).then(pl.col("number", "shown_at")))
+        candidates = pl.concat([candidates.filter(~is_open), latest], how="diagonal")
     late = ((pl.col("time") - pl.col("shown_at")).abs() > window).fill_null(False)
     return candidates.with_columns(number=pl.when(~late).then("number"), late=late)
 

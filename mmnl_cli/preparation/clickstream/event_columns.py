@@ -12,13 +12,16 @@ from dataclasses import dataclass
 import polars as pl
 
 from mmnl_cli.errors import DataError
-from mmnl_cli.preparation.clickstream.item_lists import has_marks, is_called_a_list, is_filled, is_list
+from mmnl_cli.preparation.clickstream.attribution import LIST_KEYS
+from mmnl_cli.preparation.clickstream.item_lists import is_called_a_list, is_filled, is_list
 from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.list_cells import has_marks
 from mmnl_cli.tables.roles import NO_COLUMN, columns_called, holds, sure_columns, sure_names, usual_names
 from mmnl_cli.tables.scalar_cells import is_among, is_text
 from mmnl_cli.tables.table import Table
 
 _SEGMENT_CALLS = ["track", "page", "screen", "identify", "group", "alias"]  # in Segment's own column `type`
+_METARANK_LIST_IDS = {"ranking": "id", "interaction": "ranking"}  # by the name of the event
 _ENDS_LIKE_A_TIME = re.compile(r"(?i:time|stamp|(^|[\s_])(ts|at))$|[a-z]At$")
 _NAMES_A_DAY = re.compile(r"(date|day|dt)$", re.IGNORECASE)
 _ITEM_IDS = ["item", "itemid", "productid", "sku"]
@@ -54,7 +57,9 @@ def find_event_columns(
         return name
 
     event = given("event") or _event_column(table, event_names)
-    type_ = None if named.get("type") == NO_COLUMN else given("type") or _type_column(table, event)
+    type_ = (
+        None if named.get("type") == NO_COLUMN else given("type") or _type_column(table, event, event_names)
+    )
     time = None if named.get("time") == NO_COLUMN else given("time") or _time_column(table, like is not None)
     case = given("case") or ("case" if table.has("case") and "case" not in named else None)
     return EventColumns(type_, time, _date_column(table, time, is_named="time" in named), event, case)
@@ -69,7 +74,7 @@ def likely_case_column(table: Table) -> str | None:
 def _event_column(table: Table, event_names: Sequence[str]) -> str | None:
     """Find the column that holds any of the events' names, or else the one with a usual name."""
     names = _all_names(table)
-    usual = _single_valued(table, _fields_called(names, [*usual_names("event"), "actiontype"]))
+    usual = _single_valued(table, _fields_called(names, usual_names("event")))
     for name in [*usual, *names] if event_names else []:
         column = table.column(name)
         if (is_text(column) or name in usual) and is_among(
@@ -79,12 +84,10 @@ def _event_column(table: Table, event_names: Sequence[str]) -> str | None:
     return next(iter(usual), None)
 
 
-def _type_column(table: Table, event: str | None) -> str | None:
+def _type_column(table: Table, event: str | None, event_names: Sequence[str]) -> str | None:
     """Find the visitor's id. Of several, it is the one that most events have, since some have no user id."""
-    if table.has("type") and name_key(event or "") != "type":
-        kinds = table.ids("type").drop_nulls()
-        if kinds.is_empty() or not kinds.is_in(_SEGMENT_CALLS).all():
-            return "type"
+    if table.has("type") and not _type_is_kind_of_event(table, event, event_names):
+        return "type"
     names = [name for name in sure_names("type", "visitor") if name != "type"]
     candidates = (
         columns_called(_all_names(table), names)
@@ -92,6 +95,16 @@ def _type_column(table: Table, event: str | None) -> str | None:
         or sure_columns(table, "session")
     )
     return min(_single_valued(table, candidates), key=lambda name: table.ids(name).null_count(), default=None)
+
+
+def _type_is_kind_of_event(table: Table, event: str | None, event_names: Sequence[str]) -> bool:
+    """Say whether `type` holds Segment's calls, or is like Metarank's, which only clicks have."""
+    types = table.ids("type")
+    if name_key(event or "") == "type" or (types.count() and types.is_in(_SEGMENT_CALLS).all()):
+        return True
+    events = table.ids(event) if event else types.clear(len(types))
+    used = events.filter(is_among(events, event_names))
+    return types.count() > 0 and not used.is_in(events.filter(types.is_not_null()).implode()).all()
 
 
 def _time_column(table: Table, is_expected: bool) -> str | None:
@@ -202,6 +215,20 @@ def position_column(table: Table, named: str | None, item_col: str) -> str | Non
     # Outside a record, `index` is likelier to number the rows.
     names = [*usual_names("position"), *_POSITION_NAMES] if "." in item_col else _POSITION_NAMES
     return next(iter(_fields_called(_beside(item_col, _all_names(table)), names)), None)
+
+
+def list_columns(table: Table, item_col: str, event: str) -> dict[str, str]:
+    """Find the columns that tell which of a page's lists an item is in, by the roles in `LIST_KEYS`."""
+    names = _all_names(table)
+    found = {}
+    for role in LIST_KEYS:
+        called = _fields_called(names, sure_names(role))
+        candidates = [*_beside(item_col, called), *_single_valued(table, called)]
+        if role == "list id" and event in _METARANK_LIST_IDS:
+            candidates.append(_METARANK_LIST_IDS[event])
+        if column := _first_filled(table, candidates):
+            found[role] = column
+    return found
 
 
 def value_column(table: Table, name: str, item_col: str, flag: str) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from mmnl_cli.errors import DataError
+from mmnl_cli.errors import DataError, MissingColumn
 from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.logs.overlap import repeats_among
 from mmnl_cli.preparation.clickstream.event_columns import (
@@ -14,6 +14,7 @@ from mmnl_cli.preparation.clickstream.event_columns import (
     chosen_column,
     is_marked,
     last_part,
+    list_columns,
     own_choice_column,
     position_column,
     shown_column,
@@ -27,6 +28,7 @@ from mmnl_cli.preparation.clickstream.item_lists import (
     flagged_items,
     holds_lists,
     is_filled,
+    is_list,
     parallel_values,
     read_items,
     read_marked_items,
@@ -95,7 +97,7 @@ class EventReader:
     def read(self, events: Events) -> pl.DataFrame | None:
         """Return the rows, with a flag `chosen`, or None if the events name no item."""
         item_format = self._format(events)
-        table = events.table
+        table = events.table.screened(skip=self._notes.screen.are_skipped)
         if events.action == "both":  # an impression log's rows without items are other actions
             if item_format is None:
                 return None
@@ -107,11 +109,19 @@ class EventReader:
         table, keys = self._keys(table, events.columns)
         if not len(table):
             return None
-        if events.action == "chosen":
-            return self._chosen(self._items(table, item_format), keys)
-        if events.action == "shown":
-            return self._shown(table, item_format.column, self._items(table, item_format), keys)
-        return self._shown_and_chosen(table, item_format, keys, events.columns)
+        if events.action == "both":
+            return self._shown_and_chosen(table, item_format, keys, events.columns)
+        items = self._items(table, item_format)
+        is_shown = events.action == "shown"
+        rows = self._shown(table, item_format.column, items, keys) if is_shown else self._chosen(items, keys)
+        lists = (
+            {} if self._options.case_col is not None else list_columns(table, item_format.column, events.name)
+        )
+        for role, name in lists.items():
+            column = table.column(name)
+            ids = parallel_values(table, name, items) if is_list(column) else column.gather(items.rows)
+            rows = rows.with_columns(_hashed(pl.lit(without_placeholders(table.as_ids(ids)))).alias(role))
+        return rows.drop_nulls("item")
 
     def _format(self, events: Events) -> _ItemFormat | None:
         table = events.table
@@ -136,10 +146,10 @@ class EventReader:
         times = self.clock.read(table, columns.time, columns.date) if columns.time else pl.lit(0.0)
         case_ids = without_placeholders(table.ids(columns.case)) if columns.case else pl.lit(None, pl.String)
         keys = table.files.to_frame("file").with_columns(type=types, time=times, case=case_ids)
-        case = pl.col("case")
-        keys = keys.select("type", "time", case=pl.when(case.is_not_null()).then(case.hash()))
-        has_type = keys["type"].is_not_null()
-        self._notes.without_type += len(keys) - int(has_type.sum())
+        keys = keys.select("type", "time", case=_hashed(pl.col("case")))
+        is_readable = ~self._notes.screen.check_cells(table, table.unreadable())
+        has_type = keys["type"].is_not_null() & is_readable
+        self._notes.without_type += int((is_readable & ~has_type).sum())
         needed = "case" if columns.case and not columns.time else "time"
         unplaced = has_type & keys[needed].is_null()
         self._notes.screen.check(table, unplaced, f"'{columns.time or columns.case}' is empty")
@@ -154,20 +164,19 @@ class EventReader:
 
     def _shown(self, table: Table, column: str, items: ItemLists, keys: pl.DataFrame) -> pl.DataFrame:
         self._count_empty(items)
-        rows = self._rows(items, keys).with_columns(*self.values.read(table, column, items), chosen=False)
-        return rows.drop_nulls("item")
+        return self._rows(items, keys).with_columns(*self.values.read(table, column, items), chosen=False)
 
     def _chosen(self, items: ItemLists, keys: pl.DataFrame) -> pl.DataFrame:
         self._count_empty(items)
         self._remember_chosen(items.values)
-        return self._rows(items, keys).with_columns(chosen=True).drop_nulls("item")
+        return self._rows(items, keys).with_columns(chosen=True)
 
     def _shown_and_chosen(
         self, table: Table, item_format: _ItemFormat, keys: pl.DataFrame, columns: EventColumns
     ) -> pl.DataFrame:
         """Read rows that hold their own choice, as marks or in another column."""
         if item_format.marked:
-            items, choices = read_marked_items(table, item_format.column)
+            items, choices = read_marked_items(table, item_format.column, self._notes.screen)
         else:
             name = self._own_choice_column(table, item_format.column)
             choices = read_own_choices(table, name)
@@ -180,13 +189,13 @@ class EventReader:
             exact = self.clock.is_exact(keys["time"]) & (columns.type is not None)
             keys = self.row_cases.completed(table, keys, exact, items, choices)
         elif not (columns.time or columns.case):
-            raise DataError(
+            raise MissingColumn(
                 f"{table.name} does not say which rows belong together. Name the --case-col, or if a cell of "
                 f"'{item_format.column}' lists several items, the --item-separator."
             )
         shown = self._shown(table, item_format.column, items, keys)
-        chosen = self._rows(choices, keys)
-        return pl.concat([shown, chosen.drop_nulls("item").with_columns(chosen=True)], how="diagonal")
+        chosen = self._rows(choices, keys).with_columns(chosen=True)
+        return pl.concat([shown, chosen], how="diagonal").drop_nulls("item")
 
     def _own_choice_column(self, table: Table, item_col: str) -> str:
         name = own_choice_column(table, self._options.choice_col, item_col)
@@ -217,6 +226,10 @@ class EventReader:
             self._chosen_sample = pl.concat([self._chosen_sample, ids.drop_nulls().alias("")]).unique()
 
 
+def _hashed(ids: pl.Expr) -> pl.Expr:
+    return pl.when(ids.is_not_null()).then(ids.hash())
+
+
 class OfferValues:
     """Reads the values of shown items alike in all batches. Features get the names of `feature_column`."""
 
@@ -234,6 +247,7 @@ class OfferValues:
             self._features.append(OFFSET)
         self._has_positions = False
         self._positions_are_whole = True
+        self._counts_from_zero = False
         self._first_without_position: str | None = None
 
     def read(self, table: Table, item_col: str, items: ItemLists) -> list[pl.Series]:
@@ -279,11 +293,22 @@ class OfferValues:
         self._has_positions |= in_lists or positions.null_count() < len(positions)
         self._positions_are_whole &= (positions == positions.floor()).all()
         if items.are_lists:
-            return positions.fill_null(pl.Series(items.places))
+            return self._filled(positions, items)
         gaps = positions.is_null() & items.values.is_not_null()
         if gaps.any() and self._first_without_position is None:
             self._first_without_position = table.place(first(gaps))
         return positions
+
+    def _filled(self, positions: pl.Series, items: ItemLists) -> pl.Series:
+        """Fill gaps by the items' places, counted as the rest of their list is, or as other lists are."""
+        self._counts_from_zero |= (positions == 0).any()
+        places = pl.Series(items.places)
+        if not 0 < positions.null_count() < len(positions):
+            return positions.fill_null(places - self._counts_from_zero)
+        shift = pl.col("shift")
+        shared = pl.when(shift.min() == shift.max()).then(shift.min()).otherwise(-self._counts_from_zero)
+        shifts = pl.DataFrame({"shift": positions - places, "row": items.rows}).select(shared.over("row"))
+        return positions.fill_null(places + shifts.to_series())
 
     def _feature(self, table: Table, feature: str, column: str, items: ItemLists) -> pl.Series:
         """Return numbers, or text if most of the first values are none. A gap is a bad row."""

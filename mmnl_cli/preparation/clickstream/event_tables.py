@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Annotated, Literal, NoReturn
 
-from mmnl_cli.errors import DataError
+from mmnl_cli.errors import DataError, MissingColumn
+from mmnl_cli.logs.layouts import CHOSEN_EVENTS, SHOWN_EVENTS, event_flags
 from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.messages import listed
 from mmnl_cli.options import Names
@@ -18,27 +19,15 @@ from mmnl_cli.preparation.clickstream.event_columns import (
     own_choice_column,
     shown_column,
 )
-from mmnl_cli.preparation.clickstream.item_lists import has_marks, is_filled
+from mmnl_cli.preparation.clickstream.item_lists import is_filled
 from mmnl_cli.preparation.export import OFFSET, ExportOptions, export_batches
-from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.roles import columns_called
+from mmnl_cli.tables.list_cells import has_marks
 from mmnl_cli.tables.sources import TableInput, as_list, describe
 from mmnl_cli.tables.table import Table
 
 Action = Literal["shown", "chosen", "both"]  # what an event does with its items
 
 _NAMES_LISTED = 20
-
-# The names that trackers give to views and clicks, likeliest first. Where lists are viewed, a plain view is
-# that of one item's page.
-_SHOWN = (
-    *("view_item_list", "Product List Viewed", "list_view", "product_list_view", "impression", "impressions"),
-    *("product_impression", "item_impression", "shown", "show", "display", "view", "viewed"),
-)
-_CHOSEN = (
-    *("select_item", "Product Clicked", "list_click", "product_click", "item_click", "click", "clicked"),
-    *("chosen", "select", "add_to_cart", "Product Added", "cart", "purchase", "buy", "Order Completed"),
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,12 +84,12 @@ class EventTable:
         roles = ["type", "time", "event", "item", "shown items"]
         table_options = options.for_side_tables() if self._holds_choices else options
         batches = export_batches(sources, table_options, names, roles, only=False)
-        first = next(batches)
-        event_names = [*options.shown, *options.chosen] or [*_SHOWN, *_CHOSEN]
+        first = next(batches).screened(skip=True)  # a bad cell matters only in an event that is used
+        event_names = [*options.shown, *options.chosen] or [*SHOWN_EVENTS, *CHOSEN_EVENTS]
         self.columns = find_event_columns(first, named, event_names, shown_columns)
         # Any kind of event may be the one that shows which part of a date is the day.
         if dates := self.columns.date or self.columns.time:
-            with suppress(DataError):  # a bad time matters only in an event that is used
+            with suppress(DataError):
                 first.times(dates)
         self.has_offsets = first.has(OFFSET)
         self.has_weights = first.has("weight")
@@ -149,7 +138,7 @@ class EventTable:
 
     def _ask_for_events(self, first: Table) -> NoReturn:
         if self.columns.event is None:
-            raise DataError(
+            raise MissingColumn(
                 f"{self.name} does not say what was chosen. {first.list_columns()} Name the chosen item's "
                 "column with --choice-col, a table of clicks with --choices, or the events with --event-col, "
                 "--shown and --chosen. If the file has no header, name its columns with --columns."
@@ -161,7 +150,7 @@ class EventTable:
         raise DataError(
             f"{self.name}: say which events are --shown and which are --chosen. '{self.columns.event}' holds "
             f"{found}.",
-            flags=_flags_for(sorted(names)),
+            flags=event_flags(sorted(names)),
         )
 
 
@@ -178,10 +167,3 @@ def _holds_own_choices(table: Table, event_col: str | None, options: EventOption
     # Among events of several kinds, a view and the click that repeats its list are one assortment, not two.
     showing = table.filter(is_filled(table.column(item_col)))
     return showing.ids(event_col).n_unique() == 1 and is_filled(showing.column(choice_col)).any()
-
-
-def _flags_for(event_names: Sequence[str]) -> list[str]:
-    """Return --shown and --chosen with the likeliest of these names, or nothing if either has none."""
-    shown = columns_called(event_names, map(name_key, _SHOWN))
-    chosen = columns_called(event_names, map(name_key, _CHOSEN))
-    return ["--shown", shown[0], "--chosen", chosen[0]] if shown and chosen else []

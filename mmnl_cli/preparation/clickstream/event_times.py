@@ -99,13 +99,11 @@ class EventClock:
         """Return datetimes if the numbers are Unix times, Excel's or dates in digits, or else the numbers."""
         dates = dates_from_numbers(numbers)
         if dates.dtype != TIME:
-            # A few wrong times must not turn the microseconds of all the others into seconds.
-            middle = pl.Series([numbers.quantile(0.5, "nearest")])
-            if (middle > 3e8).all() and dates_from_numbers(middle).dtype == TIME:
-                ratio = numbers / middle[0]
-                cause = f"'{name}' is not a date like the others"
-                table.refuse(~ratio.is_between(0.25, 2.5), cause, "Correct it, or remove the row.")
             return numbers
+        strays = dates.is_null() & numbers.is_not_null()
+        table.refuse_cells(
+            table.column(name), strays, "is not a date like the others", "Correct it, or remove the row."
+        )
         tick = float((dates.to_physical() / numbers).drop_nulls()[0])
         for unix_tick in (1e6, 1e3, 1, 1e-3):
             if abs(tick / unix_tick - 1) < 1e-6:

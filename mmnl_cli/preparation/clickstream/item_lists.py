@@ -8,14 +8,20 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
+from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.list_cells import LIST_SEPARATORS, Lists, possible_separators
+from mmnl_cli.tables.list_cells import (
+    LIST_SEPARATORS,
+    MARKED_ITEM,
+    MARKED_LIST,
+    RARE_SEPARATORS,
+    Lists,
+    possible_separators,
+)
 from mmnl_cli.tables.roles import sure_names
 from mmnl_cli.tables.scalar_cells import BadCell, is_text, parse_flags, without_placeholders
 from mmnl_cli.tables.table import Table
 
-_MARKED_ITEM = r"[^\s|,;]+[-:][01]"  # N1-0
-_MARKED_LIST = rf"^\s*{_MARKED_ITEM}([\s|,;]+{_MARKED_ITEM})*\s*$"
 _IN_BRACKETS = r"^\s*(\[.*\]|\{.*\}|\(.*,.*\))\s*$"
 _CELLS_JUDGED = 10_000
 
@@ -54,19 +60,11 @@ class ItemLists(Lists):
         return pl.Series(np.diff(running_sums[self.offsets]))
 
 
-def has_marks(cells: pl.Series) -> bool:
-    """Say whether nearly all the cells are lists such as `N1-0 N2-1`, in which 1 marks a choice."""
-    if cells.dtype != pl.String:
-        return False
-    marked = cells.filter(cells.str.contains(_MARKED_LIST))
-    filled = int((cells.str.len_bytes() > 0).sum())
-    return len(marked) > 0.6 * filled and marked.str.contains(r"[-:]0[\s|,;]|[\s|,;]\S+[-:]0").any()
-
-
 def is_filled(cells: pl.Series) -> pl.Series:
     """Mark the cells that hold an item, or a list with any."""
     if isinstance(cells.dtype, pl.List):
-        return (cells.list.drop_nulls().list.len() > 0).fill_null(False)
+        lists = Lists.of(cells)
+        return ItemLists(lists.values, lists.offsets, are_lists=True).rows_with(is_filled(lists.values))
     if cells.dtype == pl.String:
         return (~without_placeholders(cells).is_in(["", "[]"])).fill_null(False)
     return cells.is_not_null()
@@ -88,7 +86,7 @@ def read_items(table: Table, name: str, separator: str | None) -> ItemLists:
     in_brackets = is_text(column) and _are_in_brackets(column.cast(pl.String))
     are_lists = is_list(column) or in_brackets or bool(separator)
     lists = table.lists(name, separator) if are_lists else Lists(column, np.arange(len(table) + 1))
-    ids = without_placeholders(table.as_ids(lists.values.alias(name)))
+    ids = without_placeholders(table.as_ids(lists.values.alias(name), located=not are_lists))
     return ItemLists(ids, lists.offsets, are_lists, separator)
 
 
@@ -99,17 +97,19 @@ def _are_in_brackets(cells: pl.Series) -> bool:
     return has_plain_lists or 2 * len(bracketed) > is_filled(cells).sum()
 
 
-def read_marked_items(table: Table, name: str) -> tuple[ItemLists, ItemLists]:
-    """Read the shown and chosen items of cells like `N1-0 N2-1`. Raises DataError for a missing mark."""
-    if pl.Series([name]).str.contains(_MARKED_LIST).any():
+def read_marked_items(table: Table, name: str, screen: RowScreen) -> tuple[ItemLists, ItemLists]:
+    """Read the shown and chosen items of cells like `N1-0 N2-1`. A missing mark makes a bad row."""
+    if pl.Series([name]).str.contains(MARKED_LIST).any():
         raise DataError(
             f"{table.name} has no header. Name its {len(table.columns_found)} columns with --columns, and "
             "call the visitor's 'type', the time 'time' and the marked items 'impressions'."
         )
     cells = table.column(name).cast(pl.String).str.strip_chars()
-    unmarked = ~cells.str.contains(_MARKED_LIST) & (cells != "")
-    table.refuse(unmarked, f"an item in '{name}' has no mark", "End each in -1 if it was chosen, or in -0.")
-    lists = Lists.of(cells.str.extract_all(_MARKED_ITEM))
+    unmarked = ~cells.str.contains(MARKED_LIST) & (cells != "")
+    bad = screen.check(
+        table, unmarked, f"an item in '{name}' has no mark", "End each in -1 if chosen, or in -0"
+    )
+    lists = Lists.of(cells.set(bad, None).str.extract_all(MARKED_ITEM))
     ids = table.as_ids(lists.values.str.head(-2).alias(name))
     items = ItemLists(ids, lists.offsets, are_lists=True, separator=" ")
     return items, items.only(lists.values.str.ends_with("1"))
@@ -161,14 +161,15 @@ def find_separator(cells: pl.Series, chosen: pl.Series) -> str | None:
     text = text.filter(~text.str.contains(_IN_BRACKETS) & (text != "(not set)"))
     if text.str.contains(r"\|" if called_like_list else r"\S\|\S").any():
         return "|"
-    for mark in possible_separators(text, chosen, f"{LIST_SEPARATORS} "):
+    marks = possible_separators(
+        text, chosen, LIST_SEPARATORS + (RARE_SEPARATORS if called_like_list else " ")
+    )
+    for mark in marks:
         lists = text.filter(text.str.contains(mark, literal=True))
         holds_choices = _elements(lists.head(_CELLS_JUDGED), mark).is_in(chosen.implode()).any()
-        if called_like_list and (holds_choices or mark != " "):
+        if holds_choices and (called_like_list or 2 * len(lists) > len(text)):
             return mark
-        if holds_choices and 2 * len(lists) > len(text):
-            return mark
-    return None
+    return next((mark for mark in marks if called_like_list and mark in LIST_SEPARATORS), None)
 
 
 def _elements(lists: pl.Series, separator: str) -> pl.Series:
@@ -178,7 +179,7 @@ def _elements(lists: pl.Series, separator: str) -> pl.Series:
 def parallel_values(table: Table, name: str, items: ItemLists) -> pl.Series:
     """Return a column's cell for each item: an element of a list as long as the items', or the row's own.
 
-    Raises DataError for a list of another length.
+    A list of another length is refused, or if bad rows are skipped has only gaps.
     """
     column = table.column(name)
     if not holds_lists(column, items):
@@ -187,9 +188,11 @@ def parallel_values(table: Table, name: str, items: ItemLists) -> pl.Series:
     lists = table.lists(name, "|" if has_bars else items.separator)
     is_empty = lists.sizes == 0
     misfit = (lists.sizes != items.sizes) & ~is_empty & (items.sizes > 0)
-    table.refuse(pl.Series(misfit), f"'{name}' does not have a value for each item", "Give it as many.")
+    if not (table.strays and table.strays.are_skipped):
+        fix = "Give it as many, or leave such rows out with --on-bad skip."
+        table.refuse(pl.Series(misfit), f"'{name}' does not have a value for each item", fix)
     elements = pl.Series(lists.offsets[items.rows] + items.places - 1)
-    return lists.values.gather(elements.set(pl.Series(is_empty[items.rows]), None)).alias(name)
+    return lists.values.gather(elements.set(pl.Series((is_empty | misfit)[items.rows]), None)).alias(name)
 
 
 def holds_lists(column: pl.Series, items: ItemLists) -> bool:

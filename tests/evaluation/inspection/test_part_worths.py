@@ -176,6 +176,37 @@ def test_a_new_item_is_not_taken_to_be_free():
     assert table.filter(item="new")["utility"][0] == pytest.approx(model.types.intercepts[0] - 5)
 
 
+def test_one_types_part_worths_are_the_differences_of_its_own_utilities():
+    model = shop({"brand": ["ash", "ash", "elm", "elm"], "organic": ["no", "yes"] * 2})
+    table = mmnl_cli.inspect(model, attributes=True, types=["t7", "t2"])
+    assert table["type"].unique(maintain_order=True).to_list() == ["t7", "t2"]
+    utilities = dense(model)[model.types.ids.index_of("t7")]
+    own = {
+        level: (utility, importance) for _, level, utility, importance, _ in table.filter(type="t7").rows()
+    }
+    brand, organic = utilities[2] - utilities[0], utilities[1] - utilities[0]
+    assert own["elm"] == pytest.approx((brand / 2, abs(brand) / (abs(brand) + abs(organic))))
+    assert own["yes"][0] == pytest.approx(organic / 2)
+
+
+def test_a_survey_that_was_fitted_with_features_alone_has_part_worths():
+    random = np.random.default_rng(0)
+    prices = random.integers(1, 4, (4000, 2))
+    is_tin = random.random((4000, 2)) < 0.5
+    picks = (-0.5 * prices + is_tin + random.gumbel(size=prices.shape)).argmax(axis=1)
+    lists = {
+        "assortment": [[0, 1]] * 4000,
+        "price": prices.tolist(),
+        "pack": np.where(is_tin, "tin", "bag").tolist(),
+    }
+    log = pl.DataFrame({"type": "all", "choice": picks, **lists})
+    table = mmnl_cli.inspect(mmnl_cli.fit(log, features=["price", "pack"], method="pooled"), attributes=True)
+    assert dict(table["level", "utility"].rows()) == pytest.approx(
+        {"per unit": -0.5, "tin": 0.5, "bag": -0.5}, abs=0.07
+    )
+    assert table["importance"].to_list() == pytest.approx([0.5] * 3, abs=0.05)
+
+
 def test_a_model_without_attributes_is_told_how_to_get_them():
     model = random_model(np.random.default_rng(0), 3, 4, 1)
     with pytest.raises(mmnl_cli.UsageError, match="Fit it with --item-attributes"):
