@@ -22,9 +22,12 @@ def printable(text: str) -> str:
 def counted(count: SupportsFloat, noun: str) -> str:
     """Write a rounded count with its regular noun: `1 item`, `1,200 items`, `3 categories`."""
     rounded = round(float(count))
-    plural = re.sub("(?<=[^aeiou])y$", "ie", noun) + "s"
-    word = noun if rounded == 1 else plural
-    return f"{rounded:,} {word}"
+    return f"{rounded:,} {noun if rounded == 1 else plural(noun)}"
+
+
+def plural(noun: str) -> str:
+    """Return the plural of a regular noun."""
+    return re.sub("(?<=[^aeiou])y$", "ie", noun) + "s"
 
 
 def listed(ids: "Sequence[str] | pl.Series", most: int = 5) -> str:

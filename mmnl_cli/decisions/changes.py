@@ -1,6 +1,7 @@
 """The change that `whatif` is asked about, checked and turned into a scenario before and one after."""
 
 import logging
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple, Self
@@ -11,6 +12,7 @@ import polars as pl
 from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.decisions.catalogue import Catalogue, numbered_alike
 from mmnl_cli.decisions.market import Market
+from mmnl_cli.decisions.profiles import Profiles
 from mmnl_cli.decisions.scenarios import (
     Plan,
     Scenario,
@@ -23,12 +25,20 @@ from mmnl_cli.decisions.scenarios import (
     require_revenues,
 )
 from mmnl_cli.decisions.shop import Category, Shop, require_among
-from mmnl_cli.decisions.side_tables import read_catalogue, read_revenues_table, refuse_conflicts
+from mmnl_cli.decisions.side_tables import feature_column, price_column, read_catalogue
+from mmnl_cli.decisions.table_checks import (
+    STRAY_PRICE,
+    known_prices,
+    refuse_conflicts,
+    unread_columns,
+    warn_of_stray_prices,
+    warn_of_unread,
+)
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted, listed, report_progress
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
-from mmnl_cli.model.prices import PriceFeatures, has_price_in_money, price_columns
+from mmnl_cli.model.prices import PriceFeatures, has_price_in_money, likeliest_prices, price_columns
 from mmnl_cli.options import Names
 from mmnl_cli.tables.roles import item_column, sure_columns, type_column
 from mmnl_cli.tables.sources import TableInput
@@ -39,6 +49,8 @@ logger = logging.getLogger(__name__)
 # Each is so many times an item's highest logged price, or as far below its lowest.
 _FAR = 1.25
 _IMPLAUSIBLE = 5.0  # more likely a slip of the unit or the point
+
+_MONEY = re.compile(r"price|preis|pri[xj]|precio|cost|margin|revenue|discount|change|%", re.IGNORECASE)
 
 Prices = Mapping[str, float]
 
@@ -80,19 +92,33 @@ class Change:
     before: Scenario
     after: Scenario
     categories: list[Category]  # those that the change touches
+    own_names: Mapping[str, str]  # of the items that stand for a profile with new attributes
 
     @classmethod
     def read(cls, model: Model, revenues: TableInput, options: ChangeOptions) -> Self:
         """Read the tables and apply the change. Raises UsageError for one that cannot be made."""
+        profiles = Profiles.read(model, revenues, options.after, options.prices or {}, options)
+        model, renamed = profiles.model, profiles.changed
+        options = replace(
+            options,
+            after=None if profiles.after is None else profiles.after.frame,
+            drop=[renamed.get(item, item) for item in options.drop],
+            add=[renamed.get(item, item) for item in options.add],
+            prices={renamed.get(item, item): price for item, price in profiles.prices.items()},
+        )
         current_plan = None if options.plan is None else read_plan(model, options.plan, options)
-        after_input = None if options.after is None else _read_after(model, options.after, options)
+        after_input, new_prices = _read_after(model, profiles.after, options)
         other_features = _unmodelled_prices(model) if isinstance(after_input, Catalogue) else []
-        catalogue = read_catalogue(model, revenues, None, options, other_features)
-        before, after = _before_and_after(model, catalogue, current_plan, after_input, options)
+        catalogue = read_catalogue(model, profiles.before, None, options, other_features)
+        before, after = _before_and_after(
+            model, catalogue, current_plan, after_input, new_prices, renamed, options
+        )
 
         # One shop with the items of both sides gives each warning once, and fills both sides' gaps alike.
-        future_items = after.items.to_list() if isinstance(after_input, Plan) else []
+        future_items = after.items.to_list() if isinstance(after_input, Plan) else [*renamed.values()]
         merged = _with_newcomers(before.catalogue, after.catalogue, after.offered & ~before.offered)
+        if profiles.are_products and not model.no_purchase and options.no_purchase_rate is None:
+            merged = replace(merged, has_revenues=False)  # so that the shop gives shares among buyers
         shop = open_shop_for(model, merged, current_plan, options, future_items, options.add)
         _require_in_shop([*options.drop, *options.add, *options.repriced], shop)
         old_terms = replace(shop.catalogue, revenues=before.catalogue.revenues)
@@ -109,6 +135,7 @@ class Change:
             before=Scenario(replace(shop, catalogue=old_terms), before.plan, visitors),
             after=Scenario(replace(shop, catalogue=new_terms), after.plan, visitors),
             categories=[category for category in shop.categories if changed[category.items].any()],
+            own_names={new: old for old, new in renamed.items()},
         )
 
     def markets(self, doing: str) -> Iterator[tuple[Category, Market, Market]]:
@@ -136,45 +163,75 @@ class _Side(NamedTuple):
         return self.catalogue.items.filter(self.offered)
 
 
-def _read_after(model: Model, source: TableInput, options: TableOptions) -> Plan | Catalogue | Prices:
-    """Tell by its columns what the table of `--after` is, and read it as that."""
-    table = read_revenues_table(model, source, options)
-    if has_row_per_assortment(table) or table.has("expected_revenue"):  # which `recommend` wrote
-        return plan_in(table, model)
-    if table.has("revenue") or sure_columns(table, "revenue"):
-        return read_catalogue(model, table, None, options, _unmodelled_prices(model))
-    if prices := [*filter(table.has, price_columns(model)), *sure_columns(table, "price")]:
-        return _prices_in(table, prices[0], model)
-    if unused := [feature.column for feature in feature_columns(model) if table.has(feature.column)]:
+def _read_after(
+    model: Model, table: Table | None, options: TableOptions
+) -> tuple[Plan | Catalogue | None, Prices]:
+    """Tell by its columns what the table of `--after` is. Returns any plan or terms, and any new prices."""
+    if table is None:
+        return None, {}
+    is_plan = has_row_per_assortment(table) or table.has("expected_revenue")  # which `recommend` wrote
+    has_revenues = not is_plan and bool(table.has("revenue") or sure_columns(table, "revenue"))
+    name = next(iter(price_columns(model)), "price")
+    price_col, new_col = feature_column(table, name), price_column(table, model, "new_price")
+    if not (is_plan or has_revenues):
+        _refuse_other_terms(table, model, price_col, new_col)
+        if column := new_col or price_col:
+            fix = "If it changes what a sale earns, give the whole revenues table, with 'revenue'."
+            warn_of_unread(table, model, [price_col, new_col], fix)
+            return None, _prices_in(table, column, model)
+
+    prices: Prices = {}
+    if new_col and has_revenues and not price_col:
+        table = table.with_frame(table.frame.rename({new_col: name}))
+    elif new_col:
+        prices = _prices_in(table, new_col, model)
+        table = table.with_frame(table.frame.drop(new_col))
+    if has_revenues:
+        return read_catalogue(model, table, None, options, _unmodelled_prices(model)), prices
+    return plan_in(table, model), prices
+
+
+def _refuse_other_terms(table: Table, model: Model, *prices: str | None) -> None:
+    """Refuse a table without revenues if it seems to set other terms than these columns of prices."""
+    features = [one.column for one in feature_columns(model) if one.column not in price_columns(model)]
+    unused = list(filter(table.has, features))
+    if not any(prices):
+        unused += filter(_MONEY.search, unread_columns(table, model, []))
+    if unused:
         raise DataError(
-            f"{table.name} sets '{unused[0]}', and has no column 'revenue'. Add one. If the table is a plan, "
-            f"remove '{unused[0]}' instead."
+            f"{table.name} sets '{unused[0]}', and has no column 'revenue'. Add one, or for new prices alone "
+            f"call their column 'price'. If the table is a plan, remove '{unused[0]}' instead."
         )
-    return plan_in(table, model)
 
 
 def _prices_in(table: Table, column: str, model: Model) -> Prices:
+    """Read a list of prices. An item whose cell is empty keeps its own."""
     item_col = item_column(table, model.items.ids)
     if type_column(table, model.types.ids, taken=[item_col, column]):
         raise DataError(
             f"{table.name} has prices for each type, and no column 'revenue'. Add one, as in --revenues."
         )
     items = table.ids(item_col, among=model.items.ids, allow_missing=False)
-    rows = pl.DataFrame({"item": items, "price": table.numbers(column)})
+    rows = pl.DataFrame({"item": items, "price": table.numbers(column, allow_missing=True)})
     refuse_conflicts(table, rows, ["item"], ["price"])
-    return dict(rows.iter_rows())
+    if has_price_in_money(model):
+        warn_of_stray_prices(table, model, items, column)
+    return dict(rows.drop_nulls().iter_rows())
 
 
 def _unmodelled_prices(model: Model) -> list[str]:
     """Name the column to read beside the model's features, to see whether prices change unnoticed."""
-    return [] if price_columns(model) else ["price"]
+    attributes = model.item_attributes.table.attribute_names if model.item_attributes else []
+    return [] if price_columns(model) or likeliest_prices(attributes) else ["price"]
 
 
 def _before_and_after(
     model: Model,
     catalogue: Catalogue,
     current_plan: Plan | None,
-    after_input: Plan | Catalogue | Prices | None,
+    after_input: Plan | Catalogue | None,
+    new_prices: Prices,
+    renamed: Mapping[str, str],
     options: ChangeOptions,
 ) -> tuple[_Side, _Side]:
     """Work out what is on offer before and after. Without a plan, an added item is not on offer before."""
@@ -187,10 +244,10 @@ def _before_and_after(
         terms = terms.filled_from(catalogue)
     elif isinstance(after_input, Plan):
         require_revenues(after_input, catalogue)
-    elif after_input:
-        unlisted = f"{catalogue.name} does not list"
-        require_among(after_input, catalogue.items, "--after", unlisted, "Give it a revenue there.")
-        terms = _repriced(model, catalogue, after_input, "--after")
+    if new_prices:
+        unlisted = f"{terms.name} does not list"
+        require_among(new_prices, terms.items, "--after", unlisted, "Give it a revenue there.")
+        terms = _repriced(model, terms, new_prices, "--after")
 
     added = pl.Series(options.add, dtype=pl.String).unique(maintain_order=True)
     for_sale = terms.items.filter(terms.available)
@@ -198,6 +255,7 @@ def _before_and_after(
     before = _Side(current_plan or _everything_in(catalogue).without(added), catalogue)
 
     plan = after_input if isinstance(after_input, Plan) else current_plan or _everything_in(terms)
+    plan = replace(plan, items=plan.items.replace(renamed))
     not_offered = f"{plan.name} does not offer"
     require_among(options.drop, _Side(plan, terms).items, "--drop", not_offered, "Name an item that it does.")
     plan = plan.without(pl.Series(options.drop, dtype=pl.String)).including(added)
@@ -293,26 +351,14 @@ def _check_prices(
     is_typed = after.named(typed)
     price_names = [names[place] for place in features.places]
     is_new = offered & (is_typed | before.differs_from(after, price_names, revenues=False))
-    logged = features.logged_range(model)
-    rows = model.items.find(after.items)[items]
-    if "lowest" not in model.items.details:
-        rows[:] = len(model.items)
-    # An item whose own range is not known, as in an old model, has that of all the items.
-    lowest = np.nan_to_num(logged.lowest[rows], nan=np.fmin.reduce(logged.lowest))
-    highest = np.nan_to_num(logged.highest[rows], nan=np.fmax.reduce(logged.highest))
-
-    def beyond(factor: float) -> Flags:
-        return is_new[items] & ((prices > highest * factor) | (prices < lowest / factor))
-
-    def example(entry: int) -> str:
-        return f"{prices[entry]:g}, where the model knows of {lowest[entry]:g} to {highest[entry]:g}"
-
-    for entry in np.flatnonzero(beyond(_IMPLAUSIBLE) & is_typed[items])[:1]:
+    known = known_prices(model, after.items.gather(items))
+    for entry in np.flatnonzero(known.beyond(prices, _IMPLAUSIBLE) & is_typed[items])[:1]:
         raise UsageError(
-            f"--price sets '{after.items[int(items[entry])]}' at {example(entry)}. It cannot forecast "
-            "so different a price. Check the unit and the decimal point."
+            f"--price sets '{after.items[int(items[entry])]}' at {known.example(prices, entry)}. It cannot "
+            "forecast so different a price. Check the unit and the decimal point."
         )
-    if len(far := np.flatnonzero(beyond(_FAR))):
+    was_named = known.beyond(prices, STRAY_PRICE) & ~is_typed[items]  # as its table was read
+    if len(far := np.flatnonzero(is_new[items] & known.beyond(prices, _FAR) & ~was_named)):
         ids = after.items.gather(items[far]).unique(maintain_order=True)
         logger.warning(
             "The new price of %s is far outside what the log saw, so the forecast is a guess: %s. That of "
@@ -320,7 +366,7 @@ def _check_prices(
             counted(len(ids), "item"),
             listed(ids),
             ids[0],
-            example(far[0]),
+            known.example(prices, far[0]),
         )
 
 

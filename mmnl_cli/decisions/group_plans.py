@@ -79,7 +79,7 @@ class GroupAssortment:
             bound = earnings.sum()
 
         # A revenue that all types share is taken from the catalogue, and so is free of rounding.
-        listed_revenues = group.among(slice(1)).terms(Assortments.single(items)).revenues
+        listed_revenues = group.listed_revenues(items)
         is_bought = probabilities > np.finfo(float).tiny
         means = np.divide(earnings, probabilities, out=listed_revenues.copy(), where=is_bought)
         revenues = np.where(np.isclose(means, listed_revenues, rtol=1e-10, atol=0), listed_revenues, means)
@@ -206,8 +206,8 @@ def _work_for_proof(types: int, items: int, exact: bool | None, *, few_sets_too:
 
 
 def _bound(group: Market, category: Category, candidates: Flags) -> float:
-    """Bound the group's revenue, without segments by what each type would earn from its own assortment."""
-    if group.segments > 1:
+    """Bound the group's revenue, where possible by what each type would earn from its own assortment."""
+    if group.segments > 1 or (group.stockists()[candidates] < 1).any():
         included = np.flatnonzero(category.limits.included[candidates])
         summed = large_groups.LargeGroup.of(group, np.flatnonzero(candidates))
         return summed.bound(included, category.limits.max_size)
@@ -237,7 +237,7 @@ def _affordable_search(
     optimiser = TypeOptimiser(sample, category, proves=False)
     for rows in optimiser.blocks():
         earned += sample.among(rows).offering_each(optimiser.optima(rows).assortments).demand().earnings
-    revenues = sample.among(slice(1)).terms(Assortments.single(items)).revenues
+    revenues = sample.listed_revenues(items)
     ranked = items[np.lexsort((-revenues, -earned[items]))]
 
     limits = category.limits

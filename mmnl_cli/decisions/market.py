@@ -34,13 +34,18 @@ DENSE_BLOCK = 2**18  # utilities in a table, few enough to stay in the processor
 FEWEST_IN_BLOCK = 32  # visitors, so that the items' vectors are not worked out for each of them
 EVERYBODY = "all"  # the name of the one group, where visitors are in no others
 
+_OF_EACH_VISITOR = ("ids", "in_model", "in_catalogue", "shares", "traffic", "groups", "stores", "shelves")
 _BLOCK_VISITORS = 8192
 _BLOCK_OFFERS = 2**21
 
 
 @dataclass(frozen=True)
 class Visitors:
-    """Customer types, with their shares of the visits. A type in several groups has a row for each."""
+    """Customer types, with their shares of the visits.
+
+    A type has a row for each of its groups, and perhaps for each store that it visits. Where stores or groups
+    stock different items, each visitor meets one of the *shelves*, and is offered nothing that it lacks.
+    """
 
     ids: pl.Series
     in_model: Integers  # one past the end for a type that the model has not seen
@@ -48,6 +53,9 @@ class Visitors:
     shares: Floats
     traffic: Floats  # logged visits a day, which a type's rows divide by their shares; NaN if unknown
     groups: pl.Series | None = None  # the name of each one's group
+    stores: Integers | None = None  # as the model's incidence numbers them; by default each type's usual one
+    shelves: Integers | None = None  # rows of `stocked`
+    stocked: Flags | None = None  # (shelves, items of the shop)
 
     @classmethod
     def of(
@@ -73,15 +81,8 @@ class Visitors:
         return len(self.shares)
 
     def __getitem__(self, rows: slice | Integers) -> "Visitors":
-        groups = None if self.groups is None else self.groups[rows]
-        return Visitors(
-            self.ids[rows],
-            self.in_model[rows],
-            self.in_catalogue[rows],
-            self.shares[rows],
-            self.traffic[rows],
-            groups,
-        )
+        columns = {name: values for name, values in vars(self).items() if name in _OF_EACH_VISITOR}
+        return replace(self, **{name: one[rows] for name, one in columns.items() if one is not None})
 
     @cached_property
     def rows_by_group(self) -> dict[str, Integers]:
@@ -172,7 +173,7 @@ class Market:
     """One category: its model, its terms of sale, its visitors and their assortments.
 
     Methods that end in -ing, and `among`, give a changed market cheaply. Nobody is sold an item that the
-    catalogue withholds from them, even if it is in their assortment.
+    catalogue withholds from them, or that their store does not stock, even if it is in their assortment.
     """
 
     model: Model  # as `Model.of_category` gives it
@@ -186,10 +187,14 @@ class Market:
     vectors: Vectors  # the model's, or a draw's
     type_rows: Integers  # (visitors,) in the vectors
     item_rows: Integers  # (items,) in the vectors
+    stocked: Flags | None  # (the visitors' shelves, items), unless all have every item
 
     @classmethod
-    def of(cls, rule: PurchaseRule, place: int, catalogue: Catalogue, visitors: Visitors) -> Self:
-        """Open a market in which nothing is offered yet, for the category at this place in the model."""
+    def of(
+        cls, rule: PurchaseRule, place: int, catalogue: Catalogue, items: Integers, visitors: Visitors
+    ) -> Self:
+        """Open a market with nothing on offer, for the `items` of the model's category at this place."""
+        catalogue = catalogue.among(items)
         model = rule.model.of_category(rule.model.categories.ids[place])
         types = visitors.in_model
         return cls(
@@ -200,10 +205,11 @@ class Market:
             visitors,
             assortments=Assortments.single(np.zeros(0, np.int64)),
             assignments=np.zeros(len(visitors), np.int64),
-            mix=rule.mix(place, types),
+            mix=rule.mix(place, types, visitors.stores),
             vectors=model.vectors(),
             type_rows=types,
             item_rows=model.items.find(catalogue.items),
+            stocked=None if visitors.stocked is None else visitors.stocked[:, items],
         )
 
     def __len__(self) -> int:
@@ -306,10 +312,22 @@ class Market:
         offered[assortments.rows, np.searchsorted(items, assortments.items)] = True
         return offered[rows]
 
+    def stockists(self) -> Floats:
+        """Return the (items,) share of the visitors' shelves that have each."""
+        if self.stocked is None or not len(self):
+            return np.ones(len(self.catalogue.items))
+        return np.asarray(self.stocked[np.unique(self._shelves)].mean(axis=0))
+
+    def listed_revenues(self, items: Integers) -> Floats:
+        """Return the revenue of a sale of each item to the first visitor, whether or not it is stocked."""
+        return self.catalogue.terms(self.visitors.in_catalogue[:1].repeat(len(items)), items).revenues
+
     def terms(self, assortments: Assortments) -> Offers:
         """Look up the terms of an assortment for each visitor."""
         types = self.visitors.in_catalogue.repeat(assortments.sizes)
         terms = self.catalogue.terms(types, assortments.items, self.model.features.ids.to_list())
+        if self.stocked is not None:
+            terms.revenues[~self.stocked[self._shelves[assortments.rows], assortments.items]] = np.nan
         return Offers(assortments, *terms)
 
     def offers(self) -> Offers:
@@ -329,9 +347,10 @@ class Market:
         return Assortments.from_pairs(rows[items >= 0], items[items >= 0], len(self))
 
     def exceptions(self, among: Flags, also: Integers | None = None) -> Offers:
-        """List the offers of the marked items that `common_vectors` cannot value, and those of `also`.
+        """List the offers of the marked items that `common_vectors` cannot value, with items in rising order.
 
-        They are on a visitor's own terms, or of an item that it has bought. Items are in rising order.
+        They are on a visitor's own terms, or of an item that it has bought. An optimiser gives `also`, to get
+        those items too, and any that a visitor's store lacks.
         """
         # An offer is coded as row × width + item, so that one sort puts all kinds in order.
         width = len(among)
@@ -339,6 +358,8 @@ class Market:
         codes = [(kind.rows * width + kind.items)[among[kind.items]] for kind in kinds]
         if also is not None:
             codes.append((np.arange(len(self))[:, None] * width + also).ravel())
+            if self.stocked is not None:
+                codes.append(np.flatnonzero(among & ~self.stocked[self._shelves]))
         in_order = np.sort(np.concatenate(codes))
         rows, items = np.divmod(in_order[np.diff(in_order, prepend=-1) > 0], width)
         return self.terms(Assortments.from_pairs(rows, items, len(self)))
@@ -425,6 +446,11 @@ class Market:
         vectors = draw(number, self.visitors.in_model, keys_of(self.visitors.ids))
         return replace(self._numbered_as_in(posterior), vectors=vectors)
 
+    @property
+    def _shelves(self) -> Integers:
+        assert self.visitors.shelves is not None
+        return self.visitors.shelves
+
     def _attractions(self, rows: Integers) -> Floats:
         """Rows beyond the model's items are those of unseen ones."""
         return attractions_of(self.model, rows.clip(max=len(self.model.items)))
@@ -459,6 +485,8 @@ class Market:
         revenues = np.tile(common.revenues, (len(self), 1))
         revenues[cells] = exceptions.revenues
         withheld = np.isnan(revenues)
+        if self.stocked is not None:
+            withheld |= ~self.stocked[self._shelves][:, items]
         revenues[withheld] = 0
         return _SharedOffers(items, common.feature_values, revenues, withheld, exceptions, cells)
 

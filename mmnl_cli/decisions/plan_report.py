@@ -36,6 +36,8 @@ logger = logging.getLogger(__name__)
 
 _NAMED = 3  # of the items that are added, and of those dropped
 _BEST_SELLERS = 0.01  # of the present range
+_MANY_MOVED = 0.1  # of the present range's purchases
+_TRADING_UP = 2.0  # times what a dropped item's sale earned
 _FAR_LARGER = 1.5  # times the largest logged assortment
 _FEWEST_LOGGED = 10  # observations of the plan's types in the model's sample of its log, for a baseline
 _STILL_FOR_SALE = 0.9  # of logged offers, for their revenue today to be a fair comparison
@@ -284,6 +286,8 @@ def _beside_present_range(plan: PlanTally, threads: int) -> Iterator[Block]:
         yield from _doubtful_caution(shop, "present range", present_earnings.clip(min=0), "")
     if plan.groups:  # only shared shelves can lack a best seller
         yield from _best_seller_caution(plan, present, logged_sales * present)
+        if present_earnings is not None and shop.catalogue.has_revenues:
+            yield from _trading_up_caution(plan, present_earnings)
 
 
 def _present_range(shop: Shop) -> Flags:
@@ -340,6 +344,26 @@ def _best_seller_caution(plan: PlanTally, present: Flags, sales: Floats) -> Iter
             f"{sales[dropped].sum() / sales.sum():.0%} of the present range's sales: "
             f"{_named(shop, dropped, sales)}. The model cannot see that an item brings customers in; "
             "--include keeps it."
+        )
+
+
+def _trading_up_caution(plan: PlanTally, present_earnings: Floats) -> Iterator[Text]:
+    """Say so if the plan counts on many buyers of dropped items to take ones that earn several times more."""
+    of_sale = plan.shop.catalogue.revenues[: len(present_earnings)]
+    earns = of_sale > 0
+    changes = (plan.earnings - present_earnings)[earns]
+    purchases = changes / of_sale[earns]
+    lost, won = purchases < 0, purchases > 0
+    moved = -purchases[lost].sum() / (present_earnings[earns] / of_sale[earns]).sum().clip(min=1e-300)
+    if moved < _MANY_MOVED or not won.any():
+        return
+    before, after = (changes[side].sum() / purchases[side].sum() for side in (lost, won))
+    if after > _TRADING_UP * before:
+        yield Text(
+            f"Caution: the plan takes away {moved:.0%} of today's purchases, which earn {before:,.2f} each, "
+            f"and counts on {purchases[won].sum() / -purchases[lost].sum():.0%} of those buyers to take "
+            f"items that earn {after:,.2f}. If those are larger packs, few will: make them a category of "
+            "their own, or try it in a few stores."
         )
 
 

@@ -13,14 +13,16 @@ from mmnl_cli.compiled.threads import available_threads, in_threads
 from mmnl_cli.decisions.catalogue import Catalogue
 from mmnl_cli.decisions.group_plans import Range, best_ranges, explored_ranges
 from mmnl_cli.decisions.intervals import Draws, Interval
-from mmnl_cli.decisions.market import Market
+from mmnl_cli.decisions.market import Market, Visitors
 from mmnl_cli.decisions.plan_report import PlanTally, Unserved, plan_report
 from mmnl_cli.decisions.plan_tables import PlanLayout, item_details
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.shop import Category, Exploration, Shop, ShopOptions, report_unlisted_sellers
 from mmnl_cli.decisions.side_tables import read_catalogue, read_groups, read_revenues_table
+from mmnl_cli.decisions.stock import read_stock
 from mmnl_cli.decisions.type_plans import TypeOptimiser, shared_plans
 from mmnl_cli.errors import UsageError
+from mmnl_cli.messages import quietly
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.posterior import require_posterior
@@ -94,7 +96,10 @@ class Recommendation:
         self._explored_draw = _explored_draw(model, options.seed) if options.explore else None
 
         table = None if revenues is None else read_revenues_table(model, revenues, options)
-        catalogue = read_catalogue(model, table, options.stock, options)
+        members = None if options.groups is None else read_groups(model, options.groups, options)
+        groups = None if members is None else members["group"].unique()
+        stock = None if options.stock is None else read_stock(model, options.stock, options, groups)
+        catalogue = read_catalogue(model, table, stock, options)
         self._shop = Shop.open(
             model, catalogue, options.part(Rules), options.no_purchase_rate, options.retention, options.per
         )
@@ -105,7 +110,14 @@ class Recommendation:
         if options.for_groups:
             self._shop.require_no_purchase()
 
-        self._visitors = self._shop.visitors(_audience(model, catalogue, options))
+        audience = _types(model, catalogue, options) if members is None else members
+        self._members = self._visitors = self._shop.visitors(audience, stock)
+        if options.for_groups:
+            with quietly():
+                self._visitors = self._shop.visitors(audience, stock, divided=True)
+        for visitors in self._members, self._visitors:
+            if visitors.stocked is not None and stock is None and not options.one_for_all:
+                visitors.stocked[:, self._shop.catalogue.named(options.include)] = True
         self._tally = PlanTally(self._shop, self._visitors, self._draws)
         mark_unseen = options.for_groups or options.types is not None or len(catalogue.types) > 0
         details = item_details(self._shop) if options.details else None
@@ -195,7 +207,7 @@ class Recommendation:
     def _for_members(self, ranges: list[Range]) -> Iterator[pl.DataFrame]:
         """Yield a row for each type of each group, with what the group's assortment earns from it."""
         for category in self._shop.each_category("Writing"):
-            groups = self._offering(ranges, category)
+            groups = self._offering(ranges, category, self._members)
             for name, group, found in zip(self._visitors.rows_by_group, groups, ranges, strict=True):
                 for rows in group.blocks(category.limits.max_size):
                     block = group.among(rows)
@@ -206,9 +218,9 @@ class Recommendation:
                     further = {"group": name, "gap": float(found.gaps[category.number])}
                     yield self._layout.of_types(category, block, sales, interval, **further)
 
-    def _offering(self, ranges: list[Range], category: Category) -> list[Market]:
+    def _offering(self, ranges: list[Range], category: Category, visitors: Visitors) -> list[Market]:
         """Open each group's market in the category, with its assortment on offer."""
-        groups = self._shop.market(category, self._visitors).groups()
+        groups = self._shop.market(category, visitors).groups()
         assortments = [found.assortments[category.number] for found in ranges]
         return [group.offering(one.items) for group, one in zip(groups, assortments, strict=True)]
 
@@ -216,7 +228,9 @@ class Recommendation:
         """Return each group's intervals in all the categories, and note their errors."""
 
         def errors_in(category: Category) -> list[Floats]:
-            return [draws.errors_of_group(group) for group in self._offering(ranges, category)]
+            return [
+                draws.errors_of_group(group) for group in self._offering(ranges, category, self._visitors)
+            ]
 
         by_category = list(self._shop.in_each_category(errors_in, "Drawing", self._threads))
         by_group = np.stack(by_category, axis=-1)  # (groups, draws, categories)
@@ -228,10 +242,8 @@ class Recommendation:
         return intervals
 
 
-def _audience(model: Model, catalogue: Catalogue, options: RecommendOptions) -> pl.DataFrame:
-    """List the types to plan for, with any groups."""
-    if options.groups is not None:
-        return read_groups(model, options.groups, options)
+def _types(model: Model, catalogue: Catalogue, options: RecommendOptions) -> pl.DataFrame:
+    """List the types to plan for, where there is no table of groups."""
     if options.one_for_all:
         ids = model.types.ids
     elif options.types is None:

@@ -17,11 +17,20 @@ from mmnl_cli.decisions.market import EVERYBODY, Market, Visitors
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.shop import Category, Shop, ShopOptions
 from mmnl_cli.decisions.side_tables import read_groups, read_revenues_table
+from mmnl_cli.decisions.table_checks import warn_of_unread
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model
+from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.rows import positions
-from mmnl_cli.tables.roles import item_column, type_column
+from mmnl_cli.tables.roles import (
+    COSTS,
+    candidate_columns,
+    columns_called,
+    item_column,
+    type_column,
+    usual_names,
+)
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table, TableOptions
 
@@ -50,6 +59,11 @@ class Plan:
         """Make the plan that offers these distinct items to all."""
         numbers = np.arange(len(items))
         return cls(name, "everybody", pl.Series([EVERYBODY]), items, np.zeros_like(numbers), numbers)
+
+    def is_for_stores(self, model: Model) -> bool:
+        """Whether its groups are the model's stores."""
+        stores = model.stores if self.made_for == "group" else None
+        return stores is not None and self.audiences.is_in(stores.ids.implode()).all()
 
     def without(self, items: pl.Series) -> Self:
         """Return the plan in which nobody is offered these items."""
@@ -100,9 +114,14 @@ def plan_in(table: Table, model: Model) -> Plan:
     if not len(items):
         raise DataError(f"{table.name} offers no item. Give a plan with at least one.")
     distinct_items = items.unique(maintain_order=True)
-    type_col = type_column(table, model.types.ids, taken=[item_col, "group"])
+    group_col = _group_column(table, model, repeats_items=len(distinct_items) < len(items))
+    type_col = type_column(table, model.types.ids, taken=[item_col, "group", group_col])
     types = table.ids(type_col, among=model.types.ids, allow_missing=False) if type_col else None
-    groups = table.ids("group", allow_missing=False) if table.has("group") else None
+    groups = table.ids(group_col, allow_missing=False) if group_col else None
+    terms = columns_called(table.frame.columns, usual_names("revenue", "price", *COSTS))
+    terms += [feature.column for feature in feature_columns(model)]
+    fix = "A plan offers every item that has a row. If it says which to offer, keep only their rows."
+    warn_of_unread(table, model, [item_col, type_col, group_col, *terms], fix)
     if groups is not None and (groups == EVERYBODY).all():
         return Plan.for_everybody(table.name, distinct_items)
     ids = types if groups is None else groups
@@ -117,6 +136,14 @@ def plan_in(table: Table, model: Model) -> Plan:
         members = pl.DataFrame({"group": groups, "type": types}).unique(maintain_order=True)
     made_for: Literal["type", "group"] = "type" if groups is None else "group"
     return Plan(table.name, made_for, audiences, distinct_items, offer_audiences, offer_items, members)
+
+
+def _group_column(table: Table, model: Model, *, repeats_items: bool) -> str | None:
+    """Find a plan's groups. Where items repeat, a store or a region is one, unless it is a type."""
+    if table.has("group"):
+        return "group"
+    names = candidate_columns(table, "group", "store") if repeats_items and not table.has("type") else []
+    return next((name for name in names if not model.types.knows(table.ids(name)).all()), None)
 
 
 def has_row_per_assortment(table: Table) -> bool:
@@ -154,12 +181,16 @@ class Scenario:
     def market(self, category: Category, like: Market | None = None) -> Market:
         """Open a category's market with the plan on offer.
 
+        A plan for single types or stores is taken at its word. Of any other, a store offers what it stocks.
         It is quicker given one `like` it, from a scenario with the same model and visitors.
         """
         if like is None:
             market = self.shop.market(category, self.visitors)
         else:
             market = replace(like, catalogue=self.shop.catalogue.among(category.items))
+        if (stocked := self.visitors.stocked) is not None:
+            is_literal = self.plan.is_for_stores(self.shop.model) or self.plan.made_for == "type"
+            market = replace(market, stocked=None if is_literal else stocked[:, category.items])
         return market.offering_each(self._assortments(category), self._assignments)
 
     def _assortments(self, category: Category) -> Assortments:
@@ -211,6 +242,8 @@ def open_shop_for(
         named = pl.concat([plan.items, named])
     include = list(dict.fromkeys([*added, *named.filter(~model.items.knows(named))]))
     rules = Rules(include=include, categories=options.categories)
+    if not catalogue.has_revenues:
+        rules = replace(rules, max_size=len(catalogue.items))
     if plan is not None:
         others = catalogue.items.filter(~catalogue.named(named)).to_list()
         rules = replace(rules, max_size=max(_largest_assortment(model, plan), len(include)), exclude=others)
@@ -241,7 +274,8 @@ def read_visitors(shop: Shop, plans: Sequence[Plan], options: ShopOptions) -> Vi
         else:
             ids = shop.model.types.ids if wanted is None else wanted
         table = ids.unique(maintain_order=True).to_frame("type")
-    return shop.visitors(table if wanted is None else _only(table, wanted))
+    divided = all(plan.made_for != "type" for plan in plans)
+    return shop.visitors(table if wanted is None else _only(table, wanted), divided=divided)
 
 
 def _largest_assortment(model: Model, plan: Plan) -> int:
@@ -267,6 +301,8 @@ def _members(model: Model, plans: Sequence[Plan], options: ShopOptions) -> pl.Da
         return None
     if known := [plan.members for plan in of_groups if plan.members is not None]:
         return pl.concat(known).unique(maintain_order=True)
+    if model.stores and all(plan.is_for_stores(model) for plan in of_groups):
+        return model.stores.as_groups()
     raise UsageError(
         f"{of_groups[0].name} is a plan for groups, such as '{of_groups[0].audiences[0]}', and does not say "
         "who is in them. Give --groups FILE, the table that the plan was made with."

@@ -22,6 +22,8 @@ from mmnl_cli.decisions.market import Market, Visitors
 from mmnl_cli.decisions.periods import Per, Period, category_weights, total_traffic
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.search.optimum import Limits
+from mmnl_cli.decisions.stock import Stock
+from mmnl_cli.decisions.stores import in_stores
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted, listed, report_progress
 from mmnl_cli.model import Model
@@ -135,16 +137,22 @@ class Shop:
                 "assortments (such as 0.3)."
             )
 
-    def visitors(self, table: pl.DataFrame) -> Visitors:
-        """Look up a table with the column type, and perhaps group and weight. Warns of unseen types."""
+    def visitors(self, table: pl.DataFrame, stock: Stock | None = None, *, divided: bool = False) -> Visitors:
+        """Look up a table with the column type, and perhaps group and weight. Warns of unseen types.
+
+        The other arguments are those of `in_stores`.
+        """
         ids = table["type"]
-        report_unseen_types(ids.filter(~self.model.types.knows(ids)).unique(maintain_order=True))
+        named = pl.concat([ids, self.catalogue.types]).unique(maintain_order=True)
+        report_unseen_types(named.filter(~self.model.types.knows(named)))
         visits = table["weight"].to_numpy() if "weight" in table else None
-        return Visitors.of(self.model, self.catalogue, ids, visits, table.get_column("group", default=None))
+        groups = table.get_column("group", default=None)
+        visitors = Visitors.of(self.model, self.catalogue, ids, visits, groups)
+        return in_stores(visitors, self.model, self.catalogue.items, stock, divided=divided)
 
     def market(self, category: Category, visitors: Visitors) -> Market:
         """Open the category's market, with nothing on offer."""
-        market = Market.of(self.purchase_rule, category.place, self.catalogue.among(category.items), visitors)
+        market = Market.of(self.purchase_rule, category.place, self.catalogue, category.items, visitors)
         if self.exploration is None:
             return market
         return market.under_draw(self.exploration.number, separate=self.exploration.separate)

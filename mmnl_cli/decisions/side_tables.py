@@ -1,50 +1,61 @@
-"""The tables that a user gives beside the model: revenues, stock and groups.
+"""The revenues and the groups that a user gives beside the model.
 
-docs/recommending.md describes their columns. Revenues and stock together make a `Catalogue`.
+docs/recommending.md describes their columns. Revenues and any `Stock` together make a `Catalogue`.
 """
 
 import dataclasses
-import logging
 from collections.abc import Collection, Sequence
+from typing import Literal
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.decisions.catalogue import Catalogue, units_of
+from mmnl_cli.decisions.stock import Stock, stock_columns, warn_of_stock_in_revenues
+from mmnl_cli.decisions.table_checks import (
+    refuse_conflicts,
+    require_common,
+    warn_of_stray_prices,
+    warn_of_stray_revenues,
+    warn_of_stray_top,
+    warn_of_unread,
+)
 from mmnl_cli.errors import DataError
 from mmnl_cli.messages import listed
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import FeatureColumn, feature_columns, feature_ids
+from mmnl_cli.model.prices import has_price_in_money, price_columns
 from mmnl_cli.model.rows import positions
 from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.roles import (
+    COSTS,
     bare_key,
     candidate_columns,
     columns_called,
     find_column,
-    holds,
     item_column,
     report_column,
     sure_columns,
     sure_names,
     type_column,
     usual_names,
-    warn_of_unused,
 )
-from mmnl_cli.tables.scalar_cells import is_text, trimmed, warn_of_lookalikes
+from mmnl_cli.tables.scalar_cells import is_text, warn_of_lookalikes
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table, TableOptions
-
-logger = logging.getLogger(__name__)
 
 _FEATURE = "feature "  # starts the name of a feature's column, so that it cannot clash with another
 _NO_ID = pl.lit(None, pl.String)
 
-_OWN_LEVELS = ("stock", "quantity", "qty", "on_hand")
-_OWN_FLAGS = ("in_stock", "available")
-_OUT_OF_STOCK = sure_names("out of stock")  # as a column's name, or in its cells
-_IN_STOCK = ("instock", "lowstock", "available", "limited")
+PriceKind = Literal["new_price", "min_price", "max_price"]
+
+_PRESENT_PRICES = ("currentprice", "presentprice", "oldprice", "regularprice", "listprice")
+_PRICE_QUALIFIERS: dict[PriceKind, str] = {  # the words that go before or after `price` in a header
+    "new_price": "new proposed planned suggested recommended revised updated target next after neuer nouveau",
+    "min_price": "min minimum lowest floor lower lowerlimit lowerbound mindest",
+    "max_price": "max maximum highest ceiling cap upper upperlimit upperbound höchst",
+}
 
 
 # Revenues
@@ -60,7 +71,7 @@ def read_revenues_table(model: Model, source: TableInput, options: TableOptions)
 def read_catalogue(
     model: Model,
     revenues: TableInput | Table | None,
-    stock: TableInput | None,
+    stock: Stock | None,
     options: TableOptions,
     other_features: Sequence[str | FeatureColumn] = (),
 ) -> Catalogue:
@@ -95,7 +106,8 @@ def read_catalogue(
     if stock is None:
         own = _completed(own, common, terms)
     else:
-        stock_rows = _read_stock(stock, options, model, listing["item"], name)
+        stock.check_items(model, listing["item"], name)
+        stock_rows = stock.rows.with_columns(type="holder" if stock.held_by == "type" else _NO_ID)
         own = _completed(_own_in_stock(own, stock_rows), common, terms)
         common = _common_in_stock(common, stock_rows)
         types = pl.concat([types, stock_rows["type"]])
@@ -137,7 +149,7 @@ def _revenue_rows(
     type_col = type_column(table, model.types.ids, taken)
     category_col = find_column(table, "category", taken=[*taken, type_col], flag="")
     if not has_stock:
-        _warn_of_stock_in_revenues(table, taken)
+        warn_of_stock_in_revenues(table, taken)
 
     values: dict[str, pl.Series] = {}
     compared = {}  # the cells, as a message should quote them
@@ -158,8 +170,45 @@ def _revenue_rows(
         rows = rows.with_columns(category=_NO_ID)
     refuse_conflicts(table, rows, ["item"], ["category"])
     warn_of_lookalikes(rows["category"].drop_nulls().unique().sort(), "category name", table.name)
+    _check_terms(table, model, rows["item"], revenue_col, columns, [*taken, type_col, category_col])
     rows = rows.with_columns(**values)
     return rows.group_by("item", "type", maintain_order=True).agg(pl.all().drop_nulls().first())
+
+
+def _check_terms(
+    table: Table,
+    model: Model,
+    items: pl.Series,
+    revenue_col: str,
+    of_features: dict[str, str | None],
+    taken: Collection[str | None],
+) -> None:
+    """Warn of stray prices and revenues, and of columns that are not understood."""
+    prices = sure_columns(table, "price")
+    costs = candidate_columns(table, *COSTS)
+    price_col = of_features[price_columns(model)[0]] if has_price_in_money(model) else None
+    if not (price_col and warn_of_stray_prices(table, model, items, price_col)):
+        warn_of_stray_revenues(table, items, revenue_col, [price_col] if price_col else prices, costs)
+    limits = [*price_columns_of(table, model, "min_price"), *price_columns_of(table, model, "max_price")]
+    fix = "If it matters, call it 'revenue', 'price', 'min_price' or 'max_price', or fit it as a --feature."
+    warn_of_unread(table, model, [*taken, *prices[:1], *costs, *limits, *stock_columns(table)], fix)
+
+
+def price_columns_of(table: Table, model: Model, kind: PriceKind) -> list[str]:
+    """Return the columns with a header for this kind of price, such as `Minimum price` or `price_min`."""
+    nouns = ["price", "unitprice", "sellingprice", "retailprice", "preis", "prix"]
+    nouns += map(bare_key, price_columns(model))
+    words = _PRICE_QUALIFIERS[kind].split()
+    names = [name for word in words for noun in nouns for name in (word + noun, noun + word)]
+    return columns_called(table.frame.columns, [*names, *(set(words) & {"floor", "ceiling"})])
+
+
+def price_column(table: Table, model: Model, kind: PriceKind) -> str | None:
+    """Find the one column of this kind of price, if there is any."""
+    if table.has(kind):
+        return table.column(kind).name
+    columns = price_columns_of(table, model, kind)
+    return _only(table, columns, kind) if columns else None
 
 
 def _labels(table: Table, taken: Collection[str | None]) -> pl.Series | pl.Expr:
@@ -202,7 +251,7 @@ def feature_column(table: Table, name: str) -> str | None:
     key = bare_key(name)
     columns = columns_called(table.frame.columns, [key]) if key else []
     if not columns and key in sure_names("price"):
-        columns = sure_columns(table, "price")
+        columns = sure_columns(table, "price") or columns_called(table.frame.columns, _PRESENT_PRICES)[:1]
     return _only(table, columns, name) if columns else None
 
 
@@ -234,128 +283,6 @@ def _common_in_stock(common: pl.DataFrame, stock_rows: pl.DataFrame) -> pl.DataF
     return common.with_columns(revenue=pl.when(pl.col("item").is_in(for_everybody)).then("revenue"))
 
 
-# Stock
-
-
-def _read_stock(
-    stock: TableInput, options: TableOptions, model: Model, items: pl.Series, revenues_name: str
-) -> pl.DataFrame:
-    """Read the columns item, type and in_stock. Either every row has a type, or none has.
-
-    `items` are those for sale, and `revenues_name` is the name of the table that lists them.
-    """
-    expect = usual_names("type", "store", "item", "stock", "available", "stock status")
-    table = read_table(stock, options.for_side_tables(), expect=expect)
-    item_col = item_column(table, items)
-    type_col = type_column(table, model.types.ids, taken=[item_col])
-    rows = table.ids(item_col, among=model.items.ids, allow_missing=False).to_frame("item")
-    require_common(rows["item"], table.name, items, revenues_name, "item")
-    types = table.ids(type_col, among=model.types.ids) if type_col else pl.lit(None, pl.String)
-    rows = rows.with_columns(type=types, in_stock=_in_stock(table, taken=[item_col, type_col]))
-    untyped = rows["type"].is_null()
-    if untyped.any() and not untyped.all():
-        table.refuse(untyped, f"'{type_col}' is empty", "Give every row a type, or none.")
-    return rows
-
-
-def _warn_of_stock_in_revenues(table: Table, taken: Collection[str | None]) -> None:
-    """Warn if a revenues table says that an item is out of stock, which only a stock table can act on."""
-    for name in _stock_columns(table):
-        if name not in taken and _rules_out(table, name):
-            logger.warning(
-                "%s: '%s' is not used, so items that are out of stock count as for sale. To leave them out, "
-                "remove their rows, or give `recommend` this table as --stock too.",
-                table.name,
-                name,
-            )
-            return
-
-
-def _in_stock(table: Table, taken: Collection[str | None]) -> pl.Series:
-    """Mark the rows that no column of stock rules out, and warn of another column that might."""
-    usual = _stock_columns(table)
-    used = [table.column(name).name for name in (*_OWN_LEVELS, *_OWN_FLAGS) if table.has(name)]
-    used = used or [report_column(name, "stock", table) for name in usual]
-    in_stock = pl.repeat(True, len(table), eager=True)
-    flags = columns_called(usual, usual_names("available", "stock status"))
-    fallbacks = []
-    for name in used:
-        untracked = table.column(name).is_null()
-        if flags and untracked.any() and columns_called([name], usual_names("stock")):
-            in_stock &= _levels_or_flags(table, name, flags[0], untracked)
-            fallbacks = flags[:1]
-        else:
-            in_stock &= _read_stock_column(table, name)
-
-    others = (
-        [name for name in usual if name not in fallbacks]
-        if used
-        else [name for name in table.frame.columns if _could_be_stock(table.frame[name])]
-    )
-    for name in others:
-        if name not in (*used, *taken) and _rules_out(table.filter(in_stock), name):
-            logger.warning(
-                "%s: '%s' is not used, but may say that some items are out of stock. If it does, make it the "
-                "column 'stock'. If not, remove it.",
-                table.name,
-                name,
-            )
-    return in_stock
-
-
-def _levels_or_flags(table: Table, levels: str, flags: str, untracked: pl.Series) -> pl.Series:
-    """Mark the rows in stock. A shop that does not count an item's units says only whether it has any."""
-    marks = _read_stock_column(table, report_column(flags, "stock where it is not counted", table)).clone()
-    if untracked.all():
-        return marks
-    return marks.scatter((~untracked).arg_true(), _read_stock_column(table.filter(~untracked), levels))
-
-
-def _stock_columns(table: Table) -> list[str]:
-    """The columns whose names and values are those of stock."""
-    names = usual_names("stock", "available", "stock status", "out of stock")
-    return [name for name in columns_called(table.frame.columns, names) if _could_be_stock(table.frame[name])]
-
-
-def _could_be_stock(column: pl.Series) -> bool:
-    return holds(column, "numbers") or holds(column, "flags") or _has_statuses(column)
-
-
-def _rules_out(table: Table, name: str) -> bool:
-    """Whether the column, if it were read as stock, would have some row out of stock."""
-    try:
-        return not _read_stock_column(table.filter(table.frame[name].is_not_null()), name).all()
-    except DataError:
-        return False
-
-
-def _read_stock_column(table: Table, name: str) -> pl.Series:
-    """Mark the rows that are in stock. Whatever its name, a column may hold levels, flags or words."""
-    column = table.column(name)
-    if _has_statuses(column):
-        words = _status_words(column)
-        unknown = ~words.is_in([*_IN_STOCK, *_OUT_OF_STOCK])
-        if unknown.any():
-            cause = f"'{name}' is '{column.filter(unknown)[0]}'"
-            table.refuse(unknown, cause, "Write 'in stock' or 'out of stock', or a number of units.")
-        return words.is_in(_IN_STOCK).fill_null(False)
-    if holds(column, "numbers"):
-        is_level = bool(columns_called([name], usual_names("stock")))  # a gap in which is no answer
-        marks = table.numbers(name, allow_missing=not is_level) > 0
-    else:
-        marks = table.flags(name)
-    marks = marks.fill_null(False)
-    return ~marks if columns_called([name], _OUT_OF_STOCK) else marks
-
-
-def _has_statuses(column: pl.Series) -> bool:
-    return is_text(column) and bool(_status_words(column.unique()).is_in([*_IN_STOCK, *_OUT_OF_STOCK]).any())
-
-
-def _status_words(column: pl.Series) -> pl.Series:
-    return trimmed(column).str.to_lowercase().str.replace_all(r"[\s_\-]", "")
-
-
 # Groups
 
 
@@ -366,7 +293,7 @@ def read_groups(model: Model, groups: TableInput, options: TableOptions) -> pl.D
     named_groups = ["group"] if table.has("group") else sure_columns(table, "group")[:1]
     type_col = type_column(table, model.types.ids, taken=named_groups) or "type"
     group_col = _group_column(table, type_col)
-    weight_col = _weight_column(table, taken=[type_col, group_col])
+    weight_col = find_column(table, "weight", taken=[type_col, group_col], flag="")
     members = pl.DataFrame(
         {
             "group": table.ids(group_col, allow_missing=False),
@@ -382,6 +309,10 @@ def read_groups(model: Model, groups: TableInput, options: TableOptions) -> pl.D
     refuse_conflicts(table, members, ["type", "group"], ["weight"])
     require_common(members["type"], table.name, model.types.ids, "the model", "type")
     warn_of_lookalikes(members["group"].unique().sort(), "group", table.name)
+    if weight_col:
+        warn_of_stray_top(table, members["type"], weight_col)
+    taken = [type_col, group_col, weight_col, *columns_called(table.frame.columns, usual_names("weight"))]
+    warn_of_unread(table, model, taken, "If it has the types' visits, rename it to 'weight'.")
     return members.unique(maintain_order=True)
 
 
@@ -393,39 +324,3 @@ def _group_column(table: Table, type_col: str) -> str:
         table, "group", "store", taken=[type_col]
     )
     return report_column(candidates[0], "group", table) if len(candidates) == 1 else "group"
-
-
-def _weight_column(table: Table, taken: list[str]) -> str | None:
-    """Find the column of each type's share of its group's visits, if there is one."""
-    others = [name for name in columns_called(table.frame.columns, sure_names("visits")) if name not in taken]
-    name = find_column(table, "weight", taken=taken, flag="")
-    if name is None and others and holds(table.frame[others[0]], "numbers"):
-        warn_of_unused(table, others[0], "weight", flag="")
-    return name
-
-
-# Checks that the tables share
-
-
-def refuse_conflicts(table: Table, rows: pl.DataFrame, key: Sequence[str], columns: Sequence[str]) -> None:
-    """Refuse a table in which two of its parsed `rows` agree on the key and differ in one of the columns."""
-    if not rows.select(key).is_duplicated().any():
-        return
-    for column in columns:
-        earlier = pl.col(column).drop_nulls().first().over(key)
-        compared = rows.with_columns(earlier=earlier, differs=(pl.col(column) != earlier).fill_null(False))
-        if not compared["differs"].any():
-            continue
-        row = compared.filter("differs").row(0, named=True)
-        subject = " with ".join(f"{name} '{row[name]}'" for name in key if row[name] is not None)
-        cause = f"{subject} is listed twice, with {column} {row['earlier']} and {row[column]}"
-        table.refuse(compared["differs"], cause, "Keep one of the two.")
-
-
-def require_common(ids: pl.Series, name: str, other_ids: pl.Series, other_name: str, noun: str) -> None:
-    """Refuse two lists of ids that share none, as when they are spelled in different ways."""
-    if not ids.is_in(other_ids.implode()).any():
-        raise DataError(
-            f"{name} and {other_name} have no {noun} in common: the first has {listed(ids[:1])}, "
-            f"the second {listed(other_ids[:1])}. Spell the ids alike."
-        )

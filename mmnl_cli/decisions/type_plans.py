@@ -68,7 +68,8 @@ class TypeOptimiser:
 
     def blocks(self, threads: int = 1) -> list[slice]:
         """Divide the visitors so that a block's optima fit in memory."""
-        size = self.category.limits.max_size if self.market.segments == 1 else len(self.category.allowed)
+        is_sparse = self.market.segments == 1 and self.market.stocked is None
+        size = self.category.limits.max_size if is_sparse else len(self.category.allowed)
         return self.market.blocks(size, threads)
 
     def optima(self, rows: slice, max_sizes: Integers | None = None) -> Optima:
@@ -169,8 +170,9 @@ class TypeOptimiser:
 
 
 def open_to_all(group: Market, category: Category) -> Flags:
-    """Mark the items that may be offered to every type in the group."""
+    """Mark the items that may be offered to every type in the group, and that one of its stores stocks."""
     items = category.allowed & group.catalogue.available_to_all(group.visitors.in_catalogue)
+    items &= group.stockists() > 0
     if category.skip_bought:
         bought = group.bought_before().items
         items[bought] &= category.limits.included[bought]

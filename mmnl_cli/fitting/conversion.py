@@ -33,11 +33,13 @@ from mmnl_cli.model.metadata import ModelInfo, State
 from mmnl_cli.model.purchase_history import PurchaseHistory
 from mmnl_cli.model.rows import Details, Rows, positions
 from mmnl_cli.model.segments import Segments
+from mmnl_cli.model.store_ranges import StoreRanges
 from mmnl_cli.tables.scalar_cells import natural_ranking
 
 _BASE = pl.Series(["base"])
 _USUAL_SHARE = 2 / 3  # of a type's visits, in its usual store
 _RECENT = 91 * DAY  # whose traffic is the present one
+_LATELY = 28 * DAY  # within which a store has offered what it stocks, or else a quarter of the log
 _CLOSED_PERIODS = 8  # without a row, after which a store has no traffic
 _PRIOR_PURCHASES = 2  # of its category's size, that each item starts with
 
@@ -487,6 +489,26 @@ def _with_segments(model: Model, summary: LogSummary, found: FoundSegments, arra
     rows = replace(effects.rows, details=effects.rows.details | tastes)
     base = replace(effects.base, details=effects.base.details | average)
     return replace(model, item_attributes=replace(effects, rows=rows, base=base))
+
+
+def with_stores(model: Model, summary: LogSummary) -> Model:
+    """Add the log's stores, if there are several and they differ in their ranges or their levels."""
+    if summary.store_visits is None or summary.store_offers is None:
+        return model
+    visits, offers = summary.store_visits.drop_nulls(), summary.store_offers
+    if visits["store"].n_unique() < 2:
+        return model
+    timeline = summary.counts.timeline
+    lately = (timeline.last - timeline.first) / 4 if summary.timed else np.inf
+    stores = StoreRanges.of(
+        visits.with_columns(type=summary.type_ids.gather(visits["type"])),
+        offers.with_columns(
+            item=summary.item_ids.gather(offers["item"]),
+            category=summary.item_categories[offers["item"].to_numpy()],
+        ),
+        min(lately, _LATELY) if summary.timed and summary.dated else lately,
+    )
+    return replace(model, stores=stores) if model.incidence or len(stores.stock) else model
 
 
 def _usual_stores(summary: LogSummary) -> Integers:

@@ -15,6 +15,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.fitting import two_steps, warm_start
 from mmnl_cli.fitting.auto import fit_auto
 from mmnl_cli.fitting.category_factors import fit_by_category
+from mmnl_cli.fitting.conversion import with_stores
 from mmnl_cli.fitting.estimate import Estimate, Problem, assemble
 from mmnl_cli.fitting.finishing import checkpoint_model, finished_model
 from mmnl_cli.fitting.frozen_items import has_outside_option, refit_types
@@ -123,7 +124,10 @@ def _fit(problem: Problem) -> Model:
     two_steps.fit_levels(likelihood, estimate)
     if estimate.rank and likelihood.fixed is not of_baseline:
         problem = replace(problem, pooled=solve_pooled(likelihood, problem.pooled, BASELINE_TOL))
-    return finished_model(problem, estimate)
+    model = finished_model(problem, estimate)
+    if problem.init:
+        model = warm_start.with_earlier_coefficients(model, problem.init, problem.summary)
+    return with_stores(model, problem.summary) if problem.settings.may_nest else model
 
 
 @contextmanager
@@ -161,7 +165,7 @@ def open_likelihood(
         if frozen:
             summary = replace(summary, no_purchase=has_outside_option(frozen, summary))
         else:
-            _check_identified(summary)
+            _check_identified(summary, init)
 
         is_auto = settings.method_traits.name == "auto"
         validates = is_auto and not frozen and not warm_start.keeps_shrinkage(init, summary, settings)
@@ -199,8 +203,8 @@ def _first_rank(settings: Settings, init: Model | None) -> int:
     return settings.rank or (init.rank if init else 0) or usual
 
 
-def _check_identified(summary: LogSummary) -> None:
-    """Refuse a log from which nothing, or not every feature's effect, can be learned."""
+def _check_identified(summary: LogSummary, init: Model | None) -> None:
+    """Refuse a log from which nothing can be learned, or not the effect of a feature that `init` lacks."""
     if not summary.counts.items.chosen.any():
         raise DataError(
             f"{summary.name} has no purchase at all: every choice is empty, so nothing can be learned "
@@ -218,8 +222,9 @@ def _check_identified(summary: LogSummary) -> None:
             summary.name,
             summary.observations / summary.counts.rows,
         )
-    fixed_for_items = (summary.counts.values.lowest == summary.counts.values.highest).all(axis=0)
     for index, column in enumerate(column_of_each_feature(summary.feature_columns)):
+        if init and summary.fixed_for_items[index] and summary.feature_names[index] in init.features.ids:
+            continue
         noun = "column" if summary.feature_names[index] == column.column else "feature"
         place = f"{summary.name}, {noun} '{summary.feature_names[index]}'"
         feature = shlex.quote(column.name)
@@ -229,7 +234,7 @@ def _check_identified(summary: LogSummary) -> None:
                 raise DataError(f"{cause}, so it cannot explain a choice. Drop --feature {feature}.")
             if summary.counts.largest > 1:
                 logger.warning("%s, so it can explain only whether anything is bought.", cause)
-        if fixed_for_items[index]:
+        if summary.fixed_for_items[index]:
             raise DataError(
                 f"{place}: this feature is fixed for each item, so its effect cannot be told from the "
                 f"item's intercept. Drop --feature {feature} and give it in --item-attributes, or add "

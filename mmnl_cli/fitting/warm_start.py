@@ -18,11 +18,15 @@ from mmnl_cli.fitting.likelihood.log_summary import LogSummary
 from mmnl_cli.fitting.priors import AttributeRegression
 from mmnl_cli.fitting.settings import MAX_RANK, Settings
 from mmnl_cli.fitting.tuning import TUNING
+from mmnl_cli.messages import listed
 from mmnl_cli.model import Model
 from mmnl_cli.model.attribute_table import AttributeTable
+from mmnl_cli.model.features import item_values
 from mmnl_cli.model.rows import Rows
 
 logger = logging.getLogger(__name__)
+
+_LESS_PRECISE = 4  # times the standard error, at which a later log adds next to nothing
 
 
 def check_log(init: Model, summary: LogSummary, settings: Settings) -> None:
@@ -180,6 +184,54 @@ def _with_earlier_effects(regression: AttributeRegression, model: Model) -> Attr
         shares = regression.shares * (1 - residual_share) / (1 - regression.residual_share)
         regression = replace(regression, residual_share=residual_share, shares=shares)
     return regression.with_effects(parameters[:, :-1], parameters[:, -1])
+
+
+def with_earlier_coefficients(model: Model, init: Model, summary: LogSummary) -> Model:
+    """Keep the coefficients of `init` that the log says next to nothing of, as on a day when no price moved.
+
+    The items' intercepts make up the difference, so that utilities at the log's values stay as they are.
+    """
+    rows = init.features.find(model.features.ids)
+    kept = summary.fixed_for_items & (rows < len(init.features))
+    if (init.info.get("log", {}).get("last_time") or np.inf) <= summary.counts.timeline.first < np.inf:
+        errors = np.append(init.features.detail("standard_error"), np.nan)[rows]
+        kept |= model.features.detail("standard_error") > _LESS_PRECISE * errors
+    if not kept.any():
+        return model
+    logger.info(
+        "The log says little of %s, so --init's effect is kept.", listed(model.features.ids.filter(kept))
+    )
+    earlier = init.features.take(rows.clip(max=len(init.features) - 1))
+    details = {name: values.copy() for name, values in model.features.details.items() if "trend" not in name}
+    details["pooled"] = np.where(kept, earlier.pooled, model.features.pooled)
+    details["standard_error"] = np.where(
+        kept, earlier.detail("standard_error"), model.features.detail("standard_error")
+    )
+    intercepts = np.where(kept, earlier.intercepts, model.features.intercepts)
+    features = replace(model.features, intercepts=intercepts, details=details)
+
+    categories = model.categories
+    deviations = categories.deviations.copy()
+    of_init = np.pad(init.categories.deviations, ((0, 1), (0, 0)))[init.categories.find(categories.ids)]
+    deviations[:, np.flatnonzero(kept)] = of_init[:, rows[kept]]
+    of_items = np.pad(categories.deviations - deviations, ((0, 1), (0, 0)))[categories.of_items, : len(kept)]
+    usual = np.nan_to_num(item_values(model, "usual"))
+
+    def shifts(changes: Floats) -> Floats:
+        return np.asarray((usual * (changes + of_items)).sum(axis=1))
+
+    details = {name: values.copy() for name, values in model.items.details.items() if "trend" not in name}
+    details["pooled"] = model.items.pooled + shifts(model.features.pooled - features.pooled)
+    for name, widest in ("lowest", np.fmin), ("highest", np.fmax):  # which the coefficients were learned over
+        if name in init.items.details:
+            ends = np.vstack([init.items.details[name], np.full(len(init.features), np.nan)])
+            ends = ends[init.items.find(model.items.ids)][:, rows[kept]]
+            details[name][:, kept] = widest(details[name][:, kept], ends)
+    intercepts = model.items.intercepts + shifts(model.features.intercepts - features.intercepts)
+    items = replace(model.items, intercepts=intercepts, details=details)
+    return replace(
+        model, items=items, features=features, categories=replace(categories, deviations=deviations)
+    )
 
 
 def categories_with_factors(summary: LogSummary, model: Model) -> Flags:

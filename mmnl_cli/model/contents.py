@@ -23,6 +23,7 @@ from mmnl_cli.model.metadata import LoggedOffers, ModelInfo
 from mmnl_cli.model.purchase_history import PurchaseHistory
 from mmnl_cli.model.rows import INTERCEPT, POOLED, Rows, UnseenTrend, Vectors
 from mmnl_cli.model.segments import Segments
+from mmnl_cli.model.store_ranges import StoreRanges
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -48,6 +49,7 @@ class ModelContents:
     history: PurchaseHistory | None = None
     incidence: Incidence | None = None  # without it, no purchase competes like any item
     segments: Segments | None = None
+    stores: StoreRanges | None = None
     # Only in a view of a model with history: (types, items) utilities, with an entry, even if it is 0,
     # for each item that a type has bought and for no other.
     bonuses: "csr_array | None" = None

@@ -7,6 +7,7 @@ a day. Where times are plain numbers, each is a period, unless there are too man
 of 2, so that longer periods are made of whole shorter ones.
 """
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,9 +20,17 @@ from mmnl_cli.arrays import Codes, Flags, Floats, Integers
 from mmnl_cli.errors import DataError
 from mmnl_cli.model.timelines import ItemPeriods
 
+logger = logging.getLogger(__name__)
+
 _DAY = 86_400.0  # in seconds
 _EACH_TIME = 0.0
 _MOST_PERIODS = 500
+
+# The same sales under other times
+_FURTHEST_SHIFT = 38 * 3600.0  # between a date and a clock time in another zone
+_REPEATED_SHARE = 0.75  # of the purchases that two logs both cover, and do not have at the same time
+_FEWEST_REPEATED = 5
+_VOTERS = 300  # purchases from which a shift of the clock is found
 
 _PURCHASE = ["type", "item", "time"]
 _COLUMNS = {  # of each of a ledger's frames
@@ -154,9 +163,9 @@ class LedgerBuilder:
         self._period = _DAY if dated else _EACH_TIME
         self._starts = np.zeros(0)  # of the periods with a sale
         # Both weights and rows are summed, as only the whole log shows if its weights are counts.
-        self._purchases = _GrowingAggregate(_PURCHASE, [pl.col("weight", "rows").sum()])
-        self._expected = _GrowingAggregate(["item", "time"], [pl.all().sum()])
-        self._visits = _GrowingAggregate(
+        self._purchases = GrowingAggregate(_PURCHASE, [pl.col("weight", "rows").sum()])
+        self._expected = GrowingAggregate(["item", "time"], [pl.all().sum()])
+        self._visits = GrowingAggregate(
             ["type", "time"],
             [
                 pl.col("certain").any(),
@@ -166,7 +175,7 @@ class LedgerBuilder:
             ],
         )
         # When each category first had a row, which one item of the row is enough to tell.
-        self._first_rows = _GrowingAggregate(["item"], [pl.col("time").min()])
+        self._first_rows = GrowingAggregate(["item"], [pl.col("time").min()])
 
     def add(
         self,
@@ -279,7 +288,7 @@ class LedgerBuilder:
             self._period = period
 
 
-class _GrowingAggregate:
+class GrowingAggregate:
     """A grouped table that grows. It is regrouped whenever it has doubled, so the work stays linear."""
 
     def __init__(self, keys: Sequence[str], aggregates: Sequence[pl.Expr]) -> None:
@@ -288,11 +297,13 @@ class _GrowingAggregate:
         self.parts: list[pl.DataFrame] = []
 
     def add(self, rows: pl.DataFrame) -> None:
+        """Take in more rows."""
         self.parts.append(rows.group_by(self.keys).agg(self.aggregates))
         if sum(map(len, self.parts)) > 2 * len(self.parts[0]):
             self.frame()
 
     def frame(self) -> pl.DataFrame:
+        """Return a row for each group. Some rows must have been added."""
         self.parts = [pl.concat(self.parts).group_by(self.keys).agg(self.aggregates)]
         return self.parts[0]
 
@@ -354,7 +365,8 @@ def _expected_sales(log: LogBatch, sold: Flags, starts: Floats) -> pl.DataFrame:
 def merged_ledgers(old: Ledger, new: Ledger) -> Ledger:
     """Return the ledger of two logs as one. They may overlap, and nothing is counted twice.
 
-    Purchases of one item by one type at one time are taken to be the same in both.
+    Purchases of one item by one type at one time are taken to be the same in both. So are those at nearly one
+    time, if the new log has most of them so.
 
     Raises:
         DataError: If one has dates and the other plain numbers.
@@ -367,6 +379,8 @@ def merged_ledgers(old: Ledger, new: Ledger) -> Ledger:
         )
     items = pl.concat([old.items, new.items]).group_by("item")
     categorised = items.agg(pl.col("category").last(), pl.col("time").min())
+    if old.period == _DAY:
+        old = _without_retimed(old, new)
     if new.last_time < old.last_time:
         old, new = new, old
     shared = old.purchases.join(new.purchases, on=_PURCHASE).select(
@@ -390,6 +404,73 @@ def merged_ledgers(old: Ledger, new: Ledger) -> Ledger:
     return replace(joined, other_visits=_added_visits(joined.other_visits, _lost_visits(old, new, joined)))
 
 
+def _without_retimed(old: Ledger, new: Ledger) -> Ledger:
+    """Take off what the new log has again under other times: dates for clock times, or in another zone."""
+    has_dates = any((one.purchases["time"] % _DAY).n_unique() == 1 for one in (old, new))
+    start, end = new.first_time, new.last_time
+    if has_dates:
+        start, end = start // _DAY * _DAY, end // _DAY * _DAY + _DAY - 1
+    if start > old.last_time or end < old.first_time:
+        return old
+    old_alone = old.purchases.join(new.purchases, on=_PURCHASE, how="anti")
+    new_alone = new.purchases.join(old.purchases, on=_PURCHASE, how="anti")
+    covered = pl.col("time").is_between(start, end)
+    candidates = old_alone.filter(covered)
+    repeated = len(candidates) - len(_without_near(candidates, new_alone, ["type", "item"], covered))
+    if repeated < max(_REPEATED_SHARE * len(candidates), _FEWEST_REPEATED):
+        return old
+    logger.info("The log has sales of the history in --init again, under other times. They count once.")
+
+    shift = 0.0 if has_dates else _clock_shift(old.purchases, new.purchases)
+    ends_later = old.last_time > end + _FURTHEST_SHIFT
+    covered = pl.col("time").is_between(start - shift - 60, end - shift if ends_later else math.inf)
+    purchases = _without_near(old.purchases, new.purchases, ["type", "item"], covered)
+    keys = ["category", "time"]
+    before, after = (_summed(_placed(one, old.items, _DAY), *keys) for one in (old.purchases, purchases))
+    left = after.join(before, on=keys).select(*keys, share=pl.col("count") / pl.col("count_right"))
+    expected = _placed(old.expected_sales, old.items, _DAY).join(left, on=keys)
+    return replace(
+        old,
+        purchases=purchases,
+        expected_sales=expected.select("item", "time", pl.col("count") * pl.col("share")),
+        visits=_without_near(old.visits, new.visits, ["type"], covered),
+        sampled_visits=old.sampled_visits.filter(~covered),
+        other_visits=old.other_visits.filter(~covered),
+    )
+
+
+def _without_near(
+    rows: pl.DataFrame, others: pl.DataFrame, keys: list[str], covered: pl.Expr
+) -> pl.DataFrame:
+    """Drop the `covered` rows for which the others have one with the same keys, at nearly the same time."""
+    nearest = rows.sort("time").join_asof(
+        others.select(*keys, "time", is_near=True).sort("time"),
+        on="time",
+        by=keys,
+        strategy="nearest",
+        tolerance=_FURTHEST_SHIFT,
+        check_sortedness=False,
+    )
+    return nearest.filter(~covered | pl.col("is_near").is_null()).drop("is_near")
+
+
+def _clock_shift(old: pl.DataFrame, new: pl.DataFrame) -> float:
+    """Return the seconds by which the new log's first purchases are later than the same in the old."""
+    first = new.filter(pl.col("time") >= pl.lit(old["time"].min())).bottom_k(_VOTERS, by="time")
+    near = pl.col("time").is_between(
+        pl.lit(first["time"].min()) - _FURTHEST_SHIFT, pl.lit(first["time"].max()) + _FURTHEST_SHIFT
+    )
+    pairs = first.join(old.filter(near), on=["type", "item"])
+    minutes = pairs["time"] // 60 - pairs["time_right"] // 60
+    votes = minutes.filter((minutes % 15 == 0) & (minutes.abs() < _DAY / 60))  # as zones differ
+    return 60 * float(min(votes.mode(), key=abs, default=0))
+
+
+def _placed(frame: pl.DataFrame, items: pl.DataFrame, period: float) -> pl.DataFrame:
+    """Put each row in its period, and in its item's category."""
+    return by_period(frame, period).join(items.select("item", "category"), on="item")
+
+
 def _added_visits(visits: pl.DataFrame, more: pl.DataFrame) -> pl.DataFrame:
     return _summed(pl.concat([visits, more]), "type", "time")
 
@@ -403,18 +484,19 @@ def _merged_expected_sales(
     Elsewhere they are added, in proportion to the purchases that are new.
     """
     keys = ["category", "time"]
-
-    def placed(frame: pl.DataFrame) -> pl.DataFrame:
-        return by_period(frame, period).join(items.select("item", "category"), on="item")
-
     sources = {"old": old.purchases, "new": new.purchases, "shared": shared}
-    sales = [placed(frame).select(*keys, pl.col("count").alias(name)) for name, frame in sources.items()]
+    sales = [
+        _placed(frame, items, period).select(*keys, pl.col("count").alias(name))
+        for name, frame in sources.items()
+    ]
     totals = pl.concat(sales, how="diagonal").group_by(keys).sum()
     replaced = pl.col("shared").is_close(pl.col("old"))
     old_share = pl.when(replaced).then(0.0).otherwise(1.0)
     new_share = pl.when(replaced).then(1.0).otherwise(1 - pl.col("shared") / pl.col("new"))
     parts = [
-        placed(ledger.expected_sales).join(totals, on=keys).with_columns(pl.col("count") * share)
+        _placed(ledger.expected_sales, items, period)
+        .join(totals, on=keys)
+        .with_columns(pl.col("count") * share)
         for ledger, share in ((old, old_share), (new, new_share))
     ]
     return _summed(pl.concat(parts), "item", "time")

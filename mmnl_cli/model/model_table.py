@@ -1,9 +1,9 @@
 """Between a model and what its file holds: one table, and some metadata. docs/model.md explains both.
 
 Format 1 has rows for types, items and features, and for the effects of any attributes. Format 2 adds rows and
-columns for categories and history, and format 3 for incidence, segments and the items' own slopes. A model is
-written in the lowest format that holds it, and each format only adds to the one before, so that a query for
-an earlier format still runs.
+columns for categories and history, and format 3 for incidence, segments, stores and the items' own slopes. A
+model is written in the lowest format that holds it, and each format only adds to the one before, so that a
+query for an earlier format still runs.
 
 Another program may have edited the table, so nothing is taken on trust when it is read.
 """
@@ -34,6 +34,7 @@ from mmnl_cli.model.purchase_history import (
 )
 from mmnl_cli.model.rows import Detail, PairValues, Rows, gather_or_null, positions
 from mmnl_cli.model.segments import Segments
+from mmnl_cli.model.store_ranges import StoreRanges
 
 LATEST_FORMAT = 3
 METADATA_KEY = "mmnl"
@@ -85,13 +86,8 @@ _DETAILS_OF_EFFECTS: tuple[Detail, ...] = (
     "offsets",
 )  # of any other kind
 _DEVIATION_KINDS = {"feature": "feature_deviation", "history_feature": "history_deviation"}
-_BULK_KINDS = (
-    "member",
-    "pair",
-    "ledger",
-    "store_level",
-    "season_level",
-)  # of which there may be millions of rows
+# The kinds of which there may be millions of rows.
+_BULK_KINDS = ("member", "pair", "ledger", "store_level", "season_level", "store_visits", "stock")
 _BULK_PART = 250_000  # rows
 
 
@@ -174,6 +170,8 @@ def read_model(cls: type[AnyModel], rows: pl.LazyFrame, metadata: Mapping[str, s
             model = replace(model, incidence=_read_incidence(model, table, rows))
         if info["format_version"] >= 3 and "segment" in table["kind"]:
             model = replace(model, segments=_read_segments(model, table))
+        if info["format_version"] >= 3:
+            model = replace(model, stores=_read_stores(rows))
         return model
     except _Unusable as error:
         fault = str(error)
@@ -183,7 +181,7 @@ def read_model(cls: type[AnyModel], rows: pl.LazyFrame, metadata: Mapping[str, s
 
 
 def _format_of(model: ModelContents) -> int:
-    if model.incidence or model.segments or model.item_slopes is not None:
+    if model.incidence or model.segments or model.stores or model.item_slopes is not None:
         return 3
     return 2 if model.by_category or model.history else 1
 
@@ -312,6 +310,9 @@ def _bulk_rows(model: ModelContents) -> Iterator[tuple[str, pl.DataFrame]]:
         values = dict(zip(PERSONAL_FEATURES, history.state.personal.values.T, strict=True))
         yield "pair", pl.DataFrame(pairs | values)
         yield "ledger", history.ledger_table.rename({"kind": "id"}).collect()
+    if model.stores:
+        yield "store_visits", model.stores.visits
+        yield "stock", model.stores.stock
 
     if incidence := model.incidence:
         for kind, key, levels in (
@@ -579,6 +580,14 @@ def _read_segments(model: ModelContents, table: pl.DataFrame) -> Segments:
     scales, outside_scales = (_counts(mixtures[name]) for name in ("scale", "outside_scale"))
     basis = model.info.get("segments", {}).get("basis", "choices")
     return Segments(log_shares, _numbers(mixtures["levels"]), scales, outside_scales, basis)
+
+
+def _read_stores(rows: pl.LazyFrame) -> StoreRanges | None:
+    visits = rows.filter(kind="store_visits").select("type", "store", "count").collect()
+    stock = rows.filter(kind="stock").select("store", "item").collect()
+    if any(column.has_nulls() for column in (*visits, *stock)) or not _counts(visits["count"]).all():
+        raise _Unusable("a row of a store is incomplete")
+    return StoreRanges(visits, stock) if len(visits) else None
 
 
 def _of_each_category(table: pl.DataFrame, kind: str, category_ids: pl.Series) -> pl.DataFrame:

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import listed
 from mmnl_cli.model.features import (
@@ -46,6 +46,17 @@ class PriceRange(NamedTuple):
     lowest: Floats
     highest: Floats
 
+    def beyond(self, prices: Floats, factor: float) -> Flags:
+        """Mark the prices that are so many times the highest beside them, or as far below the lowest."""
+        is_positive = self.lowest >= 0  # a price that is measured from a mean has no multiples
+        return is_positive & ((prices > self.highest * factor) | (prices < self.lowest / factor))
+
+    def example(self, prices: Floats, place: int) -> str:
+        """Set one of the prices beside its range, for a message."""
+        return (
+            f"{prices[place]:g}, where the model knows of {self.lowest[place]:g} to {self.highest[place]:g}"
+        )
+
 
 @dataclass(frozen=True)
 class PriceFeatures:
@@ -63,8 +74,8 @@ class PriceFeatures:
         if not columns and (names := likeliest_prices([attribute.name for attribute in attributes])):
             raise UsageError(
                 f"{asked_by} needs the price as a feature of each offer, and in this model '{names[0]}' is "
-                "an attribute, so that another price makes another item. Compare such items with whatif "
-                "--drop and --add, or refit with --feature price."
+                "an attribute, so that another price makes another item. Give whatif --revenues a table "
+                "of products with their attributes, or refit with --feature price."
             )
         if not columns:
             raise UsageError(

@@ -144,9 +144,9 @@ class PurchaseRule:
                 "purchases. Give --no-purchase-rate too."
             )
 
-    def mix(self, category: int, types: Integers) -> Mix:
-        """Return the terms of the rule for a visit by each of these types, to its usual store, and now."""
-        mix = self._logged_mix(category, types)
+    def mix(self, category: int, types: Integers, stores: Integers | None = None) -> Mix:
+        """Return the rule's terms for a visit now by each of these types, by default to its usual store."""
+        mix = self._logged_mix(category, types, stores)
         if self._given is None:
             return mix
         dissimilarity, shifts = self.overruled(category, types)
@@ -301,8 +301,8 @@ class PurchaseRule:
         totals = (weights @ attractions_of(model, items)).clip(min=_TINY)
         return weights, totals, inclusive_values[:, None] + np.log(totals)
 
-    def _logged_mix(self, category: int, types: Integers) -> Mix:
-        return mix_of(self.model, self._no_purchase_utilities, types, category)
+    def _logged_mix(self, category: int, types: Integers, stores: Integers | None = None) -> Mix:
+        return mix_of(self.model, self._no_purchase_utilities, types, category, stores)
 
     def _is_alone(self, category: int) -> bool:
         """Whether the category hardly ever offered a second item to take."""

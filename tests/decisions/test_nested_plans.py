@@ -12,6 +12,7 @@ from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.search.large_groups import LargeGroup
 from mmnl_cli.decisions.shop import Shop
 from mmnl_cli.decisions.side_tables import read_catalogue
+from mmnl_cli.decisions.stock import read_stock
 from mmnl_cli.tables.table import TableOptions
 from tests.decisions import shops
 from tests.decisions.shops import items_of, labels, model_of, nested, nested_earnings
@@ -147,7 +148,10 @@ def mixed_shops(seeds, **shape):
 
 def optima_of(shop):
     """Ask the optimiser itself, for a type with an empty assortment has no row in a plan."""
-    catalogue = read_catalogue(shop.model, shop.tables["revenues"], shop.tables.get("stock"), TableOptions())
+    stock = (
+        read_stock(shop.model, shop.tables["stock"], TableOptions(), None) if "stock" in shop.tables else None
+    )
+    catalogue = read_catalogue(shop.model, shop.tables["revenues"], stock, TableOptions())
     opened = Shop.open(shop.model, catalogue, Rules(**shop.rules), None)
     [category] = opened.categories
     market = opened.market(category, opened.visitors(shop.model.types.ids.to_frame("type")))

@@ -10,12 +10,14 @@ import polars as pl
 from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.decisions.catalogue import DIGITS, Catalogue
 from mmnl_cli.decisions.side_tables import (
+    PriceKind,
     feature_column,
+    price_column,
     read_catalogue,
     read_revenues_table,
-    refuse_conflicts,
     revenue_column,
 )
+from mmnl_cli.decisions.table_checks import refuse_conflicts
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import counted, listed, quietly
 from mmnl_cli.model import Model
@@ -28,7 +30,7 @@ from mmnl_cli.tables.table import Table, TableOptions
 
 logger = logging.getLogger(__name__)
 
-_LIMITS = ("min_price", "max_price")
+_LIMITS: tuple[PriceKind, ...] = ("min_price", "max_price")
 
 
 @dataclass(frozen=True)
@@ -52,16 +54,17 @@ class PriceList:
             price_col = feature_column(table, price.column)
             numeric = [feature_column(table, f.column) for f in features if f.kind in ("number", "log")]
 
+        limit_cols = {name: price_column(table, model, name) for name in _LIMITS}
         rows = table.ids(item_col, among=model.items.ids).to_frame("item")
         rows = rows.with_columns(
             revenue=_numbers(table, revenue_col),
             price=_numbers(table, price_col),
-            **{name: _numbers(table, name) for name in _LIMITS},
+            **{name: _numbers(table, column) for name, column in limit_cols.items()},
         )
         _check_limits(table, rows, needs_logarithm=price.log is not None)
 
         # Numbers are written afresh, as the output may have another decimal mark than the table.
-        rewritten = {name_key(name) for name in (*numeric, *_LIMITS) if name}
+        rewritten = {name_key(name) for name in (*numeric, *limit_cols.values()) if name}
         own = (
             item_col,
             revenue_col,
@@ -119,7 +122,7 @@ def _moved(amounts: pl.Expr, changes: pl.Series) -> pl.Expr:
 
 
 def _numbers(table: Table, column: str | None) -> pl.Series:
-    if column is None or not table.has(column):
+    if column is None:
         return pl.Series(dtype=pl.Float64).extend_constant(None, len(table))
     return table.numbers(column, allow_missing=True)
 

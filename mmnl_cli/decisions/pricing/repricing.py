@@ -18,6 +18,7 @@ from mmnl_cli.decisions.pricing.price_search import best_prices, rounded, usual_
 from mmnl_cli.decisions.pricing.profit import ProfitFunction
 from mmnl_cli.decisions.scenarios import Scenario, ScenarioOptions
 from mmnl_cli.decisions.shop import Category, Shop, require_among
+from mmnl_cli.decisions.table_checks import STRAY_PRICE, known_prices
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model
@@ -99,6 +100,7 @@ class Repricing:
             _report_nothing_to_set(shop.catalogue.items.filter(self._limits.without_range))
         else:
             self._warn_of_takings()
+            self._warn_of_stray_limits()
             if not any(prices.driven.any() for prices in found):  # which has its own warning
                 self._warn_of_leaps()
             shop.warn_of_retention(
@@ -175,6 +177,19 @@ class Repricing:
                 catalogue.name,
             )
 
+    def _warn_of_stray_limits(self) -> None:
+        """Warn if a limit in the table takes a price to several times the logged ones, or to a fraction."""
+        catalogue = self._price_list.catalogue
+        known = known_prices(self._scenario.shop.model, catalogue.items)
+        stray = known.beyond(self._new, STRAY_PRICE) & ~known.beyond(self._present, STRAY_PRICE)
+        if stray.any():
+            logger.warning(
+                "The limits in %s let %s go far beyond the logged prices: %s. The first goes to %s. Check "
+                "the unit and the decimal point of min_price and max_price.",
+                *[catalogue.name, counted(stray.sum(), "item"), listed(catalogue.items.filter(stray))],
+                known.example(self._new, int(stray.argmax())),
+            )
+
     def _warn_of_leaps(self) -> None:
         """Warn if many prices go far, and are stopped by nothing but the end of what the log saw."""
         stopped = self._limits.binding(self._best).is_in(["logged_min", "logged_max"]).fill_null(False)
@@ -225,6 +240,14 @@ class Repricing:
             yield Text(
                 f"Kept the price of {counted(len(kept), 'item')} with no range of prices in the log: "
                 f"{listed(kept)}. To let one move, give min_price and max_price."
+            )
+        moves = np.nan_to_num(np.abs(self._new - self._present) / self._present.clip(min=1e-9))
+        if (leaps := moves > _LEAP).any():
+            item = int(moves.argmax())
+            yield Text(
+                f"Moved by over {_LEAP:.0%}: {counted(leaps.sum(), 'price')}. The furthest is that of "
+                f"'{catalogue.items[item]}', from {self._present[item]:g} to {self._new[item]:g}. "
+                "--max-change 0.1 takes a smaller step."
             )
         is_set = ~np.isnan(self._best)
         at_lower = int((self._best == limits.lower).sum())

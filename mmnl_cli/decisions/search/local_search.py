@@ -17,6 +17,7 @@ from mmnl_cli.decisions.market import Market
 from mmnl_cli.decisions.search.optimum import UTILITY_RANGE, Limits
 
 _NO_ITEM = -1
+_UNSTOCKED = -300.0  # the utility of an item that a type's store lacks, whose revenue is 0
 _PRECISION = 1e-12  # a relative gain below this is rounding
 _OVERWHELMING = 1e60  # a ratio of roots at which one item takes every sale, and whose fourth power is finite
 _NO_ATTRACTION = 1e-300  # that of the empty set, so that it can be divided by
@@ -40,6 +41,7 @@ class Mixture:
         """Tabulate a market of few visitors, by segment, over these items, which must be in rising order."""
         market = market.by_segment()
         revenues, utilities = market.table(items)
+        utilities[np.isneginf(utilities)] = _UNSTOCKED
         return cls(
             market.visitors.shares,
             utilities.T.copy(),

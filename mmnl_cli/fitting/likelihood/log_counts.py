@@ -17,9 +17,10 @@ from mmnl_cli.fitting.likelihood.occasions import store_keys
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog, concatenate
 from mmnl_cli.logs.log_reader import LogReader
 from mmnl_cli.messages import report_progress
-from mmnl_cli.model.ledger import LedgerBuilder
+from mmnl_cli.model.ledger import GrowingAggregate, LedgerBuilder
 from mmnl_cli.model.metadata import LoggedOffers
-from mmnl_cli.model.rows import positions
+from mmnl_cli.model.rows import gather_or_null, positions
+from mmnl_cli.model.timelines import ItemPeriods
 from mmnl_cli.tables.batches import one_behind
 
 _MOST_MOMENTS = 20_000
@@ -293,6 +294,9 @@ class CountedLog:
     dated: bool = False  # whether the history's times are seconds since 1970
     category_offers: list[pl.DataFrame] = field(default_factory=list)  # `item` code, `category`, `weight`
     store_visits: list[pl.DataFrame] = field(default_factory=list)  # `type` code, `store`, `weight`
+    store_offers: GrowingAggregate = field(  # `store`, `item` code, and the last `time` of such an offer
+        default_factory=lambda: GrowingAggregate(["store", "item"], [pl.max("time")])
+    )
     units_sold: list[pl.DataFrame] = field(default_factory=list)  # `item` code, `units`, `weight`
     period_days: float | None = None  # if its rows are totals over periods: their length, or NaN
 
@@ -342,6 +346,7 @@ class CountedLog:
             whole.counts.absorb(part.counts, types, items)
             whole.category_offers += _recoded(part.category_offers, "item", items)
             whole.store_visits += _recoded(part.store_visits, "type", types)
+            whole.store_offers.parts += _recoded(part.store_offers.parts, "item", items)
             whole.units_sold += _recoded(part.units_sold, "item", items)
             whole.period_days = whole.period_days or part.period_days
             if part.history:
@@ -363,6 +368,7 @@ class CountedLog:
         if columns.stores is not None:
             visits = pl.DataFrame({"type": log.types, "store": columns.stores, "weight": log.weights})
             self.store_visits.append(visits.group_by("type", "store").sum())
+            self.store_offers.add(_last_offers(log, columns.stores))
         if columns.units is not None:
             sold = pl.DataFrame({"item": log.choices, "units": columns.units, "weight": log.weights})
             is_usable = (log.choices != NO_PURCHASE) & np.isfinite(columns.units) & (columns.units > 0)
@@ -383,6 +389,18 @@ class CountedLog:
 
 def _recoded(frames: list[pl.DataFrame], column: str, codes: Codes) -> list[pl.DataFrame]:
     return [frame.with_columns(pl.Series(column, codes[frame[column].to_numpy()])) for frame in frames]
+
+
+def _last_offers(log: ChoiceLog, stores: pl.Series) -> pl.DataFrame:
+    """Return the last `time` at which each `store` offered each `item`."""
+    ids = stores.unique()
+    pairs = ItemPeriods.of(
+        positions(stores, ids).astype(float), log.offsets, log.items
+    )  # a store as a period
+    times = np.full(len(pairs.items), -np.inf)
+    np.maximum.at(times, pairs.of_offers, log.times_or_unknown().repeat(log.sizes))
+    of_pairs = gather_or_null(ids, pairs.starts.astype(np.int64))
+    return pl.DataFrame({"store": of_pairs, "item": pairs.items, "time": times}).drop_nulls()
 
 
 def _offers_by_category(log: ChoiceLog, categories: pl.Series) -> pl.DataFrame:

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Codes, Floats
+from mmnl_cli.arrays import Codes, Flags, Floats
 from mmnl_cli.errors import DataError
 from mmnl_cli.fitting.likelihood.log_counts import CountedLog, Counts
 from mmnl_cli.fitting.likelihood.occasions import Calendar, store_keys
@@ -126,6 +126,7 @@ class LogSummary:
     ledger: Ledger | None = None  # from which those come, in a fit with history
     categories: LogCategories | None = None
     store_visits: pl.DataFrame | None = None  # `type` code, `store`, `weight`
+    store_offers: pl.DataFrame | None = None  # `store`, `item` code, and the last `time` of such an offer
     units_sold: pl.DataFrame | None = None  # `item` code, `units`, `weight`
     period_days: float | None = None  # if its rows are totals over periods: their length, or NaN
 
@@ -150,6 +151,7 @@ class LogSummary:
             sampled=evidence.sampled,
             categories=LogCategories.of(log, name) if log.category_offers else None,
             store_visits=_summed(log.store_visits, "type", "store"),
+            store_offers=log.store_offers.frame() if log.store_visits else None,
             units_sold=_summed(log.units_sold, "item"),
             period_days=log.period_days,
         )
@@ -335,6 +337,11 @@ class LogSummary:
         squares = values.squares - values.sums**2 / self.offered[:, None]
         scales = self.feature_scales[: squares.shape[1]]
         return np.append(squares.sum(axis=0) / self.offered.sum() / scales**2, np.ones(len(self.derived)))
+
+    @property
+    def fixed_for_items(self) -> Flags:
+        """(features that are read from columns,) whether each item always had the same value."""
+        return np.asarray((self.counts.values.lowest == self.counts.values.highest).all(axis=0))
 
     @property
     def decisive_features(self) -> list[str]:
