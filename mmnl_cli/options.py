@@ -7,6 +7,7 @@ An option is declared twice: as a flag in `commands/`, and as the field of the s
 
 import math
 import re
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from datetime import timedelta
@@ -40,7 +41,7 @@ class Options:
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            value = getattr(self, field.name)
+            value = _in_python_types(getattr(self, field.name))
             if value is None:
                 continue
             try:
@@ -134,11 +135,35 @@ def _converters(annotation: Any) -> Iterator[Converter]:
     if get_origin(annotation) is Literal:
         yield _one_of(get_args(annotation))
     elif get_origin(annotation) is Annotated:
+        if annotation.__origin__ is int:
+            yield _whole
         yield from annotation.__metadata__
         yield from _converters(annotation.__origin__)
     else:
         for inner in get_args(annotation):
             yield from _converters(inner)
+
+
+def _in_python_types(value: Any) -> Any:
+    """Replace NumPy's numbers and arrays, which JSON, Polars and the kernels would each take otherwise."""
+    numpy = sys.modules.get("numpy")  # whoever has one of them has imported it
+    if isinstance(value, dict):
+        return {_in_python_types(key): _in_python_types(inner) for key, inner in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_in_python_types, value))
+    if numpy is None or not isinstance(value, numpy.generic | numpy.ndarray):
+        return value
+    if value.ndim:
+        return [_in_python_types(inner) for inner in value]
+    if value.dtype.kind == "f":
+        return float(str(value))  # so that a float32 of 0.3 stays 0.3
+    return (value.astype("timedelta64[us]") if value.dtype.kind == "m" else value).item()
+
+
+def _whole(value: float) -> int:
+    if not (math.isfinite(value) and value == int(value)):
+        raise ValueError("a whole number")
+    return int(value)
 
 
 def _one_of(choices: Sequence[str]) -> Converter:

@@ -5,6 +5,7 @@ A *request* is the record of one call's arguments. It extends the record of opti
 
 import functools
 import inspect
+import itertools
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
@@ -15,13 +16,15 @@ from typing import Any, Literal, ParamSpec, TypeVar
 
 import polars as pl
 
-from mmnl_cli.compiled.threads import one_blas_thread
+from mmnl_cli.compiled.threads import one_blas_thread, refuse_broken_fork
 from mmnl_cli.errors import UsageError
 from mmnl_cli.options import Options
 from mmnl_cli.report.blocks import Report
 from mmnl_cli.report.text import render_report
-from mmnl_cli.tables.output import Destination, check_output
-from mmnl_cli.tables.sources import STANDARD_INPUT, TableInput
+from mmnl_cli.tables.discovery import expand
+from mmnl_cli.tables.locations import is_url
+from mmnl_cli.tables.output import Destination
+from mmnl_cli.tables.sources import STANDARD_INPUT, TableInput, keeping_pipes
 
 Arguments = ParamSpec("Arguments")
 Request = TypeVar("Request")
@@ -40,8 +43,9 @@ def takes(
     def decorate(function: Callable[[Request], Result]) -> Callable[Arguments, Result]:
         @functools.wraps(function)
         def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+            refuse_broken_fork()
             request = record(*arguments, **keywords)
-            with one_blas_thread():
+            with one_blas_thread(), keeping_pipes():
                 return function(request)
 
         returns = inspect.signature(function).return_annotation
@@ -78,7 +82,7 @@ class AttributeOptions(Options):
 def check_files(
     output: Destination | None,
     inputs: Iterable[object],
-    other_outputs: Iterable[Path | None] = (),
+    other_outputs: Iterable[Path | Destination | None] = (),
     *,
     piped: str = "csv",
 ) -> None:
@@ -88,11 +92,20 @@ def check_files(
         raise UsageError(
             "Standard input (-) is named twice, and can hold one file. Name the other by its path."
         )
-    if output:
-        output.check(paths, piped=piped)
-    for path in other_outputs:
-        if path:
-            check_output(path, paths)
+    for url in [path for path in paths if is_url(path)]:
+        expand(url)
+    places = [destination(each) for each in (output, *other_outputs) if each]
+    for one, other in itertools.combinations(places, 2):
+        if one.is_same_place(other):
+            name = one.path or other.path or "Standard output"
+            raise UsageError(f"{name} would get two outputs. Give each a place of its own.")
+    for place in places:
+        place.check(paths, piped=piped)
+
+
+def destination(output: Path | Destination) -> Destination:
+    """Give the place that a path names."""
+    return output if isinstance(output, Destination) else Destination(output)
 
 
 def check_plot(path: Path | None) -> None:

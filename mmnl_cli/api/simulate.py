@@ -1,11 +1,10 @@
 """`simulate`"""
 
-import itertools
 from dataclasses import dataclass, replace
 
 import polars as pl
 
-from mmnl_cli.api.calling import OutputOptions, Path, deliver, takes
+from mmnl_cli.api.calling import OutputOptions, Path, check_files, deliver, takes
 from mmnl_cli.errors import UsageError
 from mmnl_cli.logs.simulation import Simulation, SimulationOptions
 from mmnl_cli.options import PositiveCount
@@ -40,7 +39,8 @@ def simulate(request: SimulateRequest) -> pl.DataFrame:
     `truth` and `revenues` name files for that model and for each item's revenue. `item_attributes`,
     `type_attributes` and `new_log` name files too.
     """
-    _check_outputs(request)
+    tables = request.revenues, request.item_attributes, request.type_attributes, request.new_log
+    check_files(request.destination, [], [request.truth, *tables], piped="parquet")
     options = request.part(SimulationOptions)
     needs_attributes = any(
         [request.item_attributes, request.type_attributes, request.new_types, request.new_items]
@@ -61,21 +61,3 @@ def simulate(request: SimulateRequest) -> pl.DataFrame:
     if request.new_log is not None:
         Destination(request.new_log).write(simulation.new_log(request.observations), piped="parquet")
     return deliver(simulation.log(request.observations), request.destination, piped="parquet")
-
-
-def _check_outputs(request: SimulateRequest) -> None:
-    """Fail now unless every output can be written, and to a place of its own."""
-    paths = {
-        "--truth": request.truth,
-        "--revenues": request.revenues,
-        "--item-attributes": request.item_attributes,
-        "--type-attributes": request.type_attributes,
-        "--new-log": request.new_log,
-    }
-    places = {"The log": request.destination} if request.destination else {}
-    places |= {flag: Destination(path) for flag, path in paths.items() if path is not None}
-    for one, other in itertools.combinations(places, 2):
-        if places[one].is_same_place(places[other]):
-            raise UsageError(f"{one} and {other} each need a place of their own.")
-    for place in places.values():
-        place.check(piped="parquet")

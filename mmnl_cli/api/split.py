@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import polars as pl
 
-from mmnl_cli.api.calling import Path, takes
+from mmnl_cli.api.calling import Path, check_files, destination, takes
 from mmnl_cli.errors import UsageError
 from mmnl_cli.logs.splitting import SplitOptions, split_log
 from mmnl_cli.tables.output import Destination, saved_with
@@ -36,14 +36,8 @@ def split(request: SplitRequest) -> tuple[pl.DataFrame, pl.DataFrame]:
     if request.train is None or request.test is None:
         raise UsageError("Name both a train and a test file, or neither.")
 
-    train, test = (
-        place if isinstance(place, Destination) else Destination(place)
-        for place in (request.train, request.test)
-    )
-    if train.is_same_place(test):
-        raise UsageError("--train and --test name the same file. Give each its own.")
-    train.check(sources, piped="parquet")
-    test.check(sources, piped="parquet")
+    train, test = destination(request.train), destination(request.test)
+    check_files(train, sources, [test], piped="parquet")
     with (
         split_log(sources, request) as parts,
         saved_with(parts.test(), test.path or "-", test.format or "parquet"),

@@ -5,7 +5,9 @@ Dask worker, compiles quickly, and leaves the division of work, and so the order
 """
 
 import functools
+import multiprocessing
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -13,9 +15,13 @@ from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from mmnl_cli.errors import UsageError
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+_FIRST_PROCESS = os.getpid()
+_FORK_SECONDS = 5
 _POOL_SIZE_VARIABLES = (
     "POLARS_MAX_THREADS",
     "OMP_NUM_THREADS",  # Arrow's computing pool, as well as OpenMP
@@ -53,6 +59,27 @@ def one_blas_thread() -> Iterator[None]:
     """
     with threadpool_limits(1, user_api="blas"):
         yield
+
+
+def refuse_broken_fork() -> None:
+    """Raise UsageError in a process that was forked after Polars had started its threads, and would hang."""
+    may_be_forked = os.getpid() != _FIRST_PROCESS or multiprocessing.parent_process() is not None
+    if may_be_forked and not _polars_answers(os.getpid()):
+        raise UsageError(
+            "This process was forked after Polars had started its threads, so it would hang. Start it with "
+            "multiprocessing.get_context('spawn')."
+        )
+
+
+@functools.cache
+def _polars_answers(process: int) -> bool:
+    """Try a query, since nothing else tells whether the parent had used Polars."""
+    import polars as pl  # which must wait for `limit_library_pools`
+
+    query = threading.Thread(target=lambda: pl.read_csv(b"a\n1").group_by("a").len(), daemon=True)
+    query.start()
+    query.join(_FORK_SECONDS)
+    return not query.is_alive()
 
 
 def in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:

@@ -15,6 +15,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from mmnl_cli.compiled.threads import refuse_broken_fork
 from mmnl_cli.errors import DataError
 from mmnl_cli.model.contents import AnyModel, ModelContents
 from mmnl_cli.model.model_table import METADATA_KEY, metadata_of, read_model, table_parts
@@ -39,6 +40,7 @@ def encode_model(model: ModelContents) -> bytes:
 
 def decode_model(cls: type[AnyModel], content: bytes, name: str) -> AnyModel:
     """Read a file of any released version. If it is not a sound model, a DataError calls it `name`."""
+    refuse_broken_fork()
     if not content:
         raise DataError(f"{name} is empty, where a model belongs. Make one with: mmnl fit LOG -o MODEL")
     if not content.startswith(_MAGIC):

@@ -1,5 +1,8 @@
 """The style that all plots share. Matplotlib is optional, and is imported only when a figure is made."""
 
+import os
+import sys
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -12,9 +15,22 @@ GREY = "#9aa0a6"  # for reference lines, error bars and notes
 
 def new_figure(width: float, height: float) -> "Figure":
     """Make an empty figure of this size in inches, which lays out its own panels."""
+    if "matplotlib" not in sys.modules and "MPLBACKEND" in os.environ:
+        _import_despite_backend()
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), layout="constrained")
+
+
+def _import_despite_backend() -> None:
+    """Import Matplotlib, which fails if MPLBACKEND names what only a notebook has. Files need no backend."""
+    backend = os.environ.pop("MPLBACKEND")
+    try:
+        import matplotlib
+    finally:
+        os.environ["MPLBACKEND"] = backend
+    with suppress(ValueError):
+        matplotlib.rcParams["backend"] = backend  # for the caller's own plots
 
 
 def name_axes(axes: "Axes", title: str, x_label: str, y_label: str) -> None:

@@ -5,6 +5,7 @@ none, and panics on some valid types even in columns that are not asked for, but
 time. So Polars reads a file of ordinary types that is held whole anyway, and PyArrow reads any other.
 """
 
+import functools
 import json
 import math
 import mmap
@@ -311,7 +312,7 @@ def arrow_to_frame(batch: Any, name: str) -> pl.DataFrame:
         column = batch.column(index)
         try:
             column = _converted(column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column)
-        except pa.ArrowNotImplementedError:
+        except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
             fault = (
                 f"{name}: the column '{field.name}' has the type {field.type}, which is not supported. "
                 "Export it as text or numbers, or leave it out."
@@ -325,12 +326,25 @@ def _is_in_polars(kind: Any) -> bool:
     """Whether Polars takes the Arrow type as it is."""
     if pa.types.is_dictionary(kind):
         return _is_in_polars(kind.value_type)
-    if pa.types.is_timestamp(kind):  # Polars knows no zone such as +05:30
-        return not (kind.tz or "").startswith(("+", "-")) or kind.tz.endswith(":00")
+    if pa.types.is_timestamp(kind):
+        return not kind.tz or _knows_zone(kind.tz)
+    if pa.types.is_struct(kind) and len(set(kind.names)) < kind.num_fields:
+        return False
+    if pa.types.is_decimal(kind) and not 0 <= kind.scale <= kind.precision:
+        return False
     if isinstance(kind, _NOT_IN_POLARS) or pa.types.is_interval(kind) or pa.types.is_fixed_size_binary(kind):
         return False
-    children = (kind.field(index).type for index in range(kind.num_fields))
-    return pa.types.is_map(kind) or all(map(_is_in_polars, children))
+    return all(_is_in_polars(kind.field(index).type) for index in range(kind.num_fields))
+
+
+@functools.cache
+def _knows_zone(zone: str) -> bool:
+    """Whether Polars has the time zone. It lacks +05:30, for one."""
+    try:
+        pl.Series(pa.array([], pa.timestamp("us", zone)))
+    except pl.exceptions.PolarsError:
+        return False
+    return True
 
 
 def _converted(column: Any) -> Any:
@@ -350,13 +364,16 @@ def _converted(column: Any) -> Any:
         return _converted(pc.run_end_decode(column))
     if pa.types.is_fixed_size_binary(kind):
         return column.cast(pa.large_binary())
-    if pa.types.is_decimal256(kind):  # as text, which keeps every digit
+    if pa.types.is_decimal(kind):  # as text, which keeps every digit
+        column = column.cast(pa.decimal256(76, 0)) if kind.scale < 0 else column
         return pc.replace_substring_regex(column.cast(pa.string()), _TRAILING_ZEROS, r"\1\2")
     if pa.types.is_timestamp(kind):  # as text, which keeps the offset
         return column.cast(pa.string())
-    if pa.types.is_struct(kind):
+    if pa.types.is_struct(kind) and len(set(kind.names)) == kind.num_fields:
         fields = [_converted(field) for field in column.flatten()]
         return pa.StructArray.from_arrays(fields, kind.names, mask=column.is_null())
+    if pa.types.is_map(kind):
+        return _converted(column.cast(pa.list_(kind.field(0))))
     if hasattr(column, "value_lengths"):  # any kind of list; PyArrow's cast of a list view loses the last
         ends = pc.cumulative_sum(column.value_lengths().fill_null(0).cast(pa.int64()))
         offsets = pa.concat_arrays([pa.repeat(0, 1), ends])

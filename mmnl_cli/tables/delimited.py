@@ -25,6 +25,7 @@ from mmnl_cli.tables.batches import RawBatch, ReadRequest, data_rows
 logger = logging.getLogger(__name__)
 
 MAX_LINE_BYTES = 64 << 20
+MAX_COLUMNS = 50_000
 
 _DELIMITERS = ",\t;|"
 _DELIMITER_LINE = re.compile(rb'"?sep=(.)"?[,;\t]*\r*\n', re.IGNORECASE)  # Excel's hint
@@ -63,6 +64,8 @@ def read_delimited(blocks: Iterator[bytes], name: str, request: ReadRequest) -> 
     dialect = _find_dialect(head, delimiters, name, request)
     if dialect is None:
         return iter(())
+    if len(dialect.headings) > MAX_COLUMNS:
+        raise DataError(f"{name} has more than the limit of {MAX_COLUMNS:,} columns. Leave some out.")
     escapes = _Escapes(dialect.delimiter)
     head = escapes.mask(head)
     if escapes.in_use:
@@ -173,14 +176,23 @@ def _whole_records(blocks: Iterator[bytes], delimiter: str) -> Iterator[bytes]:
     rest = b""
     for block in blocks:
         text = rest + block
-        has_open_quote = b'"' in text and count_byte(text, b'"') % 2 == 1
-        cut = _end_of_records(text, delimiter, after_quote=anything) if has_open_quote else len(text)
+        may_be_open = _may_end_in_quotes(text, delimiter)
+        cut = _end_of_records(text, delimiter, after_quote=anything) if may_be_open else len(text)
         rest = text[cut:]
         yield text[:cut]
         if len(rest) > MAX_LINE_BYTES:
             break
     if rest:
         yield rest  # a quote that never closes, which the parser reports
+
+
+def _may_end_in_quotes(text: bytes, delimiter: str) -> bool:
+    """Whether the last quote that is not doubled could open a cell. Inch marks would spoil a count."""
+    end = text.rfind(b'"') + 1
+    before, quote, _ = text[max(end - _SAMPLE_BYTES, 0) : end].replace(b'""', b"").rpartition(b'"')
+    if not quote:
+        return end > 0 and count_byte(text, b'"') % 2 == 1
+    return before.rstrip(b" ")[-1:] in (b"", b"\n", delimiter.encode()) or delimiter == " "
 
 
 def _end_of_records(

@@ -5,19 +5,21 @@ a cluster's workers are given files.
 """
 
 import functools
-import glob
-import itertools
+import json
 import os
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from pathlib import Path
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path, PurePath
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.tables import locations
+from mmnl_cli.tables.locations import absolute, canonical, file_size, is_folder, is_url, joined, matches
 from mmnl_cli.tables.sources import STANDARD_INPUT, File, FrameSource, Source, TableInput, as_list, to_polars
 
 _TABLE_SUFFIXES = {
@@ -27,11 +29,16 @@ _TABLE_SUFFIXES = {
     *(".csv", ".tsv", ".tab", ".txt", ".json", ".jsonl", ".ndjson", ""),
     *(".gz", ".zst", ".zstd", ".bz2", ".xz", ".zip"),
 }
+_TABLE_NAME = re.compile(
+    r"(part-([mr]-)?\d{5}|\d{6}_\d).*\.(c?\d+|snappy|deflate|lz[4o]|orc|avro)"  # of a job, even if unreadable
+    r"|.*\.(csv|tsv|jsonl?|ndjson)[.-][\d-]+"  # of a rotated log
+)
 _DOCUMENTS = {"README", "LICENSE", "LICENCE"}
 _MARKER = re.compile(  # the bookkeeping of Spark, Hadoop and Excel
     r"_SUCCESS|_temporary|_(common_|spark_)?metadata|_(started|committed)_.*|_delta_log|_change_data"
     r"|\.(spark|hive)-staging.*|.*\.crc|.*_\$folder\$|~\$.*"
 )
+_DATABRICKS_JOB = re.compile(r"part-\d+-tid-(\d+)-")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 # What a Delta table may ask of its readers, and still be read file by file.
 _DELTA_FEATURES = {
@@ -45,10 +52,6 @@ _DELTA_FEATURES = {
 }
 _EXPORT = "Export the table as Parquet or CSV."
 
-# Unlike Path's, these tests do not raise on a name that is too long, nor take "" for ".".
-_is_folder = os.path.isdir
-_exists = os.path.exists
-
 
 def expand(inputs: TableInput | Iterable[TableInput]) -> list[Source]:
     """List the sources that the inputs stand for. The files of a folder or a glob are in sorted order.
@@ -59,7 +62,7 @@ def expand(inputs: TableInput | Iterable[TableInput]) -> list[Source]:
     if not listed:
         raise UsageError("No input was given. Name a file, a folder, or - for standard input.")
     paths = [os.fspath(each) for each in listed if isinstance(each, str | Path)]
-    if len(paths) == len(listed) > 1:
+    if len(paths) == len(listed) > 1 and not any(map(is_url, paths)):
         return list(_expanded_by_shell(paths))
     sources: list[Source] = []
     for each in listed:
@@ -68,29 +71,29 @@ def expand(inputs: TableInput | Iterable[TableInput]) -> list[Source]:
         elif isinstance(each, str | os.PathLike):
             name = os.fspath(each)
             files = _tables_in(name)
-            sources += files if files[0].path == name or _is_delta(name) else _in_current_version(files)
+            sources += files if files[0].path == name or _is_delta(name) else _committed(files)
         else:
             sources.append(FrameSource(to_polars(each)))
     return sources
 
 
-def reads_from(given: TableInput, target: Path) -> bool:
+def reads_from(given: TableInput, target: str) -> bool:
     """Whether reading the input reads the file `target`, or would once that exists."""
     if not isinstance(given, str | os.PathLike):
         return False
     name = os.fspath(given)
-    if not target.exists():
-        named = Path(name).resolve()
-        if named.is_dir():
-            return target.is_relative_to(named) and _is_table(target.relative_to(named))
-        is_pattern = not named.exists() and named != target
-        return is_pattern and target.match(str(named))
-    if name == STANDARD_INPUT:
-        try:
-            return os.path.samestat(os.fstat(0), target.stat())
-        except OSError:
-            return False
-    return any(_exists(file) and target.samefile(file) for file in _files(name))
+    place = canonical(target)
+    files = [canonical(file) for file in _files(name)]
+    if os.path.exists(place):  # noqa: PTH110
+        with suppress(OSError):
+            read = [os.fstat(0)] if name == STANDARD_INPUT else map(os.stat, files)
+            return any(os.path.samestat(each, Path(place).stat()) for each in read)
+        return False
+    named = canonical(name)
+    path = PurePath(place)
+    if is_folder(name):
+        return path.is_relative_to(named) and _is_table(path.relative_to(named))
+    return place in files or (files != [named] and named != place and path.match(named))
 
 
 def _expanded_by_shell(names: list[str]) -> list[File]:
@@ -99,146 +102,185 @@ def _expanded_by_shell(names: list[str]) -> list[File]:
     common = os.path.commonpath(paths)
     kept = [name for name, path in zip(names, paths, strict=True) if not _is_marker(path.relative_to(common))]
     files = [file for name in kept or names for file in _tables_in(name)]
-    partitions = [_hive_partition(Path(file.path)) for file in files]
+    partitions = [_hive_partition(file.path) for file in files]
     if any(partition != partitions[0] for partition in partitions):
         pairs = zip(files, partitions, strict=True)
         files = [replace(file, partition=partition | file.partition) for file, partition in pairs]
-    return _in_current_version(files)
+    return _committed(files)
 
 
 def _tables_in(name: str) -> list[File]:
     """List the files that a name means. Raises DataError if there are none."""
     if files := _files(name):
         return files
-    if _is_folder(name):
+    if is_folder(name):
         raise DataError(f"The folder {name} holds no tables (Parquet, CSV, JSON Lines, Arrow, xlsx).")
-    raise DataError(f"{name} does not exist. Check the name and the current folder.")
+    raise locations.missing(name)
 
 
 def _files(name: str) -> list[File]:
     """List the files that a name means: itself, the tables in a folder, or the matches of a glob."""
-    if name == STANDARD_INPUT or (_exists(name) and not _is_folder(name)):
+    if name == STANDARD_INPUT or file_size(name) is not None:
         return [File(name)]
     if _is_delta(name):
-        return _delta_files(Path(name))
-    if _is_folder(name):
-        return [File(str(path), _hive_partition(path.relative_to(name))) for path in _walk(Path(name))]
-    paths = (path for match in _glob(name) for path in (_walk(match) if match.is_dir() else [match]))
-    return [File(str(path), _hive_partition(path)) for path in dict.fromkeys(paths)]
+        return _delta_files(name)
+    if is_folder(name):
+        return [File(joined(name, path), _hive_partition(path)) for path in _tables_below(name)]
+    return [File(path, _hive_partition(path)) for path in dict.fromkeys(_glob(name))]
 
 
-def _walk(folder: Path) -> Iterator[Path]:
-    """Yield the tables in a folder and those below it, in sorted order."""
-    for path in sorted(folder.iterdir()):
-        if path.is_dir() and not _is_hidden(Path(path.name)):
-            yield from _walk(path)
-        elif path.is_file() and _is_table(Path(path.name)):
-            yield path
+def _tables_below(folder: str) -> list[str]:
+    """List the paths of the tables in a folder and those below it, in sorted order."""
+    return [path for path in locations.files_below(folder, _is_hidden) if _is_table(PurePath(path))]
 
 
-def _glob(pattern: str) -> list[Path]:
-    """List what a glob matches, but for hidden names. A folder that exists, like sales[1], is literal."""
-    if not pattern:
-        return []
-    *_, root = itertools.takewhile(_is_folder, reversed(Path(pattern).parents))
-    found = glob.glob(str(Path(pattern).relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
-    return [root / path for path in map(Path, sorted(found)) if not _is_hidden(path) and not _is_marker(path)]
+def _glob(pattern: str) -> Iterator[str]:
+    """Yield the files that a glob means, but for hidden ones. A folder that exists, like a[1], is literal."""
+    root = next((folder for folder in _folders_around(pattern) if is_folder(folder)), "")
+    if is_url(pattern) and not root:
+        return
+    for match in matches(root, pattern.removeprefix(root).lstrip("/")):
+        path = PurePath(match.path)
+        if not (any(map(_is_hidden, path.parts)) or _is_marker(path)):
+            name = joined(root, match.path)
+            yield from [joined(name, each) for each in _tables_below(name)] if match.is_folder else [name]
 
 
-def _is_table(path: Path) -> bool:
+def _folders_around(name: str) -> Iterator[str]:
+    """Yield the folder that holds a file, and those above it, as far as its name goes."""
+    while (folder := os.path.dirname(name)) not in ("", name) and not folder.endswith(":"):  # noqa: PTH120
+        yield (name := folder)
+
+
+def _is_table(path: PurePath) -> bool:
     """Whether a file would be read, going by its path within a folder."""
-    is_skipped = _is_hidden(path) or _is_marker(path) or path.stem.upper() in _DOCUMENTS
-    return path.suffix.lower() in _TABLE_SUFFIXES and not is_skipped
+    is_skipped = any(map(_is_hidden, path.parts)) or _is_marker(path) or path.stem.upper() in _DOCUMENTS
+    return not is_skipped and (
+        path.suffix.lower() in _TABLE_SUFFIXES or bool(_TABLE_NAME.fullmatch(path.name))
+    )
 
 
-def _is_hidden(path: Path) -> bool:
-    return any(part.startswith((".", "_", "~$")) and "=" not in part and part != ".." for part in path.parts)
+def _is_hidden(name: str) -> bool:
+    return name.startswith((".", "_", "~$")) and "=" not in name and name != ".."
 
 
-def _is_marker(path: Path) -> bool:
+def _is_marker(path: PurePath) -> bool:
     return any(map(_MARKER.fullmatch, path.parts))
 
 
-def _hive_partition(path: Path) -> dict[str, str | None]:
+def _hive_partition(path: str) -> dict[str, str | None]:
     """Read the columns that Hive's layout keeps in folder names, such as store=12."""
-    pairs = (part.split("=", 1) for part in path.parent.parts if "=" in part)
+    pairs = (part.split("=", 1) for part in PurePath(path).parent.parts if "=" in part)
     return {unquote(key): None if value == _HIVE_NULL else unquote(value) for key, value in pairs}
 
 
-def _is_delta(folder: str | Path) -> bool:
-    return _is_folder(folder) and _is_folder(Path(folder, "_delta_log"))
+def _is_delta(folder: str) -> bool:
+    return bool(folder) and is_folder(joined(folder, "_delta_log"))
 
 
-def _in_current_version(files: list[File]) -> list[File]:
-    """Of the files that lie in a Delta table, keep those that its log still counts.
+def _committed(files: list[File]) -> list[File]:
+    """Keep the files that the log of their Delta table, or of their Databricks job, still counts.
 
-    The others would bring back every row that was ever deleted or overwritten.
+    The others would bring back every row that was ever deleted, overwritten, or written by a failed job.
     """
-    table_around = functools.cache(_delta_table_around)
+    is_delta = functools.cache(_is_delta_root)
+    jobs_in = functools.cache(_databricks_jobs)
 
     @functools.cache
-    def current_files(table: Path) -> dict[Path, File]:
-        return {Path(file.path): file for file in _delta_files(table)}
+    def current_files(table: str) -> dict[str, File]:
+        return {file.path: file for file in _delta_files(table)}
 
     kept = []
     for file in files:
-        path = Path(os.path.abspath(file.path))  # noqa: PTH100
-        may_belong = path.suffix == ".parquet" or path.name.startswith("deletion_vector_")
-        table = table_around(path.parent) if may_belong else None
-        if table is None:
+        path = absolute(file.path)
+        folder, name = os.path.split(path)
+        may_belong = name.endswith(".parquet") or name.startswith("deletion_vector_")
+        if table := next(filter(is_delta, _folders_around(path)), None) if may_belong else None:
+            if current := current_files(table).get(path):
+                kept.append(replace(current, path=file.path))
+        elif not _DATABRICKS_JOB.match(name) or jobs_in(folder).count(name):
             kept.append(file)
-        elif current := current_files(table).get(path):
-            kept.append(replace(current, path=file.path))
     if not kept:
         raise DataError(
-            f"{files[0]} lies in a Delta table, but is no part of its current version. Name the table."
+            f"{files[0]} is no part of its table's current version: it was removed, or never committed. Name "
+            "the table, or run its job again."
         )
     return kept
 
 
-def _delta_table_around(folder: Path) -> Path | None:
-    """Find the Delta table within which a folder lies. Raises DataError for a Hudi or Iceberg table."""
-    for candidate in (folder, *folder.parents):
-        if _is_delta(candidate):
-            return candidate
-        if (candidate / ".hoodie").is_dir():
-            raise DataError(f"{candidate} is a Hudi table, which is not supported. {_EXPORT}")
-        if folder.is_relative_to(candidate / "data") and any(candidate.glob("metadata/*.metadata.json")):
-            raise DataError(f"{candidate} is an Iceberg table, which is not supported. {_EXPORT}")
-    return None
+@dataclass
+class _Jobs:
+    """What the markers of Databricks' jobs say about the parts in their folder."""
+
+    ids: set[str] = field(default_factory=set)
+    added: set[str] = field(default_factory=set)
+    removed: set[str] = field(default_factory=set)
+
+    def count(self, part: str) -> bool:
+        """Whether a part is committed, or older than all markers, and has not been overwritten."""
+        is_marked = not self.ids.isdisjoint(_DATABRICKS_JOB.findall(part))
+        return part not in self.removed and (part in self.added or not is_marked)
 
 
-def _delta_files(folder: Path) -> list[File]:
+def _databricks_jobs(folder: str) -> _Jobs:
+    jobs = _Jobs()
+    for marker, _ in matches(folder, "_*ed_*"):
+        kind, _, job = marker.rpartition("_")
+        if kind in ("_started", "_committed"):
+            jobs.ids.add(job)
+        if kind == "_committed":
+            with File(joined(folder, marker)).open() as file:
+                try:
+                    changes = json.load(file)
+                except ValueError:
+                    raise DataError(f"{joined(folder, marker)} is damaged. Run its job again.") from None
+            jobs.added.update(changes.get("added", ()))
+            jobs.removed.update(changes.get("removed", ()))
+    return jobs
+
+
+def _is_delta_root(folder: str) -> bool:
+    """Whether a folder above some Parquet file is a Delta table. Raises DataError for Hudi or Iceberg."""
+    parent, name = os.path.split(folder)
+    if is_folder(joined(folder, ".hoodie")):
+        raise DataError(f"{folder} is a Hudi table, which is not supported. {_EXPORT}")
+    is_beside_metadata = name == "data" and not parent.endswith(":") and is_folder(joined(parent, "metadata"))
+    if is_beside_metadata and matches(parent, "metadata/*.metadata.json"):
+        raise DataError(f"{parent} is an Iceberg table, which is not supported. {_EXPORT}")
+    return _is_delta(folder)
+
+
+def _delta_files(folder: str) -> list[File]:
     """List the files of a Delta table's current version, oldest first. Raises DataError if it has none."""
     try:
         import deltalake
     except ImportError:
         raise DataError(
-            f"{folder} is a Delta table, which needs the package deltalake. Install it with: "
-            "pip install 'mmnl-cli[delta]'"
+            f"{folder} is a Delta table, which needs the package deltalake. In mmnl's folder, run: "
+            "pip install '.[delta]'"
         ) from None
     try:
-        table = deltalake.DeltaTable(folder.resolve())
-        deleted = _deleted_rows(table) if "deletionVectors" in _reader_features(table, folder) else {}
+        table = deltalake.DeltaTable(folder if is_url(folder) else canonical(folder))
+        deleted = _deleted_rows(table, folder) if "deletionVectors" in _reader_features(table, folder) else {}
         actions = pl.DataFrame(table.get_add_actions(flatten=True))
     except (deltalake.exceptions.DeltaError, OSError) as error:
-        cause = str(error).partition("\n")[0]
+        cause = locations.first_line(error)
         raise DataError(f"{folder} is a Delta table that cannot be read ({cause}). {_EXPORT}") from None
     if actions.is_empty():
         raise DataError(f"{folder} is a Delta table with no rows. Check the step that wrote it.")
-    columns = [field.name for field in table.schema().fields]  # an older file lacks those added since
+    columns = [each.name for each in table.schema().fields]  # an older file lacks those added since
     files = []
     for action in actions.sort("modification_time", "path").iter_rows(named=True):
-        path = folder / _local_path(action["path"])
+        path = _delta_path(folder, action["path"])
         values = {column: action.get(f"partition.{column}") for column in columns}
         partition = {column: None if value is None else str(value) for column, value in values.items()}
-        files.append(File(str(path), partition, deleted=deleted.pop(path.resolve(), None)))
+        files.append(File(path, partition, deleted=deleted.pop(canonical(path), None)))
     if deleted:
         raise DataError(f"{folder} is a Delta table with deletion vectors for unknown files. {_EXPORT}")
     return files
 
 
-def _reader_features(table: Any, folder: Path) -> set[str]:
+def _reader_features(table: Any, folder: str) -> set[str]:
     """List what a Delta table asks of its readers. Raises DataError if that is too much."""
     if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
         raise DataError(f"{folder} is a Delta table with column mapping, which is not supported. {_EXPORT}")
@@ -248,13 +290,15 @@ def _reader_features(table: Any, folder: Path) -> set[str]:
     return features
 
 
-def _deleted_rows(table: Any) -> dict[Path, pl.Series]:
-    vectors = pl.DataFrame(table.deletion_vectors())
+def _deleted_rows(table: Any, folder: str) -> dict[str, pl.Series]:
+    vectors = pl.DataFrame(table.deletion_vectors()).drop_nulls("selection_vector")
     return {
-        Path(_local_path(address)).resolve(): (~kept).arg_true().cast(pl.Int64)
+        canonical(_delta_path(folder, address)): (~kept).arg_true().cast(pl.Int64)
         for address, kept in zip(vectors["filepath"], vectors["selection_vector"], strict=True)
     }
 
 
-def _local_path(address: str) -> str:
-    return unquote(urlsplit(address).path if address.startswith("file:") else address)
+def _delta_path(folder: str, address: str) -> str:
+    """Give the file that a Delta log names, by a URL or relative to its table."""
+    path = unquote(urlsplit(address).path if address.startswith("file:") else address)
+    return path if is_url(path) else joined(folder, path)

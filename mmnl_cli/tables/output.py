@@ -14,7 +14,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from typing import IO, Any, BinaryIO, cast
 
 import polars as pl
@@ -27,8 +27,8 @@ from mmnl_cli.tables.batches import one_behind
 from mmnl_cli.tables.discovery import reads_from
 from mmnl_cli.tables.header import literal, original
 from mmnl_cli.tables.list_cells import join_lists
+from mmnl_cli.tables.locations import AnyPath, canonical, is_url
 from mmnl_cli.tables.output_files import (
-    AnyPath,
     ReaderLeft,
     atomic_output,
     check_writable,
@@ -57,7 +57,7 @@ class Destination:
     Methods that take `piped` use that format where nothing else decides.
 
     Args:
-        path: A file or a stream, or None for standard output. A name that ends in .gz is compressed.
+        path: A file, a URL or a stream, or None for standard output. A name that ends in .gz is compressed.
         format: One of FORMATS. It defaults to the one that the path's suffix asks for.
         spreadsheet_safe: Whether to put an apostrophe before CSV text that a spreadsheet would run as a
             formula, and to mark the file as UTF-8.
@@ -68,6 +68,7 @@ class Destination:
     ) -> None:
         if path == "":
             raise UsageError("The output's name is empty. Name a file, or - for standard output.")
+        is_url(path or "")  # which refuses a secret before any message can show it
         self.path = None if path is None or is_standard_output(path) else os.fspath(path)
         self.format = format or (_format_of(self.path) if self.path else None)
         self.spreadsheet_safe = spreadsheet_safe
@@ -84,7 +85,10 @@ class Destination:
 
     def is_same_place(self, other: "Destination") -> bool:
         """Whether the two would write over each other."""
-        return os.path.realpath(self.path or "-") == os.path.realpath(other.path or "-")
+        paths = [place.path or "/dev/stdout" for place in (self, other)]
+        if all(map(is_stream, paths)):
+            return paths[0] == paths[1] != os.devnull
+        return canonical(paths[0]) == canonical(paths[1])
 
     def check(self, inputs: Iterable[TableInput | None] = (), *, piped: str = "csv") -> None:
         """Fail now if the output could not be written later, or is among the inputs."""
@@ -117,9 +121,8 @@ class Destination:
 
 def check_output(path: AnyPath, inputs: Iterable[TableInput | None] = ()) -> None:
     """Fail before any work: with UsageError if `path` is an input, with DataError if it cannot be written."""
-    target = Path(os.path.realpath(path))
-    is_file = not is_standard_output(path) and (target.is_file() or not is_stream(path))
-    if is_file and any(source is not None and reads_from(source, target) for source in inputs):
+    is_file = not is_standard_output(path) and (os.path.isfile(path) or not is_stream(path))  # noqa: PTH113
+    if is_file and any(source is not None and reads_from(source, os.fspath(path)) for source in inputs):
         raise UsageError(f"{path} is among the inputs, so it cannot be the output too. Write it elsewhere.")
     check_writable(path)
 

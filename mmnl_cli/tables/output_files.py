@@ -1,4 +1,4 @@
-"""Opening an output: a file that appears whole or not at all, or a stream that is written as it goes.
+"""Opening an output: a file or object that appears whole or not at all, or a stream, written as it goes.
 
 A stream is a pipe, a device or a descriptor (/dev/fd/3), none of which can be replaced. The commands import
 this module as they start, so it imports nothing heavy.
@@ -19,11 +19,10 @@ from pathlib import Path
 from typing import IO, Any, BinaryIO, cast
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.tables.locations import AnyPath, check_upload, is_folder, is_url, uploading
 
 if sys.platform != "win32":
     import fcntl
-
-AnyPath = str | os.PathLike[str]
 
 _STANDARD_OUTPUT = ("-", "/dev/stdout", "/dev/fd/1")
 # /dev/fd/3, /proc/12/fd/3 or /proc/12/task/13/fd/3
@@ -44,8 +43,9 @@ def atomic_output(path: AnyPath, *, may_stop: bool = False) -> Iterator[BinaryIO
     written directly. If its reader leaves, the rest is discarded, or with `may_stop` the write raises
     ReaderLeft. Raises DataError if the output cannot be written.
     """
+    open_draft = uploading if is_url(path) else _replacement
     try:
-        with _open_stream(path, may_stop) if is_stream(path) else _replacement(path) as file:
+        with _open_stream(path, may_stop) if is_stream(path) else open_draft(os.fspath(path)) as file:
             yield cast(BinaryIO, file)
     except OSError as error:
         # An error that names another file came from the block's reading, not from its writing.
@@ -60,9 +60,14 @@ def check_writable(path: AnyPath) -> None:
         raise _unwritable(path, OSError(errno.EBADF, "closed"))
     if is_stream(path):
         return
-    target = Path(os.path.realpath(path))
-    if target.is_dir() or os.fspath(path).endswith(os.sep):
+    name = os.fspath(path)
+    is_bucket = is_url(name) and "/" not in name.partition("://")[2]
+    if is_bucket or name.endswith(("/", os.sep)) or (not is_url(name) and is_folder(name)):
         raise DataError(f"Cannot write {path}: it is a folder. Name a file in it.")
+    if is_url(name):
+        check_upload(name)
+        return
+    target = Path(os.path.realpath(path))
     if target.exists() and (obstacle := _obstacle_to_replacing(target)):
         raise DataError(f"Cannot write {path}: {obstacle}")
     with _writing(target):
@@ -84,7 +89,9 @@ def _unwritable(path: AnyPath, error: OSError) -> DataError:
         return DataError(f"Cannot write {name}: it is not open for writing. Redirect it, or name a file.")
     if isinstance(error, FileNotFoundError | NotADirectoryError):
         return DataError(f"Cannot write {name}: there is no folder {Path(path).parent}. Create it first.")
-    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+    if is_url(path):  # the store's own failures are DataErrors already
+        fix = f"It is drafted in {tempfile.gettempdir()}: make room there, or set TMPDIR."
+    elif error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         fix = "Free some space, or write elsewhere."
     elif isinstance(error, PermissionError):
         fix = "Check its folder's permissions, or write elsewhere."

@@ -1,10 +1,9 @@
-"""Sources of rows: files, pipes and frames. A `Source` has a name, and gives batches as often as asked.
+"""Sources of rows: files, URLs, pipes and frames. A `Source` has a name, and gives batches on demand.
 
 A file's first bytes choose its reader, under any compression. Every reader takes its bytes from `File.open`.
 """
 
 import errno
-import functools
 import io
 import os
 import re
@@ -16,17 +15,17 @@ import tempfile
 import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
-from typing import IO, Any, BinaryIO, Protocol, TypeAlias, cast
+from typing import IO, Any, BinaryIO, NamedTuple, Protocol, TypeAlias, cast
 
 import polars as pl
 import pyarrow as pa
 from xopen import xopen
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.tables import arrow_files
+from mmnl_cli.tables import arrow_files, locations
 from mmnl_cli.tables.batches import RawBatch, ReadRequest
 from mmnl_cli.tables.header import literal
 from mmnl_cli.tables.text_files import read_text
@@ -36,6 +35,7 @@ STANDARD_INPUT = "-"
 
 _FRAME_NAME = "the data frame"
 _HEAD_BYTES = 512  # enough to hold any signature
+_COPIED_BYTES = 16 << 20
 _ZIP = b"PK\x03\x04"
 _WORKBOOK = (_ZIP, b"\xd0\xcf\x11\xe0")  # xlsx or ods, and xls
 _WORKBOOK_MEMBERS = {"[Content_Types].xml", "content.xml"}
@@ -80,7 +80,7 @@ class ArrowStream(Protocol):
 
 
 TableInput: TypeAlias = str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame | ArrowStream | Source
-"""What can be given as a table. A path may name a file, a pipe, a folder or a glob; - is standard input."""
+"""What can be given as a table. A path or URL may name a file, a folder or a glob; - is standard input."""
 
 
 @dataclass(frozen=True)
@@ -100,10 +100,10 @@ class FrameSource(Source):
 
 @dataclass(frozen=True)
 class File(Source):
-    """One file or pipe. It can be pickled, and used as a path.
+    """One file, object or pipe. It can be pickled, and used as a path.
 
     Attributes:
-        path: Where it is, or - for standard input.
+        path: Its path or URL, or - for standard input.
         partition: The value of each column that the file may lack, from key=value folders or a Delta log.
         rows: The only rows to read, counted from 0. It is for Parquet files.
         deleted: The rows that a Delta table has deleted.
@@ -126,13 +126,16 @@ class File(Source):
 
     def open(self) -> BinaryIO:
         """Open the file at its start. The result can seek, even where the file is a pipe."""
+        if locations.is_url(self.path):
+            return locations.open_url(self.path)
         # By descriptor, because xopen would trust a name's suffix over the content.
         try:
             if self.path != STANDARD_INPUT and stat.S_ISREG(Path(self.path).stat().st_mode):
                 return os.fdopen(os.open(self.path, os.O_RDONLY | getattr(os, "O_BINARY", 0)), "rb")
-            file = os.fdopen(os.dup(_spooled(self.path).fileno()), "rb")
+            with keeping_pipes():
+                file = os.fdopen(os.dup(_spooled(self.path).fileno()), "rb")
         except FileNotFoundError:
-            raise DataError(f"{self} does not exist. Check the name and the current folder.") from None
+            raise locations.missing(self.path) from None
         except OSError as error:
             raise DataError(f"Cannot read {self}: {error.strerror}.") from None
         file.seek(0)
@@ -156,12 +159,14 @@ class File(Source):
         with self.open() as file, _naming_faults(self.name), ExitStack() as stack:
             stream = stack.enter_context(_decompressed(file, self.name))
             head = _head(stream)
-            if stream is not file and head.startswith((arrow_files.PARQUET_SIGNATURE, *_ARROW)):
+            is_parquet = head.startswith(arrow_files.PARQUET_SIGNATURE)
+            needs_copy = stream is not file or self._is_fetched_whole(is_parquet and not request.whole)
+            if needs_copy and (is_parquet or head.startswith(_ARROW)):
                 copy = stack.enter_context(tempfile.TemporaryFile())  # these formats need to seek
-                shutil.copyfileobj(stream, copy)
+                shutil.copyfileobj(stream, copy, _COPIED_BYTES)
                 copy.flush()
                 stream = copy
-            if head.startswith(arrow_files.PARQUET_SIGNATURE):
+            if is_parquet:
                 yield from arrow_files.read_parquet(stream, self.name, request, self.rows)
             elif head.startswith(_ARROW):
                 yield from arrow_files.read_arrow(stream, self.name, request)
@@ -171,6 +176,12 @@ class File(Source):
                 _refuse_unsupported(head, self.name)
                 yield from read_text(stream, self.name, request)
 
+    def _is_fetched_whole(self, has_ranges: bool) -> bool:
+        """Whether this is an object that is downloaded first. A small one takes fewer requests that way."""
+        if not locations.is_url(self.path):
+            return False
+        return not has_ranges or (locations.file_size(self.path) or 0) <= _COPIED_BYTES
+
     def _with_partition(self, batch: RawBatch) -> RawBatch:
         added = [key for key in self.partition if key not in batch.all_columns]
         columns = [pl.repeat(self.partition[key], len(batch.frame), eager=True).alias(key) for key in added]
@@ -178,8 +189,9 @@ class File(Source):
 
     def _is_part_of_job(self) -> bool:
         """Whether the file is one of those that a job's workers wrote, of which some may well be empty."""
-        path = Path(self.path)
-        return bool(_PART_FILE.fullmatch(path.name)) or (path.parent / "_SUCCESS").exists()
+        folder, name = os.path.split(self.path)
+        marker = locations.joined(folder, "_SUCCESS")
+        return bool(_PART_FILE.fullmatch(name)) or locations.file_size(marker) is not None
 
 
 def count_parquet_rows(file: File) -> int:
@@ -238,7 +250,7 @@ def _naming_faults(name: str) -> Iterator[None]:
         ) or _READING_LIBRARIES.match(type(error).__module__)
         if not is_from_reading or isinstance(error, MemoryError):
             raise
-        cause = str(error).partition("\n")[0]
+        cause = locations.first_line(error)
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             folder = tempfile.gettempdir()
             fault = f"cannot be unpacked in {folder} ({error.strerror}). Make room, or set TMPDIR."
@@ -249,17 +261,45 @@ def _naming_faults(name: str) -> Iterator[None]:
         raise DataError(f"{name} {fault}") from None
 
 
-@functools.cache
+class _Pipe(NamedTuple):
+    """What tells one pipe from another. A path does not: /dev/fd/63 is whichever was opened last."""
+
+    path: str
+    inode: int
+    is_named: bool  # made by mkfifo, so that a later writer can fill it again
+
+
+_copies: dict[_Pipe, IO[bytes]] = {}
+_readers: list[None] = []  # one for each `keeping_pipes` that is open, on any thread
+
+
+@contextmanager
+def keeping_pipes() -> Iterator[None]:
+    """Within the block, a named pipe gives the same rows whenever it is read. After it, it is read anew."""
+    _readers.append(None)
+    try:
+        yield
+    finally:
+        _readers.pop()
+        for pipe in [pipe for pipe in _copies if pipe.is_named and not _readers]:
+            _copies.pop(pipe).close()
+
+
 def _spooled(path: str) -> IO[bytes]:
-    """Copy a pipe, which can be read only once, to a nameless file that ends with the process."""
-    if path == STANDARD_INPUT and (sys.stdin is None or sys.stdin.isatty()):
+    """Copy a pipe, which can be read only once, to a nameless file."""
+    is_standard = path == STANDARD_INPUT
+    if is_standard and (sys.stdin is None or sys.stdin.isatty()):
         raise UsageError("- means standard input, but nothing is piped in. Pipe a file in, or name it.")
-    copy = tempfile.TemporaryFile()  # noqa: SIM115
-    with sys.stdin.buffer if path == STANDARD_INPUT else Path(path).open("rb") as pipe:
-        while chunk := _read_some(cast(io.BufferedReader, pipe)):
-            copy.write(chunk)
-    copy.flush()
-    return copy
+    inode = (os.fstat(0) if is_standard else Path(path).stat()).st_ino
+    pipe = _Pipe(path, inode, is_named=not is_standard and Path(path).resolve().exists())
+    if pipe not in _copies:
+        copy = tempfile.TemporaryFile()  # noqa: SIM115
+        with nullcontext(sys.stdin.buffer) if is_standard else Path(path).open("rb") as stream:
+            while chunk := _read_some(cast(io.BufferedReader, stream)):
+                copy.write(chunk)
+        copy.flush()
+        _copies[pipe] = copy
+    return _copies[pipe]
 
 
 def _read_some(pipe: io.BufferedReader) -> bytes:
@@ -325,8 +365,10 @@ def to_polars(frame: pl.DataFrame | pl.LazyFrame | ArrowStream) -> pl.DataFrame:
 def _from_stream(frame: ArrowStream) -> Any:
     try:
         reader = pa.RecordBatchReader.from_stream(frame)
-    except pa.ArrowInvalid:  # the stream is of one column's values
-        raise _not_a_table(frame) from None
+    except pa.ArrowInvalid as error:
+        if "Recursion" in str(error):
+            raise DataError(_cannot_read_frame(error, "Leave out the deeply nested column.")) from None
+        raise _not_a_table(frame) from None  # the stream is of one column's values
     try:
         return reader.read_all()
     except MemoryError:
@@ -355,8 +397,7 @@ def _from_pandas(frame: Any) -> Any:
 
 
 def _cannot_read_frame(error: Exception, fix: str) -> str:
-    cause = str(error).partition("\n")[0]
-    return f"Cannot read {_FRAME_NAME} ({cause}). {fix}"
+    return f"Cannot read {_FRAME_NAME} ({locations.first_line(error)}). {fix}"
 
 
 def _not_a_table(value: object) -> UsageError:

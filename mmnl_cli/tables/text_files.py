@@ -16,6 +16,7 @@ import polars as pl
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.tables.batches import RawBatch, ReadRequest
 from mmnl_cli.tables.delimited import MAX_LINE_BYTES, count_byte, read_delimited
+from mmnl_cli.tables.json_structure import find_excess, last_comma, wrapped_array_start
 
 logger = logging.getLogger(__name__)
 
@@ -61,13 +62,17 @@ def read_text(stream: IO[bytes], name: str, request: ReadRequest) -> Iterator[Ra
     if not request.whole:
         blocks = itertools.chain.from_iterable(map(_with_few_lines, blocks))
     head = next(blocks, b"")
+    if start := wrapped_array_start(head):
+        head = b"\n" * head.count(b"\n", 0, start) + head[start:]
     blocks = itertools.chain([head], blocks)
     if not _JSON_START.match(head):
         return read_delimited(blocks, name, request)
     request.refuse_columns(name, "JSON")
     if not head.lstrip().startswith(b"["):
         return _read_json(blocks, name, is_array=False)
-    arrays = [b"".join(blocks)] if request.whole else _short_arrays(blocks)
+    arrays: Iterable[bytes] = [b"".join(blocks)] if request.whole else _short_arrays(blocks)
+    if start:
+        arrays = (array.rstrip().removesuffix(b"}") for array in arrays)
     return _read_json(arrays, name, is_array=True)
 
 
@@ -185,6 +190,9 @@ def _read_json(texts: Iterable[bytes], name: str, *, is_array: bool) -> Iterator
     lines_before = 0
     keys: dict[str, None] = {}
     for text in texts:
+        if excess := find_excess(text):
+            position, fault = excess
+            raise DataError(f"{name}, line {_line_at(text, position, lines_before)}: the JSON {fault}")
         if b"NaN" in text or b"Infinity" in text:  # the latter becomes text, which is refused as a number
             text = _NOT_FINITE.sub(lambda found: found[1] + _AS_JSON.get(found[2], found[2]), text)
         try:
@@ -241,22 +249,8 @@ def _short_arrays(blocks: Iterator[bytes]) -> Iterator[bytes]:
     text = b""
     for block in blocks:
         for start in range(0, len(block), JSON_PIECE_BYTES):
-            if len(text) >= JSON_PIECE_BYTES and (cut := _last_comma(text)):
+            if len(text) >= JSON_PIECE_BYTES and (cut := last_comma(text)):
                 yield text[:cut] + b"]"
                 text = b"[" + text[cut + 1 :]
             text += block[start : start + JSON_PIECE_BYTES]
     yield text
-
-
-def _last_comma(text: bytes) -> int | None:
-    """Find the last comma between two elements of the array with which the text starts."""
-    unescaped = np.frombuffer(text.replace(b"\\\\", b"__").replace(b'\\"', b"__"), np.uint8)
-    places = np.flatnonzero(np.isin(unescaped, list(b'"[]{},'), kind="table"))
-    in_string = np.logical_xor.accumulate(unescaped[places] == ord('"'))
-    places = places[~in_string]
-    marks = unescaped[places]
-    opens = np.isin(marks, list(b"[{")).astype(np.int8)
-    closes = np.isin(marks, list(b"]}"))
-    depth = (opens - closes).cumsum(dtype=np.int32)
-    commas = places[(marks == ord(",")) & (depth == 1)]
-    return int(commas[-1]) if len(commas) else None

@@ -47,6 +47,38 @@ def test_sparks_leftovers_are_no_data(pattern, by):
     assert read_table(named(pattern, by)).frame.rows() == [("tea", "1"), ("jam", "2")]
 
 
+def test_the_parts_of_hive_and_spark_and_rotated_logs_are_tables():
+    tables = ["000000_0", "000000_0_copy_1", "part-00000-5b0b.c000", "part-00001.c000.csv", "a.csv.1"]
+    others = ["a.csv.bak", "part-00002.csv.tmp", "part1.pdf", "model.parquet.checkpoint"]
+    write({f"out/{name}": f"item\n{name}\n" for name in tables + others})
+    assert read_table("out").frame["item"].to_list() == sorted(tables)
+
+
+def test_a_part_in_another_format_is_not_passed_over():
+    write({"out/part-00000.csv": "item\ntea\n", "out/part-00001.snappy.orc": "ORC\0"})
+    with pytest.raises(DataError, match="an ORC file"):
+        read_table("out")
+
+
+@pytest.mark.parametrize(("pattern", "by"), [("out", "name"), ("out/*/*.csv", "name"), ("out/*/*", "shell")])
+def test_only_the_committed_parts_of_databricks_jobs_are_read(pattern, by):
+    jobs = {"vacuumed": 1, "overwritten": 2, "current": 3, "retried": 3, "failed": 4}
+    parts = {item: f"part-00000-tid-{job}-{item}-c000.csv" for item, job in jobs.items()}
+    write({f"out/day=1/{part}": f"item\n{item}\n" for item, part in parts.items()})
+    write({f"out/day=1/_started_{job}": "" for job in (2, 3, 4)})
+    commits = {2: ([parts["overwritten"]], []), 3: ([parts["current"]], [parts["overwritten"]])}
+    for job, (added, removed) in commits.items():
+        write({f"out/day=1/_committed_{job}": json.dumps({"added": added, "removed": removed})})
+    assert read_table(named(pattern, by)).frame["item"].to_list() == ["vacuumed", "current"]
+
+
+def test_a_link_that_leads_back_up_is_refused():
+    write({"out/a.csv": "item\ntea\n"})
+    Path("out/latest").symlink_to(".")
+    with pytest.raises(DataError, match="limit of 32 folders"):
+        read_table("out")
+
+
 def test_an_empty_export_among_others_is_still_refused():
     write({"out/week1.csv": "item\ntea\n", "out/week2.csv": ""})
     with pytest.raises(DataError, match=r"week2\.csv is empty"):
@@ -82,7 +114,7 @@ def test_a_shell_glob_may_list_a_partition_that_was_deleted():
     assert read_table(named("t/*", "shell")).frame.rows() == [("jam", "2")]
 
 
-def test_a_deletion_vector_is_applied():
+def test_a_deletion_vector_is_applied_to_its_own_file():
     pl.DataFrame({"item": ["tea", "jam", "bun", "pie"]}).write_delta("t")
     actions = map(json.loads, Path(f"t/_delta_log/{0:020}.json").read_text().splitlines())
     add = next(action["add"] for action in actions if "add" in action)
@@ -102,6 +134,10 @@ def test_a_deletion_vector_is_applied():
     ]
     write({f"t/_delta_log/{1:020}.json": "\n".join(map(json.dumps, commit))})
     assert read_table("t").ids("item").to_list() == ["tea", "bun"]
+    pl.DataFrame({"item": ["fig"]}).write_parquet("t/later.parquet")
+    later = {"path": "later.parquet", "size": Path("t/later.parquet").stat().st_size, "stats": None}
+    write({f"t/_delta_log/{2:020}.json": json.dumps({"add": add | later})})
+    assert sorted(read_table("t").ids("item")) == ["bun", "fig", "tea"]
 
 
 def test_column_mapping_is_refused():

@@ -7,6 +7,7 @@ Every task is a pure function of files and arguments, which lets Dask rebuild wh
 
 import logging
 import math
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,7 +15,6 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from operator import attrgetter, methodcaller
-from pathlib import Path
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -50,7 +50,8 @@ from mmnl_cli.messages import report_progress
 from mmnl_cli.model.features import FeatureColumn, feature_ids
 from mmnl_cli.model.purchase_history import DerivedValues
 from mmnl_cli.tables.discovery import expand
-from mmnl_cli.tables.sources import STANDARD_INPUT, File, Source, TableInput, count_parquet_rows, describe
+from mmnl_cli.tables.locations import absolute, is_url
+from mmnl_cli.tables.sources import File, Source, TableInput, count_parquet_rows, describe
 
 # isort: split
 import dask  # after `connection`, which says what to install if it is missing
@@ -138,10 +139,10 @@ class ClusterStore:
 
 def _parquet_file(file: Source) -> File:
     """Return the file under a path that holds on the workers too. Raises DataError if it is not Parquet."""
-    if isinstance(file, File) and file.path != STANDARD_INPUT and Path(file).is_file():  # a pipe is read once
+    if isinstance(file, File) and (is_url(file) or os.path.isfile(file)):  # noqa: PTH113 (and so no pipe)
         with file.open() as stream:
             if stream.read(4) == b"PAR1":
-                return replace(file, path=str(Path(file.path).absolute()))
+                return replace(file, path=absolute(file.path))
     raise DataError(
         f"Workers read the log themselves, from Parquet files, and {file.name} is not one. "
         "Save the log as Parquet where all workers can see it."

@@ -8,12 +8,12 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, wait
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Any, TypeVar
 
 from mmnl_cli import __version__
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted
+from mmnl_cli.tables.locations import file_size, is_url
 
 try:
     import dask
@@ -51,7 +51,7 @@ def connect(address: str, threads: int) -> Iterator[Any]:
 def check_workers(client: Any, paths: list[str]) -> list[str]:
     """Return the workers' addresses. Raises DataError unless each runs these versions and sees the files."""
     _await_workers(client)
-    sizes = {path: Path(path).stat().st_size for path in paths}
+    sizes = {path: file_size(path) for path in paths}
     try:
         versions_of_all = _in_background(client.get_versions).result(WORKER_SECONDS)
         for address, versions in versions_of_all["workers"].items():
@@ -61,16 +61,13 @@ def check_workers(client: Any, paths: list[str]) -> list[str]:
         raise DataError(f"A Dask worker did not answer in {WORKER_SECONDS} seconds. Restart it.") from None
     except ImportError:
         raise DataError(f"A Dask worker lacks mmnl. Install version {__version__} on each.") from None
-    for address, (version, unseen) in reports.items():
+    for address, (version, fault) in reports.items():
         if version != __version__:
             raise DataError(
                 f"Dask worker {address} has mmnl {version}. Install version {__version__} on each."
             )
-        if unseen:
-            raise DataError(
-                f"Dask worker {address} cannot see {unseen[0]}, or sees another file there. Put the log on "
-                "a file system that all workers mount at the same path."
-            )
+        if fault:
+            raise DataError(f"Dask worker {address} {fault}")
     return sorted(reports)
 
 
@@ -96,10 +93,18 @@ def gather(client: Any, futures: list[Any]) -> list[Any]:
     return outcome.result()
 
 
-def _inspect_worker(sizes: dict[str, int]) -> tuple[str, list[str]]:
-    """On a worker, return its version of mmnl, and the files that it does not see at these sizes."""
-    seen = {path: os.access(path, os.R_OK) and Path(path).stat().st_size for path in sizes}
-    return __version__, [path for path, size in sizes.items() if seen[path] != size]
+def _inspect_worker(sizes: dict[str, int | None]) -> tuple[str, str | None]:
+    """On a worker, return its version of mmnl, and what keeps it from reading files of these sizes."""
+    for path, size in sizes.items():
+        try:
+            if file_size(path) != size or not (is_url(path) or os.access(path, os.R_OK)):
+                return __version__, (
+                    f"cannot see {path}, or sees another file there. Put the log in a bucket, or on a file "
+                    "system that all workers mount at the same path."
+                )
+        except DataError as error:
+            return __version__, f"needs its own access to the log. {error}"
+    return __version__, None
 
 
 def _local_cluster(threads: int) -> Any:
