@@ -32,7 +32,7 @@ kernels: .venv/installed-dev
 test-oldest: .venv/installed-dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-oldest
 	$(BIN)/uv pip compile --quiet --python .venv-oldest --resolution lowest-direct \
-		--extra plot --extra cluster --extra delta --extra s3 pyproject.toml > .venv-oldest/bounds.txt
+		--extra cluster --extra delta --extra s3 pyproject.toml > .venv-oldest/bounds.txt
 	$(BIN)/uv pip install --quiet --python .venv-oldest --constraint .venv-oldest/bounds.txt --editable ".[dev]"
 	.venv-oldest/bin/pytest -n 2 --dist loadgroup $(TESTS)
 

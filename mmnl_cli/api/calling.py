@@ -10,7 +10,6 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from importlib.util import find_spec
 from pathlib import PurePath
 from typing import Any, Literal, ParamSpec, TypeVar
 
@@ -114,8 +113,6 @@ def check_plot(path: Path | None) -> None:
         return
     if PurePath(path).suffix.lower() not in _PLOT_SUFFIXES:
         raise UsageError("Give --plot a file name that ends in .png, .svg or .pdf.")
-    if find_spec("matplotlib") is None:
-        raise UsageError("--plot needs Matplotlib. In mmnl's folder, run: pip install '.[plot]'")
 
 
 def deliver(

@@ -1,4 +1,4 @@
-"""The style that all plots share. Matplotlib is optional, and is imported only when a figure is made."""
+"""The style that all plots share. Matplotlib is slow to load, and is imported only when a figure is made."""
 
 import os
 import sys
