@@ -20,6 +20,7 @@ from mmnl_cli.preparation.export import ColumnFinder
 from mmnl_cli.preparation.till.line_ids import LINES_JUDGED
 from mmnl_cli.preparation.till.money import MoneyColumns
 from mmnl_cli.tables.roles import NO_COLUMN, bare_key, sure_columns, vendor_columns
+from mmnl_cli.tables.scalar_cells import first
 from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
@@ -91,13 +92,17 @@ def find_discounts(
     if not names or (not named and bare_key(money.money).startswith("net")):
         return money, Discounts()
 
-    name, head = names[0], table.head(LINES_JUDGED).screened(skip=True)
-    lines = lines.select("item", "basket").head(LINES_JUDGED)
+    name, table = names[0], table.screened(skip=True)
+    off = table.parse(name, _figures)
+    if not (off > 0).any():
+        return money, Discounts()
+    head = table.head(first(off > 0) + LINES_JUDGED)
     units = head.numbers(money.quantity) if money.quantity else 1.0
-    lines = lines.with_columns(units=units, paid=money.of_lines(head), off=head.parse(name, _figures))
+    lines = lines.select("item", "basket", off=off).head(len(head))
+    lines = lines.with_columns(units=units, paid=money.of_lines(head))
     is_sale = (pl.col("units") > 0) & (pl.col("paid") > 0)
     if not named:
-        if sample.ids(name).drop_nulls().is_in(["0", "1"]).all():  # a flag
+        if off.is_in([0.0, 1.0]).all():  # a flag
             return money, Discounts()
         for net in money.others:
             with contextlib.suppress(DataError):  # a column that is not used may hold anything
@@ -171,10 +176,7 @@ def _form(lines: pl.DataFrame, name: str, sample: Table, *, is_named: bool) -> F
                 *[sample.name, name, shlex.quote(name)],
             )
         return "line"
-    baskets = (
-        lines.drop_nulls("basket")
-        .group_by("basket")
-        .agg(off.max(), offs=off.n_unique(), paids=paid.n_unique())
-    )
-    mixed = baskets.filter(off > 0, pl.col("paids") > 1)
-    return "order" if len(mixed) > 1 and (mixed["offs"] == 1).all() else "line"
+    baskets = lines.drop_nulls("basket").group_by("basket")
+    counts = baskets.agg(off.max(), discounts=off.n_unique(), amounts=paid.n_unique())
+    mixed = counts.filter(off > 0, pl.col("amounts") > 1)
+    return "order" if len(mixed) > 1 and (mixed["discounts"] == 1).all() else "line"

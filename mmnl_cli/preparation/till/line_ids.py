@@ -61,7 +61,7 @@ def find_item(table: CodedTable, finder: ColumnFinder, features: Iterable[str]) 
     if not candidates or candidates[0] not in lines:  # the reading will say what is wrong
         return ItemColumns(finder.required("item"))
 
-    titles = [name for name in titles if name in lines]
+    titles = [name for name in titles if name in lines and not _may_be_customers(lines, name)]
     fitting = [] if is_named else _columns_of_items(lines, candidates, titles)
     item = _best_of_items(lines, fitting, titles) if fitting else candidates[0]
     finder.taken.append(item)
@@ -168,7 +168,7 @@ def _first_lines(table: CodedTable, finder: ColumnFinder, names: Iterable[str]) 
 
 
 def _columns_of_items(lines: pl.DataFrame, candidates: list[str], titles: list[str]) -> list[str]:
-    """Return the candidates whose values may be items, or failing those the descriptions."""
+    """Return the candidates whose values may be items, or failing those the titles."""
     candidates = [name for name in candidates if name in lines]
 
     def may_be_items(name: str) -> bool:
@@ -181,11 +181,12 @@ def _columns_of_items(lines: pl.DataFrame, candidates: list[str], titles: list[s
             _values_each(lines, name, other) == 1 for other in others
         )
 
-    # A mere name is the customer's, unless it differs within an order.
-    descriptions = (
-        name for name in titles if bare_key(name) != "name" or _values_each(lines, _ORDER, name) > 1
-    )
-    return list(filter(may_be_items, candidates)) or list(filter(may_be_items, descriptions))
+    return list(filter(may_be_items, candidates)) or list(filter(may_be_items, titles))
+
+
+def _may_be_customers(lines: pl.DataFrame, name: str) -> bool:
+    """Say whether the column is a mere `name` that never differs within an order."""
+    return bare_key(name) == "name" and _values_each(lines, _ORDER, name) <= 1
 
 
 def _share_counting(lines: pl.DataFrame, name: str) -> float:
@@ -212,8 +213,9 @@ def _best_of_items(lines: pl.DataFrame, names: list[str], titles: list[str]) -> 
         return best
     is_title = best in titles and 2 * lines[best].str.contains(r"\p{L}{3}").sum() > lines[best].count()
     for code in sorted(codes, key=_is_sku, reverse=True):
-        splits = _values_each(lines, best, code) > 1
-        merged = _values_each(lines, code, best)
+        pairs = lines.filter(pl.struct(best, code).is_duplicated() | (len(lines) < _FEWEST))  # less any typos
+        splits = _values_each(pairs, best, code) > 1
+        merged = _values_each(pairs, code, best)
         is_better = (splits and _is_sku(code)) or (is_title and code in filled and (splits or merged > 1))
         if is_better and merged <= _MOST_TITLES:
             return code

@@ -17,6 +17,7 @@ from mmnl_cli.tables.roles import (
     COSTS,
     NO_COLUMN,
     columns_called,
+    guess_column,
     report_column,
     sure_columns,
     usual_names,
@@ -71,16 +72,17 @@ class TillColumns:
 def read_export(sources: list[TableInput], options: TransactionOptions) -> CodedTable:
     """Read every column that a flag names or that may have a role, with a row for each line.
 
-    No column has a role yet, so this is the place for any step that reshapes the export or adds columns.
+    No column has a role yet, so this is the place for any step that reshapes the export or cleans its cells.
     """
     named = [*options.named_columns().values(), *(column for column, _ in options.where)]
     roles = [*_OF_A_LINE, *_OF_AN_ORDER, *(COSTS if options.revenues is not None else ())]
     batches = export_batches(sources, options, [*named, *further_names(options)], roles, with_units=True)
     lines = (_with_a_row_for_each_line(batch, named, options) for batch in batches)
     table = CodedTable.read(lines, describe(sources), [*named, *_CUSTOMER_FIELDS, *vendor_headers(*roles)])
-    if any(entries.dtype == pl.Struct for entries in table.dictionaries.values()):
+    headers = table.rows.columns_found
+    if guess_column(list(table.dictionaries), "order lines") and not guess_column(headers, "item"):
         table = replace(table, rows=replace(table.rows, lacking={}))  # records leave out their empty fields
-    noise = vendor_of(table.rows.columns_found).noise
+    noise = vendor_of(headers).noise
     cleaned = {
         header: table.dictionaries[header].str.replace_all(pattern, "")
         for name, pattern in noise.items()

@@ -62,7 +62,7 @@ RETITLED = pl.when(ROW < 40).then(NAME).otherwise(NAME + " de luxe")
         ({"SKU": pl.when(ROW % 7 > 0).then(CODE).otherwise(pl.lit("N/A")), "Description": NAME}, BY_CODE),
         ({"SKU": pl.when(NAME != "Bowl").then(CODE), "Item Name": NAME}, {"MAT": 28, "LEAD": 28, "Bowl": 28}),
         ({"SKU": pl.when(NAME == "Bowl").then(CODE), "Item Name": NAME}, BY_NAME),
-        ({"Item": NAME, "SKU": CODE}, BY_NAME),
+        ({"Item": NAME, "SKU": pl.when(ROW != 5).then(CODE).otherwise(pl.lit("typo"))}, BY_NAME),
         ({"Item": NAME, "SKU": pl.lit("0")}, BY_NAME),
         ({"Item": NAME, "Barcode": CODE + (ROW % 4).cast(pl.String)}, BY_NAME),
         ({"SKU": CODE, "Variant": RETITLED}, BY_CODE),
