@@ -66,7 +66,12 @@ More examples:
         callback=_caps,
         help="At most K items of this category. Repeatable.",
     ),
-    click.option("--stock", metavar="FILE", type=FILE, help="What is in stock: item, and optionally type."),
+    click.option(
+        "--stock",
+        metavar="FILE",
+        type=FILE,
+        help="What is in stock: item, and optionally type, group or store.",
+    ),
     click.option("--skip-bought", is_flag=True, help="Leave out what a type has bought before."),
     click.option("--skip-doubtful", is_flag=True, help="Leave out items with few sales, or no recent one."),
 )

@@ -77,7 +77,8 @@ class Profiles:
             changed = {name: f"{name} (changed)" for name in _changed(before, later, model)}
             later = later.with_frame(later.frame.with_columns(pl.col("item").replace(changed)))
             model = _with_profiles(model, later)
-            second = _with_revenues(later)
+            with quietly():  # the first table has said what it took for the revenue
+                second = _with_revenues(later)
         return cls(model, first, second, prices, changed, are_products)
 
 

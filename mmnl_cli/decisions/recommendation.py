@@ -110,14 +110,9 @@ class Recommendation:
         if options.for_groups:
             self._shop.require_no_purchase()
 
-        audience = _types(model, catalogue, options) if members is None else members
-        self._members = self._visitors = self._shop.visitors(audience, stock)
-        if options.for_groups:
-            with quietly():
-                self._visitors = self._shop.visitors(audience, stock, divided=True)
-        for visitors in self._members, self._visitors:
-            if visitors.stocked is not None and stock is None and not options.one_for_all:
-                visitors.stocked[:, self._shop.catalogue.named(options.include)] = True
+        self._audience = _types(model, catalogue, options) if members is None else members
+        self._stock = stock
+        self._visitors = self._find_visitors(divided=options.for_groups)
         self._tally = PlanTally(self._shop, self._visitors, self._draws)
         mark_unseen = options.for_groups or options.types is not None or len(catalogue.types) > 0
         details = item_details(self._shop) if options.details else None
@@ -130,6 +125,13 @@ class Recommendation:
     def report(self) -> Report:
         """Set the plan beside its baselines, which can take about as long as making it did."""
         return plan_report(self._tally, self._options.one_for_all, self._threads)
+
+    def _find_visitors(self, *, divided: bool) -> Visitors:
+        """Place the audience in its stores. A plan of a store's own brings any included item into it."""
+        visitors = self._shop.visitors(self._audience, self._stock, divided=divided)
+        if visitors.stocked is not None and self._stock is None and not self._options.one_for_all:
+            visitors.stocked[:, self._shop.catalogue.named(self._options.include)] = True
+        return visitors
 
     def _for_types(self) -> Iterator[pl.DataFrame]:
         """Yield a category and a block of types at a time, and warn at the end."""
@@ -206,8 +208,10 @@ class Recommendation:
 
     def _for_members(self, ranges: list[Range]) -> Iterator[pl.DataFrame]:
         """Yield a row for each type of each group, with what the group's assortment earns from it."""
+        with quietly():
+            members = self._find_visitors(divided=False)
         for category in self._shop.each_category("Writing"):
-            groups = self._offering(ranges, category, self._members)
+            groups = self._offering(ranges, category, members)
             for name, group, found in zip(self._visitors.rows_by_group, groups, ranges, strict=True):
                 for rows in group.blocks(category.limits.max_size):
                     block = group.among(rows)

@@ -163,3 +163,11 @@ def test_a_fit_records_the_ranges_and_forecasts_what_the_chain_sold(tmp_path):
     lately = log.filter(pl.col("time") >= 30)["choice"]
     assert change["revenue_before"].sum() == pytest.approx(lately.is_not_null().mean(), rel=0.05)
     assert mmnl_cli.fit(log, method="pooled").stores is None
+
+
+def test_a_nested_plan_has_one_row_for_each_type():
+    chain = Chain(1, 0.4)
+    plan = mmnl_cli.recommend(chain.model, chain.revenues, one_for_all=True, nested=True)
+    assert plan["type"].to_list() == labels("t", TYPES)
+    for items, store in zip(plan["assortment"], chain.visits.argmax(axis=1), strict=True):
+        assert chain.stocked[store, [int(item[1:]) for item in items]].all()
