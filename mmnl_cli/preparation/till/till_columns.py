@@ -1,10 +1,12 @@
 """Reading a till's export, and finding which column has which role. `money` finds units and money."""
 
 import logging
+import shlex
 from dataclasses import dataclass, replace
 
 import polars as pl
 
+from mmnl_cli.errors import MissingColumn
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import ColumnFinder, export_batches
 from mmnl_cli.preparation.joins import further_names
@@ -18,6 +20,7 @@ from mmnl_cli.tables.roles import (
     NO_COLUMN,
     columns_called,
     guess_column,
+    holds,
     report_column,
     sure_columns,
     usual_names,
@@ -25,7 +28,7 @@ from mmnl_cli.tables.roles import (
     vendor_of,
     warn_of_unused,
 )
-from mmnl_cli.tables.scalar_cells import is_missing, trimmed
+from mmnl_cli.tables.scalar_cells import first, flags_or_null, is_missing, trimmed
 from mmnl_cli.tables.sources import TableInput, describe
 from mmnl_cli.tables.table import Table
 from mmnl_cli.tables.time_cells import parse_clock_times
@@ -75,7 +78,7 @@ def read_export(sources: list[TableInput], options: TransactionOptions) -> Coded
     No column has a role yet, so this is the place for any step that reshapes the export or cleans its cells.
     """
     named = [*options.named_columns().values(), *(column for column, _ in options.where)]
-    roles = [*_OF_A_LINE, *_OF_AN_ORDER, *(COSTS if options.revenues is not None else ())]
+    roles = [*_OF_A_LINE, *_OF_AN_ORDER, "chosen", *(COSTS if options.revenues is not None else ())]
     batches = export_batches(sources, options, [*named, *further_names(options)], roles, with_units=True)
     lines = (_with_a_row_for_each_line(batch, named, options) for batch in batches)
     table = CodedTable.read(lines, describe(sources), [*named, *_CUSTOMER_FIELDS, *vendor_headers(*roles)])
@@ -108,6 +111,7 @@ def find_columns(table: CodedTable, options: TransactionOptions) -> tuple[TillCo
     elif not options.needs_categories and not sample.has("category"):
         finder.named.setdefault("category", NO_COLUMN)  # it would change nothing in the log
 
+    _refuse_offers(sample, [*finder.taken, *options.features, *(column for column, _ in options.where)])
     item = find_item(table, finder, options.features)
     time, clock = _time_columns(table, finder, options)
     finder.taken += filter(None, [time, clock])
@@ -127,6 +131,20 @@ def find_columns(table: CodedTable, options: TransactionOptions) -> tuple[TillCo
         statuses=statuses,
     )
     return columns, finder
+
+
+def _refuse_offers(sample: Table, in_use: list[str]) -> None:
+    """Raise MissingColumn if the rows are offers, of which a column of yes and no marks those that sold."""
+    for name in sure_columns(sample, "chosen", in_use):
+        if name in sample.faults or not holds(sample.frame[name], "flags"):
+            continue
+        words = trimmed(sample.frame[name])
+        flags = flags_or_null(words)
+        if flags.any() and not flags.all():
+            raise MissingColumn(
+                f"{sample.name}: '{name}' says which offers were chosen, so its rows are not all sales. To "
+                f"keep those that are, add --where {shlex.quote(f'{name}={words[first(flags)]}')}."
+            )
 
 
 def _time_columns(

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.logs.layouts import sales_report_flags
+from mmnl_cli.logs.layouts import is_sales_report, sales_report_flags
 from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.messages import counted, listed, report_progress
 from mmnl_cli.preparation.coded_table import CodedTable
@@ -43,8 +43,6 @@ _GUEST = r"""(?ix) ^ (?: (?: guest | walk.?in | anonymous | unknown | cash | no 
 _GUEST_NUMBER = r"^(0+|-1|9{5,})$"
 _TIMES_AS_BUSY = 5  # as the median customer, before such a number is taken for guests
 _FEWEST_CUSTOMERS = 2  # beside the guests; with fewer, the types are groups, such as member and guest
-_FEWEST_REPORT_LINES = 100  # among fewer, it can be chance that no item sells twice at one time
-_MANY_UNITS = 5  # more than a shopper usually buys
 
 
 @dataclass(frozen=True)
@@ -167,7 +165,7 @@ def read_lines(sources: list[TableInput], options: TransactionOptions) -> tuple[
     if lines["store"].eq(len(store_ids)).any():
         store_ids = pl.concat([store_ids, pl.Series([NO_STORE])])
     lines = after_discounts(lines, rows.files)
-    is_report = not columns.basket and _is_sales_report(lines)
+    is_report = not columns.basket and is_sales_report(lines)
     if is_report:
         _warn_of_sales_report(rows.name, columns, money)
     dated = lines["time"].dtype.is_temporal()
@@ -447,24 +445,15 @@ def _filled_types(lines: pl.DataFrame, starts: pl.Series) -> pl.Series:
 # Reports of each period's sales, which have the columns of till lines but not their meaning
 
 
-def _is_sales_report(lines: pl.DataFrame) -> bool:
-    """Say whether an item has one line for each store and period, mostly of many units."""
-    if len(lines) < _FEWEST_REPORT_LINES or (lines["quantity"] >= _MANY_UNITS).sum() <= len(lines) / 2:
-        return False
-    time = lines["time"]
-    if time.dtype == pl.Datetime and (time != time.dt.truncate("1d")).any():
-        return False
-    return lines.n_unique(["store", "time", "item"]) == len(lines)
-
-
 def _warn_of_sales_report(name: str, columns: TillColumns, money: MoneyColumns) -> None:
     """Give the command that keeps the units, which in a report are all that tells a best seller."""
     price = money.money if money.kind == "price" else None
     flags = sales_report_flags(
         columns.time, columns.item.id, money.quantity, columns.store or columns.type, price
     )
-    logger.warning(
-        "%s looks like a report of each period's sales, not till lines. Here each line is one purchase, "
-        "whatever its '%s', so best sellers will look like any other item. To count the units, run:\n  %s",
-        *[name, money.quantity, shlex.join(["mmnl", "prepare", "sales", "FILE", *flags, "-o", "LOG"])],
+    finding = (
+        f"{name} looks like a report of each period's sales, not till lines. Here each line is one purchase, "
+        f"whatever its '{money.quantity}', so best sellers will look like any other item. Count the units "
+        "instead."
     )
+    logger.warning(DataError(finding, command=["prepare", "sales"], flags=flags))

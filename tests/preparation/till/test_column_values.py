@@ -189,6 +189,13 @@ def test_lines_that_only_look_like_no_sales(columns):
     assert counts(prepared(lines(SKU=CODE, **columns))) == BY_CODE
 
 
+def test_offers_that_were_not_chosen_are_no_sales():
+    frame = lines(SKU=CODE, Purchased=pl.when(NAME == "Mat").then(pl.lit("yes")).otherwise(pl.lit("no")))
+    with pytest.raises(DataError, match="--where Purchased=yes"):
+        prepared(frame)
+    assert counts(prepared(frame, where={"Purchased": "yes"})) == {"MAT": 28}
+
+
 def test_a_column_that_a_flag_claims_has_no_role_by_its_name():
     frame = lines(type=NAME, Customer=pl.col("Order ID") % 5 + 1)
     assert prepared(frame, item_col="type")["type"].n_unique() == 5
