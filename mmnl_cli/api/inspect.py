@@ -6,6 +6,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Any
 
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from mmnl_cli.api.calling import (
     AttributeOptions,
@@ -163,8 +165,8 @@ def _model_file(sources: Sequence[TableInput]) -> File | None:
         return None
     with first.open() as file:
         try:
-            return first if METADATA_KEY in pl.read_parquet_metadata(file) else None
-        except (pl.exceptions.PolarsError, OSError):
+            return first if METADATA_KEY.encode() in (pq.read_metadata(file).metadata or {}) else None
+        except (pa.ArrowException, OSError):
             return None
 
 

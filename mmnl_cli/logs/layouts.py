@@ -18,10 +18,24 @@ from mmnl_cli.messages import quietly
 from mmnl_cli.model.features import FeatureColumn
 from mmnl_cli.tables.discovery import expand
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.list_cells import LIST_SEPARATORS, has_marks, share_listed
+from mmnl_cli.tables.list_cells import LIST_SEPARATORS, has_marks, join_lists
 from mmnl_cli.tables.reading import read_batches
-from mmnl_cli.tables.roles import candidate_columns, columns_called, sure_columns, sure_names, usual_names
-from mmnl_cli.tables.scalar_cells import as_text, flags_or_null, is_text, parse_levels, trimmed
+from mmnl_cli.tables.roles import (
+    candidate_columns,
+    columns_called,
+    sure_columns,
+    sure_names,
+    usual_names,
+    vendor_of,
+)
+from mmnl_cli.tables.scalar_cells import (
+    as_text,
+    distinct_values,
+    flags_or_null,
+    is_text,
+    parse_levels,
+    trimmed,
+)
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table, TableOptions
 
@@ -47,7 +61,11 @@ _DAYS = ("date", "day", "datum")
 _AVAILABILITY = re.compile(r"avail|(?<![a-z])avl?(?![a-z])", re.IGNORECASE)  # but not travel or flavour
 _NO_ATTRIBUTE = re.compile(r"profile|instrument|^iv\d+$|ids$", re.IGNORECASE)  # as cbcTools and PyBLP have
 _WORD_FOR_ITEM = re.compile(r"(?i)(?<![a-z])(alt(ernative)?|opt(ion)?|concept|choice|profile)(?![a-z])")
+_SEPARATOR = f"[{LIST_SEPARATORS}]"
+_FLAGS = r"^\[?[01] ?[|,]"  # a list with a 0 or a 1 for each item
 _SAMPLE_ROWS = 20_000
+_FEW_ROWS = 50  # for evidence that is weighed for every pair of columns
+_MOST_NAMES = 100  # of events
 _MOST = 0.9  # of the rows, so that a few mistakes do not hide the layout
 _RARE = 0.005  # of the answers: a code for "unknown" rather than for no purchase
 _FEWEST_REPORT_LINES = 100  # among fewer, it can be chance that no item sells twice at one time
@@ -90,6 +108,10 @@ class Sample:
         named = [self.named[role] for role in roles if role in self.named]
         return named or candidate_columns(self.table, *roles, taken=self.named.values())
 
+    def likeliest(self, *roles: str) -> str | None:
+        """Return the first of the `columns`, if there is one."""
+        return next(iter(self.columns(*roles)), None)
+
     def plain_columns(self, *roles: str) -> list[str]:
         """Return those of the `columns` that hold text or numbers."""
         return [name for name in self.columns(*roles) if name in self.text]
@@ -119,13 +141,16 @@ def require_log(
             "belongs. Add --nested to mmnl recommend."
         )
     named = {role: name for role, name in needed.items() if name != role}
-    sample = (
-        Sample.read([expand(sources)[table.files[0]]], options, named) if sources else Sample(table, named)
-    )
-    cause = f"{table.name} has no column '{needed[missing[0]]}'. {sample.table.list_columns()}"
+    for role, name in named.items():
+        table.column(name, flag=f"--{role}-col")
+    files = expand(sources) if sources else []
+    sample = Sample.read([files[table.files[0]]], options, named) if files else Sample(table, named)
+    cause = f"{table.name} has no column '{missing[0]}'. {sample.table.list_columns()}"
     if "assortment" in missing and (advice := advise(sample)):
         raise advice.error(cause)
-    columns = {role: next(iter(sample.columns(role)), None) for role in needed}
+    if missing == ["type"] and need_choice and (advice := _lists(sample)):
+        raise advice.error(cause)
+    columns = {role: sample.likeliest(role) for role in needed}
     if all(columns.values()):
         raise DataError(f"{cause} It seems to be a log under other names.", flags=_column_flags(columns))
     if "assortment" in missing:
@@ -135,11 +160,13 @@ def require_log(
             "mmnl prepare events."
         )
     role = next(role for role in missing if not columns[role])
-    sample.table.column(needed[role], flag=f"--{role}-col")
+    sample.table.column(role, flag=f"--{role}-col")
 
 
 def advise(sample: Sample) -> Advice | None:
     """Say which layout the table has, if it shows one. Those that take most evidence are tried first."""
+    if _has_only_sales(sample) and (advice := _sales(sample)):
+        return advice
     cases = _find_cases(sample)
     return (
         _events(sample)
@@ -184,38 +211,44 @@ def _events(sample: Sample) -> Advice | None:
     header = pl.Series(sample.table.columns_found)
     if len(header) == len(_MIND_COLUMNS) and has_marks(header.tail(1)):
         return Advice(finding, "events", ["--columns", ",".join(_MIND_COLUMNS)])
-    if any(map(has_marks, sample.text.head(100))):
+    if any(map(has_marks, sample.text.head(_FEW_ROWS))):
         return Advice(finding, "events")
-    if not sample.columns("time", "case"):
-        return None
     kinds = sample.plain_columns("event")
+    has_times = bool(sample.columns("time"))
     fields = [path for path in sample.table.nested_names() if path.endswith(".type")]  # as Snowplow's
     for name in [*kinds, *sample.text.columns, *fields]:
-        values = sample.table.column(name)
-        if is_text(values) and (flags := event_flags(values.drop_nulls().unique().head(100).to_list())):
+        if (name in kinds or has_times) and (flags := event_flags(_distinct(sample.table.column(name)))):
             return Advice(finding, "events", flags)
-    impressions = columns_called(sample.table.columns_found, ["impressions"])
-    if impressions and sample.columns("clicked items", "chosen"):
+    clicks = [sample.table.column(name) for name in sample.columns("clicked items", "chosen")]
+    are_parallel = any(
+        cells.dtype.is_nested() or as_text(cells).str.contains(_FLAGS).any() for cells in clicks
+    )
+    if sample.columns("shown items") and clicks and (kinds or are_parallel):
         prices = columns_called(sample.table.columns_found, ["price", "prices"])
         return Advice(finding, "events", ["--feature", "price"] if prices else [])
-    # Some tills have an "event type" too, which tells payments from refunds.
-    is_till = sample.columns("quantity") and not columns_called(kinds, ["event", "eventname"])
-    return Advice(finding, "events") if kinds and sample.columns("time") and not is_till else None
+    return Advice(finding, "events") if kinds and has_times else None
+
+
+def _distinct(cells: pl.Series) -> list[str]:
+    """Return a column's first distinct words."""
+    return distinct_values(cells).head(_MOST_NAMES).to_list() if is_text(cells) else []
 
 
 def _lists(sample: Sample) -> Advice | None:
     """Recognise a log under other names, by a column whose values are members of another's lists."""
-    rows = sample.table.frame.head(200)
-    text = sample.text.head(200)
-    separated = (cells for cells in text if cells.str.contains(f"[{LIST_SEPARATORS}]").any())
-    lists = [*separated, *(cells for cells in rows if cells.dtype == pl.List(pl.String))]
-    choices = dict.fromkeys([*sample.plain_columns("choice"), *text.columns])
-    for choice, offers in itertools.product(choices, lists):
-        separators = [None] if offers.dtype.is_nested() else LIST_SEPARATORS
-        shares = (share_listed(text[choice], offers, separator) for separator in separators)
-        if choice == offers.name or text[choice].n_unique() < 2 or max(shares) < _MOST:
+    text = sample.text.head(_FEW_ROWS)
+    nested = (cells for cells in sample.table.frame.head(_FEW_ROWS) if isinstance(cells.dtype, pl.List))
+    members = {
+        cells.name: [{one.strip("[]'\" ") for one in re.split(_SEPARATOR, cell or "")} for cell in cells]
+        for cells in (*text, *map(join_lists, nested))
+        if cells.str.contains(_SEPARATOR).any()
+    }
+    choices = {name: text[name].to_list() for name in [*sample.plain_columns("choice"), *text.columns]}
+    for (choice, cells), (offers, rows) in itertools.product(choices.items(), members.items()):
+        are_listed = [cell in row for cell, row in zip(cells, rows, strict=True) if cell]
+        if choice == offers or sum(are_listed) <= _MOST * len(are_listed) or len(set(cells)) < 2:
             continue
-        columns = {"choice": choice, "assortment": offers.name}
+        columns = {"choice": choice, "assortment": offers}
         if types := sample.columns("type"):
             flags = _column_flags({"type": types[0], **columns})
             return Advice("It seems to be a log under other names.", None, flags)
@@ -275,7 +308,7 @@ def _find_cases(sample: Sample) -> _Cases | None:
 def _long(sample: Sample, cases: _Cases) -> Advice:
     text = sample.text
     group = cases.key if cases.fit else pl.lit(0)
-    available = next(iter(sample.plain_columns("available")), None)
+    available = sample.likeliest("available")
     marks = sure_columns(sample.table, "no purchase")
     used = [*cases.key, cases.item, cases.answer, available, *marks, *sample.named.values()]
     varies = text.select((pl.all().n_unique().over(group) > 1).any()).row(0, named=True)
@@ -303,16 +336,15 @@ def _long(sample: Sample, cases: _Cases) -> Advice:
             finding += f" The item '{blank}' has no attributes, and is taken for no purchase."
         offers = text.filter(pl.col(item) != (blank or ""))
         gaps = offers.group_by(item).agg(pl.col(attributes).is_null().mean()).drop(item).to_numpy()
-        if (
-            gaps.any() and (gaps % 1 == 0).all()
-        ):  # an item never has some attribute, as a car has no timetable
+        if gaps.any() and (gaps % 1 == 0).all():  # an item never has an attribute, such as a car's timetable
             flags += ["--fill", "0"]
     return Advice(finding, "long", flags)
 
 
 def _describes_offers(cells: pl.Series) -> bool:
     """Say whether a column may be an attribute, and is no row number, id or remark."""
-    numbers_rows = cells.str.contains(r"^\d+$").all() and (cells.cast(pl.Float64).diff() == 1).mean() > _MOST  # type: ignore[operator]
+    steps = cells.cast(pl.Int64, strict=False).diff()
+    numbers_rows = (steps == 1).sum() > _MOST * len(cells)
     return not (numbers_rows or _NO_ATTRIBUTE.search(cells.name) or cells.null_count() > _MOST * len(cells))
 
 
@@ -377,7 +409,7 @@ def _wide(sample: Sample) -> Advice | None:
     ]
     available = available or next(filter(_is_price, with_gaps), None)  # what has no price is not on offer
 
-    columns = {"choice": choice, "type": next(iter(sample.columns("type")), None), "rank": ranking}
+    columns = {"choice": choice, "type": sample.likeliest("type"), "rank": ranking}
     flags = _column_flags(columns | {"available": available})
     for pattern in features:
         name = pattern_name(_WORD_FOR_ITEM.sub("", pattern)) or pattern_name(pattern)  # alt1_price is a price
@@ -400,10 +432,11 @@ def _find_answers(sample: Sample, patterns: Mapping[str, Mapping[str, str]]) -> 
     ordinary = [pattern for pattern in patterns if not _AVAILABILITY.search(pattern)]
     sets = Counter(tuple(patterns[pattern]) for pattern in ordinary or patterns if len(patterns[pattern]) > 1)
     named = sample.plain_columns("choice")
-    words = (cells.name for cells in sample.text if cells.str.contains(r"^\D").any())
-    for choice in [*named, *words]:
-        answers = sample.text[choice].drop_nulls().head(200).str.split_exact("|", 1).struct.field("field_0")
-        counts = Counter(answers)
+    words = {name_key(item) for items in sets for item in items if not item.isdigit()}
+    others = [cells.name for cells in sample.text if name_key(cells[0] or "") in words]
+    for choice in [*named, *others]:
+        answers = sample.text[choice].drop_nulls().head(_FEW_ROWS)
+        counts = Counter(answer.partition("|")[0] for answer in answers)
         hits = {
             items: sum(counts[cell] for cell in counts if item_named(cell, items, choice)) for items in sets
         }
@@ -434,6 +467,19 @@ def _codes(answers: pl.Series, items: Sequence[str]) -> tuple[str, list[str]]:
 
 
 # Till lines, and reports of each period's sales, which have their columns but not their meaning
+
+
+def _has_only_sales(sample: Sample) -> bool:
+    """Say whether there are units, money or receipts, and nothing that tells of what was not bought.
+
+    Among a till's many columns, some look like those of another layout by chance.
+    """
+    kinds = [sample.text[name] for name in sample.plain_columns("event")]
+    has_offers = any(sure_columns(sample.table, role) for role in ("chosen", "assortment"))
+    has_sales = vendor_of(sample.table.columns_found).identifying_headers or sample.columns(
+        "quantity", "units", "amount", "basket"
+    )
+    return bool(has_sales) and not has_offers and not any(event_flags(_distinct(names)) for names in kinds)
 
 
 def _sales(sample: Sample) -> Advice | None:

@@ -58,7 +58,7 @@ logger = logging.getLogger(__name__)
 
 PIECE_OFFERS = 500_000  # in each frame of the log
 
-_FEW = 0.02  # of the cases: mistakes, which do not change what a column is
+_FEW = 0.1  # of the cases
 _ORDINAL = r"(?i)^\s*(\d+)(?:st|nd|rd|th)(?: choice| place)?\s*$"  # as forms label the columns of a grid
 
 
@@ -166,7 +166,7 @@ def read_times(
         return None
     if cases is not None:
         differs = differs_within(table.cells(name), cases)
-        if cases.filter(differs).n_unique() > _FEW * cases.n_unique() and not is_named:
+        if in_many_cases(differs, cases) and not is_named:
             return None
         fix = "For a value of the offer, use --feature. Else correct it"
         screen.mark(differs, f"'{name}' differs within the case", fix)
@@ -177,6 +177,11 @@ def differs_within(values: pl.Series, cases: pl.Series) -> pl.Series:
     """Mark the values that differ from the first of their case."""
     frame = pl.DataFrame({"value": values, "case": cases})
     return frame.select(pl.col("value").ne_missing(pl.col("value").first().over("case"))).to_series()
+
+
+def in_many_cases(marks: pl.Series, cases: pl.Series) -> bool:
+    """Say whether more cases have a marked row than mistakes would explain."""
+    return cases.filter(marks).n_unique() > _FEW * cases.n_unique()
 
 
 # The columns that describe offers

@@ -21,6 +21,7 @@ from mmnl_cli.preparation.cases import (
     differs_within,
     distinct_ids,
     find_outside_option,
+    in_many_cases,
     read_cases,
     read_feature,
     read_ranks,
@@ -280,28 +281,27 @@ def _with_weights(
     A case has one weight, or else counts of buyers, which are 0 or empty where the offer was not chosen. Any
     other column is refused if the user named it, and if not is passed over: it may be what items weigh.
     """
+    cases = offers["case"]
+    varies = in_many_cases(differs_within(table.cells(name), cases), cases)
     numbers = table.parse(name, lambda cells, name: cells.as_numbers(cells.column(name)))
-    if not (is_named or numbers.count()) and differs_within(table.cells(name), offers["case"]).any():
+    if varies and not (is_named or numbers.count()):
         return offers  # such as "500 g"
-    weights = read_weights(table, name, screen)
-    unusable = (weights < 0) | (weights.is_null() & offers["chosen"])
-    differs = differs_within(weights, offers["case"]) & ~_with_their_cases(unusable, offers)
-    misplaced = _with_their_cases(differs, offers) & ~offers["chosen"] & (weights > 0)
-    if misplaced.any() and not is_named:
+    misplaced = _with_their_cases(differs_within(numbers, cases), offers) & ~offers["chosen"] & (numbers > 0)
+    if varies and misplaced.any() and not is_named:
         logger.warning(
             "%s: '%s' differs within cases, so it is not their weight, and is left out. If it describes the "
             "items, carry it with --feature %s, or rename it. If it counts buyers, add --chosen-col %s.",
             *[table.name, name, name, name],
         )
         return offers
+    weights = read_weights(table, name, screen)
+    screen.mark(
+        weights.is_null() & (offers["chosen"] | (not varies)), f"'{name}' has no number", "Fill it in"
+    )
     fix = f"If it counts buyers, add --chosen-col {name}. If it describes the offer, use --feature"
     screen.mark(misplaced, f"'{name}' differs within the case, and is not 0 for this unchosen offer", fix)
-    are_counts = (differs & ~_with_their_cases(misplaced, offers)).any()
-    if are_counts:
+    if varies:
         logger.info(COUNTS_BUYERS, name)
-    screen.mark(
-        weights.is_null() & (offers["chosen"] | (not are_counts)), f"'{name}' has no value", "Fill it in"
-    )
     return offers.with_columns(weights.fill_null(0))
 
 

@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.tables.header import path_starts
+from mmnl_cli.tables.json_structure import find_excess
 from mmnl_cli.tables.scalar_cells import (
     BadCell,
     as_text,
@@ -165,12 +166,10 @@ def possible_separators(cells: pl.Series, ids: pl.Series, marks: str = LIST_SEPA
     return [mark for mark in present if not ids.str.contains(mark, literal=True).any()]
 
 
-def share_listed(members: pl.Series, cells: pl.Series, separator: str | None) -> float:
-    """Return the share of the `members` that are in their row's list. Text is split at the `separator`."""
-    lists = cells.str.split(separator) if separator else cells
-    rows = pl.DataFrame({"member": members, "list": lists}).drop_nulls()
-    is_listed = pl.col("list").list.eval(pl.element().str.strip_chars()).list.contains(pl.col("member"))
-    return float(rows.select(is_listed.mean()).item() or 0)
+def _share_listed(members: pl.Series, cells: pl.Series, separator: str) -> float:
+    """Return the share of the `members` that are in their row's list, if that has this separator."""
+    elements = pl.lit(cells).str.split(separator).list.eval(pl.element().str.strip_chars())
+    return float(pl.select(elements.list.contains(pl.lit(members)).mean()).item() or 0)
 
 
 def has_marks(cells: pl.Series) -> bool:
@@ -190,7 +189,7 @@ def _separator(text: pl.Series, members: pl.Series | None) -> str | None:
         marks = [
             mark for mark in LIST_SEPARATORS + RARE_SEPARATORS if cells.str.contains(mark, literal=True).any()
         ]
-        shares = {mark: share_listed(ids, cells, mark) for mark in marks}
+        shares = {mark: _share_listed(ids, cells, mark) for mark in marks}
         best = max(shares, key=shares.__getitem__, default=None)
         if best and shares[best] > max(0.5, (ids == cells).sum() / len(ids)):
             return best
@@ -295,6 +294,10 @@ def as_records(values: pl.Series) -> pl.Series:
     if not values.cast(pl.String).str.contains(_OPENS_RECORD).any():
         return values
     text = trimmed(values).set(is_missing(values), None)
+    cells = text.fill_null("")
+    if excess := find_excess(cells.str.join("").item().encode()):
+        position, fault = excess
+        raise BadCell(first(cells.str.len_bytes().cum_sum() > position), fault)
     try:
         return text.str.json_decode(infer_schema_length=None)
     except pl.exceptions.PolarsError:

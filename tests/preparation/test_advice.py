@@ -248,6 +248,27 @@ LAYOUTS = {
     "Trivago": (offers(trivago, 2), expected(TEAS, none=False, price=PRICES)),
     "MIND": ("".join(map(mind, range(TASKS))), expected(TEAS)),
     "till lines": (tasks(till_line), expected(TEAS, none=False)),
+    "till lines with many columns": (
+        tasks(till_line).with_columns(
+            pl.lit("2026-03-02").alias("Paid at"),
+            pl.lit("2026-03-02").alias("Refunded at"),
+            Payment=pl.lit("paid"),
+            Town=pl.col("Customer ID"),
+            Address=pl.format("1 High Street, {}", "Customer ID"),
+            Rank=pl.col("Receipt") % 3,
+        ),
+        expected(TEAS, none=False),
+    ),
+    "parallel clicks": (
+        tasks(
+            lambda task: {
+                "user": PEOPLE[task],
+                "items": "|".join(TEAS),
+                "clicked": "|".join(str(int(PICKS[task] == place)) for place in range(3)),
+            }
+        ),
+        expected(TEAS),
+    ),
     "orders with records": ("".join(map(order, range(TASKS))), expected(TEAS, none=False)),
     "a log with no customers": (
         tasks(lambda task: {"Nights": 2, "Booked": TEAS[forced(task)], "Rooms seen": "|".join(TEAS)}),
