@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
 
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.errors import DataError
@@ -46,6 +45,7 @@ from mmnl_cli.model.attribute_effects import Encoding
 from mmnl_cli.model.attribute_table import AttributeTable, read_attribute_tables
 from mmnl_cli.model.cold_start import with_new_ids
 from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_columns
+from mmnl_cli.tables.locations import remove
 from mmnl_cli.tables.output_files import is_stream
 from mmnl_cli.tables.sources import TableInput, describe
 
@@ -57,6 +57,14 @@ ESTIMATORS: dict[str, Callable[[Problem], Estimate]] = {
     "pooled": fit_pooled,
     "mle": fit_mle,
 }
+
+
+class IdleFeature(DataError):
+    """A feature whose effect the log cannot show. `feature` is its name, as it was given to --feature."""
+
+    def __init__(self, message: str, feature: str) -> None:
+        super().__init__(message)
+        self.feature = feature
 
 
 @dataclass
@@ -87,7 +95,7 @@ class Checkpoints:
             return
         with suppress(DataError, OSError):
             if Model.load(self.path).info.get("checkpoint"):
-                Path(self.path).unlink()
+                remove(self.path)
 
 
 def fit_model(
@@ -231,14 +239,17 @@ def _check_identified(summary: LogSummary, init: Model | None) -> None:
         if summary.counts.features.within[index] == 0:
             cause = f"{place}: this feature never varies within an assortment"
             if not summary.no_purchase:
-                raise DataError(f"{cause}, so it cannot explain a choice. Drop --feature {feature}.")
+                raise IdleFeature(
+                    f"{cause}, so it cannot explain a choice. Drop --feature {feature}.", column.name
+                )
             if summary.counts.largest > 1:
                 logger.warning("%s, so it can explain only whether anything is bought.", cause)
         if summary.fixed_for_items[index]:
-            raise DataError(
+            raise IdleFeature(
                 f"{place}: this feature is fixed for each item, so its effect cannot be told from the "
                 f"item's intercept. Drop --feature {feature} and give it in --item-attributes, or add "
-                "observations in which it changes."
+                "observations in which it changes.",
+                column.name,
             )
 
 
