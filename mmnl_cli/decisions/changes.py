@@ -1,7 +1,6 @@
 """The change that `whatif` is asked about, checked and turned into a scenario before and one after."""
 
 import logging
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple, Self
@@ -27,6 +26,7 @@ from mmnl_cli.decisions.scenarios import (
 from mmnl_cli.decisions.shop import Category, Shop, require_among
 from mmnl_cli.decisions.side_tables import feature_column, price_column, read_catalogue
 from mmnl_cli.decisions.table_checks import (
+    MONEY,
     STRAY_PRICE,
     known_prices,
     refuse_conflicts,
@@ -50,7 +50,6 @@ logger = logging.getLogger(__name__)
 _FAR = 1.25
 _IMPLAUSIBLE = 5.0  # more likely a slip of the unit or the point
 
-_MONEY = re.compile(r"price|preis|pri[xj]|precio|cost|margin|revenue|discount|change|%", re.IGNORECASE)
 
 Prices = Mapping[str, float]
 
@@ -196,7 +195,7 @@ def _refuse_other_terms(table: Table, model: Model, *prices: str | None) -> None
     features = [one.column for one in feature_columns(model) if one.column not in price_columns(model)]
     unused = list(filter(table.has, features))
     if not any(prices):
-        unused += filter(_MONEY.search, unread_columns(table, model, []))
+        unused += filter(MONEY.search, unread_columns(table, model, []))
     if unused:
         raise DataError(
             f"{table.name} sets '{unused[0]}', and has no column 'revenue'. Add one, or for new prices alone "

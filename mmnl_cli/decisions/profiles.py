@@ -4,6 +4,7 @@ They turn the tables of `whatif` into revenues tables, and give the model an ite
 its attributes, or, where a survey's alternatives were only numbered, by its features alone.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -30,6 +31,7 @@ from mmnl_cli.tables.table import Table, TableOptions
 
 _NAMES = ("profile", "profilename", "scenario", "competitor", "offer", "model")
 _NUMBERED = r"^(\D*\d{1,2}|(\w+[\W_])?[A-Za-z])$"  # 1, alt2, B, Option C
+_AMOUNT = r"\d(?:[\d.,]*\d)?"
 _ALWAYS = 0.9  # of the tasks
 
 
@@ -133,9 +135,15 @@ def _named(table: Table, model: Model) -> Table:
 
 
 def _price_in(table: Table) -> str | None:
-    return next(
-        (name for name in likeliest_prices(table.frame.columns) if holds(table.frame[name], "numbers")), None
-    )
+    names = likeliest_prices(table.frame.columns)
+    return next((name for name in names if as_text(table.frame[name]).str.contains(_AMOUNT).all()), None)
+
+
+def _prices(table: Table, column: str) -> pl.Series:
+    """Read prices, which a survey may have shown as `$125 per day`."""
+    if holds(table.frame[column], "numbers"):
+        return table.numbers(column)
+    return table.as_numbers(table.frame[column].str.extract(_AMOUNT, 0))
 
 
 def _with_revenues(table: Table) -> Table:
@@ -143,7 +151,7 @@ def _with_revenues(table: Table) -> Table:
     if table.has("revenue") or sure_columns(table, "revenue"):
         return table
     price_col = _price_in(table)
-    revenues = table.numbers(report_column(price_col, "revenue", table)) if price_col else 1.0
+    revenues = _prices(table, report_column(price_col, "revenue", table)) if price_col else 1.0
     return table.with_frame(table.frame.with_columns(revenue=revenues))
 
 
@@ -163,9 +171,16 @@ def _edited(table: Table, edits: Table, model: Model, flag: str) -> Table | None
     require_among(columns["item"], table.frame["item"], flag, unlisted, "Give all columns for a new one.")
     cells = pl.DataFrame({name: as_text(one) for name, one in columns.items()})
     texts = table.frame.with_columns(as_text(table.frame[name]) for name in columns)
+    if (
+        price_col in columns
+        and holds(columns[price_col], "numbers")
+        and not holds(texts[price_col], "numbers")
+    ):
+        start, end = re.split(_AMOUNT, texts[price_col][0], maxsplit=1)  # the words that the others have
+        cells = cells.with_columns((start + pl.col(price_col) + end).alias(price_col))
     edited = table.with_frame(texts.update(cells, on="item"))
     if price_col and (unedited := sure_columns(table, "revenue", taken=columns)):
-        revenues = table.numbers(unedited[0]) + edited.numbers(price_col) - table.numbers(price_col)
+        revenues = table.numbers(unedited[0]) + _prices(edited, price_col) - _prices(table, price_col)
         edited = edited.with_frame(edited.frame.with_columns(revenues))
     return edited
 

@@ -43,9 +43,10 @@ _WRITTEN = (  # by recommend and reprice
         "binding_limit",
     ),
 )
+MONEY = re.compile(r"price|preis|pri[xj]|precio|cost|margin|revenue|discount|change|%", re.IGNORECASE)
 _DESCRIPTIVE = re.compile(
     r"""(?x) ^ (column1|unnamed0|indexlevel0|index|row|grams|ml|g|kg|l|oz|zip|age|year|line)? $
-    | (id|no|number|code|key|name|date|barcode|ean|upc|gtin|ean13|phone) $
+    | ((?<!val)id|no|number|code|key|name|date|barcode|ean|upc|gtin|ean13|phone) $
     | size | weight | grams | volume | length | width | height | depth | pack | brand | colou?r | supplier
     | vendor | aisle | note | comment | description | created | updated | organic | vegan | rating
     """
@@ -97,7 +98,7 @@ def unread_columns(table: Table, model: Model, taken: Collection[str | None]) ->
         column.name
         for column in table.frame
         if name_key(column.name) not in known
-        and not _DESCRIPTIVE.search(bare_key(column.name))
+        and (MONEY.search(column.name) or not _DESCRIPTIVE.search(bare_key(column.name)))
         and _could_instruct(column)
     ]
 

@@ -27,7 +27,7 @@ def utilities(profiles):
     return (brands + (profiles["wifi"] == "yes") - 0.6 * profiles["price"]).to_numpy()
 
 
-def survey(layout, *, none=True):
+def survey(layout, *, none=True, shown_as="price"):
     random = np.random.default_rng(0)
     shown = random.random((8000, len(DESIGN))).argsort(axis=1)[:, :3]
     values = np.column_stack([utilities(DESIGN)[shown], np.full(len(shown), 0 if none else -np.inf)])
@@ -36,7 +36,9 @@ def survey(layout, *, none=True):
     log = pl.DataFrame({"type": "all", "assortment": ids.tolist(), "chosen": chosen})
     log = log.select("type", "assortment", choice=pl.col("assortment").list.get("chosen", null_on_oob=True))
     if layout == "attributes":
-        return mmnl_cli.fit(log, method="pooled", item_attributes=DESIGN.with_row_index("item"))
+        return mmnl_cli.fit(
+            log, method="pooled", item_attributes=DESIGN.with_columns(shown_as).with_row_index("item")
+        )
     log = log.with_columns(pl.Series(one.name, one.to_numpy()[shown].tolist()) for one in DESIGN)
     return mmnl_cli.fit(log, method="pooled", features=DESIGN.columns)
 
@@ -85,6 +87,13 @@ def test_a_profile_is_launched(model):
 )
 def test_a_profile_gets_another_price(model, how):
     check(mmnl_cli.whatif(model, MARKET, **how), "after", MARKET.with_columns(price=pl.Series([2, 4, 2])))
+
+
+def test_a_price_may_be_written_as_the_survey_showed_it():
+    in_words = pl.format("${} per day", "price").alias("price")
+    model = survey("attributes", shown_as=in_words)
+    change = mmnl_cli.whatif(model, MARKET.with_columns(in_words), prices={"Ours": 2})
+    check(change, "after", MARKET.with_columns(price=pl.Series([2, 4, 2])))
 
 
 @pytest.mark.parametrize("layout", ["attributes", "features"])

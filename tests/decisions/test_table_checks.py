@@ -44,7 +44,9 @@ def test_new_prices_under_their_usual_headings(after, caplog):
     assert not caplog.text
 
 
-@pytest.mark.parametrize("column", ["price_change", "Discount %", "new cost", "cost", "new_margin"])
+@pytest.mark.parametrize(
+    "column", ["price_change", "Discount %", "Pack price update", "new cost", "cost", "new_margin"]
+)
 def test_other_terms_are_not_taken_for_a_plan(column):
     with pytest.raises(DataError, match=f"sets '{column}'"):
         mmnl_cli.whatif(MODEL, REVENUES, after=table(f"item,{column}/jam,10"))
