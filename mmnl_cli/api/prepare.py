@@ -12,10 +12,10 @@ from mmnl_cli.logs.layouts import Sample, advise
 from mmnl_cli.preparation.clickstream.event_tables import EventOptions
 from mmnl_cli.preparation.events import prepare_events
 from mmnl_cli.preparation.long import LongOptions, prepare_long
-from mmnl_cli.preparation.sales import SalesLog, prepare_sales
+from mmnl_cli.preparation.sales import prepare_sales
 from mmnl_cli.preparation.sales_table import SalesOptions
 from mmnl_cli.preparation.till.till_options import TransactionOptions
-from mmnl_cli.preparation.transactions import TransactionLog, prepare_transactions
+from mmnl_cli.preparation.transactions import ShelfLog, prepare_transactions
 from mmnl_cli.preparation.wide import WideOptions, prepare_wide
 from mmnl_cli.tables.output import Destination, saved_with
 from mmnl_cli.tables.sources import TableInput, as_list
@@ -88,7 +88,7 @@ def _sales(request: SalesRequest) -> pl.DataFrame:
 def _with_revenues(
     request: TransactionsRequest | SalesRequest,
     side_tables: Sequence[TableInput | None],
-    make_log: Callable[[list[TableInput]], TransactionLog | SalesLog],
+    make_log: Callable[[list[TableInput]], ShelfLog | ShelfLog],
 ) -> pl.DataFrame:
     """Deliver the log, and any revenues table with it: both or neither."""
     sources = request.checked_sources(*side_tables)

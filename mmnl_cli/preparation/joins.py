@@ -5,7 +5,6 @@ the export's own. A table of promotions says what held on which days, also for t
 So it becomes a `Feature`, which can be asked about any offer.
 """
 
-import difflib
 import logging
 import shlex
 from collections.abc import Sequence
@@ -33,7 +32,7 @@ from mmnl_cli.tables.roles import (
     sure_names,
     usual_names,
 )
-from mmnl_cli.tables.scalar_cells import first
+from mmnl_cli.tables.scalar_cells import first, nearest_id
 from mmnl_cli.tables.sources import TableInput, describe
 from mmnl_cli.tables.table import Table
 
@@ -42,7 +41,6 @@ logger = logging.getLogger(__name__)
 _LOG_COLUMNS = ("time", "category", "store", "units", "weight", "samplingoffset", "perioddays")
 _LISTED = "promotion"  # the feature that says whether a table of promotions lists an offer
 _UNMATCHED = 0.05  # the share of the export's rows that may lack a match without a warning
-_MOST_COMPARED = 10_000  # ids, in search of a misspelt one
 
 _KEYS = ("item", "item name", "store", "period", "year", "start", "end")  # of a promotion
 _MONEY = ("price", "amount")
@@ -210,12 +208,12 @@ class _Side:
         unmatched = found.is_null() & theirs.to_series().is_not_null()
         if unmatched.sum() > _UNMATCHED * len(found):
             lacked = [export.table.ids(export.columns(key)[0])[first(unmatched)] for key in keys]
-            spare = self.table.ids(self.columns(keys[0])[0]).cast(pl.String).fill_null("")
-            row = _most_like(lacked[0] or "", spare.set(is_in_export, None))
+            own = self.table.ids(self.columns(keys[0])[0]).cast(pl.String).fill_null("")
+            row = own.index_of(nearest_id(lacked[0] or "", own.filter(~is_in_export).unique().sort())) or 0
             _complain(
                 f"{self.table.name} has no {key_names} for {unmatched.sum():,} of the "
                 f"{counted(len(found), 'row')} of {export.table.name}. It lacks {listed(lacked)}, "
-                f"and has '{spare[row]}' in {self.table.rows.place(row)}. Spell the ids alike, or add the "
+                f"and has '{own[row]}' in {self.table.rows.place(row)}. Spell the ids alike, or add the "
                 "missing rows.",
                 is_fatal=found.is_null().all(),
             )
@@ -278,12 +276,6 @@ class _Side:
                 is_fatal=spans.is_empty(),
             )
         return spans
-
-
-def _most_like(word: str, ids: pl.Series) -> int:
-    """Return the index of the id that is most like the word, or 0 if there is none."""
-    closest = difflib.get_close_matches(word, ids.drop_nulls().head(_MOST_COMPARED), n=1, cutoff=0)
-    return first(ids == closest[0]) if closest else 0
 
 
 def _complain(message: str, *, is_fatal: bool) -> None:

@@ -122,7 +122,7 @@ def read_values(table: CodedTable, name: str) -> pl.Series:
         return flags.cast(pl.Float64).gather(table.codes(name))
     if (text.str.len_chars() == 1).all() and text.str.contains("[A-Za-z]").any():  # codes, such as 1, 2 and A
         return table.ids(name)
-    return read_feature(table, name, [name], lenient=False)[0]
+    return read_feature(table, name, [name])[0]
 
 
 def own_values(table: CodedTable, name: str) -> pl.Series:
@@ -151,6 +151,8 @@ def around_sales(lines: pl.DataFrame, values: pl.Series) -> pl.DataFrame:
 
 def regular_values(offers: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
     """Return each `item`'s commonest value of these features among its offers at a full `price`."""
+    if not names:
+        return offers.select("item").clear()
     is_full = (pl.col("price") >= pl.median("price").over("item")).fill_null(True)
     return offers.filter(is_full).group_by("item").agg(map(commonest, names))
 

@@ -68,9 +68,8 @@ def read_periods(table: CodedTable, column: str) -> Periods:
             return Periods(dates.gather(table.codes(column)), length, are_ends=False)
     times = table.parse(column, _times)
     for year in columns_called(table.rows.frame.columns, usual_names("year"))[:1]:
-        years = table.numbers(year) if times.dtype.is_float() else None
-        if years is not None and (dates := _first_days(years, times, length)) is not None:
-            is_year = years.is_between(*_YEARS)
+        if times.dtype.is_float() and (dates := _first_days(table.numbers(year), times, length)) is not None:
+            is_year = table.numbers(year).is_between(*_YEARS)
             _refuse_unread(table.rows, table.cells(year), ~is_year)
             _refuse_unread(table.rows, table.cells(column), is_year & dates.is_null())
             return Periods(dates, length, are_ends=False)

@@ -7,8 +7,6 @@ A logit is then a Poisson regression, in which that number moves only the store'
 
 import logging
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
 
 import polars as pl
 
@@ -18,9 +16,10 @@ from mmnl_cli.preparation.offer_features import commonest, regular_values
 from mmnl_cli.preparation.periods import WEEK
 from mmnl_cli.preparation.sales_table import CELL, Sales, SalesOptions, read_sales_table
 from mmnl_cli.preparation.till.paid_prices import typical
-from mmnl_cli.preparation.till.regular_prices import prices_and_costs, with_margins
+from mmnl_cli.preparation.till.regular_prices import prices_and_costs, revenues_table
 from mmnl_cli.preparation.till.shelf_life import SalesCalendar, chance_of_gap
 from mmnl_cli.preparation.till.till_lines import ONE_STORE
+from mmnl_cli.preparation.transactions import ShelfLog
 from mmnl_cli.report.blocks import Report, Text
 from mmnl_cli.report.text import log_report
 from mmnl_cli.tables.sources import TableInput
@@ -28,8 +27,6 @@ from mmnl_cli.tables.sources import TableInput
 logger = logging.getLogger(__name__)
 
 _SHELF = ["time", "store", "category"]
-_FRAME_OFFERS = 2_000_000
-_DECIMALS = 4
 _NO_CATEGORY = "(none)"
 
 _NOTIONAL_VISITS = 100  # times the mean units of a store's busiest category
@@ -47,27 +44,7 @@ _NEIGHBOURS = 12  # periods, against which the first and the last are judged
 _PARTIAL = 0.8  # of the least of those
 
 
-@dataclass(frozen=True)
-class SalesLog:
-    """A log that holds each assortment once."""
-
-    observations: pl.DataFrame  # in order of time, with the number of each one's `shelf`
-    assortments: pl.DataFrame  # for each shelf: assortment, price and the features
-    revenues: pl.DataFrame | None
-
-    def frames(self) -> Iterator[pl.DataFrame]:
-        """Yield the log in frames of bounded size."""
-        sizes = self.assortments["assortment"].list.len().gather(self.observations["shelf"])
-        start = 0
-        for count in (sizes.cast(pl.Int64).cum_sum() // _FRAME_OFFERS).unique_counts():
-            report_progress(f"Writing the log: {start / len(sizes):.0%}")
-            rows = self.observations.slice(start, count)
-            offers = self.assortments[rows["shelf"]]
-            yield rows.select("type", "choice").hstack([*offers, *rows.drop("type", "choice", "shelf")])
-            start += count
-
-
-def prepare_sales(sources: list[TableInput], options: SalesOptions) -> SalesLog:
+def prepare_sales(sources: list[TableInput], options: SalesOptions) -> ShelfLog:
     """Make a log of a table with each item's units in each store and period."""
     sales = read_sales_table(sources, options)
     report_progress("Finding what was on offer")
@@ -99,7 +76,7 @@ def prepare_sales(sources: list[TableInput], options: SalesOptions) -> SalesLog:
     )
     log_report(lambda: _summary(offers))
     revenues = None if options.revenues is None else _revenues(offers, sales, features)
-    return SalesLog(observations, assortments, revenues)
+    return ShelfLog(observations, {}, assortments, revenues)
 
 
 def _ids(ids: pl.Series, codes: str) -> pl.Expr:
@@ -310,16 +287,10 @@ def _revenues(offers: pl.DataFrame, sales: Sales, features: dict[str, str]) -> p
     costs = ["cost"] if "cost" in offers and offers["cost"].count() else []
     lines = offers.select("item", "store", "day", *costs, amount="price", quantity=1.0)
     paid = pl.coalesce("^paid$", "price")
-    kept = offers.group_by("item").agg(kept=paid.dot("units") / pl.col("price").dot("units"))
-    table = prices_and_costs(lines, calendar).join(kept, on="item").sort("item")
-    table = table.with_columns(revenue=pl.col("price") * pl.col("kept").fill_nan(1).clip(upper_bound=1))
-    regular = table.select("item").join(regular_values(offers, list(features)), "item", maintain_order="left")
-    money = table.select(pl.col("revenue", "price", *costs).round(_DECIMALS))
-    table = sales.items[table["item"]].hstack(money)
-    if costs:
-        table = with_margins(table.with_columns(category=pl.coalesce("^category$", pl.lit(""))), sales.name)
-    table = table.select("item", "revenue", "price", *costs, *sales.items.columns[1:])
-    return table.with_columns(regular[key].alias(name) for key, name in features.items() if name not in table)
+    discount = 1 - paid.dot("units") / pl.col("price").dot("units")
+    discounts = offers.group_by("item").agg(discount=discount.fill_nan(0).clip(lower_bound=0))
+    usual = regular_values(offers, list(features)).rename(features)
+    return revenues_table(prices_and_costs(lines, calendar), discounts, sales.items, usual, sales.name)
 
 
 def _summary(offers: pl.DataFrame) -> Report:

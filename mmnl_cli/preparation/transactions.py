@@ -28,17 +28,15 @@ logger = logging.getLogger(__name__)
 
 _FRAME_OFFERS = 2_000_000
 _OF_A_SAMPLE = (OFFSET, "earlier_visits", "total_visits")
-_AFTER_OFFERS = ("time", "category", *_OF_A_SAMPLE, "store", "units", "weight")
+_AFTER_OFFERS = ("time", "category", *_OF_A_SAMPLE, "store", "units", "weight", "period_days")
 
 
 @dataclass(frozen=True)
-class TransactionLog:
+class ShelfLog:
     """A log that holds each assortment once, however many observations share it."""
 
-    observations: (
-        pl.DataFrame
-    )  # type and any store (codes), choice, time, shelf, units, and any weights and offsets
-    ids: dict[str, pl.Series]  # of the types and stores, by their codes
+    observations: pl.DataFrame  # in order of time: the log's columns of single values, and `shelf`
+    ids: dict[str, pl.Series]  # for each of those columns that has codes
     assortments: pl.DataFrame  # for each shelf: assortment, and any price, features and category
     revenues: pl.DataFrame | None  # None if it is not asked for, or prices are unknown
 
@@ -64,7 +62,7 @@ class TransactionLog:
             start = stop
 
 
-def prepare_transactions(sources: list[TableInput], options: TransactionOptions) -> TransactionLog:
+def prepare_transactions(sources: list[TableInput], options: TransactionOptions) -> ShelfLog:
     """Make a log with an observation for each item in each basket."""
     till, lines = read_sales(sources, options)
     calendar = SalesCalendar.of(lines["day"], dated=till.dated)
@@ -101,9 +99,10 @@ def prepare_transactions(sources: list[TableInput], options: TransactionOptions)
 
     revenues = None
     if regular is not None:
-        revenues = revenues_table(till, regular, prices.discounts, shelves.delisted)
-        revenues = _with_usual_features(revenues, offers, shelves.items, till.features.names)
-    log = TransactionLog(observations, {"type": till.types, "store": till.branches}, assortments, revenues)
+        for_sale = regular.filter(~pl.col("item").is_in(shelves.delisted.implode()))
+        usual = regular_values(offers, till.features.names)
+        revenues = revenues_table(for_sale, prices.discounts, _catalogue(till), usual, till.name)
+    log = ShelfLog(observations, {"type": till.types, "store": till.branches}, assortments, revenues)
     check_size(log.sizes(), observations["choice"].to_physical(), shelves, till, options)
     report_own_sales(shelves, till, options)
     log_report(lambda: _summary(log, offers))
@@ -113,7 +112,7 @@ def prepare_transactions(sources: list[TableInput], options: TransactionOptions)
 def _assemble(
     parts: Iterable[pl.DataFrame], offers: pl.DataFrame, shelves: Shelves, till: Till, key: list[str]
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Return the observations of a `TransactionLog`, and its assortments with any `category` in their `key`.
+    """Return the observations of a `ShelfLog`, and its assortments with any `category` in their `key`.
 
     The `parts` of the observations come in order of time. A visit to an empty shelf was no choice.
     """
@@ -135,14 +134,11 @@ def _assemble(
     return pl.concat(placed, rechunk=False), assortments.drop(SHELF)
 
 
-def _with_usual_features(
-    revenues: pl.DataFrame, offers: pl.DataFrame, items: pl.Series, names: list[str]
-) -> pl.DataFrame:
-    """Add each feature's value off promotion, or a plan would take last week's displays to stay for good."""
-    if not names:
-        return revenues
-    usual = regular_values(offers, names).with_columns(item=pl.lit(items).gather("item"))
-    return revenues.join(usual, on="item", how="left", maintain_order="left")
+def _catalogue(till: Till) -> pl.DataFrame:
+    """Return each `item`'s id, and any `category` and `name`, in the order of their codes."""
+    categories = None if till.categories.is_empty() else till.item_categories
+    columns = {"item": till.items, "category": categories, "name": till.item_names}
+    return pl.DataFrame({name: column for name, column in columns.items() if column is not None})
 
 
 def _warn_of_unpriced(shelves: Shelves) -> None:
@@ -156,7 +152,7 @@ def _warn_of_unpriced(shelves: Shelves) -> None:
         )
 
 
-def _summary(log: TransactionLog, offers: pl.DataFrame) -> Report:
+def _summary(log: ShelfLog, offers: pl.DataFrame) -> Report:
     rows = log.observations
     text = (
         f"{counted(len(rows), 'observation')} ({rows['choice'].null_count():,} with no purchase) of "

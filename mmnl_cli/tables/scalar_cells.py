@@ -4,6 +4,7 @@ Each parser takes a whole column, since only the column shows conventions such a
 `BadCell`, to which the table adds the file and the row.
 """
 
+import difflib
 import logging
 import re
 from collections.abc import Iterator, Sequence
@@ -13,6 +14,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Integers
+from mmnl_cli.messages import plural
 
 logger = logging.getLogger(__name__)
 
@@ -270,12 +272,16 @@ def warn_of_lookalikes(ids: pl.Series, kind: str, name: str) -> None:
     twins = looks.is_duplicated()
     one, other = ids.filter(looks == looks[first(twins)]).sort(descending=True).head(2)
     logger.warning(
-        "%s: the %ss %a and %a look alike, but count as two. If they are one, spell them the same.",
-        name,
-        kind,
-        one,
-        other,
+        "%s: the %s %a and %a look alike, but count as two. If they are one, spell them the same.",
+        *[name, plural(kind), one, other],
     )
+
+
+def nearest_id(word: str, ids: pl.Series) -> str | None:
+    """Return the id that is most like the word, whatever its case, if any is at all like it."""
+    by_lower_case = dict(zip(ids.str.to_lowercase(), ids, strict=True))
+    close = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.4)
+    return by_lower_case[close[0]] if close else None
 
 
 def misspellings(ids: pl.Series, counts: pl.Series, least: int) -> dict[str, str]:

@@ -35,7 +35,8 @@ _HALF_OF_DAY = r"\s* (?: (?<half> [ap] ) \.? m \.? )?"
 _CLOCK_TIME = rf"""(?ix) ^ (?<hour> \d\d? ) (?: {_MINUTE_AND_SECOND} )? {_HALF_OF_DAY}
     \s* (?: Z | [a-z]{{3,4}} | [+-]\d\d:?\d\d )? $"""
 _DIGITS_OR_CLOCK_TIME = rf"(?ix) ^ (?: \d{{1,6}} (?:\.0)? | \d\d? {_MINUTE_AND_SECOND} {_HALF_OF_DAY} ) $"
-_NO_DAY = r"^(1899-12-3[01]|1900-01-0[01]|1970-01-01)[ T]"  # what spreadsheets put before a bare time
+# What spreadsheets put before a bare time.
+_NO_DAY = r"^(1899-12-3[01]|1900-01-0[01]|1904-01-0[12]|1970-01-01)[ T]"
 # Which of a date's three parts is the day depends on the column, so they are named by position.
 _DATE_AND_TIME = rf"""(?ix) ^
     (?: (?:mon|tue|wed|thu|fri|sat|sun) [a-z]* ,? \s+ )?

@@ -26,6 +26,7 @@ def read(tmp_path):
         ("id,brand\n7.0,a\n8.0,b\n", "item", ["7", "8"]),
         ("id,Product Name,brand\n1,Tea,a\n2,Tin,b\n", "item", ["1", "2"]),
         ("product_id,sku,size\n1,a,S\n1,b,M\n", "item", ["a", "b"]),
+        ("name,brand\nBasic,a\nPlus,a\n", "item", ["Basic", "Plus"]),
         ("item,type\n a ,tea\nb,tin\n", "item", ["a", "b"]),
         ("Customer ID,segment\nc1,a\nc2,b\n", "type", ["c1", "c2"]),
         ("store,region\ns1,a\ns2,a\n", "type", ["s1", "s2"]),
@@ -38,6 +39,18 @@ def test_the_ids_are_found_and_spelled_as_a_logs(read, text, kind, ids):
 def test_cells_no_longer_depend_on_their_files_conventions(read):
     table = read("item;price;volume;launch\na;1.299,50 €;0,5 l;31.01.2024\nb;2,00 €;1 l;NA\n")
     assert table.cells.rows() == [("1299.5 €", "0.5 l", "2024-01-31"), ("2 €", "1 l", "NA")]
+
+
+@pytest.mark.parametrize("zero", ["0000-00-00", "0000-00-00 00:00:00", "00.00.0000", "0001-01-01T00:00:00"])
+def test_a_zero_date_is_an_empty_cell(read, zero):
+    table = read(f"item,launch\na,{zero}\nb,31.01.2024\nc,{zero}\n")
+    assert table.cells["launch"].to_list() == [None, "2024-01-31", None]
+
+
+def test_a_misspelt_level_is_named(read, caplog):
+    read("item,kind,size\na,drink,XL\nb,Drink,XL\nc,drnik,XXL\nd,food,L\n")
+    [warning] = caplog.messages
+    assert "row 3 (line 4): 'kind' is 'drnik'" in warning
 
 
 def test_signs_are_read_and_names_with_numerals_are_left_alone(read):

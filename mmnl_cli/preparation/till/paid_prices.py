@@ -24,6 +24,7 @@ _FEWEST_DAYS = 5  # on which an item sold at two prices, before that is taken fo
 _MOST_GUESTS = 0.5  # of an item's units; with more, theirs is the price
 _MOST_SINGLES = 0.1  # of an item's units; with more, the others are multibuys
 _MIXED = 0.3  # the chance that two like lines of one day differ, above which an item may have sizes
+_MOST_COUPONS = 0.4  # as a share of the lines at two prices
 _SURE = 3  # standard errors
 
 _DAY = ["item", "branch", "day"]
@@ -100,7 +101,7 @@ def with_one_price_an_item(lines: pl.DataFrame) -> pl.DataFrame:
         lines = lines.with_columns(lines["amount"].scatter(dear["row"], None))
     if len(mixed):
         logger.info(
-            "Took the mean price of %s that sell in several sizes.", counted(mixed["item"].n_unique(), "item")
+            "Took the mean for %s with several prices at once.", counted(mixed["item"].n_unique(), "item")
         )
         lines = lines.with_columns(lines[name].scatter(mixed["row"], mixed[name]) for name in money)
     return lines
@@ -122,26 +123,22 @@ def _with_sizes(sales: pl.DataFrame) -> pl.DataFrame:
 
     Of a coupon's price and the shelf's, the dearer is the commoner in that week. Of two sizes it need not be.
     """
-    price, lines = pl.col("price"), pl.col("lines")
-    sales = sales.with_columns(lines=pl.len().over(*_WEEK, price.round_sig_figs(3)))
-    step = (price / price.shift()).log()
-    is_pair = ~pl.struct(*_DAY, "quantity").is_first_distinct()
-    is_cheaper_commoner = pl.when(step > 0).then(lines.shift() > lines).otherwise(lines > lines.shift())
-    pairs = sales.sort(*_DAY, "quantity", pl.col("row").hash()).with_columns(
-        is_pair=is_pair, differ=step.abs() > NEAR, is_cheaper_commoner=is_cheaper_commoner
+    price, alike, differ = pl.col("price"), pl.col("alike"), pl.col("differ")
+    sales = sales.with_columns(alike=pl.len().over(*_WEEK, price.round_sig_figs(3)) - 1)
+    pairs = sales.sort(*_DAY, "quantity", pl.col("row").hash()).select(
+        "item",
+        is_pair=~pl.struct(*_DAY, "quantity").is_first_distinct(),
+        differ=(price / price.shift()).log().abs() > NEAR,
+        as_cheaper=pl.when(price < price.shift()).then(alike).otherwise(alike.shift()),
+        as_either=alike + alike.shift(),
     )
-    items = (
-        pairs.filter("is_pair")
-        .group_by("item")
-        .agg(
-            share=pl.mean("differ"),
-            differing=pl.sum("differ"),
-            cheaper=pl.col("is_cheaper_commoner").filter("differ").mean(),
-        )
+    cheaper = pl.col("as_cheaper").filter(differ).sum() / pl.col("as_either").filter(differ).sum()
+    has_sizes = (
+        (differ.mean() > _MIXED) & (differ.sum() >= 2 * _FEWEST_DAYS) & (cheaper.fill_nan(0) > _MOST_COUPONS)
     )
-    return items.filter(
-        pl.col("share") > _MIXED, pl.col("differing") >= 2 * _FEWEST_DAYS, pl.col("cheaper") > 0.25
-    ).select("item")
+    return (
+        pairs.filter("is_pair").group_by("item").agg(has_sizes=has_sizes).filter("has_sizes").select("item")
+    )
 
 
 def _at_mean_prices(sales: pl.DataFrame, money: list[str]) -> pl.DataFrame:

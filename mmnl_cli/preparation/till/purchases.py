@@ -1,6 +1,5 @@
 """Deciding which till lines are sales of the items under study, and summing those up as purchases."""
 
-import difflib
 import logging
 from dataclasses import dataclass, replace
 
@@ -12,10 +11,10 @@ from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.logs.overlap import repeated_rows
 from mmnl_cli.messages import counted, listed, report_progress
 from mmnl_cli.preparation.till.paid_prices import UNIT_PRICE
-from mmnl_cli.preparation.till.strays import Outliers
+from mmnl_cli.preparation.till.strays import LONE, Outliers
 from mmnl_cli.preparation.till.till_lines import ONE_STORE, Till, in_parts, read_lines, to_codes
 from mmnl_cli.preparation.till.till_options import TransactionOptions
-from mmnl_cli.tables.scalar_cells import first, is_among, natural_order, warn_of_lookalikes
+from mmnl_cli.tables.scalar_cells import first, is_among, natural_order, nearest_id, warn_of_lookalikes
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.totals import is_total_label
 
@@ -29,8 +28,7 @@ _SHELF_ITEM = ["store", "item", "moment"]
 _ABSURD = 100  # times a large purchase
 _LARGE_OF_ITEM = 0.9  # the quantile of an item's quantities that is a large purchase of it
 _LARGE_OF_SHOP = 0.99  # and that of all quantities, for an item with a single line
-_LONE = 8  # times the item's next largest quantity, if it has so many lines:
-_SHOW_A_RANGE = 10
+_SHOW_A_RANGE = 10  # lines of an item
 _SHOW_A_CATEGORY = 3  # lines of an item, beside which a single one in another category is a mistake
 _MANY_FREE = 0.1  # of the lines; with more, a 0 may stand for an amount that is unknown
 
@@ -213,7 +211,7 @@ def _absurd_quantities(lines: pl.DataFrame, studied: pl.Series, till: Till) -> p
     sales = lines.select("row", "quantity", item=pl.when(studied).then("item"))
     of_shop = sales["quantity"].filter(studied).quantile(_LARGE_OF_SHOP, "lower")
     large = pl.when(pl.len() > 1).then(quantity.quantile(_LARGE_OF_ITEM, "lower")).otherwise(of_shop)
-    lone = pl.max_horizontal(_LONE * quantity.top_k(2).min(), (quantity.sum() - quantity.max()) / 10)
+    lone = pl.max_horizontal(LONE * quantity.top_k(2).min(), (quantity.sum() - quantity.max()) / 10)
     most = pl.min_horizontal(
         _ABSURD * large.clip(lower_bound=1), pl.when(pl.len() >= _SHOW_A_RANGE).then(lone)
     )
@@ -328,9 +326,8 @@ def _items_under_study(
 
 def _nearest(word: str, known: pl.Series) -> str:
     """Return a sentence, after a space, that names the known id most like the word, if any is."""
-    by_lower_case = dict(zip(known.str.to_lowercase(), known, strict=True))
-    close = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.4)
-    return f" The nearest to '{word}' is '{by_lower_case[close[0]]}'." if close else ""
+    close = nearest_id(word, known)
+    return f" The nearest to '{word}' is '{close}'." if close else ""
 
 
 # Purchases

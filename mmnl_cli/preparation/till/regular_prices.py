@@ -13,7 +13,7 @@ from mmnl_cli.messages import counted, listed
 from mmnl_cli.preparation.till.paid_prices import is_multibuy, paid_prices, typical
 from mmnl_cli.preparation.till.shelf_life import SalesCalendar
 from mmnl_cli.preparation.till.shelf_prices import nearest_paid
-from mmnl_cli.preparation.till.till_lines import Till, in_parts
+from mmnl_cli.preparation.till.till_lines import in_parts
 
 logger = logging.getLogger(__name__)
 
@@ -46,30 +46,30 @@ def regular_prices(lines: pl.DataFrame, levels: pl.DataFrame, calendar: SalesCal
 
 
 def revenues_table(
-    till: Till, prices: pl.DataFrame, discounts: pl.DataFrame, delisted: pl.Series
+    prices: pl.DataFrame, discounts: pl.DataFrame, catalogue: pl.DataFrame, usual: pl.DataFrame, name: str
 ) -> pl.DataFrame:
-    """Return `item`, `revenue` and `price`, and any `cost`, `category` and `name`, of what is for sale.
+    """Return the table of what is for sale. The revenue is what a unit earns, after discounts and its cost.
 
-    The revenue is what a unit earns at that price, after the item's usual `discounts` and its cost.
+    Args:
+        prices: The regular `price` and any `cost` of each `item` (a code) that is for sale.
+        discounts: The share of that price that each item's buyers usually save.
+        catalogue: For each code, the id as `item`, and any `category` and `name`.
+        usual: Each item's features off promotion, or a plan would take last week's displays to stay for good.
+        name: The export's, for messages.
     """
+    prices = prices.join(discounts, on="item", how="left").sort("item")
     revenue = pl.col("price") * (1 - pl.col("discount").fill_null(0))
-    prices = prices.join(discounts, on="item", how="left").with_columns(revenue=revenue).drop("discount")
-    prices = prices.filter(~pl.col("item").is_in(delisted.implode())).sort("item")
-    codes = prices["item"]
-    money = pl.exclude("item").round(_DECIMALS)
-    table = prices.select(till.items.gather(codes).alias("item"), money)
-    table = table.with_columns(category=till.item_categories.gather(codes))
-    if "cost" in table.columns and len(table):
-        table = with_margins(table, till.name)
-    table = table.select("item", "revenue", pl.exclude("item", "revenue"))
-    if till.categories.is_empty():
-        table = table.drop("category")
-    if till.item_names is not None:
-        table = table.with_columns(name=till.item_names.gather(codes))
-    return table
+    money = prices.select(revenue.alias("revenue"), pl.exclude("item", "discount")).select(
+        pl.all().round(_DECIMALS)
+    )
+    table = catalogue[prices["item"]].hstack(money).select("item", *money.columns, *catalogue.columns[1:])
+    if "cost" in table and len(table):
+        table = _with_margins(table, name)
+    features = prices.select("item").join(usual, on="item", how="left", maintain_order="left")
+    return table.hstack([column for column in features if column.name not in table])
 
 
-def with_margins(table: pl.DataFrame, name: str) -> pl.DataFrame:
+def _with_margins(table: pl.DataFrame, name: str) -> pl.DataFrame:
     """Take the cost off `revenue`. An item with no cost has its category's median margin."""
     uncosted = table.filter(pl.col("cost").is_null())["item"]
     if len(uncosted) == len(table):
@@ -82,7 +82,8 @@ def with_margins(table: pl.DataFrame, name: str) -> pl.DataFrame:
         )
     price = pl.col("price")
     cost_share = pl.when(price > 0).then(pl.col("cost") / price)
-    usual_share = pl.coalesce(cost_share.median().over("category"), cost_share.median(), 1.0)
+    of_category = cost_share.median().over("category") if "category" in table else None
+    usual_share = pl.coalesce(of_category, cost_share.median(), 1.0)
     cost = pl.coalesce("cost", price * usual_share)
     table = table.with_columns(revenue=(pl.col("revenue") - cost).round(_DECIMALS))
     losing = table.filter(pl.col("revenue") < 0).sort("revenue", "item")["item"]

@@ -14,6 +14,8 @@ from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
 
+LONE = 8  # times the next largest value
+
 _LONG_GAP = 5  # times a long one among the usual gaps between days
 _FEW_VISITS = 2  # or else a quarter of a usual day's
 _MOST_STRAYS = 0.05  # of the visits
@@ -22,6 +24,9 @@ _ANOTHER_YEAR = 300  # days; so far from the rest, a whole day is a till whose c
 _SLIP = 3.0  # a price that is this many times from all others of its item has a slipped decimal point
 _BARCODE = 1e6  # at least, and so many times the median price:
 _TIMES_MEDIAN_PRICE = 1e4
+_SHOW_THE_DEAREST = 50  # rows
+_SURGE = 4  # times the next largest of a period's units
+_STEEP = 3  # an elasticity
 _SEVERAL = 4  # rows
 _THIN_SALES = 5  # units, added to both sides of a ratio so that chance cannot make it large
 _SURELY_RIGHT = 10  # rows, which show that an id is spelled as it should be
@@ -62,11 +67,12 @@ class Outliers:
         return self.named(spans.select(is_endless).to_series(), "end", ends, "far later than the start")
 
     def of_prices(self, prices: pl.Series) -> pl.Series:
-        """Find the barcodes among the prices of one unit."""
-        marks = prices >= _BARCODE
-        if marks.any():
-            marks &= pl.select(pl.lit(prices) > _TIMES_MEDIAN_PRICE * pl.lit(prices).median()).to_series()
-        return self.named(marks, "price", prices, "which looks like a barcode")
+        """Find the barcodes among the prices of one unit, and a price that is far above all the others."""
+        price = pl.col("price")
+        is_barcode = (price >= _BARCODE) & (price > _TIMES_MEDIAN_PRICE * price.median())
+        is_lone = (price > LONE * price.top_k(2).min()) & (price.count() >= _SHOW_THE_DEAREST)
+        marks = prices.to_frame("price").select(is_barcode | is_lone).to_series()
+        return self.named(marks, "price", prices, "far above all the others")
 
     def of_spelling(self, role: str, codes: pl.Series, ids: pl.Series) -> pl.Series:
         """Find the rows that alone have their id, which is a slip of the keyboard from a common one."""
@@ -89,28 +95,25 @@ class Outliers:
     def of_figures(self, rows: pl.DataFrame) -> pl.Series:
         """Find the rows of a table of sales whose `price` or `units` are far from all others of their `item`.
 
-        Units are relative to the `store`'s usual ones, and only a promotion is compared with promotions.
+        Units are relative to the `store`'s usual ones, and to the other items' at that `time`. A lower price
+        may explain them.
         """
-        price, units = pl.col("price"), pl.col("units")
+        price, units, lift = pl.col("price"), pl.col("units"), pl.col("lift")
         has_range = price.count().over("item") >= _SEVERAL
         is_slip = rows.select(has_range & (is_too_dear(price) | is_too_cheap(price))).to_series()
         marks = self.named(is_slip, "price", rows["price"], "far from every other of its item")
 
         shelf = ["store", "item"]
-        rows = rows.with_columns(pl.when(~marks).then(units)).with_columns(
+        rows = rows.with_columns(
             lift=(units + _THIN_SALES) / (units.median().over(shelf) + _THIN_SALES),
-            is_regular=(price >= 0.95 * price.median().over(shelf)).fill_null(True),
+            explained=(price.median().over(shelf) / price).fill_null(1).clip(lower_bound=1) ** _STEEP,
         )
-        lift = pl.col("lift")
-        rival = (
-            pl.when("is_regular")
-            .then(lift.top_k(2).min().over("item", "is_regular"))
-            .otherwise(lift.top_k(2).min().over("item"))
-        )
-        is_surge = (units.count().over(shelf) >= _SEVERAL) & (lift > _SLIP * rival.clip(lower_bound=1))
-        return marks | self.named(
-            rows.select(is_surge).to_series(), "quantity", rows["units"], "far above every other of its item"
-        )
+        rows = rows.with_columns(lift / pl.col("explained"))
+        season = pl.when(pl.len() > 1).then(lift.top_k(2).min()).over("store", "time")
+        rival = pl.max_horizontal(1, lift.top_k(2).min().over("item"), season)
+        is_surge = (units.count().over(shelf) >= _SEVERAL) & (lift > _SURGE * rival)
+        surges = rows.select(is_surge).to_series() & ~marks
+        return marks | self.named(surges, "quantity", rows["units"], "far above every other of its item")
 
 
 def _isolated_days(lines: pl.DataFrame) -> pl.Series:

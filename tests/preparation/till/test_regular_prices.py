@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tests.preparation.till.tills import revenues_of, till_lines
+from tests.preparation.till.tills import log_of, revenues_of, till_lines
 
 ITEMS = 30
 
@@ -70,3 +70,39 @@ def test_a_price_is_for_one_unit_and_a_free_item_is_not_for_sale():
     )
     revenues = revenues_of(lines.with_columns(time=1))
     assert revenues.select("item", "price").rows() == [("a", 2.5)]
+
+
+def shop(weeks=8, visits=40):
+    lines = till_lines(np.ones((1, 7 * weeks, 4)), visits)
+    return lines.with_columns(type=pl.int_range(pl.len()) % 9, quantity=1)
+
+
+@pytest.mark.parametrize(
+    "dear",
+    [
+        {"type": pl.lit(None)},
+        {"quantity": pl.lit(1)},
+    ],
+    ids=["guests", "single units"],
+)
+def test_a_dearer_minority_does_not_set_the_price(dear):
+    lines = shop().with_columns(quantity=pl.lit(12))
+    is_dear = pl.lit(pl.Series(np.random.default_rng(0).random(len(lines)) < 0.42))
+    changes = {name: pl.when(is_dear).then(value).otherwise(name) for name, value in dear.items()}
+    lines = lines.with_columns(price=pl.when(is_dear).then(3.5).otherwise(2.0), **changes)
+    assert revenues_of(lines).select("revenue", "price").unique().rows() == [(2, 2)]
+    assert log_of(lines)["price"].explode(empty_as_null=False).unique().to_list() == [2]
+
+
+@pytest.mark.parametrize("shares", [(1 / 3, 1 / 3, 1 / 3), (0.7, 0.2, 0.1), (0.5, 0, 0.5), (0.2, 0.5, 0.3)])
+def test_sizes_under_one_name_have_their_mean_price_and_cost_and_still_show_a_promotion(shares):
+    lines = shop()
+    sizes = np.random.default_rng(0).choice([3.0, 4.0, 5.0], len(lines), p=shares)
+    cut = np.where(lines["day"] // 7 == 3, 0.7, 1)
+    lines = lines.with_columns(price=sizes * cut, cost=sizes / 2)
+    mean = np.dot(shares, [3, 4, 5])
+    revenues = revenues_of(lines)
+    assert revenues["price"].to_numpy() == pytest.approx(mean, rel=0.03)
+    assert revenues["revenue"].to_numpy() == pytest.approx(mean / 2, rel=0.03)
+    weeks = log_of(lines).group_by_dynamic("time", every="1w").agg(pl.col("price").list.mean().mean())
+    assert weeks["price"].to_numpy() / mean == pytest.approx([1, 1, 1, 0.7, 1, 1, 1, 1], rel=0.04)
