@@ -243,10 +243,11 @@ def find_costs(
     names = candidate_columns(finder.sample, *COSTS, taken=[*finder.taken, found.money, found.quantity])
     if not names or options.cost_col == NO_COLUMN or options.revenues is None:
         return None
+    paid = found.of_lines(table)
     table.numbers(names[0])  # so that a bad cell is named
     with contextlib.suppress(DataError):  # which --cost-col will explain
         costs = line_costs(table, names[0], items, found.quantity, None)
-        shares = (costs / found.of_lines(table)).filter(costs > 0)
+        shares = (costs / paid).filter(costs > 0)
         if 2 * shares.is_between(0, _HIGHEST_COST).sum() > shares.count():
             return costs
     warn_of_unused(finder.sample, names[0], "cost, so the revenues are takings and not margins", "--cost-col")
