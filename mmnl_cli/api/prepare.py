@@ -88,7 +88,7 @@ def _sales(request: SalesRequest) -> pl.DataFrame:
 def _with_revenues(
     request: TransactionsRequest | SalesRequest,
     side_tables: Sequence[TableInput | None],
-    make_log: Callable[[list[TableInput]], ShelfLog | ShelfLog],
+    make_log: Callable[[list[TableInput]], ShelfLog],
 ) -> pl.DataFrame:
     """Deliver the log, and any revenues table with it: both or neither."""
     sources = request.checked_sources(*side_tables)

@@ -62,7 +62,7 @@ _AVAILABILITY = re.compile(r"avail|(?<![a-z])avl?(?![a-z])", re.IGNORECASE)  # b
 _NO_ATTRIBUTE = re.compile(r"profile|instrument|^iv\d+$|ids$", re.IGNORECASE)  # as cbcTools and PyBLP have
 _WORD_FOR_ITEM = re.compile(r"(?i)(?<![a-z])(alt(ernative)?|opt(ion)?|concept|choice|profile)(?![a-z])")
 _SEPARATOR = f"[{LIST_SEPARATORS}]"
-_FLAGS = r"^\[?[01] ?[|,]"  # a list with a 0 or a 1 for each item
+_EVENTS = "It looks like views and clicks, so make a log of them."
 _SAMPLE_ROWS = 20_000
 _FEW_ROWS = 50  # for evidence that is weighed for every pair of columns
 _MOST_NAMES = 100  # of events
@@ -172,6 +172,7 @@ def advise(sample: Sample) -> Advice | None:
         _events(sample)
         or (cases and cases.fit and cases.item and _long(sample, cases))
         or _lists(sample)
+        or _impressions(sample)
         or _wide(sample)
         or (cases and _long(sample, cases))
         or _sales(sample)
@@ -207,26 +208,26 @@ def event_flags(event_names: Collection[str]) -> list[str]:
 
 def _events(sample: Sample) -> Advice | None:
     """Recognise a stream of events, or an impression log."""
-    finding = "It looks like views and clicks, so make a log of them."
     header = pl.Series(sample.table.columns_found)
     if len(header) == len(_MIND_COLUMNS) and has_marks(header.tail(1)):
-        return Advice(finding, "events", ["--columns", ",".join(_MIND_COLUMNS)])
+        return Advice(_EVENTS, "events", ["--columns", ",".join(_MIND_COLUMNS)])
     if any(map(has_marks, sample.text.head(_FEW_ROWS))):
-        return Advice(finding, "events")
+        return Advice(_EVENTS, "events")
     kinds = sample.plain_columns("event")
     has_times = bool(sample.columns("time"))
     fields = [path for path in sample.table.nested_names() if path.endswith(".type")]  # as Snowplow's
     for name in [*kinds, *sample.text.columns, *fields]:
         if (name in kinds or has_times) and (flags := event_flags(_distinct(sample.table.column(name)))):
-            return Advice(finding, "events", flags)
-    clicks = [sample.table.column(name) for name in sample.columns("clicked items", "chosen")]
-    are_parallel = any(
-        cells.dtype.is_nested() or as_text(cells).str.contains(_FLAGS).any() for cells in clicks
-    )
-    if sample.columns("shown items") and clicks and (kinds or are_parallel):
-        prices = columns_called(sample.table.columns_found, ["price", "prices"])
-        return Advice(finding, "events", ["--feature", "price"] if prices else [])
-    return Advice(finding, "events") if kinds and has_times else None
+            return Advice(_EVENTS, "events", flags)
+    return (_impressions(sample) or Advice(_EVENTS, "events")) if kinds and has_times else None
+
+
+def _impressions(sample: Sample) -> Advice | None:
+    """Recognise rows that list the items shown, and say in another column which were clicked."""
+    if not (sample.columns("shown items") and sample.columns("clicked items", "chosen")):
+        return None
+    prices = columns_called(sample.table.columns_found, ["price", "prices"])
+    return Advice(_EVENTS, "events", ["--feature", "price"] if prices else [])
 
 
 def _distinct(cells: pl.Series) -> list[str]:
@@ -476,9 +477,8 @@ def _has_only_sales(sample: Sample) -> bool:
     """
     kinds = [sample.text[name] for name in sample.plain_columns("event")]
     has_offers = any(sure_columns(sample.table, role) for role in ("chosen", "assortment"))
-    has_sales = vendor_of(sample.table.columns_found).identifying_headers or sample.columns(
-        "quantity", "units", "amount", "basket"
-    )
+    vendor = vendor_of(sample.table.columns_found)
+    has_sales = vendor.identifying_headers or sample.columns("quantity", "units", "amount", "basket")
     return bool(has_sales) and not has_offers and not any(event_flags(_distinct(names)) for names in kinds)
 
 

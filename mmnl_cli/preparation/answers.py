@@ -5,11 +5,12 @@ The functions take the table's rows as `offers`, with their `case` and `item`.
 
 import logging
 import re
+from collections.abc import Mapping
 
 import polars as pl
 
 from mmnl_cli.messages import counted
-from mmnl_cli.preparation.cases import CaseScreen, distinct_ids, reads_as_none
+from mmnl_cli.preparation.cases import CaseScreen, differs_within, distinct_ids, reads_as_none
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.tables.list_cells import split_into_ids
 from mmnl_cli.tables.scalar_cells import flags_or_null, is_missing, trimmed
@@ -19,11 +20,16 @@ logger = logging.getLogger(__name__)
 
 COUNTS_BUYERS = "'%s' counts the buyers of each offer, and becomes the weight."
 
+_IF_COUNTS = "If the numbers count buyers, add --chosen-col {0} --weight-col {0}."
 _MOST = 0.9  # of the cases, so that a few mistakes do not hide what a column holds
 _CODES_FOR_NO_ANSWER = {9, 98, 99, 998, 999, 9999}
 _HIGHEST_RATING = 10
 _ROWS_THAT_SHOW_RATINGS = 50
 _ROUNDING = 0.02  # how far from the whole rounded shares may add up
+_CASES_JUDGED = 20_000  # before the whole table is
+_CELL = pl.col("cell")
+_NUMBER = _CELL.cast(pl.String).cast(pl.Int64, strict=False)
+_PLACE = pl.int_range(1, pl.len() + 1).over("case")
 _IN_PERCENT = re.compile(r"share|percent|pct|%", re.IGNORECASE)
 
 
@@ -34,8 +40,8 @@ def with_answers(
     flags = table.parse(name, lambda cells, name: flags_or_null(trimmed(cells.column(name))))
     others = flags.is_null() & ~table.parse(name, lambda cells, name: is_missing(cells.column(name)))
     # If two alternatives are numbered from 0, the chosen one's number looks like a flag.
-    is_numbered_from_0 = distinct_ids(offers["item"]).to_list() == ["0", "1"]
-    if not (others.any() or is_numbered_from_0):
+    is_from_0 = distinct_ids(offers["item"]).to_list() == ["0", "1"]
+    if not others.any() and (not is_from_0 or differs_within(flags, offers["case"]).any()):
         return offers.with_columns(chosen=flags.fill_null(False))
     if (marks := _named_items(offers, table, name, no_purchase_id, screen)) is not None:
         return offers.with_columns(chosen=marks)
@@ -67,64 +73,82 @@ def _named_items(
     """
     items = distinct_ids(offers["item"])
     cells = table.ids(name, among=items)
-    cell, item, place = pl.col("cell"), pl.col("item"), pl.col("place")
-    rows = offers.select("case", "item", cell=cells, place=pl.int_range(1, pl.len() + 1).over("case"))
     if "0" not in items:
-        rows = rows.with_columns(cell=pl.when(cell != "0").then(cell))
-    if "0" not in items or cells.has_nulls():
-        on_own_rows = rows.select(cell == item).to_series()
-        if on_own_rows.all():
-            return on_own_rows.fill_null(False)
-
-    number = cell.cast(pl.String).cast(pl.Int64, strict=False)
-    is_in_place = (place == 1) | (cell == item) | (number == place)
-    cases = rows.group_by("case").agg(
-        cell.drop_nulls().first(),
-        size=pl.len(),
-        is_once=(cell.count() == 1) & is_in_place.filter(cell.is_not_null()).all(),
-        is_throughout=cell.n_unique() == 1,
-    )
-    cases = cases.drop_nulls("cell").with_columns(fits=pl.col("is_once") | pl.col("is_throughout"))
-    if cases["fits"].sum() < _MOST * len(cases):  # ranks and counts can look like ids, but they vary
+        cells = pl.select(pl.when(cells != "0").then(cells)).to_series()
+    if (cells == offers["item"]).all():  # an empty cell is passed over
+        return cells.is_not_null()
+    rows = offers.select("case", "item", cell=cells)
+    first_cases = rows.filter(pl.col("case") <= _CASES_JUDGED)
+    if _answers_of_cases(first_cases) is None or (cases := _answers_of_cases(rows)) is None:
         return None
+
     rows = rows.drop("cell").join(cases, on="case", how="left", maintain_order="left")
     beyond = str(cases.select(pl.max("size")).item() + 1)
-
-    def share(marks: pl.Expr, among: pl.Expr) -> float:
-        return float(rows.filter(among).group_by("case").agg(marks.any().alias("any"))["any"].mean() or 0)  # type: ignore[arg-type]
-
-    answered = cell.is_not_null() & (cell != beyond)
-    by_place = pl.col("is_once") & (number == place)
-    if share(by_place, answered) >= _MOST > share(cell == item, answered):
-        rows = rows.with_columns(chosen=by_place, needed=pl.when(cell == beyond).then(0).otherwise(1))
+    if _are_places(cases.filter(_CELL.ne(beyond))):
+        # Units bought would look the same, if each case began with the item that was bought.
+        logger.log(
+            logging.WARNING if 3 * (cases["cell"] == "1").sum() > 2 * len(cases) else logging.INFO,
+            "'%s' is read as the place of the chosen row. %s",
+            *[name, _IF_COUNTS.format(name)],
+        )
+        rows = rows.with_columns(chosen=_NUMBER == _PLACE, needed=_CELL.ne(beyond))
     else:
         distinct = distinct_ids(cases["cell"])
-        outside = [answer for answer in distinct if answer == no_purchase_id or reads_as_none(answer)]
-        if items.to_list() == [str(number) for number in range(1, int(beyond))]:
-            outside.append(beyond)
-        answers = split_into_ids(distinct, {*items, *outside})
-        if not share(cell.is_in(list(answers)), cell.is_not_null()) >= _MOST:
+        outside = [cell for cell in distinct if cell == no_purchase_id or reads_as_none(cell)]
+        is_numbered = items.to_list() == [str(number) for number in range(1, int(beyond))]
+        answers = split_into_ids(distinct, {*items, *outside, *([beyond] if is_numbered else [])})
+        if cases["cell"].is_in(list(answers)).sum() < _MOST * len(cases):
             return None
-        pairs = [(answer, one) for answer, named in answers.items() for one in set(named) if one in items]
-        named = pl.DataFrame(pairs, {"cell": pl.Categorical, "item": pl.Categorical}, orient="row")
-        sizes = {answer: len(set(named) & set(items)) for answer, named in answers.items()}
-        rows = rows.join(
-            named.with_columns(chosen=True), on=["cell", "item"], how="left", maintain_order="left"
-        )
-        rows = rows.with_columns(needed=cell.cast(pl.String).replace_strict(sizes, default=1))
+        rows = _with_named_items(rows, answers, items)
 
-    chosen = pl.col("chosen").fill_null(False)
-    found = item.filter(chosen).n_unique().over("case")
-    faults = rows.select(varies=~pl.col("fits"), absent=cell.is_not_null() & (found < pl.col("needed")))
-    screen.mark(faults["varies"], f"'{name}' gives this case two answers")
-    fix = "Add the item's row, or write 1 for the chosen rows and 0 for the others"
-    screen.mark(faults["absent"], f"'{name}' names an item that this case does not offer", fix)
-    return rows.select(chosen).to_series()
+    found = pl.col("item").filter(pl.col("chosen")).n_unique().over("case")
+    screen.mark(~rows["is_clear"], f"'{name}' gives this case two answers")
+    screen.mark(
+        rows.select(_CELL.is_not_null() & (found < pl.col("needed"))).to_series(),
+        f"'{name}' names an item that this case does not offer",
+        "Add the item's row, or write 1 for the chosen rows and 0 for the others",
+    )
+    return rows["chosen"].fill_null(False)
+
+
+def _answers_of_cases(rows: pl.DataFrame) -> pl.DataFrame | None:
+    """Return the `cell` of each case that has one, or None if they vary in it, as ranks and counts do."""
+    answer = _CELL.drop_nulls().first()
+    place = pl.col("place")
+    rows = rows.with_columns(place=_PLACE)
+    rows = rows.with_columns(is_in_place=(place == 1) | (place == _NUMBER) | (pl.col("item") == _CELL))
+    is_once = (_CELL.count() == 1) & (pl.col("is_in_place") & _CELL.is_not_null()).any()
+    cases = rows.group_by("case").agg(
+        answer,
+        size=pl.len(),
+        is_once=is_once,
+        is_clear=is_once | (_CELL.n_unique() == 1),
+        is_offered=(pl.col("item") == answer).any(),
+    )
+    cases = cases.drop_nulls("cell")
+    return cases if cases["is_clear"].sum() >= _MOST * len(cases) else None
+
+
+def _are_places(cases: pl.DataFrame) -> bool:
+    """Say whether the answers of these cases number their rows, and are not the ids of their items."""
+    places = cases.select(pl.col("is_once") & _NUMBER.is_between(1, "size")).to_series()
+    return places.sum() >= _MOST * len(cases) > cases["is_offered"].sum()
+
+
+def _with_named_items(rows: pl.DataFrame, answers: Mapping[str, list[str]], items: pl.Series) -> pl.DataFrame:
+    """Add whether each row is `chosen` by its case's `cell`, and how many items that names, as `needed`."""
+    known = set(items)
+    named = {cell: known.intersection(ids) for cell, ids in answers.items()}
+    pairs = [(cell, item) for cell in named for item in named[cell]]
+    chosen = pl.DataFrame(pairs, {"cell": pl.Categorical, "item": pl.Categorical}, orient="row")
+    rows = rows.join(chosen.with_columns(chosen=True), on=["cell", "item"], how="left", maintain_order="left")
+    sizes = {cell: len(ids) for cell, ids in named.items()}
+    return rows.with_columns(needed=_CELL.cast(pl.String).replace_strict(sizes, default=1))
 
 
 def _check_counts(counts: pl.Series, cases: pl.Series, name: str, screen: CaseScreen) -> None:
     """Refuse numbers that are likelier to be ranks, codes or scores than counts of buyers."""
-    confirm = f"If they count buyers, add --chosen-col {name} --weight-col {name}."
+    confirm = _IF_COUNTS.format(name)
 
     def refuse(bad: pl.Series, fix: str, *, can_skip: bool = False) -> None:
         if not bad.any():

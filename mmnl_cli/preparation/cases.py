@@ -193,14 +193,12 @@ def distinct_ids(ids: pl.Series) -> pl.Series:
 
 
 def read_feature(
-    table: CodedTable, name: str, columns: Sequence[str], fill: float | None = None, *, lenient: bool = False
+    table: CodedTable, name: str, columns: Sequence[str], fill: float | None = None
 ) -> list[pl.Series]:
     """Read the columns of the feature `name`, all as floats or all as levels. A gap is `fill`, or null.
 
     If half of the distinct values are numbers, the others are taken for mistakes, and are never filled in.
     """
-
-    del lenient
 
     def numbers_or_gaps(cells: Table, column: str) -> pl.Series:
         return cells.as_numbers(cells.column(column))

@@ -86,12 +86,9 @@ def prepare_long(sources: list[TableInput], options: LongOptions) -> Iterator[pl
         )
         _check_cases(offers.filter(~repeated), table.rows.filter(~repeated), sample, case_col)
         offers = _with_details(offers, table, columns, features, options, screen)
-        marked = _marked_as_none(offers.filter(~repeated), table.filter(~repeated), columns)
-        is_none = (
-            table.parse(marked, Table.flags)
-            if marked
-            else _outside_option_rows(offers, features, options, table.name)
-        )
+        is_none = _marked_as_none(offers, table, columns)
+        if is_none is None:
+            is_none = _outside_option_rows(offers, features, options, table.name)
         offers = offers.with_columns(is_none=is_none.fill_null(False))
         screen.mark_unreadable(table, feature_cols)
         del table
@@ -189,12 +186,14 @@ def _with_details(
     return offers
 
 
-def _marked_as_none(offers: pl.DataFrame, table: CodedTable, columns: ColumnFinder) -> str | None:
-    """Find a column such as `no_choice`, which marks one row of a case as "none of these"."""
+def _marked_as_none(offers: pl.DataFrame, table: CodedTable, columns: ColumnFinder) -> pl.Series | None:
+    """Read any column such as `no_choice`, which marks one row of a case as "none of these"."""
     for name in sure_columns(columns.sample, "no purchase", columns.taken):
-        cases = offers["case"].filter(table.parse(name, Table.flags))
+        marks = table.parse(name, Table.flags)
+        cases = offers.filter(marks).unique(["case", "item"])["case"]
         if len(cases) and cases.is_unique().all() and len(offers) > offers["case"].n_unique():
-            return report_column(name, "mark of no purchase")
+            report_column(name, "mark of no purchase")
+            return marks
     return None
 
 
