@@ -27,7 +27,7 @@ from mmnl_cli.logs.log_columns import (
 from mmnl_cli.logs.log_parser import LogParser, ShopColumns
 from mmnl_cli.logs.overlap import find_repeats
 from mmnl_cli.logs.row_filter import RowFilter
-from mmnl_cli.logs.screening import LogEvidence, Omissions, Screened, fingerprints
+from mmnl_cli.logs.screening import LogEvidence, Omissions, Screened, StrayRows, fingerprints
 from mmnl_cli.messages import quietly
 from mmnl_cli.model.features import FeatureColumn
 from mmnl_cli.tables.discovery import expand
@@ -199,6 +199,10 @@ class LogReader:
             part = log.slice(start, stop)
             if self._need_choice:
                 self.evidence.add(part, file, self.type_ids, self.item_ids, weighted=weighted)
+                numbers = first_row + batch.rows[rows[start:stop]]
+                self.evidence.strays.add(
+                    part, self.shop_columns.units, file, numbers, dated=parsed.times.dated
+                )
             yield part
 
 
@@ -236,10 +240,12 @@ def read_screened(
     """
     name = describe(sources)
     result, evidence = read(Omissions(blanks=purchases_only))
+    strays = StrayRows() if "outliers" in options.keep else evidence.strays.found(sources)
     omissions = Omissions(
+        strays=strays,
         repeats={} if "overlap" in options.keep else _repeats(evidence, sources, options, purchases_only),
         bounds={} if "outliers" in options.keep else evidence.outliers.bounds(name),
-        blanks=judge_blanks and evidence.blanks_are_gaps(name, options),
+        blanks=judge_blanks and not strays.are_heavy and evidence.blanks_are_gaps(name, options),
     )
     if omissions:
         del result  # or two copies of the log would be in memory at once

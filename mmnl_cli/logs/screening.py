@@ -1,4 +1,4 @@
-"""What only a whole log shows: placeholder values, a few empty choices, and the kind of its weights.
+"""What only a whole log shows: placeholders and other strays, a few empty choices, and its kind of weights.
 
 `LogEvidence` is gathered while the log is read, and is judged at its end. `log_reader.read_screened` reads
 the log again if that rules out some rows. Overlapping files are the subject of `overlap`.
@@ -21,6 +21,8 @@ from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model.features import FeatureColumn, column_of_each_feature
 from mmnl_cli.model.metadata import Sampling
+from mmnl_cli.tables.discovery import expand
+from mmnl_cli.tables.sources import TableInput, describe
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +35,17 @@ FEW_BLANKS = 0.02  # below this, they may be gaps or visits with no purchase
 _OUTLIER_GAP = 20  # an outlier is this many times as far from the median as any usual value
 _MOST_OUTLIERS = 0.1  # as a share of the values that differ from the median
 _SAMPLED_OFFERS = 100_000
+
+ANOTHER_YEAR = 300  # days; so far from the rest, a whole day is a till whose clock was wrong
+
+_DAY = 86_400
+_LONG_GAP = 5  # times a long one among the usual gaps between days
+_FEW_VISITS = 2  # or else a quarter of a usual day's
+_MOST_STRAYS = 0.05  # of the visits
+
+_TIMES_THE_NEXT = {"units": 20, "weight": 1000}  # counts of visits have long tails of their own
+_SHOW_A_RANGE = 50  # rows
+_FIGURE = {"role": str, "bought": bool, "value": float, "file": int, "row": int, "count": int}
 
 _MANY_VISITS = 8  # so many separate visits seldom all end in the same choice
 _EXPANSION = 100  # real counts vary enough for some to be below this
@@ -49,6 +62,7 @@ class LogEvidence:
         self.row_filter = RowFilter(where)
         self.overlap = OverlapSearch()
         self.outliers = OutlierSearch(features)
+        self.strays = StraySearch()
         self.weights = WeightEvidence()
         self.observations = 0.0  # the sum of the weights
         self.squared_weights = 0.0
@@ -85,6 +99,7 @@ class LogEvidence:
         self.row_filter.absorb(other.row_filter)
         self.overlap.absorb(other.overlap)
         self.outliers.absorb(other.outliers)
+        self.strays.absorb(other.strays)
         self.weights.absorb(other.weights)
         self.observations += other.observations
         self.squared_weights += other.squared_weights
@@ -116,6 +131,118 @@ class LogEvidence:
         return False
 
 
+def isolated_days(visits: pl.DataFrame) -> pl.Series:
+    """Return the days that lie beyond long gaps, with too few `visits` to be a time of trading.
+
+    The frame may have several rows for a `day`.
+    """
+    count, gap = pl.col("visits"), pl.col("gap")
+    days = visits.drop_nulls("day").group_by("day").agg(count.sum().clip(lower_bound=1)).sort("day")
+    days = days.with_columns(gap=pl.col("day").diff())
+    is_central = (count.cum_sum().shift() / count.sum()).is_between(_MOST_STRAYS, 1 - _MOST_STRAYS, "none")
+    is_long = gap > _LONG_GAP * gap.filter(is_central).quantile(0.9, "lower").fill_null(1)
+    days = days.with_columns(run=is_long.fill_null(False).cum_sum(), after=gap.shift(-1))
+
+    of_run = count.sum().over("run")
+    is_thin = of_run <= (count.median() / 4).clip(lower_bound=_FEW_VISITS)
+    is_far = pl.min_horizontal(gap.first(), pl.col("after").last()).over("run") > ANOTHER_YEAR
+    return days.filter(is_thin | is_far, of_run <= _MOST_STRAYS * count.sum())["day"]
+
+
+@dataclass(frozen=True)
+class StrayRows:
+    """The rows to leave out. It is false if there are none."""
+
+    days: Sequence[int] = ()  # since 1970
+    places: Sequence[tuple[int, int]] = ()  # the number of a file, and of a row in it, both from 0
+    are_heavy: bool = False  # whether their weights have swamped the log's
+
+    def __bool__(self) -> bool:
+        return bool(self.days or self.places)
+
+    def kept(self, log: ChoiceLog, file: int, rows: Integers) -> Flags:
+        """Mark the other observations. `rows`, (observations,), has each one's row in that file."""
+        kept = ~np.isin(rows, [row for number, row in self.places if number == file])
+        if self.days:
+            kept &= ~np.isin(np.floor(log.times_or_unknown() / _DAY), self.days)
+        return kept
+
+
+class StraySearch:
+    """Keeps each day's count of rows and the largest figures, to find a mistyped date, units or weight.
+
+    A model speaks for the log's last days, and sums its units and weights, so one such row could decide it.
+    """
+
+    def __init__(self) -> None:
+        self._days: list[pl.DataFrame] = []  # day, its rows as `visits`, and the file and row of the first
+        self._largest: list[tuple[str, bool, float, int, int, int]] = []  # as in `_FIGURE`
+
+    def add(self, log: ChoiceLog, units: Floats | None, file: int, rows: Integers, *, dated: bool) -> None:
+        """Take in a batch, with the `units` of its observations and their `rows` in that file."""
+        is_timed = np.isfinite(times := log.times_or_unknown())
+        if dated and is_timed.any():
+            days = np.floor(times[is_timed] / _DAY).astype(np.int64)
+            starts = np.flatnonzero(np.diff(days, prepend=days[0] - 1))  # few, if the log is in order
+            runs = {
+                "day": days[starts],
+                "row": rows[is_timed][starts],
+                "visits": np.diff(starts, append=len(days)),
+            }
+            self._days.append(
+                pl.DataFrame(runs).group_by("day").agg(pl.min("row"), pl.sum("visits"), file=file)
+            )
+        bought = log.choices != NO_PURCHASE
+        for role, values, kind in (
+            ("units", units, True),
+            ("weight", log.weights, True),
+            ("weight", log.weights, False),
+        ):
+            if values is not None:
+                figures = np.where((bought == kind) & np.isfinite(values), values, 0)
+                count = int(np.count_nonzero(figures))
+                for _ in range(min(count, 2)):
+                    top = figures.argmax()
+                    self._largest.append((role, kind, figures[top], file, int(rows[top]), count))
+                    figures[top] = count = 0
+
+    def absorb(self, other: Self) -> None:
+        """Take in the search of another part of the log."""
+        self._days += other._days
+        self._largest += other._largest
+
+    def found(self, sources: Sequence[TableInput]) -> StrayRows:
+        """Warn of the stray rows in the log that has been read from these sources, and return them."""
+
+        def warn(file: int, row: int, finding: str, count: int = 1) -> None:
+            logger.warning(
+                "%s, row %s: %s all the others. Left out %s. Correct it; or, if it is right, add "
+                "--keep outliers.",
+                *[describe(expand(sources)[file]), f"{row + 1:,}", finding, counted(count, "row")],
+            )
+
+        days: list[int] = []
+        if self._days:
+            calendar = pl.concat(self._days)
+            days = isolated_days(calendar).to_list()
+            strays = calendar.filter(pl.col("day").is_in(days)).sort("file", "row")
+            for file, row, day in strays.select("file", "row", pl.col("day").cast(pl.Date)).head(1).rows():
+                warn(file, row, f"the time is on {day}, far from", int(strays["visits"].sum()))
+        lone = self._lone_figures()
+        for role, value, file, row in lone:
+            warn(file, row, f"'{role}' is {value:.15g}, far above")
+        places = [(file, row) for _, _, file, row in lone]
+        return StrayRows(days, places, are_heavy=any(role == "weight" for role, *_ in lone))
+
+    def _lone_figures(self) -> list[tuple[str, float, int, int]]:
+        """Return the role, value, file and row of each figure that is far above the next largest."""
+        value, kind = pl.col("value"), ["role", "bought"]
+        figures = pl.DataFrame(self._largest, _FIGURE, orient="row")
+        most = pl.col("role").replace_strict(_TIMES_THE_NEXT) * value.top_k(2).min().over(kind)
+        lone = figures.filter(value > most, pl.sum("count").over(kind) >= _SHOW_A_RANGE)
+        return lone.select("role", "value", "file", "row").rows()
+
+
 @dataclass(frozen=True)
 class Omissions:
     """The observations that a reading leaves out, although they are sound. It is false if there are none."""
@@ -124,15 +251,16 @@ class Omissions:
     repeats: Mapping[int, Integers] = field(default_factory=dict)
     # For a feature's number, the least and the greatest value that an offer can have.
     bounds: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    strays: StrayRows = field(default_factory=StrayRows)
     blanks: bool = False  # whether observations without a purchase are left out
     second_reading: bool = False  # whether an earlier reading has already written out the bad rows
 
     def __bool__(self) -> bool:
-        return bool(self.repeats or self.bounds or self.blanks)
+        return bool(self.repeats or self.bounds or self.strays or self.blanks)
 
     def kept(self, log: ChoiceLog, file: int, rows: Integers) -> Flags:
         """Mark the observations that remain. `rows`, (observations,), has each one's row in that file."""
-        kept = ~np.isin(rows, self.repeats.get(file, ()))
+        kept = ~np.isin(rows, self.repeats.get(file, ())) & self.strays.kept(log, file, rows)
         for feature, (low, high) in self.bounds.items():
             usual = (log.features[feature] >= low) & (log.features[feature] <= high)
             kept &= np.logical_and.reduceat(usual, log.offsets[:-1])

@@ -21,7 +21,7 @@ from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import JoinOptions, check_feature_names, without_logarithm
 from mmnl_cli.preparation.offer_features import Feature, around_sales, day_range, own_values, read_values
 from mmnl_cli.preparation.periods import BACKWARDS, promotion_days, read_periods
-from mmnl_cli.preparation.till.strays import Outliers
+from mmnl_cli.preparation.sales_strays import Outliers
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.roles import (

@@ -17,8 +17,8 @@ from mmnl_cli.preparation.export import ColumnFinder, JoinOptions, export_batche
 from mmnl_cli.preparation.joins import further_names, join_tables
 from mmnl_cli.preparation.offer_features import Feature, own_values
 from mmnl_cli.preparation.periods import MONTH, Periods, read_periods
+from mmnl_cli.preparation.sales_strays import Outliers
 from mmnl_cli.preparation.till.purchases import item_category_pairs, latest_categories
-from mmnl_cli.preparation.till.strays import Outliers
 from mmnl_cli.preparation.till.till_lines import ONE_STORE, coded_ids, item_names, without_labelled_totals
 from mmnl_cli.tables.roles import (
     COSTS,

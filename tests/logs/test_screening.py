@@ -1,5 +1,7 @@
 """Placeholder values, a few empty choices, and the kind of a log's weights."""
 
+from datetime import datetime
+
 import numpy as np
 import polars as pl
 import pytest
@@ -172,3 +174,24 @@ def test_survey_weights_shrink_no_standard_error():
         gate = mmnl_cli.evaluate(model, each, against=other)["against"]
         errors.append((model.features.details["standard_error"][0], gate["standard_error"]))
     assert errors[1] == pytest.approx(errors[0], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "shown"),
+    [
+        ("time", datetime(2027, 1, 9), "2027-01-09"),
+        ("time", datetime(1970, 1, 1), "1970-01-01"),
+        ("units", 4011, "4011"),
+        ("weight", 5012345678900, "5012345678900"),
+    ],
+)
+def test_a_row_with_a_stray_cell_is_named_and_left_out(column, value, shown, caplog):
+    hours = pl.duration(hours=pl.int_range(pl.len()))
+    log = priced().with_columns(time=datetime(2026, 1, 5) + hours, units=1.0, weight=1.0)
+    row = log["choice"].is_not_null().arg_true()[20]
+    clean = fitted(pl.concat([log[:row], log[row + 1 :]]))
+    assert not caplog.messages
+    assert fitted(log.with_columns(log[column].scatter(row, value))).to_frame().equals(clean.to_frame())
+    [warning] = caplog.messages
+    assert f"row {row + 1}: " in warning
+    assert shown in warning

@@ -9,7 +9,7 @@ import logging
 import polars as pl
 
 from mmnl_cli.messages import counted
-from mmnl_cli.preparation.till.strays import is_too_cheap, is_too_dear
+from mmnl_cli.preparation.sales_strays import is_too_cheap, is_too_dear
 from mmnl_cli.preparation.till.till_lines import in_parts
 
 logger = logging.getLogger(__name__)

@@ -10,8 +10,8 @@ from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.logs.overlap import repeated_rows
 from mmnl_cli.messages import counted, listed, report_progress
+from mmnl_cli.preparation.sales_strays import LONE, Outliers
 from mmnl_cli.preparation.till.paid_prices import UNIT_PRICE
-from mmnl_cli.preparation.till.strays import LONE, Outliers
 from mmnl_cli.preparation.till.till_lines import ONE_STORE, Till, in_parts, read_lines, to_codes
 from mmnl_cli.preparation.till.till_options import TransactionOptions
 from mmnl_cli.tables.scalar_cells import first, is_among, natural_order, nearest_id, warn_of_lookalikes

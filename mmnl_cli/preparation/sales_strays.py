@@ -1,4 +1,4 @@
-"""Cells that can be read but cannot be right: a mistyped year, a barcode as a price, a misspelt item.
+"""Cells of till lines or weekly sales that can be read but cannot be right, such as a mistyped year.
 
 Each test asks for a value that stands alone, far from all others, so that a real shop's long tails pass.
 """
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from mmnl_cli.logs.screening import ANOTHER_YEAR, isolated_days
 from mmnl_cli.preparation.export import ExportOptions
 from mmnl_cli.tables.scalar_cells import as_text, first, misspellings
 from mmnl_cli.tables.table import Table
@@ -15,11 +16,6 @@ from mmnl_cli.tables.table import Table
 logger = logging.getLogger(__name__)
 
 LONE = 8  # times the next largest value
-
-_LONG_GAP = 5  # times a long one among the usual gaps between days
-_FEW_VISITS = 2  # or else a quarter of a usual day's
-_MOST_STRAYS = 0.05  # of the visits
-_ANOTHER_YEAR = 300  # days; so far from the rest, a whole day is a till whose clock was wrong
 
 _SLIP = 3.0  # a price that is this many times from all others of its item has a slipped decimal point
 _BARCODE = 1e6  # at least, and so many times the median price:
@@ -55,15 +51,15 @@ class Outliers:
 
     def of_times(self, lines: pl.DataFrame) -> pl.Series:
         """Find the few lines beyond a long gap in time. Lines have a `time`, a `day` and a `visit`."""
-        marks = lines["day"].is_in(_isolated_days(lines).implode())
+        starts = pl.col("visit").ne_missing(pl.col("visit").shift())
+        days = lines.select(pl.col("day").cast(pl.Int64), visits=starts)
+        marks = days["day"].is_in(isolated_days(days).implode())
         return self.named(marks, "time", lines["time"], "far from all the others")
 
     def of_spans(self, spans: pl.DataFrame, ends: pl.Series) -> pl.Series:
         """Find the one promotion with a year from its `day` to its `last_day`, if all others are short."""
         days = pl.col("last_day") - pl.col("day")
-        is_endless = (
-            (days > _ANOTHER_YEAR) & (days > _LONG_GAP * days.top_k(2).min()) & (days.count() >= _SEVERAL)
-        )
+        is_endless = (days > ANOTHER_YEAR) & (days > LONE * days.top_k(2).min()) & (days.count() >= _SEVERAL)
         return self.named(spans.select(is_endless).to_series(), "end", ends, "far later than the start")
 
     def of_prices(self, prices: pl.Series) -> pl.Series:
@@ -114,27 +110,6 @@ class Outliers:
         is_surge = (units.count().over(shelf) >= _SEVERAL) & (lift > _SURGE * rival)
         surges = rows.select(is_surge).to_series() & ~marks
         return marks | self.named(surges, "quantity", rows["units"], "far above every other of its item")
-
-
-def _isolated_days(lines: pl.DataFrame) -> pl.Series:
-    """Return the days of the runs, between long gaps, that have too few visits to be a time of trading."""
-    visits, gap = pl.col("visits"), pl.col("gap")
-    days = lines["day"].drop_nulls().cast(pl.Int64).value_counts(name="visits").sort("day")
-    days = days.with_columns(gap=pl.col("day").diff())
-    share = visits.cum_sum() / visits.sum()
-    is_central = (share.shift() > _MOST_STRAYS) & (share.shift() < 1 - _MOST_STRAYS)
-    is_long = gap > _LONG_GAP * gap.filter(is_central).quantile(0.9, "lower").fill_null(1)
-    days = days.with_columns(run=is_long.fill_null(False).cum_sum(), after=gap.shift(-1))
-    if days["run"].n_unique() <= 1:
-        return days["day"].clear().cast(lines["day"].dtype)
-
-    counts = lines.lazy().group_by(pl.col("day").cast(pl.Int64)).agg(visits=pl.col("visit").n_unique())
-    days = days.drop("visits").join(counts.collect(), on="day", maintain_order="left")
-    of_run = visits.sum().over("run")
-    is_thin = of_run <= (visits.median() / 4).clip(lower_bound=_FEW_VISITS)
-    is_far = pl.min_horizontal(gap.first(), pl.col("after").last()).over("run") > _ANOTHER_YEAR
-    is_stray = (is_thin | is_far) & (of_run <= _MOST_STRAYS * visits.sum())
-    return days.filter(is_stray)["day"].cast(lines["day"].dtype)
 
 
 def is_too_dear(price: pl.Expr) -> pl.Expr:
