@@ -9,15 +9,18 @@ from mmnl_cli.commands import flags, terminal
 from mmnl_cli.commands.flags import COLUMNS, READING, SectionedCommand, as_pairs, column_option, section
 
 
-def _export_options(*suspects: str) -> flags.Decorator:
-    """Declare the files and how to read them, with the kinds of suspect row that the layout looks for."""
+def reading_options(*suspects: str) -> flags.Decorator:
+    """Declare how to read an export, with the kinds of suspect row that its layout looks for."""
     keep_option = flags.keep_option("overlap", *suspects)
     return flags.together(
-        click.argument("export", metavar="FILE...", nargs=-1, required=True),
         section(READING, flags.where_option, flags.columns_option, flags.on_bad_option, keep_option),
         flags.table_options,
-        flags.output_options,
     )
+
+
+def _export_options(*suspects: str) -> flags.Decorator:
+    files = click.argument("export", metavar="FILE...", nargs=-1, required=True)
+    return flags.together(files, reading_options(*suspects), flags.output_options)
 
 
 _type_option = column_option(
@@ -28,7 +31,7 @@ _time_option = column_option("time", "When the choice was made.", required=False
 _fill_option = click.option(
     "--fill", type=float, metavar="NUMBER", help="A feature's value where an item has none."
 )
-_join_options = flags.together(
+join_options = flags.together(
     click.option(
         "--join",
         "joins",
@@ -57,6 +60,36 @@ _cost_options = flags.together(
         type=click.Choice(["unit", "line"]),
         help="Whether that cost is for one unit or the whole line.  [default: as the values show]",
     ),
+)
+exclusion_options = flags.together(
+    click.option(
+        "--exclude", metavar="ITEM", multiple=True, help="Leave out this item, such as a bag. Repeatable."
+    ),
+    click.option(
+        "--guest",
+        "guests",
+        metavar="ID",
+        multiple=True,
+        help="A customer id that all guests share, such as 0. Repeatable.",
+    ),
+)
+till_column_options = section(
+    COLUMNS,
+    column_option("item", "The item sold."),
+    click.option("--time-col", metavar="COL", help="When it was sold.  [default: time, or date]"),
+    click.option("--clock-col", metavar="COL", help="The time of day, if --time-col has only dates."),
+    column_option("store", "Where it was sold.", required=False),
+    click.option(
+        "--basket-col", "--case-col", metavar="COL", help="The receipt.  [default: basket, if present]"
+    ),
+    column_option("category", "The item's category.", required=False),
+    column_option("quantity", "Units sold; 0 or less is a return.", required=False),
+    column_option("amount", "What was paid for the whole line.", required=False),
+    column_option("price", "What was paid for one unit, if there is no amount.", required=False),
+    _cost_options,
+    column_option("status", "Says whether a line is void or cancelled.", required=False),
+    column_option("variant", "The size or other variant, which makes an item of its own.", required=False),
+    column_option("discount", "What comes off a line's price or amount.", required=False),
 )
 
 
@@ -220,20 +253,11 @@ An empty name, as in --store-col '', says that there is no such column.
 )
 @click.option("--no-purchase", is_flag=True, help="Count a basket with none of the items as no purchase.")
 @_shop_options
-@_join_options
+@join_options
 @section(
     "What to leave out",
     click.option("--top", metavar="N", type=int, help="Keep the N items sold most often."),
-    click.option(
-        "--exclude", metavar="ITEM", multiple=True, help="Leave out this item, such as a bag. Repeatable."
-    ),
-    click.option(
-        "--guest",
-        "guests",
-        metavar="ID",
-        multiple=True,
-        help="A customer id that all guests share, such as 0. Repeatable.",
-    ),
+    exclusion_options,
 )
 @section(
     "The size of the log",
@@ -281,24 +305,7 @@ An empty name, as in --store-col '', says that there is no such column.
         help="Leave out a purchase if no other sale shows that its item was on offer.",
     ),
 )
-@section(
-    COLUMNS,
-    column_option("item", "The item sold."),
-    click.option("--time-col", metavar="COL", help="When it was sold.  [default: time, or date]"),
-    click.option("--clock-col", metavar="COL", help="The time of day, if --time-col has only dates."),
-    column_option("store", "Where it was sold.", required=False),
-    click.option(
-        "--basket-col", "--case-col", metavar="COL", help="The receipt.  [default: basket, if present]"
-    ),
-    column_option("category", "The item's category.", required=False),
-    column_option("quantity", "Units sold; 0 or less is a return.", required=False),
-    column_option("amount", "What was paid for the whole line.", required=False),
-    column_option("price", "What was paid for one unit, if there is no amount.", required=False),
-    _cost_options,
-    column_option("status", "Says whether a line is void or cancelled.", required=False),
-    column_option("variant", "The size or other variant, which makes an item of its own.", required=False),
-    column_option("discount", "What comes off a line's price or amount.", required=False),
-)
+@till_column_options
 @_export_options("outliers")
 def transactions(**arguments: Any) -> None:
     """Make a log of till lines, which show what sold but not what was on offer.
@@ -322,7 +329,7 @@ range, so no command needs --no-purchase-rate.
 
 @prepare.command(cls=SectionedCommand, epilog=_SALES_NOTES, short_help="From units by store, week and item.")
 @_shop_options
-@_join_options
+@join_options
 @section(
     COLUMNS,
     column_option("item", "The item sold."),

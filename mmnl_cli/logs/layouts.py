@@ -117,6 +117,11 @@ class Sample:
         return [name for name in self.columns(*roles) if name in self.text]
 
 
+def is_model(table: Table) -> bool:
+    """Say whether the table has a model's columns."""
+    return set(table.columns_found) >= _MODEL_COLUMNS
+
+
 def require_log(
     table: Table, options: ReaderOptions, sources: Sequence[TableInput] = (), *, need_choice: bool = True
 ) -> None:
@@ -130,7 +135,7 @@ def require_log(
     missing = [role for role, name in needed.items() if not table.has(name)]
     if not missing:
         return
-    if set(table.columns_found) >= _MODEL_COLUMNS:
+    if is_model(table):
         raise DataError(
             f"{table.name} is a model, or a table of one, where a log belongs. Check the order of the "
             "files; only the Parquet file that `fit` wrote works as a model."

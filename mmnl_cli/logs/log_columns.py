@@ -36,6 +36,7 @@ logger = logging.getLogger(__name__)
 OFFSET_COLUMN = "sampling_offset"
 STORE_COLUMN = "store"
 SALES_COLUMNS = ("units", "period_days")  # of a log whose weights count visits, whatever they look like
+NOTIONAL_COLUMN = "notional_weight"  # stands in for an empty weight, where visits were not counted
 VISIT_COLUMNS = ("earlier_visits", "total_visits")  # of a log whose visits were sampled
 
 # The names of columns that say how prominent an offer was.
@@ -97,6 +98,7 @@ def expected_columns(options: ReaderOptions, features: Sequence[str] = ()) -> li
         options.offset_col or OFFSET_COLUMN,
         STORE_COLUMN,
         *SALES_COLUMNS,
+        NOTIONAL_COLUMN,
         *([options.category_col] if options.category_col else []),
         *(VISIT_COLUMNS if options.with_visits else []),
         *features,

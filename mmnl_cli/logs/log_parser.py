@@ -18,12 +18,19 @@ from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.bad_rows import BadRows, RowFaults
 from mmnl_cli.logs.choice_log import EMPTY, NO_PURCHASE, ChoiceLog, Vocabulary, offsets_of, pick_lists
-from mmnl_cli.logs.log_columns import OFFSET_COLUMN, SALES_COLUMNS, STORE_COLUMN, VISIT_COLUMNS, ReaderOptions
+from mmnl_cli.logs.log_columns import (
+    NOTIONAL_COLUMN,
+    OFFSET_COLUMN,
+    SALES_COLUMNS,
+    STORE_COLUMN,
+    VISIT_COLUMNS,
+    ReaderOptions,
+)
 from mmnl_cli.messages import counted
 from mmnl_cli.model.features import FeatureColumn, as_levels
 from mmnl_cli.model.metadata import Sampling
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.list_cells import join_lists
+from mmnl_cli.tables.list_cells import RARE_SEPARATORS, join_lists
 from mmnl_cli.tables.roles import NO_COLUMN
 from mmnl_cli.tables.scalar_cells import as_text, warn_of_lookalikes
 from mmnl_cli.tables.table import Table
@@ -36,6 +43,7 @@ MAX_OFFSET = 100  # either way; no sampling is as uneven as e to this power
 
 _DATABASE_NULL = "\\N"  # as MySQL, PostgreSQL and Hive write it
 _USUAL_NO_PURCHASE_IDS = ("na", "nan", "null", "none", "0", "-1")
+_ROWS_JUDGED = 2000  # for a separator
 _ITEMS_SHOWN = 8  # of an assortment, in a message
 _CONFLICT = "an item is listed twice with different values of a feature"
 
@@ -263,13 +271,6 @@ def _read_offers_and_choices(
     return offers, ListedChoices(choices, row_of_choice, offered)
 
 
-def _item_separator(table: Table, columns: ReaderOptions) -> str | None:
-    """The separator of the assortments, once those have been read."""
-    return columns.item_separator or table.conventions.separators.get(
-        table.column(columns.assortment_col).name
-    )
-
-
 def _item_ids(
     table: Table, columns: ReaderOptions, cells: pl.Series, among: pl.Series | None = None
 ) -> pl.Series:
@@ -296,7 +297,8 @@ def _read_choices(
             return single_choices, np.arange(len(table))
         single_choices[may_be_list] = EMPTY
         cells = as_text(column).set(pl.Series(~may_be_list), None)
-        separator = _item_separator(table, columns)
+        assortment_col = table.column(columns.assortment_col).name
+        separator = columns.item_separator or table.conventions.separators.get(assortment_col)
         lists = table.with_frame(table.frame.with_columns(cells)).lists(columns.choice_col, separator)
 
     listed_choices = vocabulary.keys(lists.values, clean)
@@ -383,7 +385,7 @@ class ParallelLists:
     def read(cls, table: Table, columns: ReaderOptions, name: str, offers: ListedOffers) -> Self:
         """Split the column's lists. They need have no cell for the --no-purchase-id."""
         sizes = np.diff(offers.offsets)
-        lists = table.lists(name, _list_separator(table.column(name), _item_separator(table, columns), sizes))
+        lists = table.lists(name, _list_separator(table.column(name), columns.item_separator, sizes))
         complete = lists.sizes == sizes
         if complete.all():
             return cls(name, lists.values, lists.offsets, ~complete, None)
@@ -422,13 +424,18 @@ def _list_separator(column: pl.Series, item_separator: str | None, assortment_si
     """The separator in lists whose commas may be decimal marks. None leaves it to the parser of lists."""
     if column.dtype != pl.String:
         return None
-    if column.str.contains(r"^[\[{(]").any() and not column.str.contains(r"[|;]").any():
-        return None
-    for mark in ("|", ";", item_separator):
+    for mark in ("|", item_separator, ";"):
         if mark and column.str.contains(mark, literal=True).any():
             return mark
-    # Where every assortment is one item, a comma outside brackets can only be a decimal mark.
-    return "|" if assortment_sizes.max() == 1 else None
+    if column.str.contains(r"^[\[{(]").any():
+        return None
+    if assortment_sizes.max() == 1:  # a comma can then only be a decimal mark
+        return "|"
+    cells = column.head(_ROWS_JUDGED)
+    gaps = pl.Series(assortment_sizes[:_ROWS_JUDGED] - 1)
+    marks = "," + RARE_SEPARATORS
+    fits = {mark: (cells.str.count_matches(mark, literal=True) == gaps).sum() for mark in marks}
+    return None if (best := max(marks, key=fits.__getitem__)) == "," else best
 
 
 def _check_feature(
@@ -546,7 +553,10 @@ def _read_weights(table: Table, columns: ReaderOptions) -> Floats | None:
     column = _optional_column(table, columns, columns.weight_col, "weight", "--weight-col")
     if column is None or (columns.weight_col is None and _describes_offers(column)):
         return None
-    return table.as_numbers(column).to_numpy(writable=True)
+    weights = table.as_numbers(column)
+    if (notional := table.column(NOTIONAL_COLUMN, required=False)) is not None:
+        weights = weights.fill_null(table.as_numbers(notional))
+    return weights.to_numpy(writable=True)
 
 
 def _check_weights(cells: pl.Series, weights: Floats, faults: RowFaults) -> None:
