@@ -262,7 +262,7 @@ def _delta_files(folder: str) -> list[File]:
     try:
         table = deltalake.DeltaTable(folder if is_url(folder) else canonical(folder))
         deleted = _deleted_rows(table, folder) if "deletionVectors" in _reader_features(table, folder) else {}
-        actions = pl.DataFrame(table.get_add_actions(flatten=True))
+        actions = pl.DataFrame(table.get_add_actions())  # flattened, it fails on a file with no vector
     except (deltalake.exceptions.DeltaError, OSError) as error:
         cause = locations.first_line(error)
         raise DataError(f"{folder} is a Delta table that cannot be read ({cause}). {_EXPORT}") from None
@@ -272,7 +272,7 @@ def _delta_files(folder: str) -> list[File]:
     files = []
     for action in actions.sort("modification_time", "path").iter_rows(named=True):
         path = _delta_path(folder, action["path"])
-        values = {column: action.get(f"partition.{column}") for column in columns}
+        values = {column: (action.get("partition") or {}).get(column) for column in columns}
         partition = {column: None if value is None else str(value) for column, value in values.items()}
         files.append(File(path, partition, deleted=deleted.pop(canonical(path), None)))
     if deleted:
@@ -291,7 +291,7 @@ def _reader_features(table: Any, folder: str) -> set[str]:
 
 
 def _deleted_rows(table: Any, folder: str) -> dict[str, pl.Series]:
-    vectors = pl.DataFrame(table.deletion_vectors()).drop_nulls("selection_vector")
+    vectors = pl.DataFrame(table.deletion_vectors())
     return {
         canonical(_delta_path(folder, address)): (~kept).arg_true().cast(pl.Int64)
         for address, kept in zip(vectors["filepath"], vectors["selection_vector"], strict=True)

@@ -46,7 +46,7 @@ def wrapped_array_start(head: bytes) -> int:
     if not wrapper:
         return 0
     places, marks = _punctuation(head)
-    ends = places[_depths(marks) == 1][1:]  # after the document's own brace
+    ends = places[(marks == ord("]")) & (_depths(marks) == 1)]
     return 0 if len(ends) and head[ends[0] + 1 :].strip() not in (b"", b"}") else wrapper.end()
 
 

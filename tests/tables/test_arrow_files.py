@@ -222,3 +222,26 @@ def test_repetitive_text_that_is_stored_without_a_dictionary_reads_as_it_was(pat
     shelf = in_batches(path, values=5000)["shelf"]
     assert shelf.to_list() == shelves
     assert (shelf.dtype.inner == pl.Categorical) == (encoding == "PLAIN")
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (pa.array([Decimal(1200)], pa.decimal128(5, -2)), "1200"),
+        (
+            pa.array([[("tax", Decimal(7))]], pa.map_(pa.string(), pa.decimal256(50, 0))),
+            [{"key": "tax", "value": "7"}],
+        ),
+        (pa.array([1], pa.timestamp("s", "tzlocal()")), None),
+        (pa.StructArray.from_arrays([pa.array([1]), pa.array([2])], ["a", "a"]), None),
+    ],
+    ids=["negative scale", "map of wide decimals", "unknown zone", "two fields of one name"],
+)
+def test_a_type_that_polars_lacks_is_converted_or_fails_only_if_used(cells, expected):
+    table = read_table(pa.table({"item": ["tea"], "extra": cells}))
+    assert table.ids("item").to_list() == ["tea"]
+    if expected:
+        assert table.column("extra").to_list() == [expected]
+    else:
+        with pytest.raises(DataError, match="'extra' has the type"):
+            table.column("extra")

@@ -135,7 +135,7 @@ def test_a_deletion_vector_is_applied_to_its_own_file():
     write({f"t/_delta_log/{1:020}.json": "\n".join(map(json.dumps, commit))})
     assert read_table("t").ids("item").to_list() == ["tea", "bun"]
     pl.DataFrame({"item": ["fig"]}).write_parquet("t/later.parquet")
-    later = {"path": "later.parquet", "size": Path("t/later.parquet").stat().st_size, "stats": None}
+    later = {"path": "later.parquet", "size": Path("t/later.parquet").stat().st_size}
     write({f"t/_delta_log/{2:020}.json": json.dumps({"add": add | later})})
     assert sorted(read_table("t").ids("item")) == ["bun", "fig", "tea"]
 

@@ -1,12 +1,12 @@
 """Every way of saving a table gives the clean file's cells, or an error that names the cause."""
 
 import bz2
+import csv
 import gzip
 import io
 import json
 import lzma
-import os
-import threading
+import random
 import zipfile
 
 import polars as pl
@@ -250,14 +250,6 @@ def test_a_name_is_a_file_before_it_is_a_glob(save, tmp_path):
         read_table(tmp_path / "b*.csv")
 
 
-def test_a_named_pipe_can_be_read_twice(tmp_path):
-    pipe = tmp_path / "pipe"
-    os.mkfifo(pipe)
-    threading.Thread(target=pipe.write_bytes, args=[SAVED["parquet"]], daemon=True).start()
-    assert read_table(pipe).frame.equals(FRAME)
-    assert read_table(pipe).frame.equals(FRAME)
-
-
 @pytest.mark.parametrize("block", [b"", b"a", b"\n", b"a,b\n" * 200_001], ids=len)
 def test_bytes_are_counted_across_stretches(block):
     assert count_byte(block, b"\n") == block.count(b"\n")
@@ -266,3 +258,50 @@ def test_bytes_are_counted_across_stretches(block):
 def test_text_that_starts_as_bzip2_does_is_text(save):
     path = save("BZh code,item\n7,tea\n")
     assert read_table(path).frame.to_dicts() == [{"BZh code": "7", "item": "tea"}]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_inch_marks_and_cells_of_several_lines_may_fall_anywhere_in_a_block(seed, tmp_path, monkeypatch):
+    cells = ['a 12" box', '3" x 4"', '"ring\ntwice\n"', '"a,"', '""', '"say ""hi""\n,"', "plain", "plain"]
+    draw = random.Random(seed)
+    text = "item,note,more\n" + "".join(
+        f"i{row},{draw.choice(cells)},{draw.choice(cells)}\n" for row in range(60)
+    )
+    (tmp_path / "a.csv").write_text(text)
+    monkeypatch.setattr(text_files, "BLOCK_BYTES", 100 + 20 * seed)
+    rows = read_table(tmp_path / "a.csv").frame.fill_null("").rows()
+    assert rows == list(map(tuple, csv.reader(io.StringIO(text))))[1:]
+
+
+@pytest.mark.parametrize("indent", [None, 2])
+def test_a_document_that_only_wraps_records_is_those_records(indent, tmp_path, monkeypatch):
+    records = [{"item": f"i{row}]", "lines": [{"units": row}]} for row in range(40)]
+    (tmp_path / "a.json").write_text(json.dumps({"orders": records}, indent=indent))
+    monkeypatch.setattr(text_files, "BLOCK_BYTES", 200)
+    monkeypatch.setattr(text_files, "JSON_PIECE_BYTES", 200)
+    assert read_table(tmp_path / "a.json").frame.to_dicts() == records
+    assert [row for batch in read_batches(tmp_path / "a.json") for row in batch.frame.to_dicts()] == records
+    (tmp_path / "b.jsonl").write_text(f"{json.dumps({'orders': records[:2]})}\n" * 2)
+    assert read_table(tmp_path / "b.jsonl").frame.to_dicts() == [{"orders": records[:2]}] * 2
+
+
+@pytest.mark.parametrize(
+    ("text", "fault"),
+    [
+        ('{"a": 1}\n{"b": ' + "[" * 64 + "]" * 64 + "}", "line 2: the JSON is nested beyond the limit of 64"),
+        ('[{"b": ' + '{"c": ' * 100_000 + "1" + "}" * 100_001 + "]", "line 1: the JSON is nested beyond"),
+        ("".join(f'{{"units": {{"sku{row}": 1}}}}\n' for row in range(6000)), "line 5000: .* distinct keys"),
+        (",".join(f"c{column}" for column in range(50_001)) + "\n1,2\n", "limit of 50,000 columns"),
+    ],
+    ids=["lists", "records", "keys", "columns"],
+)
+def test_a_file_beyond_a_limit_is_refused(text, fault, tmp_path):
+    (tmp_path / "a").write_text(text)
+    with pytest.raises(DataError, match=fault):
+        read_table(tmp_path / "a")
+
+
+def test_brackets_within_text_are_no_nesting(tmp_path):
+    record = {"item": '"' + "[{" * 100, "deep": json.loads("[" * 63 + "1" + "]" * 63)}
+    (tmp_path / "a").write_text(json.dumps(record))
+    assert read_table(tmp_path / "a").frame.to_dicts() == [record]

@@ -1,5 +1,6 @@
 """What a sheet holds that its reader would hide."""
 
+import datetime as dt
 import re
 import zipfile
 
@@ -7,6 +8,7 @@ import fastexcel
 import pytest
 import xlsxwriter
 
+import mmnl_cli
 from mmnl_cli.errors import DataError
 from mmnl_cli.tables import workbooks
 from mmnl_cli.tables.reading import read_batches, read_table
@@ -178,3 +180,14 @@ def test_a_rounded_number_is_no_id(path, number):
     assert table.ids("group").to_list() == ["1234567890123456"]
     with pytest.raises(DataError, match=r"line 3\): 'item' .* rounded"):
         table.ids("item")
+
+
+@pytest.mark.parametrize("date_1904", [False, True])
+def test_a_date_and_a_time_of_day_are_joined_in_either_date_system(path, date_1904):
+    times = [dt.datetime(2026, 3, 2, 9, 30), dt.datetime(2026, 3, 3, 14, 5)]
+    with xlsxwriter.Workbook(path, {"date_1904": date_1904, "default_date_format": "yyyy-mm-dd"}) as book:
+        sheet = add_table(
+            book, [["date", "item", "time"], [times[0].date(), "rye"], [times[1].date(), "oat"]]
+        )
+        sheet.write_column("D3", [time.time() for time in times], book.add_format({"num_format": "hh:mm"}))
+    assert mmnl_cli.prepare("transactions", path)["time"].to_list() == times
