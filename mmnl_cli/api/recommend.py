@@ -23,7 +23,7 @@ def recommend(request: RecommendRequest) -> pl.DataFrame:
 
     `caps` maps categories to the most items from each, and `categories` names those to plan.
     """
-    model = request.checked_model(request.revenues, request.stock, request.groups)
+    model = request.checked_model(request.revenues, request.stock, request.groups, request.plan)
     recommendation = Recommendation(model, request.revenues, request)
     plan = deliver_to_the_end(recommendation.tables(), request.destination)
     request.log_report(recommendation.report)

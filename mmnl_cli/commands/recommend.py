@@ -30,6 +30,8 @@ More examples:
   mmnl recommend model.parquet --revenues revenues.csv --groups stores.csv
   mmnl recommend shop.parquet --revenues revenues.csv --one-for-all \\
     --total-size 500 --skip-doubtful --details
+  mmnl recommend shop.parquet --revenues revenues.csv --by-store \\
+    --max-changes 20 --keep-best-sellers 0.5
 """
 
 
@@ -52,6 +54,24 @@ More examples:
         metavar="N",
         type=int,
         help="At most N items in all categories together.",
+    ),
+    click.option(
+        "--space", metavar="LIMIT", type=float, help="At most this sum of the revenues table's column space."
+    ),
+    click.option(
+        "--max-changes",
+        metavar="N",
+        type=int,
+        help="At most N additions and removals from the present range.",
+    ),
+    click.option(
+        "--keep-best-sellers",
+        metavar="SHARE",
+        type=float,
+        help="Keep the present best sellers that make up this share of each category's units.",
+    ),
+    click.option(
+        "--plan", metavar="FILE", type=FILE, help="The present range.  [default: what the log ended with]"
     ),
     click.option(
         "--category", "categories", metavar="NAME", multiple=True, help="Plan only this category. Repeatable."
@@ -86,6 +106,7 @@ More examples:
         type=FILE,
         help="Give each group one assortment. Columns: type, group, optionally weight.",
     ),
+    click.option("--by-store", is_flag=True, help="Give each of the model's stores one assortment."),
     click.option(
         "--exact/--no-exact",
         default=None,

@@ -6,24 +6,30 @@ and the result is then valued on all of its types. A group's assortments in all 
 
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Self, TypeVar
 
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.compiled.threads import in_threads
+from mmnl_cli.decisions.budgets import SIZE, Budgets, Candidates
 from mmnl_cli.decisions.catalogue import Assortments
 from mmnl_cli.decisions.market import Market, Visitors
+from mmnl_cli.decisions.present_range import PresentRange, shared_range
 from mmnl_cli.decisions.search import large_groups
 from mmnl_cli.decisions.search.branch_and_bound import branch_and_bound
+from mmnl_cli.decisions.search.frontier import Frontier, least_uses
+from mmnl_cli.decisions.search.knapsack import Menu
 from mmnl_cli.decisions.search.local_search import Mixture, local_search
 from mmnl_cli.decisions.search.optimum import Limits
-from mmnl_cli.decisions.search.slots import share_slots
 from mmnl_cli.decisions.shop import Category, Exploration, Shop
 from mmnl_cli.decisions.type_plans import TypeOptimiser, open_to_all, relative_gaps
 from mmnl_cli.errors import UsageError
+
+Result = TypeVar("Result")
 
 LARGEST_SWAPPED_SIZE = 32  # above which one more slot only adds an item to the set before it
 
@@ -45,16 +51,11 @@ _SMALL_WORK = 300_000_000  # under a second
 _EXACT_PAIRS = 20_000
 _EXACT_WORK = 200_000_000_000  # about five minutes
 
+# Sets × (types + items) up to which all sets are tried, where budgets tell items apart
+_FEW_TRIED = 2**22
+_MOST_TRIED = 2**26
 
-class Solution(NamedTuple):
-    """The best set that a search found."""
-
-    items: Integers
-    revenue: float  # as the search saw it, which for a large group is an estimate
-    bound: float  # no set within the limits earns more from the whole group
-
-
-_EMPTY = Solution(np.zeros(0, np.int64), revenue=0.0, bound=0.0)
+_NO_ITEMS = np.zeros(0, np.int64)
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ class Range:
 
     assortments: list[GroupAssortment]
     feasible: list[bool]  # whether the rules allow any assortment
-    gaps: list[float]  # each category's own, or if they share slots the whole range's
+    gaps: list[float]  # each category's own, or if they share a budget the whole range's
     gap: float  # how far the whole range falls short of its bound, as a share. At 0 it is proved the best
 
     @property
@@ -102,43 +103,93 @@ class Range:
         return np.array([assortment.expected_revenue for assortment in self.assortments])
 
 
-def best_ranges(shop: Shop, visitors: Visitors, exact: bool | None, threads: int) -> list[Range]:
-    """Find the best range for each of the visitors' groups.
+@dataclass(frozen=True)
+class RangePlanner:
+    """Finds the best range for each group."""
 
-    `exact` forces or forbids branch and bound, which otherwise runs on small cases.
-    """
-    if shop.total_size is not None:
-        return _ranges_sharing_slots(shop, visitors, shop.total_size, exact, threads)
-    for_groups = max(threads // len(shop.categories), 1)
+    shop: Shop
+    budgets: Budgets
+    present: PresentRange
+    exact: bool | None  # forces or forbids the search for a proof, which otherwise runs on small cases
+    threads: int
 
-    def search(category: Category) -> list[GroupAssortment | None]:
-        groups = shop.market(category, visitors).groups()
-        return list(in_threads(lambda group: _best(shop, group, category, exact), groups, for_groups))
+    def ranges(self, visitors: Visitors) -> list[Range]:
+        """Find the range of each of the visitors' groups."""
+        return self._within_budgets(visitors) if self.budgets.by_flag else self._by_category(visitors)
 
-    ranges = []
-    for found in zip(*shop.in_each_category(search, "Choosing", threads // for_groups), strict=True):
-        nothing = GroupAssortment(_EMPTY.items, np.zeros(0), np.zeros(0), expected_revenue=0.0, bound=0.0)
-        assortments = [assortment or nothing for assortment in found]
-        feasible = [assortment is not None for assortment in found]
-        gaps = [float(relative_gaps(one.expected_revenue, one.bound)) for one in assortments]
-        bound = _total(shop, [assortment.bound for assortment in assortments])
-        ranges.append(Range(assortments, feasible, gaps, _gap(shop, assortments, bound)))
-    return ranges
+    def explored_ranges(self, visitors: Visitors, draw: int) -> list[Range]:
+        """Like `ranges`, under a draw for each group. The gaps are the draw's, and forecasts the model's."""
+        ranges = []
+        for name, rows in visitors.rows_by_group.items():
+            exploration = Exploration(draw + zlib.crc32(name.encode()), separate=False)
+            ranges += replace(self, shop=replace(self.shop, exploration=exploration)).ranges(visitors[rows])
+        valued = self._valued(visitors, [[one.items for one in found.assortments] for found in ranges])
+        return [replace(found, assortments=of_group) for found, of_group in zip(ranges, valued, strict=True)]
 
+    def _by_category(self, visitors: Visitors) -> list[Range]:
+        """Solve each category by itself."""
+        shop = self.shop
+        ranges = []
+        for found in self._searched(
+            visitors, lambda group, category, _: _best(shop, group, category, self.exact)
+        ):
+            nothing = GroupAssortment(_NO_ITEMS, np.zeros(0), np.zeros(0), expected_revenue=0.0, bound=0.0)
+            assortments = [assortment or nothing for assortment in found]
+            feasible = [assortment is not None for assortment in found]
+            gaps = [float(relative_gaps(one.expected_revenue, one.bound)) for one in assortments]
+            bound = _total(shop, [assortment.bound for assortment in assortments])
+            ranges.append(Range(assortments, feasible, gaps, _gap(shop, assortments, bound)))
+        return ranges
 
-def explored_ranges(
-    shop: Shop, visitors: Visitors, draw: int, exact: bool | None, threads: int
-) -> list[Range]:
-    """Like `best_ranges`, under a draw for each group. The gaps are the draw's, and forecasts the model's."""
-    ranges = []
-    for name, rows in visitors.rows_by_group.items():
-        exploring = replace(shop, exploration=Exploration(draw + zlib.crc32(name.encode()), separate=False))
-        ranges += best_ranges(exploring, visitors[rows], exact, threads)
-    chosen = [[Solution(one.items, 0.0, np.inf) for one in found.assortments] for found in ranges]
-    valued = _valued(shop, visitors, chosen, threads)
-    return [
-        replace(found, assortments=assortments) for found, assortments in zip(ranges, valued, strict=True)
-    ]
+    def _within_budgets(self, visitors: Visitors) -> list[Range]:
+        """List the sets that are worth having in each category, and then choose among them."""
+        by_group = self._searched(visitors, partial(_candidates, budgets=self.budgets, exact=self.exact))
+        chosen, bounds = [], []
+        for name, categories in zip(visitors.rows_by_group, by_group, strict=True):
+            options, bound = self.budgets.shared(
+                categories, "" if visitors.groups is None else f" for '{name}'"
+            )
+            chosen.append(
+                [one.items[one.sets[option]] for one, option in zip(categories, options, strict=True)]
+            )
+            bounds.append(bound)
+
+        ranges = []
+        for categories, bound, assortments in zip(
+            by_group, bounds, self._valued(visitors, chosen), strict=True
+        ):
+            gap = _gap(self.shop, assortments, bound)
+            ranges.append(
+                Range(assortments, [one.feasible for one in categories], [gap] * len(categories), gap)
+            )
+        return ranges
+
+    def _searched(
+        self, visitors: Visitors, search: Callable[[Market, Category, Flags], Result]
+    ) -> list[tuple[Result, ...]]:
+        """Search for each group in each category, given the items that it has there now."""
+        for_groups = max(self.threads // len(self.shop.categories), 1)
+
+        def in_category(category: Category) -> list[Result]:
+            def of_group(group: Market) -> Result:
+                present = shared_range(group)
+                return search(group, self.present.keeping(category, present), present)
+
+            market = self.present.on_offer(self.shop.market(category, visitors), category)
+            return list(in_threads(of_group, market.groups(), for_groups))
+
+        found = self.shop.in_each_category(in_category, "Choosing", self.threads // for_groups)
+        return list(zip(*found, strict=True))
+
+    def _valued(self, visitors: Visitors, chosen: Sequence[list[Integers]]) -> list[list[GroupAssortment]]:
+        """Forecast the sales of each group's items in each category."""
+
+        def value(category: Category) -> list[GroupAssortment]:
+            groups = zip(self.shop.market(category, visitors).groups(), chosen, strict=True)
+            return [GroupAssortment.of(group, items[category.number]) for group, items in groups]
+
+        by_category = self.shop.in_each_category(value, "Valuing", self.threads)
+        return list(map(list, zip(*by_category, strict=True)))
 
 
 def search_group(
@@ -175,15 +226,19 @@ def search_group(
 def _best(shop: Shop, group: Market, category: Category, exact: bool | None) -> GroupAssortment | None:
     """Choose the search. A whole shop's customers seldom buy in any one category, so a sample misses them."""
     limits = category.limits
-    items = int(open_to_all(group, category).sum())
+    candidates = open_to_all(group, category)
+    items = int(candidates.sum())
     is_whole_shop = shop.model.by_category or shop.model.history is not None
     if is_whole_shop and min(items, limits.max_size) == 0 and limits.fewest == 0:
-        return GroupAssortment.of(group, _EMPTY.items, _EMPTY.bound)
+        return GroupAssortment.of(group, _NO_ITEMS, 0.0)
     work_limit = _work_for_proof(len(group), items, exact, few_sets_too=is_whole_shop)
     if not is_whole_shop or work_limit or len(group) <= large_groups.SURROGATE_TYPES or items > _MANY_ITEMS:
         return search_group(group, category, work_limit)
-    found = _best_at_sizes(group, category, [limits.max_size], work_limit)
-    return GroupAssortment.of(group, found[0].items, found[0].bound) if found else None
+    if not candidates[limits.included].all() or not items:
+        return None
+    summed = large_groups.LargeGroup.of(group, np.flatnonzero(candidates))
+    sets, bounds = _best_at_sizes(summed.surrogate(limits), summed, [limits.max_size], work_limit)
+    return GroupAssortment.of(group, summed.items[sets[0]], bounds[0]) if len(sets) else None
 
 
 def _work_for_proof(types: int, items: int, exact: bool | None, *, few_sets_too: bool) -> int:
@@ -208,9 +263,8 @@ def _work_for_proof(types: int, items: int, exact: bool | None, *, few_sets_too:
 def _bound(group: Market, category: Category, candidates: Flags) -> float:
     """Bound the group's revenue, where possible by what each type would earn from its own assortment."""
     if group.segments > 1 or (group.stockists()[candidates] < 1).any():
-        included = np.flatnonzero(category.limits.included[candidates])
         summed = large_groups.LargeGroup.of(group, np.flatnonzero(candidates))
-        return summed.bound(included, category.limits.max_size)
+        return float(summed.bounds(category.limits.included[candidates], [category.limits.max_size])[0])
     optimiser = TypeOptimiser(group, category)
     return math.fsum(
         group.visitors.shares[rows] @ optimiser.optima(rows).bounds for rows in optimiser.blocks()
@@ -247,70 +301,78 @@ def _affordable_search(
     return sample, np.union1d(ranked[:length], np.concatenate(needed))
 
 
-# Categories that share slots
+# Categories that share budgets
 
 
-def _ranges_sharing_slots(
-    shop: Shop, visitors: Visitors, slots: int, exact: bool | None, threads: int
-) -> list[Range]:
-    def search(category: Category) -> list[list[Solution] | None]:
-        sizes = range(category.limits.fewest, min(category.limits.max_size, slots) + 1)
-        found = []
-        for group in shop.market(category, visitors).groups():
-            items = int(open_to_all(group, category).sum())
-            work_limit = _work_for_proof(len(group), items, exact, few_sets_too=True)
-            found.append(_best_at_sizes(group, category, sizes, work_limit))
-        return found
+def _candidates(
+    group: Market, category: Category, present: Flags, budgets: Budgets, exact: bool | None
+) -> Candidates:
+    """Find the sets that earn most for what they use of the budgets."""
+    is_open = open_to_all(group, category)
+    items = np.flatnonzero(is_open)
+    limits = category.limits.among(items)
+    limits = limits._replace(max_size=min(limits.max_size, int(budgets.by_flag.get(SIZE, len(items)))))
+    costs, of_none = budgets.costs(category, items, present)
+    by_size, cheapest = least_uses(limits, costs)
+    feasible = bool(is_open[category.limits.included].all() and len(by_size))
+    if not feasible or not len(items):
+        return Candidates(
+            _NO_ITEMS, np.zeros((1, 0), np.bool_), Menu(of_none[None], np.zeros(1)), None, of_none, feasible
+        )
 
-    by_group = list(zip(*shop.in_each_category(search, "Trying each size", threads), strict=True))
-    chosen, bounds = zip(*(_share(shop, slots, found) for found in by_group), strict=True)
-    ranges = []
-    for found, bound, assortments in zip(
-        by_group, bounds, _valued(shop, visitors, chosen, threads), strict=True
-    ):
-        gap = _gap(shop, assortments, bound)
-        ranges.append(Range(assortments, [one is not None for one in found], [gap] * len(found), gap))
-    return ranges
+    def listed(sets: Flags, revenues: Floats, bounds: Floats | None = None) -> Candidates:
+        found = Menu(sets @ costs + of_none, category.weight * revenues)
+        bounding = None if bounds is None else Menu(by_size + of_none, category.weight * bounds)
+        return Candidates(items, sets, found, bounding, by_size.min(axis=0) + of_none)
+
+    work_limit = _work_for_proof(len(group), len(items), exact, few_sets_too=True)
+    is_whole = work_limit or len(group) <= large_groups.SURROGATE_TYPES
+    summed = None if is_whole else large_groups.LargeGroup.of(group, items)
+    mixture = summed.surrogate(category.limits) if summed else Mixture.of(group, category.limits, items)
+    frontier = Frontier(replace(mixture, limits=limits), costs, budgets.limits - of_none)
+    seeks_proof = budgets.tell_items_apart and is_whole and exact is not False
+    if seeks_proof and (proved := frontier.of_all_sets(_MOST_TRIED if exact else _FEW_TRIED)):
+        return listed(*proved)
+
+    summed = summed or large_groups.LargeGroup.of(group, items)
+    sizes = range(limits.fewest, limits.fewest + len(by_size))
+    if not budgets.tell_items_apart:
+        sets, bounds = _best_at_sizes(mixture, summed, sizes, work_limit)
+        return listed(sets, np.array([mixture.revenue(offered) for offered in sets]), bounds)
+    bounds = summed.bounds(limits.included, sizes)
+    if is_whole:  # the best set of any use is then cheap to find. It is a start, and has a closer bound
+        best = search_group(group, category, work_limit)
+        assert best is not None
+        cheapest, bounds = np.vstack([cheapest, np.isin(items, best.items)]), bounds.clip(max=best.bound)
+    return listed(*frontier.near(cheapest), bounds)
 
 
 def _best_at_sizes(
-    group: Market, category: Category, sizes: Sequence[int], work_limit: int
-) -> list[Solution] | None:
-    """Find a solution for each of the rising sizes. Returns None if the rules allow no assortment.
+    mixture: Mixture, summed: large_groups.LargeGroup, sizes: Sequence[int], work_limit: int
+) -> tuple[Flags, Floats]:
+    """Return a set and a bound for each of the rising sizes, or no set if the limits allow none.
 
-    Branch and bound may do `work_limit` in all. If that is 0, a large group is searched through a surrogate.
+    Branch and bound may do `work_limit` in all.
     """
-    limits = category.limits
-    candidates = open_to_all(group, category)
-    if not candidates[limits.included].all() or candidates.sum() < limits.min_size:
-        return None
-    if not candidates.any():
-        return [_EMPTY] * len(sizes)
-    items = np.flatnonzero(candidates)
-    summed = large_groups.LargeGroup.of(group, items)
-    is_whole = work_limit or len(group) <= large_groups.SURROGATE_TYPES
-    mixture = Mixture.of(group, limits, items) if is_whole else summed.surrogate(limits)
-    included = np.flatnonzero(mixture.limits.included)
-
-    solutions: list[Solution] = []
     offered = mixture.limits.included
-    for size in sizes:
+    sets = np.empty((len(sizes), len(offered)), np.bool_)
+    bounds = summed.bounds(offered, sizes)
+    for place, size in enumerate(sizes):
         limited = replace(mixture, limits=mixture.limits._replace(max_size=size))
-        if solutions and size > LARGEST_SWAPPED_SIZE:
+        if place and size > LARGEST_SWAPPED_SIZE:
             found = local_search(
                 replace(limited, limits=limited.limits._replace(included=offered)), [offered]
             )
         else:
             found = local_search(limited, [offered, *_best_alone(limited.limits, summed.sums.alone)])
         if found is None:
-            return None
+            return sets[:0], bounds
         offered = found
-        bound = summed.bound(included, size)
         if work_limit:
             offered, proved = branch_and_bound(limited, offered, work_limit // len(sizes))
-            bound = min(bound, proved)
-        solutions.append(Solution(items[offered], mixture.revenue(offered), bound))
-    return solutions
+            bounds[place] = min(bounds[place], proved)
+        sets[place] = offered
+    return sets, bounds
 
 
 def _best_alone(limits: Limits, earnings_alone: Floats) -> list[Flags]:
@@ -323,36 +385,7 @@ def _best_alone(limits: Limits, earnings_alone: Floats) -> list[Flags]:
     return [leading]
 
 
-def _share(shop: Shop, slots: int, found: Sequence[list[Solution] | None]) -> tuple[list[Solution], float]:
-    """Choose one solution for each category, and bound what any sharing of the slots could earn."""
-    needed = sum(category.limits.fewest for category, one in zip(shop.categories, found, strict=True) if one)
-    by_category = [solutions or [_EMPTY] for solutions in found]
-    counts = [len(solutions) for solutions in by_category]
-    weights = np.repeat([category.weight for category in shop.categories], counts)
-    flat = [solution for solutions in by_category for solution in solutions]
-    figures = weights * np.array([[one.revenue for one in flat], [one.bound for one in flat]])
-    offsets = np.append(0, np.cumsum(counts))
-    by_revenue, by_bound = offsets[:-1] + share_slots(figures, offsets, np.full(2, slots - needed))
-    return [flat[place] for place in by_revenue], math.fsum(figures[1, by_bound])
-
-
 # Valuing a range
-
-
-def _valued(
-    shop: Shop, visitors: Visitors, chosen: Sequence[list[Solution]], threads: int
-) -> list[list[GroupAssortment]]:
-    """Forecast the sales of each group's solution in each category."""
-
-    def value(category: Category) -> list[GroupAssortment]:
-        groups = shop.market(category, visitors).groups()
-        solutions = [of_group[category.number] for of_group in chosen]
-        return [
-            GroupAssortment.of(group, one.items, one.bound)
-            for group, one in zip(groups, solutions, strict=True)
-        ]
-
-    return list(map(list, zip(*shop.in_each_category(value, "Valuing", threads), strict=True)))
 
 
 def _total(shop: Shop, figures: list[float]) -> float:

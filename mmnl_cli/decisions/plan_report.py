@@ -14,18 +14,13 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.decisions.catalogue import Assortments
-from mmnl_cli.decisions.cautions import (
-    MATERIAL_SHARE,
-    doubtful_items,
-    in_present_range,
-    too_slow_to_tell,
-    warn_of_doubtful_items,
-)
-from mmnl_cli.decisions.group_plans import Range, search_group
+from mmnl_cli.decisions.cautions import MATERIAL_SHARE, doubtful_items, warn_of_doubtful_items
+from mmnl_cli.decisions.group_plans import Range, RangePlanner, search_group
 from mmnl_cli.decisions.intervals import Draws
 from mmnl_cli.decisions.market import Market, Offers, Sales, Visitors
 from mmnl_cli.decisions.periods import logged_visits
 from mmnl_cli.decisions.plan_tables import item_labels
+from mmnl_cli.decisions.present_range import shared_range
 from mmnl_cli.decisions.shop import Category, Shop
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model.features import placement_values
@@ -53,8 +48,9 @@ class Unserved:
         ids: Those of the types or the groups, as `noun` says.
     """
 
-    def __init__(self, shop: Shop, ids: pl.Series, noun: str) -> None:
-        self._shop = shop
+    def __init__(self, planner: RangePlanner, ids: pl.Series, noun: str) -> None:
+        self._shop = planner.shop
+        self._has_budgets = bool(planner.budgets.by_flag)
         self._ids = ids
         self._noun = noun
         self._infeasible = np.zeros(len(ids), np.bool_)  # in some category
@@ -79,10 +75,10 @@ class Unserved:
         self._warn_of(self._infeasible, _INFEASIBLE + where)
         self._warn_of(~self._infeasible & ~self._served, _WORTHLESS)
 
-        # Where slots are shared, a category without any is the answer that was asked for.
+        # Where budgets are shared, a category without any item is the answer that was asked for.
         accounted_for = self._served_categories | self._infeasible_categories
         empty = [name for name in names if name not in accounted_for]
-        if empty and self._served.any() and self._shop.total_size is None:
+        if empty and self._served.any() and not self._has_budgets:
             logger.warning(
                 "Left out %s in which %s: %s.", counted(len(empty), "category"), _WORTHLESS, listed(empty)
             )
@@ -96,8 +92,10 @@ class Unserved:
 class PlanTally:
     """Adds a plan up block by block, from any thread. Revenues are for one visit to the shop."""
 
-    def __init__(self, shop: Shop, visitors: Visitors, draws: Draws | None) -> None:
-        self.shop = shop
+    def __init__(self, planner: RangePlanner, visitors: Visitors, draws: Draws | None) -> None:
+        self.planner = planner
+        self.shop = shop = planner.shop
+        self.types_have_gaps = bool(shop.model.segments) or planner.budgets.tell_items_apart
         self.visitors = visitors
         self.draws = draws
         self.sizes = np.zeros(len(visitors))  # of each visitor's assortments, in all categories together
@@ -135,7 +133,7 @@ class PlanTally:
         """Say what the plan rests on that is doubtful, once all of it has been noted."""
         shop = self.shop
         shop.warn_of_retention(shop.categories)
-        if not shop.model.segments and len(unproved := self.visitors.ids.filter(self.gaps > 0)):
+        if not self.types_have_gaps and len(unproved := self.visitors.ids.filter(self.gaps > 0)):
             logger.warning(
                 "The rules force a loss on %s, and the least that was found is not proved the least: %s.",
                 counted(len(unproved), "type"),
@@ -165,12 +163,11 @@ class PlanTally:
             self.earnings[category.items] += category.weight * by_item
 
 
-def plan_report(plan: PlanTally, one_for_all: bool, threads: int) -> Report:
+def plan_report(plan: PlanTally, is_range: bool) -> Report:
     """Say what the plan has, whether it is proved the best, what it should earn, and what to beware of."""
     if not plan.visitors.shares[plan.sizes > 0].any():
         return Report([Text("Recommended nothing.")])
-    is_range = one_for_all or plan.shop.model.by_category
-    blocks = _beside_present_range(plan, threads) if is_range else _beside_simpler_policies(plan)
+    blocks = _beside_present_range(plan) if is_range else _beside_simpler_policies(plan)
     return Report([*blocks, *_size_caution(plan)])
 
 
@@ -187,7 +184,7 @@ def _audience(plan: PlanTally) -> str:
 
 def _optimality(plan: PlanTally) -> Text:
     gaps = [found.gap for _, found in plan.groups]
-    if plan.shop.model.segments and not gaps:
+    if plan.types_have_gaps and not gaps:
         gaps = plan.gaps[plan.sizes > 0].tolist()
     proved = gaps.count(0)
     if plan.shop.rules.explore:
@@ -256,11 +253,12 @@ def _size_caution(plan: PlanTally) -> Iterator[Text]:
 # Beside the present range
 
 
-def _beside_present_range(plan: PlanTally, threads: int) -> Iterator[Block]:
+def _beside_present_range(plan: PlanTally) -> Iterator[Block]:
     shop = plan.shop
-    present = _present_range(shop)
+    present = plan.planner.present.items
     logged_sales = np.nan_to_num(shop.of_items(shop.model.items.detail("chosen"), 0))
-    present_earnings = _earnings_of_range(plan, present, threads) if shop.knows_no_purchase else None
+    present_earnings = _earnings_of_range(plan) if shop.knows_no_purchase else None
+    is_added, is_dropped = _changes(plan)
 
     whom = "for everybody" if len(plan.groups) == 1 else f"each for {_audience(plan)}"
     used = sum(plan.recommended[category.items].any() for category in shop.categories)
@@ -270,9 +268,11 @@ def _beside_present_range(plan: PlanTally, threads: int) -> Iterator[Block]:
     def counted_and_named(items: Flags, order: str, importance: Floats) -> str:
         return f"{items.sum():,}, {order} first: {_named(shop, items, importance)}" if items.any() else "none"
 
-    added = counted_and_named(plan.recommended & ~present, "highest earning", plan.earnings)
-    dropped = counted_and_named(present & ~plan.recommended, "best selling", logged_sales)
+    added = counted_and_named(is_added, "highest earning", plan.earnings)
+    dropped = counted_and_named(is_dropped, "best selling", logged_sales)
     opening = f"Against the present range of {counted(present.sum(), 'item')}, the plan"
+    if len(plan.groups) > 1:
+        opening += ", for at least one group,"
     yield Text(opening, [f"adds {added}", f"drops {dropped}"])
     yield _optimality(plan)
 
@@ -290,27 +290,32 @@ def _beside_present_range(plan: PlanTally, threads: int) -> Iterator[Block]:
             yield from _trading_up_caution(plan, present_earnings)
 
 
-def _present_range(shop: Shop) -> Flags:
-    """Mark the items for sale in the planned categories that were on offer as the log ended.
+def _changes(plan: PlanTally) -> tuple[Flags, Flags]:
+    """Mark the items that the plan adds, and those that it drops: for any group, or for all types."""
+    shop, present = plan.shop, plan.planner.present
+    if len(plan.groups) <= 1:
+        return plan.recommended & ~present.items, present.items & ~plan.recommended
+    added, dropped = np.zeros((2, len(present.items)), np.bool_)
+    for category in shop.each_category("Comparing"):
+        market = present.on_offer(shop.market(category, plan.visitors), category)
+        for rows, found in plan.groups:
+            before = shared_range(market.among(rows))
+            after = np.bincount(found.assortments[category.number].items, minlength=len(before)) > 0
+            added[category.items] |= after & ~before
+            dropped[category.items] |= before & ~after
+    return added, dropped
 
-    Where the log cannot tell, the revenues table is taken at its word.
-    """
-    planned = np.zeros(len(shop.catalogue.items), np.bool_)
-    planned[np.concatenate([category.items for category in shop.categories])] = True
-    for_sale = planned & shop.rules.in_categories(shop.catalogue) & shop.catalogue.available
-    return for_sale & shop.of_items(in_present_range(shop.model) | too_slow_to_tell(shop.model), False)
 
-
-def _earnings_of_range(plan: PlanTally, items: Flags, threads: int) -> Floats:
-    """Return what each item earns from a visit, if all the marked ones are on offer."""
+def _earnings_of_range(plan: PlanTally) -> Floats:
+    """Return what each item earns from a visit, if the present range is on offer."""
     shop = plan.shop
 
     def in_category(category: Category) -> Floats:
-        market = shop.market(category, plan.visitors).offering(np.flatnonzero(items[category.items]))
+        market = plan.planner.present.on_offer(shop.market(category, plan.visitors), category)
         return category.weight * market.demand().earnings
 
-    earnings = np.zeros(len(items))
-    found = shop.in_each_category(in_category, "Valuing the present range", threads)
+    earnings = np.zeros(len(shop.catalogue.items))
+    found = shop.in_each_category(in_category, "Valuing the present range", plan.planner.threads)
     for category, of_items in zip(shop.categories, found, strict=True):
         earnings[category.items] = of_items
     return earnings
@@ -343,7 +348,7 @@ def _best_seller_caution(plan: PlanTally, present: Flags, sales: Floats) -> Iter
             f"Caution: the plan drops {counted(dropped.sum(), 'best seller')}, with "
             f"{sales[dropped].sum() / sales.sum():.0%} of the present range's sales: "
             f"{_named(shop, dropped, sales)}. The model cannot see that an item brings customers in; "
-            "--include keeps it."
+            "--include or --keep-best-sellers keeps it."
         )
 
 

@@ -2,23 +2,27 @@
 
 import logging
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.arrays import Flags, Floats, Integers, slices
 from mmnl_cli.compiled.threads import available_threads, in_threads
-from mmnl_cli.decisions.catalogue import Catalogue
-from mmnl_cli.decisions.group_plans import Range, best_ranges, explored_ranges
+from mmnl_cli.decisions.budgets import Budgets
+from mmnl_cli.decisions.catalogue import Assortments, Catalogue
+from mmnl_cli.decisions.group_plans import Range, RangePlanner
 from mmnl_cli.decisions.intervals import Draws, Interval
 from mmnl_cli.decisions.market import Market, Visitors
 from mmnl_cli.decisions.plan_report import PlanTally, Unserved, plan_report
 from mmnl_cli.decisions.plan_tables import PlanLayout, item_details
+from mmnl_cli.decisions.present_range import PresentRange, best_sellers
 from mmnl_cli.decisions.rules import Rules
-from mmnl_cli.decisions.shop import Category, Exploration, Shop, ShopOptions, report_unlisted_sellers
-from mmnl_cli.decisions.side_tables import read_catalogue, read_groups, read_revenues_table
+from mmnl_cli.decisions.scenarios import ScenarioOptions, read_plan
+from mmnl_cli.decisions.shop import Category, Exploration, Shop, report_unlisted_sellers
+from mmnl_cli.decisions.side_tables import read_catalogue, read_revenues_table, read_spaces
 from mmnl_cli.decisions.stock import read_stock
 from mmnl_cli.decisions.type_plans import TypeOptimiser, shared_plans
 from mmnl_cli.errors import UsageError
@@ -34,12 +38,17 @@ from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
 
+_BLOCK_ASSORTMENTS = 2**14  # types × categories that are planned at once, where each type is a group of one
+
+# Some types' assortments in a category, whether the rules allow each any, and their gaps
+_Found = tuple[Assortments, Flags, Floats]
+
 
 @dataclass(frozen=True, kw_only=True)
-class RecommendOptions(Rules, ShopOptions):
+class RecommendOptions(Rules, ScenarioOptions):
     """The rules, whom to plan for, and what to say of the plan.
 
-    `types` defaults to the model's and to any others that the tables name.
+    `types` defaults to the model's and to any others that the tables name. `plan` states the present range.
     """
 
     stock: TableInput | None = None
@@ -55,6 +64,7 @@ class RecommendOptions(Rules, ShopOptions):
         audiences = {
             "--type": self.types is not None,
             "--groups": self.groups is not None,
+            "--by-store": self.by_store,
             "--one-for-all": self.one_for_all,
         }
         given = [flag for flag, is_given in audiences.items() if is_given]
@@ -62,7 +72,7 @@ class RecommendOptions(Rules, ShopOptions):
             raise UsageError(
                 f"{given[0]} and {given[1]} both say whom to recommend for. Drop one of the two."
             )
-        if self.exact and not self.for_groups:
+        if self.exact and not (self.for_groups or self.max_changes is not None or self.space is not None):
             raise UsageError(
                 "--exact is for --groups. A single type's assortment is exact unless the model has hidden "
                 "segments, so drop it, or make that type a group of its own."
@@ -80,7 +90,7 @@ class RecommendOptions(Rules, ShopOptions):
     @property
     def for_groups(self) -> bool:
         """Whether types have to share their assortments."""
-        return self.one_for_all or self.groups is not None
+        return self.one_for_all or self.by_store or self.groups is not None
 
 
 class Recommendation:
@@ -96,13 +106,17 @@ class Recommendation:
         self._explored_draw = _explored_draw(model, options.seed) if options.explore else None
 
         table = None if revenues is None else read_revenues_table(model, revenues, options)
-        members = None if options.groups is None else read_groups(model, options.groups, options)
+        members = options.members(model)
         groups = None if members is None else members["group"].unique()
         stock = None if options.stock is None else read_stock(model, options.stock, options, groups)
         catalogue = read_catalogue(model, table, stock, options)
+        stated = None if options.plan is None else read_plan(model, options.plan, options)
+        kept = best_sellers(model, catalogue, options, stated)
+        rules = replace(options.part(Rules), include=[*options.include, *kept])
         self._shop = Shop.open(
-            model, catalogue, options.part(Rules), options.no_purchase_rate, options.retention, options.per
+            model, catalogue, rules, options.no_purchase_rate, options.retention, options.per
         )
+        budgets = Budgets.of(self._shop, options, _spaces(model, table, catalogue, options))
         if model.by_category and not options.categories:
             report_unlisted_sellers(model, self._shop.catalogue)
         if table is not None:
@@ -112,8 +126,14 @@ class Recommendation:
 
         self._audience = _types(model, catalogue, options) if members is None else members
         self._stock = stock
+        with quietly():
+            logged = self._shop.visitors(self._audience, divided=options.for_groups)
+        only_kept = catalogue.named(kept) & ~catalogue.named(options.include)
+        present = PresentRange.of(self._shop, stated, logged, only_kept, for_groups=options.for_groups)
+        self._planner = RangePlanner(self._shop, budgets, present, options.exact, self._threads)
+        self._included = options.include if options.for_groups or budgets.tell_items_apart else rules.include
         self._visitors = self._find_visitors(divided=options.for_groups)
-        self._tally = PlanTally(self._shop, self._visitors, self._draws)
+        self._tally = PlanTally(self._planner, self._visitors, self._draws)
         mark_unseen = options.for_groups or options.types is not None or len(catalogue.types) > 0
         details = item_details(self._shop) if options.details else None
         self._layout = PlanLayout(self._shop, options.nested, mark_unseen, details)
@@ -124,13 +144,17 @@ class Recommendation:
 
     def report(self) -> Report:
         """Set the plan beside its baselines, which can take about as long as making it did."""
-        return plan_report(self._tally, self._options.one_for_all, self._threads)
+        options = self._options
+        is_range = options.one_for_all or options.by_store or self._shop.model.by_category
+        return plan_report(
+            self._tally, is_range or options.plan is not None or options.max_changes is not None
+        )
 
     def _find_visitors(self, *, divided: bool) -> Visitors:
         """Place the audience in its stores. A plan of a store's own brings any included item into it."""
         visitors = self._shop.visitors(self._audience, self._stock, divided=divided)
         if visitors.stocked is not None and self._stock is None and not self._options.one_for_all:
-            visitors.stocked[:, self._shop.catalogue.named(self._options.include)] = True
+            visitors.stocked[:, self._shop.catalogue.named(self._included)] = True
         return visitors
 
     def _for_types(self) -> Iterator[pl.DataFrame]:
@@ -138,59 +162,91 @@ class Recommendation:
         shop = self._shop
         if self._explored_draw is not None:
             shop = replace(shop, exploration=Exploration(self._explored_draw, separate=True))
-        unserved = Unserved(shop, self._visitors.ids, "type")
-        for block, sizes, gaps in shared_plans(shop, self._visitors, self._threads):
-            visitors = self._visitors[block]
-            rows = np.arange(block.start, block.stop)
-            for category in shop.each_category("Choosing"):
-                market = self._shop.market(category, visitors)
-                searched = shop.market(category, visitors) if shop.exploration else market
-                max_sizes = None if sizes is None else sizes[:, category.number].copy()
-                yield from self._for_types_in(
-                    market, TypeOptimiser(searched, category), rows, max_sizes, gaps, unserved
-                )
+        unserved = Unserved(self._planner, self._visitors.ids, "type")
+        plan = self._as_groups_of_one if self._planner.budgets.tell_items_apart else self._by_optimiser
+        yield from plan(shop, unserved)
         unserved.warn()
         self._tally.warn()
 
-    def _for_types_in(
+    def _by_optimiser(self, shop: Shop, unserved: Unserved) -> Iterator[pl.DataFrame]:
+        """Solve for many types at once, as is possible if the budgets only count items."""
+
+        def found(
+            optimiser: TypeOptimiser, sizes: Integers | None, gaps: Floats | None, rows: slice
+        ) -> _Found:
+            optima = optimiser.optima(rows, sizes)
+            return optima.assortments, optima.feasible, optima.gaps if gaps is None else gaps[rows]
+
+        for block, sizes, gaps in shared_plans(shop, self._visitors, self._threads):
+            visitors = self._visitors[block]
+            for category in shop.each_category("Choosing"):
+                market = self._shop.market(category, visitors)
+                optimiser = TypeOptimiser(
+                    shop.market(category, visitors) if shop.exploration else market, category
+                )
+                max_sizes = None if sizes is None else sizes[:, category.number].copy()
+                parts = optimiser.blocks(self._threads)
+                solve = partial(found, optimiser, max_sizes, gaps)
+                yield from self._of_types(market, category, block, parts, solve, unserved)
+
+    def _as_groups_of_one(self, shop: Shop, unserved: Unserved) -> Iterator[pl.DataFrame]:
+        """Solve for one type at a time."""
+
+        def found(ranges: list[Range], number: int, rows: slice) -> _Found:
+            sets = [one.assortments[number].items for one in ranges[rows]]
+            assortments = Assortments(np.cumsum([0, *map(len, sets)]), np.concatenate(sets))
+            feasible = np.array([one.feasible[number] for one in ranges[rows]])
+            return assortments, feasible, np.array([one.gap for one in ranges[rows]])
+
+        if not len(self._visitors):
+            yield from self._by_optimiser(shop, unserved)
+        for block in slices(len(self._visitors), _BLOCK_ASSORTMENTS // len(shop.categories)):
+            visitors = self._visitors[block]
+            alone = replace(visitors, groups=visitors.ids, shares=np.ones(len(visitors)))
+            ranges = replace(self._planner, shop=shop).ranges(alone)
+            for category in shop.categories:
+                market = self._shop.market(category, visitors)
+                parts = market.blocks(category.limits.max_size)
+                solve = partial(found, ranges, category.number)
+                yield from self._of_types(market, category, block, parts, solve, unserved)
+
+    def _of_types(
         self,
         market: Market,
-        optimiser: TypeOptimiser,
-        rows: Integers,
-        max_sizes: Integers | None,
-        shared_gaps: Floats | None,
+        category: Category,
+        of_all: slice,
+        blocks: list[slice],
+        found: Callable[[slice], _Found],
         unserved: Unserved,
     ) -> Iterator[pl.DataFrame]:
-        category = optimiser.category
+        """Yield a table for each block of the market's visitors, which are these rows `of_all`."""
+        rows = np.arange(of_all.start, of_all.stop)
 
         def solve(block: slice) -> pl.DataFrame:
-            optima = optimiser.optima(block, max_sizes)
-            unserved.add(category, rows[block], optima.feasible, optima.assortments.sizes > 0)
-            gaps = optima.gaps if shared_gaps is None else shared_gaps[block]
+            assortments, feasible, gaps = found(block)
+            unserved.add(category, rows[block], feasible, assortments.sizes > 0)
             self._tally.gaps[rows[block]] = np.maximum(self._tally.gaps[rows[block]], gaps)
-            planned = market.among(block).offering_each(optima.assortments)
+            planned = market.among(block).offering_each(assortments)
             sales = planned.sales()
             self._tally.add_types(category, rows[block], sales)
             interval = None
             if self._draws:
                 interval, errors = self._draws.intervals_of_types(planned, sales.expected_revenues)
                 self._tally.add_errors(category.weight * errors @ planned.visitors.shares)
-            further = {"gap": gaps} if market.segments > 1 else {}
+            further = {"gap": gaps} if self._tally.types_have_gaps else {}
             return self._layout.of_types(category, planned, sales, interval, **further)
 
-        blocks = optimiser.blocks(self._threads) or [slice(0)]  # even without types, the table has columns
+        blocks = blocks or [slice(0)]  # even without types, the table has columns
         return in_threads(solve, blocks, self._threads, ahead=1)
 
     def _for_groups(self) -> Iterator[pl.DataFrame]:
         """Search and warn now, and make the tables as they are asked for."""
-        shop, visitors, exact = self._shop, self._visitors, self._options.exact
-        if self._explored_draw is None:
-            ranges = best_ranges(shop, visitors, exact, self._threads)
-        else:
-            ranges = explored_ranges(shop, visitors, self._explored_draw, exact, self._threads)
+        shop, visitors, draw = self._shop, self._visitors, self._explored_draw
+        planner = self._planner
+        ranges = planner.ranges(visitors) if draw is None else planner.explored_ranges(visitors, draw)
 
         names = pl.Series(list(visitors.rows_by_group))
-        unserved = Unserved(shop, names, "group")
+        unserved = Unserved(planner, names, "group")
         for category in shop.categories:
             feasible = np.array([found.feasible[category.number] for found in ranges])
             served = np.array([len(found.assortments[category.number].items) > 0 for found in ranges])
@@ -255,6 +311,14 @@ def _types(model: Model, catalogue: Catalogue, options: RecommendOptions) -> pl.
     else:
         ids = pl.Series(options.types, dtype=pl.String)
     return ids.unique(maintain_order=True).to_frame("type")
+
+
+def _spaces(model: Model, revenues: Table | None, catalogue: Catalogue, rules: Rules) -> Floats | None:
+    if rules.space is None:
+        return None
+    if revenues is None:
+        raise UsageError("--space limits the sum of the revenues table's column 'space'. Add --revenues.")
+    return read_spaces(revenues, model, catalogue)
 
 
 def _interval_draws(model: Model, revenues: TableInput | None, options: RecommendOptions) -> Draws | None:

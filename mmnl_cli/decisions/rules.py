@@ -1,12 +1,13 @@
 """The business rules that an assortment has to meet, and the ways in which they can contradict each other.
 
 A rule about single items changes which are allowed. A rule about the set as a whole is a field of `Limits`,
-which every optimiser in search/ has to honour.
+which every optimiser in search/ has to honour. One about a sum over all categories is among the `Budgets`.
 """
 
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 import polars as pl
@@ -16,7 +17,7 @@ from mmnl_cli.decisions.catalogue import Catalogue
 from mmnl_cli.decisions.search.optimum import Limits
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import counted, listed
-from mmnl_cli.options import Count, Names, Options, PositiveCount
+from mmnl_cli.options import Count, Names, Options, PositiveCount, between
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +29,9 @@ class Rules(Options):
     min_size: Count = 0
     max_size: PositiveCount | None = None
     total_size: PositiveCount | None = None  # the most items in all the categories together
+    max_changes: Count | None = None  # the most additions and removals, against the present range
+    space: Annotated[float, between(0)] | None = None  # the most that the items' spaces may sum to
+    keep_best_sellers: Annotated[float, between(0, 1)] | None = None  # a share of each category's units
     include: Names = ()
     exclude: Names = ()
     caps: Mapping[str, int] | None = None  # the most items from each category
@@ -49,6 +53,27 @@ class Rules(Options):
     def category_caps(self) -> Mapping[str, int]:
         """The caps, of which there may be none."""
         return self.caps or {}
+
+    @property
+    def flags(self) -> list[str]:
+        """The flags that were given, of those that put items in an assortment or keep them out."""
+        values = {
+            "--min-size": self.min_size,
+            "--max-size": self.max_size,
+            "--total-size": self.total_size,
+            "--include": self.include,
+            "--keep-best-sellers": self.keep_best_sellers,
+            "--exclude": self.exclude,
+            "--cap": self.caps,
+            "--skip-bought": self.skip_bought,
+            "--skip-doubtful": self.skip_doubtful,
+        }
+        return [flag for flag, value in values.items() if value]
+
+    @property
+    def including(self) -> str:
+        """What a message calls the rules that include items."""
+        return "--keep-best-sellers (with any --include)" if self.keep_best_sellers else "--include"
 
     def allowed(self, catalogue: Catalogue, known: Flags) -> Flags:
         """Tell which of the catalogue's items may be offered.
@@ -84,7 +109,7 @@ class Rules(Options):
         if self.max_size is not None and included.sum() > self.max_size:
             names = list(dict.fromkeys(self.include))
             raise UsageError(
-                f"--include names {len(names)} items ({listed(names)}), and --max-size is "
+                f"{self.including} names {len(names)} items ({listed(names)}), and --max-size is "
                 f"{self.max_size}. Include fewer, or raise --max-size."
             )
         categories = self._number_categories(catalogue, included)
@@ -148,8 +173,8 @@ class Rules(Options):
             forced = catalogue.items.filter(members & included)
             if len(forced) > cap:
                 raise UsageError(
-                    f"--include names {listed(forced)} from '{name}', which is more than --cap {name}={cap} "
-                    "allows. Include fewer, or raise the cap."
+                    f"{self.including} names {listed(forced)} from '{name}', which is more than "
+                    f"--cap {name}={cap} allows. Include fewer, or raise the cap."
                 )
             categories[members] = number
         return categories

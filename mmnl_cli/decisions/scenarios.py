@@ -16,7 +16,7 @@ from mmnl_cli.decisions.catalogue import Assortments, Catalogue
 from mmnl_cli.decisions.market import EVERYBODY, Market, Visitors
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.shop import Category, Shop, ShopOptions
-from mmnl_cli.decisions.side_tables import read_groups, read_revenues_table
+from mmnl_cli.decisions.side_tables import read_revenues_table
 from mmnl_cli.decisions.table_checks import warn_of_unread
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted, listed
@@ -288,8 +288,7 @@ def _largest_assortment(model: Model, plan: Plan) -> int:
 def _members(model: Model, plans: Sequence[Plan], options: ShopOptions) -> pl.DataFrame | None:
     """Return who is in which group, if that is known."""
     of_groups = [plan for plan in plans if plan.made_for == "group"]
-    if options.groups is not None:
-        members = read_groups(model, options.groups, options)
+    if (members := options.members(model)) is not None:
         for plan in of_groups:
             if len(absent := plan.audiences.filter(~plan.audiences.is_in(members["group"].implode()))):
                 raise UsageError(

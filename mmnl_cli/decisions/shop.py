@@ -22,6 +22,7 @@ from mmnl_cli.decisions.market import Market, Visitors
 from mmnl_cli.decisions.periods import Per, Period, category_weights, total_traffic
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.search.optimum import Limits
+from mmnl_cli.decisions.side_tables import read_groups
 from mmnl_cli.decisions.stock import Stock
 from mmnl_cli.decisions.stores import in_stores
 from mmnl_cli.errors import DataError, UsageError
@@ -46,11 +47,25 @@ class ShopOptions(TableOptions):
 
     types: Names | None = None
     groups: TableInput | None = None
+    by_store: bool = False  # whether each of the model's stores is a group
     categories: Names = ()
     no_purchase_rate: Share | None = None
     retention: RetainedShare | None = None
     per: Per | None = None
     threads: Threads | None = None
+
+    def members(self, model: Model) -> pl.DataFrame | None:
+        """Return the columns group, type and weight, if there are groups."""
+        if not self.by_store:
+            return None if self.groups is None else read_groups(model, self.groups, self)
+        if self.groups is not None:
+            raise UsageError("--groups and --by-store both say what the groups are. Drop one of the two.")
+        if model.stores is None:
+            raise UsageError(
+                "--by-store needs a model that tells stores apart, and this one does not. Fit it on a log "
+                "with a column 'store', or say who shops where with --groups FILE."
+            )
+        return model.stores.as_groups()
 
 
 @dataclass(frozen=True)
@@ -113,11 +128,12 @@ class Shop:
             categories = [_only_category(model, catalogue, rules, allowed)]
             max_size = categories[0].limits.max_size
 
-        total_size = _binding_total_size(categories, rules.total_size)
+        total_size = _binding_total_size(categories, rules)
         purchase_rule = PurchaseRule(model, no_purchase_rate, retention)
         period = Period.of(model, per, no_purchase_rate)
         shop = cls(model, catalogue, rules, categories, purchase_rule, period, total_size)
-        if catalogue.has_revenues or per or (rules.total_size and model.by_category):
+        has_budgets = rules.max_changes is not None or (rules.total_size and model.by_category)
+        if catalogue.has_revenues or per or has_budgets:
             shop.require_no_purchase()
         _report_unseen_items(model, catalogue, rules, allowed)
         return replace(shop, catalogue=_with_all_values(model, catalogue, allowed, max_size))
@@ -212,7 +228,7 @@ def _check_rules(model: Model, catalogue: Catalogue, rules: Rules) -> None:
             "Fit it with --history, or drop the flag."
         )
     is_limited = rules.max_size or rules.total_size or (rules.caps and model.by_category)
-    if not (catalogue.has_revenues or is_limited):
+    if not (catalogue.has_revenues or is_limited or rules.max_changes is not None):
         raise UsageError(
             "Nothing to optimise. Give --revenues FILE (columns item and revenue) to earn most, "
             "or --max-size K alone for the K items that are likeliest to sell."
@@ -225,7 +241,7 @@ def _check_rules(model: Model, catalogue: Catalogue, rules: Rules) -> None:
 def _only_category(model: Model, catalogue: Catalogue, rules: Rules, allowed: Flags) -> Category:
     """Make the one category of a model that names none. Rules that it cannot meet are refused."""
     if rules.total_size is not None:
-        _require_slots(max(rules.min_size, len(set(rules.include))), rules.total_size)
+        _require_slots(max(rules.min_size, len(set(rules.include))), rules)
         rules = replace(rules, max_size=min(rules.max_size or rules.total_size, rules.total_size))
     limits = rules.limits(catalogue, allowed)
     return Category(
@@ -297,6 +313,11 @@ def _named_categories(model: Model, catalogue: Catalogue, rules: Rules, allowed:
             )
         )
 
+    if overfull and (rules.keep_best_sellers or rules.max_changes is not None):
+        raise UsageError(
+            f"{rules.including} names more items than --max-size or --cap allows in {listed(overfull)}. "
+            "Include fewer, or allow more."
+        )
     if overfull:
         logger.warning(
             "Left out %s, where --include names more items than --max-size or --cap allows: %s.",
@@ -332,18 +353,18 @@ def _report_unlisted(expected: pl.Series, catalogue: Catalogue) -> None:
         )
 
 
-def _binding_total_size(categories: list[Category], total_size: int | None) -> int | None:
-    if total_size is None or total_size >= sum(category.limits.max_size for category in categories):
+def _binding_total_size(categories: list[Category], rules: Rules) -> int | None:
+    if rules.total_size is None or rules.total_size >= sum(one.limits.max_size for one in categories):
         return None
-    _require_slots(sum(category.limits.fewest for category in categories), total_size)
-    return total_size
+    _require_slots(sum(category.limits.fewest for category in categories), rules)
+    return rules.total_size
 
 
-def _require_slots(needed: int, total_size: int) -> None:
-    if needed > total_size:
+def _require_slots(needed: int, rules: Rules) -> None:
+    if rules.total_size is not None and needed > rules.total_size:
         raise UsageError(
-            f"--total-size is {total_size}, and --min-size and --include call for {counted(needed, 'item')}. "
-            "Raise it, or ask for fewer."
+            f"--total-size is {rules.total_size}, and --min-size and {rules.including} call for "
+            f"{counted(needed, 'item')}. Raise it, or ask for fewer."
         )
 
 

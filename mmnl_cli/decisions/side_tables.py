@@ -191,7 +191,32 @@ def _check_terms(
         warn_of_stray_revenues(table, items, revenue_col, [price_col] if price_col else prices, costs)
     limits = [*price_columns_of(table, model, "min_price"), *price_columns_of(table, model, "max_price")]
     fix = "If it matters, call it 'revenue', 'price', 'min_price' or 'max_price', or fit it as a --feature."
-    warn_of_unread(table, model, [*taken, *prices[:1], *costs, *limits, *stock_columns(table)], fix)
+    warn_of_unread(
+        table,
+        model,
+        [*taken, *prices[:1], *costs, *limits, *stock_columns(table), *_space_columns(table)],
+        fix,
+    )
+
+
+def read_spaces(table: Table, model: Model, catalogue: Catalogue) -> Floats:
+    """Return the (items,) space that each takes, by the revenues table, or NaN where that has none."""
+    if not (columns := _space_columns(table)):
+        raise DataError(
+            f"--space limits the sum of the column 'space', and {table.name} has none. "
+            f"{table.list_columns()} Rename the right one, or add it."
+        )
+    column = "space" if table.has("space") else _only(table, columns, "space")
+    items = table.ids(item_column(table, model.items.ids), among=model.items.ids)
+    rows = pl.DataFrame({"item": items, "space": table.numbers(column, allow_missing=True)})
+    table.refuse((rows["space"] < 0).fill_null(False), f"'{column}' is negative", "Give 0 or more.")
+    refuse_conflicts(table, rows, ["item"], ["space"])
+    rows = rows.drop_nulls().unique()
+    return np.append(rows["space"].to_numpy(), np.nan)[positions(catalogue.items, rows["item"])]
+
+
+def _space_columns(table: Table) -> list[str]:
+    return columns_called(table.frame.columns, ["space", "shelfspace"])
 
 
 def price_columns_of(table: Table, model: Model, kind: PriceKind) -> list[str]:

@@ -13,15 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers, slices, spans
-from mmnl_cli.compiled.threads import in_parallel
 from mmnl_cli.decisions.catalogue import Assortments, Catalogue
 from mmnl_cli.decisions.market import Market, Visitors
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.search.branch_and_bound import branch_and_bound
+from mmnl_cli.decisions.search.knapsack import Menu, choose
 from mmnl_cli.decisions.search.local_search import Mixture, local_search
 from mmnl_cli.decisions.search.optimum import CommonOffers, OfferLists, best_assortments
 from mmnl_cli.decisions.search.segment_search import search_segments
-from mmnl_cli.decisions.search.slots import share_slots
 from mmnl_cli.decisions.shop import Category, Shop
 from mmnl_cli.model import Model
 
@@ -206,19 +205,25 @@ def _spare_slots(
     def solve(category: Category) -> tuple[Floats, Flags]:
         return _figures_by_size(TypeOptimiser(shop.market(category, visitors), category), slots)
 
-    def share(of_sizes: Floats) -> tuple[Integers, Floats]:
-        parts = slices(len(visitors), math.ceil(len(visitors) / threads))
-        given = np.vstack(in_parallel(lambda rows: share_slots(of_sizes[rows], offsets, spare[rows]), parts))
-        return given, np.take_along_axis(of_sizes, offsets[:-1] + given, axis=1).sum(axis=1)
-
     figures = revenues, bounds = np.empty((2, len(visitors), offsets[-1]))
     spare = np.full(len(visitors), slots)
     for place, (by_size, feasible) in enumerate(shop.in_each_category(solve, "Trying each size", threads)):
         category = shop.categories[place]
         figures[:, :, offsets[place] : offsets[place + 1]] = category.weight * by_size
         spare -= category.limits.fewest * feasible
-    given, earned = share(revenues)
-    return given, relative_gaps(earned, earned if np.array_equal(revenues, bounds) else share(bounds)[1])
+
+    _, extra = spans(np.zeros(len(offsets) - 1, np.int64), np.diff(offsets))
+    uses = extra[:, None].astype(np.float64)
+    given = np.empty((len(visitors), len(offsets) - 1), np.int64)
+    gaps = np.empty(len(visitors))
+    for row, limits in enumerate(spare[:, None].astype(np.float64)):
+        options, bound = choose(Menu(uses, revenues[row]), offsets, limits)
+        assert options is not None  # no spare slot need be used
+        if not np.array_equal(revenues[row], bounds[row]):
+            bound = choose(Menu(uses, bounds[row]), offsets, limits).bound
+        given[row] = extra[options]
+        gaps[row] = relative_gaps(math.fsum(revenues[row, options]), bound)
+    return given, gaps
 
 
 def _figures_by_size(optimiser: TypeOptimiser, slots: int) -> tuple[Floats, Flags]:

@@ -10,7 +10,6 @@ import mmnl_cli
 from mmnl_cli.decisions import group_plans, type_plans
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.search import large_groups
-from mmnl_cli.decisions.search.slots import share_slots
 from mmnl_cli.decisions.shop import Shop
 from mmnl_cli.decisions.side_tables import read_catalogue
 from mmnl_cli.tables.table import TableOptions
@@ -76,20 +75,6 @@ def test_with_segments_a_category_may_have_nothing_left_to_offer():
     plan = whole.recommend(exclude=["c0-0", "c0-1"], skip_bought=True)
     assert "c0" not in plan["category"]
     assert all(item not in whole.bought(type_id) for type_id, item in plan["type", "item"].rows())
-
-
-def test_slots_are_shared_exactly_where_revenues_are_not_concave():
-    random = np.random.default_rng(0)
-    offsets = np.array([0, 4, 5, 8, 13])
-    revenues = random.normal(size=(12, 13))
-    spare = np.arange(12)
-    slots = share_slots(revenues, offsets, spare)
-    every_way = np.array(list(itertools.product(*map(range, np.diff(offsets)))))
-    for row in range(12):
-        within = every_way[every_way.sum(axis=1) <= spare[row]]
-        assert (
-            slots[row].tolist() == within[revenues[row, offsets[:-1] + within].sum(axis=1).argmax()].tolist()
-        )
 
 
 @pytest.mark.parametrize("total_size", [None, 4])

@@ -7,12 +7,13 @@ others. What is left to chance is only how items take sales from each other. Typ
 that, which in a plain logit grows as the square of their chance of buying.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from mmnl_cli.arrays import Floats, Integers, slices
+from mmnl_cli.arrays import Flags, Floats, Integers, slices
 from mmnl_cli.compiled.jit import kernel, step
 from mmnl_cli.decisions.market import DENSE_BLOCK, Market
 from mmnl_cli.decisions.search.local_search import Mixture
@@ -63,15 +64,15 @@ class LargeGroup:
                 sums.ceiling[0] = np.inf
         return cls(group, items, sums, (probabilities * group.mix.shares).sum(axis=1))
 
-    def bound(self, included: Integers, size: int) -> float:
-        """Bound the revenue of any set of at most `size` items that has those at the `included` places.
+    def bounds(self, included: Flags, sizes: Sequence[int]) -> Floats:
+        """Bound the revenue of any set that has the (items,) that are included, for each largest size.
 
         No item earns more beside others than it does alone.
         """
         alone = self.sums.alone
-        others = np.sort(np.delete(alone, included))[::-1]
-        without_rivalry = alone[included].sum() + others[: size - len(included)].sum()
-        return float(min(without_rivalry, self.sums.ceiling[0]))
+        without_rivalry = np.append(alone[included].sum(), np.sort(alone[~included])[::-1]).cumsum()
+        added = np.minimum(sizes, len(alone)) - included.sum()
+        return np.asarray(np.minimum(without_rivalry[added], self.sums.ceiling[0]))
 
     def surrogate(self, limits: Limits) -> Mixture:
         """Make a mixture of few types, from which every set earns about what it does from the group."""

@@ -1,0 +1,132 @@
+"""The present range: what a plan is compared with, and what its changes are counted from.
+
+It is what was on offer as the model's log ended, unless the user states it as a plan. Either way, it has
+only what is for sale and in stock.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import polars as pl
+from scipy.sparse import csc_array
+
+from mmnl_cli.arrays import Flags, Integers
+from mmnl_cli.decisions.catalogue import Assortments, Catalogue
+from mmnl_cli.decisions.cautions import in_present_range, too_slow_to_tell
+from mmnl_cli.decisions.market import EVERYBODY, Market, Visitors
+from mmnl_cli.decisions.rules import Rules
+from mmnl_cli.decisions.scenarios import Plan
+from mmnl_cli.decisions.shop import Category, Shop
+from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.messages import listed
+from mmnl_cli.model import Model
+from mmnl_cli.model.rows import positions
+
+
+@dataclass(frozen=True)
+class PresentRange:
+    """The items that each *audience* is offered now. That is a type, a group, or everybody."""
+
+    items: Flags  # (items,) those of any audience
+    for_groups: bool  # or else for single types
+    best_sellers: Flags  # (items,) those that are included only for the groups that have them now
+    audiences: pl.Series | None = None  # their ids, if their ranges may differ
+    rows: Integers | None = None  # (audiences,) in the table
+    table: csc_array | None = None  # (ranges, items)
+
+    @classmethod
+    def of(cls, shop: Shop, stated: Plan | None, logged: Visitors, kept: Flags, *, for_groups: bool) -> Self:
+        """Take the stated plan, or else the log's range, as far as the `logged` visitors' stores had it."""
+        planned = np.zeros(len(shop.catalogue.items), np.bool_)
+        planned[np.concatenate([category.items for category in shop.categories])] = True
+        items = planned & _on_offer(shop.model, shop.catalogue, shop.rules, stated)
+        audiences = pl.Series(list(logged.rows_by_group)) if for_groups else logged.ids
+
+        if stated is not None and stated.made_for != "everybody":
+            if len(absent := audiences.filter(~audiences.is_in(stated.audiences.implode()))):
+                raise UsageError(
+                    f"{stated.name} has a range for each {stated.made_for}, and none for {listed(absent)}. "
+                    f"Plan for the same {stated.made_for}s, or give --plan one list of items for all."
+                )
+            offered = shop.catalogue.find_items(stated.items)[stated.offer_items]
+            cells = stated.offer_audiences, offered
+            table = csc_array((items[offered], cells), shape=(len(stated.audiences), len(items)))
+            table.eliminate_zeros()
+            return cls(items, for_groups, kept, stated.audiences, np.arange(len(stated.audiences)), table)
+        if logged.stocked is None or logged.shelves is None:
+            return cls(items, for_groups, kept)
+        stocked, rows = logged.stocked & items, logged.shelves
+        if for_groups:
+            stocked = np.array(
+                [stocked[np.unique(rows[one])].any(0) for one in logged.rows_by_group.values()]
+            )
+            rows = np.arange(len(stocked))
+        return cls(stocked.any(axis=0), for_groups, kept, audiences, rows, csc_array(stocked))
+
+    def on_offer(self, market: Market, category: Category) -> Market:
+        """Offer each of the category's visitors the range of its group, or else its own."""
+        if self.table is None or self.audiences is None or self.rows is None:
+            return market.offering(np.flatnonzero(self.items[category.items]))
+        table = self.table[:, category.items].tocsr()
+        ids = market.visitors.groups if self.for_groups else market.visitors.ids
+        places = positions(pl.Series([EVERYBODY]) if ids is None else ids, self.audiences)
+        assortments = Assortments(table.indptr.astype(np.int64), table.indices.astype(np.int64))
+        return market.offering_each(assortments, np.broadcast_to(self.rows[places], len(market)))
+
+    def keeping(self, category: Category, present: Flags) -> Category:
+        """Leave out of the category's included items the best sellers that are not `present` for a group."""
+        included = category.limits.included & (present | ~self.best_sellers[category.items])
+        return replace(category, limits=category.limits._replace(included=included))
+
+
+def shared_range(group: Market) -> Flags:
+    """Mark the items on offer to a group, of those that are for sale to all of it and that it can stock."""
+    offered = np.zeros(len(group.catalogue.items), np.bool_)
+    offered[group.assortments.gather(group.assignments[:1]).items] = True
+    return offered & group.catalogue.available_to_all(group.visitors.in_catalogue) & (group.stockists() > 0)
+
+
+def best_sellers(model: Model, catalogue: Catalogue, rules: Rules, stated: Plan | None) -> pl.Series:
+    """List the fewest items that sold the share `keep_best_sellers` of each category's present units."""
+    if not rules.keep_best_sellers:
+        return catalogue.items.clear()
+    rows = model.items.find(catalogue.items)
+    if model.by_category:
+        names = model.categories.ids.extend_constant(None, 1)
+        catalogue = replace(catalogue, categories=names.gather(model.categories.of_rows(rows)))
+    purchases = np.nan_to_num(np.append(model.items.detail("chosen"), 0)[rows])
+    if not purchases.any():
+        raise UsageError(
+            "--keep-best-sellers needs each item's sales, and the model has none. Fit it again, or name the "
+            "items with --include."
+        )
+    items = pl.DataFrame({"item": catalogue.items, "category": catalogue.categories})
+    items = items.with_columns(units=purchases * catalogue.units)
+    ranked = items.filter(_on_offer(model, catalogue, rules, stated)).sort(
+        "units", "item", descending=[True, False]
+    )
+    units = pl.col("units")
+    share_above = ((units.cum_sum() - units) / units.sum()).over("category")
+    kept = ranked.filter(share_above < rules.keep_best_sellers, units > 0)["item"]
+    if len(excluded := kept.filter(kept.is_in(list(rules.exclude)))):
+        raise UsageError(
+            f"--exclude names {listed(excluded)}, which --keep-best-sellers keeps. Lower that share, or take "
+            f"what is to go off {catalogue.name}."
+        )
+    return kept
+
+
+def _on_offer(model: Model, catalogue: Catalogue, rules: Rules, stated: Plan | None) -> Flags:
+    """Mark the catalogue's items that anybody is offered. Where the log cannot tell, all are."""
+    if stated is None:
+        logged = np.append(in_present_range(model) | too_slow_to_tell(model), False)
+        offered = logged[model.items.find(catalogue.items)]
+    elif len(unlisted := stated.items.filter(~stated.items.is_in(catalogue.items.implode()))):
+        raise DataError(
+            f"{stated.name} offers {listed(unlisted)}, which {catalogue.name} does not list. Give each a row "
+            "there, or take it off the plan."
+        )
+    else:
+        offered = catalogue.named(stated.items)
+    return offered & catalogue.available & rules.in_categories(catalogue)
