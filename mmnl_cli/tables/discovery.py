@@ -139,7 +139,7 @@ def _glob(pattern: str) -> Iterator[str]:
     root = next((folder for folder in _folders_around(pattern) if is_folder(folder)), "")
     if is_url(pattern) and not root:
         return
-    for match in matches(root, pattern.removeprefix(root).lstrip("/")):
+    for match in matches(root, pattern.removeprefix(root).lstrip("/" + os.sep)):
         path = PurePath(match.path)
         if not (any(map(_is_hidden, path.parts)) or _is_marker(path)):
             name = joined(root, match.path)

@@ -75,7 +75,7 @@ def canonical(name: AnyPath) -> str:
     name = os.fspath(name).removeprefix("file://")
     if not is_url(name):
         return os.path.realpath(name)
-    with _store(name) as (store, path):
+    with _store(name, "reach") as (store, path):
         return store.unstrip_protocol(path)
 
 
@@ -96,7 +96,7 @@ def is_folder(name: str) -> bool:
     """Whether there is such a folder. A store may answer from the listing that it has just made."""
     if not is_url(name):
         return os.path.isdir(name)  # noqa: PTH112 (Path's raises on a long name, and takes "" for ".")
-    with _store(name, fresh=False) as (store, path), suppress(PermissionError):
+    with _store(name, "reach", fresh=False) as (store, path), suppress(PermissionError):
         return store.isdir(path)
     return False
 
@@ -151,7 +151,7 @@ def remove(name: str) -> None:
     if not is_url(name):
         Path(name).unlink()
         return
-    with _store(name, writing=True) as (store, path):
+    with _store(name, "write") as (store, path):
         store.rm_file(path)
 
 
@@ -194,7 +194,7 @@ def uploading(url: str) -> Iterator[IO[bytes]]:
         local = Path(folder, posixpath.basename(url)[-64:])  # whose suffix gives the content type
         with local.open("wb") as file:
             yield file
-        with _store(url, writing=True) as (store, path):
+        with _store(url, "write") as (store, path):
             if _scheme(url) in _EXTRAS:  # these show an object only once it is complete
                 store.put_file(str(local), path)
                 return
@@ -209,21 +209,21 @@ def uploading(url: str) -> Iterator[IO[bytes]]:
 
 def check_upload(url: str) -> None:
     """Raise DataError unless an object can be written beside this one. No store tells without a trial."""
-    probe = posixpath.join(posixpath.dirname(url), _PROBE)
-    with _store(url, writing=True) as (store, path):
-        store.pipe_file(posixpath.join(posixpath.dirname(path), _PROBE), b"")
-    with suppress(DataError):  # an account may be allowed to write, and not to delete
-        remove(probe)
+    with _store(url, "write") as (store, path):
+        probe = posixpath.join(posixpath.dirname(path) or path, _PROBE)
+        store.pipe_file(probe, b"")
+    with suppress(DataError), _explaining(url):  # an account may be allowed to write, and not to delete
+        store.rm_file(probe)
 
 
 @contextmanager
-def _store(url: str, *, writing: bool = False, fresh: bool = True) -> Iterator[tuple[Any, str]]:
+def _store(url: str, verb: str = "read", *, fresh: bool = True) -> Iterator[tuple[Any, str]]:
     """Give a URL's file system, and the path within it. Whatever fails in the block raises DataError."""
     import fsspec
 
     if _scheme(url) not in fsspec.available_protocols():
         raise UsageError(f"{url} is of an unknown kind. Give a path, or a URL of s3://, gs:// or az://.")
-    with _explaining(url, writing=writing):
+    with _explaining(url, verb):
         store, path = fsspec.url_to_fs(url)
         if fresh:
             store.invalidate_cache()
@@ -231,7 +231,7 @@ def _store(url: str, *, writing: bool = False, fresh: bool = True) -> Iterator[t
 
 
 @contextmanager
-def _explaining(url: str, *, writing: bool = False) -> Iterator[None]:
+def _explaining(url: str, verb: str = "read") -> Iterator[None]:
     try:
         yield
     except MemoryError:
@@ -242,7 +242,7 @@ def _explaining(url: str, *, writing: bool = False) -> Iterator[None]:
             fault = f"its store's package is missing. In mmnl's folder, run: pip install '.[{extra}]'"
         elif isinstance(error, ImportError):
             fault = f"its store's package is missing ({cause})."
-        elif isinstance(error, FileNotFoundError) and not writing:
+        elif isinstance(error, FileNotFoundError) and verb == "read":
             raise missing(url) from None
         elif isinstance(error, FileNotFoundError):
             fault = "there is no such bucket or folder. Check the name, or create it first."
@@ -250,7 +250,7 @@ def _explaining(url: str, *, writing: bool = False) -> Iterator[None]:
             fault = f"{cause}. Check the credentials in the environment, and their permissions."
         else:
             fault = f"{cause}. Check the name, the endpoint and the network, and run it again."
-        raise DataError(f"Cannot {'write' if writing else 'read'} {url}: {fault}") from None
+        raise DataError(f"Cannot {verb} {url}: {fault}") from None
 
 
 def first_line(error: BaseException) -> str:

@@ -61,8 +61,7 @@ def check_writable(path: AnyPath) -> None:
     if is_stream(path):
         return
     name = os.fspath(path)
-    is_bucket = is_url(name) and "/" not in name.partition("://")[2]
-    if is_bucket or name.endswith(("/", os.sep)) or (not is_url(name) and is_folder(name)):
+    if name.endswith(("/", os.sep)) or is_folder(name):
         raise DataError(f"Cannot write {path}: it is a folder. Name a file in it.")
     if is_url(name):
         check_upload(name)

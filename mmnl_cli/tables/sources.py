@@ -157,10 +157,13 @@ class File(Source):
     def _read(self, request: ReadRequest) -> Iterator[RawBatch]:
         """Decompress the file, and hand it to the reader of its format."""
         with self.open() as file, _naming_faults(self.name), ExitStack() as stack:
+            is_small = file.seek(0, os.SEEK_END) <= _COPIED_BYTES
+            file.seek(0)
             stream = stack.enter_context(_decompressed(file, self.name))
             head = _head(stream)
             is_parquet = head.startswith(arrow_files.PARQUET_SIGNATURE)
-            needs_copy = stream is not file or self._is_fetched_whole(is_parquet and not request.whole)
+            is_read_in_ranges = is_parquet and not (is_small or request.whole)  # or one request is quicker
+            needs_copy = stream is not file or (locations.is_url(self.path) and not is_read_in_ranges)
             if needs_copy and (is_parquet or head.startswith(_ARROW)):
                 copy = stack.enter_context(tempfile.TemporaryFile())  # these formats need to seek
                 shutil.copyfileobj(stream, copy, _COPIED_BYTES)
@@ -175,12 +178,6 @@ class File(Source):
             else:
                 _refuse_unsupported(head, self.name)
                 yield from read_text(stream, self.name, request)
-
-    def _is_fetched_whole(self, has_ranges: bool) -> bool:
-        """Whether this is an object that is downloaded first. A small one takes fewer requests that way."""
-        if not locations.is_url(self.path):
-            return False
-        return not has_ranges or (locations.file_size(self.path) or 0) <= _COPIED_BYTES
 
     def _with_partition(self, batch: RawBatch) -> RawBatch:
         added = [key for key in self.partition if key not in batch.all_columns]

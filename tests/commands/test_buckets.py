@@ -74,7 +74,7 @@ def folder(request):
 
 def put(url, content):
     """Write as another program would, of which the client that mmnl uses knows nothing."""
-    store, path = fsspec.url_to_fs(url, **({"use_listings_cache": False} if url.startswith("s3") else {}))
+    store, path = fsspec.url_to_fs(url, use_listings_cache=False)
     store.pipe_file(path, content.encode() if isinstance(content, str) else content)
 
 
@@ -148,6 +148,14 @@ def test_an_output_may_not_be_among_the_inputs(folder):
     for log, output in ("log/a.csv", "log/a.csv"), ("log", "log/b.parquet"), ("log/*.csv", "log/b.csv"):
         with pytest.raises(UsageError, match="among the inputs"):
             mmnl_cli.fit(f"{folder}/{log}", output=f"{folder}/{output}")
+
+
+def test_an_output_replaces_an_object_but_may_not_hide_a_folder(folder):
+    put(f"{folder}/log/a.csv", "old")
+    with pytest.raises(DataError, match="it is a folder"):
+        mmnl_cli.inspect(LOG, output=f"{folder}/log")
+    mmnl_cli.inspect(LOG, output=f"{folder}/log/a.csv")
+    assert pl.read_csv(get(f"{folder}/log/a.csv"))["observations"].item() == 3
 
 
 def test_a_file_url_is_the_file_itself(tmp_path):

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, wait
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
+from urllib.parse import urlsplit
 
 from mmnl_cli import __version__
 from mmnl_cli.errors import DataError, UsageError
@@ -51,7 +52,9 @@ def connect(address: str, threads: int) -> Iterator[Any]:
 def check_workers(client: Any, paths: list[str]) -> list[str]:
     """Return the workers' addresses. Raises DataError unless each runs these versions and sees the files."""
     _await_workers(client)
-    sizes = {path: file_size(path) for path in paths}
+    # A mount may differ from one machine to the next, but one object shows whether a bucket can be read.
+    tried = {urlsplit(path).netloc if is_url(path) else path: path for path in paths}
+    sizes = {path: file_size(path) for path in tried.values()}
     try:
         versions_of_all = _in_background(client.get_versions).result(WORKER_SECONDS)
         for address, versions in versions_of_all["workers"].items():
