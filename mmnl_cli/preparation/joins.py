@@ -38,7 +38,16 @@ from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
 
-_LOG_COLUMNS = ("time", "category", "store", "units", "weight", "samplingoffset", "perioddays")
+_LOG_COLUMNS = (
+    "time",
+    "category",
+    "store",
+    "units",
+    "weight",
+    "samplingoffset",
+    "perioddays",
+    "notionalweight",
+)
 _LISTED = "promotion"  # the feature that says whether a table of promotions lists an offer
 _UNMATCHED = 0.05  # the share of the export's rows that may lack a match without a warning
 
@@ -154,6 +163,12 @@ class _Side:
             )
             return export
         codes = self._matching_rows(export, keys, pl.DataFrame(columns)).fill_null(len(rows))
+        for cells in self.table.unreadable():  # the rest of such a row is still of use
+            row = first(cells.is_not_null())
+            logger.warning(
+                "%s: '%s' is '%s', which cannot be read. Took %s for empty.",
+                *[rows.place(row), cells.name, cells[row], counted(cells.count(), "such cell")],
+            )
         for name in set(self.columns("category")) & set(columns):
             rows.warn_of_misspellings(self.table.ids(name))
         logger.info("%s: joined %s by %s.", rows.name, listed(list(columns)), " and ".join(keys))
@@ -195,12 +210,10 @@ class _Side:
         ours = ours.with_columns(values=values.to_struct()).with_row_index("row")
         key_names = " and ".join(keys)
         cause = f"an earlier row has the same {key_names} with other values, so sales would count twice"
+        is_in_export = ours.select(pl.all_horizontal(pl.col(keys).is_not_null())).to_series()
+        is_new = is_in_export & ours.select(*keys, "values").to_struct().is_first_distinct()
+        doubles = is_new & ~ours.select(keys).to_struct().is_first_distinct()
         with RowScreen(self.options) as screen:
-            unreadable = screen.check_cells(self.table.rows, self.table.unreadable())
-            ours = ours.with_columns(pl.when(~unreadable).then(pl.col(keys)))
-            is_in_export = ours.select(pl.all_horizontal(pl.col(keys).is_not_null())).to_series()
-            is_new = is_in_export & ours.select(*keys, "values").to_struct().is_first_distinct()
-            doubles = is_new & ~ours.select(keys).to_struct().is_first_distinct()
             screen.check(self.table.rows, doubles, cause, f"Keep one row for each {key_names}")
 
         ours = ours.filter(is_new & ~doubles).drop("values")

@@ -28,7 +28,16 @@ logger = logging.getLogger(__name__)
 
 _FRAME_OFFERS = 2_000_000
 _OF_A_SAMPLE = (OFFSET, "earlier_visits", "total_visits")
-_AFTER_OFFERS = ("time", "category", *_OF_A_SAMPLE, "store", "units", "weight", "period_days")
+_AFTER_OFFERS = (
+    "time",
+    "category",
+    *_OF_A_SAMPLE,
+    "store",
+    "units",
+    "weight",
+    "period_days",
+    "notional_weight",
+)
 
 
 @dataclass(frozen=True)

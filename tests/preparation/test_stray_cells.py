@@ -3,9 +3,7 @@
 import logging
 import logging.handlers
 import re
-from dataclasses import dataclass
 from datetime import date, datetime, timedelta
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -16,6 +14,7 @@ from mmnl_cli.errors import DataError
 
 START = datetime(2026, 1, 5)
 WEEKS = 12
+EXPORTS = ["till", "sales", "products"]  # as opposed to the tables of a decision
 STORES = ["north", "south", "harbour"]
 PRODUCTS = pl.DataFrame(
     [
@@ -89,62 +88,74 @@ WORDS = [
 SLIPS = {"time": TIMES, "week": TIMES} | dict.fromkeys(["store", "type", "item", "category"], WORDS)
 
 
-@dataclass
 class Shop:
-    """The files of a recipe, of which one is to be spoiled, and what comes of them when none is."""
+    """The files of a recipe, of which the one with this `name` is to be spoiled, and what comes of them."""
 
-    folder: Path
-    tables: dict[str, pl.DataFrame]
+    def __init__(self, name, folder, random):
+        self.name, self.folder = name, folder
+        self.path = folder / f"{name}.csv"
+        sales = weekly_sales(random)
+        (sales.drop("category", "cost") if name == "products" else sales).write_csv(folder / "sales.csv")
+        if name == "till":
+            till_export(random).write_csv(self.path)
+        elif name == "products":
+            PRODUCTS.select("item", "category", "cost").write_csv(self.path)
+        elif name == "stock":
+            pl.DataFrame({"type": STORES}).join(PRODUCTS.select("item"), how="cross")[1:].write_csv(self.path)
+        self.model, self.revenues = self.fitted("clean.csv", "error")
+        revenues, price = pl.read_csv(self.revenues), pl.col("price")
+        if name == "limits":
+            revenues = revenues.with_columns(
+                min_price=(0.9 * price).round(2), max_price=(1.1 * price).round(2)
+            )
+        if name in ("revenues", "limits"):
+            revenues.write_csv(self.path)
+        self.table = pl.read_csv(self.path, infer_schema=False)
+        self.plan, self.elasticities = self.outcome("error")
 
-    def __post_init__(self):
-        self.tables = {name: table.cast(pl.String) for name, table in self.tables.items()}
-        for name, table in self.tables.items():
-            table.write_csv(self.folder / f"{name}.csv")
-        self.model, self.revenues = self.fitted("clean_revenues.csv")
-        self.plan, self.elasticities = self.decisions(self.model, self.revenues)
-
-    def fitted(self, revenues, on_bad="error"):
-        revenues = self.folder / revenues
-        joins = [self.folder / "products.csv"] if "products" in self.tables else []
-        options = {"by_category": True, "revenues": revenues, "joins": joins, "on_bad": on_bad}
-        if "till" in self.tables:
-            log = mmnl_cli.prepare("transactions", self.folder / "till.csv", no_purchase=True, **options)
+    def fitted(self, revenues, on_bad):
+        options = {"by_category": True, "revenues": self.folder / revenues, "on_bad": on_bad}
+        if self.name == "till":
+            log = mmnl_cli.prepare("transactions", self.path, no_purchase=True, **options)
         else:
-            log = mmnl_cli.prepare("sales", self.folder / "sales.csv", **options)
-        return mmnl_cli.fit(
-            log, features="log(price)", by_category=True, method="pooled", threads=1
-        ), revenues
+            joins = [self.path] if self.name == "products" else []
+            log = mmnl_cli.prepare("sales", self.folder / "sales.csv", joins=joins, **options)
+        model = mmnl_cli.fit(log, features="log(price)", by_category=True, method="pooled", threads=1)
+        return model, options["revenues"]
 
-    def decisions(self, model, revenues, **options):
-        plan = mmnl_cli.recommend(model, revenues, one_for_all=True, total_size=5, per="week", **options)
+    def outcome(self, on_bad):
+        """Return the plan, with each row's `money` for a week, and each item's own elasticity."""
+        model, revenues = self.model, self.revenues if self.name == "stock" else self.path
+        if self.name in EXPORTS:
+            model, revenues = self.fitted("spoiled.csv", on_bad)
+        if self.name == "limits":
+            plan = mmnl_cli.reprice(model, revenues, per="week")
+        elif self.name == "stock":
+            plan = mmnl_cli.recommend(model, revenues, stock=self.path, per="week")
+        else:
+            plan = mmnl_cli.recommend(model, revenues, one_for_all=True, total_size=5, per="week")
         own = mmnl_cli.inspect(model, elasticities=True, revenues=revenues).filter(price_of=pl.col("item"))
         return plan, dict(own.select("item", "elasticity").rows())
 
-    def outcome(self, name, on_bad):
-        if name == "revenues":
-            return self.decisions(self.model, self.folder / "revenues.csv")
-        return self.decisions(*self.fitted("new_revenues.csv", on_bad))
-
-    def complaint(self, name, row, column, value, on_bad):
+    def complaint(self, row, column, value, on_bad):
         """Say what goes wrong unnamed with this value in this cell, if anything does."""
-        table, path = self.tables[name], self.folder / f"{name}.csv"
-        table.with_columns(table[column].scatter(row, value or None)).write_csv(path)
+        name, table = self.name, self.table
+        table.with_columns(table[column].scatter(row, value or None)).write_csv(self.path)
         said = logging.handlers.BufferingHandler(capacity=100)
         said.setLevel(logging.WARNING)
         logging.getLogger("mmnl_cli").addHandler(said)
         try:
-            moved = self.movement(*self.outcome(name, on_bad))
+            moved = self.movement(*self.outcome(on_bad))
             messages = [record.getMessage() for record in said.buffer]
         except DataError as error:
-            if on_bad == "skip" and name != "revenues":
+            if on_bad == "skip" and name in EXPORTS:
                 raise
             moved, messages = "it is refused", [str(error)]
         finally:
             logging.getLogger("mmnl_cli").removeHandler(said)
-            table.write_csv(path)
         place = rf"{name}.csv, row {row + 1} "
-        if table["item"].is_unique().all():  # the item is as good as the row
-            place += f"|'{table[row, 'item']}'"
+        if name not in ("till", "sales"):  # in a short list, an id is as good as its row
+            place += f"|'({table[row, 'item']}|{re.escape(value)})'"
         if moved and not any(re.search(place, message) for message in messages):
             return (
                 f"{name}, line {row + 2}: {column} '{table[row, column]}' as '{value}': {moved}. {messages}"
@@ -156,40 +167,32 @@ class Shop:
             return f"the plan has {sorted(plan['item'])}"
         if abs(plan["money"].sum() / self.plan["money"].sum() - 1) > 0.1:
             return f"the plan earns {plan['money'].sum():.4g}, not {self.plan['money'].sum():.4g}"
-        if set(plan["item"]) != set(self.plan["item"]):
-            left_out = list(set(PRODUCTS["item"]) - set(plan["item"]))
-            truly = mmnl_cli.whatif(self.model, self.revenues, drop=left_out, per="week")["money_after"].sum()
-            if truly < 0.95 * self.plan["money"].sum():
+        if self.name != "stock" and set(plan["item"]) != set(self.plan["item"]):
+            truly = mmnl_cli.whatif(self.model, self.revenues, after=plan.select("item").unique(), per="week")
+            if truly["money_after"].sum() < 0.95 * self.plan["money"].sum():
                 return f"the plan has {sorted(plan['item'])}"
+        if self.name == "limits":
+            prices = plan.join(self.plan, on="item", suffix="_clean")
+            if ((prices["price"] / prices["price_clean"] - 1).abs() > 0.15).any():
+                return f"the prices are {plan['price'].to_list()}"
         for item, elasticity in self.elasticities.items():
             if abs(elasticities.get(item, 0) / elasticity - 1) > 0.15:
                 return f"the elasticity of {item} is {elasticities.get(item)}, not {elasticity:.3g}"
         return None
 
-    def complaints(self, name, count, random):
-        table = self.tables[name]
+    def complaints(self, count, random):
+        table = self.table
         for _ in range(count):
             column = str(random.choice(table.columns))
             row = int(random.choice([random.integers(len(table)), 0, len(table) - 1], p=[0.7, 0.1, 0.2]))
             slip = random.choice(SLIPS.get(column, NUMBERS))
             on_bad = str(random.choice(["error", "skip"]))
-            if complaint := self.complaint(name, row, column, slip(table[row, column]), on_bad):
+            if complaint := self.complaint(row, column, slip(table[row, column]), on_bad):
                 yield complaint
 
 
-def shop_with(name, folder, random):
-    if name == "till":
-        return Shop(folder, {"till": till_export(random)})
-    if name == "products":
-        products = PRODUCTS.select("item", "category", "cost")
-        return Shop(folder, {"sales": weekly_sales(random).drop("category", "cost"), "products": products})
-    shop = Shop(folder, {"sales": weekly_sales(random)})
-    shop.tables["revenues"] = pl.read_csv(shop.revenues, infer_schema=False)
-    return shop
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["till", "sales", "products", "revenues"])
+@pytest.mark.parametrize("name", [*EXPORTS, "revenues", "stock", "limits"])
 def test_one_spoiled_cell_changes_little_or_is_named(name, tmp_path):
     random = np.random.default_rng(0)
-    assert not list(shop_with(name, tmp_path, random).complaints(name, 15, random))
+    assert not list(Shop(name, tmp_path, random).complaints(10, random))

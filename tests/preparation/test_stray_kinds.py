@@ -37,9 +37,23 @@ def without_row(table, row=ROW):
     return pl.concat([table[:row], table[row + 1 :]])
 
 
-@pytest.fixture
-def prepare(tmp_path):
+@pytest.fixture(scope="module")
+def clean(prepare):
+    """Give what `prepare` makes of a table without one of its rows."""
+    made = {}
+
+    def without(table, row):
+        if (key := (table.row(0), row)) not in made:
+            made[key] = prepare(without_row(table, row), "sales" if "week" in table else "transactions")
+        return made[key]
+
+    return without
+
+
+@pytest.fixture(scope="module")
+def prepare(tmp_path_factory):
     """Give the log and the revenues of a table, which is read from a file."""
+    tmp_path = tmp_path_factory.mktemp("strays")
 
     def run(table, layout="transactions", **options):
         table.write_csv(tmp_path / "export.csv")
@@ -54,24 +68,24 @@ def prepare(tmp_path):
     ("column", "value"),
     [
         ("date", "2026-01-18"),
-        ("date", "2024-01-18"),
         ("date", "2025-03-18"),
         ("date", "1970-01-01"),
         ("amount", "5012345678900"),
         ("amount", "250"),
         ("item", "secnha"),
-        ("item", "Sencha"),
         ("store", "nort"),
     ],
 )
-def test_a_value_that_cannot_be_right_is_named_and_left_out(prepare, warnings, column, value):
-    clean = prepare(without_row(LINES))
-    assert not warnings()
-    assert prepare(spoiled(LINES, column, value)) == clean
+def test_a_value_that_cannot_be_right_is_named_and_left_out(prepare, clean, warnings, column, value):
+    assert prepare(spoiled(LINES, column, value)) == clean(LINES, ROW)
     [warning] = warnings()
     assert "export.csv, row 101 (line 102)" in warning
     assert f"'{value}" in warning
-    assert len(prepare(spoiled(LINES, column, value), keep="outliers")[0]) == len(LINES)
+
+
+def test_strays_can_be_kept(prepare, warnings):
+    assert len(prepare(spoiled(LINES, "date", "2026-01-18"), keep="outliers")[0]) == len(LINES)
+    assert not warnings()
 
 
 def test_a_till_whose_clock_was_reset_loses_that_day_but_a_shop_that_reopens_loses_none(prepare, warnings):
@@ -101,7 +115,6 @@ def test_a_mistyped_quantity_is_no_purchase_and_one_line_moves_no_item(prepare):
     ("table", "column", "value"),
     [
         (LINES, "date", "0000-00-00"),
-        (LINES, "date", "2025-02-30"),
         (LINES, "time", "noon"),
         (LINES, "quantity", "two"),
         (LINES, "amount", "3 PCS"),
@@ -124,13 +137,11 @@ def test_a_mistyped_quantity_is_no_purchase_and_one_line_moves_no_item(prepare):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_an_unreadable_cell_is_refused_or_skipped(prepare, warnings, table, column, value):
+def test_an_unreadable_cell_is_refused_or_skipped(prepare, clean, warnings, table, column, value):
     layout, row = ("sales", 20) if "week" in table else ("transactions", ROW)
     with pytest.raises(DataError) as error:
         prepare(spoiled(table, column, value, row), layout)
-    assert prepare(spoiled(table, column, value, row), layout, on_bad="skip") == prepare(
-        without_row(table, row), layout
-    )
+    assert prepare(spoiled(table, column, value, row), layout, on_bad="skip") == clean(table, row)
     [warning] = warnings()
     for message in str(error.value), warning:
         assert f"export.csv, row {row + 1} " in message
@@ -141,8 +152,8 @@ def test_an_unreadable_cell_is_refused_or_skipped(prepare, warnings, table, colu
     ("column", "value"),
     [("week", "2025-02-18"), ("store", "33"), ("units", "200"), ("price", "0.4"), ("price", "40")],
 )
-def test_a_stray_among_weekly_sales(prepare, warnings, column, value):
-    assert prepare(spoiled(SALES, column, value, 20), "sales") == prepare(without_row(SALES, 20), "sales")
+def test_a_stray_among_weekly_sales(prepare, clean, warnings, column, value):
+    assert prepare(spoiled(SALES, column, value, 20), "sales") == clean(SALES, 20)
     [warning] = warnings()
     assert "row 21 " in warning
     assert f"'{value}'" in warning

@@ -20,7 +20,8 @@ NEAR = 0.05  # a line within this share of a price bears it out
 
 _ABOVE_DISCOUNTS = 0.65  # a quantile above the median, since coupons and promotions only ever lower a price
 _TOO_CHEAP = 0.1  # times the item's median
-_FEWEST_DAYS = 5  # on which an item sold at two prices, before that is taken for a habit
+_FEWEST_PAIRS = 5  # of an item's lines at two prices, before that is taken for a habit
+_USUALLY = 0.75
 _MOST_GUESTS = 0.5  # of an item's units; with more, theirs is the price
 _MOST_SINGLES = 0.1  # of an item's units; with more, the others are multibuys
 _MIXED = 0.3  # the chance that two like lines of one day differ, above which an item may have sizes
@@ -84,11 +85,11 @@ def with_one_price_an_item(lines: pl.DataFrame) -> pl.DataFrame:
     )
     dearer, means = [], []
     for items in in_parts(sales, "item"):
-        items = items.filter(pl.col("price") > 0)
-        is_split = (pl.max("price") > (1 + NEAR) * pl.min("price")).alias("is_split")
-        splits = items.group_by(_DAY).agg(is_split).group_by("item").agg(pl.sum("is_split"))
-        items = items.join(splits.filter(pl.col("is_split") >= _FEWEST_DAYS), on="item", how="semi")
-        items = _without_mistakes(items).with_columns(week=(pl.col("day") + 3) // 7)
+        items = items.filter(pl.col("price") > 0).with_columns(week=(pl.col("day") + 3) // 7)
+        weeks = items.group_by(_WEEK).agg(pl.len(), low=pl.min("price"), high=pl.max("price"))
+        split = weeks.filter(pl.col("high") > (1 + NEAR) * pl.col("low")).group_by("item").agg(pl.sum("len"))
+        items = items.join(split.filter(pl.col("len") >= 2 * _FEWEST_PAIRS), on="item", how="semi")
+        items = _without_mistakes(items)
         for group, most in (pl.col("is_guest"), _MOST_GUESTS), (pl.col("quantity") <= 1, _MOST_SINGLES):
             dearer.append(_dearer_minority(items, group, most))
             items = items.join(dearer[-1], on="row", how="anti")
@@ -112,9 +113,11 @@ def _dearer_minority(sales: pl.DataFrame, group: pl.Expr, most: float) -> pl.Dat
     price, units = pl.col("price"), pl.col("quantity")
     sales = sales.filter((pl.when(group).then(units).sum() <= most * units.sum()).over("item"))
     own, others = (pl.when(lines).then(price).median() for lines in (group, ~group))
-    days = sales.group_by(_DAY).agg(is_dearer=own > (1 + NEAR) * others)
-    items = days.group_by("item").agg(dearer=pl.sum("is_dearer"), days=pl.count("is_dearer"))
-    items = items.filter(pl.col("dearer") >= _FEWEST_DAYS, pl.col("dearer") > 0.75 * pl.col("days"))
+    weeks = sales.group_by(_WEEK).agg(
+        is_dearer=own > (1 + NEAR) * others, pairs=pl.min_horizontal(group.sum(), (~group).sum())
+    )
+    items = weeks.group_by("item").agg(pl.sum("pairs"), dearer=pl.col("pairs").filter("is_dearer").sum())
+    items = items.filter(pl.col("dearer") >= _FEWEST_PAIRS, pl.col("dearer") > _USUALLY * pl.col("pairs"))
     return sales.filter(group).join(items, on="item", how="semi").select("row", "item")
 
 
@@ -134,7 +137,7 @@ def _with_sizes(sales: pl.DataFrame) -> pl.DataFrame:
     )
     cheaper = pl.col("as_cheaper").filter(differ).sum() / pl.col("as_either").filter(differ).sum()
     has_sizes = (
-        (differ.mean() > _MIXED) & (differ.sum() >= 2 * _FEWEST_DAYS) & (cheaper.fill_nan(0) > _MOST_COUPONS)
+        (differ.mean() > _MIXED) & (differ.sum() >= 2 * _FEWEST_PAIRS) & (cheaper.fill_nan(0) > _MOST_COUPONS)
     )
     return (
         pairs.filter("is_pair").group_by("item").agg(has_sizes=has_sizes).filter("has_sizes").select("item")
