@@ -32,6 +32,12 @@ class Candidates(NamedTuple):
     least_uses: Floats  # (budgets,) of any set
     feasible: bool = True  # whether the other rules allow a set. If not, the empty one stands in
 
+    @classmethod
+    def only(cls, items: Integers, uses: Floats, revenue: float, *, feasible: bool = True) -> Self:
+        """Make those of a group that has no choice but these items."""
+        found = Menu(uses[None], np.array([revenue]))
+        return cls(items, np.ones((1, len(items)), np.bool_), found, None, uses, feasible)
+
 
 @dataclass(frozen=True)
 class Budgets:
@@ -76,8 +82,8 @@ class Budgets:
         of_none = [present.sum() if flag == CHANGES else 0 for flag in self.by_flag]
         return np.column_stack([costs[flag] for flag in self.by_flag]), np.array(of_none, float)
 
-    def shared(self, categories: Sequence[Candidates], whom: str) -> tuple[Integers, float]:
-        """Choose one of the sets found in each category, and bound what any range could earn.
+    def shared(self, categories: Sequence[Candidates], whom: str) -> tuple[list[Integers], float]:
+        """Choose the items of one of the sets found in each category, and bound what any range could earn.
 
         Raises UsageError if none fits. `whom` goes in its message, as in " for 'north'".
         """
@@ -97,7 +103,8 @@ class Budgets:
             rules = [f"{flag} {limit:g}" for flag, limit in self.by_flag.items()] + self.other_rules
             verdict = "No range can meet" if bounding.bound == -np.inf else "Found no range that meets"
             raise UsageError(f"{verdict} {' and '.join(rules)} together{whom}. Loosen one of them.")
-        return choice.options, bounding.bound
+        chosen = zip(categories, choice.options, strict=True)
+        return [one.items[one.sets[option]] for one, option in chosen], bounding.bound
 
 
 def _choice(menus: Sequence[Menu], limits: Floats) -> Choice:

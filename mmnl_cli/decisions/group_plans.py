@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -123,16 +123,18 @@ class RangePlanner:
         for name, rows in visitors.rows_by_group.items():
             exploration = Exploration(draw + zlib.crc32(name.encode()), separate=False)
             ranges += replace(self, shop=replace(self.shop, exploration=exploration)).ranges(visitors[rows])
-        valued = self._valued(visitors, [[one.items for one in found.assortments] for found in ranges])
+        chosen = [[one.items for one in found.assortments] for found in ranges]
+        valued = self._valued(visitors, chosen)
         return [replace(found, assortments=of_group) for found, of_group in zip(ranges, valued, strict=True)]
 
     def _by_category(self, visitors: Visitors) -> list[Range]:
         """Solve each category by itself."""
         shop = self.shop
-        ranges = []
-        for found in self._searched(
+        by_group = self._searched(
             visitors, lambda group, category, _: _best(shop, group, category, self.exact)
-        ):
+        )
+        ranges = []
+        for found in by_group:
             nothing = GroupAssortment(_NO_ITEMS, np.zeros(0), np.zeros(0), expected_revenue=0.0, bound=0.0)
             assortments = [assortment or nothing for assortment in found]
             feasible = [assortment is not None for assortment in found]
@@ -143,25 +145,18 @@ class RangePlanner:
 
     def _within_budgets(self, visitors: Visitors) -> list[Range]:
         """List the sets that are worth having in each category, and then choose among them."""
-        by_group = self._searched(visitors, partial(_candidates, budgets=self.budgets, exact=self.exact))
-        chosen, bounds = [], []
-        for name, categories in zip(visitors.rows_by_group, by_group, strict=True):
-            options, bound = self.budgets.shared(
-                categories, "" if visitors.groups is None else f" for '{name}'"
-            )
-            chosen.append(
-                [one.items[one.sets[option]] for one, option in zip(categories, options, strict=True)]
-            )
-            bounds.append(bound)
+        searched = self._searched(visitors, partial(_with_richest, budgets=self.budgets, exact=self.exact))
+        by_group = [[candidates for candidates, _ in of_group] for of_group in searched]
+        richest = [[assortment for _, assortment in of_group] for of_group in searched]
+        whom = [""] if visitors.groups is None else [f" for '{name}'" for name in visitors.rows_by_group]
+        chosen, bounds = zip(*map(self.budgets.shared, by_group, whom), strict=True)
+        valued = self._valued(visitors, chosen, richest)
 
         ranges = []
-        for categories, bound, assortments in zip(
-            by_group, bounds, self._valued(visitors, chosen), strict=True
-        ):
+        for categories, bound, assortments in zip(by_group, bounds, valued, strict=True):
             gap = _gap(self.shop, assortments, bound)
-            ranges.append(
-                Range(assortments, [one.feasible for one in categories], [gap] * len(categories), gap)
-            )
+            feasible = [candidates.feasible for candidates in categories]
+            ranges.append(Range(assortments, feasible, [gap] * len(categories), gap))
         return ranges
 
     def _searched(
@@ -181,12 +176,20 @@ class RangePlanner:
         found = self.shop.in_each_category(in_category, "Choosing", self.threads // for_groups)
         return list(zip(*found, strict=True))
 
-    def _valued(self, visitors: Visitors, chosen: Sequence[list[Integers]]) -> list[list[GroupAssortment]]:
-        """Forecast the sales of each group's items in each category."""
+    def _valued(
+        self,
+        visitors: Visitors,
+        chosen: Sequence[list[Integers]],
+        known: Sequence[list[GroupAssortment]] = (),
+    ) -> list[list[GroupAssortment]]:
+        """Forecast the sales of each group's items in each category, unless they are `known` already."""
 
         def value(category: Category) -> list[GroupAssortment]:
-            groups = zip(self.shop.market(category, visitors).groups(), chosen, strict=True)
-            return [GroupAssortment.of(group, items[category.number]) for group, items in groups]
+            sets = [of_group[category.number] for of_group in chosen]
+            forecasts = [of_group[category.number] for of_group in known]
+            if known and all(map(np.array_equal, sets, (np.sort(one.items) for one in forecasts))):
+                return forecasts
+            return list(map(GroupAssortment.of, self.shop.market(category, visitors).groups(), sets))
 
         by_category = self.shop.in_each_category(value, "Valuing", self.threads)
         return list(map(list, zip(*by_category, strict=True)))
@@ -304,47 +307,71 @@ def _affordable_search(
 # Categories that share budgets
 
 
-def _candidates(
+class _Budget(NamedTuple):
+    """What limits a set of the items that are open to a group."""
+
+    limits: Limits
+    costs: Floats  # (items, budgets)
+    allowances: Floats  # (budgets,) if no other category used any
+    only_counts: bool  # whether the one budget is the total size
+
+
+def _with_richest(
     group: Market, category: Category, present: Flags, budgets: Budgets, exact: bool | None
-) -> Candidates:
-    """Find the sets that earn most for what they use of the budgets."""
+) -> tuple[Candidates, GroupAssortment]:
+    """Find the candidates, and value the one that earns most while the market is open, as it often wins."""
     is_open = open_to_all(group, category)
     items = np.flatnonzero(is_open)
+    costs, of_none = budgets.costs(category, items, present)
     limits = category.limits.among(items)
     limits = limits._replace(max_size=min(limits.max_size, int(budgets.by_flag.get(SIZE, len(items)))))
-    costs, of_none = budgets.costs(category, items, present)
-    by_size, cheapest = least_uses(limits, costs)
-    feasible = bool(is_open[category.limits.included].all() and len(by_size))
-    if not feasible or not len(items):
-        return Candidates(
-            _NO_ITEMS, np.zeros((1, 0), np.bool_), Menu(of_none[None], np.zeros(1)), None, of_none, feasible
-        )
+    if not is_open[category.limits.included].all() or limits.largest < limits.fewest:
+        return Candidates.only(_NO_ITEMS, of_none, 0.0, feasible=False), GroupAssortment.of(group, _NO_ITEMS)
+    if limits.largest == limits.included.sum():
+        forced = GroupAssortment.of(group, items[limits.included])
+        uses = limits.included @ costs + of_none
+        return Candidates.only(
+            items[limits.included], uses, category.weight * forced.expected_revenue
+        ), forced
 
-    def listed(sets: Flags, revenues: Floats, bounds: Floats | None = None) -> Candidates:
-        found = Menu(sets @ costs + of_none, category.weight * revenues)
-        bounding = None if bounds is None else Menu(by_size + of_none, category.weight * bounds)
-        return Candidates(items, sets, found, bounding, by_size.min(axis=0) + of_none)
+    budget = _Budget(limits, costs, budgets.limits - of_none, only_counts=not budgets.tell_items_apart)
+    sets, revenues, bounds = _sets(group, category, items, budget, exact)
+    by_size = least_uses(limits, costs)[0] + of_none
+    found = Menu(sets @ costs + of_none, category.weight * revenues)
+    bounding = None if bounds is None else Menu(by_size, category.weight * bounds)
+    richest = items[sets[revenues.argmax()]] if len(sets) else _NO_ITEMS
+    return Candidates(items, sets, found, bounding, by_size.min(axis=0)), GroupAssortment.of(group, richest)
 
+
+def _sets(
+    group: Market, category: Category, items: Integers, budget: _Budget, exact: bool | None
+) -> tuple[Flags, Floats, Floats | None]:
+    """Return the sets that earn most for what they use, and their revenues.
+
+    Unless those are proved, it also returns a bound for each size.
+    """
+    limits = budget.limits
     work_limit = _work_for_proof(len(group), len(items), exact, few_sets_too=True)
     is_whole = work_limit or len(group) <= large_groups.SURROGATE_TYPES
     summed = None if is_whole else large_groups.LargeGroup.of(group, items)
     mixture = summed.surrogate(category.limits) if summed else Mixture.of(group, category.limits, items)
-    frontier = Frontier(replace(mixture, limits=limits), costs, budgets.limits - of_none)
-    seeks_proof = budgets.tell_items_apart and is_whole and exact is not False
+    frontier = Frontier(replace(mixture, limits=limits), budget.costs, budget.allowances)
+    seeks_proof = not budget.only_counts and is_whole and exact is not False
     if seeks_proof and (proved := frontier.of_all_sets(_MOST_TRIED if exact else _FEW_TRIED)):
-        return listed(*proved)
+        return *proved, None
 
     summed = summed or large_groups.LargeGroup.of(group, items)
-    sizes = range(limits.fewest, limits.fewest + len(by_size))
-    if not budgets.tell_items_apart:
+    sizes = range(limits.fewest, limits.largest + 1)
+    if budget.only_counts:
         sets, bounds = _best_at_sizes(mixture, summed, sizes, work_limit)
-        return listed(sets, np.array([mixture.revenue(offered) for offered in sets]), bounds)
+        return sets, np.array([mixture.revenue(offered) for offered in sets]), bounds
+    _, starts = least_uses(limits, budget.costs)
     bounds = summed.bounds(limits.included, sizes)
     if is_whole:  # the best set of any use is then cheap to find. It is a start, and has a closer bound
         best = search_group(group, category, work_limit)
         assert best is not None
-        cheapest, bounds = np.vstack([cheapest, np.isin(items, best.items)]), bounds.clip(max=best.bound)
-    return listed(*frontier.near(cheapest), bounds)
+        starts, bounds = np.vstack([starts, np.isin(items, best.items)]), bounds.clip(max=best.bound)
+    return *frontier.near(starts), bounds
 
 
 def _best_at_sizes(

@@ -257,8 +257,8 @@ def _beside_present_range(plan: PlanTally) -> Iterator[Block]:
     shop = plan.shop
     present = plan.planner.present.items
     logged_sales = np.nan_to_num(shop.of_items(shop.model.items.detail("chosen"), 0))
-    present_earnings = _earnings_of_range(plan) if shop.knows_no_purchase else None
-    is_added, is_dropped = _changes(plan)
+    earnings, is_added, is_dropped = _compared(plan)
+    present_earnings = earnings if shop.knows_no_purchase else None
 
     whom = "for everybody" if len(plan.groups) == 1 else f"each for {_audience(plan)}"
     used = sum(plan.recommended[category.items].any() for category in shop.categories)
@@ -290,35 +290,33 @@ def _beside_present_range(plan: PlanTally) -> Iterator[Block]:
             yield from _trading_up_caution(plan, present_earnings)
 
 
-def _changes(plan: PlanTally) -> tuple[Flags, Flags]:
-    """Mark the items that the plan adds, and those that it drops: for any group, or for all types."""
+def _compared(plan: PlanTally) -> tuple[Floats, Flags, Flags]:
+    """Return what each item earns from a visit under the present range, and if it is added, and dropped.
+
+    That is for any one group, or else for all types together.
+    """
     shop, present = plan.shop, plan.planner.present
-    if len(plan.groups) <= 1:
-        return plan.recommended & ~present.items, present.items & ~plan.recommended
-    added, dropped = np.zeros((2, len(present.items)), np.bool_)
-    for category in shop.each_category("Comparing"):
+    earnings = np.zeros(len(present.items))
+    added, dropped = plan.recommended & ~present.items, present.items & ~plan.recommended
+
+    def compare(category: Category) -> None:
+        items = category.items
+        if plan.groups and plan.visitors.groups is None and not (added[items] | dropped[items]).any():
+            same = plan.groups[0][1].assortments[category.number]
+            earnings[items[same.items]] = category.weight * same.probabilities * same.revenues
+            return
         market = present.on_offer(shop.market(category, plan.visitors), category)
-        for rows, found in plan.groups:
-            before = shared_range(market.among(rows))
-            after = np.bincount(found.assortments[category.number].items, minlength=len(before)) > 0
-            added[category.items] |= after & ~before
-            dropped[category.items] |= before & ~after
-    return added, dropped
+        if shop.knows_no_purchase:
+            earnings[items] = category.weight * market.demand().earnings
+        if plan.groups:
+            before = np.array([shared_range(market.among(rows)) for rows, _ in plan.groups])
+            after = np.zeros_like(before)
+            for offered, (_, found) in zip(after, plan.groups, strict=True):
+                offered[found.assortments[category.number].items] = True
+            added[items], dropped[items] = (after & ~before).any(axis=0), (before & ~after).any(axis=0)
 
-
-def _earnings_of_range(plan: PlanTally) -> Floats:
-    """Return what each item earns from a visit, if the present range is on offer."""
-    shop = plan.shop
-
-    def in_category(category: Category) -> Floats:
-        market = plan.planner.present.on_offer(shop.market(category, plan.visitors), category)
-        return category.weight * market.demand().earnings
-
-    earnings = np.zeros(len(shop.catalogue.items))
-    found = shop.in_each_category(in_category, "Valuing the present range", plan.planner.threads)
-    for category, of_items in zip(shop.categories, found, strict=True):
-        earnings[category.items] = of_items
-    return earnings
+    list(shop.in_each_category(compare, "Valuing the present range", plan.planner.threads))
+    return earnings, added, dropped
 
 
 def _named(shop: Shop, items: Flags, importance: Floats) -> str:

@@ -40,8 +40,7 @@ def least_uses(limits: Limits, costs: Floats) -> tuple[Floats, Flags]:
             order = np.delete(order, np.flatnonzero(limits.categories[order] == capped)[spare[capped] :])
         by_count = np.append(of_items[limits.included].sum(), of_items[order]).cumsum()
         uses.append(by_count[limits.fewest - included : limits.max_size - included + 1])
-        if len(uses[-1]):
-            cheapest[order[: limits.fewest - included + uses[-1].argmin()]] = True
+        cheapest[order[: limits.fewest - included + uses[-1].argmin()]] = True
     return np.transpose(uses), sets
 
 

@@ -54,6 +54,12 @@ class Limits(NamedTuple):
         """The size of the smallest set that can meet them."""
         return max(self.min_size, int(self.included.sum()))
 
+    @property
+    def largest(self) -> int:
+        """The size of the largest set that can meet them."""
+        in_categories = np.bincount(self.categories, minlength=len(self.caps))
+        return min(self.max_size, int(np.minimum(in_categories, self.caps).sum()))
+
     def among(self, items: Integers) -> "Limits":
         """The limits for the given items alone, numbered in that order."""
         return self._replace(included=self.included[items], categories=self.categories[items])
