@@ -10,6 +10,8 @@ demo: .venv/installed
 	$(BIN)/mmnl fit sample_data/visits.csv --feature price -o .venv/shop.parquet
 	$(BIN)/mmnl evaluate .venv/shop.parquet sample_data/later_visits.csv
 	$(BIN)/mmnl recommend .venv/shop.parquet --revenues sample_data/revenues.csv --max-size 3
+	$(BIN)/mmnl review sample_data/supermarket.csv.gz -o review.html
+	@echo "Open review.html in a browser."
 
 test: .venv/installed-dev
 	$(MAKE) --jobs 2 lint kernels

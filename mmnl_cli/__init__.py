@@ -10,6 +10,7 @@ from mmnl_cli.errors import DataError, MmnlError, UsageError
 
 if TYPE_CHECKING:
     from mmnl_cli.api.compile import compile
+    from mmnl_cli.api.delist import delist
     from mmnl_cli.api.evaluate import evaluate
     from mmnl_cli.api.fit import fit
     from mmnl_cli.api.inspect import inspect
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from mmnl_cli.api.prepare import prepare
     from mmnl_cli.api.recommend import recommend
     from mmnl_cli.api.reprice import reprice
+    from mmnl_cli.api.review import review
     from mmnl_cli.api.simulate import simulate
     from mmnl_cli.api.split import split
     from mmnl_cli.api.whatif import whatif
@@ -28,6 +30,7 @@ __all__ = [
     "Model",
     "UsageError",
     "compile",
+    "delist",
     "evaluate",
     "fit",
     "inspect",
@@ -35,6 +38,7 @@ __all__ = [
     "prepare",
     "recommend",
     "reprice",
+    "review",
     "simulate",
     "split",
     "whatif",

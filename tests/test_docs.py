@@ -176,7 +176,7 @@ def test_a_whole_shops_refit_starts_from_yesterdays_model(terminal, clone):
 
 
 @pytest.mark.slow
-def test_make_demo_fits_evaluates_and_recommends(clone):
+def test_make_demo_fits_evaluates_recommends_and_reviews(clone):
     """This environment stands in for the one that make would set up."""
     for name in "Makefile", "pyproject.toml":
         shutil.copy(ROOT / name, clone)
@@ -184,6 +184,13 @@ def test_make_demo_fits_evaluates_and_recommends(clone):
     printed = shell(f"make demo --old-file .venv/installed BIN={Path(sys.executable).parent}")
     assert "log_loss" in printed
     assert "expected_revenue" in printed
+    assert "Items to drop" in (clone / "review.html").read_text()
+
+
+@pytest.mark.slow
+def test_the_readmes_four_commands_run(terminal):
+    printed = [terminal(command) for command in blocks("README.md", "sh")[1].splitlines()]
+    assert "rmse" in printed[2]
 
 
 @pytest.mark.slow

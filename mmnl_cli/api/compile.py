@@ -79,6 +79,7 @@ def _use_model(model: Model, log: pl.DataFrame, revenues: Path) -> None:
     mmnl_cli.recommend(model, revenues, max_size=2, one_for_all=True, exact=True)
     if model.by_category:
         mmnl_cli.recommend(model, revenues, total_size=3, one_for_all=True)
+        mmnl_cli.recommend(model, revenues, total_size=3, max_changes=9, one_for_all=True)
     report_progress("Compiling: reprice")
     mmnl_cli.reprice(model, revenues, max_change=0.1)
 

@@ -41,7 +41,7 @@ def fit(request: FitRequest) -> Model:
     sources = as_list(request.log)
     output = request.destination
     inputs = [*sources, request.init, request.item_attributes, request.type_attributes]
-    check_files(output, inputs, piped="parquet")
+    check_files(output, inputs, [request.rejects], piped="parquet")
     check_files(None, sources, [request.checkpoint])  # which may well be the model to start from
     checkpoints = _checkpoints(request, output)
 

@@ -28,6 +28,11 @@ class ModelRequest(AttributeOptions, OutputOptions, TableOptions):
         [model] = loaded_with_new_ids([self.model], *attributes, self)
         return model
 
+    @property
+    def is_for_people(self) -> bool:
+        """Whether the result is laid out as a table to read, whose columns no program relies on."""
+        return self.destination is not None and self.destination.resolve() == "table"
+
     def log_report(self, make_report: Callable[[], Report]) -> None:
         """Log the report, unless the output's reader has left before the end."""
         if not (self.destination and self.destination.reader_left):

@@ -35,7 +35,8 @@ def whatif(request: WhatifRequest) -> pl.DataFrame:
     draws = None if request.interval is None else Draws.of(model, request.interval)
     change = Change.read(model, request.revenues, request)
     outcome = Outcome.of(change, draws, request.threads or available_threads())
-    table = deliver([outcome.table()], request.destination)
+    rows = outcome.table_for_people() if request.is_for_people else outcome.table()
+    table = deliver([rows], request.destination)
     request.log_report(outcome.report)
     if request.plot:
         outcome.report().figures[0].save(request.plot)

@@ -18,12 +18,14 @@ from mmnl_cli.errors import DataError, MmnlError, UsageError
 from mmnl_cli.tables.output_files import StreamWriter
 
 SUBCOMMANDS = (
+    "review",
     "prepare",
     "split",
     "simulate",
     "fit",
     "evaluate",
     "recommend",
+    "delist",
     "whatif",
     "reprice",
     "predict",

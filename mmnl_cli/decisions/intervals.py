@@ -20,6 +20,8 @@ from mmnl_cli.model.posterior import draws_for, interval_of, interval_of_total, 
 GROUP_SAMPLE = 1024  # visitors who stand for a larger group in the draws
 CHANGE_SAMPLE = 2000  # and for a larger market, in those of a change
 
+_MISFIT = 0.15  # set on benchmarks/shops.py, whose shops follow no logit
+
 
 class Interval(NamedTuple):
     """The ends of one interval, or of several."""
@@ -110,13 +112,29 @@ class Draws:
             drawn += category.weight * (new - old)
         errors = (drawn - changes[rows]) @ in_sample
         errors = _scaled_to_population(errors, drawn.var(axis=0), in_sample, shares[rows])
-        errors = errors + np.random.default_rng(self.seed).normal(0, misfit, len(errors))
-        return self.interval_of_means(float(shares @ changes), errors)
+        return self.interval_of_means(float(shares @ changes), self.with_misfit(errors, misfit))
+
+    def with_misfit(self, errors: Floats, deviations: Floats | float) -> Floats:
+        """Add to (draws, ...) errors further ones of these standard deviations."""
+        return errors + np.multiply.outer(
+            np.random.default_rng(self.seed).normal(size=len(errors)), deviations
+        )
 
     def _errors_of_types(self, market: Market, forecasts: Floats) -> Floats:
         """Return the (draws, visitors) errors of a block of visitors, given their expected revenues."""
         [revenues] = drawn_revenues([market], self.numbers, keys_of(market.visitors.ids))
         return revenues - forecasts
+
+
+def misfit_share(model: Model) -> float:
+    """Return the error in each item's change of sales, as a share, from a shop's not following the model.
+
+    It is 0 for a log without times or stores, which may be an experiment, a survey or a simulation.
+    """
+    log = model.info.get("log", {})
+    has_stores = model.incidence is not None and len(model.incidence.stores) > 1
+    is_shop = log.get("weights") != "survey" and (has_stores or log.get("first_time") is not None)
+    return _MISFIT if is_shop else 0.0
 
 
 def _scaled_to_population(

@@ -5,7 +5,7 @@ the choice rule from `model.probabilities`, and is the only code here that calls
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -21,6 +21,7 @@ from mmnl_cli.model import Model
 from mmnl_cli.model.posterior import Posterior, keys_of, with_factors
 from mmnl_cli.model.prices import PriceFeatures
 from mmnl_cli.model.probabilities import (
+    Attractions,
     Mix,
     logit,
     logit_derivatives,
@@ -397,6 +398,13 @@ class Market:
 
     # What they buy
 
+    def attractions(self, items: Integers) -> tuple[Floats, Attractions]:
+        """Return `table`'s revenues, and the attractions of what is offered, in a market of one segment."""
+        revenues, utilities = self.table(items)
+        if len(self.assortments) > 1:
+            utilities[~self.is_offered(items)] = -np.inf
+        return revenues, Attractions.of(utilities, self.outside_utilities, self.dissimilarity)
+
     def sales(self, offers: Offers | None = None) -> Sales:
         """Forecast each of the market's offers, or each of the given ones. Take a block of visitors first."""
         if offers is None:
@@ -445,6 +453,31 @@ class Market:
         draw = posterior.separate_draws if separate else posterior.draw
         vectors = draw(number, self.visitors.in_model, keys_of(self.visitors.ids))
         return replace(self._numbered_as_in(posterior), vectors=vectors)
+
+    def under_draws(self, numbers: range) -> Iterator[Self]:
+        """Yield the market under each of these draws from the posterior, of λ too, for few visitors."""
+        posterior = Posterior(self.model, self.catalogue.items)
+        draw = self._drawing(posterior, self.visitors.in_model)
+        renumbered = self._numbered_as_in(posterior)
+        return (replace(renumbered, vectors=vectors, mix=mix) for vectors, mix in map(draw, numbers))
+
+    def _drawing(self, posterior: Posterior, keys: Integers) -> Callable[[int], tuple[Vectors, Mix]]:
+        """Return the function from a draw's number to its terms. Visitors with equal `keys` err alike."""
+        types = self.visitors.in_model
+        error = self.rule.error(self.place)
+        logged_values = self.rule.inclusive_values(self.place, types) if error else 0
+
+        def draw(number: int) -> tuple[Vectors, Mix]:
+            vectors = posterior.draw(number, types, keys)
+            dissimilarity = posterior.dissimilarity(number, self.dissimilarity, error)
+            # λ acts only on what differs from the logged range, and leaves that range's sales as they are.
+            no_purchase = self.mix.no_purchase + (dissimilarity - self.dissimilarity) * logged_values
+            if dissimilarity < 1:
+                errors = self.mix.scale * posterior.attraction_errors(vectors, types)
+                no_purchase -= (1 - dissimilarity) * errors[:, None]
+            return vectors, self.mix._replace(dissimilarity=dissimilarity, no_purchase=no_purchase)
+
+        return draw
 
     @property
     def _shelves(self) -> Integers:
@@ -532,11 +565,8 @@ def drawn_revenues(markets: Sequence[Market], numbers: range, keys: Integers, th
     The markets must have the same model, items and visitors, and those must be few. Each draw serves all of
     the markets. Visitors with equal `keys` have equal errors.
     """
-    first = markets[0]
-    posterior = Posterior(first.model, first.catalogue.items)
-    types = first.visitors.in_model
-    error = first.rule.error(first.place)
-    logged_values = first.rule.inclusive_values(first.place, types) if error else 0
+    posterior = Posterior(markets[0].model, markets[0].catalogue.items)
+    draw = markets[0]._drawing(posterior, keys)
 
     def blocks_of(market: Market) -> list[tuple[Market, _SharedOffers, Offers]]:
         shared, others = market._split()
@@ -548,15 +578,7 @@ def drawn_revenues(markets: Sequence[Market], numbers: range, keys: Integers, th
         return blocks
 
     def in_draw(number: int) -> list[Floats]:
-        vectors = posterior.draw(number, types, keys)
-        dissimilarity = posterior.dissimilarity(number, first.dissimilarity, error)
-        # λ acts only on what differs from the logged range, and leaves the sales of that range as they are.
-        no_purchase = first.mix.no_purchase + (dissimilarity - first.dissimilarity) * logged_values
-        if dissimilarity < 1:
-            errors = first.mix.scale * posterior.attraction_errors(vectors, types)
-            no_purchase -= (1 - dissimilarity) * errors[:, None]
-        mix = first.mix._replace(dissimilarity=dissimilarity, no_purchase=no_purchase)
-
+        vectors, mix = draw(number)
         revenues = []
         for of_market in blocks:
             parts = (

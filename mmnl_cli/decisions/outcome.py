@@ -10,9 +10,8 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.decisions.catalogue import Catalogue
 from mmnl_cli.decisions.changes import Change
-from mmnl_cli.decisions.intervals import Draws, Interval
+from mmnl_cli.decisions.intervals import Draws, Interval, misfit_share
 from mmnl_cli.decisions.market import Demand, Visitors
 from mmnl_cli.decisions.periods import total_traffic
 from mmnl_cli.decisions.shop import Category, Shop
@@ -27,7 +26,6 @@ if TYPE_CHECKING:
     import matplotlib.figure
 
 _FIGURES = ("share_before", "share_after", "revenue_before", "revenue_after")
-_MISFIT = 0.15  # of each item's change in sales; set on benchmarks/shops.py, whose shops follow no logit
 _NAMED = 3  # items on each side, in the report
 _WORTH_NAMING = 0.01  # of the demand that moves
 _MOST_BARS = 18
@@ -55,7 +53,7 @@ class Outcome:
             before, after = (market.demand(threads) for market in markets)
             gains += category.weight * (after.expected_revenues - before.expected_revenues)
             if not all(np.allclose(*pair, rtol=1e-12, atol=0) for pair in zip(before, after, strict=True)):
-                tables.append(_rows(shop.catalogue, category, before, after))
+                tables.append(_rows(change, category, before, after))
         if not tables:
             where = " within --category" if shop.rules.categories else ""
             raise UsageError(
@@ -78,14 +76,32 @@ class Outcome:
         table = self.rows.select(*(["category"] if self.shop.model.by_category else []), "item", *_FIGURES)
         ends = {} if self.interval is None else self.interval._asdict()
         table = table.with_columns(**{f"change_{name}": float(end) for name, end in ends.items()})
-        period = self.shop.period
-        if period is None or not period.was_asked:
-            return table
-        figures = self._totals.with_columns(
-            **{f"money_change_{name}": float(end) for name, end in ends.items()}
+        if (period := self.shop.period) and period.was_asked:
+            figures = self._totals.with_columns(
+                **{f"money_change_{name}": float(end) for name, end in ends.items()}
+            )
+            traffic = total_traffic(self.visitors.traffic)
+            table = table.hstack([period.column(traffic * one.to_numpy()).alias(one.name) for one in figures])
+        return table
+
+    def table_for_people(self) -> pl.DataFrame:
+        """Return the table with names for ids, and with one row for the total, which has any interval."""
+        table = self.table().with_columns(item=self.rows["label"].fill_null(self.rows["item"]))
+        if "money_before" in table.columns:
+            measure, weights, prefix = "money", 1, "money_"
+            table = table.drop(*_FIGURES, pl.selectors.starts_with("change_")).drop_nulls("item")
+        else:
+            measure, weights, prefix = "revenue", self.rows["weight"], ""
+        ends = pl.col(f"^{prefix}change_.*$")
+        total = table.select(
+            (pl.col(f"^({measure}|units)_(before|after)$") * weights).sum(),
+            ends.first(),
+            item=pl.lit("(total)"),
         )
-        traffic = total_traffic(self.visitors.traffic)
-        return table.with_columns(period.column(traffic * one.to_numpy()).alias(one.name) for one in figures)
+        rows = table.drop(pl.selectors.contains("change_")).with_columns(
+            pl.col("item").fill_null("(no purchase)")
+        )
+        return pl.concat([rows, total], how="diagonal")
 
     def report(self) -> Report:
         """Say where the demand goes and what becomes of the revenue, and picture both."""
@@ -168,8 +184,9 @@ class Outcome:
         return figure
 
 
-def _rows(catalogue: Catalogue, category: Category, before: Demand, after: Demand) -> pl.DataFrame:
+def _rows(change: Change, category: Category, before: Demand, after: Demand) -> pl.DataFrame:
     """Make a row for each item that anybody is offered, and last one for no purchase."""
+    catalogue = change.before.shop.catalogue
     offered = np.flatnonzero((before.probabilities > 0) | (after.probabilities > 0))
 
     def shares(demand: Demand) -> Floats:
@@ -184,23 +201,18 @@ def _rows(catalogue: Catalogue, category: Category, before: Demand, after: Deman
         "revenue_after": np.append(after.earnings[offered], 0),
         "units": np.append(catalogue.units[category.items[offered]], 0),
     }
-    return pl.DataFrame(columns).with_columns(category=pl.lit(category.name), weight=category.weight)
+    by_name = pl.DataFrame(columns).group_by(pl.col("item").replace(change.own_names), maintain_order=True)
+    rows = by_name.agg(pl.first("label", "units"), pl.sum(*_FIGURES))
+    return rows.with_columns(category=pl.lit(category.name), weight=category.weight)
 
 
 def _misfit(model: Model, rows: pl.DataFrame) -> float:
-    """Return the error in the change of revenue that comes of a shop's not following the model's form.
-
-    It is 0 for a log without times or stores, which may be an experiment, a survey or a simulation.
-    """
-    log = model.info.get("log", {})
-    has_stores = model.incidence is not None and len(model.incidence.stores) > 1
-    if log.get("weights") == "survey" or not (has_stores or log.get("first_time") is not None):
-        return 0.0
+    """Return the error in the change of revenue that comes of a shop's not following the model's form."""
     of_sales = [
         (pl.col(f"revenue_{when}") / pl.col(f"share_{when}")).fill_nan(None) for when in ("before", "after")
     ]
     moved = pl.col("weight") * (pl.col("share_after") - pl.col("share_before")) * pl.coalesce(of_sales)
-    return _MISFIT * math.sqrt(rows.select(moved.pow(2).sum()).item())
+    return misfit_share(model) * math.sqrt(rows.select(moved.pow(2).sum()).item())
 
 
 def _parts(changes: pl.DataFrame, no_purchase: str, total: float) -> str:

@@ -128,6 +128,25 @@ def within_set_probabilities(utilities: Floats) -> tuple[Floats, Floats]:
     return chances, peaks + np.log(totals)
 
 
+class Attractions(NamedTuple):
+    """A (types, items) table of utilities, in the form that values many of its subsets at once."""
+
+    chances: Floats  # (types, items) of each item, given that one of all is chosen
+    log_odds: Floats  # (types,) of a purchase, with all on offer
+    dissimilarity: float
+
+    @classmethod
+    def of(cls, utilities: Floats, no_purchase: Floats, dissimilarity: float) -> "Attractions":
+        """Take the utilities, which are overwritten, and the (types,) u₀."""
+        chances, values = within_set_probabilities(utilities)
+        return cls(chances, dissimilarity * values - no_purchase, dissimilarity)
+
+    def rates(self, totals: Floats) -> Floats:
+        """Return the factors from `chances` to probabilities, given their (types, subsets) totals."""
+        totals = totals.clip(min=1e-300)  # less only where nothing is offered
+        return purchase_probabilities(self.log_odds[:, None] + self.dissimilarity * np.log(totals)) / totals
+
+
 def logit_derivatives(
     probabilities: Floats, moved: Integers, slopes: Floats, dissimilarity: float = 1.0
 ) -> Floats:

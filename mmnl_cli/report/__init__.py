@@ -1,1 +1,1 @@
-"""A command's summary as data (`blocks`), and a renderer for each medium (`text`)."""
+"""A command's summary as data (`blocks`), and a renderer for each medium: `text`, `page` and `workbook`."""

@@ -2,10 +2,10 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import PurePath
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 import polars as pl
 
@@ -38,13 +38,26 @@ class Facts:
 
     facts: Sequence[Fact]
     title: str = ""
+    are_headlines: bool = False  # whether a page shows them large
 
 
 @dataclass(frozen=True)
 class TableBlock:
-    """Rows under their columns' names."""
+    """Rows under their columns' names. Only a page and a workbook use the other fields."""
 
     rows: pl.DataFrame
+    title: str = ""
+    formats: Mapping[str, str] = field(default_factory=dict)  # by column, such as `+,.2f` or `.0%`
+    blanks: Mapping[str, str] = field(default_factory=dict)  # by column, the words for a missing number
+    links: str | None = None  # the column whose cells may be the titles of sections
+    of_sections: str = ""  # what each section is, such as "Category", if all have such a table
+
+
+@dataclass(frozen=True)
+class Code:
+    """Lines to paste into a shell."""
+
+    lines: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -52,21 +65,37 @@ class Figure:
     """A picture. It is drawn only when asked for, since that needs Matplotlib."""
 
     draw: Callable[[], "matplotlib.figure.Figure"]
+    description: str = ""  # for those who cannot see it
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the picture in the format of the path's suffix, whole or not at all."""
-        with atomic_output(path) as file, warnings.catch_warnings():
+        with atomic_output(path) as file:
+            self.write(file, PurePath(path).suffix[1:].lower())
+
+    def write(self, file: IO[bytes], format: str) -> None:
+        """Write the picture to an open file."""
+        with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
-            self.draw().savefig(file, format=PurePath(path).suffix[1:].lower(), dpi=120)
+            self.draw().savefig(file, format=format, dpi=120)
 
 
-Block = Text | Facts | TableBlock | Figure
+@dataclass(frozen=True)
+class Section:
+    """Blocks under a heading."""
+
+    title: str
+    blocks: Sequence["Block"]
+    folded: bool = False  # whether a page shows only the heading at first
+
+
+Block = Text | Facts | TableBlock | Code | Figure | Section
 
 
 class Report:
     """What a command found, in the order in which to read it."""
 
-    def __init__(self, blocks: Iterable[Block]) -> None:
+    def __init__(self, blocks: Iterable[Block], title: str = "") -> None:
+        self.title = title
         self.blocks = list(blocks)
 
     @property

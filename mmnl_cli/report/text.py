@@ -101,10 +101,14 @@ def _render_blocks(report: Report, width: int, terminal: bool) -> Iterator[str]:
             case blocks.Text(text, points) if text:
                 yield _wrap(text, width) + "".join(_wrap(point, width, indent="  ") for point in points)
             case blocks.Facts(facts, title) if facts:
-                lines = _draw([_facts_table(facts)], width, terminal)
-                yield _wrap(title, width) + textwrap.indent(lines, "  ") if title else lines
+                table = _draw([_facts_table(facts)], width, terminal)
+                yield _wrap(title, width) + textwrap.indent(table, "  ") if title else table
             case blocks.TableBlock(rows) if len(rows):
                 yield _draw(_stacked_tables(rows, width, shorten=False), width, terminal)
+            case blocks.Code(lines):
+                yield "".join(f"  {printable(line)}\n" for line in lines)
+            case blocks.Section(title, inner):
+                yield from _render_blocks(Report([blocks.Text(title), *inner]), width, terminal)
 
 
 def _wrap(text: str, width: int, indent: str = "") -> str:

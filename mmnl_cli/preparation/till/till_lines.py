@@ -134,7 +134,7 @@ def read_lines(sources: list[TableInput], options: TransactionOptions) -> tuple[
         raise UsageError("--revenues needs prices. Name their column with --amount-col or --price-col.")
     money, discounts = find_discounts(table, lines, money, finder, options.features)
     statuses += cancelled_units(table, finder.sample, money.quantity)
-    names = item_names(table, finder, items, len(item_ids)) if options.wants_names else None
+    names = None if options.revenues is None else item_names(table, finder, items, len(item_ids))
     costs = find_costs(table, finder, items, money, options)
     if costs is not None:
         lines = lines.with_columns(cost=costs)

@@ -79,8 +79,3 @@ class TransactionOptions(JoinOptions):
     def needs_categories(self) -> bool:
         """Whether the export must have a column of categories."""
         return self.by_category or bool(self.categories)
-
-    @property
-    def wants_names(self) -> bool:
-        """Whether the revenues table is to have the items' names."""
-        return self.revenues is not None and (self.by_category or bool(self.cost_col))

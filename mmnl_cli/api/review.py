@@ -1,0 +1,359 @@
+"""`review`, which runs the other commands from an export to a plan and prices, and writes their report."""
+
+import math
+import os
+import tempfile
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass, fields
+from functools import partial
+from pathlib import Path, PurePath
+from typing import Any, Literal
+
+import numpy as np
+import polars as pl
+
+import mmnl_cli
+from mmnl_cli.api import calling
+from mmnl_cli.api.calling import check_files, takes
+from mmnl_cli.api.models import loaded
+from mmnl_cli.api.transcript import Transcript, flag_of
+from mmnl_cli.decisions.periods import category_weights, daily_traffic
+from mmnl_cli.decisions.side_tables import feature_column, read_revenues_table, revenue_column
+from mmnl_cli.errors import UsageError
+from mmnl_cli.evaluation.backtest import FEWEST_WEEKS, Backtest, Weeks, times_of
+from mmnl_cli.evaluation.review_report import LEVEL, VISITS, Findings, Money, ReviewReport, Worth
+from mmnl_cli.fitting.fit import IdleFeature
+from mmnl_cli.logs.layouts import Sample, advise, is_model
+from mmnl_cli.messages import counted, quietly, report_progress
+from mmnl_cli.model import Model
+from mmnl_cli.model.prices import PriceFeatures, has_price_in_money
+from mmnl_cli.model.retention import RetainedShare
+from mmnl_cli.options import Count, Names, Share, Threads
+from mmnl_cli.preparation.export import JoinOptions
+from mmnl_cli.preparation.sales_table import SalesOptions
+from mmnl_cli.preparation.till.till_options import TransactionOptions
+from mmnl_cli.report.page import write_page
+from mmnl_cli.report.text import log_report
+from mmnl_cli.report.workbook import write_workbook
+from mmnl_cli.tables.output import check_output
+from mmnl_cli.tables.output_files import atomic_output
+from mmnl_cli.tables.roles import item_column
+from mmnl_cli.tables.sources import TableInput, as_list, describe
+from mmnl_cli.tables.table import TableOptions
+
+_WRITERS = {".html": write_page, ".htm": write_page, ".xlsx": write_workbook}
+
+_NO_PURCHASE_SAMPLE = 4
+_GUESSED_RATE = 0.5  # of visits that buy nothing
+_MOST_DROPPED = 0.1  # of the range
+_BEST_SELLERS = 0.5  # of each category's units
+_PRICE_STEP = 0.1
+_LEAST_VOLUME = 0.98
+TAKINGS_SHARE = 0.85
+
+
+@dataclass(frozen=True)
+class ReviewRequest(JoinOptions):
+    """The arguments of `review`."""
+
+    export: TableInput | Sequence[TableInput] | Model
+    _: KW_ONLY
+    output: calling.Path | None = None
+    revenues: TableInput | None = None
+    keep_files: calling.Path | None = None
+    threads: Threads | None = None
+
+    max_changes: Count | None = None
+    include: Names = ()
+    max_change: Share = _PRICE_STEP
+    min_volume: float = _LEAST_VOLUME
+    endings: Names = ()
+    no_purchase_rate: Share | None = None
+    retention: RetainedShare | None = None
+
+    item_col: str = "item"
+    clock_col: str | None = None
+    store_col: str | None = None
+    basket_col: str | None = None
+    category_col: str | None = None
+    quantity_col: str | None = None
+    amount_col: str | None = None
+    price_col: str | None = None
+    cost_col: str | None = None
+    cost_per: Literal["unit", "line"] | None = None
+    variant_col: str | None = None
+    discount_col: str | None = None
+    status_col: str | None = None
+    exclude: Names = ()
+    guests: Names = ()
+
+    def given(self, record: type) -> dict[str, Any]:
+        """Return the arguments that are not at their defaults, and that the record has too."""
+        names = {field.name for field in fields(record) if field.init} - {"revenues"}
+        own = ((field, getattr(self, field.name)) for field in fields(self) if field.name in names)
+        return {field.name: value for field, value in own if value not in (field.default, (), [])}
+
+
+@takes(ReviewRequest)
+def review(request: ReviewRequest) -> pl.DataFrame:
+    """Review the range and the prices of till lines, weekly sales or a model, as `mmnl review` does.
+
+    `output` names the page or the workbook. Returns a row for each item, with what to do about it.
+    """
+    write = _WRITERS.get(PurePath(request.output or "any.html").suffix.lower())
+    if write is None:
+        raise UsageError("Give -o a file name that ends in .html or .xlsx.")
+    sources = [] if isinstance(request.export, Model) else as_list(request.export)
+    inputs = [*sources, *request.joins, request.revenues]
+    check_files(None, inputs)
+    if request.output:
+        check_output(request.output, inputs)
+    with _folder(request.keep_files) as folder:
+        transcript = Transcript(folder, is_kept=request.keep_files is not None)
+        findings = _Review(request, transcript).findings(sources)
+    report = ReviewReport(findings)
+    if request.output:
+        with atomic_output(request.output) as file:
+            write(report.whole(), file)
+    log_report(report.summary)
+    return findings.items
+
+
+@contextmanager
+def _folder(kept: calling.Path | None) -> Iterator[Path]:
+    if kept is None:
+        with tempfile.TemporaryDirectory() as folder:
+            yield Path(folder)
+    elif "://" in os.fspath(kept):
+        raise UsageError("--keep-files takes a local folder. Copy it to the bucket afterwards.")
+    else:
+        Path(kept).mkdir(parents=True, exist_ok=True)
+        yield Path(kept)
+
+
+class _Review:
+    """The steps of one review."""
+
+    def __init__(self, request: ReviewRequest, transcript: Transcript) -> None:
+        self._request = request
+        self._transcript = transcript
+        self._revenues = transcript.folder / "revenues.csv" if request.revenues is None else request.revenues
+        self._weeks: Weeks | None = None
+        self._backtest: Backtest | str = "Only a model was given, so there are no sales to check it against."
+
+    def findings(self, sources: list[TableInput]) -> Findings:
+        """Take all the steps. The `sources` are empty if the request has a `Model`."""
+        request = self._request
+        sample = Sample.read(sources, request, request.named_columns()) if sources else None
+        if sample and not is_model(sample.table):
+            return self._decide(self._fit(self._prepare(sources, sample)), describe(sources))
+        if request.revenues is None:
+            raise UsageError("A review of a model needs --revenues FILE, which says what each item earns.")
+        if isinstance(request.export, Model):
+            return self._decide(request.export, "a model")
+        return self._decide(describe(sources), describe(sources))
+
+    def _prepare(self, sources: list[TableInput], sample: Sample) -> dict[str, Any]:
+        """Write the log and any revenues table. Returns the keywords of the fit that suits them."""
+        request = self._request
+        advice = advise(sample)
+        if advice and advice.layout not in ("transactions", "sales"):
+            raise UsageError(
+                f"{describe(sources)} is neither till lines nor weekly sales. Give it to mmnl fit, and then "
+                "review that model, with --revenues."
+            )
+        samples = [sample, *(Sample.read([join], request.for_side_tables(), {}) for join in request.joins)]
+        by_category = request.category_col != "" and any(one.columns("category") for one in samples)
+        is_of_totals = bool(advice and advice.layout == "sales" and not request.basket_col)
+        keywords = request.given(SalesOptions if is_of_totals else TransactionOptions)
+        if is_of_totals:
+            _refuse_till_flags(request.given(TransactionOptions).keys() - {*keywords, "quantity_col"})
+            keywords["units_col"] = request.quantity_col
+        elif by_category:
+            keywords["no_purchase_sample"] = _NO_PURCHASE_SAMPLE
+        with_promotions = samples if is_of_totals else samples[1:]
+        features = request.features or [name for one in with_promotions for name in one.columns("promotion")]
+        keywords |= {"features": features, "by_category": by_category, "output": self._log}
+        if request.revenues is None:
+            keywords["revenues"] = self._revenues
+        layout = "sales" if is_of_totals else "transactions"
+        self._transcript.run(mmnl_cli.prepare, layout, sources, **keywords)
+
+        log = pl.scan_parquet(self._log)
+        columns = log.collect_schema()
+        counts = log.select(pl.selectors.by_name("type", "store", "category", require_all=False).n_unique())
+        count = counts.collect().row(0, named=True)
+        # Only the logarithm has one scale for many categories. In one, both terms learn the curvature.
+        prices = ["log(price)", "price"] if count.get("category", 1) == 1 else ["log(price)"]
+        return {
+            "features": [*(prices if "price" in columns else []), *features],
+            "by_category": by_category,
+            "history": not is_of_totals and count["type"] > count.get("store", 1),
+            "threads": request.threads,
+        }
+
+    @property
+    def _log(self) -> Path:
+        return self._transcript.folder / "log.parquet"
+
+    def _fit(self, keywords: dict[str, Any]) -> Path:
+        """Fit the model, and check one like it on the latest weeks."""
+        path = self._transcript.folder / "model.parquet"
+        fit = partial(self._transcript.run, mmnl_cli.fit, self._log, output=path)
+        _with_usable_features(fit, keywords)
+
+        log = pl.scan_parquet(self._log)
+        self._weeks = weeks = Weeks.of(log)
+        if len(weeks.starts) < FEWEST_WEEKS:
+            self._backtest = (
+                f"A check needs {FEWEST_WEEKS} whole {weeks.noun}s of sales, and there are fewer."
+            )
+            return path
+        report_progress("Holding the latest weeks out")
+        with tempfile.TemporaryDirectory() as folder, quietly():
+            earlier, latest = Path(folder, "earlier.parquet"), Path(folder, "latest.parquet")
+            is_latest = times_of(log) >= weeks.starts[weeks.first_held_out]
+            log.filter(~is_latest).sink_parquet(earlier)
+            log.filter(is_latest).sink_parquet(latest)
+            model = _with_usable_features(partial(mmnl_cli.fit, earlier), keywords)
+            self._backtest = Backtest.of(weeks, model, latest)
+        return path
+
+    def _decide(self, source: Model | Path | str, name: str) -> Findings:
+        request, folder = self._request, self._transcript.folder
+        model = loaded(source)
+        is_weekly = not np.isnan(daily_traffic(model)).all()
+        is_guessed = not model.no_purchase and request.no_purchase_rate is None
+        forecast = {
+            "revenues": self._revenues,
+            "no_purchase_rate": _GUESSED_RATE if is_guessed else request.no_purchase_rate,
+            "retention": request.retention,
+        }
+        per = "week" if is_weekly else None
+
+        def run(function: Callable[..., Any], file: str, **keywords: Any) -> pl.DataFrame:
+            keywords = forecast | keywords | {"threads": request.threads}
+            return self._transcript.save(function, file, source, **keywords)
+
+        def worth(file: str, **keywords: Any) -> Worth:
+            return _worth(run(mmnl_cli.whatif, file, interval=LEVEL, per=per, **keywords), model)
+
+        items = run(mmnl_cli.delist, "items.csv", per=per)
+        most = math.ceil(_MOST_DROPPED * len(items)) if request.max_changes is None else request.max_changes
+        rules = {"max_changes": most, "keep_best_sellers": _BEST_SELLERS, "include": request.include}
+        plan = run(mmnl_cli.recommend, "plan.csv", one_for_all=True, plan=folder / "items.csv", **rules)
+        items = items.with_columns(drop=~pl.col("item").is_in(plan["item"].implode()))
+        of_range = worth("range_change.csv", after=folder / "plan.csv") if items["drop"].any() else Worth()
+        limits = [
+            f"At most {counted(most, 'item')} may go, and none of the best sellers that make up "
+            f"{_BEST_SELLERS:.0%} of a category's units."
+        ]
+
+        with quietly():
+            money, prices = _present_prices(model, forecast, request.for_side_tables())
+        no_prices = _why_no_prices(model, money)
+        new_prices = prices.select("item", new_price=pl.lit(None, pl.Float64))
+        of_prices = Worth()
+        if no_prices is None:
+            rules = {"max_change": request.max_change, "min_volume": request.min_volume}
+            rules |= {"endings": request.endings or ["same"], "plan": folder / "plan.csv"}
+            try:
+                table = run(mmnl_cli.reprice, "prices.csv", **rules)
+            except UsageError as error:
+                no_prices = "no response", str(error)
+            else:
+                new_prices = table.unique("item", keep="first").select("item", new_price="price")
+                if (table["price"] != table["price_before"]).any():
+                    of_prices = worth("price_change.csv", plan=rules["plan"], after=folder / "prices.csv")
+                limits.append(
+                    f"A price may move by {request.max_change:.0%}, within those that have been tried, and "
+                    f"{request.min_volume:.0%} of the units must still sell."
+                )
+
+        items = items.join(prices, "item", "left", maintain_order="left")
+        items = items.join(new_prices, "item", "left", maintain_order="left").with_columns(
+            pl.col("units", "money", "change", "change_in_turn") * (1 if is_weekly else VISITS),
+            new_price=pl.when(pl.col("elasticity").is_not_null()).then("new_price"),
+        )
+        return Findings(
+            source=name,
+            model=model,
+            items=items,
+            is_weekly=is_weekly,
+            money=money,
+            of_range=of_range,
+            of_prices=of_prices,
+            no_prices=no_prices,
+            guessed_rate=_GUESSED_RATE if is_guessed and request.retention is None else None,
+            weeks=self._weeks,
+            backtest=self._backtest,
+            limits=limits,
+            remarks=self._transcript.remarks,
+            warnings=self._transcript.warnings,
+            commands=self._transcript.commands,
+        )
+
+
+def _refuse_till_flags(keywords: Collection[str]) -> None:
+    if keywords:
+        raise UsageError(
+            f"{flag_of(min(keywords))} is for till lines, and these are a period's totals. Drop it."
+        )
+
+
+def _with_usable_features(fit: Callable[..., Model], keywords: dict[str, Any]) -> Model:
+    """Fit without those features that the log cannot show, such as a price that never moved."""
+    try:
+        return fit(**keywords)
+    except IdleFeature as error:
+        column = error.feature.removeprefix("log(").removesuffix(")")
+        kept = [name for name in keywords["features"] if name not in (column, f"log({column})")]
+        return _with_usable_features(fit, keywords | {"features": kept})
+
+
+def _present_prices(
+    model: Model, forecast: dict[str, Any], options: TableOptions
+) -> tuple[Money, pl.DataFrame]:
+    """Tell what the revenues are. Return each `item`, its `price`, and its `elasticity` if that has moved."""
+    table = read_revenues_table(model, forecast["revenues"], options)
+    price = PriceFeatures.of(model, "review") if has_price_in_money(model) else None
+    column = feature_column(table, price.column if price else "price")
+    unknown = pl.lit(None, pl.Float64)
+    rows = pl.select(
+        item=table.ids(item_column(table, model.items.ids), among=model.items.ids),
+        revenue=table.numbers(revenue_column(table), allow_missing=True),
+        price=table.numbers(column, allow_missing=True) if column else unknown,
+    )
+    share_kept = rows.select((pl.col("revenue") / pl.col("price")).fill_nan(None).median()).item()
+    money: Money = "revenue" if share_kept is None else "takings" if share_kept > TAKINGS_SHARE else "margin"
+    rows = rows.drop("revenue").unique("item", keep="first")
+    if price is None:
+        return "margin" if table.has("cost") else money, rows.with_columns(elasticity=unknown)
+    logged = price.logged_range(model)
+    moved = model.items.ids.filter((logged.highest > logged.lowest)[:-1])
+    own = mmnl_cli.inspect(model, elasticities=True, top=1, **forecast)
+    own = own.filter(pl.col("item") == pl.col("price_of"), pl.col("item").is_in(moved.implode()))
+    return "margin" if table.has("cost") else money, rows.join(
+        own.select("item", "elasticity"), "item", "left"
+    )
+
+
+def _why_no_prices(model: Model, money: Money) -> tuple[str, str] | None:
+    if not has_price_in_money(model):
+        return "never moved", "No prices are suggested, since the data shows none that moved."
+    if money != "margin":
+        return "no costs", "No prices are suggested, since the best one depends on an item's cost."
+    return None
+
+
+def _worth(outcome: pl.DataFrame, model: Model) -> Worth:
+    """Add up the table of `whatif`."""
+    if "money_after" in outcome.columns:
+        change = (outcome["money_after"] - outcome["money_before"]).sum()
+        return Worth(float(change), outcome["money_change_low"][0], outcome["money_change_high"][0])
+    places = model.categories.find(outcome["category"]) if model.by_category else 0
+    changes = (
+        category_weights(model)[places] * (outcome["revenue_after"] - outcome["revenue_before"]).to_numpy()
+    )
+    return Worth(*VISITS * np.array([changes.sum(), outcome["change_low"][0], outcome["change_high"][0]]))
