@@ -5,20 +5,20 @@ posterior already shrinks an estimate by as much as it is uncertain. So an optim
 correction for the winner's curse: it was chosen on the same evidence.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats
+from mmnl_cli.decisions.changes import Change
 from mmnl_cli.decisions.market import Market, drawn_revenues, importance_sample
-from mmnl_cli.decisions.shop import Category
 from mmnl_cli.model import Model
 from mmnl_cli.model.posterior import draws_for, interval_of, interval_of_total, keys_of, require_posterior
 
 GROUP_SAMPLE = 1024  # visitors who stand for a larger group in the draws
 CHANGE_SAMPLE = 2000  # and for a larger market, in those of a change
+CATEGORY_SAMPLE = 20  # and the categories that stand for all that change
 
 _MISFIT = 0.15  # set on benchmarks/shops.py, whose shops follow no logit
 
@@ -82,37 +82,43 @@ class Draws:
         return Interval(*interval_of_total(forecasts + errors, forecasts, self.level))
 
     def interval_of_change(
-        self,
-        markets: Iterable[tuple[Category, Market, Market]],
-        shares: Floats,
-        changes: Floats,
-        misfit: float,
-        threads: int,
+        self, change: Change, gains: Floats, moved: Floats, misfit: float, threads: int
     ) -> Interval:
         """Return the interval of a change in the revenue of a visit. Each draw serves before and after.
 
+        Samples of the visitors and of the categories only have to tell how far a draw moves the forecast.
+
         Args:
-            markets: Each category that changes, with its market before and after.
-            shares: (visitors,) of the visits.
-            changes: (visitors,) the forecasts of the change. A sample only has to tell how far a draw moves
-                their mean.
+            gains: (visitors,) the forecasts of the change.
+            moved: (categories that change,) how much revenue passes between items in each.
             misfit: The standard deviation of a further error, which no draw of the parameters shows.
         """
+        shares = change.before.visitors.shares
         rows, in_sample = np.arange(len(shares)), shares
         if len(shares) > CHANGE_SAMPLE:
             # The change may fall on a few. Half of the sample is of those, and the rest of anybody.
-            affected = shares * np.abs(changes)
-            rows, in_sample = importance_sample(
-                shares, shares + affected / (affected.sum() or 1), CHANGE_SAMPLE
-            )
-        drawn = np.zeros((len(self.numbers), len(rows)))
-        for category, before, after in markets:
-            samples = before.among(rows), after.among(rows)
-            old, new = drawn_revenues(samples, self.numbers, samples[0].visitors.in_model, threads)
-            drawn += category.weight * (new - old)
-        errors = (drawn - changes[rows]) @ in_sample
-        errors = _scaled_to_population(errors, drawn.var(axis=0), in_sample, shares[rows])
-        return self.interval_of_means(float(shares @ changes), self.with_misfit(errors, misfit))
+            affected = shares * np.abs(gains)
+            importance = shares + affected / (affected.sum() or 1)
+            rows, in_sample = importance_sample(shares, importance, CHANGE_SAMPLE)
+        places, counts = np.arange(len(moved)), np.ones(len(moved))
+        if len(moved) > CATEGORY_SAMPLE:
+            places, counts = importance_sample(counts, moved + 1e-300, CATEGORY_SAMPLE)
+
+        of_visitors = np.zeros((len(self.numbers), len(rows)))
+        variances = []  # of each category's error
+        sample = replace(change, categories=[change.categories[place] for place in places])
+        for count, (category, *markets) in zip(counts, sample.markets("Drawing"), strict=True):
+            before, after = (market.among(rows) for market in markets)
+            old, new = drawn_revenues([before, after], self.numbers, before.visitors.in_model, threads)
+            forecast = after.demand().expected_revenues - before.demand().expected_revenues
+            own = category.weight * (new - old - forecast)
+            of_visitors += count * own
+            variances.append((own @ in_sample).var())
+        errors = _scaled_to_population(
+            of_visitors @ in_sample, of_visitors.var(axis=0), in_sample, shares[rows]
+        )
+        errors = _scaled_to_population(errors, np.array(variances), counts, np.ones(len(counts)))
+        return self.interval_of_means(float(shares @ gains), self.with_misfit(errors, misfit))
 
     def with_misfit(self, errors: Floats, deviations: Floats | float) -> Floats:
         """Add to (draws, ...) errors further ones of these standard deviations."""
@@ -140,9 +146,9 @@ def misfit_share(model: Model) -> float:
 def _scaled_to_population(
     errors: Floats, variances: Floats, in_sample: Floats, in_population: Floats
 ) -> Floats:
-    """Narrow a sample's (draws,) errors, since types' own errors cancel further among all of them.
+    """Narrow a sample's (draws,) errors, since its members' own errors cancel further in the population.
 
-    `variances` are those of each visitor's change, and the other two are its shares.
+    `variances` are those of each visitor's or category's change, and the other two are its weights.
     """
     if not errors.var():
         return errors

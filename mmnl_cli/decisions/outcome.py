@@ -47,11 +47,12 @@ class Outcome:
         """Forecast both scenarios. Raises UsageError if the change makes no difference to any visitor."""
         shop = change.before.shop
         visitors = change.before.visitors
-        tables = []
+        tables, moved = [], []
         gains = np.zeros(len(visitors))
         for category, *markets in change.markets("Comparing"):
             before, after = (market.demand(threads) for market in markets)
             gains += category.weight * (after.expected_revenues - before.expected_revenues)
+            moved.append(category.weight * np.abs(after.earnings - before.earnings).sum())
             if not all(np.allclose(*pair, rtol=1e-12, atol=0) for pair in zip(before, after, strict=True)):
                 tables.append(_rows(change, category, before, after))
         if not tables:
@@ -65,9 +66,8 @@ class Outcome:
         rows = pl.concat(tables)
         interval = None
         if draws:
-            drawn = change.markets("Drawing from the posterior")
             interval = draws.interval_of_change(
-                drawn, visitors.shares, gains, _misfit(shop.model, rows), threads
+                change, gains, np.array(moved), _misfit(shop.model, rows), threads
             )
         return cls(rows, shop, visitors, draws, interval)
 

@@ -49,6 +49,17 @@ def test_a_sample_of_a_large_group_gives_much_the_same_interval(monkeypatch):
     assert sampled.select(ENDS).row(0) == pytest.approx((low, high), abs=(high - low) / 4)
 
 
+@pytest.mark.slow
+def test_a_sample_of_many_categories_gives_much_the_same_interval(monkeypatch):
+    model, revenues = with_posterior(RandomShop(categories=18, history=False))
+    model = replace(model, info=model.info | {"log": {}})  # so that the draws are all of the error
+    change = {"drop": revenues["item"].gather_every(3), "interval": 0.8}
+    low, high = mmnl_cli.whatif(model, revenues, **change).select("change_low", "change_high").row(0)
+    monkeypatch.setattr("mmnl_cli.decisions.intervals.CATEGORY_SAMPLE", 8)
+    sampled = mmnl_cli.whatif(model, revenues, **change).select("change_low", "change_high").row(0)
+    assert sampled == pytest.approx((low, high), abs=(high - low) / 5)
+
+
 @pytest.mark.parametrize(
     ("shop", "flags"),
     [

@@ -244,7 +244,8 @@ def find_costs(
     if not names or options.cost_col == NO_COLUMN or options.revenues is None:
         return None
     paid = found.of_lines(table)
-    table.numbers(names[0])  # so that a bad cell is named
+    for name in filter(None, [names[0], found.quantity]):
+        table.numbers(name)  # so that a bad cell is named
     with contextlib.suppress(DataError):  # which --cost-col will explain
         costs = line_costs(table, names[0], items, found.quantity, None)
         shares = (costs / paid).filter(costs > 0)
