@@ -19,8 +19,8 @@ class RepriceRequest(RepriceOptions, ModelRequest):
 
 @takes(RepriceRequest)
 def reprice(request: RepriceRequest) -> pl.DataFrame:
-    """The prices that earn most within their limits: the revenues table that `mmnl reprice` writes."""
-    model = request.checked_model(request.revenues, request.plan, request.groups)
+    """The prices that earn most within the rules: the revenues table that `mmnl reprice` writes."""
+    model = request.checked_model(request.revenues, request.plan, request.groups, request.rules)
     repricing = Repricing(model, request.revenues, request)
     table = deliver([repricing.table()], request.destination)
     request.log_report(repricing.report)

@@ -34,6 +34,29 @@ To choose an assortment at the new prices:
 )
 @flags.no_purchase_rate_option
 @section(
+    "Rules",
+    click.option(
+        "--ending",
+        "endings",
+        metavar="DIGITS",
+        multiple=True,
+        help="The last digits that a changed price may have, such as 9 or 99. With `same`, a price that ends "
+        "in 0, 5 or 9 keeps that digit. Repeatable.",
+    ),
+    click.option(
+        "--min-volume",
+        metavar="SHARE",
+        type=float,
+        help="Keep this share of the units that each category sells at its present prices, such as 0.98.",
+    ),
+    click.option(
+        "--rules",
+        metavar="FILE",
+        type=FILE,
+        help="Ratios between prices, as for pack sizes and own brands: item, other, min_ratio and max_ratio.",
+    ),
+)
+@section(
     "What is offered, and to whom",
     click.option(
         "--plan", metavar="FILE", type=FILE, help="The assortments on offer.  [default: all that is for sale]"
@@ -49,6 +72,7 @@ To choose an assortment at the new prices:
     click.option(
         "--groups", metavar="FILE", type=FILE, help="The table of groups that a plan was made with."
     ),
+    click.option("--by-store", is_flag=True, help="Take each of the model's stores as a group."),
 )
 @flags.forecast_options
 @flags.new_id_options

@@ -1,19 +1,18 @@
-"""The prices that earn most within limits, rounded so that they can go on a label.
+"""The prices that earn most within limits, before they are rounded.
 
 With several types, profit has many peaks (Hanson and Martin, 1996). They are sought from many starts on a
 sample of the types. The best is then climbed to its top on all of them, by L-BFGS-B.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.decisions.catalogue import DIGITS
 from mmnl_cli.decisions.market import importance_sample
 from mmnl_cli.decisions.pricing.coordinate_ascent import CoordinateAscent
-from mmnl_cli.decisions.pricing.profit import OfferTable, ProfitFunction
+from mmnl_cli.decisions.pricing.profit import JointProfit, OfferTable, Profit, ProfitFunction
 
 _SEARCHED_TYPES = 1024  # in the sample on which all starts are climbed
 _SAMPLED_OFFERS = 2**22  # the most in any sample
@@ -25,11 +24,8 @@ _FINALISTS = 5
 _SAME_PEAK = 1e-4  # the relative difference in profit within which two climbs count as one
 _MOST_PASSES = 200
 
-# Rounding
-_CENTS = 2
-_MOST_USUAL_DECIMALS = 4
-_USUAL_SHARE = 0.75  # of the prices; the others may be averages
-_AFFORDABLE = 7e-4  # the share of the profit that rounding may cost
+Penalty = Callable[[Floats, Profit], tuple[float, Floats]]
+"""Takes prices and what they earn, and returns what is taken off the profit, with its gradient."""
 
 
 class _Peak(NamedTuple):
@@ -52,7 +48,7 @@ def best_prices(profit: ProfitFunction, lower: Floats, upper: Floats) -> Floats:
     if is_sampled and len(peaks) > 1:  # a small sample cannot tell which of two similar peaks is the higher
         ascent = CoordinateAscent(_sample(profit, importance, most_types), lower, upper)
         peaks = _distinct([_climbed(ascent, peak.prices) for peak in peaks[:_FINALISTS]])
-    return _polished(profit, peaks[0].prices, lower, upper, tolerance=1e-6 if is_sampled else 1e-13)
+    return polished(profit, peaks[0].prices, lower, upper, tolerance=1e-6 if is_sampled else 1e-13)
 
 
 def _importance(profit: ProfitFunction, upper: Floats) -> Floats:
@@ -115,8 +111,13 @@ def _distinct(peaks: list[_Peak]) -> list[_Peak]:
     return kept
 
 
-def _polished(
-    profit: ProfitFunction, start: Floats, lower: Floats, upper: Floats, tolerance: float
+def polished(
+    profit: ProfitFunction | JointProfit,
+    start: Floats,
+    lower: Floats,
+    upper: Floats,
+    tolerance: float,
+    penalty: Penalty | None = None,
 ) -> Floats:
     """Climb to the top of the nearest peak, until a step gains less than that share of the profit.
 
@@ -136,43 +137,13 @@ def _polished(
         return np.select([steps <= bounds.lb, steps >= bounds.ub], [lower, upper], start + steps / scales)
 
     def loss(steps: Floats) -> tuple[float, Floats]:
-        found = profit.at(prices(steps))
-        return -found.total / unit, -found.gradient / scales / unit
+        trial = prices(steps)
+        found = profit.at(trial)
+        cost, gradient = penalty(trial, found) if penalty else (0, 0)
+        return (cost - found.total) / unit, (gradient - found.gradient) / scales / unit
 
     options = {"ftol": tolerance, "gtol": tolerance, "maxfun": _MOST_PASSES}
     steps = minimize(
         loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
     ).x
     return prices(steps)
-
-
-def usual_decimals(prices: Floats) -> int:
-    """Count the decimals that most prices have. A list of 2.5 and 3.2 is taken to be in cents."""
-    known = prices[~np.isnan(prices)]
-    for decimals in 0, *range(_CENTS, _MOST_USUAL_DECIMALS):
-        if np.isclose(known, known.round(decimals), rtol=1e-7, atol=0).sum() >= _USUAL_SHARE * len(known):
-            return decimals
-    return _MOST_USUAL_DECIMALS
-
-
-def rounded(profit: ProfitFunction, best: Floats, lower: Floats, upper: Floats, decimals: int) -> Floats:
-    """Round the best prices within their limits, to more decimals only if these would cost too much."""
-    peak = profit.at(best).total
-    for rounding in _roundings(best, lower, upper, decimals):
-        prices = np.where(best == profit.prices, best, rounding)  # a price that stays is left as it is
-        if peak - profit.at(prices).total <= _AFFORDABLE * abs(peak):
-            return prices
-    return best
-
-
-def _roundings(best: Floats, lower: Floats, upper: Floats, decimals: int) -> Iterator[Floats]:
-    """Yield ever finer ones. Profit is flat at a peak and steep at a limit, so limits get exact first."""
-    at_limit = (best == lower) | (best == upper)
-    for places in decimals, *range(max(decimals + 1, _CENTS), DIGITS):
-        scale = 10.0**places
-        least = np.ceil((lower * scale).round(6)) / scale
-        most = np.floor((upper * scale).round(6)) / scale
-        prices = np.where(least <= most, best.round(places).clip(least, most), best)
-        yield prices
-        if places and (prices != best)[at_limit].any():
-            yield np.where(at_limit, best, prices)

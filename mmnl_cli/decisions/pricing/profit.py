@@ -3,6 +3,7 @@
 The forecasts that are reported come from `Market`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -26,6 +27,9 @@ class Profit:
     of_types: Floats  # (types,) weighted by their shares
     gradient: Floats  # (items,) of the total
     sensitivity: Floats  # (items,) Σ units sold × |∂utility / ∂price|, near the curvature at a peak
+    sales: Floats  # (items,) in units
+    volumes: Floats  # (categories,) the sums of those
+    volume_gradient: Floats  # (items,) of their category's volume, if that was asked for, or else 0
 
     @property
     def total(self) -> float:
@@ -54,10 +58,11 @@ class OfferTable(NamedTuple):
         utilities += (self.own_slopes * changes).sum(axis=0)
         return np.exp(np.minimum(utilities, LARGEST_UTILITY, out=utilities), out=utilities)
 
-    def profit(self, prices: Floats) -> Profit:
+    def profit(self, prices: Floats, with_volume: bool = False) -> Profit:
         """Apply ∂R/∂pⱼ = Pⱼ (unitsⱼ + (rⱼ − t) ∂uⱼ/∂pⱼ) to each type, whose visit earns R = Σ Pⱼ rⱼ.
 
         The level t = λ R + (1 − λ) × the mean revenue of a sale is what a further sale takes from the others.
+        Volume is the like, with units for revenues that do not move.
         """
         weights = self.weights(prices)
         earnings = self.revenues + self.units * (prices - self.prices)
@@ -65,21 +70,44 @@ class OfferTable(NamedTuple):
         ones = np.ones(len(prices))  # a product sums short rows several times as fast as `sum`
         attractions = weights @ ones + NO_ATTRACTION
         earned = earnings @ ones
-        totals = attractions + self.outside_weights * attractions ** (1 - self.dissimilarity)
-        of_visit = earned / totals
-        levels = self.dissimilarity * of_visit + (1 - self.dissimilarity) * (earned / attractions)
+        totals = self._totals(attractions)
         scales = self.shares / totals  # which turn a weight into sales
+        to_level = self.dissimilarity / totals + (1 - self.dissimilarity) / attractions
+        sales = self.units * (scales @ weights)
 
         # A slope ∂u/∂p is the first coefficient, plus the second over the price, plus the item's own slope.
         slope_terms = np.array([ones, np.exp(-_log(prices))])
         slope_terms = np.vstack([slope_terms, (self.own_slopes * slope_terms).sum(axis=0)])
         scaled = np.vstack([self.coefficients * scales, scales])
-        through_choices = scaled @ earnings - (scaled * levels) @ weights
+        through_choices = scaled @ earnings - (scaled * (to_level * earned)) @ weights
+        of_volume = np.zeros_like(slope_terms)
+        if with_volume:
+            levels = to_level * (weights @ self.units)
+            of_volume = self.units * (scaled @ weights) - (scaled * levels) @ weights
         return Profit(
-            of_types=self.shares * of_visit,
-            gradient=self.units * (scales @ weights) + (slope_terms * through_choices).sum(axis=0),
+            of_types=scales * earned,
+            gradient=sales + (slope_terms * through_choices).sum(axis=0),
             sensitivity=self.units * (np.abs(slope_terms) * (np.abs(scaled) @ weights)).sum(axis=0),
+            sales=sales,
+            volumes=sales.sum(keepdims=True),
+            volume_gradient=(slope_terms * of_volume).sum(axis=0),
         )
+
+    def of_lists(self, lists: Floats) -> Floats:
+        """Return the (2, lists) profits and volumes of many (lists, items) prices."""
+        sums = np.zeros((3, len(lists), len(self.shares)))  # of weights, and of those × revenues and units
+        for item, units in enumerate(self.units):
+            prices, places = np.unique(lists[:, item], return_inverse=True)
+            changes = np.array([prices - self.prices[item], _log(prices) - _log(self.prices)[item]])
+            utilities = self.utilities[:, item] + changes.T @ (self.coefficients + self.own_slopes[:, [item]])
+            weights = np.exp(np.minimum(utilities, LARGEST_UTILITY))
+            revenues = self.revenues[:, item] + units * changes[0, :, None]
+            sums += np.array([weights, weights * revenues, weights * units]).take(places, axis=1)
+        return np.asarray(sums[1:] / self._totals(sums[0] + NO_ATTRACTION) @ self.shares)
+
+    def _totals(self, attractions: Floats) -> Floats:
+        """Return what a weight is divided by to give its probability."""
+        return attractions + self.outside_weights * attractions ** (1 - self.dissimilarity)
 
 
 @dataclass(frozen=True)
@@ -92,6 +120,7 @@ class ProfitFunction:
     coefficients: Floats  # (2, types) of the price and of its logarithm
     threads: int = 1
     own_slopes: Floats = field(kw_only=True)  # (2, items) what each adds to the coefficients
+    with_volume: bool = field(default=False, kw_only=True)  # whether its gradient is wanted too
     _last: dict[bytes, Profit] = field(default_factory=dict, init=False)
 
     @property
@@ -136,18 +165,21 @@ class ProfitFunction:
             self._last[key] = self._pass(prices)
         return self._last[key]
 
+    def of_lists(self, lists: Floats) -> Floats:
+        """Return the (2, lists) profits and volumes of many (lists, items) prices."""
+        return np.sum([self._table(block).of_lists(lists) for block in range(len(self._blocks))], axis=0)
+
     def _pass(self, prices: Floats) -> Profit:
         def of_block(block: int) -> Profit:
-            table = self._kept[block] if self._kept else self.among(self._blocks[block]).table()
-            return table.profit(prices)
+            return self._table(block).profit(prices, self.with_volume)
 
         blocks = range(len(self._blocks))
-        parts = list(in_threads(of_block, blocks, self.threads, ahead=len(blocks)))
-        return Profit(
-            of_types=np.concatenate([part.of_types for part in parts]),
-            gradient=np.sum([part.gradient for part in parts], axis=0),
-            sensitivity=np.sum([part.sensitivity for part in parts], axis=0),
-        )
+        parts = [vars(part) for part in in_threads(of_block, blocks, self.threads, ahead=len(blocks))]
+        of_types = np.concatenate([part.pop("of_types") for part in parts])
+        return Profit(of_types, **{name: np.sum([part[name] for part in parts], axis=0) for name in parts[0]})
+
+    def _table(self, block: int) -> OfferTable:
+        return self._kept[block] if self._kept else self.among(self._blocks[block]).table()
 
     @cached_property
     def _blocks(self) -> list[slice]:
@@ -158,6 +190,47 @@ class ProfitFunction:
         if len(self.market) * len(self.items) > _KEPT_OFFERS:
             return []
         return [self.among(rows).table() for rows in self._blocks]
+
+
+@dataclass(frozen=True)
+class JointProfit:
+    """The profit of categories whose prices are set together, as a function of one list of prices."""
+
+    parts: Sequence[ProfitFunction]  # of each category
+    places: Sequence[Integers]  # of each one's items in the list, which may have others too
+    weights: Floats  # (categories,) of a visit to each
+    count: int  # of the list's items
+
+    @cached_property
+    def categories(self) -> Integers:
+        """The (items,) category of each. One that is in none sells nothing, and counts with the first."""
+        categories = np.zeros(self.count, np.int64)
+        for number, places in enumerate(self.places):
+            categories[places] = number
+        return categories
+
+    def at(self, prices: Floats) -> Profit:
+        """Make a pass over each category."""
+        found = [part.at(prices[places]) for part, places in zip(self.parts, self.places, strict=True)]
+        weighted = {
+            name: [weight * getattr(one, name) for weight, one in zip(self.weights, found, strict=True)]
+            for name in vars(found[0])
+        }
+        stacked = {name: np.concatenate(weighted.pop(name)) for name in ("of_types", "volumes")}
+        return Profit(**stacked, **{name: self._joined(values) for name, values in weighted.items()})
+
+    def of_lists(self, lists: Floats) -> tuple[Floats, Floats]:
+        """Return the (lists,) profits and the (lists, categories) volumes of many (lists, items) prices."""
+        found = [
+            part.of_lists(lists[:, places]) for part, places in zip(self.parts, self.places, strict=True)
+        ]
+        profits, volumes = np.stack(found, axis=-1) * self.weights
+        return profits.sum(axis=1), volumes
+
+    def _joined(self, of_categories: Sequence[Floats]) -> Floats:
+        joined = np.zeros(self.count)
+        joined[np.concatenate(self.places)] = np.concatenate(of_categories)
+        return joined
 
 
 def _log(prices: Floats) -> Floats:

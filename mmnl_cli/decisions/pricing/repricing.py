@@ -1,28 +1,29 @@
 """`reprice`: from a model, a revenues table and a plan to the same table with the prices that earn most."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.decisions.catalogue import DIGITS, Catalogue
 from mmnl_cli.decisions.periods import total_traffic
-from mmnl_cli.decisions.pricing.price_list import PriceLimits, PriceList
-from mmnl_cli.decisions.pricing.price_search import best_prices, rounded, usual_decimals
-from mmnl_cli.decisions.pricing.profit import ProfitFunction
+from mmnl_cli.decisions.pricing.price_list import PriceLimits, PriceList, RuleTable
+from mmnl_cli.decisions.pricing.price_rules import Endings
+from mmnl_cli.decisions.pricing.price_setting import PriceSetting
 from mmnl_cli.decisions.scenarios import Scenario, ScenarioOptions
-from mmnl_cli.decisions.shop import Category, Shop, require_among
+from mmnl_cli.decisions.shop import Category, require_among
 from mmnl_cli.decisions.table_checks import STRAY_PRICE, known_prices
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model
-from mmnl_cli.model.prices import PriceCoefficients, PriceFeatures
+from mmnl_cli.model.prices import PriceFeatures
 from mmnl_cli.options import Names, Share
 from mmnl_cli.report.blocks import Fact, Facts, Report, Text
 from mmnl_cli.tables.header import name_key
@@ -30,15 +31,10 @@ from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)
 
-# Types whose demand rises with price are said to drive a category if they put this share of its prices at
-# their ceilings, or bring this share of its profit.
-_DRIVING_SHARE = 0.25
-
 # A table without costs is taken to hold takings if its revenues are this share of the prices. Coupons and
 # the like leave them a little under.
 _TAKINGS_SHARE = 0.85
 
-_MOST_SEGMENTS = 2**17  # of all types together; beyond that, prices are set for a sample of the types
 _LEAP = 0.25  # of the present price
 _MANY_LEAPS = 0.25  # of the prices that are set
 
@@ -48,27 +44,33 @@ _WHY_DEMAND_RISES = (
 )
 
 
+_HELD_BY = {  # the rules that `binding_limit` names beside the limits
+    "min_ratio": "a min_ratio",
+    "max_ratio": "a max_ratio",
+    "min_volume": "--min-volume",
+    "ending": "--ending",
+}
+
+
+def _volume_share(value: float) -> float:
+    if not 0 < value <= 1:
+        raise ValueError("above 0 and at most 1. For 98%, give 0.98")
+    return value
+
+
 @dataclass(frozen=True, kw_only=True)
 class RepriceOptions(ScenarioOptions):
-    """Which prices may move, and how far."""
+    """Which prices may move, how far, and by which rules."""
 
     items: Names = ()  # by default, all that are on offer
     max_change: Share | None = None  # of the present price
+    endings: Endings = field(default=(), metadata={"flag": "--ending"})
+    min_volume: Annotated[float, _volume_share] | None = None  # of each category's present units
+    rules: TableInput | None = None
 
 
-class _CategoryPrices(NamedTuple):
-    """The prices that were set in one category. The arrays are empty if none was."""
-
-    items: Integers  # as the shop's catalogue numbers them
-    best: Floats
-    rounded: Floats
-    driven: Flags  # whether types whose demand rises with price have pushed each up
-    rising: Integers  # other items, which keep their prices since their own demand rises with them
-    demand_rises: bool = False  # on the whole, so that the category is left as it is
-
-
-_NO_ITEMS = np.zeros(0, np.int64)
-_NO_PRICES = _CategoryPrices(_NO_ITEMS, np.zeros(0), np.zeros(0), np.zeros(0, np.bool_), _NO_ITEMS)
+class RisingDemand(UsageError):
+    """The model's demand does not fall as prices rise, so that it can set none."""
 
 
 class Repricing:
@@ -82,34 +84,35 @@ class Repricing:
         shop = self._scenario.shop
 
         self._present, dearest = _present_prices(model, self._price, shop.catalogue)
+        self._has_one_price = self._present == dearest
         wanted = _wanted(self._scenario, options.items) & ~np.isnan(self._present)
-        _require_one_price(shop.catalogue, wanted & (self._present < dearest))
+        _require_one_price(shop.catalogue, wanted & ~self._has_one_price)
         self._limits = PriceLimits.of(
-            model, self._price, self._price_list, self._present, wanted, options.max_change
+            model, self._price, self._price_list, self._present, wanted, options.max_change, options.endings
         )
-        self._decimals = usual_decimals(self._present)
-        found = list(shop.in_each_category(self._solve, "Pricing", self._threads))
-        _report_rising_demand(shop, found)
+        rules = None
+        if options.rules is not None:
+            rules = RuleTable.read(model, shop.catalogue, self._has_one_price, options.rules, options)
+        self._setting = PriceSetting(
+            self._scenario, self._price, self._limits, rules, options.min_volume, self._threads
+        )
+        self._new, self._is_set = self._setting.prices, self._setting.is_set
 
-        self._best = np.full(len(self._present), np.nan)  # before rounding; NaN for a price that was not set
-        self._new = self._present.copy()
-        for prices in found:
-            self._best[prices.items] = prices.best
-            self._new[prices.items] = prices.rounded
-        if np.isnan(self._best).all():
+        self._report_rising_demand()
+        if not self._is_set.any():
             _report_nothing_to_set(shop.catalogue.items.filter(self._limits.without_range))
         else:
             self._warn_of_takings()
             self._warn_of_stray_limits()
-            if not any(prices.driven.any() for prices in found):  # which has its own warning
+            if not self._setting.driven.any():  # which has its own warning
                 self._warn_of_leaps()
-            shop.warn_of_retention(
-                one for one, prices in zip(shop.categories, found, strict=True) if len(prices.items)
-            )
+            shop.warn_of_retention(one for one in shop.categories if self._is_set[one.items].any())
 
     def table(self) -> pl.DataFrame:
         """Return the revenues table with the new prices, as docs/decisions.md describes it."""
-        table = self._price_list.with_prices(self._present, self._new, self._limits.binding(self._best))
+        binding = pl.Series(self._setting.binding.tolist(), dtype=pl.String).replace("", None)
+        prices = np.where(self._is_set, self._new, np.nan)
+        table = self._price_list.with_prices(self._present, prices, binding, self._limits.decimals)
         shop = self._scenario.shop
         if shop.period is None or not shop.period.was_asked:
             return table
@@ -126,47 +129,48 @@ class Repricing:
 
     def report(self) -> Report:
         """Say what moved, what that is forecast to earn, and what held the prices back."""
-        changes = (self._new - self._present)[~np.isnan(self._best)]
+        changes = (self._new - self._limits.ladders.kept)[self._is_set]
         opening = Text(
             f"Priced {counted(len(changes), 'item')}: {(changes > 0).sum():,} up, "
             f"{(changes < 0).sum():,} down and {(changes == 0).sum():,} unchanged."
         )
         return Report([opening, self._forecast(), *self._cautions()])
 
-    def _solve(self, category: Category) -> _CategoryPrices:
-        """Set the prices of the category's free items that somebody is offered."""
-        limits = self._limits
-        if not limits.free[category.items].any():
-            return _NO_PRICES
-        market = self._scenario.market(category)
-        offered = np.unique(market.assortments.items)
-        if not len(offered):
-            return _NO_PRICES
-        if market.segments > 1:
-            market = market.sample(market.visitors.shares, _MOST_SEGMENTS // market.segments).by_segment()
-        items = category.items[offered]
-        present = self._present[items]
-        coefficients = np.array(self._price.coefficients(market.vectors, market.type_rows))
-        threads = max(self._threads // len(self._scenario.shop.categories), 1)
-        own_slopes = market.own_price_slopes(self._price, offered)
-        profit = ProfitFunction(market, offered, present, coefficients, threads, own_slopes=own_slopes)
-        if profit.shares @ profit.slopes(present) >= 0:
-            return _NO_PRICES._replace(demand_rises=True)
-
-        free = limits.free[items] & (profit.at(present).sensitivity > 0)
-        of_items = PriceCoefficients(*(own_slopes + (coefficients @ profit.shares)[:, None]))
-        rising = free & (of_items.slopes(present) >= 0) & own_slopes.any(axis=0)
-        free &= ~rising
-        lower = np.where(free, limits.lower[items], present)
-        upper = np.where(free, limits.upper[items], present)
-        best = best_prices(profit, lower, upper)
-        driven = _driven(profit, best, lower, upper)
-        prices = rounded(profit, best, lower, upper, self._decimals)
-        return _CategoryPrices(items[free], best[free], prices[free], driven[free], items[rising])
+    def _report_rising_demand(self) -> None:
+        """Refuse a model whose demand rises with price, and warn where that holds for only a part of it."""
+        shop = self._scenario.shop
+        names = [one.name for one in shop.categories if self._setting.rising_categories[one.number]]
+        if names and not self._is_set.any():
+            where = f" in {listed(names)}" if shop.model.by_category else ""
+            raise RisingDemand(
+                f"The model's demand does not fall as prices rise{where}, so no price would be too high. "
+                + _WHY_DEMAND_RISES
+            )
+        if names:
+            logger.warning(
+                "Kept the prices in %s where the model's demand does not fall as they rise: %s. %s",
+                counted(len(names), "category"),
+                listed(names),
+                _WHY_DEMAND_RISES,
+            )
+        if len(rising := shop.catalogue.items.filter(self._setting.rising)):
+            logger.warning(
+                "Kept the price of %s whose demand, in the model, does not fall as it rises: %s. %s",
+                counted(len(rising), "item"),
+                listed(rising),
+                _WHY_DEMAND_RISES,
+            )
+        if len(driven := shop.catalogue.items.filter(self._setting.driven)):
+            logger.warning(
+                "The model has types that buy no less as prices rise, and they push up the price of %s: %s. "
+                "Limit the step by --max-change, or price for the other types by --type.",
+                counted(len(driven), "item"),
+                listed(driven),
+            )
 
     def _warn_of_takings(self) -> None:
         catalogue = self._price_list.catalogue
-        is_set = ~np.isnan(self._best) & (self._present > 0)
+        is_set = self._is_set & (self._present > 0)
         _, items = catalogue.entries()
         entries = is_set[items] & ~np.isnan(catalogue.revenues)
         kept = catalogue.revenues[entries] / (catalogue.units * self._present)[items[entries]]
@@ -192,9 +196,9 @@ class Repricing:
 
     def _warn_of_leaps(self) -> None:
         """Warn if many prices go far, and are stopped by nothing but the end of what the log saw."""
-        stopped = self._limits.binding(self._best).is_in(["logged_min", "logged_max"]).fill_null(False)
-        leaps = stopped.to_numpy() & (np.abs(self._new - self._present) > _LEAP * self._present)
-        if leaps.sum() >= _MANY_LEAPS * (~np.isnan(self._best)).sum():
+        stopped = np.isin(self._setting.binding, ["logged_min", "logged_max"])
+        leaps = stopped & (np.abs(self._new - self._present) > _LEAP * self._present)
+        if leaps.sum() >= _MANY_LEAPS * self._is_set.sum():
             logger.warning(
                 "The price of %s moves by over %s, to the very end of its logged range: %s. That is a "
                 "direction and not a best price. Take a step with --max-change 0.1, and refit on what sells.",
@@ -207,13 +211,14 @@ class Repricing:
     def _sales(self) -> Floats:
         """(2, 2, items) before and after, the money and the units that each item brings in a visit."""
         shop = self._scenario.shop
-        moved = np.where(self._new == self._present, np.nan, self._new)
+        moved = np.where(self._has_one_price & (self._new != self._present), self._new, np.nan)
         new_terms = shop.catalogue.repriced(shop.model, self._price, moved)
 
         def of_category(category: Category) -> Floats:
             before = self._scenario.market(category)
-            after = replace(before, catalogue=new_terms.among(category.items))
-            demands = before.demand(), after.demand()
+            demands = [before.demand()] * 2
+            if not np.isnan(moved[category.items]).all():
+                demands[1] = replace(before, catalogue=new_terms.among(category.items)).demand()
             return np.array([[one.earnings, one.probabilities * before.catalogue.units] for one in demands])
 
         sales = np.full((2, 2, len(moved)), np.nan)
@@ -249,14 +254,19 @@ class Repricing:
                 f"'{catalogue.items[item]}', from {self._present[item]:g} to {self._new[item]:g}. "
                 "--max-change 0.1 takes a smaller step."
             )
-        is_set = ~np.isnan(self._best)
-        at_lower = int((self._best == limits.lower).sum())
-        at_upper = int(((self._best == limits.upper) & (self._best > limits.lower)).sum())
+        if len(averages := catalogue.items.filter((self._new == limits.ladders.kept) & (moves > 1e-7))):
+            yield Text(f"Only rounded, so that it can be charged: the price of {listed(averages)}.")
+        held = Counter(self._setting.binding.tolist())
+        if rules := [f"{held[name]:,} by {rule}" for name, rule in _HELD_BY.items() if held[name]]:
+            yield Text(f"Held by a rule: {', '.join(rules)}; see binding_limit.")
+        at_limit = np.isin(self._setting.binding, ["", *_HELD_BY], invert=True)
+        at_upper = int((at_limit & self._setting.would_rise).sum())
+        at_lower = int(at_limit.sum()) - at_upper
         if at_lower + at_upper:
             yield Text(
                 f"At a limit: {at_upper:,} at the upper and {at_lower:,} at the lower; see binding_limit."
             )
-        if 2 * (at_lower + at_upper) > is_set.sum():
+        if 2 * (at_lower + at_upper) > self._is_set.sum():
             yield Text(
                 "The limits set most of these prices, so the model gives a direction and not a best price. "
                 "Try a step that way, and refit on what then sells."
@@ -297,53 +307,6 @@ def _require_one_price(catalogue: Catalogue, has_several: Flags) -> None:
         raise DataError(
             f"{catalogue.name} gives types different prices for {listed(items)}, and reprice sets one price "
             "for all. Give each item one price, or name other items by --item."
-        )
-
-
-def _driven(profit: ProfitFunction, best: Floats, lower: Floats, upper: Floats) -> Flags:
-    """Mark the prices that the other types would have lower, if those with rising demand matter."""
-    rising = profit.slopes(best) >= 0
-    movable = lower < upper
-    if not (rising.any() and movable.any()):
-        return np.zeros(len(best), np.bool_)
-    of_all = profit.at(best)
-    of_rising = profit.among(np.flatnonzero(rising)).at(best)
-    pushed_up = movable & (best > lower) & (of_all.gradient <= of_rising.gradient)
-    fills_ceilings = (pushed_up & (best == upper)).sum() >= _DRIVING_SHARE * movable.sum()
-    brings_profit = of_rising.total >= _DRIVING_SHARE * of_all.total > 0
-    return pushed_up & (fills_ceilings or brings_profit)
-
-
-def _report_rising_demand(shop: Shop, found: Sequence[_CategoryPrices]) -> None:
-    """Refuse a model whose demand rises with price, and warn where that holds for only a part of it."""
-    names = [one.name for one, prices in zip(shop.categories, found, strict=True) if prices.demand_rises]
-    if names and not any(len(prices.items) for prices in found):
-        where = f" in {listed(names)}" if shop.model.by_category else ""
-        raise UsageError(
-            f"The model's demand does not fall as prices rise{where}, so no price would be too high. "
-            + _WHY_DEMAND_RISES
-        )
-    if names:
-        logger.warning(
-            "Kept the prices in %s where the model's demand does not fall as they rise: %s. %s",
-            counted(len(names), "category"),
-            listed(names),
-            _WHY_DEMAND_RISES,
-        )
-    if len(rising := shop.catalogue.items.gather(np.concatenate([prices.rising for prices in found]))):
-        logger.warning(
-            "Kept the price of %s whose demand, in the model, does not fall as it rises: %s. %s",
-            counted(len(rising), "item"),
-            listed(rising),
-            _WHY_DEMAND_RISES,
-        )
-    driven = shop.catalogue.items.gather(np.concatenate([prices.items[prices.driven] for prices in found]))
-    if len(driven):
-        logger.warning(
-            "The model has types that buy no less as prices rise, and they push up the price of %s: %s. "
-            "Limit the step by --max-change, or price for the other types by --type.",
-            counted(len(driven), "item"),
-            listed(driven),
         )
 
 

@@ -107,7 +107,7 @@ def test_categories_and_history(shop, caplog):
     assert f" {total:.4f} " in caplog.text
 
 
-def test_whole_prices_stay_whole_unless_that_costs_too_much():
+def test_whole_prices_stay_whole_unless_they_are_small():
     dear = market([UTILITIES], of_price=-0.008, costs=100 * COSTS, prices=250, lowest=100, highest=3000)
     assert all(price.is_integer() for price in dear.reprice()["price"])
     cheap = market([UTILITIES], of_price=-3, costs=COSTS, prices=2)
@@ -116,11 +116,12 @@ def test_whole_prices_stay_whole_unless_that_costs_too_much():
     assert (prices == prices.round(2)).all()
 
 
-def test_an_averaged_price_sets_no_precision_and_stays_exact():
+def test_an_averaged_price_sets_no_precision_and_is_rounded():
     prices = [250, 250, 250, 200.625]
     highest = [3000, 3000, 3000, 200.625]
     shop = market([UTILITIES], -0.008, costs=100 * COSTS, prices=prices, lowest=100, highest=highest)
-    assert (shop.reprice()["price"] % 1).to_list() == [0, 0, 0, 0.625]
+    prices = shop.reprice()["price"]
+    assert (prices % 1 == 0).all() and prices[3] == 201
 
 
 def test_an_item_that_nearly_everybody_buys_overflows_nothing():
