@@ -94,7 +94,7 @@ class Sample:
         self.named = {role: table.column(name).name for role, name in named.items() if table.has(name)}
         columns = (column for column in self.table.frame if column.name not in table.faults)
         plain = (column for column in columns if is_text(column) or column.dtype.is_numeric())
-        self.text = pl.DataFrame(parse_levels(trimmed(as_text(column))) for column in plain)
+        self.text = pl.DataFrame([parse_levels(trimmed(as_text(column))) for column in plain])
 
     @classmethod
     def read(cls, sources: Sequence[TableInput], options: TableOptions, named: Mapping[str, str]) -> "Sample":

@@ -37,7 +37,7 @@ def with_answers(
     offers: pl.DataFrame, table: CodedTable, name: str, no_purchase_id: str | None, screen: CaseScreen
 ) -> pl.DataFrame:
     """Add `chosen`, and `count` if the column counts buyers. It is read in the first way that fits."""
-    flags = table.parse(name, lambda cells, name: flags_or_null(trimmed(cells.column(name))))
+    flags = table.parse(name, _flags)
     others = flags.is_null() & ~table.parse(name, lambda cells, name: is_missing(cells.column(name)))
     # If two alternatives are numbered from 0, the chosen one's number looks like a flag.
     is_from_0 = distinct_ids(offers["item"]).to_list() == ["0", "1"]
@@ -53,6 +53,11 @@ def with_answers(
     _check_counts(counts, offers["case"], name, screen)
     logger.info(COUNTS_BUYERS, name)
     return offers.with_columns(chosen=counts > 0, count=counts)
+
+
+def _flags(cells: Table, name: str) -> pl.Series:
+    """Parse yes and no, with null for any other cell."""
+    return flags_or_null(cells.parsed(cells.column(name), trimmed))
 
 
 def _numbers(cells: Table, name: str) -> pl.Series:

@@ -2,7 +2,8 @@
 
 An item that sold is a row, with its units as the weight. The visits that bought nothing are one more row. If
 the table does not count them, each store gets a notional number so large that buyers are a small share of it.
-A logit is then a Poisson regression, in which that number moves only the store's level.
+A logit is then a Poisson regression, in which that number moves only the store's level. Such a row has its
+weight in a column of its own, so that `weight` adds up to the units.
 """
 
 import logging
@@ -10,6 +11,7 @@ import math
 
 import polars as pl
 
+from mmnl_cli.logs.log_columns import NOTIONAL_COLUMN
 from mmnl_cli.messages import counted, listed, report_progress
 from mmnl_cli.preparation.export import OFFSET, ONE_TYPE, feature_column
 from mmnl_cli.preparation.offer_features import commonest, regular_values
@@ -72,7 +74,8 @@ def prepare_sales(sources: list[TableInput], options: SalesOptions) -> ShelfLog:
         *([stores.alias("store")] if has_stores else []),
         "units",
         "weight",
-        period_days=pl.lit(sales.period_days, pl.Float64),
+        pl.lit(sales.period_days, pl.Float64).alias("period_days"),
+        pl.col(f"^{NOTIONAL_COLUMN}$"),
     )
     log_report(lambda: _summary(offers))
     revenues = None if options.revenues is None else _revenues(offers, sales, features)
@@ -237,7 +240,12 @@ def _observations(offers: pl.DataFrame, name: str) -> pl.DataFrame:
     """
     sold, visits, weight = pl.col("sold"), pl.col("visits"), pl.col("weight")
     shelves = offers.group_by("shelf", *_SHELF).agg(sold=pl.sum("units"))
-    shelves = _with_visits(shelves, offers, name).with_columns(
+    busiest = sold.mean().over("store", "category").max().over("store")
+    shelves = shelves.with_columns(
+        visits=(_NOTIONAL_VISITS * busiest).ceil().clip(lower_bound=_NOTIONAL_VISITS)
+    )
+    counted_shelves = _with_counted_visits(shelves, offers, name)
+    shelves = (shelves if counted_shelves is None else counted_shelves).with_columns(
         per_purchase=(sold / visits / _MOST_BUYERS).max().over("category").clip(lower_bound=1)
     )
     purchases = sold / pl.col("per_purchase")
@@ -247,31 +255,31 @@ def _observations(offers: pl.DataFrame, name: str) -> pl.DataFrame:
     shelves = shelves.with_columns(weight * share, (1 / share).log().alias(OFFSET))
     bought = offers.filter(pl.col("units") > 0).select("shelf", "item", "units").join(shelves, on="shelf")
     bought = bought.with_columns(weight=pl.col("units") / pl.col("per_purchase"))
+    if counted_shelves is None:
+        shelves = shelves.rename({"weight": NOTIONAL_COLUMN})
     return pl.concat([bought, shelves], how="diagonal").sort("shelf", "item", nulls_last=True)
 
 
-def _with_visits(shelves: pl.DataFrame, offers: pl.DataFrame, name: str) -> pl.DataFrame:
-    """Add each shelf's `visits`: the table's if they are the store's, or else a notional number."""
-    busiest = pl.col("sold").mean().over("store", "category").max().over("store")
-    notional = (_NOTIONAL_VISITS * busiest).ceil().clip(lower_bound=_NOTIONAL_VISITS)
+def _with_counted_visits(shelves: pl.DataFrame, offers: pl.DataFrame, name: str) -> pl.DataFrame | None:
+    """Replace the shelves' notional `visits` by the table's. Returns None unless those count the store's."""
     if "visits" not in offers:
-        return shelves.with_columns(visits=notional)
+        return None
     visits = pl.col("visits")
     counts = offers.group_by("store", "time").agg(visits.median(), differ=visits.min() < visits.max())
     buyers = offers.select(visits.is_between(pl.col("units") / 2, pl.col("units")).mean()).item()
     if 2 * counts["differ"].sum() > len(counts) or (buyers or 0) > 0.99:
         logger.info("%s: its visits seem to count each item's buyers, so they are not used.", name)
-        return shelves.with_columns(visits=notional)
+        return None
     usual = visits.median().over("store")
     is_counted = visits.is_between(usual / _BROKEN_COUNTER, usual * _BROKEN_COUNTER)
     counts = counts.select("store", "time", visits=pl.when(is_counted).then(visits))
-    shelves = shelves.join(counts, on=["store", "time"])
+    shelves = shelves.rename({"visits": "notional"}).join(counts, on=["store", "time"])
     if uncounted := shelves.filter(visits.is_null()).n_unique(["store", "time"]):
         logger.warning(
             "%s: the visits are missing or far from usual in %s of a store. Each gets the store's median.",
             *[name, counted(uncounted, "period")],
         )
-    return shelves.with_columns(pl.coalesce(visits, usual, notional))
+    return shelves.with_columns(pl.coalesce(visits, usual, "notional"))
 
 
 def _revenues(offers: pl.DataFrame, sales: Sales, features: dict[str, str]) -> pl.DataFrame:

@@ -8,6 +8,7 @@ from pytest import approx
 
 import mmnl_cli
 from mmnl_cli.errors import DataError
+from mmnl_cli.logs.log_reader import LogReader
 from tests.conftest import ROOT
 from tests.preparation.chains import MONDAY, WEEK, offers, prepare, weekly
 
@@ -19,7 +20,8 @@ def weeks_on_offer(log, item, store="north"):
 def visits(log):
     """Each shelf's visits, with the sampling undone."""
     scale = pl.when(pl.col("choice").is_null()).then(pl.col("sampling_offset").exp()).otherwise(1)
-    return log.group_by("type", "time").agg(visits=(pl.col("weight") * scale).sum()).sort("type", "time")
+    weight = pl.coalesce("weight", "^notional_weight$")
+    return log.group_by("type", "time").agg(visits=(weight * scale).sum()).sort("type", "time")
 
 
 def test_units_become_weights_beside_a_sample_of_notional_visits(warnings):
@@ -27,15 +29,31 @@ def test_units_become_weights_beside_a_sample_of_notional_visits(warnings):
     log = prepare(table)
     assert log.columns == [
         *["type", "choice", "assortment", "price", "time", "sampling_offset"],
-        *["store", "units", "weight", "period_days"],
+        *["store", "units", "weight", "period_days", "notional_weight"],
     ]
     bought = log.drop_nulls("choice").sort("store", "time", "choice")
     assert bought["units"].to_list() == bought["weight"].to_list() == table["units"].to_list()
     assert log["period_days"].unique().to_list() == [7]
-    assert log["weight"].sum() == approx(5 * table["units"].sum())
+    assert log["weight"].sum() == table["units"].sum()
+    assert log["notional_weight"].sum() == approx(4 * table["units"].sum())
     north = visits(log).filter(type="north")["visits"].to_numpy()
     assert north == approx(100 * table.filter(store="north")["units"].sum() / 10, abs=1)
     assert not warnings()
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_notional_visits_count_as_weights_through_files_and_a_split(suffix, tmp_path):
+    log = prepare(weekly())
+    plain = log.with_columns(weight=pl.coalesce("weight", "notional_weight")).drop("notional_weight")
+    whole, train, test = (tmp_path / f"{name}.{suffix}" for name in ("log", "train", "test"))
+    mmnl_cli.prepare("sales", weekly(), output=whole)
+    mmnl_cli.split(whole, train=train, test=test, by="time")
+
+    def weights(*sources):
+        return [weight for batch in LogReader(sources) for weight in batch.weights]
+
+    assert weights(train, test) == approx(plain["weight"].to_list())
+    assert mmnl_cli.inspect(log) == mmnl_cli.inspect(plain)
 
 
 def test_usual_names_and_an_amount_give_the_same_log(tmp_path, warnings):
