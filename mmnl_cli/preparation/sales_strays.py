@@ -17,7 +17,7 @@ logger = logging.getLogger(__name__)
 
 LONE = 8  # times the next largest value
 
-_SLIP = 3.0  # a price that is this many times from all others of its item has a slipped decimal point
+SLIP = 3.0  # a price that is this many times from all others of its item has a slipped decimal point
 _BARCODE = 1e6  # at least, and so many times the median price:
 _TIMES_MEDIAN_PRICE = 1e4
 _SHOW_THE_DEAREST = 50  # rows
@@ -114,9 +114,9 @@ class Outliers:
 
 def is_too_dear(price: pl.Expr) -> pl.Expr:
     """Mark a price that is far above every other of its `item`."""
-    return price > _SLIP * price.top_k(2).min().over("item")
+    return price > SLIP * price.top_k(2).min().over("item")
 
 
 def is_too_cheap(price: pl.Expr) -> pl.Expr:
     """Mark a price that is far below every other of its `item`."""
-    return price < price.bottom_k(2).max().over("item") / _SLIP
+    return price < price.bottom_k(2).max().over("item") / SLIP

@@ -167,6 +167,16 @@ def test_a_lone_promotion_or_a_busy_week_is_no_stray(prepare, warnings):
     assert not warnings()
 
 
+def test_a_cost_with_a_slipped_point_is_named(prepare, warnings):
+    items = pl.format("tea {}", pl.col("basket") % 6)
+    products = pl.DataFrame(
+        {"item": [f"tea {n}" for n in range(6)], "unit cost": [1, 1.2, 0.11, 0.8, 1.5, 1]}, strict=False
+    )
+    prepare(LINES.drop("cost").with_columns(item=items), joins=[products])
+    [warning] = warnings()
+    assert "'tea 2' is 0.11" in warning
+
+
 def test_a_row_with_no_cost_keeps_its_price(tmp_path):
     table = spoiled(spoiled(SALES, "cost", None, 0), "price", "1.5", 0)
     log = mmnl_cli.prepare("sales", table, revenues=tmp_path / "revenues.csv")

@@ -10,6 +10,7 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted, listed
+from mmnl_cli.preparation.sales_strays import SLIP
 from mmnl_cli.preparation.till.paid_prices import is_multibuy, paid_prices, typical
 from mmnl_cli.preparation.till.shelf_life import SalesCalendar
 from mmnl_cli.preparation.till.shelf_prices import nearest_paid
@@ -20,6 +21,7 @@ logger = logging.getLogger(__name__)
 _RECENT_WEEKS = 4  # a lower price that has held for this many is no promotion
 _POOLED = -1  # in place of a store
 _DECIMALS = 4
+_SHOW_A_MARGIN = 5  # items with a cost
 _ITEM_STORE = ["item", "store"]
 
 
@@ -82,6 +84,14 @@ def _with_margins(table: pl.DataFrame, name: str) -> pl.DataFrame:
         )
     price = pl.col("price")
     cost_share = pl.when(price > 0).then(pl.col("cost") / price)
+    is_lone = (cost_share < cost_share.bottom_k(2).max() / SLIP) & (cost_share.count() >= _SHOW_A_MARGIN)
+    tenfold_is_usual = 10 * cost_share > cost_share.median() / SLIP
+    for item, low in table.filter(is_lone, tenfold_is_usual).select("item", "cost").rows():
+        logger.warning(
+            "%s: the cost of '%s' is %g, a far smaller share of its price than any other item's. Check its "
+            "decimal point.",
+            *[name, item, low],
+        )
     of_category = cost_share.median().over("category") if "category" in table else None
     usual_share = pl.coalesce(of_category, cost_share.median(), 1.0)
     cost = pl.coalesce("cost", price * usual_share)
