@@ -1,13 +1,14 @@
 """`prepare`"""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import polars as pl
 
 from mmnl_cli.api.calling import OutputOptions, check_files, deliver, takes
-from mmnl_cli.errors import MissingColumn, UsageError
+from mmnl_cli.errors import MissingColumn, MmnlError, UsageError
 from mmnl_cli.logs.layouts import Sample, advise
 from mmnl_cli.preparation.clickstream.event_tables import EventOptions
 from mmnl_cli.preparation.events import prepare_events
@@ -143,7 +144,9 @@ def prepare(
         return _FUNCTIONS[layout](export, **keywords)
     except MissingColumn as error:
         request = REQUESTS[layout](export, **keywords)
-        advice = advise(Sample.read(as_list(export), request, request.named_columns()))
+        advice = None
+        with suppress(MmnlError):  # a stream of records cannot be read again
+            advice = advise(Sample.read(as_list(export), request, request.named_columns()))
         has_new_flags = advice and advice.flags and not (request.named_columns() or request.features)
         if advice and advice.layout and (advice.layout != layout or has_new_flags):
             raise advice.error(error.message) from None

@@ -208,11 +208,9 @@ def with_outside_shares(offers: pl.DataFrame, name: str) -> pl.DataFrame:
     """Add a row of no purchase to each case, if the `count`s are shares that do not add up to the whole."""
     totals = offers.group_by("case").agg(total=pl.sum("count"))
     whole = _whole(totals["total"], name)
-    if (
-        whole is None
-        or offers["is_none"].any()
-        or 2 * (totals["total"] < whole * (1 - _ROUNDING)).sum() <= len(totals)
-    ):
+    if whole is None or offers["is_none"].any():
+        return offers
+    if 2 * (totals["total"] < whole * (1 - _ROUNDING)).sum() <= len(totals):  # rounding, or a few lost rows
         return offers
     rest = whole - pl.col("total")
     cases = offers.filter("chosen").unique("case").join(totals.filter(rest > 0), on="case")
