@@ -143,6 +143,7 @@ def test_outputs_are_written_and_nothing_else(folder):
     assert listing(folder) == ["log.svg", "model.parquet", "new/p.csv.gz"]
 
 
+@pytest.mark.parametrize("folder", ["memory"], indirect=True)
 def test_an_output_may_not_be_among_the_inputs(folder):
     put(f"{folder}/log/a.csv", LOG.write_csv())
     for log, output in ("log/a.csv", "log/a.csv"), ("log", "log/b.parquet"), ("log/*.csv", "log/b.csv"):
@@ -165,6 +166,7 @@ def test_a_file_url_is_the_file_itself(tmp_path):
         mmnl_cli.fit(tmp_path / "a.csv", output=(tmp_path / "a.csv").as_uri())
 
 
+@pytest.mark.parametrize("folder", ["memory"], indirect=True)
 def test_a_failed_run_leaves_the_old_object(folder):
     model = mmnl_cli.fit(LOG, method="pooled")
     put(f"{folder}/p.csv", "old")

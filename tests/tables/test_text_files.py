@@ -305,3 +305,9 @@ def test_brackets_within_text_are_no_nesting(tmp_path):
     record = {"item": '"' + "[{" * 100, "deep": json.loads("[" * 63 + "1" + "]" * 63)}
     (tmp_path / "a").write_text(json.dumps(record))
     assert read_table(tmp_path / "a").frame.to_dicts() == [record]
+
+
+def test_json_in_a_cell_has_the_same_limit():
+    table = read_table(pl.DataFrame({"user": ['{"id": 1}', '{"id": ' * 1000 + "1" + "}" * 1000]}))
+    with pytest.raises(DataError, match="row 2: 'user' is nested beyond the limit of 64"):
+        table.column("user.id")
