@@ -19,7 +19,10 @@ from mmnl_cli.api.calling import check_files, takes
 from mmnl_cli.api.models import loaded
 from mmnl_cli.api.transcript import Transcript, flag_of
 from mmnl_cli.decisions.periods import category_weights, daily_traffic
+from mmnl_cli.decisions.pricing.price_rules import chargeable, usual_decimals
+from mmnl_cli.decisions.pricing.repricing import RisingDemand
 from mmnl_cli.decisions.side_tables import feature_column, read_revenues_table, revenue_column
+from mmnl_cli.decisions.table_checks import TAKINGS_SHARE
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation.backtest import FEWEST_WEEKS, Backtest, Weeks, times_of
 from mmnl_cli.evaluation.review_report import LEVEL, VISITS, Findings, Money, ReviewReport, Worth
@@ -27,7 +30,7 @@ from mmnl_cli.fitting.fit import IdleFeature
 from mmnl_cli.logs.layouts import Sample, advise, is_model
 from mmnl_cli.messages import counted, quietly, report_progress
 from mmnl_cli.model import Model
-from mmnl_cli.model.prices import PriceFeatures, has_price_in_money
+from mmnl_cli.model.prices import PriceFeatures, has_price_in_money, price_columns
 from mmnl_cli.model.retention import RetainedShare
 from mmnl_cli.options import Count, Names, Share, Threads
 from mmnl_cli.preparation.export import JoinOptions
@@ -40,7 +43,6 @@ from mmnl_cli.tables.output import check_output
 from mmnl_cli.tables.output_files import atomic_output
 from mmnl_cli.tables.roles import item_column
 from mmnl_cli.tables.sources import TableInput, as_list, describe
-from mmnl_cli.tables.table import TableOptions
 
 _WRITERS = {".html": write_page, ".htm": write_page, ".xlsx": write_workbook}
 
@@ -50,7 +52,6 @@ _MOST_DROPPED = 0.1  # of the range
 _BEST_SELLERS = 0.5  # of each category's units
 _PRICE_STEP = 0.1
 _LEAST_VOLUME = 0.98
-TAKINGS_SHARE = 0.85
 
 
 @dataclass(frozen=True)
@@ -221,74 +222,22 @@ class _Review:
         return path
 
     def _decide(self, source: Model | Path | str, name: str) -> Findings:
-        request, folder = self._request, self._transcript.folder
-        model = loaded(source)
-        is_weekly = not np.isnan(daily_traffic(model)).all()
-        is_guessed = not model.no_purchase and request.no_purchase_rate is None
-        forecast = {
-            "revenues": self._revenues,
-            "no_purchase_rate": _GUESSED_RATE if is_guessed else request.no_purchase_rate,
-            "retention": request.retention,
-        }
-        per = "week" if is_weekly else None
-
-        def run(function: Callable[..., Any], file: str, **keywords: Any) -> pl.DataFrame:
-            keywords = forecast | keywords | {"threads": request.threads}
-            return self._transcript.save(function, file, source, **keywords)
-
-        def worth(file: str, **keywords: Any) -> Worth:
-            return _worth(run(mmnl_cli.whatif, file, interval=LEVEL, per=per, **keywords), model)
-
-        items = run(mmnl_cli.delist, "items.csv", per=per)
-        most = math.ceil(_MOST_DROPPED * len(items)) if request.max_changes is None else request.max_changes
-        rules = {"max_changes": most, "keep_best_sellers": _BEST_SELLERS, "include": request.include}
-        plan = run(mmnl_cli.recommend, "plan.csv", one_for_all=True, plan=folder / "items.csv", **rules)
-        items = items.with_columns(drop=~pl.col("item").is_in(plan["item"].implode()))
-        of_range = worth("range_change.csv", after=folder / "plan.csv") if items["drop"].any() else Worth()
-        limits = [
-            f"At most {counted(most, 'item')} may go, and none of the best sellers that make up "
-            f"{_BEST_SELLERS:.0%} of a category's units."
-        ]
-
-        with quietly():
-            money, prices = _present_prices(model, forecast, request.for_side_tables())
-        no_prices = _why_no_prices(model, money)
-        new_prices = prices.select("item", new_price=pl.lit(None, pl.Float64))
-        of_prices = Worth()
-        if no_prices is None:
-            rules = {"max_change": request.max_change, "min_volume": request.min_volume}
-            rules |= {"endings": request.endings or ["same"], "plan": folder / "plan.csv"}
-            try:
-                table = run(mmnl_cli.reprice, "prices.csv", **rules)
-            except UsageError as error:
-                no_prices = "no response", str(error)
-            else:
-                new_prices = table.unique("item", keep="first").select("item", new_price="price")
-                if (table["price"] != table["price_before"]).any():
-                    of_prices = worth("price_change.csv", plan=rules["plan"], after=folder / "prices.csv")
-                limits.append(
-                    f"A price may move by {request.max_change:.0%}, within those that have been tried, and "
-                    f"{request.min_volume:.0%} of the units must still sell."
-                )
-
-        items = items.join(prices, "item", "left", maintain_order="left")
-        items = items.join(new_prices, "item", "left", maintain_order="left").with_columns(
-            pl.col("units", "money", "change", "change_in_turn") * (1 if is_weekly else VISITS),
-            new_price=pl.when(pl.col("elasticity").is_not_null()).then("new_price"),
-        )
+        decisions = _Decisions(self._request, self._transcript, source, self._revenues)
+        items, of_range = decisions.of_range()
+        prices, of_prices = decisions.of_prices()
         return Findings(
             source=name,
-            model=model,
-            items=items,
-            is_weekly=is_weekly,
-            money=money,
+            model=decisions.model,
+            items=items.join(prices, "item", "left", maintain_order="left"),
+            is_weekly=decisions.per is not None,
+            money=decisions.money,
             of_range=of_range,
             of_prices=of_prices,
-            no_prices=no_prices,
-            guessed_rate=_GUESSED_RATE if is_guessed and request.retention is None else None,
+            no_prices=decisions.no_prices,
+            guessed_rate=decisions.guessed_rate if self._request.retention is None else None,
             weeks=self._weeks,
             backtest=self._backtest,
-            limits=limits,
+            limits=decisions.limits,
             remarks=self._transcript.remarks,
             warnings=self._transcript.warnings,
             commands=self._transcript.commands,
@@ -312,31 +261,123 @@ def _with_usable_features(fit: Callable[..., Model], keywords: dict[str, Any]) -
         return _with_usable_features(fit, keywords | {"features": kept})
 
 
-def _present_prices(
-    model: Model, forecast: dict[str, Any], options: TableOptions
-) -> tuple[Money, pl.DataFrame]:
-    """Tell what the revenues are. Return each `item`, its `price`, and its `elasticity` if that has moved."""
-    table = read_revenues_table(model, forecast["revenues"], options)
-    price = PriceFeatures.of(model, "review") if has_price_in_money(model) else None
-    column = feature_column(table, price.column if price else "price")
-    unknown = pl.lit(None, pl.Float64)
+class _Decisions:
+    """The steps from a model to a range, and then to its prices."""
+
+    def __init__(
+        self, request: ReviewRequest, transcript: Transcript, source: Model | Path | str, revenues: TableInput
+    ) -> None:
+        self._request = request
+        self._transcript = transcript
+        self._source = source
+        self._plan = transcript.folder / "plan.csv"
+        self.model = model = loaded(source)
+        self.per = None if np.isnan(daily_traffic(model)).all() else "week"
+        self.guessed_rate = None if model.no_purchase or request.no_purchase_rate else _GUESSED_RATE
+        self._forecast: dict[str, Any] = {
+            "revenues": revenues,
+            "no_purchase_rate": request.no_purchase_rate or self.guessed_rate,
+            "retention": request.retention,
+        }
+        with quietly():  # the steps will warn of this table
+            self.money, self._prices = _present_prices(model, revenues, request)
+        self.no_prices = _why_no_prices(model, self.money)
+        self.limits: list[str] = []
+
+    def of_range(self) -> tuple[pl.DataFrame, Worth]:
+        """Return the table of `delist`, with whether to `drop` each item, and what that is worth."""
+        request = self._request
+        items = self._run(mmnl_cli.delist, "items.csv", per=self.per)
+        if self.per is None:
+            items = items.with_columns(pl.col("units", "money", "change", "change_in_turn") * VISITS)
+        most = math.ceil(_MOST_DROPPED * len(items)) if request.max_changes is None else request.max_changes
+        self.limits.append(
+            f"At most {counted(most, 'item')} may go, and none of the best sellers that make up "
+            f"{_BEST_SELLERS:.0%} of a category's units."
+        )
+        plan = self._run(
+            mmnl_cli.recommend,
+            self._plan.name,
+            one_for_all=True,
+            plan=self._transcript.folder / "items.csv",
+            max_changes=most,
+            keep_best_sellers=_BEST_SELLERS,
+            include=request.include,
+        )
+        items = items.with_columns(drop=~pl.col("item").is_in(plan["item"].implode()))
+        return items, self._worth("range_change.csv", after=self._plan) if items["drop"].any() else Worth()
+
+    def of_prices(self) -> tuple[pl.DataFrame, Worth]:
+        """Return each `item`'s `price`, `elasticity` and `new_price`, and what the new prices are worth."""
+        request = self._request
+        prices = self._prices.join(self._elasticities(), "item", "left")
+        unchanged = prices.with_columns(new_price=pl.lit(None, pl.Float64))
+        if self.no_prices:
+            return unchanged, Worth()
+        limits = {"max_change": request.max_change, "min_volume": request.min_volume}
+        try:
+            table = self._run(
+                mmnl_cli.reprice, "prices.csv", plan=self._plan, endings=request.endings or ["same"], **limits
+            )
+        except RisingDemand as error:
+            self.no_prices = "no response", str(error)
+            return unchanged, Worth()
+        self.limits.append(
+            f"A price may move by {request.max_change:.0%}, within those that have been tried. Each category "
+            f"must still sell {request.min_volume:.0%} of its units."
+        )
+        new_prices = table.unique("item", keep="first").select("item", new_price="price")
+        prices = prices.join(new_prices, "item", "left")
+        is_untold = pl.col("elasticity").is_null() & (pl.col("new_price") == pl.col("price"))
+        prices = prices.with_columns(pl.when(~is_untold).then("new_price"))
+        if not (prices["new_price"] != prices["price"]).any():
+            return prices, Worth()
+        after = self._transcript.folder / "prices.csv"
+        return prices, self._worth("price_change.csv", plan=self._plan, after=after)
+
+    def _elasticities(self) -> pl.DataFrame:
+        """Return each `item` whose price has moved, with its `elasticity` to that."""
+        model = self.model
+        if not has_price_in_money(model):
+            return pl.DataFrame(schema={"item": pl.String, "elasticity": pl.Float64})
+        logged = PriceFeatures.of(model, "review").logged_range(model)
+        moved = model.items.ids.filter((logged.highest > logged.lowest)[:-1])
+        with quietly():
+            rows = mmnl_cli.inspect(model, elasticities=True, top=1, **self._forecast)
+        item = pl.col("item")
+        return rows.filter(item == pl.col("price_of"), item.is_in(moved.implode()))["item", "elasticity"]
+
+    def _worth(self, file: str, **change: Path) -> Worth:
+        rows = self._run(mmnl_cli.whatif, file, **change, per=self.per, interval=LEVEL)
+        if self.per:
+            gain = (rows["money_after"] - rows["money_before"]).sum()
+            return Worth(float(gain), rows["money_change_low"][0], rows["money_change_high"][0])
+        places = self.model.categories.find(rows["category"]) if self.model.by_category else 0
+        gains = (
+            category_weights(self.model)[places] * (rows["revenue_after"] - rows["revenue_before"]).to_numpy()
+        )
+        return Worth(*VISITS * np.array([gains.sum(), rows["change_low"][0], rows["change_high"][0]]))
+
+    def _run(self, function: Callable[..., pl.DataFrame], file: str, **keywords: Any) -> pl.DataFrame:
+        keywords = self._forecast | keywords | {"threads": self._request.threads}
+        return self._transcript.save(function, file, self._source, **keywords)
+
+
+def _present_prices(model: Model, revenues: TableInput, request: ReviewRequest) -> tuple[Money, pl.DataFrame]:
+    """Tell what the table's revenues are, and return each `item` with its `price`."""
+    table = read_revenues_table(model, revenues, request.for_side_tables())
+    column = feature_column(table, price_columns(model)[0] if has_price_in_money(model) else "price")
+    prices = table.numbers(column, allow_missing=True).to_numpy() if column else np.full(len(table), np.nan)
     rows = pl.select(
         item=table.ids(item_column(table, model.items.ids), among=model.items.ids),
+        price=pl.Series(chargeable(prices, usual_decimals(prices, request.endings)), nan_to_null=True),
         revenue=table.numbers(revenue_column(table), allow_missing=True),
-        price=table.numbers(column, allow_missing=True) if column else unknown,
     )
     share_kept = rows.select((pl.col("revenue") / pl.col("price")).fill_nan(None).median()).item()
-    money: Money = "revenue" if share_kept is None else "takings" if share_kept > TAKINGS_SHARE else "margin"
-    rows = rows.drop("revenue").unique("item", keep="first")
-    if price is None:
-        return "margin" if table.has("cost") else money, rows.with_columns(elasticity=unknown)
-    logged = price.logged_range(model)
-    moved = model.items.ids.filter((logged.highest > logged.lowest)[:-1])
-    own = mmnl_cli.inspect(model, elasticities=True, top=1, **forecast)
-    own = own.filter(pl.col("item") == pl.col("price_of"), pl.col("item").is_in(moved.implode()))
-    return "margin" if table.has("cost") else money, rows.join(
-        own.select("item", "elasticity"), "item", "left"
-    )
+    money: Money = "margin"
+    if not table.has("cost") and (share_kept is None or share_kept > TAKINGS_SHARE):
+        money = "revenue" if share_kept is None else "takings"
+    return money, rows.drop("revenue").unique("item", keep="first")
 
 
 def _why_no_prices(model: Model, money: Money) -> tuple[str, str] | None:
@@ -345,15 +386,3 @@ def _why_no_prices(model: Model, money: Money) -> tuple[str, str] | None:
     if money != "margin":
         return "no costs", "No prices are suggested, since the best one depends on an item's cost."
     return None
-
-
-def _worth(outcome: pl.DataFrame, model: Model) -> Worth:
-    """Add up the table of `whatif`."""
-    if "money_after" in outcome.columns:
-        change = (outcome["money_after"] - outcome["money_before"]).sum()
-        return Worth(float(change), outcome["money_change_low"][0], outcome["money_change_high"][0])
-    places = model.categories.find(outcome["category"]) if model.by_category else 0
-    changes = (
-        category_weights(model)[places] * (outcome["revenue_after"] - outcome["revenue_before"]).to_numpy()
-    )
-    return Worth(*VISITS * np.array([changes.sum(), outcome["change_low"][0], outcome["change_high"][0]]))

@@ -32,7 +32,7 @@ MOST_ITEMS = 4000  # that compete, since the work grows with their square
 _SUBSTITUTES = 3  # that are named
 _WORTH_NAMING = 0.01  # of an item's buyers
 _BLOCK = 2**15  # visitors × items, so that a block's dozen tables stay in the processor's cache
-_ORDER_WORK = 2e8  # visitors × items, over all steps of the order; beyond it, the steps use a sample
+_ORDER_WORK = 2e7  # visitors × items, over all steps of the order; beyond it, the steps use a sample
 _SMALLEST_SAMPLE = 128
 
 

@@ -20,6 +20,7 @@ from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
 
+TAKINGS_SHARE = 0.85  # of the price, which discounts alone would leave; a revenue below it is a margin
 STRAY_PRICE = 3.0  # times an item's highest logged price, or as far below its lowest
 _STRAY_TOP = 30.0  # times the next largest number of a column
 _FEWEST_COMPARED = 3  # rows
@@ -27,21 +28,12 @@ _OTHER_UNIT = 10.0  # revenue over price, in the median row
 _MOST_KEPT = 1.5  # of the price as revenue and cost, unless the other rows have such revenues too
 _LEAST_KEPT = 0.15
 _CLOSE = 0.05  # a share of the price within which rows agree
-_WHOLE_PRICE = 0.85  # a share of the price that discounts alone would leave
 
-_WRITTEN = (  # by recommend and reprice
+_WRITTEN = (  # by recommend, reprice and delist
     *("position", "probability", "expected_revenue", "expected_revenue_low", "expected_revenue_high", "gap"),
-    *(
-        "unseen",
-        "sales",
-        "last_sold",
-        "caution",
-        "units",
-        "money",
-        "price_before",
-        "at_limit",
-        "binding_limit",
-    ),
+    *("unseen", "sales", "last_sold", "caution", "units", "money"),
+    *("price_before", "at_limit", "binding_limit"),
+    *("retained", "goes_to", "change", "order", "change_in_turn", "change_low", "change_high"),
 )
 MONEY = re.compile(r"price|preis|pri[xj]|precio|cost|margin|revenue|discount|change|%", re.IGNORECASE)
 _DESCRIPTIVE = re.compile(
@@ -158,13 +150,13 @@ def warn_of_stray_revenues(
     kept = revenues / prices
     if np.isnan(kept).all():
         return
-    are_margins = abs(_median(kept + costs / prices) - 1) < min(abs(_median(kept) - 1), 1 - _WHOLE_PRICE)
+    are_margins = abs(_median(kept + costs / prices) - 1) < min(abs(_median(kept) - 1), 1 - TAKINGS_SHARE)
     if are_margins:
         kept += costs / prices
     usual = _median(kept)
     spread = 0 if are_margins or usual > _OTHER_UNIT else np.nanquantile(kept, 0.75, method="lower")
     stray = np.abs(kept) > max(_MOST_KEPT, STRAY_PRICE * spread)
-    if are_margins or abs(usual - 1) < 1 - _WHOLE_PRICE:
+    if are_margins or abs(usual - 1) < 1 - TAKINGS_SHARE:
         stray |= kept < _LEAST_KEPT
     if are_margins and np.count_nonzero(np.abs(kept - usual) > _CLOSE) == 1:
         stray |= (revenues < _LEAST_KEPT * (prices - costs)) & (np.abs(kept - usual) > _CLOSE)

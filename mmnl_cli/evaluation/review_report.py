@@ -262,7 +262,7 @@ class ReviewReport:
         found, items = self._found, self._items
         no_price = found.no_prices[0] if found.no_prices else "never moved"
         money = self._format(items["money"].abs().median() / 5)  # type: ignore[operator]
-        prices = ",.0f" if (items["price"] % 1 == 0).all() else ",.2f"
+        prices = ",.0f" if (items["price"].append(items["new_price"]) % 1 == 0).all() else ",.2f"
         guessed = " (assumed)" * (found.guessed_rate is not None)
         layouts = {  # each column's title and format, and the words for a gap in it
             "category": ("Category", "", ""),
