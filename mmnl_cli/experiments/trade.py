@@ -1,0 +1,300 @@
+"""From till lines or weekly sales to what each unit of a test, a store or a customer, sold in each week."""
+
+import logging
+import os
+from dataclasses import dataclass, fields
+from datetime import date, timedelta
+from typing import Any, Literal, Self
+
+import numpy as np
+import polars as pl
+
+from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.logs.layouts import Sample, advise
+from mmnl_cli.options import Names, Share
+from mmnl_cli.preparation.export import JoinOptions
+from mmnl_cli.preparation.sales_table import SalesOptions, read_sales_table
+from mmnl_cli.preparation.till.purchases import read_sales
+from mmnl_cli.preparation.till.till_lines import ONE_STORE
+from mmnl_cli.preparation.till.till_options import TransactionOptions
+from mmnl_cli.tables.header import name_key
+from mmnl_cli.tables.roles import COSTS, candidate_columns, sure_columns
+from mmnl_cli.tables.scalar_cells import is_among
+from mmnl_cli.tables.sources import TableInput, describe
+
+logger = logging.getLogger(__name__)
+
+Metric = Literal["takings", "units", "margin"]
+
+YEAR = 52  # weeks; a test is compared with at most so many before it
+FEWEST_WEEKS = 4  # before a test in stores
+
+_BUSY = 10  # units in a usual week. A quieter store may sell nothing while it is open.
+_CLOSED = 0.25  # of a store's expected units
+_PART_OF_A_WEEK = 0.7  # likewise
+_MOSTLY = 0.6  # of the weeks before a test, in which a store must have been open
+
+
+@dataclass(frozen=True, kw_only=True)
+class TradeOptions(JoinOptions):
+    """What is assigned and measured, and the columns of the sales."""
+
+    unit_col: str | None = None
+    metric: Metric | None = None  # takings, or units if there are no prices
+    interval: Share = 0.9
+    categories: Names = ()
+    exclude: Names = ()
+    guests: Names = ()
+
+    item_col: str = "item"
+    clock_col: str | None = None
+    store_col: str | None = None
+    basket_col: str | None = None
+    category_col: str | None = None
+    quantity_col: str | None = None
+    amount_col: str | None = None
+    price_col: str | None = None
+    cost_col: str | None = None
+    cost_per: Literal["unit", "line"] | None = None
+    variant_col: str | None = None
+    discount_col: str | None = None
+    status_col: str | None = None
+
+    def given(self) -> dict[str, Any]:
+        """Return those for the readers that are not at their defaults."""
+        of_readers = {field.name for field in fields(TransactionOptions)} - {"seed"}
+        own = ((field, getattr(self, field.name)) for field in fields(self) if field.name in of_readers)
+        return {field.name: value for field, value in own if value not in (field.default, (), [])}
+
+
+@dataclass(frozen=True)
+class Trade:
+    """Sales by unit and day. Where times are plain numbers, a "day" is such a number."""
+
+    name: str
+    ids: pl.Series  # of the units, by code
+    rows: pl.DataFrame  # unit (a code), day, activity (units sold of any category), and each known metric
+    noun: str  # what a unit is
+    is_dated: bool
+    week: int  # the days in one
+    period: int  # the days that a row covers
+
+    @classmethod
+    def read(cls, sources: list[TableInput], options: TradeOptions) -> Self:
+        """Tell till lines from weekly sales as `review` does, and read them as `prepare` does."""
+        unit, keywords = options.unit_col, options.given()
+        named = {role: name for role, name in options.named_columns().items() if role != "unit"}
+        sample = Sample.read(sources, options, named | ({"store": unit} if unit else {}))
+        if unit:
+            unit = sample.table.column(unit, flag="--unit-col").name
+        if options.cost_col or options.joins or sample.columns(*COSTS):
+            keywords["revenues"] = os.devnull  # which is what makes a reader look for costs
+        are_customers = unit in [*candidate_columns(sample.table, "type"), options.type_col or ""]
+        advice = advise(sample)
+        if advice and advice.layout == "sales" and not options.basket_col:
+            if unit and set(sure_columns(sample.table, "store")) - {unit}:
+                keywords["keep"] = (*options.keep, "overlap")  # a region has a row for each of its stores
+            read = _weekly_lines(sources, keywords | ({"store_col": unit} if unit else {}))
+        else:
+            usual = sure_columns(sample.table, "type" if are_customers else "store")
+            if unit and [name_key(name) for name in usual] != [name_key(unit)]:
+                keywords["type_col" if are_customers else "store_col"] = unit
+            read = _till_lines(sources, keywords, "type" if are_customers else "store")
+        lines, ids, is_dated, period_days = read
+        name = describe(sources)
+        if ids.to_list() == [ONE_STORE]:
+            raise DataError(f"{name} has no stores. Name what is assigned with --unit-col, such as customer.")
+        if period_days not in (None, 1, 7):
+            raise DataError(
+                f"{name} has periods of {period_days:.0f} days. A test needs daily or weekly sales."
+            )
+        week = 7 if is_dated or period_days == 1 else 1
+        noun = "customer" if are_customers else "store" if unit is None else "unit"
+        return cls(name, ids, _totals(lines), noun, is_dated, week, week if period_days == 7 else 1)
+
+    @property
+    def metrics(self) -> list[str]:
+        """Those that the sales show."""
+        return [name for name in ("takings", "units", "margin") if name in self.rows]
+
+    def deciding(self, metric: Metric | None) -> str:
+        """Return the metric that was asked for, or else the first."""
+        if metric and metric not in self.metrics:
+            flag = "--cost-col" if "takings" in self.metrics else "--amount-col"
+            raise DataError(f"{self.name} does not show the {metric}. Name the missing column with {flag}.")
+        return metric or self.metrics[0]
+
+    def span(self) -> tuple[int, int]:
+        """Return the first and the last day, widened by any weekdays on which the shop never trades."""
+        days = self.rows["day"].unique().sort().to_numpy()
+        first, last = int(days[0]), int(days[-1]) + self.period - 1
+        if self.period < self.week < last - first:
+            weekdays = set(days % self.week)
+            while (first - 1) % self.week not in weekdays:
+                first -= 1
+            while (last + 1) % self.week not in weekdays:
+                last += 1
+        return first, last
+
+    def time(self, day: int) -> date | int:
+        """Return a day as the sales write it."""
+        return date(1970, 1, 1) + timedelta(int(day)) if self.is_dated else int(day)
+
+
+_Lines = tuple[
+    pl.LazyFrame, pl.Series, bool, float | None
+]  # with the ids, whether dated, and a period's days
+
+
+class _TillOptions(TransactionOptions):
+    makes_log = False
+
+
+class _WeeklyOptions(SalesOptions):
+    makes_log = False
+
+
+def _till_lines(sources: list[TableInput], keywords: dict[str, Any], role: str) -> _Lines:
+    till, lines = read_sales(sources, _TillOptions(**keywords))
+    figures = lines.lazy().select(
+        "day",
+        "item",
+        unit=role,
+        units="quantity",
+        takings="amount",
+        cost="cost" if "cost" in lines else pl.lit(None, pl.Float64),
+    )
+    return figures, till.types if role == "type" else till.stores, till.dated, None
+
+
+def _weekly_lines(sources: list[TableInput], keywords: dict[str, Any]) -> _Lines:
+    categories = keywords.pop("categories", ())
+    keywords["units_col"] = keywords.pop("quantity_col", None)
+    if others := keywords.keys() - {field.name for field in fields(SalesOptions)}:
+        flag = min(others).replace("_", "-").replace("guests", "guest")
+        raise UsageError(f"--{flag} is for till lines, and these are a period's totals. Drop it.")
+    sales = read_sales_table(sources, _WeeklyOptions(**keywords, by_category=bool(categories)))
+    item = pl.col("item")
+    if categories:
+        known = sales.items["category"]
+        if absent := [name for name in categories if not is_among(known, [name]).any()]:
+            raise DataError(f"{sales.name} has no sales in '{absent[0]}'. Correct --category.")
+        item = pl.when(pl.lit(is_among(known, categories)).gather(item)).then(item)
+    figures = sales.rows.lazy().select(
+        "day",
+        "units",
+        item=item,
+        unit="store",
+        takings=pl.col("units") * pl.coalesce(name for name in ("paid", "price") if name in sales.rows),
+        cost=pl.col("units") * (pl.col("cost") if "cost" in sales.rows else pl.lit(None, pl.Float64)),
+    )
+    return figures, sales.stores, sales.rows["time"].dtype.is_temporal(), sales.period_days
+
+
+def _totals(lines: pl.LazyFrame) -> pl.DataFrame:
+    """Add up lines, of which only those with an `item` are studied. Unknown money is as is usual for it."""
+    lines = lines.drop_nulls(["unit", "day"])
+    units, money = pl.col("units"), ["takings", "cost"]
+    for_one = {
+        f"usual {name}": pl.sum(name) / units.filter(pl.col(name).is_not_null()).sum() for name in money
+    }
+    usual = (
+        lines.drop_nulls("item").group_by("item").agg(**for_one).fill_nan(None).collect(engine="streaming")
+    )
+    takings, cost = (pl.col(name).fill_null(units * pl.col(f"usual {name}")) for name in money)
+    metrics = {"units": units}
+    if usual["usual takings"].sum():
+        metrics["takings"] = takings
+        if usual["usual cost"].sum():
+            metrics["margin"] = takings - cost
+            if unknown := usual["usual cost"].null_count():
+                logger.warning(
+                    "The margin leaves out %d of %d items, which have no cost.", unknown, len(usual)
+                )
+    is_studied = pl.col("item").is_not_null()
+    sums = {name: pl.when(is_studied).then(value).sum() for name, value in metrics.items()}
+    lines = lines.join(usual.lazy(), "item", "left")
+    days = lines.group_by("unit", pl.col("day").cast(pl.Int64)).agg(activity=units.sum(), **sums)
+    return days.sort("day", "unit").collect(engine="streaming")
+
+
+class Panel:
+    """The trade of some units in whole weeks. A week in which none of them sold anything is left out.
+
+    Args:
+        trade: The sales.
+        units: The codes of the units, with null for one that has no sales.
+        origin: The first day of any week.
+        first: The earliest day to use.
+        last: The latest.
+    """
+
+    def __init__(self, trade: Trade, units: pl.Series, origin: int, first: int, last: int) -> None:
+        start = (pl.col("day") - origin) // trade.week * trade.week + origin
+        places = units.to_frame("unit").with_row_index("place")
+        rows = trade.rows.with_columns(start=start).filter(
+            pl.col("start").is_between(first, last - trade.week + 1)
+        )
+        weeks = rows.group_by("start").agg(pl.sum("activity")).sort("start")
+        if trade.period == trade.week and _ends_in_part_of_a_week(weeks["activity"].to_numpy()):
+            logger.warning(
+                "%s: the week of %s sold far less than those before. It seems incomplete, and is left out.",
+                *[trade.name, trade.time(weeks["start"][-1])],
+            )
+            rows = rows.filter(pl.col("start") < weeks["start"][-1])
+        self._rows = rows.join(places, "unit", maintain_order="left")
+        self.starts: Integers = self._rows["start"].unique().sort().to_numpy()  # each week's first day
+        self._shape = len(units), len(self.starts)
+        self.are_customers = trade.noun == "customer"
+        self.is_open: Flags = np.ones(self._shape, bool)
+        if len(self.starts) and not self.are_customers:
+            self.is_open = _open_weeks(self.values("activity"))
+
+    def values(self, metric: str) -> Floats:
+        """Return a metric by unit and week."""
+        values = np.zeros(self._shape)
+        weeks = np.searchsorted(self.starts, self._rows["start"].to_numpy())
+        np.add.at(values, (self._rows["place"].to_numpy(), weeks), self._rows[metric].to_numpy())
+        return values
+
+    def comparable(self, values: Floats, before: slice, during: slice) -> Flags:
+        """Mark all customers, or the stores that were mostly open in both spans and had sold before."""
+        if self.are_customers:
+            return np.ones(len(values), bool)
+        has_sold = values[:, before].any(axis=1)
+        was_open = self.is_open[:, before].mean(axis=1) >= _MOSTLY
+        return (
+            was_open & (self.is_open[:, during].mean(axis=1) >= 0.5) & (has_sold | (has_sold.mean() < 0.75))
+        )
+
+    def filled(self, values: Floats, units: Flags, weeks: slice) -> Floats:
+        """Return part of the values. A closed week has the store's level in the others, times the week's."""
+        values, is_open = values[units, weeks], self.is_open[units, weeks]
+        if is_open.all():
+            return values
+        known = values * is_open
+        of_weeks = np.ones(values.shape[1])
+        for _ in range(3):  # iterative proportional fitting
+            of_stores = ratio(known.sum(axis=1), is_open @ of_weeks)
+            of_weeks = ratio(known.sum(axis=0), of_stores @ is_open)
+        return np.where(is_open, values, np.outer(of_stores, of_weeks))
+
+
+def ratio(numerator: Floats, denominator: Floats) -> Floats:
+    """Divide, with 0 for a quotient by 0."""
+    return numerator / np.where(denominator == 0, np.inf, denominator)
+
+
+def _ends_in_part_of_a_week(totals: Floats) -> bool:
+    return len(totals) > FEWEST_WEEKS and bool(totals[-1] < _PART_OF_A_WEEK * totals[-14:-1].min())
+
+
+def _open_weeks(activity: Floats) -> Flags:
+    """Mark the weeks in which each store traded as a whole. One next to a closure may be partly closed."""
+    sold = np.ma.masked_less_equal(activity, 0)
+    usual = np.ma.median(sold, axis=1)[:, None]
+    relative = (sold / usual / np.ma.median(sold / usual, axis=0)).filled(0)
+    is_closed = np.pad(relative < _CLOSED, [(0, 0), (1, 1)])
+    is_beside = (is_closed[:, :-2] | is_closed[:, 2:]) & (relative < _PART_OF_A_WEEK)
+    return ~(is_closed[:, 1:-1] | is_beside) | (usual < _BUSY).filled(False)
