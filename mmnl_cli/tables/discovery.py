@@ -52,6 +52,8 @@ _DELTA_FEATURES = {
 }
 _EXPORT = "Export the table as Parquet or CSV."
 
+_exists = os.path.exists  # unlike Path's, it does not raise on a name that is too long
+
 
 def expand(inputs: TableInput | Iterable[TableInput]) -> list[Source]:
     """List the sources that the inputs stand for. The files of a folder or a glob are in sorted order.
@@ -83,17 +85,18 @@ def reads_from(given: TableInput, target: str) -> bool:
         return False
     name = os.fspath(given)
     place = canonical(target)
-    files = [canonical(file) for file in _files(name)]
-    if os.path.exists(place):  # noqa: PTH110
+    if _exists(place) and name == STANDARD_INPUT:
         with suppress(OSError):
-            read = [os.fstat(0)] if name == STANDARD_INPUT else map(os.stat, files)
-            return any(os.path.samestat(each, Path(place).stat()) for each in read)
-        return False
+            return os.path.samestat(os.fstat(0), Path(place).stat())
+    if _exists(place):
+        return any(_exists(path) and Path(place).samefile(path) for path in map(canonical, _files(name)))
+    if is_url(place) and place in map(canonical, _files(name)):
+        return True
     named = canonical(name)
     path = PurePath(place)
     if is_folder(name):
         return path.is_relative_to(named) and _is_table(path.relative_to(named))
-    return place in files or (files != [named] and named != place and path.match(named))
+    return named != place and path.match(named) and file_size(name) is None
 
 
 def _expanded_by_shell(names: list[str]) -> list[File]:
