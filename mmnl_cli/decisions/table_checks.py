@@ -29,12 +29,12 @@ _MOST_KEPT = 1.5  # of the price as revenue and cost, unless the other rows have
 _LEAST_KEPT = 0.15
 _CLOSE = 0.05  # a share of the price within which rows agree
 
-_WRITTEN = (  # by recommend, reprice and delist
+_WRITTEN = (  # by recommend and reprice
     *("position", "probability", "expected_revenue", "expected_revenue_low", "expected_revenue_high", "gap"),
     *("unseen", "sales", "last_sold", "caution", "units", "money"),
     *("price_before", "at_limit", "binding_limit"),
-    *("retained", "goes_to", "change", "order", "change_in_turn", "change_low", "change_high"),
 )
+_OF_DELIST = ("retained", "goes_to", "change", "order", "change_in_turn", "change_low", "change_high")
 MONEY = re.compile(r"price|preis|pri[xj]|precio|cost|margin|revenue|discount|change|%", re.IGNORECASE)
 _DESCRIPTIVE = re.compile(
     r"""(?x) ^ (column1|unnamed0|indexlevel0|index|row|grams|ml|g|kg|l|oz|zip|age|year|line)? $
@@ -86,6 +86,8 @@ def unread_columns(table: Table, model: Model, taken: Collection[str | None]) ->
     features = {name_key(feature.column) for feature in feature_columns(model)}
     known = {name_key(name) for name in (*attributes, *ids, *_WRITTEN)} - features
     known |= {name_key(name) for name in taken if name}
+    if table.has("change_in_turn"):  # in any other table, `change` may be meant to change something
+        known |= set(map(name_key, _OF_DELIST))
     return [
         column.name
         for column in table.frame

@@ -8,6 +8,7 @@
   and `recency`.
 - An estimator is a prior (`priors`) and a start (`spectral`). `solvers` see only a loss and its gradient.
   The statistical constants are in `tuning`.
-- The result: `conversion` turns an estimate into a `Model`, with `standard_errors` and a `description`.
+- The result: `finishing` takes the last passes, as for `standard_errors`, and `conversion` makes the `Model`.
+  `fit_report` describes it.
 - The log is seen only through `likelihood`, and kept by one of the `stores`.
 """
