@@ -53,7 +53,7 @@ _EXACT_WORK = 200_000_000_000  # about five minutes
 
 # Sets × (types + items) up to which all sets are tried, where budgets tell items apart
 _FEW_TRIED = 2**22
-_MOST_TRIED = 2**26
+_MOST_TRIED = 2**25
 
 _NO_ITEMS = np.zeros(0, np.int64)
 

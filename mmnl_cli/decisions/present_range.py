@@ -62,7 +62,7 @@ class PresentRange:
                 [stocked[np.unique(rows[one])].any(0) for one in logged.rows_by_group.values()]
             )
             rows = np.arange(len(stocked))
-        return cls(stocked.any(axis=0), for_groups, kept, audiences, rows, csc_array(stocked))
+        return cls(np.asarray(stocked.any(axis=0)), for_groups, kept, audiences, rows, csc_array(stocked))
 
     def on_offer(self, market: Market, category: Category) -> Market:
         """Offer each of the category's visitors the range of its group, or else its own."""

@@ -194,14 +194,14 @@ def _check_terms(
     warn_of_unread(
         table,
         model,
-        [*taken, *prices[:1], *costs, *limits, *stock_columns(table), *_space_columns(table)],
+        [*taken, *prices[:1], *costs, *limits, *stock_columns(table)],
         fix,
     )
 
 
 def read_spaces(table: Table, model: Model, catalogue: Catalogue) -> Floats:
     """Return the (items,) space that each takes, by the revenues table, or NaN where that has none."""
-    if not (columns := _space_columns(table)):
+    if not (columns := columns_called(table.frame.columns, ["space", "shelfspace"])):
         raise DataError(
             f"--space limits the sum of the column 'space', and {table.name} has none. "
             f"{table.list_columns()} Rename the right one, or add it."
@@ -213,10 +213,6 @@ def read_spaces(table: Table, model: Model, catalogue: Catalogue) -> Floats:
     refuse_conflicts(table, rows, ["item"], ["space"])
     rows = rows.drop_nulls().unique()
     return np.append(rows["space"].to_numpy(), np.nan)[positions(catalogue.items, rows["item"])]
-
-
-def _space_columns(table: Table) -> list[str]:
-    return columns_called(table.frame.columns, ["space", "shelfspace"])
 
 
 def price_columns_of(table: Table, model: Model, kind: PriceKind) -> list[str]:

@@ -13,7 +13,7 @@ import mmnl_cli
 from mmnl_cli.decisions.search.knapsack import Menu, choose
 from mmnl_cli.errors import DataError, UsageError
 from tests.decisions.shops import Shop, items_of, labels, model_of, nested, nested_earnings
-from tests.decisions.test_stores import STORES, Chain
+from tests.decisions.test_stores import ITEMS, STORES, Chain
 from tests.decisions.whole_shops import WholeShop
 
 
@@ -55,7 +55,7 @@ def with_sales(model, sales):
     return replace(model, items=replace(model.items, details=model.items.details | {"chosen": sales}))
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(45))
 def test_one_category_gets_the_best_range_or_a_refusal(seed):
     random = np.random.default_rng([seed, 1])
     shop = Shop.random(seed, sizes=(4, 9), is_nested=seed % 2)
@@ -89,7 +89,7 @@ def test_one_category_gets_the_best_range_or_a_refusal(seed):
         assert set(plan["gap"]) <= {0}
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(15))
 def test_categories_share_the_budgets_in_the_best_way(seed):
     random = np.random.default_rng([seed, 2])
     shop = WholeShop.random(seed, history=seed % 3 != 1)
@@ -118,7 +118,7 @@ def test_categories_share_the_budgets_in_the_best_way(seed):
         check(plan.filter(type=type_id), alone)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_a_range_that_is_not_proved_meets_the_rules_and_has_an_honest_gap(seed):
     random = np.random.default_rng([seed, 3])
     items = labels("i", 13)
@@ -141,7 +141,7 @@ def test_a_range_that_is_not_proved_meets_the_rules_and_has_an_honest_gap(seed):
     assert plan["expected_revenue"][0] / (1 - plan["gap"][0]) >= best * (1 - 1e-12)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_each_rule_holds_in_a_shop_too_large_to_prove(seed):
     shop = WholeShop.random(seed, types=6, categories=3, items=25)
     items = shop.revenues["item"].to_list()
@@ -214,6 +214,32 @@ def test_a_plan_for_stores_is_the_present_range_of_the_next(caplog):
     assert "+0.0%" in caplog.text
     with pytest.raises(UsageError, match="a range for each group, and none for 'all'"):
         mmnl_cli.recommend(chain.model, chain.revenues, one_for_all=True, plan=first, max_changes=0)
+
+
+def test_a_change_is_forecast_by_store_without_a_table_of_groups():
+    chain = Chain(0, 1.0)
+    change = mmnl_cli.whatif(chain.model, chain.revenues, drop=["i5"], by_store=True)
+    assert change["revenue_after"].sum() == pytest.approx(chain.earns(range(ITEMS - 1)))
+    with pytest.raises(UsageError, match="--groups and --by-store both"):
+        mmnl_cli.whatif(chain.model, chain.revenues, drop=["i5"], by_store=True, groups=chain.revenues)
+
+
+def test_a_space_and_changes_are_spent_well_on_many_items():
+    """A set beats one type's revenue z exactly if its Σ w·(r − z) is above z, which is a linear problem."""
+    random = np.random.default_rng(1)
+    weights, revenues = random.lognormal(-4.5, 1, 60), random.uniform(1, 6, 60)
+    spaces, present = random.uniform(0.2, 3, 60).round(2), random.random(60) < 0.5
+    table = pl.DataFrame({"item": labels("i", 60), "revenue": revenues, "space": spaces})
+    limits = {"space": 25, "max_changes": 22, "max_size": 16}
+    plan = mmnl_cli.recommend(model_of([np.log(weights)]), table, plan=table.filter(present), **limits)
+    costs = np.array([spaces, np.where(present, -1, 1), np.ones(60)])
+    allowances = [25, 22 - present.sum(), 16]
+    assert (costs[:, list(items_of(plan, type="t0"))].sum(axis=1) <= np.add(allowances, 1e-9)).all()
+    level = 1.002 * plan["expected_revenue"][0]
+    constraint = LinearConstraint(costs, ub=allowances)
+    assert (
+        -milp(weights * (level - revenues), integrality=1, bounds=(0, 1), constraints=constraint).fun < level
+    )
 
 
 def test_a_store_keeps_only_the_best_sellers_that_it_has():

@@ -2,9 +2,11 @@
 
 Where few sets meet the limits, all are listed. Otherwise a search takes each item in turn, adds it to or
 drops it from every set so far, and keeps the sets that no other dominates. That would be exact if items did
-not take sales from each other. Since they do, it goes round again while that gains.
+not take sales from each other. Since they do, it goes round again while that gains. It also starts from the
+solutions of knapsack problems in which each item is worth what it adds to the best set so far.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,12 +14,14 @@ import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers, slices
 from mmnl_cli.decisions.market import DENSE_BLOCK
-from mmnl_cli.decisions.search.knapsack import Menu, undominated
+from mmnl_cli.decisions.search.knapsack import Menu, choose, undominated
 from mmnl_cli.decisions.search.local_search import Mixture
 from mmnl_cli.decisions.search.optimum import Limits
 
 UTILITY_RANGE = 600.0  # within which a sum of weights neither overflows nor underflows
 _MOST_ROUNDS = 4
+_MOST_KNAPSACKS = 6
+_NUDGE = 0.01  # the share of an item's weight by which its marginal revenue is measured
 _MOST_SETS = 256  # that a search carries from one item to the next
 _PRICE_RANGE = 100.0  # times a budget's mean price along the frontier, and as far below
 _NO_ATTRACTION = 1e-300  # that of the empty set, so that it can be divided by
@@ -71,13 +75,38 @@ class Frontier:
 
     def near(self, starts: Flags) -> tuple[Flags, Floats]:
         """Search from some sets within the mixture's limits. Returns a frontier and its revenues."""
-        sets, revenues = self._best_of(starts)
+        sets, revenues = self._best_of(np.vstack([starts, *self._linearised(starts[-1])]))
         for _ in range(_MOST_ROUNDS if len(self._free) else 0):
             before = revenues
             sets, revenues = self._best_of(np.vstack([sets, self._round(sets if len(sets) else starts)]))
             if np.array_equal(before, revenues):
                 break
         return sets, revenues
+
+    def _linearised(self, offered: Flags) -> Iterator[Flags]:
+        """Yield sets that make the most of the allowances, if those bind, each item at its marginal revenue.
+
+        That is averaged over the sets so far, or the search would swing between large sets and small ones.
+        """
+        costs, allowances = self._constraints
+        free, included = self._free, self.mixture.limits.included
+        left = allowances - included @ costs
+        if (costs[free].clip(min=0).sum(axis=0) <= left).all():
+            return
+        options = Menu(np.zeros((2 * len(free), len(left))), np.zeros(2 * len(free)))  # out, and in
+        options.uses[1::2] = costs[free]
+        for _ in range(_MOST_KNAPSACKS):
+            sums = self._sums(offered[None])
+            nudged = self._earnings(sums + _NUDGE * self._terms[free])
+            slopes = (nudged - self._earnings(sums)) / _NUDGE
+            options.revenues[1::2] *= 0.5
+            options.revenues[1::2] += slopes + self.mixture.corrections[free]
+            chosen, _ = choose(options, 2 * np.arange(len(free) + 1), left)
+            if chosen is None or np.array_equal(chosen % 2, offered[free]):
+                return
+            offered = included.copy()
+            offered[free] = chosen % 2
+            yield offered
 
     def _round(self, sets: Flags) -> Flags:
         """Flip each free item in turn. A set may break a limit while later items could mend that."""
@@ -88,9 +117,8 @@ class Frontier:
         for item, savable in zip(self._free, self._later_savings, strict=True):
             flipped = sets.copy()
             flipped[:, item] ^= True
-            signs = np.where(flipped[:, item], 1.0, -1.0)
+            changed = sums + np.where(flipped[:, item, None, None], 1.0, -1.0) * self._terms[item]
             # Where the leaver took every sale, what the others weigh is lost in rounding, so they count as 0.
-            changed = sums + signs[:, None, None] * self._terms[item]
             changed *= changed[:, :1] > 1e-9 * sums[:, :1]
             sets, sums = np.vstack([sets, flipped]), np.vstack([sums, changed])
             revenues = np.append(revenues, self._revenues(flipped, changed))
@@ -116,12 +144,14 @@ class Frontier:
         return np.tensordot(sets, self._terms, 1)
 
     def _revenues(self, sets: Flags, sums: Floats) -> Floats:
+        return np.asarray(self._earnings(sums) + sets @ self.mixture.corrections)
+
+    def _earnings(self, sums: Floats) -> Floats:
+        """Return the revenues of sets with these sums, but for the mixture's corrections."""
         mixture = self.mixture
         attractions = sums[:, 0] + _NO_ATTRACTION
         outside = np.exp(mixture.outside_utilities) * attractions ** (1 - mixture.dissimilarity)
-        return np.asarray(
-            (sums[:, 1] / (attractions + outside)) @ mixture.shares + sets @ mixture.corrections
-        )
+        return np.asarray((sums[:, 1] / (attractions + outside)) @ mixture.shares)
 
     @cached_property
     def _terms(self) -> Floats:
