@@ -22,7 +22,6 @@ _DRIVING_SHARE = 0.25
 
 _MOST_SEGMENTS = 2**17  # of all types together; beyond that, prices are set for a sample of the types
 _JUDGED_OFFERS = 2**23  # in the price lists that are compared at a time, for all of a model's categories
-_PROPOSAL_COST = 4  # of a price list, in the types for which it could be judged instead
 
 
 class _Part(NamedTuple):
@@ -148,13 +147,12 @@ class PriceSetting:
 
     def _rounding(self, parts: Sequence[_Part], items: Integers, ladders: Ladders) -> Rounding:
         ratios = self._ratios.among(items)
-        weights = np.array([part.category.weight for part in parts])
+        weights = np.array([part.category.weight for part in parts]).clip(min=1e-9)
         places = [items.searchsorted(part.items) for part in parts]
         profit = JointProfit([part.profit for part in parts], places, weights, len(items))
         floors = self._min_volume * weights * [part.volume for part in parts]
-        offers = sum(len(part.items) * (len(part.profit.shares) + _PROPOSAL_COST) for part in parts)
         budget = _JUDGED_OFFERS * len(parts) // len(self._scenario.shop.model.categories)
-        return Rounding(profit, ratios.narrowed(ladders), ratios, floors, budget // offers)
+        return Rounding(profit, ratios.narrowed(ladders), ratios, floors, budget)
 
     def _require_present_prices(
         self, parts: Sequence[_Part], items: Integers, rounding: Rounding, closest: Rounded

@@ -158,7 +158,9 @@ class ProfitFunction:
         return self.coefficients[0] + self.coefficients[1] * inverses.mean() + own.mean()
 
     def at(self, prices: Floats) -> Profit:
-        """Make a pass over all the types, unless the last was at these prices."""
+        """Make a pass over all the types, unless these are the present prices or those of the last pass."""
+        if np.array_equal(prices, self.prices):
+            return self._at_present
         key = prices.tobytes()
         if key not in self._last:
             self._last.clear()
@@ -180,6 +182,10 @@ class ProfitFunction:
 
     def _table(self, block: int) -> OfferTable:
         return self._kept[block] if self._kept else self.among(self._blocks[block]).table()
+
+    @cached_property
+    def _at_present(self) -> Profit:
+        return self._pass(self.prices)
 
     @cached_property
     def _blocks(self) -> list[slice]:

@@ -19,7 +19,7 @@ from mmnl_cli.decisions.pricing.price_rules import Endings
 from mmnl_cli.decisions.pricing.price_setting import PriceSetting
 from mmnl_cli.decisions.scenarios import Scenario, ScenarioOptions
 from mmnl_cli.decisions.shop import Category, require_among
-from mmnl_cli.decisions.table_checks import STRAY_PRICE, known_prices
+from mmnl_cli.decisions.table_checks import STRAY_PRICE, TAKINGS_SHARE, known_prices
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model
@@ -30,10 +30,6 @@ from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)
-
-# A table without costs is taken to hold takings if its revenues are this share of the prices. Coupons and
-# the like leave them a little under.
-_TAKINGS_SHARE = 0.85
 
 _LEAP = 0.25  # of the present price
 _MANY_LEAPS = 0.25  # of the prices that are set
@@ -104,6 +100,7 @@ class Repricing:
         else:
             self._warn_of_takings()
             self._warn_of_stray_limits()
+            self._warn_of_unreachable_endings()
             if not self._setting.driven.any():  # which has its own warning
                 self._warn_of_leaps()
             shop.warn_of_retention(one for one in shop.categories if self._is_set[one.items].any())
@@ -174,7 +171,7 @@ class Repricing:
         _, items = catalogue.entries()
         entries = is_set[items] & ~np.isnan(catalogue.revenues)
         kept = catalogue.revenues[entries] / (catalogue.units * self._present)[items[entries]]
-        if len(kept) and np.median(kept) > (0.999 if self._price_list.has_costs else _TAKINGS_SHARE):
+        if len(kept) and np.median(kept) > (0.999 if self._price_list.has_costs else TAKINGS_SHARE):
             logger.warning(
                 "%s has revenues of about the whole price, so these prices bring the largest takings, and "
                 "may be below cost. For the largest profit, make each revenue a margin: price less cost.",
@@ -192,6 +189,17 @@ class Repricing:
                 "the unit and the decimal point of min_price and max_price.",
                 *[catalogue.name, counted(stray.sum(), "item"), listed(catalogue.items.filter(stray))],
                 known.example(self._new, int(stray.argmax())),
+            )
+
+    def _warn_of_unreachable_endings(self) -> None:
+        limits = self._limits
+        if (self._setting.binding == "ending").any() and (limits.ladders.lower == limits.ladders.upper).all():
+            logger.warning(
+                "No price can move, since none within the limits has an --ending of %s. %s",
+                " or ".join(limits.endings),
+                "Allow another."
+                if limits.decimals
+                else "The table's prices are whole: for cents, write .99.",
             )
 
     def _warn_of_leaps(self) -> None:

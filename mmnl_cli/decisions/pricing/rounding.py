@@ -20,10 +20,18 @@ _FIRST_PENALTY = 30.0  # on a broken rule, as a multiple of the profit's own cur
 _MOST_PENALTIES = 6
 _SETTLED = 1e-8  # the share of the profit that a further change of the multipliers would move
 
-_FEWEST_LISTS = 32  # that the beam holds under a rule, and that are worth judging together
-_MOST_LISTS = 512  # that it holds, unless it can hold all
-_MOST_ENUMERATED = 2**16
-_ADJACENT_STEPS = 8  # along a ladder, which are all tried. Further ones are ever sparser
+_MOST_ENUMERATED = 2**16  # price lists
+_FEWEST_LISTS = 32  # that the beam holds, and that are worth judging together
+_MOST_LISTS = 512
+_MOST_THOROUGH = 12  # free prices; with more, their errors of rounding make up for each other
+_ADJACENT_STEPS = 8  # along a ladder, which a thorough search all tries. Further ones are ever sparser
+_TRUSTED_LOSS = 1e-4  # the share of the profit that rounding may be forecast to cost, and not be judged
+_LEAST_GAIN = 1e-6  # the share of the profit for which another round is made
+
+# What a price list costs to propose, in the types for which it could be judged instead
+_ENUMERATING = 4
+_SEARCHING = 1024
+
 _MOST_ROUNDS = 12
 _VOLUME_ERROR = 1e-12  # relative, of adding up in another order
 
@@ -69,7 +77,7 @@ class Rounding:
     ladders: Ladders  # as the ratios have narrowed them
     ratios: Ratios
     floors: Floats  # (categories,) of the units sold in a visit, or 0
-    affordable: int  # the price lists that may be judged at a time
+    budget: int  # the offers to a type that may be valued in one round
 
     def best(self, peak: Floats) -> Rounded:
         """Find the best prices within all the rules, given the best within the limits alone."""
@@ -80,7 +88,7 @@ class Rounding:
         if self.floors.any() and (self._is_thorough or (results[0].spare < 0).any()):
             # The floor may be best kept on another peak. The lowest prices usually sell most.
             results.append(self._searched(*self._relaxed(ladders.kept.clip(ladders.lower, ladders.upper))))
-            results += map(self.judged, [self._repaired(ladders.kept), ladders.lower])
+            results.append(self.judged(ladders.lower))
         return min(results, key=_rank)
 
     def judged(self, prices: Floats) -> Rounded:
@@ -88,9 +96,31 @@ class Rounding:
         found = self.profit.at(prices)
         return Rounded(prices, self._spare(found.volumes), Response(prices, found))
 
-    @property
+    def _affordable(self, cost: int) -> int:
+        """Count the price lists that the budget lets be proposed at this cost, and judged."""
+        return self.budget // sum(len(one.items) * (len(one.shares) + cost) for one in self.profit.parts)
+
+    @cached_property
+    def _is_exhaustive(self) -> bool:
+        """Whether all price lists can be judged."""
+        heights = self.ladders.heights()
+        rungs = heights[heights > 0] * self.ladders.moduli.shape[1] + 2  # at most
+        return bool(
+            np.log(rungs).sum() < np.log(np.clip(self._affordable(_ENUMERATING), 1, _MOST_ENUMERATED))
+        )
+
+    @cached_property
     def _is_thorough(self) -> bool:
-        return self.affordable >= _FEWEST_LISTS
+        """Whether all that the beam holds are judged, and not only the first."""
+        is_small = (self.ladders.lower < self.ladders.upper).sum() <= _MOST_THOROUGH
+        return self._is_exhaustive or (is_small and self._affordable(_SEARCHING) >= _FEWEST_LISTS)
+
+    @cached_property
+    def _width(self) -> int:
+        """How many lists the beam holds."""
+        if self._is_exhaustive:
+            return _MOST_ENUMERATED
+        return min(self._affordable(_SEARCHING), _MOST_LISTS) if self._is_thorough else _FEWEST_LISTS
 
     def _spare(self, volumes: Floats) -> Floats:
         return volumes - self.floors * (1 - _VOLUME_ERROR)
@@ -105,6 +135,8 @@ class Rounding:
         """
         ratios, categories = self.ratios, self.profit.categories
         count = len(self.floors)
+        if not (self.floors.any() or len(ratios.rows)):
+            return prices, np.zeros(count)
         first = self.profit.at(prices)
         movable = (self.ladders.lower < self.ladders.upper) & (first.sensitivity > 1e-200)
         ease = np.divide(1, first.sensitivity, out=np.zeros(len(prices)), where=movable)
@@ -139,11 +171,13 @@ class Rounding:
         return prices, pulls[:count]
 
     def _searched(self, relaxed: Floats, worth: Floats) -> Rounded:
-        """Propose lists and move to the best, until that gains nothing."""
+        """Propose lists and move to the best, until that gains nothing. The present prices compete too."""
         response = Response(relaxed, self.profit.at(relaxed))
         prices = self._repaired(relaxed)
-        if not (self._is_thorough or self.floors.any()):  # the approximation is trusted
-            return Rounded(self._proposals(response, prices, worth, 0)[0], np.zeros(len(worth)), response)
+        if not (self._is_thorough or self.floors.any()):
+            loss = -response.changes(prices)[0].sum()
+            if loss <= _TRUSTED_LOSS * abs(response.found.total):
+                return Rounded(prices, np.zeros(len(worth)), response)
 
         results: list[Rounded] = []
         margin = np.zeros(len(worth))  # by which the approximation has promised too much volume
@@ -152,22 +186,17 @@ class Rounding:
             result = self.judged(self._best_of(lists) if self._is_thorough else lists[0])
             prices, _, response = result
             is_stuck = any(np.array_equal(prices, one.prices) for one in results)
-            is_no_better = any(_rank(one) <= (0, -response.found.total) for one in results)
+            nearly = response.found.total - _LEAST_GAIN * abs(response.found.total)
+            is_no_better = any(_rank(one) <= (0, -nearly) for one in results)
             results.append(result)
             if is_stuck or self._is_exhaustive or (is_no_better and (result.spare >= 0).all()):
                 break
             margin -= result.spare.clip(max=0) * (len(results) > 1)
-        return min(results, key=_rank)
+        return min(*results, self.judged(self._repaired(self.ladders.kept)), key=_rank)
 
     def _best_of(self, lists: Floats) -> Floats:
         profits, volumes = self.profit.of_lists(lists)
         return np.asarray(lists[np.lexsort([-profits, _shortfall(self._spare(volumes))])[0]])
-
-    @cached_property
-    def _is_exhaustive(self) -> bool:
-        heights = self.ladders.heights()
-        rungs = heights[heights > 0] * self.ladders.moduli.shape[1] + 2  # at most
-        return self._is_thorough and np.log(rungs).sum() <= np.log(min(self.affordable, _MOST_ENUMERATED))
 
     @cached_property
     def _steps(self) -> Integers:
@@ -178,7 +207,7 @@ class Rounding:
         steps = np.append(np.arange(adjacent + 1), far)
         return np.unique([steps, -steps - 1])
 
-    def _proposals(self, response: Response, start: Floats, worth: Floats, margin: Floats | int) -> Floats:
+    def _proposals(self, response: Response, start: Floats, worth: Floats, margin: Floats) -> Floats:
         """Return promising (lists, items) prices that keep the ratios, the likeliest first.
 
         Each item in turn tries its rungs in every list, and takes along the prices that ratios tie to it.
@@ -186,11 +215,6 @@ class Rounding:
         rungs = self.ladders.around(start, self._steps)
         movable = self.ladders.lower < self.ladders.upper
         ties = self.ratios.filter(movable[self.ratios.items] & movable[self.ratios.others])
-        if not (self._is_thorough or self.floors.any() or len(ties.rows)):
-            return np.take_along_axis(rungs, response.changes(rungs)[0].argmax(axis=0)[None], axis=0)
-        width = (
-            self.affordable if self._is_exhaustive else np.clip(self.affordable, _FEWEST_LISTS, _MOST_LISTS)
-        )
 
         in_category = self.profit.categories[:, None] == np.arange(len(worth))
         profits, volumes = response.changes(start[None])
@@ -204,7 +228,7 @@ class Rounding:
             profits, volumes = response.changes(prices, chain) - before[:, parents]
             profits = beam.profits[parents] + profits.sum(axis=1)
             spare = beam.spare[parents] + volumes @ in_category[chain]
-            kept = _promising(profits, spare, worth, width)
+            kept = _promising(profits, spare, worth, self._width)
             beam = _Beam(beam.lists[parents[kept]], profits[kept], spare[kept])
             beam.lists[:, chain] = prices[kept]
         return np.vstack([beam.lists, start])

@@ -235,6 +235,25 @@ def test_endings_count_in_the_smallest_coins_of_the_table(prices, endings, expec
     assert shop.reprice(endings=endings, max_change=0.1)["price"].to_list() == expected
 
 
+def test_an_ending_that_no_price_can_reach_is_warned_of(caplog):
+    assert eager(prices=20, lowest=15, highest=25).reprice(endings=99)["price"].to_list() == [20] * 3
+    assert "for cents, write .99" in caplog.text
+
+
+def test_a_price_that_cannot_move_sets_the_limits_of_a_chain_in_another_category():
+    model = RandomShop(items=2).model
+    table = (
+        model.items.ids.sort()
+        .to_frame("item")
+        .with_columns(revenue=1.0, price=1.5, min_price=0.5, max_price=4)
+    )
+    rules = rules_of(("c0-0", "c1-0", 1.2, 1.2), ("c0-1", "c0-0", 1.5, 1.5))
+    prices = mmnl_cli.reprice(model, table, rules=rules, categories=["c0"])["price"]
+    assert prices.to_list() == [1.8, 2.7, 1.5, 1.5, 1.5, 1.5]
+    with pytest.raises(DataError, match="'c0-0' keeps its price"):
+        mmnl_cli.reprice(model, table, rules=rules, categories=["c2"])
+
+
 def test_averages_and_odd_limits_give_prices_that_can_be_charged():
     shop = eager(prices=[1.12431818, 2.3333333, 2.6666667], lowest=1, highest=[1.23456, 2.3333333, 3])
     table = shop.reprice(shop.table(min_price=[None, None, 2.6666667], max_price=[None, None, 2.6666667]))
