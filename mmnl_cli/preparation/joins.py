@@ -104,9 +104,8 @@ class _Side:
     def read(cls, source: TableInput, options: JoinOptions) -> "_Side":
         expect = [*usual_names(*_BROUGHT, "store", "start", "end"), *options.features]
         batches = read_batches(source, options.for_side_tables(), expect=expect)
-        return cls(
-            CodedTable.read(batches, describe(source)).screened(skip=options.on_bad == "skip"), options
-        )
+        table = CodedTable.read(batches, describe(source))
+        return cls(table.screened(skip=options.on_bad == "skip"), options)
 
     @cached_property
     def _sample(self) -> Table:
@@ -268,9 +267,8 @@ class _Side:
         with RowScreen(self.options) as screen:
             bad = screen.check_cells(table.rows, table.unreadable())
             if "period" in columns and not {"start", "end"} <= columns.keys():
-                bad |= screen.check(
-                    table.rows, spans["day"].is_null() & ~bad, f"'{columns['period']}' is empty"
-                )
+                undated = spans["day"].is_null() & ~bad
+                bad |= screen.check(table.rows, undated, f"'{columns['period']}' is empty")
             bad |= screen.check(table.rows, spans["last_day"] < spans["day"], *BACKWARDS)
         if "end" in columns:
             bad |= Outliers(table.rows, self.options).of_spans(spans, table.cells(columns["end"]))

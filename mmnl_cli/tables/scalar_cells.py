@@ -300,16 +300,17 @@ def _is_typo(one: str, other: str) -> bool:
     """Say whether two names differ by a letter or a swap within a word. Sizes, numbers and codes do not."""
     if one[:1] != other[:1] or abs(len(one) - len(other)) > 1:
         return False
-    words, others = (re.split(r"[\W_]+", name) for name in (one, other))
-    if len(words) != len(others):
-        return "".join(words) == "".join(others) and not re.search(r"\d", one)
-    pairs = [pair for pair in zip(words, others, strict=True) if pair[0] != pair[1]]
-    if len(pairs) != 1:
-        return not pairs
+    words, others = (re.findall(r"[^\s_.-]+", name) for name in (one, other))
+    if "".join(words) == "".join(others):
+        return one == other or ("".join(words).isalpha() and len(words[0]) > 1)
+    pairs = [pair for pair in zip(words, others, strict=False) if pair[0] != pair[1]]
+    if len(words) != len(others) or len(pairs) != 1:
+        return False
     word, meant = pairs[0]
-    is_a_word = (word + meant).isalpha() and len(meant) >= (3 if len(words) == 1 else 4)
+    has_another_letter = len(word) == len(meant) and sorted(word) != sorted(meant)  # as beer and beef have
+    shortest = 5 if has_another_letter else 3 if len(words) == 1 else 4
     shortened = [{text[:n] + text[n + 1 :] for n in range(1, len(text) + 1)} for text in (word, meant)]
-    return is_a_word and not set.isdisjoint(*shortened)
+    return (word + meant).isalpha() and len(meant) >= shortest and not set.isdisjoint(*shortened)
 
 
 def _warn_of_rounding(ids: pl.Series, kind: str, name: str) -> None:

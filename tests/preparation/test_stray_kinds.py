@@ -97,7 +97,9 @@ def test_a_till_whose_clock_was_reset_loses_that_day_but_a_shop_that_reopens_los
     assert prepare(reset) == prepare(LINES.filter(~is_last))
 
 
-@pytest.mark.parametrize(("one", "other"), [("tea S", "tea M"), ("tea 21", "tea 12"), ("ham", "jam")])
+@pytest.mark.parametrize(
+    ("one", "other"), [("tea S", "tea M"), ("tea 21", "tea 12"), ("beer", "beef"), ("A+", "A++")]
+)
 def test_a_size_or_a_number_is_no_misspelling(prepare, warnings, one, other):
     lines = spoiled(LINES.with_columns(pl.col("item").replace("assam", one)), "item", other)
     assert len(prepare(lines)[0]) == len(LINES)

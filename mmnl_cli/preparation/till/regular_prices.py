@@ -85,7 +85,7 @@ def _with_margins(table: pl.DataFrame, name: str) -> pl.DataFrame:
     price = pl.col("price")
     cost_share = pl.when(price > 0).then(pl.col("cost") / price)
     is_lone = (cost_share < cost_share.bottom_k(2).max() / SLIP) & (cost_share.count() >= _SHOW_A_MARGIN)
-    tenfold_is_usual = 10 * cost_share > cost_share.median() / SLIP
+    tenfold_is_usual = 10 * cost_share > cost_share.median() / 2
     for item, low in table.filter(is_lone, tenfold_is_usual).select("item", "cost").rows():
         logger.warning(
             "%s: the cost of '%s' is %g, a far smaller share of its price than any other item's. Check its "
