@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from mmnl_cli.api.compile import compile
     from mmnl_cli.api.delist import delist
     from mmnl_cli.api.evaluate import evaluate
+    from mmnl_cli.api.experiment import experiment
     from mmnl_cli.api.fit import fit
     from mmnl_cli.api.inspect import inspect
     from mmnl_cli.api.predict import predict
@@ -32,6 +33,7 @@ __all__ = [
     "compile",
     "delist",
     "evaluate",
+    "experiment",
     "fit",
     "inspect",
     "predict",

@@ -28,6 +28,7 @@ SUBCOMMANDS = (
     "delist",
     "whatif",
     "reprice",
+    "experiment",
     "predict",
     "inspect",
     "compile",
@@ -72,9 +73,8 @@ def mmnl() -> None:
     \b
     Example:
       mmnl fit visits.csv -o model.parquet
-      mmnl recommend model.parquet --revenues revenues.csv --max-size 5
 
-    Start by giving `fit` your file. If it is not a log yet, you get the `prepare` command that makes one.
+    If your file is not a log yet, `fit` gives the command that makes one.
     """
 
 

@@ -5,7 +5,7 @@ import logging
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import counted, report_progress
@@ -51,6 +51,7 @@ class JoinOptions(ExportOptions):
 
     joins: Annotated[Sequence[TableInput], as_list] = ()
     features: Names = ()
+    makes_log: ClassVar[bool] = True  # or else only totals are wanted, to which promotions do not matter
 
 
 def export_batches(

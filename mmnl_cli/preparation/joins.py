@@ -89,7 +89,8 @@ def join_tables(
         else:
             promotions.append(side)
     joined = Joined([name for name in names if export.table.rows.has(name)], names, named, promotions)
-    joined.warn_of_unused(table.name, export.columns("promotion"))
+    if options.makes_log:
+        joined.warn_of_unused(table.name, export.columns("promotion"))
     return export.table, joined
 
 

@@ -5,7 +5,7 @@ import inspect
 import pytest
 
 import mmnl_cli
-from mmnl_cli.api import prepare
+from mmnl_cli.api import experiment, prepare
 from tests.released.interface import commands
 
 # What is said on standard error is for a Python caller's own `logging` to decide.
@@ -17,7 +17,7 @@ COMMANDS = {path: command for path, command in commands() if not hasattr(command
 @pytest.mark.parametrize("path", COMMANDS)
 def test_every_flag_is_a_keyword_with_the_same_default(path):
     _, name, *layout = path.split()
-    function = prepare.REQUESTS[layout[0]] if layout else getattr(mmnl_cli, name)
+    function = (prepare.REQUESTS | experiment.REQUESTS)[layout[0]] if layout else getattr(mmnl_cli, name)
     keywords = inspect.signature(function).parameters
     for flag in COMMANDS[path].params:
         if flag.name in MESSAGE_FLAGS:

@@ -9,7 +9,9 @@ from mmnl_cli.commands.prepare import prepare
 
 SCREEN_LINES = 24
 SCREEN_COLUMNS = 80
+GROUPS = ("", "prepare", "experiment")
 COMMANDS = ["", *SUBCOMMANDS, *(f"prepare {layout}" for layout in prepare.commands)]
+COMMANDS += ["experiment design", "experiment read"]
 
 
 @pytest.fixture
@@ -32,7 +34,7 @@ def test_one_example_and_the_first_list_fit_on_a_screen(command, help_of):
     assert max(map(len, text.splitlines())) <= SCREEN_COLUMNS
 
 
-@pytest.mark.parametrize("command", [command for command in COMMANDS if command not in ("", "prepare")])
+@pytest.mark.parametrize("command", [command for command in COMMANDS if command not in GROUPS])
 def test_the_flags_of_the_first_example_are_in_the_first_list(command, help_of):
     text = help_of(command)
     example = text.partition("Example:")[2].partition("\n\n")[0]

@@ -78,10 +78,10 @@ def test_where_values_show_nothing_the_name_or_the_flag_settles_the_kind_of_cost
         mmnl_cli.prepare("transactions", pairs, cost_col="paid")
 
 
-def test_names_come_only_with_the_flags_for_a_whole_shop(revenues):
+def test_the_names_of_items_come_last_and_those_of_customers_never(revenues):
     lines = pl.concat([sales("1", 3, 1), sales("2", 3, 1)])
     named = lines.with_columns(Description=pl.col("item").replace({"1": "Assam", "2": "Sencha"}))
-    assert revenues(named).columns == ["item", "revenue", "price", "category"]
+    assert revenues(named).columns == ["item", "revenue", "price", "category", "name"]
     assert revenues(named, by_category=True)["name"].to_list() == ["Assam", "Sencha"]
     of_customers = lines.with_columns(Name=pl.format("Customer {}", pl.int_range(pl.len())))
     assert "name" not in revenues(of_customers, by_category=True).columns
