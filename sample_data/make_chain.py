@@ -38,11 +38,11 @@ def sales(weeks: range, treated: Collection[str] = (), new_prices: Mapping[str, 
     names, regular, costs, plain_units = map(np.array, zip(*SAUCES, strict=True))
     tested = np.array([new_prices.get(name, price) for name, price, *_ in SAUCES])
     shelf = np.where(np.isin(STORES, treated)[:, None], tested, regular)
-    sizes, seasons = random.lognormal(0, 0.4, len(STORES)), random.normal(0.1, 0.05, len(STORES))
+    sizes, seasons = random.lognormal(0, 0.4, len(STORES)), random.normal(0.1, 0.03, len(STORES))
     drift, tables = np.zeros(len(STORES)), []
     for week in range(weeks.stop):
         random = np.random.default_rng([1, week])
-        drift = 0.9 * drift + random.normal(0, 0.01, len(STORES))
+        drift = 0.9 * drift + random.normal(0, 0.004, len(STORES))
         change = random.choice([1, 1.1, 0.9, 0.8], len(SAUCES), p=[0.7, 0.1, 0.1, 0.1])
         prices = (shelf * (change if week < WEEKS else 1)).round(2)
         appeal = plain_units * (prices / regular) ** PRICE_SLOPE

@@ -23,7 +23,7 @@ FEWEST_IN_AN_ARM = 2
 
 _POWER = 0.8  # at which a lift counts as detectable
 _HOPELESS = 0.2  # a detectable lift beyond what a change of range or prices brings
-_DRAWS = 30  # of which the best balanced is taken
+_DRAWS = 60  # of which the best balanced is taken
 _PLACEBOS = 26
 _PLACEBO_UNITS = 1_000_000  # in all placebo tests together; many units need few tests
 _OTHER_LENGTHS = (4, 8, 13, 26)  # weeks
@@ -42,7 +42,7 @@ class DesignOptions(TradeOptions):
 def assign(adjustment: Adjustment, count: int, random: np.random.Generator) -> Flags:
     """Treat `count` units: the best balanced of some draws, as in Morgan and Rubin (2012)."""
     units = len(adjustment.size)
-    draws = (random.permutation(units) < count for _ in range(min(_DRAWS, units // 2)))
+    draws = (random.permutation(units) < count for _ in range(min(_DRAWS, units)))
     return min(draws, key=adjustment.imbalance)
 
 
@@ -151,7 +151,7 @@ class Design:
         ]
         if enough:
             weeks, count = min(enough, key=lambda plan: abs(plan[0] - self._options.weeks))
-            advice = f"For {_POWER:.0%}, treat {count:,} for {counted(weeks, 'week')}."
+            advice = f"For {_POWER:.0%}, treat at least {count:,} for {counted(weeks, 'week')}."
         else:
             weeks = max(lengths, key=lambda weeks: powers[weeks][-1])
             units = self._units * (np.log1p(self.detectable(weeks, counts[-1])) / np.log1p(lift)) ** 2

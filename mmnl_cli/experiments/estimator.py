@@ -64,7 +64,8 @@ class Adjustment:
         covariates = np.column_stack([single_weeks, _SUMMARY_WEIGHT * np.array(summaries).T])
         self._covariates = self._without_level(covariates / self._scale[:, None])
         gram = self._covariates.T @ self._covariates
-        ridge = _RIDGE * np.trace(gram) / len(past) + _TINY
+        self._sum_of_squares = np.trace(gram) + _TINY
+        ridge = _RIDGE * self._sum_of_squares / len(past)
         self._inverse = np.linalg.inv(gram + ridge * np.eye(len(gram)))
 
     def _without_level(self, values: Floats) -> Floats:
@@ -75,11 +76,11 @@ class Adjustment:
         return self._without_level(values) - self._covariates @ (self._inverse @ (values @ self._covariates))
 
     def imbalance(self, treated: Flags) -> float:
-        """Return the Mahalanobis distance between the arms, in size and in the covariates."""
-        sums = (treated * self._level) @ self._covariates
-        of_size = np.square((treated - treated.mean()) @ self.size) / (len(treated) * self.size.var() + _TINY)
-        # Size counts for as much as several covariates, since it is what people check.
-        return float(sums @ self._inverse @ sums / np.mean(self._level**2) + 4 * of_size)
+        """Return the squared distance between the arms. By chance, size and the covariates each add 1."""
+        centred = treated - treated.mean()
+        of_size = np.square(centred @ self.size) / (len(treated) * self.size.var() + _TINY)
+        of_past = np.square((centred * self._level) @ self._covariates).sum() / self._sum_of_squares
+        return float(of_size + of_past / np.mean(self._level**2)) / centred.var()
 
     def estimate(self, outcome: Floats, treated: Flags) -> Estimate:
         """Find the lift whose removal leaves the residuals of the `outcome` uncorrelated with the arms."""

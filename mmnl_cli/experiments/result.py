@@ -86,6 +86,7 @@ class Result:
                 self._curves = [
                     np.append(past[arm].mean(0), test[arm].mean(0)) for arm in (treated, ~treated)
                 ]
+                self._baseline = estimate.baseline / treated.sum()
                 p_values = adjustment.earlier_differences(treated)
                 if ways := [way for way, p_value in p_values.items() if p_value < _SUSPECT]:
                     self._warn(
@@ -163,7 +164,7 @@ class Result:
         yield Fact(f"Treated {plural(trade.noun)}", int(self._treated.sum()))
         yield Fact(f"Control {plural(trade.noun)}", int((~self._treated).sum()))
         days = f"{trade.time(starts[self._start])} to {trade.time(starts[-1] + trade.week - 1)}"
-        yield Fact("Weeks of the test", len(starts) - self._start, note=days)
+        yield Fact("Weeks of the test", len(starts) - self._start, note=f"({days})")
         yield Fact("Weeks before it", self._start)
         if self._closed_weeks:
             yield Fact("Closed weeks", self._closed_weeks, note="of single stores, which count for nothing")
@@ -177,14 +178,16 @@ class Result:
         weeks = (self._starts - self._starts[self._start]) / self._trade.week + 1
         figure = new_figure(7, 4.4)
         levels, gaps = figure.subplots(2, sharex=True, height_ratios=[3, 2])
-        levels.plot(weeks[shown], control[shown], color=GREY, label="control, scaled to match before")
+        levels.plot(weeks[shown], control[shown], color=GREY, label="control, scaled to match")
         levels.plot(weeks[shown], treated[shown], color=INK, label="treated")
-        figure.legend(loc="outside upper right", ncols=2, frameon=False)
         name_axes(levels, f"{self._metric.capitalize()} for each {self._trade.noun}", "", "in a week")
         gaps.axhline(0, color=GREY, linewidth=0.8)
+        without = self._baseline / control[self._start :].mean() - 1
+        gaps.hlines(100 * without, 0.5, weeks[-1] + 0.5, "black", "--", label="expected without the change")
         gaps.bar(weeks[shown], 100 * ratio(treated - control, np.abs(control))[shown], color=INK)
         name_axes(gaps, "Treated against control", "week of the test", "%")
         gaps.locator_params(axis="x", integer=True)
+        figure.legend(loc="outside upper right", ncols=3, frameon=False)
         for axes in levels, gaps:
             axes.axvspan(0.5, weeks[-1] + 0.5, color=INK, alpha=0.08, linewidth=0)
         return figure
@@ -234,7 +237,8 @@ def _read_arms(trade: Trade, options: ResultOptions) -> pl.DataFrame:
         )
     if arms["treated"].all():
         logger.info("%s lists no controls, so all other %s are.", table.name, plural(trade.noun))
-        others = trade.ids.to_frame("id").with_row_index("code").join(arms, "id", "anti")
+        codes = trade.rows["unit"].unique().sort()
+        others = pl.DataFrame({"id": trade.ids.gather(codes), "code": codes}).join(arms, "id", "anti")
         arms = pl.concat([arms, others.with_columns(treated=False)], how="diagonal")
     return arms.drop_nulls()
 

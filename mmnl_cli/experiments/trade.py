@@ -16,9 +16,8 @@ from mmnl_cli.options import Names, Share
 from mmnl_cli.preparation.export import JoinOptions
 from mmnl_cli.preparation.sales_table import SalesOptions, read_sales_table
 from mmnl_cli.preparation.till.purchases import read_sales
-from mmnl_cli.preparation.till.till_lines import ONE_STORE
+from mmnl_cli.preparation.till.till_lines import NO_STORE, ONE_STORE
 from mmnl_cli.preparation.till.till_options import TransactionOptions
-from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.roles import COSTS, candidate_columns, sure_columns
 from mmnl_cli.tables.scalar_cells import is_among
 from mmnl_cli.tables.sources import TableInput, describe
@@ -98,7 +97,9 @@ class Trade:
             read = _weekly_lines(sources, keywords | ({"store_col": unit} if unit else {}))
         else:
             usual = sure_columns(sample.table, "type" if are_customers else "store")
-            if unit and [name_key(name) for name in usual] != [name_key(unit)]:
+            if unit and (
+                named or usual != [unit]
+            ):  # a needless flag would keep other columns from being found
                 keywords["type_col" if are_customers else "store_col"] = unit
             read = _till_lines(sources, keywords, "type" if are_customers else "store")
         lines, ids, is_dated, period_days = read
@@ -110,8 +111,11 @@ class Trade:
                 f"{name} has periods of {period_days:.0f} days. A test needs daily or weekly sales."
             )
         week = 7 if is_dated or period_days == 1 else 1
-        noun = "customer" if are_customers else "store" if unit is None else "unit"
-        return cls(name, ids, _totals(lines), noun, is_dated, week, week if period_days == 7 else 1)
+        rows = _totals(lines.filter(pl.col("unit").ne_missing(ids.index_of(NO_STORE))))
+        noun = "store"
+        if unit and unit not in candidate_columns(sample.table, "store"):
+            noun = "customer" if are_customers or _buy_now_and_then(rows, week) else unit.lower()
+        return cls(name, ids, rows, noun, is_dated, week, week if period_days == 7 else 1)
 
     @property
     def metrics(self) -> list[str]:
@@ -217,6 +221,12 @@ def _totals(lines: pl.LazyFrame) -> pl.DataFrame:
     lines = lines.join(usual.lazy(), "item", "left")
     days = lines.group_by("unit", pl.col("day").cast(pl.Int64)).agg(activity=units.sum(), **sums)
     return days.sort("day", "unit").collect(engine="streaming")
+
+
+def _buy_now_and_then(rows: pl.DataFrame, week: int) -> bool:
+    """Say whether the typical unit has many weeks without a sale, as a customer does and a store does not."""
+    weeks = rows.select("unit", week=pl.col("day") // week).unique()
+    return bool(weeks.group_by("unit").len().select(pl.median("len")).item() < 0.8 * weeks["week"].n_unique())
 
 
 class Panel:
