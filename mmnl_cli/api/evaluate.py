@@ -7,6 +7,7 @@ from typing import Any
 from mmnl_cli.api.calling import Path, check_files, check_plot, deliver_record, takes
 from mmnl_cli.api.models import ModelOrPath, ModelRequest, loaded, loaded_with_new_ids
 from mmnl_cli.errors import UsageError
+from mmnl_cli.evaluation.daily_sales import DailySales
 from mmnl_cli.evaluation.report_card import (
     EvaluationOptions,
     category_table,
@@ -15,7 +16,10 @@ from mmnl_cli.evaluation.report_card import (
     score_against_truth,
     score_on_log,
 )
+from mmnl_cli.evaluation.responses import Responses
+from mmnl_cli.model import Model
 from mmnl_cli.model.attribute_table import IdKind
+from mmnl_cli.report.blocks import Report, Text
 from mmnl_cli.tables.sources import TableInput, as_list
 
 
@@ -29,11 +33,17 @@ class EvaluateRequest(EvaluationOptions, ModelRequest):
     truth: ModelOrPath | None = None
     by_category: bool = False
     plot: Path | None = None
+    responses: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_plot(self.plot)
         has_log = bool(as_list(self.log))
+        if self.responses and (self.against or self.truth or self.by_category or not has_log):
+            raise UsageError(
+                "--responses checks one model on a LOG of later weeks (see mmnl split --by time). Name that, "
+                "and give no --against, --truth or --by-category."
+            )
         if not has_log and self.plot:
             raise UsageError("--plot draws the scores on a log. Name a LOG after the model.")
         if not has_log and self.against:
@@ -50,7 +60,8 @@ class EvaluateRequest(EvaluationOptions, ModelRequest):
 def evaluate(request: EvaluateRequest) -> dict[str, Any]:
     """Score a model on held-out choices, or against a known truth. Returns what `--format json` prints.
 
-    With `by_category`, the `output` gets the list of that name alone, as a table.
+    With `by_category`, the `output` gets the list of that name alone, as a table. So it does with
+    `responses`, unless its format is JSON.
     """
     logs = as_list(request.log)
     output = request.destination
@@ -63,6 +74,8 @@ def evaluate(request: EvaluateRequest) -> dict[str, Any]:
     check_files(output, inputs, [request.plot, request.rejects])
 
     models = loaded_with_new_ids(compared, request.item_attributes, request.type_attributes, request)
+    if request.responses:
+        return _responses(models[0], request)
     if request.by_category and not (logs and models[0].by_category):
         raise UsageError("--by-category needs a LOG, and a model that was fitted with --by-category.")
     truth = loaded(request.truth) if request.truth else None
@@ -81,3 +94,17 @@ def evaluate(request: EvaluateRequest) -> dict[str, Any]:
         output.write([category_table(figures)])
         return figures
     return deliver_record(figures, report, output)
+
+
+def _responses(model: Model, request: EvaluateRequest) -> dict[str, Any]:
+    sales = DailySales.of(model, as_list(request.log), request, request.purchases_only)
+    sales.warn_if_fitted(model)
+    responses = Responses.of(sales)
+    figures, output = responses.figures(), request.destination
+    if request.plot:
+        responses.plot.save(request.plot)
+    if not output or output.resolve() in ("json", "table"):
+        return deliver_record(figures, Report(responses.blocks()), output)
+    output.write([responses.rows])
+    request.log_report(lambda: Report(map(Text, figures["findings"])))
+    return figures

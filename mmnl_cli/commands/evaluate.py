@@ -16,6 +16,7 @@ Log loss is the mean of minus the log probability of the choice. `mmnl split` se
 \b
 More examples:
   mmnl evaluate new.parquet test.parquet --against old.parquet
+  mmnl evaluate model.parquet later.parquet --responses --plot responses.png
   mmnl evaluate model.parquet --truth truth.parquet
 """
 
@@ -28,6 +29,11 @@ More examples:
     metavar="MODEL",
     type=FILE,
     help="Compare with an older model, and exit 3 if significantly worse than it.",
+)
+@click.option(
+    "--responses",
+    is_flag=True,
+    help="List the log's price changes, removals and launches instead, with forecast and actual effects.",
 )
 @flags.plot_option
 @section(

@@ -1,6 +1,6 @@
 """How well a model of a log's earlier weeks forecasts each item's sales in its latest ones."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Self
 
@@ -8,12 +8,10 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.evaluation.forecast import BATCH_OFFERS, Forecaster, ForecastOptions
-from mmnl_cli.logs.choice_log import NO_PURCHASE
-from mmnl_cli.logs.log_reader import LogReader
+from mmnl_cli.evaluation.daily_sales import DAY, DailySales
+from mmnl_cli.evaluation.forecast import ForecastOptions
+from mmnl_cli.evaluation.responses import Responses
 from mmnl_cli.model import Model
-from mmnl_cli.model.features import feature_columns
-from mmnl_cli.model.no_purchase import no_purchase_utilities
 from mmnl_cli.report.blocks import Block, Fact, Facts, Figure, Text
 from mmnl_cli.report.plots import GREY, INK, name_axes, new_figure
 from mmnl_cli.tables.sources import TableInput
@@ -24,7 +22,6 @@ if TYPE_CHECKING:
 FEWEST_WEEKS = 6
 
 _MOST_HELD_OUT = 4  # weeks, and a quarter of them all
-_DAY = 86_400
 _WEEKS_DRAWN = 26
 
 
@@ -47,13 +44,13 @@ class Weeks:
         is_dated = schema["time"].is_temporal()
         purchases = pl.col("weight") if "weight" in schema else pl.lit(1.0)
         is_of_totals = "period_days" in schema
-        sales = log.drop_nulls("choice").select(
+        lines = log.drop_nulls("choice").select(
             time=times_of(log),
             item=pl.col("choice").cast(pl.String),
             purchases=purchases,
             units=pl.col("units") if "units" in schema else purchases,
         )
-        sales = sales.group_by("time", "item").sum().collect()
+        sales = lines.group_by("time", "item").sum().collect()
         times = sales["time"].unique().sort().to_numpy()
         days = log.select(pl.col("period_days").first()).collect().item() if is_of_totals else 1
         if days is None or days >= 7 or not is_dated:
@@ -61,7 +58,7 @@ class Weeks:
             starts = times
         else:
             noun = "week"
-            starts = np.arange((times[-1] // _DAY - 6) * _DAY, times[0] - _DAY, -7 * _DAY)[::-1]
+            starts = np.arange((times[-1] // DAY - 6) * DAY, times[0] - DAY, -7 * DAY)[::-1]
         weeks = np.searchsorted(starts, sales["time"].to_numpy(), side="right") - 1
         sales = sales.drop("time").with_columns(week=weeks).filter(pl.col("week") >= 0)
         return cls(noun, starts, is_dated, sales.group_by("week", "item").sum())
@@ -100,24 +97,27 @@ class Backtest:
     weeks: Weeks
     rows: pl.DataFrame  # week, item, purchases, forecast, and the item's mean in as many weeks `before`
     forecasts_total: bool  # a model of purchases alone only shares them out
+    responses: Responses
 
     @classmethod
     def of(cls, weeks: Weeks, model: Model, latest: TableInput) -> Self:
         """Forecast the `latest` rows of the log by a model of the others."""
         first, count = weeks.first_held_out, weeks.held_out
         week = pl.col("week")
-        before = weeks.sales.filter(week.is_between(first - count, first - 1)).group_by("item")
-        before = before.agg(before=pl.col("purchases").sum() / count)
+        earlier = weeks.sales.filter(week.is_between(first - count, first - 1))
+        before = earlier.group_by("item").agg(before=pl.col("purchases").sum() / count)
+        sales = DailySales.of(model, [latest], ForecastOptions())
+        numbers = np.searchsorted(weeks.starts, sales.items["time"].to_numpy(), side="right") - 1
         parts = [
             weeks.sales.filter(week >= first).drop("units"),
-            _forecast_purchases(model, latest, weeks.starts),
+            sales.items.select("item", "forecast", week=numbers),
             before.join(pl.DataFrame({"week": range(first, first + count)}), how="cross"),
         ]
         rows = pl.concat(parts, how="diagonal_relaxed").group_by("week", "item").sum()
-        if not model.no_purchase:  # so that both forecasts know as much
+        if not sales.forecasts_total:  # so that both forecasts know as much
             growth = (pl.sum("purchases") / pl.sum("before")).over("week")
             rows = rows.with_columns((pl.col("before") * growth).fill_nan(0))
-        return cls(weeks, rows, model.no_purchase)
+        return cls(weeks, rows, sales.forecasts_total, Responses.of(sales))
 
     def error(self, column: str) -> float:
         """Return Σ |forecast − sold| / Σ sold, over items and weeks."""
@@ -130,6 +130,19 @@ class Backtest:
         return self.error("forecast") < self.error("before")
 
     def blocks(self) -> list[Block]:
+        """Say how well the sales were forecast, and then their responses to changes."""
+        responses = self.responses
+        if not responses.has_ratios:
+            words = f"The {self.weeks.latest} had too few changes of price or range to check their effects."
+            return [*self._accuracy(), Text(words)]
+        words = (
+            "The advice rests on how customers respond to changes. So the changes of price and range in the "
+            f"{self.weeks.latest}, counted in each store, were set beside what the second model forecast "
+            "of them, net of the season. A figure of 1 means just as forecast, and 0.5 half as much."
+        )
+        return [*self._accuracy(), Text(words, responses.findings()), responses.plot]
+
+    def _accuracy(self) -> list[Block]:
         """Say how far out the two forecasts were, and picture the totals."""
         noun, latest = self.weeks.noun, self.weeks.latest
         given = "visits" if self.forecasts_total else "number of purchases"
@@ -167,35 +180,10 @@ class Backtest:
         axes.plot(times[latest["week"]], latest["forecast"], "o-", color=INK, label="forecast")
         axes.plot(times[latest["week"]], latest["before"], "--", color=GREY, label="the same as before")
         if weeks.is_dated:
-            axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+            dates = ConciseDateFormatter(axes.xaxis.get_major_locator())  # type: ignore[no-untyped-call]
+            axes.xaxis.set_major_formatter(dates)
         axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
         axes.yaxis.set_major_formatter("{x:,.0f}")
         axes.legend(frameon=False, ncols=3, loc="lower left")
         name_axes(axes, f"Purchases in each {weeks.noun}", "", "")
         return figure
-
-
-def _forecast_purchases(model: Model, log: TableInput, starts: Floats) -> pl.DataFrame:
-    """Return the `forecast` purchases of each `item` in each `week`, from the visits and offers that ran."""
-    features = feature_columns(model)
-    forecaster = Forecaster(model, no_purchase_utilities(model, None), features)
-    options = replace(ForecastOptions().for_reader([model]), with_times=True)
-    reader = LogReader([log], options, features=features, batch_offers=BATCH_OFFERS)
-    parts = []
-    for batch in reader:
-        forecaster.take_in(batch, reader)
-        forecast, visits = forecaster.forecast(), batch.weights
-        if batch.sampling_offsets is not None and reader.evidence.sampled == "no_purchases":
-            # Which rows were kept depends on what they bought, so each stands for those that were not.
-            offsets = batch.sampling_offsets[batch.offsets[:-1]]
-            forecast = forecast.oversampled(batch.offsets, -offsets)
-            visits = visits * np.where(batch.choices == NO_PURCHASE, np.exp(offsets), 1)
-        weeks = np.searchsorted(starts, batch.times_or_unknown(), side="right") - 1
-        offers = {
-            "week": weeks.repeat(batch.sizes),
-            "item": batch.items,
-            "forecast": visits.repeat(batch.sizes) * np.exp(forecast.offers),
-        }
-        parts.append(pl.DataFrame(offers).group_by("week", "item").sum())
-    totals = pl.concat(parts).group_by("week", "item").sum()
-    return totals.with_columns(item=reader.item_ids.gather(totals["item"]))

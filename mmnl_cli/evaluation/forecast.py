@@ -164,6 +164,18 @@ class Forecaster:
             return forecast.oversampled(log.offsets, log.sampling_offsets[log.offsets[:-1]])
         return forecast
 
+    def suppose(self, features: Floats) -> None:
+        """Give the batch's offers other (features, offers) values, for the forecasts that follow."""
+        values = self._runs.values.copy()
+        values[: len(self._features_in_log)] = features[self._features_in_log]
+        self._runs = replace(self._runs, values=values)
+
+    def season_levels(self) -> Floats:
+        """Return what the model's season adds to the log odds of a purchase, in each row of the batch."""
+        if self.model.incidence is None or self._times is None:
+            return np.zeros(len(self._log))
+        return self.model.incidence.season_at(self.categories, self._times)
+
     def report_unseen(self, warn_of: Collection[IdKind]) -> None:
         """Say which ids were new to the model: in a warning for these kinds, or if all the items were."""
         report_unseen_types(self.types.unseen, logging.WARNING if "type" in warn_of else logging.INFO)

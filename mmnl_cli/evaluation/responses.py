@@ -1,0 +1,350 @@
+"""What followed a log's price changes, removals and launches, beside what a model forecast.
+
+Everything rests on *pairs*: an item in one store, in a week and in the week before. Given the pair's total
+purchases, a model says only how they split between the two weeks (the conditional Poisson model of Hausman,
+Hall and Griliches, 1984). So an error in the item's level cancels, and no ratio has sales in its denominator.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+import polars as pl
+from polars import col
+
+from mmnl_cli.evaluation.daily_sales import DAY, SHELF, DailySales
+from mmnl_cli.messages import counted
+from mmnl_cli.report.blocks import Block, Figure, TableBlock, Text
+from mmnl_cli.report.plots import GREY, INK, name_axes, new_figure
+
+if TYPE_CHECKING:
+    import matplotlib.figure
+
+LEVEL = 0.9  # of the intervals
+
+_KINDS = {  # what each kind's ratio is of
+    "price change": "Price effects",
+    "removal": "The other items' gains from removals",
+    "launch": "The other items' losses to launches",
+}
+_LEAST_PRICE_CHANGE = 0.02
+_BRISK = 15  # purchases in a week, after which a week without any is no accident
+_LEAST_TRADE = 3  # purchases, sold and forecast together, of an item whose coming or going matters
+_SEASON_PRECISION = 0.3**-2  # of the prior on the log of a week's unforeseen change in demand
+_PRIOR = 2 * _SEASON_PRECISION  # the same prior, as purchases in each week
+_BLOCK = 8  # weeks in a cluster, since pairs that share a week share its luck
+_FEWEST_DEGREES = 1.5  # of freedom, for an interval
+_WIDEST = 2.0  # half of an interval that says anything
+_MOST_PERIODS = 200  # where times are plain numbers
+_ROWS_SHOWN = 10
+_CATEGORY_WEEK = ["category", "week"]
+_SHELF_WEEK = [*SHELF, "week"]
+
+
+class Ratio(NamedTuple):
+    """The actual effects of one kind of change over the forecast ones, unless the log cannot tell."""
+
+    changes: int
+    ratio: float | None = None
+    low: float | None = None
+    high: float | None = None
+
+
+@dataclass(frozen=True)
+class Responses:
+    """A log's changes, and how the forecasts of each kind held."""
+
+    rows: pl.DataFrame  # as docs/evaluating.md describes them
+    ratios: dict[str, Ratio]
+    has_prices: bool
+    forecasts_total: bool
+
+    @classmethod
+    def of(cls, sales: DailySales) -> Self:
+        """Find the changes from each week to the next."""
+        pairs = _pairs(sales)
+        pairs = _with_effects(_with_kinds(pairs, sales.is_of_totals or _lists_unsold(pairs)))
+        rows = _rows(pairs, sales)
+        ratios = {}
+        for kind in _KINDS:
+            changes = int((rows["change"] == kind).sum())
+            can_tell = changes and (sales.forecasts_total or kind == "price change")
+            ratios[kind] = Ratio(changes, *(_ratio(pairs, kind) if can_tell else ()))
+        return cls(rows, ratios, sales.has_prices, sales.forecasts_total)
+
+    @property
+    def has_ratios(self) -> bool:
+        """Whether any kind of change could be checked."""
+        return any(ratio.ratio is not None for ratio in self.ratios.values())
+
+    @property
+    def plot(self) -> Figure:
+        """A panel for each kind of change."""
+        return Figure(self._draw, "The actual change in purchases against the forecast one, for each change.")
+
+    def figures(self) -> dict[str, Any]:
+        """Return the ratios, their words and the rows, for a program."""
+        ratios = {kind.replace(" ", "_"): ratio._asdict() for kind, ratio in self.ratios.items()}
+        rows = self.rows.with_columns(col(pl.Date).cast(pl.String)).to_dicts()
+        return {"ratios": ratios, "findings": self.findings(), "responses": rows}
+
+    def findings(self) -> list[str]:
+        """Sum up each kind of change that there was in a sentence."""
+        found = [self._finding(kind, ratio) for kind, ratio in self.ratios.items() if ratio.changes]
+        if not found:
+            prices = "price changed, and no " if self.has_prices else ""
+            found = [
+                f"No {prices}item came or went from one week to the next, so there is no response to check."
+            ]
+        return found + ["The model has no price, so price changes are not checked."] * (not self.has_prices)
+
+    def blocks(self) -> Iterator[Block]:
+        """Yield the findings and the largest changes."""
+        yield from map(Text, self.findings())
+        if len(self.rows):
+            largest = self.rows.sort(col("item_forecast").abs(), descending=True, maintain_order=True)
+            yield Text("The largest changes, in purchases and net of the season:")
+            yield TableBlock(largest.head(_ROWS_SHOWN)[[rows.name for rows in largest if rows.count()]])
+
+    def _finding(self, kind: str, ratio: Ratio) -> str:
+        changes = counted(ratio.changes, kind).replace("launchs", "launches")
+        if not self.forecasts_total and kind != "price change":
+            return f"Purchases alone cannot show what the other items gained or lost by {changes}."
+        if ratio.ratio is None or ratio.low is None or ratio.high is None:
+            return f"There were too few changes or sales to check the forecasts of {changes}."
+        verdict = "agrees with the model"
+        if ratio.low > 1 or ratio.high < 1:
+            verdict = f"is {'more' if ratio.low > 1 else 'less'} than the model expects"
+        elif ratio.low < 0:
+            verdict = "is too uncertain to judge the model by"
+        return (
+            f"{_KINDS[kind]} came out at {ratio.ratio:.2f} of the forecast, ±{ratio.high - ratio.ratio:.2f}, "
+            f"over {changes}. That {verdict}."
+        )
+
+    def _draw(self) -> "matplotlib.figure.Figure":
+        kinds = [kind for kind, ratio in self.ratios.items() if ratio.changes] or ["price change"]
+        figure = new_figure(1.5 + 3.5 * len(kinds), 3.8)
+        for kind, axes in zip(kinds, figure.subplots(1, len(kinds), squeeze=False)[0], strict=True):
+            ratio = self.ratios[kind]
+            rows = self.rows.filter(change=kind)
+            forecast, actual, whose = rows["item_forecast"], rows["item_actual"], "the item"
+            if self.forecasts_total and kind != "price change":
+                forecast, actual = rows["category_forecast"] - forecast, rows["category_actual"] - actual
+                whose = "the other items"
+            axes.plot(forecast, actual, ".", color=INK, alpha=0.4, rasterized=True)
+            axes.axline((0, 0), slope=1, color=GREY, linewidth=1, label="as forecast")
+            if ratio.ratio is not None:
+                label = f"{ratio.ratio:.2f} of it ({ratio.low:.2f} to {ratio.high:.2f})"
+                axes.axline((0, 0), slope=ratio.ratio, color="black", linewidth=1, label=label)
+            axes.legend(frameon=False)
+            name_axes(axes, f"{kind.capitalize()}: {len(rows):,}", f"forecast change for {whose}", "actual")
+        return figure
+
+
+def _pairs(sales: DailySales) -> pl.DataFrame:
+    """Set each item's sums in a week beside those `_before`, where its shelf had visits in both."""
+    starts = _week_starts(sales)
+
+    def paired(days: pl.DataFrame, *keys: str) -> pl.DataFrame:
+        weeks = days.drop("time").with_columns(week=starts.search_sorted(days["time"], "right") - 1)
+        weeks = weeks.group_by(*keys, "week").sum()
+        before = weeks.with_columns(col("week") + 1)
+        return weeks.join(before, [*keys, "week"], "full", suffix="_before", coalesce=True)
+
+    shelves = paired(sales.shelves, *SHELF).drop_nulls()
+    shelves = shelves.with_columns(time=starts.gather(shelves["week"]))
+    return paired(sales.items, *SHELF, "item").fill_null(0).join(shelves, _SHELF_WEEK)
+
+
+def _week_starts(sales: DailySales) -> pl.Series:
+    """Start weeks on the day on which most prices change. Longer periods and plain numbers are kept."""
+    times = sales.shelves["time"].unique().sort()
+    if not sales.is_dated:
+        return times.gather_every(-(-len(times) // _MOST_PERIODS))
+    if (times.diff() >= 7 * DAY).all():
+        return times
+    price = col("price") / col("offered")
+    is_new = (price / price.shift().over(*SHELF, "item") - 1).abs().fill_nan(0) >= _LEAST_PRICE_CHANGE
+    changes = sales.items.sort("time").filter(is_new)["time"]
+    weekday = np.bincount(((changes - times[0]) // DAY % 7).cast(int), minlength=1).argmax()
+    return pl.Series(np.arange(times[0] - -weekday % 7 * DAY, times[-1] + DAY, 7 * DAY))
+
+
+def _lists_unsold(pairs: pl.DataFrame) -> bool:
+    """Say whether about as many offers went unsold for a week as chance would leave."""
+    expected = col("forecast") * (pl.sum("purchases") / pl.sum("forecast")).over(_SHELF_WEEK)
+    unsold, due = (col("purchases") == 0).sum(), (-expected).exp().fill_nan(0).sum()
+    is_enough = (unsold > 0) & (unsold > 0.75 * due - 2 * due.sqrt())
+    return bool(pairs.filter(col("offered") > 0).select(is_enough).item())
+
+
+def _with_kinds(pairs: pl.DataFrame, lists_unsold: bool) -> pl.DataFrame:
+    """Name each pair's `change`, if any, and say whether it `continues` on offer in both weeks.
+
+    In a log that lists an item only when it sold, only a brisk seller counts.
+    """
+    is_on, was_on = col("offered") > 0, col("offered_before") > 0
+    off_promotion = (_both("at_fixed_terms") / _both("forecast")).clip(0, 1)
+    evidence = _both("offered") if lists_unsold else _both("purchases") * off_promotion
+    growth = col("visits") / col("visits_before")
+    is_no_accident = evidence * pl.when(is_on).then(1 / growth).otherwise(growth).clip(0, 1) >= _BRISK
+    pairs = pairs.with_columns(
+        price=pl.when(is_on).then(col("price") / col("offered")),
+        price_before=pl.when(was_on).then(col("price_before") / col("offered_before")),
+        continues=is_on & was_on & (lists_unsold or evidence >= _BRISK),
+        comes_or_goes=is_no_accident & (is_on != was_on),
+    )
+    traded = (col("comes_or_goes") * (_both("purchases") + _both("forecast"))).sum().over("item", "week")
+    is_of_range = col("comes_or_goes") & (traded >= _LEAST_TRADE)
+    is_repriced = (col("price") / col("price_before") - 1).abs().fill_nan(0) >= _LEAST_PRICE_CHANGE
+    change = pl.when(is_repriced).then(pl.lit("price change"))
+    change = change.when(is_of_range & was_on).then(pl.lit("removal"))
+    return pairs.with_columns(change=change.when(is_of_range).then(pl.lit("launch")))
+
+
+def _with_effects(pairs: pl.DataFrame) -> pl.DataFrame:
+    """Add a column for each kind of change, with its forecast effect on the log of the item's sales.
+
+    That of the range is the growth of the items that were on offer throughout. This also moves with who came
+    and who was sampled, so it is instrumented by the growth in their share.
+    """
+    of_prices = _growth("forecast") - _growth("at_fixed_prices")
+    presence = pl.min_horizontal(col("offered") / col("visits"), col("offered_before") / col("visits_before"))
+    steady = _growth("at_fixed_terms", lambda values: values.filter(presence > 0.999).sum().over(_SHELF_WEEK))
+    share = steady - _growth("at_fixed_terms", lambda values: values.sum().over(_SHELF_WEEK))
+    pairs = pairs.with_columns(steady=(steady - _growth("demand")).fill_nan(0), share=share.fill_nan(0))
+    lever = col("share") * _both("at_fixed_terms")
+    retained = ((lever * col("steady")).sum() / (lever * col("share")).sum()).fill_nan(0)
+
+    effects = {"price change": of_prices}
+    for kind, sign in ("removal", 1), ("launch", -1):
+        is_cause = (col("change") == kind).any().over(_SHELF_WEEK) & (sign * col("share") > 0)
+        effects[kind] = is_cause * retained * col("share")
+    return pairs.with_columns(**effects)
+
+
+def _both(name: str) -> pl.Expr:
+    return col(name) + col(f"{name}_before")
+
+
+def _growth(name: str, total: Callable[[pl.Expr], pl.Expr] = lambda values: values) -> pl.Expr:
+    return (total(col(name)) / total(col(f"{name}_before"))).log()
+
+
+def _surprise(counts: pl.Expr, within: list[str], less: list[str] | None = None) -> pl.Expr:
+    """Estimate the log of the unforeseen change in demand in groups of pairs, each `less` a part of it.
+
+    It is shrunk towards 0, and only the pairs that `counts` marks are used.
+    """
+
+    def total(values: pl.Expr) -> pl.Expr:
+        values = values.filter(counts).sum()
+        return values.over(within) - values.over(less) if less else values.over(within)
+
+    sold = _both("purchases")
+    expected = sold * col("forecast") / _both("forecast")
+    rise = (total(col("purchases")) + _PRIOR) / (total(expected) + _PRIOR)
+    fall = (total(col("purchases_before")) + _PRIOR) / (total(sold - expected) + _PRIOR)
+    return (rise / fall).log()
+
+
+def _scaled(pairs: pl.DataFrame, log_factor: pl.Expr) -> pl.DataFrame:
+    """Multiply the later week's demand, and so its forecast."""
+    return pairs.with_columns(col("forecast", "demand") * log_factor.exp())
+
+
+def _net_of_the_shop(pairs: pl.DataFrame) -> pl.DataFrame:
+    """Allow for how the store's other categories did."""
+    return _scaled(pairs, _surprise(col("continues"), ["store", "week"], less=_SHELF_WEEK))
+
+
+def _rows(pairs: pl.DataFrame, sales: DailySales) -> pl.DataFrame:
+    """List the changes. Their season is the model's, corrected by the shelves on which nothing changed."""
+    is_calm = col("change").is_null().all().over(_SHELF_WEEK)
+    pairs = _net_of_the_shop(pairs).with_columns(is_calm=is_calm & col("continues"))
+    pairs = _scaled(pairs, _surprise(col("is_calm"), _CATEGORY_WEEK))
+    growth = col("demand") / col("demand_before")
+    level = ((pl.sum("purchases_before") + _PRIOR) / (pl.sum("forecast_before") + _PRIOR)).over(_SHELF_WEEK)
+    forecast = level * (col("forecast") - growth * col("forecast_before"))
+    actual = col("purchases") - growth * col("purchases_before")
+    rows = pairs.select(
+        "change",
+        pl.from_epoch(col("time").cast(int)).dt.date() if sales.is_dated else "time",
+        col(SHELF).replace("", None),
+        "item",
+        price_before=pl.when(sales.has_prices).then(col("price_before").round_sig_figs(6)),
+        price_after=pl.when(sales.has_prices).then(col("price").round_sig_figs(6)),
+        purchases_before="purchases_before",
+        purchases_after="purchases",
+        item_forecast=forecast,
+        item_actual=actual,
+        category_forecast=pl.when(sales.forecasts_total).then(forecast.sum().over(_SHELF_WEEK)),
+        category_actual=pl.when(sales.forecasts_total).then(actual.sum().over(_SHELF_WEEK)),
+    )
+    rows = rows.with_columns(col("^.*_(forecast|actual)$").round(2) + 0)
+    return rows.drop_nulls("change").sort("time", *SHELF, "item")
+
+
+def _ratio(pairs: pl.DataFrame, kind: str) -> tuple[float, ...]:
+    """Return the ratio and the ends of its interval, or nothing if there is too little to go by.
+
+    The ratio is 1 plus the slope of the pairs' errors in log odds on the kind's forecast effects, with a
+    random effect for each category and week. So it rests on differences *within* such a group where there
+    are any, and else on those *between* groups. The variance is a jackknife over clusters (Bell and
+    McCaffrey, 2002). Between groups, it is at least what all the groups' errors lead one to expect.
+    """
+    from scipy.special import stdtrit
+
+    pairs = _errors(pairs, kind)
+    weight, effect, error = col("weight"), col("effect"), col("error")
+    groups = pairs.group_by(*_CATEGORY_WEEK, "block").agg(weight.sum(), _mean(effect), _mean(error))
+    groups = groups.with_columns(share=weight * _SEASON_PRECISION / (weight + _SEASON_PRECISION))
+    pairs = pairs.with_columns(
+        *(values - _mean(values).over(_CATEGORY_WEEK) for values in (effect, error)), share=weight
+    )
+    both = pl.concat([pairs, groups], how="diagonal")
+    information = both.select((col("share") * effect**2).sum()).item()
+    if not information > 0:
+        return ()
+    slope = both.select((col("share") * effect * error).sum()).item() / information
+
+    lever = col("share") * effect / information
+    score, leverage = (lever * (error - slope * effect)).sum(), (lever * effect).sum()
+    cluster = ["category", "block", "item" if kind == "price change" else "store"]
+    in_group = (weight.sum().over(*cluster, "week") / weight.sum().over(_CATEGORY_WEEK)).clip(0, 0.9)
+    pairs = pairs.with_columns((error - slope * effect) / (1 - in_group).sqrt() + slope * effect)
+    robust = ((score / (1 - leverage).clip(1e-9)) ** 2).alias("variance")
+    within = pairs.group_by(cluster).agg(robust, leverage=leverage)
+    between = groups.group_by("category", "block").agg(robust, leverage=leverage)
+
+    excess = (weight**2 * (error - slope * effect) ** 2 - weight).sum() / (weight**2).sum()
+    expected = groups.select((lever**2 * (1 / weight + excess.clip(0))).sum()).item()
+    variance = within["variance"].sum() + max(
+        expected, between.filter(col("leverage") < 0.5)["variance"].sum()
+    )
+    spread = (within["leverage"] ** 2).sum() + between["leverage"].sum() ** 2 / len(groups)
+    degrees = 1 / spread - 1  # Satterthwaite's, from the effective number of clusters
+    margin = float(stdtrit(degrees, (1 + LEVEL) / 2) * np.sqrt(variance))
+    if degrees < _FEWEST_DEGREES or not margin < _WIDEST:
+        return ()
+    return 1 + slope, 1 + slope - margin, 1 + slope + margin
+
+
+def _errors(pairs: pl.DataFrame, kind: str) -> pl.DataFrame:
+    """Return the `error` in the log odds of each continuing pair's later week, and its `weight`."""
+    sold = _both("purchases")
+    pairs = _net_of_the_shop(pairs.filter("continues", sold > 0, col(kind).is_finite()))
+    pairs = pairs.with_columns(season=_surprise(col("continues"), _CATEGORY_WEEK))
+    chance = col("forecast") / (col("forecast") + col("forecast_before") / col("season").exp())
+    weight = sold * chance * (1 - chance)
+    error = col("season") + (col("purchases") - sold * chance) / weight
+    pairs = pairs.select(
+        *_SHELF_WEEK, "item", block=col("week") // _BLOCK, effect=kind, error=error, weight=weight
+    )
+    return pairs.filter(col("weight") > 0)
+
+
+def _mean(values: pl.Expr) -> pl.Expr:
+    return (values * col("weight")).sum() / pl.sum("weight")
