@@ -15,7 +15,7 @@ import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.compiled.threads import in_threads
-from mmnl_cli.decisions.budgets import SIZE, Budgets, Candidates
+from mmnl_cli.decisions.budgets import CHANGES, SIZE, Budgets, Candidates
 from mmnl_cli.decisions.catalogue import Assortments
 from mmnl_cli.decisions.market import Market, Visitors
 from mmnl_cli.decisions.present_range import PresentRange, shared_range
@@ -337,10 +337,12 @@ def _with_richest(
     budget = _Budget(limits, costs, budgets.limits - of_none, only_counts=not budgets.tell_items_apart)
     sets, revenues, bounds = _sets(group, category, items, budget, exact)
     by_size = least_uses(limits, costs)[0] + of_none
+    richest = GroupAssortment.of(group, items[sets[revenues.argmax()]] if len(sets) else _NO_ITEMS)
+    if budgets.by_flag.get(CHANGES) == 0:  # no set but the present one can fit
+        revenues, bounds = np.full(len(sets), richest.expected_revenue), None
     found = Menu(sets @ costs + of_none, category.weight * revenues)
     bounding = None if bounds is None else Menu(by_size, category.weight * bounds)
-    richest = items[sets[revenues.argmax()]] if len(sets) else _NO_ITEMS
-    return Candidates(items, sets, found, bounding, by_size.min(axis=0)), GroupAssortment.of(group, richest)
+    return Candidates(items, sets, found, bounding, by_size.min(axis=0)), richest
 
 
 def _sets(

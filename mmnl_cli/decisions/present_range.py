@@ -5,11 +5,10 @@ only what is for sale and in stock.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import polars as pl
-from scipy.sparse import csc_array
 
 from mmnl_cli.arrays import Flags, Integers
 from mmnl_cli.decisions.catalogue import Assortments, Catalogue
@@ -23,6 +22,9 @@ from mmnl_cli.messages import listed
 from mmnl_cli.model import Model
 from mmnl_cli.model.rows import positions
 
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
 
 @dataclass(frozen=True)
 class PresentRange:
@@ -33,7 +35,7 @@ class PresentRange:
     best_sellers: Flags  # (items,) those that are included only for the groups that have them now
     audiences: pl.Series | None = None  # their ids, if their ranges may differ
     rows: Integers | None = None  # (audiences,) in the table
-    table: csc_array | None = None  # (ranges, items)
+    table: "csc_array | None" = None  # (ranges, items)
 
     @classmethod
     def of(cls, shop: Shop, stated: Plan | None, logged: Visitors, kept: Flags, *, for_groups: bool) -> Self:
@@ -50,9 +52,8 @@ class PresentRange:
                     f"Plan for the same {stated.made_for}s, or give --plan one list of items for all."
                 )
             offered = shop.catalogue.find_items(stated.items)[stated.offer_items]
-            cells = stated.offer_audiences, offered
-            table = csc_array((items[offered], cells), shape=(len(stated.audiences), len(items)))
-            table.eliminate_zeros()
+            cells = stated.offer_audiences[items[offered]], offered[items[offered]]
+            table = _table(cells, (len(stated.audiences), len(items)))
             return cls(items, for_groups, kept, stated.audiences, np.arange(len(stated.audiences)), table)
         if logged.stocked is None or logged.shelves is None:
             return cls(items, for_groups, kept)
@@ -62,7 +63,14 @@ class PresentRange:
                 [stocked[np.unique(rows[one])].any(0) for one in logged.rows_by_group.values()]
             )
             rows = np.arange(len(stocked))
-        return cls(np.asarray(stocked.any(axis=0)), for_groups, kept, audiences, rows, csc_array(stocked))
+        return cls(
+            np.asarray(stocked.any(axis=0)),
+            for_groups,
+            kept,
+            audiences,
+            rows,
+            _table(stocked.nonzero(), stocked.shape),
+        )
 
     def on_offer(self, market: Market, category: Category) -> Market:
         """Offer each of the category's visitors the range of its group, or else its own."""
@@ -115,6 +123,12 @@ def best_sellers(model: Model, catalogue: Catalogue, rules: Rules, stated: Plan 
             f"what is to go off {catalogue.name}."
         )
     return kept
+
+
+def _table(cells: tuple[Integers, ...], shape: tuple[int, ...]) -> "csc_array":
+    from scipy.sparse import csc_array
+
+    return csc_array((np.ones(len(cells[0]), np.bool_), cells), shape)
 
 
 def _on_offer(model: Model, catalogue: Catalogue, rules: Rules, stated: Plan | None) -> Flags:

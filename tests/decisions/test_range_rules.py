@@ -158,6 +158,11 @@ def test_each_rule_holds_in_a_shop_too_large_to_prove(seed):
     assert plan["category"].unique_counts().is_between(8, 15).all()
     assert plan["gap"][0] > 0
 
+    shop.rules = {}
+    plan = shop.recommend(plan=table_of(present), one_for_all=True, max_changes=0, exact=False)
+    assert set(plan["item"]) == present
+    assert set(plan["gap"]) == {0}
+
 
 @pytest.mark.parametrize("budgets", [1, 2, 3])
 def test_many_categories_are_chosen_among_as_well_as_by_an_integer_program(budgets):
