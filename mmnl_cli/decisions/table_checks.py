@@ -40,7 +40,7 @@ _DESCRIPTIVE = re.compile(
     r"""(?x) ^ (column1|unnamed0|indexlevel0|index|row|grams|ml|g|kg|l|oz|zip|age|year|line)? $
     | ((?<!val)id|no|number|code|key|name|date|barcode|ean|upc|gtin|ean13|phone) $
     | size | weight | grams | volume | length | width | height | depth | pack | brand | colou?r | supplier
-    | vendor | aisle | note | comment | description | created | updated | organic | vegan | rating
+    | vendor | aisle | note | comment | description | created | updated | organic | vegan | rating | space
     """
 )
 _INSTRUCTIONS = (
