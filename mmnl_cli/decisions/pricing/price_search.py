@@ -118,6 +118,7 @@ def polished(
     upper: Floats,
     tolerance: float,
     penalty: Penalty | None = None,
+    most_passes: int = _MOST_PASSES,
 ) -> Floats:
     """Climb to the top of the nearest peak, until a step gains less than that share of the profit.
 
@@ -142,7 +143,7 @@ def polished(
         cost, gradient = penalty(trial, found) if penalty else (0, 0)
         return (cost - found.total) / unit, (gradient - found.gradient) / scales / unit
 
-    options = {"ftol": tolerance, "gtol": tolerance, "maxfun": _MOST_PASSES}
+    options = {"ftol": tolerance, "gtol": tolerance, "maxfun": most_passes}
     steps = minimize(
         loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
     ).x

@@ -193,7 +193,9 @@ class Repricing:
 
     def _warn_of_unreachable_endings(self) -> None:
         limits = self._limits
-        if (self._setting.binding == "ending").any() and (limits.ladders.lower == limits.ladders.upper).all():
+        ladders = limits.ladders
+        is_stuck = (ladders.lower == ladders.kept) & (ladders.upper == ladders.kept)
+        if limits.endings and is_stuck[limits.free].all():
             logger.warning(
                 "No price can move, since none within the limits has an --ending of %s. %s",
                 " or ".join(limits.endings),

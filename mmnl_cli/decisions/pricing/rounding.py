@@ -18,12 +18,15 @@ from mmnl_cli.decisions.pricing.profit import JointProfit, Profit
 
 _FIRST_PENALTY = 30.0  # on a broken rule, as a multiple of the profit's own curvature
 _MOST_PENALTIES = 6
+_PASSES_FOR_A_PENALTY = 25
 _SETTLED = 1e-8  # the share of the profit that a further change of the multipliers would move
 
-_MOST_ENUMERATED = 2**16  # price lists
+_MOST_ENUMERATED = 2**14  # price lists
+_MOST_UNDER_FLOOR = 2**18  # which makes a knapsack problem of it, and the beam less sure
 _FEWEST_LISTS = 32  # that the beam holds, and that are worth judging together
 _MOST_LISTS = 512
 _MOST_THOROUGH = 12  # free prices; with more, their errors of rounding make up for each other
+_LONGEST_CHAIN = 24  # of tied prices that move together; in a longer one, each moves within its neighbours
 _ADJACENT_STEPS = 8  # along a ladder, which a thorough search all tries. Further ones are ever sparser
 _TRUSTED_LOSS = 1e-4  # the share of the profit that rounding may be forecast to cost, and not be judged
 _LEAST_GAIN = 1e-6  # the share of the profit for which another round is made
@@ -105,9 +108,8 @@ class Rounding:
         """Whether all price lists can be judged."""
         heights = self.ladders.heights()
         rungs = heights[heights > 0] * self.ladders.moduli.shape[1] + 2  # at most
-        return bool(
-            np.log(rungs).sum() < np.log(np.clip(self._affordable(_ENUMERATING), 1, _MOST_ENUMERATED))
-        )
+        most = _MOST_UNDER_FLOOR if self.floors.any() else _MOST_ENUMERATED
+        return bool(np.log(rungs).sum() < np.log(np.clip(self._affordable(_ENUMERATING), 1, most)))
 
     @cached_property
     def _is_thorough(self) -> bool:
@@ -119,7 +121,7 @@ class Rounding:
     def _width(self) -> int:
         """How many lists the beam holds."""
         if self._is_exhaustive:
-            return _MOST_ENUMERATED
+            return _MOST_UNDER_FLOOR
         return min(self._affordable(_SEARCHING), _MOST_LISTS) if self._is_thorough else _FEWEST_LISTS
 
     def _spare(self, volumes: Floats) -> Floats:
@@ -138,7 +140,8 @@ class Rounding:
         if not (self.floors.any() or len(ratios.rows)):
             return prices, np.zeros(count)
         first = self.profit.at(prices)
-        movable = (self.ladders.lower < self.ladders.upper) & (first.sensitivity > 1e-200)
+        lower, upper = self.ladders.lower, self.ladders.upper
+        movable = (lower < upper) & (first.sensitivity > 1e-200)
         ease = np.divide(1, first.sensitivity, out=np.zeros(len(prices)), where=movable)
         of_floors = np.bincount(categories, first.volume_gradient**2 * ease, count)
         of_rules = np.append(of_floors, ease[ratios.items] + ratios.factors**2 * ease[ratios.others])
@@ -165,7 +168,7 @@ class Rounding:
                 break
             if attempt:  # the start may be far off, where the pulls say little
                 multipliers[:] = pulls
-            prices = polished(self.profit, prices, self.ladders.lower, self.ladders.upper, 1e-7, penalty)
+            prices = polished(self.profit, prices, lower, upper, 1e-7, penalty, _PASSES_FOR_A_PENALTY)
             pulls = forces(prices, self.profit.at(prices))
             weights *= 3
         return prices, pulls[:count]
@@ -223,6 +226,8 @@ class Rounding:
         chains = linked(len(start), ties.items, ties.others)
         for item in np.flatnonzero(movable).tolist():
             chain = np.flatnonzero(chains == chains[item])
+            if len(chain) > _LONGEST_CHAIN:
+                chain = np.array([item])
             parents, prices = self._moves(beam.lists, chain, item, np.unique(rungs[:, item]), ties)
             before = np.array(response.changes(beam.lists[:, chain], chain))
             profits, volumes = response.changes(prices, chain) - before[:, parents]
@@ -240,7 +245,11 @@ class Rounding:
         parents = np.arange(len(lists)).repeat(len(rungs))
         moved = np.tile(rungs, len(lists))
         if len(chain) == 1:
-            return parents, moved[:, None]
+            own = ties.filter((ties.items == item) | (ties.others == item))
+            near = np.unique([item, *own.items, *own.others])
+            prices = np.where(near == item, moved[:, None], lists[:, near][parents])
+            allowed = ~own.among(near).broken(prices).any(axis=1)
+            return parents[allowed], moved[allowed, None]
         ladders, ties = self.ladders.among(chain), ties.among(chain)
         prices = lists[:, chain][parents]
         rises = moved > lists[parents, item]

@@ -172,6 +172,16 @@ def test_cents_come_close_to_the_best_of_all_prices_within_the_rules(types):
     assert allowed_profits(few, None, prices[None], **flags) == approx([-best.fun], rel=2e-3)
 
 
+def test_a_long_chain_keeps_its_order():
+    shop, model = random_shop(0, "nested", items=40, width=0.8)
+    order = [f"i{item}" for item in shop.prices.argsort()]
+    rules = rules_of(*[(dearer, cheaper, 1, None) for cheaper, dearer in itertools.pairwise(order)])
+    flags = {"rules": rules, "min_volume": 0.98, "endings": "9"}
+    prices = mmnl_cli.reprice(model, shop.table(), **flags)["price"].to_numpy()
+    after, before = allowed_profits(shop, model, np.array([prices, shop.prices]), **flags)
+    assert after > 1.01 * before
+
+
 def test_rules_link_categories_and_each_keeps_its_own_volume():
     shop = RandomShop(items=2)
     ids = shop.model.items.ids.sort().to_list()
