@@ -20,6 +20,7 @@ PEER_PYTHON = os.environ.get("CLUSTER_EXPERIMENTS_PYTHON", sys.executable)
 WEEKS = 8
 LIFT = 0.03
 TESTS = scaled(300)
+TODAY = 86  # the week in which a design is made
 HISTORY = 120  # weeks of a simulated chain
 
 
@@ -63,16 +64,10 @@ class Test:
     treated: np.ndarray  # by unit
 
     @classmethod
-    def draw(cls, trade: Trade, count: int, lift: float, random: np.random.Generator, how: str) -> "Test":
+    def draw(cls, trade: Trade, count: int, lift: float, random: np.random.Generator) -> "Test":
         first, last = trade.span()
         start = first + 7 * random.integers(YEAR, (last + 1 - first) // 7 - WEEKS + 1)
-        units = pl.int_range(len(trade.ids), dtype=pl.UInt32, eager=True)
-        panel = Panel(trade, units, start, start - 7 * YEAR, start - 1)
-        past = panel.filled(panel.values("takings"), np.ones(len(units), bool), slice(None))
-        if how == "balanced":
-            treated = assign(Adjustment(past, WEEKS), count, random)
-        else:
-            treated = random.permutation(len(units)) < count
+        treated = random.permutation(len(trade.ids)) < count
         is_lifted = pl.lit(pl.Series(treated)).gather("unit") & (pl.col("day") >= start)
         rows = trade.rows.with_columns(pl.col("activity", "takings", "units") * (1 + lift * is_lifted))
         return cls(replace(trade, rows=rows), start, treated)
@@ -130,9 +125,32 @@ def compared(tests: list[Test]) -> Iterator[list[str]]:
 def peers() -> None:
     random, real = np.random.default_rng(0), juice()
     for name, trade in cases([("juice", lambda: real), ("a simulated chain", lambda: chain(random, 80))]):
-        tests = [Test.draw(trade(), 12, LIFT, random, "at random") for _ in range(TESTS)]
+        tests = [Test.draw(trade(), 12, LIFT, random) for _ in range(TESTS)]
         header = f"on {name} | bias | error | coverage | called a gain"
         table(f"A lift of 3% in 12 stores of {name}", header, compared(tests))
+
+
+def estimates(
+    trade: Trade,
+    count: int,
+    lift: float,
+    random: np.random.Generator,
+    *,
+    balanced: bool,
+    earliest: int = YEAR,
+) -> Iterator[tuple[float, float, float]]:
+    """Yield the lift and the interval of ten tests. They skip the reading of tables, which takes longest."""
+    first, last = trade.span()
+    panel = Panel(trade, trade.rows["unit"].unique().sort(), first, first, last)
+    takings = panel.values("takings")
+    for start in random.integers(earliest, len(panel.starts) - WEEKS + 1, 10):
+        before, during = slice(start - YEAR, start), slice(start, start + WEEKS)
+        is_used = panel.comparable(takings, before, during)
+        adjustment = Adjustment(panel.filled(takings, is_used, before), WEEKS)
+        treated = assign(adjustment, count, random) if balanced else random.permutation(is_used.sum()) < count
+        outcome = panel.filled(takings, is_used, during).mean(axis=1) * (1 + lift * treated)
+        estimate = adjustment.estimate(outcome, treated)
+        yield estimate.lift, *estimate.interval(0.9)
 
 
 def placebos() -> None:
@@ -146,16 +164,18 @@ def placebos() -> None:
         ("200 of 2,000 customers", lambda: web_shop(random, 2000), 200),
     ]
 
-    def coverage(shop, count: int, how: str) -> str:
-        return scores([Test.draw(shop(), count, 0, random, how).read() for _ in range(TESTS)], 0)[2]
+    def coverage(shop, count: int, balanced: bool) -> str:
+        tests = [estimates(shop(), count, 0, random, balanced=balanced) for _ in range(scaled(100))]
+        return scores([test for ten in tests for test in ten], 0)[2]
 
-    ways = ["balanced", "at random"]
-    rows = ([name, *(coverage(shop, count, how) for how in ways)] for name, shop, count in cases(shops))
-    table("How often a placebo's 90% interval holds 0", f"treated | {' | '.join(ways)}", rows)
+    rows = (
+        [name, *(coverage(shop, count, way) for way in (True, False))] for name, shop, count in cases(shops)
+    )
+    table("How often a placebo's 90% interval holds 0", "treated | balanced | at random", rows)
 
 
 def power() -> None:
-    """The power that `design` states from the first 86 weeks, and the rate in tests of the later ones."""
+    """The power that `design` states from the weeks so far, and the rate in tests of the later ones."""
     random, real = np.random.default_rng(2), juice()
     shops = [
         ("juice, 12 of 83 stores", lambda: real, 12, 0.03),
@@ -168,21 +188,19 @@ def power() -> None:
 
     def row(name: str, shop, count: int, lift: float) -> list[str]:
         stated, gains = [], []
-        for _ in range(10):
+        for _ in range(TESTS // 10):
             trade = shop()
-            first, today = trade.span()[0], trade.span()[0] + 7 * 86
-            past = replace(trade, rows=trade.rows.filter(pl.col("day").is_between(first, today - 1)))
+            past = replace(trade, rows=trade.rows.filter(pl.col("day") < trade.span()[0] + 7 * TODAY))
             stated.append(Design(past, DesignOptions(weeks=WEEKS)).power(lift, WEEKS, count))
-            later = replace(trade, rows=trade.rows.filter(pl.col("day") >= today - 7 * YEAR))
-            tests = (Test.draw(later, count, lift, random, "balanced") for _ in range(TESTS // 10))
-            gains += [test.read()[1] > 0 for test in tests]
+            tests = estimates(trade, count, lift, random, balanced=True, earliest=TODAY)
+            gains += [low > 0 for _, low, _ in tests]
         return [name, f"{lift:.0%}", f"{np.mean(stated):.0%}", f"{np.mean(gains):.0%}"]
 
     table("Stated power", "treated | lift | stated power | detected", (row(*shop) for shop in cases(shops)))
 
 
 def scale() -> None:
-    stores, items, monday = scaled(1000), 5 if QUICK else int(os.environ.get("ITEMS", 100)), date(2023, 1, 2)
+    stores, items, monday = scaled(1000), 5 if QUICK else 100, date(2023, 1, 2)
     random = np.random.default_rng(3)
     rates = np.outer(random.lognormal(0, 0.5, stores), random.lognormal(2, 1, items)).ravel()
     shelf = pl.DataFrame({"store": np.arange(stores)}).join(

@@ -66,7 +66,7 @@ class Design:
         is_used = panel.comparable(self._values, past, slice(-FEWEST_WEEKS, None))
         if not is_used.all():
             logger.warning(
-                "%s: %s closed, opened lately or sold none of this, and so left out of the test: %s.",
+                "%s: left out %s that closed, opened lately or never sold these items: %s.",
                 *[trade.name, counted((~is_used).sum(), trade.noun), listed(ids.filter(~is_used))],
             )
         self._units = int(is_used.sum())

@@ -63,8 +63,8 @@ class Result:
         self._cautions: list[str] = []
         if not is_used.all():
             self._warn(
-                f"{counted((~is_used).sum(), trade.noun)} closed, opened lately or sold none of this, and so "
-                f"left out: {listed(arms['id'].filter(~is_used))}."
+                f"Left out {counted((~is_used).sum(), trade.noun)} that closed, opened lately or never sold "
+                f"these items: {listed(arms['id'].filter(~is_used))}."
             )
         self._treated = treated = arms["treated"].to_numpy()[is_used]
         if min(treated.sum(), (~treated).sum()) < FEWEST_IN_AN_ARM:

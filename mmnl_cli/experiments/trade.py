@@ -97,9 +97,8 @@ class Trade:
             read = _weekly_lines(sources, keywords | ({"store_col": unit} if unit else {}))
         else:
             usual = sure_columns(sample.table, "type" if are_customers else "store")
-            if unit and (
-                named or usual != [unit]
-            ):  # a needless flag would keep other columns from being found
+            # A needless flag would keep the other columns from being found by their names.
+            if unit and (named or usual != [unit]):
                 keywords["type_col" if are_customers else "store_col"] = unit
             read = _till_lines(sources, keywords, "type" if are_customers else "store")
         lines, ids, is_dated, period_days = read
@@ -307,4 +306,8 @@ def _open_weeks(activity: Floats) -> Flags:
     relative = (sold / usual / np.ma.median(sold / usual, axis=0)).filled(0)
     is_closed = np.pad(relative < _CLOSED, [(0, 0), (1, 1)])
     is_beside = (is_closed[:, :-2] | is_closed[:, 2:]) & (relative < _PART_OF_A_WEEK)
-    return ~(is_closed[:, 1:-1] | is_beside) | (usual < _BUSY).filled(False)
+    # A quiet store is closed only before its first sale or after its last, and only if that is long.
+    is_outside = (activity.cumsum(axis=1) == 0) | (activity[:, ::-1].cumsum(axis=1)[:, ::-1] == 0)
+    is_long = is_outside.sum(axis=1) * activity.mean(axis=1) >= _BUSY
+    is_quiet = (usual < _BUSY).filled(False)
+    return ~np.where(is_quiet, is_outside & is_long[:, None], is_closed[:, 1:-1] | is_beside)

@@ -110,6 +110,11 @@ def test_a_store_that_closes_or_opens_is_no_lift(last_open, first_open):
         assert read(closed)["takings"]["lift"] == pytest.approx(read(chain())["takings"]["lift"], abs=0.002)
 
 
+def test_a_quiet_store_that_closes_is_no_lift():
+    sales = chain().with_columns(units=3).filter((pl.col("store") != "S00") | (pl.col("week") <= week(34)))
+    assert read(sales)["units"]["lift"] == pytest.approx(0)
+
+
 def test_regions_are_sums_of_their_stores(said):
     sales = chain(0.1).with_columns(region=pl.col("store").str.slice(2))  # of two stores in one arm
     arms = pl.DataFrame({"region": range(10), "treated": [1, 0] * 5})
