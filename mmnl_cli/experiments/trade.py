@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from datetime import date, timedelta
 from typing import Any, Literal, Self
@@ -302,8 +303,9 @@ def _ends_in_part_of_a_week(totals: Floats) -> bool:
 def _open_weeks(activity: Floats) -> Flags:
     """Mark the weeks in which each store traded as a whole. One next to a closure may be partly closed."""
     sold = np.ma.masked_less_equal(activity, 0)
-    usual = np.ma.median(sold, axis=1)[:, None]
-    relative = (sold / usual / np.ma.median(sold / usual, axis=0)).filled(0)
+    median: Callable[..., Any] = np.ma.median  # which NumPy has not annotated
+    usual = median(sold, axis=1)[:, None]
+    relative = (sold / usual / median(sold / usual, axis=0)).filled(0)
     is_closed = np.pad(relative < _CLOSED, [(0, 0), (1, 1)])
     is_beside = (is_closed[:, :-2] | is_closed[:, 2:]) & (relative < _PART_OF_A_WEEK)
     # A quiet store is closed only before its first sale or after its last, and only if that is long.
