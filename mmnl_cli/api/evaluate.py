@@ -60,8 +60,8 @@ class EvaluateRequest(EvaluationOptions, ModelRequest):
 def evaluate(request: EvaluateRequest) -> dict[str, Any]:
     """Score a model on held-out choices, or against a known truth. Returns what `--format json` prints.
 
-    With `by_category`, the `output` gets the list of that name alone, as a table. So it does with
-    `responses`, unless its format is JSON.
+    With `by_category`, the `output` gets the list of that name alone, as a table. With `responses`,
+    an `output` that is not JSON gets their rows, which are then not returned.
     """
     logs = as_list(request.log)
     output = request.destination
@@ -100,10 +100,12 @@ def _responses(model: Model, request: EvaluateRequest) -> dict[str, Any]:
     sales = DailySales.of(model, as_list(request.log), request, request.purchases_only)
     sales.warn_if_fitted(model)
     responses = Responses.of(sales)
-    figures, output = responses.figures(), request.destination
+    output = request.destination
+    format = output.resolve() if output else "json"
+    figures = responses.figures(with_rows=format == "json")
     if request.plot:
         responses.plot.save(request.plot)
-    if not output or output.resolve() in ("json", "table"):
+    if not output or format in ("json", "table"):
         return deliver_record(figures, Report(responses.blocks()), output)
     output.write([responses.rows])
     request.log_report(lambda: Report(map(Text, figures["findings"])))

@@ -32,7 +32,8 @@ SHELF = ["store", "category"]
 class DailySales:
     """Sums for each `store`, `category` and `time`, which is a day's start or one of the log's numbers.
 
-    `shelves` has the `visits`, and the `demand`, which weights them by the model's season. `items` has:
+    `shelves` has the `visits`; the `demand`, which weights them by the model's season; the forecast `buyers`;
+    and those of them who would be `retained` if their item went. `items` has:
 
     - `purchases`, and the model's `forecast` of them;
     - the forecast with each item's usual price, `at_fixed_prices`, and all features `at_fixed_terms`;
@@ -123,7 +124,8 @@ class _Tally:
             log = replace(log, sampling_offsets=None)
         self._forecaster.take_in(log, self.reader)
         forecast = self._forecaster.forecast()
-        rows = self._places(log).with_columns(visits=visits, demand=visits * self._season(forecast))
+        of_visits = {name: visits * values for name, values in self._of_visits(forecast).items()}
+        rows = self._places(log).with_columns(**of_visits)
         rows = rows.with_columns(shelf=pl.struct(*SHELF, "time").rank("dense") - 1)
         shelves = rows.group_by("shelf", *SHELF, "time").sum().sort("shelf").drop("shelf")
 
@@ -154,10 +156,15 @@ class _Tally:
             at_fixed_prices = np.exp(forecaster.forecast().offers)
         return {"at_fixed_prices": at_fixed_prices, "at_fixed_terms": at_fixed_terms}
 
-    def _season(self, forecast: LogProbabilities) -> Floats:
-        """Return the factor by which the model's season multiplies each visit's chance of a purchase."""
+    def _of_visits(self, forecast: LogProbabilities) -> dict[str, Floats | int]:
+        """Return what one visit of each observation adds to its shelf's sums."""
         none = np.exp(forecast.no_purchase)
-        return 1 / (1 - none + none * np.exp(-self._forecaster.season_levels()))
+        return {
+            "visits": 1,
+            "demand": 1 / (1 - none + none * np.exp(-self._forecaster.season_levels())),
+            "buyers": 1 - none,
+            "retained": (1 - none) * (1 - self._forecaster.dissimilarities * none),
+        }
 
     def _places(self, log: ChoiceLog) -> pl.DataFrame:
         """Return each observation's store, category and day."""

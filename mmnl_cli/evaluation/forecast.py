@@ -100,6 +100,7 @@ class Forecaster:
         self.types = Alignment(model.types)
         self.items = Alignment(model.items)
         self.categories: Integers = np.zeros(0, np.int64)  # of the batch's observations
+        self.dissimilarities: Floats | float = 1.0  # their λ in the last forecast
         self._no_purchase_utilities = no_purchase_utilities
         self.overruling = overruling
         in_log = [(column, name) for column in features for name in column.ids]
@@ -152,6 +153,7 @@ class Forecaster:
                 dissimilarity, shifts = rule.overruled(category, self._types[rows])
                 mix = mix._replace(dissimilarity=np.where(rows, dissimilarity, mix.dissimilarity))
                 mix.no_purchase[rows] += shifts
+        self.dissimilarities = mix.dissimilarity
 
         log = self._log
         utilities = model.member_vectors.utilities(self._runs, pooled=pooled)

@@ -3,9 +3,10 @@
 Everything rests on *pairs*: an item in one store, in a week and in the week before. Given the pair's total
 purchases, a model says only how they split between the two weeks (the conditional Poisson model of Hausman,
 Hall and Griliches, 1984). So an error in the item's level cancels, and no ratio has sales in its denominator.
+A *shelf* is a category in one store.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -34,8 +35,9 @@ _LEAST_TRADE = 3  # purchases, sold and forecast together, of an item whose comi
 _SEASON_PRECISION = 0.3**-2  # of the prior on the log of a week's unforeseen change in demand
 _PRIOR = 2 * _SEASON_PRECISION  # the same prior, as purchases in each week
 _BLOCK = 8  # weeks in a cluster, since pairs that share a week share its luck
+_HEAVY = 0.25  # the leverage from which a cluster cannot show its own noise
 _FEWEST_DEGREES = 1.5  # of freedom, for an interval
-_WIDEST = 2.0  # half of an interval that says anything
+_WIDEST = 2.0  # half of an interval around 1 that says anything
 _MOST_PERIODS = 200  # where times are plain numbers
 _ROWS_SHOWN = 10
 _CATEGORY_WEEK = ["category", "week"]
@@ -83,21 +85,23 @@ class Responses:
         """A panel for each kind of change."""
         return Figure(self._draw, "The actual change in purchases against the forecast one, for each change.")
 
-    def figures(self) -> dict[str, Any]:
-        """Return the ratios, their words and the rows, for a program."""
+    def figures(self, *, with_rows: bool) -> dict[str, Any]:
+        """Return the ratios and their words, for a program."""
         ratios = {kind.replace(" ", "_"): ratio._asdict() for kind, ratio in self.ratios.items()}
-        rows = self.rows.with_columns(col(pl.Date).cast(pl.String)).to_dicts()
-        return {"ratios": ratios, "findings": self.findings(), "responses": rows}
+        figures: dict[str, Any] = {"ratios": ratios, "findings": self.findings()}
+        if with_rows:
+            figures["responses"] = self.rows.with_columns(col(pl.Date).cast(pl.String)).to_dicts()
+        return figures
 
     def findings(self) -> list[str]:
         """Sum up each kind of change that there was in a sentence."""
         found = [self._finding(kind, ratio) for kind, ratio in self.ratios.items() if ratio.changes]
         if not found:
             prices = "price changed, and no " if self.has_prices else ""
-            found = [
-                f"No {prices}item came or went from one week to the next, so there is no response to check."
-            ]
-        return found + ["The model has no price, so price changes are not checked."] * (not self.has_prices)
+            found.append(f"No {prices}item came or went between weeks, so there is no response to check.")
+        if not self.has_prices:
+            found.append("The model has no price, so price changes are not checked.")
+        return found
 
     def blocks(self) -> Iterator[Block]:
         """Yield the findings and the largest changes."""
@@ -105,7 +109,7 @@ class Responses:
         if len(self.rows):
             largest = self.rows.sort(col("item_forecast").abs(), descending=True, maintain_order=True)
             yield Text("The largest changes, in purchases and net of the season:")
-            yield TableBlock(largest.head(_ROWS_SHOWN)[[rows.name for rows in largest if rows.count()]])
+            yield TableBlock(largest.head(_ROWS_SHOWN)[[one.name for one in largest if one.count()]])
 
     def _finding(self, kind: str, ratio: Ratio) -> str:
         changes = counted(ratio.changes, kind).replace("launchs", "launches")
@@ -114,7 +118,9 @@ class Responses:
         if ratio.ratio is None or ratio.low is None or ratio.high is None:
             return f"There were too few changes or sales to check the forecasts of {changes}."
         verdict = "agrees with the model"
-        if ratio.low > 1 or ratio.high < 1:
+        if ratio.high < 0:
+            verdict = "is the wrong way round, so something that the model lacks may have changed too"
+        elif ratio.low > 1 or ratio.high < 1:
             verdict = f"is {'more' if ratio.low > 1 else 'less'} than the model expects"
         elif ratio.low < 0:
             verdict = "is too uncertain to judge the model by"
@@ -207,21 +213,17 @@ def _with_kinds(pairs: pl.DataFrame, lists_unsold: bool) -> pl.DataFrame:
 def _with_effects(pairs: pl.DataFrame) -> pl.DataFrame:
     """Add a column for each kind of change, with its forecast effect on the log of the item's sales.
 
-    That of the range is the growth of the items that were on offer throughout. This also moves with who came
-    and who was sampled, so it is instrumented by the growth in their share.
+    That of the range is the growth in the share of the items that were on offer throughout, as far as the
+    buyers of the others are retained. The growth of their forecast would add the noise of who was sampled.
     """
-    of_prices = _growth("forecast") - _growth("at_fixed_prices")
     presence = pl.min_horizontal(col("offered") / col("visits"), col("offered_before") / col("visits_before"))
-    steady = _growth("at_fixed_terms", lambda values: values.filter(presence > 0.999).sum().over(_SHELF_WEEK))
-    share = steady - _growth("at_fixed_terms", lambda values: values.sum().over(_SHELF_WEEK))
-    pairs = pairs.with_columns(steady=(steady - _growth("demand")).fill_nan(0), share=share.fill_nan(0))
-    lever = col("share") * _both("at_fixed_terms")
-    retained = ((lever * col("steady")).sum() / (lever * col("share")).sum()).fill_nan(0)
-
-    effects = {"price change": of_prices}
+    now, before = col("at_fixed_terms"), col("at_fixed_terms_before")
+    shares = [values.filter(presence > 0.999).sum() / values.sum() for values in (now, before)]
+    growth = (shares[0] / shares[1]).log().over(_SHELF_WEEK).fill_nan(0)
+    effects = {"price change": _growth("forecast") - _growth("at_fixed_prices")}
     for kind, sign in ("removal", 1), ("launch", -1):
-        is_cause = (col("change") == kind).any().over(_SHELF_WEEK) & (sign * col("share") > 0)
-        effects[kind] = is_cause * retained * col("share")
+        is_cause = (col("change") == kind).any().over(_SHELF_WEEK) & (sign * growth > 0)
+        effects[kind] = is_cause * growth * _both("retained") / _both("buyers")
     return pairs.with_columns(**effects)
 
 
@@ -229,8 +231,8 @@ def _both(name: str) -> pl.Expr:
     return col(name) + col(f"{name}_before")
 
 
-def _growth(name: str, total: Callable[[pl.Expr], pl.Expr] = lambda values: values) -> pl.Expr:
-    return (total(col(name)) / total(col(f"{name}_before"))).log()
+def _growth(name: str) -> pl.Expr:
+    return (col(name) / col(f"{name}_before")).log()
 
 
 def _surprise(counts: pl.Expr, within: list[str], less: list[str] | None = None) -> pl.Expr:
@@ -283,7 +285,7 @@ def _rows(pairs: pl.DataFrame, sales: DailySales) -> pl.DataFrame:
         category_forecast=pl.when(sales.forecasts_total).then(forecast.sum().over(_SHELF_WEEK)),
         category_actual=pl.when(sales.forecasts_total).then(actual.sum().over(_SHELF_WEEK)),
     )
-    rows = rows.with_columns(col("^.*_(forecast|actual)$").round(2) + 0)
+    rows = rows.with_columns(col("^(purchases|item|category)_.*$").round(2) + 0)
     return rows.drop_nulls("change").sort("time", *SHELF, "item")
 
 
@@ -292,44 +294,56 @@ def _ratio(pairs: pl.DataFrame, kind: str) -> tuple[float, ...]:
 
     The ratio is 1 plus the slope of the pairs' errors in log odds on the kind's forecast effects, with a
     random effect for each category and week. So it rests on differences *within* such a group where there
-    are any, and else on those *between* groups. The variance is a jackknife over clusters (Bell and
-    McCaffrey, 2002). Between groups, it is at least what all the groups' errors lead one to expect.
+    are any, and else on those *between* groups.
     """
     from scipy.special import stdtrit
 
     pairs = _errors(pairs, kind)
-    weight, effect, error = col("weight"), col("effect"), col("error")
+    weight, effect, error, lever = col("weight"), col("effect"), col("error"), col("lever")
     groups = pairs.group_by(*_CATEGORY_WEEK, "block").agg(weight.sum(), _mean(effect), _mean(error))
-    groups = groups.with_columns(share=weight * _SEASON_PRECISION / (weight + _SEASON_PRECISION))
-    pairs = pairs.with_columns(
-        *(values - _mean(values).over(_CATEGORY_WEEK) for values in (effect, error)), share=weight
-    )
+    groups = groups.with_columns(lever=effect / (1 / weight + 1 / _SEASON_PRECISION))
+    pairs = pairs.with_columns(values - _mean(values).over(_CATEGORY_WEEK) for values in (effect, error))
+    pairs = pairs.with_columns(lever=effect * weight)
     both = pl.concat([pairs, groups], how="diagonal")
-    information = both.select((col("share") * effect**2).sum()).item()
+    information = float((both["lever"] * both["effect"]).sum())
     if not information > 0:
         return ()
-    slope = both.select((col("share") * effect * error).sum()).item() / information
+    slope = float((both["lever"] * both["error"]).sum()) / information
 
-    lever = col("share") * effect / information
-    score, leverage = (lever * (error - slope * effect)).sum(), (lever * effect).sum()
-    cluster = ["category", "block", "item" if kind == "price change" else "store"]
-    in_group = (weight.sum().over(*cluster, "week") / weight.sum().over(_CATEGORY_WEEK)).clip(0, 0.9)
-    pairs = pairs.with_columns((error - slope * effect) / (1 - in_group).sqrt() + slope * effect)
-    robust = ((score / (1 - leverage).clip(1e-9)) ** 2).alias("variance")
-    within = pairs.group_by(cluster).agg(robust, leverage=leverage)
-    between = groups.group_by("category", "block").agg(robust, leverage=leverage)
-
-    excess = (weight**2 * (error - slope * effect) ** 2 - weight).sum() / (weight**2).sum()
-    expected = groups.select((lever**2 * (1 / weight + excess.clip(0))).sum()).item()
-    variance = within["variance"].sum() + max(
-        expected, between.filter(col("leverage") < 0.5)["variance"].sum()
-    )
-    spread = (within["leverage"] ** 2).sum() + between["leverage"].sum() ** 2 / len(groups)
-    degrees = 1 / spread - 1  # Satterthwaite's, from the effective number of clusters
+    unit = "item" if kind == "price change" else "store"
+    in_group_mean = weight.sum().over(*_CATEGORY_WEEK, unit) / weight.sum().over(_CATEGORY_WEEK)
+    residual = error - slope * effect
+    pairs = pairs.with_columns(residual=residual / (1 - in_group_mean).clip(0.1).sqrt())
+    groups = groups.with_columns(residual=residual)
+    within = _variance(pairs.with_columns(lever / information), ["category", "block", unit])
+    between = _variance(groups.with_columns(lever / information), ["category", "block"])
+    variance, concentration = np.add(within, between)
+    degrees = 1 / concentration - 1  # Satterthwaite's, from the effective number of clusters
     margin = float(stdtrit(degrees, (1 + LEVEL) / 2) * np.sqrt(variance))
-    if degrees < _FEWEST_DEGREES or not margin < _WIDEST:
+    if degrees < _FEWEST_DEGREES or not margin < max(_WIDEST, abs(slope)):
         return ()
     return 1 + slope, 1 + slope - margin, 1 + slope + margin
+
+
+def _variance(rows: pl.DataFrame, cluster: list[str]) -> tuple[float, float]:
+    """Return what these rows add to the slope's variance, and to 1 / the effective number of clusters.
+
+    It is a jackknife over clusters (Bell and McCaffrey, 2002). The slope absorbs the residuals of a cluster
+    with much leverage, so that one is taken to be as noisy as all the rows are.
+    """
+    weight, lever, residual, leverage = col("weight"), col("lever"), col("residual"), col("leverage")
+    overdispersion = rows.select(
+        (((weight * residual) ** 2 - weight).sum() / (weight**2).sum()).clip(0)
+    ).item()
+    weeks = rows.group_by(*cluster, "week").agg(
+        score=(lever * residual).sum(),
+        leverage=(lever * col("effect")).sum(),
+        expected=(lever**2 / weight).sum() + lever.abs().sum() ** 2 * overdispersion,
+    )
+    clusters = weeks.group_by(cluster).sum()
+    light, heavy = clusters.filter(leverage < _HEAVY), clusters.filter(leverage >= _HEAVY)
+    variance = light.select(((col("score") / (1 - leverage)) ** 2).sum()).item() + heavy["expected"].sum()
+    return variance, light.select((leverage**2).sum()).item() + heavy["leverage"].sum() ** 2 / len(weeks)
 
 
 def _errors(pairs: pl.DataFrame, kind: str) -> pl.DataFrame:

@@ -202,8 +202,17 @@ def test_weeks_may_be_plain_numbers(model, changed):
     assert [row["time"] for row in check(model, log)["responses"]] == [2, 3, 4]
 
 
-def test_one_price_change_gets_a_row_and_no_ratio(model, changed):
-    found = check(model, changed.log())
+def test_one_price_change_is_judged_by_the_noise_of_the_other_items_and_weeks(model):
+    prices = Chain.steady(weeks=13, stores=4).prices
+    prices[6:, :, 3] *= 0.8
+    logs = [replace(Chain.drawn(seed), prices=prices, stocked=True).log() for seed in range(1, 11)]
+    ratios = ratios_of(model, logs, "price_change")
+    assert holds(ratios, 1) >= 0.8
+    assert (ratios["high"] < 2).sum() == 10
+
+
+def test_a_few_sales_give_a_row_and_no_ratio(model, changed):
+    found = check(model, replace(changed, visits=40, random=np.random.default_rng(0)).log())
     assert found["ratios"]["price_change"] == {"changes": 1, "ratio": None, "low": None, "high": None}
     assert "too few" in found["findings"][0]
 
