@@ -3,12 +3,12 @@
 import math
 import os
 import tempfile
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from pathlib import Path, PurePath
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -17,7 +17,7 @@ import mmnl_cli
 from mmnl_cli.api import calling
 from mmnl_cli.api.calling import check_files, takes
 from mmnl_cli.api.models import loaded
-from mmnl_cli.api.transcript import Transcript, flag_of
+from mmnl_cli.api.transcript import Transcript
 from mmnl_cli.decisions.periods import category_weights, daily_traffic
 from mmnl_cli.decisions.pricing.price_rules import chargeable, usual_decimals
 from mmnl_cli.decisions.pricing.repricing import RisingDemand
@@ -33,9 +33,8 @@ from mmnl_cli.model import Model
 from mmnl_cli.model.prices import PriceFeatures, has_price_in_money, price_columns
 from mmnl_cli.model.retention import RetainedShare
 from mmnl_cli.options import Count, Names, Share, Threads
-from mmnl_cli.preparation.export import JoinOptions
-from mmnl_cli.preparation.sales_table import SalesOptions
-from mmnl_cli.preparation.till.till_options import TransactionOptions
+from mmnl_cli.preparation.sales_table import as_sales_keywords
+from mmnl_cli.preparation.till.till_options import TillOptions
 from mmnl_cli.report.page import write_page
 from mmnl_cli.report.text import log_report
 from mmnl_cli.report.workbook import write_workbook
@@ -55,7 +54,7 @@ _LEAST_VOLUME = 0.98
 
 
 @dataclass(frozen=True)
-class ReviewRequest(JoinOptions):
+class ReviewRequest(TillOptions):
     """The arguments of `review`."""
 
     export: TableInput | Sequence[TableInput] | Model
@@ -72,28 +71,6 @@ class ReviewRequest(JoinOptions):
     endings: Names = ()
     no_purchase_rate: Share | None = None
     retention: RetainedShare | None = None
-
-    item_col: str = "item"
-    clock_col: str | None = None
-    store_col: str | None = None
-    basket_col: str | None = None
-    category_col: str | None = None
-    quantity_col: str | None = None
-    amount_col: str | None = None
-    price_col: str | None = None
-    cost_col: str | None = None
-    cost_per: Literal["unit", "line"] | None = None
-    variant_col: str | None = None
-    discount_col: str | None = None
-    status_col: str | None = None
-    exclude: Names = ()
-    guests: Names = ()
-
-    def given(self, record: type) -> dict[str, Any]:
-        """Return the arguments that are not at their defaults, and that the record has too."""
-        names = {field.name for field in fields(record) if field.init} - {"revenues"}
-        own = ((field, getattr(self, field.name)) for field in fields(self) if field.name in names)
-        return {field.name: value for field, value in own if value not in (field.default, (), [])}
 
 
 @takes(ReviewRequest)
@@ -167,11 +144,8 @@ class _Review:
         samples = [sample, *(Sample.read([join], request.for_side_tables(), {}) for join in request.joins)]
         by_category = request.category_col != "" and any(one.columns("category") for one in samples)
         is_of_totals = bool(advice and advice.layout == "sales" and not request.basket_col)
-        keywords = request.given(SalesOptions if is_of_totals else TransactionOptions)
-        if is_of_totals:
-            _refuse_till_flags(request.given(TransactionOptions).keys() - {*keywords, "quantity_col"})
-            keywords["units_col"] = request.quantity_col
-        elif by_category:
+        keywords = as_sales_keywords(request.given()) if is_of_totals else request.given()
+        if by_category and not is_of_totals:
             keywords["no_purchase_sample"] = _NO_PURCHASE_SAMPLE
         with_promotions = samples if is_of_totals else samples[1:]
         features = request.features or [name for one in with_promotions for name in one.columns("promotion")]
@@ -241,13 +215,6 @@ class _Review:
             remarks=self._transcript.remarks,
             warnings=self._transcript.warnings,
             commands=self._transcript.commands,
-        )
-
-
-def _refuse_till_flags(keywords: Collection[str]) -> None:
-    if keywords:
-        raise UsageError(
-            f"{flag_of(min(keywords))} is for till lines, and these are a period's totals. Drop it."
         )
 
 

@@ -59,7 +59,7 @@ class Transcript:
     ) -> None:
         words = ["mmnl", function.__name__, *(word for argument in arguments for word in _words(argument))]
         for name, value in _given(keywords).items():
-            flag = flag_of(name)
+            flag = _FLAGS.get(name, f"--{name.replace('_', '-')}")
             words += [flag] if value is True else [part for word in _words(value) for part in (flag, word)]
         self.commands.append(shlex.join(word.removeprefix(self._hidden) for word in words))
 
@@ -81,11 +81,6 @@ class Transcript:
             elif record.levelno > logging.INFO and message not in self.warnings:
                 self.warnings.append(message)
                 logger.warning(record.msg if isinstance(record.msg, Exception) else message)
-
-
-def flag_of(keyword: str) -> str:
-    """Return the command's flag for a keyword of its function."""
-    return _FLAGS.get(keyword, f"--{keyword.replace('_', '-')}")
 
 
 def _given(keywords: dict[str, Any]) -> dict[str, Any]:

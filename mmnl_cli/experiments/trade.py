@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Any, Literal, Self
 
@@ -11,14 +11,13 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.errors import DataError, UsageError
+from mmnl_cli.errors import DataError
 from mmnl_cli.logs.layouts import Sample, advise
 from mmnl_cli.options import Names, Share
-from mmnl_cli.preparation.export import JoinOptions
-from mmnl_cli.preparation.sales_table import SalesOptions, read_sales_table
+from mmnl_cli.preparation.sales_table import SalesOptions, as_sales_keywords, read_sales_table
 from mmnl_cli.preparation.till.purchases import read_sales
 from mmnl_cli.preparation.till.till_lines import NO_STORE, ONE_STORE
-from mmnl_cli.preparation.till.till_options import TransactionOptions
+from mmnl_cli.preparation.till.till_options import TillOptions, TransactionOptions
 from mmnl_cli.tables.roles import COSTS, candidate_columns, sure_columns
 from mmnl_cli.tables.scalar_cells import is_among
 from mmnl_cli.tables.sources import TableInput, describe
@@ -37,35 +36,13 @@ _MOSTLY = 0.6  # of the weeks before a test, in which a store must have been ope
 
 
 @dataclass(frozen=True, kw_only=True)
-class TradeOptions(JoinOptions):
+class TradeOptions(TillOptions):
     """What is assigned and measured, and the columns of the sales."""
 
     unit_col: str | None = None
     metric: Metric | None = None  # takings, or units if there are no prices
     interval: Share = 0.9
     categories: Names = ()
-    exclude: Names = ()
-    guests: Names = ()
-
-    item_col: str = "item"
-    clock_col: str | None = None
-    store_col: str | None = None
-    basket_col: str | None = None
-    category_col: str | None = None
-    quantity_col: str | None = None
-    amount_col: str | None = None
-    price_col: str | None = None
-    cost_col: str | None = None
-    cost_per: Literal["unit", "line"] | None = None
-    variant_col: str | None = None
-    discount_col: str | None = None
-    status_col: str | None = None
-
-    def given(self) -> dict[str, Any]:
-        """Return those for the readers that are not at their defaults."""
-        of_readers = {field.name for field in fields(TransactionOptions)} - {"seed"}
-        own = ((field, getattr(self, field.name)) for field in fields(self) if field.name in of_readers)
-        return {field.name: value for field, value in own if value not in (field.default, (), [])}
 
 
 @dataclass(frozen=True)
@@ -95,12 +72,15 @@ class Trade:
         if advice and advice.layout == "sales" and not options.basket_col:
             if unit and set(sure_columns(sample.table, "store")) - {unit}:
                 keywords["keep"] = (*options.keep, "overlap")  # a region has a row for each of its stores
-            read = _weekly_lines(sources, keywords | ({"store_col": unit} if unit else {}))
+            read = _weekly_lines(
+                sources, keywords | ({"store_col": unit} if unit else {}), options.categories
+            )
         else:
             usual = sure_columns(sample.table, "type" if are_customers else "store")
             # A needless flag would keep the other columns from being found by their names.
             if unit and (named or usual != [unit]):
                 keywords["type_col" if are_customers else "store_col"] = unit
+            keywords["categories"] = options.categories
             read = _till_lines(sources, keywords, "type" if are_customers else "store")
         lines, ids, is_dated, period_days = read
         name = describe(sources)
@@ -172,13 +152,9 @@ def _till_lines(sources: list[TableInput], keywords: dict[str, Any], role: str) 
     return figures, till.types if role == "type" else till.stores, till.dated, None
 
 
-def _weekly_lines(sources: list[TableInput], keywords: dict[str, Any]) -> _Lines:
-    categories = keywords.pop("categories", ())
-    keywords["units_col"] = keywords.pop("quantity_col", None)
-    if others := keywords.keys() - {field.name for field in fields(SalesOptions)}:
-        flag = min(others).replace("_", "-").replace("guests", "guest")
-        raise UsageError(f"--{flag} is for till lines, and these are a period's totals. Drop it.")
-    sales = read_sales_table(sources, _WeeklyOptions(**keywords, by_category=bool(categories)))
+def _weekly_lines(sources: list[TableInput], keywords: dict[str, Any], categories: Names) -> _Lines:
+    options = _WeeklyOptions(**as_sales_keywords(keywords), by_category=bool(categories))
+    sales = read_sales_table(sources, options)
     item = pl.col("item")
     if categories:
         known = sales.items["category"]

@@ -3,12 +3,12 @@
 import logging
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, fields
+from typing import Any, Literal
 
 import polars as pl
 
-from mmnl_cli.errors import DataError
+from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.messages import counted
@@ -60,6 +60,15 @@ class SalesOptions(JoinOptions):
     visits_col: str | None = None
     by_category: bool = False
     revenues: str | os.PathLike[str] | None = None  # where the revenues table is to go
+
+
+def as_sales_keywords(of_till: dict[str, Any]) -> dict[str, Any]:
+    """Turn `TillOptions.given` into keywords of `SalesOptions`, for a command that takes either layout."""
+    keywords = {"units_col" if name == "quantity_col" else name: value for name, value in of_till.items()}
+    if others := keywords.keys() - {field.name for field in fields(SalesOptions)}:
+        flag = min(others).replace("_", "-").replace("guests", "guest")
+        raise UsageError(f"--{flag} is for till lines, and these are a period's totals. Drop it.")
+    return keywords
 
 
 @dataclass(frozen=True)

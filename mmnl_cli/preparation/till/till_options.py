@@ -1,8 +1,8 @@
 """The options of `prepare transactions`."""
 
 import os
-from dataclasses import dataclass
-from typing import Annotated, Literal
+from dataclasses import dataclass, fields
+from typing import Annotated, Any, Literal
 
 from mmnl_cli.errors import UsageError
 from mmnl_cli.options import Count, Names, PositiveCount, between
@@ -11,8 +11,8 @@ from mmnl_cli.tables.sources import TableInput
 
 
 @dataclass(frozen=True, kw_only=True)
-class TransactionOptions(JoinOptions):
-    """The columns of till lines, which lines to keep, and how to tell what was on offer."""
+class TillOptions(JoinOptions):
+    """The columns of till lines, and the ids in them that are no customers or no products."""
 
     item_col: str = "item"
     clock_col: str | None = None  # the time of day, beside a column of dates
@@ -29,8 +29,19 @@ class TransactionOptions(JoinOptions):
     status_col: str | None = None  # says which lines are void
 
     guests: Names = ()  # ids in the type column that stand for any customer who gave none
-    categories: Names = ()
     exclude: Names = ()  # items
+
+    def given(self) -> dict[str, Any]:
+        """Return those of these options that are not at their defaults, to pass on to a reader."""
+        own = ((field, getattr(self, field.name)) for field in fields(TillOptions))
+        return {field.name: value for field, value in own if value not in (field.default, (), [])}
+
+
+@dataclass(frozen=True, kw_only=True)
+class TransactionOptions(TillOptions):
+    """Which lines to keep, and how to tell what was on offer."""
+
+    categories: Names = ()
     top: PositiveCount | None = None
 
     period: Literal["day", "week", "month"] | None = None  # a week, unless times are plain numbers
