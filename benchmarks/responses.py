@@ -78,7 +78,9 @@ def ratios(recipe: Recipe, seed: int) -> Iterator[dict[str, object]]:
 def summaries() -> Iterator[tuple[object, ...]]:
     for name, recipe in cases(RECIPES.items()):
         found = pl.DataFrame([row for seed in cases(range(SHOPS)) for row in ratios(recipe, seed)])
-        for (model, kind), rows in found.drop_nulls().group_by("model", "kind", maintain_order=True):
+        for (model, kind), rows in found.group_by("model", "kind", maintain_order=True):
+            if (rows := rows.drop_nulls()).is_empty():
+                continue
             covered = ((rows["low"] < 1) & (rows["high"] > 1)).sum()
             margin = (rows["high"] - rows["ratio"]).median()
             figures = f"{rows['ratio'].median():.2f}", f"±{margin:.2f}", f"{covered} of {len(rows)}"

@@ -68,6 +68,9 @@ class Responses:
         pairs = _pairs(sales)
         pairs = _with_effects(_with_kinds(pairs, sales.is_of_totals or _lists_unsold(pairs)))
         rows = _rows(pairs, sales)
+        if not sales.is_of_totals:  # a till shows a price only when the item sells, in one store or another
+            is_shown = _both("purchases").sum().over("item", "week") >= _BRISK
+            pairs = pairs.with_columns(pl.when(is_shown).then(col("price change")))
         ratios = {}
         for kind in _KINDS:
             changes = int((rows["change"] == kind).sum())
