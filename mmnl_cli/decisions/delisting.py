@@ -1,11 +1,12 @@
 """`delist`: what would become of each item's sales if it were dropped, and the order in which to drop.
 
-One pass over the visitors values the removal of every item, since each only takes one term out of a sum. The
-order is greedy: each step drops the item whose removal then adds most.
+Many subsets of a category are valued at once, by matrix products over blocks of visitors. The order is
+greedy: each step drops the item whose removal then adds most.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import polars as pl
 from mmnl_cli.arrays import Floats, Integers, slices
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.decisions.intervals import CHANGE_SAMPLE, Draws, Interval, misfit_share
-from mmnl_cli.decisions.market import Market
+from mmnl_cli.decisions.market import DENSE_BLOCK, FEWEST_IN_BLOCK, Market
 from mmnl_cli.decisions.periods import total_traffic
 from mmnl_cli.decisions.plan_tables import item_labels
 from mmnl_cli.decisions.scenarios import Scenario, ScenarioOptions
@@ -27,11 +28,11 @@ from mmnl_cli.model.probabilities import Attractions
 from mmnl_cli.report.blocks import Report, Text
 from mmnl_cli.tables.sources import TableInput
 
-MOST_ITEMS = 4000  # that compete, since the work grows with their square
+MOST_ITEMS = 2000  # that compete, since the work of the order grows with their cube
 
 _SUBSTITUTES = 3  # that are named
 _WORTH_NAMING = 0.01  # of an item's buyers
-_BLOCK = 2**15  # visitors × items, so that a block's dozen tables stay in the processor's cache
+_MOST_KEPT = 2**22  # visitors × items
 _ORDER_WORK = 2e7  # visitors × items, over all steps of the order; beyond it, the steps use a sample
 _SMALLEST_SAMPLE = 128
 
@@ -125,12 +126,10 @@ class Delisting:
     def _of_group(self, market: Market, category: Category) -> pl.DataFrame:
         """Return a row for each item that sells to the group, in the order in which to drop them."""
         items = np.unique(market.assortments.items)
-        removals = _Removals.of(market, items)
-        order = _greedy_order(
-            market.sample(market.visitors.shares, self._sample_size), items, removals.changes
-        )
-        in_turn = np.empty(len(items))
-        in_turn[order] = _changes_in_turn(market, items, order)
+        blocks = _Blocks(market, items)
+        removals = _Removals.of(blocks, len(items))
+        sample = _Blocks(market.sample(market.visitors.shares, self._sample_size), items)
+        order = _greedy_order(sample, removals.changes)
 
         catalogue = self._scenario.shop.catalogue
         in_shop = category.items[items]
@@ -140,7 +139,7 @@ class Delisting:
             "units": removals.purchases * catalogue.units[in_shop],
             "money": removals.earnings,
             "change": removals.changes,
-            "change_in_turn": in_turn,
+            "change_in_turn": _changes_in_turn(blocks, order),
         }
         if self._draws:
             low, high = self._intervals(self._draws, market, items, removals)
@@ -158,8 +157,9 @@ class Delisting:
     def _intervals(self, draws: Draws, market: Market, items: Integers, removals: "_Removals") -> Interval:
         """Add to each forecast the errors that the draws show on a sample, and that of the model's form."""
         sample = market.sample(market.visitors.shares, CHANGE_SAMPLE)
-        drawn = [_Removals.of(one, items).changes for one in sample.under_draws(draws.numbers)]
-        errors = np.array(drawn) - _Removals.of(sample, items).changes
+        markets = chain([sample], sample.under_draws(draws.numbers))
+        forecast, *drawn = (_Removals.of(_Blocks(one, items), len(items)).changes for one in markets)
+        errors = np.array(drawn) - forecast
         revenues = removals.earnings / removals.purchases.clip(min=np.finfo(float).tiny)
         moved = np.sqrt(np.square(removals.earnings) + np.square(removals.gains) @ np.square(revenues))
         misfits = misfit_share(self._scenario.shop.model) * moved
@@ -173,19 +173,32 @@ class _Block(NamedTuple):
     attractions: Attractions
     earnings: Floats  # (visitors, items) the revenue of a sale, times its chance given any purchase
 
-    def changes(self, kept: Integers | slice = slice(None)) -> Floats:
-        """Return the change in revenue if each of the kept items alone is dropped from them."""
-        chances, earnings = self.attractions.chances[:, kept], self.earnings[:, kept]
-        before = self.attractions.rates(chances.sum(axis=1, keepdims=True))[:, 0] * earnings.sum(axis=1)
-        after = self.attractions.rates(_sums_of_others(chances)) * _sums_of_others(earnings)
-        return self.shares @ after - self.shares @ before
+    def revenues(self, subsets: Floats) -> tuple[Floats, Floats]:
+        """Return what each subset earns, and the (visitors, subsets) `Attractions.rates` in it.
+
+        `subsets` is (items, subsets), of 0 and 1. Taking a dominant item off a sum would leave only rounding.
+        """
+        rates = self.attractions.rates(self.attractions.chances @ subsets)
+        return self.shares @ (rates * (self.earnings @ subsets)), rates
 
 
-def _blocks(market: Market, items: Integers) -> Iterator[_Block]:
-    for rows in slices(len(market), max(_BLOCK // (len(items) * market.segments + 1), 64)):
-        block = market.among(rows).by_segment()
-        revenues, attractions = block.attractions(items)
-        yield _Block(block.visitors.shares, attractions, attractions.chances * revenues)
+class _Blocks:
+    """A market's visitors in blocks, which are kept for a second pass if they are small."""
+
+    def __init__(self, market: Market, items: Integers) -> None:
+        self._market = market
+        self._items = items
+        self._width = len(items) * market.segments + 1
+        self._kept = list(self._made()) if len(market) * self._width <= _MOST_KEPT else None
+
+    def __iter__(self) -> Iterator[_Block]:
+        return self._made() if self._kept is None else iter(self._kept)
+
+    def _made(self) -> Iterator[_Block]:
+        for rows in slices(len(self._market), max(DENSE_BLOCK // self._width, FEWEST_IN_BLOCK)):
+            market = self._market.among(rows).by_segment()
+            revenues, attractions = market.attractions(self._items)
+            yield _Block(market.visitors.shares, attractions, revenues * attractions.chances)
 
 
 class _Removals(NamedTuple):
@@ -197,52 +210,45 @@ class _Removals(NamedTuple):
     gains: Floats  # (dropped, items) in purchases
 
     @classmethod
-    def of(cls, market: Market, items: Integers) -> "_Removals":
-        purchases, earnings, after = np.zeros((3, len(items)))
-        gains = np.zeros((len(items), len(items)))
-        for shares, attractions, of_sales in _blocks(market, items):
-            chances = attractions.chances
-            present = attractions.rates(np.ones((len(shares), 1)))
-            without = attractions.rates(_sums_of_others(chances))
+    def of(cls, blocks: _Blocks, count: int) -> "_Removals":
+        purchases, earnings, after = np.zeros((3, count))
+        gains = np.zeros((count, count))
+        for block in blocks:
+            shares, chances = block.shares, block.attractions.chances
+            present = block.attractions.rates(np.ones((len(shares), 1)))
+            revenues, without = block.revenues(1 - np.eye(count))
             purchases += (shares * present[:, 0]) @ chances
-            earnings += (shares * present[:, 0]) @ of_sales
-            after += shares @ (without * _sums_of_others(of_sales))
-            gains += ((without - present) * (chances > 0)).T @ (shares[:, None] * chances)
+            earnings += (shares * present[:, 0]) @ block.earnings
+            after += revenues
+            gains += (shares[:, None] * (without - present)).T @ chances
         np.fill_diagonal(gains, 0)
         return cls(purchases, earnings, after - earnings.sum(), gains)
 
 
-def _greedy_order(sample: Market, items: Integers, first_changes: Floats) -> Integers:
+def _greedy_order(sample: _Blocks, first_changes: Floats) -> Integers:
     """Return the places of the items, in the order in which to drop them.
 
     `first_changes` are exact, so a sample of the visitors only has to tell how those move from step to step.
     """
-    blocks = list(_blocks(sample, items))
-    corrections = first_changes - sum(block.changes() for block in blocks)
-    kept = np.arange(len(items))
-    order = np.empty_like(kept)
-    for step in range(len(items)):
-        best = np.argmax(corrections[kept] + sum(block.changes(kept) for block in blocks))
-        order[step] = kept[best]
-        kept = np.delete(kept, best)
+    is_kept = np.ones(len(first_changes))
+    order = np.empty(len(is_kept), np.int64)
+    for step in range(len(order)):
+        kept = np.flatnonzero(is_kept)
+        subsets = is_kept[:, None] * (np.arange(len(is_kept))[:, None] != kept)
+        revenues = sum(block.revenues(subsets)[0] for block in sample)
+        if step == 0:
+            corrections = first_changes - revenues
+        order[step] = kept[np.argmax(revenues + corrections[kept])]
+        is_kept[order[step]] = 0
     return order
 
 
-def _changes_in_turn(market: Market, items: Integers, order: Integers) -> Floats:
-    """Return what each step of the order adds to the revenue."""
-    revenues = np.zeros(len(items))  # of the last item to go, of the last two, and so on
-    for shares, attractions, earnings in _blocks(market, items):
-        rates = attractions.rates(attractions.chances[:, order[::-1]].cumsum(axis=1))
-        revenues += shares @ (rates * earnings[:, order[::-1]].cumsum(axis=1))
-    return -np.diff(revenues, prepend=0)[::-1]
-
-
-def _sums_of_others(values: Floats) -> Floats:
-    """Sum each row without each of its values. Beside a dominant one, subtraction leaves rounding."""
-    sums = np.zeros_like(values)
-    np.cumsum(values[:, :-1], axis=1, out=sums[:, 1:])
-    sums[:, :-1] += values[:, :0:-1].cumsum(axis=1)[:, ::-1]
-    return sums
+def _changes_in_turn(blocks: _Blocks, order: Integers) -> Floats:
+    """Return what each item's step of the order adds to the revenue."""
+    turns = np.argsort(order)
+    before_each_step = 1.0 * (turns[:, None] >= np.arange(len(order)))
+    revenues = sum(block.revenues(before_each_step)[0] for block in blocks)
+    return np.diff(revenues, append=0)[turns]
 
 
 def _main_substitutes(diversion_ratios: Floats, names: pl.Series) -> pl.Series:

@@ -117,6 +117,6 @@ def test_substitutes_go_by_their_names():
 
 
 def test_too_many_rivals_are_refused():
-    revenues = pl.DataFrame({"item": labels("i", 4001), "revenue": 1.0})
-    with pytest.raises(UsageError, match="up to 4,000 items"):
-        mmnl_cli.delist(model_of(np.zeros((1, 4001))), revenues)
+    revenues = pl.DataFrame({"item": labels("i", 2001), "revenue": 1.0})
+    with pytest.raises(UsageError, match="up to 2,000 items"):
+        mmnl_cli.delist(model_of(np.zeros((1, 2001))), revenues)
