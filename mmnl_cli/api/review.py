@@ -209,6 +209,7 @@ class _Review:
             of_prices=of_prices,
             no_prices=decisions.no_prices,
             guessed_rate=decisions.guessed_rate if self._request.retention is None else None,
+            has_given_retention=self._request.retention is not None,
             weeks=self._weeks,
             backtest=self._backtest,
             limits=decisions.limits,
@@ -262,17 +263,22 @@ class _Decisions:
             f"At most {counted(most, 'item')} may go, and none of the best sellers that make up "
             f"{_BEST_SELLERS:.0%} of a category's units."
         )
+        present = self._transcript.folder / "items.csv"
         plan = self._run(
             mmnl_cli.recommend,
             self._plan.name,
             one_for_all=True,
-            plan=self._transcript.folder / "items.csv",
+            plan=present,
             max_changes=most,
             keep_best_sellers=_BEST_SELLERS,
             include=request.include,
         )
-        items = items.with_columns(drop=~pl.col("item").is_in(plan["item"].implode()))
-        return items, self._worth("range_change.csv", after=self._plan) if items["drop"].any() else Worth()
+        is_dropped = ~items["item"].is_in(plan["item"].implode())
+        worth = self._worth("range_change.csv", after=self._plan) if is_dropped.any() else Worth()
+        if worth.change > 0:
+            return items.with_columns(drop=is_dropped), worth
+        self._plan = present  # a large shop's search is approximate, and may end just below where it began
+        return items.with_columns(drop=False), Worth()
 
     def of_prices(self) -> tuple[pl.DataFrame, Worth]:
         """Return each `item`'s `price`, `elasticity` and `new_price`, and what the new prices are worth."""
@@ -311,6 +317,7 @@ class _Decisions:
         moved = model.items.ids.filter((logged.highest > logged.lowest)[:-1])
         with quietly():
             rows = mmnl_cli.inspect(model, elasticities=True, top=1, **self._forecast)
+        assert isinstance(rows, pl.DataFrame)
         item = pl.col("item")
         return rows.filter(item == pl.col("price_of"), item.is_in(moved.implode()))["item", "elasticity"]
 

@@ -87,7 +87,8 @@ class Delisting:
         """Say how many buyers stay, and how far down the order it pays to go."""
         shop, visitors = self._scenario.shop, self._scenario.visitors
         rows = self._for_horizon()
-        retained = (rows["retained"] * rows["units"]).sum() / (rows["units"].sum() or 1)
+        units = rows["units"].to_numpy()
+        retained = rows["retained"].to_numpy() @ units / (units.sum() or 1)
         opening = Text(
             f"{counted(rows['item'].n_unique(), 'item')} on offer. If one is dropped, {retained:.0%} of its "
             "buyers take another, on average."
@@ -246,8 +247,8 @@ def _greedy_order(sample: _Blocks, first_changes: Floats) -> Integers:
 def _changes_in_turn(blocks: _Blocks, order: Integers) -> Floats:
     """Return what each item's step of the order adds to the revenue."""
     turns = np.argsort(order)
-    before_each_step = 1.0 * (turns[:, None] >= np.arange(len(order)))
-    revenues = sum(block.revenues(before_each_step)[0] for block in blocks)
+    before_each_step = (turns[:, None] >= np.arange(len(order))).astype(np.float64)
+    revenues = np.sum([block.revenues(before_each_step)[0] for block in blocks], axis=0)
     return np.diff(revenues, append=0)[turns]
 
 

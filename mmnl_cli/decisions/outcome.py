@@ -88,10 +88,10 @@ class Outcome:
         """Return the table with names for ids, and with one row for the total, which has any interval."""
         table = self.table().with_columns(item=self.rows["label"].fill_null(self.rows["item"]))
         if "money_before" in table.columns:
-            measure, weights, prefix = "money", 1, "money_"
+            measure, weights, prefix = "money", pl.lit(1), "money_"
             table = table.drop(*_FIGURES, pl.selectors.starts_with("change_")).drop_nulls("item")
         else:
-            measure, weights, prefix = "revenue", self.rows["weight"], ""
+            measure, weights, prefix = "revenue", pl.lit(self.rows["weight"]), ""
         ends = pl.col(f"^{prefix}change_.*$")
         total = table.select(
             (pl.col(f"^({measure}|units)_(before|after)$") * weights).sum(),

@@ -133,7 +133,8 @@ class Responses:
         )
 
     def _draw(self) -> "matplotlib.figure.Figure":
-        kinds = [kind for kind, ratio in self.ratios.items() if ratio.changes] or ["price change"]
+        kinds = [kind for kind, ratio in self.ratios.items() if ratio.ratio is not None]
+        kinds = kinds or [kind for kind, ratio in self.ratios.items() if ratio.changes] or ["price change"]
         figure = new_figure(1.5 + 3.5 * len(kinds), 3.8)
         for kind, axes in zip(kinds, figure.subplots(1, len(kinds), squeeze=False)[0], strict=True):
             ratio = self.ratios[kind]
@@ -208,9 +209,9 @@ def _with_kinds(pairs: pl.DataFrame, lists_unsold: bool) -> pl.DataFrame:
     traded = (col("comes_or_goes") * (_both("purchases") + _both("forecast"))).sum().over("item", "week")
     is_of_range = col("comes_or_goes") & (traded >= _LEAST_TRADE)
     is_repriced = (col("price") / col("price_before") - 1).abs().fill_nan(0) >= _LEAST_PRICE_CHANGE
-    change = pl.when(is_repriced).then(pl.lit("price change"))
-    change = change.when(is_of_range & was_on).then(pl.lit("removal"))
-    return pairs.with_columns(change=change.when(is_of_range).then(pl.lit("launch")))
+    of_range = pl.when(was_on).then(pl.lit("removal")).otherwise(pl.lit("launch"))
+    change = pl.when(is_repriced).then(pl.lit("price change")).when(is_of_range).then(of_range)
+    return pairs.with_columns(change=change)
 
 
 def _with_effects(pairs: pl.DataFrame) -> pl.DataFrame:

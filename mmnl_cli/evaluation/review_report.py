@@ -26,6 +26,9 @@ VISITS = 1000  # that figures are for, where the model does not know how many co
 _WEEKS_IN_A_YEAR = 365.25 / 7
 _CATEGORIES_IN_FULL = 30  # the largest, which get a chart; the others are folded
 _ONE_CATEGORY = "All items"
+_RETAINED = (pl.col("retained") * pl.col("units")).sum() / pl.col("units").sum()
+_LITTLE_RETAINED = 0.15
+_LARGE_TRADE_UP = 2.0
 
 
 class Worth(NamedTuple):
@@ -49,6 +52,7 @@ class Findings:
     of_prices: Worth
     no_prices: tuple[str, str] | None  # why none is suggested: in two words, and in full
     guessed_rate: float | None  # of visits without a purchase, if nothing has told it
+    has_given_retention: bool
     weeks: Weeks | None
     backtest: Backtest | str  # or why there is none
     limits: list[str]
@@ -94,10 +98,10 @@ class ReviewReport:
         steps = [f"drop {dropped:,} of {counted(len(self._items), 'item')}"] * bool(dropped)
         steps += [f"change {counted(repriced, 'price')}"] * bool(repriced)
         if steps:
-            share = total.change / abs(self._items["money"].sum() or np.inf)
+            share = total.change / abs(float(self._items["money"].sum()) or np.inf)
             yield Text(
                 f"{' and '.join(steps).capitalize()}. That is forecast to add {self._written(total.change)} "
-                f"{self._period} to the {found.money}, or {share:.1%}. {self._confidence(total)}"
+                f"{self._period} to the {found.money}, or {share:z.1%}. {self._confidence(total)}"
             )
         else:
             prices = "" if found.no_prices else ", and no price is worth changing"
@@ -138,6 +142,17 @@ class ReviewReport:
                 f"buyers would stay. It is assumed that {found.guessed_rate:.0%} of visits buy nothing. Give "
                 "your own figure as --no-purchase-rate."
             )
+        elif not found.has_given_retention and self._items.select(_RETAINED).item() < _LITTLE_RETAINED:
+            yield (
+                "The data shows few buyers moving between items, since offers seemed to bring extra sales. "
+                "Displays and adverts that it lacks would look the same. So dropping an item may cost less "
+                "than is shown. If you know the share of buyers who stay, give it as --retention."
+            )
+        if (trade_up := self._trade_up()) > _LARGE_TRADE_UP:
+            yield (
+                f"The gain from dropping assumes that buyers who stay bring {trade_up:.1f} times the "
+                f"{found.money} that they do now. Doubt that if small and large packs share a category."
+            )
         if found.money == "takings":
             yield (
                 "There are no costs, so all money is takings. A cheap item may look worth dropping though it "
@@ -149,6 +164,12 @@ class ReviewReport:
             yield "The model forecast the latest sales no better than expecting the same as before."
         if found.warnings:
             yield f"{counted(len(found.warnings), 'warning')} on the data, in the next section."
+
+    def _trade_up(self) -> float:
+        """Return what the dropped items' buyers who stay would spend, over what they spend now."""
+        dropped = self._items.filter("drop", pl.col("money") > 0)
+        money, change, retained = dropped["money", "change", "retained"].to_numpy().T
+        return float((money + change).sum() / (money @ retained or np.inf))
 
     @cached_property
     def _repriced(self) -> pl.DataFrame:
@@ -167,7 +188,7 @@ class ReviewReport:
 
     def _basis(self) -> Iterator[Block]:
         found, model = self._found, self._found.model
-        units, money = self._items["units"].sum(), self._items["money"].sum()
+        units, money = self._items["units", "money"].sum().row(0)
         log = model.info.get("log", {})
         facts = [Fact("Source", found.source)]
         if log.get("dated") and (first := log.get("first_time")) and (last := log.get("last_time")):
@@ -201,11 +222,10 @@ class ReviewReport:
 
     def _categories(self) -> Iterator[Block]:
         by_money = self._items.sort(pl.col("money").sum().over("category"), "money", descending=True)
-        units = pl.col("units")
         totals = by_money.group_by("category", maintain_order=True).agg(
             pl.len(),
             pl.sum("units", "money", "drop"),
-            retained=(pl.col("retained") * units).sum() / units.sum(),
+            retained=_RETAINED,
             repriced=((pl.col("new_price") != pl.col("price")) & ~pl.col("drop")).sum(),
         )
         if len(totals) == 1:
@@ -261,7 +281,9 @@ class ReviewReport:
         """Lay out the rows' names, and these columns."""
         found, items = self._found, self._items
         no_price = found.no_prices[0] if found.no_prices else "never moved"
-        money = self._format(items["money"].abs().median() / 5)  # type: ignore[operator]
+        sized = rows if "len" in columns else items  # so that all tables of items have the same decimals
+        units, earned = sized.select(pl.col("units").min(), pl.col("money").abs().median()).row(0)
+        money = self._format(earned / 5)
         prices = ",.0f" if (items["price"].append(items["new_price"]) % 1 == 0).all() else ",.2f"
         guessed = " (assumed)" * (found.guessed_rate is not None)
         layouts = {  # each column's title and format, and the words for a gap in it
@@ -270,7 +292,7 @@ class ReviewReport:
             "item": ("Code", "", ""),
             "len": ("Items", ",.0f", ""),
             "decision": ("Decision", "", ""),
-            "units": (f"Units {self._period}", ",.0f" if items["units"].min() >= 10 else ",.1f", ""),  # type: ignore[operator]
+            "units": (f"Units {self._period}", ",.0f" if units >= 10 else ",.1f", ""),
             "money": (f"{self._money} {self._period}", money, ""),
             "retained": (f"Buyers who would stay{guessed}", ".0%", ""),
             "goes_to": ("Where they would go", "", ""),
