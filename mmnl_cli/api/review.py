@@ -42,6 +42,7 @@ from mmnl_cli.tables.output import check_output
 from mmnl_cli.tables.output_files import atomic_output
 from mmnl_cli.tables.roles import item_column
 from mmnl_cli.tables.sources import TableInput, as_list, describe
+from mmnl_cli.tables.table import TableOptions
 
 _WRITERS = {".html": write_page, ".htm": write_page, ".xlsx": write_workbook}
 
@@ -339,7 +340,7 @@ class _Decisions:
 
 def _present_prices(model: Model, revenues: TableInput, request: ReviewRequest) -> tuple[Money, pl.DataFrame]:
     """Tell what the table's revenues are, and return each `item` with its `price`."""
-    table = read_revenues_table(model, revenues, request.for_side_tables())
+    table = read_revenues_table(model, revenues, TableOptions())
     column = feature_column(table, price_columns(model)[0] if has_price_in_money(model) else "price")
     prices = table.numbers(column, allow_missing=True).to_numpy() if column else np.full(len(table), np.nan)
     rows = pl.select(

@@ -60,7 +60,8 @@ class Transcript:
         words = ["mmnl", function.__name__, *(word for argument in arguments for word in _words(argument))]
         for name, value in _given(keywords).items():
             flag = _FLAGS.get(name, f"--{name.replace('_', '-')}")
-            words += [flag] if value is True else [part for word in _words(value) for part in (flag, word)]
+            values = [",".join(value)] if name == "columns" else _words(value)
+            words += [flag] if value is True else [part for word in values for part in (flag, word)]
         self.commands.append(shlex.join(word.removeprefix(self._hidden) for word in words))
 
     @contextmanager

@@ -35,7 +35,7 @@ it alone were dropped. `order` starts with the first to go, and each step allows
     ),
     click.option("--type", "types", metavar="ID", multiple=True, help="Count only this type. Repeatable."),
     click.option("--groups", metavar="FILE", type=FILE, help="Make a list for each of this table's groups."),
-    click.option("--by-store", is_flag=True, help="Or for each of the model's stores."),
+    flags.by_store_option,
 )
 @flags.forecast_options
 @flags.new_id_options

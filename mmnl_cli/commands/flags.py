@@ -196,6 +196,7 @@ forecast_options = section(
     ),
     retention_option,
 )
+by_store_option = click.option("--by-store", is_flag=True, help="Take each of the model's stores as a group.")
 threads_option = click.option(
     "--threads",
     metavar="N",

@@ -72,7 +72,7 @@ To choose an assortment at the new prices:
     click.option(
         "--groups", metavar="FILE", type=FILE, help="The table of groups that a plan was made with."
     ),
-    click.option("--by-store", is_flag=True, help="Take each of the model's stores as a group."),
+    flags.by_store_option,
 )
 @flags.forecast_options
 @flags.new_id_options

@@ -80,7 +80,7 @@ More examples:
     "For whom",
     click.option("--type", "types", metavar="ID", multiple=True, help="Count this type only. Repeatable."),
     click.option("--groups", metavar="FILE", type=FILE, help="The groups that the plan was made for."),
-    click.option("--by-store", is_flag=True, help="Take each of the model's stores as a group."),
+    flags.by_store_option,
     click.option(
         "--category",
         "categories",

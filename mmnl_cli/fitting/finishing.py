@@ -99,8 +99,9 @@ def _loss(likelihood: Likelihood, estimate: Estimate) -> float:
         return estimate.loss
     loss = likelihood.gradient(estimate.matrix).loss
     if specific := estimate.specific:
-        loss += specific.likelihood.gradient(specific.estimate.matrix).loss
-        loss -= specific.likelihood.gradient(np.zeros_like(specific.estimate.matrix)).loss
+        with specific.likelihood.holding(likelihood.fixed):  # whose levels have been fitted again since
+            loss += specific.likelihood.gradient(specific.estimate.matrix).loss
+            loss -= specific.likelihood.gradient(np.zeros_like(specific.estimate.matrix)).loss
     return loss
 
 

@@ -34,8 +34,12 @@ def soups(tmp_path_factory):
     """A folder with weekly sales that have costs, their review as a workbook, and its files."""
     folder = tmp_path_factory.mktemp("soups")
     sales = pl.read_csv(SAMPLES / "weekly_sales.csv")
-    sales.with_columns(pl.col("Product").replace("Tomato", HOSTILE)).write_csv(folder / "sales.csv")
-    items = mmnl_cli.review(folder / "sales.csv", output=folder / "review.xlsx", keep_files=folder / "kept")
+    sales = sales.with_columns(pl.col("Product").replace("Tomato", HOSTILE))
+    sales.write_csv(folder / "sales.csv", separator=";", decimal_comma=True, include_header=False)
+    reading = {"separator": ";", "decimal": ",", "columns": sales.columns}  # which are not for its own files
+    items = mmnl_cli.review(
+        folder / "sales.csv", output=folder / "review.xlsx", keep_files=folder / "kept", **reading
+    )
     return folder, items
 
 

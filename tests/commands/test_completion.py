@@ -13,7 +13,7 @@ def complete(line):
     ("line", "expected"),
     [
         ("rec", ["recommend"]),
-        ("recommend m --max", ["--max-size"]),
+        ("recommend m --max", ["--max-size", "--max-changes"]),
         ("evaluate m --format js", ["json", "jsonl"]),
     ],
 )

@@ -138,7 +138,7 @@ def test_a_log_that_cannot_tell_is_warned_of_once_by_each_decision(caplog):
 def test_doubt_about_retention_widens_a_changes_interval_but_not_the_logged_ranges(
     dissimilarity, monkeypatch
 ):
-    monkeypatch.setattr("mmnl_cli.decisions.outcome._MISFIT", 0)  # the other source of width
+    monkeypatch.setattr("mmnl_cli.decisions.intervals._MISFIT", 0)  # the other source of width
 
     def intervals(error):
         shop = RandomShop(by_category=False, history=False)
