@@ -27,7 +27,7 @@ from mmnl_cli.fitting.estimate import Estimate, Gain, Problem
 from mmnl_cli.fitting.item_slopes import with_item_slopes
 from mmnl_cli.fitting.likelihood.folds import TimeFolds
 from mmnl_cli.fitting.likelihood.passes import Likelihood, Scores, Shard
-from mmnl_cli.fitting.logits import BASELINE_TOL, solve_pooled
+from mmnl_cli.fitting.logits import solve_baseline, solve_pooled
 from mmnl_cli.fitting.priors import AttributeRegression, of_items, of_types
 from mmnl_cli.fitting.solvers import (
     diagonal,
@@ -101,7 +101,7 @@ def _choose_and_fit(problem: Problem) -> Estimate:
         return _pooled(problem, "There are too few types or items to compare", gain=None)
 
     folds = range(1, likelihood.folds.held + 1)
-    pooled = [solve_pooled(likelihood, problem.pooled, BASELINE_TOL, fold=fold) for fold in folds]
+    pooled = [solve_baseline(likelihood, problem.pooled, fold) for fold in folds]
     best = _best_candidate(problem, pooled)
     estimate = _try_mcmc(problem, best, pooled[0]) or _fit_winner(problem, best)
     fits = _means(best.posteriors) if estimate.rank else [baseline.matrix for baseline in pooled]
@@ -285,7 +285,7 @@ def _observed_iteration(
 def _final_tolerance(start: FactorPosterior) -> float:
     """Return the tolerance of the last fit. A large log's stops once it moves far less than its error."""
     affordable = _TOL * start.summary.counts.offers * start.means.shape[1] / _QUICK_PASS
-    return max(_TOL, min(affordable, start.expected_error * 0.005))
+    return max(_TOL, min(affordable, start.expected_error * 0.005 * start.summary.slack))
 
 
 def _trial_tolerance(start: FactorPosterior) -> float:

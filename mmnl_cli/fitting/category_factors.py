@@ -6,13 +6,14 @@ has members, which are types in one category, in the place of types.
 
 Coming first, shared factors also take up tastes that belong to one category, and fit them less well than
 specific ones would. So where most purchases can have specific factors, a single shared one is tried too.
+In a large log, they are first tried in the few categories where they are likeliest to help.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from mmnl_cli.arrays import Flags
+from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.compiled.simd import LANES
 from mmnl_cli.fitting.auto import MAX_AUTO_RANK, describe_gain, fit_auto
 from mmnl_cli.fitting.estimate import CategoryFactors, Estimate, Problem, pooled_estimate
@@ -41,15 +42,21 @@ def fit_by_category(problem: Problem) -> Estimate:
         return _add_specific_factors(problem, _fit_shared(problem, shared_rank), categories, problem.init)
 
     # Segments that were asked for take the place of the categories' own factors.
-    categories = _most_repeated(problem.likelihood) & ((problem.settings.segments or 1) == 1)
+    members, repeats = count_members(problem.likelihood)
+    repeats *= (problem.settings.segments or 1) == 1
+    rows = members + np.bincount(summary.categories.of_items)
+    most_rows = _affordable_entries(problem.likelihood) // LANES
+    categories = _most_repeated(repeats, rows, most_rows)
+    pilot = _most_repeated(repeats, rows, most_rows / summary.slack)
 
     def in_two_stages(rank: int) -> Estimate:
         shared = _fit_shared(problem, rank, revises=rank == shared_rank)
-        return (
-            _add_specific_factors(problem, shared, categories)
-            if categories.any() and shared.by_fold
-            else shared
-        )
+        if not (categories.any() and shared.by_fold):
+            return shared
+        tried = _add_specific_factors(problem, shared, pilot)
+        if tried.specific is None or rows[pilot].sum() >= rows[categories].sum():
+            return tried
+        return _add_specific_factors(problem, shared, categories)
 
     def total_gain(estimate: Estimate) -> float:
         gain = estimate.total_gain(summary)
@@ -62,16 +69,11 @@ def fit_by_category(problem: Problem) -> Estimate:
     return estimate
 
 
-def _most_repeated(likelihood: Likelihood) -> Flags:
-    """Mark the categories with the most repeat purchases, as many as the members' matrix can hold.
+def _most_repeated(repeats: Floats, rows: Floats, rows_left: float) -> Flags:
+    """Mark the categories with the most repeat purchases, as many as fit in so many rows of a matrix.
 
     They are taken whole, since picking members by what they bought would bias the fit.
     """
-    summary = likelihood.summary
-    assert summary.categories is not None
-    members, repeats = count_members(likelihood)
-    rows = members + np.bincount(summary.categories.of_items)
-    rows_left = _affordable_entries(likelihood) // LANES
     chosen = np.zeros(len(rows), bool)
     for category in np.argsort(-repeats, kind="stable"):
         if repeats[category] >= TUNING.min_repeat_purchases and (

@@ -23,12 +23,11 @@ from mmnl_cli.fitting.likelihood.folds import NO_FOLDS, folds_for
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary, with_history
 from mmnl_cli.fitting.likelihood.passes import Likelihood
 from mmnl_cli.fitting.logits import (
-    BASELINE_TOL,
     check_mle_size,
     fit_baseline,
     fit_mle,
     fit_pooled,
-    solve_pooled,
+    solve_baseline,
 )
 from mmnl_cli.fitting.nuclear import fit_nuclear
 from mmnl_cli.fitting.priors import AttributeRegression
@@ -131,7 +130,7 @@ def _fit(problem: Problem) -> Model:
     estimate = estimator(problem)
     two_steps.fit_levels(likelihood, estimate)
     if estimate.rank and likelihood.fixed is not of_baseline:
-        problem = replace(problem, pooled=solve_pooled(likelihood, problem.pooled, BASELINE_TOL))
+        problem = replace(problem, pooled=solve_baseline(likelihood, problem.pooled))
     model = finished_model(problem, estimate)
     if problem.init:
         model = warm_start.with_earlier_coefficients(model, problem.init, problem.summary)
@@ -270,7 +269,7 @@ def _set_up(
     pooled = fit_baseline(likelihood, regressions, warm_start.pooled_spread(init, summary))
     if likelihood.rates:
         two_steps.fit_rates(likelihood, pooled)
-        pooled = solve_pooled(likelihood, pooled, BASELINE_TOL)
+        pooled = solve_baseline(likelihood, pooled)
     start = None
     if init:
         start = warm_start.from_model(summary, init, pooled.regressions)

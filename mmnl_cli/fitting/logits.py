@@ -28,7 +28,7 @@ from mmnl_cli.fitting.solvers import Observer, lbfgs, newton
 from mmnl_cli.fitting.tuning import TUNING
 from mmnl_cli.fitting.variational import FULL_SHRINKAGE, FactorPosterior, em_iteration, run_em
 
-BASELINE_TOL = 1e-6
+_BASELINE_TOL = 1e-6
 _TOL = 1e-12  # tight, because the coefficients are quoted to several digits
 _SHOP_TOL = 1e-8  # with history or categories, passes are long and coefficients are for predicting
 _MAX_ITER = 1000
@@ -71,11 +71,13 @@ def solve_pooled(
     variances[summary.v_rows, 0] = 1 / (information + precision)[summary.v_rows]
     column = precision[:, None].astype(np.float32)
     prior = Prior.of(summary, np.zeros(0), column, variances, start.trend, start.regressions)
+    if tol is None:
+        tol = _SHOP_TOL if summary.has_history_or_categories else _TOL
     solution = lbfgs(
         penalised(likelihood, prior.penalty(), fold, pooled=True),
         prior.point(matrix),
         prior.preconditioner(variances * np.float32(summary.observations)),
-        tol=(_SHOP_TOL if summary.has_history_or_categories else _TOL) if tol is None else tol,
+        tol=tol,
         max_iter=max_iter or _MAX_ITER,
         observe=observe,
     )
@@ -86,6 +88,11 @@ def solve_pooled(
         finding="This is the pooled model: one MNL for everybody.",
         regressions=prior.regressions_at(solution.point),
     )
+
+
+def solve_baseline(likelihood: Likelihood, start: Estimate, fold: int = 0) -> Estimate:
+    """Do as `solve_pooled`, as closely as a start or a rival needs."""
+    return solve_pooled(likelihood, start, _BASELINE_TOL * likelihood.summary.slack**2, fold=fold)
 
 
 def fit_baseline(
@@ -115,7 +122,7 @@ def fit_baseline(
     posterior, _ = run_em(partial(em_iteration, likelihood, 0), posterior, tol=2e-5, max_iter=30)
     learned = pooled_estimate(summary, posterior.means[:, 0], posterior.intercept_ridge)
     learned = replace(learned, trend=start.trend, regressions=posterior.regressions)
-    return solve_pooled(likelihood, learned, BASELINE_TOL)
+    return solve_baseline(likelihood, learned)
 
 
 def _fit_intercepts(likelihood: Likelihood, earlier_spread: float | None) -> Estimate:
@@ -159,7 +166,7 @@ def _widen_prior(likelihood: Likelihood, intercepts: Reals, variance: float, mos
     """Fit, and widen the prior for as long as the fitted intercepts call for it."""
     summary = likelihood.summary
     for _ in range(most_fits):
-        estimate = solve_pooled(likelihood, pooled_estimate(summary, intercepts, 1 / variance), BASELINE_TOL)
+        estimate = solve_baseline(likelihood, pooled_estimate(summary, intercepts, 1 / variance))
         revised = _revised_variance(summary, estimate)
         if revised < TUNING.clear_widening * variance:
             break

@@ -224,7 +224,7 @@ def _shifts(items: _Items, choice: _Choice, weights: Floats, start: Floats) -> F
     for _ in range(_MOST_STEPS):
         step = _step(recent, sold, items.exposure(weights, recent), items.ridge)
         recent = recent + step
-        if np.abs(step) @ sold <= _TOL * sold.sum():
+        if np.abs(step) @ sold <= _TOL * items.summary.slack * sold.sum():
             break
 
     # The offers of the latest periods keep their inclusive value, and with it their purchase rate.

@@ -259,7 +259,7 @@ def _regress(
     offsets = offsets - fixed.store_levels[cells.categories, cells.stores]
     offsets -= fixed.season_levels[cells.categories, cells.periods]
     seasons = Seasons.of(summary.calendar, dated=summary.dated)
-    return regress(cells, offsets, values, slope_variances, len(summary.store_ids), seasons)
+    return regress(cells, offsets, values, slope_variances, len(summary.store_ids), seasons, summary.slack)
 
 
 def _cells(likelihood: Likelihood, matrix: Reals, shelf: Reals | None = None) -> Cells:

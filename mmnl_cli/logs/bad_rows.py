@@ -6,7 +6,7 @@ An export's rows pass a `RowScreen`, which stops at the first fault. A log's `Ba
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterable
-from typing import Literal, Protocol, Self
+from typing import Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 import polars as pl
@@ -96,6 +96,20 @@ class RowFaults:
         row = int(rows[0])
         if self.first is None or row < self.first[0]:
             self.first = row, explain(row) if explain else cause
+
+
+class ListFaults(NamedTuple):
+    """The faults of lists of offers, which are those of all the rows that have them."""
+
+    rows: RowFaults
+    lists: Integers  # (rows,) the number of each one's
+
+    def mark(self, bad: Flags | Integers, cause: str, explain: Callable[[int], str] | None = None) -> None:
+        """Do as `RowFaults.mark`, with lists in the place of rows."""
+        is_bad = np.zeros(len(self.lists), np.bool_)
+        is_bad[np.flatnonzero(bad) if bad.dtype == np.bool_ else bad] = True
+        if is_bad.any():
+            self.rows.mark(is_bad[self.lists], cause, explain and (lambda row: explain(self.lists[row])))
 
 
 class BadRows:

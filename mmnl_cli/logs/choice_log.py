@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import polars as pl
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from mmnl_cli.arrays import Codes, Flags, Floats, Hashes, Integers
 from mmnl_cli.compiled.jit import kernel
+from mmnl_cli.compiled.simd import prefetch
 
 Slots = NDArray[np.uint32]
 
@@ -18,6 +19,7 @@ NO_PURCHASE = EMPTY
 
 _SMALL_INTEGER = 1 << 22  # integers up to this serve as their own slots
 _SAMPLE = 4000  # values that are looked at, to tell whether they repeat often
+_SETS_AHEAD = 8  # of the one being copied, whose items are on their way from memory
 _MOST_CHUNKS = 32  # of the series of ids, before it is made contiguous again
 
 
@@ -25,57 +27,112 @@ _MOST_CHUNKS = 32  # of the series of ids, before it is made contiguous again
 class ChoiceLog:
     """Observations with ids replaced by codes; the reader's vocabularies hold the labels.
 
-    Observation t offers `items[offsets[t]:offsets[t + 1]]`, at least one item and none twice. Its choice is
-    one of them, or NO_PURCHASE. All arrays are contiguous and writable, so that kernels compile only once.
+    Choice set s offers `items[offsets[s]:offsets[s + 1]]`, at least one item and none twice. An observation's
+    choice is one of them, or NO_PURCHASE. Observation t has choice set t, unless the log is *shared*:
+    a till's rows meet the same shelves over and over, and a fit has each of those held once.
+
+    All arrays are contiguous and writable, so that kernels compile only once.
     """
 
     types: Codes  # (observations,)
     choices: Codes  # (observations,)
     weights: Floats  # (observations,), positive
-    offsets: Integers  # (observations + 1,), from 0
+    offsets: Integers  # (choice sets + 1,), from 0
     items: Codes  # (offers,)
     features: Floats  # (features, offers), finite
     times: Floats | None = None  # (observations,), larger when later; -inf where unknown
     sampling_offsets: Floats | None = None  # (offers,) added to their utilities
     stores: Hashes | None = None  # (observations,) hashes of their ids
+    shared: Integers | None = None  # (observations,) their choice sets, each of which has at least one
 
     def __len__(self) -> int:
         return len(self.types)
 
     @property
+    def choice_sets(self) -> Integers:
+        """The number of each observation's choice set."""
+        return np.arange(len(self)) if self.shared is None else self.shared
+
+    @property
     def sizes(self) -> Integers:
         """The number of offers in each observation."""
-        return np.diff(self.offsets)
+        return self.by_observation(np.diff(self.offsets))
+
+    @property
+    def set_weights(self) -> Floats:
+        """The total weight of each choice set's observations."""
+        return self.weights if self.shared is None else np.bincount(self.shared, self.weights).astype(float)
+
+    def by_observation(self, of_sets: NDArray[Any]) -> NDArray[Any]:
+        """Turn a value for each choice set into one for each observation."""
+        return of_sets if self.shared is None else of_sets[self.shared]
+
+    def examples(self) -> Integers:
+        """Return the last observation of each choice set."""
+        examples = np.empty(len(self.offsets) - 1, np.int64)
+        examples[self.choice_sets] = np.arange(len(self))
+        return examples
+
+    def take(self, rows: Integers) -> "ChoiceLog":
+        """Return a copy of these observations, in this order."""
+        if self.shared is None:
+            return self._copy(rows, rows)
+        is_used = np.bincount(self.shared[rows]) > 0
+        return self._copy(rows, np.flatnonzero(is_used), (is_used.cumsum() - 1)[self.shared[rows]])
 
     def filter(self, kept: Flags) -> "ChoiceLog":
         """The observations that are marked in `kept`, (observations,)."""
-        rows = np.flatnonzero(kept)
-        offsets, offers = pick_lists(self.offsets, rows)
+        return self.take(np.flatnonzero(kept))
+
+    def slice(self, start: int, stop: int) -> "ChoiceLog":
+        """The observations from `start` up to `stop`."""
+        return self if (start, stop) == (0, len(self)) else self.take(np.arange(start, stop))
+
+    def unshared(self) -> "ChoiceLog":
+        """Give each observation a choice set of its own."""
+        return self if self.shared is None else self._copy(np.arange(len(self)), self.shared)
+
+    def split_by(self, *keys: NDArray[Any]) -> "ChoiceLog":
+        """Let observations share a choice set only if they agree in these (observations,) keys too."""
+        if self.shared is None:
+            return self
+        of_examples = self.examples()[self.shared]
+        if all((key == key[of_examples]).all() for key in keys):
+            return self
+        ranks = pl.DataFrame([self.shared, *keys]).to_struct().rank("dense")
+        shared = ranks.to_numpy().astype(np.int64) - 1
+        sets = np.empty(shared.max() + 1, np.int64)
+        sets[shared] = self.shared
+        return self._copy(np.arange(len(self)), sets, shared)
+
+    def find(self, sets: Integers, items: Codes) -> Integers:
+        """Return where each item stands in the choice set beside it. No purchase comes after the items."""
+        positions = np.empty(len(items), np.int64)
+        _search(self.offsets, self.items, sets, items, positions)
+        return positions
+
+    def _copy(self, rows: Integers, sets: Integers, shared: Integers | None = None) -> "ChoiceLog":
+        offsets = offsets_of(self.offsets[sets + 1] - self.offsets[sets])
+        items = np.empty(offsets[-1], np.int32)
+
+        def of_offers(values: Floats) -> Floats:
+            copied = np.empty((len(values), len(items)))
+            copy_offers(sets, self.offsets, self.items, values, offsets, items, copied)
+            return copied
+
         return ChoiceLog(
             types=self.types[rows],
             choices=self.choices[rows],
             weights=self.weights[rows],
             offsets=offsets,
-            items=self.items[offers],
-            features=self.features.take(offers, axis=1),
+            items=items,
+            features=of_offers(self.features),
             times=None if self.times is None else self.times[rows],
-            sampling_offsets=None if self.sampling_offsets is None else self.sampling_offsets[offers],
+            sampling_offsets=None
+            if self.sampling_offsets is None
+            else of_offers(self.sampling_offsets[None])[0],
             stores=None if self.stores is None else self.stores[rows],
-        )
-
-    def slice(self, start: int, stop: int) -> "ChoiceLog":
-        """The observations from `start` up to `stop`, sharing memory where that is possible."""
-        offers = slice(self.offsets[start], self.offsets[stop])
-        return ChoiceLog(
-            types=self.types[start:stop],
-            choices=self.choices[start:stop],
-            weights=self.weights[start:stop],
-            offsets=self.offsets[start : stop + 1] - self.offsets[start],
-            items=self.items[offers],
-            features=np.ascontiguousarray(self.features[:, offers]),
-            times=None if self.times is None else self.times[start:stop],
-            sampling_offsets=None if self.sampling_offsets is None else self.sampling_offsets[offers],
-            stores=None if self.stores is None else self.stores[start:stop],
+            shared=shared,
         )
 
     def recoded(self, types: Codes, items: Codes) -> "ChoiceLog":
@@ -115,24 +172,66 @@ def concatenate(logs: Sequence[ChoiceLog]) -> ChoiceLog:
     """Join logs that share their vocabularies into one."""
     if len(logs) == 1:
         return logs[0]
-    times = sampling_offsets = stores = None
+    times = sampling_offsets = stores = shared = None
     if any(log.times is not None for log in logs):
         times = np.concatenate([log.times_or_unknown() for log in logs])
     if any(log.sampling_offsets is not None for log in logs):
         sampling_offsets = np.concatenate([log.sampling_offsets_or_zero() for log in logs])
     if any(log.stores is not None for log in logs):
         stores = np.concatenate([log.stores_or_unknown() for log in logs])
+    if any(log.shared is not None for log in logs):
+        firsts = np.cumsum([0, *(len(log.offsets) - 1 for log in logs[:-1])])
+        shared = np.concatenate([log.choice_sets + first for log, first in zip(logs, firsts, strict=True)])
     return ChoiceLog(
         types=np.concatenate([log.types for log in logs]),
         choices=np.concatenate([log.choices for log in logs]),
         weights=np.concatenate([log.weights for log in logs]),
-        offsets=offsets_of(np.concatenate([log.sizes for log in logs])),
+        offsets=offsets_of(np.concatenate([np.diff(log.offsets) for log in logs])),
         items=np.concatenate([log.items for log in logs]),
         features=np.concatenate([log.features for log in logs], axis=1),
         times=times,
         sampling_offsets=sampling_offsets,
         stores=stores,
+        shared=shared,
     )
+
+
+@kernel
+def copy_offers(
+    sets: Integers,
+    offsets: Integers,
+    items: Codes,
+    features: Floats,
+    new_offsets: Integers,
+    new_items: Codes,
+    new_features: Floats,
+) -> None:
+    """Copy the offers of choice set `sets[k]` to the new arrays, from `new_offsets[k]` on."""
+    last = len(sets) - 1
+    for place in range(len(sets)):
+        prefetch(offsets, sets[min(place + 2 * _SETS_AHEAD, last)])
+        coming = sets[min(place + _SETS_AHEAD, last)]
+        prefetch(items, offsets[coming])
+        prefetch(items, offsets[coming + 1] - 1)
+        source = np.uint64(offsets[sets[place]])
+        target = np.uint64(new_offsets[place])
+        size = np.uint64(offsets[sets[place] + 1]) - source
+        for k in range(size):
+            new_items[target + k] = items[source + k]
+        for feature in range(len(features)):
+            for k in range(size):
+                new_features[feature, target + k] = features[feature, source + k]
+
+
+@kernel
+def _search(offsets: Integers, items: Codes, sets: Integers, sought: Codes, positions: Integers) -> None:
+    for k in range(len(sought)):
+        start = offsets[sets[k]]
+        size = offsets[sets[k] + 1] - start
+        position = size if sought[k] == NO_PURCHASE else 0
+        while position < size and items[start + position] != sought[k]:
+            position += 1
+        positions[k] = position
 
 
 class Vocabulary:

@@ -129,7 +129,7 @@ def _cells_in_use(batch: LogTable, names: Sequence[str]) -> Iterator[pl.Series]:
     """Yield what each column says of the offers that a fit would use."""
     rows = LogParser(batch.columns).parse(batch.table, batch.columns)
     for name in names:
-        lists = ParallelLists.of_feature(batch.table, batch.columns, name, rows.offers)
+        lists = ParallelLists.of_feature(batch.columns, name, rows.offers)
         yield lists.cells_of(rows.offers_in_use)
 
 

@@ -16,7 +16,7 @@ import polars as pl
 from mmnl_cli.arrays import Codes, Flags, Floats, Integers
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.bad_rows import BadRows, RowFaults
+from mmnl_cli.logs.bad_rows import BadRows, ListFaults, RowFaults
 from mmnl_cli.logs.choice_log import EMPTY, NO_PURCHASE, ChoiceLog, Vocabulary, offsets_of, pick_lists
 from mmnl_cli.logs.log_columns import (
     NOTIONAL_COLUMN,
@@ -26,6 +26,7 @@ from mmnl_cli.logs.log_columns import (
     VISIT_COLUMNS,
     ReaderOptions,
 )
+from mmnl_cli.logs.shared_offers import distinct_offers
 from mmnl_cli.messages import counted
 from mmnl_cli.model.features import FeatureColumn, as_levels
 from mmnl_cli.model.metadata import Sampling
@@ -50,8 +51,10 @@ _CONFLICT = "an item is listed twice with different values of a feature"
 
 @dataclass(frozen=True)
 class ListedOffers:
-    """The assortments as they were written. Row r lists `items[offsets[r]:offsets[r + 1]]`."""
+    """The assortments as they were written. Row r of `table` lists `items[offsets[r]:offsets[r + 1]]`."""
 
+    table: Table  # the batch, less any rows that are left to an earlier one with the same offers
+    of_rows: Integers  # (the batch's rows,) the row here that has the offers of each
     offsets: Integers  # (rows + 1,)
     items: Codes  # (offers,) vocabulary keys, or EMPTY
     valid: Flags  # (offers,) neither empty nor a second listing of an item
@@ -101,19 +104,25 @@ class ParsedRows:
     @property
     def offers_in_use(self) -> Flags:
         """Whether each offer becomes part of an observation."""
-        return self.offers.valid & self.usable[self.offers.rows]
+        is_used = np.bincount(self.offers.of_rows, self.usable) > 0
+        return self.offers.valid & is_used[self.offers.rows]
 
     def observations(self) -> tuple[ChoiceLog, Integers]:
         """An observation for each choice of a usable row, and the row that each came from."""
         usable_choices = self.usable[self.choices.rows]
         rows = self.choices.rows[usable_choices]
+        lists = self.offers.of_rows[rows]
+        shared = None
+        if len(self.offers.table) < len(self.usable):
+            is_used = np.bincount(lists) > 0
+            shared, lists = (is_used.cumsum() - 1)[lists], np.flatnonzero(is_used)
         offers: Integers | slice
-        if self.usable.all() and len(rows) == len(self.usable) and self.offers.valid.all():
+        if self.usable.all() and len(lists) == len(self.offers.table) and self.offers.valid.all():
             # The usual case, in which the offers need not be copied.
             offsets = self.offers.offsets
             offers = slice(None)
         else:
-            offsets, among_valid = pick_lists(offsets_of(self.offers.valid_sizes), rows)
+            offsets, among_valid = pick_lists(offsets_of(self.offers.valid_sizes), lists)
             offers = np.flatnonzero(self.offers.valid)[among_valid]
 
         features = np.empty((len(self.features), offsets[-1]))
@@ -128,6 +137,7 @@ class ParsedRows:
             features=features,
             times=None if self.times.values is None else self.times.values[rows],
             sampling_offsets=None if self.sampling_offsets is None else self.sampling_offsets[offers],
+            shared=shared,
         )
         return log, rows
 
@@ -163,24 +173,25 @@ class LogParser:
         times = _read_times(table, columns) if self._need_choice or columns.with_times else RowTimes()
         _check_cells(table, columns, faults)
         faults.mark(types == EMPTY, "the type is empty")
-        _check_offers_and_choices(offers, choices, self.items, faults)
+        list_faults = ListFaults(faults, offers.of_rows)
+        _check_offers_and_choices(offers, choices, self.items, list_faults)
         if weights is not None:
             _check_weights(table.column(columns.weight_col or "weight"), weights, faults)
 
         features: list[Floats] = []
         with_unseen_levels = []
         for column in self._features:
-            lists = ParallelLists.of_feature(table, columns, column.column, offers)
-            encoded = column.encode(table, lists.cells, lists.offsets)
+            lists = ParallelLists.of_feature(columns, column.column, offers)
+            encoded = column.encode(offers.table, lists.cells, lists.offsets)
             values = lists.by_offer(encoded.numbers)
-            _check_feature(column, lists, values, offers, self.items, faults)
+            _check_feature(column, lists, values, offers, self.items, list_faults)
             features.extend(values)
             if encoded.unseen_levels:
                 with_unseen_levels.append((column, lists, set(encoded.unseen_levels)))
 
         sampling_offsets, sampled = None, None
         if self._need_choice:
-            sampling_offsets, sampled = _read_sampling_offsets(table, columns, offers, faults)
+            sampling_offsets, sampled = _read_sampling_offsets(columns, offers, list_faults)
 
         parsed = ParsedRows(
             faults.usable, types, offers, choices, weights, features, sampling_offsets, sampled, times
@@ -213,7 +224,8 @@ class LogParser:
         warn_of_lookalikes(self.items.ids, "item", name)
 
     def _note_duplicates(self, table: Table, offers: ListedOffers, faults: RowFaults) -> None:
-        rows = np.setdiff1d(np.flatnonzero(offers.has_duplicate), faults.rows_by_cause.get(_CONFLICT, []))
+        rows = np.flatnonzero(offers.has_duplicate[offers.of_rows])
+        rows = np.setdiff1d(rows, faults.rows_by_cause.get(_CONFLICT, []))
         if len(rows) and not self._duplicates:
             self._first_duplicate = table.place(int(rows[0]))
         self._duplicates += len(rows)
@@ -241,10 +253,11 @@ def _read_offers_and_choices(
     table: Table, columns: ReaderOptions, vocabulary: Vocabulary, need_choice: bool
 ) -> tuple[ListedOffers, ListedChoices]:
     """Parse both columns into keys of the items' vocabulary. Without `need_choice`, nothing is chosen."""
-    chosen = table.column(columns.choice_col, required=need_choice)
+    distinct, of_rows = distinct_offers(table, columns)
+    chosen = distinct.column(columns.choice_col, required=need_choice)
     # A single choice is a member of its row's list, and so can show what the separator is.
     members = None if chosen is None or chosen.dtype.is_nested() else chosen
-    assortments = table.lists(columns.assortment_col, columns.item_separator, members=members)
+    assortments = distinct.lists(columns.assortment_col, columns.item_separator, members=members)
     offered_ids = pl.Series(dtype=pl.String)
 
     def clean_and_remember(distinct_cells: pl.Series) -> pl.Series:
@@ -262,12 +275,14 @@ def _read_offers_and_choices(
         row_of_choice = np.arange(len(table))
 
     valid = np.empty(len(items), np.bool_)
-    valid_sizes = np.empty(len(table), np.int64)
-    has_duplicate = np.empty(len(table), np.bool_)
+    valid_sizes = np.empty(len(distinct), np.int64)
+    has_duplicate = np.empty(len(distinct), np.bool_)
     offered = np.empty(len(choices), np.bool_)
     last_row = np.full(max(items.max(initial=0), choices.max()) + 1, -1)
-    _scan_offers(offsets, items, choices, row_of_choice, valid, valid_sizes, has_duplicate, offered, last_row)
-    offers = ListedOffers(offsets, items, valid, valid_sizes, has_duplicate)
+    lists = of_rows[row_of_choice]
+    in_turn = choices, lists, np.argsort(lists, kind="stable")
+    _scan_offers(offsets, items, *in_turn, valid, valid_sizes, has_duplicate, offered, last_row)
+    offers = ListedOffers(distinct, of_rows, offsets, items, valid, valid_sizes, has_duplicate)
     return offers, ListedChoices(choices, row_of_choice, offered)
 
 
@@ -317,6 +332,7 @@ def _scan_offers(
     items: Codes,
     choices: Codes,
     row_of_choice: Integers,
+    order: Integers,  # of the choices, by row
     valid: Flags,  # out, (offers,)
     valid_sizes: Integers,  # out, (rows,)
     has_duplicate: Flags,  # out, (rows,)
@@ -324,7 +340,7 @@ def _scan_offers(
     last_row: Integers,  # scratch, (keys,), all -1: the last row that offered each item
 ) -> None:
     """Fill in the findings of `ListedOffers` and `ListedChoices` in one pass."""
-    choice = 0
+    done = 0
     for row in range(len(valid_sizes)):
         size = 0
         duplicate = False
@@ -341,17 +357,19 @@ def _scan_offers(
                 size += 1
         valid_sizes[row] = size
         has_duplicate[row] = duplicate
-        while choice < len(choices) and row_of_choice[choice] == row:
+        while done < len(choices) and row_of_choice[order[done]] == row:
+            choice = order[done]
             offered[choice] = choices[choice] == NO_PURCHASE or last_row[choices[choice]] == row
-            choice += 1
+            done += 1
 
 
 def _check_offers_and_choices(
-    offers: ListedOffers, choices: ListedChoices, vocabulary: Vocabulary, faults: RowFaults
+    offers: ListedOffers, choices: ListedChoices, vocabulary: Vocabulary, faults: ListFaults
 ) -> None:
     def explain_choice(row: int) -> str:
         choice = vocabulary.labels(choices.items[(choices.rows == row) & ~choices.offered])[0]
-        items = offers.items[offers.offsets[row] : offers.offsets[row + 1]]
+        listed = offers.of_rows[row]
+        items = offers.items[offers.offsets[listed] : offers.offsets[listed + 1]]
         assortment = "|".join(vocabulary.labels(items[items != EMPTY][:_ITEMS_SHOWN]))
         if len(items) > _ITEMS_SHOWN:
             assortment += "|…"
@@ -365,7 +383,7 @@ def _check_offers_and_choices(
     sizes = offers.valid_sizes
     faults.mark(sizes == 0, "the assortment is empty")
     faults.mark(sizes > MAX_OFFERS, f"the assortment has more than the limit of {MAX_OFFERS:,} items")
-    faults.mark(choices.rows[~choices.offered], "the choice is not in the assortment", explain_choice)
+    faults.rows.mark(choices.rows[~choices.offered], "the choice is not in the assortment", explain_choice)
 
 
 # Columns with a value for each offer
@@ -382,8 +400,9 @@ class ParallelLists:
     has_cell: Flags | None  # (offers,) or None if all have one
 
     @classmethod
-    def read(cls, table: Table, columns: ReaderOptions, name: str, offers: ListedOffers) -> Self:
+    def read(cls, columns: ReaderOptions, name: str, offers: ListedOffers) -> Self:
         """Split the column's lists. They need have no cell for the --no-purchase-id."""
+        table = offers.table
         sizes = np.diff(offers.offsets)
         lists = table.lists(name, _list_separator(table.column(name), columns.item_separator, sizes))
         complete = lists.sizes == sizes
@@ -396,15 +415,16 @@ class ParallelLists:
         return cls(name, lists.values, lists.offsets, ~(complete | items_only), has_cell)
 
     @classmethod
-    def of_feature(cls, table: Table, columns: ReaderOptions, name: str, offers: ListedOffers) -> Self:
+    def of_feature(cls, columns: ReaderOptions, name: str, offers: ListedOffers) -> Self:
         """Split a feature's column, wherever the log has it. Raises DataError if it has none."""
+        table = offers.table
         name = columns.feature_cols.get(name, name)
         if not table.has(name):
             raise DataError(
                 f"{table.name} has no column for the feature '{name}'. {table.list_columns()} "
                 "Add it, with a value for each item of the assortment, or fit without it."
             )
-        return cls.read(table, columns, name, offers)
+        return cls.read(columns, name, offers)
 
     def by_offer(self, numbers: Floats) -> Floats:
         """Turn (k, cells) numbers into (k, offers), with NaN for an offer that has no cell."""
@@ -444,7 +464,7 @@ def _check_feature(
     values: Floats,  # (the column's features, offers) NaN where there is none
     offers: ListedOffers,
     vocabulary: Vocabulary,
-    faults: RowFaults,
+    faults: ListFaults,
 ) -> None:
     gaps = np.flatnonzero(np.isnan(values[0]) & offers.valid)
     conflicts = _conflicting_offers(values, offers)
@@ -483,18 +503,19 @@ def _conflicting_offers(values: Floats, offers: ListedOffers) -> Integers:
 
 
 def _read_sampling_offsets(
-    table: Table, columns: ReaderOptions, offers: ListedOffers, faults: RowFaults
+    columns: ReaderOptions, offers: ListedOffers, faults: ListFaults
 ) -> tuple[Floats | None, Sampling | None]:
     """What to add to each offer's utility to undo a log's sampling (McFadden, 1978), and what was sampled.
 
     A row has one number, where visits without a purchase were sampled, or a list, where alternatives were.
     """
+    table = offers.table
     column = _optional_column(table, columns, columns.offset_col, OFFSET_COLUMN, "--offset-col")
     if column is None:
         return None, None
     sampled: Sampling = "no_purchases"
     if _holds_lists_of_numbers(column, columns.item_separator):
-        lists = ParallelLists.read(table, columns, column.name, offers)
+        lists = ParallelLists.read(columns, column.name, offers)
         sizes = np.diff(lists.offsets)[offers.rows]  # of each offer's list
         numbers = table.as_numbers(lists.cells, lists.offsets).to_numpy()
         first_of_row = np.append(numbers, np.nan)[lists.offsets[:-1]]

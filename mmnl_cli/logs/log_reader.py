@@ -14,7 +14,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.choice_log import ChoiceLog
+from mmnl_cli.logs.choice_log import ChoiceLog, offsets_of
 from mmnl_cli.logs.layouts import require_log
 from mmnl_cli.logs.log_columns import (
     ReaderOptions,
@@ -158,6 +158,10 @@ class LogReader:
         return self._parser.items.ids
 
     def __iter__(self) -> Iterator[ChoiceLog]:
+        return (log.unshared() for log in self.shared())
+
+    def shared(self) -> Iterator[ChoiceLog]:
+        """Iterate, with each batch's choice sets held once if they repeat often."""
         row_filter = self.evidence.row_filter
         has_rows = False
         for batch in read_log_tables(
@@ -193,7 +197,7 @@ class LogReader:
         has_counts = shop_columns.units is not None or shop_columns.period_days is not None
         self.evidence.weights.are_counts |= has_counts
         weighted = parsed.weights is not None and not has_counts
-        for start, stop in _even_ranges(log.offsets, self._batch_offers):
+        for start, stop in _even_ranges(offsets_of(log.sizes), self._batch_offers):
             self.rows = batch.rows_in_earlier_files + batch.rows[rows[start:stop]] + 1
             self.shop_columns = shop_columns.take(rows[start:stop])
             part = log.slice(start, stop)

@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
+from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog, offsets_of
 from mmnl_cli.logs.log_columns import ReaderOptions, WeightKind
 from mmnl_cli.logs.overlap import HashSample, OverlapSearch
 from mmnl_cli.logs.row_filter import RowFilter
@@ -263,7 +263,7 @@ class Omissions:
         kept = ~np.isin(rows, self.repeats.get(file, ())) & self.strays.kept(log, file, rows)
         for feature, (low, high) in self.bounds.items():
             usual = (log.features[feature] >= low) & (log.features[feature] <= high)
-            kept &= np.logical_and.reduceat(usual, log.offsets[:-1])
+            kept &= log.by_observation(np.logical_and.reduceat(usual, log.offsets[:-1]))
         if self.blanks:
             kept &= log.choices != NO_PURCHASE
         return kept
@@ -303,7 +303,7 @@ def fingerprints(log: ChoiceLog, type_ids: pl.Series, item_ids: pl.Series) -> pl
         {
             "type": type_ids.gather(log.types).hash(),
             "choice": np.where(bought, item_hashes[log.choices], np.uint64(0)),
-            "assortment": np.add.reduceat(offers, log.offsets[:-1]),  # a sum, so that order does not matter
+            "assortment": log.by_observation(np.add.reduceat(offers, log.offsets[:-1])),  # in any order
             "time": log.times_or_unknown(),
             "weight": log.weights.astype(np.float32),
             "informative": bought & (log.sizes > 1),
@@ -344,8 +344,11 @@ class OutlierSearch:
                 pl.DataFrame({"feature": feature, "item": item_ids, "low": lowest, "high": highest})
             )
         if frames:
-            sampled = _stratified(len(log.items), self._stride)
-            self._merge(pl.concat(frames), log.features[:, sampled])
+            starts = offsets_of(log.sizes)
+            sampled = _stratified(starts[-1], self._stride)
+            rows = np.searchsorted(starts, sampled, "right") - 1
+            offers = log.offsets[log.choice_sets[rows]] + sampled - starts[rows]
+            self._merge(pl.concat(frames), log.features[:, offers])
 
     def absorb(self, other: Self) -> None:
         """Take in the search of another part of the log."""

@@ -16,7 +16,7 @@ from typing import Protocol, Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Codes, Flags, Floats, Integers
+from mmnl_cli.arrays import Codes, Flags, Floats, Integers, spans
 from mmnl_cli.errors import DataError
 from mmnl_cli.model.timelines import ItemPeriods
 
@@ -61,6 +61,9 @@ class LogBatch(Protocol):
     def features(self) -> Floats: ...
     @property
     def sampling_offsets(self) -> Floats | None: ...
+    @property
+    def choice_sets(self) -> Integers: ...
+    def examples(self) -> Integers: ...
     def times_or_unknown(self) -> Floats: ...
 
 
@@ -194,7 +197,7 @@ class LedgerBuilder:
             total_visits: (observations,) the type's visits in the whole log, or NaN.
         """
         times = log.times_or_unknown()
-        first_offers = log.offsets[:-1]
+        first_offers = log.offsets[log.choice_sets]
         bought = log.choices >= 0
         offsets = log.sampling_offsets if sampled_visits else None
         unknown = np.full(len(times), np.nan)
@@ -343,20 +346,21 @@ def _expected_sales(log: LogBatch, sold: Flags, starts: Floats) -> pl.DataFrame:
     Each feature's values are added up in the same shares. `sold` marks the rows that count, and `starts`
     has the start of each one's period.
     """
-    all_sizes = np.diff(log.offsets)
-    offers = sold.repeat(all_sizes)
-    sizes = all_sizes[sold]
-    offsets = np.append(0, sizes.cumsum())
+    sales = pl.DataFrame({"set": log.choice_sets[sold], "start": starts, "weight": log.weights[sold]})
+    sales = sales.group_by("set", "start", maintain_order=True).agg(pl.sum("weight"), pl.len())
+    sets, starts, weights, counts = (column.to_numpy(writable=True) for column in sales)
+    of_offers, offers = spans(log.offsets[sets], log.offsets[sets + 1])
     # An offer that was sampled stands for several.
-    shares = np.ones(offsets[-1]) if log.sampling_offsets is None else np.exp(log.sampling_offsets[offers])
-    shares /= np.add.reduceat(shares, offsets[:-1]).repeat(sizes)
-    pairs = ItemPeriods.of(starts, offsets, log.items[offers])
+    shares = np.ones(len(offers)) if log.sampling_offsets is None else np.exp(log.sampling_offsets[offers])
+    shares /= np.bincount(of_offers, shares)[of_offers]
+    pairs = ItemPeriods.of(starts, np.searchsorted(of_offers, np.arange(len(sets) + 1)), log.items[offers])
     columns = {
         "item": pairs.items,
         "time": pairs.starts,
-        "weight": np.bincount(pairs.of_offers, shares * log.weights[sold].repeat(sizes)).astype(float),
-        "rows": np.bincount(pairs.of_offers, shares).astype(float),
+        "weight": np.bincount(pairs.of_offers, shares * weights[of_offers]).astype(float),
     }
+    shares *= counts[of_offers]
+    columns["rows"] = np.bincount(pairs.of_offers, shares).astype(float)
     for index, values in enumerate(log.features):
         columns[f"value {index}"] = np.bincount(pairs.of_offers, shares * values[offers]).astype(float)
     return pl.DataFrame(columns)

@@ -40,7 +40,8 @@ class DerivedValues:
     """The features of some rows of a log, as the kernels take them. There may be none of a kind."""
 
     dense: Floats  # (features, offers) part of the shelf, and alike for all of a period's offers of an item
-    personal_offers: Integers  # (entries,) rising: the few offers of items that the type had bought
+    personal_rows: Integers  # (entries,) rising observations, each with...
+    personal_offers: Integers  # (entries,) ...one of the few offers of an item that its type had bought
     personal: Floats  # (features, entries)
     row_wide: Floats  # (features, observations) alike for all the items of an assortment
 
@@ -130,32 +131,31 @@ class History:
         """Return the features of any rows. A code that has no id has no history.
 
         Args:
-            log: The rows. One whose time is unknown has no history.
+            log: The rows. One whose time is unknown has no history. Those that share a choice set must be of
+                one period.
             categories: (observations,) places in `category_ids`, if the rows' items may not agree on one.
         """
         times = log.times_or_unknown()
         starts = period_starts(times, self.period)
-        pairs = ItemPeriods.of(starts, log.offsets, log.items)
+        pairs = ItemPeriods.of(starts[log.examples()], log.offsets, log.items)
         dense = self._dense(pairs.items, pairs.starts).take(pairs.of_offers, axis=1)
 
-        purchases = self.purchases.last_before_offers(log.types, times, log.offsets, log.items)
-        offers = np.flatnonzero(purchases >= 0)
-        counts = np.diff(np.searchsorted(offers, log.offsets))
-        shares = self._shares(pairs.items, pairs.starts)[pairs.of_offers[offers]]
-        personal = self._personal(
-            purchases[offers], log.types.repeat(counts), log.items[offers], times.repeat(counts), shares
+        rows, offers, purchases = self.purchases.last_before_offers(
+            log.types, times, log.choice_sets, log.offsets, log.items
         )
+        shares = self._shares(log.items[offers], starts[rows])
+        personal = self._personal(purchases, log.types[rows], log.items[offers], times[rows], shares)
         if not self.no_purchase:
-            return DerivedValues(dense, offers, personal, np.zeros((0, len(times))))
+            return DerivedValues(dense, rows, offers, personal, np.zeros((0, len(times))))
 
         if categories is None:
-            categories = np.maximum.reduceat(self._categories(log.items), log.offsets[:-1])
+            categories = np.maximum.reduceat(self._categories(log.items), log.offsets[:-1])[log.choice_sets]
         row_wide = _row_wide(
             self.occasions.total_before(pair_keys(log.types, categories), times),
             self.visits.total_before(log.types, times),
             self._rates(categories, starts),
         )
-        return DerivedValues(dense, offers, personal, row_wide)
+        return DerivedValues(dense, rows, offers, personal, row_wide)
 
     def final_state(self) -> FinalState:
         """Return the features after the last row, as `values` gives them for a time of infinity."""

@@ -68,16 +68,18 @@ class Timelines:
         """Return each key's counts strictly before the time that goes with it."""
         return self.totals[self.last_before(keys, times)]
 
-    def last_before_offers(self, types: Codes, times: Floats, offsets: Integers, items: Codes) -> Codes:
-        """Do as `last_before` for each offer, where a key pairs a type and an item. Times are the rows'."""
-        events = np.empty(len(items), np.int32)
+    def last_before_offers(
+        self, types: Codes, times: Floats, sets: Integers, offsets: Integers, items: Codes
+    ) -> Integers:
+        """Do as `last_before` for each row's offers, where a key pairs a type and an item.
+
+        `sets` has each row's list of `items`. Returns (3, found): the rows, rising; the offers; the events.
+        """
+        found = np.empty((np.diff(offsets)[sets].sum(), 3), np.int64)  # of which little is ever touched
         places = np.full(int(items.max(initial=-1)) + 1, -1, np.int32)
-        order = np.argsort(types)
-        first_keys = pair_keys(types, np.zeros_like(types))
-        _search_offers(
-            self.keys, self.starts, self.times, order, first_keys, times, offsets, items, places, events
-        )
-        return events
+        rows = np.argsort(types), pair_keys(types, np.zeros_like(types)), times, sets
+        count = _search_offers(self.keys, self.starts, self.times, *rows, offsets, items, places, found)
+        return found[np.argsort(found[:count, 0], kind="stable")].T.copy()
 
 
 @dataclass(frozen=True)
@@ -158,23 +160,28 @@ def _search_offers(
     order: Integers,
     first_keys: Integers,  # (rows,) the key of the row's type and item 0
     times: Floats,
+    sets: Integers,
     offsets: Integers,
     items: Codes,
     places: Codes,
-    events: Codes,
-) -> None:
+    found: Integers,
+) -> int:
     """Go through the rows type by type, with `places` holding the place of each of the type's items' keys."""
-    first = 0
+    first = count = 0
     for position, row in enumerate(order):
         lowest = first_keys[row]
         if position == 0 or lowest != first_keys[order[position - 1]]:
             first = np.searchsorted(keys, lowest)
             for place in range(first, np.searchsorted(keys, lowest + len(places))):
                 places[keys[place] - lowest] = place
-        for offer in range(offsets[row], offsets[row + 1]):
-            place = places[items[offer]] if items[offer] >= 0 else -1
-            bought = place >= first  # the places of earlier types are lower
-            events[offer] = _last_before(starts, event_times, place, times[row]) if bought else -1
+        for offer in range(np.uint64(offsets[sets[row]]), np.uint64(offsets[sets[row] + 1])):
+            place = places[np.uint32(items[offer])] if items[offer] >= 0 else -1
+            if place >= first:  # the places of earlier types are lower
+                found[count, 0] = row
+                found[count, 1] = offer
+                found[count, 2] = _last_before(starts, event_times, place, times[row])
+                count += found[count, 2] >= 0
+    return count
 
 
 @kernel

@@ -11,7 +11,9 @@ from polars.testing import assert_frame_equal
 
 import mmnl_cli
 from mmnl_cli import DataError, UsageError
+from mmnl_cli.arrays import spans
 from mmnl_cli.fitting.likelihood.log_summary import with_history
+from mmnl_cli.model.rows import pair_keys
 from tests.fitting.shops import Shop, losses
 from tests.model.tills import PRICE_COEFFICIENT, Till, sampled
 
@@ -33,10 +35,14 @@ def values_in_fit(log, **flags):
 
     def watched(provider, part):
         values = provider(part)
-        personal = np.zeros((2, len(part.items)))
-        personal[:, values.personal_offers] = values.personal
-        of_rows = np.vstack([part.times, part.types, values.row_wide]).repeat(part.sizes, axis=1)
-        offers.append(np.vstack([of_rows, part.features, values.dense, personal]).T)
+        rows, held = spans(part.offsets[part.choice_sets], part.offsets[part.choice_sets + 1])
+        keys = pair_keys(rows, held)
+        personal = np.zeros((2, len(rows)))
+        personal[:, keys.searchsorted(pair_keys(values.personal_rows, values.personal_offers))] = (
+            values.personal
+        )
+        of_rows = np.vstack([part.times, part.types, values.row_wide])[:, rows]
+        offers.append(np.vstack([of_rows, part.features[:, held], values.dense[:, held], personal]).T)
         return values
 
     def with_watched_history(*arguments):

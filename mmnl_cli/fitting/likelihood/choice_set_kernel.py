@@ -40,7 +40,7 @@ from mmnl_cli.fitting.likelihood.passes import FixedTerms, Query, Scores
 Indices = NDArray[np.uint32]
 Values = NDArray[np.float32]
 
-SCRATCH_ROWS = 9  # each as long as the largest tile
+SCRATCH_ROWS = 11  # each as long as the largest tile
 
 
 class ChoiceSetShard(NamedTuple):
@@ -156,7 +156,7 @@ def sweep(
     inclusive_values, log_odds, log_probabilities = scores
     is_nested = len(fixed.dissimilarities) > 0
     utilities = scratch[0]
-    shares = scratch[1]  # probabilities, and then derivatives
+    shares = scratch[1]  # exponentials, and then derivatives
     weights = scratch[2]  # this and the rest have a number for each lane
     levels = scratch[3]
     tops = scratch[4]
@@ -164,18 +164,22 @@ def sweep(
     means = scratch[6]
     lane_targets = scratch[7].view(np.int32)
     odds = scratch[8]  # their logarithms
+    scales = scratch[9]  # from the items' exponentials to their probabilities, or derivatives
+    leavers = scratch[10]
     dense = len(shard.features)
     first_row_wide = dense + shard.personal_values.shape[1]
     first_offer = first_row_wide + len(shard.row_values)
+    zero = splat(u.dtype.type(0))
     loss = 0.0
     for tile in range(first, last):
         if tile % mixture.stride:
             continue
         start = shard.tile_offsets[tile]
         stop = shard.tile_offsets[tile + 1]
-        if not _load_weights(shard.row_weights[fold][start:stop], weights):
-            continue
         choice_set = shard.tile_sets[tile]
+        weight = weight_of(shard, choice_set, fixed)
+        if not (weight and load_weights(shard.row_weights[fold][start:stop], weight, weights)):
+            continue
         base = shard.slot_offsets[choice_set]
         v_rows = shard.v_rows[base : shard.slot_offsets[choice_set + 1]]
         slots = len(v_rows)
@@ -194,16 +198,18 @@ def sweep(
         if len(mixture.attractions):
             loss += _mix_tile(shard, tile, query, first_offer, utilities)
             continue
-        _softmax(utilities, first_offer, slots - is_nested, shares, tops, log_totals)
-        dissimilarity = 1.0
+        _exponentiate(utilities, first_offer, slots - is_nested, shares, tops, log_totals, scales)
+        dissimilarity, level = nest_of(shard, choice_set, fixed)
         if is_nested:
-            dissimilarity, level = _nest_of(shard, choice_set, fixed)
             _add_no_purchase(dissimilarity, level, slots, utilities, tops, log_totals, odds)
 
+        store(leavers, 0, zero)
         for choice in choices:
             place = shard.choice_places[choice]
             log_loss = np.float64(tops[place % LANES]) - utilities[place] + log_totals[place % LANES]
-            loss += shard.choice_weights[fold, choice] * log_loss
+            chosen = weight * shard.choice_weights[fold, choice]
+            loss += chosen * log_loss
+            leavers[place % LANES] += chosen * (place // LANES == slots - 1)
             if len(log_probabilities):
                 log_probabilities[choice] = -log_loss
         if len(inclusive_values):
@@ -214,19 +220,22 @@ def sweep(
                     log_odds[start + lane] = odds[lane]
             continue
 
-        if is_nested:
-            _share_with_no_purchase(odds, first_offer, slots, shares, utilities)
-
         for slot in range(first_offer):
-            store(shares, slot, splat(u.dtype.type(0)))
+            store(shares, slot, zero)
         if curvature:
-            _variances(shard.features, base, places, personal, first_offer, slots, means, shares)
-        _weigh(weights, slots, shares)
-        if not curvature:
-            for choice in choices:
-                shares[shard.choice_places[choice]] -= shard.choice_weights[fold, choice]
             if is_nested:
-                _differentiate_nest(dissimilarity, utilities, first_offer, slots, shares)
+                _share_with_no_purchase(odds, slots, scales, shares)
+            _scale(scales, first_offer, slots - is_nested, shares)
+            _variances(shard.features, base, places, personal, first_offer, slots, means, shares)
+            _scale(weights, 0, slots, shares)
+        else:
+            if is_nested:
+                _differentiate_nest(dissimilarity, odds, weights, leavers, slots, scales, shares)
+            else:
+                store(scales, 0, load(scales, 0) * load(weights, 0))
+            _scale(scales, first_offer, slots - is_nested, shares)
+            for choice in choices:
+                shares[shard.choice_places[choice]] -= weight * shard.choice_weights[fold, choice]
             if of_slopes:
                 _differentiate_slopes(
                     shard.features, base, v_rows, first_offer, fixed.slopes, shares, item_sums
@@ -242,12 +251,19 @@ def sweep(
 
 
 @step
-def _load_weights(row_weights: Floats, weights: Reals) -> bool:
-    """Give each lane its row's weight, or 0 if it has no row. Returns whether any has weight."""
+def weight_of(shard: ChoiceSetShard, choice_set: int, fixed: FixedTerms) -> float:
+    """Return what a choice set's period multiplies the weights of its rows by."""
+    period = shard.occasions[choice_set, 0] if len(shard.occasions) else 0
+    return fixed.period_weights[period] if len(fixed.period_weights) else 1.0
+
+
+@step
+def load_weights(row_weights: Floats, factor: float, weights: Reals) -> bool:
+    """Give each lane its row's weight times the factor, or 0 if it has no row. Returns whether any has."""
     store(weights, 0, splat(weights.dtype.type(0)))
     total = 0.0
     for lane in range(min(len(row_weights), LANES)):
-        weights[lane] = row_weights[lane]
+        weights[lane] = factor * row_weights[lane]
         total += row_weights[lane]
     return total > 0
 
@@ -322,7 +338,7 @@ def _mix_tile(shard: ChoiceSetShard, tile: int, query: Query, first_offer: int, 
     first = shard.slot_offsets[choice_set] + first_offer
     size = shard.slot_offsets[choice_set + 1] - first - shard.no_purchase[choice_set]
     category = shard.categories[choice_set] if len(shard.categories) else 0
-    level = _nest_of(shard, choice_set, query.fixed)[1] if len(query.fixed.dissimilarities) else 0.0
+    level = nest_of(shard, choice_set, query.fixed)[1]
     has_offset = len(shard.sampling_offsets) and shard.no_purchase[choice_set]
     offset = -shard.sampling_offsets[first + size] if has_offset else 0.0
     items = scratch[ITEMS].view(np.uint32)
@@ -347,10 +363,19 @@ def _mix_tile(shard: ChoiceSetShard, tile: int, query: Query, first_offer: int, 
 
 
 @step
-def _softmax(
-    utilities: Reals, first_offer: int, slots: int, shares: Reals, tops: Reals, log_totals: Reals
+def _exponentiate(
+    utilities: Reals,
+    first_offer: int,
+    slots: int,
+    shares: Reals,
+    tops: Reals,
+    log_totals: Reals,
+    scales: Reals,
 ) -> None:
-    """Compute the offers' probabilities. log Σ exp(utility) is the highest, `tops`, plus `log_totals`."""
+    """Compute `shares`, which times `scales` are the softmax.
+
+    log Σ exp(utility) is the highest, `tops`, plus `log_totals`.
+    """
     real = utilities.dtype.type
     top = load(utilities, first_offer)
     for slot in range(first_offer, slots):
@@ -360,16 +385,16 @@ def _softmax(
         exponential = exp(load(utilities, slot) - top)
         store(shares, slot, exponential)
         total = total + exponential
-    scale = splat(real(1)) / total
-    for slot in range(first_offer, slots):
-        store(shares, slot, load(shares, slot) * scale)
+    store(scales, 0, splat(real(1)) / total)
     store(tops, 0, top)
     store(log_totals, 0, log(total))
 
 
 @step
-def _nest_of(shard: ChoiceSetShard, choice_set: int, fixed: FixedTerms) -> tuple[float, float]:
+def nest_of(shard: ChoiceSetShard, choice_set: int, fixed: FixedTerms) -> tuple[float, float]:
     """Return a choice set's λ, and what its store and its season add to the log odds."""
+    if not len(fixed.dissimilarities):
+        return 1.0, 0.0
     category = shard.categories[choice_set] if len(shard.categories) else 0
     period = shard.occasions[choice_set, 0] if len(shard.occasions) else 0
     place = shard.occasions[choice_set, 1] if len(shard.occasions) else 0
@@ -400,30 +425,33 @@ def _add_no_purchase(
 
 
 @step
-def _share_with_no_purchase(
-    odds: Reals, first_offer: int, slots: int, shares: Reals, among_buyers: Reals
-) -> None:
-    """Turn the items' shares among buyers into probabilities, and keep them in `among_buyers`."""
-    real = shares.dtype.type
-    zero = splat(real(0))
+def _share_with_no_purchase(odds: Reals, slots: int, scales: Reals, shares: Reals) -> None:
+    """Give no purchase its probability, and multiply the items' `scales` by that of a purchase."""
+    zero = splat(shares.dtype.type(0))
     log_odds = load(odds, 0)
     buying = exp(zero - maximum(zero - log_odds, zero))  # the greater of these two is 1
     leaving = exp(zero - maximum(log_odds, zero))
     store(shares, slots - 1, leaving / (buying + leaving))
-    buying = buying / (buying + leaving)
-    for slot in range(first_offer, slots - 1):
-        store(among_buyers, slot, load(shares, slot))
-        store(shares, slot, load(shares, slot) * buying)
+    store(scales, 0, load(scales, 0) * buying / (buying + leaving))
 
 
 @step
 def _differentiate_nest(
-    dissimilarity: float, among_buyers: Reals, first_offer: int, slots: int, derivatives: Reals
+    dissimilarity: float,
+    odds: Reals,
+    weights: Reals,
+    leavers: Reals,
+    slots: int,
+    scales: Reals,
+    shares: Reals,
 ) -> None:
-    """Add to the items' derivatives what they do through the utility of no purchase."""
-    passed_on = load(derivatives, slots - 1) * splat(derivatives.dtype.type(1 - dissimilarity))
-    for slot in range(first_offer, slots - 1):
-        store(derivatives, slot, load(derivatives, slot) + passed_on * load(among_buyers, slot))
+    """Do as `_share_with_no_purchase`, with weights. Items also act through the utility of no purchase."""
+    among_buyers = load(scales, 0)
+    _share_with_no_purchase(odds, slots, scales, shares)
+    expected_leavers = load(shares, slots - 1) * load(weights, 0)
+    passed_on = (expected_leavers - load(leavers, 0)) * splat(shares.dtype.type(1 - dissimilarity))
+    store(shares, slots - 1, expected_leavers)
+    store(scales, 0, load(scales, 0) * load(weights, 0) + among_buyers * passed_on)
 
 
 @step
@@ -445,11 +473,11 @@ def _differentiate_slopes(
 
 
 @step
-def _weigh(weights: Reals, slots: int, shares: Reals) -> None:
-    """Multiply each lane by its row's weight."""
-    weight = load(weights, 0)
-    for slot in range(slots):
-        store(shares, slot, load(shares, slot) * weight)
+def _scale(scales: Reals, start: int, stop: int, shares: Reals) -> None:
+    """Multiply each lane of these slots by its own number."""
+    scale = load(scales, 0)
+    for slot in range(start, stop):
+        store(shares, slot, load(shares, slot) * scale)
 
 
 @step

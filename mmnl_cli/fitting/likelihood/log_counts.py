@@ -154,7 +154,9 @@ class VisitSample:
             left_out = np.partition(priorities, -_MOST_SAMPLED - 1)[-_MOST_SAMPLED - 1]
             self._threshold = max(self._threshold, left_out)
         high = priorities > self._threshold
-        log = replace(log.filter(high), choices=np.full(high.sum(), NO_PURCHASE, np.int32), times=None)
+        log = replace(
+            log.filter(high).unshared(), choices=np.full(high.sum(), NO_PURCHASE, np.int32), times=None
+        )
         if self._log is not None:
             log = concatenate([self._log, log])
         priorities = np.append(self._priorities, priorities[high])
@@ -190,15 +192,16 @@ class Counts:
     def add(self, log: ChoiceLog) -> None:
         """Take in a batch."""
         self._grow(int(log.types.max()) + 1, int(log.items.max()) + 1)
-        rows = log.choices, log.weights, log.offsets, log.items, log.times_or_unknown()
-        _count_choices(*rows, log.types, self.types, self.items)
+        times = log.times_or_unknown()
+        _count_choices(log.types, log.choices, log.weights, times, self.types, self.items)
+        _count_offers(log.set_weights, _of_sets(log, np.minimum, times), log.offsets, log.items, self.items)
         if len(log.features):
-            _count_values(*rows, log.features, self.values, self.features)
+            self._add_values(log)
         if log.times is not None:
             self.timeline.add(log.times, log.weights)
         self.sample.add(log if log.sampling_offsets is None else self._add_sampling(log))
         self.rows += len(log)
-        self.offers += len(log.items)
+        self.offers += int(log.sizes.sum())
         self.largest = max(self.largest, int(log.sizes.max()))
         self.no_purchases += float(log.weights[log.choices == NO_PURCHASE].sum())
 
@@ -241,18 +244,32 @@ class Counts:
         self.sampling_offsets *= factor
         self.scale *= factor
 
+    def _add_values(self, log: ChoiceLog) -> None:
+        sets = np.argsort(log.examples())  # so that among equal times, the last row's values are the latest
+        times = _of_sets(log, np.maximum, log.times_or_unknown())
+        extremes = np.empty((2, len(log.features), len(sets)))
+        offers = log.offsets, log.items, log.features
+        _count_values(sets, log.set_weights, times, *offers, self.values, self.features.within, *extremes)
+
+        bought = np.flatnonzero(log.choices != NO_PURCHASE)
+        sets = log.choice_sets[bought]
+        chosen = log.features[:, log.offsets[sets] + log.find(sets, log.choices[bought])]
+        self.features.purchases_above_lowest[:] += (chosen > extremes[0][:, sets]) @ log.weights[bought]
+        self.features.purchases_below_highest[:] += (chosen < extremes[1][:, sets]) @ log.weights[bought]
+
     def _add_sampling(self, log: ChoiceLog) -> ChoiceLog:
         """Allow for a batch's sampling offsets, and return it weighted as it was before it was sampled."""
-        sizes = log.sizes
+        sizes = np.diff(log.offsets)
         boosts = np.exp(log.sampling_offsets_or_zero())
         mean_boosts = np.add.reduceat(boosts, log.offsets[:-1]) / sizes
-        even_shares = (log.weights / sizes).repeat(sizes)
+        even_shares = (log.set_weights / sizes).repeat(sizes)
         np.add.at(self.items.expected, log.items, even_shares * (boosts / mean_boosts.repeat(sizes) - 1))
+        mean_boosts = log.by_observation(mean_boosts)
         self.sampling_offsets += float(log.weights @ np.log(mean_boosts))
         self.offset_purchases += int(((log.choices != NO_PURCHASE) & (mean_boosts != 1)).sum())
         visits = np.where(log.choices == NO_PURCHASE, log.weights * mean_boosts, log.weights)
         np.add.at(self.types.unlogged, log.types, visits - log.weights)
-        np.add.at(self.items.unlogged, log.items[log.offsets[:-1]], visits - log.weights)
+        np.add.at(self.items.unlogged, log.items[log.offsets[log.choice_sets]], visits - log.weights)
         return replace(log, weights=visits, sampling_offsets=None)
 
     def _item_sums(self) -> list[Floats]:
@@ -270,6 +287,15 @@ class Counts:
         self.types = _extended(self.types, types, _NEW_TYPE)
         self.items = _extended(self.items, items, _NEW_ITEM)
         self.values = _extended(self.values, items, _NEW_VALUE)
+
+
+def _of_sets(log: ChoiceLog, extreme: np.ufunc, values: Floats) -> Floats:
+    """Return the least or the greatest of the observations' values, for each choice set."""
+    if log.shared is None:
+        return values
+    extremes = values[log.examples()]
+    extreme.at(extremes, log.shared, values)
+    return extremes
 
 
 def _extended(counts: Columns, length: int, new_row: tuple[float, ...]) -> Columns:
@@ -321,7 +347,7 @@ class CountedLog:
             keep(log)
 
         with one_behind(take_in, threads=threads) as hand_over:
-            for log in reader:
+            for log in reader.shared():
                 if check_size:
                     check_size(len(reader.type_ids), len(reader.item_ids))
                 counted._add_optional_columns(log, reader)
@@ -394,43 +420,39 @@ def _recoded(frames: list[pl.DataFrame], column: str, codes: Codes) -> list[pl.D
 def _last_offers(log: ChoiceLog, stores: pl.Series) -> pl.DataFrame:
     """Return the last `time` at which each `store` offered each `item`."""
     ids = stores.unique()
-    pairs = ItemPeriods.of(
-        positions(stores, ids).astype(float), log.offsets, log.items
-    )  # a store as a period
+    codes = positions(stores, ids).astype(float)
+    log = log.split_by(codes)
+    pairs = ItemPeriods.of(codes[log.examples()], log.offsets, log.items)  # a store as a period
     times = np.full(len(pairs.items), -np.inf)
-    np.maximum.at(times, pairs.of_offers, log.times_or_unknown().repeat(log.sizes))
+    of_sets = _of_sets(log, np.maximum, log.times_or_unknown())
+    np.maximum.at(times, pairs.of_offers, of_sets.repeat(np.diff(log.offsets)))
     of_pairs = gather_or_null(ids, pairs.starts.astype(np.int64))
     return pl.DataFrame({"store": of_pairs, "item": pairs.items, "time": times}).drop_nulls()
 
 
 def _offers_by_category(log: ChoiceLog, categories: pl.Series) -> pl.DataFrame:
     """Count each item's offers in each category. Only those outside one category of the item are grouped."""
+    log = log.split_by(categories.rank("dense").fill_null(0).to_numpy())
+    categories = categories.gather(log.examples())
     codes = categories.rank("dense").fill_null(0).to_numpy()
-    rows = np.arange(len(log), dtype=np.int32).repeat(log.sizes)
-    examples = np.zeros(log.items.max() + 1, np.int32)  # a row that offers each item
-    examples[log.items] = rows
-    agrees = codes[examples][log.items] == codes[rows]
-    weights = np.bincount(log.items, log.weights[rows] * agrees)
+    sets = np.arange(len(codes), dtype=np.int32).repeat(np.diff(log.offsets))
+    examples = np.zeros(log.items.max() + 1, np.int32)  # a choice set that has each item
+    examples[log.items] = sets
+    agrees = codes[examples][log.items] == codes[sets]
+    weights = np.bincount(log.items, log.set_weights[sets] * agrees)
     offered = np.flatnonzero(weights)
     others = np.flatnonzero(~agrees)
     columns = {
         "item": np.append(offered, log.items[others]).astype(np.int32),
-        "category": categories.gather(np.append(examples[offered], rows[others])),
-        "weight": np.append(weights[offered], log.weights[rows[others]]),
+        "category": categories.gather(np.append(examples[offered], sets[others])),
+        "weight": np.append(weights[offered], log.set_weights[sets[others]]),
     }
     return pl.DataFrame(columns).group_by("item", "category").sum()
 
 
 @kernel
 def _count_choices(
-    choices: Codes,
-    weights: Floats,
-    offsets: Integers,
-    items: Codes,
-    times: Floats,
-    types: Codes,
-    by_type: TypeCounts,
-    by_item: ItemCounts,
+    types: Codes, choices: Codes, weights: Floats, times: Floats, by_type: TypeCounts, by_item: ItemCounts
 ) -> None:
     for row in range(len(types)):
         weight = weights[row]
@@ -445,7 +467,16 @@ def _count_choices(
         else:
             by_item.chosen[choice] += weight
             by_item.last_sold[choice] = max(by_item.last_sold[choice], time)
-        assortment = items[offsets[row] : offsets[row + 1]]
+
+
+@kernel
+def _count_offers(
+    weights: Floats, times: Floats, offsets: Integers, items: Codes, by_item: ItemCounts
+) -> None:
+    """Count choice sets, given the total weight and the first time of each."""
+    for choice_set, weight in enumerate(weights):
+        time = times[choice_set]
+        assortment = items[offsets[choice_set] : offsets[choice_set + 1]]
         share = weight / len(assortment)
         for code in assortment:
             item = np.uint32(code)  # an unsigned index needs no check for counting from the end
@@ -457,30 +488,31 @@ def _count_choices(
 
 @kernel
 def _count_values(
-    choices: Codes,
+    sets: Integers,
     weights: Floats,
+    times: Floats,
     offsets: Integers,
     items: Codes,
-    times: Floats,
     features: Floats,
     by_item: ItemValues,
-    by_feature: FeatureCounts,
+    within: Floats,
+    lowest: Floats,  # out, (features, choice sets)
+    highest: Floats,
 ) -> None:
+    """Count choice sets in this order, given the total weight and the last time of each."""
     for feature in range(len(features)):
-        for row in range(len(weights)):
+        for row in sets:
             weight = weights[row]
             # Deviations from the first offer are exactly 0 where the feature does not vary.
-            first = features[feature, offsets[row]]
-            lowest = highest = chosen = first
+            first = low = high = features[feature, offsets[row]]
             total = square = 0.0
             for offer in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
                 value = features[feature, offer]
                 item = np.uint32(items[offer])
                 total += value - first
                 square += (value - first) ** 2
-                lowest = min(lowest, value)
-                highest = max(highest, value)
-                chosen = value if item == choices[row] else chosen
+                low = min(low, value)
+                high = max(high, value)
                 if value < by_item.lowest[item, feature]:
                     by_item.lowest[item, feature] = value
                 if value > by_item.highest[item, feature]:
@@ -490,8 +522,6 @@ def _count_values(
                 if times[row] >= by_item.latest_time[item, feature]:
                     by_item.latest[item, feature] = value
                     by_item.latest_time[item, feature] = times[row]
-            size = offsets[row + 1] - offsets[row]
-            by_feature.within[feature] += weight * (square - total * total / size)
-            if choices[row] != NO_PURCHASE:
-                by_feature.purchases_below_highest[feature] += weight * (chosen < highest)
-                by_feature.purchases_above_lowest[feature] += weight * (chosen > lowest)
+            within[feature] += weight * (square - total * total / (offsets[row + 1] - offsets[row]))
+            lowest[feature, row] = low
+            highest[feature, row] = high

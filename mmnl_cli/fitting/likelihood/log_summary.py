@@ -31,6 +31,8 @@ NO_CATEGORY = "(none)"
 _DECISIVE_PURCHASES = 20  # all of them one way, before a feature is said to decide them
 _TURNOVER_ITEMS = 15  # launches, at least
 _TURNOVER_SHARE = 0.25
+_QUICK_OFFERS = 20_000_000  # up to which a pass takes a few hundredths of a second
+_MOST_SLACK = 8
 
 # Gives the values of `LogSummary.derived` for any part of the log, in any order and in the whole log's codes.
 # It may run on several threads at once, and on a cluster it is pickled.
@@ -79,7 +81,7 @@ class LogCategories:
 
     def of_assortments(self, log: ChoiceLog) -> Codes:
         """Return for each observation the category that most of its items are in."""
-        return commonest_categories(self.of_items[log.items], log.offsets, unknown=len(self))
+        return log.by_observation(commonest_categories(self.of_items[log.items], log.offsets, len(self)))
 
 
 def _warn_of_unclear_categories(items: pl.DataFrame, log_name: str) -> None:
@@ -261,6 +263,11 @@ class LogSummary:
             if self.weights == "survey"
             else np.ones(self.type_rows.stop)
         )
+
+    @property
+    def slack(self) -> float:
+        """What the default tolerances are multiplied by. Long passes are not spent on negligible gains."""
+        return float(np.clip(self.counts.offers / _QUICK_OFFERS, 1, _MOST_SLACK))
 
     @property
     def offered(self) -> Floats:

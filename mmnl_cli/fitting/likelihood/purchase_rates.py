@@ -125,7 +125,13 @@ class Seasons:
 
 
 def regress(
-    cells: Cells, offsets: Floats, values: Floats, slope_variances: Floats, stores: int, seasons: Seasons
+    cells: Cells,
+    offsets: Floats,
+    values: Floats,
+    slope_variances: Floats,
+    stores: int,
+    seasons: Seasons,
+    slack: float = 1,
 ) -> Regression:
     """Fit the shift in each cell's log odds as offset + constant + slope × value + store + season.
 
@@ -140,6 +146,7 @@ def regress(
     constants = -cells.means(offsets, cells.categories, count)
     shifts = offsets + constants[cells.categories]
 
+    tol = _TOL * slack
     for iteration in range(_ITERATIONS):
         residuals, information = cells.after(shifts)
         targets = (
@@ -166,8 +173,8 @@ def regress(
         used = variances
         variances, degrees = solution.revised_variances(variances, shapes)
         dispersions = _dispersions(cells, shifts, degrees)
-        is_steady = np.abs(np.sqrt(variances) - np.sqrt(used)).mean(axis=0).max() < _TOL or not periods
-        if iteration and is_steady and np.average(step**2, weights=information) < _TOL**2:
+        is_steady = np.abs(np.sqrt(variances) - np.sqrt(used)).mean(axis=0).max() < tol or not periods
+        if iteration and is_steady and np.average(step**2, weights=information) < tol**2:
             break
 
     of_periods = solution.duals[:, 2 : 2 + periods]

@@ -41,7 +41,7 @@ from mmnl_cli.fitting.stores.buckets import Bucketed, StoredBatch
 from mmnl_cli.fitting.stores.packing import Packer
 from mmnl_cli.fitting.stores.planning import BATCH_OFFERS, Budget, PackingPlan
 from mmnl_cli.fitting.stores.shard_sets import ShardSet, StoredShard, shard_set, writable
-from mmnl_cli.logs.choice_log import ChoiceLog, concatenate
+from mmnl_cli.logs.choice_log import ChoiceLog, concatenate, offsets_of
 from mmnl_cli.logs.log_columns import ReaderOptions
 from mmnl_cli.logs.log_reader import LogReader, LogShare
 from mmnl_cli.logs.scratch import ScratchStore
@@ -311,7 +311,7 @@ def _pack(packer: Packer, rank: int, index: int, partitions: int, shares: list[_
 
 def _batches(log: ChoiceLog) -> Iterator[ChoiceLog]:
     """Cut a log into batches like a local store's, which bounds the memory that packing takes."""
-    starts = np.flatnonzero(np.diff(log.offsets[:-1] // BATCH_OFFERS, prepend=-1)).tolist()
+    starts = np.flatnonzero(np.diff(offsets_of(log.sizes)[:-1] // BATCH_OFFERS, prepend=-1)).tolist()
     return (log.slice(start, stop) for start, stop in pairwise([*starts, len(log)]))
 
 

@@ -19,8 +19,9 @@ from mmnl_cli.fitting.likelihood.folds import DistinctChoices, Folds, TimeFolds,
 from mmnl_cli.fitting.likelihood.log_summary import LogCategories, LogSummary, Provider
 from mmnl_cli.fitting.likelihood.occasions import Calendar, occasions_of, store_keys
 from mmnl_cli.fitting.likelihood.type_kernel import Offsets, TypeShard
-from mmnl_cli.fitting.stores.buckets import copy_offers, hash_rows, take, with_offsets_as_feature
-from mmnl_cli.logs.choice_log import ChoiceLog, concatenate, offsets_of, pick_lists
+from mmnl_cli.fitting.stores.buckets import hash_rows, with_offsets_as_feature
+from mmnl_cli.logs.choice_log import ChoiceLog, concatenate, copy_offers, offsets_of, pick_lists
+from mmnl_cli.model.ledger import period_starts
 from mmnl_cli.model.metadata import Sampling
 from mmnl_cli.model.purchase_history import DerivedValues
 
@@ -44,6 +45,7 @@ class Packer:
     survey_scale: float | None  # what brings survey weights to their effective size; None for counts
     sampled: Sampling | None  # if the sampling offsets matter
     provider: Provider | None  # of the derived features
+    history_period: float  # within which the dense ones stay the same
     categories: LogCategories | None
     calendar: Calendar
     stores: Hashes  # their keys, rising
@@ -62,6 +64,7 @@ class Packer:
             survey_scale=summary.counts.scale if summary.weights == "survey" else None,
             sampled=summary.sampled if summary.needs_sampling_offsets else None,
             provider=provider,
+            history_period=summary.ledger.period if summary.ledger else 0.0,
             categories=summary.categories,
             calendar=summary.calendar,
             stores=store_keys(summary.store_ids),
@@ -100,9 +103,9 @@ class Packer:
         """Return the values of the log's derived features, of which there may be none."""
         if self.provider:
             return self.provider(log)
-        no_offers = np.zeros(0, np.int64)
+        none = np.zeros(0, np.int64)
         return DerivedValues(
-            np.zeros((0, len(log.items))), no_offers, np.zeros((0, 0)), np.zeros((0, len(log)))
+            np.zeros((0, len(log.items))), none, none, np.zeros((0, 0)), np.zeros((0, len(log)))
         )
 
 
@@ -189,7 +192,7 @@ def _sort_keys(log: _Observations) -> Hashes:
 
 def pack_by_type(packer: Packer, log: ChoiceLog, *, dense: bool) -> TypeShard:
     """Index a part of a log for `type_kernel.py`."""
-    log = with_offsets_as_feature(packer.standardised(log))
+    log = with_offsets_as_feature(packer.standardised(log.unshared()))
     merged = _merge(packer, _Observations.of(packer, log))
     rows = merged.row_examples
     offer_offsets, options, values = _lay_out_offers(packer, log, rows, gap=0)
@@ -205,7 +208,7 @@ def pack_by_type(packer: Packer, log: ChoiceLog, *, dense: bool) -> TypeShard:
         pair_offsets, pairs = _list_pairs(packer, offer_offsets[row_offsets], options)
 
     choice_rows = np.arange(len(rows)).repeat(np.diff(merged.row_offsets))
-    positions = _find_items(log, rows[choice_rows], log.choices[merged.examples])
+    positions = log.find(rows[choice_rows], log.choices[merged.examples])
     occasions = packer.occasions(log)
     return TypeShard(
         types=log.types[rows[row_offsets[:-1]]],
@@ -283,7 +286,7 @@ class _OwnValues(NamedTuple):
 
         def hashed(offsets: Integers, items: Codes, values: Values) -> Hashes:
             features = np.ascontiguousarray(values.T, dtype=np.float64)
-            offers = replace(log, offsets=offsets, items=items, features=features)
+            offers = replace(log, offsets=offsets, items=items, features=features, shared=None)
             return hash_rows(offers, packer.item_keys).choice_sets
 
         personal = hashed(offsets_of(self.counts), self.items, self.personal)
@@ -317,7 +320,7 @@ def pack_by_choice_set(packer: Packer, parts: Iterable[ChoiceLog]) -> ChoiceSetS
     def places(offsets: Integers, items: Codes) -> Indices:
         """Find the items in their tiles. Each row has a list of them."""
         counts = np.diff(offsets)
-        positions = _find_items(sets, set_order[row_sets].repeat(counts), items)
+        positions = sets.find(set_order[row_sets].repeat(counts), items)
         return ((packer.features + positions) * LANES + lanes.repeat(counts)).astype(np.uint32)
 
     choice_offsets, choices = pick_lists(merged.row_offsets, row_order)
@@ -369,7 +372,7 @@ def _collect_choice_sets(
         places = np.searchsorted(known, distinct)
         is_new = places == np.searchsorted(known, distinct, side="right")
         known = np.insert(known, places[is_new], distinct[is_new])
-        sets.append(take(log, examples[is_new]))
+        sets.append(log.take(examples[is_new]).unshared())
         set_hashes.append(distinct[is_new])
         row_hashes.append(observed.choice_sets)
         if packer.provider:
@@ -388,12 +391,14 @@ def _collect_choice_sets(
 
 def _with_derived_features(packer: Packer, part: ChoiceLog) -> tuple[ChoiceLog, _OwnValues]:
     """Return the part with all that belongs to its choice sets as features, and the other values."""
+    if packer.provider:
+        part = part.split_by(period_starts(part.times_or_unknown(), packer.history_period))
     derived = packer.derived(part)
     log = packer.standardised(part)
     if len(derived.dense):
         log = replace(log, features=np.ascontiguousarray(np.vstack([log.features, derived.dense])))
     own = _OwnValues(
-        counts=np.diff(np.searchsorted(derived.personal_offers, log.offsets)),
+        counts=np.bincount(derived.personal_rows, minlength=len(log)),
         items=log.items[derived.personal_offers],
         personal=derived.personal.T.astype(np.float32),
         row_wide=derived.row_wide.T.astype(np.float32),
@@ -418,23 +423,6 @@ def _lay_out_offers(
         values[-1] = 0
         values[-1, offsets[1:] - 1] = -of_rows
     return offsets, options.view(np.uint32), values.astype(np.float32)
-
-
-def _find_items(log: ChoiceLog, rows: Integers, items: Codes) -> Integers:
-    """Return where each item stands in the assortment of that row. No purchase comes after the items."""
-    positions = np.empty(len(items), np.int64)
-    _search(log.offsets, log.items, rows, items, positions)
-    return positions
-
-
-@kernel
-def _search(offsets: Integers, items: Codes, rows: Integers, sought: Codes, positions: Integers) -> None:
-    for k in range(len(sought)):
-        start = offsets[rows[k]]
-        position = 0
-        while start + position < offsets[rows[k] + 1] and items[start + position] != sought[k]:
-            position += 1
-        positions[k] = position
 
 
 def changes(values: NDArray[np.integer]) -> Flags:

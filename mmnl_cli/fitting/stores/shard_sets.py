@@ -9,11 +9,11 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Codes, Flags, Floats, Integers, Reals
+from mmnl_cli.arrays import Codes, Flags, Integers, Reals
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.compiled.simd import LANES, aligned, aligned_zeros
 from mmnl_cli.compiled.threads import in_parallel
-from mmnl_cli.fitting.likelihood import choice_set_kernel, type_kernel
+from mmnl_cli.fitting.likelihood import choice_set_kernel, pooled_kernel, type_kernel
 from mmnl_cli.fitting.likelihood.category_passes import Members, member_shards
 from mmnl_cli.fitting.likelihood.choice_set_kernel import ChoiceSetShard
 from mmnl_cli.fitting.likelihood.mixture_kernel import NO_MIXTURE
@@ -99,8 +99,7 @@ class ShardSet(ABC):
             loss = 0.0
             for shard, cuts, targets in zip(self.shards, self._cuts, self._targets, strict=True):
                 outputs = targets[thread], sums, item_sums, _NO_SCORES
-                weighted = _weighted(shard.load(), query.fixed.period_weights)
-                loss += self._run(weighted, cuts[thread], cuts[thread + 1], prepared, *outputs, scratch)
+                loss += self._run(shard.load(), cuts[thread], cuts[thread + 1], prepared, *outputs, scratch)
             return Sums(item_sums, loss)
 
         shares = in_parallel(sweep_share, self._threads)
@@ -156,6 +155,7 @@ class ShardSet(ABC):
         no_sums = np.zeros((0, 0), query.u.dtype)
         outputs = np.zeros(0, np.int32), no_sums, no_sums, scores
         scratch = aligned_zeros(self._scratch_shape, query.u.dtype)
+        query = query._replace(fixed=query.fixed._replace(period_weights=np.zeros(0)))
         return self._run(shard, cuts[thread], cuts[thread + 1], query, *outputs, scratch)
 
     @cached_property
@@ -212,7 +212,8 @@ class TypeShardSet(ShardSet):
         return [[own] * len(self._threads) for own in np.split(targets, ends[:-1])], spare_types
 
     def _run(self, *arguments: Any) -> float:
-        return type_kernel.sweep(*arguments)
+        shard, first, last, query, *outputs = arguments
+        return type_kernel.sweep(_weighted(shard, query), first, last, query, *outputs)
 
 
 class DenseShardSet(TypeShardSet):
@@ -246,6 +247,7 @@ class DenseShardSet(TypeShardSet):
         used_sums = item_sums[:, : left.shape[1] // LANES]
         slot_sums = self._in_slots(used_sums)
         query = query._replace(u=u, left=left)
+        shard = _weighted(shard, query)
         loss = type_kernel.sweep_dense(shard, first, last, query, block_sums, slot_sums, scores, scratch)
         if len(item_sums):
             of_blocks = from_panels(block_sums, len(types))
@@ -256,6 +258,30 @@ class DenseShardSet(TypeShardSet):
 
 class ChoiceSetShardSet(ShardSet):
     """Shards by choice set, whose unit of work is a tile. With categories, they are `CategoryShards`."""
+
+    def sweep(self, query: Query) -> Sums:
+        if not query.pooled or query.curvature or self._pooled:
+            return super().sweep(query)
+        everybody = query.u[:1]
+        utilities = query.v @ everybody.T
+        prepared = _with_writable_terms(
+            query._replace(u=everybody, v=utilities, left=everybody, right=utilities)
+        )
+
+        def sweep_share(thread: int) -> Sums:
+            sums = np.zeros(len(utilities))
+            scratches = aligned_zeros(self._scratch_shape, query.u.dtype), np.zeros(self._scratch_shape[1])
+            loss = 0.0
+            for shard, cuts in zip(self.shards, self._cuts, strict=True):
+                loss += pooled_kernel.sweep(
+                    shard.load(), *cuts[thread : thread + 2], prepared, sums, *scratches
+                )
+            return Sums(sums, loss)
+
+        shares = in_parallel(sweep_share, self._threads)
+        rows = np.zeros((len(query.u) + len(query.v), query.u.shape[1]), query.u.dtype)
+        rows[len(query.u) :] = sum(share.rows for share in shares)[:, None] * everybody
+        return Sums(rows, sum(share.loss for share in shares))
 
     def by_member(self, categories: Flags) -> tuple[Self, Members]:
         shards, members = member_shards([shard.load for shard in self.shards], categories)
@@ -292,11 +318,11 @@ def _with_writable_terms(query: Query) -> Query:
     return query._replace(fixed=FixedTerms(*map(writable, query.fixed)), mixture=NO_MIXTURE)
 
 
-def _weighted(shard: Any, period_weights: Floats) -> Any:
+def _weighted(shard: TypeShard, query: Query) -> TypeShard:
     """Multiply a shard's weights by those of their periods, if there are any."""
-    if not len(period_weights):
+    if not len(query.fixed.period_weights):
         return shard
-    of_rows = period_weights[shard.row_occasions[:, 0]]
+    of_rows = query.fixed.period_weights[shard.row_occasions[:, 0]]
     choice_weights = shard.choice_weights * of_rows[shard.choice_rows]
     return shard._replace(row_weights=shard.row_weights * of_rows, choice_weights=choice_weights)
 

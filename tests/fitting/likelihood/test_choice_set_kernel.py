@@ -76,7 +76,7 @@ def test_a_pooled_pass_gives_the_same_loss_and_rows_of_v(variant):
             sums = likelihood.gradient(matrix, fold, pooled=True)
             assert sums.loss == pytest.approx(expected.loss, rel=1e-6)
             assert_close(sums.rows[summary.v_rows], expected.rows[summary.v_rows], 1e-6)
-            assert sums.rows[1 : summary.type_rows.stop].any() == ("derived" in variant)
+            assert not sums.rows[1 : summary.type_rows.stop].any()
 
 
 @VARIANTS

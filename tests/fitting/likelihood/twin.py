@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 from scipy.special import logsumexp
 
+from mmnl_cli.arrays import spans
 from mmnl_cli.compiled.simd import padded
 from mmnl_cli.fitting.stores.planning import PackingPlan
 from mmnl_cli.model.purchase_history import DerivedValues
@@ -43,9 +44,13 @@ def made_up(types, times, items):
 
 
 def provide(log):
-    values = np.array(made_up(log.types.repeat(log.sizes), log.times.repeat(log.sizes), log.items))
-    personal = np.flatnonzero(values[1])
-    return DerivedValues(values[:1], personal, values[1:3, personal], values[3:, log.offsets[:-1]])
+    rows, offers = spans(log.offsets[log.choice_sets], log.offsets[log.choice_sets + 1])
+    values = np.array(made_up(log.types[rows], log.times[rows], log.items[offers]))
+    dense = np.zeros((1, len(log.items)))
+    dense[0, offers] = values[0]
+    bought = values[1] > 0
+    row_wide = values[3:, np.diff(rows, prepend=-1) > 0]
+    return DerivedValues(dense, rows[bought], offers[bought], values[1:3, bought], row_wide)
 
 
 def laid_out(layout):
