@@ -13,12 +13,28 @@ Flags = NDArray[np.bool_]
 Hashes = NDArray[np.uint64]
 
 
+def offsets_of(sizes: Integers) -> Integers:
+    """Where lists of these sizes start when laid end to end, and then where the last one ends."""
+    offsets = np.zeros(len(sizes) + 1, np.int64)
+    np.cumsum(sizes, out=offsets[1:])
+    return offsets
+
+
+def pick_lists(offsets: Integers, picked: Integers) -> tuple[Integers, Integers]:
+    """Pick some of the lists that start at `offsets`: their new offsets, and their elements' old places."""
+    starts = offsets[picked]
+    sizes = offsets[picked + 1] - starts
+    new_offsets = offsets_of(sizes)
+    return new_offsets, np.arange(new_offsets[-1]) + (starts - new_offsets[:-1]).repeat(sizes)
+
+
 def spans(starts: Integers, ends: Integers) -> tuple[Integers, Integers]:
     """Concatenate the ranges from each start up to its end. Returns each number's range, and the numbers."""
-    counts = ends - starts
-    rows = np.repeat(np.arange(len(counts)), counts)
+    filled = np.flatnonzero(ends > starts)  # which are often few
+    starts = starts[filled]
+    counts = ends[filled] - starts
     firsts = np.cumsum(counts) - counts
-    return rows, np.arange(len(rows)) + (starts - firsts)[rows]
+    return filled.repeat(counts), np.arange(counts.sum()) + (starts - firsts).repeat(counts)
 
 
 def slices(count: int, length: int) -> list[slice]:

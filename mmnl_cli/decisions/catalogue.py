@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Flags, Floats, Integers, spans
+from mmnl_cli.arrays import Flags, Floats, Integers, offsets_of, pick_lists, spans
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import latest_values
 from mmnl_cli.model.prices import PriceFeatures
@@ -35,9 +35,14 @@ class Assortments:
         return cls(np.array([0, len(items)]), items)
 
     @classmethod
+    def empty(cls, count: int) -> Self:
+        """Make `count` assortments with nothing in them."""
+        return cls(np.zeros(count + 1, np.int64), np.zeros(0, np.int64))
+
+    @classmethod
     def from_pairs(cls, rows: Integers, items: Integers, count: int) -> Self:
         """Make `count` assortments from the row and the item of each offer. The rows must be sorted."""
-        return cls(np.searchsorted(rows, np.arange(count + 1)), items)
+        return cls(offsets_of(np.bincount(rows, minlength=count)), items)
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -50,12 +55,14 @@ class Assortments:
     @cached_property
     def rows(self) -> Integers:
         """The (offers,) row of each offer."""
-        return np.repeat(np.arange(len(self)), self.sizes)
+        return np.repeat(np.arange(len(self)), self.sizes) if len(self.items) else self.items
 
     def gather(self, rows: Integers) -> Self:
         """Return the assortments in these rows, which may repeat."""
-        new_rows, offers = spans(self.offsets[rows], self.offsets[rows + 1])
-        return self.from_pairs(new_rows, self.items[offers], len(rows))
+        if not len(self.items):
+            return self.empty(len(rows))
+        offsets, offers = pick_lists(self.offsets, rows)
+        return type(self)(offsets, self.items[offers])
 
     def filter(self, kept: Flags) -> Self:
         """Return the assortments with only the (offers,) that are marked."""
@@ -118,6 +125,8 @@ class Catalogue:
 
     def with_own_terms(self, types: Integers) -> Assortments:
         """Return, for each of these types, the items for which it has terms of its own."""
+        if not len(self.own_keys):
+            return Assortments.empty(len(types))
         starts = np.searchsorted(self.own_keys, types * len(self.items))
         ends = np.searchsorted(self.own_keys, (types + 1) * len(self.items))
         rows, places = spans(starts, ends)
@@ -202,9 +211,9 @@ class Catalogue:
         entries = np.append(items, len(self.items) + own)
         return replace(
             self,
-            items=self.items.gather(items),
-            categories=self.categories.gather(items),
-            labels=self.labels.gather(items),
+            items=self.items[items],
+            categories=self.categories[items],
+            labels=self.labels[items],
             units=self.units[items],
             own_keys=types * len(items) + np.searchsorted(items, own_items),
             revenues=self.revenues[entries],

@@ -319,7 +319,10 @@ class _Budget(NamedTuple):
 def _with_richest(
     group: Market, category: Category, present: Flags, budgets: Budgets, exact: bool | None
 ) -> tuple[Candidates, GroupAssortment]:
-    """Find the candidates, and value the one that earns most while the market is open, as it often wins."""
+    """Find the candidates, and value a likely one while the market is open.
+
+    That is the one which earns most, or under a total size, which seldom has room for that, the empty one.
+    """
     is_open = open_to_all(group, category)
     items = np.flatnonzero(is_open)
     costs, of_none = budgets.costs(category, items, present)
@@ -337,7 +340,8 @@ def _with_richest(
     budget = _Budget(limits, costs, budgets.limits - of_none, only_counts=not budgets.tell_items_apart)
     sets, revenues, bounds = _sets(group, category, items, budget, exact)
     by_size = least_uses(limits, costs)[0] + of_none
-    richest = GroupAssortment.of(group, items[sets[revenues.argmax()]] if len(sets) else _NO_ITEMS)
+    is_likely = len(sets) > 0 and not budget.only_counts
+    richest = GroupAssortment.of(group, items[sets[revenues.argmax()]] if is_likely else _NO_ITEMS)
     if budgets.by_flag.get(CHANGES) == 0:  # no set but the present one can fit
         revenues, bounds = np.full(len(sets), richest.expected_revenue), None
     found = Menu(sets @ costs + of_none, category.weight * revenues)

@@ -192,11 +192,20 @@ class Market:
 
     @classmethod
     def of(
-        cls, rule: PurchaseRule, place: int, catalogue: Catalogue, items: Integers, visitors: Visitors
+        cls,
+        rule: PurchaseRule,
+        place: int,
+        catalogue: Catalogue,
+        items: Integers,
+        rows: Integers,
+        visitors: Visitors,
     ) -> Self:
-        """Open a market with nothing on offer, for the `items` of the model's category at this place."""
+        """Open a market with nothing on offer, for the `items` of the model's category at this place.
+
+        `rows` has each one's row in the whole model.
+        """
         catalogue = catalogue.among(items)
-        model = rule.model.of_category(rule.model.categories.ids[place])
+        model = rule.model.view(place)
         types = visitors.in_model
         return cls(
             model,
@@ -209,7 +218,7 @@ class Market:
             mix=rule.mix(place, types, visitors.stores),
             vectors=model.vectors(),
             type_rows=types,
-            item_rows=model.items.find(catalogue.items),
+            item_rows=rule.model.member_vectors.rows_in_view(place, rows) if rule.model.by_category else rows,
             stocked=None if visitors.stocked is None else visitors.stocked[:, items],
         )
 
@@ -340,7 +349,7 @@ class Market:
         """List the items that each visitor has bought, if the model has history."""
         bonuses = self.vectors.bonuses
         if bonuses is None:
-            return Assortments(np.zeros(len(self) + 1, np.int64), np.zeros(0, np.int64))
+            return Assortments.empty(len(self))
         in_catalogue = np.full(len(self.vectors.items), -1)
         in_catalogue[self.item_rows] = np.arange(len(self.item_rows))
         rows, places = spans(bonuses.indptr[self.type_rows], bonuses.indptr[self.type_rows + 1])
@@ -515,20 +524,23 @@ class Market:
         exceptions = self.exceptions(is_shared)
         cells = exceptions.assortments.rows, np.searchsorted(items, exceptions.assortments.items)
         common = self.catalogue.common_terms(items, self.model.features.ids.to_list())
-        revenues = np.tile(common.revenues, (len(self), 1))
+        revenues = np.repeat(common.revenues[:, None], len(self), axis=1).T  # as `_shared_utilities` are
         revenues[cells] = exceptions.revenues
         withheld = np.isnan(revenues)
         if self.stocked is not None:
             withheld |= ~self.stocked[self._shelves][:, items]
-        revenues[withheld] = 0
+        if withheld.any():
+            revenues[withheld] = 0
         return _SharedOffers(items, common.feature_values, revenues, withheld, exceptions, cells)
 
     def _shared_utilities(self, shared: _SharedOffers) -> Floats:
         item_vectors = self.vectors.offers(self.item_rows[shared.items], shared.feature_values.T)
-        utilities = self.vectors.types[self.type_rows] @ item_vectors.T
+        # With each item's column contiguous, sums over a few items are many times quicker.
+        utilities = (item_vectors @ self.vectors.types.take(self.type_rows, axis=0).T).T
         if len(shared.exceptions.revenues):
             utilities[shared.cells] = self.utilities(shared.exceptions)
-        utilities[shared.withheld] = -np.inf
+        if shared.withheld.any():
+            utilities[shared.withheld] = -np.inf
         return utilities
 
     def _demand(self, shared: _SharedOffers, others: Offers) -> Demand:
@@ -538,7 +550,7 @@ class Market:
         own = others.assortments
         if not len(shared.items):
             return _totals(self.sales(others), shares, count)
-        if self.segments > 1:
+        if self.segments > 1 or not len(own.items):
             table = self.mix.table(self._shared_utilities(shared), self.segment_attractions(shared.items))
             totals = np.zeros((2, count))
             totals[0, shared.items] = shares @ table

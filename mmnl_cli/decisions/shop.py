@@ -8,6 +8,7 @@ import difflib
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -138,6 +139,11 @@ class Shop:
         _report_unseen_items(model, catalogue, rules, allowed)
         return replace(shop, catalogue=_with_all_values(model, catalogue, allowed, max_size))
 
+    @cached_property
+    def item_rows(self) -> Integers:
+        """The row in the model of each of the catalogue's items."""
+        return self.model.items.find(self.catalogue.items)
+
     @property
     def knows_no_purchase(self) -> bool:
         """Whether no purchase is an option, so that the chance of a sale is known."""
@@ -168,7 +174,8 @@ class Shop:
 
     def market(self, category: Category, visitors: Visitors) -> Market:
         """Open the category's market, with nothing on offer."""
-        market = Market.of(self.purchase_rule, category.place, self.catalogue, category.items, visitors)
+        rows = self.item_rows[category.items]
+        market = Market.of(self.purchase_rule, category.place, self.catalogue, category.items, rows, visitors)
         if self.exploration is None:
             return market
         return market.under_draw(self.exploration.number, separate=self.exploration.separate)
@@ -202,7 +209,7 @@ class Shop:
 
     def of_items(self, values: NDArray[Any], unseen: Any) -> NDArray[Any]:
         """Rearrange a value for each of the model's items into one for each of the catalogue's."""
-        return np.append(values, unseen)[self.model.items.find(self.catalogue.items)]
+        return np.append(values, unseen)[self.item_rows]
 
 
 def require_among(names: Iterable[str], items: pl.Series, flag: str, fault: str, fix: str) -> None:

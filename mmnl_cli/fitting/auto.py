@@ -178,7 +178,9 @@ def _best_weaker_shrinkage(
     problem: Problem, pooled: list[Estimate], full: list[FactorPosterior]
 ) -> _CandidateFit:
     """Go down the weaker shrinkages, each from the last, while that helps. The gain is over `full`."""
-    has_many = _has_many_factors(full[0])
+    # Long passes do not repay a fresh start that can have no more factors.
+    is_capped = problem.summary.slack > 1 and _max_rank(problem) < TUNING.many_factors
+    has_many = _has_many_factors(full[0]) or (is_capped and full[0].rank > TUNING.few_factors)
     if has_many:
         first = TUNING.weaker_shrinkages[0]
         last = _CandidateFit([replace(posterior, shrinkage=first).rotated() for posterior in full], _NO_GAIN)
@@ -256,7 +258,7 @@ def _fit_winner(problem: Problem, best: _CandidateFit) -> Estimate:
             problem, f"Personalising did not help (on {describe_gain(problem, best.gain)})", _NO_GAIN
         )
     posterior = best.posteriors[0]
-    if best.is_weak:
+    if best.is_weak and (problem.summary.slack == 1 or posterior.rank <= TUNING.few_factors):
         on_whole_log = _find_rank(problem, replace(posterior, shrinkage=FULL_SHRINKAGE).rotated(), fold=0)
         if on_whole_log.rank:
             posterior = on_whole_log

@@ -47,15 +47,16 @@ def fit_by_category(problem: Problem) -> Estimate:
     rows = members + np.bincount(summary.categories.of_items)
     most_rows = _affordable_entries(problem.likelihood) // LANES
     categories = _most_repeated(repeats, rows, most_rows)
-    pilot = _most_repeated(repeats, rows, most_rows / summary.slack)
+    pilot = _most_repeated(repeats, rows, most_rows / summary.slack**1.5)
 
     def in_two_stages(rank: int) -> Estimate:
         shared = _fit_shared(problem, rank, revises=rank == shared_rank)
         if not (categories.any() and shared.by_fold):
             return shared
-        tried = _add_specific_factors(problem, shared, pilot)
-        if tried.specific is None or rows[pilot].sum() >= rows[categories].sum():
-            return tried
+        if rows[pilot].sum() < rows[categories].sum() / 2:
+            narrow = replace(problem, settings=replace(problem.settings, rank=min(shared_rank, LANES - 1)))
+            if _add_specific_factors(narrow, shared, pilot).specific is None:
+                return shared
         return _add_specific_factors(problem, shared, categories)
 
     def total_gain(estimate: Estimate) -> float:

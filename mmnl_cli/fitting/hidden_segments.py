@@ -206,10 +206,9 @@ class _Search:
         return _Solved(fit, fit.solve(start, 2 * _TRIAL_ITERATIONS))
 
     def _looks_promising(self, trial: MixtureFit, base: _Solved | None) -> bool:
-        fit = replace(trial, stride=self._stride(_LOOK_ITERATIONS + _LOOK_SCORES, _LOOK_SHARE))
-        iterations = int(
-            np.clip(self._passes(_LOOK_SHARE) - _LOOK_SCORES, _LOOK_ITERATIONS, _TRIAL_ITERATIONS)
-        )
+        share = _LOOK_SHARE / self._summary.slack  # a longer log needs no larger sample
+        fit = replace(trial, stride=self._stride(_LOOK_ITERATIONS + _LOOK_SCORES, share))
+        iterations = int(np.clip(self._passes(share) - _LOOK_SCORES, _LOOK_ITERATIONS, _TRIAL_ITERATIONS))
         start = base.point if base else fit.start(_LOOK_SEGMENTS)
         without = fit.held_out_loss(start if base else start._replace(roots=0 * start.roots))
         fit = fit.under(TUNING.free_deviations[0])

@@ -72,7 +72,7 @@ def solve_pooled(
     column = precision[:, None].astype(np.float32)
     prior = Prior.of(summary, np.zeros(0), column, variances, start.trend, start.regressions)
     if tol is None:
-        tol = _SHOP_TOL if summary.has_history_or_categories else _TOL
+        tol = _SHOP_TOL * summary.slack**2 if summary.has_history_or_categories else _TOL
     solution = lbfgs(
         penalised(likelihood, prior.penalty(), fold, pooled=True),
         prior.point(matrix),

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from mmnl_cli.arrays import Codes, Flags, Floats, Hashes, Integers
+from mmnl_cli.arrays import Codes, Flags, Floats, Hashes, Integers, offsets_of
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.compiled.simd import prefetch
 
@@ -151,21 +151,6 @@ class ChoiceLog:
     def sampling_offsets_or_zero(self) -> Floats:
         """The sampling offsets, (offers,), or 0 throughout if there are none."""
         return np.zeros(len(self.items)) if self.sampling_offsets is None else self.sampling_offsets
-
-
-def offsets_of(sizes: Integers) -> Integers:
-    """Where lists of these sizes start when laid end to end, and then where the last one ends."""
-    offsets = np.zeros(len(sizes) + 1, np.int64)
-    np.cumsum(sizes, out=offsets[1:])
-    return offsets
-
-
-def pick_lists(offsets: Integers, picked: Integers) -> tuple[Integers, Integers]:
-    """Pick some of the lists that start at `offsets`: their new offsets, and their elements' old places."""
-    starts = offsets[picked]
-    sizes = offsets[picked + 1] - starts
-    new_offsets = offsets_of(sizes)
-    return new_offsets, np.arange(new_offsets[-1]) + (starts - new_offsets[:-1]).repeat(sizes)
 
 
 def concatenate(logs: Sequence[ChoiceLog]) -> ChoiceLog:

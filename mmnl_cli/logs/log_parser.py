@@ -13,11 +13,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Codes, Flags, Floats, Integers
+from mmnl_cli.arrays import Codes, Flags, Floats, Integers, offsets_of, pick_lists
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.bad_rows import BadRows, ListFaults, RowFaults
-from mmnl_cli.logs.choice_log import EMPTY, NO_PURCHASE, ChoiceLog, Vocabulary, offsets_of, pick_lists
+from mmnl_cli.logs.choice_log import EMPTY, NO_PURCHASE, ChoiceLog, Vocabulary
 from mmnl_cli.logs.log_columns import (
     NOTIONAL_COLUMN,
     OFFSET_COLUMN,

@@ -12,9 +12,9 @@ from typing import TypeVar
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Integers
+from mmnl_cli.arrays import Integers, offsets_of
 from mmnl_cli.errors import DataError
-from mmnl_cli.logs.choice_log import ChoiceLog, offsets_of
+from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.layouts import require_log
 from mmnl_cli.logs.log_columns import (
     ReaderOptions,

@@ -13,8 +13,8 @@ from typing import Generic, Self, TypeVar
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Flags, Floats, Integers
-from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog, offsets_of
+from mmnl_cli.arrays import Flags, Floats, Integers, offsets_of
+from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.logs.log_columns import ReaderOptions, WeightKind
 from mmnl_cli.logs.overlap import HashSample, OverlapSearch
 from mmnl_cli.logs.row_filter import RowFilter

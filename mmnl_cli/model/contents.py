@@ -21,7 +21,7 @@ from mmnl_cli.model.categories import Categories
 from mmnl_cli.model.incidence import Incidence
 from mmnl_cli.model.metadata import LoggedOffers, ModelInfo
 from mmnl_cli.model.purchase_history import PurchaseHistory
-from mmnl_cli.model.rows import INTERCEPT, POOLED, Rows, UnseenTrend, Vectors
+from mmnl_cli.model.rows import FACTORS, INTERCEPT, POOLED, TYPE_INTERCEPT, Rows, UnseenTrend, Vectors
 from mmnl_cli.model.segments import Segments
 from mmnl_cli.model.store_ranges import StoreRanges
 
@@ -134,8 +134,11 @@ class ModelContents:
     def vectors(self) -> Vectors:
         """Lay the rows out as vectors. They lack the terms of categories and history: see `of_category`."""
         count = len(self.types)
-        types = np.column_stack([self.types.intercepts, np.ones(count), self.types.factors, np.zeros(count)])
-        population = np.append(np.zeros(self.rank + 2), 1)
+        types = np.zeros((count + 1, self.rank + 3))
+        types[:count, TYPE_INTERCEPT] = self.types.intercepts
+        types[:count, INTERCEPT] = 1
+        types[:count, FACTORS] = self.types.factors
+        types[count, POOLED] = 1
         items = self.items.vectors(of_items=True)
         average_item = (items - self.items.trend_vectors())[self.averaged_items].mean(axis=0)
         average_item[[INTERCEPT, POOLED]] += self.unseen_item_lift
@@ -145,7 +148,7 @@ class ModelContents:
             bonuses.resize(count + 1, len(items) + 1)
         slopes = self.item_slopes
         return Vectors(
-            types=np.vstack([types, population]),
+            types=types,
             items=np.vstack([items, average_item]),
             features=self.features.vectors(of_items=False),
             bonuses=bonuses,

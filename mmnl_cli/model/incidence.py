@@ -13,6 +13,7 @@ the type's `store_level`, is taken off again here.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -50,7 +51,7 @@ class Incidence:
 
     def levels(
         self,
-        categories: Integers,
+        categories: Integers | int,
         types: Integers,
         stores: Integers | None = None,
         times: Floats | None = None,
@@ -59,13 +60,19 @@ class Incidence:
 
         A visit is to its type's usual store, unless `stores` has a known one. Without a time, it is now.
         """
-        usual = np.append(self.usual_stores, len(self.stores))[types]
-        if stores is not None:
-            usual = np.where(stores < len(self.stores), stores, usual)
-        levels = np.pad(self.store_levels, (0, 1))[categories, usual]
+        levels = np.zeros(len(types))
+        if len(self.stores):
+            usual = np.append(self.usual_stores, len(self.stores))[types]
+            if stores is not None:
+                usual = np.where(stores < len(self.stores), stores, usual)
+            levels = self._padded_levels[categories, usual]
         return np.asarray(levels if times is None else levels + self.season_at(categories, times))
 
-    def season_at(self, categories: Integers, times: Floats) -> Floats:
+    @cached_property
+    def _padded_levels(self) -> Floats:
+        return np.pad(self.store_levels, (0, 1))
+
+    def season_at(self, categories: Integers | int, times: Floats) -> Floats:
         """Return the season's level in each category at the time beside it, or 0 if that is unknown."""
         if not len(self.times):
             return np.zeros(len(times))

@@ -16,7 +16,7 @@ from typing import Generic
 
 import numpy as np
 
-from mmnl_cli.arrays import Codes, Floats, Integers
+from mmnl_cli.arrays import Codes, Floats, Integers, offsets_of
 from mmnl_cli.model.attribute_effects import AttributeEffects
 from mmnl_cli.model.categories import ATTRACTION, commonest_categories
 from mmnl_cli.model.contents import AnyModel
@@ -138,6 +138,10 @@ class MemberVectors(Generic[AnyModel]):
             anchors += (row_wide * (self._row_wide @ members.T)).sum(axis=0)
         return np.asarray(anchors)
 
+    def anchors_in(self, category: int) -> Floats:
+        """Return the `anchors` of all types in one category, and last the population's, far more quickly."""
+        return self._products(category, self._anchors[[category]])[0] + self._row_wide_utilities(category)
+
     def utility_matrix(self, types: Integers, items: Integers, values: Floats) -> Floats:
         """Return the (types, items) utilities of some of the model's items, at (items, features) values."""
         if not (self._model.by_category or self._model.history) and self._bonuses is self._slopes is None:
@@ -201,11 +205,35 @@ class MemberVectors(Generic[AnyModel]):
                 view = self._with_attraction(view, category)
         return view
 
+    def rows_in_view(self, category: int, items: Integers) -> Integers:
+        """Turn rows of the model's items into those of a category's view. Any other's is an unseen item."""
+        own = self._items_by_category[category]
+        return np.where(np.isin(items, own), np.searchsorted(own, items), len(own))
+
     def _members(self, types: Integers, categories: Integers) -> Floats:
         factors = self._model.categories.members.factors_of(categories, types)
         return np.hstack(
             [self._types.take(types, axis=0), factors, self._deviations.take(categories, axis=0)]
         )
+
+    def _products(self, category: int, vectors: Floats) -> Floats:
+        """Return the (vectors, types + 1) dot products with all of a category's members."""
+        shared, own, deviating = self._parts(vectors)
+        products = shared @ self._types.T
+        products += (deviating @ self._deviations[category])[:, None]
+        members = self._model.categories.members
+        within = members.within(category)
+        products[:, members.types[within]] += own @ members.factors[within].T
+        return products
+
+    def _row_wide_utilities(self, category: int) -> Floats | float:
+        """Return what the row-wide features add for each of the (types + 1,) members of a category."""
+        history = self._model.history
+        if history is None or not history.has_row_wide:
+            return 0.0
+        habit, visits = history.state.row_wide_in(category)
+        of_habit, of_visits = self._products(category, self._row_wide)
+        return np.asarray(habit * of_habit + visits * of_visits)
 
     def _padded(self, vectors: Floats) -> Floats:
         """Fill vectors with zeros to the width of a member's."""
@@ -293,21 +321,21 @@ class MemberVectors(Generic[AnyModel]):
         from scipy.sparse import csr_array
 
         state = history.state
-        types = np.arange(len(view.types))
-        categories = np.full_like(types, category)
-        members = self._members(types, categories)
-
         pairs = self._purchases_by_category[category]
         buyers, bought = split_keys(state.personal.keys[pairs])
-        coefficients = (members @ self._personal.T).take(buyers, axis=0)
+        coefficients = (
+            self._members(buyers.astype(np.int64), np.full(len(pairs), category)) @ self._personal.T
+        )
         bonuses = np.einsum("ij,ij->i", state.personal.values.take(pairs, axis=0), coefficients)
         columns = np.searchsorted(self._items_by_category[category], bought)
-        starts = np.append(0, np.bincount(buyers, minlength=len(types)).cumsum())
-        view = replace(view, bonuses=csr_array((bonuses, columns, starts), (len(types), len(view.items))))
-        if not history.has_row_wide:
-            return view
-        utilities = (state.row_wide(types, categories) * (self._row_wide @ members.T)).sum(axis=0)
-        return replace(view, types=replace(view.types, intercepts=view.types.intercepts + utilities))
+        count = len(view.types)
+        starts = offsets_of(np.bincount(buyers, minlength=count))
+        intercepts = (np.append(view.types.intercepts, 0) + self._row_wide_utilities(category))[:-1]
+        return replace(
+            view,
+            types=replace(view.types, intercepts=intercepts),
+            bonuses=csr_array((bonuses, columns, starts), (count, len(view.items))),
+        )
 
     def _with_attraction(self, view: AnyModel, category: int) -> AnyModel:
         """Give the types, and the population, the category's attraction in place of the whole log's."""

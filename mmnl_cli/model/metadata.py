@@ -9,7 +9,7 @@ from typing import Literal, Self, TypedDict
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.arrays import Flags, Floats, Integers, pick_lists
 
 FitSettings = TypedDict(
     "FitSettings",
@@ -161,15 +161,12 @@ class LoggedOffers:
 
     def take(self, observations: Integers) -> "LoggedOffers":
         """Return the given observations, in that order."""
-        starts = self.offsets[observations]
-        sizes = self.offsets[observations + 1] - starts
-        offsets = np.append(0, sizes.cumsum())
-        offers = np.arange(offsets[-1]) + (starts - offsets[:-1]).repeat(sizes)
+        offsets, offers = pick_lists(self.offsets, observations)
         return LoggedOffers(
-            types=self.types.gather(observations),
+            types=self.types[observations],
             weights=self.weights[observations],
             offsets=offsets,
-            items=self.items.gather(offers),
+            items=self.items[offers],
             features=self.features[:, offers],
         )
 

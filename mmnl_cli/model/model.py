@@ -33,6 +33,10 @@ class Model(ModelContents):
         place = self.categories.ids.index_of(name)
         if place is None:
             raise KeyError(name)
+        return self.view(place)
+
+    def view(self, place: int) -> Self:
+        """Do as `of_category`, for the category at this place."""
         return self.member_vectors.view(place) if self.by_category or self.history else self
 
     def to_frame(self) -> pl.DataFrame:

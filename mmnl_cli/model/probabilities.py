@@ -92,6 +92,9 @@ class Mix(NamedTuple):
     def table(self, utilities: Floats, attractions: Floats) -> Floats:
         """Return the probabilities of a (visits, items) table of utilities. All must have one scale."""
         weights, inclusive_values = within_set_probabilities(self.scale * utilities)
+        if self.shares.shape[1] == 1:
+            log_odds = self.dissimilarity * inclusive_values - self.no_purchase[:, 0]
+            return np.multiply(weights, purchase_probabilities(log_odds)[:, None], out=weights)
         rates, _ = self._rates(weights @ attractions, inclusive_values)
         return np.multiply(weights, rates @ attractions.T, out=weights)
 
@@ -194,8 +197,10 @@ def offer_utilities(
     utilities = np.empty(len(items))
     _dot_products(vectors.types, vectors.items, types, offsets, items, utilities)
     if len(vectors.features):
-        coefficients = vectors.features @ vectors.types[types].T  # (features, assortments)
-        utilities += (feature_values * np.repeat(coefficients, np.diff(offsets), axis=1)).sum(axis=0)
+        sizes = np.diff(offsets)
+        filled = np.flatnonzero(sizes)
+        coefficients = vectors.features @ vectors.types.take(types[filled], axis=0).T
+        utilities += (feature_values * np.repeat(coefficients, sizes[filled], axis=1)).sum(axis=0)
     if vectors.slopes is not None:
         utilities += np.einsum("fo,of->o", feature_values, vectors.slopes[items])
     if vectors.trend:

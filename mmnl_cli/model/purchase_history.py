@@ -5,6 +5,7 @@ what came strictly before them. The model keeps a `PurchaseHistory`, with the va
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -60,6 +61,22 @@ class FinalState:
         """Return the (features, rows) row-wide features. A code of -1, or one past the last, is unseen."""
         purchases = self.purchases.at(types, categories)[:, 0]
         return _row_wide(purchases, np.append(self.visits, 0)[types], np.append(self.rates, 0)[categories])
+
+    def row_wide_in(self, category: int) -> Floats:
+        """Return the same for all types in one category, and last for an unseen type."""
+        types, categories = self._purchase_codes
+        of_category = slice(*np.searchsorted(categories, np.int32([category, category + 1])))
+        purchases = np.zeros(len(self.visits) + 1)
+        purchases[types[of_category]] = self.purchases.values[self._by_category[of_category], 0]
+        return _row_wide(purchases, np.append(self.visits, 0), self.rates[[category]])
+
+    @cached_property
+    def _by_category(self) -> Integers:
+        return np.argsort(self.purchases.codes[1], kind="stable")
+
+    @cached_property
+    def _purchase_codes(self) -> tuple[Codes, Codes]:
+        return split_keys(self.purchases.keys[self._by_category])
 
 
 @dataclass(frozen=True)
@@ -237,7 +254,7 @@ class PurchaseHistory:
             raise ValueError("the ledger has categories, and the model has none")
         return cls(features, state, ledger.last_time, ledger.to_table().lazy())
 
-    @property
+    @cached_property
     def has_row_wide(self) -> bool:
         """Whether the features include `habit` and `visits`."""
         return "habit" in self.features.ids

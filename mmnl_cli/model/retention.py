@@ -65,9 +65,18 @@ def mix_of(
         no_purchase += model.member_vectors.log_attraction(tastes, categories)
     if incidence := model.incidence:
         dissimilarity = incidence.dissimilarities_of(np.asarray(category))
-        no_purchase -= (1 - dissimilarity) * model.member_vectors.anchors(types, categories, pooled=pooled)
-        no_purchase -= incidence.levels(categories, types, stores, times)
-        no_purchase += np.append(np.nan_to_num(model.types.detail("store_level")), 0)[tastes]
+        if (dissimilarity < 1).any():
+            vectors = model.member_vectors
+            is_one = np.ndim(category) == 0 and not pooled
+            anchors = (
+                vectors.anchors_in(int(category))[types]
+                if is_one
+                else vectors.anchors(types, categories, pooled=pooled)
+            )
+            no_purchase -= (1 - dissimilarity) * anchors
+        no_purchase -= incidence.levels(category, types, stores, times)
+        if (store_levels := model.types.details.get("store_level")) is not None:
+            no_purchase += np.append(np.nan_to_num(store_levels), 0)[tastes]
     if (segments := model.segments) is None:
         return Mix(np.ones((len(types), 1)), no_purchase[:, None], dissimilarity, 1.0)
 

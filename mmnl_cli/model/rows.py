@@ -90,7 +90,7 @@ class Rows:
     def take(self, rows: Integers) -> "Rows":
         """Return the given rows, in that order."""
         details = {name: values[rows] for name, values in self.details.items()}
-        return Rows(self.ids.gather(rows), self.intercepts[rows], self.factors[rows], details)
+        return Rows(self.ids[rows], self.intercepts[rows], self.factors[rows], details)
 
     def followed_by(self, other: "Rows") -> "Rows":
         """Return these rows and then the other's, with NaN for any of these rows' details that it lacks."""

@@ -7,7 +7,8 @@ from math import log as ln
 import numpy as np
 import polars as pl
 
-from mmnl_cli.logs.choice_log import ChoiceLog, offsets_of
+from mmnl_cli.arrays import offsets_of
+from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.model.ledger import LedgerBuilder
 from mmnl_cli.model.purchase_history import History
 from tests.model.tills import Till

@@ -31,10 +31,9 @@ class _Sums(NamedTuple):
 
 class _Table(NamedTuple):
     shares: Floats  # (types,)
-    weights: Floats  # (types, items)
-    powers: Floats  # (types, items) the weights to the power of λ
-    revenues: Floats  # (types, items)
-    orders: Integers  # (types, items) the items from the dearest down, or (1, items) if all have one order
+    weights: Floats  # (items, types)
+    powers: Floats  # (items, types) the weights to the power of λ
+    revenues: Floats  # (items, types)
 
 
 @dataclass(frozen=True)
@@ -54,12 +53,15 @@ class LargeGroup:
         dissimilarity = float(group.dissimilarity)
         for rows in slices(len(group), max(DENSE_BLOCK // (len(items) * group.segments), 1)):
             block = group.among(rows).by_segment()
-            revenues, utilities = block.table(items)
+            revenues, utilities = (np.ascontiguousarray(table.T) for table in block.table(items))
             weights = np.exp(utilities.clip(-_UTILITY_RANGE, _UTILITY_RANGE, out=utilities))
             powers = weights if dissimilarity == 1 else np.exp(dissimilarity * utilities)
-            orders = np.argsort(-revenues[:1] if (revenues == revenues[0]).all() else -revenues)
-            table = _Table(block.visitors.shares, weights, powers, revenues, orders)
-            _add_up(table, np.exp(block.outside_utilities), dissimilarity, sums, probabilities[rows].ravel())
+            table = _Table(block.visitors.shares, weights, powers, revenues)
+            outside = np.exp(block.outside_utilities)
+            _add_up(
+                table, outside, dissimilarity, sums, probabilities[rows].ravel(), np.empty((2, len(block)))
+            )
+            sums.ceiling[0] += table.shares @ _best_revenues(table, outside, dissimilarity)
             if weights.max() >= np.exp(_UTILITY_RANGE):  # the ratios of clipped weights prove nothing
                 sums.ceiling[0] = np.inf
         return cls(group, items, sums, (probabilities * group.mix.shares).sum(axis=1))
@@ -84,28 +86,75 @@ class LargeGroup:
 
 
 @kernel
-def _add_up(table: _Table, outside: Floats, dissimilarity: float, sums: _Sums, probabilities: Floats) -> None:
-    """Add to the sums, and fill in the (types,) probabilities. `outside` is their exp(u₀)."""
-    for row in range(len(table.shares)):
-        share = table.shares[row]
-        weights = table.weights[row]
-        revenues = table.revenues[row]
-        # Without limits the best set is revenue-ordered, and has no item below 1 − λ of its mean revenue.
-        attraction = earned = best = 0.0
-        for item in table.orders[row % len(table.orders)]:
-            attraction += weights[item]
-            earned += weights[item] * revenues[item]
-            if revenues[item] > best and revenues[item] * attraction >= (1 - dissimilarity) * earned:
-                best = max(best, earned / _denominator(attraction, outside[row], dissimilarity))
-        sums.ceiling[0] += share * best
-
+def _add_up(
+    table: _Table, outside: Floats, dissimilarity: float, sums: _Sums, probabilities: Floats, scratch: Floats
+) -> None:
+    """Add to the items' sums, and fill in the (types,) probabilities. `outside` is their exp(u₀)."""
+    rates, diverted = scratch[0], scratch[1]
+    types = range(len(table.shares))
+    for row in types:
+        probabilities[row] = diverted[row] = 0.0
+    for item in range(len(table.weights)):
+        for row in types:
+            probabilities[row] += table.weights[item, row]
+            diverted[row] += table.weights[item, row] * table.revenues[item, row]
+    for row in types:
+        attraction, earned = probabilities[row], diverted[row]
         denominator = _denominator(attraction, outside[row], dissimilarity)
         probabilities[row] = attraction / denominator
-        diverted = (1 - dissimilarity) * (earned / attraction - earned / denominator)
-        for item in range(len(weights)):
-            sums.together[item] += share * weights[item] * (revenues[item] - diverted) / denominator
-            power = table.powers[row, item]
-            sums.alone[item] += share * max(revenues[item], 0.0) * power / (outside[row] + power)
+        diverted[row] = (1 - dissimilarity) * (earned / attraction - earned / denominator)
+        rates[row] = table.shares[row] / denominator
+
+    for item in range(len(table.weights)):
+        together = alone = 0.0
+        for row in types:
+            revenue, power = table.revenues[item, row], table.powers[item, row]
+            together += rates[row] * table.weights[item, row] * (revenue - diverted[row])
+            alone += table.shares[row] * max(revenue, 0.0) * power / (outside[row] + power)
+        sums.together[item] += together
+        sums.alone[item] += alone
+
+
+def _best_revenues(table: _Table, outside: Floats, dissimilarity: float) -> Floats:
+    """Return what each type would earn from its own best set, which without limits is revenue-ordered."""
+    weights, revenues = table.weights, table.revenues
+    order = np.argsort(-revenues[:, 0])
+    if (revenues != revenues[:, :1]).any():
+        orders = np.argsort(-revenues, axis=0)
+        weights, revenues = (np.take_along_axis(one, orders, axis=0) for one in (weights, revenues))
+        order = np.arange(len(order))
+    sums = np.zeros((3, len(outside)))
+    _climb_down(
+        np.ascontiguousarray(weights), np.ascontiguousarray(revenues), order, outside, dissimilarity, *sums
+    )
+    return np.asarray(sums[-1])
+
+
+@kernel
+def _climb_down(
+    weights: Floats,
+    revenues: Floats,
+    order: Integers,
+    outside: Floats,
+    dissimilarity: float,
+    attraction: Floats,
+    earned: Floats,
+    best: Floats,
+) -> None:
+    for item in order:
+        for row in range(len(best)):
+            attraction[row] += weights[item, row]
+            earned[row] += weights[item, row] * revenues[item, row]
+        if dissimilarity == 1:  # apart, so that it vectorises
+            for row in range(len(best)):
+                best[row] = max(best[row], earned[row] / (attraction[row] + outside[row]))
+            continue
+        for row in range(len(best)):  # the best set has no item below 1 − λ of its mean revenue
+            revenue = revenues[item, row]
+            if revenue > best[row] and revenue * attraction[row] >= (1 - dissimilarity) * earned[row]:
+                best[row] = max(
+                    best[row], earned[row] / _denominator(attraction[row], outside[row], dissimilarity)
+                )
 
 
 @step

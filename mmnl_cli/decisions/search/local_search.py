@@ -15,6 +15,7 @@ from mmnl_cli.compiled.jit import kernel, step
 from mmnl_cli.compiled.simd import exp, log
 from mmnl_cli.decisions.market import Market
 from mmnl_cli.decisions.search.optimum import UTILITY_RANGE, Limits
+from mmnl_cli.model.probabilities import purchase_probabilities
 
 _NO_ITEM = -1
 _UNSTOCKED = -300.0  # the utility of an item that a type's store lacks, whose revenue is 0
@@ -55,10 +56,16 @@ class Mixture:
     def revenue(self, offered: Flags) -> float:
         """The expected revenue of a visit to the (items,) set, for a search to compare sets by."""
         utilities = self.utilities[offered]
-        inclusive_values = np.logaddexp.reduce(utilities, axis=0, initial=-np.inf)
-        log_purchases = -np.logaddexp(0, self.outside_utilities - self.dissimilarity * inclusive_values)
-        earnings = np.exp(utilities - inclusive_values + log_purchases) * self.revenues[offered]
-        return float(earnings.sum(axis=0) @ self.shares + self.corrections[offered].sum())
+        if not len(utilities):
+            return 0.0
+        peaks = utilities.max(axis=0)
+        weights = np.exp(utilities - peaks)
+        totals = weights.sum(axis=0)
+        log_odds = self.dissimilarity * (peaks + np.log(totals)) - self.outside_utilities
+        earnings = np.einsum("it,it->t", weights, self.revenues[offered]) / totals
+        return float(
+            (earnings * purchase_probabilities(log_odds)) @ self.shares + self.corrections[offered].sum()
+        )
 
 
 class _Search(NamedTuple):
@@ -104,7 +111,9 @@ def local_search(mixture: Mixture, starts: Iterable[Flags]) -> Flags | None:
         _climb(search, limits)
         if search.offered.sum() >= limits.min_size:
             optima.append(search.offered)
-    return max(optima, key=mixture.revenue, default=None)
+    if all(np.array_equal(optima[0], other) for other in optima[1:]):
+        return next(iter(optima), None)
+    return max(optima, key=mixture.revenue)
 
 
 @kernel

@@ -18,7 +18,7 @@ from typing import NamedTuple, Protocol, Self, cast
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Codes, Flags, Floats, Integers, Reals
+from mmnl_cli.arrays import Codes, Flags, Floats, Integers, Reals, offsets_of
 from mmnl_cli.fitting.likelihood.choice_set_kernel import ChoiceSetShard
 from mmnl_cli.fitting.likelihood.log_counts import ItemCounts, ItemValues, TypeCounts
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary
@@ -34,7 +34,6 @@ from mmnl_cli.fitting.likelihood.passes import (
     Sums,
     Tabulate,
 )
-from mmnl_cli.logs.choice_log import offsets_of
 from mmnl_cli.model.purchase_history import DENSE_FEATURES
 from mmnl_cli.model.rows import pair_keys, split_keys
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mmnl_cli.arrays import Codes, Floats, Hashes, Integers
+from mmnl_cli.arrays import Codes, Floats, Hashes, Integers, offsets_of
 from mmnl_cli.compiled.hashing import mix
 from mmnl_cli.compiled.jit import kernel
-from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog, offsets_of
+from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.logs.scratch import ScratchStore
 
 BUCKETS = 64

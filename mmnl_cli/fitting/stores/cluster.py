@@ -21,7 +21,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Codes, Flags
+from mmnl_cli.arrays import Codes, Flags, offsets_of
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.fitting.likelihood.category_passes import Members, member_shards
 from mmnl_cli.fitting.likelihood.folds import Folds
@@ -41,7 +41,7 @@ from mmnl_cli.fitting.stores.buckets import Bucketed, StoredBatch
 from mmnl_cli.fitting.stores.packing import Packer
 from mmnl_cli.fitting.stores.planning import BATCH_OFFERS, Budget, PackingPlan
 from mmnl_cli.fitting.stores.shard_sets import ShardSet, StoredShard, shard_set, writable
-from mmnl_cli.logs.choice_log import ChoiceLog, concatenate, offsets_of
+from mmnl_cli.logs.choice_log import ChoiceLog, concatenate
 from mmnl_cli.logs.log_columns import ReaderOptions
 from mmnl_cli.logs.log_reader import LogReader, LogShare
 from mmnl_cli.logs.scratch import ScratchStore

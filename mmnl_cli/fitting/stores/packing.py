@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from mmnl_cli.arrays import Codes, Flags, Floats, Hashes, Integers
+from mmnl_cli.arrays import Codes, Flags, Floats, Hashes, Integers, offsets_of, pick_lists
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.compiled.simd import LANES, padded
 from mmnl_cli.fitting.likelihood.choice_set_kernel import ChoiceSetShard, Indices, Values
@@ -20,7 +20,7 @@ from mmnl_cli.fitting.likelihood.log_summary import LogCategories, LogSummary, P
 from mmnl_cli.fitting.likelihood.occasions import Calendar, occasions_of, store_keys
 from mmnl_cli.fitting.likelihood.type_kernel import Offsets, TypeShard
 from mmnl_cli.fitting.stores.buckets import hash_rows, with_offsets_as_feature
-from mmnl_cli.logs.choice_log import ChoiceLog, concatenate, copy_offers, offsets_of, pick_lists
+from mmnl_cli.logs.choice_log import ChoiceLog, concatenate, copy_offers
 from mmnl_cli.model.ledger import period_starts
 from mmnl_cli.model.metadata import Sampling
 from mmnl_cli.model.purchase_history import DerivedValues

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Codes, Flags, Integers, Reals
+from mmnl_cli.arrays import Codes, Flags, Integers, Reals, offsets_of
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.compiled.simd import LANES, aligned, aligned_zeros
 from mmnl_cli.compiled.threads import in_parallel
@@ -28,7 +28,6 @@ from mmnl_cli.fitting.likelihood.passes import (
     Tabulate,
 )
 from mmnl_cli.fitting.likelihood.type_kernel import TypeShard, from_panels, to_panels
-from mmnl_cli.logs.choice_log import offsets_of
 from mmnl_cli.logs.scratch import ScratchStore
 
 # Work is counted in offers.
