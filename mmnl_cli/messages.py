@@ -46,11 +46,11 @@ def report_progress(status: str) -> None:
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """Silence the warnings of work that is done twice, such as reading a log."""
+def quietly(least: int = logging.ERROR) -> Iterator[None]:
+    """Silence the messages below this level, as for work that is done twice."""
     library = logging.getLogger("mmnl_cli")
     level = library.level
-    library.setLevel(logging.ERROR)
+    library.setLevel(max(least, library.getEffectiveLevel()))
     try:
         yield
     finally:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date, timedelta
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -14,12 +14,12 @@ from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.layouts import Sample, advise
 from mmnl_cli.options import Names, Share
-from mmnl_cli.preparation.sales_table import SalesOptions, as_sales_keywords, read_sales_table
+from mmnl_cli.preparation.sales_table import Sales, SalesOptions, as_sales_keywords, read_sales_parts
 from mmnl_cli.preparation.till.purchases import read_sales
-from mmnl_cli.preparation.till.till_lines import NO_STORE, ONE_STORE
+from mmnl_cli.preparation.till.till_lines import NO_STORE, ONE_STORE, to_codes
 from mmnl_cli.preparation.till.till_options import TillOptions, TransactionOptions
 from mmnl_cli.tables.roles import COSTS, candidate_columns, sure_columns
-from mmnl_cli.tables.scalar_cells import is_among
+from mmnl_cli.tables.scalar_cells import is_among, natural_order
 from mmnl_cli.tables.sources import TableInput, describe
 
 logger = logging.getLogger(__name__)
@@ -72,17 +72,17 @@ class Trade:
         if advice and advice.layout == "sales" and not options.basket_col:
             if unit and set(sure_columns(sample.table, "store")) - {unit}:
                 keywords["keep"] = (*options.keep, "overlap")  # a region has a row for each of its stores
-            read = _weekly_lines(
-                sources, keywords | ({"store_col": unit} if unit else {}), options.categories
-            )
+            stores = [unit] if unit else sample.columns("store")
+            keywords |= {"store_col": unit} if unit else {}
+            read = _weekly_trade(sources, keywords, options.categories, next(iter(stores), None))
         else:
             usual = sure_columns(sample.table, "type" if are_customers else "store")
             # A needless flag would keep the other columns from being found by their names.
             if unit and (named or usual != [unit]):
                 keywords["type_col" if are_customers else "store_col"] = unit
             keywords["categories"] = options.categories
-            read = _till_lines(sources, keywords, "type" if are_customers else "store")
-        lines, ids, is_dated, period_days = read
+            read = _till_trade(sources, keywords, "type" if are_customers else "store")
+        rows, ids, is_dated, period_days = read
         name = describe(sources)
         if ids.to_list() == [ONE_STORE]:
             raise DataError(f"{name} has no stores. Name what is assigned with --unit-col, such as customer.")
@@ -91,7 +91,7 @@ class Trade:
                 f"{name} has periods of {period_days:.0f} days. A test needs daily or weekly sales."
             )
         week = 7 if is_dated or period_days == 1 else 1
-        rows = _totals(lines.filter(pl.col("unit").ne_missing(ids.index_of(NO_STORE))))
+        rows = rows.with_columns(unit=to_codes(rows["unit"], ids)).sort("day", "unit")
         noun = "store"
         if unit and unit not in candidate_columns(sample.table, "store"):
             noun = "customer" if are_customers or _buy_now_and_then(rows, week) else unit.lower()
@@ -126,9 +126,11 @@ class Trade:
         return date(1970, 1, 1) + timedelta(int(day)) if self.is_dated else int(day)
 
 
-_Lines = tuple[
-    pl.LazyFrame, pl.Series, bool, float | None
-]  # with the ids, whether dated, and a period's days
+class _Totals(NamedTuple):
+    rows: pl.DataFrame  # as in `Trade`, with each unit's id
+    ids: pl.Series
+    is_dated: bool
+    period_days: float | None
 
 
 class _TillOptions(TransactionOptions):
@@ -139,7 +141,7 @@ class _WeeklyOptions(SalesOptions):
     makes_log = False
 
 
-def _till_lines(sources: list[TableInput], keywords: dict[str, Any], role: str) -> _Lines:
+def _till_trade(sources: list[TableInput], keywords: dict[str, Any], role: str) -> _Totals:
     till, lines = read_sales(sources, _TillOptions(**keywords))
     figures = lines.lazy().select(
         "day",
@@ -149,32 +151,43 @@ def _till_lines(sources: list[TableInput], keywords: dict[str, Any], role: str) 
         takings="amount",
         cost="cost" if "cost" in lines else pl.lit(None, pl.Float64),
     )
-    return figures, till.types if role == "type" else till.stores, till.dated, None
+    ids = till.types if role == "type" else till.stores
+    return _Totals(_totals(figures, ids), ids, till.dated, None)
 
 
-def _weekly_lines(sources: list[TableInput], keywords: dict[str, Any], categories: Names) -> _Lines:
+def _weekly_trade(
+    sources: list[TableInput], keywords: dict[str, Any], categories: Names, store_col: str | None
+) -> _Totals:
     options = _WeeklyOptions(**as_sales_keywords(keywords), by_category=bool(categories))
-    sales = read_sales_table(sources, options)
-    item = pl.col("item")
-    if categories:
-        known = sales.items["category"]
-        if absent := [name for name in categories if not is_among(known, [name]).any()]:
-            raise DataError(f"{sales.name} has no sales in '{absent[0]}'. Correct --category.")
-        item = pl.when(pl.lit(is_among(known, categories)).gather(item)).then(item)
-    figures = sales.rows.lazy().select(
-        "day",
-        "units",
-        item=item,
-        unit="store",
-        takings=pl.col("units") * pl.coalesce(name for name in ("paid", "price") if name in sales.rows),
-        cost=pl.col("units") * (pl.col("cost") if "cost" in sales.rows else pl.lit(None, pl.Float64)),
-    )
-    return figures, sales.stores, sales.rows["time"].dtype.is_temporal(), sales.period_days
+    absent = set(categories)
+
+    def totals_of(sales: Sales) -> _Totals:
+        item = pl.col("item")
+        if categories:
+            known = sales.items["category"]
+            absent.difference_update(name for name in categories if is_among(known, [name]).any())
+            item = pl.when(pl.lit(is_among(known, categories)).gather(item)).then(item)
+        figures = sales.rows.lazy().select(
+            "day",
+            "units",
+            item=item,
+            unit="store",
+            takings=pl.col("units") * pl.coalesce(name for name in ("paid", "price") if name in sales.rows),
+            cost=pl.col("units") * (pl.col("cost") if "cost" in sales.rows else pl.lit(None, pl.Float64)),
+        )
+        is_dated = sales.rows["time"].dtype.is_temporal()
+        return _Totals(_totals(figures, sales.stores), sales.stores, is_dated, sales.period_days)
+
+    parts = list(map(totals_of, read_sales_parts(sources, options, store_col)))
+    if absent:
+        raise DataError(f"{describe(sources)} has no sales in '{min(absent)}'. Correct --category.")
+    rows = pl.concat([part.rows for part in parts], how="diagonal").fill_null(0)
+    return parts[0]._replace(rows=rows, ids=natural_order(pl.concat([part.ids for part in parts])))
 
 
-def _totals(lines: pl.LazyFrame) -> pl.DataFrame:
+def _totals(lines: pl.LazyFrame, ids: pl.Series) -> pl.DataFrame:
     """Add up lines, of which only those with an `item` are studied. Unknown money is as is usual for it."""
-    lines = lines.drop_nulls(["unit", "day"])
+    lines = lines.drop_nulls(["unit", "day"]).filter(pl.col("unit").ne_missing(ids.index_of(NO_STORE)))
     units, money = pl.col("units"), ["takings", "cost"]
     for_one = {
         f"usual {name}": pl.sum(name) / units.filter(pl.col(name).is_not_null()).sum() for name in money
@@ -196,7 +209,7 @@ def _totals(lines: pl.LazyFrame) -> pl.DataFrame:
     sums = {name: pl.when(is_studied).then(value).sum() for name, value in metrics.items()}
     lines = lines.join(usual.lazy(), "item", "left")
     days = lines.group_by("unit", pl.col("day").cast(pl.Int64)).agg(activity=units.sum(), **sums)
-    return days.sort("day", "unit").collect(engine="streaming")
+    return days.collect(engine="streaming").with_columns(unit=pl.lit(ids).gather("unit"))
 
 
 def _buy_now_and_then(rows: pl.DataFrame, week: int) -> bool:

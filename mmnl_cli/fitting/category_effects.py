@@ -58,13 +58,13 @@ def fit_category_effects(likelihood: Likelihood) -> Estimate:
     revised = _PriorVariances(1.0, 1.0, np.full(len(summary.feature_names), TUNING.first_deviation_variance))
     for update in range(_MAX_UPDATES):
         variances = revised
-        if update < _MAX_UPDATES / summary.slack:  # they hardly change after the first few
+        if update <= _MAX_UPDATES / summary.slack + 1:  # they hardly change after the first few
             curvatures = model.sweep(point, curvature=True).rows.astype(float)
         solution = model.improve(point, curvatures, variances)
         point = solution.point
         revised, effective_categories = model.learn_variances(point, curvatures, variances)
         changes = np.hstack(revised) / np.hstack(variances) - 1
-        if solution.converged and np.abs(changes).max() < _VARIANCE_TOL * summary.slack:
+        if solution.converged and np.abs(changes).max() < _VARIANCE_TOL * summary.slack**0.5:
             break
 
     parts = model.split(point)
@@ -181,8 +181,7 @@ class _RandomEffects:
             value = sums.loss + float(prior @ point) / 2
             return value * scale, (self.to_rows.T @ sums.rows + prior) * scale
 
-        tol = _TOL * self._summary.slack
-        return lbfgs(objective, point, lambda _, vector: factored.solve(vector), tol=tol, max_iter=_STEPS)
+        return lbfgs(objective, point, lambda _, vector: factored.solve(vector), tol=_TOL, max_iter=_STEPS)
 
     def _hessian(self, curvatures: Floats) -> "csr_array":
         """Approximate the loss's Hessian in the parameters, from its diagonal in the rows' intercepts."""

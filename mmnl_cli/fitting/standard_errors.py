@@ -76,7 +76,9 @@ def standard_errors(problem: Problem, estimate: Estimate, gradients: Floats) -> 
     if kind is None or (problem.settings.penalty or 0) * summary.observations > TUNING.harmless_ridge:
         _sampling_variances(likelihood, problem.pooled)  # for its warnings
         return unknown
-    variances, influences = _sampling_variances(likelihood, estimate)
+    # In a large shop the categories' spread dominates, and a pooled fit's quicker passes do for the rest.
+    is_large_shop = summary.categories and summary.slack > 1
+    variances, influences = _sampling_variances(likelihood, problem.pooled if is_large_shop else estimate)
     clustered = variances.copy()
     for feature in np.flatnonzero(np.isfinite(variances) & (len(gradients) > 0)):
         clustered[feature] += _cluster_excess(

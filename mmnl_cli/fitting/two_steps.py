@@ -12,6 +12,7 @@ tastes are known. Any other is fitted as a plain logit, and takes them only if i
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -264,22 +265,26 @@ def _regress(
 
 def _cells(likelihood: Likelihood, matrix: Reals, shelf: Reals | None = None) -> Cells:
     """Add up the log under a fit. The `shelf` matrix, by default the same, gives the shelf values."""
-    table = likelihood.tabulate([matrix] if shelf is None else [matrix, shelf], _cell_totals)
+    if shelf is None:  # only the levels are wanted, for which wide bins will do
+        table = likelihood.tabulate([matrix], partial(_cell_totals, width=_BIN * likelihood.summary.slack))
+    else:
+        table = likelihood.tabulate([matrix, shelf], _cell_totals)
     keys = ["categories", "periods", "stores", "bin"]
     table = table.group_by(keys).sum().sort(keys)
     table = table.with_columns(pl.col("inclusive_values", "shelf_values") / pl.col("information"))
     return Cells(*(table[name].to_numpy() for name in Cells._fields))
 
 
-def _cell_totals(shard: Shard, scores: Sequence[Scores]) -> pl.DataFrame:
+def _cell_totals(shard: Shard, scores: Sequence[Scores], width: float = _BIN) -> pl.DataFrame:
     weights = shard.row_weights[0]
     chances = 1 / (1 + np.exp(-scores[0].log_odds.clip(-30, 30)))
     information = weights * chances * (1 - chances)
+    periods, stores = shard.row_occasions.T
     keys = {
         "categories": shard.row_categories,
-        "periods": shard.row_occasions[:, 0],
-        "stores": shard.row_occasions[:, 1],
-        "bin": scores[-1].inclusive_values // _BIN,
+        "periods": periods,
+        "stores": stores,
+        "bin": np.floor(scores[-1].inclusive_values / width),
     }
     totals = {
         "visits": weights,
@@ -291,4 +296,5 @@ def _cell_totals(shard: Shard, scores: Sequence[Scores]) -> pl.DataFrame:
         "inclusive_values": information * scores[0].inclusive_values,
         "shelf_values": information * scores[-1].inclusive_values,
     }
-    return pl.DataFrame(keys | totals).cast(dict.fromkeys(keys, pl.Int64)).group_by(list(keys)).sum()
+    rows = pl.LazyFrame(keys | totals).cast(dict.fromkeys(keys, pl.Int64))
+    return rows.group_by(list(keys)).sum().collect(engine="streaming")

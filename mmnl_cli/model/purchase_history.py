@@ -65,7 +65,7 @@ class FinalState:
     def row_wide_in(self, category: int) -> Floats:
         """Return the same for all types in one category, and last for an unseen type."""
         types, categories = self._purchase_codes
-        of_category = slice(*np.searchsorted(categories, np.int32([category, category + 1])))
+        of_category = slice(*categories.searchsorted(np.array([category, category + 1], np.int32)))
         purchases = np.zeros(len(self.visits) + 1)
         purchases[types[of_category]] = self.purchases.values[self._by_category[of_category], 0]
         return _row_wide(purchases, np.append(self.visits, 0), self.rates[[category]])

@@ -2,7 +2,8 @@
 
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
@@ -11,10 +12,10 @@ import polars as pl
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.logs.row_filter import RowFilter
-from mmnl_cli.messages import counted
+from mmnl_cli.messages import counted, quietly
 from mmnl_cli.preparation.coded_table import CodedTable
-from mmnl_cli.preparation.export import ColumnFinder, JoinOptions, export_batches, feature_column
-from mmnl_cli.preparation.joins import further_names, join_tables
+from mmnl_cli.preparation.export import ColumnFinder, JoinOptions, export_batches, feature_column, in_parts_by
+from mmnl_cli.preparation.joins import Joined, further_names, join_tables
 from mmnl_cli.preparation.offer_features import Feature, own_values
 from mmnl_cli.preparation.periods import MONTH, Periods, read_periods
 from mmnl_cli.preparation.sales_strays import Outliers
@@ -88,15 +89,35 @@ class Sales:
 
 def read_sales_table(sources: list[TableInput], options: SalesOptions) -> Sales:
     """Read the table with those that are joined to it. Repeated rows are merged."""
+    (sales,) = read_sales_parts(sources, options, store_col=None)
+    return sales
+
+
+def read_sales_parts(
+    sources: list[TableInput], options: SalesOptions, store_col: str | None
+) -> Iterator[Sales]:
+    """Do the same for some stores at a time, if there are very many rows. Each part has codes of its own."""
     row_filter = RowFilter(options.where)
     named = [*options.named_columns().values(), *row_filter.columns]
     batches = export_batches(sources, options, [*named, *further_names(options)], _ROLES, with_units=True)
-    table, joined = join_tables(CodedTable.read(batches, describe(sources), named), options, by_period=True)
-    if options.where:
-        cells = pl.DataFrame([table.cells(name) for name in row_filter.columns])
-        table = table.filter(row_filter.marks(table.rows.with_frame(cells)))
-        row_filter.conclude(table.name)
 
+    def read(part: Iterable[Table]) -> Sales | None:
+        table, joined = join_tables(CodedTable.read(part, describe(sources), named), options, by_period=True)
+        if options.where:
+            cells = pl.DataFrame([table.cells(name) for name in row_filter.columns])
+            table = table.filter(row_filter.marks(table.rows.with_frame(cells)))
+        return _sales(table, joined, options) if len(table) else None
+
+    for number, part in enumerate(in_parts_by(batches, store_col)):
+        with quietly(logging.WARNING) if number else nullcontext():  # the summary's lines would repeat
+            sales = read(part)
+        if sales:
+            yield sales
+        del sales
+    row_filter.conclude(describe(sources))
+
+
+def _sales(table: CodedTable, joined: Joined, options: SalesOptions) -> Sales:
     table = table.screened(skip=options.on_bad == "skip")
     finder = ColumnFinder(table.sample(distinct=True), options, [])
     columns = _find_columns(finder, options)

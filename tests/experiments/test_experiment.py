@@ -13,6 +13,9 @@ from mmnl_cli import DataError, UsageError, experiment
 from mmnl_cli.commands.main import main
 from mmnl_cli.experiments.design import assign
 from mmnl_cli.experiments.estimator import Adjustment
+from mmnl_cli.preparation import export
+from mmnl_cli.tables.reading import read_batches
+from mmnl_cli.tables.table import TableOptions
 
 MONDAY = date(2025, 1, 6)
 START = MONDAY + timedelta(weeks=30)
@@ -261,3 +264,26 @@ def test_the_commands_write_arms_and_a_page_in_silence(tmp_path, monkeypatch, ca
     page = (tmp_path / "result.html").read_text()
     assert "2025-08-04 to 2025-09-28" in page
     assert "<img" in page
+
+
+@pytest.mark.parametrize("keywords", [{}, {"categories": ["Tea"]}, {"where": {"category": "Tea"}}])
+def test_sales_too_many_for_memory_are_read_some_stores_at_a_time(monkeypatch, tmp_path, said, keywords):
+    sales = chain(0.05).with_columns(
+        price=pl.when(pl.int_range(pl.len()) == 1000).then(300.0).otherwise("price")
+    )
+    files = [tmp_path / "early.csv", tmp_path / "late.csv"]
+    sales.head(900).write_csv(files[0])
+    sales.slice(900).write_csv(files[1])
+    whole = experiment("read", files, assignment=ARMS, start=START, **keywords)
+    monkeypatch.setattr(export, "PART_ROWS", 400)
+    assert_frame_equal(experiment("read", files, assignment=ARMS, start=START, **keywords), whole)
+    assert said(logging.WARNING).count("late.csv, row 101 (line 102): the price is '300'") == 2
+
+
+def test_each_part_of_an_export_has_all_the_rows_of_its_stores(monkeypatch):
+    monkeypatch.setattr(export, "PART_ROWS", 400)
+    batches = read_batches([chain().head(700), chain().slice(700)], TableOptions())
+    parts = [pl.concat(table.frame for table in part) for part in export.in_parts_by(batches, "store")]
+    assert max(map(len, parts)) < 600
+    assert sum(part["store"].n_unique() for part in parts) == len(STORES)
+    assert_frame_equal(pl.concat(parts), chain(), check_row_order=False)

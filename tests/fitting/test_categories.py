@@ -12,6 +12,7 @@ import mmnl_cli
 from mmnl_cli import DataError, UsageError
 from mmnl_cli.fitting import category_factors
 from mmnl_cli.fitting.fit import Checkpoints
+from mmnl_cli.fitting.likelihood import log_summary
 from mmnl_cli.fitting.stores import planning
 from tests.fitting.shops import Shop, losses, utilities
 
@@ -205,3 +206,18 @@ def test_what_cannot_be_fitted_by_category_is_refused_by_name():
         mmnl_cli.fit(log, by_category=True, method="pooled", penalty=0.1)
     with pytest.raises(UsageError, match="Add --by-category"):
         mmnl_cli.fit(log, category_col="category")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("taste", [0, 1])
+def test_the_shortcuts_of_a_very_large_log_cost_little_and_still_find_tastes_within_categories(taste):
+    shop = Shop(categories=16, no_purchase=True, taste=taste)
+    train, test = shop.split()
+    with patch.object(category_factors, "MAX_ENTRIES", 8 * 3000):
+        thorough = mmnl_cli.fit(train, by_category=True, **PRICE)
+        with patch.object(log_summary, "QUICK_OFFERS", 1):
+            quick = mmnl_cli.fit(train, by_category=True, **PRICE)
+    assert bool(quick.categories.rank) == bool(taste)
+    assert losses(quick, test).mean() < 1.005 * losses(thorough, test).mean()
+    if not taste:  # or else the trial in a few categories comes on top
+        assert quick.info["convergence"]["passes"] < thorough.info["convergence"]["passes"]

@@ -313,3 +313,36 @@ def test_codes_and_row_numbers_do_not_depend_on_batches(csv, monkeypatch, rows):
     assert np.concatenate(numbers).tolist() == list(range(1, 2001))
     with pytest.raises(DataError, match=r"row 1001 \(line 1002\).*2 bad rows"):
         observations(csv(*lines[:1000], "a,z,x", *lines[1000:], "a,z,x"))
+
+
+def shelves(rows=60):
+    """Rows that meet four shelves in turn. Two differ only in the order of their prices."""
+    prices = [[1.0, 2, 2, 1], [2.0, 1, 1, 2], [1.0, 2, 2, 1], [3.0, 4]]
+    offers = [list("wxyz"), list("wxyz"), list("wxzy"), list("xy")]
+    log = pl.DataFrame({"assortment": offers, "price": prices})[np.arange(rows) % 4]
+    return log.with_columns(type=pl.int_range(rows) % 7, choice=pl.Series(["x", "y", None] * (rows // 3)))
+
+
+@pytest.mark.parametrize("as_text", [False, True])
+def test_a_shelf_that_many_rows_meet_is_held_once(as_text):
+    log = source = shelves()
+    if as_text:
+        source = log.with_columns(pl.col("assortment", "price").cast(pl.List(pl.String)).list.join("|"))
+    (shared,) = LogReader([source], features=["price"]).shared()
+    assert len(shared.items) == 14
+    assert shared.unshared().features[0].tolist() == log["price"].explode().to_list()
+    assert observations(source) == [(str(t), c, a) for t, c, a in log["type", "choice", "assortment"].rows()]
+
+
+def test_the_fault_of_a_shared_shelf_is_that_of_all_its_rows(tmp_path):
+    log = shelves().with_row_index("row")
+    broken = log.with_columns(
+        price=pl.when(pl.col("row") % 4 == 2).then(pl.col("price").list.head(3)).otherwise("price"),
+        choice=pl.when(pl.col("row") == 7).then(pl.lit("w")).otherwise("choice"),
+    )
+    with pytest.raises(DataError, match="row 3: 'price' has 3 values for an assortment of 4"):
+        list(LogReader([broken], features=["price"]))
+    reader = LogReader([broken], ReaderOptions(rejects=str(tmp_path / "bad.csv")), features=["price"])
+    (kept,) = reader
+    assert pl.read_csv(tmp_path / "bad.csv")["row"].to_list() == sorted([7, *range(2, 60, 4)])
+    assert kept.features[0].tolist() == log[reader.rows - 1]["price"].explode().to_list()

@@ -10,7 +10,7 @@ part of the choice set, *personal* ones are 0 but for a few offers of a row, and
 for all of a row's items.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,14 +78,12 @@ class ChoiceSetShard(NamedTuple):
 
     @property
     def row_categories(self) -> Codes:
-        return self.categories[self._row_sets] if len(self.categories) else np.zeros_like(self.types)
+        return self._of_rows(self.categories) if len(self.categories) else np.zeros_like(self.types)
 
     @property
     def row_occasions(self) -> Codes:
         return (
-            self.occasions[self._row_sets]
-            if len(self.occasions)
-            else np.zeros((len(self.types), 2), np.int32)
+            self._of_rows(self.occasions) if len(self.occasions) else np.zeros((len(self.types), 2), np.int32)
         )
 
     @property
@@ -94,17 +92,19 @@ class ChoiceSetShard(NamedTuple):
 
     @property
     def choice_options(self) -> Integers:
-        first_slots = self.slot_offsets[self._row_sets[self.choice_rows]]
+        first_slots = self._of_choices(self.slot_offsets)
         return self.v_rows[first_slots + self.choice_places // LANES].astype(np.int64)
 
     @property
     def is_purchase(self) -> Flags:
         slots_before_no_purchase = np.diff(self.slot_offsets) - self.no_purchase
-        return self.choice_places // LANES < slots_before_no_purchase[self._row_sets[self.choice_rows]]
+        return self.choice_places // LANES < self._of_choices(slots_before_no_purchase)
 
-    @property
-    def _row_sets(self) -> Indices:
-        return self.tile_sets.repeat(np.diff(self.tile_offsets))
+    def _of_rows(self, of_sets: NDArray[Any]) -> NDArray[Any]:
+        return of_sets[self.tile_sets].repeat(np.diff(self.tile_offsets), axis=0)
+
+    def _of_choices(self, of_sets: NDArray[Any]) -> NDArray[Any]:
+        return of_sets[self.tile_sets].repeat(np.diff(self.choice_offsets[self.tile_offsets]))
 
     @property
     def can_pool(self) -> bool:
@@ -115,8 +115,7 @@ class ChoiceSetShard(NamedTuple):
         """Return the same observations as type 0's, and so with one row for each choice set."""
         sets = len(self.no_purchase)
         set_starts = self.slot_offsets[:-1]
-        choices_in_tiles = np.diff(self.choice_offsets[self.tile_offsets])
-        chosen_slots = set_starts[self.tile_sets].repeat(choices_in_tiles) + self.choice_places // LANES
+        chosen_slots = self._of_choices(set_starts) + self.choice_places // LANES
         weights = np.array([np.bincount(chosen_slots, weights) for weights in self.choice_weights], float)
         slots = np.flatnonzero(weights[0])
         choice_weights = weights.take(slots, axis=1)

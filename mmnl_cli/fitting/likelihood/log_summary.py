@@ -31,7 +31,7 @@ NO_CATEGORY = "(none)"
 _DECISIVE_PURCHASES = 20  # all of them one way, before a feature is said to decide them
 _TURNOVER_ITEMS = 15  # launches, at least
 _TURNOVER_SHARE = 0.25
-_QUICK_OFFERS = 20_000_000  # up to which a pass takes a few hundredths of a second
+QUICK_OFFERS = 20_000_000  # up to which a pass takes a few hundredths of a second
 _MOST_SLACK = 8
 
 # Gives the values of `LogSummary.derived` for any part of the log, in any order and in the whole log's codes.
@@ -267,7 +267,7 @@ class LogSummary:
     @property
     def slack(self) -> float:
         """What the default tolerances are multiplied by. Long passes are not spent on negligible gains."""
-        return float(np.clip(self.counts.offers / _QUICK_OFFERS, 1, _MOST_SLACK))
+        return float(np.clip(self.counts.offers / QUICK_OFFERS, 1, _MOST_SLACK))
 
     @property
     def offered(self) -> Floats:

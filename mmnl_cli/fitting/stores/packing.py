@@ -3,7 +3,7 @@
 `TypeShard` and `ChoiceSetShard` describe the two results.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from mmnl_cli.arrays import Codes, Flags, Floats, Hashes, Integers, offsets_of, pick_lists
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.compiled.simd import LANES, padded
+from mmnl_cli.compiled.threads import in_threads
 from mmnl_cli.fitting.likelihood.choice_set_kernel import ChoiceSetShard, Indices, Values
 from mmnl_cli.fitting.likelihood.folds import DistinctChoices, Folds, TimeFolds, weight_of_one_choice
 from mmnl_cli.fitting.likelihood.log_summary import LogCategories, LogSummary, Provider
@@ -294,9 +295,11 @@ class _OwnValues(NamedTuple):
         return personal * np.uint64(3) + row_wide * np.uint64(5)  # so that the two cannot swap values
 
 
-def pack_by_choice_set(packer: Packer, parts: Iterable[ChoiceLog]) -> ChoiceSetShard:
+def pack_by_choice_set(
+    packer: Packer, parts: Sequence[Callable[[], ChoiceLog]], threads: int
+) -> ChoiceSetShard:
     """Index the parts of a log as one shard for `choice_set_kernel.py`."""
-    sets, set_numbers, observations, own = _collect_choice_sets(packer, parts)
+    sets, set_numbers, observations, own = _collect_choice_sets(packer, parts, threads)
     merged = _merge(packer, observations)
 
     # Choice sets with items in common become neighbours, so that a thread meets few rows of V at a time.
@@ -352,38 +355,40 @@ def pack_by_choice_set(packer: Packer, parts: Iterable[ChoiceLog]) -> ChoiceSetS
 
 
 def _collect_choice_sets(
-    packer: Packer, parts: Iterable[ChoiceLog]
+    packer: Packer, parts: Sequence[Callable[[], ChoiceLog]], threads: int
 ) -> tuple[ChoiceLog, Integers, _Observations, _OwnValues]:
-    """Gather the distinct choice sets, with only one part's offers in memory at a time.
+    """Gather the distinct choice sets, with only a few parts' offers in memory at a time.
 
     Returns an observation of each choice set; each observation's number among them; the observations, whose
     `choice_sets` tell apart those with different values of their own; and those values.
     """
+
+    def prepared(load: Callable[[], ChoiceLog]) -> tuple[ChoiceLog, _OwnValues, _Observations, Hashes]:
+        log, own = _with_derived_features(packer, load())
+        own_hashes = own.hashes(packer, log) if packer.provider else np.zeros(len(log), np.uint64)
+        return log, own, _Observations.of(packer, log), own_hashes
+
     known = np.zeros(0, np.uint64)  # the hashes of the choice sets so far, in rising order
     sets = []
     set_hashes = []
     row_hashes = []
     observations = []
     own_values = []
-    for part in parts:
-        log, own = _with_derived_features(packer, part)
-        observed = _Observations.of(packer, log)
-        distinct, examples = np.unique(observed.choice_sets, return_index=True)
+    for log, own, observed, own_hashes in in_threads(prepared, parts, threads, ahead=1):
+        distinct, examples, of_rows = np.unique(observed.choice_sets, return_index=True, return_inverse=True)
         places = np.searchsorted(known, distinct)
         is_new = places == np.searchsorted(known, distinct, side="right")
         known = np.insert(known, places[is_new], distinct[is_new])
         sets.append(log.take(examples[is_new]).unshared())
         set_hashes.append(distinct[is_new])
-        row_hashes.append(observed.choice_sets)
-        if packer.provider:
-            observed = observed._replace(choice_sets=observed.choice_sets + own.hashes(packer, log))
-        observations.append(observed)
+        row_hashes.append((distinct, of_rows))
+        observations.append(observed._replace(choice_sets=observed.choice_sets + own_hashes))
         own_values.append(own)
 
     numbers = np.argsort(np.concatenate(set_hashes))  # of the `known` sets
     return (
         concatenate(sets),
-        np.concatenate([numbers[np.searchsorted(known, hashes)] for hashes in row_hashes]),
+        np.concatenate([numbers[np.searchsorted(known, hashes)][rows] for hashes, rows in row_hashes]),
         _Observations(*map(np.concatenate, zip(*observations, strict=True))),
         _OwnValues(*map(np.concatenate, zip(*own_values, strict=True))),
     )

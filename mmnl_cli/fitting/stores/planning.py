@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 from pathlib import Path
 from typing import Literal, NamedTuple, TypeVar
@@ -20,7 +20,7 @@ from mmnl_cli.fitting.likelihood.choice_set_kernel import ChoiceSetShard
 from mmnl_cli.fitting.likelihood.type_kernel import TypeShard
 from mmnl_cli.fitting.stores.buckets import Piece, StoredBatch, divide_into_pieces
 from mmnl_cli.fitting.stores.packing import Packer, changes, pack_by_choice_set, pack_by_type
-from mmnl_cli.logs.choice_log import concatenate
+from mmnl_cli.logs.choice_log import ChoiceLog, concatenate
 
 Kept = TypeVar("Kept")
 Layout = Literal["by type", "dense", "by choice set"]
@@ -170,10 +170,17 @@ class PackingPlan:
         return list(in_threads(lambda piece: keep(self._pack(piece)), self._pieces, self._threads, ahead=1))
 
     def _pack(self, piece: Piece) -> TypeShard | ChoiceSetShard:
-        parts = (self._batches[batch].load().select(piece.first, piece.last) for batch in piece.batches)
+        def load(batch: int) -> ChoiceLog:
+            return self._batches[batch].load().select(piece.first, piece.last)
+
         if self.layout == "by choice set":
-            return pack_by_choice_set(self._packer, parts)
-        return pack_by_type(self._packer, concatenate(list(parts)), dense=self.layout == "dense")
+            threads = max(self._threads // len(self._pieces), 1)
+            return pack_by_choice_set(
+                self._packer, [partial(load, batch) for batch in piece.batches], threads
+            )
+        return pack_by_type(
+            self._packer, concatenate(list(map(load, piece.batches))), dense=self.layout == "dense"
+        )
 
     def _is_quicker_by_choice_set(self, rank: int) -> bool:
         packer = self._packer

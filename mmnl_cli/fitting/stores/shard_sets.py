@@ -269,18 +269,18 @@ class ChoiceSetShardSet(ShardSet):
 
         def sweep_share(thread: int) -> Sums:
             sums = np.zeros(len(utilities))
-            scratches = aligned_zeros(self._scratch_shape, query.u.dtype), np.zeros(self._scratch_shape[1])
+            scratch = aligned_zeros(self._scratch_shape, query.u.dtype), np.zeros(self._scratch_shape[1])
             loss = 0.0
             for shard, cuts in zip(self.shards, self._cuts, strict=True):
                 loss += pooled_kernel.sweep(
-                    shard.load(), *cuts[thread : thread + 2], prepared, sums, *scratches
+                    shard.load(), cuts[thread], cuts[thread + 1], prepared, sums, *scratch
                 )
             return Sums(sums, loss)
 
-        shares = in_parallel(sweep_share, self._threads)
+        of_threads, losses = zip(*in_parallel(sweep_share, self._threads), strict=True)
         rows = np.zeros((len(query.u) + len(query.v), query.u.shape[1]), query.u.dtype)
-        rows[len(query.u) :] = sum(share.rows for share in shares)[:, None] * everybody
-        return Sums(rows, sum(share.loss for share in shares))
+        rows[len(query.u) :] = np.outer(np.sum(of_threads, axis=0), everybody)
+        return Sums(rows, sum(losses))
 
     def by_member(self, categories: Flags) -> tuple[Self, Members]:
         shards, members = member_shards([shard.load for shard in self.shards], categories)

@@ -9,11 +9,14 @@ from mmnl_cli.fitting.fit import open_likelihood
 from mmnl_cli.fitting.likelihood.mixture_kernel import Mixture
 from mmnl_cli.fitting.likelihood.passes import FixedTerms
 from mmnl_cli.fitting.settings import Settings
+from mmnl_cli.fitting.stores.local_store import LocalStore
 from tests.fitting.likelihood.twin import (
+    assert_close,
     assert_matches_finite_differences,
     laid_out,
     random_matrix,
     repeating_log,
+    with_derived_features,
 )
 
 LAYOUTS = ["by type", "dense", "by choice set"]
@@ -176,3 +179,19 @@ def test_a_sample_for_segments_stands_for_every_type(layout):
     rows = sums.loss / np.log(3)
     assert rows == pytest.approx(len(log) / 4, rel=0.1)
     assert rows / 3 - sums.offsets.sum(axis=1) == pytest.approx(len(log) / 12, rel=0.2)
+
+
+@pytest.mark.parametrize("dissimilarity", [0.0, 0.3])
+def test_a_pooled_pass_over_rows_with_a_history_follows_every_fixed_term(log, dissimilarity):
+    with with_derived_features(LocalStore):
+        likelihood = likelihood_of(log, "by choice set", dissimilarity)
+    summary = likelihood.summary
+    slopes = np.random.default_rng(1).normal(0, 0.3, (len(summary.item_ids), 2))
+    likelihood.fixed = likelihood.fixed._replace(
+        slopes=slopes, period_weights=np.array([0, 0.1, 0.5, 1, 0, 2, 1])
+    )
+    matrix = random_matrix(summary, 2)
+    matrix[summary.type_rows] = matrix[0]
+    expected, sums = (likelihood.gradient(matrix, pooled=pooled) for pooled in (False, True))
+    assert sums.loss == pytest.approx(expected.loss, rel=1e-6)
+    assert_close(sums.rows[summary.v_rows], expected.rows[summary.v_rows], 1e-5)
