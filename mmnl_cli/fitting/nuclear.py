@@ -18,9 +18,9 @@ from mmnl_cli.fitting.spectral import Scaling, leading_residuals, new_factors
 from mmnl_cli.fitting.tuning import TUNING
 
 _GAP = 1e-4  # to the minimum, as a share of the objective
-# With fewer offers, passes cost next to nothing. They are spent on outlasting the plateaus of thin data.
-SMALL_LOG = 1_000_000
-_SMALL_LOG_GAP = 1e-5
+# With fewer offers, passes cost little. They are spent on outlasting the plateaus of thin data.
+SMALL_LOG = 10_000_000
+_LEAST_GAP = 1e-5
 THREAD_ENTRIES = 200_000  # of a matrix, from which its two sides repay a thread each
 _REFRESH = 4  # iterations between updates of the preconditioner, after as many at the start
 
@@ -64,7 +64,7 @@ def _by_lbfgs(
 ) -> SolverResult:
     """Solve by L-BFGS. Without a `tol`, it stops by the estimated gap to the minimum."""
     summary = problem.summary
-    gap = _SMALL_LOG_GAP if summary.counts.offers < SMALL_LOG else _GAP
+    gap = np.clip(_GAP * summary.counts.offers / SMALL_LOG, _LEAST_GAP, _GAP)
 
     def is_close(history: list[float]) -> bool:
         return tol is None and remaining_gap(history, earlier_iterations) <= gap

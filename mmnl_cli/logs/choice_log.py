@@ -85,8 +85,21 @@ class ChoiceLog:
         return self.take(np.flatnonzero(kept))
 
     def slice(self, start: int, stop: int) -> "ChoiceLog":
-        """The observations from `start` up to `stop`."""
-        return self if (start, stop) == (0, len(self)) else self.take(np.arange(start, stop))
+        """The observations from `start` up to `stop`, sharing memory where that is possible."""
+        if self.shared is not None:
+            return self if stop - start == len(self) else self.take(np.arange(start, stop))
+        offers = slice(self.offsets[start], self.offsets[stop])
+        return ChoiceLog(
+            types=self.types[start:stop],
+            choices=self.choices[start:stop],
+            weights=self.weights[start:stop],
+            offsets=self.offsets[start : stop + 1] - self.offsets[start],
+            items=self.items[offers],
+            features=np.ascontiguousarray(self.features[:, offers]),
+            times=None if self.times is None else self.times[start:stop],
+            sampling_offsets=None if self.sampling_offsets is None else self.sampling_offsets[offers],
+            stores=None if self.stores is None else self.stores[start:stop],
+        )
 
     def unshared(self) -> "ChoiceLog":
         """Give each observation a choice set of its own."""
@@ -211,11 +224,12 @@ def copy_offers(
 @kernel
 def _search(offsets: Integers, items: Codes, sets: Integers, sought: Codes, positions: Integers) -> None:
     for k in range(len(sought)):
-        start = offsets[sets[k]]
-        size = offsets[sets[k] + 1] - start
-        position = size if sought[k] == NO_PURCHASE else 0
-        while position < size and items[start + position] != sought[k]:
-            position += 1
+        prefetch(items, offsets[sets[min(k + _SETS_AHEAD, len(sets) - 1)]])
+        offered = items[offsets[sets[k]] : offsets[sets[k] + 1]]
+        position = len(offered)
+        if sought[k] != NO_PURCHASE:
+            for place in range(len(offered)):  # to the end, since leaving early would be mispredicted
+                position = min(position, place if offered[place] == sought[k] else len(offered))
         positions[k] = position
 
 

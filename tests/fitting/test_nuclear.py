@@ -63,7 +63,7 @@ def test_the_papers_solver_starts_and_steps_as_printed():
 @pytest.mark.parametrize("rank", [4, 16])
 @pytest.mark.slow
 def test_the_default_tolerance_ends_within_a_ten_thousandth_of_the_optimum(monkeypatch, rank):
-    monkeypatch.setattr(nuclear, "SMALL_LOG", 0)  # so that it stops as early as on a large log
+    monkeypatch.setattr(nuclear, "SMALL_LOG", 1)  # so that it stops as early as on a large log
     monkeypatch.setattr(nuclear, "THREAD_ENTRIES", 600 * 16)
     log = simulated(300, 300, 2, 30_000)[1]
     usual, tight = (mmnl_cli.fit(log, method="nuclear", rank=rank, tol=tol) for tol in (None, 1e-9))
@@ -74,7 +74,7 @@ def test_the_default_tolerance_ends_within_a_ten_thousandth_of_the_optimum(monke
 
 
 def test_a_nuclear_fit_that_was_cut_short_goes_on_to_the_optimum(monkeypatch):
-    monkeypatch.setattr(nuclear, "SMALL_LOG", 0)
+    monkeypatch.setattr(nuclear, "SMALL_LOG", 1)
     log = simulated(200, 200, 2, 40_000)[1]
     cut_short = mmnl_cli.fit(log, method="nuclear", rank=8, max_iter=8)
     resumed, best = (mmnl_cli.fit(log, init=cut_short, tol=tol).info["statistics"] for tol in (None, 1e-8))
