@@ -3,6 +3,8 @@
 import os
 import sys
 
+import numpy as np
+import whole_shop
 from harness import MMNL, ROOT, cases, main, mmnl, real_data, run, scratch, table
 from synthetic import plain_shop, simulate, write_till_lines
 
@@ -22,8 +24,12 @@ def side_by_side(folder, *arguments, repeats=3):
         for _ in cases(range(repeats))
     ]
     old, new = (min(runs, key=lambda each: each.seconds) for runs in zip(*turns, strict=True))
-    seconds = f"{old.seconds:.2f}", f"{new.seconds:.2f}", f"{new.seconds / old.seconds:.2f}"
-    return *seconds, f"{old.gigabytes:.2f}", f"{new.gigabytes:.2f}"
+    return costs((old.seconds, new.seconds), (old.gigabytes, new.gigabytes))
+
+
+def costs(seconds, gigabytes):
+    """The cells of `COSTS`, from an old and a new figure of each."""
+    return [f"{figure:.2f}" for figure in (*seconds, seconds[1] / seconds[0], *gigabytes)]
 
 
 def commands():
@@ -66,13 +72,32 @@ def till():
         log, train, test = (folder / f"{part}.parquet" for part in ("log", "train", "test"))
         mmnl("prepare", "transactions", export, "--pool-stores", "--category", "SOFT DRINKS", "-q", "-o", log)
         mmnl("split", log, "--by", "time", "--train", train, "--test", test, "-q")
-        costs = side_by_side(folder, "fit", train, "--feature", "log(price)", repeats=2)
+        cells = side_by_side(folder, "fit", train, "--feature", "log(price)", repeats=2)
         scores = [mmnl_cli.evaluate(folder / f"{name}.parquet", test) for name in ("old", "new")]
-    row = "Complete Journey, soft drinks", *costs, *(f"{score['log_loss']:.4f}" for score in scores)
+    row = "Complete Journey, soft drinks", *cells, *(f"{score['log_loss']:.4f}" for score in scores)
     table("The default fit of a till log", f"log | {COSTS} | old held-out loss | new held-out loss", [row])
+
+
+def shop():
+    def rows(export, folder):
+        programs = {"old": os.environ["OLD_MMNL"], "new": MMNL}
+        steps = {name: whole_shop.commands(export, folder / name) for name in programs}
+        for name in programs:
+            (folder / name).mkdir()
+        seconds, gigabytes = np.zeros((2, len(programs)))
+        for step in steps["new"]:
+            runs = [run(program, *steps[name][step]) for name, program in programs.items()]
+            of_step = [one.seconds for one in runs], [one.gigabytes for one in runs]
+            seconds, gigabytes = seconds + of_step[0], np.maximum(gigabytes, of_step[1])
+            yield f"`{step}`", *costs(*of_step)
+        yield "all three", *costs(seconds, gigabytes)
+
+    with scratch() as folder:
+        if export := whole_shop.find_export(folder):
+            table("A whole shop", f"Ta Feng | {COSTS}", rows(export, folder))
 
 
 if __name__ == "__main__":
     if "OLD_MMNL" not in os.environ:
         sys.exit("Set OLD_MMNL to the `mmnl` of an earlier release, from 1.1.0 on.")
-    main(commands, till)
+    main(commands, till, shop)

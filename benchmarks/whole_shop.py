@@ -8,7 +8,7 @@ import os
 from pathlib import Path
 
 import polars as pl
-from harness import main, mmnl, real_data, scratch, table
+from harness import QUICK, main, mmnl, real_data, scaled, scratch, table
 
 import mmnl_cli
 
@@ -21,16 +21,33 @@ PREPARE = "--by-category", "--no-purchase-sample", 4, "-q"
 FIT = "--feature", "log(price)", "--history", "--by-category", "-q"
 
 
-def timings(export: Path, folder: Path):
+def commands(export: Path, folder: Path) -> dict[str, tuple]:
+    """The arguments of each step, which reads what those before it have left in the folder."""
     log, model, revenues = folder / "log.parquet", folder / "model.parquet", folder / "revenues.csv"
     plan = "--revenues", revenues, "--one-for-all", "--details", "-q", "-o", folder / "plan.csv"
-    commands = {
+    return {
         "prepare": ("prepare", "transactions", export, *COLUMNS, *PREPARE, "--revenues", revenues, "-o", log),
         "fit": ("fit", log, *FIT, "-o", model),
-        "recommend": ("recommend", model, *plan),
-        "recommend --total-size 8000": ("recommend", model, *plan, "--total-size", 8000),
+        "recommend --total-size 8000": ("recommend", model, *plan, "--total-size", scaled(8000)),
     }
-    for name, arguments in commands.items():
+
+
+def find_export(folder: Path) -> Path | None:
+    """Ta Feng's lines, or with --quick a hundredth of its categories."""
+    export = Path(os.environ.get("MMNL_TILL_DATA") or real_data()) / "tafeng.csv"
+    if not export.is_file():
+        print(f"\nThe whole shop is left out: there is no {export}. Set MMNL_TILL_DATA to its folder.")
+        return None
+    if not QUICK:
+        return export
+    lines = pl.read_csv(export, infer_schema=False)
+    categories = lines["PRODUCT_SUBCLASS"].unique().sort()[::100]
+    lines.filter(pl.col("PRODUCT_SUBCLASS").is_in(categories.implode())).write_csv(folder / "part.csv")
+    return folder / "part.csv"
+
+
+def timings(export: Path, folder: Path):
+    for name, arguments in commands(export, folder).items():
         done = mmnl(*arguments)
         yield f"`{name}`", f"{done.seconds:.0f}", f"{done.cpu_seconds:.0f}", f"{done.gigabytes:.2f}"
 
@@ -58,16 +75,18 @@ def scored(train: Path, test: Path, folder: Path) -> tuple[str, str, str]:
     return f"{rows:,}", f"{fit.seconds:.0f}", f"{scores['log_loss']:.4f}"
 
 
-def ta_feng() -> None:
-    export = Path(os.environ.get("MMNL_TILL_DATA") or real_data()) / "tafeng.csv"
-    if not export.is_file():
-        print(f"\nThe whole shop is left out: there is no {export}. Set MMNL_TILL_DATA to its folder.")
-        return
+def times() -> None:
     with scratch() as folder:
-        table("A whole shop", "command | seconds | CPU seconds | GB", timings(export, folder))
-        header = "choice | training rows | seconds to fit | held-out log loss"
-        table("Later weeks", header, losses(export.parent, folder))
+        if export := find_export(folder):
+            table("A whole shop", "command | seconds | CPU seconds | GB", timings(export, folder))
+
+
+def forecasts() -> None:
+    with scratch() as folder:
+        if export := find_export(folder):
+            header = "choice | training rows | seconds to fit | held-out log loss"
+            table("Later weeks", header, losses(export.parent, folder))
 
 
 if __name__ == "__main__":
-    main(ta_feng)
+    main(times, forecasts)

@@ -130,6 +130,8 @@ def _best_candidate(problem: Problem, pooled: list[Estimate]) -> _CandidateFit:
         best = against_pooled(full, is_weak=has_weak_factor and not trails_off)
     if best.gain.is_clear and best.posteriors[0].rank:
         return best
+    if problem.summary.slack > 1 and full[0].rank and best.gain.is_clear_loss:
+        return best  # factors did form, and were wrong
 
     # Near the threshold, full shrinkage prunes a factor before it has formed, and many weak factors drown it.
     few = []

@@ -532,8 +532,15 @@ def _with_history(model: Model, summary: LogSummary, ledger: Ledger) -> Model:
     of_columns, derived = np.split(np.arange(len(model.features)), [summary.column_count])
     category_ids = model.categories.ids if model.by_category else None
     history = PurchaseHistory.of(
-        model.features.take(derived), ledger, model.types.ids, model.items.ids, category_ids
+        model.features.take(derived),
+        ledger,
+        summary.type_ids,
+        summary.item_ids,
+        category_ids,
+        summary.history,
     )
+    history = history.with_types_at(model.types.find(summary.type_ids), len(model.types))
+    history = history.with_items_at(model.items.find(summary.item_ids), len(model.items))
     return replace(model, features=model.features.take(of_columns), history=history)
 
 

@@ -134,7 +134,7 @@ class Ledger:
     def to_table(self) -> pl.DataFrame:
         """Return one table, of `kind`, `type`, `item`, `category`, `time` and `count`, in a fixed order."""
         parts = [
-            getattr(self, kind).sort(columns).with_columns(kind=pl.lit(kind))
+            _in_order(getattr(self, kind), columns).with_columns(kind=pl.lit(kind))
             for kind, columns in _COLUMNS.items()
         ]
         parts.append(pl.DataFrame({"kind": ["period"], "time": [self.period]}))
@@ -148,6 +148,13 @@ class Ledger:
 
     def _times(self) -> pl.Series:
         return pl.concat([self.visits["time"], self.sampled_visits["time"]])
+
+
+def _in_order(frame: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:
+    """Sort by these columns. Ids are several times quicker to compare as numbers."""
+    texts = [column for column in frame if column.dtype == pl.String]
+    coded = frame.with_columns(text.cast(pl.Enum(text.drop_nulls().unique().sort())) for text in texts)
+    return coded.sort(columns).cast(dict(frame.schema))
 
 
 def _summed(frame: pl.DataFrame, *keys: str) -> pl.DataFrame:

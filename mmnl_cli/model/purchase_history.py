@@ -240,13 +240,14 @@ class PurchaseHistory:
         type_ids: pl.Series,
         item_ids: pl.Series,
         category_ids: pl.Series | None = None,
+        history: History | None = None,
     ) -> Self:
-        """Work out the values for a model with these ids, in this order.
+        """Work out the values for a model with these ids, in this order, or take them from their `history`.
 
         Raises:
             ValueError: If the ledger has several categories, and no `category_ids` are given.
         """
-        history = History.of(ledger, type_ids, item_ids, no_purchase="habit" in features.ids)
+        history = history or History.of(ledger, type_ids, item_ids, no_purchase="habit" in features.ids)
         state = history.final_state()
         if category_ids is not None:
             state = _with_categories(state, pl.Series(history.category_ids, dtype=pl.String), category_ids)
@@ -296,25 +297,29 @@ def _expected_at_values(ledger: Ledger) -> pl.DataFrame:
     if ledger.values.is_empty():
         return ledger.expected_sales
     keys = ["item", "time"]
-    numbered = ledger.values.with_columns(pl.col("type").rank("dense"))  # since a feature may be named "time"
-    values = numbered.pivot("type", index=keys, values="count", sort_columns=True)
-    sales = by_period(ledger.purchases, ledger.period).group_by(keys).agg(sold=pl.col("count").sum())
-    cells = ledger.expected_sales.filter(pl.col("count") > 0).join(sales, on=keys, how="left")
-    cells = cells.join(ledger.items.select("item", "category"), on="item").sort(keys)
+    ids = {"item": ledger.items["item"].sort(), "type": ledger.values["type"].unique().sort()}
+    values = _coded(ledger.values, ids).pivot("type", index=keys, values="count", sort_columns=True)
+    purchases = _coded(by_period(ledger.purchases.drop("type"), ledger.period), ids)
+    sales = purchases.group_by(keys).agg(sold=pl.col("count").sum())
+    cells = _coded(ledger.expected_sales, ids).filter(pl.col("count") > 0).drop_nulls("item").sort(keys)
+    cells = cells.join(sales, on=keys, how="left", maintain_order="left")
     features = pl.exclude(keys)
     changes = (features - features.mean().over("item")) / features.std()
     values = cells.select(keys).join(values, on=keys, how="left", maintain_order="left")
 
-    items, categories, periods = (
-        (cells[name].rank("dense") - 1).to_numpy().astype(np.int64) for name in ("item", "category", "time")
+    of_items = ledger.items.sort("item")["category"].rank("dense")
+    cells = cells.with_columns(category=of_items.gather(cells["item"]))
+    items, categories, shelves = (
+        cells.select(key.rank("dense") - 1).to_series().to_numpy().astype(np.int64)
+        for key in (pl.col("item"), pl.col("category"), pl.struct("category", "time"))
     )
-    _, shelves = np.unique(pair_keys(categories, periods), return_inverse=True)
     expected = cells["count"].to_numpy()
     sold = cells["sold"].fill_null(0).to_numpy()
     departures = np.nan_to_num(values.select(changes).to_numpy().T)
     slopes = _poisson_slopes(sold, expected, departures, (items, shelves), categories)
     effects = (slopes[:, categories] * departures).sum(axis=0).clip(-_MOST_EFFECT, _MOST_EFFECT)
-    return cells.select(*keys, count=_scaled_to(expected, expected * np.exp(effects), shelves))
+    shifted = _scaled_to(expected, expected * np.exp(effects), shelves)
+    return cells.select("time", item=ids["item"].gather(cells["item"]), count=shifted)
 
 
 def _poisson_slopes(

@@ -33,15 +33,14 @@ class Timelines:
         events = events.drop_nulls(keys)
         codes = [events[key].to_numpy().astype(np.int64) for key in keys]
         events = events.select("time", "count", key=pair_keys(*codes) if len(codes) == 2 else codes[0])
-        events = events.group_by("key", "time").sum().sort("key", "time")
-        distinct, starts = np.unique(events["key"].to_numpy(), return_index=True)
-        totals = events.select(pl.col("count").cum_sum().over("key")).to_series()
-        return cls(
-            keys=distinct,
-            starts=np.append(starts, len(events)),
-            times=events["time"].to_numpy(writable=True),
-            totals=np.append(totals, 0.0),
-        )
+        times, counts, of_rows = (column.to_numpy(writable=True) for column in events.sort("key", "time"))
+        is_new_key = np.diff(of_rows, prepend=-1) != 0
+        is_event = is_new_key | (np.diff(times, prepend=0) != 0)
+        firsts = np.flatnonzero(is_event)
+        starts = np.append(np.flatnonzero(is_new_key[firsts]), len(firsts))
+        totals = np.bincount(is_event.cumsum() - 1, counts, len(firsts) + 1).astype(float)
+        _accumulate(starts, totals)
+        return cls(of_rows[is_new_key], starts, times[firsts], totals)
 
     @property
     def last_events(self) -> Integers:
@@ -123,6 +122,13 @@ class ItemPeriods:
         order = np.argsort(starts)
         count = _pair_up(order, starts, offsets, items, places, pairs.items, pairs.starts, pairs.of_offers)
         return cls(pairs.items[:count], pairs.starts[:count], pairs.of_offers)
+
+
+@kernel
+def _accumulate(starts: Integers, counts: Floats) -> None:
+    for key in range(len(starts) - 1):
+        for event in range(starts[key] + 1, starts[key + 1]):
+            counts[event] += counts[event - 1]
 
 
 @kernel

@@ -331,20 +331,20 @@ class CountedLog:
         cls,
         reader: LogReader,
         features: int,
-        keep: Callable[[ChoiceLog], None],
+        keep: Callable[[ChoiceLog, pl.Series | None], None],
         *,
         threads: int = 1,
         check_size: Callable[[int, int], object] | None = None,
     ) -> Self:
-        """Count the reader's batches, and hand each to `keep`, on a second thread if there is one.
+        """Count the reader's batches, and hand each to `keep` with its categories, on any second thread.
 
         `check_size` gets the numbers of types and items after each batch, and may raise to give up early.
         """
         counted = cls(reader.type_ids, reader.item_ids, Counts(features))
 
-        def take_in(log: ChoiceLog) -> None:
-            counted.counts.add(log)
-            keep(log)
+        def take_in(batch: tuple[ChoiceLog, pl.Series | None]) -> None:
+            counted.counts.add(batch[0])
+            keep(*batch)
 
         with one_behind(take_in, threads=threads) as hand_over:
             for log in reader.shared():
@@ -353,7 +353,7 @@ class CountedLog:
                 counted._add_optional_columns(log, reader)
                 if (stores := reader.shop_columns.stores) is not None:
                     log = replace(log, stores=store_keys(stores))
-                hand_over(log)
+                hand_over((log, reader.shop_columns.categories))
                 report_progress(f"Reading: {counted.counts.rows:,} observations")
         return replace(counted, type_ids=reader.type_ids, item_ids=reader.item_ids)
 

@@ -126,6 +126,7 @@ class LogSummary:
     sampled: Sampling | None = None
     derived: tuple[str, ...] = ()  # features in no column, which come last; they are not scaled or counted
     ledger: Ledger | None = None  # from which those come, in a fit with history
+    history: History | None = None  # the same, by this log's codes
     categories: LogCategories | None = None
     store_visits: pl.DataFrame | None = None  # `type` code, `store`, `weight`
     store_offers: pl.DataFrame | None = None  # `store`, `item` code, and the last `time` of such an offer
@@ -421,7 +422,7 @@ def with_history(
     if item_categories is not None and history.no_purchase:
         ids = pl.Series(history.category_ids, dtype=pl.String)
         categories = LogCategories(ids, positions(item_categories, ids).astype(np.int32))
-    summary = replace(summary, derived=tuple(history.features), ledger=ledger)
+    summary = replace(summary, derived=tuple(history.features), ledger=ledger, history=history)
     return summary, partial(_history_values, history, categories)
 
 

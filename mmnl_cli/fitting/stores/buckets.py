@@ -2,6 +2,8 @@
 
 A type's *bucket* is its code modulo the number of buckets. Each batch is sorted by bucket as it is read, and
 a range of buckets, taken from all the batches, later becomes a shard.
+
+A shop with history goes by category instead. All the rows of a shelf are then in one shard, however small.
 """
 
 from collections.abc import Callable, Iterator
@@ -9,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import polars as pl
 
 from mmnl_cli.arrays import Codes, Floats, Hashes, Integers, offsets_of
 from mmnl_cli.compiled.hashing import mix
@@ -37,9 +40,9 @@ class Bucketed(NamedTuple):
     shared: Integers
 
     @classmethod
-    def of(cls, log: ChoiceLog, buckets: int = BUCKETS) -> Self:
-        """Sort a batch by bucket."""
-        keys = (log.types % buckets).astype(np.uint16)
+    def of(cls, log: ChoiceLog, of_rows: Codes, buckets: int) -> Self:
+        """Sort a batch by the bucket of each observation."""
+        keys = of_rows.astype(np.uint16)
         probed = np.sort(_choice_set_hashes(log.slice(0, min(len(log), _PROBE_ROWS))))
         log = log.take(np.argsort(keys, kind="stable"))
         hashes = _choice_set_hashes(log) if (probed[1:] == probed[:-1]).any() else np.zeros(0, np.uint64)
@@ -70,13 +73,22 @@ class StoredBatch:
     rows: Integers  # (buckets,)
     offers: Integers  # (buckets,)
     repeats: bool  # whether any choice set was seen to
+    is_by_category: bool
 
     @classmethod
-    def of(cls, log: ChoiceLog, store: ScratchStore) -> Self:
+    def of(cls, log: ChoiceLog, store: ScratchStore, categories: pl.Series | None = None) -> Self:
         """Sort a batch by bucket, and hand it to the store."""
-        batch = Bucketed.of(log)
-        offers = np.bincount(log.types % BUCKETS, log.sizes, BUCKETS).astype(np.int64)
-        return cls(store.keep_arrays(batch), np.diff(batch.bounds), offers, len(batch.hashes) > 0)
+        keys = log.types if categories is None else categories.hash().to_numpy()
+        buckets = (keys % BUCKETS).astype(np.int32)
+        batch = Bucketed.of(log, buckets, BUCKETS)
+        offers = np.bincount(buckets, log.sizes, BUCKETS).astype(np.int64)
+        return cls(
+            store.keep_arrays(batch),
+            np.diff(batch.bounds),
+            offers,
+            len(batch.hashes) > 0,
+            categories is not None,
+        )
 
 
 class Piece(NamedTuple):

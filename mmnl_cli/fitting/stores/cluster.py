@@ -282,7 +282,7 @@ def _read(
     warnings = _WarningCollector()
     logging.getLogger("mmnl_cli").addHandler(warnings)
     try:
-        counted = CountedLog.read(reader, len(feature_ids(features)), keep=logs.append)
+        counted = CountedLog.read(reader, len(feature_ids(features)), keep=lambda log, _: logs.append(log))
     finally:
         logging.getLogger("mmnl_cli").removeHandler(warnings)
     return _Held(logs, findings=_Reading(counted, reader.evidence, warnings.messages))
@@ -290,7 +290,8 @@ def _read(
 
 def _route(types: Codes, items: Codes, partitions: int, part: _Held) -> list[_Held]:
     """Change a part to the whole log's codes, and divide it among the partitions."""
-    batch = Bucketed.of(concatenate(part.logs).recoded(types, items), partitions)
+    log = concatenate(part.logs).recoded(types, items)
+    batch = Bucketed.of(log, log.types % partitions, partitions)
     shares = (batch.select(index, index + 1) for index in range(partitions))
     return [
         _Held([replace(share, types=share.types // partitions)] if len(share) else []) for share in shares

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Protocol
 
+import polars as pl
+
 from mmnl_cli.fitting.likelihood.folds import Folds
 from mmnl_cli.fitting.likelihood.log_counts import CountedLog
 from mmnl_cli.fitting.likelihood.log_summary import LogSummary, Provider
@@ -16,6 +18,7 @@ from mmnl_cli.fitting.stores.buckets import StoredBatch
 from mmnl_cli.fitting.stores.packing import Packer
 from mmnl_cli.fitting.stores.planning import Budget, PackingPlan
 from mmnl_cli.fitting.stores.shard_sets import StoredShard, shard_set
+from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.log_columns import ReaderOptions
 from mmnl_cli.logs.log_reader import LogReader
 from mmnl_cli.logs.scratch import ScratchStore
@@ -54,10 +57,15 @@ class LocalStore:
         scratch: str | None,
     ) -> None:
         self._open_reader = partial(
-            LogReader, sources, options, features=features, batch_offers=planning.BATCH_OFFERS
+            LogReader,
+            sources,
+            options,
+            features=features,
+            batch_offers=budget.batch_offers(by_category=bool(options.category_col)),
         )
         self._feature_count = len(feature_ids(features))
         self._budget = budget
+        self._has_history = options.with_visits
         # The factors' size is unknown until the end, so unpacked batches get only a part of the memory.
         self._unpacked = ScratchStore((budget.limit - planning.BASELINE) / 4, scratch, fix=_IF_DISK_IS_FULL)
         self._packed = ScratchStore(0, scratch, fix=_IF_DISK_IS_FULL)
@@ -69,7 +77,7 @@ class LocalStore:
         counted = CountedLog.read(
             reader,
             self._feature_count,
-            keep=lambda log: self._batches.append(StoredBatch.of(log, self._unpacked)),
+            keep=self._keep,
             threads=self._budget.threads,
             check_size=self._budget.spare,
         )
@@ -99,6 +107,10 @@ class LocalStore:
         """Delete the scratch files."""
         self._unpacked.clear()
         self._packed.clear()
+
+    def _keep(self, log: ChoiceLog, categories: pl.Series | None) -> None:
+        # Without times, the folds are drawn from all that a type did, and so its rows must stay together.
+        self._batches.append(StoredBatch.of(log, self._unpacked, categories if self._has_history else None))
 
     def _forget_batches(self) -> None:
         self._batches.clear()  # in place, since the plan holds this list too

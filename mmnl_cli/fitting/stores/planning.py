@@ -29,6 +29,8 @@ CGROUP_FOLDER = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 
 BATCH_OFFERS = 1_000_000  # that are read at a time
+_SHOP_BATCH = 4  # times as many, for a whole shop, if memory is ample
+_AMPLE = 4e9  # bytes
 SHARD_OFFERS = 2_500_000  # in a shard by type
 
 # Sizes in bytes.
@@ -79,6 +81,10 @@ class Budget:
                 "or lower --rank."
             )
         return self.limit - need
+
+    def batch_offers(self, *, by_category: bool) -> int:
+        """Return how many offers to read at a time. A shop's batches each cost much beside their offers."""
+        return BATCH_OFFERS * (_SHOP_BATCH if by_category and self.limit >= _AMPLE else 1)
 
     def affordable_rank(self, types: int, items: int, log_bytes: float = 0) -> int:
         """Return the highest rank whose factors fit beside so much of the log."""
@@ -141,8 +147,9 @@ class PackingPlan:
         self._batches = batches
         self._offers = np.array([batch.offers for batch in batches])  # (batches, buckets)
         self._row_bytes = np.array([batch.rows for batch in batches]) * PACKING_ROW
-        # A shard by choice set is as large as may be, so that each choice set has many rows in it.
-        self._shard_bytes = int(np.clip(memory / 2, PACKING, MOST_PACKING))
+        # A shard of some types is as large as may be, so that each choice set has many rows in it.
+        most = min(MOST_PACKING, 2 * PACKING) if batches[0].is_by_category else MOST_PACKING
+        self._shard_bytes = int(np.clip(memory / 2, PACKING, most))
         self.layout = self.choose_layout(rank)
         if self.layout == "by choice set":
             offer_bytes = math.ceil(_PACKING_OFFER * self._repeats.distinct / self._repeats.observed)
