@@ -228,7 +228,7 @@ class PackingPlan:
         first = int(np.flatnonzero(self._offers[piece.batches].sum(axis=0))[0])
         sample = concatenate(
             [self._batches[batch].load().select(first, first + 1) for batch in piece.batches]
-        )
+        ).unshared()
         types, rows = np.unique(sample.types, return_inverse=True)
         enough = _LEAST_DENSITY * len(types) * self._packer.items
         if len(sample.items) < enough:  # which also bounds the size of the table below

@@ -83,3 +83,9 @@ def groups(tmp_path, monkeypatch):
 def test_the_default_memory_limit_follows_the_groups(groups, membership, files, limit):
     groups(membership, files)
     assert planning.default_limit() == pytest.approx(0.8 * limit * GB)
+
+
+def test_repeated_shelves_can_be_laid_out_densely(monkeypatch):
+    monkeypatch.setattr(planning, "FEWEST_OFFERS", 0)
+    with open_likelihood([repeating_log(10, types=1, sets=5, rows=900)], Settings()) as likelihood:
+        assert isinstance(likelihood.shards, DenseShardSet)
