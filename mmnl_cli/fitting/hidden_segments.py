@@ -39,7 +39,7 @@ _READING = 15  # passes that take as long as reading the log does
 _PLAIN_PASS = 0.25
 _LOOK_SHARE = 0.08  # of the work so far
 _TRIAL_SHARE = 1.0
-_FINAL_SHARE = 1.2
+_FINAL_SHARE = 0.45
 
 
 @dataclass(frozen=True)
