@@ -200,7 +200,7 @@ def power() -> None:
 
 
 def scale() -> None:
-    stores, items, monday = scaled(1000), 5 if QUICK else 100, date(2023, 1, 2)
+    stores, items, monday = scaled(1000), 5 if QUICK else 1000, date(2023, 1, 2)
     random = np.random.default_rng(3)
     rates = np.outer(random.lognormal(0, 0.5, stores), random.lognormal(2, 1, items)).ravel()
     shelf = pl.DataFrame({"store": np.arange(stores)}).join(
@@ -212,8 +212,7 @@ def scale() -> None:
             rows = shelf.with_columns(week=monday + timedelta(weeks=week), units=random.poisson(rates))
             rows.write_parquet(sales / f"{week:03}.parquet")
         arms, start = folder / "arms.csv", monday + timedelta(weeks=156 - WEEKS)
-        reading = "from mmnl_cli.preparation.sales_table import *; import sys; "
-        reading += "read_sales_table(sys.argv[1:], SalesOptions())"
+        reading = "from mmnl_cli.experiments.trade import *; import sys; Trade.read(sys.argv[1:], TradeOptions())"
         runs = {
             "reading alone": lambda: run(sys.executable, "-c", reading, sales),
             "`design`": lambda: mmnl("experiment", "design", sales, "--weeks", 8, "--lift", 0.01, "-o", arms),
