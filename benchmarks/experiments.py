@@ -212,7 +212,9 @@ def scale() -> None:
             rows = shelf.with_columns(week=monday + timedelta(weeks=week), units=random.poisson(rates))
             rows.write_parquet(sales / f"{week:03}.parquet")
         arms, start = folder / "arms.csv", monday + timedelta(weeks=156 - WEEKS)
-        reading = "from mmnl_cli.experiments.trade import *; import sys; Trade.read(sys.argv[1:], TradeOptions())"
+        reading = (
+            "from mmnl_cli.experiments.trade import *; import sys; Trade.read(sys.argv[1:], TradeOptions())"
+        )
         runs = {
             "reading alone": lambda: run(sys.executable, "-c", reading, sales),
             "`design`": lambda: mmnl("experiment", "design", sales, "--weeks", 8, "--lift", 0.01, "-o", arms),

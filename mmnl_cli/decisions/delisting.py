@@ -121,16 +121,17 @@ class Delisting:
 
     def _of_category(self, category: Category) -> pl.DataFrame:
         groups = self._scenario.market(category).groups()
-        tables = [self._of_group(group, category).with_columns(group=n) for n, group in enumerate(groups)]
-        return pl.concat(tables)
+        return pl.concat(self._of_group(group, number, category) for number, group in enumerate(groups))
 
-    def _of_group(self, market: Market, category: Category) -> pl.DataFrame:
+    def _of_group(self, market: Market, group: int, category: Category) -> pl.DataFrame:
         """Return a row for each item that sells to the group, in the order in which to drop them."""
         items = np.unique(market.assortments.items)
         blocks = _Blocks(market, items)
         removals = _Removals.of(blocks, len(items))
-        sample = _Blocks(market.sample(market.visitors.shares, self._sample_size), items)
-        order = _greedy_order(sample, removals.changes)
+        order = np.argsort(-removals.changes, kind="stable")
+        if len(items) > 2:
+            sample = _Blocks(market.sample(market.visitors.shares, self._sample_size), items)
+            order = _greedy_order(sample, removals.changes)
 
         catalogue = self._scenario.shop.catalogue
         in_shop = category.items[items]
@@ -145,14 +146,15 @@ class Delisting:
         if self._draws:
             low, high = self._intervals(self._draws, market, items, removals)
             figures |= {"change_low": low, "change_high": high}
-        rows = pl.DataFrame({name: category.weight * values for name, values in figures.items()})
-        rows = rows.with_columns(
-            category=catalogue.categories.gather(in_shop),
-            item=catalogue.items.gather(in_shop),
-            name=self._names.gather(in_shop),
-            retained=diversion_ratios.sum(axis=1).clip(0, 1),
-            goes_to=_main_substitutes(diversion_ratios, self._names.gather(in_shop)),
-        )
+        labels = {
+            "category": catalogue.categories[in_shop],
+            "item": catalogue.items[in_shop],
+            "name": self._names[in_shop],
+            "retained": diversion_ratios.sum(axis=1).clip(0, 1),
+            "goes_to": _main_substitutes(diversion_ratios, self._names[in_shop]),
+            "group": np.full(len(items), group),
+        }
+        rows = pl.DataFrame({name: category.weight * values for name, values in figures.items()} | labels)
         return rows[order[removals.purchases[order] > 0]]
 
     def _intervals(self, draws: Draws, market: Market, items: Integers, removals: "_Removals") -> Interval:
@@ -179,8 +181,10 @@ class _Block(NamedTuple):
 
         `subsets` is (items, subsets), of 0 and 1. Taking a dominant item off a sum would leave only rounding.
         """
-        rates = self.attractions.rates(self.attractions.chances @ subsets)
-        return self.shares @ (rates * (self.earnings @ subsets)), rates
+        # Transposed, so that each subset's column is contiguous, as each item's is.
+        rates = self.attractions.rates((subsets.T @ self.attractions.chances.T).T)
+        of_items = self.earnings.T @ (rates * self.shares[:, None])
+        return of_items.sum(axis=0, where=subsets > 0), rates
 
 
 class _Blocks:
@@ -221,7 +225,8 @@ class _Removals(NamedTuple):
             purchases += (shares * present[:, 0]) @ chances
             earnings += (shares * present[:, 0]) @ block.earnings
             after += revenues
-            gains += (shares[:, None] * (without - present)).T @ chances
+            without -= present
+            gains += np.multiply(without, shares[:, None], out=without).T @ chances
         np.fill_diagonal(gains, 0)
         return cls(purchases, earnings, after - earnings.sum(), gains)
 
@@ -265,4 +270,4 @@ def _main_substitutes(diversion_ratios: Floats, names: pl.Series) -> pl.Series:
         )
         for row in zip(best, ratios, strict=True)
     ]
-    return pl.Series(words, dtype=pl.String).replace("", None)
+    return pl.Series([word or None for word in words], dtype=pl.String)

@@ -77,22 +77,22 @@ def _tables(
         if not len(priced):
             continue
         market = shop.market(category, visitors).offering(np.flatnonzero(category.allowed))
-        demand = market.demand().probabilities
-        for block in slices(len(priced), MOST_PAIRS // len(demand)):
+        for block in slices(len(priced), MOST_PAIRS // len(category.items)):
             if price:
-                derivatives = market.price_derivatives(price, priced[block])
+                demand, derivatives = market.price_derivatives(price, priced[block])
                 table = _table(market.catalogue.items, priced[block], demand, derivatives, top)
             else:
-                table = _substitutes(market, priced[block], demand, top)
+                table = _substitutes(market, priced[block], top)
             if shop.model.by_category:
                 table = table.select(pl.lit(category.name).alias("category"), pl.all())
             yield table
     shop.purchase_rule.warn_if_out_of_reach()
 
 
-def _substitutes(market: Market, dropped: Integers, demand: Floats, top: int) -> pl.DataFrame:
+def _substitutes(market: Market, dropped: Integers, top: int) -> pl.DataFrame:
     """Make a row for each of the items that gain most from each one's removal."""
     offered = market.assortments.items
+    demand = market.demand().probabilities
     after = [market.offering(offered[offered != item]).demand().probabilities for item in dropped]
     table = _table(market.catalogue.items, dropped, demand, after - demand, top).drop_nulls("diversion")
     basis = market.model.segments.basis if market.model.segments else "types"
@@ -108,14 +108,14 @@ def _table(ids: pl.Series, priced: Integers, demand: Floats, derivatives: Floats
     items = np.argsort(-closeness, axis=1, kind="stable")[:, : top + 1]
     rows = rows.repeat(items.shape[1])
     items = items.ravel()
-    table = pl.DataFrame(
-        {
-            "price_of": ids.gather(priced[rows]),
-            "item": ids.gather(items),
-            "elasticity": pl.Series(derivatives[rows, items]) / pl.Series(demand[items]),
-            "diversion": pl.Series(derivatives[rows, items]) / pl.Series(-own[rows]),
-        }
-    )
-    is_rival = pl.col("item") != pl.col("price_of")
-    table = table.with_columns(diversion=pl.when(is_rival).then("diversion").fill_nan(None))
-    return table.filter((demand[items] > 0) & (demand[priced[rows]] > 0))
+    is_sold = (demand[items] > 0) & (demand[priced[rows]] > 0)
+    rows, items = rows[is_sold], items[is_sold]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        diversions = np.where(items != priced[rows], derivatives[rows, items] / -own[rows], np.nan)
+    columns = {
+        "price_of": ids[priced[rows]],
+        "item": ids[items],
+        "elasticity": derivatives[rows, items] / demand[items],
+        "diversion": pl.Series(diversions, nan_to_null=True),
+    }
+    return pl.DataFrame(columns)

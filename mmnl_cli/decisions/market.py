@@ -409,10 +409,8 @@ class Market:
 
     def attractions(self, items: Integers) -> tuple[Floats, Attractions]:
         """Return `table`'s revenues, and the attractions of what is offered, in a market of one segment."""
-        revenues, utilities = self.table(items)
-        if len(self.assortments) > 1:
-            utilities[~self.is_offered(items)] = -np.inf
-        return revenues, Attractions.of(utilities, self.outside_utilities, self.dissimilarity)
+        shared = self._shared_offers(items)
+        return shared.revenues, self._attractions_of(shared)
 
     def sales(self, offers: Offers | None = None) -> Sales:
         """Forecast each of the market's offers, or each of the given ones. Take a block of visitors first."""
@@ -435,26 +433,27 @@ class Market:
 
         return Demand.of_all(in_threads(of_block, others._dense_blocks(shared), threads))
 
-    def price_derivatives(self, price: PriceFeatures, priced: Integers) -> Floats:
-        """Return the (priced, items) derivatives of `Demand.probabilities` in those prices' logarithms."""
-        count = len(self.catalogue.items)
-        derivatives = np.zeros((len(priced), count))
-        for rows in self.blocks(count * self.segments):
+    def price_derivatives(self, price: PriceFeatures, priced: Integers) -> tuple[Floats, Floats]:
+        """Return `Demand.probabilities`, and their (priced, items) derivatives in the log prices."""
+        items = np.unique(self.assortments.items)
+        moved = np.searchsorted(items, priced)
+        demand = np.zeros(len(self.catalogue.items))
+        derivatives = np.zeros((len(priced), len(demand)))
+        for rows in slices(len(self), max(DENSE_BLOCK // (len(items) * self.segments), FEWEST_IN_BLOCK)):
             block = self.among(rows).by_segment()
-            sales = block.sales()
-            cells = sales.offers.assortments.rows, sales.offers.assortments.items
-            probabilities = np.zeros((len(block), count))
-            probabilities[cells] = sales.probabilities
-            prices = np.zeros_like(probabilities)
-            prices[cells] = price.prices(sales.offers.feature_values)
+            shared = block._shared_offers(items)
+            probabilities = block._attractions_of(shared).probabilities()
+            prices = np.repeat(price.prices(shared.feature_values)[:, None], len(block), axis=1).T
+            prices[shared.cells] = price.prices(shared.exceptions.feature_values)
 
             of_types = price.coefficients(block.vectors, block.type_rows)
             own = price.own_slopes(block.vectors, block.item_rows[priced])
-            of_price, of_log_price = map(np.add.outer, of_types, own)
-            slopes = of_price * prices[:, priced] + of_log_price  # ∂u / ∂log p
+            of_price, of_log_price = (one.T for one in map(np.add.outer, own, of_types))
+            slopes = of_price * np.nan_to_num(prices[:, moved]) + of_log_price  # ∂u / ∂log p
             slopes *= block.visitors.shares[:, None]
-            derivatives += logit_derivatives(probabilities, priced, slopes, self.dissimilarity)
-        return derivatives
+            demand[items] += block.visitors.shares @ probabilities
+            derivatives[:, items] += logit_derivatives(probabilities, moved, slopes, self.dissimilarity)
+        return demand, derivatives
 
     def under_draw(self, number: int, *, separate: bool) -> Self:
         """Put one draw from the posterior in place of the model, or a `separate` one for each visitor."""
@@ -542,6 +541,12 @@ class Market:
         if shared.withheld.any():
             utilities[shared.withheld] = -np.inf
         return utilities
+
+    def _attractions_of(self, shared: _SharedOffers) -> Attractions:
+        utilities = self._shared_utilities(shared)
+        if len(self.assortments) > 1:
+            utilities[~self.is_offered(shared.items)] = -np.inf
+        return Attractions.of(utilities, self.outside_utilities, self.dissimilarity)
 
     def _demand(self, shared: _SharedOffers, others: Offers) -> Demand:
         """The shared offers enter the logit as one option, which is several times quicker."""

@@ -166,7 +166,9 @@ class _Search:
     def measured(self, base: _Solved | None, given: int | None) -> _Solved | None:
         """Take steps 2 and 3, on top of any segments by attributes."""
         trial = replace(self._trial, tastes=base.fit.tastes if base else None)
-        if not (given or (trial.fold and self._looks_promising(trial, base))):
+        # A glance at a very long log mostly settles it, and a proper look makes sure.
+        shares = sorted({_LOOK_SHARE / self._summary.slack, _LOOK_SHARE})
+        if not (given or (trial.fold and all(self._looks_promising(trial, base, one) for one in shares))):
             return None
 
         trial = replace(trial, stride=self._stride(6 * _TRIAL_ITERATIONS, _TRIAL_SHARE))
@@ -205,8 +207,7 @@ class _Search:
         )
         return _Solved(fit, fit.solve(start, 2 * _TRIAL_ITERATIONS))
 
-    def _looks_promising(self, trial: MixtureFit, base: _Solved | None) -> bool:
-        share = _LOOK_SHARE / self._summary.slack  # a longer log needs no larger sample
+    def _looks_promising(self, trial: MixtureFit, base: _Solved | None, share: float) -> bool:
         fit = replace(trial, stride=self._stride(_LOOK_ITERATIONS + _LOOK_SCORES, share))
         iterations = int(np.clip(self._passes(share) - _LOOK_SCORES, _LOOK_ITERATIONS, _TRIAL_ITERATIONS))
         start = base.point if base else fit.start(_LOOK_SEGMENTS)

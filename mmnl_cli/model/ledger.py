@@ -154,7 +154,7 @@ def _in_order(frame: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:
     """Sort by these columns. Ids are several times quicker to compare as numbers."""
     texts = [column for column in frame if column.dtype == pl.String]
     coded = frame.with_columns(text.cast(pl.Enum(text.drop_nulls().unique().sort())) for text in texts)
-    return coded.sort(columns).cast(dict(frame.schema))
+    return coded.sort(columns).cast(frame.schema)
 
 
 def _summed(frame: pl.DataFrame, *keys: str) -> pl.DataFrame:

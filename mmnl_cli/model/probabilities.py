@@ -147,7 +147,14 @@ class Attractions(NamedTuple):
     def rates(self, totals: Floats) -> Floats:
         """Return the factors from `chances` to probabilities, given their (types, subsets) totals."""
         totals = totals.clip(min=1e-300)  # less only where nothing is offered
-        return purchase_probabilities(self.log_odds[:, None] + self.dissimilarity * np.log(totals)) / totals
+        with np.errstate(over="ignore"):
+            outside = np.exp(-self.log_odds)[:, None]
+            totals += outside if self.dissimilarity == 1 else outside * totals ** (1 - self.dissimilarity)
+        return np.reciprocal(totals, out=totals)
+
+    def probabilities(self) -> Floats:
+        """Return the (types, items) chances of a purchase of each, with all on offer."""
+        return self.chances * purchase_probabilities(self.log_odds)[:, None]
 
 
 def logit_derivatives(
@@ -165,7 +172,7 @@ def logit_derivatives(
         dissimilarity: λ.
     """
     purchases = probabilities.sum(axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
-    diverted = dissimilarity * probabilities + (1 - dissimilarity) * probabilities / purchases
+    diverted = probabilities * (dissimilarity + (1 - dissimilarity) / purchases)
     direct = probabilities[:, moved] * slopes
     derivatives = -direct.T @ diverted
     derivatives[np.arange(len(moved)), moved] += direct.sum(axis=0)
