@@ -296,5 +296,4 @@ def _cell_totals(shard: Shard, scores: Sequence[Scores], width: float = _BIN) ->
         "inclusive_values": information * scores[0].inclusive_values,
         "shelf_values": information * scores[-1].inclusive_values,
     }
-    rows = pl.LazyFrame(keys | totals).cast(dict.fromkeys(keys, pl.Int64))
-    return rows.group_by(list(keys)).sum().collect(engine="streaming")
+    return pl.DataFrame(keys | totals).cast(dict.fromkeys(keys, pl.Int64)).group_by(list(keys)).sum()
