@@ -17,39 +17,45 @@ import mmnl_cli
 from mmnl_cli import Model
 
 PEERS = ROOT / "benchmarks" / "peers"
+LIBRARIES = {"jax": "JAX + optax", "torch": "PyTorch"}
 READ_AND_STOP = "import os, sys, numba, polars; polars.read_parquet(sys.argv[1]); os._exit(0)"
 
 
-def autodiff():
-    def rows(folder, log, rank, peers):
-        fit, path = ("fit", log, "--method", "nuclear", "--rank", rank), folder / "model.parquet"
-        mmnl(*fit, "--tol", 1e-8, "-o", path)
-        best = Model.load(path).info
-        optimum, ours = best["statistics"]["objective"], mmnl(*fit, "-o", path, repeats=3)
-        gap = Model.load(path).info["statistics"]["objective"] / optimum - 1
-        yield f"mmnl, which ended {gap:.0e} above", rank, f"{ours.seconds:.1f}", f"{ours.gigabytes:.2f}", ""
-        idle = run(sys.executable, "-c", READ_AND_STOP, log, repeats=3)
-        figures = f"{idle.seconds:.1f}", f"{idle.gigabytes:.2f}", f"{idle.seconds / ours.seconds:.1f}×"
-        yield "no fit: only the imports, and reading the log", "", *figures
-        for library, form in peers:
-            problem = log, rank, best["settings"]["lambda"], optimum * (1 + 1e-4), path
-            peer = run(sys.executable, PEERS / "autodiff.py", f"{library}-{form}", *problem)
-            name = {"jax": "JAX + optax", "torch": "PyTorch"}[library]
-            yield (
-                f"{name}, {form}",
-                rank,
-                f"{peer.seconds:.1f}",
-                f"{peer.gigabytes:.2f}",
-                f"{peer.seconds / ours.seconds:.1f}×",
-            )
+def autodiff_rows(folder, log, rank, peers):
+    fit, path = ("fit", log, "--method", "nuclear", "--rank", rank), folder / "model.parquet"
+    mmnl(*fit, "--tol", 1e-8, "-o", path)
+    best = Model.load(path).info
+    optimum, ours = best["statistics"]["objective"], mmnl(*fit, "-o", path, repeats=3)
 
+    def figures(done):
+        return f"{done.seconds:.1f}", f"{done.gigabytes:.2f}", f"{done.seconds / ours.seconds:.1f}×"
+
+    gap = Model.load(path).info["statistics"]["objective"] / optimum - 1
+    yield f"mmnl, which ended {gap:.0e} above", rank, *figures(ours)[:2], ""
+    idle = run(sys.executable, "-c", READ_AND_STOP, log, repeats=3)
+    yield "no fit: only the imports, and reading the log", "", *figures(idle)
+    for library, form in peers:
+        problem = log, rank, best["settings"]["lambda"], optimum * (1 + 1e-4), path
+        peer = run(sys.executable, PEERS / "autodiff.py", f"{library}-{form}", *problem)
+        yield f"{LIBRARIES[library]}, {form}", rank, *figures(peer)
+
+
+def autodiff_table(size, observations, peers_by_rank):
     with scratch() as folder:
         log = folder / "log.parquet"
-        simulate(4000, 4000, 2, 10**6, output=log)
-        header = "to within 1e-4 of the optimum | rank | seconds | GB | against mmnl"
-        dense = ("jax", "dense"), ("torch", "dense")
-        low, high = rows(folder, log, 4, [("jax", "gather"), *dense]), rows(folder, log, 50, dense)
-        table("Problem (10) at 4,000 × 4,000", header, itertools.chain(low, high))
+        simulate(size, size, 2, observations, output=log)
+        header = f"{size:,} × {size:,}, to within 1e-4 of the optimum | rank | seconds | GB | against mmnl"
+        rows = (autodiff_rows(folder, log, rank, peers) for rank, peers in peers_by_rank.items())
+        table("Problem (10)", header, itertools.chain.from_iterable(rows))
+
+
+def autodiff():
+    dense = [("jax", "dense"), ("torch", "dense")]
+    autodiff_table(4000, 10**6, {4: [("jax", "gather"), *dense], 50: dense})
+
+
+def autodiff_large():
+    autodiff_table(20_000, 10**7, {4: [("jax", "gather"), ("jax", "dense")]})
 
 
 def bemb():
@@ -189,4 +195,4 @@ def implicit():
 
 
 if __name__ == "__main__":
-    main(autodiff, bemb, pooled, standard_errors, prices, implicit)
+    main(autodiff, autodiff_large, bemb, pooled, standard_errors, prices, implicit)
