@@ -28,6 +28,12 @@ def pick_lists(offsets: Integers, picked: Integers) -> tuple[Integers, Integers]
     return new_offsets, np.arange(new_offsets[-1]) + (starts - new_offsets[:-1]).repeat(sizes)
 
 
+def renumbered(codes: Integers) -> tuple[Integers, Integers]:
+    """Return the distinct codes and each code's place among them, as `np.unique` does, without a sort."""
+    is_used = np.bincount(codes) > 0
+    return np.flatnonzero(is_used), (is_used.cumsum() - 1)[codes]
+
+
 def spans(starts: Integers, ends: Integers) -> tuple[Integers, Integers]:
     """Concatenate the ranges from each start up to its end. Returns each number's range, and the numbers."""
     filled = np.flatnonzero(ends > starts)  # which are often few

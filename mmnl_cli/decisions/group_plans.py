@@ -145,12 +145,12 @@ class RangePlanner:
 
     def _within_budgets(self, visitors: Visitors) -> list[Range]:
         """List the sets that are worth having in each category, and then choose among them."""
-        searched = self._searched(visitors, partial(_with_richest, budgets=self.budgets, exact=self.exact))
+        searched = self._searched(visitors, partial(_with_likely, budgets=self.budgets, exact=self.exact))
         by_group = [[candidates for candidates, _ in of_group] for of_group in searched]
-        richest = [[assortment for _, assortment in of_group] for of_group in searched]
+        likely = [[assortment for _, assortment in of_group] for of_group in searched]
         whom = [""] if visitors.groups is None else [f" for '{name}'" for name in visitors.rows_by_group]
         chosen, bounds = zip(*map(self.budgets.shared, by_group, whom), strict=True)
-        valued = self._valued(visitors, chosen, richest)
+        valued = self._valued(visitors, chosen, likely)
 
         ranges = []
         for categories, bound, assortments in zip(by_group, bounds, valued, strict=True):
@@ -316,7 +316,7 @@ class _Budget(NamedTuple):
     only_counts: bool  # whether the one budget is the total size
 
 
-def _with_richest(
+def _with_likely(
     group: Market, category: Category, present: Flags, budgets: Budgets, exact: bool | None
 ) -> tuple[Candidates, GroupAssortment]:
     """Find the candidates, and value a likely one while the market is open.
@@ -340,13 +340,13 @@ def _with_richest(
     budget = _Budget(limits, costs, budgets.limits - of_none, only_counts=not budgets.tell_items_apart)
     sets, revenues, bounds = _sets(group, category, items, budget, exact)
     by_size = least_uses(limits, costs)[0] + of_none
-    is_likely = len(sets) > 0 and not budget.only_counts
-    richest = GroupAssortment.of(group, items[sets[revenues.argmax()]] if is_likely else _NO_ITEMS)
+    has_room = len(sets) > 0 and not budget.only_counts
+    likely = GroupAssortment.of(group, items[sets[revenues.argmax()]] if has_room else _NO_ITEMS)
     if budgets.by_flag.get(CHANGES) == 0:  # no set but the present one can fit
-        revenues, bounds = np.full(len(sets), richest.expected_revenue), None
+        revenues, bounds = np.full(len(sets), likely.expected_revenue), None
     found = Menu(sets @ costs + of_none, category.weight * revenues)
     bounding = None if bounds is None else Menu(by_size, category.weight * bounds)
-    return Candidates(items, sets, found, bounding, by_size.min(axis=0)), richest
+    return Candidates(items, sets, found, bounding, by_size.min(axis=0)), likely
 
 
 def _sets(

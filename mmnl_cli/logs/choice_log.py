@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from mmnl_cli.arrays import Codes, Flags, Floats, Hashes, Integers, offsets_of
+from mmnl_cli.arrays import Codes, Flags, Floats, Hashes, Integers, offsets_of, renumbered
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.compiled.simd import prefetch
 
@@ -77,8 +77,7 @@ class ChoiceLog:
         """Return a copy of these observations, in this order."""
         if self.shared is None:
             return self._copy(rows, rows)
-        is_used = np.bincount(self.shared[rows]) > 0
-        return self._copy(rows, np.flatnonzero(is_used), (is_used.cumsum() - 1)[self.shared[rows]])
+        return self._copy(rows, *renumbered(self.shared[rows]))
 
     def filter(self, kept: Flags) -> "ChoiceLog":
         """The observations that are marked in `kept`, (observations,)."""

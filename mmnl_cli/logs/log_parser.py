@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Codes, Flags, Floats, Integers, offsets_of, pick_lists
+from mmnl_cli.arrays import Codes, Flags, Floats, Integers, offsets_of, pick_lists, renumbered
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.bad_rows import BadRows, ListFaults, RowFaults
@@ -114,8 +114,7 @@ class ParsedRows:
         lists = self.offers.of_rows[rows]
         shared = None
         if len(self.offers.table) < len(self.usable):
-            is_used = np.bincount(lists) > 0
-            shared, lists = (is_used.cumsum() - 1)[lists], np.flatnonzero(is_used)
+            lists, shared = renumbered(lists)
         offers: Integers | slice
         if self.usable.all() and len(lists) == len(self.offers.table) and self.offers.valid.all():
             # The usual case, in which the offers need not be copied.
