@@ -29,6 +29,7 @@ from mmnl_cli.compiled.simd import (
     maximum,
     pick_rows,
     plus_rows,
+    prefetch,
     splat,
     square_of,
     store,
@@ -187,6 +188,7 @@ def sweep(
         personal = shard.personal_values[shard.personal_offsets[tile] :]
         choices = range(shard.choice_offsets[start], shard.choice_offsets[stop])
 
+        _prefetch_rows(shard.types[stop : stop + LANES], u, left, targets, type_sums)
         _multiply(u, types, v, v_rows, utilities)
         _add_dense(shard.features, shard.sampling_offsets, base, first_offer, slots, utilities)
         _add_slopes(shard.features, base, v_rows, first_offer, fixed.slopes, utilities)
@@ -268,6 +270,16 @@ def load_weights(row_weights: Floats, factor: float, weights: Reals) -> bool:
 
 
 @step
+def _prefetch_rows(types: Codes, u: Reals, left: Reals, targets: Codes, type_sums: Reals) -> None:
+    """Ask for the next tile's rows of the matrices, which are scattered and would each be waited for."""
+    for row in types:
+        prefetch(u, row * u.shape[1])
+        if len(targets):
+            prefetch(left, row * left.shape[1])
+            prefetch(type_sums, targets[row] * type_sums.shape[1])
+
+
+@step
 def _multiply(u: Reals, types: Codes, v: Reals, v_rows: Indices, utilities: Reals) -> None:
     """Compute u · v for each slot and lane. In a feature's slot, that is the type's sensitivity to it."""
     zero = splat(u.dtype.type(0))
@@ -325,8 +337,9 @@ def _sum_row_wide(values: Values, start: int, stop: int, sensitivities: Reals, l
     """Compute `levels`: what the row-wide features add to the utility of every item, in each lane."""
     store(levels, 0, splat(levels.dtype.type(0)))
     for feature in range(len(values)):
-        for lane in range(min(stop - start, LANES)):
-            levels[lane] += values[feature, start + lane] * sensitivities[feature * LANES + lane]
+        of_tile = values[feature, start:stop]
+        for lane in range(min(len(of_tile), LANES)):
+            levels[lane] += of_tile[lane] * sensitivities[feature * LANES + lane]
 
 
 @step
