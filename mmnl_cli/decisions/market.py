@@ -26,6 +26,7 @@ from mmnl_cli.model.probabilities import (
     logit,
     logit_derivatives,
     offer_utilities,
+    utility_table,
     within_set_probabilities,
 )
 from mmnl_cli.model.retention import PurchaseRule, attractions_of
@@ -164,8 +165,8 @@ class _SharedOffers(NamedTuple):
     items: Integers  # rising
     feature_values: Floats  # (features, items) on the common terms
     revenues: Floats  # (visitors, items) 0 where withheld
-    withheld: Flags  # (visitors, items) whether the item is not for sale to the visitor
-    exceptions: Offers  # for which the product is wrong
+    withheld: Flags | None  # (visitors, items) whether the item is not for sale to the visitor, if any is not
+    exceptions: Offers  # on a visitor's own terms
     cells: tuple[Integers, Integers]  # the exceptions' rows and columns
 
 
@@ -334,7 +335,7 @@ class Market:
 
     def terms(self, assortments: Assortments) -> Offers:
         """Look up the terms of an assortment for each visitor."""
-        types = self.visitors.in_catalogue.repeat(assortments.sizes)
+        types = self.visitors.in_catalogue[assortments.rows]
         terms = self.catalogue.terms(types, assortments.items, self.model.features.ids.to_list())
         if self.stocked is not None:
             terms.revenues[~self.stocked[self._shelves[assortments.rows], assortments.items]] = np.nan
@@ -356,20 +357,19 @@ class Market:
         items = in_catalogue[bonuses.indices[places]]
         return Assortments.from_pairs(rows[items >= 0], items[items >= 0], len(self))
 
-    def exceptions(self, among: Flags, also: Integers | None = None) -> Offers:
+    def exceptions(self, among: Flags, also: Integers) -> Offers:
         """List the offers of the marked items that `common_vectors` cannot value, with items in rising order.
 
-        They are on a visitor's own terms, or of an item that it has bought. An optimiser gives `also`, to get
-        those items too, and any that a visitor's store lacks.
+        They are on a visitor's own terms, or of an item that it has bought or that its store lacks. The items
+        in `also` are listed too.
         """
         # An offer is coded as row × width + item, so that one sort puts all kinds in order.
         width = len(among)
         kinds = [self.catalogue.with_own_terms(self.visitors.in_catalogue), self.bought_before()]
         codes = [(kind.rows * width + kind.items)[among[kind.items]] for kind in kinds]
-        if also is not None:
-            codes.append((np.arange(len(self))[:, None] * width + also).ravel())
-            if self.stocked is not None:
-                codes.append(np.flatnonzero(among & ~self.stocked[self._shelves]))
+        codes.append((np.arange(len(self))[:, None] * width + also).ravel())
+        if self.stocked is not None:
+            codes.append(np.flatnonzero(among & ~self.stocked[self._shelves]))
         in_order = np.sort(np.concatenate(codes))
         rows, items = np.divmod(in_order[np.diff(in_order, prepend=-1) > 0], width)
         return self.terms(Assortments.from_pairs(rows, items, len(self)))
@@ -518,27 +518,26 @@ class Market:
         return slices(len(self), max(DENSE_BLOCK // size, FEWEST_IN_BLOCK))
 
     def _shared_offers(self, items: Integers) -> _SharedOffers:
-        is_shared = np.zeros(len(self.catalogue.items), np.bool_)
-        is_shared[items] = True
-        exceptions = self.exceptions(is_shared)
-        cells = exceptions.assortments.rows, np.searchsorted(items, exceptions.assortments.items)
         common = self.catalogue.common_terms(items, self.model.features.ids.to_list())
-        revenues = np.repeat(common.revenues[:, None], len(self), axis=1).T  # as `_shared_utilities` are
+        revenues = np.repeat(common.revenues[:, None], len(self), axis=1).T  # as `utility_table` is laid out
+        own = self.catalogue.with_own_terms(self.visitors.in_catalogue)
+        exceptions = self.terms(own.filter(np.isin(own.items, items)) if len(own.items) else own)
+        cells = exceptions.assortments.rows, np.searchsorted(items, exceptions.assortments.items)
         revenues[cells] = exceptions.revenues
-        withheld = np.isnan(revenues)
-        if self.stocked is not None:
-            withheld |= ~self.stocked[self._shelves][:, items]
-        if withheld.any():
+        withheld = None
+        if self.stocked is not None or np.isnan(self.catalogue.revenues).any():
+            withheld = np.isnan(revenues)
+            if self.stocked is not None:
+                withheld |= ~self.stocked[self._shelves][:, items]
             revenues[withheld] = 0
         return _SharedOffers(items, common.feature_values, revenues, withheld, exceptions, cells)
 
     def _shared_utilities(self, shared: _SharedOffers) -> Floats:
-        item_vectors = self.vectors.offers(self.item_rows[shared.items], shared.feature_values.T)
-        # With each item's column contiguous, sums over a few items are many times quicker.
-        utilities = (item_vectors @ self.vectors.types.take(self.type_rows, axis=0).T).T
+        items = self.item_rows[shared.items]
+        utilities = utility_table(self.vectors, self.type_rows, items, shared.feature_values)
         if len(shared.exceptions.revenues):
             utilities[shared.cells] = self.utilities(shared.exceptions)
-        if shared.withheld.any():
+        if shared.withheld is not None:
             utilities[shared.withheld] = -np.inf
         return utilities
 

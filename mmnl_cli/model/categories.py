@@ -5,7 +5,7 @@ adds nothing to any utility. A *member* is a type within one category.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Self, TypeVar
 
 import numpy as np
@@ -91,6 +91,7 @@ class Categories:
         return cls(ids, of_items, item_factors, feature_factors, deviations, members, details)
 
     @classmethod
+    @cache
     def single(cls, items: int = 0, features: int = 0) -> Self:
         """Make the one category of a model that was fitted without --by-category. Its id is empty."""
         nobody = np.zeros(0, np.int64)

@@ -143,9 +143,9 @@ class ModelContents:
         average_item = (items - self.items.trend_vectors())[self.averaged_items].mean(axis=0)
         average_item[[INTERCEPT, POOLED]] += self.unseen_item_lift
         bonuses = None
-        if self.bonuses is not None:
-            bonuses = self.bonuses.copy()
-            bonuses.resize(count + 1, len(items) + 1)
+        if (own := self.bonuses) is not None:
+            starts = np.append(own.indptr, own.indptr[-1])
+            bonuses = type(own)((own.data, own.indices, starts), (count + 1, len(items) + 1))
         slopes = self.item_slopes
         return Vectors(
             types=types,

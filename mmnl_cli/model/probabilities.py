@@ -6,13 +6,16 @@ optimisers have the formula again, each in the form that makes it fast, and the 
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.model.rows import Vectors
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True)
@@ -215,10 +218,37 @@ def offer_utilities(
         of_types = vectors.types[types[np.searchsorted(offsets, unseen, side="right") - 1]]
         utilities[unseen] += (feature_values[:, unseen] * (vectors.trend.features @ of_types.T)).sum(axis=0)
     if (bonuses := vectors.bonuses) is not None:
-        starts = bonuses.indptr.astype(np.int64, copy=False)
-        bought = bonuses.indices.astype(np.int64, copy=False)
-        _add_bonuses(starts, bought, bonuses.data, types, offsets, items, utilities)
+        _add_bonuses(*_parts(bonuses), types, offsets, items, utilities)
     return utilities
+
+
+def utility_table(vectors: Vectors, types: Integers, items: Integers, feature_values: Floats) -> Floats:
+    """Return the (types, items) `offer_utilities`, where each item has the same (features, items) values."""
+    # With each item's column contiguous, sums over a few items are many times quicker.
+    utilities = vectors.offers(items, feature_values.T) @ vectors.types.take(types, axis=0).T
+    if (bonuses := vectors.bonuses) is not None:
+        places = np.full(len(vectors.items), -1)
+        places[items] = np.arange(len(items))
+        _add_bonuses_to_table(*_parts(bonuses), types, places, utilities)
+    return np.asarray(utilities.T)
+
+
+def _parts(bonuses: "csr_array") -> tuple[Integers, Integers, Floats]:
+    return (
+        bonuses.indptr.astype(np.int64, copy=False),
+        bonuses.indices.astype(np.int64, copy=False),
+        bonuses.data,
+    )
+
+
+@kernel
+def _add_bonuses_to_table(
+    starts: Integers, bought: Integers, bonuses: Floats, types: Integers, places: Integers, utilities: Floats
+) -> None:
+    for column in range(len(types)):
+        for entry in range(starts[types[column]], starts[types[column] + 1]):
+            if places[bought[entry]] >= 0:
+                utilities[places[bought[entry]], column] += bonuses[entry]
 
 
 @kernel

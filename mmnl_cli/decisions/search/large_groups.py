@@ -15,6 +15,7 @@ import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers, slices
 from mmnl_cli.compiled.jit import kernel, step
+from mmnl_cli.compiled.simd import exp, log
 from mmnl_cli.decisions.market import DENSE_BLOCK, Market
 from mmnl_cli.decisions.search.local_search import Mixture
 from mmnl_cli.decisions.search.optimum import Limits
@@ -31,9 +32,11 @@ class _Sums(NamedTuple):
 
 class _Table(NamedTuple):
     shares: Floats  # (types,)
+    outside: Floats  # (types,) exp(u₀)
     weights: Floats  # (items, types)
     powers: Floats  # (items, types) the weights to the power of λ
     revenues: Floats  # (items, types)
+    dissimilarity: float
 
 
 @dataclass(frozen=True)
@@ -56,12 +59,16 @@ class LargeGroup:
             revenues, utilities = (np.ascontiguousarray(table.T) for table in block.table(items))
             weights = np.exp(utilities.clip(-_UTILITY_RANGE, _UTILITY_RANGE, out=utilities))
             powers = weights if dissimilarity == 1 else np.exp(dissimilarity * utilities)
-            table = _Table(block.visitors.shares, weights, powers, revenues)
-            outside = np.exp(block.outside_utilities)
-            _add_up(
-                table, outside, dissimilarity, sums, probabilities[rows].ravel(), np.empty((2, len(block)))
+            table = _Table(
+                block.visitors.shares,
+                np.exp(block.outside_utilities),
+                weights,
+                powers,
+                revenues,
+                dissimilarity,
             )
-            sums.ceiling[0] += table.shares @ _best_revenues(table, outside, dissimilarity)
+            _add_up(table, sums, probabilities[rows].ravel(), *np.empty((2, len(block))))
+            sums.ceiling[0] += table.shares @ _best_revenues(table)
             if weights.max() >= np.exp(_UTILITY_RANGE):  # the ratios of clipped weights prove nothing
                 sums.ceiling[0] = np.inf
         return cls(group, items, sums, (probabilities * group.mix.shares).sum(axis=1))
@@ -86,11 +93,9 @@ class LargeGroup:
 
 
 @kernel
-def _add_up(
-    table: _Table, outside: Floats, dissimilarity: float, sums: _Sums, probabilities: Floats, scratch: Floats
-) -> None:
-    """Add to the items' sums, and fill in the (types,) probabilities. `outside` is their exp(u₀)."""
-    rates, diverted = scratch[0], scratch[1]
+def _add_up(table: _Table, sums: _Sums, probabilities: Floats, rates: Floats, diverted: Floats) -> None:
+    """Add to the items' sums, and fill in the (types,) probabilities. The last two are scratch space."""
+    outside, dissimilarity = table.outside, table.dissimilarity
     types = range(len(table.shares))
     for row in types:
         probabilities[row] = diverted[row] = 0.0
@@ -115,32 +120,24 @@ def _add_up(
         sums.alone[item] += alone
 
 
-def _best_revenues(table: _Table, outside: Floats, dissimilarity: float) -> Floats:
+def _best_revenues(table: _Table) -> Floats:
     """Return what each type would earn from its own best set, which without limits is revenue-ordered."""
-    weights, revenues = table.weights, table.revenues
-    order = np.argsort(-revenues[:, 0])
-    if (revenues != revenues[:, :1]).any():
-        orders = np.argsort(-revenues, axis=0)
-        weights, revenues = (np.take_along_axis(one, orders, axis=0) for one in (weights, revenues))
+    order = np.argsort(-table.revenues[:, 0])
+    if (table.revenues != table.revenues[:, :1]).any():
+        orders = np.argsort(-table.revenues, axis=0)
+        weights, revenues = (
+            np.take_along_axis(one, orders, axis=0) for one in (table.weights, table.revenues)
+        )
+        table = table._replace(weights=np.ascontiguousarray(weights), revenues=np.ascontiguousarray(revenues))
         order = np.arange(len(order))
-    sums = np.zeros((3, len(outside)))
-    _climb_down(
-        np.ascontiguousarray(weights), np.ascontiguousarray(revenues), order, outside, dissimilarity, *sums
-    )
-    return np.asarray(sums[-1])
+    best, attraction, earned = np.zeros((3, len(table.shares)))
+    _climb_down(table, order, best, attraction, earned)
+    return np.asarray(best)
 
 
 @kernel
-def _climb_down(
-    weights: Floats,
-    revenues: Floats,
-    order: Integers,
-    outside: Floats,
-    dissimilarity: float,
-    attraction: Floats,
-    earned: Floats,
-    best: Floats,
-) -> None:
+def _climb_down(table: _Table, order: Integers, best: Floats, attraction: Floats, earned: Floats) -> None:
+    _, outside, weights, _, revenues, dissimilarity = table
     for item in order:
         for row in range(len(best)):
             attraction[row] += weights[item, row]
@@ -160,4 +157,6 @@ def _climb_down(
 @step
 def _denominator(attraction: float, outside: float, dissimilarity: float) -> float:
     """What an item's weight is divided by to give its probability."""
-    return attraction + outside * (1.0 if dissimilarity == 1 else attraction ** (1 - dissimilarity))
+    if dissimilarity == 1:
+        return attraction + outside
+    return attraction + outside * exp((1 - dissimilarity) * log(attraction))

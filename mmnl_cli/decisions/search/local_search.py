@@ -92,8 +92,10 @@ def local_search(mixture: Mixture, starts: Iterable[Flags]) -> Flags | None:
     limits = mixture.limits
     roots = np.exp(mixture.utilities.clip(-UTILITY_RANGE, UTILITY_RANGE) / 4)
     types = len(mixture.shares)
-    optima = []
+    optima: list[Flags] = []
     for start in starts:
+        if any(np.array_equal(start, optimum) for optimum in optima):
+            continue
         search = _Search(
             shares=mixture.shares,
             roots=roots,
