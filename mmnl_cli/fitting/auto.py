@@ -29,10 +29,7 @@ from mmnl_cli.fitting.likelihood.folds import TimeFolds
 from mmnl_cli.fitting.likelihood.passes import Likelihood, Scores, Shard
 from mmnl_cli.fitting.logits import solve_baseline, solve_pooled
 from mmnl_cli.fitting.priors import AttributeRegression, of_items, of_types
-from mmnl_cli.fitting.solvers import (
-    diagonal,
-    lbfgs,
-)
+from mmnl_cli.fitting.solvers import diagonal, lbfgs
 from mmnl_cli.fitting.tuning import TUNING
 from mmnl_cli.fitting.variational import FULL_SHRINKAGE, FactorPosterior, em_iteration, run_em
 from mmnl_cli.messages import counted
@@ -130,7 +127,7 @@ def _best_candidate(problem: Problem, pooled: list[Estimate]) -> _CandidateFit:
         best = against_pooled(full, is_weak=has_weak_factor and not trails_off)
     if best.gain.is_clear and best.posteriors[0].rank:
         return best
-    if problem.summary.slack > 1 and full[0].rank and best.gain.is_clear_loss:
+    if problem.summary.is_large and full[0].rank and best.gain.is_clear_loss:
         return best  # factors did form, and were wrong
 
     # Near the threshold, full shrinkage prunes a factor before it has formed, and many weak factors drown it.
@@ -181,7 +178,7 @@ def _best_weaker_shrinkage(
 ) -> _CandidateFit:
     """Go down the weaker shrinkages, each from the last, while that helps. The gain is over `full`."""
     # Long passes do not repay a fresh start that can have no more factors.
-    is_capped = problem.summary.slack > 1 and _max_rank(problem) < TUNING.many_factors
+    is_capped = problem.summary.is_large and _max_rank(problem) < TUNING.many_factors
     has_many = _has_many_factors(full[0]) or (is_capped and full[0].rank > TUNING.few_factors)
     if has_many:
         first = TUNING.weaker_shrinkages[0]
@@ -260,7 +257,7 @@ def _fit_winner(problem: Problem, best: _CandidateFit) -> Estimate:
             problem, f"Personalising did not help (on {describe_gain(problem, best.gain)})", _NO_GAIN
         )
     posterior = best.posteriors[0]
-    if best.is_weak and (problem.summary.slack == 1 or posterior.rank <= TUNING.few_factors):
+    if best.is_weak and (not problem.summary.is_large or posterior.rank <= TUNING.few_factors):
         on_whole_log = _find_rank(problem, replace(posterior, shrinkage=FULL_SHRINKAGE).rotated(), fold=0)
         if on_whole_log.rank:
             posterior = on_whole_log

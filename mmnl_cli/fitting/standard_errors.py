@@ -77,7 +77,7 @@ def standard_errors(problem: Problem, estimate: Estimate, gradients: Floats) -> 
         _sampling_variances(likelihood, problem.pooled)  # for its warnings
         return unknown
     # In a large shop the categories' spread dominates, and a pooled fit's quicker passes do for the rest.
-    is_large_shop = summary.categories and summary.slack > 1
+    is_large_shop = summary.categories and summary.is_large
     variances, influences = _sampling_variances(likelihood, problem.pooled if is_large_shop else estimate)
     clustered = variances.copy()
     for feature in np.flatnonzero(np.isfinite(variances) & (len(gradients) > 0)):

@@ -266,8 +266,13 @@ class LogSummary:
         )
 
     @property
+    def is_large(self) -> bool:
+        """Whether its passes take too long to be spent on negligible gains."""
+        return self.counts.offers > QUICK_OFFERS
+
+    @property
     def slack(self) -> float:
-        """What the default tolerances are multiplied by. Long passes are not spent on negligible gains."""
+        """How many times further from an optimum a fit may stop. A loss's tolerance takes its square."""
         return float(np.clip(self.counts.offers / QUICK_OFFERS, 1, _MOST_SLACK))
 
     @property

@@ -7,7 +7,7 @@ A shop with history goes by category instead. All the rows of a shelf are then i
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -46,8 +46,10 @@ class Bucketed(NamedTuple):
         probed = np.sort(_choice_set_hashes(log.slice(0, min(len(log), _PROBE_ROWS))))
         log = log.take(np.argsort(keys, kind="stable"))
         hashes = _choice_set_hashes(log) if (probed[1:] == probed[:-1]).any() else np.zeros(0, np.uint64)
-        fields = (np.zeros(0) if array is None else array for array in vars(log).values())
-        return cls._make([offsets_of(np.bincount(keys, minlength=buckets)), hashes, *fields])
+        arrays: dict[str, Any] = {
+            name: np.zeros(0) if array is None else array for name, array in vars(log).items()
+        }
+        return cls(offsets_of(np.bincount(keys, minlength=buckets)), hashes, **arrays)
 
     def select(self, first: int, last: int) -> ChoiceLog:
         """Return the observations in a range of buckets."""
@@ -61,8 +63,9 @@ class Bucketed(NamedTuple):
 
     @property
     def _log(self) -> ChoiceLog:
-        optional: list[Any] = [array if len(array) else None for array in self[-4:]]
-        return ChoiceLog(*self[2:8], *optional)
+        arrays = {field.name: getattr(self, field.name) for field in fields(ChoiceLog)}
+        optional = [field.name for field in fields(ChoiceLog) if field.default is None]
+        return ChoiceLog(**arrays | {name: None for name in optional if not len(arrays[name])})
 
 
 @dataclass(frozen=True)

@@ -303,8 +303,12 @@ def _pack(packer: Packer, rank: int, index: int, partitions: int, shares: list[_
     if packer.provider:
         packer = replace(packer, provider=partial(_provide, packer.provider, index, partitions))
     store = ScratchStore(math.inf)
+    categories = packer.categories if packer.provider else None  # as in `LocalStore`
     batches = [
-        StoredBatch.of(part, store) for share in shares for log in share.logs for part in _batches(log)
+        StoredBatch.of(part, store, pl.Series(categories.of_assortments(part)) if categories else None)
+        for share in shares
+        for log in share.logs
+        for part in _batches(log)
     ]
     plan = PackingPlan(packer, batches, _threads() * _WORKER_MEMORY, _threads(), rank)
     return _Held(shards=plan.run(lambda shard: shard))

@@ -25,10 +25,13 @@ from mmnl_cli.logs.scratch import ScratchStore
 from mmnl_cli.logs.screening import LogEvidence, Omissions
 from mmnl_cli.messages import report_progress
 from mmnl_cli.model.features import FeatureColumn, feature_ids
-from mmnl_cli.tables.sources import TableInput
+from mmnl_cli.tables.discovery import expand
+from mmnl_cli.tables.locations import file_size, is_url
+from mmnl_cli.tables.sources import File, TableInput
 
 logger = logging.getLogger(__name__)
 
+_LONG_LOG = 100e6  # bytes, beside which a larger batch adds little to the peak of memory
 _IF_DISK_IS_FULL = "Name a folder with more free space in --scratch, or raise --memory-limit."
 
 
@@ -61,7 +64,9 @@ class LocalStore:
             sources,
             options,
             features=features,
-            batch_offers=budget.batch_offers(by_category=bool(options.category_col)),
+            batch_offers=budget.batch_offers(
+                is_long=bool(options.category_col) or _local_bytes(sources) > _LONG_LOG
+            ),
         )
         self._feature_count = len(feature_ids(features))
         self._budget = budget
@@ -118,3 +123,8 @@ class LocalStore:
         # The budget gives this memory to the factors, but glibc would keep it for the threads that freed it.
         if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
             trim(0)
+
+
+def _local_bytes(sources: Sequence[TableInput]) -> int:
+    paths = [source.path for source in expand(sources) if isinstance(source, File)]
+    return sum(file_size(path) or 0 for path in paths if not is_url(path))

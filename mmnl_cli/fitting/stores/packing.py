@@ -234,7 +234,8 @@ def _list_pairs(packer: Packer, block_offers: Integers, offers: Indices) -> tupl
     offsets = np.zeros(len(block_offers), np.uint64)
     pairs = np.empty(len(offers) + len(offsets) * (LANES + packer.features), np.uint32)
     _index(block_offers, offers, packer.features, np.zeros(packer.options, np.uint32), offsets, pairs)
-    return offsets, pairs[: offsets[-1]].copy()
+    pairs.resize(offsets[-1], refcheck=False)  # in place, where a slice would keep the rest
+    return offsets, pairs
 
 
 @kernel

@@ -29,7 +29,7 @@ CGROUP_FOLDER = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 
 BATCH_OFFERS = 1_000_000  # that are read at a time
-_SHOP_BATCH = 4  # times as many, for a whole shop, if memory is ample
+_LONG_BATCH = 4  # times as many, for a long log, if memory is ample
 _AMPLE = 4e9  # bytes
 SHARD_OFFERS = 2_500_000  # in a shard by type
 
@@ -82,9 +82,9 @@ class Budget:
             )
         return self.limit - need
 
-    def batch_offers(self, *, by_category: bool) -> int:
-        """Return how many offers to read at a time. A shop's batches each cost much beside their offers."""
-        return BATCH_OFFERS * (_SHOP_BATCH if by_category and self.limit >= _AMPLE else 1)
+    def batch_offers(self, *, is_long: bool) -> int:
+        """Return how many offers to read at a time. Each batch has all of its distinct ids looked up anew."""
+        return BATCH_OFFERS * (_LONG_BATCH if is_long and self.limit >= _AMPLE else 1)
 
     def affordable_rank(self, types: int, items: int, log_bytes: float = 0) -> int:
         """Return the highest rank whose factors fit beside so much of the log."""

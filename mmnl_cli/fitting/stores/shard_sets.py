@@ -85,7 +85,17 @@ class ShardSet(ABC):
 
     def sweep(self, query: Query) -> Sums:
         if query.pooled and self._pooled:
-            return self._pooled.sweep(query)
+            return self._pooled._sweep(query)
+        if query.curvature or not query.pooled:
+            return self._sweep(query)
+        # One utility for each item takes the place of its factors.
+        everybody = query.u[:1]
+        utilities = query.v @ everybody.T
+        ones = np.ones((len(query.u), 1), query.u.dtype)
+        sums = self._sweep(query._replace(u=ones, v=utilities, left=ones, right=utilities))
+        return Sums(sums.rows * everybody, sums.loss)
+
+    def _sweep(self, query: Query) -> Sums:
         types = len(query.u)
         spares = len(self._spare_types)
         dtype = query.u.dtype
@@ -184,16 +194,6 @@ class ShardSet(ABC):
 class TypeShardSet(ShardSet):
     """Shards by type, whose unit of work is a block."""
 
-    def sweep(self, query: Query) -> Sums:
-        if not query.pooled:
-            return super().sweep(query)
-        # One utility for each item takes the place of its factors.
-        everybody = query.u[:1]
-        utilities = query.v @ everybody.T
-        ones = np.ones((len(query.u), 1), query.u.dtype)
-        sums = super().sweep(query._replace(u=ones, v=utilities, left=ones, right=utilities))
-        return Sums(sums.rows * everybody, sums.loss)
-
     def _measure(self, shard: TypeShard) -> tuple[Integers, tuple[int, int]]:
         offers = shard.offer_offsets[shard.row_offsets].astype(np.int64)
         pairs = shard.pair_offsets.astype(np.int64)
@@ -217,9 +217,6 @@ class TypeShardSet(ShardSet):
 
 class DenseShardSet(TypeShardSet):
     """Dense shards by type. Columns of zeros, such as the padding, are left out of their products."""
-
-    def sweep(self, query: Query) -> Sums:
-        return ShardSet.sweep(self, query)
 
     @cached_property
     def _features(self) -> int:
@@ -258,30 +255,6 @@ class DenseShardSet(TypeShardSet):
 class ChoiceSetShardSet(ShardSet):
     """Shards by choice set, whose unit of work is a tile. With categories, they are `CategoryShards`."""
 
-    def sweep(self, query: Query) -> Sums:
-        if not query.pooled or query.curvature or self._pooled:
-            return super().sweep(query)
-        everybody = query.u[:1]
-        utilities = query.v @ everybody.T
-        prepared = _with_writable_terms(
-            query._replace(u=everybody, v=utilities, left=everybody, right=utilities)
-        )
-
-        def sweep_share(thread: int) -> Sums:
-            sums = np.zeros(len(utilities))
-            scratch = aligned_zeros(self._scratch_shape, query.u.dtype), np.zeros(self._scratch_shape[1])
-            loss = 0.0
-            for shard, cuts in zip(self.shards, self._cuts, strict=True):
-                loss += pooled_kernel.sweep(
-                    shard.load(), cuts[thread], cuts[thread + 1], prepared, sums, *scratch
-                )
-            return Sums(sums, loss)
-
-        of_threads, losses = zip(*in_parallel(sweep_share, self._threads), strict=True)
-        rows = np.zeros((len(query.u) + len(query.v), query.u.shape[1]), query.u.dtype)
-        rows[len(query.u) :] = np.outer(np.sum(of_threads, axis=0), everybody)
-        return Sums(rows, sum(losses))
-
     def by_member(self, categories: Flags) -> tuple[Self, Members]:
         shards, members = member_shards([shard.load for shard in self.shards], categories)
         stored = [StoredShard(self._store.keep_arrays(shard)) for shard in shards]
@@ -305,7 +278,13 @@ class ChoiceSetShardSet(ShardSet):
         return [list(targets)] * len(self.shards), spare_types
 
     def _run(self, *arguments: Any) -> float:
-        return choice_set_kernel.sweep(*arguments)
+        shard, first, last, query, _, _, item_sums, _, scratch = arguments
+        if query.v.shape[1] > 1:
+            return choice_set_kernel.sweep(*arguments)
+        sums = np.zeros(len(item_sums))
+        loss = pooled_kernel.sweep(shard, first, last, query, sums, scratch, np.zeros(scratch.shape[1]))
+        item_sums[:, 0] += sums
+        return loss
 
 
 def writable(array: Reals) -> Reals:
