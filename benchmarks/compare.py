@@ -55,7 +55,7 @@ def autodiff():
 
 
 def autodiff_large():
-    autodiff_table(20_000, 10**7, {4: [("jax", "gather"), ("jax", "dense")]})
+    autodiff_table(20_000, 10**7, {4: [("jax", "gather"), ("jax", "dense")], 50: [("jax", "dense")]})
 
 
 def bemb():

@@ -1,10 +1,11 @@
-"""Time the three commands from all of Ta Feng's till lines to a plan, and score two parts of the shop.
+"""Take Ta Feng's till lines, and ten times as many, to a plan, and score two parts of the shop.
 
 The export, tafeng.csv, is looked for in the folder MMNL_TILL_DATA. docs/whole-shop.md says where it is from.
 The losses need the logs tafeng_within, tafeng_shop and tafeng_lines.train beside it, and are else left out.
 """
 
 import os
+import re
 from pathlib import Path
 
 import polars as pl
@@ -19,6 +20,8 @@ COLUMNS = (
 )
 PREPARE = "--by-category", "--no-purchase-sample", 4, "-q"
 FIT = "--feature", "log(price)", "--history", "--by-category", "-q"
+COPIES = 10
+GROWTH = "shop, seconds | chain, seconds | ratio | shop, GB | chain, GB"
 
 
 def commands(export: Path, folder: Path) -> dict[str, tuple]:
@@ -46,10 +49,47 @@ def find_export(folder: Path) -> Path | None:
     return folder / "part.csv"
 
 
-def timings(export: Path, folder: Path):
-    for name, arguments in commands(export, folder).items():
-        done = mmnl(*arguments)
-        yield f"`{name}`", f"{done.seconds:.0f}", f"{done.cpu_seconds:.0f}", f"{done.gigabytes:.2f}"
+def write_chain(export: Path, path: Path) -> None:
+    """Write an export in which each customer comes `COPIES` times, under other ids."""
+    lines = pl.scan_csv(export, infer_schema=False)
+    copies = [lines.with_columns(pl.col("CUSTOMER_ID") + f"-{copy}") for copy in range(COPIES)]
+    pl.concat(copies).sink_csv(path)
+
+
+def review(export: Path, folder: Path) -> dict[str, tuple]:
+    return {"review": ("review", export, *COLUMNS, "-q", "-o", folder / "review.html")}
+
+
+def growth_rows(steps_of, export: Path, folder: Path):
+    """Time each step for the shop and then for the chain, whose files stay in the folder."""
+    (folder / "shop").mkdir()
+    write_chain(export, folder / "chain.csv")
+    of_shop, of_chain = steps_of(export, folder / "shop"), steps_of(folder / "chain.csv", folder)
+    for name in of_shop:
+        shop, chain = mmnl(*of_shop[name]), mmnl(*of_chain[name])
+        times = f"{shop.seconds:.0f}", f"{chain.seconds:.0f}", f"{chain.seconds / shop.seconds:.1f}×"
+        yield f"`{name}`", *times, f"{shop.gigabytes:.1f}", f"{chain.gigabytes:.1f}"
+
+
+def peak_gigabytes() -> float:
+    """This process's peak resident memory. `getrusage` would count that of its parent too."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
+
+
+def cluster_rows(folder: Path):
+    """Fit the log in the folder on two workers, and compare the model with the one that is there."""
+    from distributed import LocalCluster
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": 0, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **options) as cluster, cluster.get_client() as client:
+        address = "--scheduler", cluster.scheduler_address
+        done = mmnl("fit", folder / "log.parquet", *FIT, *address, "-o", folder / "cluster.parquet")
+        workers = " and ".join(f"{peak:.1f}" for peak in client.run(peak_gigabytes).values())
+    local, shared = (
+        mmnl_cli.Model.load(folder / f"{name}.parquet").info["statistics"] for name in ("model", "cluster")
+    )
+    costs = f"{done.seconds:.0f}", workers, f"{done.gigabytes:.1f}"
+    yield f"{shared['offers']:,}", *costs, f"{shared['log_loss']:.5f}", f"{local['log_loss']:.5f}"
 
 
 def losses(data: Path, folder: Path):
@@ -75,10 +115,18 @@ def scored(train: Path, test: Path, folder: Path) -> tuple[str, str, str]:
     return f"{rows:,}", f"{fit.seconds:.0f}", f"{scores['log_loss']:.4f}"
 
 
-def times() -> None:
+def growth() -> None:
     with scratch() as folder:
         if export := find_export(folder):
-            table("A whole shop", "command | seconds | CPU seconds | GB", timings(export, folder))
+            table("Ten times the lines", f"command | {GROWTH}", growth_rows(commands, export, folder))
+            header = "offers | seconds | GB, each worker | GB, client | log loss | on one machine"
+            table("The chain on Dask", header, cluster_rows(folder))
+
+
+def review_growth() -> None:
+    with scratch() as folder:
+        if export := find_export(folder):
+            table("Ten times the lines", f"in one step | {GROWTH}", growth_rows(review, export, folder))
 
 
 def forecasts() -> None:
@@ -89,4 +137,4 @@ def forecasts() -> None:
 
 
 if __name__ == "__main__":
-    main(times, forecasts)
+    main(growth, review_growth, forecasts)
