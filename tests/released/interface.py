@@ -23,7 +23,11 @@ INPUTS = {
     "till.csv": "type,item,time,basket,amount\na,x,2026-01-05,1,2\nb,y,2026-01-06,2,3\n",
     "events.csv": "type,time,event,item\na,1,view,x|y\na,2,buy,x\nb,3,view,x|y\n",
 }
-TILL_LINES = Path(__file__).resolve().parents[2] / "sample_data" / "till_lines.csv"
+TILL_LINES, SALES, CHAIN = (
+    shlex.quote(str(Path(__file__).resolve().parents[2] / "sample_data" / name))
+    for name in ("till_lines.csv", "weekly_sales.csv", "chain.csv.gz")
+)
+SOUP = "soup.model.parquet --revenues soups.parquet"
 
 # In order, since each may read what an earlier one wrote. Every file that appears is described.
 COMMAND_LINES = [
@@ -66,13 +70,26 @@ COMMAND_LINES = [
     " --rank 2 -o attributes.model.parquet",
     "inspect attributes.model.parquet --attributes -o part_worths.parquet",
     "inspect attributes.model.parquet --willingness-to-pay -o willingness.parquet",
-    f"prepare transactions {shlex.quote(str(TILL_LINES))} --by-category --no-purchase-sample 2"
+    f"prepare transactions {TILL_LINES} --by-category --no-purchase-sample 2"
     " --revenues shop_revenues.parquet -o shop.parquet",
     "fit shop.parquet --feature price --history --by-category -o shop.model.parquet",
     "evaluate shop.model.parquet shop.parquet -o shop_scores.json",
     "inspect shop.model.parquet -o shop_profile.json",
     "inspect shop.model.parquet --by-category -o categories.parquet",
     "recommend shop.model.parquet --revenues shop_revenues.parquet --one-for-all -o shop_plan.parquet",
+    f"prepare sales {SALES} --revenues soups.parquet -o soup.parquet",
+    "split soup.parquet --by time --train earlier.parquet --test later.parquet",
+    "fit earlier.parquet --feature log(price) --segments 2 --half-life 26w -o soup.model.parquet",
+    "inspect soup.model.parquet -o soup_profile.json",
+    "inspect soup.model.parquet --item Tomato -o substitutes.parquet",
+    "evaluate soup.model.parquet later.parquet --responses -o responses.parquet",
+    "predict soup.model.parquet later.parquet --per week -o weekly_forecast.parquet",
+    f"recommend {SOUP} --by-store --max-changes 1 --per week -o weekly_plan.parquet",
+    f"whatif {SOUP} --drop Tomato --per week --interval 0.9 -o weekly_diversion.parquet",
+    f"reprice {SOUP} --ending 9 --min-volume 0.98 --per week -o weekly_prices.parquet",
+    f"delist {SOUP} --per week --interval 0.9 -o delisting.parquet",
+    f"experiment design {CHAIN} --weeks 8 -o arms.parquet",
+    f"experiment read {CHAIN} --assignment arms.parquet --start 2025-11-03 -o lifts.parquet",
 ]
 
 
