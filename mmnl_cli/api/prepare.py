@@ -1,4 +1,4 @@
-"""`prepare`"""
+"""`prepare`: making a log of an export, with a request for each layout."""
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -65,66 +65,14 @@ class EventsRequest(EventOptions, _Request):
     """The arguments of `prepare("events", …)`."""
 
 
-@takes(LongRequest)
-def _long(request: LongRequest) -> pl.DataFrame:
-    return request.deliver(prepare_long(request.checked_sources(), request))
+_AnyRequest = LongRequest | WideRequest | TransactionsRequest | SalesRequest | EventsRequest
 
-
-@takes(WideRequest)
-def _wide(request: WideRequest) -> pl.DataFrame:
-    return request.deliver(prepare_wide(request.checked_sources(), request))
-
-
-@takes(TransactionsRequest)
-def _transactions(request: TransactionsRequest) -> pl.DataFrame:
-    side_tables = [request.availability, *request.joins]
-    return _with_revenues(request, side_tables, lambda sources: prepare_transactions(sources, request))
-
-
-@takes(SalesRequest)
-def _sales(request: SalesRequest) -> pl.DataFrame:
-    return _with_revenues(request, request.joins, lambda sources: prepare_sales(sources, request))
-
-
-def _with_revenues(
-    request: TransactionsRequest | SalesRequest,
-    side_tables: Sequence[TableInput | None],
-    make_log: Callable[[list[TableInput]], ShelfLog],
-) -> pl.DataFrame:
-    """Deliver the log, and any revenues table with it: both or neither."""
-    sources = request.checked_sources(*side_tables)
-    if request.revenues is None:
-        return request.deliver(make_log(sources).frames())
-    output = request.destination
-    if output and output.is_same_place(Destination(request.revenues)):
-        raise UsageError("--revenues names the same place as the log. Give it a file of its own.")
-    check_files(Destination(request.revenues), [*sources, *side_tables])
-    log = make_log(sources)
-    if log.revenues is None:
-        raise UsageError("--revenues needs prices. Name their column with --amount-col or --price-col.")
-    is_for_spreadsheet = bool(output and output.spreadsheet_safe)
-    with saved_with([log.revenues], request.revenues, spreadsheet_safe=is_for_spreadsheet):
-        return request.deliver(log.frames())
-
-
-@takes(EventsRequest)
-def _events(request: EventsRequest) -> pl.DataFrame:
-    return request.deliver(prepare_events(request.checked_sources(*request.choice_sources), request))
-
-
-REQUESTS = {
+REQUESTS: dict[str, Callable[..., _AnyRequest]] = {
     "long": LongRequest,
     "wide": WideRequest,
     "transactions": TransactionsRequest,
     "sales": SalesRequest,
     "events": EventsRequest,
-}
-_FUNCTIONS: dict[str, Callable[..., pl.DataFrame]] = {
-    "long": _long,
-    "wide": _wide,
-    "transactions": _transactions,
-    "sales": _sales,
-    "events": _events,
 }
 
 
@@ -138,10 +86,10 @@ def prepare(
     The keywords are the fields of the layout's record in `REQUESTS`. `where` and `codes` are mappings, or
     lists of pairs. `joins` lists the tables of `--join`. `revenues` names a file for each item's price.
     """
-    if layout not in _FUNCTIONS:
-        raise UsageError(f"layout is {layout!r}, and must be one of: {', '.join(_FUNCTIONS)}.")
+    if layout not in REQUESTS:
+        raise UsageError(f"layout is {layout!r}, and must be one of: {', '.join(REQUESTS)}.")
     try:
-        return _FUNCTIONS[layout](export, **keywords)
+        return takes(REQUESTS[layout])(_prepare)(export, **keywords)
     except MissingColumn as error:
         request = REQUESTS[layout](export, **keywords)
         advice = None
@@ -151,3 +99,38 @@ def prepare(
         if advice and advice.layout and (advice.layout != layout or has_new_flags):
             raise advice.error(error.message) from None
         raise
+
+
+def _prepare(request: _AnyRequest) -> pl.DataFrame:
+    match request:
+        case LongRequest():
+            return request.deliver(prepare_long(request.checked_sources(), request))
+        case WideRequest():
+            return request.deliver(prepare_wide(request.checked_sources(), request))
+        case EventsRequest():
+            return request.deliver(prepare_events(request.checked_sources(*request.choice_sources), request))
+        case TransactionsRequest():
+            return _with_revenues(request, prepare_transactions, [request.availability, *request.joins])
+        case SalesRequest():
+            return _with_revenues(request, prepare_sales, request.joins)
+
+
+def _with_revenues(
+    request: TransactionsRequest | SalesRequest,
+    make_log: Callable[..., ShelfLog],
+    side_tables: Sequence[TableInput | None],
+) -> pl.DataFrame:
+    """Deliver the log, and any revenues table with it: both or neither."""
+    sources = request.checked_sources(*side_tables)
+    if request.revenues is None:
+        return request.deliver(make_log(sources, request).frames())
+    output = request.destination
+    if output and output.is_same_place(Destination(request.revenues)):
+        raise UsageError("--revenues names the same place as the log. Give it a file of its own.")
+    check_files(Destination(request.revenues), [*sources, *side_tables])
+    log = make_log(sources, request)
+    if log.revenues is None:
+        raise UsageError("--revenues needs prices. Name their column with --amount-col or --price-col.")
+    is_for_spreadsheet = bool(output and output.spreadsheet_safe)
+    with saved_with([log.revenues], request.revenues, spreadsheet_safe=is_for_spreadsheet):
+        return request.deliver(log.frames())

@@ -23,6 +23,15 @@ def _export_options(*suspects: str) -> flags.Decorator:
     return flags.together(files, reading_options(*suspects), flags.output_options)
 
 
+def _feature_option(metavar: str, text: str) -> flags.Decorator:
+    return click.option("--feature", "features", metavar=metavar, multiple=True, help=f"{text} Repeatable.")
+
+
+def _run(layout: Any, arguments: dict[str, Any]) -> None:
+    with terminal.progress("Preparing"):
+        mmnl_cli.prepare(layout, **arguments)
+
+
 _type_option = column_option(
     "type", "The customer, or group of customers; without it, all rows are one type.", required=False
 )
@@ -39,13 +48,7 @@ join_options = flags.together(
         multiple=True,
         help="Add the columns of a table of products, orders or promotions. Repeatable.",
     ),
-    click.option(
-        "--feature",
-        "features",
-        metavar="COL",
-        multiple=True,
-        help="Give every offer this column's value, such as display. Repeatable.",
-    ),
+    _feature_option("COL", "Give every offer this column's value, such as display."),
 )
 _shop_options = flags.together(
     click.option("--by-category", is_flag=True, help="Make each category a choice of its own."),
@@ -117,13 +120,7 @@ buyers become weights, and a ranking becomes a run of choices among what is left
 @column_option("case", "The choice situation: an id that the rows of one choice share.")
 @column_option("item", "The item on offer; '' numbers the rows of each case.")
 @column_option("chosen", "Whether it was chosen (1/0, yes/no), which was, or by how many or what share.")
-@click.option(
-    "--feature",
-    "features",
-    metavar="[NAME=]COL",
-    multiple=True,
-    help="Copy this column, such as price, to the log. Repeatable.",
-)
+@_feature_option("[NAME=]COL", "Copy this column, such as price, to the log.")
 @click.option("--no-purchase-id", metavar="ID", help='The item that stands for "none of these".')
 @_fill_option
 @section(
@@ -151,8 +148,7 @@ def long(**arguments: Any) -> None:
       mmnl prepare long offers.csv --type-col person --case-col task \\
         --item-col brand --chosen-col picked --feature price -o log.parquet
     """
-    with terminal.progress("Preparing"):
-        mmnl_cli.prepare("long", **arguments)
+    _run("long", arguments)
 
 
 _WIDE_NOTES = """
@@ -170,13 +166,7 @@ With coded choices, and items that were not always on offer:
 )
 @_type_option
 @column_option("choice", "The items chosen, or their codes; empty for no purchase.")
-@click.option(
-    "--feature",
-    "features",
-    metavar="[NAME=]PATTERN",
-    multiple=True,
-    help="Copy these columns into the log, such as 'price.{item}'. Repeatable.",
-)
+@_feature_option("[NAME=]PATTERN", "Copy these columns into the log, such as 'price.{item}'.")
 @section(
     "Items",
     click.option(
@@ -233,8 +223,7 @@ def wide(**arguments: Any) -> None:
       mmnl prepare wide trips.csv --type-col person --choice-col mode \\
         --feature 'price.{item}' -o log.parquet
     """
-    with terminal.progress("Preparing"):
-        mmnl_cli.prepare("wide", **arguments)
+    _run("wide", arguments)
 
 
 _TRANSACTIONS_NOTES = """
@@ -267,14 +256,7 @@ An empty name, as in --store-col '', says that there is no such column.
         type=int,
         help="Like --no-purchase, but keep only about N such rows for each purchase.",
     ),
-    click.option(
-        "--seed",
-        metavar="S",
-        type=int,
-        default=0,
-        show_default=True,
-        help="Seed of that sample.",
-    ),
+    click.option("--seed", metavar="S", type=int, default=0, show_default=True, help="Seed of that sample."),
     click.option(
         "--max-offers",
         metavar="N",
@@ -317,8 +299,7 @@ def transactions(**arguments: Any) -> None:
       mmnl prepare transactions till.csv --type-col card \\
         --category Tea --no-purchase --revenues revenues.csv -o log.parquet
     """
-    with terminal.progress("Preparing"):
-        mmnl_cli.prepare("transactions", **arguments)
+    _run("transactions", arguments)
 
 
 _SALES_NOTES = """
@@ -353,8 +334,7 @@ def sales(**arguments: Any) -> None:
       mmnl prepare sales weekly.csv --join promotions.csv --feature display \\
         --revenues revenues.csv -o log.parquet
     """
-    with terminal.progress("Preparing"):
-        mmnl_cli.prepare("sales", **arguments)
+    _run("sales", arguments)
 
 
 _EVENTS_NOTES = """
@@ -371,13 +351,7 @@ As a column's name, a.b is a field inside a nested column.
 )
 @click.option("--shown", metavar="EVENT", multiple=True, help="An event that shows items. Repeatable.")
 @click.option("--chosen", metavar="EVENT", multiple=True, help="An event that chooses one. Repeatable.")
-@click.option(
-    "--feature",
-    "features",
-    metavar="COL",
-    multiple=True,
-    help="Copy this column, such as price, to the log. Repeatable.",
-)
+@_feature_option("COL", "Copy this column, such as price, to the log.")
 @section(
     "Matching choices to views",
     click.option(
@@ -427,5 +401,4 @@ def events(**arguments: Any) -> None:
       mmnl prepare events events.jsonl --shown view_item_list \\
         --chosen select_item --feature price -o log.parquet
     """
-    with terminal.progress("Preparing"):
-        mmnl_cli.prepare("events", **arguments)
+    _run("events", arguments)

@@ -14,7 +14,7 @@ import logging
 import math
 import shlex
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -36,10 +36,9 @@ from mmnl_cli.preparation.export import (
     ExportOptions,
     export_batches,
     feature_column,
+    log_summary,
     report_one_type,
 )
-from mmnl_cli.report.blocks import Report, Text
-from mmnl_cli.report.text import log_report
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.roles import sure_names
 from mmnl_cli.tables.scalar_cells import (
@@ -58,7 +57,7 @@ logger = logging.getLogger(__name__)
 
 PIECE_OFFERS = 500_000  # in each frame of the log
 
-_FEW = 0.1  # of the cases
+_MISTAKEN_SHARE = 0.1  # of the cases
 _ORDINAL = r"(?i)^\s*(\d+)(?:st|nd|rd|th)(?: choice| place)?\s*$"  # as forms label the columns of a grid
 
 
@@ -75,11 +74,23 @@ class CaseOptions(ExportOptions):
     fill: Annotated[float, between(-math.inf)] | None = None  # a feature's value where an item has none
 
 
-class CaseScreen(RowScreen):
-    """Screens one table, and keeps the marks of its `bad` rows. Each counts under its first fault."""
+class CaseReader(RowScreen):
+    """Reads the columns that long and wide tables share, and marks the `bad` rows by their first fault.
 
-    def __init__(self, table: CodedTable, options: CaseOptions) -> None:
+    Args:
+        table: The export.
+        columns: The finder of its columns.
+        features: The names that its features have in the log.
+        options: The options that say what to do with a bad row.
+    """
+
+    def __init__(
+        self, table: CodedTable, columns: ColumnFinder, features: Sequence[str], options: CaseOptions
+    ) -> None:
         super().__init__(options)
+        self.table = table
+        self.columns = columns
+        self.features = features
         self.rows = table.rows.with_frame(table.rows.files.to_frame())  # only to name rows by
         self.bad = pl.repeat(False, len(table), eager=True)
 
@@ -87,11 +98,74 @@ class CaseScreen(RowScreen):
         """Refuse or mark the rows with this fault."""
         self.bad |= self.check(self.rows, fault & ~self.bad, cause, fix)
 
-    def mark_unreadable(self, table: CodedTable, features: Collection[str]) -> None:
+    def mark_unreadable(self, feature_cols: Iterable[str]) -> None:
         """Mark the rows whose cells were skipped. A feature's are gaps, which matter only in an offer."""
-        keys = set(map(name_key, features))
-        unreadable = [cells for cells in table.unreadable() if name_key(cells.name) not in keys]
+        keys = set(map(name_key, feature_cols))
+        unreadable = [cells for cells in self.table.unreadable() if name_key(cells.name) not in keys]
         self.bad |= self.check_cells(self.rows, unreadable)
+
+    def carried_column(self, name: str) -> str | None:
+        """Find the column that becomes the log's `weight`, `time` or `sampling_offset`, if any.
+
+        There is none if a feature has taken that name. If the table's columns are spelled out, only a flag or
+        that very name adds one, since scripts that read the log would not expect it.
+        """
+        columns = self.columns
+        role = name.removeprefix("sampling_")
+        named = columns.named.get(role)
+        if name_key(name) in map(name_key, self.features):
+            if named:
+                raise UsageError(
+                    f"The log would have two columns named '{name}'. Drop --{role}-col or the feature."
+                )
+            return None
+        if named is None and (name == OFFSET or (name == "time" and columns.has_required_names)):
+            return name if columns.sample.has(name) else None
+        return columns.optional(role, assume=not columns.has_required_names)
+
+    def types(self) -> pl.Series:
+        """Return each row's type. With no type column, all rows are one type."""
+        if name := self.columns.optional("type"):
+            return self.table.ids(name)
+        report_one_type()
+        return pl.repeat(ONE_TYPE, len(self.table), dtype=pl.Categorical, eager=True)
+
+    def weights(self, name: str) -> pl.Series:
+        """Return the column as numbers of 0 or more, with null for a gap."""
+        weights = self.table.numbers(name)
+        self.mark(weights < 0, f"'{name}' is negative", "Write a weight of 0 or more")
+        return weights.alias("weight")
+
+    def times(self, cases: pl.Series | None = None) -> pl.Series | None:
+        """Return the time of each row's case, if the table has it. Without `cases`, each row is a case.
+
+        A column that merely has the usual name is ignored if it describes the offers, as a travel time does.
+        """
+        name = self.carried_column("time")
+        is_named = "time" in self.columns.named
+        if not name or not (is_named or looks_like_times(self.table.dictionary(name).column(name))):
+            return None
+        if cases is not None:
+            differs = differs_within(self.table.cells(name), cases)
+            if in_many_cases(differs, cases) and not is_named:
+                return None
+            fix = "For a value of the offer, use --feature. Else correct it"
+            self.mark(differs, f"'{name}' differs within the case", fix)
+        return self.table.parse(name, Table.times).alias("time")
+
+    def ranks(self, name: str) -> pl.Series:
+        """Parse ranks such as 2 or 2nd, of which the lowest is best. 0 or a gap is unranked, and so last."""
+        ranks = self.table.parse(name, _ordinals)
+        fix = "Rank the best as 1, and write 0 or nothing for an item that is not ranked"
+        self.mark(ranks < 0, f"'{name}' is negative", fix)
+        return ranks.fill_null(0).replace(0, math.inf)
+
+
+def _ordinals(cells: Table, name: str) -> pl.Series:
+    column = cells.column(name)
+    if is_text(column):
+        cells = cells.with_frame(column.str.replace(_ORDINAL, "$1").to_frame())
+    return cells.numbers(name, allow_missing=True)
 
 
 def read_cases(
@@ -112,67 +186,6 @@ def read_cases(
     return table.screened(skip=options.on_bad == "skip")
 
 
-# The columns that describe whole cases
-
-
-def read_types(table: CodedTable, columns: ColumnFinder) -> pl.Series:
-    """Return each row's type. With no type column, all rows are one type."""
-    if name := columns.optional("type"):
-        return table.ids(name)
-    report_one_type()
-    return pl.repeat(ONE_TYPE, len(table), dtype=pl.Categorical, eager=True)
-
-
-def carried_column(columns: ColumnFinder, name: str, features: Sequence[str]) -> str | None:
-    """Find the column that becomes the log's `weight`, `time` or `sampling_offset`, if any.
-
-    There is none if a feature has taken that name. If the table's columns are spelled out, only a flag or
-    that very name adds one, since scripts that read the log would not expect it.
-    """
-    role = name.removeprefix("sampling_")
-    named = columns.named.get(role)
-    if name_key(name) in map(name_key, features):
-        if named:
-            raise UsageError(
-                f"The log would have two columns named '{name}'. Drop --{role}-col or the feature."
-            )
-        return None
-    if named is None and (name == OFFSET or (name == "time" and columns.has_required_names)):
-        return name if columns.sample.has(name) else None
-    return columns.optional(role, assume=not columns.has_required_names)
-
-
-def read_weights(table: CodedTable, name: str, screen: CaseScreen) -> pl.Series:
-    """Return the column as numbers of 0 or more, with null for a gap."""
-    weights = table.numbers(name)
-    screen.mark(weights < 0, f"'{name}' is negative", "Write a weight of 0 or more")
-    return weights.alias("weight")
-
-
-def read_times(
-    table: CodedTable,
-    columns: ColumnFinder,
-    features: Sequence[str],
-    screen: CaseScreen,
-    cases: pl.Series | None = None,
-) -> pl.Series | None:
-    """Return the time of each row's case, if the table has it. Without `cases`, each row is a case.
-
-    A column that merely has the usual name is passed over if it describes the offers, as a travel time does.
-    """
-    name = carried_column(columns, "time", features)
-    is_named = "time" in columns.named
-    if not name or not (is_named or looks_like_times(table.dictionary(name).column(name))):
-        return None
-    if cases is not None:
-        differs = differs_within(table.cells(name), cases)
-        if in_many_cases(differs, cases) and not is_named:
-            return None
-        fix = "For a value of the offer, use --feature. Else correct it"
-        screen.mark(differs, f"'{name}' differs within the case", fix)
-    return table.parse(name, Table.times).alias("time")
-
-
 def differs_within(values: pl.Series, cases: pl.Series) -> pl.Series:
     """Mark the values that differ from the first of their case."""
     frame = pl.DataFrame({"value": values, "case": cases})
@@ -181,10 +194,7 @@ def differs_within(values: pl.Series, cases: pl.Series) -> pl.Series:
 
 def in_many_cases(marks: pl.Series, cases: pl.Series) -> bool:
     """Say whether more cases have a marked row than mistakes would explain."""
-    return cases.filter(marks).n_unique() > _FEW * cases.n_unique()
-
-
-# The columns that describe offers
+    return cases.filter(marks).n_unique() > _MISTAKEN_SHARE * cases.n_unique()
 
 
 def distinct_ids(ids: pl.Series) -> pl.Series:
@@ -200,9 +210,6 @@ def read_feature(
     If half of the distinct values are numbers, the others are taken for mistakes, and are never filled in.
     """
 
-    def numbers_or_gaps(cells: Table, column: str) -> pl.Series:
-        return cells.as_numbers(cells.column(column))
-
     def filled_numbers(cells: Table, column: str) -> pl.Series:
         values = cells.numbers(column, allow_missing=True)
         return values if fill is None else values.set(is_missing(cells.column(column)), fill)
@@ -216,7 +223,7 @@ def read_feature(
     for column in columns:
         dictionary = table.dictionary(column)
         cells = dictionary.column(column)
-        is_number = numbers_or_gaps(dictionary, column).is_not_null()
+        is_number = dictionary.as_numbers(cells).is_not_null()
         numbers.append(cells.filter(is_number))
         words += int((~is_missing(cells.filter(~is_number).unique())).sum())
     if not words or words <= sum(cells.n_unique() for cells in numbers):
@@ -226,25 +233,10 @@ def read_feature(
     return values
 
 
-def read_ranks(table: CodedTable, name: str, screen: CaseScreen) -> pl.Series:
-    """Parse ranks such as 2 or 2nd, of which the lowest is best. 0 or a gap is unranked, and so last."""
-
-    def numbers(cells: Table, name: str) -> pl.Series:
-        column = cells.column(name)
-        if is_text(column):
-            cells = cells.with_frame(column.str.replace(_ORDINAL, "$1").to_frame())
-        return cells.numbers(name, allow_missing=True)
-
-    ranks = table.parse(name, numbers)
-    fix = "Rank the best as 1, and write 0 or nothing for an item that is not ranked"
-    screen.mark(ranks < 0, f"'{name}' is negative", fix)
-    return ranks.fill_null(0).replace(0, float("inf"))
-
-
 # The outside option, which a survey lists as though it were an item
 
 
-def reads_as_none(word: str) -> bool:
+def is_no_purchase_word(word: str) -> bool:
     """Say whether the word is a usual name for the outside option."""
     return name_key(word).strip("().") in sure_names("no purchase")
 
@@ -260,7 +252,7 @@ def find_outside_option(
     if named is not None:
         return [named] if named in ids else ids.filter(is_among(ids, [named])).to_list()
     found = []
-    for candidate in filter(reads_as_none, ids):
+    for candidate in filter(is_no_purchase_word, ids):
         if has_no_features(candidate):
             logger.info("'%s' has no features, and is taken for no purchase.", candidate)
             found.append(candidate)
@@ -294,8 +286,8 @@ def to_log(
 
     Args:
         pieces: Offers, as the module describes them. Each piece has all the offers of its cases.
-        name: The table's, for messages.
-        features: Their names in the log.
+        name: The table's name, for messages.
+        features: The features' names in the log.
         offset_is_list: Whether each offer has its own sampling offset, rather than each observation.
     """
     own_names = {feature_column(index): feature for index, feature in enumerate(features)}
@@ -332,7 +324,7 @@ def to_log(
     )
     if features:
         summary += f" To use the attributes, give `fit` {shlex.join(feature_flags(features))}"
-    log_report(lambda: Report([Text(summary)]))
+    log_summary(summary)
 
 
 def _exploded_rankings(offers: pl.DataFrame) -> pl.DataFrame:

@@ -20,7 +20,7 @@ from mmnl_cli.tables.reading import concatenate
 from mmnl_cli.tables.scalar_cells import is_text
 from mmnl_cli.tables.table import Table
 
-_SAMPLE = 1000  # values of each column, by which to tell its role
+_SAMPLE_SIZE = 1000  # values of each column, by which to tell its role
 _MOST_DISTINCT = 0.6  # the share of a batch's cells, above which looking for repeats does not pay
 
 
@@ -102,9 +102,9 @@ class CodedTable:
         for codes in self.rows.frame:
             values = self.dictionaries[codes.name]
             if not distinct:
-                values = values.gather(codes.filter(values.is_not_null().gather(codes)).head(_SAMPLE))
-            values = values.drop_nulls().head(_SAMPLE)
-            columns.append(values.extend_constant(None, _SAMPLE - len(values)).alias(codes.name))
+                values = values.gather(codes.filter(values.is_not_null().gather(codes)).head(_SAMPLE_SIZE))
+            values = values.drop_nulls().head(_SAMPLE_SIZE)
+            columns.append(values.extend_constant(None, _SAMPLE_SIZE - len(values)).alias(codes.name))
         return self.rows.with_frame(pl.DataFrame(columns))
 
     def codes(self, name: str) -> pl.Series:
@@ -125,6 +125,10 @@ class CodedTable:
         parts["place"] = lambda index: self.rows.place((codes == index).arg_max() or 0)
         return _DictionaryTable(**parts, codes=codes)
 
+    def entries(self, name: str, *, among: pl.Series | None = None) -> pl.Series:
+        """Return the column's `dictionary` as ids. For `among`, see `Table.as_ids`."""
+        return self.dictionary(name).ids(name, among=among)
+
     def parse(self, name: str, parser: Callable[[Table, str], pl.Series]) -> pl.Series:
         """Return for each row what a parser of columns, such as `Table.times`, makes of its cell."""
         return parser(self.dictionary(name), name).gather(self.codes(name))
@@ -135,7 +139,7 @@ class CodedTable:
 
     def ids(self, name: str, *, among: pl.Series | None = None) -> pl.Series:
         """Return the column's ids as a categorical. For `among`, see `Table.as_ids`."""
-        return self.parse(name, lambda cells, name: cells.ids(name, among=among).cast(pl.Categorical))
+        return self.entries(name, among=among).cast(pl.Categorical).gather(self.codes(name))
 
     def numbers(self, name: str) -> pl.Series:
         """Return the column as floats, with null for an empty cell."""
@@ -175,7 +179,7 @@ class _Encoder:
             is_first = first_rows == codes
             codes = (is_first.cum_sum() - 1).gather(first_rows)
             entries = column.filter(is_first)
-            self._repeats = len(entries) < max(_MOST_DISTINCT * len(column), _SAMPLE)
+            self._repeats = len(entries) < max(_MOST_DISTINCT * len(column), _SAMPLE_SIZE)
         self._pad(start)
         self._codes += (codes + sum(map(len, self._entries))).cast(pl.UInt32).to_numpy().tobytes()
         self._entries.append(entries)

@@ -1,4 +1,4 @@
-"""What every layout starts with: reading an export, and finding its columns."""
+"""What all layouts share: reading an export, finding its columns, and naming its features."""
 
 import itertools
 import logging
@@ -15,6 +15,8 @@ from mmnl_cli.errors import UsageError
 from mmnl_cli.logs.scratch import ScratchStore
 from mmnl_cli.messages import counted, report_progress
 from mmnl_cli.options import Names, as_names
+from mmnl_cli.report.blocks import Report, Text
+from mmnl_cli.report.text import log_report
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import concatenate, read_batches
 from mmnl_cli.tables.roles import columns_called, find_column, usual_names
@@ -78,8 +80,8 @@ def export_batches(
     Args:
         sources: The export's files.
         options: How to read them.
-        names: Of the columns that flags name.
-        roles: Those whose columns are to be found by their usual names.
+        names: The columns that flags name.
+        roles: The roles whose columns are to be found by their usual names.
         only: Whether to leave out all other columns.
         with_units: Whether a usual name may have a unit. Price ($) is a till's price, but Weight (kg) is not
             the weight of a case.
@@ -151,7 +153,7 @@ class ColumnFinder:
 
     Args:
         sample: Some of the export's cells.
-        options: Those that name columns.
+        options: The options that name columns.
         needed: For each column that the layout cannot do without, the roles that would serve.
         taken: Columns that have other uses, such as features.
     """
@@ -198,6 +200,11 @@ def report_one_type() -> None:
     logger.info("There is no type column, so all rows are one type. Name one with --type-col.")
 
 
+def log_summary(*lines: str) -> None:
+    """Report the sentences that sum up a log."""
+    log_report(lambda: Report(map(Text, lines)))
+
+
 def feature_column(index: int) -> str:
     """Return the working name of a feature's column. Its own name could clash with another column's."""
     return f"feature {index}"
@@ -214,7 +221,7 @@ def check_feature_names(names: Sequence[str], reserved: Collection[str] = ()) ->
         taken.add(name_key(name))
 
 
-def without_logarithm(feature: str) -> str:
+def base_feature(feature: str) -> str:
     """Return `price` for `log(price)` or `levels(price)`. The log carries it, and `fit` does the rest."""
     match = re.fullmatch(r"(?:log|levels)\((.+)\)", feature.strip(), re.IGNORECASE)
     return match[1].strip() if match else feature

@@ -18,7 +18,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.preparation.coded_table import CodedTable
-from mmnl_cli.preparation.export import JoinOptions, check_feature_names, without_logarithm
+from mmnl_cli.preparation.export import JoinOptions, base_feature, check_feature_names
 from mmnl_cli.preparation.offer_features import Feature, around_sales, day_range, own_values, read_values
 from mmnl_cli.preparation.periods import BACKWARDS, promotion_days, read_periods
 from mmnl_cli.preparation.sales_strays import Outliers
@@ -64,7 +64,7 @@ _BROUGHT: dict[str, Sequence[Sequence[str]]] = {
 
 def further_names(options: JoinOptions) -> list[str]:
     """Return the names of the export's columns that this module may need, for the reader to expect."""
-    return [*options.features, *map(without_logarithm, options.features), *usual_names("promotion", "period")]
+    return [*options.features, *map(base_feature, options.features), *usual_names("promotion", "period")]
 
 
 def join_tables(
@@ -74,7 +74,7 @@ def join_tables(
 
     Where the export's rows are periods, `by_period` lets a table bring each period's prices, costs or visits.
     """
-    asked = (name if table.rows.has(name) else without_logarithm(name) for name in options.features)
+    asked = (name if table.rows.has(name) else base_feature(name) for name in options.features)
     names = [name for name in dict.fromkeys(asked) if name_key(name) != "price"]  # which a log always has
     check_feature_names(names, _LOG_COLUMNS)
     named = [*names, *filter(None, options.named_columns().values()), *(name for name, _ in options.where)]
@@ -142,7 +142,7 @@ class _Side:
     def matched(self, key: str, ids: pl.Series) -> pl.Series:
         """Return each row's position among the `ids`, or null, by whichever column has most of them."""
         found = [
-            _positions(self.table.dictionary(name).ids(name, among=ids), ids).gather(self.table.codes(name))
+            _positions(self.table.entries(name, among=ids), ids).gather(self.table.codes(name))
             for name in self.columns(key)
         ]
         return max(found, key=lambda codes: codes.drop_nulls().n_unique()).alias(key)
@@ -239,7 +239,7 @@ class _Side:
             return theirs.alias(key), ours.alias(key)
         pairs = []
         for name in export.columns(key):
-            entries = export.table.dictionary(name).ids(name)
+            entries = export.table.entries(name)
             ids = entries.drop_nulls().unique()
             theirs = _positions(entries, ids).gather(export.table.codes(name)).alias(key)
             pairs.append((theirs, self.matched(key, ids)))

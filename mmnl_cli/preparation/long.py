@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from mmnl_cli.arrays import offsets_of
 from mmnl_cli.errors import DataError, MissingColumn, UsageError
 from mmnl_cli.logs.layouts import blank_item
 from mmnl_cli.logs.overlap import repeated_rows
@@ -15,8 +16,7 @@ from mmnl_cli.model.features import FeatureColumn
 from mmnl_cli.preparation.answers import COUNTS_BUYERS, with_answers, with_outside_shares
 from mmnl_cli.preparation.cases import (
     CaseOptions,
-    CaseScreen,
-    carried_column,
+    CaseReader,
     case_ranges,
     differs_within,
     distinct_ids,
@@ -24,10 +24,6 @@ from mmnl_cli.preparation.cases import (
     in_many_cases,
     read_cases,
     read_feature,
-    read_ranks,
-    read_times,
-    read_types,
-    read_weights,
     to_log,
     warn_of_absent_id,
 )
@@ -35,9 +31,9 @@ from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import (
     OFFSET,
     ColumnFinder,
+    base_feature,
     check_feature_names,
     feature_column,
-    without_logarithm,
 )
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.roles import NO_COLUMN, guess_column, report_column, sure_columns
@@ -48,7 +44,7 @@ from mmnl_cli.tables.table import Table
 logger = logging.getLogger(__name__)
 
 _NEARLY_ALL = 0.95
-_OFFERS_JUDGED = 100_000
+_SAMPLE_OFFERS = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,7 +62,7 @@ def prepare_long(sources: list[TableInput], options: LongOptions) -> Iterator[pl
     A case is known by its type and its id together, so ids may start again for each type.
     """
     asked = [part for feature in options.features for part in (feature, *feature.split("=", 1)[1:])]
-    names = [*asked, *map(without_logarithm, asked), OFFSET]
+    names = [*asked, *map(base_feature, asked), OFFSET]
     roles = ["case", "item", "available", "weight", "no purchase", *([] if options.rank_col else ["chosen"])]
     table = read_cases(sources, options, names, roles, only=True)
     report_progress(f"Checking {counted(len(table), 'row')}")
@@ -78,36 +74,33 @@ def prepare_long(sources: list[TableInput], options: LongOptions) -> Iterator[pl
     columns = ColumnFinder(sample, options, [["case"], ["item"], ["chosen"]], taken=feature_cols)
 
     case_col = columns.required("case")
-    with CaseScreen(table, options) as screen:
-        offers = _read_offers(table, columns, case_col, feature_cols, options)
-        offers, count_col = _with_answers(offers, table, columns, options, screen)
+    with CaseReader(table, columns, features, options) as reader:
+        offers = _read_offers(reader, case_col, feature_cols, options)
+        offers, count_col = _with_answers(offers, reader, options)
         repeated = repeated_rows(
             table.rows, offers.drop("case"), ["type", "id"], options.keep, offers["chosen"]
         )
         _check_cases(offers.filter(~repeated), table.rows.filter(~repeated), sample, case_col)
-        offers = _with_details(offers, table, columns, features, options, screen)
-        is_none = _marked_as_none(offers, table, columns)
+        offers = _with_details(offers, reader, options)
+        is_none = _marked_as_none(offers, reader)
         if is_none is None:
             is_none = _outside_option_rows(offers, features, options, table.name)
         offers = offers.with_columns(is_none=is_none.fill_null(False))
-        screen.mark_unreadable(table, feature_cols)
-        del table
+        reader.mark_unreadable(feature_cols)
+        del table, reader.table  # to free the cells
 
-        _check_rows(offers, features, screen)
+        _check_rows(offers, reader)
         # The rest of a case would be a different choice, so a bad row takes its case with it.
-        kept = offers["available"] & ~repeated & ~_with_their_cases(screen.bad, offers)
-        kept &= ~_unanswered(offers, screen.rows, kept)
+        kept = offers["available"] & ~repeated & ~_whole_cases(reader.bad, offers)
+        kept &= ~_unanswered(offers, reader.rows, kept)
         offers = offers.drop("id", "no_case", "no_type", "available").filter(kept)
-        offers = _without_duplicates(offers, screen.rows.filter(kept), features, screen)
+        offers = _without_duplicates(offers, reader.rows.filter(kept), reader)
     if offers.is_empty():
         raise DataError(f"{sample.name} has no usable row. Check the columns that were named.")
     if count_col:
         offers = with_outside_shares(offers, count_col)
 
-    offset_is_list = False
-    if OFFSET in offers.columns:
-        offsets = offers.select(OFFSET, "case").drop_nulls()
-        offset_is_list = differs_within(offsets[OFFSET], offsets["case"]).any()
+    offset_is_list = OFFSET in offers and differs_within(*offers.select(OFFSET, "case").drop_nulls()).any()
     return to_log(_pieces(offers), sample.name, features, offset_is_list=offset_is_list)
 
 
@@ -115,28 +108,29 @@ def _name_and_column(sample: Table, feature: str) -> tuple[str, str]:
     """Read COLUMN, NAME=COLUMN or log(COLUMN), unless a column is called just that."""
     name, _, column = feature.partition("=")
     if sample.has(feature) or not column:
-        name = column = feature if sample.has(feature) else without_logarithm(feature)
+        name = column = feature if sample.has(feature) else base_feature(feature)
     sample.column(column, flag="--feature")
     return name, column
 
 
 def _read_offers(
-    table: CodedTable, columns: ColumnFinder, case_col: str, features: Sequence[str], options: LongOptions
+    reader: CaseReader, case_col: str, feature_cols: Sequence[str], options: LongOptions
 ) -> pl.DataFrame:
     """Return the rows as `id` (that of the case), `case`, `item`, `type`, `available` and the features.
 
     `id` and `case` are numbers. `no_case` marks a row with no case, and `no_type` all the rows of a case in
     which a type is empty.
     """
+    table, columns = reader.table, reader.columns
     items = None if options.item_col == NO_COLUMN else table.ids(columns.required("item"))
     available = columns.optional("available")
     values = {}
-    for index, name in enumerate(features):
+    for index, name in enumerate(feature_cols):
         [values[feature_column(index)]] = read_feature(table, name, [name], options.fill)
     offers = pl.select(
         id=table.parse(case_col, _numbered_ids),
         item=items,
-        type=read_types(table, columns),
+        type=reader.types(),
         available=table.parse(available, Table.flags) if available else True,
     ).with_columns(**values)
     types = offers["type"].drop_nulls().unique().cast(pl.String).sort()
@@ -160,36 +154,29 @@ def _numbered_ids(cells: Table, name: str) -> pl.Series:
     return ids.replace_strict(in_order, places, default=None, return_dtype=pl.UInt32)
 
 
-def _with_details(
-    offers: pl.DataFrame,
-    table: CodedTable,
-    columns: ColumnFinder,
-    features: Sequence[str],
-    options: LongOptions,
-    screen: CaseScreen,
-) -> pl.DataFrame:
+def _with_details(offers: pl.DataFrame, reader: CaseReader, options: LongOptions) -> pl.DataFrame:
     """Add `weight`, `time` and the sampling offset, where the table has them."""
-    weight_col = carried_column(columns, "weight", features)
-    if weight_col and not _weights_count_choices(table, options):
-        offers = _with_weights(offers, table, weight_col, screen, is_named=bool(options.weight_col))
+    weight_col = reader.carried_column("weight")
+    if weight_col and not _weights_count_choices(reader.table, options):
+        offers = _with_weights(offers, reader, weight_col, is_named=bool(options.weight_col))
     if "count" in offers.columns:
-        if "weight" in map(name_key, features):
+        if "weight" in map(name_key, reader.features):
             raise UsageError(
                 "The counts become the log's 'weight', so give that feature's column another name."
             )
         case_weight = pl.col("weight") if "weight" in offers.columns else 1
         offers = offers.with_columns(weight=pl.col("count") * case_weight)
-    if (times := read_times(table, columns, features, screen, offers["case"])) is not None:
+    if (times := reader.times(offers["case"])) is not None:
         offers = offers.with_columns(times)
-    if offset_col := carried_column(columns, OFFSET, features):
-        offers = offers.with_columns(table.numbers(offset_col).alias(OFFSET))
+    if offset_col := reader.carried_column(OFFSET):
+        offers = offers.with_columns(reader.table.numbers(offset_col).alias(OFFSET))
     return offers
 
 
-def _marked_as_none(offers: pl.DataFrame, table: CodedTable, columns: ColumnFinder) -> pl.Series | None:
+def _marked_as_none(offers: pl.DataFrame, reader: CaseReader) -> pl.Series | None:
     """Read any column such as `no_choice`, which marks one row of a case as "none of these"."""
-    for name in sure_columns(columns.sample, "no purchase", columns.taken):
-        marks = table.parse(name, Table.flags)
+    for name in sure_columns(reader.columns.sample, "no purchase", reader.columns.taken):
+        marks = reader.table.parse(name, Table.flags)
         cases = offers.filter(marks).unique(["case", "item"])["case"]
         if len(cases) and cases.is_unique().all() and len(offers) > offers["case"].n_unique():
             report_column(name, "mark of no purchase")
@@ -211,11 +198,11 @@ def _outside_option_rows(
     named = options.no_purchase_id
     ids = find_outside_option(distinct_ids(offers["item"]), named, has_no_features, table_name)
     # If some case buys nothing, the chosen column may have had the id.
-    if named is not None and not ids and _with_their_cases(offers["chosen"], offers).all():
+    if named is not None and not ids and _whole_cases(offers["chosen"], offers).all():
         warn_of_absent_id(named, table_name)
     has_prices = any(FeatureColumn(name, name).is_price for name in features)
     if named is None and not ids and has_prices:
-        blank = blank_item(offers["item"].head(_OFFERS_JUDGED), values.head(_OFFERS_JUDGED))
+        blank = blank_item(offers["item"].head(_SAMPLE_OFFERS), values.head(_SAMPLE_OFFERS))
         if blank:
             logger.warning(
                 "%s: the item '%s' has nothing but zeros. If it means no purchase, add --no-purchase-id %s.",
@@ -224,7 +211,7 @@ def _outside_option_rows(
     return offers["item"].is_in(ids)
 
 
-def _with_their_cases(marks: pl.Series, offers: pl.DataFrame) -> pl.Series:
+def _whole_cases(marks: pl.Series, offers: pl.DataFrame) -> pl.Series:
     """Mark all the rows of each case that has a marked row."""
     return offers["case"].is_in(offers["case"].filter(marks).implode())
 
@@ -235,7 +222,7 @@ def _pieces(offers: pl.DataFrame) -> Iterator[pl.DataFrame]:
     cases = offers["case"].to_numpy()
     sizes = np.bincount(cases)
     choices = np.bincount(cases[offers["chosen"].to_numpy()], minlength=len(sizes))
-    starts = np.append(0, np.cumsum(sizes))
+    starts = offsets_of(sizes)
     order = offers["case"].arg_sort()
     for start, stop in case_ranges(sizes, choices):
         piece = offers[order[int(starts[start]) : int(starts[stop])]]
@@ -246,20 +233,21 @@ def _pieces(offers: pl.DataFrame) -> Iterator[pl.DataFrame]:
 
 
 def _with_answers(
-    offers: pl.DataFrame, table: CodedTable, columns: ColumnFinder, options: LongOptions, screen: CaseScreen
+    offers: pl.DataFrame, reader: CaseReader, options: LongOptions
 ) -> tuple[pl.DataFrame, str | None]:
     """Add `chosen`, and `rank` or `count` if the table has those. Also return the column of any counts."""
+    columns = reader.columns
     if options.rank_col:
-        ranks = read_ranks(table, columns.required("rank"), screen)
+        ranks = reader.ranks(columns.required("rank"))
         return offers.with_columns(chosen=ranks.is_finite(), rank=ranks), None
-    if _weights_count_choices(table, options):
+    if _weights_count_choices(reader.table, options):
         name = columns.required("weight")
-        counts = read_weights(table, name, screen).fill_null(0)
+        counts = reader.weights(name).fill_null(0)
         return offers.with_columns(chosen=counts > 0, count=counts), name
-    if "rank" in map(name_key, table.rows.columns_found):
+    if "rank" in map(name_key, reader.rows.columns_found):
         columns.sample.column(options.chosen_col, flag="--chosen-col, or for rankings add --rank-col rank")
     name = columns.required("chosen")
-    offers = with_answers(offers, table, name, options.no_purchase_id, screen)
+    offers = with_answers(offers, reader, name, options.no_purchase_id)
     return offers, name if "count" in offers.columns else None
 
 
@@ -272,20 +260,18 @@ def _weights_count_choices(table: CodedTable, options: LongOptions) -> bool:
     return options.chosen_col == "chosen" and guess_column(table.rows.columns_found, "chosen") is None
 
 
-def _with_weights(
-    offers: pl.DataFrame, table: CodedTable, name: str, screen: CaseScreen, *, is_named: bool
-) -> pl.DataFrame:
+def _with_weights(offers: pl.DataFrame, reader: CaseReader, name: str, *, is_named: bool) -> pl.DataFrame:
     """Add the `weight` of choosing each offer.
 
     A case has one weight, or else counts of buyers, which are 0 or empty where the offer was not chosen. Any
     other column is refused if the user named it, and if not is passed over: it may be what items weigh.
     """
-    cases = offers["case"]
+    table, cases = reader.table, offers["case"]
     varies = in_many_cases(differs_within(table.cells(name), cases), cases)
     numbers = table.parse(name, lambda cells, name: cells.as_numbers(cells.column(name)))
     if varies and not (is_named or numbers.count()):
         return offers  # such as "500 g"
-    misplaced = _with_their_cases(differs_within(numbers, cases), offers) & ~offers["chosen"] & (numbers > 0)
+    misplaced = _whole_cases(differs_within(numbers, cases), offers) & ~offers["chosen"] & (numbers > 0)
     if varies and misplaced.any() and not is_named:
         logger.warning(
             "%s: '%s' differs within cases, so it is not their weight, and is left out. If it describes the "
@@ -293,12 +279,12 @@ def _with_weights(
             *[table.name, name, name, name],
         )
         return offers
-    weights = read_weights(table, name, screen)
-    screen.mark(
+    weights = reader.weights(name)
+    reader.mark(
         weights.is_null() & (offers["chosen"] | (not varies)), f"'{name}' has no number", "Fill it in"
     )
     fix = f"If it counts buyers, add --chosen-col {name}. If it describes the offer, use --feature"
-    screen.mark(misplaced, f"'{name}' differs within the case, and is not 0 for this unchosen offer", fix)
+    reader.mark(misplaced, f"'{name}' differs within the case, and is not 0 for this unchosen offer", fix)
     if varies:
         logger.info(COUNTS_BUYERS, name)
     return offers.with_columns(weights.fill_null(0))
@@ -330,11 +316,11 @@ def _check_cases(offers: pl.DataFrame, rows: Table, sample: Table, case_col: str
         )
 
 
-def _check_rows(offers: pl.DataFrame, features: Sequence[str], screen: CaseScreen) -> None:
+def _check_rows(offers: pl.DataFrame, reader: CaseReader) -> None:
     """Refuse or mark the rows that cannot be used."""
 
     def check(fault: pl.Expr, cause: str, fix: str = "Correct it") -> None:
-        screen.mark(offers.select(fault).to_series(), cause, fix)
+        reader.mark(offers.select(fault).to_series(), cause, fix)
 
     available = pl.col("available")
     on_offer = available & ~pl.col("is_none")
@@ -344,7 +330,7 @@ def _check_rows(offers: pl.DataFrame, features: Sequence[str], screen: CaseScree
     check(available.is_null(), "the availability is empty")
     check(pl.col("chosen") & ~available, "the item is chosen but not available")
     check(~on_offer.any().over("case"), "no item of the case is available")
-    for index, name in enumerate(features):
+    for index, name in enumerate(reader.features):
         gap = on_offer & pl.col(feature_column(index)).is_null()
         check(gap, f"'{name}' has no value", _fix_for_gaps(offers, gap))
     if OFFSET in offers.columns:
@@ -383,9 +369,7 @@ def _unanswered(offers: pl.DataFrame, rows: Table, kept: pl.Series) -> pl.Series
     return marks
 
 
-def _without_duplicates(
-    offers: pl.DataFrame, rows: Table, features: Sequence[str], screen: CaseScreen
-) -> pl.DataFrame:
+def _without_duplicates(offers: pl.DataFrame, rows: Table, reader: CaseReader) -> pl.DataFrame:
     """Keep one offer of an item that a case lists twice. If the two differ, the case is bad."""
     pair = pl.col("case").cast(pl.UInt64) * 2**32 + pl.col("item").to_physical().fill_null(2**32 - 1)
     pairs = offers.select(pair.alias("pair")).to_series()
@@ -395,18 +379,18 @@ def _without_duplicates(
     own_ids = "If these are two offers, give each an id of its own"
     if duplicate.sum() * 2 >= len(duplicate):  # too many to be mistakes
         fix = "If cases are numbered for each customer, name the customer's column with --type-col."
-        if features:
-            fix += f" {own_ids}, since a choice cannot be told by its {listed(features)}."
+        if reader.features:
+            fix += f" {own_ids}, since a choice cannot be told by its {listed(reader.features)}."
         rows.refuse(duplicate, "the case lists this item a second time", fix)
 
-    names = {feature_column(index): f"'{name}'" for index, name in enumerate(features)}
+    names = {feature_column(index): f"'{name}'" for index, name in enumerate(reader.features)}
     names |= {"rank": "rank", "weight": "count", OFFSET: "sampling offset"}
     bad = pl.repeat(False, len(offers), eager=True)
     for column in (column for column in names if column in offers.columns):
         is_new = offers.select(pl.struct(pairs, column).is_first_distinct()).to_series()
         cause = f"the case lists this item a second time, with another {names[column]}"
-        bad |= screen.check(rows, duplicate & is_new & ~bad, cause, own_ids)
-    kept = ~_with_their_cases(bad, offers)
+        bad |= reader.check(rows, duplicate & is_new & ~bad, cause, own_ids)
+    kept = ~_whole_cases(bad, offers)
     if (merged := duplicate & kept).any():
         logger.warning(
             "An item is listed twice in its case in %s, first in %s. It counts once.",

@@ -117,7 +117,7 @@ def day_range(lines: pl.DataFrame) -> tuple[int, int]:
 
 def read_values(table: CodedTable, name: str) -> pl.Series:
     """Read a column as numbers, as 1 and 0 for yes and no, or as levels. An empty cell is null."""
-    text = table.dictionary(name).ids(name)
+    text = table.entries(name)
     if (flags := flags_or_null(text)).null_count() == text.null_count():
         return flags.cast(pl.Float64).gather(table.codes(name))
     if (text.str.len_chars() == 1).all() and text.str.contains("[A-Za-z]").any():  # codes, such as 1, 2 and A

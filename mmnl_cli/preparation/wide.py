@@ -18,17 +18,12 @@ from mmnl_cli.logs.overlap import repeated_rows
 from mmnl_cli.options import Names, as_pairs
 from mmnl_cli.preparation.cases import (
     CaseOptions,
-    CaseScreen,
-    carried_column,
+    CaseReader,
     case_ranges,
     distinct_ids,
     find_outside_option,
     read_cases,
     read_feature,
-    read_ranks,
-    read_times,
-    read_types,
-    read_weights,
     to_log,
     warn_of_absent_id,
 )
@@ -36,9 +31,9 @@ from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import (
     OFFSET,
     ColumnFinder,
+    base_feature,
     check_feature_names,
     feature_column,
-    without_logarithm,
 )
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.list_cells import LIST_SEPARATORS, split_into_ids
@@ -101,11 +96,7 @@ def prepare_wide(sources: list[TableInput], options: WideOptions) -> Iterator[pl
     table = read_cases(sources, options, [], ["choice"], only=False)
     sample = table.sample(distinct=False)
     columns = ColumnFinder(sample, options, [["choice"]], taken=options.features)
-    asked = (_name_and_pattern(sample, feature) for feature in options.features)
-    # A feature may be given twice, as `price` and as `price.{item}`.
-    features = {
-        (name, *_matching_columns(sample, text).values()): (name, text) for name, text in asked
-    }.values()
+    features = _distinct_features(sample, options.features)
     names = [name for name, _ in features]
     check_feature_names(names)
     choice_col = None if options.rank_col else columns.required("choice")
@@ -117,30 +108,23 @@ def prepare_wide(sources: list[TableInput], options: WideOptions) -> Iterator[pl
     if options.offset_col and offset_is_list:
         check_feature_names([*names, OFFSET])
         patterns[OFFSET] = _Pattern.find(sample, options.offset_col, "--offset-col")
-    with CaseScreen(table, options) as screen:
-        offers = _read_offers(table, sample, choices, patterns, options, screen)
-        types = read_types(table, columns)
-        cases = pl.DataFrame([types.alias("type"), *_details(table, columns, names, offset_is_list, screen)])
-        screen.mark_unreadable(
-            table, [name for pattern in patterns.values() for name in pattern.columns.values()]
-        )
-        _check_rows(offers, types, screen)
-    bad = screen.bad | _overlap(table, choice_col, offers, options)
+    with CaseReader(table, columns, names, options) as reader:
+        offers = _read_offers(reader, choices, patterns, options)
+        cases = pl.DataFrame([reader.types().alias("type"), *_details(reader, offset_is_list)])
+        reader.mark_unreadable(name for pattern in patterns.values() for name in pattern.columns.values())
+        _check_rows(offers, cases["type"], reader)
+    bad = reader.bad | _overlap(table, choice_col, offers, options)
     return to_log(_pieces(cases, offers, ~bad, names), table.name, names, offset_is_list=offset_is_list)
 
 
 def _read_offers(
-    table: CodedTable,
-    sample: Table,
-    choices: pl.Series,
-    features: dict[str, _Pattern],
-    options: WideOptions,
-    screen: CaseScreen,
+    reader: CaseReader, choices: pl.Series, features: dict[str, _Pattern], options: WideOptions
 ) -> _WideOffers:
     """Find the items, and read their columns."""
+    table = reader.table
 
     def pattern(text: str | None, flag: str) -> _Pattern | None:
-        return _Pattern.find(sample, text, flag) if text else None
+        return _Pattern.find(reader.columns.sample, text, flag) if text else None
 
     def has_no_features(item: str) -> bool:
         lacks_a_column = any(feature.column(item) is None for feature in features.values())
@@ -163,7 +147,7 @@ def _read_offers(
 
     codes = [*options.codes, *_implied_codes(uncoded, options.choice_col, all_items)]
     answers = _decode_choices(cells, codes, items, outside)
-    ranks = {item: _ranks(table, ranking, item, screen) for item in all_items} if ranking else {}
+    ranks = {item: _ranks(reader, ranking, item) for item in all_items} if ranking else {}
     chosen = {}
     for item in items:
         naming_it = [cell for cell in answers if item in answers[cell]]
@@ -178,12 +162,12 @@ def _read_offers(
     )
 
 
-def _ranks(table: CodedTable, pattern: _Pattern, item: str, screen: CaseScreen) -> pl.Series:
+def _ranks(reader: CaseReader, pattern: _Pattern, item: str) -> pl.Series:
     if column := pattern.column(item):
-        return read_ranks(table, column, screen)
+        return reader.ranks(column)
     raise DataError(
-        f"{table.name} has no column like '{pattern.text}' for the item '{item}'. Add one, or name the "
-        "ranked items with --item."
+        f"{reader.rows.name} has no column like '{pattern.text}' for the item '{item}'. Add one, or name "
+        "the ranked items with --item."
     )
 
 
@@ -218,42 +202,35 @@ def _values(
     return dict(zip(present, parsed, strict=True)) | filled
 
 
-def _details(
-    table: CodedTable,
-    columns: ColumnFinder,
-    features: Sequence[str],
-    offset_is_list: bool,
-    screen: CaseScreen,
-) -> list[pl.Series]:
+def _details(reader: CaseReader, offset_is_list: bool) -> list[pl.Series]:
     """Read the `weight`, `time` and sampling offset of whole rows, where the table has them."""
     numbers = {}
-    if name := carried_column(columns, "weight", features):
-        numbers[name] = read_weights(table, name, screen)
-    if not offset_is_list and (name := carried_column(columns, OFFSET, features)):
-        numbers[name] = table.numbers(name).alias(OFFSET)
+    if name := reader.carried_column("weight"):
+        numbers[name] = reader.weights(name)
+    if not offset_is_list and (name := reader.carried_column(OFFSET)):
+        numbers[name] = reader.table.numbers(name).alias(OFFSET)
     for name, values in numbers.items():
-        screen.mark(values.is_null(), f"'{name}' has no value", "Fill it in")
-    times = read_times(table, columns, features, screen)
-    return [column for column in (*numbers.values(), times) if column is not None]
+        reader.mark(values.is_null(), f"'{name}' has no value", "Fill it in")
+    return [column for column in (*numbers.values(), reader.times()) if column is not None]
 
 
-def _check_rows(offers: _WideOffers, types: pl.Series, screen: CaseScreen) -> None:
+def _check_rows(offers: _WideOffers, types: pl.Series, reader: CaseReader) -> None:
     """Refuse or mark the rows that cannot be used."""
     available = offers.available
-    screen.mark(types.is_null(), "the type is empty")
-    if (unknown := offers.unknown_choices.is_not_null() & ~screen.bad).any():
+    reader.mark(types.is_null(), "the type is empty")
+    if (unknown := offers.unknown_choices.is_not_null() & ~reader.bad).any():
         value = offers.unknown_choices[first(unknown)]
         cause = f"the choice '{value}' is none of the items ({', '.join(list(available)[:_ITEMS_SHOWN])})"
-        screen.mark(
+        reader.mark(
             unknown, cause, f"Say which it is with --code {value}=ITEM, or --code {value}= for no purchase"
         )
     withheld = _for_any_item(offers.chosen[item] & ~offered for item, offered in available.items())
-    screen.mark(withheld, "the chosen item is not available")
-    screen.mark(~_for_any_item(available.values()), "no item is available")
+    reader.mark(withheld, "the chosen item is not available")
+    reader.mark(~_for_any_item(available.values()), "no item is available")
     for name, by_item in offers.values.items():
         gaps = _for_any_item(values.is_null() & available[item] for item, values in by_item.items())
         fix = "Give it one with --fill, mark the item as absent with --available-col"
-        screen.mark(gaps, f"'{name}' has no value for an item on offer", fix)
+        reader.mark(gaps, f"'{name}' has no value for an item on offer", fix)
 
 
 def _overlap(
@@ -263,12 +240,8 @@ def _overlap(
     if len(table.rows.file_names) == 1:
         return False
     choice = table.codes(choice_col).name if choice_col else None
-    cells = pl.DataFrame(
-        {
-            codes.name: table.dictionaries[codes.name].to_frame().hash_rows()[codes]
-            for codes in table.rows.frame
-        }
-    )
+    hashes = {name: entries.to_frame().hash_rows() for name, entries in table.dictionaries.items()}
+    cells = pl.DataFrame({codes.name: hashes[codes.name][codes] for codes in table.rows.frame})
     occasion = [name for name in cells.columns if name != choice]
     return repeated_rows(table.rows, cells, occasion, options.keep, _for_any_item(offers.chosen.values()))
 
@@ -325,13 +298,20 @@ def _matching_columns(sample: Table, pattern: str) -> dict[str, str]:
     return {}
 
 
+def _distinct_features(sample: Table, features: Sequence[str]) -> list[tuple[str, str]]:
+    """Return each feature's name and pattern once, even if it is given as `price` and as `price.{item}`."""
+    asked = (_name_and_pattern(sample, feature) for feature in features)
+    by_columns = {(name, *_matching_columns(sample, text).values()): (name, text) for name, text in asked}
+    return list(by_columns.values())
+
+
 def _name_and_pattern(sample: Table, feature: str) -> tuple[str, str]:
     """Read NAME=PATTERN, or a pattern alone, whose name is what is left of it without the item.
 
     `log(PATTERN)` is that pattern, unless the table's own columns are logarithms.
     """
     if not _matching_columns(sample, feature):
-        feature = without_logarithm(feature)
+        feature = base_feature(feature)
     name, equals, pattern = feature.partition("=")
     if equals and ITEM not in name:
         return name, pattern

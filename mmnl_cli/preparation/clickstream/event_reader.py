@@ -35,13 +35,7 @@ from mmnl_cli.preparation.clickstream.item_lists import (
     read_own_choices,
     separator_of_choices,
 )
-from mmnl_cli.preparation.export import (
-    OFFSET,
-    ONE_TYPE,
-    check_feature_names,
-    feature_column,
-    without_logarithm,
-)
+from mmnl_cli.preparation.export import OFFSET, ONE_TYPE, base_feature, check_feature_names, feature_column
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.roles import NO_COLUMN
 from mmnl_cli.tables.scalar_cells import first, is_missing, parse_levels, without_placeholders
@@ -240,7 +234,7 @@ class OfferValues:
         self._position_col = options.position_col
         if positions and "." in positions[0]:
             self._position_col = self._position_col or positions[0]
-        self._features = [without_logarithm(name) for name in options.features if name not in positions]
+        self._features = [base_feature(name) for name in options.features if name not in positions]
         check_feature_names([last_part(name) for name in self._features], reserved=["time"])
         self._are_numbers = {OFFSET: True}
         if has_offsets and OFFSET not in self._features:

@@ -117,7 +117,7 @@ def with_whole_items(table: CodedTable, columns: ItemColumns) -> CodedTable:
     A line with no id gets the one that its stand-in has on other lines, or else the stand-in itself. An item
     that has several variants, and no SKU to tell them apart, becomes several, such as Rice (Half).
     """
-    given = _without_gaps(table.dictionary(columns.id).ids(columns.id))
+    given = _without_gaps(table.entries(columns.id))
     stand_in = columns.stand_in if given.is_null().gather(table.codes(columns.id)).any() else None
     if not stand_in and not columns.variant:
         return table
@@ -125,7 +125,7 @@ def with_whole_items(table: CodedTable, columns: ItemColumns) -> CodedTable:
     lines = pl.DataFrame({part: table.codes(name) for part, name in names.items() if name})
     kinds = lines.unique(maintain_order=True).with_row_index("code")
     text = pl.select(
-        table.dictionary(name).ids(name).gather(kinds[part]).alias(part)
+        table.entries(name).gather(kinds[part]).alias(part)
         if name
         else pl.Series(part, dtype=pl.String).clear(len(kinds))
         for part, name in names.items()

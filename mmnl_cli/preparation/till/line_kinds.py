@@ -78,7 +78,7 @@ def cancelled_units(table: CodedTable, sample: Table, quantity: str | None) -> l
 
 
 def _matches(table: CodedTable, name: str, pattern: str) -> pl.Series:
-    text = table.screened(skip=True).dictionary(name).ids(name)  # a title may hold anything
+    text = table.screened(skip=True).entries(name)  # a title may hold anything
     return text.str.contains(pattern).fill_null(False).gather(table.codes(name))
 
 

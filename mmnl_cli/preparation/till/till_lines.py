@@ -259,7 +259,7 @@ def coded_ids(
     if name is None:
         codes = pl.repeat(None if default is None else 0, len(table), dtype=pl.UInt32, eager=True)
         return codes, pl.Series([default], dtype=pl.String).drop_nulls()
-    entries = table.dictionary(name).ids(name)
+    entries = table.entries(name)
     ids = natural_order(entries) if natural else entries.drop_nulls().unique().sort()
     return to_codes(entries, ids).gather(table.codes(name)), ids
 
@@ -308,7 +308,7 @@ def item_names(table: CodedTable, finder: ColumnFinder, items: pl.Series, count:
             .group_by("item", "entry")
             .len()
             .collect(engine="streaming")
-            .group_by("item", name=pl.lit(table.dictionary(column).ids(column)).gather("entry"))
+            .group_by("item", name=pl.lit(table.entries(column)).gather("entry"))
             .agg(pl.sum("len"))
             .drop_nulls()
         )
