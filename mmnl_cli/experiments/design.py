@@ -51,7 +51,7 @@ class Design:
 
     def __init__(self, trade: Trade, options: DesignOptions) -> None:
         self._options, self._noun = options, trade.noun
-        self._metric = trade.deciding(options.metric)
+        self._metric = trade.primary_metric(options.metric)
         first, last = trade.span()
         earliest = max(first, last + 1 - (2 * YEAR + options.weeks) * trade.week)
         codes = trade.rows["unit"].unique().sort()
@@ -71,23 +71,14 @@ class Design:
             )
         self._units = int(is_used.sum())
         self._treated = options.treated or self._units // 2
-        if self._units < 2 * FEWEST_IN_AN_ARM:
-            raise DataError(
-                f"{trade.name} has only {counted(self._units, trade.noun)} to assign, and a test needs "
-                f"{2 * FEWEST_IN_AN_ARM}. If customers can be treated one by one, name them with --unit-col."
-            )
-        if not FEWEST_IN_AN_ARM <= self._treated <= self._units - FEWEST_IN_AN_ARM:
-            raise UsageError(
-                f"--treated is {self._treated}. With {counted(self._units, trade.noun)}, it must be from "
-                f"{FEWEST_IN_AN_ARM} to {self._units - FEWEST_IN_AN_ARM:,}."
-            )
+        _check_arm_sizes(self._units, self._treated, trade)
         adjustment = Adjustment(panel.filled(self._values, is_used, past), options.weeks)
         is_treated = assign(adjustment, self._treated, np.random.default_rng(options.seed))
         arms = np.where(is_treated, "treated", "control")
         self.table = pl.DataFrame({options.unit_col or "store": ids.filter(is_used), "arm": arms})
-        self._noise = cache(self._placebo_noise)
+        self._unit_error = cache(self._placebo_error)
 
-    def _placebo_noise(self, weeks: int) -> float:
+    def _placebo_error(self, weeks: int) -> float:
         """Return the standard error of past tests in which nothing was changed, for one unit in each arm."""
         report_progress(f"Placebo tests of {counted(weeks, 'week')}")
         panel, random = self._panel, np.random.default_rng(0)
@@ -109,7 +100,7 @@ class Design:
         return float(np.sqrt(np.mean(known))) + 1e-9 if known else np.inf
 
     def _standard_error(self, weeks: int, treated: Any) -> Any:
-        return self._noise(weeks) * np.sqrt(1 / treated + 1 / (self._units - treated))
+        return self._unit_error(weeks) * np.sqrt(1 / treated + 1 / (self._units - treated))
 
     def _quantile(self, probability: float) -> float:
         return special.stdtrit(self._units - 2, probability)
@@ -138,9 +129,9 @@ class Design:
                 "This test is hopeless, unless the lift in %s is %.0f%% or more. It needs more %s or weeks.",
                 *[self._metric, 100 * detectable, plural(self._noun)],
             )
-        return Report([opening, *(self._needs(options.lift) if options.lift else [])])
+        return Report([opening, *(self._sample_sizes(options.lift) if options.lift else [])])
 
-    def _needs(self, lift: float) -> list[Block]:
+    def _sample_sizes(self, lift: float) -> list[Block]:
         """Say how many units each length of test needs for the lift."""
         longest = len(self._panel.starts) - FEWEST_WEEKS
         lengths = sorted({self._options.weeks, *(weeks for weeks in _OTHER_LENGTHS if weeks <= longest)})
@@ -166,3 +157,16 @@ class Design:
             logger.warning("%s", words)
         table = TableBlock(pl.DataFrame(enough, ["weeks", "treated needed"], orient="row"))
         return [table] if power < 0.5 else [Text(words), table]
+
+
+def _check_arm_sizes(units: int, treated: int, trade: Trade) -> None:
+    if units < 2 * FEWEST_IN_AN_ARM:
+        raise DataError(
+            f"{trade.name} has only {counted(units, trade.noun)} to assign, and a test needs "
+            f"{2 * FEWEST_IN_AN_ARM}. If customers can be treated one by one, name them with --unit-col."
+        )
+    if not FEWEST_IN_AN_ARM <= treated <= units - FEWEST_IN_AN_ARM:
+        raise UsageError(
+            f"--treated is {treated}. With {counted(units, trade.noun)}, it must be from "
+            f"{FEWEST_IN_AN_ARM} to {units - FEWEST_IN_AN_ARM:,}."
+        )

@@ -29,8 +29,10 @@ class Estimate(NamedTuple):
 
     def interval(self, level: float) -> tuple[float, float]:
         """Return the ends of the interval."""
-        reach = special.stdtrit(self.degrees, (1 + level) / 2) * self.standard_error
-        low, high = self.lift + max(1 + self.lift, _LEAST_SCALE) * np.expm1([-reach, min(reach, 100)])
+        half_width = special.stdtrit(self.degrees, (1 + level) / 2) * self.standard_error
+        low, high = self.lift + max(1 + self.lift, _LEAST_SCALE) * np.expm1(
+            [-half_width, min(half_width, 100)]
+        )
         return round(float(low), 12), round(float(high), 12)
 
 
@@ -44,7 +46,7 @@ class Adjustment:
         past = past if past.size else np.zeros((len(past), 1))
         self._sales = sales = ratio(past, np.abs(past).mean(axis=0))  # net of the chain's season
         self.size = size = sales.mean(axis=1)
-        expected = (_recent(np.abs(sales), 3) + _recent(np.abs(sales), 26)) / 2
+        expected = (_exponential_mean(np.abs(sales), 3) + _exponential_mean(np.abs(sales), 26)) / 2
         if (past == 0).mean() > _SPARSE or not expected.all():
             expected += 0.5  # of the average unit, since those who have bought little will buy more
             self._scale = np.sqrt(expected)
@@ -55,8 +57,8 @@ class Adjustment:
 
         a_year_ago = sales[:, :weeks].mean(axis=1) if past.shape[1] == YEAR else size
         summaries = [
-            _recent(sales, 2) - expected,
-            _recent(sales, 8) - size,
+            _exponential_mean(sales, 2) - expected,
+            _exponential_mean(sales, 8) - size,
             a_year_ago - size,
             size - expected,
         ]
@@ -113,7 +115,7 @@ class Adjustment:
         return {name: _t_test(values, treated) for name, values in figures.items()}
 
 
-def _recent(sales: Floats, half_life: float) -> Floats:
+def _exponential_mean(sales: Floats, half_life: float) -> Floats:
     weights = 0.5 ** (np.arange(sales.shape[1])[::-1] / half_life)
     return sales @ weights / weights.sum()
 

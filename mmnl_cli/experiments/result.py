@@ -16,9 +16,9 @@ from mmnl_cli.experiments.estimator import Adjustment
 from mmnl_cli.experiments.trade import FEWEST_WEEKS, YEAR, Panel, Trade, TradeOptions, ratio
 from mmnl_cli.messages import counted, listed, plural
 from mmnl_cli.options import between
+from mmnl_cli.preparation.catalogue import to_codes
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.periods import read_periods
-from mmnl_cli.preparation.till.till_lines import to_codes
 from mmnl_cli.report.blocks import Block, Fact, Facts, Figure, Report, Section, Text
 from mmnl_cli.report.plots import GREY, INK, name_axes, new_figure
 from mmnl_cli.tables.reading import read_batches, read_table
@@ -34,7 +34,7 @@ logger = logging.getLogger(__name__)
 _ARM_COLUMNS = ("arm", "group", "variant", "treated", "treatment")
 _TREATED = ("treated", "treatment", "test", "b", "1", "true", "yes")
 _CONTROL = ("control", "holdout", "a", "0", "false", "no")
-_SUSPECT = 0.002  # a p-value; several are looked at, and a fair draw should seldom get a warning
+_IMBALANCE_P_VALUE = 0.002  # several are looked at, and a fair draw should seldom get a warning
 _WEEKS_DRAWN = 26  # before the start
 
 
@@ -53,7 +53,7 @@ class Result:
 
     def __init__(self, trade: Trade, options: ResultOptions) -> None:
         self._trade, self._options = trade, options
-        self._metric = trade.deciding(options.metric)
+        self._metric = trade.primary_metric(options.metric)
         arms = _read_arms(trade, options)
         panel, start = _weeks_around(trade, arms["code"], options)
         self._start = first = int(np.searchsorted(panel.starts, start))
@@ -83,22 +83,24 @@ class Result:
             shares = np.array([estimate.lift, *estimate.interval(options.interval)])
             rows.append((metric, *shares, *shares * estimate.baseline))
             if metric == self._metric:
-                self._curves = [
-                    np.append(past[arm].mean(0), test[arm].mean(0)) for arm in (treated, ~treated)
-                ]
+                weekly = np.hstack([past, test])
+                self._curves = weekly[treated].mean(axis=0), weekly[~treated].mean(axis=0)
                 self._baseline = estimate.baseline / treated.sum()
-                p_values = adjustment.earlier_differences(treated)
-                if ways := [way for way, p_value in p_values.items() if p_value < _SUSPECT]:
-                    self._warn(
-                        f"The arms differed before the start, in {' and '.join(ways)}. If they were not "
-                        "drawn at random, or the change began earlier, the lift may be wrong."
-                    )
+                self._check_balance(adjustment)
         columns = ["metric", "lift", "low", "high", "change", "change_low", "change_high"]
         self.table = pl.DataFrame(rows, columns, orient="row").fill_nan(None)
-        self._deciding = self.table.row(by_predicate=pl.col("metric") == self._metric, named=True)
+        self._primary = self.table.row(by_predicate=pl.col("metric") == self._metric, named=True)
         self.figure = Figure(self._draw, "Each arm's sales, before and during the test.")
-        if self._deciding["lift"] is None:
+        if self._primary["lift"] is None:
             raise DataError(f"The control arm made no {self._metric} to compare with. Check the dates.")
+
+    def _check_balance(self, adjustment: Adjustment) -> None:
+        p_values = adjustment.earlier_differences(self._treated)
+        if ways := [way for way, p_value in p_values.items() if p_value < _IMBALANCE_P_VALUE]:
+            self._warn(
+                f"The arms differed before the start, in {' and '.join(ways)}. If they were not drawn at "
+                "random, or the change began earlier, the lift may be wrong."
+            )
 
     def _warn(self, message: str) -> None:
         logger.warning("%s", message)
@@ -112,16 +114,10 @@ class Result:
 
     def whole(self) -> Report:
         """Return the report for a page."""
-        rows = self.table.drop_nulls().rows(named=True)
-        lifts = [
-            Fact(
-                row["metric"].capitalize(),
-                row["lift"],
-                "+.1%",
-                f"{_between(row['low'], row['high'])}; {_signed(row['change'])} a week",
-            )
-            for row in rows
-        ]
+        lifts = []
+        for metric, lift, low, high, change, *_ in self.table.drop_nulls().rows():
+            note = f"{_format_interval(low, high)}; {_signed(change)} a week"
+            lifts.append(Fact(metric.capitalize(), lift, "+.1%", note))
         answer: list[Block] = [*map(Text, self._answer()), Facts(lifts, are_headlines=True)]
         if self._cautions:
             answer.append(Text("Before you act:", self._cautions))
@@ -138,13 +134,14 @@ class Result:
         return Report(sections, "The result of the test")
 
     def _answer(self) -> Iterator[str]:
-        row, forecast = self._deciding, self._options.forecast
+        row, forecast = self._primary, self._options.forecast
         low, high = row["low"], row["high"]
+        treated = counted(self._treated.sum(), f"treated {self._trade.noun}")
         verdict = "A gain" if low > 0 else "A loss" if high < 0 else "No answer yet"
         yield (
             f"{verdict}: the lift in {self._metric} is {_signed(row['lift'], '.1%')}, with a "
-            f"{self._options.interval:.0%} interval {_between(low, high)}. That is {_signed(row['change'])} "
-            f"a week for the {counted(self._treated.sum(), f'treated {self._trade.noun}')} together."
+            f"{self._options.interval:.0%} interval {_format_interval(low, high)}. "
+            f"That is {_signed(row['change'])} a week for the {treated} together."
         )
         if forecast is None:
             return
@@ -197,7 +194,7 @@ def _signed(value: float, spec: str = ",.0f") -> str:
     return format(value, f"+z{spec}").replace("-", "−")
 
 
-def _between(low: float, high: float) -> str:
+def _format_interval(low: float, high: float) -> str:
     """Write an interval, with the digits that it takes to show on which side of 0 each end is."""
     spec = ".2%" if min(abs(low), abs(high)) < 0.0005 else ".1%"
     return f"from {low:+{spec}} to {high:+{spec}}".replace("-", "−")
@@ -209,15 +206,12 @@ def _read_arms(trade: Trade, options: ResultOptions) -> pl.DataFrame:
     table = read_table(options.assignment, options.for_side_tables(), expect=[*names, *_ARM_COLUMNS])
     arm = next(iter(columns_called(table.frame.columns, _ARM_COLUMNS)), "arm")
     columns = [*filter(table.has, names), *candidate_columns(table, "store", "type"), names[0]]
-    ids, words = (
-        table.ids(columns[0], among=trade.ids, allow_missing=False),
-        table.ids(arm, allow_missing=False),
-    )
+    ids = table.ids(columns[0], among=trade.ids, allow_missing=False)
+    words = table.ids(arm, allow_missing=False)
     treated = is_among(words, _TREATED)
     table.refuse(~treated & ~is_among(words, _CONTROL), f"'{arm}' is no arm", "Write treated or control.")
-    arms = pl.DataFrame({"id": ids, "treated": treated, "code": to_codes(ids, trade.ids)}).unique(
-        maintain_order=True
-    )
+    arms = pl.DataFrame({"id": ids, "treated": treated, "code": to_codes(ids, trade.ids)})
+    arms = arms.unique(maintain_order=True)
     if len(both := arms["id"].filter(arms["id"].is_duplicated()).unique(maintain_order=True)):
         raise DataError(f"{table.name} has {listed(both)} in both arms. Give each {trade.noun} one.")
     absent = arms.filter(pl.col("code").is_null())["id"]
@@ -231,9 +225,7 @@ def _read_arms(trade: Trade, options: ResultOptions) -> pl.DataFrame:
     if len(absent):
         logger.warning(
             "%s has no sales of %s, which the test leaves out. Check %s.",
-            trade.name,
-            listed(absent),
-            table.name,
+            *[trade.name, listed(absent), table.name],
         )
     if arms["treated"].all():
         logger.info("%s lists no controls, so all other %s are.", table.name, plural(trade.noun))
@@ -277,7 +269,7 @@ def _day(value: str | date | int, flag: str, trade: Trade, options: ResultOption
     """Read a flag's time as a cell of the sales would be."""
     batches = read_batches(pl.DataFrame({"time": [str(value)]}), options.for_side_tables())
     with suppress(DataError):
-        periods = read_periods(CodedTable.read(batches, flag, []), "time")
+        periods = read_periods(CodedTable.read(batches, flag), "time")
         if periods.dated == trade.is_dated and periods.times.count():
             return int(periods.days()[0])
     raise UsageError(f"{flag} is '{value}'. Write it like {trade.time(trade.span()[1])}.")

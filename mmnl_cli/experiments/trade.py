@@ -14,9 +14,10 @@ from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.layouts import Sample, advise
 from mmnl_cli.options import Names, Share
+from mmnl_cli.preparation.catalogue import ONE_STORE, to_codes
 from mmnl_cli.preparation.sales_table import Sales, SalesOptions, as_sales_keywords, read_sales_parts
 from mmnl_cli.preparation.till.purchases import read_sales
-from mmnl_cli.preparation.till.till_lines import NO_STORE, ONE_STORE, to_codes
+from mmnl_cli.preparation.till.till_lines import NO_STORE
 from mmnl_cli.preparation.till.till_options import TillOptions, TransactionOptions
 from mmnl_cli.tables.roles import COSTS, candidate_columns, sure_columns
 from mmnl_cli.tables.scalar_cells import is_among, natural_order
@@ -32,7 +33,8 @@ FEWEST_WEEKS = 4  # before a test in stores
 _BUSY = 10  # units in a usual week. A quieter store may sell nothing while it is open.
 _CLOSED = 0.25  # of a store's expected units
 _PART_OF_A_WEEK = 0.7  # likewise
-_MOSTLY = 0.6  # of the weeks before a test, in which a store must have been open
+_MIN_OPEN_SHARE = 0.6  # of the weeks before a test, in which a store must have been open
+_UNKNOWN = pl.lit(None, pl.Float64)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,17 +74,18 @@ class Trade:
         if advice and advice.layout == "sales" and not options.basket_col:
             if unit and set(sure_columns(sample.table, "store")) - {unit}:
                 keywords["keep"] = (*options.keep, "overlap")  # a region has a row for each of its stores
-            stores = [unit] if unit else sample.columns("store")
             keywords |= {"store_col": unit} if unit else {}
-            read = _weekly_trade(sources, keywords, options.categories, next(iter(stores), None))
+            store_col = unit or next(iter(sample.columns("store")), None)
+            rows, ids, is_dated, period_days = _weekly_totals(
+                sources, keywords, options.categories, store_col
+            )
         else:
-            usual = sure_columns(sample.table, "type" if are_customers else "store")
+            role = "type" if are_customers else "store"
             # A needless flag would keep the other columns from being found by their names.
-            if unit and (named or usual != [unit]):
-                keywords["type_col" if are_customers else "store_col"] = unit
+            if unit and (named or sure_columns(sample.table, role) != [unit]):
+                keywords[f"{role}_col"] = unit
             keywords["categories"] = options.categories
-            read = _till_trade(sources, keywords, "type" if are_customers else "store")
-        rows, ids, is_dated, period_days = read
+            rows, ids, is_dated, period_days = _till_totals(sources, keywords, role)
         name = describe(sources)
         if ids.to_list() == [ONE_STORE]:
             raise DataError(f"{name} has no stores. Name what is assigned with --unit-col, such as customer.")
@@ -94,15 +97,15 @@ class Trade:
         rows = rows.with_columns(unit=to_codes(rows["unit"], ids)).sort("day", "unit")
         noun = "store"
         if unit and unit not in candidate_columns(sample.table, "store"):
-            noun = "customer" if are_customers or _buy_now_and_then(rows, week) else unit.lower()
+            noun = "customer" if are_customers or _sales_are_intermittent(rows, week) else unit.lower()
         return cls(name, ids, rows, noun, is_dated, week, week if period_days == 7 else 1)
 
     @property
     def metrics(self) -> list[str]:
-        """Those that the sales show."""
+        """The metrics that the sales show."""
         return [name for name in ("takings", "units", "margin") if name in self.rows]
 
-    def deciding(self, metric: Metric | None) -> str:
+    def primary_metric(self, metric: Metric | None) -> str:
         """Return the metric that was asked for, or else the first."""
         if metric and metric not in self.metrics:
             flag = "--cost-col" if "takings" in self.metrics else "--amount-col"
@@ -141,21 +144,15 @@ class _WeeklyOptions(SalesOptions):
     makes_log = False
 
 
-def _till_trade(sources: list[TableInput], keywords: dict[str, Any], role: str) -> _Totals:
+def _till_totals(sources: list[TableInput], keywords: dict[str, Any], role: str) -> _Totals:
     till, lines = read_sales(sources, _TillOptions(**keywords))
-    figures = lines.lazy().select(
-        "day",
-        "item",
-        unit=role,
-        units="quantity",
-        takings="amount",
-        cost="cost" if "cost" in lines else pl.lit(None, pl.Float64),
-    )
+    cost = "cost" if "cost" in lines else _UNKNOWN
+    figures = lines.lazy().select("day", "item", unit=role, units="quantity", takings="amount", cost=cost)
     ids = till.types if role == "type" else till.stores
-    return _Totals(_totals(figures, ids), ids, till.dated, None)
+    return _Totals(_daily_sums(figures, ids), ids, till.dated, None)
 
 
-def _weekly_trade(
+def _weekly_totals(
     sources: list[TableInput], keywords: dict[str, Any], categories: Names, store_col: str | None
 ) -> _Totals:
     options = _WeeklyOptions(**as_sales_keywords(keywords), by_category=bool(categories))
@@ -173,10 +170,10 @@ def _weekly_trade(
             item=item,
             unit="store",
             takings=pl.col("units") * pl.coalesce(name for name in ("paid", "price") if name in sales.rows),
-            cost=pl.col("units") * (pl.col("cost") if "cost" in sales.rows else pl.lit(None, pl.Float64)),
+            cost=pl.col("units") * (pl.col("cost") if "cost" in sales.rows else _UNKNOWN),
         )
         is_dated = sales.rows["time"].dtype.is_temporal()
-        return _Totals(_totals(figures, sales.stores), sales.stores, is_dated, sales.period_days)
+        return _Totals(_daily_sums(figures, sales.stores), sales.stores, is_dated, sales.period_days)
 
     parts = list(map(totals_of, read_sales_parts(sources, options, store_col)))
     if absent:
@@ -185,15 +182,15 @@ def _weekly_trade(
     return parts[0]._replace(rows=rows, ids=natural_order(pl.concat([part.ids for part in parts])))
 
 
-def _totals(lines: pl.LazyFrame, ids: pl.Series) -> pl.DataFrame:
-    """Add up lines, of which only those with an `item` are studied. Unknown money is as is usual for it."""
+def _daily_sums(lines: pl.LazyFrame, ids: pl.Series) -> pl.DataFrame:
+    """Add up lines, of which only those with an `item` are studied. Missing money is the item's mean."""
     lines = lines.drop_nulls(["unit", "day"]).filter(pl.col("unit").ne_missing(ids.index_of(NO_STORE)))
     units, money = pl.col("units"), ["takings", "cost"]
-    for_one = {
+    per_unit = {
         f"usual {name}": pl.sum(name) / units.filter(pl.col(name).is_not_null()).sum() for name in money
     }
     usual = (
-        lines.drop_nulls("item").group_by("item").agg(**for_one).fill_nan(None).collect(engine="streaming")
+        lines.drop_nulls("item").group_by("item").agg(**per_unit).fill_nan(None).collect(engine="streaming")
     )
     takings, cost = (pl.col(name).fill_null(units * pl.col(f"usual {name}")) for name in money)
     metrics = {"units": units}
@@ -212,7 +209,7 @@ def _totals(lines: pl.LazyFrame, ids: pl.Series) -> pl.DataFrame:
     return days.collect(engine="streaming").with_columns(unit=pl.lit(ids).gather("unit"))
 
 
-def _buy_now_and_then(rows: pl.DataFrame, week: int) -> bool:
+def _sales_are_intermittent(rows: pl.DataFrame, week: int) -> bool:
     """Say whether the typical unit has many weeks without a sale, as a customer does and a store does not."""
     weeks = rows.select("unit", week=pl.col("day") // week).unique()
     return bool(weeks.group_by("unit").len().select(pl.median("len")).item() < 0.8 * weeks["week"].n_unique())
@@ -226,7 +223,7 @@ class Panel:
         units: The codes of the units, with null for one that has no sales.
         origin: The first day of any week.
         first: The earliest day to use.
-        last: The latest.
+        last: The latest day to use.
     """
 
     def __init__(self, trade: Trade, units: pl.Series, origin: int, first: int, last: int) -> None:
@@ -262,7 +259,7 @@ class Panel:
         if self.are_customers:
             return np.ones(len(values), bool)
         has_sold = values[:, before].any(axis=1)
-        was_open = self.is_open[:, before].mean(axis=1) >= _MOSTLY
+        was_open = self.is_open[:, before].mean(axis=1) >= _MIN_OPEN_SHARE
         return (
             was_open & (self.is_open[:, during].mean(axis=1) >= 0.5) & (has_sold | (has_sold.mean() < 0.75))
         )
@@ -273,11 +270,11 @@ class Panel:
         if is_open.all():
             return values
         known = values * is_open
-        of_weeks = np.ones(values.shape[1])
+        week_effects = np.ones(values.shape[1])
         for _ in range(3):  # iterative proportional fitting
-            of_stores = ratio(known.sum(axis=1), is_open @ of_weeks)
-            of_weeks = ratio(known.sum(axis=0), of_stores @ is_open)
-        return np.where(is_open, values, np.outer(of_stores, of_weeks))
+            store_effects = ratio(known.sum(axis=1), is_open @ week_effects)
+            week_effects = ratio(known.sum(axis=0), store_effects @ is_open)
+        return np.where(is_open, values, np.outer(store_effects, week_effects))
 
 
 def ratio(numerator: Floats, denominator: Floats) -> Floats:

@@ -14,12 +14,12 @@ from mmnl_cli.errors import DataError, MissingColumn
 from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.logs.scratch import ScratchStore
 from mmnl_cli.messages import counted
-from mmnl_cli.preparation.clickstream.attribution import MatchCounts, RowGroups, gather, match
+from mmnl_cli.preparation.clickstream.attribution import MatchCounts, match_clicks, to_observations
 from mmnl_cli.preparation.clickstream.event_reader import EventReader, ReadingNotes
 from mmnl_cli.preparation.clickstream.event_tables import EventOptions, EventTable
 from mmnl_cli.preparation.clickstream.event_times import attribution_window
-from mmnl_cli.report.blocks import Report, Text
-from mmnl_cli.report.text import log_report
+from mmnl_cli.preparation.export import log_summary
+from mmnl_cli.preparation.partitions import RowGroups
 from mmnl_cli.tables.scalar_cells import natural_order, warn_of_lookalikes
 from mmnl_cli.tables.sources import TableInput
 
@@ -36,14 +36,14 @@ def prepare_events(sources: list[TableInput], options: EventOptions) -> Iterator
     """
     window = attribution_window(options.within)
     notes = ReadingNotes(RowScreen(options))
-    tables = _open(sources, options, notes)
+    tables = _open_tables(sources, options, notes)
     export = tables[-1]
     reader = EventReader(options, notes, tables)
     counts = MatchCounts()
     with ScratchStore(0) as event_scratch, ScratchStore(0) as offer_scratch:
         event_rows = RowGroups(event_scratch, "visitor", "item")
         with notes.screen:
-            items = _read(tables, reader, event_rows, notes)
+            items = _read_events(tables, reader, event_rows, notes)
         names = reader.values.conclude(export.name)
         span = reader.clock.span(window) if all(table.columns.time for table in tables) else None
         is_repeat = pl.col("case").is_in(reader.row_cases.repeated().implode()).fill_null(False)
@@ -51,27 +51,23 @@ def prepare_events(sources: list[TableInput], options: EventOptions) -> Iterator
 
         offers = RowGroups(offer_scratch, "number")
         for rows in event_rows.groups("Matching clicks to views"):
-            matched, group_counts = match(rows.filter(~is_repeat), list(names), span)
+            matched, group_counts = match_clicks(rows.filter(~is_repeat), list(names), span)
             counts += group_counts
             offers.add(matched)
         event_scratch.clear()
         for rows in offers.groups("Writing the log"):
-            log, group_counts = gather(rows, items, list(names))
+            log, group_counts = to_observations(rows, items, list(names))
             counts += group_counts
             if len(log):
-                yield _finished(log, reader, names, has_time=export.columns.time is not None)
+                yield _with_log_columns(log, reader, names, has_time=export.columns.time is not None)
     if not counts.observations:
         raise DataError(f"{export.name} has no assortment whose items all have their values. Fill them in.")
-    log_report(lambda: _summary(counts, len(items)))
-    if counts.incomplete:
-        logger.warning(
-            "Left out %s in which an item lacks a value.", counted(counts.incomplete, "assortment")
-        )
+    _report_totals(counts, len(items))
     _report_unmatched(counts, str(options.within))
     _report_grouping(counts, len(items), export.likely_case)
 
 
-def _open(sources: list[TableInput], options: EventOptions, notes: ReadingNotes) -> list[EventTable]:
+def _open_tables(sources: list[TableInput], options: EventOptions, notes: ReadingNotes) -> list[EventTable]:
     """Open the table of choices, if there is one, and then the export. Check that they can be matched."""
     export = EventTable(sources, options)
     choices = options.choice_sources
@@ -112,7 +108,9 @@ def _require_cases(tables: list[EventTable], lacking: EventTable, role: str) -> 
     )
 
 
-def _read(tables: list[EventTable], reader: EventReader, groups: RowGroups, notes: ReadingNotes) -> pl.Series:
+def _read_events(
+    tables: list[EventTable], reader: EventReader, groups: RowGroups, notes: ReadingNotes
+) -> pl.Series:
     """Put all the events' rows into the groups. Returns the items that were shown, in natural order."""
     ids = pl.DataFrame(schema={"item": pl.String, "chosen": pl.Boolean})
     for table in tables:
@@ -130,7 +128,7 @@ def _read(tables: list[EventTable], reader: EventReader, groups: RowGroups, note
     return natural_order(items)
 
 
-def _finished(
+def _with_log_columns(
     log: pl.DataFrame, reader: EventReader, names: dict[str, str], *, has_time: bool
 ) -> pl.DataFrame:
     """Give a piece of the log its columns' own names and types."""
@@ -156,7 +154,7 @@ def _report_reading(notes: ReadingNotes) -> None:
             logger.info("%s", message)
 
 
-def _summary(counts: MatchCounts, item_count: int) -> Report:
+def _report_totals(counts: MatchCounts, item_count: int) -> None:
     lines = [
         f"{counted(counts.observations, 'observation')} from {counted(counts.assortments, 'assortment')}, "
         f"{counts.no_purchases:,} of them with no purchase. {counted(item_count, 'item')}."
@@ -164,7 +162,11 @@ def _summary(counts: MatchCounts, item_count: int) -> Report:
     if counts.repeated_offers or counts.repeated_choices:
         offers = counted(counts.repeated_offers, "shown item")
         lines.append(f"Counted repeats once: {offers} and {counted(counts.repeated_choices, 'click')}.")
-    return Report(map(Text, lines))
+    log_summary(*lines)
+    if counts.incomplete:
+        logger.warning(
+            "Left out %s in which an item lacks a value.", counted(counts.incomplete, "assortment")
+        )
 
 
 def _report_unmatched(counts: MatchCounts, within: str) -> None:

@@ -3,24 +3,19 @@
 import itertools
 import logging
 import re
-from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
-from functools import partial
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields
 from typing import Annotated, ClassVar, Literal
 
-import polars as pl
-
 from mmnl_cli.errors import UsageError
-from mmnl_cli.logs.scratch import ScratchStore
+from mmnl_cli.logs.log_columns import NOTIONAL_COLUMN
 from mmnl_cli.messages import counted, report_progress
 from mmnl_cli.options import Names, as_names
 from mmnl_cli.report.blocks import Report, Text
 from mmnl_cli.report.text import log_report
 from mmnl_cli.tables.header import name_key
-from mmnl_cli.tables.reading import concatenate, read_batches
+from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.roles import columns_called, find_column, usual_names
-from mmnl_cli.tables.scalar_cells import as_text
 from mmnl_cli.tables.sources import TableInput, as_list
 from mmnl_cli.tables.table import MainTableOptions, Table, TableOptions
 from mmnl_cli.tables.vendors import vendor_headers
@@ -29,11 +24,19 @@ logger = logging.getLogger(__name__)
 
 ONE_TYPE = "all"  # the type of every row of an export that has no types
 OFFSET = "sampling_offset"
+# The columns that a log of till lines or sales may have after its lists of offers, in their order.
+SAMPLE_COLUMNS = (OFFSET, "earlier_visits", "total_visits")
+TRAILING_COLUMNS = (
+    "time",
+    "category",
+    *SAMPLE_COLUMNS,
+    "store",
+    "units",
+    "weight",
+    "period_days",
+    NOTIONAL_COLUMN,
+)
 BATCH_VALUES = 1_000_000
-PART_ROWS = 2_000_000
-
-_BUCKETS = 128  # of which a part has one or more
-_ROW, _BUCKET = "\0row", "\0bucket"  # names that no export has
 
 _GROUPINGS = ("type", "store", "basket", "case", "category", "time")  # the stores may well be the types too
 _REFINEMENTS = ("cost", "discount", "variant")  # their flags say nothing of the log's other columns
@@ -103,49 +106,6 @@ def export_batches(
         yield batch
 
 
-def in_parts_by(batches: Iterator[Table], column: str | None) -> Iterator[Iterable[Table]]:
-    """Divide an export into parts that fit in memory, each with all the rows of some values of a column.
-
-    An export of up to PART_ROWS, or one without such a column, is one part. Any other goes through the disk.
-    """
-    first: list[Table] = []
-    while column and sum(map(len, first)) <= PART_ROWS and (batch := next(batches, None)):
-        first.append(batch)
-    batches = itertools.chain(_used_up(first), batches)
-    if not column or sum(map(len, first)) <= PART_ROWS:
-        yield batches
-        return
-
-    with ScratchStore(0) as store:
-        buckets: defaultdict[int, list[Callable[[], Table]]] = defaultdict(list)
-        sizes: Counter[int] = Counter()
-        for batch in batches:
-            outline = replace(batch, frame=pl.DataFrame(), files=pl.Series([batch.files[0]], dtype=pl.UInt32))
-            keys = as_text(batch.column(column)).hash() % _BUCKETS
-            frame = batch.frame.with_row_index(_ROW).with_columns(keys.alias(_BUCKET))
-            for (bucket,), rows in frame.partition_by(_BUCKET, as_dict=True, include_key=False).items():
-                buckets[bucket].append(partial(_restored, outline, store.keep_frame(rows)))
-                sizes[bucket] += len(rows)
-        ends = itertools.accumulate(sizes.values())
-        for _, part in itertools.groupby(zip(ends, sizes, strict=True), lambda pair: pair[0] // PART_ROWS):
-            yield (
-                concatenate([load() for load in buckets[bucket]], outline.name) for _, bucket in list(part)
-            )
-
-
-def _used_up(tables: list[Table]) -> Iterator[Table]:
-    while tables:
-        yield tables.pop(0)
-
-
-def _restored(outline: Table, load: Callable[[], pl.DataFrame]) -> Table:
-    """Make a table of some rows of a batch, which messages still name by their places in the file."""
-    frame = load()
-    rows = frame[_ROW]
-    files = outline.files.new_from_index(0, len(rows))
-    return replace(outline, frame=frame.drop(_ROW), files=files, place=lambda row: outline.place(rows[row]))
-
-
 class ColumnFinder:
     """Finds an export's columns one after another, so that none gets two roles.
 
@@ -212,7 +172,7 @@ def feature_column(index: int) -> str:
 
 def check_feature_names(names: Sequence[str], reserved: Collection[str] = ()) -> None:
     """Raise UsageError unless each feature can be a column of its own in the log."""
-    taken = {"type", "choice", "assortment", *reserved}
+    taken = {"type", "choice", "assortment", *map(name_key, reserved)}
     for name in names:
         if name_key(name) in taken:
             raise UsageError(

@@ -18,10 +18,10 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.preparation.coded_table import CodedTable
-from mmnl_cli.preparation.export import JoinOptions, base_feature, check_feature_names
+from mmnl_cli.preparation.export import TRAILING_COLUMNS, JoinOptions, base_feature, check_feature_names
 from mmnl_cli.preparation.offer_features import Feature, around_sales, day_range, own_values, read_values
-from mmnl_cli.preparation.periods import BACKWARDS, promotion_days, read_periods
-from mmnl_cli.preparation.sales_strays import Outliers
+from mmnl_cli.preparation.outliers import Outliers
+from mmnl_cli.preparation.periods import END_BEFORE_START, promotion_days, read_periods
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.roles import (
@@ -38,31 +38,21 @@ from mmnl_cli.tables.table import Table
 
 logger = logging.getLogger(__name__)
 
-_LOG_COLUMNS = (
-    "time",
-    "category",
-    "store",
-    "units",
-    "weight",
-    "samplingoffset",
-    "perioddays",
-    "notionalweight",
-)
-_LISTED = "promotion"  # the feature that says whether a table of promotions lists an offer
+_DEFAULT_FLAG = "promotion"  # the feature that says whether a table of promotions lists an offer
 _UNMATCHED = 0.05  # the share of the export's rows that may lack a match without a warning
 
 _KEYS = ("item", "item name", "store", "period", "year", "start", "end")  # of a promotion
 _MONEY = ("price", "amount")
 _FIGURES = (_MONEY, COSTS, ("footfall",))
 # For each key, the roles that a table with that key may bring. A product's "type" is no customer.
-_BROUGHT: dict[str, Sequence[Sequence[str]]] = {
+_ROLES_BY_KEY: dict[str, Sequence[Sequence[str]]] = {
     "basket": [["type"], ["time", "clock"], ["store"], ["status"]],
     "item": [["category"], COSTS, _MONEY],
     "period": [["footfall"]],
 }
 
 
-def further_names(options: JoinOptions) -> list[str]:
+def join_column_names(options: JoinOptions) -> list[str]:
     """Return the names of the export's columns that this module may need, for the reader to expect."""
     return [*options.features, *map(base_feature, options.features), *usual_names("promotion", "period")]
 
@@ -76,10 +66,10 @@ def join_tables(
     """
     asked = (name if table.rows.has(name) else base_feature(name) for name in options.features)
     names = [name for name in dict.fromkeys(asked) if name_key(name) != "price"]  # which a log always has
-    check_feature_names(names, _LOG_COLUMNS)
+    check_feature_names(names, TRAILING_COLUMNS)
     named = [*names, *filter(None, options.named_columns().values()), *(name for name, _ in options.where)]
-    sides = [_Side.read(source, options) for source in options.joins]
-    export, promotions = _Side(table, options), []
+    sides = [_JoinTable.read(source, options) for source in options.joins]
+    export, promotions = _JoinTable(table, options), []
     for side in sorted(sides, key=lambda side: not side.columns("basket")):  # orders may bring other keys
         keys = [key for key in ("basket", "item", "store") if side.columns(key) and export.columns(key)]
         if "basket" in keys or not side.is_dated(keys, names):
@@ -95,15 +85,15 @@ def join_tables(
 
 
 @dataclass(frozen=True)
-class _Side:
+class _JoinTable:
     """One side of a join: the export, or a table that is joined to it."""
 
     table: CodedTable
     options: JoinOptions
 
     @classmethod
-    def read(cls, source: TableInput, options: JoinOptions) -> "_Side":
-        expect = [*usual_names(*_BROUGHT, "store", "start", "end"), *options.features]
+    def read(cls, source: TableInput, options: JoinOptions) -> "_JoinTable":
+        expect = [*usual_names(*_ROLES_BY_KEY, "store", "start", "end"), *options.features]
         batches = read_batches(source, options.for_side_tables(), expect=expect)
         table = CodedTable.read(batches, describe(source))
         return cls(table.screened(skip=options.on_bad == "skip"), options)
@@ -132,7 +122,7 @@ class _Side:
             return True
         return pl.DataFrame({key: self.table.ids(self.columns(key)[0]) for key in keys}).is_duplicated().any()
 
-    def describes_periods(self, export: "_Side", features: Sequence[str]) -> bool:
+    def describes_periods(self, export: "_JoinTable", features: Sequence[str]) -> bool:
         """Say whether a dated table has no promotions, but figures that the export lacks or no items."""
         if self.columns("promotion", "start", "end", "category") or not export.columns("period"):
             return False
@@ -147,7 +137,7 @@ class _Side:
         ]
         return max(found, key=lambda codes: codes.drop_nulls().n_unique()).alias(key)
 
-    def added_to(self, export: "_Side", keys: list[str], named: list[str]) -> "_Side":
+    def added_to(self, export: "_JoinTable", keys: list[str], named: list[str]) -> "_JoinTable":
         """Return the export with this table's columns. A row that has no match gets empty cells."""
         rows, table = self.table.rows, export.table
         if not all(self.columns(key) and export.columns(key) for key in keys):
@@ -155,7 +145,7 @@ class _Side:
                 f"{rows.name} shares no item, basket, store or customer with {table.name}. "
                 f"{rows.list_columns()} Give the column to join by one of those names in both."
             )
-        columns = self._brought(export, keys, named)
+        columns = self._new_columns(export, keys, named)
         if not columns:
             logger.warning(
                 "%s adds nothing to %s. %s Name one with --feature or its flag, or drop --join.",
@@ -178,10 +168,12 @@ class _Side:
         entries = {name: cells.extend_constant(None, 1) for name, cells in columns.items()}
         return replace(export, table=CodedTable(wider, table.dictionaries | entries))
 
-    def _brought(self, export: "_Side", keys: list[str], named: list[str]) -> dict[str, pl.Series]:
+    def _new_columns(self, export: "_JoinTable", keys: list[str], named: list[str]) -> dict[str, pl.Series]:
         """Return the columns that the export can use and lacks, by the names that they are to have there."""
         table = self.table
-        lacking = [roles for key in keys for roles in _BROUGHT.get(key, ()) if not export.columns(*roles)]
+        lacking = [
+            roles for key in keys for roles in _ROLES_BY_KEY.get(key, ()) if not export.columns(*roles)
+        ]
         names = [name for roles in [*lacking, ["promotion"]] for name in self.columns(*roles)]
         names += [table.codes(name).name for name in named if table.rows.has(name)]
         if "basket" in keys and not export.columns("type"):  # for the resolver to warn of
@@ -204,7 +196,7 @@ class _Side:
             return self.table.parse(name, lambda cells, name: cells.times(name, local=True))
         return self.table.cells(name)
 
-    def _matching_rows(self, export: "_Side", keys: list[str], values: pl.DataFrame) -> pl.Series:
+    def _matching_rows(self, export: "_JoinTable", keys: list[str], values: pl.DataFrame) -> pl.Series:
         """Return this table's row for each of the export's, or null. Rows that are alike count as one."""
         theirs, ours = map(pl.DataFrame, zip(*(self._key_codes(export, key) for key in keys), strict=True))
         ours = ours.with_columns(values=values.to_struct()).with_row_index("row")
@@ -223,7 +215,7 @@ class _Side:
             lacked = [export.table.ids(export.columns(key)[0])[first(unmatched)] for key in keys]
             own = self.table.ids(self.columns(keys[0])[0]).cast(pl.String).fill_null("")
             row = own.index_of(nearest_id(lacked[0] or "", own.filter(~is_in_export).unique().sort())) or 0
-            _complain(
+            _warn_or_raise(
                 f"{self.table.name} has no {key_names} for {unmatched.sum():,} of the "
                 f"{counted(len(found), 'row')} of {export.table.name}. It lacks {listed(lacked)}, "
                 f"and has '{own[row]}' in {self.table.rows.place(row)}. Spell the ids alike, or add the "
@@ -232,7 +224,7 @@ class _Side:
             )
         return found
 
-    def _key_codes(self, export: "_Side", key: str) -> tuple[pl.Series, pl.Series]:
+    def _key_codes(self, export: "_JoinTable", key: str) -> tuple[pl.Series, pl.Series]:
         """Return a key of the export's rows and of these, as numbers that can be compared."""
         if key == "period":
             ours, theirs = (read_periods(side.table, side.columns(key)[0]).days() for side in (self, export))
@@ -246,14 +238,14 @@ class _Side:
         return max(pairs, key=lambda pair: pair[0].is_in(pair[1].implode()).sum())
 
     def spans(
-        self, export: CodedTable, lines: pl.DataFrame, items: pl.Series, stores: pl.Series, *, dated: bool
+        self, export: CodedTable, lines: pl.DataFrame, items: pl.Series, stores: pl.Series
     ) -> pl.DataFrame:
         """Return each promotion's `row`, `item`, `store` (null for all), `day` and `last_day`."""
         table = self.table
         if not self.columns("item") and len(items) > 1:
             table.rows.column("item")
         columns = {role: name for role in ("period", "start", "end") for name in self.columns(role)[:1]}
-        spans = promotion_days(table, columns, export, lines, dated=dated).with_row_index("row")
+        spans = promotion_days(table, columns, export, lines).with_row_index("row")
         item = self.matched("item", items) if self.columns("item") else pl.lit(0, pl.Int64)
         spans = spans.with_columns(item=item, store=pl.lit(None, pl.Int64))
         matches = spans["item"].is_not_null()
@@ -270,7 +262,7 @@ class _Side:
             if "period" in columns and not {"start", "end"} <= columns.keys():
                 undated = spans["day"].is_null() & ~bad
                 bad |= screen.check(table.rows, undated, f"'{columns['period']}' is empty")
-            bad |= screen.check(table.rows, spans["last_day"] < spans["day"], *BACKWARDS)
+            bad |= screen.check(table.rows, spans["last_day"] < spans["day"], *END_BEFORE_START)
         if "end" in columns:
             bad |= Outliers(table.rows, self.options).of_spans(spans, table.cells(columns["end"]))
         matches &= ~bad
@@ -281,7 +273,7 @@ class _Side:
         spans = spans.filter(matches & is_then)
         # A chain's table may well have many more items than an export of one category.
         if 2 * len(spans) < max(is_then.sum(), 1) and 2 * spans["item"].n_unique() < len(items):
-            _complain(
+            _warn_or_raise(
                 f"{table.name}: {len(spans):,} of its {counted(len(table), 'row')} are for the items, stores "
                 f"and days of {export.name}, and {is_then.sum():,} for its days. Write the dates alike, and "
                 f"the items as in {listed(items[:2])}.",
@@ -290,7 +282,7 @@ class _Side:
         return spans
 
 
-def _complain(message: str, *, is_fatal: bool) -> None:
+def _warn_or_raise(message: str, *, is_fatal: bool) -> None:
     if is_fatal:
         raise DataError(message)
     logger.warning("%s", message)
@@ -316,7 +308,7 @@ class Joined:
     own_features: list[str]  # those that are columns of the export, or of a table that was added to it
     names: list[str]  # of all the features
     named: list[str]  # the columns that any flag names
-    promotions: list[_Side]
+    promotions: list[_JoinTable]
 
     @property
     def columns(self) -> list[str]:
@@ -324,17 +316,17 @@ class Joined:
         return [*self.own_features, *(name for side in self.promotions for name in side.columns("period"))]
 
     def features(
-        self, table: CodedTable, lines: pl.DataFrame, items: pl.Series, stores: pl.Series, *, dated: bool
+        self, table: CodedTable, lines: pl.DataFrame, items: pl.Series, stores: pl.Series
     ) -> list[Feature]:
-        """Return all features. The `lines` have the `item`, `store` (codes) and `day` of the table's rows."""
+        """Return all features. `lines` has each of the table's rows: `item`, `store`, `time` and `day`."""
         own = [
             Feature.of(name, around_sales(lines, own_values(table, name)), lines, len(stores))
             for name in self.own_features
         ]
-        return [*own, *self.promotion_features(table, lines, items, stores, dated=dated)]
+        return [*own, *self.promotion_features(table, lines, items, stores)]
 
     def promotion_features(
-        self, table: CodedTable, lines: pl.DataFrame, items: pl.Series, stores: pl.Series, *, dated: bool
+        self, table: CodedTable, lines: pl.DataFrame, items: pl.Series, stores: pl.Series
     ) -> list[Feature]:
         """Return the features that the tables of promotions give. A table with no values gives a flag."""
         tables = [side.table.rows for side in self.promotions]
@@ -347,11 +339,11 @@ class Joined:
                 # Beside a column of values, any name but a promotion's is likelier to be its misspelling.
                 is_bare = len(side.columns(*_KEYS)) == rows.frame.width
                 fitting = flags if is_bare else columns_called(flags, sure_names("promotion"))
-                name = max(fitting or [_LISTED], key=lambda name: name.lower() in rows.name.lower())
+                name = max(fitting or [_DEFAULT_FLAG], key=lambda name: name.lower() in rows.name.lower())
                 logger.info("%s: an offer that it lists has 1 for '%s'.", rows.name, name)
                 values = {name: pl.ones(len(rows), eager=True)}
             self.warn_of_unused(rows.name, side.columns("promotion"))
-            spans = side.spans(table, lines, items, stores, dated=dated)
+            spans = side.spans(table, lines, items, stores)
             for name, column in values.items():
                 parts.setdefault(name, []).append(spans.with_columns(value=column.gather(spans["row"])))
         if missing := [name for name in wanted if name not in parts]:

@@ -1,7 +1,7 @@
 """`--feature` for till lines and sales: a column's value for every offer, whether it was bought or not."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,8 +9,10 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Integers
-from mmnl_cli.messages import counted
+from mmnl_cli.errors import UsageError
+from mmnl_cli.messages import counted, listed
 from mmnl_cli.preparation.cases import read_feature
+from mmnl_cli.preparation.catalogue import in_every_store, to_codes
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.tables.roles import guess_column
 from mmnl_cli.tables.scalar_cells import flags_or_null, is_among
@@ -56,9 +58,7 @@ class Feature:
         """
         by_store = spans["store"].count() > 0
         if by_store:
-            every_store = pl.select(store=pl.int_range(stores))
-            everywhere = spans.filter(pl.col("store").is_null()).drop("store").join(every_store, how="cross")
-            spans = pl.concat([spans.drop_nulls("store"), everywhere], how="diagonal_relaxed")
+            spans = in_every_store(spans, stores)
         first_day, last_day = day_range(lines)
         axis = _Axis(stores if by_store else 1, first_day, last_day - first_day + 1)
         base = _no_promotion(spans["value"])
@@ -110,6 +110,38 @@ class Feature:
         return changes.cast({"item": pl.UInt32, "store": pl.UInt32})
 
 
+@dataclass(frozen=True)
+class Features:
+    """The features of till lines, which know items by the codes that they were read with."""
+
+    features: list[Feature]
+    items: pl.Series  # code -> id
+
+    @property
+    def names(self) -> list[str]:
+        """The names of their columns in the log."""
+        return [feature.name for feature in self.features]
+
+    def of(self, offers: pl.DataFrame, items: pl.Series) -> list[pl.Series]:
+        """Return a column for each feature, for offers with a `store`, a `day` and a code among `items`."""
+        codes = to_codes(items, self.items).fill_null(len(self.items))
+        offers = offers.select("store", "day", item=pl.lit(codes).gather("item"))
+        return [feature.at(offers) for feature in self.features]
+
+    def changes(self, items: pl.Series) -> Iterator[pl.DataFrame]:
+        """Yield each `store` (null for all) and `day` on which a feature of one of the `items` changes."""
+        is_asked = pl.col("item").is_in(to_codes(items, self.items).implode())
+        for feature in self.features:
+            yield feature.changes().filter(is_asked).select("store", "day").unique()
+
+    def check_same_in_all_stores(self) -> None:
+        """Raise UsageError if stores cannot share a shelf."""
+        if names := [feature.name for feature in self.features if feature.by_store]:
+            raise UsageError(
+                f"Each store has its own {listed(names)}. Drop --pool-stores, or that --feature."
+            )
+
+
 def day_range(lines: pl.DataFrame) -> tuple[int, int]:
     """Return the first and the last day of an export's lines, which may have a `last_day` each."""
     return lines.select(first=pl.min("day"), last=pl.max("last_day" if "last_day" in lines else "day")).row(0)
@@ -128,11 +160,8 @@ def read_values(table: CodedTable, name: str) -> pl.Series:
 def own_values(table: CodedTable, name: str) -> pl.Series:
     """Read a column of the export. An empty cell is no promotion, unless the column is a measurement."""
     values = read_values(table, name)
-    if (
-        values.dtype.is_float()
-        and not values.is_in([0.0, 1.0]).all()
-        and not guess_column([name], "promotion")
-    ):
+    is_measurement = values.dtype.is_float() and not values.is_in([0.0, 1.0]).all()
+    if is_measurement and not guess_column([name], "promotion"):
         table.rows.refuse(values.is_null(), f"'{name}' has no value", "Fill it in, if need be with 0.")
     return values.fill_null(_no_promotion(values))
 

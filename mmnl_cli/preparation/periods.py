@@ -1,20 +1,25 @@
-"""Reading a column of days, weeks or months, in a table of sales or of promotions."""
+"""Reading a column of days, weeks or months, in till lines or a table of sales or of promotions."""
 
+import logging
 import re
 from dataclasses import dataclass, replace
 
 import polars as pl
 
 from mmnl_cli.errors import DataError
+from mmnl_cli.messages import counted
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.tables.roles import bare_key, columns_called, usual_names
 from mmnl_cli.tables.scalar_cells import are_nearly_all, first, is_missing
 from mmnl_cli.tables.table import Table
 from mmnl_cli.tables.time_cells import TIME, without_zero_dates
+from mmnl_cli.tables.totals import is_total_label
+
+logger = logging.getLogger(__name__)
 
 WEEK = 7.0  # in days
 MONTH = 365.25 / 12
-BACKWARDS = ("the end is before the start", "Correct it, or check --date-order")  # a cause and its fix
+END_BEFORE_START = ("the end is before the start", "Correct it, or check --date-order")  # a cause and its fix
 
 _YEARS = (1900, 2200)
 _LENGTHS = {"week|wk|woche": WEEK, "month|monat": MONTH, "^day": 1.0}  # by the column's name
@@ -37,7 +42,7 @@ class Periods:
 
     def days(self) -> pl.Series:
         """Return the times as days since 1970, or as the whole numbers that they are."""
-        return (self.times.dt.date().to_physical() if self.dated else self.times.floor()).cast(pl.Int64)
+        return day_numbers(self.times).cast(pl.Int64)
 
     def spans(self, length: float | None) -> pl.DataFrame:
         """Return the first `day` and the `last_day` of periods of this length. A number is its own span."""
@@ -50,6 +55,28 @@ class Periods:
             return pl.DataFrame({"day": first, "last_day": days})
         last = days.cast(pl.Date).dt.offset_by(step).cast(pl.Int64) - 1
         return pl.DataFrame({"day": days, "last_day": last})
+
+
+def day_numbers(times: pl.Series) -> pl.Series:
+    """Return days since 1970. Where times are plain numbers, each whole number stands for a day."""
+    if times.dtype.is_temporal():
+        return times.dt.date().to_physical()
+    return times.floor().cast(pl.Int64, strict=False)
+
+
+def week_numbers(days: pl.Expr) -> pl.Expr:
+    """Number the weeks from Monday to Sunday. Day 0 was a Thursday."""
+    return (days + 3) // 7
+
+
+def without_labelled_totals(table: CodedTable, time_col: str) -> CodedTable:
+    """Leave out the lines that have a word such as Total where their time belongs."""
+    times = table.dictionary(time_col).column(time_col)
+    if times.dtype != pl.String or not (labels := is_total_label(times)).any():
+        return table
+    totals = labels.gather(table.codes(time_col))
+    logger.info("Left out %s of totals.", counted(totals.sum(), "line"))
+    return table.filter(~totals)
 
 
 def read_periods(table: CodedTable, column: str) -> Periods:
@@ -109,16 +136,15 @@ def _first_days(years: pl.Series, numbers: pl.Series, length: float | None) -> p
 
 
 def promotion_days(
-    table: CodedTable, columns: dict[str, str], export: CodedTable, lines: pl.DataFrame, *, dated: bool
+    table: CodedTable, columns: dict[str, str], export: CodedTable, lines: pl.DataFrame
 ) -> pl.DataFrame:
     """Return the first `day` and the `last_day` of each promotion, on the export's scale. Null is open.
 
     Args:
-        table: Of promotions.
-        columns: Those that it has of `period`, `start` and `end`.
-        export: What they are joined to.
-        lines: The `day` of each of the export's rows, and its `last_day` if it is a period's.
-        dated: Whether those are dates, and not plain numbers.
+        table: The promotions.
+        columns: The table's column for any of the roles `period`, `start` and `end`.
+        export: The table that they are joined to.
+        lines: The `time` and `day` of each of the export's rows, and its `last_day` if it is a period's.
     """
     if "period" in columns and not {"start", "end"} <= columns.keys():
         column = columns["period"]
@@ -137,6 +163,7 @@ def promotion_days(
                 table = replace(table, dictionaries=table.dictionaries | {columns[role]: cells})
                 read.append(periods := read_periods(table, columns[role]))
                 spans = spans.with_columns(periods.spans(periods.length)[limit])
+    dated = lines["time"].dtype.is_temporal()
     if any(periods.dated != dated for periods in read if periods.times.count()):
         raise DataError(
             f"Of {table.name} and {export.name}, only one has dates, and the other numbers. Write both "

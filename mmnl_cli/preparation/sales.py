@@ -13,17 +13,15 @@ import polars as pl
 
 from mmnl_cli.logs.log_columns import NOTIONAL_COLUMN
 from mmnl_cli.messages import counted, listed, report_progress
-from mmnl_cli.preparation.export import OFFSET, ONE_TYPE, feature_column
+from mmnl_cli.preparation.catalogue import ONE_STORE
+from mmnl_cli.preparation.export import OFFSET, ONE_TYPE, feature_column, log_summary
 from mmnl_cli.preparation.offer_features import commonest, regular_values
 from mmnl_cli.preparation.periods import WEEK
-from mmnl_cli.preparation.sales_table import CELL, Sales, SalesOptions, read_sales_table
-from mmnl_cli.preparation.till.paid_prices import typical
+from mmnl_cli.preparation.sales_table import CELL, Sales, SalesOptions, read_sales_parts
 from mmnl_cli.preparation.till.regular_prices import prices_and_costs, revenues_table
 from mmnl_cli.preparation.till.shelf_life import SalesCalendar, chance_of_gap
-from mmnl_cli.preparation.till.till_lines import ONE_STORE
+from mmnl_cli.preparation.till.shelf_prices import typical
 from mmnl_cli.preparation.transactions import ShelfLog
-from mmnl_cli.report.blocks import Report, Text
-from mmnl_cli.report.text import log_report
 from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)
@@ -36,19 +34,19 @@ _NO_PURCHASES_KEPT = 4  # for each purchase
 _MOST_BUYERS = 0.5  # as a share of the visits
 _BROKEN_COUNTER = 5  # visits that are so many times below or above the store's median were miscounted
 
-_CHANCE = 1e-3  # a run of periods without a sale that is less likely than this has a cause
+_SIGNIFICANCE = 1e-3  # a run of periods without a sale that is less likely than this has a cause
 _LISTED_RUN = 4  # periods; in a shorter run, the table's word that an item was there holds
 _ZEROS_LISTED = 0.2  # a table that has this share of the unsold offers as rows leaves none out
 _MANY_GUESSES = 0.15  # of the offers' prices
-_RECENT = 3  # weeks, or longer periods, in which an item must be on offer to be for sale
-_REGULAR = 26  # weeks, or longer periods, from which the regular price is taken
+_REGULAR_PRICE_WEEKS = 26  # from which the regular price is taken; a longer period counts as a week
+_RECENT_WEEKS = 3  # in which an item must be on offer to be for sale; likewise
 _NEIGHBOURS = 12  # periods, against which the first and the last are judged
-_PARTIAL = 0.8  # of the least of those
+_PARTIAL_SHARE = 0.8  # of the least of those
 
 
 def prepare_sales(sources: list[TableInput], options: SalesOptions) -> ShelfLog:
     """Make a log of a table with each item's units in each store and period."""
-    sales = read_sales_table(sources, options)
+    (sales,) = read_sales_parts(sources, options, store_col=None)
     report_progress("Finding what was on offer")
     rows = _without_partial_periods(sales.rows, sales.name)
     offers = _with_gaps_filled(_offers(rows, _categories(sales, options)), sales)
@@ -77,7 +75,7 @@ def prepare_sales(sources: list[TableInput], options: SalesOptions) -> ShelfLog:
         pl.lit(sales.period_days, pl.Float64).alias("period_days"),
         pl.col(f"^{NOTIONAL_COLUMN}$"),
     )
-    log_report(lambda: _summary(offers))
+    _report(offers)
     revenues = None if options.revenues is None else _revenues(offers, sales, features)
     return ShelfLog(observations, {}, assortments, revenues)
 
@@ -90,17 +88,17 @@ def _categories(sales: Sales, options: SalesOptions) -> pl.Series:
     """Return the category within which each item competes."""
     given = sales.items.get_column("category", default=pl.Series(dtype=pl.String).clear(len(sales.items)))
     names = given.fill_null(_NO_CATEGORY)
-    if options.by_category and given.has_nulls():
-        lacking = sales.items["item"].filter(given.is_null())
-        logger.warning("%s has no category for %s, which form one of their own.", sales.name, listed(lacking))
     if not options.by_category:
-        if given.drop_nulls().n_unique() > 1:
+        if (count := given.drop_nulls().n_unique()) > 1:
             logger.warning(
                 "%s has %s, but all items are taken to compete as one. Add --by-category here and to fit, or "
                 "pick one with --where. If they do compete, add --category-col ''.",
-                *[sales.name, counted(given.drop_nulls().n_unique(), "category")],
+                *[sales.name, counted(count, "category")],
             )
         names = pl.repeat(_NO_CATEGORY, len(names), eager=True)
+    elif given.has_nulls():
+        lacking = sales.items["item"].filter(given.is_null())
+        logger.warning("%s has no category for %s, which form one of their own.", sales.name, listed(lacking))
     return names.cast(pl.Enum(names.unique().sort()))
 
 
@@ -116,18 +114,18 @@ def _without_partial_periods(rows: pl.DataFrame, name: str) -> pl.DataFrame:
     edge, others = level.first(), level.slice(1)
     # A robust standard deviation, and that of a Poisson count, in case the periods agree by luck.
     spread = 1.5 * (others - others.median()).abs().median() + pl.col("units").median() ** -0.5
-    is_partial = (edge < others.min() + math.log(_PARTIAL)) & (edge < others.median() - 3 * spread)
+    is_partial = (edge < others.min() + math.log(_PARTIAL_SHARE)) & (edge < others.median() - 3 * spread)
     for which, periods in (("first", by_period), ("last", by_period.reverse())):
         if periods.head(1 + _NEIGHBOURS).select(is_partial).item():
             logger.warning(
                 "%s: the %s period, %s, sold far less than any near it, and is left out as partial.",
-                *[name, which, _written(periods["time"])],
+                *[name, which, _format_time(periods["time"])],
             )
             rows = rows.filter(pl.col("time") != periods["time"][0])
     return rows
 
 
-def _written(times: pl.Series) -> str:
+def _format_time(times: pl.Series) -> str:
     return str(times[0].date()) if times.dtype.is_temporal() else f"{times[0]:.12g}"
 
 
@@ -168,7 +166,7 @@ def _absences(grid: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
     unsold = unsold.with_columns(gap=pl.len().over("run")).join(rates, on=keys)
     gap, rest = pl.col("gap"), pl.col("periods") - pl.col("gap")
     sales = pl.min_horizontal("sold", pl.col("plain") * rest)
-    is_absent = chance_of_gap(gap, rest, sales, dispersion=pl.lit(1.0)) < _CHANCE
+    is_absent = chance_of_gap(gap, rest, sales, dispersion=pl.lit(1.0)) < _SIGNIFICANCE
     if "item" in keys:
         is_absent &= ~pl.col("listed") | (gap >= _LISTED_RUN)
     return unsold.filter(is_absent).select(*keys, "time")
@@ -226,7 +224,7 @@ def _report_missing_periods(offers: pl.DataFrame, sales: Sales) -> None:
             logging.WARNING if (periods["units"] <= 1).any() else logging.INFO,
             "%s has %s between its periods, the first before %s. Missing periods are left out. If nothing "
             "sold in one, give it a row with 0 units.",
-            *[sales.name, counted(len(after_gaps), "gap"), _written(after_gaps["time"])],
+            *[sales.name, counted(len(after_gaps), "gap"), _format_time(after_gaps["time"])],
         )
 
 
@@ -291,7 +289,9 @@ def _revenues(offers: pl.DataFrame, sales: Sales, features: dict[str, str]) -> p
     offers = offers.with_columns(day=pl.col("time").rank("dense").cast(pl.Int64) * days)
     calendar = SalesCalendar.of(offers["day"], dated=True)
     offers = offers.with_columns(weeks_ago=(pl.max("day") - pl.col("day")) / WEEK)
-    offers = offers.filter(pl.col("weeks_ago") < _REGULAR, pl.min("weeks_ago").over("item") < _RECENT)
+    offers = offers.filter(
+        pl.col("weeks_ago") < _REGULAR_PRICE_WEEKS, pl.min("weeks_ago").over("item") < _RECENT_WEEKS
+    )
     costs = ["cost"] if "cost" in offers and offers["cost"].count() else []
     lines = offers.select("item", "store", "day", *costs, amount="price", quantity=1.0)
     paid = pl.coalesce("^paid$", "price")
@@ -301,10 +301,9 @@ def _revenues(offers: pl.DataFrame, sales: Sales, features: dict[str, str]) -> p
     return revenues_table(prices_and_costs(lines, calendar), discounts, sales.items, usual, sales.name)
 
 
-def _summary(offers: pl.DataFrame) -> Report:
-    text = (
+def _report(offers: pl.DataFrame) -> None:
+    log_summary(
         f"{counted(offers['units'].sum(), 'unit')} of {counted(offers['item'].n_unique(), 'item')} in "
         f"{counted(offers['store'].n_unique(), 'store')} and {counted(offers['time'].n_unique(), 'period')}. "
         f"{counted((offers['units'] == 0).sum(), 'offer')} sold nothing."
     )
-    return Report([Text(text)])

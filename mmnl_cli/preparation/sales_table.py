@@ -13,14 +13,20 @@ from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.logs.row_filter import RowFilter
 from mmnl_cli.messages import counted, quietly
+from mmnl_cli.preparation.catalogue import (
+    ONE_STORE,
+    coded_ids,
+    item_category_pairs,
+    item_names,
+    latest_categories,
+)
 from mmnl_cli.preparation.coded_table import CodedTable
-from mmnl_cli.preparation.export import ColumnFinder, JoinOptions, export_batches, feature_column, in_parts_by
-from mmnl_cli.preparation.joins import Joined, further_names, join_tables
+from mmnl_cli.preparation.export import ColumnFinder, JoinOptions, export_batches, feature_column
+from mmnl_cli.preparation.joins import Joined, join_column_names, join_tables
 from mmnl_cli.preparation.offer_features import Feature, own_values
-from mmnl_cli.preparation.periods import MONTH, Periods, read_periods
-from mmnl_cli.preparation.sales_strays import Outliers
-from mmnl_cli.preparation.till.purchases import item_category_pairs, latest_categories
-from mmnl_cli.preparation.till.till_lines import ONE_STORE, coded_ids, item_names, without_labelled_totals
+from mmnl_cli.preparation.outliers import Outliers
+from mmnl_cli.preparation.partitions import in_parts_by
+from mmnl_cli.preparation.periods import MONTH, Periods, read_periods, without_labelled_totals
 from mmnl_cli.tables.roles import (
     COSTS,
     NO_COLUMN,
@@ -38,11 +44,11 @@ logger = logging.getLogger(__name__)
 
 CELL = ["store", "item", "time"]
 
-_FIGURES = ("units", "quantity", "price", "amount", "takings", "footfall", *COSTS)
-_ROLES = ("store", "item", "item name", "category", "time", "period", "year", *_FIGURES)
+_NUMBER_ROLES = ("units", "quantity", "price", "amount", "takings", "footfall", *COSTS)
+_ROLES = ("store", "item", "item name", "category", "time", "period", "year", *_NUMBER_ROLES)
 _OPTIONAL_NUMBERS = ("price", "cost", "visits")
 _ONE_ITEM = "item"  # the id in a table of one product, which needs no column for it
-_COPIES = 0.9  # if this share of the repeated rows are exact copies, files overlap
+_COPY_SHARE = 0.9  # if this share of the repeated rows are exact copies, files overlap
 _MANY_RETURNS = 0.05  # of the rows
 
 
@@ -87,19 +93,16 @@ class Sales:
     promotions: list[Feature]
 
 
-def read_sales_table(sources: list[TableInput], options: SalesOptions) -> Sales:
-    """Read the table with those that are joined to it. Repeated rows are merged."""
-    (sales,) = read_sales_parts(sources, options, store_col=None)
-    return sales
-
-
 def read_sales_parts(
     sources: list[TableInput], options: SalesOptions, store_col: str | None
 ) -> Iterator[Sales]:
-    """Do the same for some stores at a time, if there are very many rows. Each part has codes of its own."""
+    """Read the table with those that are joined to it. Repeated rows are merged.
+
+    Given a `store_col`, a very long table comes some stores at a time, and each part has codes of its own.
+    """
     row_filter = RowFilter(options.where)
     named = [*options.named_columns().values(), *row_filter.columns]
-    batches = export_batches(sources, options, [*named, *further_names(options)], _ROLES, with_units=True)
+    batches = export_batches(sources, options, [*named, *join_column_names(options)], _ROLES, with_units=True)
 
     def read(part: Iterable[Table]) -> Sales | None:
         table, joined = join_tables(CodedTable.read(part, describe(sources), named), options, by_period=True)
@@ -118,6 +121,7 @@ def read_sales_parts(
 
 
 def _sales(table: CodedTable, joined: Joined, options: SalesOptions) -> Sales:
+    """Parse a joined table, and leave out its bad rows and outliers."""
     table = table.screened(skip=options.on_bad == "skip")
     finder = ColumnFinder(table.sample(distinct=True), options, [])
     columns = _find_columns(finder, options)
@@ -128,19 +132,12 @@ def _sales(table: CodedTable, joined: Joined, options: SalesOptions) -> Sales:
     warn_of_lookalikes(item_ids, "item", table.name)
     length = _period_length(periods, stores)
     rows = pl.DataFrame({"store": stores, "item": items, "time": periods.times}).hstack(periods.spans(length))
-    rows = rows.hstack(_figures(table, columns, items, options))
+    rows = rows.hstack(_read_numbers(table, columns, items, options))
     for index, name in enumerate(joined.own_features):
         rows = rows.with_columns(own_values(table, name).alias(feature_column(index)))
-    promotions = joined.promotion_features(table, rows, item_ids, store_ids, dated=periods.dated)
+    promotions = joined.promotion_features(table, rows, item_ids, store_ids)
 
-    catalogue = item_ids.to_frame("item")
-    if "category" in columns:
-        categories, category_ids = coded_ids(table, columns["category"])
-        pairs = item_category_pairs(rows.lazy().with_columns(category=categories).drop_nulls("item"))
-        catalogue = catalogue.with_columns(category=latest_categories(pairs, category_ids, len(item_ids)))
-    names = None if options.revenues is None else item_names(table, finder, items, len(item_ids))
-    if names is not None:
-        catalogue = catalogue.with_columns(name=names)
+    catalogue = _catalogue(table, finder, columns.get("category"), rows, item_ids, options)
 
     with RowScreen(options) as screen:
         bad = screen.check_cells(table.rows, table.unreadable())
@@ -150,11 +147,29 @@ def _sales(table: CodedTable, joined: Joined, options: SalesOptions) -> Sales:
             )
     if "item" not in columns and rows.filter(~bad).n_unique(CELL) < (~bad).sum():
         finder.required("item")
-    bad |= _outliers(
-        rows.select(pl.when(~bad).then(pl.all())), Outliers(table.rows, options), item_ids, store_ids
-    )
+    bad = _with_outliers(bad, rows, Outliers(table.rows, options), item_ids, store_ids)
     rows = _without_returns(_merged(rows.filter(~bad), table.rows.filter(~bad), options), table.name)
     return Sales(table.name, rows, store_ids, catalogue, length, joined.own_features, promotions)
+
+
+def _catalogue(
+    table: CodedTable,
+    finder: ColumnFinder,
+    category_col: str | None,
+    rows: pl.DataFrame,
+    item_ids: pl.Series,
+    options: SalesOptions,
+) -> pl.DataFrame:
+    """Return the `items` of `Sales`."""
+    catalogue = item_ids.to_frame("item")
+    if category_col:
+        categories, category_ids = coded_ids(table, category_col)
+        pairs = item_category_pairs(rows.lazy().with_columns(category=categories).drop_nulls("item"))
+        catalogue = catalogue.with_columns(category=latest_categories(pairs, category_ids, len(item_ids)))
+    names = None if options.revenues is None else item_names(table, finder, rows["item"], len(item_ids))
+    if names is not None:
+        catalogue = catalogue.with_columns(name=names)
+    return catalogue
 
 
 def _find_columns(finder: ColumnFinder, options: SalesOptions) -> dict[str, str]:
@@ -205,7 +220,7 @@ def _period_length(periods: Periods, stores: pl.Series) -> float | None:
     return MONTH if is_month else float(step)
 
 
-def _figures(
+def _read_numbers(
     table: CodedTable, columns: dict[str, str], items: pl.Series, options: SalesOptions
 ) -> pl.DataFrame:
     """Return each row's `units`, its `price`, and any `paid`, `cost` and `visits`. Only units can be 0."""
@@ -243,17 +258,18 @@ def _is_total(money: pl.Series, units: pl.Series, items: pl.Series) -> bool:
     return bool(spreads["each"].item() + 1e-6 < 0.8 * spreads["total"].item())
 
 
-def _outliers(rows: pl.DataFrame, outliers: Outliers, items: pl.Series, stores: pl.Series) -> pl.Series:
-    """Mark the rows with a cell that cannot be right. Each is named once."""
+def _with_outliers(
+    marks: pl.Series, rows: pl.DataFrame, outliers: Outliers, items: pl.Series, stores: pl.Series
+) -> pl.Series:
+    """Add the outliers to the marked rows. Each test ignores those marked so far, so a row is named once."""
     tests: list[Callable[[pl.DataFrame], pl.Series]] = [
         lambda rows: outliers.of_times(rows.with_row_index("visit")),
         lambda rows: outliers.of_lone_rows("time", rows["time"]),
         lambda rows: outliers.of_lone_rows("store", stores.gather(rows["store"])),
         lambda rows: outliers.of_spelling("item", rows["item"], items),
         lambda rows: outliers.of_prices(rows["price"]),
-        outliers.of_figures,
+        outliers.of_prices_and_units,
     ]
-    marks = pl.repeat(False, len(rows), eager=True)
     for test in tests:
         marks |= test(rows.select(pl.when(~marks).then(pl.all())) if marks.any() else rows)
     return marks
@@ -266,7 +282,7 @@ def _merged(rows: pl.DataFrame, table: Table, options: SalesOptions) -> pl.DataF
         return rows
     place, count = table.place(first(repeats)), counted(repeats.sum(), "row")
     distinct = rows.unique(maintain_order=True)
-    if len(rows) - len(distinct) >= _COPIES * int(repeats.sum()) and "overlap" not in options.keep:
+    if len(rows) - len(distinct) >= _COPY_SHARE * int(repeats.sum()) and "overlap" not in options.keep:
         rows = distinct
         result = "They are copies, so each counts once. If they are further sales, add --keep overlap."
     else:

@@ -1,7 +1,7 @@
 """Till lines, which record what sold but not what was on offer, to a log. The steps are in `till`."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,35 +9,23 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted, report_progress
-from mmnl_cli.preparation.export import OFFSET
+from mmnl_cli.preparation.catalogue import ONE_STORE
+from mmnl_cli.preparation.export import SAMPLE_COLUMNS, TRAILING_COLUMNS, log_summary
 from mmnl_cli.preparation.offer_features import regular_values
-from mmnl_cli.preparation.till.paid_prices import with_one_price_an_item
-from mmnl_cli.preparation.till.purchases import read_sales, sum_up
+from mmnl_cli.preparation.partitions import in_parts
+from mmnl_cli.preparation.till.purchases import read_sales, sum_baskets
 from mmnl_cli.preparation.till.regular_prices import regular_prices, revenues_table
 from mmnl_cli.preparation.till.shelf_life import SalesCalendar
-from mmnl_cli.preparation.till.shelf_prices import shelf_prices
+from mmnl_cli.preparation.till.shelf_prices import shelf_prices, with_one_price_per_item
 from mmnl_cli.preparation.till.shelves import SHELF, Shelves, find_shelves, report_own_sales
-from mmnl_cli.preparation.till.till_lines import ONE_STORE, Till, in_parts
+from mmnl_cli.preparation.till.till_lines import Till
 from mmnl_cli.preparation.till.till_options import TransactionOptions
-from mmnl_cli.preparation.till.visits import CATEGORY_SHELF, check_size, visit_rows
-from mmnl_cli.report.blocks import Report, Text
-from mmnl_cli.report.text import log_report
+from mmnl_cli.preparation.till.visits import CATEGORY_SHELF, VisitRows, check_size, visit_rows
 from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)
 
 _FRAME_OFFERS = 2_000_000
-_OF_A_SAMPLE = (OFFSET, "earlier_visits", "total_visits")
-_AFTER_OFFERS = (
-    "time",
-    "category",
-    *_OF_A_SAMPLE,
-    "store",
-    "units",
-    "weight",
-    "period_days",
-    "notional_weight",
-)
 
 
 @dataclass(frozen=True)
@@ -57,7 +45,7 @@ class ShelfLog:
         """Yield the log, in order of time and in frames of bounded size."""
         ends = np.cumsum(self.sizes().to_numpy(), dtype=np.int64)
         of_offers = [name for name in self.assortments.columns if name != "category"]
-        others = [name for name in _AFTER_OFFERS if name in self.observations or name in self.assortments]
+        others = [name for name in TRAILING_COLUMNS if name in self.observations or name in self.assortments]
         start = 0
         while start < len(ends):
             stop = int(np.searchsorted(ends, ends[start] + _FRAME_OFFERS))
@@ -76,33 +64,28 @@ def prepare_transactions(sources: list[TableInput], options: TransactionOptions)
     till, lines = read_sales(sources, options)
     calendar = SalesCalendar.of(lines["day"], dated=till.dated)
     report_progress("Finding prices")
-    lines = with_one_price_an_item(lines)
-    prices = shelf_prices(lines, till, options)
+    lines = with_one_price_per_item(lines)
+    prices = shelf_prices(lines, till)
     wants_revenues = options.revenues is not None and till.priced
     regular = regular_prices(lines, prices.levels, calendar) if wants_revenues else None
-    baskets = sum_up(lines, till, options)
+    baskets = sum_baskets(lines, till)
     del lines
     report_progress("Finding what was on offer")
-    shelves = find_shelves(till, baskets, prices.steps, calendar, options)
-    visits = visit_rows(baskets, shelves, till, options) if options.by_visit else None
+    shelves = find_shelves(till, baskets, prices.steps, calendar)
+    visits = visit_rows(baskets, shelves, till) if options.by_visit else None
     del baskets
 
     offers = (visits or shelves).offers
     offers = offers.hstack(till.features.of(offers.rename({"moment": "day"}), shelves.items))
-    if visits is None:
-        observations, assortments = _assemble(
-            in_parts(shelves.observations, "day"), offers, shelves, till, SHELF
-        )
-    else:
-        observations, assortments = _assemble(visits.parts(), offers, shelves, till, CATEGORY_SHELF)
-        assortments = assortments.with_columns(category=visits.categories.gather(assortments["category"]))
-    if till.branches.to_list() == [ONE_STORE]:
-        observations = observations.drop("store")
-    priced = till.priced or not shelves.offers["price"].is_null().all()
-    if priced:
+    observations, assortments = _assemble(offers, shelves, visits, till)
+    if till.priced or not shelves.offers["price"].is_null().all():
         _warn_of_unpriced(shelves)
-    unwanted = {"price": not priced, "category": not options.by_category}
-    assortments = assortments.drop([name for name in unwanted if unwanted[name]], strict=False)
+    else:
+        assortments = assortments.drop("price")
+    if visits and options.by_category:
+        assortments = assortments.with_columns(category=visits.categories.gather(assortments["category"]))
+    elif visits:
+        assortments = assortments.drop("category")
     if observations.is_empty():
         raise DataError(f"{till.name} leaves no observations. Check the types, and try a longer --period.")
 
@@ -112,19 +95,20 @@ def prepare_transactions(sources: list[TableInput], options: TransactionOptions)
         usual = regular_values(offers, till.features.names)
         revenues = revenues_table(for_sale, prices.discounts, _catalogue(till), usual, till.name)
     log = ShelfLog(observations, {"type": till.types, "store": till.branches}, assortments, revenues)
-    check_size(log.sizes(), observations["choice"].to_physical(), shelves, till, options)
-    report_own_sales(shelves, till, options)
-    log_report(lambda: _summary(log, offers))
+    check_size(log.sizes(), observations["choice"].to_physical(), shelves, till)
+    report_own_sales(shelves, till)
+    _report(log, offers)
     return log
 
 
 def _assemble(
-    parts: Iterable[pl.DataFrame], offers: pl.DataFrame, shelves: Shelves, till: Till, key: list[str]
+    offers: pl.DataFrame, shelves: Shelves, visits: VisitRows | None, till: Till
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Return the observations of a `ShelfLog`, and its assortments with any `category` in their `key`.
+    """Return the observations of a `ShelfLog`, and its assortments, which with `visits` have a `category`.
 
-    The `parts` of the observations come in order of time. A visit to an empty shelf was no choice.
+    A visit to an empty shelf was no choice, and is left out.
     """
+    key = CATEGORY_SHELF if visits else SHELF
     ids = shelves.items.cast(pl.Enum(shelves.items))
     assortments = (
         offers.sort(*key, "item")
@@ -134,13 +118,16 @@ def _assemble(
     )
     numbers = assortments.select(key).with_row_index("shelf")
     placed = []
-    for part in parts:
-        others = [name for name in ("units", "weight", *_OF_A_SAMPLE) if name in part]
+    for part in visits.parts() if visits else in_parts(shelves.observations, "day"):
+        others = [name for name in ("units", "weight", *SAMPLE_COLUMNS) if name in part]
         rows = part.join(numbers, on=key).sort("time", "shelf", "type", "item", "branch", *others)
         placed.append(
             rows.select("type", "time", "shelf", *others, store="branch", choice=pl.lit(ids).gather("item"))
         )
-    return pl.concat(placed, rechunk=False), assortments.drop(SHELF)
+    observations = pl.concat(placed, rechunk=False)
+    if till.branches.to_list() == [ONE_STORE]:
+        observations = observations.drop("store")
+    return observations, assortments.drop(SHELF)
 
 
 def _catalogue(till: Till) -> pl.DataFrame:
@@ -161,11 +148,10 @@ def _warn_of_unpriced(shelves: Shelves) -> None:
         )
 
 
-def _summary(log: ShelfLog, offers: pl.DataFrame) -> Report:
+def _report(log: ShelfLog, offers: pl.DataFrame) -> None:
     rows = log.observations
-    text = (
+    log_summary(
         f"{counted(len(rows), 'observation')} ({rows['choice'].null_count():,} with no purchase) of "
         f"{counted(rows['type'].n_unique(), 'type')}. {counted(offers['item'].n_unique(), 'item')}, "
         f"{log.sizes().to_numpy().mean():.1f} on offer on average."
     )
-    return Report([Text(text)])

@@ -13,7 +13,7 @@ from mmnl_cli import DataError, UsageError, experiment
 from mmnl_cli.commands.main import main
 from mmnl_cli.experiments.design import assign
 from mmnl_cli.experiments.estimator import Adjustment
-from mmnl_cli.preparation import export
+from mmnl_cli.preparation import partitions
 from mmnl_cli.tables.reading import read_batches
 from mmnl_cli.tables.table import TableOptions
 
@@ -275,15 +275,15 @@ def test_sales_too_many_for_memory_are_read_some_stores_at_a_time(monkeypatch, t
     sales.head(900).write_csv(files[0])
     sales.slice(900).write_csv(files[1])
     whole = experiment("read", files, assignment=ARMS, start=START, **keywords)
-    monkeypatch.setattr(export, "PART_ROWS", 400)
+    monkeypatch.setattr(partitions, "EXPORT_ROWS", 400)
     assert_frame_equal(experiment("read", files, assignment=ARMS, start=START, **keywords), whole)
     assert said(logging.WARNING).count("late.csv, row 101 (line 102): the price is '300'") == 2
 
 
 def test_each_part_of_an_export_has_all_the_rows_of_its_stores(monkeypatch):
-    monkeypatch.setattr(export, "PART_ROWS", 400)
+    monkeypatch.setattr(partitions, "EXPORT_ROWS", 400)
     batches = read_batches([chain().head(700), chain().slice(700)], TableOptions())
-    parts = [pl.concat(table.frame for table in part) for part in export.in_parts_by(batches, "store")]
+    parts = [pl.concat(table.frame for table in part) for part in partitions.in_parts_by(batches, "store")]
     assert max(map(len, parts)) < 600
     assert sum(part["store"].n_unique() for part in parts) == len(STORES)
     assert_frame_equal(pl.concat(parts), chain(), check_row_order=False)

@@ -9,8 +9,7 @@ import polars as pl
 import pytest
 
 import mmnl_cli
-from mmnl_cli.preparation import export
-from mmnl_cli.preparation.clickstream import attribution
+from mmnl_cli.preparation import export, partitions
 
 START = datetime(2026, 3, 2, 9)
 ITEMS = [f"item {number}" for number in range(12)]
@@ -77,7 +76,7 @@ def test_the_log_is_the_same_in_small_batches_and_groups_on_disk(monkeypatch, tm
     events = pl.DataFrame(noisy_events(log, rng), FLAT, orient="row").sort("event")  # the clicks come first
     events[:400].write_parquet(tmp_path / "1.parquet")
     events[300:].write_csv(tmp_path / "2.csv")
-    monkeypatch.setattr(attribution, "GROUP_ROWS", 60)
+    monkeypatch.setattr(partitions, "GROUP_ROWS", 60)
     monkeypatch.setattr(export, "BATCH_VALUES", 50)
     files = [tmp_path / "1.parquet", tmp_path / "2.csv"]
     output = tmp_path / "log.parquet"
@@ -105,7 +104,7 @@ def by_brute_force(events, within):
 @pytest.mark.parametrize("within", [0, 2, 7, 100])
 @pytest.mark.parametrize("group_rows", [20, 1000])
 def test_crowded_events_are_matched_as_by_brute_force(within, group_rows, monkeypatch):
-    monkeypatch.setattr(attribution, "GROUP_ROWS", group_rows)
+    monkeypatch.setattr(partitions, "GROUP_ROWS", group_rows)
     rng = random.Random(within)
     events = [
         (rng.choice("abcd"), rng.randrange(40), rng.choice(["view", "view", "click"]), rng.choice("uvwxyz"))

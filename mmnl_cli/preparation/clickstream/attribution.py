@@ -1,4 +1,4 @@
-"""From shown and chosen items to observations, in two steps: `match`, and then `gather`.
+"""From shown and chosen items to observations, in two steps: `match_clicks`, and then `to_observations`.
 
 Items come as a row for each item that an event names, with these columns.
 
@@ -11,17 +11,12 @@ Items come as a row for each item that an event names, with these columns.
 - For shown items, their values: `position` and features. A null there is a gap.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 
 import polars as pl
 
-from mmnl_cli.logs.scratch import ScratchStore
-from mmnl_cli.messages import report_progress
-
 LIST_KEYS = ("list id", "list name")
-GROUP_ROWS = 500_000
-_BUCKETS = 256
 
 
 @dataclass(frozen=True)
@@ -43,7 +38,7 @@ class MatchCounts:
         return MatchCounts(*map(sum, zip(astuple(self), astuple(other), strict=True)))
 
 
-def match(
+def match_clicks(
     rows: pl.DataFrame, values: Sequence[str], window: float | None
 ) -> tuple[pl.DataFrame, MatchCounts]:
     """Return a row for each offer, with a hash of its assortment as `number`, and whether it was `chosen`.
@@ -54,16 +49,16 @@ def match(
     lists = [key for key in LIST_KEYS if key in rows]
     occasion = pl.when(pl.col("case").is_null()).then(pl.struct("time", *lists).hash()).alias("occasion")
     number = pl.struct("visitor", "type", "case", occasion).hash()
-    showings = rows.filter(~pl.col("chosen")).drop("chosen").with_columns(number=number)
+    impressions = rows.filter(~pl.col("chosen")).drop("chosen").with_columns(number=number)
     chosen = rows.filter("chosen").select("visitor", "case", "time", "item", *lists)
     clicks = chosen.unique()
-    matched = _matched(clicks, showings, lists, window)
+    matched = _matched(clicks, impressions, lists, window)
     choices = matched.drop_nulls("number").select("number", "item", chosen=True).unique()
-    offers = _first_showings(showings, values).join(choices, on=["number", "item"], how="left")
+    offers = _first_impressions(impressions, values).join(choices, on=["number", "item"], how="left")
 
     unmatched = matched.filter(pl.col("number").is_null())
     counts = MatchCounts(
-        repeated_offers=len(showings) - len(offers),
+        repeated_offers=len(impressions) - len(offers),
         choices=len(clicks),
         repeated_choices=len(chosen) - len(unmatched) - len(choices),
         unmatched_choices=len(unmatched),
@@ -72,19 +67,18 @@ def match(
     return offers.drop("visitor", "case", *lists).with_columns(pl.col("chosen").fill_null(False)), counts
 
 
-def gather(offers: pl.DataFrame, items: pl.Series, values: Sequence[str]) -> tuple[pl.DataFrame, MatchCounts]:
+def to_observations(
+    offers: pl.DataFrame, items: pl.Series, values: Sequence[str]
+) -> tuple[pl.DataFrame, MatchCounts]:
     """Return the observations, in order of time: `type`, `choice`, `assortment`, `time` and the `values`.
 
-    `offers`, from `match`, must be whole assortments. `items` has all that were ever shown, in the order in
-    which to list those that have no position.
+    `offers`, from `match_clicks`, must be whole assortments. `items` has all that were ever shown, in the
+    order in which to list those that have no position.
     """
     position = ["position"] if "position" in values else []
     in_order = offers.sort("number", *position, pl.col("item").cast(pl.Enum(items)))
     assortments = in_order.group_by("number", maintain_order=True).agg(
-        pl.first("type"),
-        pl.min("time"),
-        pl.col("item").alias("assortment"),
-        *values,
+        pl.first("type"), pl.min("time"), *values, assortment="item"
     )
     with_gaps = offers.filter(pl.any_horizontal(False, *(pl.col(name).is_null() for name in values)))
     complete = assortments.join(with_gaps, on="number", how="anti")
@@ -100,24 +94,22 @@ def gather(offers: pl.DataFrame, items: pl.Series, values: Sequence[str]) -> tup
     return log.select("type", "choice", "assortment", "time", *values), counts
 
 
-def _first_showings(showings: pl.DataFrame, values: Sequence[str]) -> pl.DataFrame:
+def _first_impressions(impressions: pl.DataFrame, values: Sequence[str]) -> pl.DataFrame:
     """Keep one row for each item of an assortment. The values break ties, so the events' order never does."""
     offer = pl.struct("number", "item").hash()
-    is_repeated = showings.select(offer.is_duplicated()).to_series()
+    is_repeated = impressions.select(offer.is_duplicated()).to_series()
     if not is_repeated.any():
-        return showings
-    repeated = showings.filter(is_repeated).sort("time", *values, nulls_last=True)
-    return pl.concat([showings.filter(~is_repeated), repeated.filter(offer.is_first_distinct())])
+        return impressions
+    repeated = impressions.filter(is_repeated).sort("time", *values, nulls_last=True)
+    return pl.concat([impressions.filter(~is_repeated), repeated.filter(offer.is_first_distinct())])
 
 
 def _matched(
-    clicks: pl.DataFrame, showings: pl.DataFrame, lists: Sequence[str], window: float | None
+    clicks: pl.DataFrame, impressions: pl.DataFrame, lists: Sequence[str], window: float | None
 ) -> pl.DataFrame:
     """Give each click the `number` of its assortment, or null, and say whether it came too `late`."""
-    clicked = showings.select("visitor", "case", "item", "time", "number", *lists, shown_at="time").join(
-        clicks, on=["visitor", "item"], how="semi"
-    )
-    clicked = clicked.sort("time", "number")
+    clicked = impressions.select("visitor", "case", "item", "time", "number", *lists, shown_at="time")
+    clicked = clicked.join(clicks, on=["visitor", "item"], how="semi").sort("time", "number")
 
     def joined(clicks: pl.DataFrame, views: pl.DataFrame, *keys: str) -> pl.DataFrame:
         # A click that names its case needs no guess, and may be stamped before it: views are often sent late.
@@ -142,61 +134,3 @@ def _matched(
         candidates = pl.concat([candidates.filter(~is_open), latest], how="diagonal")
     late = ((pl.col("time") - pl.col("shown_at")).abs() > window).fill_null(False)
     return candidates.with_columns(number=pl.when(~late).then("number"), late=late)
-
-
-class RowGroups:
-    """Takes rows in any order, and gives them back in groups that each hold all the rows of their keys.
-
-    This is a hash partition, on disk once the rows are many. Frames need not have the same columns. Every
-    group has them all, with null where a frame lacked one.
-
-    Args:
-        scratch: Where the rows wait.
-        key: The columns whose values must stay together.
-    """
-
-    def __init__(self, scratch: ScratchStore, *key: str) -> None:
-        self._scratch = scratch
-        self._key = key
-        self._all_columns = pl.DataFrame()  # with no rows
-        self._pending: list[pl.DataFrame] = []
-        self._loaders: list[list[Callable[[], pl.DataFrame]]] = [[] for _ in range(_BUCKETS)]
-        self._bucket_rows = [0] * _BUCKETS
-
-    def add(self, rows: pl.DataFrame) -> None:
-        """Take in some rows."""
-        self._all_columns = _stacked([self._all_columns, rows.clear()])
-        self._pending.append(rows)
-        if sum(map(len, self._pending)) > GROUP_ROWS:
-            self._spill()
-
-    def groups(self, activity: str) -> Iterator[pl.DataFrame]:
-        """Yield groups of about GROUP_ROWS rows, and report the progress of the `activity` that uses them."""
-        report_progress(activity)
-        if not any(self._loaders):
-            yield _stacked(self._pending)
-            return
-        self._spill()
-        pieces: list[pl.DataFrame] = []
-        for bucket, rows in enumerate(self._bucket_rows):
-            if rows and pieces and sum(map(len, pieces)) + rows > GROUP_ROWS:
-                yield _stacked([self._all_columns, _stacked(pieces)])
-                report_progress(f"{activity}, {bucket / _BUCKETS:.0%}")
-            pieces.extend(load() for load in self._loaders[bucket])
-        yield _stacked([self._all_columns, _stacked(pieces)])
-
-    def _spill(self) -> None:
-        """Move the pending rows to the scratch file, as a piece for each bucket."""
-        if not self._pending:
-            return
-        rows = _stacked(self._pending).with_columns(bucket=pl.struct(*self._key).hash() % _BUCKETS)
-        for (bucket,), piece in rows.partition_by("bucket", as_dict=True, include_key=False).items():
-            self._loaders[bucket].append(self._scratch.keep_frame(piece))
-            self._bucket_rows[bucket] += len(piece)
-
-
-def _stacked(frames: list[pl.DataFrame]) -> pl.DataFrame:
-    """Return the frames as one, and empty the list so that they are not held twice."""
-    stacked = pl.concat(frames, how="diagonal_relaxed", rechunk=True)
-    frames.clear()
-    return stacked

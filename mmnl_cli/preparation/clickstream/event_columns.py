@@ -57,10 +57,11 @@ def find_event_columns(
         return name
 
     event = given("event") or _event_column(table, event_names)
-    type_ = (
-        None if named.get("type") == NO_COLUMN else given("type") or _type_column(table, event, event_names)
-    )
-    time = None if named.get("time") == NO_COLUMN else given("time") or _time_column(table, like is not None)
+    type_ = time = None
+    if named.get("type") != NO_COLUMN:
+        type_ = given("type") or _type_column(table, event, event_names)
+    if named.get("time") != NO_COLUMN:
+        time = given("time") or _time_column(table, is_expected=like is not None)
     case = given("case") or ("case" if table.has("case") and "case" not in named else None)
     return EventColumns(type_, time, _date_column(table, time, is_named="time" in named), event, case)
 
@@ -77,9 +78,8 @@ def _event_column(table: Table, event_names: Sequence[str]) -> str | None:
     usual = _single_valued(table, _fields_called(names, usual_names("event")))
     for name in [*usual, *names] if event_names else []:
         column = table.column(name)
-        if (is_text(column) or name in usual) and is_among(
-            column.unique().cast(pl.String), event_names
-        ).any():
+        may_name_events = is_text(column) or name in usual
+        if may_name_events and is_among(column.unique().cast(pl.String), event_names).any():
             return name
     return next(iter(usual), None)
 
@@ -173,10 +173,10 @@ def chosen_column(table: Table, named: str | None, item_col: str | None) -> str 
     names = _all_names(table)
     if named and table.has(named):
         return next(iter(_ids_within(named, names)))
-    same_id = _fields_called(names, [name_key(last_part(item_col))]) if item_col else []
+    same_id = _fields_called(names, [name_key(field_name(item_col))]) if item_col else []
     candidates = [
         *_fields_called(names, ["reference", "clickeditem", "chosenitem", "selecteditem"]),
-        *(name for name in same_id if name != item_col and name_key(last_part(name)) != "id"),
+        *(name for name in same_id if name != item_col and name_key(field_name(name)) != "id"),
         *(name for name in _fields_called(names, _ITEM_NAMES) if not is_list(table.column(name))),
         *_ids_within(item_col, names),
         *_list_columns(table, names),
@@ -214,7 +214,7 @@ def position_column(table: Table, named: str | None, item_col: str) -> str | Non
         return value_column(table, named, item_col, "--position-col")
     # Outside a record, `index` is likelier to number the rows.
     names = [*usual_names("position"), *_POSITION_NAMES] if "." in item_col else _POSITION_NAMES
-    return next(iter(_fields_called(_beside(item_col, _all_names(table)), names)), None)
+    return next(iter(_fields_called(_sibling_fields(item_col, _all_names(table)), names)), None)
 
 
 def list_columns(table: Table, item_col: str, event: str) -> dict[str, str]:
@@ -223,7 +223,7 @@ def list_columns(table: Table, item_col: str, event: str) -> dict[str, str]:
     found = {}
     for role in LIST_KEYS:
         called = _fields_called(names, sure_names(role))
-        candidates = [*_beside(item_col, called), *_single_valued(table, called)]
+        candidates = [*_sibling_fields(item_col, called), *_single_valued(table, called)]
         if role == "list id" and event in _METARANK_LIST_IDS:
             candidates.append(_METARANK_LIST_IDS[event])
         if column := _first_filled(table, candidates):
@@ -236,7 +236,7 @@ def value_column(table: Table, name: str, item_col: str, flag: str) -> str:
     names = _all_names(table)
     key = name_key(name)
     candidates = [
-        *_fields_called(_beside(item_col, names), [key]),
+        *_fields_called(_sibling_fields(item_col, names), [key]),
         *filter(table.has, [name]),
         *_fields_called(names, [key, f"{key}s"]),
     ]
@@ -245,7 +245,7 @@ def value_column(table: Table, name: str, item_col: str, flag: str) -> str:
     return _first_filled(table, candidates) or candidates[0]
 
 
-def _beside(item_col: str, names: Iterable[str]) -> list[str]:
+def _sibling_fields(item_col: str, names: Iterable[str]) -> list[str]:
     """Find the fields of the record that has the item, or the columns if it is in none."""
     record = name_key(item_col.rpartition(".")[0])
     return [name for name in names if name_key(name.rpartition(".")[0]) == record]
@@ -265,9 +265,9 @@ def _list_columns(table: Table, names: list[str]) -> list[str]:
     records = dict.fromkeys(name.rpartition(".")[0] for name in names if "." in name)
     for record in records:
         ids = [name for name in _ids_within(record, names) if name.rpartition(".")[0] == record]
-        is_of_items = any(word in last_part(record).lower() for word in ("item", "product", "impression"))
+        is_of_items = any(word in field_name(record).lower() for word in ("item", "product", "impression"))
         lists += [
-            name for name in ids if is_list(table.column(name)) and (is_of_items or last_part(name) != "id")
+            name for name in ids if is_list(table.column(name)) and (is_of_items or field_name(name) != "id")
         ]
     return lists
 
@@ -275,7 +275,7 @@ def _list_columns(table: Table, names: list[str]) -> list[str]:
 # Columns and fields, by name
 
 
-def last_part(name: str) -> str:
+def field_name(name: str) -> str:
     """Return a field's own name: `price` for `items.price`."""
     return name.rpartition(".")[2]
 
@@ -290,8 +290,8 @@ def _all_names(table: Table) -> list[str]:
 def _fields_called(names: Iterable[str], wanted: Sequence[str]) -> list[str]:
     """Find the columns and fields that have one of the wanted names, in the order of those."""
     names = list(names)
-    own_names = columns_called(map(last_part, names), wanted)
-    return [name for own_name in own_names for name in names if last_part(name) == own_name]
+    own_names = columns_called(map(field_name, names), wanted)
+    return [name for own_name in own_names for name in names if field_name(name) == own_name]
 
 
 def _single_valued(table: Table, names: Iterable[str]) -> list[str]:

@@ -12,8 +12,8 @@ from mmnl_cli.logs.overlap import repeats_among
 from mmnl_cli.preparation.clickstream.event_columns import (
     EventColumns,
     chosen_column,
+    field_name,
     is_marked,
-    last_part,
     list_columns,
     own_choice_column,
     position_column,
@@ -61,6 +61,10 @@ class ReadingNotes:
         if column and name_key(column) != role:
             self.columns[column, role] = None
 
+    def count_empty(self, items: ItemLists) -> None:
+        """Count the events that name no item."""
+        self.without_item += int((~items.rows_with(items.values.is_not_null())).sum())
+
 
 @dataclass
 class _ItemFormat:
@@ -78,8 +82,8 @@ class EventReader:
         """Start reading. `tables` has the table of choices, if there is one, and then the export."""
         export = tables[-1]
         self.clock = EventClock()
-        self.values = OfferValues(options, notes, has_offsets=export.has_offsets)
-        self.row_cases = RowCases(keep_overlap="overlap" in options.keep)
+        self.values = _OfferValues(options, notes, has_offsets=export.has_offsets)
+        self.row_cases = _RowCases(keep_overlap="overlap" in options.keep)
         self._options = options
         self._notes = notes
         # Where choices have no type, only a case can tie them to an assortment.
@@ -106,15 +110,15 @@ class EventReader:
         if events.action == "both":
             return self._shown_and_chosen(table, item_format, keys, events.columns)
         items = self._items(table, item_format)
-        is_shown = events.action == "shown"
-        rows = self._shown(table, item_format.column, items, keys) if is_shown else self._chosen(items, keys)
-        lists = (
-            {} if self._options.case_col is not None else list_columns(table, item_format.column, events.name)
-        )
-        for role, name in lists.items():
-            column = table.column(name)
-            ids = parallel_values(table, name, items) if is_list(column) else column.gather(items.rows)
-            rows = rows.with_columns(_hashed(pl.lit(without_placeholders(table.as_ids(ids)))).alias(role))
+        self._notes.count_empty(items)
+        if events.action == "shown":
+            rows = self._shown(table, item_format.column, items, keys)
+        else:
+            self._remember_chosen(items.values)
+            rows = self._rows(items, keys).with_columns(chosen=True)
+        if self._options.case_col is None:
+            lists = list_columns(table, item_format.column, events.name)
+            rows = rows.with_columns(**{role: _list_keys(table, name, items) for role, name in lists.items()})
         return rows.drop_nulls("item")
 
     def _format(self, events: Events) -> _ItemFormat | None:
@@ -157,13 +161,7 @@ class EventReader:
         return read_items(table, item_format.column, item_format.separator)
 
     def _shown(self, table: Table, column: str, items: ItemLists, keys: pl.DataFrame) -> pl.DataFrame:
-        self._count_empty(items)
         return self._rows(items, keys).with_columns(*self.values.read(table, column, items), chosen=False)
-
-    def _chosen(self, items: ItemLists, keys: pl.DataFrame) -> pl.DataFrame:
-        self._count_empty(items)
-        self._remember_chosen(items.values)
-        return self._rows(items, keys).with_columns(chosen=True)
 
     def _shown_and_chosen(
         self, table: Table, item_format: _ItemFormat, keys: pl.DataFrame, columns: EventColumns
@@ -187,6 +185,7 @@ class EventReader:
                 f"{table.name} does not say which rows belong together. Name the --case-col, or if a cell of "
                 f"'{item_format.column}' lists several items, the --item-separator."
             )
+        self._notes.count_empty(items)
         shown = self._shown(table, item_format.column, items, keys)
         chosen = self._rows(choices, keys).with_columns(chosen=True)
         return pl.concat([shown, chosen], how="diagonal").drop_nulls("item")
@@ -211,31 +210,35 @@ class EventReader:
             visitor = pl.col("type").hash()
         return keys.with_columns(visitor=visitor)[items.rows].with_columns(item=items.values)
 
-    def _count_empty(self, items: ItemLists) -> None:
-        self._notes.without_item += int((~items.rows_with(items.values.is_not_null())).sum())
-
     def _remember_chosen(self, ids: pl.Series) -> None:
         """Keep a sample of the chosen ids, which tell a list's punctuation from that within an id."""
         if len(self._chosen_sample) < _CHOSEN_SAMPLE:
             self._chosen_sample = pl.concat([self._chosen_sample, ids.drop_nulls().alias("")]).unique()
 
 
+def _list_keys(table: Table, name: str, items: ItemLists) -> pl.Expr:
+    """Return for each item a hash of the column that says which of a page's lists it is in."""
+    column = table.column(name)
+    ids = parallel_values(table, name, items) if is_list(column) else column.gather(items.rows)
+    return _hashed(pl.lit(without_placeholders(table.as_ids(ids))))
+
+
 def _hashed(ids: pl.Expr) -> pl.Expr:
     return pl.when(ids.is_not_null()).then(ids.hash())
 
 
-class OfferValues:
+class _OfferValues:
     """Reads the values of shown items alike in all batches. Features get the names of `feature_column`."""
 
     def __init__(self, options: EventOptions, notes: ReadingNotes, *, has_offsets: bool) -> None:
         self._notes = notes
-        positions = [name for name in options.features if name_key(last_part(name)) == "position"]
+        positions = [name for name in options.features if name_key(field_name(name)) == "position"]
         self._needs_position = bool(positions or options.position_col)
         self._position_col = options.position_col
         if positions and "." in positions[0]:
             self._position_col = self._position_col or positions[0]
         self._features = [base_feature(name) for name in options.features if name not in positions]
-        check_feature_names([last_part(name) for name in self._features], reserved=["time"])
+        check_feature_names([field_name(name) for name in self._features], reserved=["time"])
         self._are_numbers = {OFFSET: True}
         if has_offsets and OFFSET not in self._features:
             self._features.append(OFFSET)
@@ -266,7 +269,7 @@ class OfferValues:
                 names = {}
             elif not self._notes.screen.are_skipped:
                 raise DataError(f"{fault}. Fill it in, or leave such assortments out with --on-bad skip.")
-        return names | {feature_column(index): last_part(name) for index, name in enumerate(self._features)}
+        return names | {feature_column(index): field_name(name) for index, name in enumerate(self._features)}
 
     @property
     def position_type(self) -> pl.DataType:
@@ -320,8 +323,8 @@ class OfferValues:
         return values
 
 
-class RowCases:
-    """Gives a case to each row that has none.
+class _RowCases:
+    """Gives a case to each row of an impression log that has none.
 
     Equal rows of one type and instant are one event that was logged twice, and get the same case. Where times
     are coarser or absent, equal rows are separate visits, unless whole files overlap.

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Integers
+from mmnl_cli.arrays import Integers, offsets_of
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.tables.header import name_key
@@ -23,7 +23,7 @@ from mmnl_cli.tables.scalar_cells import BadCell, is_text, parse_flags, without_
 from mmnl_cli.tables.table import Table
 
 _IN_BRACKETS = r"^\s*(\[.*\]|\{.*\}|\(.*,.*\))\s*$"
-_CELLS_JUDGED = 10_000
+_SAMPLE_CELLS = 10_000
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class ItemLists(Lists):
 
     def only(self, marks: pl.Series) -> Self:
         """Return the same rows with only the marked items."""
-        marked_before = np.append(0, np.cumsum(marks.to_numpy()))
+        marked_before = offsets_of(marks.to_numpy())
         return replace(self, values=self.values.filter(marks), offsets=marked_before[self.offsets])
 
     def digests(self) -> pl.Series:
@@ -166,7 +166,7 @@ def find_separator(cells: pl.Series, chosen: pl.Series) -> str | None:
     )
     for mark in marks:
         lists = text.filter(text.str.contains(mark, literal=True))
-        holds_choices = _elements(lists.head(_CELLS_JUDGED), mark).is_in(chosen.implode()).any()
+        holds_choices = _elements(lists.head(_SAMPLE_CELLS), mark).is_in(chosen.implode()).any()
         if holds_choices and (called_like_list or 2 * len(lists) > len(text)):
             return mark
     return next((mark for mark in marks if called_like_list and mark in LIST_SEPARATORS), None)

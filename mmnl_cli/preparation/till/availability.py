@@ -1,15 +1,16 @@
 """Reading an availability table, which says what each store listed on which days."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import replace
 
 import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.bad_rows import RowScreen
-from mmnl_cli.preparation.periods import BACKWARDS
-from mmnl_cli.preparation.till.shelf_prices import EVER
-from mmnl_cli.preparation.till.till_lines import Till, day_numbers, to_codes
+from mmnl_cli.preparation.catalogue import STORE_ITEM, in_every_store, to_codes
+from mmnl_cli.preparation.periods import END_BEFORE_START, day_numbers
+from mmnl_cli.preparation.till.shelf_prices import FOREVER
+from mmnl_cli.preparation.till.till_lines import Till
 from mmnl_cli.preparation.till.till_options import TransactionOptions
 from mmnl_cli.tables.reading import read_table
 from mmnl_cli.tables.roles import report_column, sure_columns, sure_names, usual_names
@@ -21,17 +22,13 @@ from mmnl_cli.tables.time_cells import without_zero_dates
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Availability:
-    """What the table lists."""
+def read_availability(source: TableInput, till: Till) -> tuple[pl.DataFrame, Till]:
+    """Read a table of spans or of single days. One with no stores holds for all of the till's.
 
-    spans: pl.DataFrame  # store and item (codes), price (null if not given), start and end (days, inclusive)
-    items: pl.Series  # code -> id: the till's items, and then those that never sold
-    item_categories: pl.Series  # the id of each one's category, or null
-
-
-def read_availability(source: TableInput, till: Till, options: TransactionOptions) -> Availability:
-    """Read a table of spans or of single days. One with no stores holds for all of the till's."""
+    Returns the spans, and the till with the items that never sold after its own. A span has a `store` and an
+    `item` (codes), a `price` or null, and the days of its `start` and `end`, inclusive.
+    """
+    options = till.options
     table, columns = _read_columns(source, options)
     table = table.screened(skip=options.on_bad == "skip")
     if "available" in columns:
@@ -40,7 +37,7 @@ def read_availability(source: TableInput, till: Till, options: TransactionOption
             screen.check_cells(table, table.unreadable())
         table = table.filter(is_listed)
     ids = table.ids(columns.get("item", "item"), among=till.items)
-    unsold = _never_sold(table, ids, columns.get("category"), till, options)
+    unsold = _never_sold(table, ids, columns.get("category"), till)
     items = pl.concat([till.items, unsold["item"]])
 
     start, end = ("start", "end") if "start" in columns or "end" in columns else ("date", "date")
@@ -48,8 +45,8 @@ def read_availability(source: TableInput, till: Till, options: TransactionOption
     stores = table.ids(columns["store"], among=till.stores) if "store" in columns and till.by_store else None
     spans = pl.select(
         item=to_codes(ids, items),
-        start=_days(table, columns.get(start), till).fill_null(-EVER),
-        end=_days(table, columns.get(end), till).fill_null(EVER),
+        start=_days(table, columns.get(start), till).fill_null(-FOREVER),
+        end=_days(table, columns.get(end), till).fill_null(FOREVER),
         price=pl.lit(prices, pl.Float64),
     )
     with RowScreen(options) as screen:
@@ -57,15 +54,15 @@ def read_availability(source: TableInput, till: Till, options: TransactionOption
         for keys in [ids] if stores is None else [ids, stores]:
             bad |= screen.check(table, keys.is_null() & ~bad, f"'{keys.name}' is empty", "Fill it in")
         bad |= screen.check(table, spans["price"] <= 0, "the price is 0 or less", "Correct it or empty it")
-        bad |= screen.check(table, spans["end"] < spans["start"], *BACKWARDS)
+        bad |= screen.check(table, spans["end"] < spans["start"], *END_BEFORE_START)
     spans = spans.with_columns(pl.when(~bad).then("item"))
 
     if stores is not None:
         spans = spans.with_columns(store=to_codes(stores, till.stores))
     else:
-        spans = spans.join(pl.select(store=pl.int_range(len(till.stores), dtype=pl.UInt32)), how="cross")
+        spans = in_every_store(spans.with_columns(store=None), len(till.stores))
     item_categories = pl.concat([till.item_categories, unsold["category"]])
-    return Availability(spans.drop_nulls(["store", "item"]), items, item_categories)
+    return spans.drop_nulls(STORE_ITEM), replace(till, items=items, item_categories=item_categories)
 
 
 def _read_columns(source: TableInput, options: TransactionOptions) -> tuple[Table, dict[str, str]]:
@@ -92,10 +89,9 @@ def _read_columns(source: TableInput, options: TransactionOptions) -> tuple[Tabl
     return table, columns
 
 
-def _never_sold(
-    table: Table, ids: pl.Series, category: str | None, till: Till, options: TransactionOptions
-) -> pl.DataFrame:
+def _never_sold(table: Table, ids: pl.Series, category: str | None, till: Till) -> pl.DataFrame:
     """Return the `item` and `category` of what nobody bought, if we can tell that it is under study."""
+    options = till.options
     unsold = ids.to_frame("item").with_columns(
         category=table.ids(category) if category else pl.lit(None, pl.String)
     )

@@ -4,7 +4,6 @@ import polars as pl
 
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import ColumnFinder
-from mmnl_cli.preparation.till.line_ids import ItemColumns
 from mmnl_cli.preparation.till.till_options import TransactionOptions
 from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.roles import NO_COLUMN, bare_key, guess_column, sure_columns, vendor_of
@@ -52,16 +51,19 @@ def status_columns(finder: ColumnFinder, options: TransactionOptions) -> list[st
 
 
 def no_sale_marks(
-    table: CodedTable, statuses: list[str], items: ItemColumns, options: TransactionOptions
+    table: CodedTable, statuses: list[str], item_cols: list[str | None], options: TransactionOptions
 ) -> list[tuple[str, pl.Series]]:
-    """Return each column that calls some lines no sales, with its marks. An empty status has a null."""
+    """Return each column that calls some lines no sales, with its marks. An empty status has a null.
+
+    `item_cols` are the columns of ids and titles, which may name a tip or a fee.
+    """
     if options.status_col == NO_COLUMN:
         return []
     marks = [(name, table.parse(name, _status_marks)) for name in statuses]
     for name, pattern in vendor_of(table.rows.columns_found).no_sales.items():
         if table.rows.has(name) and name_key(name) not in [name_key(column) for column, _ in options.where]:
             marks.append((name, _matches(table, name, f"(?i)^(?:{pattern})$")))
-    for name in filter(None, dict.fromkeys([items.id, items.title])):
+    for name in filter(None, dict.fromkeys(item_cols)):
         marks.append((name, _matches(table, name, _VOIDED_TITLE)))
         charges = _matches(table, name, _NO_PRODUCT)
         if 2 * charges.sum() < len(charges):  # or else they are what the shop sells

@@ -10,9 +10,12 @@ from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.logs.bad_rows import RowScreen
 from mmnl_cli.logs.overlap import repeated_rows
 from mmnl_cli.messages import counted, listed, report_progress
-from mmnl_cli.preparation.sales_strays import LONE, Outliers
-from mmnl_cli.preparation.till.paid_prices import UNIT_PRICE
-from mmnl_cli.preparation.till.till_lines import ONE_STORE, Till, in_parts, read_lines, to_codes
+from mmnl_cli.preparation.catalogue import ONE_STORE, item_category_pairs, latest_categories, to_codes
+from mmnl_cli.preparation.outliers import OUTLIER_RATIO, Outliers
+from mmnl_cli.preparation.partitions import in_parts
+from mmnl_cli.preparation.periods import week_numbers
+from mmnl_cli.preparation.till.shelf_prices import UNIT_PRICE
+from mmnl_cli.preparation.till.till_lines import Till, read_lines
 from mmnl_cli.preparation.till.till_options import TransactionOptions
 from mmnl_cli.tables.scalar_cells import first, is_among, natural_order, nearest_id, warn_of_lookalikes
 from mmnl_cli.tables.sources import TableInput
@@ -28,8 +31,7 @@ _SHELF_ITEM = ["store", "item", "moment"]
 _ABSURD = 100  # times a large purchase
 _LARGE_OF_ITEM = 0.9  # the quantile of an item's quantities that is a large purchase of it
 _LARGE_OF_SHOP = 0.99  # and that of all quantities, for an item with a single line
-_SHOW_A_RANGE = 10  # lines of an item
-_SHOW_A_CATEGORY = 3  # lines of an item, beside which a single one in another category is a mistake
+_MIN_ITEM_LINES = 10  # that show an item's usual range
 _MANY_FREE = 0.1  # of the lines; with more, a 0 may stand for an amount that is unknown
 
 
@@ -42,36 +44,21 @@ def read_sales(sources: list[TableInput], options: TransactionOptions) -> tuple[
     """
     till, lines = read_lines(sources, options)
     report_progress("Looking for voids and returns")
-    excluded = _excluded_items(till, options).gather(lines["item"]).fill_null(False)
-    sold = _sales(lines, excluded, till, options)
+    excluded = _excluded_items(till).gather(lines["item"]).fill_null(False)
+    sold = _sales(lines, excluded, till)
     if count := int((sold & excluded).sum()):
         logger.info("Left out %s of excluded items; they still show a visit.", counted(count, "line"))
     studied = lines["studied"] & sold & ~excluded
     if not studied.any():
-        what, flags = "returns", "--quantity-col and --amount-col"
-        if options.exclude:
-            what, flags = "returns and excluded items", "--exclude"
-        elif till.statuses:
-            what, flags = f"returns and the lines marked in {listed(till.statuses)}", "--status-col ''"
-        raise DataError(f"{till.name} has no sales, once {what} are left out. Check {flags}.")
-
-    outliers = Outliers(till.rows, options)
-    visits = lines.select("time", day=pl.when(sold).then("day"), visit=pl.coalesce("basket", "row"))
-    sold &= ~outliers.of_times(visits)
-    sold &= ~outliers.of_spelling("store", lines["store"], till.stores)
-    del visits
-    studied &= sold & ~_free_lines(lines, studied, till)
-    studied &= ~outliers.of_spelling("item", lines["item"], till.items)
-    studied &= ~outliers.of_prices(lines.select(pl.when(studied).then(UNIT_PRICE)).to_series())
-    if "outliers" not in options.keep:
-        studied &= ~_absurd_quantities(lines, studied, till)
+        raise _no_sales_error(till)
+    sold, studied = _without_outliers(lines, sold, studied, till)
 
     pairs = item_category_pairs(lines.lazy().filter(studied))
     item_categories = latest_categories(pairs, till.categories, len(till.items))
     if options.by_category:
-        item_categories = _competing_categories(item_categories, pairs, till, options)
+        item_categories = _competing_categories(item_categories, pairs, till)
         studied &= item_categories.is_not_null().gather(lines["item"])
-    items = _items_under_study(lines["item"].filter(studied), till.items, item_categories, options)
+    items = _items_under_study(lines["item"].filter(studied), item_categories, till)
     warn_of_lookalikes(items, "item", till.name)
     lines = lines.drop("studied", "void").with_columns(
         item=pl.when(studied).then(to_codes(till.items, items).gather(lines["item"])),
@@ -91,17 +78,26 @@ def read_sales(sources: list[TableInput], options: TransactionOptions) -> tuple[
     return till, lines
 
 
+def _no_sales_error(till: Till) -> DataError:
+    what, flags = "returns", "--quantity-col and --amount-col"
+    if till.options.exclude:
+        what, flags = "returns and excluded items", "--exclude"
+    elif till.statuses:
+        what, flags = f"returns and the lines marked in {listed(till.statuses)}", "--status-col ''"
+    return DataError(f"{till.name} has no sales, once {what} are left out. Check {flags}.")
+
+
 # Lines that are no sales
 
 
-def _sales(lines: pl.DataFrame, excluded: pl.Series, till: Till, options: TransactionOptions) -> pl.Series:
+def _sales(lines: pl.DataFrame, excluded: pl.Series, till: Till) -> pl.Series:
     """Mark the lines that are not read twice, totals, bad, void, taken back or returns."""
-    out = repeated_rows(till.rows, lines.drop("row"), ["type", "time", "store"], options.keep)
+    out = repeated_rows(till.rows, lines.drop("row"), ["type", "time", "store"], till.options.keep)
     totals = (_closing_totals(lines, till.rows.files) | _basket_totals(lines, till.items)) & ~out
     if totals.any():
         logger.info("Left out %s of totals.", counted(totals.sum(), "line"))
     out |= totals
-    with RowScreen(options) as screen:
+    with RowScreen(till.options) as screen:
         out |= screen.check_cells(till.rows, till.unreadable)
         for role in ("item", "time", "quantity"):
             gaps = lines[role].is_null() & ~out & ~lines["void"]
@@ -186,6 +182,23 @@ def _basket_totals(lines: pl.DataFrame, items: pl.Series) -> pl.Series:
 # Lines that show a visit, but no choice at a price
 
 
+def _without_outliers(
+    lines: pl.DataFrame, sold: pl.Series, studied: pl.Series, till: Till
+) -> tuple[pl.Series, pl.Series]:
+    """Unmark outliers and free lines. One with a wrong time or store is not even `sold`, and so no visit."""
+    outliers = Outliers(till.rows, till.options)
+    visits = lines.select("time", day=pl.when(sold).then("day"), visit=pl.coalesce("basket", "row"))
+    sold &= ~outliers.of_times(visits)
+    sold &= ~outliers.of_spelling("store", lines["store"], till.stores)
+    del visits
+    studied &= sold & ~_free_lines(lines, studied, till)
+    studied &= ~outliers.of_spelling("item", lines["item"], till.items)
+    studied &= ~outliers.of_prices(lines.select(pl.when(studied).then(UNIT_PRICE)).to_series())
+    if "outliers" not in till.options.keep:
+        studied &= ~_absurd_quantities(lines, studied, till)
+    return sold, studied
+
+
 def _free_lines(lines: pl.DataFrame, studied: pl.Series, till: Till) -> pl.Series:
     """Mark the gifts and samples among the `studied` lines. Where nothing is paid for, there are none."""
     amounts = lines["amount"]
@@ -211,9 +224,9 @@ def _absurd_quantities(lines: pl.DataFrame, studied: pl.Series, till: Till) -> p
     sales = lines.select("row", "quantity", item=pl.when(studied).then("item"))
     of_shop = sales["quantity"].filter(studied).quantile(_LARGE_OF_SHOP, "lower")
     large = pl.when(pl.len() > 1).then(quantity.quantile(_LARGE_OF_ITEM, "lower")).otherwise(of_shop)
-    lone = pl.max_horizontal(LONE * quantity.top_k(2).min(), (quantity.sum() - quantity.max()) / 10)
+    lone = pl.max_horizontal(OUTLIER_RATIO * quantity.top_k(2).min(), (quantity.sum() - quantity.max()) / 10)
     most = pl.min_horizontal(
-        _ABSURD * large.clip(lower_bound=1), pl.when(pl.len() >= _SHOW_A_RANGE).then(lone)
+        _ABSURD * large.clip(lower_bound=1), pl.when(pl.len() >= _MIN_ITEM_LINES).then(lone)
     )
     rows = pl.concat(
         items.filter(quantity > most.over("item"))["row"] for items in in_parts(sales, "item")
@@ -229,11 +242,11 @@ def _absurd_quantities(lines: pl.DataFrame, studied: pl.Series, till: Till) -> p
 # The items under study
 
 
-def _excluded_items(till: Till, options: TransactionOptions) -> pl.Series:
+def _excluded_items(till: Till) -> pl.Series:
     """Mark the items that `--exclude` names. Raises DataError for one that the export lacks."""
     items = till.items
     marks = pl.repeat(False, len(items), eager=True)
-    for item in options.exclude:
+    for item in till.options.exclude:
         matches = items == item if item in items else is_among(items, [item])
         if not matches.any():
             raise DataError(
@@ -243,32 +256,11 @@ def _excluded_items(till: Till, options: TransactionOptions) -> pl.Series:
     return marks
 
 
-def item_category_pairs(sales: pl.LazyFrame) -> pl.DataFrame:
-    """Return each `item` and `category` (or null) that the sales have, with their last `time`.
-
-    A category on a single line is a mistake, if several lines give the item another.
-    """
-    pairs = sales.group_by("item", "category").agg(pl.max("time"), pl.len()).collect(engine="streaming")
-    most = pl.when(pl.col("category").is_not_null()).then("len").max().over("item")
-    return pairs.filter((pl.col("len") > 1) | (most.fill_null(0) < _SHOW_A_CATEGORY))
-
-
-def latest_categories(pairs: pl.DataFrame, categories: pl.Series, items: int) -> pl.Series:
-    """Return for each of so many `items` the id of the category in which it last sold, or null."""
-    latest = (
-        pairs.drop_nulls().sort("time", "category", descending=[True, False]).unique("item", keep="first")
-    )
-    of_items = pl.repeat(None, items, dtype=pl.String, eager=True)
-    return of_items.scatter(latest["item"], categories.gather(latest["category"]))
-
-
-def _competing_categories(
-    latest: pl.Series, pairs: pl.DataFrame, till: Till, options: TransactionOptions
-) -> pl.Series:
+def _competing_categories(latest: pl.Series, pairs: pl.DataFrame, till: Till) -> pl.Series:
     """Return the category in which each item competes: its `latest`, or null if that was not asked for."""
-    if options.categories:
-        _check_categories_sell(latest.drop_nulls().unique().sort(), till, options)
-        is_asked = is_among(till.categories, options.categories)
+    if till.options.categories:
+        _check_categories_sell(latest.drop_nulls().unique().sort(), till)
+        is_asked = is_among(till.categories, till.options.categories)
     else:
         _check_items_have_categories(pairs["item"].unique().sort(), latest, till)
         is_asked = till.categories.is_not_null()
@@ -285,9 +277,9 @@ def _competing_categories(
     return latest.set(~latest.is_in(asked.implode()).fill_null(False), None)
 
 
-def _check_categories_sell(selling: pl.Series, till: Till, options: TransactionOptions) -> None:
+def _check_categories_sell(selling: pl.Series, till: Till) -> None:
     """Warn of the categories that were asked for and have no sales, or raise DataError if none has any."""
-    asked = dict.fromkeys(options.categories)
+    asked = dict.fromkeys(till.options.categories)
     idle = [category for category in asked if not is_among(selling, [category]).any()]
     if not idle:
         return
@@ -310,10 +302,9 @@ def _check_items_have_categories(sold: pl.Series, categories: pl.Series, till: T
     )
 
 
-def _items_under_study(
-    sold: pl.Series, ids: pl.Series, categories: pl.Series, options: TransactionOptions
-) -> pl.Series:
+def _items_under_study(sold: pl.Series, categories: pl.Series, till: Till) -> pl.Series:
     """Return the ids of the items whose codes are `sold`, or of the `top` best sellers of each choice."""
+    ids, options = till.items, till.options
     counts = np.bincount(sold.to_numpy(), minlength=len(ids))
     best = pl.DataFrame({"item": ids, "category": categories, "count": counts}).filter(pl.col("count") > 0)
     if options.top is not None:
@@ -347,9 +338,10 @@ class Baskets:
     traffic: pl.DataFrame  # store, day, and its purchases; with visits that buy nothing, all of its lines
 
 
-def sum_up(lines: pl.DataFrame, till: Till, options: TransactionOptions) -> Baskets:
+def sum_baskets(lines: pl.DataFrame, till: Till) -> Baskets:
     """Sum up the lines, which are as `read_sales` gives them, some days at a time."""
-    period = _period(till, options).cast(pl.Int64)
+    options = till.options
+    period = _period(till).cast(pl.Int64)
     day = pl.col("day").cast(pl.Int64)
     moment = pl.col("period") if options.availability is None else day
     visit = ["visit"] if options.by_visit else []
@@ -408,8 +400,9 @@ def _purchases(lines: pl.DataFrame, visit: list[str]) -> pl.DataFrame:
     return pl.concat([merged.select(columns), lines.filter(pl.col("basket").is_null()).select(columns)])
 
 
-def _period(till: Till, options: TransactionOptions) -> pl.Expr:
+def _period(till: Till) -> pl.Expr:
     """Return the number of each line's period. A window is made of days."""
+    options = till.options
     if options.period and not till.dated:
         raise UsageError(
             f"{till.name}: the times are plain numbers, not dates, so each is a period of its own. "
@@ -419,4 +412,4 @@ def _period(till: Till, options: TransactionOptions) -> pl.Expr:
         return pl.col("day")
     if options.period == "month":
         return pl.col("time").dt.year() * 12 + pl.col("time").dt.month()
-    return (pl.col("day") + 3) // 7  # weeks start on Monday, and day 0 was a Thursday
+    return week_numbers(pl.col("day"))

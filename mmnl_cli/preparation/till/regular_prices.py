@@ -10,19 +10,18 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted, listed
-from mmnl_cli.preparation.sales_strays import SLIP
-from mmnl_cli.preparation.till.paid_prices import is_multibuy, paid_prices, typical
+from mmnl_cli.preparation.catalogue import STORE_ITEM
+from mmnl_cli.preparation.outliers import DECIMAL_SLIP
+from mmnl_cli.preparation.partitions import in_parts
 from mmnl_cli.preparation.till.shelf_life import SalesCalendar
-from mmnl_cli.preparation.till.shelf_prices import nearest_paid
-from mmnl_cli.preparation.till.till_lines import in_parts
+from mmnl_cli.preparation.till.shelf_prices import UNIT_PRICE, is_multibuy, nearest_paid, paid_prices, typical
 
 logger = logging.getLogger(__name__)
 
 _RECENT_WEEKS = 4  # a lower price that has held for this many is no promotion
 _POOLED = -1  # in place of a store
 _DECIMALS = 4
-_SHOW_A_MARGIN = 5  # items with a cost
-_ITEM_STORE = ["item", "store"]
+_MIN_COSTED_ITEMS = 5  # before a low cost can be an outlier
 
 
 def prices_and_costs(lines: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFrame:
@@ -31,10 +30,15 @@ def prices_and_costs(lines: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFra
     Suppliers fund promotions, so a cost dips as a price does, and is found in the same way. Tills write a
     cost of 0 where none was entered.
     """
-    prices = _regular_amounts(lines, calendar)
+
+    def regular(amount: pl.Expr) -> pl.DataFrame:
+        sales = lines.select("item", "store", "day", "quantity", amount=amount)
+        return pl.concat(_prices_of_part(items, calendar) for items in in_parts(sales, "item"))
+
+    prices = regular(pl.col("amount"))
     if "cost" not in lines.columns:
         return prices
-    costs = _regular_amounts(lines.with_columns(amount=pl.when(pl.col("cost") > 0).then("cost")), calendar)
+    costs = regular(pl.when(pl.col("cost") > 0).then("cost"))
     return prices.join(costs.rename({"price": "cost"}), on="item", how="left")
 
 
@@ -42,8 +46,8 @@ def regular_prices(lines: pl.DataFrame, levels: pl.DataFrame, calendar: SalesCal
     """Return the `prices_and_costs` of all items at one store's level. `levels` is as in `ShelfPrices`."""
     if (levels["level"] == 1).all():
         return prices_and_costs(lines, calendar)
-    levelled = lines.join(levels, on=_ITEM_STORE).with_columns(pl.col("amount") / pl.col("level"))
-    paid = lines.select("item", paid=pl.col("amount") / pl.col("quantity")).drop_nulls()
+    levelled = lines.join(levels, on=STORE_ITEM).with_columns(pl.col("amount") / pl.col("level"))
+    paid = lines.select("item", paid=UNIT_PRICE).drop_nulls()
     return nearest_paid(prices_and_costs(levelled, calendar), paid, ["item"])
 
 
@@ -57,13 +61,12 @@ def revenues_table(
         discounts: The share of that price that each item's buyers usually save.
         catalogue: For each code, the id as `item`, and any `category` and `name`.
         usual: Each item's features off promotion, or a plan would take last week's displays to stay for good.
-        name: The export's, for messages.
+        name: The export's name, for messages.
     """
     prices = prices.join(discounts, on="item", how="left").sort("item")
     revenue = pl.col("price") * (1 - pl.col("discount").fill_null(0))
-    money = prices.select(revenue.alias("revenue"), pl.exclude("item", "discount")).select(
-        pl.all().round(_DECIMALS)
-    )
+    money = prices.select(revenue.alias("revenue"), pl.exclude("item", "discount"))
+    money = money.select(pl.all().round(_DECIMALS))
     table = catalogue[prices["item"]].hstack(money).select("item", *money.columns, *catalogue.columns[1:])
     if "cost" in table and len(table):
         table = _with_margins(table, name)
@@ -84,7 +87,9 @@ def _with_margins(table: pl.DataFrame, name: str) -> pl.DataFrame:
         )
     price = pl.col("price")
     cost_share = pl.when(price > 0).then(pl.col("cost") / price)
-    is_lone = (cost_share < cost_share.bottom_k(2).max() / SLIP) & (cost_share.count() >= _SHOW_A_MARGIN)
+    is_lone = (cost_share < cost_share.bottom_k(2).max() / DECIMAL_SLIP) & (
+        cost_share.count() >= _MIN_COSTED_ITEMS
+    )
     tenfold_is_usual = 10 * cost_share > cost_share.median() / 2
     for item, low in table.filter(is_lone, tenfold_is_usual).select("item", "cost").rows():
         logger.warning(
@@ -106,18 +111,12 @@ def _with_margins(table: pl.DataFrame, name: str) -> pl.DataFrame:
     return table
 
 
-def _regular_amounts(lines: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFrame:
-    """Return the `item` and `price` of each item that has a price in `lines`, as `read_sales` gives them."""
-    lines = lines.select("item", "store", "day", "amount", "quantity")
-    return pl.concat(_prices_of_part(items, calendar) for items in in_parts(lines, "item"))
-
-
 def _prices_of_part(lines: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFrame:
     """Find some items' regular prices. Where stores differ, that of the median recent sale counts."""
     sales = _pool_thin_stores(_priced_sales(lines, calendar))
     price = pl.col("price")
-    daily = sales.group_by(*_ITEM_STORE, "week", "day").agg(typical(price), pl.sum("recent"))
-    weekly = daily.group_by(*_ITEM_STORE, "week").agg(typical(price), pl.sum("recent"))
+    daily = sales.group_by(*STORE_ITEM, "week", "day").agg(typical(price), pl.sum("recent"))
+    weekly = daily.group_by(*STORE_ITEM, "week").agg(typical(price), pl.sum("recent"))
     del daily  # it can be nearly as long as the lines
     by_store = _latest_regular(weekly).filter(pl.col("recent") > 0).sort("price")
     past_half = pl.col("recent").cum_sum() * 2 >= pl.sum("recent")
@@ -130,17 +129,17 @@ def _priced_sales(lines: pl.DataFrame, calendar: SalesCalendar) -> pl.DataFrame:
     A line is `recent` if it is within the last few weeks of its item's sales.
     """
     weeks = calendar.days.select("day", week=pl.col("weeks_ago").floor().cast(pl.Int32))
-    sales = paid_prices(lines).join(weeks, on="day").filter(~is_multibuy(*_ITEM_STORE, "week"))
+    sales = paid_prices(lines).join(weeks, on="day").filter(~is_multibuy(*STORE_ITEM, "week"))
     return sales.with_columns(recent=pl.col("week") < pl.min("week").over("item") + _RECENT_WEEKS)
 
 
 def _pool_thin_stores(sales: pl.DataFrame) -> pl.DataFrame:
     """Take as one the stores that did not sell an item in every recent week: each alone is out of date."""
     steady = (
-        sales.filter("recent").group_by(_ITEM_STORE).agg(steady=pl.col("week").n_unique() == _RECENT_WEEKS)
+        sales.filter("recent").group_by(STORE_ITEM).agg(steady=pl.col("week").n_unique() == _RECENT_WEEKS)
     )
     store = pl.when("steady").then(pl.col("store").cast(pl.Int32)).otherwise(_POOLED)
-    return sales.join(steady, on=_ITEM_STORE, how="left").with_columns(store=store).drop("steady")
+    return sales.join(steady, on=STORE_ITEM, how="left").with_columns(store=store).drop("steady")
 
 
 def _latest_regular(weekly: pl.DataFrame) -> pl.DataFrame:
@@ -151,7 +150,7 @@ def _latest_regular(weekly: pl.DataFrame) -> pl.DataFrame:
     """
     price = pl.col("price")
     highest_two = price.sort_by("week").head(_RECENT_WEEKS).top_k(2)
-    by_store = weekly.group_by(_ITEM_STORE).agg(
+    by_store = weekly.group_by(STORE_ITEM).agg(
         typical(price),
         pl.sum("recent"),
         low=highest_two.min(),

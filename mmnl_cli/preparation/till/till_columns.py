@@ -1,23 +1,32 @@
-"""Reading a till's export, and finding which column has which role. `money` finds units and money."""
+"""Reading a till's export, and finding which column has which role. `money` finds units and money.
 
+Values decide where names mislead. `Item #` may number an order's lines, `item_id` may be the row's key, and
+`customer_id` may be new for each order. A SKU may be missing on some lines, a title may change, and a size
+may stand in a column of its own.
+"""
+
+import contextlib
 import logging
 import shlex
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import polars as pl
 
-from mmnl_cli.errors import MissingColumn
+from mmnl_cli.errors import DataError, MissingColumn
+from mmnl_cli.preparation.catalogue import MAX_NAMES_PER_ITEM
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.export import ColumnFinder, export_batches
-from mmnl_cli.preparation.joins import further_names
-from mmnl_cli.preparation.till.line_ids import LINES_JUDGED, ItemColumns, find_customer, find_item
+from mmnl_cli.preparation.joins import join_column_names
 from mmnl_cli.preparation.till.line_kinds import status_columns, type_is_kind_of_line
+from mmnl_cli.preparation.till.orders import LINE_ROLES, explode_orders
 from mmnl_cli.preparation.till.till_options import TransactionOptions
-from mmnl_cli.tables.header import name_key, path_starts
-from mmnl_cli.tables.list_cells import as_records
+from mmnl_cli.tables.header import name_key
 from mmnl_cli.tables.roles import (
     COSTS,
     NO_COLUMN,
+    bare_key,
+    candidate_columns,
     columns_called,
     guess_column,
     holds,
@@ -28,7 +37,7 @@ from mmnl_cli.tables.roles import (
     vendor_of,
     warn_of_unused,
 )
-from mmnl_cli.tables.scalar_cells import first, flags_or_null, is_missing, trimmed
+from mmnl_cli.tables.scalar_cells import BadCell, first, flags_or_null, is_among, is_missing, trimmed
 from mmnl_cli.tables.sources import TableInput, describe
 from mmnl_cli.tables.table import Table
 from mmnl_cli.tables.time_cells import parse_clock_times
@@ -36,9 +45,7 @@ from mmnl_cli.tables.vendors import vendor_headers
 
 logger = logging.getLogger(__name__)
 
-_NUMBERS = ("quantity", "amount", "price", "discount", "cancelled units")
-_OF_A_LINE = ("item", "item name", "variant", "category", *_NUMBERS)
-_OF_AN_ORDER = (
+_ORDER_ROLES = (
     "type",
     "time",
     "clock",
@@ -50,6 +57,26 @@ _OF_AN_ORDER = (
     "order lines",
 )
 _CUSTOMER_FIELDS = ("customer.id", "customer.email")
+
+SAMPLE_LINES = 200_000  # the first lines, by whose values a column's meaning is told
+
+_ORDER = ""  # the working name of what an order's lines share, which no header can be
+_MIN_LINES = 20  # or orders; among fewer, it can be chance that no id recurs
+_COUNTS_UP = 0.75  # of the lines; the others may follow one that was taken out of the export
+_SURELY_COUNTS_UP = 0.95
+_MOST_TITLES = 2  # for each code, on average; a code with more is a filler, or a whole range's
+_BARCODES = ("upc", "ean", "gtin", "barcode", "plu", "asin")  # one product may have several
+_PLAIN_VARIANTS = ("regular", "default", "default title", "(not set)")
+
+
+@dataclass(frozen=True)
+class ItemColumns:
+    """The columns that together say which item a line has."""
+
+    id: str
+    fallback: str | None = None  # for the lines that have no id
+    variant: str | None = None
+    title: str | None = None  # which may show that a line is a tip or a fee
 
 
 @dataclass(frozen=True)
@@ -78,9 +105,9 @@ def read_export(sources: list[TableInput], options: TransactionOptions) -> Coded
     No column has a role yet, so this is the place for any step that reshapes the export or cleans its cells.
     """
     named = [*options.named_columns().values(), *(column for column, _ in options.where)]
-    roles = [*_OF_A_LINE, *_OF_AN_ORDER, "chosen", *(COSTS if options.revenues is not None else ())]
-    batches = export_batches(sources, options, [*named, *further_names(options)], roles, with_units=True)
-    lines = (_with_a_row_for_each_line(batch, named, options) for batch in batches)
+    roles = [*LINE_ROLES, *_ORDER_ROLES, "chosen", *(COSTS if options.revenues is not None else ())]
+    batches = export_batches(sources, options, [*named, *join_column_names(options)], roles, with_units=True)
+    lines = (explode_orders(batch, named, options) for batch in batches)
     table = CodedTable.read(lines, describe(sources), [*named, *_CUSTOMER_FIELDS, *vendor_headers(*roles)])
     headers = table.rows.columns_found
     if guess_column(list(table.dictionaries), "order lines") and not guess_column(headers, "item"):
@@ -112,7 +139,7 @@ def find_columns(table: CodedTable, options: TransactionOptions) -> tuple[TillCo
         finder.named.setdefault("category", NO_COLUMN)  # it would change nothing in the log
 
     _refuse_offers(sample, [*finder.taken, *options.features, *(column for column, _ in options.where)])
-    item = find_item(table, finder, options.features)
+    item = _find_item(table, finder, options.features)
     time, clock = _time_columns(table, finder, options)
     finder.taken += filter(None, [time, clock])
     statuses = status_columns(finder, options)
@@ -124,7 +151,7 @@ def find_columns(table: CodedTable, options: TransactionOptions) -> tuple[TillCo
         item=item,
         time=time,
         clock=clock,
-        type=find_customer(table, finder),
+        type=_find_customer(table, finder),
         store=finder.optional("store"),
         basket=basket,
         category=finder.required("category") if options.needs_categories else finder.optional("category"),
@@ -182,7 +209,7 @@ def _is_time_of_day(table: CodedTable, sample: Table, clock: str, date: str) -> 
         return 2 * parse_clock_times(cells).count() > len(cells)
     if numbers.is_empty() or (numbers > 24_00_00).any():
         return False
-    head = table.select(clock, date).head(LINES_JUDGED)
+    head = table.select(clock, date).head(SAMPLE_LINES)
     lines = pl.DataFrame({"clock": head.cells(clock), "date": head.cells(date)}).drop_nulls()
     varies_within_a_day = lines.n_unique() > lines["date"].n_unique()
     # A till that sells once a day shows nothing by that, but no count of periods runs from 915 to 1605.
@@ -190,60 +217,203 @@ def _is_time_of_day(table: CodedTable, sample: Table, clock: str, date: str) -> 
     return varies_within_a_day or (only_a_clock_would and lines["date"].is_unique().all())
 
 
-# Exports with a row for each order, whose lines are a list of records, as web shops' APIs give them
+# The item and the customer, where several columns have a fitting name
 
 
-def _with_a_row_for_each_line(orders: Table, named: list[str], options: TransactionOptions) -> Table:
-    """Explode each order's list of lines, if the items are in one. Any other table stays as it is.
+def _find_item(table: CodedTable, finder: ColumnFinder, features: Iterable[str]) -> ItemColumns:
+    """Find the columns of the item. One that the user has named is taken as it is."""
+    sample = finder.sample
+    is_named = "item" in finder.named
+    candidates = [finder.required("item")] if is_named else sure_columns(sample, "item", finder.taken)
+    titles = sure_columns(sample, "item name", [*finder.taken, *vendor_columns(sample, "basket")])
+    variants = candidate_columns(sample, "variant", taken=[*finder.taken, *features])
+    lines = _first_lines(table, finder, [*candidates, *titles, *variants])
+    if not candidates or candidates[0] not in lines:  # the reading will say what is wrong
+        return ItemColumns(finder.required("item"))
 
-    The lines' fields for items, units and money become columns. They replace the order's own, which are sums,
-    unless those are among the `named`.
+    titles = [name for name in titles if name in lines and not _may_be_customers(lines, name)]
+    fitting = [] if is_named else _item_candidates(lines, candidates, titles)
+    item = _best_item_column(lines, fitting, titles) if fitting else candidates[0]
+    finder.taken.append(item)
+    if not is_named and name_key(item) != "item":
+        report_column(item, "item")
+    is_suspect = not is_named and not fitting and len(lines) >= _MIN_LINES and sure_columns(sample, "basket")
+    if is_suspect and lines[item].n_unique() > 1 and _line_number_share(lines, item) > _SURELY_COUNTS_UP:
+        logger.warning(
+            "%s: '%s' is taken for the item, but counts up within each order. Name the products with "
+            "--item-col.",
+            *[table.name, item],
+        )
+
+    titles = [
+        name
+        for name in titles
+        if name != item and (name in candidates or _mean_distinct(lines, item, name) <= MAX_NAMES_PER_ITEM)
+    ]
+    spares = [name for name in dict.fromkeys([*titles, *fitting]) if name != item and not is_named]
+    fallback = _best_item_column(lines.filter(pl.col(item).is_null()), spares, titles) if spares else None
+    variant = finder.optional("variant") if "variant" in finder.named else None
+    splitting = [name for name in variants if name in lines and _has_variants(lines, item, fallback, name)]
+    if splitting and "variant" not in finder.named:
+        if is_named or splitting[0] not in sure_columns(sample, "variant"):
+            warn_of_unused(sample, splitting[0], "variant", "--variant-col")
+        else:
+            variant = report_column(splitting[0], "variant")
+    return ItemColumns(item, fallback, variant, next(iter(titles), None))
+
+
+def _find_customer(table: CodedTable, finder: ColumnFinder) -> str | None:
+    """Find the column of types. One whose ids never recur gives way to one whose ids do."""
+    sample = finder.sample
+    candidates = sure_columns(sample, "type", finder.taken)
+    if len(candidates) > 1 and not (finder.by_hand or "type" in finder.named or candidates[0] == "type"):
+        lines = _first_lines(table, finder, candidates)
+        orders = {name: lines.select(_ORDER, name).drop_nulls().unique()[name] for name in lines.columns[1:]}
+        first = orders.get(candidates[0], pl.Series())
+        recurring = [
+            name
+            for name, ids in orders.items()
+            # One id that recurs may be that of all guests, and a "user" beside a customer is the cashier.
+            if ids.filter(ids.is_duplicated()).n_unique() > 1 and not bare_key(name).startswith("user")
+        ]
+        if recurring and len(first) >= _MIN_LINES and first.is_unique().all():
+            finder.named["type"] = report_column(recurring[0], "type")
+    return finder.optional("type")
+
+
+def with_full_item_ids(table: CodedTable, columns: ItemColumns) -> CodedTable:
+    """Return the table with each line's exact item in the column `columns.id`.
+
+    A line with no id gets the one that its fallback has on other lines, or else the fallback itself. An item
+    that has several variants, and no SKU to tell them apart, becomes several, such as Rice (Half).
     """
-    for text in columns_called(orders.frame.columns, usual_names("order lines")):  # as a CSV file holds JSON
-        if text not in orders.faults and orders.frame[text].dtype == pl.String:
-            orders = orders.with_frame(
-                orders.frame.with_columns(orders.parsed(orders.frame[text], as_records))
-            )
-    name = _list_of_lines(orders, options.named_columns().get("item"))
-    if name is None:
-        return orders
-    if orders.frame[name].dtype == pl.List(pl.Null):  # no order of this batch has a line
-        return orders.with_frame(orders.frame.drop(name)).filter(pl.repeat(False, len(orders), eager=True))
-    lists = orders.frame[name].to_frame("line").with_row_index("order")
-    lines = lists.filter(pl.col("line").list.len() > 0).explode("line", empty_as_null=False)
-    order_of_line = lines["order"]
-    place_of_order = orders.place  # which, unlike the table, holds no cells
-    fields = lines["line"].struct.unnest()
-    own = columns_called(fields.columns, usual_names(*_OF_A_LINE, *COSTS))
-    asked = [
-        options.cost_col,
-        options.discount_col,
-        options.variant_col,
-        *options.features,
-        *vendor_of(orders.columns_found).no_sales,
-    ]
-    own += [field for field in fields.columns if field in asked and field not in own]
-    sums = columns_called(orders.frame.columns, usual_names(*_NUMBERS))
-    replaced = {*map(name_key, own)} | ({*map(name_key, sums)} - {*map(name_key, named)})
-    kept = [column for column in orders.frame.columns if column != name and name_key(column) not in replaced]
-    cells = [orders.frame[column].gather(order_of_line) for column in kept]
-    return replace(
-        orders,
-        frame=pl.DataFrame([*cells, lines["line"].alias(name), *(fields[field] for field in own)]),
-        files=orders.files.gather(order_of_line),
-        place=lambda index: place_of_order(order_of_line[index]),
+    given = _without_gaps(table.entries(columns.id))
+    fallback = columns.fallback if given.is_null().gather(table.codes(columns.id)).any() else None
+    if not fallback and not columns.variant:
+        return table
+    names = {"id": columns.id, "fallback": fallback, "variant": columns.variant}
+    lines = pl.DataFrame({part: table.codes(name) for part, name in names.items() if name})
+    kinds = lines.unique(maintain_order=True).with_row_index("code")
+    text = pl.select(
+        table.entries(name).gather(kinds[part]).alias(part)
+        if name
+        else pl.Series(part, dtype=pl.String).clear(len(kinds))
+        for part, name in names.items()
     )
+    if fallback:
+        text = text.with_columns(id=given.gather(kinds["id"]))
+        known = pl.col("id").filter(pl.col("fallback").is_not_null()).drop_nulls()
+        elsewhere = pl.when(known.n_unique() == 1).then(known.first()).over("fallback", "variant")
+        text = text.with_columns(pl.col("id").fill_null(elsewhere))
+    is_plain = is_missing(text["variant"]) | is_among(text["variant"], _PLAIN_VARIANTS)
+    if _is_sku(columns.id):
+        is_plain |= text["id"].is_not_null()
+    text = text.select(item=pl.coalesce("id", "fallback"), variant=pl.when(~is_plain).then("variant"))
+    suffix = pl.when(pl.col("variant").n_unique().over("item") > 1).then(pl.format(" ({})", "variant"))
+    items = text.select(pl.col("item") + suffix.fill_null("")).to_series()
+
+    header = table.codes(columns.id).name
+    codes = lines.join(kinds, on=lines.columns, how="left", maintain_order="left")["code"]
+    rows = table.rows.with_frame(table.rows.frame.with_columns(codes.alias(header)))
+    return replace(table, rows=rows, dictionaries=table.dictionaries | {header: items})
 
 
-def _list_of_lines(orders: Table, item_col: str | None) -> str | None:
-    """Find the column of lists of records that has the items. There is none if the rows have their own."""
-    lists = [
-        column.name
-        for column in orders.frame
-        if isinstance(column.dtype, pl.List) and isinstance(column.dtype.inner, pl.Struct | pl.Null)
-    ]
-    if item_col:
-        return next((name for name, rest in path_starts(item_col, lists) if rest), None)
-    if not lists or sure_columns(orders, "item"):
+def _first_lines(table: CodedTable, finder: ColumnFinder, names: Iterable[str]) -> pl.DataFrame:
+    """Return the first lines' `_ORDER`, which is their basket or else their time, and these columns as text.
+
+    A column that cannot be read is left out. Its fault is reported if it is used.
+    """
+    head = table.head(SAMPLE_LINES)
+
+    def text(name: str) -> pl.Series | None:
+        with contextlib.suppress(DataError, BadCell):
+            return head.parse(name, lambda cells, name: _without_gaps(trimmed(cells.column(name))))
         return None
-    return next(iter(columns_called(lists, usual_names("order lines"))), None)
+
+    of_roles = ([finder.named.get(role), *sure_columns(finder.sample, role)] for role in ("basket", "time"))
+    keys = (text(name) for names in of_roles for name in names if name)
+    order = next((key for key in keys if key is not None), pl.int_range(len(head), eager=True))
+    columns = {name: cells for name in dict.fromkeys(names) if (cells := text(name)) is not None}
+    return pl.DataFrame({_ORDER: order.forward_fill(), **columns})
+
+
+def _item_candidates(lines: pl.DataFrame, candidates: list[str], titles: list[str]) -> list[str]:
+    """Return the candidates whose values may be items, or failing those the titles."""
+    candidates = [name for name in candidates if name in lines]
+
+    def may_be_items(name: str) -> bool:
+        ids = lines.select(_ORDER, name).drop_nulls(name).unique()[name]  # files may overlap
+        others = [other for other in (*candidates, *titles) if other != name]
+        splits_skus = any(_is_sku(other) and _mean_distinct(lines, other, name) > 1 for other in others)
+        if ids.is_unique().all() and (len(ids) >= _MIN_LINES or splits_skus):  # the row's key
+            return False
+        return _line_number_share(lines, name) < _COUNTS_UP or any(
+            _mean_distinct(lines, name, other) == 1 for other in others
+        )
+
+    return list(filter(may_be_items, candidates)) or list(filter(may_be_items, titles))
+
+
+def _may_be_customers(lines: pl.DataFrame, name: str) -> bool:
+    """Say whether the column is a mere `name` that never differs within an order."""
+    return bare_key(name) == "name" and _mean_distinct(lines, _ORDER, name) <= 1
+
+
+def _line_number_share(lines: pl.DataFrame, name: str) -> float:
+    """Return the share of the lines on which the column counts its order's: from 0, from 1 or in tens."""
+    numbers = pl.col(name).cast(pl.Float64, strict=False)
+    start = lines.select(numbers.min()).item()
+    if start not in (0, 1, 10):
+        return 0
+    place = numbers.rank("ordinal").over(_ORDER) - 1
+    return float(lines.select((numbers == start + max(start, 1) * place).fill_null(False).mean()).item())
+
+
+def _best_item_column(lines: pl.DataFrame, names: list[str], titles: list[str]) -> str:
+    """Return the first column that is mostly filled, unless a code tells the items apart better.
+
+    A SKU beats the id of a product that has several, and any code a title that changes. The very name `item`
+    is the user's word.
+    """
+    most = max(lines[name].count() for name in names)
+    filled = [name for name in names if 2 * lines[name].count() > most] or names
+    best = filled[0]
+    codes = [name for name in names if name not in (best, *titles) and bare_key(name) not in _BARCODES]
+    if best == "item" or not codes:
+        return best
+    is_title = best in titles and 2 * lines[best].str.contains(r"\p{L}{3}").sum() > lines[best].count()
+    for code in sorted(codes, key=_is_sku, reverse=True):
+        pairs = lines.filter(
+            pl.struct(best, code).is_duplicated() | (len(lines) < _MIN_LINES)
+        )  # less any typos
+        splits = _mean_distinct(pairs, best, code) > 1
+        merged = _mean_distinct(pairs, code, best)
+        is_better = (splits and _is_sku(code)) or (is_title and code in filled and (splits or merged > 1))
+        if is_better and merged <= _MOST_TITLES:
+            return code
+    return best
+
+
+def _is_sku(name: str) -> bool:
+    return guess_column([name], "sku") is not None
+
+
+def _without_gaps(ids: pl.Series) -> pl.Series:
+    """Return a column's ids, with null for N/A and the like, and for the variant 0 of a plain product."""
+    is_gap = is_missing(ids) | ((ids == "0") & bare_key(ids.name).startswith("varia"))
+    return ids.set(is_gap, None)
+
+
+def _has_variants(lines: pl.DataFrame, item: str, fallback: str | None, variant: str) -> bool:
+    """Say whether an item has several variants. A SKU has only one, whatever it is called."""
+    if _is_sku(item):
+        if fallback is None or not lines[item].has_nulls():
+            return False
+        item = fallback
+    return _mean_distinct(lines.with_columns(pl.col(variant).fill_null("")), item, variant) > 1
+
+
+def _mean_distinct(lines: pl.DataFrame, key: str, name: str) -> float:
+    """Return the mean number of distinct values in the column `name` for each value of `key`."""
+    pairs = lines.select(key, name).drop_nulls().unique()
+    return len(pairs) / max(pairs[key].n_unique(), 1)

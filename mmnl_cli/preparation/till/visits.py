@@ -18,9 +18,11 @@ import polars as pl
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted, listed, report_progress
+from mmnl_cli.preparation.catalogue import to_codes
+from mmnl_cli.preparation.partitions import in_parts
 from mmnl_cli.preparation.till.purchases import Baskets
 from mmnl_cli.preparation.till.shelves import SHELF, Shelves
-from mmnl_cli.preparation.till.till_lines import Till, in_parts, to_codes
+from mmnl_cli.preparation.till.till_lines import Till
 from mmnl_cli.preparation.till.till_options import TransactionOptions
 from mmnl_cli.tables.scalar_cells import natural_order
 
@@ -29,7 +31,7 @@ logger = logging.getLogger(__name__)
 CATEGORY_SHELF = [*SHELF, "category"]  # where each category is a choice of its own
 MOST_NO_PURCHASES = 50_000_000  # rows; unlike their offers, all are in memory at once
 
-_OFFERS_A_ROW = 20  # a higher --max-offers raises that limit in proportion
+_OFFERS_PER_ROW = 20  # a higher --max-offers raises that limit in proportion
 _OCCASION = ["visit", "category"]  # one chance to buy
 _TOPS = (100, 50, 20, 10, 5, 2, 1)  # the numbers of items to suggest
 
@@ -38,9 +40,7 @@ _TOPS = (100, 50, 20, 10, 5, 2, 1)  # the numbers of items to suggest
 class VisitRows:
     """The observations, and the offers of each category's own shelves."""
 
-    rows: (
-        pl.DataFrame
-    )  # visit, category, item and units (null for no purchase), and a sample's sampling_offset
+    rows: pl.DataFrame  # visit, category, item and units (null for no purchase), and any sampling_offset
     visits: pl.DataFrame  # visit, type, time, branch, store, moment, and a sample's counts of visits
     offers: pl.DataFrame  # store, moment, category, item, price
     categories: pl.Series  # code -> id
@@ -54,11 +54,12 @@ class VisitRows:
             yield rows.join(self.visits, on="visit").drop("visit")
 
 
-def visit_rows(baskets: Baskets, shelves: Shelves, till: Till, options: TransactionOptions) -> VisitRows:
+def visit_rows(baskets: Baskets, shelves: Shelves, till: Till) -> VisitRows:
     """Give each purchase its category, and add the visits that bought nothing in one, if they are wanted.
 
     A visit whose purchase `shelves` has left out did buy, so it gives that category no row at all.
     """
+    options = till.options
     names = shelves.item_categories if options.by_category else pl.repeat("", len(shelves.items), eager=True)
     categories = natural_order(names)
     category = pl.lit(to_codes(names, categories)).gather("item")
@@ -74,7 +75,7 @@ def visit_rows(baskets: Baskets, shelves: Shelves, till: Till, options: Transact
         sizes = offers.group_by(CATEGORY_SHELF).agg(size=pl.len())
         bought = baskets.observations.drop_nulls("item").select("visit", category=category).unique()
         traffic = _Traffic.of(visits, sizes, bought)
-        rows = _with_no_purchases(rows, traffic, till, options)
+        rows = _with_no_purchases(rows, traffic, till)
     if options.no_purchase_sample is not None:
         visits = visits.with_columns(
             earlier_visits=pl.col("time").rank("min").over("type").cast(pl.Int32) - 1,
@@ -132,18 +133,16 @@ class _Traffic:
         return cls(visits, shelves, bought)
 
 
-def _with_no_purchases(
-    purchases: pl.DataFrame, traffic: _Traffic, till: Till, options: TransactionOptions
-) -> pl.DataFrame:
+def _with_no_purchases(purchases: pl.DataFrame, traffic: _Traffic, till: Till) -> pl.DataFrame:
     """Add rows with no `item` to the `purchases`, which have a `visit`, an `item` and a `category`."""
-    draws = _draws(purchases, traffic, options.no_purchase_sample)
+    draws = _sample_sizes(purchases, traffic, till.options.no_purchase_sample)
     expected = traffic.shelves.join(draws, on="category").select(
         "size", rows=pl.col("no_purchases") * pl.col("share")
     )
-    _check_no_purchases(expected["rows"], expected["size"], till, options)
-    random = np.random.default_rng(options.seed)
-    rows = pl.concat([purchases, *_drawn(traffic, draws, random)], how="diagonal")
-    if options.no_purchase_sample is None:
+    _check_no_purchases(expected["rows"], expected["size"], till)
+    random = np.random.default_rng(till.options.seed)
+    rows = pl.concat([purchases, *_sample_no_purchases(traffic, draws, random)], how="diagonal")
+    if till.options.no_purchase_sample is None:
         return rows
     logger.info(
         "Drew %s of the %s with no purchase.",
@@ -154,7 +153,7 @@ def _with_no_purchases(
     return _with_every_type(rows.join(offsets, on="category"), traffic, random)
 
 
-def _draws(purchases: pl.DataFrame, traffic: _Traffic, per_purchase: int | None) -> pl.DataFrame:
+def _sample_sizes(purchases: pl.DataFrame, traffic: _Traffic, per_purchase: int | None) -> pl.DataFrame:
     """Return for each `category` the number of its visits to draw, as a `count` and as a `share`."""
     totals = traffic.shelves.group_by("category").agg(pl.sum("visits", "no_purchases"))
     totals = totals.join(purchases.group_by("category").agg(purchases=pl.len()), on="category")
@@ -165,7 +164,9 @@ def _draws(purchases: pl.DataFrame, traffic: _Traffic, per_purchase: int | None)
     return totals.select("category", count=count, share=count / pl.col("visits")).sort("category")
 
 
-def _drawn(traffic: _Traffic, draws: pl.DataFrame, random: np.random.Generator) -> Iterator[pl.DataFrame]:
+def _sample_no_purchases(
+    traffic: _Traffic, draws: pl.DataFrame, random: np.random.Generator
+) -> Iterator[pl.DataFrame]:
     """Draw visits to each category's shelves, and yield as `visit` and `category` those that bought none."""
     shelves_of = traffic.shelves.select("category", "first", "visits").partition_by("category", as_dict=True)
     bought_in = traffic.bought.partition_by("category", as_dict=True)
@@ -213,21 +214,20 @@ def _reserves(traffic: _Traffic, random: np.random.Generator) -> pl.DataFrame:
 # Refusing a log that is too large to be of use
 
 
-def check_size(
-    sizes: pl.Series, choices: pl.Series, shelves: Shelves, till: Till, options: TransactionOptions
-) -> None:
+def check_size(sizes: pl.Series, choices: pl.Series, shelves: Shelves, till: Till) -> None:
     """Raise DataError if the log would have more than `max_offers` offers.
 
     `sizes` has the number of offers in each observation, and `choices` the code of its item or null.
     """
+    options = till.options
     offers = int(sizes.cast(pl.Int64).sum())
     if offers <= options.max_offers:
         return
-    cause = _too_large(offers, len(sizes), till, options)
+    cause = _too_large(offers, len(sizes), till)
     fewer = [top for top in _TOPS if top < len(till.items) and top * len(sizes) <= options.max_offers]
     top = ["--top", str(max(fewer, default=1))]
     if options.by_category and options.no_purchase and options.no_purchase_sample is None:
-        raise _advise_a_sample(cause)
+        raise _sampling_advice(cause)
     if options.by_category:
         raise DataError(f"{cause} Keep some categories with --category, or the --top N of each.", flags=top)
     cause += " A log should hold only items that compete, so keep a --category or the --top N."
@@ -242,37 +242,37 @@ def check_size(
     raise DataError(cause, flags=top)
 
 
-def _check_no_purchases(rows: pl.Series, sizes: pl.Series, till: Till, options: TransactionOptions) -> None:
+def _check_no_purchases(rows: pl.Series, sizes: pl.Series, till: Till) -> None:
     """Raise DataError, before they are made, if the rows of no purchase alone would be too many.
 
     Each shelf would have so many `rows`, with so many offers (`sizes`) in each.
     """
     offers = float((rows * sizes).sum())
     count = float(rows.sum())
-    most_rows = max(MOST_NO_PURCHASES, options.max_offers // _OFFERS_A_ROW)
-    if offers > options.max_offers:
-        cause = _too_large(offers, count, till, options)
+    most_rows = max(MOST_NO_PURCHASES, till.options.max_offers // _OFFERS_PER_ROW)
+    if offers > till.options.max_offers:
+        cause = _too_large(offers, count, till)
     elif count > most_rows:
         cause = (
             f"{till.name} would make a log with {counted(count, 'row')} of no purchase. The limit is "
-            f"{most_rows:,}, which a --max-offers of {_OFFERS_A_ROW} for each row raises."
+            f"{most_rows:,}, which a --max-offers of {_OFFERS_PER_ROW} for each row raises."
         )
     else:
         return
-    if options.no_purchase_sample is None:
-        raise _advise_a_sample(cause)
+    if till.options.no_purchase_sample is None:
+        raise _sampling_advice(cause)
     raise DataError(f"{cause} Lower --no-purchase-sample, or keep fewer items with --category or --top.")
 
 
-def _too_large(offers: float, rows: float, till: Till, options: TransactionOptions) -> str:
+def _too_large(offers: float, rows: float, till: Till) -> str:
     return (
         f"{till.name} would make a log of {counted(offers, 'offer')}: {counted(rows, 'choice')}, each "
-        f"among {counted(offers / rows, 'item')}. The limit is {options.max_offers:,}, which --max-offers "
-        "raises."
+        f"among {counted(offers / rows, 'item')}. The limit is {till.options.max_offers:,}, which "
+        "--max-offers raises."
     )
 
 
-def _advise_a_sample(cause: str) -> DataError:
+def _sampling_advice(cause: str) -> DataError:
     return DataError(
         f"{cause} A sample of the visits that buy nothing in a category teaches nearly as much as all of "
         "them.",

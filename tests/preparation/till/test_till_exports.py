@@ -108,7 +108,7 @@ def test_an_export_needs_no_flag(prepared, caplog, system):
 
 @pytest.mark.parametrize("system", ["Shopify", "Amazon", "first lines only"])
 def test_batches_and_parts_leave_no_trace(tmp_path, monkeypatch, system):
-    monkeypatch.setattr("mmnl_cli.preparation.till.till_lines.PART_ROWS", 1)
+    monkeypatch.setattr("mmnl_cli.preparation.partitions.FRAME_ROWS", 1)
     (tmp_path / "a.csv").write_text(export(EXPORTS[system], SALES[:2]))
     (tmp_path / "b.csv").write_text(export(EXPORTS[system], SALES[2:]))
     assert choices(mmnl_cli.prepare("transactions", tmp_path)) == LOG
