@@ -25,6 +25,8 @@ _YEARS = (1900, 2200)
 _LENGTHS = {"week|wk|woche": WEEK, "month|monat": MONTH, "^day": 1.0}  # by the column's name
 _YEAR_AND_NUMBER = r"(?i)^((?:19|20)\d\d)[-/ ]?(?:w|wk|week|m)? ?(\d\d?)$"  # 2024-W05, 202405
 _NUMBERED_WEEK = r"(?i)^(?:\d{4}[-/ ]?)?(?:w|wk|week) ?(\d+)$"  # Week 5, 2024-W05
+# Week ending, SalesEnd and WKEND, but not a word that only has those letters, as in vendor_week.
+_NAMES_AN_END = re.compile(r"End|(?i:(?:^|[^a-z]|week|wk|month|period)end|enddate|end$)")
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,7 @@ def read_periods(table: CodedTable, column: str) -> Periods:
             _refuse_unread(table.rows, table.cells(year), ~is_year)
             _refuse_unread(table.rows, table.cells(column), is_year & dates.is_null())
             return Periods(dates, length, are_ends=False)
-    return Periods(times, length, are_ends=re.search("(?<!cal)end", name) is not None)
+    return Periods(times, length, are_ends=_NAMES_AN_END.search(column) is not None)
 
 
 def _times(cells: Table, column: str) -> pl.Series:

@@ -1,6 +1,6 @@
 """`prepare sales`: what a table of each period's units means."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import polars as pl
 import pytest
@@ -329,3 +329,15 @@ def test_from_the_simulated_soups_to_their_true_effects(tmp_path, warnings):
     lost = change["units_before"].sum() - change["units_after"].sum()
     assert lost / change.filter(item="Mushroom")["units_before"].item() == approx(0.4, abs=0.1)
     assert not warnings()
+
+
+@pytest.mark.parametrize(
+    ("column", "first_day"),
+    [("vendor_week", 5), ("CalendarWeek", 5), ("Week ending", 11), ("WKEND", 11), ("SalesEndDt", 11)],
+)
+def test_dates_end_their_weeks_only_if_the_header_has_that_word(column, first_day):
+    dates = [datetime(2026, 1, first_day) + timedelta(weeks=weeks) for weeks in range(4)]
+    table = pl.DataFrame({column: dates, "item": "a", "units": 5, "price": 1.0})
+    promotions = pl.DataFrame({"item": ["a"], "start": ["2026-01-12"], "end": ["2026-01-18"]})
+    log = prepare(table, time_col=column, joins=[promotions], features=["promotion"])
+    assert log.drop_nulls("choice")["promotion"].to_list() == [[0], [1], [0], [0]]

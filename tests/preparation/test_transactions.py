@@ -155,6 +155,18 @@ def test_a_sale_that_the_table_does_not_list_is_a_bad_row():
     assert log_of(SALES, availability=LISTED[1:], on_bad="skip")["choice"].to_list() == ["b", "a"]
 
 
+def test_an_empty_date_does_not_list_an_item_for_every_day():
+    daily = pl.concat([SALES.select("item", date="time"), pl.DataFrame({"item": ["c"], "date": [None]})])
+    with pytest.raises(DataError, match="row 4: 'date' is empty"):
+        log_of(SALES, availability=daily)
+    assert log_of(SALES, availability=daily, on_bad="skip")["assortment"].to_list() == [["a"], ["b"], ["a"]]
+
+
+def test_a_feature_cannot_take_the_name_of_a_count_of_visits():
+    with pytest.raises(UsageError, match="two columns named 'total_visits'"):
+        log_of(SALES.with_columns(total_visits=3.5), features=["total_visits"])
+
+
 def test_plain_numbers_are_periods():
     weekly = SALES.drop("store").with_columns(time=pl.Series([1, 2, 2]))
     assert log_of(weekly)["assortment"].to_list() == [["a"], ["a", "b"], ["a", "b"]]

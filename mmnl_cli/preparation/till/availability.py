@@ -53,6 +53,9 @@ def read_availability(source: TableInput, till: Till) -> tuple[pl.DataFrame, Til
         bad = screen.check_cells(table, table.unreadable())
         for keys in [ids] if stores is None else [ids, stores]:
             bad |= screen.check(table, keys.is_null() & ~bad, f"'{keys.name}' is empty", "Fill it in")
+        if start == "date" and "date" in columns:  # only a span may be open
+            undated = (spans["start"] == -FOREVER) & ~bad
+            bad |= screen.check(table, undated, f"'{columns['date']}' is empty", "Fill it in")
         bad |= screen.check(table, spans["price"] <= 0, "the price is 0 or less", "Correct it or empty it")
         bad |= screen.check(table, spans["end"] < spans["start"], *END_BEFORE_START)
     spans = spans.with_columns(pl.when(~bad).then("item"))

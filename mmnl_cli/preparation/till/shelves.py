@@ -37,7 +37,7 @@ logger = logging.getLogger(__name__)
 SHELF = ["store", "moment"]
 
 _HIGH_OWN_SALE_SHARE = 0.1  # above this, the user is warned
-_ITEMS_LISTED = 10  # items in a line of the summary
+_ITEMS_LISTED = 10  # in a line of the summary
 
 
 @dataclass(frozen=True)
@@ -169,9 +169,8 @@ def _listed_offers(spans: pl.DataFrame, steps: pl.DataFrame, shelves: pl.DataFra
     The price is the table's, or else the shelf price that the store's sales show.
     """
     # Where two rows cover a day, the one that began later sets the price.
-    offers = _spans_to_shelves(spans.sort("start", "price"), shelves).unique(
-        [*STORE_ITEM, "moment"], keep="last"
-    )
+    offers = _spans_to_shelves(spans.sort("start", "price"), shelves)
+    offers = offers.unique([*STORE_ITEM, "moment"], keep="last")
     offers = at_day(offers.rename({"price": "listed", "moment": "day"}), steps)
     return offers.select(*STORE_ITEM, moment="day", price=pl.coalesce("listed", "price"))
 
