@@ -4,6 +4,8 @@ Libraries guess at 03/04/2026 one cell at a time. Here the whole column decides 
 column that does not show it is refused.
 """
 
+from datetime import datetime
+
 import polars as pl
 
 from mmnl_cli.tables.scalar_cells import (
@@ -23,6 +25,7 @@ TIME = pl.Datetime("us")
 # What databases, .NET and spreadsheets write for no date.
 _ZERO_DATE = r"^(0000[-/.]?00[-/.]?00|00[-/.]00[-/.](00)?00|0001-01-01|1899-12-30|1900-01-00)([ T].*)?$"
 
+_ISO_YEAR = r"^\d{4}-"
 _ISO_TIMES = ("%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S")
 _ISO_FRACTIONS = tuple(f"{layout}%.f" for layout in _ISO_TIMES)  # these read both, but far more slowly
 _UTC_MARKS = ("Z", " UTC", "+00:00", "+00")
@@ -141,7 +144,7 @@ def dates_from_numbers(numbers: pl.Series) -> pl.Series:
 def _parse_iso(text: pl.Series, local: bool) -> pl.Series | None:
     """Read a column that is all in one ISO layout, which is fast. Returns None for any other."""
     sample = text.drop_nulls().head(1)
-    if not sample.str.contains(r"^\d{4}-").all():
+    if not sample.str.contains(_ISO_YEAR).all():
         return None
     layouts = [*_ISO_TIMES, *_ISO_FRACTIONS, "%Y-%m-%d"]
     if mark := next((mark for mark in _UTC_MARKS if sample.str.ends_with(mark).any()), None):
@@ -154,8 +157,10 @@ def _parse_iso(text: pl.Series, local: bool) -> pl.Series | None:
     for layout in layouts:
         if not sample.str.to_datetime(layout, strict=False).has_nulls():
             times = text.str.to_datetime(layout, time_unit="us", strict=False)
-            if times.null_count() == text.null_count():
-                return times.dt.replace_time_zone(None)
+            times = times.dt.replace_time_zone(None)
+            ancient = text.filter(times < datetime(1000, 1, 1))  # %Y takes 31-03-26 for the year 31
+            if times.null_count() == text.null_count() and ancient.str.contains(_ISO_YEAR).all():
+                return times
     return None
 
 
@@ -228,8 +233,9 @@ def _time_of_day(local: bool) -> pl.Expr:
     if not local:
         sign = pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
         named_hours = pl.col("zone").str.to_uppercase().replace_strict(_ZONE_HOURS, default=None)
-        seconds -= (_number("zone_hours") * 3600 + _number("zone_minutes") * 60) * sign
-        seconds -= pl.when(pl.col("zone").is_null()).then(0).otherwise(named_hours * 3600)
+        offset = sign * (_number("zone_hours") * 3600 + _number("zone_minutes") * 60)
+        has_only_name = pl.col("zone").is_not_null() & pl.col("sign").is_null()
+        seconds -= pl.when(has_only_name).then(named_hours * 3600).otherwise(offset)
     return pl.when(_number("hour") <= 24).then(_duration(seconds))
 
 
@@ -266,7 +272,8 @@ def _seconds_of_day() -> pl.Expr:
     """Return the seconds since midnight of a match's fields, or null if its minute or second is too high."""
     start_of_half = pl.when(pl.col("half").str.to_lowercase() == "p").then(12).otherwise(0)
     hour = _number("hour")
-    hour_of_day = pl.when(pl.col("half").is_null()).then(hour).otherwise(hour % 12 + start_of_half)
+    is_24_hour = pl.col("half").is_null() | (hour > 12)
+    hour_of_day = pl.when(is_24_hour).then(hour).otherwise(hour % 12 + start_of_half)
     is_valid = (_number("minute") < 60) & (_number("second") < 61)
     return pl.when(is_valid).then(hour_of_day * 3600 + _number("minute") * 60 + _number("second"))
 
