@@ -116,7 +116,7 @@ class BadRows:
     """The bad rows of all the batches so far."""
 
     def __init__(self, options: LogOptions) -> None:
-        self._skip = options.on_bad == "skip" or options.rejects is not None
+        self._skip = options.skips_bad_rows
         self._rejects = options.rejects
         self._rejected: list[pl.DataFrame] = []
         self._counts: Counter[str] = Counter()  # by cause

@@ -39,6 +39,8 @@ SALES_COLUMNS = ("units", "period_days")  # of a log whose weights count visits,
 NOTIONAL_COLUMN = "notional_weight"  # stands in for an empty weight, where visits were not counted
 VISIT_COLUMNS = ("earlier_visits", "total_visits")  # of a log whose visits were sampled
 
+_SAMPLE_ROWS = 2000  # in which the fields of records are sought
+
 # The names of columns that say how prominent an offer was.
 _PROMINENCE = re.compile(
     r"position|placement|display|promo|advert|mailer|flyer|leaflet"
@@ -73,6 +75,11 @@ class LogOptions(ColumnOptions):
     on_bad: Literal["error", "skip"] = "error"
     # A file for the rows that are skipped. Giving one implies skipping.
     rejects: Annotated[str | os.PathLike[str], os.fspath] | None = None
+
+    @property
+    def skips_bad_rows(self) -> bool:
+        """Whether reading goes on without the bad rows."""
+        return self.on_bad == "skip" or self.rejects is not None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,7 +190,7 @@ def report_unused_features(
     """
     with quietly():
         table = next(read_batches(sources, options, expect=expected_columns(options), values=10_000))
-    offers = find_log_columns(table, options).assortment_col
+    offers = find_log_columns(table.screened(skip=True, nested=True), options).assortment_col
     fields = [path.rpartition(".")[2] for path in field_paths(table.column(offers.partition(".")[0]))]
     used = columns_called([*table.columns_found, *fields], [bare_key(feature.column) for feature in features])
     free = [name for name in (*table.columns_found, *fields) if name not in used]
@@ -240,7 +247,9 @@ def _holds_lists(column: pl.Series) -> bool:
 def _id_field(table: Table, name: str, flag: str) -> str:
     """The field with the item's id if the column holds records, and otherwise the column itself."""
     column = table.column(name)
-    paths = {path.removeprefix(f"{column.name}."): path for path in field_paths(column)}
+    first_filled = column.is_not_null().arg_max() or 0
+    records = table.parsed(column.head(first_filled + _SAMPLE_ROWS), as_records)
+    paths = {path.removeprefix(f"{column.name}."): path for path in field_paths(records)}
     if not paths:
         return name
     if fields := columns_called(paths, [*sure_names("item"), "id", "name"]):

@@ -164,7 +164,7 @@ class LogParser:
 
     def parse(self, table: Table, columns: ReaderOptions) -> ParsedRows:
         """Parse and check a batch, whose `columns` are as `find_log_columns` gives them."""
-        types = self.types.keys(table.column(columns.type_col), functools.partial(_ids, table))
+        types = self.types.keys(table.column(columns.type_col), table.as_ids)
         offers, choices = _read_offers_and_choices(table, columns, self.items, self._need_choice)
         weights = _read_weights(table, columns)
 
@@ -230,17 +230,13 @@ class LogParser:
         self._duplicates += len(rows)
 
 
-def _ids(table: Table, distinct_cells: pl.Series, among: pl.Series | None = None) -> pl.Series:
-    """Turn a column's distinct cells into ids. They are in no row, so an error must not name one."""
-    return table.as_ids(distinct_cells, among=among, located=bool(table.strays))
-
-
 def _check_cells(table: Table, columns: ReaderOptions, faults: RowFaults) -> None:
     """Rule out the rows in which a cell, or an item of a list, was skipped as unreadable."""
+    with_lists = {name_key(columns.assortment_col), name_key(columns.choice_col)}
     for name, skipped in table.strays.cells.items() if table.strays else ():
         column = table.column(name)
         text = join_lists(column) if column.dtype.is_nested() else column.cast(pl.String)
-        is_listed = name_key(name) == name_key(columns.assortment_col) or column.dtype.is_nested()
+        is_listed = name_key(name) in with_lists or column.dtype.is_nested()
         marks = text.str.contains_any(list(skipped)) if is_listed else text.is_in(skipped)
         faults.mark(marks.fill_null(False).to_numpy(), f"'{name}' cannot be read")
 
@@ -289,7 +285,7 @@ def _item_ids(
     table: Table, columns: ReaderOptions, cells: pl.Series, among: pl.Series | None = None
 ) -> pl.Series:
     """Turn cells into ids, with null for the one that stands for no purchase."""
-    ids = _ids(table, cells, among).replace(_DATABASE_NULL, None)
+    ids = table.as_ids(cells, among=among).replace(_DATABASE_NULL, None)
     return ids if columns.no_purchase_id is None else ids.replace(columns.no_purchase_id, None)
 
 

@@ -69,6 +69,8 @@ def read_log_tables(
     columns = options
     rows_in_earlier_files = rows_read = 0
     for table in read_batches(sources, options, expect=expect, only=only, values=batch_offers):
+        if options.skips_bad_rows:
+            table = table.screened(skip=True, nested=True)
         if table.files[0] != file:
             earlier = columns
             columns = find_log_columns(table, options, features, need_choice=need_choice)
@@ -81,8 +83,6 @@ def read_log_tables(
             rows_in_earlier_files += rows_read
             rows_read = 0
         table = with_records_decoded(table, columns.assortment_col)
-        if options.on_bad == "skip" or options.rejects:
-            table = table.screened(skip=True)
         rows = np.arange(rows_read, rows_read + len(table))
         rows_read += len(table)
         if row_filter.columns:
@@ -181,6 +181,8 @@ class LogReader:
             raise DataError(f"{self.name} has no usable row: each is bad or has weight 0. Check the export.")
 
     def _observations(self, batch: LogTable) -> Iterator[ChoiceLog]:
+        # These come first, so that the parser rules out the rows in which one of their cells is skipped.
+        shop_columns = ShopColumns.read(batch.table, batch.columns)
         parsed = self._parser.parse(batch.table, batch.columns)
         self.evidence.note_columns(parsed.times.dated, parsed.times.fault, parsed.sampled)
         if self._parser.bad_rows.failed:
@@ -193,7 +195,6 @@ class LogReader:
             rows = rows[kept]
         self._parser.encode(log)
 
-        shop_columns = ShopColumns.read(batch.table, batch.columns)
         has_counts = shop_columns.units is not None or shop_columns.period_days is not None
         self.evidence.weights.are_counts |= has_counts
         weighted = parsed.weights is not None and not has_counts

@@ -7,6 +7,7 @@ and a parser called for each cell would be too slow for a log, so they are split
 import ast
 import json
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
@@ -19,6 +20,7 @@ from mmnl_cli.tables.header import path_starts
 from mmnl_cli.tables.json_structure import find_excess
 from mmnl_cli.tables.scalar_cells import (
     BadCell,
+    StrayCells,
     as_text,
     clean_ids,
     distinct_values,
@@ -307,24 +309,24 @@ def as_records(values: pl.Series) -> pl.Series:
 def _decode_leniently(text: pl.Series) -> pl.Series:
     """Decode JSON, and also records as Python prints them, which is how pandas saves them to CSV."""
     distinct = distinct_values(text)
-    documents = []
-    for cell in distinct:
-        try:
-            documents.append(json.dumps(_parse(cell)))
-        except (ValueError, SyntaxError, TypeError, RecursionError):
-            cause = f"is '{cell[:60]}', which is not valid JSON. Correct it, or remove the row."
-            raise BadCell(first(text == cell), cause) from None
+    documents = pl.Series([_as_strict_json(cell) for cell in distinct], dtype=pl.String)
+    is_broken = text.is_in(distinct.filter(documents.is_null()).implode())
+    if is_broken.any():
+        finding = f"is '{text[first(is_broken)][:60]}', which is not valid JSON"
+        raise StrayCells(is_broken, finding, "Correct it, or remove the row.")
     try:
         return text.replace_strict(distinct, documents).str.json_decode(infer_schema_length=None)
     except pl.exceptions.PolarsError:
         raise BadCell(0, "holds JSON of several shapes. Give each key one kind of value.") from None
 
 
-def _parse(document: str) -> object:
-    try:
-        return json.loads(document, parse_constant=lambda _: None)
-    except ValueError:
-        return ast.literal_eval(document)
+def _as_strict_json(cell: str) -> str | None:
+    """Rewrite JSON or a Python literal as JSON that Polars reads. Returns None if the cell is neither."""
+    with suppress(ValueError, RecursionError):
+        return json.dumps(json.loads(cell, parse_constant=lambda _: None))
+    with suppress(ValueError, SyntaxError, TypeError, RecursionError):
+        return json.dumps(ast.literal_eval(cell))
+    return None
 
 
 def _inside(column: pl.Series, path: str) -> pl.Series | None:

@@ -14,7 +14,7 @@ from mmnl_cli.arrays import Integers
 from mmnl_cli.errors import DataError
 from mmnl_cli.options import Options, as_pairs
 from mmnl_cli.tables.header import name_key, path_starts
-from mmnl_cli.tables.list_cells import Lists, field_paths, find_field, split_lists
+from mmnl_cli.tables.list_cells import Lists, as_records, field_paths, find_field, split_lists
 from mmnl_cli.tables.scalar_cells import (
     BadCell,
     StrayCells,
@@ -32,6 +32,8 @@ from mmnl_cli.tables.scalar_cells import (
 from mmnl_cli.tables.time_cells import dates_from_numbers, parse_times
 
 logger = logging.getLogger(__name__)
+
+_Parser = Callable[[pl.Series], pl.Series]
 
 _WHOLE_FLOAT = r"^(-?\d+)\.0$"
 _DECIMAL_COMMA = r"^\d+,\d+$"
@@ -78,9 +80,10 @@ class Conventions:
 
 @dataclass(frozen=True)
 class Strays:
-    """What `--on-bad` says of the cells that cannot be read, and those that have been passed over."""
+    """The cells that cannot be read, in columns that otherwise can, and what `--on-bad` says of them."""
 
     are_skipped: bool
+    nested: bool = False  # whether broken JSON and elements of lists are too; the caller must find their rows
     cells: dict[str, set[str]] = field(default_factory=dict)  # by column
 
 
@@ -170,7 +173,8 @@ class Table:
         if not roots:
             return None
         with self._reading(roots[0]):
-            found = find_field(map(self.column, roots), path)
+            records = [self._parsed_nested(self.column(root), as_records) for root in roots]
+            found = find_field(records, path)
         if found is not None:
             self.conventions.fields[path] = found.dtype
             return found.alias(path)
@@ -201,9 +205,9 @@ class Table:
         """Put other cells in the same rows."""
         return dataclasses.replace(self, frame=frame)
 
-    def screened(self, *, skip: bool) -> Self:
+    def screened(self, *, skip: bool, nested: bool = False) -> Self:
         """Obey `--on-bad`. With `skip`, a cell that cannot be read is null, and `unreadable` then has it."""
-        return dataclasses.replace(self, strays=Strays(skip))
+        return dataclasses.replace(self, strays=Strays(skip, nested))
 
     @property
     def columns_with_strays(self) -> list[str]:
@@ -243,11 +247,10 @@ class Table:
         that the column is likely to hold, has one of them with the .0 too. Accents are encoded as in
         `among`. `located` says that there is a value for each row, so that an error can name it.
         """
-        if located:
-            ids = self.parsed(values, clean_ids)
-        else:
-            with self._reading(values.name, located=False):
-                ids = clean_ids(values)
+        with self._reading(values.name, located=located):
+            ids = (
+                self._without_strays(values, clean_ids) if located else self._parsed_nested(values, clean_ids)
+            )
         if among is not None:
             ids = with_accents_of(ids, among)
         if not self.untyped or ids.null_count() == len(ids):
@@ -294,7 +297,7 @@ class Table:
         if offsets is None:
             return self.parsed(values, self._floats)
         with self._reading(values.name, offsets):
-            return self._floats(values)
+            return self._parsed_nested(values, self._floats)
 
     def _floats(self, values: pl.Series) -> pl.Series:
         mark = self.options.decimal or self.conventions.decimal_marks.get(values.name)
@@ -345,14 +348,21 @@ class Table:
             self.conventions.separators[column.name] = separator
         return lists
 
-    def parsed(self, cells: pl.Series, parser: Callable[[pl.Series], pl.Series]) -> pl.Series:
+    def parsed(self, cells: pl.Series, parser: _Parser) -> pl.Series:
         """Parse a column's cells. Any StrayCells are refused, or if they are to be skipped become null."""
         with self._reading(cells.name):
-            try:
-                return parser(cells)
-            except StrayCells as bad:
-                self.refuse_cells(cells, bad.marks, bad.finding, bad.fix)
-                return self.parsed(cells.clone().scatter(bad.marks.arg_true(), None), parser)
+            return self._without_strays(cells, parser)
+
+    def _parsed_nested(self, values: pl.Series, parser: _Parser) -> pl.Series:
+        """Parse JSON cells, or the elements of lists. The caller gives a BadCell its place."""
+        return self._without_strays(values, parser) if self.strays and self.strays.nested else parser(values)
+
+    def _without_strays(self, cells: pl.Series, parser: _Parser) -> pl.Series:
+        try:
+            return parser(cells)
+        except StrayCells as bad:
+            self.refuse_cells(cells, bad.marks, bad.finding, bad.fix)
+            return self._without_strays(cells.clone().scatter(bad.marks.arg_true(), None), parser)
 
     def refuse_cells(self, cells: pl.Series, bad: pl.Series, finding: str, fix: str) -> None:
         """Raise DataError for a column's `bad` cells, or if they are to be skipped note them."""

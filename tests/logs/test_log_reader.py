@@ -7,6 +7,7 @@ import pytest
 
 from mmnl_cli.errors import DataError
 from mmnl_cli.logs.choice_log import NO_PURCHASE
+from mmnl_cli.logs.feature_kinds import detect_features
 from mmnl_cli.logs.log_columns import ReaderOptions
 from mmnl_cli.logs.log_reader import LogReader
 from mmnl_cli.tables import text_files
@@ -62,6 +63,7 @@ def test_ids_with_spaces_are_no_lists(csv):
         "#N/A,x,x|y,1|2,2026-03-02",
         "b,#REF!,x|y,1|2,2026-03-02",
         "b,x,x|#N/A,1|2,2026-03-02",
+        "b,x|#N/A,x|y,1|2,2026-03-02",
     ],
 )
 def test_a_cell_that_cannot_be_read_can_be_skipped(csv, row, features, caplog):
@@ -70,6 +72,38 @@ def test_a_cell_that_cannot_be_read_can_be_skipped(csv, row, features, caplog):
     assert batch.times.tolist() == [86_400] * 30
     assert "Skipped 1 bad row" in caplog.text
     assert "row 31" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("column", "good", "bad"),
+    [
+        ("store", "york", "#N/A"),
+        ("units", "1.5", '"2,5"'),
+        ("price", "1.5|2.5", '"1,5|2.5"'),
+        ("price", "1|2", "#REF!|2"),
+        ("display", "end|aisle", "#N/A|end"),
+    ],
+)
+def test_an_unreadable_cell_of_any_column_skips_its_row(csv, column, good, bad, caplog):
+    log = csv(*[f"a,y,x|y,{good}"] * 30, f"b,x,x|y,{bad}", header=f"{HEADER},{column}")
+    options = ReaderOptions(on_bad="skip")
+    features = detect_features([log], options, [column] if "|" in good else [])
+    assert [len(batch) for batch in LogReader([log], options, features=features)] == [30]
+    assert "Skipped 1 bad row" in caplog.text
+    assert "row 31" in caplog.text
+
+
+@pytest.mark.parametrize("before", [0, 2500])
+def test_broken_json_is_named_or_skipped(before, tmp_path):
+    good = '[{"sku": "x", "price": 1}, {"sku": "y", "price": 2}]'
+    offers = [*[good] * before, good[:30], *[good] * 10]
+    log = pl.DataFrame({"type": "a", "choice": "x", "assortment": offers})
+    with pytest.raises(DataError, match=f"row {before + 1}: .* not valid JSON"):
+        list(LogReader(log))
+    [batch] = LogReader(log, ReaderOptions(rejects=tmp_path / "bad.csv"), features=["price"])
+    assert batch.features.tolist() == [[1, 2] * (before + 10)]
+    rejected = pl.read_csv(tmp_path / "bad.csv").select("assortment", "rejected_because")
+    assert rejected.rows() == [(good[:30], "'assortment' cannot be read")]
 
 
 def test_ragged_assortments_and_no_purchase(csv):
