@@ -32,10 +32,10 @@ ARROW_STREAM_SIGNATURE = b"\xff\xff\xff\xff"
 _BYTES_PER_VALUE = 16  # how much text costs as much memory to work on as one element of a list
 # A footer does not say how long each row is, so few are decoded at a time, and fewer still at first.
 _FIRST_STEP = 64
-_LONGEST_STEP = 32_768
-_LONGEST_STEP_IN_LARGE_GROUP = 2048  # whose list elements may all be in a few neighbouring rows
+_MAX_STEP = 32_768
+_MAX_STEP_IN_LARGE_GROUP = 2048  # whose list elements may all be in a few neighbouring rows
 _DICTIONARY_ENCODINGS = {"PLAIN", "RLE", "PLAIN_DICTIONARY", "RLE_DICTIONARY"}  # for `read_dictionary`
-_MOST_BYTES_READ_AT_ONCE = 32 << 20
+_MAX_BYTES_READ_AT_ONCE = 32 << 20
 # No library says whether a page has a checksum. Its header starts with three integers, and that is a fourth.
 _PAGE_WITH_CHECKSUM = re.compile(rb"(?:\x15[\x80-\xff]*[\x00-\x7f]){3}\x15")
 
@@ -64,12 +64,12 @@ def read_parquet(file: IO[bytes], name: str, request: ReadRequest, rows: range |
         yield from (RawBatch(frame, names) for frame in scan.collect_batches())
         return
     schema = _parquet_reader(file, metadata).schema_arrow
-    columns = _wanted(schema.names, name, request)
+    columns = _distinct(request.wanted(schema.names), name)
     pieces = _decode_parquet(file, metadata, columns, rows, request.values)
     chunks = [chunk for index in range(metadata.num_row_groups) for chunk in _chunks(metadata, index)]
     is_small = (
         sum(chunk.num_values for chunk in chunks) <= request.values
-        and sum(chunk.total_uncompressed_size for chunk in chunks) <= _MOST_BYTES_READ_AT_ONCE
+        and sum(chunk.total_uncompressed_size for chunk in chunks) <= _MAX_BYTES_READ_AT_ONCE
     )
     is_ordinary = all(map(_is_in_polars, schema.types)) and len(set(schema.names)) == len(schema)
     if (request.whole or is_small) and is_ordinary:
@@ -163,7 +163,7 @@ def _decode_parquet(
 
 def _longest_step(group_rows: int, group_values: int, values: int) -> int:
     """Say how many of a row group's rows may be decoded at once, going by their average length."""
-    limit = _LONGEST_STEP if group_values <= 4 * values else _LONGEST_STEP_IN_LARGE_GROUP
+    limit = _MAX_STEP if group_values <= 4 * values else _MAX_STEP_IN_LARGE_GROUP
     return max(min(limit, values * group_rows // max(group_values, 1)), 1)
 
 
@@ -189,7 +189,7 @@ def read_arrow(file: IO[bytes], name: str, request: ReadRequest) -> Iterator[Raw
     request.refuse_columns(name, "Arrow")
     pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
     names = _arrow_reader(pages).schema.names
-    pieces = _mapped_slices(pages, _wanted(names, name, request), request.values)
+    pieces = _mapped_slices(pages, _distinct(request.wanted(names), name), request.values)
     yield RawBatch(pl.DataFrame(), names)
     for batch in _joined(pieces, request.values // 2):  # the mapped pages take as much memory as the copy
         for column in batch.columns:  # PyArrow trusts a file's offsets, and bad ones would crash the process
@@ -212,7 +212,7 @@ def _mapped_slices(pages: mmap.mmap, columns: list[str], values: int) -> Iterato
     is_stream = isinstance(reader, pa.RecordBatchReader)
     for batch in reader if is_stream else map(reader.get_batch, range(reader.num_record_batches)):
         batch.validate()  # its lengths alone, which reads none of its contents
-        is_large = batch.get_total_buffer_size() > max(len(pages), _MOST_BYTES_READ_AT_ONCE)
+        is_large = batch.get_total_buffer_size() > max(len(pages), _MAX_BYTES_READ_AT_ONCE)
         batch = batch.select(columns)
         if is_large:
             unpacked = _mapped_copy(batch)
@@ -243,16 +243,12 @@ def _slices(batch: Any, values: int) -> Iterator[Any]:
         step = max(min(4 * step, values * len(piece) // _cost(piece) // 4), 1)
 
 
-def _wanted(names: list[str], name: str, request: ReadRequest) -> list[str]:
-    columns = request.wanted(names)
-    _check_distinct(columns, name)
-    return columns
-
-
-def _check_distinct(columns: list[str], name: str) -> None:
+def _distinct(columns: list[str], name: str) -> list[str]:
+    """Return the names of the columns. Raises DataError if one repeats."""
     for column, count in Counter(columns).items():
         if count > 1:
             raise DataError(f"{name} has {count} columns named '{column}'. Rename or remove one.")
+    return columns
 
 
 def _cost(batch: Any) -> int:
@@ -279,16 +275,14 @@ def _column_cost(column: Any) -> int:
 def _joined(batches: Iterable[Any], values: int) -> Iterator[Any]:
     """Copy small record batches together into ones of up to `values`."""
     waiting: list[Any] = []
-    waiting_cost = 0
-    waiting_rows = 0
+    waiting_cost = waiting_rows = 0
     for batch in batches:
         cost = _cost(batch)
         is_full = waiting_cost + cost > values or waiting_rows >= BATCH_ROWS
         if waiting and (is_full or batch.schema != waiting[0].schema):
             yield from _concatenated(waiting)
             waiting = []
-            waiting_cost = 0
-            waiting_rows = 0
+            waiting_cost = waiting_rows = 0
         waiting.append(batch)
         waiting_cost += cost
         waiting_rows += len(batch)
@@ -305,7 +299,7 @@ def _concatenated(batches: list[Any]) -> list[Any]:
 
 def arrow_to_frame(batch: Any, name: str) -> pl.DataFrame:
     """Convert an Arrow table or record batch. A column that has no form in Polars becomes `unreadable`."""
-    _check_distinct(batch.schema.names, name)
+    _distinct(batch.schema.names, name)
     for index, field in enumerate(batch.schema):
         if _is_in_polars(field.type):
             continue

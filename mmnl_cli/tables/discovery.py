@@ -8,9 +8,9 @@ import functools
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -142,11 +142,10 @@ def _glob(pattern: str) -> Iterator[str]:
     root = next((folder for folder in _folders_around(pattern) if is_folder(folder)), "")
     if is_url(pattern) and not root:
         return
-    for match in matches(root, pattern.removeprefix(root).lstrip("/" + os.sep)):
-        path = PurePath(match.path)
-        if not (any(map(_is_hidden, path.parts)) or _is_marker(path)):
-            name = joined(root, match.path)
-            yield from [joined(name, each) for each in _tables_below(name)] if match.is_folder else [name]
+    for path, is_subfolder in matches(root, pattern.removeprefix(root).lstrip("/" + os.sep)).items():
+        if not _is_skipped(PurePath(path)):
+            name = joined(root, path)
+            yield from [joined(name, each) for each in _tables_below(name)] if is_subfolder else [name]
 
 
 def _folders_around(name: str) -> Iterator[str]:
@@ -157,10 +156,12 @@ def _folders_around(name: str) -> Iterator[str]:
 
 def _is_table(path: PurePath) -> bool:
     """Whether a file would be read, going by its path within a folder."""
-    is_skipped = any(map(_is_hidden, path.parts)) or _is_marker(path) or path.stem.upper() in _DOCUMENTS
-    return not is_skipped and (
-        path.suffix.lower() in _TABLE_SUFFIXES or bool(_TABLE_NAME.fullmatch(path.name))
-    )
+    has_table_name = path.suffix.lower() in _TABLE_SUFFIXES or bool(_TABLE_NAME.fullmatch(path.name))
+    return has_table_name and not _is_skipped(path) and path.stem.upper() not in _DOCUMENTS
+
+
+def _is_skipped(path: PurePath) -> bool:
+    return any(map(_is_hidden, path.parts)) or _is_marker(path)
 
 
 def _is_hidden(name: str) -> bool:
@@ -187,7 +188,7 @@ def _committed(files: list[File]) -> list[File]:
     The others would bring back every row that was ever deleted, overwritten, or written by a failed job.
     """
     is_delta = functools.cache(_is_delta_root)
-    jobs_in = functools.cache(_databricks_jobs)
+    commit_test = functools.cache(_databricks_commit_test)
 
     @functools.cache
     def current_files(table: str) -> dict[str, File]:
@@ -198,10 +199,10 @@ def _committed(files: list[File]) -> list[File]:
         path = absolute(file.path)
         folder, name = os.path.split(path)
         may_belong = name.endswith(".parquet") or name.startswith("deletion_vector_")
-        if table := next(filter(is_delta, _folders_around(path)), None) if may_belong else None:
+        if may_belong and (table := next(filter(is_delta, _folders_around(path)), None)):
             if current := current_files(table).get(path):
                 kept.append(replace(current, path=file.path))
-        elif not _DATABRICKS_JOB.match(name) or jobs_in(folder).count(name):
+        elif not _DATABRICKS_JOB.match(name) or commit_test(folder)(name):
             kept.append(file)
     if not kept:
         raise DataError(
@@ -211,35 +212,29 @@ def _committed(files: list[File]) -> list[File]:
     return kept
 
 
-@dataclass
-class _Jobs:
-    """What the markers of Databricks' jobs say about the parts in their folder."""
+def _databricks_commit_test(folder: str) -> Callable[[str], bool]:
+    """Read the markers of Databricks' jobs in a folder, and give a test of a part's name.
 
-    ids: set[str] = field(default_factory=set)
-    added: set[str] = field(default_factory=set)
-    removed: set[str] = field(default_factory=set)
-
-    def count(self, part: str) -> bool:
-        """Whether a part is committed, or older than all markers, and has not been overwritten."""
-        is_marked = not self.ids.isdisjoint(_DATABRICKS_JOB.findall(part))
-        return part not in self.removed and (part in self.added or not is_marked)
-
-
-def _databricks_jobs(folder: str) -> _Jobs:
-    jobs = _Jobs()
-    for marker, _ in matches(folder, "_*ed_*"):
+    A part passes if it is committed, or older than all markers, and has not been overwritten.
+    """
+    jobs, added, removed = set[str](), set[str](), set[str]()
+    for marker in matches(folder, "_*ed_*"):
         kind, _, job = marker.rpartition("_")
         if kind in ("_started", "_committed"):
-            jobs.ids.add(job)
+            jobs.add(job)
         if kind == "_committed":
             with File(joined(folder, marker)).open() as file:
                 try:
                     changes = json.load(file)
                 except ValueError:
                     raise DataError(f"{joined(folder, marker)} is damaged. Run its job again.") from None
-            jobs.added.update(changes.get("added", ()))
-            jobs.removed.update(changes.get("removed", ()))
-    return jobs
+            added.update(changes.get("added", ()))
+            removed.update(changes.get("removed", ()))
+
+    def is_committed(part: str) -> bool:
+        return part not in removed and (part in added or jobs.isdisjoint(_DATABRICKS_JOB.findall(part)))
+
+    return is_committed
 
 
 def _is_delta_root(folder: str) -> bool:

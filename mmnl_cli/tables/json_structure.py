@@ -19,7 +19,7 @@ _STEPS[list(b"]}")] = -1
 _KEY = re.compile(rb'"[^"]*+"(?=\s*:)')
 _WRAPPER = re.compile(rb'\s*\{\s*"\w+"\s*:\s*(?=\[\s*\{)')
 _SAMPLE_BYTES = 1 << 15
-_MOST_NEW_KEYS = 10  # in a second sample, before all are counted
+_MAX_NEW_KEYS = 10  # in a second sample, before all are counted
 
 
 def find_excess(text: bytes) -> tuple[int, str] | None:
@@ -28,11 +28,10 @@ def find_excess(text: bytes) -> tuple[int, str] | None:
     if np.any(depths - np.minimum.accumulate(depths) >= MAX_DEPTH):  # even brackets in strings count so far
         places, marks = _punctuation(text)
         if len(too_deep := places[_depths(marks) > MAX_DEPTH]):
-            return int(
-                too_deep[0]
-            ), f"is nested beyond the limit of {MAX_DEPTH} levels. Leave that field out."
+            fix = "Leave that field out."
+            return int(too_deep[0]), f"is nested beyond the limit of {MAX_DEPTH} levels. {fix}"
     new_keys = set(_KEY.findall(text[-_SAMPLE_BYTES:])) - set(_KEY.findall(text[:_SAMPLE_BYTES]))
-    if len(new_keys) > _MOST_NEW_KEYS:
+    if len(new_keys) > _MAX_NEW_KEYS:
         keys = list(dict.fromkeys(_KEY.findall(text)))
         if len(keys) > MAX_KEYS:
             fix = 'Write ids as values, and not as keys: [{"item": "tea"}].'

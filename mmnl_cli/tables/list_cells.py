@@ -15,7 +15,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from mmnl_cli.arrays import Integers
+from mmnl_cli.arrays import Integers, offsets_of
 from mmnl_cli.tables.header import path_starts
 from mmnl_cli.tables.json_structure import find_excess
 from mmnl_cli.tables.scalar_cells import (
@@ -71,8 +71,7 @@ class Lists:
     @classmethod
     def of(cls, column: pl.Series) -> Self:
         """Flatten a list column. A null is an empty list."""
-        offsets = np.zeros(len(column) + 1, np.int64)
-        np.cumsum(column.list.len().fill_null(0).to_numpy(), out=offsets[1:])
+        offsets = offsets_of(column.list.len().fill_null(0).to_numpy())
         return cls(column.explode(empty_as_null=False, keep_nulls=False), offsets)
 
     @property
@@ -164,8 +163,11 @@ def _as_json(lists: pl.Series) -> pl.Series:
 
 def possible_separators(cells: pl.Series, ids: pl.Series, marks: str = LIST_SEPARATORS) -> list[str]:
     """Return the `marks` that occur in the cells but in none of the `ids`, which the cells may list."""
-    present = [mark for mark in marks if cells.str.contains(mark, literal=True).any()]
-    return [mark for mark in present if not ids.str.contains(mark, literal=True).any()]
+    return [mark for mark in _marks_in(cells, marks) if not _marks_in(ids, mark)]
+
+
+def _marks_in(text: pl.Series, marks: str) -> list[str]:
+    return [mark for mark in marks if text.str.contains(mark, literal=True).any()]
 
 
 def _share_listed(members: pl.Series, cells: pl.Series, separator: str) -> float:
@@ -188,14 +190,12 @@ def _separator(text: pl.Series, members: pl.Series | None) -> str | None:
     if members is not None:
         rows = (members.is_not_null() & text.is_not_null()).arg_true().head(_SAMPLE_ROWS)
         ids, cells = trimmed(as_text(members.gather(rows))), text.gather(rows)
-        marks = [
-            mark for mark in LIST_SEPARATORS + RARE_SEPARATORS if cells.str.contains(mark, literal=True).any()
-        ]
+        marks = _marks_in(cells, LIST_SEPARATORS + RARE_SEPARATORS)
         shares = {mark: _share_listed(ids, cells, mark) for mark in marks}
         best = max(shares, key=shares.__getitem__, default=None)
         if best and shares[best] > max(0.5, (ids == cells).sum() / len(ids)):
             return best
-    if text.str.contains("|", literal=True).any():
+    if _marks_in(text, "|"):
         return "|"
     found = possible_separators(text, pl.Series(dtype=pl.String) if members is None else as_text(members))
     if len(found) > 1:
@@ -286,7 +286,10 @@ def field_paths(column: pl.Series) -> Iterator[str]:
 
 
 def as_records(values: pl.Series) -> pl.Series:
-    """Return JSON text as records or lists of them, arrays and maps as lists, and anything else as it is."""
+    """Return JSON text as records or lists of them, arrays and maps as lists, and anything else as it is.
+
+    Raises StrayCells for the cells of a column of JSON that are not valid.
+    """
     if isinstance(values.dtype, pl.Array):
         return values.arr.to_list()
     if isinstance(values.dtype, pl.Map):

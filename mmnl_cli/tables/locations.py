@@ -14,7 +14,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any, BinaryIO, NamedTuple
+from typing import IO, Any, BinaryIO
 
 from mmnl_cli.errors import DataError, UsageError
 
@@ -27,24 +27,13 @@ _SECRET_IN_URL = re.compile(r"(?<=://)[^/\s]*:\S*(?=@)|(?<=https://)[^/\s]+(?=@)
 _SECRET_VARIABLE = re.compile(r"SECRET|TOKEN|PASSWORD|_KEY|CONNECTION_STRING")
 _SHORTEST_SECRET = 8
 _DENIED = re.compile(r"credential|authenticat|authoriz|forbidden|\b40[13]\b", re.IGNORECASE)
-_EXTRAS = {
-    "s3": "s3",
-    "s3a": "s3",
-    "gs": "gcs",
-    "gcs": "gcs",
-    "az": "azure",
-    "abfs": "azure",
-    "abfss": "azure",
+_EXTRAS = {  # that install each scheme's package
+    **dict.fromkeys(["s3", "s3a"], "s3"),
+    **dict.fromkeys(["gs", "gcs"], "gcs"),
+    **dict.fromkeys(["az", "abfs", "abfss"], "azure"),
 }
 _REQUEST_BYTES = 1 << 20  # the least that is fetched at once
 _PROBE = ".mmnl-probe"
-
-
-class Match(NamedTuple):
-    """What a glob matches, by its path from the folder in which it was tried."""
-
-    path: str
-    is_folder: bool
 
 
 def is_url(name: AnyPath) -> bool:
@@ -127,17 +116,17 @@ def _walk(folder: Path, is_skipped: Callable[[str], bool], depth: int = 0) -> It
             yield path
 
 
-def matches(folder: str, pattern: str) -> list[Match]:
-    """List what a glob matches within a folder, in order."""
+def matches(folder: str, pattern: str) -> dict[str, bool]:
+    """Give the paths within a folder that a glob matches, in order, and whether each is a folder."""
     if not is_url(folder):
         found = glob.glob(pattern, root_dir=folder or None, recursive=True)  # noqa: PTH207
-        return [Match(path, is_folder(joined(folder, path))) for path in sorted(found)]
+        return {path: is_folder(joined(folder, path)) for path in sorted(found)}
     with _store(folder) as (store, root):
         listing = store.glob(posixpath.join(glob.escape(root), pattern), detail=True)
-    return [
-        Match(name.removeprefix(root).lstrip("/"), listing[name]["type"] == "directory" or name.endswith("/"))
+    return {
+        name.removeprefix(root).lstrip("/"): listing[name]["type"] == "directory" or name.endswith("/")
         for name in sorted(listing)
-    ]
+    }
 
 
 def missing(name: str) -> DataError:

@@ -296,8 +296,7 @@ def find_column(
     if required and table.has(role):
         return role  # it has another use too, but nothing else would do
     if required:
-        fix = f"Name the right one with {flag}." if flag else "Rename the right one, or add it."
-        raise MissingColumn(f"{table.name} has no column '{role}'. {table.list_columns()} {fix}")
+        raise MissingColumn(table.no_such_column(role, flag))
     if possible:
         warn_of_unused(table, possible, role, flag)
     return None
@@ -354,8 +353,7 @@ def vendor_of(columns: Iterable[str]) -> Vendor:
 
 def vendor_columns(table: Table, role: str, taken: Collection[str | None] = ()) -> list[str]:
     """Return the column to which the layout of the table's vendor gives the role, unless it is empty."""
-    headers = _vendor_names(table.columns_found, role)
-    return _fitting_columns(table, "ids", headers, taken)
+    return _fitting_columns(table, "ids", _vendor_names(table.columns_found, role), taken)
 
 
 def _vendor_names(columns: Sequence[str], role: str) -> list[str]:

@@ -27,7 +27,7 @@ _TRUE += ["selected", "checked"]  # as survey tools write a tick
 _FALSE = ["0", "false", "f", "no", "n", "falsch", "nein", "faux", "non", "falso"]
 _FALSE += ["not selected", "unselected", "unchecked"]
 _ONE_OR_ZERO_AS_FLOAT = r"^([01])[.,]0+$"
-_MOST_STRAYS = 0.1  # for each value that fits
+_MAX_STRAY_RATIO = 0.1  # to the values that fit
 
 
 class BadCell(Exception):
@@ -61,7 +61,7 @@ def are_nearly_all(marks: pl.Series) -> bool:
     """Say whether so few marks are false that those are strays. Nulls do not count."""
     hits = int(marks.sum())
     misses = marks.count() - hits
-    return not misses or (hits > misses and misses <= max(1, _MOST_STRAYS * hits))
+    return not misses or (hits > misses and misses <= max(1, _MAX_STRAY_RATIO * hits))
 
 
 def first(marks: pl.Series) -> int:
@@ -161,7 +161,7 @@ _FAILED_FORMULAS = ["#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#
 _WHOLE_NUMBER = r"^-?(0|[1-9]\d*)(\.0)?$"
 _INVISIBLE = "[\u200b\ufeff\xad]"  # zero-width space, byte-order mark, soft hyphen
 _NOT_PLAIN = r"[^ -~]|  "  # anything but printable ASCII with single spaces
-_MOST_LONE_IDS = 10
+_MAX_LONE_IDS = 10
 
 
 def as_text(values: pl.Series) -> pl.Series:
@@ -291,7 +291,7 @@ def misspellings(ids: pl.Series, counts: pl.Series, least: int) -> dict[str, str
     """
     lone = ids.filter(counts == 1)
     common = ids.filter(counts >= least)
-    if len(lone) > _MOST_LONE_IDS:
+    if len(lone) > _MAX_LONE_IDS:
         return {}
     return {one: other for one in lone for other in common if _is_typo(one.lower(), other.lower())}
 
@@ -416,12 +416,7 @@ def parse_numbers(
             return finite(plain), "."
     numerals = _undecorated(distinct)
     with locating_rows(distinct, text):
-        if (are_counts := distinct.str.contains(rf"\s({_UNITS})$")).any():
-            are_money = distinct.str.contains(f"{_CURRENCY_IN_FRONT}|{_CURRENCY_BEHIND}")
-            if are_counts.sum() == 1:
-                are_money |= distinct.str.contains(_FRACTION)
-            fix = "Keep units and money in columns of their own."
-            _refuse_rarer(distinct, are_counts, are_money & ~are_counts, fix)
+        _refuse_units_among_money(distinct)
         mark = mark or _decimal_mark(numerals, point_may_group)
     numbers = _to_floats(numerals, mark or ".")
     return finite(text.replace_strict(distinct, numbers, default=None, return_dtype=pl.Float64)), mark
@@ -466,6 +461,18 @@ def _refuse_rarer(values: pl.Series, one: pl.Series, other: pl.Series, fix: str)
     if one.any() and other.any():
         usual, rare = sorted([one, other], key=lambda marks: (-marks.sum(), first(marks)))
         raise StrayCells(rare, f"but another value is {values[first(usual)]}", fix)
+
+
+def _refuse_units_among_money(distinct: pl.Series) -> None:
+    """Raise StrayCells if the values have both quantities, such as 3 PCS, and amounts of money."""
+    are_counts = distinct.str.contains(rf"\s({_UNITS})$")
+    if not are_counts.any():
+        return
+    are_money = distinct.str.contains(f"{_CURRENCY_IN_FRONT}|{_CURRENCY_BEHIND}")
+    if are_counts.sum() == 1:
+        are_money |= distinct.str.contains(_FRACTION)
+    fix = "Keep units and money in columns of their own."
+    _refuse_rarer(distinct, are_counts, are_money & ~are_counts, fix)
 
 
 def _decimal_mark(numerals: pl.Series, point_may_group: bool) -> str | None:

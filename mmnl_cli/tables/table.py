@@ -37,7 +37,7 @@ _Parser = Callable[[pl.Series], pl.Series]
 
 _WHOLE_FLOAT = r"^(-?\d+)\.0$"
 _DECIMAL_COMMA = r"^\d+,\d+$"
-_MOST_COLUMNS_LISTED = 60
+_MAX_COLUMNS_LISTED = 60
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,7 +108,7 @@ class Table:
         conventions: How the file writes its cells.
         lacking: For each column that only some files have, a file that lacks it.
         faults: For each column that cannot be used, the error message.
-        strays: If the table is `screened`, its cells that cannot be read.
+        strays: The cells that cannot be read, if the table is `screened`.
     """
 
     frame: pl.DataFrame
@@ -147,25 +147,26 @@ class Table:
         `flag` is the option, if any, with which the user can name another column. Raises DataError if
         several columns have the name, or if only some of the files have it.
         """
+        found = self._whole_column(name)
+        if found is None:
+            found = self._field(name)
+        if found is None and required:
+            raise DataError(self.no_such_column(name, flag))
+        return found
+
+    def _whole_column(self, name: str) -> pl.Series | None:
         matches = [column for column in self.frame.columns if name_key(column) == name_key(name)]
-        if len(matches) > 1:
-            matches = [column for column in matches if column.strip() == name] or matches
+        matches = [column for column in matches if column.strip() == name] or matches
+        if not matches:
+            return None
         if len(matches) > 1:
             raise DataError(f"{self.name} has {len(matches)} columns named '{name}'. Rename or remove one.")
-        if matches and matches[0] in self.lacking:
-            raise DataError(
-                f"{self.lacking[matches[0]]} has no column '{name}', as the other files do. Add it."
-            )
-        if matches and matches[0] in self.faults:
-            raise DataError(self.faults[matches[0]])
-        if matches:
-            return self.frame[matches[0]]
-        if (nested := self._field(name)) is not None:
-            return nested
-        if not required:
-            return None
-        fix = f"Name the right one with {flag}." if flag else "Rename the right one, or add it."
-        raise DataError(f"{self.name} has no column '{name}'. {self.list_columns()} {fix}")
+        [column] = matches
+        if column in self.lacking:
+            raise DataError(f"{self.lacking[column]} has no column '{name}', as the other files do. Add it.")
+        if column in self.faults:
+            raise DataError(self.faults[column])
+        return self.frame[column]
 
     def _field(self, path: str) -> pl.Series | None:
         """Find the field that the path names inside a column, or return None."""
@@ -182,10 +183,15 @@ class Table:
             return pl.Series(path, dtype=self.conventions.fields[path]).extend_constant(None, len(self))
         return None
 
+    def no_such_column(self, name: str, flag: str = "") -> str:
+        """Write the message for a missing column, which the `flag`, if any, can name."""
+        fix = f"Name the right one with {flag}." if flag else "Rename the right one, or add it."
+        return f"{self.name} has no column '{name}'. {self.list_columns()} {fix}"
+
     def list_columns(self) -> str:
         """Write a sentence that lists the file's columns, and then the fields inside them."""
         found = [*self.columns_found, *self.nested_names()]
-        names = [name[:60] for name in found[:_MOST_COLUMNS_LISTED]]
+        names = [name[:60] for name in found[:_MAX_COLUMNS_LISTED]]
         unlisted = len(found) - len(names)
         more = f" and {unlisted} more" if unlisted else ""
         return f"Its columns are: {', '.join(names)}{more}."
@@ -206,7 +212,10 @@ class Table:
         return dataclasses.replace(self, frame=frame)
 
     def screened(self, *, skip: bool, nested: bool = False) -> Self:
-        """Obey `--on-bad`. With `skip`, a cell that cannot be read is null, and `unreadable` then has it."""
+        """Obey `--on-bad`. With `skip`, a cell that cannot be read is null, and `unreadable` then has it.
+
+        With `nested`, so are broken JSON and the elements of lists.
+        """
         return dataclasses.replace(self, strays=Strays(skip, nested))
 
     @property

@@ -17,6 +17,7 @@ from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.tables.batches import RawBatch, ReadRequest
 from mmnl_cli.tables.delimited import MAX_LINE_BYTES, count_byte, read_delimited
 from mmnl_cli.tables.json_structure import find_excess, last_comma, wrapped_array_start
+from mmnl_cli.tables.locations import first_line
 
 logger = logging.getLogger(__name__)
 
@@ -202,19 +203,16 @@ def _read_json(texts: Iterable[bytes], name: str, *, is_array: bool) -> Iterator
         lines_before += count_byte(text, b"\n")
         keys |= dict.fromkeys(frame.columns)
         gaps = pl.repeat(None, len(frame), eager=True)
-        yield RawBatch(
-            pl.DataFrame([frame.get_column(key, default=gaps).alias(key) for key in keys]), [*keys]
-        )
+        columns = [frame.get_column(key, default=gaps).alias(key) for key in keys]
+        yield RawBatch(pl.DataFrame(columns), list(keys))
 
 
 def _read_key_by_key(
     text: bytes, name: str, lines_before: int, refusal: BaseException, *, is_array: bool
 ) -> pl.DataFrame:
     """Read what Polars refused with Python's parser, which names a bad line and allows mixed values."""
-    cause = str(refusal).partition("\n")[0]
-    not_a_table = DataError(
-        f"{name} is not a table ({cause}). Give each key one kind of value in all objects."
-    )
+    fix = "Give each key one kind of value in all objects."
+    not_a_table = DataError(f"{name} is not a table ({first_line(refusal)}). {fix}")
     parsed = []
     for index, document in enumerate([text] if is_array else text.split(b"\n")):
         try:

@@ -18,8 +18,8 @@ _STARTS_LABEL = rf"(?i)^(?:sub|grand|net)?[\s-]*(?:{_WORD})\b[\s:]*(?:\(.*\)|(?:
 _WITHIN_LABEL = rf"(?i)^\W*(?:{_WORD})\b|\b(?:{_WORD})\W*$"  # Total for March, or York Total
 _ROW_COUNT = re.compile(r"\(\d+ rows?( affected)?\)|\d+ rows? selected\.")  # from a database's console
 _AMOUNT = re.compile(r"\W*(?:[^\W\d]{1,3}\W+)?\d[\d\W]*(?:\s[^\W\d]+\W*)?|\W*")  # 12, USD 12, 12 items, -
-_MOST_FOOTNOTES = 5
-_MOST_LABEL_BYTES = 60
+_MAX_FOOTNOTES = 5
+_MAX_LABEL_BYTES = 60
 
 
 def is_total_label(text: pl.Series) -> pl.Series:
@@ -44,7 +44,7 @@ def find_totals(cells: pl.DataFrame, *, continued: bool) -> list[int]:
     if _ROW_COUNT.fullmatch("".join(filter(None, cells.row(last))).strip()):
         return [last]
     end = last
-    while end > max(last - _MOST_FOOTNOTES, 0) and _is_note(cells.row(end)):
+    while end > max(last - _MAX_FOOTNOTES, 0) and _is_note(cells.row(end)):
         end -= 1
     found = []
     if is_total(cells.row(end)) or _is_last_total(cells, end, continued):
@@ -58,6 +58,7 @@ def find_totals(cells: pl.DataFrame, *, continued: bool) -> list[int]:
 
 
 def _words(row: Row) -> set[str]:
+    """Give the row's cells that are neither empty nor amounts."""
     return {cell.strip() for cell in row if cell and not _AMOUNT.fullmatch(cell)}
 
 
@@ -88,7 +89,7 @@ def _is_last_total(cells: pl.DataFrame, index: int, continued: bool) -> bool:
 def _subtotals(cells: pl.DataFrame, *, has_total: bool) -> list[int]:
     """Find the labelled rows that sum up the rows since the last such, or at the top, all the others."""
     short = (
-        pl.when(pl.nth(i).str.len_bytes() <= _MOST_LABEL_BYTES).then(pl.nth(i)) for i in range(cells.width)
+        pl.when(pl.nth(i).str.len_bytes() <= _MAX_LABEL_BYTES).then(pl.nth(i)) for i in range(cells.width)
     )
     labelled = cells.select(pl.any_horizontal(text.str.contains(_WITHIN_LABEL) for text in short)).to_series()
     labelled = labelled.fill_null(False)

@@ -23,15 +23,16 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted
 from mmnl_cli.tables import header
 from mmnl_cli.tables.batches import RawBatch, ReadRequest, data_rows
+from mmnl_cli.tables.locations import first_line
 from mmnl_cli.tables.totals import is_total
 
 logger = logging.getLogger(__name__)
 
 XML_CHUNK_BYTES = 4 << 20
 
-_MOST_EMPTY_CELLS = 30_000_000  # loading a sheet takes 32 bytes for each
-_MOST_OUTLIERS = 20
-_FEWEST_TABLE_CELLS = 4
+_MAX_EMPTY_CELLS = 30_000_000  # loading a sheet takes 32 bytes for each
+_MAX_OUTLIERS = 20
+_MIN_TABLE_CELLS = 4
 _OUTLIER_GAP = {"row": 1000, "column": 50}
 _FOOTNOTE_GAP = 10  # a lone cell this many rows below the table is no row of it
 _UNCALCULATED = (
@@ -97,10 +98,16 @@ def read_workbook(content: bytes, name: str, request: ReadRequest) -> Iterator[R
             elif columns and (table := _find_table(columns, markup, f"{name}, sheet '{title}'", request)):
                 tables[title] = table
     except (fastexcel.FastExcelError, ElementTree.ParseError) as error:
-        cause = str(error).partition("\n")[0]
-        raise DataError(
-            f"{name} is not a readable workbook ({cause}). Save it again, with no password."
-        ) from None
+        fix = "Save it again, with no password."
+        raise DataError(f"{name} is not a readable workbook ({first_line(error)}). {fix}") from None
+    title = _likeliest_sheet(tables, vast, name, request)
+    place = f"{name}, sheet '{title}'"
+    faults = _formula_faults(tables[title], place, request)
+    return data_rows([replace(_without_outliers(tables[title], place), faults=faults)], name)
+
+
+def _likeliest_sheet(tables: dict[str, _SheetTable], vast: list[str], name: str, request: ReadRequest) -> str:
+    """Give the title of the one table with most expected columns. `vast` describes the sheets not loaded."""
     scores = {
         title: header.expected_names(tables[title].batch.all_columns, request.expect) for title in tables
     }
@@ -116,10 +123,7 @@ def read_workbook(content: bytes, name: str, request: ReadRequest) -> Iterator[R
         raise DataError(
             f"{name} has several sheets that could be meant: {', '.join(best)}. Choose with --sheet."
         )
-    table = tables[best[0]]
-    place = f"{name}, sheet '{best[0]}'"
-    faults = _formula_faults(table, place, request)
-    return data_rows([replace(_without_outliers(table, place), faults=faults)], name)
+    return best[0]
 
 
 def _sheets(content: bytes, name: str, sheet: str | None) -> Iterator[tuple[str, _Markup, _Columns]]:
@@ -405,7 +409,7 @@ def _extent(filled: pl.DataFrame) -> tuple[list[str], str | None]:
 
     def vast_corner(cells: pl.DataFrame) -> str | None:
         row, column = cells.max().fill_null(0).row(0)
-        return _cell_name(row, column) if (row + 1) * (column + 1) - len(cells) > _MOST_EMPTY_CELLS else None
+        return _cell_name(row, column) if (row + 1) * (column + 1) - len(cells) > _MAX_EMPTY_CELLS else None
 
     if not vast_corner(filled):
         return [], None
@@ -414,7 +418,7 @@ def _extent(filled: pl.DataFrame) -> tuple[list[str], str | None]:
         used = filled[axis].unique().sort()
         if (first_beyond_gap := used.filter(used.diff() > gap).min()) is not None:
             is_outlier |= filled[axis] >= first_beyond_gap
-    if is_outlier.sum() > min(_MOST_OUTLIERS, len(filled) - _FEWEST_TABLE_CELLS):
+    if is_outlier.sum() > min(_MAX_OUTLIERS, len(filled) - _MIN_TABLE_CELLS):
         return [], vast_corner(filled)
     outliers = [_cell_name(row, column) for row, column in filled.filter(is_outlier).rows()]
     return outliers, vast_corner(filled.filter(~is_outlier))
