@@ -20,7 +20,7 @@ NO_PURCHASE = EMPTY
 _SMALL_INTEGER = 1 << 22  # integers up to this serve as their own slots
 _SAMPLE = 4000  # values that are looked at, to tell whether they repeat often
 _SETS_AHEAD = 8  # of the one being copied, whose items are on their way from memory
-_MOST_CHUNKS = 32  # of the series of ids, before it is made contiguous again
+_MAX_CHUNKS = 32  # of the series of ids, before it is made contiguous again
 
 
 @dataclass(frozen=True)
@@ -88,16 +88,12 @@ class ChoiceLog:
         if self.shared is not None:
             return self if stop - start == len(self) else self.take(np.arange(start, stop))
         offers = slice(self.offsets[start], self.offsets[stop])
-        return ChoiceLog(
-            types=self.types[start:stop],
-            choices=self.choices[start:stop],
-            weights=self.weights[start:stop],
+        return self._with_offers(
+            slice(start, stop),
             offsets=self.offsets[start : stop + 1] - self.offsets[start],
             items=self.items[offers],
             features=np.ascontiguousarray(self.features[:, offers]),
-            times=None if self.times is None else self.times[start:stop],
             sampling_offsets=None if self.sampling_offsets is None else self.sampling_offsets[offers],
-            stores=None if self.stores is None else self.stores[start:stop],
         )
 
     def unshared(self) -> "ChoiceLog":
@@ -132,19 +128,21 @@ class ChoiceLog:
             copy_offers(sets, self.offsets, self.items, values, offsets, items, copied)
             return copied
 
+        features = of_offers(self.features)
+        sampling = None if self.sampling_offsets is None else of_offers(self.sampling_offsets[None])[0]
+        return self._with_offers(
+            rows, offsets=offsets, items=items, features=features, sampling_offsets=sampling, shared=shared
+        )
+
+    def _with_offers(self, rows: Any, **offers: Any) -> "ChoiceLog":
+        """Return the observations in `rows`, a slice or indices, with the given fields for their offers."""
         return ChoiceLog(
             types=self.types[rows],
             choices=self.choices[rows],
             weights=self.weights[rows],
-            offsets=offsets,
-            items=items,
-            features=of_offers(self.features),
             times=None if self.times is None else self.times[rows],
-            sampling_offsets=None
-            if self.sampling_offsets is None
-            else of_offers(self.sampling_offsets[None])[0],
             stores=None if self.stores is None else self.stores[rows],
-            shared=shared,
+            **offers,
         )
 
     def recoded(self, types: Codes, items: Codes) -> "ChoiceLog":
@@ -279,7 +277,7 @@ class Vocabulary:
         new_keys = np.empty(min(len(keys), len(self._code_of_key)), np.int32)
         if count := _assign_codes(keys, self._code_of_key, len(self._ids), new_keys):
             new_ids = self.labels(new_keys[:count])
-            self._ids = pl.concat([self._ids, new_ids], rechunk=self._ids.n_chunks() > _MOST_CHUNKS)
+            self._ids = pl.concat([self._ids, new_ids], rechunk=self._ids.n_chunks() > _MAX_CHUNKS)
         return keys
 
 

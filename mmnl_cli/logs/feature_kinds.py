@@ -28,7 +28,7 @@ MAX_LEVELS = 50
 
 _FUNCTION = re.compile(r"\s*(?P<function>log|levels)\s*\(\s*(?P<column>.+?)\s*\)\s*", re.IGNORECASE)
 _BATCH_OFFERS = 200_000
-_MOST_LABELS = 10 * MAX_LEVELS
+_MAX_LABELS = 10 * MAX_LEVELS
 _TYPOS = 0.01  # the share of other words that a column of yes and no may have, which are then bad rows
 
 
@@ -77,7 +77,7 @@ class _ValueCounts:
     numbers: int = 0
     words: int = 0
     only_zero_and_one: bool = True  # among the numbers
-    labels: Counter[str] = field(default_factory=Counter)  # of levels, as written; up to _MOST_LABELS
+    labels: Counter[str] = field(default_factory=Counter)  # of levels, as written; up to _MAX_LABELS
 
     @property
     def may_have_levels(self) -> bool:
@@ -94,9 +94,9 @@ class _ValueCounts:
         self.only_zero_and_one &= numbers.drop_nulls().is_in([0.0, 1.0]).all()
         if not values.dtype.is_numeric():
             self.words += int(counts["count"].filter(numbers.is_null() & ~is_missing(values)).sum())
-        if self.may_have_levels and len(self.labels) <= _MOST_LABELS:
+        if self.may_have_levels and len(self.labels) <= _MAX_LABELS:
             levels = counts.with_columns(cell=as_levels(table, values)).drop_nulls()
-            for level, count in levels.head(_MOST_LABELS + 1).iter_rows():
+            for level, count in levels.head(_MAX_LABELS + 1).iter_rows():
                 self.labels[level] += count
 
     def levels(self) -> pl.DataFrame:

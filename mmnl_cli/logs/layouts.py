@@ -62,13 +62,13 @@ _AVAILABILITY = re.compile(r"avail|(?<![a-z])avl?(?![a-z])", re.IGNORECASE)  # b
 _NO_ATTRIBUTE = re.compile(r"profile|instrument|^iv\d+$|ids$", re.IGNORECASE)  # as cbcTools and PyBLP have
 _WORD_FOR_ITEM = re.compile(r"(?i)(?<![a-z])(alt(ernative)?|opt(ion)?|concept|choice|profile)(?![a-z])")
 _SEPARATOR = f"[{LIST_SEPARATORS}]"
-_EVENTS = "It looks like views and clicks, so make a log of them."
+_EVENTS_FINDING = "It looks like views and clicks, so make a log of them."
 _SAMPLE_ROWS = 20_000
-_FEW_ROWS = 50  # for evidence that is weighed for every pair of columns
-_MOST_NAMES = 100  # of events
-_MOST = 0.9  # of the rows, so that a few mistakes do not hide the layout
-_RARE = 0.005  # of the answers: a code for "unknown" rather than for no purchase
-_FEWEST_REPORT_LINES = 100  # among fewer, it can be chance that no item sells twice at one time
+_PAIRWISE_ROWS = 50  # for evidence that is weighed for every pair of columns
+_MAX_NAMES = 100  # of events
+_NEARLY_ALL = 0.9  # of the rows, so that a few mistakes do not hide the layout
+_RARE_SHARE = 0.005  # of the answers: a code for "unknown" rather than for no purchase
+_MIN_REPORT_LINES = 100  # among fewer, it can be chance that no item sells twice at one time
 _MANY_UNITS = 5  # more than a shopper usually buys
 
 
@@ -153,7 +153,7 @@ def require_log(
     cause = f"{table.name} has no column '{missing[0]}'. {sample.table.list_columns()}"
     if "assortment" in missing and (advice := advise(sample)):
         raise advice.error(cause)
-    if missing == ["type"] and need_choice and (advice := _lists(sample)):
+    if missing == ["type"] and need_choice and (advice := _advise_lists(sample)):
         raise advice.error(cause)
     columns = {role: sample.likeliest(role) for role in needed}
     if all(columns.values()):
@@ -170,17 +170,17 @@ def require_log(
 
 def advise(sample: Sample) -> Advice | None:
     """Say which layout the table has, if it shows one. Those that take most evidence are tried first."""
-    if _has_only_sales(sample) and (advice := _sales(sample)):
+    if _has_only_sales(sample) and (advice := _advise_sales(sample)):
         return advice
     cases = _find_cases(sample)
     return (
-        _events(sample)
-        or (cases and cases.fit and cases.item and _long(sample, cases))
-        or _lists(sample)
-        or _impressions(sample)
-        or _wide(sample)
-        or (cases and _long(sample, cases))
-        or _sales(sample)
+        _advise_events(sample)
+        or (cases and cases.are_whole and cases.item and _advise_long(sample, cases))
+        or _advise_lists(sample)
+        or _advise_impressions(sample)
+        or _advise_wide(sample)
+        or (cases and _advise_long(sample, cases))
+        or _advise_sales(sample)
     )
 
 
@@ -192,10 +192,14 @@ def _column_flags(columns: Mapping[str, str | None]) -> list[str]:
 
 def feature_flags(features: Iterable[str]) -> list[str]:
     """Return --feature with each of these."""
-    return [word for feature in features for word in ("--feature", feature)]
+    return _repeated_flag("--feature", features)
 
 
-def _feature(name: str, columns: str, usual_name: str) -> str:
+def _repeated_flag(flag: str, values: Iterable[str]) -> list[str]:
+    return [word for value in values for word in (flag, value)]
+
+
+def _feature_value(name: str, columns: str, usual_name: str) -> str:
     """Return the value of --feature that copies `columns` as `name`, which `type` cannot be in a log."""
     name = f"item_{name}" if name_key(name) == "type" else name
     return columns if name == usual_name else f"{name}={columns}"
@@ -211,39 +215,39 @@ def event_flags(event_names: Collection[str]) -> list[str]:
     return ["--shown", shown[0], "--chosen", chosen[0]] if shown and chosen else []
 
 
-def _events(sample: Sample) -> Advice | None:
+def _advise_events(sample: Sample) -> Advice | None:
     """Recognise a stream of events, or an impression log."""
     header = pl.Series(sample.table.columns_found)
     if len(header) == len(_MIND_COLUMNS) and has_marks(header.tail(1)):
-        return Advice(_EVENTS, "events", ["--columns", ",".join(_MIND_COLUMNS)])
-    if any(map(has_marks, sample.text.head(_FEW_ROWS))):
-        return Advice(_EVENTS, "events")
+        return Advice(_EVENTS_FINDING, "events", ["--columns", ",".join(_MIND_COLUMNS)])
+    if any(map(has_marks, sample.text.head(_PAIRWISE_ROWS))):
+        return Advice(_EVENTS_FINDING, "events")
     kinds = sample.plain_columns("event")
     has_times = bool(sample.columns("time"))
     fields = [path for path in sample.table.nested_names() if path.endswith(".type")]  # as Snowplow's
     for name in [*kinds, *sample.text.columns, *fields]:
-        if (name in kinds or has_times) and (flags := event_flags(_distinct(sample.table.column(name)))):
-            return Advice(_EVENTS, "events", flags)
-    return (_impressions(sample) or Advice(_EVENTS, "events")) if kinds and has_times else None
+        if (name in kinds or has_times) and (flags := event_flags(_first_words(sample.table.column(name)))):
+            return Advice(_EVENTS_FINDING, "events", flags)
+    return (_advise_impressions(sample) or Advice(_EVENTS_FINDING, "events")) if kinds and has_times else None
 
 
-def _impressions(sample: Sample) -> Advice | None:
+def _advise_impressions(sample: Sample) -> Advice | None:
     """Recognise rows that list the items shown, and say in another column which were clicked."""
     if not (sample.columns("shown items") and sample.columns("clicked items", "chosen")):
         return None
     prices = columns_called(sample.table.columns_found, ["price", "prices"])
-    return Advice(_EVENTS, "events", ["--feature", "price"] if prices else [])
+    return Advice(_EVENTS_FINDING, "events", ["--feature", "price"] if prices else [])
 
 
-def _distinct(cells: pl.Series) -> list[str]:
+def _first_words(cells: pl.Series) -> list[str]:
     """Return a column's first distinct words."""
-    return distinct_values(cells).head(_MOST_NAMES).to_list() if is_text(cells) else []
+    return distinct_values(cells).head(_MAX_NAMES).to_list() if is_text(cells) else []
 
 
-def _lists(sample: Sample) -> Advice | None:
+def _advise_lists(sample: Sample) -> Advice | None:
     """Recognise a log under other names, by a column whose values are members of another's lists."""
-    text = sample.text.head(_FEW_ROWS)
-    nested = (cells for cells in sample.table.frame.head(_FEW_ROWS) if isinstance(cells.dtype, pl.List))
+    text = sample.text.head(_PAIRWISE_ROWS)
+    nested = (cells for cells in sample.table.frame.head(_PAIRWISE_ROWS) if isinstance(cells.dtype, pl.List))
     members = {
         cells.name: [{one.strip("[]'\" ") for one in re.split(_SEPARATOR, cell or "")} for cell in cells]
         for cells in (*text, *map(join_lists, nested))
@@ -252,7 +256,7 @@ def _lists(sample: Sample) -> Advice | None:
     choices = {name: text[name].to_list() for name in [*sample.plain_columns("choice"), *text.columns]}
     for (choice, cells), (offers, rows) in itertools.product(choices.items(), members.items()):
         are_listed = [cell in row for cell, row in zip(cells, rows, strict=True) if cell]
-        if choice == offers or sum(are_listed) <= _MOST * len(are_listed) or len(set(cells)) < 2:
+        if choice == offers or sum(are_listed) <= _NEARLY_ALL * len(are_listed) or len(set(cells)) < 2:
             continue
         columns = {"choice": choice, "assortment": offers}
         if types := sample.columns("type"):
@@ -274,7 +278,7 @@ class _Cases:
     case: str
     item: str | None
     answer: str
-    fit: bool  # whether the cases have several rows, with no item twice
+    are_whole: bool  # whether the cases have several rows, with no item twice
 
     @property
     def key(self) -> list[str]:
@@ -293,27 +297,29 @@ def _find_cases(sample: Sample) -> _Cases | None:
     named = [*sample.plain_columns("case"), *types]
     singles = text if item else text.filter(flags_or_null(text[answer]).fill_null(False))
 
-    def judged(type_: str | None, case: str) -> tuple[tuple[bool, bool, int], _Cases]:
+    def with_rank(type_: str | None, case: str) -> tuple[tuple[bool, bool, int], _Cases]:
         key = [type_, case] if type_ else [case]
         count = text.n_unique(key)
         distinct = singles.n_unique([*key, item] if item else key)
-        fit = distinct >= _MOST * max(len(singles), count / 2) and 3 * count <= 2 * len(text)
-        return (not fit, case not in named, count), _Cases(type_, case, item, answer, fit)
+        are_whole = distinct >= _NEARLY_ALL * max(len(singles), count / 2) and 3 * count <= 2 * len(text)
+        return (not are_whole, case not in named, count), _Cases(type_, case, item, answer, are_whole)
 
     others = [name for name in dict.fromkeys([*named, *text.columns]) if name not in (item, answer)]
     pairs = itertools.product([name for name in [*types, None] if name is None or name in others], others)
-    divisions = [judged(type_, case) for type_, case in pairs if type_ != case]
+    divisions = [with_rank(type_, case) for type_, case in pairs if type_ != case]
     best = min(divisions, key=lambda division: division[0], default=(None, None))[1]
-    if best is None or best.fit:
+    if best is None or best.are_whole:
         return best
     # The first rows of a table that is sorted by item show no whole case.
     cases = sample.plain_columns("case")
-    return _Cases(next(iter(types), None), cases[0], item, answer, fit=False) if item and cases else None
+    if not (item and cases):
+        return None
+    return _Cases(next(iter(types), None), cases[0], item, answer, are_whole=False)
 
 
-def _long(sample: Sample, cases: _Cases) -> Advice:
+def _advise_long(sample: Sample, cases: _Cases) -> Advice:
     text = sample.text
-    group = cases.key if cases.fit else pl.lit(0)
+    group = cases.key if cases.are_whole else pl.lit(0)
     available = sample.likeliest("available")
     marks = sure_columns(sample.table, "no purchase")
     used = [*cases.key, cases.item, cases.answer, available, *marks, *sample.named.values()]
@@ -333,32 +339,37 @@ def _long(sample: Sample, cases: _Cases) -> Advice:
     columns = {"case": cases.case, "item": item, "chosen": cases.answer if role == "chosen" else None}
     columns |= {"type": cases.type or ("" if has_other_types else None), "available": available}
     flags = _column_flags(columns) + (["--rank-col", cases.answer] if role == "rank" else [])
-    flags += feature_flags(_feature(name, name, name) for name in attributes)
-    finding = "It has a row for each offer, so make a log of it."
-    if item and attributes and not marks:
-        blank = blank_item(text[item], text.select(attributes))
-        if blank:
-            flags += ["--no-purchase-id", blank]
-            finding += f" The item '{blank}' has no attributes, and is taken for no purchase."
-        offers = text.filter(pl.col(item) != (blank or ""))
-        gaps = offers.group_by(item).agg(pl.col(attributes).is_null().mean()).drop(item).to_numpy()
-        if gaps.any() and (gaps % 1 == 0).all():  # an item never has an attribute, such as a car's timetable
-            flags += ["--fill", "0"]
-    return Advice(finding, "long", flags)
+    flags += feature_flags(_feature_value(name, name, name) for name in attributes)
+    remark, gap_flags = _gap_advice(text, item, attributes) if item and attributes and not marks else ("", [])
+    return Advice(f"It has a row for each offer, so make a log of it.{remark}", "long", flags + gap_flags)
+
+
+def _gap_advice(text: pl.DataFrame, item: str, attributes: list[str]) -> tuple[str, list[str]]:
+    """Return a remark on the items that lack attributes, and the flags that read them."""
+    blank = blank_item(text[item], text.select(attributes))
+    remark = f" The item '{blank}' has no attributes, and is taken for no purchase." if blank else ""
+    flags = ["--no-purchase-id", blank] if blank else []
+    offers = text.filter(pl.col(item) != (blank or ""))
+    gaps = offers.group_by(item).agg(pl.col(attributes).is_null().mean()).drop(item).to_numpy()
+    if gaps.any() and (gaps % 1 == 0).all():  # an item never has an attribute, such as a car's timetable
+        flags += ["--fill", "0"]
+    return remark, flags
 
 
 def _describes_offers(cells: pl.Series) -> bool:
     """Say whether a column may be an attribute, and is no row number, id or remark."""
     steps = cells.cast(pl.Int64, strict=False).diff()
-    numbers_rows = (steps == 1).sum() > _MOST * len(cells)
-    return not (numbers_rows or _NO_ATTRIBUTE.search(cells.name) or cells.null_count() > _MOST * len(cells))
+    numbers_rows = (steps == 1).sum() > _NEARLY_ALL * len(cells)
+    is_sparse = cells.null_count() > _NEARLY_ALL * len(cells)
+    return not (numbers_rows or is_sparse or _NO_ATTRIBUTE.search(cells.name))
 
 
 def blank_item(items: pl.Series, attributes: pl.DataFrame) -> str | None:
     """Find the numbered alternative that alone has nothing but zeros and gaps, as a survey's "none" has."""
     is_blank = pl.all_horizontal(pl.all().cast(pl.String).str.contains(r"^0([.,]0*)?$").fill_null(True))
     rows = attributes.select(blank=is_blank).with_columns(item=items.cast(pl.String))
-    shares = rows.drop_nulls().group_by("item").agg(pl.mean("blank")).filter(pl.col("blank") > 1 - _MOST)
+    shares = rows.drop_nulls().group_by("item").agg(pl.mean("blank"))
+    shares = shares.filter(pl.col("blank") > 1 - _NEARLY_ALL)
     is_found = len(shares) == 1 and shares["blank"][0] == 1 and shares["item"][0].isdigit()
     return shares["item"][0] if is_found else None
 
@@ -391,13 +402,15 @@ def _patterns(columns: Iterable[str]) -> dict[str, dict[str, str]]:
     return patterns
 
 
-def _wide(sample: Sample) -> Advice | None:
+def _advise_wide(sample: Sample) -> Advice | None:
     text = sample.text
     patterns = _patterns(text.columns)
     rankings = [pattern for pattern in patterns if name_key(pattern_name(pattern)) in sure_names("rank")]
     choice, items = _find_answers(sample, patterns)
-    if choice is None and not (rankings and len(items := list(patterns[rankings[0]])) > 1):
-        return None
+    if choice is None:
+        items = list(patterns[rankings[0]]) if rankings else []
+        if len(items) < 2:
+            return None
 
     def is_of_items(found: Collection[str]) -> bool:
         """q1 to q9 are questions, but price_level does not keep price_bus from being a price."""
@@ -419,13 +432,13 @@ def _wide(sample: Sample) -> Advice | None:
     flags = _column_flags(columns | {"available": available})
     for pattern in features:
         name = pattern_name(_WORD_FOR_ITEM.sub("", pattern)) or pattern_name(pattern)  # alt1_price is a price
-        flags += ["--feature", _feature(name, pattern, pattern_name(pattern))]
+        flags += ["--feature", _feature_value(name, pattern, pattern_name(pattern))]
     lacks_columns = any(set(items) - set(patterns[pattern]) for pattern in features)
     if lacks_columns and (available or not with_gaps):  # a gap that is a mistake must not be filled in
         flags += ["--fill", "0"]
     if any(set(found) - set(items) for found in patterns.values()):
-        flags += [word for item in items for word in ("--item", item)]
-    remark, codes = _codes(text[choice].drop_nulls(), items) if choice else ("", [])
+        flags += _repeated_flag("--item", items)
+    remark, codes = _code_advice(text[choice].drop_nulls(), items) if choice else ("", [])
     return Advice(f"It has columns for each item, so make a log of it.{remark}", "wide", flags + codes)
 
 
@@ -441,7 +454,7 @@ def _find_answers(sample: Sample, patterns: Mapping[str, Mapping[str, str]]) -> 
     words = {name_key(item) for items in sets for item in items if not item.isdigit()}
     others = [cells.name for cells in sample.text if name_key(cells[0] or "") in words]
     for choice in [*named, *others]:
-        answers = sample.text[choice].drop_nulls().head(_FEW_ROWS)
+        answers = sample.text[choice].drop_nulls().head(_PAIRWISE_ROWS)
         counts = Counter(answer.partition("|")[0] for answer in answers)
         hits = {
             items: sum(counts[cell] for cell in counts if item_named(cell, items, choice)) for items in sets
@@ -458,15 +471,15 @@ def _find_answers(sample: Sample, patterns: Mapping[str, Mapping[str, str]]) -> 
     return None, []
 
 
-def _codes(answers: pl.Series, items: Sequence[str]) -> tuple[str, list[str]]:
+def _code_advice(answers: pl.Series, items: Sequence[str]) -> tuple[str, list[str]]:
     """Return a remark on the answers that are numbers but no items, and the flags that read them."""
     unknown = {cell for cell in answers.unique() if not item_named(cell, items, answers.name)}
     numbers = {str(number): item for number, item in enumerate(items, 1)}
     codes = [f"{number}={item}" for number, item in numbers.items()] if unknown & set(numbers) else []
     remark = " The codes follow the order of the columns: check them." if codes else ""
-    flags = [word for code in codes for word in ("--code", code)]
+    flags = _repeated_flag("--code", codes)
     for code in sorted(unknown & {"0", str(len(items) + 1)}):
-        is_rare = (answers == code).sum() < _RARE * len(answers)
+        is_rare = (answers == code).sum() < _RARE_SHARE * len(answers)
         flags += ["--on-bad", "skip"] if is_rare else ["--code", f"{code}="]
         remark += f" The choice {code} is taken for {'no answer' if is_rare else 'no purchase'}."
     return remark, flags
@@ -484,10 +497,10 @@ def _has_only_sales(sample: Sample) -> bool:
     has_offers = any(sure_columns(sample.table, role) for role in ("chosen", "assortment"))
     vendor = vendor_of(sample.table.columns_found)
     has_sales = vendor.identifying_headers or sample.columns("quantity", "units", "amount", "basket")
-    return bool(has_sales) and not has_offers and not any(event_flags(_distinct(names)) for names in kinds)
+    return bool(has_sales) and not has_offers and not any(event_flags(_first_words(names)) for names in kinds)
 
 
-def _sales(sample: Sample) -> Advice | None:
+def _advise_sales(sample: Sample) -> Advice | None:
     if _has_units_by_period(sample):
         flags = feature_flags(sample.columns("promotion"))
         flags += ["--by-category"] if sample.columns("category") else []
@@ -522,7 +535,7 @@ def _has_units_by_period(sample: Sample) -> bool:
 
 def is_sales_report(lines: pl.DataFrame) -> bool:
     """Say whether an `item` has one line for each `store` and `time`, mostly with a large `quantity`."""
-    if len(lines) < _FEWEST_REPORT_LINES or (lines["quantity"] >= _MANY_UNITS).sum() <= len(lines) / 2:
+    if len(lines) < _MIN_REPORT_LINES or (lines["quantity"] >= _MANY_UNITS).sum() <= len(lines) / 2:
         return False
     time = lines["time"]
     if time.dtype == pl.Datetime and (time != time.dt.truncate("1d")).any():

@@ -44,7 +44,7 @@ MAX_OFFSET = 100  # either way; no sampling is as uneven as e to this power
 
 _DATABASE_NULL = "\\N"  # as MySQL, PostgreSQL and Hive write it
 _USUAL_NO_PURCHASE_IDS = ("na", "nan", "null", "none", "0", "-1")
-_ROWS_JUDGED = 2000  # for a separator
+_SAMPLE_ROWS = 2000  # from which a separator is detected
 _ITEMS_SHOWN = 8  # of an assortment, in a message
 _CONFLICT = "an item is listed twice with different values of a feature"
 
@@ -53,8 +53,8 @@ _CONFLICT = "an item is listed twice with different values of a feature"
 class ListedOffers:
     """The assortments as they were written. Row r of `table` lists `items[offsets[r]:offsets[r + 1]]`."""
 
-    table: Table  # the batch, less any rows that are left to an earlier one with the same offers
-    of_rows: Integers  # (the batch's rows,) the row here that has the offers of each
+    table: Table  # the batch, perhaps without the rows that repeat an earlier row's offers
+    of_rows: Integers  # (the batch's rows,) the row of `table` that has each one's offers
     offsets: Integers  # (rows + 1,)
     items: Codes  # (offers,) vocabulary keys, or EMPTY
     valid: Flags  # (offers,) neither empty nor a second listing of an item
@@ -275,8 +275,8 @@ def _read_offers_and_choices(
     offered = np.empty(len(choices), np.bool_)
     last_row = np.full(max(items.max(initial=0), choices.max()) + 1, -1)
     lists = of_rows[row_of_choice]
-    in_turn = choices, lists, np.argsort(lists, kind="stable")
-    _scan_offers(offsets, items, *in_turn, valid, valid_sizes, has_duplicate, offered, last_row)
+    order = np.argsort(lists, kind="stable")
+    _scan_offers(offsets, items, choices, lists, order, valid, valid_sizes, has_duplicate, offered, last_row)
     offers = ListedOffers(distinct, of_rows, offsets, items, valid, valid_sizes, has_duplicate)
     return offers, ListedChoices(choices, row_of_choice, offered)
 
@@ -446,8 +446,8 @@ def _list_separator(column: pl.Series, item_separator: str | None, assortment_si
         return None
     if assortment_sizes.max() == 1:  # a comma can then only be a decimal mark
         return "|"
-    cells = column.head(_ROWS_JUDGED)
-    gaps = pl.Series(assortment_sizes[:_ROWS_JUDGED] - 1)
+    cells = column.head(_SAMPLE_ROWS)
+    gaps = pl.Series(assortment_sizes[:_SAMPLE_ROWS] - 1)
     marks = "," + RARE_SEPARATORS
     fits = {mark: (cells.str.count_matches(mark, literal=True) == gaps).sum() for mark in marks}
     return None if (best := max(marks, key=fits.__getitem__)) == "," else best

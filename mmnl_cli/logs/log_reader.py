@@ -199,15 +199,14 @@ class LogReader:
         self.evidence.weights.are_counts |= has_counts
         weighted = parsed.weights is not None and not has_counts
         for start, stop in _even_ranges(offsets_of(log.sizes), self._batch_offers):
-            self.rows = batch.rows_in_earlier_files + batch.rows[rows[start:stop]] + 1
-            self.shop_columns = shop_columns.take(rows[start:stop])
             part = log.slice(start, stop)
+            in_file = batch.rows[rows[start:stop]]
+            self.rows = batch.rows_in_earlier_files + in_file + 1
+            self.shop_columns = shop_columns.take(rows[start:stop])
             if self._need_choice:
                 self.evidence.add(part, file, self.type_ids, self.item_ids, weighted=weighted)
-                numbers = first_row + batch.rows[rows[start:stop]]
-                self.evidence.strays.add(
-                    part, self.shop_columns.units, file, numbers, dated=parsed.times.dated
-                )
+                units = self.shop_columns.units
+                self.evidence.strays.add(part, units, file, first_row + in_file, dated=parsed.times.dated)
             yield part
 
 

@@ -4,11 +4,13 @@
 the log again if that rules out some rows. Overlapping files are the subject of `overlap`.
 """
 
+import heapq
 import logging
 import math
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Generic, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import polars as pl
@@ -33,19 +35,19 @@ _ACCIDENTAL_BLANKS = 0.005  # below this, the blanks are taken for gaps in the r
 FEW_BLANKS = 0.02  # below this, they may be gaps or visits with no purchase
 
 _OUTLIER_GAP = 20  # an outlier is this many times as far from the median as any usual value
-_MOST_OUTLIERS = 0.1  # as a share of the values that differ from the median
+_MAX_OUTLIER_SHARE = 0.1  # as a share of the values that differ from the median
 _SAMPLED_OFFERS = 100_000
 
 ANOTHER_YEAR = 300  # days; so far from the rest, a whole day is a till whose clock was wrong
 
 _DAY = 86_400
-_LONG_GAP = 5  # times a long one among the usual gaps between days
-_FEW_VISITS = 2  # or else a quarter of a usual day's
-_MOST_STRAYS = 0.05  # of the visits
+_LONG_GAP = 5  # a gap between days is long if it is this many times the 90th percentile of the central ones
+_FEW_VISITS = 2  # a run of days is thin with so many visits, or with a quarter of the median day's
+_MAX_STRAY_SHARE = 0.05  # of the visits
 
-_TIMES_THE_NEXT = {"units": 20, "weight": 1000}  # counts of visits have long tails of their own
-_SHOW_A_RANGE = 50  # rows
-_FIGURE = {"role": str, "bought": bool, "value": float, "file": int, "row": int, "count": int}
+# How many times the second largest value the largest may be. Counts of visits have long tails of their own.
+_MAX_RATIO_TO_SECOND = {"units": 20, "weight": 1000}
+_MIN_VALUES_COMPARED = 50
 
 _MANY_VISITS = 8  # so many separate visits seldom all end in the same choice
 _EXPANSION = 100  # real counts vary enough for some to be below this
@@ -139,14 +141,15 @@ def isolated_days(visits: pl.DataFrame) -> pl.Series:
     count, gap = pl.col("visits"), pl.col("gap")
     days = visits.drop_nulls("day").group_by("day").agg(count.sum().clip(lower_bound=1)).sort("day")
     days = days.with_columns(gap=pl.col("day").diff())
-    is_central = (count.cum_sum().shift() / count.sum()).is_between(_MOST_STRAYS, 1 - _MOST_STRAYS, "none")
+    share_before = count.cum_sum().shift() / count.sum()
+    is_central = share_before.is_between(_MAX_STRAY_SHARE, 1 - _MAX_STRAY_SHARE, "none")
     is_long = gap > _LONG_GAP * gap.filter(is_central).quantile(0.9, "lower").fill_null(1)
     days = days.with_columns(run=is_long.fill_null(False).cum_sum(), after=gap.shift(-1))
 
     of_run = count.sum().over("run")
     is_thin = of_run <= (count.median() / 4).clip(lower_bound=_FEW_VISITS)
     is_far = pl.min_horizontal(gap.first(), pl.col("after").last()).over("run") > ANOTHER_YEAR
-    return days.filter(is_thin | is_far, of_run <= _MOST_STRAYS * count.sum())["day"]
+    return days.filter(is_thin | is_far, of_run <= _MAX_STRAY_SHARE * count.sum())["day"]
 
 
 @dataclass(frozen=True)
@@ -168,48 +171,58 @@ class StrayRows:
         return kept
 
 
+class _LargeValue(NamedTuple):
+    """One of the largest units or weights, and its place in the log."""
+
+    value: float
+    file: int
+    row: int
+
+
 class StraySearch:
-    """Keeps each day's count of rows and the largest figures, to find a mistyped date, units or weight.
+    """Keeps each day's count of rows and the largest values, to find a mistyped date, units or weight.
 
     A model speaks for the log's last days, and sums its units and weights, so one such row could decide it.
     """
 
     def __init__(self) -> None:
         self._days: list[pl.DataFrame] = []  # day, its rows as `visits`, and the file and row of the first
-        self._largest: list[tuple[str, bool, float, int, int, int]] = []  # as in `_FIGURE`
+        # These two are by a column's role, and by whether the rows are purchases.
+        self._largest: dict[tuple[str, bool], list[_LargeValue]] = defaultdict(list)
+        self._counts: Counter[tuple[str, bool]] = Counter()  # of the values other than 0
 
     def add(self, log: ChoiceLog, units: Floats | None, file: int, rows: Integers, *, dated: bool) -> None:
         """Take in a batch, with the `units` of its observations and their `rows` in that file."""
         is_timed = np.isfinite(times := log.times_or_unknown())
         if dated and is_timed.any():
-            days = np.floor(times[is_timed] / _DAY).astype(np.int64)
-            starts = np.flatnonzero(np.diff(days, prepend=days[0] - 1))  # few, if the log is in order
-            runs = {
-                "day": days[starts],
-                "row": rows[is_timed][starts],
-                "visits": np.diff(starts, append=len(days)),
-            }
-            self._days.append(
-                pl.DataFrame(runs).group_by("day").agg(pl.min("row"), pl.sum("visits"), file=file)
-            )
+            self._add_days(times[is_timed], file, rows[is_timed])
         bought = log.choices != NO_PURCHASE
-        for role, values, kind in (
-            ("units", units, True),
-            ("weight", log.weights, True),
-            ("weight", log.weights, False),
-        ):
-            if values is not None:
-                figures = np.where((bought == kind) & np.isfinite(values), values, 0)
-                count = int(np.count_nonzero(figures))
-                for _ in range(min(count, 2)):
-                    top = figures.argmax()
-                    self._largest.append((role, kind, figures[top], file, int(rows[top]), count))
-                    figures[top] = count = 0
+        if units is not None:
+            self._add_values(("units", True), np.where(bought & np.isfinite(units), units, 0), file, rows)
+        self._add_values(("weight", True), np.where(bought, log.weights, 0), file, rows)
+        self._add_values(("weight", False), np.where(bought, 0, log.weights), file, rows)
+
+    def _add_days(self, times: Floats, file: int, rows: Integers) -> None:
+        days = np.floor(times / _DAY).astype(np.int64)
+        starts = np.flatnonzero(np.diff(days, prepend=days[0] - 1))  # few, if the log is in order
+        runs = {"day": days[starts], "row": rows[starts], "visits": np.diff(starts, append=len(days))}
+        self._days.append(pl.DataFrame(runs).group_by("day").agg(pl.min("row"), pl.sum("visits"), file=file))
+
+    def _add_values(self, kind: tuple[str, bool], values: Floats, file: int, rows: Integers) -> None:
+        """Keep the two largest of the values, which are overwritten."""
+        count = int(np.count_nonzero(values))
+        self._counts[kind] += count
+        for _ in range(min(count, 2)):
+            top = values.argmax()
+            self._largest[kind].append(_LargeValue(float(values[top]), file, int(rows[top])))
+            values[top] = 0
 
     def absorb(self, other: Self) -> None:
         """Take in the search of another part of the log."""
         self._days += other._days
-        self._largest += other._largest
+        self._counts += other._counts
+        for kind, values in other._largest.items():
+            self._largest[kind] += values
 
     def found(self, sources: Sequence[TableInput]) -> StrayRows:
         """Warn of the stray rows in the log that has been read from these sources, and return them."""
@@ -228,19 +241,17 @@ class StraySearch:
             strays = calendar.filter(pl.col("day").is_in(days)).sort("file", "row")
             for file, row, day in strays.select("file", "row", pl.col("day").cast(pl.Date)).head(1).rows():
                 warn(file, row, f"the time is on {day}, far from", int(strays["visits"].sum()))
-        lone = self._lone_figures()
-        for role, value, file, row in lone:
-            warn(file, row, f"'{role}' is {value:.15g}, far above")
-        places = [(file, row) for _, _, file, row in lone]
-        return StrayRows(days, places, are_heavy=any(role == "weight" for role, *_ in lone))
-
-    def _lone_figures(self) -> list[tuple[str, float, int, int]]:
-        """Return the role, value, file and row of each figure that is far above the next largest."""
-        value, kind = pl.col("value"), ["role", "bought"]
-        figures = pl.DataFrame(self._largest, _FIGURE, orient="row")
-        most = pl.col("role").replace_strict(_TIMES_THE_NEXT) * value.top_k(2).min().over(kind)
-        lone = figures.filter(value > most, pl.sum("count").over(kind) >= _SHOW_A_RANGE)
-        return lone.select("role", "value", "file", "row").rows()
+        places = []
+        are_heavy = False
+        for (role, bought), values in self._largest.items():
+            if self._counts[role, bought] < _MIN_VALUES_COMPARED:
+                continue
+            top, second = heapq.nlargest(2, values)
+            if top.value > _MAX_RATIO_TO_SECOND[role] * second.value:
+                warn(top.file, top.row, f"'{role}' is {top.value:.15g}, far above")
+                places.append((top.file, top.row))
+                are_heavy |= role == "weight"
+        return StrayRows(days, places, are_heavy)
 
 
 @dataclass(frozen=True)
@@ -438,7 +449,7 @@ def _usual_radius(sampled: Floats, extremes: Floats) -> float:
     sampled = np.sort(sampled[sampled > 0])
     if not len(sampled):
         return math.inf
-    surely_usual = sampled[int((1 - _MOST_OUTLIERS) * (len(sampled) - 1))]
+    surely_usual = sampled[int((1 - _MAX_OUTLIER_SHARE) * (len(sampled) - 1))]
     distances = np.unique(np.concatenate([sampled, extremes]))
     distances = distances[distances >= surely_usual]
     gaps = np.flatnonzero(distances[1:] >= _OUTLIER_GAP * distances[:-1])

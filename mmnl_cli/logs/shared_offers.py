@@ -10,8 +10,8 @@ from mmnl_cli.logs.log_columns import OFFSET_COLUMN, ReaderOptions
 from mmnl_cli.tables.table import Table
 
 _PROBED_ROWS = 1024
-_FEWEST_REPEATS = 0.1  # of those, for the other rows to be looked at
-_MOST_DISTINCT = 0.5  # of all the rows, for sharing to be worth its while
+_MIN_REPEATS = 0.1  # the share of the probed rows that must repeat, for all rows to be hashed
+_MAX_DISTINCT = 0.5  # the share of all rows that may be distinct, for sharing to pay
 
 
 def distinct_offers(table: Table, columns: ReaderOptions) -> tuple[Table, Integers]:
@@ -22,9 +22,9 @@ def distinct_offers(table: Table, columns: ReaderOptions) -> tuple[Table, Intege
     names = columns.assortment_col, *columns.feature_cols.values(), columns.offset_col or OFFSET_COLUMN
     cells = [table.column(name) for name in names if name and table.has(name)]
     probed = _hashes([column.head(_PROBED_ROWS) for column in cells])
-    if len(np.unique(probed)) <= (1 - _FEWEST_REPEATS) * len(probed):
+    if len(np.unique(probed)) <= (1 - _MIN_REPEATS) * len(probed):
         _, firsts, groups = np.unique(_hashes(cells), return_index=True, return_inverse=True)
-        if len(firsts) <= _MOST_DISTINCT * len(table):
+        if len(firsts) <= _MAX_DISTINCT * len(table):
             is_first = np.zeros(len(table), np.bool_)
             is_first[firsts] = True
             return table.filter(pl.Series(is_first)), (is_first.cumsum() - 1)[firsts[groups]]

@@ -36,7 +36,7 @@ _TAGS_EACH = 2  # drawn with replacement, so some ids have only one
 _BATCH_OFFERS = 1_000_000
 # What has no formula is estimated from pilot draws.
 _PILOT_OFFERS = 200_000  # to find the intercept
-_LEAST_PILOT_VISITS = 100
+_MIN_PILOT_VISITS = 100
 _PILOT_ASSORTMENTS = 32  # for each type, to find its inclusive values
 
 
@@ -209,7 +209,7 @@ class Simulation:
         from scipy.optimize import brentq
 
         random = self._random("level")
-        visits = max(_PILOT_OFFERS // self._assortment_size, _LEAST_PILOT_VISITS)
+        visits = max(_PILOT_OFFERS // self._assortment_size, _MIN_PILOT_VISITS)
         types = random.integers(self._options.types, size=visits)
         values = self._logged_population.draw_inclusive_values(types, random)
 

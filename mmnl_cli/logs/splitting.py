@@ -85,35 +85,17 @@ def split_log(sources: Sequence[TableInput], options: SplitOptions) -> Iterator[
     """
     with ScratchStore(BYTES_IN_MEMORY) as as_read, ScratchStore(BYTES_IN_MEMORY) as to_write:
         log = _StoredLog(sources, options, as_read)
-        outline = log.outline
-        repeated = _repeated(log)
-        distinct = outline.filter(~repeated)
-        if len(distinct) < 2:
-            raise DataError(f"{outline.name} has only one row, which cannot be split.")
-        count = min(max(round(options.test_share * len(distinct)), 1), len(distinct) - 1)
-
-        rewritten = _ambiguous_weights(outline, options.weight_col or "weight")
-        if options.by == "time":
-            time_col = outline.column(options.time_col or "time").name
-            times = outline.times(time_col)
-            drawn = _latest(distinct, times.filter(~repeated), count)
-            if time_col in outline.conventions.date_orders:
-                rewritten.append(times.alias(time_col))
-        else:
-            drawn = pl.Series(np.random.default_rng(options.seed).permutation(len(distinct)) < count)
-        is_test = pl.repeat(None, len(outline), dtype=pl.Boolean, eager=True)
-        is_test = is_test.scatter((~repeated).arg_true(), drawn)
-
+        is_test, rewritten = _divide(log, options)
         frames = []
         start = 0
         for batch in log.batches():
-            frame = _with_parsed_ids(batch, log.columns) if outline.untyped else batch.frame
+            frame = _with_parsed_ids(batch, log.columns) if log.outline.untyped else batch.frame
             frame = frame.with_columns(column.slice(start, len(frame)) for column in rewritten)
             frames.append(to_write.keep_frame(frame))
             start += len(frame)
-        del log, outline, distinct
+        del log
         as_read.clear()
-        logger.info("%s rows to train on, and %s to test on.", f"{(~drawn).sum():,}", f"{drawn.sum():,}")
+        logger.info("%s rows to train on, and %s to test on.", f"{(~is_test).sum():,}", f"{is_test.sum():,}")
         yield SplitLog(frames, is_test)
 
 
@@ -154,6 +136,28 @@ class _StoredLog:
         for batch, load in self._batches:
             lined_up = concatenate([*of_each_schema.values(), batch.with_frame(load())], batch.name)
             yield batch.with_frame(lined_up.frame)
+
+
+def _divide(log: _StoredLog, options: SplitOptions) -> tuple[pl.Series, list[pl.Series]]:
+    """Mark the test rows, with null for a repeat. Also returns the columns that have to be written parsed."""
+    outline = log.outline
+    is_distinct = ~_repeated(log)
+    distinct = outline.filter(is_distinct)
+    if len(distinct) < 2:
+        raise DataError(f"{outline.name} has only one row, which cannot be split.")
+    count = min(max(round(options.test_share * len(distinct)), 1), len(distinct) - 1)
+
+    rewritten = _ambiguous_weights(outline, options.weight_col or "weight")
+    if options.by == "time":
+        time_col = outline.column(options.time_col or "time").name
+        times = outline.times(time_col)
+        drawn = _latest(distinct, times.filter(is_distinct), count)
+        if time_col in outline.conventions.date_orders:
+            rewritten.append(times.alias(time_col))
+    else:
+        drawn = pl.Series(np.random.default_rng(options.seed).permutation(len(distinct)) < count)
+    is_test = pl.repeat(None, len(outline), dtype=pl.Boolean, eager=True)
+    return is_test.scatter(is_distinct.arg_true(), drawn), rewritten
 
 
 def _outline(batch: Table, options: SplitOptions) -> Table:

@@ -35,7 +35,7 @@ _LONGEST_WORD = 40  # that stays whole, which is enough for a UUID
 
 
 @dataclass(frozen=True)
-class Column:
+class _Column:
     """A column as it is to be shown."""
 
     title: str  # of one or two lines
@@ -66,7 +66,7 @@ def log_report(make_report: Callable[[], Report]) -> None:
 
 def render_report(report: Report, *, terminal: bool) -> str:
     """Lay a report out as a page, without its pictures."""
-    return "\n".join(_render_blocks(report, page_width(terminal), terminal))
+    return "\n".join(_render_blocks(report, _page_width(terminal), terminal))
 
 
 def render_table(frames: Iterable[pl.DataFrame], *, limit: int | None, terminal: bool) -> str:
@@ -79,7 +79,7 @@ def render_table(frames: Iterable[pl.DataFrame], *, limit: int | None, terminal:
     rows = pl.concat(taken, how="vertical_relaxed") if taken else pl.DataFrame()
     shown = rows if limit is None else rows.head(limit)
 
-    width = page_width(terminal)
+    width = _page_width(terminal)
     parts = _stacked_tables(shown, width, shorten=limit is not None)
     if len(shown) < len(rows):
         note = f"The first {limit} rows. For all of them, add -o FILE or --format table."
@@ -87,7 +87,7 @@ def render_table(frames: Iterable[pl.DataFrame], *, limit: int | None, terminal:
     return _draw(parts, width, terminal)
 
 
-def page_width(terminal: bool) -> int:
+def _page_width(terminal: bool) -> int:
     """The terminal's width. A file or a pipe gets 80 columns, unless `COLUMNS` says otherwise."""
     if terminal or "COLUMNS" in os.environ:
         return shutil.get_terminal_size().columns
@@ -130,9 +130,9 @@ def _facts_table(facts: Sequence[Fact]) -> Table:
 
 def _stacked_tables(rows: pl.DataFrame, width: int, *, shorten: bool) -> list[RenderableType]:
     cells = [_cells(column, shorten=shorten) for column in rows]
-    columns = list(map(Column, _titles(rows, cells, width), cells, rows.dtypes))
+    columns = list(map(_Column, _titles(rows, cells, width), cells, rows.dtypes))
     parts: list[RenderableType] = []
-    for panel in panels(columns, width):
+    for panel in _panels(columns, width):
         parts += ["", _table(panel, width)]
     return parts[1:]
 
@@ -146,9 +146,9 @@ def _draw(parts: Iterable[RenderableType], width: int, terminal: bool) -> str:
     return re.sub(r" +\n", "\n", text.getvalue())
 
 
-def _table(columns: list[Column], page: int) -> Table:
+def _table(columns: list[_Column], page: int) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for column, width in zip(columns, widths(columns, page), strict=True):
+    for column, width in zip(columns, _widths(columns, page), strict=True):
         numeric = column.dtype.is_numeric()
         table.add_column(
             Text(column.title), justify="right" if numeric else "left", overflow="fold", width=width
@@ -162,7 +162,7 @@ def _titles(table: pl.DataFrame, columns: list[list[str]], width: int) -> list[s
     """The columns' names. On too narrow a page, those over numbers break between their words."""
     titles = [printable(name) for name in table.columns]
     longest = [max(map(len, cells), default=0) for cells in columns]
-    if sum(map(max, longest, map(len, titles))) + 2 * (len(titles) - 1) <= width:
+    if sum(map(max, longest, map(len, titles))) + _GAP * (len(titles) - 1) <= width:
         return titles
     return [
         "_\n".join(title.rsplit("_", 1)) if dtype.is_numeric() and len(title) > of_cells else title
@@ -202,7 +202,7 @@ def _cell(value: Any, shorten: bool = False) -> str:
     return "" if value is None else printable(str(value)).replace("\n", "\\n")
 
 
-def panels(columns: list[Column], page: int) -> list[list[Column]]:
+def _panels(columns: list[_Column], page: int) -> list[list[_Column]]:
     """Divide columns that do not fit side by side into tables that do, to stand one under another.
 
     Each starts with the columns that tell the rows apart: the text before the first fraction. Where those
@@ -225,7 +225,7 @@ def panels(columns: list[Column], page: int) -> list[list[Column]]:
     return result
 
 
-def widths(columns: list[Column], page: int) -> list[int | None]:
+def _widths(columns: list[_Column], page: int) -> list[int | None]:
     """Each column's width, or None for text that must make do with what the numbers leave."""
     spare = page - _least_width(columns)
     if spare < 0:
@@ -238,5 +238,5 @@ def widths(columns: list[Column], page: int) -> list[int | None]:
     return result
 
 
-def _least_width(columns: list[Column]) -> int:
+def _least_width(columns: list[_Column]) -> int:
     return sum(column.least_width for column in columns) + _GAP * (len(columns) - 1)
