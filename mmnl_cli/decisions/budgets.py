@@ -6,13 +6,14 @@ added, or a present one that is not kept. So a present item costs −1, on top o
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.decisions.rules import Rules
-from mmnl_cli.decisions.search.knapsack import Choice, Menu, choose
+from mmnl_cli.decisions.search.knapsack import Menu, choose_from
 from mmnl_cli.decisions.shop import Category, Shop
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted, listed
@@ -34,7 +35,7 @@ class Candidates(NamedTuple):
 
     @classmethod
     def only(cls, items: Integers, uses: Floats, revenue: float, *, feasible: bool = True) -> Self:
-        """Make those of a group that has no choice but these items."""
+        """Make the candidates of a group that has no choice but these items."""
         found = Menu(uses[None], np.array([revenue]))
         return cls(items, np.ones((1, len(items)), np.bool_), found, None, uses, feasible)
 
@@ -43,7 +44,7 @@ class Candidates(NamedTuple):
 class Budgets:
     """The limits that hold for each type or group. There may be none."""
 
-    other_rules: list[str]  # the flags of those that can make a range use more
+    other_rules: list[str]  # the flags of the rules that can make a range use more
     by_flag: dict[str, float]
     spaces: Floats  # (items,) of the shop, if there is a limit on them
 
@@ -64,10 +65,10 @@ class Budgets:
 
     @property
     def tell_items_apart(self) -> bool:
-        """Whether it matters to them which items a set has, and not only how many."""
+        """Whether a budget depends on which items a set has, and not only on how many."""
         return CHANGES in self.by_flag or SPACE in self.by_flag
 
-    @property
+    @cached_property
     def limits(self) -> Floats:
         """The (budgets,) most that a range may use."""
         return np.array([limit * (1 + _ROUNDING * (flag == SPACE)) for flag, limit in self.by_flag.items()])
@@ -82,23 +83,26 @@ class Budgets:
         of_none = [present.sum() if flag == CHANGES else 0 for flag in self.by_flag]
         return np.column_stack([costs[flag] for flag in self.by_flag]), np.array(of_none, float)
 
+    def allow_keeping(self, items: Integers) -> bool:
+        """Tell whether a present range of these items of the shop fits, if it is left as it is."""
+        uses = {SIZE: len(items), CHANGES: 0, SPACE: self.spaces[items].sum()}
+        return bool((np.array([uses[flag] for flag in self.by_flag]) <= self.limits).all())
+
     def shared(self, categories: Sequence[Candidates], whom: str) -> tuple[list[Integers], float]:
         """Choose the items of one of the sets found in each category, and bound what any range could earn.
 
         Raises UsageError if none fits. `whom` goes in its message, as in " for 'north'".
         """
         least = np.sum([one.least_uses for one in categories], axis=0)
-        for (flag, limit), needed, fits in zip(
-            self.by_flag.items(), least, least <= self.limits, strict=True
-        ):
-            if not fits:
+        for (flag, limit), needed, most in zip(self.by_flag.items(), least, self.limits, strict=True):
+            if needed > most:
                 raise UsageError(
                     f"{flag} is {limit:g}, and a range{whom} needs {_amount(flag, needed)} to meet "
                     f"{' and '.join(self.other_rules) or 'the stock'}. Raise it, or loosen the other rules."
                 )
-        choice = bounding = _choice([one.found for one in categories], self.limits)
+        choice = bounding = choose_from([one.found for one in categories], self.limits)
         if any(one.bounding for one in categories):
-            bounding = _choice([one.bounding or one.found for one in categories], self.limits)
+            bounding = choose_from([one.bounding or one.found for one in categories], self.limits)
         if choice.options is None:
             rules = [f"{flag} {limit:g}" for flag, limit in self.by_flag.items()] + self.other_rules
             verdict = "No range can meet" if bounding.bound == -np.inf else "Found no range that meets"
@@ -107,16 +111,7 @@ class Budgets:
         return [one.items[one.sets[option]] for one, option in chosen], bounding.bound
 
 
-def _choice(menus: Sequence[Menu], limits: Floats) -> Choice:
-    """Like `choose`, with each option numbered within its own menu."""
-    if not all(len(menu.revenues) for menu in menus):
-        return Choice(None, -np.inf)
-    menu, offsets = Menu.joined(menus)
-    options, bound = choose(menu, offsets, limits)
-    return Choice(None if options is None else options - offsets[:-1], bound)
-
-
 def _amount(flag: str, amount: float) -> str:
-    return (
-        f"a space of {amount:g}" if flag == SPACE else counted(amount, "item" if flag == SIZE else "change")
-    )
+    if flag == SPACE:
+        return f"a space of {amount:g}"
+    return counted(amount, "item" if flag == SIZE else "change")

@@ -44,8 +44,17 @@ class Assortments:
         """Make `count` assortments from the row and the item of each offer. The rows must be sorted."""
         return cls(offsets_of(np.bincount(rows, minlength=count)), items)
 
+    @classmethod
+    def from_lists(cls, lists: Sequence[Integers]) -> Self:
+        """Make an assortment of each list of items."""
+        return cls(np.cumsum([0, *map(len, lists)]), np.concatenate(lists))
+
     def __len__(self) -> int:
         return len(self.offsets) - 1
+
+    def to_lists(self) -> list[Integers]:
+        """Return the items of each assortment."""
+        return np.split(self.items, self.offsets[1:-1])
 
     @property
     def sizes(self) -> Integers:
@@ -71,6 +80,24 @@ class Assortments:
     def sums(self, values: Floats) -> Floats:
         """Add up (offers,) values within each assortment."""
         return np.bincount(self.rows, values, len(self)).astype(np.float64)
+
+
+class OfferIndex:
+    """Offers, each of an item to a row, indexed by item so that those of one category are quick to find."""
+
+    def __init__(self, rows: Integers, items: Integers, row_count: int, item_count: int) -> None:
+        self._rows = rows
+        self._row_count = row_count
+        self._order = np.argsort(items, kind="stable")
+        self._offsets = np.searchsorted(items[self._order], np.arange(item_count + 1))
+
+    def find(self, items: Integers) -> tuple[Assortments, Integers]:
+        """Return each row's offers of these items, which are numbered from 0, and those offers' numbers."""
+        places, in_order = spans(self._offsets[items], self._offsets[items + 1])
+        offers = self._order[in_order]
+        by_row = np.argsort(self._rows[offers], kind="stable")
+        offers = offers[by_row]
+        return Assortments.from_pairs(self._rows[offers], places[by_row], self._row_count), offers
 
 
 class Terms(NamedTuple):
@@ -112,6 +139,11 @@ class Catalogue:
         """Whether each item is for sale to anybody."""
         return self._items_of(~np.isnan(self.revenues))
 
+    @property
+    def has_category(self) -> Flags:
+        """Whether each item is in a category."""
+        return self.categories.is_not_null().to_numpy()
+
     def available_to_all(self, types: Integers) -> Flags:
         """Whether each item is for sale to every one of these types."""
         on_common_terms = ~np.isnan(self.revenues[: len(self.items)])
@@ -144,11 +176,20 @@ class Catalogue:
 
     def terms(self, types: Integers, items: Integers, features: Sequence[str] = ()) -> Terms:
         """Look up the terms on which each of the (offers,) items is offered to the type beside it."""
-        return self._terms_of(self._find_entries(types, items), features)
+        if not len(self.own_keys):
+            return self.terms_of(items, features)
+        keys = types * len(self.items) + items
+        places = np.searchsorted(self.own_keys, keys).clip(max=len(self.own_keys) - 1)
+        entries = np.where(self.own_keys[places] == keys, len(self.items) + places, items)
+        return self.terms_of(entries, features)
 
-    def common_terms(self, items: Integers, features: Sequence[str] = ()) -> Terms:
-        """Look up the terms of these items for a type that has none of its own."""
-        return self._terms_of(items, features)
+    def terms_of(self, entries: Integers, features: Sequence[str]) -> Terms:
+        """Look up the terms in these entries. An item's own number gives its common terms."""
+        values = np.full((len(features), len(entries)), np.nan)
+        for row, feature in enumerate(features):
+            if feature in self.feature_values:
+                values[row] = self.feature_values[feature][entries]
+        return Terms(self.revenues[entries], values)
 
     def per_unit(self, revenues: Floats, items: Integers) -> Floats:
         """Turn the revenues of sales of these items back into those of a unit, as the table had them."""
@@ -205,27 +246,26 @@ class Catalogue:
         """Keep these items alone, which must be in rising order. Types keep their numbers."""
         if len(items) == len(self.items):
             return self
-        order, offsets = self._own_by_item
-        own = np.sort(order[spans(offsets[items], offsets[items + 1])[1]])
-        types, own_items = np.divmod(self.own_keys[own], len(self.items))
-        entries = np.append(items, len(self.items) + own)
+        own_keys, entries = self.own_keys, items
+        if len(own_keys):
+            own, numbers = self._own_terms.find(items)
+            own_keys = own.rows * len(items) + own.items
+            entries = np.append(items, len(self.items) + numbers)
         return replace(
             self,
             items=self.items[items],
             categories=self.categories[items],
             labels=self.labels[items],
             units=self.units[items],
-            own_keys=types * len(items) + np.searchsorted(items, own_items),
+            own_keys=own_keys,
             revenues=self.revenues[entries],
             feature_values={feature: values[entries] for feature, values in self.feature_values.items()},
         )
 
     @cached_property
-    def _own_by_item(self) -> tuple[Integers, Integers]:
-        """The places in `own_keys`, ordered by item, and the (items + 1,) offsets of the items among them."""
-        items = self.own_keys % len(self.items)
-        order = np.argsort(items, kind="stable")
-        return order, np.searchsorted(items[order], np.arange(len(self.items) + 1))
+    def _own_terms(self) -> OfferIndex:
+        types, items = np.divmod(self.own_keys, len(self.items))
+        return OfferIndex(types, items, len(self.types), len(self.items))
 
     def _filled(self, defaults: dict[str, Floats]) -> "Catalogue":
         filled = {}
@@ -233,21 +273,6 @@ class Catalogue:
             given = self.feature_values.get(feature, np.nan)
             filled[feature] = np.where(np.isnan(given), of_entries, given)
         return replace(self, feature_values=self.feature_values | filled)
-
-    def _terms_of(self, entries: Integers, features: Sequence[str]) -> Terms:
-        values = np.full((len(features), len(entries)), np.nan)
-        for row, feature in enumerate(features):
-            if feature in self.feature_values:
-                values[row] = self.feature_values[feature][entries]
-        return Terms(self.revenues[entries], values)
-
-    def _find_entries(self, types: Integers, items: Integers) -> Integers:
-        """The type's own entry for each item if it has one, and otherwise the common entry."""
-        if not len(self.own_keys):
-            return items
-        keys = types * len(self.items) + items
-        places = np.searchsorted(self.own_keys, keys).clip(max=len(self.own_keys) - 1)
-        return np.where(self.own_keys[places] == keys, len(self.items) + places, items)
 
     def _items_of(self, marked: Flags) -> Flags:
         """Whether each item has one of the (entries,) that are marked."""

@@ -4,7 +4,6 @@ A model tends to overrate such *doubtful* items, so a plan that rests on them ge
 """
 
 import logging
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from mmnl_cli.decisions.catalogue import Catalogue
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
+from mmnl_cli.model.rows import Detail
 
 logger = logging.getLogger(__name__)
 
@@ -22,23 +22,17 @@ MATERIAL_SHARE = 0.01  # of the predicted revenue
 _MISSED_SALES = 7  # at an item's own rate; a silence so long comes by chance once in a thousand
 _DAY = 86_400
 
+# Each period is a share of the log's span, but no more than so many days if its times are dates.
+_LONG_SILENCE = (0.25, 56)
+_JUST_NOW = (0.1, 7)
+_LATELY = (0.25, 28)
 
-class _Period(NamedTuple):
-    """A share of the log's span, but no more than so many days if its times are dates."""
-
-    share: float
-    most_days: int
-
-
-_LONG_SILENCE = _Period(share=0.25, most_days=56)
-_JUST_NOW = _Period(share=0.1, most_days=7)
-_LATELY = _Period(share=0.25, most_days=28)
 _PRICE_SLACK = 1.05  # since a logged price may be an average, a little under the regular one
 
 
 def in_present_range(model: Model) -> Flags:
     """Tell which of the model's items were on offer as its log ended: with times, those that sold lately."""
-    silence = _end_of_log(model) - model.items.detail("last_sold")
+    silence = _time_since("last_sold", model)
     if np.isnan(silence).all():
         return ~model.cold_items
     return silence <= _length(_LATELY, model)
@@ -88,8 +82,7 @@ def warn_of_doubtful_items(
     shares = earnings / earnings.sum() if earnings.sum() > 0 else np.zeros_like(earnings)
 
     def among_recommended(in_model: Flags) -> Flags:
-        with_unseen_item = np.append(in_model, False)
-        return with_unseen_item[items_in_model] & recommended
+        return np.append(in_model, False)[items_in_model] & recommended
 
     def warn(doubtful: Flags, cause: str, fix: str, least_share: float) -> None:
         share = shares[doubtful].sum()
@@ -158,7 +151,7 @@ def _untried_prices(model: Model, catalogue: Catalogue, rows: Integers) -> Flags
 
 
 def _quiet(model: Model) -> Flags:
-    return _end_of_log(model) - model.items.detail("last_sold") > _length(_LATELY, model)
+    return _time_since("last_sold", model) > _length(_LATELY, model)
 
 
 def _rare(model: Model) -> Flags:
@@ -166,15 +159,14 @@ def _rare(model: Model) -> Flags:
 
 
 def _delisted(model: Model) -> Flags:
-    silence = _end_of_log(model) - model.items.detail("last_sold")
+    silence = _time_since("last_sold", model)
     return (silence > _length(_LONG_SILENCE, model)) & _sales_are_overdue(model)
 
 
 def _sales_are_overdue(model: Model) -> Flags:
     """Tell which items sold steadily, and then not at all for too long to be chance."""
-    last_sold = model.items.detail("last_sold")
-    silence = _end_of_log(model) - last_sold
-    time_selling = last_sold - model.items.detail("first_offered")
+    silence = _time_since("last_sold", model)
+    time_selling = model.items.detail("last_sold") - model.items.detail("first_offered")
     earlier_sales = model.items.detail("chosen") - 1  # the last one only marks the end of that time
     # The rate earlier_sales / time_selling is multiplied out, since that time may be 0.
     sales_were_due = earlier_sales * silence > _MISSED_SALES * time_selling
@@ -182,20 +174,21 @@ def _sales_are_overdue(model: Model) -> Flags:
 
 
 def _just_launched(model: Model) -> Flags:
-    time_on_offer = _end_of_log(model) - model.items.detail("first_offered")
-    return time_on_offer < _length(_JUST_NOW, model)
+    return _time_since("first_offered", model) < _length(_JUST_NOW, model)
 
 
-def _end_of_log(model: Model) -> float:
+def _time_since(event: Detail, model: Model) -> Floats:
+    """The (items,) time from an event of each to the end of the log."""
     last_time = model.info.get("log", {}).get("last_time")
-    return np.nan if last_time is None else last_time
+    return (np.nan if last_time is None else last_time) - model.items.detail(event)
 
 
-def _length(period: _Period, model: Model) -> float:
+def _length(period: tuple[float, int], model: Model) -> float:
     """The period's length in the units of the log's times."""
     log = model.info.get("log", {})
     first_time, last_time = log.get("first_time"), log.get("last_time")
     if first_time is None or last_time is None:
         return np.nan
-    length = period.share * (last_time - first_time)
-    return min(length, period.most_days * _DAY) if log["dated"] else length
+    share, most_days = period
+    length = share * (last_time - first_time)
+    return min(length, most_days * _DAY) if log["dated"] else length

@@ -1,6 +1,5 @@
 """The change that `whatif` is asked about, checked and turned into a scenario before and one after."""
 
-import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple, Self
@@ -10,6 +9,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.decisions.catalogue import Catalogue, numbered_alike
+from mmnl_cli.decisions.id_checks import require_among, warn_of
 from mmnl_cli.decisions.market import Market
 from mmnl_cli.decisions.profiles import Profiles
 from mmnl_cli.decisions.scenarios import (
@@ -23,7 +23,7 @@ from mmnl_cli.decisions.scenarios import (
     read_visitors,
     require_revenues,
 )
-from mmnl_cli.decisions.shop import Category, Shop, require_among
+from mmnl_cli.decisions.shop import Category, Shop
 from mmnl_cli.decisions.side_tables import feature_column, price_column, read_catalogue
 from mmnl_cli.decisions.table_checks import (
     MONEY,
@@ -35,7 +35,7 @@ from mmnl_cli.decisions.table_checks import (
     warn_of_unread,
 )
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.messages import counted, listed, report_progress
+from mmnl_cli.messages import listed, report_progress
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.prices import PriceFeatures, has_price_in_money, likeliest_prices, price_columns
@@ -43,8 +43,6 @@ from mmnl_cli.options import Names
 from mmnl_cli.tables.roles import item_column, sure_columns, type_column
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table, TableOptions
-
-logger = logging.getLogger(__name__)
 
 # Each is so many times an item's highest logged price, or as far below its lowest.
 _FAR = 1.25
@@ -105,7 +103,7 @@ class Change:
             add=[renamed.get(item, item) for item in options.add],
             prices={renamed.get(item, item): price for item, price in profiles.prices.items()},
         )
-        current_plan = None if options.plan is None else read_plan(model, options.plan, options)
+        current_plan = read_plan(model, options)
         after_input, new_prices = _read_after(model, profiles.after, options)
         other_features = _unmodelled_prices(model) if isinstance(after_input, Catalogue) else []
         catalogue = read_catalogue(model, profiles.before, None, options, other_features)
@@ -308,20 +306,20 @@ def _with_newcomers(before: Catalogue, after: Catalogue, newcomers: Flags) -> Ca
 
 def _require_in_shop(items: Sequence[str], shop: Shop) -> None:
     """Refuse a change to an item that the forecast leaves out."""
-    named = shop.catalogue.named(items)
-    valued = shop.model.items.knows(shop.catalogue.items) | shop.catalogue.named(shop.rules.include)
-    if len(unseen := shop.catalogue.items.filter(named & ~valued)):
+    catalogue = shop.catalogue
+    named = catalogue.named(items)
+    valued = shop.model.items.knows(catalogue.items) | catalogue.named(shop.rules.include)
+    if len(unseen := catalogue.items.filter(named & ~valued)):
         raise UsageError(
             f"The change is to {listed(unseen)}, which the model has not seen. Describe it with "
             "--item-attributes, or refit on a log that has it."
         )
-    no_category = shop.catalogue.categories.is_null().to_numpy()
-    if shop.model.by_category and len(unplaced := shop.catalogue.items.filter(named & no_category)):
+    if shop.model.by_category and len(unplaced := catalogue.items.filter(named & ~catalogue.has_category)):
         raise UsageError(
             f"The change is to {listed(unplaced)}, in none of the model's categories. Name one in a column "
-            f"'category' of {shop.catalogue.name}."
+            f"'category' of {catalogue.name}."
         )
-    if len(outside := shop.catalogue.items.filter(named & ~shop.rules.in_categories(shop.catalogue))):
+    if len(outside := catalogue.items.filter(named & ~shop.rules.in_categories(catalogue))):
         raise UsageError(
             f"The change is to {listed(outside)}, outside --category. Add its category, or name none."
         )
@@ -359,13 +357,12 @@ def _check_prices(
     was_named = known.beyond(prices, STRAY_PRICE) & ~is_typed[items]  # as its table was read
     if len(far := np.flatnonzero(is_new[items] & known.beyond(prices, _FAR) & ~was_named)):
         ids = after.items.gather(items[far]).unique(maintain_order=True)
-        logger.warning(
-            "The new price of %s is far outside what the log saw, so the forecast is a guess: %s. That of "
-            "'%s' is %s. Try it on a few customers first.",
-            counted(len(ids), "item"),
-            listed(ids),
-            ids[0],
-            known.example(prices, far[0]),
+        warn_of(
+            ids,
+            "The new price of {count} is far outside what the log saw, so the forecast is a guess: {ids}. "
+            "That of '{first}' is {example}. Try it on a few customers first.",
+            first=ids[0],
+            example=known.example(prices, far[0]),
         )
 
 
@@ -373,12 +370,9 @@ def _warn_of_unmodelled_prices(model: Model, before: Catalogue, after: Catalogue
     if not all(name in one.feature_values for one in (before, after) for name in _unmodelled_prices(model)):
         return
     changed = before.differs_from(after, _unmodelled_prices(model), revenues=False)
-    items = before.items.filter(changed & before.available & after.available)
-    if len(items):
-        logger.warning(
-            "The model has no price feature, so the new prices of %s in %s neither cost nor win sales: %s. "
-            "To allow for prices, fit with --feature price.",
-            counted(len(items), "item"),
-            after.name,
-            listed(items),
-        )
+    warn_of(
+        before.items.filter(changed & before.available & after.available),
+        "The model has no price feature, so the new prices of {count} in {table} neither cost nor win sales: "
+        "{ids}. To allow for prices, fit with --feature price.",
+        table=after.name,
+    )

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Floats, Integers, slices
+from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.decisions.intervals import CHANGE_SAMPLE, Draws, Interval, misfit_share
-from mmnl_cli.decisions.market import DENSE_BLOCK, FEWEST_IN_BLOCK, Market
+from mmnl_cli.decisions.market import Market
 from mmnl_cli.decisions.periods import total_traffic
 from mmnl_cli.decisions.plan_tables import item_labels
 from mmnl_cli.decisions.scenarios import Scenario, ScenarioOptions
@@ -45,7 +45,7 @@ class DelistOptions(ScenarioOptions):
 
 
 class Delisting:
-    """The fate of every item on offer, which is worked out when this is made."""
+    """The effect of dropping each item on offer, which is worked out when this is made."""
 
     def __init__(self, model: Model, revenues: TableInput, options: DelistOptions) -> None:
         self._draws = None if options.interval is None else Draws.of(model, options.interval)
@@ -71,8 +71,7 @@ class Delisting:
 
     def table(self, *, for_people: bool) -> pl.DataFrame:
         """Return the columns that docs/decisions.md describes, with the first item to go in the first row."""
-        period = self._scenario.shop.period
-        rows = self._for_horizon() if period and period.was_asked else self._rows
+        rows = self._for_horizon() if self._scenario.shop.asked_period else self._rows
         ends = ["change_low", "change_high"] if self._draws else []
         columns = ["category", "item", "name", "units", "money", "retained", "goes_to", "change", "order"]
         columns += ["change_in_turn", *ends]
@@ -113,10 +112,8 @@ class Delisting:
         shop, visitors = self._scenario.shop, self._scenario.visitors
         if shop.period is None:
             return self._rows
-        traffic = np.array(
-            [total_traffic(visitors.traffic[rows]) for rows in visitors.rows_by_group.values()]
-        )
-        visits = shop.period.column(traffic).gather(self._rows["group"])
+        traffic = [total_traffic(visitors.traffic[rows]) for rows in visitors.rows_by_group.values()]
+        visits = shop.period.column(np.array(traffic)).gather(self._rows["group"])
         return self._rows.with_columns(pl.col("units", "money", "^change.*$") * visits)
 
     def _of_category(self, category: Category) -> pl.DataFrame:
@@ -170,7 +167,7 @@ class Delisting:
 
 
 class _Block(NamedTuple):
-    """Some visitors, each of one segment, and what they make of the items."""
+    """Some visitors, each of one segment, and the items' attractions for them."""
 
     shares: Floats  # (visitors,)
     attractions: Attractions
@@ -193,15 +190,14 @@ class _Blocks:
     def __init__(self, market: Market, items: Integers) -> None:
         self._market = market
         self._items = items
-        self._width = len(items) * market.segments + 1
-        self._kept = list(self._made()) if len(market) * self._width <= _MOST_KEPT else None
+        is_small = len(market) * market.segments * len(items) <= _MOST_KEPT
+        self._kept = list(self._made()) if is_small else None
 
     def __iter__(self) -> Iterator[_Block]:
         return self._made() if self._kept is None else iter(self._kept)
 
     def _made(self) -> Iterator[_Block]:
-        for rows in slices(len(self._market), max(DENSE_BLOCK // self._width, FEWEST_IN_BLOCK)):
-            market = self._market.among(rows).by_segment()
+        for market in self._market.segment_blocks(len(self._items)):
             revenues, attractions = market.attractions(self._items)
             yield _Block(market.visitors.shares, attractions, revenues * attractions.chances)
 
@@ -262,12 +258,10 @@ def _main_substitutes(diversion_ratios: Floats, names: pl.Series) -> pl.Series:
     best = np.argsort(-diversion_ratios, axis=1, kind="stable")[:, :_SUBSTITUTES]
     ratios = np.take_along_axis(diversion_ratios, best, axis=1)
     labels = names.to_list()
-    words = [
-        ", ".join(
-            f"{labels[other]} ({ratio:.0%})"
-            for other, ratio in zip(*row, strict=True)
-            if ratio >= _WORTH_NAMING
-        )
-        for row in zip(best, ratios, strict=True)
-    ]
-    return pl.Series([word or None for word in words], dtype=pl.String)
+
+    def in_words(others: Integers, ratios: Floats) -> str | None:
+        pairs = zip(others, ratios, strict=True)
+        named = [f"{labels[other]} ({ratio:.0%})" for other, ratio in pairs if ratio >= _WORTH_NAMING]
+        return ", ".join(named) or None
+
+    return pl.Series(list(map(in_words, best, ratios)), dtype=pl.String)

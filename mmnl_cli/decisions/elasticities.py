@@ -9,11 +9,13 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers, slices
 from mmnl_cli.decisions.catalogue import Catalogue
-from mmnl_cli.decisions.market import Market, Visitors
+from mmnl_cli.decisions.id_checks import require_among
+from mmnl_cli.decisions.market import Market
 from mmnl_cli.decisions.rules import Rules
-from mmnl_cli.decisions.scenarios import read_visitors
-from mmnl_cli.decisions.shop import Shop, ShopOptions, require_among
+from mmnl_cli.decisions.scenarios import ScenarioOptions, read_visitors
+from mmnl_cli.decisions.shop import Shop
 from mmnl_cli.decisions.side_tables import read_catalogue
+from mmnl_cli.decisions.visitors import Visitors
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import latest_values
 from mmnl_cli.model.model import find_category
@@ -56,7 +58,7 @@ def elasticities_of(
     if not shop.knows_no_purchase:
         these = "elasticities of shares" if by_price else "shares"
         logger.info("These are %s among buyers. For those of sales, give --no-purchase-rate.", these)
-    visitors = read_visitors(shop, [], ShopOptions(types=types))
+    visitors = read_visitors(shop, [], ScenarioOptions(types=types))
     return _tables(shop, visitors, price, shop.catalogue.named(items or on_offer), top)
 
 

@@ -8,7 +8,6 @@ import math
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -17,7 +16,7 @@ from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.compiled.threads import in_threads
 from mmnl_cli.decisions.budgets import CHANGES, SIZE, Budgets, Candidates
 from mmnl_cli.decisions.catalogue import Assortments
-from mmnl_cli.decisions.market import Market, Visitors
+from mmnl_cli.decisions.market import Market
 from mmnl_cli.decisions.present_range import PresentRange, shared_range
 from mmnl_cli.decisions.search import large_groups
 from mmnl_cli.decisions.search.branch_and_bound import branch_and_bound
@@ -27,6 +26,7 @@ from mmnl_cli.decisions.search.local_search import Mixture, local_search
 from mmnl_cli.decisions.search.optimum import Limits
 from mmnl_cli.decisions.shop import Category, Exploration, Shop
 from mmnl_cli.decisions.type_plans import TypeOptimiser, open_to_all, relative_gaps
+from mmnl_cli.decisions.visitors import Visitors
 from mmnl_cli.errors import UsageError
 
 Result = TypeVar("Result")
@@ -103,6 +103,14 @@ class Range:
         return np.array([assortment.expected_revenue for assortment in self.assortments])
 
 
+class _Shortlist(NamedTuple):
+    """What the search of one category yields for a group, where categories share budgets."""
+
+    candidates: Candidates
+    likely: GroupAssortment  # the one that will probably be chosen, already valued
+    present: Integers | None  # the items on offer now, if changes are limited and the rules allow these
+
+
 @dataclass(frozen=True)
 class RangePlanner:
     """Finds the best range for each group."""
@@ -129,35 +137,123 @@ class RangePlanner:
 
     def _by_category(self, visitors: Visitors) -> list[Range]:
         """Solve each category by itself."""
-        shop = self.shop
-        by_group = self._searched(
-            visitors, lambda group, category, _: _best(shop, group, category, self.exact)
-        )
+        nothing = GroupAssortment(_NO_ITEMS, np.zeros(0), np.zeros(0), expected_revenue=0.0, bound=0.0)
         ranges = []
-        for found in by_group:
-            nothing = GroupAssortment(_NO_ITEMS, np.zeros(0), np.zeros(0), expected_revenue=0.0, bound=0.0)
+        for found in self._searched(visitors, self._best):
             assortments = [assortment or nothing for assortment in found]
             feasible = [assortment is not None for assortment in found]
             gaps = [float(relative_gaps(one.expected_revenue, one.bound)) for one in assortments]
-            bound = _total(shop, [assortment.bound for assortment in assortments])
-            ranges.append(Range(assortments, feasible, gaps, _gap(shop, assortments, bound)))
+            bound = math.fsum(self.shop.weights * [assortment.bound for assortment in assortments])
+            ranges.append(Range(assortments, feasible, gaps, self._gap(assortments, bound)))
         return ranges
+
+    def _best(self, group: Market, category: Category, _present: Flags) -> GroupAssortment | None:
+        """Search one category. A whole shop's types seldom buy in it, so a plain sample would miss them."""
+        limits = category.limits
+        candidates = open_to_all(group, category)
+        items = int(candidates.sum())
+        is_whole_shop = self.shop.model.by_category or self.shop.model.history is not None
+        if is_whole_shop and min(items, limits.max_size) == 0 and limits.fewest == 0:
+            return GroupAssortment.of(group, _NO_ITEMS, 0.0)
+        work_limit = _work_for_proof(len(group), items, self.exact, few_sets_too=is_whole_shop)
+        is_large = len(group) > large_groups.SURROGATE_TYPES and not work_limit
+        if not (is_whole_shop and is_large) or items > _MANY_ITEMS:
+            return search_group(group, category, work_limit)
+        if not candidates[limits.included].all() or not items:
+            return None
+        summed = large_groups.LargeGroup.of(group, np.flatnonzero(candidates))
+        sets, bounds = _best_at_sizes(summed.surrogate(limits), summed, [limits.max_size], work_limit)
+        return GroupAssortment.of(group, summed.items[sets[0]], bounds[0]) if len(sets) else None
 
     def _within_budgets(self, visitors: Visitors) -> list[Range]:
         """List the sets that are worth having in each category, and then choose among them."""
-        searched = self._searched(visitors, partial(_with_likely, budgets=self.budgets, exact=self.exact))
-        by_group = [[candidates for candidates, _ in of_group] for of_group in searched]
-        likely = [[assortment for _, assortment in of_group] for of_group in searched]
+        searched = self._searched(visitors, self._shortlist)
+        candidates = [[one.candidates for one in of_group] for of_group in searched]
         whom = [""] if visitors.groups is None else [f" for '{name}'" for name in visitors.rows_by_group]
-        chosen, bounds = zip(*map(self.budgets.shared, by_group, whom), strict=True)
-        valued = self._valued(visitors, chosen, likely)
+        chosen, bounds = zip(*map(self.budgets.shared, candidates, whom), strict=True)
+        valued = self._valued(visitors, chosen, [[one.likely for one in of_group] for of_group in searched])
+        if CHANGES in self.budgets.by_flag:  # a search on a sample can end below where it began
+            unchanged = [self._present_sets(one) or sets for one, sets in zip(searched, chosen, strict=True)]
+            pairs = zip(valued, self._valued(visitors, unchanged, valued), strict=True)
+            valued = [max(pair, key=self._revenue) for pair in pairs]
 
         ranges = []
-        for categories, bound, assortments in zip(by_group, bounds, valued, strict=True):
-            gap = _gap(self.shop, assortments, bound)
-            feasible = [candidates.feasible for candidates in categories]
+        for categories, bound, assortments in zip(candidates, bounds, valued, strict=True):
+            gap = self._gap(assortments, bound)
+            feasible = [one.feasible for one in categories]
             ranges.append(Range(assortments, feasible, [gap] * len(categories), gap))
         return ranges
+
+    def _shortlist(self, group: Market, category: Category, present: Flags) -> _Shortlist:
+        """Find one category's candidates, and value a likely one while its market is open.
+
+        That is the one which earns most, or the empty one under a total size, which seldom has room for it.
+        """
+        budgets = self.budgets
+        is_open = open_to_all(group, category)
+        items = np.flatnonzero(is_open)
+        costs, of_none = budgets.costs(category, items, present)
+        limits = category.limits.among(items)
+        limits = limits._replace(max_size=min(limits.max_size, int(budgets.by_flag.get(SIZE, len(items)))))
+        if not is_open[category.limits.included].all() or limits.largest < limits.fewest:
+            nothing = Candidates.only(_NO_ITEMS, of_none, 0.0, feasible=False)
+            return _Shortlist(nothing, GroupAssortment.of(group, _NO_ITEMS), None)
+
+        may_stay = CHANGES in budgets.by_flag and is_open[present].all() and limits.allows(present[items])
+        kept = np.flatnonzero(present) if may_stay else None
+        if limits.largest == limits.included.sum():
+            forced = GroupAssortment.of(group, items[limits.included])
+            uses = limits.included @ costs + of_none
+            revenue = category.weight * forced.expected_revenue
+            return _Shortlist(Candidates.only(items[limits.included], uses, revenue), forced, kept)
+
+        sets, revenues, bounds = self._sets(group, category, items, limits, costs, budgets.limits - of_none)
+        by_size = least_uses(limits, costs)[0] + of_none
+        has_room = len(sets) > 0 and budgets.tell_items_apart
+        likely = GroupAssortment.of(group, items[sets[revenues.argmax()]] if has_room else _NO_ITEMS)
+        if budgets.by_flag.get(CHANGES) == 0:  # no set but the present one can fit
+            revenues, bounds = np.full(len(sets), likely.expected_revenue), None
+        found = Menu(sets @ costs + of_none, category.weight * revenues)
+        bounding = None if bounds is None else Menu(by_size, category.weight * bounds)
+        return _Shortlist(Candidates(items, sets, found, bounding, by_size.min(axis=0)), likely, kept)
+
+    def _sets(
+        self, group: Market, category: Category, items: Integers, limits: Limits, costs: Floats, room: Floats
+    ) -> tuple[Flags, Floats, Floats | None]:
+        """Return the sets that earn most for what they use, their revenues, and if unproved a bound by size.
+
+        The costs are (items, budgets), and `room` is what each budget allows if no other category uses any.
+        """
+        exact, only_counts = self.exact, not self.budgets.tell_items_apart
+        work_limit = _work_for_proof(len(group), len(items), exact, few_sets_too=True)
+        is_whole = work_limit or len(group) <= large_groups.SURROGATE_TYPES
+        summed = None if is_whole else large_groups.LargeGroup.of(group, items)
+        mixture = summed.surrogate(category.limits) if summed else Mixture.of(group, category.limits, items)
+        frontier = Frontier(replace(mixture, limits=limits), costs, room)
+        seeks_proof = not only_counts and is_whole and exact is not False
+        if seeks_proof and (proved := frontier.of_all_sets(_MOST_TRIED if exact else _FEW_TRIED)):
+            return *proved, None
+
+        summed = summed or large_groups.LargeGroup.of(group, items)
+        sizes = range(limits.fewest, limits.largest + 1)
+        if only_counts:
+            sets, bounds = _best_at_sizes(mixture, summed, sizes, work_limit)
+            return sets, np.array([mixture.revenue(offered) for offered in sets]), bounds
+        _, starts = least_uses(limits, costs)
+        bounds = summed.bounds(limits.included, sizes)
+        if is_whole:  # the best set of any use is then cheap to find. It is a start, and has a closer bound
+            best = search_group(group, category, work_limit)
+            assert best is not None
+            starts, bounds = np.vstack([starts, np.isin(items, best.items)]), bounds.clip(max=best.bound)
+        return *frontier.near(starts), bounds
+
+    def _present_sets(self, shortlists: Sequence[_Shortlist]) -> list[Integers] | None:
+        """Return a group's present items in each category, unless a rule or a budget forbids them."""
+        sets = [one.present for one in shortlists if one.present is not None]
+        if len(sets) < len(shortlists):
+            return None
+        in_shop = [one.items[items] for one, items in zip(self.shop.categories, sets, strict=True)]
+        return sets if self.budgets.allow_keeping(np.concatenate(in_shop)) else None
 
     def _searched(
         self, visitors: Visitors, search: Callable[[Market, Category, Flags], Result]
@@ -194,6 +290,15 @@ class RangePlanner:
         by_category = self.shop.in_each_category(value, "Valuing", self.threads)
         return list(map(list, zip(*by_category, strict=True)))
 
+    def _revenue(self, assortments: list[GroupAssortment]) -> float:
+        """Return what a visit to the shop earns, given an assortment in each category."""
+        return math.fsum(self.shop.weights * [one.expected_revenue for one in assortments])
+
+    def _gap(self, assortments: list[GroupAssortment], bound: float) -> float:
+        revenue = self._revenue(assortments)
+        turnover = self.shop.weights @ [np.abs(one.revenues) @ one.probabilities for one in assortments]
+        return 0.0 if bound - revenue <= _ROUNDING * turnover else float(relative_gaps(revenue, bound))
+
 
 def search_group(
     group: Market, category: Category, work_limit: int = 0, *, bounded: bool = True
@@ -215,7 +320,7 @@ def search_group(
 
     mixture = Mixture.of(sample, category.limits, items)
     included = mixture.limits.included
-    starts = [np.isin(items, own) | included for own in np.split(own_optima.items, own_optima.offsets[1:-1])]
+    starts = [np.isin(items, own) | included for own in own_optima.to_lists()]
     offered = local_search(mixture, [included, *starts])
     if offered is None:
         return None
@@ -224,24 +329,6 @@ def search_group(
         offered, proved = branch_and_bound(mixture, offered, work_limit)
         bound = min(bound, proved)
     return GroupAssortment.of(group, items[offered], bound)
-
-
-def _best(shop: Shop, group: Market, category: Category, exact: bool | None) -> GroupAssortment | None:
-    """Choose the search. A whole shop's customers seldom buy in any one category, so a sample misses them."""
-    limits = category.limits
-    candidates = open_to_all(group, category)
-    items = int(candidates.sum())
-    is_whole_shop = shop.model.by_category or shop.model.history is not None
-    if is_whole_shop and min(items, limits.max_size) == 0 and limits.fewest == 0:
-        return GroupAssortment.of(group, _NO_ITEMS, 0.0)
-    work_limit = _work_for_proof(len(group), items, exact, few_sets_too=is_whole_shop)
-    if not is_whole_shop or work_limit or len(group) <= large_groups.SURROGATE_TYPES or items > _MANY_ITEMS:
-        return search_group(group, category, work_limit)
-    if not candidates[limits.included].all() or not items:
-        return None
-    summed = large_groups.LargeGroup.of(group, np.flatnonzero(candidates))
-    sets, bounds = _best_at_sizes(summed.surrogate(limits), summed, [limits.max_size], work_limit)
-    return GroupAssortment.of(group, summed.items[sets[0]], bounds[0]) if len(sets) else None
 
 
 def _work_for_proof(types: int, items: int, exact: bool | None, *, few_sets_too: bool) -> int:
@@ -265,7 +352,7 @@ def _work_for_proof(types: int, items: int, exact: bool | None, *, few_sets_too:
 
 def _bound(group: Market, category: Category, candidates: Flags) -> float:
     """Bound the group's revenue, where possible by what each type would earn from its own assortment."""
-    if group.segments > 1 or (group.stockists()[candidates] < 1).any():
+    if group.segments > 1 or (group.stocked_shares[candidates] < 1).any():
         summed = large_groups.LargeGroup.of(group, np.flatnonzero(candidates))
         return float(summed.bounds(category.limits.included[candidates], [category.limits.max_size])[0])
     optimiser = TypeOptimiser(group, category)
@@ -304,82 +391,6 @@ def _affordable_search(
     return sample, np.union1d(ranked[:length], np.concatenate(needed))
 
 
-# Categories that share budgets
-
-
-class _Budget(NamedTuple):
-    """What limits a set of the items that are open to a group."""
-
-    limits: Limits
-    costs: Floats  # (items, budgets)
-    allowances: Floats  # (budgets,) if no other category used any
-    only_counts: bool  # whether the one budget is the total size
-
-
-def _with_likely(
-    group: Market, category: Category, present: Flags, budgets: Budgets, exact: bool | None
-) -> tuple[Candidates, GroupAssortment]:
-    """Find the candidates, and value a likely one while the market is open.
-
-    That is the one which earns most, or under a total size, which seldom has room for that, the empty one.
-    """
-    is_open = open_to_all(group, category)
-    items = np.flatnonzero(is_open)
-    costs, of_none = budgets.costs(category, items, present)
-    limits = category.limits.among(items)
-    limits = limits._replace(max_size=min(limits.max_size, int(budgets.by_flag.get(SIZE, len(items)))))
-    if not is_open[category.limits.included].all() or limits.largest < limits.fewest:
-        return Candidates.only(_NO_ITEMS, of_none, 0.0, feasible=False), GroupAssortment.of(group, _NO_ITEMS)
-    if limits.largest == limits.included.sum():
-        forced = GroupAssortment.of(group, items[limits.included])
-        uses = limits.included @ costs + of_none
-        return Candidates.only(
-            items[limits.included], uses, category.weight * forced.expected_revenue
-        ), forced
-
-    budget = _Budget(limits, costs, budgets.limits - of_none, only_counts=not budgets.tell_items_apart)
-    sets, revenues, bounds = _sets(group, category, items, budget, exact)
-    by_size = least_uses(limits, costs)[0] + of_none
-    has_room = len(sets) > 0 and not budget.only_counts
-    likely = GroupAssortment.of(group, items[sets[revenues.argmax()]] if has_room else _NO_ITEMS)
-    if budgets.by_flag.get(CHANGES) == 0:  # no set but the present one can fit
-        revenues, bounds = np.full(len(sets), likely.expected_revenue), None
-    found = Menu(sets @ costs + of_none, category.weight * revenues)
-    bounding = None if bounds is None else Menu(by_size, category.weight * bounds)
-    return Candidates(items, sets, found, bounding, by_size.min(axis=0)), likely
-
-
-def _sets(
-    group: Market, category: Category, items: Integers, budget: _Budget, exact: bool | None
-) -> tuple[Flags, Floats, Floats | None]:
-    """Return the sets that earn most for what they use, and their revenues.
-
-    Unless those are proved, it also returns a bound for each size.
-    """
-    limits = budget.limits
-    work_limit = _work_for_proof(len(group), len(items), exact, few_sets_too=True)
-    is_whole = work_limit or len(group) <= large_groups.SURROGATE_TYPES
-    summed = None if is_whole else large_groups.LargeGroup.of(group, items)
-    mixture = summed.surrogate(category.limits) if summed else Mixture.of(group, category.limits, items)
-    frontier = Frontier(replace(mixture, limits=limits), budget.costs, budget.allowances)
-    seeks_proof = not budget.only_counts and is_whole and exact is not False
-    if seeks_proof and (proved := frontier.of_all_sets(_MOST_TRIED if exact else _FEW_TRIED)):
-        return *proved, None
-
-    summed = summed or large_groups.LargeGroup.of(group, items)
-    sizes = range(limits.fewest, limits.largest + 1)
-    if budget.only_counts:
-        sets, bounds = _best_at_sizes(mixture, summed, sizes, work_limit)
-        return sets, np.array([mixture.revenue(offered) for offered in sets]), bounds
-    _, starts = least_uses(limits, budget.costs)
-    bounds = summed.bounds(limits.included, sizes)
-    if is_whole:  # the best set of any use is then cheap to find. It is a start, and has a closer bound
-        best = search_group(group, category, work_limit)
-        assert best is not None
-        starts, bounds = np.vstack([starts, np.isin(items, best.items)]), bounds.clip(max=best.bound)
-    return *frontier.near(starts), bounds
-
-
 def _best_at_sizes(
     mixture: Mixture, summed: large_groups.LargeGroup, sizes: Sequence[int], work_limit: int
 ) -> tuple[Flags, Floats]:
@@ -393,9 +404,8 @@ def _best_at_sizes(
     for place, size in enumerate(sizes):
         limited = replace(mixture, limits=mixture.limits._replace(max_size=size))
         if place and size > LARGEST_SWAPPED_SIZE:
-            found = local_search(
-                replace(limited, limits=limited.limits._replace(included=offered)), [offered]
-            )
+            extending = replace(limited, limits=limited.limits._replace(included=offered))
+            found = local_search(extending, [offered])
         else:
             found = local_search(limited, [offered, *_best_alone(limited.limits, summed.sums.alone)])
         if found is None:
@@ -416,18 +426,3 @@ def _best_alone(limits: Limits, earnings_alone: Floats) -> list[Flags]:
     leading = np.zeros(len(scores), np.bool_)
     leading[np.argsort(-scores, kind="stable")[: limits.max_size]] = True
     return [leading]
-
-
-# Valuing a range
-
-
-def _total(shop: Shop, figures: list[float]) -> float:
-    """Add up a figure for a visit to each category into one for a visit to the shop."""
-    weights = [category.weight for category in shop.categories]
-    return math.fsum(np.multiply(weights, figures))
-
-
-def _gap(shop: Shop, assortments: list[GroupAssortment], bound: float) -> float:
-    revenue = _total(shop, [assortment.expected_revenue for assortment in assortments])
-    turnover = _total(shop, [float(np.abs(one.revenues) @ one.probabilities) for one in assortments])
-    return 0.0 if bound - revenue <= _ROUNDING * turnover else float(relative_gaps(revenue, bound))

@@ -12,7 +12,8 @@ import numpy as np
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.decisions.changes import Change
-from mmnl_cli.decisions.market import Market, drawn_revenues, importance_sample
+from mmnl_cli.decisions.market import Market, drawn_revenues
+from mmnl_cli.decisions.visitors import importance_sample
 from mmnl_cli.model import Model
 from mmnl_cli.model.posterior import draws_for, interval_of, interval_of_total, keys_of, require_posterior
 
@@ -39,7 +40,7 @@ class Draws:
 
     @classmethod
     def of(cls, model: Model, level: float, seed: int = 0) -> Self:
-        """Raises UsageError for a level that is none, or a model without a posterior."""
+        """Choose the draws. Raises UsageError for an invalid level, or a model without a posterior."""
         draws_for(level)
         require_posterior(model, "--interval")
         return cls(level, seed)
@@ -63,9 +64,8 @@ class Draws:
             return total
         if len(group) > GROUP_SAMPLE:
             without_losses = replace(group.catalogue, revenues=np.abs(group.catalogue.revenues))
-            turnover = (
-                group.visitors.shares * replace(group, catalogue=without_losses).demand().expected_revenues
-            )
+            turnover = replace(group, catalogue=without_losses).demand().expected_revenues
+            turnover *= group.visitors.shares
             group = group.sample(turnover if turnover.any() else group.visitors.shares, GROUP_SAMPLE)
         for rows in group.blocks(size):
             block = group.among(rows)
@@ -114,17 +114,15 @@ class Draws:
             own = category.weight * (new - old - forecast)
             of_visitors += count * own
             variances.append((own @ in_sample).var())
-        errors = _scaled_to_population(
-            of_visitors @ in_sample, of_visitors.var(axis=0), in_sample, shares[rows]
-        )
+        errors = of_visitors @ in_sample
+        errors = _scaled_to_population(errors, of_visitors.var(axis=0), in_sample, shares[rows])
         errors = _scaled_to_population(errors, np.array(variances), counts, np.ones(len(counts)))
         return self.interval_of_means(float(shares @ gains), self.with_misfit(errors, misfit))
 
     def with_misfit(self, errors: Floats, deviations: Floats | float) -> Floats:
         """Add to (draws, ...) errors further ones of these standard deviations."""
-        return errors + np.multiply.outer(
-            np.random.default_rng(self.seed).normal(size=len(errors)), deviations
-        )
+        noise = np.random.default_rng(self.seed).normal(size=len(errors))
+        return errors + np.multiply.outer(noise, deviations)
 
     def _errors_of_types(self, market: Market, forecasts: Floats) -> Floats:
         """Return the (draws, visitors) errors of a block of visitors, given their expected revenues."""

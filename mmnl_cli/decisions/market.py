@@ -11,12 +11,11 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers, slices, spans
 from mmnl_cli.compiled.threads import in_threads
 from mmnl_cli.decisions.catalogue import Assortments, Catalogue
-from mmnl_cli.decisions.periods import daily_traffic, usual_visits
+from mmnl_cli.decisions.visitors import Visitors, importance_sample
 from mmnl_cli.model import Model
 from mmnl_cli.model.posterior import Posterior, keys_of, with_factors
 from mmnl_cli.model.prices import PriceFeatures
@@ -34,79 +33,9 @@ from mmnl_cli.model.rows import Vectors
 
 DENSE_BLOCK = 2**18  # utilities in a table, few enough to stay in the processor's cache
 FEWEST_IN_BLOCK = 32  # visitors, so that the items' vectors are not worked out for each of them
-EVERYBODY = "all"  # the name of the one group, where visitors are in no others
 
-_OF_EACH_VISITOR = ("ids", "in_model", "in_catalogue", "shares", "traffic", "groups", "stores", "shelves")
 _BLOCK_VISITORS = 8192
 _BLOCK_OFFERS = 2**21
-
-
-@dataclass(frozen=True)
-class Visitors:
-    """Customer types, with their shares of the visits.
-
-    A type has a row for each of its groups, and perhaps for each store that it visits. Where stores or groups
-    stock different items, each visitor meets one of the *shelves*, and is offered nothing that it lacks.
-    """
-
-    ids: pl.Series
-    in_model: Integers  # one past the end for a type that the model has not seen
-    in_catalogue: Integers  # one past the end for a type without terms of its own
-    shares: Floats
-    traffic: Floats  # logged visits a day, which a type's rows divide by their shares; NaN if unknown
-    groups: pl.Series | None = None  # the name of each one's group
-    stores: Integers | None = None  # as the model's incidence numbers them; by default each type's usual one
-    shelves: Integers | None = None  # rows of `stocked`
-    stocked: Flags | None = None  # (shelves, items of the shop)
-
-    @classmethod
-    def of(
-        cls,
-        model: Model,
-        catalogue: Catalogue,
-        ids: pl.Series,
-        visits: Floats | None = None,
-        groups: pl.Series | None = None,
-    ) -> Self:
-        """Look the ids up. They count by `visits`, or else by their visits in the model's log."""
-        in_model = model.types.find(ids)
-        if visits is None:
-            visits = usual_visits(model)[in_model]
-        if not visits.any():
-            visits = np.ones(len(ids))
-        of_types = np.bincount(in_model, visits)[in_model]
-        parts = np.divide(visits, of_types, out=np.zeros(len(ids)), where=of_types > 0)
-        traffic = parts * daily_traffic(model)[in_model]
-        return cls(ids, in_model, catalogue.find_types(ids), visits / visits.sum(), traffic, groups)
-
-    def __len__(self) -> int:
-        return len(self.shares)
-
-    def __getitem__(self, rows: slice | Integers) -> "Visitors":
-        columns = {name: values for name, values in vars(self).items() if name in _OF_EACH_VISITOR}
-        return replace(self, **{name: one[rows] for name, one in columns.items() if one is not None})
-
-    @cached_property
-    def rows_by_group(self) -> dict[str, Integers]:
-        """The rows of each group, in the order in which the groups first appear."""
-        if self.groups is None:
-            return {EVERYBODY: np.arange(len(self))}
-        table = self.groups.to_frame("group").with_row_index("row")
-        names, rows = table.group_by("group", maintain_order=True).agg("row")
-        return {
-            name: of_group.to_numpy().astype(np.int64) for name, of_group in zip(names, rows, strict=True)
-        }
-
-
-def importance_sample(shares: Floats, importance: Floats, size: int) -> tuple[Integers, Floats]:
-    """Make `size` evenly spaced draws in proportion to `importance` (systematic sampling; Madow, 1949).
-
-    Returns the rows that were drawn, and the shares with which they stand for all the rows.
-    """
-    chances = importance / importance.sum()
-    evenly_spaced = (np.arange(size) + 0.5) / size
-    rows, hits = np.unique(np.searchsorted(chances.cumsum(), evenly_spaced), return_counts=True)
-    return rows, hits / size * shares[rows] / chances[rows]
 
 
 class Offers(NamedTuple):
@@ -179,6 +108,7 @@ class Market:
     """
 
     model: Model  # as `Model.of_category` gives it
+    features: list[str]  # the ids of the model's features
     rule: PurchaseRule  # of the whole model
     place: int  # the category's, in the whole model
     catalogue: Catalogue  # of the category's items
@@ -205,20 +135,19 @@ class Market:
 
         `rows` has each one's row in the whole model.
         """
-        catalogue = catalogue.among(items)
         model = rule.model.view(place)
-        types = visitors.in_model
         return cls(
             model,
+            model.features.ids.to_list(),
             rule,
             place,
-            catalogue,
+            catalogue.among(items),
             visitors,
             assortments=Assortments.single(np.zeros(0, np.int64)),
             assignments=np.zeros(len(visitors), np.int64),
-            mix=rule.mix(place, types, visitors.stores),
+            mix=rule.mix(place, visitors.in_model, visitors.stores),
             vectors=model.vectors(),
-            type_rows=types,
+            type_rows=visitors.in_model,
             item_rows=rule.model.member_vectors.rows_in_view(place, rows) if rule.model.by_category else rows,
             stocked=None if visitors.stocked is None else visitors.stocked[:, items],
         )
@@ -245,6 +174,8 @@ class Market:
 
     def among(self, rows: slice | Integers, shares: Floats | None = None) -> Self:
         """Keep the visitors in these rows, with their present shares or with new ones."""
+        if shares is None and isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
+            return self
         visitors = self.visitors[rows]
         return replace(
             self,
@@ -278,6 +209,10 @@ class Market:
         )
         alone = Mix(np.ones((len(pairs), 1)), mix.no_purchase.reshape(-1, 1), mix.dissimilarity, 1.0)
         return replace(pairs, mix=alone, vectors=vectors, type_rows=np.arange(len(pairs)))
+
+    def segment_blocks(self, items: int) -> Iterator[Self]:
+        """Yield blocks of visitors `by_segment`, few enough for a table of so many items to stay in cache."""
+        return (self.among(rows).by_segment() for rows in self._dense_blocks(items * self.segments))
 
     def groups(self) -> list[Self]:
         """Split the market by the visitors' groups. Within each, the shares sum to 1."""
@@ -323,11 +258,17 @@ class Market:
         offered[assortments.rows, np.searchsorted(items, assortments.items)] = True
         return offered[rows]
 
-    def stockists(self) -> Floats:
-        """Return the (items,) share of the visitors' shelves that have each."""
+    @cached_property
+    def stocked_shares(self) -> Floats:
+        """The (items,) share of the visitors' shelves that have each."""
         if self.stocked is None or not len(self):
             return np.ones(len(self.catalogue.items))
-        return np.asarray(self.stocked[np.unique(self._shelves)].mean(axis=0))
+        return np.asarray(self.stocked[np.flatnonzero(np.bincount(self._shelves))].mean(axis=0))
+
+    @cached_property
+    def available_to_all(self) -> Flags:
+        """Whether each item is for sale to every visitor, and is on the shelf of at least one."""
+        return self.catalogue.available_to_all(self.visitors.in_catalogue) & (self.stocked_shares > 0)
 
     def listed_revenues(self, items: Integers) -> Floats:
         """Return the revenue of a sale of each item to the first visitor, whether or not it is stocked."""
@@ -336,7 +277,7 @@ class Market:
     def terms(self, assortments: Assortments) -> Offers:
         """Look up the terms of an assortment for each visitor."""
         types = self.visitors.in_catalogue[assortments.rows]
-        terms = self.catalogue.terms(types, assortments.items, self.model.features.ids.to_list())
+        terms = self.catalogue.terms(types, assortments.items, self.features)
         if self.stocked is not None:
             terms.revenues[~self.stocked[self._shelves[assortments.rows], assortments.items]] = np.nan
         return Offers(assortments, *terms)
@@ -386,16 +327,12 @@ class Market:
 
     def common_vectors(self, items: Integers) -> Floats:
         """Return the (items, dimensions) vectors on common terms. Times a type's, they give its utilities."""
-        terms = self.catalogue.common_terms(items, self.model.features.ids.to_list())
+        terms = self.catalogue.terms_of(items, self.features)
         return self.vectors.offers(self.item_rows[items], terms.feature_values.T)
 
     def segment_attractions(self, items: Integers) -> Floats:
         """Return the (items, segments) exponentials of the offsets, which `utilities` and `table` lack."""
         return self._attractions(self.item_rows[items])
-
-    def own_price_slopes(self, price: PriceFeatures, items: Integers) -> Floats:
-        """Return what these items add to the coefficients of the price and of its logarithm: (2, items)."""
-        return np.array(price.own_slopes(self.vectors, self.item_rows[items]))
 
     def table(self, items: Integers) -> tuple[Floats, Floats]:
         """Return the (visitors, items) revenues and utilities, for few visitors.
@@ -425,13 +362,13 @@ class Market:
 
     def demand(self, threads: int = 1) -> Demand:
         """Forecast the totals for each item and each visitor, for any number of visitors."""
-        shared, others = self._split()
+        shared, others, blocks = self._split()
 
         def of_block(rows: slice) -> Demand:
             block = others.among(rows)
             return block._demand(block._shared_offers(shared), block.offers())
 
-        return Demand.of_all(in_threads(of_block, others._dense_blocks(shared), threads))
+        return Demand.of_all(in_threads(of_block, blocks, threads))
 
     def price_derivatives(self, price: PriceFeatures, priced: Integers) -> tuple[Floats, Floats]:
         """Return `Demand.probabilities`, and their (priced, items) derivatives in the log prices."""
@@ -439,8 +376,7 @@ class Market:
         moved = np.searchsorted(items, priced)
         demand = np.zeros(len(self.catalogue.items))
         derivatives = np.zeros((len(priced), len(demand)))
-        for rows in slices(len(self), max(DENSE_BLOCK // (len(items) * self.segments), FEWEST_IN_BLOCK)):
-            block = self.among(rows).by_segment()
+        for block in self.segment_blocks(len(items)):
             shared = block._shared_offers(items)
             probabilities = block._attractions_of(shared).probabilities()
             prices = np.repeat(price.prices(shared.feature_values)[:, None], len(block), axis=1).T
@@ -493,17 +429,17 @@ class Market:
         return self.visitors.shelves
 
     def _attractions(self, rows: Integers) -> Floats:
-        """Rows beyond the model's items are those of unseen ones."""
+        """Return the segments' attractions for these rows. Any beyond the model's are of unseen items."""
         return attractions_of(self.model, rows.clip(max=len(self.model.items)))
 
     def _numbered_as_in(self, posterior: Posterior) -> Self:
-        """A draw has a row for each visitor, and for each unseen item."""
+        """Number the rows as a draw does, which has one for each visitor and for each unseen item."""
         return replace(
             self, type_rows=np.arange(len(self)), item_rows=posterior.find_items(self.catalogue.items)
         )
 
-    def _split(self) -> tuple[Integers, Self]:
-        """Return the items that all visitors are offered, and the market that offers the rest."""
+    def _split(self) -> tuple[Integers, Self, list[slice]]:
+        """Return the items that all visitors are offered, the market that offers the rest, and its blocks."""
         assortments = self.assortments
         in_use = np.bincount(self.assignments, minlength=len(assortments)) > 0
         offered = assortments.items[in_use[assortments.rows]]
@@ -511,14 +447,14 @@ class Market:
         if self.segments > 1 and not is_shared[offered].all():  # no one option can stand for them then
             is_shared[:] = False
         others = replace(self, assortments=assortments.filter(~is_shared[assortments.items]))
-        return np.flatnonzero(is_shared & self.catalogue.available), others
+        shared = np.flatnonzero(is_shared & self.catalogue.available)
+        return shared, others, self._dense_blocks(len(shared) + int(others.assortments.sizes.max()))
 
-    def _dense_blocks(self, shared: Integers) -> list[slice]:
-        size = max(len(shared) + int(self.assortments.sizes.max()), 1)
-        return slices(len(self), max(DENSE_BLOCK // size, FEWEST_IN_BLOCK))
+    def _dense_blocks(self, width: int) -> list[slice]:
+        return slices(len(self), max(DENSE_BLOCK // max(width, 1), FEWEST_IN_BLOCK))
 
     def _shared_offers(self, items: Integers) -> _SharedOffers:
-        common = self.catalogue.common_terms(items, self.model.features.ids.to_list())
+        common = self.catalogue.terms_of(items, self.features)
         revenues = np.repeat(common.revenues[:, None], len(self), axis=1).T  # as `utility_table` is laid out
         own = self.catalogue.with_own_terms(self.visitors.in_catalogue)
         exceptions = self.terms(own.filter(np.isin(own.items, items)) if len(own.items) else own)
@@ -548,7 +484,7 @@ class Market:
         return Attractions.of(utilities, self.outside_utilities, self.dissimilarity)
 
     def _demand(self, shared: _SharedOffers, others: Offers) -> Demand:
-        """The shared offers enter the logit as one option, which is several times quicker."""
+        """Forecast a block. Its shared offers enter the logit as one option, which is far quicker."""
         count = len(self.catalogue.items)
         shares = self.visitors.shares
         own = others.assortments
@@ -585,13 +521,12 @@ def drawn_revenues(markets: Sequence[Market], numbers: range, keys: Integers, th
     draw = markets[0]._drawing(posterior, keys)
 
     def blocks_of(market: Market) -> list[tuple[Market, _SharedOffers, Offers]]:
-        shared, others = market._split()
+        shared, others, row_blocks = market._split()
         in_draws = others._numbered_as_in(posterior)
-        blocks = []
-        for rows in others._dense_blocks(shared):
-            block = others.among(rows)
-            blocks.append((in_draws.among(rows), block._shared_offers(shared), block.offers()))
-        return blocks
+        return [
+            (in_draws.among(rows), block._shared_offers(shared), block.offers())
+            for rows, block in zip(row_blocks, map(others.among, row_blocks), strict=True)
+        ]
 
     def in_draw(number: int) -> list[Floats]:
         vectors, mix = draw(number)

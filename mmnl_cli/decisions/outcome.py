@@ -12,9 +12,10 @@ import polars as pl
 from mmnl_cli.arrays import Floats
 from mmnl_cli.decisions.changes import Change
 from mmnl_cli.decisions.intervals import Draws, Interval, misfit_share
-from mmnl_cli.decisions.market import Demand, Visitors
+from mmnl_cli.decisions.market import Demand
 from mmnl_cli.decisions.periods import total_traffic
 from mmnl_cli.decisions.shop import Category, Shop
+from mmnl_cli.decisions.visitors import Visitors
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import counted
 from mmnl_cli.model import Model
@@ -39,8 +40,8 @@ class Outcome:
     rows: pl.DataFrame  # category, item, label, weight (the category's), `_FIGURES`, and the units in a sale
     shop: Shop
     visitors: Visitors
-    draws: Draws | None = None
-    interval: Interval | None = None  # of the change in revenue, from those draws
+    draws: Draws | None
+    interval: Interval | None  # of the change in revenue, from those draws
 
     @classmethod
     def of(cls, change: Change, draws: Draws | None, threads: int) -> Self:
@@ -66,9 +67,8 @@ class Outcome:
         rows = pl.concat(tables)
         interval = None
         if draws:
-            interval = draws.interval_of_change(
-                change, gains, np.array(moved), _misfit(shop.model, rows), threads
-            )
+            misfit = _misfit(shop.model, rows)
+            interval = draws.interval_of_change(change, gains, np.array(moved), misfit, threads)
         return cls(rows, shop, visitors, draws, interval)
 
     def table(self) -> pl.DataFrame:
@@ -76,7 +76,7 @@ class Outcome:
         table = self.rows.select(*(["category"] if self.shop.model.by_category else []), "item", *_FIGURES)
         ends = {} if self.interval is None else self.interval._asdict()
         table = table.with_columns(**{f"change_{name}": float(end) for name, end in ends.items()})
-        if (period := self.shop.period) and period.was_asked:
+        if period := self.shop.asked_period:
             figures = self._totals.with_columns(
                 **{f"money_change_{name}": float(end) for name, end in ends.items()}
             )
@@ -98,9 +98,8 @@ class Outcome:
             ends.first(),
             item=pl.lit("(total)"),
         )
-        rows = table.drop(pl.selectors.contains("change_")).with_columns(
-            pl.col("item").fill_null("(no purchase)")
-        )
+        rows = table.drop(pl.selectors.contains("change_"))
+        rows = rows.with_columns(pl.col("item").fill_null("(no purchase)"))
         return pl.concat([rows, total], how="diagonal")
 
     def report(self) -> Report:
@@ -221,9 +220,8 @@ def _parts(changes: pl.DataFrame, no_purchase: str, total: float) -> str:
     named = min(_NAMED, int((items["share"] >= _WORTH_NAMING * total).sum()))
     parts = [(f"'{name}'", share) for name, share in items.head(named).select("name", "share").iter_rows()]
     if len(items) > named:
-        parts.append(
-            (counted(len(items) - named, "other item" if named else "item"), items["share"][named:].sum())
-        )
+        others = counted(len(items) - named, "other item" if named else "item")
+        parts.append((others, items["share"][named:].sum()))
     parts += [(no_purchase, share) for share in changes.filter(pl.col("name").is_null())["share"]]
     return ", ".join(f"{name} {share / total:.0%}" for name, share in parts)
 
@@ -231,9 +229,8 @@ def _parts(changes: pl.DataFrame, no_purchase: str, total: float) -> str:
 def _before_and_after(before: float, after: float) -> str:
     relative = f" ({after / before - 1:+z.1%})" if before > 0 else ""
     change = _significant(after - before, sign="+")
-    return (
-        f"{_significant(before, 5)} before and {_significant(after, 5)} after, a change of {change}{relative}"
-    )
+    old, new = _significant(before, 5), _significant(after, 5)
+    return f"{old} before and {new} after, a change of {change}{relative}"
 
 
 def _significant(value: float, digits: int = 3, sign: str = "") -> str:

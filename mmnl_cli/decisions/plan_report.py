@@ -5,7 +5,7 @@ best assortment for everybody alike, and with the assortments in the log.
 """
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from threading import Lock
 
@@ -16,12 +16,14 @@ from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.decisions.catalogue import Assortments
 from mmnl_cli.decisions.cautions import MATERIAL_SHARE, doubtful_items, warn_of_doubtful_items
 from mmnl_cli.decisions.group_plans import Range, RangePlanner, search_group
+from mmnl_cli.decisions.id_checks import warn_of
 from mmnl_cli.decisions.intervals import Draws
-from mmnl_cli.decisions.market import Market, Offers, Sales, Visitors
+from mmnl_cli.decisions.market import Market, Offers, Sales
 from mmnl_cli.decisions.periods import logged_visits
 from mmnl_cli.decisions.plan_tables import item_labels
 from mmnl_cli.decisions.present_range import shared_range
 from mmnl_cli.decisions.shop import Category, Shop
+from mmnl_cli.decisions.visitors import Visitors
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model.features import placement_values
 from mmnl_cli.model.metadata import LoggedOffers
@@ -40,53 +42,7 @@ _STILL_FOR_SALE = 0.9  # of logged offers, for their revenue today to be a fair 
 _INFEASIBLE = "no assortment meets the rules with what is in stock and for sale"
 _WORTHLESS = "nothing is both available and worth offering"
 
-
-class Unserved:
-    """Notes, from any thread, whom a plan leaves without an assortment, and then warns.
-
-    Args:
-        ids: Those of the types or the groups, as `noun` says.
-    """
-
-    def __init__(self, planner: RangePlanner, ids: pl.Series, noun: str) -> None:
-        self._shop = planner.shop
-        self._has_budgets = bool(planner.budgets.by_flag)
-        self._ids = ids
-        self._noun = noun
-        self._infeasible = np.zeros(len(ids), np.bool_)  # in some category
-        self._served = np.zeros(len(ids), np.bool_)
-        self._infeasible_categories: set[str] = set()
-        self._served_categories: set[str] = set()
-
-    def add(self, category: Category, rows: Integers, feasible: Flags, served: Flags) -> None:
-        """Note whether the rules allow these rows an assortment in the category, and if they have one."""
-        self._infeasible[rows[~feasible]] = True
-        self._served[rows[served]] = True
-        if not feasible.all():
-            self._infeasible_categories.add(category.name)
-        if served.any():
-            self._served_categories.add(category.name)
-
-    def warn(self) -> None:
-        """Say who and what was left out."""
-        names = [category.name for category in self._shop.categories if category.limits.max_size]
-        infeasible = [name for name in names if name in self._infeasible_categories]
-        where = f" in {listed(infeasible)}" if infeasible and self._shop.model.by_category else ""
-        self._warn_of(self._infeasible, _INFEASIBLE + where)
-        self._warn_of(~self._infeasible & ~self._served, _WORTHLESS)
-
-        # Where budgets are shared, a category without any item is the answer that was asked for.
-        accounted_for = self._served_categories | self._infeasible_categories
-        empty = [name for name in names if name not in accounted_for]
-        if empty and self._served.any() and not self._has_budgets:
-            logger.warning(
-                "Left out %s in which %s: %s.", counted(len(empty), "category"), _WORTHLESS, listed(empty)
-            )
-
-    def _warn_of(self, marked: Flags, cause: str) -> None:
-        if marked.any():
-            ids = listed(self._ids.filter(marked), 10)
-            logger.warning("Left out %s for which %s: %s.", counted(marked.sum(), self._noun), cause, ids)
+_Baselines = dict[str, float | None]  # the revenue of a visit under each other policy, if it is known
 
 
 class PlanTally:
@@ -107,10 +63,16 @@ class PlanTally:
         self.groups: list[tuple[Integers, Range]] = []  # the rows and the range of each that has one
         self.recommended = np.zeros(len(shop.catalogue.items), np.bool_)
         self.earnings = np.zeros(len(shop.catalogue.items))  # of each item, with losses counted as 0
+        self._infeasible = np.zeros(len(visitors), np.bool_)  # whether the rules allow none in some category
+        self._infeasible_categories = np.zeros(len(shop.categories), np.bool_)  # for some visitor
         self._lock = Lock()
 
-    def add_types(self, category: Category, rows: Integers, sales: Sales) -> None:
-        """Note the assortments of the visitors in these rows."""
+    def add_types(
+        self, category: Category, rows: Integers, sales: Sales, feasible: Flags, gaps: Floats
+    ) -> None:
+        """Note the assortments of the visitors in these rows, and whether the rules allow each any."""
+        self._add_infeasible(category, rows[~feasible])
+        self.gaps[rows] = np.maximum(self.gaps[rows], gaps)
         assortments = sales.offers.assortments
         sold = sales.probabilities * self.visitors.shares[rows][assortments.rows]
         self._add(category, rows, assortments, sold, sales.offers.revenues, sales.expected_revenues)
@@ -119,6 +81,8 @@ class PlanTally:
         """Note the range of the group whose members are in these rows."""
         share = self.visitors.shares[rows].sum()
         for category, one in zip(self.shop.categories, found.assortments, strict=True):
+            if not found.feasible[category.number]:
+                self._add_infeasible(category, rows)
             sold = share * one.probabilities
             self._add(category, rows, Assortments.single(one.items), sold, one.revenues, one.expected_revenue)
         if self.sizes[rows].any():
@@ -130,18 +94,49 @@ class PlanTally:
             self.errors = self.errors + errors
 
     def warn(self) -> None:
-        """Say what the plan rests on that is doubtful, once all of it has been noted."""
+        """Say whom the plan leaves out and what is doubtful in it, once all of it has been noted."""
         shop = self.shop
+        self._warn_of_unserved()
         shop.warn_of_retention(shop.categories)
-        if not self.types_have_gaps and len(unproved := self.visitors.ids.filter(self.gaps > 0)):
-            logger.warning(
-                "The rules force a loss on %s, and the least that was found is not proved the least: %s.",
-                counted(len(unproved), "type"),
-                listed(unproved),
+        if not self.types_have_gaps:
+            warn_of(
+                self.visitors.ids.filter(self.gaps > 0),
+                "The rules force a loss on {count}, and the least that was found is not proved the least: "
+                "{ids}.",
+                "type",
             )
         warn_of_doubtful_items(
             shop.model, shop.catalogue, self.earnings, self.recommended, exploring=shop.rules.explore
         )
+
+    def _warn_of_unserved(self) -> None:
+        """Name the types or groups, and the categories, that are left without an assortment."""
+        ids, noun = self.visitors.ids, "type"
+        infeasible, served = self._infeasible, self.sizes > 0
+        if self.planner.present.for_groups:
+            groups = self.visitors.rows_by_group
+            ids, noun = pl.Series(list(groups)), "group"
+            firsts = [rows[0] for rows in groups.values()]
+            infeasible, served = infeasible[firsts], served[firsts]
+
+        categories = [category for category in self.shop.categories if category.limits.max_size]
+        names = [one.name for one in categories if self._infeasible_categories[one.number]]
+        where = f" in {listed(names)}" if names and self.shop.model.by_category else ""
+        for marked, cause in (infeasible, _INFEASIBLE + where), (~infeasible & ~served, _WORTHLESS):
+            if marked.any():
+                count = counted(marked.sum(), noun)
+                logger.warning("Left out %s for which %s: %s.", count, cause, listed(ids.filter(marked), 10))
+
+        # Where budgets are shared, a category without any item is the answer that was asked for.
+        if served.any() and not self.planner.budgets.by_flag:
+            feasible = [one for one in categories if not self._infeasible_categories[one.number]]
+            empty = [one.name for one in feasible if not self.recommended[one.items].any()]
+            warn_of(empty, "Left out {count} in which {cause}: {ids}.", "category", cause=_WORTHLESS)
+
+    def _add_infeasible(self, category: Category, rows: Integers) -> None:
+        if len(rows):
+            self._infeasible[rows] = True
+            self._infeasible_categories[category.number] = True
 
     def _add(
         self,
@@ -201,13 +196,8 @@ def _optimality(plan: PlanTally) -> Text:
     )
 
 
-def _forecast(
-    plan: PlanTally,
-    counted_visitors: Flags,
-    baselines: Callable[[float], dict[str, float | None]],
-    of_sales: str,
-) -> Facts | Text:
-    """Give the plan's mean over some visitors, and each baseline that is known, given that mean.
+def _forecast(plan: PlanTally, counted_visitors: Flags, baselines: _Baselines, of_sales: str) -> Facts | Text:
+    """Give the plan's mean over some visitors, and each baseline that is known.
 
     `of_sales` names the measure where there are no revenues.
     """
@@ -227,7 +217,7 @@ def _forecast(
         low, high = plan.draws.interval_of_means(planned, plan.errors / shares.sum())
         note = f"({plan.draws.name}: {visits * low:{number_format}} to {visits * high:{number_format}})"
     facts = [Fact("these assortments", visits * planned, number_format, note)]
-    for name, value in baselines(planned).items():
+    for name, value in baselines.items():
         if value is not None:
             relative = f"{value / planned - 1:+z.1%}" if planned > 0 else ""
             facts.append(Fact(name, visits * value, number_format, relative))
@@ -237,13 +227,9 @@ def _forecast(
 
 
 def _size_caution(plan: PlanTally) -> Iterator[Text]:
-    info = plan.shop.model.info
-    largest_logged = info.get("statistics", {}).get("max_assortment_size")
-    if (
-        largest_logged
-        and plan.largest > _FAR_LARGER * largest_logged
-        and not plan.shop.model.has_sampled_alternatives
-    ):
+    model = plan.shop.model
+    largest_logged = model.info.get("statistics", {}).get("max_assortment_size")
+    if largest_logged and plan.largest > _FAR_LARGER * largest_logged and not model.has_sampled_alternatives:
         yield Text(
             f"Caution: assortments hold up to {counted(plan.largest, 'item')}, and no logged one had more "
             f"than {largest_logged:,.0f}. Customers may not take in so many; see --max-size."
@@ -278,7 +264,7 @@ def _beside_present_range(plan: PlanTally) -> Iterator[Block]:
 
     baseline = float(present_earnings.sum()) if present_earnings is not None and present.any() else None
     everybody = np.ones(len(plan.visitors), np.bool_)
-    yield _forecast(plan, everybody, lambda _: {"the present range": baseline}, "purchases per visit")
+    yield _forecast(plan, everybody, {"the present range": baseline}, "purchases per visit")
 
     if not shop.rules.skip_doubtful:
         yield from _doubtful_caution(shop, "plan", plan.earnings, " --skip-doubtful leaves them out.")
@@ -374,28 +360,28 @@ def _trading_up_caution(plan: PlanTally, present_earnings: Floats) -> Iterator[T
 
 
 def _beside_simpler_policies(plan: PlanTally) -> Iterator[Block]:
-    [category] = plan.shop.categories
     is_served = (plan.sizes > 0) & (plan.visitors.shares > 0)
-
-    def baselines(planned: float) -> dict[str, float | None]:
-        market = plan.shop.market(category, plan.visitors)
-        revenues = plan.revenues.copy()
-        for rows, found in plan.groups:
-            revenues[rows] = (
-                market.among(rows).offering(found.assortments[0].items).demand().expected_revenues
-            )
-        shares = plan.visitors.shares[is_served]
-        served = market.among(np.flatnonzero(is_served), shares / shares.sum())
-        alike = search_group(served, category, bounded=False) if len(served) > 1 else None
-        ratio = _logged_over_planned(plan.shop, served.visitors, revenues[is_served])
-        return {
-            "best found for everybody alike": None if alike is None else alike.expected_revenue,
-            "logged assortments": None if ratio is None else ratio * planned,
-        }
-
+    baselines = _simpler_policies(plan, is_served) if plan.shop.knows_no_purchase else {}
     yield Text(f"Recommended {_sizes(plan)} each for {_audience(plan)}.")
     yield _optimality(plan)
     yield _forecast(plan, is_served, baselines, "chance of a purchase")
+
+
+def _simpler_policies(plan: PlanTally, is_served: Flags) -> _Baselines:
+    [category] = plan.shop.categories
+    market = plan.shop.market(category, plan.visitors)
+    revenues = plan.revenues.copy()
+    for rows, found in plan.groups:
+        revenues[rows] = market.among(rows).offering(found.assortments[0].items).demand().expected_revenues
+    shares = plan.visitors.shares[is_served]
+    served = market.among(np.flatnonzero(is_served), shares / shares.sum())
+    alike = search_group(served, category, bounded=False) if len(served) > 1 else None
+    ratio = _logged_over_planned(plan.shop, served.visitors, revenues[is_served])
+    planned = float(served.visitors.shares @ plan.revenues[is_served])
+    return {
+        "best found for everybody alike": None if alike is None else alike.expected_revenue,
+        "logged assortments": None if ratio is None else ratio * planned,
+    }
 
 
 def _logged_over_planned(shop: Shop, visitors: Visitors, revenues: Floats) -> float | None:

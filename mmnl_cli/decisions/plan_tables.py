@@ -13,7 +13,7 @@ from mmnl_cli.decisions.market import Market, Sales
 from mmnl_cli.decisions.periods import total_traffic
 from mmnl_cli.decisions.shop import Category, Shop
 from mmnl_cli.model.features import as_columns, feature_columns
-from mmnl_cli.model.rows import positions
+from mmnl_cli.model.rows import gather_or_null, positions
 
 
 @dataclass(frozen=True)
@@ -29,9 +29,8 @@ class PlanLayout:
         self, category: Category, market: Market, sales: Sales, interval: Interval | None, **further: object
     ) -> pl.DataFrame:
         """Make the rows of some types in one category. A `further` column has one value, or each type's."""
-        of_types = pl.DataFrame(
-            {"type": market.visitors.ids} | _revenue_columns(sales.expected_revenues, interval)
-        )
+        revenues = _revenue_columns(sales.expected_revenues, interval)
+        of_types = pl.DataFrame({"type": market.visitors.ids} | revenues)
         if self.mark_unseen:
             of_types = of_types.with_columns(unseen=market.visitors.in_model == len(market.model.types))
         if self.nested:
@@ -58,7 +57,7 @@ class PlanLayout:
         categories = self.shop.categories
         assortments = found.assortments
         sizes = np.array([len(assortment.items) for assortment in assortments])
-        places, positions = spans(np.ones_like(sizes), sizes + 1)
+        places, ranks = spans(np.ones_like(sizes), sizes + 1)
         items = np.concatenate(
             [one.items[chosen.items] for one, chosen in zip(categories, assortments, strict=True)]
         )
@@ -68,7 +67,7 @@ class PlanLayout:
         columns = {
             "group": pl.repeat(name, len(items), eager=True),
             "category": pl.Series([category.name for category in categories]).gather(places),
-            "position": positions,
+            "position": ranks,
             "item": self.shop.catalogue.items.gather(items),
             "revenue": self.shop.catalogue.per_unit(of_sales, items),
             "probability": probabilities,
@@ -78,8 +77,7 @@ class PlanLayout:
         table = pl.DataFrame(columns).drop([] if self.shop.model.by_category else ["category"])
         table = self._with_details(self._without_unknowns(table), items)
 
-        weights = np.array([category.weight for category in categories])[places]
-        sold = weights * total_traffic(traffic) * probabilities
+        sold = self.shop.weights[places] * total_traffic(traffic) * probabilities
         return self._with_period(table, sold * self.shop.catalogue.units[items], sold * of_sales)
 
     def _without_unknowns(self, table: pl.DataFrame) -> pl.DataFrame:
@@ -97,8 +95,8 @@ class PlanLayout:
 
     def _with_period(self, table: pl.DataFrame, units: Floats, money: Floats) -> pl.DataFrame:
         """Add the columns of `--per`, given each row's figures for a day's logged traffic."""
-        period = self.shop.period
-        if period is None or not period.was_asked:
+        period = self.shop.asked_period
+        if period is None:
             return table
         if not self.shop.catalogue.has_revenues:
             money = np.full(len(table), np.nan)
@@ -171,4 +169,4 @@ def item_labels(shop: Shop) -> pl.Series:
     if effects is None or effects.table.labels is None:
         return labels
     rows = positions(shop.catalogue.items, effects.table.ids)
-    return labels.fill_null(effects.table.labels.cast(pl.String).extend_constant(None, 1).gather(rows))
+    return labels.fill_null(gather_or_null(effects.table.labels.cast(pl.String), rows))

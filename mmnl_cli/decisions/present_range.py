@@ -5,25 +5,30 @@ only what is for sale and in stock.
 """
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Flags, Integers
-from mmnl_cli.decisions.catalogue import Assortments, Catalogue
+from mmnl_cli.decisions.catalogue import Catalogue, OfferIndex
 from mmnl_cli.decisions.cautions import in_present_range, too_slow_to_tell
-from mmnl_cli.decisions.market import EVERYBODY, Market, Visitors
+from mmnl_cli.decisions.id_checks import not_among
+from mmnl_cli.decisions.market import Market
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.scenarios import Plan
 from mmnl_cli.decisions.shop import Category, Shop
+from mmnl_cli.decisions.visitors import EVERYBODY, Visitors
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import listed
 from mmnl_cli.model import Model
-from mmnl_cli.model.rows import positions
+from mmnl_cli.model.rows import gather_or_null, positions
 
-if TYPE_CHECKING:
-    from scipy.sparse import csc_array
+
+class _Ranges(NamedTuple):
+    audiences: pl.Series  # their ids
+    rows: Integers  # (audiences,) in the index
+    offers: OfferIndex
 
 
 @dataclass(frozen=True)
@@ -33,9 +38,7 @@ class PresentRange:
     items: Flags  # (items,) those of any audience
     for_groups: bool  # or else for single types
     best_sellers: Flags  # (items,) those that are included only for the groups that have them now
-    audiences: pl.Series | None = None  # their ids, if their ranges may differ
-    rows: Integers | None = None  # (audiences,) in the table
-    table: "csc_array | None" = None  # (ranges, items)
+    by_audience: _Ranges | None = None  # if their ranges may differ
 
     @classmethod
     def of(cls, shop: Shop, stated: Plan | None, logged: Visitors, kept: Flags, *, for_groups: bool) -> Self:
@@ -46,15 +49,15 @@ class PresentRange:
         audiences = pl.Series(list(logged.rows_by_group)) if for_groups else logged.ids
 
         if stated is not None and stated.made_for != "everybody":
-            if len(absent := audiences.filter(~audiences.is_in(stated.audiences.implode()))):
+            if len(absent := not_among(audiences, stated.audiences)):
                 raise UsageError(
                     f"{stated.name} has a range for each {stated.made_for}, and none for {listed(absent)}. "
                     f"Plan for the same {stated.made_for}s, or give --plan one list of items for all."
                 )
             offered = shop.catalogue.find_items(stated.items)[stated.offer_items]
-            cells = stated.offer_audiences[items[offered]], offered[items[offered]]
-            table = _table(cells, (len(stated.audiences), len(items)))
-            return cls(items, for_groups, kept, stated.audiences, np.arange(len(stated.audiences)), table)
+            is_kept, count = items[offered], len(stated.audiences)
+            offers = OfferIndex(stated.offer_audiences[is_kept], offered[is_kept], count, len(items))
+            return cls(items, for_groups, kept, _Ranges(stated.audiences, np.arange(count), offers))
         if logged.stocked is None or logged.shelves is None:
             return cls(items, for_groups, kept)
         stocked, rows = logged.stocked & items, logged.shelves
@@ -63,24 +66,19 @@ class PresentRange:
                 [stocked[np.unique(rows[one])].any(0) for one in logged.rows_by_group.values()]
             )
             rows = np.arange(len(stocked))
-        return cls(
-            np.asarray(stocked.any(axis=0)),
-            for_groups,
-            kept,
-            audiences,
-            rows,
-            _table(stocked.nonzero(), stocked.shape),
-        )
+        shelves, on_shelves = stocked.nonzero()
+        offers = OfferIndex(shelves, on_shelves, len(stocked), len(items))
+        return cls(np.asarray(stocked.any(axis=0)), for_groups, kept, _Ranges(audiences, rows, offers))
 
     def on_offer(self, market: Market, category: Category) -> Market:
         """Offer each of the category's visitors the range of its group, or else its own."""
-        if self.table is None or self.audiences is None or self.rows is None:
+        if self.by_audience is None:
             return market.offering(np.flatnonzero(self.items[category.items]))
-        table = self.table[:, category.items].tocsr()
+        audiences, rows, offers = self.by_audience
         ids = market.visitors.groups if self.for_groups else market.visitors.ids
-        places = positions(pl.Series([EVERYBODY]) if ids is None else ids, self.audiences)
-        assortments = Assortments(table.indptr.astype(np.int64), table.indices.astype(np.int64))
-        return market.offering_each(assortments, np.broadcast_to(self.rows[places], len(market)))
+        places = positions(pl.Series([EVERYBODY]) if ids is None else ids, audiences)
+        assortments, _ = offers.find(category.items)
+        return market.offering_each(assortments, np.broadcast_to(rows[places], len(market)))
 
     def keeping(self, category: Category, present: Flags) -> Category:
         """Leave out of the category's included items the best sellers that are not `present` for a group."""
@@ -92,7 +90,7 @@ def shared_range(group: Market) -> Flags:
     """Mark the items on offer to a group, of those that are for sale to all of it and that it can stock."""
     offered = np.zeros(len(group.catalogue.items), np.bool_)
     offered[group.assortments.gather(group.assignments[:1]).items] = True
-    return offered & group.catalogue.available_to_all(group.visitors.in_catalogue) & (group.stockists() > 0)
+    return offered & group.available_to_all
 
 
 def best_sellers(model: Model, catalogue: Catalogue, rules: Rules, stated: Plan | None) -> pl.Series:
@@ -101,8 +99,8 @@ def best_sellers(model: Model, catalogue: Catalogue, rules: Rules, stated: Plan 
         return catalogue.items.clear()
     rows = model.items.find(catalogue.items)
     if model.by_category:
-        names = model.categories.ids.extend_constant(None, 1)
-        catalogue = replace(catalogue, categories=names.gather(model.categories.of_rows(rows)))
+        names = gather_or_null(model.categories.ids, model.categories.of_rows(rows))
+        catalogue = replace(catalogue, categories=names)
     purchases = np.nan_to_num(np.append(model.items.detail("chosen"), 0)[rows])
     if not purchases.any():
         raise UsageError(
@@ -111,9 +109,8 @@ def best_sellers(model: Model, catalogue: Catalogue, rules: Rules, stated: Plan 
         )
     items = pl.DataFrame({"item": catalogue.items, "category": catalogue.categories})
     items = items.with_columns(units=purchases * catalogue.units)
-    ranked = items.filter(_on_offer(model, catalogue, rules, stated)).sort(
-        "units", "item", descending=[True, False]
-    )
+    present = items.filter(_on_offer(model, catalogue, rules, stated))
+    ranked = present.sort("units", "item", descending=[True, False])
     units = pl.col("units")
     share_above = ((units.cum_sum() - units) / units.sum()).over("category")
     kept = ranked.filter(share_above < rules.keep_best_sellers, units > 0)["item"]
@@ -125,18 +122,12 @@ def best_sellers(model: Model, catalogue: Catalogue, rules: Rules, stated: Plan 
     return kept
 
 
-def _table(cells: tuple[Integers, ...], shape: tuple[int, ...]) -> "csc_array":
-    from scipy.sparse import csc_array
-
-    return csc_array((np.ones(len(cells[0]), np.bool_), cells), shape)
-
-
 def _on_offer(model: Model, catalogue: Catalogue, rules: Rules, stated: Plan | None) -> Flags:
     """Mark the catalogue's items that anybody is offered. Where the log cannot tell, all are."""
     if stated is None:
         logged = np.append(in_present_range(model) | too_slow_to_tell(model), False)
         offered = logged[model.items.find(catalogue.items)]
-    elif len(unlisted := stated.items.filter(~stated.items.is_in(catalogue.items.implode()))):
+    elif len(unlisted := not_among(stated.items, catalogue.items)):
         raise DataError(
             f"{stated.name} offers {listed(unlisted)}, which {catalogue.name} does not list. Give each a row "
             "there, or take it off the plan."

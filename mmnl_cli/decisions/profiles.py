@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.decisions.shop import require_among
+from mmnl_cli.decisions.id_checks import require_among
 from mmnl_cli.decisions.side_tables import feature_column, price_column, read_revenues_table
 from mmnl_cli.errors import DataError
 from mmnl_cli.messages import quietly
@@ -102,9 +102,8 @@ def _terms(table: Table, model: Model) -> list[str]:
 def _has_profiles(table: Table, model: Model) -> bool:
     """Whether the table has most of the attributes, or all features of alternatives that were numbered."""
     if attributes := _attribute_names(model):
-        return 2 * sum(table.has(name) and name_key(name) != "category" for name in attributes) > len(
-            attributes
-        )
+        given = [name for name in attributes if table.has(name) and name_key(name) != "category"]
+        return 2 * len(given) > len(attributes)
     if table.has("item") and model.items.knows(table.ids("item")).any():
         return False
     features = {feature.column for feature in feature_columns(model)}
@@ -171,11 +170,8 @@ def _edited(table: Table, edits: Table, model: Model, flag: str) -> Table | None
     require_among(columns["item"], table.frame["item"], flag, unlisted, "Give all columns for a new one.")
     cells = pl.DataFrame({name: as_text(one) for name, one in columns.items()})
     texts = table.frame.with_columns(as_text(table.frame[name]) for name in columns)
-    if (
-        price_col in columns
-        and holds(columns[price_col], "numbers")
-        and not holds(texts[price_col], "numbers")
-    ):
+    are_numbers = price_col in columns and holds(columns[price_col], "numbers")
+    if price_col and are_numbers and not holds(texts[price_col], "numbers"):
         start, end = re.split(_AMOUNT, texts[price_col][0], maxsplit=1)  # the words that the others have
         cells = cells.with_columns((start + pl.col(price_col) + end).alias(price_col))
     edited = table.with_frame(texts.update(cells, on="item"))

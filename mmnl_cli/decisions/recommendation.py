@@ -15,8 +15,8 @@ from mmnl_cli.decisions.budgets import Budgets
 from mmnl_cli.decisions.catalogue import Assortments, Catalogue
 from mmnl_cli.decisions.group_plans import Range, RangePlanner
 from mmnl_cli.decisions.intervals import Draws, Interval
-from mmnl_cli.decisions.market import Market, Visitors
-from mmnl_cli.decisions.plan_report import PlanTally, Unserved, plan_report
+from mmnl_cli.decisions.market import Market
+from mmnl_cli.decisions.plan_report import PlanTally, plan_report
 from mmnl_cli.decisions.plan_tables import PlanLayout, item_details
 from mmnl_cli.decisions.present_range import PresentRange, best_sellers
 from mmnl_cli.decisions.rules import Rules
@@ -24,7 +24,8 @@ from mmnl_cli.decisions.scenarios import ScenarioOptions, read_plan
 from mmnl_cli.decisions.shop import Category, Exploration, Shop, report_unlisted_sellers
 from mmnl_cli.decisions.side_tables import read_catalogue, read_revenues_table, read_spaces
 from mmnl_cli.decisions.stock import read_stock
-from mmnl_cli.decisions.type_plans import TypeOptimiser, shared_plans
+from mmnl_cli.decisions.type_plans import TypeOptimiser, shared_slots
+from mmnl_cli.decisions.visitors import Visitors
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import quietly
 from mmnl_cli.model import Model
@@ -41,7 +42,7 @@ logger = logging.getLogger(__name__)
 _BLOCK_ASSORTMENTS = 2**14  # types × categories that are planned at once, where each type is a group of one
 
 # Some types' assortments in a category, whether the rules allow each any, and their gaps
-_Found = tuple[Assortments, Flags, Floats]
+_Solved = tuple[Assortments, Flags, Floats]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +111,7 @@ class Recommendation:
         groups = None if members is None else members["group"].unique()
         stock = None if options.stock is None else read_stock(model, options.stock, options, groups)
         catalogue = read_catalogue(model, table, stock, options)
-        stated = None if options.plan is None else read_plan(model, options.plan, options)
+        stated = read_plan(model, options)
         kept = best_sellers(model, catalogue, options, stated)
         rules = replace(options.part(Rules), include=[*options.include, *kept])
         self._shop = Shop.open(
@@ -146,9 +147,8 @@ class Recommendation:
         """Set the plan beside its baselines, which can take about as long as making it did."""
         options = self._options
         is_range = options.one_for_all or options.by_store or self._shop.model.by_category
-        return plan_report(
-            self._tally, is_range or options.plan is not None or options.max_changes is not None
-        )
+        is_range |= options.plan is not None or options.max_changes is not None
+        return plan_report(self._tally, is_range)
 
     def _find_visitors(self, *, divided: bool) -> Visitors:
         """Place the audience in its stores. A plan of a store's own brings any included item into it."""
@@ -162,44 +162,40 @@ class Recommendation:
         shop = self._shop
         if self._explored_draw is not None:
             shop = replace(shop, exploration=Exploration(self._explored_draw, separate=True))
-        unserved = Unserved(self._planner, self._visitors.ids, "type")
         plan = self._as_groups_of_one if self._planner.budgets.tell_items_apart else self._by_optimiser
-        yield from plan(shop, unserved)
-        unserved.warn()
+        yield from plan(shop)
         self._tally.warn()
 
-    def _by_optimiser(self, shop: Shop, unserved: Unserved) -> Iterator[pl.DataFrame]:
+    def _by_optimiser(self, shop: Shop) -> Iterator[pl.DataFrame]:
         """Solve for many types at once, as is possible if the budgets only count items."""
 
-        def found(
+        def solve(
             optimiser: TypeOptimiser, sizes: Integers | None, gaps: Floats | None, rows: slice
-        ) -> _Found:
+        ) -> _Solved:
             optima = optimiser.optima(rows, sizes)
             return optima.assortments, optima.feasible, optima.gaps if gaps is None else gaps[rows]
 
-        for block, sizes, gaps in shared_plans(shop, self._visitors, self._threads):
+        for block, sizes, gaps in shared_slots(shop, self._visitors, self._threads):
             visitors = self._visitors[block]
             for category in shop.each_category("Choosing"):
                 market = self._shop.market(category, visitors)
-                optimiser = TypeOptimiser(
-                    shop.market(category, visitors) if shop.exploration else market, category
-                )
+                believed = shop.market(category, visitors) if shop.exploration else market
+                optimiser = TypeOptimiser(believed, category)
                 max_sizes = None if sizes is None else sizes[:, category.number].copy()
                 parts = optimiser.blocks(self._threads)
-                solve = partial(found, optimiser, max_sizes, gaps)
-                yield from self._of_types(market, category, block, parts, solve, unserved)
+                of_part = partial(solve, optimiser, max_sizes, gaps)
+                yield from self._of_types(market, category, block, parts, of_part)
 
-    def _as_groups_of_one(self, shop: Shop, unserved: Unserved) -> Iterator[pl.DataFrame]:
+    def _as_groups_of_one(self, shop: Shop) -> Iterator[pl.DataFrame]:
         """Solve for one type at a time."""
 
-        def found(ranges: list[Range], number: int, rows: slice) -> _Found:
-            sets = [one.assortments[number].items for one in ranges[rows]]
-            assortments = Assortments(np.cumsum([0, *map(len, sets)]), np.concatenate(sets))
+        def solve(ranges: list[Range], number: int, rows: slice) -> _Solved:
+            assortments = Assortments.from_lists([one.assortments[number].items for one in ranges[rows]])
             feasible = np.array([one.feasible[number] for one in ranges[rows]])
             return assortments, feasible, np.array([one.gap for one in ranges[rows]])
 
         if not len(self._visitors):
-            yield from self._by_optimiser(shop, unserved)
+            yield from self._by_optimiser(shop)
         for block in slices(len(self._visitors), _BLOCK_ASSORTMENTS // len(shop.categories)):
             visitors = self._visitors[block]
             alone = replace(visitors, groups=visitors.ids, shares=np.ones(len(visitors)))
@@ -207,8 +203,8 @@ class Recommendation:
             for category in shop.categories:
                 market = self._shop.market(category, visitors)
                 parts = market.blocks(category.limits.max_size)
-                solve = partial(found, ranges, category.number)
-                yield from self._of_types(market, category, block, parts, solve, unserved)
+                of_part = partial(solve, ranges, category.number)
+                yield from self._of_types(market, category, block, parts, of_part)
 
     def _of_types(
         self,
@@ -216,19 +212,16 @@ class Recommendation:
         category: Category,
         of_all: slice,
         blocks: list[slice],
-        found: Callable[[slice], _Found],
-        unserved: Unserved,
+        solve: Callable[[slice], _Solved],
     ) -> Iterator[pl.DataFrame]:
         """Yield a table for each block of the market's visitors, which are these rows `of_all`."""
         rows = np.arange(of_all.start, of_all.stop)
 
-        def solve(block: slice) -> pl.DataFrame:
-            assortments, feasible, gaps = found(block)
-            unserved.add(category, rows[block], feasible, assortments.sizes > 0)
-            self._tally.gaps[rows[block]] = np.maximum(self._tally.gaps[rows[block]], gaps)
+        def table_of(block: slice) -> pl.DataFrame:
+            assortments, feasible, gaps = solve(block)
             planned = market.among(block).offering_each(assortments)
             sales = planned.sales()
-            self._tally.add_types(category, rows[block], sales)
+            self._tally.add_types(category, rows[block], sales, feasible, gaps)
             interval = None
             if self._draws:
                 interval, errors = self._draws.intervals_of_types(planned, sales.expected_revenues)
@@ -237,21 +230,12 @@ class Recommendation:
             return self._layout.of_types(category, planned, sales, interval, **further)
 
         blocks = blocks or [slice(0)]  # even without types, the table has columns
-        return in_threads(solve, blocks, self._threads, ahead=1)
+        return in_threads(table_of, blocks, self._threads, ahead=1)
 
     def _for_groups(self) -> Iterator[pl.DataFrame]:
         """Search and warn now, and make the tables as they are asked for."""
-        shop, visitors, draw = self._shop, self._visitors, self._explored_draw
-        planner = self._planner
+        planner, visitors, draw = self._planner, self._visitors, self._explored_draw
         ranges = planner.ranges(visitors) if draw is None else planner.explored_ranges(visitors, draw)
-
-        names = pl.Series(list(visitors.rows_by_group))
-        unserved = Unserved(planner, names, "group")
-        for category in shop.categories:
-            feasible = np.array([found.feasible[category.number] for found in ranges])
-            served = np.array([len(found.assortments[category.number].items) > 0 for found in ranges])
-            unserved.add(category, np.arange(len(ranges)), feasible, served)
-        unserved.warn()
 
         for rows, found in zip(visitors.rows_by_group.values(), ranges, strict=True):
             self._tally.add_group(rows, found)
@@ -260,7 +244,7 @@ class Recommendation:
         if self._options.nested:
             return self._for_members(ranges)
         traffic = [visitors.traffic[rows] for rows in visitors.rows_by_group.values()]
-        return map(self._layout.of_group, names, ranges, intervals, traffic)
+        return map(self._layout.of_group, visitors.rows_by_group, ranges, intervals, traffic)
 
     def _for_members(self, ranges: list[Range]) -> Iterator[pl.DataFrame]:
         """Yield a row for each type of each group, with what the group's assortment earns from it."""
@@ -288,16 +272,14 @@ class Recommendation:
         """Return each group's intervals in all the categories, and note their errors."""
 
         def errors_in(category: Category) -> list[Floats]:
-            return [
-                draws.errors_of_group(group) for group in self._offering(ranges, category, self._visitors)
-            ]
+            groups = self._offering(ranges, category, self._visitors)
+            return [draws.errors_of_group(group) for group in groups]
 
         by_category = list(self._shop.in_each_category(errors_in, "Drawing", self._threads))
         by_group = np.stack(by_category, axis=-1)  # (groups, draws, categories)
-        weights = np.array([category.weight for category in self._shop.categories])
         intervals = []
         for rows, found, errors in zip(self._visitors.rows_by_group.values(), ranges, by_group, strict=True):
-            self._tally.add_errors(self._visitors.shares[rows].sum() * errors @ weights)
+            self._tally.add_errors(self._visitors.shares[rows].sum() * errors @ self._shop.weights)
             intervals.append(draws.interval_of_means(found.expected_revenues, errors))
         return intervals
 

@@ -4,7 +4,6 @@ A rule about single items changes which are allowed. A rule about the set as a w
 which every optimiser in search/ has to honour. One about a sum over all categories is among the `Budgets`.
 """
 
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated
@@ -14,12 +13,11 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Integers
 from mmnl_cli.decisions.catalogue import Catalogue
+from mmnl_cli.decisions.id_checks import not_among, warn_of
 from mmnl_cli.decisions.search.optimum import Limits
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.options import Count, Names, Options, PositiveCount, between
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +94,7 @@ class Rules(Options):
         """Raise UsageError if a rule names a category that is not among those which the source has."""
         found = known.drop_nulls().unique(maintain_order=True)
         for flag, names in ("--category", self.categories), ("--cap", list(self.category_caps)):
-            if absent := _absent(names, found):
+            if len(absent := not_among(names, found)):
                 instead = f"only {listed(found, 10)}" if len(found) else "no column `category` with values"
                 raise UsageError(
                     f"{flag} names the category '{absent[0]}', and {source} has {instead}. "
@@ -124,15 +122,15 @@ class Rules(Options):
         return Limits(int(self.min_size), max_size, included, categories, caps)
 
     def _check_include(self, catalogue: Catalogue) -> None:
-        if absent := _absent(self.include, catalogue.items.filter(catalogue.available)):
+        if len(absent := not_among(self.include, catalogue.items.filter(catalogue.available))):
             raise UsageError(
                 f"--include names {listed(absent)}, not for sale according to {catalogue.name}. "
                 "Check the spelling, or list it there."
             )
 
     def _check_exclude(self, catalogue: Catalogue) -> None:
-        absent = _absent(self.exclude, catalogue.items)
-        if not absent:
+        absent = not_among(self.exclude, catalogue.items)
+        if not len(absent):
             return
         in_lower_case = [name.strip().lower() for name in absent]
         alike = catalogue.items.filter(_is_in(catalogue.items.str.to_lowercase(), in_lower_case))
@@ -141,24 +139,19 @@ class Rules(Options):
                 f"--exclude names {listed(absent)}, and {catalogue.name} has {listed(alike)}. "
                 "Spell ids exactly."
             )
-        logger.warning(
-            "--exclude has no effect for %s, which %s does not list. Check the spelling.",
-            listed(absent),
-            catalogue.name,
-        )
+        message = "--exclude has no effect for {ids}, which {table} does not list. Check the spelling."
+        warn_of(absent, message, table=catalogue.name)
 
     def _check_size(self, largest: int) -> None:
         if largest >= max(self.min_size, 1):
             return
-        causes = ["what is for sale"]
-        if self.exclude:
-            causes.append("--exclude")
-        if self.skip_doubtful:
-            causes.append("--skip-doubtful")
-        if self.categories:
-            causes.append("--category")
-        if self.category_caps:
-            causes.append("--cap")
+        flags = {
+            "--exclude": self.exclude,
+            "--skip-doubtful": self.skip_doubtful,
+            "--category": self.categories,
+            "--cap": self.caps,
+        }
+        causes = ["what is for sale", *(flag for flag, value in flags.items() if value)]
         opening = f"--min-size is {self.min_size}, but an" if self.min_size else "An"
         raise UsageError(
             f"{opening} assortment can hold {counted(largest, 'item')} at most, given "
@@ -182,8 +175,3 @@ class Rules(Options):
 
 def _is_in(ids: pl.Series, names: Sequence[str]) -> Flags:
     return ids.is_in(list(names)).fill_null(False).to_numpy(writable=True)
-
-
-def _absent(names: Sequence[str], ids: pl.Series) -> list[str]:
-    present = set(ids.filter(_is_in(ids, names)))
-    return [name for name in dict.fromkeys(names) if name not in present]

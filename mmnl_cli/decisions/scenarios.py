@@ -1,4 +1,4 @@
-"""A given plan, carried out in a shop: what `whatif`, `reprice` and elasticities start from.
+"""A given plan, carried out in a shop: what `whatif`, `delist`, `reprice` and elasticities start from.
 
 A plan is read back from a table that `recommend` wrote, or from a bare list of items.
 """
@@ -11,18 +11,23 @@ from typing import Literal, Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Integers, spans
-from mmnl_cli.decisions.catalogue import Assortments, Catalogue
-from mmnl_cli.decisions.market import EVERYBODY, Market, Visitors
+from mmnl_cli.arrays import Integers
+from mmnl_cli.decisions.catalogue import Assortments, Catalogue, OfferIndex
+from mmnl_cli.decisions.id_checks import not_among
+from mmnl_cli.decisions.market import Market
+from mmnl_cli.decisions.periods import Per
 from mmnl_cli.decisions.rules import Rules
-from mmnl_cli.decisions.shop import Category, Shop, ShopOptions
-from mmnl_cli.decisions.side_tables import read_revenues_table
+from mmnl_cli.decisions.shop import Category, Shop
+from mmnl_cli.decisions.side_tables import read_groups, read_revenues_table
 from mmnl_cli.decisions.table_checks import warn_of_unread
+from mmnl_cli.decisions.visitors import EVERYBODY, Visitors
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted, listed
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
+from mmnl_cli.model.retention import RetainedShare
 from mmnl_cli.model.rows import positions
+from mmnl_cli.options import Names, Share, Threads
 from mmnl_cli.tables.roles import (
     COSTS,
     candidate_columns,
@@ -36,10 +41,31 @@ from mmnl_cli.tables.table import Table, TableOptions
 
 
 @dataclass(frozen=True, kw_only=True)
-class ScenarioOptions(ShopOptions):
-    """The options that say what is on offer now, and to whom."""
+class ScenarioOptions(TableOptions):
+    """The options that all decisions share: what is on offer now, to whom, and how to forecast it."""
 
+    types: Names | None = None
+    groups: TableInput | None = None
+    by_store: bool = False  # whether each of the model's stores is a group
+    categories: Names = ()
+    no_purchase_rate: Share | None = None
+    retention: RetainedShare | None = None
+    per: Per | None = None
+    threads: Threads | None = None
     plan: TableInput | None = None  # by default, all that is for sale
+
+    def members(self, model: Model) -> pl.DataFrame | None:
+        """Return the columns group, type and weight, if there are groups."""
+        if not self.by_store:
+            return None if self.groups is None else read_groups(model, self.groups, self)
+        if self.groups is not None:
+            raise UsageError("--groups and --by-store both say what the groups are. Drop one of the two.")
+        if model.stores is None:
+            raise UsageError(
+                "--by-store needs a model that tells stores apart, and this one does not. Fit it on a log "
+                "with a column 'store', or say who shops where with --groups FILE."
+            )
+        return model.stores.as_groups()
 
 
 @dataclass(frozen=True)
@@ -89,9 +115,9 @@ class Plan:
 
     def differences(self, other: "Plan") -> pl.Series:
         """List the items that the two plans may offer to different people."""
-        if self.made_for != other.made_for:
-            return pl.concat([self.items, other.items]).unique()
         items = pl.concat([self.items, other.items]).unique()
+        if self.made_for != other.made_for:
+            return items
         audiences = pl.concat([self.audiences, other.audiences]).unique()
         codes = [
             positions(plan.audiences, audiences)[plan.offer_audiences] * len(items)
@@ -102,9 +128,9 @@ class Plan:
         return items.filter(np.bincount(in_one_alone % len(items), minlength=len(items)) > 0)
 
 
-def read_plan(model: Model, source: TableInput, options: TableOptions) -> Plan:
-    """Read a plan in any of the layouts of docs/recommending.md."""
-    return plan_in(read_revenues_table(model, source, options), model)
+def read_plan(model: Model, options: ScenarioOptions) -> Plan | None:
+    """Read the table of `--plan`, if there is one, in any of the layouts of docs/recommending.md."""
+    return None if options.plan is None else plan_in(read_revenues_table(model, options.plan, options), model)
 
 
 def plan_in(table: Table, model: Model) -> Plan:
@@ -122,10 +148,8 @@ def plan_in(table: Table, model: Model) -> Plan:
     terms += [feature.column for feature in feature_columns(model)]
     fix = "A plan offers every item that has a row. If it says which to offer, keep only their rows."
     warn_of_unread(table, model, [item_col, type_col, group_col, *terms], fix)
-    if groups is not None and (groups == EVERYBODY).all():
-        return Plan.for_everybody(table.name, distinct_items)
     ids = types if groups is None else groups
-    if ids is None:
+    if ids is None or (groups is not None and (groups == EVERYBODY).all()):
         return Plan.for_everybody(table.name, distinct_items)
 
     audiences = ids.unique(maintain_order=True)
@@ -173,7 +197,7 @@ class Scenario:
     @classmethod
     def read(cls, model: Model, catalogue: Catalogue, options: ScenarioOptions) -> Self:
         """Read the plan and the groups, and check them against the model and the catalogue."""
-        given = None if options.plan is None else read_plan(model, options.plan, options)
+        given = read_plan(model, options)
         shop = open_shop_for(model, catalogue, given, options)
         plan = given or Plan.for_everybody(catalogue.name, catalogue.items)
         return cls(shop, plan, read_visitors(shop, [plan], options))
@@ -191,18 +215,9 @@ class Scenario:
         if (stocked := self.visitors.stocked) is not None:
             is_literal = self.plan.is_for_stores(self.shop.model) or self.plan.made_for == "type"
             market = replace(market, stocked=None if is_literal else stocked[:, category.items])
-        return market.offering_each(self._assortments(category), self._assignments)
-
-    def _assortments(self, category: Category) -> Assortments:
-        """List each audience's items in the category, in rising order, and last an empty assortment."""
-        order, offsets = self._offers_by_item
         allowed = np.flatnonzero(category.allowed)
-        in_shop = category.items[allowed]
-        places, offers = spans(offsets[in_shop], offsets[in_shop + 1])
-        audiences = self.plan.offer_audiences[order[offers]]
-        by_audience = np.argsort(audiences, kind="stable")
-        count = len(self.plan.audiences) + 1
-        return Assortments.from_pairs(audiences[by_audience], allowed[places[by_audience]], count)
+        planned, _ = self._offers.find(category.items[allowed])
+        return market.offering_each(Assortments(planned.offsets, allowed[planned.items]), self._assignments)
 
     @cached_property
     def _assignments(self) -> Integers:
@@ -214,19 +229,18 @@ class Scenario:
         return positions(ids, self.plan.audiences)
 
     @cached_property
-    def _offers_by_item(self) -> tuple[Integers, Integers]:
-        """The plan's offers in the order of the shop's items, and the (items + 1,) offsets of those."""
-        catalogue = self.shop.catalogue
-        items = catalogue.find_items(self.plan.items)[self.plan.offer_items]
-        order = np.argsort(items, kind="stable")
-        return order, np.searchsorted(items[order], np.arange(len(catalogue.items) + 1))
+    def _offers(self) -> OfferIndex:
+        """The plan's offers of the shop's items, with a row for each audience and last an empty one."""
+        plan, catalogue = self.plan, self.shop.catalogue
+        items = catalogue.find_items(plan.items)[plan.offer_items]
+        return OfferIndex(plan.offer_audiences, items, len(plan.audiences) + 1, len(catalogue.items))
 
 
 def open_shop_for(
     model: Model,
     catalogue: Catalogue,
     plan: Plan | None,
-    options: ShopOptions,
+    options: ScenarioOptions,
     later: Sequence[str] = (),
     added: Sequence[str] = (),
 ) -> Shop:
@@ -252,16 +266,14 @@ def open_shop_for(
 
 def require_revenues(plan: Plan, catalogue: Catalogue) -> None:
     """Raise DataError if the plan has an item that is for sale to nobody."""
-    for_sale = np.append(catalogue.available, False)[catalogue.find_items(plan.items)]
-    if not for_sale.all():
-        lacking = plan.items.filter(~for_sale)
+    if len(lacking := not_among(plan.items, catalogue.items.filter(catalogue.available))):
         raise DataError(
             f"{plan.name} offers {counted(len(lacking), 'item')} with no revenue in {catalogue.name}: "
             f"{listed(lacking)}. Give each a row there."
         )
 
 
-def read_visitors(shop: Shop, plans: Sequence[Plan], options: ShopOptions) -> Visitors:
+def read_visitors(shop: Shop, plans: Sequence[Plan], options: ScenarioOptions) -> Visitors:
     """Take the members of the plans' groups, or else the plans' types, or else all of the model's.
 
     `options.types` narrows that. They count as the groups table says, or else by their logged visits.
@@ -285,12 +297,12 @@ def _largest_assortment(model: Model, plan: Plan) -> int:
     return int(offers.group_by(offers.columns).len()["len"].to_numpy().max())
 
 
-def _members(model: Model, plans: Sequence[Plan], options: ShopOptions) -> pl.DataFrame | None:
+def _members(model: Model, plans: Sequence[Plan], options: ScenarioOptions) -> pl.DataFrame | None:
     """Return who is in which group, if that is known."""
     of_groups = [plan for plan in plans if plan.made_for == "group"]
     if (members := options.members(model)) is not None:
         for plan in of_groups:
-            if len(absent := plan.audiences.filter(~plan.audiences.is_in(members["group"].implode()))):
+            if len(absent := not_among(plan.audiences, members["group"])):
                 raise UsageError(
                     f"{plan.name} has {counted(len(absent), 'group')} that --groups lacks: {listed(absent)}. "
                     "Give the table of groups that the plan was made with."
@@ -311,7 +323,7 @@ def _members(model: Model, plans: Sequence[Plan], options: ShopOptions) -> pl.Da
 def _only(table: pl.DataFrame, wanted: pl.Series) -> pl.DataFrame:
     if not len(wanted):
         raise UsageError("The list of types is empty. Name at least one, or leave it out for all.")
-    if len(absent := wanted.filter(~wanted.is_in(table["type"].implode()))):
+    if len(absent := not_among(wanted, table["type"])):
         raise UsageError(
             f"--type names {listed(absent)}, for whom the plan has nothing. Name one of its types, such as "
             f"'{table['type'][0]}'."

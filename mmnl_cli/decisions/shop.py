@@ -4,9 +4,8 @@ Opening a shop gives every refusal and warning about what can be offered, once. 
 one category at a time, since each has a row for every type.
 """
 
-import difflib
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar
@@ -19,54 +18,25 @@ from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.compiled.threads import in_threads
 from mmnl_cli.decisions.catalogue import Catalogue
 from mmnl_cli.decisions.cautions import doubtful_items, in_present_range
-from mmnl_cli.decisions.market import Market, Visitors
+from mmnl_cli.decisions.id_checks import not_among, warn_of
+from mmnl_cli.decisions.market import Market
 from mmnl_cli.decisions.periods import Per, Period, category_weights, total_traffic
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.search.optimum import Limits
-from mmnl_cli.decisions.side_tables import read_groups
 from mmnl_cli.decisions.stock import Stock
-from mmnl_cli.decisions.stores import in_stores
+from mmnl_cli.decisions.visitors import Visitors, in_stores
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted, listed, report_progress
 from mmnl_cli.model import Model
 from mmnl_cli.model.cold_start import report_unseen_types, with_categories
 from mmnl_cli.model.features import feature_columns, latest_values, placement_values
 from mmnl_cli.model.no_purchase import check_no_purchase_rate
-from mmnl_cli.model.retention import PurchaseRule, RetainedShare
-from mmnl_cli.options import Names, Share, Threads
-from mmnl_cli.tables.sources import TableInput
-from mmnl_cli.tables.table import TableOptions
+from mmnl_cli.model.retention import PurchaseRule
+from mmnl_cli.model.rows import gather_or_null
 
 logger = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
-
-
-@dataclass(frozen=True, kw_only=True)
-class ShopOptions(TableOptions):
-    """The options that all decisions share."""
-
-    types: Names | None = None
-    groups: TableInput | None = None
-    by_store: bool = False  # whether each of the model's stores is a group
-    categories: Names = ()
-    no_purchase_rate: Share | None = None
-    retention: RetainedShare | None = None
-    per: Per | None = None
-    threads: Threads | None = None
-
-    def members(self, model: Model) -> pl.DataFrame | None:
-        """Return the columns group, type and weight, if there are groups."""
-        if not self.by_store:
-            return None if self.groups is None else read_groups(model, self.groups, self)
-        if self.groups is not None:
-            raise UsageError("--groups and --by-store both say what the groups are. Drop one of the two.")
-        if model.stores is None:
-            raise UsageError(
-                "--by-store needs a model that tells stores apart, and this one does not. Fit it on a log "
-                "with a column 'store', or say who shops where with --groups FILE."
-            )
-        return model.stores.as_groups()
 
 
 @dataclass(frozen=True)
@@ -187,6 +157,11 @@ class Shop:
             places = [category.place for category in categories]
             self.purchase_rule.warn_if_unknown(places, of_substitutes=of_substitutes)
 
+    @property
+    def asked_period(self) -> Period | None:
+        """The period of `--per`, for which tables get columns."""
+        return self.period if self.period and self.period.was_asked else None
+
     def horizon(self, traffic: Floats) -> tuple[str, float]:
         """Name what a summary's figures are for, and count the visits in it by types of this traffic."""
         if self.period is None or np.isnan(traffic).all():
@@ -207,25 +182,14 @@ class Shop:
         results = in_threads(work, self.categories, threads)
         return (result for _, result in zip(self.each_category(doing), results, strict=True))
 
+    @cached_property
+    def weights(self) -> Floats:
+        """The (categories,) weight of a visit to each, in the revenue of a visit to the shop."""
+        return np.array([category.weight for category in self.categories])
+
     def of_items(self, values: NDArray[Any], unseen: Any) -> NDArray[Any]:
         """Rearrange a value for each of the model's items into one for each of the catalogue's."""
         return np.append(values, unseen)[self.item_rows]
-
-
-def require_among(names: Iterable[str], items: pl.Series, flag: str, fault: str, fix: str) -> None:
-    """Raise UsageError, with the nearest of the items, if one of the names is not among them.
-
-    `fault` completes "which ...", as in "the plan does not offer".
-    """
-    known = set(items)
-    absent = [name for name in names if name not in known]
-    if not absent:
-        return
-    by_lower_case = {item.lower(): item for item in items}
-    nearest = difflib.get_close_matches(absent[0].strip().lower(), by_lower_case, n=1)
-    subject = "The nearest" if len(absent) == 1 else "The nearest to the first"
-    hint = f" {subject} is '{by_lower_case[nearest[0]]}'." if nearest else ""
-    raise UsageError(f"{flag} names {listed(absent)}, which {fault}.{hint} {fix}")
 
 
 def _check_rules(model: Model, catalogue: Catalogue, rules: Rules) -> None:
@@ -263,7 +227,7 @@ def _with_categories_of(model: Model, catalogue: Catalogue, rules: Rules) -> Cat
     rows = model.items.find(catalogue.items)
     in_model = model.categories.of_rows(rows)
     places = np.where(in_model < len(names), in_model, in_table)
-    categories = names.extend_constant(None, 1).gather(places)
+    categories = gather_or_null(names, places)
     uncategorised = catalogue.items.filter(categories.is_null() & catalogue.items.is_in(list(rules.include)))
     if len(uncategorised):
         raise UsageError(
@@ -271,17 +235,14 @@ def _with_categories_of(model: Model, catalogue: Catalogue, rules: Rules) -> Cat
             f"revenues table a column 'category' with one of the model's, such as '{names[0]}'."
         )
     is_cold = np.append(model.cold_items, False)[rows]
-    is_excluded = catalogue.named(rules.exclude)
-    unplaced = catalogue.items.filter(
-        categories.is_null().to_numpy() & is_cold & catalogue.available & ~is_excluded
-    )
-    if len(unplaced) and not rules.categories:
-        logger.warning(
-            "Left out %s in none of the model's categories: %s. Give the revenues table a column "
-            "'category' with one of them, such as '%s'.",
-            counted(len(unplaced), "new item"),
-            listed(unplaced),
-            names[0],
+    is_wanted = catalogue.available & ~catalogue.named(rules.exclude)
+    if not rules.categories:
+        warn_of(
+            catalogue.items.filter(categories.is_null().to_numpy() & is_cold & is_wanted),
+            "Left out {count} in none of the model's categories: {ids}. Give the revenues table a column "
+            "'category' with one of them, such as '{example}'.",
+            "new item",
+            example=names[0],
         )
     return replace(catalogue, categories=categories)
 
@@ -290,9 +251,7 @@ def _named_categories(model: Model, catalogue: Catalogue, rules: Rules, allowed:
     """List the categories with something for sale. One that cannot meet the rules is left out alone."""
     names = model.categories.ids
     included = catalogue.named(rules.include)
-    for_sale = (
-        catalogue.available & rules.in_categories(catalogue) & catalogue.categories.is_not_null().to_numpy()
-    )
+    for_sale = catalogue.available & rules.in_categories(catalogue) & catalogue.has_category
     weights = category_weights(model)
     places = pl.DataFrame({"place": model.categories.find(catalogue.categories)}).with_row_index("item")
     by_category = places.filter(for_sale).group_by("place").agg("item").sort("place")
@@ -310,14 +269,12 @@ def _named_categories(model: Model, catalogue: Catalogue, rules: Rules, allowed:
         max_size = min(largest, int(allowed[items].sum()))
         if 0 < max_size < min(rules.min_size, largest):
             too_small.append(name)
+        min_size = min(rules.min_size, max_size)
         uncapped = np.zeros(len(items), np.int64)
-        limits = Limits(
-            min(rules.min_size, max_size), max_size, included[items], uncapped, np.array([max_size])
-        )
+        limits = Limits(min_size, max_size, included[items], uncapped, np.array([max_size]))
+        number = len(categories)
         categories.append(
-            Category(
-                len(categories), place, name, items, allowed[items], limits, rules.skip_bought, weights[place]
-            )
+            Category(number, place, name, items, allowed[items], limits, rules.skip_bought, weights[place])
         )
 
     if overfull and (rules.keep_best_sellers or rules.max_changes is not None):
@@ -325,19 +282,11 @@ def _named_categories(model: Model, catalogue: Catalogue, rules: Rules, allowed:
             f"{rules.including} names more items than --max-size or --cap allows in {listed(overfull)}. "
             "Include fewer, or allow more."
         )
-    if overfull:
-        logger.warning(
-            "Left out %s, where --include names more items than --max-size or --cap allows: %s.",
-            counted(len(overfull), "category"),
-            listed(overfull),
-        )
-    if too_small:
-        logger.warning(
-            "Offering all that is for sale in %s with fewer items than --min-size: %s.",
-            counted(len(too_small), "category"),
-            listed(too_small),
-        )
-    _report_unlisted(pl.Series(rules.categories, dtype=pl.String).unique(maintain_order=True), catalogue)
+    message = "Left out {count}, where --include names more items than --max-size or --cap allows: {ids}."
+    warn_of(overfull, message, "category")
+    message = "Offering all that is for sale in {count} with fewer items than --min-size: {ids}."
+    warn_of(too_small, message, "category")
+    _report_unlisted(rules.categories, catalogue)
     if not any(category.limits.max_size for category in categories):
         raise UsageError("No category has an assortment within the rules. Loosen them, or put more on sale.")
     return categories
@@ -349,15 +298,14 @@ def report_unlisted_sellers(model: Model, catalogue: Catalogue) -> None:
     _report_unlisted(selling, catalogue)
 
 
-def _report_unlisted(expected: pl.Series, catalogue: Catalogue) -> None:
-    unlisted = expected.filter(~expected.is_in(catalogue.categories.filter(catalogue.available).implode()))
-    if len(unlisted):
-        logger.warning(
-            "Left out %s with nothing for sale: %s. List their items in %s, or plan others by --category.",
-            counted(len(unlisted), "category"),
-            listed(unlisted),
-            catalogue.name,
-        )
+def _report_unlisted(expected: Sequence[str] | pl.Series, catalogue: Catalogue) -> None:
+    warn_of(
+        not_among(expected, catalogue.categories.filter(catalogue.available)),
+        "Left out {count} with nothing for sale: {ids}. List their items in {table}, or plan others by "
+        "--category.",
+        "category",
+        table=catalogue.name,
+    )
 
 
 def _binding_total_size(categories: list[Category], rules: Rules) -> int | None:
@@ -383,7 +331,7 @@ def _allowed_items(model: Model, catalogue: Catalogue, rules: Rules) -> Flags:
     items_in_model = model.items.find(catalogue.items)
     known = (items_in_model < len(model.items)) | rules.explore
     if model.by_category:
-        known &= catalogue.categories.is_not_null().to_numpy()
+        known &= catalogue.has_category
     known &= ~_new_items_without_values(model, catalogue, items_in_model, rules)
     if rules.skip_doubtful:
         known &= ~doubtful_items(model, catalogue)
@@ -407,12 +355,12 @@ def _new_items_without_values(
             unvalued |= lacking
             columns.append(column.column)
     if columns:
-        logger.warning(
-            "Left out %s for which no log has given %s: %s. Give the revenues table a value in a column of "
-            "that name.",
-            counted(unvalued.sum(), "new item"),
-            listed(columns),
-            listed(catalogue.items.filter(unvalued)),
+        warn_of(
+            catalogue.items.filter(unvalued),
+            "Left out {count} for which no log has given {columns}: {ids}. Give the revenues table a value "
+            "in a column of that name.",
+            "new item",
+            columns=listed(columns),
         )
     return unvalued
 
@@ -420,38 +368,24 @@ def _new_items_without_values(
 def _report_unseen_items(model: Model, catalogue: Catalogue, rules: Rules, allowed: Flags) -> None:
     """Say which items are new to the model, and whether they are offered all the same."""
     unseen = ~model.items.knows(catalogue.items)
-    if rules.explore:
-        _report_explored_items(model, catalogue, rules, unseen, allowed)
+    offered = catalogue.items.filter(unseen & allowed)
+    left_out = unseen & ~allowed & rules.in_categories(catalogue)
+    if not rules.explore:
+        message = "Left out {count} of {table} that the model has not seen: {ids}."
+        warn_of(catalogue.items.filter(left_out), message, table=catalogue.name)
+        warn_of(offered, "The model has not seen {ids}, and assumes an average item.")
         return
-    left_out = catalogue.items.filter(unseen & ~allowed & rules.in_categories(catalogue))
-    if len(left_out):
-        logger.warning(
-            "Left out %s of %s that the model has not seen: %s.",
-            counted(len(left_out), "item"),
-            catalogue.name,
-            listed(left_out),
-        )
-    guessed = catalogue.items.filter(unseen & allowed)
-    if len(guessed):
-        logger.warning("The model has not seen %s, and assumes an average item.", listed(guessed))
-
-
-def _report_explored_items(
-    model: Model, catalogue: Catalogue, rules: Rules, unseen: Flags, allowed: Flags
-) -> None:
-    if len(explored := catalogue.items.filter(unseen & allowed)):
+    if len(offered):
         logger.info(
-            "Exploring %s that the model has not seen: %s.", counted(len(explored), "item"), listed(explored)
+            "Exploring %s that the model has not seen: %s.", counted(len(offered), "item"), listed(offered)
         )
-    wanted = rules.in_categories(catalogue) & catalogue.available & ~catalogue.named(rules.exclude)
-    uncategorised = catalogue.items.filter(unseen & wanted & catalogue.categories.is_null().to_numpy())
-    if model.by_category and len(uncategorised):
-        logger.warning(
-            "Left out %s that the model has not seen: %s. To explore them, give %s a column 'category' with "
-            "one of the model's.",
-            counted(len(uncategorised), "item"),
-            listed(uncategorised),
-            catalogue.name,
+    if model.by_category:
+        is_wanted = catalogue.available & ~catalogue.named(rules.exclude)
+        warn_of(
+            catalogue.items.filter(left_out & is_wanted & ~catalogue.has_category),
+            "Left out {count} that the model has not seen: {ids}. To explore them, give {table} a column "
+            "'category' with one of the model's.",
+            table=catalogue.name,
         )
 
 
@@ -468,13 +402,11 @@ def _with_all_values(model: Model, catalogue: Catalogue, allowed: Flags, max_siz
         if column.column in reported:
             continue
         reported.add(column.column)
-        without_value = catalogue.items.filter(filled.lacking(name) & allowed)
-        if len(without_value):
+        if len(without_value := catalogue.items.filter(filled.lacking(name) & allowed)):
             raise DataError(
                 f"The model uses the feature '{column.name}', and has no value of it for "
                 f"{listed(without_value)}. Give one in a column '{column.column}' of the revenues table."
             )
-        lacking = catalogue.lacking(name) & allowed
         if name in held:
             value = column.decode(np.array([[held[one]] for one in column.ids]))[0]
             logger.info(
@@ -482,11 +414,11 @@ def _with_all_values(model: Model, catalogue: Catalogue, allowed: Flags, max_siz
                 column.column,
                 value if column.levels else f"{value:.3g}",
             )
-        elif lacking.any():
-            logger.warning(
-                "Using the latest logged '%s' for %s. To set it, give the revenues table a value in a "
-                "column of that name.",
-                column.column,
-                counted(lacking.sum(), "item"),
+        else:
+            warn_of(
+                catalogue.items.filter(catalogue.lacking(name) & allowed),
+                "Using the latest logged '{column}' for {count}. To set it, give the revenues table a value "
+                "in a column of that name.",
+                column=column.column,
             )
     return filled

@@ -12,10 +12,10 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.decisions.catalogue import Catalogue, units_of
+from mmnl_cli.decisions.id_checks import require_common
 from mmnl_cli.decisions.stock import Stock, stock_columns, warn_of_stock_in_revenues
 from mmnl_cli.decisions.table_checks import (
     refuse_conflicts,
-    require_common,
     warn_of_stray_prices,
     warn_of_stray_revenues,
     warn_of_stray_top,
@@ -191,12 +191,7 @@ def _check_terms(
         warn_of_stray_revenues(table, items, revenue_col, [price_col] if price_col else prices, costs)
     limits = [*price_columns_of(table, model, "min_price"), *price_columns_of(table, model, "max_price")]
     fix = "If it matters, call it 'revenue', 'price', 'min_price' or 'max_price', or fit it as a --feature."
-    warn_of_unread(
-        table,
-        model,
-        [*taken, *prices[:1], *costs, *limits, *stock_columns(table)],
-        fix,
-    )
+    warn_of_unread(table, model, [*taken, *prices[:1], *costs, *limits, *stock_columns(table)], fix)
 
 
 def read_spaces(table: Table, model: Model, catalogue: Catalogue) -> Floats:
@@ -315,13 +310,11 @@ def read_groups(model: Model, groups: TableInput, options: TableOptions) -> pl.D
     type_col = type_column(table, model.types.ids, taken=named_groups) or "type"
     group_col = _group_column(table, type_col)
     weight_col = find_column(table, "weight", taken=[type_col, group_col], flag="")
-    members = pl.DataFrame(
-        {
-            "group": table.ids(group_col, allow_missing=False),
-            "type": table.ids(type_col, among=model.types.ids, allow_missing=False),
-        }
+    members = table.ids(group_col, allow_missing=False).to_frame("group")
+    members = members.with_columns(
+        type=table.ids(type_col, among=model.types.ids, allow_missing=False),
+        weight=table.numbers(weight_col) if weight_col else 1.0,
     )
-    members = members.with_columns(weight=table.numbers(weight_col) if weight_col else 1.0)
 
     negative = members["weight"] < 0
     table.refuse(negative, f"'{weight_col}' is negative", "Give the type's share of the group's visits.")
@@ -341,7 +334,6 @@ def _group_column(table: Table, type_col: str) -> str:
     """Find the column of groups. A store or a region is one, if no other column could be."""
     if table.has("group"):
         return "group"
-    candidates = sure_columns(table, "group", [type_col]) or candidate_columns(
-        table, "group", "store", taken=[type_col]
-    )
+    candidates = sure_columns(table, "group", [type_col])
+    candidates = candidates or candidate_columns(table, "group", "store", taken=[type_col])
     return report_column(candidates[0], "group", table) if len(candidates) == 1 else "group"

@@ -7,9 +7,10 @@ from typing import Literal
 
 import polars as pl
 
-from mmnl_cli.decisions.table_checks import require_common, warn_of_unread
+from mmnl_cli.decisions.id_checks import not_among, require_common, warn_of
+from mmnl_cli.decisions.table_checks import warn_of_unread
 from mmnl_cli.errors import DataError
-from mmnl_cli.messages import counted, listed
+from mmnl_cli.messages import listed
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.tables.reading import read_table
@@ -50,19 +51,14 @@ class Stock:
         """Refuse a table with none of the items for sale, and warn if one of them may be misspelled."""
         items = self.rows["item"].unique(maintain_order=True)
         require_common(items, self.name, for_sale, revenues_name, "item")
-        unknown = items.filter(~items.is_in(for_sale.implode()).to_numpy() & ~model.items.knows(items))
-        unlisted = for_sale.filter(~for_sale.is_in(items.implode()))
-        if len(unknown) and len(unlisted):
-            logger.warning(
-                "%s has no row for %s, which counts as out of stock: %s. It has %s, which neither %s nor the "
-                "model has. Check the spelling.",
-                *[
-                    self.name,
-                    counted(len(unlisted), "item"),
-                    listed(unlisted),
-                    listed(unknown),
-                    revenues_name,
-                ],
+        if len(unknown := not_among(items, pl.concat([for_sale, model.items.ids]))):
+            warn_of(
+                not_among(for_sale, items),
+                "{table} has no row for {count}, which counts as out of stock: {ids}. It has {unknown}, "
+                "which neither {revenues} nor the model has. Check the spelling.",
+                table=self.name,
+                unknown=listed(unknown),
+                revenues=revenues_name,
             )
 
 
@@ -92,11 +88,13 @@ def _holders(
             is_known = ids.is_in(pl.Series(known).implode())
             if not is_known.any():
                 continue
-            if len(unknown := ids.filter(~is_known).unique(maintain_order=True)):
-                message = (
-                    "%s: left out the rows of %s, which is no %s that is planned for. Check the spelling."
-                )
-                logger.warning(message, table.name, listed(unknown), held_by)
+            warn_of(
+                ids.filter(~is_known).unique(maintain_order=True),
+                "{table}: left out the rows of {ids}, which is no {holder} that is planned for. Check the "
+                "spelling.",
+                table=table.name,
+                holder=held_by,
+            )
             return held_by, report_column(name, held_by, table), ids
 
     type_col = type_column(table, model.types.ids, taken=[item_col])
@@ -118,7 +116,8 @@ def warn_of_stock_in_revenues(table: Table, taken: Collection[str | None]) -> No
         logger.warning(
             "%s: '%s' is not used, so items that are out of stock count as for sale. To leave them out, "
             "remove their rows, or give `recommend` this table as --stock too.",
-            *[table.name, names[0]],
+            table.name,
+            names[0],
         )
 
 

@@ -8,7 +8,6 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats
-from mmnl_cli.errors import DataError
 from mmnl_cli.messages import listed
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
@@ -61,15 +60,6 @@ def refuse_conflicts(table: Table, rows: pl.DataFrame, key: Sequence[str], colum
         subject = " with ".join(f"{name} '{row[name]}'" for name in key if row[name] is not None)
         cause = f"{subject} is listed twice, with {column} {row['earlier']} and {row[column]}"
         table.refuse(compared["differs"], cause, "Keep one of the two.")
-
-
-def require_common(ids: pl.Series, name: str, other_ids: pl.Series, other_name: str, noun: str) -> None:
-    """Refuse two lists of ids that share none, as when they are spelled in different ways."""
-    if not ids.is_in(other_ids.implode()).any():
-        raise DataError(
-            f"{name} and {other_name} have no {noun} in common: the first has {listed(ids[:1])}, "
-            f"the second {listed(other_ids[:1])}. Spell the ids alike."
-        )
 
 
 # Columns

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmnl_cli.arrays import Flags, Floats, Integers, slices, spans
+from mmnl_cli.arrays import Flags, Floats, Integers, offsets_of, slices, spans
 from mmnl_cli.decisions.catalogue import Assortments, Catalogue
-from mmnl_cli.decisions.market import Market, Visitors
+from mmnl_cli.decisions.market import Market
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.search.branch_and_bound import branch_and_bound
 from mmnl_cli.decisions.search.knapsack import Menu, choose
@@ -22,6 +22,7 @@ from mmnl_cli.decisions.search.local_search import Mixture, local_search
 from mmnl_cli.decisions.search.optimum import CommonOffers, OfferLists, best_assortments
 from mmnl_cli.decisions.search.segment_search import search_segments
 from mmnl_cli.decisions.shop import Category, Shop
+from mmnl_cli.decisions.visitors import Visitors
 from mmnl_cli.model import Model
 
 BLOCK_REVENUES = 2**25  # held at once where categories share slots. Each block opens every market anew
@@ -92,7 +93,7 @@ class TypeOptimiser:
     def _of_logits(self, block: Market, sizes: Integers) -> Optima:
         """Solve exactly, but for losses where λ < 1. Any segments are ignored."""
         has_revenues = block.catalogue.has_revenues
-        found, feasible, revenues, proved = best_assortments(
+        found = best_assortments(
             block.vectors.types[block.type_rows],
             block.outside_utilities if has_revenues else np.full(len(block), _NO_COMPETITION),
             block.dissimilarity if has_revenues else 1.0,
@@ -101,14 +102,14 @@ class TypeOptimiser:
             self.category.limits,
             sizes,
         )
-        assortments = Assortments(found.offsets, found.items)
+        assortments = Assortments(found.offsets, found.items[: found.offsets[-1]])
+        revenues = found.revenues
         if not has_revenues:
             revenues = block.offering_each(assortments).sales().expected_revenues
-        bounds = np.where(proved, revenues, 0.0)  # what is not proved is a loss
-        if found.utilities.max(initial=0) > _OVERWHELMING_UTILITY:
-            overwhelmed = assortments.rows[found.utilities > _OVERWHELMING_UTILITY]
+        bounds = np.where(found.proved, revenues, 0.0)  # what is not proved is a loss
+        if (overwhelmed := found.peaks > _OVERWHELMING_UTILITY).any():
             bounds[overwhelmed] = max(np.nanmax(block.catalogue.revenues), 0.0)
-        return Optima(assortments, feasible, revenues, bounds, proved)
+        return Optima(assortments, found.feasible, revenues, bounds, found.proved)
 
     def _of_mixtures(self, block: Market, sizes: Integers) -> Optima:
         """Search locally for visitors with segments. Few results are proved."""
@@ -152,7 +153,7 @@ class TypeOptimiser:
         """Go on from each assortment that is not proved, as for a group of one."""
         if optima.proved.all():
             return optima
-        sets = np.split(optima.assortments.items, optima.assortments.offsets[1:-1])
+        sets = optima.assortments.to_lists()
         for row in np.flatnonzero(~optima.proved).tolist():
             visitor = block.among(slice(row, row + 1), shares=np.ones(1))
             items = np.flatnonzero(open_to_all(visitor, self.category))
@@ -160,25 +161,24 @@ class TypeOptimiser:
             incumbent = local_search(mixture, [np.isin(items, sets[row])])
             assert incumbent is not None  # the start meets the limits
             offered, bound = branch_and_bound(mixture, incumbent, work_limit)
-            liking = mixture.utilities[offered] @ mixture.shares
-            sets[row] = items[offered][np.lexsort((-liking, -mixture.revenues[offered, 0]))]
+            mean_utilities = mixture.utilities[offered] @ mixture.shares
+            sets[row] = items[offered][np.lexsort((-mean_utilities, -mixture.revenues[offered, 0]))]
             optima.revenues[row] = mixture.revenue(offered)
             optima.bounds[row] = min(optima.bounds[row], bound)
             optima.proved[row] = math.isclose(optima.revenues[row], bound)
-        return optima._replace(assortments=Assortments(np.cumsum([0, *map(len, sets)]), np.concatenate(sets)))
+        return optima._replace(assortments=Assortments.from_lists(sets))
 
 
 def open_to_all(group: Market, category: Category) -> Flags:
     """Mark the items that may be offered to every type in the group, and that one of its stores stocks."""
-    items = category.allowed & group.catalogue.available_to_all(group.visitors.in_catalogue)
-    items &= group.stockists() > 0
+    items = category.allowed & group.available_to_all
     if category.skip_bought:
         bought = group.bought_before().items
         items[bought] &= category.limits.included[bought]
     return items
 
 
-def shared_plans(
+def shared_slots(
     shop: Shop, visitors: Visitors, threads: int
 ) -> Iterator[tuple[slice, Integers | None, Floats | None]]:
     """Yield blocks of visitors, with the (visitors, categories) slots that earn most, and each one's gap.
@@ -191,7 +191,7 @@ def shared_plans(
         return
     fewest = np.array([category.limits.fewest for category in shop.categories])
     most = np.array([min(category.limits.max_size, slots) for category in shop.categories])
-    offsets = np.append(0, np.cumsum(most - fewest + 1))
+    offsets = offsets_of(most - fewest + 1)
     for rows in slices(len(visitors), BLOCK_REVENUES // int(offsets[-1])):
         spare, gaps = _spare_slots(shop, visitors[rows], slots, offsets, threads)
         yield rows, fewest + spare, gaps
@@ -269,9 +269,8 @@ def true_revenues(
     def optimiser(of_model: Model, rate: float | None) -> TypeOptimiser:
         shop = Shop.open(of_model, catalogue, rules, rate)
         [category] = shop.categories
-        return TypeOptimiser(
-            shop.market(category, Visitors.of(of_model, catalogue, truth.types.ids)), category
-        )
+        visitors = Visitors.of(of_model, catalogue, truth.types.ids)
+        return TypeOptimiser(shop.market(category, visitors), category)
 
     def mean_revenue(planner: TypeOptimiser) -> float:
         total = 0.0

@@ -10,6 +10,7 @@ import pytest
 from scipy.optimize import LinearConstraint, milp
 
 import mmnl_cli
+from mmnl_cli.decisions.search import large_groups
 from mmnl_cli.decisions.search.knapsack import Menu, choose
 from mmnl_cli.errors import DataError, UsageError
 from tests.decisions.shops import Shop, items_of, labels, model_of, nested, nested_earnings
@@ -162,6 +163,22 @@ def test_each_rule_holds_in_a_shop_too_large_to_prove(seed):
     plan = shop.recommend(plan=table_of(present), one_for_all=True, max_changes=0, exact=False)
     assert set(plan["item"]) == present
     assert set(plan["gap"]) == {0}
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_search_on_a_sample_keeps_a_present_range_that_it_cannot_beat(seed, monkeypatch):
+    monkeypatch.setattr(large_groups, "SURROGATE_TYPES", 2)
+    shop = WholeShop.random(seed, types=30, items=6)
+    shop.rules = {}
+    shares = shop.visits / shop.visits.sum()
+    best = [
+        max(shop.sets(name), key=lambda chosen, name=name: shop.earnings(name, chosen) @ shares)
+        for name in shop.model.categories.ids
+    ]
+    present = set().union(*best)
+    plan = shop.recommend(plan=table_of(present), one_for_all=True, max_changes=3, exact=False)
+    assert set(plan["item"]) == present
+    assert shop.value(plan, shares) == pytest.approx(shop.best(shares))
 
 
 @pytest.mark.parametrize("budgets", [1, 2, 3])

@@ -1,6 +1,5 @@
 """The revenues table that `reprice` reads and writes back, and what that table and the rules allow."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +10,7 @@ import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.decisions.catalogue import DIGITS, Catalogue
+from mmnl_cli.decisions.id_checks import warn_of
 from mmnl_cli.decisions.pricing.price_rules import Ladders, Ratios, chargeable, usual_decimals
 from mmnl_cli.decisions.side_tables import (
     PriceKind,
@@ -22,7 +22,7 @@ from mmnl_cli.decisions.side_tables import (
 )
 from mmnl_cli.decisions.table_checks import refuse_conflicts, warn_of_unread
 from mmnl_cli.errors import UsageError
-from mmnl_cli.messages import counted, listed, quietly
+from mmnl_cli.messages import listed, quietly
 from mmnl_cli.model import Model
 from mmnl_cli.model.features import feature_columns
 from mmnl_cli.model.prices import PriceFeatures
@@ -32,14 +32,22 @@ from mmnl_cli.tables.roles import columns_called, item_column, usual_names
 from mmnl_cli.tables.sources import TableInput
 from mmnl_cli.tables.table import Table, TableOptions
 
-logger = logging.getLogger(__name__)
-
 _LIMITS: tuple[PriceKind, ...] = ("min_price", "max_price")
 _RULE_COLUMNS = {  # and their other headers
     "other": "other otheritem otherproduct othersku reference referenceitem base baseitem versus",
     "min_ratio": "minratio minimumratio ratiomin lowestratio min minimum",
     "max_ratio": "maxratio maximumratio ratiomax highestratio max maximum",
 }
+_WRITTEN = ("item", "price", "price_before", "at_limit", "binding_limit")
+
+_OUT_OF_REACH = (
+    "Kept the price of {count} that --max-change does not let reach the table's limits: {ids}. Allow a "
+    "larger change, or set min_price and max_price around the price."
+)
+_OUTSIDE_LIMITS = (
+    "The present price of {count} is outside the table's limits, and is moved within them even if that earns "
+    "less: {ids}. To allow it, set min_price and max_price around it."
+)
 
 
 @dataclass(frozen=True)
@@ -74,17 +82,7 @@ class PriceList:
 
         # Numbers are written afresh, as the output may have another decimal mark than the table.
         rewritten = {name_key(name) for name in (*numeric, *limit_cols.values()) if name}
-        own = (
-            item_col,
-            revenue_col,
-            price_col,
-            price.column,
-            "item",
-            "price",
-            "price_before",
-            "at_limit",
-            "binding_limit",
-        )
+        own = (item_col, revenue_col, price_col, price.column, *_WRITTEN)
         replaced = {name_key(name) for name in own if name}
         others = {
             column.name: _numbers(table, column.name) if name_key(column.name) in rewritten else column
@@ -113,9 +111,10 @@ class PriceList:
         kept = chargeable(price_before.to_numpy(), decimals)
         prices = pl.Series(np.where(np.isnan(after[items]), kept, after[items]), nan_to_null=True)
         changes = (prices - price_before).fill_null(0)
+        moved = (pl.col("revenue") + changes).round_sig_figs(DIGITS).round(DIGITS)
         table = self.rows.select(
             "item",
-            revenue=_moved(pl.col("revenue"), changes),
+            revenue=pl.when(changes == 0).then("revenue").otherwise(moved),
             price=prices,
             price_before=price_before,
             at_limit=binding_limits.gather(items).is_not_null(),
@@ -124,14 +123,6 @@ class PriceList:
         if name_key(self.price_column) != "price":  # a model that calls its price `fare` looks for that name
             table = table.with_columns(pl.col("price").alias(self.price_column))
         return table.with_columns(**self.others)
-
-
-def _moved(amounts: pl.Expr, changes: pl.Series) -> pl.Expr:
-    return (
-        pl.when(changes == 0)
-        .then(amounts)
-        .otherwise((amounts + changes).round_sig_figs(DIGITS).round(DIGITS))
-    )
 
 
 def _numbers(table: Table, column: str | None) -> pl.Series:
@@ -185,8 +176,12 @@ class PriceLimits:
         max_price = price_list.of_items("max_price")
         has_min = ~np.isnan(min_price)
         has_max = ~np.isnan(max_price)
-        if "lowest" not in model.items.details:
-            _require_given_limits(ids.filter(wanted & ~(has_min & has_max)))
+        lacking = ids.filter(wanted & ~(has_min & has_max))
+        if len(lacking) and "lowest" not in model.items.details:
+            raise UsageError(
+                "The model does not record the range of prices that its log has seen. Refit it, or give the "
+                f"revenues table both a min_price and a max_price for {listed(lacking)}."
+            )
 
         lowest, highest = (ends[model.items.find(ids)] for ends in price.logged_range(model))
         varied = lowest < highest
@@ -203,16 +198,15 @@ class PriceLimits:
 
         if max_change is not None:
             step = np.abs(present) * max_change
-            least, most = (
-                pl.Series(present + way).round_sig_figs(DIGITS).to_numpy() for way in (-step, step)
-            )
+            least = pl.Series(present - step).round_sig_figs(DIGITS).to_numpy()
+            most = pl.Series(present + step).round_sig_figs(DIGITS).to_numpy()
             lower_names = np.where(least > lower, "max_change", lower_names)
             upper_names = np.where(most < upper, "max_change", upper_names)
             lower = np.maximum(lower, least)
             upper = np.minimum(upper, most)
-            _report_out_of_reach(ids.filter(free & (lower > upper)))
+            warn_of(ids.filter(free & (lower > upper)), _OUT_OF_REACH)
             free &= lower <= upper
-        _report_outside(ids.filter(free & outside))
+        warn_of(ids.filter(free & outside), _OUTSIDE_LIMITS)
 
         return cls(
             ids=ids,
@@ -344,31 +338,3 @@ class RuleTable:
 def _require_listed(table: Table, ids: pl.Series, items: pl.Series, fault: str) -> None:
     if (lacking := ~ids.is_in(items.implode())).any():
         table.refuse(lacking, f"{fault} '{ids.filter(lacking)[0]}'", "Correct the id, or remove the row.")
-
-
-def _require_given_limits(lacking: pl.Series) -> None:
-    if len(lacking):
-        raise UsageError(
-            "The model does not record the range of prices that its log has seen. Refit it, or give the "
-            f"revenues table both a min_price and a max_price for {listed(lacking)}."
-        )
-
-
-def _report_out_of_reach(items: pl.Series) -> None:
-    if len(items):
-        logger.warning(
-            "Kept the price of %s that --max-change does not let reach the table's limits: %s. "
-            "Allow a larger change, or set min_price and max_price around the price.",
-            counted(len(items), "item"),
-            listed(items),
-        )
-
-
-def _report_outside(items: pl.Series) -> None:
-    if len(items):
-        logger.warning(
-            "The present price of %s is outside the table's limits, and is moved within them even if that "
-            "earns less: %s. To allow it, set min_price and max_price around it.",
-            counted(len(items), "item"),
-            listed(items),
-        )

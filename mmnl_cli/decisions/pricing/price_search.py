@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmnl_cli.arrays import Floats
-from mmnl_cli.decisions.market import importance_sample
+from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.decisions.pricing.coordinate_ascent import CoordinateAscent
 from mmnl_cli.decisions.pricing.profit import JointProfit, OfferTable, Profit, ProfitFunction
+from mmnl_cli.decisions.visitors import importance_sample
 
 _SEARCHED_TYPES = 1024  # in the sample on which all starts are climbed
 _SAMPLED_OFFERS = 2**22  # the most in any sample
@@ -47,7 +47,7 @@ def best_prices(profit: ProfitFunction, lower: Floats, upper: Floats) -> Floats:
     peaks = _peaks(CoordinateAscent(sample, lower, upper), sample, random)
     if is_sampled and len(peaks) > 1:  # a small sample cannot tell which of two similar peaks is the higher
         ascent = CoordinateAscent(_sample(profit, importance, most_types), lower, upper)
-        peaks = _distinct([_climbed(ascent, peak.prices) for peak in peaks[:_FINALISTS]])
+        peaks = _distinct([_climbed(ascent, peak.prices, ascent.free) for peak in peaks[:_FINALISTS]])
     return polished(profit, peaks[0].prices, lower, upper, tolerance=1e-6 if is_sampled else 1e-13)
 
 
@@ -75,31 +75,28 @@ def _peaks(ascent: CoordinateAscent, table: OfferTable, random: np.random.Genera
         *(ascent.spread(share) for share in np.linspace(0, 1, _EVEN_STARTS)),
         *(ascent.spread(random.random(count)) for _ in range(_RANDOM_STARTS)),
     ]
-    peaks = _distinct(
-        [_Peak(ascent.climb(start, random.permutation(ascent.free)), start) for start in starts]
-    )
+    peaks = _distinct([_climbed(ascent, start, random.permutation(ascent.free)) for start in starts])
     if len(peaks) == 1:
         return peaks
 
     # Iterated local search (Lourenço, Martin and Stützle, 2003). Which item is the cheap one matters, and no
     # single move changes that. So a few prices are kicked, and the others respond before those may return.
     best = peaks[0]
-    kicks = min(
-        _KICKS_FOR_AN_ITEM * len(ascent.free), _KICKED_OFFERS // (len(ascent.free) * len(table.shares))
-    )
+    free = len(ascent.free)
+    kicks = min(_KICKS_FOR_AN_ITEM * free, _KICKED_OFFERS // (free * len(table.shares)))
     for _ in range(kicks):
         order = random.permutation(ascent.free)
         kicked = order[-random.integers(1, 4) :]
         prices = best.prices.copy()
         prices[kicked] = ascent.spread(random.uniform(-0.1, 1.3, count).clip(0, 1))[kicked]
-        peaks.append(_Peak(ascent.climb(prices, order), prices))
+        peaks.append(_climbed(ascent, prices, order))
         best = max(best, peaks[-1], key=lambda peak: peak.profit)
     return _distinct(peaks)
 
 
-def _climbed(ascent: CoordinateAscent, start: Floats) -> _Peak:
+def _climbed(ascent: CoordinateAscent, start: Floats, order: Integers) -> _Peak:
     prices = start.copy()
-    return _Peak(ascent.climb(prices, ascent.free), prices)
+    return _Peak(ascent.climb(prices, order), prices)
 
 
 def _distinct(peaks: list[_Peak]) -> list[_Peak]:
@@ -144,7 +141,5 @@ def polished(
         return (cost - found.total) / unit, (gradient - found.gradient) / scales / unit
 
     options = {"ftol": tolerance, "gtol": tolerance, "maxfun": most_passes}
-    steps = minimize(
-        loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
-    ).x
-    return prices(steps)
+    result = minimize(loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return prices(result.x)

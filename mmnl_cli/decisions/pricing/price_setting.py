@@ -107,7 +107,7 @@ class PriceSetting:
         if (result.spare < 0).any():
             self._require_present_prices(parts, items, rounding, result)
             result = rounding.judged(ladders.kept)  # which only their rounding takes below the floor
-        self._record(items, is_set, ladders, rounding.ratios, rounding.profit.categories, result)
+        self._record(items, is_set, ladders, rounding, result)
 
     def _open(self, category: Category) -> _Part | None:
         """Open the category's market, and mark the prices to set: the free ones that somebody is offered."""
@@ -124,16 +124,8 @@ class PriceSetting:
         items = category.items[offered]
         present = self._limits.present[items]
         coefficients = np.array(self._price.coefficients(market.vectors, market.type_rows))
-        own_slopes = market.own_price_slopes(self._price, offered)
-        profit = ProfitFunction(
-            market,
-            offered,
-            present,
-            coefficients,
-            self._threads,
-            own_slopes=own_slopes,
-            with_volume=has_floor,
-        )
+        own_slopes = np.array(self._price.own_slopes(market.vectors, market.item_rows[offered]))
+        profit = ProfitFunction(market, offered, present, coefficients, own_slopes, has_floor, self._threads)
         if profit.shares @ profit.slopes(present) >= 0:
             self.rising_categories[category.number] = True
             return None
@@ -176,16 +168,11 @@ class PriceSetting:
         )
 
     def _record(
-        self,
-        items: Integers,
-        is_set: Flags,
-        ladders: Ladders,
-        ratios: Ratios,
-        categories: Integers,
-        result: Rounded,
+        self, items: Integers, is_set: Flags, ladders: Ladders, rounding: Rounding, result: Rounded
     ) -> None:
         """Keep the prices, and name what forbids each the next rung, if that would earn more."""
         prices, response, limits = result.prices, result.response, self._limits
+        ratios, categories = rounding.ratios, rounding.profit.categories
         rises = response.wanted() > prices
         nexts = np.where(rises, ladders.above(prices, strictly=True), ladders.below(prices, strictly=True))
         profits, volumes = np.subtract(response.changes(nexts), response.changes(prices))

@@ -20,8 +20,7 @@ _BLOCK_OFFERS = 2**16  # which stay in the processor's cache
 _KEPT_OFFERS = 2**22  # the most that are kept from one pass to the next
 
 
-@dataclass(frozen=True)
-class Profit:
+class Profit(NamedTuple):
     """What some prices earn."""
 
     of_types: Floats  # (types,) weighted by their shares
@@ -118,9 +117,9 @@ class ProfitFunction:
     items: Integers  # all that anybody is offered, rising
     prices: Floats  # (items,) the present ones
     coefficients: Floats  # (2, types) of the price and of its logarithm
-    threads: int = 1
-    own_slopes: Floats = field(kw_only=True)  # (2, items) what each adds to the coefficients
-    with_volume: bool = field(default=False, kw_only=True)  # whether its gradient is wanted too
+    own_slopes: Floats  # (2, items) what each adds to the coefficients
+    with_volume: bool  # whether the gradient of the volume is wanted too
+    threads: int
     _last: dict[bytes, Profit] = field(default_factory=dict, init=False)
 
     @property
@@ -147,7 +146,7 @@ class ProfitFunction:
             self.coefficients,
             self.own_slopes,
             np.exp(self.market.outside_utilities),
-            float(self.market.dissimilarity),
+            self.market.dissimilarity,
             self.shares,
         )
 
@@ -176,9 +175,8 @@ class ProfitFunction:
             return self._table(block).profit(prices, self.with_volume)
 
         blocks = range(len(self._blocks))
-        parts = [vars(part) for part in in_threads(of_block, blocks, self.threads, ahead=len(blocks))]
-        of_types = np.concatenate([part.pop("of_types") for part in parts])
-        return Profit(of_types, **{name: np.sum([part[name] for part in parts], axis=0) for name in parts[0]})
+        of_types, *others = zip(*in_threads(of_block, blocks, self.threads, ahead=len(blocks)), strict=True)
+        return Profit(np.concatenate(of_types), *(np.sum(of_blocks, axis=0) for of_blocks in others))
 
     def _table(self, block: int) -> OfferTable:
         return self._kept[block] if self._kept else self.among(self._blocks[block]).table()
@@ -217,13 +215,14 @@ class JointProfit:
 
     def at(self, prices: Floats) -> Profit:
         """Make a pass over each category."""
-        found = [part.at(prices[places]) for part, places in zip(self.parts, self.places, strict=True)]
-        weighted = {
-            name: [weight * getattr(one, name) for weight, one in zip(self.weights, found, strict=True)]
-            for name in vars(found[0])
-        }
-        stacked = {name: np.concatenate(weighted.pop(name)) for name in ("of_types", "volumes")}
-        return Profit(**stacked, **{name: self._joined(values) for name, values in weighted.items()})
+        of_types, volumes = [], np.empty(len(self.parts))
+        gradient, sensitivity, sales, volume_gradient = of_items = np.zeros((4, self.count))
+        for number, (part, places) in enumerate(zip(self.parts, self.places, strict=True)):
+            one = Profit._make(self.weights[number] * values for values in part.at(prices[places]))
+            of_types.append(one.of_types)
+            volumes[number] = one.volumes[0]
+            of_items[:, places] = one.gradient, one.sensitivity, one.sales, one.volume_gradient
+        return Profit(np.concatenate(of_types), gradient, sensitivity, sales, volumes, volume_gradient)
 
     def of_lists(self, lists: Floats) -> tuple[Floats, Floats]:
         """Return the (lists,) profits and the (lists, categories) volumes of many (lists, items) prices."""
@@ -232,11 +231,6 @@ class JointProfit:
         ]
         profits, volumes = np.stack(found, axis=-1) * self.weights
         return profits.sum(axis=1), volumes
-
-    def _joined(self, of_categories: Sequence[Floats]) -> Floats:
-        joined = np.zeros(self.count)
-        joined[np.concatenate(self.places)] = np.concatenate(of_categories)
-        return joined
 
 
 def _log(prices: Floats) -> Floats:

@@ -13,12 +13,13 @@ import polars as pl
 from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.compiled.threads import available_threads
 from mmnl_cli.decisions.catalogue import DIGITS, Catalogue
+from mmnl_cli.decisions.id_checks import require_among, warn_of
 from mmnl_cli.decisions.periods import total_traffic
 from mmnl_cli.decisions.pricing.price_list import PriceLimits, PriceList, RuleTable
 from mmnl_cli.decisions.pricing.price_rules import Endings
 from mmnl_cli.decisions.pricing.price_setting import PriceSetting
 from mmnl_cli.decisions.scenarios import Scenario, ScenarioOptions
-from mmnl_cli.decisions.shop import Category, require_among
+from mmnl_cli.decisions.shop import Category
 from mmnl_cli.decisions.table_checks import STRAY_PRICE, TAKINGS_SHARE, known_prices
 from mmnl_cli.errors import DataError, UsageError
 from mmnl_cli.messages import counted, listed
@@ -96,7 +97,11 @@ class Repricing:
 
         self._report_rising_demand()
         if not self._is_set.any():
-            _report_nothing_to_set(shop.catalogue.items.filter(self._limits.without_range))
+            warn_of(
+                shop.catalogue.items.filter(self._limits.without_range),
+                "No price can move, since the log has no range of prices for {ids}. Give the revenues table "
+                "a min_price and a max_price.",
+            )
         else:
             self._warn_of_takings()
             self._warn_of_stray_limits()
@@ -111,18 +116,16 @@ class Repricing:
         prices = np.where(self._is_set, self._new, np.nan)
         table = self._price_list.with_prices(self._present, prices, binding, self._limits.decimals)
         shop = self._scenario.shop
-        if shop.period is None or not shop.period.was_asked:
+        period = shop.asked_period
+        if period is None:
             return table
         _, after = self._sales
         traffic = total_traffic(self._scenario.visitors.traffic)
-        is_first = (
-            table["item"].is_first_distinct().to_numpy()
-        )  # the others are empty, so that sums are right
-        money, units = np.where(
-            is_first, traffic * after[:, shop.catalogue.find_items(table["item"])], np.nan
-        )
+        daily = traffic * after[:, shop.catalogue.find_items(table["item"])]
+        is_first = table["item"].is_first_distinct().to_numpy()
+        money, units = np.where(is_first, daily, np.nan)  # an item's other rows are empty, so that sums hold
         table = table.select(column for column in table if name_key(column.name) not in ("money", "units"))
-        return table.with_columns(units=shop.period.column(units), money=shop.period.column(money))
+        return table.with_columns(units=period.column(units), money=period.column(money))
 
     def report(self) -> Report:
         """Say what moved, what that is forecast to earn, and what held the prices back."""
@@ -143,27 +146,15 @@ class Repricing:
                 f"The model's demand does not fall as prices rise{where}, so no price would be too high. "
                 + _WHY_DEMAND_RISES
             )
-        if names:
-            logger.warning(
-                "Kept the prices in %s where the model's demand does not fall as they rise: %s. %s",
-                counted(len(names), "category"),
-                listed(names),
-                _WHY_DEMAND_RISES,
-            )
-        if len(rising := shop.catalogue.items.filter(self._setting.rising)):
-            logger.warning(
-                "Kept the price of %s whose demand, in the model, does not fall as it rises: %s. %s",
-                counted(len(rising), "item"),
-                listed(rising),
-                _WHY_DEMAND_RISES,
-            )
-        if len(driven := shop.catalogue.items.filter(self._setting.driven)):
-            logger.warning(
-                "The model has types that buy no less as prices rise, and they push up the price of %s: %s. "
-                "Limit the step by --max-change, or price for the other types by --type.",
-                counted(len(driven), "item"),
-                listed(driven),
-            )
+        message = "Kept the prices in {count} where the model's demand does not fall as they rise: {ids}. "
+        warn_of(names, message + _WHY_DEMAND_RISES, "category")
+        message = "Kept the price of {count} whose demand, in the model, does not fall as it rises: {ids}. "
+        warn_of(shop.catalogue.items.filter(self._setting.rising), message + _WHY_DEMAND_RISES)
+        warn_of(
+            shop.catalogue.items.filter(self._setting.driven),
+            "The model has types that buy no less as prices rise, and they push up the price of {count}: "
+            "{ids}. Limit the step by --max-change, or price for the other types by --type.",
+        )
 
     def _warn_of_takings(self) -> None:
         catalogue = self._price_list.catalogue
@@ -184,11 +175,12 @@ class Repricing:
         known = known_prices(self._scenario.shop.model, catalogue.items)
         stray = known.beyond(self._new, STRAY_PRICE) & ~known.beyond(self._present, STRAY_PRICE)
         if stray.any():
-            logger.warning(
-                "The limits in %s let %s go far beyond the logged prices: %s. The first goes to %s. Check "
-                "the unit and the decimal point of min_price and max_price.",
-                *[catalogue.name, counted(stray.sum(), "item"), listed(catalogue.items.filter(stray))],
-                known.example(self._new, int(stray.argmax())),
+            warn_of(
+                catalogue.items.filter(stray),
+                "The limits in {table} let {count} go far beyond the logged prices: {ids}. The first goes to "
+                "{example}. Check the unit and the decimal point of min_price and max_price.",
+                table=catalogue.name,
+                example=known.example(self._new, int(stray.argmax())),
             )
 
     def _warn_of_unreachable_endings(self) -> None:
@@ -196,12 +188,12 @@ class Repricing:
         ladders = limits.ladders
         is_stuck = (ladders.lower == ladders.kept) & (ladders.upper == ladders.kept)
         if limits.endings and is_stuck[limits.free].all():
+            endings = " or ".join(limits.endings)
+            fix = (
+                "Allow another." if limits.decimals else "The table's prices are whole: for cents, write .99."
+            )
             logger.warning(
-                "No price can move, since none within the limits has an --ending of %s. %s",
-                " or ".join(limits.endings),
-                "Allow another."
-                if limits.decimals
-                else "The table's prices are whole: for cents, write .99.",
+                "No price can move, since none within the limits has an --ending of %s. %s", endings, fix
             )
 
     def _warn_of_leaps(self) -> None:
@@ -209,17 +201,17 @@ class Repricing:
         stopped = np.isin(self._setting.binding, ["logged_min", "logged_max"])
         leaps = stopped & (np.abs(self._new - self._present) > _LEAP * self._present)
         if leaps.sum() >= _MANY_LEAPS * self._is_set.sum():
-            logger.warning(
-                "The price of %s moves by over %s, to the very end of its logged range: %s. That is a "
-                "direction and not a best price. Take a step with --max-change 0.1, and refit on what sells.",
-                counted(leaps.sum(), "item"),
-                f"{_LEAP:.0%}",
-                listed(self._price_list.catalogue.items.filter(leaps)),
+            warn_of(
+                self._price_list.catalogue.items.filter(leaps),
+                "The price of {count} moves by over {leap:.0%}, to the very end of its logged range: {ids}. "
+                "That is a direction and not a best price. Take a step with --max-change 0.1, and refit on "
+                "what sells.",
+                leap=_LEAP,
             )
 
     @cached_property
     def _sales(self) -> Floats:
-        """(2, 2, items) before and after, the money and the units that each item brings in a visit."""
+        """The money and the units that each item brings in a visit, before and after: (2, 2, items)."""
         shop = self._scenario.shop
         moved = np.where(self._has_one_price & (self._new != self._present), self._new, np.nan)
         new_terms = shop.catalogue.repriced(shop.model, self._price, moved)
@@ -302,7 +294,7 @@ def _wanted(scenario: Scenario, named: Sequence[str]) -> Flags:
     on_offer = shop.model.items.knows(ids) & shop.rules.in_categories(shop.catalogue)
     on_offer &= shop.catalogue.named(scenario.plan.items)
     if shop.model.by_category:
-        on_offer &= shop.catalogue.categories.is_not_null().to_numpy()
+        on_offer &= shop.catalogue.has_category
     if not named:
         return on_offer
     require_among(named, ids, "--item", f"{shop.catalogue.name} does not list", "Spell ids exactly.")
@@ -317,13 +309,4 @@ def _require_one_price(catalogue: Catalogue, has_several: Flags) -> None:
         raise DataError(
             f"{catalogue.name} gives types different prices for {listed(items)}, and reprice sets one price "
             "for all. Give each item one price, or name other items by --item."
-        )
-
-
-def _report_nothing_to_set(without_range: pl.Series) -> None:
-    if len(without_range):
-        logger.warning(
-            "No price can move, since the log has no range of prices for %s. Give the revenues table a "
-            "min_price and a max_price.",
-            listed(without_range),
         )

@@ -133,7 +133,7 @@ class Rounding:
     def _relaxed(self, prices: Floats) -> tuple[Floats, Floats]:
         """Climb within the floors and the ratios, by the method of multipliers (Hestenes, 1969).
 
-        Returns prices that lie between the rungs, and what a unit of each category's volume is then worth.
+        Returns prices that lie between the rungs, and the shadow price of each category's volume.
         """
         ratios, categories = self.ratios, self.profit.categories
         count = len(self.floors)
@@ -142,50 +142,50 @@ class Rounding:
         first = self.profit.at(prices)
         lower, upper = self.ladders.lower, self.ladders.upper
         movable = (lower < upper) & (first.sensitivity > 1e-200)
-        ease = np.divide(1, first.sensitivity, out=np.zeros(len(prices)), where=movable)
-        of_floors = np.bincount(categories, first.volume_gradient**2 * ease, count)
-        of_rules = np.append(of_floors, ease[ratios.items] + ratios.factors**2 * ease[ratios.others])
+        inverses = np.divide(1, first.sensitivity, out=np.zeros(len(prices)), where=movable)  # of curvature
+        of_floors = np.bincount(categories, first.volume_gradient**2 * inverses, count)
+        of_rules = np.append(of_floors, inverses[ratios.items] + ratios.factors**2 * inverses[ratios.others])
         weights = _FIRST_PENALTY / np.where(of_rules > 0, of_rules, np.inf)
         multipliers = np.zeros(len(weights))
 
-        def forces(prices: Floats, found: Profit) -> Floats:
+        def updated_multipliers(prices: Floats, found: Profit) -> Floats:
             slack = np.append(self._spare(found.volumes), ratios.slack(prices))
             return np.maximum(multipliers - weights * slack, 0)
 
-        def cost(pulls: Floats) -> float:
-            return float((pulls**2 / (2 * weights.clip(min=1e-300))).sum())
+        def cost(updated: Floats) -> float:
+            return float((updated**2 / (2 * weights.clip(min=1e-300))).sum())
 
         def penalty(prices: Floats, found: Profit) -> tuple[float, Floats]:
-            pulls = forces(prices, found)
-            gradient = -pulls[categories] * found.volume_gradient
-            np.add.at(gradient, ratios.items, -pulls[count:])
-            np.add.at(gradient, ratios.others, pulls[count:] * ratios.factors)
-            return cost(pulls) - cost(multipliers), gradient
+            updated = updated_multipliers(prices, found)
+            gradient = -updated[categories] * found.volume_gradient
+            np.add.at(gradient, ratios.items, -updated[count:])
+            np.add.at(gradient, ratios.others, updated[count:] * ratios.factors)
+            return cost(updated) - cost(multipliers), gradient
 
-        pulls = forces(prices, first)
+        updated = updated_multipliers(prices, first)
         for attempt in range(_MOST_PENALTIES):
-            if cost(pulls - multipliers) <= _SETTLED * abs(first.total):
+            if cost(updated - multipliers) <= _SETTLED * abs(first.total):
                 break
-            if attempt:  # the start may be far off, where the pulls say little
-                multipliers[:] = pulls
+            if attempt:  # the start may be far off, where an update says little
+                multipliers[:] = updated
             prices = polished(self.profit, prices, lower, upper, 1e-7, penalty, _PASSES_FOR_A_PENALTY)
-            pulls = forces(prices, self.profit.at(prices))
+            updated = updated_multipliers(prices, self.profit.at(prices))
             weights *= 3
-        return prices, pulls[:count]
+        return prices, updated[:count]
 
-    def _searched(self, relaxed: Floats, worth: Floats) -> Rounded:
+    def _searched(self, relaxed: Floats, shadow_prices: Floats) -> Rounded:
         """Propose lists and move to the best, until that gains nothing. The present prices compete too."""
         response = Response(relaxed, self.profit.at(relaxed))
         prices = self._repaired(relaxed)
         if not (self._is_thorough or self.floors.any()):
             loss = -response.changes(prices)[0].sum()
             if loss <= _TRUSTED_LOSS * abs(response.found.total):
-                return Rounded(prices, np.zeros(len(worth)), response)
+                return Rounded(prices, np.zeros(len(shadow_prices)), response)
 
         results: list[Rounded] = []
-        margin = np.zeros(len(worth))  # by which the approximation has promised too much volume
+        margin = np.zeros(len(shadow_prices))  # by which the approximation has promised too much volume
         for _ in range(_MOST_ROUNDS):
-            lists = self._proposals(response, prices, worth, margin)
+            lists = self._proposals(response, prices, shadow_prices, margin)
             result = self.judged(self._best_of(lists) if self._is_thorough else lists[0])
             prices, _, response = result
             is_stuck = any(np.array_equal(prices, one.prices) for one in results)
@@ -210,7 +210,7 @@ class Rounding:
         steps = np.append(np.arange(adjacent + 1), far)
         return np.unique([steps, -steps - 1])
 
-    def _proposals(self, response: Response, start: Floats, worth: Floats, margin: Floats) -> Floats:
+    def _proposals(self, response: Response, start: Floats, shadow_prices: Floats, margin: Floats) -> Floats:
         """Return promising (lists, items) prices that keep the ratios, the likeliest first.
 
         Each item in turn tries its rungs in every list, and takes along the prices that ratios tie to it.
@@ -219,7 +219,7 @@ class Rounding:
         movable = self.ladders.lower < self.ladders.upper
         ties = self.ratios.filter(movable[self.ratios.items] & movable[self.ratios.others])
 
-        in_category = self.profit.categories[:, None] == np.arange(len(worth))
+        in_category = self.profit.categories[:, None] == np.arange(len(shadow_prices))
         profits, volumes = response.changes(start[None])
         spare = self._spare(response.found.volumes + volumes @ in_category) - margin
         beam = _Beam(start[None], profits.sum(axis=1), np.where(self.floors > 0, spare, 1e300))
@@ -233,7 +233,7 @@ class Rounding:
             profits, volumes = response.changes(prices, chain) - before[:, parents]
             profits = beam.profits[parents] + profits.sum(axis=1)
             spare = beam.spare[parents] + volumes @ in_category[chain]
-            kept = _promising(profits, spare, worth, self._width)
+            kept = _promising(profits, spare, shadow_prices, self._width)
             beam = _Beam(beam.lists[parents[kept]], profits[kept], spare[kept])
             beam.lists[:, chain] = prices[kept]
         return np.vstack([beam.lists, start])
@@ -273,10 +273,10 @@ class _Beam(NamedTuple):
     spare: Floats  # (lists, categories) volume
 
 
-def _promising(profits: Floats, spare: Floats, worth: Floats, width: int) -> Integers:
+def _promising(profits: Floats, spare: Floats, shadow_prices: Floats, width: int) -> Integers:
     """Pick the lists that earn most within the floors, and then those that would if volume could be sold."""
     within = np.lexsort([-profits, _shortfall(spare)])[:width]
-    with_volume = np.argsort(-profits - spare @ worth)[:width]
+    with_volume = np.argsort(-profits - spare @ shadow_prices)[:width]
     return np.append(within, np.setdiff1d(with_volume, within))
 
 

@@ -34,13 +34,6 @@ _FREE, _IN, _OUT = 0, 1, 2
 _FINISHED = -1  # as a depth
 
 
-class BoundedAssortment(NamedTuple):
-    """The outcome of a search."""
-
-    offered: Flags  # (items,) the best assortment found
-    bound: float  # no assortment within the limits earns more
-
-
 class _Instance(NamedTuple):
     shares: Floats  # (types,)
     weights: Floats  # (types, items)
@@ -61,7 +54,7 @@ class _Tree(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """Lists of items are as long as the `_Node` says."""
+    """Working space for one node. Its lists of items are as long as the `_Node` says."""
 
     offered: Integers  # (items,) those that are in
     free: Integers  # (items,) those that are free and have room
@@ -88,24 +81,18 @@ class _Line(NamedTuple):
     slope: float
 
 
-def branch_and_bound(mixture: Mixture, incumbent: Flags, work_limit: int) -> BoundedAssortment:
+def branch_and_bound(mixture: Mixture, incumbent: Flags, work_limit: int) -> tuple[Flags, float]:
     """Search for a better assortment than `incumbent`, which is (items,) and meets the limits.
 
-    The bound is the revenue of the best one found if the search ended before it had looked at `work_limit`
-    items, and is infinite if a utility is too high.
+    Returns the best one found, and a bound on what any earns. That is its revenue if the search ended before
+    it had looked at `work_limit` items, and is infinite if a utility is too high.
     """
     items = len(incumbent)
     limits = mixture.limits
-    weights = np.exp(mixture.utilities.clip(-_UTILITY_RANGE, _UTILITY_RANGE))
+    weights = np.exp(mixture.utilities.clip(-_UTILITY_RANGE, _UTILITY_RANGE)).T.copy()
+    revenues = mixture.revenues.T.copy()
     outside_weights = np.exp(mixture.outside_utilities)
-    problem = _Instance(
-        mixture.shares,
-        weights.T.copy(),
-        mixture.revenues.T.copy(),
-        outside_weights,
-        mixture.dissimilarity,
-        limits,
-    )
+    problem = _Instance(mixture.shares, weights, revenues, outside_weights, mixture.dissimilarity, limits)
     tree = _Tree(
         status=np.where(limits.included, _IN, _FREE).astype(np.int64),
         branched=np.zeros(items, np.int64),
@@ -113,7 +100,17 @@ def branch_and_bound(mixture: Mixture, incumbent: Flags, work_limit: int) -> Bou
         bounds=np.zeros(items),
         best=incumbent.copy(),
     )
-    scratch = _empty_scratch(items, len(limits.caps))
+    scratch = _Scratch(
+        offered=np.empty(items, np.int64),
+        free=np.empty(items, np.int64),
+        spare=np.empty(len(limits.caps), np.int64),
+        spare_in_pick=np.empty(len(limits.caps), np.int64),
+        picked=np.empty(items, np.int64),
+        scores=np.empty(items),
+        slopes=np.empty(items),
+        stakes=np.empty(items),
+        work=np.zeros(1, np.int64),
+    )
 
     depth = 0
     revenue = mixture.revenue(incumbent)
@@ -123,27 +120,13 @@ def branch_and_bound(mixture: Mixture, incumbent: Flags, work_limit: int) -> Bou
 
     best = max(incumbent, tree.best, key=mixture.revenue)
     if mixture.utilities.max() > _UTILITY_RANGE:
-        return BoundedAssortment(best, np.inf)
+        return best, np.inf
     bound = max(revenue, _open_bound(tree, depth))
     if mixture.utilities.min() < -_UTILITY_RANGE:
         # Items whose utilities were raised to the range move about as many sales as they would make alone.
         odds = (items * math.exp(-_UTILITY_RANGE)) ** mixture.dissimilarity / outside_weights.min()
         bound += 3 * odds * np.abs(mixture.revenues).max()
-    return BoundedAssortment(best, bound)
-
-
-def _empty_scratch(items: int, categories: int) -> _Scratch:
-    return _Scratch(
-        offered=np.empty(items, np.int64),
-        free=np.empty(items, np.int64),
-        spare=np.empty(categories, np.int64),
-        spare_in_pick=np.empty(categories, np.int64),
-        picked=np.empty(items, np.int64),
-        scores=np.empty(items),
-        slopes=np.empty(items),
-        stakes=np.empty(items),
-        work=np.zeros(1, np.int64),
-    )
+    return best, bound
 
 
 def _open_bound(tree: _Tree, depth: int) -> float:
@@ -241,9 +224,8 @@ def _bound(problem: _Instance, scratch: _Scratch, node: _Node) -> tuple[float, i
             level, _ = _own_optimum(weights, revenues, line, problem.limits, scratch, node)
 
         scale = problem.shares[member] / _denominator(problem, member, most)
-        bound += problem.shares[member] * level + scale * _surplus(
-            weights, revenues, line, scratch, node, level
-        )
+        surplus = _surplus(weights, revenues, line, scratch, node, level)
+        bound += problem.shares[member] * level + scale * surplus
         for place in range(node.free):
             item = scratch.free[place]
             slope = scale * (weights[item] * (revenues[item] - level * line.slope))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.arrays import Floats, Integers, offsets_of
 from mmnl_cli.compiled.jit import kernel
 
 _ROUNDING = 1e-12  # a share of the revenue that is no gain
@@ -29,13 +29,6 @@ class Menu(NamedTuple):
 
     uses: Floats  # (options, budgets)
     revenues: Floats  # (options,)
-
-    @staticmethod
-    def joined(menus: Sequence["Menu"]) -> tuple["Menu", Integers]:
-        """List the options of all, and the (menus + 1,) offsets at which those of each begin."""
-        uses, revenues = map(np.concatenate, zip(*menus, strict=True))
-        offsets = np.cumsum([0, *(len(menu.revenues) for menu in menus)])
-        return Menu(np.ascontiguousarray(uses), revenues), offsets
 
 
 class Choice(NamedTuple):
@@ -56,13 +49,23 @@ def choose(menu: Menu, offsets: Integers, limits: Floats) -> Choice:
     start = np.empty(len(firsts), np.int64)
     _pick(menu, offsets, prices, start)
     bound = scores[start].sum() + prices @ limits
+    unsearched = -math.inf
     if bound > earned + _ROUNDING * scale:
         regrets = scores[start].repeat(np.diff(offsets)) - scores
         better, unsearched = _search(menu, offsets, limits, start, bound, regrets, earned, _ROUNDING * scale)
         best = best if better is None else better
-    else:
-        unsearched = -math.inf
     return Choice(best, unsearched if best is None else max(unsearched, math.fsum(menu.revenues[best])))
+
+
+def choose_from(menus: Sequence[Menu], limits: Floats) -> Choice:
+    """Join the menus and `choose`. Each option is numbered within its own menu."""
+    sizes = np.array([len(menu.revenues) for menu in menus])
+    if not sizes.all():
+        return Choice(None, -math.inf)
+    uses, revenues = map(np.concatenate, zip(*menus, strict=True))
+    offsets = offsets_of(sizes)
+    options, bound = choose(Menu(np.ascontiguousarray(uses), revenues), offsets, limits)
+    return Choice(None if options is None else options - offsets[:-1], bound)
 
 
 def undominated(menu: Menu, order: Integers, most: int) -> Integers:

@@ -13,10 +13,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mmnl_cli.arrays import Flags, Floats, Integers, slices
+from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.compiled.jit import kernel, step
 from mmnl_cli.compiled.simd import exp, log
-from mmnl_cli.decisions.market import DENSE_BLOCK, Market
+from mmnl_cli.decisions.market import Market
 from mmnl_cli.decisions.search.local_search import Mixture
 from mmnl_cli.decisions.search.optimum import Limits
 
@@ -52,26 +52,21 @@ class LargeGroup:
     def of(cls, group: Market, items: Integers) -> Self:
         """Go through all the group's visitors, a block at a time."""
         sums = _Sums(np.zeros(len(items)), np.zeros(len(items)), np.zeros(1))
-        probabilities = np.empty((len(group), group.segments))
-        dissimilarity = float(group.dissimilarity)
-        for rows in slices(len(group), max(DENSE_BLOCK // (len(items) * group.segments), 1)):
-            block = group.among(rows).by_segment()
+        probabilities = []
+        dissimilarity = group.dissimilarity
+        for block in group.segment_blocks(len(items)):
             revenues, utilities = (np.ascontiguousarray(table.T) for table in block.table(items))
             weights = np.exp(utilities.clip(-_UTILITY_RANGE, _UTILITY_RANGE, out=utilities))
             powers = weights if dissimilarity == 1 else np.exp(dissimilarity * utilities)
-            table = _Table(
-                block.visitors.shares,
-                np.exp(block.outside_utilities),
-                weights,
-                powers,
-                revenues,
-                dissimilarity,
-            )
-            _add_up(table, sums, probabilities[rows].ravel(), *np.empty((2, len(block))))
+            outside = np.exp(block.outside_utilities)
+            table = _Table(block.visitors.shares, outside, weights, powers, revenues, dissimilarity)
+            probabilities.append(np.empty(len(block)))
+            _add_up(table, sums, probabilities[-1], *np.empty((2, len(block))))
             sums.ceiling[0] += table.shares @ _best_revenues(table)
             if weights.max() >= np.exp(_UTILITY_RANGE):  # the ratios of clipped weights prove nothing
                 sums.ceiling[0] = np.inf
-        return cls(group, items, sums, (probabilities * group.mix.shares).sum(axis=1))
+        by_segment = np.concatenate(probabilities).reshape(len(group), -1)
+        return cls(group, items, sums, (by_segment * group.mix.shares).sum(axis=1))
 
     def bounds(self, included: Flags, sizes: Sequence[int]) -> Floats:
         """Bound the revenue of any set that has the (items,) that are included, for each largest size.
@@ -125,18 +120,18 @@ def _best_revenues(table: _Table) -> Floats:
     order = np.argsort(-table.revenues[:, 0])
     if (table.revenues != table.revenues[:, :1]).any():
         orders = np.argsort(-table.revenues, axis=0)
-        weights, revenues = (
-            np.take_along_axis(one, orders, axis=0) for one in (table.weights, table.revenues)
-        )
-        table = table._replace(weights=np.ascontiguousarray(weights), revenues=np.ascontiguousarray(revenues))
+        weights = np.ascontiguousarray(np.take_along_axis(table.weights, orders, axis=0))
+        revenues = np.ascontiguousarray(np.take_along_axis(table.revenues, orders, axis=0))
+        table = table._replace(weights=weights, revenues=revenues)
         order = np.arange(len(order))
     best, attraction, earned = np.zeros((3, len(table.shares)))
-    _climb_down(table, order, best, attraction, earned)
+    _try_prefixes(table, order, best, attraction, earned)
     return np.asarray(best)
 
 
 @kernel
-def _climb_down(table: _Table, order: Integers, best: Floats, attraction: Floats, earned: Floats) -> None:
+def _try_prefixes(table: _Table, order: Integers, best: Floats, attraction: Floats, earned: Floats) -> None:
+    """Add the items in this order, and keep in `best` the most that each type earns on the way."""
     _, outside, weights, _, revenues, dissimilarity = table
     for item in order:
         for row in range(len(best)):
@@ -149,9 +144,8 @@ def _climb_down(table: _Table, order: Integers, best: Floats, attraction: Floats
         for row in range(len(best)):  # the best set has no item below 1 − λ of its mean revenue
             revenue = revenues[item, row]
             if revenue > best[row] and revenue * attraction[row] >= (1 - dissimilarity) * earned[row]:
-                best[row] = max(
-                    best[row], earned[row] / _denominator(attraction[row], outside[row], dissimilarity)
-                )
+                denominator = _denominator(attraction[row], outside[row], dissimilarity)
+                best[row] = max(best[row], earned[row] / denominator)
 
 
 @step

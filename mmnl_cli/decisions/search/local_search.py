@@ -48,7 +48,7 @@ class Mixture:
             utilities.T.copy(),
             revenues.T.copy(),
             market.outside_utilities,
-            float(market.dissimilarity),
+            market.dissimilarity,
             limits.among(items),
             corrections=np.zeros(len(items)),
         )
@@ -63,9 +63,8 @@ class Mixture:
         totals = weights.sum(axis=0)
         log_odds = self.dissimilarity * (peaks + np.log(totals)) - self.outside_utilities
         earnings = np.einsum("it,it->t", weights, self.revenues[offered]) / totals
-        return float(
-            (earnings * purchase_probabilities(log_odds)) @ self.shares + self.corrections[offered].sum()
-        )
+        revenue = (earnings * purchase_probabilities(log_odds)) @ self.shares
+        return float(revenue + self.corrections[offered].sum())
 
 
 class _Search(NamedTuple):

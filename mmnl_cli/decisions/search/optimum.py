@@ -60,6 +60,12 @@ class Limits(NamedTuple):
         in_categories = np.bincount(self.categories, minlength=len(self.caps))
         return min(self.max_size, int(np.minimum(in_categories, self.caps).sum()))
 
+    def allows(self, offered: Flags) -> bool:
+        """Tell whether the (items,) set meets them."""
+        in_categories = np.bincount(self.categories[offered], minlength=len(self.caps))
+        fits = self.min_size <= offered.sum() <= self.max_size and (in_categories <= self.caps).all()
+        return bool(fits and offered[self.included].all())
+
     def among(self, items: Integers) -> "Limits":
         """The limits for the given items alone, numbered in that order."""
         return self._replace(included=self.included[items], categories=self.categories[items])
@@ -92,6 +98,17 @@ class CommonOffers(NamedTuple):
         tiles = aligned(whole_tiles.astype(np.float32).reshape(-1, TILE, vectors.shape[1]).swapaxes(1, 2))
         magnitudes = np.abs(vectors).max(axis=0, initial=0)
         return cls(items[order], revenues[order], vectors, tiles, magnitudes)
+
+
+class Solutions(NamedTuple):
+    """The best assortment of each type: row t has `items[offsets[t]:offsets[t + 1]]`, dearest first."""
+
+    offsets: Integers  # (types + 1,)
+    items: Integers  # with unused room at the end
+    feasible: Flags  # (types,) whether the limits allow any assortment. If not, the type's is empty
+    revenues: Floats  # (types,) what each earns
+    peaks: Floats  # (types,) the highest utility in each
+    proved: Flags  # (types,) whether each is proved the best, as it is unless λ < 1 and it loses
 
 
 class _Pool(NamedTuple):
@@ -146,7 +163,7 @@ def best_assortments(
     own: OfferLists,
     limits: Limits,
     max_sizes: Integers,
-) -> tuple[OfferLists, Flags, Floats, Flags]:
+) -> Solutions:
     """Find each type's best assortment within the limits.
 
     Args:
@@ -157,42 +174,21 @@ def best_assortments(
             included item that the type can have. One whose revenue is NaN only withdraws the common one.
         max_sizes: (types,) each type's own, which is at most that of the limits, and leaves room for the
             included items.
-
-    Returns:
-        The assortments, dearest first; whether the limits allow each type any, without which its own is
-        empty; what each earns; and whether it is proved the best, as it is unless λ < 1 and it loses.
     """
     count = len(type_vectors)
-    capacity = int(max_sizes.sum())
-    found = OfferLists(
+    found = Solutions(
         offsets=np.zeros(count + 1, np.int64),
-        items=np.empty(capacity, np.int64),
-        revenues=np.empty(capacity),
-        utilities=np.empty(capacity),
+        items=np.empty(max_sizes.sum(), np.int64),
+        feasible=np.empty(count, np.bool_),
+        revenues=np.empty(count),
+        peaks=np.full(count, -np.inf),
+        proved=np.ones(count, np.bool_),
     )
-    feasible = np.empty(count, np.bool_)
-    revenues = np.empty(count)
-    proved = np.ones(count, np.bool_)
     pool = _empty_pool(len(limits.included), len(limits.caps))
-    included_count = int(limits.included.sum())
-    _solve(
-        np.ascontiguousarray(type_vectors),
-        np.ascontiguousarray(no_purchase),
-        float(dissimilarity),
-        common,
-        own,
-        limits,
-        max_sizes,
-        included_count,
-        pool,
-        found,
-        feasible,
-        revenues,
-        proved,
-    )
-    end = found.offsets[-1]
-    found = OfferLists(found.offsets, found.items[:end], found.revenues[:end], found.utilities[:end])
-    return found, feasible, revenues, proved
+    type_vectors, no_purchase = map(np.ascontiguousarray, (type_vectors, no_purchase))
+    included = int(limits.included.sum())
+    _solve(type_vectors, no_purchase, dissimilarity, common, own, limits, max_sizes, included, pool, found)
+    return found
 
 
 def _empty_pool(items: int, categories: int) -> _Pool:
@@ -225,12 +221,8 @@ def _solve(
     max_sizes: Integers,
     included_count: int,
     pool: _Pool,
-    found: OfferLists,
-    feasible: Flags,
-    revenues: Floats,
-    proved: Flags,
+    found: Solutions,
 ) -> None:
-    """Fill `found`, `feasible`, `revenues` and `proved`."""
     for row in range(len(type_vectors)):
         best = _Best(-1, -math.inf)
         included_for_sale = _admit_own(pool, 0, own, row, shared, of_included=True)
@@ -255,9 +247,9 @@ def _solve(
                     break
                 if not sift and best.size >= shared.min_size:
                     # For a loss, −z·D is concave, so a set that is picked at its own level is the best.
-                    proved[row] = abs(_own_level(last, problem) / last.level - 1) <= 2 * _ROUNDING
-        feasible[row] = best.size >= shared.min_size
-        size, revenues[row] = best if feasible[row] else _Best(0, 0.0)
+                    found.proved[row] = abs(_own_level(last, problem) / last.level - 1) <= 2 * _ROUNDING
+        found.feasible[row] = best.size >= shared.min_size
+        size, found.revenues[row] = best if found.feasible[row] else _Best(0, 0.0)
         _sort_best(pool, size)
         _append_best(pool, size, found, row)
 
@@ -589,12 +581,11 @@ def _sort_best(pool: _Pool, size: int) -> None:
 
 
 @step
-def _append_best(pool: _Pool, size: int, found: OfferLists, row: int) -> None:
+def _append_best(pool: _Pool, size: int, found: Solutions, row: int) -> None:
     end = found.offsets[row]
     for place in pool.best[:size]:
         found.items[end] = pool.items[place]
-        found.revenues[end] = pool.revenues[place]
-        found.utilities[end] = pool.utilities[place]
+        found.peaks[row] = max(found.peaks[row], pool.utilities[place])
         end += 1
     found.offsets[row + 1] = end
 

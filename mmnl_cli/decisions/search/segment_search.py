@@ -67,8 +67,8 @@ def search_segments(
     peaks = utilities.max(axis=1, initial=_LOWEST_UTILITY, keepdims=True)
     weights = np.exp((mix.scale * (utilities - peaks)).clip(min=_LOWEST_UTILITY)) * is_open
     search = _Search(
-        weights.astype(np.float32),
-        revenues.astype(np.float32),
+        weights.astype(np.float32, order="C"),  # so that loops over a type's items vectorise
+        revenues.astype(np.float32, order="C"),
         np.argsort(-revenues),
         attractions,
         attractions.T.astype(np.float32, order="C"),
@@ -192,7 +192,7 @@ def _best_swap(
 
 @step
 def _may_replace(alone: float, gain: float, worth: float, size: int) -> bool:
-    """A swap adds about the newcomer's gain less the leaver's worth, the more nearly the larger the set."""
+    """Whether a swap is worth valuing. In a large set, it adds about the gain less the leaver's worth."""
     return alone > worth and gain > worth - abs(worth) * _SMALL_SIZE / (_SMALL_SIZE + size)
 
 
@@ -263,5 +263,7 @@ def _value_each(search: _Search, row: int, out: _Singles) -> None:
 def _earnings(search: _Search, outside: Any, earned: Any, attraction: Any) -> Any:
     """What a segment's visit earns from a set with these Σ r·w and Σ w, in the precision that they have."""
     attraction = max(attraction, np.float32(_NO_ATTRACTION))
+    if search.dissimilarity == 1:
+        return earned / (attraction + outside)
     power = exp(np.float32(-search.dissimilarity) * log(np.float32(attraction)))
     return earned / (attraction * (np.float32(1) + outside * power))
