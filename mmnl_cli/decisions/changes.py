@@ -81,6 +81,17 @@ class ChangeOptions(ScenarioOptions):
         """The items that `prices` names."""
         return list(self.prices or {})
 
+    def for_profiles(self, profiles: Profiles) -> Self:
+        """Restate the change in the profiles' tables, and in the ids that they have after it."""
+        renamed = profiles.changed
+        return replace(
+            self,
+            after=None if profiles.after is None else profiles.after.frame,
+            drop=[renamed.get(item, item) for item in self.drop],
+            add=[renamed.get(item, item) for item in self.add],
+            prices={renamed.get(item, item): price for item, price in profiles.prices.items()},
+        )
+
 
 @dataclass(frozen=True)
 class Change:
@@ -96,13 +107,7 @@ class Change:
         """Read the tables and apply the change. Raises UsageError for one that cannot be made."""
         profiles = Profiles.read(model, revenues, options.after, options.prices or {}, options)
         model, renamed = profiles.model, profiles.changed
-        options = replace(
-            options,
-            after=None if profiles.after is None else profiles.after.frame,
-            drop=[renamed.get(item, item) for item in options.drop],
-            add=[renamed.get(item, item) for item in options.add],
-            prices={renamed.get(item, item): price for item, price in profiles.prices.items()},
-        )
+        options = options.for_profiles(profiles)
         current_plan = read_plan(model, options)
         after_input, new_prices = _read_after(model, profiles.after, options)
         other_features = _unmodelled_prices(model) if isinstance(after_input, Catalogue) else []

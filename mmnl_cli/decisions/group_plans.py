@@ -260,13 +260,14 @@ class RangePlanner:
     ) -> list[tuple[Result, ...]]:
         """Search for each group in each category, given the items that it has there now."""
         for_groups = max(self.threads // len(self.shop.categories), 1)
+        assignments = self.present.assignments(visitors)
 
         def in_category(category: Category) -> list[Result]:
             def of_group(group: Market) -> Result:
                 present = shared_range(group)
                 return search(group, self.present.keeping(category, present), present)
 
-            market = self.present.on_offer(self.shop.market(category, visitors), category)
+            market = self.present.on_offer(self.shop.market(category, visitors), category, assignments)
             return list(in_threads(of_group, market.groups(), for_groups))
 
         found = self.shop.in_each_category(in_category, "Choosing", self.threads // for_groups)

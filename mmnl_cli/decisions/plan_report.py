@@ -1,26 +1,22 @@
-"""What is said of a plan: its warnings, and its report, which sets it beside simpler policies.
+"""The report on a plan, which sets it beside simpler policies and adds cautions.
 
 A plan for a whole shop, or for everybody, is compared with the present range. Any other is compared with the
 best assortment for everybody alike, and with the assortments in the log.
 """
 
-import logging
 from collections.abc import Iterator
 from dataclasses import replace
-from threading import Lock
 
 import numpy as np
-import polars as pl
 
-from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.arrays import Flags, Floats
 from mmnl_cli.decisions.catalogue import Assortments
-from mmnl_cli.decisions.cautions import MATERIAL_SHARE, doubtful_items, warn_of_doubtful_items
-from mmnl_cli.decisions.group_plans import Range, RangePlanner, search_group
-from mmnl_cli.decisions.id_checks import warn_of
-from mmnl_cli.decisions.intervals import Draws
-from mmnl_cli.decisions.market import Market, Offers, Sales
+from mmnl_cli.decisions.cautions import MATERIAL_SHARE, doubtful_items
+from mmnl_cli.decisions.group_plans import search_group
+from mmnl_cli.decisions.market import Market, Offers
 from mmnl_cli.decisions.periods import logged_visits
 from mmnl_cli.decisions.plan_tables import item_labels
+from mmnl_cli.decisions.plan_tally import PlanTally
 from mmnl_cli.decisions.present_range import shared_range
 from mmnl_cli.decisions.shop import Category, Shop
 from mmnl_cli.decisions.visitors import Visitors
@@ -28,8 +24,6 @@ from mmnl_cli.messages import counted, listed
 from mmnl_cli.model.features import placement_values
 from mmnl_cli.model.metadata import LoggedOffers
 from mmnl_cli.report.blocks import Block, Fact, Facts, Report, Text
-
-logger = logging.getLogger(__name__)
 
 _NAMED = 3  # of the items that are added, and of those dropped
 _BEST_SELLERS = 0.01  # of the present range
@@ -39,123 +33,7 @@ _FAR_LARGER = 1.5  # times the largest logged assortment
 _FEWEST_LOGGED = 10  # observations of the plan's types in the model's sample of its log, for a baseline
 _STILL_FOR_SALE = 0.9  # of logged offers, for their revenue today to be a fair comparison
 
-_INFEASIBLE = "no assortment meets the rules with what is in stock and for sale"
-_WORTHLESS = "nothing is both available and worth offering"
-
 _Baselines = dict[str, float | None]  # the revenue of a visit under each other policy, if it is known
-
-
-class PlanTally:
-    """Adds a plan up block by block, from any thread. Revenues are for one visit to the shop."""
-
-    def __init__(self, planner: RangePlanner, visitors: Visitors, draws: Draws | None) -> None:
-        self.planner = planner
-        self.shop = shop = planner.shop
-        self.types_have_gaps = bool(shop.model.segments) or planner.budgets.tell_items_apart
-        self.visitors = visitors
-        self.draws = draws
-        self.sizes = np.zeros(len(visitors))  # of each visitor's assortments, in all categories together
-        self.gaps = np.zeros(len(visitors))  # the largest of each type's own assortments
-        self.largest = 0  # of the assortments
-        self.revenues = np.zeros(len(visitors))  # of each type; in a group, the group's mean
-        self.units = 0.0  # that a visit buys
-        self.errors = np.zeros(1)  # of the mean revenue, in each draw
-        self.groups: list[tuple[Integers, Range]] = []  # the rows and the range of each that has one
-        self.recommended = np.zeros(len(shop.catalogue.items), np.bool_)
-        self.earnings = np.zeros(len(shop.catalogue.items))  # of each item, with losses counted as 0
-        self._infeasible = np.zeros(len(visitors), np.bool_)  # whether the rules allow none in some category
-        self._infeasible_categories = np.zeros(len(shop.categories), np.bool_)  # for some visitor
-        self._lock = Lock()
-
-    def add_types(
-        self, category: Category, rows: Integers, sales: Sales, feasible: Flags, gaps: Floats
-    ) -> None:
-        """Note the assortments of the visitors in these rows, and whether the rules allow each any."""
-        self._add_infeasible(category, rows[~feasible])
-        self.gaps[rows] = np.maximum(self.gaps[rows], gaps)
-        assortments = sales.offers.assortments
-        sold = sales.probabilities * self.visitors.shares[rows][assortments.rows]
-        self._add(category, rows, assortments, sold, sales.offers.revenues, sales.expected_revenues)
-
-    def add_group(self, rows: Integers, found: Range) -> None:
-        """Note the range of the group whose members are in these rows."""
-        share = self.visitors.shares[rows].sum()
-        for category, one in zip(self.shop.categories, found.assortments, strict=True):
-            if not found.feasible[category.number]:
-                self._add_infeasible(category, rows)
-            sold = share * one.probabilities
-            self._add(category, rows, Assortments.single(one.items), sold, one.revenues, one.expected_revenue)
-        if self.sizes[rows].any():
-            self.groups.append((rows, found))
-
-    def add_errors(self, errors: Floats) -> None:
-        """Note one part of the (draws,) errors of the mean revenue."""
-        with self._lock:
-            self.errors = self.errors + errors
-
-    def warn(self) -> None:
-        """Say whom the plan leaves out and what is doubtful in it, once all of it has been noted."""
-        shop = self.shop
-        self._warn_of_unserved()
-        shop.warn_of_retention(shop.categories)
-        if not self.types_have_gaps:
-            warn_of(
-                self.visitors.ids.filter(self.gaps > 0),
-                "The rules force a loss on {count}, and the least that was found is not proved the least: "
-                "{ids}.",
-                "type",
-            )
-        warn_of_doubtful_items(
-            shop.model, shop.catalogue, self.earnings, self.recommended, exploring=shop.rules.explore
-        )
-
-    def _warn_of_unserved(self) -> None:
-        """Name the types or groups, and the categories, that are left without an assortment."""
-        ids, noun = self.visitors.ids, "type"
-        infeasible, served = self._infeasible, self.sizes > 0
-        if self.planner.present.for_groups:
-            groups = self.visitors.rows_by_group
-            ids, noun = pl.Series(list(groups)), "group"
-            firsts = [rows[0] for rows in groups.values()]
-            infeasible, served = infeasible[firsts], served[firsts]
-
-        categories = [category for category in self.shop.categories if category.limits.max_size]
-        names = [one.name for one in categories if self._infeasible_categories[one.number]]
-        where = f" in {listed(names)}" if names and self.shop.model.by_category else ""
-        for marked, cause in (infeasible, _INFEASIBLE + where), (~infeasible & ~served, _WORTHLESS):
-            if marked.any():
-                count = counted(marked.sum(), noun)
-                logger.warning("Left out %s for which %s: %s.", count, cause, listed(ids.filter(marked), 10))
-
-        # Where budgets are shared, a category without any item is the answer that was asked for.
-        if served.any() and not self.planner.budgets.by_flag:
-            feasible = [one for one in categories if not self._infeasible_categories[one.number]]
-            empty = [one.name for one in feasible if not self.recommended[one.items].any()]
-            warn_of(empty, "Left out {count} in which {cause}: {ids}.", "category", cause=_WORTHLESS)
-
-    def _add_infeasible(self, category: Category, rows: Integers) -> None:
-        if len(rows):
-            self._infeasible[rows] = True
-            self._infeasible_categories[category.number] = True
-
-    def _add(
-        self,
-        category: Category,
-        rows: Integers,
-        assortments: Assortments,
-        sold: Floats,
-        revenues: Floats,
-        expected_revenues: Floats | float,
-    ) -> None:
-        by_item = np.bincount(assortments.items, sold * revenues.clip(min=0), len(category.items))
-        units = float(sold @ self.shop.catalogue.units[category.items[assortments.items]])
-        with self._lock:
-            self.sizes[rows] += assortments.sizes
-            self.largest = int(assortments.sizes.max(initial=self.largest))
-            self.revenues[rows] += category.weight * expected_revenues
-            self.units += category.weight * units
-            self.recommended[category.items[assortments.items]] = True
-            self.earnings[category.items] += category.weight * by_item
 
 
 def plan_report(plan: PlanTally, is_range: bool) -> Report:
@@ -282,6 +160,7 @@ def _compared(plan: PlanTally) -> tuple[Floats, Flags, Flags]:
     That is for any one group, or else for all types together.
     """
     shop, present = plan.shop, plan.planner.present
+    assignments = present.assignments(plan.visitors)
     earnings = np.zeros(len(present.items))
     added, dropped = plan.recommended & ~present.items, present.items & ~plan.recommended
 
@@ -291,7 +170,7 @@ def _compared(plan: PlanTally) -> tuple[Floats, Flags, Flags]:
             same = plan.groups[0][1].assortments[category.number]
             earnings[items[same.items]] = category.weight * same.probabilities * same.revenues
             return
-        market = present.on_offer(shop.market(category, plan.visitors), category)
+        market = present.on_offer(shop.market(category, plan.visitors), category, assignments)
         if shop.knows_no_purchase:
             earnings[items] = category.weight * market.demand().earnings
         if plan.groups:

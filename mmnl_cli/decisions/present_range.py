@@ -26,6 +26,8 @@ from mmnl_cli.model.rows import gather_or_null, positions
 
 
 class _Ranges(NamedTuple):
+    """The present ranges of audiences that may have different ones."""
+
     audiences: pl.Series  # their ids
     rows: Integers  # (audiences,) in the index
     offers: OfferIndex
@@ -38,7 +40,7 @@ class PresentRange:
     items: Flags  # (items,) those of any audience
     for_groups: bool  # or else for single types
     best_sellers: Flags  # (items,) those that are included only for the groups that have them now
-    by_audience: _Ranges | None = None  # if their ranges may differ
+    by_audience: _Ranges | None = None
 
     @classmethod
     def of(cls, shop: Shop, stated: Plan | None, logged: Visitors, kept: Flags, *, for_groups: bool) -> Self:
@@ -70,15 +72,20 @@ class PresentRange:
         offers = OfferIndex(shelves, on_shelves, len(stocked), len(items))
         return cls(np.asarray(stocked.any(axis=0)), for_groups, kept, _Ranges(audiences, rows, offers))
 
-    def on_offer(self, market: Market, category: Category) -> Market:
-        """Offer each of the category's visitors the range of its group, or else its own."""
+    def assignments(self, visitors: Visitors) -> Integers:
+        """Return which of the ranges each visitor has: that of its group, or else its own."""
+        if self.by_audience is None:
+            return np.zeros(len(visitors), np.int64)
+        ids = visitors.groups if self.for_groups else visitors.ids
+        places = positions(pl.Series([EVERYBODY]) if ids is None else ids, self.by_audience.audiences)
+        return np.broadcast_to(self.by_audience.rows[places], len(visitors))
+
+    def on_offer(self, market: Market, category: Category, assignments: Integers) -> Market:
+        """Offer each of the category's visitors its range, given their `assignments`."""
         if self.by_audience is None:
             return market.offering(np.flatnonzero(self.items[category.items]))
-        audiences, rows, offers = self.by_audience
-        ids = market.visitors.groups if self.for_groups else market.visitors.ids
-        places = positions(pl.Series([EVERYBODY]) if ids is None else ids, audiences)
-        assortments, _ = offers.find(category.items)
-        return market.offering_each(assortments, np.broadcast_to(rows[places], len(market)))
+        assortments, _ = self.by_audience.offers.find(category.items)
+        return market.offering_each(assortments, assignments)
 
     def keeping(self, category: Category, present: Flags) -> Category:
         """Leave out of the category's included items the best sellers that are not `present` for a group."""

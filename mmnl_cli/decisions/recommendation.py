@@ -16,8 +16,9 @@ from mmnl_cli.decisions.catalogue import Assortments, Catalogue
 from mmnl_cli.decisions.group_plans import Range, RangePlanner
 from mmnl_cli.decisions.intervals import Draws, Interval
 from mmnl_cli.decisions.market import Market
-from mmnl_cli.decisions.plan_report import PlanTally, plan_report
+from mmnl_cli.decisions.plan_report import plan_report
 from mmnl_cli.decisions.plan_tables import PlanLayout, item_details
+from mmnl_cli.decisions.plan_tally import PlanTally
 from mmnl_cli.decisions.present_range import PresentRange, best_sellers
 from mmnl_cli.decisions.rules import Rules
 from mmnl_cli.decisions.scenarios import ScenarioOptions, read_plan
@@ -114,14 +115,9 @@ class Recommendation:
         stated = read_plan(model, options)
         kept = best_sellers(model, catalogue, options, stated)
         rules = replace(options.part(Rules), include=[*options.include, *kept])
-        self._shop = Shop.open(
-            model, catalogue, rules, options.no_purchase_rate, options.retention, options.per
-        )
+        self._shop = options.open_shop(model, catalogue, rules)
         budgets = Budgets.of(self._shop, options, _spaces(model, table, catalogue, options))
-        if model.by_category and not options.categories:
-            report_unlisted_sellers(model, self._shop.catalogue)
-        if table is not None:
-            _report_unused_prices(model, table)
+        _report_omissions(model, self._shop, table)
         if options.for_groups:
             self._shop.require_no_purchase()
 
@@ -321,9 +317,11 @@ def _explored_draw(model: Model, seed: int) -> int:
     return seed * 2**32 + zlib.crc32(counts.astype("<f4").tobytes())
 
 
-def _report_unused_prices(model: Model, revenues: Table) -> None:
-    """Say so if the revenues table has prices that the model cannot respond to."""
-    if any(column.is_price for column in feature_columns(model)):
+def _report_omissions(model: Model, shop: Shop, revenues: Table | None) -> None:
+    """Name categories that the revenues table leaves out, and prices that the model cannot respond to."""
+    if model.by_category and not shop.rules.categories:
+        report_unlisted_sellers(model, shop.catalogue)
+    if revenues is None or any(column.is_price for column in feature_columns(model)):
         return
     if prices := sure_columns(revenues, "price", taken=model.features.ids.to_list()):
         logger.info(

@@ -54,6 +54,10 @@ class ScenarioOptions(TableOptions):
     threads: Threads | None = None
     plan: TableInput | None = None  # by default, all that is for sale
 
+    def open_shop(self, model: Model, catalogue: Catalogue, rules: Rules) -> Shop:
+        """Open a shop that forecasts as the options say."""
+        return Shop.open(model, catalogue, rules, self.no_purchase_rate, self.retention, self.per)
+
     def members(self, model: Model) -> pl.DataFrame | None:
         """Return the columns group, type and weight, if there are groups."""
         if not self.by_store:
@@ -261,7 +265,7 @@ def open_shop_for(
     if plan is not None:
         others = catalogue.items.filter(~catalogue.named(named)).to_list()
         rules = replace(rules, max_size=max(_largest_assortment(model, plan), len(include)), exclude=others)
-    return Shop.open(model, catalogue, rules, options.no_purchase_rate, options.retention, options.per)
+    return options.open_shop(model, catalogue, rules)
 
 
 def require_revenues(plan: Plan, catalogue: Catalogue) -> None:

@@ -98,16 +98,20 @@ class PriceSetting:
 
         ladders = self._limits.ladders.among(items).holding(~is_set)
         rounding = self._rounding(parts, items, ladders)
-        peak = rounding.ladders.lower.copy()
-        for part, places in zip(parts, rounding.profit.places, strict=True):
-            lower, upper = rounding.ladders.lower[places], rounding.ladders.upper[places]
-            peak[places] = best_prices(part.profit, lower, upper)
-            self.driven[part.items] = _driven(part.profit, peak[places], lower, upper)
-        result = rounding.best(peak)
+        result = rounding.best(self._peak(parts, rounding.profit.places, rounding.ladders))
         if (result.spare < 0).any():
             self._require_present_prices(parts, items, rounding, result)
             result = rounding.judged(ladders.kept)  # which only their rounding takes below the floor
         self._record(items, is_set, ladders, rounding, result)
+
+    def _peak(self, parts: Sequence[_Part], places: Sequence[Integers], ladders: Ladders) -> Floats:
+        """Find the best prices within the limits alone, and note those that rising demand drives up."""
+        peak = ladders.lower.copy()
+        for part, own in zip(parts, places, strict=True):
+            lower, upper = ladders.lower[own], ladders.upper[own]
+            peak[own] = best_prices(part.profit, lower, upper)
+            self.driven[part.items] = _driven(part.profit, peak[own], lower, upper)
+        return peak
 
     def _open(self, category: Category) -> _Part | None:
         """Open the category's market, and mark the prices to set: the free ones that somebody is offered."""
