@@ -8,15 +8,10 @@ from mmnl_cli.api.calling import Path, check_files, check_plot, deliver_record, 
 from mmnl_cli.api.models import ModelOrPath, ModelRequest, loaded, loaded_with_new_ids
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation.daily_sales import DailySales
-from mmnl_cli.evaluation.report_card import (
-    EvaluationOptions,
-    category_table,
-    check_truth,
-    evaluation_report,
-    score_against_truth,
-    score_on_log,
-)
+from mmnl_cli.evaluation.recovery import check_truth, score_against_truth
+from mmnl_cli.evaluation.report_card import breakdown, evaluation_blocks
 from mmnl_cli.evaluation.responses import Responses
+from mmnl_cli.evaluation.scores import EvaluationOptions, score_on_log
 from mmnl_cli.model import Model
 from mmnl_cli.model.attribute_table import IdKind
 from mmnl_cli.report.blocks import Report, Text
@@ -87,11 +82,11 @@ def evaluate(request: EvaluateRequest) -> dict[str, Any]:
     if truth:
         figures |= score_against_truth(models[0], truth, request)
 
-    report = evaluation_report(figures)
+    report = Report(evaluation_blocks(figures))
     if request.plot:
         report.figures[0].save(request.plot)
     if output and request.by_category:
-        output.write([category_table(figures)])
+        output.write([breakdown(figures, "by_category")])
         return figures
     return deliver_record(figures, report, output)
 

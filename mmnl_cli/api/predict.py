@@ -7,7 +7,7 @@ import polars as pl
 
 from mmnl_cli.api.calling import deliver_to_the_end, takes
 from mmnl_cli.api.models import ModelRequest
-from mmnl_cli.evaluation.forecast import PredictOptions, prediction_tables
+from mmnl_cli.evaluation.prediction import PredictOptions, prediction_tables
 from mmnl_cli.tables.sources import TableInput, as_list
 
 

@@ -25,7 +25,7 @@ from mmnl_cli.decisions.side_tables import feature_column, read_revenues_table, 
 from mmnl_cli.decisions.table_checks import TAKINGS_SHARE
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation.backtest import FEWEST_WEEKS, Backtest, Weeks, times_of
-from mmnl_cli.evaluation.review_report import LEVEL, VISITS, Findings, Money, ReviewReport, Worth
+from mmnl_cli.evaluation.review_report import LEVEL, VISITS, Findings, Gain, Money, ReviewReport
 from mmnl_cli.fitting.fit import IdleFeature
 from mmnl_cli.logs.layouts import Sample, advise, is_model
 from mmnl_cli.messages import counted, quietly, report_progress
@@ -45,6 +45,7 @@ from mmnl_cli.tables.sources import TableInput, as_list, describe
 from mmnl_cli.tables.table import TableOptions
 
 _WRITERS = {".html": write_page, ".htm": write_page, ".xlsx": write_workbook}
+_REVENUES = "revenues.csv"  # which `prepare` writes, unless the user has one
 
 _NO_PURCHASE_SAMPLE = 4
 _GUESSED_RATE = 0.5  # of visits that buy nothing
@@ -90,7 +91,7 @@ def review(request: ReviewRequest) -> pl.DataFrame:
         check_output(request.output, inputs)
     with _folder(request.keep_files) as folder:
         transcript = Transcript(folder, is_kept=request.keep_files is not None)
-        findings = _Review(request, transcript).findings(sources)
+        findings = _findings(request, transcript, sources)
     report = ReviewReport(findings)
     if request.output:
         with atomic_output(request.output) as file:
@@ -111,113 +112,94 @@ def _folder(kept: calling.Path | None) -> Iterator[Path]:
         yield Path(kept)
 
 
-class _Review:
-    """The steps of one review."""
+def _findings(request: ReviewRequest, transcript: Transcript, sources: list[TableInput]) -> Findings:
+    """Take all the steps. The `sources` are empty if the request has a `Model`."""
+    sample = Sample.read(sources, request, request.named_columns()) if sources else None
+    source: Model | Path | str
+    if sample and not is_model(sample.table):
+        log, source = transcript.folder / "log.parquet", transcript.folder / "model.parquet"
+        keywords = _prepare(request, transcript, sources, sample, log)
+        _with_usable_features(partial(transcript.run, mmnl_cli.fit, log, output=source), keywords)
+        weeks = Weeks.of(pl.scan_parquet(log))
+        backtest = _backtest(pl.scan_parquet(log), weeks, keywords)
+    elif request.revenues is None:
+        raise UsageError("A review of a model needs --revenues FILE, which says what each item earns.")
+    else:
+        source = request.export if isinstance(request.export, Model) else describe(sources)
+        weeks, backtest = None, "Only a model was given, so there are no sales to check it against."
 
-    def __init__(self, request: ReviewRequest, transcript: Transcript) -> None:
-        self._request = request
-        self._transcript = transcript
-        self._revenues = transcript.folder / "revenues.csv" if request.revenues is None else request.revenues
-        self._weeks: Weeks | None = None
-        self._backtest: Backtest | str = "Only a model was given, so there are no sales to check it against."
+    decisions = _Decisions(request, transcript, source)
+    items, range_gain = decisions.choose_range()
+    prices, price_gain = decisions.choose_prices()
+    return Findings(
+        source=describe(sources) if sources else "a model",
+        model=decisions.model,
+        items=items.join(prices, "item", "left", maintain_order="left"),
+        is_weekly=decisions.per is not None,
+        money=decisions.money,
+        range_gain=range_gain,
+        price_gain=price_gain,
+        no_prices=decisions.no_prices,
+        guessed_rate=decisions.guessed_rate if request.retention is None else None,
+        has_given_retention=request.retention is not None,
+        weeks=weeks,
+        backtest=backtest,
+        limits=decisions.limits,
+        remarks=transcript.remarks,
+        warnings=transcript.warnings,
+        commands=transcript.commands,
+    )
 
-    def findings(self, sources: list[TableInput]) -> Findings:
-        """Take all the steps. The `sources` are empty if the request has a `Model`."""
-        request = self._request
-        sample = Sample.read(sources, request, request.named_columns()) if sources else None
-        if sample and not is_model(sample.table):
-            return self._decide(self._fit(self._prepare(sources, sample)), describe(sources))
-        if request.revenues is None:
-            raise UsageError("A review of a model needs --revenues FILE, which says what each item earns.")
-        if isinstance(request.export, Model):
-            return self._decide(request.export, "a model")
-        return self._decide(describe(sources), describe(sources))
 
-    def _prepare(self, sources: list[TableInput], sample: Sample) -> dict[str, Any]:
-        """Write the log and any revenues table. Returns the keywords of the fit that suits them."""
-        request = self._request
-        advice = advise(sample)
-        if advice and advice.layout not in ("transactions", "sales"):
-            raise UsageError(
-                f"{describe(sources)} is neither till lines nor weekly sales. Give it to mmnl fit, and then "
-                "review that model, with --revenues."
-            )
-        samples = [sample, *(Sample.read([join], request.for_side_tables(), {}) for join in request.joins)]
-        by_category = request.category_col != "" and any(one.columns("category") for one in samples)
-        is_of_totals = bool(advice and advice.layout == "sales" and not request.basket_col)
-        keywords = as_sales_keywords(request.given()) if is_of_totals else request.given()
-        if by_category and not is_of_totals:
-            keywords["no_purchase_sample"] = _NO_PURCHASE_SAMPLE
-        with_promotions = samples if is_of_totals else samples[1:]
-        features = request.features or [name for one in with_promotions for name in one.columns("promotion")]
-        keywords |= {"features": features, "by_category": by_category, "output": self._log}
-        if request.revenues is None:
-            keywords["revenues"] = self._revenues
-        layout = "sales" if is_of_totals else "transactions"
-        self._transcript.run(mmnl_cli.prepare, layout, sources, **keywords)
-
-        log = pl.scan_parquet(self._log)
-        columns = log.collect_schema()
-        counts = log.select(pl.selectors.by_name("type", "store", "category", require_all=False).n_unique())
-        count = counts.collect().row(0, named=True)
-        # Only the logarithm has one scale for many categories. In one, both terms learn the curvature.
-        prices = ["log(price)", "price"] if count.get("category", 1) == 1 else ["log(price)"]
-        return {
-            "features": [*(prices if "price" in columns else []), *features],
-            "by_category": by_category,
-            "history": not is_of_totals and count["type"] > count.get("store", 1),
-            "threads": request.threads,
-        }
-
-    @property
-    def _log(self) -> Path:
-        return self._transcript.folder / "log.parquet"
-
-    def _fit(self, keywords: dict[str, Any]) -> Path:
-        """Fit the model, and check one like it on the latest weeks."""
-        path = self._transcript.folder / "model.parquet"
-        fit = partial(self._transcript.run, mmnl_cli.fit, self._log, output=path)
-        _with_usable_features(fit, keywords)
-
-        log = pl.scan_parquet(self._log)
-        self._weeks = weeks = Weeks.of(log)
-        if len(weeks.starts) < FEWEST_WEEKS:
-            self._backtest = (
-                f"A check needs {FEWEST_WEEKS} whole {weeks.noun}s of sales, and there are fewer."
-            )
-            return path
-        report_progress("Holding the latest weeks out")
-        with tempfile.TemporaryDirectory() as folder, quietly():
-            earlier, latest = Path(folder, "earlier.parquet"), Path(folder, "latest.parquet")
-            is_latest = times_of(log) >= weeks.starts[weeks.first_held_out]
-            log.filter(~is_latest).sink_parquet(earlier)
-            log.filter(is_latest).sink_parquet(latest)
-            model = _with_usable_features(partial(mmnl_cli.fit, earlier), keywords)
-            self._backtest = Backtest.of(weeks, model, latest)
-        return path
-
-    def _decide(self, source: Model | Path | str, name: str) -> Findings:
-        decisions = _Decisions(self._request, self._transcript, source, self._revenues)
-        items, of_range = decisions.of_range()
-        prices, of_prices = decisions.of_prices()
-        return Findings(
-            source=name,
-            model=decisions.model,
-            items=items.join(prices, "item", "left", maintain_order="left"),
-            is_weekly=decisions.per is not None,
-            money=decisions.money,
-            of_range=of_range,
-            of_prices=of_prices,
-            no_prices=decisions.no_prices,
-            guessed_rate=decisions.guessed_rate if self._request.retention is None else None,
-            has_given_retention=self._request.retention is not None,
-            weeks=self._weeks,
-            backtest=self._backtest,
-            limits=decisions.limits,
-            remarks=self._transcript.remarks,
-            warnings=self._transcript.warnings,
-            commands=self._transcript.commands,
+def _prepare(
+    request: ReviewRequest, transcript: Transcript, sources: list[TableInput], sample: Sample, log: Path
+) -> dict[str, Any]:
+    """Write the log and any revenues table. Returns the keywords of the fit that suits them."""
+    advice = advise(sample)
+    if advice and advice.layout not in ("transactions", "sales"):
+        raise UsageError(
+            f"{describe(sources)} is neither till lines nor weekly sales. Give it to mmnl fit, and then "
+            "review that model, with --revenues."
         )
+    samples = [sample, *(Sample.read([join], request.for_side_tables(), {}) for join in request.joins)]
+    by_category = request.category_col != "" and any(one.columns("category") for one in samples)
+    is_of_totals = bool(advice and advice.layout == "sales" and not request.basket_col)
+    keywords = as_sales_keywords(request.given()) if is_of_totals else request.given()
+    if by_category and not is_of_totals:
+        keywords["no_purchase_sample"] = _NO_PURCHASE_SAMPLE
+    with_promotions = samples if is_of_totals else samples[1:]
+    features = request.features or [name for one in with_promotions for name in one.columns("promotion")]
+    keywords |= {"features": features, "by_category": by_category, "output": log}
+    if request.revenues is None:
+        keywords["revenues"] = transcript.folder / _REVENUES
+    layout = "sales" if is_of_totals else "transactions"
+    transcript.run(mmnl_cli.prepare, layout, sources, **keywords)
+
+    rows = pl.scan_parquet(log)
+    counts = rows.select(pl.selectors.by_name("type", "store", "category", require_all=False).n_unique())
+    count = counts.collect().row(0, named=True)
+    # Only the logarithm has one scale for many categories. In one, both terms learn the curvature.
+    prices = ["log(price)", "price"] if count.get("category", 1) == 1 else ["log(price)"]
+    return {
+        "features": [*(prices if "price" in rows.collect_schema() else []), *features],
+        "by_category": by_category,
+        "history": not is_of_totals and count["type"] > count.get("store", 1),
+        "threads": request.threads,
+    }
+
+
+def _backtest(log: pl.LazyFrame, weeks: Weeks, keywords: dict[str, Any]) -> Backtest | str:
+    """Fit with these keywords on all but the latest weeks, and forecast those. Or say why that cannot be."""
+    if len(weeks.starts) < FEWEST_WEEKS:
+        return f"A check needs {FEWEST_WEEKS} whole {weeks.noun}s of sales, and there are fewer."
+    report_progress("Holding the latest weeks out")
+    with tempfile.TemporaryDirectory() as folder, quietly():
+        earlier, latest = Path(folder, "earlier.parquet"), Path(folder, "latest.parquet")
+        is_latest = times_of(log) >= weeks.starts[weeks.first_held_out]
+        log.filter(~is_latest).sink_parquet(earlier)
+        log.filter(is_latest).sink_parquet(latest)
+        model = _with_usable_features(partial(mmnl_cli.fit, earlier), keywords)
+        return Backtest.of(weeks, model, latest)
 
 
 def _with_usable_features(fit: Callable[..., Model], keywords: dict[str, Any]) -> Model:
@@ -233,9 +215,8 @@ def _with_usable_features(fit: Callable[..., Model], keywords: dict[str, Any]) -
 class _Decisions:
     """The steps from a model to a range, and then to its prices."""
 
-    def __init__(
-        self, request: ReviewRequest, transcript: Transcript, source: Model | Path | str, revenues: TableInput
-    ) -> None:
+    def __init__(self, request: ReviewRequest, transcript: Transcript, source: Model | Path | str) -> None:
+        revenues = transcript.folder / _REVENUES if request.revenues is None else request.revenues
         self._request = request
         self._transcript = transcript
         self._source = source
@@ -253,7 +234,7 @@ class _Decisions:
         self.no_prices = _why_no_prices(model, self.money)
         self.limits: list[str] = []
 
-    def of_range(self) -> tuple[pl.DataFrame, Worth]:
+    def choose_range(self) -> tuple[pl.DataFrame, Gain]:
         """Return the table of `delist`, with whether to `drop` each item, and what that is worth."""
         request = self._request
         items = self._run(mmnl_cli.delist, "items.csv", per=self.per)
@@ -275,19 +256,19 @@ class _Decisions:
             include=request.include,
         )
         is_dropped = ~items["item"].is_in(plan["item"].implode())
-        worth = self._worth("range_change.csv", after=self._plan) if is_dropped.any() else Worth()
-        if worth.change > 0:
-            return items.with_columns(drop=is_dropped), worth
+        gain = self._gain("range_change.csv", after=self._plan) if is_dropped.any() else Gain()
+        if gain.change > 0:
+            return items.with_columns(drop=is_dropped), gain
         self._plan = present  # a large shop's search is approximate, and may end just below where it began
-        return items.with_columns(drop=False), Worth()
+        return items.with_columns(drop=False), Gain()
 
-    def of_prices(self) -> tuple[pl.DataFrame, Worth]:
+    def choose_prices(self) -> tuple[pl.DataFrame, Gain]:
         """Return each `item`'s `price`, `elasticity` and `new_price`, and what the new prices are worth."""
         request = self._request
         prices = self._prices.join(self._elasticities(), "item", "left")
         unchanged = prices.with_columns(new_price=pl.lit(None, pl.Float64))
         if self.no_prices:
-            return unchanged, Worth()
+            return unchanged, Gain()
         limits = {"max_change": request.max_change, "min_volume": request.min_volume}
         try:
             table = self._run(
@@ -295,19 +276,19 @@ class _Decisions:
             )
         except RisingDemand as error:
             self.no_prices = "no response", str(error)
-            return unchanged, Worth()
+            return unchanged, Gain()
         self.limits.append(
             f"A price may move by {request.max_change:.0%}, within those that have been tried. Each category "
             f"must still sell {request.min_volume:.0%} of its units."
         )
         new_prices = table.unique("item", keep="first").select("item", new_price="price")
         prices = prices.join(new_prices, "item", "left")
-        is_untold = pl.col("elasticity").is_null() & (pl.col("new_price") == pl.col("price"))
-        prices = prices.with_columns(pl.when(~is_untold).then("new_price"))
+        has_no_suggestion = pl.col("elasticity").is_null() & (pl.col("new_price") == pl.col("price"))
+        prices = prices.with_columns(pl.when(~has_no_suggestion).then("new_price"))
         if not (prices["new_price"] != prices["price"]).any():
-            return prices, Worth()
+            return prices, Gain()
         after = self._transcript.folder / "prices.csv"
-        return prices, self._worth("price_change.csv", plan=self._plan, after=after)
+        return prices, self._gain("price_change.csv", plan=self._plan, after=after)
 
     def _elasticities(self) -> pl.DataFrame:
         """Return each `item` whose price has moved, with its `elasticity` to that."""
@@ -322,16 +303,17 @@ class _Decisions:
         item = pl.col("item")
         return rows.filter(item == pl.col("price_of"), item.is_in(moved.implode()))["item", "elasticity"]
 
-    def _worth(self, file: str, **change: Path) -> Worth:
+    def _gain(self, file: str, **change: Path) -> Gain:
+        """Return what `whatif` forecasts that this change adds."""
         rows = self._run(mmnl_cli.whatif, file, **change, per=self.per, interval=LEVEL)
         if self.per:
             gain = (rows["money_after"] - rows["money_before"]).sum()
-            return Worth(float(gain), rows["money_change_low"][0], rows["money_change_high"][0])
+            return Gain(float(gain), rows["money_change_low"][0], rows["money_change_high"][0])
         places = self.model.categories.find(rows["category"]) if self.model.by_category else 0
         gains = (
             category_weights(self.model)[places] * (rows["revenue_after"] - rows["revenue_before"]).to_numpy()
         )
-        return Worth(*VISITS * np.array([gains.sum(), rows["change_low"][0], rows["change_high"][0]]))
+        return Gain(*VISITS * np.array([gains.sum(), rows["change_low"][0], rows["change_high"][0]]))
 
     def _run(self, function: Callable[..., pl.DataFrame], file: str, **keywords: Any) -> pl.DataFrame:
         keywords = self._forecast | keywords | {"threads": self._request.threads}

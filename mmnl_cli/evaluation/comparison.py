@@ -10,10 +10,10 @@ from statistics import NormalDist
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Codes, Floats
+from mmnl_cli.arrays import Floats
 from mmnl_cli.errors import DataError
-from mmnl_cli.evaluation.forecast import Alignment, Forecaster
-from mmnl_cli.evaluation.scores import Scores, Totals
+from mmnl_cli.evaluation.forecast import Forecaster, IdLookup
+from mmnl_cli.evaluation.summaries import Record, Totals
 from mmnl_cli.logs.choice_log import ChoiceLog
 from mmnl_cli.logs.log_columns import WeightKind
 from mmnl_cli.messages import listed
@@ -30,24 +30,6 @@ _BUSY_SHARE = 0.01
 _BUSY_OBSERVATIONS = 30
 _LARGE_RISE = 0.1
 _FALSE_ALARMS = 0.005  # over all the busy types together
-
-
-class _Moments:
-    """For each type, Σ w, Σ w·d and Σ w·d² over differences d with weights w."""
-
-    def __init__(self) -> None:
-        self.zeroth = Totals()
-        self.first = Totals()
-        self.second = Totals()
-
-    def add(self, types: Codes, weights: Floats, differences: Floats) -> None:
-        self.zeroth.add(types, weights)
-        self.first.add(types, weights * differences)
-        self.second.add(types, weights * differences**2)
-
-    def squares_about(self, means: Floats) -> Floats:
-        """Return Σ w·(d − mean)² for each type."""
-        return (self.second.sums - 2 * means * self.first.sums + means**2 * self.zeroth.sums).clip(min=0)
 
 
 @dataclass(frozen=True)
@@ -67,20 +49,21 @@ class PairedTest:
     def __init__(self, new: Forecaster, old: Forecaster) -> None:
         self.new = new
         self.old = old
-        # Whether the weights are counts is known only once the log has been read, so both are kept.
-        self._by_weight = _Moments()
-        self._by_squared_weight = _Moments()
+        # Σ w, Σ w·d and Σ w·d² over the differences d, with the weights as w and with their squares. Whether
+        # the weights are counts is known only once the log has been read, so both are kept.
+        self._by_weight = Totals()
+        self._by_squared_weight = Totals()
         self._offers_known_to_new = 0
         self._offers_known_to_old = 0
 
     def add(self, log: ChoiceLog, weights: Floats, differences: Floats) -> None:
         """Take in each observation's weight, and its loss under the new model minus that under the old."""
-        self._by_weight.add(log.types, weights, differences)
-        self._by_squared_weight.add(log.types, weights**2, differences)
+        for moments, w in (self._by_weight, weights), (self._by_squared_weight, weights**2):
+            moments.add(log.types, zeroth=w, first=w * differences, second=w * differences**2)
         self._offers_known_to_new += int(self.new.items.known[log.items].sum())
         self._offers_known_to_old += int(self.old.items.known[log.items].sum())
 
-    def figures(self, log_loss: float, type_ids: pl.Series, weight_kind: WeightKind) -> Scores:
+    def figures(self, log_loss: float, type_ids: pl.Series, weight_kind: WeightKind) -> Record:
         """Return the verdict and its grounds, given the new model's log loss and the log's types."""
         if not self._offers_known_to_new and not self._offers_known_to_old:
             raise DataError(
@@ -105,30 +88,27 @@ class PairedTest:
         if fault := _fault_for_busy_types(differences, type_ids):
             faults.append(fault)
 
-        verdict = "undecided"
-        if faults:
-            verdict = "worse"
-        elif mean < -margin:
-            verdict = "better"
+        verdict = "better" if mean < -margin else "undecided"
         return {
             "log_loss": log_loss - mean,
             "difference": mean,
             "standard_error": standard_error,
-            "verdict": verdict,
+            "verdict": "worse" if faults else verdict,
             "faults": faults,
         }
 
     def _differences(self, weight_kind: WeightKind) -> _Differences:
-        weights = self._by_weight.zeroth.sums
-        sums = self._by_weight.first.sums
+        weights = self._by_weight["zeroth"]
+        sums = self._by_weight["first"]
         # A count of w adds w independent terms to a sum, and so w times a term's variance. A survey weight
         # adds one term that is w times as large, and so w² times.
         noise = self._by_squared_weight if weight_kind == "survey" else self._by_weight
-        observations = _ratio(weights**2, noise.zeroth.sums)
+        observations = _ratio(weights**2, noise["zeroth"])
 
         # A type's own mean is no part of the noise, but only a busy type's is known well enough to take out.
         busy = observations >= _BUSY_OBSERVATIONS
-        variances = noise.squares_about(np.where(busy, _ratio(sums, weights), 0.0))
+        means = np.where(busy, _ratio(sums, weights), 0.0)
+        variances = (noise["second"] - 2 * means * noise["first"] + means**2 * noise["zeroth"]).clip(min=0)
         variances[busy] *= observations[busy] / (observations[busy] - 1)  # Bessel's correction
 
         fitted_on = np.fmax(self.new.fitted_observations, self.old.fitted_observations)
@@ -141,7 +121,7 @@ class PairedTest:
         Guesses about unknown ids can beat a poor model, but they are no model of this log.
         """
 
-        def fault(noun: str, ids: Alignment) -> str:
+        def fault(noun: str, ids: IdLookup) -> str:
             return f"it has not seen most of the log's {noun}, such as {listed(ids.unseen[:3])}"
 
         if self._offers_known_to_new < self._offers_known_to_old / 2:

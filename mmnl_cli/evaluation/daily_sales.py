@@ -11,15 +11,14 @@ import polars as pl
 
 from mmnl_cli.arrays import Floats
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.evaluation.forecast import BATCH_OFFERS, Forecaster, ForecastOptions
+from mmnl_cli.evaluation.forecast import Forecaster, ForecastOptions, summarise_screened
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
-from mmnl_cli.logs.log_reader import LogReader, read_screened
-from mmnl_cli.logs.screening import LogEvidence, Omissions
 from mmnl_cli.model import Model
-from mmnl_cli.model.features import feature_columns, filled_with_mean, item_values
-from mmnl_cli.model.no_purchase import check_no_purchase_rate, no_purchase_utilities
+from mmnl_cli.model.features import usual_values
+from mmnl_cli.model.no_purchase import check_no_purchase_rate
 from mmnl_cli.model.prices import PriceFeatures
 from mmnl_cli.model.probabilities import LogProbabilities
+from mmnl_cli.model.retention import PurchaseRule
 from mmnl_cli.tables.sources import TableInput
 
 logger = logging.getLogger(__name__)
@@ -36,7 +35,7 @@ class DailySales:
     and those of them who would be `retained` if their item went. `items` has:
 
     - `purchases`, and the model's `forecast` of them;
-    - the forecast with each item's usual price, `at_fixed_prices`, and all features `at_fixed_terms`;
+    - the forecast with each item `at_usual_prices`, and with all its features `at_usual_values`;
     - the visits that it was `offered` to, and the sum of its `price` over those.
     """
 
@@ -53,25 +52,16 @@ class DailySales:
     ) -> Self:
         """Stream the log. Raises DataError if it has no times."""
         check_no_purchase_rate(model, options.no_purchase_rate)
-        no_purchase = no_purchase_utilities(model, options.no_purchase_rate)
-        if purchases_only:
-            no_purchase = np.full_like(no_purchase, -np.inf)
-        features = feature_columns(model)
+        rule = PurchaseRule(model, options.no_purchase_rate, purchases_only=purchases_only)
         reading = replace(options.for_reader([model]), with_times=True)
-
-        def read(omissions: Omissions) -> tuple[_Tally, LogEvidence]:
-            reader = LogReader(
-                logs, reading, features=features, batch_offers=BATCH_OFFERS, omissions=omissions
-            )
-            return _Tally(Forecaster(model, no_purchase, features), reader), reader.evidence
-
-        forecasts_total = bool(np.isfinite(no_purchase).any())
-        tally = read_screened(read, logs, reading, purchases_only=not forecasts_total).result
-        if forecasts_total and not tally.has_no_purchases:
+        daily = summarise_screened(
+            _DailyTotals, [rule], logs, reading, purchases_only=not rule.allows_no_purchase
+        ).result
+        if rule.allows_no_purchase and not daily.has_no_purchases:
             return cls.of(model, logs, options, purchases_only=True)
-        is_dated = bool(tally.reader.evidence.dated)
-        is_of_totals = tally.reader.shop_columns.period_days is not None
-        return cls(*tally.totals(), is_dated, is_of_totals, bool(tally.price), forecasts_total)
+        is_dated = bool(daily.reader.evidence.dated)
+        is_of_totals = daily.reader.shop_columns.period_days is not None
+        return cls(*daily.totals(), is_dated, is_of_totals, bool(daily.price), rule.allows_no_purchase)
 
     def warn_if_fitted(self, model: Model) -> None:
         """Warn if most of the visits are from the time of the model's own log."""
@@ -87,21 +77,20 @@ class DailySales:
             )
 
 
-class _Tally:
-    """One pass over a log."""
+class _DailyTotals:
+    """The sums of `DailySales`, from one pass over a log."""
 
-    def __init__(self, forecaster: Forecaster, reader: LogReader) -> None:
+    def __init__(self, forecaster: Forecaster) -> None:
         self._forecaster = forecaster
-        self.reader = reader
+        self.reader = forecaster.reader
         self.price = None
         with suppress(UsageError):
             self.price = PriceFeatures.of(forecaster.model, "--responses")
-        usual = item_values(forecaster.model, "usual")
-        self._fixed_values = filled_with_mean(np.pad(usual, ((0, 1), (0, 0)), constant_values=np.nan)).T
+        self._usual_values = usual_values(forecaster.model).T
         self.has_no_purchases = False
         self._shelves: list[pl.DataFrame] = []
         self._items: list[pl.DataFrame] = []
-        for log in reader:
+        for log in self.reader:
             self.has_no_purchases |= bool((log.choices == NO_PURCHASE).any())
             self._add(log)
 
@@ -122,7 +111,7 @@ class _Tally:
             # Which rows were kept depends on what they bought, so each stands for those that were not.
             visits = visits * np.exp(log.sampling_offsets[log.offsets[:-1]] * (log.choices == NO_PURCHASE))
             log = replace(log, sampling_offsets=None)
-        self._forecaster.take_in(log, self.reader)
+        self._forecaster.load(log)
         forecast = self._forecaster.forecast()
         of_visits = {name: visits * values for name, values in self._of_visits(forecast).items()}
         rows = self._places(log).with_columns(**of_visits)
@@ -145,16 +134,15 @@ class _Tally:
         self._items.append(places.hstack(items.drop("key")).filter(pl.col("time").is_finite()))
 
     def _counterfactuals(self, log: ChoiceLog) -> dict[str, Floats]:
-        """Return the offers' probabilities with all features fixed, and with the price alone."""
+        """Return the offers' probabilities at the usual prices, and at the usual values of all features."""
         forecaster = self._forecaster
-        fixed = self._fixed_values.take(forecaster.items.rows[log.items], axis=1)
-        forecaster.suppose(fixed)
-        at_fixed_terms = at_fixed_prices = np.exp(forecaster.forecast().offers)
-        is_price = np.isin(np.arange(len(fixed)), self.price.places if self.price else [])
+        usual = self._usual_values.take(forecaster.items.rows[log.items], axis=1)
+        at_usual_values = at_usual_prices = np.exp(forecaster.forecast(values=usual).offers)
+        is_price = np.isin(np.arange(len(usual)), self.price.places if self.price else [])
         if not is_price.all():
-            forecaster.suppose(np.where(is_price[:, None], fixed, log.features))
-            at_fixed_prices = np.exp(forecaster.forecast().offers)
-        return {"at_fixed_prices": at_fixed_prices, "at_fixed_terms": at_fixed_terms}
+            values = np.where(is_price[:, None], usual, log.features)
+            at_usual_prices = np.exp(forecaster.forecast(values=values).offers)
+        return {"at_usual_prices": at_usual_prices, "at_usual_values": at_usual_values}
 
     def _of_visits(self, forecast: LogProbabilities) -> dict[str, Floats | int]:
         """Return what one visit of each observation adds to its shelf's sums."""

@@ -6,6 +6,7 @@ Hall and Griliches, 1984). So an error in the item's level cancels, and no ratio
 A *shelf* is a category in one store.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -30,12 +31,12 @@ _KINDS = {  # what each kind's ratio is of
     "launch": "The other items' losses to launches",
 }
 _LEAST_PRICE_CHANGE = 0.02
-_BRISK = 15  # purchases in a week, after which a week without any is no accident
-_LEAST_TRADE = 3  # purchases, sold and forecast together, of an item whose coming or going matters
+_FAST_SELLER = 15  # purchases in a week, after which a week without any is no accident
+_FEWEST_PURCHASES = 3  # sold and forecast together, of an item whose coming or going matters
 _SEASON_PRECISION = 0.3**-2  # of the prior on the log of a week's unforeseen change in demand
-_PRIOR = 2 * _SEASON_PRECISION  # the same prior, as purchases in each week
-_BLOCK = 8  # weeks in a cluster, since pairs that share a week share its luck
-_HEAVY = 0.25  # the leverage from which a cluster cannot show its own noise
+_PRIOR_PURCHASES = 2 * _SEASON_PRECISION  # the same prior, as purchases in each week
+_CLUSTER_WEEKS = 8  # since pairs that share a week share its luck
+_HIGH_LEVERAGE = 0.25  # from which a cluster cannot show its own noise
 _FEWEST_DEGREES = 1.5  # of freedom, for an interval
 _WIDEST = 2.0  # half of an interval around 1 that says anything
 _MOST_PERIODS = 200  # where times are plain numbers
@@ -67,9 +68,9 @@ class Responses:
         """Find the changes from each week to the next."""
         pairs = _pairs(sales)
         pairs = _with_effects(_with_kinds(pairs, sales.is_of_totals or _lists_unsold(pairs)))
-        rows = _rows(pairs, sales)
+        rows = _change_table(pairs, sales)
         if not sales.is_of_totals:  # a till shows a price only when the item sells, in one store or another
-            is_shown = _both("purchases").sum().over("item", "week") >= _BRISK
+            is_shown = _in_both_weeks("purchases").sum().over("item", "week") >= _FAST_SELLER
             pairs = pairs.with_columns(pl.when(is_shown).then(col("price change")))
         ratios = {}
         for kind in _KINDS:
@@ -172,45 +173,47 @@ def _week_starts(sales: DailySales) -> pl.Series:
     """Start weeks on the day on which most prices change. Longer periods and plain numbers are kept."""
     times = sales.shelves["time"].unique().sort()
     if not sales.is_dated:
-        return times.gather_every(-(-len(times) // _MOST_PERIODS))
+        return times.gather_every(math.ceil(len(times) / _MOST_PERIODS))
     if (times.diff() >= 7 * DAY).all():
         return times
     price = col("price") / col("offered")
     is_new = (price / price.shift().over(*SHELF, "item") - 1).abs().fill_nan(0) >= _LEAST_PRICE_CHANGE
     changes = sales.items.sort("time").filter(is_new)["time"]
     weekday = np.bincount(((changes - times[0]) // DAY % 7).cast(int), minlength=1).argmax()
-    return pl.Series(np.arange(times[0] - -weekday % 7 * DAY, times[-1] + DAY, 7 * DAY))
+    first_start = times[0] - (7 - weekday) % 7 * DAY
+    return pl.Series(np.arange(first_start, times[-1] + DAY, 7 * DAY))
 
 
 def _lists_unsold(pairs: pl.DataFrame) -> bool:
     """Say whether about as many offers went unsold for a week as chance would leave."""
     expected = col("forecast") * (pl.sum("purchases") / pl.sum("forecast")).over(_SHELF_WEEK)
-    unsold, due = (col("purchases") == 0).sum(), (-expected).exp().fill_nan(0).sum()
-    is_enough = (unsold > 0) & (unsold > 0.75 * due - 2 * due.sqrt())
+    unsold, by_chance = (col("purchases") == 0).sum(), (-expected).exp().fill_nan(0).sum()
+    is_enough = (unsold > 0) & (unsold > 0.75 * by_chance - 2 * by_chance.sqrt())
     return bool(pairs.filter(col("offered") > 0).select(is_enough).item())
 
 
 def _with_kinds(pairs: pl.DataFrame, lists_unsold: bool) -> pl.DataFrame:
     """Name each pair's `change`, if any, and say whether it `continues` on offer in both weeks.
 
-    In a log that lists an item only when it sold, only a brisk seller counts.
+    In a log that lists an item only when it sold, only a fast seller counts.
     """
     is_on, was_on = col("offered") > 0, col("offered_before") > 0
-    off_promotion = (_both("at_fixed_terms") / _both("forecast")).clip(0, 1)
-    evidence = _both("offered") if lists_unsold else _both("purchases") * off_promotion
+    off_promotion = (_in_both_weeks("at_usual_values") / _in_both_weeks("forecast")).clip(0, 1)
+    evidence = _in_both_weeks("offered") if lists_unsold else _in_both_weeks("purchases") * off_promotion
     growth = col("visits") / col("visits_before")
-    is_no_accident = evidence * pl.when(is_on).then(1 / growth).otherwise(growth).clip(0, 1) >= _BRISK
+    is_no_accident = evidence * pl.when(is_on).then(1 / growth).otherwise(growth).clip(0, 1) >= _FAST_SELLER
     pairs = pairs.with_columns(
         price=pl.when(is_on).then(col("price") / col("offered")),
         price_before=pl.when(was_on).then(col("price_before") / col("offered_before")),
-        continues=is_on & was_on & (lists_unsold or evidence >= _BRISK),
+        continues=is_on & was_on & (lists_unsold or evidence >= _FAST_SELLER),
         comes_or_goes=is_no_accident & (is_on != was_on),
     )
-    traded = (col("comes_or_goes") * (_both("purchases") + _both("forecast"))).sum().over("item", "week")
-    is_of_range = col("comes_or_goes") & (traded >= _LEAST_TRADE)
+    trade = _in_both_weeks("purchases") + _in_both_weeks("forecast")
+    traded = (col("comes_or_goes") * trade).sum().over("item", "week")
+    is_range_change = col("comes_or_goes") & (traded >= _FEWEST_PURCHASES)
     is_repriced = (col("price") / col("price_before") - 1).abs().fill_nan(0) >= _LEAST_PRICE_CHANGE
     of_range = pl.when(was_on).then(pl.lit("removal")).otherwise(pl.lit("launch"))
-    change = pl.when(is_repriced).then(pl.lit("price change")).when(is_of_range).then(of_range)
+    change = pl.when(is_repriced).then(pl.lit("price change")).when(is_range_change).then(of_range)
     return pairs.with_columns(change=change)
 
 
@@ -221,38 +224,38 @@ def _with_effects(pairs: pl.DataFrame) -> pl.DataFrame:
     buyers of the others are retained. The growth of their forecast would add the noise of who was sampled.
     """
     presence = pl.min_horizontal(col("offered") / col("visits"), col("offered_before") / col("visits_before"))
-    now, before = col("at_fixed_terms"), col("at_fixed_terms_before")
+    now, before = col("at_usual_values"), col("at_usual_values_before")
     shares = [values.filter(presence > 0.999).sum() / values.sum() for values in (now, before)]
     growth = (shares[0] / shares[1]).log().over(_SHELF_WEEK).fill_nan(0)
-    effects = {"price change": _growth("forecast") - _growth("at_fixed_prices")}
+    effects = {"price change": _log_growth("forecast") - _log_growth("at_usual_prices")}
     for kind, sign in ("removal", 1), ("launch", -1):
         is_cause = (col("change") == kind).any().over(_SHELF_WEEK) & (sign * growth > 0)
-        effects[kind] = is_cause * growth * _both("retained") / _both("buyers")
+        effects[kind] = is_cause * growth * _in_both_weeks("retained") / _in_both_weeks("buyers")
     return pairs.with_columns(**effects)
 
 
-def _both(name: str) -> pl.Expr:
+def _in_both_weeks(name: str) -> pl.Expr:
     return col(name) + col(f"{name}_before")
 
 
-def _growth(name: str) -> pl.Expr:
+def _log_growth(name: str) -> pl.Expr:
     return (col(name) / col(f"{name}_before")).log()
 
 
-def _surprise(counts: pl.Expr, within: list[str], less: list[str] | None = None) -> pl.Expr:
+def _demand_shock(is_used: pl.Expr, within: list[str], less: list[str] | None = None) -> pl.Expr:
     """Estimate the log of the unforeseen change in demand in groups of pairs, each `less` a part of it.
 
-    It is shrunk towards 0, and only the pairs that `counts` marks are used.
+    It is shrunk towards 0, and only the pairs that `is_used` marks count.
     """
 
     def total(values: pl.Expr) -> pl.Expr:
-        values = values.filter(counts).sum()
+        values = values.filter(is_used).sum()
         return values.over(within) - values.over(less) if less else values.over(within)
 
-    sold = _both("purchases")
-    expected = sold * col("forecast") / _both("forecast")
-    rise = (total(col("purchases")) + _PRIOR) / (total(expected) + _PRIOR)
-    fall = (total(col("purchases_before")) + _PRIOR) / (total(sold - expected) + _PRIOR)
+    sold = _in_both_weeks("purchases")
+    expected = sold * col("forecast") / _in_both_weeks("forecast")
+    rise = (total(col("purchases")) + _PRIOR_PURCHASES) / (total(expected) + _PRIOR_PURCHASES)
+    fall = (total(col("purchases_before")) + _PRIOR_PURCHASES) / (total(sold - expected) + _PRIOR_PURCHASES)
     return (rise / fall).log()
 
 
@@ -263,16 +266,17 @@ def _scaled(pairs: pl.DataFrame, log_factor: pl.Expr) -> pl.DataFrame:
 
 def _net_of_the_shop(pairs: pl.DataFrame) -> pl.DataFrame:
     """Allow for how the store's other categories did."""
-    return _scaled(pairs, _surprise(col("continues"), ["store", "week"], less=_SHELF_WEEK))
+    return _scaled(pairs, _demand_shock(col("continues"), ["store", "week"], less=_SHELF_WEEK))
 
 
-def _rows(pairs: pl.DataFrame, sales: DailySales) -> pl.DataFrame:
+def _change_table(pairs: pl.DataFrame, sales: DailySales) -> pl.DataFrame:
     """List the changes. Their season is the model's, corrected by the shelves on which nothing changed."""
-    is_calm = col("change").is_null().all().over(_SHELF_WEEK)
-    pairs = _net_of_the_shop(pairs).with_columns(is_calm=is_calm & col("continues"))
-    pairs = _scaled(pairs, _surprise(col("is_calm"), _CATEGORY_WEEK))
+    is_control = col("change").is_null().all().over(_SHELF_WEEK)
+    pairs = _net_of_the_shop(pairs).with_columns(is_control=is_control & col("continues"))
+    pairs = _scaled(pairs, _demand_shock(col("is_control"), _CATEGORY_WEEK))
     growth = col("demand") / col("demand_before")
-    level = ((pl.sum("purchases_before") + _PRIOR) / (pl.sum("forecast_before") + _PRIOR)).over(_SHELF_WEEK)
+    sold, expected = pl.sum("purchases_before"), pl.sum("forecast_before")
+    level = ((sold + _PRIOR_PURCHASES) / (expected + _PRIOR_PURCHASES)).over(_SHELF_WEEK)
     forecast = level * (col("forecast") - growth * col("forecast_before"))
     actual = col("purchases") - growth * col("purchases_before")
     rows = pairs.select(
@@ -289,7 +293,7 @@ def _rows(pairs: pl.DataFrame, sales: DailySales) -> pl.DataFrame:
         category_forecast=pl.when(sales.forecasts_total).then(forecast.sum().over(_SHELF_WEEK)),
         category_actual=pl.when(sales.forecasts_total).then(actual.sum().over(_SHELF_WEEK)),
     )
-    rows = rows.with_columns(col("^(purchases|item|category)_.*$").round(2) + 0)
+    rows = rows.with_columns(col("^(purchases|item|category)_.*$").round(2) + 0)  # + 0 turns -0 into 0
     return rows.drop_nulls("change").sort("time", *SHELF, "item")
 
 
@@ -302,25 +306,25 @@ def _ratio(pairs: pl.DataFrame, kind: str) -> tuple[float, ...]:
     """
     from scipy.special import stdtrit
 
-    pairs = _errors(pairs, kind)
-    weight, effect, error, lever = col("weight"), col("effect"), col("error"), col("lever")
+    pairs = _log_odds_errors(pairs, kind)
+    weight, effect, error, influence = col("weight"), col("effect"), col("error"), col("influence")
     groups = pairs.group_by(*_CATEGORY_WEEK, "block").agg(weight.sum(), _mean(effect), _mean(error))
-    groups = groups.with_columns(lever=effect / (1 / weight + 1 / _SEASON_PRECISION))
+    groups = groups.with_columns(influence=effect / (1 / weight + 1 / _SEASON_PRECISION))
     pairs = pairs.with_columns(values - _mean(values).over(_CATEGORY_WEEK) for values in (effect, error))
-    pairs = pairs.with_columns(lever=effect * weight)
+    pairs = pairs.with_columns(influence=effect * weight)
     both = pl.concat([pairs, groups], how="diagonal")
-    information = float((both["lever"] * both["effect"]).sum())
+    information = float((both["influence"] * both["effect"]).sum())
     if not information > 0:
         return ()
-    slope = float((both["lever"] * both["error"]).sum()) / information
+    slope = float((both["influence"] * both["error"]).sum()) / information
 
     unit = "item" if kind == "price change" else "store"
     in_group_mean = weight.sum().over(*_CATEGORY_WEEK, unit) / weight.sum().over(_CATEGORY_WEEK)
     residual = error - slope * effect
     pairs = pairs.with_columns(residual=residual / (1 - in_group_mean).clip(0.1).sqrt())
     groups = groups.with_columns(residual=residual)
-    within = _variance(pairs.with_columns(lever / information), ["category", "block", unit])
-    between = _variance(groups.with_columns(lever / information), ["category", "block"])
+    within = _variance(pairs.with_columns(influence / information), ["category", "block", unit])
+    between = _variance(groups.with_columns(influence / information), ["category", "block"])
     variance, concentration = np.add(within, between)
     degrees = 1 / concentration - 1  # Satterthwaite's, from the effective number of clusters
     margin = float(stdtrit(degrees, (1 + LEVEL) / 2) * np.sqrt(variance))
@@ -335,34 +339,35 @@ def _variance(rows: pl.DataFrame, cluster: list[str]) -> tuple[float, float]:
     It is a jackknife over clusters (Bell and McCaffrey, 2002). The slope absorbs the residuals of a cluster
     with much leverage, so that one is taken to be as noisy as all the rows are.
     """
-    weight, lever, residual, leverage = col("weight"), col("lever"), col("residual"), col("leverage")
+    weight, influence, residual, leverage = col("weight"), col("influence"), col("residual"), col("leverage")
     overdispersion = rows.select(
         (((weight * residual) ** 2 - weight).sum() / (weight**2).sum()).clip(0)
     ).item()
     weeks = rows.group_by(*cluster, "week").agg(
-        score=(lever * residual).sum(),
-        leverage=(lever * col("effect")).sum(),
-        expected=(lever**2 / weight).sum() + lever.abs().sum() ** 2 * overdispersion,
+        score=(influence * residual).sum(),
+        leverage=(influence * col("effect")).sum(),
+        expected=(influence**2 / weight).sum() + influence.abs().sum() ** 2 * overdispersion,
     )
     clusters = weeks.group_by(cluster).sum()
-    light, heavy = clusters.filter(leverage < _HEAVY), clusters.filter(leverage >= _HEAVY)
+    light, heavy = clusters.filter(leverage < _HIGH_LEVERAGE), clusters.filter(leverage >= _HIGH_LEVERAGE)
     variance = light.select(((col("score") / (1 - leverage)) ** 2).sum()).item() + heavy["expected"].sum()
     return variance, light.select((leverage**2).sum()).item() + heavy["leverage"].sum() ** 2 / len(weeks)
 
 
-def _errors(pairs: pl.DataFrame, kind: str) -> pl.DataFrame:
+def _log_odds_errors(pairs: pl.DataFrame, kind: str) -> pl.DataFrame:
     """Return the `error` in the log odds of each continuing pair's later week, and its `weight`."""
-    sold = _both("purchases")
+    sold = _in_both_weeks("purchases")
     pairs = _net_of_the_shop(pairs.filter("continues", sold > 0, col(kind).is_finite()))
-    pairs = pairs.with_columns(season=_surprise(col("continues"), _CATEGORY_WEEK))
+    pairs = pairs.with_columns(season=_demand_shock(col("continues"), _CATEGORY_WEEK))
     chance = col("forecast") / (col("forecast") + col("forecast_before") / col("season").exp())
     weight = sold * chance * (1 - chance)
     error = col("season") + (col("purchases") - sold * chance) / weight
     pairs = pairs.select(
-        *_SHELF_WEEK, "item", block=col("week") // _BLOCK, effect=kind, error=error, weight=weight
+        *_SHELF_WEEK, "item", block=col("week") // _CLUSTER_WEEKS, effect=kind, error=error, weight=weight
     )
     return pairs.filter(col("weight") > 0)
 
 
 def _mean(values: pl.Expr) -> pl.Expr:
+    """Average by the pairs' `weight`."""
     return (values * col("weight")).sum() / pl.sum("weight")

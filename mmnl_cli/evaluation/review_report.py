@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
@@ -27,11 +27,12 @@ _WEEKS_IN_A_YEAR = 365.25 / 7
 _CATEGORIES_IN_FULL = 30  # the largest, which get a chart; the others are folded
 _ONE_CATEGORY = "All items"
 _RETAINED = (pl.col("retained") * pl.col("units")).sum() / pl.col("units").sum()
+_IS_REPRICED = (pl.col("new_price") != pl.col("price")) & ~pl.col("drop")
 _LITTLE_RETAINED = 0.15
 _LARGE_TRADE_UP = 2.0
 
 
-class Worth(NamedTuple):
+class Gain(NamedTuple):
     """The forecast of what a change adds, and the ends of its interval."""
 
     change: float = 0.0
@@ -48,8 +49,8 @@ class Findings:
     items: pl.DataFrame  # as docs/review.md describes it
     is_weekly: bool  # whether figures are for a week, or for VISITS
     money: Money
-    of_range: Worth
-    of_prices: Worth
+    range_gain: Gain
+    price_gain: Gain
     no_prices: tuple[str, str] | None  # why none is suggested: in two words, and in full
     guessed_rate: float | None  # of visits without a purchase, if nothing has told it
     has_given_retention: bool
@@ -65,84 +66,91 @@ class ReviewReport:
     """Puts findings into words."""
 
     def __init__(self, findings: Findings) -> None:
-        self._found = findings
+        self._findings = findings
         self._items = findings.items.with_columns(pl.col("category").fill_null(_ONE_CATEGORY))
         self._period = "a week" if findings.is_weekly else f"in {VISITS:,} visits"
-        self._is_divided = self._items["category"].n_unique() > 1
+        self._has_categories = self._items["category"].n_unique() > 1
+        self._has_names = bool((self._items["name"] != self._items["item"]).any())
+        self._repriced = self._items.filter(_IS_REPRICED)
         self._money = findings.money.capitalize()
 
     def whole(self) -> Report:
         """Return the report for a page or a workbook."""
-        backtest = self._found.backtest
+        backtest = self._findings.backtest
         check = [Text(backtest)] if isinstance(backtest, str) else backtest.blocks()
         sections = [
             Section("The answer", [*self._answer(), self._drops(), self._prices()]),
-            Section("What was read and assumed", list(self._basis())),
+            Section("What was read and assumed", list(self._assumptions())),
             Section("How well the past was forecast", check),
-            Section("Each category" if self._is_divided else "Each item", list(self._categories())),
-            Section("To run this again", [Code(self._found.commands)]),
+            Section("Each category" if self._has_categories else "Each item", list(self._categories())),
+            Section("To run this again", [Code(self._findings.commands)]),
         ]
         return Report(sections, "Range and price review")
 
     def summary(self) -> Report:
         """Return the answer and the commands, for a terminal."""
         words = [block for block in self._answer() if isinstance(block, Text)]
-        return Report([*words, Text("These commands make the same decisions:"), Code(self._found.commands)])
+        return Report(
+            [*words, Text("These commands make the same decisions:"), Code(self._findings.commands)]
+        )
 
     # The answer
 
     def _answer(self) -> Iterator[Block]:
-        found = self._found
-        dropped, repriced = self._items["drop"].sum(), len(self._repriced)
-        total = Worth(*np.add(found.of_range, found.of_prices))
-        steps = [f"drop {dropped:,} of {counted(len(self._items), 'item')}"] * bool(dropped)
-        steps += [f"change {counted(repriced, 'price')}"] * bool(repriced)
-        if steps:
-            share = total.change / abs(float(self._items["money"].sum()) or np.inf)
-            yield Text(
-                f"{' and '.join(steps).capitalize()}. That is forecast to add {self._written(total.change)} "
-                f"{self._period} to the {found.money}, or {share:z.1%}. {self._confidence(total)}"
-            )
-        else:
-            prices = "" if found.no_prices else ", and no price is worth changing"
-            yield Text(f"Keep the range as it is: every item that may be dropped earns its place{prices}.")
+        findings = self._findings
+        dropped, repriced = int(self._items["drop"].sum()), len(self._repriced)
+        total = Gain(*np.add(findings.range_gain, findings.price_gain))
+        yield Text(self._advice(dropped, repriced, total))
 
-        of_range = self._worth(f"Drop {counted(dropped, 'item')}", found.of_range, self._period)
-        of_prices = self._worth(f"Change {counted(repriced, 'price')}", found.of_prices, self._period)
-        no_prices = f"None: {found.no_prices[0]}" if found.no_prices else "None"
+        no_prices = f"None: {findings.no_prices[0]}" if findings.no_prices else "None"
+        drop = self._gain_fact(f"Drop {counted(dropped, 'item')}", findings.range_gain, self._period)
+        reprice = self._gain_fact(f"Change {counted(repriced, 'price')}", findings.price_gain, self._period)
         facts = [
-            of_range if dropped else Fact("Items to drop", "None"),
-            of_prices if repriced else Fact("Prices to change", no_prices),
+            drop if dropped else Fact("Items to drop", "None"),
+            reprice if repriced else Fact("Prices to change", no_prices),
         ]
-        if len(steps) > 1:
-            facts.append(self._worth(f"In all, {self._period}", total))
-        if steps and found.is_weekly:
-            facts.append(self._worth("In a year of such weeks", Worth(*np.multiply(total, _WEEKS_IN_A_YEAR))))
+        if dropped and repriced:
+            facts.append(self._gain_fact(f"In all, {self._period}", total))
+        if (dropped or repriced) and findings.is_weekly:
+            yearly = Gain(*np.multiply(total, _WEEKS_IN_A_YEAR))
+            facts.append(self._gain_fact("In a year of such weeks", yearly))
         yield Facts(facts, are_headlines=True)
         if cautions := list(self._cautions()):
             yield Text("Before you sign:", cautions)
 
-    def _confidence(self, total: Worth) -> str:
-        if self._found.guessed_rate is not None:
+    def _advice(self, dropped: int, repriced: int, total: Gain) -> str:
+        steps = [f"drop {dropped:,} of {counted(len(self._items), 'item')}"] if dropped else []
+        steps += [f"change {counted(repriced, 'price')}"] if repriced else []
+        if not steps:
+            prices = "" if self._findings.no_prices else ", and no price is worth changing"
+            return f"Keep the range as it is: every item that may be dropped earns its place{prices}."
+        share = total.change / abs(float(self._items["money"].sum()) or np.inf)
+        return (
+            f"{' and '.join(steps).capitalize()}. That is forecast to add {_amount(total.change)} "
+            f"{self._period} to the {self._findings.money}, or {share:z.1%}. {self._confidence(total)}"
+        )
+
+    def _confidence(self, total: Gain) -> str:
+        if self._findings.guessed_rate is not None:
             return "It rests on a guess, as is said below."
         if total.low > 0:
             return f"Even the low end of its {LEVEL:.0%} interval is a gain."
         return f"Its {LEVEL:.0%} interval leaves room for a loss, so try it on a small scale first."
 
-    def _worth(self, name: str, worth: Worth, period: str = "") -> Fact:
-        spec = self._format(max(map(abs, worth)))
-        ends = f"from {worth.low:+z{spec}} to {worth.high:+z{spec}}".replace("-", "−")
-        return Fact(name, worth.change, f"+{spec}", ", ".join(filter(None, [period, ends])))
+    def _gain_fact(self, name: str, gain: Gain, period: str = "") -> Fact:
+        spec = _money_format(max(map(abs, gain)))
+        ends = f"from {gain.low:+z{spec}} to {gain.high:+z{spec}}".replace("-", "−")
+        return Fact(name, gain.change, f"+{spec}", ", ".join(filter(None, [period, ends])))
 
     def _cautions(self) -> Iterator[str]:
-        found = self._found
-        if found.guessed_rate is not None:
+        findings = self._findings
+        if findings.guessed_rate is not None:
             yield (
                 "The data has no visit that left without buying, so it cannot tell how many of an item's "
-                f"buyers would stay. It is assumed that {found.guessed_rate:.0%} of visits buy nothing. Give "
-                "your own figure as --no-purchase-rate."
+                f"buyers would stay. It is assumed that {findings.guessed_rate:.0%} of visits buy nothing. "
+                "Give your own figure as --no-purchase-rate."
             )
-        elif not found.has_given_retention and self._items.select(_RETAINED).item() < _LITTLE_RETAINED:
+        elif not findings.has_given_retention and self._items.select(_RETAINED).item() < _LITTLE_RETAINED:
             yield (
                 "The data shows few buyers moving between items, since offers seemed to bring extra sales. "
                 "Displays and adverts that it lacks would look the same. So dropping an item may cost less "
@@ -151,29 +159,25 @@ class ReviewReport:
         if (trade_up := self._trade_up()) > _LARGE_TRADE_UP:
             yield (
                 f"The gain from dropping assumes that buyers who stay bring {trade_up:.1f} times the "
-                f"{found.money} that they do now. Doubt that if small and large packs share a category."
+                f"{findings.money} that they do now. Doubt that if small and large packs share a category."
             )
-        if found.money == "takings":
+        if findings.money == "takings":
             yield (
                 "There are no costs, so all money is takings. A cheap item may look worth dropping though it "
                 "has the better margin. Add a column of costs, or a table of them with --join."
             )
-        elif found.no_prices:
-            yield found.no_prices[1]
-        if isinstance(found.backtest, Backtest) and not found.backtest.beats_the_past:
+        elif findings.no_prices:
+            yield findings.no_prices[1]
+        if isinstance(findings.backtest, Backtest) and not findings.backtest.beats_the_past:
             yield "The model forecast the latest sales no better than expecting the same as before."
-        if found.warnings:
-            yield f"{counted(len(found.warnings), 'warning')} on the data, in the next section."
+        if findings.warnings:
+            yield f"{counted(len(findings.warnings), 'warning')} on the data, in the next section."
 
     def _trade_up(self) -> float:
         """Return what the dropped items' buyers who stay would spend, over what they spend now."""
         dropped = self._items.filter("drop", pl.col("money") > 0)
         money, change, retained = dropped["money", "change", "retained"].to_numpy().T
         return float((money + change).sum() / (money @ retained or np.inf))
-
-    @cached_property
-    def _repriced(self) -> pl.DataFrame:
-        return self._items.filter(pl.col("new_price") != pl.col("price"), ~pl.col("drop"))
 
     def _drops(self) -> TableBlock:
         rows = self._items.filter("drop").sort("change", descending=True)
@@ -186,11 +190,11 @@ class ReviewReport:
 
     # What it rests on
 
-    def _basis(self) -> Iterator[Block]:
-        found, model = self._found, self._found.model
+    def _assumptions(self) -> Iterator[Block]:
+        findings, model = self._findings, self._findings.model
         units, money = self._items["units", "money"].sum().row(0)
         log = model.info.get("log", {})
-        facts = [Fact("Source", found.source)]
+        facts = [Fact("Source", findings.source)]
         if log.get("dated") and (first := log.get("first_time")) and (last := log.get("last_time")):
             facts.append(Fact("Dates", f"{_date(first)} to {_date(last)}"))
         sizes = {
@@ -200,23 +204,23 @@ class ReviewReport:
             "Items on sale": len(self._items),
         }
         facts += [Fact(name, size) for name, size in sizes.items() if size > 1]
-        if weeks := found.weeks:
+        if weeks := findings.weeks:
             note = f"in the {weeks.latest}, with any promotions"
             facts.append(Fact(f"Units sold in a {weeks.noun}", weeks.recent_units, ",.0f", note))
         note = "today's range at regular prices, with no promotion"
         facts.append(Fact(f"Units forecast {self._period}", units, ",.0f", note))
-        facts.append(Fact(f"{self._money} forecast {self._period}", money, self._format(money), "likewise"))
+        facts.append(Fact(f"{self._money} forecast {self._period}", money, _money_format(money), "likewise"))
         yield Facts(facts)
         assumed = [
             "Figures are forecasts for weeks like the latest. The model cannot see that an item brings "
             "customers in, what it costs to list one, or what rivals charge.",
-            *found.limits,
+            *findings.limits,
         ]
         yield Text("Assumed:", assumed)
-        if found.warnings:
-            yield Text("Warnings:", found.warnings)
-        if found.remarks:
-            yield Section("How the data was read and fitted", [Text("", found.remarks)], folded=True)
+        if findings.warnings:
+            yield Text("Warnings:", findings.warnings)
+        if findings.remarks:
+            yield Section("How the data was read and fitted", [Text("", findings.remarks)], folded=True)
 
     # The categories
 
@@ -226,24 +230,24 @@ class ReviewReport:
             pl.len(),
             pl.sum("units", "money", "drop"),
             retained=_RETAINED,
-            repriced=((pl.col("new_price") != pl.col("price")) & ~pl.col("drop")).sum(),
+            repriced=_IS_REPRICED.sum(),
         )
         if len(totals) == 1:
-            yield from self._in_full(by_money)
+            yield from self._with_chart(by_money)
             return
         yield self._table("Categories", totals, ["len", "units", "money", "retained", "drop", "repriced"])
         for number, rows in enumerate(by_money.partition_by("category")):
             if number == _CATEGORIES_IN_FULL:
                 yield Text("The smaller categories follow without a chart. Open one by its name.")
             is_small = number >= _CATEGORIES_IN_FULL
-            blocks = [self._items_of(rows)] if is_small else list(self._in_full(rows))
+            blocks = [self._items_of(rows)] if is_small else list(self._with_chart(rows))
             yield Section(rows["category"][0], blocks, folded=is_small)
 
-    def _in_full(self, rows: pl.DataFrame) -> Iterator[Block]:
+    def _with_chart(self, rows: pl.DataFrame) -> Iterator[Block]:
         money = rows["money"].to_numpy()
         leaders = int(np.searchsorted(money.clip(min=0).cumsum(), 0.8 * money.clip(min=0).sum())) + 1
         yield Text(
-            f"{self._money} {self._period}: {self._written(money.sum())}. Four fifths of that comes from "
+            f"{self._money} {self._period}: {_amount(money.sum())}. Four fifths of that comes from "
             f"{leaders:,} of {counted(len(rows), 'item')}, led by {rows['name'][0]}."
         )
         if len(rows) > 1:
@@ -251,13 +255,12 @@ class ReviewReport:
         yield self._items_of(rows)
 
     def _items_of(self, rows: pl.DataFrame) -> TableBlock:
-        is_repriced = pl.col("new_price") != pl.col("price")
-        decision = pl.when("drop").then(pl.lit("drop")).when(is_repriced).then(pl.lit("reprice"))
+        decision = pl.when("drop").then(pl.lit("drop")).when(_IS_REPRICED).then(pl.lit("reprice"))
         rows = rows.with_columns(decision=decision.otherwise(pl.lit("keep"))).drop("category")
         columns = ["decision", "units", "money", "price", "new_price", "elasticity"]
         columns += ["retained", "change", "goes_to"]
         return self._table(
-            "Items, by what they earn", rows, columns, of_sections="Category" * self._is_divided
+            "Items, by what they earn", rows, columns, "Category" if self._has_categories else ""
         )
 
     def _draw_sizes(self, rows: pl.DataFrame) -> "matplotlib.figure.Figure":
@@ -271,7 +274,7 @@ class ReviewReport:
         axes.plot(sizes[0], earned[0], "o", color=INK)
         axes.annotate("today", (sizes[0], earned[0]), (0, -15), textcoords="offset points", ha="center")
         axes.locator_params("x", integer=True)
-        axes.yaxis.set_major_formatter(f"{{x:{self._format(earned.max())}}}")
+        axes.yaxis.set_major_formatter(f"{{x:{_money_format(earned.max())}}}")
         name_axes(axes, f"{self._money} {self._period}, by size of range", "items, if the best are kept", "")
         return figure
 
@@ -279,13 +282,13 @@ class ReviewReport:
 
     def _table(self, title: str, rows: pl.DataFrame, columns: list[str], of_sections: str = "") -> TableBlock:
         """Lay out the rows' names, and these columns."""
-        found, items = self._found, self._items
-        no_price = found.no_prices[0] if found.no_prices else "never moved"
+        findings, items = self._findings, self._items
+        no_price = findings.no_prices[0] if findings.no_prices else "never moved"
         sized = rows if "len" in columns else items  # so that all tables of items have the same decimals
         units, earned = sized.select(pl.col("units").min(), pl.col("money").abs().median()).row(0)
-        money = self._format(earned / 5)
+        money = _money_format(earned / 5)
         prices = ",.0f" if (items["price"].append(items["new_price"]) % 1 == 0).all() else ",.2f"
-        guessed = " (assumed)" * (found.guessed_rate is not None)
+        guessed = "" if findings.guessed_rate is None else " (assumed)"
         layouts = {  # each column's title and format, and the words for a gap in it
             "category": ("Category", "", ""),
             "name": ("Item", "", ""),
@@ -304,7 +307,7 @@ class ReviewReport:
             "drop": ("To drop", ",.0f", ""),
             "repriced": ("To reprice", ",.0f", ""),
         }
-        shown = {"category": self._is_divided, "name": True, "item": self._has_names}
+        shown = {"category": self._has_categories, "name": True, "item": self._has_names}
         names = [name for name in shown if shown[name] and name in rows.columns] + columns
         if "elasticity" in names:
             rows = rows.with_columns(pl.col("elasticity") / 100)
@@ -318,16 +321,14 @@ class ReviewReport:
             of_sections=of_sections,
         )
 
-    @cached_property
-    def _has_names(self) -> bool:
-        return bool((self._items["name"] != self._items["item"]).any())
 
-    @staticmethod
-    def _format(size: float) -> str:
-        return ",.0f" if abs(size) >= 20 else ",.2f"
+def _money_format(size: float) -> str:
+    """Return the format for amounts of about this size: large ones have no decimals."""
+    return ",.0f" if abs(size) >= 20 else ",.2f"
 
-    def _written(self, money: float) -> str:
-        return f"{money:z{self._format(money)}}".replace("-", "−")
+
+def _amount(money: float) -> str:
+    return f"{money:z{_money_format(money)}}".replace("-", "−")
 
 
 def _date(seconds: float) -> str:

@@ -119,13 +119,13 @@ def unit_of(cells: pl.Series) -> Unit | None:
     """Return the unit, if most of these filled cells are dates, or numbers in one unit, and are not codes."""
     if cells.str.contains(r"\d").sum() < _MOSTLY * len(cells):
         return None
-    counted = cells.alias("cell").value_counts(name="count")
+    counts = cells.alias("cell").value_counts(name="count")
     enough = _MOSTLY * len(cells)
-    if counted.filter(_dates(counted["cell"]).is_not_null())["count"].sum() >= enough:
+    if counts.filter(_dates(counts["cell"]).is_not_null())["count"].sum() >= enough:
         return Unit(dated=True)
-    if _NAME_OF_A_CODE.search(_words(cells.name)) or counted["cell"].str.contains(_LEADING_ZERO).any():
+    if _NAME_OF_A_CODE.search(_words(cells.name)) or counts["cell"].str.contains(_LEADING_ZERO).any():
         return None
-    parts = _parts(counted["cell"]).with_columns(counted["count"]).drop_nulls()
+    parts = _parts(counts["cell"]).with_columns(counts["count"]).drop_nulls()
     units = parts.group_by("before", "after").agg(pl.col("count").sum())
     is_bare = (pl.col("before") == "") & (pl.col("after") == "")
     commonest = units.filter(~is_bare).sort("count", "before", "after").tail(1)

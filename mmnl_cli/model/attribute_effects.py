@@ -21,13 +21,7 @@ from mmnl_cli.model.rows import Details, Rows
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-
-@dataclass(frozen=True)
-class _Centring:
-    """The terms whose means are taken off in certain rows. In the other rows they are unknown, and so 0."""
-
-    rows: Flags  # (ids,)
-    terms: Integers
+logger = logging.getLogger(__name__)
 
 
 class _Product:
@@ -50,9 +44,9 @@ class _Product:
 class Design:
     """The centred design matrix Z, with a row for each id and a column for each term.
 
-    Z = X − K M, where X has the ids' terms, K marks the rows of each `_Centring`, and M has its means.
-    Centring would fill Z, so it is kept as [X K] times [I; −M]. The products take a float32 or float64 matrix
-    or vector, and give the same.
+    Z = X − K M, where X has the ids' terms, each column of K marks the ids for which some attributes are
+    known, and that row of M has the means of those attributes' terms. Centring would fill Z, so it is kept as
+    [X K] times [I; −M]. The products take a float32 or float64 matrix or vector, and give the same.
     """
 
     shape: tuple[int, int]  # ids, terms
@@ -60,29 +54,21 @@ class Design:
     _squared: _Product
 
     @classmethod
-    def of(
-        cls, entries: tuple[Floats, Integers, Integers], count: int, means: Floats, parts: Sequence[_Centring]
-    ) -> Self:
-        """Make the design of `count` ids, from the values, rows and columns of X and the (terms,) means."""
+    def of(cls, terms: "csr_array", means: Floats, known: Flags, patterns: Integers) -> Self:
+        """Make the design from X, the (terms,) means, K, and the (terms,) column of K that goes with each."""
         from scipy.sparse import csr_array, eye_array, hstack, vstack
 
-        values, rows, terms = entries
-        shape = (count, len(means))
-        centred = np.zeros((len(parts), count), bool)
-        members = np.zeros((len(parts), len(means)))
-        for number, part in enumerate(parts):
-            centred[number] = part.rows
-            members[number, part.terms] = 1
-        known = csr_array(centred.T).astype(float)
+        has_term = patterns == np.arange(known.shape[1])[:, None]
 
         def product(of_entries: Floats, of_means: Floats) -> _Product:
-            sparse = csr_array((of_entries, (rows.astype(np.int32), terms.astype(np.int32))), shape=shape)
-            left = hstack([sparse, known], format="csr")
-            right = vstack([eye_array(len(means)), csr_array(members * of_means)], format="csr")
+            entries = csr_array((of_entries, terms.indices, terms.indptr), terms.shape)
+            left = hstack([entries, csr_array(known).astype(float)], format="csr")
+            right = vstack([eye_array(len(means)), csr_array(has_term * of_means)], format="csr")
             return _Product(left, right)
 
         # (x − m)² = x (x − 2 m) + m²
-        return cls(shape, product(values, -means), product(values * (values - 2 * means[terms]), means**2))
+        squares = terms.data * (terms.data - 2 * means[terms.indices])
+        return cls(terms.shape, product(terms.data, -means), product(squares, means**2))
 
     def times(self, of_terms: Reals) -> Reals:
         """Z B: from (terms, k) to (ids, k)."""
@@ -99,9 +85,6 @@ class Design:
     def squared_transposed_times(self, of_ids: Reals) -> Reals:
         """(Z ∘ Z)ᵀ G."""
         return self._squared.times(of_ids, transposed=True)
-
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -176,27 +159,23 @@ class Encoding:
 
     def _design(self, cells: pl.DataFrame, rows: Integers, count: int) -> Design:
         """Make the design of `count` ids, of which those in `rows` have the cells."""
-        values = [np.zeros(0)]
-        places = [np.zeros(0, np.int64)]
-        terms = [np.zeros(0, np.int64)]
-        centrings: dict[bytes, _Centring] = {}  # attributes that are known for the same ids share one
-        owners = np.array([term.attribute for term in self.terms])
+        from scipy.sparse import csr_array, hstack
+
+        blocks = []
+        patterns = []
+        known_ids: dict[bytes, int] = {}  # attributes that are known for the same ids share a column of K
         for attribute in self.attributes:
-            if attribute.name not in cells.columns:
-                continue
-            own_terms = np.flatnonzero(owners == attribute.name)
-            entries = attribute.entries(cells[attribute.name])
-            values.append(entries.values)
-            places.append(rows[entries.rows])
-            terms.append(own_terms[entries.terms])
-            known = np.zeros(count, bool)
-            known[rows] = entries.known
-            if alike := centrings.get(known.tobytes()):
-                own_terms = np.append(alike.terms, own_terms)
-            centrings[known.tobytes()] = _Centring(known, own_terms)
+            column = cells.get_column(attribute.name, default=pl.Series(dtype=pl.String))
+            entries = attribute.entries(column)
+            width = len(attribute.levels_with_terms) + bool(attribute.slope)
+            places = rows[entries.rows].astype(np.int32), entries.terms.astype(np.int32)
+            blocks.append(csr_array((entries.values, places), (count, width)))
+            is_known = np.zeros(count, bool)
+            is_known[rows[entries.known]] = True
+            patterns += [known_ids.setdefault(is_known.tobytes(), len(known_ids))] * width
         means = np.array([term.level.share if term.level else 0.0 for term in self.terms])
-        sparse = (np.concatenate(values), np.concatenate(places), np.concatenate(terms))
-        return Design.of(sparse, count, means, list(centrings.values()))
+        known = np.column_stack([np.frombuffer(marks, bool) for marks in known_ids])
+        return Design.of(hstack(blocks, format="csr"), means, known, np.array(patterns))
 
     def to_records(self) -> list[dict[str, Any]]:
         """Return the attributes as plain data, for JSON."""

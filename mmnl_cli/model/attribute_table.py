@@ -26,7 +26,7 @@ logger = logging.getLogger(__name__)
 
 IdKind = Literal["item", "type"]
 
-_FEW = 0.5  # of the log's ids
+_FEW_MATCHES = 0.5  # of the log's ids
 _NAMES_OF_PROFILES = ("name", "profile", "concept", "label")
 _DETECT = TableOptions()
 _ROW_NUMBERS = re.compile(r"|\(column 1\)|Unnamed: 0|__index_level_0__")  # as R and pandas write them
@@ -142,7 +142,7 @@ class AttributeTable:
         """Raise DataError if the table has none of the log's ids, and warn if it has few."""
         lacking = ids.filter(self.find(ids) == len(self.ids))
         matches = len(ids) - len(lacking)
-        if matches >= _FEW * len(ids):
+        if matches >= _FEW_MATCHES * len(ids):
             if len(lacking):
                 logger.info("%s lacks %s: %s.", self.name, counted(len(lacking), self.kind), listed(lacking))
             return
@@ -153,7 +153,7 @@ class AttributeTable:
             sides += f", where the table has {listed(spare, 3)}"
             fix = "Spell the ids alike."
         for column in self.cells:
-            if lacking.is_in(column.implode()).sum() > _FEW * len(ids):
+            if lacking.is_in(column.implode()).sum() > _FEW_MATCHES * len(ids):
                 fix = f"The log's ids are in its column '{column.name}': rename that to '{self.kind}'."
         if not matches:
             raise DataError(f"{self.name} and {log_name} have no {self.kind} in common. {sides}. {fix}")
@@ -208,9 +208,8 @@ def _attribute_table(
     table: Table, kind: IdKind, columns: Sequence[str], earlier: Sequence[AttributeTable]
 ) -> AttributeTable:
     earlier = [old for old in earlier if old.kind == kind]
-    id_column = table.column(
-        _id_column(table, kind, [old.id_column for old in earlier if old.id_column])
-    ).name
+    earlier_id_columns = [old.id_column for old in earlier if old.id_column]
+    id_column = table.column(_id_column(table, kind, earlier_id_columns)).name
     ids = table.ids(id_column, allow_missing=False).alias("id")
     named = list(dict.fromkeys(table.column(name).name for name in columns if table.has(name)))
     if id_column in named:
@@ -226,12 +225,14 @@ def _attribute_table(
         known = {name_key(name) for old in earlier for name in old.cells.columns}
         wanted = [name for name in wanted if name_key(name) in known]
     # The rest may serve as a label, and a fault in them is no reason to stop.
-    text = [name for name in others if name not in wanted and table.column(name).dtype == pl.String]
+    label_candidates = [
+        name for name in others if name not in wanted and table.column(name).dtype == pl.String
+    ]
     read = [plain_text(table, name) for name in wanted]
     _refuse_conflicts(table, kind, ids, read)
     for column in read:
         table.warn_of_misspellings(level_keys(column))
-    read += [trimmed(table.column(name)) for name in text]
+    read += [trimmed(table.column(name)) for name in label_candidates]
     is_first = ids.is_first_distinct()
     cells = pl.DataFrame([column.filter(is_first) for column in read])
     return AttributeTable(kind, table.name, ids.filter(is_first), cells, tuple(named), id_column)

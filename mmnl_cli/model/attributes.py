@@ -10,7 +10,7 @@ from typing import Literal, Self
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Flags, Floats, Integers
+from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.model.attribute_cells import (
     Unit,
     is_called_an_amount,
@@ -145,7 +145,7 @@ class Entries:
     rows: Integers  # (entries,)
     terms: Integers  # (entries,) counted within the attribute
     values: Floats  # (entries,)
-    known: Flags  # (cells,) whether the shares are to be taken off; if not, the levels' terms are 0
+    known: Integers  # the rows from which the shares are to be taken off; in others, the levels' terms are 0
 
 
 @dataclass(frozen=True)
@@ -169,8 +169,7 @@ class Attribute:
         level = values["level"].to_numpy()
         has_term = np.array([*(level.has_term for level in self.levels), False])
         marked = has_term[level]
-        known = np.zeros(len(cells), bool)
-        known[rows[level < len(self.levels)]] = True
+        known = rows[level < len(self.levels)]
         terms = (has_term.cumsum() - 1)[level[marked]]
         if self.slope is None:
             return Entries(rows[marked], terms, np.ones(len(terms)), known)

@@ -5,45 +5,31 @@ adds nothing to any utility. A *member* is a type within one category.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache
 from typing import Self, TypeVar
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Codes, Flags, Floats, Integers
-from mmnl_cli.model.rows import Detail, Details, PairValues, pair_keys, positions
+from mmnl_cli.model.rows import Detail, Details, PairValues, positions
 
 Places = TypeVar("Places", Codes, Integers)
 
 ATTRACTION: tuple[Detail, ...] = ("log_attraction", "log_attraction_sd", "log_harmonic_attraction")
 
 
-@dataclass(frozen=True)
-class MemberFactors:
-    """The members' category factors, by category and then by type. Those of any other member are 0."""
+class MemberFactors(PairValues):
+    """The members' category factors, by category and type. Those of any other member are 0."""
 
-    categories: Integers  # (members,)
-    types: Integers  # (members,) rows of the model's
-    factors: Floats  # (members, category rank)
-
-    @classmethod
-    def in_order(cls, categories: Integers, types: Integers, factors: Floats) -> Self:
-        """Sort members that are in any order."""
-        order = np.argsort(pair_keys(categories, types), kind="stable")
-        return cls(categories[order], types[order], factors[order])
+    @property
+    def categories(self) -> Codes:
+        """The (members,) category of each."""
+        return self.codes[0]
 
     def factors_of(self, categories: Integers, types: Integers) -> Floats:
         """Return the (pairs, category rank) factors of each type in the category that goes with it."""
-        return self._by_pair.at(categories, types)
-
-    def within(self, category: int) -> slice:
-        """Return where the members of one category are."""
-        return slice(*np.searchsorted(self.categories, [category, category + 1]))
-
-    @cached_property
-    def _by_pair(self) -> PairValues:
-        return PairValues(pair_keys(self.categories, self.types), self.factors)
+        return self.at(categories, types)
 
 
 @dataclass(frozen=True)
@@ -87,21 +73,20 @@ class Categories:
             raise ValueError("an item's category has no row")
         if (types == len(type_ids)).any() or (categories == len(ids)).any():
             raise ValueError("a member's type or category has no row")
-        members = MemberFactors.in_order(categories, types, member_factors)
+        members = MemberFactors.of(categories, types, member_factors)
         return cls(ids, of_items, item_factors, feature_factors, deviations, members, details)
 
     @classmethod
     @cache
     def single(cls, items: int = 0, features: int = 0) -> Self:
         """Make the one category of a model that was fitted without --by-category. Its id is empty."""
-        nobody = np.zeros(0, np.int64)
         return cls(
             ids=pl.Series([""]),
             of_items=np.zeros(items, np.int64),
             item_factors=np.zeros((items, 0)),
             feature_factors=np.zeros((features, 0)),
             deviations=np.zeros((1, features)),
-            members=MemberFactors(nobody, nobody, np.zeros((0, 0))),
+            members=MemberFactors(np.zeros(0, np.int64), np.zeros((0, 0))),
             named=False,
         )
 
@@ -145,8 +130,7 @@ class Categories:
 
     def with_types_at(self, new_rows: Integers) -> Self:
         """Follow the model's types to their (old types,) new rows."""
-        old = self.members
-        return replace(self, members=MemberFactors.in_order(old.categories, new_rows[old.types], old.factors))
+        return replace(self, members=self.members.recoded(second=new_rows))
 
 
 def commonest_categories(of_offers: Places, offsets: Integers, unknown: int) -> Places:

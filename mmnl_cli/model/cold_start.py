@@ -195,7 +195,7 @@ def _pooled_utilities(model: Model, new: Rows) -> Floats:
         return np.column_stack([np.ones(len(items)), items.intercepts + items.factors @ mean_factors])
 
     logged = model.items.take(np.flatnonzero(~model.cold_items))
-    weights = np.sqrt(np.nan_to_num(logged.detail("offered"), nan=1))
+    weights = np.sqrt(logged.detail("offered", missing=1))
     line, *_ = np.linalg.lstsq(regressors(logged) * weights[:, None], logged.details["pooled"] * weights)
     return np.asarray(regressors(new) @ line)
 

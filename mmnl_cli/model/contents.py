@@ -21,7 +21,16 @@ from mmnl_cli.model.categories import Categories
 from mmnl_cli.model.incidence import Incidence
 from mmnl_cli.model.metadata import LoggedOffers, ModelInfo
 from mmnl_cli.model.purchase_history import PurchaseHistory
-from mmnl_cli.model.rows import FACTORS, INTERCEPT, POOLED, TYPE_INTERCEPT, Rows, UnseenTrend, Vectors
+from mmnl_cli.model.rows import (
+    FACTORS,
+    INTERCEPT,
+    POOLED,
+    TYPE_INTERCEPT,
+    Rows,
+    UnseenTrend,
+    Vectors,
+    with_zero_row,
+)
 from mmnl_cli.model.segments import Segments
 from mmnl_cli.model.store_ranges import StoreRanges
 
@@ -94,6 +103,14 @@ class ModelContents:
         return ~self.cold_items | self.cold_items.all()
 
     @property
+    def offer_rates(self) -> Floats:
+        """The (items,) offers of each for an observation in its category, or NaN if that is not recorded."""
+        observations = self.categories.detail("observations")
+        if not self.by_category:
+            observations = np.array([self.info.get("statistics", {}).get("observations", np.nan)])
+        return self.items.detail("offered") / np.append(observations, np.inf)[self.categories.of_items]
+
+    @property
     def unseen_item_lift(self) -> float:
         """By how much a new item beats the average one, where items are short-lived."""
         return self.info.get("statistics", {}).get("unseen_item_lift", 0.0)
@@ -153,5 +170,5 @@ class ModelContents:
             features=self.features.vectors(of_items=False),
             bonuses=bonuses,
             trend=UnseenTrend(len(items), self.features.trend_vectors()) if self.has_trend else None,
-            slopes=None if slopes is None else np.pad(slopes, ((0, 1), (0, 0))),
+            slopes=None if slopes is None else with_zero_row(slopes),
         )

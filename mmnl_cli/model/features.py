@@ -12,6 +12,7 @@ import logging
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import polars as pl
@@ -138,6 +139,11 @@ class FeatureColumn:
         """Return what a model's metadata keep of the column."""
         return {"name": self.name, "column": self.column, "kind": self.kind, "levels": list(self.levels)}
 
+    @classmethod
+    def from_record(cls, record: FeatureColumnRecord) -> Self:
+        """Undo `record`."""
+        return cls(record["name"], record["column"], record["kind"], tuple(record["levels"]))
+
     def _indicators(self, cells: pl.Series) -> EncodedCells:
         distinct = distinct_values(cells)
         level_of_name = positions(level_keys(distinct), level_keys(pl.Series(self.levels)))
@@ -152,10 +158,7 @@ def feature_columns(model: ModelContents) -> list[FeatureColumn]:
     """Return the columns of a model's features, in their order. By default, a feature's id is its column."""
     if "feature_columns" not in model.info:
         return [FeatureColumn(name, name) for name in model.features.ids]
-    return [
-        FeatureColumn(record["name"], record["column"], record["kind"], tuple(record["levels"]))
-        for record in model.info["feature_columns"]
-    ]
+    return list(map(FeatureColumn.from_record, model.info["feature_columns"]))
 
 
 def feature_ids(columns: Iterable[FeatureColumn]) -> list[str]:
@@ -258,10 +261,16 @@ def latest_values(model: ModelContents, max_size: int | None = None) -> Floats:
 
 def latest_or_average(model: ModelContents) -> Floats:
     """Return the (items, features) values last logged. A cold item has none, and gets the others' mean."""
-    return filled_with_mean(latest_values(model))
+    return _filled_with_mean(latest_values(model))
 
 
-def filled_with_mean(values: Floats) -> Floats:
+def usual_values(model: ModelContents) -> Floats:
+    """Return the (items + 1, features) usual values. An item that no log has shown has the others' mean."""
+    values = item_values(model, "usual" if "usual" in model.items.details else "latest")
+    return _filled_with_mean(np.vstack([values, np.full(len(model.features), np.nan)]))
+
+
+def _filled_with_mean(values: Floats) -> Floats:
     """Replace each NaN among (items, features) values by its feature's mean, or by 0 if that has none."""
     known = np.ma.masked_invalid(values)
     return np.where(known.mask, known.mean(axis=0).filled(0), values)
@@ -273,26 +282,26 @@ def _is_placement(model: ModelContents, feature: int, column: FeatureColumn) -> 
         return False
     if _PLACEMENT.search(name):
         return True
-    return model.logged is not None and _numbers_the_offers(model.logged, feature, column)
+    return model.logged is not None and _is_position_number(model.logged, feature, column)
 
 
-def _numbers_the_offers(logged: LoggedOffers, feature: int, column: FeatureColumn) -> bool:
+def _is_position_number(logged: LoggedOffers, feature: int, column: FeatureColumn) -> bool:
     """Say whether the values of every assortment are 1, 2, 3 and so on, or 0, 1, 2, in some order."""
     if column.kind == "levels" or logged.sizes.max() <= 2:  # a flag would pass for the numbers 0 and 1
         return False
     values = column.decode(logged.features[[feature]]).to_numpy()
-    counted_from = _rising_in_each(logged, values) - _ranks(logged)
+    counted_from = _sorted_within_observations(logged, values) - _ranks(logged)
     return bool((counted_from == 0).all() or (counted_from == 1).all())
 
 
 def _mean_of_best_places(logged: LoggedOffers, feature: int, worse: int, max_size: int | None) -> float:
     """Average the feature over each assortment's best places. `worse` is 1 if higher values are, else -1."""
-    best_first = worse * _rising_in_each(logged, worse * logged.features[feature])
+    best_first = worse * _sorted_within_observations(logged, worse * logged.features[feature])
     weights = logged.weights.repeat(logged.sizes) * (_ranks(logged) < (max_size or np.inf))
     return float(np.average(best_first, weights=weights))
 
 
-def _rising_in_each(logged: LoggedOffers, values: Floats) -> Floats:
+def _sorted_within_observations(logged: LoggedOffers, values: Floats) -> Floats:
     """Sort (offers,) values within each observation."""
     return values[np.lexsort([values, np.arange(len(logged.types)).repeat(logged.sizes)])]
 

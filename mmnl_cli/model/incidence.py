@@ -20,7 +20,7 @@ import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
-from mmnl_cli.model.rows import Rows
+from mmnl_cli.model.rows import Rows, with_zero_row
 
 LEAST_DISSIMILARITY = 0.05
 
@@ -34,9 +34,7 @@ class Incidence:
 
     dissimilarities: Floats  # (categories,)
     errors: Floats  # (categories,) their posterior standard deviations
-    own_errors: (
-        Floats  # (categories,) their standard errors from each one's own rows; infinite if it has none
-    )
+    own_errors: Floats  # (categories,) standard errors from each one's own rows; infinite if it has none
     anchors: Rows  # one for each category
     anchor_factors: Floats  # (categories, category rank)
     stores: pl.Series  # ids
@@ -44,10 +42,6 @@ class Incidence:
     usual_stores: Integers  # (types,) where each makes most of its visits
     times: Floats  # (periods,) rising: when each starts. They go on beyond the log's end
     season_levels: Floats  # (categories, periods) 0 in the log's last period
-
-    def dissimilarities_of(self, categories: Integers) -> Floats:
-        """Return λ for each of these categories."""
-        return np.append(self.dissimilarities, 1)[categories]
 
     def levels(
         self,
@@ -77,7 +71,7 @@ class Incidence:
         if not len(self.times):
             return np.zeros(len(times))
         periods = (np.searchsorted(self.times, times, side="right") - 1).clip(min=0)
-        return np.isfinite(times) * np.pad(self.season_levels, ((0, 1), (0, 0)))[categories, periods]
+        return np.isfinite(times) * with_zero_row(self.season_levels)[categories, periods]
 
     def of_category(self, category: int, anchor: Rows) -> Self:
         """Keep one category, for a view in which this is its anchor."""

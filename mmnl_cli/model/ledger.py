@@ -30,7 +30,7 @@ _MOST_PERIODS = 500
 _FURTHEST_SHIFT = 38 * 3600.0  # between a date and a clock time in another zone
 _REPEATED_SHARE = 0.75  # of the purchases that two logs both cover, and do not have at the same time
 _FEWEST_REPEATED = 5
-_VOTERS = 300  # purchases from which a shift of the clock is found
+_SHIFT_SAMPLE = 300  # purchases from which a shift of the clock is found
 
 _PURCHASE = ["type", "item", "time"]
 _COLUMNS = {  # of each of a ledger's frames
@@ -437,9 +437,11 @@ def _without_retimed(old: Ledger, new: Ledger) -> Ledger:
     covered = pl.col("time").is_between(start - shift - 60, end - shift if ends_later else math.inf)
     purchases = _without_near(old.purchases, new.purchases, ["type", "item"], covered)
     keys = ["category", "time"]
-    before, after = (_summed(_placed(one, old.items, _DAY), *keys) for one in (old.purchases, purchases))
+    before, after = (
+        _summed(_by_category_and_period(one, old.items, _DAY), *keys) for one in (old.purchases, purchases)
+    )
     left = after.join(before, on=keys).select(*keys, share=pl.col("count") / pl.col("count_right"))
-    expected = _placed(old.expected_sales, old.items, _DAY).join(left, on=keys)
+    expected = _by_category_and_period(old.expected_sales, old.items, _DAY).join(left, on=keys)
     return replace(
         old,
         purchases=purchases,
@@ -467,7 +469,7 @@ def _without_near(
 
 def _clock_shift(old: pl.DataFrame, new: pl.DataFrame) -> float:
     """Return the seconds by which the new log's first purchases are later than the same in the old."""
-    first = new.filter(pl.col("time") >= pl.lit(old["time"].min())).bottom_k(_VOTERS, by="time")
+    first = new.filter(pl.col("time") >= pl.lit(old["time"].min())).bottom_k(_SHIFT_SAMPLE, by="time")
     near = pl.col("time").is_between(
         pl.lit(first["time"].min()) - _FURTHEST_SHIFT, pl.lit(first["time"].max()) + _FURTHEST_SHIFT
     )
@@ -477,7 +479,7 @@ def _clock_shift(old: pl.DataFrame, new: pl.DataFrame) -> float:
     return 60 * float(min(votes.mode(), key=abs, default=0))
 
 
-def _placed(frame: pl.DataFrame, items: pl.DataFrame, period: float) -> pl.DataFrame:
+def _by_category_and_period(frame: pl.DataFrame, items: pl.DataFrame, period: float) -> pl.DataFrame:
     """Put each row in its period, and in its item's category."""
     return by_period(frame, period).join(items.select("item", "category"), on="item")
 
@@ -497,7 +499,7 @@ def _merged_expected_sales(
     keys = ["category", "time"]
     sources = {"old": old.purchases, "new": new.purchases, "shared": shared}
     sales = [
-        _placed(frame, items, period).select(*keys, pl.col("count").alias(name))
+        _by_category_and_period(frame, items, period).select(*keys, pl.col("count").alias(name))
         for name, frame in sources.items()
     ]
     totals = pl.concat(sales, how="diagonal").group_by(keys).sum()
@@ -505,7 +507,7 @@ def _merged_expected_sales(
     old_share = pl.when(replaced).then(0.0).otherwise(1.0)
     new_share = pl.when(replaced).then(1.0).otherwise(1 - pl.col("shared") / pl.col("new"))
     parts = [
-        _placed(ledger.expected_sales, items, period)
+        _by_category_and_period(ledger.expected_sales, items, period)
         .join(totals, on=keys)
         .with_columns(pl.col("count") * share)
         for ledger, share in ((old, old_share), (new, new_share))

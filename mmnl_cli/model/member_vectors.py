@@ -35,6 +35,7 @@ from mmnl_cli.model.rows import (
     Vectors,
     pair_keys,
     split_keys,
+    with_zero_row,
 )
 
 _MOST_LOST = 0.9  # of an attraction, to a history that counts against what was bought
@@ -62,12 +63,14 @@ class MemberVectors(Generic[AnyModel]):
         self._types = shared.types
         self._bonuses = shared.bonuses
         deviating = categories.deviations.any(axis=0)
-        self._deviations = np.pad(categories.deviations[:, deviating], ((0, 1), (0, 0)))
+        self._deviations = with_zero_row(categories.deviations[:, deviating])
 
         features = model.all_features.vectors(of_items=False)
         features = np.hstack([features, categories.feature_factors, np.eye(len(features))[:, deviating]])
         ends = np.cumsum([len(model.features), len(DENSE_FEATURES), len(PERSONAL_FEATURES)])
-        self._of_columns, dense, self._personal, self._row_wide = np.split(features, ends)
+        self._column_features, dense, self._personal_features, self._row_wide_features = np.split(
+            features, ends
+        )
 
         items = self._padded(np.hstack([shared.items[:-1], categories.item_factors]))
         if model.history:
@@ -77,12 +80,12 @@ class MemberVectors(Generic[AnyModel]):
         self._items = np.vstack([items, averages])
         self._trend = None
         if shared.trend:
-            slopes = np.vstack([self._padded(shared.trend.features), np.zeros_like(self._personal)])
+            slopes = np.vstack([self._padded(shared.trend.features), np.zeros_like(self._personal_features)])
             self._trend = UnseenTrend(len(items), slopes)
 
         self._slopes = None
         if model.item_slopes is not None:
-            self._slopes = np.pad(model.item_slopes, ((0, len(averages)), (0, len(self._personal))))
+            self._slopes = np.pad(model.item_slopes, ((0, len(averages)), (0, len(self._personal_features))))
 
     def categories_of(self, offsets: Integers, items: Integers) -> Integers:
         """Return the category that most of each assortment's items are in, of those that are in one."""
@@ -114,38 +117,33 @@ class MemberVectors(Generic[AnyModel]):
         tastes = np.full_like(runs.types, len(self._model.types)) if pooled else runs.types
         members = self._members(tastes, runs.categories)
         bonuses = None if self._bonuses is None else self._bonuses[tastes]
-        vectors = Vectors(
-            members,
-            self._items,
-            np.vstack([self._of_columns, self._personal]),
-            bonuses,
-            self._trend,
-            self._slopes,
-        )
+        features = np.vstack([self._column_features, self._personal_features])
+        vectors = Vectors(members, self._items, features, bonuses, self._trend, self._slopes)
         utilities = offer_utilities(vectors, np.arange(len(members)), runs.offsets, runs.items, runs.values)
         if runs.row_wide is not None:
-            of_runs = (runs.row_wide * (self._row_wide @ members.T)).sum(axis=0)
+            of_runs = (runs.row_wide * (self._row_wide_features @ members.T)).sum(axis=0)
             utilities += of_runs.repeat(np.diff(runs.offsets))
         return utilities
 
-    def anchors(self, types: Integers, categories: Integers, *, pooled: bool = False) -> Floats:
-        """Return each type's anchor in the category beside it, in a model that has `incidence`."""
+    def anchors(self, types: Integers, category: Integers | int, *, pooled: bool = False) -> Floats:
+        """Return each type's anchor in one category, or each in its own, for a model that has `incidence`."""
         model = self._model
+        if np.ndim(category) == 0 and not pooled:  # all types at once, which is far quicker
+            [anchors] = self._products(int(category), self._anchors[[int(category)]])
+            return np.asarray((anchors + self._row_wide_utilities(int(category)))[types])
+        categories = np.full_like(types, category)
         members = self._members(np.full_like(types, len(model.types)) if pooled else types, categories)
-        anchors = np.einsum("ij,ij->i", members, np.pad(self._anchors, ((0, 1), (0, 0)))[categories])
+        anchors = np.einsum("ij,ij->i", members, with_zero_row(self._anchors)[categories])
         if model.history and model.history.has_row_wide:
             row_wide = model.history.state.row_wide(types, categories)
-            anchors += (row_wide * (self._row_wide @ members.T)).sum(axis=0)
+            anchors += (row_wide * (self._row_wide_features @ members.T)).sum(axis=0)
         return np.asarray(anchors)
-
-    def anchors_in(self, category: int) -> Floats:
-        """Return the `anchors` of all types in one category, and last the population's, far more quickly."""
-        return self._products(category, self._anchors[[category]])[0] + self._row_wide_utilities(category)
 
     def utility_matrix(self, types: Integers, items: Integers, values: Floats) -> Floats:
         """Return the (types, items) utilities of some of the model's items, at (items, features) values."""
-        if not (self._model.by_category or self._model.history) and self._bonuses is self._slopes is None:
-            return self._types[types] @ (self._items[items] + values @ self._of_columns).T  # far quicker
+        is_plain = not (self._model.by_category or self._model.history)
+        if is_plain and self._bonuses is None and self._slopes is None:
+            return self._types[types] @ (self._items[items] + values @ self._column_features).T  # far quicker
         offsets = np.arange(len(types) + 1) * len(items)
         offers = np.tile(items, len(types))
         categories = self.categories_of(offsets, offers)
@@ -172,37 +170,37 @@ class MemberVectors(Generic[AnyModel]):
         """Return a plain model of one category's items, with the further terms folded into its rows."""
         model = self._model
         rows = self._items_by_category[category]
-        members = model.categories.members.within(category)
-        member_factors = model.categories.members.factors[members]
+        member_types, member_factors = model.categories.members.within(category)
         own_rank = model.categories.rank if member_factors.any() else 0
         types = model.types
         if own_rank:
             factors = np.zeros((len(types), own_rank))
-            factors[model.categories.members.types[members]] = member_factors
+            factors[member_types] = member_factors
             types = _with_more_factors(types, factors)
+        incidence, segments = model.incidence, model.segments
+        if incidence:
+            own = np.array([category])
+            anchor = self._folded(incidence.anchors.take(own), self._anchors[own], category, own_rank)
+            incidence = incidence.of_category(category, anchor)
+        if segments:
+            segments = segments.of_category(category, _with_zero_factors(segments.log_shares, own_rank))
         view = replace(
             model,
             types=types,
             items=self._folded(model.items.take(rows), self._items[rows], category, own_rank),
-            features=self._folded(model.features, self._of_columns, category, own_rank),
-            item_attributes=_with_zero_factors(model.item_attributes, own_rank),
-            type_attributes=_with_zero_factors(model.type_attributes, own_rank),
+            features=self._folded(model.features, self._column_features, category, own_rank),
+            logged=self._logged_in(category) if model.by_category else model.logged,
+            item_attributes=_effects_in_view(model.item_attributes, own_rank),
+            type_attributes=_effects_in_view(model.type_attributes, own_rank),
             categories=model.categories.single(),
             history=None,
+            incidence=incidence,
+            segments=segments,
         )
-        if incidence := model.incidence:
-            own = np.array([category])
-            anchor = self._folded(incidence.anchors.take(own), self._anchors[own], category, own_rank)
-            view = replace(view, incidence=incidence.of_category(category, anchor))
-        if segments := model.segments:
-            log_shares = _with_more_factors(segments.log_shares, np.zeros((len(segments), own_rank)))
-            view = replace(view, segments=segments.of_category(category, log_shares))
         if model.history:
             view = self._with_history(view, category, model.history)
-        if model.by_category:
-            view = replace(view, logged=self._logged_in(category))
-            if not model.no_purchase:
-                view = self._with_attraction(view, category)
+        if model.by_category and not model.no_purchase:
+            view = self._with_attraction(view, category)
         return view
 
     def rows_in_view(self, category: int, items: Integers) -> Integers:
@@ -210,8 +208,9 @@ class MemberVectors(Generic[AnyModel]):
         own = self._items_by_category[category]
         return np.where(np.isin(items, own), np.searchsorted(own, items), len(own))
 
-    def _members(self, types: Integers, categories: Integers) -> Floats:
-        factors = self._model.categories.members.factors_of(categories, types)
+    def _members(self, types: Codes | Integers, categories: Integers) -> Floats:
+        """Return the vector of each type in the category beside it."""
+        factors = self._model.categories.members.at(categories, types)
         return np.hstack(
             [self._types.take(types, axis=0), factors, self._deviations.take(categories, axis=0)]
         )
@@ -221,9 +220,8 @@ class MemberVectors(Generic[AnyModel]):
         shared, own, deviating = self._parts(vectors)
         products = shared @ self._types.T
         products += (deviating @ self._deviations[category])[:, None]
-        members = self._model.categories.members
-        within = members.within(category)
-        products[:, members.types[within]] += own @ members.factors[within].T
+        member_types, member_factors = self._model.categories.members.within(category)
+        products[:, member_types] += own @ member_factors.T
         return products
 
     def _row_wide_utilities(self, category: int) -> Floats | float:
@@ -232,18 +230,23 @@ class MemberVectors(Generic[AnyModel]):
         if history is None or not history.has_row_wide:
             return 0.0
         habit, visits = history.state.row_wide_in(category)
-        of_habit, of_visits = self._products(category, self._row_wide)
+        of_habit, of_visits = self._products(category, self._row_wide_features)
         return np.asarray(habit * of_habit + visits * of_visits)
+
+    def _latest_offers(self) -> Floats:
+        """Return the (items, width) vectors with each item's latest feature values folded in."""
+        return self._items[: len(self._model.items)] + latest_or_average(self._model) @ self._column_features
 
     def _padded(self, vectors: Floats) -> Floats:
         """Fill vectors with zeros to the width of a member's."""
-        return np.pad(vectors, ((0, 0), (0, self._of_columns.shape[1] - vectors.shape[1])))
+        return np.pad(vectors, ((0, 0), (0, self._column_features.shape[1] - vectors.shape[1])))
 
     def _parts(self, vectors: Floats) -> list[Floats]:
         """Split vectors into the shared part, the category factors, and what the deviations multiply."""
         return np.split(vectors, np.cumsum([self._types.shape[1], self._model.categories.rank]), axis=1)
 
     def _cut_by_category(self, whole: Runs) -> Runs:
+        """Start a new run wherever the category changes, and make each unseen item its category's average."""
         sizes = np.diff(whole.offsets)
         known = self._model.categories
         of_offers = known.of_rows(whole.items)
@@ -273,17 +276,11 @@ class MemberVectors(Generic[AnyModel]):
         assert model.history is not None
         personal = model.history.state.personal
         types, items = personal.codes
-        categories = model.categories.of_rows(items.astype(np.int64))
-        members = self._members(types.astype(np.int64), categories)
-        offers = self._items[: len(model.items)] + latest_or_average(model) @ self._of_columns
-        utilities = np.einsum("ij,ij->i", members, offers[items])
-        bonuses = np.einsum("ij,ij->i", personal.values, members @ self._personal.T)
-        rows = (
-            model.categories.detail("observations")
-            if model.by_category
-            else [model.info["statistics"]["observations"]]
-        )
-        chances = model.items.detail("offered")[items] / np.append(rows, np.inf)[categories]
+        categories = model.categories.of_rows(items)
+        members = self._members(types, categories)
+        utilities = np.einsum("ij,ij->i", members, self._latest_offers()[items])
+        bonuses = np.einsum("ij,ij->i", personal.values, members @ self._personal_features.T)
+        chances = model.offer_rates[items]
         keys, of_pairs = np.unique(pair_keys(types, categories), return_inverse=True)
         added = np.bincount(of_pairs, chances * np.exp(utilities) * np.expm1(bonuses)).astype(float)
         return PairValues(keys, added[:, None])
@@ -292,15 +289,14 @@ class MemberVectors(Generic[AnyModel]):
     def _typical_offers(self) -> Floats:
         """(categories + 1, width) the mean of the logged items at their latest values, by their sales."""
         model = self._model
-        offers = self._items[: len(model.items)] + latest_or_average(model) @ self._of_columns
-        sold = np.nan_to_num(model.items.detail("chosen")) + 1
-        return model.categories.means(offers, sold * model.averaged_items)
+        sold = model.items.detail("chosen", missing=0) + 1
+        return model.categories.means(self._latest_offers(), sold * model.averaged_items)
 
     @cached_property
     def _attraction_above_typical(self) -> Floats:
         """(categories + 1,) the recorded log attraction, less the typical offer's average utility."""
         model = self._model
-        weights = np.nan_to_num(model.types.detail("observations"), nan=1)
+        weights = model.types.detail("observations", missing=1)
         shared, _, deviating = self._parts(self._typical_offers)
         typical = shared @ np.average(self._types[:-1], axis=0, weights=weights)
         typical += (deviating * self._deviations).sum(axis=1)
@@ -323,9 +319,7 @@ class MemberVectors(Generic[AnyModel]):
         state = history.state
         pairs = self._purchases_by_category[category]
         buyers, bought = split_keys(state.personal.keys[pairs])
-        coefficients = (
-            self._members(buyers.astype(np.int64), np.full(len(pairs), category)) @ self._personal.T
-        )
+        coefficients = self._members(buyers, np.full(len(pairs), category)) @ self._personal_features.T
         bonuses = np.einsum("ij,ij->i", state.personal.values.take(pairs, axis=0), coefficients)
         columns = np.searchsorted(self._items_by_category[category], bought)
         count = len(view.types)
@@ -386,11 +380,14 @@ def _with_more_factors(rows: Rows, factors: Floats) -> Rows:
     return replace(rows, factors=np.hstack([rows.factors, factors]), details=details)
 
 
-def _with_zero_factors(effects: AttributeEffects | None, count: int) -> AttributeEffects | None:
+def _with_zero_factors(rows: Rows, count: int) -> Rows:
+    return _with_more_factors(rows, np.zeros((len(rows), count)))
+
+
+def _effects_in_view(effects: AttributeEffects | None, count: int) -> AttributeEffects | None:
     """Append category factors of 0, since attributes say nothing of them."""
     if effects is None:
         return None
-    rows, base = (
-        _with_more_factors(own, np.zeros((len(own), count))) for own in (effects.rows, effects.base)
+    return replace(
+        effects, rows=_with_zero_factors(effects.rows, count), base=_with_zero_factors(effects.base, count)
     )
-    return replace(effects, rows=rows, base=base)

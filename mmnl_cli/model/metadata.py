@@ -9,7 +9,7 @@ from typing import Literal, Self, TypedDict
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Flags, Floats, Integers, pick_lists
+from mmnl_cli.arrays import Flags, Floats, Integers, offsets_of, pick_lists
 
 FitSettings = TypedDict(
     "FitSettings",
@@ -195,12 +195,11 @@ class LoggedOffers:
     def from_text(cls, text: str) -> Self:
         """Undo `to_text`. Raises ValueError or zlib.error if the text is damaged."""
         fields = json.loads(zlib.decompress(base64.b64decode(text, validate=True)))
+        shape = len(fields["features"]), len(fields["items"])
         return cls(
             types=pl.Series(fields["types"], dtype=pl.String),
             weights=np.array(fields["weights"], float),
-            offsets=np.append(0, np.cumsum(fields["sizes"], dtype=np.int64)),
+            offsets=offsets_of(np.array(fields["sizes"], np.int64)),
             items=pl.Series(fields["items"], dtype=pl.String),
-            features=np.array(fields["features"], float).reshape(
-                len(fields["features"]), len(fields["items"])
-            ),
+            features=np.array(fields["features"], float).reshape(shape),
         )

@@ -79,12 +79,7 @@ _DETAILS: dict[str, tuple[Detail, ...]] = {  # by the kind of row
     ),
     "feature": ("pooled", "standard_error", "variance", "trend", "pooled_trend"),
 }
-_DETAILS_OF_EFFECTS: tuple[Detail, ...] = (
-    "pooled",
-    "standard_error",
-    "variance",
-    "offsets",
-)  # of any other kind
+_OTHER_DETAILS: tuple[Detail, ...] = ("pooled", "standard_error", "variance", "offsets")  # of any other kind
 _DEVIATION_KINDS = {"feature": "feature_deviation", "history_feature": "history_deviation"}
 # The kinds of which there may be millions of rows.
 _BULK_KINDS = ("member", "pair", "ledger", "store_level", "season_level", "store_visits", "stock")
@@ -102,19 +97,20 @@ def table_parts(model: ModelContents) -> Iterator[pl.DataFrame]:
     """
     if model.bonuses is not None:
         raise ValueError("A view of a model with history has no file. Save the model itself.")
+    version = _format_of(model)
     kinds = {"type": model.types, "item": model.items, "feature": model.features}
     table = pl.concat([_frame_of(kind, rows) for kind, rows in kinds.items()], how="diagonal")
     table = table.select(sorted(table.columns, key=[*_FORMAT_1_COLUMNS, *_LATER_DETAILS].index))
     for effects in model.attribute_effects:
         table = _with_attribute_rows(table, effects)
-    if _format_of(model) >= 2:
+    if version >= 2:
         table = _with_format_2_rows(table, model)
     later = [name for name in _LATER_DETAILS if name in table.columns]
     table = table.select(pl.exclude(later), *later)
-    if _format_of(model) >= 3:
+    if version >= 3:
         table = _with_format_3_rows(table, model)
     yield table
-    if _format_of(model) == 1:
+    if version == 1:
         return
     for kind, rows in _bulk_rows(model):
         for part in rows.iter_slices(_BULK_PART):
@@ -166,12 +162,13 @@ def read_model(cls: type[AnyModel], rows: pl.LazyFrame, metadata: Mapping[str, s
         )
         if info["format_version"] >= 2:
             model = _with_format_2_terms(model, table, rows, metadata)
-        if info["format_version"] >= 3 and "incidence" in table["kind"]:
-            model = replace(model, incidence=_read_incidence(model, table, rows))
-        if info["format_version"] >= 3 and "segment" in table["kind"]:
-            model = replace(model, segments=_read_segments(model, table))
         if info["format_version"] >= 3:
-            model = replace(model, stores=_read_stores(rows))
+            model = replace(
+                model,
+                incidence=_read_incidence(model, table, rows) if "incidence" in table["kind"] else None,
+                segments=_read_segments(model, table) if "segment" in table["kind"] else None,
+                stores=_read_stores(rows),
+            )
         return model
     except _Unusable as error:
         fault = str(error)
@@ -191,7 +188,7 @@ def _format_of(model: ModelContents) -> int:
 
 def _frame_of(kind: str, rows: Rows) -> pl.DataFrame:
     columns = {"intercept": rows.intercepts, "factors": rows.factors}
-    for name in _DETAILS.get(kind, _DETAILS_OF_EFFECTS):
+    for name in _DETAILS.get(kind, _OTHER_DETAILS):
         if name in rows.details:
             columns[name] = rows.details[name]
     return _named_rows(kind, rows.ids).with_columns(_columns(columns))
@@ -293,13 +290,9 @@ def _with_format_3_rows(table: pl.DataFrame, model: ModelContents) -> pl.DataFra
 def _bulk_rows(model: ModelContents) -> Iterator[tuple[str, pl.DataFrame]]:
     """Yield each of the `_BULK_KINDS` with its rows, which have only the columns that it uses."""
     history = model.history
-    own = model.categories.members
-    members = pl.DataFrame({"category": own.categories, "type": own.types}).cast(pl.Int64)
-    members = members.with_columns(_columns({"category_factors": own.factors}))
+    members = _member_rows(model.categories.members, category_factors=model.categories.members.values)
     if history and history.has_row_wide:
-        types, categories = history.state.purchases.codes
-        habits = pl.DataFrame({"category": categories, "type": types}).cast(pl.Int64)
-        habits = habits.with_columns(purchases=history.state.purchases.values[:, 0])
+        habits = _member_rows(history.state.purchases, purchases=history.state.purchases.values[:, 0])
         members = members.join(habits, on=["category", "type"], how="full", coalesce=True)
         members = members.sort("category", "type")
     category_ids = model.categories.ids.gather(members["category"])
@@ -323,6 +316,11 @@ def _bulk_rows(model: ModelContents) -> Iterator[tuple[str, pl.DataFrame]]:
             rows = model.categories.ids.gather(used).to_frame("category")
             rows = rows.join(key.to_frame(), how="cross", maintain_order="left_right")
             yield kind, rows.with_columns(intercept=levels[used].ravel())
+
+
+def _member_rows(members: PairValues, **values: Floats) -> pl.DataFrame:
+    categories, types = members.codes
+    return pl.DataFrame({"category": categories, "type": types}).with_columns(_columns(values))
 
 
 # Reading format 1
@@ -383,7 +381,7 @@ def _read_rows(kind: str, table: pl.DataFrame) -> Rows:
     is_optional = kind not in _DETAILS or "category" in table.columns
     details = [
         name
-        for name in _DETAILS.get(kind, _DETAILS_OF_EFFECTS)
+        for name in _DETAILS.get(kind, _OTHER_DETAILS)
         if name in part.columns and (part[name].count() or not (is_optional or name == "variance"))
     ]
     rows = Rows(
@@ -395,15 +393,6 @@ def _read_rows(kind: str, table: pl.DataFrame) -> Rows:
     if not (np.isfinite(rows.intercepts).all() and np.isfinite(rows.factors).all()):
         raise _Unusable("an intercept or a factor is missing or infinite")
     return rows
-
-
-def _array(column: pl.Series) -> Floats:
-    """Undo `_columns`."""
-    if not column.dtype.is_nested():
-        return column.cast(pl.Float64).to_numpy(writable=True)
-    flat = column.cast(pl.List(pl.Float64)).explode(empty_as_null=False, keep_nulls=False)
-    width = len(flat) // max(len(column), 1)
-    return flat.to_numpy(writable=True).reshape(len(column), width)
 
 
 def _read_attributes(
@@ -478,12 +467,12 @@ def _read_state(
     buyers = _places(pairs["type"], model.types.ids, "a pair")
     bought = _places(pairs["item"], model.items.ids, "a pair")
     personal = np.column_stack([_numbers(pairs[name]) for name in PERSONAL_FEATURES])
-    types, categories, purchases = members.select("type", "category", "purchases").drop_nulls()
+    categories, types, purchases = members.select("category", "type", "purchases").drop_nulls()
     of_items = table.filter(kind="item")
     return FinalState(
         dense=np.array([_numbers(of_items[name]) for name in DENSE_FEATURES]),
         personal=_distinct(buyers, bought, personal, "a pair"),
-        purchases=_distinct(types.to_numpy(), categories.to_numpy(), _counts(purchases)[:, None], "a member"),
+        purchases=_distinct(categories.to_numpy(), types.to_numpy(), _counts(purchases)[:, None], "a member"),
         visits=_counts(table.filter(kind="type")["past_visits"]),
         rates=_counts(table.filter(kind="category")["rate"]),
     )
@@ -496,66 +485,49 @@ def _read_categories(model: ModelContents, table: pl.DataFrame, members: pl.Data
     needs_category = of_items["category"].is_not_null().to_numpy() | (model.items.detail("offered") != 0)
     _places(of_items["category"].filter(needs_category), ids, "an item")
 
-    features = {"feature": table.filter(kind="feature")}
+    features = {"feature": model.features.ids}
     if model.history:
-        of_history = table.filter(kind="history_feature")
-        features["history_feature"] = of_history[positions(model.history.features.ids, of_history["id"])]
+        features["history_feature"] = model.history.features.ids
+    of_features = pl.concat(_rows_by_id(table, kind, names) for kind, names in features.items())
     deviations = [
-        _read_deviations(table.filter(kind=_DEVIATION_KINDS[kind]), ids, part["id"])
-        for kind, part in features.items()
+        _read_matrix(table.filter(kind=_DEVIATION_KINDS[kind]), ids, "id", names, "a deviation")
+        for kind, names in features.items()
     ]
     rank = int(of_items["category_factors"].list.len().fill_null(0)[0])
     members = members.drop_nulls("category_factors")
     own = _distinct(
         members["category"].to_numpy(), members["type"].to_numpy(), _factors(members, rank), "a member"
     )
-    categories, types = own.codes
     details = [name for name in ("observations", "purchases", *ATTRACTION) if name in rows.columns]
     return Categories(
         ids=ids,
         of_items=positions(of_items["category"], ids),
         item_factors=_factors(of_items, rank),
-        feature_factors=_factors(pl.concat(features.values()), rank),
+        feature_factors=_factors(of_features, rank),
         deviations=np.hstack(deviations),
-        members=MemberFactors(categories.astype(np.int64), types.astype(np.int64), own.values),
+        members=MemberFactors(own.keys, own.values),
         details={name: _array(rows[name]) for name in details if rows[name].count()},
     )
 
 
-def _read_deviations(rows: pl.DataFrame, category_ids: pl.Series, feature_ids: pl.Series) -> Floats:
-    categories = _places(rows["category"], category_ids, "a deviation")
-    features = _places(rows["id"], feature_ids, "a deviation")
-    listed = _distinct(categories, features, _numbers(rows["intercept"]), "a deviation")
-    deviations = np.zeros((len(category_ids), len(feature_ids)))
-    deviations[listed.codes] = listed.values
-    return deviations
+# Reading format 3
 
 
 def _read_incidence(model: ModelContents, table: pl.DataFrame, rows: pl.LazyFrame) -> Incidence:
-    """Read the terms of format 3, for a model that has its categories."""
+    """Read the terms of whether a visit buys, for a model that has its categories."""
     _require_columns(table, _FORMAT_3_COLUMNS)
     category_ids = model.categories.ids
-    of_categories = _of_each_category(table, "incidence", category_ids)
+    of_categories = _rows_by_id(table, "incidence", category_ids)
     dissimilarities = _numbers(of_categories["dissimilarity"])
     if not ((dissimilarities > 0) & (dissimilarities <= 1)).all():
         raise _Unusable("a dissimilarity is not above 0 and at most 1")
 
-    def read_levels(kind: str, column: str) -> tuple[pl.Series, Floats]:
-        listed = rows.filter(kind=kind).select("category", column, "intercept").collect()
-        keys = listed[column].drop_nulls().unique().sort()
-        pairs = _distinct(
-            _places(listed["category"], category_ids, "a level"),
-            _places(listed[column], keys, "a level"),
-            _numbers(listed["intercept"]),
-            "a level",
-        )
-        levels = np.zeros((len(category_ids), len(keys)))
-        levels[pairs.codes] = pairs.values
-        return keys, levels
-
     anchors = _read_rows("incidence", table)
-    stores, store_levels = read_levels("store_level", "store")
-    times, season_levels = read_levels("season_level", "time")
+    of_stores = rows.filter(kind="store_level").select("category", "store", "intercept").collect()
+    of_seasons = rows.filter(kind="season_level").select("category", "time", "intercept").collect()
+    usual_stores = table.filter(kind="type")["store"]
+    stores = of_stores["store"].drop_nulls().unique().sort()
+    times = of_seasons["time"].drop_nulls().unique().sort()
     return Incidence(
         dissimilarities=dissimilarities,
         errors=_counts(of_categories["dissimilarity_error"]),
@@ -563,17 +535,17 @@ def _read_incidence(model: ModelContents, table: pl.DataFrame, rows: pl.LazyFram
         anchors=anchors.take(anchors.find(category_ids)),
         anchor_factors=_factors(of_categories, model.categories.rank),
         stores=stores,
-        store_levels=store_levels,
-        usual_stores=positions(table.filter(kind="type")["store"], stores),
+        store_levels=_read_matrix(of_stores, category_ids, "store", stores, "a level"),
+        usual_stores=positions(usual_stores, stores),
         times=_numbers(times),
-        season_levels=season_levels,
+        season_levels=_read_matrix(of_seasons, category_ids, "time", times, "a level"),
     )
 
 
 def _read_segments(model: ModelContents, table: pl.DataFrame) -> Segments:
     _require_columns(table, [*_FORMAT_3_COLUMNS, "offsets"])
     log_shares = _read_rows("segment", table)
-    mixtures = _of_each_category(table, "mixture", model.categories.ids)
+    mixtures = _rows_by_id(table, "mixture", model.categories.ids)
     widths = pl.concat([mixtures["levels"], table.filter(kind="item")["offsets"]]).list.len()
     if widths.ne_missing(len(log_shares)).any():
         raise _Unusable("its rows differ in their number of segments")
@@ -590,13 +562,36 @@ def _read_stores(rows: pl.LazyFrame) -> StoreRanges | None:
     return StoreRanges(visits, stock) if len(visits) else None
 
 
-def _of_each_category(table: pl.DataFrame, kind: str, category_ids: pl.Series) -> pl.DataFrame:
-    """Return the rows of this kind, in the order of the categories."""
+# Reading any format
+
+
+def _array(column: pl.Series) -> Floats:
+    """Undo `_columns`."""
+    if not column.dtype.is_nested():
+        return column.cast(pl.Float64).to_numpy(writable=True)
+    flat = column.cast(pl.List(pl.Float64)).explode(empty_as_null=False, keep_nulls=False)
+    width = len(flat) // max(len(column), 1)
+    return flat.to_numpy(writable=True).reshape(len(column), width)
+
+
+def _rows_by_id(table: pl.DataFrame, kind: str, ids: pl.Series) -> pl.DataFrame:
+    """Return the row of this kind for each of the ids. Only a category can turn out to have none."""
     rows = table.filter(kind=kind)
-    order = positions(category_ids, rows["id"])
+    order = positions(ids, rows["id"])
     if (order == len(rows)).any():
         raise _Unusable(f"a category has no row of the kind {kind}")
     return rows[order]
+
+
+def _read_matrix(
+    rows: pl.DataFrame, category_ids: pl.Series, column: str, keys: pl.Series, owner: str
+) -> Floats:
+    """Return the rows' intercepts as a (categories, keys) matrix. Each row has its key in `column`."""
+    categories = _places(rows["category"], category_ids, owner)
+    pairs = _distinct(categories, _places(rows[column], keys, owner), _numbers(rows["intercept"]), owner)
+    matrix = np.zeros((len(category_ids), len(keys)))
+    matrix[pairs.codes] = pairs.values
+    return matrix
 
 
 def _places(ids: pl.Series, among: pl.Series, owner: str) -> Integers:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.arrays import Floats, Integers, slices
 from mmnl_cli.model.features import latest_values
 from mmnl_cli.model.metadata import LoggedOffers
 from mmnl_cli.model.model import Model
@@ -61,11 +61,6 @@ def no_purchase_utilities(model: Model, rate: float | None) -> Floats:
     return log_odds + model.member_vectors.with_own_history(_log_harmonic_attraction(model), types, 0 * types)
 
 
-def allows_no_purchase(no_purchase_utilities: Floats) -> bool:
-    """Say whether no purchase is an option under these utilities, so that a sale has a known chance."""
-    return bool(np.isfinite(no_purchase_utilities[-1]))
-
-
 def _log_harmonic_attraction(model: Model) -> Floats:
     """Return the log of the attraction's harmonic mean over purchases, for each type and the population.
 
@@ -102,8 +97,8 @@ def _log_harmonic_attraction_of_sample(model: Model, logged: LoggedOffers, types
     vectors = model.vectors()
     offers = vectors.offers(model.items.find(sample.items), sample.features.T)
     results = []
-    for block in np.array_split(types, math.ceil(len(types) * len(offers) / _BLOCK_UTILITIES)):
-        values = inclusive_values(vectors.types[block] @ offers.T, sample.offsets)
+    for block in slices(len(types), _BLOCK_UTILITIES // len(offers)):
+        values = inclusive_values(vectors.types[types[block]] @ offers.T, sample.offsets)
         lowest = values.min(axis=1, keepdims=True)  # taken off before exp, so that nothing overflows
         results.append(lowest[:, 0] - np.log(np.average(np.exp(lowest - values), 1, sample.weights)))
     return np.concatenate(results)

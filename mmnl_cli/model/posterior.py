@@ -19,7 +19,7 @@ from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.compiled.hashing import mix
 from mmnl_cli.compiled.jit import kernel
 from mmnl_cli.errors import UsageError
-from mmnl_cli.model.features import filled_with_mean, item_values
+from mmnl_cli.model.features import item_values, usual_values
 from mmnl_cli.model.incidence import LEAST_DISSIMILARITY
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.rows import FACTORS, INTERCEPT, POOLED, TYPE_INTERCEPT, Rows, Vectors, positions
@@ -30,7 +30,7 @@ _WIDEST_INTERVAL = 0.99
 _FEWEST_DRAWS = 200
 _DRAWS_OUTSIDE = 20  # an interval, so that its ends are steady
 
-_STREAMS = _OF_TYPES, _OF_ITEMS, _OF_DIRECTIONS, _OF_FEATURES = range(4)
+_STREAMS = _TYPE_STREAM, _ITEM_STREAM, _DIRECTION_STREAM, _FEATURE_STREAM = range(4)
 _QUANTILES = 4096  # of the standard normal distribution, among which a random number picks
 
 _PSEUDO_ITEMS = 2  # with a variance of 1, so that a few items that are alike do not make the prior narrow
@@ -63,7 +63,7 @@ def require_posterior(model: Model, flag: str) -> None:
 
 
 @dataclass(frozen=True)
-class PosteriorVariances:
+class _Variances:
     """The variances of independent normal errors. An item's are of its utility at its `usual` values.
 
     Types and items each have one more row than the model, as in `Vectors`, with the prior of an unseen id.
@@ -81,16 +81,16 @@ class PosteriorVariances:
     @classmethod
     def of(cls, model: Model) -> Self:
         """Work out the variances of a plain model, which must pass `require_posterior`."""
-        item_factors = _factor_variances(model.items)
-        spread = _spread(model.items.factors, item_factors, ~model.cold_items)
+        item_factors = _stored_variances(model.items)
+        spread = _population_variance(model.items.factors, item_factors, ~model.cold_items)
         usual = usual_values(model)
         return cls(
-            type_factors=_of_type_factors(model),
+            type_factors=_type_factor_variances(model),
             item_factors=np.vstack([np.where(np.isnan(item_factors), spread, item_factors), spread]),
-            item_intercepts=_of_item_intercepts(model),
-            item_slopes=_of_item_slopes(model),
-            feature_factors=np.nan_to_num(_factor_variances(model.features)),
-            feature_intercepts=_of_coefficients(model, usual[:-1]),
+            item_intercepts=_intercept_variances(model),
+            item_slopes=_slope_variances(model),
+            feature_factors=np.nan_to_num(_stored_variances(model.features)),
+            feature_intercepts=_coefficient_variances(model, usual[:-1]),
             unseen=UNSEEN_SHARE * model.info.get("statistics", {}).get("unseen_variance", 0.0),
             usual=usual,
         )
@@ -114,7 +114,7 @@ class Posterior:
         Each of `items` that it has not seen gets a row of its own in a draw, after the average item's.
         """
         self._model = model
-        self._variances = PosteriorVariances.of(model)
+        self._variances = _Variances.of(model)
         self._means = model.vectors()
         known = model.items.ids
         unseen = known.clear() if items is None else items.filter(~model.items.knows(items))
@@ -142,27 +142,21 @@ class Posterior:
         """
         variances = self._variances
         rows = self._item_rows
-        of_items = self._errors(
-            _standard_normals(self._item_keys, _stream(number, _OF_ITEMS), self._model.rank + 1),
-            variances.item_intercepts[rows],
-            variances.item_factors[rows],
-        )
-        of_features = self._errors(
-            _standard_normals(self._feature_keys, _stream(number, _OF_FEATURES), self._model.rank + 1),
-            variances.feature_intercepts,
-            variances.feature_factors,
-        )
+        of_items = variances.item_intercepts[rows], variances.item_factors[rows]
+        of_features = variances.feature_intercepts, variances.feature_factors
+        item_errors = self._errors(self._item_keys, number, _ITEM_STREAM, *of_items)
+        feature_errors = self._errors(self._feature_keys, number, _FEATURE_STREAM, *of_features)
         # The log shows an item's utility at its usual values, whatever the coefficients are.
-        items = self._item_means + of_items - variances.usual[rows] @ of_features
-        features = self._means.features + of_features
+        items = self._item_means + item_errors - variances.usual[rows] @ feature_errors
+        features = self._means.features + feature_errors
         draw = self._with_types(number, types, keys, items, features, np.full(len(rows), variances.unseen))
         if draw.slopes is None:
             return draw
 
-        of_slopes = _standard_normals(~self._item_keys, _stream(number, _OF_ITEMS), len(features))
-        of_slopes *= np.sqrt(variances.item_slopes[rows])
-        draw.items[:, [INTERCEPT, POOLED]] -= (of_slopes * variances.usual[rows]).sum(axis=1)[:, None]
-        return draw._replace(slopes=draw.slopes + of_slopes)
+        slope_errors = _standard_normals(~self._item_keys, number, _ITEM_STREAM, len(features))
+        slope_errors *= np.sqrt(variances.item_slopes[rows])
+        draw.items[:, [INTERCEPT, POOLED]] -= (slope_errors * variances.usual[rows]).sum(axis=1)[:, None]
+        return draw._replace(slopes=draw.slopes + slope_errors)
 
     def separate_draws(
         self, number: int, types: Integers | None = None, keys: Integers | None = None
@@ -172,16 +166,14 @@ class Posterior:
         Those errors have the variance that they have for the average type. Once the model has factors, the
         unseen ones are left out: a few visits could not show them, so trying for their sake would not pay.
         """
-        of_items = self._variances.of_item_utilities(self._model)
+        variances = self._variances.of_item_utilities(self._model)[self._item_rows]
         if self._model.rank:
-            of_items = of_items - self._variances.unseen
-        return self._with_types(
-            number, types, keys, self._item_means, self._means.features, of_items[self._item_rows]
-        )
+            variances -= self._variances.unseen
+        return self._with_types(number, types, keys, self._item_means, self._means.features, variances)
 
     def dissimilarity(self, number: int, mean: float, error: float) -> float:
         """Draw λ. All categories err the same way, as they do where they share a prior."""
-        [[normal]] = _standard_normals(np.array([-1]), _stream(number, _OF_FEATURES), 1)
+        [[normal]] = _standard_normals(np.array([-1]), number, _FEATURE_STREAM, 1)
         return float(np.clip(mean + error * normal, LEAST_DISSIMILARITY, 1))
 
     def attraction_errors(self, draw: Vectors, types: Integers) -> Floats:
@@ -200,13 +192,12 @@ class Posterior:
         """Complete a draw with the types' factors, and with random ones of these (items,) variances."""
         rank = self._model.rank
         rows = np.arange(len(self._means.types)) if types is None else types
-        normals = _standard_normals(
-            rows if keys is None else keys, _stream(number, _OF_TYPES), rank + _RANDOM_FACTORS
-        )
+        keys = rows if keys is None else keys
+        normals = _standard_normals(keys, number, _TYPE_STREAM, rank + _RANDOM_FACTORS)
         drawn = with_factors(self._means.types[rows], normals[:, rank:])
         drawn[:, 2 : 2 + rank] += normals[:, :rank] * self._type_deviations[rows]
 
-        directions = _standard_normals(self._item_keys, _stream(number, _OF_DIRECTIONS), _RANDOM_FACTORS)
+        directions = _standard_normals(self._item_keys, number, _DIRECTION_STREAM, _RANDOM_FACTORS)
         directions *= np.sqrt(pair_variances / np.square(directions).sum(axis=1))[:, None]
         items = with_factors(items, directions)
         zeros = np.zeros((len(features), _RANDOM_FACTORS))
@@ -224,11 +215,14 @@ class Posterior:
             drawn[:, TYPE_INTERCEPT] -= self.attraction_errors(draw, rows)
         return draw
 
-    def _errors(self, normals: Floats, of_intercepts: Floats, of_factors: Floats) -> Floats:
-        """Scale (rows, rank + 1) normals to these variances, and lay them out as vectors of items are."""
+    def _errors(
+        self, keys: Integers, number: int, stream: int, intercepts: Floats, factors: Floats
+    ) -> Floats:
+        """Draw errors with these variances of the `intercepts` and `factors`, laid out as items' vectors."""
+        normals = _standard_normals(keys, number, stream, self._model.rank + 1)
         errors = np.zeros((len(normals), self._model.rank + 3))
-        errors[:, INTERCEPT] = errors[:, POOLED] = normals[:, 0] * np.sqrt(of_intercepts)
-        errors[:, FACTORS] = normals[:, 1:] * np.sqrt(of_factors)
+        errors[:, INTERCEPT] = errors[:, POOLED] = normals[:, 0] * np.sqrt(intercepts)
+        errors[:, FACTORS] = normals[:, 1:] * np.sqrt(factors)
         return errors
 
     def _log_attraction(self, vectors: Vectors) -> Floats:
@@ -297,34 +291,30 @@ def with_factors(vectors: Floats, factors: Floats) -> Floats:
     return np.hstack([vectors[:, :POOLED], factors, vectors[:, POOLED:]])
 
 
-def _stream(number: int, part: int) -> int:
-    return number * len(_STREAMS) + part
-
-
 # Variances
 
 
 def _mean_over_types(model: Model, values: Floats) -> Floats:
     """Average (types, k) values by the types' observations."""
-    return np.asarray(np.average(values, 0, np.nan_to_num(model.types.detail("observations"), nan=1)))
+    return np.asarray(np.average(values, 0, model.types.detail("observations", missing=1)))
 
 
-def _factor_variances(rows: Rows) -> Floats:
+def _stored_variances(rows: Rows) -> Floats:
     """Return the (rows, rank) variances that are stored, or NaN."""
     stored = rows.details.get("variance", np.zeros(0))
     return stored if stored.shape == rows.factors.shape else np.full(rows.factors.shape, np.nan)
 
 
-def _spread(means: Floats, variances: Floats, logged: Flags) -> Floats:
+def _population_variance(means: Floats, variances: Floats, logged: Flags) -> Floats:
     """Return the (rank,) variance over the logged rows of their true factors: the law of total variance."""
     rows = logged if logged.any() else ~logged
     return np.asarray(means[rows].var(axis=0) + np.nan_to_num(variances[rows]).mean(axis=0))
 
 
-def _of_type_factors(model: Model) -> Floats:
+def _type_factor_variances(model: Model) -> Floats:
     """Return the types' variances. The prior is standard normal, of which attributes may explain a part."""
     factors = model.types.factors
-    stored = _factor_variances(model.types)
+    stored = _stored_variances(model.types)
     residual_share = model.info.get("state", {}).get("own_shares", {}).get("type", 1.0)
     # Category factors have no stored variance. Members share what their means leave of the prior's.
     is_member = factors != 0
@@ -334,11 +324,11 @@ def _of_type_factors(model: Model) -> Floats:
     return np.vstack([variances, np.ones(model.rank)])
 
 
-def _of_item_intercepts(model: Model) -> Floats:
+def _intercept_variances(model: Model) -> Floats:
     """Return the intercepts' variances by Laplace's approximation, with a prior from the items' spread."""
     logged = ~model.cold_items
-    offered = np.nan_to_num(model.items.detail("offered"))
-    chosen = np.nan_to_num(model.items.detail("chosen"))
+    offered = model.items.detail("offered", missing=0)
+    chosen = model.items.detail("chosen", missing=0)
     intercepts = model.items.intercepts[logged]
     of_unseen_item = _prior_variance(intercepts)
     prior = of_unseen_item
@@ -352,11 +342,11 @@ def _of_item_intercepts(model: Model) -> Floats:
     shortfall = np.log((if_average + 1 / prior) / (chosen + 1 / prior))
     fitted = chosen + shortfall / prior
     information = fitted * (1 - fitted / offered.clip(min=1))
-    of_periods = model.info.get("statistics", {}).get("level_variance", 0.0)  # good and bad weeks
-    return np.append(1 / (information.clip(min=0) + 1 / prior) + of_periods, of_unseen_item)
+    period_variance = model.info.get("statistics", {}).get("level_variance", 0.0)  # good and bad weeks
+    return np.append(1 / (information.clip(min=0) + 1 / prior) + period_variance, of_unseen_item)
 
 
-def _of_item_slopes(model: Model) -> Floats:
+def _slope_variances(model: Model) -> Floats:
     """Return the variances of the items' own slopes. One that no log has shown has the largest of them."""
     variances = np.square(
         model.items.details.get("slope_errors", np.zeros((len(model.items), len(model.features))))
@@ -370,7 +360,7 @@ def _prior_variance(intercepts: Floats) -> float:
     return float((squares + _PSEUDO_ITEMS) / (max(len(intercepts) - 1, 0) + _PSEUDO_ITEMS))
 
 
-def _of_coefficients(model: Model, usual: Floats) -> Floats:
+def _coefficient_variances(model: Model, usual: Floats) -> Floats:
     """Return the squared standard errors, but no less than these items' own changes of value can support.
 
     That bound matters in a small category, whose coefficient deviates from the shop's.
@@ -382,26 +372,20 @@ def _of_coefficients(model: Model, usual: Floats) -> Floats:
         return of_population
     # No variable has more variance than this within its range (Bhatia and Davis, 2000).
     variation = (item_values(model, "highest") - usual) * (usual - item_values(model, "lowest"))
-    information = np.nan_to_num(model.items.detail("chosen")) @ np.nan_to_num(variation).clip(min=0)
+    information = model.items.detail("chosen", missing=0) @ np.nan_to_num(variation).clip(min=0)
     prior = np.square(coefficients)
     return np.maximum(of_population, prior / (1 + prior * information))
 
 
-def usual_values(model: Model) -> Floats:
-    """Return the (items + 1, features) usual values. An item that no log has shown has the others' mean."""
-    values = item_values(model, "usual" if "usual" in model.items.details else "latest")
-    return filled_with_mean(np.vstack([values, np.full(len(model.features), np.nan)]))
-
-
-def _jensen_gaps(model: Model, variances: PosteriorVariances) -> Floats:
+def _jensen_gaps(model: Model, variances: _Variances) -> Floats:
     """Return the (items + 1,) utility that posterior variance is worth to each item's share.
 
     Turning out well gains an item more share than turning out badly loses it. The model's own utilities give
     the logged shares, so they include that gain, and draws must be centred so much lower. An unseen item has
     the mean of the others' gains.
     """
-    chosen = np.nan_to_num(model.items.detail("chosen"))
-    offered = np.nan_to_num(model.items.detail("offered"))
+    chosen = model.items.detail("chosen", missing=0)
+    offered = model.items.detail("offered", missing=0)
     overall = (chosen.sum() + 0.5) / (offered.sum() + 1)
     shares = (chosen + overall) / (offered + 1)
 
@@ -433,10 +417,10 @@ def keys_of(ids: pl.Series) -> Integers:
     return np.array([zlib.crc32(one.encode()) for one in ids], np.int64)
 
 
-def _standard_normals(keys: Integers, stream: int, width: int) -> Floats:
-    """Return (keys, width) standard normals. Those of different keys or streams are independent."""
+def _standard_normals(keys: Integers, number: int, stream: int, width: int) -> Floats:
+    """Return (keys, width) standard normals. Those of different keys, draws or streams are independent."""
     normals = np.empty((len(keys), width))
-    _look_up(_quantiles(), keys, np.uint64(stream % 2**64), normals)
+    _look_up(_quantiles(), keys, np.uint64((number * len(_STREAMS) + stream) % 2**64), normals)
     return normals
 
 

@@ -53,30 +53,21 @@ class FinalState:
 
     dense: Floats  # (features, items)
     personal: PairValues  # the features, by type and item
-    purchases: PairValues  # their number, by type and category
+    purchases: PairValues  # their number, by category and type
     visits: Floats  # (types,)
     rates: Floats  # (categories,) everybody's purchases for each visit
 
     def row_wide(self, types: Codes | Integers, categories: Codes | Integers) -> Floats:
         """Return the (features, rows) row-wide features. A code of -1, or one past the last, is unseen."""
-        purchases = self.purchases.at(types, categories)[:, 0]
+        purchases = self.purchases.at(categories, types)[:, 0]
         return _row_wide(purchases, np.append(self.visits, 0)[types], np.append(self.rates, 0)[categories])
 
     def row_wide_in(self, category: int) -> Floats:
-        """Return the same for all types in one category, and last for an unseen type."""
-        types, categories = self._purchase_codes
-        of_category = slice(*categories.searchsorted(np.array([category, category + 1], np.int32)))
+        """Return the `row_wide` features of all types in one category, and last of an unseen type."""
+        types, counts = self.purchases.within(category)
         purchases = np.zeros(len(self.visits) + 1)
-        purchases[types[of_category]] = self.purchases.values[self._by_category[of_category], 0]
+        purchases[types] = counts[:, 0]
         return _row_wide(purchases, np.append(self.visits, 0), self.rates[[category]])
-
-    @cached_property
-    def _by_category(self) -> Integers:
-        return np.argsort(self.purchases.codes[1], kind="stable")
-
-    @cached_property
-    def _purchase_codes(self) -> tuple[Codes, Codes]:
-        return split_keys(self.purchases.keys[self._by_category])
 
 
 @dataclass(frozen=True)
@@ -179,11 +170,12 @@ class History:
         types, items = split_keys(self.purchases.keys)
         ends = np.full(len(items), np.inf)
         personal = self._personal(self.purchases.last_events, types, items, ends, self._shares(items, ends))
+        buyers, categories = split_keys(self.occasions.keys)
         return FinalState(
             dense=self._dense(*_each_at_end(len(self.item_categories))),
             personal=PairValues(self.purchases.keys, personal.T),
-            purchases=PairValues(
-                self.occasions.keys, self.occasions.totals[self.occasions.last_events, None]
+            purchases=PairValues.of(
+                categories, buyers, self.occasions.totals[self.occasions.last_events, None]
             ),
             visits=self.visits.total_before(*_each_at_end(self.type_count)),
             rates=self._rates(*_each_at_end(len(self.category_ids))),
@@ -264,22 +256,16 @@ class PurchaseHistory:
         """Follow the model's items to their (old items,) new rows. The rest of `count` have no history."""
         dense = np.zeros((len(self.state.dense), count))
         dense[:, new_rows] = self.state.dense
-        types, items = self.state.personal.codes
-        personal = PairValues.of(types, new_rows[items], self.state.personal.values)
+        personal = self.state.personal.recoded(second=new_rows)
         return replace(self, state=replace(self.state, dense=dense, personal=personal))
 
     def with_types_at(self, new_rows: Integers, count: int) -> Self:
         """Follow the model's types to their (old types,) new rows. The rest of `count` have no history."""
-
-        def moved(pairs: PairValues) -> PairValues:
-            types, others = pairs.codes
-            return PairValues.of(new_rows[types], others, pairs.values)
-
-        old = self.state
         visits = np.zeros(count)
-        visits[new_rows] = old.visits
-        state = replace(old, visits=visits, personal=moved(old.personal), purchases=moved(old.purchases))
-        return replace(self, state=state)
+        visits[new_rows] = self.state.visits
+        personal = self.state.personal.recoded(first=new_rows)
+        purchases = self.state.purchases.recoded(second=new_rows)
+        return replace(self, state=replace(self.state, visits=visits, personal=personal, purchases=purchases))
 
     def ledger(self) -> Ledger:
         """Read the ledger, which a later fit continues."""
@@ -298,14 +284,17 @@ def _expected_at_values(ledger: Ledger) -> pl.DataFrame:
         return ledger.expected_sales
     keys = ["item", "time"]
     ids = {"item": ledger.items["item"].sort(), "type": ledger.values["type"].unique().sort()}
-    values = _coded(ledger.values, ids).pivot("type", index=keys, values="count", sort_columns=True)
     purchases = _coded(by_period(ledger.purchases.drop("type"), ledger.period), ids)
     sales = purchases.group_by(keys).agg(sold=pl.col("count").sum())
     cells = _coded(ledger.expected_sales, ids).filter(pl.col("count") > 0).drop_nulls("item").sort(keys)
     cells = cells.join(sales, on=keys, how="left", maintain_order="left")
-    features = pl.exclude(keys)
-    changes = (features - features.mean().over("item")) / features.std()
+
+    # How far each feature is from the item's mean, in standard deviations.
+    values = _coded(ledger.values, ids).pivot("type", index=keys, values="count", sort_columns=True)
     values = cells.select(keys).join(values, on=keys, how="left", maintain_order="left")
+    features = pl.exclude(keys)
+    standardised = values.select((features - features.mean().over("item")) / features.std())
+    departures = np.nan_to_num(standardised.to_numpy().T)
 
     of_items = ledger.items.sort("item")["category"].rank("dense")
     cells = cells.with_columns(category=of_items.gather(cells["item"]))
@@ -315,7 +304,6 @@ def _expected_at_values(ledger: Ledger) -> pl.DataFrame:
     )
     expected = cells["count"].to_numpy()
     sold = cells["sold"].fill_null(0).to_numpy()
-    departures = np.nan_to_num(values.select(changes).to_numpy().T)
     slopes = _poisson_slopes(sold, expected, departures, (items, shelves), categories)
     effects = (slopes[:, categories] * departures).sum(axis=0).clip(-_MOST_EFFECT, _MOST_EFFECT)
     shifted = _scaled_to(expected, expected * np.exp(effects), shelves)
@@ -373,8 +361,8 @@ def _each_at_end(count: int) -> tuple[Codes, Floats]:
 
 def _with_categories(state: FinalState, own_ids: pl.Series, ids: pl.Series) -> FinalState:
     """Recode the state's categories. One that it lacks has a rate of 0, and so a habit of 0."""
-    types, categories = state.purchases.codes
+    categories, types = state.purchases.codes
     recoded = positions(own_ids, ids)[categories]
     kept = recoded < len(ids)
-    purchases = PairValues.of(types[kept], recoded[kept], state.purchases.values[kept])
+    purchases = PairValues.of(recoded[kept], types[kept], state.purchases.values[kept])
     return replace(state, purchases=purchases, rates=np.append(state.rates, 0)[positions(ids, own_ids)])

@@ -1,13 +1,13 @@
-"""Retention: the share of a dropped item's buyers who take another in its category.
+"""The rule of whether a visit buys, and the retention that follows from it.
 
-It is the mean over a category's items, by their sales, in the *logged range*: the items as often as they were
-offered, at their usual values. About λ (1 − P) of the buyers are lost, where P is the chance of a purchase.
-So a retention sets the dissimilarity λ. Another λ comes with another utility of no purchase, at which each
-type buys from the logged range as often as before.
+*Retention* is the share of a dropped item's buyers who take another in its category. It is the mean over the
+category's items, by their sales, in the *logged range*: the items as often as they were offered, at their
+usual values. About λ (1 − P) of the buyers are lost, where P is the chance of a purchase. So a retention sets
+the dissimilarity λ. Another λ comes with another utility of no purchase, at which each type buys from the
+logged range as often as before.
 """
 
 import logging
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,11 +18,12 @@ import numpy as np
 from mmnl_cli.arrays import Floats, Integers, slices
 from mmnl_cli.errors import UsageError
 from mmnl_cli.messages import listed
+from mmnl_cli.model.features import usual_values
 from mmnl_cli.model.incidence import LEAST_DISSIMILARITY
 from mmnl_cli.model.model import Model
 from mmnl_cli.model.no_purchase import no_purchase_utilities
-from mmnl_cli.model.posterior import usual_values
 from mmnl_cli.model.probabilities import Mix, purchase_probabilities, within_set_probabilities
+from mmnl_cli.model.rows import with_zero_row
 from mmnl_cli.options import between
 
 logger = logging.getLogger(__name__)
@@ -35,60 +36,12 @@ _FEWEST_SAMPLED = 64  # types
 _TINY = 1e-300
 _NEAR = 0.01  # to the retention that was asked for
 
-_DEVIATIONS = 1.645  # to each end of a 90% interval
+_Z_90 = 1.645  # to each end of a 90% interval
 _LARGEST_ERROR = 0.6  # of λ, at which that interval has all that λ can be
 _PRIOR_ERROR = 0.27  # of λ, if it may be anything; rows that leave more say less than the prior does
 _LARGE_ERROR = 0.2  # of λ, which leaves over half of the prior's variance
 _WIDE = 0.4  # an interval of retention, with which the log cannot tell
 _MATERIAL_SHARE = 0.25  # of the purchases in the categories that a decision is about
-
-
-def mix_of(
-    model: Model,
-    of_types: Floats,
-    types: Integers,
-    category: Integers | int,
-    stores: Integers | None = None,
-    times: Floats | None = None,
-    *,
-    pooled: bool = False,
-) -> Mix:
-    """Return the terms of the model's own rule, for visits to one category or each to the one beside it.
-
-    `of_types` are the `no_purchase_utilities`, and `stores` and `times` are as for `Incidence.levels`.
-    """
-    categories = np.full_like(types, category)
-    tastes = np.full_like(types, len(model.types)) if pooled else types
-    no_purchase = of_types[tastes]
-    dissimilarity = np.ones_like(category, float)
-    if model.by_category and not model.no_purchase:
-        no_purchase += model.member_vectors.log_attraction(tastes, categories)
-    if incidence := model.incidence:
-        dissimilarity = incidence.dissimilarities_of(np.asarray(category))
-        if (dissimilarity < 1).any():
-            vectors = model.member_vectors
-            is_one = np.ndim(category) == 0 and not pooled
-            anchors = (
-                vectors.anchors_in(int(category))[types]
-                if is_one
-                else vectors.anchors(types, categories, pooled=pooled)
-            )
-            no_purchase -= (1 - dissimilarity) * anchors
-        no_purchase -= incidence.levels(category, types, stores, times)
-        if (store_levels := model.types.details.get("store_level")) is not None:
-            no_purchase += np.append(np.nan_to_num(store_levels), 0)[tastes]
-    if (segments := model.segments) is None:
-        return Mix(np.ones((len(types), 1)), no_purchase[:, None], dissimilarity, 1.0)
-
-    scale = np.append(segments.scales, 1)[category]
-    outside_scale = np.append(segments.outside_scales, 1)[category]
-    levels = np.pad(segments.levels, ((0, 1), (0, 0)))[category]
-    return Mix(
-        shares=segments.shares(model.vectors().types[tastes]),
-        no_purchase=(outside_scale * no_purchase)[:, None] - levels,
-        dissimilarity=dissimilarity * outside_scale / scale,
-        scale=scale,
-    )
 
 
 def attractions_of(model: Model, items: Integers | slice = slice(None)) -> Floats:
@@ -129,57 +82,74 @@ class PurchaseRule:
     """Whether a visit buys in each category: by the model, and by what the user says of the shop.
 
     Categories are given by their places in the model, and types by their rows in its vectors.
+    With `purchases_only`, every visit buys.
     """
 
     def __init__(
-        self, model: Model, no_purchase_rate: float | None = None, retention: float | None = None
+        self,
+        model: Model,
+        no_purchase_rate: float | None = None,
+        retention: float | None = None,
+        *,
+        purchases_only: bool = False,
     ) -> None:
         self.model = model
         self.no_purchase_rate = no_purchase_rate
-        self._given = retention
+        self.allows_no_purchase = not purchases_only and (model.no_purchase or no_purchase_rate is not None)
+        self._given_retention = retention
         self._solved: dict[int, tuple[float, float]] = {}  # λ, and the retention that it gives
         # Each category's λ as the model has it, within a segment, and its error.
-        self._logged = np.ones(len(model.categories))
+        self._dissimilarities = np.ones(len(model.categories))
         error = model.info.get("statistics", {}).get("dissimilarity_error", 0.0)
-        self._errors = self._logged * min(error, _LARGEST_ERROR)
+        self._errors = self._dissimilarities * min(error, _LARGEST_ERROR)
         if incidence := model.incidence:
-            self._logged, self._errors = incidence.dissimilarities, incidence.errors
+            self._dissimilarities, self._errors = incidence.dissimilarities, incidence.errors
         if segments := model.segments:
             ratios = segments.outside_scales / segments.scales
-            self._logged, self._errors = ratios * self._logged, ratios * self._errors
+            self._dissimilarities, self._errors = ratios * self._dissimilarities, ratios * self._errors
         if retention is not None and not (model.no_purchase or no_purchase_rate):
             raise UsageError(
                 "--retention needs to know how often a visit buys nothing, and the model's log had only "
                 "purchases. Give --no-purchase-rate too."
             )
 
-    def mix(self, category: int, types: Integers, stores: Integers | None = None) -> Mix:
-        """Return the rule's terms for a visit now by each of these types, by default to its usual store."""
-        mix = self._logged_mix(category, types, stores)
-        if self._given is None:
-            return mix
-        dissimilarity, shifts = self.overruled(category, types)
-        return mix._replace(dissimilarity=dissimilarity, no_purchase=mix.no_purchase + shifts)
+    def mix(
+        self,
+        category: Integers | int,
+        types: Integers,
+        stores: Integers | None = None,
+        times: Floats | None = None,
+        *,
+        pooled: bool = False,
+    ) -> Mix:
+        """Return the rule's terms for a visit by each of these types, to one category or each to its own.
 
-    def overruled(self, category: int, types: Integers) -> tuple[float, Floats]:
-        """Return the given retention's λ, and what it adds to the (types, segments) u₀."""
-        if category not in self._solved:
-            self._solved[category] = self._solve(category)
-        dissimilarity, _ = self._solved[category]
-        change = dissimilarity - self._logged[category]
-        return dissimilarity, change * self.inclusive_values(category, types)
+        `stores` and `times` are as for `Incidence.levels`. With `pooled`, all have the population's tastes.
+        """
+        mix = self._logged_mix(category, types, stores, times, pooled)
+        if self._given_retention is None:
+            return mix
+        categories = np.full_like(types, category)
+        for place in set(np.unique(category).tolist()) - {len(self.model.categories)}:
+            if place not in self._solved:
+                self._solved[place] = self._solve(place)
+            dissimilarity, _ = self._solved[place]
+            rows = categories == place
+            change = dissimilarity - self._dissimilarities[place]
+            mix.no_purchase[rows] += change * self.inclusive_values(place, types[rows])
+            mix = mix._replace(dissimilarity=np.where(category == place, dissimilarity, mix.dissimilarity))
+        return mix
 
     def error(self, category: int) -> float:
         """Return the standard deviation of λ. It is 0 if λ is given, or the fit took it for granted."""
-        return 0.0 if self._given is not None else float(self._errors[category])
+        return 0.0 if self._given_retention is not None else float(self._errors[category])
 
     def inclusive_values(self, category: int, types: Integers) -> Floats:
         """Return the (types, segments) inclusive values of the logged range."""
         distinct, places = np.unique(types, return_inverse=True)
-        blocks = slices(len(distinct), max(_BLOCK_UTILITIES // (len(self._logged_items(category)) + 1), 1))
-        return np.vstack([self._choices(category, distinct[rows])[2] for rows in blocks or [slice(0)]])[
-            places
-        ]
+        blocks = slices(len(distinct), _BLOCK_UTILITIES // (len(self._logged_items(category)) + 1))
+        values = [self._choices(category, distinct[rows])[2] for rows in blocks or [slice(0)]]
+        return np.vstack(values)[places]
 
     def segment_sales(self, category: int) -> tuple[Integers, Floats]:
         """Return the rows of the logged range's items, and about what each (segments, items) bought there."""
@@ -188,22 +158,22 @@ class PurchaseRule:
         return self._logged_items(category), sales.sum(axis=0)
 
     def retention(self, category: int) -> Retention:
-        """Say what the model's log shows."""
+        """Return the retention that the model's log shows."""
         if not self.model.no_purchase:
             return Retention(None, None, None, "unknown")
         if self._is_alone(category):
             return Retention(0.0, None, None, "alone")
         retention = self._dropped_items(category).retention
-        dissimilarity = self._logged[category]
+        dissimilarity = self._dissimilarities[category]
         if not (error := self.error(category)):
             return Retention(retention(dissimilarity), None, None, "assumed")
-        low = retention(min(dissimilarity + _DEVIATIONS * error, 1))
-        high = retention(max(dissimilarity - _DEVIATIONS * error, LEAST_DISSIMILARITY))
+        low = retention(min(dissimilarity + _Z_90 * error, 1))
+        high = retention(max(dissimilarity - _Z_90 * error, LEAST_DISSIMILARITY))
         return Retention(retention(dissimilarity), low, high, self._basis(category))
 
     def warn_if_out_of_reach(self) -> None:
         """Warn of the categories so far in which no λ gives the retention that was asked for."""
-        given = self._given
+        given = self._given_retention
         if given is None:
             return
         missed = {place: share for place, (_, share) in self._solved.items() if abs(share - given) > _NEAR}
@@ -213,13 +183,13 @@ class PurchaseRule:
                 "than about the share of visits that buy, and little higher than 95%%.",
                 given,
                 self._where(sorted(missed)),
-                _between(missed.values()),
+                _percent_range(missed.values()),
             )
 
     def warn_if_unknown(self, categories: Iterable[int], *, of_substitutes: bool) -> None:
         """Warn if the log cannot tell how many buyers stay in these categories, or which items they take."""
         causes, fixes = [], []
-        if unknown := self._unknown(categories):
+        if unknown := self._describe_unknown(categories):
             causes.append(f"how many of an item's buyers would take another{unknown}")
             fixes.append("If you know the share, give it as --retention.")
         if of_substitutes and self.model.info.get("segments", {}).get("is_silent"):
@@ -229,7 +199,7 @@ class PurchaseRule:
             message = "The log's range and prices changed too little, so it cannot tell %s. %s"
             logger.warning(message, " or ".join(causes), " ".join(fixes))
 
-    def _unknown(self, categories: Iterable[int]) -> str:
+    def _describe_unknown(self, categories: Iterable[int]) -> str:
         """Say where the retention is unknown and what it may be, if that is much of these categories."""
         model = self.model
         if model.info.get("log", {}).get("weights") == "survey":
@@ -247,7 +217,7 @@ class PurchaseRule:
         if not unknown or sales[unknown].sum() < least:
             return ""
         shares = np.average([ends[place] for place in unknown], 0, sales[unknown] + 1)
-        return f"{self._where(unknown)} (it may be {_between(shares)})"
+        return f"{self._where(unknown)} (it may be {_percent_range(shares)})"
 
     def _where(self, categories: list[int]) -> str:
         if not self.model.by_category:
@@ -255,6 +225,7 @@ class PurchaseRule:
         return f" in {listed(self.model.categories.ids.gather(categories), 3)}"
 
     def _basis(self, category: int) -> str:
+        """Say whether λ rests on the category's `own` rows, on the `others`' or on the `prior`."""
         incidence = self.model.incidence
         if incidence is None:
             return "own" if self.error(category) < _PRIOR_ERROR else "prior"
@@ -267,10 +238,10 @@ class PurchaseRule:
         """Return the λ whose retention is nearest to the given one, and that retention."""
         from scipy.optimize import brentq
 
-        share = self._given
+        share = self._given_retention
         assert share is not None
         if self._is_alone(category):
-            return float(self._logged[category]), share
+            return float(self._dissimilarities[category]), share
         retention = self._dropped_items(category).retention
         fewest, most = retention(1), retention(LEAST_DISSIMILARITY)
         if share <= fewest:
@@ -310,8 +281,42 @@ class PurchaseRule:
         totals = (weights @ attractions_of(model, items)).clip(min=_TINY)
         return weights, totals, inclusive_values[:, None] + np.log(totals)
 
-    def _logged_mix(self, category: int, types: Integers, stores: Integers | None = None) -> Mix:
-        return mix_of(self.model, self._no_purchase_utilities, types, category, stores)
+    def _logged_mix(
+        self,
+        category: Integers | int,
+        types: Integers,
+        stores: Integers | None = None,
+        times: Floats | None = None,
+        pooled: bool = False,
+    ) -> Mix:
+        """Return the `mix` as the model has it, whatever retention was given."""
+        model = self.model
+        tastes = np.full_like(types, len(model.types)) if pooled else types
+        no_purchase = self._no_purchase_utilities[tastes]
+        dissimilarity = np.ones_like(category, float)
+        if model.by_category and not model.no_purchase:
+            no_purchase += model.member_vectors.log_attraction(tastes, np.full_like(types, category))
+        if incidence := model.incidence:
+            dissimilarity = np.append(incidence.dissimilarities, 1)[category]
+            if (dissimilarity < 1).any():
+                no_purchase -= (1 - dissimilarity) * model.member_vectors.anchors(
+                    types, category, pooled=pooled
+                )
+            no_purchase -= incidence.levels(category, types, stores, times)
+            if "store_level" in model.types.details:
+                no_purchase += np.append(model.types.detail("store_level", missing=0), 0)[tastes]
+        if (segments := model.segments) is None:
+            return Mix(np.ones((len(types), 1)), no_purchase[:, None], dissimilarity, 1.0)
+
+        scale = np.append(segments.scales, 1)[category]
+        outside_scale = np.append(segments.outside_scales, 1)[category]
+        levels = with_zero_row(segments.levels)[category]
+        return Mix(
+            shares=segments.shares(model.vectors().types[tastes]),
+            no_purchase=(outside_scale * no_purchase)[:, None] - levels,
+            dissimilarity=dissimilarity * outside_scale / scale,
+            scale=scale,
+        )
 
     def _is_alone(self, category: int) -> bool:
         """Whether the category hardly ever offered a second item to take."""
@@ -323,15 +328,9 @@ class PurchaseRule:
     @cached_property
     def _frequencies(self) -> Floats:
         """(items,) the share of its category's logged assortments that had each."""
-        model = self.model
-        offered = model.items.detail("offered")
-        if model.has_sampled_alternatives:
-            return (offered != 0).astype(float)
-        observations = model.categories.detail("observations")
-        if not model.by_category:
-            observations = np.array([model.info.get("statistics", {}).get("observations", math.nan)])
-        shares = offered / np.append(observations, math.inf)[model.categories.of_items]
-        return np.nan_to_num(shares, nan=1).clip(max=1)
+        if self.model.has_sampled_alternatives:
+            return (self.model.items.detail("offered") != 0).astype(float)
+        return np.nan_to_num(self.model.offer_rates, nan=1).clip(max=1)
 
     @cached_property
     def _sample(self) -> tuple[Integers, Floats]:
@@ -350,9 +349,11 @@ class PurchaseRule:
 
     @cached_property
     def _no_purchase_utilities(self) -> Floats:
+        if not self.allows_no_purchase:
+            return np.full(len(self.model.types) + 1, -np.inf)
         return no_purchase_utilities(self.model, self.no_purchase_rate)
 
 
-def _between(shares: Iterable[float]) -> str:
+def _percent_range(shares: Iterable[float]) -> str:
     """Write such words as `20% to 95%`, or one share if they are alike."""
     return " to ".join(dict.fromkeys(f"{share:.0%}" for share in np.quantile(list(shares), [0, 1])))

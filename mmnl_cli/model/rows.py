@@ -73,7 +73,7 @@ class Rows:
 
     def parameters_of(self, ids: pl.Series) -> Floats:
         """Return the `parameters` of each id, with zeros for one that the model has not seen."""
-        return np.pad(self.parameters, ((0, 1), (0, 0)))[self.find(ids)]
+        return with_zero_row(self.parameters)[self.find(ids)]
 
     def find(self, ids: pl.Series) -> Integers:
         """Return the row of each id, or `len(self)` for one that the model has not seen."""
@@ -83,9 +83,10 @@ class Rows:
         """Return whether there is a row for each id."""
         return self.find(ids) < len(self)
 
-    def detail(self, name: Detail) -> Floats:
-        """Return a (rows,) column of single numbers, which is NaN throughout if the model lacks it."""
-        return self.details.get(name, np.full(len(self), np.nan))
+    def detail(self, name: Detail, missing: float | None = None) -> Floats:
+        """Return a (rows,) column of single numbers. One that the model lacks is `missing`, or else NaN."""
+        values = self.details.get(name, np.full(len(self), np.nan))
+        return values if missing is None else np.nan_to_num(values, nan=missing)
 
     def take(self, rows: Integers) -> "Rows":
         """Return the given rows, in that order."""
@@ -183,6 +184,18 @@ class PairValues:
             values[found] = self.values.take(places[found], axis=0)
         return values
 
+    def within(self, first: int) -> tuple[Codes, Floats]:
+        """Return the second codes and the values of the pairs that have this first code."""
+        start, end = np.searchsorted(self.keys, [int(first) << 32, (int(first) + 1) << 32])
+        return self.keys[start:end].astype(np.int32), self.values[start:end]
+
+    def recoded(self, first: Integers | None = None, second: Integers | None = None) -> Self:
+        """Return the table with new codes, given the new one for each old first or second code."""
+        firsts, seconds = self.codes
+        firsts = firsts if first is None else first[firsts].astype(np.int32)
+        seconds = seconds if second is None else second[seconds].astype(np.int32)
+        return self.of(firsts, seconds, self.values)
+
 
 def pair_keys(first: Codes | Integers, second: Codes | Integers) -> Integers:
     """Make one key of two codes, to sort and search by. If either is negative, it is no valid pair's key."""
@@ -199,6 +212,11 @@ def positions(ids: pl.Series, among: pl.Series) -> Integers:
     numbered = among.cast(pl.String).to_frame("id").with_row_index("row")
     found = ids.cast(pl.String).to_frame("id").join(numbered, on="id", how="left", maintain_order="left")
     return found["row"].fill_null(len(among)).to_numpy().astype(np.int64)
+
+
+def with_zero_row(matrix: Floats) -> Floats:
+    """Append a row of zeros, which is where `positions` points for an id that was not found."""
+    return np.pad(matrix, ((0, 1), (0, 0)))
 
 
 def gather_or_null(values: pl.Series, places: Integers) -> pl.Series:

@@ -11,7 +11,6 @@ from scipy.special import softmax
 
 import mmnl_cli
 from mmnl_cli import UsageError
-from mmnl_cli.evaluation import report_card
 from tests.model.shop_models import SHOPS
 
 SHOP, PURCHASES = SHOPS[:2]
@@ -42,7 +41,7 @@ def test_predict_gives_the_formula_without_a_column_of_categories(shop):
 
 @pytest.mark.parametrize("shop", [SHOP, PURCHASES])
 def test_evaluate_scores_each_category_beside_a_pooled_model_that_has_history(shop, monkeypatch, caplog):
-    monkeypatch.setattr(report_card, "BATCH_OFFERS", 30)
+    monkeypatch.setattr("mmnl_cli.evaluation.forecast.BATCH_OFFERS", 30)
     log = later(shop)
 
     def losses(pooled):

@@ -7,7 +7,6 @@ from scipy.special import expit, log_softmax
 
 from mmnl_cli import evaluate, predict
 from mmnl_cli.errors import DataError, UsageError
-from mmnl_cli.evaluation import report_card
 from tests.decisions.shops import dense, labels, model_of, random_model
 
 
@@ -56,7 +55,7 @@ def case():
 
 @pytest.mark.parametrize("batch", [50, 10**6])
 def test_scores_equal_a_plain_twin_in_batches_of_any_size(case, batch, monkeypatch):
-    monkeypatch.setattr(report_card, "BATCH_OFFERS", batch)
+    monkeypatch.setattr("mmnl_cli.evaluation.forecast.BATCH_OFFERS", batch)
     model, log = case
     figures = evaluate(model, log, top_k=2)
     weights = log["weight"].to_numpy()

@@ -127,8 +127,8 @@ class RandomShop:
             if model.by_category:
                 categories = model.categories
                 category = categories.of_items[place]
-                members = categories.members
-                member = members.factors[(members.categories == category) & (members.types == who)].sum(
+                of_members, member_types = categories.members.codes
+                member = categories.members.values[(of_members == category) & (member_types == who)].sum(
                     axis=0
                 )
                 item_factors = categories.item_factors[place]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Floats
+from mmnl_cli.arrays import Floats, slices
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation.inspection.part_worths import (
     FEW_LEVELS,
@@ -84,9 +84,8 @@ def part_worth_table(model: Model, types: Sequence[str] = ()) -> tuple[pl.DataFr
         )
     if not types:
         table = _part_worths(attributes, tastes, _population_shares(logged))
-        return table.drop("steps"), Report(
-            [*map(Text, taste_shifts(logged)), Figure(lambda: _draw_part_worths(table))]
-        )
+        figure = Figure(lambda: _draw_part_worths(table))
+        return table.drop("steps"), Report([*map(Text, taste_shifts(logged)), figure])
     rows = find_rows(model.types, types, "type")
     tables = [
         _part_worths(attributes, own[None], np.ones(1)).with_columns(type=pl.lit(name))
@@ -145,7 +144,7 @@ def willingness_to_pay(model: Model, at_price: float | None) -> pl.DataFrame:
         )
 
     visits = model.types.detail("visits")
-    visits = np.where(np.isnan(visits), np.nan_to_num(model.types.detail("observations"), nan=1), visits)
+    visits = np.where(np.isnan(visits), model.types.detail("observations", missing=1), visits)
     slopes = tastes @ price.slope
     defined = (slopes < 0) & (visits > 0)
     undefined = float(visits[~defined].sum() / visits.sum())
@@ -175,7 +174,7 @@ def _population_shares(model: Model) -> Floats:
     """Return each type's share of the population: by its survey weights if the log had any, or else alike."""
     weights = np.ones(len(model.types))
     if model.info.get("log", {}).get("weights") == "survey":
-        weights = np.nan_to_num(model.types.detail("observations"))
+        weights = model.types.detail("observations", missing=0)
     return weights / weights.sum()
 
 
@@ -220,8 +219,7 @@ def _importances(tastes: Floats, shares: Floats, samples: Sequence[Floats]) -> F
     """
     tail = round(TAIL * _SAMPLED_OFFERS)
     total = np.zeros(len(samples))
-    for start in range(0, len(tastes), _BLOCK_TYPES):
-        block = slice(start, start + _BLOCK_TYPES)
+    for block in slices(len(tastes), _BLOCK_TYPES):
         in_order = (np.sort(tastes[block] @ offers.T, axis=1) for offers in samples)
         ranges = np.column_stack([worths[:, -1 - tail] - worths[:, tail] for worths in in_order])
         sums = ranges.sum(axis=1, keepdims=True)
@@ -240,7 +238,7 @@ def _feature_price(model: Model, at_price: float | None) -> _Price:
         usual = model.items.details.get("usual", model.items.details.get("latest"))
         if usual is None:
             raise UsageError(f"{_FLAG} depends on the price, and the model records none. Give --at-price P.")
-        sales = np.nan_to_num(model.items.detail("chosen"), nan=1)
+        sales = model.items.detail("chosen", missing=1)
         at_price = _rounded(np.ma.average(np.ma.masked_invalid(usual[:, features.log]), weights=sales))
     return _Price(features.column, slope + vectors[features.log] / at_price, at_price)
 

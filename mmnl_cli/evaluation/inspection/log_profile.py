@@ -3,15 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
 from mmnl_cli.arrays import Floats, Integers
 from mmnl_cli.decisions.cautions import FEW_OFFERS
-from mmnl_cli.evaluation.reports import scalar_facts, whole
-from mmnl_cli.evaluation.scores import Totals
+from mmnl_cli.evaluation.summaries import Record, Totals, scalar_facts, whole
 from mmnl_cli.logs.choice_log import NO_PURCHASE, ChoiceLog
 from mmnl_cli.logs.log_columns import ReaderOptions
 from mmnl_cli.logs.log_reader import LogReader, read_screened
@@ -53,7 +52,7 @@ class _LogCounts:
         return self.item_ids.filter(self.offered * self.weight_scale < FEW_OFFERS)
 
 
-def profile_log(sources: Sequence[TableInput], options: ReaderOptions) -> tuple[dict[str, Any], Report]:
+def profile_log(sources: Sequence[TableInput], options: ReaderOptions) -> tuple[Record, Report]:
     """Read a log, and return its profile as the JSON object of docs/evaluating.md and as a report."""
 
     def read(omissions: Omissions) -> tuple[_LogCounts, LogEvidence]:
@@ -97,31 +96,27 @@ def profile_log(sources: Sequence[TableInput], options: ReaderOptions) -> tuple[
 
 def _count(reader: LogReader) -> _LogCounts:
     """Sum up a log, a batch at a time."""
-    observations = Totals()
-    purchases = Totals()
-    lone_purchases = Totals()  # from an assortment of one item
-    offered = Totals()
-    chosen = Totals()
-    by_size = Totals()
+    by_type, by_item, by_size = Totals(), Totals(), Totals()
     components = np.zeros(0, np.int64)
     for log in reader:
         bought = log.choices != NO_PURCHASE
-        observations.add(log.types, log.weights)
-        purchases.add(log.types, np.where(bought, log.weights, 0.0))
-        lone_purchases.add(log.types, np.where(bought & (log.sizes == 1), log.weights, 0.0))
-        offered.add(log.items, log.weights.repeat(log.sizes))
-        chosen.add(log.choices[bought], log.weights[bought])
-        by_size.add(log.sizes, log.weights)
+        purchases = log.weights * bought
+        by_type.add(
+            log.types, observations=log.weights, purchases=purchases, lone=purchases * (log.sizes == 1)
+        )
+        by_item.add(log.items, offered=log.weights.repeat(log.sizes))
+        by_item.add(log.choices[bought], chosen=log.weights[bought])
+        by_size.add(log.sizes, observations=log.weights)
         components = _merged_components(components, log, len(reader.item_ids))
     no_purchases = reader.evidence.blanks
     return _LogCounts(
-        observations=observations.sums,
-        # A lone item has an alternative only if the log has an outside option.
-        purchases=purchases.sums if no_purchases else purchases.sums - lone_purchases.sums,
+        observations=by_type["observations"],
+        # The lone item of an assortment has an alternative only if the log has an outside option.
+        purchases=by_type["purchases"] - (0 if no_purchases else by_type["lone"]),
         item_ids=reader.item_ids,
-        offered=offered.sums,
-        chosen=np.pad(chosen.sums, (0, len(components) - len(chosen.sums))),
-        by_size=by_size.sums,
+        offered=by_item["offered"],
+        chosen=np.pad(by_item["chosen"], (0, len(components) - len(by_item["chosen"]))),
+        by_size=by_size["observations"],
         no_purchases=no_purchases,
         components=components,
     )

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -12,7 +12,7 @@ from mmnl_cli.arrays import Floats
 from mmnl_cli.evaluation.inspection.preferences import labels_of, narrowed
 from mmnl_cli.evaluation.inspection.segment_profile import segment_blocks, segment_records
 from mmnl_cli.evaluation.inspection.traits import Traits
-from mmnl_cli.evaluation.reports import largest_categories, scalar_facts
+from mmnl_cli.evaluation.summaries import Record, largest_categories, scalar_facts
 from mmnl_cli.model import Model
 from mmnl_cli.model.cold_start import without_new_ids
 from mmnl_cli.model.features import column_of_each_feature, feature_columns
@@ -25,8 +25,6 @@ if TYPE_CHECKING:
     import matplotlib.figure
     from matplotlib.axes import Axes
     from matplotlib.transforms import Bbox
-
-Record = dict[str, Any]  # a JSON object
 
 _FACTORS_IN_WORDS = 4  # the strongest; JSON has the words for all
 _MOST_LABELS = 60  # on the map of items
@@ -96,7 +94,7 @@ def profile_model(model: Model, category: str | None, top: int) -> tuple[Record,
         else:
             record["category"] = category
         record["by_category"] = categories.to_dicts()
-    if model.history is not None:
+    if model.history:
         record["history"] = _history(model, category)
     if not model.by_category:
         record |= _retentions(model, [0]).row(0, named=True)
@@ -110,13 +108,8 @@ def category_table(model: Model, only: str | None, top: int) -> pl.DataFrame:
     """Tabulate the categories, or `only` one, with their `top` best sellers. The most purchases are first."""
     require_categories(model)
     categories = model.categories
-    items = pl.DataFrame(
-        {
-            "place": categories.of_items,
-            "name": _item_names(model),
-            "chosen": np.nan_to_num(model.items.detail("chosen")),
-        }
-    )
+    chosen = model.items.detail("chosen", missing=0)
+    items = pl.DataFrame({"place": categories.of_items, "name": _item_names(model), "chosen": chosen})
     best_first = pl.col("name").sort_by("chosen", descending=True, maintain_order=True)
     sold = (pl.col("chosen") > 0).sum()
     contents = items.group_by("place").agg(items=pl.len(), best_sellers=best_first.head(sold.clip(0, top)))
@@ -133,7 +126,7 @@ def category_table(model: Model, only: str | None, top: int) -> pl.DataFrame:
         price = is_price.index(True)
         columns["price_coefficient"] = model.features.intercepts[price] + categories.deviations[:, price]
     members = categories.members
-    columns["own_factors"] = np.isin(places, members.categories[members.factors.any(axis=1)])
+    columns["own_factors"] = np.isin(places, members.categories[members.values.any(axis=1)])
 
     table = pl.DataFrame(columns, nan_to_null=True).join(contents, "place", "left", maintain_order="left")
     if only is not None:
@@ -228,11 +221,8 @@ def _item_names(model: Model) -> pl.Series:
 def _blocks(record: Record) -> Iterator[Block]:
     """Lay out a profile: what was found and how, the factors, the features, the history, the categories."""
     yield Text(record["finding"] or "")
-    facts = [
-        fact
-        for fact in scalar_facts(record)
-        if fact.name not in ("finding", "segment_basis", *_RETENTION_COLUMNS)
-    ]
+    shown_in_words = ("finding", "segment_basis", *_RETENTION_COLUMNS)
+    facts = [fact for fact in scalar_facts(record) if fact.name not in shown_in_words]
     facts += scalar_facts(record["convergence"] or {}) + scalar_facts(record["statistics"] or {})
     settings = [
         # The file calls the shrinkage `strength`, which here is a factor's size.
@@ -258,18 +248,21 @@ def _blocks(record: Record) -> Iterator[Block]:
     if len(retentions) == 1 or not record["no_purchase"]:
         yield _retention_in_words(retentions[0])
     if "by_category" in record:
-        # Short headings leave more of the page for the names of the best sellers.
-        table = pl.DataFrame(record["by_category"], infer_schema_length=None).drop("observations")
-        table = table.with_columns(pl.col("own_factors").replace_strict({True: "own", False: "shared"}))
-        headings = {"price_coefficient": "price", "own_factors": "factors"}
-        table = table.drop(_RETENTION_COLUMNS).rename(headings, strict=False)
-        if len(table) > 1 and record["no_purchase"]:
-            table.insert_column(table.width - 1, pl.Series("retention", map(_retention_in_brief, retentions)))
-            yield Text(
-                "Retention is the share of a dropped item's buyers who take another, with its 90% interval "
-                "and what it rests on."
-            )
-        yield from largest_categories(table)
+        yield from _category_blocks(record["by_category"], record["no_purchase"])
+
+
+def _category_blocks(records: list[Record], no_purchase: bool) -> Iterator[Block]:
+    """Lay out the categories. Short headings leave more of the page for the names of the best sellers."""
+    table = pl.DataFrame(records, infer_schema_length=None).drop("observations", *_RETENTION_COLUMNS)
+    table = table.with_columns(pl.col("own_factors").replace_strict({True: "own", False: "shared"}))
+    table = table.rename({"price_coefficient": "price", "own_factors": "factors"}, strict=False)
+    if len(table) > 1 and no_purchase:
+        table.insert_column(table.width - 1, pl.Series("retention", map(_retention_in_brief, records)))
+        yield Text(
+            "Retention is the share of a dropped item's buyers who take another, with its 90% interval "
+            "and what it rests on."
+        )
+    yield from largest_categories(table)
 
 
 def _retention_in_brief(record: Record) -> str:
@@ -333,7 +326,7 @@ def _draw_item_map(figure: "matplotlib.figure.Figure", axes: "Axes", model: Mode
     coordinates = [
         *((f"factor {factor} (utility)", values) for factor, values in enumerate(in_utility.T, 1)),
         ("utility for the average type", items.intercepts + items.factors @ model.types.factors.mean(axis=0)),
-        ("times offered", np.nan_to_num(items.detail("offered"))),
+        ("times offered", items.detail("offered", missing=0)),
     ]
     (x_label, x), (y_label, y) = coordinates[:2]
     crowded = len(items) > _MOST_POINTS

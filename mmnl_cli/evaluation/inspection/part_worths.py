@@ -17,6 +17,7 @@ from mmnl_cli.model import Rows
 from mmnl_cli.model.attribute_effects import AttributeEffects
 from mmnl_cli.model.attributes import ANY_NUMBER, GAP, Attribute, Level, Slope
 from mmnl_cli.model.features import FeatureColumn
+from mmnl_cli.model.rows import with_zero_row
 
 FEW_LEVELS = 20  # which a person can read as a list
 TAIL = 0.025  # the share of the offers that a range leaves out at either end
@@ -88,7 +89,7 @@ class FittedAttribute:
         if self.attribute.reading.kind != "tags":
             return self._vectors_at([None if level.key == GAP else level.name for level in self.levels])
         terms = pl.Series([f"{self.attribute.name}={level.name}" for level in self.levels])
-        vectors = np.pad(as_vectors(self.effects.rows), ((0, 1), (0, 0)))  # a tag of every id has no term
+        vectors = with_zero_row(as_vectors(self.effects.rows))  # a tag of every id has no term
         return vectors[self.effects.rows.find(terms)]
 
     @cached_property
@@ -118,7 +119,7 @@ def fitted_attributes(effects: AttributeEffects | None, rows: Rows) -> list[Fitt
     if effects is None:
         return []
     places, cells = effects.table.cells_of(rows.ids)
-    weights = np.nan_to_num(rows.detail("offered"), nan=1)[places]
+    weights = rows.detail("offered", missing=1)[places]
     found = []
     for attribute in effects.encoding.attributes:
         values = pl.DataFrame({"cell": cells[attribute.name], "weight": weights})

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from mmnl_cli.arrays import Floats, Integers
+from mmnl_cli.arrays import Floats, Integers, slices
 from mmnl_cli.errors import UsageError
 from mmnl_cli.evaluation.inspection.part_worths import moment_root
 from mmnl_cli.messages import listed
@@ -35,8 +35,7 @@ def utilities(model: Model, types: Sequence[str], category: str | None) -> Itera
         matrix = model.member_vectors.utility_matrix(block, item_rows, values)
         return of_types.with_columns(*of_items, utility=matrix.ravel())
 
-    size = max(_BATCH_ROWS // len(items), 1)
-    return map(table, np.split(type_rows, range(size, len(type_rows), size)))
+    return (table(type_rows[block]) for block in slices(len(type_rows), _BATCH_ROWS // len(items)))
 
 
 def favourites(model: Model, types: Sequence[str], category: str | None, top: int) -> pl.DataFrame:
@@ -106,10 +105,7 @@ def similar(
 
 def narrowed(model: Model, category: str | None) -> Model:
     """Return the view of the category that the user named, or the whole model for None."""
-    if category is None:
-        return model
-    find_category(model, category)
-    return model.of_category(category)
+    return model if category is None else model.view(find_category(model, category))
 
 
 def labels_of(ids: pl.Series, effects: AttributeEffects | None) -> pl.Series | None:

@@ -1,13 +1,28 @@
-"""What the summaries of `evaluate` and `inspect` share."""
+"""What the summaries of `evaluate` and `inspect` share: running totals, and the layout of a JSON object."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import polars as pl
 
+from mmnl_cli.arrays import Codes, Floats, Integers
 from mmnl_cli.report.blocks import Block, Fact, TableBlock, Text
 
+Record = dict[str, Any]  # a JSON object that `evaluate` or `inspect` returns, or a part of one
+
 _CATEGORIES_SHOWN = 15
+
+
+class Totals(dict[str, Floats]):
+    """Running sums by name. Each has an entry for every code, up to the highest that has been added to."""
+
+    def add(self, codes: Codes | Integers, **values: Floats) -> None:
+        """Add each value to the sum of the code beside it."""
+        for name, addends in values.items():
+            before = self.get(name, np.zeros(0))
+            self[name] = np.bincount(codes, addends, len(before)).astype(np.float64)
+            self[name][: len(before)] += before
 
 
 def whole(count: float) -> float:
@@ -15,7 +30,7 @@ def whole(count: float) -> float:
     return int(count) if float(count).is_integer() else float(count)
 
 
-def scalar_facts(record: Mapping[str, Any]) -> list[Fact]:
+def scalar_facts(record: Record) -> list[Fact]:
     """Make a fact of each entry of a JSON object that is one number or one text."""
     return [
         Fact(name, whole(value) if isinstance(value, float) else value)
