@@ -23,6 +23,7 @@ from mmnl_cli.model.attribute_effects import AttributeEffects, Encoding
 from mmnl_cli.model.attribute_table import AttributeTable, IdKind
 from mmnl_cli.model.categories import ATTRACTION, Categories, MemberFactors
 from mmnl_cli.model.contents import AnyModel, ModelContents
+from mmnl_cli.model.features import FeatureColumn, feature_ids
 from mmnl_cli.model.incidence import Incidence
 from mmnl_cli.model.metadata import LoggedOffers, ModelInfo
 from mmnl_cli.model.purchase_history import (
@@ -154,7 +155,7 @@ def read_model(cls: type[AnyModel], rows: pl.LazyFrame, metadata: Mapping[str, s
         model = cls(
             types=_read_rows("type", table),
             items=_read_rows("item", table),
-            features=_read_rows("feature", table),
+            features=_read_features(table, info),
             info=info,
             logged=_read_logged(metadata),
             item_attributes=_read_attributes("item", table, metadata, name),
@@ -191,7 +192,10 @@ def _frame_of(kind: str, rows: Rows) -> pl.DataFrame:
     for name in _DETAILS.get(kind, _OTHER_DETAILS):
         if name in rows.details:
             columns[name] = rows.details[name]
-    return _named_rows(kind, rows.ids).with_columns(_columns(columns))
+    # In the lists of format 3, as outside lists, an unknown number is null, which SQL can pass over.
+    lists = pl.selectors.by_name("slopes", "slope_errors", "offsets", require_all=False)
+    frame = _named_rows(kind, rows.ids).with_columns(_columns(columns))
+    return frame.with_columns(lists.list.eval(pl.element().fill_nan(None)))
 
 
 def _named_rows(kind: str, ids: pl.Series) -> pl.DataFrame:
@@ -395,6 +399,18 @@ def _read_rows(kind: str, table: pl.DataFrame) -> Rows:
     return rows
 
 
+def _read_features(table: pl.DataFrame, info: ModelInfo) -> Rows:
+    """Read the features in the order of their columns, which the items' lists of values follow too."""
+    rows = _read_rows("feature", table)
+    columns = map(FeatureColumn.from_record, info.get("feature_columns", []))
+    return _in_order_of(rows, pl.Series(feature_ids(columns), dtype=pl.String))
+
+
+def _in_order_of(rows: Rows, ids: pl.Series) -> Rows:
+    """Put the rows in the order of these ids, if they are just the rows' own."""
+    return rows.take(rows.find(ids)) if sorted(ids) == sorted(rows.ids) else rows
+
+
 def _read_attributes(
     kind: IdKind, table: pl.DataFrame, metadata: Mapping[str, str], name: str
 ) -> AttributeEffects | None:
@@ -526,7 +542,8 @@ def _read_incidence(model: ModelContents, table: pl.DataFrame, rows: pl.LazyFram
     of_stores = rows.filter(kind="store_level").select("category", "store", "intercept").collect()
     of_seasons = rows.filter(kind="season_level").select("category", "time", "intercept").collect()
     usual_stores = table.filter(kind="type")["store"]
-    stores = of_stores["store"].drop_nulls().unique().sort()
+    # Where all levels are 0, only the types name the stores.
+    stores = pl.concat([of_stores["store"], usual_stores]).drop_nulls().unique().sort()
     times = of_seasons["time"].drop_nulls().unique().sort()
     return Incidence(
         dissimilarities=dissimilarities,
@@ -545,6 +562,8 @@ def _read_incidence(model: ModelContents, table: pl.DataFrame, rows: pl.LazyFram
 def _read_segments(model: ModelContents, table: pl.DataFrame) -> Segments:
     _require_columns(table, [*_FORMAT_3_COLUMNS, "offsets"])
     log_shares = _read_rows("segment", table)
+    numbers = pl.int_range(1, len(log_shares) + 1, eager=True).cast(pl.String)
+    log_shares = _in_order_of(log_shares, numbers)  # which is that of `levels` and `offsets`
     mixtures = _rows_by_id(table, "mixture", model.categories.ids)
     widths = pl.concat([mixtures["levels"], table.filter(kind="item")["offsets"]]).list.len()
     if widths.ne_missing(len(log_shares)).any():

@@ -11,10 +11,12 @@ from polars.testing import assert_frame_equal
 
 import mmnl_cli
 from mmnl_cli import DataError, Model
+from mmnl_cli.model import Rows
 from mmnl_cli.model.features import FeatureColumn
 from mmnl_cli.model.probabilities import offer_utilities
 from tests.model.shop_models import SHOPS, RandomShop, views_of
 from tests.test_docs import blocks
+from tests.truths import with_segments, with_two_steps
 
 
 def assert_has_utilities_of(shop, model):
@@ -53,6 +55,38 @@ def test_the_order_of_the_rows_does_not_matter(tmp_path):
         shop.model, tmp_path / "model", lambda table: table.sample(fraction=1, shuffle=True, seed=1)
     )
     assert_has_utilities_of(shop, Model.load(path))
+
+
+def assert_predicts_alike_in_reverse_order(model, log, path):
+    reversed_model = Model.load(rewritten(model, path, pl.DataFrame.reverse))
+    assert_frame_equal(mmnl_cli.predict(reversed_model, log), mmnl_cli.predict(model, log))
+
+
+def test_the_order_of_the_segments_rows_does_not_matter(tmp_path):
+    model = with_segments(with_two_steps(SHOPS[0].model, [0.3, 0.6, 0.9]), 3)
+    assert_predicts_alike_in_reverse_order(model, SHOPS[0].log, tmp_path / "model")
+
+
+def test_the_order_of_the_features_rows_does_not_matter(tmp_path):
+    shop = RandomShop(by_category=False, history=False)
+    columns = [FeatureColumn("price", "price"), FeatureColumn("log(price)", "price", "log")]
+    slopes = np.array([0.5, -2.0])
+    features = Rows(pl.Series(["price", "log(price)"]), slopes, np.zeros((2, shop.rank)), {"pooled": slopes})
+    info = shop.model.info | {"feature_columns": [column.record() for column in columns]}
+    model = replace(shop.model, features=features, info=info)
+    assert_predicts_alike_in_reverse_order(model, shop.log, tmp_path / "model")
+
+
+def test_usual_stores_come_back_though_no_store_has_a_level(tmp_path):
+    model = with_two_steps(SHOPS[0].model, [0.3, 0.6, 0.9])
+    usual_stores = np.arange(len(model.types)) % 2
+    stores = pl.Series(["east", "west"])
+    incidence = replace(
+        model.incidence, stores=stores, store_levels=np.zeros((3, 2)), usual_stores=usual_stores
+    )
+    replace(model, incidence=incidence).save(tmp_path / "model")
+    types = Model.load(tmp_path / "model").to_frame().filter(kind="type")
+    assert types["store"].to_list() == stores.gather(usual_stores).to_list()
 
 
 def test_a_column_may_have_the_name_of_a_history_feature(tmp_path):
@@ -112,13 +146,23 @@ def test_only_a_warm_start_needs_the_ledger(tmp_path):
 @pytest.mark.parametrize("shop", SHOPS)
 def test_the_query_gives_what_predict_does(shop, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    assert_query_gives_predictions(shop.model, shop.log)
+
+
+def test_the_query_takes_an_unknown_slope_for_0(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model = with_two_steps(SHOPS[0].model, [0.3, 0.6, 0.9], slopes=0.3)
+    model.items.details["slopes"][0] = np.nan  # as a cold item has
+    assert_query_gives_predictions(model, SHOPS[0].log)
+    assert np.isnan(Model.load("model.parquet").items.details["slopes"][0, 0])
+
+
+def assert_query_gives_predictions(model, log):
     column = FeatureColumn("log(price)", "price", "log")
-    features = replace(shop.model.features, ids=pl.Series(column.ids))
-    model = replace(
-        shop.model, features=features, info=shop.model.info | {"feature_columns": [column.record()]}
-    )
+    features = replace(model.features, ids=pl.Series(column.ids))
+    model = replace(model, features=features, info=model.info | {"feature_columns": [column.record()]})
     model.save("model.parquet")
-    shop.log.write_parquet("log.parquet")
+    log.write_parquet("log.parquet")
     [query] = blocks("docs/model.md", "sql")
     expected = mmnl_cli.predict("model.parquet", "log.parquet").drop_nulls("item").sort("observation", "item")
     assert_frame_equal(duckdb.connect().sql(query).pl(), expected, rel_tol=1e-10, check_dtypes=False)
