@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -16,8 +16,9 @@ import polars as pl
 import mmnl_cli
 from mmnl_cli.api import calling
 from mmnl_cli.api.calling import check_files, takes
+from mmnl_cli.api.fit import fit
 from mmnl_cli.api.models import loaded
-from mmnl_cli.api.transcript import Transcript
+from mmnl_cli.api.transcript import Transcript, spoken
 from mmnl_cli.decisions.periods import category_weights, daily_traffic
 from mmnl_cli.decisions.pricing.price_rules import chargeable, usual_decimals
 from mmnl_cli.decisions.pricing.repricing import RisingDemand
@@ -30,7 +31,7 @@ from mmnl_cli.fitting.fit import IdleFeature
 from mmnl_cli.logs.layouts import Sample, advise, is_model
 from mmnl_cli.messages import counted, quietly, report_progress
 from mmnl_cli.model import Model
-from mmnl_cli.model.prices import PriceFeatures, has_price_in_money, price_columns
+from mmnl_cli.model.prices import PriceFeatures, curving_upwards, has_price_in_money, price_columns
 from mmnl_cli.model.retention import RetainedShare
 from mmnl_cli.options import Count, Names, Share, Threads
 from mmnl_cli.preparation.sales_table import as_sales_keywords
@@ -66,6 +67,10 @@ class ReviewRequest(TillOptions):
     keep_files: calling.Path | None = None
     threads: Threads | None = None
 
+    categories: Names = ()
+    availability: TableInput | None = None
+    pool_stores: bool = False
+
     max_changes: Count | None = None
     include: Names = ()
     max_change: Share = _PRICE_STEP
@@ -85,7 +90,7 @@ def review(request: ReviewRequest) -> pl.DataFrame:
     if write is None:
         raise UsageError("Give -o a file name that ends in .html or .xlsx.")
     sources = [] if isinstance(request.export, Model) else as_list(request.export)
-    inputs = [*sources, *request.joins, request.revenues]
+    inputs = [*sources, *request.joins, request.revenues, request.availability]
     check_files(None, inputs)
     if request.output:
         check_output(request.output, inputs)
@@ -119,7 +124,7 @@ def _findings(request: ReviewRequest, transcript: Transcript, sources: list[Tabl
     if sample and not is_model(sample.table):
         log, source = transcript.folder / "log.parquet", transcript.folder / "model.parquet"
         keywords = _prepare(request, transcript, sources, sample, log)
-        _with_usable_features(partial(transcript.run, mmnl_cli.fit, log, output=source), keywords)
+        _with_usable_features(partial(transcript.run, _fit, log, output=source), keywords)
         weeks = Weeks.of(pl.scan_parquet(log))
         backtest = _backtest(pl.scan_parquet(log), weeks, keywords)
     elif request.revenues is None:
@@ -164,7 +169,10 @@ def _prepare(
     samples = [sample, *(Sample.read([join], request.for_side_tables(), {}) for join in request.joins)]
     by_category = request.category_col != "" and any(one.columns("category") for one in samples)
     is_of_totals = bool(advice and advice.layout == "sales" and not request.basket_col)
-    keywords = as_sales_keywords(request.given()) if is_of_totals else request.given()
+    shelves = {name: getattr(request, name) for name in ("categories", "availability", "pool_stores")}
+    keywords = request.given() | spoken(shelves)
+    if is_of_totals:
+        keywords = as_sales_keywords(keywords)
     if by_category and not is_of_totals:
         keywords["no_purchase_sample"] = _NO_PURCHASE_SAMPLE
     with_promotions = samples if is_of_totals else samples[1:]
@@ -198,18 +206,33 @@ def _backtest(log: pl.LazyFrame, weeks: Weeks, keywords: dict[str, Any]) -> Back
         is_latest = times_of(log) >= weeks.starts[weeks.first_held_out]
         log.filter(~is_latest).sink_parquet(earlier)
         log.filter(is_latest).sink_parquet(latest)
-        model = _with_usable_features(partial(mmnl_cli.fit, earlier), keywords)
+        model = _with_usable_features(partial(_fit, earlier), keywords)
         return Backtest.of(weeks, model, latest)
 
 
-def _with_usable_features(fit: Callable[..., Model], keywords: dict[str, Any]) -> Model:
+class _WrongCurvature(Exception):
+    """The prices' range is too wide, or their changes too few, for a term beside the logarithm."""
+
+
+@wraps(fit)
+def _fit(log: Path, **keywords: Any) -> Model:
+    model = fit(log, **keywords)
+    if len(curving_upwards(model)):
+        raise _WrongCurvature
+    return model
+
+
+def _with_usable_features(fitter: Callable[..., Model], keywords: dict[str, Any]) -> Model:
     """Fit without those features that the log cannot show, such as a price that never moved."""
     try:
-        return fit(**keywords)
+        return fitter(**keywords)
     except IdleFeature as error:
         column = error.feature.removeprefix("log(").removesuffix(")")
-        kept = [name for name in keywords["features"] if name not in (column, f"log({column})")]
-        return _with_usable_features(fit, keywords | {"features": kept})
+        unusable = [column, f"log({column})"]
+    except _WrongCurvature:
+        unusable = ["price"]
+    kept = [name for name in keywords["features"] if name not in unusable]
+    return _with_usable_features(fitter, keywords | {"features": kept})
 
 
 class _Decisions:
@@ -245,22 +268,18 @@ class _Decisions:
             f"At most {counted(most, 'item')} may go, and none of the best sellers that make up "
             f"{_BEST_SELLERS:.0%} of a category's units."
         )
-        present = self._transcript.folder / "items.csv"
         plan = self._run(
             mmnl_cli.recommend,
             self._plan.name,
             one_for_all=True,
-            plan=present,
+            plan=self._transcript.folder / "items.csv",
             max_changes=most,
             keep_best_sellers=_BEST_SELLERS,
             include=request.include,
         )
         is_dropped = ~items["item"].is_in(plan["item"].implode())
         gain = self._gain("range_change.csv", after=self._plan) if is_dropped.any() else Gain()
-        if gain.change > 0:
-            return items.with_columns(drop=is_dropped), gain
-        self._plan = present  # a large shop's search is approximate, and may end just below where it began
-        return items.with_columns(drop=False), Gain()
+        return items.with_columns(drop=is_dropped), gain
 
     def choose_prices(self) -> tuple[pl.DataFrame, Gain]:
         """Return each `item`'s `price`, `elasticity` and `new_price`, and what the new prices are worth."""
@@ -279,7 +298,7 @@ class _Decisions:
             return unchanged, Gain()
         self.limits.append(
             f"A price may move by {request.max_change:.0%}, within those that have been tried. Each category "
-            f"must still sell {request.min_volume:.0%} of its units."
+            f"must still sell {request.min_volume:.0%} of its units, so a cut may only make up for rises."
         )
         new_prices = table.unique("item", keep="first").select("item", new_price="price")
         prices = prices.join(new_prices, "item", "left")

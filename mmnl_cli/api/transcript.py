@@ -18,6 +18,7 @@ logger = logging.getLogger("mmnl_cli")
 _FLAGS = {
     "joins": "--join",
     "features": "--feature",
+    "categories": "--category",
     "guests": "--guest",
     "endings": "--ending",
     "output": "-o",
@@ -40,7 +41,7 @@ class Transcript:
     def run(self, function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         """Call the function, without those keywords that say nothing, and note its summary."""
         with self._listening(logging.INFO):
-            result = function(*arguments, **_given(keywords))
+            result = function(*arguments, **spoken(keywords))
         self._note(function, arguments, keywords)
         return result
 
@@ -49,7 +50,7 @@ class Transcript:
     ) -> pl.DataFrame:
         """Like `run`, for a table that is both saved and returned. Its summary is not worked out."""
         with self._listening(logging.WARNING):
-            table = function(*arguments, **_given(keywords))
+            table = function(*arguments, **spoken(keywords))
         save_frames([table], self.folder / file)
         self._note(function, arguments, keywords | {"output": self.folder / file})
         return table
@@ -58,7 +59,7 @@ class Transcript:
         self, function: Callable[..., Any], arguments: tuple[Any, ...], keywords: dict[str, Any]
     ) -> None:
         words = ["mmnl", function.__name__, *(word for argument in arguments for word in _words(argument))]
-        for name, value in _given(keywords).items():
+        for name, value in spoken(keywords).items():
             flag = _FLAGS.get(name, f"--{name.replace('_', '-')}")
             values = [",".join(value)] if name == "columns" else _words(value)
             words += [flag] if value is True else [part for word in values for part in (flag, word)]
@@ -84,7 +85,8 @@ class Transcript:
                 logger.warning(record.msg if isinstance(record.msg, Exception) else message)
 
 
-def _given(keywords: dict[str, Any]) -> dict[str, Any]:
+def spoken(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Keep those keywords that a command would have a flag for."""
     return {name: value for name, value in keywords.items() if value is True or _words(value)}
 
 

@@ -64,6 +64,13 @@ _cost_options = flags.together(
         help="Whether that cost is for one unit or the whole line.  [default: as the values show]",
     ),
 )
+category_option = click.option(
+    "--category", "categories", metavar="NAME", multiple=True, help="Keep this category. Repeatable."
+)
+stock_options = flags.together(
+    click.option("--availability", metavar="FILE", help="A table of the offers: store, item, start, end."),
+    click.option("--pool-stores", is_flag=True, help="Take all stores to have the same items and prices."),
+)
 exclusion_options = flags.together(
     click.option(
         "--exclude", metavar="ITEM", multiple=True, help="Leave out this item, such as a bag. Repeatable."
@@ -237,9 +244,7 @@ An empty name, as in --store-col '', says that there is no such column.
 
 @prepare.command(cls=SectionedCommand, epilog=_TRANSACTIONS_NOTES, short_help="From till lines or orders.")
 @_type_option
-@click.option(
-    "--category", "categories", metavar="NAME", multiple=True, help="Keep this category. Repeatable."
-)
+@category_option
 @click.option("--no-purchase", is_flag=True, help="Count a basket with none of the items as no purchase.")
 @_shop_options
 @join_options
@@ -279,8 +284,7 @@ An empty name, as in --store-col '', says that there is no such column.
         type=int,
         help="Or what it sold within this many days, before or after.",
     ),
-    click.option("--availability", metavar="FILE", help="Or what this table lists: store, item, start, end."),
-    click.option("--pool-stores", is_flag=True, help="Take all stores to have the same items and prices."),
+    stock_options,
     click.option(
         "--drop-own-sales",
         is_flag=True,

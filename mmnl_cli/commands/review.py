@@ -7,7 +7,14 @@ import click
 import mmnl_cli
 from mmnl_cli.commands import flags, terminal
 from mmnl_cli.commands.flags import FILE, SectionedCommand, section
-from mmnl_cli.commands.prepare import exclusion_options, join_options, reading_options, till_column_options
+from mmnl_cli.commands.prepare import (
+    category_option,
+    exclusion_options,
+    join_options,
+    reading_options,
+    stock_options,
+    till_column_options,
+)
 
 _NOTES = """
 It runs prepare, fit, delist, recommend, reprice and whatif, and lists those commands for a cron job. Prices
@@ -34,7 +41,7 @@ To review a model that you have fitted:
 @section(
     "Limits",
     click.option(
-        "--max-changes", metavar="N", type=int, help="Drop at most N items.  [default: a tenth of them]"
+        "--max-changes", metavar="N", type=int, help="Drop at most N items.  [default: a tenth, rounded up]"
     ),
     click.option("--include", metavar="ITEM", multiple=True, help="Never drop this item. Repeatable."),
     click.option(
@@ -62,7 +69,8 @@ To review a model that you have fitted:
     ),
 )
 @section("Forecast", flags.no_purchase_rate_option, flags.retention_option)
-@section("What to leave out", exclusion_options)
+@section("What to leave out", category_option, exclusion_options)
+@section("What was on offer", stock_options)
 @section("Speed", flags.threads_option)
 @section(flags.COLUMNS, flags.column_option("type", "The customer.", required=False))
 @till_column_options

@@ -5,7 +5,7 @@ common to all types, so only the exceptions are held for each type. A table give
 catalogue holds that of a sale, which may be of several.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -173,6 +173,13 @@ class Catalogue:
     def named(self, ids: Sequence[str] | pl.Series) -> Flags:
         """Mark the items that have one of these ids."""
         return self.items.is_in(pl.Series(ids, dtype=pl.String).implode()).to_numpy(writable=True)
+
+    def ids_for(self, given: Iterable[str]) -> list[str]:
+        """Return the ids of items that the user named. A name that only one item has stands for its id."""
+        given = pl.Series(list(given), dtype=pl.String)
+        has_own_name = self.labels.is_unique() & ~self.labels.is_in(self.items.implode()).fill_null(True)
+        names = self.labels.filter(has_own_name).cast(pl.String)
+        return given.replace(names, self.items.filter(has_own_name)).to_list()
 
     def terms(self, types: Integers, items: Integers, features: Sequence[str] = ()) -> Terms:
         """Look up the terms on which each of the (offers,) items is offered to the type beside it."""

@@ -81,6 +81,13 @@ class ChangeOptions(ScenarioOptions):
         """The items that `prices` names."""
         return list(self.prices or {})
 
+    def by_ids(self, catalogue: Catalogue) -> Self:
+        """Put ids in place of any names of items."""
+        prices = self.prices and dict(zip(catalogue.ids_for(self.prices), self.prices.values(), strict=True))
+        return replace(
+            self, drop=catalogue.ids_for(self.drop), add=catalogue.ids_for(self.add), prices=prices
+        )
+
     def for_profiles(self, profiles: Profiles) -> Self:
         """Restate the change in the profiles' tables, and in the ids that they have after it."""
         renamed = profiles.changed
@@ -112,6 +119,7 @@ class Change:
         after_input, new_prices = _read_after(model, profiles.after, options)
         other_features = _unmodelled_prices(model) if isinstance(after_input, Catalogue) else []
         catalogue = read_catalogue(model, profiles.before, None, options, other_features)
+        options = options.by_ids(catalogue)
         before, after = _before_and_after(
             model, catalogue, current_plan, after_input, new_prices, renamed, options
         )

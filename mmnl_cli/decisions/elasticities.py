@@ -54,6 +54,7 @@ def elasticities_of(
     shop = Shop.open(model, catalogue, rules, no_purchase_rate, retention)
     on_offer = shop.catalogue.items.gather(np.concatenate([one.items for one in shop.categories]))
     on_offer = on_offer.filter(model.items.knows(on_offer))
+    items = catalogue.ids_for(items)
     require_among(items, on_offer, "--item", "is not on offer", "Name an item that is.")
     if not shop.knows_no_purchase:
         these = "elasticities of shares" if by_price else "shares"

@@ -113,8 +113,10 @@ class Recommendation:
         stock = None if options.stock is None else read_stock(model, options.stock, options, groups)
         catalogue = read_catalogue(model, table, stock, options)
         stated = read_plan(model, options)
-        kept = best_sellers(model, catalogue, options, stated)
-        rules = replace(options.part(Rules), include=[*options.include, *kept])
+        include, exclude = map(catalogue.ids_for, (options.include, options.exclude))
+        rules = replace(options.part(Rules), exclude=exclude)
+        kept = best_sellers(model, catalogue, rules, stated)
+        rules = replace(rules, include=[*include, *kept])
         self._shop = options.open_shop(model, catalogue, rules)
         budgets = Budgets.of(self._shop, options, _spaces(model, table, catalogue, options))
         _report_omissions(model, self._shop, table)
@@ -125,10 +127,10 @@ class Recommendation:
         self._stock = stock
         with quietly():
             logged = self._shop.visitors(self._audience, divided=options.for_groups)
-        only_kept = catalogue.named(kept) & ~catalogue.named(options.include)
+        only_kept = catalogue.named(kept) & ~catalogue.named(include)
         present = PresentRange.of(self._shop, stated, logged, only_kept, for_groups=options.for_groups)
         self._planner = RangePlanner(self._shop, budgets, present, options.exact, self._threads)
-        self._included = options.include if options.for_groups or budgets.tell_items_apart else rules.include
+        self._included = include if options.for_groups or budgets.tell_items_apart else rules.include
         self._visitors = self._find_visitors(divided=options.for_groups)
         self._tally = PlanTally(self._planner, self._visitors, self._draws)
         mark_unseen = options.for_groups or options.types is not None or len(catalogue.types) > 0

@@ -29,6 +29,7 @@ _ONE_CATEGORY = "All items"
 _RETAINED = (pl.col("retained") * pl.col("units")).sum() / pl.col("units").sum()
 _IS_REPRICED = (pl.col("new_price") != pl.col("price")) & ~pl.col("drop")
 _LITTLE_RETAINED = 0.15
+_LARGE_CATEGORY = 50  # items
 _LARGE_TRADE_UP = 2.0
 
 
@@ -160,6 +161,11 @@ class ReviewReport:
             yield (
                 f"The gain from dropping assumes that buyers who stay bring {trade_up:.1f} times the "
                 f"{findings.money} that they do now. Doubt that if small and large packs share a category."
+            )
+        if not findings.model.by_category and len(self._items) > _LARGE_CATEGORY:
+            yield (
+                f"The data has no categories, so any of the {len(self._items):,} items may stand in for any "
+                "other. If they are not of one kind, name the categories' column with --category-col."
             )
         if findings.money == "takings":
             yield (

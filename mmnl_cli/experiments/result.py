@@ -15,7 +15,6 @@ from mmnl_cli.experiments.design import FEWEST_IN_AN_ARM
 from mmnl_cli.experiments.estimator import Adjustment
 from mmnl_cli.experiments.trade import FEWEST_WEEKS, YEAR, Panel, Trade, TradeOptions, ratio
 from mmnl_cli.messages import counted, listed, plural
-from mmnl_cli.options import between
 from mmnl_cli.preparation.catalogue import to_codes
 from mmnl_cli.preparation.coded_table import CodedTable
 from mmnl_cli.preparation.periods import read_periods
@@ -38,6 +37,12 @@ _IMBALANCE_P_VALUE = 0.002  # several are looked at, and a fair draw should seld
 _WEEKS_DRAWN = 26  # before the start
 
 
+def _as_lift(value: float) -> float:
+    if not -1 <= value <= 1:
+        raise ValueError("from -1 to 1. For a gain of 3%, give 0.03")
+    return value
+
+
 @dataclass(frozen=True, kw_only=True)
 class ResultOptions(TradeOptions):
     """Who was treated and when, and the lift that was forecast."""
@@ -45,7 +50,7 @@ class ResultOptions(TradeOptions):
     assignment: TableInput
     start: str | date | int
     end: str | date | int | None = None  # the last day
-    forecast: Annotated[float, between(-1, 1)] | None = None
+    forecast: Annotated[float, _as_lift] | None = None
 
 
 class Result:

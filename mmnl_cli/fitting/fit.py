@@ -38,12 +38,13 @@ from mmnl_cli.fitting.stores.planning import Budget, default_limit
 from mmnl_cli.logs.feature_kinds import detect_features
 from mmnl_cli.logs.log_columns import ReaderOptions, report_unused_features
 from mmnl_cli.logs.log_reader import read_screened
-from mmnl_cli.messages import report_progress
+from mmnl_cli.messages import counted, listed, report_progress
 from mmnl_cli.model import Model
 from mmnl_cli.model.attribute_effects import Encoding
 from mmnl_cli.model.attribute_table import AttributeTable, read_attribute_tables
 from mmnl_cli.model.cold_start import with_new_ids
 from mmnl_cli.model.features import FeatureColumn, column_of_each_feature, feature_columns
+from mmnl_cli.model.prices import curving_upwards
 from mmnl_cli.tables.locations import remove
 from mmnl_cli.tables.output_files import is_stream
 from mmnl_cli.tables.sources import TableInput, describe
@@ -327,3 +328,8 @@ def _warn_about(model: Model) -> None:
                 name,
                 coefficient,
             )
+    if len(rising := curving_upwards(model)):
+        logger.warning(
+            f"With both the price and its logarithm, {counted(len(rising), 'item')} would sell more if "
+            f"dearer: {listed(rising)}. To set prices, refit with the logarithm alone."
+        )

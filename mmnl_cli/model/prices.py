@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+import polars as pl
 
 from mmnl_cli.arrays import Flags, Floats, Integers
 from mmnl_cli.errors import UsageError
@@ -151,6 +152,14 @@ def price_columns(model: Model) -> list[str]:
 def has_price_in_money(model: Model) -> bool:
     """Say whether `PriceFeatures.of` will find the price."""
     return len(price_columns(model)) == 1 and not _price_logarithms(model)
+
+
+def curving_upwards(model: Model) -> pl.Series:
+    """Return the items whose utility rises at their highest price, if the model has both its terms."""
+    if not has_price_in_money(model) or len((price := PriceFeatures.of(model, "fit")).places) < 2:
+        return model.items.ids.clear()
+    average = PriceCoefficients(*model.features.intercepts[price.places, None])
+    return model.items.ids.filter(average.slopes(price.logged_range(model).highest[:-1]) > 0)
 
 
 def refuse_logarithms(columns: list[str], asked_by: str) -> None:

@@ -1,7 +1,7 @@
 """`--feature` for till lines and sales: a column's value for every offer, whether it was bought or not."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -161,7 +161,7 @@ def own_values(table: CodedTable, name: str) -> pl.Series:
     """Read a column of the export. An empty cell is no promotion, unless the column is a measurement."""
     values = read_values(table, name)
     is_measurement = values.dtype.is_float() and not values.is_in([0.0, 1.0]).all()
-    if is_measurement and not guess_column([name], "promotion"):
+    if is_measurement and not is_promotion(name):
         table.rows.refuse(values.is_null(), f"'{name}' has no value", "Fill it in, if need be with 0.")
     return values.fill_null(_no_promotion(values))
 
@@ -176,6 +176,23 @@ def around_sales(lines: pl.DataFrame, values: pl.Series) -> pl.DataFrame:
     spans = sales.sort(*shelf, "day", "value").with_columns(last_day=halfway.fill_null(day.max()))
     start = (pl.col("last_day").shift() + 1).over(shelf).fill_null(day.min())
     return spans.with_columns(day=pl.min_horizontal(start, day))
+
+
+def is_regular(items: pl.Series, features: Iterable[pl.Series]) -> pl.Series:
+    """Mark the rows under no promotion, and all those of an item that has none such.
+
+    A feature is a promotion if it has a usual name for one.
+    """
+    is_plain = pl.repeat(True, len(items), eager=True)
+    for values in features:
+        if is_promotion(values.name):
+            is_plain &= (values == _no_promotion(values)).fill_null(True)
+    return is_plain | ~items.is_in(items.filter(is_plain).unique().implode())
+
+
+def is_promotion(name: str) -> bool:
+    """Say whether a column has a usual name for a promotion."""
+    return bool(guess_column([name], "promotion"))
 
 
 def regular_values(offers: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:

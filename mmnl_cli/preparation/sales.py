@@ -15,7 +15,7 @@ from mmnl_cli.logs.log_columns import NOTIONAL_COLUMN
 from mmnl_cli.messages import counted, listed, report_progress
 from mmnl_cli.preparation.catalogue import ONE_STORE
 from mmnl_cli.preparation.export import OFFSET, ONE_TYPE, feature_column, log_summary
-from mmnl_cli.preparation.offer_features import commonest, regular_values
+from mmnl_cli.preparation.offer_features import commonest, is_regular, regular_values
 from mmnl_cli.preparation.periods import WEEK
 from mmnl_cli.preparation.sales_table import CELL, Sales, SalesOptions, read_sales_parts
 from mmnl_cli.preparation.till.regular_prices import prices_and_costs, revenues_table
@@ -293,11 +293,12 @@ def _revenues(offers: pl.DataFrame, sales: Sales, features: dict[str, str]) -> p
         pl.col("weeks_ago") < _REGULAR_PRICE_WEEKS, pl.min("weeks_ago").over("item") < _RECENT_WEEKS
     )
     costs = ["cost"] if "cost" in offers and offers["cost"].count() else []
-    lines = offers.select("item", "store", "day", *costs, amount="price", quantity=1.0)
+    regular = offers.filter(is_regular(offers["item"], offers.select(*features).rename(features)))
+    lines = regular.select("item", "store", "day", *costs, amount="price", quantity=1.0)
     paid = pl.coalesce("^paid$", "price")
     discount = 1 - paid.dot("units") / pl.col("price").dot("units")
     discounts = offers.group_by("item").agg(discount=discount.fill_nan(0).clip(lower_bound=0))
-    usual = regular_values(offers, list(features)).rename(features)
+    usual = regular_values(regular, list(features)).rename(features)
     return revenues_table(prices_and_costs(lines, calendar), discounts, sales.items, usual, sales.name)
 
 

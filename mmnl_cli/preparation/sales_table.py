@@ -73,8 +73,9 @@ def as_sales_keywords(of_till: dict[str, Any]) -> dict[str, Any]:
     """Turn `TillOptions.given` into keywords of `SalesOptions`, for a command that takes either layout."""
     keywords = {"units_col" if name == "quantity_col" else name: value for name, value in of_till.items()}
     if others := keywords.keys() - {field.name for field in fields(SalesOptions)}:
-        flag = min(others).replace("_", "-").replace("guests", "guest")
-        raise UsageError(f"--{flag} is for till lines, and these are a period's totals. Drop it.")
+        flag = min(others).replace("_", "-").replace("guests", "guest").replace("categories", "category")
+        fix = "Select its rows with --where." if flag == "category" else "Drop it."
+        raise UsageError(f"--{flag} is for till lines, and these are a period's totals. {fix}")
     return keywords
 
 

@@ -11,7 +11,7 @@ from mmnl_cli.errors import DataError
 from mmnl_cli.messages import counted, report_progress
 from mmnl_cli.preparation.catalogue import ONE_STORE
 from mmnl_cli.preparation.export import SAMPLE_COLUMNS, TRAILING_COLUMNS, log_summary
-from mmnl_cli.preparation.offer_features import regular_values
+from mmnl_cli.preparation.offer_features import is_regular, regular_values
 from mmnl_cli.preparation.partitions import in_parts
 from mmnl_cli.preparation.till.purchases import read_sales, sum_baskets
 from mmnl_cli.preparation.till.regular_prices import regular_prices, revenues_table
@@ -67,7 +67,7 @@ def prepare_transactions(sources: list[TableInput], options: TransactionOptions)
     lines = with_one_price_per_item(lines)
     prices = shelf_prices(lines, till)
     wants_revenues = options.revenues is not None and till.priced
-    regular = regular_prices(lines, prices.levels, calendar) if wants_revenues else None
+    regular = regular_prices(_off_promotion(lines, till), prices.levels, calendar) if wants_revenues else None
     baskets = sum_baskets(lines, till)
     del lines
     report_progress("Finding what was on offer")
@@ -92,13 +92,22 @@ def prepare_transactions(sources: list[TableInput], options: TransactionOptions)
     revenues = None
     if regular is not None:
         for_sale = regular.filter(~pl.col("item").is_in(shelves.delisted.implode()))
-        usual = regular_values(offers, till.features.names)
+        of_features = offers.select(*till.features.names)
+        usual = regular_values(offers.filter(is_regular(offers["item"], of_features)), till.features.names)
         revenues = revenues_table(for_sale, prices.discounts, _catalogue(till), usual, till.name)
     log = ShelfLog(observations, {"type": till.types, "store": till.branches}, assortments, revenues)
     check_size(log.sizes(), observations["choice"].to_physical(), shelves, till)
     report_own_sales(shelves, till)
     _report(log, offers)
     return log
+
+
+def _off_promotion(lines: pl.DataFrame, till: Till) -> pl.DataFrame:
+    """Keep the sales that can show an item's regular price."""
+    if not till.features.names:
+        return lines
+    sales = lines.drop_nulls(["item", "day"])
+    return sales.filter(is_regular(sales["item"], till.features.of(sales, till.items)))
 
 
 def _assemble(

@@ -137,7 +137,8 @@ ROLES: dict[str, Role] = {
     "category": Role(
         "ids",
         "category productcategory itemcategory categoryname categoryid producttype productsubclass "
-        "subcategory subclass productgroup commoditydesc department productcategoryname",
+        "subcategory subclass productgroup commoditydesc department productcategoryname "
+        "departmentname dept deptname",
     ),
     "time": Role(
         "times",

@@ -4,7 +4,9 @@ import html
 import logging
 import re
 import shlex
+from datetime import date
 
+import numpy as np
 import openpyxl
 import polars as pl
 import pytest
@@ -136,3 +138,34 @@ def test_what_cannot_be_reviewed_is_refused_with_a_fix(export, output, fix, tmp_
     with pytest.raises(UsageError, match=fix):
         mmnl_cli.review(export, output=tmp_path / output)
     assert not list(tmp_path.iterdir())
+
+
+def packs(count):
+    """Simulated weekly sales of small packs that sell on discount, and one large pack that does not."""
+    random = np.random.default_rng(0)
+    week, item = np.indices((30, count)).reshape(2, -1)
+    discount = random.choice([1, 0.8, 0.6], len(week))
+    price = np.where(item == 0, 9, 1) * discount
+    units = random.poisson(np.where(item == 0, 30 * discount**0.3, 100 * discount**-3))
+    sales = pl.DataFrame({"week": week, "item": item, "price": price, "units": units, "cost": 0.5})
+    return sales.with_columns(week=date(2026, 1, 5) + pl.duration(weeks="week"))
+
+
+def test_a_curvature_that_makes_a_large_pack_sell_more_when_dearer_is_dropped(tmp_path, caplog):
+    mmnl_cli.fit(mmnl_cli.prepare("sales", packs(6)), features=["log(price)", "price"])
+    assert "1 item would sell more if dearer: '0'" in caplog.text
+    mmnl_cli.review(packs(6), keep_files=tmp_path)
+    assert mmnl_cli.Model.load(tmp_path / "model.parquet").info["settings"]["features"] == ["log(price)"]
+
+
+def test_many_items_without_categories_get_a_caution(tmp_path):
+    mmnl_cli.review(packs(51).drop("cost"), output=tmp_path / "review.html")
+    assert "any of the 51 items may stand in for any other" in words_of(tmp_path / "review.html")
+
+
+def test_one_category_of_till_lines_is_reviewed_alone(tmp_path):
+    items = mmnl_cli.review(SAMPLES / "till_lines.csv", categories=["Tea"], output=tmp_path / "review.html")
+    assert set(items["category"]) == {"Tea"}
+    assert "--category Tea" in words_of(tmp_path / "review.html")
+    with pytest.raises(UsageError, match="Select its rows with --where"):
+        mmnl_cli.review(SAMPLES / "weekly_sales.csv", categories=["Soup"])

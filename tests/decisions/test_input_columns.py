@@ -139,3 +139,20 @@ def test_a_flag_decides_where_units_are_not_counted(model, level, caplog):
     stock = f"SKU,In stock?,Stock\ntea,1,\njam,0,{level}"
     assert offered(model, stock) == [("Bath", "tea"), ("Hull", "tea")]
     assert "is not used" not in caplog.text
+
+
+def test_flags_take_an_items_name_for_its_id(model):
+    revenues = table(REVENUES).with_columns(name=pl.Series(["Assam", "Plum"]), cost=pl.lit("0.5"))
+    for function, keywords in [
+        (mmnl_cli.recommend, lambda item: {"exclude": [item]}),
+        (mmnl_cli.recommend, lambda item: {"include": [item], "max_size": 1}),
+        (mmnl_cli.whatif, lambda item: {"drop": [item]}),
+        (mmnl_cli.whatif, lambda item: {"prices": {item: 3}}),
+    ]:
+        by_name, by_id = (function(model, revenues=revenues, **keywords(item)) for item in ("Assam", "tea"))
+        assert by_name.equals(by_id)
+
+
+def test_an_id_is_never_taken_for_another_items_name(model):
+    revenues = table(REVENUES).with_columns(name=pl.Series(["jam", "Plum"]))
+    assert set(mmnl_cli.recommend(model, revenues=revenues, exclude=["jam"])["item"]) == {"tea"}

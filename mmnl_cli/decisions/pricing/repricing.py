@@ -297,6 +297,7 @@ def _wanted(scenario: Scenario, named: Sequence[str]) -> Flags:
         on_offer &= shop.catalogue.has_category
     if not named:
         return on_offer
+    named = shop.catalogue.ids_for(named)
     require_among(named, ids, "--item", f"{shop.catalogue.name} does not list", "Spell ids exactly.")
     fix = "Name items that the model knows, within any --plan and --category."
     require_among(named, ids.filter(on_offer), "--item", "nobody is offered", fix)

@@ -64,8 +64,8 @@ class Bucketed(NamedTuple):
     @property
     def _log(self) -> ChoiceLog:
         arrays = {field.name: getattr(self, field.name) for field in fields(ChoiceLog)}
-        optional = [field.name for field in fields(ChoiceLog) if field.default is None]
-        return ChoiceLog(**arrays | {name: None for name in optional if not len(arrays[name])})
+        optional = {field.name for field in fields(ChoiceLog) if field.default is None}
+        return ChoiceLog(**{name: one for name, one in arrays.items() if len(one) or name not in optional})
 
 
 @dataclass(frozen=True)

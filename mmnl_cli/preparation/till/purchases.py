@@ -74,6 +74,7 @@ def read_sales(sources: list[TableInput], options: TransactionOptions) -> tuple[
         item_categories=item_categories.gather(old_codes),
         item_names=None if till.item_names is None else till.item_names.gather(old_codes),
         priced=((lines["amount"] > 0) & sold).any(),
+        max_offers=options.offer_limit(int(studied.sum())),
     )
     return till, lines
 
@@ -248,6 +249,8 @@ def _excluded_items(till: Till) -> pl.Series:
     marks = pl.repeat(False, len(items), eager=True)
     for item in till.options.exclude:
         matches = items == item if item in items else is_among(items, [item])
+        if not matches.any() and till.item_names is not None:
+            matches = is_among(till.item_names, [item]).fill_null(False)
         if not matches.any():
             raise DataError(
                 f"{till.name} has no item '{item}'.{_nearest(item, items)} Correct --exclude, or drop it."

@@ -68,6 +68,7 @@ class Till:
     # These are known once `purchases.read_sales` has told the sales from the other lines.
     item_categories: pl.Series = field(default_factory=pl.Series)  # the id of each item's, or null
     priced: bool = False
+    max_offers: int = 0  # in its log
 
     @property
     def name(self) -> str:
@@ -106,7 +107,8 @@ def read_lines(sources: list[TableInput], options: TransactionOptions) -> tuple[
         raise UsageError("--revenues needs prices. Name their column with --amount-col or --price-col.")
     money, discounts = find_discounts(table, lines, money, finder, options.features)
     statuses += cancelled_units(table, finder.sample, money.quantity)
-    names = None if options.revenues is None else item_names(table, finder, items, len(item_ids))
+    wants_names = options.revenues is not None or options.exclude
+    names = item_names(table, finder, items, len(item_ids)) if wants_names else None
     costs = find_costs(table, finder, items, money, options)
     if costs is not None:
         lines = lines.with_columns(cost=costs)

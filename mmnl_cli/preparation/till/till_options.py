@@ -9,6 +9,9 @@ from mmnl_cli.options import Count, Names, PositiveCount, between
 from mmnl_cli.preparation.export import JoinOptions
 from mmnl_cli.tables.sources import TableInput
 
+MAX_OFFERS = 1_000_000_000
+_OFFERS_PER_LINE = 1000  # that a sampled log may have, however long the export
+
 
 @dataclass(frozen=True, kw_only=True)
 class TillOptions(JoinOptions):
@@ -54,7 +57,7 @@ class TransactionOptions(TillOptions):
     no_purchase: bool = False
     no_purchase_sample: PositiveCount | None = None  # rows with no purchase to keep for each purchase
     seed: Count = 0
-    max_offers: PositiveCount = 1_000_000_000  # in the whole log
+    max_offers: PositiveCount = MAX_OFFERS  # in the whole log
     revenues: str | os.PathLike[str] | None = None  # where the revenues table is to go
 
     def __post_init__(self) -> None:
@@ -74,6 +77,14 @@ class TransactionOptions(TillOptions):
             raise UsageError("--cost-col gives the margins of a revenues table. Add --revenues FILE.")
         if self.cost_per and not self.cost_col:
             raise UsageError("--cost-per says how to read the costs. Name their column with --cost-col.")
+
+    def offer_limit(self, lines: int) -> int:
+        """Return the most offers that the log of so many lines may have.
+
+        A sample by category is the smallest log of a whole shop, so there the default grows with the export.
+        """
+        grows = self.max_offers == MAX_OFFERS and self.by_category and self.no_purchase_sample is not None
+        return max(self.max_offers, _OFFERS_PER_LINE * lines) if grows else self.max_offers
 
     @property
     def by_visit(self) -> bool:

@@ -221,10 +221,10 @@ def check_size(sizes: pl.Series, choices: pl.Series, shelves: Shelves, till: Til
     """
     options = till.options
     offers = int(sizes.cast(pl.Int64).sum())
-    if offers <= options.max_offers:
+    if offers <= till.max_offers:
         return
     cause = _too_large(offers, len(sizes), till)
-    fewer = [top for top in _TOPS if top < len(till.items) and top * len(sizes) <= options.max_offers]
+    fewer = [top for top in _TOPS if top < len(till.items) and top * len(sizes) <= till.max_offers]
     top = ["--top", str(max(fewer, default=1))]
     if options.by_category and options.no_purchase and options.no_purchase_sample is None:
         raise _sampling_advice(cause)
@@ -249,8 +249,8 @@ def _check_no_purchases(rows: pl.Series, sizes: pl.Series, till: Till) -> None:
     """
     offers = float((rows * sizes).sum())
     count = float(rows.sum())
-    most_rows = max(MOST_NO_PURCHASES, till.options.max_offers // _OFFERS_PER_ROW)
-    if offers > till.options.max_offers:
+    most_rows = max(MOST_NO_PURCHASES, till.max_offers // _OFFERS_PER_ROW)
+    if offers > till.max_offers:
         cause = _too_large(offers, count, till)
     elif count > most_rows:
         cause = (
@@ -267,7 +267,7 @@ def _check_no_purchases(rows: pl.Series, sizes: pl.Series, till: Till) -> None:
 def _too_large(offers: float, rows: float, till: Till) -> str:
     return (
         f"{till.name} would make a log of {counted(offers, 'offer')}: {counted(rows, 'choice')}, each "
-        f"among {counted(offers / rows, 'item')}. The limit is {till.options.max_offers:,}, which "
+        f"among {counted(offers / rows, 'item')}. The limit is {till.max_offers:,}, which "
         "--max-offers raises."
     )
 

@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 
 import mmnl_cli
 from mmnl_cli.errors import DataError
+from mmnl_cli.preparation.till.till_options import TransactionOptions
 from tests.preparation.till.tills import MONDAY
 
 # The chance that a visit buys each item of a simulated shop.
@@ -227,3 +228,16 @@ def test_too_many_no_purchases_are_refused_with_a_fix_that_works(monkeypatch):
     monkeypatch.setattr("mmnl_cli.preparation.till.visits.MOST_NO_PURCHASES", 1000)
     with pytest.raises(DataError, match=r"rows of no purchase.*Add --no-purchase-sample 4"):
         prepare(lines, **options | {"max_offers": 20_000})
+
+
+def test_a_department_is_a_category_and_an_item_is_excluded_by_its_name():
+    lines = shop(200, 20).rename({"category": "Dept"}).with_columns(name="A " + pl.col("item"))
+    log = prepare(lines, by_category=True, exclude=["a bag"])
+    assert set(log["category"]) == set(CHANCES)
+
+
+def test_only_the_default_limit_on_a_sampled_shop_grows_with_the_export():
+    sampled = {"by_category": True, "no_purchase_sample": 4}
+    assert TransactionOptions(**sampled).offer_limit(10**7) == 10**10
+    assert TransactionOptions(**sampled, max_offers=5000).offer_limit(10**7) == 5000
+    assert TransactionOptions(by_category=True).offer_limit(10**7) == 10**9

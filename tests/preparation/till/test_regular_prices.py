@@ -106,3 +106,10 @@ def test_sizes_under_one_name_have_their_mean_price_and_cost_and_still_show_a_pr
     assert revenues["revenue"].to_numpy() == pytest.approx(mean / 2, rel=0.03)
     weeks = log_of(lines).group_by_dynamic("time", every="1w").agg(pl.col("price").list.mean().mean())
     assert weeks["price"].to_numpy() / mean == pytest.approx([1, 1, 1, 0.7, 1, 1, 1, 1], rel=0.04)
+
+
+def test_a_recorded_promotion_sets_no_regular_price_however_long_it_runs():
+    lines = priced_lines([4] * 4 + [3] * 6, 5)
+    lines = lines.with_columns(deal=(pl.col("price") == 3).cast(int))
+    assert set(revenues_of(lines, features=["deal"]).select("price", "deal").rows()) == {(4, 0)}
+    assert set(regular(lines.drop("deal"))) == {3}
