@@ -16,7 +16,6 @@ from mmnl_cli.experiments.estimator import Adjustment
 from mmnl_cli.experiments.result import Result, ResultOptions
 from mmnl_cli.experiments.trade import YEAR, Panel, Trade, TradeOptions
 
-PEER_PYTHON = os.environ.get("CLUSTER_EXPERIMENTS_PYTHON", sys.executable)
 WEEKS = 8
 LIFT = 0.03
 TESTS = scaled(300)
@@ -117,7 +116,7 @@ def compared(tests: list[Test]) -> Iterator[list[str]]:
         rows = pl.concat(each.with_columns(test=number) for number, each in enumerate(means))
         rows.with_columns(pl.col(pl.Float64).log()).write_csv(folder / "tests.csv")
         peer = ROOT / "benchmarks" / "peers" / "cluster_tests.py"
-        run(PEER_PYTHON, peer, folder / "tests.csv", folder / "results.csv")
+        run(os.environ["CLUSTER_EXPERIMENTS_PYTHON"], peer, folder / "tests.csv", folder / "results.csv")
         for (name,), rows in pl.read_csv(folder / "results.csv").group_by("method", maintain_order=True):
             yield [f"cluster-experiments, {name}", *scores(rows.drop("method").to_numpy(), LIFT)]
 
