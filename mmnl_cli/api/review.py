@@ -124,7 +124,7 @@ def _findings(request: ReviewRequest, transcript: Transcript, sources: list[Tabl
     if sample and not is_model(sample.table):
         log, source = transcript.folder / "log.parquet", transcript.folder / "model.parquet"
         keywords = _prepare(request, transcript, sources, sample, log)
-        _with_usable_features(partial(transcript.run, _fit, log, output=source), keywords)
+        _, keywords = _with_usable_features(partial(transcript.run, _fit, log, output=source), keywords)
         weeks = Weeks.of(pl.scan_parquet(log))
         backtest = _backtest(pl.scan_parquet(log), weeks, keywords)
     elif request.revenues is None:
@@ -206,7 +206,7 @@ def _backtest(log: pl.LazyFrame, weeks: Weeks, keywords: dict[str, Any]) -> Back
         is_latest = times_of(log) >= weeks.starts[weeks.first_held_out]
         log.filter(~is_latest).sink_parquet(earlier)
         log.filter(is_latest).sink_parquet(latest)
-        model = _with_usable_features(partial(_fit, earlier), keywords)
+        model, _ = _with_usable_features(partial(_fit, earlier), keywords)
         return Backtest.of(weeks, model, latest)
 
 
@@ -214,18 +214,24 @@ class _WrongCurvature(Exception):
     """The prices' range is too wide, or their changes too few, for a term beside the logarithm."""
 
 
-@wraps(fit)
+@wraps(fit)  # whose name a transcript gives
 def _fit(log: Path, **keywords: Any) -> Model:
+    """Fit, and raise if the model will not do, so that a transcript keeps none of its messages."""
     model = fit(log, **keywords)
     if len(curving_upwards(model)):
         raise _WrongCurvature
     return model
 
 
-def _with_usable_features(fitter: Callable[..., Model], keywords: dict[str, Any]) -> Model:
-    """Fit without those features that the log cannot show, such as a price that never moved."""
+def _with_usable_features(
+    fitter: Callable[..., Model], keywords: dict[str, Any]
+) -> tuple[Model, dict[str, Any]]:
+    """Fit without those features that the log cannot show, such as a price that never moved.
+
+    Returns the model, and the keywords that gave it.
+    """
     try:
-        return fitter(**keywords)
+        return fitter(**keywords), keywords
     except IdleFeature as error:
         column = error.feature.removeprefix("log(").removesuffix(")")
         unusable = [column, f"log({column})"]
@@ -298,7 +304,7 @@ class _Decisions:
             return unchanged, Gain()
         self.limits.append(
             f"A price may move by {request.max_change:.0%}, within those that have been tried. Each category "
-            f"must still sell {request.min_volume:.0%} of its units, so a cut may only make up for rises."
+            f"must still sell {request.min_volume:.0%} of its units, so some cuts may just offset rises."
         )
         new_prices = table.unique("item", keep="first").select("item", new_price="price")
         prices = prices.join(new_prices, "item", "left")

@@ -1,6 +1,7 @@
 """`review`, from each kind of input to the files that a buyer opens."""
 
 import html
+import importlib
 import logging
 import re
 import shlex
@@ -156,6 +157,18 @@ def test_a_curvature_that_makes_a_large_pack_sell_more_when_dearer_is_dropped(tm
     assert "1 item would sell more if dearer: '0'" in caplog.text
     mmnl_cli.review(packs(6), keep_files=tmp_path)
     assert mmnl_cli.Model.load(tmp_path / "model.parquet").info["settings"]["features"] == ["log(price)"]
+
+
+def test_the_backtest_checks_a_model_with_the_features_that_the_review_kept(monkeypatch):
+    module, fits = importlib.import_module("mmnl_cli.api.review"), []
+
+    def noted_fit(log, **keywords):
+        fits.append((log.stem, keywords["features"]))
+        return mmnl_cli.fit(log, **keywords)
+
+    monkeypatch.setattr(module, "fit", noted_fit)
+    mmnl_cli.review(packs(6))
+    assert [features for log, features in fits if log == "earlier"] == [["log(price)"]]
 
 
 def test_many_items_without_categories_get_a_caution(tmp_path):
