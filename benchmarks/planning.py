@@ -97,7 +97,7 @@ def segments():
             mixed = mmnl("recommend", *shop, *flags.split(), "-o", plan)
             gap = pl.scan_parquet(plan).filter(position=1).select(pl.mean("gap")).collect().item()
         figures = plain.seconds, mixed.seconds, mixed.seconds / plain.seconds, mixed.gigabytes
-        return f"{demand} {flags}", *(f"{figure:.1f}" for figure in figures), f"{gap:.1%}"
+        return f"{demand} {flags}".strip(), *(f"{figure:.1f}" for figure in figures), f"{gap:.1%}"
 
     rows = (row(demand, flags) for flags in (f"--max-size {MAX_SIZE}", "") for demand in cases(DEMANDS))
     header = "market | plain, seconds | with segments | ratio | GB | mean gap"
