@@ -86,7 +86,7 @@ def _most_repeated(repeats: Floats, rows: Floats, rows_left: float) -> Flags:
 
 
 def _affordable_entries(likelihood: Likelihood) -> int:
-    return min(MAX_ENTRIES, (likelihood.affordable_rank + 1) * likelihood.summary.row_count)
+    return min(MAX_ENTRIES, likelihood.affordable_entries)
 
 
 def _fit_shared(problem: Problem, rank: int, *, revises: bool = True) -> Estimate:

@@ -40,6 +40,8 @@ _PLAIN_PASS = 0.25
 _LOOK_SHARE = 0.08  # of the work so far
 _TRIAL_SHARE = 1.0
 _FINAL_SHARE = 0.45
+_OFFSET_SIZE = 1.5  # the memory that an offset takes to fit, as a multiple of a factor's entry
+_FEW_OFFSETS = 400_000  # which fit in the memory that reading the log has left
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,12 @@ def _solve(problem: Problem, estimate: Estimate) -> _Solved | None:
         return None
     if given == 1 or (not given and (estimate.by_mcmc or estimate.specific)):
         return None  # such fits have already given each type the tastes that segments would
+    if not _are_affordable(problem, estimate):
+        cause = f"Hidden segments for {len(summary.item_ids):,} items need more memory than the limit allows"
+        if given:
+            raise UsageError(f"{cause}. Raise --memory-limit, or lower --segments.")
+        logger.warning("%s, so none were sought. Raise --memory-limit, or agree with --segments 1.", cause)
+        return None
 
     search = _Search(problem, estimate)
     init = problem.init
@@ -116,6 +124,14 @@ def _obstacle(summary: LogSummary) -> str | None:
     if summary.counts.largest < 2:
         return "the log never offers two items together"
     return None
+
+
+def _are_affordable(problem: Problem, estimate: Estimate) -> bool:
+    """Return whether the most segments that would be tried fit in the memory that the factors may take."""
+    has_attributes = of_items(estimate.regressions) is not None
+    most = TUNING.attribute_segments if has_attributes else TUNING.most_segments
+    offsets = len(problem.summary.item_ids) * (problem.settings.segments or most)
+    return offsets <= max(_FEW_OFFSETS, problem.likelihood.affordable_entries / _OFFSET_SIZE)
 
 
 class _Trial(NamedTuple):

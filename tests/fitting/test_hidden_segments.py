@@ -11,6 +11,7 @@ from polars.testing import assert_frame_equal
 
 import mmnl_cli
 from mmnl_cli import Model, UsageError
+from mmnl_cli.fitting import hidden_segments
 from mmnl_cli.fitting.stores.planning import BASELINE
 from tests.fitting.test_two_steps import Shop, log_loss
 from tests.test_docs import blocks
@@ -140,6 +141,17 @@ def shop():
     ]
     log = pl.concat(shop.log() for shop in shops)
     return log, mmnl_cli.fit(log, features=["log(price)"], by_category=True, history=True, segments=3)
+
+
+def test_segments_that_would_pass_the_memory_limit_are_not_fitted(monkeypatch, caplog):
+    monkeypatch.setattr(hidden_segments, "_FEW_OFFSETS", 0)
+    log, tight = readers(5000), BASELINE + 1e4
+    assert mmnl_cli.fit(log).segments
+    assert "memory" not in caplog.text
+    assert mmnl_cli.fit(log, memory_limit=tight).segments is None
+    assert "Hidden segments for 6 items need more memory" in caplog.text
+    with pytest.raises(UsageError, match="Raise --memory-limit, or lower --segments"):
+        mmnl_cli.fit(log, memory_limit=tight, segments=16)
 
 
 @pytest.mark.parametrize(

@@ -183,6 +183,11 @@ class Likelihood:
     rates: PurchaseRates | None = None  # which `fixed` has, if it has any
     slope_errors: Floats | None = None  # of those that `fixed` has
 
+    @property
+    def affordable_entries(self) -> int:
+        """The most that a matrix of factors may have, to fit in memory with its solver."""
+        return (self.affordable_rank + 1) * self.summary.row_count
+
     def nest(self, rates: PurchaseRates) -> None:
         """Follow the nested rule from now on, at these rates."""
         stores, seasons = rates.tables(len(self.summary.calendar))
